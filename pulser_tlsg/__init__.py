@@ -1,0 +1,77 @@
+"""Compile combinatorial problems to Rydberg atoms on a triangular lattice, for Pulser."""
+
+from __future__ import annotations
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from pulser_tlsg.errors import InputError, RunError, TLSGError, TLSGWarning
+from pulser_tlsg.version import __version__ as __version__
+
+if TYPE_CHECKING:
+    from pulser_tlsg.analysis import Result, decode, verify
+    from pulser_tlsg.embedding import Embedding, embed
+    from pulser_tlsg.emulation import FastBackend, Shots, sample
+    from pulser_tlsg.encoding import Encoding, encode
+    from pulser_tlsg.plotting import draw
+    from pulser_tlsg.problems import Problem
+    from pulser_tlsg.problems.formats import read
+    from pulser_tlsg.pulses import Schedule, add_drive, annealing_sequence, empty_sequence
+    from pulser_tlsg.workflows import load, save, solve, tune_schedule
+
+__all__ = [
+    "Embedding",
+    "Encoding",
+    "FastBackend",
+    "InputError",
+    "Problem",
+    "Result",
+    "RunError",
+    "Schedule",
+    "Shots",
+    "TLSGError",
+    "TLSGWarning",
+    "add_drive",
+    "annealing_sequence",
+    "decode",
+    "draw",
+    "embed",
+    "empty_sequence",
+    "encode",
+    "load",
+    "read",
+    "sample",
+    "save",
+    "solve",
+    "tune_schedule",
+    "verify",
+]
+
+# Pulser and Numba take seconds to import, so each name is imported on its first use.
+_NAMES_BY_MODULE = {
+    "analysis": ("Result", "decode", "verify"),
+    "embedding": ("Embedding", "embed"),
+    "emulation": ("FastBackend", "Shots", "sample"),
+    "encoding": ("Encoding", "encode"),
+    "plotting": ("draw",),
+    "problems": ("Problem",),
+    "problems.formats": ("read",),
+    "pulses": ("Schedule", "add_drive", "annealing_sequence", "empty_sequence"),
+    "workflows": ("load", "save", "solve", "tune_schedule"),
+}
+_SUBPACKAGES = ("experiments", "gadgets", "hardware", "problems")
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        if name in _SUBPACKAGES:
+            return importlib.import_module(f"{__name__}.{name}")
+        for module, names in _NAMES_BY_MODULE.items():
+            if name in names:
+                globals()[name] = getattr(importlib.import_module(f"{__name__}.{module}"), name)
+                return globals()[name]
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted([*__all__, *_SUBPACKAGES, "__version__"])

@@ -1,0 +1,122 @@
+"""The triangular and King's lattices: sites, bonds, symmetries and quality factors."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import product
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pulser_tlsg.options import one_of
+
+Site: TypeAlias = tuple[int, int]
+Symmetry: TypeAlias = tuple[Site, Site]
+"""A rotation or reflection about the origin, as the images of (1, 0) and (0, 1)."""
+
+
+@dataclass(frozen=True)
+class Lattice:
+    """Integer sites (q, r) at the position q·(1, 0) + r·``row_step``, in units of the spacing."""
+
+    name: str
+    row_step: tuple[float, float] = field(repr=False)
+    steps: tuple[Site, ...] = field(repr=False)
+    """The steps to the blockaded neighbours, anticlockwise from (1, 0)."""
+
+    def positions(self, sites: Iterable[Site]) -> NDArray[np.float64]:
+        """One row of x and y for each site."""
+        q, r = np.array(list(sites), dtype=np.float64).reshape(-1, 2).T
+        return np.column_stack([q + r * self.row_step[0], r * self.row_step[1]])
+
+    def neighbours(self, site: Site) -> list[Site]:
+        """The sites that this one blockades."""
+        q, r = site
+        return [(q + dq, r + dr) for dq, dr in self.steps]
+
+    def bonds(self, sites: Sequence[Site]) -> list[tuple[int, int]]:
+        """The pairs i < j of the given sites that are neighbours."""
+        index = {site: i for i, site in enumerate(sites)}
+        return [
+            (i, j)
+            for i, (q, r) in enumerate(sites)
+            for dq, dr in self.steps
+            if (j := index.get((q + dq, r + dr), -1)) > i
+        ]
+
+    @cached_property
+    def longest_bond(self) -> float:
+        """The largest distance between neighbours, the paper's r_max."""
+        return float(np.hypot(*self.positions(self.steps).T).max())
+
+    @cached_property
+    def shortest_gap(self) -> float:
+        """The least distance between sites that are not neighbours, the paper's R_min."""
+        near = {(0, 0), *self.steps}
+        others = [(q, r) for q, r in product(range(-2, 3), repeat=2) if (q, r) not in near]
+        return float(np.hypot(*self.positions(others).T).min())
+
+    @property
+    def quality_factor(self) -> float:
+        """The paper's Q: the blockade is Q⁶ times as strong as the strongest unwanted tail."""
+        return self.shortest_gap / self.longest_bond
+
+    @cached_property
+    def symmetries(self) -> tuple[Symmetry, ...]:
+        """Every rotation and reflection that maps the lattice to itself, the identity first."""
+        basis = self.positions([(1, 0), (0, 1)])
+        return tuple(
+            (first, second)
+            for first, second in product(self.steps, repeat=2)
+            if np.allclose((image := self.positions([first, second])) @ image.T, basis @ basis.T)
+        )
+
+    def canonical(self, sites: Iterable[Site]) -> tuple[Site, ...]:
+        """One form for all sets of sites that differ only by a symmetry and a shift."""
+        sites = list(sites)
+        forms = []
+        for symmetry in self.symmetries:
+            image = sorted(transform(sites, symmetry))
+            forms.append(tuple((q - image[0][0], r - image[0][1]) for q, r in image))
+        return min(forms)
+
+
+TRIANGULAR = Lattice(
+    "triangular", (0.5, math.sqrt(3) / 2), ((1, 0), (0, 1), (-1, 1), (-1, 0), (0, -1), (1, -1))
+)
+KINGS = Lattice(
+    "kings", (0.0, 1.0), ((1, 0), (1, 1), (0, 1), (-1, 1), (-1, 0), (-1, -1), (0, -1), (1, -1))
+)
+LATTICES = {lattice.name: lattice for lattice in (TRIANGULAR, KINGS)}
+IDENTITY: Symmetry = ((1, 0), (0, 1))
+
+
+def lattice_named(name: str) -> Lattice:
+    """The lattice that an option or a saved file names."""
+    return LATTICES[one_of("lattice", name, LATTICES)]
+
+
+def transform(
+    sites: Iterable[Site], symmetry: Symmetry = IDENTITY, shift: Site = (0, 0)
+) -> list[Site]:
+    """The sites after a symmetry and then a shift."""
+    (a, b), (c, d) = symmetry
+    return [(a * q + c * r + shift[0], b * q + d * r + shift[1]) for q, r in sites]
+
+
+def from_paper_grid(x: int, y: int) -> Site:
+    """The triangular site of the paper's square-grid point.
+
+    The paper's straight lines are columns and ours are rows, so its (X, Y) is our (y, x).
+    """
+    return y - x // 2, x
+
+
+def to_paper_grid(site: Site) -> tuple[int, int]:
+    """The paper's square-grid point of a triangular site."""
+    q, r = site
+    return r, q + r // 2

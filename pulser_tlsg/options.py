@@ -1,0 +1,35 @@
+"""Checks of the options that users pass, with one wording for every stage."""
+
+from __future__ import annotations
+
+import difflib
+import math
+from collections.abc import Iterable
+from numbers import Integral, Real
+
+from pulser_tlsg.errors import InputError
+
+
+def one_of(name: str, value: object, choices: Iterable[str]) -> str:
+    """The value if it is one of the choices; else an error that names the nearest."""
+    choices = list(choices)
+    if isinstance(value, str) and value in choices:
+        return value
+    nearest = difflib.get_close_matches(str(value).lower(), choices, n=1)
+    hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+    raise InputError(f"{name} is {value!r}, but must be one of {', '.join(choices)}.{hint}")
+
+
+def whole_number(name: str, value: object, *, least: int = 0) -> int:
+    """The value as an int, if it is a whole number of at least ``least``."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name} is {value!r}, but must be a whole number of at least {least}.")
+    return int(value)
+
+
+def positive_number(name: str, value: object, unit: str = "") -> float:
+    """The value as a float, if it is finite and above zero."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
+        of_unit = f" of {unit}" if unit else ""
+        raise InputError(f"{name} is {value!r}, but must be a positive number{of_unit}.")
+    return float(value)

@@ -1,0 +1,23 @@
+"""Run a Pulser sequence on an emulator, and keep its shots."""
+
+from __future__ import annotations
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from pulser_tlsg.emulation.shots import Shots
+
+if TYPE_CHECKING:
+    from pulser_tlsg.emulation.sampling import sample
+
+__all__ = ["Shots", "sample"]
+
+# Reading saved shots should not wait for Pulser or Numba.
+_MODULES = {"sample": "sampling"}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        if name in _MODULES:
+            return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,0 +1,99 @@
+"""What a sequence asks of its atoms, as arrays in register order."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import pulser
+from numpy.typing import NDArray
+from pulser.register.base_register import BaseRegister
+from pulser.sampler import SequenceSamples, sample
+
+from pulser_tlsg.errors import InputError
+
+BASIS = "ground-rydberg"
+
+# Wide enough for the diagonals of the King's lattice, and too narrow for second neighbours.
+NEAR = 1.5
+
+
+class Drives(NamedTuple):
+    """Each atom's drive in rad/µs, with a row for each nanosecond and a column for each atom."""
+
+    rabi: NDArray[np.complex128]  # Ω·exp(iφ)
+    detuning: NDArray[np.float64]
+
+
+def check_sequence(sequence: pulser.Sequence) -> None:
+    """Refuse what is not a finished sequence."""
+    if not isinstance(sequence, pulser.Sequence):
+        raise InputError(
+            f"This needs a pulser.Sequence, not a {type(sequence).__name__}. "
+            "annealing_sequence(encoding) makes one."
+        )
+    if sequence.is_parametrized() or sequence.is_register_mappable():
+        raise InputError("The sequence still has variables. Give it values with sequence.build().")
+    if not sequence.declared_channels or not sequence.get_duration():
+        raise InputError("The sequence is empty. Add a pulse to it, such as with add_drive.")
+
+
+def sample_channels(sequence: pulser.Sequence, *, modulation: bool = False) -> SequenceSamples:
+    """The samples of a sequence that drives the ground-rydberg transition only."""
+    check_sequence(sequence)
+    duration = sequence.get_duration(include_fall_time=modulation)
+    samples = sample(sequence, modulation=modulation, extended_duration=duration)
+    if others := sorted(samples.used_bases - {BASIS}):
+        raise InputError(
+            f"The sequence drives the {others[0]} basis, but this handles {BASIS} only. "
+            'The "qutip" backend emulates every basis.'
+        )
+    return samples
+
+
+def atom_drives(samples: SequenceSamples, register: BaseRegister) -> Drives:
+    """Add up the channels on each atom. Fields add as complex numbers, each with its own phase."""
+    columns = {qubit: column for column, qubit in enumerate(register.qubit_ids)}
+    shape = (len(columns), samples.max_duration)
+    rabi, detuning = np.zeros(shape, dtype=np.complex128), np.zeros(shape)
+    for addressing, bases in samples.to_nested_dict().items():
+        drives = bases.get(BASIS, {})
+        for qubit, drive in {None: drives}.items() if addressing == "Global" else drives.items():
+            if drive:
+                atoms = slice(None) if qubit is None else columns[qubit]
+                detuning[atoms] += drive["det"]
+                if drive["amp"].any():
+                    rabi[atoms] += drive["amp"] * np.exp(1j * drive["phase"])
+    return Drives(rabi.T, detuning.T)
+
+
+def final_detunings(sequence: pulser.Sequence) -> NDArray[np.float64]:
+    """Each atom's detuning in rad/µs at the last moment of the drive."""
+    rabi, detuning = atom_drives(sample_channels(sequence), sequence.register)
+    driven = np.flatnonzero(rabi.any(axis=1))
+    if not len(driven):
+        raise InputError("The sequence never drives its atoms: its amplitude is 0 throughout.")
+    return np.array(detuning[driven[-1]])
+
+
+def atom_positions(register: BaseRegister) -> NDArray[np.float64]:
+    """The atoms' coordinates in µm."""
+    return np.array([place.as_array(detach=True) for place in register.qubits.values()], float)
+
+
+def distances(positions: NDArray[np.float64]) -> NDArray[np.float64]:
+    """The distance of each pair, and infinity from an atom to itself."""
+    apart: NDArray[np.float64] = np.linalg.norm(positions[:, None] - positions, axis=-1)
+    np.fill_diagonal(apart, np.inf)
+    return apart
+
+
+def interactions(sequence: pulser.Sequence) -> NDArray[np.float64]:
+    """C6/r⁶ for each pair, in rad/µs."""
+    return sequence.device.interaction_coeff / distances(atom_positions(sequence.register)) ** 6
+
+
+def near_pairs(positions: NDArray[np.float64]) -> list[tuple[int, int]]:
+    """The pairs i < j that can be bonds of a lattice."""
+    apart = distances(positions)
+    return [(i, j) for i, j in np.argwhere(np.triu(apart <= NEAR * apart.min(), k=1)).tolist()]

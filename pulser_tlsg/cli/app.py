@@ -1,0 +1,87 @@
+"""The list of commands, and the messages and exit codes that their failures become."""
+
+from __future__ import annotations
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Annotated, NoReturn
+
+import typer
+
+from pulser_tlsg.cli import stages
+from pulser_tlsg.cli.terminal import BAD_INPUT, FAILED, INTERRUPTED, note, say
+from pulser_tlsg.errors import InputError, TLSGError, TLSGWarning
+from pulser_tlsg.version import __version__
+
+app = typer.Typer(
+    name="tlsg",
+    no_args_is_help=True,
+    add_completion=False,
+    # Plain help starts at once, and reads no file name or label as markup.
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        say(f"tlsg {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool,
+        typer.Option(
+            "--version", callback=_print_version, is_eager=True, help="Show the version and exit."
+        ),
+    ] = False,
+) -> None:
+    """Compile combinatorial problems to Rydberg atoms on a triangular lattice, for Pulser.
+
+    The exit status is 0 for success, 1 for a failed verification or run, and 2 for bad input.
+    """
+
+
+app.command()(stages.solve)
+app.command()(stages.encode)
+app.command()(stages.verify)
+app.command()(stages.decode)
+app.command()(stages.draw)
+
+
+def main(arguments: Sequence[str] | None = None) -> NoReturn:
+    """Run the command line, and exit with its status."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", TLSGWarning)
+        warnings.showwarning = lambda message, *where, **more: note(f"Warning: {message}")
+        try:
+            app(args=arguments, prog_name="tlsg")
+        except TLSGError as error:
+            _fail(str(error), BAD_INPUT if isinstance(error, InputError) else FAILED)
+        except MemoryError:
+            _fail("The machine ran out of memory.", FAILED)
+        except OSError as error:
+            _fail(str(error), FAILED)
+        except KeyboardInterrupt:
+            sys.exit(INTERRUPTED)
+        finally:
+            _flush_or_drop_output()
+    sys.exit(0)
+
+
+def _fail(message: str, status: int) -> NoReturn:
+    note(f"Error: {message}")
+    sys.exit(status)
+
+
+def _flush_or_drop_output() -> None:
+    """Keep Python from complaining at exit about output that has nowhere to go."""
+    try:
+        sys.stdout.flush()
+    except OSError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

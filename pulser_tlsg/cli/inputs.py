@@ -1,0 +1,141 @@
+"""From the file names on a command line to the objects that the Python functions take."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from pulser_tlsg.cli.files import load_saved, readable
+from pulser_tlsg.errors import InputError
+
+if TYPE_CHECKING:
+    import pulser
+    from pulser.backend import EmulationConfig
+    from pulser.register import RegisterLayout
+
+    from pulser_tlsg.embedding import Embedding
+    from pulser_tlsg.problems import Problem
+    from pulser_tlsg.pulses import Schedule
+
+Parsed = TypeVar("Parsed")
+
+
+def given(**options: Any) -> dict[str, Any]:
+    """The options that the user set, so that the others keep the Python function's default."""
+    return {name: value for name, value in options.items() if value is not None}
+
+
+def read_problem(
+    file: str,
+    problem: str | None,
+    format: str | None,
+    weights: str | None,
+    radius: float | None,
+    colors: int | None,
+    maximize: bool,
+) -> Problem:
+    """The problem in a file of any format."""
+    from pulser_tlsg.problems.formats import read
+
+    options = given(problem=problem, format=format, weights=weights, radius=radius, colors=colors)
+    return read(file, **options, **given(maximize=maximize or None))
+
+
+def read_embedding(file: str | None) -> Embedding | None:
+    """A saved embedding, or the one in a saved encoding."""
+    from pulser_tlsg.embedding import Embedding
+    from pulser_tlsg.encoding import Encoding
+    from pulser_tlsg.workflows.saved import load_as
+
+    if file is None:
+        return None
+    with readable(file) as path:
+        saved: Any = load_as(path, Embedding, Encoding)
+    return saved if isinstance(saved, Embedding) else saved.embedding
+
+
+def read_schedule(file: str | None) -> Schedule | None:
+    """A saved schedule."""
+    from pulser_tlsg.pulses import Schedule
+
+    return None if file is None else load_saved(file, Schedule)
+
+
+def read_layout(name: str | None, device: str) -> RegisterLayout | None:
+    """One of the device's calibrated layouts by its name, or a serialized layout."""
+    from pulser.register import RegisterLayout
+
+    from pulser_tlsg.encoding.devices import resolve_device
+
+    if name is None:
+        return None
+    calibrated: dict[str, RegisterLayout] = getattr(
+        resolve_device(device), "calibrated_register_layouts", {}
+    )
+    if name in calibrated:
+        return calibrated[name]
+    try:
+        return _read_pulser(name, "RegisterLayout", RegisterLayout.from_abstract_repr)
+    except InputError as error:
+        names = "; ".join(calibrated) or "none"
+        raise InputError(f"{error} The device's calibrated layouts are: {names}.") from error
+
+
+def read_noise(name: str | None) -> pulser.NoiseModel | str | None:
+    """The word "device", or a serialized noise model."""
+    import pulser
+
+    if name is None or name == "device":
+        return name
+    try:
+        return _read_pulser(name, "NoiseModel", pulser.NoiseModel.from_abstract_repr)
+    except InputError as error:
+        raise InputError(f"{error} For the device's own noise, use --noise device.") from error
+
+
+def read_sequence(file: str | None) -> pulser.Sequence | None:
+    """A serialized Pulser sequence."""
+    import pulser
+
+    if file is None:
+        return None
+    return _read_pulser(file, "Sequence", pulser.Sequence.from_abstract_repr)
+
+
+def read_shots(file: str) -> Any:
+    """Saved shots, a backend's serialized result, or plain counts, as `decode` takes them."""
+    from pulser_tlsg.emulation import Shots
+    from pulser_tlsg.storage import read_json
+    from pulser_tlsg.workflows.saved import load_as
+
+    with readable(file) as path:
+        content = read_json(path)
+        if isinstance(content, dict) and "kind" in content:
+            return load_as(path, Shots)
+    return content
+
+
+def backend_config(
+    backend: str, tolerance: float | None, bond_dimension: int | None, time_step: float | None
+) -> EmulationConfig | None:
+    """The backend's Pulser config for the accuracy flags, if any is set."""
+    from pulser_tlsg.emulation import make_config
+
+    accuracy = given(tolerance=tolerance, bond_dimension=bond_dimension, time_step=time_step)
+    return make_config(backend, **accuracy) if accuracy else None
+
+
+def _read_pulser(file: str, kind: str, parse: Callable[[str], Parsed]) -> Parsed:
+    from pulser_tlsg.storage import read_json
+
+    with readable(file) as path:
+        text = json.dumps(read_json(path))
+    try:
+        return parse(text)
+    # Pulser lets errors of every type through from a file that is not its own.
+    except Exception as error:
+        reason = str(error).strip().partition("\n")[0][:200]
+        raise InputError(
+            f"{path} is not a Pulser {kind} as its to_abstract_repr() writes it: {reason}."
+        ) from error

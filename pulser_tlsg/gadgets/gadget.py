@@ -1,0 +1,253 @@
+"""A gadget: weighted atoms whose ground states spell a truth table on their pins."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from itertools import islice
+from numbers import Integral
+from typing import Any
+
+from pulser_tlsg.errors import InputError
+from pulser_tlsg.gadgets.spectrum import (
+    Sweep,
+    independence_by_pins,
+    members,
+    neighbour_masks,
+    pin_row,
+)
+from pulser_tlsg.gadgets.tables import truth_table
+from pulser_tlsg.lattice import Site, lattice_named
+from pulser_tlsg.options import positive_number
+
+Pair = tuple[int, int]
+
+MAX_GROUND_STATES = 1 << 16
+MAX_UNWEIGHTED_PINS = 8
+
+
+@dataclass(frozen=True, init=False)
+class Gadget:
+    """Atoms with positive weights, whose heaviest independent sets spell a table on the pins.
+
+    Making one checks the paper's definitions. Each row must have exactly one ground state, and
+    if ``ground_states`` is given, the rows must be exactly those.
+
+    >>> wire = Gadget(sites=[(0, 0), (1, 0), (2, 0)], weights=[1, 2, 1], pins=[0, 2])
+    >>> wire.ground_states, wire.energy
+    (('00', '11'), 2)
+
+    A gadget off the lattice has ``edges`` in place of ``sites``. An unweighted gadget has
+    ``stands_for_edges_between_pins`` in place of ``weights``: put in the place of those edges
+    in any graph, it adds ``offset`` to the independence number. It may be degenerate.
+    """
+
+    name: str
+    lattice: str | None
+    """``"triangular"``, ``"kings"``, or None for a graph without positions."""
+    sites: tuple[Site, ...]
+    """The lattice site of each atom; empty without a lattice."""
+    weights: tuple[float, ...]
+    pins: tuple[int, ...]
+    """The atoms that carry the table's columns."""
+    edges: tuple[Pair, ...] = field(repr=False)
+    """The pairs of atoms that blockade each other."""
+    ground_states: tuple[str, ...]
+    """The rows that the heaviest independent sets show on the pins, sorted."""
+    credit: str = field(repr=False)
+    stands_for_edges_between_pins: tuple[Pair, ...] | None = field(repr=False)
+    """Pairs of positions in ``pins`` for an unweighted gadget, else None."""
+    energy: float = field(init=False)
+    """The weight of each ground state."""
+    offset: int | None = field(init=False, repr=False)
+    """What an unweighted gadget adds to the independence number, else None."""
+    ground_sets: tuple[frozenset[int], ...] = field(init=False, repr=False)
+    """For each row, the excited atoms of its ground state (of one, if it has several)."""
+
+    def __init__(
+        self,
+        *,
+        sites: Iterable[Sequence[int]] = (),
+        weights: Iterable[float] | None = None,
+        pins: Iterable[int],
+        lattice: str | None = None,
+        edges: Iterable[Sequence[int]] | None = None,
+        ground_states: Iterable[str] | None = None,
+        stands_for_edges_between_pins: Iterable[Sequence[int]] | None = None,
+        name: str = "gadget",
+        credit: str = "",
+    ) -> None:
+        placed = _pairs("sites", sites)
+        given_edges = None if edges is None else _pairs("edges", edges)
+        given_pins = _whole_numbers("pins", pins)
+        unweighted = stands_for_edges_between_pins is not None
+        if weights is None and not unweighted:
+            raise InputError("A gadget needs weights, one for each atom.")
+        if weights is None:
+            named = [*given_pins, *(atom for edge in given_edges or () for atom in edge)]
+            weights = [1] * (len(placed) or max(named, default=-1) + 1)
+        atom_weights = _weights(weights)
+        lattice = "triangular" if placed and lattice is None else lattice
+        bonds = _bonds(lattice, placed, given_edges, len(atom_weights))
+        _check_pins(given_pins, len(atom_weights))
+
+        neighbours = neighbour_masks(len(atom_weights), bonds)
+        replaced, offset = None, None
+        if stands_for_edges_between_pins is not None:
+            label = "stands_for_edges_between_pins"
+            replaced = _edges(label, _pairs(label, stands_for_edges_between_pins), len(given_pins))
+            offset = _offset(neighbours, atom_weights, given_pins, replaced)
+        sweep = Sweep(neighbours, atom_weights)
+        states = _states_by_row(sweep, given_pins, may_be_degenerate=unweighted)
+        if ground_states is not None and (wanted := truth_table(ground_states)) != tuple(states):
+            raise InputError(
+                f"The ground states show {', '.join(states)} on the pins, "
+                f"but should show {', '.join(wanted)}. Check the weights and the pins' order."
+            )
+        vars(self).update(
+            name=str(name),
+            lattice=lattice,
+            sites=placed,
+            weights=atom_weights,
+            pins=given_pins,
+            edges=bonds,
+            ground_states=tuple(states),
+            credit=str(credit),
+            stands_for_edges_between_pins=replaced,
+            energy=sweep.heaviest,
+            offset=offset,
+            ground_sets=tuple(frozenset(members(state)) for state in states.values()),
+        )
+
+    def __len__(self) -> int:
+        """The number of atoms."""
+        return len(self.weights)
+
+    def to_json(self) -> dict[str, Any]:
+        """What ``tlsg gadgets search --json`` prints."""
+        fields: dict[str, Any] = {"lattice": self.lattice}
+        if self.lattice is None:
+            fields["edges"] = [list(edge) for edge in self.edges]
+        else:
+            fields["sites"] = [list(site) for site in self.sites]
+        if self.stands_for_edges_between_pins is None:
+            fields["weights"], fields["pins"] = list(self.weights), list(self.pins)
+            fields["ground_states"], fields["energy"] = list(self.ground_states), self.energy
+        else:
+            replaced = [list(edge) for edge in self.stands_for_edges_between_pins]
+            fields["pins"], fields["stands_for_edges_between_pins"] = list(self.pins), replaced
+            fields["offset"] = self.offset
+        return fields | {"credit": self.credit}
+
+
+def _items(name: str, values: Iterable[Any]) -> list[Any]:
+    if isinstance(values, str | bytes | dict | set | frozenset) or not isinstance(values, Iterable):
+        raise InputError(f"{name} is {values!r}, but must be a list.")
+    return list(values)
+
+
+def _whole_numbers(name: str, values: Iterable[int]) -> tuple[int, ...]:
+    items = _items(name, values)
+    for item in items:
+        if isinstance(item, bool) or not isinstance(item, Integral):
+            raise InputError(f"{name} holds {item!r}, but must hold whole numbers only.")
+    return tuple(map(int, items))
+
+
+def _pairs(name: str, values: Iterable[Sequence[int]]) -> tuple[Pair, ...]:
+    pairs = []
+    for item in _items(name, values):
+        pair = _whole_numbers(f"An entry of {name}", item)
+        if len(pair) != 2:
+            raise InputError(f"{name} holds {item!r}, but must hold pairs of whole numbers.")
+        pairs.append((pair[0], pair[1]))
+    return tuple(pairs)
+
+
+def _weights(values: Iterable[float]) -> tuple[float, ...]:
+    weights = []
+    for atom, value in enumerate(_items("weights", values)):
+        number = positive_number(f"The weight of atom {atom}", value)
+        weights.append(int(value) if isinstance(value, Integral) else number)
+    if not weights:
+        raise InputError("A gadget needs at least one atom.")
+    if not math.isfinite(sum(weights)):
+        raise InputError("The weights are too large to add up. Scale them down.")
+    return tuple(weights)
+
+
+def _edges(name: str, pairs: Sequence[Pair], count: int) -> tuple[Pair, ...]:
+    for i, j in pairs:
+        if i == j or not (0 <= i < count and 0 <= j < count):
+            raise InputError(
+                f"{name} holds {(i, j)}, but must join two different numbers from 0 to {count - 1}."
+            )
+    return tuple(sorted({(min(pair), max(pair)) for pair in pairs}))
+
+
+def _bonds(
+    lattice: str | None, sites: Sequence[Site], edges: Sequence[Pair] | None, count: int
+) -> tuple[Pair, ...]:
+    if lattice is None:
+        if edges is None:
+            raise InputError("A gadget needs sites on a lattice, or else edges.")
+        return _edges("edges", edges, count)
+    if len(sites) != count:
+        raise InputError(f"There are {len(sites)} sites but {count} weights. Give one for each.")
+    if len(set(sites)) < count:
+        twice = next(site for site in sites if sites.count(site) > 1)
+        raise InputError(f"Two atoms are on the site {twice}. Give each its own.")
+    bonds = tuple(sorted(lattice_named(lattice).bonds(sites)))
+    if edges is not None and _edges("edges", edges, count) != bonds:
+        raise InputError("The edges are not the bonds between the sites. Leave the edges out.")
+    return bonds
+
+
+def _check_pins(pins: Sequence[int], count: int) -> None:
+    if not pins or len(set(pins)) < len(pins) or not all(0 <= pin < count for pin in pins):
+        raise InputError(
+            f"pins is {list(pins)}, but must name one or more different atoms, "
+            f"by their numbers from 0 to {count - 1}."
+        )
+
+
+def _states_by_row(sweep: Sweep, pins: Sequence[int], may_be_degenerate: bool) -> dict[str, int]:
+    states: dict[str, int] = {}
+    heaviest_sets = sweep.heaviest_sets()
+    for state in islice(heaviest_sets, MAX_GROUND_STATES):
+        row = pin_row(state, pins)
+        if states.setdefault(row, state) != state and not may_be_degenerate:
+            raise InputError(
+                f"The gadget is degenerate: the atoms {members(states[row])} and {members(state)} "
+                f"are both ground states of the row {row}, which must have exactly one. "
+                "Change a weight, or add a pin that tells them apart."
+            )
+    if next(heaviest_sets, None) is not None:
+        raise InputError(
+            f"The gadget has over {MAX_GROUND_STATES:,} ground states. Split it into smaller ones."
+        )
+    return dict(sorted(states.items()))
+
+
+def _offset(
+    neighbours: Sequence[int], weights: Sequence[float], pins: Sequence[int], edges: Sequence[Pair]
+) -> int:
+    """What the atoms add to the optimum of the edges, whichever pins the outside leaves free."""
+    if any(weight != 1 for weight in weights):
+        raise InputError("An unweighted gadget has weights of 1 only. Leave the weights out.")
+    if len(pins) > MAX_UNWEIGHTED_PINS:
+        raise InputError(
+            f"There are {len(pins)} pins, but an unweighted gadget has at most "
+            f"{MAX_UNWEIGHTED_PINS}."
+        )
+    found = independence_by_pins(neighbours, pins)
+    wanted = independence_by_pins(neighbour_masks(len(pins), edges), range(len(pins)))
+    for allowed, (size, bare_size) in enumerate(zip(found, wanted, strict=True)):
+        if size - bare_size != found[0]:
+            raise InputError(
+                f"The atoms do not stand for the edges {list(edges)}: they add {found[0]} to the "
+                f"optimum with no pin free, but {size - bare_size} with the pins "
+                f"{members(allowed)} free. It must be the same."
+            )
+    return found[0]

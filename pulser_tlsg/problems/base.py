@@ -1,0 +1,31 @@
+"""What the later stages need of problems."""
+
+from __future__ import annotations
+
+import os
+
+import networkx as nx
+
+from pulser_tlsg.errors import InputError
+from pulser_tlsg.problems.graphs import simple_graph
+from pulser_tlsg.problems.independent_set import IndependentSet
+from pulser_tlsg.problems.problem import Problem
+
+__all__ = ["Problem", "as_problem", "simple_graph"]
+
+
+def as_problem(thing: object) -> Problem:
+    """A problem as it is, a graph as its independent set problem, or a gadget as its own."""
+    if isinstance(thing, Problem):
+        return thing
+    if isinstance(thing, nx.Graph):
+        return IndependentSet(thing)
+    remedy = (
+        "Read the file with pulser_tlsg.read(path)."
+        if isinstance(thing, str | os.PathLike)
+        else "See pulser_tlsg.problems."
+    )
+    raise InputError(
+        f"The problem is a {type(thing).__name__}, but must be a Problem, a networkx graph or a "
+        f"Gadget. {remedy}"
+    )

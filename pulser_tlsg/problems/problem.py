@@ -1,0 +1,169 @@
+"""What every problem offers to the later stages."""
+
+from __future__ import annotations
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from functools import cached_property
+from typing import Any, ClassVar, Self
+
+import networkx as nx
+import numpy as np
+from pydantic import JsonValue
+
+from pulser_tlsg.errors import InputError
+from pulser_tlsg.problems.reduction import Reduction
+from pulser_tlsg.problems.solutions import label_to_text, mapping_to_json
+from pulser_tlsg.problems.weights import Number
+
+
+class Problem(ABC):
+    """A user's problem, its reduction to a weighted independent set, and the way back.
+
+    Problems are immutable. The reduction is built when it is first asked for.
+
+    Attributes:
+        name: The kind of problem, such as ``"mwis"`` or ``"qubo"``.
+    """
+
+    name: ClassVar[str]
+
+    @property
+    def maximize(self) -> bool:
+        """Whether a higher value is better."""
+        return True
+
+    @property
+    def reduction(self) -> nx.Graph:
+        """The graph, with positive weights only, whose heaviest independent sets are optima."""
+        return self._reduced.graph
+
+    @property
+    def weight_per_value(self) -> Number:
+        """The weight in the reduction that one unit of the problem's value is worth."""
+        return self._reduced.weight_per_value
+
+    @property
+    def decided_classically(self) -> int:
+        """How many vertices of the reduction `kernelized` has removed."""
+        return self._reduced.decided_classically
+
+    @property
+    def reference_states(self) -> tuple[frozenset[Hashable], ...] | None:
+        """Sets of the reduction's vertices that are equally good by definition, if any."""
+        return None
+
+    def interpret(self, chosen: Iterable[Hashable]) -> Any:
+        """The solution that a set of the reduction's vertices stands for.
+
+        This is a fixed rule. It never searches or repairs, so its answer may be infeasible.
+        """
+        reduced = self._reduced
+        try:
+            indices = {reduced.index[vertex] for vertex in chosen}
+        except KeyError as error:
+            raise InputError(f"{error} is not a vertex of the problem's reduction.") from None
+        except TypeError:
+            raise InputError(f"{chosen!r} is not a set of the reduction's vertices.") from None
+        return self._solution(reduced.way_back.bits(indices))
+
+    @abstractmethod
+    def value(self, solution: Any) -> Number | None:
+        """What a solution is worth in the problem's own terms, or None if it is infeasible."""
+
+    def random_solution(self, rng: np.random.Generator) -> Any:
+        """A uniform guess at the problem's variables, which may be infeasible."""
+        return self._solution((rng.random(self._bit_count) < 0.5).tolist())
+
+    def solution_to_json(self, solution: Any) -> JsonValue:
+        """A solution as plain JSON: a list for a set, and an object for a mapping."""
+        return mapping_to_json(solution)
+
+    def describe(self, solution: Any) -> str:
+        """A solution on one line, for a terminal."""
+        pairs = (f"{label_to_text(key)}: {value}" for key, value in solution.items())
+        return "{" + ", ".join(pairs) + "}"
+
+    def unweighted(self) -> Self | None:
+        """The same problem with a reduction whose weights are all equal, or None if it has none.
+
+        Such a reduction runs without local detuning, often at the price of more atoms.
+        """
+        if self._reduced.has_equal_weights:
+            return self
+        reduced = self._reduce_unweighted()
+        if reduced is None or not reduced.has_equal_weights:
+            return None
+        other = self._with_reduction(reduced)
+        return other.kernelized() if self.decided_classically else other
+
+    def kernelized(self) -> Self:
+        """The same problem, with its reduction shrunk by exact classical rules."""
+        return self
+
+    @abstractmethod
+    def _reduce(self) -> Reduction:
+        """Build the reduction."""
+
+    def _reduce_unweighted(self) -> Reduction | None:
+        """Build another reduction, whose weights may be equal where those of `_reduce` are not."""
+        return None
+
+    @property
+    @abstractmethod
+    def _bit_count(self) -> int:
+        """How many bits spell a solution."""
+
+    @abstractmethod
+    def _solution(self, bits: Sequence[bool]) -> Any:
+        """The solution that the bits spell. Saved problems rely on this never changing."""
+
+    @abstractmethod
+    def _definition(self) -> tuple[object, ...]:
+        """All that tells this problem from others of its class."""
+
+    @cached_property
+    def _reduced(self) -> Reduction:
+        return self._reduce()
+
+    def _with_reduction(self, reduced: Reduction) -> Self:
+        other = copy.copy(self)
+        other._reduced = reduced
+        return other
+
+    def __setattr__(self, name: str, value: object) -> None:
+        if not name.startswith("_"):
+            raise AttributeError(f"A problem is immutable: make a new one to change its {name}.")
+        super().__setattr__(name, value)
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Problem) or type(self) is not type(other):
+            return NotImplemented
+        return self is other or (
+            self._definition() == other._definition() and self._reduced == other._reduced
+        )
+
+    def __hash__(self) -> int:
+        return hash((self.name, self._bit_count))
+
+
+def values_of(solution: object, variables: Sequence[Hashable], allowed: Sequence[Any]) -> list[Any]:
+    """What a mapping gives each variable, in order, as the equal member of ``allowed``."""
+    if not isinstance(solution, Mapping):
+        raise InputError(f"The solution is {solution!r}, but must map variables to their values.")
+    values = []
+    for variable in variables:
+        if variable not in solution:
+            raise InputError(f"The solution gives no value to {variable!r}.")
+        if solution[variable] not in allowed:
+            raise InputError(
+                f"The solution sets {variable!r} to {solution[variable]!r}, but the values are "
+                f"{', '.join(map(str, allowed))}."
+            )
+        values.append(allowed[allowed.index(solution[variable])])
+    if len(solution) > len(values):
+        known = set(variables)
+        stranger = next(key for key in solution if key not in known)
+        raise InputError(f"The solution sets {stranger!r}, which the problem does not have.")
+    return values

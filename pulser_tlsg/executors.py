@@ -1,0 +1,132 @@
+"""Where long work runs: in this process, in local processes, or on a Dask cluster."""
+
+from __future__ import annotations
+
+import os
+import signal
+import threading
+import time
+from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import (
+    FIRST_COMPLETED,
+    BrokenExecutor,
+    CancelledError,
+    Executor,
+    Future,
+    wait,
+)
+from contextlib import contextmanager
+from itertools import islice
+from typing import TypeVar
+
+from pulser_tlsg.errors import InputError, RunError, import_extra
+from pulser_tlsg.options import whole_number
+
+Task = TypeVar("Task")
+Outcome = TypeVar("Outcome")
+
+CONNECT_SECONDS = 10
+MAX_IN_FLIGHT = 1024
+
+
+@contextmanager
+def open_executor(
+    *, scheduler: str | None = None, workers: int | None = None
+) -> Iterator[Executor | None]:
+    """The Dask cluster at an address, or else local processes, one for each core by default.
+
+    One worker is this process itself, and gives None. Local processes start with their first
+    task, and never import the user's script, so that needs no ``__main__`` guard.
+    """
+    if scheduler is not None:
+        if workers is not None:
+            raise InputError(
+                "workers counts local processes, and a scheduler has its own. Give one of the two."
+            )
+        with _dask_executor(scheduler) as executor:
+            yield executor
+        return
+
+    import loky
+
+    count = loky.cpu_count() if workers is None else whole_number("workers", workers, least=1)
+    if count == 1:
+        yield None
+        return
+    pool = loky.ProcessPoolExecutor(count, initializer=_serve, initargs=(os.getpid(),))
+    try:
+        yield pool
+    except BaseException:
+        pool.shutdown(kill_workers=True)
+        raise
+    pool.shutdown()
+
+
+def completed(
+    executor: Executor | None, function: Callable[[Task], Outcome], tasks: Iterable[Task]
+) -> Generator[tuple[Task, Outcome], None, None]:
+    """Each task with its outcome, as they finish. Closing this cancels those that wait."""
+    if executor is None:
+        yield from ((task, function(task)) for task in tasks)
+        return
+    waiting = iter(tasks)
+    running: dict[Future[Outcome], Task] = {}
+    try:
+        while True:
+            for task in islice(waiting, MAX_IN_FLIGHT - len(running)):
+                running[executor.submit(function, task)] = task
+            if not running:
+                return
+            # Dask cancels futures without waking those who wait for them.
+            wait(running, timeout=1, return_when=FIRST_COMPLETED)
+            done = [future for future in running if future.done()]
+            # Successes first, so that one failure loses no finished work.
+            for future in sorted(done, key=lambda f: f.cancelled() or f.exception() is not None):
+                yield running.pop(future), future.result()
+    except (BrokenExecutor, CancelledError) as error:
+        raise RunError(
+            "A worker was lost before its task was done. It may have run out of memory, "
+            "or its cluster may have stopped. Try again, perhaps with fewer workers."
+        ) from error
+    finally:
+        # loky fails in its own thread if it is stopped with cancelled futures in its queue.
+        if not type(executor).__module__.startswith("loky"):
+            for future in running:
+                future.cancel()
+
+
+@contextmanager
+def _dask_executor(address: str) -> Iterator[Executor]:
+    if not isinstance(address, str) or not address.strip():
+        raise InputError(f"scheduler is {address!r}, but must be an address like tcp://HOST:8786.")
+    distributed = import_extra("distributed", "dask")
+    try:
+        client = distributed.Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
+    except (ValueError, TypeError) as error:
+        raise InputError(
+            f"scheduler is {address!r}, but must be an address like tcp://HOST:8786 ({error})."
+        ) from error
+    except OSError as error:
+        raise RunError(
+            f"No Dask scheduler answered at {address} within {CONNECT_SECONDS} s. "
+            "Check the address, or start one with: dask scheduler"
+        ) from error
+    with client:
+        try:
+            yield client.get_executor(pure=False)
+        except distributed.KilledWorker as error:
+            raise RunError(f"The Dask cluster lost its workers: {error}") from error
+
+
+def _serve(parent: int) -> None:
+    """Leave Ctrl-C to the parent, and end with it even if it is killed."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(1)
+        os._exit(1)
+
+    # On Windows the parent's id never changes, and may be a launcher's.
+    if os.name == "posix":
+        threading.Thread(target=watch, daemon=True).start()

@@ -27,7 +27,7 @@ from pulser_tlsg.lattice import TRIANGULAR, Lattice, Site, transform
 MAX_VERTICES = 10_000
 MAX_ATOMS = 1_000_000
 
-SEARCH_WORK = 400_000
+SEARCH_WORK = 300_000
 """The most vertices and edges that the search for a good order visits, over all its trials."""
 TRIALS_PER_PAIR = 8
 
@@ -35,7 +35,7 @@ _LONE_VERTEX = "|"
 
 
 class _Block(NamedTuple):
-    """The lines of one component. Its columns and cells name vertices by their place in the list."""
+    """The lines of one component. Its columns name vertices by their place in ``vertices``."""
 
     vertices: list[int]
     columns: list[Column]

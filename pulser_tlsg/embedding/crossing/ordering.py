@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
-import heapq
 import math
 import random
 from collections.abc import Sequence
 
 from pulser_tlsg.embedding.crossing.lines import Draftsman, Plan
+from pulser_tlsg.embedding.crossing.narrowing import grow_order, sift_order
 
 MOST_STARTS = 24
+FEW_VERTICES = 12
+"""Up to here, annealing on the count finds a narrow order by itself."""
+SWEEPS = 40
 MOST_LEAN = 3
 START_TEMPERATURE = 4.0
 """In atoms: at first, a move that adds one cell of wire is often accepted."""
@@ -17,45 +20,16 @@ START_TEMPERATURE = 4.0
 
 def find_plan(draftsman: Draftsman, trials: int, rng: random.Random) -> tuple[Plan, int]:
     """The best of about ``trials`` plans, and its atoms."""
-    neighbours = draftsman.neighbours
-    starts = max(1, min(MOST_STARTS, len(neighbours), trials // 8))
-    level = (0,) * len(neighbours)
-    plans = []
-    for first in rng.sample(range(len(neighbours)), starts):
-        order = _narrow_order(neighbours, first, rng)
-        plans += [Plan(order[::-1], level), Plan(order, level)]
-    return _anneal(draftsman, min(plans, key=draftsman.atoms), trials - len(plans), rng)
-
-
-def _narrow_order(
-    neighbours: Sequence[Sequence[int]], first: int, rng: random.Random
-) -> tuple[int, ...]:
-    """Grow from one vertex, always by the one that brings the fewest others into the frontier.
-
-    Read backwards, the frontier is the set of rows in use, so its largest size bounds the pathwidth.
-    """
-    growth = [len(others) + 1 for others in neighbours]
-    tie_break = [rng.random() for _ in neighbours]
-    reached, placed = [False] * len(neighbours), [False] * len(neighbours)
-    queue = [(0, 0.0, first)]
-    order: list[int] = []
-    while len(order) < len(neighbours):
-        vertex = heapq.heappop(queue)[2]
-        if placed[vertex]:
-            continue
-        placed[vertex] = True
-        order.append(vertex)
-        for newcomer in (vertex, *neighbours[vertex]):
-            if reached[newcomer]:
-                continue
-            reached[newcomer] = True
-            for other in (newcomer, *neighbours[newcomer]):
-                growth[other] -= 1
-                # Among equals the oldest goes first, since it has held a row for longest.
-                if tie_break[other] < 1:
-                    tie_break[other] += len(order)
-                heapq.heappush(queue, (growth[other], tie_break[other], other))
-    return tuple(order)
+    neighbours, count = draftsman.neighbours, len(draftsman.neighbours)
+    level = (0,) * count
+    ends = rng.sample(range(count), max(1, min(MOST_STARTS, count, trials // 8)))
+    plan = min((Plan(grow_order(neighbours, end, rng), level) for end in ends), key=draftsman.atoms)
+    if count > FEW_VERTICES:
+        # A move costs numpy about what ten vertices cost a trial, until its arrays grow long.
+        moves = min(SWEEPS * count, trials * min(count // 10, 30))
+        sifted = Plan(sift_order(neighbours, plan.order, moves, rng), level)
+        plan = min(plan, sifted, key=draftsman.atoms)
+    return _anneal(draftsman, plan, trials - len(ends), rng)
 
 
 def _anneal(draftsman: Draftsman, plan: Plan, moves: int, rng: random.Random) -> tuple[Plan, int]:

@@ -1,0 +1,104 @@
+"""Tiles fit together in every way, so the crossing lattice cannot fail, whatever the plan."""
+
+import random
+from itertools import product
+
+import networkx as nx
+import pytest
+
+from pulser_tlsg.embedding import embed
+from pulser_tlsg.embedding.crossing import layout
+from pulser_tlsg.embedding.crossing.lines import Draftsman, Plan
+from pulser_tlsg.embedding.crossing.narrowing import grow_order, sift_order
+from pulser_tlsg.embedding.crossing.tiles import load_sheet
+from pulser_tlsg.lattice import KINGS, TRIANGULAR, transform
+
+LATTICES = {"triangular": TRIANGULAR, "kings": KINGS, "uniform": TRIANGULAR}
+each_sheet = pytest.mark.parametrize("kind", LATTICES)
+
+
+def ports(sheet):
+    """The sites that a crossing shares with the crossings around it."""
+    atoms = set(sheet.tiles["WE|NS"].letters)
+    cells = {"W": (-1, 0), "E": (1, 0), "N": (0, 1), "S": (0, -1)}
+    return {
+        port: atoms.intersection(transform(atoms, shift=sheet.origin(*cell))).pop()
+        for port, cell in cells.items()
+    }
+
+
+@each_sheet
+def test_tiles_meet_only_at_their_ports(kind):
+    sheet, lattice = load_sheet(kind), LATTICES[kind]
+    own_ports = set(ports(sheet).values())
+    inner = {site for tile in sheet.tiles.values() for site in tile.letters} - own_ports
+    reach = inner.union(*map(lattice.neighbours, inner | own_ports))
+    for cell in set(product(range(-2, 3), repeat=2)) - {(0, 0)}:
+        shift = sheet.origin(*cell)
+        blocked = inner.union(*map(lattice.neighbours, inner))
+        assert blocked.isdisjoint(transform(inner, shift=shift))
+        assert reach.isdisjoint(set(transform(own_ports, shift=shift)) - own_ports)
+
+
+@each_sheet
+def test_each_named_port_is_a_negation_of_its_line(kind):
+    sheet = load_sheet(kind)
+    sites = ports(sheet)
+    for name, tile in sheet.tiles.items():
+        row, column = name.replace("+", "|").split("|")
+        found = {port: tile.letters[site] for port, site in sites.items() if site in tile.letters}
+        assert found == dict.fromkeys(row, "h") | dict.fromkeys(column, "v"), name
+
+
+def test_the_tiles_keep_within_the_papers_bound():
+    """There are at most n(n − 1)/2 cells where two lines can meet, and n corners."""
+    sizes = load_sheet("triangular").sizes()
+    corner = max(size for name, size in sizes.items() if name[0] == "|")
+    for n in range(2, 100):
+        assert max(sizes.values()) * n * (n - 1) / 2 + corner * n <= 8 * n**2
+
+
+@each_sheet
+def test_any_plan_passes_the_checker_with_the_atoms_foretold(kind, monkeypatch):
+    used, foretold = set(), []
+
+    def random_plan(draftsman, trials, rng):
+        vertices = range(len(draftsman.neighbours))
+        order = rng.sample(vertices, len(vertices))
+        plan = Plan(tuple(order), tuple(rng.randint(-2, 2) for _ in vertices))
+        used.update(cell.tile for column in draftsman.columns(plan) for cell in column.junctions)
+        foretold.append(draftsman.atoms(plan))
+        return plan, foretold[-1]
+
+    monkeypatch.setattr(layout, "find_plan", random_plan)
+    options = {"lattice": LATTICES[kind].name, "uniform": kind == "uniform"}
+    for seed in range(250):
+        graph = nx.gnp_random_graph(2 + seed % 7, 0.25 + seed % 3 / 5, seed=seed)
+        foretold.clear()
+        embedding = embed(graph, method="crossing", seed=seed, **options)
+        assert len(embedding) == sum(foretold) + nx.number_of_isolates(graph)
+    assert set(load_sheet(kind).tiles) - used == {"|", "WE|", "|NS", "WE|NS"}
+
+
+def horizontal_wire(neighbours, order):
+    place = {vertex: i for i, vertex in enumerate(order)}
+    return sum(max(place[u] for u in [v, *neighbours[v]]) - place[v] for v in order)
+
+
+def test_growing_and_sifting_shorten_the_wire():
+    graph, rng = nx.random_regular_graph(3, 80, seed=0), random.Random(0)
+    neighbours = [sorted(graph[v]) for v in range(80)]
+    grown = grow_order(neighbours, 0, rng)
+    orders = [tuple(range(80)), grown, sift_order(neighbours, grown, 3000, rng)]
+    assert all(sorted(order) == list(range(80)) for order in orders)
+    given, greedy, sifted = (horizontal_wire(neighbours, order) for order in orders)
+    assert given > greedy > sifted
+
+
+def test_a_complete_graph_has_the_papers_triangle_of_cells():
+    neighbours = [[u for u in range(6) if u != v] for v in range(6)]
+    draftsman = Draftsman(neighbours, load_sheet("kings").sizes())
+    columns = list(draftsman.columns(Plan(tuple(range(6)), (-3,) * 6)))
+    meetings = [sum("+" in cell.tile for cell in column.junctions) for column in columns]
+    assert meetings == [1, 2, 3, 4, 5]
+    assert not any(column.crossed or column.bypassing or column.vacant for column in columns)

@@ -1,0 +1,280 @@
+"""Edge lists: plain, CSV and TSV, and those of SNAP, KONECT, networkx, pandas, Gephi and dimod."""
+
+from __future__ import annotations
+
+import re
+from typing import NamedTuple
+
+from pulser_tlsg.problems.formats.contents import GRAPH_PROBLEMS, QUADRATIC_PROBLEMS, Network
+from pulser_tlsg.problems.formats.source import Row
+from pulser_tlsg.problems.formats.tables import MAX_TITLE_ROWS, Table, column_key
+from pulser_tlsg.problems.formats.values import is_number, shown, typed_labels
+
+_END_NAMES = (
+    ("source", "target"), ("from", "to"), ("src", "dst"), ("src", "dest"), ("src", "tgt"),
+    ("src", "trg"), ("source", "destination"), ("source", "dest"), ("source", "sink"),
+    ("origin", "destination"), ("origin", "dest"), ("start", "end"), ("tail", "head"),
+    ("parent", "child"), ("sender", "receiver"), ("left", "right"), ("first", "second"),
+    ("row", "col"), ("row", "column"), ("u", "v"), ("i", "j"), ("von", "nach"),
+    ("quelle", "ziel"), ("source", "cible"), ("origen", "destino"),
+)  # fmt: skip
+_WEIGHT_NAMES = ("weight", "weights", "edgeweight", "w", "wt", "value", "coefficient", "bias")
+_FILLER = re.compile(r"(?:node|vertex|id|name)*(.*?)(?:node|vertex|id|name)*")
+_NO_VERTEX = ("", "NA", "NaN", "nan", "N/A", "null", "NULL", "None")
+
+
+class _Columns(NamedTuple):
+    tail: int = 0
+    head: int = 1
+    weight: int | None = 2
+    # None without a header.
+    width: int | None = None
+
+
+def read_edgelist(table: Table) -> Network:
+    """Two names and an optional edge weight in each row. A name alone is a vertex."""
+    network = Network({}, may_omit_isolated_vertices=True)
+    rows, header = _rows_and_header(table)
+    columns = (
+        _named_columns(table, header, rows, network) if header else _plain_columns(table, rows)
+    )
+    # In KONECT's bipartite files, each column numbers its own vertices.
+    two_sided = bool(table.preamble) and re.fullmatch(r"bip \w+", table.preamble[0]) is not None
+    vertices, unweighted_line = network.vertices, None
+    for row in rows:
+        if header and row.cells == header.cells:  # Files that were joined repeat it.
+            continue
+        cells = table.cells(row, columns.width or max(3, len(row.cells)))
+        u, v = cells[columns.tail], cells[columns.head]
+        weight = "" if columns.weight is None else cells[columns.weight]
+        if two_sided:
+            u, v = f"L{u}", f"R{v}"
+        if not (u and v) and (weight or not (u or v)):
+            raise table.source.error(row.line, "an end of the edge is missing.")
+        if u and v:
+            vertices[u] = vertices[v] = None
+            network.edges.append((u, v, table.number(row.line, weight) if weight else None))
+            unweighted_line = unweighted_line if weight else row.line
+        else:
+            vertices[u or v] = None
+    if unweighted_line and any(edge[2] is not None for edge in network.edges):
+        network.doubt_about_edge_weights = (
+            unweighted_line,
+            "this edge has no weight, though others do. It counts as 1.",
+        )
+    _check_names(table, rows, network)
+    network.relabel(typed_labels(map(str, vertices)))
+    if any(edge[2] is not None for edge in network.edges):
+        network.problems = GRAPH_PROBLEMS + QUADRATIC_PROBLEMS
+    _apply_preamble(table, network)
+    return network
+
+
+def named_ends(cells: list[str]) -> tuple[int, int] | None:
+    """The columns that a header names as the ends of an edge, if it does."""
+    keys = [column_key(cell[:60]) for cell in cells[:100]]
+    for names in (keys, [_FILLER.sub(r"\1", key, count=1) for key in keys]):
+        for tail, head in _END_NAMES:
+            if tail in names and head in names:
+                return names.index(tail), names.index(head)
+    for index, key in enumerate(keys):
+        for first, second in ("12", "ab", "ij", "uv"):
+            if len(key) > 1 and key[0].isalpha() and key[-1] == first:
+                partner = key[:-1] + second
+                if partner in keys:
+                    return index, keys.index(partner)
+    return None
+
+
+def _rows_and_header(table: Table) -> tuple[list[Row], Row | None]:
+    rows = table.rows
+    for index, row in enumerate(rows[:MAX_TITLE_ROWS]):
+        if _names_the_columns(row, rows[index + 1 :], rows[:index]):
+            return rows[index + 1 :], row
+        if all(map(is_number, row.cells)) and len(row.cells) > 1:
+            break
+    # Without known names, a header shows as text above a column of numbers.
+    for column in (2, 1):
+        start = _start_of_numbers(rows, column)
+        if start and _are_titles(rows[:start], rows[start:]):
+            last, body = rows[start - 1], rows[start:]
+            is_header = len(last.cells) == max(len(row.cells) for row in body)
+            if table.delimiter == " " and start > 1 and len(rows[0].cells) == 2:
+                table.source.warn(rows[0].line, "this line was skipped as a title.")
+            return body, last if is_header else None
+    return rows, None
+
+
+def _names_the_columns(row: Row, below: list[Row], above: list[Row]) -> bool:
+    ends = named_ends(row.cells)
+    if ends is None or any(map(is_number, row.cells)) or len(row.cells) <= max(ends):
+        return False
+    if below and len(row.cells) > 2 * max(len(other.cells) for other in below[:50]):
+        return False  # A sentence.
+    names = [row.cells[end] for end in ends]
+    others = {cell for other in below if other.cells != row.cells for cell in other.cells[:3]}
+    if not others.isdisjoint(names):
+        return False
+    if (column_key(names[0]), column_key(names[1])) in _END_NAMES[:2]:
+        return True
+    # "v1 v2" above "v3 v4" is an edge, and so is "u v" among other letters.
+    stem = names[0][:-1]
+    others.update(cell for other in above for cell in other.cells)
+    if stem == names[1][:-1] and any(cell[:-1] == stem and not is_number(cell) for cell in others):
+        return len(row.cells) > 2
+    return bool(below) and all(len(other.cells) != len(row.cells) for other in above)
+
+
+def _start_of_numbers(rows: list[Row], column: int) -> int | None:
+    """The row from which a column holds numbers only, if it is near the top."""
+    start = None
+    for index, row in enumerate(rows):
+        if len(row.cells) <= column:
+            continue
+        if not is_number(row.cells[column]) or (column == 1 and not is_number(row.cells[0])):
+            start = None
+            if index >= MAX_TITLE_ROWS:
+                return None
+        elif start is None:
+            start = index
+    return start
+
+
+def _are_titles(top: list[Row], body: list[Row]) -> bool:
+    """Whether the top rows have nothing in common with edges."""
+    names = {cell for row in body for cell in row.cells[:2]}
+    for row in top:
+        words = [cell for cell in row.cells[:2] if cell and not is_number(cell)]
+        if not words and row.cells[0]:
+            return False
+        if len(row.cells) == 2 and len(words) == 1 and row.cells[0]:
+            return False
+        if not names.isdisjoint(words):
+            return False
+        if len(row.cells) == 2:
+            names.update(words)
+    return len(top[-1].cells) > 1 or len(top[-1].cells[0]) > 3
+
+
+def _named_columns(table: Table, header: Row, rows: list[Row], network: Network) -> _Columns:
+    names = header.cells
+    if rows and all(len(row.cells) == len(names) + 1 for row in rows) and _are_counted(rows):
+        names = ["", *names]  # R does not name its column of row numbers.
+    keys = [column_key(name) for name in names]
+    first = int(keys[0] in ("", "unnamed0", "index"))
+    tail, head = named_ends(names) or (first, first + 1)
+    if head >= len(keys) or keys[head] in _WEIGHT_NAMES:
+        raise table.source.error(
+            header.line,
+            "no two columns name the ends of an edge. Call them 'source' and 'target'; "
+            "a table of vertex weights goes in --weights.",
+        )
+    weight = next((keys.index(name) for name in _WEIGHT_NAMES if name in keys), None)
+    if weight is not None and keys.count(keys[weight]) > 1:
+        raise table.source.error(header.line, f"two columns are called {shown(names[weight])}.")
+    numeric = [
+        column
+        for column, key in enumerate(keys)
+        if weight is None
+        and column not in (tail, head)
+        and key not in ("", "unnamed0", "index", "id", "key")
+        and all(is_number(row.cells[column]) for row in rows if len(row.cells) > column)
+    ]
+    if numeric:
+        weight = numeric[0] if len(numeric) == 1 else None
+        taken = "no column" if weight is None else f"the column {shown(names[weight])}"
+        network.doubt_about_edge_weights = (
+            header.line,
+            f"{taken} was read as edge weights. Call the right one 'weight'.",
+        )
+    if "type" in keys:
+        column = keys.index("type")
+        kinds = (cell.lower() for row in rows for cell in row.cells[column : column + 1])
+        network.directed = "directed" in kinds
+    # A header may leave the weights unnamed only if no row has more.
+    return _Columns(tail, head, weight, len(names))
+
+
+def _are_counted(rows: list[Row]) -> bool:
+    return all(row.cells[0] == str(number) for number, row in enumerate(rows, 1))
+
+
+def _plain_columns(table: Table, rows: list[Row]) -> _Columns:
+    # KONECT adds a time.
+    most = 4 if table.source.text.lstrip().startswith("%") else 3
+    for line, cells in rows:
+        if len(cells) > most or (len(cells) > 2 and cells[2] and not is_number(cells[2])):
+            raise table.source.error(
+                line,
+                f"{shown(table.delimiter.join(cells))} is not 'FROM TO [WEIGHT]'. Quote names "
+                "with spaces, add a header with 'source' and 'target', or give the --format.",
+            )
+    third = [row for row in rows if len(row.cells) > 2]
+    if 0 < len(third) < sum(len(row.cells) > 1 for row in rows):
+        names = {cell for row in rows for cell in row.cells[:2]}
+        if all(row.cells[2] in names for row in third):
+            raise table.source.error(
+                third[0].line,
+                "only some rows have a third number, which may be a weight or a neighbour. "
+                "Give every edge a weight, or pass --format adjlist.",
+            )
+    return _Columns()
+
+
+def _check_names(table: Table, rows: list[Row], network: Network) -> None:
+    """Speak up about names that look like a header, a footer or a gap."""
+    texts = [name for name in network.vertices if not is_number(str(name))]
+    if texts and len(texts) <= 3 and len(network.vertices) > 2 * len(texts):
+        line = next(row.line for row in rows if texts[0] in row.cells or row is rows[-1])
+        if texts[0] in _NO_VERTEX:
+            raise table.source.error(line, f"{shown(texts[0])} is no vertex. Leave the cell empty.")
+        table.source.warn(
+            line,
+            f"{shown(texts[0])} was read as a vertex, though the others are numbers. "
+            "If the line is no data, start it with #.",
+        )
+    elif texts and rows[0] is table.rows[0] and _may_be_header(rows):
+        table.source.warn(
+            rows[0].line,
+            f"{shown(table.delimiter.join(rows[0].cells))} was read as an edge, though no other "
+            "row has these names. A header must say 'source' and 'target'.",
+        )
+
+
+def _may_be_header(rows: list[Row]) -> bool:
+    """Whether the first row has two words that never come again, while other names do."""
+    first = rows[0].cells
+    later = [cell for row in rows[1:] for cell in row.cells[:2]]
+    names = set(later)
+    are_words = len(first) == 2 and all(len(cell) > 2 for cell in first)
+    return are_words and names.isdisjoint(first) and len(names) < len(later)
+
+
+def _apply_preamble(table: Table, network: Network) -> None:
+    """Use what the comments on top say of the variables, the directions and the size."""
+    for comment in table.preamble:
+        if vartype := re.match(r"vartype\s*[=:]\s*(binary|spin)", comment, re.IGNORECASE):
+            network.problems = ("qubo",) if vartype[1].lower() == "binary" else ("ising",)
+        network.directed |= comment.startswith(("Directed graph", "asym "))
+        if snap := re.match(r"nodes: *(\d{1,30})\s+edges", comment, re.IGNORECASE):
+            _add_isolated(table, network, snap[1])
+        elif table.preamble[0].startswith(("sym ", "asym ", "MatrixMarket")) and (
+            size := re.fullmatch(r"(\d{1,30}) \1 \d+|\d+ (\d{1,30}) \2", comment)
+        ):
+            _add_isolated(table, network, size[1] or size[2])
+
+
+def _add_isolated(table: Table, network: Network, announced: str) -> None:
+    size = table.source.vertex_count(1, announced)
+    if size <= len(network.vertices):
+        return
+    first = 0 if 0 in network.vertices else 1
+    numbers = range(first, first + size)
+    if all(type(vertex) is int and vertex in numbers for vertex in network.vertices):
+        network.vertices.update(dict.fromkeys(numbers))
+    else:
+        table.source.warn(
+            None,
+            f"a comment announces {size} vertices, but the edges name {len(network.vertices)}. "
+            "Put each isolated vertex on a line of its own.",
+        )

@@ -1,0 +1,127 @@
+"""`embed`: choose the method, and turn its blueprint into a checked embedding."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import networkx as nx
+import numpy as np
+
+from pulser_tlsg.embedding.blueprint import Blueprint, assemble
+from pulser_tlsg.embedding.model import Embedding, numbered_edges
+from pulser_tlsg.embedding.outline import Outline
+from pulser_tlsg.embedding.parts import Chain
+from pulser_tlsg.errors import InputError
+from pulser_tlsg.gadgets import Gadget
+from pulser_tlsg.lattice import TRIANGULAR, lattice_named
+from pulser_tlsg.options import one_of, positive_number, whole_number
+from pulser_tlsg.problems.base import Problem, as_problem, simple_graph
+
+METHODS = ("compact", "crossing")
+
+
+@dataclass(frozen=True)
+class EmbedOptions:
+    """The options of `embed`, checked."""
+
+    method: str = "compact"
+    lattice: str = "triangular"
+    uniform: bool = False
+    effort: float = 1
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        one_of("method", self.method, METHODS)
+        positive_number("effort", self.effort)
+        whole_number("seed", self.seed)
+        if lattice_named(self.lattice) != TRIANGULAR and self.method == "compact":
+            raise InputError(
+                f"The compact method needs the triangular lattice. For {self.lattice!r}, "
+                'use method="crossing".'
+            )
+
+
+def embed(
+    graph: nx.Graph | Problem,
+    *,
+    method: str = "compact",
+    lattice: str = "triangular",
+    uniform: bool = False,
+    effort: float = 1,
+    seed: int = 0,
+) -> Embedding:
+    """Lay a graph out as atoms. The result ignores weights, so it serves for any.
+
+    Args:
+        graph: A graph, or a problem, which stands for its reduction. If every vertex has a
+            ``pos``, those positions are one of the starts.
+        method: ``"compact"`` places and routes for the fewest atoms. ``"crossing"`` is the
+            construction of Pan, Zhou, Lu and Liu, which is quick at any size.
+        lattice: ``"triangular"``, or ``"kings"`` with the crossing method.
+        uniform: Make a layout that needs no local detuning, for unweighted problems.
+        effort: How long the compact method searches, relative to its default.
+        seed: The same seed gives the same embedding.
+
+    >>> len(embed(nx.path_graph(4)))
+    4
+    """
+    options = EmbedOptions(method, lattice, bool(uniform), effort, seed)
+    if isinstance(graph, nx.Graph):
+        return embed_within(simple_graph(graph), options, None)
+    problem = as_problem(graph)
+    problem = (uniform and problem.unweighted()) or problem
+    return embed_within(problem.reduction, options, None)
+
+
+def embed_within(graph: nx.Graph, options: EmbedOptions, outline: Outline | None) -> Embedding:
+    """The smallest embedding found for a simple graph, pulled into the outline if one is given."""
+    # Imported here, so that loading and decoding do without Numba.
+    from pulser_tlsg.embedding import crossing
+
+    lattice, order, edges = lattice_named(options.lattice), len(graph), numbered_edges(graph)
+    uniform, seed = options.uniform, int(options.seed)
+    found = [] if order else [Blueprint({}, {})]
+    if order and options.method == "compact":
+        from pulser_tlsg.embedding import compact
+
+        placed = compact.lay_out(
+            order,
+            edges,
+            uniform=uniform,
+            effort=float(options.effort),
+            seed=seed,
+            outline=outline,
+            positions=_positions(graph),
+        )
+        found += [placed] if placed else []
+    # No layout has fewer atoms than vertices.
+    if not found or len(found[0].sites()) > order:
+        found.append(crossing.lay_out(order, edges, lattice=lattice, uniform=uniform, seed=seed))
+    best = min(found, key=lambda blueprint: len(blueprint.sites()))
+    return assemble(best, lattice, tuple(graph), edges, method=options.method, uniform=uniform)
+
+
+def embed_in_place(gadget: Gadget) -> Embedding:
+    """A gadget's atoms where they are, each as a vertex of its own."""
+    lattice, atoms = lattice_named(str(gadget.lattice)), range(len(gadget.sites))
+    return Embedding(
+        lattice=lattice,
+        vertices=tuple(atoms),
+        edges=tuple(sorted(lattice.bonds(gadget.sites))),
+        sites=tuple(gadget.sites),
+        chains=tuple(Chain((atom,)) for atom in atoms),
+        gadgets=(),
+        method="compact",
+        uniform=False,
+    )
+
+
+def _positions(graph: nx.Graph) -> list[tuple[float, float]] | None:
+    """The vertices' ``pos``, if all are points in a plane. They are only a hint."""
+    try:
+        points = np.array([pos for _, pos in graph.nodes(data="pos")], dtype=np.float64)
+    except (TypeError, ValueError):
+        return None
+    if points.shape != (len(graph), 2) or not np.isfinite(points).all():
+        return None
+    return [(x, y) for x, y in points.tolist()]

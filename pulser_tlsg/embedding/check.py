@@ -1,0 +1,212 @@
+"""Prove from local rules that an embedding of any size stands for its graph.
+
+The copies of a vertex are tied into a tree by joints, each of which loses weight unless its
+copies agree. Joints share copies and nothing else, so their weights add up, and the heaviest
+states are those in which every chain agrees. Copies touch exactly where the graph has an edge,
+so these states are the graph's independent sets. No step solves more than one joint.
+"""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterator
+from functools import lru_cache
+from typing import Protocol
+
+from networkx.utils import UnionFind
+
+from pulser_tlsg.embedding.joint_states import JointShape, best_by_pins
+from pulser_tlsg.embedding.parts import Chain, Joint, PlacedGadget
+from pulser_tlsg.lattice import Site
+
+LARGEST_SHIFT = 0.25
+"""The paper's ε: the most that a vertex adds to its chain, in units of the gadgets' weights."""
+
+
+class Checkable(Protocol):
+    """What the checker reads of an embedding."""
+
+    @property
+    def vertices(self) -> tuple[object, ...]: ...
+    @property
+    def edges(self) -> tuple[tuple[int, int], ...]: ...
+    @property
+    def sites(self) -> tuple[Site, ...]: ...
+    @property
+    def chains(self) -> tuple[Chain, ...]: ...
+    @property
+    def gadgets(self) -> tuple[PlacedGadget, ...]: ...
+    @property
+    def method(self) -> str: ...
+    @property
+    def uniform(self) -> bool: ...
+    @property
+    def neighbours(self) -> tuple[tuple[int, ...], ...]: ...
+    @property
+    def vertex_of_copy(self) -> dict[int, int]: ...
+    @property
+    def joints(self) -> tuple[Joint, ...]: ...
+
+
+def defects(embedding: Checkable) -> list[str]:
+    """Every broken rule, as far as the rules that come before it let it be tested."""
+    stages = [(_graph, _ranges), (_roles,), (_negations, _gadget_borders, _contacts)]
+    for rules in [*stages, (_trees, _gadget_logic)]:
+        if found := [defect for rule in rules for defect in rule(embedding)]:
+            return found
+    return []
+
+
+def _graph(embedding: Checkable) -> Iterator[str]:
+    order = len(embedding.vertices)
+    if len(set(embedding.vertices)) < order:
+        yield "a vertex is listed twice"
+    if len(embedding.chains) != order:
+        yield f"there are {len(embedding.chains)} chains for {order} vertices"
+    if len(set(embedding.edges)) < len(embedding.edges):
+        yield "an edge is listed twice"
+    for u, v in embedding.edges:
+        if not 0 <= u < v < order:
+            yield f"edge ({u}, {v}) is not a rising pair of vertex numbers"
+
+
+def _ranges(embedding: Checkable) -> Iterator[str]:
+    for site, count in Counter(embedding.sites).items():
+        if count > 1:
+            yield f"{count} atoms share the site {site}"
+    groups = [chain.copies + chain.negations for chain in embedding.chains]
+    for atoms in groups + [gadget.atoms for gadget in embedding.gadgets]:
+        for atom in atoms:
+            if not 0 <= atom < len(embedding.sites):
+                yield f"atom {atom} has no site"
+    for gadget in embedding.gadgets:
+        atoms_once, pins_once = set(gadget.atoms), set(gadget.pins)
+        if not len(atoms_once) == len(gadget.atoms) == len(gadget.weights):
+            yield f"a {gadget.name} does not have one weight for each of its atoms"
+        elif len(pins_once) < len(gadget.pins) or not pins_once <= atoms_once:
+            yield f"the pins of a {gadget.name} are not distinct atoms of it"
+        elif any(
+            weight < (atom not in pins_once)
+            for atom, weight in zip(gadget.atoms, gadget.weights, strict=True)
+        ):
+            yield f"a {gadget.name} has a weight that is not positive"
+
+
+def _roles(embedding: Checkable) -> Iterator[str]:
+    roles = Counter(atom for chain in embedding.chains for atom in chain.copies + chain.negations)
+    for gadget in embedding.gadgets:
+        roles.update(atom for atom in gadget.atoms if atom not in gadget.pins)
+        for pin in gadget.pins:
+            if pin not in embedding.vertex_of_copy:
+                yield f"the pin of a {gadget.name} at {embedding.sites[pin]} is not a copy"
+    for atom, site in enumerate(embedding.sites):
+        if roles[atom] != 1:
+            yield f"the atom at {site} belongs to {roles[atom]} chains and gadgets"
+    for vertex, chain in zip(embedding.vertices, embedding.chains, strict=True):
+        if not chain.copies:
+            yield f"vertex {vertex!r} has no copy"
+
+
+def _negations(embedding: Checkable) -> Iterator[str]:
+    vertex_of = embedding.vertex_of_copy
+    for vertex, chain in enumerate(embedding.chains):
+        for atom in chain.negations:
+            if [vertex_of.get(other) for other in embedding.neighbours[atom]] != [vertex] * 2:
+                yield (
+                    f"the negation at {embedding.sites[atom]} does not touch just two copies of "
+                    f"vertex {embedding.vertices[vertex]!r}"
+                )
+
+
+def _gadget_borders(embedding: Checkable) -> Iterator[str]:
+    for gadget in embedding.gadgets:
+        inside = set(gadget.atoms)
+        for atom in gadget.atoms:
+            if atom not in gadget.pins and not inside.issuperset(embedding.neighbours[atom]):
+                yield f"the {gadget.name} touches an outside atom from {embedding.sites[atom]}"
+
+
+def _contacts(embedding: Checkable) -> Iterator[str]:
+    vertex_of, names = embedding.vertex_of_copy, embedding.vertices
+    touching = {
+        (vertex, vertex_of[other])
+        for atom, vertex in vertex_of.items()
+        for other in embedding.neighbours[atom]
+        if vertex_of.get(other, -1) >= vertex
+    }
+    for u, v in sorted(touching - set(embedding.edges)):
+        yield f"copies of {names[u]!r} and {names[v]!r} touch, but they have no edge"
+    # A layout of the user's own is one gadget, whose heaviest states show the edges.
+    if embedding.method != "custom":
+        for u, v in sorted(set(embedding.edges) - touching):
+            yield f"the edge between {names[u]!r} and {names[v]!r} has no contact"
+
+
+def _trees(embedding: Checkable) -> Iterator[str]:
+    pieces = UnionFind()
+    for joint in embedding.joints:
+        for vertex, wire in zip(joint.vertices, joint.shape.wires, strict=True):
+            pins = joint.atoms_in(wire)
+            if len({pieces[pin] for pin in pins}) < len(pins):
+                yield f"the chain of vertex {embedding.vertices[vertex]!r} has a loop"
+            pieces.union(*pins)
+    for name, chain in zip(embedding.vertices, embedding.chains, strict=True):
+        if len({pieces[copy] for copy in chain.copies}) > 1:
+            yield f"the chain of vertex {name!r} is broken"
+
+
+def _gadget_logic(embedding: Checkable) -> Iterator[str]:
+    edges = set(embedding.edges)
+    if embedding.method == "custom" and (
+        embedding.uniform
+        or len(embedding.joints) != 1
+        or len(embedding.joints[0].vertices) != len(embedding.vertices)
+    ):
+        yield "a custom layout must be one weighted gadget with a pin for each vertex"
+        return
+    for joint in embedding.joints[: len(embedding.gadgets)]:
+        if embedding.uniform:
+            fault = _unweighted_fault(joint.shape)
+        elif embedding.method == "custom":
+            wires = dict(zip(joint.vertices, joint.shape.wires, strict=True))
+            fault = _weighted_fault(joint.shape, tuple((wires[u], wires[v]) for u, v in edges))
+        else:
+            fault = _weighted_fault(joint.shape, ())
+        if fault:
+            yield f"the {joint.name} at {embedding.sites[joint.atoms[0]]} {fault}"
+
+
+def _spell(shape: JointShape, row: int) -> str:
+    return "".join("01"[row >> i & 1] for i in range(len(shape.weights)) if shape.pins >> i & 1)
+
+
+@lru_cache(maxsize=512)
+def _weighted_fault(shape: JointShape, conflicts: tuple[tuple[int, int], ...]) -> str | None:
+    """Legal rows must tie, and any other must lose more than the shifts ε could win back."""
+    table = best_by_pins(shape)
+    ground = max(best.weight for best in table.values())
+    # The fewest vertices to give up to make a row legal. Rows come after their subsets.
+    distance: dict[int, int] = {}
+    for row, best in table.items():
+        if shape.is_consistent(row) and not any(row & u and row & v for u, v in conflicts):
+            distance[row] = 0
+            if best.weight < ground:
+                return f"lacks the ground state {_spell(shape, row)} on its pins"
+        else:
+            distance[row] = 1 + min(distance[row & ~wire] for wire in shape.wires if row & wire)
+            if ground - best.weight <= LARGEST_SHIFT * distance[row]:
+                return f"does not rule out {_spell(shape, row)} on its pins"
+    return None
+
+
+@lru_cache(maxsize=512)
+def _unweighted_fault(shape: JointShape) -> str | None:
+    """Each whole wire must gain one atom over the empty row, and a part of one must gain none."""
+    if set(shape.weights) != {1}:
+        return "has weights, but the embedding is uniform"
+    table = best_by_pins(shape)
+    for row, best in table.items():
+        excess = best.weight - table[0].weight - sum(row & wire == wire for wire in shape.wires)
+        if excess > 0 or (excess < 0 and shape.is_consistent(row)):
+            return f"counts {_spell(shape, row)} on its pins wrongly"
+    return None

@@ -1,0 +1,183 @@
+"""`Embedding`: a graph laid out as atoms on a lattice."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import networkx as nx
+
+from pulser_tlsg.embedding.check import defects
+from pulser_tlsg.embedding.parts import Chain, Joint, PlacedGadget
+from pulser_tlsg.errors import InputError
+from pulser_tlsg.lattice import Lattice, Site, lattice_named
+from pulser_tlsg.options import whole_number
+from pulser_tlsg.problems.base import simple_graph
+
+MAX_CUSTOM_VERTICES = 16
+_DEFECTS_SHOWN = 5
+
+
+@dataclass(frozen=True, repr=False)
+class Embedding:
+    """A graph laid out as atoms on a lattice, whatever its weights. ``len()`` counts the atoms.
+
+    Make one with `embed`. It is proved right when it is made or loaded.
+
+    Attributes:
+        lattice: The lattice, with its ``name`` and ``quality_factor``.
+        vertices: The graph's labels.
+        edges: The graph's edges, as pairs of indices into ``vertices``.
+        sites: The lattice site of each atom.
+        chains: For each vertex, its ``copies`` and ``negations``, as indices into ``sites``.
+        gadgets: Each placed gadget, with its ``name``, ``atoms``, ``weights`` and ``pins``.
+        method: ``"compact"``, ``"crossing"``, or ``"custom"`` for a layout of your own.
+        uniform: Whether it was laid out to need no local detuning.
+    """
+
+    lattice: Lattice
+    vertices: tuple[Hashable, ...]
+    edges: tuple[tuple[int, int], ...]
+    sites: tuple[Site, ...]
+    chains: tuple[Chain, ...]
+    gadgets: tuple[PlacedGadget, ...]
+    method: str
+    uniform: bool
+
+    def __post_init__(self) -> None:
+        if found := defects(self):
+            more = len(found) - _DEFECTS_SHOWN
+            listed = "; ".join(found[:_DEFECTS_SHOWN] + [f"and {more} more"] * (more > 0))
+            raise InputError(f"The embedding does not stand for its graph: {listed}.")
+
+    @classmethod
+    def from_layout(
+        cls,
+        graph: nx.Graph,
+        *,
+        sites: Iterable[Sequence[int]],
+        weights: Iterable[int],
+        pins: Mapping[Hashable, int],
+        lattice: str = "triangular",
+    ) -> Embedding:
+        """A layout of your own, proved by exact solution and read from its pins.
+
+        Args:
+            graph: The graph that it stands for, of at most 16 vertices.
+            sites: The lattice site of each atom.
+            weights: Whole numbers under which the heaviest states show, on the pins, exactly the
+                graph's independent sets. `encode` adds the vertices' weights to the pins, as
+                shifts of at most 0.25.
+            pins: For each vertex, the index of the atom that it is read from.
+            lattice: ``"triangular"`` or ``"kings"``.
+
+        >>> wire = Embedding.from_layout(
+        ...     nx.Graph([("a", "b")]),
+        ...     sites=[(0, 0), (1, 0), (2, 0), (3, 0)],
+        ...     weights=[1, 2, 1, 0],
+        ...     pins={"a": 0, "b": 3},
+        ... )
+        >>> wire.chosen("1010")
+        frozenset({'a'})
+        """
+        graph = simple_graph(graph)
+        if not 0 < len(graph) <= MAX_CUSTOM_VERTICES:
+            raise InputError(
+                f"A layout of your own can be proved for 1 to {MAX_CUSTOM_VERTICES} vertices, but "
+                f"the graph has {len(graph)}. Use embed instead."
+            )
+        if not isinstance(pins, Mapping) or set(pins) != set(graph):
+            raise InputError(
+                f"pins must map each of the vertices {list(graph)} to the index of its atom, "
+                f"but is {pins!r}."
+            )
+        places = tuple(map(_as_site, sites))
+        atoms = tuple(whole_number(f"The pin of {v!r}", pins[v]) for v in graph)
+        strengths = tuple(whole_number("A layout's weight", weight) for weight in weights)
+        return cls(
+            lattice=lattice_named(lattice),
+            vertices=tuple(graph),
+            edges=numbered_edges(graph),
+            sites=places,
+            chains=tuple(Chain((atom,)) for atom in atoms),
+            gadgets=(PlacedGadget("layout", tuple(range(len(places))), strengths, atoms),),
+            method="custom",
+            uniform=False,
+        )
+
+    def __len__(self) -> int:
+        return len(self.sites)
+
+    def __repr__(self) -> str:
+        return (
+            f"<Embedding: {len(self.vertices)} vertices on {len(self)} atoms, "
+            f"{self.method}, {self.lattice.name}{', uniform' * self.uniform}>"
+        )
+
+    def chosen(self, bits: str) -> frozenset[Hashable]:
+        """The vertices whose copies are all excited in a bitstring, where ``1`` is Rydberg."""
+        if not isinstance(bits, str) or bits.strip("01"):
+            raise InputError(f"A bitstring is a str of 0 and 1, but got {bits!r:.80}.")
+        if len(bits) != len(self):
+            raise InputError(
+                f"The bitstring has {len(bits)} bits, but the embedding has {len(self)} atoms. "
+                "Use the encoding that the shots were taken with."
+            )
+        excited = int(bits[::-1] or "0", 2)
+        masks = zip(self.vertices, self._copy_masks, strict=True)
+        return frozenset(vertex for vertex, mask in masks if excited & mask == mask)
+
+    @cached_property
+    def bonds(self) -> tuple[tuple[int, int], ...]:
+        """The pairs of atoms that blockade each other."""
+        return tuple(self.lattice.bonds(self.sites))
+
+    @cached_property
+    def neighbours(self) -> tuple[tuple[int, ...], ...]:
+        """For each atom, those that it blockades."""
+        around: list[list[int]] = [[] for _ in self.sites]
+        for i, j in self.bonds:
+            around[i].append(j)
+            around[j].append(i)
+        return tuple(map(tuple, around))
+
+    @cached_property
+    def vertex_of_copy(self) -> dict[int, int]:
+        """For each atom that is a copy, the index of its vertex."""
+        return {atom: vertex for vertex, chain in enumerate(self.chains) for atom in chain.copies}
+
+    @cached_property
+    def joints(self) -> tuple[Joint, ...]:
+        """The gadgets, then each negation as the paper's two NOT gadgets."""
+        wires = [
+            PlacedGadget("negation", (atom, *pins), (2, 1, 1), pins)
+            for chain in self.chains
+            for atom in chain.negations
+            for pins in [self.neighbours[atom]]
+        ]
+        return tuple(
+            Joint.of(gadget, self.neighbours, self.vertex_of_copy)
+            for gadget in (*self.gadgets, *wires)
+        )
+
+    @cached_property
+    def _copy_masks(self) -> tuple[int, ...]:
+        return tuple(sum(1 << atom for atom in chain.copies) for chain in self.chains)
+
+
+def numbered_edges(graph: nx.Graph) -> tuple[tuple[int, int], ...]:
+    """The edges as sorted pairs of positions in the graph's own order, which needs no comparing."""
+    index = {vertex: i for i, vertex in enumerate(graph)}
+    pairs = ((index[u], index[v]) for u, v in graph.edges)
+    return tuple(sorted((min(pair), max(pair)) for pair in pairs))
+
+
+def _as_site(site: Sequence[int]) -> Site:
+    try:
+        q, r = site
+        if q == int(q) and r == int(r):
+            return int(q), int(r)
+    except (TypeError, ValueError, OverflowError):
+        pass
+    raise InputError(f"A site is a pair of whole numbers, but got {site!r}.")

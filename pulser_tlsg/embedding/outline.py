@@ -1,0 +1,103 @@
+"""The field that a layout should fit, measured in lattice spacings."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pulser_tlsg.lattice import IDENTITY, Lattice, Site, Symmetry, transform
+
+_ROUNDING = 1e-9
+
+
+class Pose(NamedTuple):
+    """How sites fit an outline best: apply the symmetry, then put ``centre`` mid-field."""
+
+    extent: float
+    """How much of the outline they span: 1 or less fits."""
+    symmetry: Symmetry
+    centre: tuple[float, float]
+
+
+@dataclass(frozen=True)
+class Outline(ABC):
+    """A field about the origin, and the most atoms that it holds."""
+
+    max_atoms: int | None = field(default=None, kw_only=True)
+
+    @abstractmethod
+    def reach(self, points: NDArray[np.float64]) -> NDArray[np.float64]:
+        """For each point, how far out it lies: 0 at the centre and 1 on the border."""
+
+    @abstractmethod
+    def pose(self, lattice: Lattice, sites: Sequence[Site]) -> Pose:
+        """The shift and symmetry that leave the most room."""
+
+    def fits(self, lattice: Lattice, sites: Sequence[Site]) -> bool:
+        """Whether some shift and symmetry put all the sites inside."""
+        if self.max_atoms is not None and len(sites) > self.max_atoms:
+            return False
+        return not len(sites) or self.pose(lattice, sites).extent <= 1 + _ROUNDING
+
+
+@dataclass(frozen=True)
+class Disc(Outline):
+    """The field of Pasqal's devices."""
+
+    radius: float
+
+    def reach(self, points: NDArray[np.float64]) -> NDArray[np.float64]:
+        return np.hypot(points[:, 0], points[:, 1]) / self.radius
+
+    def pose(self, lattice: Lattice, sites: Sequence[Site]) -> Pose:
+        centre, radius = enclosing_circle(lattice.positions(sites))
+        return Pose(radius / self.radius, IDENTITY, (centre.real, centre.imag))
+
+
+@dataclass(frozen=True)
+class Rectangle(Outline):
+    """A field whose width lies along the lattice's rows."""
+
+    width: float
+    height: float
+
+    def reach(self, points: NDArray[np.float64]) -> NDArray[np.float64]:
+        return np.asarray((2 * np.abs(points) / (self.width, self.height)).max(axis=1))
+
+    def pose(self, lattice: Lattice, sites: Sequence[Site]) -> Pose:
+        poses = []
+        for symmetry in lattice.symmetries:
+            points = lattice.positions(transform(sites, symmetry))
+            centre = (points.min(axis=0) + points.max(axis=0)) / 2
+            extent = round(float(self.reach(points - centre).max()), 12)
+            poses.append(Pose(extent, symmetry, (float(centre[0]), float(centre[1]))))
+        return min(poses, key=lambda pose: pose.extent)
+
+
+def enclosing_circle(points: NDArray[np.float64]) -> tuple[complex, float]:
+    """The centre and radius of the least circle around the points, by Welzl's algorithm."""
+    shuffled = [complex(x, y) for x, y in np.random.default_rng(0).permutation(points)]
+    centre, radius = shuffled[0], 0.0
+    for i, a in enumerate(shuffled):
+        if abs(a - centre) <= radius + _ROUNDING:
+            continue
+        centre, radius = a, 0.0
+        for j, b in enumerate(shuffled[:i]):
+            if abs(b - centre) <= radius + _ROUNDING:
+                continue
+            centre, radius = (a + b) / 2, abs(a - b) / 2
+            for c in shuffled[:j]:
+                if abs(c - centre) > radius + _ROUNDING:
+                    centre = _circumcentre(a, b, c)
+                    radius = abs(a - centre)
+    return centre, radius
+
+
+def _circumcentre(a: complex, b: complex, c: complex) -> complex:
+    ratio = (c - a) / (b - a)
+    return a + (b - a) * (ratio - abs(ratio) ** 2) / (2j * ratio.imag)

@@ -3,5 +3,6 @@
 from pulser_tlsg.gadgets import library
 from pulser_tlsg.gadgets.composition import compose
 from pulser_tlsg.gadgets.gadget import Gadget
+from pulser_tlsg.gadgets.searching import SearchResult, search
 
-__all__ = ["Gadget", "compose", "library"]
+__all__ = ["Gadget", "SearchResult", "compose", "library", "search"]

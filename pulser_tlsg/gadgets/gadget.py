@@ -25,6 +25,7 @@ Pair = tuple[int, int]
 
 MAX_GROUND_STATES = 1 << 16
 MAX_UNWEIGHTED_PINS = 8
+SEARCH_CREDIT = "found by the search of pulser-tlsg"
 
 
 @dataclass(frozen=True, init=False)

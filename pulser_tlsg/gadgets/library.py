@@ -6,7 +6,7 @@ and 3 the other. A logic gate's pins are its inputs and then its output.
 
 from __future__ import annotations
 
-from pulser_tlsg.gadgets.gadget import Gadget
+from pulser_tlsg.gadgets.gadget import SEARCH_CREDIT, Gadget
 from pulser_tlsg.options import whole_number
 
 _PAPER = "Pan, Zhou, Lu and Liu, arXiv:2510.25249"
@@ -89,5 +89,45 @@ UNWEIGHTED_CROSSING = Gadget(
     pins=[0, 14, 1, 9],
     stands_for_edges_between_pins=[(0, 2), (1, 3)],
     credit="GadgetSearch.jl, pull request 75",
+)
+AND = Gadget(
+    name="and",
+    sites=[(0, 1), (0, 2), (1, 0), (1, 1), (2, 0), (3, 0)],
+    weights=[1, 1, 1, 2, 2, 1],
+    pins=[5, 1, 2],
+    ground_states=["000", "010", "100", "111"],
+    credit=SEARCH_CREDIT,
+)
+NAND = Gadget(
+    name="nand",
+    sites=[(0, 0), (0, 2), (1, 0), (1, 1), (2, 0), (2, 1), (3, 0)],
+    weights=[1, 1, 2, 2, 2, 1, 1],
+    pins=[0, 6, 1],
+    ground_states=["001", "011", "101", "110"],
+    credit=SEARCH_CREDIT,
+)
+OR = Gadget(
+    name="or",
+    sites=[(0, 0), (0, 1), (0, 2), (1, 0), (1, 2), (2, 0), (2, 1)],
+    weights=[1, 1, 1, 2, 1, 2, 1],
+    pins=[0, 4, 5],
+    ground_states=["000", "011", "101", "111"],
+    credit=SEARCH_CREDIT,
+)
+NOR = Gadget(
+    name="nor",
+    sites=[(0, 1), (0, 2), (1, 0), (1, 1), (2, 0), (3, 0)],
+    weights=[1, 1, 1, 2, 2, 1],
+    pins=[5, 1, 0],
+    ground_states=["001", "010", "100", "110"],
+    credit=SEARCH_CREDIT,
+)
+XOR = Gadget(
+    name="xor",
+    sites=[(0, 0), (0, 1), (0, 2), (1, 0), (1, 1), (2, 0), (3, 0)],
+    weights=[1, 2, 1, 2, 2, 2, 1],
+    pins=[0, 2, 6],
+    ground_states=["000", "011", "101", "110"],
+    credit=SEARCH_CREDIT,
 )
 # fmt: on

@@ -1,0 +1,225 @@
+"""The paper's gadget search (its Algorithm 1), from the question to the ranked answer."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from concurrent.futures import Executor
+from contextlib import ExitStack, closing
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from pulser_tlsg.errors import InputError, warn
+from pulser_tlsg.executors import completed, open_executor
+from pulser_tlsg.gadgets.gadget import Gadget
+from pulser_tlsg.gadgets.ranking import RANKS, ranked
+from pulser_tlsg.gadgets.targets import Target, target_of
+from pulser_tlsg.lattice import lattice_named
+from pulser_tlsg.options import one_of, whole_number
+from pulser_tlsg.progress import progress
+
+if TYPE_CHECKING:
+    from pulser_tlsg.gadgets.checkpoint import Checkpoint, Findings
+    from pulser_tlsg.gadgets.examination import Job
+    from pulser_tlsg.gadgets.spaces import Shard, Space
+    from pulser_tlsg.storage import FilePath
+
+
+@dataclass(frozen=True)
+class SearchResult:
+    """What a search found for one target, and where it looked."""
+
+    target: str
+    gadgets: tuple[Gadget, ...]
+    """The gadgets, best first."""
+    candidates: int
+    """The number of masks or graphs that were examined."""
+    undecided: int
+    """The programs on which the solver stopped without a proof. With any, nothing is exhausted."""
+    summary: str
+    """The outcome and the exact space that was searched, in words."""
+
+    @property
+    def best(self) -> Gadget | None:
+        """The first gadget, or None if there is none."""
+        return self.gadgets[0] if self.gadgets else None
+
+    def __str__(self) -> str:
+        return self.summary
+
+
+def search(
+    *targets: str | Iterable[str],
+    lattice: str | None = None,
+    graphs: FilePath | None = None,
+    pins: Iterable[int] | None = None,
+    unweighted: bool = False,
+    max_atoms: int | None = None,
+    max_weight: int | None = None,
+    all: bool = False,
+    rank: str = "atoms",
+    solver: Any = "HiGHS",
+    time_limit: float | None = None,
+    checkpoint: FilePath | None = None,
+    workers: int | None = None,
+    executor: Executor | None = None,
+) -> tuple[SearchResult, ...]:
+    """Search for gadgets, for all the targets in one pass, and give one result for each.
+
+    >>> (found,) = search("AND")
+    >>> len(found.best), found.best.energy
+    (6, 3)
+
+    Args:
+        targets: Each is a gate's name, a truth table (``"01,10"`` or ``["01", "10"]``), or the
+            edges between pins that an unweighted gadget is to stand for (``"0-2,1-3"``).
+        lattice: ``"triangular"``, the default, or ``"kings"``.
+        graphs: A graph6 file, whose graphs are the candidates in place of a lattice's masks.
+        pins: The vertices of those graphs that may be pins; all by default.
+        unweighted: Look for the unweighted form of each named gate.
+        max_atoms: The largest candidates; by default 12 triangular sites or 9 King's. A lattice
+            search stops at the first size that has a gadget, unless this is given together with
+            ``all`` or with a rank other than ``"atoms"``.
+        max_weight: The largest whole weight; unbounded by default.
+        all: Keep every gadget, not only the best.
+        rank: Fewest ``"atoms"``, least largest ``"weight"``, or widest ``"gap"`` under real tails.
+        solver: A PuLP solver, or the name of one.
+        time_limit: Seconds for each program. One that runs out is reported as undecided.
+        checkpoint: A file in which to keep the progress, and from which to resume.
+        workers: The number of local processes; one for each core by default.
+        executor: Any executor to run on instead, such as a Dask client's ``get_executor()``.
+    """
+    if not targets:
+        raise InputError("Name a target: a gate such as AND, or a table such as 000,010,100,111.")
+    wanted = [target_of(target, unweighted) for target in targets]
+    rank = one_of("rank", rank, RANKS)
+    if rank == "gap" and (graphs is not None or any(target.edges for target in wanted)):
+        raise InputError("Only weighted gadgets on a lattice have a gap. Rank by atoms or weight.")
+    if executor is not None and (workers is not None or not isinstance(executor, Executor)):
+        raise InputError("executor must be a concurrent.futures.Executor, given without workers.")
+    max_atoms = None if max_atoms is None else whole_number("max_atoms", max_atoms, least=1)
+    max_weight = None if max_weight is None else whole_number("max_weight", max_weight, least=1)
+    space = _space(lattice, graphs, pins, max_atoms)
+
+    from pulser_tlsg.gadgets.checkpoint import Checkpoint
+    from pulser_tlsg.gadgets.program import solver_of
+
+    solver = solver_of(solver, time_limit)
+    question = {"space": space.identity, "max_weight": str(max_weight), "solver": solver.name}
+    stop_early = max_atoms is None or (rank == "atoms" and not all)
+    with ExitStack() as stack:
+        pool = executor or stack.enter_context(open_executor(workers=workers))
+        memory = Checkpoint(checkpoint, question)
+        stack.callback(memory.write)
+        searched: dict[Target, list[Shard]] = {target: [] for target in wanted}
+        sought = list(searched)
+        for shards in space.rounds:
+            # One shard is done sooner than local processes start.
+            place = executor if len(shards) == 1 else pool
+            _settle(_jobs(shards, sought, memory, max_weight, solver), place, memory)
+            for target in list(sought):
+                searched[target] += shards
+                if stop_early and any(each.gadgets for each in _findings(memory, target, shards)):
+                    sought.remove(target)
+    return tuple(
+        _result(target, space, searched[target], memory, max_weight, rank, all) for target in wanted
+    )
+
+
+def _space(
+    lattice: str | None, graphs: FilePath | None, pins: Iterable[int] | None, max_atoms: int | None
+) -> Space:
+    if graphs is None and pins is not None:
+        raise InputError("pins names vertices of a graph6 file. Give graphs too, or leave it out.")
+    if graphs is not None and lattice is not None:
+        raise InputError("The candidates are a lattice's masks or a file's graphs. Give only one.")
+
+    from pulser_tlsg.gadgets.spaces import graph_space, mask_space
+
+    if graphs is not None:
+        return graph_space(graphs, pins, max_atoms)
+    return mask_space(lattice_named("triangular" if lattice is None else lattice), max_atoms)
+
+
+def _key(target_name: str, shard: Shard) -> str:
+    return f"{target_name}/{shard.atoms}/{shard.index}"
+
+
+def _findings(memory: Checkpoint, target: Target, shards: Iterable[Shard]) -> list[Findings]:
+    return [memory.findings[_key(target.name, shard)] for shard in shards]
+
+
+def _jobs(
+    shards: Iterable[Shard],
+    targets: Sequence[Target],
+    memory: Checkpoint,
+    max_weight: int | None,
+    solver: Any,
+) -> list[Job]:
+    from pulser_tlsg.gadgets.examination import Job
+
+    jobs = []
+    for shard in shards:
+        if missing := [each for each in targets if _key(each.name, shard) not in memory.findings]:
+            jobs.append(Job(shard, tuple(missing), max_weight, solver))
+    return jobs
+
+
+def _settle(jobs: Sequence[Job], executor: Executor | None, memory: Checkpoint) -> None:
+    from pulser_tlsg.gadgets.examination import examine
+
+    if not jobs:
+        return
+    with (
+        progress(f"Candidates of up to {jobs[-1].shard.atoms} atoms", len(jobs)) as advance,
+        closing(completed(executor, examine, jobs)) as outcomes,
+    ):
+        for job, findings in outcomes:
+            memory.add({_key(name, job.shard): each for name, each in findings.items()})
+            advance(1)
+
+
+def _result(
+    target: Target,
+    space: Space,
+    shards: Sequence[Shard],
+    memory: Checkpoint,
+    max_weight: int | None,
+    rank: str,
+    keep_all: bool,
+) -> SearchResult:
+    from pulser_tlsg.gadgets.records import gadget_from_record
+
+    findings = _findings(memory, target, shards)
+    gadgets = ranked((gadget_from_record(one) for each in findings for one in each.gadgets), rank)
+    candidates = sum(each.candidates for each in findings)
+    undecided = sum(each.undecided for each in findings)
+    outcome = f"{len(gadgets):,} gadget{'s' * (len(gadgets) > 1)}" if gadgets else "no gadget"
+    searched = space.description.format(count=candidates, most=shards[-1].atoms)
+    searched += _conditions(target, space.on_lattice, max_weight)
+    if undecided:
+        summary = (
+            f"Found {outcome} for {target.name}, but the search is incomplete: the solver stopped "
+            f"without a proof on {undecided:,} programs. Raise time_limit to exhaust {searched}."
+        )
+        warn(f"The solver left {undecided:,} programs for {target.name} undecided.")
+    else:
+        summary = f"Found {outcome} for {target.name}. Exhausted {searched}."
+    kept = tuple(gadgets if keep_all else gadgets[:1])
+    return SearchResult(target.name, kept, candidates, undecided, summary)
+
+
+def _conditions(target: Target, on_lattice: bool, max_weight: int | None) -> str:
+    """The rest of what a statement of the searched space must say."""
+    parts = []
+    if on_lattice and target.around:
+        parts.append("the two wires' pins alternating around it")
+    if len(target.tables) > 1:
+        parts.append("each wire copied or negated")
+    if target.edges is not None:
+        parts.append("all weights 1")
+    else:
+        parts.append(f"whole weights up to {max_weight}" if max_weight else "any positive weights")
+        parts.append("one ground state for each row")
+        if on_lattice:
+            parts.append("every inner atom excited in some ground state")
+    return "".join(f"; {part}" for part in parts)

@@ -7,6 +7,8 @@ import os
 import networkx as nx
 
 from pulser_tlsg.errors import InputError
+from pulser_tlsg.gadgets import Gadget
+from pulser_tlsg.problems.gadget_problem import GadgetProblem
 from pulser_tlsg.problems.graphs import simple_graph
 from pulser_tlsg.problems.independent_set import IndependentSet
 from pulser_tlsg.problems.problem import Problem
@@ -20,6 +22,8 @@ def as_problem(thing: object) -> Problem:
         return thing
     if isinstance(thing, nx.Graph):
         return IndependentSet(thing)
+    if isinstance(thing, Gadget):
+        return GadgetProblem(thing)
     remedy = (
         "Read the file with pulser_tlsg.read(path)."
         if isinstance(thing, str | os.PathLike)

@@ -4,20 +4,36 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal, TypeAlias, TypeVar
 
 import networkx as nx
 import numpy as np
 from pydantic import JsonValue, NonNegativeInt, StrictFloat, StrictInt
 
 from pulser_tlsg.errors import InputError
-from pulser_tlsg.problems.independent_set import IndependentSet
-from pulser_tlsg.problems.problem import Problem
+from pulser_tlsg.gadgets.records import GadgetRecord, gadget_from_record, gadget_to_record
+from pulser_tlsg.problems import (
+    QUBO,
+    SAT,
+    Circuit,
+    Clique,
+    Coloring,
+    DominatingSet,
+    Factoring,
+    IndependentSet,
+    Ising,
+    MaxCut,
+    Problem,
+    VertexCover,
+)
+from pulser_tlsg.problems.gadget_problem import GadgetProblem
+from pulser_tlsg.problems.qubo import Terms
 from pulser_tlsg.problems.weights import checked_number
 from pulser_tlsg.storage import Record, pack_label, unpack_label
 
 SavedNumber: TypeAlias = StrictInt | StrictFloat
 Attributes: TypeAlias = dict[str, JsonValue]
+Item = TypeVar("Item")
 
 
 def distinct_labels(packed: Sequence[JsonValue]) -> list[Hashable]:
@@ -93,21 +109,159 @@ def _graph_from_record(record: GraphRecord) -> nx.Graph:
     return graph
 
 
+_SUBSET_PROBLEMS = (IndependentSet, VertexCover, Clique, MaxCut, DominatingSet)
+
+
 class SubsetDefinition(Record):
     """A problem that a graph alone defines."""
 
-    name: Literal["mwis"]
+    name: Literal["mwis", "cover", "clique", "maxcut", "dominating"]
     graph: GraphRecord
 
     def to_problem(self) -> Problem:
-        return IndependentSet(_graph_from_record(self.graph))
+        kind = next(kind for kind in _SUBSET_PROBLEMS if kind.name == self.name)
+        return kind(_graph_from_record(self.graph))
 
 
-Definition: TypeAlias = SubsetDefinition
+class ColoringDefinition(Record):
+    """A graph to colour."""
+
+    name: Literal["coloring"] = "coloring"
+    graph: GraphRecord
+    colors: StrictInt
+
+    def to_problem(self) -> Problem:
+        return Coloring(_graph_from_record(self.graph), self.colors)
+
+
+class QuadraticDefinition(Record):
+    """A QUBO, or with fields an Ising model. A term is two indices and a coefficient."""
+
+    name: Literal["qubo", "ising"]
+    variables: list[JsonValue]
+    fields: list[SavedNumber]
+    terms: list[tuple[NonNegativeInt, NonNegativeInt, SavedNumber]]
+    maximize: bool
+    offset: SavedNumber
+
+    def to_problem(self) -> Problem:
+        labels = distinct_labels(self.variables)
+        if len(self.fields) != (len(labels) if self.name == "ising" else 0):
+            raise InputError("The saved fields are not one for each spin.")
+        terms = {(_entry(labels, i), _entry(labels, j)): term for i, j, term in self.terms}
+        if self.name == "ising":
+            fields = dict(zip(labels, self.fields, strict=True))
+            return Ising(fields, terms, maximize=self.maximize, offset=self.offset)
+        # The zeros keep the variables and their order.
+        zeros: Terms = {(label, label): 0 for label in labels}
+        return QUBO(zeros | terms, maximize=self.maximize, offset=self.offset)
+
+
+class SATDefinition(Record):
+    """Soft clauses with their weights, and hard ones."""
+
+    name: Literal["sat"] = "sat"
+    variables: StrictInt
+    clauses: Sequence[Sequence[StrictInt]]
+    weights: Sequence[SavedNumber]
+    hard: Sequence[Sequence[StrictInt]]
+
+    def to_problem(self) -> Problem:
+        return SAT(self.clauses, self.weights, self.hard, self.variables)
+
+
+class CircuitDefinition(Record):
+    """A circuit. A gate is an index into its gadgets, and the wires on that gadget's pins."""
+
+    name: Literal["circuit"] = "circuit"
+    gadgets: list[GadgetRecord]
+    gates: list[tuple[NonNegativeInt, list[JsonValue]]]
+    fixed: list[tuple[JsonValue, StrictInt]]
+
+    def to_problem(self) -> Problem:
+        gadgets = [gadget_from_record(record) for record in self.gadgets]
+        gates = [(_entry(gadgets, kind), map(unpack_label, wires)) for kind, wires in self.gates]
+        return Circuit(gates, {unpack_label(wire): bit for wire, bit in self.fixed})
+
+
+class FactoringDefinition(Record):
+    """A number to factor."""
+
+    name: Literal["factoring"] = "factoring"
+    n: StrictInt
+    bits: tuple[StrictInt, StrictInt]
+
+    def to_problem(self) -> Problem:
+        return Factoring(self.n, bits=self.bits)
+
+
+class GadgetDefinition(Record):
+    """A gadget on its own."""
+
+    name: Literal["gadget"] = "gadget"
+    gadget: GadgetRecord
+
+    def to_problem(self) -> Problem:
+        return GadgetProblem(gadget_from_record(self.gadget))
+
+
+Definition: TypeAlias = (
+    SubsetDefinition
+    | ColoringDefinition
+    | QuadraticDefinition
+    | SATDefinition
+    | CircuitDefinition
+    | FactoringDefinition
+    | GadgetDefinition
+)
 
 
 def definition_of(problem: Problem) -> Definition:
     """The user's data in a problem."""
-    if isinstance(problem, IndependentSet):
-        return SubsetDefinition(name="mwis", graph=_graph_to_record(problem.graph))
+    if isinstance(problem, _SUBSET_PROBLEMS):
+        graph = _graph_to_record(problem.graph)
+        return SubsetDefinition.model_validate({"name": problem.name, "graph": graph})
+    match problem:
+        case Coloring():
+            return ColoringDefinition(graph=_graph_to_record(problem.graph), colors=problem.colors)
+        case QUBO() | Ising():
+            return _quadratic_definition(problem)
+        case SAT(clauses=clauses, weights=weights, hard=hard):
+            count = len(problem.variables)
+            return SATDefinition(variables=count, clauses=clauses, weights=weights, hard=hard)
+        case Circuit():
+            return _circuit_definition(problem)
+        case Factoring():
+            return FactoringDefinition(n=problem.n, bits=problem.bits)
+        case GadgetProblem():
+            return GadgetDefinition(gadget=gadget_to_record(problem.gadget))
     raise InputError(f"A {type(problem).__name__} cannot be saved: only this package's problems.")
+
+
+def _quadratic_definition(problem: QUBO | Ising) -> QuadraticDefinition:
+    index = {variable: place for place, variable in enumerate(problem.variables)}
+    terms = problem.J if isinstance(problem, Ising) else problem.coefficients
+    return QuadraticDefinition(
+        name="ising" if isinstance(problem, Ising) else "qubo",
+        variables=[pack_label(variable) for variable in index],
+        fields=list(problem.h.values()) if isinstance(problem, Ising) else [],
+        terms=sorted((index[u], index[v], term) for (u, v), term in terms.items()),
+        maximize=problem.maximize,
+        offset=problem.offset,
+    )
+
+
+def _circuit_definition(circuit: Circuit) -> CircuitDefinition:
+    gadgets = dict.fromkeys(gadget for gadget, _ in circuit.gates)
+    index = {gadget: place for place, gadget in enumerate(gadgets)}
+    return CircuitDefinition(
+        gadgets=[gadget_to_record(gadget) for gadget in gadgets],
+        gates=[(index[gadget], list(map(pack_label, wires))) for gadget, wires in circuit.gates],
+        fixed=[(pack_label(wire), bit) for wire, bit in circuit.fixed.items()],
+    )
+
+
+def _entry(items: Sequence[Item], index: int) -> Item:
+    if index >= len(items):
+        raise InputError(f"The saved problem points at entry {index} of a list of {len(items)}.")
+    return items[index]

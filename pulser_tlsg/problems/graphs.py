@@ -141,13 +141,18 @@ class WeightedSubsetProblem(SubsetProblem):
     def _is_feasible(self, members: frozenset[Hashable]) -> bool:
         """Whether the set keeps the problem's constraint."""
 
-    def _weighted_vertices(self) -> tuple[Builder, dict[Hashable, Literal]]:
-        """The start of a reduction with the graph's own vertices, and the literal of each."""
+    def _weighted_graph(
+        self, edges: Iterable[tuple[Hashable, Hashable]]
+    ) -> tuple[Builder, dict[Hashable, Literal]]:
+        """A reduction with the graph's own vertices and these edges, and each vertex's literal."""
         builder = Builder()
-        return builder, {
+        chosen = {
             vertex: builder.vertex(vertex, weight, self._position(vertex))
             for vertex, weight in self._weights.items()
         }
+        for u, v in edges:
+            builder.conflict(chosen[u], chosen[v])
+        return builder, chosen
 
     def _definition(self) -> tuple[object, ...]:
         return *super()._definition(), self._weights

@@ -27,7 +27,5 @@ class IndependentSet(WeightedSubsetProblem):
         return all(members.isdisjoint(self._graph[vertex]) for vertex in members)
 
     def _reduce(self) -> Reduction:
-        builder, chosen = self._weighted_vertices()
-        for u, v in self._graph.edges:
-            builder.conflict(chosen[u], chosen[v])
+        builder, chosen = self._weighted_graph(self._graph.edges)
         return builder.finish(list(chosen.values()))

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import copy
+import reprlib
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
+from itertools import product
 from typing import Any, ClassVar, Self
 
 import networkx as nx
@@ -13,6 +15,7 @@ import numpy as np
 from pydantic import JsonValue
 
 from pulser_tlsg.errors import InputError
+from pulser_tlsg.problems.kernel import kernel_of
 from pulser_tlsg.problems.reduction import Reduction
 from pulser_tlsg.problems.solutions import label_to_text, mapping_to_json
 from pulser_tlsg.problems.weights import Number
@@ -28,11 +31,12 @@ class Problem(ABC):
     """
 
     name: ClassVar[str]
+    _maximize = True
 
     @property
     def maximize(self) -> bool:
         """Whether a higher value is better."""
-        return True
+        return self._maximize
 
     @property
     def reduction(self) -> nx.Graph:
@@ -74,7 +78,19 @@ class Problem(ABC):
 
     def random_solution(self, rng: np.random.Generator) -> Any:
         """A uniform guess at the problem's variables, which may be infeasible."""
-        return self._solution((rng.random(self._bit_count) < 0.5).tolist())
+        variables, levels = self._guess_shape
+        return self._guess([int(share * levels) for share in rng.random(variables).tolist()])
+
+    @property
+    def solution_count(self) -> int:
+        """How many guesses `random_solution` picks from."""
+        variables, levels = self._guess_shape
+        return int(levels**variables)
+
+    def all_solutions(self) -> Iterator[Any]:
+        """Each guess that `random_solution` can make, feasible or not."""
+        variables, levels = self._guess_shape
+        return map(self._guess, product(range(levels), repeat=variables))
 
     def solution_to_json(self, solution: Any) -> JsonValue:
         """A solution as plain JSON: a list for a set, and an object for a mapping."""
@@ -99,8 +115,11 @@ class Problem(ABC):
         return other.kernelized() if self.decided_classically else other
 
     def kernelized(self) -> Self:
-        """The same problem, with its reduction shrunk by exact classical rules."""
-        return self
+        """The same problem, with its reduction shrunk by exact classical rules.
+
+        `interpret` undoes them. Equal weights stay equal.
+        """
+        return self._with_reduction(kernel_of(self._reduced))
 
     @abstractmethod
     def _reduce(self) -> Reduction:
@@ -122,6 +141,14 @@ class Problem(ABC):
     @abstractmethod
     def _definition(self) -> tuple[object, ...]:
         """All that tells this problem from others of its class."""
+
+    @property
+    def _guess_shape(self) -> tuple[int, int]:
+        """How many variables a guess sets, and how many values each has."""
+        return self._bit_count, 2
+
+    def _guess(self, levels: Sequence[int]) -> Any:
+        return self._solution([bool(level) for level in levels])
 
     @cached_property
     def _reduced(self) -> Reduction:
@@ -148,22 +175,29 @@ class Problem(ABC):
         return hash((self.name, self._bit_count))
 
 
-def values_of(solution: object, variables: Sequence[Hashable], allowed: Sequence[Any]) -> list[Any]:
-    """What a mapping gives each variable, in order, as the equal member of ``allowed``."""
+def values_of(
+    solution: object, variables: Iterable[Hashable], allowed: Sequence[Any] = ()
+) -> list[Any]:
+    """What a mapping gives each variable, in order, as the equal member of ``allowed`` if any."""
     if not isinstance(solution, Mapping):
         raise InputError(f"The solution is {solution!r}, but must map variables to their values.")
     values = []
     for variable in variables:
         if variable not in solution:
             raise InputError(f"The solution gives no value to {variable!r}.")
-        if solution[variable] not in allowed:
+        value = solution[variable]
+        if allowed and value not in allowed:
             raise InputError(
-                f"The solution sets {variable!r} to {solution[variable]!r}, but the values are "
-                f"{', '.join(map(str, allowed))}."
+                f"The solution sets {variable!r} to {value!r}, but the values are "
+                f"{' and '.join(map(str, allowed))}."
             )
-        values.append(allowed[allowed.index(solution[variable])])
-    if len(solution) > len(values):
-        known = set(variables)
-        stranger = next(key for key in solution if key not in known)
-        raise InputError(f"The solution sets {stranger!r}, which the problem does not have.")
+        values.append(allowed[allowed.index(value)] if allowed else value)
     return values
+
+
+def listed(name: str, items: Any, *, may_be_set: bool = False) -> list[Any]:
+    """The items of an argument whose order matters, which a set has none of."""
+    refused = (str, bytes, Mapping) if may_be_set else (str, bytes, Mapping, set, frozenset)
+    if isinstance(items, refused) or not isinstance(items, Iterable):
+        raise InputError(f"{name} is {reprlib.repr(items)}, but must be a list.")
+    return list(items)

@@ -14,6 +14,7 @@ import numpy as np
 from pulser_tlsg.errors import InputError
 
 Number: TypeAlias = int | float
+Exact: TypeAlias = int | Fraction
 
 # Sums of many such numbers still fit a float.
 LARGEST = 1e300
@@ -51,3 +52,13 @@ def total(numbers: Iterable[Number]) -> Number:
         else:
             whole += number
     return math.fsum([whole, *floats]) if floats else whole
+
+
+def exact(number: Number) -> Exact:
+    """A float as the decimal that it prints as, so that 0.1 + 0.2 - 0.3 leaves no crumb."""
+    return Fraction(repr(number)) if isinstance(number, float) else number
+
+
+def plain(number: Exact) -> Number:
+    """An exact number as a weight."""
+    return number if isinstance(number, int) else float(number)

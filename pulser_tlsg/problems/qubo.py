@@ -1,0 +1,229 @@
+"""Quadratic models of bits and of spins."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import Any, ClassVar, TypeAlias
+
+import numpy as np
+
+from pulser_tlsg.errors import InputError
+from pulser_tlsg.problems.graphs import counted
+from pulser_tlsg.problems.problem import Problem, values_of
+from pulser_tlsg.problems.quadratic import Quadratic
+from pulser_tlsg.problems.reduction import Reduction, check_size
+from pulser_tlsg.problems.solutions import Assignment
+from pulser_tlsg.problems.weights import Number, checked_number, exact, total
+
+Terms: TypeAlias = dict[tuple[Hashable, Hashable], Number]
+
+
+class _QuadraticModel(Problem):
+    """What bits and spins have in common."""
+
+    _levels: ClassVar[tuple[int, int]]
+
+    def __init__(
+        self, variables: Iterable[Hashable], terms: Terms, maximize: bool, offset: Number
+    ) -> None:
+        if not isinstance(maximize, bool | np.bool_):
+            raise InputError(f"maximize is {maximize!r}, but must be True or False.")
+        self._variables = tuple(dict.fromkeys(variables))
+        self._terms = Assignment(terms)
+        self._maximize = bool(maximize)
+        self._offset = checked_number(offset, "option", "offset")
+
+    @property
+    def variables(self) -> tuple[Hashable, ...]:
+        """The labels of the variables, in the order of their first appearance."""
+        return self._variables
+
+    @property
+    def offset(self) -> Number:
+        """The constant in every value."""
+        return self._offset
+
+    def value(self, solution: Mapping[Any, int]) -> Number:
+        """The function's value, with the offset."""
+        levels = values_of(solution, self._variables, self._levels)
+        level = dict(zip(self._variables, levels, strict=True))
+        products = (term * level[u] * level[v] for (u, v), term in self._terms.items())
+        return total([self._offset, *products, *self._linear_values(level)])
+
+    def _linear_values(self, level: Mapping[Hashable, int]) -> list[Number]:
+        return []
+
+    @abstractmethod
+    def _fill(self, function: Quadratic, index: Mapping[Hashable, int], sign: int) -> None:
+        """Add ``sign`` times the model to a function of bits."""
+
+    def _objective(self) -> Quadratic:
+        function = Quadratic(self._variables)
+        index = {variable: place for place, variable in enumerate(self._variables)}
+        self._fill(function, index, 1 if self._maximize else -1)
+        return function
+
+    def _reduce(self) -> Reduction:
+        return self._objective().reduce()
+
+    def _reduce_unweighted(self) -> Reduction | None:
+        return self._objective().reduce_unweighted()
+
+    @property
+    def _bit_count(self) -> int:
+        return len(self._variables)
+
+    def _solution(self, bits: Sequence[bool]) -> Assignment:
+        return Assignment(zip(self._variables, (self._levels[bit] for bit in bits), strict=True))
+
+    def _definition(self) -> tuple[object, ...]:
+        return self._variables, self._terms, self._maximize, self._offset
+
+    def __repr__(self) -> str:
+        aim = "maximised" if self._maximize else "minimised"
+        return f"<{type(self).__name__}: {counted(len(self._variables), 'variable')}, {aim}>"
+
+
+class QUBO(_QuadraticModel):
+    """The bits that minimise offset + Σ Q[i, j]·x_i·x_j. A solution maps each variable to 0 or 1.
+
+    Args:
+        coefficients: A square matrix (nested lists, NumPy, SciPy sparse, or a pandas frame with
+            its labels), or a dict ``{(i, j): Q[i, j]}`` on any labels. Every entry counts, so
+            both triangles of a symmetric matrix do.
+        maximize: Whether to seek the highest value instead.
+        offset: A constant that is added to every value.
+
+    >>> QUBO({("a", "a"): -1, ("b", "b"): -2, ("a", "b"): 4}).value({"a": 1, "b": 1})
+    1
+    """
+
+    name = "qubo"
+    _levels = (0, 1)
+
+    def __init__(self, coefficients: Any, *, maximize: bool = False, offset: Number = 0) -> None:
+        super().__init__(*_read_terms("coefficients", coefficients), maximize, offset)
+
+    @property
+    def coefficients(self) -> Mapping[Any, Number]:
+        """The coefficients that are not zero, by their pairs of variables."""
+        return self._terms
+
+    def _fill(self, function: Quadratic, index: Mapping[Hashable, int], sign: int) -> None:
+        for (u, v), coefficient in self._terms.items():
+            function.add(index[u], index[v], sign * exact(coefficient))
+
+
+class Ising(_QuadraticModel):
+    """The spins that minimise offset + Σ h[i]·s_i + Σ J[i, j]·s_i·s_j.
+
+    A solution maps each variable to -1 or 1. A positive coupling favours opposite spins.
+
+    Args:
+        h: The fields, as a list or a dict on any labels. It may be empty.
+        J: The couplings, as a matrix or a dict like a `QUBO`'s. Every entry counts.
+        maximize: Whether to seek the highest value instead.
+        offset: A constant that is added to every value.
+
+    >>> Ising({"a": 1}, {("a", "b"): 2}).value({"a": -1, "b": 1})
+    -3
+    """
+
+    name = "ising"
+    _levels = (-1, 1)
+
+    def __init__(self, h: Any, J: Any, *, maximize: bool = False, offset: Number = 0) -> None:
+        fields = _read_fields(h)
+        coupled, couplings = _read_terms("J", J)
+        if fields and not hasattr(h, "items"):
+            is_matrix = not isinstance(J, Mapping)
+            if any(v not in fields for v in coupled) or (is_matrix and 0 < len(coupled) < len(h)):
+                raise InputError(
+                    f"h lists the spins 0 to {len(fields) - 1}, but J is on other spins. Give "
+                    "one field for each spin, or give h as a dict."
+                )
+        super().__init__([*fields, *coupled], couplings, maximize, offset)
+        self._fields = Assignment({spin: fields.get(spin, 0) for spin in self._variables})
+
+    @property
+    def h(self) -> Mapping[Any, Number]:
+        """The field on each spin."""
+        return self._fields
+
+    @property
+    def J(self) -> Mapping[Any, Number]:
+        """The couplings that are not zero, by their pairs of spins."""
+        return self._terms
+
+    def _linear_values(self, level: Mapping[Hashable, int]) -> list[Number]:
+        return [field * level[spin] for spin, field in self._fields.items()]
+
+    def _fill(self, function: Quadratic, index: Mapping[Hashable, int], sign: int) -> None:
+        # With s = 2x - 1, and without the constants.
+        for spin, field in self._fields.items():
+            function.add(index[spin], index[spin], 2 * sign * exact(field))
+        for (u, v), coupling in self._terms.items():
+            term = 2 * sign * exact(coupling)
+            function.add(index[u], index[v], 2 * term)
+            function.add(index[u], index[u], -term)
+            function.add(index[v], index[v], -term)
+
+    def _definition(self) -> tuple[object, ...]:
+        return *super()._definition(), self._fields
+
+
+def _read_fields(h: Any) -> dict[Hashable, Number]:
+    if not hasattr(h, "items") and not (isinstance(h, list | tuple) or np.ndim(h) == 1):
+        raise InputError(f"h is a {type(h).__name__}, but must be a list or a dict of fields.")
+    fields = h.items() if hasattr(h, "items") else enumerate(h)
+    return {spin: checked_number(field, "field on spin", spin) for spin, field in fields}
+
+
+def _read_terms(name: str, given: Any) -> tuple[Sequence[Hashable], Terms]:
+    """The variables of a matrix or a dict, and its entries that are not zero."""
+    if hasattr(given, "tocoo"):
+        variables, entries = _sparse_entries(name, given)
+    elif isinstance(given, Mapping):
+        for key in given:
+            if not isinstance(key, tuple) or len(key) != 2:
+                raise InputError(
+                    f"{name} has the key {key!r}, but each must be a pair of variables (i, j)."
+                )
+        variables, entries = [variable for key in given for variable in key], given.items()
+    else:
+        variables, entries = _dense_entries(name, given)
+    checked = ((key, checked_number(entry, "coefficient of", key)) for key, entry in entries)
+    return variables, {key: entry for key, entry in checked if entry}
+
+
+def _square_side(name: str, shape: tuple[int, ...]) -> int:
+    if shape != (0,) and (len(shape) != 2 or shape[0] != shape[1]):
+        raise InputError(
+            f"{name} has the shape {shape}, but must be a square matrix or a dict {{(i, j): c}}."
+        )
+    check_size(shape[0], "variables")
+    return shape[0]
+
+
+def _sparse_entries(name: str, matrix: Any) -> tuple[Sequence[Hashable], Iterable[Any]]:
+    side = _square_side(name, matrix.shape)
+    cells = matrix.tocoo(copy=True)
+    cells.sum_duplicates()
+    keys = zip(cells.row.tolist(), cells.col.tolist(), strict=True)
+    return range(side), zip(keys, cells.data.tolist(), strict=True)
+
+
+def _dense_entries(name: str, given: Any) -> tuple[Sequence[Hashable], Iterable[Any]]:
+    # Lists become objects, so that their large integers stay exact.
+    matrix = np.asarray(given, dtype=None if isinstance(given, np.ndarray) else object)
+    labels: Sequence[Hashable] = range(_square_side(name, matrix.shape))
+    if hasattr(given, "columns"):
+        labels = list(given.columns)
+        rows = list(given.index)
+        if len(set(labels)) < len(labels) or rows not in (labels, list(range(len(labels)))):
+            raise InputError(
+                f"{name} must have distinct labels, in the same order on its rows and columns."
+            )
+    cells = np.argwhere(matrix != 0).tolist()
+    return labels, (((labels[i], labels[j]), matrix[i, j]) for i, j in cells)

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from pulser_tlsg.problems.reduction import Builder, Literal, check_size
 from pulser_tlsg.problems.weights import Number, total
@@ -23,7 +23,7 @@ class Choice(NamedTuple):
 
     label: tuple[Hashable, ...]
     weight: Number
-    options: Mapping[Hashable, Sequence[int]]
+    options: Mapping[Any, Sequence[int]]
 
 
 def add_choices(

@@ -133,7 +133,7 @@ class Circuit(Problem):
         number = {wire: place for place, wire in enumerate(self._wires, start=1)}
         choices = []
         for place, gate in enumerate(self._gates):
-            options: dict[Hashable, list[int]] = {
+            options = {
                 row: [number[w] if bit else -number[w] for w, bit in bits.items() if w not in fixed]
                 for row, bits in _possible_rows(gate, fixed).items()
             }

@@ -103,7 +103,7 @@ class Factoring(Problem):
 
     def _reduce_unweighted(self) -> Reduction | None:
         circuit = self._circuit.unweighted()
-        return circuit and self._to_factors(circuit)
+        return None if circuit is None else self._to_factors(circuit)
 
     @property
     def _bit_count(self) -> int:

@@ -42,7 +42,7 @@ class Quadratic:
             for i, (label, gain) in enumerate(zip(self.labels, gains, strict=True))
         ]
         for (i, j), coupling in self.couplings.items():
-            label, weight = ("coupling", self.labels[i], self.labels[j]), plain(abs(coupling))
+            label, weight = ("coupling", self.labels[i], self.labels[j]), abs(plain(coupling))
             if coupling > 0:
                 # x·y = x + y - 1 + (1 - x)(1 - y)
                 neither = builder.vertex(label, weight, self._between(i, j, 1 / 2))
@@ -64,7 +64,8 @@ class Quadratic:
         for pair, coupling in self.couplings.items():
             for i in pair:
                 fields[i] = fields.get(i, 0) + coupling
-        strengths = {abs(term) for term in [*fields.values(), *self.couplings.values()]} - {0}
+        terms = [*fields.values(), *self.couplings.values()]
+        strengths = {max(term, -term) for term in terms if term}
         if len(strengths) != 1:
             return None
         weight = plain(strengths.pop())

@@ -89,12 +89,13 @@ def _checked_graph(saved: ReductionRecord) -> nx.Graph:
         raise InputError("The saved reduction needs one weight and one position for each vertex.")
     if any(weight <= 0 for weight in [*saved.weights, saved.weight_per_value]):
         raise InputError("The saved reduction has a weight that is not positive.")
+    edges = edges_between(labels, saved.edges)
     graph = nx.Graph()
     for label, weight, pos in zip(labels, saved.weights, saved.positions, strict=True):
         graph.add_node(label, weight=checked_number(weight, "saved weight of", label))
         if pos is not None:
             graph.nodes[label]["pos"] = pos
-    graph.add_edges_from(edges_between(labels, saved.edges))
+    graph.add_edges_from(edges)
     return nx.freeze(graph)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from pydantic import JsonValue
 
 
-class Assignment(Mapping[Hashable, Any]):
+class Assignment(Mapping[Any, Any]):
     """A hashable read-only mapping from variables to their values. It equals the same dict."""
 
     __slots__ = ("_values",)
@@ -21,7 +21,7 @@ class Assignment(Mapping[Hashable, Any]):
     def __getitem__(self, variable: Hashable) -> Any:
         return self._values[variable]
 
-    def __iter__(self) -> Iterator[Hashable]:
+    def __iter__(self) -> Iterator[Any]:
         return iter(self._values)
 
     def __len__(self) -> int:

@@ -1,0 +1,284 @@
+"""`encode`: put a problem on a device."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from itertools import pairwise
+
+import networkx as nx
+import numpy as np
+from pulser.register.register_layout import RegisterLayout
+from scipy.spatial.distance import cdist
+
+from pulser_tlsg.embedding import Embedding
+from pulser_tlsg.embedding.api import EmbedOptions, embed_in_place
+from pulser_tlsg.encoding.detunings import choose_detunings
+from pulser_tlsg.encoding.devices import AnyDevice, Limits, resolve_device
+from pulser_tlsg.encoding.fitting import embed_to_fit, usable_layout
+from pulser_tlsg.encoding.model import Encoding, check_suits
+from pulser_tlsg.encoding.placement import Placement, place
+from pulser_tlsg.encoding.scales import Scales
+from pulser_tlsg.encoding.weights import WEIGHTINGS
+from pulser_tlsg.errors import InputError, warn
+from pulser_tlsg.gadgets import Gadget
+from pulser_tlsg.lattice import lattice_named
+from pulser_tlsg.options import one_of, whole_number
+from pulser_tlsg.problems.base import Problem, as_problem
+from pulser_tlsg.storage import FilePath
+
+# A map is usable with any local waveform whose mean is at least this share of its final value.
+_MEAN_LOCAL_DETUNING = 0.5
+
+
+def encode(
+    problem: Problem | nx.Graph | Gadget,
+    *,
+    device: AnyDevice | FilePath = "weighted-analog",
+    embedding: Embedding | None = None,
+    spacing: float | None = None,
+    amplitude: float | None = None,
+    detuning: float | None = None,
+    weighting: str = "chain",
+    compensate: bool = True,
+    layout: RegisterLayout | None = None,
+    copies: int = 1,
+    kernelize: bool = False,
+    method: str | None = None,
+    lattice: str | None = None,
+    uniform: bool | None = None,
+    effort: float = 1,
+    seed: int = 0,
+) -> Encoding:
+    """Put a problem on a device: its atoms, their traps and their final detunings.
+
+    Args:
+        problem: A problem, a graph for its heaviest independent set, or a gadget for its table.
+        device: A Pulser device, the path of a serialized one, or ``"weighted-analog"``,
+            ``"analog"``, ``"aquila"`` or ``"virtual"``.
+        embedding: One to reuse. If it does not suit, it is refused and never replaced.
+        spacing: The lattice constant in µm. It and the next two follow from each other and from
+            the device unless they are set.
+        amplitude: The peak Rabi frequency, in rad/µs.
+        detuning: The final global detuning, in rad/µs.
+        weighting: ``"chain"`` weighs each chain by its vertex. ``"paper"`` gives all links one
+            strength and adds the weights as small shifts.
+        compensate: Adjust the local detunings to cancel the tails of the interaction.
+        layout: Traps to use, such as a calibrated layout. Otherwise a new one is made.
+        copies: How many distant replicas to place. Each is decoded by itself.
+        kernelize: Shrink the problem by exact classical reductions first.
+        method: As for `embed`; ``"compact"`` unless an embedding is given.
+        lattice: As for `embed`; ``"triangular"`` unless an embedding is given.
+        uniform: Give all atoms one detuning. By default, only if the device has no local detuning.
+        effort: As for `embed`.
+        seed: As for `embed`.
+
+    >>> encoding = encode(nx.path_graph("abc"))
+    >>> sorted(encoding.readout("111"))
+    ['a', 'b', 'c']
+    """
+    limits = Limits.of(resolve_device(device))
+    one_of("weighting", weighting, WEIGHTINGS)
+    copies = whole_number("copies", copies, least=1)
+    layout = usable_layout(layout, limits)
+    options = EmbedOptions(method or "compact", lattice or "triangular", False, effort, seed)
+    problem = as_problem(problem)
+    gadget = getattr(problem, "gadget", None)
+    if embedding is None and gadget and gadget.lattice and not (method or kernelize):
+        embedding = embed_in_place(gadget)
+    if embedding is not None:
+        _check_agrees(embedding, method, lattice)
+
+    one_detuning = _needs_one_detuning(limits, embedding, uniform)
+    if one_detuning:
+        problem = _unweighted(problem, limits, weighting)
+    if kernelize:
+        problem = problem.kernelized()
+    geometry = lattice_named(options.lattice) if embedding is None else embedding.lattice
+    scales = Scales(limits, geometry, spacing, amplitude, detuning)
+    scales.drive(scales.preferred_spacing)
+
+    if embedding is None:
+        options = replace(options, uniform=one_detuning)
+        embedding, placement = embed_to_fit(problem.reduction, options, scales, layout, copies)
+    else:
+        check_suits(embedding, problem)
+        if not len(problem.reduction):
+            embedding = Embedding(geometry, (), (), (), (), (), "compact", one_detuning)
+        placement = place(embedding, scales, layout, copies) if len(embedding) else None
+    if placement is None:
+        return _without_atoms(problem, embedding, scales, weighting)
+
+    chosen_weighting = "paper" if embedding.method == "custom" else weighting
+    encoding = _with_detunings(
+        problem,
+        embedding,
+        scales,
+        placement,
+        weighting=None if one_detuning else chosen_weighting,
+        compensated=bool(compensate) and not one_detuning,
+    )
+    _warn_of_limits(encoding, scales.blockade(encoding.spacing))
+    return encoding
+
+
+def _check_agrees(embedding: Embedding, method: str | None, lattice: str | None) -> None:
+    if not isinstance(embedding, Embedding):
+        raise InputError(f"embedding is a {type(embedding).__name__}, but must be an Embedding.")
+    for name, asked, has in (
+        ("method", method, embedding.method),
+        ("lattice", lattice, embedding.lattice.name),
+    ):
+        if asked not in (None, has):
+            raise InputError(f"{name} is {asked!r}, but the embedding's is {has!r}. Leave one out.")
+
+
+def _needs_one_detuning(limits: Limits, embedding: Embedding | None, uniform: bool | None) -> bool:
+    if limits.dmm is None and uniform is False:
+        raise InputError(f"{limits.device.name} has no local detuning, so it needs uniform=True.")
+    needed = bool(uniform) or limits.dmm is None
+    if embedding is None:
+        return needed
+    if needed and embedding.gadgets and not embedding.uniform:
+        reason = "uniform is set" if limits.dmm else f"{limits.device.name} has none"
+        raise InputError(
+            f"The embedding's gadgets need local detuning, but {reason}. Make one with "
+            "embed(graph, uniform=True), or leave it out."
+        )
+    if uniform is False and embedding.uniform:
+        raise InputError("uniform is False, but the embedding is uniform. Leave one out.")
+    return needed or embedding.uniform
+
+
+def _unweighted(problem: Problem, limits: Limits, weighting: str) -> Problem:
+    reason = "the layout is uniform" if limits.dmm else f"{limits.device.name} has none"
+    remedy = (
+        "Use a layout that is not uniform."
+        if limits.dmm
+        else 'Devices that have it: "aquila", and the models "weighted-analog" and "virtual".'
+    )
+    if weighting == "paper":
+        raise InputError(f"The paper's weighting needs local detuning, but {reason}. {remedy}")
+    if (unweighted := problem.unweighted()) is None:
+        raise InputError(f"A weighted problem needs local detuning, but {reason}. {remedy}")
+    return unweighted
+
+
+def _without_atoms(
+    problem: Problem, embedding: Embedding, scales: Scales, weighting: str
+) -> Encoding:
+    amplitude, detuning = scales.drive(scales.preferred_spacing)
+    return Encoding(
+        problem=problem,
+        embedding=embedding,
+        device=scales.limits.device,
+        spacing=scales.preferred_spacing,
+        amplitude=amplitude,
+        detuning=detuning,
+        atom_detunings=(),
+        atom_weights=(),
+        scale=detuning,
+        resolution=0.0,
+        weighting=weighting,
+        compensated=False,
+        copies=1,
+        layout=None,
+        trap_ids=(),
+    )
+
+
+def _with_detunings(
+    problem: Problem,
+    embedding: Embedding,
+    scales: Scales,
+    placement: Placement,
+    *,
+    weighting: str | None,
+    compensated: bool,
+) -> Encoding:
+    limits, copies = scales.limits, len(placement.trap_ids) // len(embedding)
+    weights = _vertex_weights(problem.reduction, embedding)
+    if weighting is None and not all(weights):
+        raise InputError(
+            "The embedding has vertices that the problem leaves out, and only local detuning could "
+            "keep them off. Make one with embed(problem, uniform=True), or leave it out."
+        )
+    amplitude, detuning = scales.drive(placement.spacing)
+    headroom = limits.weakest_local_detuning / _MEAN_LOCAL_DETUNING
+    if weighting and headroom > detuning / 2:
+        raise InputError(
+            f"A detuning of {detuning:.3g} rad/µs leaves {limits.device.name} no range for local "
+            f"detunings. Set one of at least {2 * headroom:.3g} rad/µs."
+        )
+    index, level = {v: i for i, v in enumerate(embedding.vertices)}, problem.reference_states
+    atoms = choose_detunings(
+        embedding,
+        weights,
+        weighting=weighting,
+        compensated=compensated,
+        blockade=scales.blockade(placement.spacing),
+        detuning=detuning,
+        headroom=headroom,
+        level=None if level is None else [[index[v] for v in state] for state in level],
+    )
+    # In its longest sequence, a device cannot tell energies apart that are closer than ħ/T.
+    blur = atoms.error + _between_replicas(placement, copies, limits) + 1000 / limits.max_duration
+    return Encoding(
+        problem=problem,
+        embedding=embedding,
+        device=limits.device,
+        spacing=placement.spacing,
+        amplitude=amplitude,
+        detuning=detuning,
+        atom_detunings=tuple(atoms.final.tolist()) * copies,
+        atom_weights=tuple(atoms.ideal.tolist()) * copies,
+        scale=float(f"{atoms.scale:.9g}"),
+        resolution=float(f"{blur / atoms.scale / problem.weight_per_value:.6g}"),
+        weighting=weighting or "chain",
+        compensated=compensated,
+        copies=copies,
+        layout=placement.layout,
+        trap_ids=placement.trap_ids,
+    )
+
+
+def _vertex_weights(graph: nx.Graph, embedding: Embedding) -> list[float]:
+    """The weight of each of the embedding's vertices, and 0 for those that are never chosen."""
+    weights = dict(graph.nodes(data="weight"))
+    for vertex, weight in weights.items():
+        if not 1e-150 < weight < 1e150:
+            raise InputError(
+                f"The weight of {vertex!r} lies outside 1e-150 to 1e150, which is as far as "
+                "detunings can be worked out. Scale the weights."
+            )
+    return [float(weights.get(vertex, 0)) for vertex in embedding.vertices]
+
+
+def _between_replicas(placement: Placement, copies: int, limits: Limits) -> float:
+    """The most energy that one replica can feel from all the others, in rad/µs."""
+    positions = np.asarray(placement.layout.coords)[list(placement.trap_ids)]
+    replicas = positions.reshape(copies, -1, 2)
+    tails = (
+        (cdist(replica, np.delete(replicas, i, axis=0).reshape(-1, 2)) ** -6.0).sum()
+        for i, replica in enumerate(replicas)
+    )
+    return float(limits.device.interaction_coeff * max(tails))
+
+
+def _warn_of_limits(encoding: Encoding, blockade: float) -> None:
+    if encoding.bonds and (top := max(encoding.atom_detunings)) >= blockade:
+        warn(
+            f"The detuning reaches {top:.4g} rad/µs, but neighbours interact with only "
+            f"{blockade:.4g} rad/µs, so the lowest state may break the blockade. Set a smaller "
+            "detuning or spacing."
+        )
+    problem = encoding.problem
+    weights = sorted({0, *(weight for _, weight in problem.reduction.nodes(data="weight"))})
+    steps = [b - a for a, b in pairwise(weights) if not math.isclose(a, b, rel_tol=1e-12)]
+    finest = min(steps) / problem.weight_per_value
+    if finest < encoding.resolution:
+        warn(
+            f"The weights differ by as little as {finest:.3g}, but this encoding has a resolution "
+            f"of {encoding.resolution:.3g}: its lowest state may miss the optimum by that much. "
+            "verify tells whether it does."
+        )

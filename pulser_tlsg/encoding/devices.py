@@ -1,0 +1,178 @@
+"""The devices that have names, and the limits that an encoding reads from any device."""
+
+from __future__ import annotations
+
+import json
+import math
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TypeAlias
+
+import pulser
+from pulser.channels import DMM, Rydberg
+from pulser.channels.base_channel import Channel
+from pulser.devices import Device, VirtualDevice
+from pulser.json.abstract_repr.deserializer import deserialize_device
+
+from pulser_tlsg.embedding.outline import Disc, Outline, Rectangle
+from pulser_tlsg.errors import InputError
+from pulser_tlsg.lattice import Lattice
+from pulser_tlsg.options import one_of
+from pulser_tlsg.storage import FilePath, read_json
+
+AnyDevice: TypeAlias = Device | VirtualDevice
+
+PAPER_AMPLITUDE = 2 * math.pi * 4
+MAX_ATOMS = 10_000
+"""Pulser compares every pair of atoms when it checks a register, so even a virtual one ends."""
+
+VIRTUAL = VirtualDevice(
+    name="Virtual",
+    dimensions=2,
+    rydberg_level=70,
+    max_layout_filling=1.0,
+    channel_objects=(Rydberg.Global(None, None, max_duration=None),),
+    dmm_objects=(DMM(max_duration=None),),
+)
+
+# QuEra's limits as Amazon Braket listed them in March 2025. Pulser has no words for the
+# rectangular field and the grids, so those are the constants below.
+AQUILA = Device(
+    name="Aquila",
+    dimensions=2,
+    rydberg_level=70,
+    max_atom_num=256,
+    max_radial_distance=54,
+    min_atom_distance=4,
+    max_sequence_duration=4000,
+    max_runs=1000,
+    max_layout_filling=1.0,
+    requires_layout=False,
+    channel_objects=(Rydberg.Global(125.0, 15.8, max_duration=4000),),
+    dmm_objects=(DMM(bottom_detuning=-125.0, total_bottom_detuning=-32000.0, max_duration=4000),),
+)
+AQUILA_FIELD = (75.0, 76.0)
+AQUILA_ROW_GAP = 4.0
+AQUILA_POSITION_STEP = 0.01
+AQUILA_SHORTEST_PIECE = 50
+
+NAMED_DEVICES: dict[str, AnyDevice] = {
+    "weighted-analog": pulser.WeightedAnalogDevice,
+    "analog": pulser.AnalogDevice,
+    "aquila": AQUILA,
+    "virtual": VIRTUAL,
+}
+
+
+def resolve_device(device: AnyDevice | FilePath) -> AnyDevice:
+    """A Pulser device from itself, its name here, or the path of its serialized form."""
+    if isinstance(device, Device | VirtualDevice):
+        return device
+    if not isinstance(device, str | os.PathLike):
+        raise InputError(
+            f"device is a {type(device).__name__}, but must be a Pulser device, the path of a "
+            f"serialized one, or one of {', '.join(NAMED_DEVICES)}."
+        )
+    if isinstance(device, str) and device.lower() in NAMED_DEVICES:
+        return NAMED_DEVICES[device.lower()]
+    if isinstance(device, str) and not os.path.exists(device) and not Path(device).suffix:  # noqa: PTH110
+        one_of("device", device, [*NAMED_DEVICES, "the path of a serialized Pulser device"])
+    return parse_device(read_json(device), str(device))
+
+
+def parse_device(fields: object, source: str) -> AnyDevice:
+    """The device that Pulser's abstract JSON describes."""
+    try:
+        return deserialize_device(json.dumps(fields))
+    except Exception as error:  # Pulser passes on whatever its schema checker raises.
+        cause = str(error.__cause__ or error).partition("\n")[0][:200]
+        raise InputError(
+            f"{source} is not a device as Pulser's Device.to_abstract_repr() writes it: {cause}"
+        ) from error
+
+
+@dataclass(frozen=True)
+class Limits:
+    """A device as an anneal sees it. What is not limited is infinite."""
+
+    device: AnyDevice
+    channel_id: str
+    dmm_id: str | None
+
+    @classmethod
+    def of(cls, device: AnyDevice) -> Limits:
+        """The limits of the device's first global Rydberg channel and first local detuning."""
+        for name, channel in device.channels.items():
+            if channel.basis == "ground-rydberg" and channel.addressing == "Global":
+                return cls(device, name, next(iter(device.dmm_channels), None))
+        raise InputError(
+            f"{device.name} has no global Rydberg channel, which an anneal needs. "
+            f"These devices have one: {', '.join(NAMED_DEVICES)}."
+        )
+
+    @property
+    def is_aquila(self) -> bool:
+        """Whether Aquila's rules apply beyond those that Pulser knows."""
+        return self.device.name == AQUILA.name
+
+    @property
+    def channel(self) -> Channel:
+        """The global channel."""
+        return self.device.channels[self.channel_id]
+
+    @property
+    def dmm(self) -> DMM | None:
+        """The local detuning channel, if there is one."""
+        return None if self.dmm_id is None else self.device.dmm_channels[self.dmm_id]
+
+    @property
+    def max_amplitude(self) -> float:
+        """In rad/µs."""
+        return self.channel.max_amp or math.inf
+
+    @property
+    def max_detuning(self) -> float:
+        """In rad/µs, such that the local detuning can still take it all back."""
+        depth = -(self.dmm.bottom_detuning or -math.inf) if self.dmm else math.inf
+        return min(self.channel.max_abs_detuning or math.inf, depth)
+
+    @property
+    def weakest_local_detuning(self) -> float:
+        """The least mean local detuning other than none, in rad/µs."""
+        return self.dmm.min_avg_abs_detuning if self.dmm else 0.0
+
+    @property
+    def max_duration(self) -> float:
+        """In ns."""
+        limits = [self.device.max_sequence_duration, self.channel.max_duration]
+        limits += [self.dmm.max_duration] if self.dmm else []
+        return min(limit or math.inf for limit in limits)
+
+    @property
+    def max_atoms(self) -> int:
+        """The most atoms, given that a layout may only be partly filled."""
+        device, most = self.device, self.device.max_atom_num or MAX_ATOMS
+        if device.max_layout_traps:
+            most = min(most, int(device.max_layout_traps * device.max_layout_filling))
+        return min(most, MAX_ATOMS)
+
+    def min_spacing(self, lattice: Lattice) -> float:
+        """In µm."""
+        rows = AQUILA_ROW_GAP / lattice.row_step[1] if self.is_aquila else 0.0
+        return max(float(self.device.min_atom_distance), rows)
+
+    def outline(self, spacing: float) -> Outline:
+        """The field in units of a spacing, less a little for the rounding of positions."""
+        if self.is_aquila:
+            width, height = ((side - 0.1) / spacing for side in AQUILA_FIELD)
+            return Rectangle(width, height, max_atoms=self.max_atoms)
+        radius = self.device.max_radial_distance or 1e9
+        return Disc((radius - 0.002) / spacing, max_atoms=self.max_atoms)
+
+    def describe_field(self, share: float = 1.0) -> str:
+        """The field, or a multiple of it, in words."""
+        if self.is_aquila:
+            return " within {:.0f} by {:.0f} µm".format(*(share * side for side in AQUILA_FIELD))
+        radius = self.device.max_radial_distance
+        return f" within {share * radius:.0f} µm" if radius else ""

@@ -1,0 +1,208 @@
+"""`Encoding`: a problem and its embedding on a device, in physical units."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import networkx as nx
+import numpy as np
+import pulser
+from numpy.typing import NDArray
+from pulser.register.register_layout import RegisterLayout
+from pulser.register.weight_maps import DetuningMap
+from scipy.spatial import KDTree
+
+from pulser_tlsg.embedding import Embedding
+from pulser_tlsg.encoding.devices import AnyDevice, Limits
+from pulser_tlsg.errors import InputError
+from pulser_tlsg.problems import Problem
+
+
+@dataclass(frozen=True, repr=False)
+class Encoding:
+    """A problem as atoms on a device. Make one with `encode`.
+
+    Attributes:
+        problem: The problem.
+        embedding: The layout of one replica.
+        device: The Pulser device.
+        spacing: The lattice constant, in µm.
+        amplitude: The peak Rabi frequency Ω, in rad/µs.
+        detuning: The global detuning Δ at the end of the drive, in rad/µs.
+        atom_detunings: What each atom sees then, in rad/µs and in the register's order.
+        atom_weights: Each atom's ideal weight, before compensation.
+        scale: The energy of one unit of weight in the problem's reduction, in rad/µs.
+        resolution: The least difference in the problem's value that the atoms still tell apart.
+        weighting: ``"chain"`` or ``"paper"``.
+        compensated: Whether the detunings cancel the tails of the interaction.
+        copies: How many replicas the register holds, one after the other.
+        layout: The traps; None if the problem left nothing for the atoms.
+        trap_ids: The trap of each atom.
+    """
+
+    problem: Problem
+    embedding: Embedding
+    device: AnyDevice
+    spacing: float
+    amplitude: float
+    detuning: float
+    atom_detunings: tuple[float, ...]
+    atom_weights: tuple[float, ...]
+    scale: float
+    resolution: float
+    weighting: str
+    compensated: bool
+    copies: int
+    layout: RegisterLayout | None
+    trap_ids: tuple[int, ...]
+
+    def __post_init__(self) -> None:
+        check_suits(self.embedding, self.problem)
+        atoms = self.copies * len(self.embedding)
+        if {len(self.atom_detunings), len(self.atom_weights), len(self.trap_ids)} != {atoms}:
+            raise InputError(f"The encoding needs a trap, weight and detuning for {atoms} atoms.")
+        if atoms:
+            self._check_register()
+            self._check_drive()
+
+    def __repr__(self) -> str:
+        return f"<Encoding: {self.problem.name} on {len(self.trap_ids)} atoms, {self.device.name}>"
+
+    def __str__(self) -> str:
+        embedding, graph = self.embedding, self.problem.reduction
+        rows = {
+            "Problem": f"{self.problem.name}, as a graph of {len(graph)} vertices and "
+            f"{graph.number_of_edges()} edges",
+            "Atoms": "none: the problem was decided classically",
+        }
+        if self.trap_ids:
+            replicas = f" in {self.copies} copies" if self.copies > 1 else ""
+            tails = "compensated" if self.compensated else "not compensated"
+            local = f"{self.weighting} weighting" if self.detuning_map else "one for all atoms"
+            rows |= {
+                "Atoms": f"{len(self.trap_ids)}{replicas}, {embedding.method} method, "
+                f"{embedding.lattice.name} lattice",
+                "Device": f"{self.device.name}, spacing {self.spacing:g} µm",
+                "Drive": f"Ω {self.amplitude:.4g} rad/µs, final Δ {self.detuning:.4g} rad/µs",
+                "Detunings": f"{local}, tails {tails}",
+                "Resolution": f"{self.resolution:.2g} in the problem's value",
+            }
+        return "\n".join(f"{name:11} {text}" for name, text in rows.items())
+
+    @cached_property
+    def register(self) -> pulser.Register:
+        """The atoms ``q0``, ``q1``, … in their traps."""
+        if self.layout is None:
+            raise InputError(
+                "This problem leaves nothing for the atoms, so it has no register and no "
+                "sequence. solve answers it classically."
+            )
+        register = self.layout.define_register(*self.trap_ids, qubit_ids=self._qubit_ids)
+        assert isinstance(register, pulser.Register)
+        return register
+
+    @cached_property
+    def detuning_map(self) -> DetuningMap | None:
+        """Under a local detuning of −Δ, gives each atom its own. None if they all share one."""
+        shares = 1 - np.array(self.atom_detunings) / self.detuning
+        return self.map_of(shares) if shares.any() else None
+
+    @cached_property
+    def positions(self) -> NDArray[np.float64]:
+        """The atoms' coordinates, in µm."""
+        traps = np.empty((0, 2)) if self.layout is None else np.asarray(self.layout.coords)
+        positions = np.array(traps[list(self.trap_ids)], dtype=np.float64)
+        positions.setflags(write=False)
+        return positions
+
+    @cached_property
+    def bonds(self) -> tuple[tuple[int, int], ...]:
+        """The pairs of atoms that blockade each other, by their place in the register."""
+        starts = [replica * len(self.embedding) for replica in range(self.copies)]
+        return tuple((i + start, j + start) for start in starts for i, j in self.embedding.bonds)
+
+    @cached_property
+    def atom_graph(self) -> nx.Graph:
+        """The blockade graph on the qubit ids, with each atom's ideal ``weight`` and ``pos``."""
+        ids, graph = self._qubit_ids, nx.Graph()
+        for qubit, weight, (x, y) in zip(ids, self.atom_weights, self.positions, strict=True):
+            graph.add_node(qubit, weight=weight, pos=(float(x), float(y)))
+        graph.add_edges_from((ids[i], ids[j]) for i, j in self.bonds)
+        return nx.freeze(graph)
+
+    def readout(self, bits: str) -> Any:
+        """The solution that one replica's bitstring spells, with ``1`` for Rydberg."""
+        return self.problem.interpret(self.embedding.chosen(bits) - self._never_chosen)
+
+    def map_of(self, shares: NDArray[np.float64]) -> DetuningMap:
+        """A detuning map made from the register itself, so that it cannot miss an atom."""
+        by_qubit = dict(zip(self._qubit_ids, shares.tolist(), strict=True))
+        return self.register.define_detuning_map(by_qubit)
+
+    @cached_property
+    def _qubit_ids(self) -> list[str]:
+        return [f"q{i}" for i in range(len(self.trap_ids))]
+
+    @cached_property
+    def _never_chosen(self) -> frozenset[Hashable]:
+        return frozenset(self.embedding.vertices).difference(self.problem.reduction)
+
+    def _check_register(self) -> None:
+        try:
+            self.device.validate_register(self.register)
+        except (ValueError, TypeError) as error:
+            cause = error.__cause__ or error
+            raise InputError(f"{self.device.name} refuses the register: {cause}") from error
+        lattice = self.embedding.lattice
+        radius = self.spacing * (lattice.longest_bond + lattice.shortest_gap) / 2
+        lengths = [np.linalg.norm(self.positions[i] - self.positions[j]) for i, j in self.bonds]
+        if KDTree(self.positions).query_pairs(radius) != set(self.bonds) or (
+            min(lengths, default=self.spacing) < 0.95 * self.spacing
+        ):
+            raise InputError("The encoding's traps do not form its embedding at its spacing.")
+
+    def _check_drive(self) -> None:
+        limits, name = Limits.of(self.device), self.device.name
+        if not (0 < self.amplitude <= limits.max_amplitude):
+            raise InputError(f"{name} cannot drive an amplitude of {self.amplitude} rad/µs.")
+        if not (0 < self.detuning <= limits.max_detuning):
+            raise InputError(f"{name} cannot reach a detuning of {self.detuning} rad/µs.")
+        if not all(0 <= detuning <= self.detuning for detuning in self.atom_detunings):
+            raise InputError(f"An atom's detuning lies outside 0 to {self.detuning} rad/µs.")
+        total = sum(self.detuning - detuning for detuning in self.atom_detunings)
+        if total and limits.dmm is None:
+            raise InputError(f"The atoms' detunings differ, but {name} has no local detuning.")
+        if limits.dmm and -total < (bottom := limits.dmm.total_bottom_detuning or -np.inf):
+            raise InputError(
+                f"The local detunings add up to {-total:.5g} rad/µs, but {name} allows "
+                f"{bottom:.5g} rad/µs. Set a smaller detuning."
+            )
+
+
+def check_suits(embedding: Embedding, problem: Problem) -> None:
+    """Refuse an embedding of another graph than the problem's reduction.
+
+    It may also hold vertices of the problem's graph that the reduction leaves out, such as those
+    of weight zero, so that one embedding serves for any weights.
+    """
+    graph, labels = problem.reduction, embedding.vertices
+    known, given = set(labels), getattr(problem, "graph", None) or ()
+    laid_out = nx.Graph((labels[u], labels[v]) for u, v in embedding.edges)
+    faults = [
+        *(f"lacks the vertex {v!r}" for v in graph if v not in known),
+        *(f"has a vertex {v!r} too many" for v in labels if v not in graph and v not in given),
+        *(f"lacks the edge {edge!r}" for edge in graph.edges if not laid_out.has_edge(*edge)),
+        *(
+            f"has an edge {(u, v)!r} too many"
+            for u, v in laid_out.edges
+            if u in graph and v in graph and not graph.has_edge(u, v)
+        ),
+    ]
+    if faults:
+        raise InputError(
+            f"The embedding is of another graph: it {faults[0]}. Make one with embed(problem), "
+            "or leave it out."
+        )

@@ -1,0 +1,82 @@
+"""The saved form of an encoding."""
+
+from __future__ import annotations
+
+import json
+from typing import Literal, cast
+
+from pulser.register.register_layout import RegisterLayout
+from pydantic import JsonValue, NonNegativeFloat, PositiveFloat, PositiveInt
+
+from pulser_tlsg.embedding.records import (
+    EmbeddingRecord,
+    embedding_from_record,
+    embedding_to_record,
+)
+from pulser_tlsg.encoding.devices import parse_device
+from pulser_tlsg.encoding.model import Encoding
+from pulser_tlsg.errors import InputError
+from pulser_tlsg.problems.records import ProblemRecord, problem_from_record, problem_to_record
+from pulser_tlsg.storage import Record
+
+Weighting = Literal["chain", "paper"]
+
+
+class LayoutRecord(Record):
+    """The traps, in µm and in the order of their ids."""
+
+    name: str | None
+    traps: tuple[tuple[float, float], ...]
+
+
+class EncodingRecord(Record):
+    """A problem on a device, in µm and rad/µs. The device is Pulser's abstract JSON."""
+
+    spacing: PositiveFloat
+    amplitude: PositiveFloat
+    detuning: PositiveFloat
+    scale: PositiveFloat
+    resolution: NonNegativeFloat
+    weighting: Weighting
+    compensated: bool
+    copies: PositiveInt
+    atom_detunings: tuple[NonNegativeFloat, ...]
+    atom_weights: tuple[NonNegativeFloat, ...]
+    trap_ids: tuple[int, ...]
+    layout: LayoutRecord | None
+    problem: ProblemRecord
+    embedding: EmbeddingRecord
+    device: dict[str, JsonValue]
+
+
+_NESTED = ("weighting", "layout", "problem", "embedding", "device")
+_PLAIN = [name for name in EncodingRecord.model_fields if name not in _NESTED]
+
+
+def encoding_to_record(encoding: Encoding) -> EncodingRecord:
+    """The encoding as plain data."""
+    layout = encoding.layout
+    return EncodingRecord(
+        **{name: getattr(encoding, name) for name in _PLAIN},
+        weighting=cast(Weighting, encoding.weighting),
+        layout=layout and LayoutRecord(name=layout.slug, traps=layout.coords.tolist()),
+        problem=problem_to_record(encoding.problem),
+        embedding=embedding_to_record(encoding.embedding),
+        device=json.loads(encoding.device.to_abstract_repr()),
+    )
+
+
+def encoding_from_record(record: EncodingRecord) -> Encoding:
+    """The encoding, checked but with nothing worked out anew."""
+    try:
+        layout = record.layout and RegisterLayout(record.layout.traps, slug=record.layout.name)
+    except ValueError as error:
+        raise InputError(f"The encoding's layout is damaged: {error}") from error
+    return Encoding(
+        **{name: getattr(record, name) for name in _PLAIN},
+        weighting=record.weighting,
+        layout=layout,
+        problem=problem_from_record(record.problem),
+        embedding=embedding_from_record(record.embedding),
+        device=parse_device(record.device, "The encoding's device"),
+    )

@@ -1,0 +1,114 @@
+"""Choose the spacing, the amplitude and the final detuning from each other and the device."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from pulser_tlsg.encoding.devices import PAPER_AMPLITUDE, Limits
+from pulser_tlsg.errors import InputError
+from pulser_tlsg.lattice import Lattice
+from pulser_tlsg.options import positive_number
+
+DETUNING_PER_BLOCKADE = 0.8
+"""Below 1, no state that breaks the blockade can be the lowest."""
+DETUNING_PER_AMPLITUDE = 3.0
+LEAST_DETUNING_PER_BLOCKADE = 0.35
+"""Below this the tails use up the range of detunings, so a layout is not squeezed further."""
+
+SPACING_STEP = 0.02
+"""In µm. Half a spacing then lies on Aquila's grid."""
+
+# The default schedule's mean amplitude, less a margin.
+_MEAN_AMPLITUDE = 0.7
+
+
+def round_spacing(spacing: float, *, up: bool = False) -> float:
+    """The next multiple of the step, below or above."""
+    steps = round(spacing / SPACING_STEP, 6)
+    return round((math.ceil(steps) if up else math.floor(steps)) * SPACING_STEP, 6)
+
+
+@dataclass(frozen=True)
+class Scales:
+    """What the user has set, and the rules for the rest."""
+
+    limits: Limits
+    lattice: Lattice
+    spacing: float | None = None
+    amplitude: float | None = None
+    detuning: float | None = None
+
+    def __post_init__(self) -> None:
+        limits, name = self.limits, self.limits.device.name
+        for option, least, most, unit in (
+            ("spacing", limits.min_spacing(self.lattice), math.inf, "µm"),
+            ("amplitude", self._least_amplitude, limits.max_amplitude, "rad/µs"),
+            ("detuning", 0.0, limits.max_detuning, "rad/µs"),
+        ):
+            if (given := getattr(self, option)) is None:
+                continue
+            value = positive_number(option, given, unit)
+            if not max(least, 1e-3) <= value <= min(most, 1e6):
+                bound = f"at least {max(least, 1e-3):.4g}"
+                bound = f"at most {min(most, 1e6):.6g}" if value > min(most, 1e6) else bound
+                raise InputError(
+                    f"{option} is {value:.6g} {unit}, but {name} needs {bound} {unit}. "
+                    "Leave it out to have it chosen."
+                )
+            object.__setattr__(self, option, value)
+
+    def blockade(self, spacing: float) -> float:
+        """The weakest interaction between neighbours, V, in rad/µs."""
+        return self.limits.device.interaction_coeff / (self.lattice.longest_bond * spacing) ** 6
+
+    @property
+    def preferred_spacing(self) -> float:
+        """The spacing at which the largest amplitude anneals best."""
+        amplitude = self.amplitude or self._most_amplitude
+        detuning = min(DETUNING_PER_AMPLITUDE * amplitude, self.limits.max_detuning)
+        return self._spacing_for((self.detuning or detuning) / DETUNING_PER_BLOCKADE)
+
+    @property
+    def snug_spacing(self) -> float:
+        """The least spacing at which the detuning can still keep pace with the interactions."""
+        return self._squeezed(DETUNING_PER_BLOCKADE)
+
+    @property
+    def least_spacing(self) -> float:
+        """The least spacing to which a large layout is squeezed."""
+        return self._squeezed(LEAST_DETUNING_PER_BLOCKADE)
+
+    def drive(self, spacing: float) -> tuple[float, float]:
+        """The peak amplitude and the final detuning at a spacing, in rad/µs."""
+        blockade = self.blockade(spacing)
+        detuning = self.detuning or min(DETUNING_PER_BLOCKADE * blockade, self.limits.max_detuning)
+        most = self.limits.max_amplitude if self.spacing or self.detuning else self._most_amplitude
+        amplitude = self.amplitude or min(detuning / DETUNING_PER_AMPLITUDE, most)
+        if amplitude < self._least_amplitude:
+            cause = f"A spacing of {spacing:.4g} µm"
+            cause = f"A detuning of {detuning:.4g} rad/µs" if self.detuning else cause
+            raise InputError(
+                f"{cause} suits an amplitude of {amplitude:.3g} rad/µs, but "
+                f"{self.limits.device.name} needs at least {self._least_amplitude:.3g} rad/µs. "
+                "Leave it out to have it chosen, or set the amplitude too."
+            )
+        return amplitude, detuning
+
+    @property
+    def _most_amplitude(self) -> float:
+        most = self.limits.max_amplitude
+        return most if math.isfinite(most) else PAPER_AMPLITUDE
+
+    @property
+    def _least_amplitude(self) -> float:
+        return self.limits.channel.min_avg_amp / _MEAN_AMPLITUDE
+
+    def _spacing_for(self, blockade: float) -> float:
+        exact = (self.blockade(1.0) / blockade) ** (1 / 6)
+        least = round_spacing(self.limits.min_spacing(self.lattice), up=True)
+        return self.spacing or max(round_spacing(exact), least, SPACING_STEP)
+
+    def _squeezed(self, detuning_per_blockade: float) -> float:
+        detuning = self.detuning or self.limits.max_detuning
+        return min(self._spacing_for(detuning / detuning_per_blockade), self.preferred_spacing)

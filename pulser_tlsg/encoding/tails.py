@@ -1,0 +1,151 @@
+"""The energy that the interactions beyond the blockade add to the legal states.
+
+A *term* is a set of vertices, and is 1 when all of them are chosen. Each vertex is a term, and so
+is each pair that crosses freely. The occupations of a legal state are then linear in the terms,
+and the tail energy is a part that detunings can cancel plus the *crosstalk*, which they cannot.
+Nothing here looks at the vertices' weights. Energies are in units of the blockade V.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+from scipy.spatial import KDTree
+
+from pulser_tlsg.embedding import Embedding
+from pulser_tlsg.embedding.joint_states import best_by_pins
+from pulser_tlsg.embedding.parts import Joint
+
+Term: TypeAlias = frozenset[int]
+Vector: TypeAlias = NDArray[np.float64]
+Choices: TypeAlias = NDArray[np.bool_]
+"""Sets of vertices, one in each row."""
+
+REACH = 10.0
+"""In spacings. Beyond it a pair adds less than V/100,000, which is dropped."""
+
+
+@dataclass(frozen=True)
+class Tails:
+    """The legal states of an embedding, n = ``resting`` + ``response``·terms, and their tails."""
+
+    adjacent: tuple[frozenset[int], ...]
+    """For each vertex, its neighbours in the graph."""
+    terms: tuple[Term, ...]
+    """The vertices in their order, then the larger terms."""
+    resting: Vector
+    response: sparse.csr_array
+    pairs: sparse.csr_array
+    """The interaction of each pair of atoms that are not neighbours."""
+    linear: Vector
+    """What each term adds to the tail energy."""
+    crosstalk: Mapping[Term, float]
+    """What each other set of vertices adds when all of it is chosen."""
+
+    @classmethod
+    def of(cls, embedding: Embedding) -> Tails:
+        """Expand the tail energy of an embedding's legal states."""
+        adjacent = _adjacency(embedding)
+        columns = _occupations(embedding, adjacent)
+        resting = np.zeros(len(embedding))
+        resting[list(columns.pop(frozenset(), {}))] = 1
+        terms = tuple(columns)
+        response = sparse_rows(columns.values(), len(embedding)).T.tocsr()
+        pairs = _pair_tails(embedding)
+        quadratic = (response.T @ pairs @ response).tocoo()
+        linear = response.T @ (pairs @ resting) + quadratic.diagonal() / 2
+
+        position = {term: i for i, term in enumerate(terms)}
+        crosstalk: dict[Term, float] = defaultdict(float)
+        upper = sparse.triu(quadratic, k=1)
+        for a, b, energy in zip(upper.row, upper.col, upper.data.tolist(), strict=True):
+            union = terms[a] | terms[b]
+            if union in position:
+                linear[position[union]] += energy
+            elif _is_independent(union, adjacent):
+                crosstalk[union] += energy
+        return cls(adjacent, terms, resting, response, pairs, linear, dict(crosstalk))
+
+    def term_values(self, choices: Choices) -> Vector:
+        """For each choice, the value of each term."""
+        return _all_chosen(choices, self.terms)
+
+    def crosstalk_energies(self, choices: Choices) -> Vector:
+        """For each choice, its crosstalk."""
+        return _all_chosen(choices, self.crosstalk) @ np.array(list(self.crosstalk.values()))
+
+
+def legal_states(joint: Joint, adjacent: tuple[frozenset[int], ...]) -> dict[Term, int]:
+    """The state of a joint for each set of its vertices that can be chosen together."""
+    states = {
+        frozenset(joint.vertices_in(row)): best.state
+        for row, best in best_by_pins(joint.shape).items()
+        if joint.shape.is_consistent(row)
+    }
+    return {chosen: state for chosen, state in states.items() if _is_independent(chosen, adjacent)}
+
+
+def sparse_rows(rows: Iterable[Mapping[int, float]], width: int) -> sparse.csr_array:
+    """A matrix from the entries of each row."""
+    rows = list(rows)
+    starts = np.cumsum([0, *map(len, rows)])
+    columns = np.array([column for row in rows for column in row], dtype=np.int64)
+    values = np.array([value for row in rows for value in row.values()], dtype=np.float64)
+    return sparse.csr_array((values, columns, starts), shape=(len(rows), width))
+
+
+def _adjacency(embedding: Embedding) -> tuple[frozenset[int], ...]:
+    around: list[set[int]] = [set() for _ in embedding.vertices]
+    for u, v in embedding.edges:
+        around[u].add(v)
+        around[v].add(u)
+    return tuple(map(frozenset, around))
+
+
+def _is_independent(chosen: Term, adjacent: tuple[frozenset[int], ...]) -> bool:
+    return all(adjacent[vertex].isdisjoint(chosen) for vertex in chosen)
+
+
+def _occupations(
+    embedding: Embedding, adjacent: tuple[frozenset[int], ...]
+) -> dict[Term, dict[int, int]]:
+    """What each term adds to each atom's occupation, by inclusion and exclusion in each joint."""
+    columns = {
+        frozenset([vertex]): dict.fromkeys(chain.copies, 1)
+        for vertex, chain in enumerate(embedding.chains)
+    }
+    for joint in embedding.joints:
+        inner = [i for i in range(len(joint.atoms)) if not joint.shape.pins >> i & 1]
+        change = {
+            chosen: np.array([state >> i & 1 for i in inner], dtype=int)
+            for chosen, state in legal_states(joint, adjacent).items()
+        }
+        for vertex in joint.vertices:
+            for chosen in change:
+                if vertex in chosen:
+                    change[chosen] = change[chosen] - change[chosen - {vertex}]
+        for term, amounts in change.items():
+            for i in np.flatnonzero(amounts):
+                columns.setdefault(term, {})[joint.atoms[inner[i]]] = int(amounts[i])
+    return columns
+
+
+def _pair_tails(embedding: Embedding) -> sparse.csr_array:
+    lattice, size = embedding.lattice, len(embedding)
+    points = lattice.positions(embedding.sites)
+    first, second = KDTree(points).query_pairs(REACH + 1e-6, output_type="ndarray").T
+    distances = np.linalg.norm(points[first] - points[second], axis=1) / lattice.longest_bond
+    far = distances > 1 + 1e-6
+    upper = sparse.coo_array((distances[far] ** -6, (first[far], second[far])), shape=(size, size))
+    return (upper + upper.T).tocsr()
+
+
+def _all_chosen(choices: Choices, terms: Iterable[Term]) -> Vector:
+    members = sparse_rows((dict.fromkeys(term, 1) for term in terms), choices.shape[1])
+    return np.asarray(members.sum(axis=1) == (members @ choices.T.astype(np.float64)).T, float)

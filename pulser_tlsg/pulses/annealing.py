@@ -1,0 +1,124 @@
+"""`annealing_sequence`: a schedule, scaled to an encoding and to its device's clock."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from itertools import pairwise
+
+import numpy as np
+import pulser
+from pulser.waveforms import CompositeWaveform, RampWaveform, Waveform
+
+from pulser_tlsg.encoding import Encoding
+from pulser_tlsg.encoding.devices import AQUILA_SHORTEST_PIECE, Limits
+from pulser_tlsg.errors import InputError, warn
+from pulser_tlsg.options import positive_number
+from pulser_tlsg.pulses.drive import (
+    check_encoding,
+    play,
+    refusals_of,
+    sequence_with_map,
+    warn_unless_ends_at,
+)
+from pulser_tlsg.pulses.schedule import Schedule
+
+DEFAULT_DURATION = 6000
+MAX_DURATION = 10_000_000
+"""In ns. Pulser keeps a sample for each, so even a virtual sequence ends."""
+
+
+def annealing_sequence(
+    encoding: Encoding, *, duration: int | None = None, schedule: Schedule | None = None
+) -> pulser.Sequence:
+    """A plain Pulser sequence that anneals the encoding, and that its device accepts.
+
+    Args:
+        encoding: From `encode`.
+        duration: In ns. By default 6000, or the most that the device allows if that is less.
+        schedule: The shape of the drive; ``Schedule()`` by default.
+    """
+    check_encoding(encoding)
+    schedule = Schedule() if schedule is None else schedule
+    if not isinstance(schedule, Schedule):
+        raise InputError(f"schedule is a {type(schedule).__name__}, but must be a Schedule.")
+    limits, final, detuning_map = (
+        Limits.of(encoding.device),
+        encoding.detuning,
+        encoding.detuning_map,
+    )
+    corners = _corners(schedule, _duration(duration, limits, detuning_map is not None), limits)
+    amplitude = np.multiply(schedule.amplitude, encoding.amplitude)
+    detuning, local = np.multiply(schedule.detuning, final), None
+    warn_unless_ends_at(encoding, "detuning", detuning[-1], final)
+
+    if detuning_map is not None:
+        shape = np.array(schedule.local_detuning)
+        warn_unless_ends_at(encoding, "local detuning", shape[-1] * final, -final)
+        depths = final - np.array(encoding.atom_detunings)
+        if lift := _lift(depths, _ramps(corners, shape), limits):
+            # What the global detuning gains here, every atom's local detuning takes back.
+            detuning_map = encoding.map_of((depths + lift) / (final + lift))
+            detuning = detuning - lift * shape
+        local = _ramps(corners, shape * (final + lift))
+
+    sequence = sequence_with_map(encoding, detuning_map)
+    with refusals_of(encoding):
+        pulse = pulser.Pulse(_ramps(corners, amplitude), _ramps(corners, detuning), 0)
+        play(sequence, encoding, pulse, local)
+    return sequence
+
+
+def _duration(asked: int | None, limits: Limits, has_map: bool) -> int:
+    """A duration that the device allows, on its clock."""
+    channels = [limits.channel, *([limits.dmm] if limits.dmm and has_map else [])]
+    clock = math.lcm(*(channel.clock_period for channel in channels))
+    # Aquila's local detuning must rise from zero before the drive, and fall back after it.
+    reserve = 2 * AQUILA_SHORTEST_PIECE if limits.is_aquila and has_map else 0
+    longest = int(min(limits.max_duration - reserve, MAX_DURATION)) // clock * clock
+    if asked is None:
+        return min(DEFAULT_DURATION // clock * clock, longest)
+    shortest = max(channel.min_duration for channel in channels)
+    if not shortest <= positive_number("duration", asked, "ns") <= longest:
+        ramps = f", as {reserve} ns go to ramping the local detuning" if reserve else ""
+        raise InputError(
+            f"duration is {asked:g} ns, but {limits.device.name} allows {shortest} to {longest} "
+            f"ns{ramps}."
+        )
+    duration = math.ceil(round(asked / clock, 6)) * clock
+    if not math.isclose(duration, asked):
+        warn(f"The duration of {asked:g} ns is lengthened to {duration} ns, on a {clock} ns clock.")
+    return duration
+
+
+def _corners(schedule: Schedule, duration: int, limits: Limits) -> list[int]:
+    """The schedule's times in ns."""
+    corners = [round(time * duration) for time in schedule.times]
+    # A ramp needs a sample for each of its ends.
+    least = AQUILA_SHORTEST_PIECE + 1 if limits.is_aquila else 2
+    if (piece := min(b - a for a, b in pairwise(corners))) < least:
+        enough = math.ceil((least + 1) / min(b - a for a, b in pairwise(schedule.times)))
+        raise InputError(
+            f"At a duration of {duration} ns, the schedule's shortest piece lasts {piece} ns, but "
+            f"{limits.device.name} needs {least} ns. Use a duration of {enough} ns or more, or "
+            "longer pieces. Durations are in ns."
+        )
+    return corners
+
+
+def _ramps(corners: Sequence[int], values: np.typing.NDArray[np.float64]) -> Waveform:
+    """Straight pieces through the corners. The last corner is the last sample."""
+    times = [*corners[:-1], corners[-1] - 1]
+    # Pulser's ramps sample both of their ends, so each stops one sample short of the next corner.
+    stops = np.interp(np.array(corners[1:]) - 1, times, values)
+    pieces = zip(pairwise(corners), values.tolist(), stops.tolist(), strict=False)
+    return CompositeWaveform(*(RampWaveform(b - a, start, stop) for (a, b), start, stop in pieces))
+
+
+def _lift(depths: np.typing.NDArray[np.float64], shape: Waveform, limits: Limits) -> float:
+    """How much deeper every atom's local detuning must be for the device to take the weakest."""
+    mean = float(np.abs(shape.samples.as_array(detach=True)).mean())
+    if not mean:
+        raise InputError("The schedule has no local detuning, but the encoding's weights need it.")
+    needed = 1.001 * limits.weakest_local_detuning / mean
+    return 0.0 if depths[depths > 0].min() >= needed else needed - float(depths.min())

@@ -1,0 +1,177 @@
+"""Sequences for users who write their own waveforms."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import pulser
+from pulser.parametrized import Parametrized, ParamObj
+from pulser.register.weight_maps import DetuningMap
+from pulser.waveforms import CompositeWaveform, ConstantWaveform, CustomWaveform, Waveform
+
+from pulser_tlsg.encoding import Encoding
+from pulser_tlsg.encoding.devices import Limits
+from pulser_tlsg.errors import InputError, warn
+
+CHANNEL = "global"
+
+# How far the final detuning may be off, as a share of the encoding's, before it is another problem.
+_END_TOLERANCE = 1e-3
+
+
+def empty_sequence(encoding: Encoding) -> pulser.Sequence:
+    """The encoding's register, a channel named ``"global"`` and its detuning map, with no pulse."""
+    check_encoding(encoding)
+    return sequence_with_map(encoding, encoding.detuning_map)
+
+
+def add_drive(
+    sequence: pulser.Sequence,
+    encoding: Encoding,
+    *,
+    amplitude: Waveform | Parametrized,
+    detuning: Waveform | Parametrized,
+) -> None:
+    """Add one global pulse to a sequence, and beside it the encoding's constant local detuning.
+
+    Args:
+        sequence: From `empty_sequence`. It is changed in place, and left as it was on an error.
+        encoding: The encoding that the sequence was made from.
+        amplitude: A Pulser waveform in rad/µs, which may hold the sequence's variables.
+        detuning: Likewise. It warns unless it ends at ``encoding.detuning``.
+    """
+    check_encoding(encoding)
+    _check_made_for(sequence, encoding)
+    for name, waveform in (("amplitude", amplitude), ("detuning", detuning)):
+        if not isinstance(waveform, Waveform | ParamObj):
+            raise InputError(
+                f"{name} is a {type(waveform).__name__}, but must be a Pulser waveform, such as "
+                "pulser.RampWaveform(duration, start, stop)."
+            )
+    local = None
+    if encoding.detuning_map is not None:
+        duration = _duration(detuning if isinstance(detuning, Waveform) else amplitude)
+        local = ConstantWaveform(duration, -encoding.detuning)
+    with refusals_of(encoding):
+        pulse = pulser.Pulse(amplitude, detuning, 0)
+        if isinstance(pulse, pulser.Pulse):
+            # A refused pulse must not leave half of the drive in the user's sequence.
+            with warnings.catch_warnings(action="ignore"):
+                play(empty_sequence(encoding), encoding, pulse, local)
+        play(sequence, encoding, pulse, local)
+    if (end := _last_value(detuning)) is not None:
+        warn_unless_ends_at(encoding, "detuning", end, encoding.detuning)
+
+
+def check_encoding(encoding: Encoding) -> None:
+    """Refuse what is not an encoding."""
+    if not isinstance(encoding, Encoding):
+        raise InputError(
+            f"This needs an Encoding, not a {type(encoding).__name__}. encode(problem) makes one."
+        )
+
+
+def sequence_with_map(encoding: Encoding, detuning_map: DetuningMap | None) -> pulser.Sequence:
+    """The encoding's register with its channels declared."""
+    limits, sequence = (
+        Limits.of(encoding.device),
+        pulser.Sequence(encoding.register, encoding.device),
+    )
+    sequence.declare_channel(CHANNEL, limits.channel_id)
+    if detuning_map is not None:
+        sequence.config_detuning_map(detuning_map, str(limits.dmm_id))
+    return sequence
+
+
+def play(
+    sequence: pulser.Sequence, encoding: Encoding, pulse: pulser.Pulse, local: Waveform | None
+) -> None:
+    """Add the global pulse and the local detuning, to start at the same moment."""
+    dmm = str(Limits.of(encoding.device).dmm_id)
+    if local is not None:
+        sequence.align(CHANNEL, dmm, at_rest=False)
+    sequence.add(pulse, CHANNEL, protocol="no-delay")
+    if local is not None:
+        sequence.add_dmm_detuning(local, dmm, protocol="no-delay")
+
+
+@contextmanager
+def refusals_of(encoding: Encoding) -> Iterator[None]:
+    """Report what Pulser refuses as bad input."""
+    try:
+        yield
+    except InputError:
+        raise
+    except (ValueError, TypeError, RuntimeError) as error:
+        raise InputError(f"{encoding.device.name} refuses the drive: {error}") from error
+
+
+def warn_unless_ends_at(encoding: Encoding, name: str, end: float, wanted: float) -> None:
+    """Warn of a drive whose last Hamiltonian is not the one that was encoded."""
+    if abs(end - wanted) > _END_TOLERANCE * encoding.detuning:
+        warn(
+            f"The {name} ends at {end:.5g} rad/µs, but the encoding's is {wanted:.5g} rad/µs, so "
+            "the atoms are posed another problem. End at the encoding's, or set encode's detuning."
+        )
+
+
+def _check_made_for(sequence: pulser.Sequence, encoding: Encoding) -> None:
+    dmm = Limits.of(encoding.device).dmm_id
+    if (
+        not isinstance(sequence, pulser.Sequence)
+        or CHANNEL not in sequence.declared_channels
+        or sequence.get_register() != encoding.register
+        or _maps(sequence).get(dmm) != encoding.detuning_map
+    ):
+        raise InputError(
+            "The sequence does not have this encoding's atoms, channel and detuning map. "
+            "Start from empty_sequence(encoding)."
+        )
+
+
+def _maps(sequence: pulser.Sequence) -> dict[str | None, DetuningMap | None]:
+    # Pulser has no public way to read a map back from a sequence that is empty or parametrized.
+    return {name: getattr(part, "detuning_map", None) for name, part in sequence._schedule.items()}
+
+
+def _argument(waveform: ParamObj, position: int, name: str) -> Any:
+    return waveform.args[position] if position < len(waveform.args) else waveform.kwargs[name]
+
+
+def _duration(waveform: Any) -> Any:
+    """A waveform's duration, as a number or in terms of the sequence's variables."""
+    if isinstance(waveform, Waveform):
+        return waveform.duration
+    if waveform.cls is CompositeWaveform:
+        first, *rest = map(_duration, waveform.args)
+        return sum(rest, start=first)
+    if waveform.cls is CustomWaveform:
+        return len(_argument(waveform, 0, "samples"))
+    if isinstance(waveform.cls, type) and issubclass(waveform.cls, Waveform):
+        return _argument(waveform, 0, "duration")
+    raise InputError(
+        "The duration of this parametrized waveform is not known before it is built. Give the "
+        "amplitude as a waveform that takes its duration as an argument."
+    )
+
+
+def _last_value(waveform: Any) -> float | None:
+    """A waveform's last value, unless it depends on a variable."""
+    if isinstance(waveform, Waveform):
+        return float(waveform.last_value)
+    if waveform.cls is CompositeWaveform:
+        return _last_value(waveform.args[-1])
+    places = {
+        pulser.ConstantWaveform: (1, "value"),
+        pulser.RampWaveform: (2, "stop"),
+        pulser.InterpolatedWaveform: (1, "values"),
+    }
+    if waveform.cls not in places:
+        return None
+    value = _argument(waveform, *places[waveform.cls])
+    value = value[-1] if isinstance(value, list | tuple | np.ndarray) else value
+    return None if isinstance(value, Parametrized) else float(value)

@@ -1,0 +1,84 @@
+"""`Schedule`: the shape of an anneal, free of any graph or device."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from itertools import pairwise
+
+from pulser_tlsg.errors import InputError
+
+_DEFAULT = {
+    "times": (0.0, 0.04, 0.15, 0.55, 0.9, 1.0),
+    "amplitude": (0.0, 1.0, 1.0, 1.0, 0.3, 0.0),
+    "detuning": (-0.8, -0.8, 0.0, 0.8, 1.0, 1.0),
+    "local_detuning": (-0.5, -0.5, -0.5, -0.9, -1.0, -1.0),
+}
+
+
+@dataclass(frozen=True, init=False)
+class Schedule:
+    """A piecewise-linear anneal, given by its corners. ``Schedule()`` is the tuned default.
+
+    Attributes:
+        times: Fractions of the duration, rising from 0 to 1.
+        amplitude: Fractions of the encoding's Ω, from 0 to 1, and 0 at both ends.
+        detuning: Fractions of the encoding's final Δ. It should end at 1.
+        local_detuning: Fractions of the same Δ, never positive. It should end at −1, and stays
+            there throughout if new ``times`` are given without it.
+
+    >>> Schedule(times=[0, 0.1, 0.9, 1], amplitude=[0, 1, 1, 0], detuning=[-1, -1, 1, 1]).times
+    (0.0, 0.1, 0.9, 1.0)
+    """
+
+    times: tuple[float, ...]
+    amplitude: tuple[float, ...]
+    detuning: tuple[float, ...]
+    local_detuning: tuple[float, ...]
+
+    def __init__(
+        self,
+        times: Iterable[float] | None = None,
+        amplitude: Iterable[float] | None = None,
+        detuning: Iterable[float] | None = None,
+        local_detuning: Iterable[float] | None = None,
+    ) -> None:
+        given = zip(_DEFAULT, (times, amplitude, detuning, local_detuning), strict=True)
+        series = {name: _numbers(name, values) for name, values in given if values is not None}
+        if "times" in series:
+            if not {"amplitude", "detuning"} <= set(series):
+                raise InputError("A schedule with its own times needs amplitude and detuning too.")
+            series.setdefault("local_detuning", (-1.0,) * len(series["times"]))
+        for name, values in (_DEFAULT | series).items():
+            object.__setattr__(self, name, values)
+        self._check()
+
+    def _check(self) -> None:
+        times = self.times
+        if len(times) < 3 or (times[0], times[-1]) != (0, 1):
+            raise InputError(f"times is {times}, but must be 3 or more fractions from 0 to 1.")
+        if any(later <= earlier for earlier, later in pairwise(times)):
+            raise InputError(f"times is {times}, but each must be later than the one before.")
+        for name in ("amplitude", "detuning", "local_detuning"):
+            if (count := len(getattr(self, name))) != len(times):
+                raise InputError(f"{name} has {count} values, but there are {len(times)} times.")
+        if min(self.amplitude) < 0 or not 0 < max(self.amplitude) <= 1:
+            raise InputError(
+                f"amplitude is {self.amplitude}, but must be fractions of the encoding's "
+                "amplitude, from 0 to 1 and not all 0."
+            )
+        if self.amplitude[0] or self.amplitude[-1]:
+            raise InputError(f"amplitude is {self.amplitude}, but must start and end at 0.")
+        if max(self.local_detuning) > 0:
+            raise InputError(f"local_detuning is {self.local_detuning}, but cannot be positive.")
+
+
+def _numbers(name: str, values: Iterable[float]) -> tuple[float, ...]:
+    try:
+        numbers = tuple(map(float, values))
+    except (TypeError, ValueError, OverflowError):
+        numbers = (math.nan,)
+    if isinstance(values, str) or not all(map(math.isfinite, numbers)):
+        raise InputError(f"{name} is {values!r:.80}, but must be a list of finite numbers.")
+    return numbers

@@ -1,0 +1,34 @@
+"""Every test runs without a screen, and can reach no host but this one."""
+
+import ipaddress
+import os
+import socket
+
+import pytest
+
+os.environ["MPLBACKEND"] = "Agg"
+
+
+def _is_local(host):
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host in (None, "", "localhost")
+
+
+@pytest.fixture(autouse=True)
+def loopback_only(monkeypatch):
+    connect, resolve = socket.socket.connect, socket.getaddrinfo
+
+    def guarded_connect(self, address):
+        if self.family != socket.AF_UNIX and not _is_local(address[0]):
+            raise OSError(f"Tests stay on loopback, but one tried {address[0]}.")
+        return connect(self, address)
+
+    def guarded_resolve(host, *args, **kwargs):
+        if not _is_local(host):
+            raise socket.gaierror(f"Tests stay on loopback, but one looked up {host}.")
+        return resolve(host, *args, **kwargs)
+
+    monkeypatch.setattr(socket.socket, "connect", guarded_connect)
+    monkeypatch.setattr(socket, "getaddrinfo", guarded_resolve)

@@ -1,0 +1,354 @@
+"""A coarse drawing of the graph on a square grid, where crossings are cheap to move about.
+
+Each vertex is a tree of cells. A link between the cells of two vertices is their edge. A cell may
+carry one vertex along each axis; both then run straight through it into cells of their own, and
+if they are neighbours, that crossing is their edge.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pulser_tlsg.embedding.compact.task import Task
+from pulser_tlsg.embedding.compact.tools import (
+    Integers,
+    Record,
+    Table,
+    below,
+    dequeue,
+    enqueue,
+    inner,
+    new_state,
+)
+
+FREE = -1
+CELL_COST = 16
+"""Costs on the grid are whole numbers, in which one cell is this much."""
+
+# Directions 0 to 3 are +x, +y, -x and -y, so that d & 1 is the axis and d ^ 2 the way back.
+STRAIGHT = (0b0101, 0b1010)
+
+_DRAWN = [("owners", "i2", 2), ("links", "u1")]
+DRAWN = np.dtype(_DRAWN, align=True)
+"""One cell of a drawing: its vertex along each axis, and a bit for each linked direction."""
+_CELL = np.dtype(
+    [
+        *_DRAWN,
+        ("closed", "?"),
+        ("arrival", "i1"),  # the direction in which the search came, or FREE at a source
+        ("gained", "?"),  # whether it has crossed a wanted vertex on the way
+        ("pull", "i4"),
+        ("cost", "i4"),
+        ("search", "i8"),
+    ],
+    align=True,
+)
+_EDIT = np.dtype([*_DRAWN, ("cell", "i8")], align=True)
+_VERTEX = np.dtype([("home", "i8"), ("wanted", "?"), ("contact", "i8"), ("side", "i8")], True)
+_STATE = [
+    *((name, "i8") for name in ("cost", "logged", "search", "crowding", "noise")),
+    ("crossing_costs", "i8", 2),  # of strangers, and of neighbours
+    ("steps", "i8", 4),
+]
+
+
+class Grid(NamedTuple):
+    """All that the kernels read and write."""
+
+    state: Record
+    cells: Table
+    vertices: Table
+    """``home`` is a cell of the vertex, or FREE while it is not drawn."""
+    adjacent: Table
+    neighbours: Integers
+    log: Table
+    heap: Integers
+    found: Integers
+
+
+def blank_drawing(height: int, width: int) -> Table:
+    """A drawing with nothing in it."""
+    drawing = np.zeros((height, width), DRAWN)
+    drawing["owners"] = FREE
+    return drawing
+
+
+def new_grid(task: Task, drawing: Table, rng: np.random.Generator) -> Grid:
+    """A grid that holds the drawing inside a closed rim. Its cost counts from zero."""
+    height, width = drawing.shape[0] + 2, drawing.shape[1] + 2
+    cells = np.zeros((height, width), _CELL)
+    cells["owners"], cells["closed"] = FREE, True
+    inside = cells[1:-1, 1:-1]
+    inside["owners"], inside["links"], inside["closed"] = drawing["owners"], drawing["links"], False
+    cells = cells.ravel()
+    state = new_state(_STATE, rng)
+    state["steps"] = 1, width, -1, -width
+    vertices = np.zeros(task.order, _VERTEX)
+    vertices["home"] = vertices["contact"] = FREE
+    drawn = np.flatnonzero(cells["owners"][:, 0] != FREE)
+    for axis in (0, 1):
+        vertices["home"][cells["owners"][drawn, axis]] = drawn
+    log, heap, found = (np.zeros(k * len(cells), t) for k, t in ((32, _EDIT), (1, int), (5, int)))
+    return Grid(state, cells, vertices, task.adjacent, task.neighbours, log, heap, found)
+
+
+def drawing_of(grid: Grid) -> Table:
+    """A copy of what is drawn on the grid."""
+    inside = grid.cells.reshape(-1, grid.state["steps"][1])[1:-1, 1:-1]
+    drawing = np.zeros(inside.shape, DRAWN)
+    drawing["owners"], drawing["links"] = inside["owners"], inside["links"]
+    return drawing
+
+
+@inner
+def is_crossing(cell: Record) -> bool:
+    """Whether two vertices pass through the cell."""
+    return bool(cell.owners[0] != cell.owners[1])
+
+
+@inner
+def _cost_at(grid: Grid, at: int) -> int:
+    """What one cell adds: its length or crossing, its pull, and the unlinked cells beside it."""
+    cell, state = grid.cells[at], grid.state
+    if cell.owners[0] == FREE:
+        return 0
+    total = CELL_COST + cell.pull
+    if is_crossing(cell):
+        total += state.crossing_costs[int(grid.adjacent[cell.owners[0], cell.owners[1]])]
+    for d in range(4):
+        other = grid.cells[at + state.steps[d]]
+        # Each link is read at one of its ends, so that the sum is right while the other is unset.
+        linked = cell.links >> d & 1 if d < 2 else other.links >> (d ^ 2) & 1
+        total += state.crowding * (other.owners[0] != FREE and not linked)
+    return int(total)
+
+
+@inner
+def _write(grid: Grid, at: int, along_x: int, along_y: int, links: int) -> None:
+    cell = grid.cells[at]
+    grid.state.cost -= _cost_at(grid, at)
+    cell.owners[0], cell.owners[1], cell.links = along_x, along_y, links
+    grid.state.cost += _cost_at(grid, at)
+    grid.state.work += 1
+    # A vertex that loses its home cell always has another written after it.
+    if along_x != FREE:
+        grid.vertices[along_x].home = grid.vertices[along_y].home = at
+
+
+@inner
+def draw(grid: Grid, at: int, along_x: int, along_y: int, links: int) -> None:
+    """Change one cell, undoably."""
+    cell, row = grid.cells[at], grid.log[grid.state.logged]
+    row.cell, row.links, row.owners[0], row.owners[1] = (
+        at,
+        cell.links,
+        cell.owners[0],
+        cell.owners[1],
+    )
+    grid.state.logged += 1
+    _write(grid, at, along_x, along_y, links)
+
+
+@inner
+def end_move(grid: Grid, accepted: bool) -> None:
+    """Keep the edits of this move, or undo them."""
+    if not accepted:
+        for i in range(grid.state.logged - 1, -1, -1):
+            row = grid.log[i]
+            along_x, along_y = np.int64(row.owners[0]), np.int64(row.owners[1])
+            _write(grid, row.cell, along_x, along_y, np.int64(row.links))
+    grid.state.logged = 0
+
+
+@inner
+def _toggle_link(grid: Grid, at: int, direction: int) -> None:
+    for _ in range(2):
+        cell = grid.cells[at]
+        along_x, along_y = np.int64(cell.owners[0]), np.int64(cell.owners[1])
+        draw(grid, at, along_x, along_y, cell.links ^ 1 << direction)
+        at, direction = at + grid.state.steps[direction], direction ^ 2
+
+
+@inner
+def _release(grid: Grid, at: int, vertex: int) -> None:
+    """Take a vertex out of a cell. Whichever crossed it there keeps the cell."""
+    cell = grid.cells[at]
+    left = np.int64(cell.owners[0] + cell.owners[1] - vertex if is_crossing(cell) else FREE)
+    draw(grid, at, left, left, np.int64(cell.links))
+
+
+@inner
+def gather(grid: Grid, vertex: int) -> int:
+    """List the cells of a vertex in ``found``, and return their number."""
+    cells, state = grid.cells, grid.state
+    state.search += 1
+    grid.found[0] = grid.vertices[vertex].home
+    cells[grid.found[0]].search = state.search
+    done, count = 0, 1
+    while done < count:
+        at = grid.found[done]
+        done += 1
+        for d in range(4):
+            other = cells[at + state.steps[d]]
+            own = cells[at].owners[d & 1] == vertex and other.owners[d & 1] == vertex
+            if cells[at].links >> d & 1 and own and other.search != state.search:
+                other.search = state.search
+                grid.found[count] = at + state.steps[d]
+                count += 1
+    return count
+
+
+@inner
+def prune(grid: Grid, at: int) -> None:
+    """If a branch ends in this cell and serves no edge, take it back."""
+    cells, steps = grid.cells, grid.state.steps
+    while cells[at].links in (1, 2, 4, 8):
+        d = (cells[at].links > 1) + (cells[at].links > 2) + (cells[at].links > 4)
+        vertex, beyond = np.int64(cells[at].owners[0]), at + steps[d]
+        if cells[beyond].owners[d & 1] != vertex:
+            return
+        # The branch goes back through the crossings of strangers, as far as the first neighbour.
+        while is_crossing(cells[beyond]):
+            if grid.adjacent[vertex, cells[beyond].owners[1 - (d & 1)]]:
+                break
+            beyond += steps[d]
+        last = beyond
+        if is_crossing(cells[beyond]) and is_crossing(cells[beyond + steps[d]]):
+            # It cannot end on a crossing, so it keeps a cell, and the strangers' crossings too.
+            return
+        while at != last:
+            _toggle_link(grid, at, d)
+            _release(grid, at, vertex)
+            at += steps[d]
+        if is_crossing(cells[at]):
+            # The crossing becomes a contact.
+            _release(grid, at, vertex)
+            cell = cells[at + steps[d]]
+            draw(grid, at + steps[d], vertex, vertex, np.int64(cell.links))
+            return
+
+
+@inner
+def remove(grid: Grid, vertex: int) -> None:
+    """Take a vertex out, and the branches that others had grown towards it."""
+    cells, steps = grid.cells, grid.state.steps
+    count = loose = gather(grid, vertex)
+    for i in range(count):
+        at = grid.found[i]
+        for d in range(4):
+            if cells[at].links >> d & 1:
+                if cells[at + steps[d]].owners[d & 1] != vertex:
+                    grid.found[loose] = at + steps[d]
+                    loose += 1
+                if cells[at].owners[d & 1] == vertex:
+                    _toggle_link(grid, at, d)
+    for i in range(count):
+        _release(grid, grid.found[i], vertex)
+    grid.vertices[vertex].home = FREE
+    for i in range(count, loose):
+        prune(grid, grid.found[i])
+
+
+@inner
+def _step_price(grid: Grid, at: int, direction: int, vertex: int) -> int:
+    """What it costs to enter a cell, or FREE if it is taken and not by a straight wire."""
+    cell, axis = grid.cells[at], 1 - (direction & 1)
+    other, step = cell.owners[0], grid.state.steps[axis]
+    if other == FREE:
+        beside = 0
+        for d in range(4):
+            beside += d != direction ^ 2 and grid.cells[at + grid.state.steps[d]].owners[0] != FREE
+        return int(CELL_COST + cell.pull + grid.state.crowding * beside)
+    if other == vertex or cell.links != STRAIGHT[axis]:
+        return FREE
+    if grid.cells[at + step].owners[axis] != other or grid.cells[at - step].owners[axis] != other:
+        return FREE
+    return int(grid.state.crossing_costs[int(grid.adjacent[vertex, other])])
+
+
+@inner
+def _meet(grid: Grid, at: int, claim: bool) -> bool:
+    """Whether a wanted vertex lies beside a cell. With ``claim``, plan the contacts."""
+    met = False
+    for d in range(4):
+        other = grid.cells[at + grid.state.steps[d]]
+        if other.owners[0] != FREE and not is_crossing(other):
+            wish = grid.vertices[other.owners[0]]
+            met |= wish.wanted
+            if claim and wish.wanted:
+                wish.wanted, wish.contact, wish.side = False, at, d
+    return met
+
+
+@inner
+def _nearest_wanted(grid: Grid, vertex: int, count: int, budget: int) -> int:
+    """Dijkstra from the first ``count`` found cells. Returns where the branch ends, or FREE."""
+    cells, state = grid.cells, grid.state
+    state.search += 1
+    state.queued = 0
+    for i in range(count):
+        cell = cells[grid.found[i]]
+        if not is_crossing(cell):
+            cell.search, cell.arrival, cell.cost, cell.gained = state.search, FREE, 0, False
+            enqueue(state, grid.heap, below(state, state.noise), grid.found[i])
+    while state.queued:
+        at = dequeue(state, grid.heap)
+        here = cells[at]
+        crossing = here.arrival != FREE and here.owners[0] != FREE
+        if not crossing and (here.gained or _meet(grid, at, np.bool_(False))):
+            return at
+        for d in range(4):
+            near = at + state.steps[d]
+            cell = cells[near]
+            if cell.search == state.search or cell.closed or (crossing and d != here.arrival):
+                continue
+            price = _step_price(grid, near, d, vertex)
+            if price == FREE:
+                continue
+            # The noise averages to nothing, so that the budget holds for long branches too.
+            cost = here.cost + max(1, price + below(state, state.noise) - state.noise // 2)
+            if cost <= budget:
+                crosses_wanted = cell.owners[0] != FREE and grid.vertices[cell.owners[0]].wanted
+                cell.search, cell.arrival, cell.cost = state.search, d, cost
+                cell.gained = here.gained or crosses_wanted
+                enqueue(state, grid.heap, cell.cost, near)
+    return FREE
+
+
+@inner
+def connect(grid: Grid, vertex: int, below_vertex: int, ceiling: int) -> bool:
+    """Grow a vertex from its one cell to its drawn neighbours, the nearest first.
+
+    Only neighbours before ``below_vertex`` count. The vertex's cells are left in ``found``.
+    """
+    cells, state, degree = grid.cells, grid.state, grid.neighbours[vertex, 0]
+    for i in range(1, 1 + degree):
+        other = grid.neighbours[vertex, i]
+        grid.vertices[other].wanted = other < below_vertex and grid.vertices[other].home != FREE
+    grid.found[0], count, whole = grid.vertices[vertex].home, 1, True
+    for i in range(1, 1 + degree):
+        while whole and grid.vertices[grid.neighbours[vertex, i]].wanted:
+            end = at = _nearest_wanted(grid, vertex, count, ceiling - state.cost)
+            whole = end != FREE
+            while whole and cells[at].arrival != FREE:
+                d, other = np.int64(cells[at].arrival), np.int64(cells[at].owners[0])
+                if other != FREE:
+                    grid.vertices[other].wanted, grid.vertices[other].contact = False, FREE
+                other = vertex if other == FREE else other
+                along_x, along_y = (other, vertex) if d & 1 else (vertex, other)
+                draw(grid, at, along_x, along_y, np.int64(cells[at].links))
+                _toggle_link(grid, at, d ^ 2)
+                grid.found[count] = at
+                count += 1
+                at -= state.steps[d]
+            if whole:
+                _meet(grid, end, np.bool_(True))
+    # Contacts come last, since one would keep the vertex from crossing the cell that it touches.
+    for i in range(1, 1 + degree):
+        wish = grid.vertices[grid.neighbours[vertex, i]]
+        if wish.contact != FREE:
+            _toggle_link(grid, wish.contact, wish.side)
+        wish.wanted, wish.contact = False, FREE
+    return whole

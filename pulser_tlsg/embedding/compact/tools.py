@@ -1,0 +1,85 @@
+"""What all the search kernels share: their decorator, random numbers and a priority queue."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pulser_tlsg.jit import kernel
+
+Record: TypeAlias = Any
+"""One element of a structured array. Kernels get it by reference, and may change its fields."""
+Table: TypeAlias = Any
+"""A structured array."""
+Integers: TypeAlias = NDArray[np.int64]
+
+# These kernels never allocate. Without reference counting they run several times faster.
+entry = kernel(_nrt=False, error_model="numpy", no_cfunc_wrapper=True)
+# Those that only other kernels call need no wrapper for Python, which halves the compile time.
+inner = kernel(_nrt=False, error_model="numpy", no_cfunc_wrapper=True, no_cpython_wrapper=True)
+
+_ITEM_BITS = 32
+
+
+def new_state(fields: list[Any], rng: np.random.Generator) -> Record:
+    """A record of zeros with these fields, a random state, a queue length and a count of work."""
+    common = [("random", "u8"), ("queued", "i8"), ("work", "i8")]
+    state = np.zeros(1, np.dtype(common + fields, align=True))[0]
+    state["random"] = rng.integers(1 << 63)
+    return state
+
+
+@inner
+def chance(state: Record) -> float:
+    """A uniform number in [0, 1), from Knuth's 64-bit linear congruential generator."""
+    state.random = state.random * np.uint64(6364136223846793005) + np.uint64(1442695040888963407)
+    return float(state.random >> np.uint64(32)) / (1 << 32)
+
+
+@inner
+def below(state: Record, count: int) -> int:
+    """A uniform whole number from 0 to count - 1."""
+    return int(chance(state) * count)
+
+
+@inner
+def tolerance(state: Record, temperature: float) -> float:
+    """The rise in cost that Metropolis' rule will accept. Drawn first, it bounds the search."""
+    return -temperature * math.log(1 - chance(state))
+
+
+@inner
+def shuffle(state: Record, items: Integers, count: int) -> None:
+    """Put the first ``count`` items in a random order."""
+    for i in range(1, count):
+        j = below(state, i + 1)
+        items[i], items[j] = items[j], items[i]
+
+
+@inner
+def enqueue(state: Record, heap: Integers, priority: int, item: int) -> None:
+    """Add an item to a binary heap."""
+    key, slot = priority << _ITEM_BITS | item, state.queued
+    state.queued += 1
+    while slot and heap[(slot - 1) >> 1] > key:
+        heap[slot] = heap[(slot - 1) >> 1]
+        slot = (slot - 1) >> 1
+    heap[slot] = key
+
+
+@inner
+def dequeue(state: Record, heap: Integers) -> int:
+    """Take the item of the lowest priority."""
+    state.queued -= 1
+    state.work += 1
+    top, last, slot = heap[0], heap[state.queued], 0
+    while 2 * slot + 1 < state.queued:
+        child = 2 * slot + 1 + (heap[2 * slot + 2] < heap[2 * slot + 1])
+        if last <= heap[child]:
+            break
+        heap[slot], slot = heap[child], child
+    heap[slot] = last
+    return int(top & ((1 << _ITEM_BITS) - 1))

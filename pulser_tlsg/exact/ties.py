@@ -44,7 +44,7 @@ def distinct_optima(
     work: int = DEFAULT_WORK,
 ) -> list[frozenset[int]] | None:
     """One heaviest independent set for each total worth that any has; None past the budget."""
-    whole, tolerance = _rounded(weights)
+    whole, tolerance = rounded_weights(weights)
     budget = Budget(work)
     try:
         scopes = elimination_scopes(neighbours, budget)
@@ -56,7 +56,7 @@ def distinct_optima(
     return [frozenset(members(atoms)) for atoms in readings.values()]
 
 
-def _rounded(weights: Sequence[float]) -> tuple[list[int], int]:
+def rounded_weights(weights: Sequence[float]) -> tuple[list[int], int]:
     """Integer weights, and the difference that the rounding of sums of floats may have made."""
     whole = whole_weights(weights)
     excess = sum(map(abs, whole)).bit_length() - ROUNDING_BITS

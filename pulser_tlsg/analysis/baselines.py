@@ -1,0 +1,169 @@
+"""How well chance does on the same problem."""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass
+from itertools import repeat
+
+import networkx as nx
+import numpy as np
+
+from pulser_tlsg.analysis.reading import Reader, Rows
+from pulser_tlsg.analysis.repair import chosen_vertices, take_in_turn
+from pulser_tlsg.analysis.result import Baseline
+from pulser_tlsg.analysis.scoring import Target, proved_optimum
+from pulser_tlsg.embedding import Embedding
+from pulser_tlsg.exact.counting import chance_of_heaviest
+from pulser_tlsg.problems import Problem
+from pulser_tlsg.problems.weights import Number
+
+DRAWS = 2000
+LISTED_BITS = 12
+"""Up to 2 to this power of cases are all listed, which costs little more than the draws."""
+COUNTING_WORK = 40_000_000
+MIXING_SWEEPS = 40
+
+# Problems whose optima are exactly the heaviest independent sets of a graph on their vertices.
+_SET_PROBLEMS = ("mwis", "cover", "clique")
+
+
+@dataclass(frozen=True)
+class Chance:
+    """The baselines of one encoded problem. Each has a seed of its own."""
+
+    reader: Reader
+    target: Target | None
+
+    def uniform_guess(self) -> Baseline:
+        """A uniform guess at the problem's own variables."""
+        problem, cases = self.reader.problem, self.reader.problem.solution_count
+        if cases <= 1 << LISTED_BITS:
+            return self._baseline(map(problem.value, problem.all_solutions()), "exact")
+        rng = np.random.default_rng(1)
+        guesses = (problem.random_solution(rng) for _ in range(DRAWS))
+        drawn = self._baseline(map(problem.value, guesses), "sampled")
+        if problem.name not in _SET_PROBLEMS:
+            return self._bounded(drawn, 1 / cases)
+        graph = _conflict_graph(problem)
+        return self._counted(drawn, graph, dict.fromkeys(graph, 0.5), True)
+
+    def random_greedy(self) -> Baseline:
+        """The reduction's vertices in a random order, each taken unless it is blocked."""
+        rng = np.random.default_rng(2)
+        turns = rng.random((DRAWS, len(self.reader.vertices))).argsort(axis=1)
+        return self._baseline(self._values(take_in_turn(self.reader.edges, turns)), "sampled")
+
+    def random_atoms(self, repair: str | None) -> Baseline:
+        """A fair coin for each atom, read with the same repair as the shots."""
+        if repair in (None, "majority"):
+            return self._independent_vertices(repair)
+        embedding, rng = self.reader.embedding, np.random.default_rng(3)
+        if repair == "discard":
+            bits, method = _unviolated_states(embedding, rng)
+        elif len(embedding) <= LISTED_BITS:
+            bits, method = _all_rows(len(embedding)), "exact"
+        else:
+            bits, method = rng.random((DRAWS, len(embedding))) < 0.5, "sampled"
+        chosen = chosen_vertices(self.reader, bits, repair)
+        return self._baseline(self._values(chosen), method)
+
+    def _independent_vertices(self, repair: str | None) -> Baseline:
+        """Chains share no atom, so each vertex is chosen by a coin of its own."""
+        chances = np.array(
+            [
+                _chance_of_majority(len(copies) + len(negations)) if repair else 0.5 ** len(copies)
+                for copies, negations in self.reader.chains
+            ]
+        )
+        if len(chances) <= LISTED_BITS:
+            chosen = _all_rows(len(chances))
+            shares = np.where(chosen, chances, 1 - chances).prod(axis=1)
+            return self._baseline(self._values(chosen), "exact", shares.tolist())
+        chosen = np.random.default_rng(4).random((DRAWS, len(chances))) < chances
+        drawn = self._baseline(self._values(chosen), "sampled")
+        by_label = dict(zip(self.reader.vertices, chances.tolist(), strict=True))
+        complete = (
+            self.reader.problem.name in _SET_PROBLEMS
+            and not self.reader.problem.decided_classically
+        )
+        return self._counted(drawn, self.reader.problem.reduction, by_label, complete)
+
+    def _values(self, chosen: Rows) -> list[Number | None]:
+        return [meaning.value for meaning in self.reader.meanings(chosen)]
+
+    def _baseline(
+        self, values: Iterable[Number | None], method: str, weights: Iterable[float] = repeat(1.0)
+    ) -> Baseline:
+        tally: defaultdict[Number | None, float] = defaultdict(float)
+        for value, weight in zip(values, weights, strict=False):
+            tally[value] += weight
+        whole = math.fsum(tally.values())
+        shares = tuple((value, weight / whole) for value, weight in tally.items())
+        if self.target is None:
+            return Baseline(None, method, shares)
+        hits = math.fsum(weight for value, weight in tally.items() if self.target.reached_by(value))
+        return Baseline(hits / whole, method, shares)
+
+    def _counted(
+        self, drawn: Baseline, graph: nx.Graph, chances: Mapping[Hashable, float], complete: bool
+    ) -> Baseline:
+        """Count the heaviest sets. They are the only successes if ``complete``."""
+        if proved_optimum(self.reader.problem) is None:
+            return drawn
+        chance = chance_of_heaviest(graph, chances, work=COUNTING_WORK)
+        if chance is None:
+            return self._bounded(drawn, math.prod(min(p, 1 - p) for p in chances.values()))
+        return (
+            drawn._replace(success=chance, method="exact")
+            if complete
+            else (self._bounded(drawn, chance))
+        )
+
+    def _bounded(self, drawn: Baseline, least: float) -> Baseline:
+        """The draws' figure, unless they were too few to meet an optimum that is known to exist."""
+        if drawn.success == 0 and proved_optimum(self.reader.problem) is not None:
+            return drawn._replace(success=least, method="lower bound")
+        return drawn
+
+
+def _conflict_graph(problem: Problem) -> nx.Graph:
+    """Unlike the reduction, it keeps what weighs nothing, and what a kernel would remove."""
+    graph: nx.Graph = problem.graph  # type: ignore[attr-defined]
+    if problem.name != "clique":
+        return graph
+    apart = nx.complement(graph)
+    apart.add_nodes_from(graph.nodes(data=True))
+    return apart
+
+
+def _all_rows(size: int) -> Rows:
+    return np.asarray(np.arange(1 << size)[:, None] >> np.arange(size) & 1, bool)
+
+
+def _chance_of_majority(voters: int) -> float:
+    ties = 0 if voters % 2 else math.comb(voters, voters // 2) / (1 << voters)
+    return (1 - ties) / 2
+
+
+def _unviolated_states(embedding: Embedding, rng: np.random.Generator) -> tuple[Rows, str]:
+    """All states that keep the blockade if they are few, else fair draws of them."""
+    neighbours = [list(around) for around in embedding.neighbours]
+    states = np.zeros((1, len(embedding)), bool)
+    for atom, around in enumerate(neighbours):
+        excited = states[~states[:, around].any(axis=1)]
+        excited[:, atom] = True
+        states = np.vstack([states, excited])
+        if len(states) > 16 << LISTED_BITS:
+            break
+    else:
+        return states, "exact"
+    # Hardly any random bits would be kept, so let each free atom toss its coin again and again.
+    walkers = np.zeros((len(embedding), DRAWS), bool)
+    for _ in range(MIXING_SWEEPS):
+        coins = rng.integers(2, size=walkers.shape, dtype=bool)
+        for atom, around in enumerate(neighbours):
+            walkers[atom] = coins[atom] & ~walkers[around].any(axis=0)
+    return walkers.T, "sampled"

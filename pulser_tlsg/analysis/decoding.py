@@ -1,0 +1,170 @@
+"""`decode`: from shots to a `Result`."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from pulser_tlsg.analysis.baselines import Chance
+from pulser_tlsg.analysis.counts import as_shots
+from pulser_tlsg.analysis.floor import violation_floor
+from pulser_tlsg.analysis.reading import Reader, as_rows, split_replicas
+from pulser_tlsg.analysis.repair import REPAIRS, chosen_vertices
+from pulser_tlsg.analysis.result import Outcome, Result
+from pulser_tlsg.analysis.scoring import Target, proved_optimum
+from pulser_tlsg.emulation import Shots
+from pulser_tlsg.encoding import Encoding
+from pulser_tlsg.errors import InputError, warn
+from pulser_tlsg.options import one_of
+from pulser_tlsg.problems import Problem
+from pulser_tlsg.problems.solutions import Assignment
+from pulser_tlsg.problems.weights import Number, checked_number
+
+
+def decode(
+    encoding: Encoding,
+    shots: object,
+    *,
+    repair: str | None = None,
+    best_known: float | None = None,
+) -> Result:
+    """Read shots as solutions of the encoding's problem, and measure how good they are.
+
+    Args:
+        encoding: The encoding that the shots were taken with.
+        shots: `Shots`, counts such as ``{"0101": 12}`` in register order with ``1`` for Rydberg,
+            or the result of one job of a Pulser backend or of Braket.
+        repair: Also read the shots with ``"majority"`` (a vote along each chain), ``"discard"``
+            (drop those that break the blockade) or ``"greedy"`` (resolve conflicts, then add what
+            fits). That result is ``repaired``; the raw figures stay as they are.
+        best_known: A value to measure success against where the optimum cannot be proved.
+
+    >>> import networkx as nx
+    >>> from pulser_tlsg import encode
+    >>> encoding = encode(nx.complete_graph(2), method="crossing")
+    >>> result = decode(encoding, {"10": 6, "01": 3, "11": 1})
+    >>> result.value, result.success_probability, result.violation_rate
+    (1, 0.9, 0.1)
+    """
+    best_known = check_options(repair=repair, best_known=best_known)
+    counts = _checked_shots(encoding, shots)
+    problem, embedding = encoding.problem, encoding.embedding
+    optimum = _optimum(problem, best_known)
+    goal = best_known if optimum is None else optimum
+    reader = Reader(problem, embedding)
+    chance = Chance(reader, None if goal is None else Target.of(problem, goal))
+    common = (("uniform_guess", chance.uniform_guess()), ("random_greedy", chance.random_greedy()))
+    raw = Result(
+        problem=problem,
+        optimum=optimum,
+        best_known=best_known,
+        atoms=len(embedding) * encoding.copies,
+        copies=encoding.copies,
+        discarded=counts.discarded * encoding.copies,
+        backend=counts.backend,
+        noise=counts.noise,
+        accuracy=Assignment(counts.accuracy),
+        classical=counts.classical,
+        state_violation_rate=_state_violation_rate(encoding, counts),
+        violation_floor=violation_floor(encoding, counts),
+        outcomes=_outcomes(reader, counts, None),
+        guesses=(*common, ("random_atoms", chance.random_atoms(None))),
+        bond_count=len(embedding.bonds),
+    )
+    if repair is None:
+        return raw
+    outcomes = _outcomes(reader, counts, repair)
+    repaired = replace(
+        raw,
+        repair=repair,
+        kept_share=sum(outcome.shots for outcome in outcomes) / raw.shots,
+        outcomes=outcomes,
+        guesses=(*common, ("random_atoms", chance.random_atoms(repair))),
+    )
+    if repair == "discard":
+        # These describe all the shots, not those that are kept.
+        repaired = replace(repaired, state_violation_rate=None, violation_floor=None)
+    return replace(raw, repaired=repaired)
+
+
+def decode_without_atoms(
+    encoding: Encoding, *, repair: str | None = None, best_known: float | None = None
+) -> Result:
+    """The answer, labelled classical, to a problem that left nothing for the atoms."""
+    best_known = check_options(repair=repair, best_known=best_known)
+    if len(encoding.embedding):
+        raise InputError(f"The encoding has {len(encoding.embedding)} atoms: decode their shots.")
+    return Result(
+        problem=encoding.problem,
+        optimum=_optimum(encoding.problem, best_known),
+        best_known=best_known,
+        backend="classical",
+        accuracy=Assignment({}),
+        classical=True,
+    )
+
+
+def readouts(encoding: Encoding, shots: object) -> tuple[Outcome, ...]:
+    """Each distinct bitstring's solution, value and shots, with no solver and no baselines."""
+    counts = _checked_shots(encoding, shots)
+    return _outcomes(Reader(encoding.problem, encoding.embedding), counts, None)
+
+
+def check_options(*, repair: str | None = None, best_known: float | None = None) -> Number | None:
+    """Refuse wrong options of `decode`, before any shot is paid for. Returns ``best_known``."""
+    if repair is not None:
+        one_of("repair", repair, REPAIRS)
+    return None if best_known is None else checked_number(best_known, "option", "best_known")
+
+
+def check_encoding(encoding: object) -> None:
+    """Refuse what is not an encoding."""
+    if not isinstance(encoding, Encoding):
+        raise InputError(
+            f"The first argument is a {type(encoding).__name__}, but must be an Encoding. "
+            "Make one with encode(problem)."
+        )
+
+
+def _checked_shots(encoding: Encoding, shots: object) -> Shots:
+    check_encoding(encoding)
+    if not len(encoding.embedding):
+        raise InputError(
+            "This problem left nothing for the atoms, so it has no shots. solve answers it."
+        )
+    return as_shots(shots, [str(qubit) for qubit in encoding.register.qubit_ids])
+
+
+def _optimum(problem: Problem, best_known: Number | None) -> Number | None:
+    optimum = proved_optimum(problem)
+    if optimum is not None and best_known is not None:
+        given, proved = Target.of(problem, best_known), Target.of(problem, optimum)
+        if not (given.reached_by(optimum) and proved.reached_by(best_known)):
+            warn(
+                f"best_known is {best_known}, but the optimum is proved to be {optimum}. "
+                "Success is measured against the optimum."
+            )
+    return optimum
+
+
+def _outcomes(reader: Reader, shots: Shots, repair: str | None) -> tuple[Outcome, ...]:
+    counts = split_replicas(shots, len(reader.embedding))
+    bits = as_rows(list(counts))
+    meanings = reader.meanings(chosen_vertices(reader, bits, repair))
+    faults = np.column_stack([reader.violations(bits), reader.broken_chains(bits)])
+    return tuple(
+        Outcome(bitstring, count, *meaning, violations, broken)
+        for (bitstring, count), meaning, (violations, broken) in zip(
+            counts.items(), meanings, faults.tolist(), strict=True
+        )
+        if not (violations and repair == "discard")
+    )
+
+
+def _state_violation_rate(encoding: Encoding, shots: Shots) -> float | None:
+    known, bonds = shots.correlations, encoding.bonds
+    if known is None or any(bond not in known for bond in bonds):
+        return None
+    return math.fsum(known[bond] for bond in bonds) / max(len(bonds), 1)

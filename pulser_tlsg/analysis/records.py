@@ -1,0 +1,147 @@
+"""Results as they are saved."""
+
+from __future__ import annotations
+
+from typing import Annotated, Literal
+
+from pydantic import Field, NonNegativeInt, PositiveInt
+
+from pulser_tlsg.analysis.repair import REPAIRS
+from pulser_tlsg.analysis.result import Baseline, Outcome, Result
+from pulser_tlsg.errors import InputError
+from pulser_tlsg.options import one_of
+from pulser_tlsg.problems import Problem
+from pulser_tlsg.problems.definitions import SavedNumber
+from pulser_tlsg.problems.records import ProblemRecord, problem_from_record, problem_to_record
+from pulser_tlsg.problems.solutions import Assignment
+from pulser_tlsg.storage import Record
+
+Share = Annotated[float, Field(ge=0, le=1)]
+
+
+class OutcomeRecord(Record):
+    """A bitstring of one replica. It is read as these indices into the reduction's vertices."""
+
+    bits: str = Field(pattern="^[01]+$")
+    shots: PositiveInt
+    chosen: list[NonNegativeInt]
+    violations: NonNegativeInt
+    broken_chains: NonNegativeInt
+
+
+class BaselineRecord(Record):
+    """A way of guessing, with the share of each value; null stands for infeasible."""
+
+    success: Share | None
+    method: Literal["exact", "sampled", "lower bound"]
+    values: list[tuple[SavedNumber | None, Share]]
+
+
+class ReadingRecord(Record):
+    """The shots as they are read plainly, or with one repair."""
+
+    repair: str | None
+    kept_share: Share
+    state_violation_rate: Share | None
+    violation_floor: Share | None
+    baselines: dict[str, BaselineRecord]
+    outcomes: list[OutcomeRecord]
+
+
+class ResultRecord(Record):
+    """Decoded shots with their problem. All statistics follow from these fields."""
+
+    optimum: SavedNumber | None
+    best_known: SavedNumber | None
+    atoms: NonNegativeInt
+    copies: PositiveInt
+    bond_count: NonNegativeInt
+    discarded: NonNegativeInt
+    backend: str
+    noise: str | None
+    classical: bool
+    accuracy: dict[str, int | float | str | None]
+    problem: ProblemRecord
+    raw: ReadingRecord
+    repaired: ReadingRecord | None
+
+
+_RUN_FIELDS = (
+    *("optimum", "best_known", "atoms", "copies", "bond_count", "discarded", "backend", "noise"),
+    "classical",
+)
+_READING_FIELDS = ("repair", "kept_share", "state_violation_rate", "violation_floor")
+
+
+def result_to_record(result: Result) -> ResultRecord:
+    """A result as it is saved."""
+    return ResultRecord(
+        **{name: getattr(result, name) for name in _RUN_FIELDS},
+        accuracy=dict(result.accuracy),
+        problem=problem_to_record(result.problem),
+        raw=_reading_record(result),
+        repaired=result.repaired and _reading_record(result.repaired),
+    )
+
+
+def result_from_record(record: ResultRecord) -> Result:
+    """The saved result, checked. No solver runs again."""
+    problem = problem_from_record(record.problem)
+    if len(problem.reduction) > record.atoms:
+        raise InputError(f"The saved result's {record.atoms} atoms do not suit its problem.")
+    repaired = record.repaired and _result(record, record.repaired, problem, None)
+    return _result(record, record.raw, problem, repaired)
+
+
+def _reading_record(result: Result) -> ReadingRecord:
+    index = {vertex: k for k, vertex in enumerate(result.problem.reduction)}
+    return ReadingRecord(
+        **{name: getattr(result, name) for name in _READING_FIELDS},
+        baselines={name: BaselineRecord(**guess._asdict()) for name, guess in result.guesses},
+        outcomes=[
+            OutcomeRecord(
+                bits=outcome.bits,
+                shots=outcome.shots,
+                chosen=[index[vertex] for vertex in outcome.chosen],
+                violations=outcome.violations,
+                broken_chains=outcome.broken_chains,
+            )
+            for outcome in result.outcomes
+        ],
+    )
+
+
+def _result(
+    record: ResultRecord, reading: ReadingRecord, problem: Problem, repaired: Result | None
+) -> Result:
+    if reading.repair is not None:
+        one_of("The saved repair", reading.repair, REPAIRS)
+    if reading.outcomes and not reading.kept_share:
+        raise InputError("The saved result has shots, but says that it kept none.")
+    vertices, outcomes = list(problem.reduction), []
+    for saved in reading.outcomes:
+        if (
+            len(saved.bits) * record.copies != record.atoms
+            or max(saved.chosen, default=-1) >= len(vertices)
+            or saved.violations > record.bond_count
+            or saved.broken_chains > len(vertices)
+        ):
+            raise InputError(f"The saved shot {saved.bits} does not suit its atoms and problem.")
+        chosen = tuple(vertices[k] for k in saved.chosen)
+        solution = problem.interpret(chosen)
+        meaning = chosen, solution, problem.value(solution)
+        outcomes.append(
+            Outcome(saved.bits, saved.shots, *meaning, saved.violations, saved.broken_chains)
+        )
+    return Result(
+        **{name: getattr(record, name) for name in _RUN_FIELDS},
+        **{name: getattr(reading, name) for name in _READING_FIELDS},
+        problem=problem,
+        accuracy=Assignment(record.accuracy),
+        outcomes=tuple(outcomes),
+        guesses=tuple(
+            (name, Baseline(guess.success, guess.method, tuple(guess.values)))
+            for name, guess in reading.baselines.items()
+        ),
+        repaired=repaired,
+    )

@@ -1,0 +1,270 @@
+"""`Result`: decoded shots and their statistics."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from statistics import NormalDist
+from typing import Any, NamedTuple, TypeVar
+
+from pulser_tlsg.analysis.scoring import Target
+from pulser_tlsg.analysis.summary import summary
+from pulser_tlsg.problems import Problem
+from pulser_tlsg.problems.weights import Number
+
+Key = TypeVar("Key")
+
+INTERVAL_CONFIDENCE = 0.95
+HIT_CONFIDENCE = 0.99
+
+_PLAIN_KEYS = (
+    *("value", "optimum", "best_known", "atoms", "copies", "shots", "discarded", "backend"),
+    *("noise", "classical", "decided_classically", "success_probability", "approximation_ratio"),
+    *("baselines", "shots_needed", "violation_rate", "state_violation_rate", "violation_floor"),
+    *("violation_free_share", "broken_chain_rate", "row_probabilities", "repair", "kept_share"),
+)
+
+
+class Outcome(NamedTuple):
+    """One bitstring of one replica, how often it came, and what it is read as."""
+
+    bits: str
+    shots: int
+    chosen: tuple[Hashable, ...]
+    solution: Any
+    value: Number | None
+    violations: int
+    broken_chains: int
+
+
+class Baseline(NamedTuple):
+    """A way of guessing: its success, how that was found, and the share of each value."""
+
+    success: float | None
+    method: str
+    """``"exact"``, ``"sampled"`` or ``"lower bound"``."""
+    values: tuple[tuple[Number | None, float], ...]
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class Result:
+    """Decoded shots and their statistics. Print it for a summary. What is unknown is None.
+
+    Attributes:
+        problem: What was solved.
+        optimum: The best value, proved by an exact classical solver. None if that is past its
+            budget, or if it finds nothing feasible.
+        best_known: The user's own figure. Success is measured against it if `optimum` is None.
+        atoms: The atoms in the register, all replicas together.
+        copies: The replicas. Each gives one shot in each run.
+        discarded: Shots that were dropped before decoding, such as for a missing atom.
+        backend: What made the shots.
+        noise: The noise in words; None if it was off, and "unknown" for counts from elsewhere.
+        accuracy: What limited the emulation, such as its step and its truncation.
+        classical: Whether a classical method gave the answer, and no dynamics.
+        state_violation_rate: The mean of ⟨n_u n_v⟩ over the bonds, free of shot noise.
+        violation_floor: The violation rate that detection errors alone give a perfect state.
+        repair: The repair that this result was read with, or None for the raw one.
+        kept_share: The share of the raw result's shots that the repair kept.
+        repaired: The same shots under the repair that was asked for.
+    """
+
+    problem: Problem
+    optimum: Number | None
+    best_known: Number | None = None
+    atoms: int = 0
+    copies: int = 1
+    discarded: int = 0
+    backend: str
+    noise: str | None = None
+    accuracy: Mapping[Any, Any]
+    classical: bool
+    state_violation_rate: float | None = None
+    violation_floor: float | None = None
+    repair: str | None = None
+    kept_share: float = 1.0
+    repaired: Result | None = None
+    # The raw material of the statistics. The bonds are those of one replica.
+    outcomes: tuple[Outcome, ...] = ()
+    guesses: tuple[tuple[str, Baseline], ...] = ()
+    bond_count: int = 0
+
+    @cached_property
+    def shots(self) -> int:
+        """How many shots were decoded, counting each replica's."""
+        return sum(outcome.shots for outcome in self.outcomes)
+
+    @cached_property
+    def solution(self) -> Any:
+        """The best solution among the shots, the most frequent of equals; None if infeasible."""
+        if not self.atoms:
+            decided = self.problem.interpret(())
+            return None if self.problem.value(decided) is None else decided
+        sign, shares = 1 if self.problem.maximize else -1, self.distribution
+        merits = {
+            outcome.solution: (sign * outcome.value, shares[outcome.solution])
+            for outcome in self.outcomes
+            if outcome.value is not None
+        }
+        return max(merits, key=merits.__getitem__, default=None)
+
+    @property
+    def value(self) -> Number | None:
+        """What `solution` is worth, in the problem's own terms."""
+        return None if self.solution is None else self.problem.value(self.solution)
+
+    @property
+    def decided_classically(self) -> int:
+        """How many vertices of the reduction the kernel decided before the atoms ran."""
+        return self.problem.decided_classically
+
+    @cached_property
+    def success_probability(self) -> float | None:
+        """The share of all shots, infeasible ones included, that are optimal."""
+        target = self._target
+        return None if target is None else self._mean(lambda o: target.reached_by(o.value))
+
+    @property
+    def success_interval(self) -> tuple[float, float] | None:
+        """Wilson's 95% confidence interval for `success_probability`."""
+        if (share := self.success_probability) is None:
+            return None
+        spread = NormalDist().inv_cdf((1 + INTERVAL_CONFIDENCE) / 2) ** 2 / self.shots
+        centre = (share + spread / 2) / (1 + spread)
+        radius = math.sqrt(spread * share * (1 - share) + spread**2 / 4) / (1 + spread)
+        return centre - radius if share > 0 else 0.0, centre + radius if share < 1 else 1.0
+
+    @property
+    def approximation_ratio(self) -> float | None:
+        """The mean over all shots of the smaller of |value| and |optimum| over the larger.
+
+        An optimal shot counts 1. An infeasible one, or one without the optimum's sign, counts 0.
+        """
+        target = self._target
+        return None if target is None else self._mean(lambda o: target.ratio(o.value))
+
+    @property
+    def shots_needed(self) -> int | None:
+        """The runs that see an optimum with 99% confidence, those that are discarded included."""
+        if not self.success_probability or self.classical:
+            return None
+        decoded = self.shots / self.kept_share
+        miss = (1 - self.success_probability * self.kept_share) ** self.copies
+        hit = (1 - miss) * decoded / (decoded + self.discarded)
+        if hit >= HIT_CONFIDENCE:
+            return 1
+        return math.ceil(math.log1p(-HIT_CONFIDENCE) / math.log1p(-hit) - 1e-9)
+
+    @property
+    def baselines(self) -> dict[str, float | None]:
+        """The success of ``uniform_guess``, ``random_greedy`` and ``random_atoms``."""
+        return {name: baseline.success for name, baseline in self.guesses}
+
+    @property
+    def violation_rate(self) -> float | None:
+        """The share of bonds with both atoms excited, counted in the shots."""
+        mean = self._mean(lambda outcome: outcome.violations)
+        return None if mean is None else mean / max(self.bond_count, 1)
+
+    @property
+    def violation_free_share(self) -> float | None:
+        """The share of shots that keep the blockade on every bond."""
+        return self._mean(lambda outcome: not outcome.violations)
+
+    @property
+    def broken_chain_rate(self) -> float | None:
+        """The share of chains whose atoms disagree about their vertex."""
+        mean = self._mean(lambda outcome: outcome.broken_chains)
+        return None if mean is None else mean / max(len(self.problem.reduction), 1)
+
+    @property
+    def distribution(self) -> dict[Any, float]:
+        """Each solution's share of the shots, infeasible ones too, the most frequent first."""
+        return self._shares(lambda outcome: outcome.solution)
+
+    @property
+    def value_distribution(self) -> dict[Number | None, float]:
+        """Each value's share of the shots. None stands for the infeasible ones."""
+        return self._shares(lambda outcome: outcome.value)
+
+    @property
+    def baseline_distributions(self) -> dict[str, dict[Number | None, float]]:
+        """The `value_distribution` of each baseline."""
+        return {name: dict(baseline.values) for name, baseline in self.guesses}
+
+    @property
+    def row_probabilities(self) -> dict[str, float] | None:
+        """For a gadget, the share of the shots that show each row of its truth table."""
+        if (states := self.problem.reference_states) is None or not self.shots:
+            return None
+        shares, rows = self.distribution, map(self.problem.interpret, states)
+        return {self.problem.describe(row): shares.get(row, 0.0) for row in rows}
+
+    @property
+    def records(self) -> list[dict[str, Any]]:
+        """A row for each distinct bitstring, for ``pandas.DataFrame(result.records)``."""
+        return [
+            {
+                "bitstring": outcome.bits,
+                "count": outcome.shots,
+                "probability": outcome.shots / self.shots,
+                "solution": outcome.solution,
+                "value": outcome.value,
+                "feasible": outcome.value is not None,
+                "optimal": None if self.optimum is None else self.is_success(outcome.value),
+                "violations": outcome.violations,
+                "broken_chains": outcome.broken_chains,
+            }
+            for outcome in self.outcomes
+        ]
+
+    def is_success(self, value: Number | None) -> bool:
+        """Whether a value reaches the optimum, or else `best_known`, up to floats' rounding."""
+        return self._target is not None and self._target.reached_by(value)
+
+    def to_json(self) -> dict[str, Any]:
+        """The attributes as plain JSON, without `records`."""
+        as_json, interval = self.problem.solution_to_json, self.success_interval
+        values = {outcome.solution: outcome.value for outcome in self.outcomes}
+        return {
+            "problem": self.problem.name,
+            "solution": None if self.solution is None else as_json(self.solution),
+            **{key: getattr(self, key) for key in _PLAIN_KEYS},
+            "success_interval": interval and list(interval),
+            "baseline_methods": {name: baseline.method for name, baseline in self.guesses},
+            "accuracy": dict(self.accuracy),
+            "distribution": [
+                {"solution": as_json(solution), "value": values[solution], "probability": share}
+                for solution, share in self.distribution.items()
+            ],
+            "repaired": self.repaired and self.repaired.to_json(),
+        }
+
+    def __str__(self) -> str:
+        return summary(self)
+
+    def __repr__(self) -> str:
+        shown = ("value", "optimum", "success_probability", "atoms", "shots", "backend")
+        return f"<Result: {', '.join(f'{name}={getattr(self, name)!r}' for name in shown)}>"
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(str(self))
+
+    @cached_property
+    def _target(self) -> Target | None:
+        value = self.best_known if self.optimum is None else self.optimum
+        return None if value is None else Target.of(self.problem, value)
+
+    def _mean(self, measure: Callable[[Outcome], float]) -> float | None:
+        if not self.shots:
+            return None
+        return math.fsum(measure(outcome) * outcome.shots for outcome in self.outcomes) / self.shots
+
+    def _shares(self, key: Callable[[Outcome], Key]) -> dict[Key, float]:
+        counts: Counter[Key] = Counter()
+        for outcome in self.outcomes:
+            counts[key(outcome)] += outcome.shots
+        return {found: count / self.shots for found, count in counts.most_common()}

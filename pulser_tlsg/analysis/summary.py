@@ -1,0 +1,161 @@
+"""A result in words, for a terminal."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Iterable, Iterator
+from typing import TYPE_CHECKING
+
+from pulser_tlsg.problems.graphs import counted
+from pulser_tlsg.problems.sat import SAT
+from pulser_tlsg.problems.weights import Number, total
+
+if TYPE_CHECKING:
+    from pulser_tlsg.analysis.result import Baseline, Result
+
+Line = tuple[str, str]
+
+WIDTH = 100
+_GUESSES = {
+    "uniform_guess": "a uniform guess",
+    "random_greedy": "random greedy",
+    "random_atoms": "random atoms",
+}
+
+
+def summary(result: Result) -> str:
+    """The answer first, then where it came from and how far to trust it."""
+    lines = [*_answer(result), *_origin(result)]
+    if result.atoms:
+        lines += [*_success(result), *_rows(result), *_violations(result)]
+    if repaired := result.repaired:
+        lines += [("", ""), *_answer(repaired), *_success(repaired)]
+    return table(lines)
+
+
+def table(lines: Iterable[Line]) -> str:
+    """Headings beside their text. A solution stays on one line, so that it can be copied."""
+    laid_out = []
+    for heading, text in lines:
+        parts = [text] if heading == "Solution" else textwrap.wrap(text, WIDTH - 12) or [""]
+        laid_out += [f"{'' if k else heading:12}{part}".rstrip() for k, part in enumerate(parts)]
+    return "\n".join(laid_out)
+
+
+def number(value: Number | None) -> str:
+    """A value with the digits that mean something."""
+    if value is None:
+        return "infeasible"
+    return f"{value:.15g}" if isinstance(value, float) else str(value)
+
+
+def percent(share: float) -> str:
+    """A share that never rounds to none or to all.
+
+    >>> [percent(share) for share in (0, 2e-7, 0.00123, 0.5, 0.99999, 1)]
+    ['0%', '2.0e-07', '0.12%', '50.0%', '>99.9%', '100%']
+    """
+    if share in (0, 1):
+        return f"{share:.0%}"
+    if share < 0.01:
+        return f"{share:.1e}" if share < 1e-4 else f"{100 * share:.2g}%"
+    return ">99.9%" if share > 0.9995 else f"{share:.1%}"
+
+
+def _answer(result: Result) -> Iterator[Line]:
+    if result.repair:
+        kept = percent(result.kept_share)
+        yield "Repair", f"{result.repair}, a classical step, which keeps {kept} of the shots"
+    if result.solution is None:
+        yield "Solution", "none found, which does not prove that there is none"
+        if result.optimum is not None:
+            yield "Optimum", f"{number(result.optimum)}, by an exact classical solver"
+        return
+    yield "Solution", result.problem.describe(result.solution)
+    yield "Value", f"{number(result.value)} ({_standing(result)})"
+    if isinstance(result.problem, SAT) and result.value != total(result.problem.weights):
+        yield "", "an assignment that satisfies every clause: none found"
+
+
+def _standing(result: Result) -> str:
+    reached = result.is_success(result.value)
+    if result.optimum is not None:
+        return "optimal" if reached else f"not optimal: the optimum is {number(result.optimum)}"
+    unproved = "the optimum is past the exact solver's budget"
+    if result.best_known is None:
+        return unproved
+    relation = "reaches" if reached else "falls short of"
+    return f"{relation} the given best known value, {number(result.best_known)}; {unproved}"
+
+
+def _origin(result: Result) -> Iterator[Line]:
+    if decided := result.decided_classically:
+        left = len(result.problem.reduction)
+        yield "Kernel", f"decided {decided} of {decided + left} vertices classically"
+    if not result.atoms:
+        yield "Classical", "nothing was left for the atoms, so none ran: this answer is classical"
+        return
+    replicas = f" in {result.copies} copies" if result.copies > 1 else ""
+    noise = {None: "noise off", "unknown": "noise unknown"}.get(result.noise)
+    run = f"{counted(result.shots, 'shot')} of {counted(result.atoms, 'atom')}{replicas}"
+    yield "Run", f"{run}, backend {result.backend}, {noise or f'noise on: {result.noise}'}"
+    if result.classical:
+        yield "Classical", "a classical solver stood in for the anneal: no dynamics were run"
+    if result.discarded:
+        yield "Discarded", f"{counted(result.discarded, 'more shot')}, failed or missing an atom"
+    if figures := [
+        f"{name.replace('_', ' ')} {format(value, '.3g' if isinstance(value, float) else '')}"
+        for name, value in result.accuracy.items()
+        if value is not None
+    ]:
+        yield "Accuracy", ", ".join(figures)
+
+
+def _success(result: Result) -> Iterator[Line]:
+    share, interval = result.success_probability, result.success_interval
+    if not result.shots:
+        return
+    if share is None or interval is None:
+        feasible = percent(1 - result.value_distribution.get(None, 0))
+        yield "Success", f"unknown without an optimum or best_known; {feasible} are feasible"
+        return
+    shots = {None: "raw shots", "discard": "kept shots"}.get(result.repair, "repaired shots")
+    goal = "reach the best known value" if result.optimum is None else "are optimal"
+    low, high = map(percent, interval)
+    sure = "" if result.classical else f" (95% interval {low} to {high})"
+    yield "Success", f"{percent(share)} of the {shots} {goal}{sure}"
+    needed = result.shots_needed
+    hit = f"; one success in {counted(needed, 'shot')}, with 99% confidence" if needed else ""
+    yield "", f"mean approximation ratio {result.approximation_ratio:.3f}{hit}"
+    chances = [f"{_chance(guess)} for {_GUESSES.get(name, name)}" for name, guess in result.guesses]
+    yield "By chance", ", ".join(chances) + (" with this repair" if result.repair else "")
+
+
+def _chance(baseline: Baseline) -> str:
+    if baseline.method == "sampled" and not baseline.success:
+        return "none drawn"
+    return "at least " * (baseline.method == "lower bound") + percent(baseline.success or 0)
+
+
+def _rows(result: Result) -> Iterator[Line]:
+    if (rows := result.row_probabilities) is None:
+        return
+    others = sum(
+        o.shots for o in result.outcomes if result.problem.describe(o.solution) not in rows
+    )
+    width = max(map(len, [*rows, "other"]))
+    for k, (row, share) in enumerate([*rows.items(), ("other", others / result.shots)]):
+        yield "" if k else "Rows", f"{row:{width}}  {percent(share):>6}"
+
+
+def _violations(result: Result) -> Iterator[Line]:
+    if not result.shots:
+        return
+    rates = f"{result.violation_rate:.2g} per bond in the shots"
+    if result.state_violation_rate is not None:
+        rates += f", {result.state_violation_rate:.2g} from the state's <n_u n_v>"
+    yield "Violations", rates
+    if result.violation_floor is not None:
+        yield "", f"detection errors alone give a perfect state {result.violation_floor:.2g}"
+    clean, broken = result.violation_free_share or 0, result.broken_chain_rate or 0
+    yield "", f"{percent(clean)} of the shots have none; {percent(broken)} of the chains are broken"

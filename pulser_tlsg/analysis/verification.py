@@ -1,0 +1,219 @@
+"""`verify`: solve the problem, the ideal atom graph and the real Hamiltonian, and compare."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Hashable, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import pulser
+from numpy.typing import NDArray
+
+from pulser_tlsg.analysis.decoding import check_encoding
+from pulser_tlsg.analysis.reading import Meaning, Reader, as_rows
+from pulser_tlsg.analysis.scoring import Target, heaviest_set, proved_optimum
+from pulser_tlsg.analysis.verdict import Verification
+from pulser_tlsg.emulation import drives
+from pulser_tlsg.encoding import Encoding
+from pulser_tlsg.errors import InputError
+from pulser_tlsg.exact.ground_state import ground_state, low_states
+from pulser_tlsg.exact.mwis import whole_weights
+from pulser_tlsg.exact.ties import Group, distinct_optima
+from pulser_tlsg.problems.weights import Number, total
+
+TIE = 1e-10
+"""States within this share of the largest detuning of each other are tied."""
+
+
+class _Atoms(NamedTuple):
+    """The classical Hamiltonian at the end of the drive, of whole replicas."""
+
+    positions: NDArray[np.float64]
+    c6: float
+    detunings: NDArray[np.float64]
+
+
+class _Levels(NamedTuple):
+    """The bottom of a spectrum. The margin is signed, and infinite if no state is wrong."""
+
+    ground_state: str
+    margin: float
+    is_exact: bool
+    wrong_state: str | None
+
+
+@dataclass(frozen=True)
+class _Judge:
+    """Tells right readouts from wrong ones."""
+
+    reader: Reader
+    heaviest: frozenset[Hashable]
+    optimum: Number | None
+
+    def weight(self, chosen: Collection[Hashable]) -> Number | None:
+        """The weight of an independent set of the reduction, and None for any other set."""
+        graph, members = self.reader.problem.reduction, set(chosen)
+        independent = all(members.isdisjoint(graph[vertex]) for vertex in members)
+        return total(graph.nodes[vertex]["weight"] for vertex in members) if independent else None
+
+    def heaviest_weight(self) -> Target:
+        """The reduction's optimum."""
+        return Target.near(self.weight(self.heaviest) or 0)
+
+    def read(self, states: list[str]) -> list[Meaning]:
+        """What each replica of each state means."""
+        replicas = as_rows(states).reshape(-1, len(self.reader.embedding))
+        return self.reader.meanings(self.reader.all_copies_excited(replicas))
+
+    def are_right(self, states: list[str]) -> NDArray[np.bool_]:
+        """Whether all replicas of each state are optimal."""
+        if self.optimum is None:
+            # Nothing is feasible, so the atoms can do no better than the reduction's optimum.
+            target = self.heaviest_weight()
+            scores = [self.weight(meaning.chosen) for meaning in self.read(states)]
+        else:
+            target = Target.of(self.reader.problem, self.optimum)
+            scores = [meaning.value for meaning in self.read(states)]
+        right = np.array([target.reached_by(score) for score in scores])
+        return np.asarray(right.reshape(len(states), -1).all(axis=1))
+
+    def worst_value(self, states: list[str]) -> Number | None:
+        """The worst value that any replica of these states reads as."""
+        values = [meaning.value for meaning in self.read(states)]
+        feasible = [value for value in values if value is not None]
+        worst = min if self.reader.problem.maximize else max
+        return worst(feasible) if len(feasible) == len(values) else None
+
+
+def verify(encoding: Encoding, *, sequence: pulser.Sequence | None = None) -> Verification:
+    """Prove that a perfect anneal would return an optimum, or show that it would not.
+
+    Three things are solved exactly: the problem; the atom graph with its ideal weights, however
+    its ties break; and the Hamiltonian at the end of the drive, with all 1/r⁶ pairs. The answer is
+    true only if they are proved to agree. Past the solvers' budgets of work it is inconclusive.
+
+    Args:
+        encoding: What to check.
+        sequence: Take the atoms' positions, C6 and final detunings from this sequence.
+
+    >>> import networkx as nx
+    >>> from pulser_tlsg import encode
+    >>> verification = verify(encode(nx.house_graph(), method="crossing"))
+    >>> bool(verification), verification.optimum, verification.margin > 0
+    (True, 2, True)
+    """
+    check_encoding(encoding)
+    problem = encoding.problem
+    if sequence is None and not len(encoding.embedding):
+        best = proved_optimum(problem)
+        return Verification(
+            solved=True, optimum=best, ideal=True, ideal_value=best, real=True, real_value=best
+        )
+    atoms = _final_atoms(encoding, sequence)
+    if (heaviest := heaviest_set(problem.reduction)) is None:
+        return Verification(solved=False)
+    judge = _Judge(Reader(problem, encoding.embedding), heaviest, proved_optimum(problem))
+    ideal, value = _ideal_verdict(judge, encoding.atom_weights)
+    found = Verification(solved=True, optimum=judge.optimum, ideal=ideal, ideal_value=value)
+    levels = _replica_levels(judge, atoms) or _levels(judge, atoms)
+    if levels is None:
+        return found
+
+    real: bool | None = levels.margin > TIE * np.abs(atoms.detunings).max()
+    if not (real or levels.wrong_state):
+        real = None
+    margin = levels.margin if math.isfinite(levels.margin) and real is not None else None
+    lowest = [levels.wrong_state if real is False and levels.wrong_state else levels.ground_state]
+    return replace(
+        found,
+        real=real if real is None else bool(real),
+        real_value=judge.worst_value(lowest),
+        ground_state=levels.ground_state,
+        margin=margin,
+        value_margin=margin and margin / encoding.scale / problem.weight_per_value,
+        margin_is_exact=levels.is_exact,
+        wrong_state=levels.wrong_state,
+    )
+
+
+def _final_atoms(encoding: Encoding, sequence: pulser.Sequence | None) -> _Atoms:
+    if sequence is None:
+        detunings = np.array(encoding.atom_detunings)
+        return _Atoms(np.array(encoding.positions), encoding.device.interaction_coeff, detunings)
+    detunings = drives.final_detunings(sequence)
+    theirs, ours = list(sequence.register.qubit_ids), list(encoding.register.qubit_ids)
+    if set(theirs) != set(ours):
+        raise InputError(
+            f"The sequence has {len(theirs)} atoms, which must be the encoding's {len(ours)} with "
+            "the same ids. Build it on encoding.register, or start from empty_sequence(encoding)."
+        )
+    order = [theirs.index(qubit) for qubit in ours]
+    positions = drives.atom_positions(sequence.register)
+    return _Atoms(positions[order], sequence.device.interaction_coeff, detunings[order])
+
+
+def _ideal_verdict(judge: _Judge, weights: Sequence[float]) -> tuple[bool | None, Number | None]:
+    """Whether all the atom graph's optima read as the reduction's, and the worst one's value."""
+    reader, embedding = judge.reader, judge.reader.embedding
+    # Where no blockade between copies stands for an edge, both its ends could be read as chosen.
+    owner = {atom: k for k, chain in enumerate(reader.chains) for atom in chain.copies}
+    touching = {frozenset((owner.get(i), owner.get(j))) for i, j in embedding.bonds}
+    watched = {end for edge in reader.edges if frozenset(edge) not in touching for end in edge}
+    worths = whole_weights(reader.weights)
+    groups = [Group(c.copies, worths[k], k in watched) for k, c in enumerate(reader.chains)]
+    neighbours = [set(around) for around in embedding.neighbours]
+    optima = distinct_optima(neighbours, weights[: len(embedding)], groups)
+    if optima is None:
+        return None, None
+    states = ["".join("01"[atom in best] for atom in range(len(embedding))) for best in optima]
+    target = judge.heaviest_weight()
+    right = all(target.reached_by(judge.weight(meaning.chosen)) for meaning in judge.read(states))
+    return right, judge.worst_value(states)
+
+
+def _levels(judge: _Judge, atoms: _Atoms) -> _Levels | None:
+    """List ever more states, until one is of the other kind than the ground state."""
+    levels = None
+    for low in low_states(*atoms):
+        right, ground = judge.are_right(low.bits), low.energies[0]
+        if low.horizon < ground - TIE * np.abs(atoms.detunings).max():
+            continue
+        other = int(np.argmax(right != right[0]))
+        energy = low.energies[other] if other else math.inf
+        is_exact, gap = energy <= low.horizon, max(min(energy, low.horizon) - ground, 0.0)
+        if right[0]:
+            levels = _Levels(low.bits[0], gap, is_exact, None)
+            levels = levels._replace(wrong_state=low.bits[other] if other and is_exact else None)
+        else:
+            levels = _Levels(low.bits[0], -gap, is_exact, low.bits[0])
+        if is_exact:
+            break
+    if levels is None and (lowest := ground_state(*atoms)):
+        # That takes less work, and can still show that the encoding is wrong.
+        wrong = None if judge.are_right([lowest.bits])[0] else lowest.bits
+        return _Levels(lowest.bits, 0.0, False, wrong)
+    return levels
+
+
+def _replica_levels(judge: _Judge, atoms: _Atoms) -> _Levels | None:
+    """A proof for each replica alone, if the others together cannot make up for its margin."""
+    size = len(judge.reader.embedding)
+    if len(atoms.detunings) == size:
+        return None
+    couplings = atoms.c6 / drives.distances(atoms.positions) ** 6
+    margins, known = [], dict[bytes, _Levels | None]()
+    for start in range(0, len(atoms.detunings), size):
+        own = slice(start, start + size)
+        alone = _Atoms(
+            atoms.positions[own] - atoms.positions[start], atoms.c6, atoms.detunings[own]
+        )
+        key = np.append(alone.positions, alone.detunings).tobytes()
+        if key not in known:
+            known[key] = _levels(judge, alone)
+        if (levels := known[key]) is None:
+            return None
+        margins.append(levels.margin - float(couplings[own].sum() - couplings[own, own].sum()))
+    lowest = ground_state(*atoms) if min(margins) > 0 else None
+    return lowest and _Levels(lowest.bits, min(margins), False, None)

@@ -1,0 +1,47 @@
+import networkx as nx
+import pytest
+from support.readings import all_bitstrings, laid_out, weighted, wire
+
+from pulser_tlsg import decode
+from pulser_tlsg.analysis import REPAIRS, baselines
+from pulser_tlsg.problems import QUBO, Clique, IndependentSet, VertexCover
+
+
+def chance(encoding, repair=None):
+    result = decode(encoding, ["0" * len(encoding.embedding)], repair=repair)
+    return result.repaired or result
+
+
+def test_the_baselines_of_an_edge():
+    assert chance(wire()).baselines == {
+        "uniform_guess": 0.25,
+        "random_greedy": pytest.approx(0.5, abs=0.04),
+        "random_atoms": 0.125,
+    }
+
+
+@pytest.mark.parametrize("repair", [None, *REPAIRS])
+def test_random_atoms_are_all_bitstrings_under_the_same_repair(repair):
+    result = decode(wire(), all_bitstrings(4), repair=repair)
+    result = result.repaired or result
+    assert result.baselines["random_atoms"] == pytest.approx(result.success_probability)
+    assert result.baseline_distributions["random_atoms"] == pytest.approx(result.value_distribution)
+
+
+@pytest.mark.parametrize("repair", [None, *REPAIRS])
+@pytest.mark.parametrize("kind", [IndependentSet, VertexCover, Clique])
+def test_counts_and_draws_agree_with_listing(monkeypatch, kind, repair):
+    encoding = laid_out(kind(weighted(nx.path_graph(6), [1, 2, 1, 0, -1, 2])))
+    listed = chance(encoding, repair).baselines
+    monkeypatch.setattr(baselines, "LISTED_BITS", 0)
+    found = chance(encoding, repair).baselines
+    assert found["uniform_guess"] == pytest.approx(listed["uniform_guess"])
+    tolerance = 1e-12 if repair in (None, "majority") else 0.04
+    assert found["random_atoms"] == pytest.approx(listed["random_atoms"], abs=tolerance)
+
+
+def test_a_rare_optimum_is_not_reported_as_impossible():
+    assert chance(laid_out(nx.path_graph(30))).baselines["uniform_guess"] == 16 / 2**30
+    result = chance(laid_out(QUBO({(k, k): -1 for k in range(30)})))
+    assert result.baselines["uniform_guess"] == 2**-30
+    assert "at least 9.3e-10" in str(result)

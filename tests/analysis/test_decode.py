@@ -1,0 +1,190 @@
+import dataclasses
+import json
+import pickle
+
+import networkx as nx
+import pulser
+import pytest
+from scipy.stats import binomtest
+from support.readings import all_bitstrings, laid_out, spelling, weighted, wire
+
+from pulser_tlsg import InputError, Shots, TLSGWarning, decode
+from pulser_tlsg.analysis import decode_without_atoms, readouts, scoring
+from pulser_tlsg.analysis.records import ResultRecord, result_from_record, result_to_record
+from pulser_tlsg.emulation.noise import describe_noise
+from pulser_tlsg.exact.mwis import heaviest_independent_set
+from pulser_tlsg.gadgets import library
+from pulser_tlsg.problems import QUBO, SAT, Coloring, VertexCover
+
+# Optimal; feasible; both vertices; a chain that lost an atom.
+COUNTS = {"1010": 6, "0101": 2, "1011": 1, "1000": 1}
+
+
+def test_the_statistics_of_known_shots():
+    result = decode(wire(), COUNTS)
+    assert (result.solution, result.value, result.optimum) == ({"a"}, 3, 3)
+    assert (result.atoms, result.shots, result.backend, result.repaired) == (4, 10, "unknown", None)
+    assert result.success_probability == 0.6
+    assert result.success_interval == pytest.approx(binomtest(6, 10).proportion_ci(method="wilson"))
+    assert result.approximation_ratio == pytest.approx((6 + 2 * 2 / 3) / 10)
+    assert result.violation_rate == pytest.approx(1 / 30)
+    assert result.violation_free_share == 0.9
+    assert result.broken_chain_rate == 1 / 20
+    assert result.shots_needed == 6
+    assert list(result.distribution.items())[:2] == [({"a"}, 0.6), ({"b"}, 0.2)]
+    assert result.value_distribution == {3: 0.6, 2: 0.2, None: 0.1, 0: 0.1}
+    assert {row["bitstring"]: row["count"] for row in result.records} == COUNTS
+    assert [row["bitstring"] for row in result.records if row["optimal"]] == ["1010"]
+
+
+def test_every_bitstring_reads_as_the_encoding_reads_it():
+    for outcome in readouts(wire(), all_bitstrings(4)):
+        assert outcome.solution == wire().readout(outcome.bits)
+
+
+@pytest.mark.parametrize(
+    ("repair", "success", "kept", "needed"),
+    [("majority", 0.7, 1, 4), ("discard", 6 / 9, 0.9, 6), ("greedy", 0.8, 1, 3)],
+)
+def test_a_repair_stands_beside_the_raw_figures(repair, success, kept, needed):
+    result = decode(wire(), COUNTS, repair=repair)
+    assert dataclasses.replace(result, repaired=None) == decode(wire(), COUNTS)
+    repaired = result.repaired
+    assert (repaired.repair, repaired.kept_share, repaired.shots_needed) == (repair, kept, needed)
+    assert repaired.success_probability == pytest.approx(success)
+    assert "60.0% of the raw shots" in str(result) and repair in str(result)
+
+
+def test_discarding_every_shot_leaves_no_figure():
+    result = decode(wire(), {"1111": 3}, repair="discard")
+    assert (result.solution, result.value, result.success_probability) == (None, None, 0)
+    assert (result.repaired.shots, result.repaired.success_probability) == (0, None)
+    assert "none found" in str(result)
+    assert result.to_json()["repaired"]["kept_share"] == 0
+
+
+def test_the_shots_needed_include_those_that_missed_an_atom():
+    assert decode(wire(), Shots({"1010": 5}, discarded=5)).shots_needed == 7
+
+
+def test_each_replica_is_decoded_by_itself():
+    result = decode(wire(copies=2), {"10100101": 4, "10101010": 1})
+    assert (result.atoms, result.shots, result.success_probability) == (8, 10, 0.6)
+    assert result.shots_needed == 3
+
+
+def test_the_violation_rate_also_comes_from_the_state():
+    pairs = {(0, 1): 1e-5, (1, 2): 2e-5, (2, 3): 6e-5, (0, 2): 0.9}
+    result = decode(wire(), Shots({"1010": 5}, correlations=pairs, noise=None))
+    assert (result.violation_rate, result.state_violation_rate) == (0, pytest.approx(3e-5))
+    assert "3e-05 from the state" in str(result) and "noise off" in str(result)
+
+
+def test_detection_errors_set_a_floor():
+    noise = pulser.NoiseModel(p_false_pos=0.1, p_false_neg=0.2)
+    encoding = wire(device=dataclasses.replace(pulser.WeightedAnalogDevice, noise_model=noise))
+    assert decode(encoding, COUNTS).violation_floor == pytest.approx(0.8 * 0.1)
+    assert decode(encoding, Shots(COUNTS, noise=None)).violation_floor is None
+    own = Shots(COUNTS, noise=describe_noise(pulser.NoiseModel(p_false_pos=0.5), False))
+    assert decode(encoding, own).violation_floor == pytest.approx(0.5)
+
+
+@pytest.mark.parametrize(
+    ("weights", "success"),
+    [([0.1, 0.3, 0.2], 1), ([0.1, 0.3 + 1e-12, 0.2], 0.5), ([10**20, 2 * 10**20 + 1, 10**20], 0.5)],
+)
+@pytest.mark.filterwarnings("ignore::pulser_tlsg.TLSGWarning")
+def test_only_rounding_makes_a_tie(weights, success):
+    encoding = laid_out(weighted(nx.path_graph(3), weights))
+    shots = [spelling(encoding, {1}), spelling(encoding, {0, 2})]
+    assert decode(encoding, shots).success_probability == success
+
+
+@pytest.mark.parametrize(
+    ("problem", "optimum", "ratio"),
+    [
+        (VertexCover(weighted(nx.path_graph(2), [3, 2])), 2, (1 + 2 / 5) / 2),
+        (QUBO({(0, 0): -4}, offset=-1), -5, (1 + 1 / 5) / 2),
+        (QUBO({(0, 0): -4}, offset=1), -3, 1 / 2),
+        (QUBO({(0, 0): -4}, offset=4), 0, 1 / 2),
+        (QUBO({(0, 0): 4}, offset=-5, maximize=True), -1, (1 + 1 / 5) / 2),
+    ],
+)
+def test_the_ratio_of_minimised_zero_and_negative_optima(problem, optimum, ratio):
+    encoding = laid_out(problem)
+    best = heaviest_independent_set(problem.reduction)
+    result = decode(encoding, [spelling(encoding, best), spelling(encoding, ())])
+    assert result.value == result.optimum == optimum
+    assert result.approximation_ratio == pytest.approx(ratio)
+
+
+def test_best_known_is_never_called_the_optimum(monkeypatch):
+    monkeypatch.setattr(scoring, "heaviest_set", lambda graph: None)
+    unknown = decode(wire(), COUNTS)
+    assert unknown.optimum is unknown.success_probability is unknown.approximation_ratio is None
+    assert set(unknown.baselines.values()) == {None}
+    result = decode(wire(), COUNTS, best_known=2)
+    assert (result.optimum, result.best_known, result.success_probability) == (None, 2, 0.8)
+    assert "optimal" not in str(result) + str(unknown)
+
+
+def test_a_proved_optimum_overrules_best_known():
+    with pytest.warns(TLSGWarning, match="proved to be 3"):
+        assert decode(wire(), COUNTS, best_known=2).success_probability == 0.6
+
+
+@pytest.mark.parametrize("problem", [Coloring(nx.cycle_graph(3), colors=2), SAT([[1], [-1]])])
+def test_what_has_no_answer_is_only_none_found(problem):
+    encoding = laid_out(problem)
+    if len(encoding.embedding):
+        result = decode(encoding, [spelling(encoding, heaviest_independent_set(problem.reduction))])
+    else:
+        result = decode_without_atoms(encoding)
+    assert "none found" in str(result)
+
+
+def test_a_kernel_that_leaves_nothing_is_labelled_classical():
+    encoding = laid_out(nx.path_graph(5), kernelize=True)
+    result = decode_without_atoms(encoding)
+    assert (result.solution, result.value, result.optimum) == ({0, 2, 4}, 3, 3)
+    assert (result.classical, result.atoms, result.success_probability) == (True, 0, None)
+    assert "5 of 5" in str(result) and "nothing was left for the atoms" in str(result)
+    assert result_from_record(result_to_record(result)) == result
+    with pytest.raises(InputError, match="nothing for the atoms"):
+        decode(encoding, {"": 1})
+
+
+def test_a_gadget_gives_the_probability_of_each_row():
+    encoding = laid_out(library.NOT)
+    result = decode(encoding, {spelling(encoding, {0}): 3, spelling(encoding, ()): 1})
+    assert result.row_probabilities == {"10": 0.75, "01": 0}
+    assert "other   25.0%" in str(result)
+
+
+def test_results_survive_json_and_pickle():
+    shots = Shots(COUNTS, backend="fast", noise="dephasing", accuracy={"step_ns": 2}, discarded=1)
+    result = decode(wire(), shots, repair="greedy")
+    text = result_to_record(result).model_dump_json()
+    for twin in (
+        result_from_record(ResultRecord.model_validate_json(text)),
+        pickle.loads(pickle.dumps(result)),
+    ):
+        assert twin == result
+        assert (str(twin), twin.to_json()) == (str(result), result.to_json())
+    printed = json.loads(json.dumps(result.to_json(), allow_nan=False))
+    assert printed["solution"] == ["a"] and "records" not in printed
+
+
+def test_a_damaged_result_is_refused():
+    fields = result_to_record(decode(wire(), COUNTS)).model_dump()
+    fields["raw"]["outcomes"][0]["chosen"] = [7]
+    with pytest.raises(InputError, match="does not suit"):
+        result_from_record(ResultRecord(**fields))
+
+
+@pytest.mark.parametrize(
+    "options", [{"repair": "vote"}, {"repair": True}, {"best_known": "3"}, {"best_known": 1e999}]
+)
+def test_wrong_options_are_refused(options):
+    with pytest.raises(InputError, match=next(iter(options))):
+        decode(wire(), COUNTS, **options)

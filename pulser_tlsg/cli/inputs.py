@@ -15,15 +15,12 @@ if TYPE_CHECKING:
     from pulser.register import RegisterLayout
 
     from pulser_tlsg.embedding import Embedding
+    from pulser_tlsg.emulation import Shots
+    from pulser_tlsg.encoding import Encoding
     from pulser_tlsg.problems import Problem
     from pulser_tlsg.pulses import Schedule
 
 Parsed = TypeVar("Parsed")
-
-
-def given(**options: Any) -> dict[str, Any]:
-    """The options that the user set, so that the others keep the Python function's default."""
-    return {name: value for name, value in options.items() if value is not None}
 
 
 def read_problem(
@@ -38,8 +35,15 @@ def read_problem(
     """The problem in a file of any format."""
     from pulser_tlsg.problems.formats import read
 
-    options = given(problem=problem, format=format, weights=weights, radius=radius, colors=colors)
-    return read(file, **options, **given(maximize=maximize or None))
+    return read(
+        file,
+        problem=problem,
+        format=format,
+        weights=weights,
+        radius=radius,
+        colors=colors,
+        maximize=maximize,
+    )
 
 
 def read_embedding(file: str | None) -> Embedding | None:
@@ -103,27 +107,25 @@ def read_sequence(file: str | None) -> pulser.Sequence | None:
     return _read_pulser(file, "Sequence", pulser.Sequence.from_abstract_repr)
 
 
-def read_shots(file: str) -> Any:
-    """Saved shots, a backend's serialized result, or plain counts, as `decode` takes them."""
-    from pulser_tlsg.emulation import Shots
-    from pulser_tlsg.storage import read_json
-    from pulser_tlsg.workflows.saved import load_as
+def read_shots(file: str, encoding: Encoding) -> Shots:
+    """Saved shots, a backend's serialized result, or plain counts."""
+    from pulser_tlsg import analysis
 
     with readable(file) as path:
-        content = read_json(path)
-        if isinstance(content, dict) and "kind" in content:
-            return load_as(path, Shots)
-    return content
+        return analysis.read_shots(path, [str(qubit) for qubit in encoding.register.qubit_ids])
 
 
 def backend_config(
     backend: str, tolerance: float | None, bond_dimension: int | None, time_step: float | None
 ) -> EmulationConfig | None:
     """The backend's Pulser config for the accuracy flags, if any is set."""
+    if tolerance is None and bond_dimension is None and time_step is None:
+        return None
     from pulser_tlsg.emulation import make_config
 
-    accuracy = given(tolerance=tolerance, bond_dimension=bond_dimension, time_step=time_step)
-    return make_config(backend, **accuracy) if accuracy else None
+    return make_config(
+        backend, tolerance=tolerance, bond_dimension=bond_dimension, time_step=time_step
+    )
 
 
 def _read_pulser(file: str, kind: str, parse: Callable[[str], Parsed]) -> Parsed:

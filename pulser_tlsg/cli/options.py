@@ -22,7 +22,7 @@ ProblemName = Annotated[
         "--problem",
         metavar="NAME",
         help="mwis (the default for a graph), cover, clique, maxcut, coloring, dominating, "
-        "qubo or sat.",
+        "qubo, ising or sat.",
     ),
 ]
 Format = Annotated[
@@ -32,7 +32,9 @@ Format = Annotated[
 Weights = Annotated[str | None, Option(metavar="FILE", help="A table of vertex weights.")]
 Radius = Annotated[
     float | None,
-    Option(metavar="DISTANCE", help="For a table of points: the distance at which two conflict."),
+    Option(
+        metavar="DISTANCE", help="For a table of points: how near two conflict (km for latitudes)."
+    ),
 ]
 Colors = Annotated[int | None, Option(metavar="K", help="The number of colours, for coloring.")]
 Maximize = Annotated[bool, Option("--maximize", help="Maximise a QUBO instead of minimising it.")]
@@ -54,10 +56,7 @@ Uniform = Annotated[
         show_default=False,
     ),
 ]
-Effort = Annotated[
-    float | None,
-    Option(metavar="FACTOR", help="More time for fewer atoms. The default is 1."),
-]
+Effort = Annotated[float, Option(metavar="FACTOR", help="More time for fewer atoms.")]
 
 # encode
 Device = Annotated[

@@ -33,7 +33,7 @@ def solve(
     method: flag.Method = None,
     lattice: flag.LatticeName = None,
     uniform: flag.Uniform = None,
-    effort: flag.Effort = None,
+    effort: flag.Effort = 1,
     device: flag.Device = "weighted-analog",
     embedding: flag.EmbeddingFile = None,
     spacing: flag.Spacing = None,
@@ -64,7 +64,10 @@ def solve(
 
     result = workflows.solve(
         inputs.read_problem(file, problem, format, weights, radius, colors, maximize),
-        **inputs.given(method=method, lattice=lattice, uniform=uniform, effort=effort),
+        method=method,
+        lattice=lattice,
+        uniform=uniform,
+        effort=effort,
         device=device,
         embedding=inputs.read_embedding(embedding),
         spacing=spacing,
@@ -104,7 +107,7 @@ def encode(
     method: flag.Method = None,
     lattice: flag.LatticeName = None,
     uniform: flag.Uniform = None,
-    effort: flag.Effort = None,
+    effort: flag.Effort = 1,
     device: flag.Device = "weighted-analog",
     embedding: flag.EmbeddingFile = None,
     spacing: flag.Spacing = None,
@@ -124,7 +127,10 @@ def encode(
 
     encoding = tlsg.encode(
         inputs.read_problem(file, problem, format, weights, radius, colors, maximize),
-        **inputs.given(method=method, lattice=lattice, uniform=uniform, effort=effort),
+        method=method,
+        lattice=lattice,
+        uniform=uniform,
+        effort=effort,
         device=device,
         embedding=inputs.read_embedding(embedding),
         spacing=spacing,
@@ -189,12 +195,9 @@ def decode(
     check_files(output, encoding, shots)
     import pulser_tlsg as tlsg
 
-    result = tlsg.decode(
-        load_saved(encoding, tlsg.Encoding),
-        inputs.read_shots(shots),
-        repair=repair,
-        best_known=best_known,
-    )
+    saved = load_saved(encoding, tlsg.Encoding)
+    counts = inputs.read_shots(shots, saved)
+    result = tlsg.decode(saved, counts, repair=repair, best_known=best_known)
     _report(result, as_json, output)
 
 

@@ -1,0 +1,265 @@
+"""Atoms on their lattice: an embedding or an encoding beside its graph, and a shot on them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import networkx as nx
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import to_rgba_array
+from matplotlib.lines import Line2D
+
+from pulser_tlsg.analysis.reading import as_rows, vote_shares
+from pulser_tlsg.errors import InputError
+from pulser_tlsg.lattice import Lattice, Site
+from pulser_tlsg.plotting import graphs
+from pulser_tlsg.plotting.canvas import Canvas, Points, color_scale, disc_mark, sheet_size
+from pulser_tlsg.plotting.style import BLUE, GREY, INK, ORANGE, PALE, RED, entitle, panels, plain
+from pulser_tlsg.problems.graphs import counted
+
+if TYPE_CHECKING:
+    from pulser_tlsg.embedding import Embedding
+    from pulser_tlsg.encoding import Encoding
+
+PIN_DIAMETER = 0.7
+OTHER_DIAMETER = 0.46
+MOST_ATOMS_WITH_EMPTY_SITES = 300
+MOST_VERTICES_BESIDE = 1000
+NO_VERTEX = -1
+
+
+@dataclass(frozen=True)
+class Scene:
+    """The atoms to draw, which may be several replicas of one embedding."""
+
+    embedding: Embedding
+    graph: nx.Graph
+    points: Points
+    bonds: Sequence[tuple[int, int]]
+    empty_sites: Points
+    title: str
+    graph_title: str = "Graph"
+    spacing: float | None = None
+
+    @classmethod
+    def of_embedding(cls, embedding: Embedding) -> Scene:
+        """An embedding, in units of its spacing."""
+        graph = nx.Graph()
+        graph.add_nodes_from(embedding.vertices)
+        graph.add_edges_from(
+            (embedding.vertices[u], embedding.vertices[v]) for u, v in embedding.edges
+        )
+        lattice, sites = embedding.lattice, embedding.sites
+        title = f"{counted(len(sites), 'atom')} on the {lattice.name} lattice"
+        points, empty = lattice.positions(sites), sites_around(lattice, sites)
+        return cls(
+            embedding, graph, points, embedding.bonds, empty, title.replace("kings", "King's")
+        )
+
+    @classmethod
+    def of_encoding(cls, encoding: Encoding) -> Scene:
+        """An encoding, in µm, among the traps of its layout."""
+        scene, problem = cls.of_embedding(encoding.embedding), encoding.problem
+        for vertex, attributes in scene.graph.nodes(data=True):
+            attributes.update(problem.reduction.nodes[vertex])
+        points = np.reshape(encoding.positions, (-1, 2))
+        layout = encoding.register.layout if len(points) else None
+        return replace(
+            scene,
+            points=points,
+            bonds=encoding.bonds,
+            empty_sites=np.zeros((0, 2)) if layout is None else layout.coords,
+            title=f"{counted(len(points), 'atom')} on {plain(encoding.device.name)}",
+            graph_title=graphs.reduction_title(problem),
+            spacing=encoding.spacing,
+        )
+
+    @property
+    def replicas(self) -> range:
+        """The index of each replica's first atom."""
+        return range(0, len(self.points), len(self.embedding) or 1)
+
+    def pins_of(self, vertex: int) -> list[int]:
+        """The atoms that a vertex is read from, in all replicas."""
+        copies = self.embedding.chains[vertex].copies
+        return [first + atom for first in self.replicas for atom in copies]
+
+    def diameters(self) -> Points:
+        """Each atom's size on paper, in spacings."""
+        is_pin = [atom in self.embedding.vertex_of_copy for atom in range(len(self.embedding))]
+        return np.where(is_pin * len(self.replicas), PIN_DIAMETER, OTHER_DIAMETER)
+
+    def owners(self) -> list[int]:
+        """Each atom's vertex, or NO_VERTEX inside a gadget that joins several."""
+        owners = [NO_VERTEX] * len(self.embedding)
+        for vertex, chain in enumerate(self.embedding.chains):
+            for atom in (*chain.copies, *chain.negations):
+                owners[atom] = vertex
+        for gadget in self.embedding.gadgets:
+            if len(joined := {owners[pin] for pin in gadget.pins}) == 1:
+                for atom in gadget.atoms:
+                    owners[atom] = min(joined)
+        return owners * len(self.replicas)
+
+
+def draw_amounts(
+    scene: Scene, ax: Axes | None, amounts: Sequence[float], name: str, labels: bool | None
+) -> Axes:
+    """Colour the atoms by a number, such as their weight."""
+    canvas, beside = _open(scene, ax)
+    scale = color_scale(amounts)
+    canvas.lines(scene.bonds, GREY, 0.06)
+    _draw_atoms(canvas, scene, scale.to_rgba(np.array(amounts, dtype=float)), labels)
+    canvas.legend({"pin of the vertex": pin_mark(), "other atom": disc_mark(PALE, 6)})
+    if len(amounts):
+        canvas.color_bar(scale, name)
+    if beside is not None:
+        weights = graphs.vertex_weights(scene.graph)
+        shares_scale = name == "weight" and set(weights) <= set(amounts)
+        own_scale = scale if shares_scale else color_scale(weights)
+        graph_canvas = _draw_graph(beside, scene, own_scale.to_rgba(weights), labels)
+        if not shares_scale and len(set(weights)) > 1:
+            graph_canvas.color_bar(own_scale, "vertex weight")
+    return canvas.ax
+
+
+def draw_chains(scene: Scene, ax: Axes | None, labels: bool | None) -> Axes:
+    """Colour each atom like its vertex."""
+    canvas, beside = _open(scene, ax)
+    vertex_fills, owners = graphs.chain_fills(scene.graph), scene.owners()
+    fills = [PALE if owner == NO_VERTEX else vertex_fills[owner] for owner in owners]
+    links = [(i, j) for i, j in scene.bonds if owners[i] == owners[j] != NO_VERTEX]
+    contacts = [(i, j) for i, j in scene.bonds if NO_VERTEX != owners[i] != owners[j] != NO_VERTEX]
+    canvas.lines(scene.bonds, GREY, 0.05)
+    canvas.lines(links, [fills[i] for i, _ in links], 0.2)
+    canvas.lines(contacts, INK, 0.07)
+    _draw_atoms(canvas, scene, fills, labels)
+    entries = {"pin of the vertex": pin_mark(), "edge": Line2D([], [], color=INK)}
+    if NO_VERTEX in owners:
+        entries["shared atom"] = disc_mark(PALE, 6)
+    canvas.legend(entries)
+    if beside is not None:
+        _draw_graph(beside, scene, vertex_fills, labels)
+    return canvas.ax
+
+
+def draw_shot(scene: Scene, ax: Axes | None, bits: str, reading: str, labels: bool | None) -> Axes:
+    """Fill the excited atoms, and mark the bonds that they violate and the chains that broke."""
+    violated = [(i, j) for i, j in scene.bonds if bits[i] == bits[j] == "1"]
+    embedding = scene.embedding
+    votes = vote_shares(embedding, as_rows([bits]).reshape(len(scene.replicas), -1))
+    broken = [
+        [first + atom for atom in (*chain.copies, *chain.negations)]
+        for first, shares in zip(scene.replicas, votes, strict=True)
+        for chain, share in zip(embedding.chains, shares, strict=True)
+        if 0 < share < 1
+    ]
+    faults = f"{counted(len(violated), 'violation')}, {counted(len(broken), 'broken chain')}"
+    canvas, beside = _open(replace(scene, title=f"{reading}: {faults}"), ax)
+    canvas.lines(scene.bonds, GREY, 0.05)
+    # The marks keep a size that can be found among thousands of atoms.
+    in_broken = [atom for chain in broken for atom in chain]
+    rim = max(0.24, 3 / canvas.points_per_unit)
+    canvas.discs(
+        scene.points[in_broken], scene.diameters()[in_broken] + rim, facecolor=ORANGE, gid="broken"
+    )
+    canvas.lines(
+        violated,
+        RED,
+        max(PIN_DIAMETER + 0.16, 8 / canvas.points_per_unit),
+        zorder=2,
+        gid="violations",
+    )
+    _draw_atoms(canvas, scene, [BLUE if bit == "1" else "white" for bit in bits], labels)
+    canvas.legend(
+        {
+            "Rydberg": disc_mark(BLUE),
+            "ground": disc_mark("white"),
+            "blockade violated": Line2D([], [], color=RED, linewidth=6, solid_capstyle="round"),
+            "broken chain": disc_mark("white", rim=ORANGE, width=2.2),
+        }
+    )
+    if beside is not None:
+        chosen = embedding.chosen(bits[: len(embedding)])
+        graph_canvas = _draw_graph(
+            beside, scene, graphs.solution_fills(scene.graph, chosen), labels
+        )
+        members = [vertex in chosen for vertex in scene.graph]
+        graph_canvas.lines(
+            [(u, v) for u, v in scene.embedding.edges if members[u] and members[v]], RED, 0.14
+        )
+        graphs.explain_choice(graph_canvas)
+        if len(scene.replicas) > 1:
+            entitle(beside, "As the first replica reads")
+    return canvas.ax
+
+
+def checked_shot(scene: Scene, shot: object) -> str:
+    """The shot, if it is a bitstring of these atoms."""
+    if not len(scene.points):
+        raise InputError("There are no atoms to draw a shot on.")
+    if not isinstance(shot, str) or shot.strip("01") or len(shot) != len(scene.points):
+        raise InputError(
+            f"shot is {shot!r:.80}, but must be a string of {len(scene.points)} 0s and 1s, "
+            "one for each atom in register order."
+        )
+    return shot
+
+
+def sites_around(lattice: Lattice, sites: Sequence[Site]) -> Points:
+    """The positions of the empty sites next to the atoms."""
+    return lattice.positions(sorted({near for site in sites for near in lattice.neighbours(site)}))
+
+
+def draw_empty_sites(canvas: Canvas, sites: Points) -> None:
+    """Hint at the lattice, where there is room."""
+    if len(canvas.points) <= MOST_ATOMS_WITH_EMPTY_SITES:
+        low, high = canvas.view
+        edge = 0.3 * canvas.unit
+        in_view = ((sites > low + edge) & (sites < high - edge)).all(axis=1)
+        canvas.discs(sites[in_view], 0.11, facecolor=PALE, zorder=0)
+
+
+def pin_mark() -> Line2D:
+    """A pin, for a legend."""
+    return disc_mark("white", 9, rim=INK, width=1.5)
+
+
+def _open(scene: Scene, ax: Axes | None) -> tuple[Canvas, Axes | None]:
+    """The atoms' canvas, and in a new figure the panel of the graph to its left."""
+    unit, order = scene.spacing or 1.0, len(scene.graph)
+    width, height = sheet_size(scene.points, unit)
+    graph_width = min(2.2 + 0.25 * order**0.5 + 0.03 * order, max(height, 3), 6)
+    widths = [graph_width] * (0 < order <= MOST_VERTICES_BESIDE) + [width + 0.7]
+    *beside, ax = panels(ax, widths, height + 0.8)
+    canvas = Canvas(ax, scene.points, unit, margin=1.1)
+    draw_empty_sites(canvas, scene.empty_sites)
+    entitle(ax, scene.title)
+    if scene.spacing and order:
+        canvas.scale_bar("µm")
+    return canvas, beside[0] if beside else None
+
+
+def _draw_atoms(canvas: Canvas, scene: Scene, fills: Any, labels: bool | None) -> None:
+    names = [(str(vertex), scene.pins_of(i)) for i, vertex in enumerate(scene.graph)]
+    diameters = scene.diameters()
+    is_pin = diameters == PIN_DIAMETER
+    canvas.discs(
+        scene.points,
+        diameters,
+        facecolor=to_rgba_array(fills),
+        edgecolor=[INK if pin else GREY for pin in is_pin],
+        linewidth=np.where(is_pin, canvas.stroke(0.055), canvas.stroke(0.02)),
+        gid="atoms",
+    )
+    canvas.name(names, PIN_DIAMETER, fills, labels)
+
+
+def _draw_graph(ax: Axes, scene: Scene, fills: Any, labels: bool | None) -> Canvas:
+    """The graph, laid out from where its chains lie, so that the two panels look alike."""
+    centres = np.array([scene.points[list(c.copies)].mean(0) for c in scene.embedding.chains])
+    places = graphs.vertex_places(scene.graph, hint=centres)
+    return graphs.draw_graph(ax, scene.graph, places, fills, labels=labels, title=scene.graph_title)

@@ -1,0 +1,176 @@
+"""Discs joined by lines, at any scale: the strokes of both graphs and atoms."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.collections import EllipseCollection, LineCollection
+from matplotlib.colors import Normalize
+from matplotlib.lines import Line2D
+from matplotlib.patheffects import withStroke
+from matplotlib.ticker import MaxNLocator
+from numpy.typing import ArrayLike, NDArray
+
+from pulser_tlsg.plotting.style import AMOUNTS, GREY, INK, SMALL, Picture, ink_on, plain
+
+Points: TypeAlias = NDArray[np.float64]
+
+LEAST_READABLE_POINTS = 5.0
+MOST_LABELS_BESIDE = 60
+# The width of an average letter, in font sizes.
+LETTER_WIDTH = 0.62
+# A few atoms are drawn no larger than if they filled this many spacings.
+LEAST_VIEW = 4.0
+
+
+class Canvas:
+    """Axes that show some points with equal scales, where a disc is about ``unit`` from the next.
+
+    Discs have their size in units, and lines and text follow the size that a unit has on paper.
+    """
+
+    def __init__(self, ax: Axes, points: Points, unit: float = 1.0, margin: float = 0.8) -> None:
+        self.ax, self.points, self.unit = ax, points, unit
+        low, high = (points.min(0), points.max(0)) if len(points) else (np.zeros(2), np.zeros(2))
+        span = np.maximum(1.02 * (high - low) + 2 * margin * unit, LEAST_VIEW * unit)
+        self.view = (low + high + [-span, span]) / 2
+        inches = ax.get_position(original=True).size * ax.figure.bbox.size / ax.figure.dpi
+        self.points_per_unit = float(72 * unit * (inches / span).min())
+        ax.update_datalim(self.view)
+        ax.margins(0)
+        # Panels that keep their boxes keep their titles in line, but a user's may share their axes.
+        ax.set_aspect("equal", adjustable="datalim" if isinstance(ax.figure, Picture) else "box")
+        ax.set_axis_off()
+
+    def stroke(self, units: float) -> float:
+        """A line width in points that stays visible however small the units are."""
+        return max(units * self.points_per_unit, 0.25)
+
+    def lines(self, pairs: Iterable[Sequence[int]], color: Any, width: float, **more: Any) -> None:
+        """Join pairs of the points."""
+        ends = self.points[np.array(list(pairs), dtype=int).reshape(-1, 2)]
+        style = {"colors": color, "linewidths": self.stroke(width), "zorder": 1} | more
+        self.ax.add_collection(LineCollection(list(ends), capstyle="round", **style), autolim=False)
+
+    def discs(self, centres: Points, diameter: ArrayLike, **style: Any) -> None:
+        """Draw discs whose diameter is in units."""
+        size = self.unit * np.broadcast_to(diameter, len(centres))
+        discs = EllipseCollection(
+            size, size, 0, units="xy", offsets=centres, offset_transform=self.ax.transData
+        )
+        discs.set(**{"zorder": 2, "linewidth": 0} | style)
+        self.ax.add_collection(discs, autolim=False)
+
+    def fits(self, texts: Iterable[str], diameter: float) -> bool:
+        """Whether all these texts can be read inside their discs."""
+        return all(self._size_inside(text, diameter) >= LEAST_READABLE_POINTS for text in texts)
+
+    def write_inside(self, texts: Mapping[int, str], diameter: float, fills: Any) -> None:
+        """Write on the discs of some of the points, all in one size."""
+        size = min((self._size_inside(text, diameter) for text in texts.values()), default=0)
+        for index, text in texts.items():
+            x, y = self.points[index]
+            color = ink_on(fills[index])
+            self.ax.text(
+                x, y, plain(text), size=size, color=color, ha="center", va="center_baseline"
+            )
+
+    def write_beside(self, texts: Mapping[int, str], diameter: float) -> None:
+        """Write above the discs of some of the points."""
+        for index, text in texts.items():
+            self.ax.annotate(
+                plain(text, longest=18),
+                tuple(self.points[index] + (0, 0.55 * diameter * self.unit)),
+                size=float(np.clip(0.3 * self.points_per_unit, LEAST_READABLE_POINTS + 1, SMALL)),
+                color=INK,
+                ha="center",
+                va="bottom",
+                path_effects=[withStroke(linewidth=2, foreground="white")],
+            )
+
+    def name(
+        self,
+        names: Sequence[tuple[str, Sequence[int]]],
+        diameter: float,
+        fills: Any,
+        wanted: bool | None,
+    ) -> None:
+        """Write each name in all its discs if it fits, and else beside the middle one of them."""
+        if wanted is False:
+            return
+        if self.fits((text for text, _ in names), diameter):
+            self.write_inside({i: text for text, discs in names for i in discs}, diameter, fills)
+        elif wanted or (len(names) <= MOST_LABELS_BESIDE and self.points_per_unit >= 12):
+            self.write_beside({self._middle(discs): text for text, discs in names}, diameter)
+
+    def scale_bar(self, unit_name: str) -> None:
+        """Show a round length in the lower left corner."""
+        (x, y), (right, _) = self.view
+        ticks = MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(0, right - x)
+        length = ticks[1] - ticks[0]
+        self.ax.plot([x, x + length], [y, y], color=INK, linewidth=1.5, clip_on=False)
+        self.ax.annotate(
+            f"{length:g} {unit_name}",
+            (x + length, y),
+            xytext=(5, 0),
+            textcoords="offset points",
+            size=SMALL,
+            va="center_baseline",
+            annotation_clip=False,
+        )
+
+    def legend(self, entries: Mapping[str, Artist]) -> None:
+        """Explain the marks, under the picture."""
+        self.ax.legend(
+            entries.values(),
+            entries.keys(),
+            loc="upper center",
+            bbox_to_anchor=(0.5, -0.02),
+            ncols=2 if len(entries) == 4 else 3,
+            frameon=False,
+            fontsize=SMALL,
+            handletextpad=0.6,
+            columnspacing=1.2,
+        )
+
+    def color_bar(self, scale: ScalarMappable, label: str) -> None:
+        """Explain the colours, beside the picture."""
+        place = self.ax.inset_axes((1.01, 0.2, 0.025, 0.6))
+        bar = self.ax.figure.colorbar(scale, cax=place)
+        bar.set_label(label, size=9)
+        bar.outline.set_visible(False)  # type: ignore[operator]
+        bar.ax.tick_params(labelsize=SMALL, length=2)
+        bar.locator = MaxNLocator(5, integer=True, steps=[1, 2, 5, 10])
+
+    def _size_inside(self, text: str, diameter: float) -> float:
+        across = diameter * self.points_per_unit
+        return min(12, 0.58 * across, 0.85 * across / (LETTER_WIDTH * max(len(text), 1)))
+
+    def _middle(self, discs: Sequence[int]) -> int:
+        places = self.points[list(discs)]
+        return discs[int(np.linalg.norm(places - places.mean(0), axis=1).argmin())]
+
+
+def color_scale(amounts: ArrayLike) -> ScalarMappable:
+    """Colours for these amounts, on a scale that includes zero."""
+    values = np.asarray(amounts, dtype=float)
+    low, high = values.min(initial=0), values.max(initial=0)
+    return ScalarMappable(Normalize(low, high if high > low else low + 1), AMOUNTS)
+
+
+def disc_mark(fill: str, size: float = 8, rim: str = GREY, width: float = 0.6) -> Line2D:
+    """A disc for a legend."""
+    return Line2D([], [], ls="", marker="o", ms=size, mfc=fill, mec=rim, mew=width)
+
+
+def sheet_size(points: Points, unit: float = 1.0) -> tuple[float, float]:
+    """The inches that a panel of these points deserves: more for many, within a page."""
+    span = np.maximum(np.ptp(points, axis=0) / unit + 1.6 if len(points) else 0, [LEAST_VIEW] * 2)
+    longer = float(np.clip(2.2 + 0.22 * span.max(), 3.4, 9))
+    width, height = longer * span / span.max()
+    return max(width, 3.4), max(height, 2.4)

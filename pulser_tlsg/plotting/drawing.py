@@ -1,0 +1,157 @@
+"""`draw`: choose the picture that suits a thing, and refuse the options that do not."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import matplotlib as mpl
+import networkx as nx
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from pulser_tlsg.analysis import Result
+from pulser_tlsg.embedding import Embedding
+from pulser_tlsg.emulation import Shots
+from pulser_tlsg.encoding import Encoding
+from pulser_tlsg.errors import InputError
+from pulser_tlsg.gadgets import Gadget
+from pulser_tlsg.options import one_of
+from pulser_tlsg.plotting import atoms, gadgets, graphs, results, schedules, shots
+from pulser_tlsg.problems.base import Problem, as_problem
+from pulser_tlsg.problems.graphs import GraphProblem
+from pulser_tlsg.pulses import Schedule
+
+_OPTIONS: dict[type[Any], tuple[str, ...]] = {
+    Problem: ("color", "solution", "labels"),
+    Embedding: ("color", "shot", "labels"),
+    Encoding: ("color", "shot", "labels"),
+    Schedule: ("encoding", "duration"),
+    Shots: ("encoding", "labels"),
+    Result: (),
+    Gadget: ("labels",),
+}
+
+
+def draw(
+    thing: Problem | nx.Graph | Embedding | Encoding | Schedule | Shots | Result | Gadget,
+    *,
+    ax: Axes | None = None,
+    color: str | None = None,
+    shot: str | None = None,
+    solution: Any = None,
+    encoding: Encoding | None = None,
+    duration: int | None = None,
+    labels: bool | None = None,
+) -> Figure:
+    """A matplotlib figure of a problem, embedding, encoding, schedule, shots, result or gadget.
+
+    Args:
+        thing: What to draw.
+        ax: Axes to draw the main panel on, in place of a new figure.
+        color: What the colours show: ``"weight"``, ``"chain"``, or for an encoding
+            ``"detuning"``. The default is the weight, where there is one.
+        shot: For an embedding or an encoding, a bitstring to draw on the atoms, with its
+            violations marked.
+        solution: For a problem on a graph, a solution to mark.
+        encoding: For a schedule, the encoding that gives it units and a blockade window. For
+            shots, the encoding on whose atoms to draw the commonest one.
+        duration: For a schedule with an encoding, the length of the anneal in ns.
+        labels: Whether to write on vertices and atoms. By default, where it can be read.
+    """
+    if isinstance(thing, nx.Graph):
+        thing = as_problem(thing)
+    _check_options(
+        thing,
+        color=color,
+        shot=shot,
+        solution=solution,
+        encoding=encoding,
+        duration=duration,
+        labels=labels,
+    )
+    if ax is not None and not isinstance(ax, Axes):
+        raise InputError(f"ax is a {type(ax).__name__}, but must be one matplotlib Axes.")
+    if encoding is not None and not isinstance(encoding, Encoding):
+        raise InputError(f"encoding is a {type(encoding).__name__}, but must be an Encoding.")
+    if color is not None and (shot is not None or solution is not None):
+        raise InputError("A shot or a solution has colours of its own. Leave color out.")
+
+    # Under other settings, users' labels would reach LaTeX, or show their escapes.
+    with mpl.rc_context({"text.usetex": False, "text.parse_math": True}):
+        if isinstance(thing, Problem):
+            ax = _draw_problem(thing, ax, color, solution, labels)
+        elif isinstance(thing, Embedding | Encoding):
+            ax = _draw_atoms(thing, ax, color, shot, labels)
+        elif isinstance(thing, Schedule):
+            ax = schedules.draw_schedule(thing, ax, encoding, duration)
+        elif isinstance(thing, Shots) and encoding is not None and thing:
+            ax = _draw_atoms(encoding, ax, None, thing.most_common(1)[0][0], labels)
+        elif isinstance(thing, Shots):
+            ax = shots.draw_shots(thing, ax)
+        elif isinstance(thing, Result):
+            ax = results.draw_result(thing, ax)
+        else:
+            ax = gadgets.draw_gadget(thing, ax, labels)
+    return ax.figure.figure
+
+
+def _check_options(thing: object, **options: object) -> None:
+    noun = next((noun for noun in _OPTIONS if isinstance(thing, noun)), None)
+    if noun is None:
+        nouns = ", ".join(noun.__name__ for noun in _OPTIONS)
+        remedy = " Call its own draw()." * hasattr(thing, "draw")
+        raise InputError(f"A {type(thing).__name__} cannot be drawn. These can: {nouns}.{remedy}")
+    for name, value in options.items():
+        if value is not None and name not in _OPTIONS[noun]:
+            takers = ", ".join(taker.__name__ for taker, own in _OPTIONS.items() if name in own)
+            raise InputError(f"The picture of {noun.__name__} takes no {name}. These do: {takers}.")
+
+
+def _draw_problem(
+    problem: Problem, ax: Axes | None, color: str | None, solution: Any, labels: bool | None
+) -> Axes:
+    color = one_of("color", "weight" if color is None else color, ["weight", "chain"])
+    if solution is not None and not isinstance(problem, GraphProblem):
+        raise InputError(f"A {problem.name} problem has no graph of its own to mark a solution on.")
+    # Chains stand for the reduction's vertices.
+    if isinstance(problem, GraphProblem) and color == "weight":
+        graph, title = problem.graph, "Graph"
+    else:
+        graph, title = problem.reduction, graphs.reduction_title(problem)
+    if solution is not None:
+        title = _worth(problem, solution)
+    return graphs.draw_problem(
+        graph, ax, title=title, color=color, solution=solution, labels=labels
+    )
+
+
+def _draw_atoms(
+    thing: Embedding | Encoding,
+    ax: Axes | None,
+    color: str | None,
+    shot: str | None,
+    labels: bool | None,
+) -> Axes:
+    if isinstance(thing, Embedding):
+        scene = atoms.Scene.of_embedding(thing)
+        if shot is not None:
+            return atoms.draw_shot(scene, ax, atoms.checked_shot(scene, shot), "Shot", labels)
+        one_of("An embedding's color", "chain" if color is None else color, ["chain"])
+        return atoms.draw_chains(scene, ax, labels)
+
+    scene = atoms.Scene.of_encoding(thing)
+    if shot is not None:
+        bits = atoms.checked_shot(scene, shot)
+        worth = _worth(thing.problem, thing.readout(bits)) if thing.copies == 1 else "Shot"
+        return atoms.draw_shot(scene, ax, bits, worth, labels)
+    color = one_of("color", "weight" if color is None else color, ["weight", "chain", "detuning"])
+    if color == "chain":
+        return atoms.draw_chains(scene, ax, labels)
+    if color == "detuning":
+        return atoms.draw_amounts(scene, ax, thing.atom_detunings, "final Δ (rad/µs)", labels)
+    return atoms.draw_amounts(scene, ax, thing.atom_weights, "weight", labels)
+
+
+def _worth(problem: Problem, solution: Any) -> str:
+    value = problem.value(solution)
+    return "Infeasible" if value is None else f"Value {value:.10g}"

@@ -1,0 +1,189 @@
+"""A problem's graph, at its own positions or laid out."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Collection, Hashable, Mapping
+from numbers import Real
+from typing import Any
+
+import networkx as nx
+import numpy as np
+from matplotlib.axes import Axes
+from scipy.spatial import KDTree
+
+from pulser_tlsg.errors import InputError
+from pulser_tlsg.plotting.canvas import Canvas, Points, color_scale, disc_mark, sheet_size
+from pulser_tlsg.plotting.style import BLUE, DISTINCT, GREY, INK, entitle, panels
+from pulser_tlsg.problems import IndependentSet, Problem
+from pulser_tlsg.problems.graphs import counted
+
+DIAMETER = 0.62
+MOST_STRESSED_VERTICES = 300
+MOST_VERTICES = 5000
+MOST_EDGES = 200_000
+
+
+def draw_problem(
+    graph: nx.Graph,
+    ax: Axes | None,
+    *,
+    color: str,
+    solution: object,
+    title: str = "",
+    labels: bool | None = None,
+) -> Axes:
+    """Draw a graph by its weights, by the colours of its chains, or with a solution."""
+    weights = vertex_weights(graph)
+    scale = color_scale(weights)
+    if solution is not None:
+        fills: Any = solution_fills(graph, solution)
+    else:
+        fills = chain_fills(graph) if color == "chain" else scale.to_rgba(weights)
+    places = vertex_places(graph)
+    width, height = sheet_size(places, typical_gap(places))
+    (ax,) = panels(ax, [width + 0.6], height + 0.4)
+    canvas = draw_graph(ax, graph, places, fills, labels=labels, title=title)
+    if solution is None and color == "weight" and len(set(weights)) > 1:
+        canvas.color_bar(scale, "vertex weight")
+    elif solution is not None and not isinstance(solution, Mapping):
+        explain_choice(canvas)
+    return ax
+
+
+def vertex_places(graph: nx.Graph, hint: Points | None = None) -> Points:
+    """Each vertex's ``pos`` if all have one; else a layout, which starts from the hint."""
+    if graph.number_of_edges() > MOST_EDGES:
+        raise InputError(
+            f"The graph has {graph.number_of_edges():,} edges, but a picture holds "
+            f"{MOST_EDGES:,}. Draw a subgraph."
+        )
+    if (own := _own_places(graph)) is not None:
+        return own
+    if len(graph) > MOST_VERTICES:
+        raise InputError(
+            f"The graph has {len(graph):,} vertices, but at most {MOST_VERTICES:,} are laid out. "
+            "Give each vertex a 'pos', or draw a subgraph."
+        )
+    if len(graph) < 3:
+        return np.array([[0.0, 0.0], [1.0, 0.0]])[: len(graph)]
+    numbered = nx.convert_node_labels_to_integers(graph)
+    if len(graph) <= MOST_STRESSED_VERTICES:
+        return _least_stress(numbered, hint)
+    if hint is not None:
+        return hint
+    return np.array(list(nx.spring_layout(numbered, weight=None, seed=0).values()), dtype=float)
+
+
+def draw_graph(
+    ax: Axes,
+    graph: nx.Graph,
+    places: Points,
+    fills: Any,
+    *,
+    labels: bool | None,
+    title: str = "",
+) -> Canvas:
+    """Draw the vertices in the given colours."""
+    canvas = Canvas(ax, places, typical_gap(places), margin=0.7)
+    index = {vertex: i for i, vertex in enumerate(graph)}
+    crowding = max(1, graph.number_of_edges() / (3 * len(graph) or 1))
+    canvas.lines(((index[u], index[v]) for u, v in graph.edges()), GREY, 0.04 / crowding**0.5)
+    canvas.discs(places, DIAMETER, facecolor=fills, edgecolor=INK, linewidth=canvas.stroke(0.025))
+    canvas.name([(str(vertex), [i]) for vertex, i in index.items()], DIAMETER, fills, labels)
+    size = f"{counted(len(graph), 'vertex', 'vertices')}, {counted(len(graph.edges), 'edge')}"
+    entitle(ax, f"{title}: {size}" if title else size)
+    return canvas
+
+
+def reduction_title(problem: Problem) -> str:
+    """What to call a problem's reduction, which may be the user's own graph."""
+    is_own = isinstance(problem, IndependentSet) and len(problem.reduction) == len(problem.graph)
+    return "Graph" if is_own else "Reduction"
+
+
+def vertex_weights(graph: nx.Graph) -> Points:
+    """The weights in the order of the vertices. A problem that ignores them may hold others."""
+    weights = (weight for _, weight in graph.nodes(data="weight"))
+    return np.array([w if isinstance(w, Real) and math.isfinite(w) else 1 for w in weights], float)
+
+
+def chain_fills(graph: nx.Graph) -> list[str]:
+    """A colour for each vertex: its own while they last, and then one unlike its neighbours'."""
+    fills: dict[Hashable, str] = {}
+    uses: Counter[str] = Counter()
+    for vertex in graph:
+        near = {fills.get(neighbour) for neighbour in graph[vertex]}
+        fills[vertex] = min(DISTINCT, key=lambda fill: (fill in near, uses[fill]))
+        uses[fills[vertex]] += 1
+    return list(fills.values())
+
+
+def solution_fills(graph: nx.Graph, solution: object) -> list[str]:
+    """A colour for each vertex by its part in a set of vertices, or in a colouring."""
+    if isinstance(solution, str) or not isinstance(solution, Collection):
+        raise InputError(f"solution is {solution!r}, but must be a set of vertices or a colouring.")
+    if strangers := sorted(repr(vertex) for vertex in solution if vertex not in graph):
+        raise InputError(f"The solution holds {strangers[0]}, which is no vertex of the graph.")
+    if not isinstance(solution, Mapping):
+        return [BLUE if vertex in solution else "white" for vertex in graph]
+    classes = list(dict.fromkeys(solution[vertex] for vertex in graph if vertex in solution))
+    return [
+        DISTINCT[classes.index(solution[vertex]) % len(DISTINCT)] if vertex in solution else "white"
+        for vertex in graph
+    ]
+
+
+def explain_choice(canvas: Canvas) -> None:
+    """Add the legend of a set of vertices."""
+    canvas.legend({"chosen": disc_mark(BLUE, rim=INK), "not chosen": disc_mark("white", rim=INK)})
+
+
+def _own_places(graph: nx.Graph) -> Points | None:
+    try:
+        places = np.array([place for _, place in graph.nodes(data="pos")], dtype=float)
+    except (TypeError, ValueError):
+        return None
+    usable = places.ndim == 2 and places.shape[1] >= 2 and np.isfinite(places).all()
+    return places[:, :2] if usable else None
+
+
+def _least_stress(graph: nx.Graph, hint: Points | None) -> Points:
+    """Kamada and Kawai's layout, from the start that keeps vertices furthest off other edges."""
+    hops = nx.floyd_warshall_numpy(graph, weight=None)
+    # Separate components stay as near as the ends of the largest one.
+    hops[np.isinf(hops)] = hops[np.isfinite(hops)].max() / 2 + 1.5
+    distances = {i: dict(enumerate(row)) for i, row in enumerate(hops)}
+    rng = np.random.default_rng(0)
+    starts = [hint, np.array(list(nx.circular_layout(graph).values()))]
+    if len(graph) <= 40:
+        starts += list(rng.normal(size=(6, len(graph), 2)))
+    layouts = []
+    for start in starts:
+        if start is not None:
+            shaken = start / (np.ptp(start) or 1) + rng.normal(scale=1e-3, size=start.shape)
+            layout = nx.kamada_kawai_layout(graph, dist=distances, pos=dict(enumerate(shaken)))
+            layouts.append(np.array(list(layout.values())))
+    return max(layouts, key=lambda places: min(_clearance(graph, places), 0.5))
+
+
+def _clearance(graph: nx.Graph, places: Points) -> float:
+    """The least distance in units from a vertex to an edge that is not its own."""
+    nearest = np.inf
+    for u, v in graph.edges():
+        along, others = places[v] - places[u], np.delete(places, [u, v], axis=0) - places[u]
+        shares = np.clip(others @ along / (along @ along or 1), 0, 1)
+        nearest = min(nearest, np.linalg.norm(others - shares[:, None] * along, axis=1).min())
+    return float(nearest / typical_gap(places))
+
+
+def typical_gap(places: Points) -> float:
+    """A distance that few vertices are nearer than, and that is small beside the whole."""
+    distinct = np.unique(places, axis=0)
+    if len(distinct) < 2:
+        return 1.0
+    gaps = KDTree(distinct).query(distinct, k=2)[0][:, 1]
+    extent = np.ptp(distinct, axis=0).max()
+    least = extent / (4 * np.sqrt(len(distinct)))
+    return float(np.clip(np.quantile(gaps, 0.15), least, extent / 4.5))

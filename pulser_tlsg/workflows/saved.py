@@ -1,0 +1,107 @@
+"""`save` and `load`, over one table of everything that can be saved."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Mapping
+from types import MappingProxyType
+from typing import Any, NamedTuple, TypeVar
+
+import networkx as nx
+
+from pulser_tlsg import storage
+from pulser_tlsg.analysis import Result
+from pulser_tlsg.analysis.records import ResultRecord, result_from_record, result_to_record
+from pulser_tlsg.embedding import Embedding
+from pulser_tlsg.embedding.records import (
+    EmbeddingRecord,
+    embedding_from_record,
+    embedding_to_record,
+)
+from pulser_tlsg.emulation import Shots
+from pulser_tlsg.emulation.records import ShotsRecord, shots_from_record, shots_to_record
+from pulser_tlsg.encoding import Encoding
+from pulser_tlsg.encoding.records import EncodingRecord, encoding_from_record, encoding_to_record
+from pulser_tlsg.errors import InputError
+from pulser_tlsg.gadgets import Gadget
+from pulser_tlsg.gadgets.records import GadgetRecord, gadget_from_record, gadget_to_record
+from pulser_tlsg.problems.base import Problem, as_problem
+from pulser_tlsg.problems.records import ProblemRecord, problem_from_record, problem_to_record
+from pulser_tlsg.pulses import Schedule
+from pulser_tlsg.pulses.records import ScheduleRecord, schedule_from_record, schedule_to_record
+
+Noun = TypeVar("Noun")
+
+
+class Kind(NamedTuple):
+    """A class that can be saved, the model of its file, and the ways between the two."""
+
+    noun: type[Any]
+    record: type[storage.Record]
+    to_record: Callable[[Any], storage.Record]
+    from_record: Callable[[Any], Any]
+
+
+KINDS: Mapping[str, Kind] = MappingProxyType(
+    {
+        "problem": Kind(Problem, ProblemRecord, problem_to_record, problem_from_record),
+        "embedding": Kind(Embedding, EmbeddingRecord, embedding_to_record, embedding_from_record),
+        "encoding": Kind(Encoding, EncodingRecord, encoding_to_record, encoding_from_record),
+        "schedule": Kind(Schedule, ScheduleRecord, schedule_to_record, schedule_from_record),
+        "shots": Kind(Shots, ShotsRecord, shots_to_record, shots_from_record),
+        "result": Kind(Result, ResultRecord, result_to_record, result_from_record),
+        "gadget": Kind(Gadget, GadgetRecord, gadget_to_record, gadget_from_record),
+    }
+)
+
+
+def save(
+    thing: Problem | nx.Graph | Embedding | Encoding | Schedule | Shots | Result | Gadget,
+    path: storage.FilePath,
+) -> None:
+    """Write a thing as JSON, atomically. A graph is saved as its independent set problem.
+
+    Labels may be str, int, float, bool, None, and tuples and frozensets of these.
+    """
+    _check_path(path, "save(thing, path)")
+    if isinstance(thing, nx.Graph):
+        thing = as_problem(thing)
+    for name, kind in KINDS.items():
+        if isinstance(thing, kind.noun):
+            storage.write_document(path, name, kind.to_record(thing))
+            return
+    nouns = ", ".join(kind.noun.__name__ for kind in KINDS.values())
+    remedy = " Plain counts can be saved as Shots(counts)." * isinstance(thing, Mapping)
+    raise InputError(f"A {type(thing).__name__} cannot be saved. These can: {nouns}.{remedy}")
+
+
+def load(path: storage.FilePath) -> Any:
+    """Read what `save` wrote. It is checked, and nothing in it is computed again."""
+    return load_as(path, *(kind.noun for kind in KINDS.values()))
+
+
+def load_as(path: storage.FilePath, *nouns: type[Noun]) -> Noun:
+    """Load a file that must hold one of these classes."""
+    _check_path(path, "load(path)")
+    name, fields = storage.read_document(path)
+    wanted = [key for key, kind in KINDS.items() if kind.noun in nouns]
+    if name not in wanted:
+        raise InputError(f"{path} is of the kind {name!r}, but this takes: {', '.join(wanted)}.")
+    kind = KINDS[name]
+    try:
+        record = storage.parse_record(kind.record, fields, path)
+    except RecursionError as error:
+        raise InputError(f"{path} is damaged: it is nested too deeply.") from error
+    try:
+        thing: Noun = kind.from_record(record)
+    except InputError as error:
+        raise InputError(f"{path} is damaged. {error}") from error
+    # Fields that pass one by one can still contradict each other in ways that no check foresaw.
+    except (ArithmeticError, LookupError, RecursionError, TypeError, ValueError) as error:
+        raise InputError(f"{path} is damaged: its parts do not agree ({error!r:.200}).") from error
+    return thing
+
+
+def _check_path(path: object, usage: str) -> None:
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"The path is a {type(path).__name__}, but must name a file: {usage}.")

@@ -1,0 +1,91 @@
+"""`solve`: the four steps in one call."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import networkx as nx
+import pulser
+
+from pulser_tlsg import emulation
+from pulser_tlsg.analysis import Result, check_options, decode, decode_without_atoms
+from pulser_tlsg.embedding import Embedding
+from pulser_tlsg.encoding import encode
+from pulser_tlsg.encoding.devices import AnyDevice, resolve_device
+from pulser_tlsg.gadgets import Gadget
+from pulser_tlsg.problems.base import Problem, as_problem
+from pulser_tlsg.pulses import Schedule, annealing_sequence
+from pulser_tlsg.storage import FilePath
+
+if TYPE_CHECKING:
+    from pulser.backend import EmulationConfig
+    from pulser.register import RegisterLayout
+
+
+def solve(
+    problem: Problem | nx.Graph | Gadget,
+    *,
+    method: str | None = None,
+    lattice: str | None = None,
+    uniform: bool | None = None,
+    effort: float = 1,
+    device: AnyDevice | FilePath = "weighted-analog",
+    embedding: Embedding | None = None,
+    spacing: float | None = None,
+    amplitude: float | None = None,
+    detuning: float | None = None,
+    weighting: str = "chain",
+    compensate: bool = True,
+    layout: RegisterLayout | None = None,
+    copies: int = 1,
+    kernelize: bool = False,
+    duration: int | None = None,
+    schedule: Schedule | None = None,
+    backend: str | type[Any] = "auto",
+    shots: int = 500,
+    noise: pulser.NoiseModel | str | None = None,
+    config: EmulationConfig | None = None,
+    repair: str | None = None,
+    best_known: float | None = None,
+    seed: int = 0,
+) -> Result:
+    """Encode a problem, anneal it on an emulator, and decode the shots.
+
+    The options are those of `encode` (``method`` to ``kernelize``), `annealing_sequence`
+    (``duration``, ``schedule``), `sample` (``backend`` to ``config``) and `decode` (``repair``,
+    ``best_known``). One ``seed`` serves the embedding and the shots. A problem that leaves
+    nothing for the atoms is answered all the same, and its result is labelled classical.
+
+    >>> result = solve(nx.path_graph("abc"))
+    >>> sorted(result.solution), result.value
+    (['a', 'c'], 2)
+    """
+    # Embedding can take minutes, so the later steps have their say first.
+    problem, device = as_problem(problem), resolve_device(device)
+    check_options(repair=repair, best_known=best_known)
+
+    encoding = encode(
+        problem,
+        method=method,
+        lattice=lattice,
+        uniform=uniform,
+        effort=effort,
+        device=device,
+        embedding=embedding,
+        spacing=spacing,
+        amplitude=amplitude,
+        detuning=detuning,
+        weighting=weighting,
+        compensate=compensate,
+        layout=layout,
+        copies=copies,
+        kernelize=kernelize,
+        seed=seed,
+    )
+    if not len(encoding.embedding):
+        return decode_without_atoms(encoding, repair=repair, best_known=best_known)
+    sequence = annealing_sequence(encoding, duration=duration, schedule=schedule)
+    counts = emulation.sample(
+        sequence, backend=backend, shots=shots, seed=seed, noise=noise, config=config
+    )
+    return decode(encoding, counts, repair=repair, best_known=best_known)

@@ -1,0 +1,60 @@
+"""A Gaussian process that says where to try next, from few and noisy scores."""
+
+from __future__ import annotations
+
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import cho_factor, cho_solve
+from scipy.spatial.distance import cdist
+
+Array: TypeAlias = NDArray[np.float64]
+
+CANDIDATES = 400
+LENGTHS = (2.0, 4.0, 8.0, 16.0)
+ROUGHNESSES = (0.01, 0.1, 0.4)
+STEPS = (0.25, 0.5, 1.0)
+DARING = 1.0
+# Fitting takes the cube of this, so a long search forgets its oldest trials.
+MEMORY = 200
+
+
+class Surrogate:
+    """A smooth guess at the score of any point, where a step of 1 is a notable change."""
+
+    def __init__(self, points: Array, scores: Array, errors: Array) -> None:
+        self._points, scores, errors = points[-MEMORY:], scores[-MEMORY:], errors[-MEMORY:]
+        scale = max(scores.std(), errors.mean(), 1e-9)
+        targets, noise = (scores - scores.mean()) / scale, (errors / scale) ** 2
+        distances, likeliest = cdist(self._points, self._points), -np.inf
+        for length in LENGTHS:
+            for roughness in ROUGHNESSES:
+                factor = cho_factor(_matern(distances / length) + np.diag(noise + roughness))
+                weights = cho_solve(factor, targets)
+                likelihood = -targets @ weights / 2 - np.log(np.diag(factor[0])).sum()
+                if likelihood > likeliest:
+                    likeliest = likelihood
+                    self._length, self._factor, self._weights = length, factor, weights
+
+    def best_point(self) -> Array:
+        """The tried point that is best once its neighbours have evened out its luck."""
+        return np.array(self._points[self._predict(self._points)[0].argmax()])
+
+    def promising_points(self, rng: np.random.Generator) -> Array:
+        """Points near the best, the most worth a try first."""
+        centre = self.best_point()
+        steps = rng.normal(size=(CANDIDATES, len(centre))) * rng.choice(STEPS, (CANDIDATES, 1))
+        candidates = centre + steps * (rng.random(steps.shape) < 0.5)
+        means, deviations = self._predict(candidates)
+        return np.array(candidates[np.argsort(-means - DARING * deviations, kind="stable")])
+
+    def _predict(self, points: Array) -> tuple[Array, Array]:
+        likeness = _matern(cdist(points, self._points) / self._length)
+        explained = (likeness * cho_solve(self._factor, likeness.T).T).sum(axis=1)
+        return likeness @ self._weights, np.sqrt(np.maximum(1 - explained, 0))
+
+
+def _matern(distances: Array) -> Array:
+    scaled = np.sqrt(5) * distances
+    return np.array((1 + scaled + scaled**2 / 3) * np.exp(-scaled))

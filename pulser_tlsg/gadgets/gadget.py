@@ -28,6 +28,10 @@ MAX_UNWEIGHTED_PINS = 8
 SEARCH_CREDIT = "found by the search of pulser-tlsg"
 
 
+class DefinitionError(InputError):
+    """Atoms that are well described, but do not do what a gadget must."""
+
+
 @dataclass(frozen=True, init=False)
 class Gadget:
     """Atoms with positive weights, whose heaviest independent sets spell a table on the pins.
@@ -102,7 +106,7 @@ class Gadget:
         sweep = Sweep(neighbours, atom_weights)
         states = _states_by_row(sweep, given_pins, may_be_degenerate=unweighted)
         if ground_states is not None and (wanted := truth_table(ground_states)) != tuple(states):
-            raise InputError(
+            raise DefinitionError(
                 f"The ground states show {', '.join(states)} on the pins, "
                 f"but should show {', '.join(wanted)}. Check the weights and the pins' order."
             )
@@ -169,11 +173,13 @@ def _pairs(name: str, values: Iterable[Sequence[int]]) -> tuple[Pair, ...]:
 def _weights(values: Iterable[float]) -> tuple[float, ...]:
     weights = []
     for atom, value in enumerate(_items("weights", values)):
+        if isinstance(value, int) and value.bit_length() > 1000:
+            raise InputError(f"The weight of atom {atom} is too large. Scale the weights down.")
         number = positive_number(f"The weight of atom {atom}", value)
         weights.append(int(value) if isinstance(value, Integral) else number)
     if not weights:
         raise InputError("A gadget needs at least one atom.")
-    if not math.isfinite(sum(weights)):
+    if not math.isfinite(sum(map(float, weights))):
         raise InputError("The weights are too large to add up. Scale them down.")
     return tuple(weights)
 
@@ -219,7 +225,7 @@ def _states_by_row(sweep: Sweep, pins: Sequence[int], may_be_degenerate: bool) -
     for state in islice(heaviest_sets, MAX_GROUND_STATES):
         row = pin_row(state, pins)
         if states.setdefault(row, state) != state and not may_be_degenerate:
-            raise InputError(
+            raise DefinitionError(
                 f"The gadget is degenerate: the atoms {members(states[row])} and {members(state)} "
                 f"are both ground states of the row {row}, which must have exactly one. "
                 "Change a weight, or add a pin that tells them apart."
@@ -246,7 +252,7 @@ def _offset(
     wanted = independence_by_pins(neighbour_masks(len(pins), edges), range(len(pins)))
     for allowed, (size, bare_size) in enumerate(zip(found, wanted, strict=True)):
         if size - bare_size != found[0]:
-            raise InputError(
+            raise DefinitionError(
                 f"The atoms do not stand for the edges {list(edges)}: they add {found[0]} to the "
                 f"optimum with no pin free, but {size - bare_size} with the pins "
                 f"{members(allowed)} free. It must be the same."

@@ -131,3 +131,19 @@ XOR = Gadget(
     credit=SEARCH_CREDIT,
 )
 # fmt: on
+
+__all__ = [
+    "AND",
+    "BRANCH",
+    "CROSSING",
+    "CROSSING_WITH_EDGE",
+    "KINGS_CROSSING",
+    "NAND",
+    "NOR",
+    "NOT",
+    "OR",
+    "T_CONNECTION",
+    "UNWEIGHTED_CROSSING",
+    "XOR",
+    "copy_wire",
+]

@@ -7,7 +7,8 @@ import math
 from pydantic import StrictFloat, StrictInt
 
 from pulser_tlsg.errors import InputError
-from pulser_tlsg.gadgets.gadget import Gadget
+from pulser_tlsg.gadgets.gadget import DefinitionError, Gadget
+from pulser_tlsg.options import one_of
 from pulser_tlsg.storage import Record
 
 _Pairs = tuple[tuple[StrictInt, StrictInt], ...]
@@ -35,9 +36,21 @@ def gadget_to_record(gadget: Gadget) -> GadgetRecord:
 
 def gadget_from_record(record: GadgetRecord) -> Gadget:
     """The gadget of a record, checked against the definitions."""
-    gadget = Gadget(**record.model_dump(exclude={"energy"}))
-    if not math.isclose(gadget.energy, record.energy):
-        raise InputError(
-            f"The gadget's energy is given as {record.energy}, but its atoms have {gadget.energy}."
-        )
+    return gadget_from_json(record.model_dump())
+
+
+def gadget_from_json(fields: object) -> Gadget:
+    """The gadget that `Gadget.to_json` describes. What is claimed for it is checked."""
+    if not isinstance(fields, dict) or "pins" not in fields:
+        raise InputError("A gadget is a JSON object with at least sites, weights and pins.")
+    for key in fields:
+        one_of("A gadget's key", key, [*GadgetRecord.model_fields, "offset"])
+    claims = {key: fields.get(key) for key in ("energy", "offset")}
+    gadget = Gadget(**{key: value for key, value in fields.items() if key not in claims})
+    for key, claimed in claims.items():
+        true = getattr(gadget, key)
+        if claimed is None or claimed == true:
+            continue
+        if true is None or not isinstance(claimed, float) or not math.isclose(claimed, true):
+            raise DefinitionError(f"The {key} is given as {claimed!r}, but the atoms have {true}.")
     return gadget

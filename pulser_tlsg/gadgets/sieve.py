@@ -86,7 +86,7 @@ def sieve(
 def maximal_independent_sets(neighbours: Ints) -> list[int]:
     """Every independent set to which no atom can be added."""
     work = _work(len(neighbours), 0)
-    return list(work.sets[: _bron_kerbosch(neighbours, work.sets, work.stack)].tolist())
+    return list(work.sets[: bron_kerbosch(neighbours, work.sets, work.stack)].tolist())
 
 
 @lru_cache(maxsize=MAX_PINS)
@@ -126,13 +126,13 @@ def _sift(
             if atom < 0:
                 break
             open_atoms |= 1 << atom
-        if _size(open_atoms) < len(work.pins):
+        if bit_count(open_atoms) < len(work.pins):
             continue
-        sets = work.sets[: _bron_kerbosch(neighbours, work.sets, work.stack)]
+        sets = work.sets[: bron_kerbosch(neighbours, work.sets, work.stack)]
         pin_bits = 0
         while pin_bits != open_atoms:
             pin_bits = (pin_bits - open_atoms) & open_atoms  # the next subset
-            if _size(pin_bits) != len(work.pins):
+            if bit_count(pin_bits) != len(work.pins):
                 continue
             _project(sets, pin_bits, work.pins, work.shown, work.largest)
             for order in range(len(demands.rows)):
@@ -154,7 +154,7 @@ def _sift(
 
 
 @kernel()
-def _size(bits: int) -> int:
+def bit_count(bits: int) -> int:
     count = 0
     while bits:
         bits &= bits - 1
@@ -163,12 +163,12 @@ def _size(bits: int) -> int:
 
 
 @kernel()
-def _lowest(bits: int) -> int:
-    return _size((bits & -bits) - 1)
+def lowest_bit(bits: int) -> int:
+    return bit_count((bits & -bits) - 1)
 
 
 @kernel()
-def _bron_kerbosch(neighbours: Ints, sets: Ints, stack: Ints) -> int:
+def bron_kerbosch(neighbours: Ints, sets: Ints, stack: Ints) -> int:
     """Write the maximal cliques of the complement graph into ``sets``, and count them.
 
     An entry of the stack holds the chosen atoms, those still free, and those that are free but
@@ -183,11 +183,11 @@ def _bron_kerbosch(neighbours: Ints, sets: Ints, stack: Ints) -> int:
             sets[count] = chosen
             count += 1
             continue
-        pivot = _lowest(tried if tried else free)
+        pivot = lowest_bit(tried if tried else free)
         branches = free & (neighbours[pivot] | 1 << pivot)
         while branches:
             bit = branches & -branches
-            apart = ~(neighbours[_lowest(bit)] | bit)
+            apart = ~(neighbours[lowest_bit(bit)] | bit)
             stack[height, 0], stack[height, 1] = chosen | bit, free & apart
             stack[height, 2] = tried & apart
             height += 1
@@ -206,13 +206,13 @@ def _pattern(chosen: int, pins: Ints) -> int:
 @kernel()
 def _project(sets: Ints, pin_bits: int, pins: Ints, shown: Ints, largest: Ints) -> None:
     for place in range(len(pins)):
-        pins[place] = _lowest(pin_bits)
+        pins[place] = lowest_bit(pin_bits)
         pin_bits &= pin_bits - 1
     for pattern in range(len(largest)):
         largest[pattern] = 0
     for index in range(len(sets)):
         shown[index] = _pattern(sets[index], pins)
-        largest[shown[index]] = max(largest[shown[index]], _size(sets[index]))
+        largest[shown[index]] = max(largest[shown[index]], bit_count(sets[index]))
 
 
 @kernel()
@@ -232,7 +232,7 @@ def _keeps_optimum(largest: Ints, optima: Ints) -> bool:
     for free in range(len(largest)):
         best = 0
         for pattern in range(len(largest)):
-            best = max(best, largest[pattern] - _size(pattern & ~free))
+            best = max(best, largest[pattern] - bit_count(pattern & ~free))
         if free == 0:
             offset = best
         if best != optima[free] + offset:
@@ -284,7 +284,7 @@ def _choose(
                 used |= sets[picks[each]]
                 if count < len(hits):
                     hits[count, 3 + each] = sets[picks[each]]
-            count += not irreducible or _size(used) == len(neighbours)
+            count += not irreducible or bit_count(used) == len(neighbours)
     return count
 
 
@@ -315,5 +315,5 @@ def _connected_part(neighbours: Ints, within: int) -> int:
     part, front = 0, within & -within
     while front:
         part |= front & -front
-        front = (front | neighbours[_lowest(front)] & within) & ~part
+        front = (front | neighbours[lowest_bit(front)] & within) & ~part
     return part

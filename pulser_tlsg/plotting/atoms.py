@@ -12,7 +12,6 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba_array
 from matplotlib.lines import Line2D
 
-from pulser_tlsg.analysis.reading import as_rows, vote_shares
 from pulser_tlsg.errors import InputError
 from pulser_tlsg.lattice import Lattice, Site
 from pulser_tlsg.plotting import graphs
@@ -64,7 +63,8 @@ class Scene:
         """An encoding, in µm, among the traps of its layout."""
         scene, problem = cls.of_embedding(encoding.embedding), encoding.problem
         for vertex, attributes in scene.graph.nodes(data=True):
-            attributes.update(problem.reduction.nodes[vertex])
+            # A reused embedding may hold vertices that these weights never choose.
+            attributes.update(problem.reduction.nodes.get(vertex, {"weight": 0}))
         points = np.reshape(encoding.positions, (-1, 2))
         layout = encoding.register.layout if len(points) else None
         return replace(
@@ -150,12 +150,14 @@ def draw_shot(scene: Scene, ax: Axes | None, bits: str, reading: str, labels: bo
     """Fill the excited atoms, and mark the bonds that they violate and the chains that broke."""
     violated = [(i, j) for i, j in scene.bonds if bits[i] == bits[j] == "1"]
     embedding = scene.embedding
-    votes = vote_shares(embedding, as_rows([bits]).reshape(len(scene.replicas), -1))
     broken = [
-        [first + atom for atom in (*chain.copies, *chain.negations)]
-        for first, shares in zip(scene.replicas, votes, strict=True)
-        for chain, share in zip(embedding.chains, shares, strict=True)
-        if 0 < share < 1
+        [first + atom for atom in (*copies, *negations)]
+        for first in scene.replicas
+        for copies, negations in embedding.chains
+        if len(
+            {bits[first + a] == "1" for a in copies} | {bits[first + a] == "0" for a in negations}
+        )
+        > 1
     ]
     faults = f"{counted(len(violated), 'violation')}, {counted(len(broken), 'broken chain')}"
     canvas, beside = _open(replace(scene, title=f"{reading}: {faults}"), ax)

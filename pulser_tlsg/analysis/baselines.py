@@ -14,7 +14,7 @@ import numpy as np
 from pulser_tlsg.analysis.reading import Reader, Rows
 from pulser_tlsg.analysis.repair import chosen_vertices, take_in_turn
 from pulser_tlsg.analysis.result import Baseline
-from pulser_tlsg.analysis.scoring import Target, proved_optimum
+from pulser_tlsg.analysis.scoring import Target, heaviest_set, proved_optimum
 from pulser_tlsg.embedding import Embedding
 from pulser_tlsg.exact.counting import chance_of_heaviest
 from pulser_tlsg.problems import Problem
@@ -68,7 +68,25 @@ class Chance:
         else:
             bits, method = rng.random((DRAWS, len(embedding))) < 0.5, "sampled"
         chosen = chosen_vertices(self.reader, bits, repair)
-        return self._baseline(self._values(chosen), method)
+        found = self._baseline(self._values(chosen), method)
+        if repair == "discard" and method == "sampled":
+            return self._bounded(found, self._unviolated_share_of_one_optimum())
+        return found
+
+    def _unviolated_share_of_one_optimum(self) -> float:
+        """The share of the states that keep the blockade which read as one heaviest set."""
+        reader, heaviest = self.reader, heaviest_set(self.reader.problem.reduction)
+        if heaviest is None or reader.embedding.method == "custom":
+            return 0.0
+        # With no weight anywhere, every independent set is a heaviest one.
+        atoms = nx.Graph(reader.embedding.bonds)
+        atoms.add_nodes_from(range(len(reader.embedding)), weight=0)
+        chains = zip(reader.vertices, reader.chains, strict=True)
+        excited = {atom: 1.0 for v, chain in chains if v in heaviest for atom in chain.copies}
+        fair = dict.fromkeys(atoms, 0.5)
+        kept = chance_of_heaviest(atoms, fair, work=COUNTING_WORK)
+        both = chance_of_heaviest(atoms, fair | excited, work=COUNTING_WORK)
+        return both / kept * 0.5 ** len(excited) if kept and both else 0.0
 
     def _independent_vertices(self, repair: str | None) -> Baseline:
         """Chains share no atom, so each vertex is chosen by a coin of its own."""
@@ -123,8 +141,8 @@ class Chance:
         )
 
     def _bounded(self, drawn: Baseline, least: float) -> Baseline:
-        """The draws' figure, unless they were too few to meet an optimum that is known to exist."""
-        if drawn.success == 0 and proved_optimum(self.reader.problem) is not None:
+        """The draws' figure, unless the proved optima alone are known to be likelier."""
+        if (drawn.success or 0) < least and proved_optimum(self.reader.problem) is not None:
             return drawn._replace(success=least, method="lower bound")
         return drawn
 

@@ -16,11 +16,6 @@ if TYPE_CHECKING:
 Line = tuple[str, str]
 
 WIDTH = 100
-_GUESSES = {
-    "uniform_guess": "a uniform guess",
-    "random_greedy": "random greedy",
-    "random_atoms": "random atoms",
-}
 
 
 def summary(result: Result) -> str:
@@ -125,15 +120,15 @@ def _success(result: Result) -> Iterator[Line]:
     sure = "" if result.classical else f" (95% interval {low} to {high})"
     yield "Success", f"{percent(share)} of the {shots} {goal}{sure}"
     needed = result.shots_needed
-    hit = f"; one success in {counted(needed, 'shot')}, with 99% confidence" if needed else ""
+    hit = f"; {counted(needed, 'shot')} for one success with 99% confidence" if needed else ""
     yield "", f"mean approximation ratio {result.approximation_ratio:.3f}{hit}"
-    chances = [f"{_chance(guess)} for {_GUESSES.get(name, name)}" for name, guess in result.guesses]
-    yield "By chance", ", ".join(chances) + (" with this repair" if result.repair else "")
+    chances = [f"{name.replace('_', ' ')} {_chance(guess)}" for name, guess in result.guesses]
+    yield "By chance", ", ".join(chances) + (" (repaired)" if result.repair else "")
 
 
 def _chance(baseline: Baseline) -> str:
     if baseline.method == "sampled" and not baseline.success:
-        return "none drawn"
+        return "none in the draws"
     return "at least " * (baseline.method == "lower bound") + percent(baseline.success or 0)
 
 

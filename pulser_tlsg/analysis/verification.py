@@ -18,7 +18,8 @@ from pulser_tlsg.analysis.verdict import Verification
 from pulser_tlsg.emulation import drives
 from pulser_tlsg.encoding import Encoding
 from pulser_tlsg.errors import InputError
-from pulser_tlsg.exact.ground_state import ground_state, low_states
+from pulser_tlsg.exact.ground_state import ground_state
+from pulser_tlsg.exact.low_states import low_states
 from pulser_tlsg.exact.mwis import whole_weights
 from pulser_tlsg.exact.ties import Group, distinct_optima
 from pulser_tlsg.problems.weights import Number, total
@@ -175,11 +176,13 @@ def _ideal_verdict(judge: _Judge, weights: Sequence[float]) -> tuple[bool | None
 
 def _levels(judge: _Judge, atoms: _Atoms) -> _Levels | None:
     """List ever more states, until one is of the other kind than the ground state."""
-    levels = None
-    for low in low_states(*atoms):
-        right, ground = judge.are_right(low.bits), low.energies[0]
-        if low.horizon < ground - TIE * np.abs(atoms.detunings).max():
+    levels, tie = None, TIE * np.abs(atoms.detunings).max()
+    starts = range(0, len(atoms.detunings), len(judge.reader.embedding))
+    copies = [np.add(chain.copies, start) for start in starts for chain in judge.reader.chains]
+    for low in low_states(*atoms, copies):
+        if not low.bits or low.horizon < low.energies[0] - tie:
             continue
+        right, ground = judge.are_right(low.bits), low.energies[0]
         other = int(np.argmax(right != right[0]))
         energy = low.energies[other] if other else math.inf
         is_exact, gap = energy <= low.horizon, max(min(energy, low.horizon) - ground, 0.0)

@@ -1,4 +1,4 @@
-"""The lowest states of E = Σ C6·n_i·n_j / r⁶ − Σ Δ_i·n_i, with every pair, proved by bounds.
+"""The ground state of E = Σ C6·n_i·n_j / r⁶ − Σ Δ_i·n_i, with every pair, proved by bounds.
 
 A sweep decides the atoms in turn. A partial state is its energy, and the *gain* of each atom to
 come: its detuning less the repulsion that it already feels, or zero, as repulsion only grows.
@@ -9,7 +9,6 @@ further behind than that, it is dropped. No pair is ever neglected.
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -29,9 +28,6 @@ MAX_ENTRIES = 20_000_000
 WORK_PER_PAIR = 20
 WORK_PER_STATE = 20
 MAX_RIVALS = 24
-RANKING_CAUTION = 1.5
-"""Dropping a state only when it is this many times too far behind keeps the bounds tight."""
-FIRST_BEAM, BEAM_GROWTH = 64, 6
 
 
 class GroundState(NamedTuple):
@@ -41,16 +37,8 @@ class GroundState(NamedTuple):
     energy: float
 
 
-class LowStates(NamedTuple):
-    """States by rising energy. No state that is missing here lies below ``horizon``."""
-
-    bits: list[str]
-    energies: list[float]
-    horizon: float
-
-
 @dataclass(frozen=True)
-class _Atoms:
+class Atoms:
     """The atoms in the order of the sweep."""
 
     order: Indices
@@ -65,7 +53,7 @@ class _Atoms:
 
 
 @dataclass(frozen=True)
-class _Layer:
+class Layer:
     """The partial states that are kept once an atom is decided."""
 
     packed_bits: NDArray[np.uint8]
@@ -88,8 +76,8 @@ def ground_state(
         return GroundState("", 0.0)
     budget = Budget(work)
     try:
-        atoms = _arrange(positions, c6, detunings, budget)
-        for layer in _sweep(atoms, 1.0, budget):
+        atoms = arrange(positions, c6, detunings, budget)
+        for layer in sweep(atoms, 1.0, budget):
             last = layer
     except OverBudget:
         return None
@@ -97,25 +85,7 @@ def ground_state(
     return GroundState(atoms.spell(bits.astype(bool))[0], float(last.energies[0]))
 
 
-def low_states(
-    positions: ArrayLike, c6: float, detunings: ArrayLike, *, work: int = DEFAULT_WORK
-) -> Iterator[LowStates]:
-    """Ever longer lists of the lowest states, until all are listed or the work is used."""
-    if not np.size(detunings):
-        yield LowStates([""], [0.0], np.inf)
-        return
-    budget = Budget(work)
-    with suppress(OverBudget):
-        atoms = _arrange(positions, c6, detunings, budget)
-        layers = list(_sweep(atoms, RANKING_CAUTION, budget))
-        floors = _floors(layers)
-        width, horizon = FIRST_BEAM, -np.inf
-        while horizon < np.inf:
-            yield (found := _beam(atoms, layers, floors, width, budget))
-            width, horizon = width * BEAM_GROWTH, found.horizon
-
-
-def _arrange(positions: ArrayLike, c6: float, detunings: ArrayLike, budget: Budget) -> _Atoms:
+def arrange(positions: ArrayLike, c6: float, detunings: ArrayLike, budget: Budget) -> Atoms:
     places, wanted = np.asarray(positions, dtype=float), np.asarray(detunings, dtype=float)
     if places.ndim != 2 or places.shape[1] < 2 or wanted.shape != places.shape[:1]:
         raise InputError(
@@ -132,10 +102,10 @@ def _arrange(positions: ArrayLike, c6: float, detunings: ArrayLike, budget: Budg
         )
     couplings, scale = c6 / squares**3, float(np.abs(wanted).max())
     order = sweep_order(places, couplings, scale)
-    return _Atoms(order, couplings[np.ix_(order, order)], wanted[order], scale)
+    return Atoms(order, couplings[np.ix_(order, order)], wanted[order], scale)
 
 
-def _sweep(atoms: _Atoms, caution: float, budget: Budget) -> Iterator[_Layer]:
+def sweep(atoms: Atoms, caution: float, budget: Budget) -> Iterator[Layer]:
     """Decide each atom in turn. The last layer holds the ground state alone."""
     size = len(atoms.order)
     energies, gains = np.zeros(1), np.maximum(atoms.detunings, 0)[None, :]
@@ -144,7 +114,7 @@ def _sweep(atoms: _Atoms, caution: float, budget: Budget) -> Iterator[_Layer]:
     hashes = np.random.default_rng(0).integers(1 << 48, size=size)
     for k in range(size):
         count, excited = len(energies), np.flatnonzero(gains[:, 0] > 0)
-        _pay_for_states(count + len(excited), size - k, budget)
+        pay_for_states(count + len(excited), size - k, budget)
         # Where exciting gains nothing, staying in the ground state is as good.
         children = np.tile(np.arange(count), (2, 1))
         children[1, excited] = count + np.arange(len(excited))
@@ -158,27 +128,27 @@ def _sweep(atoms: _Atoms, caution: float, budget: Budget) -> Iterator[_Layer]:
         on_front |= atoms.couplings[k] > BLOCKADE_SHARE * atoms.scale
         front = k + 1 + np.flatnonzero(on_front[k + 1 :])
         kinds = (gains[:, front - k - 1] < atoms.detunings[front] / 2) @ hashes[front]
-        stand_in, slacks = _stand_ins(
+        stand_in, slacks = stand_ins(
             kinds, energies, gains, caution, ROUNDING * atoms.scale, budget
         )
         kept, successors = np.unique(stand_in, return_inverse=True)
         energies, gains, packed = energies[kept], gains[kept], packed[kept]
-        yield _Layer(packed, energies, successors[children], slacks[children])
+        yield Layer(packed, energies, successors[children], slacks[children])
 
 
-def _pay_for_states(count: int, atoms_to_come: int, budget: Budget) -> None:
+def pay_for_states(count: int, atoms_to_come: int, budget: Budget) -> None:
     if count * atoms_to_come > MAX_ENTRIES:
         raise OverBudget
     budget.spend(count * (atoms_to_come + WORK_PER_STATE))
 
 
-def _catch_up(gains: Floats, rival_gains: Floats) -> Floats:
+def most_catch_up(gains: Floats, rival_gains: Floats) -> Floats:
     """The most that each state can still gain on its rival."""
     lead = gains - rival_gains
     return np.asarray(np.maximum(lead, 0, out=lead).sum(axis=1))
 
 
-def _stand_ins(
+def stand_ins(
     kinds: NDArray[np.int64],
     energies: Floats,
     gains: Floats,
@@ -196,50 +166,11 @@ def _stand_ins(
         undecided = undecided[~leads]
         if not len(undecided):
             break
-        _pay_for_states(len(undecided), gains.shape[1], budget)
+        pay_for_states(len(undecided), gains.shape[1], budget)
         behind = energies[undecided] - energies[rivals]
-        catch_up = _catch_up(gains[undecided], gains[rivals])
+        catch_up = most_catch_up(gains[undecided], gains[rivals])
         beaten = behind + rounding >= caution * catch_up
         stand_in[undecided[beaten]] = rivals[beaten]
         slacks[undecided[beaten]] = (behind - catch_up)[beaten]
         undecided = undecided[~beaten]
     return stand_in, slacks
-
-
-def _floors(layers: list[_Layer]) -> list[Floats]:
-    """For each kept state, an energy that none of its completions goes below."""
-    floors = [layers[-1].energies]
-    for layer in layers[:0:-1]:
-        floors.append((layer.slacks + floors[-1][layer.successors]).min(axis=0))
-    return floors[::-1]
-
-
-def _beam(
-    atoms: _Atoms, layers: list[_Layer], floors: list[Floats], width: int, budget: Budget
-) -> LowStates:
-    """Follow the ``width`` partial states of lowest bound, and note the lowest bound let go."""
-    size, horizon = len(layers), np.inf
-    energies, gains = np.zeros(1), atoms.detunings[None, :]
-    bits, stand_in = np.zeros((1, size), bool), np.zeros(1, np.intp)
-    for k, (layer, floor) in enumerate(zip(layers, floors, strict=True)):
-        count = len(energies)
-        _pay_for_states(4 * count, size - k, budget)
-        energies = np.concatenate([energies, energies - gains[:, 0]])
-        gains = np.concatenate([gains[:, 1:], gains[:, 1:] - atoms.couplings[k, k + 1 :]])
-        stand_in = layer.successors[:, stand_in].ravel()
-
-        distinct, which = np.unique(stand_in, return_inverse=True)
-        passed = np.unpackbits(layer.packed_bits[distinct], axis=1, count=k + 1, bitorder="little")
-        repulsion = passed @ atoms.couplings[: k + 1, k + 1 :]
-        catch_up = _catch_up(gains, np.maximum(atoms.detunings[k + 1 :] - repulsion, 0)[which])
-        bounds = floor[stand_in] + energies - layer.energies[stand_in] - catch_up
-
-        ranked = np.argsort(bounds, kind="stable")
-        if len(ranked) > width:
-            horizon = min(horizon, float(bounds[ranked[width]]))
-        kept = ranked[:width]
-        energies, gains, stand_in = energies[kept], gains[kept], stand_in[kept]
-        bits = bits[kept % count]
-        bits[:, k] = kept >= count
-    rising = np.argsort(energies, kind="stable")
-    return LowStates(atoms.spell(bits[rising]), energies[rising].tolist(), horizon)

@@ -4,6 +4,7 @@ from support.readings import all_bitstrings, laid_out, weighted, wire
 
 from pulser_tlsg import decode
 from pulser_tlsg.analysis import REPAIRS, baselines
+from pulser_tlsg.analysis.reading import Reader
 from pulser_tlsg.problems import QUBO, Clique, IndependentSet, VertexCover
 
 
@@ -45,3 +46,10 @@ def test_a_rare_optimum_is_not_reported_as_impossible():
     result = chance(laid_out(QUBO({(k, k): -1 for k in range(30)})))
     assert result.baselines["uniform_guess"] == 2**-30
     assert "at least 9.3e-10" in str(result)
+
+
+def test_the_bound_under_discarding_is_exact_for_a_single_optimum():
+    encoding = laid_out(nx.path_graph(5))
+    reader = Reader(encoding.problem, encoding.embedding)
+    share = baselines.Chance(reader, None)._unviolated_share_of_one_optimum()
+    assert share == pytest.approx(chance(encoding, "discard").baselines["random_atoms"])

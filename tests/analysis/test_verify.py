@@ -43,7 +43,7 @@ def flat_sequence(register, detuning):
 def test_the_margin_agrees_with_enumeration(options):
     rng = random.Random(0)
     for _ in range(6):
-        graph = weighted(nx.cycle_graph(4), [rng.randint(1, 9) for _ in range(4)])
+        graph = weighted(nx.path_graph(5), [rng.randint(1, 9) for _ in range(5)])
         encoding = laid_out(graph, **options)
         found = verify(encoding)
         assert found.ideal and found.margin_is_exact
@@ -77,7 +77,7 @@ def test_the_given_sequence_is_what_counts():
     assert verify(wire(), sequence=annealing_sequence(wire()))
     found = verify(wire(), sequence=flat_sequence(wire().register, -10))
     assert (found.ideal, found.real, found.ground_state) == (True, False, "0000")
-    other = laid_out(nx.path_graph(2)).register
+    other = pulser.Register({"q0": (0, 0), "q1": (9, 0)})
     with pytest.raises(InputError, match="2 atoms"):
         verify(wire(), sequence=flat_sequence(other, 10))
 

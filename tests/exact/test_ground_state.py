@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 from pulser_tlsg import InputError
-from pulser_tlsg.exact.ground_state import ground_state, low_states
+from pulser_tlsg.exact.ground_state import ground_state
+from pulser_tlsg.exact.low_states import low_states
 from pulser_tlsg.lattice import KINGS, TRIANGULAR
 
 
@@ -51,6 +52,22 @@ def test_low_states_miss_nothing_below_their_horizon(size, kind):
         assert low.energies == sorted(low.energies)
         assert set(np.flatnonzero(energies < low.horizon - 1e-9)) <= set(states)
     assert len(low.bits) == 2**size
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_low_states_hold_the_lowest_of_each_readout(kind):
+    atoms, groups = instance(16, kind), [[0, 5], [1], [2, 3], [4], [7], [9, 11], [12], [15], [14]]
+    energies, states = all_energies(*atoms), np.arange(1 << 16)
+    masks = [sum(1 << atom for atom in group) for group in groups]
+    readouts = sum((states & mask == mask) << k for k, mask in enumerate(masks))
+    lowest = np.full(1 << len(groups), np.inf)
+    np.minimum.at(lowest, readouts, energies)
+    for low in low_states(*atoms, groups):
+        listed = np.full(len(lowest), np.inf)
+        np.minimum.at(listed, readouts[[int(bits[::-1], 2) for bits in low.bits]], low.energies)
+        below = lowest < low.horizon - 1e-9
+        assert listed[below] == pytest.approx(lowest[below])
+    assert below.all()
 
 
 def test_no_atoms_and_no_detuning():

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 
 import networkx as nx
 
@@ -15,6 +15,14 @@ from pulser_tlsg.problems.graphs import counted
 from pulser_tlsg.problems.weights import Number, total
 
 Pair = tuple[Hashable, Hashable]
+
+_GRAPH_PROBLEMS: dict[str, Callable[[nx.Graph], problems.Problem]] = {
+    "mwis": problems.IndependentSet,
+    "cover": problems.VertexCover,
+    "clique": problems.Clique,
+    "maxcut": problems.MaxCut,
+    "dominating": problems.DominatingSet,
+}
 
 
 def build_problem(
@@ -39,14 +47,7 @@ def build_problem(
     graph = _graph(source, contents, weights_count=name == "maxcut")
     if colors is not None:
         return problems.Coloring(graph, colors=colors)
-    kind = {
-        "mwis": "IndependentSet",
-        "cover": "VertexCover",
-        "clique": "Clique",
-        "maxcut": "MaxCut",
-        "dominating": "DominatingSet",
-    }[name]
-    return getattr(problems, kind)(graph)
+    return _GRAPH_PROBLEMS[name](graph)
 
 
 def _terms(network: Network, factor: int) -> dict[Pair, Number]:

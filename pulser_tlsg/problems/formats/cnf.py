@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import itertools
+import re
 from collections.abc import Iterator
 
 from pulser_tlsg.problems.formats import limits
 from pulser_tlsg.problems.formats.contents import Formula
-from pulser_tlsg.problems.formats.dimacs import find_header, problem_line
+from pulser_tlsg.problems.formats.dimacs import problem_line
 from pulser_tlsg.problems.formats.source import Row, Source
 from pulser_tlsg.problems.formats.values import is_whole, shown
 from pulser_tlsg.problems.weights import Number
@@ -31,7 +32,7 @@ def _read(source: Source, *, weighted: bool) -> Formula:
         lambda row: row.cells != ["%"], source.rows(comments="cC")
     )
     header_line, declared, announced, top = 0, None, None, None
-    if find_header(source):
+    if re.search(r"^[ \t]*+p[ \t]", source.text, re.IGNORECASE | re.MULTILINE):
         header_line, header = problem_line(source, rows, _HEADER)
         weighted = header[0] == "wcnf"
         if header[0] not in ("cnf", "wcnf") or not 3 <= len(header) <= 3 + weighted:

@@ -33,6 +33,7 @@ _BYTE_ORDER_MARKS = {
 }
 _ARCHIVES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _XML_ENCODING = re.compile(rb"\s*<\?xml[^>]{0,99}encoding=[\"']([\w-]{1,30})")
+_CODE_FENCE = re.compile(r"^```\w*+ *+$", re.MULTILINE)
 _CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0e-\x1f]")
 
 
@@ -47,7 +48,8 @@ def load_source(path: str | os.PathLike[str]) -> Source:
     text, guessed = _decoded(data, name)
     # Ctrl-Z ends DOS files, and files that were joined keep their marks.
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-    source = Source(name, text.replace("\ufeff", "").rstrip("\x1a\x00"), guessed)
+    text = text.replace("\ufeff", "").rstrip("\x1a\x00")
+    source = Source(name, _CODE_FENCE.sub("", text) if "```" in text else text, guessed)
     if control := _CONTROL_CHARACTER.search(source.text):
         raise source.error(
             source.line_at(control.start()),

@@ -14,7 +14,7 @@ from pulser_tlsg.problems.formats.values import is_number, is_whole
 
 _SAMPLE_ROWS = 1000
 _XML = re.compile(r"\s*<(\?xml|!--|!doctype|(\w+:)?graphml|gexf|html)", re.IGNORECASE)
-_JSON = re.compile(r'\s*(\{\s*["\'}]|\[\s*[\[{\]])')
+_JSON = re.compile(r'\s*+(//.*+\s*+)*+(\{\s*["\'}]|\[\s*[\[{\]])')
 _GML = re.compile(r'(?:^[ \t]*+|["\d] )graph\s*+\[', re.IGNORECASE | re.MULTILINE)
 _PAJEK = re.compile(r"^[ \t]*+\*(vertices|network)\b", re.IGNORECASE | re.MULTILINE)
 _UNREAD = {
@@ -78,14 +78,18 @@ def _format_of_header(source: Source, rows: list[Row]) -> str | None:
         is_first = place < MAX_TITLE_ROWS and not any(is_number(w[-1]) for w in data[:place])
         if keyed if not kind else (is_first or keyed or kind in ("edge", "col", "td", "tw")):
             return "dimacs"
+    # With its header damaged or missing, it is refused by name.
+    if any(len(words) > 2 and words[:2] in (["p", "edge"], ["p", "cnf"]) for words in data[:1]):
+        return "cnf" if data[0][1] == "cnf" else "dimacs"
     edges = [words for words in keyed if words[0].lower() == "e" and is_whole(words[2])]
-    # Without its header, it is refused by name.
     return "dimacs" if len(edges) > 1 and len(keyed) >= len(data) - 1 else None
 
 
 def _format_of_clauses(source: Source, problem: str | None) -> str | None:
     """The new WCNF has no header: its lines end in 0, and hold no other."""
     rows = [row.cells for row in itertools.islice(source.rows(comments="cC"), _SAMPLE_ROWS)]
+    if len(rows) > 1 and rows[-1][-1] != "0" and any(words[0] == "h" for words in rows):
+        rows.pop()  # The reader will say that it is cut off.
     are_clauses = all(
         len(words) > 1
         and words[-1] == "0"
@@ -97,6 +101,8 @@ def _format_of_clauses(source: Source, problem: str | None) -> str | None:
         return None
     if any(words[0] in "hH" for words in rows):
         return "wcnf" if problem == "sat" or any(len(words) > 2 for words in rows) else None
+    if problem not in (None, "sat"):
+        return None
     is_signed = any(word[0] == "-" for words in rows for word in words)
     if problem != "sat" and not is_signed and len({len(words) for words in rows}) == 1:
         return None

@@ -6,6 +6,7 @@ import re
 from typing import NamedTuple
 
 from pulser_tlsg.problems.formats.contents import GRAPH_PROBLEMS, QUADRATIC_PROBLEMS, Network
+from pulser_tlsg.problems.formats.names import check_names
 from pulser_tlsg.problems.formats.source import Row
 from pulser_tlsg.problems.formats.tables import MAX_TITLE_ROWS, Table, column_key
 from pulser_tlsg.problems.formats.values import is_number, shown, typed_labels
@@ -20,7 +21,6 @@ _END_NAMES = (
 )  # fmt: skip
 _WEIGHT_NAMES = ("weight", "weights", "edgeweight", "w", "wt", "value", "coefficient", "bias")
 _FILLER = re.compile(r"(?:node|vertex|id|name)*(.*?)(?:node|vertex|id|name)*")
-_NO_VERTEX = ("", "NA", "NaN", "nan", "N/A", "null", "NULL", "None")
 
 
 class _Columns(NamedTuple):
@@ -62,7 +62,13 @@ def read_edgelist(table: Table) -> Network:
             unweighted_line,
             "this edge has no weight, though others do. It counts as 1.",
         )
-    _check_names(table, rows, network)
+    if not network.edges and not (header and vertices):
+        raise table.source.error(
+            table.rows[0].line,
+            "there are no edges. Each row must be 'FROM TO [WEIGHT]', with spaces, tabs, commas "
+            "or semicolons between.",
+        )
+    check_names(table, rows, [str(name) for name in vertices], has_header=header is not None)
     network.relabel(typed_labels(map(str, vertices)))
     if any(edge[2] is not None for edge in network.edges):
         network.problems = GRAPH_PROBLEMS + QUADRATIC_PROBLEMS
@@ -86,6 +92,16 @@ def named_ends(cells: list[str]) -> tuple[int, int] | None:
     return None
 
 
+def is_header_of_edges(cells: list[str]) -> bool:
+    """Whether the cells cannot just as well be vertices called u and v, or x1 and x2."""
+    ends = named_ends(cells)
+    if ends is None:
+        return False
+    keys = [column_key(cell[:60]) for cell in cells[:100]]
+    is_word = len(keys[ends[0]]) > 2 and keys[ends[0]][:-1] != keys[ends[1]][:-1]
+    return is_word or any(len(key) > 1 and key in _WEIGHT_NAMES for key in keys)
+
+
 def _rows_and_header(table: Table) -> tuple[list[Row], Row | None]:
     rows = table.rows
     for index, row in enumerate(rows[:MAX_TITLE_ROWS]):
@@ -93,6 +109,9 @@ def _rows_and_header(table: Table) -> tuple[list[Row], Row | None]:
             return rows[index + 1 :], row
         if all(map(is_number, row.cells)) and len(row.cells) > 1:
             break
+    first = rows[0].cells
+    if len(first) == 2 and column_key(first[1]) == "weight" and table.is_numeric(rows[1:], 1):
+        return rows[1:], rows[0]  # Vertex weights, to be refused by name.
     # Without known names, a header shows as text above a column of numbers.
     for column in (2, 1):
         start = _start_of_numbers(rows, column)
@@ -178,7 +197,7 @@ def _named_columns(table: Table, header: Row, rows: list[Row], network: Network)
         if weight is None
         and column not in (tail, head)
         and key not in ("", "unnamed0", "index", "id", "key")
-        and all(is_number(row.cells[column]) for row in rows if len(row.cells) > column)
+        and table.is_numeric(rows, column)
     ]
     if numeric:
         weight = numeric[0] if len(numeric) == 1 else None
@@ -191,7 +210,6 @@ def _named_columns(table: Table, header: Row, rows: list[Row], network: Network)
         column = keys.index("type")
         kinds = (cell.lower() for row in rows for cell in row.cells[column : column + 1])
         network.directed = "directed" in kinds
-    # A header may leave the weights unnamed only if no row has more.
     return _Columns(tail, head, weight, len(names))
 
 
@@ -219,35 +237,6 @@ def _plain_columns(table: Table, rows: list[Row]) -> _Columns:
                 "Give every edge a weight, or pass --format adjlist.",
             )
     return _Columns()
-
-
-def _check_names(table: Table, rows: list[Row], network: Network) -> None:
-    """Speak up about names that look like a header, a footer or a gap."""
-    texts = [name for name in network.vertices if not is_number(str(name))]
-    if texts and len(texts) <= 3 and len(network.vertices) > 2 * len(texts):
-        line = next(row.line for row in rows if texts[0] in row.cells or row is rows[-1])
-        if texts[0] in _NO_VERTEX:
-            raise table.source.error(line, f"{shown(texts[0])} is no vertex. Leave the cell empty.")
-        table.source.warn(
-            line,
-            f"{shown(texts[0])} was read as a vertex, though the others are numbers. "
-            "If the line is no data, start it with #.",
-        )
-    elif texts and rows[0] is table.rows[0] and _may_be_header(rows):
-        table.source.warn(
-            rows[0].line,
-            f"{shown(table.delimiter.join(rows[0].cells))} was read as an edge, though no other "
-            "row has these names. A header must say 'source' and 'target'.",
-        )
-
-
-def _may_be_header(rows: list[Row]) -> bool:
-    """Whether the first row has two words that never come again, while other names do."""
-    first = rows[0].cells
-    later = [cell for row in rows[1:] for cell in row.cells[:2]]
-    names = set(later)
-    are_words = len(first) == 2 and all(len(cell) > 2 for cell in first)
-    return are_words and names.isdisjoint(first) and len(names) < len(later)
 
 
 def _apply_preamble(table: Table, network: Network) -> None:

@@ -6,6 +6,7 @@ lines, so this one listens to Expat itself.
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass, field
 from xml.parsers import expat
 
@@ -13,6 +14,8 @@ from pulser_tlsg.problems.formats.attributed import GraphBuilder
 from pulser_tlsg.problems.formats.contents import Network
 from pulser_tlsg.problems.formats.source import Source
 from pulser_tlsg.problems.formats.values import shown
+
+_ENTITY = re.compile(r"&(?!(?:amp|lt|gt|quot|apos);)([\w.:-]++);")
 
 
 @dataclass
@@ -44,7 +47,8 @@ class _Reader:
         self.parser.StartElementHandler = self.start
         self.parser.EndElementHandler = self.end
         self.parser.CharacterDataHandler = self.characters
-        self.parser.EntityDeclHandler = self.parser.SkippedEntityHandler = self.refuse_entity
+        self.parser.EntityDeclHandler = self.refuse_entity
+        self.parser.StartDoctypeDeclHandler = self.check_references
 
     @property
     def line(self) -> int:
@@ -66,6 +70,11 @@ class _Reader:
         raise self.source.error(
             self.line, f"the XML entity {shown(name)} is never expanded. Write its text in place."
         )
+
+    def check_references(self, *_: object) -> None:
+        """Under a document type, Expat would drop an unknown entity without a word."""
+        if reference := _ENTITY.search(self.source.text):
+            self.refuse_entity(reference[1])
 
     def start(self, name: str, attributes: dict[str, str]) -> None:
         tag = name.rpartition(":")[2].lower()

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import contextlib
+import itertools
 from collections import Counter
 
 from pulser_tlsg.errors import InputError
 from pulser_tlsg.problems.formats.adjlist import read_adjlist
 from pulser_tlsg.problems.formats.contents import QUADRATIC_PROBLEMS, Network
-from pulser_tlsg.problems.formats.edgelist import named_ends, read_edgelist
+from pulser_tlsg.problems.formats.edgelist import is_header_of_edges, named_ends, read_edgelist
 from pulser_tlsg.problems.formats.matrix import Square, find_square, read_matrix
 from pulser_tlsg.problems.formats.matrix_market import read_matrix_market
 from pulser_tlsg.problems.formats.metis import is_metis_header, read_metis
@@ -21,17 +22,26 @@ from pulser_tlsg.problems.formats.values import is_number, is_whole
 
 def read_any_table(table: Table, problem: str | None) -> Network:
     """Read a table in the one layout that its numbers agree with."""
-    if _holds_points(table):
+    square = find_square(table)
+    if _holds_points(table, square, problem):
         raise table.source.error(
             None,
-            "this is a table of points. Pass --radius, the distance within which two conflict.",
+            "this is a table of points. Pass --radius, the distance within which two conflict, "
+            "or else give the --format.",
         )
-    if table.delimiter == " " and any(line.startswith("GMT ") for line in table.preamble):
+    if table.delimiter == " " and any(line.split()[:1] == ["GMT"] for line in table.preamble):
         return read_adjlist(table)  # networkx dates its adjacency lists.
-    square = find_square(table)
+    if square and square.is_labelled:
+        return read_matrix(table)
+    # A row of another width than the data is a title, whatever words it has.
+    widths = {len(row.cells) for row in table.rows[-2:]}
+    top = [cells for _, cells in table.rows[:MAX_TITLE_ROWS] if len(cells) in widths]
+    has_vartype = any(line.lower().startswith("vartype") for line in table.preamble)
+    if has_vartype or any(map(is_header_of_edges, top)):
+        return read_edgelist(table)
     if square and _is_matrix(table, square, problem):
         return read_matrix(table)
-    if any(named_ends(row.cells) for row in table.rows[:MAX_TITLE_ROWS]):
+    if any(map(named_ends, top)):
         return read_edgelist(table)
     rows = table.below_titles()
     if all(map(is_whole, rows[0].cells)) and (network := _under_sizes(table, rows)):
@@ -41,27 +51,24 @@ def read_any_table(table: Table, problem: str | None) -> Network:
     return read_edgelist(table)
 
 
-def _holds_points(table: Table) -> bool:
+def _holds_points(table: Table, square: Square | None, problem: str | None) -> bool:
     header, rows = find_points_header(table) or (None, [])
     if header is None or not rows or named_ends(header.cells):
         return False
     # Edges and matrices may have vertices called x and y.
     if any(map(is_number, header.cells)) or not any(map(is_number, rows[0].cells)):
         return False
-    square = find_square(table)
-    return not (square and square.names and "name" not in map(str.lower, header.cells))
+    return not (square and (square.is_labelled or problem in QUADRATIC_PROBLEMS))
 
 
 def _is_matrix(table: Table, square: Square, problem: str | None) -> bool:
     """A list of two or three edges is square too."""
     rows = [row.cells for row in square.rows]
     size = len(rows)
-    if size > 3 or (square.names and any(row.cells[0] == "" for row in table.rows)):
+    if size > 3:
         return True
-    if square.names and (named_ends(square.names) or not square.rows[0].cells):
+    if not all(map(is_number, itertools.chain(*rows))):
         return False
-    if not all(len(row) == size and all(map(is_number, row)) for row in rows):
-        return bool(square.names) and all(len(row) <= size for row in rows)
     entries = [[table.number(line, cell) for cell in cells] for line, cells in square.rows]
     pairs = [(i, j) for i in range(size) for j in range(i)]
     is_regular = (
@@ -101,6 +108,8 @@ def _under_sizes(table: Table, rows: list[Row]) -> Network | None:
         return read_matrix_market(source)
     may_be_metis = is_spaced and is_metis_header(header.cells) and len(body) <= sizes[0] + 1
     if may_be_metis and _fills_metis(sizes, body):
+        if set(widths) != {2}:
+            source.vertex_count(header.line, header.cells[0])
         with contextlib.suppress(InputError):
             return read_metis(source)
     if len(sizes) == 2 and set(widths) == {2}:
@@ -177,6 +186,5 @@ def _is_damaged_matrix(table: Table, rows: list[Row]) -> bool:
     """Whether the rows are too wide for edges, and about as many as they are wide."""
     width = max(len(row.cells) for row in rows)
     is_konect = width == 4 and table.source.text.lstrip().startswith("%")
-    return (
-        width > 3 and abs(width - len(rows)) <= 1 and is_number(rows[0].cells[-1]) and not is_konect
-    )
+    starts_as_one = is_number(rows[0].cells[-1]) or not rows[0].cells[0]
+    return width > 3 and abs(width - len(rows)) <= 1 and starts_as_one and not is_konect

@@ -20,6 +20,8 @@ class Square(NamedTuple):
 
     rows: list[Row]
     names: list[str] | None
+    # Whether both the rows and the columns have the names, as only a matrix does.
+    is_labelled: bool = False
 
 
 def read_matrix(table: Table) -> Network:
@@ -59,7 +61,8 @@ def find_square(table: Table) -> Square | None:
         if square := _with_header(rows) or _without_header(rows):
             return square
         is_size = row.cells in ([str(len(rows) - 1)], [str(len(rows) - 1)] * 2)
-        if is_number(row.cells[0]) and not is_size:
+        is_header = len(rows) > 1 and len(row.cells) == len(rows[1].cells) and not row.cells[0]
+        if is_header or (is_number(row.cells[0]) and not is_size):
             break
     return None
 
@@ -69,25 +72,35 @@ def _with_header(rows: list[Row]) -> Square | None:
     size = len(body)
     if not size or len(header) not in (size, size + 1):
         return None
-    names, row_names = header[-size:], [row.cells[0] for row in body]
-    has_corner = len(header) > size
-    if has_corner or all(len(row.cells) == size + 1 for row in body):
-        if sorted(names) == sorted(row_names) and all(len(r.cells) <= size + 1 for r in body):
-            if has_corner and is_number(header[0]):
-                return None
-            by_name = {cells[0]: Row(line, cells[1:]) for line, cells in body}
-            return _checked([by_name[name] for name in names], names)
-        return None
+    names = header[-size:]
+    if len(header) > size or all(len(row.cells) == size + 1 for row in body):
+        return _labelled(header, names, body)
     is_counted = any(names == [str(k + first) for k in range(size)] for first in (0, 1))
-    if all(len(row.cells) == size for row in body) and (
-        is_counted or not any(map(is_number, names))
-    ):
+    are_names = is_counted or not any(map(is_number, names))
+    if are_names and all(len(row.cells) == size for row in body):
         return _checked(body, names)
+    return None
+
+
+def _labelled(header: list[str], names: list[str], body: list[Row]) -> Square | None:
+    """The rows in the order of the columns, if they start with the columns' names."""
+    size = len(names)
+    if (len(header) > size and is_number(header[0])) or any(len(c) > size + 1 for _, c in body):
+        return None
+    labels = typed_labels(names + [row.cells[0] for row in body])
+    by_label = {labels[cells[0]]: Row(line, cells[1:]) for line, cells in body}
+    if len(by_label) < size or set(by_label) != {labels[name] for name in names}:
+        return None
+    rows = [by_label[labels[name]] for name in names]
+    if size > 3 or not header[0] or (size > 1 and _checked(rows, names)):
+        return Square(rows, names, is_labelled=True)
     return None
 
 
 def _without_header(rows: list[Row]) -> Square | None:
     size = len(rows)
+    if not rows[0].cells[0]:  # The corner of a header.
+        return None
     if all(len(row.cells) == size for row in rows):
         return _checked(rows, None)
     if all(len(row.cells) == size + 1 and not is_number(row.cells[0]) for row in rows):

@@ -13,6 +13,8 @@ from pulser_tlsg.problems.formats.contents import Network
 from pulser_tlsg.problems.formats.source import Row, Source
 from pulser_tlsg.problems.formats.values import is_number, shown
 
+# The other parts of a project file, which have sections of their own.
+_NOT_NETWORKS = ("*partition", "*vector", "*permutation", "*cluster", "*hierarchy")
 _WORD = re.compile(r'"([^"]*)"|(\S+)')
 
 
@@ -20,21 +22,23 @@ def read_pajek(source: Source) -> Network:
     """Vertices go by their labels if each has its own, and else by their numbers from 1."""
     network: Network | None = None
     names: dict[Hashable, str] = {}
-    first_side = 0
+    first_side, is_aside = 0, False
     for (line, (key, *arguments)), rows in _sections(source):
-        if key == "*vertices" and network is None:
+        if key in _NOT_NETWORKS or (is_aside and key != "*network"):
+            is_aside = True
+            if key == "*vector":
+                source.warn(line, "the vector was not read. Vertex weights go in --weights.")
+        elif key == "*vertices" and network is None:
             size = source.vertex_count(line, arguments[0] if arguments else "")
             first_side = source.vertex_count(line, arguments[1]) if len(arguments) > 1 else 0
             network = Network.numbered(size)
             _add_vertices(source, rows, network, names)
         elif network is None:
+            is_aside = False
             if key != "*network" and rows:
                 raise source.error(line, f"{shown(key)} comes before '*Vertices N'.")
         elif key in ("*network", "*vertices"):
             source.warn_of_others(line)
-            break
-        elif key in ("*partition", "*vector", "*permutation", "*cluster", "*hierarchy"):
-            source.warn(line, f"the project's {key[1:]}, and all after it, was not read.")
             break
         elif key in ("*edges", "*arcs", "*edgeslist", "*arcslist"):
             _add_edges(source, rows, network, as_lists=key.endswith("list"))

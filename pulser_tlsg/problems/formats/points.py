@@ -70,6 +70,10 @@ def read_points(table: Table, radius: float) -> Network:
         weight = None if columns.weight is None else table.number(row.line, cells[columns.weight])
         network.vertices[name] = weight
         places.append(_place(table, row.line, cells, columns))
+    if name.casefold() in ("total", "sum"):
+        raise table.source.error(
+            rows[-1].line, "this looks like a row of sums. Remove or rename it."
+        )
     labels = typed_labels(map(str, network.vertices))
     network.relabel(labels)
     if len(network.vertices) < len(rows):
@@ -122,7 +126,7 @@ def _named_columns(table: Table, header: Row, rows: list[Row]) -> _Columns:
             raise source.error(header.line, f"{len(indices)} columns give the {role}. Keep one.")
     others = [index for index in range(len(cells)) if [index] not in found]
     named = (i for name in _NAME_NAMES for i in others if re.fullmatch(name, column_key(cells[i])))
-    numeric = [i for i in others if all(i < len(r.cells) and is_number(r.cells[i]) for r in rows)]
+    numeric = [i for i in others if table.is_numeric(rows, i)]
     name = next(named, next((i for i in others if i not in numeric or i == 0), None))
     for index in numeric:
         key = column_key(cells[index])

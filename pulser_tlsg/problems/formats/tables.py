@@ -10,6 +10,7 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+from pulser_tlsg.problems.formats import limits
 from pulser_tlsg.problems.formats.source import Row, Source
 from pulser_tlsg.problems.formats.values import evident_decimal_mark, is_number, shown
 from pulser_tlsg.problems.weights import Number
@@ -19,11 +20,12 @@ MAX_TITLE_ROWS = 12
 
 _COMMENTS = ("#", "%", "//")
 _SAMPLE_LINES = 200
-_QUOTED = r'"[^"]*"|“[^“”]*”|(?<!\w)\'[^\']*\'(?!\w)|\([^()]*,[^()]*\)'
+_QUOTED = r'"[^"]*"|“[^“”]*”|(?<!\w)\'[^\']*\'(?!\w)|\([^(),]*+,[^()]*+\)'
 _WORD = re.compile(rf"(?:{_QUOTED})(?!\S)|\S+")
 _SPECIAL = re.compile(r"[\"'“(#]")
 _ATTRIBUTES = re.compile(r"[ \t,;](?=\{(?:\}|'))")
 _SEPARATOR_HINT = re.compile(r'"?sep=(.)"?\n', re.IGNORECASE)
+_FAILED_FORMULA = re.compile(r"(?:^|[,;\t])(#(?:DIV/0!|N/A|NAME\?|NUM!|REF!|VALUE!))")
 _HASHTAG = re.compile(r"[,;\t]#[^\W\d]")
 
 
@@ -58,8 +60,15 @@ class Table:
                 return self.rows[index:]
         return self.rows
 
+    def is_numeric(self, rows: list[Row], column: int) -> bool:
+        """Whether a column holds numbers, and nothing else but gaps."""
+        self.source.check_limit(None, column, limits.MAX_COLUMNS, "columns")
+        cells = filter(None, (row.cells[column] for row in rows if len(row.cells) > column))
+        return is_number(next(cells, "")) and all(map(is_number, cells))
+
     def cells(self, row: Row, width: int) -> list[str]:
         """The cells of a row under a header of that width."""
+        self.source.check_limit(row.line, width, limits.MAX_COLUMNS, "columns")
         if len(row.cells) > width:
             raise self.source.error(
                 row.line,
@@ -88,8 +97,9 @@ def split_table(source: Source, delimiter: str | None = None) -> Table:
             rows.append(Row(line, cells))
     if not rows:
         raise source.error(None, "there is nothing but comments and empty cells.")
-    while all(not row.cells[0] for row in rows):  # A sheet that starts in column B.
-        rows = [Row(line, cells[1:]) for line, cells in rows]
+    if not rows[0].cells[0]:  # A sheet may start in column B.
+        margin = min(next(i for i, cell in enumerate(row.cells) if cell) for row in rows)
+        rows = [Row(line, cells[margin:]) for line, cells in rows]
     return Table(source, delimiter, rows, preamble)
 
 
@@ -110,6 +120,8 @@ def _data_lines(source: Source, preamble: list[str]) -> Iterator[tuple[int, str]
         start = text.lstrip()
         if not start:
             continue
+        if failed := "#" in start and _FAILED_FORMULA.search(start):
+            raise source.error(line, f"{failed[1]} is a spreadsheet's error. Correct that cell.")
         if not start.startswith(_COMMENTS) or (has_hashtags and re.match(r"#[^\W\d]", start)):
             started = True
             yield line, text
@@ -153,7 +165,7 @@ def _commas_are_decimal(text: str) -> bool:
 
 
 def _leaves_quote_open(text: str, delimiter: str) -> bool:
-    opening = rf'(^|{re.escape(delimiter)}) *"([^"]|"")*$'
+    opening = rf'(^|{re.escape(delimiter)}) *"([^"]|"")*+$'
     return text.count('"') % 2 == 1 and re.search(opening, text) is not None
 
 
@@ -176,21 +188,25 @@ def _cells(source: Source, line: int, text: str, delimiter: str) -> list[str]:
 
 
 def _split(source: Source, line: int, text: str, delimiter: str) -> list[str]:
-    if delimiter == " ":
-        return _words(source, line, text) if _SPECIAL.search(text) else text.split()
-    if " # " in text and '"' not in text and re.search(r"\d +# \D", text):
-        text = text.partition(" # ")[0]
-    if '"' in text:
-        try:
-            cells = next(csv.reader([text], delimiter=delimiter, skipinitialspace=True))
-        except (csv.Error, ValueError) as error:
-            raise source.error(line, f"the cells cannot be told apart: {error}.") from error
+    if not _SPECIAL.search(text):
+        cells = text.split() if delimiter == " " else [c.strip() for c in text.split(delimiter)]
+    elif delimiter == " ":
+        cells = _words(source, line, text)
     else:
-        cells = text.split(delimiter)
-    cells = [_unquoted(cell.strip(), ("''", "“”")) for cell in cells]
+        cells = _quoted_cells(source, line, text, delimiter)
     while cells and not cells[-1]:
         cells.pop()
     return cells
+
+
+def _quoted_cells(source: Source, line: int, text: str, delimiter: str) -> list[str]:
+    if '"' not in text and re.search(r"\d ++# \D", text):
+        text = text.partition(" # ")[0]
+    try:
+        cells = next(csv.reader([text], delimiter=delimiter, skipinitialspace=True))
+    except (csv.Error, ValueError) as error:
+        raise source.error(line, f"the cells cannot be told apart: {error}.") from error
+    return [_unquoted(cell.strip(), ("''", "“”")) for cell in cells]
 
 
 def _words(source: Source, line: int, text: str) -> list[str]:

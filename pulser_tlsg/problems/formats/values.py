@@ -14,7 +14,7 @@ _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,4})?", re.ASCII)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([., '])\d{3}(?:\1\d{3})*(?!\1)([.,]\d+)?", re.ASCII)
 _EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}", re.ASCII)
 _TYPESET = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "’": "'"})
-_INTEGER_LABEL = re.compile(r"(0|-?[1-9]\d{0,99})(\.0)?|\d\.\d{18}e\+0\d", re.ASCII)
+_INTEGER_LABEL = re.compile(r"(0|-?[1-9]\d{0,99})(\.0+)?|\d(\.\d{1,18})?[eE]\+0\d", re.ASCII)
 
 
 def shown(value: object) -> str:
@@ -45,9 +45,8 @@ def parse_number(text: str, decimal_mark: str | None = None) -> Number:
     if len(text) > MAX_DIGITS:
         raise ValueError(f"is not a number of at most {MAX_DIGITS} digits")
     if (either := _EITHER_WAY.fullmatch(text)) and either[1] != (decimal_mark or "."):
-        raise ValueError(
-            f"is ambiguous: write {text.replace(either[1], '')}, or {text}0 for the fraction"
-        )
+        whole, fraction = (text.replace(either[1], mark) for mark in ("", decimal_mark or "."))
+        raise ValueError(f"is ambiguous: write {whole}, or {fraction} for the fraction")
     plain = text if _PLAIN.fullmatch(text) else _with_decimal_point(text)
     if not _PLAIN.fullmatch(plain):
         raise ValueError("is not a finite number")
@@ -81,8 +80,8 @@ def evident_decimal_mark(cells: Iterable[str]) -> str | None:
 def typed_labels(names: Iterable[str]) -> dict[str, Hashable]:
     """Each name's label: ints if every name is a plain integer, and else the text itself.
 
-    So "01" is never 1. A column with gaps makes pandas write 1 as "1.0", and NumPy writes
-    it with 18 decimals: those are integers too.
+    So "01" is never 1. But pandas writes "1.0" in a column with gaps, and NumPy and R write
+    "1e+05": those are integers too.
 
     >>> typed_labels(["1", "2"]), typed_labels(["1", "01"])
     ({'1': 1, '2': 2}, {'1': '1', '01': '01'})
@@ -90,6 +89,7 @@ def typed_labels(names: Iterable[str]) -> dict[str, Hashable]:
     labels: dict[str, Hashable] = {name: name for name in names}
     if not all(map(_INTEGER_LABEL.fullmatch, labels)):
         return labels
-    if any("e" in name and not float(name).is_integer() for name in labels):
+    numbers = {name: Decimal(name) for name in labels if not name.isdigit()}
+    if any(number != int(number) for number in numbers.values()):
         return labels
-    return {name: int(Decimal(name) if "." in name else name) for name in labels}
+    return {name: int(numbers.get(name, name)) for name in labels}

@@ -17,7 +17,7 @@ _VERTEX_NAMES = ("id", "vertex", "node", "name", "label")
 
 def add_vertex_weights(network: Network, source: Source) -> None:
     """Weigh every vertex, by rows of a name and a weight, or of weights alone in order."""
-    table = _json_table(source) if source.text.lstrip()[0] in "{[" else split_table(source)
+    table = _json_table(source) if source.text.lstrip()[0] in "{[" else _text_table(source)
     by_name = {str(vertex): vertex for vertex in network.vertices}
     rows = _named_rows(table, network, by_name)
     labels = typed_labels(cells[0] for _, cells in rows)
@@ -43,6 +43,17 @@ def add_vertex_weights(network: Network, source: Source) -> None:
     network.vertices.update(weights)
 
 
+def _text_table(source: Source) -> Table:
+    table = split_table(source)
+    first = table.rows[0].cells
+    # Under the header of a single column, a comma is a decimal mark.
+    if table.delimiter == "," and len(first) == 1 and column_key(first[0]) in _WEIGHT_NAMES:
+        single = split_table(source, ";")
+        if all(is_number(row.cells[0]) for row in single.rows[1:]):
+            return single
+    return table
+
+
 def _json_table(source: Source) -> Table:
     content = parse_json(source)
     if isinstance(content, dict):
@@ -61,6 +72,8 @@ def _named_rows(table: Table, network: Network, by_name: dict[str, Hashable]) ->
         name, weight = _columns(table, header, rows, by_name)
         padded = ((row.line, table.cells(row, len(header.cells))) for row in rows)
         return [Row(line, [cells[name], cells[weight]]) for line, cells in padded]
+    if header and column_key(header.cells[0]) in _VERTEX_NAMES:
+        raise table.source.error(header.line, "no column is called 'weight'.")
     size = len(network.vertices)
     is_one_line = len(rows) == 1 and len(rows[0].cells) == size
     if is_one_line or all(len(row.cells) == 1 for row in rows):
@@ -84,11 +97,11 @@ def _split_header(table: Table, by_name: dict[str, Hashable]) -> tuple[Row | Non
     for index, (_, cells) in enumerate(rows[:MAX_TITLE_ROWS]):
         if len(cells) > 1 and not cells[0]:  # pandas leaves the index without a name.
             return rows[index], rows[index + 1 :]
-        names_weights = any(column_key(cell) in _WEIGHT_NAMES for cell in cells[1:])
-        is_data = cells[0] in by_name or (
-            any(map(is_number, cells)) and len(cells) == len(rows[-1].cells)
-        )
-        if is_data and not (names_weights and not any(map(is_number, cells))):
+        has_number = any(map(is_number, cells))
+        is_sentence = table.delimiter == " " and len(cells) != len(rows[-1].cells)
+        if not (has_number or is_sentence) and column_key(cells[-1]) in _WEIGHT_NAMES[:-1]:
+            return rows[index], rows[index + 1 :]
+        if cells[0] in by_name or (has_number and len(cells) == len(rows[-1].cells)):
             break
         start = index + 1
     fits = start and len(rows[start - 1].cells) == len(rows[-1].cells)

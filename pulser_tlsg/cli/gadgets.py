@@ -260,7 +260,7 @@ def _entries(source: str) -> dict[str, Any]:
     groups = {name: content}
     if isinstance(content, dict) and content and not {"pins", "sites", "weights"} & set(content):
         groups = content
-    entries = {}
+    entries: dict[str, Any] = {}
     for key, group in groups.items():
         if isinstance(group, list) and group:
             entries |= {f"{key} #{number}": each for number, each in enumerate(group, start=1)}

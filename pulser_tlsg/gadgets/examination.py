@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from pulser_tlsg.errors import InputError, RunError
@@ -31,11 +32,14 @@ def examine(job: Job) -> dict[str, Findings]:
     """What the shard holds for each target, by the target's name."""
     candidates = job.shard.candidates()
     survivors: dict[str, list[Survivor]] = {target.name: [] for target in job.targets}
-    for pins in sorted({target.pins for target in job.targets}):
+    on_lattice = isinstance(job.shard, MaskShard)
+    # A graph has no boundary for pins to alternate around.
+    targets = [each if on_lattice else replace(each, around=None) for each in job.targets]
+    for pins in sorted({target.pins for target in targets}):
         orders = [
-            order for target in job.targets if target.pins == pins for order in pin_orders(target)
+            order for target in targets if target.pins == pins for order in pin_orders(target)
         ]
-        for survivor in sieve(candidates, orders, irreducible=isinstance(job.shard, MaskShard)):
+        for survivor in sieve(candidates, orders, irreducible=on_lattice):
             survivors[survivor.order.target.name].append(survivor)
     return {name: _weigh(job, candidates, some) for name, some in survivors.items()}
 
@@ -45,9 +49,10 @@ def _weigh(job: Job, candidates: Candidates, survivors: Sequence[Survivor]) -> F
     for survivor in survivors:
         verdict = Verdict([1] * job.shard.atoms, True)
         if survivor.order.target.edges is None:
+            # A mask without its atoms of weight zero is a smaller mask, which has its own turn.
             verdict = least_weights(
                 job.shard.atoms,
-                survivor.pins,
+                range(job.shard.atoms) if isinstance(job.shard, MaskShard) else survivor.pins,
                 survivor.maximal_sets,
                 survivor.choices,
                 job.max_weight,

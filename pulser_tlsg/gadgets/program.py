@@ -46,17 +46,20 @@ def solver_of(solver: Any, time_limit: float | None) -> Any:
 
 def least_weights(
     atoms: int,
-    pins: Sequence[int],
+    needed: Sequence[int],
     maximal_sets: Sequence[int],
     choices: Sequence[Sequence[int]],
     max_weight: int | None,
     solver: Any,
 ) -> Verdict:
-    """The whole weights of least sum, and then of least maximum, that single out some choice."""
+    """The whole weights of least sum, and then of least maximum, that single out some choice.
+
+    Only the ``needed`` atoms must weigh more than zero.
+    """
     found, proved = [], True
     for start in range(0, len(choices), CHOICES_PER_PROGRAM):
         some = choices[start : start + CHOICES_PER_PROGRAM]
-        verdict = _least_among(atoms, pins, maximal_sets, some, max_weight, solver)
+        verdict = _least_among(atoms, needed, maximal_sets, some, max_weight, solver)
         found += [verdict.weights] if verdict.weights else []
         proved &= verdict.proved
     return Verdict(min(found, key=lambda w: (sum(w), max(w)), default=None), proved)
@@ -64,7 +67,7 @@ def least_weights(
 
 def _least_among(
     atoms: int,
-    pins: Sequence[int],
+    needed: Sequence[int],
     maximal_sets: Sequence[int],
     choices: Sequence[Sequence[int]],
     max_weight: int | None,
@@ -83,8 +86,8 @@ def _least_among(
             if other != choice[0]:
                 lead = _difference(weights, choice[0], other)
                 program += lead == 0 if other in choice else lead >= switch
-        for pin in pins:
-            program += weights[pin] >= switch
+        for atom in needed:
+            program += weights[atom] >= switch
         for weight in weights:
             program += weight <= largest
         switches.append(switch)

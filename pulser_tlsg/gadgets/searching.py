@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+import time
+from collections import deque
+from collections.abc import Generator, Iterable, Sequence
 from concurrent.futures import Executor
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
@@ -22,6 +24,9 @@ if TYPE_CHECKING:
     from pulser_tlsg.gadgets.examination import Job
     from pulser_tlsg.gadgets.spaces import Shard, Space
     from pulser_tlsg.storage import FilePath
+
+# Quick rounds are over before local processes could start.
+_SECONDS_BEFORE_PROCESSES = 1.0
 
 
 @dataclass(frozen=True)
@@ -113,9 +118,9 @@ def search(
         searched: dict[Target, list[Shard]] = {target: [] for target in wanted}
         sought = list(searched)
         for shards in space.rounds:
-            # One shard is done sooner than local processes start.
-            place = executor if len(shards) == 1 else pool
-            _settle(_jobs(shards, sought, memory, max_weight, solver), place, memory)
+            jobs = _jobs(shards, sought, memory, max_weight, solver)
+            asked_for_pool = executor is not None or (workers is not None and len(jobs) > 1)
+            _settle(jobs, pool, memory, 0 if asked_for_pool else _SECONDS_BEFORE_PROCESSES)
             for target in list(sought):
                 searched[target] += shards
                 if stop_early and any(each.gadgets for each in _findings(memory, target, shards)):
@@ -164,16 +169,23 @@ def _jobs(
     return jobs
 
 
-def _settle(jobs: Sequence[Job], executor: Executor | None, memory: Checkpoint) -> None:
+def _settle(
+    jobs: Sequence[Job], executor: Executor | None, memory: Checkpoint, seconds_here: float
+) -> None:
+    """Examine the jobs: in this process for the first seconds, and the rest on the executor."""
     from pulser_tlsg.gadgets.examination import examine
+
+    def outcomes() -> Generator[tuple[Job, dict[str, Findings]], None, None]:
+        start, waiting = time.monotonic(), deque(jobs)
+        while waiting and time.monotonic() - start < seconds_here:
+            yield waiting[0], examine(waiting.popleft())
+        yield from completed(executor, examine, waiting)
 
     if not jobs:
         return
-    with (
-        progress(f"Candidates of up to {jobs[-1].shard.atoms} atoms", len(jobs)) as advance,
-        closing(completed(executor, examine, jobs)) as outcomes,
-    ):
-        for job, findings in outcomes:
+    title = f"Candidates of up to {jobs[-1].shard.atoms} atoms"
+    with progress(title, len(jobs)) as advance, closing(outcomes()) as finished:
+        for job, findings in finished:
             memory.add({_key(name, job.shard): each for name, each in findings.items()})
             advance(1)
 

@@ -10,7 +10,6 @@ from pulser_tlsg.cli import inputs
 from pulser_tlsg.cli import options as flag
 from pulser_tlsg.cli.files import STREAM, check_files, load_saved, readable, writable
 from pulser_tlsg.cli.terminal import FAILED, note, say, say_json
-from pulser_tlsg.errors import InputError
 
 if TYPE_CHECKING:
     from pulser_tlsg.analysis import Result
@@ -234,11 +233,12 @@ def draw(
 ) -> None:
     """Make a picture of a saved file."""
     check_files(output, file, encoding)
+    import matplotlib
+
     import pulser_tlsg as tlsg
     from pulser_tlsg.plotting.export import picture_format, write_picture
 
-    if output == STREAM:
-        raise InputError("A picture needs a file name, such as -o picture.png.")
+    matplotlib.use("agg")
     picture_format(output)
     with readable(file) as path:
         thing = tlsg.load(path)

@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 
 PIN_DIAMETER = 0.7
 OTHER_DIAMETER = 0.46
+LEAST_POINTS_FOR_RIMS = 6
 MOST_ATOMS_WITH_EMPTY_SITES = 300
 MOST_VERTICES_BESIDE = 1000
 NO_VERTEX = -1
@@ -113,8 +114,8 @@ def draw_amounts(
     scale = color_scale(amounts)
     canvas.lines(scene.bonds, GREY, 0.06)
     _draw_atoms(canvas, scene, scale.to_rgba(np.array(amounts, dtype=float)), labels)
-    canvas.legend({"pin of the vertex": pin_mark(), "other atom": disc_mark(PALE, 6)})
     if len(amounts):
+        canvas.legend({"pin of the vertex": pin_mark(), "other atom": disc_mark(PALE, 6)})
         canvas.color_bar(scale, name)
     if beside is not None:
         weights = graphs.vertex_weights(scene.graph)
@@ -164,7 +165,7 @@ def draw_shot(scene: Scene, ax: Axes | None, bits: str, reading: str, labels: bo
     canvas.lines(scene.bonds, GREY, 0.05)
     # The marks keep a size that can be found among thousands of atoms.
     in_broken = [atom for chain in broken for atom in chain]
-    rim = max(0.24, 3 / canvas.points_per_unit)
+    rim = max(0.24, 4 / canvas.points_per_unit)
     canvas.discs(
         scene.points[in_broken], scene.diameters()[in_broken] + rim, facecolor=ORANGE, gid="broken"
     )
@@ -234,7 +235,7 @@ def _open(scene: Scene, ax: Axes | None) -> tuple[Canvas, Axes | None]:
     """The atoms' canvas, and in a new figure the panel of the graph to its left."""
     unit, order = scene.spacing or 1.0, len(scene.graph)
     width, height = sheet_size(scene.points, unit)
-    graph_width = min(2.2 + 0.25 * order**0.5 + 0.03 * order, max(height, 3), 6)
+    graph_width = min(2 + 0.45 * order**0.5, max(height, 3), 6)
     widths = [graph_width] * (0 < order <= MOST_VERTICES_BESIDE) + [width + 0.7]
     *beside, ax = panels(ax, widths, height + 0.8)
     canvas = Canvas(ax, scene.points, unit, margin=1.1)
@@ -249,12 +250,17 @@ def _draw_atoms(canvas: Canvas, scene: Scene, fills: Any, labels: bool | None) -
     names = [(str(vertex), scene.pins_of(i)) for i, vertex in enumerate(scene.graph)]
     diameters = scene.diameters()
     is_pin = diameters == PIN_DIAMETER
+    if canvas.points_per_unit < LEAST_POINTS_FOR_RIMS:
+        # Only the colour of so small an atom can be seen, so it gets all the room.
+        diameters, rims = np.full_like(diameters, 0.98), np.where(is_pin, 0.2, 0.1)
+    else:
+        rims = np.where(is_pin, canvas.stroke(0.055), canvas.stroke(0.02))
     canvas.discs(
         scene.points,
         diameters,
         facecolor=to_rgba_array(fills),
         edgecolor=[INK if pin else GREY for pin in is_pin],
-        linewidth=np.where(is_pin, canvas.stroke(0.055), canvas.stroke(0.02)),
+        linewidth=rims,
         gid="atoms",
     )
     canvas.name(names, PIN_DIAMETER, fills, labels)

@@ -22,6 +22,10 @@ Points: TypeAlias = NDArray[np.float64]
 
 LEAST_READABLE_POINTS = 5.0
 MOST_LABELS_BESIDE = 60
+MOST_DISCS_TRIED = 8
+SIDES = np.array(
+    [(0, 1.1), (0, -1.1), (1.05, 0), (-1.05, 0), (0.9, 0.9), (-0.9, 0.9), (0.9, -0.9), (-0.9, -0.9)]
+)
 # The width of an average letter, in font sizes.
 LETTER_WIDTH = 0.62
 # A few atoms are drawn no larger than if they filled this many spacings.
@@ -80,17 +84,34 @@ class Canvas:
                 x, y, plain(text), size=size, color=color, ha="center", va="center_baseline"
             )
 
-    def write_beside(self, texts: Mapping[int, str], diameter: float) -> None:
-        """Write above the discs of some of the points."""
-        for index, text in texts.items():
-            self.ax.annotate(
-                plain(text, longest=18),
-                tuple(self.points[index] + (0, 0.55 * diameter * self.unit)),
-                size=float(np.clip(0.3 * self.points_per_unit, LEAST_READABLE_POINTS + 1, SMALL)),
+    def write_beside(self, names: Sequence[tuple[str, Sequence[int]]], diameter: float) -> None:
+        """Write each name by one of its discs, where it covers the least."""
+        size = float(np.clip(0.3 * self.points_per_unit, LEAST_READABLE_POINTS + 1.5, SMALL))
+        em, radius = size * self.unit / self.points_per_unit, diameter * self.unit / 2
+        # Discs and earlier names are boxes, each a centre and half its width and height.
+        centres, halves = self.points, np.full_like(self.points, radius)
+        for name, discs in names:
+            text = plain(name, longest=18)
+            half = em / 2 * np.array([0.85 * LETTER_WIDTH * len(text), 1])
+            places = self.points[list(discs[:MOST_DISCS_TRIED]), None] + SIDES * (half + radius)
+            places = places.reshape(-1, 2)
+            depths = (half + halves - np.abs(places[:, None] - centres)).clip(0, 2 * half)
+            outside = (self.view[0] - places + half).clip(0) + (places + half - self.view[1]).clip(
+                0
+            )
+            cover = depths.prod(axis=2).sum(axis=1) + em * outside.sum(axis=1)
+            place = places[(cover / em**2).round(3).argmin()]
+            centres, halves = np.vstack([centres, place]), np.vstack([halves, half])
+            halo = [withStroke(linewidth=2, foreground="white")]
+            self.ax.text(
+                place[0],
+                place[1],
+                text,
+                size=size,
                 color=INK,
                 ha="center",
-                va="bottom",
-                path_effects=[withStroke(linewidth=2, foreground="white")],
+                va="center",
+                path_effects=halo,
             )
 
     def name(
@@ -100,13 +121,13 @@ class Canvas:
         fills: Any,
         wanted: bool | None,
     ) -> None:
-        """Write each name in all its discs if it fits, and else beside the middle one of them."""
+        """Write each name in all its discs if it fits, and else beside one of them."""
         if wanted is False:
             return
         if self.fits((text for text, _ in names), diameter):
             self.write_inside({i: text for text, discs in names for i in discs}, diameter, fills)
         elif wanted or (len(names) <= MOST_LABELS_BESIDE and self.points_per_unit >= 12):
-            self.write_beside({self._middle(discs): text for text, discs in names}, diameter)
+            self.write_beside(names, diameter)
 
     def scale_bar(self, unit_name: str) -> None:
         """Show a round length in the lower left corner."""
@@ -151,15 +172,13 @@ class Canvas:
         across = diameter * self.points_per_unit
         return min(12, 0.58 * across, 0.85 * across / (LETTER_WIDTH * max(len(text), 1)))
 
-    def _middle(self, discs: Sequence[int]) -> int:
-        places = self.points[list(discs)]
-        return discs[int(np.linalg.norm(places - places.mean(0), axis=1).argmin())]
-
 
 def color_scale(amounts: ArrayLike) -> ScalarMappable:
     """Colours for these amounts, on a scale that includes zero."""
     values = np.asarray(amounts, dtype=float)
     low, high = values.min(initial=0), values.max(initial=0)
+    # Equal amounts take the middle colour, on which the rims of pins still show.
+    high *= 2 if len(set(values)) == 1 else 1
     return ScalarMappable(Normalize(low, high if high > low else low + 1), AMOUNTS)
 
 

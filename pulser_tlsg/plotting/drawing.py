@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from typing import Any
 
-import matplotlib as mpl
 import networkx as nx
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 
 from pulser_tlsg.analysis import Result
 from pulser_tlsg.embedding import Embedding
@@ -76,23 +76,28 @@ def draw(
     if color is not None and (shot is not None or solution is not None):
         raise InputError("A shot or a solution has colours of its own. Leave color out.")
 
-    # Under other settings, users' labels would reach LaTeX, or show their escapes.
-    with mpl.rc_context({"text.usetex": False, "text.parse_math": True}):
-        if isinstance(thing, Problem):
-            ax = _draw_problem(thing, ax, color, solution, labels)
-        elif isinstance(thing, Embedding | Encoding):
-            ax = _draw_atoms(thing, ax, color, shot, labels)
-        elif isinstance(thing, Schedule):
-            ax = schedules.draw_schedule(thing, ax, encoding, duration)
-        elif isinstance(thing, Shots) and encoding is not None and thing:
-            ax = _draw_atoms(encoding, ax, None, thing.most_common(1)[0][0], labels)
-        elif isinstance(thing, Shots):
-            ax = shots.draw_shots(thing, ax)
-        elif isinstance(thing, Result):
-            ax = results.draw_result(thing, ax)
-        else:
-            ax = gadgets.draw_gadget(thing, ax, labels)
-    return ax.figure.figure
+    theirs = set() if ax is None else set(ax.figure.figure.findobj(Text))
+    if isinstance(thing, Problem):
+        ax = _draw_problem(thing, ax, color, solution, labels)
+    elif isinstance(thing, Embedding | Encoding):
+        ax = _draw_atoms(thing, ax, color, shot, labels)
+    elif isinstance(thing, Schedule):
+        ax = schedules.draw_schedule(thing, ax, encoding, duration)
+    elif isinstance(thing, Shots) and encoding is not None and thing:
+        ax = _draw_atoms(encoding, ax, None, thing.most_common(1)[0][0], labels)
+    elif isinstance(thing, Shots):
+        ax = shots.draw_shots(thing, ax)
+    elif isinstance(thing, Result):
+        ax = results.draw_result(thing, ax)
+    else:
+        ax = gadgets.draw_gadget(thing, ax, labels)
+
+    figure = ax.figure.figure
+    # Under other settings, labels would reach LaTeX or show their escapes. An rc_context cannot
+    # see to that: it would undo what a notebook's backend sets up with its first figure.
+    for text in {*figure.findobj(Text)} - theirs | {ax.title, ax.xaxis.label, ax.yaxis.label}:
+        text.set(usetex=False, parse_math=True)
+    return figure
 
 
 def _check_options(thing: object, **options: object) -> None:

@@ -90,7 +90,14 @@ def draw_graph(
     index = {vertex: i for i, vertex in enumerate(graph)}
     crowding = max(1, graph.number_of_edges() / (3 * len(graph) or 1))
     canvas.lines(((index[u], index[v]) for u, v in graph.edges()), GREY, 0.04 / crowding**0.5)
-    canvas.discs(places, DIAMETER, facecolor=fills, edgecolor=INK, linewidth=canvas.stroke(0.025))
+    canvas.discs(
+        places,
+        DIAMETER,
+        facecolor=fills,
+        edgecolor=INK,
+        linewidth=canvas.stroke(0.025),
+        gid="vertices",
+    )
     canvas.name([(str(vertex), [i]) for vertex, i in index.items()], DIAMETER, fills, labels)
     size = f"{counted(len(graph), 'vertex', 'vertices')}, {counted(len(graph.edges), 'edge')}"
     entitle(ax, f"{title}: {size}" if title else size)

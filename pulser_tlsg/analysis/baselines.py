@@ -21,8 +21,11 @@ from pulser_tlsg.problems import Problem
 from pulser_tlsg.problems.weights import Number
 
 DRAWS = 2000
-LISTED_BITS = 12
-"""Up to 2 to this power of cases are all listed, which costs little more than the draws."""
+FEWEST_DRAWS = 20
+DRAWN_VERTICES = 1_000_000
+"""A large problem gets fewer draws, so that each baseline reads about this many vertices."""
+LISTED_PER_DRAW = 2.1
+"""Up to this many cases for each draw, all are listed instead."""
 COUNTING_WORK = 40_000_000
 MIXING_SWEEPS = 40
 
@@ -37,13 +40,22 @@ class Chance:
     reader: Reader
     target: Target | None
 
+    @property
+    def draws(self) -> int:
+        """How many guesses are drawn."""
+        size = len(self.reader.vertices) + self.reader.problem.decided_classically
+        return max(FEWEST_DRAWS, min(DRAWS, DRAWN_VERTICES // max(size, 1)))
+
+    def _can_list(self, cases: int) -> bool:
+        return cases <= LISTED_PER_DRAW * self.draws
+
     def uniform_guess(self) -> Baseline:
         """A uniform guess at the problem's own variables."""
         problem, cases = self.reader.problem, self.reader.problem.solution_count
-        if cases <= 1 << LISTED_BITS:
+        if self._can_list(cases):
             return self._baseline(map(problem.value, problem.all_solutions()), "exact")
         rng = np.random.default_rng(1)
-        guesses = (problem.random_solution(rng) for _ in range(DRAWS))
+        guesses = (problem.random_solution(rng) for _ in range(self.draws))
         drawn = self._baseline(map(problem.value, guesses), "sampled")
         if problem.name not in _SET_PROBLEMS:
             return self._bounded(drawn, 1 / cases)
@@ -53,7 +65,7 @@ class Chance:
     def random_greedy(self) -> Baseline:
         """The reduction's vertices in a random order, each taken unless it is blocked."""
         rng = np.random.default_rng(2)
-        turns = rng.random((DRAWS, len(self.reader.vertices))).argsort(axis=1)
+        turns = rng.random((self.draws, len(self.reader.vertices))).argsort(axis=1)
         return self._baseline(self._values(take_in_turn(self.reader.edges, turns)), "sampled")
 
     def random_atoms(self, repair: str | None) -> Baseline:
@@ -62,11 +74,11 @@ class Chance:
             return self._independent_vertices(repair)
         embedding, rng = self.reader.embedding, np.random.default_rng(3)
         if repair == "discard":
-            bits, method = _unviolated_states(embedding, rng)
-        elif len(embedding) <= LISTED_BITS:
+            bits, method = _unviolated_states(embedding, self.draws, rng)
+        elif self._can_list(1 << len(embedding)):
             bits, method = _all_rows(len(embedding)), "exact"
         else:
-            bits, method = rng.random((DRAWS, len(embedding))) < 0.5, "sampled"
+            bits, method = rng.random((self.draws, len(embedding))) < 0.5, "sampled"
         chosen = chosen_vertices(self.reader, bits, repair)
         found = self._baseline(self._values(chosen), method)
         if repair == "discard" and method == "sampled":
@@ -96,11 +108,11 @@ class Chance:
                 for copies, negations in self.reader.chains
             ]
         )
-        if len(chances) <= LISTED_BITS:
+        if self._can_list(1 << len(chances)):
             chosen = _all_rows(len(chances))
             shares = np.where(chosen, chances, 1 - chances).prod(axis=1)
             return self._baseline(self._values(chosen), "exact", shares.tolist())
-        chosen = np.random.default_rng(4).random((DRAWS, len(chances))) < chances
+        chosen = np.random.default_rng(4).random((self.draws, len(chances))) < chances
         drawn = self._baseline(self._values(chosen), "sampled")
         by_label = dict(zip(self.reader.vertices, chances.tolist(), strict=True))
         complete = (
@@ -166,7 +178,9 @@ def _chance_of_majority(voters: int) -> float:
     return (1 - ties) / 2
 
 
-def _unviolated_states(embedding: Embedding, rng: np.random.Generator) -> tuple[Rows, str]:
+def _unviolated_states(
+    embedding: Embedding, draws: int, rng: np.random.Generator
+) -> tuple[Rows, str]:
     """All states that keep the blockade if they are few, else fair draws of them."""
     neighbours = [list(around) for around in embedding.neighbours]
     states = np.zeros((1, len(embedding)), bool)
@@ -174,12 +188,12 @@ def _unviolated_states(embedding: Embedding, rng: np.random.Generator) -> tuple[
         excited = states[~states[:, around].any(axis=1)]
         excited[:, atom] = True
         states = np.vstack([states, excited])
-        if len(states) > 16 << LISTED_BITS:
+        if len(states) > 16 * LISTED_PER_DRAW * draws:
             break
     else:
         return states, "exact"
     # Hardly any random bits would be kept, so let each free atom toss its coin again and again.
-    walkers = np.zeros((len(embedding), DRAWS), bool)
+    walkers = np.zeros((len(embedding), draws), bool)
     for _ in range(MIXING_SWEEPS):
         coins = rng.integers(2, size=walkers.shape, dtype=bool)
         for atom, around in enumerate(neighbours):

@@ -54,7 +54,7 @@ class Reader:
 
     def all_copies_excited(self, bits: Rows) -> Rows:
         """The plain readout, with a column for each vertex."""
-        return self.vote_shares(bits, negations=False) == 1
+        return np.asarray(self.vote_shares(bits, negations=False) == 1)
 
     def vote_shares(self, bits: Rows, *, negations: bool = True) -> NDArray[np.float64]:
         """For each vertex, the share of its chain's atoms that say it is chosen."""

@@ -80,7 +80,7 @@ def result_to_record(result: Result) -> ResultRecord:
         accuracy=dict(result.accuracy),
         problem=problem_to_record(result.problem),
         raw=_reading_record(result),
-        repaired=result.repaired and _reading_record(result.repaired),
+        repaired=_reading_record(result.repaired) if result.repaired else None,
     )
 
 
@@ -89,7 +89,7 @@ def result_from_record(record: ResultRecord) -> Result:
     problem = problem_from_record(record.problem)
     if len(problem.reduction) > record.atoms:
         raise InputError(f"The saved result's {record.atoms} atoms do not suit its problem.")
-    repaired = record.repaired and _result(record, record.repaired, problem, None)
+    repaired = _result(record, record.repaired, problem, None) if record.repaired else None
     return _result(record, record.raw, problem, repaired)
 
 

@@ -70,7 +70,7 @@ class Verification:
             ("Real", _model(self.real, self.real_value, "all 1/r^6 interactions")),
         ]
         if self.margin is not None and self.value_margin is not None:
-            side = "above the ground state" if self.margin >= 0 else "below the best right one"
+            side = "above the ground state" if self.real else "below the best right one"
             size = f"{abs(self.margin):.3g} rad/µs ({abs(self.value_margin):.3g} in value)"
             bound = "" if self.margin_is_exact else "at least "
             lines += [("Margin", f"the best wrong state is {bound}{size} {side}")]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Collection, Hashable, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pulser
@@ -88,7 +88,7 @@ class _Judge:
         return worst(feasible) if len(feasible) == len(values) else None
 
 
-def verify(encoding: Encoding, *, sequence: pulser.Sequence | None = None) -> Verification:
+def verify(encoding: Encoding, *, sequence: pulser.Sequence[Any] | None = None) -> Verification:
     """Prove that a perfect anneal would return an optimum, or show that it would not.
 
     Three things are solved exactly: the problem; the atom graph with its ideal weights, however
@@ -139,7 +139,7 @@ def verify(encoding: Encoding, *, sequence: pulser.Sequence | None = None) -> Ve
     )
 
 
-def _final_atoms(encoding: Encoding, sequence: pulser.Sequence | None) -> _Atoms:
+def _final_atoms(encoding: Encoding, sequence: pulser.Sequence[Any] | None) -> _Atoms:
     if sequence is None:
         detunings = np.array(encoding.atom_detunings)
         return _Atoms(np.array(encoding.positions), encoding.device.interaction_coeff, detunings)

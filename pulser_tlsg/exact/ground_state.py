@@ -65,7 +65,7 @@ class Layer:
 
 
 def ground_state(
-    positions: ArrayLike, c6: float, detunings: ArrayLike, *, work: int = DEFAULT_WORK
+    positions: ArrayLike, c6: float, detunings: ArrayLike, *, work: int = 3 * DEFAULT_WORK
 ) -> GroundState | None:
     """The state of least energy, or None if ``work`` cannot prove one. Units are µm and rad/µs.
 
@@ -86,6 +86,7 @@ def ground_state(
 
 
 def arrange(positions: ArrayLike, c6: float, detunings: ArrayLike, budget: Budget) -> Atoms:
+    """Check the input, and choose the sweep."""
     places, wanted = np.asarray(positions, dtype=float), np.asarray(detunings, dtype=float)
     if places.ndim != 2 or places.shape[1] < 2 or wanted.shape != places.shape[:1]:
         raise InputError(
@@ -137,9 +138,11 @@ def sweep(atoms: Atoms, caution: float, budget: Budget) -> Iterator[Layer]:
 
 
 def pay_for_states(count: int, atoms_to_come: int, budget: Budget) -> None:
-    if count * atoms_to_come > MAX_ENTRIES:
+    """Pay for one pass over these states, if they fit the memory."""
+    entries = count * (atoms_to_come + WORK_PER_STATE)
+    if entries > MAX_ENTRIES:
         raise OverBudget
-    budget.spend(count * (atoms_to_come + WORK_PER_STATE))
+    budget.spend(entries)
 
 
 def most_catch_up(gains: Floats, rival_gains: Floats) -> Floats:

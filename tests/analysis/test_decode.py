@@ -8,7 +8,7 @@ import pytest
 from scipy.stats import binomtest
 from support.readings import all_bitstrings, laid_out, spelling, weighted, wire
 
-from pulser_tlsg import InputError, Shots, TLSGWarning, decode
+from pulser_tlsg import InputError, Shots, TLSGWarning, decode, encode, verify
 from pulser_tlsg.analysis import decode_without_atoms, readouts, scoring
 from pulser_tlsg.analysis.records import ResultRecord, result_from_record, result_to_record
 from pulser_tlsg.emulation.noise import describe_noise
@@ -188,3 +188,11 @@ def test_a_damaged_result_is_refused():
 def test_wrong_options_are_refused(options):
     with pytest.raises(InputError, match=next(iter(options))):
         decode(wire(), COUNTS, **options)
+
+
+def test_a_reused_embedding_may_hold_vertices_that_weigh_nothing():
+    encoding = encode(weighted(nx.Graph([("a", "b")]), [0, 2]), embedding=wire().embedding)
+    result = decode(encoding, {"1011": 1, "1000": 1}, repair="greedy")
+    assert result.distribution == {frozenset("b"): 0.5, frozenset(): 0.5}
+    assert result.repaired.success_probability == 1
+    assert verify(encoding)

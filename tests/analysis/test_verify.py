@@ -8,7 +8,7 @@ import pulser
 import pytest
 from support.readings import all_bitstrings, laid_out, weighted, wire
 
-from pulser_tlsg import InputError, annealing_sequence, verify
+from pulser_tlsg import Embedding, InputError, annealing_sequence, encode, verify
 from pulser_tlsg.analysis import verification
 from pulser_tlsg.problems import Coloring, MaxCut
 
@@ -103,3 +103,13 @@ def test_past_a_budget_it_is_inconclusive(monkeypatch, solver):
         monkeypatch.setattr(verification, "low_states", lambda *args: [])
     found = verify(wire())
     assert not found and found.agree is None and "inconclusive" in str(found)
+
+
+@pytest.mark.filterwarnings("ignore::pulser_tlsg.TLSGWarning")
+def test_pins_that_do_not_touch_may_not_both_be_chosen():
+    graph = nx.Graph([("a", "b")])
+    sites, pins = [(q, 0) for q in range(6)], {"a": 1, "b": 4}
+    layout = Embedding.from_layout(graph, sites=sites, weights=[1] * 6, pins=pins)
+    encoding = encode(graph, embedding=layout)
+    assert verify(encoding).ideal
+    assert verify(dataclasses.replace(encoding, atom_weights=(1, 3, 1, 1, 3, 1))).ideal is False

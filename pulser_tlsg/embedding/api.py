@@ -96,7 +96,11 @@ def embed_within(graph: nx.Graph, options: EmbedOptions, outline: Outline | None
         found += [placed] if placed else []
     # No layout has fewer atoms than vertices.
     if not found or len(found[0].sites()) > order:
-        found.append(crossing.lay_out(order, edges, lattice=lattice, uniform=uniform, seed=seed))
+        try:
+            found += [crossing.lay_out(order, edges, lattice=lattice, uniform=uniform, seed=seed)]
+        except InputError:
+            if not found:
+                raise
     best = min(found, key=lambda blueprint: len(blueprint.sites()))
     return assemble(best, lattice, tuple(graph), edges, method=options.method, uniform=uniform)
 

@@ -1,4 +1,4 @@
-"""What to do about crosstalk: absorb its linear trend, and bound what is left."""
+"""What to do about crosstalk: absorb its linear trend, and measure what is left."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ def linear_trend(tails: Tails, level: Choices | None = None) -> Vector:
     These are random independent sets, drawn without the weights. A gadget gives its own rows as
     ``level``, which must then tie.
     """
-    choices = _random_independent_sets(tails) if level is None else level
+    choices = _random_independent_sets(tails, seed=0) if level is None else level
     ridge = RIDGE * SAMPLES if level is None else 1e-9
     values = tails.term_values(choices)
     energies = tails.crosstalk_energies(choices)
@@ -28,23 +28,19 @@ def linear_trend(tails: Tails, level: Choices | None = None) -> Vector:
 
 
 def error_spread(tails: Tails, errors: Vector) -> float:
-    """A bound on how much the crosstalk and an error on each term can favour one legal state."""
-    if (choices := _all_independent_sets(tails)) is not None:
-        return float(
-            np.ptp(tails.term_values(choices) @ errors + tails.crosstalk_energies(choices))
-        )
-    # As spins, a pair adds half its energy to each of its vertices and keeps a range of half.
-    errors, spread = errors.copy(), 0.0
-    for term, energy in tails.crosstalk.items():
-        if len(term) == 2:
-            errors[list(term)] += energy / 2
-        spread += abs(energy) / (2 if len(term) == 2 else 1)
-    return spread + float(np.abs(errors).sum())
+    """By how much the crosstalk, and an error on each term, favour one legal state over another.
+
+    This is a bound where the independent sets are few enough to list, and else an estimate from
+    other random ones than those that the trend was fitted to.
+    """
+    choices = _all_independent_sets(tails)
+    choices = _random_independent_sets(tails, seed=1) if choices is None else choices
+    return float(np.ptp(tails.term_values(choices) @ errors + tails.crosstalk_energies(choices)))
 
 
-def _random_independent_sets(tails: Tails) -> Choices:
+def _random_independent_sets(tails: Tails, seed: int) -> Choices:
     """Greedy maximal sets, each in its own random order of the vertices."""
-    rng, order = np.random.default_rng(0), len(tails.adjacent)
+    rng, order = np.random.default_rng(seed), len(tails.adjacent)
     chosen = np.zeros((SAMPLES, order), dtype=bool)
     blocked, samples = chosen.copy(), np.arange(SAMPLES)
     adjacency = np.zeros((order, order), dtype=bool)

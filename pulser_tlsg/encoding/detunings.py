@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pulser_tlsg.embedding import Embedding
 from pulser_tlsg.embedding.check import LARGEST_SHIFT
@@ -85,5 +86,5 @@ def _ideal_weights(
     return chain_weights(embedding, weights), 1.0
 
 
-def _as_choices(sets: Iterable[Iterable[int]], order: int) -> np.typing.NDArray[np.bool_]:
+def _as_choices(sets: Iterable[Iterable[int]], order: int) -> NDArray[np.bool_]:
     return np.array([np.isin(np.arange(order), list(members)) for members in sets])

@@ -7,11 +7,12 @@ from collections.abc import Sequence
 from itertools import pairwise
 
 import numpy as np
+from numpy.typing import NDArray
 import pulser
 from pulser.waveforms import CompositeWaveform, RampWaveform, Waveform
 
 from pulser_tlsg.encoding import Encoding
-from pulser_tlsg.encoding.devices import AQUILA_SHORTEST_PIECE, Limits
+from pulser_tlsg.encoding.devices import AQUILA_SHORTEST_PIECE, AnyDevice, Limits
 from pulser_tlsg.errors import InputError, warn
 from pulser_tlsg.options import positive_number
 from pulser_tlsg.pulses.drive import (
@@ -39,15 +40,17 @@ def annealing_sequence(
         schedule: The shape of the drive; ``Schedule()`` by default.
     """
     check_encoding(encoding)
-    schedule = Schedule() if schedule is None else schedule
-    if not isinstance(schedule, Schedule):
-        raise InputError(f"schedule is a {type(schedule).__name__}, but must be a Schedule.")
+    schedule = _schedule(schedule)
     limits, final, detuning_map = (
         Limits.of(encoding.device),
         encoding.detuning,
         encoding.detuning_map,
     )
     corners = _corners(schedule, _duration(duration, limits, detuning_map is not None), limits)
+    if duration is not None and not math.isclose(corners[-1], duration):
+        warn(
+            f"The duration of {duration:g} ns is lengthened to {corners[-1]} ns, to fit the clock."
+        )
     amplitude = np.multiply(schedule.amplitude, encoding.amplitude)
     detuning, local = np.multiply(schedule.detuning, final), None
     warn_unless_ends_at(encoding, "detuning", detuning[-1], final)
@@ -69,6 +72,18 @@ def annealing_sequence(
     return sequence
 
 
+def check_pulse(device: AnyDevice, *, duration: int | None, schedule: Schedule | None) -> None:
+    """Refuse a duration or a schedule that the device can play for no encoding."""
+    limits = Limits.of(device)
+    _corners(_schedule(schedule), _duration(duration, limits, has_map=False), limits)
+
+
+def _schedule(given: Schedule | None) -> Schedule:
+    if not isinstance(given, Schedule | None):
+        raise InputError(f"schedule is a {type(given).__name__}, but must be a Schedule.")
+    return given or Schedule()
+
+
 def _duration(asked: int | None, limits: Limits, has_map: bool) -> int:
     """A duration that the device allows, on its clock."""
     channels = [limits.channel, *([limits.dmm] if limits.dmm and has_map else [])]
@@ -85,10 +100,7 @@ def _duration(asked: int | None, limits: Limits, has_map: bool) -> int:
             f"duration is {asked:g} ns, but {limits.device.name} allows {shortest} to {longest} "
             f"ns{ramps}."
         )
-    duration = math.ceil(round(asked / clock, 6)) * clock
-    if not math.isclose(duration, asked):
-        warn(f"The duration of {asked:g} ns is lengthened to {duration} ns, on a {clock} ns clock.")
-    return duration
+    return math.ceil(round(asked / clock, 6)) * clock
 
 
 def _corners(schedule: Schedule, duration: int, limits: Limits) -> list[int]:
@@ -106,7 +118,7 @@ def _corners(schedule: Schedule, duration: int, limits: Limits) -> list[int]:
     return corners
 
 
-def _ramps(corners: Sequence[int], values: np.typing.NDArray[np.float64]) -> Waveform:
+def _ramps(corners: Sequence[int], values: NDArray[np.float64]) -> Waveform:
     """Straight pieces through the corners. The last corner is the last sample."""
     times = [*corners[:-1], corners[-1] - 1]
     # Pulser's ramps sample both of their ends, so each stops one sample short of the next corner.
@@ -115,7 +127,7 @@ def _ramps(corners: Sequence[int], values: np.typing.NDArray[np.float64]) -> Wav
     return CompositeWaveform(*(RampWaveform(b - a, start, stop) for (a, b), start, stop in pieces))
 
 
-def _lift(depths: np.typing.NDArray[np.float64], shape: Waveform, limits: Limits) -> float:
+def _lift(depths: NDArray[np.float64], shape: Waveform, limits: Limits) -> float:
     """How much deeper every atom's local detuning must be for the device to take the weakest."""
     mean = float(np.abs(shape.samples.as_array(detach=True)).mean())
     if not mean:

@@ -1,0 +1,84 @@
+import itertools
+
+import networkx as nx
+import numpy as np
+import pytest
+from support.brute import best_weight, lowest_state, random_weighted_graph, real_energies, weight_of
+
+import pulser_tlsg as tlsg
+from pulser_tlsg.encoding import crosstalk
+from pulser_tlsg.encoding.tails import Tails
+from pulser_tlsg.gadgets import library
+
+any_resolution = pytest.mark.filterwarnings("ignore:The weights differ")
+
+
+def legal_states(graph, encoding):
+    """Each independent set, and the heaviest atoms that read as it, found by networkx."""
+    atoms, embedding = encoding.atom_graph, encoding.embedding
+    names = list(atoms)
+    copies = {names[atom] for atom in embedding.vertex_of_copy}
+    for chosen in [[], *nx.enumerate_all_cliques(nx.complement(graph))]:
+        excited = {names[atom] for v in chosen for atom in embedding.chains[v].copies}
+        free = atoms.subgraph(set(atoms) - copies - nx.node_boundary(atoms, excited))
+        for part in nx.connected_components(free):
+            options = nx.find_cliques(nx.complement(free.subgraph(part)))
+            excited.update(max(options, key=lambda atoms_on: weight_of(atoms, atoms_on)))
+        yield chosen, [name in excited for name in names]
+
+
+@any_resolution
+@pytest.mark.parametrize("compensate", [True, False])
+@pytest.mark.parametrize("weighting", ["chain", "paper"])
+@pytest.mark.parametrize("lattice", ["triangular", "kings"])
+def test_the_resolution_bounds_the_error_of_every_legal_state(lattice, weighting, compensate):
+    graph = nx.complete_bipartite_graph(3, 3)
+    nx.set_node_attributes(graph, dict(enumerate([3, 1, 4, 1, 5, 2])), "weight")
+    options = {"lattice": lattice, "weighting": weighting, "compensate": compensate}
+    encoding = tlsg.encode(graph, device="virtual", method="crossing", **options)
+    sets, states = zip(*legal_states(graph, encoding), strict=True)
+    energies = real_energies(tlsg.annealing_sequence(encoding, duration=200), states)
+    errors = energies / encoding.scale + [weight_of(graph, chosen) for chosen in sets]
+    assert np.ptp(errors) <= encoding.resolution + 0.01
+    if compensate and weighting == "chain" and lattice == "triangular":
+        assert encoding.resolution < 1
+
+
+def test_the_estimate_for_large_graphs_is_near_the_listed_spread(monkeypatch):
+    tails = Tails.of(tlsg.embed(nx.petersen_graph(), method="crossing"))
+    errors = np.random.default_rng(0).normal(0, 0.01, len(tails.terms))
+    listed = crosstalk.error_spread(tails, errors)
+    monkeypatch.setattr(crosstalk, "MAX_LISTED", 1)
+    assert listed / 2 < crosstalk.error_spread(tails, errors) <= listed
+
+
+@any_resolution
+def test_compensation_mends_the_real_ground_state():
+    rng, shape = np.random.default_rng(0), nx.complete_bipartite_graph(2, 3)
+    embedding, wrong = tlsg.embed(shape), {"chain": 0, "paper": 0}
+    for _, weighting in itertools.product(range(15), wrong):
+        graph = random_weighted_graph(rng, 5, density=0)
+        graph.add_edges_from(shape.edges)
+        encoding = tlsg.encode(
+            graph, embedding=embedding, weighting=weighting, compensate=weighting == "chain"
+        )
+        chosen = encoding.readout(lowest_state(tlsg.annealing_sequence(encoding, duration=200)))
+        wrong[weighting] += weight_of(graph, chosen) != best_weight(graph)
+    assert wrong["chain"] == 0
+    assert wrong["paper"] > 3
+
+
+@pytest.mark.parametrize("gadget", [library.CROSSING, library.BRANCH, library.XOR], ids=len)
+def test_the_rows_of_a_gadget_tie_under_the_tails(gadget):
+    rows = [[atom in state for atom in range(len(gadget))] for state in gadget.ground_sets]
+    encoding = tlsg.encode(gadget)
+    sequence = tlsg.annealing_sequence(encoding, duration=200)
+    assert np.ptp(real_energies(sequence, rows)) < 1e-3
+    assert encoding.readout(lowest_state(sequence)) in gadget.ground_states
+
+
+def test_weights_finer_than_the_resolution_warn():
+    graph = nx.house_graph()
+    nx.set_node_attributes(graph, dict(enumerate([1, 1, 1, 1, 1.0001])), "weight")
+    with pytest.warns(tlsg.TLSGWarning, match=r"differ by as little as 0\.0001"):
+        assert 0.0001 < tlsg.encode(graph).resolution < 0.2

@@ -1,0 +1,290 @@
+"""The commands for real machines: device, submit, fetch, cancel and export."""
+
+from __future__ import annotations
+
+import json
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from pulser_tlsg.cli import inputs
+from pulser_tlsg.cli import options as flag
+from pulser_tlsg.cli.files import STREAM, check_files, load_saved, readable, writable
+from pulser_tlsg.cli.terminal import INTERRUPTED, note, say, say_json
+from pulser_tlsg.errors import InputError
+from pulser_tlsg.options import one_of
+
+if TYPE_CHECKING:
+    import pulser
+
+    from pulser_tlsg.analysis import Result
+    from pulser_tlsg.encoding import Encoding
+    from pulser_tlsg.hardware import Submission
+
+# Enough to tell a success of 1% from none, however few shots are to be paid for.
+PREVIEW_SHOTS = 500
+
+JobName = Annotated[
+    str, typer.Argument(metavar="JOB", help="The job file of 'tlsg submit', or a batch id.")
+]
+SequenceFile = Annotated[
+    str | None,
+    typer.Option(metavar="FILE", help="A serialized Pulser sequence, in place of the anneal."),
+]
+
+
+def device(
+    name: Annotated[
+        str | None, typer.Argument(metavar="[NAME]", help="Such as FRESNEL. Without it, list all.")
+    ] = None,
+    *,
+    output: Annotated[
+        str | None,
+        typer.Option("--output", "-o", metavar="FILE", help="Save it, for 'tlsg encode --device'."),
+    ] = None,
+) -> None:
+    """Show or save the live specification of Pasqal's QPUs."""
+    check_files(output)
+    if name is None and output is not None:
+        raise InputError("Name the device to save. 'tlsg device' lists them.")
+    from pulser_tlsg.hardware.cloud import Cloud, live_device
+
+    found = [live_device(name)] if name else list(Cloud(None, anonymous=True).devices().values())
+    if output is not None:
+        _write(output, found[0].to_abstract_repr())
+    for each in found if output != STREAM else ():
+        local = "with" if each.dmm_channels else "without"
+        say(
+            f"{each.name}: {each.max_atom_num} atoms within {each.max_radial_distance} µm, "
+            f"{each.max_sequence_duration} ns, {each.max_runs} shots a job, {local} local detuning"
+        )
+
+
+def submit(
+    encoding: flag.EncodingFile,
+    *,
+    output: Annotated[
+        str | None,
+        typer.Option(
+            "--output", "-o", metavar="JOB", help="A new job file. By default ENCODING.job.json."
+        ),
+    ] = None,
+    backend: Annotated[
+        str, typer.Option(metavar="NAME", help="qpu, emu-free, emu-sv or emu-mps.")
+    ] = "qpu",
+    shots: flag.ShotCount = 500,
+    duration: flag.Duration = None,
+    schedule: flag.ScheduleFile = None,
+    sequence: SequenceFile = None,
+    job_params: Annotated[
+        str | None,
+        typer.Option(metavar="FILE", help="A JSON list of each job's runs and variables."),
+    ] = None,
+    noise: flag.Noise = None,
+    dry_run: Annotated[
+        bool,
+        typer.Option(
+            "--dry-run", help="Check, but send nothing. With --noise, also emulate the run here."
+        ),
+    ] = False,
+    repair: flag.Repair = None,
+    best_known: flag.BestKnown = None,
+    seed: flag.Seed = 0,
+    as_json: flag.AsJson = False,
+) -> None:
+    """Send an encoding to Pasqal's cloud, at most once.
+
+    Credentials are PASQAL_PROJECT_ID, and PASQAL_TOKEN or PASQAL_USERNAME and PASQAL_PASSWORD.
+    """
+    check_files(None, encoding, schedule, sequence, job_params, noise)
+    if output == STREAM or (output is None and encoding == STREAM):
+        raise InputError("The job file needs a name, such as -o run.job.json.")
+    previewing = dry_run and noise is not None
+    if not previewing and (repair is not None or best_known is not None):
+        raise InputError(
+            "--repair and --best-known belong to 'tlsg fetch', or to a preview with --dry-run "
+            "--noise device."
+        )
+    import pulser_tlsg as tlsg
+    from pulser_tlsg.analysis import check_options
+    from pulser_tlsg.hardware.tracking import default_path
+
+    check_options(repair=repair, best_known=best_known)
+    encoded, model = load_saved(encoding, tlsg.Encoding), inputs.read_noise(noise)
+    jobs = _read_jobs(job_params)
+    try:
+        sent = tlsg.hardware.submit(
+            encoded,
+            output or default_path(encoding.removesuffix(".json")),
+            backend=backend,
+            shots=shots,
+            sequence=_sequence(encoded, sequence, duration, schedule),
+            job_params=jobs,
+            noise=None if previewing and backend == "qpu" else model,
+            dry_run=dry_run,
+        )
+    except KeyboardInterrupt as interrupt:
+        for remark in getattr(interrupt, "__notes__", ()):
+            note(remark)
+        raise typer.Exit(INTERRUPTED) from None
+    if not as_json:
+        say(sent)
+    previews = []
+    for built in _built(sent.sequence, jobs) if previewing else ():
+        counts = tlsg.sample(built, shots=max(shots, PREVIEW_SHOTS), noise=model, seed=seed)
+        previews.append(tlsg.decode(encoded, counts, repair=repair, best_known=best_known))
+        if not as_json:
+            say(f"\nPreview, emulated on this machine:\n{previews[-1]}")
+    if as_json:
+        say_json(_facts(sent) | {"previews": [result.to_json() for result in previews]})
+
+
+def fetch(
+    job: JobName,
+    *,
+    encoding: Annotated[
+        str | None, typer.Option(metavar="FILE", help="The encoding of a bare batch id.")
+    ] = None,
+    batch_id: Annotated[
+        str | None, typer.Option(metavar="ID", help="The batch of a job file that lacks its id.")
+    ] = None,
+    wait: Annotated[
+        float, typer.Option(metavar="SECONDS", help="Wait for the batch, for this long at most.")
+    ] = 0,
+    partial: Annotated[
+        bool, typer.Option("--partial", help="Decode the jobs that finished, if not all did.")
+    ] = False,
+    repair: flag.Repair = None,
+    best_known: flag.BestKnown = None,
+    as_json: Annotated[
+        bool, typer.Option("--json", help="Print one JSON object, on one line, for each job.")
+    ] = False,
+    output: Annotated[
+        str | None,
+        typer.Option(
+            "--output", "-o", metavar="FILE", help="Also save the result. Several are numbered."
+        ),
+    ] = None,
+) -> None:
+    """Save a batch's counts in its job file, and decode them.
+
+    The exit status is 1 if the batch has not finished, or has failed.
+    """
+    _check_named(job)
+    check_files(output, job, f"{job}.job.json", encoding)
+    if output == STREAM:
+        raise InputError("Results are saved in files. For standard output, use --json.")
+    import pulser_tlsg as tlsg
+
+    results = tlsg.hardware.fetch(
+        job,
+        encoding=None if encoding is None else load_saved(encoding, tlsg.Encoding),
+        batch_id=batch_id,
+        wait=wait,
+        partial=partial,
+        repair=repair,
+        best_known=best_known,
+    )
+    for k, result in enumerate(results):
+        _show(result, k if len(results) > 1 else None, as_json)
+        if output is not None and result is not None:
+            numbered = Path(output).with_stem(f"{Path(output).stem}-{k}")
+            tlsg.save(result, numbered if len(results) > 1 else output)
+
+
+def cancel(job: JobName) -> None:
+    """Stop a batch on Pasqal's cloud."""
+    _check_named(job)
+    from pulser_tlsg import hardware
+
+    say(hardware.cancel(job))
+
+
+def export(
+    encoding: flag.EncodingFile,
+    *,
+    to: Annotated[
+        str,
+        typer.Option(metavar="NAME", help="pulser for its abstract JSON, or braket for Aquila."),
+    ],
+    output: Annotated[
+        str, typer.Option("--output", "-o", metavar="OUT", help="A file, or - for standard output.")
+    ] = STREAM,
+    duration: flag.Duration = None,
+    schedule: flag.ScheduleFile = None,
+    sequence: SequenceFile = None,
+) -> None:
+    """Write an encoding's anneal as a Pulser sequence or a Braket program."""
+    one_of("--to", to, ["pulser", "braket"])
+    check_files(output, encoding, schedule, sequence)
+    from pulser_tlsg.encoding import Encoding
+    from pulser_tlsg.hardware.braket import braket_json
+    from pulser_tlsg.hardware.sequences import sequence_for
+
+    encoded = load_saved(encoding, Encoding)
+    played = sequence_for(encoded, _sequence(encoded, sequence, duration, schedule))
+    if to == "braket":
+        _write(output, json.dumps(braket_json(encoded, played)))
+    else:
+        _write(output, played.to_abstract_repr())
+
+
+def _check_named(job: str) -> None:
+    if job == STREAM:
+        raise InputError("The job file is kept up to date, so it cannot be standard input.")
+
+
+def _sequence(
+    encoding: Encoding, file: str | None, duration: int | None, schedule: str | None
+) -> pulser.Sequence | None:
+    from pulser_tlsg.pulses import annealing_sequence
+
+    if file is None:
+        shape = inputs.read_schedule(schedule)
+        return annealing_sequence(encoding, duration=duration, schedule=shape)
+    if duration is not None or schedule is not None:
+        raise InputError("--sequence replaces the anneal, so leave out --duration and --schedule.")
+    return inputs.read_sequence(file)
+
+
+def _read_jobs(file: str | None) -> Any:
+    from pulser_tlsg.storage import read_json
+
+    if file is None:
+        return None
+    with readable(file) as path:
+        return read_json(path)
+
+
+def _built(sequence: pulser.Sequence, jobs: Any) -> list[pulser.Sequence]:
+    from pulser_tlsg.hardware import plan
+
+    return plan.build_each(sequence, plan.read_entries(jobs, PREVIEW_SHOTS))
+
+
+def _facts(sent: Submission) -> dict[str, object]:
+    return {
+        "batch_id": sent.batch_id,
+        "path": str(sent.path),
+        "backend": sent.backend,
+        "device": sent.sequence.device.name,
+        "runs": sent.runs,
+        "checked_live": sent.checked_live,
+    }
+
+
+def _show(result: Result | None, entry: int | None, as_json: bool) -> None:
+    if as_json:
+        say_json(None if result is None else result.to_json())
+        return
+    if entry is not None:
+        say("\n" * bool(entry) + f"job_params[{entry}]")
+    say("No shots." if result is None else result)
+
+
+def _write(output: str, text: str) -> None:
+    from pulser_tlsg.storage import write_atomically
+
+    with writable(output) as path:
+        write_atomically(path, text + "\n")

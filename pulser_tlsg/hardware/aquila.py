@@ -1,0 +1,139 @@
+"""A program on Aquila's grids, and a check of every limit that Amazon Braket lists for it.
+
+Braket's own tools round a program but check no limit. Numbers here are decimals in seconds,
+metres and radians, so that a value exactly on a limit or a grid stays there.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from decimal import Decimal
+from itertools import combinations, pairwise
+from typing import NamedTuple
+
+from pulser_tlsg.encoding import devices
+from pulser_tlsg.encoding.devices import AQUILA, Limits
+
+NANOSECOND = Decimal("1e-9")
+MICROMETRE = Decimal("1e-6")
+PER_MICROSECOND = Decimal("1e6")
+
+
+def exactly(value: float | None, unit: Decimal) -> Decimal:
+    """A number as it is written, in SI units."""
+    return Decimal(str(value)) * unit
+
+
+POSITION_STEP = exactly(devices.AQUILA_POSITION_STEP, MICROMETRE)
+PATTERN_STEP = Decimal("1e-8")
+
+
+class Control(NamedTuple):
+    """What Aquila allows of one time series. The slew rate is per second."""
+
+    name: str
+    low: Decimal
+    high: Decimal
+    step: Decimal
+    slew: Decimal | None
+    zero_at: tuple[str, ...] = ()
+
+
+_MAX_AMPLITUDE = exactly(Limits.of(AQUILA).max_amplitude, PER_MICROSECOND)
+_MAX_DETUNING = exactly(Limits.of(AQUILA).max_detuning, PER_MICROSECOND)
+_ZERO, _ENDS = Decimal(0), ("start", "end")
+
+AMPLITUDE = Control("amplitude", _ZERO, _MAX_AMPLITUDE, Decimal(400), Decimal("4e14"), _ENDS)
+DETUNING = Control("detuning", -_MAX_DETUNING, _MAX_DETUNING, Decimal("0.2"), Decimal("6e15"))
+PHASE = Control("phase", Decimal(-99), Decimal(99), Decimal("5e-7"), None, ("start",))
+LOCAL = Control("local detuning", -_MAX_DETUNING, _ZERO, Decimal("0.2"), Decimal("2.5e15"), _ENDS)
+
+
+class Points(NamedTuple):
+    """A time series."""
+
+    times: list[Decimal]
+    values: list[Decimal]
+
+
+class Program(NamedTuple):
+    """Atoms, their controls, and each atom's share of the local detuning if there is one."""
+
+    sites: list[tuple[Decimal, Decimal]]
+    controls: dict[Control, Points]
+    pattern: list[Decimal]
+
+
+def on_grid(value: Decimal, step: Decimal) -> Decimal:
+    """The nearest multiple of a step, and never a negative zero."""
+    return round(value / step) * step
+
+
+def defects(program: Program) -> Iterator[str]:
+    """Each way in which a program breaks a limit."""
+    yield from _register_defects(program.sites)
+    for control, points in program.controls.items():
+        yield from _value_defects(control, points)
+        yield from _timing_defects(control, points)
+    duration = program.controls[AMPLITUDE].times[-1] / NANOSECOND
+    if duration > (longest := AQUILA.max_sequence_duration or 0):
+        ramps = " with the ramps of the local detuning" * (LOCAL in program.controls)
+        yield (
+            f"It lasts {duration:.0f} ns{ramps}, but the limit is {longest} ns. Shorten it by "
+            f"{duration - longest:.0f} ns."
+        )
+
+
+def _register_defects(sites: list[tuple[Decimal, Decimal]]) -> Iterator[str]:
+    if len(sites) > (most := AQUILA.max_atom_num or 0):
+        yield f"It has {len(sites)} atoms, but the limit is {most}. Use fewer."
+        return
+    places = [(x / MICROMETRE, y / MICROMETRE) for x, y in sites]
+    for axis, name in enumerate(("wide", "high")):
+        extent, limit = max(place[axis] for place in places), devices.AQUILA_FIELD[axis]
+        if extent > limit:
+            yield f"It is {extent:.2f} µm {name}, but the limit is {limit:g} µm. Lower the spacing."
+    squares = [(a[0] - b[0]) ** 2 + (a[1] - b[1]) ** 2 for a, b in combinations(places, 2)]
+    if squares and (nearest := min(squares).sqrt()) < AQUILA.min_atom_distance:
+        yield (
+            f"Two atoms are {nearest:.3f} µm apart, but the least is "
+            f"{AQUILA.min_atom_distance} µm. Increase the spacing."
+        )
+    gaps = [b - a for a, b in pairwise(sorted({y for _, y in places}))]
+    if gaps and min(gaps) < devices.AQUILA_ROW_GAP:
+        yield (
+            f"Two rows of atoms are {min(gaps):.2f} µm apart, but the least is "
+            f"{devices.AQUILA_ROW_GAP:g} µm. Increase the spacing."
+        )
+
+
+def _value_defects(control: Control, points: Points) -> Iterator[str]:
+    unit, symbol = (Decimal(1), "rad") if control is PHASE else (PER_MICROSECOND, "rad/µs")
+
+    def shown(value: Decimal) -> str:
+        return f"{float(value / unit):.8g}"
+
+    if outside := [value for value in points.values if not control.low <= value <= control.high]:
+        yield (
+            f"The {control.name} reaches {shown(max(outside, key=abs))} {symbol}, but must stay "
+            f"from {shown(control.low)} to {shown(control.high)} {symbol}. Scale it down."
+        )
+    for end, value in (("start", points.values[0]), ("end", points.values[-1])):
+        if value and end in control.zero_at:
+            yield (
+                f"The {control.name} is {shown(value)} {symbol} at the {end}, but must be 0 there. "
+                "Add a ramp."
+            )
+
+
+def _timing_defects(control: Control, points: Points) -> Iterator[str]:
+    shortest, per_squared_microsecond = devices.AQUILA_SHORTEST_PIECE, PER_MICROSECOND**2
+    for (start, stop), (first, last) in zip(*map(pairwise, points), strict=True):
+        piece = f"The {control.name} from {start / NANOSECOND:.0f} to {stop / NANOSECOND:.0f} ns"
+        if stop - start < shortest * NANOSECOND:
+            yield f"{piece} is one piece, but each must last {shortest} ns or more. Lengthen it."
+        elif control.slew and (slew := abs(last - first) / (stop - start)) > control.slew:
+            yield (
+                f"{piece} changes by {slew / per_squared_microsecond:.0f} rad/µs², but the limit "
+                f"is {control.slew / per_squared_microsecond:.0f} rad/µs². Lengthen the ramp."
+            )

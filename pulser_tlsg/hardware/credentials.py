@@ -1,0 +1,80 @@
+"""A connection to Pasqal's cloud, from environment variables."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+from pulser_tlsg.errors import InputError, RunError, import_extra
+from pulser_tlsg.options import one_of
+
+
+def has_credentials() -> bool:
+    """Whether the environment says who the user is."""
+    return bool(_variable("TOKEN") or _variable("USERNAME"))
+
+
+def connect(*, anonymous: bool = False) -> Any:
+    """A `PasqalCloudConnection`. If it may be ``anonymous``, it needs no credentials."""
+    if not (anonymous or has_credentials()):
+        raise InputError(
+            "Pasqal's cloud needs credentials. Set PASQAL_PROJECT_ID, and either PASQAL_TOKEN or "
+            "PASQAL_USERNAME and PASQAL_PASSWORD. In Python you may pass connection= instead."
+        )
+    client = import_extra("pasqal_cloud", "cloud")
+    region = one_of("PASQAL_REGION", _variable("REGION") or "fr", ["fr", "sa"])
+    options = {"project_id": _variable("PROJECT_ID"), "region": region, **_login(client, region)}
+    if url := _variable("ENDPOINT").rstrip("/"):
+        options["endpoints"] = client.endpoints.Endpoints(core=url, account=url)
+    try:
+        return client.PasqalCloudConnection(**options)
+    except client.authentication.TokenProviderError as error:
+        reason = f"{redact(str(error))}. Check PASQAL_USERNAME and PASQAL_PASSWORD"
+    except Exception as error:
+        reason = type(error).__name__
+    finally:
+        options.clear()
+    # Raised out here, so that no traceback holds the client's frames, which hold the password.
+    raise RunError(f"The login to Pasqal's cloud failed: {reason}.")
+
+
+def redact(text: str, tokens: Iterable[str] = ()) -> str:
+    """A server's words on one short line, without any credentials that it echoed."""
+    secrets = [*tokens, *map(_variable, ("TOKEN", "PASSWORD", "USERNAME"))]
+    for secret in sorted(filter(None, secrets), key=len, reverse=True):
+        text = text.replace(secret, "***")
+    return " ".join(text.split())[:500].rstrip(".")
+
+
+def _variable(name: str) -> str:
+    value = os.environ.get(f"PASQAL_{name}", "")
+    return value if name == "PASSWORD" else value.strip()
+
+
+def _login(client: Any, region: str) -> dict[str, Any]:
+    if _variable("TOKEN"):
+
+        class EnvironmentToken(client.authentication.TokenProvider):  # type: ignore[misc]
+            def get_token(self) -> str:
+                return _variable("TOKEN")
+
+        return {"token_provider": EnvironmentToken()}
+    if not _variable("USERNAME"):
+        return {}
+    if not _variable("PASSWORD"):
+        raise InputError("PASQAL_USERNAME is set, but PASQAL_PASSWORD is not. Set both.")
+    config = client.endpoints.TokenProviderConf.from_region(region)
+    if url := _variable("LOGIN_URL"):
+        config = replace(config, token_endpoint=url)
+    elif _variable("ENDPOINT"):
+        raise InputError(
+            "PASQAL_ENDPOINT names another server, which must not be given a token from Pasqal's "
+            "own. Set PASQAL_LOGIN_URL too, or use PASQAL_TOKEN."
+        )
+    return {
+        "username": _variable("USERNAME"),
+        "password": _variable("PASSWORD"),
+        "auth_config": config,
+    }

@@ -1,0 +1,229 @@
+"""`fetch` and `cancel`: what is done with a batch after it was sent, from any process."""
+
+from __future__ import annotations
+
+import os
+import time
+from collections import Counter
+from collections.abc import Callable
+from functools import cache
+from typing import Literal, overload
+
+from pulser.backend.remote import RemoteConnection
+
+from pulser_tlsg.analysis import Result, as_shots, check_options, decode
+from pulser_tlsg.emulation import Shots
+from pulser_tlsg.encoding import Encoding
+from pulser_tlsg.encoding.records import encoding_from_record, encoding_to_record
+from pulser_tlsg.errors import InputError, RunError, warn
+from pulser_tlsg.hardware import records, tracking
+from pulser_tlsg.hardware.cloud import Cloud, CloudError
+from pulser_tlsg.hardware.messages import is_waiting, standing
+from pulser_tlsg.hardware.records import JobRecord, PartRecord
+from pulser_tlsg.options import positive_number
+from pulser_tlsg.progress import progress
+from pulser_tlsg.pulses.drive import check_encoding
+from pulser_tlsg.storage import FilePath
+
+FIRST_PAUSE = 1.0
+LONGEST_PAUSE = 30.0
+
+
+class BatchPending(RunError):
+    """The batch has not finished. It goes on, and a later `fetch` will get it."""
+
+
+@overload
+def fetch(
+    job: FilePath,
+    *,
+    encoding: Encoding | None = ...,
+    batch_id: str | None = ...,
+    wait: float = ...,
+    partial: Literal[False] = ...,
+    repair: str | None = ...,
+    best_known: float | None = ...,
+    connection: RemoteConnection | None = ...,
+) -> tuple[Result, ...]: ...
+
+
+@overload
+def fetch(
+    job: FilePath,
+    *,
+    encoding: Encoding | None = ...,
+    batch_id: str | None = ...,
+    wait: float = ...,
+    partial: bool,
+    repair: str | None = ...,
+    best_known: float | None = ...,
+    connection: RemoteConnection | None = ...,
+) -> tuple[Result | None, ...]: ...
+
+
+def fetch(
+    job: FilePath,
+    *,
+    encoding: Encoding | None = None,
+    batch_id: str | None = None,
+    wait: float = 0,
+    partial: bool = False,
+    repair: str | None = None,
+    best_known: float | None = None,
+    connection: RemoteConnection | None = None,
+) -> tuple[Result | None, ...]:
+    """Download a batch's counts into its job file, and then decode them.
+
+    A job file that has all of its counts is decoded without the cloud and without credentials.
+
+    Args:
+        job: The job file of `submit`. With ``encoding`` it may be a bare batch id, and the counts
+            are then kept in ``<id>.job.json``.
+        encoding: The encoding of a batch that has no job file.
+        batch_id: The batch of a job file that does not know it. With ``encoding``, ``job`` may
+            then be a new file.
+        wait: How many seconds to wait for the batch, at most.
+        partial: Decode the shots that there are, with a warning, if some jobs have none. Each
+            entry of ``job_params`` keeps its place, as None if it has no shots.
+        repair: As for `decode`.
+        best_known: As for `decode`.
+        connection: A ``PasqalCloudConnection``. By default one is made from the environment.
+
+    Returns:
+        One result for each entry of ``job_params``, or just one.
+
+    Raises:
+        BatchPending: It has not finished.
+        RunError: It failed, was cancelled or timed out, wholly or in part, or cannot be reached.
+    """
+    check_options(repair=repair, best_known=best_known)
+    deadline = time.monotonic() + (0 if wait == 0 else positive_number("wait", wait, "seconds"))
+    cloud = cache(lambda: Cloud(connection))
+    path, record, encoding = _open(job, encoding, batch_id, cloud)
+    if not all(part.has_ended for part in record.parts):
+        record = tracking.locate(cloud(), record, path)
+        record = _follow(cloud(), record, path, deadline if wait else None)
+    _check_finished(record, path, partial)
+    entries = dict.fromkeys(part.entry for part in record.parts)
+    counts = [_shots(record, entry, encoding, path) for entry in entries]
+    return tuple(
+        decode(encoding, shots, repair=repair, best_known=best_known) if shots else None
+        for shots in counts
+    )
+
+
+def cancel(job: FilePath, *, connection: RemoteConnection | None = None) -> str:
+    """Stop a batch, and say in words what became of it. Jobs that have finished keep their shots.
+
+    Args:
+        job: The job file of `submit`, or a bare batch id.
+        connection: A ``PasqalCloudConnection``. By default one is made from the environment.
+    """
+    records.check_path(job)
+    record = None if _is_bare_id(job) else records.read_job(job)
+    cloud = Cloud(connection)
+    batch_id = str(job if record is None else tracking.locate(cloud, record, job).batch_id)
+    endings = {"DONE": "finished", **records.FAILURES}
+    try:
+        status = cloud.cancel(batch_id)
+    except CloudError as error:
+        # The cloud refuses to cancel what has ended.
+        if not error.is_refusal or (status := cloud.batch(batch_id).status) not in endings:
+            raise
+        return f"Batch {batch_id} {endings[status]} earlier, so there was nothing to stop."
+    if status not in endings:
+        return f"Batch {batch_id} was asked to stop, and its status is {status}."
+    return f"Batch {batch_id} {endings[status]}."
+
+
+def _is_bare_id(job: FilePath) -> bool:
+    return tracking.is_batch_id(job) and not os.path.lexists(job)
+
+
+def _open(
+    job: FilePath, given: Encoding | None, batch_id: str | None, cloud: Callable[[], Cloud]
+) -> tuple[FilePath, JobRecord, Encoding]:
+    """The job file that the arguments name, made or completed if need be, and its encoding."""
+    records.check_path(job)
+    if batch_id is None and _is_bare_id(job):
+        batch_id, job = str(job), tracking.default_path(str(job))
+        if given is None and not os.path.lexists(job):
+            raise InputError(
+                f"There is no job file {batch_id}. If that is a batch id, give its encoding too."
+            )
+    if batch_id is not None and not tracking.is_batch_id(batch_id):
+        raise InputError(f"batch_id is {batch_id!r}, but must be letters, digits and hyphens.")
+    if given is not None:
+        check_encoding(given)
+        if batch_id is not None and not os.path.lexists(job):
+            return job, tracking.adopt(cloud(), batch_id, given, job), given
+
+    record = records.read_job(job)
+    if given is not None and encoding_to_record(given) != record.encoding:
+        raise InputError(f"{job} holds another encoding than the given one. Leave that out.")
+    try:
+        encoding = given or encoding_from_record(record.encoding)
+    except (ArithmeticError, LookupError, TypeError, ValueError) as error:
+        raise InputError(f"{job} is damaged. {error}") from error
+    if batch_id is not None and record.batch_id is None:
+        record = tracking.attach(cloud(), record, job, batch_id, encoding)
+    if batch_id not in (None, record.batch_id):
+        raise InputError(f"{job} is of batch {record.batch_id}, not {batch_id}. Name another file.")
+    return job, record, encoding
+
+
+def _follow(cloud: Cloud, job: JobRecord, path: FilePath, deadline: float | None) -> JobRecord:
+    """Refresh the job file until its batch ends or time is up, through any passing fault."""
+    if deadline is None:
+        return tracking.refresh(cloud, job, path)
+    cloud.wire.deadline, pause = deadline, FIRST_PAUSE
+    with progress(f"Waiting for batch {job.batch_id}", None) as advance:
+        while True:
+            try:
+                job = tracking.refresh(cloud, job, path)
+                if not is_waiting(job) or time.monotonic() >= deadline:
+                    return job
+            except CloudError as error:
+                if not error.may_pass or time.monotonic() >= deadline:
+                    raise
+                job = records.read_job(path)
+            advance(1)
+            time.sleep(max(min(pause, deadline - time.monotonic()), 0))
+            pause = min(1.5 * pause, LONGEST_PAUSE)
+
+
+def _check_finished(job: JobRecord, path: FilePath, accept_some: bool) -> None:
+    finished = [part.result is not None for part in job.parts]
+    if all(finished):
+        return
+    message = standing(job)
+    if accept_some and any(finished):
+        warn(f"{message} Only the finished ones are decoded.")
+        return
+    if any(finished):
+        message += f" The counts so far are in {path}, and --partial decodes them."
+    if is_waiting(job):
+        raise BatchPending(f"{message} Fetch it again later, or wait with --wait SECONDS.")
+    raise RunError(f"{message} Nothing was sent again.")
+
+
+def _shots(job: JobRecord, entry: int, encoding: Encoding, path: FilePath) -> Shots:
+    """The shots of one entry of job_params, from all of its finished parts."""
+    parts = [part for part in job.parts if part.entry == entry and part.result is not None]
+    counts: Counter[str] = Counter()
+    try:
+        for part in parts:
+            counts.update(as_shots(_counts_of(part), list(map(str, encoding.register.qubit_ids))))
+    except InputError as error:
+        raise RunError(
+            f"The counts of batch {job.batch_id} are saved in {path}, but cannot be read. {error}"
+        ) from error
+    if counts.total() < (asked := sum(part.runs or 0 for part in parts)):
+        warn(f"Batch {job.batch_id} returned {counts.total()} shots where {asked} were asked for.")
+    return Shots(counts, backend=f"pasqal ({job.backend})", noise=job.noise)
+
+
+def _counts_of(part: PartRecord) -> object:
+    # Pulser's own format names the atoms, so it is safe from any reordering.
+    result = part.result or {}
+    return result.get("serialised_results") or result.get("counter")

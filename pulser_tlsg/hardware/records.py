@@ -1,0 +1,95 @@
+"""The job file: all that is needed to find a batch and to decode it, and no credentials."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import Field, JsonValue, NonNegativeInt, PositiveInt
+
+from pulser_tlsg import storage
+from pulser_tlsg.encoding.records import EncodingRecord
+from pulser_tlsg.errors import InputError
+from pulser_tlsg.storage import FilePath, Record
+
+KIND = "job"
+BATCH_ID = r"^[0-9A-Za-z][0-9A-Za-z_-]{0,99}$"
+UNKNOWN = "UNKNOWN"
+FAILURES = {"ERROR": "failed", "CANCELED": "was cancelled", "TIMED_OUT": "timed out"}
+
+
+class PartRecord(Record):
+    """One of the cloud's jobs. Those with one ``entry`` of job_params are decoded together."""
+
+    entry: NonNegativeInt
+    runs: PositiveInt | None
+    variables: dict[str, JsonValue] | None
+    status: str = "PENDING"
+    errors: tuple[str, ...] = ()
+    result: dict[str, JsonValue] | None = None
+
+    @property
+    def has_ended(self) -> bool:
+        """Whether nothing more can come of it."""
+        return self.result is not None or self.status in FAILURES
+
+
+class JobRecord(Record):
+    """A batch on Pasqal's cloud. The sequence is Pulser's abstract JSON."""
+
+    batch_id: Annotated[str, Field(pattern=BATCH_ID)] | None
+    status: str
+    tag: str | None
+    sent_at: str
+    backend: str
+    noise: str | None
+    parts: Annotated[tuple[PartRecord, ...], Field(min_length=1)]
+    sequence: dict[str, JsonValue]
+    encoding: EncodingRecord
+
+    def changed(self, **fields: Any) -> JobRecord:
+        """A copy with other values for some fields."""
+        return self.model_copy(update=fields)
+
+
+def check_path(path: object) -> None:
+    """Refuse what cannot name a job file."""
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"The job is a {type(path).__name__}, but must be a job file's path.")
+
+
+def read_job(path: FilePath) -> JobRecord:
+    """The content of a job file."""
+    kind, fields = storage.read_document(path)
+    if kind != KIND:
+        raise InputError(f"{path} is of the kind {kind!r}, but this takes the job file of submit.")
+    return storage.parse_record(JobRecord, fields, path)
+
+
+def write_job(path: FilePath, job: JobRecord) -> None:
+    """Bring a job file up to date."""
+    storage.write_document(path, KIND, job)
+
+
+def create_job(path: FilePath, job: JobRecord) -> None:
+    """Write a new job file. Of several processes that try at once, only one succeeds."""
+    try:
+        Path(path).touch(exist_ok=False)
+    except FileExistsError:
+        raise taken(path) from None
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror}.") from error
+    try:
+        write_job(path, job)
+    except BaseException:
+        Path(path).unlink(missing_ok=True)
+        raise
+
+
+def taken(path: FilePath) -> InputError:
+    """The error for a job file that is there already."""
+    return InputError(
+        f"{path} exists already, so nothing was sent. If it is a job file, fetch gets its batch. "
+        "To pay for another batch, name another job file."
+    )

@@ -1,0 +1,196 @@
+"""`submit`: check a batch, write its job file, and send it at most once."""
+
+from __future__ import annotations
+
+import json
+import os
+import uuid
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+import pulser
+from pulser.backend import EmulationConfig
+from pulser.backend.remote import JobParams, RemoteConnection
+
+from pulser_tlsg.analysis.summary import table
+from pulser_tlsg.encoding import Encoding
+from pulser_tlsg.encoding.records import encoding_to_record
+from pulser_tlsg.errors import InputError, RunError
+from pulser_tlsg.hardware import plan, records
+from pulser_tlsg.hardware.cloud import Cloud, CloudError
+from pulser_tlsg.hardware.credentials import has_credentials
+from pulser_tlsg.hardware.messages import unknown_outcome
+from pulser_tlsg.hardware.records import JobRecord, PartRecord
+from pulser_tlsg.hardware.sequences import sequence_for, warn_of_other_ends
+from pulser_tlsg.hardware.wire import Held
+from pulser_tlsg.options import one_of
+from pulser_tlsg.problems.graphs import counted
+from pulser_tlsg.storage import FilePath
+
+
+@dataclass(frozen=True, kw_only=True)
+class Submission:
+    """What `submit` sent, or in a dry run would send. Print it for a summary.
+
+    Attributes:
+        batch_id: The cloud's name for the batch; None after a dry run.
+        path: The job file.
+        backend: ``"qpu"`` or a remote emulator.
+        sequence: The sequence, on the live specification of its device if that was checked.
+        runs: The shots of each of the cloud's jobs, after splitting.
+        checked_live: Whether the sequence was checked against the live specification.
+    """
+
+    batch_id: str | None
+    path: Path
+    backend: str
+    sequence: pulser.Sequence
+    runs: tuple[int, ...]
+    checked_live: bool
+
+    def __str__(self) -> str:
+        live = "its live specification" if self.checked_live else "the encoding's specification"
+        atoms = counted(len(self.sequence.register.qubit_ids), "atom")
+        lines = [
+            ("Batch", self.batch_id or "none: this was a dry run, and nothing was sent or written"),
+            ("Backend", self.backend),
+            ("Device", f"{self.sequence.device.name}, {atoms}, checked against {live}"),
+            ("Shots", f"{sum(self.runs)} in {counted(len(self.runs), 'job')}"),
+        ]
+        return table(lines) + f"\n{'Job file':12}{self.path}" * bool(self.batch_id)
+
+
+def submit(
+    encoding: Encoding,
+    path: FilePath,
+    *,
+    backend: str = "qpu",
+    shots: int = 500,
+    sequence: pulser.Sequence | None = None,
+    job_params: Sequence[Mapping[str, Any]] | None = None,
+    noise: pulser.NoiseModel | str | None = None,
+    config: EmulationConfig | None = None,
+    connection: RemoteConnection | None = None,
+    dry_run: bool = False,
+) -> Submission:
+    """Send one batch to Pasqal's cloud, at most once, and keep it in a job file for `fetch`.
+
+    The file is written before the batch is sent, and removed only if the cloud surely refused it.
+    So if there is no file there is no batch, and a file that exists is never sent again.
+
+    Args:
+        encoding: From `encode`. For a QPU, its device must be one of the cloud's.
+        path: A new job file.
+        backend: ``"qpu"`` for the encoding's device, ``"emu-free"``, ``"emu-sv"`` or ``"emu-mps"``.
+        shots: For each job that does not give its own ``runs``. More than the QPU takes at once
+            are split, and joined again by `fetch`.
+        sequence: Your own, on the encoding's register. By default ``annealing_sequence(encoding)``.
+        job_params: As in Pulser: the ``runs`` and ``variables`` of each job.
+        noise: For an emulator, a ``NoiseModel``, or ``"device"`` for its noise and modulation.
+        config: For an emulator, its Pulser config. The observables are replaced by the shots.
+        connection: A ``PasqalCloudConnection``. By default one is made from the environment.
+        dry_run: Check everything, but send and write nothing. It needs no credentials, and checks
+            against the live specification if there are some.
+
+    Raises:
+        InputError: A check failed, and nothing was sent.
+        RunError: The batch was not accepted, or it is unknown whether it was. The message tells.
+    """
+    one_of("backend", backend, plan.BACKENDS)
+    _check_free(path)
+    entries = plan.read_entries(job_params, shots)
+    sequence = sequence_for(encoding, sequence)
+    config, noise = plan.emulator_config(backend, sequence.device, entries, noise, config)
+    warn_of_other_ends(plan.build_each(sequence, entries), encoding)
+    if on_qpu := backend == plan.QPU:
+        plan.check_for_qpu(sequence)
+    saved_encoding = encoding_to_record(encoding)
+
+    offline = dry_run and connection is None and not has_credentials()
+    cloud = None if offline else Cloud(connection)
+    if cloud and on_qpu:
+        sequence = _checked_live(cloud, sequence, entries)
+    parts = plan.split(entries, sequence.device.max_runs if on_qpu else None)
+    submission = Submission(
+        batch_id=None,
+        path=Path(path),
+        backend=backend,
+        sequence=sequence,
+        runs=tuple(part.runs or 0 for part in parts),
+        checked_live=on_qpu and not offline,
+    )
+    job = JobRecord(
+        batch_id=None,
+        status=records.UNKNOWN,
+        tag=f"tlsg-{uuid.uuid4().hex[:16]}",
+        sent_at=datetime.now(UTC).isoformat(timespec="seconds"),
+        backend=sequence.device.name if on_qpu else backend,
+        noise=noise,
+        parts=parts,
+        sequence=_serialized(sequence),
+        encoding=saved_encoding,
+    )
+    if cloud is None:
+        return submission
+    jobs = list(map(_job_params, parts))
+    post = cloud.compose(sequence, jobs, backend=backend, config=config, tag=str(job.tag))
+    return submission if dry_run else replace(submission, batch_id=_send(cloud, post, job, path))
+
+
+def _check_free(path: FilePath) -> None:
+    records.check_path(path)
+    if os.path.lexists(path):
+        raise records.taken(path)
+    if not (Path(path).parent.is_dir() and os.access(Path(path).parent, os.W_OK)):
+        raise InputError(f"Cannot write {path}: its folder is missing or read-only.")
+
+
+def _checked_live(
+    cloud: Cloud, sequence: pulser.Sequence, entries: list[PartRecord]
+) -> pulser.Sequence:
+    try:
+        live = plan.on_live_device(sequence, cloud.devices())
+    except CloudError as error:
+        raise RunError(f"{error} Nothing was sent.") from None
+    plan.build_each(live, entries)
+    return live
+
+
+def _serialized(sequence: pulser.Sequence) -> Any:
+    try:
+        # The client validates it against Pulser's schema, which is slow, before it sends.
+        return json.loads(sequence.to_abstract_repr(skip_validation=True))
+    except Exception as error:  # Pulser's serializer has errors of its own.
+        raise InputError(f"The sequence cannot be serialized for the cloud: {error}") from error
+
+
+def _job_params(part: PartRecord) -> JobParams:
+    params = JobParams(runs=part.runs or 0)
+    if part.variables:
+        params["variables"] = part.variables
+    return params
+
+
+def _send(cloud: Cloud, post: Held, job: JobRecord, path: FilePath) -> str:
+    records.create_job(path, job)
+    try:
+        batch_id = cloud.send(post)
+    except CloudError as error:
+        if not error.is_refusal:
+            raise RunError(f"{error} {unknown_outcome(job, path)}") from None
+        Path(path).unlink(missing_ok=True)
+        raise RunError(f"{error} The batch was refused, so nothing runs.") from None
+    except KeyboardInterrupt as interrupt:
+        interrupt.add_note(f"Interrupted while sending. {unknown_outcome(job, path)}")
+        raise
+    try:
+        records.write_job(path, job.changed(batch_id=batch_id, status="PENDING"))
+    except InputError as error:
+        raise RunError(
+            f"Batch {batch_id} was accepted, but its id could not be saved. {error} Do not submit "
+            f"it again: run 'tlsg fetch {path} --batch-id {batch_id}'."
+        ) from error
+    return batch_id

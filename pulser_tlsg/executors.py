@@ -101,6 +101,8 @@ def _dask_executor(address: str) -> Iterator[Executor]:
         raise InputError(f"scheduler is {address!r}, but must be an address like tcp://HOST:8786.")
     distributed = import_extra("distributed", "dask")
     try:
+        # The client would retry a malformed address until its time is up.
+        distributed.comm.get_address_host(address)
         client = distributed.Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
     except (ValueError, TypeError) as error:
         raise InputError(

@@ -11,7 +11,7 @@ from pulser_tlsg.gadgets.checkpoint import Findings
 from pulser_tlsg.gadgets.enumeration import confirm
 from pulser_tlsg.gadgets.gadget import SEARCH_CREDIT, Gadget
 from pulser_tlsg.gadgets.masks import Candidates
-from pulser_tlsg.gadgets.program import Verdict, least_weights
+from pulser_tlsg.gadgets.program import Demand, Verdict, least_weights
 from pulser_tlsg.gadgets.records import gadget_to_record
 from pulser_tlsg.gadgets.sieve import Survivor, sieve
 from pulser_tlsg.gadgets.spaces import GraphShard, MaskShard, Shard
@@ -50,14 +50,10 @@ def _weigh(job: Job, candidates: Candidates, survivors: Sequence[Survivor]) -> F
         verdict = Verdict([1] * job.shard.atoms, True)
         if survivor.order.target.edges is None:
             # A mask without its atoms of weight zero is a smaller mask, which has its own turn.
-            verdict = least_weights(
-                job.shard.atoms,
-                range(job.shard.atoms) if isinstance(job.shard, MaskShard) else survivor.pins,
-                survivor.maximal_sets,
-                survivor.choices,
-                job.max_weight,
-                job.solver,
-            )
+            atoms = job.shard.atoms
+            needed = range(atoms) if isinstance(job.shard, MaskShard) else survivor.pins
+            demand = Demand(atoms, needed, survivor.maximal_sets, survivor.choices, job.max_weight)
+            verdict = least_weights(demand, job.solver)
         undecided += not verdict.proved
         if verdict.weights is not None:
             try:

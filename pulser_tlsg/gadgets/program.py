@@ -3,6 +3,9 @@
 Each choice that the sieve left has a switch and its own copy of the weights. Its constraints are
 homogeneous, so with the switch off the copy is simply zero. Hence there is no big-M, and an
 infeasible program rules out weights of any size, whole or not.
+
+With very many choices a small big-M program goes first. Its optimum is the true one, but if it
+has none, that proves nothing about larger weights, and the other must follow.
 """
 
 from __future__ import annotations
@@ -15,9 +18,11 @@ from typing import Any, NamedTuple
 import pulp
 
 from pulser_tlsg.errors import InputError, RunError
+from pulser_tlsg.gadgets.spectrum import members
 from pulser_tlsg.options import one_of, positive_number
 
 CHOICES_PER_PROGRAM = 32
+LIKELY_MEAN_WEIGHT = 4
 
 
 class Verdict(NamedTuple):
@@ -44,77 +49,103 @@ def solver_of(solver: Any, time_limit: float | None) -> Any:
     return solver
 
 
-def least_weights(
-    atoms: int,
-    needed: Sequence[int],
-    maximal_sets: Sequence[int],
-    choices: Sequence[Sequence[int]],
-    max_weight: int | None,
-    solver: Any,
-) -> Verdict:
-    """The whole weights of least sum, and then of least maximum, that single out some choice.
+class Demand(NamedTuple):
+    """What the weights of one candidate must do."""
 
-    Only the ``needed`` atoms must weigh more than zero.
-    """
+    atoms: int
+    needed: Sequence[int]
+    """The atoms that must weigh more than zero."""
+    maximal_sets: Sequence[int]
+    choices: Sequence[Sequence[int]]
+    """Each way to give every row one maximal set. One of them must outweigh all other sets."""
+    max_weight: int | None = None
+
+
+def least_weights(demand: Demand, solver: Any) -> Verdict:
+    """The whole weights of least sum, and then of least maximum, that meet the demand."""
+    if len(demand.choices) > CHOICES_PER_PROGRAM:
+        # Any better weights would have a smaller sum, and so lie within the bound as well.
+        verdict = _least_within(demand, LIKELY_MEAN_WEIGHT * demand.atoms, solver)
+        bound_is_loose = demand.max_weight is not None and demand.max_weight <= LIKELY_MEAN_WEIGHT
+        if verdict.weights or not verdict.proved or bound_is_loose:
+            return verdict
     found, proved = [], True
-    for start in range(0, len(choices), CHOICES_PER_PROGRAM):
-        some = choices[start : start + CHOICES_PER_PROGRAM]
-        verdict = _least_among(atoms, needed, maximal_sets, some, max_weight, solver)
+    for start in range(0, len(demand.choices), CHOICES_PER_PROGRAM):
+        some = demand.choices[start : start + CHOICES_PER_PROGRAM]
+        verdict = _least_unbounded(demand._replace(choices=some), solver)
         found += [verdict.weights] if verdict.weights else []
         proved &= verdict.proved
     return Verdict(min(found, key=lambda w: (sum(w), max(w)), default=None), proved)
 
 
-def _least_among(
-    atoms: int,
-    needed: Sequence[int],
-    maximal_sets: Sequence[int],
-    choices: Sequence[Sequence[int]],
-    max_weight: int | None,
-    solver: Any,
-) -> Verdict:
+def _least_unbounded(demand: Demand, solver: Any) -> Verdict:
+    """A switch and a copy of the weights for each choice."""
     program = pulp.LpProblem("gadget", pulp.LpMinimize)
-    largest = program.add_variable("largest", 0, max_weight, cat=pulp.LpInteger)
-    switches, copies = [], []
-    for index, choice in enumerate(choices):
-        switch = program.add_variable(f"use_{index}", 0, 1, cat=pulp.LpInteger)
-        weights = [
-            program.add_variable(f"w_{index}_{atom}", 0, None, cat=pulp.LpInteger)
-            for atom in range(atoms)
-        ]
-        for other in maximal_sets:
+    switches, copies = _integers(program, "use", len(demand.choices), 1), []
+    for index, (choice, switch) in enumerate(zip(demand.choices, switches, strict=True)):
+        weights = _integers(program, f"weight_{index}", demand.atoms, demand.max_weight)
+        for other in demand.maximal_sets:
             if other != choice[0]:
-                lead = _difference(weights, choice[0], other)
+                lead = _weight(weights, choice[0] & ~other) - _weight(weights, other & ~choice[0])
                 program += lead == 0 if other in choice else lead >= switch
-        for atom in needed:
+        for atom in demand.needed:
             program += weights[atom] >= switch
-        for weight in weights:
-            program += weight <= largest
-        switches.append(switch)
-        copies.append(weights)
+        copies.append((switch, weights))
     program += pulp.lpSum(switches) == 1
-    total = pulp.lpSum(weight for weights in copies for weight in weights)
+    return _minimise(program, copies, solver)
+
+
+def _least_within(demand: Demand, most: int, solver: Any) -> Verdict:
+    """A switch for each set, and weights whose sum is at most ``most``, which is the big M."""
+    program = pulp.LpProblem("gadget", pulp.LpMinimize)
+    weights = _integers(program, "weight", demand.atoms, demand.max_weight)
+    (energy,) = _integers(program, "energy", 1, most)
+    switches = {}
+    for row, column in enumerate(zip(*demand.choices, strict=True)):
+        sets = sorted(set(column))
+        of_row = _integers(program, f"use_{row}", len(sets), 1)
+        program += pulp.lpSum(of_row) == 1
+        switches |= dict(zip(sets, of_row, strict=True))
+    for each in demand.maximal_sets:
+        shortfall = energy - _weight(weights, each)
+        program += shortfall >= 1 - switches.get(each, 0)
+        if each in switches:
+            program += shortfall <= most * (1 - switches[each])
+    for atom in demand.needed:
+        program += weights[atom] >= 1
+    program += pulp.lpSum(weights) <= most
+    return _minimise(program, [(1, weights)], solver)
+
+
+def _minimise(program: Any, copies: Sequence[tuple[Any, list[Any]]], solver: Any) -> Verdict:
+    """First the sum of the weights, then the largest. Each copy comes with its switch."""
+    every = [weight for _, weights in copies for weight in weights]
 
     def solve(objective: Any) -> Verdict:
         program.setObjective(objective)
         solved, proved = _solve(program, solver)
         if not solved:
             return Verdict(None, proved)
-        used = max(range(len(choices)), key=lambda index: switches[index].value())
-        return Verdict([round(weight.value() or 0) for weight in copies[used]], proved)
+        weights = next(weights for switch, weights in copies if pulp.value(switch) > 0.5)
+        return Verdict([round(weight.value() or 0) for weight in weights], proved)
 
-    first = solve(total)
+    first = solve(pulp.lpSum(every))
     if first.weights is None or not first.proved or max(first.weights) == 1:
         return first
-    program += total <= sum(first.weights)
+    (largest,) = _integers(program, "largest", 1, max(first.weights))
+    program += pulp.lpSum(every) <= sum(first.weights)
+    for weight in every:
+        program += weight <= largest
     second = solve(pulp.lpSum([largest]))
     return second if second.weights else Verdict(first.weights, False)
 
 
-def _difference(weights: Sequence[Any], first: int, second: int) -> Any:
-    """How much more the first set weighs than the second."""
-    signs = ((first >> atom & 1) - (second >> atom & 1) for atom in range(len(weights)))
-    return pulp.LpAffineExpression([term for term in zip(weights, signs, strict=True) if term[1]])
+def _integers(program: Any, name: str, count: int, most: int | None) -> list[Any]:
+    return [program.add_variable(f"{name}_{i}", 0, most, cat=pulp.LpInteger) for i in range(count)]
+
+
+def _weight(weights: Sequence[Any], atoms: int) -> Any:
+    return pulp.LpAffineExpression([(weights[atom], 1) for atom in members(atoms)])
 
 
 def _solve(program: Any, solver: Any) -> tuple[bool, bool]:

@@ -205,19 +205,24 @@ def _result(
     gadgets = ranked((gadget_from_record(one) for each in findings for one in each.gadgets), rank)
     candidates = sum(each.candidates for each in findings)
     undecided = sum(each.undecided for each in findings)
-    outcome = f"{len(gadgets):,} gadget{'s' * (len(gadgets) > 1)}" if gadgets else "no gadget"
+    outcome = _counted(len(gadgets), "gadget") if gadgets else "no gadget"
     searched = space.description.format(count=candidates, most=shards[-1].atoms)
     searched += _conditions(target, space.on_lattice, max_weight)
     if undecided:
+        programs = _counted(undecided, "program")
         summary = (
             f"Found {outcome} for {target.name}, but the search is incomplete: the solver stopped "
-            f"without a proof on {undecided:,} programs. Raise time_limit to exhaust {searched}."
+            f"without a proof on {programs}. Raise time_limit to exhaust {searched}."
         )
-        warn(f"The solver left {undecided:,} programs for {target.name} undecided.")
+        warn(f"The solver left {programs} for {target.name} undecided.")
     else:
         summary = f"Found {outcome} for {target.name}. Exhausted {searched}."
     kept = tuple(gadgets if keep_all else gadgets[:1])
     return SearchResult(target.name, kept, candidates, undecided, summary)
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
 def _conditions(target: Target, on_lattice: bool, max_weight: int | None) -> str:

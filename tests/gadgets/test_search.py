@@ -15,7 +15,7 @@ from pulser_tlsg.executors import completed, open_executor
 from pulser_tlsg.gadgets import examination, library, search
 from pulser_tlsg.gadgets.enumeration import tail_gap
 from pulser_tlsg.gadgets.masks import connected_masks
-from pulser_tlsg.gadgets.program import Verdict, least_weights, solver_of
+from pulser_tlsg.gadgets.program import Demand, Verdict, least_weights, solver_of
 from pulser_tlsg.lattice import TRIANGULAR
 
 GATES = {"AND": (6, 3), "NAND": (7, 4), "OR": (7, 4), "NOR": (6, 3), "XOR": (7, 4)}
@@ -134,20 +134,26 @@ def test_graphs_keep_to_the_named_pins(graph6):
     assert "vertices 0, 1" in result.summary
 
 
-def test_the_program_chooses_among_ground_states():
+@pytest.mark.parametrize("repeats", [1, 40], ids=["few choices", "many choices"])
+def test_the_program_chooses_among_ground_states(repeats):
     highs = solver_of("highs", None)
-    # The sets {0, 2} and {0} cannot tie, because pin 2 weighs something.
-    impossible, possible = [0b101, 0b001], [0b101, 0b010]
-    sets = [0b101, 0b010, 0b001]
-    assert least_weights(3, [0, 2], sets, [impossible], None, highs) == Verdict(None, True)
-    verdict = least_weights(3, [0, 2], sets, [impossible] * 40 + [possible], None, highs)
-    assert verdict == Verdict([1, 2, 1], True)
+    # The sets {0, 2} and {0} cannot tie, because atom 2 must weigh something.
+    impossible = Demand(3, [0, 2], [0b101, 0b010, 0b001], [[0b101, 0b001]] * repeats)
+    possible = impossible._replace(choices=[*impossible.choices, [0b101, 0b010]])
+    assert least_weights(impossible, highs) == Verdict(None, True)
+    assert least_weights(possible, highs) == Verdict([1, 2, 1], True)
+    assert least_weights(possible._replace(max_weight=1), highs) == Verdict(None, True)
 
 
-def test_the_program_has_no_bound_on_weights():
-    star = [1, (1 << 41) - 2]
-    verdict = least_weights(41, range(1, 41), star, [star], None, solver_of("highs", None))
-    assert verdict == Verdict([40] + [1] * 40, True)
+@pytest.mark.parametrize("repeats", [1, 40], ids=["few choices", "many choices"])
+def test_the_program_has_no_bound_on_weights(repeats):
+    # Each even atom must tie with its odd twin, and outweigh all the odd ones before it.
+    evens = sum(1 << 2 * pair for pair in range(8))
+    twins = [evens ^ 3 << 2 * pair for pair in range(8)]
+    beaten = [evens ^ 1 << 2 * pair | (evens & (1 << 2 * pair) - 1) << 1 for pair in range(1, 8)]
+    demand = Demand(16, [0], [evens, *twins, *beaten], [[evens, *twins]] * repeats)
+    doubling = [1 << atom // 2 for atom in range(16)]
+    assert least_weights(demand, solver_of("highs", None)) == Verdict(doubling, True)
 
 
 class OutOfTime(pulp.LpSolver):
@@ -179,7 +185,7 @@ def test_a_time_limit_is_not_infeasibility(status, tmp_path):
 
 
 def test_wrong_weights_from_a_solver_are_caught(monkeypatch):
-    monkeypatch.setattr(examination, "least_weights", lambda n, *_: Verdict([1] * n, True))
+    monkeypatch.setattr(examination, "least_weights", lambda d, _: Verdict([1] * d.atoms, True))
     with pytest.raises(RunError, match="wrong weights"):
         search("and")
 
@@ -230,6 +236,13 @@ def test_a_dask_cluster_gives_the_same(on_one_core):
         open_executor(scheduler=cluster.scheduler_address) as executor,
     ):
         assert search("XOR", executor=executor, **LONG) == on_one_core
+
+
+@pytest.mark.parametrize("address", ["foo://127.0.0.1:1", "tcp://127.0.0.1:port"])
+def test_a_malformed_scheduler_address_is_refused(address):
+    pytest.importorskip("distributed")
+    with pytest.raises(InputError, match="must be an address"), open_executor(scheduler=address):
+        pass
 
 
 def test_local_processes_need_no_main_guard(on_one_core, tmp_path):

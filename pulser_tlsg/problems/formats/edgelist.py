@@ -6,21 +6,11 @@ import re
 from typing import NamedTuple
 
 from pulser_tlsg.problems.formats.contents import GRAPH_PROBLEMS, QUADRATIC_PROBLEMS, Network
+from pulser_tlsg.problems.formats.edge_headers import WEIGHT_NAMES, named_ends, split_header
 from pulser_tlsg.problems.formats.names import check_names
 from pulser_tlsg.problems.formats.source import Row
-from pulser_tlsg.problems.formats.tables import MAX_TITLE_ROWS, Table, column_key
+from pulser_tlsg.problems.formats.tables import Table, column_key
 from pulser_tlsg.problems.formats.values import is_number, shown, typed_labels
-
-_END_NAMES = (
-    ("source", "target"), ("from", "to"), ("src", "dst"), ("src", "dest"), ("src", "tgt"),
-    ("src", "trg"), ("source", "destination"), ("source", "dest"), ("source", "sink"),
-    ("origin", "destination"), ("origin", "dest"), ("start", "end"), ("tail", "head"),
-    ("parent", "child"), ("sender", "receiver"), ("left", "right"), ("first", "second"),
-    ("row", "col"), ("row", "column"), ("u", "v"), ("i", "j"), ("von", "nach"),
-    ("quelle", "ziel"), ("source", "cible"), ("origen", "destino"),
-)  # fmt: skip
-_WEIGHT_NAMES = ("weight", "weights", "edgeweight", "w", "wt", "value", "coefficient", "bias")
-_FILLER = re.compile(r"(?:node|vertex|id|name)*(.*?)(?:node|vertex|id|name)*")
 
 
 class _Columns(NamedTuple):
@@ -34,7 +24,7 @@ class _Columns(NamedTuple):
 def read_edgelist(table: Table) -> Network:
     """Two names and an optional edge weight in each row. A name alone is a vertex."""
     network = Network({}, may_omit_isolated_vertices=True)
-    rows, header = _rows_and_header(table)
+    rows, header = split_header(table)
     columns = (
         _named_columns(table, header, rows, network) if header else _plain_columns(table, rows)
     )
@@ -76,119 +66,21 @@ def read_edgelist(table: Table) -> Network:
     return network
 
 
-def named_ends(cells: list[str]) -> tuple[int, int] | None:
-    """The columns that a header names as the ends of an edge, if it does."""
-    keys = [column_key(cell[:60]) for cell in cells[:100]]
-    for names in (keys, [_FILLER.sub(r"\1", key, count=1) for key in keys]):
-        for tail, head in _END_NAMES:
-            if tail in names and head in names:
-                return names.index(tail), names.index(head)
-    for index, key in enumerate(keys):
-        for first, second in ("12", "ab", "ij", "uv"):
-            if len(key) > 1 and key[0].isalpha() and key[-1] == first:
-                partner = key[:-1] + second
-                if partner in keys:
-                    return index, keys.index(partner)
-    return None
-
-
-def is_header_of_edges(cells: list[str]) -> bool:
-    """Whether the cells cannot just as well be vertices called u and v, or x1 and x2."""
-    ends = named_ends(cells)
-    if ends is None:
-        return False
-    keys = [column_key(cell[:60]) for cell in cells[:100]]
-    is_word = len(keys[ends[0]]) > 2 and keys[ends[0]][:-1] != keys[ends[1]][:-1]
-    return is_word or any(len(key) > 1 and key in _WEIGHT_NAMES for key in keys)
-
-
-def _rows_and_header(table: Table) -> tuple[list[Row], Row | None]:
-    rows = table.rows
-    for index, row in enumerate(rows[:MAX_TITLE_ROWS]):
-        if _names_the_columns(row, rows[index + 1 :], rows[:index]):
-            return rows[index + 1 :], row
-        if all(map(is_number, row.cells)) and len(row.cells) > 1:
-            break
-    first = rows[0].cells
-    if len(first) == 2 and column_key(first[1]) == "weight" and table.is_numeric(rows[1:], 1):
-        return rows[1:], rows[0]  # Vertex weights, to be refused by name.
-    # Without known names, a header shows as text above a column of numbers.
-    for column in (2, 1):
-        start = _start_of_numbers(rows, column)
-        if start and _are_titles(rows[:start], rows[start:]):
-            last, body = rows[start - 1], rows[start:]
-            is_header = len(last.cells) == max(len(row.cells) for row in body)
-            if table.delimiter == " " and start > 1 and len(rows[0].cells) == 2:
-                table.source.warn(rows[0].line, "this line was skipped as a title.")
-            return body, last if is_header else None
-    return rows, None
-
-
-def _names_the_columns(row: Row, below: list[Row], above: list[Row]) -> bool:
-    ends = named_ends(row.cells)
-    if ends is None or any(map(is_number, row.cells)) or len(row.cells) <= max(ends):
-        return False
-    if below and len(row.cells) > 2 * max(len(other.cells) for other in below[:50]):
-        return False  # A sentence.
-    names = [row.cells[end] for end in ends]
-    others = {cell for other in below if other.cells != row.cells for cell in other.cells[:3]}
-    if not others.isdisjoint(names):
-        return False
-    if (column_key(names[0]), column_key(names[1])) in _END_NAMES[:2]:
-        return True
-    # "v1 v2" above "v3 v4" is an edge, and so is "u v" among other letters.
-    stem = names[0][:-1]
-    others.update(cell for other in above for cell in other.cells)
-    if stem == names[1][:-1] and any(cell[:-1] == stem and not is_number(cell) for cell in others):
-        return len(row.cells) > 2
-    return bool(below) and all(len(other.cells) != len(row.cells) for other in above)
-
-
-def _start_of_numbers(rows: list[Row], column: int) -> int | None:
-    """The row from which a column holds numbers only, if it is near the top."""
-    start = None
-    for index, row in enumerate(rows):
-        if len(row.cells) <= column:
-            continue
-        if not is_number(row.cells[column]) or (column == 1 and not is_number(row.cells[0])):
-            start = None
-            if index >= MAX_TITLE_ROWS:
-                return None
-        elif start is None:
-            start = index
-    return start
-
-
-def _are_titles(top: list[Row], body: list[Row]) -> bool:
-    """Whether the top rows have nothing in common with edges."""
-    names = {cell for row in body for cell in row.cells[:2]}
-    for row in top:
-        words = [cell for cell in row.cells[:2] if cell and not is_number(cell)]
-        if not words and row.cells[0]:
-            return False
-        if len(row.cells) == 2 and len(words) == 1 and row.cells[0]:
-            return False
-        if not names.isdisjoint(words):
-            return False
-        if len(row.cells) == 2:
-            names.update(words)
-    return len(top[-1].cells) > 1 or len(top[-1].cells[0]) > 3
-
-
 def _named_columns(table: Table, header: Row, rows: list[Row], network: Network) -> _Columns:
     names = header.cells
-    if rows and all(len(row.cells) == len(names) + 1 for row in rows) and _are_counted(rows):
-        names = ["", *names]  # R does not name its column of row numbers.
+    is_narrow = all(len(row.cells) == len(names) + 1 for row in rows)
+    if is_narrow and '\n"1"' in table.source.text and _are_counted(rows):
+        names = ["", *names]  # R quotes its row numbers, and gives their column no name.
     keys = [column_key(name) for name in names]
     first = int(keys[0] in ("", "unnamed0", "index"))
     tail, head = named_ends(names) or (first, first + 1)
-    if head >= len(keys) or keys[head] in _WEIGHT_NAMES:
+    if head >= len(keys) or keys[head] in WEIGHT_NAMES:
         raise table.source.error(
             header.line,
             "no two columns name the ends of an edge. Call them 'source' and 'target'; "
             "a table of vertex weights goes in --weights.",
         )
-    weight = next((keys.index(name) for name in _WEIGHT_NAMES if name in keys), None)
+    weight = next((keys.index(name) for name in WEIGHT_NAMES if name in keys), None)
     if weight is not None and keys.count(keys[weight]) > 1:
         raise table.source.error(header.line, f"two columns are called {shown(names[weight])}.")
     numeric = [

@@ -9,7 +9,8 @@ from collections import Counter
 from pulser_tlsg.errors import InputError
 from pulser_tlsg.problems.formats.adjlist import read_adjlist
 from pulser_tlsg.problems.formats.contents import QUADRATIC_PROBLEMS, Network
-from pulser_tlsg.problems.formats.edgelist import is_header_of_edges, named_ends, read_edgelist
+from pulser_tlsg.problems.formats.edge_headers import is_header_of_edges, named_ends
+from pulser_tlsg.problems.formats.edgelist import read_edgelist
 from pulser_tlsg.problems.formats.matrix import Square, find_square, read_matrix
 from pulser_tlsg.problems.formats.matrix_market import read_matrix_market
 from pulser_tlsg.problems.formats.metis import is_metis_header, read_metis
@@ -31,6 +32,8 @@ def read_any_table(table: Table, problem: str | None) -> Network:
         )
     if table.delimiter == " " and any(line.split()[:1] == ["GMT"] for line in table.preamble):
         return read_adjlist(table)  # networkx dates its adjacency lists.
+    if all(row.cells[0].endswith(":") for row in table.rows):
+        return read_adjlist(table)
     if square and square.is_labelled:
         return read_matrix(table)
     # A row of another width than the data is a title, whatever words it has.
@@ -108,8 +111,13 @@ def _under_sizes(table: Table, rows: list[Row]) -> Network | None:
         return read_matrix_market(source)
     may_be_metis = is_spaced and is_metis_header(header.cells) and len(body) <= sizes[0] + 1
     if may_be_metis and _fills_metis(sizes, body):
-        if set(widths) != {2}:
-            source.vertex_count(header.line, header.cells[0])
+        if not body and len(sizes) == 2 and source.text.count("\n") <= sizes[0]:
+            source.warn(
+                header.line, "this was read as an edge. If it is a header, give the --format."
+            )
+            return None
+        if not _may_be_edges(body):
+            return read_metis(source)
         with contextlib.suppress(InputError):
             return read_metis(source)
     if len(sizes) == 2 and set(widths) == {2}:
@@ -117,8 +125,14 @@ def _under_sizes(table: Table, rows: list[Row]) -> Network | None:
     are_triples = max(widths, default=0) == 3 and (len(widths) == 1 or sizes[1] == len(body))
     if len(sizes) == 2 and are_triples and 2 * widths[3] > len(body):
         return read_rudy(table)
-    is_ragged = max(widths, default=0) > 3 or (len(widths) > 1 and max(widths) > 2)
-    if may_be_metis and is_ragged and all(is_whole(c) for row in body for c in row.cells):
+    is_ragged = bool(body) and max(widths) > 1 and not _may_be_edges(body)
+    has_its_rows = len(body) == sizes[0] or max(widths, default=0) > 2
+    if (
+        may_be_metis
+        and is_ragged
+        and has_its_rows
+        and all(is_whole(c) for row in body for c in row.cells)
+    ):
         return read_metis(source)  # To say what is wrong with it.
     return None
 
@@ -130,6 +144,14 @@ def _fills_metis(sizes: list[int], body: list[Row]) -> bool:
     ends = (sum(len(row.cells) for row in body) - size * own) / (1 + flags % 10)
     # A count of both directions needs uneven rows, which no edge list has.
     return ends == 2 * edges or (ends == edges and len({len(row.cells) for row in body}) > 1)
+
+
+def _may_be_edges(body: list[Row]) -> bool:
+    """Whether the rows are edges of one width, and vertices that are in none of them."""
+    edges = [row.cells for row in body if len(row.cells) > 1]
+    ends = {cell for cells in edges for cell in cells[:2]}
+    are_isolated = ends.isdisjoint(row.cells[0] for row in body if len(row.cells) == 1)
+    return are_isolated and set(map(len, edges)) in ({2}, {3})
 
 
 def _largest_vertex(body: list[Row]) -> float:
@@ -187,4 +209,5 @@ def _is_damaged_matrix(table: Table, rows: list[Row]) -> bool:
     width = max(len(row.cells) for row in rows)
     is_konect = width == 4 and table.source.text.lstrip().startswith("%")
     starts_as_one = is_number(rows[0].cells[-1]) or not rows[0].cells[0]
+    starts_as_one &= len(rows[-1].cells) > 2
     return width > 3 and abs(width - len(rows)) <= 1 and starts_as_one and not is_konect

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import re
 import unicodedata
 
 from pulser_tlsg.problems.formats.source import Row
 from pulser_tlsg.problems.formats.tables import Table
 from pulser_tlsg.problems.formats.values import is_number, shown, typed_labels
 
-_GAPS = ("na", "nan", "n/a", "null", "none")
+GAPS = ("na", "nan", "n/a", "null", "none", "inf", "-", "?")
+_ARROWS = ("--", "->", "<->", "→")
 _MOST_STRAYS = 3
 
 
@@ -19,9 +21,16 @@ def check_names(table: Table, rows: list[Row], names: list[str], *, has_header: 
     def line_of(name: str) -> int | None:
         return next((row.line for row in rows if name in row.cells), None)
 
+    known = set(names)
+    for line, cells in rows:
+        parts = re.split(r"[\s,;]+", cells[0]) if len(cells) == 1 else []
+        is_unsplit = len(parts) > 1 and all(is_number(part) or part in known for part in parts)
+        if is_unsplit or (len(cells) == 3 and cells[1] in _ARROWS):
+            between = "spaces" if table.delimiter == " " else repr(table.delimiter)
+            raise source.error(line, f"only {between} may come between the ends of an edge.")
     words = [name for name in names if not is_number(name)]
     if 0 < len(words) <= _MOST_STRAYS and len(names) > 2 * len(words):
-        if words[0].lower() in _GAPS:
+        if words[0].lower() in GAPS:
             cause = f"{shown(words[0])} is no vertex. Leave the cell empty."
             raise source.error(line_of(words[0]), cause)
         source.warn(
@@ -32,8 +41,8 @@ def check_names(table: Table, rows: list[Row], names: list[str], *, has_header: 
     elif words and rows[0] is table.rows[0] and _may_be_header(rows):
         source.warn(
             rows[0].line,
-            f"{shown(table.delimiter.join(rows[0].cells))} was read as an edge, though no other "
-            "row has these names. A header must say 'source' and 'target'.",
+            f"{shown(table.delimiter.join(rows[0].cells))} was read as data, though no other "
+            "row has it. Start a title with #; a header must say 'source' and 'target'.",
         )
     elif twins := _twins(words):
         source.warn(
@@ -50,11 +59,11 @@ def check_names(table: Table, rows: list[Row], names: list[str], *, has_header: 
 
 
 def _may_be_header(rows: list[Row]) -> bool:
-    """Whether the first row has two words that never come again, while other names do."""
+    """Whether the first row has words that never come again, while other names do."""
     first = rows[0].cells
     later = [cell for row in rows[1:] for cell in row.cells[:2]]
     names = set(later)
-    are_words = len(first) == 2 and all(len(cell) > 2 for cell in first)
+    are_words = not is_number(first[-1]) and any(len(cell) > 2 for cell in first)
     return are_words and names.isdisjoint(first) and len(names) < len(later)
 
 

@@ -9,6 +9,7 @@ import itertools
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 from pulser_tlsg.problems.formats import limits
 from pulser_tlsg.problems.formats.source import Row, Source
@@ -232,7 +233,7 @@ def _weight_attribute(source: Source, line: int, text: str) -> list[str]:
         return [simple[1]]
     try:
         plain = re.sub(r"np\.\w+\(([^()]*)\)", r"\1", text)
-        attributes = ast.literal_eval(plain) if len(plain) < 10_000 else None
+        attributes: Any = ast.literal_eval(plain) if len(plain) < 10_000 else None
         return [str(value) for key, value in attributes.items() if str(key).lower() == "weight"][:1]
     except (ValueError, SyntaxError, TypeError, AttributeError, RecursionError, MemoryError):
         raise source.error(line, f"{shown(text)} is not a dict of plain values.") from None

@@ -8,12 +8,22 @@ from typing import TYPE_CHECKING, Any
 from pulser_tlsg.emulation.shots import Shots
 
 if TYPE_CHECKING:
+    from pulser_tlsg.emulation.backends import make_config
+    from pulser_tlsg.emulation.cost import check_request
+    from pulser_tlsg.emulation.fast.backend import FastBackend
+    from pulser_tlsg.emulation.fast.config import FastConfig
     from pulser_tlsg.emulation.sampling import sample
 
-__all__ = ["Shots", "sample"]
+__all__ = ["FastBackend", "FastConfig", "Shots", "check_request", "make_config", "sample"]
 
 # Reading saved shots should not wait for Pulser or Numba.
-_MODULES = {"sample": "sampling"}
+_MODULES = {
+    "FastBackend": "fast.backend",
+    "FastConfig": "fast.config",
+    "check_request": "cost",
+    "make_config": "backends",
+    "sample": "sampling",
+}
 
 if not TYPE_CHECKING:
 

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pulser
 from numpy.typing import NDArray
+from pulser.backend import EmulationConfig
 from pulser.register.base_register import BaseRegister
 from pulser.sampler import SequenceSamples, sample
 
@@ -88,9 +89,20 @@ def distances(positions: NDArray[np.float64]) -> NDArray[np.float64]:
     return apart
 
 
-def interactions(sequence: pulser.Sequence) -> NDArray[np.float64]:
-    """C6/r⁶ for each pair, in rad/µs."""
-    return sequence.device.interaction_coeff / distances(atom_positions(sequence.register)) ** 6
+def interactions(
+    sequence: pulser.Sequence, config: EmulationConfig[Any] | None = None
+) -> NDArray[np.float64]:
+    """C6/r⁶ for each pair in rad/µs, unless the config has a matrix of its own."""
+    apart = distances(atom_positions(sequence.register))
+    if config is None or config.interaction_matrix is None:
+        return sequence.device.interaction_coeff / apart**6
+    matrix = np.array(config.interaction_matrix.as_array(detach=True)[-1], dtype=float)
+    if matrix.shape != apart.shape:
+        raise InputError(
+            f"The interaction matrix is for {len(matrix)} atoms, but there are {len(apart)}."
+        )
+    np.fill_diagonal(matrix, 0)
+    return matrix
 
 
 def near_pairs(positions: NDArray[np.float64]) -> list[tuple[int, int]]:

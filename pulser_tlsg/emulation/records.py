@@ -15,6 +15,7 @@ class ShotsRecord(Record):
     noise: str | None
     accuracy: dict[str, int | float | str | None]
     classical: bool
+    detection_errors: tuple[float, float] | None
     discarded: StrictInt
     correlations: list[tuple[StrictInt, StrictInt, float]] | None
     counts: dict[str, StrictInt]
@@ -28,6 +29,7 @@ def shots_to_record(shots: Shots) -> ShotsRecord:
         noise=shots.noise,
         accuracy=dict(shots.accuracy),
         classical=shots.classical,
+        detection_errors=shots.detection_errors,
         discarded=shots.discarded,
         correlations=None if pairs is None else [(i, j, value) for (i, j), value in pairs.items()],
         counts=dict(shots),
@@ -44,5 +46,6 @@ def shots_from_record(record: ShotsRecord) -> Shots:
         accuracy=record.accuracy,
         classical=record.classical,
         correlations=None if rows is None else {(i, j): value for i, j, value in rows},
+        detection_errors=record.detection_errors,
         discarded=record.discarded,
     )

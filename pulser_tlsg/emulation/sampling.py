@@ -2,46 +2,205 @@
 
 from __future__ import annotations
 
-from typing import Any
+import math
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 import pulser
+from pulser.backend import BitStrings, CorrelationMatrix, EmulatorBackend, Results, StateResult
 
-from pulser_tlsg.emulation.drives import atom_positions, check_sequence, near_pairs
-from pulser_tlsg.emulation.shots import Shots
-from pulser_tlsg.options import one_of
+from pulser_tlsg.emulation.backends import BackendChoice, Config, backend_class, mps_config
+from pulser_tlsg.emulation.cost import Estimate, plan
+from pulser_tlsg.emulation.drives import atom_positions, final_detunings, near_pairs
+from pulser_tlsg.emulation.mps import run_mps
+from pulser_tlsg.emulation.noise import describe_noise, detected, dissipates
+from pulser_tlsg.emulation.request import NoiseChoice, Request, make_request
+from pulser_tlsg.emulation.seeding import seeded_globals
+from pulser_tlsg.emulation.shots import Accuracy, Correlations, Shots
+from pulser_tlsg.errors import InputError, RunError, TLSGError, warn
+from pulser_tlsg.exact.ground_state import ground_state
+from pulser_tlsg.options import whole_number
+from pulser_tlsg.progress import progress
+
+# The packages whose backends are known to serve a CorrelationMatrix.
+WITH_STATE = ("pulser_tlsg", "pulser_simulation", "emu_mps", "emu_sv")
+
+
+class _Run(NamedTuple):
+    results: Results
+    accuracy: Accuracy
 
 
 def sample(
     sequence: pulser.Sequence,
     *,
-    backend: Any = "auto",
+    backend: BackendChoice = "auto",
     shots: int = 500,
     seed: int | None = None,
-    noise: Any = None,
-    config: Any = None,
+    noise: NoiseChoice = None,
+    config: Config | None = None,
 ) -> Shots:
-    """Emulate a sequence and measure its atoms at the end."""
-    from pulser.backend import BitStrings, CorrelationMatrix
-    from pulser_simulation import QutipBackendV2, QutipConfig
+    """Emulate a sequence, and measure its atoms at the end.
 
-    check_sequence(sequence)
-    one_of("backend", backend, ["auto", "qutip"])
-    config = QutipConfig(
-        observables=[BitStrings(num_shots=shots), CorrelationMatrix()],
-        noise_model=noise or pulser.NoiseModel(),
-    )
-    before = np.random.get_state()
-    np.random.seed(seed)
-    try:
-        results = QutipBackendV2(sequence, config=config).run()
-    finally:
-        np.random.set_state(before)
-    matrix = np.real(results.correlation_matrix[-1]).clip(0, 1)
-    pairs = near_pairs(atom_positions(sequence.register))
+    Args:
+        sequence: Any built Pulser sequence.
+        backend: "fast", "mps", "qutip", a Pulser backend class, or "auto" for the cheapest of
+            the three. "ground-state" runs no dynamics, and its shots are labelled classical.
+        shots: How many bitstrings to return.
+        seed: Makes the shots repeatable. The global random generators are left as they were.
+        noise: A `pulser.NoiseModel`, or "device" for the device's own noise and modulation.
+        config: The backend's Pulser config. Its observables are replaced.
+
+    Raises:
+        InputError: If the run cannot finish in the memory or the time allowed.
+    """
+    generator = np.random.default_rng(None if seed is None else whole_number("seed", seed))
+    request = make_request(sequence, backend, shots, noise, config)
+    if request.name == "ground-state":
+        return _ground_state_shots(request)
+    chosen = plan(request)
+    results, accuracy = _run(request, chosen, generator)
+    counts = _counts(results, sequence)
+    while counts.total() < shots:  # a backend may ignore the number that it is asked for
+        counts += _counts(_run(request, chosen, generator).results, sequence)
     return Shots(
-        results.final_bitstrings,
-        backend="qutip",
-        noise=noise and ", ".join(noise.noise_types),
-        correlations=None if noise else {pair: matrix[pair] for pair in pairs},
+        _thinned(counts, request.shots, generator),
+        backend=chosen.backend,
+        noise=describe_noise(request.noise, request.modulation),
+        accuracy={**accuracy, "trajectories": chosen.trajectories},
+        correlations=_correlations(results, request),
+        detection_errors=(request.noise.p_false_pos, request.noise.p_false_neg),
     )
+
+
+def _ground_state_shots(request: Request) -> Shots:
+    sequence = request.sequence
+    positions = atom_positions(sequence.register)
+    found = ground_state(positions, sequence.device.interaction_coeff, final_detunings(sequence))
+    if found is None:
+        raise InputError(
+            f'"ground-state" cannot prove the ground state of these {len(positions)} atoms within '
+            'its budget of work. Try fewer atoms by kernelize, the "mps" backend, or a QPU.'
+        )
+    return Shots(
+        {found.bits: request.shots},
+        backend="ground-state",
+        noise=None,
+        classical=True,
+        detection_errors=(0.0, 0.0),
+    )
+
+
+def _run(request: Request, chosen: Estimate, generator: np.random.Generator) -> _Run:
+    name, sequence = chosen.backend, request.sequence
+    kind = backend_class(name) if isinstance(request.backend, str) else request.backend
+    if not issubclass(kind, EmulatorBackend):
+        return _run_without_config(kind, request, generator)
+    try:
+        config = _config(kind, request, chosen, generator)
+        if name == "fast":
+            results: Any = kind(sequence, config=config).run()
+            return _Run(results, results.accuracy[-1])
+        with seeded_globals(generator):
+            if name == "mps":
+                return _Run(*run_mps(sequence, config))
+            with progress(f"Emulating on {name}", None):
+                return _Run(kind(sequence, config=config).run(), {})  # type: ignore[arg-type]
+    except TLSGError:
+        raise
+    except (ValueError, NotImplementedError) as error:
+        raise InputError(f"The {name!r} backend refused the run: {error}") from error
+    except (RuntimeError, MemoryError) as error:
+        raise RunError(f"The {name!r} backend failed: {error!r}") from error
+
+
+def _config(
+    kind: type[EmulatorBackend], request: Request, chosen: Estimate, generator: np.random.Generator
+) -> Config:
+    """The user's config or the backend's own, set up to take the shots."""
+    given, name = request.config, chosen.backend
+    if given and (
+        lost := [o for o in given.observables if type(o) not in (BitStrings, StateResult)]
+    ):
+        warn(f"sample returns shots, not {lost[0].tag}. For that, run {kind.__name__} yourself.")
+    config = mps_config() if name == "mps" else kind.default_config
+    if given:
+        config = config.with_changes(**given._backend_options)
+    each = math.ceil(request.shots / chosen.trajectories)
+    changes: dict[str, Any] = {
+        "observables": [BitStrings(evaluation_times=[1.0], num_shots=each)],
+        "default_evaluation_times": [1.0],
+        "default_num_shots": each,
+        "n_trajectories": chosen.trajectories,
+        "noise_model": request.noise,
+        "prefer_device_noise_model": False,
+        "with_modulation": request.modulation,
+    }
+    if kind.__module__.partition(".")[0] in WITH_STATE:
+        changes["observables"].append(CorrelationMatrix(evaluation_times=[1.0]))
+    if name == "fast" and config.seed is None:
+        changes["seed"] = int(generator.integers(1 << 62))
+    if name == "qutip" and dissipates(request.noise):
+        if config.solver == "MonteCarlo":
+            raise InputError(
+                "QuTiP's MonteCarlo solver takes no seed through Pulser. "
+                'For trajectories, use the "fast" backend.'
+            )
+        changes["solver"] = "MasterEquation"
+    return config.with_changes(**changes)
+
+
+def _run_without_config(kind: Any, request: Request, generator: np.random.Generator) -> _Run:
+    """A plain `Backend`, whose interface has no place for noise."""
+    if request.config or request.noise.noise_types:
+        raise InputError(
+            f"{kind.__name__} is not an EmulatorBackend, so it takes no noise and no config."
+        )
+    sequence = request.sequence
+    with seeded_globals(generator):
+        results = kind(sequence).run()
+        if hasattr(results, "sample_final_state"):
+            counts = results.sample_final_state(request.shots)
+            order, duration = sequence.register.qubit_ids, sequence.get_duration()
+            results = Results.from_final_bitstrings(order, duration, counts)
+    return _Run(results if isinstance(results, Results) else results[-1], {})
+
+
+def _places(results: Results, sequence: pulser.Sequence) -> list[int]:
+    """Where each atom of the register is in the results."""
+    places = {str(qubit): place for place, qubit in enumerate(results.atom_order)}
+    qubits = [str(qubit) for qubit in sequence.register.qubit_ids]
+    if sorted(places) != sorted(qubits):
+        raise RunError("The backend's results are for other atoms than the sequence's.")
+    return [places[qubit] for qubit in qubits]
+
+
+def _counts(results: Results, sequence: pulser.Sequence) -> Counter[str]:
+    counts = Counter(results.final_bitstrings if "bitstrings" in results.get_result_tags() else {})
+    if not counts.total():
+        raise RunError("The backend returned no bitstrings.")
+    places = _places(results, sequence)
+    if places == sorted(places):
+        return counts
+    return Counter({"".join(bits[place] for place in places): n for bits, n in counts.items()})
+
+
+def _thinned(counts: Counter[str], shots: int, generator: np.random.Generator) -> Mapping[str, int]:
+    """Exactly this many of the shots, drawn without favour."""
+    if counts.total() == shots:
+        return counts
+    names = sorted(counts)
+    kept = generator.multivariate_hypergeometric([counts[name] for name in names], shots)
+    return dict(zip(names, kept.tolist(), strict=True))
+
+
+def _correlations(results: Results, request: Request) -> Correlations | None:
+    if "correlation_matrix" not in results.get_result_tags():
+        return None
+    value = results.get_result("correlation_matrix", 1.0)
+    matrix = np.real(value.tolist() if hasattr(value, "tolist") else value)
+    places = _places(results, request.sequence)
+    seen = detected(matrix[np.ix_(places, places)], request.noise)
+    return {pair: seen[pair] for pair in near_pairs(atom_positions(request.sequence.register))}

@@ -25,6 +25,7 @@ class Shots(Counter[str]):
         classical: Whether a classical solver stood in for the dynamics.
         correlations: ⟨n_i n_j⟩ for the near pairs i < j, detection errors included, or None
             if the backend had no state to take it from.
+        detection_errors: The chances of reading a 0 as 1 and a 1 as 0, or None if unknown.
         discarded: How many more shots were taken but dropped, such as for a missing atom.
 
     >>> shots = Shots({"101": 7, "010": 3}, backend="my device")
@@ -37,6 +38,7 @@ class Shots(Counter[str]):
     accuracy: Accuracy
     classical: bool
     correlations: Correlations | None
+    detection_errors: tuple[float, float] | None
     discarded: int
 
     def __init__(
@@ -48,17 +50,21 @@ class Shots(Counter[str]):
         accuracy: Accuracy | None = None,
         classical: bool = False,
         correlations: Correlations | None = None,
+        detection_errors: tuple[float, float] | None = None,
         discarded: int = 0,
     ) -> None:
         dict.update(self, _checked_counts(counts))
         if correlations is not None:
             correlations = _checked_correlations(correlations, len(next(iter(self), "")))
+        if detection_errors is not None and not all(0 <= p <= 1 for p in detection_errors):
+            raise InputError(f"detection_errors is {detection_errors}, but must be two chances.")
         vars(self).update(
             backend=backend,
             noise=noise,
             accuracy=MappingProxyType(dict(accuracy or {})),
             classical=classical,
             correlations=correlations,
+            detection_errors=detection_errors,
             discarded=whole_number("discarded", discarded),
         )
 

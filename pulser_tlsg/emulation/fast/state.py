@@ -1,0 +1,216 @@
+"""The fast backend's state, as Pulser's observables see it."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+from pulser.backend import State
+from pulser.backend.state import Eigenstate
+
+from pulser_tlsg.emulation.noise import count_bitstrings
+from pulser_tlsg.errors import InputError
+
+EIGENSTATES: tuple[Eigenstate, ...] = ("r", "g")
+
+# Rows that are expanded at a time, to bound the memory.
+CHUNK = 1 << 15
+
+# One 2×2 matrix on (g, r) for each atom that it acts on.
+Product = Mapping[int, NDArray[np.complex128]]
+
+
+class FastState(State[complex, float]):
+    """A pure state. Each basis state is named by the mask ``int(bitstring, 2)``."""
+
+    def __init__(self, atoms: int) -> None:
+        super().__init__(eigenstates=EIGENSTATES)
+        self._atoms = atoms
+        # The backend sets this, so that the shots follow its seed.
+        self.generator: np.random.Generator | None = None
+
+    @property
+    def n_qudits(self) -> int:
+        """The number of atoms."""
+        return self._atoms
+
+    @cached_property
+    def correlations(self) -> NDArray[np.float64]:
+        """⟨n_i n_j⟩, which has the occupations on its diagonal."""
+        return self._correlations()
+
+    @abstractmethod
+    def amplitudes_at(self, masks: NDArray[np.int64]) -> NDArray[Any]:
+        """The amplitudes of these basis states."""
+
+    @abstractmethod
+    def listed(self) -> ListedState:
+        """The same state with its amplitudes written out."""
+
+    @abstractmethod
+    def distance(self, other: Self) -> float:
+        """The total variation distance between the two distributions of bitstrings."""
+
+    @abstractmethod
+    def expect_product(self, product: Product) -> complex:
+        """The expectation of a product of operators on single atoms."""
+
+    @abstractmethod
+    def _correlations(self) -> NDArray[np.float64]: ...
+
+    @abstractmethod
+    def _draw(self, count: int, generator: np.random.Generator) -> NDArray[np.int64]: ...
+
+    def overlap(self, other: FastState, /) -> float:
+        """|⟨self|other⟩|²."""
+        other = as_fast_state(other, self._atoms)
+        short, long = (self, other) if isinstance(self, ListedState) else (other, self)
+        listed = short.listed()
+        return float(abs(np.vdot(long.amplitudes_at(listed.masks), listed.amplitudes)) ** 2)
+
+    def sample(
+        self,
+        *,
+        num_shots: int,
+        one_state: Eigenstate | None = None,
+        p_false_pos: float = 0.0,
+        p_false_neg: float = 0.0,
+    ) -> Counter[str]:
+        """Measure the atoms, with these chances of misreading a 0 and a 1."""
+        generator = self.generator or np.random.default_rng()
+        masks = self._draw(num_shots, generator) ^ (-1 if one_state == "g" else 0)
+        bits = np.unpackbits(masks.astype(">i8").view(np.uint8)).reshape(-1, 64)[:, -self._atoms :]
+        return count_bitstrings(bits, generator, p_false_pos, p_false_neg)
+
+    @classmethod
+    def _from_state_amplitudes(
+        cls, *, eigenstates: Sequence[Eigenstate], n_qudits: int, amplitudes: Mapping[str, complex]
+    ) -> tuple[FastState, Mapping[str, complex]]:
+        check_eigenstates(eigenstates)
+        values = {name: complex(value) for name, value in amplitudes.items()}
+        masks = np.array([int(name.replace("r", "1").replace("g", "0"), 2) for name in values])
+        order = np.argsort(masks)
+        return ListedState(n_qudits, masks[order], np.array(list(values.values()))[order]), values
+
+
+class ListedState(FastState):
+    """A state with its masks in rising order, and the amplitude of each."""
+
+    def __init__(self, atoms: int, masks: NDArray[np.int64], amplitudes: NDArray[Any]) -> None:
+        super().__init__(atoms)
+        self.masks, self.amplitudes = masks, amplitudes
+
+    def amplitudes_at(self, masks: NDArray[np.int64]) -> NDArray[Any]:
+        if len(self.masks) == 1 << self._atoms:
+            return np.asarray(self.amplitudes[masks])
+        return pick(self.masks, self.amplitudes, masks)
+
+    def listed(self) -> ListedState:
+        return self
+
+    def distance(self, other: ListedState) -> float:
+        mine, theirs = chances(self.amplitudes), chances(other.amplitudes)
+        common = np.minimum(theirs, chances(self.amplitudes_at(other.masks)))
+        return max(0.0, float((mine.sum() + theirs.sum()) / 2 - common.sum()))
+
+    def expect_product(self, product: Product) -> complex:
+        masks, amplitudes = apply_product(product, self._atoms, self.masks, self.amplitudes)
+        return complex(np.vdot(self.amplitudes_at(masks), amplitudes))
+
+    def _correlations(self) -> NDArray[np.float64]:
+        weights = chances(self.amplitudes)
+        if len(self.masks) < 1 << self._atoms:
+            return pair_sums(self.masks, weights, self._atoms)
+        # As a matrix between the high and the low bits, it takes only one pass.
+        low = self._atoms // 2
+        matrix = weights.reshape(-1, 1 << low)
+        rows, columns = np.arange(len(matrix)) << low, np.arange(1 << low)
+        across = occupations(rows, self._atoms).T @ matrix @ occupations(columns, self._atoms)
+        within = pair_sums(rows, matrix.sum(axis=1), self._atoms)
+        within += pair_sums(columns, matrix.sum(axis=0), self._atoms)
+        return np.asarray(within + across + across.T)
+
+    def _draw(self, count: int, generator: np.random.Generator) -> NDArray[np.int64]:
+        return self.masks[draw(chances(self.amplitudes), count, generator)]
+
+
+def chances(amplitudes: NDArray[Any]) -> NDArray[np.float64]:
+    """|amplitude|²."""
+    return np.square(amplitudes.real, dtype=float) + np.square(amplitudes.imag)
+
+
+def draw(weights: NDArray[np.float64], count: int, generator: np.random.Generator) -> NDArray[Any]:
+    """Indices drawn in proportion to the weights, in rising order."""
+    cumulative = weights.cumsum()
+    return np.searchsorted(cumulative, np.sort(generator.random(count)) * cumulative[-1])
+
+
+def pick(masks: NDArray[np.int64], values: NDArray[Any], wanted: NDArray[np.int64]) -> NDArray[Any]:
+    """The values of the wanted masks among the rising ones, and 0 for those that are missing."""
+    places = np.searchsorted(masks, wanted).clip(max=len(masks) - 1)
+    found: NDArray[Any] = values[places]
+    found[masks[places] != wanted] = 0
+    return found
+
+
+def occupations(masks: NDArray[np.int64], atoms: int) -> NDArray[np.float64]:
+    """A row of 0s and 1s for each mask, in register order."""
+    return (masks[:, None] >> np.arange(atoms)[::-1] & 1).astype(float)
+
+
+def pair_sums(
+    masks: NDArray[np.int64], weights: NDArray[np.float64], atoms: int
+) -> NDArray[np.float64]:
+    """For each two atoms, the weight of the masks that have both."""
+    sums = np.zeros((atoms, atoms))
+    for start in range(0, len(masks), CHUNK):
+        bits = occupations(masks[start : start + CHUNK], atoms)
+        sums += bits.T * weights[start : start + CHUNK] @ bits
+    return sums
+
+
+def apply_product(
+    product: Product, atoms: int, masks: NDArray[np.int64], values: NDArray[Any]
+) -> tuple[NDArray[np.int64], NDArray[Any]]:
+    """The masks and values that a product makes of these. A mask may come more than once."""
+    for atom, matrix in product.items():
+        bit = atoms - 1 - atom
+        levels = masks >> bit & 1
+        moves = [(levels == old, new, matrix[new, old]) for new, old in np.argwhere(matrix)]
+        moves = moves or [(levels < 0, 0, 0)]
+        masks = np.concatenate([masks[hit] & ~(1 << bit) | new << bit for hit, new, _ in moves])
+        values = np.concatenate([values[hit] * entry for hit, _, entry in moves])
+    return masks, values
+
+
+def check_eigenstates(eigenstates: Sequence[Eigenstate]) -> None:
+    """Refuse all but the two levels that this backend has."""
+    if set(eigenstates) != set(EIGENSTATES):
+        raise InputError(
+            f"The fast backend has the levels {EIGENSTATES}, not {tuple(eigenstates)}. "
+            'The "qutip" backend has others.'
+        )
+
+
+def as_fast_state(state: State[Any, Any], atoms: int) -> FastState:
+    """A state of this many atoms, from pulser-simulation or from `from_state_amplitudes`."""
+    check_eigenstates(state.eigenstates)
+    if state.n_qudits != atoms:
+        raise InputError(f"The state has {state.n_qudits} atoms, but must have {atoms}.")
+    if isinstance(state, FastState):
+        return state
+    if hasattr(state, "to_qobj") and state.to_qobj().isket:
+        vector = state.to_qobj().full().ravel()
+        vector = vector[::-1] if state.eigenstates == EIGENSTATES else vector
+        return ListedState(atoms, np.flatnonzero(vector), vector[vector != 0])
+    if state._amplitudes is None:
+        raise InputError(
+            f"The fast backend cannot read this {type(state).__name__}. Make a pure state with "
+            "FastBackend.config_type.state_type.from_state_amplitudes."
+        )
+    return FastState.from_state_amplitudes(eigenstates=EIGENSTATES, amplitudes=state._amplitudes)

@@ -1,0 +1,80 @@
+"""What all backends need to know of a noise model."""
+
+from __future__ import annotations
+
+from collections import Counter
+from dataclasses import fields, replace
+from typing import Any
+
+import numpy as np
+import pulser
+from numpy.typing import NDArray
+from pulser.backend import EmulationConfig
+
+from pulser_tlsg.errors import InputError
+
+# These act on the state at random times, while the others draw a Hamiltonian for each shot.
+DISSIPATIVE = frozenset({"dephasing", "relaxation", "depolarizing", "eff_noise"})
+
+
+def device_noise(sequence: pulser.Sequence) -> pulser.NoiseModel:
+    """The noise model that a sequence's device states."""
+    noise = sequence.device.noise_model
+    if noise is None or not noise.noise_types:
+        raise InputError(
+            f'noise is "device", but {sequence.device.name} states no noise model. Pass a '
+            "pulser.NoiseModel, or use a device that has one, such as a QPU's live specification."
+        )
+    return _without_runs(noise)
+
+
+def configured_noise(sequence: pulser.Sequence, config: EmulationConfig[Any]) -> pulser.NoiseModel:
+    """The noise model that a config asks for."""
+    preferred = sequence.device.noise_model if config.prefer_device_noise_model else None
+    return _without_runs(preferred or config.noise_model)
+
+
+def _without_runs(noise: pulser.NoiseModel) -> pulser.NoiseModel:
+    """Older models count their own trajectories, which would clash with a config's count."""
+    return noise if noise.runs is None else replace(noise, runs=None, samples_per_run=1)
+
+
+def varies_by_shot(noise: pulser.NoiseModel) -> bool:
+    """Whether each shot has a Hamiltonian of its own."""
+    drawn = {"doppler", "detuning", "register", "dmm_sigma"}
+    return bool(drawn.intersection(noise.noise_types) or noise.amp_sigma or noise.state_prep_error)
+
+
+def dissipates(noise: pulser.NoiseModel) -> bool:
+    """Whether the state itself suffers random events."""
+    return not DISSIPATIVE.isdisjoint(noise.noise_types)
+
+
+def describe_noise(noise: pulser.NoiseModel, modulation: bool) -> str | None:
+    """The parameters that are in use, or None if none is."""
+    values = {field.name: getattr(noise, field.name) for field in fields(noise) if field.init}
+    parts = [
+        f"{name}={value:.3g}" if isinstance(value, float) else name
+        for name, value in values.items()
+        if name not in ("runs", "samples_per_run") and value
+    ]
+    return ", ".join(parts + ["modulation"] * modulation) or None
+
+
+def detected(correlations: NDArray[np.float64], noise: pulser.NoiseModel) -> NDArray[np.float64]:
+    """⟨n_i n_j⟩ of different atoms as the camera sees it, from the true matrix."""
+    dark, contrast = noise.p_false_pos, 1 - noise.p_false_pos - noise.p_false_neg
+    alone = np.diag(correlations)
+    seen = dark**2 + dark * contrast * (alone[:, None] + alone) + contrast**2 * correlations
+    return np.asarray(seen.clip(0, 1))
+
+
+def count_bitstrings(
+    bits: NDArray[np.uint8], generator: np.random.Generator, false_pos: float, false_neg: float
+) -> Counter[str]:
+    """Count the rows of 0s and 1s, each bit misread with its chance."""
+    if false_pos or false_neg:
+        bits = bits ^ (generator.random(bits.shape) < np.where(bits, false_neg, false_pos))
+    characters = np.ascontiguousarray(bits + ord("0"), dtype=np.uint8)
+    counts = Counter(characters.view(f"S{bits.shape[1]}").ravel().tolist())
+    return Counter({row.decode(): count for row, count in counts.items()})

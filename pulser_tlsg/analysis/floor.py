@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from functools import lru_cache
 from statistics import fmean
 
@@ -30,10 +29,12 @@ def violation_floor(encoding: Encoding, shots: Shots) -> float | None:
 
 
 def _detection_errors(encoding: Encoding, shots: Shots) -> tuple[float, float]:
-    if shots.noise == "unknown" and (model := encoding.device.noise_model):
-        return model.p_false_pos, model.p_false_neg
-    stated = dict(re.findall(r"p_false_(pos|neg)=(\d+(?:\.\d+)?(?:e-\d+)?)", shots.noise or ""))
-    return min(float(stated.get("pos", 0)), 1), min(float(stated.get("neg", 0)), 1)
+    if shots.detection_errors is not None:
+        return shots.detection_errors
+    model = encoding.device.noise_model
+    if shots.noise is None or model is None:
+        return 0.0, 0.0
+    return model.p_false_pos, model.p_false_neg
 
 
 @lru_cache(maxsize=8)

@@ -65,7 +65,7 @@ class Layer:
 
 
 def ground_state(
-    positions: ArrayLike, c6: float, detunings: ArrayLike, *, work: int = 3 * DEFAULT_WORK
+    positions: ArrayLike, c6: float, detunings: ArrayLike, *, work: int = 2 * DEFAULT_WORK
 ) -> GroundState | None:
     """The state of least energy, or None if ``work`` cannot prove one. Units are µm and rad/µs.
 

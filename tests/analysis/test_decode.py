@@ -1,5 +1,6 @@
 import dataclasses
 import json
+import math
 import pickle
 
 import networkx as nx
@@ -11,7 +12,6 @@ from support.readings import all_bitstrings, laid_out, spelling, weighted, wire
 from pulser_tlsg import InputError, Shots, TLSGWarning, decode, encode, verify
 from pulser_tlsg.analysis import decode_without_atoms, readouts, scoring
 from pulser_tlsg.analysis.records import ResultRecord, result_from_record, result_to_record
-from pulser_tlsg.emulation.noise import describe_noise
 from pulser_tlsg.exact.mwis import heaviest_independent_set
 from pulser_tlsg.gadgets import library
 from pulser_tlsg.problems import QUBO, SAT, Coloring, VertexCover
@@ -85,7 +85,7 @@ def test_detection_errors_set_a_floor():
     encoding = wire(device=dataclasses.replace(pulser.WeightedAnalogDevice, noise_model=noise))
     assert decode(encoding, COUNTS).violation_floor == pytest.approx(0.8 * 0.1)
     assert decode(encoding, Shots(COUNTS, noise=None)).violation_floor is None
-    own = Shots(COUNTS, noise=describe_noise(pulser.NoiseModel(p_false_pos=0.5), False))
+    own = Shots(COUNTS, noise="SPAM", detection_errors=(0.5, 0.0))
     assert decode(encoding, own).violation_floor == pytest.approx(0.5)
 
 
@@ -196,3 +196,13 @@ def test_a_reused_embedding_may_hold_vertices_that_weigh_nothing():
     assert result.distribution == {frozenset("b"): 0.5, frozenset(): 0.5}
     assert result.repaired.success_probability == 1
     assert verify(encoding)
+
+
+def test_the_floor_is_what_a_perfect_state_shows_under_those_errors():
+    flips = {"00": 0.9, "01": 0.1, "10": 0.2, "11": 0.8}
+    counts = {
+        seen: round(1e4 * math.prod(flips[a + b] for a, b in zip("1010", seen, strict=True)))
+        for seen in all_bitstrings(4)
+    }
+    result = decode(wire(), Shots(counts, detection_errors=(0.1, 0.2)))
+    assert result.violation_floor == pytest.approx(result.violation_rate)

@@ -12,11 +12,10 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.collections import EllipseCollection, LineCollection
 from matplotlib.colors import Normalize
 from matplotlib.lines import Line2D
-from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike, NDArray
 
-from pulser_tlsg.plotting.style import AMOUNTS, GREY, INK, SMALL, Picture, ink_on, plain
+from pulser_tlsg.plotting.style import AMOUNTS, BACKING, GREY, INK, SMALL, Picture, ink_on, plain
 
 Points: TypeAlias = NDArray[np.float64]
 
@@ -102,7 +101,6 @@ class Canvas:
             cover = depths.prod(axis=2).sum(axis=1) + em * outside.sum(axis=1)
             place = places[(cover / em**2).round(3).argmin()]
             centres, halves = np.vstack([centres, place]), np.vstack([halves, half])
-            halo = [withStroke(linewidth=2, foreground="white")]
             self.ax.text(
                 place[0],
                 place[1],
@@ -111,7 +109,7 @@ class Canvas:
                 color=INK,
                 ha="center",
                 va="center",
-                path_effects=halo,
+                bbox=BACKING,
             )
 
     def name(

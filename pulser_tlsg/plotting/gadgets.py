@@ -13,12 +13,11 @@ from pulser_tlsg.lattice import lattice_named
 from pulser_tlsg.plotting.atoms import draw_empty_sites, sites_around
 from pulser_tlsg.plotting.canvas import Canvas, Points, color_scale, sheet_size
 from pulser_tlsg.plotting.graphs import typical_gap, vertex_places
-from pulser_tlsg.plotting.style import GREY, RED, SMALL, entitle, panels, plain
+from pulser_tlsg.plotting.style import BACKING, GREY, RED, SMALL, entitle, panels, plain
 from pulser_tlsg.problems.graphs import counted
 
 DIAMETER = 0.56
 MOST_ROWS = 8
-PATCH = {"facecolor": "white", "linewidth": 0, "pad": 2}
 
 
 def draw_gadget(gadget: Gadget, ax: Axes | None, labels: bool | None) -> Axes:
@@ -55,7 +54,7 @@ def draw_gadget(gadget: Gadget, ax: Axes | None, labels: bool | None) -> Axes:
         for number, pin in enumerate(gadget.pins, start=1):
             x, y = _free_place(points, pin)
             ax.text(
-                x, y, f"pin {number}", color=RED, size=SMALL, ha="center", va="center", bbox=PATCH
+                x, y, f"pin {number}", color=RED, size=SMALL, ha="center", va="center", bbox=BACKING
             )
     entitle(ax, f"{plain(gadget.name)}: {counted(len(gadget), 'atom')}")
     ax.text(0.5, 0, _meaning(gadget), transform=ax.transAxes, size=SMALL, ha="center", va="top")

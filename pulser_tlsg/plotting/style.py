@@ -29,6 +29,8 @@ DISTINCT = (
     *("#a31545", "#2fd3c6"),
 )
 SMALL = 8.5
+# Behind text that may lie over lines.
+BACKING = {"facecolor": "white", "alpha": 0.8, "linewidth": 0, "pad": 0.6}
 
 
 class Picture(Figure):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import TYPE_CHECKING, Any
 
 import networkx as nx
@@ -12,9 +13,13 @@ from pulser_tlsg.analysis import Result, check_options, decode, decode_without_a
 from pulser_tlsg.embedding import Embedding
 from pulser_tlsg.encoding import encode
 from pulser_tlsg.encoding.devices import AnyDevice, resolve_device
+from pulser_tlsg.errors import InputError
 from pulser_tlsg.gadgets import Gadget
+from pulser_tlsg.lattice import lattice_named
+from pulser_tlsg.options import whole_number
 from pulser_tlsg.problems.base import Problem, as_problem
 from pulser_tlsg.pulses import Schedule, annealing_sequence
+from pulser_tlsg.pulses.annealing import check_pulse
 from pulser_tlsg.storage import FilePath
 
 if TYPE_CHECKING:
@@ -62,7 +67,19 @@ def solve(
     """
     # Embedding can take minutes, so the later steps have their say first.
     problem, device = as_problem(problem), resolve_device(device)
+    sampling: dict[str, Any] = {
+        "backend": backend,
+        "shots": shots,
+        "seed": seed,
+        "noise": noise,
+        "config": config,
+    }
+    check_pulse(device, duration=duration, schedule=schedule)
+    emulation.check_request(**sampling)
     check_options(repair=repair, best_known=best_known)
+    if embedding is None:
+        reduced = problem.kernelized() if kernelize else problem
+        _check_backend_holds(reduced.reduction, lattice, copies, sampling)
 
     encoding = encode(
         problem,
@@ -85,7 +102,18 @@ def solve(
     if not len(encoding.embedding):
         return decode_without_atoms(encoding, repair=repair, best_known=best_known)
     sequence = annealing_sequence(encoding, duration=duration, schedule=schedule)
-    counts = emulation.sample(
-        sequence, backend=backend, shots=shots, seed=seed, noise=noise, config=config
-    )
+    counts = emulation.sample(sequence, **sampling)
     return decode(encoding, counts, repair=repair, best_known=best_known)
+
+
+def _check_backend_holds(
+    graph: nx.Graph, lattice: str | None, copies: int, sampling: dict[str, Any]
+) -> None:
+    """Refuse a backend that no layout fits: each vertex needs an atom, and each edge a bond."""
+    bonds_per_atom = len(lattice_named(lattice or "triangular").steps) / 2
+    each = max(len(graph), math.ceil(graph.number_of_edges() / bonds_per_atom))
+    atoms = each * whole_number("copies", copies, least=1)
+    try:
+        emulation.check_request(**sampling, atoms=atoms)
+    except InputError as refusal:
+        raise InputError(f"The problem needs at least {atoms} atoms. {refusal}") from None

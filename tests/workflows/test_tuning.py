@@ -1,0 +1,131 @@
+from collections import Counter
+
+import networkx as nx
+import numpy as np
+import pulser
+import pytest
+
+import pulser_tlsg as tlsg
+from pulser_tlsg.analysis import decoding
+from pulser_tlsg.problems import VertexCover
+from pulser_tlsg.workflows.knobs import Knobs
+from pulser_tlsg.workflows.standings import INFEASIBLE, clearly_better, standings
+
+# Its sweep is over before the drive is strong.
+HASTY = tlsg.Schedule([0, 0.05, 0.2, 0.8, 1], [0, 0.3, 0.5, 0.5, 0], [-0.8, -0.6, 0.9, 1, 1])
+
+
+def weighted_path():
+    graph = nx.path_graph(3)
+    nx.set_node_attributes(graph, {0: 2, 1: 6, 2: 3}, "weight")
+    return graph
+
+
+@pytest.fixture(scope="module")
+def encoding():
+    return tlsg.encode(weighted_path())
+
+
+class Machine:
+    """Stands in for a QPU whose shots do not depend on the pulse."""
+
+    def __init__(self, shares, seed=0):
+        self.shares, self.rng, self.sequences = shares, np.random.default_rng(seed), []
+
+    def __call__(self, sequence):
+        self.sequences.append(sequence)
+        counts = self.rng.multinomial(100, list(self.shares.values()))
+        return dict(zip(self.shares, counts.tolist(), strict=True))
+
+
+@pytest.mark.parametrize("problem", [weighted_path(), VertexCover(weighted_path())])
+def test_a_poor_schedule_is_improved_without_the_optimum(problem, monkeypatch):
+    encoding = tlsg.encode(problem)
+    with monkeypatch.context() as patch:
+        patch.setattr(decoding, "proved_optimum", lambda _: pytest.fail("asked for the optimum"))
+        tuned = tlsg.tune_schedule(encoding, schedule=HASTY, duration=800, runs=40)
+    before, after = (
+        tlsg.solve(problem, schedule=schedule, duration=800, shots=4000).success_probability
+        for schedule in (HASTY, tuned)
+    )
+    assert after > before + 0.25
+    assert (tuned.detuning[-1], tuned.local_detuning[-1]) == (1, -1)
+
+
+def test_the_seed_decides_the_schedule(encoding):
+    first, again, other = (
+        tlsg.tune_schedule(encoding, schedule=HASTY, duration=400, runs=10, seed=seed)
+        for seed in (1, 1, 2)
+    )
+    assert first == again != other
+
+
+@pytest.mark.parametrize("runs", [4, 9])
+@pytest.mark.parametrize("device", ["weighted-analog", "analog", "aquila"])
+def test_a_function_gets_valid_sequences_within_the_budget(device, runs):
+    encoding = tlsg.encode(
+        nx.path_graph(3) if device == "analog" else weighted_path(), device=device
+    )
+    machine = Machine({"010": 0.5, "101": 0.3, "111": 0.2})
+    tlsg.tune_schedule(encoding, backend=machine, runs=runs)
+    assert runs - 2 <= len(machine.sequences) <= runs
+    for sequence in machine.sequences:
+        # Pulser checks each pulse against the device again as it reads it.
+        assert pulser.Sequence.from_abstract_repr(sequence.to_abstract_repr()).device.name == (
+            encoding.device.name
+        )
+
+
+def test_shot_noise_is_not_taken_for_progress(encoding):
+    shares = {"010": 0.5, "101": 0.3, "111": 0.2}
+    tuned = [
+        tlsg.tune_schedule(encoding, backend=Machine(shares, seed), runs=8, duration=400, seed=seed)
+        for seed in range(12)
+    ]
+    assert tuned.count(tlsg.Schedule()) >= 11
+
+
+def test_shots_that_are_all_infeasible_keep_the_start(encoding):
+    assert (
+        tlsg.tune_schedule(encoding, backend=Machine({"111": 1}), schedule=HASTY, runs=6) == HASTY
+    )
+
+
+def test_infeasible_shots_rank_below_any_value():
+    scores, _ = standings([Counter({-1e300: 10}), Counter({INFEASIBLE: 10}), Counter({0: 10})])
+    assert scores.argsort().tolist() == [1, 0, 2]
+
+
+def test_drift_between_runs_counts_as_noise():
+    def runs(*hits):
+        return [Counter({1: count, 0: 10_000 - count}) for count in hits]
+
+    assert clearly_better(runs(6000, 6010, 5990), runs(5000, 5010, 4990))
+    assert not clearly_better(runs(9000, 3000, 6000), runs(2000, 8000, 5000))
+
+
+def test_a_long_schedule_has_few_knobs_and_keeps_its_end():
+    times = np.linspace(0, 1, 41)
+    start = tlsg.Schedule(times, np.interp(times, [0, 0.3, 0.9], [0, 1, 0]).round(9), 2 * times - 1)
+    knobs = Knobs(start, has_local_detuning=True)
+    changed = knobs.schedule_at(np.random.default_rng(0).normal(size=len(knobs)))
+    assert len(knobs) == 24
+    assert changed.detuning[:36] != pytest.approx(start.detuning[:36])
+    assert changed.detuning[36:] == pytest.approx(start.detuning[36:])
+    assert changed.amplitude[36:] == (0,) * 5
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"runs": 3}, "at least 4"),
+        ({"backend": "ground-state"}, "ignores the schedule"),
+        ({"backend": Machine({}), "shots": 5}, "Set them inside it"),
+        ({"backend": lambda sequence: None}, "must be Shots"),
+        ({"duration": 10**6}, "duration"),
+        ({"schedule": "slow"}, "must be a Schedule"),
+    ],
+)
+def test_bad_options_are_refused(encoding, options, message):
+    with pytest.raises(tlsg.InputError, match=message):
+        tlsg.tune_schedule(encoding, **options)

@@ -17,7 +17,7 @@ from pulser_tlsg.problems.kernel import kernel_of
 from pulser_tlsg.problems.problem import Problem, listed, values_of
 from pulser_tlsg.problems.reduction import Builder, Reduction
 from pulser_tlsg.problems.solutions import Assignment
-from pulser_tlsg.problems.weights import Number, exact, plain
+from pulser_tlsg.problems.weights import Exact, Number, exact, plain
 
 Gate: TypeAlias = tuple[Gadget, tuple[Hashable, ...]]
 Fixed: TypeAlias = Mapping[Hashable, int]
@@ -105,8 +105,12 @@ class Circuit(Problem):
         return self._row_choices(self._fixed)
 
     def _merged_gadgets(self, fixed: Fixed) -> Reduction:
-        """The gadgets' own graphs, with the pins on one wire merged and their weights added."""
-        weights: dict[Hashable, Any] = defaultdict(int)
+        """The gadgets' own graphs, with the pins on one wire merged and their weights added.
+
+        Left out are the fixed wires, and the atoms that a gate excites in no row that they allow.
+        """
+        weights: defaultdict[Hashable, Exact] = defaultdict(int)
+        left_out: set[Hashable] = {("wire", wire) for wire in fixed}
         edges = []
         for place, (gadget, wires) in enumerate(self._gates):
             labels: list[Hashable] = [("gate", place, atom) for atom in range(len(gadget))]
@@ -115,11 +119,13 @@ class Circuit(Problem):
             for label, weight in zip(labels, gadget.weights, strict=True):
                 weights[label] += exact(weight)
             edges += [(labels[first], labels[second]) for first, second in gadget.edges]
-        given: dict[Hashable, int] = {("wire", wire): bit for wire, bit in fixed.items()}
-        blocked = {u for edge in edges for u, v in (edge, edge[::-1]) if u == v or given.get(v)}
+            rows = _possible_rows((gadget, wires), fixed)
+            states = zip(gadget.ground_states, gadget.ground_sets, strict=True)
+            used = {atom for row, atoms in states if row in rows for atom in atoms}
+            left_out.update(label for atom, label in enumerate(labels) if atom not in used)
         builder = Builder()
         chosen = {
-            label: builder.vertex(label, 0 if label in given or label in blocked else plain(weight))
+            label: builder.vertex(label, 0 if label in left_out else plain(weight))
             for label, weight in weights.items()
         }
         for u, v in edges:

@@ -13,7 +13,7 @@ from pulser_tlsg.options import whole_number
 from pulser_tlsg.problems.circuit import Circuit
 from pulser_tlsg.problems.multiplier import multiplier
 from pulser_tlsg.problems.problem import Problem, listed, values_of
-from pulser_tlsg.problems.reduction import Reduction, WayBack, check_size
+from pulser_tlsg.problems.reduction import Builder, Reduction, WayBack, check_size
 from pulser_tlsg.problems.solutions import Assignment
 
 _VERTICES_PER_BIT_PAIR = 13
@@ -81,9 +81,10 @@ class Factoring(Problem):
 
     @cached_property
     def _circuit(self) -> Circuit:
-        gates, _, _, product = multiplier(*self._bits)
+        # An odd number has odd factors. A factor of one bit keeps its wire, to leave some gates.
+        gates, product = multiplier(*self._bits, odd=self._n % 2 == 1 and min(self._bits) > 1)
         digits = {
-            wire: (self._n >> place & 1) ^ (wire[0] == "~") for place, wire in enumerate(product)
+            wire: (self._n >> place & 1) ^ wire.startswith("~") for place, wire in product.items()
         }
         return Circuit(gates, digits)
 
@@ -92,7 +93,7 @@ class Factoring(Problem):
         way_back = circuit._reduced.way_back
         literal = dict(zip(circuit.wires, way_back.outputs, strict=True))
         outputs = tuple(
-            -literal[f"~{factor}{place}"]
+            -literal.get(f"~{factor}{place}", Builder.false)
             for factor, width in zip("pq", self._bits, strict=True)
             for place in range(width)
         )

@@ -34,17 +34,17 @@ _CARRY = _exactly_one("carry", 3, (0, 1, 2))
 
 
 class Multiplier(NamedTuple):
-    """Gates, and the wires of the two factors and of the product, lowest bit first."""
+    """Gates on the wires ~p0, ~p1, … and ~q0, ~q1, …, and the wire of each bit of the product."""
 
     gates: list[tuple[Gadget, list[str]]]
-    p: list[str]
-    q: list[str]
-    product: list[str]
+    product: dict[int, str]
 
 
-def multiplier(p_bits: int, q_bits: int) -> Multiplier:
-    """The circuit that adds up the products of bits, column by column."""
-    p, q = [f"~p{i}" for i in range(p_bits)], [f"~q{j}" for j in range(q_bits)]
+def multiplier(p_bits: int, q_bits: int, *, odd: bool = False) -> Multiplier:
+    """The circuit that adds up the products of bits, column by column.
+
+    With ``odd``, the lowest bit of each factor and of the product is 1, and has no wire.
+    """
     gates: list[tuple[Gadget, list[str]]] = []
     serial = count()
 
@@ -60,23 +60,29 @@ def multiplier(p_bits: int, q_bits: int) -> Multiplier:
         gates.append((_HALF_ADDER, [negated(first), negated(second), carry, digit]))
         return carry, digit
 
+    def product_of(i: int, j: int) -> str:
+        if odd and 0 in (i, j):
+            return f"~p{i}" if i else f"~q{j}"
+        gates.append((_PRODUCT, [f"~p{i}", f"~q{j}", f"p{i}q{j}"]))
+        return f"p{i}q{j}"
+
     columns = defaultdict(list)
     for i in range(p_bits):
         for j in range(q_bits):
-            gates.append((_PRODUCT, [p[i], q[j], f"p{i}q{j}"]))
-            columns[i + j].append(f"p{i}q{j}")
-    product: list[str] = []
-    while addends := columns[len(product)]:
+            if not odd or i + j:
+                columns[i + j].append(product_of(i, j))
+    product, place = {}, int(odd)
+    while addends := columns[place]:
         digit, carries = addends[0], []
         for addend in addends[1:]:
             carry, digit = half_adder(digit, addend)
             carries.append(carry)
-        product.append(digit)
+        product[place] = digit
+        place += 1
         # Two half adders in a row never both carry, which makes them a full adder.
-        for start in range(0, len(carries), 2):
-            pair = carries[start : start + 2]
-            if len(pair) == 2:
-                gates.append((_CARRY, [*pair, f"~{pair[0]}+{pair[1]}"]))
-                pair = gates[-1][1]
-            columns[len(product)].append(pair[-1])
-    return Multiplier(gates, p, q, product)
+        for first, second in zip(carries[::2], carries[1::2], strict=False):
+            gates.append((_CARRY, [first, second, f"~{first}+{second}"]))
+            columns[place].append(f"~{first}+{second}")
+        if len(carries) % 2:
+            columns[place].append(carries[-1])
+    return Multiplier(gates, product)

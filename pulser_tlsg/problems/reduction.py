@@ -98,12 +98,14 @@ def check_size(count: int, parts: str, remedy: str = "Solve a smaller part of it
 class Builder:
     """Collects a reduction. A vertex is known by the literal that says it is chosen."""
 
+    # The first signal asks for nothing, here and in every way back.
+    true: Literal = 1
+    false: Literal = -1
+
     def __init__(self) -> None:
         self._graph = nx.Graph()
         self._labels: dict[Literal, Hashable] = {}
-        self._signals: list[int | tuple[Literal, ...]] = []
-        self.true = self.all_of(())
-        self.false = -self.true
+        self._signals: list[int | tuple[Literal, ...]] = [()]
 
     def vertex(self, label: Hashable, weight: Number, pos: Position | None = None) -> Literal:
         """Add a vertex. One that weighs nothing is never chosen, and is left out."""

@@ -11,7 +11,7 @@ from pulser_tlsg.version import __version__ as __version__
 if TYPE_CHECKING:
     from pulser_tlsg.analysis import Result, decode, verify
     from pulser_tlsg.embedding import Embedding, embed
-    from pulser_tlsg.emulation import FastBackend, Shots, sample
+    from pulser_tlsg.emulation import FastBackend, FastConfig, Shots, sample
     from pulser_tlsg.encoding import Encoding, encode
     from pulser_tlsg.plotting import draw
     from pulser_tlsg.problems import Problem
@@ -23,6 +23,7 @@ __all__ = [
     "Embedding",
     "Encoding",
     "FastBackend",
+    "FastConfig",
     "InputError",
     "Problem",
     "Result",
@@ -51,7 +52,7 @@ __all__ = [
 _NAMES_BY_MODULE = {
     "analysis": ("Result", "decode", "verify"),
     "embedding": ("Embedding", "embed"),
-    "emulation": ("FastBackend", "Shots", "sample"),
+    "emulation": ("FastBackend", "FastConfig", "Shots", "sample"),
     "encoding": ("Encoding", "encode"),
     "plotting": ("draw",),
     "problems": ("Problem",),

@@ -15,8 +15,9 @@ def one_of(name: str, value: object, choices: Iterable[str]) -> str:
     choices = list(choices)
     if isinstance(value, str) and value in choices:
         return value
-    nearest = difflib.get_close_matches(str(value).lower(), choices, n=1)
-    hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+    lowered = {choice.lower(): choice for choice in choices}
+    nearest = difflib.get_close_matches(str(value).lower(), lowered, n=1)
+    hint = f" Did you mean {lowered[nearest[0]]!r}?" if nearest else ""
     raise InputError(f"{name} is {value!r}, but must be one of {', '.join(choices)}.{hint}")
 
 

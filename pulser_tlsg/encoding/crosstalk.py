@@ -3,63 +3,97 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy import sparse
+from scipy.optimize import minimize
+from scipy.sparse.linalg import lsqr
 
-from pulser_tlsg.encoding.tails import Choices, Tails, Vector
+from pulser_tlsg.encoding.choices import (
+    Choices,
+    all_independent_sets,
+    free_vertices,
+    random_maximal_sets,
+    rivals_of,
+)
+from pulser_tlsg.encoding.tails import Tails, Vector
 
-SAMPLES = 300
-RIDGE = 0.02
 MAX_LISTED = 20_000
+SAMPLES, SAMPLES_PER_VERTEX, MAX_SAMPLE_ENTRIES = 3000, 30, 10_000_000
+
+POWER = 6
+"""Only an error that exceeds a step in value changes the answer, so the fit minds the largest."""
+RIDGE = 1e-3
+UNIT = 1 / 27
+"""The strongest single tail of the triangular lattice, which the fit counts in."""
 
 
-def linear_trend(tails: Tails, level: Choices | None = None) -> Vector:
-    """For each term, the detuning that offsets the crosstalk best on typical legal states.
+def linear_trend(tails: Tails) -> Vector:
+    """For each term, the detuning that best offsets the crosstalk between close rivals.
 
-    These are random independent sets, drawn without the weights. A gadget gives its own rows as
-    ``level``, which must then tie.
+    A wrong ground state is nearly always a step away from the right one. So the fit compares
+    random maximal sets, drawn without the weights, with sets a step away from them.
     """
-    choices = _random_independent_sets(tails, seed=0) if level is None else level
-    ridge = RIDGE * SAMPLES if level is None else 1e-9
-    values = tails.term_values(choices)
-    energies = tails.crosstalk_energies(choices)
-    values -= values.mean(axis=0)
-    # The ridge fit in its dual form, whose size is the number of samples.
-    gram = values @ values.T + ridge * np.eye(len(values))
-    return values.T @ np.linalg.solve(gram, energies - energies.mean())
+    rng = np.random.default_rng(0)
+    choices = random_maximal_sets(tails.adjacency, _sample_count(tails), rng)
+    rivals, dropping = rivals_of(choices, tails.adjacency, rng)
+    ours, theirs = tails.term_values(choices), tails.term_values(rivals)
+    steps = sparse.csr_array(ours - theirs)
+    start = _half_sums(tails)
+    excess = (tails.crosstalk_of(ours) - tails.crosstalk_of(theirs) - steps @ start) / UNIT
+
+    def loss(shift: Vector) -> tuple[float, Vector]:
+        errors = excess - steps @ shift
+        # An error that keeps a free vertex in is harmless.
+        errors[dropping] = np.maximum(errors[dropping], 0)
+        slopes = errors ** (POWER - 1) / len(errors)
+        return (
+            float((slopes * errors).sum() + RIDGE * (shift**2).sum()),
+            2 * RIDGE * shift - POWER * (slopes @ steps),
+        )
+
+    shift = minimize(loss, np.zeros_like(start), jac=True, method="L-BFGS-B").x
+    return np.asarray(start + UNIT * shift.round(6))
 
 
-def error_spread(tails: Tails, errors: Vector) -> float:
-    """By how much the crosstalk, and an error on each term, favour one legal state over another.
+def levelling_trend(tails: Tails, rows: Choices) -> Vector:
+    """The detunings under which the crosstalk is the same for all the rows of a gadget."""
+    values, start = tails.term_values(rows), _half_sums(tails)
+    excess = tails.crosstalk_of(values) - values @ start
+    shift = lsqr(values - values.mean(axis=0), excess - excess.mean(), atol=1e-12, btol=1e-12)[0]
+    return np.asarray(start + shift)
 
-    This is a bound where the independent sets are few enough to list, and else an estimate from
-    other random ones than those that the trend was fitted to.
+
+def error_spread(tails: Tails, errors: Vector, gains: Vector) -> float:
+    """By how much the crosstalk, and an error on each term, can favour a wrong legal state.
+
+    The right one is maximal, and the wrong one has no room for a vertex whose ``gains`` outweigh
+    its error. This is a bound where the independent sets are few enough to list, and else an
+    estimate from other random ones than those that the trend was fitted to.
     """
-    choices = _all_independent_sets(tails)
-    choices = _random_independent_sets(tails, seed=1) if choices is None else choices
-    return float(np.ptp(tails.term_values(choices) @ errors + tails.crosstalk_energies(choices)))
+
+    def error_of(choices: Choices) -> Vector:
+        values = tails.term_values(choices)
+        return values @ errors + tails.crosstalk_of(values)
+
+    choices = all_independent_sets(tails.adjacency, MAX_LISTED)
+    if choices is None:
+        rng = np.random.default_rng(1)
+        maximal = random_maximal_sets(tails.adjacency, _sample_count(tails) // 4, rng)
+        choices = np.vstack([maximal, rivals_of(maximal, tails.adjacency, rng)[0]])
+    error, free = error_of(choices), free_vertices(choices, tails.adjacency)
+    stable = np.ones(len(choices), dtype=bool)
+    for vertex, gain in enumerate(gains):
+        rows = np.flatnonzero(free[:, vertex] & stable)
+        larger = choices[rows]
+        larger[:, vertex] = True
+        stable[rows] = error_of(larger) - error[rows] >= gain
+    return float(error[~free.any(axis=1)].max() - error[stable].min())
 
 
-def _random_independent_sets(tails: Tails, seed: int) -> Choices:
-    """Greedy maximal sets, each in its own random order of the vertices."""
-    rng, order = np.random.default_rng(seed), len(tails.adjacent)
-    chosen = np.zeros((SAMPLES, order), dtype=bool)
-    blocked, samples = chosen.copy(), np.arange(SAMPLES)
-    adjacency = np.zeros((order, order), dtype=bool)
-    for vertex, neighbours in enumerate(tails.adjacent):
-        adjacency[vertex, list(neighbours)] = True
-    for vertices in rng.random((order, SAMPLES)).argsort(axis=0):
-        free = ~blocked[samples, vertices]
-        chosen[samples, vertices] = free
-        blocked[free] |= adjacency[vertices[free]]
-    return chosen
+def _half_sums(tails: Tails) -> Vector:
+    """The best trend if each term were on half of the time, whatever the others."""
+    return np.asarray(tails.crosstalk.sum(axis=1) / 2)
 
 
-def _all_independent_sets(tails: Tails) -> Choices | None:
-    """Every independent set, if there are few."""
-    choices = np.zeros((1, len(tails.adjacent)), dtype=bool)
-    for vertex, neighbours in enumerate(tails.adjacent):
-        extended = choices[~choices[:, list(neighbours)].any(axis=1)]
-        extended[:, vertex] = True
-        choices = np.vstack([choices, extended])
-        if len(choices) > MAX_LISTED:
-            return None
-    return choices
+def _sample_count(tails: Tails) -> int:
+    order = len(tails.adjacency)
+    return min(max(SAMPLES, SAMPLES_PER_VERTEX * order), MAX_SAMPLE_ENTRIES // order)

@@ -6,12 +6,11 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from pulser_tlsg.embedding import Embedding
 from pulser_tlsg.embedding.check import LARGEST_SHIFT
 from pulser_tlsg.encoding.compensation import compensate
-from pulser_tlsg.encoding.crosstalk import error_spread, linear_trend
+from pulser_tlsg.encoding.crosstalk import error_spread, levelling_trend, linear_trend
 from pulser_tlsg.encoding.defects import find_defects
 from pulser_tlsg.encoding.tails import Tails, Vector
 from pulser_tlsg.encoding.weights import chain_weights, paper_weights
@@ -55,8 +54,7 @@ def choose_detunings(
     ideal, ideal_per_weight = _ideal_weights(embedding, weights, weighting)
     tails = Tails.of(embedding)
     defects = find_defects(embedding, tails)
-    choices = None if level is None else _as_choices(level, len(weights))
-    trend = linear_trend(tails, choices) if compensated else None
+    trend = _trend(tails, level) if compensated else None
 
     for top in (detuning, detuning - headroom):
         if trend is None:
@@ -71,8 +69,10 @@ def choose_detunings(
             break
 
     errors = tails.linear - tails.response.T @ (final - scale * ideal) / blockade
-    error = error_spread(tails, errors) + defects.largest_gain(final / blockade)
-    return Detunings(ideal, final, scale * ideal_per_weight, error * blockade)
+    scale *= ideal_per_weight
+    error = error_spread(tails, errors, np.multiply(weights, scale / blockade))
+    error += defects.largest_gain(final / blockade)
+    return Detunings(ideal, final, scale, error * blockade)
 
 
 def _ideal_weights(
@@ -86,5 +86,8 @@ def _ideal_weights(
     return chain_weights(embedding, weights), 1.0
 
 
-def _as_choices(sets: Iterable[Iterable[int]], order: int) -> NDArray[np.bool_]:
-    return np.array([np.isin(np.arange(order), list(members)) for members in sets])
+def _trend(tails: Tails, level: Iterable[Iterable[int]] | None) -> Vector:
+    if level is None:
+        return linear_trend(tails)
+    vertices = np.arange(len(tails.adjacent))
+    return levelling_trend(tails, np.array([np.isin(vertices, list(row)) for row in level]))

@@ -8,9 +8,9 @@ Nothing here looks at the vertices' weights. Energies are in units of the blocka
 
 from __future__ import annotations
 
-from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
@@ -21,11 +21,10 @@ from scipy.spatial import KDTree
 from pulser_tlsg.embedding import Embedding
 from pulser_tlsg.embedding.joint_states import best_by_pins
 from pulser_tlsg.embedding.parts import Joint
+from pulser_tlsg.encoding.choices import Choices
 
 Term: TypeAlias = frozenset[int]
 Vector: TypeAlias = NDArray[np.float64]
-Choices: TypeAlias = NDArray[np.bool_]
-"""Sets of vertices, one in each row."""
 
 REACH = 10.0
 """In spacings. Beyond it a pair adds less than V/100,000, which is dropped."""
@@ -45,8 +44,8 @@ class Tails:
     """The interaction of each pair of atoms that are not neighbours."""
     linear: Vector
     """What each term adds to the tail energy."""
-    crosstalk: Mapping[Term, float]
-    """What each other set of vertices adds when all of it is chosen."""
+    crosstalk: sparse.csr_array
+    """What each two terms add together, unless they conflict or make a term of their own."""
 
     @classmethod
     def of(cls, embedding: Embedding) -> Tails:
@@ -62,23 +61,29 @@ class Tails:
         linear = response.T @ (pairs @ resting) + quadratic.diagonal() / 2
 
         position = {term: i for i, term in enumerate(terms)}
-        crosstalk: dict[Term, float] = defaultdict(float)
         upper = sparse.triu(quadratic, k=1)
-        for a, b, energy in zip(upper.row, upper.col, upper.data.tolist(), strict=True):
+        for entry, (a, b) in enumerate(zip(upper.row.tolist(), upper.col.tolist(), strict=True)):
             union = terms[a] | terms[b]
             if union in position:
-                linear[position[union]] += energy
-            elif _is_independent(union, adjacent):
-                crosstalk[union] += energy
-        return cls(adjacent, terms, resting, response, pairs, linear, dict(crosstalk))
+                linear[position[union]] += upper.data[entry]
+            if union in position or not _is_independent(union, adjacent):
+                upper.data[entry] = 0
+        return cls(adjacent, terms, resting, response, pairs, linear, (upper + upper.T).tocsr())
+
+    @cached_property
+    def adjacency(self) -> Choices:
+        """The graph's adjacency matrix."""
+        rows = (dict.fromkeys(neighbours, 1) for neighbours in self.adjacent)
+        return np.asarray(sparse_rows(rows, len(self.adjacent)).astype(bool).toarray())
 
     def term_values(self, choices: Choices) -> Vector:
         """For each choice, the value of each term."""
-        return _all_chosen(choices, self.terms)
+        larger = [choices[:, list(term)].all(axis=1) for term in self.terms[len(self.adjacent) :]]
+        return np.column_stack([choices, *larger]).astype(np.float64)
 
-    def crosstalk_energies(self, choices: Choices) -> Vector:
-        """For each choice, its crosstalk."""
-        return _all_chosen(choices, self.crosstalk) @ np.array(list(self.crosstalk.values()))
+    def crosstalk_of(self, term_values: Vector) -> Vector:
+        """For each row of the terms' values, its crosstalk."""
+        return np.asarray(((term_values @ self.crosstalk) * term_values).sum(axis=1) / 2)
 
 
 def legal_states(joint: Joint, adjacent: tuple[frozenset[int], ...]) -> dict[Term, int]:
@@ -144,8 +149,3 @@ def _pair_tails(embedding: Embedding) -> sparse.csr_array:
     far = distances > 1 + 1e-6
     upper = sparse.coo_array((distances[far] ** -6, (first[far], second[far])), shape=(size, size))
     return (upper + upper.T).tocsr()
-
-
-def _all_chosen(choices: Choices, terms: Iterable[Term]) -> Vector:
-    members = sparse_rows((dict.fromkeys(term, 1) for term in terms), choices.shape[1])
-    return np.asarray(members.sum(axis=1) == (members @ choices.T.astype(np.float64)).T, float)

@@ -17,7 +17,7 @@ from pulser_tlsg.encoding.devices import AnyDevice, parse_device
 from pulser_tlsg.errors import InputError, RunError, import_extra
 from pulser_tlsg.hardware.credentials import connect
 from pulser_tlsg.hardware.records import BATCH_ID
-from pulser_tlsg.hardware.wire import Fault, Held, Wire
+from pulser_tlsg.hardware.wire import NOT_CONNECTED, Fault, Held, Wire
 from pulser_tlsg.options import one_of
 
 Answer = TypeVar("Answer")
@@ -29,7 +29,7 @@ EMULATORS = {
 }
 
 # After any other reply to a POST, the batch may exist.
-_SURE_REFUSALS = frozenset({400, 401, 402, 403, 404, 405, 413, 415, 422, 429})
+_SURE_REFUSALS = frozenset({NOT_CONNECTED, 400, 401, 402, 403, 404, 405, 413, 415, 422, 429})
 
 
 class CloudError(RunError):
@@ -40,14 +40,14 @@ class CloudError(RunError):
         self.status = status
 
     @property
-    def is_refusal(self) -> bool:
-        """Whether the server said that it did not act."""
+    def had_no_effect(self) -> bool:
+        """Whether the server said that it did not act, or was never reached."""
         return self.status in _SURE_REFUSALS
 
     @property
     def may_pass(self) -> bool:
         """Whether the same request may succeed later."""
-        return self.status is None or self.status in (408, 425, 429) or self.status >= 500
+        return not self.status or self.status in (408, 425, 429) or self.status >= 500
 
 
 class Cloud:
@@ -91,7 +91,7 @@ class Cloud:
         jobs: list[JobParams],
         *,
         backend: str,
-        config: EmulationConfig | None,
+        config: EmulationConfig[Any] | None,
         tag: str,
     ) -> Held:
         """Run Pulser's remote backend up to the moment at which it would send the batch."""
@@ -143,7 +143,7 @@ class Cloud:
         """A job's result as the cloud keeps it; None until it has counts."""
         result = self._ask(f"download the counts of batch {job.batch_id}", lambda: job.full_result)
         parts = {name: part for name, part in (result or {}).items() if part is not None}
-        return parts if parts.keys() & {"counter", "serialised_results"} else None
+        return parts if parts.get("counter") or parts.get("serialised_results") else None
 
     def tagged(self, tag: str) -> list[str]:
         """The ids of the batches that carry a tag."""

@@ -128,7 +128,7 @@ def cancel(job: FilePath, *, connection: RemoteConnection | None = None) -> str:
         status = cloud.cancel(batch_id)
     except CloudError as error:
         # The cloud refuses to cancel what has ended.
-        if not error.is_refusal or (status := cloud.batch(batch_id).status) not in endings:
+        if not error.had_no_effect or (status := cloud.batch(batch_id).status) not in endings:
             raise
         return f"Batch {batch_id} {endings[status]} earlier, so there was nothing to stop."
     if status not in endings:
@@ -220,7 +220,12 @@ def _shots(job: JobRecord, entry: int, encoding: Encoding, path: FilePath) -> Sh
         ) from error
     if counts.total() < (asked := sum(part.runs or 0 for part in parts)):
         warn(f"Batch {job.batch_id} returned {counts.total()} shots where {asked} were asked for.")
-    return Shots(counts, backend=f"pasqal ({job.backend})", noise=job.noise)
+    return Shots(
+        counts,
+        backend=f"pasqal ({job.backend})",
+        noise=job.noise,
+        detection_errors=job.detection_errors,
+    )
 
 
 def _counts_of(part: PartRecord) -> object:

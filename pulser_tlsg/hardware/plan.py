@@ -10,7 +10,7 @@ import numpy as np
 import pulser
 from pulser.backend import Backend, BitStrings, EmulationConfig
 
-from pulser_tlsg.emulation.noise import describe_noise, device_noise
+from pulser_tlsg.emulation.noise import configured_noise, describe_noise, device_noise
 from pulser_tlsg.encoding.devices import AQUILA, NAMED_DEVICES, AnyDevice
 from pulser_tlsg.errors import InputError
 from pulser_tlsg.hardware.cloud import EMULATORS
@@ -145,12 +145,12 @@ def split(entries: Sequence[PartRecord], most: int | None) -> tuple[PartRecord, 
 
 def emulator_config(
     backend: str,
-    device: AnyDevice,
+    sequence: pulser.Sequence,
     entries: Sequence[PartRecord],
     noise: pulser.NoiseModel | str | None,
-    config: EmulationConfig | None,
-) -> tuple[EmulationConfig | None, str | None]:
-    """A remote emulator's config, and the noise of its shots in words."""
+    config: EmulationConfig[Any] | None,
+) -> EmulationConfig[Any] | None:
+    """A remote emulator's config, and None for a QPU."""
     if backend == QPU:
         if noise is not None or config is not None:
             raise InputError(
@@ -158,7 +158,7 @@ def emulator_config(
                 "preview of that, use 'tlsg submit --dry-run --noise device', or "
                 'decode(encoding, sample(sequence, noise="device")).'
             )
-        return None, "unknown"
+        return None
     if len(sizes := sorted({entry.runs or 0 for entry in entries})) > 1:
         raise InputError(
             f"job_params asks for {sizes} runs, but an emulator's batch has one number of shots. "
@@ -171,14 +171,22 @@ def emulator_config(
     if isinstance(noise, pulser.NoiseModel):
         changes |= {"noise_model": noise, "prefer_device_noise_model": False}
     elif noise == "device":
-        changes |= {"noise_model": device_noise(device), "with_modulation": True}
+        changes |= {"noise_model": device_noise(sequence), "with_modulation": True}
     elif noise is not None:
         raise InputError(f'noise is {noise!r}, but must be "device" or a pulser.NoiseModel.')
     if config is None:
-        config = EmulationConfig(**changes)
-    elif isinstance(config, EmulationConfig):
-        config = config.with_changes(**changes)
-    else:
+        return EmulationConfig(**changes)
+    if not isinstance(config, EmulationConfig):
         raise InputError(f"config is a {type(config).__name__}, but must be an EmulationConfig.")
-    model = (config.prefer_device_noise_model and device.noise_model) or config.noise_model
-    return config, describe_noise(model, config.with_modulation)
+    return config.with_changes(**changes)
+
+
+def noise_of(
+    sequence: pulser.Sequence, config: EmulationConfig[Any] | None
+) -> tuple[str | None, tuple[float, float] | None]:
+    """The noise of a batch in words, and its detection errors as far as they are known."""
+    if config is None:
+        stated = sequence.device.noise_model
+        return "unknown", None if stated is None else (stated.p_false_pos, stated.p_false_neg)
+    model = configured_noise(sequence, config)
+    return describe_noise(model, config.with_modulation), (model.p_false_pos, model.p_false_neg)

@@ -18,6 +18,8 @@ BATCH_ID = r"^[0-9A-Za-z][0-9A-Za-z_-]{0,99}$"
 UNKNOWN = "UNKNOWN"
 FAILURES = {"ERROR": "failed", "CANCELED": "was cancelled", "TIMED_OUT": "timed out"}
 
+Chance = Annotated[float, Field(ge=0, le=1)]
+
 
 class PartRecord(Record):
     """One of the cloud's jobs. Those with one ``entry`` of job_params are decoded together."""
@@ -44,6 +46,7 @@ class JobRecord(Record):
     sent_at: str
     backend: str
     noise: str | None
+    detection_errors: tuple[Chance, Chance] | None
     parts: Annotated[tuple[PartRecord, ...], Field(min_length=1)]
     sequence: dict[str, JsonValue]
     encoding: EncodingRecord

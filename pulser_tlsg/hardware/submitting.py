@@ -72,14 +72,14 @@ def submit(
     sequence: pulser.Sequence | None = None,
     job_params: Sequence[Mapping[str, Any]] | None = None,
     noise: pulser.NoiseModel | str | None = None,
-    config: EmulationConfig | None = None,
+    config: EmulationConfig[Any] | None = None,
     connection: RemoteConnection | None = None,
     dry_run: bool = False,
 ) -> Submission:
     """Send one batch to Pasqal's cloud, at most once, and keep it in a job file for `fetch`.
 
-    The file is written before the batch is sent, and removed only if the cloud surely refused it.
-    So if there is no file there is no batch, and a file that exists is never sent again.
+    The file is written before the batch is sent, and removed only if the cloud surely did not take
+    it. So without a file there is no batch, and a file that exists is never sent again.
 
     Args:
         encoding: From `encode`. For a QPU, its device must be one of the cloud's.
@@ -103,7 +103,7 @@ def submit(
     _check_free(path)
     entries = plan.read_entries(job_params, shots)
     sequence = sequence_for(encoding, sequence)
-    config, noise = plan.emulator_config(backend, sequence.device, entries, noise, config)
+    config = plan.emulator_config(backend, sequence, entries, noise, config)
     warn_of_other_ends(plan.build_each(sequence, entries), encoding)
     if on_qpu := backend == plan.QPU:
         plan.check_for_qpu(sequence)
@@ -122,13 +122,15 @@ def submit(
         runs=tuple(part.runs or 0 for part in parts),
         checked_live=on_qpu and not offline,
     )
+    noise_in_words, detection_errors = plan.noise_of(sequence, config)
     job = JobRecord(
         batch_id=None,
         status=records.UNKNOWN,
         tag=f"tlsg-{uuid.uuid4().hex[:16]}",
         sent_at=datetime.now(UTC).isoformat(timespec="seconds"),
         backend=sequence.device.name if on_qpu else backend,
-        noise=noise,
+        noise=noise_in_words,
+        detection_errors=detection_errors,
         parts=parts,
         sequence=_serialized(sequence),
         encoding=saved_encoding,
@@ -179,10 +181,10 @@ def _send(cloud: Cloud, post: Held, job: JobRecord, path: FilePath) -> str:
     try:
         batch_id = cloud.send(post)
     except CloudError as error:
-        if not error.is_refusal:
+        if not error.had_no_effect:
             raise RunError(f"{error} {unknown_outcome(job, path)}") from None
         Path(path).unlink(missing_ok=True)
-        raise RunError(f"{error} The batch was refused, so nothing runs.") from None
+        raise RunError(f"{error} No batch was made, so it is safe to submit again.") from None
     except KeyboardInterrupt as interrupt:
         interrupt.add_note(f"Interrupted while sending. {unknown_outcome(job, path)}")
         raise

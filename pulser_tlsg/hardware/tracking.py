@@ -51,6 +51,8 @@ def adopt(cloud: Cloud, batch_id: str, encoding: Encoding, path: FilePath) -> Jo
         sent_at=batch.created_at,
         backend=batch.device_type,
         noise="unknown",
+        # An emulator need not have the detection errors of the device that it was given.
+        detection_errors=(0.0, 0.0) if batch.device_type.startswith("EMU") else None,
         parts=tuple(parts),
         sequence=json.loads(batch.sequence_builder),
         encoding=encoding_to_record(encoding),

@@ -12,6 +12,7 @@ from typing import Any
 
 from pulser_tlsg.hardware.credentials import redact
 
+NOT_CONNECTED = 0
 TIMEOUT = 30.0
 _LEAST_TIMEOUT = 5.0
 
@@ -24,7 +25,7 @@ class Held(BaseException):
 
 
 class Fault(BaseException):
-    """A request that failed. Its status is the reply's, or None if none came."""
+    """A request that failed. Its status is the reply's, `NOT_CONNECTED`, or None if none came."""
 
     def __init__(self, reason: str, status: int | None = None) -> None:
         self.reason, self.status = reason, status
@@ -57,6 +58,8 @@ class Wire:
         try:
             reply = self._session.request(method, url, **options | {"timeout": timeout})
         except Exception as error:
+            if _never_connected(error):
+                raise Fault("the server cannot be reached", NOT_CONNECTED) from None
             # Its text may quote a header, or a signed link.
             raise Fault(f"no reply came ({type(error).__name__})") from None
         self._tokens.add(reply.request.headers.get("Authorization", "").removeprefix("Bearer "))
@@ -65,6 +68,14 @@ class Wire:
             reason = f"the server replied {reply.status_code}" + f" ({words})" * bool(words)
             raise Fault(reason, reply.status_code)
         return reply
+
+
+def _never_connected(error: Exception) -> bool:
+    """Whether a request failed before its first byte, such as on a machine that is offline."""
+    from urllib3.exceptions import ConnectTimeoutError
+
+    # A refused connection and an unknown host name are subclasses of it.
+    return isinstance(getattr(next(iter(error.args), None), "reason", None), ConnectTimeoutError)
 
 
 def _complaint(reply: Any) -> str:

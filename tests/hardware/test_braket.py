@@ -1,0 +1,218 @@
+import math
+import warnings
+from collections import Counter
+from dataclasses import replace
+from decimal import Decimal
+from itertools import pairwise
+
+import networkx as nx
+import numpy as np
+import pulser
+import pytest
+from pulser import CompositeWaveform, ConstantWaveform, RampWaveform
+from pulser.backend import StateResult
+from pulser_simulation import QutipBackendV2, QutipConfig
+from support.brute import best_weight, played_detunings
+
+import pulser_tlsg as tlsg
+from pulser_tlsg import InputError, hardware
+from pulser_tlsg.encoding.devices import AQUILA, VIRTUAL
+from pulser_tlsg.hardware import aquila
+from pulser_tlsg.hardware.braket import braket_json
+
+
+def weighted(graph, weights):
+    nx.set_node_attributes(graph, dict(enumerate(weights)), "weight")
+    return graph
+
+
+@pytest.fixture(scope="module")
+def pair():
+    return tlsg.encode(weighted(nx.path_graph(2), [1, 2]), device="aquila")
+
+
+def ramps(*corners):
+    """A waveform through (ns, value) corners, as a user would write it."""
+    pieces = [RampWaveform(b - a, first, last) for (a, first), (b, last) in pairwise(corners)]
+    return pieces[0] if len(pieces) == 1 else CompositeWaveform(*pieces)
+
+
+def own_sequence(encoding, amplitude=None, detuning=None, local=None):
+    """A sequence on a device without limits, so that only the export can refuse it."""
+    amplitude = amplitude or ramps((0, 0), (100, 10), (900, 10), (1000, 0))
+    duration = amplitude.duration
+    sequence = pulser.Sequence(encoding.register, VIRTUAL)
+    sequence.declare_channel("global", "rydberg_global")
+    sequence.config_detuning_map(encoding.detuning_map, "dmm_0")
+    detuning = detuning or RampWaveform(duration, -encoding.detuning, encoding.detuning)
+    sequence.add(pulser.Pulse(amplitude, detuning, 0), "global")
+    sequence.add_dmm_detuning(local or ConstantWaveform(duration, -encoding.detuning), "dmm_0")
+    return sequence
+
+
+def series_of(program):
+    hamiltonian = program["hamiltonian"]
+    fields = hamiltonian["drivingFields"][0] | next(iter(hamiltonian["localDetuning"]), {})
+    return {
+        name: [list(map(Decimal, field["time_series"][key])) for key in ("times", "values")]
+        for name, field in fields.items()
+    }
+
+
+def pulser_chances(sequence):
+    config = QutipConfig(observables=[StateResult()])
+    return QutipBackendV2(sequence, config=config).run().final_state.bitstring_probabilities()
+
+
+def on_braket(encoding, sequence, **options):
+    with warnings.catch_warnings(action="ignore"):
+        devices = pytest.importorskip("braket.devices")
+        program = hardware.to_braket(encoding, sequence=sequence)
+        # The simulator draws from numpy's global generator.
+        np.random.seed(0)
+        return devices.LocalSimulator("braket_ahs").run(program, **options).result()
+
+
+def distance(result, chances):
+    """The total variation distance of decoded shots from exact probabilities."""
+    shares = Counter({row["bitstring"]: row["probability"] for row in result.records})
+    return sum(abs(shares[bits] - chances.get(bits, 0)) for bits in {*shares, *chances}) / 2
+
+
+def test_a_weighted_k23_on_brakets_simulator_agrees_with_pulser():
+    graph = weighted(nx.complete_bipartite_graph(2, 3), [5, 4, 1, 2, 3])
+    encoding = tlsg.encode(graph, device="aquila")
+    quick = tlsg.Schedule(
+        times=[0, 0.1, 0.3, 0.8, 1],
+        amplitude=[0, 1, 1, 0.8, 0],
+        detuning=[-0.8, -0.8, 0.1, 0.9, 1],
+        local_detuning=[-0.5, -0.5, -0.5, -0.9, -1],
+    )
+    sequence = tlsg.annealing_sequence(encoding, duration=1000, schedule=quick)
+    result = tlsg.decode(encoding, on_braket(encoding, sequence, shots=3000, steps=220))
+    assert result.value == best_weight(graph) == 9
+    assert max(result.distribution, key=result.distribution.get) == {0, 1}
+
+    # Braket's shots are no further from Pulser's distribution than its own shots can be.
+    chances = pulser_chances(sequence)
+    exact = np.array(list(chances.values())) / sum(chances.values())
+    draws = np.random.default_rng(0).multinomial(3000, exact, size=500) / 3000
+    assert distance(result, chances) < np.abs(draws - exact).sum(axis=1).max() / 2 < 0.12
+
+
+def test_a_change_of_phase_turns_the_same_way_as_in_pulser():
+    encoding = tlsg.encode(nx.empty_graph(1), device="aquila", amplitude=4, detuning=4)
+    chances = {}
+    for turn in (-1.5, 1.5):
+        sequence = tlsg.empty_sequence(encoding)
+        for phase in (2, 2 + turn):
+            rise_and_fall = ramps((0, 0), (200, 6), (400, 0))
+            sequence.add(pulser.Pulse.ConstantDetuning(rise_and_fall, 4, phase), "global")
+        chances[turn] = pulser_chances(sequence)
+    result = tlsg.decode(encoding, on_braket(encoding, sequence, shots=2000, steps=200))
+    assert distance(result, chances[1.5]) < 0.03
+    assert distance(result, chances[-1.5]) > 0.5
+
+
+@pytest.mark.parametrize("weights", [[1] * 6, [2, 1, 2, 1, 3, 3]])
+@pytest.mark.parametrize("spacing", [None, 6.123])
+def test_the_default_anneal_keeps_to_the_published_limits(weights, spacing):
+    graph = weighted(nx.cycle_graph(6), weights)
+    uniform = len(set(weights)) == 1
+    encoding = tlsg.encode(graph, device="aquila", spacing=spacing, uniform=uniform, copies=2)
+    sequence = tlsg.annealing_sequence(encoding)
+    program = braket_json(encoding, None)
+    series = series_of(program)
+
+    sites = [list(map(Decimal, site)) for site in program["setup"]["ahs_register"]["sites"]]
+    assert all(value % Decimal("1e-8") == 0 <= value for site in sites for value in site)
+    moved = np.array(sites, dtype=float) * 1e6 - encoding.positions
+    assert np.ptp(moved, axis=0).max() < 0.011
+    for times, _ in series.values():
+        assert (times[0], times[-1]) == (0, Decimal("4e-6"))
+        assert all(
+            b - a >= Decimal("5e-8") and b % Decimal("1e-9") == 0 for a, b in pairwise(times)
+        )
+    assert all(value % 400 == 0 for value in series["amplitude"][1])
+    assert all(value % Decimal("0.2") == 0 for value in series["detuning"][1])
+    assert ("magnitude" in series) is not uniform
+
+    def played(name):
+        times, values = np.array(series[name], dtype=float)
+        start = 0 if uniform else 50
+        return np.interp(start + np.arange(sequence.get_duration()), times * 1e9, values / 1e6)
+
+    seen = played("detuning")[:, None]
+    if not uniform:
+        assert series["magnitude"][1][0] == series["magnitude"][1][-1] == 0
+        assert series["amplitude"][1][:2] == series["amplitude"][1][-2:] == [0, 0]
+        pattern = np.array(program["hamiltonian"]["localDetuning"][0]["magnitude"]["pattern"])
+        seen = seen + played("magnitude")[:, None] * pattern.astype(float)
+    assert np.abs(seen - played_detunings(sequence)).max() < 2e-3 * encoding.detuning
+    assert seen[-1] == pytest.approx(encoding.atom_detunings[: seen.shape[1]], abs=1e-3)
+
+
+def test_a_users_corners_come_through_exactly_even_on_the_limits(pair):
+    amplitude = ramps((0, 0), (50, 15.8), (100, 4), (3850, 4), (3900, 0))
+    local = ConstantWaveform(3900, -125)
+    with pytest.warns(tlsg.TLSGWarning, match="another problem"):
+        program = braket_json(pair, own_sequence(pair, amplitude, local=local))
+    times, values = series_of(program)["amplitude"]
+    assert [time * 10**9 for time in times] == [0, 50, 100, 150, 3900, 3950, 4000]
+    assert values == [0, 0, 15_800_000, 4_000_000, 4_000_000, 0, 0]
+
+
+@pytest.mark.parametrize(
+    ("waveforms", "message"),
+    [
+        ({"amplitude": ramps((0, 0), (500, 15.9), (1000, 0))}, "amplitude reaches 15.9"),
+        ({"amplitude": ramps((0, 1), (1000, 0))}, "amplitude is 1 rad/µs at the start"),
+        ({"amplitude": ramps((0, 0), (1000, 1))}, "amplitude is 1 rad/µs at the end"),
+        ({"amplitude": ramps((0, 0), (49, 1), (1000, 0))}, "from 50 to 99 ns is one piece"),
+        ({"amplitude": ramps((0, 0), (500, 1), (3901, 0))}, "4001 ns with the ramps.*by 1 ns"),
+        ({"amplitude": pulser.BlackmanWaveform(1000, math.pi)}, "amplitude is curved"),
+        ({"detuning": ramps((0, -126), (1000, 10))}, "detuning reaches -126"),
+        ({"detuning": ramps((0, -9), (1000, 125.1))}, "detuning reaches 125.1"),
+        ({"detuning": ramps((0, -200), (50, 125), (1000, 125))}, "6500 rad/µs².*6000"),
+        ({"local": ConstantWaveform(1000, -125.1)}, "local detuning reaches -125.1"),
+        ({"local": ConstantWaveform(1000, -130)}, "2600 rad/µs².*2500"),
+        ({"local": ConstantWaveform(500, -10)}, "local detuning jumps or bends near 500 ns"),
+    ],
+)
+def test_each_limit_on_the_drive_is_checked(pair, waveforms, message):
+    with pytest.raises(InputError, match=message):
+        braket_json(pair, own_sequence(pair, **waveforms))
+
+
+@pytest.mark.parametrize(
+    ("places", "message"),
+    [
+        ([(0, 0), (75, 76), (4, 0), (0, 4)], None),
+        ([(0, 0), (75.01, 0)], "75.01 µm wide"),
+        ([(0, 0), (0, 76.01)], "76.01 µm high"),
+        ([(0, 0), (3.99, 0)], "atoms are 3.990 µm apart"),
+        ([(0, 0), (10, 3.99)], "rows of atoms are 3.99 µm apart"),
+        ([(4 * (k % 17), 4 * (k // 17)) for k in range(257)], "257 atoms"),
+    ],
+)
+def test_each_limit_on_the_register_is_checked(places, message):
+    sites = [tuple(Decimal(str(value)) / 10**6 for value in place) for place in places]
+    rest = aquila.Points([Decimal(0), Decimal("1e-6")], [Decimal(0), Decimal(0)])
+    defects = list(aquila.defects(aquila.Program(sites, {aquila.AMPLITUDE: rest}, [])))
+    assert [message in defect for defect in defects] == [True] * bool(message)
+
+
+def test_an_encoding_for_another_device_is_refused():
+    with pytest.raises(InputError, match='device="aquila"'):
+        braket_json(tlsg.encode(nx.path_graph(2)), None)
+    close = tlsg.encode(nx.complete_graph(3), device=replace(AQUILA, name="Twin"), spacing=4.5)
+    with pytest.raises(InputError, match="rows of atoms"):
+        braket_json(close, None)
+
+
+def test_only_one_global_drive_is_taken(pair):
+    sequence = own_sequence(pair)
+    sequence.declare_channel("second", "rydberg_global")
+    sequence.add(pulser.Pulse.ConstantPulse(100, 1, 0, 0), "second")
+    with pytest.raises(InputError, match="one global drive"):
+        braket_json(pair, sequence)

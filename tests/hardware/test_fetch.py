@@ -1,0 +1,155 @@
+import json
+import shutil
+from pathlib import Path
+from types import SimpleNamespace
+
+import jsonschema
+import networkx as nx
+import pytest
+from support.brute import fresnel
+from support.fake_cloud import FakeCloud
+
+import pulser_tlsg as tlsg
+from pulser_tlsg import InputError, RunError, TLSGWarning, hardware, storage
+from pulser_tlsg.hardware import BatchPending, fetching, records
+
+SAMPLE = Path(__file__).parents[1] / "samples" / "hardware" / "job-1.json"
+
+
+@pytest.fixture(scope="module")
+def first_batch(tmp_path_factory, path3):
+    path = tmp_path_factory.mktemp("sent") / "job.json"
+    with pytest.MonkeyPatch.context() as patch, FakeCloud(patch) as cloud:
+        hardware.submit(path3, path, job_params=[{"runs": 1000}, {"runs": 10}])
+    return path, cloud.batches
+
+
+@pytest.fixture
+def sent(cloud, first_batch, job):
+    """The job file of a batch whose jobs take 500, 500 and 10 shots."""
+    shutil.copy(first_batch[0], job)
+    cloud.batches.update(first_batch[1])
+    cloud.counts = lambda job: {"101": job["runs"]}
+    yield job
+    assert cloud.posts == []
+
+
+@pytest.fixture
+def clock(monkeypatch):
+    """Time that passes only while fetch sleeps."""
+    clock = SimpleNamespace(now=0.0, monotonic=lambda: clock.now)
+    clock.sleep = lambda seconds: setattr(clock, "now", clock.now + seconds)
+    monkeypatch.setattr(fetching, "time", clock)
+    return clock
+
+
+@pytest.mark.parametrize(
+    ("status", "error", "message"),
+    [
+        ("PENDING", BatchPending, "is still in the queue"),
+        ("RUNNING", BatchPending, "is still running"),
+        ("PAUSED", BatchPending, "is paused"),
+        ("ERROR", RunError, r"failed\..*The cloud says: Atom loss\."),
+        ("CANCELED", RunError, "was cancelled"),
+        ("TIMED_OUT", RunError, "timed out"),
+    ],
+)
+def test_each_fate_has_its_message(cloud, sent, status, error, message):
+    cloud.status, cloud.job_errors = status, ["Atom loss"]
+    with pytest.raises(error, match=f"Batch batch-1 {message}") as caught:
+        hardware.fetch(sent, partial=True)
+    assert type(caught.value) is error
+
+
+def test_a_partly_finished_batch_keeps_its_counts_and_its_order(cloud, sent):
+    cloud.job_statuses = {0: "ERROR", 2: "TIMED_OUT"}
+    with pytest.raises(RunError, match=r"only in part.*1 finished, 1 failed, 1 timed out.*partial"):
+        hardware.fetch(sent)
+    cloud.requests.clear()
+    with pytest.warns(TLSGWarning, match="Only the finished"):
+        first, second = hardware.fetch(sent, partial=True)
+    assert (first.shots, second, cloud.requests) == (500, None, [])
+
+
+def test_waiting_ends_at_its_deadline(cloud, sent, clock):
+    cloud.status = "RUNNING"
+    with pytest.raises(BatchPending):
+        hardware.fetch(sent, wait=100)
+    assert clock.now == pytest.approx(100)
+    with pytest.raises(InputError, match="positive number of seconds"):
+        hardware.fetch(sent, wait=float("inf"))
+
+
+def test_waiting_outlasts_faults_and_downloads_each_job_once(cloud, sent, clock):
+    def weather(path):
+        cloud.status = "DONE" if clock.now > 20 else "RUNNING"
+        return (502, "<html>") if 2 < clock.now < 10 else None
+
+    cloud.fault, cloud.job_statuses = weather, {0: "DONE"}
+    assert [result.shots for result in hardware.fetch(sent, wait=3600)] == [1000, 10]
+    assert 20 < clock.now < 60
+    assert sum("download" in path for _, path in cloud.requests) == 3
+
+
+def test_counts_are_kept_when_a_later_download_fails(cloud, sent):
+    cloud.fault = lambda path: (500, {}) if path == "/download/batch-1_1" else None
+    with pytest.raises(RunError, match="download the counts"):
+        hardware.fetch(sent)
+    assert records.read_job(sent).parts[0].result == {"counter": {"101": 500}}
+
+
+def test_counts_are_saved_before_they_are_decoded(cloud, sent):
+    cloud.counts = lambda job: {"10101": job["runs"]}
+    with pytest.raises(RunError, match=r"are saved in.*5 bits"):
+        hardware.fetch(sent)
+    assert records.read_job(sent).parts[2].result == {"counter": {"10101": 10}}
+
+
+def test_missing_shots_are_reported(cloud, sent):
+    cloud.counts = lambda job: {"101": min(job["runs"], 490)}
+    with pytest.warns(TLSGWarning, match="980 shots where 1000"):
+        hardware.fetch(sent)
+
+
+def test_a_bare_batch_id_is_decoded_with_its_encoding(cloud, sent, path3, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(InputError, match="give its encoding"):
+        hardware.fetch("batch-1")
+    with pytest.raises(InputError, match="another register"):
+        hardware.fetch("batch-1", encoding=tlsg.encode(nx.complete_graph(3), device=fresnel()))
+    with pytest.raises(RunError, match="404"):
+        hardware.fetch("batch-2", encoding=path3)
+
+    (result,) = hardware.fetch("batch-1", encoding=path3)
+    assert (result.shots, result.value) == (1010, 2)
+    cloud.requests.clear()
+    assert hardware.fetch("batch-1", encoding=path3)[0].shots == 1010
+    assert hardware.fetch("batch-1.job.json")[0].shots == 1010
+    assert cloud.requests == []
+
+
+def test_cancel_stops_a_batch_and_keeps_its_finished_jobs(cloud, sent):
+    cloud.status, cloud.job_statuses = "RUNNING", {0: "DONE"}
+    assert hardware.cancel(sent) == "Batch batch-1 was cancelled."
+    assert "nothing to stop" in hardware.cancel("batch-1")
+    with pytest.raises(RunError, match=r"was cancelled.*1 finished, 2 cancelled"):
+        hardware.fetch(sent)
+    with pytest.raises(RunError, match="404"):
+        hardware.cancel("batch-2")
+
+
+def test_other_files_are_not_jobs(cloud, path3, job):
+    tlsg.save(path3, job)
+    with pytest.raises(InputError, match="takes the job file"):
+        hardware.fetch(job)
+    job.write_text(json.dumps(json.loads(SAMPLE.read_text()) | {"batch_id": "a/b"}))
+    with pytest.raises(InputError, match="damaged at batch_id"):
+        hardware.fetch(job)
+
+
+def test_a_job_file_of_the_first_format_decodes_without_the_cloud(cloud):
+    schema = storage.document_schema("job", records.JobRecord)
+    jsonschema.validate(json.loads(SAMPLE.read_text()), schema)
+    (result,) = hardware.fetch(SAMPLE)
+    assert (result.solution, result.shots, result.success_probability) == ({"a", "c"}, 100, 0.9)
+    assert cloud.requests == []

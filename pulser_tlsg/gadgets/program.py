@@ -100,7 +100,7 @@ def _least_within(demand: Demand, most: int, solver: Any) -> Verdict:
     program = pulp.LpProblem("gadget", pulp.LpMinimize)
     weights = _integers(program, "weight", demand.atoms, demand.max_weight)
     (energy,) = _integers(program, "energy", 1, most)
-    switches = {}
+    switches: dict[int, Any] = {}
     for row, column in enumerate(zip(*demand.choices, strict=True)):
         sets = sorted(set(column))
         of_row = _integers(program, f"use_{row}", len(sets), 1)

@@ -27,7 +27,7 @@ def success(encoding: tlsg.Encoding, duration: int, schedule: tlsg.Schedule | No
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--duration", type=int, nargs="+", default=[1000, 6000], help="in ns")
-    parser.add_argument("--weightings", type=int, default=10, help="the worst of these is tuned")
+    parser.add_argument("--weightings", type=int, default=6, help="the worst of these is tuned")
     arguments = parser.parse_args()
     print("graph  atoms  duration  default  tuned  CPU seconds")
     for name, shape in SHAPES.items():

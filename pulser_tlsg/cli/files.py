@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import os
+import re
 import shutil
 import sys
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeVar
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
     from pulser_tlsg.storage import FilePath
 
 STREAM = "-"
+_HEADER = re.compile(rb'\s*\{\s*"kind":\s*"\w+",\s*"format_version":')
 
 Thing = TypeVar("Thing")
 
@@ -60,6 +62,15 @@ def writable(name: str | Path) -> Iterator[FilePath]:
         yield _Spooled(draft, "standard output")
         sys.stdout.buffer.write(draft.read_bytes())
         sys.stdout.buffer.flush()
+
+
+def is_saved(name: str) -> bool:
+    """Whether a file starts as those of `save` do. To look at a stream would use it up."""
+    with suppress(OSError):
+        if name != STREAM and Path(name).is_file():
+            with Path(name).open("rb") as file:
+                return _HEADER.match(file.read(200)) is not None
+    return False
 
 
 def load_saved(name: str | Path, kind: type[Thing]) -> Thing:

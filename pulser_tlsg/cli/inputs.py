@@ -6,7 +6,7 @@ import json
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from pulser_tlsg.cli.files import load_saved, readable
+from pulser_tlsg.cli.files import is_saved, load_saved, readable
 from pulser_tlsg.errors import InputError
 
 if TYPE_CHECKING:
@@ -32,9 +32,15 @@ def read_problem(
     colors: int | None,
     maximize: bool,
 ) -> Problem:
-    """The problem in a file of any format."""
+    """The problem in a file of any format, or a saved problem or gadget."""
     from pulser_tlsg.problems.formats import read
 
+    if is_saved(file):
+        if maximize or any(flag is not None for flag in (problem, format, weights, radius, colors)):
+            raise InputError(
+                f"{file} is a saved file, so the flags for reading do not apply to it."
+            )
+        return _saved_problem(file)
     return read(
         file,
         problem=problem,
@@ -98,7 +104,7 @@ def read_noise(name: str | None) -> pulser.NoiseModel | str | None:
         raise InputError(f"{error} For the device's own noise, use --noise device.") from error
 
 
-def read_sequence(file: str | None) -> pulser.Sequence | None:
+def read_sequence(file: str | None) -> pulser.Sequence[Any] | None:
     """A serialized Pulser sequence."""
     import pulser
 
@@ -117,7 +123,7 @@ def read_shots(file: str, encoding: Encoding) -> Shots:
 
 def backend_config(
     backend: str, tolerance: float | None, bond_dimension: int | None, time_step: float | None
-) -> EmulationConfig | None:
+) -> EmulationConfig[Any] | None:
     """The backend's Pulser config for the accuracy flags, if any is set."""
     if tolerance is None and bond_dimension is None and time_step is None:
         return None
@@ -126,6 +132,15 @@ def backend_config(
     return make_config(
         backend, tolerance=tolerance, bond_dimension=bond_dimension, time_step=time_step
     )
+
+
+def _saved_problem(file: str) -> Problem:
+    from pulser_tlsg.gadgets import Gadget
+    from pulser_tlsg.problems.base import Problem, as_problem
+    from pulser_tlsg.workflows.saved import load_as
+
+    kinds: tuple[type[Any], ...] = (Problem, Gadget)
+    return as_problem(load_as(file, *kinds))
 
 
 def _read_pulser(file: str, kind: str, parse: Callable[[str], Parsed]) -> Parsed:

@@ -42,7 +42,9 @@ class Canvas:
         low, high = (points.min(0), points.max(0)) if len(points) else (np.zeros(2), np.zeros(2))
         span = np.maximum(1.02 * (high - low) + 2 * margin * unit, LEAST_VIEW * unit)
         self.view = (low + high + [-span, span]) / 2
-        inches = ax.get_position(original=True).size * ax.figure.bbox.size / ax.figure.dpi
+        inches = (
+            np.multiply(ax.get_position(original=True).size, ax.figure.bbox.size) / ax.figure.dpi
+        )
         self.points_per_unit = float(72 * unit * (inches / span).min())
         ax.update_datalim(self.view)
         ax.margins(0)
@@ -162,7 +164,7 @@ class Canvas:
         place = self.ax.inset_axes((1.01, 0.2, 0.025, 0.6))
         bar = self.ax.figure.colorbar(scale, cax=place)
         bar.set_label(label, size=9)
-        bar.outline.set_visible(False)  # type: ignore[operator]
+        bar.outline.set_visible(False)
         bar.ax.tick_params(labelsize=SMALL, length=2)
         bar.locator = MaxNLocator(5, integer=True, steps=[1, 2, 5, 10])
 

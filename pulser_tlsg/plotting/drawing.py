@@ -17,6 +17,7 @@ from pulser_tlsg.errors import InputError
 from pulser_tlsg.gadgets import Gadget
 from pulser_tlsg.options import one_of
 from pulser_tlsg.plotting import atoms, gadgets, graphs, results, schedules, shots
+from pulser_tlsg.plotting.style import worth
 from pulser_tlsg.problems.base import Problem, as_problem
 from pulser_tlsg.problems.graphs import GraphProblem
 from pulser_tlsg.pulses import Schedule
@@ -124,7 +125,7 @@ def _draw_problem(
     else:
         graph, title = problem.reduction, graphs.reduction_title(problem)
     if solution is not None:
-        title = _worth(problem, solution)
+        title = worth(problem.value(solution)).capitalize()
     return graphs.draw_problem(
         graph, ax, title=title, color=color, solution=solution, labels=labels
     )
@@ -147,16 +148,11 @@ def _draw_atoms(
     scene = atoms.Scene.of_encoding(thing)
     if shot is not None:
         bits = atoms.checked_shot(scene, shot)
-        worth = _worth(thing.problem, thing.readout(bits)) if thing.copies == 1 else "Shot"
-        return atoms.draw_shot(scene, ax, bits, worth, labels)
+        title = worth(thing.problem.value(thing.readout(bits))) if thing.copies == 1 else "shot"
+        return atoms.draw_shot(scene, ax, bits, title.capitalize(), labels)
     color = one_of("color", "weight" if color is None else color, ["weight", "chain", "detuning"])
     if color == "chain":
         return atoms.draw_chains(scene, ax, labels)
     if color == "detuning":
         return atoms.draw_amounts(scene, ax, thing.atom_detunings, "final Δ (rad/µs)", labels)
     return atoms.draw_amounts(scene, ax, thing.atom_weights, "weight", labels)
-
-
-def _worth(problem: Problem, solution: Any) -> str:
-    value = problem.value(solution)
-    return "Infeasible" if value is None else f"Value {value:.10g}"

@@ -70,7 +70,8 @@ def vertex_places(graph: nx.Graph, hint: Points | None = None) -> Points:
         return np.array([[0.0, 0.0], [1.0, 0.0]])[: len(graph)]
     numbered = nx.convert_node_labels_to_integers(graph)
     if len(graph) <= MOST_STRESSED_VERTICES:
-        return _least_stress(numbered, hint)
+        places = _least_stress(numbered, hint)
+        return _lying_flat(places) if hint is None else places
     if hint is not None:
         return hint
     return np.array(list(nx.spring_layout(numbered, weight=None, seed=0).values()), dtype=float)
@@ -163,7 +164,8 @@ def _least_stress(graph: nx.Graph, hint: Points | None) -> Points:
     hops[np.isinf(hops)] = hops[np.isfinite(hops)].max() / 2 + 1.5
     distances = {i: dict(enumerate(row)) for i, row in enumerate(hops)}
     rng = np.random.default_rng(0)
-    starts = [hint, np.array(list(nx.circular_layout(graph).values()))]
+    drawing = nx.planar_layout(graph) if nx.is_planar(graph) else nx.circular_layout(graph)
+    starts = [hint, np.array([drawing[vertex] for vertex in graph])]
     if len(graph) <= 40:
         starts += list(rng.normal(size=(6, len(graph), 2)))
     layouts = []
@@ -173,6 +175,13 @@ def _least_stress(graph: nx.Graph, hint: Points | None) -> Points:
             layout = nx.kamada_kawai_layout(graph, dist=distances, pos=dict(enumerate(shaken)))
             layouts.append(np.array(list(layout.values())))
     return max(layouts, key=lambda places: min(_clearance(graph, places), 0.5))
+
+
+def _lying_flat(places: Points) -> Points:
+    """The places, turned so that their long axis is horizontal."""
+    (xx, xy), (_, yy) = np.cov(places.T)
+    turned = places @ (1, 1j) * np.exp(-0.5j * math.atan2(2 * xy, xx - yy))
+    return np.column_stack([turned.real, turned.imag])
 
 
 def _clearance(graph: nx.Graph, places: Points) -> float:

@@ -23,6 +23,7 @@ from pulser_tlsg.plotting.style import (
     entitle,
     origin,
     panels,
+    worth,
 )
 from pulser_tlsg.problems.graphs import GraphProblem, counted
 from pulser_tlsg.problems.weights import Number
@@ -49,12 +50,12 @@ def draw_result(result: Result, ax: Axes | None) -> Axes:
     has_graph = result.solution is not None and 0 < len(graph) <= MOST_VERTICES_BESIDE
     *beside, ax = panels(ax, [3.2] * has_graph + [6.4], max(1.4 + 0.62 * len(rows), 3))
     if beside:
-        title = f"Best solution, of value {result.value:.10g}"
+        title = f"Best solution: {worth(result.value)}"
         graphs.draw_problem(graph, beside[0], color="weight", solution=result.solution)
         entitle(beside[0], title)
     if not result.shots:
         ax.set_axis_off()
-        value = "none found" if result.value is None else f"value {result.value:.10g}"
+        value = "none found" if result.value is None else worth(result.value)
         why = "The repair kept no shot" if result.atoms else "Decided classically, with no atoms"
         ax.text(0.5, 0.5, f"{why}: {value}", transform=ax.transAxes, ha="center")
         return ax
@@ -103,18 +104,20 @@ def _draw_rows(ax: Axes, result: Result, rows: list[Row]) -> None:
     for row, pile in zip(rows, piles, strict=True):
         for value, share in row.shares.items():
             pile[infeasible if value is None else places[value]] += share
-    scale = TALLEST_BAR / max(share for pile in piles for share in pile.values())
+    tallest_of_all = max(share for pile in piles for share in pile.values())
     has_room = (high - low) / step < MOST_BARS_WITH_FIGURES
 
     for depth, (row, pile) in enumerate(zip(rows, piles, strict=True)):
         ax.axhline(-depth, color=PALE, linewidth=0.8, zorder=0)
         colors = [RED if place == infeasible else row.color for place in pile]
-        heights = scale * np.array(list(pile.values()))
+        peak = max(pile, key=pile.__getitem__, default=infeasible)
+        # On one scale, a distribution over many values would vanish beside a sharp one.
+        tallest = tallest_of_all if has_room else pile.get(peak, 1)
+        heights = TALLEST_BAR / tallest * np.array(list(pile.values()))
         bars = ax.bar(list(pile), heights, width, bottom=-depth, color=colors, label=row.name)
-        tallest = max(pile.values(), default=0)
         figures = [
-            _percent(share) * (share >= 0.01 and (has_room or share == tallest or at == infeasible))
-            for at, share in pile.items()
+            _percent(share) * (share >= 0.01 and (has_room or place in (peak, infeasible)))
+            for place, share in pile.items()
         ]
         ax.bar_label(bars, figures, size=7, padding=1)
         _write_in_margin(ax, -depth + 0.3, row.success)

@@ -76,6 +76,13 @@ def open_frame(ax: Axes) -> None:
     ax.tick_params(labelsize=9)
 
 
+def worth(value: float | None) -> str:
+    """A solution's value in words."""
+    if value is None:
+        return "infeasible"
+    return f"value {value}" if isinstance(value, int) else f"value {value:.6g}"
+
+
 def origin(shots: int, backend: str, noise: str | None, classical: bool) -> str:
     """Where shots came from, so that no picture passes an ideal or classical run for a real one."""
     noisy = {None: "without noise", "unknown": "noise unknown"}.get(noise, "with noise")

@@ -11,6 +11,7 @@ import pulser
 from pulser_tlsg import emulation
 from pulser_tlsg.analysis import Result, check_options, decode, decode_without_atoms
 from pulser_tlsg.embedding import Embedding
+from pulser_tlsg.emulation.noise import device_noise
 from pulser_tlsg.encoding import encode
 from pulser_tlsg.encoding.devices import AnyDevice, resolve_device
 from pulser_tlsg.errors import InputError
@@ -49,7 +50,7 @@ def solve(
     backend: str | type[Any] = "auto",
     shots: int = 500,
     noise: pulser.NoiseModel | str | None = None,
-    config: EmulationConfig | None = None,
+    config: EmulationConfig[Any] | None = None,
     repair: str | None = None,
     best_known: float | None = None,
     seed: int = 0,
@@ -76,6 +77,8 @@ def solve(
     }
     check_pulse(device, duration=duration, schedule=schedule)
     emulation.check_request(**sampling)
+    if noise == "device":
+        device_noise(pulser.Sequence(pulser.Register({"q0": (0, 0)}), device))
     check_options(repair=repair, best_known=best_known)
     if embedding is None:
         reduced = problem.kernelized() if kernelize else problem

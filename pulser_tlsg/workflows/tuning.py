@@ -24,7 +24,7 @@ from pulser_tlsg.workflows.surrogate import Array, Surrogate
 if TYPE_CHECKING:
     from pulser.backend import EmulationConfig
 
-Runner: TypeAlias = Callable[[pulser.Sequence], object]
+Runner: TypeAlias = "Callable[[pulser.Sequence[Any]], object]"
 
 # The start, one trial, and a last run of each.
 LEAST_RUNS = 4
@@ -40,7 +40,7 @@ def tune_schedule(
     backend: str | type[Any] | Runner = "auto",
     shots: int | None = None,
     noise: pulser.NoiseModel | str | None = None,
-    config: EmulationConfig | None = None,
+    config: EmulationConfig[Any] | None = None,
     seed: int = 0,
 ) -> Schedule:
     """Optimise a schedule's pieces for one encoding, within a budget of runs.
@@ -71,7 +71,7 @@ def tune_schedule(
     knobs = Knobs(start, has_local_detuning=encoding.detuning_map is not None)
     rounds = max(1, runs // RUNS_FOR_A_FINAL_ROUND)
 
-    def sequence_at(setting: Array) -> pulser.Sequence | None:
+    def sequence_at(setting: Array) -> pulser.Sequence[Any] | None:
         # What there is to warn of, the first sequence has said.
         with warnings.catch_warnings(action="ignore"):
             try:
@@ -82,7 +82,7 @@ def tune_schedule(
 
     with progress("Tuning", runs) as advance:
 
-        def measure(sequence: pulser.Sequence) -> Tally:
+        def measure(sequence: pulser.Sequence[Any]) -> Tally:
             tally = _tally(encoding, run(sequence))
             advance(1)
             return tally
@@ -98,8 +98,8 @@ def tune_schedule(
 
 def _search(
     size: int,
-    sequence_at: Callable[[Array], pulser.Sequence | None],
-    measure: Callable[[pulser.Sequence], Tally],
+    sequence_at: Callable[[Array], pulser.Sequence[Any] | None],
+    measure: Callable[[pulser.Sequence[Any]], Tally],
     runs: int,
     rng: np.random.Generator,
 ) -> Array:

@@ -99,6 +99,15 @@ def test_files_stand_for_pythons_objects():
         assert answer("solve", "path.txt", *flags) == expected.to_json()
 
 
+def test_a_saved_problem_or_gadget_is_solved():
+    problem, gadget = (
+        answer("solve", sample_path(kind), "--backend", "ground-state")
+        for kind in ("problem", "gadget")
+    )
+    assert problem["value"] == BEST_VALUE
+    assert gadget["row_probabilities"].keys() == {"0000", "0101", "1010", "1111"}
+
+
 def test_a_layout_is_named_or_read_from_a_file():
     name, layout = next(iter(pulser.AnalogDevice.calibrated_register_layouts.items()))
     Path("layout.json").write_text(layout.to_abstract_repr())
@@ -160,6 +169,8 @@ def test_draw_writes_the_format_that_the_name_asks_for():
         ("solve path.txt --noise loud", "--noise device"),
         ("solve path.txt --schedule k23.json", "kind 'encoding', but this takes: schedule"),
         ("solve path.txt --backend fast --bond-dimension 8", "bond"),
+        ("solve k23.json", "kind 'encoding', but this takes: problem, gadget"),
+        ("solve k23.json --problem cover", "do not apply"),
         ("solve - --schedule -", "Only one"),
         ("encode path.txt --layout round", "calibrated layouts"),
         ("verify path.txt", "not valid JSON"),

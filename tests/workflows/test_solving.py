@@ -106,6 +106,7 @@ def test_with_nothing_for_the_atoms_the_answer_is_classical(graph, options, best
         ({"shots": 0}, "shots"),
         ({"seed": -1}, "seed"),
         ({"noise": "loud"}, "noise"),
+        ({"noise": "device", "backend": "auto"}, "states no noise model"),
         ({"config": 3}, "config"),
         ({"duration": 10**6}, "duration"),
         ({"duration": 4}, "duration"),

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import networkx as nx
 import numpy as np
-from braket.devices import LocalSimulator
 from pulser.backend import StateResult
 from pulser_simulation import QutipBackendV2, QutipConfig
 
@@ -19,6 +18,8 @@ def main() -> None:
     nx.set_node_attributes(graph, dict(enumerate(WEIGHTS)), "weight")
     encoding = tlsg.encode(graph, device="aquila")
     sequence = tlsg.annealing_sequence(encoding)
+
+    from braket.devices import LocalSimulator  # Its import changes Numba's settings.
 
     np.random.seed(0)  # The simulator draws from numpy's global generator.
     task = LocalSimulator("braket_ahs").run(tlsg.hardware.to_braket(encoding), shots=SHOTS)

@@ -237,7 +237,7 @@ def _check_named(job: str) -> None:
 
 def _sequence(
     encoding: Encoding, file: str | None, duration: int | None, schedule: str | None
-) -> pulser.Sequence | None:
+) -> pulser.Sequence[Any] | None:
     from pulser_tlsg.pulses import annealing_sequence
 
     if file is None:
@@ -257,7 +257,7 @@ def _read_jobs(file: str | None) -> Any:
         return read_json(path)
 
 
-def _built(sequence: pulser.Sequence, jobs: Any) -> list[pulser.Sequence]:
+def _built(sequence: pulser.Sequence[Any], jobs: Any) -> list[pulser.Sequence[Any]]:
     from pulser_tlsg.hardware import plan
 
     return plan.build_each(sequence, plan.read_entries(jobs, PREVIEW_SHOTS))

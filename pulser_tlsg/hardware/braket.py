@@ -22,7 +22,7 @@ from pulser_tlsg.hardware.sequences import sequence_for, warn_of_other_ends
 _DEFECTS_SHOWN = 8
 
 
-def to_braket(encoding: Encoding, *, sequence: pulser.Sequence | None = None) -> Any:
+def to_braket(encoding: Encoding, *, sequence: pulser.Sequence[Any] | None = None) -> Any:
     """Braket's ``AnalogHamiltonianSimulation``, on Aquila's grids and within all of its limits.
 
     A local detuning that does not start or end at zero gets a ramp of 50 ns there, with Ω = 0.
@@ -37,7 +37,7 @@ def to_braket(encoding: Encoding, *, sequence: pulser.Sequence | None = None) ->
     return import_extra("braket.ahs", "braket").AnalogHamiltonianSimulation.from_ir(program)
 
 
-def braket_json(encoding: Encoding, sequence: pulser.Sequence | None) -> dict[str, Any]:
+def braket_json(encoding: Encoding, sequence: pulser.Sequence[Any] | None) -> dict[str, Any]:
     """The content of Braket's program file, which needs no extra."""
     sequence = sequence_for(encoding, sequence)
     c6, wanted = sequence.device.interaction_coeff, AQUILA.interaction_coeff
@@ -55,14 +55,14 @@ def braket_json(encoding: Encoding, sequence: pulser.Sequence | None) -> dict[st
     return _as_json(program)
 
 
-def _program(sequence: pulser.Sequence) -> Program:
+def _program(sequence: pulser.Sequence[Any]) -> Program:
     drive, local = _channels(sequence)
     phase = drive.phase.as_array(detach=True)
     series = {
         aquila.AMPLITUDE: straight_pieces("amplitude", drive.amp.as_array(detach=True)),
         aquila.DETUNING: straight_pieces("detuning", drive.det.as_array(detach=True)),
-        # Braket's phase has the other sign, and only its changes can be measured.
-        aquila.PHASE: steps(phase[0] - phase),
+        # It must start at zero, and only its changes can be measured.
+        aquila.PHASE: steps(phase - phase[0]),
     }
     shares = []
     if local is not None and local.detuning_map is not None:
@@ -79,7 +79,7 @@ def _program(sequence: pulser.Sequence) -> Program:
     )
 
 
-def _channels(sequence: pulser.Sequence) -> tuple[ChannelSamples, DMMSamples | None]:
+def _channels(sequence: pulser.Sequence[Any]) -> tuple[ChannelSamples, DMMSamples | None]:
     """The one global drive, and the local detuning if there is one."""
     samples = sample_channels(sequence).channel_samples
     used = {
@@ -98,7 +98,7 @@ def _channels(sequence: pulser.Sequence) -> tuple[ChannelSamples, DMMSamples | N
     return used[drives[0]], next(iter(maps), None)
 
 
-def _sites(sequence: pulser.Sequence) -> list[tuple[Decimal, Decimal]]:
+def _sites(sequence: pulser.Sequence[Any]) -> list[tuple[Decimal, Decimal]]:
     """The atoms, moved into the corner of the field."""
     positions = atom_positions(sequence.register)
     moved = (positions - positions.min(axis=0)).round(5).tolist()

@@ -87,7 +87,7 @@ class Cloud:
 
     def compose(
         self,
-        sequence: pulser.Sequence,
+        sequence: pulser.Sequence[Any],
         jobs: list[JobParams],
         *,
         backend: str,

@@ -65,7 +65,9 @@ def _plain(variables: object, k: int) -> dict[str, Any] | None:
     )
 
 
-def build_each(sequence: pulser.Sequence, entries: Sequence[PartRecord]) -> list[pulser.Sequence]:
+def build_each(
+    sequence: pulser.Sequence[Any], entries: Sequence[PartRecord]
+) -> list[pulser.Sequence[Any]]:
     """The sequence of each job, which its device has then accepted."""
     if not sequence.is_parametrized():
         if any(entry.variables for entry in entries):
@@ -88,7 +90,7 @@ def build_each(sequence: pulser.Sequence, entries: Sequence[PartRecord]) -> list
     return built
 
 
-def check_for_qpu(sequence: pulser.Sequence) -> None:
+def check_for_qpu(sequence: pulser.Sequence[Any]) -> None:
     """Refuse a sequence that no QPU of Pasqal's would take."""
     name = sequence.device.name
     if name == AQUILA.name:
@@ -104,7 +106,9 @@ def check_for_qpu(sequence: pulser.Sequence) -> None:
         raise InputError(f"{name} refuses the sequence: {error}") from error
 
 
-def on_live_device(sequence: pulser.Sequence, devices: Mapping[str, AnyDevice]) -> pulser.Sequence:
+def on_live_device(
+    sequence: pulser.Sequence[Any], devices: Mapping[str, AnyDevice]
+) -> pulser.Sequence[Any]:
     """The same sequence on today's specification of its device."""
     name = sequence.device.name
     if name not in devices:
@@ -145,7 +149,7 @@ def split(entries: Sequence[PartRecord], most: int | None) -> tuple[PartRecord, 
 
 def emulator_config(
     backend: str,
-    sequence: pulser.Sequence,
+    sequence: pulser.Sequence[Any],
     entries: Sequence[PartRecord],
     noise: pulser.NoiseModel | str | None,
     config: EmulationConfig[Any] | None,
@@ -182,7 +186,7 @@ def emulator_config(
 
 
 def noise_of(
-    sequence: pulser.Sequence, config: EmulationConfig[Any] | None
+    sequence: pulser.Sequence[Any], config: EmulationConfig[Any] | None
 ) -> tuple[str | None, tuple[float, float] | None]:
     """The noise of a batch in words, and its detection errors as far as they are known."""
     if config is None:

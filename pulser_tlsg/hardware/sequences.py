@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import pulser
 
@@ -15,7 +17,7 @@ from pulser_tlsg.pulses.drive import check_encoding
 _END_TOLERANCE = 0.01
 
 
-def sequence_for(encoding: Encoding, sequence: pulser.Sequence | None) -> pulser.Sequence:
+def sequence_for(encoding: Encoding, sequence: pulser.Sequence[Any] | None) -> pulser.Sequence[Any]:
     """The user's sequence if it runs on the encoding's atoms, or else the default anneal."""
     check_encoding(encoding)
     if sequence is None:
@@ -30,7 +32,7 @@ def sequence_for(encoding: Encoding, sequence: pulser.Sequence | None) -> pulser
     return sequence
 
 
-def has_atoms_of(sequence: pulser.Sequence, encoding: Encoding) -> bool:
+def has_atoms_of(sequence: pulser.Sequence[Any], encoding: Encoding) -> bool:
     """Whether the same qubits stand in the same places, in the same order."""
     return (
         not sequence.is_register_mappable()
@@ -40,7 +42,7 @@ def has_atoms_of(sequence: pulser.Sequence, encoding: Encoding) -> bool:
     )
 
 
-def warn_of_other_ends(sequences: list[pulser.Sequence], encoding: Encoding) -> None:
+def warn_of_other_ends(sequences: list[pulser.Sequence[Any]], encoding: Encoding) -> None:
     """Warn if a drive does not end on the Hamiltonian that was encoded."""
     ends = np.array([final_detunings(sequence) for sequence in sequences])
     miss = float(np.abs(ends - encoding.atom_detunings).max())

@@ -47,7 +47,7 @@ class Submission:
     batch_id: str | None
     path: Path
     backend: str
-    sequence: pulser.Sequence
+    sequence: pulser.Sequence[Any]
     runs: tuple[int, ...]
     checked_live: bool
 
@@ -69,7 +69,7 @@ def submit(
     *,
     backend: str = "qpu",
     shots: int = 500,
-    sequence: pulser.Sequence | None = None,
+    sequence: pulser.Sequence[Any] | None = None,
     job_params: Sequence[Mapping[str, Any]] | None = None,
     noise: pulser.NoiseModel | str | None = None,
     config: EmulationConfig[Any] | None = None,
@@ -151,8 +151,8 @@ def _check_free(path: FilePath) -> None:
 
 
 def _checked_live(
-    cloud: Cloud, sequence: pulser.Sequence, entries: list[PartRecord]
-) -> pulser.Sequence:
+    cloud: Cloud, sequence: pulser.Sequence[Any], entries: list[PartRecord]
+) -> pulser.Sequence[Any]:
     try:
         live = plan.on_live_device(sequence, cloud.devices())
     except CloudError as error:
@@ -161,7 +161,7 @@ def _checked_live(
     return live
 
 
-def _serialized(sequence: pulser.Sequence) -> Any:
+def _serialized(sequence: pulser.Sequence[Any]) -> Any:
     try:
         # The client validates it against Pulser's schema, which is slow, before it sends.
         return json.loads(sequence.to_abstract_repr(skip_validation=True))

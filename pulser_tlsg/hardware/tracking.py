@@ -114,7 +114,7 @@ def _named(job: JobRecord, path: FilePath, batch_id: str) -> JobRecord:
     return job
 
 
-def _sequence_of(batch: Any, encoding: Encoding) -> pulser.Sequence:
+def _sequence_of(batch: Any, encoding: Encoding) -> pulser.Sequence[Any]:
     try:
         sequence = pulser.Sequence.from_abstract_repr(batch.sequence_builder)
     except Exception as error:  # Pulser passes on whatever its schema checker raises.

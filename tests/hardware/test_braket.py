@@ -4,8 +4,10 @@ from collections import Counter
 from dataclasses import replace
 from decimal import Decimal
 from itertools import pairwise
+from unittest import mock
 
 import networkx as nx
+import numba
 import numpy as np
 import pulser
 import pytest
@@ -65,7 +67,8 @@ def pulser_chances(sequence):
 
 
 def on_braket(encoding, sequence, **options):
-    with warnings.catch_warnings(action="ignore"):
+    # Importing the simulator changes Numba's settings, which other tests must not inherit.
+    with warnings.catch_warnings(action="ignore"), mock.patch.dict(vars(numba.config)):
         devices = pytest.importorskip("braket.devices")
         program = hardware.to_braket(encoding, sequence=sequence)
         # The simulator draws from numpy's global generator.

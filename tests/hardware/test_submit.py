@@ -158,6 +158,7 @@ def test_an_interrupt_while_sending_leaves_a_file_that_blocks_a_second_post(clou
 def test_a_parametrized_sequence_is_one_batch_with_a_result_for_each_job(cloud, path3, job):
     cloud.counts = lambda job: {"101" if job["variables"]["t"] > 1000 else "010": job["runs"]}
     cloud.lists_jobs_backwards = True
+    cloud.devices["FRESNEL"] = dataclasses.replace(fresnel(), max_runs=400).to_abstract_repr()
     jobs = [{"variables": {"t": np.int64(1000)}}, {"runs": 600, "variables": {"t": 2000}}]
     connection = cloud.connection()
     hardware.submit(

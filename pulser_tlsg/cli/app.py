@@ -10,7 +10,7 @@ from typing import Annotated, NoReturn
 
 import typer
 
-from pulser_tlsg.cli import gadgets, hardware, stages
+from pulser_tlsg.cli import gadgets, hardware, run, stages
 from pulser_tlsg.cli.terminal import BAD_INPUT, FAILED, INTERRUPTED, note, say
 from pulser_tlsg.errors import InputError, TLSGError, TLSGWarning
 from pulser_tlsg.version import __version__
@@ -57,6 +57,7 @@ app.command()(hardware.device)
 app.command()(hardware.submit)
 app.command()(hardware.fetch)
 app.command()(hardware.cancel)
+app.command()(run.run)
 app.add_typer(gadgets.app, name="gadgets")
 
 

@@ -1,0 +1,280 @@
+"""A spec's points, checked, with their inputs read and each stage's work named by its content.
+
+A key is a digest of all that decides a stage's outcome: the problem itself and not its file's
+name, the schedule's numbers and not the word "default". So a finished point is found again
+wherever it stands in a sweep, and a changed one is never mistaken for it.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import json
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any, NamedTuple, TypeVar
+
+import pulser
+from pulser.register import RegisterLayout
+
+from pulser_tlsg import emulation
+from pulser_tlsg.embedding import Embedding
+from pulser_tlsg.embedding.api import EmbedOptions
+from pulser_tlsg.embedding.records import embedding_to_record
+from pulser_tlsg.encoding.devices import AnyDevice, Limits
+from pulser_tlsg.encoding.fitting import usable_layout
+from pulser_tlsg.encoding.model import check_suits
+from pulser_tlsg.encoding.scales import Scales
+from pulser_tlsg.errors import InputError
+from pulser_tlsg.experiments import inputs
+from pulser_tlsg.experiments.document import Document
+from pulser_tlsg.experiments.spec import Settings
+from pulser_tlsg.experiments.sweeps import Point
+from pulser_tlsg.lattice import lattice_named
+from pulser_tlsg.problems import Problem
+from pulser_tlsg.problems.records import problem_to_record
+from pulser_tlsg.pulses import Schedule
+from pulser_tlsg.pulses.annealing import check_pulse
+
+Made = TypeVar("Made")
+
+
+class Search(NamedTuple):
+    """The search for one embedding. No weight, drive or schedule has a part in its key."""
+
+    key: str
+    problem: Problem
+    options: EmbedOptions
+    device: AnyDevice
+    layout: RegisterLayout | None
+    copies: int
+
+
+@dataclass(frozen=True)
+class Task:
+    """All that a worker needs for one point. It reads no file."""
+
+    key: str
+    counts_key: str
+    encoding_key: str
+    settings: Settings
+    problem: Problem
+    device: AnyDevice
+    layout: RegisterLayout | None
+    schedule: Schedule
+    noise: pulser.NoiseModel | str | None
+    embedding: Embedding | None
+    search: Search | None
+
+    @property
+    def sampling_seed(self) -> int:
+        """Its own, so that the points' shot noise is independent. A spreadsheet keeps it exact."""
+        return int(self.counts_key[1:13], 16)
+
+    @property
+    def config(self) -> Any:
+        """The backend's Pulser config, if the settings ask for an accuracy."""
+        return _config(self.settings)
+
+
+def plan(document: Document, points: list[Point], home: Path) -> list[Task]:
+    """The task of each point. Whatever can be refused without an embedding is refused here."""
+    planner = _Planner(document, home)
+    return [planner.task(point) for point in points]
+
+
+def _digest(letter: str, *parts: object) -> str:
+    """A name for some content. The letter keeps spreadsheets from reading it as a number."""
+    text = json.dumps(parts, sort_keys=True, default=lambda model: model.model_dump(mode="json"))
+    return letter + hashlib.sha256(text.encode()).hexdigest()[:16]
+
+
+def _abstract(thing: Any) -> object:
+    if thing is None or isinstance(thing, str):
+        return thing
+    fields = json.loads(thing.to_abstract_repr())
+    return {key: value for key, value in fields.items() if key != "pulser_version"}
+
+
+def _config(settings: Settings) -> Any:
+    options = settings.model_dump(include={"tolerance", "bond_dimension", "time_step"})
+    if not any(options.values()):
+        return None
+    if settings.in_cloud and settings.backend != "emu-mps":
+        raise InputError(f"{settings.backend} takes no tolerance, bond_dimension or time_step.")
+    return emulation.make_config(settings.backend.removeprefix("emu-"), **options)
+
+
+class _Planner:
+    """Makes each distinct input once, however many points share it."""
+
+    def __init__(self, document: Document, home: Path) -> None:
+        self._document, self._home = document, home
+        self._made: dict[tuple[str, str], Any] = {}
+
+    def task(self, point: Point) -> Task:
+        settings, home = point.settings, self._home
+        options, seeds = settings.encoding, settings.seeds
+        problem, problem_key = self._input(
+            point,
+            "problem",
+            lambda: inputs.make_problem(settings.problem, seeds.instance, home),
+            problem_to_record,
+            seeds.instance,
+        )
+        device, device_key = self._input(
+            point, "device", lambda: inputs.make_device(settings.device, home), _abstract
+        )
+        layout, layout_key = self._input(
+            point, "encoding.layout", lambda: self._layout(settings, device), _abstract, device_key
+        )
+        schedule, schedule_key = self._input(
+            point, "schedule", lambda: inputs.make_schedule(settings.schedule, home), asdict
+        )
+        noise, noise_key = self._input(
+            point, "noise", lambda: inputs.make_noise(settings.noise, home), _abstract
+        )
+        embedding, embedding_key = self._input(
+            point,
+            "encoding.embedding",
+            lambda: self._embedding(settings, problem),
+            lambda given: given and embedding_to_record(given),
+            (problem_key, options.kernelize),
+        )
+        search = None
+        if embedding is None:
+            search = self._search(
+                point, problem, problem_key, device, layout, device_key + layout_key
+            )
+        self._check(point, device, schedule, noise, embedding)
+
+        plain = options.model_dump(exclude={"embedding", "layout"})
+        atoms = search.key if search else embedding_key
+        encoding_key = _digest("e", problem_key, device_key, layout_key, atoms, plain)
+        sampling = settings.model_dump(
+            include={"duration", "backend", "tolerance", "bond_dimension", "time_step", "shots"}
+        )
+        counts_key = _digest("c", encoding_key, schedule_key, noise_key, sampling, seeds.shots)
+        return Task(
+            key=_digest("p", counts_key, settings.repair, settings.best_known),
+            counts_key=counts_key,
+            encoding_key=encoding_key,
+            settings=settings,
+            problem=problem,
+            device=device,
+            layout=layout,
+            schedule=schedule,
+            noise=noise,
+            embedding=embedding,
+            search=search,
+        )
+
+    @contextmanager
+    def _blaming(self, point: Point, key: str) -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            raise self._document.error(point.origin(key), error) from error
+
+    def _once(self, purpose: str, identity: object, make: Callable[[], Made]) -> Made:
+        key = purpose, repr(identity)
+        if key not in self._made:
+            self._made[key] = make()
+        made: Made = self._made[key]
+        return made
+
+    def _input(
+        self,
+        point: Point,
+        key: str,
+        make: Callable[[], Made],
+        content: Callable[[Made], object],
+        context: object = None,
+    ) -> tuple[Made, str]:
+        """What a setting stands for in a context, and the digest of its content."""
+
+        def both() -> tuple[Made, str]:
+            made = make()
+            return made, _digest("i", content(made))
+
+        with self._blaming(point, key):
+            return self._once(key, (point.value(key), context), both)
+
+    def _layout(self, settings: Settings, device: AnyDevice) -> RegisterLayout | None:
+        name = settings.encoding.layout
+        given = None if name is None else inputs.make_layout(name, device, self._home)
+        return usable_layout(given, Limits.of(device))
+
+    def _embedding(self, settings: Settings, problem: Problem) -> Embedding | None:
+        if (spec := settings.encoding.embedding) is None:
+            return None
+        reduced = problem.kernelized() if settings.encoding.kernelize else problem
+        embedding = inputs.make_embedding(spec, reduced.reduction, self._home)
+        if not embedding.uniform:
+            check_suits(embedding, reduced)
+        return embedding
+
+    def _search(
+        self,
+        point: Point,
+        problem: Problem,
+        problem_key: str,
+        device: AnyDevice,
+        layout: RegisterLayout | None,
+        traps_key: str,
+    ) -> Search | None:
+        """None where `encode` needs no search: it takes a gadget as it is, or refuses at once."""
+        given, seed = point.settings.encoding, point.settings.seeds.embedding
+        uniform = bool(given.uniform) or Limits.of(device).dmm is None
+        method, lattice = given.method or "compact", given.lattice or "triangular"
+        with self._blaming(point, "encoding.lattice"):
+            options = EmbedOptions(method, lattice, uniform, given.effort, seed)
+        gadget = getattr(problem, "gadget", None)
+        if gadget and gadget.lattice and not (given.method or given.kernelize):
+            return None
+
+        def shape() -> tuple[Problem, str] | None:
+            if (reduced := problem.unweighted() if uniform else problem) is None:
+                return None
+            reduced = reduced.kernelized() if given.kernelize else reduced
+            saved = problem_to_record(reduced).reduction
+            return reduced, _digest("i", saved.vertices, saved.edges, saved.positions)
+
+        if not (found := self._once("shape", (problem_key, uniform, given.kernelize), shape)):
+            return None
+        key = _digest("m", found[1], asdict(options), traps_key, given.copies)
+        return Search(key, found[0], options, device, layout, given.copies)
+
+    def _check(
+        self,
+        point: Point,
+        device: AnyDevice,
+        schedule: Schedule,
+        noise: pulser.NoiseModel | str | None,
+        embedding: Embedding | None,
+    ) -> None:
+        settings, options = point.settings, point.settings.encoding
+        lattice = lattice_named(options.lattice or "triangular")
+        lattice = lattice if embedding is None else embedding.lattice
+        for name in ("spacing", "amplitude", "detuning"):
+            with self._blaming(point, f"encoding.{name}"):
+                Scales(Limits.of(device), lattice, **{name: getattr(options, name)})
+        with self._blaming(point, "duration" if settings.duration else "schedule"):
+            check_pulse(device, duration=duration_of(settings), schedule=schedule)
+        accuracy = [key for key in ("tolerance", "bond_dimension", "time_step") if point.value(key)]
+        with self._blaming(point, [*accuracy, "backend"][0]):
+            config = _config(settings)
+        with self._blaming(point, "backend"):
+            if not settings.in_cloud:
+                emulation.check_request(
+                    backend=settings.backend, shots=settings.shots, noise=noise, config=config
+                )
+            elif settings.backend == "qpu" and noise is not None:
+                raise InputError("A QPU has its own noise. Leave noise out.")
+
+
+def duration_of(settings: Settings) -> Any:
+    """The duration in ns, as an int if it is whole."""
+    duration = settings.duration
+    return int(duration) if duration and duration.is_integer() else duration

@@ -1,0 +1,116 @@
+"""A spec's plots, as pictures."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
+
+from pulser_tlsg.experiments.series import Series, all_x, axis_name
+from pulser_tlsg.experiments.spec import Plot
+from pulser_tlsg.plotting import style
+
+MARKERS = "os^Dv<>Ph"
+MOST_NAMED = 24
+# Yellow is too faint for a line.
+COLOURS = [colour for colour in style.DISTINCT if colour != "#f0e442"]
+
+
+def draw_plot(plot: Plot, series: Sequence[Series]) -> Figure:
+    """A panel for each y, with a line through the means of each series, or its fit."""
+    xs = all_x(series)
+    places = {x: k if isinstance(x, str) else x for k, x in enumerate(xs)}
+    named = [one for one in series[:MOST_NAMED] if one.name]
+    columns = len(plot.y) if any(len(one.name) > 24 for one in named) else 2 * len(plot.y)
+    height = 3.9 + 0.22 * -(-len(named) // columns)
+    axes = style.panels(None, [max(4.4, 6 / len(plot.y))] * len(plot.y), height)
+    for index, (ax, y) in enumerate(zip(axes, plot.y, strict=True)):
+        values = [value for one in series for _, value in one.pairs(y)]
+        log = plot.log and any(value > 0 for value in values)
+        if log:
+            ax.set_yscale("log", nonpositive="mask")
+        fitted = [
+            _draw_series(ax, one, y, places, _look(k), fit=bool(plot.fit) and not index)
+            for k, one in enumerate(series)
+        ]
+        hidden = sum(value <= 0 for value in values) if log else 0
+        remarks = ["exponential fits, 95% confidence bands"] * any(fitted)
+        remarks += [f"{hidden} at or below zero not shown"] * bool(hidden)
+        _label(ax, plot.x, y, xs, "; ".join(remarks if values else ["not known"]))
+
+    figure = axes[0].figure
+    assert isinstance(figure, Figure)
+    figure.suptitle(style.plain(plot.title or "", 100), fontsize=11, color=style.INK)
+    if named:
+        more = len(series) - MOST_NAMED
+        legend = figure.legend(
+            [Line2D([], [], **_look(series.index(one))) for one in named],
+            # A label that begins with an underscore would be dropped.
+            [f" {style.plain(one.name)}" for one in named],
+            title=f"and {more} more series" if more > 0 else None,
+            loc="outside lower center",
+            ncols=columns,
+            frameon=False,
+            fontsize=style.SMALL,
+        )
+        legend.get_title().set_fontsize(style.SMALL)
+    figure.supxlabel("")
+    axes[-1].set_title(_origin(series), loc="right", fontsize=7.5, color=style.GREY, pad=16)
+    return figure
+
+
+def _look(index: int) -> dict[str, Any]:
+    colour, marker = COLOURS[index % len(COLOURS)], MARKERS[index % len(MARKERS)]
+    return {"color": colour, "marker": marker, "markersize": 4.5, "linewidth": 1.2}
+
+
+def _draw_series(
+    ax: Axes, series: Series, y: str, places: dict[Any, float], look: dict[str, Any], *, fit: bool
+) -> bool:
+    """Draw one series, and say whether it has a fit."""
+    pairs, colour = series.pairs(y), look["color"]
+    means = sorted((places[x], mean) for x, mean in series.means(y).items())
+    if not means:
+        return False
+    curve = series.fit(y) if fit else None
+    joined = not curve and not isinstance(pairs[0][0], str)
+    ax.plot(*zip(*means, strict=True), **look, linestyle="-" if joined else "")
+    if len(pairs) > len(means):
+        ax.plot([places[x] for x, _ in pairs], [v for _, v in pairs], ".", color=colour, alpha=0.35)
+    elif y == "success_probability":
+        lows, highs = series.means("success_low"), series.means("success_high")
+        ax.vlines([places[x] for x in lows], [*lows.values()], [*highs.values()], colour, lw=1)
+    if curve:
+        dense = np.linspace(means[0][0], means[-1][0], 100)
+        low, middle, high = curve.band(dense)
+        ax.plot(dense, middle, color=colour, linewidth=1.2)
+        ax.fill_between(dense, low, high, color=colour, alpha=0.16, linewidth=0)
+    return curve is not None
+
+
+def _label(ax: Axes, x: str, y: str, xs: Sequence[Any], remark: str) -> None:
+    style.open_frame(ax)
+    ax.grid(color=style.PALE, linewidth=0.5)
+    ax.set(xlabel=axis_name(x), ylabel=axis_name(y))
+    ax.text(0, 1.02, remark, transform=ax.transAxes, fontsize=7.5, color=style.GREY)
+    if isinstance(xs[0], str):
+        names = [style.plain(name, 28) for name in xs]
+        ax.set_xticks(range(len(xs)), names, rotation=25, ha="right")
+        ax.set_xlim(-0.5, len(xs) - 0.5)
+    elif all(isinstance(value, int) for value in xs):
+        ax.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True))
+
+
+def _origin(series: Sequence[Series]) -> str:
+    """What made the shots, so that no picture passes an ideal or classical run for a real one."""
+    sources = {}
+    for _, row in (point for one in series for point in one.points):
+        noise = {None: "without noise", "unknown": "noise unknown"}.get(row["noise_used"])  # type: ignore[arg-type]
+        kind = "classical" if row["classical"] else noise or "with noise"
+        sources[f"{row['backend_used']} backend, {kind}"] = None
+    return style.plain("; ".join(sources), 110)

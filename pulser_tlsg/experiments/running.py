@@ -1,0 +1,277 @@
+"""`run`: from a spec to its output folder."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from concurrent.futures import Executor
+from dataclasses import asdict
+from pathlib import Path
+
+from pulser_tlsg.embedding import Embedding
+from pulser_tlsg.emulation.cost import estimate
+from pulser_tlsg.errors import InputError, RunError, warn
+from pulser_tlsg.executors import completed, open_executor
+from pulser_tlsg.experiments import cloud
+from pulser_tlsg.experiments.document import load_document
+from pulser_tlsg.experiments.folder import PLOTS, TABLE_FILE, Folder, counts_file, encoding_file
+from pulser_tlsg.experiments.inputs import located
+from pulser_tlsg.experiments.plan import Task, plan
+from pulser_tlsg.experiments.records import PlannedPoint, PointRecord, RunRecord, versions
+from pulser_tlsg.experiments.report import Report
+from pulser_tlsg.experiments.series import as_markdown, chosen_plots, make_series
+from pulser_tlsg.experiments.spec import Plot
+from pulser_tlsg.experiments.sweeps import Point, expand
+from pulser_tlsg.experiments.table import Row, as_csv, describe, make_rows
+from pulser_tlsg.experiments.work import (
+    Attempt,
+    Job,
+    attempt,
+    emulate,
+    encoding_columns,
+    find_embedding,
+    prepare,
+)
+from pulser_tlsg.options import positive_number, whole_number
+from pulser_tlsg.progress import progress
+from pulser_tlsg.storage import FilePath, write_atomically
+
+Records = dict[str, PointRecord | None]
+
+
+def run(
+    spec: FilePath,
+    *,
+    output: FilePath | None = None,
+    dry_run: bool = False,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    shard: str | None = None,
+    wait: float = 0,
+) -> Report:
+    """Run the points of a YAML spec that its folder does not hold yet, and write table and plots.
+
+    Args:
+        spec: The spec's file. The paths in it are relative to it.
+        output: The folder. By default the spec's ``output``, or ``NAME-results`` beside it.
+        dry_run: Only list the points with their atoms and cost. The embeddings are kept.
+        workers: How many local processes, by default one for each core. A shard has one.
+        scheduler: The address of a Dask scheduler, to run there instead.
+        shard: ``"i/n"`` runs the i-th of n shares of the points, counted from 1.
+        wait: How many seconds to wait for the cloud. Running again fetches what was pending.
+
+    Raises:
+        InputError: The spec has a mistake, and nothing ran. A point that fails raises nothing:
+            the report counts it as ``failed``, and the next run tries it again.
+    """
+    index, shards = _read_shard(shard)
+    wait = 0 if wait == 0 else positive_number("wait", wait, "seconds")
+    workers = None if workers is None else whole_number("workers", workers, least=1)
+    document, home = load_document(spec), Path(spec).parent
+    outline, points = expand(document)
+    plots = chosen_plots(document, outline, points)
+    tasks = plan(document, points, home)
+    folder = Folder(_output_path(Path(spec), output, outline.output))
+    cloud.check_budget(document, outline.max_cloud_shots, tasks, folder)
+    _warn_of_repeats(points, tasks)
+
+    records = _read_records(folder, tasks)
+    finished = {key for key, record in records.items() if record and record.status == "done"}
+    _warn_of_other_versions(folder, (records[key] for key in finished))
+    share = _grouped(tasks)[index::shards]
+    groups = [left for group in share if (left := [t for t in group if t.key not in finished])]
+    if scheduler is None and workers is None and (shard or dry_run or len(groups) < 2):
+        workers = 1
+    with open_executor(scheduler=scheduler, workers=workers) as executor:
+        planned = list(map(_planned, points, tasks))
+        resolved = RunRecord(
+            description=outline.description, versions=versions(), plots=[*plots], points=planned
+        )
+        folder.begin(resolved, document.text, dry_run=dry_run)
+        jobs, failures = _with_embeddings(groups, folder, executor)
+        if dry_run:
+            rows = _rehearse(points, tasks, records | failures, jobs)
+        else:
+            for task in tasks:
+                if failure := failures.get(task.key):
+                    folder.keep_point(task, failure)
+            _perform(jobs, folder, executor, wait)
+            rows = _publish(folder, points, tasks, plots)
+
+    own = {task.key for group in share for task in group}
+    statuses = [row["status"] for row in rows if row["point"] in own]
+    return Report(
+        folder=folder.path,
+        rows=tuple(rows),
+        names=tuple(describe(point, point.swept) for point in points),
+        reused=sum(task.key in finished for task in tasks),
+        failed=statuses.count("failed"),
+        pending=statuses.count("pending"),
+        dry_run=dry_run,
+    )
+
+
+def _read_shard(shard: str | None) -> tuple[int, int]:
+    if shard is None:
+        return 0, 1
+    found = re.fullmatch(r"([0-9]{1,9})/([0-9]{1,9})", str(shard).strip())
+    if not found or not 1 <= int(found[1]) <= int(found[2]):
+        raise InputError(f"shard is {shard!r}, but must be i/n with i from 1 to n, such as 1/4.")
+    return int(found[1]) - 1, int(found[2])
+
+
+def _output_path(spec: Path, given: FilePath | None, in_spec: str | None) -> Path:
+    if given is not None:
+        return Path(given)
+    if in_spec is not None:
+        return located(spec.parent, in_spec)
+    if str(spec) == "-":
+        raise InputError("A spec on standard input has no folder of its own. Give --output.")
+    return spec.with_name(f"{spec.stem}-results")
+
+
+def _planned(point: Point, task: Task) -> PlannedPoint:
+    schedule = {name: list(values) for name, values in asdict(task.schedule).items()}
+    return PlannedPoint(
+        point=task.key,
+        case=point.case,
+        encoding=encoding_file(task),
+        counts=counts_file(task),
+        sampling_seed=task.sampling_seed,
+        settings=point.settings.model_dump(mode="json") | {"schedule": schedule},
+    )
+
+
+def _warn_of_repeats(points: Sequence[Point], tasks: Sequence[Task]) -> None:
+    seen: dict[tuple[str | None, str], Point] = {}
+    for point, task in zip(points, tasks, strict=True):
+        if (first := seen.setdefault((point.case, task.key), point)) is not point:
+            names = " and ".join(repr(describe(p, p.swept)[:100]) for p in (first, point))
+            warn(
+                f"The points {names} are the same, so they share one run. For independent "
+                "repeats, sweep seeds.shots."
+            )
+            return
+
+
+def _warn_of_other_versions(folder: Folder, records: Iterable[PointRecord | None]) -> None:
+    now = versions()
+    used = (pair for record in records if record for pair in record.versions.items())
+    if others := sorted({f"{name} {old}" for name, old in used if now.get(name, old) != old}):
+        warn(
+            f"Some points in {folder.path} were made with other versions: {', '.join(others)}. "
+            "They are kept. To make them all with today's, name a new output folder."
+        )
+
+
+def _read_records(folder: Folder, tasks: Iterable[Task]) -> Records:
+    return {task.key: folder.point(task) for task in tasks}
+
+
+def _grouped(tasks: Iterable[Task]) -> list[list[Task]]:
+    """The distinct points, in groups that share their shots."""
+    groups: dict[str, dict[str, Task]] = {}
+    for task in tasks:
+        groups.setdefault(task.counts_key, {}).setdefault(task.key, task)
+    return [list(group.values()) for group in groups.values()]
+
+
+def _with_embeddings(
+    groups: list[list[Task]], folder: Folder, executor: Executor | None
+) -> tuple[list[Job], Records]:
+    """The jobs, and the records of the points that have no embedding."""
+    searches, driven = {}, set()
+    for task, *_ in groups:
+        if search := task.search:
+            searches.setdefault(search.key, search)
+            options = task.settings.encoding
+            if options.spacing or options.amplitude or options.detuning:
+                driven.add(search.key)
+    found: dict[str, Embedding | str | None] = {k: folder.embedding(s) for k, s in searches.items()}
+    missing = [(search, key in driven) for key, search in searches.items() if found[key] is None]
+    with progress("Embedding", len(missing)) as advance:
+        for (search, _), outcome in completed(executor, find_embedding, missing):
+            found[search.key] = outcome
+            if isinstance(outcome, Embedding):
+                folder.keep_embedding(search, outcome)
+            advance(1)
+
+    jobs: list[Job] = []
+    failures: Records = {}
+    for group in groups:
+        embedding = found[group[0].search.key] if group[0].search else group[0].embedding
+        if isinstance(embedding, str):
+            failures |= {task.key: Attempt(error=RunError(embedding)).record({}) for task in group}
+        else:
+            jobs.append(Job(tuple(group), embedding))
+    return jobs, failures
+
+
+def _perform(jobs: list[Job], folder: Folder, executor: Executor | None, wait: float) -> None:
+    # The cloud's queue moves while the local points run.
+    remote = [job for job in jobs if job.tasks[0].settings.in_cloud]
+    sent = [(job, *sending) for job in remote if (sending := cloud.send(job, folder))]
+    local = (
+        job._replace(kept=folder.shots(job.tasks[0]))
+        for job in jobs
+        if not job.tasks[0].settings.in_cloud
+    )
+    with progress("Running the points", len(jobs) - len(remote)) as advance:
+        for job, outcome in completed(executor, emulate, local):
+            folder.keep(job, outcome)
+            advance(1)
+    cloud.receive(sent, folder, wait)
+
+
+def _rehearse(
+    points: Sequence[Point], tasks: Sequence[Task], records: Records, jobs: Iterable[Job]
+) -> list[Row]:
+    """The rows, with what is known of each point that is still to run."""
+    forecasts: dict[str, Row] = {}
+    for job in jobs:
+        task, settings = job.tasks[0], job.tasks[0].settings
+        forecast: Row = {"status": "to run"}
+        with attempt() as tried:
+            encoding, sequence = prepare(task, job.embedding)
+            forecast |= encoding_columns(encoding, sequence)
+            if sequence is None:
+                forecast |= {"backend_used": "classical"}
+            elif settings.in_cloud:
+                cloud.rehearse(task, encoding, sequence)
+                earlier = records[task.key]
+                new = not earlier or earlier.status != "pending"
+                forecast |= {"backend_used": settings.backend, "cloud_shots": settings.shots * new}
+            else:
+                options = settings.model_dump(include={"backend", "shots"})
+                cost = estimate(sequence, **options, noise=task.noise, config=task.config)
+                forecast |= {
+                    "backend_used": cost.backend,
+                    "estimated_seconds": float(cost.seconds),
+                    "estimated_memory": float(cost.memory),
+                }
+        forecast |= {"status": "failed"} if tried.error else {}
+        forecast |= {"error": tried.message, "warnings": " ".join(tried.warnings) or None}
+        forecasts[task.key] = forecast
+        shared = {"estimated_seconds": None, "cloud_shots": None}
+        forecasts |= {other.key: forecast | shared for other in job.tasks[1:]}
+    rows = make_rows(points, tasks, records)
+    return [row | forecasts.get(task.key, {}) for row, task in zip(rows, tasks, strict=True)]
+
+
+def _publish(
+    folder: Folder, points: Sequence[Point], tasks: Sequence[Task], plots: Mapping[str, Plot]
+) -> list[Row]:
+    """Write the table and the plots from all that the folder holds."""
+    from pulser_tlsg.experiments.plots import draw_plot
+    from pulser_tlsg.plotting.export import write_picture
+
+    published, rows = None, []
+    # Another shard may finish meanwhile, and this one must not overwrite its table with less.
+    while (records := _read_records(folder, tasks)) != published:
+        published, rows = records, make_rows(points, tasks, records)
+        write_atomically(folder.file(TABLE_FILE), as_csv(rows))
+        for name, plot in plots.items():
+            if series := make_series(plot, points, rows):
+                write_atomically(folder.file(f"{PLOTS}/{name}.md"), as_markdown(plot, series))
+                write_picture(draw_plot(plot, series), folder.file(f"{PLOTS}/{name}.png"), dpi=150)
+    return rows

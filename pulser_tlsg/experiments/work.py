@@ -1,0 +1,219 @@
+"""What a worker does. It is given its inputs and hands back its outcome, so it needs no disk."""
+
+from __future__ import annotations
+
+import json
+import math
+import threading
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import pulser
+
+from pulser_tlsg.analysis import Result, decode, decode_without_atoms
+from pulser_tlsg.embedding import Embedding
+from pulser_tlsg.embedding.api import embed_within
+from pulser_tlsg.emulation import Shots, sample
+from pulser_tlsg.encoding import Encoding, encode
+from pulser_tlsg.encoding.devices import Limits
+from pulser_tlsg.encoding.fitting import embed_to_fit
+from pulser_tlsg.encoding.placement import DoesNotFit
+from pulser_tlsg.encoding.scales import Scales
+from pulser_tlsg.errors import TLSGError, TLSGWarning
+from pulser_tlsg.experiments.plan import Search, Task, duration_of
+from pulser_tlsg.experiments.records import Cell, PointRecord, versions
+from pulser_tlsg.lattice import lattice_named
+from pulser_tlsg.pulses import annealing_sequence
+
+_MEASURES = (
+    *("value", "optimum", "success_probability", "approximation_ratio", "shots_needed"),
+    *("violation_rate", "state_violation_rate", "violation_floor", "violation_free_share"),
+    *("broken_chain_rate", "classical", "decided_classically"),
+)
+_BASELINES = ("uniform_guess", "random_greedy", "random_atoms")
+COLUMNS = (
+    *("atoms", "solution", *_MEASURES[:3], "success_low", "success_high", *_MEASURES[3:]),
+    *(f"baseline_{name}" for name in _BASELINES),
+    *("repaired_value", "repaired_success_probability", "repaired_baseline_random_atoms"),
+    *("kept_share", "decoded_shots", "backend_used", "noise_used", "accuracy", "duration_used"),
+    *("spacing_used", "amplitude_used", "detuning_used", "resolution"),
+)
+
+# Warning filters belong to the whole process, and a Dask worker may have several threads.
+_one_at_a_time = threading.RLock()
+
+
+@dataclass
+class Attempt:
+    """The warnings of some work, and the error that ended it, if any."""
+
+    warnings: list[str] = field(default_factory=list)
+    error: Exception | None = None
+
+    @property
+    def message(self) -> str | None:
+        """The error in words."""
+        if self.error is None or isinstance(self.error, TLSGError):
+            return self.error and str(self.error)
+        return f"{type(self.error).__name__}: {self.error}"
+
+    def record(self, columns: dict[str, Cell]) -> PointRecord:
+        """The point that this work made."""
+        return PointRecord(
+            status="failed" if self.error else "done",
+            error=self.message,
+            warnings=list(dict.fromkeys(self.warnings)),
+            columns=columns,
+            versions=versions(),
+        )
+
+
+class Job(NamedTuple):
+    """Points that differ only in how they decode, with what an earlier run kept for them."""
+
+    tasks: tuple[Task, ...]
+    embedding: Embedding | None
+    kept: tuple[Shots, list[str]] | None = None
+
+
+class Outcome(NamedTuple):
+    """A job's encoding and shots as far as it got, and a record for each of its points."""
+
+    encoding: Encoding | None
+    shots: Shots | None
+    sampling_warnings: list[str]
+    records: list[PointRecord]
+
+
+@contextmanager
+def attempt() -> Iterator[Attempt]:
+    """Keep this package's warnings and any error, so that one point cannot end the others."""
+    outcome = Attempt()
+    with _one_at_a_time, warnings.catch_warnings():
+        show = warnings.showwarning
+
+        def keep(message: Warning | str, category: type[Warning], *where: object) -> None:
+            if issubclass(category, TLSGWarning):
+                outcome.warnings.append(str(message))
+            else:
+                show(message, category, *where)  # type: ignore[arg-type]
+
+        warnings.simplefilter("always", TLSGWarning)
+        warnings.showwarning = keep  # type: ignore[assignment]
+        try:
+            yield outcome
+        except Exception as error:
+            outcome.error = error
+
+
+def find_embedding(request: tuple[Search, bool]) -> Embedding | str:
+    """The embedding that `encode` finds with its own drive, or why there is none.
+
+    If some point sets a drive itself, that may fit where the default does not.
+    """
+    search, has_own_drive = request
+    graph, options = search.problem.reduction, search.options
+    with attempt() as tried:
+        scales = Scales(Limits.of(search.device), lattice_named(options.lattice))
+        try:
+            return embed_to_fit(graph, options, scales, search.layout, search.copies)[0]
+        except DoesNotFit:
+            if not has_own_drive:
+                raise
+        return embed_within(graph, options, None)
+    return str(tried.message)
+
+
+def prepare(task: Task, embedding: Embedding | None) -> tuple[Encoding, pulser.Sequence | None]:
+    """A point's encoding, and its sequence unless it left nothing for the atoms."""
+    options = task.settings.encoding.model_dump(exclude={"embedding", "layout"})
+    if task.search and not len(task.search.problem.reduction):
+        embedding = None
+    encoding = encode(
+        task.problem, device=task.device, embedding=embedding, layout=task.layout, **options
+    )
+    if not len(encoding.embedding):
+        return encoding, None
+    duration = duration_of(task.settings)
+    return encoding, annealing_sequence(encoding, duration=duration, schedule=task.schedule)
+
+
+def emulate(job: Job) -> Outcome:
+    """Take the job's shots, unless they were kept, and decode them for each of its points."""
+    task, settings = job.tasks[0], job.tasks[0].settings
+    with attempt() as preparing:
+        encoding, sequence = prepare(task, job.embedding)
+    if preparing.error:
+        return Outcome(None, None, [], [preparing.record({})] * len(job.tasks))
+    shots, kept_warnings = job.kept or (None, [])
+    with attempt() as sampling:
+        sampling.warnings += kept_warnings
+        if sequence is not None and shots is None:
+            shots = sample(
+                sequence,
+                backend=settings.backend,
+                shots=settings.shots,
+                seed=task.sampling_seed,
+                noise=task.noise,
+                config=task.config,
+            )
+    records = []
+    for task in job.tasks:
+        columns = encoding_columns(encoding, sequence)
+        with attempt() as decoding:
+            decoding.warnings += [*preparing.warnings, *sampling.warnings]
+            if sampling.error:
+                raise sampling.error
+            columns |= result_columns(_decoded(task, encoding, shots))
+        records.append(decoding.record(columns))
+    return Outcome(encoding, shots, sampling.warnings, records)
+
+
+def encoding_columns(encoding: Encoding, sequence: pulser.Sequence | None) -> dict[str, Cell]:
+    """What is known of a point before it runs."""
+    if sequence is None:
+        return {"atoms": 0}
+    return {
+        "atoms": len(encoding.trap_ids),
+        "duration_used": int(sequence.get_duration()),
+        "spacing_used": float(encoding.spacing),
+        "amplitude_used": float(encoding.amplitude),
+        "detuning_used": float(encoding.detuning),
+        "resolution": encoding.resolution if math.isfinite(encoding.resolution) else None,
+    }
+
+
+def result_columns(result: Result) -> dict[str, Cell]:
+    """A result's figures, one to a cell."""
+    low, high = result.success_interval or (None, None)
+    columns: dict[str, Cell] = {name: getattr(result, name) for name in _MEASURES}
+    columns |= {f"baseline_{name}": share for name, share in result.baselines.items()}
+    columns |= {
+        "success_low": low,
+        "success_high": high,
+        "decoded_shots": result.shots,
+        "backend_used": result.backend,
+        "noise_used": result.noise,
+        "accuracy": json.dumps(dict(result.accuracy)) if result.accuracy else None,
+    }
+    if result.solution is not None:
+        solution = result.problem.solution_to_json(result.solution)
+        columns["solution"] = json.dumps(solution, ensure_ascii=False)
+    if (repaired := result.repaired) is not None:
+        columns |= {
+            "repaired_value": repaired.value,
+            "repaired_success_probability": repaired.success_probability,
+            "repaired_baseline_random_atoms": repaired.baselines["random_atoms"],
+            "kept_share": repaired.kept_share,
+        }
+    return columns
+
+
+def _decoded(task: Task, encoding: Encoding, shots: Shots | None) -> Result:
+    repair, best_known = task.settings.repair, task.settings.best_known
+    if shots is None:
+        return decode_without_atoms(encoding, repair=repair, best_known=best_known)
+    return decode(encoding, shots, repair=repair, best_known=best_known)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import importlib.util
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import pulser
@@ -17,6 +16,7 @@ from pulser_tlsg.emulation.backends import (
     Config,
 )
 from pulser_tlsg.emulation.drives import BASIS, interactions, sample_channels
+from pulser_tlsg.emulation.fast.halves import MAX_ATOMS
 from pulser_tlsg.emulation.fast.workload import (
     DEFAULT_TOLERANCE,
     Workload,
@@ -76,15 +76,13 @@ def check_request(
         whole_number("seed", seed)
     if name == "mps":
         _check_mps_installed()
-    checks: dict[str, Callable[[], None]] = {
-        "fast": lambda: check_atoms(atoms),
-        "qutip": lambda: _check("qutip", atoms, _qutip_cost(atoms, 0), MAX_SECONDS),
-    }
     try:
-        if name in checks:
-            checks[name]()
-        elif name == "auto" and not _mps_installed():
-            checks["fast"]()
+        if name == "qutip":
+            _check(name, atoms, _qutip_cost(atoms, 0), MAX_SECONDS)
+        elif name == "fast":
+            check_atoms(atoms)
+        elif name == "auto" and atoms > MAX_ATOMS:
+            _check_mps_installed(f"It is the only emulator for more than {MAX_ATOMS} atoms. ")
     except InputError as refusal:
         raise InputError(f"{refusal} {_ways_out(name)}") from None
 
@@ -201,10 +199,10 @@ def _mps_installed() -> bool:
     return importlib.util.find_spec("emu_mps") is not None
 
 
-def _check_mps_installed() -> None:
+def _check_mps_installed(reason: str = "") -> None:
     if not _mps_installed():
         raise InputError(
-            'The "mps" backend needs an extra. In a clone of pulser-tlsg, run: '
+            f'The "mps" backend needs an extra. {reason}In a clone of pulser-tlsg, run: '
             'pip install ".[mps]".'
         )
 

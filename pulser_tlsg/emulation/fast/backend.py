@@ -33,6 +33,7 @@ from pulser_tlsg.emulation.fast.trajectory import (
     make_evolution,
 )
 from pulser_tlsg.emulation.fast.workload import Settings, Workload, check_noise
+from pulser_tlsg.emulation.limits import MAX_SECONDS
 from pulser_tlsg.emulation.noise import configured_noise, dissipates, varies_by_shot
 from pulser_tlsg.emulation.seeding import seeded_globals
 from pulser_tlsg.emulation.shots import Accuracy
@@ -83,7 +84,7 @@ class FastBackend(EmulatorBackend):
             raise InputError("The initial state has a norm of 0.")
         if self._initial and self._noise.state_prep_error:
             raise InputError("State preparation errors need the ground state as the initial state.")
-        self._check_memory(self._workload.typical(full=bool(self._initial)))
+        self._check_cost(self._workload.typical(full=bool(self._initial)))
         self._pulse = Pulse(atom_drives(self._samples, sequence.register))
         self._times = _evaluation_times(self._config, self._pulse.duration)
         self._evolution: tuple[Any, Evolution] | None = None
@@ -115,7 +116,7 @@ class FastBackend(EmulatorBackend):
         return results
 
     def _try(self, settings: Settings, times: NDArray[np.float64], events: Events) -> list[Any]:
-        self._check_memory(settings)
+        self._check_cost(settings)
         if settings.refinement > MAX_REFINEMENT:
             raise RunError(f"No step meets the tolerance of {self._config.tolerance:g}. Raise it.")
         edges = self._edges(settings, times)
@@ -128,7 +129,7 @@ class FastBackend(EmulatorBackend):
     def _trajectories(
         self, refined: Refined, count: int, generator: np.random.Generator
     ) -> Iterator[Results]:
-        self._check_memory(refined.settings)
+        self._check_cost(refined.settings)
         edges = self._edges(refined.settings, self._times)
         times = self._times * self._pulse.duration
         with progress(_describe(refined.settings, edges), count * len(edges)) as advance:
@@ -198,8 +199,8 @@ class FastBackend(EmulatorBackend):
         rabi, detuning = self._pulse.drives
         return hamiltonian(self._workload.couplings, rabi[moment], detuning[moment])
 
-    def _check_memory(self, settings: Settings) -> None:
-        if excess := self._workload.cost(settings).excess(math.inf):
+    def _check_cost(self, settings: Settings) -> None:
+        if excess := self._workload.cost(settings).excess(MAX_SECONDS):
             raise InputError(
                 f'The "fast" backend cannot reach a tolerance of {self._config.tolerance:g} on '
                 f"{self._workload.atoms} atoms: {excess}. {WAYS_OUT}"

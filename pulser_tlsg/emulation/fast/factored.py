@@ -1,7 +1,7 @@
 """The evolution of a state that is too large to hold in full.
 
 Each half keeps its configurations up to a cutoff on their interaction energy. The matrix between
-the halves is held as ``first @ core @ second.T`` with a few columns, because an anneal entangles
+the halves is held as ``first * weights @ second.T`` with a few columns, because an anneal entangles
 them only weakly. What happens within a half is exact on its factor. The phase of the pairs across
 the cut is applied and projected back to the same rank, as in the projector-splitting method of
 Lubich and Oseledets, BIT 54, 171 (2014).
@@ -17,15 +17,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg import lapack
 
 from pulser_tlsg.emulation.fast import kernels
 from pulser_tlsg.emulation.fast.factored_state import FactoredState
 from pulser_tlsg.emulation.fast.halves import LANES, Half, bits_of
-from pulser_tlsg.emulation.fast.stages import TURN, Stages
+from pulser_tlsg.emulation.fast.stages import TURN, Reals, Stages
 from pulser_tlsg.emulation.fast.state import FastState
 from pulser_tlsg.emulation.fast.threads import thread_count, threaded_map
+from pulser_tlsg.errors import RunError
 
-Matrices = NDArray[np.complex128]
+Matrices = NDArray[np.complexfloating[Any, Any]]
 
 ATOMS_PER_BAND = 7.5
 LONGEST_PERIOD = 24
@@ -52,19 +54,21 @@ class Factor:
     """One half's columns, and the kernels' room to work on them."""
 
     def __init__(self, half: Half, rank: int, dtype: type) -> None:
-        self.half, self._dtype, self._width = half, dtype, 2 * rank
-        rows = len(half.masks)
-        self._numbers = kernels.aligned(rows * self._width, dtype)
+        self.half, self._dtype = half, dtype
+        rows, width = len(half.masks), 2 * rank
+        self._numbers = kernels.aligned(rows * width, dtype)
         self._phases = [kernels.aligned(rows + LANES, dtype) for _ in range(2)]
-        self._batches = [kernels.aligned(kernels.BATCH * self._width, dtype) for _ in range(2)]
+        heights = kernels.BATCH, kernels.BATCH, width
+        self._room = kernels.Scratch(*(kernels.aligned(h * width, dtype) for h in heights))
         self.columns = self._numbers.view(np.result_type(dtype, np.complex64)).reshape(rows, rank)
 
     def reset(self) -> None:
         """The ground state, and spare columns that lean to the states which fill up first."""
         excited = sum(self.half.masks >> bit & 1 for bit in range(len(self.half.atoms)))
-        generator = np.random.default_rng(0)
-        for column in self.columns.T:
-            column[:] = generator.standard_normal(len(column)) * 0.3**excited
+        fading = 0.3**excited
+        # As good as random, but the same for a configuration under every cutoff.
+        for index, column in enumerate(self.columns.T):
+            column[:] = fading * np.sin(1e3 * np.sin(self.half.masks + index * math.sqrt(2)))
         self.columns[:, 0] = self.columns[0] = 0
         self.columns[0, 0] = 1
 
@@ -74,18 +78,14 @@ class Factor:
 
     def grams(self, band: Band) -> Matrices:
         """X†X for the rows X of each group."""
-        real = np.zeros((len(band.bits), self._width, self._width), self._dtype)
-        kernels.add_grams(self._numbers, band.groups, self._batches[0], real)
-        grams = np.empty((len(real), self._width // 2, self._width // 2), complex)
-        np.add(real[:, ::2, ::2], real[:, 1::2, 1::2], out=grams.real)
-        np.subtract(real[:, ::2, 1::2], real[:, 1::2, ::2], out=grams.imag)
+        rank = self.columns.shape[1]
+        grams = np.empty((len(band.bits), rank, rank), self.columns.dtype)
+        kernels.group_grams(self._numbers, band.groups, self._room, grams.view(self._dtype))
         return grams
 
     def transform(self, band: Band, matrices: Matrices) -> None:
         """Multiply the rows of each group by its matrix."""
-        real = np.stack([matrices, 1j * matrices], axis=2, dtype=self.columns.dtype)
-        real = real.view(self._dtype).reshape(len(matrices), self._width, self._width)
-        kernels.transform_groups(self._numbers, band.groups, *self._batches, real)
+        kernels.transform_groups(self._numbers, band.groups, self._room, matrices.view(self._dtype))
 
 
 class FactoredEvolution:
@@ -104,7 +104,7 @@ class FactoredEvolution:
         self._links = [
             _link(bands, couplings, fastest) for bands in itertools.product(*map(_bands, halves))
         ]
-        self._core: Matrices = np.eye(rank, dtype=complex)
+        self._weights: Reals = np.zeros(rank, dtype)
         # Spare columns keep this weight, so that their directions stay defined.
         self._floor = 1e-5 if dtype is np.float32 else 3e-7
         self._threads = min(2, thread_count(), 1 + len(halves[0].masks) * rank // SIZE_PER_THREAD)
@@ -113,8 +113,8 @@ class FactoredEvolution:
         """Go back to the ground state."""
         for factor in self._factors:
             factor.reset()
-        self._core = np.zeros_like(self._core)
-        self._core[0, 0] = 1
+        self._weights[:] = self._floor
+        self._weights[0] = 1
 
     def run(self, stages: Stages, advance: Callable[[float], None]) -> None:
         """Apply the stages, and report how many as it goes."""
@@ -130,30 +130,32 @@ class FactoredEvolution:
                 advance(1)
 
     def normalise(self) -> None:
-        """Nothing is left to do, since each projection scales the core."""
+        """Nothing is left to do, since each projection scales the weights."""
 
     def snapshot(self) -> FastState:
         """The normalised state."""
         atoms, (first, second) = len(self.couplings), self._factors
         masks = first.half.register_masks(atoms), second.half.register_masks(atoms)
-        return FactoredState(atoms, masks, (first.columns @ self._core, second.columns))
+        return FactoredState(atoms, masks, (first.columns * self._weights, second.columns))
 
     def _couple(self, link: Link, turns: float, each: Callable[..., list[Any]]) -> None:
         """Apply a link's phases, which depend on the groups alone, as does all the algebra."""
         first, second = each(Factor.grams, self._factors, link.bands)
-        phases = np.exp(1j * TURN * turns * link.energies)
-        left, values, right = np.linalg.svd(self._core)
-        core = left * np.maximum(values / values[0], self._floor) @ right
+        angles = (TURN * turns * link.energies).astype(self.dtype)
+        phases = np.cos(angles) + 1j * np.sin(angles)
         # The first factor's new columns span the new state times the old second factor.
-        ahead = core @ _mix(phases, second.conj())
+        ahead = _mix(phases.conj(), second).conj()
+        ahead *= self._weights[:, None]
         seen = first @ ahead
-        whiten = np.linalg.inv(_root(ahead, seen))
+        whiten = _roots(ahead, seen)[1]
         # The second factor's then follow from projecting the new state on them.
-        behind = _times(core.T @ _mix(phases.T, seen.conj()), whiten.conj())
-        root = _root(behind, second @ behind)
-        matrices = _times(ahead, whiten), _times(behind, np.linalg.inv(root))
+        behind = _mix(phases.T.conj(), _times(seen, whiten)).conj()
+        behind *= self._weights[:, None]
+        root, inverse = _roots(behind, second @ behind)
+        left, weights, right = np.linalg.svd(root.T)
+        matrices = _times(ahead, whiten @ left), _times(behind, inverse @ right.T)
         each(Factor.transform, self._factors, link.bands, matrices)
-        self._core = root.T
+        self._weights[:] = np.maximum(weights / weights[0], self._floor)
 
 
 def _mix(weights: Matrices, matrices: Matrices) -> Matrices:
@@ -162,15 +164,21 @@ def _mix(weights: Matrices, matrices: Matrices) -> Matrices:
 
 
 def _times(matrices: Matrices, right: Matrices) -> Matrices:
-    return (matrices.reshape(-1, len(right)) @ right).reshape(matrices.shape)
+    return (matrices.reshape(-1, len(right)) @ right.astype(matrices.dtype)).reshape(matrices.shape)
 
 
-def _root(matrices: Matrices, weighted: Matrices) -> Matrices:
-    """R with R†R = Σ matrices†·weighted, the Gram matrix of the transformed columns."""
+def _roots(matrices: Matrices, weighted: Matrices) -> tuple[Matrices, Matrices]:
+    """R and its inverse, where R†R = Σ matrices†·weighted is the new columns' Gram matrix."""
     rank = matrices.shape[1]
-    gram = matrices.reshape(-1, rank).conj().T @ weighted.reshape(-1, rank)
-    values, vectors = np.linalg.eigh(gram)
-    return np.asarray(np.sqrt(np.maximum(values, 1e-15 * values[-1]))[:, None] * vectors.conj().T)
+    gram = (matrices.reshape(-1, rank).conj().T @ weighted.reshape(-1, rank)).astype(complex)
+    # The ridge is the size of the rounding, and grows if the columns are nearly dependent.
+    ridge = np.diag(gram.diagonal().real.clip(1e-24) * np.finfo(matrices.dtype).eps)
+    while True:
+        root, failed = lapack.zpotrf(gram + ridge)
+        if not failed:
+            return root, lapack.ztrtri(root)[0]
+        if not np.isfinite(ridge := ridge * 16).all():
+            raise RunError("The fast backend's state is no longer finite. Check the sequence.")
 
 
 def _bands(half: Half) -> list[Band]:

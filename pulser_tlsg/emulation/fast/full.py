@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
-from pulser_tlsg.emulation.fast.halves import LANES, Half, bits_of, full_half
+from pulser_tlsg.emulation.fast.halves import LANES, Atoms, bits_of
 from pulser_tlsg.emulation.fast.kernels import ROW, Side, Workspace, aligned, run_passes
 from pulser_tlsg.emulation.fast.stages import Reals, Stages
 from pulser_tlsg.emulation.fast.state import FastState, ListedState
@@ -30,16 +30,15 @@ class FullEvolution:
     ) -> None:
         self.couplings, self.dtype, self._initial = couplings, dtype, initial
         # In this order, a row's mask and a lane's are the high and the low bits of a bitstring.
-        atoms = np.array_split(np.arange(len(couplings)), 2)
-        first, second = (full_half(part[::-1].copy(), couplings) for part in atoms)
-        rows, lanes = (max(LANES, len(half.masks)) for half in (first, second))
+        first, second = (p[::-1].copy() for p in np.array_split(np.arange(len(couplings)), 2))
+        self._shape = 1 << len(first), 1 << len(second)
+        rows, lanes = (max(LANES, size) for size in self._shape)
         self._sides = (
             Side(first, _energies(first, second, couplings, dtype), rows // LANES, 1),
             Side(second, _energies(second, first, couplings, dtype), 1, rows // LANES),
         )
         self._state = aligned(2 * rows * lanes, dtype)
         self._grid = self._state.reshape(lanes // LANES, rows, 2, LANES)
-        self._places = np.argsort(first.masks), np.argsort(second.masks)
         self._workspaces = [
             Workspace(*(aligned(size, dtype) for size in (rows * ROW, rows, rows)))
             for _ in range(max(1, min(thread_count(), rows * lanes // SIZE_PER_THREAD)))
@@ -51,8 +50,8 @@ class FullEvolution:
         if self._initial is None:
             self._state[0] = 1
             return
-        high, low = np.divmod(self._initial.masks, len(self._places[1]))
-        rows, (panels, lanes) = self._places[0][high], np.divmod(self._places[1][low], LANES)
+        rows, low = np.divmod(self._initial.masks, self._shape[1])
+        panels, lanes = np.divmod(low, LANES)
         self._grid[panels, rows, 0, lanes] = self._initial.amplitudes.real
         self._grid[panels, rows, 1, lanes] = self._initial.amplitudes.imag
 
@@ -81,22 +80,23 @@ class FullEvolution:
 
     def snapshot(self) -> FastState:
         """The normalised state."""
-        rows, lanes = self._places
-        matrix = np.empty((len(rows), len(lanes)), np.result_type(self.dtype, np.complex64))
+        rows, lanes = self._shape
+        matrix = np.empty(self._shape, np.result_type(self.dtype, np.complex64))
         for part, target in enumerate((matrix.real, matrix.imag)):
-            by_row = self._grid[:, rows, part].transpose(1, 0, 2).reshape(len(rows), -1)
-            target[:] = by_row[:, lanes]
+            by_row = self._grid[:, :rows, part].transpose(1, 0, 2).reshape(rows, -1)
+            target[:] = by_row[:, :lanes]
         matrix /= float(np.square(matrix.view(self.dtype)).sum(dtype=float)) ** 0.5
         return ListedState(len(self.couplings), np.arange(matrix.size), matrix.ravel())
 
 
-def _energies(half: Half, other: Half, couplings: NDArray[np.float64], dtype: type) -> Reals:
+def _energies(atoms: Atoms, others: Atoms, couplings: NDArray[np.float64], dtype: type) -> Reals:
     """The interaction energy of each state, by panel, row and lane."""
-    rows, lanes = len(half.masks), len(other.masks)
-    table = aligned(max(LANES, rows) * max(LANES, lanes), dtype)
-    fields = bits_of(half.masks, len(half.atoms)) @ couplings[np.ix_(half.atoms, other.atoms)]
-    for panel, energies in enumerate(table.reshape(-1, max(LANES, rows), LANES)):
+    rows, lanes = (bits_of(np.arange(max(LANES, 1 << len(a))), len(a)) for a in (atoms, others))
+    of_rows = (rows @ couplings[np.ix_(atoms, atoms)] * rows).sum(axis=1, keepdims=True) / 2
+    of_lanes = (lanes @ couplings[np.ix_(others, others)] * lanes).sum(axis=1) / 2
+    fields = rows @ couplings[np.ix_(atoms, others)]
+    table = aligned(len(rows) * len(lanes), dtype)
+    for panel, energies in enumerate(table.reshape(-1, len(rows), LANES)):
         span = slice(panel * LANES, (panel + 1) * LANES)
-        across = fields @ bits_of(other.masks[span], len(other.atoms)).T
-        energies[:rows, :lanes] = across + half.energies[:, None] + other.energies[span]
+        energies[:] = fields @ lanes[span].T + of_rows + of_lanes[span]
     return table

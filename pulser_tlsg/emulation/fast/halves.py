@@ -65,26 +65,17 @@ def configurations(blockade: NDArray[np.float64], cutoff: float) -> NDArray[np.i
     return masks
 
 
-def full_half(atoms: Atoms, couplings: NDArray[np.float64]) -> Half:
-    """All configurations."""
-    masks = np.arange(1 << len(atoms))
-    # Not in counting order, whose strides of 2ⁿ rows would collide in the cache.
-    by_count = np.argsort(bits_of(masks, len(atoms)).sum(axis=1), kind="stable")
-    return make_half(atoms, masks[by_count], couplings)
-
-
 def make_half(atoms: Atoms, masks: NDArray[np.int64], couplings: NDArray[np.float64]) -> Half:
-    """The tables of these configurations, where each follows all those with one atom less."""
-    by_mask = np.argsort(masks)
-    size = math.ceil(len(atoms) / math.ceil(len(atoms) / ATOMS_PER_GROUP)) if len(atoms) else 1
+    """The tables of these configurations, whose masks rise."""
+    size = math.ceil(len(atoms) / math.ceil(len(atoms) / ATOMS_PER_GROUP))
     energies, parents = np.zeros(len(masks)), np.zeros((len(masks), 2), np.uint32)
-    groups = [np.empty((0, 3), np.uint32)]
+    groups = []
     for start in range(0, len(atoms), size):
         flips = []
         for bit in range(start, min(start + size, len(atoms))):
             upper = np.flatnonzero(masks >> bit & 1)
             raised = masks[upper]
-            lower = by_mask[np.searchsorted(masks, raised ^ 1 << bit, sorter=by_mask)]
+            lower = np.searchsorted(masks, raised ^ 1 << bit)
             flips.append(np.column_stack([lower, upper, np.full_like(upper, atoms[bit])]))
             top = raised >> bit == 1
             parents[upper[top]] = flips[-1][top][:, [0, 2]]

@@ -35,7 +35,7 @@ class Side(NamedTuple):
     A panel is all the rows of 16 lanes. This half's flips stay within it.
     """
 
-    half: Half
+    atoms: NDArray[np.int64]  # bit k of a row's number stands for atoms[k]
     energies: Reals  # the interaction energy of each state, by panel, row and lane
     panel_stride: int  # in tiles
     block_stride: int
@@ -54,6 +54,14 @@ class Grouping(NamedTuple):
 
     rows: NDArray[np.int64]
     starts: NDArray[np.int64]  # group g is rows[starts[g] : starts[g + 1]]
+
+
+class Scratch(NamedTuple):
+    """Room for a batch of a factor's rows, for their product, and for one real matrix."""
+
+    batch: Reals
+    product: Reals
+    square: Reals
 
 
 def aligned(size: int, dtype: type) -> Reals:
@@ -79,16 +87,16 @@ def run_passes(
     """
     for stage in range(span[0], span[1]):
         side, other = sides[stage % 2], sides[1 - stage % 2]
-        _sum_turns(side.half, stages.turns[stage], work.row_turns)
-        _sum_turns(other.half, stages.turns[stage], work.lane_turns)
-        blocks = (len(side.half.masks) + LANES - 1) // LANES
-        for panel in range(share[0], (len(other.half.masks) + LANES - 1) // LANES, share[1]):
+        _count_turns(side.atoms, stages.turns[stage], work.row_turns)
+        _count_turns(other.atoms, stages.turns[stage], work.lane_turns)
+        blocks = max(1, (1 << len(side.atoms)) // LANES)
+        for panel in range(share[0], max(1, (1 << len(other.atoms)) // LANES), share[1]):
             for block in range(blocks):
                 at = (panel * side.panel_stride + block * side.block_stride) * TILE
                 _copy(state, at, work.panel, block * TILE, TILE)
-            _rotate(work.panel, ROW, side.half.flips, stages.rotations[stage])
+            _rotate_panel(work.panel, side.atoms, stages.rotations, stage)
             _turn_panel(work, side.energies, panel, blocks * LANES, stages.energy_turns[stage])
-            _rotate(work.panel, ROW, side.half.flips, stages.rotations[stage + 1])
+            _rotate_panel(work.panel, side.atoms, stages.rotations, stage + 1)
             for block in range(blocks):
                 at = (panel * side.panel_stride + block * side.block_stride) * TILE
                 for part in range(0, ROW, LANES):
@@ -114,37 +122,56 @@ def run_stage(
             numbers = load(factor, at)
             store(factor, at, numbers * cosines[row] + times_i(numbers) * sines[row])
     # Flips at the edge of a truncated half do not commute, and going back cancels the error.
-    _rotate(factor, width, half.flips[:: 1 - stage % 2 * 2], stages.rotations[stage + 1])
+    flips = half.flips[:: 1 - stage % 2 * 2]
+    for k in range(len(flips)):
+        matrix = _matrix(stages.rotations, stage + 1, flips[k, 2])
+        _rotate_rows(factor, flips[k, 0] * width, flips[k, 1] * width, width, matrix)
 
 
 @kernel(_nrt=False)
-def add_grams(factor: Reals, groups: Grouping, batch: Reals, grams: Reals) -> None:
-    """Add XᵀX to grams[g], for the rows X of each group g."""
-    width = grams.shape[1]
+def group_grams(factor: Reals, groups: Grouping, room: Scratch, grams: Reals) -> None:
+    """Set grams[g] to X†X for the rows X of each group g."""
+    rank, width = grams.shape[1:]
     for group in range(len(grams)):
+        _clear(room.square, width * width)
         for first in range(groups.starts[group], groups.starts[group + 1], BATCH):
             count = min(BATCH, groups.starts[group + 1] - first)
             for k in range(count):
-                _copy(factor, groups.rows[first + k] * width, batch, k * width, width)
-            _add_product(batch, (1, width), batch, (width, count, width), grams[group])
+                _copy(factor, groups.rows[first + k] * width, room.batch, k * width, width)
+            _add_product(room.batch, (1, width), room.batch, (width, count, width), room.square)
+        # Its rows are Re(X)ᵀX and Im(X)ᵀX in turn.
+        for row in range(rank):
+            for column in range(0, width, LANES):
+                at = 2 * row * width + column
+                total = load(room.square, at) - times_i(load(room.square, at + width))
+                store(grams, (group * rank + row) * width + column, total)
 
 
 @kernel(_nrt=False)
-def transform_groups(
-    factor: Reals, groups: Grouping, batch: Reals, product: Reals, matrices: Reals
-) -> None:
+def transform_groups(factor: Reals, groups: Grouping, room: Scratch, matrices: Reals) -> None:
     """Replace the rows X of each group g by X @ matrices[g]."""
-    width = matrices.shape[1]
+    rank, width = matrices.shape[1:]
     for group in range(len(matrices)):
+        # As a real matrix, it has a row for each real part and for each imaginary part.
+        for row in range(rank):
+            for column in range(0, width, LANES):
+                entries = load(matrices, (group * rank + row) * width + column)
+                store(room.square, 2 * row * width + column, entries)
+                store(room.square, (2 * row + 1) * width + column, times_i(entries))
         for first in range(groups.starts[group], groups.starts[group + 1], BATCH):
             count = min(BATCH, groups.starts[group + 1] - first)
             for k in range(count):
-                _copy(factor, groups.rows[first + k] * width, batch, k * width, width)
-            for k in range(np.uint64((count + 7) // 8 * 8 * width)):
-                product[k] = 0
-            _add_product(batch, (width, 1), matrices[group], (count, width, width), product)
+                _copy(factor, groups.rows[first + k] * width, room.batch, k * width, width)
+            _clear(room.product, (count + 7) // 8 * 8 * width)
+            _add_product(room.batch, (width, 1), room.square, (count, width, width), room.product)
             for k in range(count):
-                _copy(product, k * width, factor, groups.rows[first + k] * width, width)
+                _copy(room.product, k * width, factor, groups.rows[first + k] * width, width)
+
+
+@kernel(_nrt=False, inline="always")
+def _clear(array: Reals, count: int) -> None:
+    for k in range(np.uint64(count)):
+        array[k] = 0
 
 
 @kernel(_nrt=False, inline="always")
@@ -203,14 +230,52 @@ def _sum_turns(half: Half, turns: NDArray[np.float64], sums: Reals) -> None:
 
 
 @kernel(_nrt=False, inline="always")
-def _rotate(rows: Reals, width: int, flips: NDArray[np.uint32], matrices: Reals) -> None:
-    for k in range(len(flips)):
-        lower, upper, atom = flips[k, 0] * width, flips[k, 1] * width, flips[k, 2]
-        a, b, c, d = matrices[atom, 0], matrices[atom, 1], matrices[atom, 2], matrices[atom, 3]
-        for part in range(0, width, LANES):
-            ground, excited = load(rows, lower + part), load(rows, upper + part)
-            store(rows, lower + part, ground * a + excited * b)
-            store(rows, upper + part, ground * c + excited * d)
+def _count_turns(atoms: NDArray[np.int64], turns: NDArray[np.float64], sums: Reals) -> None:
+    """As `_sum_turns`, for all configurations in counting order."""
+    sums[0] = 0
+    for bit in range(len(atoms)):
+        turn, size = turns[atoms[bit]], np.uint64(1 << bit)
+        for row in range(size):
+            sums[size + row] = sums[row] + (turn - np.rint(turn))
+
+
+@kernel(_nrt=False)
+def _rotate_panel(panel: Reals, atoms: NDArray[np.int64], rotations: Reals, stage: int) -> None:
+    """Rotate all of a half's atoms, two at a time to halve the loads and stores."""
+    size = ROW << len(atoms)
+    for bit in range(0, len(atoms) - 1, 2):
+        low, high = _matrix(rotations, stage, atoms[bit]), _matrix(rotations, stage, atoms[bit + 1])
+        stride = ROW << bit
+        for start in range(0, size, 4 * stride):
+            for at in range(start, start + stride, LANES):
+                gg, gr, rg, rr = _load_four(panel, at, stride)
+                (gg, gr), (rg, rr) = _rotated(low, gg, gr), _rotated(low, rg, rr)
+                (gg, rg), (gr, rr) = _rotated(high, gg, rg), _rotated(high, gr, rr)
+                store(panel, at, gg)
+                store(panel, at + stride, gr)
+                store(panel, at + 2 * stride, rg)
+                store(panel, at + 3 * stride, rr)
+    if len(atoms) % 2:
+        _rotate_rows(panel, 0, size // 2, size // 2, _matrix(rotations, stage, atoms[-1]))
+
+
+@kernel(_nrt=False, forceinline=True)
+def _rotate_rows(numbers: Reals, lower: int, upper: int, width: int, matrix: Any) -> None:
+    for at in range(0, width, LANES):
+        ground, excited = _rotated(matrix, load(numbers, lower + at), load(numbers, upper + at))
+        store(numbers, lower + at, ground)
+        store(numbers, upper + at, excited)
+
+
+@kernel(_nrt=False, forceinline=True)
+def _matrix(rotations: Reals, stage: int, atom: int) -> tuple[Any, ...]:
+    entries = rotations[np.uint64(stage), np.uint64(atom)]
+    return entries[0], entries[1], entries[2], entries[3]
+
+
+@kernel(_nrt=False, forceinline=True)
+def _rotated(matrix: Any, ground: Any, excited: Any) -> tuple[Any, Any]:
+    return ground * matrix[0] + excited * matrix[1], ground * matrix[2] + excited * matrix[3]
 
 
 @kernel(_nrt=False)

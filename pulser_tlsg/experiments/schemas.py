@@ -1,0 +1,91 @@
+"""The JSON Schemas of specs and of saved files, generated from their models.
+
+To bring the repository's up to date: ``python -m pulser_tlsg.experiments.schemas schemas``.
+"""
+
+from __future__ import annotations
+
+import json
+import sys
+from pathlib import Path
+from typing import Any
+
+from pydantic.json_schema import models_json_schema
+
+from pulser_tlsg.experiments.records import POINT, RUN, PointRecord, RunRecord
+from pulser_tlsg.experiments.spec import SETTING_KEYS, Outline, Settings, model_within
+from pulser_tlsg.experiments.sweeps import IN_STEP, Range
+from pulser_tlsg.hardware import records as jobs
+from pulser_tlsg.storage import document_schema, write_atomically
+from pulser_tlsg.workflows.saved import KINDS
+
+Schema = dict[str, Any]
+
+DIALECT = "https://json-schema.org/draft/2020-12/schema"
+
+
+def all_schemas() -> dict[str, Schema]:
+    """Each schema by the name of its file."""
+    models = {name: kind.record for name, kind in KINDS.items()}
+    models |= {jobs.KIND: jobs.JobRecord, POINT: PointRecord, RUN: RunRecord}
+    schemas = {name: document_schema(name, model) for name, model in models.items()}
+    schemas["experiment"] = _spec_schema()
+    return {f"{name}.json": {"$schema": DIALECT} | schema for name, schema in schemas.items()}
+
+
+def write_schemas(folder: Path) -> None:
+    """Write them all."""
+    folder.mkdir(parents=True, exist_ok=True)
+    for name, schema in all_schemas().items():
+        write_atomically(folder / name, json.dumps(schema, indent=1, ensure_ascii=False) + "\n")
+
+
+def _spec_schema() -> Schema:
+    _, joint = models_json_schema([(model, "validation") for model in (Outline, Settings, Range)])
+    parts: Schema = joint["$defs"]
+    for end in ("from", "to", "step"):
+        parts["Range"]["properties"][end] = {"type": ["number", "string"]}
+    settings = {key: _setting(key) for key in SETTING_KEYS}
+    lists = {
+        key: {"anyOf": [{"type": "array", "items": one, "minItems": 1}, _reference("Range")]}
+        for key, one in settings.items()
+    }
+    groups = {"anyOf": [_reference("InStep"), {"type": "array", "items": _reference("InStep")}]}
+    parts["InStep"] = _mapping(lists) | {"description": "Settings whose values go together."}
+    parts["Sweep"] = _mapping({key: _reference(f"InStep/properties/{key}") for key in lists})
+    parts["Sweep"]["properties"][IN_STEP] = groups
+    case = _mapping(settings | {"sweep": _reference("Sweep")}) | {"type": ["object", "null"]}
+
+    outline = parts.pop("Outline")["properties"]
+    outline["sweep"] = _reference("Sweep") | {"description": outline["sweep"]["description"]}
+    outline["cases"]["additionalProperties"] = case
+    # The problem may also come from a sweep or from the cases.
+    givers = ["sweep", "cases", *(key for key in SETTING_KEYS if key.startswith("problem"))]
+    return {
+        "title": "An experiment for tlsg run",
+        **_mapping(settings | outline),
+        "anyOf": [{"required": [key]} for key in givers],
+        "$defs": parts,
+    }
+
+
+def _setting(key: str) -> Schema:
+    """A reference to a setting, by its dotted name."""
+    *parents, name = key.split(".")
+    model: Any = Settings
+    for parent in parents:
+        if (model := model_within(model.model_fields[parent].annotation)) is None:
+            return {"type": "number"}  # a generator's argument
+    return _reference(f"{model.__name__}/properties/{name}")
+
+
+def _reference(pointer: str) -> Schema:
+    return {"$ref": f"#/$defs/{pointer}"}
+
+
+def _mapping(properties: Schema) -> Schema:
+    return {"type": "object", "properties": properties, "additionalProperties": False}
+
+
+if __name__ == "__main__":
+    write_schemas(Path(sys.argv[1] if len(sys.argv) > 1 else "schemas"))

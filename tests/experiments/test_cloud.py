@@ -1,0 +1,51 @@
+import pytest
+from support.brute import fresnel
+from support.fake_cloud import TOKEN, FakeCloud
+from support.specs import PATH, contents, write_spec
+
+import pulser_tlsg as tlsg
+from pulser_tlsg.experiments import run
+
+QPU = PATH + "device: fresnel.json\nbackend: qpu\nplots: {}\n"
+
+
+@pytest.fixture
+def cloud(monkeypatch, tmp_path):
+    (tmp_path / "fresnel.json").write_text(fresnel().to_abstract_repr())
+    with FakeCloud(monkeypatch) as cloud:
+        yield cloud
+
+
+@pytest.mark.parametrize(
+    ("limit", "message"),
+    [("", "max_cloud_shots: 100"), ("max_cloud_shots: 99\n", "100 shots, but allows 99")],
+)
+def test_a_spec_must_state_its_most_shots(cloud, tmp_path, limit, message):
+    with pytest.raises(tlsg.InputError, match=message):
+        run(write_spec(tmp_path, QPU, limit, "sweep: {duration: [200, 400]}"))
+    assert not cloud.requests
+
+
+def test_pending_points_are_fetched_later_and_never_sent_again(cloud, tmp_path):
+    spec = write_spec(tmp_path, QPU, "max_cloud_shots: 50\n")
+    assert run(spec, dry_run=True).rows[0]["cloud_shots"] == 50
+    assert not cloud.posts
+    cloud.status = "PENDING"
+    assert run(spec).pending == 1
+    cloud.status = "DONE"
+    report = run(write_spec(tmp_path, QPU, "max_cloud_shots: 50\nrepair: greedy"))
+    assert (report.pending, report.rows[0]["decoded_shots"], len(cloud.posts)) == (0, 50, 1)
+    assert not any(TOKEN.encode() in content for content in contents(report.folder).values())
+
+    with pytest.raises(tlsg.InputError, match=r"beside 50 that .* has had"):
+        run(write_spec(tmp_path, QPU, "max_cloud_shots: 50\nseeds: {shots: 1}"))
+    assert len(cloud.posts) == 1
+
+
+@pytest.mark.parametrize("fault", ["no reply", "failed batch"])
+def test_a_batch_that_went_wrong_is_not_paid_for_twice(cloud, tmp_path, fault):
+    spec = write_spec(tmp_path, QPU, "max_cloud_shots: 50\n")
+    cloud.status = "ERROR"
+    if fault == "no reply":
+        cloud.reply_to_post = lambda batch: None
+    assert [run(spec).failed, run(spec).failed, len(cloud.posts)] == [1, 1, 1]

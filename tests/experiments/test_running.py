@@ -1,0 +1,179 @@
+import json
+from unittest import mock
+
+import networkx as nx
+import pulser
+import pytest
+from support.specs import PATH, contents, read_table, write_spec
+
+import pulser_tlsg as tlsg
+from pulser_tlsg.experiments import run, work
+
+NO_PLOTS = "plots: {}\n"
+
+
+@pytest.fixture
+def sampled():
+    with mock.patch.object(work, "sample", wraps=work.sample) as spy:
+        yield spy
+
+
+def test_a_point_is_what_the_python_functions_give(tmp_path):
+    graph = nx.path_graph("abc")
+    schedule = tlsg.Schedule([0, 0.2, 0.8, 1], [0, 1, 1, 0], [-1, -1, 1, 1])
+    tlsg.save(schedule, tmp_path / "ramps.json")
+    extra = "schedule: ramps.json\nnoise: {p_false_pos: 0.1}\nrepair: greedy\nbackend: qutip\n"
+    report = run(write_spec(tmp_path, PATH, extra, NO_PLOTS))
+    (row,) = report.rows
+
+    encoding = tlsg.encode(graph, method="crossing")
+    sequence = tlsg.annealing_sequence(encoding, duration=200, schedule=schedule)
+    noise, seed = pulser.NoiseModel(p_false_pos=0.1), row["sampling_seed"]
+    shots = tlsg.sample(sequence, backend="qutip", shots=50, seed=seed, noise=noise)
+    result = tlsg.decode(encoding, shots, repair="greedy")
+    assert report.folder == tmp_path / "spec-results"
+    assert tlsg.load(report.folder / row["counts_file"]) == shots
+    assert tlsg.load(report.folder / row["encoding_file"]).register == encoding.register
+    assert row["success_probability"] == result.success_probability
+    assert row["repaired_success_probability"] == result.repaired.success_probability
+    assert float(read_table(report.folder)[0]["violation_rate"]) == result.violation_rate
+    resolved = json.loads((report.folder / "run.json").read_text())
+    assert resolved["versions"]["pulser-tlsg"] == tlsg.__version__
+    assert resolved["points"][0]["settings"]["seeds"] == {"instance": 0, "embedding": 0, "shots": 0}
+
+
+def test_paths_are_relative_to_the_spec(tmp_path, monkeypatch):
+    home = tmp_path / "study"
+    home.mkdir()
+    (home / "graph.txt").write_text("a b\nb c\n")
+    (home / "device.json").write_text(pulser.AnalogDevice.to_abstract_repr())
+    write_spec(home, "problem: graph.txt\ndevice: device.json\noutput: out\n", NO_PLOTS)
+    monkeypatch.chdir(tmp_path)
+    assert run("study/spec.yaml").rows[0]["solution"] == '["a", "c"]'
+    assert (home / "out/results.csv").exists()
+
+
+def test_a_longer_sweep_reuses_points_and_equals_a_fresh_one(tmp_path, sampled):
+    run(write_spec(tmp_path, PATH, NO_PLOTS, "sweep: {duration: [300]}"), workers=1)
+    spec = write_spec(tmp_path, PATH, NO_PLOTS, "sweep: {duration: [200, 0.3 us]}")
+    report = run(spec, workers=1)
+    assert (report.reused, sampled.call_count) == (1, 2)
+    assert contents(report.folder) == contents(run(spec, output=tmp_path / "new", workers=1).folder)
+
+
+def test_another_repair_needs_no_new_shots(tmp_path, sampled):
+    run(write_spec(tmp_path, PATH, NO_PLOTS))
+    spec = write_spec(tmp_path, PATH, NO_PLOTS, "sweep: {repair: [greedy, discard]}")
+    assert [row["kept_share"] is not None for row in run(spec).rows] == [True, True]
+    assert sampled.call_count == 1
+
+
+def test_a_changed_problem_file_is_never_mixed_with_old_points(tmp_path):
+    graph = tmp_path / "graph.txt"
+    graph.write_text("a b\nb c\n")
+    spec = write_spec(tmp_path, "problem: graph.txt\nbackend: ground-state\n", NO_PLOTS)
+    assert run(spec).rows[0]["value"] == 2
+    graph.write_text("# the same graph\na b\nb c\n")
+    assert run(spec).reused == 1
+    graph.write_text("a b\n")
+    report = run(spec)
+    assert report.reused == 0
+    assert [row["value"] for row in read_table(report.folder)] == ["1"]
+
+
+def test_points_of_another_version_are_not_passed_off_as_new(tmp_path):
+    spec = write_spec(tmp_path, PATH, NO_PLOTS)
+    (point,) = run(spec).folder.glob("points/*")
+    point.write_text(point.read_text().replace(f'tlsg": "{tlsg.__version__}', 'tlsg": "0.0.0'))
+    with pytest.warns(tlsg.TLSGWarning, match=r"pulser-tlsg 0\.0\.0"):
+        assert run(spec).reused == 1
+
+
+def test_a_damaged_point_is_decoded_again_from_its_counts(tmp_path, sampled):
+    spec = write_spec(tmp_path, PATH, NO_PLOTS)
+    folder = run(spec).folder
+    before = contents(folder)
+    next(folder.glob("points/*")).write_text("{")
+    with pytest.warns(tlsg.TLSGWarning, match="made again"):
+        run(spec)
+    assert (contents(folder), sampled.call_count) == (before, 1)
+
+
+def test_a_failed_point_ends_no_other_and_is_tried_again(tmp_path, sampled):
+    spec = write_spec(tmp_path, PATH, NO_PLOTS, "sweep: {shots: [1, 2, 3]}")
+    sampled.side_effect = [mock.DEFAULT, MemoryError("no room"), mock.DEFAULT, mock.DEFAULT]
+    report = run(spec, workers=1)
+    assert [row["status"] for row in read_table(report.folder)] == ["done", "failed", "done"]
+    assert report.failed == 1
+    assert "Failed (shots 2): MemoryError: no room" in str(report)
+    assert (run(spec, workers=1).failed, sampled.call_count) == (0, 4)
+
+
+def test_what_a_device_cannot_do_fails_only_its_points(tmp_path):
+    spec = write_spec(
+        tmp_path,
+        NO_PLOTS,
+        """
+        problem: {vertices: {a: 1, b: 2}, edges: [[a, b]]}
+        backend: ground-state
+        cases:
+          fine:
+          weighted: {device: analog}
+          large: {device: analog, problem: {generator: path_graph, arguments: {n: 900}}}
+          classical: {encoding.kernelize: true}
+        """,
+    )
+    fine, weighted, large, classical = run(spec, workers=1).rows
+    assert fine["value"] == classical["value"] == 2
+    assert (classical["atoms"], classical["classical"]) == (0, True)
+    assert "local detuning" in weighted["error"]
+    assert "at least 900 atoms" in large["error"]
+
+
+def test_warnings_stay_with_their_point(tmp_path):
+    spec = write_spec(tmp_path, PATH, NO_PLOTS, "sweep: {duration: [200, 201]}")
+    run(spec, workers=1)
+    exact, lengthened = run(spec).rows
+    assert exact["warnings"] is None
+    assert "lengthened to 204 ns" in lengthened["warnings"]
+
+
+def test_a_dry_run_lists_costs_and_each_embedding_is_found_once(tmp_path, sampled):
+    spec = write_spec(
+        tmp_path,
+        NO_PLOTS,
+        """
+        problem: {generator: cycle_graph, arguments: {n: 4}, random_weights: [1, 9]}
+        encoding: {method: crossing}
+        duration: 100
+        sweep: {seeds.instance: [0, 1], encoding.detuning: [null, 30]}
+        """,
+    )
+    atoms = len(tlsg.embed(nx.cycle_graph(4), method="crossing"))
+    with mock.patch.object(work, "embed_to_fit", wraps=work.embed_to_fit) as embedded:
+        report = run(spec, dry_run=True)
+        assert [(row["status"], row["atoms"]) for row in report.rows] == [("to run", atoms)] * 4
+        assert all(row["estimated_seconds"] > 0 for row in report.rows)
+        assert not sampled.called
+        sampled.side_effect = tlsg.RunError("Enough.")
+        assert [row["atoms"] for row in run(spec, workers=1).rows] == [atoms] * 4
+    assert embedded.call_count == 1
+
+
+def test_a_saved_gadget_runs_where_it_stands(tmp_path):
+    tlsg.save(tlsg.gadgets.library.CROSSING, tmp_path / "crossing.json")
+    spec = write_spec(tmp_path, "problem: crossing.json\nbackend: ground-state\n", NO_PLOTS)
+    assert [(row["status"], row["atoms"]) for row in run(spec).rows] == [("done", 12)]
+
+
+def test_equal_points_are_pointed_out(tmp_path):
+    spec = write_spec(tmp_path, PATH, NO_PLOTS, "sweep: {seeds.instance: [0, 1]}")
+    with pytest.warns(tlsg.TLSGWarning, match="are the same"):
+        run(spec, dry_run=True)
+
+
+def test_a_folder_of_other_files_is_not_overwritten(tmp_path):
+    (tmp_path / "results.csv").write_text("mine")
+    with pytest.raises(tlsg.InputError, match="not an experiment's folder"):
+        run(write_spec(tmp_path, PATH), output=tmp_path)
+    assert (tmp_path / "results.csv").read_text() == "mine"

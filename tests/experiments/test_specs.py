@@ -1,0 +1,202 @@
+import math
+
+import networkx as nx
+import pytest
+from support.specs import PATH, write_spec
+
+import pulser_tlsg as tlsg
+from pulser_tlsg.experiments import run
+from pulser_tlsg.experiments.document import load_document
+from pulser_tlsg.experiments.generators import GENERATORS, generate
+from pulser_tlsg.experiments.plan import plan
+from pulser_tlsg.experiments.sweeps import expand
+
+EDGE = "problem: {edges: [[a, b]]}\n"
+
+
+def points_of(folder, *parts):
+    return expand(load_document(write_spec(folder, *parts)))[1]
+
+
+def tasks_of(folder, *parts):
+    document = load_document(write_spec(folder, *parts))
+    return plan(document, expand(document)[1], folder)
+
+
+@pytest.mark.parametrize(
+    ("key", "text", "value"),
+    [
+        *(("duration", text, 4000) for text in ["4 us", "4µs", "4 μs", "4e3", "0.004 ms", "4000"]),
+        ("duration", "1.1 us", 1100),
+        ("tolerance", "1e-3", 0.001),
+        ("shots", "010", 10),
+        ("shots", "1e3", 1000),
+        ("encoding.compensate", "no", False),
+        ("encoding.spacing", "5500 nm", 5.5),
+        ("encoding.amplitude", "2pi x 4 MHz", 8 * math.pi),
+        ("encoding.amplitude", "2π·4 MHz", 8 * math.pi),
+        ("encoding.detuning", "12 rad/µs", 12),
+    ],
+)
+def test_values_are_read_as_their_key_means_them(tmp_path, key, text, value):
+    (point,) = points_of(tmp_path, EDGE, f"{key}: {text}")
+    assert point.value(key) == value
+
+
+def test_labels_keep_their_spelling(tmp_path):
+    (task,) = tasks_of(
+        tmp_path, "problem: {edges: [[no, 010], [1.10, 1.1], [1:30, 2024-01-01], [1e3, 7]]}"
+    )
+    assert list(task.problem.graph) == ["no", "010", "1.10", "1.1", "1:30", "2024-01-01", "1e3", 7]
+
+
+def test_numbered_vertices_get_their_weights(tmp_path):
+    (task,) = tasks_of(tmp_path, "problem: {vertices: {1: 2, 2: 0.5, 3: 1e1}, edges: [[1, 2]]}")
+    assert dict(task.problem.graph.nodes(data="weight")) == {1: 2, 2: 0.5, 3: 10}
+
+
+def test_sweeps_multiply_unless_in_step(tmp_path):
+    points = points_of(
+        tmp_path,
+        EDGE,
+        """
+        sweep:
+          duration: {from: 0.1 us, to: 0.3 us, step: 100}
+          in_step:
+            shots: [10, 20]
+            seeds.shots: {from: 5, to: 6}
+        """,
+    )
+    found = [(p.settings.duration, p.settings.shots, p.settings.seeds.shots) for p in points]
+    assert found == [(t, *pair) for t in (100, 200, 300) for pair in [(10, 5), (20, 6)]]
+
+
+def test_cases_change_settings_and_take_over_sweeps(tmp_path):
+    points = points_of(
+        tmp_path,
+        EDGE,
+        """
+        encoding: {effort: 2}
+        sweep: {shots: [1, 2]}
+        cases:
+          plain:
+          first: &first {encoding: {copies: 2}, shots: 9}
+          second: {<<: *first, sweep: {encoding.effort: {from: 0.1, to: 0.3, count: 3}}}
+        """,
+    )
+    keys = "shots", "encoding.copies", "encoding.effort"
+    assert [(point.case, *map(point.value, keys)) for point in points] == [
+        ("plain", 1, 1, 2),
+        ("plain", 2, 1, 2),
+        ("first", 9, 2, 2),
+        *(("second", 9, 2, effort) for effort in (0.1, 0.2, 0.3)),
+    ]
+
+
+def test_each_seed_moves_its_own_stage(tmp_path):
+    base, instance, embedding, shots = tasks_of(
+        tmp_path,
+        """
+        problem: {generator: cycle_graph, arguments: {n: 5}, random_weights: [1, 99]}
+        cases: {a: , b: {seeds.instance: 1}, c: {seeds.embedding: 1}, d: {seeds.shots: 1}}
+        """,
+    )
+    weights = [dict(t.problem.graph.nodes(data="weight")) for t in (base, instance, embedding)]
+    assert weights[0] == weights[2] != weights[1]
+    assert base.search.key == instance.search.key == shots.search.key != embedding.search.key
+    assert base.encoding_key == shots.encoding_key
+    assert base.sampling_seed != shots.sampling_seed
+
+
+@pytest.mark.parametrize("name", GENERATORS)
+def test_a_generator_is_networkx_with_its_own_argument_names(name):
+    generator = GENERATORS[name]
+    sizes = {"n": 6, "m": 2, "d": 3, "k": 2, "n1": 2, "n2": 3, "p": 0.5, "radius": 0.5}
+    arguments = {key: sizes[key] for key in generator.arguments}
+    expected = getattr(nx, name)(**arguments, **{"seed": 3} if generator.is_random else {})
+    assert nx.utils.graphs_equal(generate(name, arguments, 3), expected)
+    assert generator.order(*arguments.values()) == len(expected) * bool(arguments)
+
+
+LAUGHS = "a0: &a0 [x, x]\n" + "".join(f"a{k}: &a{k} [{f'*a{k - 1}, ' * 9}]\n" for k in range(1, 12))
+MERGES = "a0: &a0 {x: 1}\n" + "".join(
+    f"a{k}: &a{k} {{<<: [{f'*a{k - 1}, ' * 9}]}}\n" for k in range(1, 12)
+)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (EDGE + "shot: 5", r"line 2, shot: .*Did you mean 'shots'"),
+        (EDGE + "encoding:\n  efort: 2", r"line 3, encoding.efort: .*'effort'"),
+        (EDGE + "spacing: 6", r"line 2, spacing: .*'encoding.spacing'"),
+        (EDGE + "encoding:\n  shots: 5", r"line 3, encoding.shots: .*at the top"),
+        (EDGE + "backend: qtip", r"line 2, backend: .*Did you mean 'qutip'"),
+        (EDGE + "device: aqila", r"line 2, device: .*Did you mean 'aquila'"),
+        (EDGE + "noise: devise", r"line 2, noise: .*Did you mean 'device'"),
+        (EDGE + "shots: 5\nshots: 6", r"line 3: 'shots' was given on line 2"),
+        (EDGE + "seeds: {shots: 1}\nseeds.shots: 2", r"line 3.*also given on line 2"),
+        (EDGE + "shots: true", r"line 2, shots: true is not a number"),
+        (EDGE + "shots: 1,000", r"line 2, shots: .*whole number"),
+        (EDGE + "shots: [1, 2]", r"line 2, shots: .*under sweep"),
+        (EDGE + "duration: 1:30", r"line 2, duration: .*ns, us, ms"),
+        (EDGE + "duration: 4", r"line 2, duration: duration is 4 ns"),
+        (EDGE + "encoding: {amplitude: 2 MHz}", r"two things.*2pi x 2 MHz"),
+        (EDGE + "encoding: {spacing: 1}", r"line 2, encoding.spacing: .*at least 5"),
+        (EDGE + "backend: qutip\ntolerance: 0.1", r"line 3, tolerance: .*\"fast\" only"),
+        (EDGE + "schedule: {times: [0, 1]}", r"line 2, schedule: "),
+        (EDGE + "sweep:\n  duraton: [1]", r"line 3, sweep.duraton: .*'duration'"),
+        (EDGE + "sweep:\n  duration:\n  - 1 us\n  - 9 us", r"line 5, sweep.duration\[1\]: .*6000"),
+        (EDGE + "sweep: {shots: []}", r"one or more values"),
+        (EDGE + "sweep: {encoding: {effort: [1]}}", r"write 'encoding.effort"),
+        (EDGE + "sweep: {shots: {from: 1, to: 4, step: 2}}", r"do not lead from 1 to 4"),
+        (EDGE + "sweep: {shots: {from: 1, to: 1e300}}", r"more than 10,000"),
+        (EDGE + "sweep: {shots: &r {from: 1, to: 999}, seeds.shots: *r}", r"998,001 points"),
+        (EDGE + "sweep: {in_step: {shots: [1], duration: [1, 2]}}", r"duration has 2"),
+        (EDGE + "cases:\n  a:\n    shots: 0", r"line 4, cases.a.shots: "),
+        (EDGE + "plots: {p: {x: shots, y: sucess_probability}}", r"plots.p.y: .*'success_prob"),
+        (EDGE + "plots: {p: {x: shots, fitt: exponential}}", r"plots.p.fitt: .*'fit'"),
+        (EDGE + "plots: {../p: {x: shots}}", r"letters, digits"),
+        (EDGE + "---\nshots: 5", r"line 3: a second YAML document"),
+        (EDGE + "encoding:\n\teffort: 1", r"line 3: .*spaces, not tabs"),
+        (EDGE + "device: “aquila”", r"line 2: .*only looks like"),
+        ("shots: 5", r"problem: This is required"),
+        ("# nothing", r"is empty"),
+        ("- problem", r"A spec is a mapping"),
+        ("problem: missing.csv", r"line 1, problem: .*missing.csv"),
+        ("problem: {file: a, generator: house_graph}", r"exactly one of"),
+        ("problem: {generator: peterson_graph}", r"Did you mean 'petersen_graph'"),
+        ("problem: {generator: path_graph, arguments: {n: 1000000000}}", r"limit is 1,000"),
+        ("problem: {generator: random_regular_graph, arguments: {d: 3, n: 5}}", r"networkx"),
+        ("problem: {edges: [[a, b, 2]]}", r"only 'type: maxcut'"),
+        ("problem: {edges: [[a, true]]}", r"edges\[0\]\[1\]: .*in quotes"),
+        ("problem: {vertices: [ann, bob], edges: [[ann, bobb]]}", r"Did you mean 'bob'"),
+        ("problem: !!python/tuple [1]", r"line 1: .*no tags"),
+        ("problem: &a [*a]", r"holds itself"),
+        ("problem: &a {<<: *a}", r"holds itself"),
+        pytest.param("problem: " + "[" * 5000, r"nested more than", id="deep"),
+        pytest.param(LAUGHS, r"aliases written out", id="aliases"),
+        pytest.param(MERGES, r"aliases written out", id="merges"),
+        pytest.param("#" * 1_000_001, r"limit for a spec", id="long"),
+    ],
+)
+def test_a_mistake_is_placed_and_nothing_runs(tmp_path, text, message):
+    spec = write_spec(tmp_path, text)
+    with pytest.raises(tlsg.InputError, match=message):
+        run(spec)
+    assert list(tmp_path.iterdir()) == [spec]
+
+
+def test_a_layout_of_ones_own_is_proved(tmp_path):
+    layout = "encoding.embedding: {sites: [[0,0], [1,0], [2,0], [3,0]], pins: {a: 0, b: 3}, "
+    (task,) = tasks_of(tmp_path, EDGE, layout + "weights: [1, 2, 1, 0]}")
+    assert (task.embedding.method, task.embedding.chosen("1010")) == ("custom", {"a"})
+    with pytest.raises(tlsg.InputError, match=r"line 2, encoding\.embedding: .*does not stand"):
+        tasks_of(tmp_path, EDGE, layout + "weights: [1, 1, 1, 1]}")
+
+
+def test_windows_files_are_read_alike(tmp_path):
+    (expected,) = points_of(tmp_path, PATH)
+    for encoding in ("utf-8-sig", "utf-16"):
+        (tmp_path / "other.yaml").write_bytes(PATH.replace("\n", "\r\n").encode(encoding))
+        assert expand(load_document(tmp_path / "other.yaml"))[1][0].settings == expected.settings

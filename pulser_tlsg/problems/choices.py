@@ -1,7 +1,7 @@
 """The reduction of a sum of rewards, each earned by any one of some partial assignments.
 
 Each option is a vertex. The options of a reward exclude each other, and so do options that
-disagree on a bit. Clauses, cut edges and the rows of gates are all such rewards.
+disagree on a bit. Clauses and cut edges are such rewards.
 """
 
 from __future__ import annotations

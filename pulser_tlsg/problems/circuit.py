@@ -11,7 +11,7 @@ import numpy as np
 
 from pulser_tlsg.errors import InputError
 from pulser_tlsg.gadgets import Gadget
-from pulser_tlsg.problems.choices import Choice, add_choices
+from pulser_tlsg.problems.constraints import clauses_of, reduce_constraints
 from pulser_tlsg.problems.graphs import counted
 from pulser_tlsg.problems.kernel import kernel_of
 from pulser_tlsg.problems.problem import Problem, listed, values_of
@@ -91,7 +91,7 @@ class Circuit(Problem):
         equal = self._reduced.has_equal_weights
         smaller = self._merged_gadgets(forced)
         if equal and not smaller.has_equal_weights:
-            smaller = self._row_choices(forced)
+            smaller = self._as_clauses(forced)
         gone = len(self.reduction) - len(smaller.graph)
         if gone <= 0:
             return super().kernelized()
@@ -102,7 +102,7 @@ class Circuit(Problem):
         return self._merged_gadgets(self._fixed)
 
     def _reduce_unweighted(self) -> Reduction:
-        return self._row_choices(self._fixed)
+        return self._as_clauses(self._fixed)
 
     def _merged_gadgets(self, fixed: Fixed) -> Reduction:
         """The gadgets' own graphs, with the pins on one wire merged and their weights added.
@@ -134,22 +134,17 @@ class Circuit(Problem):
             [builder.true if fixed.get(wire) else chosen["wire", wire] for wire in self._wires]
         )
 
-    def _row_choices(self, fixed: Fixed) -> Reduction:
-        """A vertex of weight 1 for each row of each gate."""
+    def _as_clauses(self, fixed: Fixed) -> Reduction:
+        """The gates' truth tables as clauses, whose reduction has equal weights."""
         number = {wire: place for place, wire in enumerate(self._wires, start=1)}
-        choices = []
-        for place, gate in enumerate(self._gates):
-            options = {
-                row: [number[w] if bit else -number[w] for w, bit in bits.items() if w not in fixed]
-                for row, bits in _possible_rows(gate, fixed).items()
-            }
-            if any(options.values()):
-                choices.append(Choice(("gate", place), 1, options))
-        builder = Builder()
-        bits = add_choices(builder, choices, len(number), switches=False)
-        for wire, bit in fixed.items():
-            bits[number[wire] - 1] = builder.true if bit else builder.false
-        return builder.finish(bits)
+        clauses = []
+        for gate in self._gates:
+            rows = _possible_rows(gate, fixed).values()
+            clauses += clauses_of(
+                [{number[w]: row[w] for w in row if w not in fixed} for row in rows]
+            )
+        literals = [number[wire] if bit else -number[wire] for wire, bit in fixed.items()]
+        return reduce_constraints(clauses, len(number), literals)
 
     @property
     def _bit_count(self) -> int:

@@ -4,18 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from numbers import Integral
-from typing import Any, TypeAlias
+from typing import Any
 
 from pulser_tlsg.errors import InputError
 from pulser_tlsg.options import whole_number
 from pulser_tlsg.problems.choices import Choice, add_choices
+from pulser_tlsg.problems.constraints import Clause, reduce_constraints
 from pulser_tlsg.problems.graphs import counted
 from pulser_tlsg.problems.problem import Problem, listed, values_of
 from pulser_tlsg.problems.reduction import Builder, Reduction, check_size
 from pulser_tlsg.problems.solutions import Assignment
 from pulser_tlsg.problems.weights import Number, checked_number, total
-
-Clause: TypeAlias = tuple[int, ...]
 
 
 class SAT(Problem):
@@ -104,8 +103,13 @@ class SAT(Problem):
         choices = []
         for place, (clause, weight) in enumerate(zip(self._clauses, self._weights, strict=True)):
             choices += _choices(("clause", place), clause, weight, fixed)
+        if not choices:
+            open_clauses = (_open_literals(clause, fixed) for clause in self._hard)
+            return reduce_constraints(
+                list(filter(None, open_clauses)), self._bit_count, sorted(fixed)
+            )
         stakes = [choice.weight for choice in choices]
-        penalty = total([*stakes, min(stakes, default=1)])
+        penalty = total([*stakes, min(stakes)])
         for place, clause in enumerate(self._hard):
             choices += _choices(("hard", place), clause, penalty, fixed)
         builder = Builder()
@@ -130,12 +134,18 @@ class SAT(Problem):
         return f"<SAT: {', '.join(sizes)}>"
 
 
+def _open_literals(clause: Clause, fixed: set[int]) -> Clause:
+    """The distinct literals that can still satisfy a clause; none if it holds in any case."""
+    free = dict.fromkeys(literal for literal in clause if -literal not in fixed)
+    return () if any(literal in fixed or -literal in free for literal in free) else tuple(free)
+
+
 def _choices(
     label: tuple[str, int], clause: Clause, weight: Number, fixed: set[int]
 ) -> list[Choice]:
     """The reward for a clause, unless all assignments earn the same from it."""
-    free = dict.fromkeys(literal for literal in clause if -literal not in fixed)
-    if not weight or not free or any(lit in fixed or -lit in free for lit in free):
+    free = _open_literals(clause, fixed)
+    if not weight or not free:
         return []
     if weight < 0:
         return [Choice(label, -weight, {0: [-literal for literal in free]})]

@@ -86,7 +86,7 @@ def sat(rng, size):
         literals = [sign * variable for variable in range(1, size + 1) for sign in (1, -1)]
         return [rng.choices(literals, k=rng.choice([1, 1, 2, 2, 3, 5])) for _ in range(count)]
 
-    soft, hard = clauses(size + 2), clauses(rng.choice([0, 0, 1, 3]))
+    soft, hard = map(clauses, rng.choice([(size + 2, 0), (size + 2, 2), (size, 3), (0, size + 2)]))
     weights = rng.choices(rng.choice(WEIGHTS), k=len(soft))
     values = []
     for signs in product((1, -1), repeat=size):

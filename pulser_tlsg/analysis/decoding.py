@@ -21,6 +21,7 @@ from pulser_tlsg.options import one_of
 from pulser_tlsg.problems import Problem
 from pulser_tlsg.problems.solutions import Assignment
 from pulser_tlsg.problems.weights import Number, checked_number
+from pulser_tlsg.pulses.drive import check_encoding
 
 
 def decode(
@@ -69,9 +70,9 @@ def decode(
         classical=counts.classical,
         state_violation_rate=_state_violation_rate(encoding, counts),
         violation_floor=violation_floor(encoding, counts),
-        outcomes=_outcomes(reader, counts, None),
-        guesses=(*common, ("random_atoms", chance.random_atoms(None))),
-        bond_count=len(embedding.bonds),
+        _outcomes=_outcomes(reader, counts, None),
+        _guesses=(*common, ("random_atoms", chance.random_atoms(None))),
+        _bond_count=len(embedding.bonds),
     )
     if repair is None:
         return raw
@@ -80,8 +81,8 @@ def decode(
         raw,
         repair=repair,
         kept_share=sum(outcome.shots for outcome in outcomes) / raw.shots,
-        outcomes=outcomes,
-        guesses=(*common, ("random_atoms", chance.random_atoms(repair))),
+        _outcomes=outcomes,
+        _guesses=(*common, ("random_atoms", chance.random_atoms(repair))),
     )
     if repair == "discard":
         # These describe all the shots, not those that are kept.
@@ -117,15 +118,6 @@ def check_options(*, repair: str | None = None, best_known: float | None = None)
     if repair is not None:
         one_of("repair", repair, REPAIRS)
     return None if best_known is None else checked_number(best_known, "option", "best_known")
-
-
-def check_encoding(encoding: object) -> None:
-    """Refuse what is not an encoding."""
-    if not isinstance(encoding, Encoding):
-        raise InputError(
-            f"The first argument is a {type(encoding).__name__}, but must be an Encoding. "
-            "Make one with encode(problem)."
-        )
 
 
 def _checked_shots(encoding: Encoding, shots: object) -> Shots:

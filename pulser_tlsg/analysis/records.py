@@ -67,8 +67,7 @@ class ResultRecord(Record):
 
 
 _RUN_FIELDS = (
-    *("optimum", "best_known", "atoms", "copies", "bond_count", "discarded", "backend", "noise"),
-    "classical",
+    *("optimum", "best_known", "atoms", "copies", "discarded", "backend", "noise", "classical"),
 )
 _READING_FIELDS = ("repair", "kept_share", "state_violation_rate", "violation_floor")
 
@@ -77,6 +76,7 @@ def result_to_record(result: Result) -> ResultRecord:
     """A result as it is saved."""
     return ResultRecord(
         **{name: getattr(result, name) for name in _RUN_FIELDS},
+        bond_count=result._bond_count,
         accuracy=dict(result.accuracy),
         problem=problem_to_record(result.problem),
         raw=_reading_record(result),
@@ -97,7 +97,7 @@ def _reading_record(result: Result) -> ReadingRecord:
     index = {vertex: k for k, vertex in enumerate(result.problem.reduction)}
     return ReadingRecord(
         **{name: getattr(result, name) for name in _READING_FIELDS},
-        baselines={name: BaselineRecord(**guess._asdict()) for name, guess in result.guesses},
+        baselines={name: BaselineRecord(**guess._asdict()) for name, guess in result._guesses},
         outcomes=[
             OutcomeRecord(
                 bits=outcome.bits,
@@ -106,7 +106,7 @@ def _reading_record(result: Result) -> ReadingRecord:
                 violations=outcome.violations,
                 broken_chains=outcome.broken_chains,
             )
-            for outcome in result.outcomes
+            for outcome in result._outcomes
         ],
     )
 
@@ -138,8 +138,9 @@ def _result(
         **{name: getattr(reading, name) for name in _READING_FIELDS},
         problem=problem,
         accuracy=Assignment(record.accuracy),
-        outcomes=tuple(outcomes),
-        guesses=tuple(
+        _bond_count=record.bond_count,
+        _outcomes=tuple(outcomes),
+        _guesses=tuple(
             (name, Baseline(guess.success, guess.method, tuple(guess.values)))
             for name, guess in reading.baselines.items()
         ),

@@ -25,6 +25,7 @@ _PLAIN_KEYS = (
     *("noise", "classical", "decided_classically", "success_probability", "approximation_ratio"),
     *("baselines", "shots_needed", "violation_rate", "state_violation_rate", "violation_floor"),
     *("violation_free_share", "broken_chain_rate", "row_probabilities", "repair", "kept_share"),
+    "baseline_methods",
 )
 
 
@@ -88,14 +89,14 @@ class Result:
     kept_share: float = 1.0
     repaired: Result | None = None
     # The raw material of the statistics. The bonds are those of one replica.
-    outcomes: tuple[Outcome, ...] = ()
-    guesses: tuple[tuple[str, Baseline], ...] = ()
-    bond_count: int = 0
+    _outcomes: tuple[Outcome, ...] = ()
+    _guesses: tuple[tuple[str, Baseline], ...] = ()
+    _bond_count: int = 0
 
     @cached_property
     def shots(self) -> int:
         """How many shots were decoded, counting each replica's."""
-        return sum(outcome.shots for outcome in self.outcomes)
+        return sum(outcome.shots for outcome in self._outcomes)
 
     @cached_property
     def solution(self) -> Any:
@@ -106,7 +107,7 @@ class Result:
         sign, shares = 1 if self.problem.maximize else -1, self.distribution
         merits = {
             outcome.solution: (sign * outcome.value, shares[outcome.solution])
-            for outcome in self.outcomes
+            for outcome in self._outcomes
             if outcome.value is not None
         }
         return max(merits, key=merits.__getitem__, default=None)
@@ -161,13 +162,18 @@ class Result:
     @property
     def baselines(self) -> dict[str, float | None]:
         """The success of ``uniform_guess``, ``random_greedy`` and ``random_atoms``."""
-        return {name: baseline.success for name, baseline in self.guesses}
+        return {name: baseline.success for name, baseline in self._guesses}
+
+    @property
+    def baseline_methods(self) -> dict[str, str]:
+        """How each of the `baselines` was found: "exact", "sampled" or "lower bound"."""
+        return {name: baseline.method for name, baseline in self._guesses}
 
     @property
     def violation_rate(self) -> float | None:
         """The share of bonds with both atoms excited, counted in the shots."""
         mean = self._mean(lambda outcome: outcome.violations)
-        return None if mean is None else mean / max(self.bond_count, 1)
+        return None if mean is None else mean / max(self._bond_count, 1)
 
     @property
     def violation_free_share(self) -> float | None:
@@ -193,7 +199,7 @@ class Result:
     @property
     def baseline_distributions(self) -> dict[str, dict[Number | None, float]]:
         """The `value_distribution` of each baseline."""
-        return {name: dict(baseline.values) for name, baseline in self.guesses}
+        return {name: dict(baseline.values) for name, baseline in self._guesses}
 
     @property
     def row_probabilities(self) -> dict[str, float] | None:
@@ -218,7 +224,7 @@ class Result:
                 "violations": outcome.violations,
                 "broken_chains": outcome.broken_chains,
             }
-            for outcome in self.outcomes
+            for outcome in self._outcomes
         ]
 
     def is_success(self, value: Number | None) -> bool:
@@ -226,19 +232,22 @@ class Result:
         return self._target is not None and self._target.reached_by(value)
 
     def to_json(self) -> dict[str, Any]:
-        """The attributes as plain JSON, without `records`."""
+        """The attributes as plain JSON, without `records` and `baseline_distributions`."""
         as_json, interval = self.problem.solution_to_json, self.success_interval
-        values = {outcome.solution: outcome.value for outcome in self.outcomes}
+        values = {outcome.solution: outcome.value for outcome in self._outcomes}
         return {
             "problem": self.problem.name,
             "solution": None if self.solution is None else as_json(self.solution),
             **{key: getattr(self, key) for key in _PLAIN_KEYS},
             "success_interval": interval and list(interval),
-            "baseline_methods": {name: baseline.method for name, baseline in self.guesses},
             "accuracy": dict(self.accuracy),
             "distribution": [
                 {"solution": as_json(solution), "value": values[solution], "probability": share}
                 for solution, share in self.distribution.items()
+            ],
+            "value_distribution": [
+                {"value": value, "probability": share}
+                for value, share in self.value_distribution.items()
             ],
             "repaired": self.repaired and self.repaired.to_json(),
         }
@@ -261,10 +270,12 @@ class Result:
     def _mean(self, measure: Callable[[Outcome], float]) -> float | None:
         if not self.shots:
             return None
-        return math.fsum(measure(outcome) * outcome.shots for outcome in self.outcomes) / self.shots
+        return (
+            math.fsum(measure(outcome) * outcome.shots for outcome in self._outcomes) / self.shots
+        )
 
     def _shares(self, key: Callable[[Outcome], Key]) -> dict[Key, float]:
         counts: Counter[Key] = Counter()
-        for outcome in self.outcomes:
+        for outcome in self._outcomes:
             counts[key(outcome)] += outcome.shots
         return {found: count / self.shots for found, count in counts.most_common()}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import textwrap
 from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING
@@ -11,7 +12,7 @@ from pulser_tlsg.problems.sat import SAT
 from pulser_tlsg.problems.weights import Number, total
 
 if TYPE_CHECKING:
-    from pulser_tlsg.analysis.result import Baseline, Result
+    from pulser_tlsg.analysis.result import Result
 
 Line = tuple[str, str]
 
@@ -55,6 +56,16 @@ def percent(share: float) -> str:
     if share < 0.01:
         return f"{share:.1e}" if share < 1e-4 else f"{100 * share:.2g}%"
     return ">99.9%" if share > 0.9995 else f"{share:.1%}"
+
+
+def chance(result: Result, baseline: str) -> str:
+    """A baseline's success, which claims no more than is known of it."""
+    success, method = result.baselines[baseline], result.baseline_methods[baseline]
+    if success is None:
+        return ""
+    if method == "sampled" and not success:
+        return "none in the draws"
+    return "at least " * (method == "lower bound") + percent(success)
 
 
 def _answer(result: Result) -> Iterator[Line]:
@@ -122,24 +133,17 @@ def _success(result: Result) -> Iterator[Line]:
     needed = result.shots_needed
     hit = f"; {counted(needed, 'shot')} for one success with 99% confidence" if needed else ""
     yield "", f"mean approximation ratio {result.approximation_ratio:.3f}{hit}"
-    chances = [f"{name.replace('_', ' ')} {_chance(guess)}" for name, guess in result.guesses]
+    chances = [f"{name.replace('_', ' ')} {chance(result, name)}" for name in result.baselines]
     yield "By chance", ", ".join(chances) + (" (repaired)" if result.repair else "")
-
-
-def _chance(baseline: Baseline) -> str:
-    if baseline.method == "sampled" and not baseline.success:
-        return "none in the draws"
-    return "at least " * (baseline.method == "lower bound") + percent(baseline.success or 0)
 
 
 def _rows(result: Result) -> Iterator[Line]:
     if (rows := result.row_probabilities) is None:
         return
-    others = sum(
-        o.shots for o in result.outcomes if result.problem.describe(o.solution) not in rows
-    )
+    shares, describe = result.distribution, result.problem.describe
+    others = math.fsum(share for found, share in shares.items() if describe(found) not in rows)
     width = max(map(len, [*rows, "other"]))
-    for k, (row, share) in enumerate([*rows.items(), ("other", others / result.shots)]):
+    for k, (row, share) in enumerate([*rows.items(), ("other", others)]):
         yield "" if k else "Rows", f"{row:{width}}  {percent(share):>6}"
 
 

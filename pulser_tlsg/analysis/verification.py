@@ -11,7 +11,6 @@ import numpy as np
 import pulser
 from numpy.typing import NDArray
 
-from pulser_tlsg.analysis.decoding import check_encoding
 from pulser_tlsg.analysis.reading import Meaning, Reader, as_rows
 from pulser_tlsg.analysis.scoring import Target, heaviest_set, proved_optimum
 from pulser_tlsg.analysis.verdict import Verification
@@ -23,6 +22,7 @@ from pulser_tlsg.exact.low_states import low_states
 from pulser_tlsg.exact.mwis import whole_weights
 from pulser_tlsg.exact.ties import Group, distinct_optima
 from pulser_tlsg.problems.weights import Number, total
+from pulser_tlsg.pulses.drive import check_encoding
 
 TIE = 1e-10
 """States within this share of the largest detuning of each other are tied."""

@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from pulser_tlsg.analysis import Result
+from pulser_tlsg.analysis.summary import chance, percent
 from pulser_tlsg.plotting import graphs
 from pulser_tlsg.plotting.style import (
     BLUE,
@@ -71,24 +72,23 @@ def _rows(result: Result) -> list[Row]:
     rows = [_shot_row(result)]
     rows += [_shot_row(result.repaired)] if result.repaired else []
     for source in filter(None, [result, result.repaired]):
-        for name, baseline in source.guesses:
+        for name, shares in source.baseline_distributions.items():
             repaired = source.repair is not None and name == "random_atoms"
             if source is result or repaired:
                 label = name.replace("_", " ") + f"\n+ {source.repair}" * repaired
-                bound = "≥ " * (baseline.method == "lower bound")
-                success = "" if baseline.success is None else bound + _percent(baseline.success)
-                rows.append(Row(label, GREY, dict(baseline.values), success))
+                rows.append(Row(label, GREY, shares, chance(source, name)))
     return rows
 
 
 def _shot_row(result: Result) -> Row:
     success = ""
     if result.success_probability is not None and result.success_interval is not None:
-        low, high = map(_percent, result.success_interval)
-        success = f"{_percent(result.success_probability)}\n({low} to {high})"
+        low, high = map(percent, result.success_interval)
+        interval = f"\n({low} to {high})" * (not result.classical)
+        success = percent(result.success_probability) + interval
     if result.repair is None:
         return Row("raw shots", BLUE, result.value_distribution, success)
-    kept = f"\n({_percent(result.kept_share)} kept)" * (result.kept_share < 1)
+    kept = f"\n({percent(result.kept_share)} kept)" * (result.kept_share < 1)
     return Row(f"shots + {result.repair}{kept}", GREEN, result.value_distribution, success)
 
 
@@ -116,7 +116,7 @@ def _draw_rows(ax: Axes, result: Result, rows: list[Row]) -> None:
         heights = TALLEST_BAR / tallest * np.array(list(pile.values()))
         bars = ax.bar(list(pile), heights, width, bottom=-depth, color=colors, label=row.name)
         figures = [
-            _percent(share) * (share >= 0.01 and (has_room or place in (peak, infeasible)))
+            percent(share) * (share >= 0.01 and (has_room or place in (peak, infeasible)))
             for place, share in pile.items()
         ]
         ax.bar_label(bars, figures, size=7, padding=1)
@@ -160,10 +160,3 @@ def _bar_places(
 
 def _write_in_margin(ax: Axes, height: float, text: str, va: str = "center") -> None:
     ax.text(1.03, height, text, transform=ax.get_yaxis_transform(), size=SMALL, va=va, color=INK)
-
-
-def _percent(share: float) -> str:
-    """A share that is not rounded to none or to all."""
-    if 0.999 < share < 1:
-        return ">99.9%"
-    return f"{100 * share:.2g}%" if share < 0.1 else f"{100 * share:.3g}%"

@@ -175,6 +175,14 @@ def test_results_survive_json_and_pickle():
     assert printed["solution"] == ["a"] and "records" not in printed
 
 
+def test_every_public_attribute_is_a_json_key():
+    result = decode(wire(), COUNTS)
+    public = {name for name in dir(result) if not name.startswith("_")}
+    printed = result.to_json()
+    assert public - {"to_json", "is_success", "records", "baseline_distributions"} == set(printed)
+    assert {"value": None, "probability": 0.1} in printed["value_distribution"]
+
+
 def test_a_damaged_result_is_refused():
     fields = result_to_record(decode(wire(), COUNTS)).model_dump()
     fields["raw"]["outcomes"][0]["chosen"] = [7]

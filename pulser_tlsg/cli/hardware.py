@@ -172,7 +172,8 @@ def fetch(
     The exit status is 1 if the batch has not finished, or has failed.
     """
     _check_named(job)
-    check_files(output, job, f"{job}.job.json", encoding)
+    kept = (job, f"{job}.job.json", encoding)
+    check_files(output, *kept)
     if output == STREAM:
         raise InputError("Results are saved in files. For standard output, use --json.")
     import pulser_tlsg as tlsg
@@ -190,7 +191,9 @@ def fetch(
         _show(result, k if len(results) > 1 else None, as_json)
         if output is not None and result is not None:
             numbered = Path(output).with_stem(f"{Path(output).stem}-{k}")
-            tlsg.save(result, numbered if len(results) > 1 else output)
+            target = numbered if len(results) > 1 else output
+            check_files(target, *kept)
+            tlsg.save(result, target)
 
 
 def cancel(job: JobName) -> None:

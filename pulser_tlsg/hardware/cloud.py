@@ -14,8 +14,8 @@ from pulser.backend import EmulationConfig
 from pulser.backend.remote import JobParams, RemoteConnection
 
 from pulser_tlsg.encoding.devices import AnyDevice, parse_device
-from pulser_tlsg.errors import InputError, RunError, import_extra
-from pulser_tlsg.hardware.credentials import connect
+from pulser_tlsg.errors import InputError, RunError
+from pulser_tlsg.hardware.credentials import connect, import_client
 from pulser_tlsg.hardware.records import BATCH_ID
 from pulser_tlsg.hardware.wire import NOT_CONNECTED, Fault, Held, Wire
 from pulser_tlsg.options import one_of
@@ -55,7 +55,7 @@ class Cloud:
 
     def __init__(self, connection: RemoteConnection | None, *, anonymous: bool = False) -> None:
         original: Any = connect(anonymous=anonymous) if connection is None else connection
-        self._package = import_extra("pasqal_cloud", "cloud")
+        self._package = import_client()
         if not isinstance(original, self._package.PasqalCloudConnection):
             raise InputError(
                 f"connection is a {type(original).__name__}, but must be a "
@@ -143,7 +143,10 @@ class Cloud:
         """A job's result as the cloud keeps it; None until it has counts."""
         result = self._ask(f"download the counts of batch {job.batch_id}", lambda: job.full_result)
         parts = {name: part for name, part in (result or {}).items() if part is not None}
-        return parts if parts.get("counter") or parts.get("serialised_results") else None
+        if not (parts.get("counter") or parts.get("serialised_results")):
+            return None
+        # A NaN beside the counts would make the whole job file unreadable.
+        return dict(json.loads(json.dumps(parts), parse_constant=str))
 
     def tagged(self, tag: str) -> list[str]:
         """The ids of the batches that carry a tag."""

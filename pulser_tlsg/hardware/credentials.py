@@ -6,9 +6,25 @@ import os
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
+from urllib.parse import quote_plus
 
 from pulser_tlsg.errors import InputError, RunError, import_extra
 from pulser_tlsg.options import one_of
+
+# Holding back a batch rests on the client's private parts. A release that sent it some other way
+# would do so with its retries, and even in a dry run. Keep this in step with pyproject.toml.
+CLIENT_SERIES = "0.24"
+
+
+def import_client() -> Any:
+    """`pasqal_cloud`, if it is of a release that is known to be stopped from sending twice."""
+    version = import_extra("pasqal_cloud._version", "cloud").__version__
+    if not version.startswith(f"{CLIENT_SERIES}."):
+        raise InputError(
+            f"pasqal-cloud {version} is installed, but only with {CLIENT_SERIES} is it known that "
+            f'no batch is sent twice. Run: pip install "pasqal-cloud=={CLIENT_SERIES}.*"'
+        )
+    return import_extra("pasqal_cloud", "cloud")
 
 
 def has_credentials() -> bool:
@@ -23,7 +39,7 @@ def connect(*, anonymous: bool = False) -> Any:
             "Pasqal's cloud needs credentials. Set PASQAL_PROJECT_ID, and either PASQAL_TOKEN or "
             "PASQAL_USERNAME and PASQAL_PASSWORD. In Python you may pass connection= instead."
         )
-    client = import_extra("pasqal_cloud", "cloud")
+    client = import_client()
     region = one_of("PASQAL_REGION", _variable("REGION") or "fr", ["fr", "sa"])
     options = {"project_id": _variable("PROJECT_ID"), "region": region, **_login(client, region)}
     if url := _variable("ENDPOINT").rstrip("/"):
@@ -43,6 +59,7 @@ def connect(*, anonymous: bool = False) -> Any:
 def redact(text: str, tokens: Iterable[str] = ()) -> str:
     """A server's words on one short line, without any credentials that it echoed."""
     secrets = [*tokens, *map(_variable, ("TOKEN", "PASSWORD", "USERNAME"))]
+    secrets += [quote_plus(secret, errors="replace") for secret in secrets]  # as in a login form
     for secret in sorted(filter(None, secrets), key=len, reverse=True):
         text = text.replace(secret, "***")
     return " ".join(text.split())[:500].rstrip(".")

@@ -186,7 +186,7 @@ def _follow(cloud: Cloud, job: JobRecord, path: FilePath, deadline: float | None
             except CloudError as error:
                 if not error.may_pass or time.monotonic() >= deadline:
                     raise
-                job = records.read_job(path)
+                job = records.with_saved(path, job)
             advance(1)
             time.sleep(max(min(pause, deadline - time.monotonic()), 0))
             pause = min(1.5 * pause, LONGEST_PAUSE)

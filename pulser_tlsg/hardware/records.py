@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -10,7 +11,7 @@ from pydantic import Field, JsonValue, NonNegativeInt, PositiveInt
 
 from pulser_tlsg import storage
 from pulser_tlsg.encoding.records import EncodingRecord
-from pulser_tlsg.errors import InputError
+from pulser_tlsg.errors import InputError, RunError
 from pulser_tlsg.storage import FilePath, Record
 
 KIND = "job"
@@ -27,6 +28,7 @@ class PartRecord(Record):
     entry: NonNegativeInt
     runs: PositiveInt | None
     variables: dict[str, JsonValue] | None
+    job_id: str | None = None
     status: str = "PENDING"
     errors: tuple[str, ...] = ()
     result: dict[str, JsonValue] | None = None
@@ -64,6 +66,11 @@ def check_path(path: object) -> None:
 
 def read_job(path: FilePath) -> JobRecord:
     """The content of a job file."""
+    if Path(path).is_file() and not Path(path).stat().st_size:
+        raise InputError(
+            f"{path} is empty, so its batch has not been sent. Unless its submit is still running, "
+            "delete it and submit again."
+        )
     kind, fields = storage.read_document(path)
     if kind != KIND:
         raise InputError(f"{path} is of the kind {kind!r}, but this takes the job file of submit.")
@@ -71,8 +78,33 @@ def read_job(path: FilePath) -> JobRecord:
 
 
 def write_job(path: FilePath, job: JobRecord) -> None:
-    """Bring a job file up to date."""
+    """Write a job file, whatever it held."""
     storage.write_document(path, KIND, job)
+
+
+def with_saved(path: FilePath, job: JobRecord) -> JobRecord:
+    """A job, with the counts that any process has put into its file meanwhile."""
+    if not os.path.lexists(path):
+        return job
+    saved = read_job(path)
+    same_parts = (saved.tag, len(saved.parts)) == (job.tag, len(job.parts))
+    if not same_parts or saved.batch_id not in (None, job.batch_id):
+        raise RunError(
+            f"{path} now holds another batch, and is left as it is. For the earlier one, run "
+            f"'tlsg fetch {job.batch_id} --encoding FILE'."
+        )
+    parts = (
+        new if old.result is None and old.job_id in (None, new.job_id) else old
+        for old, new in zip(saved.parts, job.parts, strict=True)
+    )
+    return job.changed(parts=tuple(parts))
+
+
+def update_job(path: FilePath, job: JobRecord) -> JobRecord:
+    """Bring a job file up to date without losing any counts, and return what it then holds."""
+    job = with_saved(path, job)
+    write_job(path, job)
+    return job
 
 
 def create_job(path: FilePath, job: JobRecord) -> None:
@@ -88,6 +120,17 @@ def create_job(path: FilePath, job: JobRecord) -> None:
     except BaseException:
         Path(path).unlink(missing_ok=True)
         raise
+    _flush_folder(Path(path).parent)
+
+
+def _flush_folder(folder: Path) -> None:
+    """Make a new file's name outlast a power cut, where the system can."""
+    with suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
 
 
 def taken(path: FilePath) -> InputError:

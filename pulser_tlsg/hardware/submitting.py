@@ -188,11 +188,15 @@ def _send(cloud: Cloud, post: Held, job: JobRecord, path: FilePath) -> str:
     except KeyboardInterrupt as interrupt:
         interrupt.add_note(f"Interrupted while sending. {unknown_outcome(job, path)}")
         raise
+    accepted = f"Batch {batch_id} was accepted. Do not submit it again"
     try:
-        records.write_job(path, job.changed(batch_id=batch_id, status="PENDING"))
+        records.update_job(path, job.changed(batch_id=batch_id, status="PENDING"))
     except InputError as error:
         raise RunError(
-            f"Batch {batch_id} was accepted, but its id could not be saved. {error} Do not submit "
-            f"it again: run 'tlsg fetch {path} --batch-id {batch_id}'."
+            f"{accepted}, though its id could not be saved. {error} Run "
+            f"'tlsg fetch {path} --batch-id {batch_id}'."
         ) from error
+    except KeyboardInterrupt as interrupt:
+        interrupt.add_note(f"{accepted}: run 'tlsg fetch {path}'.")
+        raise
     return batch_id

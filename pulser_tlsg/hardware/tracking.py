@@ -44,6 +44,8 @@ def adopt(cloud: Cloud, batch_id: str, encoding: Encoding, path: FilePath) -> Jo
         parts.append(PartRecord(entry=entry, runs=remote.runs or None, variables=variables))
     if not parts:
         raise RunError(f"Batch {batch_id} has no jobs.")
+    if batch.open:
+        warn(f"Batch {batch_id} is still open. {path} will not get the jobs that are added later.")
     job = JobRecord(
         batch_id=batch_id,
         status=batch.status,
@@ -91,7 +93,9 @@ def locate(cloud: Cloud, job: JobRecord, path: FilePath) -> JobRecord:
 def refresh(cloud: Cloud, job: JobRecord, path: FilePath) -> JobRecord:
     """Download what is new, and save it even if a later download fails."""
     batch = cloud.batch(str(job.batch_id))
-    parts, remote_jobs = list(job.parts), _remote_jobs(batch, job)
+    remote_jobs = _remote_jobs(batch, job)
+    pairs = zip(job.parts, remote_jobs, strict=True)
+    parts = [part.model_copy(update={"job_id": remote.id}) for part, remote in pairs]
     try:
         for k, remote in enumerate(remote_jobs):
             if parts[k].result is None:
@@ -104,14 +108,12 @@ def refresh(cloud: Cloud, job: JobRecord, path: FilePath) -> JobRecord:
     finally:
         fresh = job.changed(status=batch.status, parts=tuple(parts))
         if fresh != job:
-            records.write_job(path, fresh)
+            fresh = records.update_job(path, fresh)
     return fresh
 
 
 def _named(job: JobRecord, path: FilePath, batch_id: str) -> JobRecord:
-    job = job.changed(batch_id=batch_id, status="PENDING")
-    records.write_job(path, job)
-    return job
+    return records.update_job(path, job.changed(batch_id=batch_id, status="PENDING"))
 
 
 def _sequence_of(batch: Any, encoding: Encoding) -> pulser.Sequence[Any]:
@@ -131,14 +133,19 @@ def _sequence_of(batch: Any, encoding: Encoding) -> pulser.Sequence[Any]:
 
 
 def _remote_jobs(batch: Any, job: JobRecord) -> list[Any]:
-    """The cloud's job for each part, matched by content so that no listing order can mislead."""
+    """The cloud's job for each part, so matched that no listing order can mislead."""
     left, matched = list(batch.ordered_jobs), []
     for part in job.parts:
-        for k, remote in enumerate(left):
-            same_variables = not remote.variables or remote.variables == part.variables
-            if same_variables and (not remote.runs or remote.runs == part.runs):
-                matched.append(left.pop(k))
-                break
-        else:
+        k = next((k for k, remote in enumerate(left) if _is_job_of(remote, part)), None)
+        if k is None:
             raise RunError(f"Batch {batch.id} does not hold the jobs that the job file lists.")
+        matched.append(left.pop(k))
     return matched
+
+
+def _is_job_of(remote: Any, part: PartRecord) -> bool:
+    """By content at first, and then by id, since the parts of a split job look alike."""
+    if part.job_id is not None:
+        return bool(remote.id == part.job_id)
+    same_variables = not remote.variables or remote.variables == part.variables
+    return same_variables and (not remote.runs or remote.runs == part.runs)

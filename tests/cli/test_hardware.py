@@ -66,6 +66,14 @@ def test_several_jobs_a_bare_id_and_cancel(cloud):
     assert "20 shots" in tlsg("fetch", "batch-1", "--encoding", "path.json", "--partial").out
 
 
+def test_a_numbered_result_never_replaces_the_job_file(cloud):
+    Path("jobs.json").write_text('[{"runs": 10}, {"runs": 20}]')
+    tlsg("submit", "path.json", "--job-params", "jobs.json", "-o", "r-1.json")
+    status, _, err = tlsg("fetch", "r-1.json", "-o", "r.json")
+    assert (status, "would be lost" in err) == (2, True)
+    assert "20 shots" in tlsg("fetch", "r-1.json").out
+
+
 def test_a_dry_run_previews_the_devices_noise(cloud):
     preview = ["--dry-run", "--noise", "device", "--repair", "discard", "--duration", 1000]
     status, out, _ = tlsg("submit", "path.json", *preview, "--json")

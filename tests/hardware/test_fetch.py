@@ -153,3 +153,49 @@ def test_a_job_file_of_the_first_format_decodes_without_the_cloud(cloud):
     (result,) = hardware.fetch(SAMPLE)
     assert (result.solution, result.shots, result.success_probability) == ({"a", "c"}, 100, 0.9)
     assert cloud.requests == []
+
+
+def test_equal_jobs_are_never_counted_twice_when_their_order_changes(cloud, sent):
+    cloud.counts = lambda job: {"010" if job["id"].endswith("1") else "101": job["runs"]}
+    cloud.status, cloud.job_statuses = "RUNNING", {0: "DONE"}
+    with pytest.raises(BatchPending):
+        hardware.fetch(sent)
+    cloud.status, cloud.lists_jobs_backwards = "DONE", True
+    assert hardware.fetch(sent)[0].success_probability == 0.5
+
+
+def test_a_slow_fetch_keeps_the_counts_that_another_saved(cloud, sent):
+    def overtake(path):
+        cloud.fault = None
+        hardware.fetch(sent)
+        cloud.status = "RUNNING"
+
+    cloud.fault = overtake
+    assert [result.shots for result in hardware.fetch(sent)] == [1000, 10]
+    assert all(part.result for part in records.read_job(sent).parts)
+
+
+def test_a_waiting_fetch_leaves_a_newer_batchs_job_file_alone(cloud, sent):
+    newer = records.read_job(sent).changed(batch_id="batch-2", tag="tlsg-newer")
+    cloud.status, cloud.fault = "CANCELED", lambda path: records.write_job(sent, newer)
+    with pytest.raises(RunError, match=r"now holds another batch.*fetch batch-1"):
+        hardware.fetch(sent)
+    assert records.read_job(sent) == newer
+
+
+def test_odd_numbers_beside_the_counts_leave_the_job_file_readable(cloud, sent):
+    cloud.download = lambda job: {"counter": cloud.counts(job), "energy": [float("nan")]}
+    hardware.fetch(sent)
+    assert [result.shots for result in hardware.fetch(sent)] == [1000, 10]
+
+
+def test_a_submit_that_died_before_writing_is_known_to_have_sent_nothing(cloud, job):
+    job.touch()
+    with pytest.raises(InputError, match="is empty, so its batch has not been sent"):
+        hardware.fetch(job)
+
+
+def test_an_open_batch_may_get_more_jobs_than_its_job_file(cloud, sent, path3, tmp_path):
+    cloud.is_open = True
+    with pytest.warns(TLSGWarning, match="is still open"):
+        hardware.fetch(tmp_path / "new.json", batch_id="batch-1", encoding=path3)

@@ -301,3 +301,33 @@ def test_credentials_reach_no_file_log_or_traceback(cloud, path3, job, monkeypat
         hardware.fetch(job)
     errors = [told(caught.value) for caught in (token, login, failure)]
     assert "-secret" not in "".join([*errors, caplog.text, job.read_text()])
+
+
+def test_a_password_is_hidden_also_as_the_login_form_spells_it(cloud, path3, job, monkeypatch):
+    monkeypatch.delenv("PASQAL_TOKEN")
+    monkeypatch.setenv("PASQAL_LOGIN_URL", f"{cloud.url}/login")
+    monkeypatch.setenv("PASQAL_USERNAME", "secret@example.org")
+    monkeypatch.setenv("PASQAL_PASSWORD", "secret & wrong")
+    with pytest.raises(RunError, match=r"username=\*\*\*&password=\*\*\*"):
+        hardware.submit(path3, job)
+
+
+@pytest.mark.parametrize("version", ["0.22.0", "0.25.0", "0.240.0"])
+def test_a_client_whose_retries_are_unknown_sends_nothing(cloud, path3, job, monkeypatch, version):
+    connection = cloud.connection()
+    monkeypatch.setattr("pasqal_cloud._version.__version__", version)
+    for own in (None, connection):
+        with pytest.raises(InputError, match=f"pasqal-cloud {version} is installed"):
+            hardware.submit(path3, job, connection=own, dry_run=True)
+    assert cloud.requests == []
+
+
+def test_an_interrupt_after_the_reply_tells_the_batchs_id(cloud, path3, job, monkeypatch):
+    def interrupt(path, job):
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt) as caught:
+        patch.setattr(records, "update_job", interrupt)
+        hardware.submit(path3, job)
+    assert "batch-1 was accepted" in told(caught.value)
+    assert hardware.fetch(job)[0].shots == 500

@@ -52,7 +52,7 @@ class FakeCloud:
         self.download = lambda job: {"counter": self.counts(job)}
         self.reply_to_post = self.fault = None
         self.keeps_batches = True
-        self.lists_jobs_backwards = False
+        self.lists_jobs_backwards = self.is_open = False
 
     def __enter__(self):
         import_client()
@@ -136,7 +136,7 @@ class FakeCloud:
             "user_id": "user",
             "status": self.status,
             "device_type": request["device_type"] or "FRESNEL",
-            "open": False,
+            "open": self.is_open,
             "complete": True,
             "tags": request.get("tags", []),
             "sequence_builder": request["sequence_builder"],

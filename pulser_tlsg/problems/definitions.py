@@ -12,22 +12,18 @@ from pydantic import JsonValue, NonNegativeInt, StrictFloat, StrictInt
 
 from pulser_tlsg.errors import InputError
 from pulser_tlsg.gadgets.records import GadgetRecord, gadget_from_record, gadget_to_record
-from pulser_tlsg.problems import (
-    QUBO,
-    SAT,
-    Circuit,
-    Clique,
-    Coloring,
-    DominatingSet,
-    Factoring,
-    IndependentSet,
-    Ising,
-    MaxCut,
-    Problem,
-    VertexCover,
-)
+from pulser_tlsg.problems.circuit import Circuit
+from pulser_tlsg.problems.clique import Clique
+from pulser_tlsg.problems.coloring import Coloring
+from pulser_tlsg.problems.dominating_set import DominatingSet
+from pulser_tlsg.problems.factoring import Factoring
 from pulser_tlsg.problems.gadget_problem import GadgetProblem
-from pulser_tlsg.problems.qubo import Terms
+from pulser_tlsg.problems.independent_set import IndependentSet
+from pulser_tlsg.problems.max_cut import MaxCut
+from pulser_tlsg.problems.problem import Problem
+from pulser_tlsg.problems.qubo import QUBO, Ising, Terms
+from pulser_tlsg.problems.sat import SAT
+from pulser_tlsg.problems.vertex_cover import VertexCover
 from pulser_tlsg.problems.weights import checked_number
 from pulser_tlsg.storage import Record, pack_label, unpack_label
 

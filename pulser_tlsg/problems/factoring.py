@@ -60,13 +60,13 @@ class Factoring(Problem):
         return self._bits
 
     def value(self, solution: Mapping[Any, int]) -> int | None:
-        """``n`` if p and q fit their bits and multiply to it, else None."""
-        p, q = factors = values_of(solution, "pq")
-        fit = all(
-            isinstance(factor, Integral) and 0 < int(factor) < 1 << width
-            for factor, width in zip(factors, self._bits, strict=True)
-        )
-        return self._n if fit and int(p) * int(q) == self._n else None
+        """``n`` if p and q multiply to it and fit the bits in either order, else None."""
+        factors = values_of(solution, "pq")
+        if not all(isinstance(factor, Integral) and int(factor) > 0 for factor in factors):
+            return None
+        small, large = sorted(map(int, factors))
+        fit = small.bit_length() <= min(self._bits) and large.bit_length() <= max(self._bits)
+        return self._n if fit and small * large == self._n else None
 
     def describe(self, solution: Any) -> str:
         """The product, such as ``3 × 5``."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from abc import abstractmethod
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence, Set
 from typing import Any
 
 import networkx as nx
@@ -112,6 +112,8 @@ class SubsetProblem(GraphProblem):
 
     def _members(self, solution: Iterable[Hashable]) -> frozenset[Hashable]:
         """A user's solution as a set, all of whose members are vertices."""
+        if isinstance(solution, Mapping) and not isinstance(solution, Set):
+            raise InputError("The solution is a mapping, but must be a set of vertices.")
         try:
             members = frozenset(solution)
         except TypeError:

@@ -164,6 +164,12 @@ def test_descriptions_keep_the_order_and_escape_control_characters():
     assert Factoring(15).describe({"p": 3, "q": 5}) == "3 × 5"
 
 
+def test_factors_count_in_either_order_but_not_trivially():
+    pairs = [(3, 5), (5, 3), (1, 15), (-3, -5), (2, 7.5)]
+    values = [Factoring(15).value({"p": p, "q": q}) for p, q in pairs]
+    assert values == [15, 15, None, None, None]
+
+
 def test_empty_clauses_are_never_satisfied():
     assert SAT([[], [1]]).value({1: True}) == 1
     assert SAT([[1]], hard=[[]]).value({1: True}) is None
@@ -201,6 +207,7 @@ REFUSALS = {
     "5 is not a vertex": lambda: IndependentSet(path(1)).interpret([5]),
     "not a set of the reduction": lambda: IndependentSet(path(1)).interpret(None),
     "holds 5": lambda: MaxCut(path(1)).value([5]),
+    "is a mapping": lambda: IndependentSet(path(1)).value({0: 0}),
     "colors is 0": lambda: Coloring(path(1), 0),
     r"shape \(1, 2\)": lambda: QUBO([[1, 2]]),
     r"shape \(2,\)": lambda: QUBO([[1, 2], [3]]),

@@ -70,11 +70,17 @@ class Verification:
             ("Real", _model(self.real, self.real_value, "all 1/r^6 interactions")),
         ]
         if self.margin is not None and self.value_margin is not None:
-            side = "above the ground state" if self.real else "below the best right one"
-            size = f"{abs(self.margin):.3g} rad/µs ({abs(self.value_margin):.3g} in value)"
-            bound = "" if self.margin_is_exact else "at least "
-            lines += [("Margin", f"the best wrong state is {bound}{size} {side}")]
+            lines += [("Margin", self._describe_margin(self.margin, self.value_margin))]
         return table(lines)
+
+    def _describe_margin(self, energy: float, value: float) -> str:
+        if not self.real and energy >= 0:
+            relation = "ties with" if self.margin_is_exact else "is at least as low as"
+            return f"none: a wrong state {relation} the best right one"
+        side = "above the ground state" if self.real else "below the best right one"
+        bound = "" if self.margin_is_exact else "at least "
+        size = f"{abs(energy):.3g} rad/µs ({abs(value):.3g} in value)"
+        return f"the best wrong state is {bound}{size} {side}"
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
         printer.text(str(self))

@@ -122,14 +122,14 @@ def verify(encoding: Encoding, *, sequence: pulser.Sequence[Any] | None = None) 
     if levels is None:
         return found
 
-    real: bool | None = levels.margin > TIE * np.abs(atoms.detunings).max()
+    real: bool | None = bool(levels.margin > TIE * np.abs(atoms.detunings).max())
     if not (real or levels.wrong_state):
         real = None
     margin = levels.margin if math.isfinite(levels.margin) and real is not None else None
     lowest = [levels.wrong_state if real is False and levels.wrong_state else levels.ground_state]
     return replace(
         found,
-        real=real if real is None else bool(real),
+        real=real,
         real_value=judge.worst_value(lowest),
         ground_state=levels.ground_state,
         margin=margin,

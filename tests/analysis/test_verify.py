@@ -73,6 +73,13 @@ def test_a_tie_that_can_break_the_wrong_way_is_wrong():
     assert (found.ideal, found.ideal_value, bool(found)) == (False, 2, False)
 
 
+def test_a_tie_between_real_states_is_called_one():
+    encoding = encode(weighted(nx.path_graph(2), [2, 1]), method="crossing")
+    found = verify(encoding, sequence=flat_sequence(encoding.register, 10))
+    assert (found.real, found.real_value, found.margin) == (False, 1, 0)
+    assert "a wrong state ties with the best right one" in str(found)
+
+
 def test_the_given_sequence_is_what_counts():
     assert verify(wire(), sequence=annealing_sequence(wire()))
     found = verify(wire(), sequence=flat_sequence(wire().register, -10))

@@ -130,10 +130,13 @@ class Result:
 
     @property
     def success_interval(self) -> tuple[float, float] | None:
-        """Wilson's 95% confidence interval for `success_probability`."""
+        """Wilson's 95% confidence interval for `success_probability`.
+
+        Shots that share one trajectory of an emulator's noise count as one trial.
+        """
         if (share := self.success_probability) is None:
             return None
-        spread = NormalDist().inv_cdf((1 + INTERVAL_CONFIDENCE) / 2) ** 2 / self.shots
+        spread = NormalDist().inv_cdf((1 + INTERVAL_CONFIDENCE) / 2) ** 2 / self._trials
         centre = (share + spread / 2) / (1 + spread)
         radius = math.sqrt(spread * share * (1 - share) + spread**2 / 4) / (1 + spread)
         return centre - radius if share > 0 else 0.0, centre + radius if share < 1 else 1.0
@@ -266,6 +269,14 @@ class Result:
     def _target(self) -> Target | None:
         value = self.best_known if self.optimum is None else self.optimum
         return None if value is None else Target.of(self.problem, value)
+
+    @property
+    def _trials(self) -> int:
+        # A run without random noise has one trajectory, and its shots are independent.
+        trajectories = self.accuracy.get("trajectories")
+        if isinstance(trajectories, int) and trajectories > 1:
+            return min(self.shots, trajectories * self.copies)
+        return self.shots
 
     def _mean(self, measure: Callable[[Outcome], float]) -> float | None:
         if not self.shots:

@@ -67,6 +67,13 @@ def test_the_shots_needed_include_those_that_missed_an_atom():
     assert decode(wire(), Shots({"1010": 5}, discarded=5)).shots_needed == 7
 
 
+@pytest.mark.parametrize(("trajectories", "trials"), [(1, 1000), (20, 20), (5000, 1000)])
+def test_shots_that_share_a_trajectory_count_as_one_trial(trajectories, trials):
+    shots = Shots({"1010": 600, "0101": 400}, accuracy={"trajectories": trajectories})
+    expected = binomtest(trials * 6 // 10, trials).proportion_ci(method="wilson")
+    assert decode(wire(), shots).success_interval == pytest.approx(expected)
+
+
 def test_each_replica_is_decoded_by_itself():
     result = decode(wire(copies=2), {"10100101": 4, "10101010": 1})
     assert (result.atoms, result.shots, result.success_probability) == (8, 10, 0.6)

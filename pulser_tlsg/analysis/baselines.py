@@ -12,10 +12,11 @@ import networkx as nx
 import numpy as np
 
 from pulser_tlsg.analysis.reading import Reader, Rows
-from pulser_tlsg.analysis.repair import chosen_vertices, take_in_turn
+from pulser_tlsg.analysis.repair import adjacency_matrix, chosen_vertices, take_in_turn
 from pulser_tlsg.analysis.result import Baseline
 from pulser_tlsg.analysis.scoring import Target, heaviest_set, proved_optimum
 from pulser_tlsg.embedding import Embedding
+from pulser_tlsg.encoding.choices import all_independent_sets
 from pulser_tlsg.exact.counting import chance_of_heaviest
 from pulser_tlsg.problems import Problem
 from pulser_tlsg.problems.weights import Number
@@ -60,7 +61,7 @@ class Chance:
         if problem.name not in _SET_PROBLEMS:
             return self._bounded(drawn, 1 / cases)
         graph = _conflict_graph(problem)
-        return self._counted(drawn, graph, dict.fromkeys(graph, 0.5), True)
+        return self._counted(drawn, graph, dict.fromkeys(graph, 0.5), complete=True)
 
     def random_greedy(self) -> Baseline:
         """The reduction's vertices in a random order, each taken unless it is blocked."""
@@ -119,7 +120,7 @@ class Chance:
             self.reader.problem.name in _SET_PROBLEMS
             and not self.reader.problem.decided_classically
         )
-        return self._counted(drawn, self.reader.problem.reduction, by_label, complete)
+        return self._counted(drawn, self.reader.problem.reduction, by_label, complete=complete)
 
     def _values(self, chosen: Rows) -> list[Number | None]:
         return [meaning.value for meaning in self.reader.meanings(chosen)]
@@ -138,7 +139,7 @@ class Chance:
         return Baseline(hits / whole, method, shares)
 
     def _counted(
-        self, drawn: Baseline, graph: nx.Graph, chances: Mapping[Hashable, float], complete: bool
+        self, drawn: Baseline, graph: nx.Graph, chances: Mapping[Hashable, float], *, complete: bool
     ) -> Baseline:
         """Count the heaviest sets. They are the only successes if ``complete``."""
         if proved_optimum(self.reader.problem) is None:
@@ -146,11 +147,9 @@ class Chance:
         chance = chance_of_heaviest(graph, chances, work=COUNTING_WORK)
         if chance is None:
             return self._bounded(drawn, math.prod(min(p, 1 - p) for p in chances.values()))
-        return (
-            drawn._replace(success=chance, method="exact")
-            if complete
-            else (self._bounded(drawn, chance))
-        )
+        if complete:
+            return drawn._replace(success=chance, method="exact")
+        return self._bounded(drawn, chance)
 
     def _bounded(self, drawn: Baseline, least: float) -> Baseline:
         """The draws' figure, unless the proved optima alone are known to be likelier."""
@@ -182,16 +181,11 @@ def _unviolated_states(
     embedding: Embedding, draws: int, rng: np.random.Generator
 ) -> tuple[Rows, str]:
     """All states that keep the blockade if they are few, else fair draws of them."""
-    neighbours = [list(around) for around in embedding.neighbours]
-    states = np.zeros((1, len(embedding)), bool)
-    for atom, around in enumerate(neighbours):
-        excited = states[~states[:, around].any(axis=1)]
-        excited[:, atom] = True
-        states = np.vstack([states, excited])
-        if len(states) > 16 * LISTED_PER_DRAW * draws:
-            break
-    else:
+    adjacency = adjacency_matrix(embedding.bonds, len(embedding))
+    states = all_independent_sets(adjacency, int(16 * LISTED_PER_DRAW * draws))
+    if states is not None:
         return states, "exact"
+    neighbours = [np.flatnonzero(row) for row in adjacency]
     # Hardly any random bits would be kept, so let each free atom toss its coin again and again.
     walkers = np.zeros((len(embedding), draws), bool)
     for _ in range(MIXING_SWEEPS):

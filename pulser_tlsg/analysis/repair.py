@@ -24,12 +24,18 @@ def chosen_vertices(reader: Reader, bits: Rows, repair: str | None) -> Rows:
     return take_in_turn(reader.edges, np.lexsort((-weights, -reader.vote_shares(bits), ~plain)))
 
 
-def take_in_turn(edges: Sequence[tuple[int, int]], turns: NDArray[np.intp]) -> Rows:
-    """For each row's order of the vertices, take every one that no earlier choice blocks."""
-    count, size = turns.shape
+def adjacency_matrix(edges: Sequence[tuple[int, int]], size: int) -> Rows:
+    """For each vertex, a row that marks its neighbours."""
     adjacent = np.zeros((size, size), bool)
     for u, v in edges:
         adjacent[u, v] = adjacent[v, u] = True
+    return adjacent
+
+
+def take_in_turn(edges: Sequence[tuple[int, int]], turns: NDArray[np.intp]) -> Rows:
+    """For each row's order of the vertices, take every one that no earlier choice blocks."""
+    count, size = turns.shape
+    adjacent = adjacency_matrix(edges, size)
     chosen, blocked = np.zeros((2, count, size), bool)
     for vertices in turns.T:
         free = np.flatnonzero(~blocked[np.arange(count), vertices])

@@ -17,7 +17,7 @@ from pulser_tlsg.errors import InputError
 from pulser_tlsg.gadgets import Gadget
 from pulser_tlsg.options import one_of
 from pulser_tlsg.plotting import atoms, gadgets, graphs, results, schedules, shots
-from pulser_tlsg.plotting.style import worth
+from pulser_tlsg.plotting.style import entitle, origin, worth
 from pulser_tlsg.problems.base import Problem, as_problem
 from pulser_tlsg.problems.graphs import GraphProblem
 from pulser_tlsg.pulses import Schedule
@@ -85,7 +85,7 @@ def draw(
     elif isinstance(thing, Schedule):
         ax = schedules.draw_schedule(thing, ax, encoding, duration)
     elif isinstance(thing, Shots) and encoding is not None and thing:
-        ax = _draw_atoms(encoding, ax, None, thing.most_common(1)[0][0], labels)
+        ax = _draw_commonest(thing, encoding, ax, labels)
     elif isinstance(thing, Shots):
         ax = shots.draw_shots(thing, ax)
     elif isinstance(thing, Result):
@@ -129,6 +129,16 @@ def _draw_problem(
     return graphs.draw_problem(
         graph, ax, title=title, color=color, solution=solution, labels=labels
     )
+
+
+def _draw_commonest(
+    counts: Shots, encoding: Encoding, ax: Axes | None, labels: bool | None
+) -> Axes:
+    ((bits, count),) = counts.most_common(1)
+    ax = _draw_atoms(encoding, ax, None, bits, labels)
+    made = origin(counts.total(), counts.backend, counts.noise, counts.classical)
+    entitle(ax, f"{ax.get_title()}\n{count:,} of {made}")
+    return ax
 
 
 def _draw_atoms(

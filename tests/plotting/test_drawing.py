@@ -87,6 +87,13 @@ def test_a_shot_shows_its_violations_and_nothing_else():
     assert any(f"1 violation, {broken} broken" in text for text in texts(figure))
 
 
+def test_the_commonest_shot_says_where_it_came_from():
+    encoding = sample("encoding")
+    shots = tlsg.sample(tlsg.annealing_sequence(encoding), backend="ground-state", shots=9)
+    titles = texts(tlsg.draw(shots, encoding=encoding))
+    assert any(title.endswith("9 of 9 shots from ground-state, classical") for title in titles)
+
+
 def test_the_blockade_window_runs_from_the_tail_to_the_blockade():
     encoding = sample("encoding")
     (ax,) = tlsg.draw(tlsg.Schedule(), encoding=encoding, duration=2000).axes

@@ -137,8 +137,14 @@ def backend_config(
 def _saved_problem(file: str) -> Problem:
     from pulser_tlsg.gadgets import Gadget
     from pulser_tlsg.problems.base import Problem, as_problem
+    from pulser_tlsg.storage import read_document
     from pulser_tlsg.workflows.saved import load_as
 
+    if read_document(file)[0] in ("embedding", "encoding"):
+        raise InputError(
+            f"{file} holds atoms, but this takes the problem's own file. To reuse the atoms, "
+            f"give that file and add --embedding {file}."
+        )
     kinds: tuple[type[Any], ...] = (Problem, Gadget)
     return as_problem(load_as(file, *kinds))
 

@@ -169,7 +169,7 @@ def test_draw_writes_the_format_that_the_name_asks_for():
         ("solve path.txt --noise loud", "--noise device"),
         ("solve path.txt --schedule k23.json", "kind 'encoding', but this takes: schedule"),
         ("solve path.txt --backend fast --bond-dimension 8", "bond"),
-        ("solve k23.json", "kind 'encoding', but this takes: problem, gadget"),
+        ("solve k23.json", "add --embedding k23.json"),
         ("solve k23.json --problem cover", "do not apply"),
         ("solve - --schedule -", "Only one"),
         ("encode path.txt --layout round", "calibrated layouts"),

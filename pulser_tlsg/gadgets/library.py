@@ -81,6 +81,15 @@ KINGS_CROSSING = Gadget(
     ground_states=["0011", "0110", "1001", "1100"],
     credit=_NGUYEN,
 )
+LIGHT_KINGS_CROSSING = Gadget(
+    name="light_kings_crossing",
+    lattice="kings",
+    sites=KINGS_CROSSING.sites,
+    weights=[3, 3, 3, 3, 1, 1, 1, 1],
+    pins=KINGS_CROSSING.pins,
+    ground_states=KINGS_CROSSING.ground_states,
+    credit=f"the sites of {_NGUYEN}, with weights {SEARCH_CREDIT}",
+)
 UNWEIGHTED_CROSSING = Gadget(
     name="unweighted_crossing",
     sites=[(0, 0), (3, -7), (0, -1), (-2, -1), (-1, -1), (0, -2), (-2, -2), (0, -3),
@@ -138,6 +147,7 @@ __all__ = [
     "CROSSING",
     "CROSSING_WITH_EDGE",
     "KINGS_CROSSING",
+    "LIGHT_KINGS_CROSSING",
     "NAND",
     "NOR",
     "NOT",

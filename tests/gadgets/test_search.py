@@ -16,6 +16,7 @@ from pulser_tlsg.gadgets import examination, library, search
 from pulser_tlsg.gadgets.enumeration import tail_gap
 from pulser_tlsg.gadgets.masks import connected_masks
 from pulser_tlsg.gadgets.program import Demand, Verdict, least_weights, solver_of
+from pulser_tlsg.gadgets.ranking import ranked
 from pulser_tlsg.lattice import TRIANGULAR
 
 GATES = {"AND": (6, 3), "NAND": (7, 4), "OR": (7, 4), "NOR": (6, 3), "XOR": (7, 4)}
@@ -53,8 +54,12 @@ def test_the_crossing_on_the_kings_lattice():
     (result,) = search("crossing", lattice="kings", workers=1)
     gadget = result.best
     _, states = ground_states(gadget.weights, gadget.edges)
-    assert len(gadget) == 8
     assert rows_of(states, gadget.pins) == library.KINGS_CROSSING.ground_states
+    # Ranking keeps one of those that have the same atoms and pins, and prefers the lighter.
+    known = [library.KINGS_CROSSING, library.LIGHT_KINGS_CROSSING]
+    assert ranked(known, "atoms") == [known[1]]
+    assert len(ranked([*known, gadget], "atoms")) == 1
+    assert sorted(gadget.weights) == sorted(known[1].weights)
 
 
 def test_every_mask_that_brute_force_weights_solve_is_found():

@@ -149,10 +149,10 @@ def list_library(
     elif as_json:
         say_json({name: gadget.to_json() for name, gadget in known.items()})
     else:
-        say(f"{'name':<21}{'lattice':<12}{'atoms':>5}  {'weights':<9}on the pins")
+        say(f"{'name':<22}{'lattice':<12}{'atoms':>5}  {'weights':<9}on the pins")
         for name, gadget in known.items():
             weights = "1" if max(gadget.weights) == 1 else f"1 to {max(gadget.weights)}"
-            say(f"{name:<21}{gadget.lattice:<12}{len(gadget):>5}  {weights:<9}{_meaning(gadget)}")
+            say(f"{name:<22}{gadget.lattice:<12}{len(gadget):>5}  {weights:<9}{_meaning(gadget)}")
 
 
 @app.command()
@@ -271,9 +271,9 @@ def _entries(source: str) -> dict[str, Any]:
 
 def _verdict(name: str, fields: Any, targets: list[str | tuple[str, ...]]) -> Gadget | str:
     """The gadget, or why it is none. What is not even well described is bad input."""
+    from pulser_tlsg.gadgets.checking import unmet
     from pulser_tlsg.gadgets.gadget import DefinitionError
     from pulser_tlsg.gadgets.records import gadget_from_json
-    from pulser_tlsg.gadgets.targets import unmet
 
     try:
         gadget = gadget_from_json({"name": name} | fields if isinstance(fields, dict) else fields)

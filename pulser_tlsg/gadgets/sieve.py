@@ -141,7 +141,7 @@ def _sift(
                     continue
                 if not _shows_every_row(work.largest, demands.patterns[order]):
                     continue
-                if not _alternate(ports, work.pins, demands.around[order]):
+                if not alternate(ports, work.pins, demands.around[order]):
                     continue
                 if unweighted:
                     count += 1
@@ -241,7 +241,7 @@ def _keeps_optimum(largest: Ints, optima: Ints) -> bool:
 
 
 @kernel()
-def _alternate(ports: Ints, pins: Ints, around: Ints) -> bool:
+def alternate(ports: Ints, pins: Ints, around: Ints) -> bool:
     """Whether the pins have ports in the wanted cyclic order, in either direction."""
     if around[0] < 0:
         return True

@@ -9,7 +9,7 @@ from itertools import permutations, product
 from typing import NamedTuple
 
 from pulser_tlsg.errors import InputError
-from pulser_tlsg.gadgets.gadget import Gadget, Pair
+from pulser_tlsg.gadgets.gadget import Pair
 from pulser_tlsg.gadgets.tables import truth_table
 from pulser_tlsg.options import one_of
 
@@ -68,24 +68,7 @@ def target_of(wanted: str | Iterable[str], unweighted: bool = False) -> Target:
     if unweighted:
         raise _no_unweighted_form(",".join(rows))
     _check_pin_count(len(rows[0]))
-    return Target(",".join(rows), len(rows[0]), (rows,), around=_crossing_order(rows))
-
-
-def unmet(gadget: Gadget, wanted: str | tuple[str, ...]) -> str | None:
-    """How the gadget's pins, in their order, differ from a named gate or a table, if they do."""
-    found, name = gadget.ground_states, wanted if isinstance(wanted, str) else ",".join(wanted)
-    if not isinstance(wanted, str):
-        met = found == wanted
-    elif gadget.offset is not None:
-        target = target_of(wanted, unweighted=True)
-        if (gadget.stands_for_edges_between_pins, len(gadget.pins)) != (target.edges, target.pins):
-            return f"It does not stand for the edges of {name}."
-        met = True
-    elif wanted == "crossing":
-        met = _crossing_order(found) == _AROUND
-    else:
-        met = found in target_of(wanted).tables
-    return None if met else f"Its ground states show {','.join(found)}, which is not {name}."
+    return Target(",".join(rows), len(rows[0]), (rows,), around=crossing_order(rows))
 
 
 def pin_orders(target: Target) -> Iterator[PinOrder]:
@@ -127,7 +110,7 @@ def _two_wires(first_negated: int, second_negated: int) -> tuple[str, ...]:
     return tuple(f"{a}{b}{a ^ first_negated}{b ^ second_negated}" for a, b in bits)
 
 
-def _crossing_order(rows: tuple[str, ...]) -> tuple[int, ...] | None:
+def crossing_order(rows: tuple[str, ...]) -> tuple[int, ...] | None:
     """The order in which the pins alternate, if the table is that of two free wires."""
     if len(rows[0]) == 4:
         for order in ((0, 1, 2, 3), (0, 2, 1, 3), (0, 1, 3, 2)):

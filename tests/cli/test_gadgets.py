@@ -62,6 +62,23 @@ def test_every_crossing_is_one(name):
     assert tlsg("gadgets", "check", name, "--gate", "not").status == 1
 
 
+@pytest.mark.parametrize("tie", [[], [[0, 1]]], ids=["apart", "joined by an idle atom"])
+def test_wires_side_by_side_are_no_crossing(tie):
+    wires = {
+        "sites": [[0, 0], [0, 2], [1, 0], [1, 2], *tie],
+        "weights": [3, 3, 3, 3] + [1] * len(tie),
+        "pins": [0, 1, 2, 3],
+    }
+    check = ["gadgets", "check", "-"]
+    assert tlsg(*check, "--table", "0011,0110,1001,1100", stdin=json.dumps(wires)).status == 0
+    status, out, _ = tlsg(*check, "--gate", "crossing", stdin=json.dumps(wires))
+    assert (status, "do not cross" in out) == (1, True)
+
+
+def test_the_crossing_with_an_edge_crosses():
+    assert found("check", "crossing_with_edge", "--gate", "crossing_with_edge")["valid"]
+
+
 def test_list_shows_the_library():
     listed = found("list")
     assert listed["crossing"] == library.CROSSING.to_json() == found("list", "CROSSING")

@@ -2,18 +2,26 @@
 
     python benchmarks/unweighted_crossing.py 22 --checkpoint cores.json
 
-There are far too many masks of 22 sites, so this goes through *cores*: masks with a cycle for a
-boundary, and four terminals on it. Every unweighted crossing shrinks to one, by these steps.
+A crossing here has four pins that alternate around its outer boundary, with or without ports, and
+stands for the two edges between opposite pins: whichever pins are barred, its optimum is theirs
+plus one constant. So no pin is idle: barring it changes what barring the opposite pin costs.
 
-1. No single atom parts two pins from the other two. Across that cut the table of optima has
-   max-plus rank 4, and an atom carries only 2. (Parting wire from wire is not planar.)
-2. What hangs on one atom and holds no pin either changes nothing or bars that atom. It goes.
+There are far too many masks of 22 sites, so this goes through *cores*: masks with a cycle for a
+boundary, and four terminals on it. Every crossing shrinks to one, by repeating these steps. Each
+only removes atoms, so the terminals stay on the outer boundary, in their order.
+
+1. No single atom parts two pins from the other two. Across a cut through both wires the table of
+   optima has max-plus rank 4, and an atom carries only 2. A cut between the wires would leave two
+   disjoint paths between alternating pins, which is not planar.
+2. What hangs on one atom and holds no pin either changes nothing or bars that atom. It goes, and
+   so does the barred atom.
 3. What hangs on one atom and holds one pin is a leg, which copies or negates. That atom becomes
    the terminal. A wire with one negating leg is *odd*, and had at least one atom outside the core.
 4. A *corner* has a neighbour that blockades all that it blockades itself. Unless the corner is a
    terminal, it can always stand in for that neighbour, which goes. So all corners are terminals.
 
-Hence a crossing has at least as many atoms as some core has atoms and odd wires together.
+Hence a crossing has at least as many atoms as some core has atoms and odd wires together. If a wire
+may stay odd, and so stand for a path of two edges, the bound is the core's atoms alone.
 """
 
 from __future__ import annotations
@@ -331,6 +339,8 @@ def main() -> None:
     for atoms, core in sorted(zip(needs, cores, strict=True), key=lambda pair: pair[0]):
         print(f"at least {atoms} atoms: {json.dumps(core)}")
     print(f"No unweighted crossing has fewer than {min([options.atoms + 1, *needs])} atoms.")
+    least = min([options.atoms + 1, *(len(core["sites"]) for core in cores)])
+    print(f"With odd wires allowed, none has fewer than {least}.")
 
 
 if __name__ == "__main__":

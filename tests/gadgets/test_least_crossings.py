@@ -1,4 +1,4 @@
-"""The search behind the claim that no unweighted crossing is smaller, run as plain Python."""
+"""The scripts behind the claims that no crossing is smaller, run as plain Python."""
 
 import importlib.util
 from pathlib import Path
@@ -8,21 +8,25 @@ import numpy as np
 import pytest
 
 from pulser_tlsg.gadgets import library
-from pulser_tlsg.gadgets.masks import connected_masks
+from pulser_tlsg.gadgets.masks import connected_masks, describe_masks
 from pulser_tlsg.gadgets.spectrum import members
-from pulser_tlsg.lattice import TRIANGULAR
+from pulser_tlsg.lattice import KINGS, TRIANGULAR
 
 
-@pytest.fixture
-def script():
-    path = Path(__file__).parents[2] / "benchmarks" / "unweighted_crossing.py"
-    spec = importlib.util.spec_from_file_location("unweighted_crossing", path)
+def uncompiled(benchmark):
+    path = Path(__file__).parents[2] / "benchmarks" / f"{benchmark}.py"
+    spec = importlib.util.spec_from_file_location(benchmark, path)
     module = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(module)
     for name, function in vars(module).items():
         if hasattr(function, "py_func") and function.py_func.__module__ == module.__name__:
             setattr(module, name, function.py_func)
     return module
+
+
+@pytest.fixture
+def script():
+    return uncompiled("unweighted_crossing")
 
 
 def is_core(sites):
@@ -64,3 +68,14 @@ def test_the_known_crossing_has_a_core_with_one_odd_wire(script):
     found = room.found[: room.counts[2]]
     assert [[ring[terminal] for terminal in row[:4]] for row in found] == [[2, 14, 1, 9]]
     assert np.array_equal(found[:, 4:6], [[1, 0]])
+
+
+@pytest.mark.parametrize(
+    ("lattice", "known"), [(TRIANGULAR, library.CROSSING), (KINGS, library.KINGS_CROSSING)]
+)
+def test_the_weighted_check_passes_a_crossing_but_not_with_an_atom_less(lattice, known):
+    may_cross = uncompiled("weighted_crossing").may_cross
+    sites = sorted(known.sites, key=lambda site: site[::-1])
+    assert may_cross(describe_masks(lattice, np.array([sites]))) == 1
+    smaller = [sites[:gone] + sites[gone + 1 :] for gone in range(len(sites))]
+    assert may_cross(describe_masks(lattice, np.array(smaller))) == 0

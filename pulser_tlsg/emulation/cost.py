@@ -18,7 +18,6 @@ from pulser_tlsg.emulation.backends import (
 from pulser_tlsg.emulation.drives import BASIS, interactions, sample_channels
 from pulser_tlsg.emulation.fast.halves import MAX_ATOMS
 from pulser_tlsg.emulation.fast.workload import (
-    DEFAULT_TOLERANCE,
     Workload,
     check_atoms,
     check_noise,
@@ -154,8 +153,9 @@ def _fast_cost(request: Request) -> Cost:
     sequence, config = request.sequence, request.config
     check_noise(request.noise)
     check_atoms(len(sequence.register.qubit_ids))
-    tolerance = getattr(config, "tolerance", DEFAULT_TOLERANCE)
-    workload = Workload(sample_channels(sequence), interactions(sequence, config), tolerance)
+    workload = Workload(
+        sample_channels(sequence), interactions(sequence, config), request.tolerance
+    )
     cost = workload.cost(workload.typical(full=bool(config and config.initial_state)))
     if math.isinf(cost.memory):
         raise InputError(

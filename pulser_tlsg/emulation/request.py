@@ -14,7 +14,7 @@ from pulser_tlsg.emulation.backends import (
     config_owner,
 )
 from pulser_tlsg.emulation.drives import check_sequence
-from pulser_tlsg.emulation.fast.workload import check_noise
+from pulser_tlsg.emulation.fast.workload import DEFAULT_TOLERANCE, FULL_ATOMS, check_noise
 from pulser_tlsg.emulation.noise import configured_noise, device_noise
 from pulser_tlsg.errors import InputError
 from pulser_tlsg.options import whole_number
@@ -22,6 +22,7 @@ from pulser_tlsg.options import whole_number
 NoiseChoice: TypeAlias = pulser.NoiseModel | str | None
 
 MAX_SHOTS = 10_000_000
+LOOSEST_DEFAULT = 0.01
 
 
 class Request(NamedTuple):
@@ -34,6 +35,15 @@ class Request(NamedTuple):
     noise: pulser.NoiseModel
     modulation: bool
     config: Config | None
+
+    @property
+    def tolerance(self) -> float:
+        """For the fast backend. Where accuracy is dear, half the shots' own error is enough."""
+        atoms = len(self.sequence.register.qubit_ids)
+        default = DEFAULT_TOLERANCE
+        if atoms > FULL_ATOMS:
+            default = min(LOOSEST_DEFAULT, max(default, round(0.25 / self.shots**0.5, 3)))
+        return getattr(self.config, "tolerance", default)
 
 
 def check_options(

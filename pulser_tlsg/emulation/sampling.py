@@ -51,7 +51,8 @@ def sample(
         shots: How many bitstrings to return.
         seed: Makes the shots repeatable. The global random generators are left as they were.
         noise: A `pulser.NoiseModel`, or "device" for the device's own noise and modulation.
-        config: The backend's Pulser config. Its observables are replaced.
+        config: The backend's Pulser config. Its observables are replaced. Without one, "fast"
+            has a tolerance of 0.001, or past 19 atoms 0.25/√shots, kept within 0.001 to 0.01.
 
     Raises:
         InputError: If the run cannot finish in the memory or the time allowed.
@@ -140,8 +141,9 @@ def _config(
     }
     if kind.__module__.partition(".")[0] in WITH_STATE:
         changes["observables"].append(CorrelationMatrix(evaluation_times=[1.0]))
-    if name == "fast" and config.seed is None:
-        changes["seed"] = int(generator.integers(1 << 62))
+    if name == "fast":
+        changes["tolerance"] = request.tolerance
+        changes["seed"] = int(generator.integers(1 << 62)) if config.seed is None else config.seed
     if name == "qutip" and dissipates(request.noise):
         if config.solver == "MonteCarlo":
             raise InputError(

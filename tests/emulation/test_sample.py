@@ -11,6 +11,7 @@ from support.emulated import anneal, distance, exact_chances, frequencies, squar
 from pulser_tlsg import InputError, RunError, TLSGWarning
 from pulser_tlsg.emulation import FastConfig, check_request, cost, make_config, sample
 from pulser_tlsg.emulation.drives import final_detunings, interactions
+from pulser_tlsg.emulation.request import make_request
 
 NOISE = NoiseModel(amp_sigma=0.1, dephasing_rate=1, p_false_pos=0.1)
 
@@ -97,6 +98,12 @@ def test_auto_picks_by_size_and_says_which(monkeypatch):
     for refused in (lambda: sample(chain(70)), lambda: check_request(atoms=70)):
         with pytest.raises(InputError, match=r"pip install"):
             refused()
+
+
+def test_only_large_runs_of_few_shots_get_a_looser_default_tolerance():
+    cases = [(19, 500, None), (20, 500, None), (20, 10**6, None), (20, 500, FastConfig())]
+    requests = [make_request(chain(n), "auto", shots, None, config) for n, shots, config in cases]
+    assert [request.tolerance for request in requests] == [0.001, 0.01, 0.001, 0.001]
 
 
 def test_hopeless_runs_are_refused_with_the_way_out():

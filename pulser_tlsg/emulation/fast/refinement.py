@@ -8,22 +8,24 @@ one alone moves the distribution.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import cache
 from typing import NamedTuple
 
 from pulser_tlsg.emulation.fast.state import FastState
-from pulser_tlsg.emulation.fast.workload import RANKS, Settings, Workload
+from pulser_tlsg.emulation.fast.workload import RANKS, STEP_RATIO, Settings, Workload
 
 States = list[FastState]
 Run = Callable[[Settings], States]
 
-STEP_RATIO = 1.5
 # The error of the step goes as its square only in the limit.
 STEP_SAFETY = 1.3
 # The square law is trusted for steps this many times shorter than the shortest that was tried.
 FORESIGHT = 3
-# The next rank or cutoff is taken to leave at most this share of the error. Most leave under 1/5.
-CONTRACTION = 1 / 3
+# The next rank or cutoff is taken to leave at most this share of the error.
+CONTRACTION = 1 / 2
+# The most of the tolerance that each truncation may take. The step has what they leave.
+RANK_SHARE, CUTOFF_SHARE = 0.6, 0.2
 
 
 class Refined(NamedTuple):
@@ -54,51 +56,55 @@ def _refine_step(settings: Settings, run: Run, tolerance: float) -> Refined:
 
 def _refine_factored(workload: Workload, first: Settings, run: Run) -> Refined | None:
     """Try each setting where the others are rough, and so cheap. None if a full state is better."""
-    tolerance, rough = workload.tolerance, run(first)
-    full_cost = workload.cost(workload.roughest(full=True))
-
-    def next_cutoff(settings: Settings) -> Settings | None:
-        return settings._replace(cutoff=workload.worthwhile(settings.cutoff + workload.bond))
-
-    def next_rank(settings: Settings) -> Settings | None:
-        rank = next((rank for rank in RANKS if rank > (settings.rank or 0)), None)
-        higher = settings._replace(rank=rank)
-        dearer = workload.cost(higher).seconds > full_cost.seconds
-        return None if rank is None or (dearer and not full_cost.excess(math.inf)) else higher
-
-    by_rank = _climb(first, rough, run, next_rank, tolerance / 2)
-    by_cutoff = Refined(first, 0.0, rough) if math.isinf(first.cutoff) else None
-    if by_rank and not by_cutoff:
-        by_cutoff = _climb(first, rough, run, next_cutoff, tolerance / 4)
-    if not (by_rank and by_cutoff):
+    tolerance, run = workload.tolerance, cache(run)
+    by_rank = _climb(first, _ranks_above(workload, first), run, RANK_SHARE * tolerance)
+    if by_rank is None:
         return None
-    left = tolerance - by_rank.error - by_cutoff.error
-    by_step = _refine_step(first, lambda s: rough if s == first else run(s), FORESIGHT**2 * left)
-    further = max(1.0, 1.01 * math.sqrt(by_step.error / left))
-    settings = Settings(
-        by_step.settings.refinement * further, by_rank.settings.rank, by_cutoff.settings.cutoff
-    )
-    return Refined(settings, tolerance - left + by_step.error / further**2, None)
+    rank = by_rank.settings.rank
+    probe = first._replace(rank=RANKS[max(0, RANKS.index(rank) - 2)])
+    by_cutoff = _climb(probe, _cutoffs_above(workload, probe), run, CUTOFF_SHARE * tolerance)
+    cutoff, error = (by_cutoff.settings.cutoff, by_cutoff.error) if by_cutoff else (math.inf, 0)
+    error += by_rank.error
+
+    left = tolerance - error
+    by_step = _refine_step(probe, run, FORESIGHT**2 * left)
+    at_longest_step = by_step.error * by_step.settings.refinement**2
+    refinement = max(1.0, 1.01 * math.sqrt(at_longest_step / left))
+    if refinement > 1 or by_step.settings.refinement > STEP_RATIO:
+        # Between the steps that were tried, the square law may not hold yet.
+        refinement = max(refinement, by_step.settings.refinement)
+    settings = Settings(refinement, rank, cutoff)
+    states = by_rank.states if settings == by_rank.settings else None
+    return Refined(settings, error + at_longest_step / refinement**2, states)
+
+
+def _ranks_above(workload: Workload, settings: Settings) -> Iterator[Settings]:
+    """Rising ranks, until the full state would be cheaper."""
+    full = workload.cost(workload.roughest(full=True))
+    for rank in RANKS[1:]:
+        higher = settings._replace(rank=rank)
+        if workload.cost(higher).seconds > full.seconds and not full.excess(math.inf):
+            return
+        yield higher
+
+
+def _cutoffs_above(workload: Workload, settings: Settings) -> Iterator[Settings]:
+    """Cutoffs that each admit one more violation, until none is left."""
+    while math.isfinite(settings.cutoff):
+        settings = settings._replace(cutoff=workload.worthwhile(settings.cutoff + workload.bond))
+        yield settings
 
 
 def _climb(
-    settings: Settings,
-    states: States,
-    run: Run,
-    finer: Callable[[Settings], Settings | None],
-    tolerance: float,
+    settings: Settings, finer: Iterator[Settings], run: Run, tolerance: float
 ) -> Refined | None:
     """The first of ever finer truncations that meets a tolerance, or None if they run out."""
-    while higher := finer(settings):
-        better = run(higher)
-        error = _distance(states, better) / (1 - CONTRACTION)
-        if error <= tolerance:
-            return Refined(settings, error, states)
-        if math.isinf(higher.cutoff) and not math.isinf(settings.cutoff):
-            return Refined(higher, 0.0, better)
-        if error * CONTRACTION <= tolerance:
-            return Refined(higher, error * CONTRACTION, better)
-        settings, states = higher, better
+    for higher in finer:
+        error = _distance(run(settings), run(higher)) / (1 - CONTRACTION)
+        for candidate, its_error in ((settings, error), (higher, error * CONTRACTION)):
+            if its_error <= tolerance:
+                return Refined(candidate, its_error, run(candidate))
+        settings = higher
     return None
 
 

@@ -23,6 +23,7 @@ MODELLED_NOISE = frozenset(
 
 # Up to here, the full state is the cheaper one.
 FULL_ATOMS = 19
+STEP_RATIO = 1.5
 RANKS = (8, 16, 24, 40, 64, 96, 144, 216, 320, 512)
 
 
@@ -95,19 +96,19 @@ class Workload:
         size = np.dtype(self.dtype).itemsize / 4
         if settings.rank is None:
             states = 2.0**self.atoms
-            step, memory = 2e-6 + 1.3e-10 * self.atoms * states * size, (40 * size + 40) * states
+            step, memory = 2e-6 + 1.1e-10 * self.atoms * states * size, (40 * size + 40) * states
         else:
             rows, scale = self.rows(settings.cutoff), settings.rank / 16
-            step = 2e-3 * scale**2 + 8e-8 * rows * size * (scale + scale**2)
+            step = 2.5e-3 * scale**2 + 8e-8 * rows * size * (scale + scale**2)
             memory = rows * (300 + 60 * settings.rank * size) + 4e4 * settings.rank**2
         return Cost(step * self.steps(settings), memory)
 
     def typical(self, *, full: bool) -> Settings:
         """The settings at which an anneal usually meets the tolerance."""
         first = self.roughest(full=full)
-        tighter = max(0.25, DEFAULT_TOLERANCE / self.tolerance)
-        rank = first.rank and min(RANKS, key=lambda rank: abs(rank - 20 * tighter**0.3))
-        return Settings(3 * math.sqrt(tighter), rank, first.cutoff)
+        tighter = DEFAULT_TOLERANCE / self.tolerance
+        rank = first.rank and min(RANKS, key=lambda rank: abs(rank - 64 * tighter**0.25))
+        return Settings(max(STEP_RATIO, 3 * math.sqrt(tighter)), rank, first.cutoff)
 
 
 def check_atoms(atoms: int) -> None:

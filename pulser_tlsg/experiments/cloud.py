@@ -9,6 +9,7 @@ import tempfile
 import time
 from collections.abc import Iterable, Sequence
 from pathlib import Path
+from typing import Any
 
 import pulser
 
@@ -56,7 +57,7 @@ def check_budget(
         )
 
 
-def rehearse(task: Task, encoding: Encoding, sequence: pulser.Sequence) -> None:
+def rehearse(task: Task, encoding: Encoding, sequence: pulser.Sequence[Any]) -> None:
     """Refuse what `send` would refuse, and send nothing."""
     with tempfile.TemporaryDirectory() as scratch:
         _submit(task, encoding, sequence, Path(scratch, "job.json"), dry_run=True)
@@ -104,7 +105,7 @@ def receive(
 
 
 def _submit(
-    task: Task, encoding: Encoding, sequence: pulser.Sequence, path: Path, *, dry_run: bool
+    task: Task, encoding: Encoding, sequence: pulser.Sequence[Any], path: Path, *, dry_run: bool
 ) -> None:
     hardware.submit(
         encoding,

@@ -28,7 +28,7 @@ INTEGER = re.compile(r"0|-?[1-9][0-9]{0,99}")
 _DECIMAL = re.compile(r"[-+]?([0-9]+\.[0-9]*|\.[0-9]+|[0-9]+(?=[eE]))([eE][-+]?[0-9]+)?")
 _WORDS = {"true": True, "false": False, "null": None}
 _NOT_TAGGED = "tag:yaml.org,2002:"
-_LOOK_ALIKES = "\u00a0\u202f\u200b“”‘’"
+_LOOK_ALIKES = "\u200b“”‘’"
 
 
 class Written(float):
@@ -60,7 +60,8 @@ class Document:
 def load_document(path: FilePath) -> Document:
     """Read a YAML file within the limits above, which count what its aliases expand to."""
     source = load_source(path)
-    name, text = source.name, source.text
+    # Text that was pasted from a web page has these where spaces were typed.
+    name, text = source.name, re.sub("[\u00a0\u202f]", " ", source.text)
     if len(text) > MAX_CHARACTERS:
         raise InputError(
             f"{name} has {len(text):,} characters, but the limit for a spec is "
@@ -104,7 +105,7 @@ def _check_events(name: str, text: str) -> None:
     for event in yaml.parse(text, Loader=yaml.BaseLoader):
         depth += isinstance(event, yaml.CollectionStartEvent)
         depth -= isinstance(event, yaml.CollectionEndEvent)
-        where = f"{name}, line {event.start_mark.line + 1}"
+        where = f"{name}, line {event.start_mark.line + 1 if event.start_mark else 1}"
         if depth > MAX_DEPTH:
             raise InputError(f"{where}: this is nested more than {MAX_DEPTH} deep.")
         if tag := getattr(event, "tag", None):

@@ -18,13 +18,24 @@ from pulser_tlsg.experiments.generators import generate, weigh_at_random
 from pulser_tlsg.experiments.spec import EmbeddingSpec, NoiseSpec, ProblemSpec, ScheduleSpec
 from pulser_tlsg.gadgets import Gadget
 from pulser_tlsg.options import one_of
-from pulser_tlsg.problems import Coloring, Problem
+from pulser_tlsg.problems import (
+    Clique,
+    Coloring,
+    DominatingSet,
+    IndependentSet,
+    MaxCut,
+    Problem,
+    VertexCover,
+)
 from pulser_tlsg.problems.base import as_problem
 from pulser_tlsg.problems.formats import read
-from pulser_tlsg.problems.formats.building import _GRAPH_PROBLEMS
 from pulser_tlsg.pulses import Schedule
 from pulser_tlsg.storage import read_document, read_json
 from pulser_tlsg.workflows.saved import load_as
+
+_GRAPH_PROBLEMS = {
+    kind.name: kind for kind in (IndependentSet, VertexCover, Clique, MaxCut, DominatingSet)
+}
 
 
 def located(home: Path, name: str) -> Path:
@@ -86,7 +97,12 @@ def make_schedule(spec: ScheduleSpec | None, home: Path) -> Schedule:
         return Schedule()
     if spec.file is not None:
         return load_as(located(home, spec.file), Schedule)
-    return Schedule(spec.times, spec.amplitude, spec.detuning, spec.local_detuning)
+    return Schedule(
+        times=spec.times,
+        amplitude=spec.amplitude,
+        detuning=spec.detuning,
+        local_detuning=spec.local_detuning,
+    )
 
 
 def make_noise(spec: NoiseSpec | None, home: Path) -> pulser.NoiseModel | str | None:

@@ -59,7 +59,6 @@ def draw_plot(plot: Plot, series: Sequence[Series]) -> Figure:
             fontsize=style.SMALL,
         )
         legend.get_title().set_fontsize(style.SMALL)
-    figure.supxlabel("")
     axes[-1].set_title(_origin(series), loc="right", fontsize=7.5, color=style.GREY, pad=16)
     return figure
 
@@ -108,9 +107,10 @@ def _label(ax: Axes, x: str, y: str, xs: Sequence[Any], remark: str) -> None:
 
 def _origin(series: Sequence[Series]) -> str:
     """What made the shots, so that no picture passes an ideal or classical run for a real one."""
-    sources = {}
+    noises: dict[object, str] = {None: "without noise", "unknown": "noise unknown"}
+    sources: dict[str, None] = {}
     for _, row in (point for one in series for point in one.points):
-        noise = {None: "without noise", "unknown": "noise unknown"}.get(row["noise_used"])  # type: ignore[arg-type]
-        kind = "classical" if row["classical"] else noise or "with noise"
+        noise = noises.get(row["noise_used"], "with noise")
+        kind = "classical" if row["classical"] else noise
         sources[f"{row['backend_used']} backend, {kind}"] = None
     return style.plain("; ".join(sources), 110)

@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from concurrent.futures import Executor
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 
-from pulser_tlsg.embedding import Embedding
 from pulser_tlsg.emulation.cost import estimate
-from pulser_tlsg.errors import InputError, RunError, warn
-from pulser_tlsg.executors import completed, open_executor
+from pulser_tlsg.errors import InputError, warn
+from pulser_tlsg.executors import open_executor
 from pulser_tlsg.experiments import cloud
+from pulser_tlsg.experiments.dispatch import Records, emulate_all, with_embeddings
 from pulser_tlsg.experiments.document import load_document
 from pulser_tlsg.experiments.folder import PLOTS, TABLE_FILE, Folder, counts_file, encoding_file
 from pulser_tlsg.experiments.inputs import located
@@ -24,19 +24,13 @@ from pulser_tlsg.experiments.spec import Plot
 from pulser_tlsg.experiments.sweeps import Point, expand
 from pulser_tlsg.experiments.table import Row, as_csv, describe, make_rows
 from pulser_tlsg.experiments.work import (
-    Attempt,
     Job,
     attempt,
-    emulate,
     encoding_columns,
-    find_embedding,
     prepare,
 )
 from pulser_tlsg.options import positive_number, whole_number
-from pulser_tlsg.progress import progress
 from pulser_tlsg.storage import FilePath, write_atomically
-
-Records = dict[str, PointRecord | None]
 
 
 def run(
@@ -82,20 +76,26 @@ def run(
     groups = [left for group in share if (left := [t for t in group if t.key not in finished])]
     if scheduler is None and workers is None and (shard or dry_run or len(groups) < 2):
         workers = 1
-    with open_executor(scheduler=scheduler, workers=workers) as executor:
+    reopen = partial(open_executor, scheduler=scheduler, workers=workers)
+    with reopen() as executor:
         planned = list(map(_planned, points, tasks))
         resolved = RunRecord(
             description=outline.description, versions=versions(), plots=[*plots], points=planned
         )
         folder.begin(resolved, document.text, dry_run=dry_run)
-        jobs, failures = _with_embeddings(groups, folder, executor)
+        jobs, failures = with_embeddings(groups, folder, executor)
         if dry_run:
-            rows = _rehearse(points, tasks, records | failures, jobs)
+            rows = _rehearse(points, tasks, records | failures, jobs, folder)
         else:
             for task in tasks:
                 if failure := failures.get(task.key):
                     folder.keep_point(task, failure)
-            _perform(jobs, folder, executor, wait)
+            # The cloud's queue moves while the local points run.
+            remote = [job for job in jobs if job.tasks[0].settings.in_cloud]
+            sent = [(job, *sending) for job in remote if (sending := cloud.send(job, folder))]
+            local = [job for job in jobs if not job.tasks[0].settings.in_cloud]
+            emulate_all(local, folder, executor, reopen)
+            cloud.receive(sent, folder, wait)
             rows = _publish(folder, points, tasks, plots)
 
     own = {task.key for group in share for task in group}
@@ -131,14 +131,15 @@ def _output_path(spec: Path, given: FilePath | None, in_spec: str | None) -> Pat
 
 
 def _planned(point: Point, task: Task) -> PlannedPoint:
-    schedule = {name: list(values) for name, values in asdict(task.schedule).items()}
+    settings = point.settings.model_dump(mode="json")
+    settings["schedule"] = {name: list(values) for name, values in asdict(task.schedule).items()}
     return PlannedPoint(
         point=task.key,
         case=point.case,
         encoding=encoding_file(task),
         counts=counts_file(task),
         sampling_seed=task.sampling_seed,
-        settings=point.settings.model_dump(mode="json") | {"schedule": schedule},
+        settings=settings,
     )
 
 
@@ -176,55 +177,12 @@ def _grouped(tasks: Iterable[Task]) -> list[list[Task]]:
     return [list(group.values()) for group in groups.values()]
 
 
-def _with_embeddings(
-    groups: list[list[Task]], folder: Folder, executor: Executor | None
-) -> tuple[list[Job], Records]:
-    """The jobs, and the records of the points that have no embedding."""
-    searches, driven = {}, set()
-    for task, *_ in groups:
-        if search := task.search:
-            searches.setdefault(search.key, search)
-            options = task.settings.encoding
-            if options.spacing or options.amplitude or options.detuning:
-                driven.add(search.key)
-    found: dict[str, Embedding | str | None] = {k: folder.embedding(s) for k, s in searches.items()}
-    missing = [(search, key in driven) for key, search in searches.items() if found[key] is None]
-    with progress("Embedding", len(missing)) as advance:
-        for (search, _), outcome in completed(executor, find_embedding, missing):
-            found[search.key] = outcome
-            if isinstance(outcome, Embedding):
-                folder.keep_embedding(search, outcome)
-            advance(1)
-
-    jobs: list[Job] = []
-    failures: Records = {}
-    for group in groups:
-        embedding = found[group[0].search.key] if group[0].search else group[0].embedding
-        if isinstance(embedding, str):
-            failures |= {task.key: Attempt(error=RunError(embedding)).record({}) for task in group}
-        else:
-            jobs.append(Job(tuple(group), embedding))
-    return jobs, failures
-
-
-def _perform(jobs: list[Job], folder: Folder, executor: Executor | None, wait: float) -> None:
-    # The cloud's queue moves while the local points run.
-    remote = [job for job in jobs if job.tasks[0].settings.in_cloud]
-    sent = [(job, *sending) for job in remote if (sending := cloud.send(job, folder))]
-    local = (
-        job._replace(kept=folder.shots(job.tasks[0]))
-        for job in jobs
-        if not job.tasks[0].settings.in_cloud
-    )
-    with progress("Running the points", len(jobs) - len(remote)) as advance:
-        for job, outcome in completed(executor, emulate, local):
-            folder.keep(job, outcome)
-            advance(1)
-    cloud.receive(sent, folder, wait)
-
-
 def _rehearse(
-    points: Sequence[Point], tasks: Sequence[Task], records: Records, jobs: Iterable[Job]
+    points: Sequence[Point],
+    tasks: Sequence[Task],
+    records: Records,
+    jobs: Iterable[Job],
+    folder: Folder,
 ) -> list[Row]:
     """The rows, with what is known of each point that is still to run."""
     forecasts: dict[str, Row] = {}
@@ -238,8 +196,7 @@ def _rehearse(
                 forecast |= {"backend_used": "classical"}
             elif settings.in_cloud:
                 cloud.rehearse(task, encoding, sequence)
-                earlier = records[task.key]
-                new = not earlier or earlier.status != "pending"
+                new = not (folder.path / counts_file(task)).exists()
                 forecast |= {"backend_used": settings.backend, "cloud_shots": settings.shots * new}
             else:
                 options = settings.model_dump(include={"backend", "shots"})

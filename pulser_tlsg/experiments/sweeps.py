@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
@@ -17,6 +18,7 @@ from pulser_tlsg.experiments.spec import SETTING_KEYS, Outline, Part, Settings, 
 from pulser_tlsg.experiments.values import UNITS, Count, Number
 
 MAX_POINTS = 10_000
+MAX_ALL_VALUES = 5_000_000
 IN_STEP = "in_step"
 OUTLINE_KEYS = [field.alias or name for name, field in Outline.model_fields.items()]
 
@@ -101,9 +103,9 @@ def expand(document: Document) -> tuple[Outline, list[Point]]:
     """The spec's outline, and its points: case by case, with the last swept setting fastest."""
     if not isinstance(document.data, dict):
         raise document.error((), "A spec is a mapping, with a line like 'problem: graph.csv'.")
-    given = {key: value for key, value in document.data.items() if key in OUTLINE_KEYS}
+    fields = {k: v for k, v in document.data.items() if k in OUTLINE_KEYS and v is not None}
     base = _changes(document, document.data, (), OUTLINE_KEYS)
-    outline = validated(Outline, {k: v for k, v in given.items() if v is not None}, document)
+    outline = validated(Outline, fields, document)
     common = _axes(document, outline.sweep, ("sweep",))
 
     cases: dict[str | None, tuple[list[Change], list[Axis]]] = {}
@@ -120,12 +122,20 @@ def expand(document: Document) -> tuple[Outline, list[Point]]:
         raise document.error(
             ("sweep",), f"The spec has {total:,} points, but the limit is {MAX_POINTS:,}. Split it."
         )
-    points = []
+    sizes = Counter(place[:k] for place in document.lines for k in range(1, len(place) + 1))
+    points, values = [], 0
     for case, (changes, axes) in cases.items():
         names = tuple(tuple(axis) for axis in axes)
         for steps in itertools.product(*(zip(*axis.values(), strict=True) for axis in axes)):
-            swept = _outermost_first(change for step in steps for change in _flattened(step))
-            points.append(_point(document, case, names, (*base, *changes, *swept)))
+            swept = (change for step in steps for change in _flattened(step))
+            given = [*base, *changes, *swept]
+            if (values := values + sum(sizes[change.place] for change in given)) > MAX_ALL_VALUES:
+                raise document.error(
+                    ("sweep",),
+                    f"The points' settings together pass {MAX_ALL_VALUES:,} values. Keep a large "
+                    "graph or layout in a file of its own.",
+                )
+            points.append(_point(document, case, names, _in_order(given)))
     return outline, points
 
 
@@ -136,7 +146,8 @@ def _changes(
     given = [Change(k, value, (*place, k)) for k, value in mapping.items() if k not in others]
     for change in given:
         _check_key(document, change.key, change.place, others)
-    changes, first = _outermost_first(_flattened(given)), {}
+    changes = list(_flattened(given))
+    first: dict[str, Place] = {}
     for change in changes:
         if first.setdefault(change.key, change.place) != change.place:
             line = document.lines[first[change.key]]
@@ -157,8 +168,25 @@ def _flattened(changes: Iterable[Change]) -> Iterator[Change]:
             yield Change(key, value, place)
 
 
-def _outermost_first(changes: Iterable[Change]) -> list[Change]:
-    return sorted(changes, key=lambda change: change.key.count("."))
+def _in_order(changes: Sequence[Change]) -> tuple[Change, ...]:
+    """Whole mappings before their parts, less the parts that a later mapping gives itself."""
+    kept = (
+        change
+        for index, change in enumerate(changes)
+        if not any(_gives(later, change.key) for later in changes[index + 1 :])
+    )
+    return tuple(sorted(kept, key=lambda change: change.key.count(".")))
+
+
+def _gives(change: Change, key: str) -> bool:
+    if not key.startswith(f"{change.key}."):
+        return False
+    value = spelled_out(change.value)
+    for name in key.removeprefix(f"{change.key}.").split("."):
+        if not isinstance(value, dict) or name not in value:
+            return False
+        value = value[name]
+    return True
 
 
 def _axes(document: Document, sweep: object, place: Place) -> list[Axis]:

@@ -38,7 +38,7 @@ class Units(NamedTuple):
                 f"{value!r} could mean two things. Write '2pi x {number} {unit}' for a frequency, "
                 "or give an angular one in rad/us."
             )
-        sizes = {None: "1", **(_HERTZ if turns else self.sizes)}
+        sizes, unit = {"": "1", **(_HERTZ if turns else self.sizes)}, unit or ""
         if number is None or unit not in sizes or (turns and not angular):
             units = ", ".join([*self.sizes, *["or as in '2pi x 4 MHz'"] * angular])
             raise ValueError(

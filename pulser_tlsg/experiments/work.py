@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import pulser
 
@@ -57,7 +57,7 @@ class Attempt:
     def message(self) -> str | None:
         """The error in words."""
         if self.error is None or isinstance(self.error, TLSGError):
-            return self.error and str(self.error)
+            return None if self.error is None else str(self.error)
         return f"{type(self.error).__name__}: {self.error}"
 
     def record(self, columns: dict[str, Cell]) -> PointRecord:
@@ -127,7 +127,9 @@ def find_embedding(request: tuple[Search, bool]) -> Embedding | str:
     return str(tried.message)
 
 
-def prepare(task: Task, embedding: Embedding | None) -> tuple[Encoding, pulser.Sequence | None]:
+def prepare(
+    task: Task, embedding: Embedding | None
+) -> tuple[Encoding, pulser.Sequence[Any] | None]:
     """A point's encoding, and its sequence unless it left nothing for the atoms."""
     options = task.settings.encoding.model_dump(exclude={"embedding", "layout"})
     if task.search and not len(task.search.problem.reduction):
@@ -172,7 +174,7 @@ def emulate(job: Job) -> Outcome:
     return Outcome(encoding, shots, sampling.warnings, records)
 
 
-def encoding_columns(encoding: Encoding, sequence: pulser.Sequence | None) -> dict[str, Cell]:
+def encoding_columns(encoding: Encoding, sequence: pulser.Sequence[Any] | None) -> dict[str, Cell]:
     """What is known of a point before it runs."""
     if sequence is None:
         return {"atoms": 0}

@@ -1,4 +1,5 @@
 import json
+from concurrent.futures import BrokenExecutor, ThreadPoolExecutor
 from unittest import mock
 
 import networkx as nx
@@ -7,7 +8,7 @@ import pytest
 from support.specs import PATH, contents, read_table, write_spec
 
 import pulser_tlsg as tlsg
-from pulser_tlsg.experiments import run, work
+from pulser_tlsg.experiments import dispatch, run, running, work
 
 NO_PLOTS = "plots: {}\n"
 
@@ -20,7 +21,9 @@ def sampled():
 
 def test_a_point_is_what_the_python_functions_give(tmp_path):
     graph = nx.path_graph("abc")
-    schedule = tlsg.Schedule([0, 0.2, 0.8, 1], [0, 1, 1, 0], [-1, -1, 1, 1])
+    schedule = tlsg.Schedule(
+        times=[0, 0.2, 0.8, 1], amplitude=[0, 1, 1, 0], detuning=[-1, -1, 1, 1]
+    )
     tlsg.save(schedule, tmp_path / "ramps.json")
     extra = "schedule: ramps.json\nnoise: {p_false_pos: 0.1}\nrepair: greedy\nbackend: qutip\n"
     report = run(write_spec(tmp_path, PATH, extra, NO_PLOTS))
@@ -107,6 +110,19 @@ def test_a_failed_point_ends_no_other_and_is_tried_again(tmp_path, sampled):
     assert report.failed == 1
     assert "Failed (shots 2): MemoryError: no room" in str(report)
     assert (run(spec, workers=1).failed, sampled.call_count) == (0, 4)
+
+
+def test_a_point_that_kills_its_worker_ends_no_other(tmp_path, monkeypatch):
+    def emulate_or_die(job):
+        if job.tasks[0].settings.shots == 2:
+            raise BrokenExecutor
+        return work.emulate(job)
+
+    monkeypatch.setattr(dispatch, "emulate", emulate_or_die)
+    monkeypatch.setattr(running, "open_executor", lambda **options: ThreadPoolExecutor(1))
+    rows = run(write_spec(tmp_path, PATH, NO_PLOTS, "sweep: {shots: [1, 2, 3]}")).rows
+    assert [row["status"] for row in rows] == ["done", "failed", "done"]
+    assert "worker was lost" in rows[1]["error"]
 
 
 def test_what_a_device_cannot_do_fails_only_its_points(tmp_path):

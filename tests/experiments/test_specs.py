@@ -93,6 +93,14 @@ def test_cases_change_settings_and_take_over_sweeps(tmp_path):
     ]
 
 
+def test_a_dotted_setting_holds_for_each_swept_mapping_that_lacks_it(tmp_path):
+    points = points_of(
+        tmp_path, "problem.type: cover\nsweep: {problem: [a.txt, {file: b.txt, type: clique}]}"
+    )
+    found = [(point.value("problem.file"), point.value("problem.type")) for point in points]
+    assert found == [("a.txt", "cover"), ("b.txt", "clique")]
+
+
 def test_each_seed_moves_its_own_stage(tmp_path):
     base, instance, embedding, shots = tasks_of(
         tmp_path,
@@ -195,8 +203,9 @@ def test_a_layout_of_ones_own_is_proved(tmp_path):
         tasks_of(tmp_path, EDGE, layout + "weights: [1, 1, 1, 1]}")
 
 
-def test_windows_files_are_read_alike(tmp_path):
+def test_windows_files_and_pasted_text_are_read_alike(tmp_path):
     (expected,) = points_of(tmp_path, PATH)
+    assert points_of(tmp_path, PATH.replace(" ", "\u00a0"))[0].settings == expected.settings
     for encoding in ("utf-8-sig", "utf-16"):
         (tmp_path / "other.yaml").write_bytes(PATH.replace("\n", "\r\n").encode(encoding))
         assert expand(load_document(tmp_path / "other.yaml"))[1][0].settings == expected.settings

@@ -9,7 +9,7 @@ from pulser_tlsg.errors import InputError, RunError, TLSGError, TLSGWarning
 from pulser_tlsg.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from pulser_tlsg.analysis import Result, decode, verify
+    from pulser_tlsg.analysis import Result, Verification, decode, verify
     from pulser_tlsg.embedding import Embedding, embed
     from pulser_tlsg.emulation import FastBackend, FastConfig, Shots, sample
     from pulser_tlsg.encoding import Encoding, encode
@@ -32,6 +32,7 @@ __all__ = [
     "Shots",
     "TLSGError",
     "TLSGWarning",
+    "Verification",
     "add_drive",
     "annealing_sequence",
     "decode",
@@ -50,7 +51,7 @@ __all__ = [
 
 # Pulser and Numba take seconds to import, so each name is imported on its first use.
 _NAMES_BY_MODULE = {
-    "analysis": ("Result", "decode", "verify"),
+    "analysis": ("Result", "Verification", "decode", "verify"),
     "embedding": ("Embedding", "embed"),
     "emulation": ("FastBackend", "FastConfig", "Shots", "sample"),
     "encoding": ("Encoding", "encode"),

@@ -34,3 +34,10 @@ def positive_number(name: str, value: object, unit: str = "") -> float:
         of_unit = f" of {unit}" if unit else ""
         raise InputError(f"{name} is {value!r}, but must be a positive number{of_unit}.")
     return float(value)
+
+
+def switch(name: str, value: object) -> bool:
+    """The value as a bool, if it is one. Text such as "no" would otherwise count as true."""
+    if isinstance(value, str) or value not in (True, False):
+        raise InputError(f"{name} is {value!r}, but must be True or False.")
+    return bool(value)

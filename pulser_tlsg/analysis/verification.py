@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from pulser_tlsg.analysis.reading import Meaning, Reader, as_rows
 from pulser_tlsg.analysis.scoring import Target, heaviest_set, proved_optimum
 from pulser_tlsg.analysis.verdict import Verification
+from pulser_tlsg.embedding.model import wiring_of
 from pulser_tlsg.emulation import drives
 from pulser_tlsg.encoding import Encoding
 from pulser_tlsg.errors import InputError
@@ -164,7 +165,7 @@ def _ideal_verdict(judge: _Judge, weights: Sequence[float]) -> tuple[bool | None
     watched = {end for edge in reader.edges if frozenset(edge) not in touching for end in edge}
     worths = whole_weights(reader.weights)
     groups = [Group(c.copies, worths[k], k in watched) for k, c in enumerate(reader.chains)]
-    neighbours = [set(around) for around in embedding.neighbours]
+    neighbours = [set(around) for around in wiring_of(embedding).neighbours]
     optima = distinct_optima(neighbours, weights[: len(embedding)], groups)
     if optima is None:
         return None, None

@@ -14,7 +14,7 @@ from pulser_tlsg.embedding.parts import Chain
 from pulser_tlsg.errors import InputError
 from pulser_tlsg.gadgets import Gadget
 from pulser_tlsg.lattice import TRIANGULAR, lattice_named
-from pulser_tlsg.options import one_of, positive_number, whole_number
+from pulser_tlsg.options import one_of, positive_number, switch, whole_number
 from pulser_tlsg.problems.base import Problem, as_problem, simple_graph
 
 METHODS = ("compact", "crossing")
@@ -65,7 +65,7 @@ def embed(
     >>> len(embed(nx.path_graph(4)))
     4
     """
-    options = EmbedOptions(method, lattice, bool(uniform), effort, seed)
+    options = EmbedOptions(method, lattice, switch("uniform", uniform), effort, seed)
     if isinstance(graph, nx.Graph):
         return embed_within(simple_graph(graph), options, None)
     problem = as_problem(graph)

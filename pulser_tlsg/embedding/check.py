@@ -11,44 +11,17 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Iterator
 from functools import lru_cache
-from typing import Protocol
 
 from networkx.utils import UnionFind
 
 from pulser_tlsg.embedding.joint_states import JointShape, best_by_pins
-from pulser_tlsg.embedding.parts import Chain, Joint, PlacedGadget
-from pulser_tlsg.lattice import Site
+from pulser_tlsg.embedding.wiring import Wiring
 
 LARGEST_SHIFT = 0.25
 """The paper's ε: the most that a vertex adds to its chain, in units of the gadgets' weights."""
 
 
-class Checkable(Protocol):
-    """What the checker reads of an embedding."""
-
-    @property
-    def vertices(self) -> tuple[object, ...]: ...
-    @property
-    def edges(self) -> tuple[tuple[int, int], ...]: ...
-    @property
-    def sites(self) -> tuple[Site, ...]: ...
-    @property
-    def chains(self) -> tuple[Chain, ...]: ...
-    @property
-    def gadgets(self) -> tuple[PlacedGadget, ...]: ...
-    @property
-    def method(self) -> str: ...
-    @property
-    def uniform(self) -> bool: ...
-    @property
-    def neighbours(self) -> tuple[tuple[int, ...], ...]: ...
-    @property
-    def vertex_of_copy(self) -> dict[int, int]: ...
-    @property
-    def joints(self) -> tuple[Joint, ...]: ...
-
-
-def defects(embedding: Checkable) -> list[str]:
+def defects(embedding: Wiring) -> list[str]:
     """Every broken rule, as far as the rules that come before it let it be tested."""
     stages = [(_graph, _ranges), (_roles,), (_negations, _gadget_borders, _contacts)]
     for rules in [*stages, (_trees, _gadget_logic)]:
@@ -57,7 +30,7 @@ def defects(embedding: Checkable) -> list[str]:
     return []
 
 
-def _graph(embedding: Checkable) -> Iterator[str]:
+def _graph(embedding: Wiring) -> Iterator[str]:
     order = len(embedding.vertices)
     if len(set(embedding.vertices)) < order:
         yield "a vertex is listed twice"
@@ -70,7 +43,7 @@ def _graph(embedding: Checkable) -> Iterator[str]:
             yield f"edge ({u}, {v}) is not a rising pair of vertex numbers"
 
 
-def _ranges(embedding: Checkable) -> Iterator[str]:
+def _ranges(embedding: Wiring) -> Iterator[str]:
     for site, count in Counter(embedding.sites).items():
         if count > 1:
             yield f"{count} atoms share the site {site}"
@@ -92,7 +65,7 @@ def _ranges(embedding: Checkable) -> Iterator[str]:
             yield f"a {gadget.name} has a weight that is not positive"
 
 
-def _roles(embedding: Checkable) -> Iterator[str]:
+def _roles(embedding: Wiring) -> Iterator[str]:
     roles = Counter(atom for chain in embedding.chains for atom in chain.copies + chain.negations)
     for gadget in embedding.gadgets:
         roles.update(atom for atom in gadget.atoms if atom not in gadget.pins)
@@ -107,7 +80,7 @@ def _roles(embedding: Checkable) -> Iterator[str]:
             yield f"vertex {vertex!r} has no copy"
 
 
-def _negations(embedding: Checkable) -> Iterator[str]:
+def _negations(embedding: Wiring) -> Iterator[str]:
     vertex_of = embedding.vertex_of_copy
     for vertex, chain in enumerate(embedding.chains):
         for atom in chain.negations:
@@ -118,7 +91,7 @@ def _negations(embedding: Checkable) -> Iterator[str]:
                 )
 
 
-def _gadget_borders(embedding: Checkable) -> Iterator[str]:
+def _gadget_borders(embedding: Wiring) -> Iterator[str]:
     for gadget in embedding.gadgets:
         inside = set(gadget.atoms)
         for atom in gadget.atoms:
@@ -126,7 +99,7 @@ def _gadget_borders(embedding: Checkable) -> Iterator[str]:
                 yield f"the {gadget.name} touches an outside atom from {embedding.sites[atom]}"
 
 
-def _contacts(embedding: Checkable) -> Iterator[str]:
+def _contacts(embedding: Wiring) -> Iterator[str]:
     vertex_of, names = embedding.vertex_of_copy, embedding.vertices
     touching = {
         (vertex, vertex_of[other])
@@ -142,7 +115,7 @@ def _contacts(embedding: Checkable) -> Iterator[str]:
             yield f"the edge between {names[u]!r} and {names[v]!r} has no contact"
 
 
-def _trees(embedding: Checkable) -> Iterator[str]:
+def _trees(embedding: Wiring) -> Iterator[str]:
     pieces = UnionFind()
     for joint in embedding.joints:
         for vertex, wire in zip(joint.vertices, joint.shape.wires, strict=True):
@@ -155,7 +128,7 @@ def _trees(embedding: Checkable) -> Iterator[str]:
             yield f"the chain of vertex {name!r} is broken"
 
 
-def _gadget_logic(embedding: Checkable) -> Iterator[str]:
+def _gadget_logic(embedding: Wiring) -> Iterator[str]:
     edges = set(embedding.edges)
     if embedding.method == "custom" and (
         embedding.uniform

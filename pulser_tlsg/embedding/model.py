@@ -3,19 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 
 import networkx as nx
 
 from pulser_tlsg.embedding.check import defects
-from pulser_tlsg.embedding.parts import Chain, Joint, PlacedGadget
+from pulser_tlsg.embedding.parts import Chain, PlacedGadget
+from pulser_tlsg.embedding.wiring import Wiring
 from pulser_tlsg.errors import InputError
 from pulser_tlsg.lattice import Lattice, Site, lattice_named
 from pulser_tlsg.options import whole_number
 from pulser_tlsg.problems.base import simple_graph
 
 MAX_CUSTOM_VERTICES = 16
+MAX_COORDINATE = 10**9
 _DEFECTS_SHOWN = 5
 
 
@@ -46,7 +48,7 @@ class Embedding:
     uniform: bool
 
     def __post_init__(self) -> None:
-        if found := defects(self):
+        if found := defects(self._wiring):
             more = len(found) - _DEFECTS_SHOWN
             listed = "; ".join(found[:_DEFECTS_SHOWN] + [f"and {more} more"] * (more > 0))
             raise InputError(f"The embedding does not stand for its graph: {listed}.")
@@ -62,6 +64,9 @@ class Embedding:
         lattice: str = "triangular",
     ) -> Embedding:
         """A layout of your own, proved by exact solution and read from its pins.
+
+        It takes the paper's weighting. Where the pins of adjacent vertices do not touch, a shot
+        may show both without breaking the blockade, and then counts as infeasible.
 
         Args:
             graph: The graph that it stands for, of at most 16 vertices.
@@ -128,42 +133,23 @@ class Embedding:
         masks = zip(self.vertices, self._copy_masks, strict=True)
         return frozenset(vertex for vertex, mask in masks if excited & mask == mask)
 
-    @cached_property
+    @property
     def bonds(self) -> tuple[tuple[int, int], ...]:
         """The pairs of atoms that blockade each other."""
-        return tuple(self.lattice.bonds(self.sites))
+        return self._wiring.bonds
 
     @cached_property
-    def neighbours(self) -> tuple[tuple[int, ...], ...]:
-        """For each atom, those that it blockades."""
-        around: list[list[int]] = [[] for _ in self.sites]
-        for i, j in self.bonds:
-            around[i].append(j)
-            around[j].append(i)
-        return tuple(map(tuple, around))
-
-    @cached_property
-    def vertex_of_copy(self) -> dict[int, int]:
-        """For each atom that is a copy, the index of its vertex."""
-        return {atom: vertex for vertex, chain in enumerate(self.chains) for atom in chain.copies}
-
-    @cached_property
-    def joints(self) -> tuple[Joint, ...]:
-        """The gadgets, then each negation as the paper's two NOT gadgets."""
-        wires = [
-            PlacedGadget("negation", (atom, *pins), (2, 1, 1), pins)
-            for chain in self.chains
-            for atom in chain.negations
-            for pins in [self.neighbours[atom]]
-        ]
-        return tuple(
-            Joint.of(gadget, self.neighbours, self.vertex_of_copy)
-            for gadget in (*self.gadgets, *wires)
-        )
+    def _wiring(self) -> Wiring:
+        return Wiring(**{field.name: getattr(self, field.name) for field in fields(self)})
 
     @cached_property
     def _copy_masks(self) -> tuple[int, ...]:
         return tuple(sum(1 << atom for atom in chain.copies) for chain in self.chains)
+
+
+def wiring_of(embedding: Embedding) -> Wiring:
+    """The embedding with its joints, as the checker has already worked them out."""
+    return embedding._wiring
 
 
 def numbered_edges(graph: nx.Graph) -> tuple[tuple[int, int], ...]:
@@ -176,8 +162,10 @@ def numbered_edges(graph: nx.Graph) -> tuple[tuple[int, int], ...]:
 def _as_site(site: Sequence[int]) -> Site:
     try:
         q, r = site
-        if q == int(q) and r == int(r):
+        if q == int(q) and r == int(r) and max(abs(q), abs(r)) <= MAX_COORDINATE:
             return int(q), int(r)
     except (TypeError, ValueError, OverflowError):
         pass
-    raise InputError(f"A site is a pair of whole numbers, but got {site!r}.")
+    raise InputError(
+        f"A site is a pair of whole numbers up to {MAX_COORDINATE:,}, but got {site!r}."
+    )

@@ -6,13 +6,13 @@ from typing import Annotated, Literal, cast
 
 from pydantic import Field, JsonValue
 
-from pulser_tlsg.embedding.model import Embedding
+from pulser_tlsg.embedding.model import MAX_COORDINATE, Embedding
 from pulser_tlsg.embedding.parts import Chain, PlacedGadget
 from pulser_tlsg.lattice import lattice_named
 from pulser_tlsg.storage import Record, pack_label, unpack_label
 
 Method = Literal["compact", "crossing", "custom"]
-Coordinate = Annotated[int, Field(ge=-(10**9), le=10**9)]
+Coordinate = Annotated[int, Field(ge=-MAX_COORDINATE, le=MAX_COORDINATE)]
 
 
 class ChainRecord(Record):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from itertools import pairwise
+from fractions import Fraction
 
 import networkx as nx
 import numpy as np
@@ -13,6 +13,7 @@ from scipy.spatial.distance import cdist
 
 from pulser_tlsg.embedding import Embedding
 from pulser_tlsg.embedding.api import EmbedOptions, embed_in_place
+from pulser_tlsg.embedding.model import wiring_of
 from pulser_tlsg.encoding.detunings import choose_detunings
 from pulser_tlsg.encoding.devices import AnyDevice, Limits, resolve_device
 from pulser_tlsg.encoding.fitting import embed_to_fit, usable_layout
@@ -23,7 +24,7 @@ from pulser_tlsg.encoding.weights import WEIGHTINGS
 from pulser_tlsg.errors import InputError, warn
 from pulser_tlsg.gadgets import Gadget
 from pulser_tlsg.lattice import lattice_named
-from pulser_tlsg.options import one_of, whole_number
+from pulser_tlsg.options import one_of, switch, whole_number
 from pulser_tlsg.problems.base import Problem, as_problem
 from pulser_tlsg.storage import FilePath
 
@@ -62,7 +63,7 @@ def encode(
         amplitude: The peak Rabi frequency, in rad/µs.
         detuning: The final global detuning, in rad/µs.
         weighting: ``"chain"`` weighs each chain by its vertex. ``"paper"`` gives all links one
-            strength and adds the weights as small shifts.
+            strength and adds the weights as small shifts, as a layout of your own always does.
         compensate: Adjust the local detunings to cancel the tails of the interaction.
         layout: Traps to use, such as a calibrated layout. Otherwise a new one is made.
         copies: How many distant replicas to place. Each is decoded by itself.
@@ -80,6 +81,8 @@ def encode(
     limits = Limits.of(resolve_device(device))
     one_of("weighting", weighting, WEIGHTINGS)
     copies = whole_number("copies", copies, least=1)
+    compensate, kernelize = switch("compensate", compensate), switch("kernelize", kernelize)
+    uniform = None if uniform is None else switch("uniform", uniform)
     layout = usable_layout(layout, limits)
     options = EmbedOptions(method or "compact", lattice or "triangular", False, effort, seed)
     problem = as_problem(problem)
@@ -109,14 +112,15 @@ def encode(
     if placement is None:
         return _without_atoms(problem, embedding, scales, weighting)
 
-    chosen_weighting = "paper" if embedding.method == "custom" else weighting
+    if one_detuning or embedding.method == "custom":
+        weighting = "uniform" if one_detuning else "paper"
     encoding = _with_detunings(
         problem,
         embedding,
         scales,
         placement,
-        weighting=None if one_detuning else chosen_weighting,
-        compensated=bool(compensate) and not one_detuning,
+        weighting=weighting,
+        compensated=compensate and not one_detuning,
     )
     _warn_of_limits(encoding, scales.blockade(encoding.spacing))
     return encoding
@@ -193,26 +197,26 @@ def _with_detunings(
     scales: Scales,
     placement: Placement,
     *,
-    weighting: str | None,
+    weighting: str,
     compensated: bool,
 ) -> Encoding:
     limits, copies = scales.limits, len(placement.trap_ids) // len(embedding)
     weights = _vertex_weights(problem.reduction, embedding)
-    if weighting is None and not all(weights):
+    if weighting == "uniform" and not all(weights):
         raise InputError(
             "The embedding has vertices that the problem leaves out, and only local detuning could "
             "keep them off. Make one with embed(problem, uniform=True), or leave it out."
         )
     amplitude, detuning = scales.drive(placement.spacing)
     headroom = limits.weakest_local_detuning / _MEAN_LOCAL_DETUNING
-    if weighting and headroom > detuning / 2:
+    if weighting != "uniform" and headroom > detuning / 2:
         raise InputError(
             f"A detuning of {detuning:.3g} rad/µs leaves {limits.device.name} no range for local "
             f"detunings. Set one of at least {2 * headroom:.3g} rad/µs."
         )
     index, level = {v: i for i, v in enumerate(embedding.vertices)}, problem.reference_states
     atoms = choose_detunings(
-        embedding,
+        wiring_of(embedding),
         weights,
         weighting=weighting,
         compensated=compensated,
@@ -234,7 +238,7 @@ def _with_detunings(
         atom_weights=tuple(atoms.ideal.tolist()) * copies,
         scale=float(f"{atoms.scale:.9g}"),
         resolution=float(f"{blur / atoms.scale / problem.weight_per_value:.6g}"),
-        weighting=weighting or "chain",
+        weighting=weighting,
         compensated=compensated,
         copies=copies,
         layout=placement.layout,
@@ -258,11 +262,17 @@ def _between_replicas(placement: Placement, copies: int, limits: Limits) -> floa
     """The most energy that one replica can feel from all the others, in rad/µs."""
     positions = np.asarray(placement.layout.coords)[list(placement.trap_ids)]
     replicas = positions.reshape(copies, -1, 2)
-    tails = (
-        (cdist(replica, np.delete(replicas, i, axis=0).reshape(-1, 2)) ** -6.0).sum()
+    distances = [
+        cdist(replica, np.delete(replicas, i, axis=0).reshape(-1, 2))
         for i, replica in enumerate(replicas)
-    )
-    return float(limits.device.interaction_coeff * max(tails))
+    ]
+    if (gap := min(apart.min(initial=np.inf) for apart in distances) / placement.spacing) < 1.99:
+        warn(
+            f"The layout has room for {copies} copies only {gap:.2f} spacings apart, so they feel "
+            "each other's tails and their shots are not quite independent. Leave the layout out "
+            "to have them placed further apart."
+        )
+    return float(limits.device.interaction_coeff * max((apart**-6.0).sum() for apart in distances))
 
 
 def _warn_of_limits(encoding: Encoding, blockade: float) -> None:
@@ -273,12 +283,23 @@ def _warn_of_limits(encoding: Encoding, blockade: float) -> None:
             "detuning or spacing."
         )
     problem = encoding.problem
-    weights = sorted({0, *(weight for _, weight in problem.reduction.nodes(data="weight"))})
-    steps = [b - a for a, b in pairwise(weights) if not math.isclose(a, b, rel_tol=1e-12)]
-    finest = min(steps) / problem.weight_per_value
-    if finest < encoding.resolution:
+    if _finest_step(problem.reduction) / problem.weight_per_value < encoding.resolution:
         warn(
-            f"The weights differ by as little as {finest:.3g}, but this encoding has a resolution "
-            f"of {encoding.resolution:.3g}: its lowest state may miss the optimum by that much. "
+            "The weights differ in finer steps than this encoding's resolution of "
+            f"{encoding.resolution:.3g}, so its lowest state may miss the optimum by that much. "
             "verify tells whether it does."
         )
+
+
+def _finest_step(graph: nx.Graph) -> float:
+    """The least by which two sums of the weights can differ, up to the rounding of floats."""
+    weights = {weight for _, weight in graph.nodes(data="weight")}
+    if not graph.number_of_edges():
+        return float(min(weights))
+    heaviest, steps = max(weights), 1
+    for weight in weights:
+        ratio = Fraction(weight / heaviest).limit_denominator(10**6)
+        steps = math.lcm(steps, ratio.denominator)
+        if steps > 10**6 or not math.isclose(ratio, weight / heaviest, rel_tol=1e-14):
+            return 0.0
+    return float(heaviest / steps)

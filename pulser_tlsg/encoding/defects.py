@@ -13,9 +13,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from pulser_tlsg.embedding import Embedding
 from pulser_tlsg.embedding.joint_states import saturated_states
 from pulser_tlsg.embedding.parts import Joint
+from pulser_tlsg.embedding.wiring import Wiring
 from pulser_tlsg.encoding.tails import Tails, Term, Vector, legal_states, sparse_rows
 
 
@@ -39,7 +39,7 @@ class _Defect(NamedTuple):
     """The vertices whose value is known. Every other counts at its worse value."""
 
 
-def find_defects(embedding: Embedding, tails: Tails) -> Defects:
+def find_defects(embedding: Wiring, tails: Tails) -> Defects:
     """Every joint's wrong states with the chains beyond it in step, and every missing atom."""
     # A layout of the user's own is one joint with too many states, and keeps its own margins.
     found = [] if embedding.method == "custom" else list(_Finder(embedding, tails).defects())
@@ -57,7 +57,7 @@ def find_defects(embedding: Embedding, tails: Tails) -> Defects:
 
 
 class _Finder:
-    def __init__(self, embedding: Embedding, tails: Tails) -> None:
+    def __init__(self, embedding: Wiring, tails: Tails) -> None:
         self.embedding, self.adjacent = embedding, tails.adjacent
         self.legal = [legal_states(joint, tails.adjacent) for joint in embedding.joints]
         self.joints_at: dict[int, list[int]] = defaultdict(list)

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pulser_tlsg.embedding import Embedding
 from pulser_tlsg.embedding.check import LARGEST_SHIFT
+from pulser_tlsg.embedding.wiring import Wiring
 from pulser_tlsg.encoding.compensation import compensate
 from pulser_tlsg.encoding.crosstalk import error_spread, levelling_trend, linear_trend
 from pulser_tlsg.encoding.defects import find_defects
@@ -21,6 +21,8 @@ LOYALTY = {"chain": 0.001, "paper": 2.0}
 
 DIGITS = 9
 """Detunings are rounded to this many decimals, so that a solver's dust does not count as a map."""
+ERROR_PER_ATOM = 1e-5
+"""In units of V: the far tails that are dropped, and Pulser's rounding of traps and maps."""
 
 
 class Detunings(NamedTuple):
@@ -35,10 +37,10 @@ class Detunings(NamedTuple):
 
 
 def choose_detunings(
-    embedding: Embedding,
+    embedding: Wiring,
     weights: Sequence[float],
     *,
-    weighting: str | None,
+    weighting: str,
     compensated: bool,
     blockade: float,
     detuning: float,
@@ -47,7 +49,7 @@ def choose_detunings(
 ) -> Detunings:
     """Weigh the atoms, and turn their weights into detunings of at most ``detuning``.
 
-    A ``weighting`` of None gives every atom the same. Each detuning either equals ``detuning`` or
+    The ``"uniform"`` weighting gives all atoms the same. Each detuning equals ``detuning`` or
     stays ``headroom`` below it, as devices cannot apply a very weak local detuning. ``level``
     lists sets of vertices that must tie.
     """
@@ -60,7 +62,7 @@ def choose_detunings(
         if trend is None:
             final, scale = ideal * top / ideal.max(), top / ideal.max()
         else:
-            loyalty = LOYALTY[str(weighting)]
+            loyalty = LOYALTY[weighting]
             final, scale = compensate(ideal, top / blockade, tails, trend, defects, loyalty)
             final, scale = final * blockade, scale * blockade
         below = np.round(detuning - final, DIGITS)
@@ -71,15 +73,15 @@ def choose_detunings(
     errors = tails.linear - tails.response.T @ (final - scale * ideal) / blockade
     scale *= ideal_per_weight
     error = error_spread(tails, errors, np.multiply(weights, scale / blockade))
-    error += defects.largest_gain(final / blockade)
+    error += defects.largest_gain(final / blockade) + ERROR_PER_ATOM * len(embedding)
     return Detunings(ideal, final, scale, error * blockade)
 
 
 def _ideal_weights(
-    embedding: Embedding, weights: Sequence[float], weighting: str | None
+    embedding: Wiring, weights: Sequence[float], weighting: str
 ) -> tuple[Vector, float]:
     """The atoms' weights, and what a chain gains for each unit of its vertex's weight."""
-    if weighting is None:
+    if weighting == "uniform":
         return np.full(len(embedding), weights[0]), 1.0
     if weighting == "paper":
         return paper_weights(embedding, weights), LARGEST_SHIFT / max(weights)

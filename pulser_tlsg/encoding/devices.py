@@ -24,20 +24,19 @@ from pulser_tlsg.storage import FilePath, read_json
 AnyDevice: TypeAlias = Device | VirtualDevice
 
 PAPER_AMPLITUDE = 2 * math.pi * 4
-MAX_ATOMS = 10_000
-"""Pulser compares every pair of atoms when it checks a register, so even a virtual one ends."""
+MAX_ATOMS = 5000
+"""Pulser compares every pair of traps when it checks a register, so even a virtual one ends."""
 
 VIRTUAL = VirtualDevice(
     name="Virtual",
     dimensions=2,
     rydberg_level=70,
-    max_layout_filling=1.0,
     channel_objects=(Rydberg.Global(None, None, max_duration=None),),
     dmm_objects=(DMM(max_duration=None),),
 )
 
-# QuEra's limits as Amazon Braket listed them in March 2025. Pulser has no words for the
-# rectangular field and the grids, so those are the constants below.
+# QuEra's limits, detection errors, T1 and T2* as Amazon Braket listed them in March 2025. Pulser
+# has no words for the rectangular field and the grids, so those are the constants below.
 AQUILA = Device(
     name="Aquila",
     dimensions=2,
@@ -51,6 +50,9 @@ AQUILA = Device(
     requires_layout=False,
     channel_objects=(Rydberg.Global(125.0, 15.8, max_duration=4000),),
     dmm_objects=(DMM(bottom_detuning=-125.0, total_bottom_detuning=-32000.0, max_duration=4000),),
+    noise_model=pulser.NoiseModel(
+        p_false_pos=0.05, p_false_neg=0.1, relaxation_rate=1 / 75, dephasing_rate=1 / 5
+    ),
 )
 AQUILA_FIELD = (75.0, 76.0)
 AQUILA_ROW_GAP = 4.0

@@ -36,7 +36,8 @@ class Encoding:
         atom_weights: Each atom's ideal weight, before compensation.
         scale: The energy of one unit of weight in the problem's reduction, in rad/µs.
         resolution: The least difference in the problem's value that the atoms still tell apart.
-        weighting: ``"chain"`` or ``"paper"``.
+            Their lowest state misses the optimum by no more.
+        weighting: ``"chain"``, ``"paper"``, or ``"uniform"`` where no local detuning is used.
         compensated: Whether the detunings cancel the tails of the interaction.
         copies: How many replicas the register holds, one after the other.
         layout: The traps; None if the problem left nothing for the atoms.
@@ -81,13 +82,12 @@ class Encoding:
         if self.trap_ids:
             replicas = f" in {self.copies} copies" if self.copies > 1 else ""
             tails = "compensated" if self.compensated else "not compensated"
-            local = f"{self.weighting} weighting" if self.detuning_map else "one for all atoms"
             rows |= {
                 "Atoms": f"{len(self.trap_ids)}{replicas}, {embedding.method} method, "
                 f"{embedding.lattice.name} lattice",
                 "Device": f"{self.device.name}, spacing {self.spacing:g} µm",
                 "Drive": f"Ω {self.amplitude:.4g} rad/µs, final Δ {self.detuning:.4g} rad/µs",
-                "Detunings": f"{local}, tails {tails}",
+                "Detunings": f"{self.weighting} weighting, tails {tails}",
                 "Resolution": f"{self.resolution:.2g} in the problem's value",
             }
         return "\n".join(f"{name:11} {text}" for name, text in rows.items())
@@ -108,7 +108,7 @@ class Encoding:
     def detuning_map(self) -> DetuningMap | None:
         """Under a local detuning of −Δ, gives each atom its own. None if they all share one."""
         shares = 1 - np.array(self.atom_detunings) / self.detuning
-        return self.map_of(shares) if shares.any() else None
+        return map_on(self.register, shares) if shares.any() else None
 
     @cached_property
     def positions(self) -> NDArray[np.float64]:
@@ -124,23 +124,23 @@ class Encoding:
         starts = [replica * len(self.embedding) for replica in range(self.copies)]
         return tuple((i + start, j + start) for start in starts for i, j in self.embedding.bonds)
 
-    @cached_property
+    @property
     def atom_graph(self) -> nx.Graph:
         """The blockade graph on the qubit ids, with each atom's ideal ``weight`` and ``pos``."""
         ids, graph = self._qubit_ids, nx.Graph()
         for qubit, weight, (x, y) in zip(ids, self.atom_weights, self.positions, strict=True):
             graph.add_node(qubit, weight=weight, pos=(float(x), float(y)))
         graph.add_edges_from((ids[i], ids[j]) for i, j in self.bonds)
-        return nx.freeze(graph)
+        return graph
 
     def readout(self, bits: str) -> Any:
         """The solution that one replica's bitstring spells, with ``1`` for Rydberg."""
+        if self.copies > 1 and isinstance(bits, str) and len(bits) == len(self.trap_ids):
+            raise InputError(
+                f"The bitstring holds {self.copies} replicas, but readout takes one of "
+                f"{len(self.embedding)} bits. decode splits whole shots."
+            )
         return self.problem.interpret(self.embedding.chosen(bits) - self._never_chosen)
-
-    def map_of(self, shares: NDArray[np.float64]) -> DetuningMap:
-        """A detuning map made from the register itself, so that it cannot miss an atom."""
-        by_qubit = dict(zip(self._qubit_ids, shares.tolist(), strict=True))
-        return self.register.define_detuning_map(by_qubit)
 
     @cached_property
     def _qubit_ids(self) -> list[str]:
@@ -180,6 +180,11 @@ class Encoding:
                 f"The local detunings add up to {-total:.5g} rad/µs, but {name} allows "
                 f"{bottom:.5g} rad/µs. Set a smaller detuning."
             )
+
+
+def map_on(register: pulser.Register, shares: NDArray[np.float64]) -> DetuningMap:
+    """A detuning map made from the register itself, so that it cannot miss an atom."""
+    return register.define_detuning_map(dict(zip(register.qubit_ids, shares.tolist(), strict=True)))
 
 
 def check_suits(embedding: Embedding, problem: Problem) -> None:

@@ -147,11 +147,11 @@ def _on_given_layout(
 ) -> Placement:
     _check_filling(scales.limits, layout, len(embedding), copies)
     lattice, pitches = embedding.lattice, _pitches(layout, scales)
-    for pitch, gap in product(pitches, GAPS if copies > 1 else GAPS[:1]):
+    for pitch, gap in product(pitches, (*GAPS, lattice.shortest_gap) if copies > 1 else GAPS[:1]):
         for trap_at in _lattices_in(layout, lattice, pitch):
             if tiled := tile(lattice, embedding.sites, list(trap_at), copies, gap):
                 return Placement(layout, tuple(trap_at[site] for site in tiled), pitch)
-    what = "the graph's" if copies == 1 else f"{copies} copies, two spacings apart, of the graph's"
+    what = "the graph's" if copies == 1 else f"{copies} separate copies of the graph's"
     raise DoesNotFit(
         f"The layout's {layout.number_of_traps} traps have no room for {what} {len(embedding)} "
         f"atoms on a {lattice.name} lattice of {pitches[0]:.4g} µm. Use a larger {lattice.name} "
@@ -166,7 +166,7 @@ def _check_filling(limits: Limits, layout: RegisterLayout, atoms: int, copies: i
     if least <= atoms * copies <= most:
         return
     enough = math.ceil(least / atoms)
-    remedy = f"Use --copies {enough}, or leave" if enough * atoms <= most else "Leave"
+    remedy = f"Try --copies {enough}, or leave" if enough * atoms <= most else "Leave"
     error = DoesNotFit if atoms > most else InputError
     raise error(
         f"On {device.name}, a layout of {traps} traps takes {least} to {most} atoms, but this has "

@@ -19,7 +19,7 @@ from pulser_tlsg.errors import InputError
 from pulser_tlsg.problems.records import ProblemRecord, problem_from_record, problem_to_record
 from pulser_tlsg.storage import Record
 
-Weighting = Literal["chain", "paper"]
+Weighting = Literal["chain", "paper", "uniform"]
 
 
 class LayoutRecord(Record):

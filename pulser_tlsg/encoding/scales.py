@@ -10,8 +10,10 @@ from pulser_tlsg.errors import InputError
 from pulser_tlsg.lattice import Lattice
 from pulser_tlsg.options import positive_number
 
-DETUNING_PER_BLOCKADE = 0.8
+DETUNING_PER_BLOCKADE = 0.9
 """Below 1, no state that breaks the blockade can be the lowest."""
+UNIFORM_DETUNING_PER_BLOCKADE = 0.8
+"""Without local detuning every bond is that close to breaking, and no range is needed."""
 DETUNING_PER_AMPLITUDE = 3.0
 LEAST_DETUNING_PER_BLOCKADE = 0.35
 """Below this the tails use up the range of detunings, so a layout is not squeezed further."""
@@ -20,7 +22,7 @@ SPACING_STEP = 0.02
 """In µm. Half a spacing then lies on Aquila's grid."""
 
 # The default schedule's mean amplitude, less a margin.
-_MEAN_AMPLITUDE = 0.7
+_MEAN_AMPLITUDE = 0.65
 
 
 def round_spacing(spacing: float, *, up: bool = False) -> float:
@@ -67,12 +69,12 @@ class Scales:
         """The spacing at which the largest amplitude anneals best."""
         amplitude = self.amplitude or self._most_amplitude
         detuning = min(DETUNING_PER_AMPLITUDE * amplitude, self.limits.max_detuning)
-        return self._spacing_for((self.detuning or detuning) / DETUNING_PER_BLOCKADE)
+        return self._spacing_for((self.detuning or detuning) / self._detuning_per_blockade)
 
     @property
     def snug_spacing(self) -> float:
         """The least spacing at which the detuning can still keep pace with the interactions."""
-        return self._squeezed(DETUNING_PER_BLOCKADE)
+        return self._squeezed(self._detuning_per_blockade)
 
     @property
     def least_spacing(self) -> float:
@@ -82,7 +84,9 @@ class Scales:
     def drive(self, spacing: float) -> tuple[float, float]:
         """The peak amplitude and the final detuning at a spacing, in rad/µs."""
         blockade = self.blockade(spacing)
-        detuning = self.detuning or min(DETUNING_PER_BLOCKADE * blockade, self.limits.max_detuning)
+        detuning = self.detuning or min(
+            self._detuning_per_blockade * blockade, self.limits.max_detuning
+        )
         most = self.limits.max_amplitude if self.spacing or self.detuning else self._most_amplitude
         amplitude = self.amplitude or min(detuning / DETUNING_PER_AMPLITUDE, most)
         if amplitude < self._least_amplitude:
@@ -94,6 +98,10 @@ class Scales:
                 "Leave it out to have it chosen, or set the amplitude too."
             )
         return amplitude, detuning
+
+    @property
+    def _detuning_per_blockade(self) -> float:
+        return DETUNING_PER_BLOCKADE if self.limits.dmm else UNIFORM_DETUNING_PER_BLOCKADE
 
     @property
     def _most_amplitude(self) -> float:

@@ -18,9 +18,9 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from pulser_tlsg.embedding import Embedding
 from pulser_tlsg.embedding.joint_states import best_by_pins
 from pulser_tlsg.embedding.parts import Joint
+from pulser_tlsg.embedding.wiring import Wiring
 from pulser_tlsg.encoding.choices import Choices
 
 Term: TypeAlias = frozenset[int]
@@ -48,7 +48,7 @@ class Tails:
     """What each two terms add together, unless they conflict or make a term of their own."""
 
     @classmethod
-    def of(cls, embedding: Embedding) -> Tails:
+    def of(cls, embedding: Wiring) -> Tails:
         """Expand the tail energy of an embedding's legal states."""
         adjacent = _adjacency(embedding)
         columns = _occupations(embedding, adjacent)
@@ -105,7 +105,7 @@ def sparse_rows(rows: Iterable[Mapping[int, float]], width: int) -> sparse.csr_a
     return sparse.csr_array((values, columns, starts), shape=(len(rows), width))
 
 
-def _adjacency(embedding: Embedding) -> tuple[frozenset[int], ...]:
+def _adjacency(embedding: Wiring) -> tuple[frozenset[int], ...]:
     around: list[set[int]] = [set() for _ in embedding.vertices]
     for u, v in embedding.edges:
         around[u].add(v)
@@ -118,7 +118,7 @@ def _is_independent(chosen: Term, adjacent: tuple[frozenset[int], ...]) -> bool:
 
 
 def _occupations(
-    embedding: Embedding, adjacent: tuple[frozenset[int], ...]
+    embedding: Wiring, adjacent: tuple[frozenset[int], ...]
 ) -> dict[Term, dict[int, int]]:
     """What each term adds to each atom's occupation, by inclusion and exclusion in each joint."""
     columns = {
@@ -141,7 +141,7 @@ def _occupations(
     return columns
 
 
-def _pair_tails(embedding: Embedding) -> sparse.csr_array:
+def _pair_tails(embedding: Wiring) -> sparse.csr_array:
     lattice, size = embedding.lattice, len(embedding)
     points = lattice.positions(embedding.sites)
     first, second = KDTree(points).query_pairs(REACH + 1e-6, output_type="ndarray").T

@@ -10,15 +10,15 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import linprog
 
-from pulser_tlsg.embedding import Embedding
 from pulser_tlsg.embedding.check import LARGEST_SHIFT
 from pulser_tlsg.embedding.joint_states import JointShape, best_by_pins, saturated_states
+from pulser_tlsg.embedding.wiring import Wiring
 from pulser_tlsg.errors import InputError
 
 WEIGHTINGS = ("chain", "paper")
 
 
-def paper_weights(embedding: Embedding, weights: Sequence[float]) -> NDArray[np.float64]:
+def paper_weights(embedding: Wiring, weights: Sequence[float]) -> NDArray[np.float64]:
     """The gadgets' own weights (δ = 1), and on one copy of each vertex a shift ε for its weight."""
     atoms = np.zeros(len(embedding))
     for joint in embedding.joints:
@@ -29,7 +29,7 @@ def paper_weights(embedding: Embedding, weights: Sequence[float]) -> NDArray[np.
     return atoms
 
 
-def chain_weights(embedding: Embedding, weights: Sequence[float]) -> NDArray[np.float64]:
+def chain_weights(embedding: Wiring, weights: Sequence[float]) -> NDArray[np.float64]:
     """Each atom of a chain weighs as its vertex, and gadgets add the least that holds them.
 
     A whole chain then gains its vertex's weight, and no part of one gains anything.

@@ -90,7 +90,8 @@ class Scene:
 
     def diameters(self) -> Points:
         """Each atom's size on paper, in spacings."""
-        is_pin = [atom in self.embedding.vertex_of_copy for atom in range(len(self.embedding))]
+        copies = {atom for chain in self.embedding.chains for atom in chain.copies}
+        is_pin = [atom in copies for atom in range(len(self.embedding))]
         return np.where(is_pin * len(self.replicas), PIN_DIAMETER, OTHER_DIAMETER)
 
     def owners(self) -> list[int]:

@@ -7,12 +7,13 @@ from collections.abc import Sequence
 from itertools import pairwise
 
 import numpy as np
-from numpy.typing import NDArray
 import pulser
+from numpy.typing import NDArray
 from pulser.waveforms import CompositeWaveform, RampWaveform, Waveform
 
 from pulser_tlsg.encoding import Encoding
 from pulser_tlsg.encoding.devices import AQUILA_SHORTEST_PIECE, AnyDevice, Limits
+from pulser_tlsg.encoding.model import map_on
 from pulser_tlsg.errors import InputError, warn
 from pulser_tlsg.options import positive_number
 from pulser_tlsg.pulses.drive import (
@@ -53,15 +54,17 @@ def annealing_sequence(
         )
     amplitude = np.multiply(schedule.amplitude, encoding.amplitude)
     detuning, local = np.multiply(schedule.detuning, final), None
-    warn_unless_ends_at(encoding, "detuning", detuning[-1], final)
+    # The atoms stop following the detuning where the amplitude ends.
+    end = np.flatnonzero(amplitude)[-1] + 1
+    warn_unless_ends_at(encoding, "detuning", detuning[end], final)
 
     if detuning_map is not None:
         shape = np.array(schedule.local_detuning)
-        warn_unless_ends_at(encoding, "local detuning", shape[-1] * final, -final)
+        warn_unless_ends_at(encoding, "local detuning", shape[end] * final, -final)
         depths = final - np.array(encoding.atom_detunings)
         if lift := _lift(depths, _ramps(corners, shape), limits):
             # What the global detuning gains here, every atom's local detuning takes back.
-            detuning_map = encoding.map_of((depths + lift) / (final + lift))
+            detuning_map = map_on(encoding.register, (depths + lift) / (final + lift))
             detuning = detuning - lift * shape
         local = _ramps(corners, shape * (final + lift))
 

@@ -20,7 +20,7 @@ from pulser_tlsg.errors import InputError, warn
 CHANNEL = "global"
 
 # How far the final detuning may be off, as a share of the encoding's, before it is another problem.
-_END_TOLERANCE = 1e-3
+_END_TOLERANCE = 5e-3
 
 
 def empty_sequence(encoding: Encoding) -> pulser.Sequence:
@@ -63,7 +63,14 @@ def add_drive(
             with warnings.catch_warnings(action="ignore"):
                 play(empty_sequence(encoding), encoding, pulse, local)
         play(sequence, encoding, pulse, local)
-    if (end := _last_value(detuning)) is not None:
+    if isinstance(pulse, pulser.Pulse):
+        # The atoms stop following the detuning where the amplitude ends.
+        driven = np.flatnonzero(pulse.amplitude.samples.as_array(detach=True))
+        last = min(driven.max(initial=0) + 1, pulse.duration - 1)
+        end: float | None = float(pulse.detuning.samples.as_array(detach=True)[last])
+    else:
+        end = _last_value(detuning)
+    if end is not None:
         warn_unless_ends_at(encoding, "detuning", end, encoding.detuning)
 
 

@@ -10,10 +10,10 @@ from itertools import pairwise
 from pulser_tlsg.errors import InputError
 
 _DEFAULT = {
-    "times": (0.0, 0.04, 0.15, 0.55, 0.9, 1.0),
-    "amplitude": (0.0, 1.0, 1.0, 1.0, 0.3, 0.0),
-    "detuning": (-0.8, -0.8, 0.0, 0.8, 1.0, 1.0),
-    "local_detuning": (-0.5, -0.5, -0.5, -0.9, -1.0, -1.0),
+    "times": (0.0, 0.06, 0.18, 0.27, 0.53, 0.68, 0.87, 1.0),
+    "amplitude": (0.0, 0.6, 0.8, 1.0, 1.0, 0.75, 0.2, 0.0),
+    "detuning": (-0.95, -0.65, -0.05, 0.25, 0.83, 0.95, 1.0, 1.0),
+    "local_detuning": (0.0, 0.0, -0.25, -0.55, -0.95, -1.0, -1.0, -1.0),
 }
 
 
@@ -39,6 +39,7 @@ class Schedule:
 
     def __init__(
         self,
+        *,
         times: Iterable[float] | None = None,
         amplitude: Iterable[float] | None = None,
         detuning: Iterable[float] | None = None,

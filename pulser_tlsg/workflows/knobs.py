@@ -44,7 +44,8 @@ class Knobs:
             start.detuning + DETUNING_STEP * self._shifts(detuning, first=0),
             np.minimum(start.local_detuning + DETUNING_STEP * self._shifts(local, first=0), 0),
         )
-        return Schedule(*(values.round(DECIMALS) for values in series))
+        times, amplitude, detuning, local = (values.round(DECIMALS) for values in series)
+        return Schedule(times=times, amplitude=amplitude, detuning=detuning, local_detuning=local)
 
     @property
     def _end_of_drive(self) -> int:

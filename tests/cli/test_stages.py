@@ -85,7 +85,9 @@ def test_every_plain_flag_reaches_python(command, monkeypatch):
 
 def test_files_stand_for_pythons_objects():
     noise = pulser.NoiseModel(p_false_neg=0.3)
-    schedule = tlsg.Schedule([0, 0.2, 0.8, 1], [0, 1, 1, 0], [-1, -1, 1, 1])
+    schedule = tlsg.Schedule(
+        times=[0, 0.2, 0.8, 1], amplitude=[0, 1, 1, 0], detuning=[-1, -1, 1, 1]
+    )
     Path("noise.json").write_text(noise.to_abstract_repr())
     tlsg.save(schedule, "schedule.json")
     assert answer("encode", "path.txt", "--method", "crossing", "-o", "e.json")["vertices"] == 3
@@ -128,7 +130,7 @@ def test_an_encoding_is_piped_to_verify():
 
 
 def test_verify_fails_on_a_sequence_that_poses_another_problem():
-    backwards = tlsg.Schedule([0, 0.5, 1], [0, 1, 0], [-0.5, -0.5, -0.5])
+    backwards = tlsg.Schedule(times=[0, 0.5, 1], amplitude=[0, 1, 0], detuning=[-0.5, -0.5, -0.5])
     with pytest.warns(tlsg.TLSGWarning):
         sequence = tlsg.annealing_sequence(sample("encoding"), schedule=backwards)
     Path("sequence.json").write_text(sequence.to_abstract_repr())

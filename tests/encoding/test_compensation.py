@@ -6,6 +6,7 @@ import pytest
 from support.brute import best_weight, lowest_state, random_weighted_graph, real_energies, weight_of
 
 import pulser_tlsg as tlsg
+from pulser_tlsg.embedding.model import wiring_of
 from pulser_tlsg.encoding import crosstalk
 from pulser_tlsg.encoding.tails import Tails
 from pulser_tlsg.gadgets import library
@@ -17,7 +18,7 @@ def legal_states(graph, encoding):
     """Each independent set, and the heaviest atoms that read as it, found by networkx."""
     atoms, embedding = encoding.atom_graph, encoding.embedding
     names = list(atoms)
-    copies = {names[atom] for atom in embedding.vertex_of_copy}
+    copies = {names[atom] for chain in embedding.chains for atom in chain.copies}
     for chosen in [[], *nx.enumerate_all_cliques(nx.complement(graph))]:
         excited = {names[atom] for v in chosen for atom in embedding.chains[v].copies}
         free = atoms.subgraph(set(atoms) - copies - nx.node_boundary(atoms, excited))
@@ -47,7 +48,7 @@ def test_the_resolution_bounds_the_loss_of_the_lowest_legal_state(lattice, weigh
 
 
 def test_the_estimate_for_large_graphs_is_near_the_listed_spread(monkeypatch):
-    tails = Tails.of(tlsg.embed(nx.petersen_graph(), method="crossing"))
+    tails = Tails.of(wiring_of(tlsg.embed(nx.petersen_graph(), method="crossing")))
     errors = np.random.default_rng(0).normal(0, 0.01, len(tails.terms))
     listed = crosstalk.error_spread(tails, errors, np.ones(10))
     monkeypatch.setattr(crosstalk, "MAX_LISTED", 1)
@@ -79,8 +80,15 @@ def test_the_rows_of_a_gadget_tie_under_the_tails(gadget):
     assert encoding.readout(lowest_state(sequence)) in gadget.ground_states
 
 
-def test_weights_finer_than_the_resolution_warn():
-    graph = nx.house_graph()
-    nx.set_node_attributes(graph, dict(enumerate([1, 1, 1, 1, 1.0001])), "weight")
-    with pytest.warns(tlsg.TLSGWarning, match=r"differ by as little as 0\.0001"):
-        assert 0.0001 < tlsg.encode(graph).resolution < 0.2
+@pytest.mark.parametrize("weights", [[1, 1, 1, 1, 1.0001], [3, 3, 2.001, 2.001, 2.001]], ids=str)
+def test_weights_finer_than_the_resolution_warn_also_if_only_their_sums_are_close(weights):
+    graph = nx.complete_bipartite_graph(2, 3)
+    nx.set_node_attributes(graph, dict(enumerate(weights)), "weight")
+    with pytest.warns(tlsg.TLSGWarning, match="finer steps than this encoding's resolution"):
+        assert 0.003 < tlsg.encode(graph).resolution < 0.2
+
+
+def test_weights_in_coarse_steps_do_not_warn():
+    graph = nx.complete_bipartite_graph(2, 3)
+    nx.set_node_attributes(graph, dict(enumerate([1 / 3, 1, 0.1 + 0.2 + 0.7, 2 / 3, 2])), "weight")
+    assert tlsg.encode(graph).resolution < 1 / 3

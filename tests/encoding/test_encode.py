@@ -116,6 +116,7 @@ def test_an_embedding_that_does_not_suit_is_refused(other, options, cause):
         ({"spacing": 4}, "at least 5 µm"),
         ({"spacing": 20}, "suits an amplitude"),
         ({"weighting": "chains"}, "Did you mean 'chain'"),
+        ({"compensate": "no"}, "True or False"),
         ({"copies": 0}, "at least 1"),
         ({"layout": "calibrated"}, "RegisterLayout"),
     ],

@@ -66,6 +66,17 @@ def test_a_calibrated_layout_asks_for_enough_copies_and_takes_them():
     assert nx.number_connected_components(blockade_graph(encoding)) == 6
 
 
+def test_replicas_that_a_calibrated_layout_crowds_together_warn():
+    device, graph = fresnel(), nx.complete_bipartite_graph(2, 3)
+    with pytest.warns(tlsg.TLSGWarning, match=r"only 1\.73 spacings apart"):
+        encoding = tlsg.encode(
+            graph, device=device, layout=device.pre_calibrated_layouts[0], copies=4
+        )
+    assert nx.number_connected_components(blockade_graph(encoding)) == 4
+    with pytest.raises(tlsg.InputError, match="readout takes one of 13 bits"):
+        encoding.readout("0" * 52)
+
+
 def test_a_campaign_shares_one_layout():
     layout = tlsg.encode(TRIANGLE).register.layout
     assert tlsg.encode(DIAMOND, layout=layout).register.layout == layout

@@ -67,7 +67,12 @@ def test_a_late_local_detuning_is_played_the_same_on_a_device_with_a_threshold()
     graph = nx.empty_graph(2)
     nx.set_node_attributes(graph, {0: 20, 1: 19}, "weight")
     encoding = tlsg.encode(graph, method="crossing")
-    schedule = tlsg.Schedule([0, 0.1, 0.9, 1], [0, 1, 1, 0], [-1, -1, 1, 1], [0, 0, 0, -1])
+    schedule = tlsg.Schedule(
+        times=[0, 0.1, 0.9, 1],
+        amplitude=[0, 1, 1, 0],
+        detuning=[-1, -1, 1, 1],
+        local_detuning=[0, 0, 0, -1],
+    )
     played = played_detunings(tlsg.annealing_sequence(encoding, duration=1000, schedule=schedule))
     assert played[500] == pytest.approx([0, 0], abs=MAP_ROUNDING)
     assert played[-1] == pytest.approx(encoding.atom_detunings, abs=MAP_ROUNDING)
@@ -93,8 +98,22 @@ def test_a_duration_off_the_clock_is_lengthened(encoding):
         ({"duration": 16}, "shortest piece"),
         ({"duration": math.nan}, "positive number"),
         ({"schedule": "linear"}, "must be a Schedule"),
-        ({"schedule": tlsg.Schedule([0, 0.5, 1], [0, 1, 0], [-9, 0, 1])}, "refuses the drive"),
-        ({"schedule": tlsg.Schedule([0, 0.5, 1], [0, 0.1, 0], [-1, 0, 1])}, "average amplitude"),
+        (
+            {
+                "schedule": tlsg.Schedule(
+                    times=[0, 0.5, 1], amplitude=[0, 1, 0], detuning=[-9, 0, 1]
+                )
+            },
+            "refuses the drive",
+        ),
+        (
+            {
+                "schedule": tlsg.Schedule(
+                    times=[0, 0.5, 1], amplitude=[0, 0.1, 0], detuning=[-1, 0, 1]
+                )
+            },
+            "average amplitude",
+        ),
     ],
 )
 def test_what_the_device_cannot_play_is_refused(encoding, options, cause):
@@ -117,16 +136,26 @@ def test_what_the_device_cannot_play_is_refused(encoding, options, cause):
 )
 def test_bad_schedules_are_refused(series, cause):
     with pytest.raises(tlsg.InputError, match=cause):
-        tlsg.Schedule(*series)
+        tlsg.Schedule(**dict(zip(vars(tlsg.Schedule()), series, strict=False)))
 
 
 def test_a_drive_that_ends_elsewhere_warns(encoding):
     with pytest.warns(tlsg.TLSGWarning, match="another problem") as caught:
         tlsg.add_drive(tlsg.empty_sequence(encoding), encoding, **waveforms(encoding, end=0.5))
     assert caught[0].filename == __file__
-    schedule = tlsg.Schedule([0, 0.5, 1], [0, 1, 0], [-1, 0, 0.5])
+    schedule = tlsg.Schedule(times=[0, 0.5, 1], amplitude=[0, 1, 0], detuning=[-1, 0, 0.5])
     with pytest.warns(tlsg.TLSGWarning, match="another problem"):
         tlsg.annealing_sequence(encoding, schedule=schedule)
+
+
+def test_a_drive_whose_amplitude_stops_before_the_final_detuning_warns(encoding):
+    early = tlsg.Schedule(times=[0, 0.2, 0.6, 1], amplitude=[0, 1, 0, 0], detuning=[-1, -1, 0.1, 1])
+    with pytest.warns(tlsg.TLSGWarning, match="another problem"):
+        tlsg.annealing_sequence(encoding, schedule=early)
+    halves = pulser.ConstantWaveform(500, 8), pulser.ConstantWaveform(500, 0)
+    drive = waveforms(encoding) | {"amplitude": pulser.CompositeWaveform(*halves)}
+    with pytest.warns(tlsg.TLSGWarning, match="another problem"):
+        tlsg.add_drive(tlsg.empty_sequence(encoding), encoding, **drive)
 
 
 def test_a_parametrized_drive_builds_and_serializes(encoding):

@@ -62,7 +62,9 @@ def test_labels_of_any_hashable_type_come_back_as_given(seed):
 
 def test_solve_is_the_four_steps_with_one_seed():
     problem, embedding = sample("problem"), sample("embedding")
-    schedule = tlsg.Schedule([0, 0.2, 0.8, 1], [0, 1, 1, 0], [-1, -1, 1, 1])
+    schedule = tlsg.Schedule(
+        times=[0, 0.2, 0.8, 1], amplitude=[0, 1, 1, 0], detuning=[-1, -1, 1, 1]
+    )
     encoding = tlsg.encode(problem, embedding=embedding, amplitude=10)
     sequence = tlsg.annealing_sequence(encoding, duration=600, schedule=schedule)
     by_steps = tlsg.decode(encoding, tlsg.sample(sequence, shots=90, seed=5), repair="greedy")

@@ -12,7 +12,9 @@ from pulser_tlsg.workflows.knobs import Knobs
 from pulser_tlsg.workflows.standings import INFEASIBLE, clearly_better, standings
 
 # Its sweep is over before the drive is strong.
-HASTY = tlsg.Schedule([0, 0.05, 0.2, 0.8, 1], [0, 0.3, 0.5, 0.5, 0], [-0.8, -0.6, 0.9, 1, 1])
+HASTY = tlsg.Schedule(
+    times=[0, 0.05, 0.2, 0.8, 1], amplitude=[0, 0.3, 0.5, 0.5, 0], detuning=[-0.8, -0.6, 0.9, 1, 1]
+)
 
 
 def weighted_path():
@@ -106,7 +108,11 @@ def test_drift_between_runs_counts_as_noise():
 
 def test_a_long_schedule_has_few_knobs_and_keeps_its_end():
     times = np.linspace(0, 1, 41)
-    start = tlsg.Schedule(times, np.interp(times, [0, 0.3, 0.9], [0, 1, 0]).round(9), 2 * times - 1)
+    start = tlsg.Schedule(
+        times=times,
+        amplitude=np.interp(times, [0, 0.3, 0.9], [0, 1, 0]).round(9),
+        detuning=2 * times - 1,
+    )
     knobs = Knobs(start, has_local_detuning=True)
     changed = knobs.schedule_at(np.random.default_rng(0).normal(size=len(knobs)))
     assert len(knobs) == 24

@@ -1,8 +1,9 @@
 """A layout on a patch of the lattice, with its cost kept up to date and its changes undoable.
 
-Between moves, every negation touches two copies of its chain and nothing else, the body of a
-crossing touches its own pins and nothing else, and copies touch only along edges. A site is an
-index into a rhombus of cells, whose rim is closed so that no look around a site leaves it.
+Between moves, every negation touches two copies of its chain (three in a fork, which is the
+branch gadget) and nothing else, the body of a crossing touches its own pins and nothing else, and
+copies touch only along edges. A site is an index into a rhombus of cells, whose rim is closed so
+that no look around a site leaves it.
 """
 
 from __future__ import annotations
@@ -10,16 +11,24 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from pulser_tlsg.embedding.compact.poses import FULL_CHARGE, Catalogue
 from pulser_tlsg.embedding.compact.task import Task
-from pulser_tlsg.embedding.compact.tools import Integers, Record, Table, entry, inner, new_state
+from pulser_tlsg.embedding.compact.tools import (
+    Integers,
+    Record,
+    Table,
+    entry,
+    inlined,
+    inner,
+    new_state,
+    wide,
+)
 from pulser_tlsg.lattice import TRIANGULAR
 
-EMPTY, COPY, NEGATION, BODY = range(4)
-NONE = -1
-RIM = 7
+EMPTY, COPY, NEGATION, BODY = map(wide, range(4))
+NONE = wide(-1)
+RIM = 8
 
 # Offsets by rising distance. The first BALL[k] lie within 0, 1, √3, 2, √7, 3, √12 and √13.
 _AROUND = sorted(
@@ -54,19 +63,22 @@ _CELL = np.dtype(
     ],
     align=True,
 )
+_CHARGE = np.dtype([("owner", "i2"), ("partner", "i2"), ("first", "i2"), ("second", "i2")], True)
 _CHAIN = np.dtype([("head", "i8"), ("copies", "i8"), ("last_site", "i8"), ("changed", "?")], True)
 _PAIR = np.dtype([("adjacent", "?"), ("contacts", "i2"), ("crosstalk", "i4")], align=True)
 _VISIT = np.dtype([("search", "i8"), ("came_from", "i4"), ("length", "i2"), ("cost", "i2")], True)
-_COUNTERS = ("atoms", "crosstalk", "logged", "changes", "pieces", "search", "width", "best_atoms")
-_STATE = [
-    *((name, "i8") for name in _COUNTERS),
-    *((name, "f8") for name in ("pull", "crosstalk_weight", "best_cost")),
-    ("steps", "i8", 6),
-    ("tune", "f8", 16),
-    ("move", "i8"),
-    ("stats", "i8", (8, 4)),
-    ("around", "i8", len(_AROUND)),
+_TOTALS = [("atoms", "i8"), ("forks", "i8"), ("crosstalk", "i8"), ("pull", "f8")]
+_SETTINGS = [("crosstalk_weight", "f8"), ("may_fork", "?"), ("fork_cost", "f8")]
+_MOVE = [
+    ("logged", "i8"),
+    ("changes", "i8"),
+    ("settled", "?"),  # whether the crosstalk counts this move's edits
+    ("stuck", "i8"),  # how far the last failed route got
+    ("pieces", "i8"),  # the last number given to a piece or a region
+    ("search", "i8"),
 ]
+_GEOMETRY = [("width", "i8"), ("steps", "i8", 6), ("around", "i8", len(_AROUND))]
+_STATE = [*_TOTALS, *_SETTINGS, *_MOVE, *_GEOMETRY, ("best_cost", "f8"), ("best_atoms", "i8")]
 
 
 class Board(NamedTuple):
@@ -74,6 +86,8 @@ class Board(NamedTuple):
 
     state: Record
     cells: Table
+    charges: Table
+    """For each site, how the atom that the crosstalk counts there follows its two vertices."""
     chains: Table
     pairs: Table
     neighbours: Integers
@@ -89,10 +103,8 @@ class Board(NamedTuple):
     scratch: Integers
 
 
-def new_board(
-    task: Task, crossings: Catalogue, radius: int, rng: np.random.Generator
-) -> tuple[Board, NDArray[np.float64]]:
-    """An empty board that is open for |q|, |r| ≤ radius, and the position of each of its sites."""
+def new_board(task: Task, crossings: Catalogue, radius: int, rng: np.random.Generator) -> Board:
+    """An empty board that is open for |q|, |r| ≤ radius."""
     width = 2 * (radius + RIM) + 1
     state = new_state(_STATE, rng)
     state["width"], state["best_cost"] = width, np.inf
@@ -105,9 +117,10 @@ def new_board(
     chains["head"], chains["last_site"] = NONE, len(cells) // 2
     pairs = np.zeros((task.order, task.order), _PAIR)
     pairs["adjacent"] = task.adjacent
-    board = Board(
+    return Board(
         state,
         cells,
+        np.zeros(len(cells), _CHARGE),
         chains,
         pairs,
         task.neighbours,
@@ -119,7 +132,6 @@ def new_board(
         visits=np.zeros(2 * len(cells), _VISIT),
         scratch=np.zeros(2 * len(cells) + 1, np.int64),
     )
-    return board, np.column_stack([q, r]) @ TRIANGULAR.positions([(1, 0), (0, 1)])
 
 
 def room_for_atoms(board: Board) -> Table:
@@ -127,47 +139,39 @@ def room_for_atoms(board: Board) -> Table:
     return np.zeros(len(board.cells), ATOM)
 
 
-@inner
+@entry
 def cost(state: Record) -> float:
-    """Atoms, plus their pull to the middle, plus the crosstalk between strangers."""
-    return float(
-        state.atoms + state.pull + state.crosstalk_weight * state.crosstalk / CROSSTALK_UNIT
-    )
+    """Atoms, plus their pull to the middle, plus forks and the crosstalk between strangers."""
+    crosstalk = state.crosstalk_weight * state.crosstalk / CROSSTALK_UNIT
+    return float(state.atoms + state.pull + state.fork_cost * state.forks + crosstalk)
 
 
-@inner
+@inlined
 def site_at(board: Board, q: int, r: int) -> int:
     """The site of these coordinates."""
     return int(len(board.cells) // 2 + q + r * board.state.width)
 
 
-@inner
+@inlined
 def offset_of(board: Board, part: int) -> int:
     """From the middle of a crossing to one of its atoms."""
     return int(board.parts[part].q + board.parts[part].r * board.state.width)
 
 
-@inner
+@inlined
 def pin_of(board: Board, body_site: int, pin: int) -> int:
     """The site of a pin of the crossing whose body has this site."""
-    part = np.int64(board.cells[body_site].part)
+    part = wide(board.cells[body_site].part)
     return body_site - offset_of(board, part) + offset_of(board, board.parts[part].first + pin)
 
 
-@inner
+@inlined
 def mark_changed(board: Board, vertex: int) -> None:
     """Have the vertex's chain looked at before the move ends."""
     if not board.chains[vertex].changed:
         board.chains[vertex].changed = True
         board.changed[board.state.changes] = vertex
         board.state.changes += 1
-
-
-@inner
-def _charge(parts: Table, cell: Record, wire: int) -> int:
-    if cell.kind == BODY:
-        return int(parts[cell.part].charges[wire])
-    return 0 if wire else FULL_CHARGE if cell.kind == COPY else -FULL_CHARGE
 
 
 @inner
@@ -179,40 +183,60 @@ def _couple(state: Record, pairs: Table, u: int, v: int, amount: int) -> None:
 
 
 @inner
-def _count_tails(board: Board, site: int, sign: int) -> None:
+def _count_tails(state: Record, charges: Table, pairs: Table, site: int, sign: int) -> None:
     """Add or take away an atom's crosstalk. What a crossing does to its own wires is left out."""
-    state, cell = board.state, board.cells[site]
+    here = charges[site]
+    if here.first == 0 and here.second == 0:
+        return
+    state.work += 2
     for k in range(_FIRST_TAIL, _LAST_TAIL):
-        other = board.cells[site + state.around[k]]
-        if other.kind == EMPTY or other.owner == cell.owner:
+        other = charges[site + state.around[k]]
+        if other.first == 0 and other.second == 0:
             continue
-        if cell.kind != BODY and other.kind != BODY:
-            amount = sign * _TAILS[k] * FULL_CHARGE**2 * (1 if cell.kind == other.kind else -1)
-            _couple(state, board.pairs, cell.owner, other.owner, amount)
-        elif other.owner != cell.partner and other.partner not in (cell.owner, cell.partner):
-            for wires in range(4):
-                mine, theirs = wires & 1, wires >> 1
-                charges = _charge(board.parts, cell, mine) * _charge(board.parts, other, theirs)
-                u = cell.partner if mine else cell.owner
-                v = other.partner if theirs else other.owner
-                _couple(state, board.pairs, u, v, sign * _TAILS[k] * charges)
+        u, v, x, y = wide(here.owner), wide(here.partner), wide(other.owner), wide(other.partner)
+        if u != x and u != y and v != x and v != y:
+            tail = sign * _TAILS[k]
+            _couple(state, pairs, u, x, tail * here.first * other.first)
+            if u != v or x != y:
+                _couple(state, pairs, u, y, tail * here.first * other.second)
+                _couple(state, pairs, v, x, tail * here.second * other.first)
+                _couple(state, pairs, v, y, tail * here.second * other.second)
 
 
 @inner
+def settle_crosstalk(board: Board) -> None:
+    """Bring the crosstalk up to date with this move. Most moves fail before they need it."""
+    state = board.state
+    for i in range(state.logged):
+        site = board.log[i].site
+        cell, counted = board.cells[site], board.charges[site]
+        first, second = FULL_CHARGE * ((cell.kind == COPY) - (cell.kind == NEGATION)), 0
+        if cell.kind == BODY:
+            first, second = board.parts[cell.part].charges[0], board.parts[cell.part].charges[1]
+        same_vertices = counted.owner == cell.owner and counted.partner == cell.partner
+        if not (same_vertices and counted.first == first and counted.second == second):
+            _count_tails(state, board.charges, board.pairs, site, wide(-1))
+            counted.owner, counted.partner = cell.owner, cell.partner
+            counted.first, counted.second = first, second
+            _count_tails(state, board.charges, board.pairs, site, wide(1))
+    state.settled = True
+
+
+@inlined
 def _count(board: Board, site: int, sign: int) -> None:
     """Enter an atom into the totals, or with sign -1 take it out."""
     state, cell = board.state, board.cells[site]
     state.atoms += sign
     state.pull += sign * cell.pull
-    state.work += 2
+    state.forks += sign * (cell.kind == NEGATION and cell.crowd == 3)
+    state.work += 1
     for k in range(6):
         other = board.cells[site + state.steps[k]]
         other.crowd += sign
+        state.forks += sign * (other.kind == NEGATION and other.crowd == 2 + (sign > 0))
         if cell.kind == COPY and other.kind == COPY:
             board.pairs[cell.owner, other.owner].contacts += sign
             board.pairs[other.owner, cell.owner].contacts += sign
-    if state.crosstalk_weight:
-        _count_tails(board, site, sign)
 
 
 @inner
@@ -258,18 +282,18 @@ def edit(board: Board, site: int, kind: int, owner: int, partner: int, part: int
     mark_changed(board, partner)
 
 
-@inner
+@inlined
 def put(board: Board, site: int, kind: int, owner: int) -> None:
     """Put a copy or a negation on an empty site."""
-    edit(board, site, kind, owner, owner, np.int64(0))
+    edit(board, site, kind, owner, owner, wide(0))
 
 
-@inner
+@inlined
 def take(board: Board, site: int) -> None:
     """Take one atom away."""
     cell = board.cells[site]
-    owner, partner, part = np.int64(cell.owner), np.int64(cell.partner), np.int64(cell.part)
-    edit(board, site, np.int64(EMPTY), owner, partner, part)
+    owner, partner, part = wide(cell.owner), wide(cell.partner), wide(cell.part)
+    edit(board, site, EMPTY, owner, partner, part)
 
 
 @inner
@@ -279,6 +303,9 @@ def end_move(board: Board, accepted: bool) -> None:
     if not accepted:
         for i in range(state.logged - 1, -1, -1):
             _write(board, board.log[i].site, board.log[i])
+    if accepted != state.settled:
+        settle_crosstalk(board)
+    state.settled = False
     for i in range(state.changes):
         board.chains[board.changed[i]].changed = False
     state.logged = state.changes = 0
@@ -306,6 +333,6 @@ def load(board: Board, atoms: Table) -> None:
     """Put a layout on an empty board."""
     for i in range(len(atoms)):
         atom = atoms[i]
-        site, kind = site_at(board, np.int64(atom.q), np.int64(atom.r)), np.int64(atom.kind)
-        edit(board, site, kind, np.int64(atom.owner), np.int64(atom.partner), np.int64(atom.part))
+        site, kind = site_at(board, wide(atom.q), wide(atom.r)), wide(atom.kind)
+        edit(board, site, kind, wide(atom.owner), wide(atom.partner), wide(atom.part))
     end_move(board, np.bool_(True))

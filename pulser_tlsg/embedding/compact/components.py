@@ -10,7 +10,7 @@ import numpy as np
 from pulser_tlsg.embedding.blueprint import Blueprint
 from pulser_tlsg.embedding.compact.packing import packed
 from pulser_tlsg.embedding.compact.patches import exact_patch
-from pulser_tlsg.embedding.compact.search import best_layout, budget
+from pulser_tlsg.embedding.compact.search import Search, budget
 from pulser_tlsg.embedding.compact.task import Task
 from pulser_tlsg.embedding.compact.workers import workers
 from pulser_tlsg.embedding.outline import Outline
@@ -49,7 +49,7 @@ def lay_out(
     tasks = [task for task in tasks if task not in layouts]
     with workers(sum(budget(task, effort) for task in tasks)) as pool:
         for task in tasks:
-            if (layout := best_layout(task, effort, seed, pool)) is None:
+            if (layout := Search(task, effort, seed, pool).best_layout()) is None:
                 return None
             layouts[task] = layout
     parts = [_renumbered(layouts[task], vertices) for vertices, task in components]

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import numpy as np
-
 from pulser_tlsg.embedding.compact.board import (
     BODY,
     COPY,
@@ -17,10 +15,10 @@ from pulser_tlsg.embedding.compact.board import (
     take,
 )
 from pulser_tlsg.embedding.compact.poses import FREE, WITH_EDGE
-from pulser_tlsg.embedding.compact.tools import below, inner
+from pulser_tlsg.embedding.compact.tools import below, inlined, inner, wide
 
 
-@inner
+@inlined
 def crossing_at(board: Board, site: int) -> int:
     """A body site of a crossing that this atom belongs to, or NONE."""
     if board.cells[site].kind == BODY:
@@ -43,7 +41,8 @@ def erase(board: Board, site: int) -> bool:
     take(board, site)
     if kind == COPY:
         for k in range(6):
-            if board.cells[site + board.state.steps[k]].kind == NEGATION:
+            other = board.cells[site + board.state.steps[k]]
+            if other.kind == NEGATION and other.crowd < 2:
                 take(board, site + board.state.steps[k])
     return True
 
@@ -51,7 +50,7 @@ def erase(board: Board, site: int) -> bool:
 @inner
 def dissolve(board: Board, body_site: int) -> None:
     """Take a crossing's body away, and leave its pins as plain copies."""
-    part = np.int64(board.cells[body_site].part)
+    part = wide(board.cells[body_site].part)
     middle, first = body_site - offset_of(board, part), board.parts[part].first
     for row in range(first + 4, first + board.parts[part].size):
         take(board, middle + offset_of(board, row))
@@ -71,7 +70,7 @@ def force_copy(board: Board, site: int, vertex: int) -> bool:
         welcome = other.kind == COPY and board.pairs[vertex, other.owner].adjacent
         if not (welcome or erase(board, near)):
             return False
-    put(board, site, np.int64(COPY), vertex)
+    put(board, site, COPY, vertex)
     return True
 
 
@@ -106,11 +105,11 @@ def stamp(board: Board, middle: int, pose: int, u: int, v: int) -> bool:
         if not force_copy(board, pins[pin], v if pin & 1 else u):
             return False
     for row in body:
-        edit(board, middle + offset_of(board, row), np.int64(BODY), u, v, row)
+        edit(board, middle + offset_of(board, row), BODY, u, v, row)
     return True
 
 
-@inner
+@inlined
 def _spare_end(board: Board, site: int) -> int:
     """For a copy that its chain can do without: the copy before it, or itself if it is alone."""
     cells, steps, vertex = board.cells, board.state.steps, board.cells[site].owner
@@ -130,7 +129,7 @@ def _spare_end(board: Board, site: int) -> int:
                 here += third.kind == COPY and third.owner == other.owner
             if here == board.pairs[vertex, other.owner].contacts:
                 return NONE
-    if negation != NONE:
+    if negation != NONE and cells[negation].crowd == 2:
         for k in range(6):
             if cells[negation + steps[k]].kind == COPY and negation + steps[k] != site:
                 return int(negation + steps[k])
@@ -148,7 +147,7 @@ def prune(board: Board, depth: int) -> None:
             if _spare_end(board, site) != NONE:
                 board.scratch[ends] = site
                 ends += 1
-            site = np.int64(board.cells[site].next)
+            site = wide(board.cells[site].next)
         start = below(state, ends)
         for j in range(ends):
             site = board.scratch[(start + j) % ends]

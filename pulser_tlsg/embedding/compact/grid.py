@@ -16,11 +16,10 @@ from pulser_tlsg.embedding.compact.tools import (
     Integers,
     Record,
     Table,
-    below,
-    dequeue,
-    enqueue,
+    inlined,
     inner,
     new_state,
+    wide,
 )
 
 FREE = -1
@@ -48,7 +47,7 @@ _CELL = np.dtype(
 _EDIT = np.dtype([*_DRAWN, ("cell", "i8")], align=True)
 _VERTEX = np.dtype([("home", "i8"), ("wanted", "?"), ("contact", "i8"), ("side", "i8")], True)
 _STATE = [
-    *((name, "i8") for name in ("cost", "logged", "search", "crowding", "noise")),
+    *((name, "i8") for name in ("cost", "logged", "search", "crowding")),
     ("crossing_costs", "i8", 2),  # of strangers, and of neighbours
     ("steps", "i8", 4),
 ]
@@ -75,8 +74,8 @@ def blank_drawing(height: int, width: int) -> Table:
     return drawing
 
 
-def new_grid(task: Task, drawing: Table, rng: np.random.Generator) -> Grid:
-    """A grid that holds the drawing inside a closed rim. Its cost counts from zero."""
+def new_grid(task: Task, drawing: Table, rng: np.random.Generator, regrown: int) -> Grid:
+    """A grid with the drawing inside a closed rim, for moves that regrow this many vertices."""
     height, width = drawing.shape[0] + 2, drawing.shape[1] + 2
     cells = np.zeros((height, width), _CELL)
     cells["owners"], cells["closed"] = FREE, True
@@ -90,7 +89,8 @@ def new_grid(task: Task, drawing: Table, rng: np.random.Generator) -> Grid:
     drawn = np.flatnonzero(cells["owners"][:, 0] != FREE)
     for axis in (0, 1):
         vertices["home"][cells["owners"][drawn, axis]] = drawn
-    log, heap, found = (np.zeros(k * len(cells), t) for k, t in ((32, _EDIT), (1, int), (5, int)))
+    log = np.zeros((8 + 32 * regrown) * len(cells), _EDIT)
+    heap, found = np.zeros(len(cells), np.int64), np.zeros(5 * len(cells), np.int64)
     return Grid(state, cells, vertices, task.adjacent, task.neighbours, log, heap, found)
 
 
@@ -108,7 +108,7 @@ def is_crossing(cell: Record) -> bool:
     return bool(cell.owners[0] != cell.owners[1])
 
 
-@inner
+@inlined
 def _cost_at(grid: Grid, at: int) -> int:
     """What one cell adds: its length or crossing, its pull, and the unlinked cells beside it."""
     cell, state = grid.cells[at], grid.state
@@ -137,7 +137,7 @@ def _write(grid: Grid, at: int, along_x: int, along_y: int, links: int) -> None:
         grid.vertices[along_x].home = grid.vertices[along_y].home = at
 
 
-@inner
+@inlined
 def draw(grid: Grid, at: int, along_x: int, along_y: int, links: int) -> None:
     """Change one cell, undoably."""
     cell, row = grid.cells[at], grid.log[grid.state.logged]
@@ -157,16 +157,16 @@ def end_move(grid: Grid, accepted: bool) -> None:
     if not accepted:
         for i in range(grid.state.logged - 1, -1, -1):
             row = grid.log[i]
-            along_x, along_y = np.int64(row.owners[0]), np.int64(row.owners[1])
-            _write(grid, row.cell, along_x, along_y, np.int64(row.links))
+            along_x, along_y = wide(row.owners[0]), wide(row.owners[1])
+            _write(grid, row.cell, along_x, along_y, wide(row.links))
     grid.state.logged = 0
 
 
 @inner
-def _toggle_link(grid: Grid, at: int, direction: int) -> None:
+def toggle_link(grid: Grid, at: int, direction: int) -> None:
     for _ in range(2):
         cell = grid.cells[at]
-        along_x, along_y = np.int64(cell.owners[0]), np.int64(cell.owners[1])
+        along_x, along_y = wide(cell.owners[0]), wide(cell.owners[1])
         draw(grid, at, along_x, along_y, cell.links ^ 1 << direction)
         at, direction = at + grid.state.steps[direction], direction ^ 2
 
@@ -175,8 +175,8 @@ def _toggle_link(grid: Grid, at: int, direction: int) -> None:
 def _release(grid: Grid, at: int, vertex: int) -> None:
     """Take a vertex out of a cell. Whichever crossed it there keeps the cell."""
     cell = grid.cells[at]
-    left = np.int64(cell.owners[0] + cell.owners[1] - vertex if is_crossing(cell) else FREE)
-    draw(grid, at, left, left, np.int64(cell.links))
+    left = wide(cell.owners[0] + cell.owners[1] - vertex if is_crossing(cell) else FREE)
+    draw(grid, at, left, left, wide(cell.links))
 
 
 @inner
@@ -201,12 +201,25 @@ def gather(grid: Grid, vertex: int) -> int:
 
 
 @inner
+def _only(links: int) -> int:
+    """The direction of a single link, or FREE if there are more or none."""
+    return (links > 1) + (links > 2) + (links > 4) if links in (1, 2, 4, 8) else FREE
+
+
+@inner
+def _come_home(grid: Grid, at: int) -> None:
+    """Draw a cell again as it is, which makes it its vertex's home, also in an undo."""
+    cell = grid.cells[at]
+    draw(grid, at, wide(cell.owners[0]), wide(cell.owners[1]), wide(cell.links))
+
+
+@inner
 def prune(grid: Grid, at: int) -> None:
     """If a branch ends in this cell and serves no edge, take it back."""
     cells, steps = grid.cells, grid.state.steps
-    while cells[at].links in (1, 2, 4, 8):
-        d = (cells[at].links > 1) + (cells[at].links > 2) + (cells[at].links > 4)
-        vertex, beyond = np.int64(cells[at].owners[0]), at + steps[d]
+    while _only(wide(cells[at].links)) != FREE:
+        d = _only(wide(cells[at].links))
+        vertex, beyond = wide(cells[at].owners[0]), at + steps[d]
         if cells[beyond].owners[d & 1] != vertex:
             return
         # The branch goes back through the crossings of strangers, as far as the first neighbour.
@@ -219,15 +232,38 @@ def prune(grid: Grid, at: int) -> None:
             # It cannot end on a crossing, so it keeps a cell, and the strangers' crossings too.
             return
         while at != last:
-            _toggle_link(grid, at, d)
+            toggle_link(grid, at, d)
             _release(grid, at, vertex)
             at += steps[d]
         if is_crossing(cells[at]):
             # The crossing becomes a contact.
             _release(grid, at, vertex)
-            cell = cells[at + steps[d]]
-            draw(grid, at + steps[d], vertex, vertex, np.int64(cell.links))
+            _come_home(grid, at + steps[d])
             return
+
+
+@inner
+def annex(grid: Grid, vertex: int) -> None:
+    """Slide a vertex's contacts outwards, so that the wires of its edges become its own."""
+    cells, steps = grid.cells, grid.state.steps
+    for i in range(gather(grid, vertex)):
+        for first in range(4):
+            at, d = grid.found[i], first
+            while cells[at].links >> d & 1 and not is_crossing(cells[at]):
+                near = at + steps[d]
+                other, onward = (
+                    wide(cells[near].owners[d & 1]),
+                    _only(cells[near].links ^ 1 << (d ^ 2)),
+                )
+                if other == vertex or onward == FREE:
+                    break
+                beyond = near + steps[onward]
+                if cells[beyond].owners[0] != other or is_crossing(cells[beyond]):
+                    break
+                _come_home(grid, at)
+                draw(grid, near, vertex, vertex, wide(cells[near].links))
+                _come_home(grid, beyond)
+                at, d = near, onward
 
 
 @inner
@@ -243,112 +279,9 @@ def remove(grid: Grid, vertex: int) -> None:
                     grid.found[loose] = at + steps[d]
                     loose += 1
                 if cells[at].owners[d & 1] == vertex:
-                    _toggle_link(grid, at, d)
+                    toggle_link(grid, at, d)
     for i in range(count):
         _release(grid, grid.found[i], vertex)
     grid.vertices[vertex].home = FREE
     for i in range(count, loose):
         prune(grid, grid.found[i])
-
-
-@inner
-def _step_price(grid: Grid, at: int, direction: int, vertex: int) -> int:
-    """What it costs to enter a cell, or FREE if it is taken and not by a straight wire."""
-    cell, axis = grid.cells[at], 1 - (direction & 1)
-    other, step = cell.owners[0], grid.state.steps[axis]
-    if other == FREE:
-        beside = 0
-        for d in range(4):
-            beside += d != direction ^ 2 and grid.cells[at + grid.state.steps[d]].owners[0] != FREE
-        return int(CELL_COST + cell.pull + grid.state.crowding * beside)
-    if other == vertex or cell.links != STRAIGHT[axis]:
-        return FREE
-    if grid.cells[at + step].owners[axis] != other or grid.cells[at - step].owners[axis] != other:
-        return FREE
-    return int(grid.state.crossing_costs[int(grid.adjacent[vertex, other])])
-
-
-@inner
-def _meet(grid: Grid, at: int, claim: bool) -> bool:
-    """Whether a wanted vertex lies beside a cell. With ``claim``, plan the contacts."""
-    met = False
-    for d in range(4):
-        other = grid.cells[at + grid.state.steps[d]]
-        if other.owners[0] != FREE and not is_crossing(other):
-            wish = grid.vertices[other.owners[0]]
-            met |= wish.wanted
-            if claim and wish.wanted:
-                wish.wanted, wish.contact, wish.side = False, at, d
-    return met
-
-
-@inner
-def _nearest_wanted(grid: Grid, vertex: int, count: int, budget: int) -> int:
-    """Dijkstra from the first ``count`` found cells. Returns where the branch ends, or FREE."""
-    cells, state = grid.cells, grid.state
-    state.search += 1
-    state.queued = 0
-    for i in range(count):
-        cell = cells[grid.found[i]]
-        if not is_crossing(cell):
-            cell.search, cell.arrival, cell.cost, cell.gained = state.search, FREE, 0, False
-            enqueue(state, grid.heap, below(state, state.noise), grid.found[i])
-    while state.queued:
-        at = dequeue(state, grid.heap)
-        here = cells[at]
-        crossing = here.arrival != FREE and here.owners[0] != FREE
-        if not crossing and (here.gained or _meet(grid, at, np.bool_(False))):
-            return at
-        for d in range(4):
-            near = at + state.steps[d]
-            cell = cells[near]
-            if cell.search == state.search or cell.closed or (crossing and d != here.arrival):
-                continue
-            price = _step_price(grid, near, d, vertex)
-            if price == FREE:
-                continue
-            # The noise averages to nothing, so that the budget holds for long branches too.
-            cost = here.cost + max(1, price + below(state, state.noise) - state.noise // 2)
-            if cost <= budget:
-                crosses_wanted = cell.owners[0] != FREE and grid.vertices[cell.owners[0]].wanted
-                cell.search, cell.arrival, cell.cost = state.search, d, cost
-                cell.gained = here.gained or crosses_wanted
-                enqueue(state, grid.heap, cell.cost, near)
-    return FREE
-
-
-@inner
-def connect(grid: Grid, vertex: int, below_vertex: int, ceiling: int) -> bool:
-    """Grow a vertex from its one cell to its drawn neighbours, the nearest first.
-
-    Only neighbours before ``below_vertex`` count. The vertex's cells are left in ``found``.
-    """
-    cells, state, degree = grid.cells, grid.state, grid.neighbours[vertex, 0]
-    for i in range(1, 1 + degree):
-        other = grid.neighbours[vertex, i]
-        grid.vertices[other].wanted = other < below_vertex and grid.vertices[other].home != FREE
-    grid.found[0], count, whole = grid.vertices[vertex].home, 1, True
-    for i in range(1, 1 + degree):
-        while whole and grid.vertices[grid.neighbours[vertex, i]].wanted:
-            end = at = _nearest_wanted(grid, vertex, count, ceiling - state.cost)
-            whole = end != FREE
-            while whole and cells[at].arrival != FREE:
-                d, other = np.int64(cells[at].arrival), np.int64(cells[at].owners[0])
-                if other != FREE:
-                    grid.vertices[other].wanted, grid.vertices[other].contact = False, FREE
-                other = vertex if other == FREE else other
-                along_x, along_y = (other, vertex) if d & 1 else (vertex, other)
-                draw(grid, at, along_x, along_y, np.int64(cells[at].links))
-                _toggle_link(grid, at, d ^ 2)
-                grid.found[count] = at
-                count += 1
-                at -= state.steps[d]
-            if whole:
-                _meet(grid, end, np.bool_(True))
-    # Contacts come last, since one would keep the vertex from crossing the cell that it touches.
-    for i in range(1, 1 + degree):
-        wish = grid.vertices[grid.neighbours[vertex, i]]
-        if wish.contact != FREE:
-            _toggle_link(grid, wish.contact, wish.side)
-        wish.wanted, wish.contact = False, FREE
-    return whole

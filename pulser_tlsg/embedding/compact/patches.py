@@ -7,7 +7,15 @@ import math
 import numpy as np
 
 from pulser_tlsg.embedding.compact.task import Task
-from pulser_tlsg.embedding.compact.tools import Integers, Record, chance, entry, inner, new_state
+from pulser_tlsg.embedding.compact.tools import (
+    Integers,
+    Record,
+    chance,
+    entry,
+    inner,
+    new_state,
+    wide,
+)
 from pulser_tlsg.embedding.outline import Disc
 from pulser_tlsg.lattice import TRIANGULAR, Site
 
@@ -16,29 +24,27 @@ _FOUND, _IMPOSSIBLE, _OUT_OF_WORK = range(3)
 _RESTARTS = 400
 _ENOUGH_FOUND = 40
 _WORK_PER_RESTART = 400_000
-_UNBOUNDED = 1 << 40
+_STATE = [("span", "f8"), ("pull", "f8"), ("noise", "f8")]
 
 
 @inner
-def _strain(hops: Integers, sites: Integers, depth: int, squared_span: int, pull: float) -> float:
+def _strain(state: Record, hops: Integers, sites: Integers, depth: int) -> float:
     """The tails and the pull on the newest site, or infinity if it breaks a rule."""
     total = 0.0
     for i in range(depth - 1, -1, -1):
         q, r = sites[depth, 0] - sites[i, 0], sites[depth, 1] - sites[i, 1]
         squared = q * q + q * r + r * r
-        too_far = max(abs(q), abs(r), abs(q + r)) > hops[depth, i] or squared > squared_span
+        too_far = max(abs(q), abs(r), abs(q + r)) > hops[depth, i] or squared > state.span**2
         if too_far or (squared <= 1 and squared != hops[depth, i]):
             return math.inf
-        total += 27 / squared**3 + pull * math.sqrt(squared) / depth
-    return total
+        total += 27 / squared**3 + state.pull * math.sqrt(squared) / depth
+    return float(total + state.noise * chance(state))
 
 
 @entry
-def _backtrack(
-    state: Record, hops: Integers, sites: Integers, squared_span: int, pull: float, noise: float
-) -> int:
-    """Place the vertices in their order. A row of ``sites`` is q, r, a parent and the steps tried."""
-    depth, state.work = 1, 0
+def _backtrack(state: Record, hops: Integers, sites: Integers) -> int:
+    """Place the vertices in order. A row of ``sites`` is q, r, a parent and the steps tried."""
+    depth, state.work = wide(1), 0
     while 0 < depth < len(sites):
         if state.work > _WORK_PER_RESTART:
             return _OUT_OF_WORK
@@ -50,7 +56,7 @@ def _backtrack(
                     sites[site[2], 0] + _STEPS[k, 0],
                     sites[site[2], 1] + _STEPS[k, 1],
                 )
-                strain = _strain(hops, sites, depth, squared_span, pull) + noise * chance(state)
+                strain = _strain(state, hops, sites, depth)
                 state.work += depth
                 site[3] |= (strain == math.inf) << k
                 if strain < least:
@@ -96,7 +102,7 @@ def exact_patch(task: Task, effort: float, rng: np.random.Generator) -> list[Sit
     if task.neighbours[:, 0].max() > 6:
         return None
     radius = max(5.0, 0.95 * math.sqrt(task.order))
-    outline, state = task.outline or Disc(radius), new_state([], rng)
+    outline, state = task.outline or Disc(radius), new_state(_STATE, rng)
     span = 2 / outline.reach(np.eye(2)).max()
     best: tuple[float, float, list[Site]] | None = None
     found = 0
@@ -106,9 +112,9 @@ def exact_patch(task: Task, effort: float, rng: np.random.Generator) -> list[Sit
         rows = np.zeros((task.order, 4), np.int64)
         rows[:, 2] = (hops == 1).argmax(axis=1)
         bounded = best is not None and rng.random() < 0.7
-        squared_span = int(min((span * rng.uniform(0.85, 1)) ** 2, _UNBOUNDED)) if bounded else None
-        pull, noise = rng.uniform(0, 2) ** 2, rng.uniform(0, 1.5) ** 2
-        outcome = _backtrack(state, hops, rows, squared_span or _UNBOUNDED, pull, noise)
+        state["span"] = span * rng.uniform(0.85, 1) if bounded else math.inf
+        state["pull"], state["noise"] = rng.uniform(0, 2) ** 2, rng.uniform(0, 1.5) ** 2
+        outcome = _backtrack(state, hops, rows)
         if outcome == _IMPOSSIBLE and not bounded:
             return None
         if outcome == _FOUND:

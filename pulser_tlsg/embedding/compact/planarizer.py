@@ -7,7 +7,7 @@ annealed into a tight one.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,29 +15,23 @@ from numpy.typing import NDArray
 from pulser_tlsg.embedding.compact import grid as coarse
 from pulser_tlsg.embedding.compact.grid import CELL_COST, FREE, STRAIGHT, Grid
 from pulser_tlsg.embedding.compact.task import Task
-from pulser_tlsg.embedding.compact.tools import Table, below, chance, entry, inner, tolerance
+from pulser_tlsg.embedding.compact.tools import Table, below, chance, entry, inner, tolerance, wide
+from pulser_tlsg.embedding.compact.trees import connect
 
 _UNLIMITED = 1 << 30
 _MOST_AT_ONCE = 4
-TUNE = dict(
-    stranger=6.0,
-    friend=0.5,
-    uniform=14.0,
-    hot=2.0,
-    cold=0.3,
-    crowd=0.5,
-    pull=0.02,
-    noise=8,
-    early=2.0,
-    spread=3.0,
-)
+_STRANGER_COST, _UNIFORM_COST = 11, 18
+"""What a crossing costs in cells, beyond the five that it takes. A neighbour's costs no more."""
+_HOT, _COLD = 4.5, 0.7
+_CROWDING, _PULL = 0.7, 0.1
+_SLICE = 2_000_000
 
 
 @entry
 def _connect_from(grid: Grid, first: int, last: int) -> int:
     """Join each of these vertices to those before it. Returns the first that is walled in."""
     for vertex in range(first, last):
-        whole = coarse.connect(grid, vertex, vertex, np.int64(_UNLIMITED))
+        whole = connect(grid, vertex, vertex, wide(_UNLIMITED))
         coarse.end_move(grid, whole)
         if not whole:
             return vertex
@@ -61,16 +55,24 @@ def _random_cell(grid: Grid, vertex: int) -> int:
 def _regrow(grid: Grid, vertex: int, at: int, ceiling: int) -> bool:
     """Plant a vertex on a free cell near this one, and connect it."""
     cells, state = grid.cells, grid.state
-    wander = below(state, 3)
+    # A wire is cheap to cross only while it belongs to a neighbour.
+    if chance(state) < 0.75:
+        degree = grid.neighbours[vertex, 0]
+        start = below(state, degree)
+        for i in range(degree):
+            neighbour = grid.neighbours[vertex, 1 + (start + i) % degree]
+            if grid.vertices[neighbour].home != FREE:
+                coarse.annex(grid, neighbour)
+    wander = below(state, wide(3))
     for step in range(12):
         if step >= wander and cells[at].owners[0] == FREE:
-            coarse.draw(grid, at, vertex, vertex, np.int64(0))
-            if not coarse.connect(grid, vertex, np.int64(_UNLIMITED), ceiling):
+            coarse.draw(grid, at, vertex, vertex, wide(0))
+            if not connect(grid, vertex, wide(_UNLIMITED), ceiling):
                 return False
             for i in range(coarse.gather(grid, vertex)):
                 coarse.prune(grid, grid.found[i])
             return True
-        near = at + state.steps[below(state, np.int64(4))]
+        near = at + state.steps[below(state, wide(4))]
         at = at if cells[near].closed else near
     return False
 
@@ -99,14 +101,16 @@ def _anneal(grid: Grid, taken: NDArray[np.int64], temperature: float, work: int)
         coarse.end_move(grid, accepted and state.cost <= ceiling)
 
 
-def _price(grid: Grid, task: Task, looseness: float) -> None:
-    stranger, friend = (
-        (TUNE["uniform"],) * 2 if task.uniform else (TUNE["stranger"], TUNE["friend"])
-    )
-    scale = CELL_COST * (1 + TUNE["early"] * looseness)
-    grid.state["crossing_costs"] = round(stranger * scale), round(friend * scale)
-    grid.state["crowding"] = round(CELL_COST * TUNE["crowd"] * looseness)
-    grid.state["noise"] = TUNE["noise"]
+def _crossing_costs(task: Task) -> tuple[float, float]:
+    """In cells, between strangers and between neighbours."""
+    return (_UNIFORM_COST, _UNIFORM_COST) if task.uniform else (_STRANGER_COST, 0)
+
+
+def _set_prices(grid: Grid, crossing_costs: Sequence[float], looseness: float) -> None:
+    """A loose drawing minds its crossings more than its length, and keeps its wires apart."""
+    scale = CELL_COST * (1 + looseness / 2)
+    grid.state["crossing_costs"] = [round(cost * scale) for cost in crossing_costs]
+    grid.state["crowding"] = round(CELL_COST * _CROWDING * looseness)
 
 
 def _tripled(drawing: Table) -> Table:
@@ -148,8 +152,8 @@ def first_drawing(task: Task, cells: NDArray[np.int64], rng: np.random.Generator
     drawing["owners"][cells[:, 1] + 1, cells[:, 0] + 1] = np.arange(task.order)[:, None]
 
     def connected(drawing: Table, first: int, last: int) -> tuple[Table, int]:
-        grid = coarse.new_grid(task, drawing, rng)
-        _price(grid, task, looseness=1)
+        grid = coarse.new_grid(task, drawing, rng, regrown=0)
+        _set_prices(grid, _crossing_costs(task), looseness=1)
         reached = _connect_from(grid, first, last)
         return coarse.drawing_of(grid), reached
 
@@ -163,20 +167,30 @@ def first_drawing(task: Task, cells: NDArray[np.int64], rng: np.random.Generator
     return drawing
 
 
+def with_margin(drawing: Table) -> Table:
+    """The drawing with room around it to loosen up again."""
+    margin = 2 + min(drawing.shape) // 5
+    roomy = coarse.blank_drawing(drawing.shape[0] + 2 * margin, drawing.shape[1] + 2 * margin)
+    roomy[margin:-margin, margin:-margin] = drawing
+    return roomy
+
+
 def untangled(
     task: Task, drawing: Table, work: int, rng: np.random.Generator, report: Callable[[int], None]
 ) -> Table:
     """The drawing after an anneal. ``report`` hears of the work as it is done."""
-    grid = coarse.new_grid(task, drawing, rng)
+    grid = coarse.new_grid(task, drawing, rng, regrown=_MOST_AT_ONCE)
+    # Cells foretell atoms only roughly, so each run has its own taste in crossings.
+    stranger, neighbour = _crossing_costs(task)
+    costs = stranger * 2 ** rng.uniform(-0.7, 1.3), neighbour + 3 * rng.random() ** 2
     y, x = np.divmod(np.arange(len(grid.cells)), grid.state["steps"][1])
     distance = np.hypot(x - x.mean(), y - y.mean())
     taken = np.zeros((_MOST_AT_ONCE, 2), np.int64)
-    slices = 20 + work // 2_000_000
+    slices = 20 + work // _SLICE
     for looseness in np.linspace(1, 0, slices):
-        _price(grid, task, looseness)
-        grid.cells["pull"] = CELL_COST * TUNE["pull"] * (1 - looseness) * distance
-        temperature = CELL_COST * TUNE["cold"] * (TUNE["hot"] / TUNE["cold"]) ** looseness
-        _anneal(grid, taken, temperature, work // slices)
+        _set_prices(grid, costs, looseness)
+        grid.cells["pull"] = CELL_COST * _PULL * (1 - looseness) * distance
+        _anneal(grid, taken, CELL_COST * _COLD * (_HOT / _COLD) ** looseness, work // slices)
         report(work // slices)
     return squeezed(coarse.drawing_of(grid))
 
@@ -190,8 +204,5 @@ def crossings_of(task: Task, drawing: Table) -> tuple[int, int]:
 
 def promise(task: Task, drawing: Table) -> float:
     """The cost of a drawing in cells, which foretells the atoms of its layout."""
-    strangers, friends = crossings_of(task, drawing)
-    stranger, friend = (
-        (TUNE["uniform"],) * 2 if task.uniform else (TUNE["stranger"], TUNE["friend"])
-    )
-    return int((drawing["owners"][..., 0] != FREE).sum()) + stranger * strangers + friend * friends
+    cells = (drawing["owners"][..., 0] != FREE).sum()
+    return float(cells + np.dot(crossings_of(task, drawing), _crossing_costs(task)))

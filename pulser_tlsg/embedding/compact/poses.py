@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from functools import cache
 from itertools import product
 from typing import NamedTuple
@@ -12,7 +12,7 @@ import numpy as np
 
 from pulser_tlsg.embedding.compact.tools import Table
 from pulser_tlsg.gadgets import Gadget, library
-from pulser_tlsg.lattice import TRIANGULAR, Site, transform
+from pulser_tlsg.lattice import IDENTITY, TRIANGULAR, Site, Symmetry, transform
 
 WEIGHTED_CROSSINGS = (library.CROSSING_WITH_EDGE, library.CROSSING)
 UNIFORM_CROSSINGS = (library.UNWEIGHTED_CROSSING,)
@@ -23,10 +23,13 @@ FULL_CHARGE = 2
 # The two kinds of pose. The second also makes the edge, so only neighbours can use it.
 FREE, WITH_EDGE = 0, 1
 
-PART = np.dtype(
-    [("q", "i2"), ("r", "i2"), ("first", "i4"), ("size", "i2"), ("charges", "i2", 2)], align=True
-)
-"""One atom of a pose. A pose is ``size`` rows from ``first`` on: four pins, and then its body."""
+_PLACE = [("q", "i2"), ("r", "i2"), ("first", "i4"), ("size", "i2")]
+PART = np.dtype([*_PLACE, ("charges", "i2", 2), ("turned", "i4", 2)], align=True)
+"""One atom of a pose. A pose is ``size`` rows from ``first`` on: four pins, and then its body.
+
+In its first row, ``turned`` holds the poses that it becomes by 60° to the left and to the right.
+"""
+_TURNS: tuple[Symmetry, ...] = ((0, 1), (-1, 1)), ((1, -1), (1, 0))
 
 
 class Pose(NamedTuple):
@@ -61,27 +64,33 @@ def catalogue(uniform: bool) -> Catalogue:
 def catalogue_of(gadgets: tuple[Gadget, ...]) -> Catalogue:
     """All polarities, rotations and reflections of these crossings."""
     poses: dict[int, Pose] = {}
-    rows: list[tuple[int, int, int, int, tuple[int, int]]] = []
-    firsts: tuple[list[int], list[int]] = [], []
-    for gadget in gadgets:
-        seen = set()
-        for upright in _polarities(gadget):
-            charges = _body_charges(upright)
-            for pose, swapped in _turns(upright):
-                body = [(site, charges[i]) for i, site in enumerate(pose.sites) if i in charges]
-                form = frozenset(pose.pins[::2]), frozenset(pose.pins[1::2]), frozenset(dict(body))
-                if form in seen:
-                    continue
-                seen.add(form)
-                first, size = len(rows), 4 + len(body)
+    firsts: dict[Hashable, int] = {}
+    rows: list[tuple[Site, int, int, tuple[int, ...]]] = []
+    for upright in (pose for gadget in gadgets for pose in _polarities(gadget)):
+        charges = _body_charges(upright)
+        for pose, swapped in _turns(upright):
+            first, size = len(rows), 4 + len(charges)
+            if firsts.setdefault(_form(pose, IDENTITY), first) == first:
                 poses[first] = pose
-                firsts[_makes_edge(gadget)].append(first)
-                rows += [(q, r, first, size, (0, 0)) for q, r in pose.pins]
-                rows += [(*s, first, size, (b, a) if swapped else (a, b)) for s, (a, b) in body]
+                rows += [(pin, first, size, (0, 0)) for pin in pose.pins]
+                rows += [
+                    (pose.sites[atom], first, size, pair[::-1] if swapped else pair)
+                    for atom, pair in charges.items()
+                ]
+    parts = np.array([(*site, *rest, (0, 0)) for site, *rest in rows], dtype=PART)
     choices = np.zeros((2, 1 + len(poses)), dtype=np.int64)
-    for kind, found in enumerate(firsts):
-        choices[kind, : 1 + len(found)] = [len(found), *found]
-    return Catalogue(poses, np.array(rows, dtype=PART), choices)
+    for first, pose in poses.items():
+        parts["turned"][first] = [firsts[_form(pose, turn)] for turn in _TURNS]
+        of_kind = choices[WITH_EDGE if _makes_edge(pose.gadget) else FREE]
+        of_kind[0] += 1
+        of_kind[of_kind[0]] = first
+    return Catalogue(poses, parts, choices)
+
+
+def _form(pose: Pose, symmetry: Symmetry) -> Hashable:
+    """What tells a pose from others, after a symmetry."""
+    groups = pose.pins[::2], pose.pins[1::2], pose.sites
+    return tuple(frozenset(transform(sites, symmetry)) for sites in groups)
 
 
 def _makes_edge(gadget: Gadget) -> bool:
@@ -136,10 +145,7 @@ def _body_charges(pose: Pose) -> dict[int, tuple[int, int]]:
     """How the occupation of each atom of the body follows the two vertices, to first order."""
     body = [i for i, site in enumerate(pose.sites) if site not in pose.pins]
     off, first, second = (_excited(pose, pins) for pins in ((), pose.pins[::2], pose.pins[1::2]))
-    if _makes_edge(pose.gadget):
-        both = None
-    else:
-        both = _excited(pose, pose.pins)
+    both = None if _makes_edge(pose.gadget) else _excited(pose, pose.pins)
 
     def charge(atom: int, alone: set[int], other: set[int]) -> int:
         step = (atom in alone) - (atom in off)

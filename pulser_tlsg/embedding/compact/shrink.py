@@ -6,39 +6,46 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from pulser_tlsg.embedding.blueprint import Blueprint, Stamp
 from pulser_tlsg.embedding.compact import board as fine
-from pulser_tlsg.embedding.compact.board import BODY, COPY, CROSSTALK_UNIT, NEGATION
+from pulser_tlsg.embedding.compact.board import BODY, COPY, NEGATION
 from pulser_tlsg.embedding.compact.moves import anneal
 from pulser_tlsg.embedding.compact.poses import catalogue
 from pulser_tlsg.embedding.compact.task import Task
 from pulser_tlsg.embedding.compact.tools import Table
-from pulser_tlsg.lattice import TRIANGULAR, Site, transform
+from pulser_tlsg.gadgets.library import BRANCH
+from pulser_tlsg.lattice import IDENTITY, TRIANGULAR, Site, transform
 
+CROSSTALK_COST = 1.0
+"""In atoms, for each V/27 between two vertices that are not neighbours."""
+FORK_COST = 0.7
+REGION_SHARE = 0.12
+"""The share of the moves that shift a region. They take over a third of the work."""
+
+_PULL = 0.02
+"""In atoms, for each atom and each spacing from the middle. It keeps layouts round."""
 _MARGIN = 4
 _SLICE = 1_000_000
-TUNE = dict(
-    shift=0.08, restamp=0.6, add=0.08, chain=0.15, ball=6, ballpow=1.3, depth=5, slack=2.0, xt=1.0
-)
-STATS = np.zeros((8, 4), int)
 
 
-class Heat(NamedTuple):
-    """The temperatures of a run in atoms, and the cost of an atom for each spacing off centre."""
+class Prices(NamedTuple):
+    """What a run minimises and how hot it is, all in atoms."""
 
-    first: float
-    last: float
-    pull: float
+    hot: float
+    cold: float
+    wall: float = 0
+    """For each atom and each spacing outside the outline."""
+    care: float = 1
+    """The weight of all that makes the physics harder: crosstalk, and forks."""
 
 
 class Layout(NamedTuple):
-    """Atoms, how far they reach out of the outline, and their cost without the pull."""
+    """Atoms, their cost at the usual prices, and the share by which they overfill the outline."""
 
     atoms: Table
-    excess: float
     cost: float
+    excess: float
 
 
 def sites_of(atoms: Table) -> list[Site]:
@@ -49,35 +56,52 @@ def sites_of(atoms: Table) -> list[Site]:
 def shrunk(
     task: Task,
     atoms: Table,
-    heat: Heat,
+    prices: Prices,
     work: int,
     rng: np.random.Generator,
     report: Callable[[int], None],
 ) -> Layout:
-    """The best layout that an anneal of this much work meets."""
+    """The best layout that an anneal of this much work meets. ``report`` hears of the work."""
+    board = _board_with(task, atoms, prices, rng)
+    best, lifted = fine.room_for_atoms(board), fine.room_for_atoms(board)
+    slices = 12 + work // _SLICE
+    for temperature in np.geomspace(prices.hot, prices.cold, slices):
+        anneal(board, best, lifted, temperature, REGION_SHARE, work // slices + 1)
+        report(work // slices)
+    atoms = best[: board.state["best_atoms"]].copy()
+    board = _board_with(task, atoms, Prices(0, 0), rng)
+    return Layout(atoms, round(fine.cost(board.state), 6), _excess(task, atoms))
+
+
+def _excess(task: Task, atoms: Table) -> float:
+    if task.outline is None or task.outline.fits(TRIANGULAR, sites_of(atoms)):
+        return 0
+    extent = task.outline.pose(TRIANGULAR, sites_of(atoms)).extent
+    filling = len(atoms) / (task.outline.max_atoms or len(atoms))
+    return round(max(0, extent - 1) + max(0, filling - 1), 12)
+
+
+def _board_with(task: Task, atoms: Table, prices: Prices, rng: np.random.Generator) -> fine.Board:
+    """A board with the atoms in its middle, and room around them."""
     atoms = atoms.copy()
     for axis in "qr":
         atoms[axis] -= round(float(atoms[axis].mean()))
-    board = _board_with(task, atoms, heat.pull, rng)
-    board.state["tune"][:8] = list(TUNE.values())[:8]
-    best, lifted = fine.room_for_atoms(board), fine.room_for_atoms(board)
-    slices = 12 + work // _SLICE
-    for temperature in np.geomspace(heat.first, heat.last, slices):
-        anneal(board, best, lifted, temperature, work // slices + 1)
-        report(work // slices)
-    STATS[:] += board.state["stats"]
-    atoms = best[: board.state["best_atoms"]].copy()
-    state = _board_with(task, atoms, 0.02, rng).state
-    return Layout(
-        atoms, 0.0, len(atoms) + state["pull"] + TUNE["xt"] * state["crosstalk"] / CROSSTALK_UNIT
-    )
-
-
-def _board_with(task: Task, atoms: Table, pull: float, rng: np.random.Generator) -> fine.Board:
     radius = int(max(np.abs(atoms["q"]).max(), np.abs(atoms["r"]).max())) + _MARGIN
-    board, points = fine.new_board(task, catalogue(task.uniform), radius, rng)
-    board.cells["pull"] = pull * np.hypot(*points.T)
-    board.state["crosstalk_weight"] = TUNE["xt"]
+    board = fine.new_board(task, catalogue(task.uniform), radius, rng)
+    q, r = board.cells["q"][:, None], board.cells["r"][:, None]
+    along_q, along_r = TRIANGULAR.positions(IDENTITY)
+    board.cells["pull"] = _PULL * np.hypot(*(q * along_q + r * along_r).T)
+    if task.outline and prices.wall:
+        pose = task.outline.pose(TRIANGULAR, sites_of(atoms))
+        along_q, along_r = TRIANGULAR.positions(pose.symmetry)
+        points = q * along_q + r * along_r - pose.centre
+        reach = np.maximum(task.outline.reach(points), 1)
+        outside = np.hypot(*points.T) * (1 - 1 / reach)
+        board.cells["pull"] += prices.wall * (outside + 0.5 * (outside > 1e-9))
+    board.state["crosstalk_weight"] = prices.care * CROSSTALK_COST
+    # A fork weighs twice its vertex, which halves the scale unless a crossing has done so already.
+    board.state["may_fork"] = not task.uniform and not task.planar
+    board.state["fork_cost"] = prices.care * FORK_COST
     fine.load(board, atoms)
     return board
 
@@ -96,4 +120,9 @@ def blueprint_of(atoms: Table, uniform: bool) -> Blueprint:
             stamps.append(Stamp(gadget.name, sites, gadget.weights, gadget.pins))
             for site, wire in pose.negations:
                 chains[NEGATION][site[0] + shift[0], site[1] + shift[1]] = (owner, partner)[wire]
+    for site in list(chains[NEGATION]):
+        pins = [near for near in TRIANGULAR.neighbours(site) if near in chains[COPY]]
+        if len(pins) == 3:
+            del chains[NEGATION][site]
+            stamps.append(Stamp(BRANCH.name, [site, *pins], BRANCH.weights, BRANCH.pins))
     return Blueprint(chains[COPY], chains[NEGATION], stamps)

@@ -10,10 +10,11 @@ from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
 from pulser_tlsg.embedding.compact.task import Task
-from pulser_tlsg.embedding.compact.planarizer import TUNE
 
 Points = NDArray[np.float64]
 _STRESS_ROUNDS = 60
+_PITCH = 2.7
+"""Cells from one vertex to the next, in a graph with three edges at each."""
 
 
 def start_cells(task: Task, start: int, rng: np.random.Generator) -> NDArray[np.int64]:
@@ -45,7 +46,7 @@ def _stress_layout(task: Task, dimensions: int, rng: np.random.Generator) -> Poi
 
 
 def _flattened(points: Points) -> Points:
-    """Open a ball of points at its pole, keeping areas. A polyhedron comes out without crossings."""
+    """Open a ball of points at its pole, keeping areas. A polyhedron comes out nearly flat."""
     x, y, z = (points - points.mean(axis=0)).T
     across = np.maximum(np.hypot(x, y), 1e-9)
     radius = np.sin(np.arctan2(across, z) / 2)
@@ -54,7 +55,7 @@ def _flattened(points: Points) -> Points:
 
 def _snapped(task: Task, points: Points) -> NDArray[np.int64]:
     """The nearest distinct cells, spread so that the wires find room between them."""
-    pitch = TUNE["spread"] * max(1.0, (len(task.edges) / task.order / 1.5) ** 0.75)
+    pitch = _PITCH * max(1.0, (len(task.edges) / task.order / 1.5) ** 0.75)
     radius = pitch * math.sqrt(task.order / math.pi)
     spread = max(float(np.sqrt(2 * (points**2).sum(axis=1).mean())), 1e-12)
     side = np.arange(

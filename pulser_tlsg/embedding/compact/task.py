@@ -6,8 +6,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
+import networkx as nx
 import numpy as np
 from numpy.typing import NDArray
+from scipy.sparse.csgraph import shortest_path
 
 from pulser_tlsg.embedding.outline import Outline
 
@@ -40,8 +42,11 @@ class Task:
         return rows
 
     @cached_property
+    def planar(self) -> bool:
+        """Whether the graph can do without crossings."""
+        return bool(nx.is_planar(nx.Graph(list(self.edges))))
+
+    @cached_property
     def hops(self) -> NDArray[np.int64]:
         """The distances in a connected graph."""
-        from scipy.sparse.csgraph import shortest_path
-
         return np.ascontiguousarray(shortest_path(self.adjacent, unweighted=True), dtype=np.int64)

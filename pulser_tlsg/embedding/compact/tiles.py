@@ -15,10 +15,10 @@ from pulser_tlsg.embedding.compact import board as fine
 from pulser_tlsg.embedding.compact.board import ATOM, COPY, Board
 from pulser_tlsg.embedding.compact.edits import force_copy, random_pose, stamp
 from pulser_tlsg.embedding.compact.grid import FREE
+from pulser_tlsg.embedding.compact.mending import mend
 from pulser_tlsg.embedding.compact.poses import catalogue
-from pulser_tlsg.embedding.compact.router import mend
 from pulser_tlsg.embedding.compact.task import Task
-from pulser_tlsg.embedding.compact.tools import Table, below, entry
+from pulser_tlsg.embedding.compact.tools import Table, below, entry, wide
 
 _SMALLEST, _LARGEST = 4, 24
 _TRIES = 1500
@@ -37,7 +37,7 @@ class _Kind(NamedTuple):
 @entry
 def _fill(board: Board, best: Table, crossing: bool) -> None:
     """Keep the smallest of many random ways to join the ports."""
-    state, first, second = board.state, np.int64(0), np.int64(1)
+    state, first, second = board.state, wide(0), wide(1)
     for attempt in range(_TRIES if crossing else _TRIES // 5):
         middle = len(board.cells) // 2 + state.around[below(state, fine.BALL[3])]
         fine.mark_changed(board, first)
@@ -56,7 +56,7 @@ def _tile(kind: _Kind, width: int, height: int) -> Table | None:
     """The atoms of a tile whose corner is the origin, ports included. Both sizes are even."""
     task = Task(max(1, *kind.ports) + 1, kind.edges)
     radius = (width + height) // 2
-    board, _ = fine.new_board(task, catalogue(kind.uniform), radius, np.random.default_rng(0))
+    board = fine.new_board(task, catalogue(kind.uniform), radius, np.random.default_rng(0))
     middle_q, middle_r = width // 2 - height // 4, height // 2
     row = board.cells["r"] + middle_r
     column = board.cells["q"] + middle_q + row // 2
@@ -66,7 +66,7 @@ def _tile(kind: _Kind, width: int, height: int) -> Table | None:
         for (x, y), vertex in zip(sides, kind.ports, strict=True)
         if vertex != FREE
     ]
-    board.cells["closed"] = ~((0 < row) & (row < height) & (0 < column) & (column < width))
+    board.cells["closed"] = ~((row > 0) & (row < height) & (column > 0) & (column < width))
     fine.load(board, np.array(ports, dtype=ATOM))
     best = fine.room_for_atoms(board)
     _fill(board, best, kind.crossing)

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from typing import Any, TypeAlias
+from collections.abc import Callable
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,9 +18,16 @@ Table: TypeAlias = Any
 Integers: TypeAlias = NDArray[np.int64]
 
 # These kernels never allocate. Without reference counting they run several times faster.
-entry = kernel(_nrt=False, error_model="numpy", no_cfunc_wrapper=True)
+_OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+entry = kernel(**_OPTIONS)
 # Those that only other kernels call need no wrapper for Python, which halves the compile time.
-inner = kernel(_nrt=False, error_model="numpy", no_cfunc_wrapper=True, no_cpython_wrapper=True)
+inner = kernel(**_OPTIONS, no_cpython_wrapper=True)
+
+# The smallest are pasted into their callers, as passing a tuple of arrays costs more than they do.
+inlined = kernel(**_OPTIONS, no_cpython_wrapper=True, forceinline=True)
+
+wide = cast(Callable[[Any], int], np.int64)
+"""A plain 64-bit integer. Numba compiles a callee again for each constant and each other width."""
 
 _ITEM_BITS = 32
 

@@ -2,18 +2,15 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
-from fractions import Fraction
 
 import networkx as nx
-import numpy as np
 from pulser.register.register_layout import RegisterLayout
-from scipy.spatial.distance import cdist
 
 from pulser_tlsg.embedding import Embedding
 from pulser_tlsg.embedding.api import EmbedOptions, embed_in_place
 from pulser_tlsg.embedding.model import wiring_of
+from pulser_tlsg.encoding.cautions import energy_between_replicas, warn_of_limits
 from pulser_tlsg.encoding.detunings import choose_detunings
 from pulser_tlsg.encoding.devices import AnyDevice, Limits, resolve_device
 from pulser_tlsg.encoding.fitting import embed_to_fit, usable_layout
@@ -21,7 +18,7 @@ from pulser_tlsg.encoding.model import Encoding, check_suits
 from pulser_tlsg.encoding.placement import Placement, place
 from pulser_tlsg.encoding.scales import Scales
 from pulser_tlsg.encoding.weights import WEIGHTINGS
-from pulser_tlsg.errors import InputError, warn
+from pulser_tlsg.errors import InputError
 from pulser_tlsg.gadgets import Gadget
 from pulser_tlsg.lattice import lattice_named
 from pulser_tlsg.options import one_of, switch, whole_number
@@ -122,7 +119,7 @@ def encode(
         weighting=weighting,
         compensated=compensate and not one_detuning,
     )
-    _warn_of_limits(encoding, scales.blockade(encoding.spacing))
+    warn_of_limits(encoding, scales.blockade(encoding.spacing))
     return encoding
 
 
@@ -226,7 +223,11 @@ def _with_detunings(
         level=None if level is None else [[index[v] for v in state] for state in level],
     )
     # In its longest sequence, a device cannot tell energies apart that are closer than ħ/T.
-    blur = atoms.error + _between_replicas(placement, copies, limits) + 1000 / limits.max_duration
+    blur = (
+        atoms.error
+        + energy_between_replicas(placement, copies, limits)
+        + 1000 / limits.max_duration
+    )
     return Encoding(
         problem=problem,
         embedding=embedding,
@@ -256,50 +257,3 @@ def _vertex_weights(graph: nx.Graph, embedding: Embedding) -> list[float]:
                 "detunings can be worked out. Scale the weights."
             )
     return [float(weights.get(vertex, 0)) for vertex in embedding.vertices]
-
-
-def _between_replicas(placement: Placement, copies: int, limits: Limits) -> float:
-    """The most energy that one replica can feel from all the others, in rad/µs."""
-    positions = np.asarray(placement.layout.coords)[list(placement.trap_ids)]
-    replicas = positions.reshape(copies, -1, 2)
-    distances = [
-        cdist(replica, np.delete(replicas, i, axis=0).reshape(-1, 2))
-        for i, replica in enumerate(replicas)
-    ]
-    if (gap := min(apart.min(initial=np.inf) for apart in distances) / placement.spacing) < 1.99:
-        warn(
-            f"The layout has room for {copies} copies only {gap:.2f} spacings apart, so they feel "
-            "each other's tails and their shots are not quite independent. Leave the layout out "
-            "to have them placed further apart."
-        )
-    return float(limits.device.interaction_coeff * max((apart**-6.0).sum() for apart in distances))
-
-
-def _warn_of_limits(encoding: Encoding, blockade: float) -> None:
-    if encoding.bonds and (top := max(encoding.atom_detunings)) >= blockade:
-        warn(
-            f"The detuning reaches {top:.4g} rad/µs, but neighbours interact with only "
-            f"{blockade:.4g} rad/µs, so the lowest state may break the blockade. Set a smaller "
-            "detuning or spacing."
-        )
-    problem = encoding.problem
-    if _finest_step(problem.reduction) / problem.weight_per_value < encoding.resolution:
-        warn(
-            "The weights differ in finer steps than this encoding's resolution of "
-            f"{encoding.resolution:.3g}, so its lowest state may miss the optimum by that much. "
-            "verify tells whether it does."
-        )
-
-
-def _finest_step(graph: nx.Graph) -> float:
-    """The least by which two sums of the weights can differ, up to the rounding of floats."""
-    weights = {weight for _, weight in graph.nodes(data="weight")}
-    if not graph.number_of_edges():
-        return float(min(weights))
-    heaviest, steps = max(weights), 1
-    for weight in weights:
-        ratio = Fraction(weight / heaviest).limit_denominator(10**6)
-        steps = math.lcm(steps, ratio.denominator)
-        if steps > 10**6 or not math.isclose(ratio, weight / heaviest, rel_tol=1e-14):
-            return 0.0
-    return float(heaviest / steps)

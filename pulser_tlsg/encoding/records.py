@@ -59,7 +59,7 @@ def encoding_to_record(encoding: Encoding) -> EncodingRecord:
     return EncodingRecord(
         **{name: getattr(encoding, name) for name in _PLAIN},
         weighting=cast(Weighting, encoding.weighting),
-        layout=layout and LayoutRecord(name=layout.slug, traps=layout.coords.tolist()),
+        layout=LayoutRecord(name=layout.slug, traps=layout.coords.tolist()) if layout else None,
         problem=problem_to_record(encoding.problem),
         embedding=embedding_to_record(encoding.embedding),
         device=json.loads(encoding.device.to_abstract_repr()),
@@ -69,7 +69,7 @@ def encoding_to_record(encoding: Encoding) -> EncodingRecord:
 def encoding_from_record(record: EncodingRecord) -> Encoding:
     """The encoding, checked but with nothing worked out anew."""
     try:
-        layout = record.layout and RegisterLayout(record.layout.traps, slug=record.layout.name)
+        layout = RegisterLayout(saved.traps, slug=saved.name) if (saved := record.layout) else None
     except ValueError as error:
         raise InputError(f"The encoding's layout is damaged: {error}") from error
     return Encoding(

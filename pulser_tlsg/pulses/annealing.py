@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import pulser
@@ -32,7 +33,7 @@ MAX_DURATION = 10_000_000
 
 def annealing_sequence(
     encoding: Encoding, *, duration: int | None = None, schedule: Schedule | None = None
-) -> pulser.Sequence:
+) -> pulser.Sequence[Any]:
     """A plain Pulser sequence that anneals the encoding, and that its device accepts.
 
     Args:

@@ -23,14 +23,14 @@ CHANNEL = "global"
 _END_TOLERANCE = 5e-3
 
 
-def empty_sequence(encoding: Encoding) -> pulser.Sequence:
+def empty_sequence(encoding: Encoding) -> pulser.Sequence[Any]:
     """The encoding's register, a channel named ``"global"`` and its detuning map, with no pulse."""
     check_encoding(encoding)
     return sequence_with_map(encoding, encoding.detuning_map)
 
 
 def add_drive(
-    sequence: pulser.Sequence,
+    sequence: pulser.Sequence[Any],
     encoding: Encoding,
     *,
     amplitude: Waveform | Parametrized,
@@ -82,7 +82,7 @@ def check_encoding(encoding: Encoding) -> None:
         )
 
 
-def sequence_with_map(encoding: Encoding, detuning_map: DetuningMap | None) -> pulser.Sequence:
+def sequence_with_map(encoding: Encoding, detuning_map: DetuningMap | None) -> pulser.Sequence[Any]:
     """The encoding's register with its channels declared."""
     limits, sequence = (
         Limits.of(encoding.device),
@@ -95,7 +95,7 @@ def sequence_with_map(encoding: Encoding, detuning_map: DetuningMap | None) -> p
 
 
 def play(
-    sequence: pulser.Sequence, encoding: Encoding, pulse: pulser.Pulse, local: Waveform | None
+    sequence: pulser.Sequence[Any], encoding: Encoding, pulse: pulser.Pulse, local: Waveform | None
 ) -> None:
     """Add the global pulse and the local detuning, to start at the same moment."""
     dmm = str(Limits.of(encoding.device).dmm_id)
@@ -126,12 +126,12 @@ def warn_unless_ends_at(encoding: Encoding, name: str, end: float, wanted: float
         )
 
 
-def _check_made_for(sequence: pulser.Sequence, encoding: Encoding) -> None:
+def _check_made_for(sequence: pulser.Sequence[Any], encoding: Encoding) -> None:
     dmm = Limits.of(encoding.device).dmm_id
     if (
         not isinstance(sequence, pulser.Sequence)
         or CHANNEL not in sequence.declared_channels
-        or sequence.get_register() != encoding.register
+        or sequence.get_register(include_mappable=True) != encoding.register
         or _maps(sequence).get(dmm) != encoding.detuning_map
     ):
         raise InputError(
@@ -140,7 +140,7 @@ def _check_made_for(sequence: pulser.Sequence, encoding: Encoding) -> None:
         )
 
 
-def _maps(sequence: pulser.Sequence) -> dict[str | None, DetuningMap | None]:
+def _maps(sequence: pulser.Sequence[Any]) -> dict[str | None, DetuningMap | None]:
     # Pulser has no public way to read a map back from a sequence that is empty or parametrized.
     return {name: getattr(part, "detuning_map", None) for name, part in sequence._schedule.items()}
 

@@ -40,7 +40,7 @@ Emulator = Callable[..., Callable[[], Chances]]
 
 DISTANCE = 1e-3
 CONVERGED = 5e-5
-CONVERGED_PAST_20_ATOMS = 2e-4
+CONVERGED_PAST_20_ATOMS = 3.1e-4
 DURATION = 2000
 FINAL_STATE = [StateResult(evaluation_times=[1.0])]
 # A peer is stopped within these times. The first lets the plot show how each one grows.
@@ -141,12 +141,14 @@ class OutOfTime(BaseException):
 
 
 @contextmanager
-def cpu_limit(seconds: float | None) -> Iterator[None]:
+def cpu_limit(seconds: float) -> Iterator[None]:
+    """Interrupt the work after this much CPU time, unless it is 0."""
+
     def stop(*_: object) -> None:
         raise OutOfTime
 
     signal.signal(signal.SIGPROF, stop)
-    signal.setitimer(signal.ITIMER_PROF, seconds or 0)
+    signal.setitimer(signal.ITIMER_PROF, seconds)
     try:
         yield
     finally:
@@ -155,15 +157,20 @@ def cpu_limit(seconds: float | None) -> Iterator[None]:
 
 @cache
 def converged(atoms: int, folder: Path) -> Chances:
-    """The fast backend at a far tighter tolerance. The peers' agreement with it checks it."""
+    """The full state at a tighter tolerance. The peers' agreement with it checks it."""
     path = folder / f"converged-{atoms}.npy"
     if not path.exists():
         tolerance = CONVERGED if atoms <= 20 else CONVERGED_PAST_20_ATOMS
-        np.save(path, run_fast(anneal(atoms), tolerance=tolerance)().astype(np.float32))
+        # With an initial state, the backend truncates nothing.
+        ground = FastConfig.state_type.from_state_amplitudes(
+            eigenstates=("r", "g"), amplitudes={"g" * atoms: 1}
+        )
+        read = run_fast(anneal(atoms), tolerance=tolerance, initial_state=ground)
+        np.save(path, read().astype(np.float32))
     return np.asarray(np.load(path), float)
 
 
-def measure(run: Emulator, atoms: int, settings: Row, limit: float | None, folder: Path) -> Row:
+def measure(run: Emulator, atoms: int, settings: Row, limit: float, folder: Path) -> Row:
     """The CPU time and the distance of one run. A run that was stopped has no distance."""
     run(anneal(4), **settings)  # imports and compiling are not timed
     sequence, start = anneal(atoms), time.process_time()
@@ -192,6 +199,8 @@ def measure_peers(atoms: int, folder: Path) -> dict[str, Row]:
     for name, (run, sizes, ladder) in PEERS.items():
         times = [row["seconds"] for row in rows.values() if is_accurate(row)]
         limit = max(LEAST_SECONDS, min(times, default=MOST_SECONDS))
+        if run is run_qutip:
+            limit = 0  # none, since its integrator does not survive an interruption
         for settings in ladder if atoms in sizes else []:
             work = partial(measure, run, atoms, settings, limit, folder)
             rows[name] = remembered(folder, f"{name} {atoms} {settings}", work)
@@ -242,7 +251,7 @@ def main() -> None:
     table = {}
     for atoms in options.atoms:
         peers = measure_peers(atoms, options.results)
-        fast = measure(run_fast, atoms, {"tolerance": DISTANCE}, None, options.results)
+        fast = measure(run_fast, atoms, {"tolerance": DISTANCE}, 0, options.results)
         table[atoms] = {"fast": fast, **peers}
         for name, row in table[atoms].items():
             print(f"{atoms} atoms, {name:17} {describe(row)}")

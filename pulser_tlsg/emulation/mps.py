@@ -52,13 +52,8 @@ def run_mps(sequence: pulser.Sequence, config: Config) -> tuple[Results, Accurac
             observables=[*config.observables, _Watcher(times, watch)], optimize_qubit_ordering=False
         )
         results: Any = backend_class("mps")(sequence, config=config).run()
-    capped = "reached" if reached >= config.max_bond_dim else "not reached"
-    return results, {
-        "step": config.dt,
-        "truncation": f"bond dimension {config.max_bond_dim}, {capped}",
-        "bond_dimension": config.max_bond_dim,
-        "largest_bond": reached,
-    }
+    truncation = f"bond dimension {reached} of at most {config.max_bond_dim}"
+    return results, {"step_ns": config.dt, "truncation": truncation}
 
 
 def _reordered(sequence: pulser.Sequence) -> pulser.Sequence:

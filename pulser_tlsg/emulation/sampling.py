@@ -66,11 +66,13 @@ def sample(
     counts = _counts(results, sequence)
     while counts.total() < shots:  # a backend may ignore the number that it is asked for
         counts += _counts(_run(request, chosen, generator).results, sequence)
+    if chosen.trajectories > 1:
+        accuracy = {**accuracy, "trajectories": chosen.trajectories}
     return Shots(
         _thinned(counts, request.shots, generator),
         backend=chosen.backend,
         noise=describe_noise(request.noise, request.modulation),
-        accuracy={**accuracy, "trajectories": chosen.trajectories},
+        accuracy=accuracy,
         correlations=_correlations(results, request),
         detection_errors=(request.noise.p_false_pos, request.noise.p_false_neg),
     )

@@ -88,7 +88,7 @@ def test_the_tolerance_is_met_and_reported(sequence, tolerance):
     accuracy = results.accuracy[-1]
     assert distance(chances_of(results.final_state), exact_chances(sequence)) <= tolerance
     assert accuracy["error"] <= accuracy["tolerance"] == tolerance
-    assert accuracy["step"] > 0
+    assert accuracy["step_ns"] > 0
     assert accuracy["truncation"] == "none"
 
 

@@ -61,7 +61,8 @@ def test_mps_takes_its_options_repeats_and_stays_quiet(capsys):
     config = make_config("auto", bond_dimension=2, time_step=20)
     first, again = (sample(anneal(4, duration=100), config=config, seed=1) for _ in range(2))
     assert first == again
-    assert (first.backend, first.accuracy["step"], first.accuracy["largest_bond"]) == ("mps", 20, 2)
+    assert first.backend == "mps"
+    assert first.accuracy == {"step_ns": 20, "truncation": "bond dimension 2 of at most 2"}
     assert capsys.readouterr().out == ""
 
 

@@ -112,7 +112,7 @@ class FastBackend(EmulatorBackend):
                 results = Results.aggregate(list(self._trajectories(refined, count, generator)))
         finally:
             self._evolution = None
-        _Report(self._accuracy(refined, count))(self._config, 1.0, None, None, results)  # type: ignore[arg-type]
+        _Report(self._accuracy(refined))(self._config, 1.0, None, None, results)  # type: ignore[arg-type]
         return results
 
     def _try(self, settings: Settings, times: NDArray[np.float64], events: Events) -> list[Any]:
@@ -206,16 +206,13 @@ class FastBackend(EmulatorBackend):
                 f"{self._workload.atoms} atoms: {excess}. {WAYS_OUT}"
             )
 
-    def _accuracy(self, refined: Refined, trajectories: int) -> Accuracy:
+    def _accuracy(self, refined: Refined) -> Accuracy:
         settings = refined.settings
         return {
             "tolerance": self._config.tolerance,
             "error": float(f"{refined.error:.2g}"),
-            "step": round(float(np.diff(self._edges(settings, self._times)).max()), 3),
+            "step_ns": round(float(np.diff(self._edges(settings, self._times)).max()), 2),
             "truncation": _truncation(settings),
-            "cutoff": round(settings.cutoff, 1) if math.isfinite(settings.cutoff) else None,
-            "rank": settings.rank,
-            "trajectories": trajectories,
         }
 
 

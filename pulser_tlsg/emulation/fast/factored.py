@@ -29,7 +29,10 @@ from pulser_tlsg.errors import RunError
 
 Matrices = NDArray[np.complexfloating[Any, Any]]
 
-ATOMS_PER_BAND = 7.5
+ATOMS_PER_BAND = 7
+# Atoms feel this mean occupation of the other half at every stage. Only the rest is left to the
+# links, which lets the weak ones wait longer.
+FILLING = 0.35
 LONGEST_PERIOD = 24
 SIZE_PER_THREAD = 1 << 16
 
@@ -104,6 +107,8 @@ class FactoredEvolution:
         self._links = [
             _link(bands, couplings, fastest) for bands in itertools.product(*map(_bands, halves))
         ]
+        first = np.isin(np.arange(len(couplings)), halves[0].atoms)
+        self._mean_field = FILLING * (couplings * (first[:, None] != first)).sum(axis=1)
         self._weights: Reals = np.zeros(rank, dtype)
         # Spare columns keep this weight, so that their directions stay defined.
         self._floor = 1e-5 if dtype is np.float32 else 3e-7
@@ -119,6 +124,9 @@ class FactoredEvolution:
     def run(self, stages: Stages, advance: Callable[[float], None]) -> None:
         """Apply the stages, and report how many as it goes."""
         count = len(stages.turns)
+        stages = stages._replace(
+            turns=stages.turns + np.outer(stages.energy_turns, self._mean_field)
+        )
         with threaded_map(self._threads) as each:
             for stage in range(count):
                 for link in self._links:
@@ -182,8 +190,9 @@ def _roots(matrices: Matrices, weighted: Matrices) -> tuple[Matrices, Matrices]:
 
 
 def _bands(half: Half) -> list[Band]:
-    count = max(2, math.ceil(len(half.atoms) / ATOMS_PER_BAND))
-    edges = np.arange(count + 1) * len(half.atoms) // count
+    """The atoms at the cut are the highest bits, so the busiest band's groups are contiguous."""
+    far = max(len(half.atoms) // 2, len(half.atoms) - ATOMS_PER_BAND)
+    edges = [*np.linspace(0, far, math.ceil(far / ATOMS_PER_BAND) + 1, dtype=int), len(half.atoms)]
     bands = []
     for start, stop in itertools.pairwise(edges):
         keys = half.masks >> start & (1 << stop - start) - 1
@@ -198,6 +207,6 @@ def _link(bands: tuple[Band, ...], couplings: NDArray[np.float64], fastest: floa
     """A link whose splitting error, which grows as coupling·period², is a small part of all."""
     first, second = bands
     pairs = couplings[np.ix_(first.atoms, second.atoms)]
-    period = math.sqrt(fastest / (4 * np.abs(pairs).sum() + 1e-12))
-    energies = first.bits @ pairs @ second.bits.T
+    period = math.sqrt(fastest / (4 * np.linalg.norm(pairs) + 1e-12))
+    energies = (first.bits - FILLING) @ pairs @ (second.bits - FILLING).T
     return Link((first, second), energies, int(np.clip(period, 1, LONGEST_PERIOD)))

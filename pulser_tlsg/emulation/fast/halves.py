@@ -45,10 +45,10 @@ def bits_of(masks: NDArray[np.int64], width: int) -> NDArray[np.float64]:
 
 
 def bisect(couplings: NDArray[np.float64]) -> tuple[Atoms, Atoms]:
-    """Equal halves that are weakly coupled, each with the atoms nearest the other first."""
+    """Equal halves that are weakly coupled, each with the atoms nearest the other last."""
     inside = np.isin(np.arange(len(couplings)), narrow_half(couplings))
     across = np.where(inside[:, None] != inside, np.abs(couplings), 0).max(axis=1)
-    order = np.argsort(-across.round(6), kind="stable")
+    order = np.argsort(across.round(6), kind="stable")
     return order[inside[order]], order[~inside[order]]
 
 

@@ -84,7 +84,9 @@ class Workload:
         """The settings of the first run."""
         if full or self.atoms <= FULL_ATOMS:
             return Settings(1.0, None, math.inf)
-        bonds = max(1, math.ceil(max(12 * self._rabi, 2 * self._detuning) / (self.bond or 1)))
+        # Violations fall off with their energy over Ω, unless the detuning pays for them.
+        depth = 7 if self.tolerance > 3e-3 else 11
+        bonds = max(1, math.ceil(max(depth * self._rabi, 2 * self._detuning) / (self.bond or 1)))
         return Settings(1.0, RANKS[0], self.worthwhile((bonds + 0.5) * self.bond))
 
     def steps(self, settings: Settings) -> float:

@@ -16,6 +16,9 @@ Model = TypeVar("Model", bound=Part)
 
 MISTAKES_SHOWN = 5
 
+# What the Python functions, or networkx, call these keys.
+_SYNONYMS = {"problem": ["type"], "path": ["file"], "nodes": ["vertices"], "seed": ["seeds"]}
+
 _EXPECTED = {
     "model_type": "a mapping of keys to values",
     "dict_type": "a mapping of keys to values",
@@ -56,7 +59,8 @@ def unknown_key(key: str, valid: Iterable[str]) -> str:
     """The words for a key that is none of the valid ones."""
     valid = list(valid)
     nested = [name for name in SETTING_KEYS if name.endswith(f".{key}")]
-    close = difflib.get_close_matches(key.lower(), valid, n=1, cutoff=0.8)
+    close = [name for name in _SYNONYMS.get(key, ()) if name in valid]
+    close = close or difflib.get_close_matches(key.lower(), valid, n=1, cutoff=0.8)
     nearest = close or nested or difflib.get_close_matches(key.lower(), valid, n=1)
     if key in [*Outline.model_fields, *SETTING_KEYS] and not close:
         return "This key belongs at the top of the spec. Check its indentation."

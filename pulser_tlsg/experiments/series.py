@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import difflib
 import math
 import re
 from collections.abc import Iterable, Sequence
@@ -65,7 +66,7 @@ def chosen_plots(document: Document, outline: Outline, points: Sequence[Point]) 
         ):
             try:
                 for value in values:
-                    one_of("The value", value, valid)
+                    _check_name(value, valid)
             except InputError as error:
                 raise document.error(("plots", name, key), error) from None
     return outline.plots
@@ -122,6 +123,19 @@ def as_markdown(plot: Plot, series: Sequence[Series]) -> str:
         title = f"{axis_name(plot.y[0])} = A·exp(k·x), where x is {axis_name(plot.x)}"
         tables.append(_table(title, ["series", "A", "k, with 95% confidence", "points"], lines))
     return "\n".join(tables)
+
+
+def _check_name(name: str, valid: list[str]) -> None:
+    """Refuse an unknown name. Its beginning says more than its length about what was meant."""
+    if name in valid:
+        return
+    first_words = {option.partition("_")[0]: option for option in reversed(valid)}
+    options = first_words | {option.rpartition(".")[2]: option for option in valid}
+    if nearest := difflib.get_close_matches(name.lower(), [*options, *valid], n=1):
+        raise InputError(
+            f"{name!r:.60} is unknown. Did you mean {options.get(nearest[0], nearest[0])!r}?"
+        )
+    one_of("The value", name, valid)
 
 
 def _x(key: str, point: Point, row: Row) -> Any:

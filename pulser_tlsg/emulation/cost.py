@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import importlib.util
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import pulser
 from pulser.sampler import sample as sample_sequence
@@ -49,7 +49,7 @@ class Estimate(NamedTuple):
 
 
 def estimate(
-    sequence: pulser.Sequence,
+    sequence: pulser.Sequence[Any],
     *,
     backend: BackendChoice = "auto",
     shots: int = 500,

@@ -26,7 +26,7 @@ class Drives(NamedTuple):
     detuning: NDArray[np.float64]
 
 
-def check_sequence(sequence: pulser.Sequence) -> None:
+def check_sequence(sequence: pulser.Sequence[Any]) -> None:
     """Refuse what is not a finished sequence."""
     if not isinstance(sequence, pulser.Sequence):
         raise InputError(
@@ -39,7 +39,7 @@ def check_sequence(sequence: pulser.Sequence) -> None:
         raise InputError("The sequence is empty. Add a pulse to it, such as with add_drive.")
 
 
-def sample_channels(sequence: pulser.Sequence, *, modulation: bool = False) -> SequenceSamples:
+def sample_channels(sequence: pulser.Sequence[Any], *, modulation: bool = False) -> SequenceSamples:
     """The samples of a sequence that drives the ground-rydberg transition only."""
     check_sequence(sequence)
     duration = sequence.get_duration(include_fall_time=modulation)
@@ -68,7 +68,7 @@ def atom_drives(samples: SequenceSamples, register: BaseRegister) -> Drives:
     return Drives(rabi.T, detuning.T)
 
 
-def final_detunings(sequence: pulser.Sequence) -> NDArray[np.float64]:
+def final_detunings(sequence: pulser.Sequence[Any]) -> NDArray[np.float64]:
     """Each atom's detuning in rad/µs at the last moment of the drive."""
     rabi, detuning = atom_drives(sample_channels(sequence), sequence.register)
     driven = np.flatnonzero(rabi.any(axis=1))
@@ -90,12 +90,12 @@ def distances(positions: NDArray[np.float64]) -> NDArray[np.float64]:
 
 
 def interactions(
-    sequence: pulser.Sequence, config: EmulationConfig[Any] | None = None
+    sequence: pulser.Sequence[Any], config: EmulationConfig[Any] | None = None
 ) -> NDArray[np.float64]:
     """C6/r⁶ for each pair in rad/µs, unless the config has a matrix of its own."""
     apart = distances(atom_positions(sequence.register))
     if config is None or config.interaction_matrix is None:
-        return sequence.device.interaction_coeff / apart**6
+        return np.asarray(sequence.device.interaction_coeff / apart**6)
     matrix = np.array(config.interaction_matrix.as_array(detach=True)[-1], dtype=float)
     if matrix.shape != apart.shape:
         raise InputError(

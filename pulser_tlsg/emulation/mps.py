@@ -32,7 +32,7 @@ class _Watcher(Observable):
         self._watch(state)
 
 
-def run_mps(sequence: pulser.Sequence, config: Config) -> tuple[Results, Accuracy]:
+def run_mps(sequence: pulser.Sequence[Any], config: Config) -> tuple[Results, Accuracy]:
     """The results, in an atom order of their own, and what limited them."""
     # A state or a matrix of the user's own is tied to the register's order.
     if config.initial_state is None and config.interaction_matrix is None:
@@ -56,7 +56,7 @@ def run_mps(sequence: pulser.Sequence, config: Config) -> tuple[Results, Accurac
     return results, {"step_ns": config.dt, "truncation": truncation}
 
 
-def _reordered(sequence: pulser.Sequence) -> pulser.Sequence:
+def _reordered(sequence: pulser.Sequence[Any]) -> pulser.Sequence[Any]:
     register = sequence.register
     qubits = list(register.qubits.items())
     order = narrow_order(interactions(sequence))

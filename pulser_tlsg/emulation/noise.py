@@ -17,7 +17,7 @@ from pulser_tlsg.errors import InputError
 DISSIPATIVE = frozenset({"dephasing", "relaxation", "depolarizing", "eff_noise"})
 
 
-def device_noise(sequence: pulser.Sequence) -> pulser.NoiseModel:
+def device_noise(sequence: pulser.Sequence[Any]) -> pulser.NoiseModel:
     """The noise model that a sequence's device states."""
     noise = sequence.device.noise_model
     if noise is None or not noise.noise_types:
@@ -28,7 +28,9 @@ def device_noise(sequence: pulser.Sequence) -> pulser.NoiseModel:
     return _without_runs(noise)
 
 
-def configured_noise(sequence: pulser.Sequence, config: EmulationConfig[Any]) -> pulser.NoiseModel:
+def configured_noise(
+    sequence: pulser.Sequence[Any], config: EmulationConfig[Any]
+) -> pulser.NoiseModel:
     """The noise model that a config asks for."""
     preferred = sequence.device.noise_model if config.prefer_device_noise_model else None
     return _without_runs(preferred or config.noise_model)

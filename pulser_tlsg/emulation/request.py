@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import pulser
 
@@ -22,13 +22,15 @@ from pulser_tlsg.options import whole_number
 NoiseChoice: TypeAlias = pulser.NoiseModel | str | None
 
 MAX_SHOTS = 10_000_000
-LOOSEST_DEFAULT = 0.01
+MIDDLING_ATOMS = 27
+# Fewer shots than this do not loosen the tolerance further.
+FEW_SHOTS = 625
 
 
 class Request(NamedTuple):
     """A run as it was asked for, with its noise worked out."""
 
-    sequence: pulser.Sequence
+    sequence: pulser.Sequence[Any]
     backend: BackendChoice
     name: str
     shots: int
@@ -38,11 +40,10 @@ class Request(NamedTuple):
 
     @property
     def tolerance(self) -> float:
-        """For the fast backend. Where accuracy is dear, half the shots' own error is enough."""
+        """For the fast backend. Where accuracy is dear, about the shots' own error is enough."""
         atoms = len(self.sequence.register.qubit_ids)
-        default = DEFAULT_TOLERANCE
-        if atoms > FULL_ATOMS:
-            default = min(LOOSEST_DEFAULT, max(default, round(0.25 / self.shots**0.5, 3)))
+        share = 0 if atoms <= FULL_ATOMS else 0.25 if atoms <= MIDDLING_ATOMS else 0.75
+        default = max(DEFAULT_TOLERANCE, round(share / max(self.shots, FEW_SHOTS) ** 0.5, 3))
         return getattr(self.config, "tolerance", default)
 
 
@@ -69,7 +70,7 @@ def check_options(
 
 
 def make_request(
-    sequence: pulser.Sequence,
+    sequence: pulser.Sequence[Any],
     backend: BackendChoice,
     shots: int,
     noise: NoiseChoice,

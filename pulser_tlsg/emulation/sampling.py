@@ -10,6 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pulser
 from pulser.backend import BitStrings, CorrelationMatrix, EmulatorBackend, Results, StateResult
+from pulser.backend.state import Eigenstate
+from pulser.sampler import sample as sample_sequence
 
 from pulser_tlsg.emulation.backends import BackendChoice, Config, backend_class, mps_config
 from pulser_tlsg.emulation.cost import Estimate, plan
@@ -34,7 +36,7 @@ class _Run(NamedTuple):
 
 
 def sample(
-    sequence: pulser.Sequence,
+    sequence: pulser.Sequence[Any],
     *,
     backend: BackendChoice = "auto",
     shots: int = 500,
@@ -52,7 +54,7 @@ def sample(
         seed: Makes the shots repeatable. The global random generators are left as they were.
         noise: A `pulser.NoiseModel`, or "device" for the device's own noise and modulation.
         config: The backend's Pulser config. Its observables are replaced. Without one, "fast"
-            has a tolerance of 0.001, or past 19 atoms 0.25/√shots, kept within 0.001 to 0.01.
+            has a tolerance of 0.001, or past 19 atoms one near the shots' own error.
 
     Raises:
         InputError: If the run cannot finish in the memory or the time allowed.
@@ -132,8 +134,9 @@ def _config(
     if given:
         config = config.with_changes(**given._backend_options)
     each = math.ceil(request.shots / chosen.trajectories)
+    one = _one_state(request.sequence)
     changes: dict[str, Any] = {
-        "observables": [BitStrings(evaluation_times=[1.0], num_shots=each)],
+        "observables": [BitStrings(evaluation_times=[1.0], num_shots=each, one_state=one)],
         "default_evaluation_times": [1.0],
         "default_num_shots": each,
         "n_trajectories": chosen.trajectories,
@@ -142,7 +145,7 @@ def _config(
         "with_modulation": request.modulation,
     }
     if kind.__module__.partition(".")[0] in WITH_STATE:
-        changes["observables"].append(CorrelationMatrix(evaluation_times=[1.0]))
+        changes["observables"].append(CorrelationMatrix(evaluation_times=[1.0], one_state=one))
     if name == "fast":
         changes["tolerance"] = request.tolerance
         changes["seed"] = int(generator.integers(1 << 62)) if config.seed is None else config.seed
@@ -154,6 +157,13 @@ def _config(
             )
         changes["solver"] = "MasterEquation"
     return config.with_changes(**changes)
+
+
+def _one_state(sequence: pulser.Sequence[Any]) -> Eigenstate | None:
+    """The level that reads as 1, where Pulser cannot infer it because there are three."""
+    if len(sequence.get_addressed_bases()) < 2 or len(sample_sequence(sequence).used_bases) < 2:
+        return None
+    return "h" if sequence.is_measured() and sequence.get_measurement_basis() == "digital" else "r"
 
 
 def _run_without_config(kind: Any, request: Request, generator: np.random.Generator) -> _Run:
@@ -172,7 +182,7 @@ def _run_without_config(kind: Any, request: Request, generator: np.random.Genera
     return _Run(results if isinstance(results, Results) else results[-1], {})
 
 
-def _places(results: Results, sequence: pulser.Sequence) -> list[int]:
+def _places(results: Results, sequence: pulser.Sequence[Any]) -> list[int]:
     """Where each atom of the register is in the results."""
     places = {str(qubit): place for place, qubit in enumerate(results.atom_order)}
     qubits = [str(qubit) for qubit in sequence.register.qubit_ids]
@@ -181,7 +191,7 @@ def _places(results: Results, sequence: pulser.Sequence) -> list[int]:
     return [places[qubit] for qubit in qubits]
 
 
-def _counts(results: Results, sequence: pulser.Sequence) -> Counter[str]:
+def _counts(results: Results, sequence: pulser.Sequence[Any]) -> Counter[str]:
     counts = Counter(results.final_bitstrings if "bitstrings" in results.get_result_tags() else {})
     if not counts.total():
         raise RunError("The backend returned no bitstrings.")

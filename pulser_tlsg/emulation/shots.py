@@ -69,7 +69,7 @@ class Shots(Counter[str]):
         )
 
     def __reduce__(self) -> Any:
-        origin = {
+        origin: dict[str, Any] = {
             name: dict(value) if isinstance(value, Mapping) else value
             for name, value in vars(self).items()
         }

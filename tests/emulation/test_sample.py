@@ -101,10 +101,19 @@ def test_auto_picks_by_size_and_says_which(monkeypatch):
             refused()
 
 
+def test_auto_takes_qutip_for_three_levels():
+    sequence = square_pulses([(0, 0)], (100, 10 * np.pi, 0, 0))
+    sequence.declare_channel("raman", "raman_global")
+    sequence.add(pulser.Pulse.ConstantPulse(20, 1, 0, 0), "raman")
+    shots = sample(sequence, seed=0, shots=20)
+    assert (shots.backend, dict(shots)) == ("qutip", {"1": 20})
+
+
 def test_only_large_runs_of_few_shots_get_a_looser_default_tolerance():
     cases = [(19, 500, None), (20, 500, None), (20, 10**6, None), (20, 500, FastConfig())]
+    cases += [(28, 500, None), (28, 10**4, None)]
     requests = [make_request(chain(n), "auto", shots, None, config) for n, shots, config in cases]
-    assert [request.tolerance for request in requests] == [0.001, 0.01, 0.001, 0.001]
+    assert [request.tolerance for request in requests] == [0.001, 0.01, 0.001, 0.001, 0.03, 0.007]
 
 
 def test_hopeless_runs_are_refused_with_the_way_out():

@@ -64,7 +64,7 @@ class FastBackend(EmulatorBackend):
 
     def __init__(
         self,
-        sequence: pulser.Sequence,
+        sequence: pulser.Sequence[Any],
         *,
         config: EmulationConfig[Any] | None = None,
         mimic_qpu: bool = False,
@@ -79,7 +79,7 @@ class FastBackend(EmulatorBackend):
         couplings = interactions(sequence, self._config)
         self._workload = Workload(self._samples, couplings, self._config.tolerance)
         initial = self._config.initial_state
-        self._initial = initial and as_fast_state(initial, len(couplings)).listed()
+        self._initial = as_fast_state(initial, len(couplings)).listed() if initial else None
         if self._initial and not self._initial.amplitudes.any():
             raise InputError("The initial state has a norm of 0.")
         if self._initial and self._noise.state_prep_error:

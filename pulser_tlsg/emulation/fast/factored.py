@@ -149,7 +149,7 @@ class FactoredEvolution:
     def _couple(self, link: Link, turns: float, each: Callable[..., list[Any]]) -> None:
         """Apply a link's phases, which depend on the groups alone, as does all the algebra."""
         first, second = each(Factor.grams, self._factors, link.bands)
-        angles = (TURN * turns * link.energies).astype(self.dtype)
+        angles: Reals = (TURN * turns * link.energies).astype(self.dtype)
         phases = np.cos(angles) + 1j * np.sin(angles)
         # The first factor's new columns span the new state times the old second factor.
         ahead = _mix(phases.conj(), second).conj()

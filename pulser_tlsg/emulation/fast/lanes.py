@@ -88,7 +88,7 @@ def transpose(typing: Any, source: Any, start: Any, target: Any, to: Any, stride
 
         half = LANES // 2
         low = [lane // 2 + lane % 2 * LANES for lane in range(LANES)]
-        rows = [builder.load(row(*values[:2], index), align=4) for index in range(LANES)]
+        rows = [builder.load(row(values[0], values[1], index), align=4) for index in range(LANES)]
         # Each perfect shuffle moves one bit of the row number into the lane number.
         for _ in range(half.bit_length()):
             rows = [
@@ -97,7 +97,7 @@ def transpose(typing: Any, source: Any, start: Any, target: Any, to: Any, stride
                 for skip in (0, half)
             ]
         for index, lanes in enumerate(rows):
-            builder.store(lanes, row(*values[2:4], index), align=4)
+            builder.store(lanes, row(values[2], values[3], index), align=4)
 
     return types.void(source, types.intp, target, types.intp, types.intp), build
 

@@ -74,7 +74,7 @@ class FastOperator(Operator[complex, complex, FastState]):
         check_eigenstates(eigenstates)
         terms = []
         for weight, factors in operations:
-            product = {}
+            product: dict[int, NDArray[np.complex128]] = {}
             for entries, atoms in factors:
                 matrix = np.array([[entries.get(a + b, 0) for b in "gr"] for a in "gr"], complex)
                 product |= dict.fromkeys(atoms, NUMBER if (matrix == NUMBER).all() else matrix)

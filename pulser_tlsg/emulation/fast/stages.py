@@ -82,7 +82,7 @@ def split_drive(
     angles = np.abs(areas) / 2
     cosine, sine = np.cos(angles), np.sin(angles)
     fade = np.exp(-relaxation * spans / 4)[:, None]
-    rotations = np.empty((len(areas), pulse.atoms, 4), dtype)
+    rotations: Reals = np.empty((len(areas), pulse.atoms, 4), dtype)
     rotations[:] = np.stack([cosine, -sine * fade, sine * fade, cosine * fade**2], axis=-1)
     # A rotation is real in a frame that turns with its laser's phase.
     frames = np.where(angles > 0, np.angle(-1j * areas), 0)
@@ -105,4 +105,4 @@ def _integrals(
 ) -> NDArray[Any]:
     index = np.minimum(times.astype(np.int64), len(samples) - 1)
     totals = sums[index] - (index + 1 - times)[:, None] * samples[index]
-    return np.diff(totals, axis=0) * MICROSECONDS
+    return np.asarray(np.diff(totals, axis=0) * MICROSECONDS)

@@ -136,18 +136,18 @@ class ListedState(FastState):
         return np.asarray(within + across + across.T)
 
     def _draw(self, count: int, generator: np.random.Generator) -> NDArray[np.int64]:
-        return self.masks[draw(chances(self.amplitudes), count, generator)]
+        return np.asarray(self.masks[draw(chances(self.amplitudes), count, generator)])
 
 
 def chances(amplitudes: NDArray[Any]) -> NDArray[np.float64]:
     """|amplitude|²."""
-    return np.square(amplitudes.real, dtype=float) + np.square(amplitudes.imag)
+    return np.asarray(np.square(amplitudes.real, dtype=float) + np.square(amplitudes.imag))
 
 
 def draw(weights: NDArray[np.float64], count: int, generator: np.random.Generator) -> NDArray[Any]:
     """Indices drawn in proportion to the weights, in rising order."""
     cumulative = weights.cumsum()
-    return np.searchsorted(cumulative, np.sort(generator.random(count)) * cumulative[-1])
+    return np.asarray(cumulative.searchsorted(np.sort(generator.random(count)) * cumulative[-1]))
 
 
 def pick(masks: NDArray[np.int64], values: NDArray[Any], wanted: NDArray[np.int64]) -> NDArray[Any]:

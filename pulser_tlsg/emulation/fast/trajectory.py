@@ -76,6 +76,7 @@ def evolve(
     """Yield the state at each of the rising times. Times and events go to the nearest edge."""
     middles = (edges[:-1] + edges[1:]) / 2
     sign_flips = [(int(middles.searchsorted(time)), atom) for time, atom in events.sign_flips]
+    stops: list[tuple[int, int | None, float]]
     stops = [(int(middles.searchsorted(time)), atom, draw) for time, atom, draw in events.chances]
     stops += [(int(edge), None, 0.0) for edge in middles.searchsorted(times)]
     evolution.reset()

@@ -68,7 +68,12 @@ _CHAIN = np.dtype([("head", "i8"), ("copies", "i8"), ("last_site", "i8"), ("chan
 _PAIR = np.dtype([("adjacent", "?"), ("contacts", "i2"), ("crosstalk", "i4")], align=True)
 _VISIT = np.dtype([("search", "i8"), ("came_from", "i4"), ("length", "i2"), ("cost", "i2")], True)
 _TOTALS = [("atoms", "i8"), ("forks", "i8"), ("crosstalk", "i8"), ("pull", "f8")]
-_SETTINGS = [("crosstalk_weight", "f8"), ("may_fork", "?"), ("fork_cost", "f8")]
+_SETTINGS = [
+    ("crosstalk_weight", "f8"),
+    ("may_fork", "?"),
+    ("fork_cost", "f8"),
+    ("first_fork_cost", "f8"),
+]
 _MOVE = [
     ("logged", "i8"),
     ("changes", "i8"),
@@ -143,7 +148,8 @@ def room_for_atoms(board: Board) -> Table:
 def cost(state: Record) -> float:
     """Atoms, plus their pull to the middle, plus forks and the crosstalk between strangers."""
     crosstalk = state.crosstalk_weight * state.crosstalk / CROSSTALK_UNIT
-    return float(state.atoms + state.pull + state.fork_cost * state.forks + crosstalk)
+    forks = state.fork_cost * state.forks + state.first_fork_cost * (state.forks > 0)
+    return float(state.atoms + state.pull + forks + crosstalk)
 
 
 @inlined

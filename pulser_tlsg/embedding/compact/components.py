@@ -10,7 +10,7 @@ import numpy as np
 from pulser_tlsg.embedding.blueprint import Blueprint
 from pulser_tlsg.embedding.compact.packing import packed
 from pulser_tlsg.embedding.compact.patches import exact_patch
-from pulser_tlsg.embedding.compact.search import Search, budget
+from pulser_tlsg.embedding.compact.search import MOST_WORK, Search, budget, crossed
 from pulser_tlsg.embedding.compact.task import Task
 from pulser_tlsg.embedding.compact.workers import workers
 from pulser_tlsg.embedding.outline import Outline
@@ -29,10 +29,10 @@ def lay_out(
     seed: int,
     outline: Outline | None,
     positions: Sequence[tuple[float, float]] | None,
-) -> Blueprint | None:
+) -> Blueprint:
     """The best layout found of a simple graph on the vertices 0 to order - 1.
 
-    It fits the outline if any that was found does. None means that no layout was found at all.
+    It fits the outline if any that was found does.
     """
     if order > MAX_VERTICES or len(edges) > MAX_EDGES:
         raise InputError(
@@ -47,11 +47,10 @@ def lay_out(
         if sites := exact_patch(task, effort, np.random.default_rng(seed)):
             layouts[task] = Blueprint({site: vertex for vertex, site in enumerate(sites)}, {})
     tasks = [task for task in tasks if task not in layouts]
+    effort *= MOST_WORK / max(MOST_WORK, sum(budget(task, 1) for task in tasks))
     with workers(sum(budget(task, effort) for task in tasks)) as pool:
         for task in tasks:
-            if (layout := Search(task, effort, seed, pool).best_layout()) is None:
-                return None
-            layouts[task] = layout
+            layouts[task] = Search(task, effort, seed, pool).best_layout() or crossed(task, seed)
     parts = [_renumbered(layouts[task], vertices) for vertices, task in components]
     return packed(parts, outline)
 

@@ -145,7 +145,7 @@ def squeezed(drawing: Table, keep: Callable[[int], bool] = lambda line: False) -
     return drawing
 
 
-def first_drawing(task: Task, cells: NDArray[np.int64], rng: np.random.Generator) -> Table | None:
+def wired(task: Task, cells: NDArray[np.int64], rng: np.random.Generator) -> Table | None:
     """Connect vertices that stand on these (x, y), with more rows and columns where needed."""
     width, height = cells.max(axis=0) + 3
     drawing = coarse.blank_drawing(height, width)

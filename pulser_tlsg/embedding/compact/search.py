@@ -14,15 +14,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pulser_tlsg.embedding import crossing
 from pulser_tlsg.embedding.blueprint import Blueprint
 from pulser_tlsg.embedding.compact import planarizer, starts, tiles
 from pulser_tlsg.embedding.compact.shrink import Layout, Prices, blueprint_of, shrunk
 from pulser_tlsg.embedding.compact.task import Task
 from pulser_tlsg.embedding.compact.tools import Table
 from pulser_tlsg.embedding.compact.workers import Workers
+from pulser_tlsg.lattice import TRIANGULAR
 
+MOST_WORK = 10**9
+"""At the default effort, for all the components of a graph together."""
 MOST_DRAWINGS, MOST_LAYOUTS = 128, 16
 _DRAWING_ROUNDS = 3
+_ATOMS_PER_CELL, _LARGE = 2.2, 2000
+"""The least that a cell of a drawing comes to, in layouts of this many atoms or more."""
 _WALLS = (0.5, 1.5, 4.0, 10.0)
 _HOPELESS_EXCESS = 0.6
 _HOT, _LAST = Prices(hot=4.5, cold=0.9), Prices(hot=2.5, cold=0.4)
@@ -33,7 +39,14 @@ def budget(task: Task, effort: float) -> int:
     order, size = task.order, len(task.edges)
     cycles = size - order + 1
     wanted = 50_000 * order * size * (cycles + 1)
-    return math.ceil(effort * min(wanted, 65_000 * order**3, 10**7 * order, 10**9))
+    return math.ceil(effort * min(wanted, 65_000 * order**3, 10**7 * order, MOST_WORK))
+
+
+def crossed(task: Task, seed: int) -> Blueprint:
+    """The crossing method's layout, which always exists."""
+    return crossing.lay_out(
+        task.order, task.edges, lattice=TRIANGULAR, uniform=task.uniform, seed=seed
+    )
 
 
 @dataclass(frozen=True)
@@ -46,10 +59,11 @@ class Search:
     pool: Workers
 
     def best_layout(self) -> Blueprint | None:
-        """The cheapest layout found, among those that fit the outline if any does."""
+        """The cheapest layout that fits the outline, or the nearest to it. None if it gave up."""
         work = budget(self.task, self.effort)
         drawings, spent = self._drawings(work // 3)
-        if not drawings:
+        if not drawings or self._is_outdone(drawings[0]):
+            self.pool.report(work - spent)
             return None
         # A graph that is drawn with little wire needs little time.
         wire = planarizer.promise(self.task, drawings[0]) - self.task.order / 3
@@ -61,6 +75,11 @@ class Search:
             return None
         best = self._fitted(self._shrunk(field, wanted), wanted // 4)
         return blueprint_of(best.atoms, self.task.uniform)
+
+    def _is_outdone(self, drawing: Table) -> bool:
+        """Whether the crossing lattice beats what this drawing can become, as in dense graphs."""
+        fewest_atoms = _ATOMS_PER_CELL * planarizer.promise(self.task, drawing)
+        return fewest_atoms > _LARGE and fewest_atoms > len(crossed(self.task, self.seed).sites())
 
     def _rng(self, *place: int) -> np.random.Generator:
         return np.random.default_rng([self.seed, *place])
@@ -74,8 +93,7 @@ class Search:
         work = min(work // rounds, count * enough)
 
         def first(start: int) -> Table | None:
-            rng = self._rng(0, start)
-            return planarizer.first_drawing(task, starts.start_cells(task, start, rng), rng)
+            return starts.first_drawing(task, start, self._rng(0, start))
 
         field = [drawing for drawing in self.pool.map(first, range(count)) if drawing is not None]
         for stage in range(rounds if field else 0):

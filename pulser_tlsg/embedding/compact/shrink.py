@@ -19,12 +19,14 @@ from pulser_tlsg.lattice import IDENTITY, TRIANGULAR, Site, transform
 
 CROSSTALK_COST = 1.0
 """In atoms, for each V/27 between two vertices that are not neighbours."""
-FORK_COST = 0.7
+FORKS = True
 REGION_SHARE = 0.12
-"""The share of the moves that shift a region. They take over a third of the work."""
+"""The share of the moves that shift a region, in a small layout. Large ones need more."""
 
 _PULL = 0.02
 """In atoms, for each atom and each spacing from the middle. It keeps layouts round."""
+_FORK_COST, _FIRST_FORK_COST = 0.7, 2.0
+"""A fork weighs twice its vertex. That halves the energy scale, unless a crossing already has."""
 _MARGIN = 4
 _SLICE = 1_000_000
 
@@ -64,9 +66,10 @@ def shrunk(
     """The best layout that an anneal of this much work meets. ``report`` hears of the work."""
     board = _board_with(task, atoms, prices, rng)
     best, lifted = fine.room_for_atoms(board), fine.room_for_atoms(board)
+    region_share = REGION_SHARE * float(np.clip(np.sqrt(len(atoms) / 200), 1, 5))
     slices = 12 + work // _SLICE
     for temperature in np.geomspace(prices.hot, prices.cold, slices):
-        anneal(board, best, lifted, temperature, REGION_SHARE, work // slices + 1)
+        anneal(board, best, lifted, temperature, region_share, work // slices + 1)
         report(work // slices)
     atoms = best[: board.state["best_atoms"]].copy()
     board = _board_with(task, atoms, Prices(0, 0), rng)
@@ -99,9 +102,9 @@ def _board_with(task: Task, atoms: Table, prices: Prices, rng: np.random.Generat
         outside = np.hypot(*points.T) * (1 - 1 / reach)
         board.cells["pull"] += prices.wall * (outside + 0.5 * (outside > 1e-9))
     board.state["crosstalk_weight"] = prices.care * CROSSTALK_COST
-    # A fork weighs twice its vertex, which halves the scale unless a crossing has done so already.
-    board.state["may_fork"] = not task.uniform and not task.planar
-    board.state["fork_cost"] = prices.care * FORK_COST
+    board.state["may_fork"] = FORKS and not task.uniform
+    board.state["first_fork_cost"] = prices.care * _FIRST_FORK_COST * task.planar
+    board.state["fork_cost"] = prices.care * _FORK_COST
     fine.load(board, atoms)
     return board
 

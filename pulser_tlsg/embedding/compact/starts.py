@@ -1,4 +1,4 @@
-"""Where the vertices stand before any wire is drawn."""
+"""The drawings that a search begins with."""
 
 from __future__ import annotations
 
@@ -9,16 +9,42 @@ from numpy.typing import NDArray
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
+from pulser_tlsg.embedding.compact import planarizer
+from pulser_tlsg.embedding.compact.grid import blank_drawing
 from pulser_tlsg.embedding.compact.task import Task
+from pulser_tlsg.embedding.compact.tools import Table
 
 Points = NDArray[np.float64]
+_DENSE = 4
+"""The edges for each vertex from which the crossing lattice is a good start."""
 _STRESS_ROUNDS = 60
 _PITCH = 2.7
 """Cells from one vertex to the next, in a graph with three edges at each."""
 
 
-def start_cells(task: Task, start: int, rng: np.random.Generator) -> NDArray[np.int64]:
-    """A grid cell (x, y) for each vertex. The starts take turns among the kinds of drawing."""
+def first_drawing(task: Task, start: int, rng: np.random.Generator) -> Table | None:
+    """A drawing to begin with. The starts take turns among the kinds that suit the graph."""
+    if start % 4 == 1 and len(task.edges) > _DENSE * task.order:
+        return planarizer.with_margin(_all_crossing(rng.permutation(task.order)))
+    return planarizer.wired(task, _start_cells(task, start, rng), rng)
+
+
+def _all_crossing(vertices: NDArray[np.int64]) -> Table:
+    """The crossing lattice: each vertex is an L that crosses every other."""
+    drawing = blank_drawing(len(vertices) + 1, len(vertices) + 1)
+    owners, links = drawing["owners"], drawing["links"]
+    for i, vertex in enumerate(vertices):
+        owners[i:, i + 1] = owners[i, 0] = vertex
+        owners[i, 1 : i + 1, 0] = vertex
+        links[i, : i + 1] |= 0b0001
+        links[i:-1, i + 1] |= 0b0010
+        links[i, 1 : i + 2] |= 0b0100
+        links[i + 1 :, i + 1] |= 0b1000
+    return drawing
+
+
+def _start_cells(task: Task, start: int, rng: np.random.Generator) -> NDArray[np.int64]:
+    """A grid cell (x, y) for each vertex: from its given position, or from its distances."""
     if task.positions is not None and start % 4 == 0:
         points = np.array(task.positions, dtype=np.float64)
         points /= max(np.abs(points).max(), np.finfo(float).tiny)

@@ -52,7 +52,7 @@ def _fill(board: Board, best: Table, crossing: bool) -> None:
 
 
 @cache
-def _tile(kind: _Kind, width: int, height: int) -> Table | None:
+def tile(kind: _Kind, width: int, height: int) -> Table | None:
     """The atoms of a tile whose corner is the origin, ports included. Both sizes are even."""
     task = Task(max(1, *kind.ports) + 1, kind.edges)
     radius = (width + height) // 2
@@ -101,7 +101,7 @@ def atoms_of(task: Task, drawing: Table) -> Table | None:
     while grown:
         grown = False
         for y, x, kind, _ in cells:
-            while _tile(kind, widths[x], heights[y]) is None:
+            while tile(kind, widths[x], heights[y]) is None:
                 sizes, line = (widths, x) if widths[x] <= heights[y] else (heights, y)
                 sizes[line] += 2
                 grown = True
@@ -110,7 +110,7 @@ def atoms_of(task: Task, drawing: Table) -> Table | None:
     bottoms, lefts = np.cumsum([0, *heights]), np.cumsum([0, *widths])
     placed = []
     for y, x, kind, vertices in cells:
-        atoms = np.array(_tile(kind, widths[x], heights[y]))
+        atoms = np.array(tile(kind, widths[x], heights[y]))
         atoms["q"] += lefts[x] - bottoms[y] // 2
         atoms["r"] += bottoms[y]
         for field in ("owner", "partner"):

@@ -21,6 +21,8 @@ _UNREAD = {
     "Graphviz DOT": re.compile(r"^(strict )?(di)?graph( [^\n{]{0,99})?\s*+\{", re.MULTILINE),
     "TSPLIB": re.compile(r"^(NODE_COORD|EDGE_WEIGHT|EDGE_DATA)_SECTION", re.MULTILINE),
     "SteinLib STP": re.compile(r"^SECTION Graph", re.IGNORECASE | re.MULTILINE),
+    "YAML": re.compile(r"^(edges|links|nodes|problem):( *+[\[{]| *+\n *+(- |\w++:))", re.MULTILINE),
+    "Trivial Graph Format": re.compile(r"\A(\d++ [^\d\s].*+\n)++#\n\d++ \d"),
     "LP": re.compile(r"^subject to\s*?$", re.IGNORECASE | re.MULTILINE),
 }
 

@@ -73,6 +73,22 @@ def is_header_of_edges(cells: list[str]) -> bool:
     return is_word or any(len(key) > 1 and key in WEIGHT_NAMES for key in keys)
 
 
+def has_unnamed_row_numbers(table: Table, header: Row, rows: list[Row]) -> bool:
+    """Whether the rows start with a count that the header leaves out."""
+    if any(len(row.cells) != len(header.cells) + 1 for row in rows):
+        return False
+    text = table.source.text
+    # R quotes its row numbers. pandas prints them from 0, and indents the header.
+    if '\n"1"' in text and are_counted(rows, 1):
+        return True
+    return table.delimiter == " " and text.startswith("  ") and are_counted(rows, 0)
+
+
+def are_counted(rows: list[Row], first: int) -> bool:
+    """Whether the first column counts the rows."""
+    return all(row.cells[0] == str(number) for number, row in enumerate(rows, first))
+
+
 def _names_the_ends(table: Table, index: int) -> bool:
     line, cells = table.rows[index]
     ends = named_ends(cells)

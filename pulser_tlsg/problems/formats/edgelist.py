@@ -2,15 +2,22 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 from typing import NamedTuple
 
 from pulser_tlsg.problems.formats.contents import GRAPH_PROBLEMS, QUADRATIC_PROBLEMS, Network
-from pulser_tlsg.problems.formats.edge_headers import WEIGHT_NAMES, named_ends, split_header
+from pulser_tlsg.problems.formats.edge_headers import (
+    WEIGHT_NAMES,
+    are_counted,
+    has_unnamed_row_numbers,
+    named_ends,
+    split_header,
+)
 from pulser_tlsg.problems.formats.names import check_names
 from pulser_tlsg.problems.formats.source import Row
 from pulser_tlsg.problems.formats.tables import Table, column_key
-from pulser_tlsg.problems.formats.values import is_number, shown, typed_labels
+from pulser_tlsg.problems.formats.values import is_number, is_whole, shown, typed_labels
 
 
 class _Columns(NamedTuple):
@@ -68,9 +75,8 @@ def read_edgelist(table: Table) -> Network:
 
 def _named_columns(table: Table, header: Row, rows: list[Row], network: Network) -> _Columns:
     names = header.cells
-    is_narrow = all(len(row.cells) == len(names) + 1 for row in rows)
-    if is_narrow and '\n"1"' in table.source.text and _are_counted(rows):
-        names = ["", *names]  # R quotes its row numbers, and gives their column no name.
+    if has_unnamed_row_numbers(table, header, rows):
+        names = ["", *names]
     keys = [column_key(name) for name in names]
     first = int(keys[0] in ("", "unnamed0", "index"))
     tail, head = named_ends(names) or (first, first + 1)
@@ -79,6 +85,12 @@ def _named_columns(table: Table, header: Row, rows: list[Row], network: Network)
             header.line,
             "no two columns name the ends of an edge. Call them 'source' and 'target'; "
             "a table of vertex weights goes in --weights.",
+        )
+    if not named_ends(names) and any(key not in WEIGHT_NAMES for key in keys[head + 1 :]):
+        table.source.warn(
+            header.line,
+            f"the columns {shown(names[tail])} and {shown(names[head])} were read as the ends of "
+            "the edges. Call the right ones 'source' and 'target'.",
         )
     weight = next((keys.index(name) for name in WEIGHT_NAMES if name in keys), None)
     if weight is not None and keys.count(keys[weight]) > 1:
@@ -105,10 +117,6 @@ def _named_columns(table: Table, header: Row, rows: list[Row], network: Network)
     return _Columns(tail, head, weight, len(names))
 
 
-def _are_counted(rows: list[Row]) -> bool:
-    return all(row.cells[0] == str(number) for number, row in enumerate(rows, 1))
-
-
 def _plain_columns(table: Table, rows: list[Row]) -> _Columns:
     # KONECT adds a time.
     most = 4 if table.source.text.lstrip().startswith("%") else 3
@@ -128,7 +136,36 @@ def _plain_columns(table: Table, rows: list[Row]) -> _Columns:
                 "only some rows have a third number, which may be a weight or a neighbour. "
                 "Give every edge a weight, or pass --format adjlist.",
             )
+    if table.delimiter == ",":
+        _warn_of_pandas_numbers(table, rows)
     return _Columns()
+
+
+def _warn_of_pandas_numbers(table: Table, rows: list[Row]) -> None:
+    """pandas numbers the rows and the columns that have no names, and those look like vertices."""
+    (line, first), others = rows[0], rows[1:]
+    if len(others) < 2 or any(len(row.cells) != len(first) for row in others):
+        return
+    if first in (["0", "1"], ["0", "1", "2"]):
+        later = [cell for row in others for cell in row.cells[:2]]
+        if {"0", "1"}.isdisjoint(later) and len(set(later)) < len(later):
+            table.source.warn(
+                line,
+                f"{shown(','.join(first))} was read as an edge. If it numbers the columns, "
+                "call them 'source' and 'target'.",
+            )
+    elif len(first) == 3 and _starts_with_row_numbers(rows):
+        table.source.warn(
+            line,
+            "the first column counts the rows, but was read as an end of the edges. "
+            "Add a header: ',source,target' if it is no end, else 'source,target,weight'.",
+        )
+
+
+def _starts_with_row_numbers(rows: list[Row]) -> bool:
+    """The first column of a weighted path or ring counts too."""
+    is_path = all(row.cells[1] == below.cells[0] for row, below in itertools.pairwise(rows))
+    return are_counted(rows, 0) and not is_path and all(is_whole(row.cells[2]) for row in rows)
 
 
 def _apply_preamble(table: Table, network: Network) -> None:

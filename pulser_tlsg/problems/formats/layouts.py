@@ -9,7 +9,11 @@ from collections import Counter
 from pulser_tlsg.errors import InputError
 from pulser_tlsg.problems.formats.adjlist import read_adjlist
 from pulser_tlsg.problems.formats.contents import QUADRATIC_PROBLEMS, Network
-from pulser_tlsg.problems.formats.edge_headers import is_header_of_edges, named_ends
+from pulser_tlsg.problems.formats.edge_headers import (
+    has_unnamed_row_numbers,
+    is_header_of_edges,
+    named_ends,
+)
 from pulser_tlsg.problems.formats.edgelist import read_edgelist
 from pulser_tlsg.problems.formats.matrix import Square, find_square, read_matrix
 from pulser_tlsg.problems.formats.matrix_market import read_matrix_market
@@ -39,6 +43,8 @@ def read_any_table(table: Table, problem: str | None) -> Network:
     # A row of another width than the data is a title, whatever words it has.
     widths = {len(row.cells) for row in table.rows[-2:]}
     top = [cells for _, cells in table.rows[:MAX_TITLE_ROWS] if len(cells) in widths]
+    if has_unnamed_row_numbers(table, table.rows[0], table.rows[1:]):
+        top.append(table.rows[0].cells)
     has_vartype = any(line.lower().startswith("vartype") for line in table.preamble)
     if has_vartype or any(map(is_header_of_edges, top)):
         return read_edgelist(table)

@@ -21,13 +21,7 @@ def check_names(table: Table, rows: list[Row], names: list[str], *, has_header: 
     def line_of(name: str) -> int | None:
         return next((row.line for row in rows if name in row.cells), None)
 
-    known = set(names)
-    for line, cells in rows:
-        parts = re.split(r"[\s,;]+", cells[0]) if len(cells) == 1 else []
-        is_unsplit = len(parts) > 1 and all(is_number(part) or part in known for part in parts)
-        if is_unsplit or (len(cells) == 3 and cells[1] in _ARROWS):
-            between = "spaces" if table.delimiter == " " else repr(table.delimiter)
-            raise source.error(line, f"only {between} may come between the ends of an edge.")
+    _check_delimiters(table, rows, set(names))
     words = [name for name in names if not is_number(name)]
     if 0 < len(words) <= _MOST_STRAYS and len(names) > 2 * len(words):
         if words[0].lower() in GAPS:
@@ -56,6 +50,25 @@ def check_names(table: Table, rows: list[Row], names: list[str], *, has_header: 
             f"{shown(fraction)} was read as the name of a vertex. If it is one, add a header with "
             "'source' and 'target'. Points need --radius, and a matrix must be square.",
         )
+
+
+def _check_delimiters(table: Table, rows: list[Row], known: set[str]) -> None:
+    """An edge with another delimiter than the file's would pass for an isolated vertex."""
+    between = "spaces" if table.delimiter == " " else repr(table.delimiter)
+    rule = f"only {between} may come between the ends of an edge."
+    doubtful = []
+    for row in rows:
+        line, cells = row
+        parts = re.split(r"[\s,;]+", cells[0]) if len(cells) == 1 else []
+        is_unsplit = len(parts) > 1 and all(is_number(part) or part in known for part in parts)
+        if is_unsplit or (len(cells) == 3 and cells[1] in _ARROWS):
+            raise table.source.error(line, rule)
+        has_weight = len(parts) > 2 and is_number(parts[-1])
+        if has_weight or (len(parts) > 1 and not known.isdisjoint(parts)):
+            doubtful.append(row)
+    ends = {cell for row in rows if len(row.cells) > 1 for cell in row.cells} if doubtful else ()
+    for line, (name,) in [row for row in doubtful if row.cells[0] not in ends][:1]:
+        table.source.warn(line, f"{shown(name)} was read as one isolated vertex, for {rule}")
 
 
 def _may_be_header(rows: list[Row]) -> bool:

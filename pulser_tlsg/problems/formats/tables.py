@@ -27,6 +27,8 @@ _SPECIAL = re.compile(r"[\"'“(#]")
 _ATTRIBUTES = re.compile(r"[ \t,;](?=\{(?:\}|'))")
 _SEPARATOR_HINT = re.compile(r'"?sep=(.)"?\n', re.IGNORECASE)
 _FAILED_FORMULA = re.compile(r"(?:^|[,;\t])(#(?:DIV/0!|N/A|NAME\?|NUM!|REF!|VALUE!))")
+# The line under the header of a Markdown or SQL table.
+_RULE = re.compile(r"[|: ]*+---[-|:+ ]*+")
 _HASHTAG = re.compile(r"[,;\t]#[^\W\d]")
 
 
@@ -119,7 +121,7 @@ def _data_lines(source: Source, preamble: list[str]) -> Iterator[tuple[int, str]
     started = False
     for line, text in source.lines():
         start = text.lstrip()
-        if not start:
+        if not start or (start[0] in "|-:" and _RULE.fullmatch(start)):
             continue
         if failed := "#" in start and _FAILED_FORMULA.search(start):
             raise source.error(line, f"{failed[1]} is a spreadsheet's error. Correct that cell.")

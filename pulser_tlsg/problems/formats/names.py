@@ -81,10 +81,10 @@ def _may_be_header(rows: list[Row]) -> bool:
 
 
 def _twins(words: list[str]) -> tuple[str, str] | None:
-    """Two words that differ only in case, spacing or the encoding of their accents."""
+    """Two words that differ only in case, spacing, a last period or how accents are encoded."""
     seen: dict[str, str] = {}
     for word in words:
-        key = " ".join(unicodedata.normalize("NFKC", word).casefold().split())
+        key = " ".join(unicodedata.normalize("NFKC", word).casefold().split()).rstrip(".")
         if len(key) > 2 and seen.setdefault(key, word) != word:
             return seen[key], word
     return None

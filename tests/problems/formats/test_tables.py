@@ -132,6 +132,7 @@ def test_random_edge_lists_from_networkx(load):
         ("1 2\n2 3\n3 4\nTotal 3\n", "line 4: 'Total' was read as a vertex"),
         ("# Nodes: 3 Edges: 1\n10 20\n", "announces 3 vertices"),
         ("from,to\nAnn,Bob\nbob,Cy\n", "line 3: 'bob' and 'Bob' were read as two"),
+        ("from,to\nAnn,Bob\nBob.,Cy\n", "line 3: 'Bob.' and 'Bob' were read as two"),
         ("1 2.5\n3 4\n5 6\n", "line 1: '2.5' was read as the name"),
         ("Report\nAnn,Bob\nBob,Cy\n", "line 1: 'Report' was read as data"),
         ("Report\nAnn,Bob,2\nBob,Cy,3\n", "line 1: 'Report' was skipped as a title"),

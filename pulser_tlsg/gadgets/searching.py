@@ -103,7 +103,7 @@ def search(
         raise InputError("executor must be a concurrent.futures.Executor, given without workers.")
     max_atoms = None if max_atoms is None else whole_number("max_atoms", max_atoms, least=1)
     max_weight = None if max_weight is None else whole_number("max_weight", max_weight, least=1)
-    space = _space(lattice, graphs, pins, max_atoms)
+    space = _space(lattice, graphs, pins, max_atoms, max(target.pins for target in wanted))
 
     from pulser_tlsg.gadgets.checkpoint import Checkpoint
     from pulser_tlsg.gadgets.program import solver_of
@@ -131,7 +131,11 @@ def search(
 
 
 def _space(
-    lattice: str | None, graphs: FilePath | None, pins: Iterable[int] | None, max_atoms: int | None
+    lattice: str | None,
+    graphs: FilePath | None,
+    pins: Iterable[int] | None,
+    max_atoms: int | None,
+    pins_needed: int,
 ) -> Space:
     if graphs is None and pins is not None:
         raise InputError("pins names vertices of a graph6 file. Give graphs too, or leave it out.")
@@ -141,7 +145,7 @@ def _space(
     from pulser_tlsg.gadgets.spaces import graph_space, mask_space
 
     if graphs is not None:
-        return graph_space(graphs, pins, max_atoms)
+        return graph_space(graphs, pins, max_atoms, pins_needed)
     return mask_space(lattice_named("triangular" if lattice is None else lattice), max_atoms)
 
 

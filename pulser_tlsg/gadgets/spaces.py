@@ -101,7 +101,9 @@ def mask_space(lattice: Lattice, max_atoms: int | None) -> Space:
     )
 
 
-def graph_space(path: FilePath, pins: Iterable[int] | None, max_atoms: int | None) -> Space:
+def graph_space(
+    path: FilePath, pins: Iterable[int] | None, max_atoms: int | None, pins_needed: int
+) -> Space:
     """The graphs of a graph6 file, in one round, because a large one may hold a small gadget."""
     try:
         content = Path(path).read_bytes()
@@ -119,7 +121,7 @@ def graph_space(path: FilePath, pins: Iterable[int] | None, max_atoms: int | Non
             f"{path}, line {by_size[sizes[-1]][0][0]}: the graph has {sizes[-1]} vertices, but the "
             f"search takes at most {MAX_GRAPH_VERTICES}. Set max_atoms to pass over such graphs."
         )
-    named = None if pins is None else _candidate_pins(pins, sizes)
+    named = None if pins is None else _candidate_pins(pins, sizes, pins_needed)
     shards = [
         GraphShard(size, start, tuple(by_size[size][start : start + GRAPHS_PER_SHARD]), named)
         for size in sizes
@@ -141,17 +143,22 @@ def _order(text: bytes, place: str) -> int:
     if order == 63:
         order, start = sum((byte - 63) << 6 * (2 - i) for i, byte in enumerate(text[1:4])), 4
     if min(text) < 63 or max(text) > 126 or len(text) - start != (order * (order - 1) + 10) // 12:
-        raise InputError(f"{place}: {text[:30]!r} is not graph6. Give one graph on each line.")
+        start_of_line = text[:30].decode(errors="replace")
+        raise InputError(f"{place}: {start_of_line!r} is not graph6. Give one graph on each line.")
     return order
 
 
-def _candidate_pins(pins: Iterable[int], sizes: Sequence[int]) -> tuple[int, ...]:
+def _candidate_pins(pins: Iterable[int], sizes: Sequence[int], needed: int) -> tuple[int, ...]:
     if isinstance(pins, str) or not isinstance(pins, Iterable):
         raise InputError(f"pins is {pins!r}, but must be a list of vertex numbers.")
     named = tuple(sorted({whole_number("A pin", pin) for pin in pins}))
     if not named or named[-1] >= sizes[-1]:
         raise InputError(
             f"pins is {list(named)}, but must name vertices from 0 to {sizes[-1] - 1}."
+        )
+    if len(named) < needed:
+        raise InputError(
+            f"pins is {list(named)}, but a target has {needed} pins. Name at least as many."
         )
     if named[-1] >= sizes[0]:
         warn(f"Some graphs have no vertex {named[-1]}. They are searched with the pins they have.")

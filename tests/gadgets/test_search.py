@@ -139,6 +139,11 @@ def test_graphs_keep_to_the_named_pins(graph6):
     assert "vertices 0, 1" in result.summary
 
 
+def test_too_few_named_pins_are_refused_rather_than_exhausted(graph6):
+    with pytest.raises(InputError, match="a target has 3 pins"):
+        search("not", "and", graphs=graph6(nx.path_graph(4)), pins=[0, 1])
+
+
 @pytest.mark.parametrize("repeats", [1, 40], ids=["few choices", "many choices"])
 def test_the_program_chooses_among_ground_states(repeats):
     highs = solver_of("highs", None)

@@ -107,9 +107,15 @@ def read_json(path: FilePath) -> Any:
 
 def read_document(path: FilePath) -> tuple[str, dict[str, Any]]:
     """The kind of a saved file, and its fields without the header."""
-    fields = read_json(path)
+    remedy = "If it is a problem's file, encode it first."
+    try:
+        fields = read_json(path)
+    except InputError as error:
+        if isinstance(error.__cause__, json.JSONDecodeError) and error.__cause__.pos == 0:
+            raise InputError(f"{error} {remedy}") from error
+        raise
     if not isinstance(fields, dict) or not isinstance(fields.get("kind"), str):
-        raise InputError(f"{path} was not saved by pulser-tlsg: it has no 'kind'.")
+        raise InputError(f"{path} was not saved by pulser-tlsg: it has no 'kind'. {remedy}")
     version, writer = fields.pop("format_version", None), fields.pop("package_version", "unknown")
     if type(version) is not int or version < 1:
         raise InputError(f"{path} is damaged: its format_version is {version!r}.")

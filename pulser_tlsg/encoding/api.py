@@ -125,7 +125,10 @@ def encode(
 
 def _check_agrees(embedding: Embedding, method: str | None, lattice: str | None) -> None:
     if not isinstance(embedding, Embedding):
-        raise InputError(f"embedding is a {type(embedding).__name__}, but must be an Embedding.")
+        raise InputError(
+            f"embedding is of type {type(embedding).__name__}, but must be an Embedding, such as "
+            "embed(graph) or encoding.embedding."
+        )
     for name, asked, has in (
         ("method", method, embedding.method),
         ("lattice", lattice, embedding.lattice.name),

@@ -78,8 +78,18 @@ def resolve_device(device: AnyDevice | FilePath) -> AnyDevice:
         )
     if isinstance(device, str) and device.lower() in NAMED_DEVICES:
         return NAMED_DEVICES[device.lower()]
-    if isinstance(device, str) and not os.path.exists(device) and not Path(device).suffix:  # noqa: PTH110
-        one_of("device", device, [*NAMED_DEVICES, "the path of a serialized Pulser device"])
+    if (
+        isinstance(device, str)
+        and device.replace("-", "_").isidentifier()
+        and not Path(device).exists()
+    ):
+        try:
+            one_of("device", device, NAMED_DEVICES)
+        except InputError as error:
+            raise InputError(
+                f"{error} It can also be the path of a serialized Pulser device, which "
+                "`tlsg device NAME -o FILE` fetches from Pasqal's cloud."
+            ) from None
     return parse_device(read_json(device), str(device))
 
 

@@ -75,7 +75,7 @@ class Encoding:
     def __str__(self) -> str:
         embedding, graph = self.embedding, self.problem.reduction
         rows = {
-            "Problem": f"{self.problem.name}, as a graph of {len(graph)} vertices and "
+            "Problem": f"{self.problem.name}, reduced to {len(graph)} vertices and "
             f"{graph.number_of_edges()} edges",
             "Atoms": "none: the problem was decided classically",
         }

@@ -98,6 +98,7 @@ def _duration(asked: int | None, limits: Limits, has_map: bool) -> int:
     if asked is None:
         return min(DEFAULT_DURATION // clock * clock, longest)
     shortest = max(channel.min_duration for channel in channels)
+    shortest = AQUILA_SHORTEST_PIECE if limits.is_aquila else shortest
     if not shortest <= positive_number("duration", asked, "ns") <= longest:
         ramps = f", as {reserve} ns go to ramping the local detuning" if reserve else ""
         raise InputError(
@@ -110,12 +111,12 @@ def _duration(asked: int | None, limits: Limits, has_map: bool) -> int:
 def _corners(schedule: Schedule, duration: int, limits: Limits) -> list[int]:
     """The schedule's times in ns."""
     corners = [round(time * duration) for time in schedule.times]
-    # A ramp needs a sample for each of its ends.
-    least = AQUILA_SHORTEST_PIECE + 1 if limits.is_aquila else 2
-    if (piece := min(b - a for a, b in pairwise(corners))) < least:
-        enough = math.ceil((least + 1) / min(b - a for a, b in pairwise(schedule.times)))
+    # A ramp needs a sample for each of its ends, and the last corner is the last sample.
+    least = AQUILA_SHORTEST_PIECE if limits.is_aquila else 2
+    if (piece := min(b - a for a, b in pairwise([*corners[:-1], duration - 1]))) < least:
+        enough = math.ceil((least + 2) / min(b - a for a, b in pairwise(schedule.times)))
         raise InputError(
-            f"At a duration of {duration} ns, the schedule's shortest piece lasts {piece} ns, but "
+            f"At a duration of {duration} ns, the schedule's shortest piece lasts {max(piece, 0)} ns, but "
             f"{limits.device.name} needs {least} ns. Use a duration of {enough} ns or more, or "
             "longer pieces. Durations are in ns."
         )

@@ -35,43 +35,45 @@ def add_drive(
     *,
     amplitude: Waveform | Parametrized,
     detuning: Waveform | Parametrized,
+    local_detuning: Waveform | Parametrized | None = None,
 ) -> None:
-    """Add one global pulse to a sequence, and beside it the encoding's constant local detuning.
+    """Add one global pulse to a sequence, and beside it the encoding's local detuning.
 
     Args:
         sequence: From `empty_sequence`. It is changed in place, and left as it was on an error.
         encoding: The encoding that the sequence was made from.
         amplitude: A Pulser waveform in rad/µs, which may hold the sequence's variables.
         detuning: Likewise. It warns unless it ends at ``encoding.detuning``.
+        local_detuning: Likewise, never positive, and ending at minus that. By default it stays
+            there throughout. It has no effect on an encoding without a detuning map.
     """
     check_encoding(encoding)
     _check_made_for(sequence, encoding)
-    for name, waveform in (("amplitude", amplitude), ("detuning", detuning)):
+    given = {"amplitude": amplitude, "detuning": detuning}
+    given |= {} if local_detuning is None else {"local_detuning": local_detuning}
+    for name, waveform in given.items():
         if not isinstance(waveform, Waveform | ParamObj):
             raise InputError(
                 f"{name} is a {type(waveform).__name__}, but must be a Pulser waveform, such as "
                 "pulser.RampWaveform(duration, start, stop)."
             )
-    local = None
-    if encoding.detuning_map is not None:
+    local: Any = None if encoding.detuning_map is None else local_detuning
+    if encoding.detuning_map is not None and local is None:
         duration = _duration(detuning if isinstance(detuning, Waveform) else amplitude)
         local = ConstantWaveform(duration, -encoding.detuning)
+    durations = {w.duration for w in given.values() if isinstance(w, Waveform)}
+    if len(durations) > 1:
+        raise InputError(f"The waveforms must last equally long, but last {sorted(durations)} ns.")
     with refusals_of(encoding):
         pulse = pulser.Pulse(amplitude, detuning, 0)
-        if isinstance(pulse, pulser.Pulse):
+        if isinstance(pulse, pulser.Pulse) and isinstance(local, Waveform | None):
             # A refused pulse must not leave half of the drive in the user's sequence.
             with warnings.catch_warnings(action="ignore"):
                 play(empty_sequence(encoding), encoding, pulse, local)
         play(sequence, encoding, pulse, local)
-    if isinstance(pulse, pulser.Pulse):
-        # The atoms stop following the detuning where the amplitude ends.
-        driven = np.flatnonzero(pulse.amplitude.samples.as_array(detach=True))
-        last = min(driven.max(initial=0) + 1, pulse.duration - 1)
-        end: float | None = float(pulse.detuning.samples.as_array(detach=True)[last])
-    else:
-        end = _last_value(detuning)
-    if end is not None:
-        warn_unless_ends_at(encoding, "detuning", end, encoding.detuning)
+    for name, waveform, sign in (("detuning", detuning, 1), ("local detuning", local, -1)):
+        if waveform is not None and (end := _value_at_end_of(amplitude, waveform)) is not None:
+            warn_unless_ends_at(encoding, name, end, sign * encoding.detuning)
 
 
 def check_encoding(encoding: Encoding) -> None:
@@ -164,6 +166,15 @@ def _duration(waveform: Any) -> Any:
         "The duration of this parametrized waveform is not known before it is built. Give the "
         "amplitude as a waveform that takes its duration as an argument."
     )
+
+
+def _value_at_end_of(amplitude: Any, waveform: Any) -> float | None:
+    """A waveform's value where the amplitude ends, after which the atoms no longer follow it."""
+    if not (isinstance(amplitude, Waveform) and isinstance(waveform, Waveform)):
+        return _last_value(waveform)
+    driven = np.flatnonzero(amplitude.samples.as_array(detach=True))
+    last = min(driven.max(initial=0) + 1, waveform.duration - 1)
+    return float(waveform.samples.as_array(detach=True)[last])
 
 
 def _last_value(waveform: Any) -> float | None:

@@ -158,6 +158,22 @@ def test_a_drive_whose_amplitude_stops_before_the_final_detuning_warns(encoding)
         tlsg.add_drive(tlsg.empty_sequence(encoding), encoding, **drive)
 
 
+def test_a_local_detuning_of_ones_own_is_played_and_checked(encoding):
+    def drive(duration, end):
+        sequence, local = tlsg.empty_sequence(encoding), pulser.RampWaveform(duration, -20, end)
+        tlsg.add_drive(sequence, encoding, **waveforms(encoding), local_detuning=local)
+        return played_detunings(sequence)
+
+    played = drive(1000, -encoding.detuning)
+    shares = 1 - np.array(encoding.atom_detunings) / encoding.detuning
+    assert played[0] == pytest.approx(-10 - 20 * shares, abs=MAP_ROUNDING)
+    assert played[-1] == pytest.approx(encoding.atom_detunings, abs=MAP_ROUNDING)
+    with pytest.warns(tlsg.TLSGWarning, match="local detuning ends at -30"):
+        drive(1000, -30)
+    with pytest.raises(tlsg.InputError, match="equally long"):
+        drive(500, -encoding.detuning)
+
+
 def test_a_parametrized_drive_builds_and_serializes(encoding):
     sequence = tlsg.empty_sequence(encoding)
     duration = sequence.declare_variable("duration", dtype=int)

@@ -95,6 +95,11 @@ def _named_columns(table: Table, header: Row, rows: list[Row], network: Network)
     weight = next((keys.index(name) for name in WEIGHT_NAMES if name in keys), None)
     if weight is not None and keys.count(keys[weight]) > 1:
         raise table.source.error(header.line, f"two columns are called {shown(names[weight])}.")
+    if weight is not None:
+        network.doubt_about_problem = (
+            f"the column {shown(names[weight])} weighs the edges, which an independent set "
+            "ignores. For vertex weights, pass --weights FILE; for a cut, --problem maxcut."
+        )
     numeric = [
         column
         for column, key in enumerate(keys)

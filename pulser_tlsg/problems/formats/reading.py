@@ -115,7 +115,7 @@ def read(
         raise InputError("The graph and its weights cannot both come from standard input.")
     source = load_source(path)
     contents = _read_contents(source, format, problem, radius)
-    name = _problem_name(source, contents, problem)
+    name = _problem_name(source, contents, problem, has_weights=weights is not None)
     if maximize and name not in QUADRATIC_PROBLEMS:
         raise InputError(f"--maximize applies only to qubo and ising, but the problem is {name}.")
     if weights is not None:
@@ -148,7 +148,9 @@ def _read_contents(
     return read_any_table(split_table(source, _ANY_TABLE[format]), problem)
 
 
-def _problem_name(source: Source, contents: Network | Formula, problem: str | None) -> str:
+def _problem_name(
+    source: Source, contents: Network | Formula, problem: str | None, *, has_weights: bool
+) -> str:
     if problem is not None and problem not in contents.problems:
         raise source.error(
             None,
@@ -158,7 +160,7 @@ def _problem_name(source: Source, contents: Network | Formula, problem: str | No
     if isinstance(contents, Network):
         source.check_limit(None, len(contents.vertices), limits.MAX_VERTICES, "vertices")
         source.check_limit(None, len(contents.edges), limits.MAX_EDGES, "edges")
-        if problem is None and contents.doubt_about_problem:
+        if problem is None and not has_weights and contents.doubt_about_problem:
             source.warn(None, contents.doubt_about_problem)
         if source.encoding_is_guessed:
             for label in [label for label in contents.vertices if not str(label).isascii()][:1]:

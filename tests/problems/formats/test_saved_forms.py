@@ -13,6 +13,8 @@ from support.sample_files import NUMBERED, PAW, shape
 from pulser_tlsg import InputError, TLSGWarning, read
 from pulser_tlsg.problems.formats import limits
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*weighs the edges")
+
 FORMS = {
     "clean": str.encode,
     "bom": lambda text: text.encode("utf-8-sig"),

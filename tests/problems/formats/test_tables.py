@@ -9,7 +9,9 @@ import networkx as nx
 import pytest
 from support.sample_files import edges, shape
 
-from pulser_tlsg import InputError, TLSGWarning
+from pulser_tlsg import InputError, TLSGWarning, read
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*weighs the edges")
 
 
 def weighted_edges(problem):
@@ -290,3 +292,13 @@ def test_weights_add_an_edge_lists_isolated_vertices(weigh):
 def test_bad_weights(weigh, arguments, message):
     with pytest.raises(InputError, match=message):
         weigh(*arguments)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_weight_column_that_the_default_problem_ignores_warns(tmp_path):
+    (graph := tmp_path / "edges.csv").write_text("source,target,weight\nA,B,3\nB,C,9\n")
+    (weights := tmp_path / "weights.csv").write_text("name,weight\nA,1\nB,5\nC,1\n")
+    with pytest.warns(TLSGWarning, match="weighs the edges.*--weights.*maxcut"):
+        assert read(graph).value({"B"}) == 1
+    assert read(graph, problem="mwis").value({"B"}) == 1
+    assert read(graph, weights=weights).value({"B"}) == 5

@@ -31,6 +31,7 @@ VIRTUAL = VirtualDevice(
     name="Virtual",
     dimensions=2,
     rydberg_level=70,
+    max_layout_filling=1.0,
     channel_objects=(Rydberg.Global(None, None, max_duration=None),),
     dmm_objects=(DMM(max_duration=None),),
 )

@@ -86,8 +86,14 @@ def _on_new_layout(embedding: Embedding, scales: Scales, copies: int) -> Placeme
 
 def _trap_count(limits: Limits, atoms: int) -> int:
     """The fewest traps that the atoms do not overfill. The least layout may be nearly empty."""
-    count = max(limits.device.min_layout_traps, atoms)
-    while int(count * limits.device.max_layout_filling) < atoms:
+    device = limits.device
+    # Where room is no object, half filling lets the register move to Pulser's other devices.
+    filling = device.max_layout_filling
+    filling = (
+        filling if device.max_radial_distance or device.max_layout_traps else min(filling, 0.5)
+    )
+    count = max(device.min_layout_traps, atoms)
+    while int(count * filling) < atoms:
         count += 1
     return count
 

@@ -116,9 +116,9 @@ def _corners(schedule: Schedule, duration: int, limits: Limits) -> list[int]:
     if (piece := min(b - a for a, b in pairwise([*corners[:-1], duration - 1]))) < least:
         enough = math.ceil((least + 2) / min(b - a for a, b in pairwise(schedule.times)))
         raise InputError(
-            f"At a duration of {duration} ns, the schedule's shortest piece lasts {max(piece, 0)} ns, but "
-            f"{limits.device.name} needs {least} ns. Use a duration of {enough} ns or more, or "
-            "longer pieces. Durations are in ns."
+            f"At a duration of {duration} ns, the schedule's shortest piece lasts {max(piece, 0)} "
+            f"ns, but {limits.device.name} needs {least} ns. Use a duration of {enough} ns or "
+            "more, or longer pieces. Durations are in ns."
         )
     return corners
 

@@ -11,11 +11,12 @@ import numpy as np
 import pulser
 from pulser.parametrized import Parametrized, ParamObj
 from pulser.register.weight_maps import DetuningMap
-from pulser.waveforms import CompositeWaveform, ConstantWaveform, CustomWaveform, Waveform
+from pulser.waveforms import Waveform
 
 from pulser_tlsg.encoding import Encoding
 from pulser_tlsg.encoding.devices import Limits
 from pulser_tlsg.errors import InputError, warn
+from pulser_tlsg.pulses.waveforms import mirrored, value_at_end_of
 
 CHANNEL = "global"
 
@@ -44,8 +45,9 @@ def add_drive(
         encoding: The encoding that the sequence was made from.
         amplitude: A Pulser waveform in rad/µs, which may hold the sequence's variables.
         detuning: Likewise. It warns unless it ends at ``encoding.detuning``.
-        local_detuning: Likewise, never positive, and ending at minus that. By default it stays
-            there throughout. It has no effect on an encoding without a detuning map.
+        local_detuning: Likewise, never positive, and ending at minus that. By default it is
+            minus the detuning, so that the atoms' detunings keep their proportions, but never
+            weaker than the device allows. It has no effect on an encoding without a detuning map.
     """
     check_encoding(encoding)
     _check_made_for(sequence, encoding)
@@ -59,8 +61,7 @@ def add_drive(
             )
     local: Any = None if encoding.detuning_map is None else local_detuning
     if encoding.detuning_map is not None and local is None:
-        duration = _duration(detuning if isinstance(detuning, Waveform) else amplitude)
-        local = ConstantWaveform(duration, -encoding.detuning)
+        local = mirrored(detuning, _least_depth(encoding))
     durations = {w.duration for w in given.values() if isinstance(w, Waveform)}
     if len(durations) > 1:
         raise InputError(f"The waveforms must last equally long, but last {sorted(durations)} ns.")
@@ -71,9 +72,9 @@ def add_drive(
             with warnings.catch_warnings(action="ignore"):
                 play(empty_sequence(encoding), encoding, pulse, local)
         play(sequence, encoding, pulse, local)
-    for name, waveform, sign in (("detuning", detuning, 1), ("local detuning", local, -1)):
-        if waveform is not None and (end := _value_at_end_of(amplitude, waveform)) is not None:
-            warn_unless_ends_at(encoding, name, end, sign * encoding.detuning)
+    for name, sign in (("detuning", 1), ("local_detuning", -1)):
+        if name in given and (end := value_at_end_of(amplitude, given[name])) is not None:
+            warn_unless_ends_at(encoding, name.replace("_", " "), end, sign * encoding.detuning)
 
 
 def check_encoding(encoding: Encoding) -> None:
@@ -147,49 +148,8 @@ def _maps(sequence: pulser.Sequence[Any]) -> dict[str | None, DetuningMap | None
     return {name: getattr(part, "detuning_map", None) for name, part in sequence._schedule.items()}
 
 
-def _argument(waveform: ParamObj, position: int, name: str) -> Any:
-    return waveform.args[position] if position < len(waveform.args) else waveform.kwargs[name]
-
-
-def _duration(waveform: Any) -> Any:
-    """A waveform's duration, as a number or in terms of the sequence's variables."""
-    if isinstance(waveform, Waveform):
-        return waveform.duration
-    if waveform.cls is CompositeWaveform:
-        first, *rest = map(_duration, waveform.args)
-        return sum(rest, start=first)
-    if waveform.cls is CustomWaveform:
-        return len(_argument(waveform, 0, "samples"))
-    if isinstance(waveform.cls, type) and issubclass(waveform.cls, Waveform):
-        return _argument(waveform, 0, "duration")
-    raise InputError(
-        "The duration of this parametrized waveform is not known before it is built. Give the "
-        "amplitude as a waveform that takes its duration as an argument."
-    )
-
-
-def _value_at_end_of(amplitude: Any, waveform: Any) -> float | None:
-    """A waveform's value where the amplitude ends, after which the atoms no longer follow it."""
-    if not (isinstance(amplitude, Waveform) and isinstance(waveform, Waveform)):
-        return _last_value(waveform)
-    driven = np.flatnonzero(amplitude.samples.as_array(detach=True))
-    last = min(driven.max(initial=0) + 1, waveform.duration - 1)
-    return float(waveform.samples.as_array(detach=True)[last])
-
-
-def _last_value(waveform: Any) -> float | None:
-    """A waveform's last value, unless it depends on a variable."""
-    if isinstance(waveform, Waveform):
-        return float(waveform.last_value)
-    if waveform.cls is CompositeWaveform:
-        return _last_value(waveform.args[-1])
-    places = {
-        pulser.ConstantWaveform: (1, "value"),
-        pulser.RampWaveform: (2, "stop"),
-        pulser.InterpolatedWaveform: (1, "values"),
-    }
-    if waveform.cls not in places:
-        return None
-    value = _argument(waveform, *places[waveform.cls])
-    value = value[-1] if isinstance(value, list | tuple | np.ndarray) else value
-    return None if isinstance(value, Parametrized) else float(value)
+def _least_depth(encoding: Encoding) -> float:
+    """The local detuning under which the device takes even the map's weakest entry."""
+    depths = encoding.detuning - np.array(encoding.atom_detunings)
+    weakest = Limits.of(encoding.device).weakest_local_detuning
+    return float(1.001 * weakest * encoding.detuning / depths[depths > 0].min())

@@ -132,7 +132,7 @@ def test_the_default_anneal_keeps_to_the_published_limits(weights, spacing):
     moved = np.array(sites, dtype=float) * 1e6 - encoding.positions
     assert np.ptp(moved, axis=0).max() < 0.011
     for times, _ in series.values():
-        assert (times[0], times[-1]) == (0, Decimal("4e-6"))
+        assert (times[0], times[-1]) == (0, Decimal("4e-6" if uniform else "3.95e-6"))
         assert all(
             b - a >= Decimal("5e-8") and b % Decimal("1e-9") == 0 for a, b in pairwise(times)
         )

@@ -174,6 +174,33 @@ def test_a_local_detuning_of_ones_own_is_played_and_checked(encoding):
         drive(500, -encoding.detuning)
 
 
+@pytest.mark.parametrize("shape", ["ramp", "falling", "pieces", "interpolated", "variable start"])
+def test_the_atoms_keep_their_proportions_once_the_detuning_is_high(shape):
+    encoding = encode(device="virtual")
+    sequence, final = tlsg.empty_sequence(encoding), encoding.detuning
+    duration, start = (
+        sequence.declare_variable("duration", dtype=int),
+        sequence.declare_variable("start"),
+    )
+    detuning = {
+        "ramp": lambda: pulser.RampWaveform(duration, -final, final),
+        "falling": lambda: pulser.RampWaveform(1000, 2 * final, final),
+        "pieces": lambda: pulser.CompositeWaveform(
+            pulser.RampWaveform(500, -final, final), pulser.ConstantWaveform(duration - 500, final)
+        ),
+        "interpolated": lambda: pulser.InterpolatedWaveform(duration, [final / 4, final]),
+        "variable start": lambda: pulser.RampWaveform(duration, start, final),
+    }[shape]()
+    tlsg.add_drive(
+        sequence, encoding, amplitude=pulser.ConstantWaveform(duration, 5), detuning=detuning
+    )
+    sent = pulser.Sequence.from_abstract_repr(sequence.to_abstract_repr(skip_validation=True))
+    played = played_detunings(sent.build(duration=1000, start=3.0))
+    proportions = np.array(encoding.atom_detunings) / final
+    overall = played[:, [proportions.argmax()]]
+    assert played == pytest.approx(np.where(overall > 0, overall * proportions, overall), abs=0.2)
+
+
 def test_a_parametrized_drive_builds_and_serializes(encoding):
     sequence = tlsg.empty_sequence(encoding)
     duration = sequence.declare_variable("duration", dtype=int)

@@ -116,8 +116,8 @@ def run_mps(sequence: pulser.Sequence, **settings: Any) -> Callable[[], Chances]
     return chances
 
 
-# The sizes that each peer is tried on, and its settings from rough to fine. Steps of 8 ns miss
-# the distance whatever the other settings.
+# The sizes that each peer is tried on, and its settings from rough to fine. At 12 atoms, steps
+# of 8 ns already miss the distance.
 PEERS: dict[str, tuple[Emulator, range, list[Row]]] = {
     "emu-sv": (
         run_sv,

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import multiprocessing
+import os
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -13,3 +15,13 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 def kernel(**options: Any) -> Callable[[Function], Function]:
     """Compile on first use, keep the result on disk, and let other threads run meanwhile."""
     return cast(Callable[[Function], Function], numba.njit(cache=True, nogil=True, **options))
+
+
+def thread_count() -> int:
+    """As Numba or OpenMP is told, or else all cores, but one in a worker of a process pool."""
+    for name in ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS"):
+        if os.environ.get(name, "").isdecimal():
+            return max(1, int(os.environ[name]))
+    if multiprocessing.parent_process():
+        return 1
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -158,4 +158,18 @@ def _reordered(shots: Shots, results: Results, qubit_ids: list[str]) -> Shots:
     _check_length(shots, qubit_ids)
     places = [order.index(qubit) for qubit in qubit_ids]
     counts = {"".join(bits[k] for k in places): count for bits, count in shots.items()}
-    return Shots(counts, backend=shots.backend)
+    if not {"origin", "accuracy"} <= set(results.get_result_tags()):
+        return Shots(counts, backend=shots.backend)
+    # The fast backend says how it ran.
+    try:
+        origin = results.origin[-1]
+        false_pos, false_neg = origin["detection_errors"]
+        return Shots(
+            counts,
+            backend=origin["backend"],
+            noise=origin["noise"],
+            accuracy=results.accuracy[-1],
+            detection_errors=(false_pos, false_neg),
+        )
+    except (KeyError, TypeError, ValueError):  # someone else's observables of these names
+        return Shots(counts, backend=shots.backend)

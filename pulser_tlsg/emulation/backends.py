@@ -58,7 +58,7 @@ def config_owner(config: Config | None) -> str | None:
     """The backend that a config was made for, or None if it suits any."""
     if config is not None and not isinstance(config, EmulationConfig):
         raise InputError(
-            f"config is a {type(config).__name__}, but must be a Pulser EmulationConfig, "
+            f"config is of type {type(config).__name__}, but must be a Pulser EmulationConfig, "
             "such as FastConfig(tolerance=1e-4)."
         )
     return next((_CONFIGS[c.__name__] for c in type(config).mro() if c.__name__ in _CONFIGS), None)

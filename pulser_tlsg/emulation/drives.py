@@ -30,7 +30,7 @@ def check_sequence(sequence: pulser.Sequence[Any]) -> None:
     """Refuse what is not a finished sequence."""
     if not isinstance(sequence, pulser.Sequence):
         raise InputError(
-            f"This needs a pulser.Sequence, not a {type(sequence).__name__}. "
+            f"This needs a pulser.Sequence, but got the type {type(sequence).__name__}. "
             "annealing_sequence(encoding) makes one."
         )
     if sequence.is_parametrized() or sequence.is_register_mappable():

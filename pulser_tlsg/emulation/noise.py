@@ -28,6 +28,11 @@ def device_noise(sequence: pulser.Sequence[Any]) -> pulser.NoiseModel:
     return _without_runs(noise)
 
 
+def modulates(sequence: pulser.Sequence[Any]) -> bool:
+    """Whether the device states how any of the sequence's channels smooths its pulses."""
+    return any(channel.mod_bandwidth for channel in sequence.declared_channels.values())
+
+
 def configured_noise(
     sequence: pulser.Sequence[Any], config: EmulationConfig[Any]
 ) -> pulser.NoiseModel:

@@ -15,7 +15,7 @@ from pulser_tlsg.emulation.backends import (
 )
 from pulser_tlsg.emulation.drives import check_sequence
 from pulser_tlsg.emulation.fast.workload import DEFAULT_TOLERANCE, FULL_ATOMS, check_noise
-from pulser_tlsg.emulation.noise import configured_noise, device_noise
+from pulser_tlsg.emulation.noise import configured_noise, device_noise, modulates
 from pulser_tlsg.errors import InputError
 from pulser_tlsg.options import whole_number
 
@@ -62,7 +62,9 @@ def check_options(
             'Leave them out, or use the "auto" backend.'
         )
     if owner and name in BACKENDS and name not in ("auto", owner):
-        raise InputError(f"A {type(config).__name__} is for the {owner!r} backend, not {name!r}.")
+        raise InputError(
+            f"This {type(config).__name__} is for the {owner!r} backend, not {name!r}."
+        )
     name = owner if owner and name == "auto" else name
     if name == "fast" and isinstance(noise, pulser.NoiseModel):
         check_noise(noise)
@@ -83,5 +85,6 @@ def make_request(
     model = device_noise(sequence) if isinstance(noise, str) else noise or own
     if own.noise_types and model != own:
         raise InputError("noise and the config give different noise models. Keep one of them.")
-    modulation = isinstance(noise, str) or bool(config and config.with_modulation)
+    modulation = isinstance(noise, str) and modulates(sequence)
+    modulation |= bool(config and config.with_modulation)
     return Request(sequence, backend, name, int(shots), model, modulation, config)

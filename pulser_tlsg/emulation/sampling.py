@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import math
 from collections import Counter
 from collections.abc import Mapping
@@ -146,6 +147,8 @@ def _config(
     }
     if kind.__module__.partition(".")[0] in WITH_STATE:
         changes["observables"].append(CorrelationMatrix(evaluation_times=[1.0], one_state=one))
+    if given is None and hasattr(config, "log_level"):
+        changes["log_level"] = logging.ERROR  # Pasqal's emulators print every step
     if name == "fast":
         changes["tolerance"] = request.tolerance
         changes["seed"] = int(generator.integers(1 << 62)) if config.seed is None else config.seed

@@ -9,7 +9,8 @@ from pulser_simulation import QutipBackendV2, QutipConfig
 from support.emulated import anneal, distance, frequencies, random_sequence, run_fast, square_pulses
 
 from pulser_tlsg import InputError, TLSGWarning
-from pulser_tlsg.emulation import FastConfig, sample
+from pulser_tlsg.analysis.counts import as_shots
+from pulser_tlsg.emulation import FastBackend, FastConfig, sample
 from pulser_tlsg.emulation.seeding import seeded_globals
 
 
@@ -94,6 +95,26 @@ def test_device_noise_comes_with_modulation():
     assert shots["1"] == pytest.approx(1000, abs=100)
     with pytest.raises(InputError, match="states no noise model"):
         sample(anneal(2), noise="device")
+
+
+def test_device_noise_claims_no_modulation_without_a_bandwidth():
+    device = dataclasses.replace(pulser.MockDevice, noise_model=NoiseModel(p_false_pos=0.5))
+    sequence = pulser.Sequence(pulser.Register({"q": (0, 0)}), device)
+    sequence.declare_channel("laser", "rydberg_global")
+    sequence.add(pulser.Pulse.ConstantPulse(16, 0.1, 0, 0), "laser")
+    assert sample(sequence, noise="device").noise == "p_false_pos=0.5"
+
+
+def test_the_backends_own_results_tell_decode_their_noise():
+    config = FastConfig(noise_model=NoiseModel(dephasing_rate=1, p_false_neg=0.1), n_trajectories=2)
+    results = FastBackend(anneal(2), config=config).run()
+    for form in (results, results.to_abstract_repr()):
+        shots = as_shots(form, ["q0", "q1"])
+        assert (shots.backend, shots.accuracy["trajectories"]) == ("fast", 2)
+        assert (shots.noise, shots.detection_errors) == (
+            "p_false_neg=0.1, dephasing_rate=1",
+            (0, 0.1),
+        )
 
 
 def test_a_single_trajectory_warns():

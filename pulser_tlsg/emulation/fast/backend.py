@@ -34,9 +34,8 @@ from pulser_tlsg.emulation.fast.trajectory import (
 )
 from pulser_tlsg.emulation.fast.workload import Settings, Workload, check_noise
 from pulser_tlsg.emulation.limits import MAX_SECONDS
-from pulser_tlsg.emulation.noise import configured_noise, dissipates, varies_by_shot
+from pulser_tlsg.emulation.noise import configured_noise, describe_noise, dissipates, varies_by_shot
 from pulser_tlsg.emulation.seeding import seeded_globals
-from pulser_tlsg.emulation.shots import Accuracy
 from pulser_tlsg.errors import InputError, RunError, warn
 from pulser_tlsg.progress import progress
 
@@ -49,7 +48,8 @@ WAYS_OUT = 'Raise the tolerance, use fewer atoms, or try the "mps" backend.'
 class FastBackend(EmulatorBackend):
     """An emulator of any ground-rydberg sequence, with all 1/r⁶ pairs, to a stated tolerance.
 
-    Its results also hold ``accuracy``: the estimated error, the step and the truncation.
+    Its results also hold ``accuracy``: the estimated error, the step and the truncation;
+    and ``origin``, from which `decode` learns the backend and the noise.
 
     >>> import math, pulser
     >>> sequence = pulser.Sequence(pulser.Register({"q": (0, 0)}), pulser.MockDevice)
@@ -112,7 +112,14 @@ class FastBackend(EmulatorBackend):
                 results = Results.aggregate(list(self._trajectories(refined, count, generator)))
         finally:
             self._evolution = None
-        _Report(self._accuracy(refined))(self._config, 1.0, None, None, results)  # type: ignore[arg-type]
+        accuracy = self._accuracy(refined) | ({"trajectories": count} if random else {})
+        origin = {
+            "backend": "fast",
+            "noise": describe_noise(self._noise, self._config.with_modulation),
+            "detection_errors": [self._noise.p_false_pos, self._noise.p_false_neg],
+        }
+        for report in (_Report("accuracy", accuracy), _Report("origin", origin)):
+            report(self._config, 1.0, None, None, results)  # type: ignore[arg-type]
         return results
 
     def _try(self, settings: Settings, times: NDArray[np.float64], events: Events) -> list[Any]:
@@ -206,7 +213,7 @@ class FastBackend(EmulatorBackend):
                 f"{self._workload.atoms} atoms: {excess}. {WAYS_OUT}"
             )
 
-    def _accuracy(self, refined: Refined) -> Accuracy:
+    def _accuracy(self, refined: Refined) -> dict[str, Any]:
         settings = refined.settings
         return {
             "tolerance": self._config.tolerance,
@@ -217,18 +224,18 @@ class FastBackend(EmulatorBackend):
 
 
 class _Report(Observable):
-    """Puts the accuracy among the results."""
+    """Puts facts about the run among the results."""
 
-    def __init__(self, accuracy: Accuracy) -> None:
+    def __init__(self, name: str, facts: dict[str, Any]) -> None:
         super().__init__(evaluation_times=[1.0], default_aggregation_method=AggregationMethod.SKIP)
-        self._accuracy = accuracy
+        self._name, self._facts = name, facts
 
     @property
     def _base_tag(self) -> str:
-        return "accuracy"
+        return self._name
 
-    def apply(self, **context: Any) -> Accuracy:
-        return self._accuracy
+    def apply(self, **context: Any) -> dict[str, Any]:
+        return self._facts
 
 
 def _times_of(observable: Observable, config: FastConfig, duration: int) -> NDArray[np.float64]:

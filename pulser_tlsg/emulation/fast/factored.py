@@ -24,8 +24,9 @@ from pulser_tlsg.emulation.fast.factored_state import FactoredState
 from pulser_tlsg.emulation.fast.halves import LANES, Half, bits_of
 from pulser_tlsg.emulation.fast.stages import TURN, Reals, Stages
 from pulser_tlsg.emulation.fast.state import FastState
-from pulser_tlsg.emulation.fast.threads import thread_count, threaded_map
+from pulser_tlsg.emulation.fast.threads import threaded_map
 from pulser_tlsg.errors import RunError
+from pulser_tlsg.jit import thread_count
 
 Matrices = NDArray[np.complexfloating[Any, Any]]
 

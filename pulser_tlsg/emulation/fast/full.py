@@ -12,7 +12,8 @@ from pulser_tlsg.emulation.fast.halves import LANES, Atoms, bits_of
 from pulser_tlsg.emulation.fast.kernels import ROW, Side, Workspace, aligned, run_passes
 from pulser_tlsg.emulation.fast.stages import Reals, Stages
 from pulser_tlsg.emulation.fast.state import FastState, ListedState
-from pulser_tlsg.emulation.fast.threads import thread_count, threaded_map
+from pulser_tlsg.emulation.fast.threads import threaded_map
+from pulser_tlsg.jit import thread_count
 
 # Amplitudes updated between two looks at Ctrl-C: some tens of milliseconds.
 WORK_PER_CALL = 1 << 25

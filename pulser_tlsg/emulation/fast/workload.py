@@ -109,7 +109,7 @@ class Workload:
         """The settings at which an anneal usually meets the tolerance."""
         first = self.roughest(full=full)
         tighter = DEFAULT_TOLERANCE / self.tolerance
-        rank = first.rank and min(RANKS, key=lambda rank: abs(rank - 64 * tighter**0.25))
+        rank = first.rank and min(RANKS, key=lambda rank: abs(rank - 78 * tighter**0.25))
         return Settings(max(STEP_RATIO, 3 * math.sqrt(tighter)), rank, first.cutoff)
 
 

@@ -15,6 +15,7 @@ import numpy as np
 from pulser_tlsg.embedding.compact.poses import FULL_CHARGE, Catalogue
 from pulser_tlsg.embedding.compact.task import Task
 from pulser_tlsg.embedding.compact.tools import (
+    YES,
     Integers,
     Record,
     Table,
@@ -341,4 +342,4 @@ def load(board: Board, atoms: Table) -> None:
         atom = atoms[i]
         site, kind = site_at(board, wide(atom.q), wide(atom.r)), wide(atom.kind)
         edit(board, site, kind, wide(atom.owner), wide(atom.partner), wide(atom.part))
-    end_move(board, np.bool_(True))
+    end_move(board, YES)

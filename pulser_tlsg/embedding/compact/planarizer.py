@@ -136,7 +136,7 @@ def squeezed(drawing: Table, keep: Callable[[int], bool] = lambda line: False) -
             if keep(line) or not idle[line]:
                 kept.append(line)
             elif len(wired):
-                ends = np.ix_([kept[-1], line + 1], wired)
+                ends = np.array([[kept[-1]], [line + 1]]), wired
                 own = owners[ends] == owners[line, wired]
                 # A vertex must keep a cell, and a crossing its own cell on either side.
                 if not (own.all(axis=0) | own.any(axis=0) & ~crossing[ends].any(axis=0)).all():

@@ -101,7 +101,7 @@ def _polarities(gadget: Gadget) -> Iterator[Pose]:
     """The gadget where it lies, with each choice of negation and copy on a wire that inverts."""
     sites = tuple(gadget.sites)
     own = [sites[pin] for pin in gadget.pins]
-    choices = []
+    choices: list[list[tuple[Site, Site, Site | None]]] = []
     for wire in (0, 1):
         a, b = own[wire::2]
         row = gadget.ground_states[0]

@@ -164,4 +164,4 @@ class Search:
 
 def _power_of_two(wanted: float, most: int) -> int:
     """A number of starts that can be halved, and shared among threads."""
-    return 2 ** int(math.log2(min(max(wanted, 2), most)))
+    return 1 << int(math.log2(min(max(wanted, 2), most)))

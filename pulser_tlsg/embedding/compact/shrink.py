@@ -14,6 +14,7 @@ from pulser_tlsg.embedding.compact.moves import anneal
 from pulser_tlsg.embedding.compact.poses import catalogue
 from pulser_tlsg.embedding.compact.task import Task
 from pulser_tlsg.embedding.compact.tools import Table
+from pulser_tlsg.gadgets import Gadget
 from pulser_tlsg.gadgets.library import BRANCH
 from pulser_tlsg.lattice import IDENTITY, TRIANGULAR, Site, transform
 
@@ -109,6 +110,10 @@ def _board_with(task: Task, atoms: Table, prices: Prices, rng: np.random.Generat
     return board
 
 
+def _stamp(gadget: Gadget, sites: list[Site]) -> Stamp:
+    return Stamp(gadget.name, sites, [int(weight) for weight in gadget.weights], gadget.pins)
+
+
 def blueprint_of(atoms: Table, uniform: bool) -> Blueprint:
     """The layout in the form that every embedder hands in."""
     crossings = catalogue(uniform)
@@ -120,12 +125,12 @@ def blueprint_of(atoms: Table, uniform: bool) -> Blueprint:
         elif pose := crossings.poses.get(part - 4):
             shift = q - int(crossings.parts[part]["q"]), r - int(crossings.parts[part]["r"])
             gadget, sites = pose.gadget, transform(pose.sites, shift=shift)
-            stamps.append(Stamp(gadget.name, sites, gadget.weights, gadget.pins))
+            stamps.append(_stamp(gadget, sites))
             for site, wire in pose.negations:
                 chains[NEGATION][site[0] + shift[0], site[1] + shift[1]] = (owner, partner)[wire]
     for site in list(chains[NEGATION]):
         pins = [near for near in TRIANGULAR.neighbours(site) if near in chains[COPY]]
         if len(pins) == 3:
             del chains[NEGATION][site]
-            stamps.append(Stamp(BRANCH.name, [site, *pins], BRANCH.weights, BRANCH.pins))
+            stamps.append(_stamp(BRANCH, [site, *pins]))
     return Blueprint(chains[COPY], chains[NEGATION], stamps)

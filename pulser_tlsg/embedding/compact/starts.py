@@ -76,7 +76,7 @@ def _flattened(points: Points) -> Points:
     x, y, z = (points - points.mean(axis=0)).T
     across = np.maximum(np.hypot(x, y), 1e-9)
     radius = np.sin(np.arctan2(across, z) / 2)
-    return np.column_stack([x, y]) * (radius / across)[:, None]
+    return np.column_stack([x * (radius / across), y * (radius / across)])
 
 
 def _snapped(task: Task, points: Points) -> NDArray[np.int64]:

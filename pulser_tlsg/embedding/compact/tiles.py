@@ -18,7 +18,7 @@ from pulser_tlsg.embedding.compact.grid import FREE
 from pulser_tlsg.embedding.compact.mending import mend
 from pulser_tlsg.embedding.compact.poses import catalogue
 from pulser_tlsg.embedding.compact.task import Task
-from pulser_tlsg.embedding.compact.tools import Table, below, entry, wide
+from pulser_tlsg.embedding.compact.tools import NO, Table, below, entry, wide
 
 _SMALLEST, _LARGEST = 4, 24
 _TRIES = 1500
@@ -48,7 +48,7 @@ def _fill(board: Board, best: Table, crossing: bool) -> None:
             placed = attempt % 4 == 0 or force_copy(board, middle, first)
         if placed and mend(board, state.best_cost):
             fine.keep_if_best(board, best)
-        fine.end_move(board, np.bool_(False))
+        fine.end_move(board, NO)
 
 
 @cache
@@ -81,8 +81,10 @@ def _kind_at(task: Task, drawing: Table, y: int, x: int) -> tuple[_Kind, list[in
     owners, links = drawing["owners"], drawing["links"][y, x]
     u, v = owners[y, x].tolist()
     if u != v:
-        edges = ((0, 1),) if task.adjacent[u, v] else ()
-        return _Kind((0, 1, 0, 1), True, edges, task.uniform), [u, v]
+        return _Kind((0, 1, 0, 1), True, ((0, 1),) if task.adjacent[u, v] else (), task.uniform), [
+            u,
+            v,
+        ]
     # A port belongs to the cell on its low side, so a contact is made in the other.
     along = [u, u, int(owners[y, x - 1, 0]), int(owners[y - 1, x, 1])]
     linked = [vertex if links >> d & 1 else FREE for d, vertex in enumerate(along)]

@@ -29,6 +29,9 @@ inlined = kernel(**_OPTIONS, no_cpython_wrapper=True, forceinline=True)
 wide = cast(Callable[[Any], int], np.int64)
 """A plain 64-bit integer. Numba compiles a callee again for each constant and each other width."""
 
+YES, NO = cast(tuple[bool, bool], (np.True_, np.False_))
+"""Likewise for truth values."""
+
 _ITEM_BITS = 32
 
 

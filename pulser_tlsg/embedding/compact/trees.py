@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import numpy as np
-
 from pulser_tlsg.embedding.compact.grid import (
     CELL_COST,
     FREE,
@@ -13,7 +11,16 @@ from pulser_tlsg.embedding.compact.grid import (
     is_crossing,
     toggle_link,
 )
-from pulser_tlsg.embedding.compact.tools import below, dequeue, enqueue, inlined, inner, wide
+from pulser_tlsg.embedding.compact.tools import (
+    NO,
+    YES,
+    below,
+    dequeue,
+    enqueue,
+    inlined,
+    inner,
+    wide,
+)
 
 _NOISE = wide(8)
 
@@ -64,7 +71,7 @@ def _nearest_wanted(grid: Grid, vertex: int, count: int, budget: int) -> int:
         at = dequeue(state, grid.heap)
         here = cells[at]
         crossing = here.arrival != FREE and here.owners[0] != FREE
-        if not crossing and (here.gained or _meet(grid, at, np.bool_(False))):
+        if not crossing and (here.gained or _meet(grid, at, NO)):
             return at
         for d in range(4):
             near = at + state.steps[d]
@@ -100,7 +107,7 @@ def _lay_branch(grid: Grid, vertex: int, end: int, count: int) -> int:
         grid.found[count] = at
         count += 1
         at -= grid.state.steps[d]
-    _meet(grid, end, np.bool_(True))
+    _meet(grid, end, YES)
     return count
 
 

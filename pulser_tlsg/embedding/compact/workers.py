@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-import multiprocessing
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import NamedTuple, TypeVar
 
-import numba
-
+from pulser_tlsg.jit import thread_count
 from pulser_tlsg.progress import progress
 
 Item = TypeVar("Item")
@@ -28,19 +26,11 @@ class Workers(NamedTuple):
         return list(self.threads.map(search, items))
 
 
-def _thread_count() -> int:
-    if multiprocessing.parent_process():
-        return 1
-    # Importing Braket's simulator sets Numba's count to -1.
-    asked = numba.config.NUMBA_NUM_THREADS
-    return int(asked if asked > 0 else numba.config.NUMBA_DEFAULT_NUM_THREADS)
-
-
 @contextmanager
 def workers(total_work: int) -> Iterator[Workers]:
-    """A thread for each core, or as many as NUMBA_NUM_THREADS says; one inside a process pool."""
+    """Threads for this much work in all."""
     stopped = threading.Event()
-    threads = ThreadPoolExecutor(_thread_count())
+    threads = ThreadPoolExecutor(thread_count())
     with progress("Embedding", total_work) as advance:
 
         def report(work: int) -> None:

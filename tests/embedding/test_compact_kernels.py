@@ -1,0 +1,127 @@
+"""The compact method's kernels, against plain Python."""
+
+from collections import Counter
+from itertools import permutations
+
+import networkx as nx
+import numpy as np
+import pytest
+
+from pulser_tlsg.embedding.blueprint import assemble
+from pulser_tlsg.embedding.compact import planarizer, poses, shrink, starts, tiles
+from pulser_tlsg.embedding.compact.board import BODY, COPY, RIM
+from pulser_tlsg.embedding.compact.grid import FREE
+from pulser_tlsg.embedding.compact.task import Task
+from pulser_tlsg.gadgets import library
+from pulser_tlsg.lattice import TRIANGULAR
+
+STEPS = [(0, 1), (1, 0), (0, -1), (-1, 0)]
+
+
+def ignore(work):
+    pass
+
+
+def random_task(seed, uniform=False):
+    graph = nx.gnp_random_graph(6 + seed, 0.85 if seed % 2 else 0.4, seed=seed)
+    nx.add_path(graph, list(graph))
+    return Task(len(graph), tuple(graph.edges), uniform)
+
+
+def checked(task, atoms):
+    blueprint, vertices = shrink.blueprint_of(atoms, task.uniform), range(task.order)
+    options = {"method": "compact", "uniform": task.uniform}
+    return assemble(blueprint, TRIANGULAR, vertices, task.edges, **options)
+
+
+def check_drawing(task, drawing):
+    """Each vertex is a tree, crossings run straight into their own cells, and edges are met."""
+    wires, met = nx.Graph(), set()
+    for (y, x), links in np.ndenumerate(drawing["links"]):
+        owners = drawing["owners"][y, x].tolist()
+        wires.add_nodes_from((vertex, y, x) for vertex in owners if vertex != FREE)
+        crossing = owners[0] != owners[1]
+        assert links == 0b1111 or not crossing
+        if crossing and task.adjacent[tuple(owners)]:
+            met.add(frozenset(owners))
+        for d, (dy, dx) in enumerate(STEPS):
+            if links >> d & 1:
+                assert drawing["links"][y + dy, x + dx] >> (d ^ 2) & 1
+                mine, theirs = owners[d & 1], int(drawing["owners"][y + dy, x + dx, d & 1])
+                if mine == theirs:
+                    wires.add_edge((mine, y, x), (mine, y + dy, x + dx))
+                else:
+                    assert not crossing
+                    met.add(frozenset((mine, theirs)))
+    assert nx.is_forest(wires)
+    assert sorted(min(tree)[0] for tree in nx.connected_components(wires)) == [*range(task.order)]
+    assert met == set(map(frozenset, task.edges))
+
+
+@pytest.mark.parametrize("uniform", [False, True])
+@pytest.mark.parametrize("seed", range(8))
+def test_every_stage_keeps_the_rules(seed, uniform):
+    task, rng = random_task(seed, uniform), np.random.default_rng(seed)
+    drawing = starts.first_drawing(task, seed, rng)
+    check_drawing(task, drawing)
+    drawing = planarizer.untangled(task, drawing, 100_000, rng, ignore)
+    check_drawing(task, drawing)
+    atoms = tiles.atoms_of(task, drawing)
+    assert len(checked(task, atoms)) == len(atoms)
+    layout = shrink.shrunk(task, atoms, shrink.Prices(5, 1), 300_000, rng, ignore)
+    assert len(checked(task, layout.atoms)) == len(layout.atoms) < len(atoms)
+
+
+def test_the_grid_grows_where_a_vertex_is_walled_in():
+    task = Task(9, tuple(nx.complete_graph(9).edges))
+    cells = 2 * np.column_stack(np.divmod(np.arange(9), 3))
+    drawing = planarizer.wired(task, cells, np.random.default_rng(0))
+    assert drawing.size > 7 * 7
+    check_drawing(task, drawing)
+
+
+def test_the_planarizer_finds_a_planar_drawing_and_prefers_to_cross_neighbours():
+    def fewest(graph):
+        task, rng = Task(len(graph), tuple(graph.edges)), np.random.default_rng(0)
+        drawings = (starts.first_drawing(task, start, rng) for start in range(4))
+        drawings = (planarizer.untangled(task, d, 500_000, rng, ignore) for d in drawings)
+        return min(planarizer.crossings_of(task, drawing) for drawing in drawings)
+
+    assert fewest(nx.dodecahedral_graph()) == (0, 0)
+    assert fewest(nx.complete_bipartite_graph(3, 3)) == (0, 1)
+
+
+def test_the_cost_is_atoms_pull_and_crosstalk():
+    task = Task(8, tuple(nx.cubical_graph().edges), uniform=True)
+    rng = np.random.default_rng(0)
+    drawing = planarizer.untangled(task, starts.first_drawing(task, 1, rng), 200_000, rng, ignore)
+    atoms = tiles.atoms_of(task, drawing)
+    atoms, cost, _ = shrink.shrunk(task, atoms, shrink.Prices(3, 1), 100_000, rng, ignore)
+    assert BODY not in atoms["kind"]
+    sites = np.array(shrink.sites_of(atoms))
+    points = TRIANGULAR.positions(sites - sites.mean(axis=0).round())
+    couplings = Counter()
+    for (a, here), (b, there) in permutations(zip(atoms, points, strict=True), 2):
+        distance = np.hypot(*(here - there))
+        if a["owner"] < b["owner"] and not task.adjacent[a["owner"], b["owner"]] and distance < 3.1:
+            sign = 1 if (a["kind"] == COPY) == (b["kind"] == COPY) else -1
+            couplings[a["owner"], b["owner"]] += sign * 27 / distance**6
+    expected = len(atoms) + 0.02 * np.hypot(*points.T).sum() + sum(map(abs, couplings.values()))
+    assert cost == pytest.approx(expected, abs=0.2)
+
+
+@pytest.mark.parametrize("uniform", [False, True])
+def test_poses_turn_full_circle_and_stay_within_the_rim(uniform):
+    crossings = poses.catalogue(uniform)
+    turned = crossings.parts["turned"]
+    for first in crossings.poses:
+        assert turned[turned[first, 0], 1] == first
+        assert turned[turned[turned[first, 0], 0], 0] == turned[turned[turned[first, 1], 1], 1]
+    assert max(np.abs(crossings.parts[axis]).max() for axis in "qr") + 2 <= RIM
+
+
+def test_the_hub_of_a_crossing_with_edge_negates_both_vertices():
+    crossings = poses.catalogue_of((library.CROSSING_WITH_EDGE,))
+    assert crossings.choices[:, 0].tolist() == [0, 12]
+    for first in crossings.poses:
+        assert crossings.parts["charges"][first + 4].tolist() == [-poses.FULL_CHARGE] * 2

@@ -51,7 +51,7 @@ def draw_gadget(gadget: Gadget, ax: Axes | None, labels: bool | None) -> Axes:
     else:
         canvas.color_bar(scale, "weight")
     if labels is not False:
-        for number, pin in enumerate(gadget.pins, start=1):
+        for number, pin in enumerate(gadget.pins):
             x, y = _free_place(points, pin)
             ax.text(
                 x, y, f"pin {number}", color=RED, size=SMALL, ha="center", va="center", bbox=BACKING
@@ -72,7 +72,7 @@ def _free_place(points: Points, atom: int) -> Points:
 
 def _meaning(gadget: Gadget) -> str:
     if gadget.stands_for_edges_between_pins is not None:
-        edges = ", ".join(f"{u + 1}–{v + 1}" for u, v in gadget.stands_for_edges_between_pins)
+        edges = ", ".join(f"{u}–{v}" for u, v in gadget.stands_for_edges_between_pins)
         return f"stands for the edges {edges}, and adds {gadget.offset}"
     rows = list(gadget.ground_states)
     shown = rows[:MOST_ROWS] + [f"and {len(rows) - MOST_ROWS} more"] * (len(rows) > MOST_ROWS)

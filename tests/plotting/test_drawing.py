@@ -137,7 +137,7 @@ def test_a_gadget_marks_its_pins_in_order():
     figure = tlsg.draw(library.CROSSING)
     atoms = part(figure, "atoms").get_offsets()
     np.testing.assert_allclose(part(figure, "pins").get_offsets(), atoms[[*library.CROSSING.pins]])
-    assert {"pin 1", "pin 4", "4"} <= set(texts(figure))
+    assert {"pin 0", "pin 3", "4"} <= set(texts(figure))
 
 
 @pytest.mark.parametrize(

@@ -163,7 +163,7 @@ class SATDefinition(Record):
     hard: Sequence[Sequence[StrictInt]]
 
     def to_problem(self) -> Problem:
-        return SAT(self.clauses, self.weights, self.hard, self.variables)
+        return SAT(self.clauses, self.weights, hard=self.hard, variables=self.variables)
 
 
 class CircuitDefinition(Record):

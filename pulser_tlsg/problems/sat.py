@@ -11,6 +11,7 @@ from pulser_tlsg.options import whole_number
 from pulser_tlsg.problems.choices import Choice, add_choices
 from pulser_tlsg.problems.constraints import Clause, reduce_constraints
 from pulser_tlsg.problems.graphs import counted
+from pulser_tlsg.problems.penalties import penalties
 from pulser_tlsg.problems.problem import Problem, listed, values_of
 from pulser_tlsg.problems.reduction import Builder, Reduction, check_size
 from pulser_tlsg.problems.solutions import Assignment
@@ -40,6 +41,7 @@ class SAT(Problem):
         self,
         clauses: Iterable[Iterable[int]],
         weights: Iterable[Number] | None = None,
+        *,
         hard: Iterable[Iterable[int]] = (),
         variables: int | None = None,
     ) -> None:
@@ -103,15 +105,13 @@ class SAT(Problem):
         choices = []
         for place, (clause, weight) in enumerate(zip(self._clauses, self._weights, strict=True)):
             choices += _choices(("clause", place), clause, weight, fixed)
+        open_clauses = [_open_literals(clause, fixed) for clause in self._hard]
         if not choices:
-            open_clauses = (_open_literals(clause, fixed) for clause in self._hard)
             return reduce_constraints(
                 list(filter(None, open_clauses)), self._bit_count, sorted(fixed)
             )
-        stakes = [choice.weight for choice in choices]
-        penalty = total([*stakes, min(stakes)])
-        for place, clause in enumerate(self._hard):
-            choices += _choices(("hard", place), clause, penalty, fixed)
+        for place, penalty in enumerate(penalties(open_clauses, choices)):
+            choices += _choices(("hard", place), self._hard[place], penalty, fixed)
         builder = Builder()
         bits = add_choices(builder, choices, len(self._variables), switches=switches)
         for literal in sorted(fixed):

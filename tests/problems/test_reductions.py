@@ -1,5 +1,7 @@
 """Every reduction, and every kernel of one, against brute force on the problem's definition."""
 
+import random
+
 import networkx as nx
 import numpy as np
 import pytest
@@ -82,6 +84,28 @@ def test_an_unweighted_problem_has_an_unweighted_reduction(problem):
 def test_a_weighted_problem_has_no_unweighted_reduction():
     assert problems.QUBO([[-1, 0], [0, -2]]).unweighted() is None
     assert problems.SAT([[1], [-1]], [1, 2]).unweighted() is None
+
+
+def test_a_hard_clause_outweighs_only_what_mending_it_can_cost():
+    soft = [[variable] for variable in range(1, 11)]
+    at_most_one = [[-variable, -variable - 1] for variable in range(1, 10)]
+    assert weights_of(problems.SAT(soft, hard=at_most_one)) == {1, 2}
+    # No single flip is safe here, but only two of the ten rewards are at stake.
+    assert weights_of(problems.SAT(soft, hard=[[1, 2], [-1, -2]])) == {1, 3}
+
+
+def test_no_optimum_breaks_a_hard_clause():
+    rng = random.Random(0)
+
+    def clause(length):
+        return [rng.choice((v, -v)) for v in rng.sample(range(1, 7), length)]
+
+    for _ in range(300):
+        soft = [clause(rng.choice((1, 1, 2))) for _ in range(6)]
+        hard = [clause(2) for _ in range(rng.randint(1, 5))]
+        problem = problems.SAT(soft, rng.choices([-2, 1, 1, 5], k=6), hard=hard)
+        feasible = set(map(problem.value, problem.all_solutions())) - {None}
+        assert values_at_optima(problem) == {max(feasible, default=None)}
 
 
 def test_weights_are_in_the_stated_units():

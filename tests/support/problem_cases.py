@@ -93,7 +93,7 @@ def sat(rng, size):
         true = {sign * variable for variable, sign in enumerate(signs, start=1)}
         if all(true & set(clause) for clause in hard):
             values.append(sum(w for c, w in zip(soft, weights, strict=True) if true & set(c)))
-    return problems.SAT(soft, weights, hard, size), max(values, default=None)
+    return problems.SAT(soft, weights, hard=hard, variables=size), max(values, default=None)
 
 
 def circuit(rng, size):

@@ -13,9 +13,10 @@ import numpy as np
 from pydantic import JsonValue
 
 from pulser_tlsg.errors import InputError, warn
+from pulser_tlsg.problems.frozen import frozen
 from pulser_tlsg.problems.problem import Problem
 from pulser_tlsg.problems.reduction import Builder, Literal, Position
-from pulser_tlsg.problems.solutions import label_to_json, label_to_text
+from pulser_tlsg.problems.solutions import label_to_json, labels_to_text
 from pulser_tlsg.problems.weights import Number, checked_number, total
 
 
@@ -67,7 +68,7 @@ class GraphProblem(Problem):
     """A problem on a graph."""
 
     def __init__(self, graph: nx.Graph) -> None:
-        self._graph = nx.freeze(simple_graph(graph))
+        self._graph = frozen(simple_graph(graph))
 
     @property
     def graph(self) -> nx.Graph:
@@ -101,7 +102,8 @@ class SubsetProblem(GraphProblem):
         return [label_to_json(vertex) for vertex in self._graph if vertex in solution]
 
     def describe(self, solution: Any) -> str:
-        return "{" + ", ".join(label_to_text(v) for v in self._graph if v in solution) + "}"
+        texts = labels_to_text(self._graph)
+        return "{" + ", ".join(text for v, text in texts.items() if v in solution) + "}"
 
     @property
     def _bit_count(self) -> int:

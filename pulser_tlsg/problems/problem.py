@@ -17,7 +17,7 @@ from pydantic import JsonValue
 from pulser_tlsg.errors import InputError
 from pulser_tlsg.problems.kernel import kernel_of
 from pulser_tlsg.problems.reduction import Reduction
-from pulser_tlsg.problems.solutions import label_to_text, mapping_to_json
+from pulser_tlsg.problems.solutions import labels_to_text, mapping_to_json
 from pulser_tlsg.problems.weights import Number
 
 
@@ -98,7 +98,7 @@ class Problem(ABC):
 
     def describe(self, solution: Any) -> str:
         """A solution on one line, for a terminal."""
-        pairs = (f"{label_to_text(key)}: {value}" for key, value in solution.items())
+        pairs = (f"{text}: {solution[key]}" for key, text in labels_to_text(solution).items())
         return "{" + ", ".join(pairs) + "}"
 
     def unweighted(self) -> Self | None:

@@ -15,6 +15,7 @@ from pulser_tlsg.problems.definitions import (
     distinct_labels,
     edges_between,
 )
+from pulser_tlsg.problems.frozen import frozen
 from pulser_tlsg.problems.problem import Problem
 from pulser_tlsg.problems.reduction import Reduction, WayBack
 from pulser_tlsg.problems.weights import checked_number
@@ -96,7 +97,7 @@ def _checked_graph(saved: ReductionRecord) -> nx.Graph:
         if pos is not None:
             graph.nodes[label]["pos"] = pos
     graph.add_edges_from(edges)
-    return nx.freeze(graph)
+    return frozen(graph)
 
 
 def _checked_way_back(saved: WayBackRecord, vertices: int, bits: int) -> WayBack:

@@ -11,6 +11,7 @@ from typing import TypeAlias
 import networkx as nx
 
 from pulser_tlsg.errors import InputError
+from pulser_tlsg.problems.frozen import frozen
 from pulser_tlsg.problems.weights import Number
 
 # Thousands of times what any device holds, and about a gigabyte.
@@ -146,4 +147,4 @@ class Builder:
     def finish(self, outputs: Sequence[Literal], weight_per_value: Number = 1) -> Reduction:
         """The reduction whose problem has these literals as its bits."""
         way_back = WayBack(tuple(self._signals), tuple(outputs))
-        return Reduction(nx.freeze(self._graph), way_back, weight_per_value)
+        return Reduction(frozen(self._graph), way_back, weight_per_value)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Iterable, Iterator, Mapping
+from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -52,24 +52,36 @@ def label_to_json(label: object) -> JsonValue:
     return str(label)
 
 
-def label_to_text(label: object) -> str:
-    """A label for a terminal: bare if that is unambiguous, else as Python writes it."""
-    if isinstance(label, np.generic):
-        label = label.item()
-    if isinstance(label, frozenset):
-        return "{" + ", ".join(sorted(map(label_to_text, label))) + "}"
-    if isinstance(label, tuple):
-        return "(" + ", ".join(map(label_to_text, label)) + ")"
-    if isinstance(label, str):
-        is_plain = label and label.isprintable() and label == label.strip() and "," not in label
-        return label if is_plain else repr(label)
-    return str(label)
+def labels_to_text(labels: Collection[Hashable]) -> dict[Hashable, str]:
+    """Each label for a terminal. Plain text is bare, unless two labels would then look alike.
+
+    >>> [*labels_to_text([1, "a"]).values()], [*labels_to_text([1, "1"]).values()]
+    (['1', 'a'], ['1', "'1'"])
+    """
+    bare = {label: _to_text(label, quote=False) for label in labels}
+    if len(set(bare.values())) == len(bare):
+        return bare
+    return {label: _to_text(label, quote=True) for label in labels}
 
 
 def mapping_to_json(solution: Mapping[Any, Any]) -> JsonValue:
     """A mapping as a JSON object, whose keys are text."""
-    keys = [key if isinstance(key, str) else label_to_text(key) for key in solution]
+    keys = [key if isinstance(key, str) else _to_text(key, quote=False) for key in solution]
     if len(set(keys)) < len(keys):
         # Such as 1 and "1".
-        keys = [repr(key) for key in solution]
+        keys = [_to_text(key, quote=True) for key in solution]
     return dict(zip(keys, map(label_to_json, solution.values()), strict=True))
+
+
+def _to_text(label: object, *, quote: bool) -> str:
+    if isinstance(label, np.generic):
+        label = label.item()
+    if isinstance(label, frozenset):
+        return "{" + ", ".join(sorted(_to_text(part, quote=quote) for part in label)) + "}"
+    if isinstance(label, tuple):
+        parts = ", ".join(_to_text(part, quote=quote) for part in label)
+        return f"({parts},)" if len(label) == 1 else f"({parts})"
+    if isinstance(label, str):
+        is_plain = label and label.isprintable() and label == label.strip() and "," not in label
+        return label if is_plain and not quote else repr(label)
+    return str(label)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
+from typing import NoReturn
 
 from pydantic import JsonValue
 
@@ -27,9 +28,16 @@ class GadgetProblem(Problem):
         return self._gadget
 
     @property
-    def reference_states(self) -> tuple[frozenset[Hashable], ...] | None:
-        """The excited atoms of each row. A kernel keeps only some rows, and so has none."""
-        return None if self.decided_classically else self._gadget.ground_sets
+    def reference_states(self) -> tuple[frozenset[Hashable], ...]:
+        """The excited atoms of each row."""
+        return self._gadget.ground_sets
+
+    def kernelized(self) -> NoReturn:
+        """Refuse, since a kernel need only keep one optimum."""
+        raise InputError(
+            f"The gadget {self._gadget.name!r} stands for all the rows of its truth table, but a "
+            "kernel may keep only one. Leave kernelize out."
+        )
 
     def value(self, solution: str) -> Number | None:
         """The gadget's energy for a row of its truth table, else None."""

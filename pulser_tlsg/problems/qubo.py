@@ -121,8 +121,9 @@ class Ising(_QuadraticModel):
     A solution maps each variable to -1 or 1. A positive coupling favours opposite spins.
 
     Args:
-        h: The fields, as a list or a dict on any labels. It may be empty.
-        J: The couplings, as a matrix or a dict like a `QUBO`'s. Every entry counts.
+        h: The fields, as a list or a dict on any labels. By default there are none.
+        J: The couplings, as a matrix or a dict like a `QUBO`'s. Every entry counts, so a
+            symmetric matrix gives each coupling twice.
         maximize: Whether to seek the highest value instead.
         offset: A constant that is added to every value.
 
@@ -133,8 +134,16 @@ class Ising(_QuadraticModel):
     name = "ising"
     _levels = (-1, 1)
 
-    def __init__(self, h: Any, J: Any, *, maximize: bool = False, offset: Number = 0) -> None:
-        fields = _read_fields(h)
+    def __init__(
+        self, h: Any = None, J: Any = None, *, maximize: bool = False, offset: Number = 0
+    ) -> None:
+        # A lone dict of couplings would pass for fields on spins whose labels are pairs.
+        if J is None:
+            raise InputError(
+                "Ising takes the fields first, and got no couplings. Write Ising(J=couplings) "
+                "if there are no fields, or Ising(fields, {}) if there are no couplings."
+            )
+        fields = {} if h is None else _read_fields(h)
         coupled, couplings = _read_terms("J", J)
         if fields and not hasattr(h, "items"):
             is_matrix = not isinstance(J, Mapping)

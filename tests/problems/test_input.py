@@ -29,6 +29,7 @@ from pulser_tlsg.problems import (
     VertexCover,
 )
 from pulser_tlsg.problems.base import as_problem
+from pulser_tlsg.problems.records import problem_from_record, problem_to_record
 
 
 def path(*weights):
@@ -70,6 +71,23 @@ def test_problems_are_immutable():
     for graph in (problem.graph, problem.reduction):
         with pytest.raises(nx.NetworkXError, match="Frozen"):
             graph.add_node(5)
+
+
+def test_attributes_are_read_only_but_those_of_a_copy_are_not():
+    graph = path(1, 2, 3)
+    graph.edges[0, 1]["weight"] = 4
+    made = IndependentSet(graph)
+    saved = problem_from_record(problem_to_record(made))
+    for problem in (made, saved, pickle.loads(pickle.dumps(made))):
+        for shown in (problem.graph, problem.reduction):
+            for attributes in (shown.nodes[0], shown.edges[1, 0], shown.edges[1, 2]):
+                with pytest.raises(TypeError, match="read-only"):
+                    attributes["weight"] = 9
+            for own in (shown.copy(), nx.Graph(shown)):
+                own.nodes[1]["weight"] = own.edges[1, 2]["weight"] = 9
+                assert best(IndependentSet(own)) == {1}
+        assert nx.utils.graphs_equal(problem.graph, graph)
+        assert best(problem) == {0, 2}
 
 
 def test_large_integers_stay_exact():
@@ -164,6 +182,19 @@ def test_descriptions_keep_the_order_and_escape_control_characters():
     assert Factoring(15).describe({"p": 3, "q": 5}) == "3 × 5"
 
 
+def test_labels_that_look_alike_are_told_apart():
+    problem = IndependentSet(nx.empty_graph([1, "1", (1,)]))
+    assert problem.describe(best(problem)) == "{1, '1', (1,)}"
+    assert problem.describe({"1"}) == "{'1'}"
+    assert IndependentSet(nx.empty_graph(["1", "2"])).describe({"1"}) == "{1}"
+    assert QUBO({(1, "1"): 1}).describe({1: 0, "1": 1}) == "{1: 0, '1': 1}"
+
+
+def test_an_ising_model_needs_no_fields_and_counts_both_triangles():
+    assert Ising(J={(0, 1): 1}) == Ising([0, 0], {(0, 1): 1})
+    assert Ising(J=[[0, 1], [1, 0]]).value({0: 1, 1: -1}) == -2
+
+
 def test_factors_count_in_either_order_but_not_trivially():
     pairs = [(3, 5), (5, 3), (1, 15), (-3, -5), (2, 7.5)]
     values = [Factoring(15).value({"p": p, "q": q}) for p, q in pairs]
@@ -217,6 +248,8 @@ REFUSALS = {
     "values are -1 and 1": lambda: Ising([1], {}).value({0: 0}),
     "J is on other spins": lambda: Ising([1, 1], {(1, 2): 1}),
     "list or a dict": lambda: Ising(3, {}),
+    "got no couplings": lambda: Ising({(0, 1): 1}),
+    "Leave kernelize out": lambda: as_problem(library.AND).kernelized(),
     "other than 0": lambda: SAT([[1, 0]]),
     "is 1, but must be a list": lambda: SAT([1, 2]),
     "1 weight for 2 soft clauses": lambda: SAT([[1], [2]], [1]),

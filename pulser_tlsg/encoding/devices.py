@@ -74,8 +74,8 @@ def resolve_device(device: AnyDevice | FilePath) -> AnyDevice:
         return device
     if not isinstance(device, str | os.PathLike):
         raise InputError(
-            f"device is a {type(device).__name__}, but must be a Pulser device, the path of a "
-            f"serialized one, or one of {', '.join(NAMED_DEVICES)}."
+            f"device is of type {type(device).__name__}, but must be a Pulser device, the "
+            f"path of a serialized one, or one of {', '.join(NAMED_DEVICES)}."
         )
     if isinstance(device, str) and device.lower() in NAMED_DEVICES:
         return NAMED_DEVICES[device.lower()]

@@ -71,7 +71,9 @@ def compose(
 def _check_parts(first: Gadget, second: Gadget) -> None:
     for part in (first, second):
         if not isinstance(part, Gadget):
-            raise InputError(f"Only gadgets compose, but one part is a {type(part).__name__}.")
+            raise InputError(
+                f"Only gadgets compose, but one part is of type {type(part).__name__}."
+            )
         if part.stands_for_edges_between_pins is not None:
             raise InputError(
                 f"{part.name} is unweighted: it keeps an optimum, not a table, so it does not "

@@ -58,7 +58,7 @@ class Cloud:
         self._package = import_client()
         if not isinstance(original, self._package.PasqalCloudConnection):
             raise InputError(
-                f"connection is a {type(original).__name__}, but must be a "
+                f"connection is of type {type(original).__name__}, but must be a "
                 "pasqal_cloud.PasqalCloudConnection. With any other, run the sequence yourself and "
                 "pass its results to decode."
             )

@@ -10,7 +10,7 @@ import numpy as np
 import pulser
 from pulser.backend import Backend, BitStrings, EmulationConfig
 
-from pulser_tlsg.emulation.noise import configured_noise, describe_noise, device_noise
+from pulser_tlsg.emulation.noise import configured_noise, describe_noise, device_noise, modulates
 from pulser_tlsg.encoding.devices import AQUILA, NAMED_DEVICES, AnyDevice
 from pulser_tlsg.errors import InputError
 from pulser_tlsg.hardware.cloud import EMULATORS
@@ -175,13 +175,15 @@ def emulator_config(
     if isinstance(noise, pulser.NoiseModel):
         changes |= {"noise_model": noise, "prefer_device_noise_model": False}
     elif noise == "device":
-        changes |= {"noise_model": device_noise(sequence), "with_modulation": True}
+        changes |= {"noise_model": device_noise(sequence), "with_modulation": modulates(sequence)}
     elif noise is not None:
         raise InputError(f'noise is {noise!r}, but must be "device" or a pulser.NoiseModel.')
     if config is None:
         return EmulationConfig(**changes)
     if not isinstance(config, EmulationConfig):
-        raise InputError(f"config is a {type(config).__name__}, but must be an EmulationConfig.")
+        raise InputError(
+            f"config is of type {type(config).__name__}, but must be an EmulationConfig."
+        )
     return config.with_changes(**changes)
 
 

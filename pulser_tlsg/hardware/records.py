@@ -61,7 +61,9 @@ class JobRecord(Record):
 def check_path(path: object) -> None:
     """Refuse what cannot name a job file."""
     if not isinstance(path, str | os.PathLike):
-        raise InputError(f"The job is a {type(path).__name__}, but must be a job file's path.")
+        raise InputError(
+            f"The job is of type {type(path).__name__}, but must be a job file's path."
+        )
 
 
 def read_job(path: FilePath) -> JobRecord:

@@ -23,7 +23,9 @@ def sequence_for(encoding: Encoding, sequence: pulser.Sequence[Any] | None) -> p
     if sequence is None:
         return annealing_sequence(encoding)
     if not isinstance(sequence, pulser.Sequence):
-        raise InputError(f"sequence is a {type(sequence).__name__}, but must be a pulser.Sequence.")
+        raise InputError(
+            f"sequence is of type {type(sequence).__name__}, but must be a pulser.Sequence."
+        )
     if not has_atoms_of(sequence, encoding):
         raise InputError(
             "The sequence's register is not the encoding's, so its shots could not be decoded. "

@@ -71,9 +71,9 @@ def draw(
         labels=labels,
     )
     if ax is not None and not isinstance(ax, Axes):
-        raise InputError(f"ax is a {type(ax).__name__}, but must be one matplotlib Axes.")
+        raise InputError(f"ax is of type {type(ax).__name__}, but must be one matplotlib Axes.")
     if encoding is not None and not isinstance(encoding, Encoding):
-        raise InputError(f"encoding is a {type(encoding).__name__}, but must be an Encoding.")
+        raise InputError(f"encoding is of type {type(encoding).__name__}, but must be an Encoding.")
     if color is not None and (shot is not None or solution is not None):
         raise InputError("A shot or a solution has colours of its own. Leave color out.")
 

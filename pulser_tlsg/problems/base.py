@@ -30,6 +30,6 @@ def as_problem(thing: object) -> Problem:
         else "See pulser_tlsg.problems."
     )
     raise InputError(
-        f"The problem is a {type(thing).__name__}, but must be a Problem, a networkx graph or a "
-        f"Gadget. {remedy}"
+        f"The problem is of type {type(thing).__name__}, but must be a Problem, a networkx "
+        f"graph or a Gadget. {remedy}"
     )

@@ -27,7 +27,7 @@ def simple_graph(graph: nx.Graph) -> nx.Graph:
     """
     if not isinstance(graph, nx.Graph):
         raise InputError(
-            f"The graph is a {type(graph).__name__}, but must be a networkx graph. Make one "
+            f"The graph is of type {type(graph).__name__}, but must be a networkx graph. Make one "
             "with networkx.Graph(edges), or read a file with pulser_tlsg.read(path)."
         )
     simple = nx.Graph()

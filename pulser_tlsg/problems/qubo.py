@@ -184,7 +184,9 @@ class Ising(_QuadraticModel):
 
 def _read_fields(h: Any) -> dict[Hashable, Number]:
     if not hasattr(h, "items") and not (isinstance(h, list | tuple) or np.ndim(h) == 1):
-        raise InputError(f"h is a {type(h).__name__}, but must be a list or a dict of fields.")
+        raise InputError(
+            f"h is of type {type(h).__name__}, but must be a list or a dict of fields."
+        )
     fields = h.items() if hasattr(h, "items") else enumerate(h)
     return {spin: checked_number(field, "field on spin", spin) for spin, field in fields}
 

@@ -84,7 +84,7 @@ def check_pulse(device: AnyDevice, *, duration: int | None, schedule: Schedule |
 
 def _schedule(given: Schedule | None) -> Schedule:
     if not isinstance(given, Schedule | None):
-        raise InputError(f"schedule is a {type(given).__name__}, but must be a Schedule.")
+        raise InputError(f"schedule is of type {type(given).__name__}, but must be a Schedule.")
     return given or Schedule()
 
 

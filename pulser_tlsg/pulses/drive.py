@@ -56,8 +56,8 @@ def add_drive(
     for name, waveform in given.items():
         if not isinstance(waveform, Waveform | ParamObj):
             raise InputError(
-                f"{name} is a {type(waveform).__name__}, but must be a Pulser waveform, such as "
-                "pulser.RampWaveform(duration, start, stop)."
+                f"{name} is of type {type(waveform).__name__}, but must be a Pulser "
+                "waveform, such as pulser.RampWaveform(duration, start, stop)."
             )
     local: Any = None if encoding.detuning_map is None else local_detuning
     if encoding.detuning_map is not None and local is None:
@@ -81,7 +81,8 @@ def check_encoding(encoding: Encoding) -> None:
     """Refuse what is not an encoding."""
     if not isinstance(encoding, Encoding):
         raise InputError(
-            f"This needs an Encoding, not a {type(encoding).__name__}. encode(problem) makes one."
+            f"This needs an Encoding, not the type {type(encoding).__name__}. "
+            "encode(problem) makes one."
         )
 
 

@@ -104,4 +104,6 @@ def load_as(path: storage.FilePath, *nouns: type[Noun]) -> Noun:
 
 def _check_path(path: object, usage: str) -> None:
     if not isinstance(path, str | os.PathLike):
-        raise InputError(f"The path is a {type(path).__name__}, but must name a file: {usage}.")
+        raise InputError(
+            f"The path is of type {type(path).__name__}, but must name a file: {usage}."
+        )

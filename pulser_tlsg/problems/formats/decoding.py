@@ -40,7 +40,9 @@ _CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0e-\x1f]")
 def load_source(path: str | os.PathLike[str]) -> Source:
     """The text of a file, or of standard input for ``"-"``."""
     if not isinstance(path, str | os.PathLike):
-        raise InputError(f"A path is needed, such as 'graph.txt', not a {type(path).__name__}.")
+        raise InputError(
+            f"A path is needed, such as 'graph.txt', not the type {type(path).__name__}."
+        )
     name = "standard input" if path == "-" else os.fspath(path)
     data = _unpacked(_raw_bytes(path, name), name)
     if data.startswith(_ARCHIVES) or data[257:262] == b"ustar":

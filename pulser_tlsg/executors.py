@@ -53,7 +53,11 @@ def open_executor(
     if count == 1:
         yield None
         return
-    pool = loky.ProcessPoolExecutor(count, initializer=_serve, initargs=(os.getpid(),))
+    # The processes fill the cores already.
+    one_thread = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL", "NUMBA")}
+    pool = loky.ProcessPoolExecutor(
+        count, initializer=_serve, initargs=(os.getpid(),), env=one_thread
+    )
     try:
         yield pool
     except BaseException:

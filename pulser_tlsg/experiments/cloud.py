@@ -65,9 +65,10 @@ def rehearse(task: Task, encoding: Encoding, sequence: pulser.Sequence[Any]) -> 
 
 def send(job: Job, folder: Folder) -> tuple[Attempt, dict[str, Cell]] | None:
     """Submit a job's batch unless it has a job file. None if there is nothing to fetch."""
+    job = folder.resumed(job)
     task, columns, made = job.tasks[0], {}, None
     with attempt() as sending:
-        made, sequence = prepare(task, job.embedding)
+        made, sequence = prepare(job)
         columns = encoding_columns(made, sequence)
         if sequence is not None and not (path := folder.file(counts_file(task))).exists():
             _submit(task, made, sequence, path, dry_run=False)

@@ -1,25 +1,58 @@
-"""Hand the embeddings and the points to an executor, and keep what comes back."""
+"""Hand the embeddings and the points to the workers, and keep what comes back."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from concurrent.futures import Executor
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, closing
+from functools import partial
+from typing import TypeVar
 
 from pulser_tlsg.embedding import Embedding
-from pulser_tlsg.errors import InputError, RunError
-from pulser_tlsg.executors import completed
+from pulser_tlsg.errors import RunError
+from pulser_tlsg.executors import completed, open_executor
 from pulser_tlsg.experiments.folder import Folder
 from pulser_tlsg.experiments.plan import Search, Task
 from pulser_tlsg.experiments.records import PointRecord
-from pulser_tlsg.experiments.work import Attempt, Job, emulate, find_embedding
+from pulser_tlsg.experiments.work import Attempt, Job, Outcome, emulate, find_embedding
 from pulser_tlsg.progress import progress
 
 Records = dict[str, PointRecord | None]
+Item = TypeVar("Item")
+Made = TypeVar("Made")
+
+
+class Workers(ExitStack):
+    """An executor that is opened again when it loses a worker. Use it in a ``with`` block."""
+
+    def __init__(self, scheduler: str | None, workers: int | None) -> None:
+        super().__init__()
+        self._open = partial(open_executor, scheduler=scheduler, workers=workers)
+        self._executor = self.enter_context(self._open())
+
+    def each(
+        self, function: Callable[[Item], Made], items: Sequence[Item]
+    ) -> Iterator[tuple[Item, Made | Exception]]:
+        """Each item with its outcome, or with the error if it takes its worker down."""
+        left, singly = {id(item): item for item in items}, False
+        while left:
+            batch = [next(iter(left.values()))] if singly else list(left.values())
+            try:
+                with closing(completed(self._executor, function, batch)) as outcomes:
+                    for item, outcome in outcomes:
+                        yield left.pop(id(item)), outcome
+            except Exception as error:  # Dask has errors of its own for a lost worker.
+                if self._executor is None:
+                    raise
+                self.close()
+                self._executor = self.enter_context(self._open())
+                if singly:
+                    yield left.pop(id(batch[0])), error
+                # Any item that was running may be to blame, so they go singly until one is caught.
+                singly = not singly
 
 
 def with_embeddings(
-    groups: list[list[Task]], folder: Folder, executor: Executor | None
+    groups: list[list[Task]], folder: Folder, workers: Workers
 ) -> tuple[list[Job], Records]:
     """The jobs, and the records of the points that have no embedding."""
     searches: dict[str, Search] = {}
@@ -33,8 +66,8 @@ def with_embeddings(
     found: dict[str, Embedding | str | None] = {k: folder.embedding(s) for k, s in searches.items()}
     missing = [(search, key in driven) for key, search in searches.items() if found[key] is None]
     with progress("Embedding", len(missing)) as advance:
-        for (search, _), outcome in completed(executor, find_embedding, missing):
-            found[search.key] = outcome
+        for (search, _), outcome in workers.each(find_embedding, missing):
+            found[search.key] = outcome if isinstance(outcome, Embedding) else str(outcome)
             if isinstance(outcome, Embedding):
                 folder.keep_embedding(search, outcome)
             advance(1)
@@ -50,38 +83,12 @@ def with_embeddings(
     return jobs, failures
 
 
-def emulate_all(
-    jobs: Sequence[Job],
-    folder: Folder,
-    executor: Executor | None,
-    reopen: Callable[[], AbstractContextManager[Executor | None]],
-) -> None:
-    """Run the jobs, and keep each as it ends. One that kills its worker ends no other."""
-    left = {job.tasks[0].key: job for job in jobs}
-    with progress("Running the points", len(left)) as advance:
-
-        def finish(some: Sequence[Job], executor: Executor | None) -> Exception | None:
-            """Run some jobs, unless a worker is lost, which is then returned."""
-            resumed = (job._replace(kept=folder.shots(job.tasks[0])) for job in some)
-            try:
-                for job, outcome in completed(executor, emulate, resumed):
-                    folder.keep(job, outcome)
-                    del left[job.tasks[0].key]
-                    advance(1)
-            except Exception as error:  # Dask has errors of its own for a lost worker.
-                if executor is None or isinstance(error, InputError):
-                    raise
-                return error
-            return None
-
-        lost = finish(jobs, executor)
-        while lost and left:
-            # Any job that was running may be to blame, so they go singly until one is caught.
-            with reopen() as fresh:
-                for key, job in list(left.items()):
-                    if lost := finish([job], fresh):
-                        for task in left.pop(key).tasks:
-                            folder.keep_point(task, Attempt(error=lost).record({}))
-                        break
-            with reopen() as fresh:
-                lost = finish(list(left.values()), fresh)
+def emulate_all(jobs: Sequence[Job], folder: Folder, workers: Workers) -> None:
+    """Run the jobs, and keep each as it ends."""
+    with progress("Running the points", len(jobs)) as advance:
+        for job, outcome in workers.each(emulate, [folder.resumed(job) for job in jobs]):
+            if isinstance(outcome, Exception):
+                lost = Attempt(error=outcome).record({})
+                outcome = Outcome(None, None, [], [lost] * len(job.tasks))
+            folder.keep(job, outcome)
+            advance(1)

@@ -9,6 +9,7 @@ from typing import Any
 from pulser_tlsg import storage
 from pulser_tlsg.embedding import Embedding
 from pulser_tlsg.emulation import Shots
+from pulser_tlsg.encoding import Encoding
 from pulser_tlsg.errors import InputError, warn
 from pulser_tlsg.experiments.plan import Search, Task
 from pulser_tlsg.experiments.records import POINT, RUN, PointRecord, RunRecord
@@ -61,12 +62,16 @@ class Folder:
         """Save what a search found."""
         save(embedding, self.file(f"embeddings/{search.key}.json"))
 
-    def shots(self, task: Task) -> tuple[Shots, list[str]] | None:
-        """A point's shots and the emulator's warnings, if they were taken before."""
-        if (shots := self._kept(counts_file(task), Shots)) is None:
-            return None
-        warned = self.path / _warnings_file(task)
-        return shots, storage.read_json(warned) if warned.exists() else []
+    def resumed(self, job: Job) -> Job:
+        """A job with its earlier encoding, and with the shots that were taken of that."""
+        task = job.tasks[0]
+        if (encoding := self._kept(encoding_file(task), Encoding)) is None:
+            return job
+        if task.settings.in_cloud or (shots := self._kept(counts_file(task), Shots)) is None:
+            return job._replace(encoding=encoding)
+        path = self.path / _warnings_file(task)
+        warned = storage.read_json(path) if path.exists() else []
+        return job._replace(encoding=encoding, kept=(shots, warned))
 
     def point(self, task: Task) -> PointRecord | None:
         """What became of a point, if it was tried."""
@@ -84,7 +89,7 @@ class Folder:
     def keep(self, job: Job, outcome: Outcome) -> None:
         """Save all that a job made."""
         task = job.tasks[0]
-        if outcome.encoding is not None:
+        if outcome.encoding is not None and job.encoding is None:
             save(outcome.encoding, self.file(encoding_file(task)))
         if outcome.shots is not None and job.kept is None:
             if outcome.sampling_warnings:

@@ -5,14 +5,12 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict
-from functools import partial
 from pathlib import Path
 
 from pulser_tlsg.emulation.cost import estimate
 from pulser_tlsg.errors import InputError, warn
-from pulser_tlsg.executors import open_executor
 from pulser_tlsg.experiments import cloud
-from pulser_tlsg.experiments.dispatch import Records, emulate_all, with_embeddings
+from pulser_tlsg.experiments.dispatch import Records, Workers, emulate_all, with_embeddings
 from pulser_tlsg.experiments.document import load_document
 from pulser_tlsg.experiments.folder import PLOTS, TABLE_FILE, Folder, counts_file, encoding_file
 from pulser_tlsg.experiments.inputs import located
@@ -76,14 +74,13 @@ def run(
     groups = [left for group in share if (left := [t for t in group if t.key not in finished])]
     if scheduler is None and workers is None and (shard or dry_run or len(groups) < 2):
         workers = 1
-    reopen = partial(open_executor, scheduler=scheduler, workers=workers)
-    with reopen() as executor:
+    with Workers(scheduler, workers) as pool:
         planned = list(map(_planned, points, tasks))
         resolved = RunRecord(
             description=outline.description, versions=versions(), plots=[*plots], points=planned
         )
         folder.begin(resolved, document.text, dry_run=dry_run)
-        jobs, failures = with_embeddings(groups, folder, executor)
+        jobs, failures = with_embeddings(groups, folder, pool)
         if dry_run:
             rows = _rehearse(points, tasks, records | failures, jobs, folder)
         else:
@@ -94,7 +91,7 @@ def run(
             remote = [job for job in jobs if job.tasks[0].settings.in_cloud]
             sent = [(job, *sending) for job in remote if (sending := cloud.send(job, folder))]
             local = [job for job in jobs if not job.tasks[0].settings.in_cloud]
-            emulate_all(local, folder, executor, reopen)
+            emulate_all(local, folder, pool)
             cloud.receive(sent, folder, wait)
             rows = _publish(folder, points, tasks, plots)
 
@@ -190,7 +187,7 @@ def _rehearse(
         task, settings = job.tasks[0], job.tasks[0].settings
         forecast: Row = {"status": "to run"}
         with attempt() as tried:
-            encoding, sequence = prepare(task, job.embedding)
+            encoding, sequence = prepare(job)
             forecast |= encoding_columns(encoding, sequence)
             if sequence is None:
                 forecast |= {"backend_used": "classical"}

@@ -21,8 +21,9 @@ from pulser_tlsg.encoding import Encoding, encode
 from pulser_tlsg.encoding.devices import Limits
 from pulser_tlsg.encoding.fitting import embed_to_fit
 from pulser_tlsg.encoding.placement import DoesNotFit
+from pulser_tlsg.encoding.records import encoding_to_record
 from pulser_tlsg.encoding.scales import Scales
-from pulser_tlsg.errors import TLSGError, TLSGWarning
+from pulser_tlsg.errors import TLSGError, TLSGWarning, warn
 from pulser_tlsg.experiments.plan import Search, Task, duration_of
 from pulser_tlsg.experiments.records import Cell, PointRecord, versions
 from pulser_tlsg.lattice import lattice_named
@@ -38,7 +39,8 @@ COLUMNS = (
     *("atoms", "solution", *_MEASURES[:3], "success_low", "success_high", *_MEASURES[3:]),
     *(f"baseline_{name}" for name in _BASELINES),
     *("repaired_value", "repaired_success_probability", "repaired_baseline_random_atoms"),
-    *("kept_share", "decoded_shots", "backend_used", "noise_used", "accuracy", "duration_used"),
+    *("kept_share", "kept_and_optimal_share"),
+    *("decoded_shots", "backend_used", "noise_used", "accuracy", "duration_used"),
     *("spacing_used", "amplitude_used", "detuning_used", "resolution"),
 )
 
@@ -76,6 +78,7 @@ class Job(NamedTuple):
 
     tasks: tuple[Task, ...]
     embedding: Embedding | None
+    encoding: Encoding | None = None
     kept: tuple[Shots, list[str]] | None = None
 
 
@@ -127,16 +130,18 @@ def find_embedding(request: tuple[Search, bool]) -> Embedding | str:
     return str(tried.message)
 
 
-def prepare(
-    task: Task, embedding: Embedding | None
-) -> tuple[Encoding, pulser.Sequence[Any] | None]:
+def prepare(job: Job) -> tuple[Encoding, pulser.Sequence[Any] | None]:
     """A point's encoding, and its sequence unless it left nothing for the atoms."""
+    task, embedding = job.tasks[0], job.embedding
     options = task.settings.encoding.model_dump(exclude={"embedding", "layout"})
     if task.search and not len(task.search.problem.reduction):
         embedding = None
     encoding = encode(
         task.problem, device=task.device, embedding=embedding, layout=task.layout, **options
     )
+    if job.encoding and encoding_to_record(job.encoding) != encoding_to_record(encoding):
+        warn("The folder's encoding is used, as counts may rest on it, though today's differs.")
+        encoding = job.encoding
     if not len(encoding.embedding):
         return encoding, None
     duration = duration_of(task.settings)
@@ -147,7 +152,7 @@ def emulate(job: Job) -> Outcome:
     """Take the job's shots, unless they were kept, and decode them for each of its points."""
     task, settings = job.tasks[0], job.tasks[0].settings
     with attempt() as preparing:
-        encoding, sequence = prepare(task, job.embedding)
+        encoding, sequence = prepare(job)
     if preparing.error:
         return Outcome(None, None, [], [preparing.record({})] * len(job.tasks))
     shots, kept_warnings = job.kept or (None, [])
@@ -211,6 +216,9 @@ def result_columns(result: Result) -> dict[str, Cell]:
             "repaired_baseline_random_atoms": repaired.baselines["random_atoms"],
             "kept_share": repaired.kept_share,
         }
+        if result.success_probability is not None:
+            share = (repaired.success_probability or 0) * repaired.kept_share
+            columns["kept_and_optimal_share"] = share
     return columns
 
 

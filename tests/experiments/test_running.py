@@ -8,7 +8,7 @@ import pytest
 from support.specs import PATH, contents, read_table, write_spec
 
 import pulser_tlsg as tlsg
-from pulser_tlsg.experiments import dispatch, run, running, work
+from pulser_tlsg.experiments import dispatch, run, work
 
 NO_PLOTS = "plots: {}\n"
 
@@ -67,8 +67,22 @@ def test_a_longer_sweep_reuses_points_and_equals_a_fresh_one(tmp_path, sampled):
 def test_another_repair_needs_no_new_shots(tmp_path, sampled):
     run(write_spec(tmp_path, PATH, NO_PLOTS))
     spec = write_spec(tmp_path, PATH, NO_PLOTS, "sweep: {repair: [greedy, discard]}")
-    assert [row["kept_share"] is not None for row in run(spec).rows] == [True, True]
+    greedy, discard = run(spec).rows
+    assert greedy["kept_and_optimal_share"] == greedy["repaired_success_probability"]
+    assert discard["kept_share"] == discard["violation_free_share"]
+    assert discard["kept_and_optimal_share"] <= discard["success_probability"] + 1e-12
     assert sampled.call_count == 1
+
+
+def test_old_counts_are_decoded_with_the_encoding_that_they_were_taken_of(tmp_path, sampled):
+    def upgraded(problem, **options):
+        return tlsg.encode(problem, **options | {"detuning": 20})
+
+    (before,) = run(write_spec(tmp_path, PATH, NO_PLOTS)).rows
+    with mock.patch.object(work, "encode", upgraded):
+        (after,) = run(write_spec(tmp_path, PATH, NO_PLOTS, "repair: greedy")).rows
+    assert (after["detuning_used"], sampled.call_count) == (before["detuning_used"], 1)
+    assert "today's differs" in after["warnings"]
 
 
 def test_a_changed_problem_file_is_never_mixed_with_old_points(tmp_path):
@@ -119,7 +133,7 @@ def test_a_point_that_kills_its_worker_ends_no_other(tmp_path, monkeypatch):
         return work.emulate(job)
 
     monkeypatch.setattr(dispatch, "emulate", emulate_or_die)
-    monkeypatch.setattr(running, "open_executor", lambda **options: ThreadPoolExecutor(1))
+    monkeypatch.setattr(dispatch, "open_executor", lambda **options: ThreadPoolExecutor(1))
     rows = run(write_spec(tmp_path, PATH, NO_PLOTS, "sweep: {shots: [1, 2, 3]}")).rows
     assert [row["status"] for row in rows] == ["done", "failed", "done"]
     assert "worker was lost" in rows[1]["error"]

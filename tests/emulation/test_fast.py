@@ -3,6 +3,7 @@ import pulser
 import pytest
 from pulser import backend
 from pulser_simulation import QutipBackendV2, QutipConfig, QutipOperator, QutipState
+from scipy.linalg import expm
 from support.emulated import (
     anneal,
     chances_of,
@@ -15,6 +16,7 @@ from support.emulated import (
 
 from pulser_tlsg import InputError
 from pulser_tlsg.emulation import FastBackend, FastConfig
+from pulser_tlsg.emulation.drives import atom_drives, sample_channels
 from pulser_tlsg.emulation.fast import full
 
 LEVELS = ("r", "g")
@@ -90,6 +92,17 @@ def test_the_tolerance_is_met_and_reported(sequence, tolerance):
     assert accuracy["error"] <= accuracy["tolerance"] == tolerance
     assert accuracy["step_ns"] > 0
     assert accuracy["truncation"] == "none"
+
+
+def test_each_atom_of_a_large_state_gets_its_own_drive():
+    sequence, options = anneal(18, duration=40), {"observables": [backend.Occupation()]}
+    found = run_fast(sequence, interaction_matrix=np.zeros((18, 18)), **options).occupation[-1]
+    rabi, detunings = atom_drives(sample_channels(sequence), sequence.register)
+    for atom in range(18):
+        state = np.array([1, 0])
+        for field, shift in zip(rabi[:, atom], detunings[:, atom], strict=True):
+            state = expm(-1e-3j * np.array([[0, field / 2], [field / 2, -shift]])) @ state
+        assert found[atom] == pytest.approx(abs(state[1]) ** 2, abs=2e-4)
 
 
 def test_an_initial_state_and_an_interaction_matrix_are_used():

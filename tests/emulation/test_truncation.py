@@ -7,7 +7,7 @@ from support.emulated import anneal, chances_of, distance, frequencies, run_fast
 from pulser_tlsg import InputError
 from pulser_tlsg.emulation import FastBackend, sample
 from pulser_tlsg.emulation.drives import interactions
-from pulser_tlsg.emulation.fast import factored, workload
+from pulser_tlsg.emulation.fast import factored, refinement, workload
 from pulser_tlsg.emulation.fast.halves import bisect, bits_of, configurations, make_half
 
 
@@ -62,6 +62,19 @@ def test_a_truncated_run_meets_the_tolerance(sequence, tolerance, truncate):
     results = run_fast(sequence, tolerance=tolerance)
     assert distance(chances_of(results.final_state), exact) <= tolerance
     assert "rank" in results.accuracy[-1]["truncation"]
+
+
+def test_a_rank_that_falls_short_still_finds_the_full_states_step(monkeypatch):
+    sequence = anneal(12, width=3, duration=300)
+    exact = chances_of(run_fast(sequence, tolerance=1e-5).final_state)
+    monkeypatch.setattr(workload, "FULL_ATOMS", 0)
+    monkeypatch.setattr(refinement, "RANK_SHARE", 0)
+    monkeypatch.setattr(
+        refinement, "_ranks_above", lambda _, first: (first._replace(rank=r) for r in (16, 24))
+    )
+    results = run_fast(sequence)
+    assert results.accuracy[-1]["truncation"] == "none"
+    assert distance(chances_of(results.final_state), exact) <= 1e-3
 
 
 def test_a_strong_blockade_is_truncated_by_energy_but_admits_violations(truncate):

@@ -26,6 +26,8 @@ FORESIGHT = 3
 CONTRACTION = 1 / 2
 # The most of the tolerance that each truncation may take. The step has what they leave.
 RANK_SHARE, CUTOFF_SHARE = 0.6, 0.2
+# A truncated state within this distance has about the same error from the step.
+CLOSE = 0.02
 
 
 class Refined(NamedTuple):
@@ -59,23 +61,33 @@ def _refine_factored(workload: Workload, first: Settings, run: Run) -> Refined |
     tolerance, run = workload.tolerance, cache(run)
     by_rank = _climb(first, _ranks_above(workload, first), run, RANK_SHARE * tolerance)
     if by_rank is None:
-        return None
+        # The full state is needed, but a rank that comes close can still find its step.
+        tried = list(_ranks_above(workload, first))[-2:]
+        if len(tried) < 2 or _distance(*map(run, tried)) > CLOSE:
+            return None
+        refinement, error = _foresee_step(tried[0], run, tolerance)
+        return Refined(Settings(refinement, None, math.inf), error, None)
     rank = by_rank.settings.rank
     probe = first._replace(rank=RANKS[max(0, RANKS.index(rank) - 2)])
     by_cutoff = _climb(probe, _cutoffs_above(workload, probe), run, CUTOFF_SHARE * tolerance)
     cutoff, error = (by_cutoff.settings.cutoff, by_cutoff.error) if by_cutoff else (math.inf, 0)
     error += by_rank.error
 
-    left = tolerance - error
-    by_step = _refine_step(probe, run, FORESIGHT**2 * left)
-    at_longest_step = by_step.error * by_step.settings.refinement**2
-    refinement = max(1.0, 1.01 * math.sqrt(at_longest_step / left))
-    if refinement > 1 or by_step.settings.refinement > STEP_RATIO:
-        # Between the steps that were tried, the square law may not hold yet.
-        refinement = max(refinement, by_step.settings.refinement)
+    refinement, step_error = _foresee_step(probe, run, tolerance - error)
     settings = Settings(refinement, rank, cutoff)
     states = by_rank.states if settings == by_rank.settings else None
-    return Refined(settings, error + at_longest_step / refinement**2, states)
+    return Refined(settings, error + step_error, states)
+
+
+def _foresee_step(probe: Settings, run: Run, tolerance: float) -> tuple[float, float]:
+    """The refinement that meets a tolerance, and its error, from the square law on cheap runs."""
+    tried = _refine_step(probe, run, FORESIGHT**2 * tolerance)
+    at_longest_step = tried.error * tried.settings.refinement**2
+    refinement = max(1.0, 1.01 * math.sqrt(at_longest_step / tolerance))
+    if refinement > 1 or tried.settings.refinement > STEP_RATIO:
+        # Between the steps that were tried, the square law may not hold yet.
+        refinement = max(refinement, tried.settings.refinement)
+    return refinement, at_longest_step / refinement**2
 
 
 def _ranks_above(workload: Workload, settings: Settings) -> Iterator[Settings]:

@@ -255,8 +255,9 @@ def main() -> None:
         table[atoms] = {"fast": fast, **peers}
         for name, row in table[atoms].items():
             print(f"{atoms} atoms, {name:17} {describe(row)}")
-        ratio = min(row["seconds"] for row in peers.values()) / fast["seconds"]
-        print(f"{atoms} atoms: {ratio:.0f} times the speed of the fastest peer\n", flush=True)
+        best = min(peers.values(), key=lambda row: row["seconds"])
+        ratio = f"{'' if is_accurate(best) else 'over '}{best['seconds'] / fast['seconds']:.1f}"
+        print(f"{atoms} atoms: {ratio} times the speed of the fastest peer\n", flush=True)
     plot(table, options.plot)
 
 

@@ -49,7 +49,8 @@ TIMED: dict[str, tuple[nx.Graph, float]] = {
     "geometric": (nx.random_geometric_graph(50, 0.18, seed=0), 60),
 }
 SECONDS_FOR_A_FILE, CORES = 300, 2
-ABLATED, ABLATION_EFFORT, ABLATION_SEEDS = ("K3,3", "K6", "Petersen", "Heawood"), 0.3, 2
+# Each with its effort.
+ABLATED, ABLATION_SEEDS = {"K6": 1, "Petersen": 1, "karate": 0.15}, 2
 
 
 def print_row(cells: Iterable[object], *, heading: bool = False) -> None:
@@ -108,12 +109,12 @@ def ablate() -> None:
     for name, change in changes.items():
         tiles.tile.cache_clear()
         with change:
-            print_row((name, *(mean_atoms(AUTHORS[graph][0]) for graph in ABLATED)))
+            print_row((name, *(mean_atoms(AUTHORS[g][0], effort) for g, effort in ABLATED.items())))
 
 
-def mean_atoms(graph: nx.Graph) -> float:
+def mean_atoms(graph: nx.Graph, effort: float) -> float:
     """Over the ablation's seeds."""
-    embeddings = (tlsg.embed(graph, effort=ABLATION_EFFORT, seed=s) for s in range(ABLATION_SEEDS))
+    embeddings = (tlsg.embed(graph, effort=effort, seed=s) for s in range(ABLATION_SEEDS))
     return statistics.mean(map(len, embeddings))
 
 

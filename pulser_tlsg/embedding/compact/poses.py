@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from functools import cache
 from itertools import product
 from typing import NamedTuple
@@ -101,7 +101,7 @@ def _polarities(gadget: Gadget) -> Iterator[Pose]:
     """The gadget where it lies, with each choice of negation and copy on a wire that inverts."""
     sites = tuple(gadget.sites)
     own = [sites[pin] for pin in gadget.pins]
-    choices: list[list[tuple[Site, Site, Site | None]]] = []
+    choices: list[Sequence[tuple[Site, Site, Site | None]]] = []
     for wire in (0, 1):
         a, b = own[wire::2]
         row = gadget.ground_states[0]

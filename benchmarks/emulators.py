@@ -3,7 +3,7 @@
 Each emulator gets one thread. The fast backend runs at its default tolerance, with its own error
 checks inside the time. Each peer gets the first settings, from rough to fine, that come within
 that distance of a converged run, and only that run is timed. A peer is stopped once it is
-behind another peer, or after 150 s, and its time is then a lower bound.
+behind another peer, or after 240 s, and its time is then a lower bound.
 
 Finished runs are kept in --results, so the benchmark can be resumed.
 """
@@ -44,7 +44,7 @@ CONVERGED_PAST_20_ATOMS = 3.1e-4
 DURATION = 2000
 FINAL_STATE = [StateResult(evaluation_times=[1.0])]
 # A peer is stopped within these times. The first lets the plot show how each one grows.
-LEAST_SECONDS, MOST_SECONDS = 10.0, 150.0
+LEAST_SECONDS, MOST_SECONDS = 10.0, 240.0
 
 
 def anneal(atoms: int) -> pulser.Sequence:

@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.patches import Polygon
 from matplotlib.ticker import MaxNLocator
 
 from pulser_tlsg.experiments.series import Series, all_x, axis_name
@@ -88,7 +89,9 @@ def _draw_series(
         dense = np.linspace(means[0][0], means[-1][0], 100)
         low, middle, high = curve.band(dense)
         ax.plot(dense, middle, color=colour, linewidth=1.2)
-        ax.fill_between(dense, low, high, color=colour, alpha=0.16, linewidth=0)
+        # A wide band is cut off by the frame, so that it does not squeeze the data.
+        edge = np.column_stack([[*dense, *dense[::-1]], [*low, *high[::-1]]])
+        ax.add_artist(Polygon(edge, facecolor=colour, alpha=0.14, linewidth=0, in_layout=False))
     return curve is not None
 
 

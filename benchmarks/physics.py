@@ -154,13 +154,13 @@ def explain(encoding: tlsg.Encoding, result: tlsg.Result) -> None:
 
 
 def larger(*names: str) -> None:
-    """Unit weights, then two random weightings; on "mps", unit weights at two bond dimensions."""
+    """Unit weights, then two random weightings; on "mps", which takes minutes, unit weights only."""
     for name in names or LARGER:
         embedding = tlsg.embed(LARGER[name])
         graphs = list(weightings(LARGER[name], 3, seed=0))
         runs = [(graph, "fast", {"tolerance": 2e-2}) for graph in graphs]
         if len(embedding) > MOST_FOR_FAST:
-            runs = [(graphs[0], "mps", {"bond_dimension": d, "time_step": 16}) for d in (16, 32)]
+            runs = [(graphs[0], "mps", {"bond_dimension": 16, "time_step": 16})]
         for graph, backend, config in runs:
             start = time.process_time()
             result = anneal(tlsg.encode(graph, embedding=embedding), None, backend, **config)

@@ -154,7 +154,7 @@ def explain(encoding: tlsg.Encoding, result: tlsg.Result) -> None:
 
 
 def larger(*names: str) -> None:
-    """Unit weights, then two random weightings; on "mps", which takes minutes, unit weights only."""
+    """Unit weights, then two random weightings; on "mps", unit weights only."""
     for name in names or LARGER:
         embedding = tlsg.embed(LARGER[name])
         graphs = list(weightings(LARGER[name], 3, seed=0))

@@ -23,7 +23,7 @@ class OutcomeRecord(Record):
     """A bitstring of one replica. It is read as these indices into the reduction's vertices."""
 
     bits: str = Field(pattern="^[01]+$")
-    shots: PositiveInt
+    shots: Annotated[int, Field(gt=0, lt=2**63)]
     chosen: list[NonNegativeInt]
     violations: NonNegativeInt
     broken_chains: NonNegativeInt

@@ -16,6 +16,8 @@ DETUNING_STEP = 0.15
 # A schedule of many pieces is bent smoothly, since few runs cannot fit many numbers.
 MOST_KNOBS_FOR_A_SERIES = 6
 DECIMALS = 6
+# At 0 the drive would end early, at other detunings than the encoding's.
+LEAST_AMPLITUDE = 0.02
 
 
 @dataclass(frozen=True)
@@ -38,9 +40,10 @@ class Knobs:
         times = np.cumsum(
             [0, *np.diff(start.times) * np.exp(LENGTH_STEP * _spread(lengths, pieces))]
         )
+        floor = np.minimum(start.amplitude, LEAST_AMPLITUDE)
         series = (
             times / times[-1],
-            np.clip(start.amplitude + AMPLITUDE_STEP * self._shifts(amplitude, first=1), 0, 1),
+            np.clip(start.amplitude + AMPLITUDE_STEP * self._shifts(amplitude, first=1), floor, 1),
             start.detuning + DETUNING_STEP * self._shifts(detuning, first=0),
             np.minimum(start.local_detuning + DETUNING_STEP * self._shifts(local, first=0), 0),
         )

@@ -123,8 +123,11 @@ def test_the_default_anneal_keeps_to_the_published_limits(weights, spacing):
     graph = weighted(nx.cycle_graph(6), weights)
     uniform = len(set(weights)) == 1
     encoding = tlsg.encode(graph, device="aquila", spacing=spacing, uniform=uniform, copies=2)
-    sequence = tlsg.annealing_sequence(encoding)
-    program = braket_json(encoding, None)
+    # The default's local detuning starts at zero. Any other needs a ramp before the drive.
+    schedule = spacing and tlsg.Schedule(local_detuning=[-1] * len(tlsg.Schedule().times))
+    lead = 50 if schedule and not uniform else 0
+    sequence = tlsg.annealing_sequence(encoding, schedule=schedule)
+    program = braket_json(encoding, schedule and sequence)
     series = series_of(program)
 
     sites = [list(map(Decimal, site)) for site in program["setup"]["ahs_register"]["sites"]]
@@ -132,7 +135,7 @@ def test_the_default_anneal_keeps_to_the_published_limits(weights, spacing):
     moved = np.array(sites, dtype=float) * 1e6 - encoding.positions
     assert np.ptp(moved, axis=0).max() < 0.011
     for times, _ in series.values():
-        assert (times[0], times[-1]) == (0, Decimal("4e-6" if uniform else "3.95e-6"))
+        assert (times[0], times[-1]) == (0, Decimal("4e-6" if uniform or lead else "3.95e-6"))
         assert all(
             b - a >= Decimal("5e-8") and b % Decimal("1e-9") == 0 for a, b in pairwise(times)
         )
@@ -142,13 +145,13 @@ def test_the_default_anneal_keeps_to_the_published_limits(weights, spacing):
 
     def played(name):
         times, values = np.array(series[name], dtype=float)
-        start = 0 if uniform else 50
-        return np.interp(start + np.arange(sequence.get_duration()), times * 1e9, values / 1e6)
+        return np.interp(lead + np.arange(sequence.get_duration()), times * 1e9, values / 1e6)
 
     seen = played("detuning")[:, None]
     if not uniform:
         assert series["magnitude"][1][0] == series["magnitude"][1][-1] == 0
-        assert series["amplitude"][1][:2] == series["amplitude"][1][-2:] == [0, 0]
+        assert series["amplitude"][1][-2:] == [0, 0]
+        assert (series["amplitude"][1][:2] == [0, 0]) == bool(lead)
         pattern = np.array(program["hamiltonian"]["localDetuning"][0]["magnitude"]["pattern"])
         seen = seen + played("magnitude")[:, None] * pattern.astype(float)
     assert np.abs(seen - played_detunings(sequence)).max() < 2e-3 * encoding.detuning

@@ -106,6 +106,11 @@ def test_drift_between_runs_counts_as_noise():
     assert not clearly_better(runs(9000, 3000, 6000), runs(2000, 8000, 5000))
 
 
+def test_no_setting_ends_the_drive_early():
+    knobs = Knobs(tlsg.Schedule(), has_local_detuning=True)
+    assert min(knobs.schedule_at(np.full(len(knobs), -9.0)).amplitude[1:-1]) > 0
+
+
 def test_a_long_schedule_has_few_knobs_and_keeps_its_end():
     times = np.linspace(0, 1, 41)
     start = tlsg.Schedule(

@@ -207,7 +207,9 @@ def _with_detunings(
             "The embedding has vertices that the problem leaves out, and only local detuning could "
             "keep them off. Make one with embed(problem, uniform=True), or leave it out."
         )
-    amplitude, detuning = scales.drive(placement.spacing)
+    one_atom_each = len(embedding) == len(weights)
+    equal_atoms = weighting == "uniform" or (one_atom_each and len(set(weights)) == 1)
+    amplitude, detuning = scales.drive(placement.spacing, equal_atoms=equal_atoms)
     headroom = limits.weakest_local_detuning / _MEAN_LOCAL_DETUNING
     if weighting != "uniform" and headroom > detuning / 2:
         raise InputError(

@@ -13,7 +13,7 @@ from pulser_tlsg.options import positive_number
 DETUNING_PER_BLOCKADE = 0.9
 """Below 1, no state that breaks the blockade can be the lowest."""
 UNIFORM_DETUNING_PER_BLOCKADE = 0.8
-"""Without local detuning every bond is that close to breaking, and no range is needed."""
+"""Where all atoms weigh the same, every bond is that close to breaking and no range is needed."""
 DETUNING_PER_AMPLITUDE = 3.0
 LEAST_DETUNING_PER_BLOCKADE = 0.35
 """Below this the tails use up the range of detunings, so a layout is not squeezed further."""
@@ -81,7 +81,7 @@ class Scales:
         """The least spacing to which a large layout is squeezed."""
         return self._squeezed(LEAST_DETUNING_PER_BLOCKADE)
 
-    def drive(self, spacing: float) -> tuple[float, float]:
+    def drive(self, spacing: float, *, equal_atoms: bool = False) -> tuple[float, float]:
         """The peak amplitude and the final detuning at a spacing, in rad/µs."""
         blockade = self.blockade(spacing)
         detuning = self.detuning or min(
@@ -97,6 +97,8 @@ class Scales:
                 f"{self.limits.device.name} needs at least {self._least_amplitude:.3g} rad/µs. "
                 "Leave it out to have it chosen, or set the amplitude too."
             )
+        if equal_atoms and not self.detuning:
+            detuning = min(detuning, UNIFORM_DETUNING_PER_BLOCKADE * blockade)
         return amplitude, detuning
 
     @property

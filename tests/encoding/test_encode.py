@@ -127,7 +127,7 @@ def test_bad_options_get_the_cause(options, cause):
 
 
 def test_the_scales_follow_from_each_other_and_each_can_be_set():
-    graph = nx.path_graph(2)
+    graph = weighted(nx.path_graph(2), [1, 2])
     default = tlsg.encode(graph, method="crossing")
     assert default.amplitude == default.device.channels["rydberg_global"].max_amp
     for option, value in {"spacing": 9.0, "amplitude": 6.0, "detuning": 20.0}.items():
@@ -139,6 +139,10 @@ def test_the_scales_follow_from_each_other_and_each_can_be_set():
         assert encoding.detuning / encoding.amplitude == pytest.approx(
             default.detuning / default.amplitude, rel=0.02
         )
+
+
+def test_a_triangle_of_equal_atoms_keeps_the_blockade():
+    assert tlsg.solve(nx.complete_graph(3)).state_violation_rate < 1e-3
 
 
 def test_a_detuning_beyond_the_blockade_warns():

@@ -20,6 +20,7 @@ from pulser_tlsg.lattice import IDENTITY, TRIANGULAR, Site, transform
 
 CROSSTALK_COST = 1.0
 """In atoms, for each V/27 between two vertices that are not neighbours."""
+_HARM_WITH_CROSSINGS = 2
 FORKS = True
 REGION_SHARE = 0.12
 """The share of the moves that shift a region, in a small layout. Large ones need more."""
@@ -102,7 +103,9 @@ def _board_with(task: Task, atoms: Table, prices: Prices, rng: np.random.Generat
         reach = np.maximum(task.outline.reach(points), 1)
         outside = np.hypot(*points.T) * (1 - 1 / reach)
         board.cells["pull"] += prices.wall * (outside + 0.5 * (outside > 1e-9))
-    board.state["crosstalk_weight"] = prices.care * CROSSTALK_COST
+    # A weighted crossing takes half of the detuning range, so crosstalk then matters more.
+    harm = 1 if task.planar or task.uniform else _HARM_WITH_CROSSINGS
+    board.state["crosstalk_weight"] = prices.care * harm * CROSSTALK_COST
     board.state["may_fork"] = FORKS and not task.uniform
     board.state["first_fork_cost"] = prices.care * _FIRST_FORK_COST * task.planar
     board.state["fork_cost"] = prices.care * _FORK_COST

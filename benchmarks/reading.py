@@ -12,6 +12,7 @@ import resource
 import sys
 import tempfile
 import time
+import warnings
 from collections.abc import Callable, Iterable
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
@@ -104,6 +105,7 @@ def cost(name: str, path: Path, use_peer: bool) -> tuple[float, float]:
         unit = 1e6 if sys.platform == "darwin" else 1e3
         return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit
 
+    warnings.filterwarnings("ignore", ".*weighs the edges")
     memory, start = peak(), time.process_time()
     (PEERS[name] if use_peer else read)(path)
     return time.process_time() - start, peak() - memory

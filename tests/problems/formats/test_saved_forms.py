@@ -74,7 +74,7 @@ def test_a_guessed_encoding_matters_only_in_labels(load):
         (b"# nothing\n", "nothing but comments"),
         (b"PK\x03\x04rest", "Save it as CSV"),
         (b"1 2\n\x01\x02 3", "line 2.*not text"),
-        (gzip.compress(b"1 2\n" * 99)[:-9], "damaged"),
+        (gzip.compress(b"1 2\n" * 99, mtime=0)[:-9], "damaged"),
         ("1 2".encode("utf-16")[:-1], "not valid utf-16"),
         ("graph G {\n a -- b\n}", "DOT is not read"),
     ],

@@ -10,9 +10,9 @@ import networkx as nx
 
 from pulser_tlsg.embedding.check import defects
 from pulser_tlsg.embedding.parts import Chain, PlacedGadget
-from pulser_tlsg.embedding.wiring import Wiring
+from pulser_tlsg.embedding.wiring import EmbeddingFields, Wiring
 from pulser_tlsg.errors import InputError
-from pulser_tlsg.lattice import Lattice, Site, lattice_named
+from pulser_tlsg.lattice import Site, lattice_named
 from pulser_tlsg.options import whole_number
 from pulser_tlsg.problems.base import simple_graph
 
@@ -22,7 +22,7 @@ _DEFECTS_SHOWN = 5
 
 
 @dataclass(frozen=True, repr=False)
-class Embedding:
+class Embedding(EmbeddingFields):
     """A graph laid out as atoms on a lattice, whatever its weights. ``len()`` counts the atoms.
 
     Make one with `embed`. It is proved right when it is made or loaded.
@@ -37,15 +37,6 @@ class Embedding:
         method: ``"compact"``, ``"crossing"``, or ``"custom"`` for a layout of your own.
         uniform: Whether it was laid out to need no local detuning.
     """
-
-    lattice: Lattice
-    vertices: tuple[Hashable, ...]
-    edges: tuple[tuple[int, int], ...]
-    sites: tuple[Site, ...]
-    chains: tuple[Chain, ...]
-    gadgets: tuple[PlacedGadget, ...]
-    method: str
-    uniform: bool
 
     def __post_init__(self) -> None:
         if found := defects(self._wiring):
@@ -110,9 +101,6 @@ class Embedding:
             method="custom",
             uniform=False,
         )
-
-    def __len__(self) -> int:
-        return len(self.sites)
 
     def __repr__(self) -> str:
         return (

@@ -11,8 +11,8 @@ from pulser_tlsg.lattice import Lattice, Site
 
 
 @dataclass(frozen=True)
-class Wiring:
-    """The fields of an `Embedding`, not yet checked. This keeps the joints out of its interface."""
+class EmbeddingFields:
+    """What an `Embedding` holds, which documents them."""
 
     lattice: Lattice
     vertices: tuple[Hashable, ...]
@@ -25,6 +25,10 @@ class Wiring:
 
     def __len__(self) -> int:
         return len(self.sites)
+
+
+class Wiring(EmbeddingFields):
+    """An embedding, not yet checked. This keeps the joints out of `Embedding`'s interface."""
 
     @cached_property
     def bonds(self) -> tuple[tuple[int, int], ...]:

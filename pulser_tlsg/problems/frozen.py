@@ -6,6 +6,8 @@ from typing import Any, NoReturn
 
 import networkx as nx
 
+_MARK = "_frozen_by_pulser_tlsg"
+
 
 class _Attributes(dict[Any, Any]):
     """A read-only dict. Its ``copy`` is a plain one, so a copy of the graph can be changed."""
@@ -35,4 +37,10 @@ def frozen(graph: nx.Graph) -> nx.Graph:
             if not isinstance(shared, _Attributes):
                 fixed = _Attributes(shared) if shared else empty
                 adjacency[vertex][neighbour] = adjacency[neighbour][vertex] = fixed
+    setattr(graph, _MARK, True)
     return nx.freeze(graph)
+
+
+def was_frozen(graph: object) -> bool:
+    """Whether `frozen` made this very graph. Its copies and views are not marked."""
+    return hasattr(graph, _MARK)

@@ -13,7 +13,7 @@ import numpy as np
 from pydantic import JsonValue
 
 from pulser_tlsg.errors import InputError, warn
-from pulser_tlsg.problems.frozen import frozen
+from pulser_tlsg.problems.frozen import frozen, was_frozen
 from pulser_tlsg.problems.problem import Problem
 from pulser_tlsg.problems.reduction import Builder, Literal, Position
 from pulser_tlsg.problems.solutions import label_to_json, labels_to_text
@@ -68,7 +68,7 @@ class GraphProblem(Problem):
     """A problem on a graph."""
 
     def __init__(self, graph: nx.Graph) -> None:
-        self._graph = frozen(simple_graph(graph))
+        self._graph = graph if was_frozen(graph) else frozen(simple_graph(graph))
 
     @property
     def graph(self) -> nx.Graph:

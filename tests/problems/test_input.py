@@ -269,3 +269,10 @@ REFUSALS = {
 def test_bad_input_is_refused_with_its_cause(message):
     with pytest.raises(InputError, match=message):
         REFUSALS[message]()
+
+
+def test_a_problems_graph_serves_another_and_a_view_of_it_is_copied():
+    graph = IndependentSet(path(1, 3, 1)).graph
+    assert IndependentSet(graph).graph is graph
+    part = IndependentSet(graph.subgraph([0, 2]))
+    assert best(pickle.loads(pickle.dumps(part))) == {0, 2}

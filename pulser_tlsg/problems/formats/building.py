@@ -11,6 +11,7 @@ from pulser_tlsg import problems
 from pulser_tlsg.problems.formats.contents import Formula, Network
 from pulser_tlsg.problems.formats.source import Source
 from pulser_tlsg.problems.formats.values import shown
+from pulser_tlsg.problems.frozen import frozen
 from pulser_tlsg.problems.graphs import counted
 from pulser_tlsg.problems.weights import Number, total
 
@@ -44,7 +45,8 @@ def build_problem(
         terms = _terms(contents, 2 if contents.mirrored and contents.is_matrix else 1)
         fields = {vertex: terms.pop((vertex, vertex)) for vertex in contents.vertices}
         return problems.Ising(fields, terms, maximize=maximize)
-    graph = _graph(source, contents, weights_count=name == "maxcut")
+    # Frozen, so that the problem need not copy it.
+    graph = frozen(_graph(source, contents, weights_count=name == "maxcut"))
     if colors is not None:
         return problems.Coloring(graph, colors=colors)
     return _GRAPH_PROBLEMS[name](graph)

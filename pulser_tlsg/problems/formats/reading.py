@@ -6,7 +6,7 @@ import os
 from collections.abc import Callable
 
 from pulser_tlsg.errors import InputError
-from pulser_tlsg.options import one_of, positive_number, whole_number
+from pulser_tlsg.options import one_of, positive_number, switch, whole_number
 from pulser_tlsg.problems.formats import limits
 from pulser_tlsg.problems.formats.adjlist import read_adjlist
 from pulser_tlsg.problems.formats.building import build_problem
@@ -103,8 +103,7 @@ def read(
         one_of("format", format, FORMATS)
     if radius is not None:
         radius = positive_number("radius", radius)
-    if not isinstance(maximize, bool):
-        raise InputError(f"maximize is {maximize!r}, but must be True or False.")
+    maximize = switch("maximize", maximize)
     if problem == "coloring" and colors is None:
         raise InputError("A colouring needs the number of colours. Pass --colors.")
     if colors is not None:

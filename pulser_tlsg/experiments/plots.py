@@ -18,6 +18,7 @@ from pulser_tlsg.plotting import style
 
 MARKERS = "os^Dv<>Ph"
 MOST_NAMED = 24
+MOST_TICKS = 8
 # Yellow is too faint for a line.
 COLOURS = [colour for colour in style.DISTINCT if colour != "#f0e442"]
 
@@ -36,13 +37,14 @@ def draw_plot(plot: Plot, series: Sequence[Series]) -> Figure:
         if log:
             ax.set_yscale("log", nonpositive="mask")
         fitted = [
-            _draw_series(ax, one, y, places, _look(k), fit=bool(plot.fit) and not index)
+            _draw_series(ax, one, y, places, _look(k), None if index else plot.fit)
             for k, one in enumerate(series)
         ]
         hidden = sum(value <= 0 for value in values) if log else 0
-        remarks = ["exponential fits, 95% confidence bands"] * any(fitted)
+        remarks = [f"{plot.fit} fits, 95% confidence bands"] * any(fitted)
         remarks += [f"{hidden} at or below zero not shown"] * bool(hidden)
-        _label(ax, plot.x, y, xs, "; ".join(remarks if values else ["not known"]))
+        _label(ax, plot.x, y, "; ".join(remarks if values else ["not known"]))
+        _tick(ax, xs, log=plot.log_x)
 
     figure = axes[0].figure
     assert isinstance(figure, Figure)
@@ -70,14 +72,19 @@ def _look(index: int) -> dict[str, Any]:
 
 
 def _draw_series(
-    ax: Axes, series: Series, y: str, places: dict[Any, float], look: dict[str, Any], *, fit: bool
+    ax: Axes,
+    series: Series,
+    y: str,
+    places: dict[Any, float],
+    look: dict[str, Any],
+    law: str | None,
 ) -> bool:
     """Draw one series, and say whether it has a fit."""
     pairs, colour = series.pairs(y), look["color"]
     means = sorted((places[x], mean) for x, mean in series.means(y).items())
     if not means:
         return False
-    curve = series.fit(y) if fit else None
+    curve = series.fit(y, law) if law else None
     joined = not curve and not isinstance(pairs[0][0], str)
     ax.plot(*zip(*means, strict=True), **look, linestyle="-" if joined else "")
     if len(pairs) > len(means):
@@ -86,7 +93,8 @@ def _draw_series(
         lows, highs = series.means("success_low"), series.means("success_high")
         ax.vlines([places[x] for x in lows], [*lows.values()], [*highs.values()], colour, lw=1)
     if curve:
-        dense = np.linspace(means[0][0], means[-1][0], 100)
+        span = [x for x, _ in means if x > 0 or law != "power"]
+        dense = np.linspace(span[0], span[-1], 200)
         low, middle, high = curve.band(dense)
         ax.plot(dense, middle, color=colour, linewidth=1.2)
         # A wide band is cut off by the frame, so that it does not squeeze the data.
@@ -95,15 +103,23 @@ def _draw_series(
     return curve is not None
 
 
-def _label(ax: Axes, x: str, y: str, xs: Sequence[Any], remark: str) -> None:
+def _label(ax: Axes, x: str, y: str, remark: str) -> None:
     style.open_frame(ax)
     ax.grid(color=style.PALE, linewidth=0.5)
     ax.set(xlabel=axis_name(x), ylabel=axis_name(y))
     ax.text(0, 1.02, remark, transform=ax.transAxes, fontsize=7.5, color=style.GREY)
+
+
+def _tick(ax: Axes, xs: Sequence[Any], *, log: bool) -> None:
     if isinstance(xs[0], str):
         names = [style.plain(name, 28) for name in xs]
         ax.set_xticks(range(len(xs)), names, rotation=25, ha="right")
         ax.set_xlim(-0.5, len(xs) - 0.5)
+    elif log and xs[0] > 0:
+        ax.set_xscale("log")
+        if len(xs) <= MOST_TICKS:
+            ax.set_xticks(xs, [f"{x:.4g}" for x in xs])
+            ax.set_xticks([], minor=True)
     elif all(isinstance(value, int) for value in xs):
         ax.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True))
 

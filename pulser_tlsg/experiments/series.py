@@ -12,7 +12,7 @@ from typing import Any
 
 from pulser_tlsg.errors import InputError
 from pulser_tlsg.experiments.document import Document
-from pulser_tlsg.experiments.fits import Exponential, fit_exponential
+from pulser_tlsg.experiments.fits import LAWS, Fit, fit_law
 from pulser_tlsg.experiments.spec import SETTING_KEYS, Outline, Plot
 from pulser_tlsg.experiments.sweeps import Point
 from pulser_tlsg.experiments.table import Row, describe, setting_cell
@@ -42,12 +42,12 @@ class Series:
             grouped.setdefault(x, []).append(value)
         return {x: fmean(values) for x, values in grouped.items()}
 
-    def fit(self, y: str) -> Exponential | None:
-        """The exponential fit, if x is a number and there are enough points."""
+    def fit(self, y: str, law: str) -> Fit | None:
+        """The law's fit, if x is a number and there are enough points."""
         pairs = self.pairs(y)
         if any(isinstance(x, str) for x, _ in pairs):
             return None
-        return fit_exponential([x for x, _ in pairs], [value for _, value in pairs])
+        return fit_law(law, [x for x, _ in pairs], [value for _, value in pairs])
 
 
 def chosen_plots(document: Document, outline: Outline, points: Sequence[Point]) -> dict[str, Plot]:
@@ -114,13 +114,13 @@ def as_markdown(plot: Plot, series: Sequence[Series]) -> str:
         lines = [[_figure(x, 6), *(_figure(m.get(x), 3) for m in means)] for x in all_x(series)]
         tables.append(_table(axis_name(y), [axis_name(plot.x), *names], lines))
     if plot.fit:
-        fits = [(name, one.fit(plot.y[0])) for name, one in zip(names, series, strict=True)]
+        fits = [one.fit(plot.y[0], plot.fit) for one in series]
         lines = [
-            [name, f"{math.exp(min(fit.intercept, 700)):.3g}", _rate(fit), str(fit.points)]
-            for name, fit in fits
+            [name, f"{math.exp(min(fit.intercept, 700)):.3g}", _slope(fit), str(fit.points)]
+            for name, fit in zip(names, fits, strict=True)
             if fit
         ]
-        title = f"{axis_name(plot.y[0])} = A·exp(k·x), where x is {axis_name(plot.x)}"
+        title = f"{axis_name(plot.y[0])} = {LAWS[plot.fit].formula}, where x is {axis_name(plot.x)}"
         tables.append(_table(title, ["series", "A", "k, with 95% confidence", "points"], lines))
     return "\n".join(tables)
 
@@ -151,8 +151,8 @@ def _series_name(x: str, point: Point) -> str:
     return name.removeprefix(point.case or "").removeprefix(", ") if x == "case" else name
 
 
-def _rate(fit: Exponential) -> str:
-    return f"{fit.rate:.3g} ± {fit.rate_margin:.2g}"
+def _slope(fit: Fit) -> str:
+    return f"{fit.slope:.3g} ± {fit.slope_margin:.2g}"
 
 
 def _figure(value: float | str | None, digits: int) -> str:

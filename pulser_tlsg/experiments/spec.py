@@ -11,6 +11,7 @@ from pulser_tlsg.embedding.api import METHODS
 from pulser_tlsg.emulation.backends import BACKENDS
 from pulser_tlsg.encoding.devices import NAMED_DEVICES
 from pulser_tlsg.encoding.weights import WEIGHTINGS
+from pulser_tlsg.experiments.fits import LAWS
 from pulser_tlsg.experiments.generators import GENERATORS
 from pulser_tlsg.experiments.values import (
     Count,
@@ -240,7 +241,9 @@ class Plot(Part):
     """Columns of the results, one for each panel."""
     log: bool = False
     """Whether the y axes are logarithmic."""
-    fit: Annotated[str, *choice(["exponential"])] | None = None
+    log_x: bool = False
+    """Whether the x axis is, if all x are numbers above zero."""
+    fit: Annotated[str, *choice(LAWS)] | None = None
     """Fit each series of the first panel, and draw the fit's 95% confidence band."""
     cases: Names | None = None
     """By default all."""

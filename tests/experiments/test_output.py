@@ -4,24 +4,48 @@ from scipy import stats
 from support.specs import PATH, read_table, write_spec
 
 from pulser_tlsg.experiments import run
-from pulser_tlsg.experiments.fits import fit_exponential
+from pulser_tlsg.experiments.fits import fit_law
 
 
 def test_a_fit_agrees_with_scipy():
     x = np.linspace(400, 4000, 7)
     y = 0.1 * np.exp(-x / 800 + np.random.default_rng(0).normal(0, 0.2, 7))
-    fit, line = fit_exponential([*x, 5000], [*y, 0]), stats.linregress(x, np.log(y))
+    fit, line = fit_law("exponential", [*x, 5000], [*y, 0]), stats.linregress(x, np.log(y))
     quantile = stats.t.ppf(0.975, 5)
-    assert (fit.rate, fit.rate_margin) == pytest.approx((line.slope, quantile * line.stderr))
+    assert (fit.slope, fit.slope_margin) == pytest.approx((line.slope, quantile * line.stderr))
     margin = quantile * line.intercept_stderr
     at_zero = np.log(fit.band(np.zeros(1))).ravel()
     assert at_zero == pytest.approx(line.intercept + np.array([-margin, 0, margin]))
     assert fit.points == 7
 
 
+def test_a_power_fit_agrees_with_scipy():
+    x = np.linspace(400, 4000, 7)
+    y = 1e4 * x**-2.0 * np.exp(np.random.default_rng(0).normal(0, 0.2, 7))
+    fit, line = fit_law("power", [0, *x], [1, *y]), stats.linregress(np.log(x), np.log(y))
+    quantile = stats.t.ppf(0.975, 5)
+    assert (fit.slope, fit.slope_margin) == pytest.approx((line.slope, quantile * line.stderr))
+    margin = quantile * line.intercept_stderr
+    at_one = np.log(fit.band(np.ones(1))).ravel()
+    assert at_one == pytest.approx(line.intercept + np.array([-margin, 0, margin]))
+
+
+@pytest.mark.parametrize("lowest", [0, 0.01])
+def test_a_power_fit_on_logarithmic_axes_takes_an_x_of_zero(tmp_path, lowest):
+    misses = [lowest, 0.1, 0.2, 0.4]
+    sweep = f"sweep: {{noise.p_false_neg: {misses}}}\n"
+    plot = "plots: {p: {x: noise.p_false_neg, log: true, log_x: true, fit: power}}"
+    report = run(write_spec(tmp_path, PATH, sweep, plot), workers=1)
+    pairs = [(x, row["success_probability"]) for x, row in zip(misses, report.rows, strict=True)]
+    slope = stats.linregress(*np.log([pair for pair in pairs if pair[0]]).T).slope
+    numbers = (report.folder / "plots/p.md").read_text(encoding="utf-8")
+    assert "= A·x^k" in numbers
+    assert f"| {slope:.3g} ± " in numbers
+
+
 @pytest.mark.parametrize(("x", "y"), [([1, 2], [1, 2]), ([1, 1, 1], [1, 2, 3]), ([], [])])
 def test_too_little_is_not_fitted(x, y):
-    assert fit_exponential(x, y) is None
+    assert fit_law("exponential", x, y) is None
 
 
 def test_names_stay_text_in_the_table_and_the_plot(tmp_path):

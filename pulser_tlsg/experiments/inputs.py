@@ -58,6 +58,16 @@ def make_problem(spec: ProblemSpec, seed: int, home: Path) -> Problem:
     return Coloring(graph, colors=spec.colors) if spec.colors else _GRAPH_PROBLEMS[name](graph)
 
 
+def is_saved(spec: ProblemSpec, home: Path) -> bool:
+    """Whether the problem comes from a file that this package saved."""
+    if spec.file is None or not spec.file.lower().endswith(".json"):
+        return False
+    try:
+        return bool(read_document(located(home, spec.file)))
+    except InputError:
+        return False
+
+
 def make_device(name: str, home: Path) -> AnyDevice:
     """A named device, or the one in a file."""
     path = located(home, name)
@@ -122,7 +132,7 @@ def make_noise(spec: NoiseSpec | None, home: Path) -> pulser.NoiseModel | str | 
 
 
 def _read_problem(spec: ProblemSpec, path: Path, home: Path) -> Problem:
-    if not _is_saved(path):
+    if not is_saved(spec, home):
         return read(
             path,
             problem=spec.type,
@@ -136,13 +146,6 @@ def _read_problem(spec: ProblemSpec, path: Path, home: Path) -> Problem:
         raise InputError(f"{spec.file} is a saved problem, so {others[0]} does not apply.")
     saved: Any = load_as(path, Problem, Gadget)
     return as_problem(saved)
-
-
-def _is_saved(path: Path) -> bool:
-    try:
-        return path.suffix.lower() == ".json" and bool(read_document(path))
-    except InputError:
-        return False
 
 
 def _graph(spec: ProblemSpec) -> nx.Graph:

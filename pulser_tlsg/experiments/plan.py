@@ -1,14 +1,7 @@
-"""A spec's points, checked, with their inputs read and each stage's work named by its content.
-
-A key is a digest of all that decides a stage's outcome: the problem itself and not its file's
-name, the schedule's numbers and not the word "default". So a finished point is found again
-wherever it stands in a sweep, and a changed one is never mistaken for it.
-"""
+"""A spec's points, checked, with their inputs read and each stage's work given its key."""
 
 from __future__ import annotations
 
-import hashlib
-import json
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass
@@ -22,14 +15,15 @@ from pulser_tlsg import emulation
 from pulser_tlsg.embedding import Embedding
 from pulser_tlsg.embedding.api import EmbedOptions
 from pulser_tlsg.embedding.records import embedding_to_record
-from pulser_tlsg.encoding.devices import AnyDevice, Limits
+from pulser_tlsg.encoding.devices import NAMED_DEVICES, AnyDevice, Limits
 from pulser_tlsg.encoding.fitting import usable_layout
 from pulser_tlsg.encoding.model import check_suits
 from pulser_tlsg.encoding.scales import Scales
 from pulser_tlsg.errors import InputError
 from pulser_tlsg.experiments import inputs
 from pulser_tlsg.experiments.document import Document
-from pulser_tlsg.experiments.spec import Settings
+from pulser_tlsg.experiments.keys import chosen, digest, file_content, problem_content
+from pulser_tlsg.experiments.spec import NoiseSpec, Settings
 from pulser_tlsg.experiments.sweeps import Point
 from pulser_tlsg.lattice import lattice_named
 from pulser_tlsg.problems import Problem
@@ -84,19 +78,6 @@ def plan(document: Document, points: list[Point], home: Path) -> list[Task]:
     return [planner.task(point) for point in points]
 
 
-def _digest(letter: str, *parts: object) -> str:
-    """A name for some content. The letter keeps spreadsheets from reading it as a number."""
-    text = json.dumps(parts, sort_keys=True, default=lambda model: model.model_dump(mode="json"))
-    return letter + hashlib.sha256(text.encode()).hexdigest()[:16]
-
-
-def _abstract(thing: Any) -> object:
-    if thing is None or isinstance(thing, str):
-        return thing
-    fields = json.loads(thing.to_abstract_repr())
-    return {key: value for key, value in fields.items() if key != "pulser_version"}
-
-
 def _config(settings: Settings) -> Any:
     options = settings.model_dump(include={"tolerance", "bond_dimension", "time_step"})
     if not any(options.values()):
@@ -120,20 +101,30 @@ class _Planner:
             point,
             "problem",
             lambda: inputs.make_problem(settings.problem, seeds.instance, home),
-            problem_to_record,
-            seeds.instance,
+            lambda made: problem_content(made, saved=inputs.is_saved(settings.problem, home)),
+            seeds.instance if settings.problem.is_random else None,
         )
         device, device_key = self._input(
-            point, "device", lambda: inputs.make_device(settings.device, home), _abstract
+            point,
+            "device",
+            lambda: inputs.make_device(settings.device, home),
+            lambda _: self._device_content(settings.device),
         )
         layout, layout_key = self._input(
-            point, "encoding.layout", lambda: self._layout(settings, device), _abstract, device_key
+            point,
+            "encoding.layout",
+            lambda: self._layout(settings, device),
+            lambda made: options.layout and made and made.coords.tolist(),
+            device_key,
         )
         schedule, schedule_key = self._input(
             point, "schedule", lambda: inputs.make_schedule(settings.schedule, home), asdict
         )
         noise, noise_key = self._input(
-            point, "noise", lambda: inputs.make_noise(settings.noise, home), _abstract
+            point,
+            "noise",
+            lambda: inputs.make_noise(settings.noise, home),
+            lambda made: self._noise_content(settings.noise, made),
         )
         embedding, embedding_key = self._input(
             point,
@@ -149,15 +140,19 @@ class _Planner:
             )
         self._check(point, device, schedule, noise, embedding)
 
-        plain = options.model_dump(exclude={"embedding", "layout"})
-        atoms = search.key if search else embedding_key
-        encoding_key = _digest("e", problem_key, device_key, layout_key, atoms, plain)
-        sampling = settings.model_dump(
-            include={"duration", "backend", "tolerance", "bond_dimension", "time_step", "shots"}
+        searched = {"method", "lattice", "uniform", "effort"} if search else set()
+        plain = options.model_dump(
+            exclude={"embedding", "layout", *searched}, exclude_defaults=True
         )
-        counts_key = _digest("c", encoding_key, schedule_key, noise_key, sampling, seeds.shots)
+        atoms = chosen(search.options) if search else embedding_key
+        encoding_key = digest("e", problem_key, device_key, layout_key, atoms, plain)
+        sampling = settings.model_dump(
+            include={"duration", "backend", "tolerance", "bond_dimension", "time_step", "shots"},
+            exclude_defaults=True,
+        )
+        counts_key = digest("c", encoding_key, schedule_key, noise_key, sampling, seeds.shots)
         return Task(
-            key=_digest("p", counts_key, settings.repair, settings.best_known),
+            key=digest("p", counts_key, settings.repair, settings.best_known),
             counts_key=counts_key,
             encoding_key=encoding_key,
             settings=settings,
@@ -196,10 +191,19 @@ class _Planner:
 
         def both() -> tuple[Made, str]:
             made = make()
-            return made, _digest("i", content(made))
+            return made, digest("i", content(made))
 
         with self._blaming(point, key):
             return self._once(key, (point.value(key), context), both)
+
+    def _device_content(self, name: str) -> object:
+        named = name.lower() in NAMED_DEVICES
+        return name.lower() if named else file_content(inputs.located(self._home, name))
+
+    def _noise_content(self, spec: NoiseSpec | None, made: object) -> object:
+        if spec is None or not isinstance(made, pulser.NoiseModel):
+            return made
+        return file_content(inputs.located(self._home, spec.file)) if spec.file else spec
 
     def _layout(self, settings: Settings, device: AnyDevice) -> RegisterLayout | None:
         name = settings.encoding.layout
@@ -239,11 +243,11 @@ class _Planner:
                 return None
             reduced = reduced.kernelized() if given.kernelize else reduced
             saved = problem_to_record(reduced).reduction
-            return reduced, _digest("i", saved.vertices, saved.edges, saved.positions)
+            return reduced, digest("i", saved.vertices, saved.edges, saved.positions)
 
         if not (found := self._once("shape", (problem_key, uniform, given.kernelize), shape)):
             return None
-        key = _digest("m", found[1], asdict(options), traps_key, given.copies)
+        key = digest("m", found[1], chosen(options), traps_key, given.copies)
         return Search(key, found[0], options, device, layout, given.copies)
 
     def _check(

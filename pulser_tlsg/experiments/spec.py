@@ -102,6 +102,12 @@ class ProblemSpec(Part):
     maximize: bool = False
     """For a QUBO or an Ising model."""
 
+    @property
+    def is_random(self) -> bool:
+        """Whether seeds.instance has a part in it."""
+        seeded = self.generator is not None and GENERATORS[self.generator].is_random
+        return seeded or self.random_weights is not None
+
     @model_validator(mode="after")
     def _check_source(self) -> Self:
         inline = self.edges is not None or self.vertices is not None

@@ -31,12 +31,13 @@ MAX_IN_FLIGHT = 1024
 
 @contextmanager
 def open_executor(
-    *, scheduler: str | None = None, workers: int | None = None
+    *, scheduler: str | None = None, workers: int | None = None, apart: bool = False
 ) -> Iterator[Executor | None]:
     """The Dask cluster at an address, or else local processes, one for each core by default.
 
-    One worker is this process itself, and gives None. Local processes start with their first
-    task, and never import the user's script, so that needs no ``__main__`` guard.
+    One worker is this process itself, and gives None, unless it is to run ``apart``. Local
+    processes start with their first task, and never import the user's script, so that needs no
+    ``__main__`` guard.
     """
     if scheduler is not None:
         if workers is not None:
@@ -50,13 +51,13 @@ def open_executor(
     import loky
 
     count = loky.cpu_count() if workers is None else whole_number("workers", workers, least=1)
-    if count == 1:
+    if count == 1 and not apart:
         yield None
         return
-    # The processes fill the cores already.
+    # Several processes fill the cores already.
     one_thread = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL", "NUMBA")}
     pool = loky.ProcessPoolExecutor(
-        count, initializer=_serve, initargs=(os.getpid(),), env=one_thread
+        count, initializer=_serve, initargs=(os.getpid(),), env=one_thread if count > 1 else None
     )
     try:
         yield pool

@@ -7,6 +7,7 @@ import math
 import os
 import uuid
 from collections.abc import Hashable
+from itertools import islice
 from pathlib import Path
 from typing import Any, TypeAlias, TypeVar
 
@@ -19,6 +20,7 @@ from pulser_tlsg.version import __version__
 FilePath: TypeAlias = str | os.PathLike[str]
 
 FORMAT_VERSION = 1
+MAX_MEBIBYTES = 1024
 
 
 class Record(BaseModel):
@@ -96,9 +98,14 @@ def write_document(path: FilePath, kind: str, record: Record) -> None:
 def read_json(path: FilePath) -> Any:
     """The content of a JSON file, in any Unicode encoding."""
     try:
-        return json.loads(Path(path).read_bytes())
+        with Path(path).open("rb") as file:
+            content = b"".join(islice(iter(lambda: file.read(2**20), b""), MAX_MEBIBYTES + 1))
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from error
+    if len(content) > MAX_MEBIBYTES * 2**20:
+        raise InputError(f"{path} holds more than the limit of {MAX_MEBIBYTES} MiB.")
+    try:
+        return json.loads(content)
     except json.JSONDecodeError as error:
         raise InputError(f"{path}, line {error.lineno}: not valid JSON: {error.msg}.") from error
     except (ValueError, RecursionError) as error:

@@ -1,22 +1,40 @@
-"""The Python of the README, the docs and the examples runs as written."""
+"""The code of the README, the docs and the examples runs as written."""
 
 import re
 import runpy
+import shlex
 import shutil
 import sys
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pytest
+from support.cli import tlsg
+
+from pulser_tlsg.experiments.document import load_document
+from pulser_tlsg.experiments.sweeps import expand
 
 ROOT = Path(__file__).parents[1]
-BLOCK = re.compile(r"(?<!<!-- not run -->\n)^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
-PAGES = [
-    page
-    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-    if BLOCK.search(page.read_text(encoding="utf-8"))
-]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 EXAMPLES = sorted(ROOT.glob("examples/**/*.py"))
+
+
+def blocks(page, language):
+    """Blank lines before each keep the line numbers in a message true to the page."""
+    text = page.read_text(encoding="utf-8")
+    pattern = rf"(?<!<!-- not run -->\n)^```{language}\n(.*?)^```"
+    found = re.finditer(pattern, text, re.DOTALL | re.MULTILINE)
+    return ["\n" * text.count("\n", 0, block.start(1)) + block[1] for block in found]
+
+
+def commands(text):
+    lines = re.findall(r"^(?:\$ )?tlsg ([^|>\n]*)", text, re.MULTILINE)
+    return [shlex.split(line, comments=True) for line in lines]
+
+
+def each_page_with(language):
+    pages = [page for page in PAGES if blocks(page, language)]
+    return pytest.mark.parametrize("page", pages, ids=lambda page: page.name)
 
 
 @pytest.fixture(autouse=True)
@@ -27,14 +45,31 @@ def workplace(tmp_path, monkeypatch):
     plt.close("all")
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@each_page_with("python")
 def test_a_page_runs_from_top_to_bottom(page):
-    text, names = page.read_text(encoding="utf-8"), {"__name__": "__main__"}
-    for block in BLOCK.finditer(text):
-        # Blank lines keep a traceback's line numbers true to the page.
-        code = "\n" * text.count("\n", 0, block.start(1)) + block[1]
+    names = {"__name__": "__main__"}
+    for code in blocks(page, "python"):
         exec(compile(code, page, "exec"), names)
     assert len(names) > 2
+
+
+@each_page_with("sh")
+def test_the_commands_of_a_page_succeed_in_turn(page):
+    for command in commands("".join(blocks(page, "sh"))):
+        assert (outcome := tlsg(*command)).status == 0, outcome.err
+
+
+def test_the_commands_that_are_not_run_have_flags_that_exist():
+    for command in commands("".join(page.read_text(encoding="utf-8") for page in PAGES)):
+        assert (outcome := tlsg(*command, "--help")).status == 0, outcome.err
+
+
+@each_page_with("yaml")
+def test_the_specs_of_a_page_are_valid(page, tmp_path):
+    for text in blocks(page, "yaml"):
+        spec = text + "problem: a.csv" * ("problem:" not in text)
+        (tmp_path / "spec.yaml").write_text(spec, encoding="utf-8")
+        assert expand(load_document(tmp_path / "spec.yaml"))[1]
 
 
 @pytest.mark.parametrize("script", EXAMPLES, ids=lambda script: script.name)

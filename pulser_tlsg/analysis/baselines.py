@@ -52,11 +52,11 @@ class Chance:
 
     def uniform_guess(self) -> Baseline:
         """A uniform guess at the problem's own variables."""
-        problem, cases = self.reader.problem, self.reader.problem.solution_count
+        problem, cases = self.reader.problem, self.reader.problem._solution_count
         if self._can_list(cases):
-            return self._baseline(map(problem.value, problem.all_solutions()), "exact")
+            return self._baseline(map(problem.value, problem._all_solutions()), "exact")
         rng = np.random.default_rng(1)
-        guesses = (problem.random_solution(rng) for _ in range(self.draws))
+        guesses = (problem._random_solution(rng) for _ in range(self.draws))
         drawn = self._baseline(map(problem.value, guesses), "sampled")
         if problem.name not in _SET_PROBLEMS:
             return self._bounded(drawn, 1 / cases)

@@ -21,8 +21,8 @@ INTERVAL_CONFIDENCE = 0.95
 HIT_CONFIDENCE = 0.99
 
 _PLAIN_KEYS = (
-    *("value", "optimum", "best_known", "atoms", "copies", "shots", "discarded", "backend"),
-    *("noise", "classical", "decided_classically", "success_probability", "approximation_ratio"),
+    *("value", "optimum", "best_known", "atoms", "copies", "shots", "discarded"),
+    *("classical", "decided_classically", "success_probability", "approximation_ratio"),
     *("baselines", "shots_needed", "violation_rate", "state_violation_rate", "violation_floor"),
     *("violation_free_share", "broken_chain_rate", "row_probabilities", "repair", "kept_share"),
     "baseline_methods",
@@ -207,7 +207,7 @@ class Result:
     @property
     def row_probabilities(self) -> dict[str, float] | None:
         """For a gadget, the share of the shots that show each row of its truth table."""
-        if (states := self.problem.reference_states) is None or not self.shots:
+        if (states := self.problem._reference_states) is None or not self.shots:
             return None
         shares, rows = self.distribution, map(self.problem.interpret, states)
         return {self.problem.describe(row): shares.get(row, 0.0) for row in rows}
@@ -236,12 +236,14 @@ class Result:
 
     def to_json(self) -> dict[str, Any]:
         """The attributes as plain JSON, without `records` and `baseline_distributions`."""
-        as_json, interval = self.problem.solution_to_json, self.success_interval
+        as_json, interval = self.problem._solution_to_json, self.success_interval
         values = {outcome.solution: outcome.value for outcome in self._outcomes}
         return {
             "problem": self.problem.name,
             "solution": None if self.solution is None else as_json(self.solution),
             **{key: getattr(self, key) for key in _PLAIN_KEYS},
+            "noise": {None: "none", "unknown": None}.get(self.noise, self.noise),
+            "backend": None if self.backend == "unknown" else self.backend,
             "success_interval": interval and list(interval),
             "accuracy": dict(self.accuracy),
             "distribution": [

@@ -28,7 +28,7 @@ class Target:
     def of(cls, problem: Problem, value: Number) -> Target:
         """The target for a problem's values."""
         weight = total(w for _, w in problem.reduction.nodes(data="weight"))
-        size = max(abs(value), weight / problem.weight_per_value)
+        size = max(abs(value), weight / problem._weight_per_value)
         return cls(value, problem.maximize, ROUNDING * size)
 
     @classmethod

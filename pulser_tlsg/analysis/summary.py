@@ -7,9 +7,9 @@ import textwrap
 from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING
 
-from pulser_tlsg.problems.graphs import counted
 from pulser_tlsg.problems.sat import SAT
 from pulser_tlsg.problems.weights import Number, total
+from pulser_tlsg.wording import counted
 
 if TYPE_CHECKING:
     from pulser_tlsg.analysis.result import Result
@@ -109,12 +109,14 @@ def _origin(result: Result) -> Iterator[Line]:
         yield "Classical", "a classical solver stood in for the anneal: no dynamics were run"
     if result.discarded:
         yield "Discarded", f"{counted(result.discarded, 'more shot')}, failed or missing an atom"
-    if figures := [
-        f"{name.replace('_', ' ')} {format(value, '.3g' if isinstance(value, float) else '')}"
-        for name, value in result.accuracy.items()
-        if value is not None
-    ]:
-        yield "Accuracy", ", ".join(figures)
+    known = [(name, value) for name, value in result.accuracy.items() if value is not None]
+    if known:
+        yield "Accuracy", ", ".join(_figure(name, value) for name, value in known)
+
+
+def _figure(name: str, value: object) -> str:
+    shown = f"{value:.3g}" if isinstance(value, float) else value
+    return f"steps of {shown} ns" if name == "step_ns" else f"{name.replace('_', ' ')} {shown}"
 
 
 def _success(result: Result) -> Iterator[Line]:

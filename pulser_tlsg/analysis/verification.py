@@ -134,7 +134,7 @@ def verify(encoding: Encoding, *, sequence: pulser.Sequence[Any] | None = None) 
         real_value=judge.worst_value(lowest),
         ground_state=levels.ground_state,
         margin=margin,
-        value_margin=margin and margin / encoding.scale / problem.weight_per_value,
+        value_margin=margin and margin / encoding.scale / problem._weight_per_value,
         margin_is_exact=levels.is_exact,
         wrong_state=levels.wrong_state,
     )

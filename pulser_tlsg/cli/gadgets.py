@@ -172,13 +172,14 @@ def check(
     targets = _targets([] if gate is None else [gate], [] if table is None else [table], [])
     verdicts = {name: _verdict(name, fields, targets) for name, fields in _entries(source).items()}
     if as_json:
-        reports = {
-            name: {"valid": False, "reason": verdict, "gadget": None}
-            if isinstance(verdict, str)
-            else {"valid": True, "reason": None, "gadget": verdict.to_json()}
-            for name, verdict in verdicts.items()
-        }
-        say_json(reports if len(reports) > 1 else next(iter(reports.values())))
+        say_json(
+            [
+                {"name": name, "valid": False, "reason": verdict, "gadget": None}
+                if isinstance(verdict, str)
+                else {"name": name, "valid": True, "reason": None, "gadget": verdict.to_json()}
+                for name, verdict in verdicts.items()
+            ]
+        )
     else:
         say(
             "\n\n".join(

@@ -45,7 +45,7 @@ class Embedding(EmbeddingFields):
             raise InputError(f"The embedding does not stand for its graph: {listed}.")
 
     @classmethod
-    def from_layout(
+    def from_sites(
         cls,
         graph: nx.Graph,
         *,
@@ -68,7 +68,7 @@ class Embedding(EmbeddingFields):
             pins: For each vertex, the index of the atom that it is read from.
             lattice: ``"triangular"`` or ``"kings"``.
 
-        >>> wire = Embedding.from_layout(
+        >>> wire = Embedding.from_sites(
         ...     nx.Graph([("a", "b")]),
         ...     sites=[(0, 0), (1, 0), (2, 0), (3, 0)],
         ...     weights=[1, 2, 1, 0],

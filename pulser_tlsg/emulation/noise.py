@@ -11,18 +11,19 @@ import pulser
 from numpy.typing import NDArray
 from pulser.backend import EmulationConfig
 
+from pulser_tlsg.encoding.devices import AnyDevice
 from pulser_tlsg.errors import InputError
 
 # These act on the state at random times, while the others draw a Hamiltonian for each shot.
 DISSIPATIVE = frozenset({"dephasing", "relaxation", "depolarizing", "eff_noise"})
 
 
-def device_noise(sequence: pulser.Sequence[Any]) -> pulser.NoiseModel:
-    """The noise model that a sequence's device states."""
-    noise = sequence.device.noise_model
+def device_noise(device: AnyDevice) -> pulser.NoiseModel:
+    """The noise model that a device states."""
+    noise = device.noise_model
     if noise is None or not noise.noise_types:
         raise InputError(
-            f'noise is "device", but {sequence.device.name} states no noise model. Pass a '
+            f'noise is "device", but {device.name} states no noise model. Pass a '
             "pulser.NoiseModel, or use a device that has one, such as a QPU's live specification."
         )
     return _without_runs(noise)

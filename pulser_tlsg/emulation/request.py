@@ -82,7 +82,7 @@ def make_request(
     name = check_options(backend, shots, noise, config)
     check_sequence(sequence)
     own = configured_noise(sequence, config) if config else pulser.NoiseModel()
-    model = device_noise(sequence) if isinstance(noise, str) else noise or own
+    model = device_noise(sequence.device) if isinstance(noise, str) else noise or own
     if own.noise_types and model != own:
         raise InputError("noise and the config give different noise models. Keep one of them.")
     modulation = isinstance(noise, str) and modulates(sequence)

@@ -17,6 +17,7 @@ from pulser_tlsg.encoding.fitting import embed_to_fit, usable_layout
 from pulser_tlsg.encoding.model import Encoding, check_suits
 from pulser_tlsg.encoding.placement import Placement, place
 from pulser_tlsg.encoding.scales import Scales
+from pulser_tlsg.encoding.uniform import check_weighting, needs_one_detuning, unweighted
 from pulser_tlsg.encoding.weights import WEIGHTINGS
 from pulser_tlsg.errors import InputError
 from pulser_tlsg.gadgets import Gadget
@@ -89,9 +90,10 @@ def encode(
     if embedding is not None:
         _check_agrees(embedding, method, lattice)
 
-    one_detuning = _needs_one_detuning(limits, embedding, uniform)
+    one_detuning = needs_one_detuning(limits, embedding, uniform)
     if one_detuning:
-        problem = _unweighted(problem, limits, weighting)
+        check_weighting(limits, weighting)
+        problem = unweighted(problem, limits)
     if kernelize:
         problem = problem.kernelized()
     geometry = lattice_named(options.lattice) if embedding is None else embedding.lattice
@@ -135,37 +137,6 @@ def _check_agrees(embedding: Embedding, method: str | None, lattice: str | None)
     ):
         if asked not in (None, has):
             raise InputError(f"{name} is {asked!r}, but the embedding's is {has!r}. Leave one out.")
-
-
-def _needs_one_detuning(limits: Limits, embedding: Embedding | None, uniform: bool | None) -> bool:
-    if limits.dmm is None and uniform is False:
-        raise InputError(f"{limits.device.name} has no local detuning, so it needs uniform=True.")
-    needed = bool(uniform) or limits.dmm is None
-    if embedding is None:
-        return needed
-    if needed and embedding.gadgets and not embedding.uniform:
-        reason = "uniform is set" if limits.dmm else f"{limits.device.name} has none"
-        raise InputError(
-            f"The embedding's gadgets need local detuning, but {reason}. Make one with "
-            "embed(graph, uniform=True), or leave it out."
-        )
-    if uniform is False and embedding.uniform:
-        raise InputError("uniform is False, but the embedding is uniform. Leave one out.")
-    return needed or embedding.uniform
-
-
-def _unweighted(problem: Problem, limits: Limits, weighting: str) -> Problem:
-    reason = "the layout is uniform" if limits.dmm else f"{limits.device.name} has none"
-    remedy = (
-        "Use a layout that is not uniform."
-        if limits.dmm
-        else 'Devices that have it: "aquila", and the models "weighted-analog" and "virtual".'
-    )
-    if weighting == "paper":
-        raise InputError(f"The paper's weighting needs local detuning, but {reason}. {remedy}")
-    if (unweighted := problem.unweighted()) is None:
-        raise InputError(f"A weighted problem needs local detuning, but {reason}. {remedy}")
-    return unweighted
 
 
 def _without_atoms(
@@ -216,7 +187,7 @@ def _with_detunings(
             f"A detuning of {detuning:.3g} rad/µs leaves {limits.device.name} no range for local "
             f"detunings. Set one of at least {2 * headroom:.3g} rad/µs."
         )
-    index, level = {v: i for i, v in enumerate(embedding.vertices)}, problem.reference_states
+    index, level = {v: i for i, v in enumerate(embedding.vertices)}, problem._reference_states
     atoms = choose_detunings(
         wiring_of(embedding),
         weights,
@@ -243,7 +214,7 @@ def _with_detunings(
         atom_detunings=tuple(atoms.final.tolist()) * copies,
         atom_weights=tuple(atoms.ideal.tolist()) * copies,
         scale=float(f"{atoms.scale:.9g}"),
-        resolution=float(f"{blur / atoms.scale / problem.weight_per_value:.6g}"),
+        resolution=float(f"{blur / atoms.scale / problem._weight_per_value:.6g}"),
         weighting=weighting,
         compensated=compensated,
         copies=copies,

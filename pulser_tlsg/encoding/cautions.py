@@ -41,7 +41,7 @@ def warn_of_limits(encoding: Encoding, blockade: float) -> None:
             "detuning or spacing."
         )
     problem = encoding.problem
-    if _finest_step(problem.reduction) / problem.weight_per_value < encoding.resolution:
+    if _finest_step(problem.reduction) / problem._weight_per_value < encoding.resolution:
         warn(
             "The weights differ in finer steps than this encoding's resolution of "
             f"{encoding.resolution:.3g}, so its lowest state may miss the optimum by that much. "

@@ -21,7 +21,7 @@ from pulser_tlsg.errors import InputError
 from pulser_tlsg.problems import Problem
 
 
-@dataclass(frozen=True, repr=False)
+@dataclass(frozen=True, repr=False, kw_only=True)
 class Encoding:
     """A problem as atoms on a device. Make one with `encode`.
 

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import tempfile
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,7 @@ import pulser
 from pulser_tlsg import hardware
 from pulser_tlsg.encoding import Encoding
 from pulser_tlsg.errors import InputError
+from pulser_tlsg.experiments.columns import encoding_columns, result_columns
 from pulser_tlsg.experiments.document import Document
 from pulser_tlsg.experiments.folder import JOBS, Folder, counts_file
 from pulser_tlsg.experiments.plan import Task
@@ -26,20 +27,19 @@ from pulser_tlsg.experiments.work import (
     Outcome,
     attempt,
     emulate,
-    encoding_columns,
     prepare,
-    result_columns,
 )
 from pulser_tlsg.hardware.records import read_job
 
 
 def check_budget(
-    document: Document, most: int | None, tasks: Iterable[Task], folder: Folder
+    document: Document, most: int | None, tasks: Sequence[Task], folder: Folder
 ) -> None:
     """Refuse a spec whose shots, with those that its folder has had, pass its own limit."""
-    asked = {task.counts_key: task.settings.shots for task in tasks if task.settings.in_cloud}
-    if not asked:
-        return
+    remote = [task for task in tasks if task.settings.in_cloud]
+    if all((folder.path / counts_file(task)).exists() for task in remote):
+        return  # Nothing is left to send, and what was paid for may always be fetched.
+    asked = {task.counts_key: task.settings.shots for task in remote}
     total = sum(asked.values())
     if most is None:
         raise InputError(
@@ -73,12 +73,12 @@ def send(job: Job, folder: Folder) -> tuple[Attempt, dict[str, Cell]] | None:
         if sequence is not None and not (path := folder.file(counts_file(task))).exists():
             _submit(task, made, sequence, path, dry_run=False)
     if sending.error:
-        folder.keep(job, Outcome(made, None, [], [sending.record(columns)] * len(job.tasks)))
+        folder.keep(job, Outcome(made, None, [sending.record(columns)] * len(job.tasks)))
         return None
     if sequence is None:
         folder.keep(job, emulate(job))
         return None
-    folder.keep(job, Outcome(made, None, [], []))
+    folder.keep(job, Outcome(made, None, []))
     return sending, columns
 
 

@@ -5,18 +5,17 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing
 from functools import partial
+from itertools import islice
 from typing import TypeVar
 
 from pulser_tlsg.embedding import Embedding
 from pulser_tlsg.errors import RunError
 from pulser_tlsg.executors import completed, open_executor
-from pulser_tlsg.experiments.folder import Folder
+from pulser_tlsg.experiments.folder import Folder, Records
 from pulser_tlsg.experiments.plan import Search, Task
-from pulser_tlsg.experiments.records import PointRecord
 from pulser_tlsg.experiments.work import Attempt, Job, Outcome, emulate, find_embedding
 from pulser_tlsg.progress import progress
 
-Records = dict[str, PointRecord | None]
 Item = TypeVar("Item")
 Made = TypeVar("Made")
 
@@ -24,18 +23,19 @@ Made = TypeVar("Made")
 class Workers(ExitStack):
     """An executor that is opened again when it loses a worker. Use it in a ``with`` block."""
 
-    def __init__(self, scheduler: str | None, workers: int | None) -> None:
+    def __init__(self, scheduler: str | None, workers: int | None, *, apart: bool) -> None:
         super().__init__()
-        self._open = partial(open_executor, scheduler=scheduler, workers=workers)
+        self._open = partial(open_executor, scheduler=scheduler, workers=workers, apart=apart)
         self._executor = self.enter_context(self._open())
 
     def each(
         self, function: Callable[[Item], Made], items: Sequence[Item]
     ) -> Iterator[tuple[Item, Made | Exception]]:
         """Each item with its outcome, or with the error if it takes its worker down."""
-        left, singly = {id(item): item for item in items}, False
+        left, size = {id(item): item for item in items}, len(items)
         while left:
-            batch = [next(iter(left.values()))] if singly else list(left.values())
+            batch = list(islice(left.values(), size))
+            size *= 2
             try:
                 with closing(completed(self._executor, function, batch)) as outcomes:
                     for item, outcome in outcomes:
@@ -45,10 +45,10 @@ class Workers(ExitStack):
                     raise
                 self.close()
                 self._executor = self.enter_context(self._open())
-                if singly:
+                if len(batch) == 1:
                     yield left.pop(id(batch[0])), error
-                # Any item that was running may be to blame, so they go singly until one is caught.
-                singly = not singly
+                # Any item that was running may be to blame, so the batches grow again from one.
+                size = len(items) if len(batch) == 1 else 1
 
 
 def with_embeddings(
@@ -89,6 +89,6 @@ def emulate_all(jobs: Sequence[Job], folder: Folder, workers: Workers) -> None:
         for job, outcome in workers.each(emulate, [folder.resumed(job) for job in jobs]):
             if isinstance(outcome, Exception):
                 lost = Attempt(error=outcome).record({})
-                outcome = Outcome(None, None, [], [lost] * len(job.tasks))
+                outcome = Outcome(None, None, [lost] * len(job.tasks))
             folder.keep(job, outcome)
             advance(1)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import json
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,12 @@ from pulser_tlsg.emulation import Shots
 from pulser_tlsg.encoding import Encoding
 from pulser_tlsg.errors import InputError, warn
 from pulser_tlsg.experiments.plan import Search, Task
-from pulser_tlsg.experiments.records import POINT, RUN, PointRecord, RunRecord
+from pulser_tlsg.experiments.records import (
+    POINT,
+    RUN,
+    PointRecord,
+    RunRecord,
+)
 from pulser_tlsg.experiments.work import Job, Outcome
 from pulser_tlsg.workflows.saved import load_as, save
 
@@ -20,6 +25,8 @@ RUN_FILE, SPEC_FILE, TABLE_FILE = "run.json", "spec-as-run.yaml", "results.csv"
 PLOTS, JOBS = "plots", "jobs"
 PLOT_ENDINGS = (".png", ".md")
 _OWN = {RUN_FILE, SPEC_FILE, TABLE_FILE, PLOTS, JOBS, "embeddings", "encodings", "counts", "points"}
+
+Records = dict[str, PointRecord | None]
 
 
 class Folder:
@@ -67,20 +74,12 @@ class Folder:
         task = job.tasks[0]
         if (encoding := self._kept(encoding_file(task), Encoding)) is None:
             return job
-        if task.settings.in_cloud or (shots := self._kept(counts_file(task), Shots)) is None:
-            return job._replace(encoding=encoding)
-        path = self.path / _warnings_file(task)
-        warned = storage.read_json(path) if path.exists() else []
-        return job._replace(encoding=encoding, kept=(shots, warned))
+        shots = None if task.settings.in_cloud else self._kept(counts_file(task), Shots)
+        return job._replace(encoding=encoding, shots=shots)
 
-    def point(self, task: Task) -> PointRecord | None:
-        """What became of a point, if it was tried."""
-        path = self.path / _point_file(task)
-        try:
-            return _read(path, POINT, PointRecord) if path.exists() else None
-        except InputError as error:
-            warn(f"{error} It is made again.")
-            return None
+    def points(self, tasks: Iterable[Task]) -> Records:
+        """What became of each point, if it was tried."""
+        return {task.key: self._point(task) for task in tasks}
 
     def keep_point(self, task: Task, record: PointRecord) -> None:
         """Save what became of a point."""
@@ -91,10 +90,7 @@ class Folder:
         task = job.tasks[0]
         if outcome.encoding is not None and job.encoding is None:
             save(outcome.encoding, self.file(encoding_file(task)))
-        if outcome.shots is not None and job.kept is None:
-            if outcome.sampling_warnings:
-                text = json.dumps(outcome.sampling_warnings)
-                storage.write_atomically(self.file(_warnings_file(task)), text)
+        if outcome.shots is not None and job.shots is None:
             save(outcome.shots, self.file(counts_file(task)))
         for task, record in zip(job.tasks, outcome.records, strict=False):
             self.keep_point(task, record)
@@ -102,6 +98,14 @@ class Folder:
     def _kept(self, name: str, noun: type[Any]) -> Any:
         try:
             return load_as(self.path / name, noun) if (self.path / name).exists() else None
+        except InputError as error:
+            warn(f"{error} It is made again.")
+            return None
+
+    def _point(self, task: Task) -> PointRecord | None:
+        path = self.path / _point_file(task)
+        try:
+            return _read(path, POINT, PointRecord) if path.exists() else None
         except InputError as error:
             warn(f"{error} It is made again.")
             return None
@@ -130,10 +134,6 @@ def encoding_file(task: Task) -> str:
 def counts_file(task: Task) -> str:
     """Where a point's raw counts are kept: as shots, or in the job file of its batch."""
     return f"{JOBS if task.settings.in_cloud else 'counts'}/{task.counts_key}.json"
-
-
-def _warnings_file(task: Task) -> str:
-    return f"counts/{task.counts_key}.warnings"
 
 
 def _point_file(task: Task) -> str:

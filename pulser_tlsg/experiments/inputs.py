@@ -86,7 +86,7 @@ def make_embedding(spec: EmbeddingSpec, graph: nx.Graph, home: Path) -> Embeddin
     # A spec cannot write a tuple, and a file may hold "7" where the spec has 7.
     by_name = {str(vertex): vertex for vertex in graph}
     pins = {by_name.get(str(name), name): atom for name, atom in spec.pins.items()}
-    return Embedding.from_layout(
+    return Embedding.from_sites(
         graph, sites=spec.sites, weights=spec.weights, pins=pins, lattice=spec.lattice
     )
 

@@ -15,10 +15,12 @@ from pulser_tlsg import emulation
 from pulser_tlsg.embedding import Embedding
 from pulser_tlsg.embedding.api import EmbedOptions
 from pulser_tlsg.embedding.records import embedding_to_record
+from pulser_tlsg.emulation.noise import device_noise
 from pulser_tlsg.encoding.devices import NAMED_DEVICES, AnyDevice, Limits
 from pulser_tlsg.encoding.fitting import usable_layout
 from pulser_tlsg.encoding.model import check_suits
 from pulser_tlsg.encoding.scales import Scales
+from pulser_tlsg.encoding.uniform import check_weighting, needs_one_detuning
 from pulser_tlsg.errors import InputError
 from pulser_tlsg.experiments import inputs
 from pulser_tlsg.experiments.document import Document
@@ -32,6 +34,8 @@ from pulser_tlsg.pulses import Schedule
 from pulser_tlsg.pulses.annealing import check_pulse
 
 Made = TypeVar("Made")
+
+MAX_ALL_PROBLEMS = 5_000_000
 
 
 class Search(NamedTuple):
@@ -71,6 +75,12 @@ class Task:
         """The backend's Pulser config, if the settings ask for an accuracy."""
         return _config(self.settings)
 
+    @property
+    def sampling_options(self) -> dict[str, Any]:
+        """Those of `sample`, without the seed."""
+        named = self.settings.model_dump(include={"backend", "shots"})
+        return named | {"noise": self.noise, "config": self.config}
+
 
 def plan(document: Document, points: list[Point], home: Path) -> list[Task]:
     """The task of each point. Whatever can be refused without an embedding is refused here."""
@@ -93,6 +103,7 @@ class _Planner:
     def __init__(self, document: Document, home: Path) -> None:
         self._document, self._home = document, home
         self._made: dict[tuple[str, str], Any] = {}
+        self._size = 0
 
     def task(self, point: Point) -> Task:
         settings, home = point.settings, self._home
@@ -100,7 +111,7 @@ class _Planner:
         problem, problem_key = self._input(
             point,
             "problem",
-            lambda: inputs.make_problem(settings.problem, seeds.instance, home),
+            lambda: self._problem(settings),
             lambda made: problem_content(made, saved=inputs.is_saved(settings.problem, home)),
             seeds.instance if settings.problem.is_random else None,
         )
@@ -196,6 +207,16 @@ class _Planner:
         with self._blaming(point, key):
             return self._once(key, (point.value(key), context), both)
 
+    def _problem(self, settings: Settings) -> Problem:
+        problem = inputs.make_problem(settings.problem, settings.seeds.instance, self._home)
+        self._size += len(problem.reduction) + problem.reduction.number_of_edges()
+        if self._size > MAX_ALL_PROBLEMS:
+            raise InputError(
+                f"The spec's problems together pass {MAX_ALL_PROBLEMS:,} vertices and edges. "
+                "Split it."
+            )
+        return problem
+
     def _device_content(self, name: str) -> object:
         named = name.lower() in NAMED_DEVICES
         return name.lower() if named else file_content(inputs.located(self._home, name))
@@ -269,6 +290,14 @@ class _Planner:
         accuracy = [key for key in ("tolerance", "bond_dimension", "time_step") if point.value(key)]
         with self._blaming(point, [*accuracy, "backend"][0]):
             config = _config(settings)
+        with self._blaming(point, "encoding.uniform"):
+            one_detuning = needs_one_detuning(Limits.of(device), embedding, options.uniform)
+        if one_detuning:
+            with self._blaming(point, "encoding.weighting"):
+                check_weighting(Limits.of(device), options.weighting)
+        if noise == "device" and settings.backend != "qpu":
+            with self._blaming(point, "noise"):
+                device_noise(device)
         with self._blaming(point, "backend"):
             if not settings.in_cloud:
                 emulation.check_request(

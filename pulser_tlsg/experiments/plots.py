@@ -126,7 +126,7 @@ def _tick(ax: Axes, xs: Sequence[Any], *, log: bool) -> None:
 
 def _origin(series: Sequence[Series]) -> str:
     """What made the shots, so that no picture passes an ideal or classical run for a real one."""
-    noises: dict[object, str] = {None: "without noise", "unknown": "noise unknown"}
+    noises: dict[object, str] = {"none": "without noise", "unknown": "noise unknown"}
     sources: dict[str, None] = {}
     for _, row in (point for one in series for point in one.points):
         noise = noises.get(row["noise_used"], "with noise")

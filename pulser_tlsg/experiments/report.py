@@ -9,7 +9,7 @@ from typing import Any
 
 from pulser_tlsg.analysis.summary import number
 from pulser_tlsg.experiments.folder import TABLE_FILE
-from pulser_tlsg.problems.graphs import counted
+from pulser_tlsg.wording import counted
 
 MOST_ROWS_SHOWN = 40
 
@@ -25,8 +25,8 @@ class Report:
             ``estimated_memory`` in bytes, or else ``cloud_shots``.
         names: Each row's case and swept settings, in words.
         reused: How many points an earlier run had finished.
-        failed: How many points failed, or in a dry run would.
-        pending: How many points wait for the cloud.
+        failed: How many points failed, or in a dry run would. A shard counts only its own.
+        pending: How many points wait for the cloud. A shard counts only its own.
         dry_run: Whether it was one.
     """
 

@@ -3,32 +3,28 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import asdict
 from pathlib import Path
 
-from pulser_tlsg.emulation.cost import estimate
+import pulser
+
 from pulser_tlsg.errors import InputError, warn
 from pulser_tlsg.experiments import cloud
-from pulser_tlsg.experiments.dispatch import Records, Workers, emulate_all, with_embeddings
+from pulser_tlsg.experiments.dispatch import Workers, emulate_all, with_embeddings
 from pulser_tlsg.experiments.document import load_document
-from pulser_tlsg.experiments.folder import PLOTS, TABLE_FILE, Folder, counts_file, encoding_file
+from pulser_tlsg.experiments.folder import Folder, counts_file, encoding_file
 from pulser_tlsg.experiments.inputs import located
 from pulser_tlsg.experiments.plan import Task, plan
+from pulser_tlsg.experiments.publishing import publish
 from pulser_tlsg.experiments.records import PlannedPoint, PointRecord, RunRecord, versions
+from pulser_tlsg.experiments.rehearsal import rehearse
 from pulser_tlsg.experiments.report import Report
-from pulser_tlsg.experiments.series import as_markdown, chosen_plots, make_series
-from pulser_tlsg.experiments.spec import Plot
+from pulser_tlsg.experiments.series import chosen_plots
 from pulser_tlsg.experiments.sweeps import Point, expand
-from pulser_tlsg.experiments.table import Row, as_csv, describe, make_rows
-from pulser_tlsg.experiments.work import (
-    Job,
-    attempt,
-    encoding_columns,
-    prepare,
-)
+from pulser_tlsg.experiments.table import describe
 from pulser_tlsg.options import positive_number, whole_number
-from pulser_tlsg.storage import FilePath, write_atomically
+from pulser_tlsg.storage import FilePath
 
 
 def run(
@@ -47,7 +43,8 @@ def run(
         spec: The spec's file. The paths in it are relative to it.
         output: The folder. By default the spec's ``output``, or ``NAME-results`` beside it.
         dry_run: Only list the points with their atoms and cost. The embeddings are kept.
-        workers: How many local processes, by default one for each core. A shard has one.
+        workers: How many local processes, by default one for each core, and one for a shard.
+            With 1, the points run in this process.
         scheduler: The address of a Dask scheduler, to run there instead.
         shard: ``"i/n"`` runs the i-th of n shares of the points, counted from 1.
         wait: How many seconds to wait for the cloud. Running again fetches what was pending.
@@ -67,14 +64,16 @@ def run(
     cloud.check_budget(document, outline.max_cloud_shots, tasks, folder)
     _warn_of_repeats(points, tasks)
 
-    records = _read_records(folder, tasks)
+    records = folder.points(tasks)
     finished = {key for key, record in records.items() if record and record.status == "done"}
     _warn_of_other_versions(folder, (records[key] for key in finished))
     share = _grouped(tasks)[index::shards]
     groups = [left for group in share if (left := [t for t in group if t.key not in finished])]
-    if scheduler is None and workers is None and (shard or dry_run or len(groups) < 2):
+    # In a process apart, a point that runs out of memory cannot end the others.
+    apart = workers is None and not dry_run and len(groups) > 1
+    if scheduler is None and workers is None and (shard or not apart):
         workers = 1
-    with Workers(scheduler, workers) as pool:
+    with Workers(scheduler, workers, apart=apart) as pool:
         planned = list(map(_planned, points, tasks))
         resolved = RunRecord(
             description=outline.description, versions=versions(), plots=[*plots], points=planned
@@ -82,7 +81,7 @@ def run(
         folder.begin(resolved, document.text, dry_run=dry_run)
         jobs, failures = with_embeddings(groups, folder, pool)
         if dry_run:
-            rows = _rehearse(points, tasks, records | failures, jobs, folder)
+            rows = rehearse(points, tasks, records | failures, jobs, folder)
         else:
             for task in tasks:
                 if failure := failures.get(task.key):
@@ -93,7 +92,7 @@ def run(
             local = [job for job in jobs if not job.tasks[0].settings.in_cloud]
             emulate_all(local, folder, pool)
             cloud.receive(sent, folder, wait)
-            rows = _publish(folder, points, tasks, plots)
+            rows = publish(folder, points, tasks, plots)
 
     own = {task.key for group in share for task in group}
     statuses = [row["status"] for row in rows if row["point"] in own]
@@ -130,6 +129,8 @@ def _output_path(spec: Path, given: FilePath | None, in_spec: str | None) -> Pat
 def _planned(point: Point, task: Task) -> PlannedPoint:
     settings = point.settings.model_dump(mode="json")
     settings["schedule"] = {name: list(values) for name, values in asdict(task.schedule).items()}
+    if not isinstance(task.noise, pulser.NoiseModel):
+        settings["noise"] = task.noise or "none"
     return PlannedPoint(
         point=task.key,
         case=point.case,
@@ -162,70 +163,9 @@ def _warn_of_other_versions(folder: Folder, records: Iterable[PointRecord | None
         )
 
 
-def _read_records(folder: Folder, tasks: Iterable[Task]) -> Records:
-    return {task.key: folder.point(task) for task in tasks}
-
-
 def _grouped(tasks: Iterable[Task]) -> list[list[Task]]:
     """The distinct points, in groups that share their shots."""
     groups: dict[str, dict[str, Task]] = {}
     for task in tasks:
         groups.setdefault(task.counts_key, {}).setdefault(task.key, task)
     return [list(group.values()) for group in groups.values()]
-
-
-def _rehearse(
-    points: Sequence[Point],
-    tasks: Sequence[Task],
-    records: Records,
-    jobs: Iterable[Job],
-    folder: Folder,
-) -> list[Row]:
-    """The rows, with what is known of each point that is still to run."""
-    forecasts: dict[str, Row] = {}
-    for job in jobs:
-        task, settings = job.tasks[0], job.tasks[0].settings
-        forecast: Row = {"status": "to run"}
-        with attempt() as tried:
-            encoding, sequence = prepare(job)
-            forecast |= encoding_columns(encoding, sequence)
-            if sequence is None:
-                forecast |= {"backend_used": "classical"}
-            elif settings.in_cloud:
-                cloud.rehearse(task, encoding, sequence)
-                new = not (folder.path / counts_file(task)).exists()
-                forecast |= {"backend_used": settings.backend, "cloud_shots": settings.shots * new}
-            else:
-                options = settings.model_dump(include={"backend", "shots"})
-                cost = estimate(sequence, **options, noise=task.noise, config=task.config)
-                forecast |= {
-                    "backend_used": cost.backend,
-                    "estimated_seconds": float(cost.seconds),
-                    "estimated_memory": float(cost.memory),
-                }
-        forecast |= {"status": "failed"} if tried.error else {}
-        forecast |= {"error": tried.message, "warnings": " ".join(tried.warnings) or None}
-        forecasts[task.key] = forecast
-        shared = {"estimated_seconds": None, "cloud_shots": None}
-        forecasts |= {other.key: forecast | shared for other in job.tasks[1:]}
-    rows = make_rows(points, tasks, records)
-    return [row | forecasts.get(task.key, {}) for row, task in zip(rows, tasks, strict=True)]
-
-
-def _publish(
-    folder: Folder, points: Sequence[Point], tasks: Sequence[Task], plots: Mapping[str, Plot]
-) -> list[Row]:
-    """Write the table and the plots from all that the folder holds."""
-    from pulser_tlsg.experiments.plots import draw_plot
-    from pulser_tlsg.plotting.export import write_picture
-
-    published, rows = None, []
-    # Another shard may finish meanwhile, and this one must not overwrite its table with less.
-    while (records := _read_records(folder, tasks)) != published:
-        published, rows = records, make_rows(points, tasks, records)
-        write_atomically(folder.file(TABLE_FILE), as_csv(rows))
-        for name, plot in plots.items():
-            if series := make_series(plot, points, rows):
-                write_atomically(folder.file(f"{PLOTS}/{name}.md"), as_markdown(plot, series))
-                write_picture(draw_plot(plot, series), folder.file(f"{PLOTS}/{name}.png"), dpi=150)
-    return rows

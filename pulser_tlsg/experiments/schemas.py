@@ -15,6 +15,7 @@ from pydantic.json_schema import models_json_schema
 from pulser_tlsg.experiments.records import POINT, RUN, PointRecord, RunRecord
 from pulser_tlsg.experiments.spec import SETTING_KEYS, Outline, Settings, model_within
 from pulser_tlsg.experiments.sweeps import IN_STEP, Range
+from pulser_tlsg.gadgets import checkpoint
 from pulser_tlsg.hardware import records as jobs
 from pulser_tlsg.storage import document_schema, write_atomically
 from pulser_tlsg.workflows.saved import KINDS
@@ -28,6 +29,7 @@ def all_schemas() -> dict[str, Schema]:
     """Each schema by the name of its file."""
     models = {name: kind.record for name, kind in KINDS.items()}
     models |= {jobs.KIND: jobs.JobRecord, POINT: PointRecord, RUN: RunRecord}
+    models |= {checkpoint.KIND: checkpoint.CheckpointRecord}
     schemas = {name: document_schema(name, model) for name, model in models.items()}
     schemas["experiment"] = _spec_schema()
     return {f"{name}.json": {"$schema": DIALECT} | schema for name, schema in schemas.items()}

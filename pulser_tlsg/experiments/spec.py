@@ -9,6 +9,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_valida
 from pulser_tlsg.analysis.repair import REPAIRS
 from pulser_tlsg.embedding.api import METHODS
 from pulser_tlsg.emulation.backends import BACKENDS
+from pulser_tlsg.emulation.request import MAX_SHOTS
 from pulser_tlsg.encoding.devices import NAMED_DEVICES
 from pulser_tlsg.encoding.weights import WEIGHTINGS
 from pulser_tlsg.experiments.fits import LAWS
@@ -226,7 +227,7 @@ class Settings(Part):
     """For the mps backend."""
     time_step: Time | None = None
     """For the mps backend."""
-    shots: Count = 500
+    shots: Annotated[Count, Field(le=MAX_SHOTS)] = 500
     repair: Annotated[str, *choice(REPAIRS)] | None = None
     best_known: Number | None = None
     """What counts as success if no optimum is proved."""

@@ -14,7 +14,15 @@ from pydantic import Field, model_validator
 
 from pulser_tlsg.experiments.document import Document, Place
 from pulser_tlsg.experiments.mistakes import unknown_key, validated
-from pulser_tlsg.experiments.spec import SETTING_KEYS, Outline, Part, Settings, spelled_out
+from pulser_tlsg.experiments.spec import (
+    SETTING_KEYS,
+    EncodingSpec,
+    Outline,
+    Part,
+    Seeds,
+    Settings,
+    spelled_out,
+)
 from pulser_tlsg.experiments.values import UNITS, Count, Number
 
 MAX_POINTS = 10_000
@@ -23,7 +31,7 @@ IN_STEP = "in_step"
 OUTLINE_KEYS = [field.alias or name for name, field in Outline.model_fields.items()]
 
 # These are loose collections of options. Any other mapping describes one thing, and is replaced.
-_MERGED = ("encoding", "seeds")
+_MERGED: dict[str, type[Part]] = {"encoding": EncodingSpec, "seeds": Seeds}
 
 
 class Range(Part):
@@ -73,6 +81,12 @@ Axis = dict[str, list[Change]]
 """Settings that move together, with their values."""
 
 
+class _Case(NamedTuple):
+    changes: list[Change]
+    own: list[Axis]
+    common: list[Axis]
+
+
 @dataclass(frozen=True)
 class Point:
     """One combination of settings."""
@@ -95,8 +109,9 @@ class Point:
         return found
 
     def origin(self, key: str) -> Place:
-        """Where the spec gives a setting."""
-        return _origin(self.changes, tuple(key.split(".")))
+        """Where the spec gives a setting. A swept part of it is the likelier cause of a mistake."""
+        parts = [c for c in self.changes if c.key in self.swept and c.key.startswith(f"{key}.")]
+        return parts[-1].place if parts else _origin(self.changes, tuple(key.split(".")))
 
 
 def expand(document: Document) -> tuple[Outline, list[Point]]:
@@ -108,27 +123,27 @@ def expand(document: Document) -> tuple[Outline, list[Point]]:
     outline = validated(Outline, fields, document)
     common = _axes(document, outline.sweep, ("sweep",))
 
-    cases: dict[str | None, tuple[list[Change], list[Axis]]] = {}
+    cases: dict[str | None, _Case] = {}
     for name, body in outline.cases.items():
         place, body = ("cases", name), body or {}
         changes = _changes(document, body, place, ["sweep"])
         axes = _axes(document, body.get("sweep") or {}, (*place, "sweep"))
-        taken = [*(change.key for change in changes), *(key for axis in axes for key in axis)]
-        cases[name] = changes, [*axes, *_without(common, taken)]
-    cases = cases or {None: ([], common)}
+        cases[name] = _Case(changes, axes, _left_by(changes, axes, common))
+    cases = cases or {None: _Case([], [], common)}
 
-    total = sum(math.prod(map(_length, axes)) for _, axes in cases.values())
+    total = sum(math.prod(map(_length, [*case.own, *case.common])) for case in cases.values())
     if total > MAX_POINTS:
         raise document.error(
             ("sweep",), f"The spec has {total:,} points, but the limit is {MAX_POINTS:,}. Split it."
         )
     sizes = Counter(place[:k] for place in document.lines for k in range(1, len(place) + 1))
     points, values = [], 0
-    for case, (changes, axes) in cases.items():
+    for case, (changes, own, shared) in cases.items():
+        axes = [*own, *shared]
         names = tuple(tuple(axis) for axis in axes)
         for steps in itertools.product(*(zip(*axis.values(), strict=True) for axis in axes)):
-            swept = (change for step in steps for change in _flattened(step))
-            given = [*base, *changes, *swept]
+            stages = [base, *steps[len(own) :], changes, *steps[: len(own)]]
+            given = [change for stage in stages for change in _flattened(document, stage)]
             if (values := values + sum(sizes[change.place] for change in given)) > MAX_ALL_VALUES:
                 raise document.error(
                     ("sweep",),
@@ -146,7 +161,7 @@ def _changes(
     given = [Change(k, value, (*place, k)) for k, value in mapping.items() if k not in others]
     for change in given:
         _check_key(document, change.key, change.place, others)
-    changes = list(_flattened(given))
+    changes = list(_flattened(document, given))
     first: dict[str, Place] = {}
     for change in changes:
         if first.setdefault(change.key, change.place) != change.place:
@@ -160,28 +175,35 @@ def _check_key(document: Document, key: str, place: Place, others: Sequence[str]
         raise document.error(place, unknown_key(key, [*SETTING_KEYS, *others]))
 
 
-def _flattened(changes: Iterable[Change]) -> Iterator[Change]:
+def _flattened(document: Document, changes: Iterable[Change]) -> Iterator[Change]:
     for key, value, place in changes:
-        if key in _MERGED and isinstance(value, dict | None):
-            yield from (Change(f"{key}.{k}", v, (*place, k)) for k, v in (value or {}).items())
-        else:
+        if key not in _MERGED or not isinstance(value, dict | None):
             yield Change(key, value, place)
+            continue
+        for name, part in (value or {}).items():
+            if f"{key}.{name}" not in SETTING_KEYS:
+                raise document.error((*place, name), unknown_key(name, _MERGED[key].model_fields))
+            yield Change(f"{key}.{name}", part, (*place, name))
 
 
 def _in_order(changes: Sequence[Change]) -> tuple[Change, ...]:
-    """Whole mappings before their parts, less the parts that a later mapping gives itself."""
+    """Whole mappings before their parts, less the parts that a later one decides itself."""
     kept = (
         change
         for index, change in enumerate(changes)
-        if not any(_gives(later, change.key) for later in changes[index + 1 :])
+        if not any(_decides(later, change.key) for later in changes[index + 1 :])
     )
     return tuple(sorted(kept, key=lambda change: change.key.count(".")))
 
 
-def _gives(change: Change, key: str) -> bool:
+def _decides(change: Change, key: str) -> bool:
+    """Whether a change to a whole mapping gives this part of it, or leaves no room for one."""
     if not key.startswith(f"{change.key}."):
         return False
     value = spelled_out(change.value)
+    # A problem's file still takes a type. Any other file, or a word such as none, is all of it.
+    if value is None or (change.key != "problem" and isinstance(value, dict) and "file" in value):
+        return True
     for name in key.removeprefix(f"{change.key}.").split("."):
         if not isinstance(value, dict) or name not in value:
             return False
@@ -245,9 +267,14 @@ def _range(document: Document, key: str, given: dict[str, Any], place: Place) ->
     return validated(Range, fields, document, lambda within: (*place, *within))
 
 
-def _without(axes: list[Axis], taken: Sequence[str]) -> list[Axis]:
-    """The axes less the settings that a case has taken over."""
-    kept = ({key: values for key, values in axis.items() if key not in taken} for axis in axes)
+def _left_by(changes: list[Change], own: list[Axis], common: list[Axis]) -> list[Axis]:
+    """The common axes, less the settings that a case decides at each of its points."""
+    choices = [*([change] for change in changes), *(v for axis in own for v in axis.values())]
+
+    def is_taken(key: str) -> bool:
+        return any(all(c.key == key or _decides(c, key) for c in values) for values in choices)
+
+    kept = ({key: values for key, values in axis.items() if not is_taken(key)} for axis in common)
     return [axis for axis in kept if axis]
 
 

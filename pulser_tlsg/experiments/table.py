@@ -8,17 +8,17 @@ import json
 import re
 from collections.abc import Mapping, Sequence
 
+from pulser_tlsg.experiments.columns import COLUMNS
 from pulser_tlsg.experiments.folder import counts_file, encoding_file
 from pulser_tlsg.experiments.plan import Task
 from pulser_tlsg.experiments.records import Cell, PointRecord
 from pulser_tlsg.experiments.spec import SETTING_KEYS, Part
 from pulser_tlsg.experiments.sweeps import Point
 from pulser_tlsg.experiments.values import UNITS
-from pulser_tlsg.experiments.work import COLUMNS
 
 Row = dict[str, Cell]
 
-NOT_RUN = "not run"
+TO_RUN = "to run"
 
 # What a spreadsheet would take for a formula, a number, a date or a truth value.
 _NOT_KEPT_AS_TEXT = re.compile(
@@ -78,7 +78,7 @@ def make_rows(
                 "point": task.key,
                 **({} if point.case is None else {"case": point.case}),
                 **{key: setting_cell(point, key) for key in keys},
-                "status": record.status if record else NOT_RUN,
+                "status": record.status if record else TO_RUN,
                 **{name: columns.get(name) for name in COLUMNS},
                 "sampling_seed": None if task.settings.in_cloud else task.sampling_seed,
                 "encoding_file": encoding_file(task) if "atoms" in columns else None,

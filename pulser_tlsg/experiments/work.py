@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-import json
-import math
 import threading
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -17,32 +15,19 @@ from pulser_tlsg.analysis import Result, decode, decode_without_atoms
 from pulser_tlsg.embedding import Embedding
 from pulser_tlsg.embedding.api import embed_within
 from pulser_tlsg.emulation import Shots, sample
+from pulser_tlsg.emulation.cost import estimate
 from pulser_tlsg.encoding import Encoding, encode
 from pulser_tlsg.encoding.devices import Limits
 from pulser_tlsg.encoding.fitting import embed_to_fit
 from pulser_tlsg.encoding.placement import DoesNotFit
 from pulser_tlsg.encoding.records import encoding_to_record
 from pulser_tlsg.encoding.scales import Scales
-from pulser_tlsg.errors import TLSGError, TLSGWarning, warn
+from pulser_tlsg.errors import TLSGError, TLSGWarning, import_extra, warn
+from pulser_tlsg.experiments.columns import encoding_columns, result_columns
 from pulser_tlsg.experiments.plan import Search, Task, duration_of
 from pulser_tlsg.experiments.records import Cell, PointRecord, versions
 from pulser_tlsg.lattice import lattice_named
 from pulser_tlsg.pulses import annealing_sequence
-
-_MEASURES = (
-    *("value", "optimum", "success_probability", "approximation_ratio", "shots_needed"),
-    *("violation_rate", "state_violation_rate", "violation_floor", "violation_free_share"),
-    *("broken_chain_rate", "classical", "decided_classically"),
-)
-_BASELINES = ("uniform_guess", "random_greedy", "random_atoms")
-COLUMNS = (
-    *("atoms", "solution", *_MEASURES[:3], "success_low", "success_high", *_MEASURES[3:]),
-    *(f"baseline_{name}" for name in _BASELINES),
-    *("repaired_value", "repaired_success_probability", "repaired_baseline_random_atoms"),
-    *("kept_share", "kept_and_optimal_share"),
-    *("decoded_shots", "backend_used", "noise_used", "accuracy", "duration_used"),
-    *("spacing_used", "amplitude_used", "detuning_used", "resolution"),
-)
 
 # Warning filters belong to the whole process, and a Dask worker may have several threads.
 _one_at_a_time = threading.RLock()
@@ -79,7 +64,7 @@ class Job(NamedTuple):
     tasks: tuple[Task, ...]
     embedding: Embedding | None
     encoding: Encoding | None = None
-    kept: tuple[Shots, list[str]] | None = None
+    shots: Shots | None = None
 
 
 class Outcome(NamedTuple):
@@ -87,7 +72,6 @@ class Outcome(NamedTuple):
 
     encoding: Encoding | None
     shots: Shots | None
-    sampling_warnings: list[str]
     records: list[PointRecord]
 
 
@@ -150,23 +134,15 @@ def prepare(job: Job) -> tuple[Encoding, pulser.Sequence[Any] | None]:
 
 def emulate(job: Job) -> Outcome:
     """Take the job's shots, unless they were kept, and decode them for each of its points."""
-    task, settings = job.tasks[0], job.tasks[0].settings
+    task = job.tasks[0]
     with attempt() as preparing:
         encoding, sequence = prepare(job)
     if preparing.error:
-        return Outcome(None, None, [], [preparing.record({})] * len(job.tasks))
-    shots, kept_warnings = job.kept or (None, [])
+        return Outcome(None, None, [preparing.record({})] * len(job.tasks))
+    shots = job.shots
     with attempt() as sampling:
-        sampling.warnings += kept_warnings
         if sequence is not None and shots is None:
-            shots = sample(
-                sequence,
-                backend=settings.backend,
-                shots=settings.shots,
-                seed=task.sampling_seed,
-                noise=task.noise,
-                config=task.config,
-            )
+            shots = _sampled(task, sequence)
     records = []
     for task in job.tasks:
         columns = encoding_columns(encoding, sequence)
@@ -176,50 +152,18 @@ def emulate(job: Job) -> Outcome:
                 raise sampling.error
             columns |= result_columns(_decoded(task, encoding, shots))
         records.append(decoding.record(columns))
-    return Outcome(encoding, shots, sampling.warnings, records)
+    return Outcome(encoding, shots, records)
 
 
-def encoding_columns(encoding: Encoding, sequence: pulser.Sequence[Any] | None) -> dict[str, Cell]:
-    """What is known of a point before it runs."""
-    if sequence is None:
-        return {"atoms": 0}
-    return {
-        "atoms": len(encoding.trap_ids),
-        "duration_used": int(sequence.get_duration()),
-        "spacing_used": float(encoding.spacing),
-        "amplitude_used": float(encoding.amplitude),
-        "detuning_used": float(encoding.detuning),
-        "resolution": encoding.resolution if math.isfinite(encoding.resolution) else None,
-    }
-
-
-def result_columns(result: Result) -> dict[str, Cell]:
-    """A result's figures, one to a cell."""
-    low, high = result.success_interval or (None, None)
-    columns: dict[str, Cell] = {name: getattr(result, name) for name in _MEASURES}
-    columns |= {f"baseline_{name}": share for name, share in result.baselines.items()}
-    columns |= {
-        "success_low": low,
-        "success_high": high,
-        "decoded_shots": result.shots,
-        "backend_used": result.backend,
-        "noise_used": result.noise,
-        "accuracy": json.dumps(dict(result.accuracy)) if result.accuracy else None,
-    }
-    if result.solution is not None:
-        solution = result.problem.solution_to_json(result.solution)
-        columns["solution"] = json.dumps(solution, ensure_ascii=False)
-    if (repaired := result.repaired) is not None:
-        columns |= {
-            "repaired_value": repaired.value,
-            "repaired_success_probability": repaired.success_probability,
-            "repaired_baseline_random_atoms": repaired.baselines["random_atoms"],
-            "kept_share": repaired.kept_share,
-        }
-        if result.success_probability is not None:
-            share = (repaired.success_probability or 0) * repaired.kept_share
-            columns["kept_and_optimal_share"] = share
-    return columns
+def _sampled(task: Task, sequence: pulser.Sequence[Any]) -> Shots:
+    options = task.sampling_options
+    with ExitStack() as restore:
+        # Torch's sums depend on its threads, and a point must not depend on how it is run.
+        if options["backend"] in ("auto", "mps") and estimate(sequence, **options).backend == "mps":
+            torch = import_extra("torch", "mps")
+            restore.callback(torch.set_num_threads, torch.get_num_threads())
+            torch.set_num_threads(1)
+        return sample(sequence, seed=task.sampling_seed, **options)
 
 
 def _decoded(task: Task, encoding: Encoding, shots: Shots | None) -> Result:

@@ -8,7 +8,6 @@ from pathlib import Path
 from pulser_tlsg.errors import InputError
 from pulser_tlsg.gadgets.records import GadgetRecord
 from pulser_tlsg.storage import FilePath, Record, parse_record, read_document, write_document
-from pulser_tlsg.version import __version__
 
 KIND = "gadget-search"
 SECONDS_BETWEEN_WRITES = 2.0
@@ -25,7 +24,12 @@ class Findings(Record):
     gadgets: tuple[GadgetRecord, ...]
 
 
-class _CheckpointRecord(Record):
+class CheckpointRecord(Record):
+    """A search's question, and its findings by target and shard.
+
+    A shard's key must keep its meaning, so another way to cut the space needs other keys.
+    """
+
     question: dict[str, str]
     settled: dict[str, Findings]
 
@@ -35,8 +39,7 @@ class Checkpoint:
 
     def __init__(self, path: FilePath | None, question: dict[str, str]) -> None:
         self._path = path
-        # Another version may cut the space into other shards.
-        self._question = question | {"version": __version__}
+        self._question = question
         self.findings: dict[str, Findings] = {}
         if path is not None and Path(path).exists() and Path(path).stat().st_size:
             self._read(path)
@@ -55,7 +58,7 @@ class Checkpoint:
             return
         start = time.monotonic()
         settled = {key: each for key, each in sorted(self.findings.items()) if not each.undecided}
-        record = _CheckpointRecord(question=self._question, settled=settled)
+        record = CheckpointRecord(question=self._question, settled=settled)
         write_document(self._path, KIND, record)
         now = time.monotonic()
         self._next_write = now + max(SECONDS_BETWEEN_WRITES, 20 * (now - start))
@@ -64,7 +67,7 @@ class Checkpoint:
         kind, fields = read_document(path)
         if kind != KIND:
             raise InputError(f"{path} is a saved {kind}, not a checkpoint. Name another file.")
-        record = parse_record(_CheckpointRecord, fields, path)
+        record = parse_record(CheckpointRecord, fields, path)
         for name, value in self._question.items():
             if record.question.get(name) != value:
                 raise InputError(

@@ -18,6 +18,7 @@ from pulser_tlsg.gadgets.targets import Target, target_of
 from pulser_tlsg.lattice import lattice_named
 from pulser_tlsg.options import one_of, whole_number
 from pulser_tlsg.progress import progress
+from pulser_tlsg.wording import counted
 
 if TYPE_CHECKING:
     from pulser_tlsg.gadgets.checkpoint import Checkpoint, Findings
@@ -29,7 +30,7 @@ if TYPE_CHECKING:
 _SECONDS_BEFORE_PROCESSES = 1.0
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class SearchResult:
     """What a search found for one target, and where it looked."""
 
@@ -209,11 +210,11 @@ def _result(
     gadgets = ranked((gadget_from_record(one) for each in findings for one in each.gadgets), rank)
     candidates = sum(each.candidates for each in findings)
     undecided = sum(each.undecided for each in findings)
-    outcome = _counted(len(gadgets), "gadget") if gadgets else "no gadget"
+    outcome = counted(len(gadgets), "gadget") if gadgets else "no gadget"
     searched = space.description.format(count=candidates, most=shards[-1].atoms)
     searched += _conditions(target, space.on_lattice, max_weight)
     if undecided:
-        programs = _counted(undecided, "program")
+        programs = counted(undecided, "program")
         summary = (
             f"Found {outcome} for {target.name}, but the search is incomplete: the solver stopped "
             f"without a proof on {programs}. Raise time_limit to exhaust {searched}."
@@ -222,11 +223,13 @@ def _result(
     else:
         summary = f"Found {outcome} for {target.name}. Exhausted {searched}."
     kept = tuple(gadgets if keep_all else gadgets[:1])
-    return SearchResult(target.name, kept, candidates, undecided, summary)
-
-
-def _counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+    return SearchResult(
+        target=target.name,
+        gadgets=kept,
+        candidates=candidates,
+        undecided=undecided,
+        summary=summary,
+    )
 
 
 def _conditions(target: Target, on_lattice: bool, max_weight: int | None) -> str:

@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections import Counter
 
 from pulser_tlsg.hardware.records import FAILURES, JobRecord
-from pulser_tlsg.problems.graphs import counted
 from pulser_tlsg.storage import FilePath
+from pulser_tlsg.wording import counted
 
 _WAITING = {
     "PENDING": "is still in the queue",

@@ -175,7 +175,10 @@ def emulator_config(
     if isinstance(noise, pulser.NoiseModel):
         changes |= {"noise_model": noise, "prefer_device_noise_model": False}
     elif noise == "device":
-        changes |= {"noise_model": device_noise(sequence), "with_modulation": modulates(sequence)}
+        changes |= {
+            "noise_model": device_noise(sequence.device),
+            "with_modulation": modulates(sequence),
+        }
     elif noise is not None:
         raise InputError(f'noise is {noise!r}, but must be "device" or a pulser.NoiseModel.')
     if config is None:

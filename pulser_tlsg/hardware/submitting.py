@@ -27,8 +27,8 @@ from pulser_tlsg.hardware.records import JobRecord, PartRecord
 from pulser_tlsg.hardware.sequences import sequence_for, warn_of_other_ends
 from pulser_tlsg.hardware.wire import Held
 from pulser_tlsg.options import one_of
-from pulser_tlsg.problems.graphs import counted
 from pulser_tlsg.storage import FilePath
+from pulser_tlsg.wording import counted
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -17,7 +17,7 @@ from pulser_tlsg.lattice import Lattice, Site
 from pulser_tlsg.plotting import graphs
 from pulser_tlsg.plotting.canvas import Canvas, Points, color_scale, disc_mark, sheet_size
 from pulser_tlsg.plotting.style import BLUE, GREY, INK, ORANGE, PALE, RED, entitle, panels, plain
-from pulser_tlsg.problems.graphs import counted
+from pulser_tlsg.wording import counted
 
 if TYPE_CHECKING:
     from pulser_tlsg.embedding import Embedding

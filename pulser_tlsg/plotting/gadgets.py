@@ -14,7 +14,7 @@ from pulser_tlsg.plotting.atoms import draw_empty_sites, sites_around
 from pulser_tlsg.plotting.canvas import Canvas, Points, color_scale, sheet_size
 from pulser_tlsg.plotting.graphs import typical_gap, vertex_places
 from pulser_tlsg.plotting.style import BACKING, GREY, RED, SMALL, entitle, panels, plain
-from pulser_tlsg.problems.graphs import counted
+from pulser_tlsg.wording import counted
 
 DIAMETER = 0.56
 MOST_ROWS = 8

@@ -17,7 +17,7 @@ from pulser_tlsg.errors import InputError
 from pulser_tlsg.plotting.canvas import Canvas, Points, color_scale, disc_mark, sheet_size
 from pulser_tlsg.plotting.style import BLUE, DISTINCT, GREY, INK, entitle, panels
 from pulser_tlsg.problems import IndependentSet, Problem
-from pulser_tlsg.problems.graphs import counted
+from pulser_tlsg.wording import counted
 
 DIAMETER = 0.62
 MOST_STRESSED_VERTICES = 300

@@ -26,8 +26,9 @@ from pulser_tlsg.plotting.style import (
     panels,
     worth,
 )
-from pulser_tlsg.problems.graphs import GraphProblem, counted
+from pulser_tlsg.problems.graphs import GraphProblem
 from pulser_tlsg.problems.weights import Number
+from pulser_tlsg.wording import counted
 
 MOST_BARS = 40
 MOST_BARS_WITH_FIGURES = 14

@@ -10,7 +10,7 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 from pulser_tlsg.emulation import Shots
 from pulser_tlsg.errors import InputError
 from pulser_tlsg.plotting.style import BLUE, GREY, SMALL, entitle, open_frame, origin, panels
-from pulser_tlsg.problems.graphs import counted
+from pulser_tlsg.wording import counted
 
 MOST_ROWS = 16
 MOST_ATOMS_WITH_GRID = 80

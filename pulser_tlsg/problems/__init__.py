@@ -7,7 +7,7 @@ from pulser_tlsg.problems.dominating_set import DominatingSet
 from pulser_tlsg.problems.factoring import Factoring
 from pulser_tlsg.problems.independent_set import IndependentSet
 from pulser_tlsg.problems.max_cut import MaxCut
-from pulser_tlsg.problems.problem import Problem
+from pulser_tlsg.problems.problem import Problem as Problem
 from pulser_tlsg.problems.qubo import QUBO, Ising
 from pulser_tlsg.problems.sat import SAT
 from pulser_tlsg.problems.vertex_cover import VertexCover
@@ -23,6 +23,5 @@ __all__ = [
     "IndependentSet",
     "Ising",
     "MaxCut",
-    "Problem",
     "VertexCover",
 ]

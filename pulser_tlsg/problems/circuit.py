@@ -12,12 +12,12 @@ import numpy as np
 from pulser_tlsg.errors import InputError
 from pulser_tlsg.gadgets import Gadget
 from pulser_tlsg.problems.constraints import clauses_of, reduce_constraints
-from pulser_tlsg.problems.graphs import counted
 from pulser_tlsg.problems.kernel import kernel_of
 from pulser_tlsg.problems.problem import Problem, listed, values_of
 from pulser_tlsg.problems.reduction import Builder, Reduction
 from pulser_tlsg.problems.solutions import Assignment
 from pulser_tlsg.problems.weights import Exact, Number, exact, plain
+from pulser_tlsg.wording import counted
 
 Gate: TypeAlias = tuple[Gadget, tuple[Hashable, ...]]
 Fixed: TypeAlias = Mapping[Hashable, int]
@@ -46,6 +46,7 @@ class Circuit(Problem):
     def __init__(
         self,
         gates: Iterable[tuple[Gadget, Iterable[Hashable]]],
+        *,
         fixed: Mapping[Any, int] | None = None,
     ) -> None:
         self._gates = tuple(_read_gate(*entry) for entry in enumerate(listed("gates", gates)))

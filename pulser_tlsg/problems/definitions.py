@@ -163,7 +163,7 @@ class SATDefinition(Record):
     hard: Sequence[Sequence[StrictInt]]
 
     def to_problem(self) -> Problem:
-        return SAT(self.clauses, self.weights, hard=self.hard, variables=self.variables)
+        return SAT(self.clauses, weights=self.weights, hard=self.hard, variables=self.variables)
 
 
 class CircuitDefinition(Record):
@@ -177,7 +177,7 @@ class CircuitDefinition(Record):
     def to_problem(self) -> Problem:
         gadgets = [gadget_from_record(record) for record in self.gadgets]
         gates = [(_entry(gadgets, kind), map(unpack_label, wires)) for kind, wires in self.gates]
-        return Circuit(gates, {unpack_label(wire): bit for wire, bit in self.fixed})
+        return Circuit(gates, fixed={unpack_label(wire): bit for wire, bit in self.fixed})
 
 
 class FactoringDefinition(Record):

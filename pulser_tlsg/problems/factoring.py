@@ -86,7 +86,7 @@ class Factoring(Problem):
         digits = {
             wire: (self._n >> place & 1) ^ wire.startswith("~") for place, wire in product.items()
         }
-        return Circuit(gates, digits)
+        return Circuit(gates, fixed=digits)
 
     def _to_factors(self, circuit: Circuit) -> Reduction:
         """The circuit's reduction, read as far as the bits of p and q."""

@@ -28,7 +28,7 @@ class GadgetProblem(Problem):
         return self._gadget
 
     @property
-    def reference_states(self) -> tuple[frozenset[Hashable], ...]:
+    def _reference_states(self) -> tuple[frozenset[Hashable], ...]:
         """The excited atoms of each row."""
         return self._gadget.ground_sets
 
@@ -46,7 +46,7 @@ class GadgetProblem(Problem):
             raise InputError(f"The solution is {solution!r}, but must be a string of {pins} bits.")
         return self._gadget.energy if solution in self._gadget.ground_states else None
 
-    def solution_to_json(self, solution: str) -> JsonValue:
+    def _solution_to_json(self, solution: str) -> JsonValue:
         return solution
 
     def describe(self, solution: str) -> str:

@@ -18,6 +18,7 @@ from pulser_tlsg.problems.problem import Problem
 from pulser_tlsg.problems.reduction import Builder, Literal, Position
 from pulser_tlsg.problems.solutions import label_to_json, labels_to_text
 from pulser_tlsg.problems.weights import Number, checked_number, total
+from pulser_tlsg.wording import counted
 
 
 def simple_graph(graph: nx.Graph) -> nx.Graph:
@@ -49,11 +50,6 @@ def simple_graph(graph: nx.Graph) -> nx.Graph:
     if dropped:
         warn(f"The graph must be simple and undirected. Dropped {' and '.join(dropped)}.")
     return simple
-
-
-def counted(count: int, noun: str, plural: str = "") -> str:
-    """A count with its noun, such as "1 edge" or "3 edges"."""
-    return f"{count} {noun if count == 1 else plural or noun + 's'}"
 
 
 def _own_copy(attributes: Mapping[Any, Any]) -> dict[Any, Any]:
@@ -98,7 +94,7 @@ class GraphProblem(Problem):
 class SubsetProblem(GraphProblem):
     """A problem whose solution is a frozenset of the graph's vertices."""
 
-    def solution_to_json(self, solution: Any) -> JsonValue:
+    def _solution_to_json(self, solution: Any) -> JsonValue:
         return [label_to_json(vertex) for vertex in self._graph if vertex in solution]
 
     def describe(self, solution: Any) -> str:

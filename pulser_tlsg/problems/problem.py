@@ -44,7 +44,7 @@ class Problem(ABC):
         return self._reduced.graph
 
     @property
-    def weight_per_value(self) -> Number:
+    def _weight_per_value(self) -> Number:
         """The weight in the reduction that one unit of the problem's value is worth."""
         return self._reduced.weight_per_value
 
@@ -54,7 +54,7 @@ class Problem(ABC):
         return self._reduced.decided_classically
 
     @property
-    def reference_states(self) -> tuple[frozenset[Hashable], ...] | None:
+    def _reference_states(self) -> tuple[frozenset[Hashable], ...] | None:
         """Sets of the reduction's vertices that are equally good by definition, if any."""
         return None
 
@@ -76,23 +76,23 @@ class Problem(ABC):
     def value(self, solution: Any) -> Number | None:
         """What a solution is worth in the problem's own terms, or None if it is infeasible."""
 
-    def random_solution(self, rng: np.random.Generator) -> Any:
+    def _random_solution(self, rng: np.random.Generator) -> Any:
         """A uniform guess at the problem's variables, which may be infeasible."""
         variables, levels = self._guess_shape
         return self._guess([int(share * levels) for share in rng.random(variables).tolist()])
 
     @property
-    def solution_count(self) -> int:
-        """How many guesses `random_solution` picks from."""
+    def _solution_count(self) -> int:
+        """How many guesses `_random_solution` picks from."""
         variables, levels = self._guess_shape
         return int(levels**variables)
 
-    def all_solutions(self) -> Iterator[Any]:
-        """Each guess that `random_solution` can make, feasible or not."""
+    def _all_solutions(self) -> Iterator[Any]:
+        """Each guess that `_random_solution` can make, feasible or not."""
         variables, levels = self._guess_shape
         return map(self._guess, product(range(levels), repeat=variables))
 
-    def solution_to_json(self, solution: Any) -> JsonValue:
+    def _solution_to_json(self, solution: Any) -> JsonValue:
         """A solution as plain JSON: a list for a set, and an object for a mapping."""
         return mapping_to_json(solution)
 

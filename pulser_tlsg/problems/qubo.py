@@ -9,12 +9,12 @@ from typing import Any, ClassVar, TypeAlias
 import numpy as np
 
 from pulser_tlsg.errors import InputError
-from pulser_tlsg.problems.graphs import counted
 from pulser_tlsg.problems.problem import Problem, values_of
 from pulser_tlsg.problems.quadratic import Quadratic
 from pulser_tlsg.problems.reduction import Reduction, check_size
 from pulser_tlsg.problems.solutions import Assignment
 from pulser_tlsg.problems.weights import Number, checked_number, exact, total
+from pulser_tlsg.wording import counted
 
 Terms: TypeAlias = dict[tuple[Hashable, Hashable], Number]
 

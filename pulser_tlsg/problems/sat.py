@@ -10,12 +10,12 @@ from pulser_tlsg.errors import InputError
 from pulser_tlsg.options import whole_number
 from pulser_tlsg.problems.choices import Choice, add_choices
 from pulser_tlsg.problems.constraints import Clause, reduce_constraints
-from pulser_tlsg.problems.graphs import counted
 from pulser_tlsg.problems.penalties import penalties
 from pulser_tlsg.problems.problem import Problem, listed, values_of
 from pulser_tlsg.problems.reduction import Builder, Reduction, check_size
 from pulser_tlsg.problems.solutions import Assignment
 from pulser_tlsg.problems.weights import Number, checked_number, total
+from pulser_tlsg.wording import counted
 
 
 class SAT(Problem):
@@ -40,8 +40,8 @@ class SAT(Problem):
     def __init__(
         self,
         clauses: Iterable[Iterable[int]],
-        weights: Iterable[Number] | None = None,
         *,
+        weights: Iterable[Number] | None = None,
         hard: Iterable[Iterable[int]] = (),
         variables: int | None = None,
     ) -> None:

@@ -78,7 +78,7 @@ def solve(
     check_pulse(device, duration=duration, schedule=schedule)
     emulation.check_request(**sampling)
     if noise == "device":
-        device_noise(pulser.Sequence(pulser.Register({"q0": (0, 0)}), device))
+        device_noise(device)
     check_options(repair=repair, best_known=best_known)
     if embedding is None:
         reduced = problem.kernelized() if kernelize else problem

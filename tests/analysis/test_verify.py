@@ -116,7 +116,7 @@ def test_past_a_budget_it_is_inconclusive(monkeypatch, solver):
 def test_pins_that_do_not_touch_may_not_both_be_chosen():
     graph = nx.Graph([("a", "b")])
     sites, pins = [(q, 0) for q in range(6)], {"a": 1, "b": 4}
-    layout = Embedding.from_layout(graph, sites=sites, weights=[1] * 6, pins=pins)
+    layout = Embedding.from_sites(graph, sites=sites, weights=[1] * 6, pins=pins)
     encoding = encode(graph, embedding=layout)
     assert verify(encoding).ideal
     assert verify(dataclasses.replace(encoding, atom_weights=(1, 3, 1, 1, 3, 1))).ideal is False

@@ -31,7 +31,7 @@ def test_what_search_prints_passes_check():
     several = found("search", "--gate", "AND,nor", "--gate", "or", "--all")
     assert {name: len(some) for name, some in several.items()} == {"and": 2, "nor": 3, "or": 5}
     reports = found("check", "-", stdin=json.dumps(several))
-    assert [report["valid"] for report in reports.values()] == [True] * 10
+    assert [report["valid"] for report in reports] == [True] * 10
 
 
 def test_search_reads_graphs_from_standard_input():
@@ -58,7 +58,7 @@ def test_a_saved_gadget_is_checked_against_a_gate(tmp_path):
 
 @pytest.mark.parametrize("name", ["crossing", "kings_crossing", "unweighted_crossing"])
 def test_every_crossing_is_one(name):
-    assert found("check", name, "--gate", "crossing")["valid"]
+    assert found("check", name, "--gate", "crossing")[0]["valid"]
     assert tlsg("gadgets", "check", name, "--gate", "not").status == 1
 
 
@@ -76,7 +76,7 @@ def test_wires_side_by_side_are_no_crossing(tie):
 
 
 def test_the_crossing_with_an_edge_crosses():
-    assert found("check", "crossing_with_edge", "--gate", "crossing_with_edge")["valid"]
+    assert found("check", "crossing_with_edge", "--gate", "crossing_with_edge")[0]["valid"]
 
 
 def test_list_shows_the_library():

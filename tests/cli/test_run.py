@@ -20,7 +20,9 @@ def test_a_dry_run_a_run_and_a_repeat(tmp_path):
 
 def test_a_failed_point_gives_status_1_to_its_own_shard_only(tmp_path):
     spec = write_spec(
-        tmp_path, PATH, "plots: {}\ndevice: analog\nsweep: {encoding.weighting: [paper, chain]}"
+        tmp_path,
+        "problem: {vertices: {a: 1, b: 2}, edges: [[a, b]]}\nduration: 200\nplots: {}\n",
+        "sweep: {device: [analog, virtual]}",
     )
     failed = tlsg("run", spec, "--shard", "1/2")
     assert failed.status == 1

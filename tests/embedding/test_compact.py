@@ -181,7 +181,7 @@ def test_an_interrupt_stops_the_searches():
 
     with pytest.raises(KeyboardInterrupt), workers(1) as pool:
         running = pool.threads.submit(endless, pool.report)
-        started.wait()
+        assert started.wait(timeout=60)
         raise KeyboardInterrupt
     assert isinstance(running.exception(timeout=30), CancelledError)
 

@@ -67,7 +67,7 @@ def test_bad_bitstrings_are_refused(bits, cause):
 )
 def test_a_layout_of_ones_own_must_be_right(graph, change, cause):
     with pytest.raises(tlsg.InputError, match=cause):
-        tlsg.Embedding.from_layout(graph, **(WIRE | {"pins": {"a": 0, "b": 3}} | change))
+        tlsg.Embedding.from_sites(graph, **(WIRE | {"pins": {"a": 0, "b": 3}} | change))
 
 
 def test_the_enclosing_circle_is_the_least():

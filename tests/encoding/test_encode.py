@@ -71,7 +71,7 @@ def test_a_problem_with_nothing_for_the_atoms_has_no_register():
 
 
 def test_the_papers_weights_are_one_delta_and_small_shifts():
-    embedding = tlsg.Embedding.from_layout(
+    embedding = tlsg.Embedding.from_sites(
         graph := weighted(nx.path_graph(2), [2, 4]),
         sites=[(0, 0), (1, 0), (2, 0), (3, 0)],
         weights=[1, 2, 1, 0],

@@ -42,6 +42,14 @@ def test_pending_points_are_fetched_later_and_never_sent_again(cloud, tmp_path):
     assert len(cloud.posts) == 1
 
 
+def test_what_was_paid_for_is_fetched_whatever_the_limit(cloud, tmp_path):
+    cloud.status = "PENDING"
+    run(write_spec(tmp_path, QPU, "max_cloud_shots: 50\n"))
+    cloud.status = "DONE"
+    (row,) = run(write_spec(tmp_path, QPU, "max_cloud_shots: 1\n")).rows
+    assert (row["status"], len(cloud.posts)) == ("done", 1)
+
+
 @pytest.mark.parametrize("fault", ["no reply", "failed batch"])
 def test_a_batch_that_went_wrong_is_not_paid_for_twice(cloud, tmp_path, fault):
     spec = write_spec(tmp_path, QPU, "max_cloud_shots: 50\n")

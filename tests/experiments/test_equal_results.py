@@ -64,10 +64,10 @@ def test_local_processes(spec, uninterrupted, tmp_path):
 
 
 def test_shards_in_any_order(spec, uninterrupted, tmp_path):
-    first = run(spec, output=tmp_path, shard="3/3")
-    assert [row["status"] for row in first.rows] == ["not run", "not run", "done", "not run"]
-    for shard in ("1/3", "2/3"):
-        run(spec, output=tmp_path, shard=shard)
+    first = run(spec, output=tmp_path, shard="3/3", workers=1)
+    assert [row["status"] for row in first.rows] == ["to run", "to run", "done", "to run"]
+    run(spec, output=tmp_path, shard="1/3")
+    run(spec, output=tmp_path, shard="2/3", workers=1)
     assert contents(tmp_path) == uninterrupted
 
 
@@ -77,6 +77,7 @@ def test_a_dask_cluster_on_loopback(spec, uninterrupted, tmp_path):
         with distributed.LocalCluster(
             n_workers=2,
             threads_per_worker=2,
+            memory_limit=0,
             processes=False,
             protocol="tcp://",
             host="127.0.0.1",

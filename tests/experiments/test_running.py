@@ -139,6 +139,38 @@ def test_a_point_that_kills_its_worker_ends_no_other(tmp_path, monkeypatch):
     assert "worker was lost" in rows[1]["error"]
 
 
+def test_workers_go_on_side_by_side_after_a_loss(monkeypatch):
+    batches = []
+
+    def lose_the_first(executor, function, batch):
+        batches.append(len(batch))
+        if len(batches) == 1:
+            raise BrokenExecutor
+        yield from zip(batch, map(function, batch), strict=True)
+
+    monkeypatch.setattr(dispatch, "completed", lose_the_first)
+    monkeypatch.setattr(dispatch, "open_executor", lambda **options: ThreadPoolExecutor(1))
+    with dispatch.Workers(None, 2, apart=False) as workers:
+        assert dict(workers.each(str, range(15))) == {k: str(k) for k in range(15)}
+    assert batches == [15, 1, 2, 4, 8]
+
+
+def test_a_point_on_mps_does_not_depend_on_the_threads(tmp_path, sampled):
+    pytest.importorskip("emu_mps")
+    import torch
+
+    def tell_threads(*_, **__):
+        raise tlsg.RunError(f"{torch.get_num_threads()} thread")
+
+    sampled.side_effect, before = tell_threads, torch.get_num_threads()
+    try:
+        torch.set_num_threads(2)
+        (row,) = run(write_spec(tmp_path, PATH, NO_PLOTS, "backend: mps")).rows
+        assert (row["error"], torch.get_num_threads()) == ("1 thread", 2)
+    finally:
+        torch.set_num_threads(before)
+
+
 def test_what_a_device_cannot_do_fails_only_its_points(tmp_path):
     spec = write_spec(
         tmp_path,

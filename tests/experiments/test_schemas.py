@@ -10,7 +10,7 @@ from pulser_tlsg.experiments import run
 from pulser_tlsg.experiments.schemas import all_schemas
 
 ROOT = Path(__file__).parents[2]
-SAMPLES = sorted(ROOT.glob("tests/samples/*/*.json"))
+SAMPLES = sorted(ROOT.glob("tests/samples/**/*.json"))
 EXAMPLES = sorted(ROOT.glob("examples/experiments/*.yaml"))
 
 
@@ -31,7 +31,8 @@ def test_the_committed_schemas_are_current():
 
 def test_every_kind_of_saved_file_fits_its_schema(tmp_path):
     folder = run(write_spec(tmp_path, PATH, "plots: {}")).folder
-    kinds = {check_saved(path) for path in [*SAMPLES, *folder.rglob("*.json")]}
+    kinds = {check_saved(path) for path in SAMPLES}
+    assert {check_saved(path) for path in folder.rglob("*.json")} <= kinds
     assert kinds | {"experiment"} == {path.stem for path in ROOT.glob("schemas/*.json")}
 
 

@@ -101,6 +101,46 @@ def test_a_dotted_setting_holds_for_each_swept_mapping_that_lacks_it(tmp_path):
     assert found == [("a.txt", "cover"), ("b.txt", "clique")]
 
 
+MISS = "noise.p_false_neg"
+
+
+@pytest.mark.parametrize(
+    ("text", "key", "values"),
+    [
+        ("sweep: {noise.p_false_neg: [0.1, 0.2]}\ncases: {a: {noise: null}}", MISS, [None]),
+        ("sweep: {noise.p_false_neg: [0.1, 0.2]}\ncases: {a: {noise: none}}", MISS, [None]),
+        ("noise.p_false_neg: 0.1\nsweep: {noise: [null, none, {}]}", MISS, [None, None, 0.1]),
+        ("sweep: {seeds: [{shots: 2}]}\ncases: {a: {seeds.shots: 3}}", "seeds.shots", [3]),
+        ("sweep: {shots: [1, 2]}\ncases: {a: {shots: 3, sweep: {shots: [4]}}}", "shots", [4]),
+        (
+            "sweep: {problem.arguments.n: [3, 4]}\n"
+            "cases: {a: {problem: {generator: path_graph, arguments: {n: 9}}}, "
+            "b: {problem: {generator: cycle_graph}}}",
+            "problem.arguments.n",
+            [9, 3, 4],
+        ),
+    ],
+)
+def test_the_nearest_word_on_a_setting_wins(tmp_path, text, key, values):
+    assert [point.value(key) for point in points_of(tmp_path, EDGE, text)] == values
+
+
+def test_problems_of_one_graph_and_a_saved_kernel_have_keys_of_their_own(tmp_path):
+    problem = tlsg.problems.IndependentSet(nx.path_graph(3))
+    tlsg.save(problem, tmp_path / "whole.json")
+    tlsg.save(problem.kernelized(), tmp_path / "kernel.json")
+    inline = [f"{{edges: [[0, 1], [1, 2]], type: {kind}}}" for kind in ("mwis", "cover", "clique")]
+    problems = ", ".join(["whole.json", "kernel.json", *inline])
+    tasks = tasks_of(tmp_path, f"sweep: {{problem: [{problems}]}}")
+    assert len({task.encoding_key for task in tasks}) == 5
+
+
+def test_spelling_out_a_default_keeps_the_key(tmp_path):
+    defaults = "{shots: 500, device: Weighted-Analog, noise: none, encoding: {method: compact}}"
+    plain, spelled = tasks_of(tmp_path, EDGE, f"cases: {{a: , b: {defaults}}}")
+    assert plain.key == spelled.key
+
+
 def test_each_seed_moves_its_own_stage(tmp_path):
     base, instance, embedding, shots = tasks_of(
         tmp_path,
@@ -145,6 +185,14 @@ MERGES = "a0: &a0 {x: 1}\n" + "".join(
         (EDGE + "shots: 5\nshots: 6", r"line 3: 'shots' was given on line 2"),
         (EDGE + "seeds: {shots: 1}\nseeds.shots: 2", r"line 3.*also given on line 2"),
         (EDGE + "shots: true", r"line 2, shots: true is not a number"),
+        (EDGE + "backend: fast\nshots: 1e12", r"line 3, shots: .*less than"),
+        (EDGE + "noise: device", r"line 2, noise: .*states no noise model"),
+        (EDGE + "device: analog\nencoding.uniform: no", r"line 3, .*no local detuning"),
+        (EDGE + "device: analog\nencoding.weighting: paper", r"line 3, .*needs local detuning"),
+        (
+            "problem: {generator: path_graph}\nsweep:\n  problem.arguments.n: [3, 0]",
+            r"line 3, sweep.problem.arguments.n\[1\]",
+        ),
         (EDGE + "shots: 1,000", r"line 2, shots: .*whole number"),
         (EDGE + "shots: [1, 2]", r"line 2, shots: .*under sweep"),
         (EDGE + "duration: 1:30", r"line 2, duration: .*ns, us, ms"),

@@ -1,5 +1,6 @@
 import json
 import os
+import shutil
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -9,6 +10,7 @@ import networkx as nx
 import pulp
 import pytest
 from support.brute_gadgets import ground_states, rows_of
+from support.samples import sample_path
 
 from pulser_tlsg import InputError, RunError, TLSGWarning
 from pulser_tlsg.executors import completed, open_executor
@@ -219,6 +221,12 @@ def test_an_interrupted_search_resumes(on_one_core, tmp_path, monkeypatch):
         search("XOR", lattice="kings", checkpoint=path)
 
 
+def test_a_kept_checkpoint_still_resumes(tmp_path, monkeypatch):
+    path = shutil.copy(sample_path("gadget-search"), tmp_path)
+    monkeypatch.setattr(examination, "examine", None)
+    assert search("AND", workers=1, checkpoint=path)[0].best == library.AND
+
+
 def test_a_checkpoint_never_overwrites_another_file(tmp_path):
     path = tmp_path / "notes.json"
     path.write_text('{"mine": 1}')
@@ -241,6 +249,7 @@ def test_a_dask_cluster_gives_the_same(on_one_core):
             processes=False,
             n_workers=2,
             threads_per_worker=1,
+            memory_limit=0,
             dashboard_address="127.0.0.1:0",
         ) as cluster,
         open_executor(scheduler=cluster.scheduler_address) as executor,

@@ -47,7 +47,7 @@ def test_labels_come_back_as_given():
     problem = as_problem(nx.path_graph(labels))
     assert list(problem.graph) == list(problem.reduction) == labels
     assert best(problem) == {labels[0], labels[2], labels[4]}
-    assert problem.solution_to_json({7, ("a", 1), "7"}) == [7, ["a", 1], "7"]
+    assert problem._solution_to_json({7, ("a", 1), "7"}) == [7, ["a", 1], "7"]
 
 
 def test_the_users_graph_is_neither_changed_nor_shared():
@@ -170,7 +170,7 @@ def test_a_mapping_solution_is_a_hashable_read_only_value():
     solution = best(problem)
     assert solution == {1: 1, "1": 0} and repr(solution) == "{1: 1, '1': 0}"
     assert {solution: "found"}[pickle.loads(pickle.dumps(solution))] == "found"
-    assert json.dumps(problem.solution_to_json(solution)) == """{"1": 1, "'1'": 0}"""
+    assert json.dumps(problem._solution_to_json(solution)) == """{"1": 1, "'1'": 0}"""
     with pytest.raises(TypeError):
         solution[1] = 0
 
@@ -225,9 +225,9 @@ def test_a_gadget_is_a_problem_whose_optima_are_its_rows(gadget):
     problem = as_problem(gadget)
     assert problem.gadget is gadget
     assert list(problem.reduction.nodes(data="weight")) == list(enumerate(gadget.weights))
-    assert set(problem.reference_states) == set(heaviest_sets(problem.reduction))
-    assert tuple(map(problem.interpret, problem.reference_states)) == gadget.ground_states
-    feasible = [row for row in problem.all_solutions() if problem.value(row) is not None]
+    assert set(problem._reference_states) == set(heaviest_sets(problem.reduction))
+    assert tuple(map(problem.interpret, problem._reference_states)) == gadget.ground_states
+    feasible = [row for row in problem._all_solutions() if problem.value(row) is not None]
     assert tuple(feasible) == gadget.ground_states
 
 
@@ -252,13 +252,13 @@ REFUSALS = {
     "Leave kernelize out": lambda: as_problem(library.AND).kernelized(),
     "other than 0": lambda: SAT([[1, 0]]),
     "is 1, but must be a list": lambda: SAT([1, 2]),
-    "1 weight for 2 soft clauses": lambda: SAT([[1], [2]], [1]),
+    "1 weight for 2 soft clauses": lambda: SAT([[1], [2]], weights=[1]),
     "variables is 1": lambda: SAT([[2]], variables=1),
     "1,000,000,000 variables": lambda: SAT([[10**9]]),
     "has 2 pins": lambda: Circuit([(library.NOT, ["a"])]),
     "pair of a Gadget": lambda: Circuit([("NOT", ["a", "b"])]),
-    "'c' is on no gate": lambda: Circuit([(library.NOT, ["a", "b"])], {"c": 1}),
-    "must be 0 or 1": lambda: Circuit([(library.NOT, ["a", "b"])], {"a": 2}),
+    "'c' is on no gate": lambda: Circuit([(library.NOT, ["a", "b"])], fixed={"c": 1}),
+    "must be 0 or 1": lambda: Circuit([(library.NOT, ["a", "b"])], fixed={"a": 2}),
     "n is 1": lambda: Factoring(1),
     "Raise bits": lambda: Factoring(100, bits=(2, 2)),
     "Use fewer bits": lambda: Factoring(2**2048 + 1),

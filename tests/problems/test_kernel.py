@@ -80,7 +80,7 @@ def test_the_problem_itself_is_left_as_it_was():
 
 def test_only_the_kernel_evaluates_a_circuit_and_says_so():
     gates = [(library.XOR, ["a", "b", "c"]), (library.XOR, ["c", "b", "d"])]
-    circuit = Circuit(gates, {"a": 1, "b": 1})
+    circuit = Circuit(gates, fixed={"a": 1, "b": 1})
     kernel = circuit.kernelized()
     assert kernel.decided_classically == len(circuit.reduction) > 0
     assert kernel.interpret([]) == {"a": 1, "b": 1, "c": 0, "d": 1}

@@ -56,14 +56,14 @@ def test_an_example_anneals_to_its_optimum(script, capsys):
     [
         MaxCut(nx.diamond_graph()),
         SAT([[1, 2], [-1], [-2]]),
-        Circuit([(library.AND, ["a", "b", "out"])], {"a": 1}),
+        Circuit([(library.AND, ["a", "b", "out"])], fixed={"a": 1}),
     ],
     ids=repr,
 )
 def test_an_unweighted_problem_runs_without_local_detuning(problem):
     encoding = tlsg.encode(problem, device="analog", effort=0.05)
     assert encoding.detuning_map is None
-    values = {problem.value(solution) for solution in problem.all_solutions()} - {None}
+    values = {problem.value(solution) for solution in problem._all_solutions()} - {None}
     assert problem.value(ideal_readout(encoding)) == max(values)
 
 

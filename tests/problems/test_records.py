@@ -42,7 +42,7 @@ def test_a_problem_survives_saving_and_pickling(name):
 
 def test_a_gadget_survives():
     problem = as_problem(library.CROSSING)
-    assert loaded(saved(problem)).reference_states == problem.reference_states
+    assert loaded(saved(problem))._reference_states == problem._reference_states
 
 
 def test_attributes_and_large_weights_survive():

@@ -39,9 +39,9 @@ def test_each_heaviest_set_is_an_optimum(name):
 def test_the_best_of_all_solutions_is_the_optimum(name):
     for seed in range(8):
         problem, optimum = random_case(name, seed, size=4)
-        solutions = list(problem.all_solutions())
-        assert len(set(solutions)) == len(solutions) == problem.solution_count
-        assert problem.random_solution(np.random.default_rng(seed)) in solutions
+        solutions = list(problem._all_solutions())
+        assert len(set(solutions)) == len(solutions) == problem._solution_count
+        assert problem._random_solution(np.random.default_rng(seed)) in solutions
         values = {problem.value(solution) for solution in solutions} - {None}
         assert (max if problem.maximize else min)(values, default=None) == optimum
 
@@ -83,7 +83,7 @@ def test_an_unweighted_problem_has_an_unweighted_reduction(problem):
 
 def test_a_weighted_problem_has_no_unweighted_reduction():
     assert problems.QUBO([[-1, 0], [0, -2]]).unweighted() is None
-    assert problems.SAT([[1], [-1]], [1, 2]).unweighted() is None
+    assert problems.SAT([[1], [-1]], weights=[1, 2]).unweighted() is None
 
 
 def test_a_hard_clause_outweighs_only_what_mending_it_can_cost():
@@ -103,8 +103,8 @@ def test_no_optimum_breaks_a_hard_clause():
     for _ in range(300):
         soft = [clause(rng.choice((1, 1, 2))) for _ in range(6)]
         hard = [clause(2) for _ in range(rng.randint(1, 5))]
-        problem = problems.SAT(soft, rng.choices([-2, 1, 1, 5], k=6), hard=hard)
-        feasible = set(map(problem.value, problem.all_solutions())) - {None}
+        problem = problems.SAT(soft, weights=rng.choices([-2, 1, 1, 5], k=6), hard=hard)
+        feasible = set(map(problem.value, problem._all_solutions())) - {None}
         assert values_at_optima(problem) == {max(feasible, default=None)}
 
 
@@ -116,7 +116,7 @@ def test_weights_are_in_the_stated_units():
             cut = form.value(form.interpret(chosen))
             weight = sum(form.reduction.nodes[v]["weight"] for v in chosen)
             best_weight[cut] = max(weight, best_weight.get(cut, 0))
-        assert best_weight[6] - best_weight[4] == 2 * form.weight_per_value
+        assert best_weight[6] - best_weight[4] == 2 * form._weight_per_value
 
 
 @pytest.mark.parametrize("n", range(2, 64))

@@ -11,11 +11,32 @@ from pathlib import Path
 import networkx as nx
 
 import pulser_tlsg as tlsg
-from pulser_tlsg.gadgets import library
+from pulser_tlsg.experiments import run
+from pulser_tlsg.gadgets import library, search
 from pulser_tlsg.storage import FORMAT_VERSION
 
 # The tests know these weights, and that the best set is the last three vertices.
 WEIGHTS = {"hub": 4, 1: 3, (2, "b"): 2, 3.5: 3, frozenset({4}): 5}
+
+# Each kind of setting, since each has its own part in the keys that name a point's files.
+SPEC = """\
+output: experiment
+problem: {edges: [[a, b], [b, c]]}
+encoding: {method: crossing}
+schedule: schedule.json
+duration: 200
+shots: 10
+plots: {}
+cases:
+  plain:
+  noisy: {noise: {p_false_neg: 0.1}, backend: fast, tolerance: 0.1, repair: greedy}
+  saved: {problem: problem.json, encoding: {method: null, embedding: embedding.json}}
+  generated:
+    problem: {generator: path_graph, arguments: {n: 2}, type: cover}
+    device: analog
+    encoding: {method: null, detuning: 2pi x 3 MHz}
+    seeds: {embedding: 1, shots: 2}
+"""
 
 
 def main() -> None:
@@ -36,6 +57,10 @@ def main() -> None:
     folder.mkdir(exist_ok=True)
     for kind, thing in samples.items():
         tlsg.save(thing, folder / f"{kind}.json")
+    search("AND", workers=1, checkpoint=folder / "gadget-search.json")
+    spec = folder / "experiment.yaml"
+    spec.write_text(SPEC, encoding="utf-8")
+    run(spec, workers=1)
 
 
 if __name__ == "__main__":

@@ -93,7 +93,7 @@ def sat(rng, size):
         true = {sign * variable for variable, sign in enumerate(signs, start=1)}
         if all(true & set(clause) for clause in hard):
             values.append(sum(w for c, w in zip(soft, weights, strict=True) if true & set(c)))
-    return problems.SAT(soft, weights, hard=hard, variables=size), max(values, default=None)
+    return problems.SAT(soft, weights=weights, hard=hard, variables=size), max(values, default=None)
 
 
 def circuit(rng, size):
@@ -113,7 +113,7 @@ def circuit(rng, size):
         and all(logic[kind](*(bits[wire] for wire in on_pins)) for kind, on_pins in gates)
         for bits in product((0, 1), repeat=size + 1)
     )
-    return problems.Circuit(gates, fixed), len(gates) if possible else None
+    return problems.Circuit(gates, fixed=fixed), len(gates) if possible else None
 
 
 def factoring(rng, size):

@@ -12,8 +12,8 @@ from pulser_tlsg.problems.formats.contents import Formula, Network
 from pulser_tlsg.problems.formats.source import Source
 from pulser_tlsg.problems.formats.values import shown
 from pulser_tlsg.problems.frozen import frozen
-from pulser_tlsg.problems.graphs import counted
 from pulser_tlsg.problems.weights import Number, total
+from pulser_tlsg.wording import counted
 
 Pair = tuple[Hashable, Hashable]
 

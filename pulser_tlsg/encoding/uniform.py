@@ -1,0 +1,49 @@
+"""When all atoms must share one detuning, and what that rules out."""
+
+from __future__ import annotations
+
+from pulser_tlsg.embedding import Embedding
+from pulser_tlsg.encoding.devices import Limits
+from pulser_tlsg.errors import InputError
+from pulser_tlsg.problems import Problem
+
+
+def needs_one_detuning(limits: Limits, embedding: Embedding | None, uniform: bool | None) -> bool:
+    """Whether the device, the embedding or the user asks for it, unless they disagree."""
+    if limits.dmm is None and uniform is False:
+        raise InputError(f"{limits.device.name} has no local detuning, so it needs uniform=True.")
+    needed = bool(uniform) or limits.dmm is None
+    if embedding is None:
+        return needed
+    if needed and embedding.gadgets and not embedding.uniform:
+        reason = "uniform is set" if limits.dmm else f"{limits.device.name} has none"
+        raise InputError(
+            f"The embedding's gadgets need local detuning, but {reason}. Make one with "
+            "embed(graph, uniform=True), or leave it out."
+        )
+    if uniform is False and embedding.uniform:
+        raise InputError("uniform is False, but the embedding is uniform. Leave one out.")
+    return needed or embedding.uniform
+
+
+def check_weighting(limits: Limits, weighting: str) -> None:
+    """Refuse a weighting that one detuning cannot carry."""
+    if weighting == "paper":
+        raise _refusal("The paper's weighting", limits)
+
+
+def unweighted(problem: Problem, limits: Limits) -> Problem:
+    """The problem's form with equal weights, which it must have."""
+    if (form := problem.unweighted()) is None:
+        raise _refusal("A weighted problem", limits)
+    return form
+
+
+def _refusal(subject: str, limits: Limits) -> InputError:
+    reason = "the layout is uniform" if limits.dmm else f"{limits.device.name} has none"
+    remedy = (
+        "Use a layout that is not uniform."
+        if limits.dmm
+        else 'Devices that have it: "aquila", and the models "weighted-analog" and "virtual".'
+    )
+    return InputError(f"{subject} needs local detuning, but {reason}. {remedy}")

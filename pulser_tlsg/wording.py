@@ -1,0 +1,6 @@
+"""Words that many messages share."""
+
+
+def counted(count: int, noun: str, plural: str = "") -> str:
+    """A count with its noun, such as "1 edge" or "3 edges"."""
+    return f"{count:,} {noun if count == 1 else plural or noun + 's'}"

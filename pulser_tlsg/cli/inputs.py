@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import json
-from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from pulser_tlsg.cli.files import is_saved, load_saved, readable
@@ -54,15 +52,12 @@ def read_problem(
 
 def read_embedding(file: str | None) -> Embedding | None:
     """A saved embedding, or the one in a saved encoding."""
-    from pulser_tlsg.embedding import Embedding
-    from pulser_tlsg.encoding import Encoding
-    from pulser_tlsg.workflows.saved import load_as
+    from pulser_tlsg.workflows.saved import load_embedding
 
     if file is None:
         return None
     with readable(file) as path:
-        saved: Any = load_as(path, Embedding, Encoding)
-    return saved if isinstance(saved, Embedding) else saved.embedding
+        return load_embedding(path)
 
 
 def read_schedule(file: str | None) -> Schedule | None:
@@ -86,7 +81,7 @@ def read_layout(name: str | None, device: str) -> RegisterLayout | None:
     if name in calibrated:
         return calibrated[name]
     try:
-        return _read_pulser(name, "RegisterLayout", RegisterLayout.from_abstract_repr)
+        return _read_pulser(name, RegisterLayout)
     except InputError as error:
         names = "; ".join(calibrated) or "none"
         raise InputError(f"{error} The device's calibrated layouts are: {names}.") from error
@@ -99,7 +94,7 @@ def read_noise(name: str | None) -> pulser.NoiseModel | str | None:
     if name is None or name == "device":
         return name
     try:
-        return _read_pulser(name, "NoiseModel", pulser.NoiseModel.from_abstract_repr)
+        return _read_pulser(name, pulser.NoiseModel)
     except InputError as error:
         raise InputError(f"{error} For the device's own noise, use --noise device.") from error
 
@@ -110,7 +105,7 @@ def read_sequence(file: str | None) -> pulser.Sequence[Any] | None:
 
     if file is None:
         return None
-    return _read_pulser(file, "Sequence", pulser.Sequence.from_abstract_repr)
+    return _read_pulser(file, pulser.Sequence)
 
 
 def read_shots(file: str, encoding: Encoding) -> Shots:
@@ -149,16 +144,8 @@ def _saved_problem(file: str) -> Problem:
     return as_problem(load_as(file, *kinds))
 
 
-def _read_pulser(file: str, kind: str, parse: Callable[[str], Parsed]) -> Parsed:
-    from pulser_tlsg.storage import read_json
+def _read_pulser(file: str, kind: type[Parsed]) -> Parsed:
+    from pulser_tlsg.workflows.saved import load_pulser
 
     with readable(file) as path:
-        text = json.dumps(read_json(path))
-    try:
-        return parse(text)
-    # Pulser lets errors of every type through from a file that is not its own.
-    except Exception as error:
-        reason = str(error).strip().partition("\n")[0][:200]
-        raise InputError(
-            f"{path} is not a Pulser {kind} as its to_abstract_repr() writes it: {reason}."
-        ) from error
+        return load_pulser(path, kind)

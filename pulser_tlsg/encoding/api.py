@@ -84,8 +84,7 @@ def encode(
     layout = usable_layout(layout, limits)
     options = EmbedOptions(method or "compact", lattice or "triangular", False, effort, seed)
     problem = as_problem(problem)
-    gadget = getattr(problem, "gadget", None)
-    if embedding is None and gadget and gadget.lattice and not (method or kernelize):
+    if embedding is None and (gadget := gadget_in_place(problem, method, kernelize)):
         embedding = embed_in_place(gadget)
     if embedding is not None:
         _check_agrees(embedding, method, lattice)
@@ -123,6 +122,12 @@ def encode(
     )
     warn_of_limits(encoding, scales.blockade(encoding.spacing))
     return encoding
+
+
+def gadget_in_place(problem: Problem, method: str | None, kernelize: bool) -> Gadget | None:
+    """The problem's gadget, if its atoms are to stay where they are."""
+    gadget: Gadget | None = getattr(problem, "gadget", None)
+    return gadget if gadget and gadget.lattice and not (method or kernelize) else None
 
 
 def _check_agrees(embedding: Embedding, method: str | None, lattice: str | None) -> None:

@@ -12,14 +12,14 @@ from pulser_tlsg.analysis import Result
 from pulser_tlsg.encoding import Encoding
 from pulser_tlsg.experiments.records import Cell
 
-_MEASURES = (
+_ATTRIBUTES = (
     *("value", "optimum", "success_probability", "approximation_ratio", "shots_needed"),
     *("violation_rate", "state_violation_rate", "violation_floor", "violation_free_share"),
     *("broken_chain_rate", "classical", "decided_classically"),
 )
 _BASELINES = ("uniform_guess", "random_greedy", "random_atoms")
 COLUMNS = (
-    *("atoms", "solution", *_MEASURES[:3], "success_low", "success_high", *_MEASURES[3:]),
+    *("atoms", "solution", *_ATTRIBUTES[:3], "success_low", "success_high", *_ATTRIBUTES[3:]),
     *(f"baseline_{name}" for name in _BASELINES),
     *("repaired_value", "repaired_success_probability", "repaired_baseline_random_atoms"),
     *("kept_share", "kept_and_optimal_share"),
@@ -27,6 +27,12 @@ COLUMNS = (
     *("spacing_used", "amplitude_used", "detuning_used", "resolution"),
     *("weighting_used", "compensate_used", "repair_used", "best_known_used", "baseline_methods"),
 )
+_WORDY = (
+    *("solution", "classical", "backend_used", "noise_used", "accuracy", "weighting_used"),
+    *("compensate_used", "repair_used", "baseline_methods"),
+)
+MEASURES = [name for name in COLUMNS if name not in _WORDY]
+"""The columns that hold numbers."""
 
 
 def encoding_columns(encoding: Encoding, sequence: pulser.Sequence[Any] | None) -> dict[str, Cell]:
@@ -48,7 +54,7 @@ def encoding_columns(encoding: Encoding, sequence: pulser.Sequence[Any] | None) 
 def result_columns(result: Result) -> dict[str, Cell]:
     """A result's figures, one to a cell."""
     low, high = result.success_interval or (None, None)
-    columns: dict[str, Cell] = {name: getattr(result, name) for name in _MEASURES}
+    columns: dict[str, Cell] = {name: getattr(result, name) for name in _ATTRIBUTES}
     columns |= {f"baseline_{name}": share for name, share in result.baselines.items()}
     columns |= {
         "success_low": low,

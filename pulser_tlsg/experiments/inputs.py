@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +10,6 @@ import pulser
 from pulser.register import RegisterLayout
 
 from pulser_tlsg.embedding import Embedding
-from pulser_tlsg.encoding import Encoding
 from pulser_tlsg.encoding.devices import NAMED_DEVICES, AnyDevice, resolve_device
 from pulser_tlsg.errors import InputError
 from pulser_tlsg.experiments.generators import generate, weigh_at_random
@@ -30,8 +28,8 @@ from pulser_tlsg.problems import (
 from pulser_tlsg.problems.base import as_problem
 from pulser_tlsg.problems.formats import read
 from pulser_tlsg.pulses import Schedule
-from pulser_tlsg.storage import read_document, read_json
-from pulser_tlsg.workflows.saved import load_as
+from pulser_tlsg.storage import read_document
+from pulser_tlsg.workflows.saved import load_as, load_embedding, load_pulser
 
 _GRAPH_PROBLEMS = {
     kind.name: kind for kind in (IndependentSet, VertexCover, Clique, MaxCut, DominatingSet)
@@ -81,8 +79,7 @@ def make_device(name: str, home: Path) -> AnyDevice:
 def make_embedding(spec: EmbeddingSpec, graph: nx.Graph, home: Path) -> Embedding:
     """A saved embedding, or the user's own layout for a graph."""
     if spec.file is not None:
-        saved: Any = load_as(located(home, spec.file), Embedding, Encoding)
-        return saved if isinstance(saved, Embedding) else saved.embedding
+        return load_embedding(located(home, spec.file))
     # A spec cannot write a tuple, and a file may hold "7" where the spec has 7.
     by_name = {str(vertex): vertex for vertex in graph}
     pins = {by_name.get(str(name), name): atom for name, atom in spec.pins.items()}
@@ -97,8 +94,7 @@ def make_layout(name: str, device: AnyDevice, home: Path) -> RegisterLayout:
     path = located(home, name)
     if name in calibrated or not (path.suffix == ".json" or path.exists()):
         return calibrated[one_of("The value", name, [*calibrated, "a serialized layout's file"])]
-    layout: RegisterLayout = _deserialized(path, RegisterLayout)
-    return layout
+    return load_pulser(path, RegisterLayout)
 
 
 def make_schedule(spec: ScheduleSpec | None, home: Path) -> Schedule:
@@ -127,8 +123,7 @@ def make_noise(spec: NoiseSpec | None, home: Path) -> pulser.NoiseModel | str | 
     path = located(home, spec.file)
     if spec.file == "device" or not (path.suffix or path.exists()):
         return one_of("The value", spec.file, ["none", "device", "a serialized model's file"])
-    model: pulser.NoiseModel = _deserialized(path, pulser.NoiseModel)
-    return model
+    return load_pulser(path, pulser.NoiseModel)
 
 
 def _read_problem(spec: ProblemSpec, path: Path, home: Path) -> Problem:
@@ -167,12 +162,3 @@ def _graph(spec: ProblemSpec) -> nx.Graph:
     if spec.random_weights and any(weight is not None for weight in given):
         raise InputError("The graph has weights of its own. Leave out those or random_weights.")
     return graph
-
-
-def _deserialized(path: Path, kind: Any) -> Any:
-    text = json.dumps(read_json(path))
-    try:
-        return kind.from_abstract_repr(text)
-    except Exception as error:  # Pulser passes on whatever its schema checker raises.
-        reason = str(error).strip().partition("\n")[0][:200]
-        raise InputError(f"{path} is not a serialized Pulser {kind.__name__}: {reason}.") from error

@@ -16,6 +16,7 @@ from pulser_tlsg.embedding import Embedding
 from pulser_tlsg.embedding.api import EmbedOptions
 from pulser_tlsg.embedding.records import embedding_to_record
 from pulser_tlsg.emulation.noise import device_noise
+from pulser_tlsg.encoding.api import gadget_in_place
 from pulser_tlsg.encoding.devices import NAMED_DEVICES, AnyDevice, Limits
 from pulser_tlsg.encoding.fitting import usable_layout
 from pulser_tlsg.encoding.model import check_suits
@@ -251,12 +252,12 @@ class _Planner:
     ) -> Search | None:
         """None where `encode` needs no search: it takes a gadget as it is, or refuses at once."""
         given, seed = point.settings.encoding, point.settings.seeds.embedding
-        uniform = bool(given.uniform) or Limits.of(device).dmm is None
+        with self._blaming(point, "encoding.uniform"):
+            uniform = needs_one_detuning(Limits.of(device), None, given.uniform)
         method, lattice = given.method or "compact", given.lattice or "triangular"
         with self._blaming(point, "encoding.lattice"):
             options = EmbedOptions(method, lattice, uniform, given.effort, seed)
-        gadget = getattr(problem, "gadget", None)
-        if gadget and gadget.lattice and not (given.method or given.kernelize):
+        if gadget_in_place(problem, given.method, given.kernelize):
             return None
 
         def shape() -> tuple[Problem, str] | None:

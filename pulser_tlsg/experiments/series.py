@@ -11,7 +11,7 @@ from statistics import fmean
 from typing import Any
 
 from pulser_tlsg.errors import InputError
-from pulser_tlsg.experiments.columns import COLUMNS
+from pulser_tlsg.experiments.columns import MEASURES
 from pulser_tlsg.experiments.document import Document
 from pulser_tlsg.experiments.fits import LAWS, Fit, fit_law
 from pulser_tlsg.experiments.spec import SETTING_KEYS, Outline, Plot
@@ -19,9 +19,6 @@ from pulser_tlsg.experiments.sweeps import Point
 from pulser_tlsg.experiments.table import Row, describe, setting_cell
 from pulser_tlsg.experiments.values import UNITS
 from pulser_tlsg.options import one_of
-
-_WORDY = ("solution", "classical", "backend_used", "noise_used", "accuracy")
-MEASURES = [name for name in COLUMNS if name not in _WORDY]
 
 
 @dataclass

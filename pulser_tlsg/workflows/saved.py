@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import os
 from collections.abc import Callable, Mapping
 from types import MappingProxyType
@@ -99,6 +100,25 @@ def load_as(path: storage.FilePath, *nouns: type[Noun]) -> Noun:
     # Fields that pass one by one can still contradict each other in ways that no check foresaw.
     except (ArithmeticError, LookupError, RecursionError, TypeError, ValueError) as error:
         raise InputError(f"{path} is damaged: its parts do not agree ({error!r:.200}).") from error
+    return thing
+
+
+def load_embedding(path: storage.FilePath) -> Embedding:
+    """A saved embedding, or the one in a saved encoding."""
+    saved: Any = load_as(path, Embedding, Encoding)
+    return saved if isinstance(saved, Embedding) else saved.embedding
+
+
+def load_pulser(path: storage.FilePath, kind: type[Noun]) -> Noun:
+    """One of Pulser's own objects, from its abstract JSON."""
+    text = json.dumps(storage.read_json(path))
+    try:
+        thing: Noun = kind.from_abstract_repr(text)  # type: ignore[attr-defined]
+    except Exception as error:  # Pulser passes on whatever its schema checker raises.
+        reason = str(error).strip().partition("\n")[0][:200]
+        raise InputError(
+            f"{path} is not a Pulser {kind.__name__} as its to_abstract_repr() writes it: {reason}."
+        ) from error
     return thing
 
 

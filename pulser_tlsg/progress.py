@@ -5,7 +5,6 @@ from __future__ import annotations
 import multiprocessing
 import sys
 import threading
-import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
@@ -27,16 +26,16 @@ def progress(description: str, total: float | None) -> Iterator[Callable[[float]
     from rich.progress import Progress
 
     bar = Progress(console=Console(stderr=True), transient=True, redirect_stdout=False)
-    task, start = bar.add_task(escape(description), total=total), time.monotonic()
-
-    def advance(amount: float) -> None:
-        bar.advance(task, amount)
-        if time.monotonic() - start > QUIET_SECONDS:
-            bar.start()
-
+    task = bar.add_task(escape(description), total=total)
+    # On a timer, since the first step may be the long one.
+    showing = threading.Timer(QUIET_SECONDS, bar.start)
     try:
-        yield advance
+        showing.start()
+        yield lambda amount: bar.advance(task, amount)
     finally:
+        showing.cancel()
+        if showing.is_alive():
+            showing.join()
         if bar.live.is_started:
             bar.stop()
         _screen.release()

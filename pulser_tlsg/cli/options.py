@@ -4,7 +4,15 @@ from __future__ import annotations
 
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Argument, BadParameter, Option
+
+
+def _nanoseconds(text: str) -> int:
+    try:
+        return int(text)
+    except ValueError:
+        raise BadParameter(f"{text!r} is not a whole number of ns. 2 µs is 2000.") from None
+
 
 ProblemFile = Annotated[
     str, Argument(metavar="FILE", help="The problem's file, or - for standard input.")
@@ -87,7 +95,9 @@ Kernelize = Annotated[
 ]
 
 # annealing_sequence
-Duration = Annotated[int | None, Option(metavar="NS", help="The length of the anneal in ns.")]
+Duration = Annotated[
+    int | None, Option(metavar="NS", parser=_nanoseconds, help="The length of the anneal in ns.")
+]
 ScheduleFile = Annotated[
     str | None, Option(metavar="FILE", help="A saved schedule, in place of the default.")
 ]

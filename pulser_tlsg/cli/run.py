@@ -7,7 +7,7 @@ from typing import Annotated
 from typer import Argument, Exit, Option
 
 from pulser_tlsg.cli.options import AsJson
-from pulser_tlsg.cli.terminal import FAILED, say, say_json
+from pulser_tlsg.cli.terminal import FAILED, note, say, say_json
 
 
 def run(
@@ -39,15 +39,19 @@ def run(
     """
     from pulser_tlsg import experiments
 
-    report = experiments.run(
-        spec,
-        output=output,
-        dry_run=dry_run,
-        workers=workers,
-        scheduler=scheduler,
-        shard=shard,
-        wait=wait,
-    )
+    try:
+        report = experiments.run(
+            spec,
+            output=output,
+            dry_run=dry_run,
+            workers=workers,
+            scheduler=scheduler,
+            shard=shard,
+            wait=wait,
+        )
+    except KeyboardInterrupt:
+        note("Stopped. What was finished is kept: run the same command to go on.")
+        raise
     if as_json:
         say_json({"folder": str(report.folder), "rows": report.rows})
     else:

@@ -10,7 +10,7 @@ from pydantic import ValidationError
 
 from pulser_tlsg.errors import InputError
 from pulser_tlsg.experiments.document import Document, Place
-from pulser_tlsg.experiments.spec import SETTING_KEYS, Outline, Part, model_within
+from pulser_tlsg.experiments.spec import SETTING_KEYS, Outline, Part, Plot, model_within
 
 Model = TypeVar("Model", bound=Part)
 
@@ -86,6 +86,14 @@ def _explain(model: type[Part], mistake: Mapping[str, Any]) -> str:
         return "This takes one value, not a list. To try several, list them under sweep."
     if kind == "value_error":
         return str(mistake["ctx"]["error"])
+    if (
+        mistake["loc"][:1] == ("plots",)
+        and mistake["loc"][-1] in Plot.model_fields
+        and kind == "model_type"
+    ):
+        return "Each plot needs a name of its own, as in 'plots: {success: {x: duration}}'."
+    if mistake["loc"][0:1] == ("noise",) and kind == "float_parsing":
+        return f"This is {given!r:.60}, but must be a bare number in Pulser's units, such as µK."
     shown = "empty" if given is None else f"{given!r:.60}"
     if kind in _EXPECTED:
         return f"This is {shown}, but must be {_EXPECTED[kind]}."

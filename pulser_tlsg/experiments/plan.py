@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass
@@ -37,6 +38,9 @@ from pulser_tlsg.pulses.annealing import check_pulse
 Made = TypeVar("Made")
 
 MAX_ALL_PROBLEMS = 5_000_000
+
+# The readers' messages name their options as the command line does.
+_FLAG = re.compile(r"(?<= )--(problem|format|weights|radius|colors|maximize)\b")
 
 
 class Search(NamedTuple):
@@ -87,6 +91,10 @@ def plan(document: Document, points: list[Point], home: Path) -> list[Task]:
     """The task of each point. Whatever can be refused without an embedding is refused here."""
     planner = _Planner(document, home)
     return [planner.task(point) for point in points]
+
+
+def _as_key(flag: re.Match[str]) -> str:
+    return f"problem.{flag[1].replace('problem', 'type')}"
 
 
 def _config(settings: Settings) -> Any:
@@ -182,7 +190,8 @@ class _Planner:
         try:
             yield
         except InputError as error:
-            raise self._document.error(point.origin(key), error) from error
+            words = _FLAG.sub(_as_key, str(error)) if key == "problem" else error
+            raise self._document.error(point.origin(key), words) from error
 
     def _once(self, purpose: str, identity: object, make: Callable[[], Made]) -> Made:
         key = purpose, repr(identity)

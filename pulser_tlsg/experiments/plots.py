@@ -42,8 +42,15 @@ def draw_plot(plot: Plot, series: Sequence[Series]) -> Figure:
         ]
         hidden = sum(value <= 0 for value in values) if log else 0
         remarks = [f"{plot.fit} fits, 95% confidence bands"] * any(fitted)
+        unfitted = fitted.count(False) if plot.fit and not index else 0
+        remarks += [f"{unfitted} series too short to fit"] * bool(unfitted)
         remarks += [f"{hidden} at or below zero not shown"] * bool(hidden)
         _label(ax, plot.x, y, "; ".join(remarks if values else ["not known"]))
+        if log and max(values) < 10 * min(value for value in values if value > 0):
+            ax.yaxis.set_major_formatter("{x:g}")
+            ax.yaxis.set_minor_formatter("{x:g}")
+        elif values and not any(values):
+            ax.set_ylim(-0.02, 1)
         _tick(ax, xs, log=plot.log_x)
 
     figure = axes[0].figure

@@ -114,8 +114,9 @@ def as_markdown(plot: Plot, series: Sequence[Series]) -> str:
         fits = [one.fit(plot.y[0], plot.fit) for one in series]
         lines = [
             [name, f"{math.exp(min(fit.intercept, 700)):.3g}", _slope(fit), str(fit.points)]
-            for name, fit in zip(names, fits, strict=True)
             if fit
+            else [name, "", "no fit: it needs three points above zero, at several x", ""]
+            for name, fit in zip(names, fits, strict=True)
         ]
         title = f"{axis_name(plot.y[0])} = {LAWS[plot.fit].formula}, where x is {axis_name(plot.x)}"
         tables.append(_table(title, ["series", "A", "k, with 95% confidence", "points"], lines))
@@ -143,8 +144,10 @@ def _series_name(x: str, point: Point) -> str:
     # A result, such as the atoms, varies with the problem much as with a seed.
     folded = ("seeds", "problem") if x in MEASURES else ("seeds",)
     along = {x, x.removesuffix("_used"), f"encoding.{x.removesuffix('_used')}"}
-    others = [key for axis in point.axes if along.isdisjoint(axis) for key in axis]
-    name = describe(point, [key for key in others if not key.startswith(folded)])
+    apart = [axis for axis in point.axes if along.isdisjoint(axis)]
+    # What goes in step with the problem is folded with it.
+    apart = [axis for axis in apart if not any(key.startswith(folded[1:]) for key in axis)]
+    name = describe(point, [key for axis in apart for key in axis if not key.startswith(folded)])
     return name.removeprefix(point.case or "").removeprefix(", ") if x == "case" else name
 
 

@@ -185,6 +185,7 @@ class NoiseSpec(_FileOrFields):
     p_false_pos: Real | None = None
     p_false_neg: Real | None = None
     temperature: Real | None = None
+    """In µK."""
     laser_waist: Real | None = None
     amp_sigma: Real | None = None
     detuning_sigma: Real | None = None

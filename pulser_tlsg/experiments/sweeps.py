@@ -40,7 +40,7 @@ class Range(Part):
     start: Number = Field(alias="from")
     to: Number
     step: Number | None = None
-    """1, unless this or count is given."""
+    """By default 1. A quantity with units needs this or count."""
     count: Count | None = None
 
     @model_validator(mode="after")
@@ -264,6 +264,8 @@ def _range(document: Document, key: str, given: dict[str, Any], place: Place) ->
                 fields[name] = UNITS[key].read(given[name])
             except ValueError as error:
                 raise document.error((*place, name), error) from None
+    if key in UNITS and not {"step", "count"} & set(given):
+        raise document.error(place, "A range of a quantity with units needs a step or a count.")
     return validated(Range, fields, document, lambda within: (*place, *within))
 
 

@@ -46,6 +46,9 @@ def describe(point: Point, keys: Sequence[str]) -> str:
     for key in keys:
         cell = setting_cell(point, key)
         unit = f" {UNITS[key].own}" if key in UNITS and cell is not None else ""
+        if isinstance(part := point.value(key), Part) and not getattr(part, "file", None):
+            given = part.model_dump(mode="json", exclude_defaults=True)
+            cell = " ".join(f"{name}={value}" for name, value in given.items()) or None
         cell = str(cell).lower() if isinstance(cell, bool) else cell
         shown = f"{cell:.6g}" if isinstance(cell, float) else "default" if cell is None else cell
         words.append(f"{key.removeprefix('encoding.')} {shown}{unit}")

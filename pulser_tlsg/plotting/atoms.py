@@ -116,7 +116,10 @@ def draw_amounts(
     canvas.lines(scene.bonds, GREY, 0.06)
     _draw_atoms(canvas, scene, scale.to_rgba(np.array(amounts, dtype=float)), labels)
     if len(amounts):
-        canvas.legend({"pin of the vertex": pin_mark(), "other atom": disc_mark(PALE, 6)})
+        others = (
+            {"other atom": disc_mark("white", 6)} if OTHER_DIAMETER in scene.diameters() else {}
+        )
+        canvas.legend({"pin of the vertex": pin_mark(), **others})
         canvas.color_bar(scale, name)
     if beside is not None:
         weights = graphs.vertex_weights(scene.graph)

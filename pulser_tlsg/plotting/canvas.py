@@ -93,7 +93,8 @@ class Canvas:
         centres, halves = self.points, np.full_like(self.points, radius)
         for name, discs in names:
             text = plain(name, longest=18)
-            half = em / 2 * np.array([0.85 * LETTER_WIDTH * len(text), 1])
+            # With the rim of the disc and the backing of the text.
+            half = em / 2 * np.array([0.85 * LETTER_WIDTH * len(text) + 0.7, 1])
             places = self.points[list(discs[:MOST_DISCS_TRIED]), None] + SIDES * (half + radius)
             places = places.reshape(-1, 2)
             depths = (half + halves - np.abs(places[:, None] - centres)).clip(0, 2 * half)
@@ -101,7 +102,10 @@ class Canvas:
                 0
             )
             cover = depths.prod(axis=2).sum(axis=1) + em * outside.sum(axis=1)
-            place = places[(cover / em**2).round(3).argmin()]
+            # A name that lies nearest to another disc would be read as that one's.
+            nearest = np.linalg.norm(places[:, None] - self.points, axis=2).argmin(axis=1)
+            misleading = ~np.isin(nearest, discs)
+            place = places[(cover / em**2 + 3 * misleading).round(3).argmin()]
             centres, halves = np.vstack([centres, place]), np.vstack([halves, half])
             self.ax.text(
                 place[0],

@@ -76,3 +76,20 @@ def test_a_plot_averages_seeds_and_goes_with_its_spec(tmp_path):
     (report.folder / "plots/mine.png").write_text("mine")
     run(write_spec(tmp_path, PATH, sweep, "plots: {}"))
     assert [path.name for path in report.folder.glob("plots/*")] == ["mine.png"]
+
+
+def test_what_goes_in_step_with_the_problem_is_one_series_along_the_atoms(tmp_path):
+    spec = write_spec(
+        tmp_path,
+        """
+        problem: {generator: path_graph}
+        backend: ground-state
+        sweep: {in_step: {problem.arguments.n: [1, 2, 3], shots: [1, 2, 3]}}
+        plots:
+          fitted: {x: atoms, fit: power}
+          zeros: {x: atoms, y: violation_rate, fit: power}
+        """,
+    )
+    plots = run(spec, workers=1).folder / "plots"
+    assert "| all | 1 | 0 ± 0 | 3 |" in (plots / "fitted.md").read_text(encoding="utf-8")
+    assert "no fit" in (plots / "zeros.md").read_text(encoding="utf-8")

@@ -203,6 +203,9 @@ MERGES = "a0: &a0 {x: 1}\n" + "".join(
         (EDGE + "schedule: {times: [0, 1]}", r"line 2, schedule: "),
         (EDGE + "sweep:\n  duraton: [1]", r"line 3, sweep.duraton: .*'duration'"),
         (EDGE + "sweep:\n  duration:\n  - 1 us\n  - 9 us", r"line 5, sweep.duration\[1\]: .*6000"),
+        (EDGE + "sweep: {duration: {from: 1 us, to: 4 us}}", r"needs a step or a count"),
+        (EDGE + "plots: {x: shots}", r"needs a name of its own"),
+        (EDGE + "noise: {temperature: 50 uK}", r"bare number.*µK"),
         (EDGE + "sweep: {shots: []}", r"one or more values"),
         (EDGE + "sweep: {encoding: {effort: [1]}}", r"write 'encoding.effort"),
         (EDGE + "sweep: {shots: {from: 1, to: 4, step: 2}}", r"do not lead from 1 to 4"),
@@ -252,6 +255,12 @@ def test_a_layout_of_ones_own_is_proved(tmp_path):
     assert (task.embedding.method, task.embedding.chosen("1010")) == ("custom", {"a"})
     with pytest.raises(tlsg.InputError, match=r"line 2, encoding\.embedding: .*does not stand"):
         tasks_of(tmp_path, EDGE, layout + "weights: [1, 1, 1, 1]}")
+
+
+def test_a_readers_advice_names_the_specs_keys(tmp_path):
+    (tmp_path / "points.csv").write_text("name,x,y\na,0,0\nb,1,1\n")
+    with pytest.raises(tlsg.InputError, match=r"Pass problem\.radius"):
+        tasks_of(tmp_path, "problem: points.csv")
 
 
 def test_windows_files_and_pasted_text_are_read_alike(tmp_path):

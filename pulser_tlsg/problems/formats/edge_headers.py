@@ -30,7 +30,8 @@ def split_header(table: Table) -> tuple[list[Row], Row | None]:
         if all(map(is_number, row.cells)) and len(row.cells) > 1:
             break
     first = rows[0].cells
-    if len(first) == 2 and column_key(first[1]) == "weight" and table.is_numeric(rows[1:], 1):
+    key = column_key(first[-1])
+    if len(first) == 2 and len(key) > 2 and key in WEIGHT_NAMES and table.is_numeric(rows[1:], 1):
         return rows[1:], rows[0]  # Vertex weights, to be refused by name.
     # Without known names, a header shows as text above a column of numbers.
     for column in (2, 1):

@@ -65,12 +65,25 @@ def read_edgelist(table: Table) -> Network:
             "there are no edges. Each row must be 'FROM TO [WEIGHT]', with spaces, tabs, commas "
             "or semicolons between.",
         )
+    if header is None and _is_like_vertex_weights(rows):
+        table.source.warn(
+            rows[0].line,
+            "each row from here on was read as an edge, though each name has one number. A table "
+            "of vertex weights goes in --weights. For edges, add the header 'source' and 'target'.",
+        )
     check_names(table, rows, [str(name) for name in vertices], has_header=header is not None)
     network.relabel(typed_labels(map(str, vertices)))
     if any(edge[2] is not None for edge in network.edges):
         network.problems = GRAPH_PROBLEMS + QUADRATIC_PROBLEMS
     _apply_preamble(table, network)
     return network
+
+
+def _is_like_vertex_weights(rows: list[Row]) -> bool:
+    """Whether, below a possible header, distinct names each have one number."""
+    body = rows[1:]
+    paired = (len(c) == 2 and is_number(c[1]) and not is_number(c[0]) for _, c in body)
+    return len(body) > 1 and all(paired) and len({c[0] for _, c in rows}) == len(rows)
 
 
 def _named_columns(table: Table, header: Row, rows: list[Row], network: Network) -> _Columns:
@@ -108,6 +121,11 @@ def _named_columns(table: Table, header: Row, rows: list[Row], network: Network)
         and key not in ("", "unnamed0", "index", "id", "key")
         and table.is_numeric(rows, column)
     ]
+    if numeric and named_ends(names):
+        network.doubt_about_problem = (
+            f"the column {shown(names[numeric[0]])} was not used. For vertex weights, pass "
+            "--weights FILE, with a name and a weight in each row."
+        )
     if numeric:
         weight = numeric[0] if len(numeric) == 1 else None
         taken = "no column" if weight is None else f"the column {shown(names[weight])}"

@@ -76,7 +76,7 @@ def test_a_cut_adds_up_repeated_edges(load):
 
 def test_doubts_about_edge_weights_are_raised_where_they_count(load):
     content = "source,target,year\na,b,1999\n"
-    assert load(content).value({"a"}) == 1
+    assert load(content, problem="mwis").value({"a"}) == 1
     with pytest.warns(TLSGWarning, match="'year' was read as edge weights"):
         load(content, problem="maxcut")
 

@@ -302,3 +302,25 @@ def test_a_weight_column_that_the_default_problem_ignores_warns(tmp_path):
         assert read(graph).value({"B"}) == 1
     assert read(graph, problem="mwis").value({"B"}) == 1
     assert read(graph, weights=weights).value({"B"}) == 5
+
+
+@pytest.mark.parametrize(
+    ("text", "warning"),
+    [
+        (
+            "source,target,source_weight,target_weight\nann,bob,2,7\n",
+            "'source_weight' was not used",
+        ),
+        ("Person,Score\nann,2\nbob,7\ncy,4\n", "each name has one number"),
+    ],
+)
+def test_vertex_weights_among_edges_are_pointed_out(tmp_path, text, warning):
+    (tmp_path / "table.csv").write_text(text)
+    with pytest.warns(TLSGWarning, match=f"{warning}.*--weights"):
+        read(tmp_path / "table.csv")
+
+
+def test_a_table_of_values_is_no_graph(tmp_path):
+    (tmp_path / "table.csv").write_text("Person,Value\nann,2\nbob,7\n")
+    with pytest.raises(InputError, match="goes in --weights"):
+        read(tmp_path / "table.csv")

@@ -1,0 +1,35 @@
+import io
+import sys
+import threading
+
+from pulser_tlsg import progress
+
+
+class Terminal(io.StringIO):
+    def __init__(self):
+        super().__init__()
+        self.shown = threading.Event()
+
+    def isatty(self):
+        return True
+
+    def write(self, text):
+        if "Waiting" in text:
+            self.shown.set()
+        return super().write(text)
+
+
+def test_a_bar_shows_before_the_first_step_ends(monkeypatch):
+    monkeypatch.setattr(sys, "stderr", terminal := Terminal())
+    monkeypatch.setattr(progress, "QUIET_SECONDS", 0)
+    monkeypatch.setenv("TERM", "xterm")
+    with progress.progress("Waiting", 3):
+        assert terminal.shown.wait(timeout=60)
+
+
+def test_quick_work_shows_nothing(monkeypatch):
+    monkeypatch.setattr(sys, "stderr", terminal := Terminal())
+    monkeypatch.setattr(progress, "QUIET_SECONDS", 600)
+    with progress.progress("Waiting", 3) as advance:
+        advance(3)
+    assert not terminal.getvalue()

@@ -38,7 +38,7 @@ def check_budget(
     """Refuse a spec whose shots, with those that its folder has had, pass its own limit."""
     remote = [task for task in tasks if task.settings.in_cloud]
     if all((folder.path / counts_file(task)).exists() for task in remote):
-        return  # Nothing is left to send, and what was paid for may always be fetched.
+        return  # Nothing is left to send.
     asked = {task.counts_key: task.settings.shots for task in remote}
     total = sum(asked.values())
     if most is None:
@@ -67,11 +67,14 @@ def send(job: Job, folder: Folder) -> tuple[Attempt, dict[str, Cell]] | None:
     """Submit a job's batch unless it has a job file. None if there is nothing to fetch."""
     job = folder.resumed(job)
     task, columns, made = job.tasks[0], {}, None
+    was_sent = (folder.path / counts_file(task)).exists()
     with attempt() as sending:
         made, sequence = prepare(job)
         columns = encoding_columns(made, sequence)
-        if sequence is not None and not (path := folder.file(counts_file(task))).exists():
-            _submit(task, made, sequence, path, dry_run=False)
+        if sequence is not None and not was_sent:
+            _submit(task, made, sequence, folder.file(counts_file(task)), dry_run=False)
+    if sending.error and was_sent:  # The job file holds all that is needed to fetch it.
+        return Attempt(), columns
     if sending.error:
         folder.keep(job, Outcome(made, None, [sending.record(columns)] * len(job.tasks)))
         return None

@@ -70,9 +70,15 @@ def generate(name: str, arguments: Mapping[str, float], seed: int) -> nx.Graph:
         )
     seeding: dict[str, Any] = {"seed": seed} if generator.is_random else {}
     try:
-        return getattr(nx, name)(*values, **seeding)
+        graph = getattr(nx, name)(*values, **seeding)
     except nx.NetworkXException as error:
         raise InputError(f"networkx refuses {name}: {str(error).rstrip('.')}.") from error
+    # The rest, such as the graph's name, would tie a point's key to networkx's version.
+    graph.graph.clear()
+    for attributes in graph.nodes.values():
+        for key in attributes.keys() - {"pos"}:
+            del attributes[key]
+    return graph
 
 
 def weigh_at_random(graph: nx.Graph, least: int, most: int, seed: int, *, edges: bool) -> None:

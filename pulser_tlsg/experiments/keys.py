@@ -1,9 +1,9 @@
 """The names of an experiment's work, which are digests of what the user asked for.
 
-A key holds the problem itself and not its file's name, and the schedule's numbers and not the word
-"default". So a finished point is found again wherever it stands in a sweep, and a changed one is
-never mistaken for it. A changed key has the cloud paid twice, so a key leaves out what a later
-release may change: options at their defaults, Pulser's serialization, and what the compiler made.
+A key holds the problem itself and not its file's name. So a finished point is found again wherever
+it stands in a sweep, and a changed one is never mistaken for it. A changed key has the cloud paid
+twice, so a key leaves out what a later release may change: the defaults, Pulser's serialization,
+and what the compiler made. A point's record names the release that made it.
 """
 
 from __future__ import annotations

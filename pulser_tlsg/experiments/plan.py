@@ -138,7 +138,10 @@ class _Planner:
             device_key,
         )
         schedule, schedule_key = self._input(
-            point, "schedule", lambda: inputs.make_schedule(settings.schedule, home), asdict
+            point,
+            "schedule",
+            lambda: inputs.make_schedule(settings.schedule, home),
+            lambda made: asdict(made) if point.value("schedule.file") else settings.schedule,
         )
         noise, noise_key = self._input(
             point,

@@ -69,8 +69,9 @@ def run(
     _warn_of_other_versions(folder, (records[key] for key in finished))
     share = _grouped(tasks)[index::shards]
     groups = [left for group in share if (left := [t for t in group if t.key not in finished])]
-    # In a process apart, a point that runs out of memory cannot end the others.
-    apart = workers is None and not dry_run and len(groups) > 1
+    # In a process apart, a point that runs out of memory ends neither the others nor its retry.
+    at_risk = len(groups) > 1 or any(records[task.key] for group in groups for task in group)
+    apart = workers is None and not dry_run and at_risk
     if scheduler is None and workers is None and (shard or not apart):
         workers = 1
     with Workers(scheduler, workers, apart=apart) as pool:

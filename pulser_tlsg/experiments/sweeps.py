@@ -128,7 +128,7 @@ def expand(document: Document) -> tuple[Outline, list[Point]]:
         place, body = ("cases", name), body or {}
         changes = _changes(document, body, place, ["sweep"])
         axes = _axes(document, body.get("sweep") or {}, (*place, "sweep"))
-        cases[name] = _Case(changes, axes, _left_by(changes, axes, common))
+        cases[name] = _Case(changes, axes, _left_by(document, changes, axes, common))
     cases = cases or {None: _Case([], [], common)}
 
     total = sum(math.prod(map(_length, [*case.own, *case.common])) for case in cases.values())
@@ -162,11 +162,10 @@ def _changes(
     for change in given:
         _check_key(document, change.key, change.place, others)
     changes = list(_flattened(document, given))
-    first: dict[str, Place] = {}
-    for change in changes:
-        if first.setdefault(change.key, change.place) != change.place:
-            line = document.lines[first[change.key]]
-            raise document.error(change.place, f"This is also given on line {line}. Keep one.")
+    for first, second in itertools.combinations(changes, 2):
+        if _covers(first, second.key) or _covers(second, first.key):
+            line = document.lines[first.place]
+            raise document.error(second.place, f"This is also given on line {line}. Keep one.")
     return changes
 
 
@@ -196,13 +195,18 @@ def _in_order(changes: Sequence[Change]) -> tuple[Change, ...]:
     return tuple(sorted(kept, key=lambda change: change.key.count(".")))
 
 
+def _covers(change: Change, key: str) -> bool:
+    return change.key == key or _decides(change, key)
+
+
 def _decides(change: Change, key: str) -> bool:
     """Whether a change to a whole mapping gives this part of it, or leaves no room for one."""
     if not key.startswith(f"{change.key}."):
         return False
     value = spelled_out(change.value)
     # A problem's file still takes a type. Any other file, or a word such as none, is all of it.
-    if value is None or (change.key != "problem" and isinstance(value, dict) and "file" in value):
+    is_file = isinstance(value, dict) and "file" in value
+    if value is None or (is_file and (change.key != "problem" or ".arguments" in key)):
         return True
     for name in key.removeprefix(f"{change.key}.").split("."):
         if not isinstance(value, dict) or name not in value:
@@ -269,14 +273,21 @@ def _range(document: Document, key: str, given: dict[str, Any], place: Place) ->
     return validated(Range, fields, document, lambda within: (*place, *within))
 
 
-def _left_by(changes: list[Change], own: list[Axis], common: list[Axis]) -> list[Axis]:
+def _left_by(
+    document: Document, changes: list[Change], own: list[Axis], common: list[Axis]
+) -> list[Axis]:
     """The common axes, less the settings that a case decides at each of its points."""
-    choices = [*([change] for change in changes), *(v for axis in own for v in axis.values())]
+    swept = [values for axis in own for values in axis.values()]
+    choices = [[changes], *([list(_flattened(document, [v])) for v in vs] for vs in swept)]
 
-    def is_taken(key: str) -> bool:
-        return any(all(c.key == key or _decides(c, key) for c in values) for values in choices)
+    def is_decided(key: str) -> bool:
+        return any(all(any(_covers(c, key) for c in one) for one in choice) for choice in choices)
 
-    kept = ({key: values for key, values in axis.items() if not is_taken(key)} for axis in common)
+    def is_left(values: list[Change]) -> bool:
+        keys = {change.key for change in _flattened(document, values)}
+        return not (keys and all(map(is_decided, keys)))
+
+    kept = ({key: values for key, values in axis.items() if is_left(values)} for axis in common)
     return [axis for axis in kept if axis]
 
 
@@ -295,7 +306,7 @@ def _point(
         *parents, last = key.split(".")
         within = data
         for parent in parents:
-            found = spelled_out(within.get(parent) or {})
+            found = {} if within.get(parent) in (None, "none") else spelled_out(within[parent])
             if not isinstance(found, dict):
                 raise document.error(place, f"This needs {parent} to be a mapping.")
             within[parent] = dict(found)

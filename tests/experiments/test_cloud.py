@@ -4,7 +4,8 @@ from support.fake_cloud import TOKEN, FakeCloud
 from support.specs import PATH, contents, write_spec
 
 import pulser_tlsg as tlsg
-from pulser_tlsg.experiments import run
+from pulser_tlsg.experiments import run, work
+from pulser_tlsg.pulses import schedule
 
 QPU = PATH + "device: fresnel.json\nbackend: qpu\nplots: {}\n"
 
@@ -42,11 +43,13 @@ def test_pending_points_are_fetched_later_and_never_sent_again(cloud, tmp_path):
     assert len(cloud.posts) == 1
 
 
-def test_what_was_paid_for_is_fetched_whatever_the_limit(cloud, tmp_path):
+def test_what_was_paid_for_is_fetched_whatever_changed(cloud, tmp_path, monkeypatch):
     cloud.status = "PENDING"
     run(write_spec(tmp_path, QPU, "max_cloud_shots: 50\n"))
     cloud.status = "DONE"
-    (row,) = run(write_spec(tmp_path, QPU, "max_cloud_shots: 1\n")).rows
+    monkeypatch.setitem(schedule._DEFAULT, "detuning", (-1, -1, 0, 0, 1, 1, 1, 1))
+    monkeypatch.setattr(work, "encode", None)
+    (row,) = run(write_spec(tmp_path, QPU, "max_cloud_shots: 1\n"), workers=1).rows
     assert (row["status"], len(cloud.posts)) == ("done", 1)
 
 

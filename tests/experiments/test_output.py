@@ -33,7 +33,7 @@ def test_a_power_fit_agrees_with_scipy():
 @pytest.mark.parametrize("lowest", [0, 0.01])
 def test_a_power_fit_on_logarithmic_axes_takes_an_x_of_zero(tmp_path, lowest):
     misses = [lowest, 0.1, 0.2, 0.4]
-    sweep = f"sweep: {{noise.p_false_neg: {misses}}}\n"
+    sweep = f"sweep: {{noise.p_false_neg: {misses}, duration: [1000]}}\n"
     plot = "plots: {p: {x: noise.p_false_neg, log: true, log_x: true, fit: power}}"
     report = run(write_spec(tmp_path, PATH, sweep, plot), workers=1)
     pairs = [(x, row["success_probability"]) for x, row in zip(misses, report.rows, strict=True)]

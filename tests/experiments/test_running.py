@@ -138,6 +138,11 @@ def test_a_point_that_kills_its_worker_ends_no_other(tmp_path, monkeypatch):
     assert [row["status"] for row in rows] == ["done", "failed", "done"]
     assert "worker was lost" in rows[1]["error"]
 
+    opened = mock.Mock(return_value=ThreadPoolExecutor(1))
+    monkeypatch.setattr(dispatch, "open_executor", opened)
+    assert run(tmp_path / "spec.yaml").failed == 1
+    assert opened.call_args.kwargs["apart"]
+
 
 def test_workers_go_on_side_by_side_after_a_loss(monkeypatch):
     batches = []

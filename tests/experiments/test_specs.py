@@ -101,7 +101,8 @@ def test_a_dotted_setting_holds_for_each_swept_mapping_that_lacks_it(tmp_path):
     assert found == [("a.txt", "cover"), ("b.txt", "clique")]
 
 
-MISS = "noise.p_false_neg"
+MISS, METHOD = "noise.p_false_neg", "encoding.method"
+BOTH_METHODS = "sweep: {encoding: [{method: compact}, {method: crossing}]}\ncases: {a: "
 
 
 @pytest.mark.parametrize(
@@ -112,6 +113,10 @@ MISS = "noise.p_false_neg"
         ("noise.p_false_neg: 0.1\nsweep: {noise: [null, none, {}]}", MISS, [None, None, 0.1]),
         ("sweep: {seeds: [{shots: 2}]}\ncases: {a: {seeds.shots: 3}}", "seeds.shots", [3]),
         ("sweep: {shots: [1, 2]}\ncases: {a: {shots: 3, sweep: {shots: [4]}}}", "shots", [4]),
+        ("noise: none\nsweep: {noise.p_false_neg: [0.1]}", MISS, [0.1]),
+        (BOTH_METHODS + "{sweep: {encoding: [{spacing: 6}]}}}", METHOD, ["compact", "crossing"]),
+        (BOTH_METHODS + "{encoding: {method: crossing}}}", METHOD, ["crossing"]),
+        ("sweep: {problem.arguments.n: [3, 4]}\ncases: {a: {problem: g.csv}}", "shots", [500]),
         (
             "sweep: {problem.arguments.n: [3, 4]}\n"
             "cases: {a: {problem: {generator: path_graph, arguments: {n: 9}}}, "
@@ -162,7 +167,9 @@ def test_a_generator_is_networkx_with_its_own_argument_names(name):
     sizes = {"n": 6, "m": 2, "d": 3, "k": 2, "n1": 2, "n2": 3, "p": 0.5, "radius": 0.5}
     arguments = {key: sizes[key] for key in generator.arguments}
     expected = getattr(nx, name)(**arguments, **{"seed": 3} if generator.is_random else {})
-    assert nx.utils.graphs_equal(generate(name, arguments, 3), expected)
+    made = generate(name, arguments, 3)
+    assert list(made.nodes(data="pos")) == list(expected.nodes(data="pos"))
+    assert (made.adj, made.graph) == (expected.adj, {})
     assert generator.order(*arguments.values()) == len(expected) * bool(arguments)
 
 
@@ -184,6 +191,7 @@ MERGES = "a0: &a0 {x: 1}\n" + "".join(
         (EDGE + "noise: devise", r"line 2, noise: .*Did you mean 'device'"),
         (EDGE + "shots: 5\nshots: 6", r"line 3: 'shots' was given on line 2"),
         (EDGE + "seeds: {shots: 1}\nseeds.shots: 2", r"line 3.*also given on line 2"),
+        (EDGE + "noise.p_false_neg: 0.1\nnoise: none", r"line 3.*also given on line 2"),
         (EDGE + "shots: true", r"line 2, shots: true is not a number"),
         (EDGE + "backend: fast\nshots: 1e12", r"line 3, shots: .*less than"),
         (EDGE + "noise: device", r"line 2, noise: .*states no noise model"),

@@ -9,6 +9,7 @@ from __future__ import annotations
 from pathlib import Path
 
 import networkx as nx
+import pulser
 
 import pulser_tlsg as tlsg
 from pulser_tlsg.experiments import run
@@ -23,17 +24,17 @@ SPEC = """\
 output: experiment
 problem: {edges: [[a, b], [b, c]]}
 encoding: {method: crossing}
-schedule: schedule.json
 duration: 200
 shots: 10
 plots: {}
 cases:
   plain:
+  scheduled: {schedule: schedule.json, device: analog.device}
   noisy: {noise: {p_false_neg: 0.1}, backend: fast, tolerance: 0.1, repair: greedy}
   saved: {problem: problem.json, encoding: {method: null, embedding: embedding.json}}
   generated:
-    problem: {generator: path_graph, arguments: {n: 2}, type: cover}
-    device: analog
+    problem: {generator: path_graph, arguments: {n: 2}, type: cover, random_weights: [1, 9]}
+    device: virtual
     encoding: {method: null, detuning: 2pi x 3 MHz}
     seeds: {embedding: 1, shots: 2}
 """
@@ -58,6 +59,7 @@ def main() -> None:
     for kind, thing in samples.items():
         tlsg.save(thing, folder / f"{kind}.json")
     search("AND", workers=1, checkpoint=folder / "gadget-search.json")
+    (folder / "analog.device").write_text(pulser.AnalogDevice.to_abstract_repr(), encoding="utf-8")
     spec = folder / "experiment.yaml"
     spec.write_text(SPEC, encoding="utf-8")
     run(spec, workers=1)

@@ -118,7 +118,7 @@ def _named_columns(table: Table, header: Row, rows: list[Row], network: Network)
         for column, key in enumerate(keys)
         if weight is None
         and column not in (tail, head)
-        and key not in ("", "unnamed0", "index", "id", "key")
+        and key not in ("", "unnamed0", "index", "id", "edgeid", "key")
         and table.is_numeric(rows, column)
     ]
     if numeric and named_ends(names):

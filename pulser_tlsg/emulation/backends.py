@@ -18,6 +18,7 @@ BackendChoice: TypeAlias = str | type[Backend]
 BACKENDS = ("auto", "fast", "mps", "qutip", "ground-state")
 
 DEFAULT_BOND_DIMENSION = 32
+SHORT_STEP_PRECISION = 1e-7
 DEFAULT_TIME_STEP = 10.0  # ns
 
 _CLASSES = {
@@ -97,6 +98,9 @@ def mps_config(
         "max_bond_dim": whole_number("bond_dimension", bond_dimension, least=1),
         "dt": positive_number("time_step", time_step, "ns"),
     }
+    if time_step < DEFAULT_TIME_STEP:
+        # At emu-mps's own precision, what a short step adds is cut off, and the error grows.
+        options["precision"] = SHORT_STEP_PRECISION
     config: Config = import_extra("emu_mps", "mps").MPSConfig(
         observables=[BitStrings(evaluation_times=[1.0])], log_level=logging.ERROR, **options
     )

@@ -56,6 +56,11 @@ def test_shots_follow_the_exact_distribution_in_register_order(name):
         assert value == pytest.approx(exact[np.arange(32) & mask == mask].sum(), rel=0.1, abs=1e-4)
 
 
+def test_a_shorter_step_on_mps_truncates_less():
+    pytest.importorskip("emu_mps")
+    assert make_config("mps", time_step=4).precision < make_config("mps", time_step=10).precision
+
+
 def test_mps_takes_its_options_repeats_and_stays_quiet(capsys):
     pytest.importorskip("emu_mps")
     config = make_config("auto", bond_dimension=2, time_step=20)

@@ -1,6 +1,6 @@
 # yaml-language-server: $schema=../../schemas/experiment.json
 description: >-
-  The short anneals of k23-paper.yaml, in about three minutes of one core.
+  The short anneals of k23-paper.yaml, in about two minutes of one core.
 
 problem:
   edges: [[a, x], [a, y], [a, z], [b, x], [b, y], [b, z]]

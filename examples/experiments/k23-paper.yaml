@@ -9,7 +9,7 @@ shots: 20000
 repair: discard                   # reported beside the raw figures, never in their place
 
 sweep:
-  duration: [0.4 us, 0.8 us, 1.6 us, 4 us]
+  duration: [0.4 us, 0.8 us, 1.2 us, 1.6 us, 2.4 us, 3.2 us, 4 us]
 
 cases:
   triangular: &triangular
@@ -20,7 +20,7 @@ cases:
       detuning: [-1, -1, 0, 1, 1]
       local_detuning: [0, 0, 0, -1, -1]   # assumption: all atoms pass through Δ = 0 together
     backend: mps
-    bond_dimension: 16
+    bond_dimension: 32
     time_step: 10 ns
     encoding: &triangular-atoms
       <<: &paper
@@ -71,49 +71,63 @@ cases:
   triangular, best Δ:
     <<: *triangular
     encoding: {<<: *triangular-atoms, detuning: 2pi x 14 MHz}
-    sweep: {duration: [0.4 us, 0.8 us, 1.6 us]}
+    sweep: &fewer {duration: [0.4 us, 0.8 us, 1.6 us, 2.4 us, 4 us]}
   King's, best Δ:
     <<: *kings
-    encoding: {<<: *kings-atoms, detuning: 2pi x 8 MHz}
+    encoding: &kings-best {<<: *kings-atoms, detuning: 2pi x 5 MHz}
+    sweep: *fewer
 
   triangular scan:
     <<: *triangular
-    bond_dimension: 8
-    duration: 0.8 us
-    sweep:
-      encoding.detuning: [2pi x 14 MHz, 2pi x 20 MHz, 2pi x 30 MHz]
-  King's scan:
-    <<: *kings
-    duration: 0.8 us
-    sweep:
+    bond_dimension: 16
+    duration: 1.6 us
+    sweep: &detunings
       encoding.detuning: [2pi x 5 MHz, 2pi x 8 MHz, 2pi x 11 MHz, 2pi x 14 MHz, 2pi x 20 MHz]
+  King's scan: {<<: *kings, duration: 1.6 us, sweep: *detunings}
+  King's scan, on mps:
+    <<: *triangular
+    encoding: *kings-atoms
+    bond_dimension: 16
+    duration: 1.6 us
+    sweep: {encoding.detuning: [2pi x 3 MHz, 2pi x 5 MHz]}
 
   # How far the accuracy matters.
-  triangular, bond dimension 8: {<<: *triangular, bond_dimension: 8}
-  King's, tolerance 0.05: {<<: *kings, tolerance: 0.05, duration: 0.8 us}
+  bonds:
+    <<: *triangular
+    sweep: {duration: [0.8 us, 4 us], bond_dimension: [8, 16, 32, 64]}
+  steps of 4 ns: {<<: *triangular, time_step: 4 ns, sweep: {duration: [0.8 us, 1.6 us]}}
+  fast backend:
+    {<<: *kings, encoding: *triangular-atoms, sweep: {duration: [0.4 us, 0.8 us, 1.6 us, 4 us]}}
+  fast backend, tolerance 0.05:
+    {<<: *kings, encoding: *triangular-atoms, tolerance: 0.05, duration: 4 us}
+  King's, tolerance 0.05:
+    <<: *kings
+    encoding: *kings-best
+    tolerance: 0.05
+    sweep: {duration: [0.8 us, 4 us]}
 
   # How far the local detuning's course matters.
   triangular, constant local Δ:
     <<: *triangular
-    bond_dimension: 8
     schedule: &constant
       times: [0, 0.1, 0.9, 1]
       amplitude: [0, 1, 1, 0]
       detuning: [-1, -1, 1, 1]
       local_detuning: [-1, -1, -1, -1]
-    sweep: {duration: [0.4 us, 0.8 us, 3.2 us]}
+    sweep: &two {duration: [0.8 us, 3.2 us]}
   King's, constant local Δ:
     <<: *triangular
-    bond_dimension: 8
     encoding: *kings-atoms
+    bond_dimension: 16
     schedule: *constant
-    sweep: {duration: [0.4 us, 0.8 us]}
+    sweep: *two
 
 plots:
   violations:
     <<: &fitted {x: duration, y: state_violation_rate, log: true, fit: exponential}
     title: K2,3 with the paper's parameters
     cases: [triangular, King's, "King's, 23 atoms"]
+  power-law: {<<: *fitted, log_x: true, fit: power, cases: triangular}
   best-detuning:
     <<: *fitted
     title: K2,3 with each lattice at its own detuning
@@ -132,15 +146,21 @@ plots:
     x: encoding.detuning
     y: [kept_and_optimal_share, state_violation_rate]
     log: true
-    cases: [triangular scan, King's scan]
-  checks:
-    x: duration
-    y: [state_violation_rate, success_probability]
+    cases: [triangular scan, King's scan, "King's scan, on mps"]
+  bonds:
+    x: bond_dimension
+    y: &both [state_violation_rate, success_probability]
     log: true
-    cases:
-      - triangular
-      - triangular, bond dimension 8
-      - triangular, constant local Δ
-      - King's
-      - King's, tolerance 0.05
-      - King's, constant local Δ
+    cases: bonds
+  steps:
+    x: duration
+    y: state_violation_rate
+    log: true
+    cases: [triangular, steps of 4 ns, fast backend, "fast backend, tolerance 0.05"]
+  tolerance:
+    {x: duration, y: *both, log: true, cases: ["King's, best Δ", "King's, tolerance 0.05"]}
+  local-detuning:
+    x: duration
+    y: *both
+    log: true
+    cases: ["triangular, constant local Δ", "King's, constant local Δ"]

@@ -37,7 +37,7 @@ def check_budget(
 ) -> None:
     """Refuse a spec whose shots, with those that its folder has had, pass its own limit."""
     remote = [task for task in tasks if task.settings.in_cloud]
-    if all((folder.path / counts_file(task)).exists() for task in remote):
+    if all(map(folder.was_sent, remote)):
         return  # Nothing is left to send.
     asked = {task.counts_key: task.settings.shots for task in remote}
     total = sum(asked.values())
@@ -67,7 +67,7 @@ def send(job: Job, folder: Folder) -> tuple[Attempt, dict[str, Cell]] | None:
     """Submit a job's batch unless it has a job file. None if there is nothing to fetch."""
     job = folder.resumed(job)
     task, columns, made = job.tasks[0], {}, None
-    was_sent = (folder.path / counts_file(task)).exists()
+    was_sent = folder.was_sent(task)
     with attempt() as sending:
         made, sequence = prepare(job)
         columns = encoding_columns(made, sequence)

@@ -12,12 +12,7 @@ from pulser_tlsg.emulation import Shots
 from pulser_tlsg.encoding import Encoding
 from pulser_tlsg.errors import InputError, warn
 from pulser_tlsg.experiments.plan import Search, Task
-from pulser_tlsg.experiments.records import (
-    POINT,
-    RUN,
-    PointRecord,
-    RunRecord,
-)
+from pulser_tlsg.experiments.records import POINT, RUN, PointRecord, RunRecord
 from pulser_tlsg.experiments.work import Job, Outcome
 from pulser_tlsg.workflows.saved import load_as, save
 
@@ -76,6 +71,10 @@ class Folder:
             return job
         shots = None if task.settings.in_cloud else self._kept(counts_file(task), Shots)
         return job._replace(encoding=encoding, shots=shots)
+
+    def was_sent(self, task: Task) -> bool:
+        """Whether a point in the cloud has its job file."""
+        return (self.path / counts_file(task)).exists()
 
     def points(self, tasks: Iterable[Task]) -> Records:
         """What became of each point, if it was tried."""

@@ -17,6 +17,7 @@ from typing import Any
 from pydantic import BaseModel
 
 from pulser_tlsg.problems import Problem
+from pulser_tlsg.problems.definitions import definition_of
 from pulser_tlsg.problems.records import problem_to_record
 from pulser_tlsg.storage import read_json
 
@@ -35,8 +36,11 @@ def chosen(options: Any) -> dict[str, Any]:
 
 def problem_content(problem: Problem, *, saved: bool) -> object:
     """The user's data. A saved problem also brings its reduction, which may be a kernel."""
-    record = problem_to_record(problem)
-    return record.definition.name, record if saved else record.definition
+    if saved:
+        record = problem_to_record(problem)
+        return record.definition.name, record
+    definition = definition_of(problem)
+    return definition.name, definition
 
 
 def file_content(path: Path) -> object:

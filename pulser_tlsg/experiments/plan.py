@@ -156,12 +156,14 @@ class _Planner:
             lambda given: given and embedding_to_record(given),
             (problem_key, options.kernelize),
         )
+        with self._blaming(point, "encoding.uniform"):
+            uniform = needs_one_detuning(Limits.of(device), embedding, options.uniform)
         search = None
         if embedding is None:
             search = self._search(
-                point, problem, problem_key, device, layout, device_key + layout_key
+                point, problem, problem_key, device, layout, device_key + layout_key, uniform
             )
-        self._check(point, device, schedule, noise, embedding)
+        self._check(point, device, schedule, noise, embedding, uniform)
 
         searched = {"method", "lattice", "uniform", "effort"} if search else set()
         plain = options.model_dump(
@@ -261,11 +263,10 @@ class _Planner:
         device: AnyDevice,
         layout: RegisterLayout | None,
         traps_key: str,
+        uniform: bool,
     ) -> Search | None:
         """None where `encode` needs no search: it takes a gadget as it is, or refuses at once."""
         given, seed = point.settings.encoding, point.settings.seeds.embedding
-        with self._blaming(point, "encoding.uniform"):
-            uniform = needs_one_detuning(Limits.of(device), None, given.uniform)
         method, lattice = given.method or "compact", given.lattice or "triangular"
         with self._blaming(point, "encoding.lattice"):
             options = EmbedOptions(method, lattice, uniform, given.effort, seed)
@@ -291,6 +292,7 @@ class _Planner:
         schedule: Schedule,
         noise: pulser.NoiseModel | str | None,
         embedding: Embedding | None,
+        uniform: bool,
     ) -> None:
         settings, options = point.settings, point.settings.encoding
         lattice = lattice_named(options.lattice or "triangular")
@@ -303,9 +305,7 @@ class _Planner:
         accuracy = [key for key in ("tolerance", "bond_dimension", "time_step") if point.value(key)]
         with self._blaming(point, [*accuracy, "backend"][0]):
             config = _config(settings)
-        with self._blaming(point, "encoding.uniform"):
-            one_detuning = needs_one_detuning(Limits.of(device), embedding, options.uniform)
-        if one_detuning:
+        if uniform:
             with self._blaming(point, "encoding.weighting"):
                 check_weighting(Limits.of(device), options.weighting)
         if noise == "device" and settings.backend != "qpu":

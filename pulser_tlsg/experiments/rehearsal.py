@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from pulser_tlsg.emulation.cost import estimate
 from pulser_tlsg.experiments import cloud
 from pulser_tlsg.experiments.columns import encoding_columns
-from pulser_tlsg.experiments.folder import Folder, Records, counts_file
+from pulser_tlsg.experiments.folder import Folder, Records
 from pulser_tlsg.experiments.plan import Task
 from pulser_tlsg.experiments.sweeps import Point
 from pulser_tlsg.experiments.table import TO_RUN, Row, make_rows
@@ -44,7 +44,7 @@ def _forecast(job: Job, folder: Folder) -> Row:
             forecast |= {"backend_used": "classical"}
         elif settings.in_cloud:
             cloud.rehearse(task, encoding, sequence)
-            new = not (folder.path / counts_file(task)).exists()
+            new = not folder.was_sent(task)
             forecast |= {"backend_used": settings.backend, "cloud_shots": settings.shots * new}
         else:
             cost = estimate(sequence, **task.sampling_options)

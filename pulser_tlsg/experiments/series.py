@@ -141,13 +141,12 @@ def _x(key: str, point: Point, row: Row) -> Any:
 
 
 def _series_name(x: str, point: Point) -> str:
-    # A result, such as the atoms, varies with the problem much as with a seed.
-    folded = ("seeds", "problem") if x in MEASURES else ("seeds",)
     along = {x, x.removesuffix("_used"), f"encoding.{x.removesuffix('_used')}"}
-    apart = [axis for axis in point.axes if along.isdisjoint(axis)]
-    # What goes in step with the problem is folded with it.
-    apart = [axis for axis in apart if not any(key.startswith(folded[1:]) for key in axis)]
-    name = describe(point, [key for axis in apart for key in axis if not key.startswith(folded)])
+    axes = [axis for axis in point.axes if along.isdisjoint(axis)]
+    if x in MEASURES:
+        # A result, such as the atoms, varies with the problem and with what goes in step with it.
+        axes = [axis for axis in axes if not any(key.startswith("problem") for key in axis)]
+    name = describe(point, [key for axis in axes for key in axis if not key.startswith("seeds")])
     return name.removeprefix(point.case or "").removeprefix(", ") if x == "case" else name
 
 

@@ -157,9 +157,11 @@ def emulate(job: Job) -> Outcome:
 
 def _sampled(task: Task, sequence: pulser.Sequence[Any]) -> Shots:
     options = task.sampling_options
+    backend = task.settings.backend
+    backend = estimate(sequence, **options).backend if backend == "auto" else backend
     with ExitStack() as restore:
         # Torch's sums depend on its threads, and a point must not depend on how it is run.
-        if options["backend"] in ("auto", "mps") and estimate(sequence, **options).backend == "mps":
+        if backend == "mps":
             torch = import_extra("torch", "mps")
             restore.callback(torch.set_num_threads, torch.get_num_threads())
             torch.set_num_threads(1)

@@ -34,10 +34,10 @@ from pulser_tlsg.embedding.coupled_cost import (
 )
 from pulser_tlsg.embedding.coupled_fit import MOVING, relax
 from pulser_tlsg.embedding.coupled_moves import Draft, Moves, lone_atoms, planned
-from pulser_tlsg.embedding.crossing_plan import CrossingPlan, crossing_plans
 from pulser_tlsg.embedding.embedding import Embedding
 from pulser_tlsg.embedding.field import Disc, Geometry, Rectangle, rows_of
 from pulser_tlsg.embedding.search_tools import Table
+from pulser_tlsg.embedding.starts import CrossingPlan, crossing_plans
 from pulser_tlsg.errors import InputError
 from pulser_tlsg.lattice import TRIANGULAR
 from pulser_tlsg.progress import progress

@@ -18,8 +18,7 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from pulser_tlsg.embedding.search_tools import Integers, Record, Table, int64
-from pulser_tlsg.embedding.workspace import Workspace
+from pulser_tlsg.embedding.search_tools import Integers, Record, Table, Workspace, int64
 from pulser_tlsg.jit import kernel
 
 Floats: TypeAlias = NDArray[np.float64]

@@ -16,8 +16,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pulser_tlsg.embedding.coupled_cost import BEST_STRENGTH, CONSTANT, Floats
-from pulser_tlsg.embedding.crossing_plan import CROSSING, CrossingPlan
 from pulser_tlsg.embedding.embedding import Embedding
+from pulser_tlsg.embedding.starts import CROSSING, CrossingPlan
 
 _BOND, _CONTACT = 0.93, 1.25
 """The usual length of a bond, and the usual distance of two atoms that carry a coupling."""

@@ -1,33 +1,344 @@
 """The paper's crossing lattice: one copy line for each vertex, and a gadget where two meet.
 
-`copy_lines` plans which lines pass through each cell of a grid, and `tiles` has the atoms of each
-kind of cell. This module lays those tiles.
+In the crossing lattice each vertex is a wire of atoms, its copy line, which runs along the rows and
+columns of a grid of cells. Two vertices get their edge in the cell where their lines meet. This
+module decides which lines pass through each cell, and lays the atoms that `tiles` has for it.
+
+The vertices are taken in some order, from west to east. Each runs along a column of its own to meet
+its earlier neighbours, and then turns east along a row, where its later neighbours will meet it.
+This is the triangle a, b, c, with ``+`` for an edge::
+
+    a ---+---+      a is first, so it needs no column.
+         |   |
+         b---+      b meets a in its column, and then turns into its own row.
+             c      c is last, so it needs no row.
+
+A line ends at its last edge, and its row can then be used again. So the order decides how many rows
+are in use at once, which is at least the graph's pathwidth, and with it the number of atoms.
+
+`find_plan` searches in three steps. It builds orders greedily. It shortens the total length of the
+rows, which is quick to compute and follows the number of atoms closely. At last it anneals the
+order and the choice of rows on the exact number of atoms.
 """
 
 from __future__ import annotations
 
+import heapq
 import math
 import random
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import chain
 from typing import NamedTuple
 
 import networkx as nx
+import numpy as np
 
-from pulser_tlsg.embedding.copy_lines import (
-    ALONG_COLUMN,
-    ALONG_ROW,
-    CROSSING,
-    CROSSING_WITH_EDGE,
-    Cell,
-    Column,
-    LineDrawer,
-    find_plan,
-)
 from pulser_tlsg.embedding.embedding import Blueprint, Stamp
 from pulser_tlsg.embedding.tiles import Sheet, sheet_with
 from pulser_tlsg.errors import InputError, option
 from pulser_tlsg.gadgets import Gadget
 from pulser_tlsg.lattice import TRIANGULAR, Lattice, Site, transform
+
+CROSSING, CROSSING_WITH_EDGE = "WE|NS", "WE+NS"
+ALONG_ROW, ALONG_COLUMN = "WE|", "|NS"
+
+_SIFTING_TEMPERATURE = 0.25
+"""The first temperature of sifting, in cells, as a share of the mean number of rows in use."""
+
+MAX_STARTS = 24
+_MAX_VERTICES_UNSIFTED = 12
+"""Up to this size, annealing the atom count finds a narrow order without sifting."""
+_SIFTING_SWEEPS = 40
+MAX_ROW_OFFSET = 3
+_START_TEMPERATURE = 4.0
+"""The first temperature in atoms, at which a move that adds one cell is often accepted."""
+
+
+class Plan(NamedTuple):
+    """The choices that determine the copy lines: the order of the vertices, and their rows."""
+
+    order: tuple[int, ...]
+    row_offsets: tuple[int, ...]
+    """How many rows north of its neighbours each vertex looks for a free row."""
+
+
+class Cell(NamedTuple):
+    """A tile in a column, and the vertex whose row it lies on."""
+
+    row: int
+    tile: str
+    vertex: int
+
+
+class Column(NamedTuple):
+    """The cells in one vertex's column. A set of rows is a bit mask, with bit k for row k."""
+
+    vertex: int
+    junctions: list[Cell]
+    """The cells where its line meets a neighbour's, or turns into its own row."""
+    crossed: int
+    """The rows whose lines it crosses without an edge."""
+    bypassing: int
+    """The rows whose lines pass beyond its ends."""
+    vacant: int
+    """The empty rows that it runs over."""
+
+
+@dataclass(frozen=True)
+class LineDrawer:
+    """The rule that turns a plan into the cells of a connected graph's lines, and counts atoms.
+
+    Attributes:
+        neighbours: The neighbours of each vertex.
+        sizes: The number of atoms that a tile adds, by the tile's name.
+    """
+
+    neighbours: Sequence[Sequence[int]]
+    sizes: Mapping[str, int]
+
+    def atom_count(self, plan: Plan) -> int:
+        """Return the exact number of atoms in the layout of a plan."""
+        sizes, total = self.sizes, 0
+        for column in self.columns(plan):
+            for cell in column.junctions:
+                total += sizes[cell.tile]
+            total += sizes[CROSSING] * column.crossed.bit_count()
+            total += sizes[ALONG_ROW] * column.bypassing.bit_count()
+            total += sizes[ALONG_COLUMN] * column.vacant.bit_count()
+        return total
+
+    def columns(self, plan: Plan) -> Iterator[Column]:
+        """Yield the columns of a plan's layout, from west to east.
+
+        Each vertex with earlier neighbours gets a column that spans their rows, and a row of its
+        own if it has later neighbours. A row is freed after its line's last edge.
+        """
+        edges_left = [len(others) for others in self.neighbours]  # edges that are yet to be drawn
+        seen = [False] * len(edges_left)
+        row_of: dict[int, int] = {}
+        # The rows start far enough north that none gets a negative number.
+        rows = _RowAllocator(len(edges_left))
+        middle = len(edges_left)
+        for vertex in plan.order:
+            seen[vertex] = True
+            earlier = [other for other in self.neighbours[vertex] if seen[other]]
+            if not earlier:
+                continue
+            edges_left[vertex] -= len(earlier)
+            # Sets of rows are bit masks: ``arriving`` enter from the west, and ``ending`` stop
+            # here.
+            arriving = rows.taken
+            if neighbour_rows := [row_of[other] for other in earlier if other in row_of]:
+                middle = (min(neighbour_rows) + max(neighbour_rows)) // 2
+            for other in earlier:
+                edges_left[other] -= 1
+                if other not in row_of:
+                    row_of[other] = rows.take(middle + plan.row_offsets[other])
+                    neighbour_rows.append(row_of[other])
+            south, north = min(neighbour_rows), max(neighbour_rows)
+            ending = sum(1 << row_of[other] for other in earlier if not edges_left[other])
+
+            own_row = None
+            if edges_left[vertex]:
+                shared = self._rows_to_take_over(south, north, arriving, ending)
+                own_row = row_of[vertex] = rows.take(middle + plan.row_offsets[vertex], shared)
+                south, north = min(south, own_row), max(north, own_row)
+
+            junctions, junction_rows = [], 0
+            for other in earlier:
+                row = row_of[other]
+                ports = _ports(W=arriving >> row & 1, E=edges_left[other] > 0)
+                tile = f"{ports}+{_vertical_ports(row, south, north)}{_ports(E=row == own_row)}"
+                junctions.append(Cell(row, tile, other))
+                junction_rows |= 1 << row
+            if own_row is not None:
+                if not junction_rows >> own_row & 1:
+                    junctions.append(
+                        Cell(own_row, f"|{_vertical_ports(own_row, south, north)}E", vertex)
+                    )
+                junction_rows |= 1 << own_row
+                ending &= ~(1 << own_row)
+            # The mask of the rows from south to north, both included.
+            span = (2 << north) - (1 << south)
+            passing = arriving & ~junction_rows
+            yield Column(vertex, junctions, passing & span, passing & ~span, span & ~rows.taken)
+            rows.taken &= ~ending
+
+    def _rows_to_take_over(self, south: int, north: int, arriving: int, ending: int) -> int:
+        """Return the mask of the rows in which a column's line can continue where another ends.
+
+        Only the rows ``south`` and ``north`` at the column's ends qualify. ``arriving`` and
+        ``ending`` are the masks of the rows whose lines enter the column from the west, and end in
+        it.
+        """
+        shared = 0
+        for row in (south, north):
+            tile = f"{_ports(W=arriving >> row & 1)}+{_vertical_ports(row, south, north)}E"
+            if ending >> row & 1 and tile in self.sizes:
+                shared |= 1 << row
+        return shared
+
+
+def _vertical_ports(row: int, south: int, north: int) -> str:
+    """Return the ports that a column from row ``south`` to row ``north`` uses in one row."""
+    return _ports(N=row < north, S=row > south)
+
+
+def _ports(**is_used: int) -> str:
+    """Return the letters of the ports that are used, as part of a tile's name."""
+    return "".join(port for port, used in is_used.items() if used)
+
+
+class _RowAllocator:
+    """The rows that are in use and those that may be used next, as bit masks.
+
+    A new row always adjoins one that was used before, so k vertices span at most k rows.
+    """
+
+    def __init__(self, first: int) -> None:
+        self.taken = 0
+        self.available = 1 << first
+
+    def take(self, preferred: int, shared: int = 0) -> int:
+        """Reserve and return the row nearest to the preferred one that is free or ``shared``.
+
+        ``shared`` is a mask of taken rows that may be reused. The rows on either side of the result
+        become available.
+        """
+        free = self.available & ~self.taken | shared
+        preferred = max(preferred, 0)
+        above, below = free >> preferred, free & ((1 << preferred) - 1)
+        # The nearest free rows: the lowest set bit of ``above``, and the highest of ``below``.
+        up, down = preferred + (above & -above).bit_length() - 1, below.bit_length() - 1
+        row = up if above and (not below or up - preferred <= preferred - down) else down
+        self.taken |= 1 << row
+        self.available |= 0b111 << (row - 1)
+        return row
+
+
+def grow_order(
+    neighbours: Sequence[Sequence[int]], last: int, rng: random.Random
+) -> tuple[int, ...]:
+    """Return a vertex order that ends in ``last``, built greedily from its end.
+
+    Each step adds the vertex that opens the fewest new rows.
+    """
+    # A vertex is reached, and holds a row, once it or a neighbour is placed. growth[v] counts the
+    # vertices that placing v would newly reach.
+    growth = [len(others) + 1 for others in neighbours]
+    tie_break: dict[int, float] = {}
+    reached, placed = [False] * len(neighbours), [False] * len(neighbours)
+    queue = [(0, 0.0, last)]
+    order: list[int] = []
+    while len(order) < len(neighbours):
+        vertex = heapq.heappop(queue)[2]
+        if placed[vertex]:
+            continue
+        placed[vertex] = True
+        order.append(vertex)
+        for newcomer in (vertex, *neighbours[vertex]):
+            if reached[newcomer]:
+                continue
+            reached[newcomer] = True
+            for other in (newcomer, *neighbours[newcomer]):
+                growth[other] -= 1
+                # Among equals the oldest goes first, since it has held a row for longest.
+                age = tie_break.setdefault(other, len(order) + rng.random())
+                heapq.heappush(queue, (growth[other], age, other))
+    return tuple(reversed(order))
+
+
+def sift_order(
+    neighbours: Sequence[Sequence[int]], order: Sequence[int], moves: int, rng: random.Random
+) -> tuple[int, ...]:
+    """Return the vertex order after annealing the length of horizontal wire.
+
+    A vertex's row runs from its own place in the order to that of its last neighbour. Each move,
+    which is called sifting, takes one vertex out, and puts it back at a place drawn from the
+    Boltzmann distribution over all places.
+    """
+    count = len(order)
+    neighbourhoods = [[vertex, *others] for vertex, others in enumerate(neighbours)]
+    members = np.fromiter(chain.from_iterable(neighbourhoods), dtype=np.intp)
+    starts = np.cumsum([0, *map(len, neighbourhoods[:-1])])
+    place, gaps = np.argsort(order), np.arange(count)
+    mean_rows = np.mean(np.maximum.reduceat(place[members], starts) - place)
+    for move in range(moves):
+        vertex = rng.randrange(count)
+        others = neighbourhoods[vertex][1:]
+        # Take the vertex out of the order. end[v] is then the place at which v's row ends.
+        place -= place > place[vertex]
+        place[vertex] = -1
+        end = np.maximum.reduceat(place[members], starts)
+        last_neighbour, end[vertex] = end[vertex], -1
+        # Gap g lies before place g. There the vertex lengthens each row that is held across it,
+        # extends its neighbours' rows to itself, and holds its own up to its last neighbour.
+        held = gaps + 1 - np.bincount(end + 1, minlength=count).cumsum()
+        extended = np.bincount(end[others] + 1, minlength=count).cumsum().cumsum()
+        wire = held + extended + np.maximum(last_neighbour + 1 - gaps, 0)
+        temperature = _SIFTING_TEMPERATURE * mean_rows * (1 - move / moves)
+        cumulative_weights = np.exp(np.maximum((wire.min() - wire) / temperature, -50)).cumsum()
+        gap = cumulative_weights.searchsorted(rng.random() * cumulative_weights[-1])
+        place += place >= gap
+        place[vertex] = gap
+    return tuple(np.argsort(place).tolist())
+
+
+def find_plan(drawer: LineDrawer, trials: int, rng: random.Random) -> tuple[Plan, int]:
+    """Return the best of about ``trials`` plans, and its number of atoms.
+
+    The best of some greedy orders is improved by `sift_order` if the graph is large, and is then
+    annealed on the exact number of atoms.
+    """
+    neighbours, count = drawer.neighbours, len(drawer.neighbours)
+    no_offsets = (0,) * count
+    ends = rng.sample(range(count), max(1, min(MAX_STARTS, count, trials // 8)))
+    plan = min(
+        (Plan(grow_order(neighbours, end, rng), no_offsets) for end in ends), key=drawer.atom_count
+    )
+    if count > _MAX_VERTICES_UNSIFTED:
+        # One sifting move takes about as long as a trial of ten vertices, for small arrays.
+        moves = min(_SIFTING_SWEEPS * count, trials * min(count // 10, 30))
+        sifted = Plan(sift_order(neighbours, plan.order, moves, rng), no_offsets)
+        plan = min(plan, sifted, key=drawer.atom_count)
+    return _anneal(drawer, plan, trials - len(ends), rng)
+
+
+def _anneal(drawer: LineDrawer, plan: Plan, moves: int, rng: random.Random) -> tuple[Plan, int]:
+    """Return the plan with the fewest atoms that simulated annealing visits, and that number."""
+    atom_count = drawer.atom_count(plan)
+    best = plan, atom_count
+    for move in range(moves):
+        candidate = _random_variation(plan, drawer.neighbours, rng)
+        count = drawer.atom_count(candidate)
+        temperature = _START_TEMPERATURE * (1 - move / moves)
+        if count <= atom_count or rng.random() < math.exp((atom_count - count) / temperature):
+            plan, atom_count = candidate, count
+            if atom_count < best[1]:
+                best = plan, atom_count
+    return best
+
+
+def _random_variation(plan: Plan, neighbours: Sequence[Sequence[int]], rng: random.Random) -> Plan:
+    """Return the plan with one vertex in another row, or beside a neighbour in the order."""
+    vertex = rng.randrange(len(neighbours))
+    if rng.random() < 0.5:
+        row_offsets = list(plan.row_offsets)
+        row_offsets[vertex] = rng.choice(
+            [
+                offset
+                for offset in range(-MAX_ROW_OFFSET, MAX_ROW_OFFSET + 1)
+                if offset != row_offsets[vertex]
+            ]
+        )
+        return Plan(plan.order, tuple(row_offsets))
+    order = list(plan.order)
+    order.remove(vertex)
+    place = order.index(rng.choice(neighbours[vertex])) + rng.randint(-1, 2)
+    order.insert(max(place, 0), vertex)
+    return Plan(tuple(order), plan.row_offsets)
+
 
 MAX_VERTICES = 10_000
 MAX_ATOMS = 1_000_000

@@ -24,7 +24,6 @@ from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
 from pulser_tlsg.embedding.compact import MAX_EDGES, MAX_VERTICES
-from pulser_tlsg.embedding.crossing_plan import crossing_plans
 from pulser_tlsg.embedding.embedding import Embedding
 from pulser_tlsg.embedding.field import Geometry, rows_of
 from pulser_tlsg.embedding.free_moves import (
@@ -32,15 +31,16 @@ from pulser_tlsg.embedding.free_moves import (
     template_table,
 )
 from pulser_tlsg.embedding.free_runs import FIRM, RIGID, SOFT, STIFF, Annealer, Run
-from pulser_tlsg.embedding.free_starts import (
+from pulser_tlsg.embedding.search_tools import LayoutTask, Workers, workers
+from pulser_tlsg.embedding.starts import (
     CLUSTER_BOND,
+    crossing_plans,
     from_distances,
     from_lattice,
     from_plan,
     from_positions,
     from_split_clique,
 )
-from pulser_tlsg.embedding.search_tools import LayoutTask, Workers, workers
 from pulser_tlsg.errors import InputError, option
 from pulser_tlsg.lattice import TRIANGULAR, transform
 

@@ -18,11 +18,11 @@ from pulser_tlsg.embedding.search_tools import (
     LayoutTask,
     Record,
     Table,
+    Workspace,
     inlined_kernel,
     inner_kernel,
     new_state,
 )
-from pulser_tlsg.embedding.workspace import Workspace
 
 COPY = -1
 ATOM = np.dtype(

@@ -26,7 +26,7 @@ from typing import Any
 
 import numpy as np
 
-from pulser_tlsg.embedding.copy_lines import ALONG_COLUMN, ALONG_ROW, CROSSING
+from pulser_tlsg.embedding.crossing import ALONG_COLUMN, ALONG_ROW, CROSSING
 from pulser_tlsg.embedding.own_gadgets import Wiring, cannot_serve, in_place_of, wirings
 from pulser_tlsg.gadgets import Gadget, library
 from pulser_tlsg.lattice import KINGS, TRIANGULAR, Lattice, Site, transform

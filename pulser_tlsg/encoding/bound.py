@@ -1,4 +1,4 @@
-"""The proved bound on how far the atoms' ground state can miss the optimum.
+"""The proved bound on how far the atoms' ground state can miss the optimum, and its least value.
 
 Call a state's energy plus its readout's scaled value its *error*. The ground state lies no higher
 than any state that reads as the optimum. So it misses by at most the largest error among readouts
@@ -9,14 +9,29 @@ fallen anchors and violated blockades is covered, with every tail. The problem's
 the errors, and no step finds the optimum or compares a readout with it. A readout may be the ground
 state's if no flip of one variable lowers its energy. That is a fact about the atoms alone, though
 it singles out the ground state where the energy has only one local minimum.
+
+`minimax_fits` finds the local detunings that minimise this bound. The usual fit cancels the tails
+term by term, and then makes the scale as large as it can be. Under strong tails that leaves little
+range. This linear program asks only what the bound needs:
+
+- The errors of all states that may be optimal lie in a narrow band, on both sides alike.
+- Every other state is lowered by adding a variable, though perhaps by less than its weight.
+- No break gains, nor any broken state that the proof finds.
+
+All energies are divided by the scale, which makes the problem linear (Charnes and Cooper, 1962).
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
+from scipy.optimize import linprog
 
 from pulser_tlsg.encoding.energy import ERROR_PER_ATOM, Energy, interactions, move_energies
 from pulser_tlsg.encoding.target import Mask, States, Vector
@@ -127,3 +142,193 @@ def _keys_of(readouts: States) -> NDArray[np.void]:
     """Return one sortable key for each readout."""
     packed = np.ascontiguousarray(np.packbits(readouts, axis=1))
     return packed.view(f"V{packed.shape[1]}").ravel()
+
+
+_MAX_STATES = 2000
+"""The most states that may be optimal. Each takes three rows of the program."""
+_CUTTING_ROUNDS = 6
+_LEAST_GAIN = 0.25
+"""Adding a variable must gain this share of the lightest weight, which keeps a gap."""
+_NOISE = 0.01
+"""An energy, in units of V, that counts as error so that the scale stays large."""
+# The prices of the mean error, of the mean shortfall of a gain, and of the mean change in detuning,
+# where that of the band's width is 1.
+_MEAN_ERROR_PRICE, _SHORTFALL_PRICE, _CHANGE_PRICE = 2.0, 0.1, 0.02
+
+
+class _Range(NamedTuple):
+    """The least and the largest detuning of each atom."""
+
+    lowest: Vector
+    highest: Vector
+
+
+class _Solution(NamedTuple):
+    """The optimum of one linear program."""
+
+    detunings: Vector
+    scale: float
+    cost: float
+
+
+def minimax_fits(
+    energy: Energy, start: Vector, top: float, least_depth: float, blur: float
+) -> Iterator[tuple[Vector, float]]:
+    """Yield detunings with their scale, each excluding more broken states than the last.
+
+    Each detuning is ``top``, or at least ``least_depth`` below it. Among equally good solutions
+    they stay near ``start``. ``blur`` is the energy ħ/T that the device cannot resolve. All are in
+    units of V. After each solution, the broken states that still gain energy become new
+    constraints, as in a cutting-plane method.
+    """
+    states = energy.target.all_states
+    if states is None or energy.target.may_be_optimal(states).sum() > _MAX_STATES:
+        return
+    changes, costs = energy.layout.breaks.change, _exact_break_costs(energy)
+    for _ in range(_CUTTING_ROUNDS):
+        solve = partial(_solve, energy, changes, costs, start, blur)
+        if (found := _without_weak_depths(solve, len(start), top, least_depth)) is None:
+            return
+        yield found.detunings, found.scale
+        if (proof := Proof.of(energy, found.detunings)) is None:
+            return
+        broken, legal = proof.broken_states()
+        tails = move_energies(broken - legal, (broken + legal) / 2, energy.tails, 0.0)
+        if not (gains := (broken - legal) @ found.detunings - tails > proof.slack).any():
+            return
+        changes = sparse.vstack([changes, sparse.csr_array((broken - legal)[gains])])
+        costs = np.append(costs, tails[gains])
+
+
+def _without_weak_depths(
+    solve: Callable[[_Range], _Solution | None], atoms: int, top: float, least_depth: float
+) -> _Solution | None:
+    """Return a solution whose detunings are each ``top`` or at least ``least_depth`` below it.
+
+    The device cannot apply a weaker local detuning. While an atom lies in between, the program is
+    solved with it held on either side, and the cheaper side is kept. None means infeasible.
+    """
+    allowed = _Range(np.zeros(atoms), np.full(atoms, top))
+    found = solve(allowed)
+    while found:
+        depths = top - found.detunings
+        if not len(weak := np.flatnonzero((depths > 1e-12) & (depths < least_depth - 1e-12))):
+            break
+        is_moved = np.arange(atoms) == weak[0]
+        up = allowed._replace(lowest=np.where(is_moved, top, allowed.lowest))
+        down = allowed._replace(highest=np.where(is_moved, top - least_depth, allowed.highest))
+        sides = [(solve(side), side) for side in (up, down)]
+        found, allowed = min(sides, key=lambda side: side[0].cost if side[0] else np.inf)
+    return found
+
+
+def _exact_break_costs(energy: Energy) -> Vector:
+    """Return the least tail energy that each break adds, over all states that it can start from.
+
+    This is tighter than `Energy.break_costs`, which also admits combinations of terms that no state
+    has.
+    """
+    layout, states = energy.layout, energy.target.all_states
+    assert states is not None
+    terms, occupations = layout.term_values(states) > 0, layout.occupations(states)
+    costs = []
+    for change, on, known in zip(*layout.breaks.dense(), strict=True):
+        field = energy.tails @ change
+        before = occupations[(terms[:, known] == on[known]).all(axis=1)]
+        costs.append((before @ field).min() + change @ field / 2)
+    return np.array(costs)
+
+
+def _additions(energy: Energy) -> tuple[Vector, Vector, Vector]:
+    """Return the moves that add the heaviest variable to each state that cannot be optimal.
+
+    Moves that change the layout's terms alike are merged. The three arrays hold, for each merged
+    move, that change, the most tail energy that it costs, and the least value that it gains.
+    """
+    target, layout, states = energy.target, energy.layout, energy.target.all_states
+    assert states is not None
+    starts = states[~target.may_be_optimal(states)]
+    addable, ends = target.addable(starts) & target.always_worth_choosing, starts.copy()
+    ends[np.arange(len(ends)), np.where(addable, target.weights, -1).argmax(axis=1)] = True
+    changes, kinds = np.unique(
+        layout.term_values(ends) - layout.term_values(starts), axis=0, return_inverse=True
+    )
+    tails, values = np.full(len(changes), -np.inf), np.full(len(changes), np.inf)
+    before, after = (energy.legal_energies(each, 0.0) for each in (starts, ends))
+    np.maximum.at(tails, kinds, after - before)
+    np.minimum.at(values, kinds, target.value(ends) - target.value(starts))
+    return changes, tails, values
+
+
+def _solve(
+    energy: Energy, breaks: Any, break_costs: Vector, start: Vector, blur: float, allowed: _Range
+) -> _Solution | None:
+    """Return the optimal detunings and scale, or None if the conditions contradict each other.
+
+    A linear program narrows the band, given by its middle and half width, that holds the errors
+    (energy plus scaled value) of all states that may be optimal. Every unknown is divided by the
+    scale, which keeps it linear. Each row of ``breaks`` is a change of occupations, whose gain from
+    the detunings must not exceed its entry in ``break_costs``.
+    """
+    target, layout, states = energy.target, energy.layout, energy.target.all_states
+    assert states is not None
+    states, largest = states[target.may_be_optimal(states)], target.largest_coefficient
+    terms, tails = layout.term_values(states), energy.legal_energies(states, 0.0)
+    values, (additions, added_tails, added_values) = target.value(states), _additions(energy)
+    least_gain = _LEAST_GAIN * np.abs(target.weights[target.weights != 0]).min(initial=largest)
+    atoms, count, moves, one = len(layout), len(states), len(additions), sparse.eye_array
+
+    # The unknowns, with their prices. Each term's gain follows from the detunings.
+    prices = {
+        "detuning": np.zeros(atoms),
+        "inverse scale": np.array([blur + _NOISE]),
+        "gain": np.zeros(len(layout.terms)),
+        "middle": np.zeros(1),
+        "half width": np.array([2.0]),
+        "error": np.full(count, _MEAN_ERROR_PRICE / count),
+        "shortfall": np.full(moves, _SHORTFALL_PRICE / max(moves, 1)),
+        "change": np.full(atoms, _CHANGE_PRICE / atoms),
+    }
+
+    def rows(bound: Vector, blocks: dict[str, Any]) -> tuple[Any, Vector]:
+        """Return the rows that have these blocks of columns, and their right-hand side."""
+        shapes = {name: (len(bound), len(price)) for name, price in prices.items()}
+        columns = [
+            sparse.csr_array(blocks[name].reshape(shape) if name in blocks else shape)
+            for name, shape in shapes.items()
+        ]
+        return sparse.hstack(columns), bound / largest
+
+    ones, none = np.ones(count), np.zeros(atoms)
+    addition = {"gain": -additions, "inverse scale": added_tails}
+    # In turn: the range of the detunings (two sets of rows), no break gains, each addition gains a
+    # minimum, its shortfall from its full value, and each error lies within the band.
+    inequalities = [
+        rows(none, {"detuning": one(atoms), "inverse scale": -allowed.highest}),
+        rows(none, {"detuning": -one(atoms), "inverse scale": allowed.lowest}),
+        rows(np.zeros(len(break_costs)), {"detuning": breaks, "inverse scale": -break_costs}),
+        rows(np.full(moves, -least_gain), addition),
+        rows(-added_values, addition | {"shortfall": -one(moves)}),
+        rows(np.zeros(count), {"error": one(count), "half width": -ones}),
+    ]
+    # These make the unknowns "error" and "change" bound the absolute values of both.
+    for sign in (1, -1):
+        error = {"gain": -sign * terms, "inverse scale": sign * tails, "middle": -sign * ones}
+        change = {"detuning": sign * one(atoms), "inverse scale": -sign * start}
+        inequalities.append(rows(-sign * values, error | {"error": -one(count)}))
+        inequalities.append(rows(none, change | {"change": -one(atoms)}))
+    gains = {"detuning": layout.coefficients.T, "gain": -one(len(layout.terms))}
+    matrices, bounds = zip(*inequalities, strict=True)
+    least = [-np.inf if name in ("gain", "middle") else 0 for name in prices for _ in prices[name]]
+    found = linprog(
+        np.concatenate(list(prices.values())),
+        sparse.vstack(matrices),
+        np.concatenate(bounds),
+        *rows(np.zeros(len(layout.terms)), gains),
+        bounds=[(lower, None) for lower in least],
+    )
+    # The unknown after the detunings is the inverse scale.
+    if not found.success or found.x[atoms] <= 0:
+        return None
+    scale = float(1 / found.x[atoms])
+    return _Solution(np.clip(scale * found.x[:atoms], *allowed), scale / largest, found.fun)

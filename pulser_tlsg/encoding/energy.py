@@ -8,7 +8,7 @@ value, up to a scale and a constant, and does every illegal state lie higher? It
   *chain breaks* joint by joint. It knows no positions or weights.
 - `Energy` adds the positions. For any detunings it gives the misfit of the legal states, and what
   each break gains.
-- A fit changes detunings (`weighting.py`, `minimax.py`), positions (`position_fit.py`), or anchors
+- A fit changes detunings (`weighting.py`, `bound.py`), positions (`position_fit.py`), or anchors
   and positions (`anchor_fit.py`), to make both small. What it leaves is the resolution, which
   `bound.py` proves.
 

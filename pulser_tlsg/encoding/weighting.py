@@ -22,7 +22,7 @@ from scipy.sparse.linalg import lsqr
 from pulser_tlsg.embedding import Embedding
 from pulser_tlsg.embedding.checker import LARGEST_SHIFT, JointShape, best_by_pins, saturated_states
 from pulser_tlsg.embedding.embedder import EmbedOptions
-from pulser_tlsg.encoding.bound import Proof
+from pulser_tlsg.encoding.bound import Proof, minimax_fits
 from pulser_tlsg.encoding.energy import (
     SAMPLES,
     Energy,
@@ -33,7 +33,6 @@ from pulser_tlsg.encoding.energy import (
     points_of,
     sample_count,
 )
-from pulser_tlsg.encoding.minimax import minimax_fits
 from pulser_tlsg.encoding.scales import Scales
 from pulser_tlsg.encoding.target import States, Target, Vector, default_aim
 from pulser_tlsg.errors import InputError, RunError, option

@@ -8,7 +8,7 @@ import pytest
 
 from pulser_tlsg import Embedding, InputError
 from pulser_tlsg.embedding.checker import SQUARE_CROSSING, SQUARE_WEIGHTS, Chain, PlacedGadget
-from pulser_tlsg.embedding.crossing_plan import crossing_plans
+from pulser_tlsg.embedding.starts import crossing_plans
 from pulser_tlsg.lattice import TRIANGULAR
 
 

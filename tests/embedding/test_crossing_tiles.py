@@ -8,7 +8,7 @@ import networkx as nx
 import pytest
 
 from pulser_tlsg.embedding import crossing, embed
-from pulser_tlsg.embedding.copy_lines import LineDrawer, Plan, grow_order, sift_order
+from pulser_tlsg.embedding.crossing import LineDrawer, Plan, grow_order, sift_order
 from pulser_tlsg.embedding.tiles import Sheet, load_sheet
 from pulser_tlsg.lattice import KINGS, TRIANGULAR, transform
 

@@ -9,15 +9,15 @@ from scipy.spatial.distance import pdist, squareform
 from support.brute import best_weight, fresnel, lowest_state, weight_of
 
 import pulser_tlsg as tlsg
-from pulser_tlsg.embedding import free_starts
+from pulser_tlsg.embedding import starts
 from pulser_tlsg.embedding.checker import Chain, PlacedGadget
-from pulser_tlsg.embedding.crossing_plan import crossing_plans
 from pulser_tlsg.embedding.embedder import EmbedOptions, embed_freely
 from pulser_tlsg.embedding.embedding import numbered_edges
 from pulser_tlsg.embedding.field import Disc, Geometry, Rectangle
 from pulser_tlsg.embedding.free_moves import joint_templates, template_table
 from pulser_tlsg.embedding.free_runs import SOFT, STIFF, Annealer, Refinement, Run
 from pulser_tlsg.embedding.search_tools import LayoutTask
+from pulser_tlsg.embedding.starts import crossing_plans
 from pulser_tlsg.encoding.weighting import chain_weights
 from pulser_tlsg.lattice import TRIANGULAR
 
@@ -130,7 +130,7 @@ def test_a_lattice_layout_shrinks_once_it_is_set_free():
     graph = nx.complete_bipartite_graph(3, 3)
     on_lattice = tlsg.embed(graph, method="crossing")
     task, rng = LayoutTask(6, numbered_edges(graph)), np.random.default_rng(0)
-    atoms = free_starts.from_lattice(task, template_table(False, True), on_lattice, rng)
+    atoms = starts.from_lattice(task, template_table(False, True), on_lattice, rng)
     annealer = Annealer(task, ROOMY)
     run = annealer.anneal_run(Run(atoms, 1.0, 1.0, True, SOFT), 5 * 10**7, rng, lambda work: None)
     layout = annealer.to_embedding(run)
@@ -143,7 +143,7 @@ def test_planned_crossings_untangle_a_dense_graph():
     task, shuffler = LayoutTask(9, numbered_edges(graph)), random.Random(0)
     (plan,) = crossing_plans(9, task.edges, 1, shuffler, tries=12)
     points, rng = 2.4 * plan.points(shuffler), np.random.default_rng(0)
-    atoms = free_starts.from_plan(task, template_table(False, True), plan, points, rng)
+    atoms = starts.from_plan(task, template_table(False, True), plan, points, rng)
     annealer = Annealer(task, ROOMY)
     run = annealer.anneal_run(Run(atoms, 1.0, 1.0, True, STIFF), 10**8, rng, lambda work: None)
     assert len(annealer.to_embedding(run)) < len(tlsg.embed(graph, method="crossing")) / 3
@@ -161,9 +161,7 @@ def test_a_clique_too_large_for_one_cluster_is_split():
 def test_the_gradient_of_the_refinement_is_that_of_its_cost():
     task, rng = LayoutTask(5, numbered_edges(nx.house_graph())), np.random.default_rng(0)
     rules = Geometry(0.9, row_gap=0.5, outline=Rectangle(2, 2))
-    refinement = Refinement(
-        task, free_starts.from_distances(task, 0, rng), np.array(task.edges), rules
-    )
+    refinement = Refinement(task, starts.from_distances(task, 0, rng), np.array(task.edges), rules)
     places = rng.normal(size=5 + refinement._rows.max() + 1)
     steps = 1e-6 * np.eye(len(places))
     slopes = [

@@ -22,6 +22,7 @@ from pulser_tlsg.embedding.search_tools import (
     LayoutTask,
     Record,
     Table,
+    Workspace,
     entry_kernel,
     inlined_kernel,
     inner_kernel,
@@ -29,7 +30,6 @@ from pulser_tlsg.embedding.search_tools import (
     new_state,
     random_below,
 )
-from pulser_tlsg.embedding.workspace import Workspace
 from pulser_tlsg.lattice import TRIANGULAR
 
 EMPTY, COPY, NEGATION, BODY = map(int64, range(4))

@@ -20,6 +20,7 @@ from pulser_tlsg.embedding.search_tools import (
     LayoutTask,
     Record,
     Table,
+    Workspace,
     dequeue,
     enqueue,
     inlined_kernel,
@@ -28,7 +29,6 @@ from pulser_tlsg.embedding.search_tools import (
     new_state,
     random_below,
 )
-from pulser_tlsg.embedding.workspace import Workspace
 
 FREE = -1
 CELL_COST = 16

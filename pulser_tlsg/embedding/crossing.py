@@ -35,13 +35,17 @@ import networkx as nx
 import numpy as np
 
 from pulser_tlsg.embedding.embedding import Blueprint, Stamp
-from pulser_tlsg.embedding.tiles import Sheet, sheet_with
+from pulser_tlsg.embedding.tiles import (
+    ALONG_COLUMN,
+    ALONG_ROW,
+    CROSSING,
+    CROSSING_WITH_EDGE,
+    Sheet,
+    sheet_with,
+)
 from pulser_tlsg.errors import InputError, option
 from pulser_tlsg.gadgets import Gadget
 from pulser_tlsg.lattice import TRIANGULAR, Lattice, Site, transform
-
-CROSSING, CROSSING_WITH_EDGE = "WE|NS", "WE+NS"
-ALONG_ROW, ALONG_COLUMN = "WE|", "|NS"
 
 _SIFTING_TEMPERATURE = 0.25
 """The first temperature of sifting, in cells, as a share of the mean number of rows in use."""

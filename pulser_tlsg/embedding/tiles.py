@@ -26,10 +26,13 @@ from typing import Any
 
 import numpy as np
 
-from pulser_tlsg.embedding.crossing import ALONG_COLUMN, ALONG_ROW, CROSSING
 from pulser_tlsg.embedding.own_gadgets import Wiring, cannot_serve, in_place_of, wirings
 from pulser_tlsg.gadgets import Gadget, library
 from pulser_tlsg.lattice import KINGS, TRIANGULAR, Lattice, Site, transform
+
+# The names of the commonest tiles: the sides that a cell's two lines use, with + for an edge.
+CROSSING, CROSSING_WITH_EDGE = "WE|NS", "WE+NS"
+ALONG_ROW, ALONG_COLUMN = "WE|", "|NS"
 
 KINGS_CROSSING_WITH_EDGE = Gadget(
     name="kings_crossing_with_edge",

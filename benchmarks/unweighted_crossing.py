@@ -41,7 +41,7 @@ from pulser_tlsg.gadgets.masks import Ints
 from pulser_tlsg.gadgets.sieve import bit_count, bron_kerbosch, lowest_bit
 from pulser_tlsg.jit import kernel
 from pulser_tlsg.lattice import TRIANGULAR
-from pulser_tlsg.progress import progress
+from pulser_tlsg.long_work import progress
 from pulser_tlsg.storage import write_atomically
 
 WIDTH = 64

@@ -33,9 +33,10 @@ from .pulses import add_drive as add_drive
 from .pulses import annealing_sequence as annealing_sequence
 from .pulses import empty_sequence as empty_sequence
 from .shots import Shots as Shots
-from .version import __version__ as __version__
 from .workflows.saved import load as load
 from .workflows.saved import save as save
 from .workflows.solving import solve as solve
 from .workflows.tuning import tune_schedule as tune_schedule
 from .workflows.variations import TunedVariables as TunedVariables
+
+__version__: str

@@ -12,7 +12,7 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from pulser_tlsg.checks import one_of
+from pulser_tlsg.errors import one_of
 
 Site: TypeAlias = tuple[int, int]
 Symmetry: TypeAlias = tuple[Site, Site]

@@ -9,8 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from pulser_tlsg.checks import refuse_unknown_keywords, whole_number
-from pulser_tlsg.errors import InputError, import_extra
+from pulser_tlsg.errors import InputError, import_extra, refuse_unknown_keywords, whole_number
 from pulser_tlsg.pieces.solving import solve_in_pieces
 from pulser_tlsg.problems.models import as_problem
 from pulser_tlsg.workflows.solving import DEFAULTS, solve

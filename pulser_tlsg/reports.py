@@ -143,6 +143,24 @@ def _plain(fact: Any) -> Any:
     return fact.tolist() if hasattr(fact, "tolist") else fact
 
 
+def presolve_row(presolve: str) -> Row:
+    """Return the row that says what a reduction settled classically, if it settled anything."""
+    return Row("Presolve", presolve, presolve=presolve or None)
+
+
+def kernel_row(decided: int, left: int) -> Row:
+    """Return the row that says how many vertices a kernel decided, if it decided any."""
+    text = f"decided {decided} of {decided + left} vertices classically" if decided else ""
+    return Row("Kernel", text, decided_classically=decided)
+
+
+def selection_row(shots: int) -> Row:
+    """Return the row that says that an encoding was chosen by emulated success, if it was."""
+    cost = counted(shots, "emulated shot")
+    text = f"the encoding was chosen by emulation of this instance, for {cost}" if shots else ""
+    return Row("Chosen", text, selection_shots=shots)
+
+
 def short_repr(value: object, *attributes: str) -> str:
     """Return a one-line ``repr`` that shows the value's class and these attributes."""
     shown = ", ".join(f"{name}={getattr(value, name)!r}" for name in attributes)

@@ -7,7 +7,7 @@ import socket
 
 import pytest
 
-from pulser_tlsg import progress
+from pulser_tlsg import long_work
 
 os.environ["MPLBACKEND"] = "Agg"
 if "PYTEST_XDIST_WORKER" in os.environ:
@@ -15,7 +15,7 @@ if "PYTEST_XDIST_WORKER" in os.environ:
     for library in ("OMP", "OPENBLAS"):
         os.environ.setdefault(f"{library}_NUM_THREADS", "1")
 # On a busy machine, a line about long work would reach what a test captures.
-progress.FIRST_LINE_SECONDS = 3600
+long_work.FIRST_LINE_SECONDS = 3600
 collect_ignore_glob = ["released/*/*"]
 
 LONGEST_FILES = {"test_docs.py", "test_notebook.py"}

@@ -4,9 +4,8 @@ import numpy as np
 import pytest
 
 from pulser_tlsg import InputError, TLSGWarning
-from pulser_tlsg.checks import one_of, whole_number
 from pulser_tlsg.cli.common import message_with_flags
-from pulser_tlsg.errors import option, warn
+from pulser_tlsg.errors import one_of, option, warn, whole_number
 
 
 def test_each_front_end_words_the_options_its_own_way():

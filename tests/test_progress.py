@@ -2,7 +2,7 @@ import io
 import sys
 import threading
 
-from pulser_tlsg import progress
+from pulser_tlsg import long_work
 
 
 class Terminal(io.StringIO):
@@ -21,16 +21,16 @@ class Terminal(io.StringIO):
 
 def test_a_bar_shows_before_the_first_step_ends(monkeypatch):
     monkeypatch.setattr(sys, "stderr", terminal := Terminal())
-    monkeypatch.setattr(progress, "QUIET_SECONDS", 0)
+    monkeypatch.setattr(long_work, "QUIET_SECONDS", 0)
     monkeypatch.setenv("TERM", "xterm")
-    with progress.progress("Waiting", 3):
+    with long_work.progress("Waiting", 3):
         assert terminal.shown.wait(timeout=60)
 
 
 def test_quick_work_shows_nothing(monkeypatch):
     monkeypatch.setattr(sys, "stderr", terminal := Terminal())
-    monkeypatch.setattr(progress, "QUIET_SECONDS", 600)
-    with progress.progress("Waiting", 3) as advance:
+    monkeypatch.setattr(long_work, "QUIET_SECONDS", 600)
+    with long_work.progress("Waiting", 3) as advance:
         advance(3)
     assert not terminal.getvalue()
 
@@ -38,8 +38,8 @@ def test_quick_work_shows_nothing(monkeypatch):
 def test_long_work_says_what_it_does_off_a_terminal(monkeypatch):
     monkeypatch.setattr(sys, "stderr", log := Terminal())
     monkeypatch.setattr(log, "isatty", lambda: False)
-    monkeypatch.setattr(progress, "FIRST_LINE_SECONDS", 0.02)
-    with progress.activity("Encoding"), progress.progress("Waiting", 4) as advance:
+    monkeypatch.setattr(long_work, "FIRST_LINE_SECONDS", 0.02)
+    with long_work.activity("Encoding"), long_work.progress("Waiting", 4) as advance:
         advance(1)
         log.shown.clear()
         assert log.shown.wait(timeout=60)

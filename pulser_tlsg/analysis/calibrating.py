@@ -28,7 +28,6 @@ from pulser_tlsg.analysis.likelihood import (
     as_reported,
     fit_site_errors,
 )
-from pulser_tlsg.checks import positive_number, whole_number
 from pulser_tlsg.emulation.calibration import (
     LOCAL_PARAMETERS,
     POOR_FIT,
@@ -38,8 +37,8 @@ from pulser_tlsg.emulation.calibration import (
     RunFit,
 )
 from pulser_tlsg.emulation.noise import BUILT_IN, Reals
-from pulser_tlsg.errors import InputError, option, warn
-from pulser_tlsg.progress import progress
+from pulser_tlsg.errors import InputError, option, positive_number, warn, whole_number
+from pulser_tlsg.long_work import progress
 from pulser_tlsg.reports import counted
 from pulser_tlsg.shots import Shots
 

@@ -39,20 +39,17 @@ from pulser_tlsg.analysis.success import (
     proved_optimum,
 )
 from pulser_tlsg.analysis.verification import ground_state_verdict
-from pulser_tlsg.checks import checks_keywords, one_of, whole_number
 from pulser_tlsg.emulation.noise import known_noise
 from pulser_tlsg.encoding import Encoding
 from pulser_tlsg.encoding.devices import MODELS, AnyDevice
-from pulser_tlsg.errors import InputError, warn
+from pulser_tlsg.errors import InputError, checks_keywords, one_of, warn, whole_number
 from pulser_tlsg.exact.ground_state import ground_state
 from pulser_tlsg.exact.mwis import heaviest_independent_set
 from pulser_tlsg.problems import Problem
 from pulser_tlsg.problems.reduction import Number, checked_number
-from pulser_tlsg.provenance import Provenance
 from pulser_tlsg.pulses.drive import check_encoding
-from pulser_tlsg.shots import Shots
+from pulser_tlsg.shots import Provenance, Shots, with_provenance
 from pulser_tlsg.shots.counts import as_shots
-from pulser_tlsg.shots.shots import with_provenance
 
 
 @checks_keywords

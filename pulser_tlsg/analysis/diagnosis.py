@@ -25,7 +25,6 @@ from pulser_tlsg.analysis.observables import (
 from pulser_tlsg.analysis.readout import Faults, Reader, Readout
 from pulser_tlsg.analysis.result import with_presolve
 from pulser_tlsg.analysis.success import Threshold
-from pulser_tlsg.checks import checks_keywords, refusal, whole_number
 from pulser_tlsg.emulation import FastBackend, FastConfig, drives
 from pulser_tlsg.emulation.backends import Request
 from pulser_tlsg.emulation.fast.backend import FEW_SHOTS, tolerance_of
@@ -33,13 +32,13 @@ from pulser_tlsg.emulation.fast.state import occupations
 from pulser_tlsg.emulation.levels import Floats
 from pulser_tlsg.emulation.sampling import estimate
 from pulser_tlsg.encoding import Encoding
-from pulser_tlsg.errors import InputError
+from pulser_tlsg.errors import InputError, checks_keywords, refusal, whole_number
 from pulser_tlsg.problems.reduction import Number
-from pulser_tlsg.provenance import HasProvenance, Provenance
 from pulser_tlsg.pulses import annealing_sequence
 from pulser_tlsg.pulses.drive import check_encoding, refusals_of
 from pulser_tlsg.pulses.schedule import tuning_shots_of
 from pulser_tlsg.reports import Reportable, Row, counted, number, percent
+from pulser_tlsg.shots import HasProvenance, Provenance
 
 _Key = TypeVar("_Key", bound=Hashable)
 

@@ -19,8 +19,8 @@ from pulser_tlsg.analysis.verification import Verification
 from pulser_tlsg.encoding import Encoding
 from pulser_tlsg.encoding.devices import layout_row
 from pulser_tlsg.encoding.machines import Tariff
-from pulser_tlsg.provenance import HasProvenance, Provenance
 from pulser_tlsg.reports import IN_PIECES, Reportable, Row, counted, percent, short_repr
+from pulser_tlsg.shots import HasProvenance, Provenance
 
 EMULATED = "emulated"
 DETECTION_ONLY = "emulated with detection errors only"

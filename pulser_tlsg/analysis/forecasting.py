@@ -55,7 +55,7 @@ from pulser_tlsg.encoding import Encoding
 from pulser_tlsg.errors import InputError
 from pulser_tlsg.exact.ground_state import low_states
 from pulser_tlsg.exact.mwis import heaviest_independent_set, whole_weights
-from pulser_tlsg.progress import announce, progress
+from pulser_tlsg.long_work import announce, progress
 from pulser_tlsg.shots import Shots
 
 DEFAULT_BUDGET = 150.0

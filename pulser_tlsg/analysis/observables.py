@@ -26,7 +26,7 @@ from pulser_tlsg.emulation.fast.state import (
 from pulser_tlsg.emulation.levels import BlockMPS, Convergence, DriveMoment, Floats, LevelSolver
 from pulser_tlsg.errors import InputError, option
 from pulser_tlsg.exact.ground_state import low_states
-from pulser_tlsg.progress import progress
+from pulser_tlsg.long_work import progress
 
 MAX_LEVELS = 32
 _DEFAULT_LEVELS = 6

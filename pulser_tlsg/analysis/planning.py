@@ -22,21 +22,29 @@ from pulser_tlsg.analysis.landscape import required_landscape
 from pulser_tlsg.analysis.result import with_classical_steps
 from pulser_tlsg.analysis.success import Guesser, Successes, Threshold, hit_of_one_run
 from pulser_tlsg.analysis.verification import verify
-from pulser_tlsg.checks import positive_number, refuse_unknown_keywords, switch, whole_number
 from pulser_tlsg.emulation.noise import NoiseChoice, check_noise_choice
 from pulser_tlsg.encoding import Encoding, encode
 from pulser_tlsg.encoding.devices import Limits, resolve_device
 from pulser_tlsg.encoding.encoding import Selection
 from pulser_tlsg.encoding.machines import tariff_of
 from pulser_tlsg.encoding.resolution import warn_of_limits
-from pulser_tlsg.errors import InputError, RunError, TLSGWarning, option
+from pulser_tlsg.errors import (
+    InputError,
+    RunError,
+    TLSGWarning,
+    option,
+    positive_number,
+    refuse_unknown_keywords,
+    switch,
+    whole_number,
+)
 from pulser_tlsg.gadgets import Gadget
+from pulser_tlsg.long_work import progress
 from pulser_tlsg.problems import Problem
 from pulser_tlsg.problems.models import as_problem
-from pulser_tlsg.progress import progress
-from pulser_tlsg.provenance import UNKNOWN, Provenance
 from pulser_tlsg.pulses import Schedule, annealing_sequence
 from pulser_tlsg.pulses.schedule import check_pulse, tuning_shots_of
+from pulser_tlsg.shots import UNKNOWN, Provenance
 
 _ENCODE_OPTIONS = inspect.signature(encode).parameters
 _NOT_KEYWORDS = ("encoding", "options", "problem")

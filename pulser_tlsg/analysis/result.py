@@ -24,16 +24,15 @@ from pulser_tlsg.analysis.success import (
     wilson_interval,
 )
 from pulser_tlsg.analysis.summary import result_rows
-from pulser_tlsg.checks import one_of
 from pulser_tlsg.encoding import Encoding
-from pulser_tlsg.errors import InputError, warn
+from pulser_tlsg.errors import InputError, one_of, warn
 from pulser_tlsg.problems import Problem
 from pulser_tlsg.problems.reduction import Number
 from pulser_tlsg.problems.saved import (
     SavedNumber,
 )
-from pulser_tlsg.provenance import HasProvenance, Provenance, independent_shots
 from pulser_tlsg.reports import Reportable, Row, short_repr
+from pulser_tlsg.shots import HasProvenance, Provenance, independent_shots
 
 _Key = TypeVar("_Key")
 _Group = TypeVar("_Group", "Observation", "Tally")

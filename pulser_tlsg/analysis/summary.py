@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 
 from pulser_tlsg.problems.reduction import total
 from pulser_tlsg.problems.sat import SAT
-from pulser_tlsg.provenance import UNKNOWN
 from pulser_tlsg.reports import BLANK_LINE, Row, Verbatim, counted, number, percent
+from pulser_tlsg.shots import UNKNOWN
 
 if TYPE_CHECKING:
     from pulser_tlsg.analysis.result import Result

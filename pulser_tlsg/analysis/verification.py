@@ -14,10 +14,9 @@ from numpy.typing import NDArray
 
 from pulser_tlsg.analysis.readout import Reader, Readout, as_rows
 from pulser_tlsg.analysis.success import Threshold, heaviest_set, proved_optimum
-from pulser_tlsg.checks import checks_keywords, switch
 from pulser_tlsg.emulation import drives
 from pulser_tlsg.encoding import Encoding
-from pulser_tlsg.errors import InputError, option, warn
+from pulser_tlsg.errors import InputError, checks_keywords, option, switch, warn
 from pulser_tlsg.exact.ground_state import ground_state, low_states
 from pulser_tlsg.exact.mwis import whole_weights
 from pulser_tlsg.exact.ties import ReadoutGroup, distinct_optima

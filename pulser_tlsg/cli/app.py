@@ -13,6 +13,7 @@ from typing import Annotated, NoReturn
 import typer
 from typer import Argument, Exit, Option
 
+from pulser_tlsg import __version__
 from pulser_tlsg.cli import gadgets, hardware, stages
 from pulser_tlsg.cli.common import (
     EXIT_BAD_INPUT,
@@ -26,7 +27,6 @@ from pulser_tlsg.cli.common import (
     print_text,
 )
 from pulser_tlsg.errors import InputError, TLSGError, TLSGWarning
-from pulser_tlsg.version import __version__
 
 _OBJECTS_BETWEEN_COLLECTIONS = 100_000
 

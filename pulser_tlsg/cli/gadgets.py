@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 from typer import Argument, Option
 
-from pulser_tlsg.checks import one_of, whole_number
 from pulser_tlsg.cli.common import (
     EXIT_FAILED,
     STANDARD_STREAM,
@@ -23,7 +22,7 @@ from pulser_tlsg.cli.common import (
     print_remark,
     print_text,
 )
-from pulser_tlsg.errors import InputError
+from pulser_tlsg.errors import InputError, one_of, whole_number
 from pulser_tlsg.reports import Reportable, Row, Table
 
 if TYPE_CHECKING:
@@ -100,7 +99,7 @@ def search(
 ) -> None:
     """Find the best gadget for a gate or a table. The exit status is 1 if there is none."""
     from pulser_tlsg import gadgets
-    from pulser_tlsg.executors import open_executor
+    from pulser_tlsg.long_work import open_executor
 
     targets = _parse_targets(gate or [], table or [], edges or [])
     if not targets:

@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from pulser_tlsg.checks import one_of
 from pulser_tlsg.cli.common import (
     EXIT_INTERRUPTED,
     STANDARD_STREAM,
@@ -33,7 +32,7 @@ from pulser_tlsg.cli.common import (
     print_text,
     with_options,
 )
-from pulser_tlsg.errors import InputError
+from pulser_tlsg.errors import InputError, one_of
 from pulser_tlsg.workflows.options import DECODE, PULSE, SEED, pick
 
 if TYPE_CHECKING:

@@ -92,7 +92,7 @@ def solve(
             raise InputError(f"{option(name)} goes only with {option('pieces', True)}.")
     check_files(output, file, *input_files(options))
     import pulser_tlsg as tlsg
-    from pulser_tlsg.executors import open_executor
+    from pulser_tlsg.long_work import open_executor
     from pulser_tlsg.workflows.saved import read_problem
 
     problem, values = read_problem(file, **pick(READ, options)), load_options(options)

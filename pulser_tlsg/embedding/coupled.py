@@ -40,7 +40,7 @@ from pulser_tlsg.embedding.search_tools import Table
 from pulser_tlsg.embedding.starts import CrossingPlan, crossing_plans
 from pulser_tlsg.errors import InputError
 from pulser_tlsg.lattice import TRIANGULAR
-from pulser_tlsg.progress import progress
+from pulser_tlsg.long_work import progress
 
 _MAX_ATOMS = 160
 """No chains are grown for a model that is estimated to take more atoms than this."""

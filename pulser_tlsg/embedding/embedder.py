@@ -10,13 +10,20 @@ from typing import TYPE_CHECKING
 import networkx as nx
 import numpy as np
 
-from pulser_tlsg.checks import checks_keywords, one_of, positive_number, switch, whole_number
 from pulser_tlsg.embedding.checker import Chain
 from pulser_tlsg.embedding.embedding import Blueprint, Embedding, assemble, numbered_edges
 from pulser_tlsg.embedding.field import Geometry, Outline
 from pulser_tlsg.embedding.own_gadgets import check_gadgets, check_use, gadget_tuple
 from pulser_tlsg.embedding.tiles import sheet_with
-from pulser_tlsg.errors import InputError, option
+from pulser_tlsg.errors import (
+    InputError,
+    checks_keywords,
+    one_of,
+    option,
+    positive_number,
+    switch,
+    whole_number,
+)
 from pulser_tlsg.gadgets import Gadget
 from pulser_tlsg.lattice import TRIANGULAR, lattice_named
 from pulser_tlsg.problems.graphs import simple_graph

@@ -16,7 +16,6 @@ from pydantic import Field
 from scipy.spatial import KDTree
 from scipy.spatial.distance import pdist
 
-from pulser_tlsg.checks import whole_number
 from pulser_tlsg.embedding.checker import (
     BOND_REACH,
     MAX_COORDINATE,
@@ -27,7 +26,7 @@ from pulser_tlsg.embedding.checker import (
     excitation_conditions,
     violations,
 )
-from pulser_tlsg.errors import InputError
+from pulser_tlsg.errors import InputError, whole_number
 from pulser_tlsg.gadgets import Gadget
 from pulser_tlsg.lattice import TRIANGULAR, Lattice, Site, Symmetry, lattice_named, transform
 from pulser_tlsg.problems.graphs import simple_graph

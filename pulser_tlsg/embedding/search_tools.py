@@ -42,7 +42,7 @@ from scipy.sparse.csgraph import shortest_path
 from pulser_tlsg.embedding.field import Outline
 from pulser_tlsg.gadgets import Gadget
 from pulser_tlsg.jit import kernel, thread_count
-from pulser_tlsg.progress import progress
+from pulser_tlsg.long_work import progress
 
 _ADDRESS, _LENGTH, _WIDTH = range(3)
 """The columns of a workspace's table, which has a row for each member."""

@@ -34,7 +34,6 @@ from pulser.backend.state import Eigenstate
 from pulser.sampler import sample as sample_sequence
 from pulser.sampler.samples import SequenceSamples
 
-from pulser_tlsg.checks import positive_number, whole_number
 from pulser_tlsg.emulation.drives import (
     BASIS,
     atom_positions,
@@ -54,13 +53,20 @@ from pulser_tlsg.emulation.noise import (
     seeded_globals,
     varies_by_shot,
 )
-from pulser_tlsg.errors import InputError, RunError, TLSGError, import_extra, option, warn
+from pulser_tlsg.errors import (
+    InputError,
+    RunError,
+    TLSGError,
+    import_extra,
+    option,
+    positive_number,
+    warn,
+    whole_number,
+)
 from pulser_tlsg.exact.ground_state import ground_state
-from pulser_tlsg.progress import progress
-from pulser_tlsg.provenance import Accuracy
-from pulser_tlsg.shots import Shots
+from pulser_tlsg.long_work import progress
+from pulser_tlsg.shots import Accuracy, Correlations, Shots, with_provenance
 from pulser_tlsg.shots.counts import atom_indices, pulser_shots
-from pulser_tlsg.shots.shots import Correlations, with_provenance
 
 Config: TypeAlias = EmulationConfig[Any]
 

@@ -12,8 +12,7 @@ import pulser
 from pydantic import Field, GetCoreSchemaHandler, NonNegativeFloat, NonNegativeInt, PositiveInt
 from pydantic_core import CoreSchema, core_schema
 
-from pulser_tlsg.checks import refusal
-from pulser_tlsg.errors import InputError
+from pulser_tlsg.errors import InputError, refusal
 from pulser_tlsg.reports import Reportable, Row, counted
 from pulser_tlsg.storage import Record, SavedAs, without_defaults
 

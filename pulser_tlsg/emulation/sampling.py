@@ -15,7 +15,6 @@ import pulser
 from pulser.backend import Backend, EmulationConfig
 from pulser.backend.remote import RemoteBackend
 
-from pulser_tlsg.checks import checks_keywords, one_of, whole_number
 from pulser_tlsg.emulation.backends import (
     HOUR,
     MAX_SECONDS,
@@ -40,10 +39,17 @@ from pulser_tlsg.emulation.noise import (
     modulates,
     noise_source,
 )
-from pulser_tlsg.errors import InputError, TLSGWarning, option
-from pulser_tlsg.progress import announce
+from pulser_tlsg.errors import (
+    InputError,
+    TLSGWarning,
+    checks_keywords,
+    one_of,
+    option,
+    whole_number,
+)
+from pulser_tlsg.long_work import announce
 from pulser_tlsg.pulses.schedule import tuning_shots_of
-from pulser_tlsg.shots.shots import Shots, with_provenance
+from pulser_tlsg.shots import Shots, with_provenance
 
 BackendChoice: TypeAlias = str | type[Backend]
 Answer = TypeVar("Answer")

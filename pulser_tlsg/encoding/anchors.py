@@ -44,7 +44,7 @@ from pulser_tlsg.encoding.weighting import (
     chain_weights,
     check_no_zero_weights,
 )
-from pulser_tlsg.progress import progress
+from pulser_tlsg.long_work import progress
 
 _FINEST_TOLERANCE, _COARSEST_TOLERANCE = 0.03, 0.4
 """The range of errors that a fit aims below, as shares of the heaviest weight."""

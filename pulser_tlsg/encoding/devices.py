@@ -23,11 +23,10 @@ from pulser.json.abstract_repr.deserializer import deserialize_device
 from pulser.register.register_layout import RegisterLayout
 from pydantic import JsonValue, NonNegativeFloat, NonNegativeInt, PositiveFloat
 
-from pulser_tlsg.checks import one_of
 from pulser_tlsg.embedding import Embedding
 from pulser_tlsg.embedding.field import Disc, Outline, Rectangle
 from pulser_tlsg.encoding.machines import AQUILA, FRESNEL, FRESNEL_CAN1
-from pulser_tlsg.errors import InputError
+from pulser_tlsg.errors import InputError, one_of
 from pulser_tlsg.reports import Row
 from pulser_tlsg.storage import FilePath, Record, SavedAs, read_json, unique_keys
 

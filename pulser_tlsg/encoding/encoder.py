@@ -9,7 +9,6 @@ from typing import Literal
 import networkx as nx
 from pulser.register.register_layout import RegisterLayout
 
-from pulser_tlsg.checks import checks_keywords, one_of, positive_or_infinite, switch, whole_number
 from pulser_tlsg.embedding import Embedding
 from pulser_tlsg.embedding.embedder import EmbedOptions, embed_in_place
 from pulser_tlsg.embedding.own_gadgets import UNWEIGHTED_CROSSING, check_use, gadget_tuple, role_of
@@ -21,12 +20,20 @@ from pulser_tlsg.encoding.resolution import refuse_if_too_coarse, warn_of_limits
 from pulser_tlsg.encoding.scales import Scales
 from pulser_tlsg.encoding.steps import Encoder, remedies
 from pulser_tlsg.encoding.weighting import Weighting
-from pulser_tlsg.errors import InputError, option
+from pulser_tlsg.errors import (
+    InputError,
+    checks_keywords,
+    one_of,
+    option,
+    positive_or_infinite,
+    switch,
+    whole_number,
+)
 from pulser_tlsg.gadgets import Gadget
 from pulser_tlsg.lattice import lattice_named
+from pulser_tlsg.long_work import activity
 from pulser_tlsg.problems.models import as_problem
 from pulser_tlsg.problems.problem import Problem
-from pulser_tlsg.progress import activity
 
 PLACEMENTS = ("auto", "lattice", "free")
 WEIGHTING_CHOICES = ("chain", "paper")

@@ -40,8 +40,7 @@ from pulser_tlsg.encoding.weighting import (
 )
 from pulser_tlsg.errors import InputError
 from pulser_tlsg.problems import Problem
-from pulser_tlsg.provenance import kernel_row, presolve_row, selection_row
-from pulser_tlsg.reports import Reportable, Row, counted
+from pulser_tlsg.reports import Reportable, Row, counted, kernel_row, presolve_row, selection_row
 from pulser_tlsg.storage import Record, SavedAs
 
 WeightingName: TypeAlias = Literal["chain", "paper", "uniform", "anchors", "couplings"]

@@ -13,7 +13,7 @@ from pulser.channels import DMM, Rydberg
 from pulser.devices import Device, VirtualDevice
 from pulser.register.special_layouts import TriangularLatticeLayout
 
-from pulser_tlsg.checks import positive_number
+from pulser_tlsg.errors import positive_number
 
 _MHZ = 2 * math.pi
 """One MHz in rad/µs."""

@@ -8,11 +8,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.spatial import KDTree
 
-from pulser_tlsg.checks import positive_number
 from pulser_tlsg.embedding import Embedding
 from pulser_tlsg.embedding.field import Geometry
 from pulser_tlsg.encoding.devices import Limits
-from pulser_tlsg.errors import InputError, option
+from pulser_tlsg.errors import InputError, option, positive_number
 from pulser_tlsg.lattice import Lattice
 
 _DETUNING_PER_BLOCKADE = 0.9

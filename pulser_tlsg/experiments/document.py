@@ -18,8 +18,7 @@ from typing import Annotated, Any, NamedTuple, TypeAlias
 import yaml
 from pydantic import BeforeValidator, Field, WithJsonSchema
 
-from pulser_tlsg.checks import one_of
-from pulser_tlsg.errors import InputError
+from pulser_tlsg.errors import InputError, one_of
 from pulser_tlsg.formats.source import load_source
 from pulser_tlsg.storage import FilePath
 

@@ -21,11 +21,10 @@ import numpy as np
 import pulser
 from pydantic import BaseModel
 
-from pulser_tlsg.checks import one_of, whole_number
 from pulser_tlsg.embedding import Embedding
 from pulser_tlsg.encoding.devices import NAMED_DEVICES
 from pulser_tlsg.encoding.encoding import check_suits
-from pulser_tlsg.errors import InputError, warn
+from pulser_tlsg.errors import InputError, one_of, warn, whole_number
 from pulser_tlsg.experiments.document import Document
 from pulser_tlsg.experiments.spec import (
     GENERATORS,

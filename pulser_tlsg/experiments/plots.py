@@ -20,8 +20,7 @@ from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 from scipy import stats
 
-from pulser_tlsg.checks import one_of
-from pulser_tlsg.errors import InputError
+from pulser_tlsg.errors import InputError, one_of
 from pulser_tlsg.experiments.document import Document
 from pulser_tlsg.experiments.plan import PlannedPoint
 from pulser_tlsg.experiments.spec import FIT_FORMULAS, SETTING_KEYS, Plot, Study

@@ -10,11 +10,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from pulser_tlsg.checks import checks_keywords, positive_number, whole_number
 from pulser_tlsg.emulation.sampling import estimate
 from pulser_tlsg.encoding.machines import tariff_of
-from pulser_tlsg.errors import InputError, warn
-from pulser_tlsg.executors import WorkerPool
+from pulser_tlsg.errors import InputError, checks_keywords, positive_number, warn, whole_number
 from pulser_tlsg.experiments.document import Document, load_document
 from pulser_tlsg.experiments.inputs import schedule_corners
 from pulser_tlsg.experiments.plan import (
@@ -57,7 +55,7 @@ from pulser_tlsg.experiments.table import (
     encoding_columns,
     make_rows,
 )
-from pulser_tlsg.progress import progress
+from pulser_tlsg.long_work import WorkerPool, progress
 from pulser_tlsg.pulses import Schedule
 from pulser_tlsg.reports import BLANK_LINE, Reportable, Row, Table, Verbatim, counted, number
 from pulser_tlsg.storage import FilePath, locked

@@ -29,7 +29,6 @@ from pulser_tlsg.emulation.backends import on_one_thread
 from pulser_tlsg.encoding import Encoding, encode
 from pulser_tlsg.encoding.resolution import warn_of_limits
 from pulser_tlsg.errors import InputError, TLSGError, TLSGWarning, warn
-from pulser_tlsg.executors import WorkerPool, completed
 from pulser_tlsg.experiments.plan import DRIVE_OPTIONS, PlannedPoint, may_have_couplings
 from pulser_tlsg.experiments.spec import message_for_spec
 from pulser_tlsg.experiments.store import (
@@ -50,8 +49,8 @@ from pulser_tlsg.experiments.table import (
 )
 from pulser_tlsg.hardware import BatchPending
 from pulser_tlsg.hardware.fetching import CloudRunner
+from pulser_tlsg.long_work import WorkerPool, completed, progress
 from pulser_tlsg.pieces.solving import solve_in_pieces
-from pulser_tlsg.progress import progress
 from pulser_tlsg.pulses import annealing_sequence
 from pulser_tlsg.shots import Shots
 from pulser_tlsg.workflows.options import DECODE, ENCODE, OPTIONS, PULSE, SEED, pick

@@ -15,7 +15,7 @@ from typing import Any, Literal, NamedTuple
 
 from pydantic import Field, JsonValue
 
-from pulser_tlsg import storage
+from pulser_tlsg import __version__, storage
 from pulser_tlsg.embedding import Embedding
 from pulser_tlsg.encoding import Encoding
 from pulser_tlsg.errors import InputError, warn
@@ -34,7 +34,6 @@ from pulser_tlsg.pieces.result import HybridResult
 from pulser_tlsg.pulses import Schedule
 from pulser_tlsg.shots import Shots
 from pulser_tlsg.storage import Record
-from pulser_tlsg.version import __version__
 from pulser_tlsg.workflows.saved import load_as, save
 from pulser_tlsg.workflows.variations import TunedVariables
 

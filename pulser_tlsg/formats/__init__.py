@@ -15,8 +15,16 @@ from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 import networkx as nx
 
 from pulser_tlsg import problems
-from pulser_tlsg.checks import checks_keywords, one_of, positive_number, switch, whole_number
-from pulser_tlsg.errors import InputError, option, warn
+from pulser_tlsg.errors import (
+    InputError,
+    checks_keywords,
+    one_of,
+    option,
+    positive_number,
+    switch,
+    warn,
+    whole_number,
+)
 from pulser_tlsg.formats.columns import Records, columns_with_role, find_records, parse_columns
 from pulser_tlsg.formats.detection import JSON, LAYOUTS, detect_format, read_any_table
 from pulser_tlsg.formats.dimacs import read_clauses, read_dimacs, read_metis, read_qbsolv

@@ -10,8 +10,7 @@ from dataclasses import dataclass, field
 from operator import itemgetter
 from typing import TypeAlias
 
-from pulser_tlsg.checks import one_of, refusal
-from pulser_tlsg.errors import option
+from pulser_tlsg.errors import one_of, option, refusal
 from pulser_tlsg.formats.source import Row, is_number, parse_number, shown
 from pulser_tlsg.formats.tables import MAX_TITLE_ROWS, Table
 from pulser_tlsg.problems.reduction import Number

@@ -16,8 +16,7 @@ from decimal import Decimal
 from typing import Any, Literal, NamedTuple, TypeAlias
 from xml.etree import ElementTree
 
-from pulser_tlsg.checks import one_of, refusal
-from pulser_tlsg.errors import InputError, option
+from pulser_tlsg.errors import InputError, one_of, option, refusal
 from pulser_tlsg.problems.reduction import Number
 from pulser_tlsg.storage import FilePath, decode_text, read_bytes
 

@@ -20,8 +20,7 @@ from typing import Any, NamedTuple
 
 import pulp
 
-from pulser_tlsg.checks import one_of, positive_number
-from pulser_tlsg.errors import InputError, RunError
+from pulser_tlsg.errors import InputError, RunError, one_of, positive_number
 from pulser_tlsg.exact.mwis import members
 from pulser_tlsg.gadgets.gadget import SEARCH_CREDIT, Gadget
 from pulser_tlsg.gadgets.masks import Candidates, GraphShard, MaskShard, Shard

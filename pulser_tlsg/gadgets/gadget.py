@@ -13,8 +13,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from pydantic import StrictFloat, StrictInt
 
-from pulser_tlsg.checks import one_of, positive_number
-from pulser_tlsg.errors import InputError
+from pulser_tlsg.errors import InputError, one_of, positive_number
 from pulser_tlsg.exact.mwis import Sweep, independence_by_pins, members, neighbour_masks
 from pulser_tlsg.lattice import Site, lattice_named
 from pulser_tlsg.reports import Reportable, Row, counted

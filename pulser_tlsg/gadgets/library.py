@@ -1,13 +1,19 @@
-"""Known gadgets. Each is checked when this module is imported.
+"""The known gadgets, and `compose`, which joins gadgets at their pins into larger ones.
 
-The pins of a crossing are in order around it, so that pins 0 and 2 carry one wire, and pins 1
-and 3 the other. A logic gate's pins are its inputs and then its output.
+Each gadget is checked when this module is imported. The pins of a crossing are in order around it,
+so that pins 0 and 2 carry one wire, and pins 1 and 3 the other. A logic gate's pins are its inputs
+and then its output.
 """
 
 from __future__ import annotations
 
-from pulser_tlsg.checks import whole_number
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from pulser_tlsg.errors import InputError, checks_keywords, whole_number
 from pulser_tlsg.gadgets.gadget import SEARCH_CREDIT, Gadget
+from pulser_tlsg.lattice import Lattice, Site, lattice_named, transform
 
 _PAPER = "Pan, Zhou, Lu and Liu, arXiv:2510.25249"
 _NGUYEN = "Nguyen et al., PRX Quantum 4, 010316 (2023)"
@@ -164,3 +170,152 @@ __all__ = [
     "XOR",
     "copy_wire",
 ]
+
+
+@checks_keywords
+def compose(
+    first: Gadget,
+    second: Gadget,
+    *,
+    merge: Mapping[int, int],
+    move: bool = True,
+    name: str | None = None,
+) -> Gadget:
+    """Merge pins of two gadgets and add their weights, so that both tables hold at once.
+
+    ``merge`` maps columns of the first table to columns of the second. The result has the first
+    gadget's columns, and then the second's that were not merged.
+
+    The second gadget is turned, mirrored and shifted to where it fits with the weakest tails,
+    unless ``move`` is False. A merge that would add an edge is refused.
+
+    >>> from pulser_tlsg.gadgets.library import NOT
+    >>> wire = compose(NOT, NOT, merge={1: 0})
+    >>> wire.weights, wire.ground_states
+    ((1, 2, 1), ('010', '101'))
+    """
+    _check_composable(first, second)
+    columns = _merged_columns(first, second, merge)
+    rows = [
+        row + "".join(bit for column, bit in enumerate(other) if column not in columns.values())
+        for row in first.ground_states
+        for other in second.ground_states
+        if all(row[in_first] == other[in_second] for in_first, in_second in columns.items())
+    ]
+    if not rows:
+        raise InputError(
+            f"No row of {first.name} agrees with a row of {second.name} on the pins {columns}. "
+            "Merge other pins."
+        )
+
+    shared = {
+        second.pins[in_second]: first.pins[in_first] for in_first, in_second in columns.items()
+    }
+    added = [atom for atom in range(len(second)) if atom not in shared]
+    renumbered = shared | {atom: len(first) + i for i, atom in enumerate(added)}
+    weights = [*first.weights, *(second.weights[atom] for atom in added)]
+    for in_second, in_first in shared.items():
+        weights[in_first] += second.weights[in_second]
+    sites = list(first.sites)
+    if first.lattice is not None:
+        placed = _place_second(lattice_named(first.lattice), first, second, shared, move)
+        sites += [placed[atom] for atom in added]
+    return Gadget(
+        sites=sites,
+        weights=weights,
+        pins=[*first.pins, *(renumbered[pin] for pin in second.pins if pin not in shared)],
+        lattice=first.lattice,
+        edges=[*first.edges, *((renumbered[i], renumbered[j]) for i, j in second.edges)],
+        ground_states=rows,
+        name=f"{first.name} + {second.name}" if name is None else name,
+    )
+
+
+def _check_composable(first: Gadget, second: Gadget) -> None:
+    """Refuse anything but two weighted gadgets on the same lattice."""
+    for part in (first, second):
+        if not isinstance(part, Gadget):
+            raise InputError(
+                f"Only gadgets compose, but one part is of type {type(part).__name__}."
+            )
+        if part.stands_for_edges_between_pins is not None:
+            raise InputError(
+                f"{part.name} is unweighted: it keeps an optimum, not a table, so it does not "
+                "compose by adding weights. Use a weighted gadget."
+            )
+    if first.lattice != second.lattice:
+        raise InputError(
+            f"{first.name} has the lattice {first.lattice!r} and {second.name} has "
+            f"{second.lattice!r}, but they must have the same."
+        )
+
+
+def _merged_columns(first: Gadget, second: Gadget, merge: Mapping[int, int]) -> dict[int, int]:
+    """Return ``merge`` as a dict, after checking that it names existing pins, each once."""
+    if not isinstance(merge, Mapping) or not merge:
+        raise InputError(
+            f"merge is {merge!r}, but must map pins of the first gadget to pins of the second, "
+            "as in {2: 0}."
+        )
+    for part, columns in ((first, list(merge)), (second, list(merge.values()))):
+        for column in columns:
+            if whole_number("A pin in merge", column) >= len(part.pins):
+                raise InputError(
+                    f"merge names pin {column} of {part.name}, "
+                    f"which has the pins 0 to {len(part.pins) - 1}."
+                )
+            if columns.count(column) > 1:
+                raise InputError(f"merge names pin {column} of {part.name} twice. Name it once.")
+    return dict(merge)
+
+
+def _place_second(
+    lattice: Lattice, first: Gadget, second: Gadget, shared: Mapping[int, int], move: bool
+) -> Sequence[Site]:
+    """Return the second gadget's sites, placed so that only its shared atoms meet the first.
+
+    ``shared`` maps atoms of the second gadget to the atoms of the first whose sites they must take.
+    With ``move``, every symmetry of the lattice is tried, and the weakest tails win.
+    """
+    placements: list[Sequence[Site]] = [second.sites]
+    if move:
+        in_second, in_first = next(iter(shared.items()))
+        placements = []
+        for symmetry in lattice.symmetries:
+            (q, r), (to_q, to_r) = (
+                transform(second.sites, symmetry)[in_second],
+                first.sites[in_first],
+            )
+            placements.append(transform(second.sites, symmetry, (to_q - q, to_r - r)))
+    aligned = [
+        sites for sites in placements if all(sites[i] == first.sites[j] for i, j in shared.items())
+    ]
+    if not aligned:
+        raise InputError(
+            f"The pins to merge of {first.name} and {second.name} do not lie on the same sites"
+            + (", however it is turned." if move else ".")
+            + " Lengthen one with a copy wire."
+        )
+
+    unshared = [site for atom, site in enumerate(first.sites) if atom not in shared.values()]
+    blockaded = {near for site in unshared for near in (site, *lattice.neighbours(site))}
+
+    def added(sites: Sequence[Site]) -> list[Site]:
+        return [site for atom, site in enumerate(sites) if atom not in shared]
+
+    def tail_energy(sites: Sequence[Site]) -> float:
+        """Return the sum of 1/r⁶ between the unshared atoms of the two gadgets."""
+        apart = lattice.positions(unshared)[:, None] - lattice.positions(added(sites))
+        # Rounded, so that mirror images tie and the first one wins on every machine.
+        return round(float(np.sum(np.sum(apart**2, axis=-1) ** -3)), 9)
+
+    clear = [sites for sites in aligned if blockaded.isdisjoint(added(sites))]
+    if not clear:
+        clash = next(site for site in added(aligned[0]) if site in blockaded)
+        raise InputError(
+            f"The merge would add an edge: the atom of {second.name} at {clash} is on or beside "
+            f"one of {first.name}"
+            + (", and no other orientation is clear." if move else ".")
+            + " Put a copy wire between them."
+        )
+    return min(clear, key=tail_energy)

@@ -16,8 +16,7 @@ import networkx as nx
 import numpy as np
 from numpy.typing import NDArray
 
-from pulser_tlsg.checks import whole_number
-from pulser_tlsg.errors import InputError, warn
+from pulser_tlsg.errors import InputError, warn, whole_number
 from pulser_tlsg.exact.mwis import neighbour_masks
 from pulser_tlsg.jit import kernel
 from pulser_tlsg.lattice import Lattice

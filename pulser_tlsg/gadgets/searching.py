@@ -10,13 +10,11 @@ from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from pulser_tlsg.checks import checks_keywords, one_of, whole_number
-from pulser_tlsg.errors import InputError, warn
-from pulser_tlsg.executors import completed, open_executor
+from pulser_tlsg.errors import InputError, checks_keywords, one_of, warn, whole_number
 from pulser_tlsg.gadgets.gadget import Gadget, tail_gap
 from pulser_tlsg.gadgets.targets import GadgetTarget, target_of
 from pulser_tlsg.lattice import lattice_named, transform
-from pulser_tlsg.progress import progress
+from pulser_tlsg.long_work import completed, open_executor, progress
 from pulser_tlsg.reports import counted
 
 if TYPE_CHECKING:

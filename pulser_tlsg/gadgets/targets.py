@@ -11,8 +11,7 @@ from typing import NamedTuple
 import networkx as nx
 import numpy as np
 
-from pulser_tlsg.checks import one_of
-from pulser_tlsg.errors import InputError, RunError
+from pulser_tlsg.errors import InputError, RunError, one_of
 from pulser_tlsg.exact.mwis import adjacency_matrix, all_independent_sets
 from pulser_tlsg.gadgets.gadget import Gadget, Pair, truth_table
 from pulser_tlsg.lattice import lattice_named

@@ -21,12 +21,11 @@ import pulser
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from pulser_tlsg.checks import checks_keywords
 from pulser_tlsg.emulation.drives import atom_positions, split_channels
 from pulser_tlsg.encoding import Encoding
 from pulser_tlsg.encoding.devices import AQUILA_RULES, Limits
 from pulser_tlsg.encoding.machines import AQUILA
-from pulser_tlsg.errors import InputError, import_extra, option, warn
+from pulser_tlsg.errors import InputError, checks_keywords, import_extra, option, warn
 from pulser_tlsg.workflows.runners import (
     sequence_for,
     warn_if_final_detunings_differ,

@@ -19,14 +19,13 @@ from numpy.typing import NDArray
 from pulser.waveforms import CompositeWaveform, ConstantWaveform, RampWaveform
 
 from pulser_tlsg.analysis.calibrating import fit_runs
-from pulser_tlsg.checks import checks_keywords
 from pulser_tlsg.emulation.calibration import Calibration
 from pulser_tlsg.emulation.drives import Waveforms, check_sequence, split_channels
 from pulser_tlsg.encoding import Encoding, encode
 from pulser_tlsg.encoding.devices import DeviceChoice, Limits, resolve_device
 from pulser_tlsg.encoding.machines import AQUILA
 from pulser_tlsg.encoding.placement import GAPS
-from pulser_tlsg.errors import InputError, warn
+from pulser_tlsg.errors import InputError, checks_keywords, warn
 from pulser_tlsg.hardware import jobs
 from pulser_tlsg.hardware.submitting import build_each
 from pulser_tlsg.pulses import empty_sequence

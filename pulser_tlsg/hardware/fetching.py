@@ -15,16 +15,15 @@ from pulser.backend import EmulationConfig
 from pulser.backend.remote import RemoteConnection
 
 from pulser_tlsg.analysis import Result, check_options, decode
-from pulser_tlsg.checks import checks_keywords, positive_number
 from pulser_tlsg.emulation.noise import NoiseChoice
 from pulser_tlsg.encoding import Encoding
-from pulser_tlsg.errors import InputError, RunError, warn
+from pulser_tlsg.errors import InputError, RunError, checks_keywords, positive_number, warn
 from pulser_tlsg.hardware import jobs
 from pulser_tlsg.hardware.clouds import Cloud, CloudError
 from pulser_tlsg.hardware.jobs import Job
 from pulser_tlsg.hardware.pasqal import is_batch_id, open_cloud
 from pulser_tlsg.hardware.submitting import submit
-from pulser_tlsg.progress import progress
+from pulser_tlsg.long_work import progress
 from pulser_tlsg.pulses.drive import check_encoding
 from pulser_tlsg.shots import Shots
 from pulser_tlsg.shots.counts import as_shots

@@ -17,13 +17,12 @@ import pulser
 from pydantic import Field, JsonValue, NonNegativeInt, PositiveInt, ValidationInfo, field_validator
 
 from pulser_tlsg import storage
-from pulser_tlsg.checks import whole_number
 from pulser_tlsg.encoding import Encoding
-from pulser_tlsg.errors import InputError, RunError, warn
+from pulser_tlsg.errors import InputError, RunError, warn, whole_number
 from pulser_tlsg.hardware.clouds import Cloud, CloudError
 from pulser_tlsg.hardware.pasqal import is_batch_id
-from pulser_tlsg.provenance import Provenance
 from pulser_tlsg.reports import counted
+from pulser_tlsg.shots import Provenance
 from pulser_tlsg.storage import FilePath
 from pulser_tlsg.workflows.runners import has_atoms_of, warn_if_final_detunings_differ
 

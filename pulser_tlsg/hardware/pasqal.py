@@ -25,14 +25,13 @@ import pulser
 from pulser.backend import EmulationConfig
 from pulser.backend.remote import JobParams, RemoteConnection
 
-from pulser_tlsg.checks import checks_keywords, one_of
 from pulser_tlsg.encoding.devices import (
     AnyDevice,
     Specifications,
     listed_devices,
     offered,
 )
-from pulser_tlsg.errors import InputError, RunError, import_extra
+from pulser_tlsg.errors import InputError, RunError, checks_keywords, import_extra, one_of
 from pulser_tlsg.hardware.clouds import (
     NOT_CONNECTED,
     Cloud,

@@ -17,7 +17,6 @@ from pulser.backend import Backend, EmulationConfig
 from pulser.backend.remote import JobParams, RemoteConnection
 
 from pulser_tlsg import storage
-from pulser_tlsg.checks import checks_keywords, one_of, whole_number
 from pulser_tlsg.emulation.noise import (
     NoiseChoice,
     describe_noise,
@@ -32,14 +31,22 @@ from pulser_tlsg.encoding.devices import (
     rules_of,
 )
 from pulser_tlsg.encoding.machines import Tariff, tariff_of
-from pulser_tlsg.errors import InputError, RunError, option, warn
+from pulser_tlsg.errors import (
+    InputError,
+    RunError,
+    checks_keywords,
+    one_of,
+    option,
+    warn,
+    whole_number,
+)
 from pulser_tlsg.hardware import jobs
 from pulser_tlsg.hardware.clouds import BACKENDS, Cloud, CloudError, SendBatch
 from pulser_tlsg.hardware.jobs import Job, JobPart, unknown_outcome_message
 from pulser_tlsg.hardware.pasqal import has_credentials, leads_to_pasqal, open_cloud
-from pulser_tlsg.provenance import Provenance
 from pulser_tlsg.pulses.schedule import tuning_shots_of
 from pulser_tlsg.reports import Reportable, Row, Verbatim, counted
+from pulser_tlsg.shots import Provenance
 from pulser_tlsg.storage import FilePath
 from pulser_tlsg.workflows.runners import sequence_for, warn_if_final_detunings_differ
 

@@ -18,6 +18,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from pulser_tlsg.analysis.landscape import terms_of
 from pulser_tlsg.embedding import Embedding
 from pulser_tlsg.embedding.checker import Chain
 from pulser_tlsg.embedding.embedding import Blueprint
@@ -34,7 +35,6 @@ from pulser_tlsg.pieces.cutting import BitLiteral, Decomposer, LocalSearch, Piec
 from pulser_tlsg.pieces.fixing import VariableDecomposer
 from pulser_tlsg.pieces.register import LaidOutPiece, RegisterPlanner
 from pulser_tlsg.problems import QUBO, Problem
-from pulser_tlsg.problems.terms import terms_of
 from pulser_tlsg.workflows.solving import DEFAULTS
 
 # Energies are in units of a piece's strongest coupling, and lengths in units of its distance.

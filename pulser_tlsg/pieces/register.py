@@ -36,9 +36,9 @@ from pulser_tlsg.encoding.resolution import warn_if_blockade_breaks
 from pulser_tlsg.encoding.scales import Scales
 from pulser_tlsg.encoding.steps import Encoder
 from pulser_tlsg.errors import InputError, option
-from pulser_tlsg.executors import completed
 from pulser_tlsg.jit import kernel
 from pulser_tlsg.lattice import TRIANGULAR, Lattice, Site, Symmetry, lattice_named
+from pulser_tlsg.long_work import completed
 from pulser_tlsg.pieces.cutting import LocalSearch, Piece
 from pulser_tlsg.problems import IndependentSet
 from pulser_tlsg.shots import Shots

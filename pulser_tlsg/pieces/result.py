@@ -24,8 +24,8 @@ from pulser_tlsg.problems.reduction import Number
 from pulser_tlsg.problems.saved import (
     SavedNumber,
 )
-from pulser_tlsg.provenance import HasProvenance, Provenance
 from pulser_tlsg.reports import Reportable, Row, Verbatim, counted, number, percent, short_repr
+from pulser_tlsg.shots import HasProvenance, Provenance
 from pulser_tlsg.storage import FilePath, Record, SavedAs, pack_label, unpack_label
 
 SETUP_KIND = "pieces-setup"

@@ -13,8 +13,8 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from pulser_tlsg.analysis.landscape import Terms
 from pulser_tlsg.jit import kernel
-from pulser_tlsg.problems.terms import Terms
 
 _Ints = NDArray[np.int64]
 _Floats = NDArray[np.float64]

@@ -20,17 +20,24 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pulser_tlsg.analysis.decoding import check_options, checked_optimum
+from pulser_tlsg.analysis.landscape import terms_of
 from pulser_tlsg.analysis.readout import Rows, greedy_independent_sets, greedy_states
-from pulser_tlsg.checks import positive_number, refusal, refuse_unknown_keywords, whole_number
 from pulser_tlsg.embedding.compact.backtracking import MAX_ATOMS
 from pulser_tlsg.encoding import encode
 from pulser_tlsg.encoding.machines import tariff_of
 from pulser_tlsg.encoding.target import Target
-from pulser_tlsg.errors import InputError, option
-from pulser_tlsg.executors import open_executor
+from pulser_tlsg.errors import (
+    InputError,
+    option,
+    positive_number,
+    refusal,
+    refuse_unknown_keywords,
+    whole_number,
+)
 from pulser_tlsg.gadgets import Gadget
 from pulser_tlsg.hardware.clouds import BACKENDS as CLOUD_BACKENDS
 from pulser_tlsg.hardware.fetching import BatchPending, CloudRunner
+from pulser_tlsg.long_work import open_executor, progress
 from pulser_tlsg.pieces.coupled import CoupledPlanner, check_free_pieces
 from pulser_tlsg.pieces.cutting import Decomposer, LocalSearch, Move, Piece, SubgraphDecomposer
 from pulser_tlsg.pieces.fixing import VariableDecomposer
@@ -39,11 +46,8 @@ from pulser_tlsg.pieces.result import Checkpoint, Control, HybridResult, PieceRu
 from pulser_tlsg.problems.models import as_problem
 from pulser_tlsg.problems.problem import Assignment, Problem
 from pulser_tlsg.problems.reduction import Number
-from pulser_tlsg.problems.terms import terms_of
-from pulser_tlsg.progress import progress
-from pulser_tlsg.provenance import Provenance
 from pulser_tlsg.pulses import annealing_sequence
-from pulser_tlsg.shots import Shots
+from pulser_tlsg.shots import Provenance, Shots
 from pulser_tlsg.storage import FilePath
 from pulser_tlsg.workflows.options import DECODE, ENCODE, OPTIONS, PULSE, pick
 from pulser_tlsg.workflows.runners import (

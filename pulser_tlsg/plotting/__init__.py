@@ -18,10 +18,9 @@ from pulser_tlsg.analysis import Result
 from pulser_tlsg.analysis.decoding import faults_in_result, faults_in_shots
 from pulser_tlsg.analysis.diagnosis import Diagnosis
 from pulser_tlsg.analysis.forecast import Forecast
-from pulser_tlsg.checks import checks_keywords, one_of
 from pulser_tlsg.embedding import Embedding
 from pulser_tlsg.encoding import Encoding
-from pulser_tlsg.errors import InputError
+from pulser_tlsg.errors import InputError, checks_keywords, one_of
 from pulser_tlsg.gadgets import Gadget
 from pulser_tlsg.pieces.result import HybridResult
 from pulser_tlsg.plotting import anneals, atoms, graphs, results

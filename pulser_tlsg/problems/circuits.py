@@ -13,8 +13,7 @@ from typing import Any, NamedTuple, Self, TypeAlias
 import numpy as np
 from pydantic import StrictInt
 
-from pulser_tlsg.checks import whole_number
-from pulser_tlsg.errors import InputError
+from pulser_tlsg.errors import InputError, whole_number
 from pulser_tlsg.gadgets import Gadget, library
 from pulser_tlsg.problems.problem import Assignment, Problem, listed, values_of
 from pulser_tlsg.problems.reduction import (

@@ -14,8 +14,7 @@ import networkx as nx
 import numpy as np
 from pydantic import JsonValue, StrictInt
 
-from pulser_tlsg.checks import whole_number
-from pulser_tlsg.errors import InputError, warn
+from pulser_tlsg.errors import InputError, warn, whole_number
 from pulser_tlsg.problems.problem import (
     Assignment,
     Problem,

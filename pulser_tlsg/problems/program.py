@@ -16,8 +16,7 @@ from typing import Any, NamedTuple, Self, TypeAlias
 import numpy as np
 from pydantic import StrictInt
 
-from pulser_tlsg.checks import whole_number
-from pulser_tlsg.errors import InputError
+from pulser_tlsg.errors import InputError, whole_number
 from pulser_tlsg.migrations import first_constraint_numbers
 from pulser_tlsg.problems.compiling import Compiled, compile_model
 from pulser_tlsg.problems.constraints import (

@@ -22,10 +22,9 @@ from pulser.waveforms import (
     Waveform,
 )
 
-from pulser_tlsg.checks import checks_keywords
 from pulser_tlsg.encoding import Encoding
 from pulser_tlsg.encoding.devices import Limits
-from pulser_tlsg.errors import InputError, warn
+from pulser_tlsg.errors import InputError, checks_keywords, warn
 
 CHANNEL = "global"
 

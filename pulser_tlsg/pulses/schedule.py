@@ -17,7 +17,6 @@ from pulser.channels import DMM
 from pulser.register.weight_maps import DetuningMap
 from pulser.waveforms import CompositeWaveform, RampWaveform, Waveform
 
-from pulser_tlsg.checks import checks_keywords, positive_number, whole_number
 from pulser_tlsg.encoding import Encoding
 from pulser_tlsg.encoding.devices import AnyDevice, Limits
 from pulser_tlsg.encoding.scales import (
@@ -25,7 +24,7 @@ from pulser_tlsg.encoding.scales import (
     FREE_DETUNING_PER_AMPLITUDE,
     FREE_SHARE_OF_MAX_DETUNING,
 )
-from pulser_tlsg.errors import InputError, warn
+from pulser_tlsg.errors import InputError, checks_keywords, positive_number, warn, whole_number
 from pulser_tlsg.pulses.drive import (
     check_encoding,
     play,

@@ -1,5 +1,449 @@
-"""`Shots`, and the ways to it from the results of backends and clouds."""
+"""`Shots`: measured bitstrings, and the `Provenance` that says where they came from."""
 
-from pulser_tlsg.shots.shots import Shots
+from __future__ import annotations
 
-__all__ = ["Shots"]
+import math
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from functools import partial
+from types import MappingProxyType
+from typing import Annotated, Any, NoReturn, TypeAlias
+
+from pydantic import GetCoreSchemaHandler, StrictInt
+from pydantic_core import CoreSchema
+
+from pulser_tlsg.errors import InputError, whole_number
+from pulser_tlsg.reports import Row, counted, kernel_row, presolve_row, selection_row
+from pulser_tlsg.storage import CheckedByInit, SavedAs, without_defaults
+
+Figure: TypeAlias = int | float | str | None
+Accuracy: TypeAlias = Mapping[str, Figure]
+"""The figures that limit an emulation, by name, such as its ``step_ns`` and its ``error``."""
+
+UNKNOWN = "unknown"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Provenance:
+    """Where a result came from, and which parts of it were classical.
+
+    Attributes:
+        backend: The name of what made the shots.
+        noise: The noise in words, followed by the source of its model in parentheses. It is None
+            if noise was off, and "unknown" for counts from elsewhere.
+        classical: Whether a classical method gave the answer, and no dynamics were run.
+        accuracy: What limited the emulation, such as its time step and its truncation.
+        tuning_shots: How many shots went into tuning the schedule, or 0 if it was not tuned.
+        selection_shots: How many emulated shots went into choosing the encoding, or 0.
+        decided_classically: How many vertices of the reduction were decided by kernelization.
+        kernel_vertices: How many vertices kernelization left for the atoms, if it decided any.
+        presolve: What the reduction itself settled classically, such as forced bits, in words.
+
+    >>> print(Provenance(backend="fast", noise=None).describe())
+    backend fast, noise off
+    """
+
+    backend: str = UNKNOWN
+    noise: str | None = UNKNOWN
+    classical: bool = False
+    accuracy: Annotated[Accuracy, SavedAs(dict[str, Figure], dict, dict)] = field(
+        default_factory=dict, hash=False
+    )
+    tuning_shots: StrictInt = 0
+    selection_shots: StrictInt = 0
+    decided_classically: StrictInt = 0
+    kernel_vertices: StrictInt = 0
+    presolve: str = ""
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "accuracy", MappingProxyType(dict(self.accuracy)))
+        for name in ("tuning_shots", "selection_shots", "decided_classically", "kernel_vertices"):
+            object.__setattr__(self, name, whole_number(name, getattr(self, name)))
+
+    @classmethod
+    def __get_pydantic_core_schema__(cls, source: Any, handler: GetCoreSchemaHandler) -> CoreSchema:
+        return without_defaults(handler(source), handler)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Pickle cannot copy a read-only mapping.
+        fields: dict[str, Any] = vars(self) | {"accuracy": dict(self.accuracy)}
+        return partial(Provenance, **fields), ()
+
+    def combined_with(
+        self, other: Provenance, shots: int, other_shots: int, *, correlated: bool = False
+    ) -> Provenance:
+        """Return the provenance of two runs taken together, which claims no more than either.
+
+        Args:
+            other: The provenance of the second run.
+            shots: The number of shots in this run.
+            other_shots: The number of shots in the second run.
+            correlated: Whether the runs share a seed, and so may repeat each other's draws.
+        """
+        noise = self.noise
+        if noise != other.noise:
+            noise = _join_names(self.noise or "off", other.noise or "off")
+        accuracy = _worse_accuracy(self.accuracy, other.accuracy)
+        if "trajectories" in accuracy:
+            # In a run that states no trajectories, every shot is independent.
+            own = self.accuracy.get("trajectories") or shots
+            others = other.accuracy.get("trajectories") or other_shots
+            accuracy["trajectories"] = int(own) + int(others)
+        trials = _trials_of_sum((self, shots), (other, other_shots), correlated=correlated)
+        accuracy.pop("independent_shots", None)
+        if trials < shots + other_shots:
+            accuracy["independent_shots"] = trials
+        most_decided = max(self, other, key=lambda run: run.decided_classically)
+        return Provenance(
+            backend=_join_names(self.backend, other.backend),
+            noise=noise,
+            classical=self.classical or other.classical,
+            accuracy=accuracy,
+            # Runs of one schedule share its tuning, so the costs do not add up.
+            tuning_shots=max(self.tuning_shots, other.tuning_shots),
+            selection_shots=max(self.selection_shots, other.selection_shots),
+            decided_classically=most_decided.decided_classically,
+            kernel_vertices=most_decided.kernel_vertices,
+            presolve=self.presolve or other.presolve,
+        )
+
+    def describe(self) -> str:
+        """Return the backend and the noise in one phrase."""
+        if self.noise is None:
+            return f"backend {self.backend}, noise off"
+        if self.noise == UNKNOWN:
+            return f"backend {self.backend}, noise unknown"
+        return f"backend {self.backend}, noise on: {self.noise}"
+
+    def rows(self) -> Iterator[Row]:
+        """Yield the rows that belong beside any success: kernel, solver, tuning and accuracy.
+
+        Each row has text only if it applies, and always has its JSON key.
+        """
+        solver, tuning, decided = "", "", self.decided_classically
+        if decided and not self.kernel_vertices:
+            solver = "nothing was left for the atoms, so none ran: this answer is classical"
+        elif self.backend == "classical":
+            solver = "no atoms ran: this answer is classical"
+        elif self.classical:
+            solver = "a classical solver stood in for the anneal: no dynamics were run"
+        if self.tuning_shots:
+            cost = counted(self.tuning_shots, "more shot")
+            tuning = f"the schedule was fitted to this instance by decoded values, for {cost}"
+        figures = [
+            _describe_figure(name, value)
+            for name, value in self.accuracy.items()
+            if value is not None
+        ]
+        # In JSON, null stands for what is unknown.
+        yield Row(
+            backend=None if self.backend == UNKNOWN else self.backend,
+            noise={None: "none", UNKNOWN: None}.get(self.noise, self.noise),
+        )
+        yield presolve_row(self.presolve)
+        yield kernel_row(decided, self.kernel_vertices)
+        yield Row("Classical", solver, classical=self.classical)
+        yield Row("Tuned", tuning, tuning_shots=self.tuning_shots)
+        yield selection_row(self.selection_shots)
+        yield Row("Accuracy", ", ".join(figures), accuracy=self.accuracy)
+
+
+class HasProvenance:
+    """A base for values with a ``provenance`` field, which shows its parts as attributes."""
+
+    provenance: Provenance
+
+    @property
+    def backend(self) -> str:
+        """The name of what made the shots."""
+        return self.provenance.backend
+
+    @property
+    def noise(self) -> str | None:
+        """The noise in words; None if it was off, and "unknown" for counts from elsewhere."""
+        return self.provenance.noise
+
+    @property
+    def classical(self) -> bool:
+        """Whether a classical method gave the answer, and no dynamics were run."""
+        return self.provenance.classical
+
+    @property
+    def accuracy(self) -> Accuracy:
+        """What limited the emulation, such as its time step and its truncation."""
+        return self.provenance.accuracy
+
+    @property
+    def tuning_shots(self) -> int:
+        """How many shots went into tuning the schedule, or 0 if it was not tuned."""
+        return self.provenance.tuning_shots
+
+    @property
+    def selection_shots(self) -> int:
+        """How many emulated shots went into choosing the encoding, or 0 if none did."""
+        return self.provenance.selection_shots
+
+    @property
+    def presolve(self) -> str | None:
+        """What the reduction settled classically, such as forced bits, or None if nothing."""
+        return self.provenance.presolve or None
+
+
+def independent_shots(accuracy: Accuracy) -> float:
+    """Return the most independent trials that a run's shots can be worth, which may be infinite.
+
+    Shots that share a trajectory of the noise are one trial. A sum of runs states its own figure.
+    """
+    trajectories = accuracy.get("trajectories")
+    # One trajectory is all that a run without random noise has, and its shots are independent.
+    limit = None if trajectories == 1 else trajectories
+    return float(accuracy.get("independent_shots") or limit or math.inf)
+
+
+def _worse_accuracy(first: Accuracy, second: Accuracy) -> dict[str, Figure]:
+    """Return the larger of each error and time step, and both texts where they differ."""
+    worse = dict(first)
+    for name, new in second.items():
+        old = worse.get(name)
+        if old is None or new is None:
+            worse[name] = old if new is None else new
+        elif isinstance(old, str) or isinstance(new, str):
+            worse[name] = _join_names(str(old), str(new))
+        else:
+            worse[name] = max(old, new)
+    return worse
+
+
+def _trials_of_sum(*runs: tuple[Provenance, int], correlated: bool) -> float:
+    """Return Kish's effective sample size of runs that are pooled, each given with its shots.
+
+    It is the worst case, in which the shots of a trajectory all succeed or all fail. The variances
+    of the runs' counts add up. If the runs are correlated, their deviations do.
+    """
+    variances = [max(shots, shots**2 / independent_shots(run.accuracy)) for run, shots in runs]
+    variance = sum(map(math.sqrt, variances)) ** 2 if correlated else sum(variances)
+    return round(sum(shots for _, shots in runs) ** 2 / (variance or 1), 6)
+
+
+def _join_names(first: str, second: str) -> str:
+    """Return "first + second" with each name once. Either may be such a sum already."""
+    return " + ".join(dict.fromkeys(f"{first} + {second}".split(" + ")))
+
+
+def _describe_figure(name: str, value: Figure) -> str:
+    if name == "independent_shots":
+        return f"worth {float(value or 0):,.0f} independent shots"
+    shown = f"{value:.3g}" if isinstance(value, float) else value
+    return f"steps of {shown} ns" if name == "step_ns" else f"{name.replace('_', ' ')} {shown}"
+
+
+Counts: TypeAlias = Annotated[Mapping[str, int], SavedAs(dict[str, StrictInt], dict, dict)]
+Correlations: TypeAlias = Annotated[
+    Mapping[tuple[int, int], float],
+    SavedAs(
+        list[tuple[StrictInt, StrictInt, float]],
+        lambda correlations: [(i, j, value) for (i, j), value in correlations.items()],
+        lambda rows: {(i, j): value for i, j, value in rows},
+    ),
+]
+
+
+@dataclass(init=False, repr=False, eq=False)
+class Shots(Counter[str], HasProvenance, CheckedByInit):
+    """A read-only `Counter` of bitstrings in register order, with ``1`` for a Rydberg atom.
+
+    Attributes:
+        provenance: Where the shots came from. Its ``backend``, ``noise``, ``accuracy``,
+            ``classical`` and ``tuning_shots`` are also attributes of the shots, and can be given
+            one by one in its place.
+        detection_errors: The chances of reading a 0 as 1 and a 1 as 0, or None if unknown.
+        discarded: How many more shots were taken but dropped, such as for a missing atom.
+        correlations: ⟨n_i n_j⟩ for the near pairs i < j, detection errors included, or None
+            if the backend had no state to take it from.
+        counts: The counts alone, as a read-only mapping.
+        rougher: Counts of the same trajectories of noise at a lower accuracy, or None.
+            How far a figure differs on them shows how far it has converged.
+        seeds: The seeds of the emulations. Runs of one seed do not count as independent.
+
+    Shots of one register add up, with ``+`` or `sum`, and the sum names each origin. A plain
+    `Counter` is added as independent shots of unknown origin.
+
+    >>> shots = Shots({"101": 7, "010": 3}, backend="my device")
+    >>> shots.total(), shots.most_common(1)
+    (10, [('101', 7)])
+    >>> shots + shots
+    Shots({'101': 14, '010': 6}, backend='my device')
+    """
+
+    provenance: Provenance
+    detection_errors: tuple[float, float] | None
+    discarded: StrictInt
+    correlations: Correlations | None
+    counts: Counts
+    rougher: Counts | None
+    seeds: tuple[StrictInt, ...]
+
+    def __init__(
+        self,
+        counts: Mapping[str, int],
+        *,
+        backend: str = UNKNOWN,
+        noise: str | None = UNKNOWN,
+        accuracy: Accuracy | None = None,
+        classical: bool = False,
+        correlations: Correlations | None = None,
+        detection_errors: tuple[float, float] | None = None,
+        discarded: int = 0,
+        tuning_shots: int = 0,
+        rougher: Mapping[str, int] | None = None,
+        seeds: Iterable[int] = (),
+        provenance: Provenance | None = None,
+    ) -> None:
+        counts = _checked_counts(counts)
+        atoms = _atom_count(counts)
+        from_parts = Provenance(
+            backend=backend,
+            noise=noise,
+            classical=classical,
+            accuracy=accuracy or {},
+            tuning_shots=tuning_shots,
+        )
+        if provenance is not None and from_parts != Provenance():
+            raise InputError("Give either provenance or its parts, such as backend, but not both.")
+        if correlations is not None:
+            correlations = _checked_correlations(correlations, atoms)
+        if detection_errors is not None and not all(0 <= p <= 1 for p in detection_errors):
+            raise InputError(f"detection_errors is {detection_errors}, but must be two chances.")
+        rougher = MappingProxyType(_checked_counts(rougher)) if rougher else None
+        if rougher and _atom_count(rougher) != atoms:
+            raise InputError("The rougher shots must come from the same register as the shots.")
+        dict.update(self, counts)
+        vars(self).update(
+            provenance=provenance or from_parts,
+            detection_errors=detection_errors,
+            discarded=whole_number("discarded", discarded),
+            correlations=correlations,
+            counts=MappingProxyType(counts),
+            rougher=rougher,
+            seeds=tuple(sorted({whole_number("seed", seed) for seed in seeds})),
+        )
+
+    def __add__(self, other: Any) -> Any:
+        if not isinstance(other, Counter):
+            return NotImplemented
+        return _add(self, other if isinstance(other, Shots) else Shots(other))
+
+    def __radd__(self, other: Any) -> Any:
+        if isinstance(other, Counter):
+            return _add(Shots(other), self)
+        return self if other == 0 else NotImplemented  # `sum` starts from 0.
+
+    def __reduce__(self) -> Any:
+        # Pickle cannot copy a read-only mapping.
+        fields: dict[str, Any] = {
+            name: dict(value) if isinstance(value, Mapping) else value
+            for name, value in vars(self).items()
+        }
+        return partial(Shots, **fields), ()
+
+    def __repr__(self) -> str:
+        return f"Shots({dict(self.most_common())}, backend={self.backend!r})"
+
+    def copy(self) -> Shots:
+        """Return these shots themselves, since nothing can change them."""
+        return self
+
+    def _refuse_change(self, *args: Any, **kwargs: Any) -> NoReturn:
+        raise TypeError("Shots are read-only. For counts that you can change, use Counter(shots).")
+
+    __setattr__ = __delattr__ = __setitem__ = __delitem__ = _refuse_change
+    clear = pop = popitem = setdefault = subtract = update = _refuse_change
+
+    def _not_in_place(self, other: Any) -> Any:
+        """Make ``a += b`` mean ``a = a + b``."""
+        return NotImplemented
+
+    __iadd__ = __isub__ = __ior__ = __iand__ = _not_in_place
+
+
+def with_provenance(shots: Shots, **changes: Any) -> Shots:
+    """Return the same shots with other values for some fields of their provenance."""
+    return replace(shots, provenance=replace(shots.provenance, **changes))
+
+
+def check_length(shots: Shots, atoms: int) -> None:
+    """Refuse shots of another number of atoms."""
+    if shots and _atom_count(shots) != atoms:
+        raise InputError(
+            f"Each bitstring has {_atom_count(shots)} bits, but the register has {atoms} atoms. "
+            "Use the encoding that the shots were taken with."
+        )
+
+
+def _atom_count(counts: Mapping[str, int]) -> int:
+    """Return the length of the bitstrings, or 0 if there are none."""
+    return len(next(iter(counts), ""))
+
+
+def _add(a: Shots, b: Shots) -> Shots:
+    """Return the shots of two runs together, with only what is known of both."""
+    discarded = a.discarded + b.discarded
+    if not (a and b):
+        return replace(a or b, discarded=discarded)
+    correlations = None
+    if a.correlations is not None and b.correlations is not None:
+        share = a.total() / (a.total() + b.total())
+        correlations = {
+            pair: min(share * a.correlations[pair] + (1 - share) * b.correlations[pair], 1)
+            for pair in a.correlations.keys() & b.correlations.keys()
+        }
+    # If the time steps differ, the run that has converged would hide the one that has not.
+    rougher = None
+    if a.rougher and b.rougher and a.accuracy.get("step_ns") == b.accuracy.get("step_ns"):
+        rougher = Counter(a.rougher) + Counter(b.rougher)
+    correlated = not set(a.seeds).isdisjoint(b.seeds)
+    return Shots(
+        Counter(a) + Counter(b),
+        provenance=a.provenance.combined_with(
+            b.provenance, a.total(), b.total(), correlated=correlated
+        ),
+        correlations=correlations,
+        detection_errors=a.detection_errors if a.detection_errors == b.detection_errors else None,
+        discarded=discarded,
+        rougher=rougher,
+        seeds=a.seeds + b.seeds,
+    )
+
+
+def _checked_counts(counts: Mapping[str, int]) -> dict[str, int]:
+    """Return the counts above zero, sorted so that equal shots are saved as equal bytes."""
+    if not isinstance(counts, Mapping):
+        raise InputError(
+            f"Shots must map bitstrings to counts, as in {{'0101': 12}}, "
+            f"but these are of type {type(counts).__name__}."
+        )
+    first = next(iter(counts), "")
+    for bits, count in counts.items():
+        if not isinstance(bits, str) or bits.strip("01"):
+            raise InputError(f"{bits!r} is not a bitstring: write a string of 0s and 1s.")
+        if len(bits) != len(first):
+            raise InputError(
+                f"The bitstring {bits!r} has {len(bits)} bits, but {first!r} has {len(first)}. "
+                "All shots must come from one register."
+            )
+        if type(count) is not int or count < 0:
+            whole_number(f"The count of {bits!r}", count)
+    return {str(bits): int(counts[bits]) for bits in sorted(counts) if counts[bits]}
+
+
+def _checked_correlations(correlations: Correlations, atoms: int) -> Correlations:
+    """Return the correlations as a read-only mapping, sorted by pair."""
+    for (i, j), value in correlations.items():
+        if not (0 <= i < j < atoms and 0 <= value <= 1):
+            raise InputError(
+                f"The correlation of atoms {i} and {j} is {value}, but must be from 0 to 1, "
+                f"for a pair i < j of the {atoms} atoms."
+            )
+    pairs = sorted(correlations)
+    return MappingProxyType({(int(i), int(j)): float(correlations[i, j]) for i, j in pairs})

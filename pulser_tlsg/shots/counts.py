@@ -16,10 +16,8 @@ from pulser.backend.results import ResultsSequence
 from pulser.register.base_register import BaseRegister
 from scipy.spatial.distance import cdist, pdist
 
-from pulser_tlsg.checks import whole_number
-from pulser_tlsg.errors import InputError, RunError, warn
-from pulser_tlsg.provenance import Provenance
-from pulser_tlsg.shots.shots import Shots, check_length
+from pulser_tlsg.errors import InputError, RunError, warn, whole_number
+from pulser_tlsg.shots import Provenance, Shots, check_length
 from pulser_tlsg.storage import FilePath, parse_record, read_document, read_json, unique_keys
 
 _SHOTS_FROM_A_STATE = 1000

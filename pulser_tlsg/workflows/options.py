@@ -11,7 +11,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-from pulser_tlsg.checks import one_of, positive_number, positive_or_infinite, switch, whole_number
+from pulser_tlsg.errors import one_of, positive_number, positive_or_infinite, switch, whole_number
 
 
 @dataclass(frozen=True)

@@ -26,9 +26,8 @@ from pulser_tlsg.errors import InputError, option, warn
 from pulser_tlsg.pulses import annealing_sequence
 from pulser_tlsg.pulses.drive import check_encoding
 from pulser_tlsg.pulses.schedule import tuning_shots_of
-from pulser_tlsg.shots import Shots
+from pulser_tlsg.shots import Shots, with_provenance
 from pulser_tlsg.shots.counts import as_shots
-from pulser_tlsg.shots.shots import with_provenance
 
 if TYPE_CHECKING:
     from pulser.backend import EmulationConfig

@@ -16,12 +16,11 @@ import pulser
 from pulser.register import RegisterLayout
 
 from pulser_tlsg import storage
-from pulser_tlsg.checks import checks_keywords, one_of
 from pulser_tlsg.embedding import Embedding
 from pulser_tlsg.emulation.calibration import Calibration
 from pulser_tlsg.encoding import Encoding
 from pulser_tlsg.encoding.devices import NAMED_DEVICES, AnyDevice, resolve_device
-from pulser_tlsg.errors import InputError, option
+from pulser_tlsg.errors import InputError, checks_keywords, one_of, option
 from pulser_tlsg.formats import read
 from pulser_tlsg.gadgets import Gadget, library
 from pulser_tlsg.gadgets.gadget import gadget_from_json

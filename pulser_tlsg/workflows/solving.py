@@ -13,11 +13,10 @@ import networkx as nx
 from pulser_tlsg import emulation
 from pulser_tlsg.analysis import Result, check_options, decode, decode_without_atoms
 from pulser_tlsg.analysis.landscape import required_landscape
-from pulser_tlsg.checks import refuse_unknown_keywords
 from pulser_tlsg.emulation.noise import device_noise
 from pulser_tlsg.encoding import encode
 from pulser_tlsg.encoding.devices import resolve_device
-from pulser_tlsg.errors import InputError
+from pulser_tlsg.errors import InputError, refuse_unknown_keywords
 from pulser_tlsg.gadgets import Gadget
 from pulser_tlsg.lattice import lattice_named
 from pulser_tlsg.problems.models import as_problem

@@ -19,12 +19,11 @@ from scipy.linalg import cho_factor, cho_solve
 from scipy.spatial.distance import cdist
 
 from pulser_tlsg.analysis import readouts
-from pulser_tlsg.checks import checks_keywords, refusal, switch, whole_number
 from pulser_tlsg.emulation.noise import NoiseChoice
 from pulser_tlsg.emulation.sampling import candidates
 from pulser_tlsg.encoding import Encoding
-from pulser_tlsg.errors import InputError
-from pulser_tlsg.progress import progress
+from pulser_tlsg.errors import InputError, checks_keywords, refusal, switch, whole_number
+from pulser_tlsg.long_work import progress
 from pulser_tlsg.pulses import Schedule
 from pulser_tlsg.pulses.drive import check_encoding
 from pulser_tlsg.pulses.schedule import check_pulse

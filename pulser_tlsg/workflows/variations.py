@@ -14,10 +14,9 @@ from numpy.typing import NDArray
 from pydantic import FiniteFloat, NonNegativeInt, StrictInt
 from scipy.stats import qmc
 
-from pulser_tlsg.checks import one_of
 from pulser_tlsg.encoding import Encoding
 from pulser_tlsg.encoding.devices import Limits
-from pulser_tlsg.errors import InputError
+from pulser_tlsg.errors import InputError, one_of
 from pulser_tlsg.pulses import Schedule, annealing_sequence
 from pulser_tlsg.pulses.schedule import with_tuning_shots
 from pulser_tlsg.reports import Reportable, Row, counted, number

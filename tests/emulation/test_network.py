@@ -15,7 +15,7 @@ from support.emulated import (
 )
 
 import pulser_tlsg as tlsg
-from pulser_tlsg import progress
+from pulser_tlsg import long_work
 from pulser_tlsg.emulation import FastConfig, sample
 from pulser_tlsg.emulation.drives import (
     DriveIntegrals,
@@ -266,7 +266,7 @@ def test_a_long_run_says_so_off_a_terminal(as_network, monkeypatch, capsys):
     as_network()
     sample(anneal(8, duration=100))
     assert not capsys.readouterr().err
-    monkeypatch.setattr(progress, "LONG_SECONDS", 1e-6)
+    monkeypatch.setattr(long_work, "LONG_SECONDS", 1e-6)
     sample(anneal(8, duration=100))
     assert "Emulating 8 atoms, and checking the error at level 2: about" in capsys.readouterr().err
 

@@ -8,7 +8,7 @@ import pytest
 from support.specs import PATH, contents, read_table, write_spec
 
 import pulser_tlsg as tlsg
-from pulser_tlsg import emulation, executors
+from pulser_tlsg import emulation, long_work
 from pulser_tlsg.experiments import run, steps
 
 NO_PLOTS = "plots: {}\n"
@@ -170,13 +170,13 @@ def test_a_point_that_kills_its_worker_ends_no_other(tmp_path, monkeypatch):
 
     emulate = steps._Emulate.work
     monkeypatch.setattr(steps._Emulate, "work", emulate_or_die)
-    monkeypatch.setattr(executors, "open_executor", lambda **options: ThreadPoolExecutor(1))
+    monkeypatch.setattr(long_work, "open_executor", lambda **options: ThreadPoolExecutor(1))
     rows = run(write_spec(tmp_path, PATH, NO_PLOTS, "sweep: {shots: [1, 2, 3]}")).rows
     assert [row["status"] for row in rows] == ["done", "failed", "done"]
     assert "worker was lost" in rows[1]["error"]
 
     opened = mock.Mock(return_value=ThreadPoolExecutor(1))
-    monkeypatch.setattr(executors, "open_executor", opened)
+    monkeypatch.setattr(long_work, "open_executor", opened)
     assert run(tmp_path / "spec.yaml").failed == 1
     assert opened.call_args.kwargs["isolate"]
 
@@ -190,9 +190,9 @@ def test_workers_go_on_side_by_side_after_a_loss(monkeypatch):
             raise BrokenExecutor
         yield from zip(batch, map(function, batch), strict=True)
 
-    monkeypatch.setattr(executors, "completed", lose_the_first)
-    monkeypatch.setattr(executors, "open_executor", lambda **options: ThreadPoolExecutor(1))
-    with executors.WorkerPool(None, 2, isolate=False) as workers:
+    monkeypatch.setattr(long_work, "completed", lose_the_first)
+    monkeypatch.setattr(long_work, "open_executor", lambda **options: ThreadPoolExecutor(1))
+    with long_work.WorkerPool(None, 2, isolate=False) as workers:
         assert dict(workers.completed(str, range(15))) == {k: str(k) for k in range(15)}
     assert batches == [15, 1, 2, 4, 8]
 

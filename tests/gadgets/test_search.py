@@ -14,7 +14,6 @@ from support.brute_gadgets import ground_states, rows_of
 from support.samples import sample_path
 
 from pulser_tlsg import InputError, RunError, TLSGWarning
-from pulser_tlsg.executors import completed, open_executor
 from pulser_tlsg.gadgets import examination, library, search
 from pulser_tlsg.gadgets.examination import (
     WeightProblem,
@@ -27,6 +26,7 @@ from pulser_tlsg.gadgets.gadget import tail_gap
 from pulser_tlsg.gadgets.masks import connected_masks
 from pulser_tlsg.gadgets.searching import ranked
 from pulser_tlsg.lattice import TRIANGULAR
+from pulser_tlsg.long_work import completed, open_executor
 
 GATES = {"AND": (6, 3), "NAND": (7, 4), "OR": (7, 4), "NOR": (6, 3), "XOR": (7, 4)}
 LONG = {"max_atoms": 9, "all": True}

@@ -10,11 +10,11 @@ import pytest
 from support.problem_cases import heaviest_sets, random_rows, satisfies
 
 import pulser_tlsg as tlsg
+from pulser_tlsg.analysis.landscape import terms_of
 from pulser_tlsg.analysis.success import proved_optimum
 from pulser_tlsg.exact.mwis import heaviest_independent_set
 from pulser_tlsg.problems import QUBO, BinaryProgram, Polynomial, compiling, forms
 from pulser_tlsg.problems.constraints import Inequality, Table
-from pulser_tlsg.problems.terms import terms_of
 
 FORMS = ["conflicts", "covers", "clauses", "gadget", "diagram", "other diagram", "square"]
 

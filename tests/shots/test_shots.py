@@ -13,9 +13,8 @@ from support.emulated import RABI, anneal, square_pulses
 from pulser_tlsg import InputError, decode, encode, sample
 from pulser_tlsg.analysis.success import wilson_interval
 from pulser_tlsg.emulation.drives import final_detunings, near_pairs
-from pulser_tlsg.provenance import Provenance, independent_shots
 from pulser_tlsg.reports import format_rows
-from pulser_tlsg.shots import Shots
+from pulser_tlsg.shots import Provenance, Shots, independent_shots
 from pulser_tlsg.storage import parse_record, to_fields
 
 SHOTS = Shots(
@@ -154,7 +153,7 @@ def test_correlations_must_be_of_these_atoms():
 
 
 def test_shots_need_no_heavy_import():
-    code = "import sys, pulser_tlsg.shots.shots; print(*sys.modules)"
+    code = "import sys, pulser_tlsg.shots; print(*sys.modules)"
     loaded = subprocess.run(
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
     )

@@ -26,7 +26,6 @@ from pulser.backend import (
 )
 from pulser.sampler.samples import SequenceSamples
 
-from pulser_tlsg.checks import positive_number, whole_number
 from pulser_tlsg.emulation.backends import (
     MIN_TRAJECTORIES,
     Config,
@@ -62,8 +61,8 @@ from pulser_tlsg.emulation.noise import (
     seeded_globals,
     varies_by_shot,
 )
-from pulser_tlsg.errors import InputError, option, warn
-from pulser_tlsg.provenance import Accuracy, Provenance
+from pulser_tlsg.errors import InputError, option, positive_number, warn, whole_number
+from pulser_tlsg.shots import Accuracy, Provenance
 from pulser_tlsg.storage import to_fields
 
 MIN_TOLERANCE = 1e-6

@@ -32,7 +32,7 @@ from pulser_tlsg.emulation.fast.workload import (
 from pulser_tlsg.emulation.noise import Events
 from pulser_tlsg.errors import InputError, RunError, option
 from pulser_tlsg.jit import thread_count, threaded_map
-from pulser_tlsg.progress import announce, progress
+from pulser_tlsg.long_work import announce, progress
 
 Times: TypeAlias = NDArray[np.float64]
 

@@ -19,7 +19,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Protocol, TextIO, TypeVar
 import typer
 from typer.core import TyperCommand
 
-from pulser_tlsg.errors import InputError, Mention, TLSGError, TLSGWarning
+from pulser_tlsg.errors import InputError, Mention, TLSGError, TLSGWarning, option
 from pulser_tlsg.workflows.options import (
     ACCURACY,
     DECODE,
@@ -38,6 +38,8 @@ from pulser_tlsg.workflows.options import (
 if TYPE_CHECKING:
     import pulser
 
+    from pulser_tlsg.encoding import Encoding
+    from pulser_tlsg.problems import Problem
     from pulser_tlsg.storage import FilePath
 
 
@@ -212,6 +214,39 @@ def load_sequence(name: str | None) -> pulser.Sequence[Any] | None:
         return None
     with input_path(name) as path:
         return load_pulser(path, pulser.Sequence)
+
+
+def load_problem_or_encoding(file: str, options: dict[str, Any]) -> Problem | Encoding:
+    """Return the encoding that a file holds, or else read its problem with the flags' options."""
+    from pulser_tlsg import Encoding
+    from pulser_tlsg.storage import read_document
+    from pulser_tlsg.workflows.saved import is_saved, load_as, read_problem
+
+    with input_path(file) as path:
+        if not (is_saved(path) and read_document(path)[0] == "encoding"):
+            return read_problem(path, **pick(READ, options))
+        for name, value in pick((*READ, *ENCODE), options).items():
+            if value != OPTIONS[name].default:
+                raise InputError(
+                    f"{path} is encoded already, so {option(name)} does not apply. Leave it "
+                    "out, or give the problem's own file."
+                )
+        return load_as(path, Encoding)
+
+
+def load_shots_or_result(encoding: object, name: str) -> object:
+    """Return the saved result in a file, or else its shots of the encoding's atoms."""
+    from pulser_tlsg import Encoding, Result
+    from pulser_tlsg.shots.counts import read_shots
+    from pulser_tlsg.storage import read_document
+    from pulser_tlsg.workflows.saved import is_saved, load_as
+
+    if not isinstance(encoding, Encoding):
+        raise InputError("--shots draws on atoms, so SAVED_FILE must be their encoding.")
+    with input_path(name) as path:
+        if is_saved(path) and read_document(path)[0] == "result":
+            return load_as(path, Result)
+        return read_shots(path, encoding.register)
 
 
 def check_files(output: str | Path | None, *inputs: str | Path | None) -> None:

@@ -1,5 +1,454 @@
 """Parameter sweeps that a YAML spec describes. They resume, run in parallel, and make plots."""
 
-from pulser_tlsg.experiments.running import Report, run
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from pulser_tlsg.emulation.sampling import estimate
+from pulser_tlsg.encoding.machines import tariff_of
+from pulser_tlsg.errors import InputError, checks_keywords, positive_number, warn, whole_number
+from pulser_tlsg.experiments.document import Document, load_document
+from pulser_tlsg.experiments.inputs import schedule_corners
+from pulser_tlsg.experiments.plan import (
+    PlannedPoint,
+    check_point,
+    current_defaults,
+    may_have_couplings,
+    plan,
+)
+from pulser_tlsg.experiments.plots import choose_plots, write_table_and_plots
+from pulser_tlsg.experiments.spec import PLAIN_SETTINGS
+from pulser_tlsg.experiments.steps import (
+    Embed,
+    FitCouplings,
+    all_steps,
+    attempt,
+    cloud_runner,
+    encode_group,
+    run_step,
+)
+from pulser_tlsg.experiments.store import (
+    JOBS,
+    PLOTS,
+    TABLE_FILE,
+    Folder,
+    PointEntry,
+    PointGroup,
+    PointRecord,
+    RunRecord,
+    counts_file,
+    encoding_file,
+    is_done,
+    versions,
+)
+from pulser_tlsg.experiments.sweeps import Point, expand
+from pulser_tlsg.experiments.table import (
+    TO_RUN,
+    TableRow,
+    describe_point,
+    encoding_columns,
+    make_rows,
+)
+from pulser_tlsg.long_work import WorkerPool, progress
+from pulser_tlsg.pulses import Schedule
+from pulser_tlsg.reports import BLANK_LINE, Reportable, Row, Table, Verbatim, counted, number
+from pulser_tlsg.storage import FilePath, locked
+from pulser_tlsg.workflows.runners import Task
+from pulser_tlsg.workflows.saved import located
 
 __all__ = ["Report", "run"]
+
+_MAX_ROWS_SHOWN = 40
+_MAX_MESSAGES_SHOWN = 5
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class Report(Reportable):
+    """What `run` did, or in a dry run would do. Print it for a summary.
+
+    Attributes:
+        folder: The output folder.
+        rows: A dict for each point, as in ``results.csv``, for ``pandas.DataFrame(report.rows)``.
+            In a dry run, one that is still to run has ``estimated_seconds`` of one core and
+            ``estimated_memory`` in bytes, or else ``cloud_shots``.
+        names: Each row's case and swept settings, in words.
+        reused: How many points an earlier run had finished.
+        failed: How many points failed, or in a dry run would. A shard counts only its own.
+        pending: How many points wait for the cloud. A shard counts only its own.
+        dry_run: Whether this was a dry run.
+    """
+
+    folder: Path
+    rows: tuple[dict[str, Any], ...]
+    names: tuple[str, ...]
+    reused: int
+    failed: int
+    pending: int
+    dry_run: bool
+
+    def __repr__(self) -> str:
+        return f"<Report: {self._summary()}>"
+
+    def _rows(self) -> Iterator[Row]:
+        yield Row(folder=str(self.folder), rows=self.rows)
+        if self.dry_run or len(self.rows) <= _MAX_ROWS_SHOWN:
+            last_headings = ("Backend", "Cost") if self.dry_run else ("Value", "Success")
+            lines = list(map(self._cells, self.names, self.rows))
+            yield Row("", Table(("Point", "Status", "Atoms", *last_headings), lines))
+            yield BLANK_LINE
+        yield from self._messages()
+        yield Row("Summary", self._summary())
+        if self.dry_run:
+            yield Row("Left to do", f"roughly {self._cost()}. Nothing was run.")
+            return
+        if self.pending:
+            yield Row("", "Run it again to fetch those that are pending.")
+        yield Row("Table", Verbatim(self.folder / TABLE_FILE))
+        if (self.folder / PLOTS).is_dir():
+            yield Row("Plots", Verbatim(self.folder / PLOTS))
+
+    def _cells(self, name: str, row: dict[str, Any]) -> tuple[str, ...]:
+        """Return the cells of one point's line in the printed table."""
+        start = f"{name or 'the only one':.100}", row["status"], _or_blank(row["atoms"], "d")
+        if self.dry_run:
+            return *start, row["backend_used"] or "", _format_cost(row)
+        if row["status"] != "done":
+            return *start, "", ""
+        success = _or_blank(row["success_probability"], ".3g")
+        if row["classical"]:
+            success += " (classical)"
+        return *start, number(row["value"]), success.strip()
+
+    def _messages(self) -> Iterator[Row]:
+        """Yield each distinct warning and error once, with the first point that had it."""
+        for heading, column in (("Warning", "warnings"), ("Failed", "error")):
+            points: dict[str, list[str]] = {}
+            for name, row in zip(self.names, self.rows, strict=True):
+                if row[column]:
+                    points.setdefault(row[column], []).append(name or "the only point")
+            for text, names in list(points.items())[:_MAX_MESSAGES_SHOWN]:
+                others = f", and {len(names) - 1} more" if len(names) > 1 else ""
+                yield Row(heading, Verbatim(f"{names[0]:.100}{others}: {text}"))
+            if (hidden := len(points) - _MAX_MESSAGES_SHOWN) > 0:
+                yield Row("", f"The column {column!r} has {hidden} more of these.")
+
+    def _summary(self) -> str:
+        """Return how many points have each status."""
+        statuses = Counter(row["status"] for row in self.rows)
+        tally = ", ".join(f"{count} {status}" for status, count in statuses.items())
+        earlier = f" ({self.reused} from an earlier run)" if self.reused else ""
+        return f"{counted(len(self.rows), 'point')}: {tally}{earlier}."
+
+    def _cost(self) -> str:
+        """Return the time and the cloud shots that a dry run expects for the remaining points."""
+        distinct = {row["point"]: row for row in self.rows}.values()
+        seconds = sum(row.get("estimated_seconds") or 0 for row in distinct)
+        shots = sum(row.get("cloud_shots") or 0 for row in distinct)
+        cloud = f", and {shots:,} shots in the cloud" if shots else ""
+        return f"{_format_time(seconds)} of one core{cloud}"
+
+
+def _or_blank(value: object, form: str) -> str:
+    """Return a value in this format, or an empty text for None."""
+    return "" if value is None else format(value, form)
+
+
+def _format_cost(row: dict[str, Any]) -> str:
+    """Return a dry run's cost of one row: its cloud shots, or its time and memory."""
+    if row.get("cloud_shots"):
+        return f"{row['cloud_shots']:,} shots"
+    if not row.get("estimated_seconds"):
+        return ""
+    return (
+        f"{_format_time(row['estimated_seconds'])}, {max(row['estimated_memory'] / 1e6, 1):,.0f} MB"
+    )
+
+
+def _format_time(seconds: float) -> str:
+    """Return a duration in seconds, minutes or hours, whichever reads best."""
+    if seconds < 120:
+        return f"{seconds:.2g} s" if seconds < 10 else f"{seconds:.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 7200 else f"{seconds / 3600:.1f} h"
+
+
+@checks_keywords
+def run(
+    spec: FilePath,
+    *,
+    output: FilePath | None = None,
+    dry_run: bool = False,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    shard: str | None = None,
+    wait: float = 0,
+) -> Report:
+    """Run the points of a YAML spec that its folder does not hold yet, and write table and plots.
+
+    Args:
+        spec: The spec's file. The paths in it are relative to it.
+        output: The folder. By default the spec's ``output``, or ``NAME-results`` beside it.
+        dry_run: Only list the points with their atoms and cost. The embeddings are kept.
+        workers: How many local processes, by default one for each core, and one for a shard.
+            With 1, the points run in this process.
+        scheduler: The address of a Dask scheduler, to run there instead.
+        shard: ``"i/n"`` runs the i-th of n shares of the points, counted from 1.
+        wait: How many seconds to wait for the cloud. Running again fetches what was pending.
+
+    Raises:
+        InputError: The spec has a mistake, and nothing ran. A point that fails raises nothing:
+            the report counts it as ``failed``, and the next run tries it again.
+    """
+    index, shards = _parse_shard(shard)
+    wait = 0 if wait == 0 else positive_number("wait", wait, "seconds")
+    workers = None if workers is None else whole_number("workers", workers, least=1)
+    document, home = load_document(spec), Path(spec).parent
+    study, points = expand(document)
+    folder = Folder(_output_path(Path(spec), output, study.output))
+    points = _with_folder_defaults(points, folder)
+    planned_points = plan(document, points, home, folder.defaults)
+    plots = choose_plots(document, study, points, planned_points)
+    records = folder.load_records(planned_points)
+    finished = {key for key, record in records.items() if is_done(record)}
+    for point, planned in zip(points, planned_points, strict=True):
+        # A point that has its counts is kept, even if this version's limits would refuse it.
+        if planned.key not in finished and not folder.has_counts(planned):
+            check_point(document, point, planned)
+    _check_cloud_limit(document, study.max_cloud_shots, planned_points, folder)
+    _warn_of_repeats(points, planned_points)
+    _warn_of_other_versions(folder, (records[key] for key in finished))
+
+    @contextmanager
+    def spending_lock() -> Iterator[None]:
+        """Keep other runs from sending batches, and check the limit on cloud shots again."""
+        with locked(folder.path / JOBS):
+            # Another run may have sent batches since the first check.
+            _check_cloud_limit(document, study.max_cloud_shots, planned_points, folder)
+            yield
+
+    share = _group_by_shots(planned_points)[index::shards]
+    groups = folder.load_groups(share, records)
+    to_do = {planned.key for group in groups for planned in group.points}
+    # In its own process, a point that runs out of memory ends neither the others nor its retry.
+    is_at_risk = len(groups) > 1 or any(records[key] for key in to_do)
+    isolate = workers is None and not dry_run and is_at_risk
+    if scheduler is None and workers is None and (shard or not isolate):
+        workers = 1
+    with WorkerPool(scheduler, workers, isolate=isolate) as pool:
+        resolved = RunRecord(
+            description=study.description,
+            versions=versions(),
+            plots=[*plots],
+            points=list(map(_point_entry, points, planned_points)),
+            defaults=folder.defaults,
+        )
+        folder.begin(resolved, document.text, dry_run=dry_run)
+        for step in [Embed(), FitCouplings()] if dry_run else all_steps(folder, wait):
+            groups = run_step(step, groups, folder, pool, spending_lock)
+    if dry_run:
+        costs = _estimate_costs(groups, folder)
+        rows = make_rows(points, planned_points, records)
+        rows = [row | costs.get(str(row["point"]), {}) for row in rows]
+    else:
+        rows = write_table_and_plots(folder, points, planned_points, plots)
+
+    own_keys = {planned.key for group in share for planned in group}
+    statuses = [row["status"] for row in rows if row["point"] in own_keys]
+    finished -= to_do
+    return Report(
+        folder=folder.path,
+        rows=tuple(rows),
+        names=tuple(describe_point(point, point.swept) for point in points),
+        reused=sum(planned.key in finished for planned in planned_points),
+        failed=statuses.count("failed"),
+        pending=statuses.count("pending"),
+        dry_run=dry_run,
+    )
+
+
+def _parse_shard(shard: str | None) -> tuple[int, int]:
+    """Return the index, counted from 0, and the number of shards in a text such as "1/4"."""
+    if shard is None:
+        return 0, 1
+    found = re.fullmatch(r"([0-9]{1,9})/([0-9]{1,9})", str(shard).strip())
+    if not found or not 1 <= int(found[1]) <= int(found[2]):
+        raise InputError(f"shard is {shard!r}, but must be i/n with i from 1 to n, such as 1/4.")
+    return int(found[1]) - 1, int(found[2])
+
+
+def _output_path(spec: Path, given: FilePath | None, in_spec: str | None) -> Path:
+    """Return the output folder: the one given, or else the spec's, or else one beside the spec."""
+    if given is not None:
+        return Path(given)
+    if in_spec is not None:
+        return located(spec.parent, in_spec)
+    if str(spec) == "-":
+        raise InputError("A spec on standard input has no folder of its own. Give --output.")
+    return spec.with_name(f"{spec.stem}-results")
+
+
+def _with_folder_defaults(points: list[Point], folder: Folder) -> list[Point]:
+    """Return the points with the folder's defaults, and warn if this version's differ."""
+    changed = {
+        k: old for k, now in current_defaults().items() if (old := folder.defaults[k]) != now
+    }
+    if changed:
+        warn(
+            f"{folder.path} keeps the defaults that it began with, which differ from today's for: "
+            f"{', '.join(changed)}. For today's, name a new output folder."
+        )
+    plain = {key: value for key, value in changed.items() if key in PLAIN_SETTINGS}
+    return [point.with_defaults(plain) for point in points]
+
+
+def _check_cloud_limit(
+    document: Document, limit: int | None, planned_points: Sequence[PlannedPoint], folder: Folder
+) -> None:
+    """Refuse a spec whose cloud shots, with the folder's earlier ones, pass max_cloud_shots."""
+    remote = [planned for planned in planned_points if planned.settings.in_cloud]
+    if all(map(folder.has_counts, remote)):
+        return  # Nothing is left to send.
+    requested = {planned.keys.counts: planned.settings.total_shots for planned in remote}
+    total = sum(requested.values())
+    if limit is None:
+        raise InputError(
+            f"{document.name} asks the cloud for {total:,} shots, so it must state the most that "
+            f"you allow. {_describe_prices(remote)}Add the line: max_cloud_shots: {total}"
+        )
+    try:
+        spent = folder.cloud_shots_apart_from(requested)
+    except InputError as error:
+        raise InputError(
+            f"{error} So the shots that {folder.path} has had are unknown, and nothing was sent. "
+            "Restore the file, or move it out and take its shots off max_cloud_shots."
+        ) from error
+    if total + spent > limit:
+        earlier = f", beside {spent:,} that {folder.path} has had for other points" if spent else ""
+        raise document.error(
+            ("max_cloud_shots",),
+            f"The spec asks the cloud for {total:,} shots{earlier}, but allows {limit:,}. Nothing "
+            f"was sent. {_describe_prices(remote)}Ask for fewer, or raise the limit.",
+        )
+
+
+def _describe_prices(planned_points: Sequence[PlannedPoint]) -> str:
+    """Return a sentence and a space for each QPU with a known price, on what its shots cost."""
+    shots: Counter[str] = Counter()
+    tariffs = {}
+    # Points that differ only in their decoding share their shots.
+    for planned in {each.keys.counts: each for each in planned_points}.values():
+        if planned.settings.backend == "qpu":
+            device = planned.options["device"]
+            shots[device.name] += planned.settings.total_shots
+            tariffs[device.name] = tariff_of(device)
+    return "".join(
+        f"On {name}, {counted(count, 'shot')} would cost {tariffs[name].describe(count)}. "
+        for name, count in shots.items()
+        if tariffs[name].source is not None
+    )
+
+
+def _estimate_costs(groups: Sequence[PointGroup], folder: Folder) -> dict[str, TableRow]:
+    """Return a dry run's columns by point key. A group's cost is charged to its first point."""
+    costs = {}
+    with progress("Checking the points", len(groups)) as advance:
+        for group in groups:
+            cost = costs[group.first.key] = _estimate_cost(group, folder)
+            for other in group.points[1:]:
+                costs[other.key] = cost | {"estimated_seconds": None, "cloud_shots": None}
+            advance(1)
+    return costs
+
+
+def _estimate_cost(group: PointGroup, folder: Folder) -> TableRow:
+    """Return a group's columns in a dry run: its atoms and cost, or why it would fail."""
+    if group.records:
+        return {"status": "failed", "error": group.records[0].error}
+    planned, settings = group.first, group.first.settings
+    if settings.pieces:
+        # The pieces depend on the shots, so their time cannot be estimated.
+        return {
+            "status": TO_RUN,
+            "backend_used": f"{settings.backend} in pieces",
+            "cloud_shots": settings.total_shots if settings.in_cloud else None,
+        }
+    row: TableRow = {}
+    with attempt() as tried:
+        encoding, sequence = encode_group(group)
+        row |= encoding_columns(encoding, sequence)
+        if sequence is None:
+            row |= {"backend_used": "classical"}
+        elif settings.in_cloud:
+            new_shots = 0 if folder.has_counts(planned) else settings.shots
+            if new_shots:
+                cloud_runner(planned).check(Task(encoding, sequence, new_shots))
+            row |= {"backend_used": settings.backend, "cloud_shots": new_shots}
+        else:
+            cost = estimate(sequence, **planned.sampling_options)
+            row |= {"backend_used": cost.backend, "estimated_seconds": float(cost.seconds)}
+            row |= {"estimated_memory": float(cost.memory)}
+        if sequence is not None and settings.tuning and not group.schedule:
+            cost = estimate(sequence, **planned.tuning_options)
+            seconds = float(row.get("estimated_seconds") or 0) + settings.tuning.runs * cost.seconds
+            row |= {"estimated_seconds": float(seconds), "estimated_memory": float(cost.memory)}
+    row |= {"status": "failed" if tried.error else TO_RUN, "error": tried.message}
+    return row | {"warnings": " ".join(tried.warnings) or None}
+
+
+def _point_entry(point: Point, planned: PlannedPoint) -> PointEntry:
+    """Return a point's entry in run.json, with every default filled in."""
+    settings = point.settings.model_dump(mode="json")
+    # A free layout's default schedule follows from its drive, which is not known yet.
+    embedding = planned.options["embedding"]
+    placement = planned.options["placement"] if embedding is None else embedding.placement
+    is_free = placement == "free" or may_have_couplings(planned)
+    usual = None if is_free or point.settings.sequence else Schedule()
+    schedule = planned.options["schedule"] or usual
+    settings["schedule"] = schedule and schedule_corners(schedule)
+    if isinstance(noise := planned.options["noise"], str | None):
+        settings["noise"] = noise or "none"
+    return PointEntry(
+        point=planned.key,
+        case=point.case,
+        encoding=encoding_file(planned),
+        counts=counts_file(planned),
+        sampling_seed=planned.sampling_seed,
+        settings=settings,
+    )
+
+
+def _warn_of_repeats(points: Sequence[Point], planned_points: Sequence[PlannedPoint]) -> None:
+    """Warn if two points of one case are identical, as they would then share their shots."""
+    seen: dict[tuple[str | None, str], Point] = {}
+    for point, planned in zip(points, planned_points, strict=True):
+        if (first := seen.setdefault((point.case, planned.key), point)) is not point:
+            names = " and ".join(repr(describe_point(p, p.swept)[:100]) for p in (first, point))
+            warn(
+                f"The points {names} are the same, so they share one run. For independent "
+                "repeats, sweep seeds.shots."
+            )
+            return
+
+
+def _warn_of_other_versions(folder: Folder, records: Iterable[PointRecord | None]) -> None:
+    """Warn if any of these records was made with other versions of the packages."""
+    now = versions()
+    used = (pair for record in records if record for pair in record.versions.items())
+    if others := sorted({f"{name} {old}" for name, old in used if now.get(name, old) != old}):
+        warn(
+            f"Some points in {folder.path} were made with other versions: {', '.join(others)}. "
+            "They are kept. To make them all with today's, name a new output folder."
+        )
+
+
+def _group_by_shots(planned_points: Iterable[PlannedPoint]) -> list[list[PlannedPoint]]:
+    """Return the distinct points, in groups that share their shots."""
+    groups: dict[str, dict[str, PlannedPoint]] = {}
+    for planned in planned_points:
+        groups.setdefault(planned.keys.counts, {}).setdefault(planned.key, planned)
+    return [list(group.values()) for group in groups.values()]

@@ -27,11 +27,21 @@ from pulser_tlsg.errors import (
 )
 from pulser_tlsg.formats.columns import Records, columns_with_role, find_records, parse_columns
 from pulser_tlsg.formats.detection import JSON, LAYOUTS, detect_format, read_any_table
-from pulser_tlsg.formats.dimacs import read_clauses, read_dimacs, read_metis, read_qbsolv
 from pulser_tlsg.formats.edgelist import read_points
-from pulser_tlsg.formats.graph_formats import read_gml, read_graph6, read_graphml, read_pajek
+from pulser_tlsg.formats.graph_formats import (
+    read_gml,
+    read_graph6,
+    read_graphml,
+    read_metis,
+    read_pajek,
+)
 from pulser_tlsg.formats.json_formats import json_table, parse_json, read_json
-from pulser_tlsg.formats.matrices import read_matrix_market
+from pulser_tlsg.formats.numeric import (
+    read_clauses,
+    read_dimacs,
+    read_matrix_market,
+    read_qbsolv,
+)
 from pulser_tlsg.formats.programs import read_lp, read_mps
 from pulser_tlsg.formats.source import (
     GRAPH_PROBLEMS,

@@ -11,17 +11,17 @@ from itertools import pairwise
 
 from pulser_tlsg.errors import InputError, option
 from pulser_tlsg.formats.columns import columns_with_role
-from pulser_tlsg.formats.dimacs import (
+from pulser_tlsg.formats.edgelist import holds_points, named_ends, read_adjlist, read_edgelist
+from pulser_tlsg.formats.graph_formats import is_graph6, is_metis_header, read_metis
+from pulser_tlsg.formats.numeric import (
+    BANNER,
     HEADER,
-    is_metis_header,
     is_or_library,
     is_zimpl,
-    read_metis,
+    read_matrix,
+    read_matrix_market,
     read_rudy,
 )
-from pulser_tlsg.formats.edgelist import holds_points, named_ends, read_adjlist, read_edgelist
-from pulser_tlsg.formats.graph_formats import is_graph6
-from pulser_tlsg.formats.matrices import BANNER, read_matrix, read_matrix_market
 from pulser_tlsg.formats.source import (
     QUADRATIC_PROBLEMS,
     Network,

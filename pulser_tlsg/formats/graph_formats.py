@@ -1,4 +1,4 @@
-"""GML, GraphML, Pajek and graph6 files."""
+"""GML, GraphML, Pajek, graph6 and METIS files."""
 
 from __future__ import annotations
 
@@ -11,7 +11,16 @@ from xml.parsers import expat
 import networkx as nx
 
 from pulser_tlsg.errors import option
-from pulser_tlsg.formats.source import Network, Row, Source, Topic, is_number, shown, typed_labels
+from pulser_tlsg.formats.source import (
+    Network,
+    Row,
+    Source,
+    Topic,
+    is_number,
+    is_whole,
+    shown,
+    typed_labels,
+)
 from pulser_tlsg.problems.reduction import LARGEST, Number
 
 # Attributes that name a node or an edge's ends, or say where and how to draw them.
@@ -27,6 +36,7 @@ _XML_ENTITY = re.compile(r"<!ENTITY|&(?!(?:amp|lt|gt|quot|apos);)[\w.:-]++;")
 # The other parts of a project file, which have sections of their own.
 _NOT_NETWORKS = ("*partition", "*vector", "*permutation", "*cluster", "*hierarchy")
 _PAJEK_WORD = re.compile(r'"([^"]*)"|(\S+)')
+_METIS_HEADER = re.compile(r"\d+ \d+( 0*[01]{1,3}( \d{1,9})?)?", re.ASCII)
 _GRAPH6_LINE = re.compile(r"(?:>>(?:graph|sparse|digraph)6<<)?([:&]?)([?-~]+)")
 
 
@@ -386,3 +396,95 @@ def _graph6_sizes(code: str) -> tuple[int, int]:
     for letter in code[start:end]:
         size = 64 * size + ord(letter) - 63
     return size, len(code) - end
+
+
+def is_metis_header(cells: list[str]) -> bool:
+    """Return whether the cells can be ``n m [fmt [ncon]]``."""
+    return _METIS_HEADER.fullmatch(" ".join(cells)) is not None
+
+
+def read_metis(source: Source) -> Network:
+    """Read a METIS or Chaco graph: a header, then a line of neighbours for each vertex.
+
+    The vertices are 1 to n. Of several weights for a vertex, the first is used.
+    """
+    lines = (
+        Row(line, re.split("[%#]", text)[0].split())
+        for line, text in source.lines()
+        if not text.lstrip().startswith(("%", "#"))
+    )
+    header_line, header = next((r for r in lines if r.cells and is_whole(r.cells[0])), (1, []))
+    if not is_metis_header(header):
+        raise source.error(header_line, "the header must be 'VERTICES EDGES [FMT [NCON]]'.")
+    size = source.count(header_line, header[0], "vertices")
+    announced = source.count(header_line, header[1], "edges")
+    flags = (header[2] if len(header) > 2 else "").zfill(3)[-3:]
+    has_size, has_weight, has_edge_weights = (flag == "1" for flag in flags)
+    weights = max(int(header[3]), 1) if has_weight and len(header) > 3 else int(has_weight)
+    if len(header) > 3 and int(header[3]) > 1 and not has_weight:
+        raise source.error(header_line, "the header counts weights, but its fmt announces none.")
+    leading = weights + int(has_size)  # The numbers in each line before the neighbours.
+    rows = _vertex_rows(source, list(lines), size, header_line, may_be_blank=leading == 0)
+    network = Network.numbered(size)
+    for u, (line, words) in enumerate(rows, 1):
+        neighbours = words[leading:]
+        if len(words) < leading or (has_edge_weights and len(neighbours) % 2):
+            raise source.error(line, f"a number is missing, by the header's fmt {flags}.")
+        if weights:
+            network.vertices[u] = source.number(line, words[leading - weights])
+        for index in range(0, len(neighbours), 2 if has_edge_weights else 1):
+            weight = source.number(line, neighbours[index + 1]) if has_edge_weights else None
+            network.edges.append((u, source.vertex(line, neighbours[index], size), weight))
+    _pair_edges(source, network, rows, announced, header_line)
+    if weights > 1:
+        source.warn(header_line, f"each vertex has {weights} weights. Only the first was read.")
+    return network
+
+
+def _vertex_rows(
+    source: Source, rows: list[Row], size: int, header_line: int, *, may_be_blank: bool
+) -> list[Row]:
+    """Return exactly one row of a METIS file for each of its ``size`` vertices.
+
+    If too few rows are filled, blank lines stand for isolated vertices. That needs
+    ``may_be_blank``, which is false if each row must start with a weight or a size.
+    """
+    filled = list(source.without_trailing_text(row for row in rows if row.cells))
+    rows = [row for row in rows if filled and row.line <= filled[-1].line]
+    if len(filled) > size:
+        raise source.error(filled[size].line, f"the header announces only {size} vertices.")
+    if len(filled) == size:
+        return filled
+    if not may_be_blank:
+        source.check_count(header_line, size, len(filled), "vertices")
+    # Editors drop the blank lines at the end, and people add some.
+    rows = rows[:size] + [Row(header_line, [])] * (size - len(rows))
+    if sum(bool(row.cells) for row in rows) < len(filled):
+        cause = "A blank line counts as a vertex without neighbours: remove the others."
+        raise source.error(filled[-1].line, f"there are more than {size} vertices. {cause}")
+    return rows
+
+
+def _pair_edges(
+    source: Source, network: Network, rows: list[Row], announced: int, header_line: int
+) -> None:
+    """Keep each edge once, after checking that both its ends list it.
+
+    If some edge is listed at one end only and the header counts every entry, the graph is directed.
+    """
+    listed = set(network.edges)
+    unpaired = next(
+        (edge for edge in network.edges if (edge[1], edge[0], edge[2]) not in listed), None
+    )
+    if unpaired and announced == len(network.edges):  # PACE's variant for directed graphs.
+        network.directed = True
+        return
+    if unpaired:
+        u, v, _ = unpaired
+        cause = f"vertex {u} lists {v}, but {v} does not list {u} in the same way."
+        rule = "METIS has each edge at both ends, and a blank line for a vertex that has none."
+        raise source.error(rows[int(str(u)) - 1].line, f"{cause} {rule}")
+    kept = [edge for edge in network.edges if edge[0] <= edge[1]]  # type: ignore[operator]
+    if announced not in (len(kept), len(network.edges)):
+        raise source.error(header_line, f"the header announces {announced} edges, not {len(kept)}.")
+    network.edges = kept

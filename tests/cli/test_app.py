@@ -8,8 +8,8 @@ from support.cli import tlsg as run
 from typer.main import get_command
 
 import pulser_tlsg as tlsg
-from pulser_tlsg.cli import stages
-from pulser_tlsg.cli.app import app
+from pulser_tlsg import cli
+from pulser_tlsg.cli import app
 
 
 def python(*arguments, **options):
@@ -41,7 +41,7 @@ def test_each_way_to_stop_has_its_status(stop, status, monkeypatch):
     def fail(*arguments):
         raise stop
 
-    monkeypatch.setattr(stages, "check_files", fail)
+    monkeypatch.setattr(cli, "check_files", fail)
     outcome = run("verify", "file")
     assert (outcome.status, outcome.out) == (status, "")
     assert outcome.err.count("\n") <= 1

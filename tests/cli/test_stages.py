@@ -10,7 +10,7 @@ from support.cli import tlsg as run
 from support.samples import BEST, BEST_VALUE, bits_of, sample, sample_path
 
 import pulser_tlsg as tlsg
-from pulser_tlsg.cli import stages
+from pulser_tlsg import cli
 
 PATH = "c a weighted path\np edge 3 2\nn 1 2\nn 2 9\nn 3 3\ne 1 2\ne 2 3\n"
 
@@ -48,10 +48,10 @@ def test_the_summary_is_that_of_python():
 @pytest.mark.parametrize(
     ("command", "functions"),
     [
-        (stages.solve, [tlsg.read, tlsg.solve]),
-        (stages.encode, [tlsg.read, tlsg.encode]),
-        (stages.verify, [tlsg.verify]),
-        (stages.decode, [tlsg.decode]),
+        (cli.solve, [tlsg.read, tlsg.solve]),
+        (cli.encode, [tlsg.read, tlsg.encode]),
+        (cli.verify, [tlsg.verify]),
+        (cli.decode, [tlsg.decode]),
     ],
 )
 def test_every_python_option_is_a_flag_with_the_same_default(command, functions):

@@ -7,7 +7,8 @@ from support.fake_cloud import TOKEN, FakeCloud
 from support.specs import PATH, contents, write_spec
 
 import pulser_tlsg as tlsg
-from pulser_tlsg.experiments import run, running, steps, store
+from pulser_tlsg import experiments
+from pulser_tlsg.experiments import run, steps, store
 
 QPU = PATH + "device: fresnel.json\nbackend: qpu\nplots: {}\n"
 
@@ -86,7 +87,7 @@ def test_a_damaged_job_file_of_another_point_stops_new_spending(cloud, tmp_path)
 
 @pytest.mark.parametrize(("sharded", "refusals", "posts"), [(False, 1, 1), (True, 0, 2)])
 def test_runs_side_by_side_share_one_limit(cloud, tmp_path, monkeypatch, sharded, refusals, posts):
-    both_checked, run_step = threading.Barrier(2, timeout=60), running.run_step
+    both_checked, run_step = threading.Barrier(2, timeout=60), steps.run_step
 
     def meet(step, *arguments):
         if isinstance(step, steps.Embed):
@@ -98,7 +99,7 @@ def test_runs_side_by_side_share_one_limit(cloud, tmp_path, monkeypatch, sharded
         spec = write_spec(tmp_path, QPU, f"max_cloud_shots: {own}", name=f"{k}.yaml")
         return run(spec, output=tmp_path / "out", workers=1, shard=f"{k}/2" if sharded else None)
 
-    monkeypatch.setattr(running, "run_step", meet)
+    monkeypatch.setattr(experiments, "run_step", meet)
     with ThreadPoolExecutor(2) as threads:
         errors = [future.exception() for future in [threads.submit(one, k) for k in (1, 2)]]
     assert ["allows 99" in str(error) for error in errors if error] == [True] * refusals

@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 from typer.main import get_command
 
-from pulser_tlsg.cli.app import app
+from pulser_tlsg.cli import app
 
 MODULES = ["", ".problems", ".gadgets", ".hardware", ".experiments", ".ocean"]
 # The manual says that these are made by functions, and that their constructors are not public.

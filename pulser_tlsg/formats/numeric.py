@@ -1,4 +1,7 @@
-"""Formats with a line of sizes above numbered records: DIMACS, CNF, qbsolv, rudy and METIS."""
+"""The formats that hold only numbers, as benchmark libraries publish them.
+
+They are DIMACS graphs and clauses, qbsolv, rudy, dense square matrices and Matrix Market.
+"""
 
 from __future__ import annotations
 
@@ -7,8 +10,12 @@ from collections import Counter
 from collections.abc import Iterator
 from itertools import takewhile, zip_longest
 
-from pulser_tlsg.formats.matrices import warn_of_triangle
+from pulser_tlsg.errors import option
+from pulser_tlsg.formats.columns import TOTAL, counts_up
 from pulser_tlsg.formats.source import (
+    GRAPH_PROBLEMS,
+    QUADRATIC_PROBLEMS,
+    Edge,
     Formula,
     Network,
     Row,
@@ -16,8 +23,9 @@ from pulser_tlsg.formats.source import (
     is_number,
     is_whole,
     shown,
+    typed_labels,
 )
-from pulser_tlsg.formats.tables import Table
+from pulser_tlsg.formats.tables import MAX_TITLE_ROWS, Table
 from pulser_tlsg.problems.reduction import Number
 
 # Their lines would pass for edges and weights, but mean something else.
@@ -26,9 +34,10 @@ _NOT_GRAPHS = ("cnf", "wcnf", "qubo", "hs", "min", "asn", "aux")
 HEADER = re.compile(r"(?im)^[^\S\n]*+p[^\S\n]++(?:([a-z][\w-]*+)[^\S\n]++\w++|\d++)[^\S\n]++\d")
 
 
+_WORDS_FOR_ENTRIES = {"": "0", "-": "0", "false": "0", "true": "1"}
+BANNER = re.compile(r"^[ \t]*%{1,2} ?matrixmarket\b(.*)", re.IGNORECASE | re.MULTILINE)
 _CNF_HEADER = "p cnf VARIABLES CLAUSES"
 _QBSOLV_HEADER = "p qubo TOPOLOGY VARIABLES DIAGONALS COUPLERS"
-_METIS_HEADER = re.compile(r"\d+ \d+( 0*[01]{1,3}( \d{1,9})?)?", re.ASCII)
 
 
 def _problem_line(source: Source, rows: Iterator[Row], example: str) -> Row:
@@ -221,7 +230,7 @@ def read_rudy(table: Table) -> Network:
     network.mirrored = not any(u != v and (v, u) in pairs for u, v in pairs)
     # A header of n alone does not show that the file follows this convention.
     if network.mirrored and len(header.cells) == 1 and source.hints.problem != "ising":
-        warn_of_triangle(source, "a size alone", "twice")
+        _warn_of_triangle(source, "a size alone", "twice")
     if is_zimpl(table):
         network.problems = ("qubo",)
     elif weights:
@@ -257,93 +266,198 @@ def is_or_library(rows: list[Row]) -> bool:
     return widths == [1, 2, 3] and all(map(is_whole, rows[0].cells + rows[1].cells))
 
 
-def is_metis_header(cells: list[str]) -> bool:
-    """Return whether the cells can be ``n m [fmt [ncon]]``."""
-    return _METIS_HEADER.fullmatch(" ".join(cells)) is not None
+def read_matrix(table: Table) -> Network:
+    """Read a square matrix, whose non-zero entries are edges or a QUBO's coefficients.
 
-
-def read_metis(source: Source) -> Network:
-    """Read a METIS or Chaco graph: a header, then a line of neighbours for each vertex.
-
-    The vertices are 1 to n. Of several weights for a vertex, the first is used.
+    Without names, the rows are numbered from 0.
     """
-    lines = (
-        Row(line, re.split("[%#]", text)[0].split())
-        for line, text in source.lines()
-        if not text.lstrip().startswith(("%", "#"))
-    )
-    header_line, header = next((r for r in lines if r.cells and is_whole(r.cells[0])), (1, []))
-    if not is_metis_header(header):
-        raise source.error(header_line, "the header must be 'VERTICES EDGES [FMT [NCON]]'.")
-    size = source.count(header_line, header[0], "vertices")
-    announced = source.count(header_line, header[1], "edges")
-    flags = (header[2] if len(header) > 2 else "").zfill(3)[-3:]
-    has_size, has_weight, has_edge_weights = (flag == "1" for flag in flags)
-    weights = max(int(header[3]), 1) if has_weight and len(header) > 3 else int(has_weight)
-    if len(header) > 3 and int(header[3]) > 1 and not has_weight:
-        raise source.error(header_line, "the header counts weights, but its fmt announces none.")
-    leading = weights + int(has_size)  # The numbers in each line before the neighbours.
-    rows = _vertex_rows(source, list(lines), size, header_line, may_be_blank=leading == 0)
-    network = Network.numbered(size)
-    for u, (line, words) in enumerate(rows, 1):
-        neighbours = words[leading:]
-        if len(words) < leading or (has_edge_weights and len(neighbours) % 2):
-            raise source.error(line, f"a number is missing, by the header's fmt {flags}.")
-        if weights:
-            network.vertices[u] = source.number(line, words[leading - weights])
-        for index in range(0, len(neighbours), 2 if has_edge_weights else 1):
-            weight = source.number(line, neighbours[index + 1]) if has_edge_weights else None
-            network.edges.append((u, source.vertex(line, neighbours[index], size), weight))
-    _pair_edges(source, network, rows, announced, header_line)
-    if weights > 1:
-        source.warn(header_line, f"each vertex has {weights} weights. Only the first was read.")
+    source, (start, names, rows) = table.source, _names_and_rows(table)
+    table.warn_of_titles(start)
+    labels = list(map(typed_labels(names).get, names))
+    network = Network(dict.fromkeys(labels))
+    if len(network.vertices) < len(rows):
+        raise source.error(rows[0].line, "two rows of the matrix have one name.")
+    if TOTAL.fullmatch(names[-1]):
+        source.warn(rows[-1].line, f"{names[-1]!r} was read as a vertex. Delete any sums.")
+    places, texts, triangles, rows = [], [], set(), _align_rows(table, rows)
+    _warn_of_blank_cell(source, rows)
+    for i, (line, cells) in enumerate(rows):
+        # True stands for the upper triangle, and False for the lower.
+        triangles |= {i < j for j, cell in enumerate(cells) if cell and i != j}
+        for j, cell in enumerate(cells):
+            if (text := _WORDS_FOR_ENTRIES.get(cell.lower(), cell)) != "0":
+                places.append((labels[i], labels[j]))
+                texts.append((line, text))
+        source.check_limit(line, len(places), "entries")
+    edges = [(u, v, c) for (u, v), c in zip(places, table.numbers(texts), strict=True) if c]
+    network.edges = list(edges)
+    network.directed = _is_directed(network)
+    if len(triangles) == 1:
+        _warn_of_triangle(source, "a blank triangle", "once")
+    is_quadratic = any(entry < 0 or (u == v and entry != 1) for u, v, entry in edges)
+    network.choose_default_problem(source, "the matrix", is_quadratic)
     return network
 
 
-def _vertex_rows(
-    source: Source, rows: list[Row], size: int, header_line: int, *, may_be_blank: bool
-) -> list[Row]:
-    """Return exactly one row of a METIS file for each of its ``size`` vertices.
+def _warn_of_triangle(source: Source, sign: str, counted: str) -> None:
+    """Warn that one triangle of a matrix may or may not stand for the other too.
 
-    If too few rows are filled, blank lines stand for isolated vertices. That needs
-    ``may_be_blank``, which is false if each row must start with a weight or a size.
+    ``sign`` says what in the file leaves that open, and ``counted`` is "once" or "twice".
     """
-    filled = list(source.without_trailing_text(row for row in rows if row.cells))
-    rows = [row for row in rows if filled and row.line <= filled[-1].line]
-    if len(filled) > size:
-        raise source.error(filled[size].line, f"the header announces only {size} vertices.")
-    if len(filled) == size:
-        return filled
-    if not may_be_blank:
-        source.check_count(header_line, size, len(filled), "vertices")
-    # Editors drop the blank lines at the end, and people add some.
-    rows = rows[:size] + [Row(header_line, [])] * (size - len(rows))
-    if sum(bool(row.cells) for row in rows) < len(filled):
-        cause = "A blank line counts as a vertex without neighbours: remove the others."
-        raise source.error(filled[-1].line, f"there are more than {size} vertices. {cause}")
-    return rows
+    cause = f"{sign} does not say whether an entry off the diagonal counts once or twice."
+    remedy = f"Pass {option('couplings', 'once')} or {option('couplings', 'twice')}."
+    source.warn(None, f"{cause} It was counted {counted}. {remedy}", "couplings")
 
 
-def _pair_edges(
-    source: Source, network: Network, rows: list[Row], announced: int, header_line: int
-) -> None:
-    """Keep each edge once, after checking that both its ends list it.
+def _warn_of_blank_cell(source: Source, rows: list[Row]) -> None:
+    """Warn of a blank cell where the matrix's other cells suggest that a number belongs."""
+    if not any("0" in cells[:i] + cells[i + 1 :] for i, (_, cells) in enumerate(rows)):
+        return  # Blanks are the zeros here.
+    # A whole triangle, or the whole diagonal, may be blank.
+    filled: set[str] = set()
+    first_blank: dict[str, int] = {}
+    for i, (line, cells) in enumerate(rows):
+        for j, cell in enumerate(cells + [""] * (len(rows) - len(cells))):
+            part = "diagonal" if i == j else "upper" if i < j else "lower"
+            if cell:
+                filled.add(part)
+            else:
+                first_blank.setdefault(part, line)
+    if lines := [line for part, line in first_blank.items() if part in filled]:
+        source.warn(lines[0], "a blank cell was read as 0. Give it a number.")
 
-    If some edge is listed at one end only and the header counts every entry, the graph is directed.
+
+def _is_directed(matrix: Network) -> bool:
+    """Return whether both triangles hold entries. One alone is an undirected graph."""
+    place = {label: index for index, label in enumerate(matrix.vertices)}
+    return len({place[u] < place[v] for u, v, _ in matrix.edges if u != v}) == 2
+
+
+def _names_and_rows(table: Table) -> tuple[int, list[str], list[Row]]:
+    """Return the number of title rows, the vertices' names, and the matrix's rows in that order.
+
+    The names may head the columns and the rows, the columns only, the rows only, or be absent.
     """
-    listed = set(network.edges)
-    unpaired = next(
-        (edge for edge in network.edges if (edge[1], edge[0], edge[2]) not in listed), None
+    for start, (line, cells) in enumerate(table.rows[:MAX_TITLE_ROWS]):
+        rows, below = table.rows[start:], table.rows[start + 1 :]
+        size, names = len(below), cells[-len(below) :]
+        # Names above the columns and before the rows.
+        has_corner = len(cells) == size + 1 and not is_number(cells[0])
+        if size and (has_corner or len(cells) == size < max(len(row.cells) for row in below)):
+            labels = typed_labels(names + [row.cells[0] for row in below])
+            by_label = {labels[c[0]]: Row(n, c[1:]) for n, c in below}
+            if by_label.keys() == {labels[name] for name in names} and len(by_label) == size:
+                return start, names, [by_label[labels[name]] for name in names]
+            if not cells[0] and not any(is_number(c[0]) for _, c in below):
+                raise table.source.error(line, "a matrix needs the same names for its rows.")
+            if not cells[0] and counts_up(names) and size > 2:
+                break
+        # Names above the columns only.
+        are_names = counts_up(names) or not any(map(is_number, names))
+        if len(cells) == size > 1 and are_names and is_number(below[0].cells[0] or "0"):
+            return start, names, below
+        # Names before the rows only.
+        if all(
+            len(c) == len(rows) + 1 and is_number(c[-1]) and not is_number(c[0]) for _, c in rows
+        ):
+            return start, [c[0] for _, c in rows], [Row(n, c[1:]) for n, c in rows]
+        # No names. This row is the matrix's size, its first row, or a title.
+        is_size = size > 1 and cells in ([str(size)], [str(size)] * 2)
+        is_size = is_size and len(below[0].cells) == len(below[-1].cells)
+        are_entries = [is_number(cell) or cell.lower() in _WORDS_FOR_ENTRIES for cell in cells]
+        if not is_size and (are_entries[0] or sum(are_entries) == size > 2):
+            # Single digits may be written without delimiters, as in "011".
+            if all(len(c) == 1 and len(c[0]) == len(rows) and is_whole(c[0]) for _, c in rows):
+                rows = [Row(n, list(c[0])) for n, c in rows]
+            return start, list(map(str, range(len(rows)))), rows
+        if not is_size and table.fits(cells) and (any(table.shape) or len(cells) < 3):
+            break
+    raise table.source.error(None, "there is no square of numbers.")
+
+
+def _align_rows(table: Table, rows: list[Row]) -> list[Row]:
+    """Return the rows with each cell in its column. Only blanks or one triangle may be missing.
+
+    An upper triangle is padded on the left. Cells that are missing on the right stay missing.
+    """
+    size, widths = len(rows), [len(row.cells) for row in rows]
+    # The rows had names in front if they differ from the table's own.
+    labelled = any(row.line == rows[0].line and row != rows[0] for row in table.rows)
+    has_blanks = table.delimiter != " " and (labelled or table.width == size)
+    if (has_blanks and max(widths) <= size) or set(widths) == {size}:
+        return rows
+    is_bare = table.width == len(table.rows[-1].cells)
+    if is_bare and widths == list(range(size, 0, -1)):
+        return [Row(line, [""] * i + cells) for i, (line, cells) in enumerate(rows)]
+    if is_bare and widths == list(range(1, size + 1)):
+        return rows
+    usual = Counter(widths).most_common(1)[0][0]
+    line, cells = next((row for row in rows if len(row.cells) != usual), rows[0])
+    raise table.source.error(line, f"the matrix has {size} rows, but {len(cells)} entries here.")
+
+
+def read_matrix_market(source: Source) -> Network:
+    """Read a square Matrix Market file, whose rows count from 1. A zero entry is no edge.
+
+    SciPy's reader rounds large integers, and refuses the Network Repository's banners.
+    """
+    banner = BANNER.search(source.text)
+    kind = banner[1].lower().split() if banner else []
+    if banner and ("complex" in kind or "vector" in kind):
+        raise source.error(source.line_at(banner.start()), "only a real matrix can be read.")
+    rows = source.rows(comments="%")
+    header = next((row for row in rows if is_whole(row.cells[0])), None)
+    if header is None or len(header.cells) != (2 if "array" in kind else 3):
+        sizes = "ROWS COLUMNS" if "array" in kind else "ROWS COLUMNS ENTRIES"
+        raise source.error(header and header.line, f"the line '{sizes}' is missing.")
+    size, columns = (source.count(header.line, cell, "vertices") for cell in header.cells[:2])
+    if size != columns:
+        raise source.error(header.line, f"the matrix is {size} by {columns}, but must be square.")
+    rows = source.without_trailing_text(rows)
+    is_skew = "skew-symmetric" in kind
+    is_triangle = is_skew or "symmetric" in kind or "hermitian" in kind
+    if "array" in kind:
+        entries = _array(source, rows, header.line, size, int(is_skew) if is_triangle else None)
+    else:
+        announced = source.count(header.line, header.cells[2], "entries")
+        widths = (3,) if kind and "pattern" not in kind else (2, 3)
+        entries = [_entry(source, row, size, widths) for row in rows]
+        source.check_count(header.line, announced, len(entries), "entries")
+    network = Network.numbered(size)
+    network.edges = [entry for entry in entries if entry[2] != 0]
+    if is_skew:
+        network.edges += [(v, u, -(entry or 1)) for u, v, entry in network.edges]
+    network.problems = GRAPH_PROBLEMS + QUADRATIC_PROBLEMS
+    network.is_matrix = True
+    network.mirrored = is_triangle and not is_skew
+    network.directed = not is_triangle and _is_directed(network)
+    return network
+
+
+def _entry(source: Source, row: Row, size: int, widths: tuple[int, ...]) -> Edge:
+    """Return the entry in one line of a coordinate matrix, which has one of these ``widths``."""
+    line, words = row
+    if len(words) not in widths:
+        raise source.error(line, "an entry must be 'ROW COLUMN VALUE'.")
+    u, v = source.vertex(line, words[0], size), source.vertex(line, words[1], size)
+    return u, v, source.number(line, words[2]) if len(words) == 3 else None
+
+
+def _array(
+    source: Source, rows: Iterator[Row], header_line: int, size: int, below: int | None
+) -> list[Edge]:
+    """Return the non-zero entries of a matrix that is listed column by column, counting from 1.
+
+    If ``below`` is None, each column is whole. Otherwise it starts that many rows below the
+    diagonal: 0 for a symmetric matrix, and 1 for a skew-symmetric one.
+    """
+    values = [source.number(line, word) for line, words in rows for word in words]
+    expected = size * size if below is None else (size - below) * (size - below + 1) // 2
+    if len(values) != expected:
+        raise source.error(header_line, f"the matrix needs {expected} entries, not {len(values)}.")
+    places = (
+        (row, column)
+        for column in range(1, size + 1)
+        for row in range(1 if below is None else column + below, size + 1)
     )
-    if unpaired and announced == len(network.edges):  # PACE's variant for directed graphs.
-        network.directed = True
-        return
-    if unpaired:
-        u, v, _ = unpaired
-        cause = f"vertex {u} lists {v}, but {v} does not list {u} in the same way."
-        rule = "METIS has each edge at both ends, and a blank line for a vertex that has none."
-        raise source.error(rows[int(str(u)) - 1].line, f"{cause} {rule}")
-    kept = [edge for edge in network.edges if edge[0] <= edge[1]]  # type: ignore[operator]
-    if announced not in (len(kept), len(network.edges)):
-        raise source.error(header_line, f"the header announces {announced} edges, not {len(kept)}.")
-    network.edges = kept
+    return [(*place, value) for place, value in zip(places, values, strict=True) if value]

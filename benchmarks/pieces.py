@@ -20,7 +20,7 @@ from pulser_tlsg import problems
 from pulser_tlsg.embedding import quick
 from pulser_tlsg.pieces.register import PieceEmulator
 from pulser_tlsg.pieces.solving import Loop, check_pieces
-from pulser_tlsg.workflows.runners import EmulatorRunner
+from pulser_tlsg.workflows.running import EmulatorRunner
 
 
 def weighted(graph: nx.Graph, seed: int = 0) -> nx.Graph:

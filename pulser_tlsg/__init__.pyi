@@ -35,7 +35,7 @@ from .pulses import empty_sequence as empty_sequence
 from .shots import Shots as Shots
 from .workflows.saved import load as load
 from .workflows.saved import save as save
-from .workflows.solving import solve as solve
+from .workflows.running import solve as solve
 from .workflows.tuning import tune_schedule as tune_schedule
 from .workflows.variations import TunedVariables as TunedVariables
 

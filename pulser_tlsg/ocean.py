@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from pulser_tlsg.errors import InputError, import_extra, refuse_unknown_keywords, whole_number
 from pulser_tlsg.pieces.solving import solve_in_pieces
 from pulser_tlsg.problems.models import as_problem
-from pulser_tlsg.workflows.solving import DEFAULTS, solve
+from pulser_tlsg.workflows.running import DEFAULTS, solve
 
 if TYPE_CHECKING:
     import dimod

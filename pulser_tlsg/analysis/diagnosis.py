@@ -6,30 +6,30 @@ import math
 import warnings
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pulser
 from numpy.typing import NDArray
+from pulser.backend import AggregationMethod, Observable
 from scipy import sparse
 
 from pulser_tlsg.analysis.decoding import check_options, threshold_of
-from pulser_tlsg.analysis.observables import (
-    MAX_LEVELS,
-    Gap,
-    ReadoutProbabilities,
-    Snapshot,
-    Spectrum,
-    spectrum_of,
-)
-from pulser_tlsg.analysis.readout import Faults, Reader, Readout
+from pulser_tlsg.analysis.readout import Faults, Reader, Readout, Rows, as_rows
 from pulser_tlsg.analysis.result import with_presolve
 from pulser_tlsg.analysis.success import Threshold
 from pulser_tlsg.emulation import FastBackend, FastConfig, drives
 from pulser_tlsg.emulation.backends import Request
 from pulser_tlsg.emulation.fast.backend import FEW_SHOTS, tolerance_of
-from pulser_tlsg.emulation.fast.state import occupations
-from pulser_tlsg.emulation.levels import Floats
+from pulser_tlsg.emulation.fast.state import (
+    FastState,
+    VectorState,
+    masks_of,
+    occupations,
+    probabilities,
+)
+from pulser_tlsg.emulation.levels import MAX_LEVELS, Floats, Gap, Spectrum, spectrum_of
 from pulser_tlsg.emulation.sampling import estimate
 from pulser_tlsg.encoding import Encoding
 from pulser_tlsg.errors import InputError, checks_keywords, refusal, whole_number
@@ -45,6 +45,9 @@ _Key = TypeVar("_Key", bound=Hashable)
 MIN_REPORTED_PROBABILITY = 0.005
 _DEFAULT_MOMENTS, _MAX_MOMENTS = 41, 2001
 _MAX_WRONG_SOLUTIONS = 5
+_DRAWS, _FINAL_DRAWS = 10_000, 100_000
+_MAX_READOUTS, _MIN_PROBABILITY = 1 << 14, 1e-12
+_MAX_BITSTRINGS = 1 << 16
 
 
 class WrongSolution(NamedTuple):
@@ -282,7 +285,7 @@ def diagnose(
     config = _checked_config(config, sequence)
     times, spectrum = _even_times(sequence, moments), None
     if levels != 0:
-        spectrum = spectrum_of(reader, sequence, threshold, times, levels)
+        spectrum = spectrum_of(sequence, times, levels, partial(_leading_optima, reader, threshold))
         times = spectrum.times
 
     observable = ReadoutProbabilities(reader, times / times[-1], config.seed or 0)
@@ -329,9 +332,103 @@ def find_levels(
     """Return the levels that `diagnose` finds by default, without emulating the anneal."""
     threshold = threshold_of(encoding.problem, check_options(best_known=best_known))
     sequence = _first_replica(encoding, sequence)
-    return spectrum_of(
-        Reader.of(encoding), sequence, threshold, _even_times(sequence, _DEFAULT_MOMENTS), None
-    )
+    count_optima = partial(_leading_optima, Reader.of(encoding), threshold)
+    return spectrum_of(sequence, _even_times(sequence, _DEFAULT_MOMENTS), None, count_optima)
+
+
+def _leading_optima(reader: Reader, threshold: Threshold | None, states: list[str]) -> int | None:
+    """Return how many states read as optima before one does not; None if none is known not to."""
+    if threshold is not None:
+        for index, readout in enumerate(reader.interpret(reader.raw(as_rows(states)))):
+            if not threshold.reached_by(readout.value, readout.solution):
+                return index
+    return None
+
+
+class Snapshot(NamedTuple):
+    """The probability of each readout, and each atom's occupation, in the state at one time."""
+
+    codes: NDArray[Any]
+    """The readouts as integers, with a bit for each vertex that is set if it is chosen."""
+    probabilities: Floats
+    variances: Floats
+    """The variances of the probabilities, which are zero unless those are sampled."""
+    left_out: float
+    """The probability of the readouts that were too many and too rare to keep."""
+    occupations: Floats
+    bitstrings: tuple[Rows, Floats] | None
+    """The likeliest bitstrings with their probabilities, for the final state only."""
+
+
+class ReadoutProbabilities(Observable):
+    """An observable that keeps a `Snapshot` of each state, since the states may be large."""
+
+    def __init__(self, reader: Reader, times: Floats, seed: int) -> None:
+        skip = AggregationMethod.SKIP
+        super().__init__(evaluation_times=times.tolist(), default_aggregation_method=skip)
+        self._reader, self._seed = reader, seed
+        self._full_basis_codes: tuple[NDArray[Any], NDArray[np.intp]] | None = None
+
+    @property
+    def _base_tag(self) -> str:
+        return "readouts"
+
+    def __call__(self, config: Any, t: float, state: Any, hamiltonian: Any, result: Any) -> None:
+        # Pulser does not pass the time on to `apply`.
+        self._is_final = t == 1
+        super().__call__(config, t, state, hamiltonian, result)
+
+    def apply(self, *, state: Any, **context: Any) -> Snapshot:
+        return self.snapshot_of(state, self._is_final)
+
+    def snapshot_of(self, state: FastState, is_final: bool) -> Snapshot:
+        """Return a state's snapshot. The final state gets more draws, and keeps its bitstrings."""
+        bitstrings = None
+        if isinstance(state, VectorState) and len(state.masks) == 1 << state.n_qudits:
+            weights = probabilities(state.amplitudes)
+            weights, variances = weights / weights.sum(), np.zeros(len(weights))
+            codes, code_index = self._codes_of_full_basis(state)
+            if is_final:
+                top = np.argsort(-weights, kind="stable")[:_MAX_BITSTRINGS]
+                bitstrings = occupations(state.masks[top], state.n_qudits) > 0, weights[top]
+        else:
+            bits, weights, variances = self._sample(state, _FINAL_DRAWS if is_final else _DRAWS)
+            chosen = self._reader.raw(bits).astype(np.uint8)
+            codes, code_index = np.unique(masks_of(chosen), return_inverse=True)
+            bitstrings = (bits, weights) if is_final else None
+        totals = np.bincount(code_index, weights).astype(float)
+        variances = np.bincount(code_index, variances).astype(float)
+        kept = np.argsort(-totals, kind="stable")[:_MAX_READOUTS]
+        kept = kept[totals[kept] > _MIN_PROBABILITY]
+        left_out = max(float(totals.sum() - totals[kept].sum()), 0.0)
+        excited = state.correlations.diagonal().copy()
+        return Snapshot(codes[kept], totals[kept], variances[kept], left_out, excited, bitstrings)
+
+    def _codes_of_full_basis(self, state: VectorState) -> tuple[NDArray[Any], NDArray[np.intp]]:
+        """Return the distinct readouts of all 2ⁿ bitstrings, and each bitstring's index in them."""
+        if self._full_basis_codes is None:
+            codes, last = np.zeros_like(state.masks), state.n_qudits - 1
+            for chain in self._reader.readout_chains:
+                on, off = (sum(1 << last - atom for atom in atoms) for atoms in chain)
+                codes = 2 * codes + (state.masks & (on | off) == on)
+            self._full_basis_codes = np.unique(codes, return_inverse=True)
+        return self._full_basis_codes
+
+    def _sample(self, state: FastState, draws: int) -> tuple[Rows, Floats, Floats]:
+        """Return drawn bitstrings, weights that sum to any readout's probability, and variances.
+
+        A matrix product state has too many bitstrings to list. Each one that is drawn counts with
+        its exact probability, over its chance of being drawn at all (Horvitz and Thompson). That
+        chance is 1 for all but the rarest, so little sampling noise is left.
+        """
+        drawn = np.ascontiguousarray(state.draw(draws, np.random.default_rng(self._seed)))
+        bits = np.unique(drawn.view(f"V{drawn.shape[1]}")).view(np.uint8)
+        bits = bits.reshape(-1, drawn.shape[1])
+        exact = probabilities(state.amplitudes_of(bits)).clip(1e-300, 1 - 1e-16)
+        inclusion = -np.expm1(draws * np.log1p(-exact))
+        weights = exact / inclusion
+        weights /= weights.sum()
+        return bits > 0, weights, weights**2 * (1 - inclusion)
 
 
 class _ReadoutHistory:

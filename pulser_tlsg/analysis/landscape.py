@@ -1,8 +1,8 @@
-"""A problem as a function of its own bits: its `Terms`, steepest descent, and a count of optima.
+"""A problem as a function of its own bits, and the classical methods that flip them.
 
-The terms are exact, and serve every classical method that flips bits. The descent and the count are
-classical yardsticks. They work in floats on whole arrays of states, so that nothing is compiled,
-and the value of whatever they find is then taken from the problem itself.
+`Terms` state the problem exactly. Steepest descent, the share of optima and simulated annealing are
+the yardsticks for the atoms. They work in floats, and the value of whatever they find is then taken
+from the problem itself. The first two use whole arrays, so that nothing is compiled.
 """
 
 from __future__ import annotations
@@ -11,7 +11,7 @@ import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from fractions import Fraction
 from functools import lru_cache
-from itertools import combinations
+from itertools import permutations
 from typing import NamedTuple, TypeAlias
 
 import networkx as nx
@@ -20,7 +20,8 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array, diags_array
 
 from pulser_tlsg.errors import InputError, option
-from pulser_tlsg.exact.mwis import Budget, OverBudget, elimination_scopes
+from pulser_tlsg.exact.ties import MAX_TABLE_ENTRIES, share_of_maxima
+from pulser_tlsg.jit import kernel
 from pulser_tlsg.problems.constraints import Table, negated
 from pulser_tlsg.problems.graphs import DominatingSet
 from pulser_tlsg.problems.problem import Problem
@@ -165,9 +166,6 @@ def _denominator(numbers: Iterable[Exact]) -> int:
 
 _Floats: TypeAlias = NDArray[np.float64]
 _Bits: TypeAlias = NDArray[np.bool_]
-_Factor: TypeAlias = tuple[tuple[int, ...], _Floats, _Floats]
-"""A table of variable elimination: the bits that it depends on, the best merit for each of their
-values, and the share of cases that reach that merit."""
 
 SET_PROBLEMS = ("mwis", "cover", "clique")
 """The problems whose optima are exactly the heaviest independent sets of a graph."""
@@ -176,7 +174,6 @@ _EXACT_BITS = 53
 # Sums that floats cannot hold exactly are tied if they differ by this share of their terms.
 _ROUNDING = 1e-14
 _ENTRIES_PER_BLOCK = 200_000
-_ORDERING_WORK, _MAX_TABLE_ENTRIES = 40_000_000, 1 << 23
 
 
 class Landscape:
@@ -265,55 +262,15 @@ class Landscape:
         return np.asarray(size * (excess > 0))
 
     def share_of_optima(self) -> float | None:
-        """Return the share of all assignments that are optimal, or None if that is costly.
-
-        The bits are eliminated one by one, so a sparse problem may have hundreds of them.
-        """
-        scopes = self._elimination_scopes() if self._can_count else None
-        if scopes is None:
-            return None
-        # This is bucket elimination. A factor waits in the bucket of its first bit to be
-        # eliminated, with its best merits and the share of the eliminated bits' values that reach
-        # them.
-        turn = {bit: place for place, bit in enumerate(scopes)}
-        buckets: dict[int, list[_Factor]] = {bit: [] for bit in scopes}
-        for bits, merits in self._tables():
-            order = np.argsort([turn[bit] for bit in bits])
-            scope = tuple(bits[axis] for axis in order)
-            buckets[scope[0]].append((scope, merits.transpose(order), np.ones((1,) * len(bits))))
-        overall = 1.0
-        for bit, scope in scopes.items():
-            merits, shares = np.zeros((2,) + (1,) * len(scope)), np.ones(1)
-            for bits, own_merits, own_shares in sorted(buckets.pop(bit), key=lambda f: len(f[0])):
-                absent = [k for k, axis in enumerate((bit, *scope)) if axis not in bits]
-                merits = merits + np.expand_dims(own_merits, absent)
-                shares = shares * np.expand_dims(own_shares, absent)
-            best = merits.max(axis=0)
-            share = (shares * (merits >= best - self._tolerance)).mean(axis=0)
-            if scope:
-                buckets[scope[0]].append((scope, best, share))
-            else:
-                overall *= float(share)
-        return overall
-
-    def _elimination_scopes(self) -> Mapping[int, tuple[int, ...]] | None:
-        """Return the bits in an order of elimination, each with the bits that its table depends on.
-
-        The answer is None if the tables would be too large, or finding the order too costly.
-        """
-        groups = [row.coefficients for row in self._terms.rows]
-        if sum(1 << len(group) for group in groups) > _MAX_TABLE_ENTRIES:
+        """Return the share of all assignments that are optimal, or None if that is costly."""
+        row_entries = sum(1 << len(row.coefficients) for row in self._terms.rows)
+        if not self._can_count or row_entries > MAX_TABLE_ENTRIES:
             return None
         neighbours = [set(coupled) for coupled in self._terms.couplings]
-        for first, second in (pair for group in groups for pair in combinations(group, 2)):
-            neighbours[first].add(second)
-            neighbours[second].add(first)
-        try:
-            scopes = elimination_scopes(neighbours, Budget(_ORDERING_WORK))
-        except OverBudget:
-            return None
-        entries = sum(2 << len(scope) for scope in scopes.values())
-        return scopes if entries <= _MAX_TABLE_ENTRIES else None
+        for row in self._terms.rows:
+            for first, second in permutations(row.coefficients, 2):
+                neighbours[first].add(second)
+        return share_of_maxima(self._tables(), neighbours, self._tolerance)
 
     def _tables(self) -> Iterator[tuple[tuple[int, ...], _Floats]]:
         """Yield the bits of each term, and a table of its merit with an axis for each bit.
@@ -385,8 +342,189 @@ def _unit_for(magnitude: int) -> int:
 
 
 def _sparse(rows: Sequence[Mapping[int, int]], units: Sequence[int], width: int) -> csr_array:
-    """Return a sparse matrix of these rows, each divided by its unit."""
-    values = [each / unit for row, unit in zip(rows, units, strict=True) for each in row.values()]
-    columns = np.array([column for row in rows for column in row], np.intp)
-    starts = np.cumsum([0, *map(len, rows)])
-    return csr_array((np.array(values, np.float64), columns, starts), (len(rows), width))
+    """Return a sparse matrix of rows that map columns to values, each divided by its unit."""
+    scaled = [{k: row[k] / unit for k in row} for row, unit in zip(rows, units, strict=True)]
+    starts, columns, values = _sparse_rows(scaled)
+    return csr_array((values, columns, starts), (len(rows), width))
+
+
+_Bytes: TypeAlias = NDArray[np.uint8]
+_SparseRows: TypeAlias = tuple[NDArray[np.int64], NDArray[np.int64], _Floats]
+"""A matrix in compressed sparse row form: the start of each row, the columns and the values."""
+
+_MIN_SWEEPS = 20
+_MAX_SWEEPS = 1000
+# A large problem gets fewer sweeps, so that together they visit about this many coefficients.
+_MAX_WORK = 200_000_000
+# The last temperature is at least this share of the first.
+_MIN_TEMPERATURE = 1e-4
+
+
+def anneal_independent_set(
+    adjacent: Sequence[Sequence[int]], weights: Sequence[int], seed: int, sweeps: int | None = None
+) -> tuple[Sequence[int], int]:
+    """Return the heaviest independent set found, as bits, and the number of moves tried.
+
+    A move removes a vertex from the set, or adds one and removes its neighbours.
+    """
+    scale = max(weights, default=1)
+    shares = np.array([weight / scale for weight in weights], dtype=np.float64)
+    edges = _sparse_rows([dict.fromkeys(adjacent_to, 1.0) for adjacent_to in adjacent])
+    temperatures = _temperatures(shares.tolist(), len(weights) + sum(map(len, adjacent)), sweeps)
+    best = _anneal_set(edges, shares, temperatures, seed % 2**32)
+    return best.tolist(), len(temperatures) * len(weights)
+
+
+def anneal_terms(terms: Terms, seed: int, sweeps: int | None = None) -> tuple[Sequence[int], int]:
+    """Return the best feasible bits found, and the number of flips tried.
+
+    Everything is scaled so that no flip gains more than 1, the least penalty of a constraint.
+    """
+    max_gains = [
+        abs(linear) + sum(map(abs, couplings.values()))
+        for linear, couplings in zip(terms.linear, terms.couplings, strict=True)
+    ]
+    by_bit: list[dict[int, float]] = [{} for _ in max_gains]
+    for number, row in enumerate(terms.rows):
+        for bit, coefficient in row.coefficients.items():
+            by_bit[bit][number] = coefficient / row.largest
+            max_gains[bit] += abs(row.reward or 0)
+    scale = max(max_gains, default=0) or 1
+    linear = np.array([value / scale for value in terms.linear], dtype=np.float64)
+    couplings = _sparse_rows([{j: c / scale for j, c in each.items()} for each in terms.couplings])
+    # Widening the bounds by half a step keeps rounding errors from violating a row.
+    rows = np.array(
+        [
+            (
+                (row.low - 0.5) / row.largest,
+                (row.high + 0.5) / row.largest,
+                math.inf if row.reward is None else row.reward / scale,
+            )
+            for row in terms.rows
+        ],
+        dtype=np.float64,
+    ).reshape(-1, 3)
+    rows_of_bit = _sparse_rows(by_bit)
+    steps = np.abs(np.concatenate([linear, couplings[2], rows[:, 2].clip(max=1)]))
+    work = len(max_gains) + sum(map(len, terms.couplings)) + sum(map(len, by_bit))
+    temperatures = _temperatures(steps.tolist(), work, sweeps)
+    best = _anneal_bits(linear, couplings, rows_of_bit, rows, temperatures, seed % 2**32)
+    return best.tolist(), len(temperatures) * len(max_gains)
+
+
+def _sparse_rows(rows: Sequence[Mapping[int, float]]) -> _SparseRows:
+    """Return rows, each a mapping from column to value, in compressed sparse row form."""
+    return (
+        np.cumsum([0, *map(len, rows)]),
+        np.array([column for row in rows for column in row], dtype=np.int64),
+        np.array([value for row in rows for value in row.values()], dtype=np.float64),
+    )
+
+
+def _temperatures(steps: Iterable[float], work: int, sweeps: int | None) -> _Floats:
+    """Return the temperature of each sweep.
+
+    ``steps`` are the sizes of the changes in merit, at most 1. ``work`` is the number of
+    coefficients that one sweep visits, which sets the number of ``sweeps`` unless that is given.
+    """
+    # A loss of 1 is accepted half of the time at first, and the smallest 1% of the time at last.
+    hot = 1 / math.log(2)
+    cold = max(min(filter(None, steps), default=1) / math.log(100), _MIN_TEMPERATURE * hot)
+    count = sweeps or min(_MAX_SWEEPS, max(_MIN_SWEEPS, _MAX_WORK // max(work, 1)))
+    return np.geomspace(hot, cold, count) if count > 1 else np.array([cold])
+
+
+@kernel()
+def _accepts(gain: float, temperature: float) -> bool:
+    """Return whether the Metropolis rule accepts a move with this gain."""
+    return gain >= 0 or np.random.random() < math.exp(gain / temperature)
+
+
+@kernel()
+def _anneal_set(edges: _SparseRows, weights: _Floats, temperatures: _Floats, seed: int) -> _Bytes:
+    """Anneal from the empty set with one sweep for each temperature, and return the best set.
+
+    After every move, ``chosen`` is an independent set and ``weight`` is its weight.
+    """
+    np.random.seed(seed)
+    starts, neighbours, _ = edges
+    chosen = np.zeros(len(weights), np.uint8)
+    best, weight, best_weight = chosen.copy(), 0.0, 0.0
+    for temperature in temperatures:
+        # In a fixed order, each vertex of a path would displace the one before it.
+        for vertex in np.random.permutation(len(weights)):
+            adjacent_to = neighbours[starts[vertex] : starts[vertex + 1]]
+            gain = -weights[vertex] if chosen[vertex] else weights[vertex]
+            for other in adjacent_to:
+                gain -= chosen[other] * weights[other]
+            if _accepts(gain, temperature):
+                for other in adjacent_to:
+                    chosen[other] = 0
+                chosen[vertex], weight = 1 - chosen[vertex], weight + gain
+        if weight > best_weight:
+            best, best_weight = chosen.copy(), weight
+    return best
+
+
+@kernel()
+def _anneal_bits(
+    linear: _Floats,
+    couplings: _SparseRows,
+    rows_of_bit: _SparseRows,
+    rows: _Floats,
+    temperatures: _Floats,
+    seed: int,
+) -> _Bytes:
+    """Anneal from all zeros by single flips, and return the best feasible bits, or else zeros.
+
+    ``rows_of_bit`` holds each bit's coefficients in the rows, and ``rows`` is as for `_row_loss`.
+    After every flip, ``fields[i]`` is the quadratic gain from setting bit i, and ``totals[k]`` is
+    the sum of row k.
+    """
+    np.random.seed(seed)
+    starts, partners, strengths = couplings
+    row_starts, row_numbers, coefficients = rows_of_bit
+    bits, fields, totals = np.zeros(len(linear), np.uint8), linear.copy(), np.zeros(len(rows))
+    best, merit, best_merit = bits.copy(), 0.0, -math.inf
+    for temperature in temperatures:
+        for bit in np.random.permutation(len(bits)):
+            sign = 1.0 - 2.0 * bits[bit]
+            gain = sign * fields[bit]
+            for k in range(row_starts[bit], row_starts[bit + 1]):
+                row, total = rows[row_numbers[k]], totals[row_numbers[k]]
+                gain += _row_loss(row, total) - _row_loss(row, total + sign * coefficients[k])
+            if not _accepts(gain, temperature):
+                continue
+            bits[bit], merit = 1 - bits[bit], merit + gain
+            for k in range(starts[bit], starts[bit + 1]):
+                fields[partners[k]] += sign * strengths[k]
+            for k in range(row_starts[bit], row_starts[bit + 1]):
+                totals[row_numbers[k]] += sign * coefficients[k]
+        if merit > best_merit and _is_feasible(rows, totals):
+            best, best_merit = bits.copy(), merit
+    return best
+
+
+@kernel()
+def _row_loss(row: _Floats, total: float) -> float:
+    """Return the penalty of a linear condition whose sum is ``total``, which is 0 within bounds.
+
+    ``row`` is (lower bound, upper bound, reward). A violated soft clause loses its reward. An
+    infinite reward marks a hard constraint, which costs 1 plus the excess.
+    """
+    excess = max(row[0] - total, total - row[1], 0.0)
+    if not excess:
+        return 0.0
+    return float(1 + excess if math.isinf(row[2]) else row[2])
+
+
+@kernel()
+def _is_feasible(rows: _Floats, totals: _Floats) -> bool:
+    """Return whether every hard constraint holds when the rows' sums are ``totals``.
+
+    ``rows[k]`` is (lower bound, upper bound, reward), and an infinite reward marks a constraint.
+    """
+    for k in range(len(rows)):
+        if math.isinf(rows[k, 2]) and _row_loss(rows[k], totals[k]):
+            return False
+    return True

@@ -16,8 +16,8 @@ import numpy as np
 import pulser
 
 from pulser_tlsg.analysis.decoding import check_options, threshold_of
+from pulser_tlsg.analysis.emulated_success import DEFAULT_BUDGET, Emulation, NoiseSetting
 from pulser_tlsg.analysis.forecast import CEILING, EMULATED, Candidate, Forecast, Setting
-from pulser_tlsg.analysis.forecasting import DEFAULT_BUDGET, Emulation, NoiseSetting
 from pulser_tlsg.analysis.landscape import required_landscape
 from pulser_tlsg.analysis.result import with_classical_steps
 from pulser_tlsg.analysis.success import Guesser, Successes, Threshold, hit_of_one_run

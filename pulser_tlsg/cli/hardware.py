@@ -276,7 +276,7 @@ def export(
     check_files(output, encoding, sequence, *input_files(options))
     from pulser_tlsg.encoding import Encoding
     from pulser_tlsg.hardware.aquila import braket_json
-    from pulser_tlsg.workflows.runners import sequence_for, warn_if_tuned
+    from pulser_tlsg.workflows.running import sequence_for, warn_if_tuned
 
     encoded = load_saved(encoding, Encoding)
     chosen = _choose_sequence(encoded, sequence, load_options(options))

@@ -1,5 +1,7 @@
 """The lowest levels of the atoms' Hamiltonian, by DMRG on several states at once.
 
+`LevelSolver` solves one moment, and `spectrum_of` follows the levels along a sequence.
+
 The states share the tensors of one matrix product, and differ only at the atom that is being
 optimised (Dolgov, Khoromskij, Oseledets and Savostyanov's block tensor train). Each energy is a
 Ritz value, so it can only lie above the true one. No state is ruled out by the blockade.
@@ -8,12 +10,26 @@ Ritz value, so it can only lie above the true one. No state is ruled out by the 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
-from typing import NamedTuple, TypeAlias
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+import pulser
 from numpy.typing import NDArray
+from scipy.optimize import minimize_scalar
+from threadpoolctl import threadpool_limits
 
-from pulser_tlsg.emulation.drives import bond_strengths, narrow_order
+from pulser_tlsg.emulation.drives import (
+    atom_drives,
+    atom_positions,
+    bond_strengths,
+    interactions,
+    narrow_order,
+    sample_channels,
+)
+from pulser_tlsg.errors import InputError, option
+from pulser_tlsg.exact.ground_state import low_states
+from pulser_tlsg.long_work import progress
 
 Floats: TypeAlias = NDArray[np.float64]
 
@@ -298,3 +314,185 @@ def _orthonormal(rows: Floats) -> Floats:
     weights, vectors = np.linalg.eigh(rows @ rows.T)
     kept = weights > 1e-6
     return np.asarray((vectors[:, kept] / np.sqrt(weights[kept])).T @ rows)
+
+
+MAX_LEVELS = 32
+_DEFAULT_LEVELS = 6
+_MAX_ATOMS = 100
+# The rough forward pass finds this many levels, at every second time.
+_FORWARD_LEVELS, _FORWARD_STRIDE = 3, 2
+_FORWARD_CONVERGENCE = Convergence(12, 1e-4, 3e-3, 3e-3)
+# At most this many times are added around each minimum gap.
+_MAX_REFINEMENTS = 8
+
+
+class Gap(NamedTuple):
+    """A level's minimum distance from the ground state in rad/µs, and its time in ns."""
+
+    size: float
+    time: int
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """The lowest levels in rad/µs, with a row for each time in ns. See `Diagnosis` for the rest."""
+
+    times: NDArray[np.int64]
+    levels: Floats
+    optimal_levels: int | None
+    least_gap: Gap
+    least_wrong_gap: Gap | None
+    error: float
+
+
+def spectrum_of(
+    sequence: pulser.Sequence[Any],
+    times: NDArray[np.int64],
+    count: int | None,
+    count_optima: Callable[[list[str]], int | None],
+) -> Spectrum:
+    """Return ``count`` levels of a sequence at these times in ns, and around the minimum gaps.
+
+    ``count_optima`` is given the lowest bitstrings at the end of the drive. It returns how many
+    read as optima before one does not, or None if that is unknown. Without a ``count``, enough
+    levels are found to pass those.
+    """
+    atoms = len(sequence.register.qubit_ids)
+    if atoms > _MAX_ATOMS:
+        raise InputError(
+            f"Levels are found for at most {_MAX_ATOMS} atoms, but there are {atoms}. "
+            f"{option('levels', 0)} leaves them out."
+        )
+    tracker = _LevelTracker(sequence)
+    final_states = tracker.classical_states(tracker.drive_end, MAX_LEVELS)
+    optimal = count_optima(final_states)
+    if count is None:
+        past_optima = optimal + 2 if optimal and optimal < MAX_LEVELS else 0
+        count = min(max(_DEFAULT_LEVELS, past_optima), MAX_LEVELS)
+    count = min(count, 2**atoms)
+    # The gaps that matter are to the first excited level, and to the first that ends wrong.
+    gap_levels = [1, optimal] if optimal and 1 < optimal < count else [1]
+    # The matrices are small, and one thread gives the same bytes under any load.
+    with threadpool_limits(1), progress("Finding the levels", len(times)) as advance:
+        tracker.solve_all(times.tolist(), final_states, count, advance)
+        for level in gap_levels:
+            tracker.refine_minimum_gap(level)
+        gaps = [tracker.minimum_gap(level) for level in gap_levels]
+        error = max(map(tracker.gap_error, (gap.time for gap in gaps), gap_levels))
+    solved_times = sorted(tracker.energies)
+    levels = np.array([tracker.energies[time] for time in solved_times])
+    wrong_gap = gaps[-1] if gap_levels[-1] == optimal else None
+    return Spectrum(np.array(solved_times), levels, optimal, gaps[0], wrong_gap, error)
+
+
+class _LevelTracker:
+    """The Hamiltonian of a sequence, and its lowest levels at the times solved so far."""
+
+    def __init__(self, sequence: pulser.Sequence[Any]) -> None:
+        rabi, self._detuning = atom_drives(sample_channels(sequence), sequence.register)
+        self._amplitude, self._sequence = np.abs(rabi), sequence
+        driven = np.flatnonzero(rabi.any(axis=1))
+        # Nothing moves the atoms outside the drive, so no gap there matters.
+        self.drive_start, self.drive_end = int(driven[0]) - 1, int(driven[-1]) + 1
+        if self.drive_end == len(rabi) - 1:
+            self.drive_end += 1  # The last sample stands for the end of the sequence.
+        scale = max(self._amplitude.max(), np.abs(self._detuning).max())
+        self._solver = LevelSolver(interactions(sequence), float(scale))
+        self.energies: dict[int, Floats] = {}
+        self._states: dict[int, BlockMPS] = {}
+
+    def classical_states(self, time: int, count: int) -> list[str]:
+        """Return up to ``count + 1`` lowest bitstrings of the Hamiltonian at a time, with Ω = 0."""
+        positions = atom_positions(self._sequence.register)
+        c6, states = self._sequence.device.interaction_coeff, []
+        for low in low_states(positions, c6, self._drive_at(time).detuning):
+            states = low.bits[: count + 1]
+            if len(states) > count and low.energies[count] <= low.horizon:
+                break
+        if not states:
+            raise InputError(
+                f"The lowest states of these {len(positions)} atoms are past the exact solver's "
+                f"budget, so their levels are unknown. {option('levels', 0)} leaves them out."
+            )
+        return states
+
+    def solve_all(
+        self,
+        times: list[int],
+        final_states: list[str],
+        count: int,
+        advance: Callable[[float], None],
+    ) -> None:
+        """Find ``count`` levels at each time, going backwards from the final bitstrings.
+
+        Each time starts from the states of the one before, and past a sharp crossing the solver
+        can get stuck in those. So a rough pass first runs forwards, and its states are added.
+        """
+        forward: dict[int, BlockMPS] = {}
+        starts = self._solver.product_states(self.classical_states(0, _FORWARD_LEVELS))
+        for time in times[::_FORWARD_STRIDE]:
+            _, forward[time] = self._solver.solve(
+                self._drive_at(time), starts, min(_FORWARD_LEVELS, count), _FORWARD_CONVERGENCE
+            )
+            starts = [forward[time]]
+        starts = self._solver.product_states(final_states)
+        for time in reversed(times):
+            self._solve(time, [*starts, forward[time]] if time in forward else starts, count)
+            starts = [self._states[time]]
+            advance(1)
+
+    def refine_minimum_gap(self, level: int) -> None:
+        """Solve more times around the minimum gap to a level, by Brent's method."""
+        times, minimum = self._driven_times(), self.minimum_gap(level)
+        index = times.index(minimum.time)
+        if not 0 < index < len(times) - 1:
+            return
+
+        def squared_gap(moment: float) -> float:
+            # At an avoided crossing this is a parabola, however sharp the crossing is.
+            if (time := round(moment)) not in self.energies:
+                solved = sorted(self.energies)
+                after = int(np.searchsorted(solved, time))
+                starts = [self._states[near] for near in solved[after - 1 : after + 1]]
+                self._solve(time, starts, len(self.energies[minimum.time]))
+            return self._gap(time, level) ** 2
+
+        bracket = times[index - 1 : index + 2]
+        if min(map(squared_gap, bracket[::2])) > minimum.size**2:
+            limits = {"maxiter": _MAX_REFINEMENTS, "xtol": 1 / minimum.time}
+            minimize_scalar(squared_gap, bracket=bracket, method="brent", options=limits)
+
+    def minimum_gap(self, level: int) -> Gap:
+        """Return the smallest gap from the ground state to a level, among the solved times."""
+        return min(Gap(self._gap(time, level), time) for time in self._driven_times())
+
+    def gap_error(self, time: int, level: int) -> float:
+        """Estimate the error of the gaps up to a level, as twice their shift in a finer solve."""
+        energies = self.energies[time]
+        count, default = len(energies), _convergence_for(len(energies))
+        finer = Convergence(3 * default.bond_dimension // 2, *(part / 10 for part in default[1:]))
+        refined, _ = self._solver.solve(self._drive_at(time), [self._states[time]], count, finer)
+        return 2 * float(np.ptp((refined - energies)[: level + 1]))
+
+    def _solve(self, time: int, starts: list[BlockMPS], count: int) -> None:
+        """Find and keep ``count`` levels and their states at a time, from these trial states."""
+        self.energies[time], self._states[time] = self._solver.solve(
+            self._drive_at(time), starts, count, _convergence_for(count)
+        )
+
+    def _drive_at(self, time: int) -> DriveMoment:
+        sample = min(time, len(self._amplitude) - 1)
+        return DriveMoment(self._amplitude[sample], self._detuning[sample])
+
+    def _gap(self, time: int, level: int) -> float:
+        return max(float(self.energies[time][level] - self.energies[time][0]), 0.0)
+
+    def _driven_times(self) -> list[int]:
+        """Return the solved times at which Ω is on, or all of them if there is none."""
+        times = sorted(self.energies)
+        return [time for time in times if self.drive_start <= time <= self.drive_end] or times
+
+
+def _convergence_for(count: int) -> Convergence:
+    """Return the solver's bond dimension and tolerances for this many levels."""
+    return Convergence(16 + 2 * count, 1e-6, 1e-3, 3e-4)

@@ -1,11 +1,12 @@
-"""Questions about all the heaviest independent sets of a graph, answered without listing them.
+"""Questions about all the optima of a problem, answered without listing them.
 
-Both functions walk the elimination tree of `best_choices`, keeping only the optimal choices.
+For the heaviest independent sets of a graph, they walk the elimination tree of `best_choices` and
+keep only the optimal choices. `share_of_maxima` eliminates the bits of any sum of tables.
 """
 
 from __future__ import annotations
 
-from collections.abc import Collection, Hashable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from itertools import product
 from typing import NamedTuple, TypeAlias
 
@@ -26,6 +27,8 @@ from pulser_tlsg.exact.mwis import (
     whole_weights,
 )
 
+MAX_TABLE_ENTRIES = 1 << 23
+_ORDERING_WORK = 40_000_000
 _WORK_PER_CASE = 500
 # Float weights are scaled to a sum of this many bits. Sums that differ by the tolerance are tied.
 _ROUNDING_BITS = 56
@@ -216,4 +219,54 @@ def chance_of_heaviest(
             incoming[choice.scope[0]].append((choice.scope, table.sum(axis=0)))
         else:
             overall *= float(table.sum())
+    return overall
+
+
+class _Factor(NamedTuple):
+    """A table of bucket elimination, with an axis for each of its ``bits``."""
+
+    bits: tuple[int, ...]
+    maxima: NDArray[np.float64]
+    """The most that the terms which were eliminated into this table can add up to."""
+    shares: NDArray[np.float64]
+    """The share of the eliminated bits' values that reach that maximum."""
+
+
+def share_of_maxima(
+    tables: Iterable[tuple[tuple[int, ...], NDArray[np.float64]]],
+    neighbours: Sequence[set[int]],
+    tolerance: float,
+) -> float | None:
+    """Return the share of all bitstrings that maximise a sum of tables, or None if that is costly.
+
+    Each table is a tuple of bits and an array with an axis for each. ``neighbours`` lists the bits
+    that share a table with each bit. Sums within ``tolerance`` are tied. This is bucket
+    elimination, so a sparse sum may have hundreds of bits.
+    """
+    try:
+        scopes = elimination_scopes(neighbours, Budget(_ORDERING_WORK))
+    except OverBudget:
+        return None
+    if sum(2 << len(scope) for scope in scopes.values()) > MAX_TABLE_ENTRIES:
+        return None
+    # A factor waits in the bucket of the first of its bits to be eliminated.
+    turn = {bit: place for place, bit in enumerate(scopes)}
+    buckets: dict[int, list[_Factor]] = {bit: [] for bit in scopes}
+    for bits, table in tables:
+        order = np.argsort([turn[bit] for bit in bits])
+        scope = tuple(bits[axis] for axis in order)
+        buckets[scope[0]].append(_Factor(scope, table.transpose(order), np.ones((1,) * len(bits))))
+    overall = 1.0
+    for bit, scope in scopes.items():
+        sums, shares = np.zeros((2,) + (1,) * len(scope)), np.ones(1)
+        for factor in sorted(buckets.pop(bit), key=lambda factor: len(factor.bits)):
+            absent = [k for k, axis in enumerate((bit, *scope)) if axis not in factor.bits]
+            sums = sums + np.expand_dims(factor.maxima, absent)
+            shares = shares * np.expand_dims(factor.shares, absent)
+        best = sums.max(axis=0)
+        share = (shares * (sums >= best - tolerance)).mean(axis=0)
+        if scope:
+            buckets[scope[0]].append(_Factor(scope, best, share))
+        else:
+            overall *= float(share)
     return overall

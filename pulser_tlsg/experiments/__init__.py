@@ -59,7 +59,7 @@ from pulser_tlsg.long_work import WorkerPool, progress
 from pulser_tlsg.pulses import Schedule
 from pulser_tlsg.reports import BLANK_LINE, Reportable, Row, Table, Verbatim, counted, number
 from pulser_tlsg.storage import FilePath, locked
-from pulser_tlsg.workflows.runners import Task
+from pulser_tlsg.workflows.running import Task
 from pulser_tlsg.workflows.saved import located
 
 __all__ = ["Report", "run"]

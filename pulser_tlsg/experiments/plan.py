@@ -53,7 +53,7 @@ from pulser_tlsg.workflows.options import (
     Stage,
     pick,
 )
-from pulser_tlsg.workflows.solving import DEFAULTS, checked_options
+from pulser_tlsg.workflows.running import DEFAULTS, checked_options
 from pulser_tlsg.workflows.tuning import check_backend, check_runs
 from pulser_tlsg.workflows.variations import VariableVariations, build_sequence
 

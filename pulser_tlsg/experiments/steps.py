@@ -54,7 +54,7 @@ from pulser_tlsg.pieces.solving import solve_in_pieces
 from pulser_tlsg.pulses import annealing_sequence
 from pulser_tlsg.shots import Shots
 from pulser_tlsg.workflows.options import DECODE, ENCODE, OPTIONS, PULSE, SEED, pick
-from pulser_tlsg.workflows.runners import (
+from pulser_tlsg.workflows.running import (
     EmulatorRunner,
     Task,
     has_atoms_of,

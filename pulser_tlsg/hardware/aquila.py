@@ -26,7 +26,7 @@ from pulser_tlsg.encoding import Encoding
 from pulser_tlsg.encoding.devices import AQUILA_RULES, Limits
 from pulser_tlsg.encoding.machines import AQUILA
 from pulser_tlsg.errors import InputError, checks_keywords, import_extra, option, warn
-from pulser_tlsg.workflows.runners import (
+from pulser_tlsg.workflows.running import (
     sequence_for,
     warn_if_final_detunings_differ,
     warn_if_tuned,

@@ -28,7 +28,7 @@ from pulser_tlsg.pulses.drive import check_encoding
 from pulser_tlsg.shots import Shots
 from pulser_tlsg.shots.counts import as_shots
 from pulser_tlsg.storage import FilePath
-from pulser_tlsg.workflows.runners import Runner, Task
+from pulser_tlsg.workflows.running import Runner, Task
 
 # The pause between two polls of a batch grows from the first to the longest, in seconds.
 _FIRST_PAUSE = 1.0

@@ -24,7 +24,7 @@ from pulser_tlsg.hardware.pasqal import is_batch_id
 from pulser_tlsg.reports import counted
 from pulser_tlsg.shots import Provenance
 from pulser_tlsg.storage import FilePath
-from pulser_tlsg.workflows.runners import has_atoms_of, warn_if_final_detunings_differ
+from pulser_tlsg.workflows.running import has_atoms_of, warn_if_final_detunings_differ
 
 KIND = "job"
 PASQAL_ROUTES = (None, "pasqal", "ovh")

@@ -48,7 +48,7 @@ from pulser_tlsg.pulses.schedule import tuning_shots_of
 from pulser_tlsg.reports import Reportable, Row, Verbatim, counted
 from pulser_tlsg.shots import Provenance
 from pulser_tlsg.storage import FilePath
-from pulser_tlsg.workflows.runners import sequence_for, warn_if_final_detunings_differ
+from pulser_tlsg.workflows.running import sequence_for, warn_if_final_detunings_differ
 
 # Pasqal publishes no limit on the jobs of a batch. This one catches a mistyped number of shots.
 _MAX_PARTS = 1000

@@ -35,7 +35,7 @@ from pulser_tlsg.pieces.cutting import BitLiteral, Decomposer, LocalSearch, Piec
 from pulser_tlsg.pieces.fixing import VariableDecomposer
 from pulser_tlsg.pieces.register import LaidOutPiece, RegisterPlanner
 from pulser_tlsg.problems import QUBO, Problem
-from pulser_tlsg.workflows.solving import DEFAULTS
+from pulser_tlsg.workflows.running import DEFAULTS
 
 # Energies are in units of a piece's strongest coupling, and lengths in units of its distance.
 _TOLERANCE = 0.2

@@ -16,8 +16,8 @@ from random import Random
 from types import MappingProxyType
 from typing import Any, NamedTuple, TypeAlias
 
+from pulser_tlsg.analysis.landscape import anneal_independent_set
 from pulser_tlsg.exact.mwis import whole_weights
-from pulser_tlsg.pieces.simulated_annealing import anneal_independent_set
 from pulser_tlsg.problems import Clique, IndependentSet, Problem, VertexCover
 from pulser_tlsg.problems.reduction import Number
 

@@ -43,7 +43,7 @@ from pulser_tlsg.pieces.cutting import LocalSearch, Piece
 from pulser_tlsg.problems import IndependentSet
 from pulser_tlsg.shots import Shots
 from pulser_tlsg.workflows.options import ENCODE, pick
-from pulser_tlsg.workflows.runners import EmulatorRunner, Runner, Task
+from pulser_tlsg.workflows.running import EmulatorRunner, Runner, Task
 
 _Ints = NDArray[np.int64]
 _Grid = NDArray[np.bool_]

@@ -50,16 +50,17 @@ from pulser_tlsg.pulses import annealing_sequence
 from pulser_tlsg.shots import Provenance, Shots
 from pulser_tlsg.storage import FilePath
 from pulser_tlsg.workflows.options import DECODE, ENCODE, OPTIONS, PULSE, pick
-from pulser_tlsg.workflows.runners import (
+from pulser_tlsg.workflows.running import (
+    DEFAULTS,
     EmulatorRunner,
     Runner,
     Task,
     check_function_options,
+    checked_options,
     is_function,
     local_runner,
     refuse_given,
 )
-from pulser_tlsg.workflows.solving import DEFAULTS, checked_options
 
 if TYPE_CHECKING:
     from pulser.backend.remote import RemoteConnection

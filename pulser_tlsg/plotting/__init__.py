@@ -23,10 +23,8 @@ from pulser_tlsg.encoding import Encoding
 from pulser_tlsg.errors import InputError, checks_keywords, one_of
 from pulser_tlsg.gadgets import Gadget
 from pulser_tlsg.pieces.result import HybridResult
-from pulser_tlsg.plotting import anneals, atoms, graphs, results
-from pulser_tlsg.plotting.atoms import NO_VERTEX, Scene
-from pulser_tlsg.plotting.problems import ProblemGraph
-from pulser_tlsg.plotting.results import draw_shots
+from pulser_tlsg.plotting import atoms, charts, graphs
+from pulser_tlsg.plotting.scenes import NO_VERTEX, ProblemGraph, Scene
 from pulser_tlsg.plotting.style import Points, describe_origin, describe_value, render, set_title
 from pulser_tlsg.problems.models import as_problem
 from pulser_tlsg.problems.problem import Problem
@@ -135,19 +133,19 @@ def draw(
         values = _checked_values(scene, color)
         ax = atoms.draw_user_values(scene, ax, values, color_label or "", labels)
     elif isinstance(thing, Schedule):
-        ax = anneals.draw_schedule(thing, ax, encoding, duration)
+        ax = charts.draw_schedule(thing, ax, encoding, duration)
     elif isinstance(thing, Shots) and encoding is not None and thing:
         ax = _draw_most_common_shot(thing, encoding, ax, labels)
     elif isinstance(thing, Shots):
-        ax = draw_shots(thing, ax)
+        ax = atoms.draw_shots(thing, ax)
     elif isinstance(thing, Result):
-        ax = results.draw_result(thing, ax)
+        ax = charts.draw_result(thing, ax)
     elif isinstance(thing, HybridResult):
-        ax = results.draw_history(thing, ax)
+        ax = charts.draw_history(thing, ax)
     elif isinstance(thing, Diagnosis):
-        ax = anneals.draw_diagnosis(thing, ax)
+        ax = charts.draw_diagnosis(thing, ax)
     elif isinstance(thing, Forecast):
-        ax = results.draw_forecast(thing, ax)
+        ax = charts.draw_forecast(thing, ax)
     else:
         ax = graphs.draw_gadget(thing, ax, labels)
 

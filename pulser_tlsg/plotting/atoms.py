@@ -3,26 +3,22 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, replace
-from itertools import product
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
-import networkx as nx
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import Normalize, to_rgba, to_rgba_array
+from matplotlib.colors import ListedColormap, Normalize, to_rgba, to_rgba_array
 from matplotlib.lines import Line2D
-from matplotlib.ticker import PercentFormatter
+from matplotlib.ticker import MaxNLocator, PercentFormatter
 from scipy.spatial.distance import cdist
 
 from pulser_tlsg.analysis.readout import Faults
-from pulser_tlsg.embedding import Embedding
-from pulser_tlsg.encoding import Encoding
+from pulser_tlsg.errors import InputError
 from pulser_tlsg.plotting import graphs
-from pulser_tlsg.plotting.graphs import sites_around
-from pulser_tlsg.plotting.problems import Factor, Meaning, ProblemGraph, meanings
+from pulser_tlsg.plotting.scenes import NO_VERTEX, OTHER_DIAMETER, PIN_DIAMETER, Factor, Scene
 from pulser_tlsg.plotting.style import (
     AUXILIARY,
     BLUE,
@@ -33,11 +29,14 @@ from pulser_tlsg.plotting.style import (
     ORANGE,
     PALE,
     RED,
+    SMALL_FONT,
     VALUE_COLORMAP,
     Canvas,
     Points,
     add_key,
     color_scale,
+    describe_origin,
+    hide_top_and_right,
     legend_disc,
     literal_text,
     make_panels,
@@ -46,159 +45,21 @@ from pulser_tlsg.plotting.style import (
 )
 from pulser_tlsg.problems import IndependentSet, VertexCover
 from pulser_tlsg.reports import counted, percent
+from pulser_tlsg.shots import Shots
 
 _ANCHOR_FRAME_WIDTH = 0.62
 _MIN_ANCHOR_SHIFT = 0.1
 """A line joins an anchor to each atom whose detuning it lowers by this fraction of V or more."""
 _MIN_POINTS_FOR_RIMS = 6
 _MAX_VERTICES_BESIDE = 1000
+_MAX_BITSTRINGS = 16
+_MAX_ATOMS_WITH_GRID = 80
 _MAX_FAULT_WIDTH = 0.42
 _MIN_FAULT_SCALE = 0.05
 """The scale of faults reaches at least this rate, so that rare faults are drawn faintly."""
 
-
-_PIN_DIAMETER = 0.7
-_OTHER_DIAMETER = 0.46
-_ANCHOR_DIAMETER = 0.3
-NO_VERTEX = -1
 _COUPLING_LINE = "#8c6d3f"
 _UNNAMED_CHAINS = {"coupling": COUPLING, "auxiliary": AUXILIARY}
-
-
-@dataclass(frozen=True)
-class Scene:
-    """The atoms to draw, which may be several replicas of one embedding.
-
-    ``own`` is the problem to draw beside them, and ``meanings`` are those of the chains.
-    """
-
-    embedding: Embedding
-    own: ProblemGraph
-    meanings: Sequence[Meaning]
-    points: Points
-    bonds: Sequence[tuple[int, int]]
-    empty_sites: Points
-    title: str
-    spacing: float | None = None
-    anchors: Sequence[int] = ()
-    copies: int = 1
-    coupled: Sequence[tuple[int, int]] = ()
-    """The pairs of chains whose distance carries a coupling."""
-
-    @classmethod
-    def of_embedding(cls, embedding: Embedding) -> Scene:
-        """Return the scene of an embedding, in units of its spacing."""
-        graph = nx.Graph()
-        graph.add_nodes_from(embedding.vertices)
-        graph.add_edges_from(
-            (embedding.vertices[u], embedding.vertices[v]) for u, v in embedding.edges
-        )
-        lattice, sites = embedding.lattice, embedding.sites
-        where = f"on the {lattice.name} lattice" if embedding.positions is None else "placed freely"
-        title = f"{counted(len(embedding), 'atom')} {where}"
-        points, empty = embedding.points, sites_around(lattice, sites)
-        own, found = ProblemGraph.of_reduction(graph, None), meanings(embedding.vertices, None)
-        title = title.replace("kings", "King's")
-        return cls(embedding, own, found, points, embedding.bonds, empty, title)
-
-    @classmethod
-    def of_encoding(cls, encoding: Encoding) -> Scene:
-        """Return the scene of an encoding, in µm, with the traps of its layout as empty sites."""
-        scene, problem = cls.of_embedding(encoding.embedding), encoding.problem
-        points = np.reshape(encoding.positions, (-1, 2))
-        layout = encoding.register.layout if len(points) else None
-        anchors, device = "", literal_text(encoding.device.name)
-        if encoding.anchors:
-            anchors = f", {counted(len(encoding.anchors), 'anchor')} included,"
-        return replace(
-            scene,
-            points=points,
-            bonds=encoding.bonds,
-            empty_sites=np.zeros((0, 2)) if layout is None else layout.coords,
-            title=f"{counted(len(points), 'atom')}{anchors} on {device}",
-            own=ProblemGraph.of(problem),
-            meanings=meanings(encoding.embedding.vertices, problem),
-            spacing=encoding.spacing,
-            anchors=encoding.anchors,
-            copies=encoding.copies,
-            coupled=_coupled_chains(encoding),
-        )
-
-    def first_replica(self) -> Scene:
-        """Return the scene of the first replica alone."""
-        size = self.replica_size
-        anchors = [anchor for anchor in self.anchors if anchor < size]
-        bonds = self.embedding.bonds
-        return replace(self, points=self.points[:size], bonds=bonds, anchors=anchors, copies=1)
-
-    @property
-    def replica_starts(self) -> range:
-        """Return the index of each replica's first atom."""
-        return range(0, len(self.points), self.replica_size or 1)
-
-    @property
-    def replica_size(self) -> int:
-        """Return the number of atoms in one replica, anchors included."""
-        return len(self.points) // self.copies
-
-    def pins_of(self, vertex: int) -> list[int]:
-        """Return the atoms that a vertex is read from, in all replicas."""
-        copies, negations = self.embedding.readout_chains[vertex]
-        return [first + atom for first in self.replica_starts for atom in copies + negations]
-
-    def pin_name(self, vertex: int) -> str:
-        """Return the text on a chain's pins. With couplings, that may be a negation."""
-        name = self.own.name_of(self.meanings[vertex])
-        if name and self.embedding.readout_chains[vertex].negations:
-            return name[1:] if self.meanings[vertex].form.startswith("¬") else f"¬{name}"
-        return name
-
-    def coupling_lines(self) -> list[tuple[int, int]]:
-        """Return the two nearest atoms of each coupled pair of chains, in all replicas."""
-        lines = []
-        for pair in self.coupled:
-            ends = (sum(self.embedding.chains[chain], ()) for chain in pair)
-            i, j = min(product(*ends), key=lambda atoms: math.dist(*self.points[list(atoms)]))
-            lines += [(first + i, first + j) for first in self.replica_starts]
-        return lines
-
-    def chains_by_vertex(self) -> dict[Hashable, list[int]]:
-        """Return the chains that belong to each vertex of the problem's graph, if any do."""
-        chains: dict[Hashable, list[int]] = {vertex: [] for vertex in self.own.graph}
-        for chain, label in enumerate(self.embedding.vertices):
-            if self.own.problem is None:
-                chains[label].append(chain)
-            elif self.meanings[chain].kind == "variable":
-                chains[self.meanings[chain].variable].append(chain)
-        return chains
-
-    def diameters(self) -> Points:
-        """Return the diameter of each atom's disc, in spacings."""
-        pins = {atom for chain in self.embedding.readout_chains for atom in sum(chain, ())}
-        is_pin = [atom in pins for atom in range(self.replica_size)]
-        diameters = np.where(is_pin * len(self.replica_starts), _PIN_DIAMETER, _OTHER_DIAMETER)
-        diameters[list(self.anchors)] = _ANCHOR_DIAMETER
-        return diameters
-
-    def atom_vertices(self) -> list[int]:
-        """Return each atom's vertex, or NO_VERTEX for anchors and gadgets that join chains."""
-        vertices = [NO_VERTEX] * self.replica_size
-        for vertex, chain in enumerate(self.embedding.chains):
-            for atom in (*chain.copies, *chain.negations):
-                vertices[atom] = vertex
-        for gadget in self.embedding.gadgets:
-            if len(joined := {vertices[pin] for pin in gadget.pins}) == 1:
-                for atom in gadget.atoms:
-                    vertices[atom] = min(joined)
-        return vertices * len(self.replica_starts)
-
-
-def _coupled_chains(encoding: Encoding) -> list[tuple[int, int]]:
-    """Return the pairs of an encoding's chains that its problem couples."""
-    posed = encoding.problem._posed
-    index = {vertex: chain for chain, vertex in enumerate(encoding.embedding.vertices)}
-    labels = list(posed.graph)
-    return [(index[labels[u]], index[labels[v]]) for u, v, _ in posed.couplings]
 
 
 def draw_quantity(
@@ -213,7 +74,7 @@ def draw_quantity(
     _draw_atoms(canvas, scene, fills, labels)
     if len(amounts):
         others = (
-            {"other atom": legend_disc("white", 6)} if _OTHER_DIAMETER in scene.diameters() else {}
+            {"other atom": legend_disc("white", 6)} if OTHER_DIAMETER in scene.diameters() else {}
         )
         canvas.legend({"pin": _legend_pin(), **others, **_anchor_legend(scene)})
         canvas.color_bar(scale, name)
@@ -364,7 +225,7 @@ def draw_shot(
     canvas.lines(
         violated,
         RED,
-        max(_PIN_DIAMETER + 0.16, 8 / canvas.points_per_unit),
+        max(PIN_DIAMETER + 0.16, 8 / canvas.points_per_unit),
         zorder=2,
         gid="violations",
     )
@@ -403,7 +264,7 @@ def _make_canvas(
     unit, order = scene.spacing or 1.0, len(scene.own.graph)
     # Discs are drawn smaller where free atoms stand closer than they would fit.
     nearest = min((math.dist(*scene.points[list(bond)]) for bond in scene.bonds), default=unit)
-    unit = min(unit, nearest / (_PIN_DIAMETER + 0.1))
+    unit = min(unit, nearest / (PIN_DIAMETER + 0.1))
     width, height = panel_size(scene.points, unit)
     graph_width = min(2 + 0.45 * order**0.5, max(height, 3), 6)
     graph_width += 0.4
@@ -426,7 +287,7 @@ def _draw_atoms(canvas: Canvas, scene: Scene, fills: Any, labels: bool | None) -
     texts = map(scene.pin_name, range(len(scene.meanings)))
     names = [(text, scene.pins_of(chain)) for chain, text in enumerate(texts) if text]
     diameters = scene.diameters()
-    is_pin = diameters == _PIN_DIAMETER
+    is_pin = diameters == PIN_DIAMETER
     if canvas.points_per_unit < _MIN_POINTS_FOR_RIMS:
         # Only the colour of so small an atom can be seen, so it gets all the room.
         diameters, rims = np.full_like(diameters, 0.98), np.where(is_pin, 0.2, 0.1)
@@ -440,7 +301,7 @@ def _draw_atoms(canvas: Canvas, scene: Scene, fills: Any, labels: bool | None) -
         linewidth=rims,
         gid="atoms",
     )
-    canvas.write_names(names, _PIN_DIAMETER, fills, labels)
+    canvas.write_names(names, PIN_DIAMETER, fills, labels)
     if labels is not False:
         add_key(canvas.ax, scene.own.key)
     if scene.anchors:
@@ -483,3 +344,36 @@ def _graph_positions(scene: Scene) -> Points:
         for chains in scene.chains_by_vertex().values()
     ]
     return graphs.vertex_positions(scene.own.graph, hint=np.array(hint))
+
+
+def draw_shots(shots: Shots, ax: Axes | None) -> Axes:
+    """Draw each common bitstring as a row of cells, and its share of the shots as a bar."""
+    rows = shots.most_common(_MAX_BITSTRINGS)
+    if not rows or not rows[0][0]:
+        raise InputError("The shots are empty, so there is nothing to draw.")
+    cells = np.array([[int(bit) for bit in bits] for bits, _ in rows])
+    atoms = cells.shape[1]
+    (ax,) = make_panels(ax, [float(np.clip(3 + 0.2 * atoms, 6, 10))], 1.3 + 0.22 * len(rows))
+    ax.set_axis_off()
+    raster, bars = ax.inset_axes((0, 0, 0.68, 1)), ax.inset_axes((0.7, 0, 0.3, 1))
+
+    colors = ListedColormap(["#eef0f3", BLUE])
+    raster.imshow(cells, cmap=colors, vmin=0, vmax=1, aspect="auto", interpolation="none")
+    raster.hlines(np.arange(len(rows) + 1) - 0.5, -0.5, atoms - 0.5, color="white", linewidth=2)
+    if atoms <= _MAX_ATOMS_WITH_GRID:
+        raster.vlines(np.arange(atoms) - 0.5, -0.5, len(rows) - 0.5, color="white", linewidth=1)
+    raster.set(yticks=[], xlabel="atom (filled: Rydberg)", frame_on=False)
+    raster.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    raster.tick_params(labelsize=9)
+
+    drawn = bars.barh(range(len(rows)), [count / shots.total() for _, count in rows], color=GREY)
+    bars.bar_label(drawn, [f"{count:,}" for _, count in rows], padding=2, size=SMALL_FONT)
+    bars.set(ylim=raster.get_ylim(), yticks=[], xlabel="share of shots")
+    bars.margins(x=0.25)
+    bars.xaxis.set_major_locator(MaxNLocator(3))
+    bars.xaxis.set_major_formatter(PercentFormatter(1))
+    hide_top_and_right(bars)
+    part = f"The commonest {len(rows)} of " if len(rows) < len(shots) else ""
+    origin = describe_origin(shots.total(), shots.backend, shots.noise, shots.classical)
+    set_title(ax, f"{part}{counted(len(shots), 'bitstring')}\n{origin}")
+    return ax

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import textwrap
 from collections import Counter
-from collections.abc import Collection, Hashable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping
 from dataclasses import replace
 from itertools import cycle
 from numbers import Real
@@ -22,8 +22,8 @@ from scipy.spatial import KDTree
 
 from pulser_tlsg.errors import InputError
 from pulser_tlsg.gadgets import Gadget
-from pulser_tlsg.lattice import Lattice, Site, lattice_named
-from pulser_tlsg.plotting.problems import Factor, ProblemGraph
+from pulser_tlsg.lattice import lattice_named
+from pulser_tlsg.plotting.scenes import Factor, ProblemGraph, sites_around
 from pulser_tlsg.plotting.style import (
     AUXILIARY,
     BLUE,
@@ -384,11 +384,6 @@ def typical_spacing(positions: Points) -> float:
     extent = np.ptp(distinct, axis=0).max()
     least = extent / (4 * np.sqrt(len(distinct)))
     return float(np.clip(np.quantile(gaps, 0.15), least, extent / 4.5))
-
-
-def sites_around(lattice: Lattice, sites: Sequence[Site]) -> Points:
-    """Return the positions of the lattice sites next to these sites."""
-    return lattice.positions(sorted({near for site in sites for near in lattice.neighbours(site)}))
 
 
 def draw_gadget(gadget: Gadget, ax: Axes | None, labels: bool | None) -> Axes:

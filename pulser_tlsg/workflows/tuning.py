@@ -27,7 +27,7 @@ from pulser_tlsg.long_work import progress
 from pulser_tlsg.pulses import Schedule
 from pulser_tlsg.pulses.drive import check_encoding
 from pulser_tlsg.pulses.schedule import check_pulse
-from pulser_tlsg.workflows.runners import (
+from pulser_tlsg.workflows.running import (
     Runner,
     SequenceFunction,
     Task,

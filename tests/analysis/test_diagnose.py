@@ -12,8 +12,7 @@ from scipy.sparse.linalg import eigsh
 from support.cli import tlsg as command
 
 import pulser_tlsg as tlsg
-from pulser_tlsg.analysis.diagnosis import find_levels
-from pulser_tlsg.analysis.observables import ReadoutProbabilities
+from pulser_tlsg.analysis.diagnosis import ReadoutProbabilities, find_levels
 from pulser_tlsg.analysis.readout import Reader
 from pulser_tlsg.emulation.fast.mps import MatrixProductState
 

@@ -15,7 +15,7 @@ from support.fake_cloud import FakeCloud
 import pulser_tlsg as tlsg
 from pulser_tlsg import InputError, RunError, TLSGWarning, hardware, storage
 from pulser_tlsg.hardware import BatchPending, fetching, jobs
-from pulser_tlsg.workflows.runners import Task
+from pulser_tlsg.workflows.running import Task
 
 SAMPLE = Path(__file__).parents[1] / "samples" / "hardware" / "job-1.json"
 

@@ -26,7 +26,7 @@ from pulser_tlsg.problems import (
     Polynomial,
     VertexCover,
 )
-from pulser_tlsg.workflows.runners import EmulatorRunner, Task
+from pulser_tlsg.workflows.running import EmulatorRunner, Task
 
 QUICK = {"device": "aquila", "duration": 1200, "shots": 50, "piece_atoms": 8}
 

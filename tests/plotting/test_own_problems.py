@@ -14,7 +14,7 @@ import pulser_tlsg as tlsg
 from pulser_tlsg import problems
 from pulser_tlsg.gadgets import library
 from pulser_tlsg.plotting import style
-from pulser_tlsg.plotting.problems import ProblemGraph, meanings
+from pulser_tlsg.plotting.scenes import ProblemGraph, meanings
 
 NAMES = [f"warehouse at the {side} gate" for side in ("north", "east", "south", "west")]
 N, E, S, W = NAMES

@@ -6,7 +6,7 @@ from support.cli import tlsg as command
 
 import pulser_tlsg as tlsg
 from pulser_tlsg.emulation.drives import split_channels
-from pulser_tlsg.workflows.runners import FunctionRunner, Task
+from pulser_tlsg.workflows.running import FunctionRunner, Task
 
 CORNERS = {"times": [0, 0.2, 0.8, 1], "amplitude": [0, 1, 1, 0], "detuning": [-1, -1, 1, 1]}
 TUNED = tlsg.Schedule(**CORNERS, tuning_shots=1234)

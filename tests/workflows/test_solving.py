@@ -9,7 +9,7 @@ import pytest
 from support.samples import BEST, sample
 
 import pulser_tlsg as tlsg
-from pulser_tlsg.workflows import solving
+from pulser_tlsg.workflows import running
 
 
 def weighted(graph, weights):
@@ -108,6 +108,6 @@ def test_with_nothing_for_the_atoms_the_answer_is_classical(graph, options, best
     ids=str,
 )
 def test_what_cannot_work_is_refused_before_the_embedding(options, message, monkeypatch):
-    monkeypatch.setattr(solving, "encode", lambda *_, **__: pytest.fail("began to encode"))
+    monkeypatch.setattr(running, "encode", lambda *_, **__: pytest.fail("began to encode"))
     with pytest.raises(tlsg.InputError, match=message):
         tlsg.solve(nx.cycle_graph(200), **{"backend": "ground-state"} | options)

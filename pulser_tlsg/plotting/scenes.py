@@ -1,17 +1,37 @@
-"""The user's own problem as a graph, and what each vertex of its reduction stands for in it."""
+"""What a picture shows, apart from how it is drawn: the problem's own graph, and the atoms.
+
+A `Meaning` links the two. It says which of the user's variables a chain of atoms stands for.
+"""
 
 from __future__ import annotations
 
+import math
 from collections import Counter, defaultdict
 from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
-from itertools import chain, count, product
+from dataclasses import dataclass, field, replace
+from itertools import count, product
 from string import ascii_lowercase, ascii_uppercase
 from typing import Any, Literal, NamedTuple, Self
 
 import networkx as nx
+import numpy as np
 
-from pulser_tlsg.problems import SAT, BinaryProgram, Coloring, DominatingSet, Ising, MaxCut, Problem
+from pulser_tlsg.embedding import Embedding
+from pulser_tlsg.encoding import Encoding
+from pulser_tlsg.lattice import Lattice, Site
+from pulser_tlsg.plotting.style import (
+    Points,
+    literal_text,
+)
+from pulser_tlsg.problems import (
+    SAT,
+    BinaryProgram,
+    Coloring,
+    DominatingSet,
+    Ising,
+    MaxCut,
+    Problem,
+)
 from pulser_tlsg.problems.graphs import GraphProblem, WeightedSubsetProblem
 from pulser_tlsg.problems.models import GadgetProblem
 from pulser_tlsg.problems.problem import AlgebraicModel, labels_to_text
@@ -22,6 +42,12 @@ _MAX_BITS_NAMED = 1000
 # Longer names would overlap, so letters stand for them, if a key can list them all.
 _MAX_NAME_LENGTH = 6
 _MAX_KEY_ENTRIES = 52
+
+# The diameters of the atoms' discs, in spacings. A pin is an atom that a vertex is read from.
+PIN_DIAMETER = 0.7
+OTHER_DIAMETER = 0.46
+_ANCHOR_DIAMETER = 0.3
+NO_VERTEX = -1
 
 
 class Meaning(NamedTuple):
@@ -259,7 +285,7 @@ def _constraints(model: Problem) -> Iterator[tuple[Factor, Iterable[Hashable]]]:
     """Yield each constraint or clause of a model, with its variables."""
     if isinstance(model, BinaryProgram):
         for name, constraint in model.constraints.items():
-            yield Factor("constraint", name), chain(*constraint.terms)
+            yield Factor("constraint", name), (v for term in constraint.terms for v in term)
     elif isinstance(model, SAT):
         for place, clause in enumerate((*model.clauses, *model.hard)):
             yield Factor("clause", place), map(abs, clause)
@@ -267,3 +293,144 @@ def _constraints(model: Problem) -> Iterator[tuple[Factor, Iterable[Hashable]]]:
 
 def _size(graph: nx.Graph) -> str:
     return f"{counted(len(graph), 'vertex', 'vertices')}, {counted(len(graph.edges), 'edge')}"
+
+
+@dataclass(frozen=True)
+class Scene:
+    """The atoms to draw, which may be several replicas of one embedding.
+
+    ``own`` is the problem to draw beside them, and ``meanings`` are those of the chains.
+    """
+
+    embedding: Embedding
+    own: ProblemGraph
+    meanings: Sequence[Meaning]
+    points: Points
+    bonds: Sequence[tuple[int, int]]
+    empty_sites: Points
+    title: str
+    spacing: float | None = None
+    anchors: Sequence[int] = ()
+    copies: int = 1
+    coupled: Sequence[tuple[int, int]] = ()
+    """The pairs of chains whose distance carries a coupling."""
+
+    @classmethod
+    def of_embedding(cls, embedding: Embedding) -> Scene:
+        """Return the scene of an embedding, in units of its spacing."""
+        graph = nx.Graph()
+        graph.add_nodes_from(embedding.vertices)
+        graph.add_edges_from(
+            (embedding.vertices[u], embedding.vertices[v]) for u, v in embedding.edges
+        )
+        lattice, sites = embedding.lattice, embedding.sites
+        where = f"on the {lattice.name} lattice" if embedding.positions is None else "placed freely"
+        title = f"{counted(len(embedding), 'atom')} {where}"
+        points, empty = embedding.points, sites_around(lattice, sites)
+        own, found = ProblemGraph.of_reduction(graph, None), meanings(embedding.vertices, None)
+        title = title.replace("kings", "King's")
+        return cls(embedding, own, found, points, embedding.bonds, empty, title)
+
+    @classmethod
+    def of_encoding(cls, encoding: Encoding) -> Scene:
+        """Return the scene of an encoding, in µm, with the traps of its layout as empty sites."""
+        scene, problem = cls.of_embedding(encoding.embedding), encoding.problem
+        points = np.reshape(encoding.positions, (-1, 2))
+        layout = encoding.register.layout if len(points) else None
+        anchors, device = "", literal_text(encoding.device.name)
+        if encoding.anchors:
+            anchors = f", {counted(len(encoding.anchors), 'anchor')} included,"
+        return replace(
+            scene,
+            points=points,
+            bonds=encoding.bonds,
+            empty_sites=np.zeros((0, 2)) if layout is None else layout.coords,
+            title=f"{counted(len(points), 'atom')}{anchors} on {device}",
+            own=ProblemGraph.of(problem),
+            meanings=meanings(encoding.embedding.vertices, problem),
+            spacing=encoding.spacing,
+            anchors=encoding.anchors,
+            copies=encoding.copies,
+            coupled=_coupled_chains(encoding),
+        )
+
+    def first_replica(self) -> Scene:
+        """Return the scene of the first replica alone."""
+        size = self.replica_size
+        anchors = [anchor for anchor in self.anchors if anchor < size]
+        bonds = self.embedding.bonds
+        return replace(self, points=self.points[:size], bonds=bonds, anchors=anchors, copies=1)
+
+    @property
+    def replica_starts(self) -> range:
+        """Return the index of each replica's first atom."""
+        return range(0, len(self.points), self.replica_size or 1)
+
+    @property
+    def replica_size(self) -> int:
+        """Return the number of atoms in one replica, anchors included."""
+        return len(self.points) // self.copies
+
+    def pins_of(self, vertex: int) -> list[int]:
+        """Return the atoms that a vertex is read from, in all replicas."""
+        copies, negations = self.embedding.readout_chains[vertex]
+        return [first + atom for first in self.replica_starts for atom in copies + negations]
+
+    def pin_name(self, vertex: int) -> str:
+        """Return the text on a chain's pins. With couplings, that may be a negation."""
+        name = self.own.name_of(self.meanings[vertex])
+        if name and self.embedding.readout_chains[vertex].negations:
+            return name[1:] if self.meanings[vertex].form.startswith("¬") else f"¬{name}"
+        return name
+
+    def coupling_lines(self) -> list[tuple[int, int]]:
+        """Return the two nearest atoms of each coupled pair of chains, in all replicas."""
+        lines = []
+        for pair in self.coupled:
+            ends = (sum(self.embedding.chains[chain], ()) for chain in pair)
+            i, j = min(product(*ends), key=lambda atoms: math.dist(*self.points[list(atoms)]))
+            lines += [(first + i, first + j) for first in self.replica_starts]
+        return lines
+
+    def chains_by_vertex(self) -> dict[Hashable, list[int]]:
+        """Return the chains that belong to each vertex of the problem's graph, if any do."""
+        chains: dict[Hashable, list[int]] = {vertex: [] for vertex in self.own.graph}
+        for chain, label in enumerate(self.embedding.vertices):
+            if self.own.problem is None:
+                chains[label].append(chain)
+            elif self.meanings[chain].kind == "variable":
+                chains[self.meanings[chain].variable].append(chain)
+        return chains
+
+    def diameters(self) -> Points:
+        """Return the diameter of each atom's disc, in spacings."""
+        pins = {atom for chain in self.embedding.readout_chains for atom in sum(chain, ())}
+        is_pin = [atom in pins for atom in range(self.replica_size)]
+        diameters = np.where(is_pin * len(self.replica_starts), PIN_DIAMETER, OTHER_DIAMETER)
+        diameters[list(self.anchors)] = _ANCHOR_DIAMETER
+        return diameters
+
+    def atom_vertices(self) -> list[int]:
+        """Return each atom's vertex, or NO_VERTEX for anchors and gadgets that join chains."""
+        vertices = [NO_VERTEX] * self.replica_size
+        for vertex, chain in enumerate(self.embedding.chains):
+            for atom in (*chain.copies, *chain.negations):
+                vertices[atom] = vertex
+        for gadget in self.embedding.gadgets:
+            if len(joined := {vertices[pin] for pin in gadget.pins}) == 1:
+                for atom in gadget.atoms:
+                    vertices[atom] = min(joined)
+        return vertices * len(self.replica_starts)
+
+
+def _coupled_chains(encoding: Encoding) -> list[tuple[int, int]]:
+    """Return the pairs of an encoding's chains that its problem couples."""
+    posed = encoding.problem._posed
+    index = {vertex: chain for chain, vertex in enumerate(encoding.embedding.vertices)}
+    labels = list(posed.graph)
+    return [(index[labels[u]], index[labels[v]]) for u, v, _ in posed.couplings]
+
+
+def sites_around(lattice: Lattice, sites: Sequence[Site]) -> Points:
+    """Return the positions of the lattice sites next to these sites."""
+    return lattice.positions(sorted({near for site in sites for near in lattice.neighbours(site)}))

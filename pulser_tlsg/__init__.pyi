@@ -2,14 +2,14 @@ from . import experiments as experiments
 from . import gadgets as gadgets
 from . import hardware as hardware
 from . import problems as problems
-from .analysis import Result as Result
-from .analysis import Verification as Verification
 from .analysis import decode as decode
-from .analysis import verify as verify
 from .analysis.diagnosis import Diagnosis as Diagnosis
 from .analysis.diagnosis import diagnose as diagnose
 from .analysis.forecast import Forecast as Forecast
 from .analysis.planning import forecast as forecast
+from .analysis.result import Result as Result
+from .analysis.verification import Verification as Verification
+from .analysis.verification import verify as verify
 from .embedding import Embedding as Embedding
 from .embedding import embed as embed
 from .emulation import Calibration as Calibration
@@ -33,9 +33,9 @@ from .pulses import add_drive as add_drive
 from .pulses import annealing_sequence as annealing_sequence
 from .pulses import empty_sequence as empty_sequence
 from .shots import Shots as Shots
+from .workflows.running import solve as solve
 from .workflows.saved import load as load
 from .workflows.saved import save as save
-from .workflows.running import solve as solve
 from .workflows.tuning import tune_schedule as tune_schedule
 from .workflows.variations import TunedVariables as TunedVariables
 

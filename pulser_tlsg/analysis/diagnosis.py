@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from pulser.backend import AggregationMethod, Observable
 from scipy import sparse
 
-from pulser_tlsg.analysis.decoding import check_options, threshold_of
+from pulser_tlsg.analysis import check_options, threshold_of
 from pulser_tlsg.analysis.readout import Faults, Reader, Readout, Rows, as_rows
 from pulser_tlsg.analysis.result import with_presolve
 from pulser_tlsg.analysis.success import Threshold

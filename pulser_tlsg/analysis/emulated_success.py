@@ -15,7 +15,7 @@ import pulser
 from numpy.typing import NDArray
 from scipy.special import ndtri, stdtrit
 
-from pulser_tlsg.analysis.decoding import (
+from pulser_tlsg.analysis import (
     count_successes,
     rougher_successes,
     value_shares,

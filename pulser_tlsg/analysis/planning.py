@@ -15,7 +15,7 @@ import networkx as nx
 import numpy as np
 import pulser
 
-from pulser_tlsg.analysis.decoding import check_options, threshold_of
+from pulser_tlsg.analysis import check_options, threshold_of
 from pulser_tlsg.analysis.emulated_success import DEFAULT_BUDGET, Emulation, NoiseSetting
 from pulser_tlsg.analysis.forecast import CEILING, EMULATED, Candidate, Forecast, Setting
 from pulser_tlsg.analysis.landscape import required_landscape

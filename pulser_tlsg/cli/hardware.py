@@ -38,8 +38,8 @@ from pulser_tlsg.workflows.options import DECODE, PULSE, SEED, pick
 if TYPE_CHECKING:
     import pulser
 
-    from pulser_tlsg.analysis import Result
     from pulser_tlsg.analysis.forecast import Forecast
+    from pulser_tlsg.analysis.result import Result
     from pulser_tlsg.encoding import Encoding
 
 # A preview needs this many shots to tell a success of 1% from none, however few will be paid for.

@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 import pulser
 
-from pulser_tlsg.analysis import Result
-from pulser_tlsg.analysis.decoding import threshold_of
+from pulser_tlsg.analysis import threshold_of
 from pulser_tlsg.analysis.diagnosis import find_levels
+from pulser_tlsg.analysis.result import Result
 from pulser_tlsg.analysis.success import repeats_for_one_hit
 from pulser_tlsg.encoding import Encoding
 from pulser_tlsg.errors import InputError, warn

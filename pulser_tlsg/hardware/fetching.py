@@ -14,7 +14,8 @@ import numpy as np
 from pulser.backend import EmulationConfig
 from pulser.backend.remote import RemoteConnection
 
-from pulser_tlsg.analysis import Result, check_options, decode
+from pulser_tlsg.analysis import check_options, decode
+from pulser_tlsg.analysis.result import Result
 from pulser_tlsg.emulation.noise import NoiseChoice
 from pulser_tlsg.encoding import Encoding
 from pulser_tlsg.errors import InputError, RunError, checks_keywords, positive_number, warn

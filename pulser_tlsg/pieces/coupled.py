@@ -31,7 +31,7 @@ from pulser_tlsg.encoding.scales import FREE_SHARE_OF_MAX_DETUNING, Scales, roun
 from pulser_tlsg.encoding.target import Vector
 from pulser_tlsg.errors import InputError, option
 from pulser_tlsg.lattice import TRIANGULAR
-from pulser_tlsg.pieces.cutting import BitLiteral, Decomposer, LocalSearch, Piece
+from pulser_tlsg.pieces import BitLiteral, Decomposer, LocalSearch, Piece
 from pulser_tlsg.pieces.fixing import VariableDecomposer
 from pulser_tlsg.pieces.register import LaidOutPiece, RegisterPlanner
 from pulser_tlsg.problems import QUBO, Problem

@@ -17,7 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pulser_tlsg.analysis.landscape import LinearRow, Terms, anneal_terms
-from pulser_tlsg.pieces.cutting import BitLiteral, Decomposer, Move, Piece, as_value
+from pulser_tlsg.pieces import BitLiteral, Decomposer, Move, Piece, as_value
 from pulser_tlsg.problems import Problem
 from pulser_tlsg.problems.quadratic import Quadratic
 from pulser_tlsg.problems.reduction import Number, exact

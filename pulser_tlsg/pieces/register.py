@@ -39,7 +39,7 @@ from pulser_tlsg.errors import InputError, option
 from pulser_tlsg.jit import kernel
 from pulser_tlsg.lattice import TRIANGULAR, Lattice, Site, Symmetry, lattice_named
 from pulser_tlsg.long_work import completed
-from pulser_tlsg.pieces.cutting import LocalSearch, Piece
+from pulser_tlsg.pieces import LocalSearch, Piece
 from pulser_tlsg.problems import IndependentSet
 from pulser_tlsg.shots import Shots
 from pulser_tlsg.workflows.options import ENCODE, pick

@@ -19,7 +19,7 @@ import networkx as nx
 import numpy as np
 from numpy.typing import NDArray
 
-from pulser_tlsg.analysis.decoding import check_options, checked_optimum
+from pulser_tlsg.analysis import check_options, checked_optimum
 from pulser_tlsg.analysis.landscape import terms_of
 from pulser_tlsg.analysis.readout import Rows, greedy_independent_sets, greedy_states
 from pulser_tlsg.embedding.compact.backtracking import MAX_ATOMS
@@ -38,8 +38,8 @@ from pulser_tlsg.gadgets import Gadget
 from pulser_tlsg.hardware.clouds import BACKENDS as CLOUD_BACKENDS
 from pulser_tlsg.hardware.fetching import BatchPending, CloudRunner
 from pulser_tlsg.long_work import open_executor, progress
+from pulser_tlsg.pieces import Decomposer, LocalSearch, Move, Piece, SubgraphDecomposer
 from pulser_tlsg.pieces.coupled import CoupledPlanner, check_free_pieces
-from pulser_tlsg.pieces.cutting import Decomposer, LocalSearch, Move, Piece, SubgraphDecomposer
 from pulser_tlsg.pieces.fixing import VariableDecomposer
 from pulser_tlsg.pieces.register import PieceEmulator, PieceRegister, RegisterPlanner
 from pulser_tlsg.pieces.result import Checkpoint, Control, HybridResult, PieceRunRecord

@@ -14,10 +14,10 @@ from matplotlib.figure import Figure
 from matplotlib.text import Text
 from numpy.typing import ArrayLike
 
-from pulser_tlsg.analysis import Result
-from pulser_tlsg.analysis.decoding import faults_in_result, faults_in_shots
+from pulser_tlsg.analysis import faults_in_result, faults_in_shots
 from pulser_tlsg.analysis.diagnosis import Diagnosis
 from pulser_tlsg.analysis.forecast import Forecast
+from pulser_tlsg.analysis.result import Result
 from pulser_tlsg.embedding import Embedding
 from pulser_tlsg.encoding import Encoding
 from pulser_tlsg.errors import InputError, checks_keywords, one_of

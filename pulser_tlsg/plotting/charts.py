@@ -14,9 +14,9 @@ from matplotlib import colormaps, pyplot
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from pulser_tlsg.analysis import Result
 from pulser_tlsg.analysis.diagnosis import MIN_REPORTED_PROBABILITY, Diagnosis
 from pulser_tlsg.analysis.forecast import CEILING, Forecast
+from pulser_tlsg.analysis.result import Result
 from pulser_tlsg.analysis.summary import describe_baseline
 from pulser_tlsg.emulation.drives import atom_drives, sample_channels
 from pulser_tlsg.encoding import Encoding

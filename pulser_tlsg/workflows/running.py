@@ -23,8 +23,9 @@ import pulser
 from numpy.typing import NDArray
 
 from pulser_tlsg import emulation
-from pulser_tlsg.analysis import Result, check_options, decode, decode_without_atoms
+from pulser_tlsg.analysis import check_options, decode, decode_without_atoms
 from pulser_tlsg.analysis.landscape import required_landscape
+from pulser_tlsg.analysis.result import Result
 from pulser_tlsg.analysis.verification import refuse_if_wrong
 from pulser_tlsg.emulation.drives import atom_positions, final_detunings
 from pulser_tlsg.emulation.noise import device_noise

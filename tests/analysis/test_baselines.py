@@ -3,8 +3,8 @@ import pytest
 from support.readings import all_bitstrings, laid_out, weighted, wire
 
 from pulser_tlsg import decode
-from pulser_tlsg.analysis import REPAIRS, success
-from pulser_tlsg.analysis.readout import Reader
+from pulser_tlsg.analysis import success
+from pulser_tlsg.analysis.readout import REPAIRS, Reader
 from pulser_tlsg.analysis.success import Baseline
 from pulser_tlsg.analysis.summary import describe_baseline
 from pulser_tlsg.problems import QUBO, Clique, IndependentSet, VertexCover

@@ -8,7 +8,7 @@ import pytest
 from support.specs import own_sequence
 
 import pulser_tlsg as tlsg
-from pulser_tlsg.analysis import decoding
+from pulser_tlsg import analysis
 from pulser_tlsg.emulation.drives import atom_drives, sample_channels
 from pulser_tlsg.problems import VertexCover
 from pulser_tlsg.workflows.tuning import INFEASIBLE, clearly_better, mean_ranks
@@ -47,7 +47,7 @@ class Machine:
 def test_a_poor_schedule_is_improved_without_the_optimum(problem, monkeypatch):
     encoding = tlsg.encode(problem)
     with monkeypatch.context() as patch:
-        patch.setattr(decoding, "proved_optimum", lambda _: pytest.fail("asked for the optimum"))
+        patch.setattr(analysis, "proved_optimum", lambda _: pytest.fail("asked for the optimum"))
         tuned = tlsg.tune_schedule(encoding, schedule=HASTY, duration=800, runs=40)
     before, after = (
         tlsg.solve(problem, schedule=schedule, duration=800, shots=4000).success_probability

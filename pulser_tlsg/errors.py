@@ -32,22 +32,29 @@ class Mention(NamedTuple):
     value: bool | float | str | None = None
 
     def __str__(self) -> str:
+        """Return the option as Python spells it, such as ``effort=3``."""
         return self.name if self.value is None else f"{self.name}={self.value!r}"
 
 
 def option(name: str, value: bool | float | str | None = None) -> str:
-    """Return a placeholder for an option, given its name in Python.
+    """Return a placeholder for an option's name and suggested value, to put in an error message.
 
-    It may be used only in the message of one of this module's exceptions, or of `warn`, which
-    replace it with the option's spelling.
+    This package's exceptions and `warn` find the placeholder by its markers, and replace it with
+    ``effort=3`` for Python or ``--effort 3`` for the command line. It is of no use elsewhere.
     """
-    return f"{_MARKER}{json.dumps([name, value], default=lambda number: number.item())}{_MARKER}"
+    as_json = json.dumps([name, value], default=lambda numpy_number: numpy_number.item())
+    return f"{_MARKER}{as_json}{_MARKER}"
 
 
 class _Message(Exception):
     """A message split into text and mentions of options. ``at`` is the option at fault, if any."""
 
     def __init__(self, message: object = "", *more: object, at: str | None = None) -> None:
+        """Split the message at the placeholders that `option` made, and spell them for Python.
+
+        The split gives plain text at even indices, and each option's name and value, as JSON, at
+        odd ones. ``at`` names the option at fault.
+        """
         pieces = enumerate(_MARKED_OPTION.split(str(message)))
         self.parts = tuple(Mention(*json.loads(text)) if i % 2 else text for i, text in pieces)
         self.at = at
@@ -59,7 +66,7 @@ class _Message(Exception):
 
     @property
     def quoted(self) -> str:
-        """Return the message with its placeholders, for use inside another message."""
+        """The message with its options as placeholders again, for use inside another message."""
         return self.worded(lambda mention: option(*mention))
 
 
@@ -108,7 +115,7 @@ def import_extra(module: str, extra: str) -> ModuleType:
 _Parameters = ParamSpec("_Parameters")
 _Result = TypeVar("_Result")
 
-_RIGHT_WAYS = {
+_ADVICE_BY_KEYWORDS = {
     ("tolerance", "budget", "time_step", "bond_dimension"): (
         "Accuracy is set in a config, such as config=FastConfig(tolerance=0.01, budget=60)."
     ),
@@ -130,18 +137,19 @@ def refuse_unknown_keywords(function: str, given: Iterable[str], known: Collecti
     for name in given:
         if name in known:
             continue
-        advice = [way for names, way in _RIGHT_WAYS.items() if name in names]
+        advice = [text for names, text in _ADVICE_BY_KEYWORDS.items() if name in names]
         advice += [f"Did you mean {near!r}?" for near in difflib.get_close_matches(name, known, 1)]
         advice.append(f"It takes {', '.join(known)}.")
         raise KeywordError(f"{function} has no option {name!r}. {advice[0]}")
 
 
 def checks_keywords(function: Callable[_Parameters, _Result]) -> Callable[_Parameters, _Result]:
-    """Return the public function with `refuse_unknown_keywords` before each call."""
+    """Decorate a public function, so that an unknown keyword gets an error with advice."""
     known = list(inspect.signature(function).parameters)
 
     @functools.wraps(function)
     def checked(*args: _Parameters.args, **keywords: _Parameters.kwargs) -> _Result:
+        """Call the decorated function, after refusing any keyword that it does not take."""
         refuse_unknown_keywords(function.__name__, keywords, known)
         return function(*args, **keywords)
 
@@ -193,7 +201,7 @@ def positive_or_infinite(name: str, value: object) -> float:
 
 
 def switch(name: str, value: object) -> bool:
-    """Return the value as a bool. Text is refused, since "no" would count as true."""
+    """Return a True-or-False option as a bool. Text is refused, since "no" would count as true."""
     if isinstance(value, str) or value not in (True, False):
         raise refusal(name, value, "True or False.")
     return bool(value)

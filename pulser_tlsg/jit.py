@@ -18,12 +18,14 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def kernel(**options: Any) -> Callable[[Function], Function]:
-    """Return a decorator that compiles on first use, caches on disk and releases the GIL.
+    """Return a Numba decorator that compiles on first use, caches on disk and releases the GIL.
 
-    A kernel without a Python wrapper is cached only as a part of the kernels that call it.
+    ``options`` are those of `numba.njit`. A function with ``no_cpython_wrapper`` cannot be called
+    from Python, and is cached only as a part of the compiled functions that call it.
     """
 
     def compiled(function: Function) -> Function:
+        """Return the function compiled lazily by Numba, with a cache on disk where possible."""
         dispatcher = numba.njit(nogil=True, **options)(function)
         try:
             if not (numba.config.DISABLE_JIT or options.get("no_cpython_wrapper")):
@@ -37,6 +39,7 @@ def kernel(**options: Any) -> Callable[[Function], Function]:
 
 @cache
 def _warn_of_no_cache() -> None:
+    """Warn, once in each process, that Numba has no folder for its cache."""
     warn(
         "There is nowhere to keep compiled code, so each process compiles it anew. To start "
         "faster, set NUMBA_CACHE_DIR to a folder that you can write to."

@@ -50,24 +50,25 @@ class Lattice:
 
     @cached_property
     def longest_bond(self) -> float:
-        """The largest distance between neighbours, the paper's r_max."""
+        """The largest distance between blockaded neighbours, r_max, in units of the spacing."""
         return float(np.hypot(*self.positions(self.steps).T).max())
 
     @cached_property
     def shortest_gap(self) -> float:
-        """The least distance between sites that are not neighbours, the paper's R_min."""
+        """The least distance between sites that are not neighbours, R_min, in spacings."""
         near = {(0, 0), *self.steps}
         others = [(q, r) for q, r in product(range(-2, 3), repeat=2) if (q, r) not in near]
         return float(np.hypot(*self.positions(others).T).min())
 
     @property
     def quality_factor(self) -> float:
-        """The paper's Q: the blockade is Q⁶ times as strong as the strongest unwanted tail."""
+        """Q = R_min / r_max. The blockade is Q⁶ times as strong as the strongest unwanted tail."""
         return self.shortest_gap / self.longest_bond
 
     @cached_property
     def symmetries(self) -> tuple[Symmetry, ...]:
         """Every rotation and reflection that maps the lattice to itself, the identity first."""
+        # A symmetry takes the basis to two steps with the same lengths and the same angle.
         basis = self.positions([(1, 0), (0, 1)])
         return tuple(
             (first, second)
@@ -103,20 +104,9 @@ def lattice_named(name: str) -> Lattice:
 def transform(
     sites: Iterable[Site], symmetry: Symmetry = IDENTITY, shift: Site = (0, 0)
 ) -> list[Site]:
-    """Return the sites after a symmetry and then a shift."""
+    """Return the lattice sites (q, r) after a rotation or reflection, and then a shift.
+
+    ``symmetry`` holds the images of the basis vectors (1, 0) and (0, 1).
+    """
     (a, b), (c, d) = symmetry
     return [(a * q + c * r + shift[0], b * q + d * r + shift[1]) for q, r in sites]
-
-
-def from_paper_grid(x: int, y: int) -> Site:
-    """Return the triangular site of a point on the paper's square grid.
-
-    The paper's straight lines are columns and ours are rows, so its (X, Y) is our (y, x).
-    """
-    return y - x // 2, x
-
-
-def to_paper_grid(site: Site) -> tuple[int, int]:
-    """Return the point on the paper's square grid of a triangular site."""
-    q, r = site
-    return r, q + r // 2

@@ -121,6 +121,7 @@ class WorkerPool(ExitStack):
     """
 
     def __init__(self, scheduler: str | None, workers: int | None, *, isolate: bool) -> None:
+        """Open an executor with `open_executor`, and keep its arguments to open it again."""
         super().__init__()
         self._open = partial(open_executor, scheduler=scheduler, workers=workers, isolate=isolate)
         self._executor = self.enter_context(self._open())
@@ -183,6 +184,7 @@ def _initialize_worker(parent: int) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
 
     def exit_with_parent() -> None:
+        """End this worker process once its parent has died, which changes the parent's id."""
         while os.getppid() == parent:
             time.sleep(1)
         os._exit(1)
@@ -201,6 +203,8 @@ LONG_SECONDS = 30.0
 FIRST_LINE_SECONDS, _LONGEST_PAUSE = 15.0, 600.0
 """Where no bar shows, a line says what is running after this long, and then ever more rarely."""
 
+_MAX_NAMED_ACTIVITIES = 3
+
 # Only one bar is shown at a time, and only one thread prints lines.
 _bar_lock, _line_lock = threading.Lock(), threading.Lock()
 
@@ -214,9 +218,11 @@ class _Activity:
     done: float = 0.0
 
     def advance(self, amount: float) -> None:
+        """Count ``amount`` more of the work's total as done."""
         self.done += amount
 
     def __str__(self) -> str:
+        """Return the description, with the percentage that is done if the total is known."""
         share = f" ({min(self.done / self.total, 1):.0%})" if self.total else ""
         return self.description + share
 
@@ -233,7 +239,11 @@ def announce(task: str, seconds: float) -> None:
 
 @contextmanager
 def activity(description: str, total: float | None = None) -> Iterator[Callable[[float], None]]:
-    """Name some work in the lines that are printed if it takes long, and yield its ``advance``."""
+    """Register some work, so that it is named on standard error now and then if it takes long.
+
+    This yields a function that counts an amount of ``total`` as done. Activities may be nested, and
+    only the outermost one of the main process starts the thread that prints.
+    """
     task, finished = _Activity(description, total), threading.Event()
     prints = multiprocessing.parent_process() is None and _line_lock.acquire(blocking=False)
     _running.append(task)
@@ -249,10 +259,14 @@ def activity(description: str, total: float | None = None) -> Iterator[Callable[
 
 
 def _print_lines(finished: threading.Event) -> None:
-    """Print what is running from time to time, unless a bar shows it."""
+    """Print the running activities at doubling intervals, until ``finished`` is set.
+
+    Only the outermost few are named, and nothing is printed while a progress bar shows.
+    """
     start, pause = time.monotonic(), FIRST_LINE_SECONDS
     while not finished.wait(pause):
-        if not _bar_lock.locked() and (tasks := ": ".join(map(str, _running[:3]))):
+        tasks = ": ".join(map(str, _running[:_MAX_NAMED_ACTIVITIES]))
+        if tasks and not _bar_lock.locked():
             print(f"{tasks}, {time.monotonic() - start:.0f} s so far.", file=sys.stderr, flush=True)
         pause = min(2 * pause, _LONGEST_PAUSE)
 

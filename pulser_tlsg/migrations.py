@@ -2,7 +2,8 @@
 
 Each function takes the JSON fields of one kind of file, as format versions 1 and 2 wrote them, and
 returns the fields of the current version. A kind that holds another calls that one's function.
-A kind whose form has not changed needs none.
+A kind whose form has not changed needs none. Version 2 only added fields with defaults to
+version 1, so one migration serves both.
 They work on plain data, so an old file opens without the code that wrote it.
 """
 
@@ -16,7 +17,7 @@ Fields: TypeAlias = dict[str, Any]
 
 FORMAT_VERSION = 3
 ADDED_TO_CALIBRATION = "site_detuning_sigma", "detuning_lag", "position_sigma", "thermal_sigma"
-"""Version 2 only added fields with defaults to version 1, so one migration serves both."""
+"""The fields of a calibration that formats 1 and 2 lack."""
 
 
 _FIRST_DEFAULTS: Fields = {
@@ -50,12 +51,16 @@ def migrate(kind: str, fields: Fields, version: int) -> Fields:
 
 
 def unrecorded_defaults() -> Fields:
-    """Return the defaults of an experiment's folder that records none, as in format 1."""
+    """Return the options' defaults for an experiment of format 1, whose folder records none."""
     return dict(_FIRST_DEFAULTS)
 
 
-def _problem(old: Fields) -> Fields:
-    """Name the first version of the reduction. With no checksum, loading checks the reduction."""
+def _migrate_problem(old: Fields) -> Fields:
+    """Return the fields of a problem from an old file in the current format.
+
+    Its reduction is marked as version 1, and its solution map was called "way_back". A program had
+    no integer variables. No checksum is added, so loading checks the reduction itself.
+    """
     new = old | {"reduction": old["reduction"] | {"version": 1}}
     new["solution_map"] = new.pop("way_back")
     if old["definition"]["name"] == "program":
@@ -66,12 +71,14 @@ def _problem(old: Fields) -> Fields:
 def first_constraint_numbers(
     coefficients: list[float], lower: float | None, upper: float | None
 ) -> tuple[list[Any], Any, Any]:
-    """Return a constraint's numbers as version 1 of a program's reduction read them.
+    """Return a constraint's coefficients and bounds as exact fractions, rounded as old files were.
 
-    It rounded each to a nearby fraction by itself, which could change what is feasible.
+    Version 1 of a program's reduction replaced each number by a fraction with a denominator of up
+    to 10,000, if that agreed to 11 digits. This could change what is feasible.
     """
 
     def rounded(number: float | None) -> Fraction | None:
+        """Return the simple fraction within 11 digits of a number, or else its exact decimal."""
         if number is None:
             return None
         value = Fraction(repr(number))
@@ -81,10 +88,14 @@ def first_constraint_numbers(
     return list(map(rounded, coefficients)), rounded(lower), rounded(upper)
 
 
-def _encoding(old: Fields) -> Fields:
-    """Migrate an encoding. The device's rules, which format 1 lacks, now stand inside its entry."""
+def _migrate_encoding(old: Fields) -> Fields:
+    """Return the fields of an encoding from an old file in the current format.
+
+    The device's rules, which format 1 lacks, now stand beside its specification. With anchor atoms
+    or a user's own embedding, the saved resolution was an estimate and not a proved bound.
+    """
     return {key: value for key, value in old.items() if key != "rules"} | {
-        "problem": _problem(old["problem"]),
+        "problem": _migrate_problem(old["problem"]),
         "device": {"specification": old["device"], "rules": old.get("rules")},
         # Loading withdraws the claim of a bound if it cannot prove it.
         "resolution_is_estimate": old["weighting"] == "anchors"
@@ -92,12 +103,16 @@ def _encoding(old: Fields) -> Fields:
     }
 
 
-def _schedule(old: Fields) -> Fields:
+def _migrate_schedule(old: Fields) -> Fields:
+    """Return the fields of a schedule from an old file. One that states no tuning had none."""
     return {"tuning_shots": 0} | old
 
 
 def _nest_provenance(old: Fields) -> Fields:
-    """Return the fields with those that say where a result came from under one key."""
+    """Return an old file's fields with its backend, noise and so on under "provenance".
+
+    Old files kept these at the top level. What they did not record gets its neutral value.
+    """
     names = ("backend", "noise", "classical", "accuracy", "tuning_shots")
     provenance: Fields = {"classical": False, "accuracy": {}, "tuning_shots": 0}
     provenance |= {"selection_shots": 0, "decided_classically": 0, "kernel_vertices": 0}
@@ -106,31 +121,49 @@ def _nest_provenance(old: Fields) -> Fields:
     return {"provenance": provenance} | {key: old[key] for key in old if key not in names}
 
 
-def _shots(old: Fields) -> Fields:
+def _migrate_shots(old: Fields) -> Fields:
+    """Return the fields of shots from an old file, which kept no seeds or lower-accuracy counts."""
     return {"rougher": None, "seeds": []} | _nest_provenance(old)
 
 
-def _calibration(old: Fields) -> Fields:
+def _migrate_calibration(old: Fields) -> Fields:
+    """Return the fields of a calibration from an old file, with 0 for the noise that it lacks."""
     return dict.fromkeys(ADDED_TO_CALIBRATION, 0.0) | old
 
 
-def _result(old: Fields) -> Fields:
+def _migrate_result(old: Fields) -> Fields:
+    """Return the fields of a result from an old file in the current format.
+
+    What it did not record is marked as absent. Its decoded shots, raw and perhaps also repaired,
+    now stand in one list of "readings".
+    """
     new: Fields = {"anchors": 0, "placement": None, "ground_state_is_right": None, "machine": None}
     new |= _nest_provenance(old)
     raw, repaired = new.pop("raw"), new.pop("repaired")
     readings = [raw] if repaired is None else [raw, repaired]
-    return new | {"problem": _problem(old["problem"]), "readings": list(map(_reading, readings))}
+    return new | {
+        "problem": _migrate_problem(old["problem"]),
+        "readings": list(map(_migrate_reading, readings)),
+    }
 
 
-def _reading(old: Fields) -> Fields:
-    """Return the fields of a result's shots as they are read raw, or under one repair."""
+def _migrate_reading(old: Fields) -> Fields:
+    """Return an old result's decoded shots, raw or repaired, in the current format.
+
+    Their list has a new name, and old files have no "rougher" shots from a run at lower accuracy.
+    """
     new = {"rougher": None} | old
     new["observations"] = new.pop("outcomes")
     return new
 
 
-def _hybrid_result(old: Fields) -> Fields:
-    new = _nest_provenance(old) | {"problem": _problem(old["problem"])}
+def _migrate_hybrid_result(old: Fields) -> Fields:
+    """Return the fields of an old result of `solve_in_pieces` in the current format.
+
+    Its solution was either a set's "members" or a mapping's "values", and now has one key. Each
+    control, which is a classical method run for comparison, becomes a list of its fields.
+    """
+    new = _nest_provenance(old) | {"problem": _migrate_problem(old["problem"])}
     members, values = new.pop("members"), new.pop("values")
     new["solution"] = members if values is None else {"mapping": values}
     new["controls"] = {
@@ -140,44 +173,54 @@ def _hybrid_result(old: Fields) -> Fields:
     return new
 
 
-def _pieces_setup(old: Fields) -> Fields:
+def _migrate_pieces_setup(old: Fields) -> Fields:
+    """Return the settings in an old checkpoint of `solve_in_pieces` in the current format.
+
+    Its runs always packed pieces side by side to fill the device's field, which is now recorded.
+    """
     return old | {"fills_field": True}
 
 
-def _pieces_run(old: Fields) -> Fields:
+def _migrate_pieces_run(old: Fields) -> Fields:
+    """Return one run from an old checkpoint of `solve_in_pieces`, with its provenance nested."""
     new = _nest_provenance(old)
     # A run that took no shots had no backend.
     return new if old.get("backend") else new | {"provenance": None}
 
 
-def _job(old: Fields) -> Fields:
-    new = {"route": None} | old | {"encoding": _encoding(old["encoding"])}
+def _migrate_job(old: Fields) -> Fields:
+    """Return the fields of an old job file, which records a batch sent to a cloud.
+
+    It did not record its route to the cloud. Its number of noise trajectories now belongs to the
+    accuracy in its provenance.
+    """
+    new = {"route": None} | old | {"encoding": _migrate_encoding(old["encoding"])}
     if (trajectories := new.pop("trajectories", 1)) != 1:
         new["accuracy"] = {"trajectories": trajectories}
     return _nest_provenance(new)
 
 
-def _experiment_record(old: Fields) -> Fields:
-    """Migrate an experiment's run.json or one of its points. Format 1 recorded no defaults."""
+def _migrate_experiment_record(old: Fields) -> Fields:
+    """Return an old experiment's run.json or sweep point, with the defaults that format 1 omits."""
     return old | {"defaults": old.get("defaults") or unrecorded_defaults()}
 
 
-def _point(old: Fields) -> Fields:
-    """Migrate an experiment's point. Format 1 kept no digest of its counts."""
-    return {"counts_digest": None} | _experiment_record(old)
+def _migrate_point(old: Fields) -> Fields:
+    """Return one point of an old experiment's sweep. Format 1 kept no digest of its counts."""
+    return {"counts_digest": None} | _migrate_experiment_record(old)
 
 
 _MIGRATIONS: dict[str, Callable[[Fields], Fields]] = {
-    "problem": _problem,
-    "encoding": _encoding,
-    "schedule": _schedule,
-    "shots": _shots,
-    "calibration": _calibration,
-    "result": _result,
-    "hybrid-result": _hybrid_result,
-    "pieces-setup": _pieces_setup,
-    "pieces-run": _pieces_run,
-    "job": _job,
-    "point": _point,
-    "run": _experiment_record,
+    "problem": _migrate_problem,
+    "encoding": _migrate_encoding,
+    "schedule": _migrate_schedule,
+    "shots": _migrate_shots,
+    "calibration": _migrate_calibration,
+    "result": _migrate_result,
+    "hybrid-result": _migrate_hybrid_result,
+    "pieces-setup": _migrate_pieces_setup,
+    "pieces-run": _migrate_pieces_run,
+    "job": _migrate_job,
+    "point": _migrate_point,
+    "run": _migrate_experiment_record,
 }

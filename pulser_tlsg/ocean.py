@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 from itertools import compress
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,11 +21,19 @@ else:
 
 __all__ = ["TLSGSampler"]
 
-_Samples: TypeAlias = tuple[NDArray[np.int64], list[Hashable]]
-
 _PIECES_OPTIONS = ("runs", "piece_atoms", "checkpoint", "workers", "executor")
 _CLOUD_OPTIONS = ("max_cloud_shots", "wait", "connection")
 _PARAMETERS = ("num_reads", *DEFAULTS, *_PIECES_OPTIONS, *_CLOUD_OPTIONS)
+
+
+class _Reads(NamedTuple):
+    """The parts of a `dimod.SampleSet`."""
+
+    samples: tuple[NDArray[np.int64], list[Hashable]]
+    """A row of values for each distinct read, and the variable of each column."""
+    info: dict[str, Any]
+    vectors: dict[str, list[int]]
+    """Further figures with one entry for each row, such as ``num_occurrences``."""
 
 
 class TLSGSampler(dimod.Sampler):  # type: ignore[misc]
@@ -40,6 +48,7 @@ class TLSGSampler(dimod.Sampler):  # type: ignore[misc]
     """
 
     def __init__(self, **options: Any) -> None:
+        """Keep the default options, after checking their names."""
         refuse_unknown_keywords("TLSGSampler", options, _PARAMETERS)
         self._options = _reads_as_shots(options)
 
@@ -88,10 +97,12 @@ class TLSGSampler(dimod.Sampler):  # type: ignore[misc]
         energies = polynomial.energies(samples)
         return dimod.SampleSet.from_samples(samples, polynomial.vartype, energies, info, **vectors)
 
-    def _reads(
-        self, model: object, labels: list[Hashable], given: dict[str, Any]
-    ) -> tuple[_Samples, dict[str, Any], dict[str, list[int]]]:
-        """Return the distinct reads of a model, the result as JSON, and the reads' vectors."""
+    def _reads(self, model: object, labels: list[Hashable], given: dict[str, Any]) -> _Reads:
+        """Solve a dimod model, and return its distinct reads with the variables in ``labels``.
+
+        The options ``given`` override the sampler's own. With ``runs`` among them the model is
+        solved in pieces, which gives at most one read. The result's JSON becomes the ``info``.
+        """
         options = self._options | _reads_as_shots(self.remove_unknown_kwargs(**given))
         problem, reads = as_problem(model), options.pop("num_reads", None)
         vectors: dict[str, list[int]] = {}
@@ -106,7 +117,7 @@ class TLSGSampler(dimod.Sampler):  # type: ignore[misc]
             info = result.to_json()
             if result.atoms:
                 outcomes = (result.repaired or result)._outcomes
-                counts = _at_most(reads, [each.shots for each in outcomes], options.get("seed"))
+                counts = _subsample([each.shots for each in outcomes], reads, options.get("seed"))
                 kept = list(compress(outcomes, counts))
                 solutions = [outcome.solution for outcome in kept]
                 vectors = {
@@ -115,20 +126,28 @@ class TLSGSampler(dimod.Sampler):  # type: ignore[misc]
                     "broken_chains": [outcome.broken_chains for outcome in kept],
                 }
             else:
+                # The reduction settled every variable, and left nothing for the atoms.
                 solutions, vectors = [problem.interpret(())], {"num_occurrences": [reads or 1]}
         rows = np.array([[solution[v] for v in labels] for solution in solutions], dtype=np.int64)
-        return (rows.reshape(len(solutions), len(labels)), labels), info, vectors
+        return _Reads((rows.reshape(len(solutions), len(labels)), labels), info, vectors)
 
 
-def _at_most(reads: int | None, counts: list[int], seed: int | None) -> list[int]:
-    """Return the counts of a random choice of ``reads`` readouts, if replicas gave more."""
+def _subsample(counts: list[int], reads: int | None, seed: int | None) -> list[int]:
+    """Return the counts of outcomes thinned at random to a total of ``reads``, if they exceed it.
+
+    A register with several copies of a problem gives more readouts than shots. None keeps all.
+    """
     if reads is None or sum(counts) <= reads:
         return counts
     return list(np.random.default_rng(seed or 0).multivariate_hypergeometric(counts, reads))
 
 
 def _reads_as_shots(options: dict[str, Any]) -> dict[str, Any]:
-    """Return the options with Ocean's ``num_reads`` also as ``shots``, or None beside those."""
+    """Return the options with Ocean's ``num_reads`` also given as ``shots``, its name in `solve`.
+
+    If only ``shots`` is given, ``num_reads`` becomes None, so that it overrides a sampler's
+    default.
+    """
     reads = options.pop("num_reads", None)
     if reads is not None and "shots" in options:
         raise InputError("num_reads and shots are the same. Give one of them.")

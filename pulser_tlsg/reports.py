@@ -25,6 +25,7 @@ class Row:
     """
 
     def __init__(self, label: str = "", text: str = "", /, **facts: object) -> None:
+        """Make a row that prints ``label`` and ``text``, and adds ``facts`` to the JSON."""
         self.label = label
         self.text = text
         self.facts = facts
@@ -66,12 +67,13 @@ class Reportable:
 
     def to_json(self) -> dict[str, Any]:
         """Return the facts of the report as plain JSON, which is what ``--json`` prints."""
-        return {key: _plain(fact) for row in self._rows() for key, fact in row.facts.items()}
+        return {key: _as_json(fact) for row in self._rows() for key, fact in row.facts.items()}
 
     def __str__(self) -> str:
         return format_rows(self._rows())
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        """Give IPython the report's text to show, in place of the ``repr``."""
         printer.text(str(self))
 
     def _repr_html_(self) -> str:
@@ -123,39 +125,47 @@ def _html_rows(rows: Iterable[Row]) -> str:
 
 
 def _html_cells(tag: str, texts: Iterable[str]) -> str:
+    """Return the escaped texts as HTML table cells, whose ``tag`` is th or td."""
     return "".join(f'<{tag} style="{_CELL_STYLE}">{html.escape(text)}</{tag}>' for text in texts)
 
 
 def _html_table(lines: Iterable[str]) -> str:
+    """Return an HTML table with one row for each line of cells."""
     return f"<table>{''.join(f'<tr>{line}</tr>' for line in lines)}</table>"
 
 
-def _plain(fact: Any) -> Any:
-    """Return a fact with its reports, named tuples, tuples and arrays as dicts and lists."""
+def _as_json(fact: Any) -> Any:
+    """Return a value as plain JSON: reports, named tuples and arrays become dicts and lists."""
     if isinstance(fact, Reportable):
         return fact.to_json()
     if hasattr(fact, "_asdict"):
-        return _plain(fact._asdict())
+        return _as_json(fact._asdict())
     if isinstance(fact, Mapping):
-        return {key: _plain(value) for key, value in fact.items()}
+        return {key: _as_json(value) for key, value in fact.items()}
     if isinstance(fact, list | tuple):
-        return [_plain(item) for item in fact]
+        return [_as_json(item) for item in fact]
     return fact.tolist() if hasattr(fact, "tolist") else fact
 
 
 def presolve_row(presolve: str) -> Row:
-    """Return the row that says what a reduction settled classically, if it settled anything."""
+    """Return the report's row for the text on what classical presolve settled, which may be ""."""
     return Row("Presolve", presolve, presolve=presolve or None)
 
 
 def kernel_row(decided: int, left: int) -> Row:
-    """Return the row that says how many vertices a kernel decided, if it decided any."""
+    """Return the report's row on how many vertices kernelization ``decided`` classically.
+
+    ``left`` is the number that remain for the atoms. If none was decided, the row has no text.
+    """
     text = f"decided {decided} of {decided + left} vertices classically" if decided else ""
     return Row("Kernel", text, decided_classically=decided)
 
 
 def selection_row(shots: int) -> Row:
-    """Return the row that says that an encoding was chosen by emulated success, if it was."""
+    """Return the report's row on an encoding that was chosen by comparing emulated runs.
+
+    ``shots`` is how many emulated shots that choice took. With 0, the row has no text.
+    """
     cost = counted(shots, "emulated shot")
     text = f"the encoding was chosen by emulation of this instance, for {cost}" if shots else ""
     return Row("Chosen", text, selection_shots=shots)

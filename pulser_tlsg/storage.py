@@ -44,6 +44,7 @@ from pulser_tlsg.migrations import migrate
 FilePath: TypeAlias = str | os.PathLike[str]
 
 MAX_MEBIBYTES = 1024
+_MEBIBYTE = 2**20
 
 # Silence the decoder's log: our own errors report bytes that are not text.
 logging.getLogger("bs4.dammit").addHandler(logging.NullHandler())
@@ -75,13 +76,14 @@ class SavedAs:
     def __get_pydantic_core_schema__(
         self, source: Any, handler: GetCoreSchemaHandler
     ) -> CoreSchema:
+        """Return a schema that saves ``pack(value)``, and loads by ``unpack`` after checking."""
         form = handler.generate_schema(self.form)
         writer = core_schema.plain_serializer_function_ser_schema(self.pack, return_schema=form)
         return core_schema.no_info_after_validator_function(self.unpack, form, serialization=writer)
 
 
 def without_defaults(schema: CoreSchema, handler: GetCoreSchemaHandler) -> CoreSchema:
-    """Return a dataclass's schema with every field required, so that a lost key is an error."""
+    """Return a dataclass's pydantic schema with all fields required, so a lost key is an error."""
     resolved: Any = handler.resolve_ref_schema(schema)
     for field in resolved["schema"]["fields"]:
         if field["schema"]["type"] == "default":
@@ -97,6 +99,7 @@ class CheckedByInit:
 
     @classmethod
     def __get_pydantic_core_schema__(cls, source: Any, handler: GetCoreSchemaHandler) -> CoreSchema:
+        """Return the dataclass's schema, extended to rebuild a loaded value by `_from_fields`."""
         unchecked: Any = dict(handler(source))
         # Pydantic finds a class that appears twice by this name, so it must lead to the check.
         name = unchecked.pop("ref")
@@ -106,7 +109,7 @@ class CheckedByInit:
 
     @classmethod
     def _from_fields(cls, fields: dict[str, Any]) -> Any:
-        """Return the checked value with these loaded fields."""
+        """Return the value with these loaded fields, built and checked by ``__init__``."""
         return cls(**fields)
 
 
@@ -159,7 +162,11 @@ def check_not_a_job(path: FilePath) -> None:
 
 
 def write_atomically(path: FilePath, content: str | bytes, *, is_job: bool = False) -> None:
-    """Write a file so that a reader, or a crash, sees either the old content or all of the new."""
+    """Write a file so that a reader, or a crash, sees either the old content or all of the new.
+
+    A job file, which records a paid batch on a cloud, is replaced only if the content ``is_job``
+    too.
+    """
     if not is_job:
         check_not_a_job(path)
     target = Path(os.path.realpath(path))
@@ -201,14 +208,19 @@ def locked(path: FilePath) -> Iterator[None]:
 
 
 def write_document(path: FilePath, kind: str, value: object, form: Any = None) -> None:
-    """Save a value under the header that every file of this package has."""
+    """Save a value as JSON, under a header with its ``kind`` and the format's version.
+
+    ``form`` is the type by which pydantic writes it, and by default the value's own.
+    """
     header = {"kind": kind, "format_version": FORMAT_VERSION, "package_version": __version__}
     fields = header | to_fields(value, form)
     lines = (f" {json.dumps(key)}: {json.dumps(value)}" for key, value in fields.items())
     write_atomically(path, "{\n" + ",\n".join(lines) + "\n}\n", is_job=kind == "job")
 
 
-def read_bytes(path: FilePath, name: object = None, limit: int = MAX_MEBIBYTES * 2**20) -> bytes:
+def read_bytes(
+    path: FilePath, name: object = None, limit: int = MAX_MEBIBYTES * _MEBIBYTE
+) -> bytes:
     """Return the content of a file, or of standard input for "-", decompressed if necessary.
 
     ``name`` is what error messages call the file, and ``limit`` is the most bytes that it may hold.
@@ -229,9 +241,10 @@ def read_bytes(path: FilePath, name: object = None, limit: int = MAX_MEBIBYTES *
 
 def _read_at_most(limit: int, file: IO[bytes], name: object) -> bytes:
     """Return the content of an open file, or refuse it as soon as it exceeds ``limit`` bytes."""
-    content = b"".join(islice(iter(lambda: file.read(2**20), b""), limit // 2**20 + 1))
+    chunks = iter(lambda: file.read(_MEBIBYTE), b"")
+    content = b"".join(islice(chunks, limit // _MEBIBYTE + 1))
     if len(content) > limit:
-        raise InputError(f"{name} holds more than the limit of {limit // 2**20} MiB.")
+        raise InputError(f"{name} holds more than the limit of {limit // _MEBIBYTE} MiB.")
     return content
 
 
@@ -297,7 +310,7 @@ def to_fields(value: object, form: Any = None) -> dict[str, Any]:
     """Return the JSON fields of a value, which is of the type ``form`` or else of its own."""
     form = form or type(value)
     try:
-        fields: dict[str, Any] = _adapter(form).dump_python([value], mode="json")[0]
+        fields: dict[str, Any] = _list_adapter(form).dump_python([value], mode="json")[0]
     except PydanticSerializationError as error:
         if isinstance(error.__cause__, InputError):
             raise error.__cause__ from None
@@ -308,12 +321,12 @@ def to_fields(value: object, form: Any = None) -> dict[str, Any]:
 def parse_record(form: type[Value], fields: Any, path: FilePath) -> Value:
     """Build a value of the type ``form`` from the fields of a file, and check it."""
     with _reporting_damage(path):
-        value: Value = _adapter(cast(Hashable, form)).validate_python([fields])[0]
+        value: Value = _list_adapter(cast(Hashable, form)).validate_python([fields])[0]
     return value
 
 
 @cache
-def _adapter(form: Any) -> TypeAdapter[Any]:
+def _list_adapter(form: Any) -> TypeAdapter[Any]:
     """Return pydantic's validator and serializer for a list of values of the type ``form``."""
     # Pydantic takes no configuration for a bare dataclass, but passes a list's on to its items.
     return TypeAdapter(list[form], config=_STRICT)
@@ -340,11 +353,13 @@ def _reporting_damage(path: FilePath) -> Iterator[None]:
 
 def document_schema(kind: str, form: Any) -> dict[str, Any]:
     """Return the JSON Schema of the files that `write_document` makes from values of this type."""
-    list_schema = _adapter(form).json_schema()
+    # Pydantic describes a list of the type, so the schema of its items is lifted to the top.
+    list_schema = _list_adapter(form).json_schema()
     definitions = list_schema["$defs"]
     name = list_schema["items"]["$ref"].rpartition("/")[2]
     schema: dict[str, Any] = dict(definitions[name])
-    if json.dumps(list_schema["items"]["$ref"]) not in json.dumps(definitions):
+    is_recursive = json.dumps(list_schema["items"]["$ref"]) in json.dumps(definitions)
+    if not is_recursive:
         del definitions[name]
     if definitions:
         schema["$defs"] = definitions

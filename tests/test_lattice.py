@@ -1,16 +1,13 @@
 import itertools
 import math
 
-import numpy as np
 import pytest
 
 from pulser_tlsg import InputError
 from pulser_tlsg.lattice import (
     KINGS,
     TRIANGULAR,
-    from_paper_grid,
     lattice_named,
-    to_paper_grid,
     transform,
 )
 
@@ -40,14 +37,6 @@ def test_symmetries_keep_bonds_and_the_canonical_form(lattice, count):
     assert len({frozenset(image) for image in images}) == count
     assert {lattice.canonical(image) for image in images} == {lattice.canonical(shape)}
     assert all(sorted(lattice.bonds(image)) == sorted(lattice.bonds(shape)) for image in images)
-
-
-def test_the_papers_grid_gives_the_papers_positions():
-    for x, y in PATCH:
-        site = from_paper_grid(x, y)
-        expected = (math.sqrt(3) / 2 * x, y + x % 2 / 2)
-        assert np.allclose(TRIANGULAR.positions([site])[0, ::-1], expected)
-        assert to_paper_grid(site) == (x, y)
 
 
 def test_a_misspelt_lattice_gets_the_nearest_name():

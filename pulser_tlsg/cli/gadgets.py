@@ -327,7 +327,7 @@ def _check_gadget(name: str, fields: Any, targets: list[str | tuple[str, ...]]) 
     Fields that do not describe a gadget at all raise an `InputError`.
     """
     from pulser_tlsg.gadgets.gadget import DefinitionError, gadget_from_json
-    from pulser_tlsg.gadgets.targets import unmet
+    from pulser_tlsg.gadgets.targets import describe_mismatch
 
     try:
         gadget = gadget_from_json({"name": name} | fields if isinstance(fields, dict) else fields)
@@ -335,7 +335,7 @@ def _check_gadget(name: str, fields: Any, targets: list[str | tuple[str, ...]]) 
         return _Verdict(name, reason=str(error))
     except InputError as error:
         raise InputError(f"{name}: {error}") from error
-    reason = next(filter(None, (unmet(gadget, target) for target in targets)), None)
+    reason = next(filter(None, (describe_mismatch(gadget, target) for target in targets)), None)
     return _Verdict(name, None if reason else gadget, reason)
 
 

@@ -26,7 +26,7 @@ from scipy.sparse.csgraph import connected_components
 from pulser_tlsg.errors import InputError
 from pulser_tlsg.exact.mwis import DEFAULT_WORK, Budget, OverBudget
 
-_Floats: TypeAlias = NDArray[np.float64]
+Floats: TypeAlias = NDArray[np.float64]
 _Indices: TypeAlias = NDArray[np.intp]
 
 # These three are shares of the largest detuning. A stronger interaction counts as a blockade;
@@ -69,22 +69,25 @@ class _OrderedAtoms:
     """The atoms' interactions and detunings, in the order of the sweep."""
 
     order: _Indices
-    couplings: _Floats
-    detunings: _Floats
+    couplings: Floats
+    detunings: Floats
     scale: float
     """The largest magnitude of a detuning."""
 
     def bitstrings(self, bits: NDArray[np.bool_]) -> list[str]:
-        """Return rows of bits in the sweep's order as bitstrings in the caller's order."""
+        """Return rows of bits as bitstrings, with the atoms put back in their original order."""
         digits = bits[:, np.argsort(self.order)].astype(np.uint8) + ord("0")
         return [row.tobytes().decode() for row in digits]
 
     def unpacked(self, packed_bits: NDArray[np.uint8]) -> NDArray[np.bool_]:
-        """Return the rows of bits that a layer of the sweep holds packed."""
+        """Return a row with a bool for each atom, from states that are packed eight to a byte."""
         return np.unpackbits(packed_bits, axis=1, count=len(self.order), bitorder="little") > 0
 
     def group_numbers(self, groups: Sequence[Collection[int]]) -> _Indices:
-        """Return the number of each atom's group, or -1 if it is in none."""
+        """Return the index of each atom's group, or -1 for none, with the atoms in ``self.order``.
+
+        The disjoint ``groups`` name atoms by their original numbers.
+        """
         group_of = np.full(len(self.order), -1)
         for number, group in enumerate(groups):
             group_of[list(group)] = number
@@ -96,10 +99,10 @@ class _Layer:
     """The partial states that are kept after one more atom has been decided."""
 
     packed_bits: NDArray[np.uint8]
-    energies: _Floats
+    energies: Floats
     successors: _Indices
     """For each occupation of the atom and each earlier state, the kept state that dominates it."""
-    slacks: _Floats
+    slacks: Floats
     """For the same pairs, a lower bound on how far above that kept state they will end."""
 
 
@@ -133,7 +136,7 @@ def lowest_by_readout(
     groups: Sequence[Collection[int]],
     *,
     work: int = DEFAULT_WORK,
-) -> tuple[NDArray[np.bool_], _Floats] | None:
+) -> tuple[NDArray[np.bool_], Floats] | None:
     """Return the lowest state of each readout and its energy, or None if ``work`` is not enough.
 
     A readout says which of the disjoint ``groups`` of atoms are wholly excited. States in which an
@@ -163,8 +166,9 @@ def low_states(
 ) -> Iterator[LowStates]:
     """Yield ever longer lists of the lowest states, until one is complete or the work is used.
 
-    A readout says which of the disjoint ``groups`` of atoms are wholly excited. By default each
-    atom is a group, so every state is a readout of its own.
+    Each comes from a wider beam search, and holds the lowest state of every readout whose energy is
+    below its ``horizon``. A readout says which of the disjoint ``groups`` of atoms are wholly
+    excited. By default each atom is a group, so every state is a readout of its own.
     """
     budget, size = Budget(work), int(np.size(detunings))
     with suppress(OverBudget):
@@ -182,7 +186,11 @@ def low_states(
 def _ordered_atoms(
     positions: ArrayLike, c6: float, detunings: ArrayLike, budget: Budget
 ) -> _OrderedAtoms:
-    """Check the input, and return the atoms in a good order for the sweep."""
+    """Return the atoms' checked C6/r⁶ couplings and detunings, in a good order to decide them in.
+
+    In that order few decided atoms interact with undecided ones, which keeps the exact search
+    small.
+    """
     points, deltas = np.asarray(positions, dtype=float), np.asarray(detunings, dtype=float)
     if points.ndim != 2 or points.shape[1] < 2 or deltas.shape != points.shape[:1]:
         raise InputError(
@@ -202,13 +210,12 @@ def _ordered_atoms(
     return _OrderedAtoms(order, couplings[np.ix_(order, order)], deltas[order], scale)
 
 
-def _sweep_order(
-    positions: NDArray[np.float64], couplings: NDArray[np.float64], detuning: float
-) -> NDArray[np.intp]:
+def _sweep_order(positions: Floats, couplings: Floats, detuning: float) -> _Indices:
     """Return an order of the atoms in which few decided ones interact with undecided ones.
 
-    Each cluster is swept along the direction that is estimated to meet the fewest states.
-    ``detuning`` is the largest one, which sets the scale of the couplings.
+    The atoms fall into clusters with negligible couplings between them. Each cluster is sorted
+    along the direction that is estimated to need the fewest partial states. ``detuning`` is the
+    largest one, which sets the scale of the couplings.
     """
     count, cluster = connected_components(couplings > _CLUSTER_SHARE * detuning, directed=False)
     # The offset keeps each direction off the lattice's rows, so no two atoms tie.
@@ -224,10 +231,8 @@ def _sweep_order(
     return np.concatenate(order)
 
 
-def _estimated_states(
-    order: NDArray[np.intp], first: NDArray[np.intp], second: NDArray[np.intp]
-) -> float:
-    """Return an estimate of the partial states that a sweep in this order meets.
+def _estimated_states(order: _Indices, first: _Indices, second: _Indices) -> float:
+    """Return an estimate of the partial states that arise if the atoms are decided in this order.
 
     ``first`` and ``second`` are the ends of the blockaded pairs. An undecided atom doubles the
     states from the step at which its first neighbour is decided.
@@ -238,16 +243,18 @@ def _estimated_states(
     reached = turn.copy()
     np.minimum.at(reached, first, turn[second])
     front = np.cumsum(np.bincount(reached, minlength=len(order)) - 1)
-    return float(np.exp2(np.minimum(front, 100)).sum())
+    return float(np.exp2(np.minimum(front, 100)).sum())  # Capped, so that it cannot overflow.
 
 
 def _sweep(
     atoms: _OrderedAtoms, margin: float, budget: Budget, groups: Sequence[Collection[int]] = ()
 ) -> Iterator[_Layer]:
-    """Decide each atom in turn, and yield the partial states that no other dominates.
+    """Decide each atom's occupation in turn, and yield the partial states that can end lowest.
 
-    The last layer holds only the ground state, or with ``groups`` the lowest state of each readout.
-    ``margin`` is as in `_dominating_states`.
+    A partial state has an energy, and a gain for each undecided atom: the energy that exciting it
+    would save, or 0. A state is dominated, and dropped, if it lies above another by ``margin``
+    times the most that its gains let it catch up. The last layer holds only the ground state, or
+    else the lowest state for each pattern of which ``groups`` of atoms are wholly excited.
     """
     size, group_of = len(atoms.order), atoms.group_numbers(groups)
     # Whether each group is wholly excited so far. The last column takes the atoms of no group.
@@ -262,7 +269,8 @@ def _sweep(
     for k in range(size):
         count, excited = len(energies), np.flatnonzero(gains[:, 0] > 0)
         _spend_on_states(count + len(excited), size - k, budget)
-        # An atom with no gain is never excited, since leaving it is at least as good.
+        # children[b, s] is the new row of state s with occupation b of atom k. An atom with no
+        # gain is never excited, since leaving it is at least as good.
         children = np.tile(np.arange(count), (2, 1))
         children[1, excited] = count + np.arange(len(excited))
         energies = np.concatenate([energies, energies[excited] - gains[excited, 0]])
@@ -288,14 +296,17 @@ def _sweep(
 
 
 def _spend_on_states(count: int, undecided_atoms: int, budget: Budget) -> None:
-    """Deduct the work of one pass over some states, or give up if they would fill the memory."""
+    """Charge the budget for one pass over ``count`` partial states, if they fit in memory.
+
+    Each state holds one number for each undecided atom.
+    """
     entries = count * (undecided_atoms + _WORK_PER_STATE)
     if entries > _MAX_ENTRIES:
         raise OverBudget
     budget.spend(entries)
 
 
-def _max_catch_up(gains: _Floats, other_gains: _Floats) -> _Floats:
+def _max_catch_up(gains: Floats, other_gains: Floats) -> Floats:
     """Return the most energy that each state can still gain on the other state in its row.
 
     A row holds the gain of each undecided atom, which is the energy that exciting it would save. At
@@ -307,42 +318,44 @@ def _max_catch_up(gains: _Floats, other_gains: _Floats) -> _Floats:
 
 def _dominating_states(
     classes: NDArray[np.int64],
-    energies: _Floats,
-    gains: _Floats,
+    energies: Floats,
+    gains: Floats,
     margin: float,
     rounding: float,
     budget: Budget,
-) -> tuple[_Indices, _Floats]:
-    """Return the index of a state that dominates each one, and its least final lead.
+) -> tuple[_Indices, Floats]:
+    """Return the index of a partial state that dominates each one, and its least final lead.
 
-    A state that is not dominated gets its own index. Only states with equal ``classes`` are
-    compared. One is dominated if it is behind by ``margin`` times what it can catch up, to within
-    ``rounding``.
+    Each has a row of ``gains``: the energy that exciting each undecided atom would save. A state is
+    dominated if it lies above another by ``margin`` times what those let it catch up, to within
+    ``rounding``. Only states with equal ``classes`` are compared. One that is not dominated gets
+    its own index, and 0.
     """
     dominant, slacks = np.arange(len(energies)), np.zeros(len(energies))
-    undecided = np.lexsort((energies, classes))
+    remaining = np.lexsort((energies, classes))
     for _ in range(_MAX_COMPARISONS):
         # The lowest state of each class is kept, and the others are compared with it.
-        is_leader = np.diff(classes[undecided], prepend=-1) != 0
-        leaders = undecided[is_leader][np.cumsum(is_leader) - 1][~is_leader]
-        undecided = undecided[~is_leader]
-        if not len(undecided):
+        is_leader = np.diff(classes[remaining], prepend=-1) != 0
+        leaders = remaining[is_leader][np.cumsum(is_leader) - 1][~is_leader]
+        remaining = remaining[~is_leader]
+        if not len(remaining):
             break
-        _spend_on_states(len(undecided), gains.shape[1], budget)
-        behind = energies[undecided] - energies[leaders]
-        catch_up = _max_catch_up(gains[undecided], gains[leaders])
+        _spend_on_states(len(remaining), gains.shape[1], budget)
+        behind = energies[remaining] - energies[leaders]
+        catch_up = _max_catch_up(gains[remaining], gains[leaders])
         dominated = behind + rounding >= margin * catch_up
-        dominant[undecided[dominated]] = leaders[dominated]
-        slacks[undecided[dominated]] = (behind - catch_up)[dominated]
-        undecided = undecided[~dominated]
+        dominant[remaining[dominated]] = leaders[dominated]
+        slacks[remaining[dominated]] = (behind - catch_up)[dominated]
+        remaining = remaining[~dominated]
     return dominant, slacks
 
 
-def _lower_bounds(layers: list[_Layer]) -> list[_Floats]:
-    """Return, for each state of each layer, an energy that none of its completions goes below.
+def _lower_bounds(layers: list[_Layer]) -> list[Floats]:
+    """Return, for each partial state of each layer, an energy that no completion goes below.
 
-    The bounds are computed backwards from the last layer. A state's bound is the lesser, over both
-    occupations of the next atom, of its successor's bound plus its slack above that successor.
+    Layer k holds the states that are kept once atom k is decided. For each occupation of that atom
+    and each state of the layer before, ``successors`` names a kept state that ends no higher, and
+    ``slacks`` says by how much at least. So the bounds follow backwards from the last layer.
     """
     lower_bounds = [layers[-1].energies]
     for layer in layers[:0:-1]:
@@ -354,21 +367,26 @@ def _beam_search(
     atoms: _OrderedAtoms,
     group_of: _Indices,
     layers: list[_Layer],
-    lower_bounds: list[_Floats],
+    lower_bounds: list[Floats],
     width: int,
     budget: Budget,
 ) -> LowStates:
-    """Return the states that are reached by keeping the ``width`` partial ones of lowest bound.
+    """Return low states of the atoms, by a beam search that keeps the ``width`` of lowest bound.
 
-    Each partial state tracks the state of the sweep that dominates it, which gives its bound, and
-    which groups are still wholly excited. ``group_of`` is each atom's group, or -1.
+    ``layers`` are the undominated partial states of an exact search after each atom, and
+    ``lower_bounds`` the least final energy of each. A state in the beam tracks the one that
+    dominates it, and takes its bound from that and from its gains: the energy that exciting each
+    undecided atom would save. ``group_of`` is each atom's group, or -1. A state is dropped for a
+    better one only if the same groups are wholly excited in both.
     """
     size, horizon = len(layers), np.inf
     energies, gains = np.zeros(1), atoms.detunings[None, :]
     bits, dominant = np.zeros((1, size), bool), np.zeros(1, np.intp)
+    # Whether each group is wholly excited so far. The last column takes the atoms of no group.
     intact = np.ones((1, group_of.max() + 2), bool)
     for k, (layer, lower_bound) in enumerate(zip(layers, lower_bounds, strict=True)):
         count = len(energies)
+        # Each state has two children, and each of those a row of its dominating state's gains.
         _spend_on_states(4 * count, size - k, budget)
         energies = np.concatenate([energies, energies - gains[:, 0]])
         gains = np.concatenate([gains[:, 1:], gains[:, 1:] - atoms.couplings[k, k + 1 :]])
@@ -400,11 +418,12 @@ def _beam_search(
     return LowStates(atoms.bitstrings(bits[rising]), energies[rising].tolist(), horizon)
 
 
-def _layer_gains(atoms: _OrderedAtoms, layer: _Layer, k: int, states: _Indices) -> _Floats:
-    """Return the gains of some states of layer ``k``, which are recomputed to save memory.
+def _layer_gains(atoms: _OrderedAtoms, layer: _Layer, k: int, states: _Indices) -> Floats:
+    """Return the energy that exciting each atom after k would save, in some partial states.
 
-    There is a row for each of ``states``, and a column for each atom after k. A gain is the atom's
-    detuning less its repulsion from the state's excited atoms, or 0 if that is negative.
+    ``layer`` holds the occupations of the atoms up to k, and ``states`` picks rows of it. Each gain
+    is the atom's detuning less its repulsion from the excited atoms, or 0 if that is negative. The
+    gains are recomputed here, because keeping them would take too much memory.
     """
     distinct, which = np.unique(states, return_inverse=True)
     passed = np.unpackbits(layer.packed_bits[distinct], axis=1, count=k + 1, bitorder="little")
@@ -413,11 +432,11 @@ def _layer_gains(atoms: _OrderedAtoms, layer: _Layer, k: int, states: _Indices) 
 
 
 def _readout_classes(intact: NDArray[np.bool_], classes: _Indices) -> NDArray[np.int64]:
-    """Return equal numbers for the states of one class that have the same readout so far.
+    """Split classes of partial states by their readout so far, and return the new class numbers.
 
-    ``intact`` has a row for each state, which says whether each group is wholly excited so far.
-    That row and the state's class are packed into one key of bytes, and the distinct keys are
-    numbered.
+    ``intact`` has a row for each state, which says whether each group of atoms is wholly excited so
+    far. That row and the state's old class are packed into one key of bytes, and the distinct keys
+    are numbered.
     """
     keys = np.hstack([np.packbits(intact, axis=1), classes[:, None].view(np.uint8)])
     return np.unique(keys.view(f"V{keys.shape[1]}").ravel(), return_inverse=True)[1]

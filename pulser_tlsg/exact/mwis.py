@@ -112,7 +112,11 @@ def neighbour_sets(graph: nx.Graph, labels: Sequence[Hashable]) -> list[set[int]
 
 
 def _solve_component(neighbours: list[set[int]], weights: list[int], budget: Budget) -> list[int]:
-    """Return a heaviest independent set of a connected graph, by the cheaper of two methods."""
+    """Return a heaviest independent set of a connected graph, by the cheaper of two exact methods.
+
+    Variable elimination is used if its cost, which is known beforehand, fits the budget. If that
+    cost is high, branch and bound is tried first with an eighth of it.
+    """
     if len(weights) == 1:
         return [0]
     try:
@@ -149,7 +153,10 @@ def elimination_scopes(neighbours: Sequence[set[int]], budget: Budget) -> Scopes
     filled = [set(adjacent) for adjacent in neighbours]
 
     def priority(vertex: int) -> tuple[int, int, int]:
-        """Return twice the edges that eliminating a vertex would add, its degree, and itself."""
+        """Return the min-fill key of a vertex: twice the edges that eliminating it would add.
+
+        Its degree and its number break ties. One with too many neighbours to eliminate comes last.
+        """
         adjacent = filled[vertex]
         if len(adjacent) > _MAX_WIDTH:
             return _MAX_WIDTH**2, len(adjacent), vertex
@@ -182,7 +189,11 @@ def _fits_machine_integers(weights: Sequence[int]) -> bool:
 
 
 def elimination_work(scopes: Scopes, weights: Sequence[int]) -> int:
-    """Return the work that `best_choices` will take."""
+    """Return the cost of variable elimination, in units of the budget.
+
+    ``scopes`` lists each vertex's remaining neighbours when it is eliminated. Its table has an
+    entry for each occupation of the vertex and of those.
+    """
     entries = sum(2 << len(scope) for scope in scopes.values())
     slowdown = 1 if _fits_machine_integers(weights) else _BIG_INTEGER_SLOWDOWN
     return entries * _WORK_PER_ENTRY * slowdown
@@ -191,11 +202,12 @@ def elimination_work(scopes: Scopes, weights: Sequence[int]) -> int:
 def best_choices(
     neighbours: Sequence[set[int]], weights: Sequence[int], scopes: Scopes, tolerance: int = 0
 ) -> dict[int, Decision]:
-    """Return the optimal choices for each vertex, given any occupation of its scope.
+    """Run variable elimination for the heaviest independent set, and return each vertex's choices.
 
-    Eliminating a vertex leaves a table of the best weight so far for each such occupation, which
-    goes to the first vertex of the scope. A choice that loses at most ``tolerance`` counts as
-    optimal.
+    ``scopes`` lists the vertices in order of elimination, each with the later ones that its choice
+    depends on. Eliminating a vertex leaves a table of the best weight so far, with an axis for the
+    occupation of each of those, which goes to the first of them. A `Decision` says where leaving
+    the vertex out and where taking it loses at most ``tolerance``.
     """
     dtype = np.int64 if _fits_machine_integers(weights) else object
     incoming: dict[int, list[tuple[tuple[int, ...], NDArray[Any]]]] = {v: [] for v in scopes}
@@ -223,7 +235,11 @@ def best_choices(
 
 
 def _trace_back(choices: dict[int, Decision]) -> list[int]:
-    """Return one heaviest independent set, by making the optimal choices in reverse order."""
+    """Return one heaviest independent set, by tracing variable elimination backwards.
+
+    ``choice.take`` says whether taking a vertex is optimal, for each occupation of the vertices in
+    ``choice.scope``. Those were eliminated later, and so are decided first here.
+    """
     bits: dict[int, int] = {}
     for vertex, choice in reversed(choices.items()):
         bits[vertex] = int(choice.take[tuple(bits[other] for other in choice.scope)])
@@ -248,7 +264,11 @@ def branch_and_bound(
     best, best_weight = 0, 0
 
     def branches(chosen: int, total: int, free: int) -> Iterator[tuple[int, int, int]]:
-        """Yield the children of a node, for as long as their bound beats the best set so far."""
+        """Yield the children of a node of the search, while their bound beats the best set so far.
+
+        A node is the bit mask of the chosen vertices, their total weight, and the bit mask of the
+        vertices that are still free. The bounds come from a clique cover of the free ones.
+        """
         cover, visits = _clique_cover(free, adjacent, weight)
         budget.spend(work_per_visit * (visits + 4))
         left, earlier = len(cover), free
@@ -270,8 +290,9 @@ def branch_and_bound(
         if (node := next(stack[-1], None)) is None:
             stack.pop()
             continue
-        if node[1] > best_weight:
-            best, best_weight, _ = node
+        chosen, total, _ = node
+        if total > best_weight:
+            best, best_weight = chosen, total
         stack.append(branches(*node))
     return [order[k] for k in members(best)]
 
@@ -291,11 +312,12 @@ def _degeneracy_order(neighbours: Sequence[set[int]]) -> list[int]:
 def _clique_cover(
     free: int, adjacent: list[int], weight: list[int]
 ) -> tuple[list[tuple[int, int]], int]:
-    """Return the free vertices, each with a bound on the sets up to it, and the steps taken.
+    """Return bounds for branch and bound from a greedy weighted clique cover, and the steps taken.
 
-    Each greedy clique covers an equal share of its vertices' weights, and a vertex is listed once
-    its weight is covered in full. An independent set has at most one vertex of each clique, so the
-    sum of the shares so far bounds the weight of any set of the listed vertices.
+    ``free`` and each entry of ``adjacent`` are bit masks of vertices. Each clique covers an equal
+    share of its vertices' weights. Once a vertex's weight is covered in full, it is listed as
+    (vertex, sum of the shares so far). An independent set has at most one vertex of each clique, so
+    that sum bounds the weight of any such set among the vertices listed up to there.
     """
     uncovered, cover, bound, visits = weight.copy(), [], 0, 0
     while free:
@@ -349,9 +371,15 @@ class Sweep(Generic[Weight]):
     """
 
     def __init__(self, neighbours: Sequence[int], weights: Sequence[Weight], pins: int = 0) -> None:
+        """Prepare a dynamic program that decides one atom after another, in an order that it picks.
+
+        ``neighbours`` holds each atom's bit mask of neighbours, and ``pins`` is the bit mask of the
+        atoms whose occupations are to be told apart.
+        """
         self._neighbours, self._pins = neighbours, pins
         self._weights: Sequence[Weight] = weights
         self._order = _narrow_order(neighbours)
+        # Entry k is the bit mask of the atoms that are undecided before step k.
         self._undecided = [(1 << len(weights)) - 1]
         for atom in self._order:
             self._undecided.append(self._undecided[-1] & ~(1 << atom))
@@ -359,10 +387,15 @@ class Sweep(Generic[Weight]):
     @property
     def heaviest(self) -> Weight:
         """The weight of the heaviest independent set."""
-        return self._remaining_weights[0][0]
+        first_step, nothing_blockaded = 0, 0
+        return self._remaining_weights[first_step][nothing_blockaded]
 
     def heaviest_sets(self) -> Iterator[int]:
-        """Yield every independent set of the largest weight."""
+        """Yield every independent set of the largest weight, as a bit mask of atoms.
+
+        A depth-first search decides one atom at each step. It follows only the choices that can
+        still reach the best weight, which a table gives for each step and mask of blockaded atoms.
+        """
         are_whole = all(isinstance(weight, int) for weight in self._weights)
         tolerance = 0 if are_whole else RELATIVE_TOLERANCE * max(self._weights)
         stack = [(0, 0, 0)]
@@ -379,7 +412,10 @@ class Sweep(Generic[Weight]):
     def heaviest_by_pins(self) -> dict[int, WeightedSet[Weight]]:
         """Return the heaviest independent set with exactly each possible set of excited pins.
 
-        The keys are masks of pins, in rising order. Among equal weights, the largest mask wins.
+        The atoms are decided one at a time, keeping the heaviest set for each partial state: the
+        bit mask of the blockaded undecided atoms and the excited pins. At the end only the pins
+        remain, so the keys are masks of pins, in rising order. Among equal weights, the largest
+        mask wins.
         """
         layer: dict[int, WeightedSet[Weight]] = {0: WeightedSet(0, 0)}
         for step in range(len(self._order)):
@@ -410,7 +446,11 @@ class Sweep(Generic[Weight]):
 
     @cached_property
     def _remaining_weights(self) -> list[dict[int, Weight]]:
-        """The most weight that the undecided atoms can add, for each step and partial state."""
+        """The most weight that the undecided atoms can add, by step and then by partial state.
+
+        A partial state is the bit mask of the blockaded undecided atoms and the excited pins. A
+        forward pass lists those that can occur, and a backward pass fills in their weights.
+        """
         layers: list[dict[int, Weight]] = [{0: 0}]
         size = 0
         for step in range(len(self._order)):
@@ -427,7 +467,7 @@ class Sweep(Generic[Weight]):
         return layers
 
     def _check_size(self, partial_states: int) -> None:
-        """Refuse a graph that needs more partial states than the limit."""
+        """Refuse a graph for which the dynamic program would hold too many states in memory."""
         if partial_states > MAX_SWEEP_STATES:
             raise InputError(
                 f"A gadget of {len(self._order)} atoms is too large to solve exactly: it takes "

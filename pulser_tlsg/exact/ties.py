@@ -33,15 +33,24 @@ _WORK_PER_CASE = 500
 # Float weights are scaled to a sum of this many bits. Sums that differ by the tolerance are tied.
 _ROUNDING_BITS = 56
 _ROUNDING_TOLERANCE = 256
+# Floats whose exact sum takes fewer bits than this, such as halves, are taken as unrounded.
+_MIN_ROUNDED_BITS = 40
 
-_Context: TypeAlias = tuple[int, ...]
+_Occupations: TypeAlias = tuple[int, ...]
 """The occupation, 0 or 1, of each atom in a scope."""
-_Readouts: TypeAlias = dict[tuple[int, int], int]
-"""One example, as a bit mask of atoms, of each distinct partial readout.
 
-A key is the bit mask of the open groups that already lack an atom, and the summed worth of the
-closed groups that are wholly excited. A group is closed once all its atoms have been decided.
-"""
+
+class _PartialReadout(NamedTuple):
+    """What the atoms that are decided so far say about the groups of a readout."""
+
+    lacking: int
+    """The bit mask of the unfinished groups in which some atom is not excited."""
+    worth: int
+    """The summed worth of the finished groups that are wholly excited."""
+
+
+_Readouts: TypeAlias = dict[_PartialReadout, int]
+"""One example, as a bit mask of excited atoms, of each distinct partial readout."""
 
 
 class ReadoutGroup(NamedTuple):
@@ -60,9 +69,10 @@ def distinct_optima(
     *,
     work: int = DEFAULT_WORK,
 ) -> list[frozenset[int]] | None:
-    """Return one heaviest independent set for each total worth that such a set can have.
+    """Return one heaviest independent set for each distinct readout that such a set can have.
 
-    The result is None if ``work`` is not enough.
+    A set's readout is the total worth of the ``groups`` that it contains, together with which of
+    the watched groups those are. The result is None if ``work`` is not enough.
     """
     whole, tolerance = _rounded_weights(weights)
     budget = Budget(work)
@@ -82,28 +92,32 @@ def _rounded_weights(weights: Sequence[float]) -> tuple[list[int], int]:
     The tolerance is 0 unless the weights are floats with enough digits to have been rounded.
     """
     whole = whole_weights(weights)
-    excess = sum(map(abs, whole)).bit_length() - _ROUNDING_BITS
-    # Floats whose exact sum takes under 40 bits, such as halves, are taken as unrounded.
-    if not any(isinstance(weight, float) for weight in weights) or excess < -16:
+    sum_bits = sum(map(abs, whole)).bit_length()
+    if sum_bits < _MIN_ROUNDED_BITS or not any(isinstance(weight, float) for weight in weights):
         return whole, 0
+    excess = sum_bits - _ROUNDING_BITS
     scaled = [w >> excess if excess > 0 else w << -excess for w in whole]
     return scaled, _ROUNDING_TOLERANCE + len(whole)
 
 
-def _optimal_occupations(choice: Decision, context: _Context) -> list[int]:
-    """Return which of 0 and 1 are optimal for an atom, given the occupation of its scope."""
+def _optimal_occupations(choice: Decision, context: _Occupations) -> list[int]:
+    """Return which of the occupations 0 and 1 are optimal for an atom in variable elimination.
+
+    ``context`` holds the occupations of the atoms that its choice depends on, and indexes its
+    tables of whether leaving it out, and whether taking it, is optimal.
+    """
     return [bit for bit, best in enumerate((choice.leave, choice.take)) if best[context]]
 
 
-def _optimal_contexts(
+def _optimal_scope_occupations(
     choices: dict[int, Decision], children: dict[int, list[int]], budget: Budget
-) -> dict[int, list[_Context]]:
+) -> dict[int, list[_Occupations]]:
     """Return, for each atom, the occupations of its scope that occur in some heaviest set.
 
     An atom's scope is the later atoms that its optimal choice depends on. The elimination tree is
     walked from its roots, and a child's scope lies within its parent and the parent's scope.
     """
-    contexts: dict[int, list[_Context]] = {}
+    contexts: dict[int, list[_Occupations]] = {}
     for atom, choice in reversed(choices.items()):
         cases = [
             (bit, *context)
@@ -120,41 +134,43 @@ def _optimal_contexts(
 def _optimal_readouts(
     choices: dict[int, Decision], groups: Sequence[ReadoutGroup], budget: Budget
 ) -> _Readouts:
-    """Return the distinct readouts of the heaviest sets, with one set for each.
+    """Return the distinct readouts of the heaviest independent sets, with an example set for each.
 
-    Partial readouts are gathered from the leaves of the elimination tree to its roots, and those
-    with the same key are merged, because no later choice can tell them apart.
+    A readout adds up the worths of the ``groups`` of atoms that are wholly excited. ``choices``
+    come from variable elimination: an atom's scope is the later atoms that its choice depends on,
+    and the first of those is its parent in the elimination tree.
+
+    Partial readouts are gathered from the leaves to the roots. A group is closed, and its worth
+    added, once all its atoms are decided. Equal partial readouts are merged, because no later
+    choice can tell them apart.
     """
     children: dict[int, list[int]] = {atom: [] for atom in choices}
     for atom, choice in choices.items():
         if choice.scope:
             children[choice.scope[0]].append(atom)
-    contexts = _optimal_contexts(choices, children, budget)
+    contexts = _optimal_scope_occupations(choices, children, budget)
     group_of = {atom: k for k, group in enumerate(groups) for atom in group.atoms}
     group_masks = [sum(1 << atom for atom in group.atoms) for group in groups]
 
     # For each atom whose parent is still to come: the bit mask of its subtree, and the subtree's
     # partial readouts for each occupation of the atom's scope.
     subtree_atoms: dict[int, int] = {}
-    tables: dict[int, dict[_Context, _Readouts]] = {}
-    overall: _Readouts = {(0, 0): 0}
+    tables: dict[int, dict[_Occupations, _Readouts]] = {}
+    overall: _Readouts = {_PartialReadout(lacking=0, worth=0): 0}
     # A watched group is never closed, so it stays in the keys and keeps its readouts apart.
     open_groups = [k for k, group in enumerate(groups) if not group.watched]
     for atom, choice in choices.items():
-        subtree_atoms[atom] = seen = (
-            sum(subtree_atoms.pop(child) for child in children[atom]) | 1 << atom
-        )
-        closing = {
-            k: groups[k].worth for k in open_groups if group_masks[k] & seen == group_masks[k]
-        }
+        decided = sum(subtree_atoms.pop(child) for child in children[atom]) | 1 << atom
+        subtree_atoms[atom] = decided
+        closing = {k: groups[k].worth for k in open_groups if not group_masks[k] & ~decided}
         open_groups = [k for k in open_groups if k not in closing]
         parts = [(choices[child].scope, tables.pop(child)) for child in children[atom]]
-        lacking = 1 << group_of[atom] if atom in group_of else 0
+        own_group = 1 << group_of[atom] if atom in group_of else 0
         tables[atom] = {context: {} for context in contexts[atom]}
         for context, found in tables[atom].items():
             for bit in _optimal_occupations(choice, context):
                 bits = dict(zip((atom, *choice.scope), (bit, *context), strict=True))
-                readouts = {(0 if bit else lacking, 0): bit << atom}
+                readouts = {_PartialReadout(0 if bit else own_group, worth=0): bit << atom}
                 for scope, table in parts:
                     readouts = _join(readouts, table[tuple(map(bits.__getitem__, scope))], budget)
                 found.update(_close_groups(readouts, closing))
@@ -166,25 +182,28 @@ def _optimal_readouts(
 def _join(first: _Readouts, second: _Readouts, budget: Budget) -> _Readouts:
     """Return every combination of the partial readouts of two disjoint sets of atoms.
 
-    The masks of the groups that lack an atom are united, as are the example sets. The worths add.
+    Each maps to an example, as a bit mask of excited atoms. A group of atoms lacks an excitation
+    if it does in either part, and the worths of the wholly excited groups add up.
     """
     budget.spend(_WORK_PER_CASE * len(first) * len(second))
-    return {(a[0] | b[0], a[1] + b[1]): first[a] | second[b] for a, b in product(first, second)}
+    return {
+        _PartialReadout(a.lacking | b.lacking, a.worth + b.worth): first[a] | second[b]
+        for a, b in product(first, second)
+    }
 
 
 def _close_groups(readouts: _Readouts, worths: dict[int, int]) -> _Readouts:
-    """Return the readouts after closing some groups, which ``worths`` gives by their indices.
+    """Return the partial readouts after counting the groups whose atoms have all been decided.
 
-    Each such group adds its worth unless it lacks an atom, and then leaves the key.
+    ``worths`` maps the index k of each such group to what it adds if it is wholly excited, which is
+    so unless bit k of ``lacking`` is set. That bit is then cleared, so that readouts can merge.
     """
     still_open = ~sum(1 << k for k in worths)
-    return {
-        (
-            lacking & still_open,
-            total + sum(w for k, w in worths.items() if not lacking >> k & 1),
-        ): atoms
-        for (lacking, total), atoms in readouts.items()
-    }
+    closed = {}
+    for (lacking, worth), example in readouts.items():
+        added = sum(each for k, each in worths.items() if not lacking >> k & 1)
+        closed[_PartialReadout(lacking & still_open, worth + added)] = example
+    return closed
 
 
 def chance_of_heaviest(

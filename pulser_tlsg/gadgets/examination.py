@@ -57,12 +57,17 @@ class CheckpointRecord(Record):
     settled: dict[str, Findings]
 
 
-class Checkpoint:
+class SearchCheckpoint:
     """A search's findings by target and shard, which are also kept in a file if one is named."""
 
-    def __init__(self, path: FilePath | None, question: dict[str, str]) -> None:
+    def __init__(self, path: FilePath | None, settings: dict[str, str]) -> None:
+        """Resume from the file at ``path`` if it has content, and check that it can be written.
+
+        ``settings`` identify the search, and an existing file must have the same. None keeps no
+        file.
+        """
         self._path = path
-        self._question = question
+        self._settings = settings
         self.findings: dict[str, Findings] = {}
         if path is not None and Path(path).exists() and Path(path).stat().st_size:
             self._read(path)
@@ -76,12 +81,15 @@ class Checkpoint:
             self.write()
 
     def write(self) -> None:
-        """Write the proved findings. Undecided shards are left out, to be tried again."""
+        """Write the search's findings to the checkpoint's file, if it has one.
+
+        Findings in which the solver left some program undecided are left out, to be tried again.
+        """
         if self._path is None:
             return
         start = time.monotonic()
         settled = {key: each for key, each in sorted(self.findings.items()) if not each.undecided}
-        record = CheckpointRecord(question=self._question, settled=settled)
+        record = CheckpointRecord(question=self._settings, settled=settled)
         write_document(self._path, KIND, record)
         now = time.monotonic()
         # However large the file grows, writing takes at most about 5% of the time.
@@ -93,7 +101,7 @@ class Checkpoint:
         if kind != KIND:
             raise InputError(f"{path} is a saved {kind}, not a checkpoint. Name another file.")
         record = parse_record(CheckpointRecord, fields, path)
-        for name, value in self._question.items():
+        for name, value in self._settings.items():
             if record.question.get(name) != value:
                 raise InputError(
                     f"{path} is the checkpoint of another search: its {name} is "
@@ -130,7 +138,7 @@ class WeightProblem(NamedTuple):
     """The conditions that the weights of one candidate must meet. Sets are bit masks."""
 
     atoms: int
-    needed: Sequence[int]
+    positive_atoms: Sequence[int]
     """The atoms that must weigh more than zero."""
     maximal_sets: Sequence[int]
     choices: Sequence[Sequence[int]]
@@ -139,10 +147,12 @@ class WeightProblem(NamedTuple):
 
 
 def least_weights(problem: WeightProblem, solver: Any) -> WeightSolution:
-    """Return the whole weights of least sum, and then least maximum, that meet the conditions.
+    """Return a gadget's whole weights of least sum, and then least maximum, by integer programs.
 
-    With many choices of ground states, one big-M program is tried first. If that is infeasible
-    within its bound, or with few choices, the disjunctive program decides, a batch at a time.
+    Each of ``problem.choices`` picks one maximal independent set for each row of the truth table.
+    The sets of some choice must tie, and outweigh all others. With many choices, one big-M program
+    is tried first. If that is infeasible within its bound, or with few choices, a disjunctive
+    program decides, a batch at a time.
     """
     if len(problem.choices) > _CHOICES_PER_PROGRAM:
         # Any better weights would have a smaller sum, and so lie within the bound as well.
@@ -162,11 +172,12 @@ def least_weights(problem: WeightProblem, solver: Any) -> WeightSolution:
 
 
 def _solve_disjunctive(problem: WeightProblem, solver: Any) -> WeightSolution:
-    """Solve for the weights, with a switch and a copy of the weights for each choice.
+    """Return a gadget's least weights, by an integer program with a copy of them for each choice.
 
-    A choice names one maximal independent set, as a bit mask, for each row of the table. Exactly
-    one binary switch is on. In its copy the chosen sets tie, and outweigh every other by at least
-    1. A copy whose switch is off may be all zero, so no big M is needed.
+    A choice names one maximal independent set, as a bit mask, as the ground state of each row of
+    the truth table. Each has a binary switch, and exactly one is on. In its copy the chosen sets
+    tie, and outweigh every other by at least 1. A copy whose switch is off may be all zero, so no
+    big M is needed.
     """
     program = pulp.LpProblem("gadget", pulp.LpMinimize)
     switches, copies = _integer_variables(program, "use", len(problem.choices), 1), []
@@ -174,11 +185,10 @@ def _solve_disjunctive(problem: WeightProblem, solver: Any) -> WeightSolution:
         weights = _integer_variables(program, f"weight_{index}", problem.atoms, problem.max_weight)
         for other in problem.maximal_sets:
             if other != choice[0]:
-                lead = _set_weight(weights, choice[0] & ~other) - _set_weight(
-                    weights, other & ~choice[0]
-                )
+                only_ground, only_other = choice[0] & ~other, other & ~choice[0]
+                lead = _set_weight(weights, only_ground) - _set_weight(weights, only_other)
                 program += lead == 0 if other in choice else lead >= switch
-        for atom in problem.needed:
+        for atom in problem.positive_atoms:
             program += weights[atom] >= switch
         copies.append((switch, weights))
     program += pulp.lpSum(switches) == 1
@@ -186,10 +196,11 @@ def _solve_disjunctive(problem: WeightProblem, solver: Any) -> WeightSolution:
 
 
 def _solve_big_m(problem: WeightProblem, max_sum: int, solver: Any) -> WeightSolution:
-    """Solve for weights that sum to at most ``max_sum``, with a switch for each maximal set.
+    """Return a gadget's least weights that sum to at most ``max_sum``, by a big-M program.
 
-    A set whose switch is on has the ground states' weight, and every other set is lighter.
-    ``max_sum`` is the big M.
+    Each of ``problem.choices`` names a maximal independent set, as a bit mask, for each row of the
+    truth table. Every such set has a binary switch, and one is on in each row. Those sets have the
+    ground states' weight, and every other set is lighter. ``max_sum`` is the big M.
     """
     program = pulp.LpProblem("gadget", pulp.LpMinimize)
     weights = _integer_variables(program, "weight", problem.atoms, problem.max_weight)
@@ -205,7 +216,7 @@ def _solve_big_m(problem: WeightProblem, max_sum: int, solver: Any) -> WeightSol
         program += shortfall >= 1 - switches.get(maximal_set, 0)
         if maximal_set in switches:
             program += shortfall <= max_sum * (1 - switches[maximal_set])
-    for atom in problem.needed:
+    for atom in problem.positive_atoms:
         program += weights[atom] >= 1
     program += pulp.lpSum(weights) <= max_sum
     return _minimise_sum_then_largest(program, [(1, weights)], solver)
@@ -214,13 +225,15 @@ def _solve_big_m(problem: WeightProblem, max_sum: int, solver: Any) -> WeightSol
 def _minimise_sum_then_largest(
     program: Any, copies: Sequence[tuple[Any, list[Any]]], solver: Any
 ) -> WeightSolution:
-    """Minimise the sum of the weights, and then the largest weight at that sum.
+    """Solve an integer program for the least sum of weights, and then the least largest weight.
 
-    ``copies`` pairs each copy of the weight variables with the switch that selects it.
+    ``copies`` pairs each alternative list of weight variables with the binary variable that is 1 if
+    it is the one in use. The weights of that one are returned.
     """
     all_weights = [weight for _, weights in copies for weight in weights]
 
     def solve(objective: Any) -> WeightSolution:
+        """Minimise an objective, and return the weights whose binary switch is on, if any."""
         program.setObjective(objective)
         solved, proved = _solve(program, solver)
         if not solved:
@@ -250,7 +263,7 @@ def _set_weight(weights: Sequence[Any], atoms: int) -> Any:
 
 
 def _solve(program: Any, solver: Any) -> tuple[bool, bool]:
-    """Solve a program. Return whether it has a solution to read, and whether that is proved."""
+    """Solve a PuLP program. Return whether it has a solution, and whether the verdict is proved."""
     start = time.monotonic()
     try:
         status = _run_solver(program, solver)
@@ -288,7 +301,7 @@ def _run_solver(program: Any, solver: Any) -> str:
     return "infeasible" if program.status == pulp.LpStatusInfeasible else "unknown"
 
 
-class Job(NamedTuple):
+class ShardTask(NamedTuple):
     """One worker's task: a shard, and the targets to look for in it."""
 
     shard: Shard
@@ -297,42 +310,51 @@ class Job(NamedTuple):
     solver: Any
 
 
-def examine(job: Job) -> dict[str, Findings]:
-    """Sieve a shard's candidates, solve for the survivors, and return each target's findings."""
-    candidates = job.shard.candidates()
-    survivors: dict[str, list[Survivor]] = {target.name: [] for target in job.targets}
-    on_lattice = isinstance(job.shard, MaskShard)
+def examine(task: ShardTask) -> dict[str, Findings]:
+    """Search one shard of candidate graphs for gadgets, and return the findings by target's name.
+
+    A sieve of cheap tests rules out most choices of pins, and an integer program seeks weights for
+    each one that survives.
+    """
+    candidates = task.shard.candidates()
+    survivors: dict[str, list[Survivor]] = {target.name: [] for target in task.targets}
+    on_lattice = isinstance(task.shard, MaskShard)
     # A graph has no boundary for pins to alternate around.
-    targets = [each if on_lattice else replace(each, around=None) for each in job.targets]
+    targets = [each if on_lattice else replace(each, cyclic_order=None) for each in task.targets]
     for pins in sorted({target.pins for target in targets}):
         orders = [
             order for target in targets if target.pins == pins for order in pin_orders(target)
         ]
         for survivor in sieve(candidates, orders, irreducible=on_lattice):
             survivors[survivor.order.target.name].append(survivor)
-    return {name: _solve_survivors(job, candidates, found) for name, found in survivors.items()}
+    return {name: _solve_survivors(task, candidates, found) for name, found in survivors.items()}
 
 
-def _solve_survivors(job: Job, candidates: Candidates, survivors: Sequence[Survivor]) -> Findings:
-    """Find the weights of one target's survivors, and return the gadgets that result."""
+def _solve_survivors(
+    task: ShardTask, candidates: Candidates, survivors: Sequence[Survivor]
+) -> Findings:
+    """Return the gadgets among the choices of graph and pins that passed the cheap tests.
+
+    An integer program seeks the weights of each, and every gadget is confirmed by enumeration.
+    """
     gadgets, undecided = [], 0
     for survivor in survivors:
         # An unweighted gadget needs no program, as the sieve's test of it is exact.
-        solution = WeightSolution([1] * job.shard.atoms, True)
+        solution = WeightSolution([1] * task.shard.atoms, True)
         if survivor.order.target.edges is None:
-            # A mask without its atoms of weight zero is a smaller mask, which is searched too.
-            atoms = job.shard.atoms
-            needed = range(atoms) if isinstance(job.shard, MaskShard) else survivor.pins
+            # On a lattice no weight need be zero: the sites without that atom are searched too.
+            atoms = task.shard.atoms
+            positive_atoms = range(atoms) if isinstance(task.shard, MaskShard) else survivor.pins
             problem = WeightProblem(
-                atoms, needed, survivor.maximal_sets, survivor.choices, job.max_weight
+                atoms, positive_atoms, survivor.maximal_sets, survivor.choices, task.max_weight
             )
-            solution = least_weights(problem, job.solver)
+            solution = least_weights(problem, task.solver)
         undecided += not solution.proved
         if solution.weights is not None:
             try:
-                gadget = _build_gadget(job.shard, candidates, survivor, solution.weights)
+                gadget = _build_gadget(task.shard, candidates, survivor, solution.weights)
             except InputError as error:
-                raise RunError(f"{job.solver.name} returned wrong weights. {error}") from error
+                raise RunError(f"{task.solver.name} returned wrong weights. {error}") from error
             confirm_by_enumeration(gadget)
             gadgets.append(gadget)
     return Findings(
@@ -346,7 +368,11 @@ def _solve_survivors(job: Job, candidates: Candidates, survivors: Sequence[Survi
 def _build_gadget(
     shard: Shard, candidates: Candidates, survivor: Survivor, weights: Sequence[int]
 ) -> Gadget:
-    """Return a survivor's gadget, of the atoms that are joined to a pin by nonzero weights."""
+    """Return the `Gadget` of a candidate graph, with these weights and the survivor's pins.
+
+    It keeps only the atoms that are joined to a pin through atoms of nonzero weight. Lattice sites
+    are sorted and shifted to the origin, and a graph from a file is credited with its line.
+    """
     neighbours = candidates.neighbours[survivor.candidate].tolist()
     kept = list(survivor.pins)
     # A breadth-first search from the pins: the list grows while it is read.
@@ -356,15 +382,14 @@ def _build_gadget(
     sites: list[tuple[int, int]] = []
     if isinstance(shard, GraphShard):
         kept.sort()
-        credit = f"{SEARCH_CREDIT}, in line {shard.lines[survivor.candidate][0]} of a graph6 file"
+        line_number, _ = shard.lines[survivor.candidate]
+        credit = f"{SEARCH_CREDIT}, in line {line_number} of a graph6 file"
     else:
         mask = candidates.sites[survivor.candidate].tolist()
         kept.sort(key=mask.__getitem__)
         left, bottom = (min(mask[atom][axis] for atom in kept) for axis in (0, 1))
-        sites, credit = (
-            [(mask[atom][0] - left, mask[atom][1] - bottom) for atom in kept],
-            SEARCH_CREDIT,
-        )
+        sites = [(mask[atom][0] - left, mask[atom][1] - bottom) for atom in kept]
+        credit = SEARCH_CREDIT
     return Gadget(
         name=target.name,
         lattice=shard.lattice.name if isinstance(shard, MaskShard) else None,

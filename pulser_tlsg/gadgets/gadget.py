@@ -26,7 +26,7 @@ _MAX_UNWEIGHTED_PINS = 8
 _MAX_ROWS_SHOWN = 32
 _MAX_GAP_ATOMS = 20
 # For `tail_gap`, the heaviest atom's detuning as a share of the weakest blockade.
-_TOP_DETUNING = 0.8
+_DETUNING_PER_BLOCKADE = 0.8
 SEARCH_CREDIT = "found by the search of pulser-tlsg"
 
 
@@ -109,6 +109,12 @@ class Gadget(CheckedByInit, Reportable):
         name: str = "gadget",
         credit: str = "",
     ) -> None:
+        """Check the atoms, weights and pins, and find the ground states by an exact search.
+
+        If ``ground_states`` is given, it must be the truth table that they show on the pins. With
+        ``stands_for_edges_between_pins`` the gadget is unweighted, and must add a constant to the
+        independence number of any graph in which it replaces those edges.
+        """
         placed = _checked_pairs("sites", sites)
         given_edges = None if edges is None else _checked_pairs("edges", edges)
         given_pins = _checked_integers("pins", pins)
@@ -163,7 +169,7 @@ class Gadget(CheckedByInit, Reportable):
 
     @cached_property
     def ground_sets(self) -> tuple[frozenset[int], ...]:
-        """For each row, the excited atoms of its ground state (of one, if it has several)."""
+        """For each row of the truth table, the excited atoms of its ground state, or of one."""
         sweep = Sweep(neighbour_masks(len(self), self.edges), self.weights)
         states = _states_by_row(sweep, self.pins, may_be_degenerate=True)
         return tuple(frozenset(members(state)) for state in states.values())
@@ -178,7 +184,7 @@ class Gadget(CheckedByInit, Reportable):
         return len(self.weights)
 
     def _rows(self) -> Iterator[Row]:
-        """Yield the rows of the summary, whose facts are what `gadget_from_json` reads."""
+        """Yield the rows of the gadget's report, whose JSON is what `gadget_from_json` reads."""
         place = f" on the {self.lattice} lattice" if self.lattice else ""
         size = counted(len(self), "atom")
         yield Row("Gadget", f"{self.name}: {size}{place}", lattice=self.lattice)
@@ -212,10 +218,11 @@ def describe_pins(gadget: Gadget) -> str:
 
 
 def tail_gap(gadget: Gadget) -> float | None:
-    """Return how far the lowest wrong state lies above the highest row, with real 1/r⁶ tails.
+    """Return the gap from a gadget's highest ground state to its lowest other state, under 1/r⁶.
 
-    The unit is the heaviest atom's detuning, and nothing is compensated. The result is None off the
-    lattice, for unweighted gadgets, and past 20 atoms.
+    All pairs of atoms interact, and the detunings are in proportion to the weights, uncompensated.
+    The unit is the largest detuning, which is a fixed share of the weakest blockade. The result is
+    None off the lattice, for unweighted gadgets, and past 20 atoms.
     """
     if gadget.lattice is None or gadget.offset is not None or len(gadget) > _MAX_GAP_ATOMS:
         return None
@@ -227,7 +234,7 @@ def tail_gap(gadget: Gadget) -> float | None:
         # What exciting this atom adds to each state of the atoms before it.
         added = np.array([-weight / max(gadget.weights)])
         for squared in np.sum((positions[:atom] - positions[atom]) ** 2, axis=1):
-            added = np.concatenate([added, added + squared**-3 / _TOP_DETUNING])
+            added = np.concatenate([added, added + squared**-3 / _DETUNING_PER_BLOCKADE])
         energies = np.concatenate([energies, energies + added])
     rows = [sum(1 << atom for atom in state) for state in gadget.ground_sets]
     # Rounded, so that mirror images tie on every machine.
@@ -317,9 +324,10 @@ def _check_pins(pins: Sequence[int], count: int) -> None:
 def _states_by_row(
     sweep: Sweep[float], pins: Sequence[int], may_be_degenerate: bool
 ) -> dict[str, int]:
-    """Return the ground state of each row as a bit mask, in the order of the rows.
+    """Return a gadget's ground states, as bit masks of atoms, by the bits on the pins.
 
-    A row with two ground states is refused, unless the gadget ``may_be_degenerate``.
+    ``sweep`` is the exact solver of its weighted graph. The keys are the sorted rows of the truth
+    table. A row with two ground states is refused, unless the gadget ``may_be_degenerate``.
     """
     states: dict[str, int] = {}
     heaviest_sets = sweep.heaviest_sets()

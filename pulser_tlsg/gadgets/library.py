@@ -251,7 +251,10 @@ def _check_composable(first: Gadget, second: Gadget) -> None:
 
 
 def _merged_columns(first: Gadget, second: Gadget, merge: Mapping[int, int]) -> dict[int, int]:
-    """Return ``merge`` as a dict, after checking that it names existing pins, each once."""
+    """Return ``merge`` as a dict, after checking that it names existing pins, each once.
+
+    It maps columns of the first gadget's truth table to columns of the second's.
+    """
     if not isinstance(merge, Mapping) or not merge:
         raise InputError(
             f"merge is {merge!r}, but must map pins of the first gadget to pins of the second, "
@@ -275,17 +278,16 @@ def _place_second(
     """Return the second gadget's sites, placed so that only its shared atoms meet the first.
 
     ``shared`` maps atoms of the second gadget to the atoms of the first whose sites they must take.
-    With ``move``, every symmetry of the lattice is tried, and the weakest tails win.
+    With ``move``, every symmetry of the lattice is tried, and the placement with the least 1/r⁶
+    interaction between the two gadgets wins.
     """
     placements: list[Sequence[Site]] = [second.sites]
     if move:
         in_second, in_first = next(iter(shared.items()))
         placements = []
         for symmetry in lattice.symmetries:
-            (q, r), (to_q, to_r) = (
-                transform(second.sites, symmetry)[in_second],
-                first.sites[in_first],
-            )
+            q, r = transform(second.sites, symmetry)[in_second]
+            to_q, to_r = first.sites[in_first]
             placements.append(transform(second.sites, symmetry, (to_q - q, to_r - r)))
     aligned = [
         sites for sites in placements if all(sites[i] == first.sites[j] for i, j in shared.items())
@@ -301,6 +303,7 @@ def _place_second(
     blockaded = {near for site in unshared for near in (site, *lattice.neighbours(site))}
 
     def added(sites: Sequence[Site]) -> list[Site]:
+        """Return the sites of those atoms of the second gadget that the first does not share."""
         return [site for atom, site in enumerate(sites) if atom not in shared]
 
     def tail_energy(sites: Sequence[Site]) -> float:

@@ -8,6 +8,7 @@ Candidates are cut into *shards*, which workers can examine independently.
 from __future__ import annotations
 
 import hashlib
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
@@ -46,7 +47,10 @@ class Candidates(NamedTuple):
 
 
 def connected_masks(lattice: Lattice, atoms: int, shard: int = 0, shards: int = 1) -> Candidates:
-    """Return one of ``shards`` disjoint parts of the connected masks with this many atoms."""
+    """Return the connected sets of so many lattice sites, each once up to symmetry.
+
+    They are split into ``shards`` disjoint parts, and only the part number ``shard`` is returned.
+    """
     steps = np.array(lattice.steps, dtype=np.int64)
     symmetries = np.array(lattice.symmetries, dtype=np.int64)
     sites = np.empty((1 << 15, atoms, 2), dtype=np.int64)
@@ -57,9 +61,10 @@ def connected_masks(lattice: Lattice, atoms: int, shard: int = 0, shards: int = 
 
 
 def describe_masks(lattice: Lattice, sites: Ints) -> Candidates:
-    """Return masks with their bonds and ports. Each must start at the left of its lowest row.
+    """Return masks, which are connected sets of lattice sites, with their bonds and their ports.
 
-    ``sites`` has the axes mask, atom and lattice coordinate (q, r).
+    A port is an outside site that touches exactly one atom, so a wire can attach there. ``sites``
+    has the axes mask, atom and coordinate (q, r). Atom 0 must be the leftmost of the lowest row.
     """
     count, atoms, _ = sites.shape
     masks = Candidates(
@@ -68,10 +73,11 @@ def describe_masks(lattice: Lattice, sites: Ints) -> Candidates:
         sites,
     )
     # A flat square grid, centred on each mask's first atom, with a margin for the ports.
-    grid = np.full((2 * atoms + 5) ** 2, -1, dtype=np.int64)
-    offsets = np.array([q + r * (2 * atoms + 5) for q, r in lattice.steps], dtype=np.int64)
+    width = 2 * atoms + 5
+    grid = np.full(width**2, -1, dtype=np.int64)
+    offsets = np.array([q + r * width for q, r in lattice.steps], dtype=np.int64)
     relative = sites - sites[:, :1]
-    cells = len(grid) // 2 + relative[..., 0] + relative[..., 1] * (2 * atoms + 5)
+    cells = len(grid) // 2 + relative[..., 0] + relative[..., 1] * width
     _fill_bonds_and_ports(cells, offsets, grid, masks)
     return masks
 
@@ -134,11 +140,11 @@ def _enumerate_masks(steps: Ints, symmetries: Ints, shard: int, shards: int, fou
 
 @kernel()
 def _is_canonical(sites: Ints, symmetries: Ints, bitmaps: Ints) -> bool:
-    """Return whether a mask has the smallest bitmap of all its symmetric images.
+    """Return whether a set of lattice sites has the smallest bitmap of all its symmetric images.
 
-    This picks one representative of each class of masks. ``sites`` has a row (q, r) for each atom,
-    and ``symmetries`` holds 2×2 matrices, the identity first. ``bitmaps`` is scratch space for the
-    mask's own bitmap and the current image's, which are compared from their last row down.
+    This picks one representative of each class. ``sites`` has a row (q, r) for each atom, and
+    ``symmetries`` holds 2×2 matrices, the identity first. ``bitmaps`` is scratch space for the
+    set's own bitmap and the current image's, which are compared from their last row down.
     """
     for index in range(len(symmetries)):
         _write_bitmap(sites, symmetries[index], bitmaps[min(index, 1)])
@@ -152,11 +158,11 @@ def _is_canonical(sites: Ints, symmetries: Ints, bitmaps: Ints) -> bool:
 
 @kernel()
 def _write_bitmap(sites: Ints, symmetry: Ints, bitmap: Ints) -> None:
-    """Write a mask's image under a symmetry as one bit mask for each row, shifted to the origin.
+    """Write the image of some lattice sites under a symmetry as a bitmap, one int for each row.
 
     Each site (q, r) is multiplied, as a row vector, by the 2×2 matrix ``symmetry``. Bit q of
     ``bitmap[r]`` is then set for each image, after the least q and the least r are shifted to 0.
-    The mask must contain the site (0, 0).
+    The sites must include (0, 0).
     """
     a, b, c, d = symmetry[0, 0], symmetry[0, 1], symmetry[1, 0], symmetry[1, 1]
     left = bottom = 0
@@ -193,14 +199,14 @@ def _fill_bonds_and_ports(cells: Ints, offsets: Ints, grid: Ints, masks: Candida
 
 @kernel()
 def _find_ports(start: int, offsets: Ints, grid: Ints, ports: Ints) -> None:
-    """Walk around a mask's outer boundary, and write the atom beside each port into ``ports``.
+    """Walk around a connected set of atoms, and write the atom beside each port into ``ports``.
 
-    A port is an empty site outside the mask that touches exactly one atom. The flat ``grid`` holds
+    A port is an empty site outside the set that touches exactly one atom. The flat ``grid`` holds
     each cell's atom or -1, ``offsets`` are the steps to a cell's neighbours in anticlockwise order,
-    and ``start`` is the leftmost cell of the mask's lowest row.
+    and ``start`` is the leftmost cell of the set's lowest row.
 
     The walk turns anticlockwise at each atom, from the atom that it came from to the next one. The
-    sites that it passes while turning are all outside the mask.
+    sites that it passes while turning are all outside the set.
     """
     turns = len(offsets)
     # The last direction points into the empty row below the first atom.
@@ -232,7 +238,7 @@ class MaskShard:
     parts: int
 
     def candidates(self) -> Candidates:
-        """Return the masks of this shard."""
+        """Return this part of the connected sets of lattice sites that are tried as gadgets."""
         return connected_masks(self.lattice, self.atoms, self.index, self.parts)
 
 
@@ -247,7 +253,11 @@ class GraphShard:
     pins: tuple[int, ...] | None
 
     def candidates(self) -> Candidates:
-        """Return the graphs of this shard, with the vertices that may be pins as their ports."""
+        """Return these lines of graph6 as arrays of candidates for a gadget, a row for each graph.
+
+        A row holds each vertex's bit mask of neighbours, the vertices that may be pins followed by
+        -1, and no lattice sites.
+        """
         graphs = (nx.from_graph6_bytes(text) for _, text in self.lines)
         neighbours = [neighbour_masks(self.atoms, graph.edges) for graph in graphs]
         ports = [atom for atom in range(self.atoms) if self.pins is None or atom in self.pins]
@@ -262,7 +272,7 @@ Shard: TypeAlias = MaskShard | GraphShard
 
 
 @dataclass(frozen=True)
-class Space:
+class SearchSpace:
     """All the candidates of a search, in rounds. No later round can hold a smaller gadget."""
 
     rounds: Sequence[Sequence[Shard]]
@@ -273,12 +283,15 @@ class Space:
 
     @property
     def on_lattice(self) -> bool:
-        """Whether the candidates are masks."""
+        """Whether the candidates are sets of lattice sites, and not the graphs of a file."""
         return isinstance(self.rounds[0][0], MaskShard)
 
 
-def mask_space(lattice: Lattice, max_atoms: int | None) -> Space:
-    """Return the connected masks of a lattice, with one round for each size."""
+def mask_space(lattice: Lattice, max_atoms: int | None) -> SearchSpace:
+    """Return the space of a gadget search on a lattice: the connected sets of its sites.
+
+    There is one round for each size, cut into shards that workers can examine independently.
+    """
     largest, limit = max_atoms or _DEFAULT_MASK_ATOMS[lattice.name], _MAX_MASK_ATOMS[lattice.name]
     if largest > limit:
         raise InputError(
@@ -289,7 +302,7 @@ def mask_space(lattice: Lattice, max_atoms: int | None) -> Space:
     for atoms in range(1, largest + 1):
         parts = 3 ** max(0, atoms - _ONE_SHARD_ATOMS[lattice.name])
         rounds.append([MaskShard(lattice, atoms, index, parts) for index in range(parts)])
-    return Space(
+    return SearchSpace(
         rounds,
         lattice.name,
         f"all {{count:,}} connected masks of up to {{most}} sites of the {lattice.name} lattice, "
@@ -299,24 +312,25 @@ def mask_space(lattice: Lattice, max_atoms: int | None) -> Space:
 
 def graph_space(
     path: FilePath, pins: Iterable[int] | None, max_atoms: int | None, pins_needed: int
-) -> Space:
-    """Return the graphs of a graph6 file, in one round, since any may hold a small gadget.
+) -> SearchSpace:
+    """Return the space of a gadget search over the graphs of a graph6 file, cut into shards.
 
-    ``pins`` are the vertices that may be pins, of which the targets need ``pins_needed``.
+    All shards form one round, since a large graph may hold a small gadget. ``pins`` are the
+    vertices that may be pins, of which the wanted gadgets need ``pins_needed``.
     """
     content = read_bytes(path)
     by_size: dict[int, list[tuple[int, bytes]]] = {}
     for number, line in enumerate(decode_text(content)[0].encode().splitlines(), start=1):
         if text := line.strip().removeprefix(b">>graph6<<"):
-            by_size.setdefault(_graph6_vertex_count(text, f"{path}, line {number}"), []).append(
-                (number, text)
-            )
+            size = _graph6_vertex_count(text, f"{path}, line {number}")
+            by_size.setdefault(size, []).append((number, text))
     sizes = [size for size in sorted(by_size) if 0 < size <= (max_atoms or size)]
     if not sizes:
         raise InputError(f"{path} holds no graph of 1 to {max_atoms or 'more'} vertices.")
     if sizes[-1] > _MAX_GRAPH_VERTICES:
+        line_number, _ = by_size[sizes[-1]][0]
         raise InputError(
-            f"{path}, line {by_size[sizes[-1]][0][0]}: the graph has {sizes[-1]} vertices, but the "
+            f"{path}, line {line_number}: the graph has {sizes[-1]} vertices, but the "
             f"search takes at most {_MAX_GRAPH_VERTICES}. Set max_atoms to pass over such graphs."
         )
     named = None if pins is None else _candidate_pins(pins, sizes, pins_needed)
@@ -327,7 +341,7 @@ def graph_space(
     ]
     among = "all vertices" if named is None else f"the vertices {', '.join(map(str, named))}"
     shown = str(path).replace("{", "{{").replace("}", "}}")
-    return Space(
+    return SearchSpace(
         [shards],
         f"graph6 with SHA-256 {hashlib.sha256(content).hexdigest()}, pins among {among}",
         f"all {{count:,}} graphs of up to {{most}} vertices in {shown}, "
@@ -344,7 +358,8 @@ def _graph6_vertex_count(text: bytes, place: str) -> int:
     order, start = text[0] - 63, 1
     if order == 63:
         order, start = sum((byte - 63) << 6 * (2 - i) for i, byte in enumerate(text[1:4])), 4
-    if min(text) < 63 or max(text) > 126 or len(text) - start != (order * (order - 1) + 10) // 12:
+    edge_bytes = math.ceil(math.comb(max(order, 0), 2) / 6)
+    if min(text) < 63 or max(text) > 126 or len(text) - start != edge_bytes:
         start_of_line = text[:30].decode(errors="replace")
         raise InputError(f"{place}: {start_of_line!r} is not graph6. Give one graph on each line.")
     return order

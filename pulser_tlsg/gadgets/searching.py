@@ -18,8 +18,8 @@ from pulser_tlsg.long_work import completed, open_executor, progress
 from pulser_tlsg.reports import counted
 
 if TYPE_CHECKING:
-    from pulser_tlsg.gadgets.examination import Checkpoint, Findings, Job
-    from pulser_tlsg.gadgets.masks import Shard, Space
+    from pulser_tlsg.gadgets.examination import Findings, SearchCheckpoint, ShardTask
+    from pulser_tlsg.gadgets.masks import SearchSpace, Shard
     from pulser_tlsg.storage import FilePath
 
 _RANKS = ("atoms", "weight", "gap")
@@ -104,21 +104,21 @@ def search(
     max_weight = None if max_weight is None else whole_number("max_weight", max_weight, least=1)
     space = _search_space(lattice, graphs, pins, max_atoms, max(target.pins for target in wanted))
 
-    from pulser_tlsg.gadgets.examination import Checkpoint, solver_of
+    from pulser_tlsg.gadgets.examination import SearchCheckpoint, solver_of
 
     solver = solver_of(solver, time_limit)
-    question = {"space": space.identity, "max_weight": str(max_weight), "solver": solver.name}
+    settings = {"space": space.identity, "max_weight": str(max_weight), "solver": solver.name}
     stop_early = max_atoms is None or (rank == "atoms" and not all)
     with ExitStack() as stack:
         pool = executor or stack.enter_context(open_executor(workers=workers))
-        store = Checkpoint(checkpoint, question)
+        store = SearchCheckpoint(checkpoint, settings)
         stack.callback(store.write)
         searched: dict[GadgetTarget, list[Shard]] = {target: [] for target in wanted}
         remaining = list(searched)
         for shards in space.rounds:
-            jobs = _unfinished_jobs(shards, remaining, store, max_weight, solver)
-            asked_for_pool = executor is not None or (workers is not None and len(jobs) > 1)
-            _run_jobs(jobs, pool, store, 0 if asked_for_pool else _SECONDS_BEFORE_PROCESSES)
+            tasks = _unfinished_tasks(shards, remaining, store, max_weight, solver)
+            asked_for_pool = executor is not None or (workers is not None and len(tasks) > 1)
+            _run_tasks(tasks, pool, store, 0 if asked_for_pool else _SECONDS_BEFORE_PROCESSES)
             for target in list(remaining):
                 searched[target] += shards
                 if stop_early and any(each.gadgets for each in _findings(store, target, shards)):
@@ -135,8 +135,12 @@ def _search_space(
     pins: Iterable[int] | None,
     max_atoms: int | None,
     pins_needed: int,
-) -> Space:
-    """Return the candidates that the options ask for: a lattice's masks or a file's graphs."""
+) -> SearchSpace:
+    """Return the candidates of a gadget search: sets of lattice sites, or a file's graphs.
+
+    ``graphs`` is a graph6 file, and ``pins`` are its vertices that may be pins. The wanted gadgets
+    have up to ``pins_needed`` pins.
+    """
     if graphs is None and pins is not None:
         raise InputError("pins names vertices of a graph6 file. Give graphs too, or leave it out.")
     if graphs is not None and lattice is not None:
@@ -150,65 +154,81 @@ def _search_space(
 
 
 def _findings_key(target_name: str, shard: Shard) -> str:
-    """Return the key under which a checkpoint keeps a shard's findings for a target."""
+    """Return the checkpoint's key for one wanted gadget in one shard of the candidate graphs."""
     return f"{target_name}/{shard.atoms}/{shard.index}"
 
 
-def _findings(store: Checkpoint, target: GadgetTarget, shards: Iterable[Shard]) -> list[Findings]:
-    """Return a target's findings in each of some finished shards."""
+def _findings(
+    store: SearchCheckpoint, target: GadgetTarget, shards: Iterable[Shard]
+) -> list[Findings]:
+    """Return what was found for a wanted gadget in each finished shard of candidate graphs."""
     return [store.findings[_findings_key(target.name, shard)] for shard in shards]
 
 
-def _unfinished_jobs(
+def _unfinished_tasks(
     shards: Iterable[Shard],
     targets: Sequence[GadgetTarget],
-    store: Checkpoint,
+    store: SearchCheckpoint,
     max_weight: int | None,
     solver: Any,
-) -> list[Job]:
-    """Return a job for each shard and its targets whose findings the checkpoint lacks."""
-    from pulser_tlsg.gadgets.examination import Job
+) -> list[ShardTask]:
+    """Return a task for each shard of candidate graphs that is still to be searched for a target.
 
-    jobs = []
+    A target is a wanted gadget. Those whose findings the checkpoint ``store`` holds are left out.
+    """
+    from pulser_tlsg.gadgets.examination import ShardTask
+
+    tasks = []
     for shard in shards:
         if missing := [
             each for each in targets if _findings_key(each.name, shard) not in store.findings
         ]:
-            jobs.append(Job(shard, tuple(missing), max_weight, solver))
-    return jobs
+            tasks.append(ShardTask(shard, tuple(missing), max_weight, solver))
+    return tasks
 
 
-def _run_jobs(
-    jobs: Sequence[Job], executor: Executor | None, store: Checkpoint, local_seconds: float
+def _run_tasks(
+    tasks: Sequence[ShardTask],
+    executor: Executor | None,
+    store: SearchCheckpoint,
+    local_seconds: float,
 ) -> None:
-    """Run the jobs and store their findings: here for ``local_seconds``, then on the executor."""
+    """Search each task's shard of candidate graphs, and add the findings to the checkpoint.
+
+    Tasks run in this process for ``local_seconds``, and those that are left run on the executor.
+    """
     from pulser_tlsg.gadgets.examination import examine
 
-    def outcomes() -> Generator[tuple[Job, dict[str, Findings]], None, None]:
-        start, waiting = time.monotonic(), deque(jobs)
+    def outcomes() -> Generator[tuple[ShardTask, dict[str, Findings]], None, None]:
+        """Yield each task with its findings: from this process at first, then from the workers."""
+        start, waiting = time.monotonic(), deque(tasks)
         while waiting and time.monotonic() - start < local_seconds:
             yield waiting[0], examine(waiting.popleft())
         yield from completed(executor, examine, waiting)
 
-    if not jobs:
+    if not tasks:
         return
-    title = f"Candidates of up to {jobs[-1].shard.atoms} atoms"
-    with progress(title, len(jobs)) as advance, closing(outcomes()) as finished:
-        for job, findings in finished:
-            store.add({_findings_key(name, job.shard): each for name, each in findings.items()})
+    title = f"Candidates of up to {tasks[-1].shard.atoms} atoms"
+    with progress(title, len(tasks)) as advance, closing(outcomes()) as finished:
+        for task, findings in finished:
+            store.add({_findings_key(name, task.shard): each for name, each in findings.items()})
             advance(1)
 
 
 def _search_result(
     target: GadgetTarget,
-    space: Space,
+    space: SearchSpace,
     shards: Sequence[Shard],
-    store: Checkpoint,
+    store: SearchCheckpoint,
     max_weight: int | None,
     rank: str,
     keep_all: bool,
 ) -> SearchResult:
-    """Return a target's ranked gadgets from the searched shards, with a summary of the search."""
+    """Return the ranked gadgets that were found for a target, with a summary of the search.
+
+    ``shards`` are the parts of the ``space`` of candidates that were searched, and ``store`` holds
+    their findings. Only the best gadget is kept, unless ``keep_all`` is set.
+    """
     findings = _findings(store, target, shards)
     gadgets = ranked((gadget for each in findings for gadget in each.gadgets), rank)
     candidates = sum(each.candidates for each in findings)
@@ -238,9 +258,9 @@ def _search_result(
 
 
 def _describe_conditions(target: GadgetTarget, on_lattice: bool, max_weight: int | None) -> str:
-    """Return the conditions on weights and pins, as clauses to follow the searched space."""
+    """Return a search's conditions on weights and pins in words, each after a semicolon."""
     parts = []
-    if on_lattice and target.around:
+    if on_lattice and target.cyclic_order:
         parts.append("the two wires' pins alternating around it")
     if len(target.tables) > 1:
         parts.append("each wire copied or negated")
@@ -258,6 +278,10 @@ def ranked(gadgets: Iterable[Gadget], rank: str) -> list[Gadget]:
     """Return the gadgets best first, with only the best of any that are the same up to symmetry."""
 
     def key(gadget: Gadget) -> tuple[object, ...]:
+        """Return a gadget's sort key: the criterion named ``rank``, and the others to break ties.
+
+        Its sites, edges and pins come last, so that the order is always the same.
+        """
         criteria = {
             "atoms": len(gadget),
             "weight": max(gadget.weights),
@@ -275,8 +299,9 @@ def ranked(gadgets: Iterable[Gadget], rank: str) -> list[Gadget]:
 def _canonical_form(gadget: Gadget) -> Hashable:
     """Return a key that is equal for gadgets that differ only by a symmetry or their weights.
 
-    It holds the sites, the pins, and the pins of each row or replaced edge, so the order of the
-    table's columns does not matter either.
+    It is the least, over the lattice's symmetries, of the shifted sites, the pins' sites, and the
+    sites of the excited pins of each row or of the ends of each replaced edge. So the order of the
+    table's columns does not matter either. Off the lattice, atom numbers stand in for sites.
     """
     images = [[(atom, 0) for atom in range(len(gadget))]]
     if gadget.lattice is not None:

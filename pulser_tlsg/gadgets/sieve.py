@@ -41,7 +41,7 @@ class _Requirements(NamedTuple):
     """The row of the table that has each pattern, or -1."""
     optima: Ints
     """The independence number of the replaced edges for each pattern of free pins, or -1."""
-    around: Ints
+    cyclic_order: Ints
     """The sorted pins in the order in which they must lie around the mask, or -1."""
 
 
@@ -49,15 +49,15 @@ class _Scratch(NamedTuple):
     """Working arrays that are allocated once, so that the kernels allocate nothing.
 
     They are rewritten at three rates. `bron_kerbosch` fills ``sets`` for each candidate.
-    `_project_on_pins` fills ``pins``, ``set_patterns`` and ``largest`` for each choice of pins.
-    `_choose_ground_states` changes ``picks`` at each step of its search.
+    `_project_on_pins` fills ``pins``, ``set_patterns`` and ``largest_sizes`` for each choice of
+    pins. `_choose_ground_states` changes ``picks`` at each step of its search.
     """
 
     sets: Ints
     """The candidate's maximal independent sets, as bit masks. Later entries are stale."""
     set_patterns: Ints
     """The pattern on the pins of the set at the same index of ``sets``."""
-    largest: Ints
+    largest_sizes: Ints
     """By pattern, the number of atoms in the largest set that has it, or 0 if none has."""
     pins: Ints
     """The atoms that are tried as pins, in ascending order. Its length is the number of pins."""
@@ -70,10 +70,11 @@ class _Scratch(NamedTuple):
 def sieve(
     candidates: Candidates, orders: Sequence[PinOrder], *, irreducible: bool
 ) -> Iterator[Survivor]:
-    """Yield the candidates and pins that might be gadgets. All orders have equally many pins.
+    """Yield the candidate graphs and pins that pass cheap necessary tests for being a gadget.
 
-    ``irreducible`` also drops those that work only with idle atoms, which weigh zero or are in no
-    ground state. That loses nothing if the candidates without these atoms are searched too.
+    Each of ``orders`` assigns a wanted truth table's columns to pins, and all have equally many.
+    ``irreducible`` also drops graphs that work only with idle atoms, which weigh zero or are in no
+    ground state. That loses nothing if the graphs without these atoms are searched too.
     """
     atoms, pin_count = candidates.neighbours.shape[1], orders[0].target.pins
     required, scratch = _requirements(tuple(orders)), _allocate_scratch(atoms, pin_count)
@@ -89,49 +90,51 @@ def sieve(
         choices.append(choice[: len(orders[order].table)])
     for (candidate, order, pin_bits), choices in grouped.items():
         atoms_in_order = [atom for atom in range(atoms) if pin_bits >> atom & 1]
-        pins = tuple(atoms_in_order[place] for place in orders[order].places)
+        pins = tuple(atoms_in_order[rank] for rank in orders[order].ranks)
         sets = maximal_independent_sets(candidates.neighbours[candidate])
         yield Survivor(candidate, orders[order], pins, sets, choices)
 
 
 def maximal_independent_sets(neighbours: Ints) -> list[int]:
-    """Return every independent set to which no atom can be added."""
+    """Return a graph's maximal independent sets. They and each atom's neighbours are bit masks."""
     scratch = _allocate_scratch(len(neighbours), 0)
     return list(scratch.sets[: bron_kerbosch(neighbours, scratch.sets, scratch.stack)].tolist())
 
 
 @lru_cache(maxsize=MAX_PINS)
 def _requirements(orders: tuple[PinOrder, ...]) -> _Requirements:
-    """Return the tables, edges and cyclic orders of some pin orders as arrays.
+    """Return what the wanted gadgets require as arrays, with a row for each assignment of pins.
 
-    Each has a row for each order, and -1 where nothing is required. A pattern is a row of the truth
-    table as an integer, whose bit i belongs to the i-th lowest pin.
+    A pattern is a row of the truth table as an integer, whose bit i belongs to the i-th lowest pin.
+    ``patterns`` lists them by row, and ``rows`` is its inverse. For an unweighted gadget,
+    ``optima`` is the independence number of the edges that it replaces, by pattern of free pins.
+    For a crossing, ``cyclic_order`` lists its four pins around it. Unused entries are -1.
     """
     pin_count = orders[0].target.pins
     widths = (1 << pin_count, 1 << pin_count, 1 << pin_count, 4)
     required = _Requirements(
         *(np.full((len(orders), width), -1, dtype=np.int64) for width in widths)
     )
-    for index, (target, table, places) in enumerate(orders):
+    for index, (target, table, ranks) in enumerate(orders):
         for row, text in enumerate(table):
-            required.patterns[index, row] = row_bits(text, places)
-            required.rows[index, row_bits(text, places)] = row
+            required.patterns[index, row] = row_bits(text, ranks)
+            required.rows[index, row_bits(text, ranks)] = row
         if target.edges is not None:
-            bare = neighbour_masks(pin_count, ((places[i], places[j]) for i, j in target.edges))
+            bare = neighbour_masks(pin_count, ((ranks[i], ranks[j]) for i, j in target.edges))
             required.optima[index] = independence_by_pins(bare, range(pin_count))
-        if target.around is not None:
-            required.around[index] = [places[column] for column in target.around]
+        if target.cyclic_order is not None:
+            required.cyclic_order[index] = [ranks[column] for column in target.cyclic_order]
     return required
 
 
 def _allocate_scratch(atoms: int, pin_count: int) -> _Scratch:
-    """Return scratch arrays that are large enough for any candidate of this size."""
-    most_sets = int(3 ** (atoms / 3)) + 2  # Moon and Moser's bound
+    """Return working arrays for Numba that suffice for any graph of so many atoms and pins."""
+    most_sets = int(3 ** (atoms / 3)) + 2  # Moon and Moser's bound on maximal independent sets
     patterns = 1 << pin_count
     return _Scratch(
         sets=np.zeros(most_sets, np.int64),
         set_patterns=np.zeros(most_sets, np.int64),
-        largest=np.zeros(patterns, np.int64),
+        largest_sizes=np.zeros(patterns, np.int64),
         pins=np.zeros(pin_count, np.int64),
         picks=np.zeros(patterns, np.int64),  # A table has at most one row for each pattern.
         # The search is at most `atoms` deep, and each level leaves at most `atoms` branches open.
@@ -147,12 +150,15 @@ def _find_survivors(
     scratch: _Scratch,
     hits: Ints,
 ) -> int:
-    """Count the choices of pins and ground states that pass every test, and write them to ``hits``.
+    """Count the choices of pins and ground states that pass every test, and put them in ``hits``.
 
-    Each subset of a candidate's ports that has the right size is tried as the pins, in each order
-    that ``required`` lists. A row of ``hits`` holds the candidate's index, the order's index, the
-    bit mask of the pins, and that of the ground state of each row of the truth table. An unweighted
-    target has no ground states to choose. Hits beyond the end of the array are only counted.
+    In each candidate graph, each subset of the right size of the ``ports``, the atoms that may be
+    pins, is tried in each order that ``required`` lists. Its maximal independent sets must be able
+    to give the wanted truth table, or for an unweighted gadget the wanted independence numbers.
+
+    A row of ``hits`` holds the candidate's index, the order's index, the bit mask of the pins, and
+    that of the ground state of each row of the table, if there is a table. Hits beyond the end of
+    the array are only counted.
     """
     count = 0
     for candidate in range(len(candidates.neighbours)):
@@ -170,15 +176,17 @@ def _find_survivors(
             pin_bits = (pin_bits - port_atoms) & port_atoms  # the next subset
             if bit_count(pin_bits) != len(scratch.pins):
                 continue
-            _project_on_pins(sets, pin_bits, scratch.pins, scratch.set_patterns, scratch.largest)
+            _project_on_pins(
+                sets, pin_bits, scratch.pins, scratch.set_patterns, scratch.largest_sizes
+            )
             for order in range(len(required.rows)):
                 # Only an unweighted target has optima. A weighted one has -1 there.
                 first, unweighted = count, required.optima[order, 0] >= 0
-                if unweighted and not _keeps_optimum(scratch.largest, required.optima[order]):
+                if unweighted and not _keeps_optimum(scratch.largest_sizes, required.optima[order]):
                     continue
-                if not _has_every_row(scratch.largest, required.patterns[order]):
+                if not _has_every_row(scratch.largest_sizes, required.patterns[order]):
                     continue
-                if not pins_alternate(ports, scratch.pins, required.around[order]):
+                if not pins_alternate(ports, scratch.pins, required.cyclic_order[order]):
                     continue
                 if unweighted:
                     count += 1
@@ -242,64 +250,66 @@ def bron_kerbosch(neighbours: Ints, sets: Ints, stack: Ints) -> int:
 def _pin_pattern(chosen: int, pins: Ints) -> int:
     """Return the pins in the bit mask ``chosen``, as an integer whose bit i is ``pins[i]``'s."""
     pattern = 0
-    for place in range(len(pins)):
-        pattern |= (chosen >> pins[place] & 1) << place
+    for rank in range(len(pins)):
+        pattern |= (chosen >> pins[rank] & 1) << rank
     return pattern
 
 
 @kernel()
 def _project_on_pins(
-    sets: Ints, pin_bits: int, pins: Ints, set_patterns: Ints, largest: Ints
+    sets: Ints, pin_bits: int, pins: Ints, set_patterns: Ints, largest_sizes: Ints
 ) -> None:
     """Record which pins each maximal independent set holds, for one choice of pins.
 
     ``sets`` and ``pin_bits`` are bit masks of atoms, and the other arrays are outputs. ``pins``
     gets the pins in ascending order. ``set_patterns`` gets each set's pattern, whose bit i says
-    whether it holds ``pins[i]``. ``largest[pattern]`` gets the size of the largest set with that
-    pattern, or 0 if there is none.
+    whether it holds ``pins[i]``. ``largest_sizes[pattern]`` gets the size of the largest set with
+    that pattern, or 0 if there is none.
     """
-    for place in range(len(pins)):
-        pins[place] = lowest_bit(pin_bits)
+    for rank in range(len(pins)):
+        pins[rank] = lowest_bit(pin_bits)
         pin_bits &= pin_bits - 1
-    for pattern in range(len(largest)):
-        largest[pattern] = 0
+    for pattern in range(len(largest_sizes)):
+        largest_sizes[pattern] = 0
     for index in range(len(sets)):
         set_patterns[index] = _pin_pattern(sets[index], pins)
-        largest[set_patterns[index]] = max(largest[set_patterns[index]], bit_count(sets[index]))
+        largest_sizes[set_patterns[index]] = max(
+            largest_sizes[set_patterns[index]], bit_count(sets[index])
+        )
 
 
 @kernel()
-def _has_every_row(largest: Ints, patterns: Ints) -> bool:
+def _has_every_row(largest_sizes: Ints, patterns: Ints) -> bool:
     """Return whether each row of a truth table shows on the pins of some maximal independent set.
 
-    ``patterns`` holds the rows as bit masks of pins, padded with -1. ``largest[pattern]`` is the
-    size of the largest set with exactly those pins, or 0 if there is none.
+    ``patterns`` holds the rows as bit masks of pins, padded with -1. ``largest_sizes[pattern]`` is
+    the size of the largest set with exactly those pins, or 0 if there is none.
     """
     for pattern in patterns:
         if pattern < 0:
             break
-        if not largest[pattern]:
+        if not largest_sizes[pattern]:
             return False
     return True
 
 
 @kernel()
-def _keeps_optimum(largest: Ints, optima: Ints) -> bool:
-    """Return whether a candidate adds one constant to the optimum of the edges that it replaces.
+def _keeps_optimum(largest_sizes: Ints, optima: Ints) -> bool:
+    """Return whether a graph adds a constant to the independence number of the edges it replaces.
 
-    That must hold whichever pins the rest of the graph leaves free. Both arrays are indexed by a
-    bit mask of pins. ``optima`` is the independence number of the replaced edges with those pins
-    free, and ``largest`` the size of the candidate's largest maximal set with exactly those pins,
-    or 0.
+    That must hold whichever pins are free to be excited. Both arrays are indexed by a bit mask of
+    pins. ``optima`` is the independence number of the replaced edges with those pins free, and
+    ``largest_sizes`` the size of the graph's largest maximal independent set with exactly those
+    pins, or 0.
 
     A maximal set stays independent without the pins that are not free, so the best of these reduced
-    sets gives the candidate's independence number.
+    sets gives the graph's independence number.
     """
     offset = 0
-    for free in range(len(largest)):
+    for free in range(len(largest_sizes)):
         best = 0
-        for pattern in range(len(largest)):
-            best = max(best, largest[pattern] - bit_count(pattern & ~free))
+        for pattern in range(len(largest_sizes)):
+            best = max(best, largest_sizes[pattern] - bit_count(pattern & ~free))
         if free == 0:
             offset = best
         if best != optima[free] + offset:
@@ -308,14 +318,14 @@ def _keeps_optimum(largest: Ints, optima: Ints) -> bool:
 
 
 @kernel()
-def pins_alternate(ports: Ints, pins: Ints, around: Ints) -> bool:
-    """Return whether four pins have ports in the cyclic order ``around``, in either direction.
+def pins_alternate(ports: Ints, pins: Ints, cyclic_order: Ints) -> bool:
+    """Return whether wires can attach to four pins in ``cyclic_order``, in either direction.
 
     Two wires cross only if their pins alternate around the boundary. ``ports`` lists the atoms at
-    which a wire can attach, in order along the boundary and padded with -1. ``around`` holds
+    which a wire can attach, in order along the boundary and padded with -1. ``cyclic_order`` holds
     indices into ``pins``, or -1 if no order is required.
     """
-    if around[0] < 0:
+    if cyclic_order[0] < 0:
         return True
     for start in range(4):
         # Modulo 4, the step 3 goes backwards. The pins must be a subsequence of the ports.
@@ -324,7 +334,7 @@ def pins_alternate(ports: Ints, pins: Ints, around: Ints) -> bool:
             for atom in ports:
                 if atom < 0:
                     break
-                matched += atom == pins[around[(start + matched * direction) % 4]]
+                matched += atom == pins[cyclic_order[(start + matched * direction) % 4]]
             if matched >= 4:
                 return True
     return False
@@ -342,9 +352,10 @@ def _choose_ground_states(
 ) -> int:
     """Record each viable way to pick a ground state from ``sets`` for each row of a truth table.
 
-    A way is viable if it passes `_is_closed_under_exchange` and, with ``irreducible``, every atom
-    is a pin or in some ground state. ``rows`` maps a pattern of pins to its row, or to -1. The
-    search backtracks over the rows, and ``scratch.picks`` holds the index of each one's set so far.
+    ``sets`` are a graph's maximal independent sets, as bit masks. A way is viable if swapping parts
+    of two picked sets gives only picked sets and, with ``irreducible``, every atom is a pin or in
+    some ground state. ``rows`` maps a set's bits on the pins to its row, or to -1. The search
+    backtracks over the rows, and ``scratch.picks`` holds the index of each one's set so far.
 
     The sets go into ``hits`` from column 3 on, as far as it has room. ``count`` is the number of
     hits before the call, and the new number is returned.
@@ -365,8 +376,8 @@ def _choose_ground_states(
                 picks[row] = -1
                 continue
             used = 0
-            for place in range(len(scratch.pins)):
-                used |= 1 << scratch.pins[place]
+            for rank in range(len(scratch.pins)):
+                used |= 1 << scratch.pins[rank]
             for each in range(last + 1):
                 used |= sets[picks[each]]
                 if count < len(hits):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from itertools import permutations, product
 from typing import NamedTuple
@@ -18,7 +18,7 @@ from pulser_tlsg.lattice import lattice_named
 
 MAX_PINS = 7
 
-_TABLES = {
+_GATE_TABLES = {
     "and": "000,010,100,111",
     "nand": "001,011,101,110",
     "or": "000,011,101,111",
@@ -31,8 +31,8 @@ _TABLES = {
     "t_connection": "000,010,101",
     "crossing_with_edge": "0000,0101,1010",
 }
-_EDGES = {"not": "0-1", "crossing": "0-2,1-3"}
-GATES = (*_TABLES, "crossing")
+_UNWEIGHTED_GATE_EDGES = {"not": "0-1", "crossing": "0-2,1-3"}
+GATES = (*_GATE_TABLES, "crossing")
 _CROSSING_ORDER = (0, 1, 2, 3)
 
 
@@ -44,7 +44,7 @@ class GadgetTarget:
     pins: int
     tables: tuple[tuple[str, ...], ...] = ()
     edges: tuple[Pair, ...] | None = None
-    around: tuple[int, ...] | None = None
+    cyclic_order: tuple[int, ...] | None = None
     """For a crossing, the order in which its four pins must lie around the mask."""
 
 
@@ -53,8 +53,8 @@ class PinOrder(NamedTuple):
 
     target: GadgetTarget
     table: tuple[str, ...]
-    places: tuple[int, ...]
-    """For each column, the place of its pin among the sorted ones."""
+    ranks: tuple[int, ...]
+    """For each column, the rank of its pin among the sorted ones."""
 
 
 def target_of(wanted: str | Iterable[str], unweighted: bool = False) -> GadgetTarget:
@@ -71,44 +71,53 @@ def target_of(wanted: str | Iterable[str], unweighted: bool = False) -> GadgetTa
     if unweighted:
         raise _no_unweighted_form_error(",".join(rows))
     _check_pin_count(len(rows[0]))
-    return GadgetTarget(",".join(rows), len(rows[0]), (rows,), around=_crossing_order(rows))
+    return GadgetTarget(",".join(rows), len(rows[0]), (rows,), cyclic_order=_crossing_order(rows))
 
 
 def pin_orders(target: GadgetTarget) -> Iterator[PinOrder]:
-    """Yield every order of a target's pins, but only one of any that are equivalent by symmetry."""
+    """Yield each way to assign the columns of a wanted truth table to a candidate's sorted pins.
+
+    Of assignments that ask the same of the pins, such as AND with its inputs swapped, only one is
+    yielded. An unweighted target has edges between its pins in place of a table.
+    """
     seen = set()
-    for table, places in product(target.tables or [()], permutations(range(target.pins))):
+    for table, ranks in product(target.tables or [()], permutations(range(target.pins))):
         # Two orders are equivalent if they ask for the same rows, edges and opposite pins.
-        opposite = (target.around[::2], target.around[1::2]) if target.around else ()
+        opposite = (
+            (target.cyclic_order[::2], target.cyclic_order[1::2]) if target.cyclic_order else ()
+        )
         requirement = (
-            frozenset(row_bits(row, places) for row in table),
-            frozenset(frozenset(places[pin] for pin in pair) for pair in target.edges or ()),
-            frozenset(frozenset(places[pin] for pin in pair) for pair in opposite),
+            frozenset(row_bits(row, ranks) for row in table),
+            frozenset(frozenset(ranks[pin] for pin in pair) for pair in target.edges or ()),
+            frozenset(frozenset(ranks[pin] for pin in pair) for pair in opposite),
         )
         if requirement not in seen:
             seen.add(requirement)
-            yield PinOrder(target, table, places)
+            yield PinOrder(target, table, ranks)
 
 
-def row_bits(row: str, places: Iterable[int]) -> int:
-    """Return a row of a table as an integer, with each column's digit at its bit in ``places``."""
-    return sum(int(digit) << place for digit, place in zip(row, places, strict=True))
+def row_bits(row: str, ranks: Iterable[int]) -> int:
+    """Return a row such as "101" as an integer, with column i's digit at the bit ``ranks[i]``."""
+    return sum(int(digit) << rank for digit, rank in zip(row, ranks, strict=True))
 
 
 def _gate_target(name: str, unweighted: bool) -> GadgetTarget:
-    """Return the target of a named gate, or of its unweighted form."""
+    """Return what a gadget search must find for a named gate: its truth table and its pin count.
+
+    An ``unweighted`` gate has the edges between pins that it must replace, in place of a table.
+    """
     gate = one_of("gate", name.strip().lower().replace("-", "_"), GATES)
     if unweighted:
-        if gate not in _EDGES:
+        if gate not in _UNWEIGHTED_GATE_EDGES:
             raise _no_unweighted_form_error(name)
-        return _edge_target(_EDGES[gate], f"unweighted_{gate}")
+        return _edge_target(_UNWEIGHTED_GATE_EDGES[gate], f"unweighted_{gate}")
     if gate == "crossing":
         # Each wire may copy or negate. Negating only the first is a pin order of the second.
         tables = tuple(_crossing_table(*negated) for negated in ((0, 0), (0, 1), (1, 1)))
-        return GadgetTarget(gate, 4, tables, around=_CROSSING_ORDER)
-    rows = truth_table(_TABLES[gate])
+        return GadgetTarget(gate, 4, tables, cyclic_order=_CROSSING_ORDER)
+    rows = truth_table(_GATE_TABLES[gate])
     return GadgetTarget(
-        gate, len(rows[0]), (rows,), around=_CROSSING_ORDER if "crossing" in gate else None
+        gate, len(rows[0]), (rows,), cyclic_order=_CROSSING_ORDER if "crossing" in gate else None
     )
 
 
@@ -119,7 +128,11 @@ def _crossing_table(first_negated: int, second_negated: int) -> tuple[str, ...]:
 
 
 def _crossing_order(rows: tuple[str, ...]) -> tuple[int, ...] | None:
-    """Return the cyclic order of the pins if a table is that of two independent wires, or None."""
+    """Return the order in which a crossing's pins lie around it, or None for any other table.
+
+    A crossing is two independent wires, each of which copies or negates. The three ways to pair up
+    four pins are tried, and in the result the ends of each wire lie opposite.
+    """
     if len(rows[0]) == 4:
         for order in ((0, 1, 2, 3), (0, 2, 1, 3), (0, 1, 3, 2)):
             reordered = tuple(sorted("".join(row[column] for column in order) for row in rows))
@@ -142,8 +155,10 @@ def _edge_target(text: str, name: str | None = None) -> GadgetTarget:
     edges = tuple(sorted(pairs))
     pins = max(second for _, second in edges) + 1
     _check_pin_count(pins)
-    around = _CROSSING_ORDER if pins == 4 and {(0, 2), (1, 3)} <= pairs else None
-    return GadgetTarget(name or ",".join(f"{i}-{j}" for i, j in edges), pins, (), edges, around)
+    cyclic_order = _CROSSING_ORDER if pins == 4 and {(0, 2), (1, 3)} <= pairs else None
+    return GadgetTarget(
+        name or ",".join(f"{i}-{j}" for i, j in edges), pins, (), edges, cyclic_order
+    )
 
 
 def _check_pin_count(pins: int) -> None:
@@ -159,12 +174,12 @@ def _no_unweighted_form_error(name: str) -> InputError:
     """Return the error for a table that was asked for without weights."""
     return InputError(
         f"An unweighted gadget stands for edges between its pins, and {name} is a table. "
-        f"Ask for {' or '.join(_EDGES)}, or for edges such as 0-2,1-3. "
+        f"Ask for {' or '.join(_UNWEIGHTED_GATE_EDGES)}, or for edges such as 0-2,1-3. "
         "For a table with equal weights, set the largest weight to 1."
     )
 
 
-def unmet(gadget: Gadget, wanted: str | tuple[str, ...]) -> str | None:
+def describe_mismatch(gadget: Gadget, wanted: str | tuple[str, ...]) -> str | None:
     """Return a sentence on how a gadget differs from a named gate or a table, or else None."""
     found = ",".join(gadget.ground_states)
     if not isinstance(wanted, str):
@@ -177,20 +192,24 @@ def unmet(gadget: Gadget, wanted: str | tuple[str, ...]) -> str | None:
             return f"It does not stand for the edges of {wanted}."
     elif not _has_table_of(gadget, target):
         return f"Its ground states show {found}, which is not {wanted}."
-    if target.around and gadget.lattice and not _wires_cross(gadget, gadget.lattice):
+    if target.cyclic_order and gadget.lattice and not _wires_cross(gadget, gadget.lattice):
         return "Its wires do not cross: their pins need ports that alternate around it."
     return None
 
 
 def _has_table_of(gadget: Gadget, target: GadgetTarget) -> bool:
-    """Return whether a gadget has a target's table. A crossing may negate either wire."""
+    """Return whether a gadget has a wanted truth table. A crossing may negate either wire."""
     if target.name == "crossing":
-        return _crossing_order(gadget.ground_states) == target.around
+        return _crossing_order(gadget.ground_states) == target.cyclic_order
     return gadget.ground_states in target.tables
 
 
 def _wires_cross(gadget: Gadget, lattice: str) -> bool:
-    """Return whether the four pins are connected, and have ports in their order around the mask."""
+    """Return whether wires can attach to a gadget's four pins in their order around its boundary.
+
+    A wire attaches at a port, which is an outside site that touches only that pin. The pins must
+    also lie in one connected component.
+    """
     from pulser_tlsg.gadgets.masks import describe_masks
     from pulser_tlsg.gadgets.sieve import pins_alternate
 
@@ -223,26 +242,36 @@ def confirm_by_enumeration(gadget: Gadget) -> None:
         if weight >= best:
             heaviest[row] = weight, ties + 1 if weight == best else 1
     if gadget.stands_for_edges_between_pins is None:
-        top = {row: best for row, best in heaviest.items() if best[0] >= gadget.energy}
+        top = {row: (w, ties) for row, (w, ties) in heaviest.items() if w >= gadget.energy}
         holds = top == dict.fromkeys(gadget.ground_states, (gadget.energy, 1))
     else:
-        pins = len(gadget.pins)
-        replaced_sets = _independent_sets(pins, gadget.stands_for_edges_between_pins)
-        sizes = {
-            frozenset(pin for pin in range(pins) if row[pin] == "1"): size
-            for row, (size, _) in heaviest.items()
-        }
-        holds = all(
-            max(size for used, size in sizes.items() if used <= free)
-            - max(len(used) for used in replaced_sets if used <= free)
-            == gadget.offset
-            for free in _independent_sets(pins, ())
-        )
+        sizes = {row: size for row, (size, _) in heaviest.items()}
+        holds = _adds_constant(sizes, gadget.stands_for_edges_between_pins, gadget.offset)
     if not holds:
         raise RunError(f"Enumeration contradicts {gadget}. This is a bug: please report it.")
 
 
+def _adds_constant(sizes: Mapping[str, float], edges: Iterable[Pair], offset: int | None) -> bool:
+    """Return whether a gadget adds ``offset`` to the independence number of the edges it replaces.
+
+    That must hold whichever pins are free to be excited. ``sizes`` maps each row of bits on the
+    pins, such as "0101", to the size of the gadget's largest independent set that shows it.
+    """
+    pin_count = len(next(iter(sizes)))
+    replaced_sets = _independent_sets(pin_count, edges)
+    by_excited_pins = {
+        frozenset(pin for pin, bit in enumerate(row) if bit == "1"): size
+        for row, size in sizes.items()
+    }
+    return all(
+        max(size for used, size in by_excited_pins.items() if used <= free)
+        - max(len(used) for used in replaced_sets if used <= free)
+        == offset
+        for free in _independent_sets(pin_count, ())
+    )
+
+
 def _independent_sets(count: int, edges: Iterable[Pair]) -> list[frozenset[int]]:
-    """Return `all_independent_sets` of the vertices 0 to count − 1, as sets."""
+    """Return every independent set of a graph on the vertices 0 to count − 1."""
     rows = all_independent_sets(adjacency_matrix(count, edges))
     return [frozenset(np.flatnonzero(row).tolist()) for row in rows]

@@ -17,8 +17,8 @@ from pulser_tlsg.errors import InputError, whole_number
 from pulser_tlsg.reports import Row, counted, kernel_row, presolve_row, selection_row
 from pulser_tlsg.storage import CheckedByInit, SavedAs, without_defaults
 
-Figure: TypeAlias = int | float | str | None
-Accuracy: TypeAlias = Mapping[str, Figure]
+AccuracyValue: TypeAlias = int | float | str | None
+Accuracy: TypeAlias = Mapping[str, AccuracyValue]
 """The figures that limit an emulation, by name, such as its ``step_ns`` and its ``error``."""
 
 UNKNOWN = "unknown"
@@ -47,7 +47,7 @@ class Provenance:
     backend: str = UNKNOWN
     noise: str | None = UNKNOWN
     classical: bool = False
-    accuracy: Annotated[Accuracy, SavedAs(dict[str, Figure], dict, dict)] = field(
+    accuracy: Annotated[Accuracy, SavedAs(dict[str, AccuracyValue], dict, dict)] = field(
         default_factory=dict, hash=False
     )
     tuning_shots: StrictInt = 0
@@ -57,12 +57,14 @@ class Provenance:
     presolve: str = ""
 
     def __post_init__(self) -> None:
+        """Make the accuracy read-only, and check that the counts are whole numbers."""
         object.__setattr__(self, "accuracy", MappingProxyType(dict(self.accuracy)))
         for name in ("tuning_shots", "selection_shots", "decided_classically", "kernel_vertices"):
             object.__setattr__(self, name, whole_number(name, getattr(self, name)))
 
     @classmethod
     def __get_pydantic_core_schema__(cls, source: Any, handler: GetCoreSchemaHandler) -> CoreSchema:
+        """Return the saved form's schema, in which every field is required."""
         return without_defaults(handler(source), handler)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -90,7 +92,7 @@ class Provenance:
             own = self.accuracy.get("trajectories") or shots
             others = other.accuracy.get("trajectories") or other_shots
             accuracy["trajectories"] = int(own) + int(others)
-        trials = _trials_of_sum((self, shots), (other, other_shots), correlated=correlated)
+        trials = _effective_sample_size((self, shots), (other, other_shots), correlated=correlated)
         accuracy.pop("independent_shots", None)
         if trials < shots + other_shots:
             accuracy["independent_shots"] = trials
@@ -117,9 +119,10 @@ class Provenance:
         return f"backend {self.backend}, noise on: {self.noise}"
 
     def rows(self) -> Iterator[Row]:
-        """Yield the rows that belong beside any success: kernel, solver, tuning and accuracy.
+        """Yield the report's rows on where a result came from, and on what was classical in it.
 
-        Each row has text only if it applies, and always has its JSON key.
+        They cover presolve, kernelization, a classical solver, tuning and the emulation's accuracy.
+        Each row always has its JSON key, and has text only if it applies.
         """
         solver, tuning, decided = "", "", self.decided_classically
         if decided and not self.kernel_vertices:
@@ -132,7 +135,7 @@ class Provenance:
             cost = counted(self.tuning_shots, "more shot")
             tuning = f"the schedule was fitted to this instance by decoded values, for {cost}"
         figures = [
-            _describe_figure(name, value)
+            _describe_accuracy(name, value)
             for name, value in self.accuracy.items()
             if value is not None
         ]
@@ -193,7 +196,8 @@ class HasProvenance:
 def independent_shots(accuracy: Accuracy) -> float:
     """Return the most independent trials that a run's shots can be worth, which may be infinite.
 
-    Shots that share a trajectory of the noise are one trial. A sum of runs states its own figure.
+    Emulated shots that share one random trajectory of the noise count as one trial. The
+    ``accuracy`` of pooled runs states the number itself, as "independent_shots".
     """
     trajectories = accuracy.get("trajectories")
     # One trajectory is all that a run without random noise has, and its shots are independent.
@@ -201,8 +205,11 @@ def independent_shots(accuracy: Accuracy) -> float:
     return float(accuracy.get("independent_shots") or limit or math.inf)
 
 
-def _worse_accuracy(first: Accuracy, second: Accuracy) -> dict[str, Figure]:
-    """Return the larger of each error and time step, and both texts where they differ."""
+def _worse_accuracy(first: Accuracy, second: Accuracy) -> dict[str, AccuracyValue]:
+    """Return the accuracy of two emulations together, given as errors and time steps by name.
+
+    Each number is the larger of the two, and texts that differ are joined.
+    """
     worse = dict(first)
     for name, new in second.items():
         old = worse.get(name)
@@ -215,7 +222,7 @@ def _worse_accuracy(first: Accuracy, second: Accuracy) -> dict[str, Figure]:
     return worse
 
 
-def _trials_of_sum(*runs: tuple[Provenance, int], correlated: bool) -> float:
+def _effective_sample_size(*runs: tuple[Provenance, int], correlated: bool) -> float:
     """Return Kish's effective sample size of runs that are pooled, each given with its shots.
 
     It is the worst case, in which the shots of a trajectory all succeed or all fail. The variances
@@ -231,7 +238,8 @@ def _join_names(first: str, second: str) -> str:
     return " + ".join(dict.fromkeys(f"{first} + {second}".split(" + ")))
 
 
-def _describe_figure(name: str, value: Figure) -> str:
+def _describe_accuracy(name: str, value: AccuracyValue) -> str:
+    """Return one entry of an emulation's accuracy in words, such as "steps of 4 ns"."""
     if name == "independent_shots":
         return f"worth {float(value or 0):,.0f} independent shots"
     shown = f"{value:.3g}" if isinstance(value, float) else value
@@ -300,6 +308,7 @@ class Shots(Counter[str], HasProvenance, CheckedByInit):
         seeds: Iterable[int] = (),
         provenance: Provenance | None = None,
     ) -> None:
+        """Check the counts and what is known about them, and store them all read-only."""
         counts = _checked_counts(counts)
         atoms = _atom_count(counts)
         from_parts = Provenance(
@@ -330,13 +339,15 @@ class Shots(Counter[str], HasProvenance, CheckedByInit):
         )
 
     def __add__(self, other: Any) -> Any:
+        """Return these shots pooled with other shots, or with a plain `Counter`."""
         if not isinstance(other, Counter):
             return NotImplemented
-        return _add(self, other if isinstance(other, Shots) else Shots(other))
+        return _pooled(self, other if isinstance(other, Shots) else Shots(other))
 
     def __radd__(self, other: Any) -> Any:
+        """Return the pooled shots for ``Counter + shots``, and these alone for ``0 + shots``."""
         if isinstance(other, Counter):
-            return _add(Shots(other), self)
+            return _pooled(Shots(other), self)
         return self if other == 0 else NotImplemented  # `sum` starts from 0.
 
     def __reduce__(self) -> Any:
@@ -355,13 +366,14 @@ class Shots(Counter[str], HasProvenance, CheckedByInit):
         return self
 
     def _refuse_change(self, *args: Any, **kwargs: Any) -> NoReturn:
+        """Raise an error in place of each method that would change the counts."""
         raise TypeError("Shots are read-only. For counts that you can change, use Counter(shots).")
 
     __setattr__ = __delattr__ = __setitem__ = __delitem__ = _refuse_change
     clear = pop = popitem = setdefault = subtract = update = _refuse_change
 
     def _not_in_place(self, other: Any) -> Any:
-        """Make ``a += b`` mean ``a = a + b``."""
+        """Decline an in-place operator, so that Python takes ``a += b`` as ``a = a + b``."""
         return NotImplemented
 
     __iadd__ = __isub__ = __ior__ = __iand__ = _not_in_place
@@ -386,8 +398,12 @@ def _atom_count(counts: Mapping[str, int]) -> int:
     return len(next(iter(counts), ""))
 
 
-def _add(a: Shots, b: Shots) -> Shots:
-    """Return the shots of two runs together, with only what is known of both."""
+def _pooled(a: Shots, b: Shots) -> Shots:
+    """Return the shots of two runs together, keeping only what is known of both.
+
+    Their correlations are averaged by the numbers of shots. Their ``rougher`` counts, which repeat
+    an emulation at a lower accuracy to show its convergence, add up if the time steps agree.
+    """
     discarded = a.discarded + b.discarded
     if not (a and b):
         return replace(a or b, discarded=discarded)

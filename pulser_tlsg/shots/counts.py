@@ -22,17 +22,17 @@ from pulser_tlsg.storage import FilePath, parse_record, read_document, read_json
 
 _SHOTS_FROM_A_STATE = 1000
 # Where a cloud's result keeps its counts. The first names the atoms, so no reordering can harm it.
-_WRAPPERS = ("serialised_results", "counter", "counts")
+_CLOUD_COUNT_KEYS = ("serialised_results", "counter", "counts")
 
 # Braket's letter, by whether an atom is seen before and after the pulse. A Rydberg atom is lost.
-_LETTERS = {(0, 0): "e", (0, 1): "e", (1, 0): "r", (1, 1): "g"}
-_BITS = str.maketrans("gr", "01")
+_LETTER_BY_IMAGES = {(0, 0): "e", (0, 1): "e", (1, 0): "r", (1, 1): "g"}
+_LETTERS_TO_BITS = str.maketrans("gr", "01")
 _BITSTRING = re.compile("[01]+|[erg]+")
-_SHOT_LISTS = ("measurements", "shot_outputs")
+_SHOT_LIST_KEYS = ("measurements", "shot_outputs")
 _SUCCESSES, _FAILURES = ("success", "completed"), ("fail", "partial", "missing")
-_IMAGES = ("pre_sequence", "post_sequence")
+_IMAGE_KEYS = ("pre_sequence", "post_sequence")
 # Braket's name for each field of the drive, and Bloqade's.
-_DRIVE = {
+_BLOQADE_DRIVE_KEYS = {
     "amplitude": "rabi_frequency_amplitude",
     "phase": "rabi_frequency_phase",
     "detuning": "detuning",
@@ -72,7 +72,11 @@ def read_shots(path: FilePath, register: BaseRegister) -> Shots:
 
 
 def _adding_counts(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    """Return a JSON object as a dict, in which the counts of a repeated bitstring add up."""
+    """Return the items of a JSON object as a dict. It serves as json's ``object_pairs_hook``.
+
+    If they are counts of bitstrings, those of a repeated bitstring add up, with a warning. In any
+    other object a repeated key is refused.
+    """
     are_counts = all(
         _BITSTRING.fullmatch(key) and type(count) in (int, float) and count >= 0
         for key, count in pairs
@@ -97,7 +101,12 @@ def _whole_counts(counts: Mapping[Any, Any]) -> dict[Any, Any]:
 
 
 def _convert(thing: Any, register: BaseRegister) -> Shots:
-    """Recognise the form of some shots, and convert them."""
+    """Return `Shots` in the register's order from any supported form of measurements.
+
+    Those are the results of Pulser, Pasqal's cloud, Braket or Bloqade, counts, a list of
+    bitstrings, an array of bits, or the JSON text of one of these. Containers are unwrapped by
+    recursion.
+    """
     if isinstance(thing, Shots):
         return thing
     if isinstance(thing, Results):
@@ -113,7 +122,7 @@ def _convert(thing: Any, register: BaseRegister) -> Shots:
     if isinstance(thing, Mapping):
         if "atom_order" in thing:
             return pulser_shots(_parse_results(thing), register)
-        if keys := [key for key in _WRAPPERS if thing.get(key) is not None]:
+        if keys := [key for key in _CLOUD_COUNT_KEYS if thing.get(key) is not None]:
             return _convert(next(filter(None, map(thing.get, keys)), {}), register)
         return Shots(_whole_counts(thing))
     if isinstance(thing, list | tuple) or (isinstance(thing, np.ndarray) and thing.ndim):
@@ -135,6 +144,7 @@ def _convert(thing: Any, register: BaseRegister) -> Shots:
 
 
 def _positions(register: BaseRegister) -> NDArray[np.float64]:
+    """Return a row of coordinates in µm for each atom of a register."""
     return np.array([place.as_array(detach=True) for place in register.qubits.values()])
 
 
@@ -186,7 +196,11 @@ def _parse_results(content: Mapping[str, Any]) -> Results:
 
 
 def _simulation_shots(simulation: Any, register: BaseRegister) -> Shots:
-    """Return the final shots from pulser-simulation's older interface, a list of moments."""
+    """Return the final shots of a run of pulser-simulation's ``QutipEmulator``.
+
+    Its result is a list with an entry for each time. If the last holds a state and no bitstrings,
+    they are sampled from that state with a fixed seed.
+    """
     last = simulation[-1]
     if "bitstrings" in last.get_result_tags():
         return pulser_shots(last, register)
@@ -225,13 +239,18 @@ def atom_indices(results: Results, register: BaseRegister) -> list[int]:
 
 
 def _reordered(shots: Shots, results: Results, register: BaseRegister) -> Shots:
-    """Return the shots in register order, with the provenance that the results state."""
+    """Return shots from Pulser's results, permuted from their order of atoms into the register's.
+
+    This package's fast backend adds the observables "origin" and "accuracy" to its results. From
+    those the shots get their provenance, detection errors, and counts at a lower accuracy.
+    """
     if (basis := getattr(results, "meas_basis", "ground-rydberg")) != "ground-rydberg":
         raise InputError(f"The atoms were measured in the {basis} basis, not in ground-rydberg.")
     indices = atom_indices(results, register)
     check_length(shots, len(indices))
 
     def in_order(counts: Mapping[str, int]) -> dict[str, int]:
+        """Return the counts with each bitstring permuted into the register's order of atoms."""
         return {"".join(bits[k] for k in indices): count for bits, count in counts.items()}
 
     counts = in_order(shots)
@@ -254,14 +273,17 @@ def _reordered(shots: Shots, results: Results, register: BaseRegister) -> Shots:
 def is_braket(thing: object) -> bool:
     """Return whether this is a Braket task's result, its JSON, or its ``get_counts()``."""
     if not isinstance(thing, Mapping):
-        return any(hasattr(thing, name) for name in _SHOT_LISTS)
-    return any(key in thing for key in (*_SHOT_LISTS, "braketSchemaHeader")) or _has_letters(thing)
+        return any(hasattr(thing, name) for name in _SHOT_LIST_KEYS)
+    return any(key in thing for key in (*_SHOT_LIST_KEYS, "braketSchemaHeader")) or _has_letters(
+        thing
+    )
 
 
 def _braket_shots(result: Any, positions: NDArray[np.float64]) -> Shots:
-    """Return the shots of an analog Hamiltonian simulation, in the order of these positions.
+    """Return the shots of a Braket analog Hamiltonian simulation, in the order of these positions.
 
-    Shots that failed, or began with an atom missing, are counted as discarded.
+    Braket gives each atom a letter: e for an empty site, r for Rydberg, g for ground. Shots that
+    failed, or began with an atom missing, are counted as discarded.
     """
     if isinstance(result, Mapping) and _has_letters(result):
         given = _whole_counts(result).items()
@@ -269,13 +291,17 @@ def _braket_shots(result: Any, positions: NDArray[np.float64]) -> Shots:
     else:
         sites = _site_of_each_atom(result, positions)
         try:
-            counts = Counter(_letters(shot, sites) for shot in field_of(result, *_SHOT_LISTS) or ())
+            counts = Counter(
+                _letters(shot, sites) for shot in field_of(result, *_SHOT_LIST_KEYS) or ()
+            )
         except (LookupError, TypeError, ValueError) as error:
             raise InputError(
                 "This is not the result of a Braket analog Hamiltonian simulation: each of its "
                 "measurements needs a 0 or 1 for each site before and after."
             ) from error
-    loaded = {key.translate(_BITS): count for key, count in counts.items() if "e" not in key}
+    loaded = {
+        key.translate(_LETTERS_TO_BITS): count for key, count in counts.items() if "e" not in key
+    }
     device = field_of(field_of(result, "task_metadata", "taskMetadata"), "deviceId")
     vendor = "braket" if field_of(result, "shot_outputs") is None else "quera"
     noiseless = device == _NOISELESS_SIMULATOR
@@ -296,13 +322,20 @@ def _has_letters(counts: Mapping[Any, Any]) -> bool:
 
 
 def field_of(holder: Any, *names: str) -> Any:
-    """Return the first of these keys or attributes that exists: the SDKs and their JSON differ."""
+    """Return the first of these keys or attributes that an object has, or else None.
+
+    The clouds' client libraries and their JSON spell the same field in different ways.
+    """
     fields = holder if isinstance(holder, Mapping) else getattr(holder, "__dict__", {})
     return next((fields[name] for name in names if name in fields), None)
 
 
 def _site_of_each_atom(result: Any, positions: NDArray[np.float64]) -> list[int] | None:
-    """Return each atom's index in the result's list of sites, or None if it has no list."""
+    """Return each atom's index among the sites of a Braket result, or None if it lists no sites.
+
+    The atoms' ``positions`` are in µm, and the sites in metres. They are matched up to a shift, or
+    else in their given order up to a rotation or reflection.
+    """
     action = field_of(field_of(result, "additional_metadata", "additionalMetadata"), "action")
     if (register := field_of(field_of(action, "setup"), "ahs_register")) is None:
         return None
@@ -326,7 +359,11 @@ def _site_of_each_atom(result: Any, positions: NDArray[np.float64]) -> list[int]
 
 
 def _letters(measurement: Any, sites: list[int] | None) -> str:
-    """Return one shot as a letter e, r or g for each atom, or as "e" alone if it failed."""
+    """Return one Braket shot as a letter for each atom: e (empty site), r (Rydberg) or g (ground).
+
+    The letter follows from whether the atom is seen in the images before and after the pulse.
+    ``sites`` picks and orders the sites, and None keeps them all. A failed shot is "e" alone.
+    """
     metadata = field_of(measurement, "shotMetadata") or measurement
     status = field_of(metadata, "shotStatus", "shot_status", "status")
     word = str(getattr(status, "value", status)).strip().casefold()
@@ -337,7 +374,7 @@ def _letters(measurement: Any, sites: list[int] | None) -> str:
     images = field_of(measurement, "shotResult") or measurement
     before = field_of(images, "preSequence", "pre_sequence")
     after = field_of(images, "postSequence", "post_sequence")
-    letters = [_LETTERS[seen] for seen in zip(before, after, strict=True)]
+    letters = [_LETTER_BY_IMAGES[seen] for seen in zip(before, after, strict=True)]
     return "".join(letters if sites is None else (letters[site] for site in sites))
 
 
@@ -358,7 +395,11 @@ def _bloqade_shots(saved: Mapping[str, Any], register: BaseRegister) -> Shots:
 
 
 def bloqade_results(saved: Mapping[str, Any]) -> list[dict[str, Any]]:
-    """Return a result in Braket's form for each program that a saved batch or task has run."""
+    """Return a result in Braket's form for each program of a saved Bloqade batch or task.
+
+    Bloqade saves an object as {class name: content}, and a batch's tasks as pairs of a number and
+    such an object. Tasks that ran the same program pool their shots.
+    """
     results: dict[str, dict[str, Any]] = {}
     try:
         (content,) = saved.values()
@@ -381,31 +422,40 @@ def bloqade_results(saved: Mapping[str, Any]) -> list[dict[str, Any]]:
 
 
 def _bloqade_task(task: Mapping[str, Any]) -> tuple[Any, list[Any]]:
-    """Return a task's program in Braket's form, or None if it has none, and its shots.
+    """Return a saved Bloqade task's program in Braket's form, or None, and its list of shots.
 
-    Where Bloqade ran copies of the register side by side, each copy gives a shot of its own.
+    Where Bloqade ran copies of the register side by side, which it calls clusters, each copy gives
+    a shot of its own, and the program is cut down to the first copy.
     """
-    given, shots = task.get("task_ir") or {}, task["task_result_ir"]["shot_outputs"]
-    if "lattice" not in given:
-        return given.get("program"), shots
+    task_ir, shots = task.get("task_ir") or {}, task["task_result_ir"]["shot_outputs"]
+    if "lattice" not in task_ir:  # It is in Braket's form already, and not in QuEra's.
+        return task_ir.get("program"), shots
     copies: dict[tuple[int, ...], list[int]] = {}
     mapping = field_of(task.get("parallel_decoder"), "mapping") or ()
     for site in sorted(mapping, key=lambda site: site["cluster_location_index"]):
         copies.setdefault(tuple(site["cluster_index"]), []).append(site["global_location_index"])
     if copies:
         shots = [
-            shot | {key: [shot[key][i] for i in sites] for key in _IMAGES if shot.get(key)}
+            shot | {key: [shot[key][i] for i in sites] for key in _IMAGE_KEYS if shot.get(key)}
             for shot in shots
             for sites in copies.values()
         ]
-    sites = next(iter(copies.values()), range(len(given["lattice"]["sites"])))
-    register = {key: [given["lattice"][key][i] for i in sites] for key in ("sites", "filling")}
+    sites = next(iter(copies.values()), range(len(task_ir["lattice"]["sites"])))
+    return _as_braket_program(task_ir, sites), shots
+
+
+def _as_braket_program(task_ir: Mapping[str, Any], sites: Sequence[int]) -> dict[str, Any]:
+    """Return a program in QuEra's JSON form as one in Braket's, on the sites of these indices."""
+    register = {key: [task_ir["lattice"][key][i] for i in sites] for key in ("sites", "filling")}
     program: dict[str, Any] = {"setup": {"ahs_register": register}}
-    if fields := field_of(given.get("effective_hamiltonian"), "rydberg"):
-        drive = {name: {"time_series": fields[key]["global"]} for name, key in _DRIVE.items()}
+    if fields := field_of(task_ir.get("effective_hamiltonian"), "rydberg"):
+        drive = {
+            name: {"time_series": fields[key]["global"]}
+            for name, key in _BLOQADE_DRIVE_KEYS.items()
+        }
         program["hamiltonian"] = {"drivingFields": [drive]}
         if local := fields["detuning"].get("local"):
             pattern = [local["lattice_site_coefficients"][i] for i in sites]
             magnitude = {"time_series": local, "pattern": pattern}
             program["hamiltonian"]["localDetuning"] = [{"magnitude": magnitude}]
-    return program, shots
+    return program

@@ -96,5 +96,5 @@ def test_pin_orders_that_ask_the_same_are_tried_once():
 
 
 def test_a_table_of_two_free_wires_is_a_crossing_in_any_column_order():
-    assert target_of("0000,0011,1100,1111").around == (0, 2, 1, 3)
-    assert target_of("0000,0011,1100").around is None
+    assert target_of("0000,0011,1100,1111").cyclic_order == (0, 2, 1, 3)
+    assert target_of("0000,0011,1100").cyclic_order is None

@@ -19,7 +19,7 @@ import yaml
 from pydantic import BeforeValidator, Field, WithJsonSchema
 
 from pulser_tlsg.errors import InputError, one_of
-from pulser_tlsg.formats.source import load_source
+from pulser_tlsg.formats.detection import load_source
 from pulser_tlsg.storage import FilePath
 
 KeyPath: TypeAlias = tuple[str | int, ...]

@@ -26,7 +26,7 @@ from pulser_tlsg.errors import (
     whole_number,
 )
 from pulser_tlsg.formats.columns import Records, columns_with_role, find_records, parse_columns
-from pulser_tlsg.formats.detection import JSON, LAYOUTS, detect_format, read_any_table
+from pulser_tlsg.formats.detection import JSON, LAYOUTS, detect_format, load_source, read_any_table
 from pulser_tlsg.formats.edgelist import read_points
 from pulser_tlsg.formats.graph_formats import (
     read_gml,
@@ -53,7 +53,6 @@ from pulser_tlsg.formats.source import (
     Row,
     Source,
     is_number,
-    load_source,
     shown,
     typed_labels,
 )
@@ -131,7 +130,7 @@ def _build_problem(
         return problems.Ising(fields, terms, maximize=maximize, offset=offset)
     if offset:
         source.warn(None, f"the offset {offset} was not used: only qubo and ising have one.")
-    graph = _simple_graph(source, contents, weights_count=name == "maxcut")
+    graph = _simple_graph(source, contents, uses_edge_weights=name == "maxcut")
     if colors is not None:
         return problems.Coloring(graph, colors=colors)
     return _GRAPH_PROBLEM_CLASSES[name](graph)
@@ -146,19 +145,10 @@ def _terms(network: Network, factor: int) -> dict[Pair, Number]:
     return terms
 
 
-def _simple_graph(source: Source, network: Network, *, weights_count: bool) -> nx.Graph:
-    """Return the graph without loops, repeats and directions, and warn of what that changes.
-
-    ``weights_count`` says whether the problem uses the weights of the edges.
-    """
-    vertices: dict[Hashable, dict[str, object]] = {
-        vertex: {} if weight is None else {"weight": weight}
-        for vertex, weight in network.vertices.items()
-    }
-    for vertex, position in network.positions.items():
-        vertices[vertex]["pos"] = position
-    graph = frozen_graph(vertices, network.edges)  # Frozen, so that the problem need not copy it.
-    edges, distinct = network.edges, graph.number_of_edges()
+def _simple_graph(source: Source, network: Network, *, uses_edge_weights: bool) -> nx.Graph:
+    """Return the graph without loops, repeats and directions, and warn of what that changes."""
+    graph, edges = _frozen_graph_of(network), network.edges
+    distinct = sum(len(neighbours) for _, neighbours in graph.adjacency()) // 2
     if len(edges) > distinct:
         edges = [edge for edge in edges if edge[0] != edge[1]]
     if loops := len(network.edges) - len(edges):
@@ -168,13 +158,28 @@ def _simple_graph(source: Source, network: Network, *, weights_count: bool) -> n
         arcs = {edge[:2] for edge in edges}
         if any((v, u) not in arcs for u, v in arcs):
             source.warn(None, "the graph is directed. The directions of its edges were dropped.")
-    if len(edges) > distinct and (weights_count or any(e[2] for e in edges)):
+    if len(edges) > distinct and (uses_edge_weights or any(weight for _, _, weight in edges)):
         sums, repeated = _merge_repeats(graph, network)
-        graph = frozen_graph(vertices, edges + sums) if sums else graph
-        if repeated and weights_count:
+        if sums:  # They come last, so they replace the repeats.
+            graph = _frozen_graph_of(
+                Network(network.vertices, [*edges, *sums], positions=network.positions)
+            )
+        if repeated and uses_edge_weights:
             rule = "Repeats add up, but the same weight in both directions counts once."
             source.warn(None, f"the edge {shown(repeated)} is listed more than once. {rule}")
     return graph
+
+
+def _frozen_graph_of(network: Network) -> nx.Graph:
+    """Return a network as a read-only graph without loops, which a problem need not copy."""
+    vertices: dict[Hashable, dict[str, object]] = {
+        vertex: {} if weight is None else {"weight": weight}
+        for vertex, weight in network.vertices.items()
+    }
+    for vertex, position in network.positions.items():
+        vertices[vertex]["pos"] = position
+    edges = network.indexed_edges()
+    return frozen_graph(vertices, edges.ends, edges.weights)
 
 
 def _merge_repeats(graph: nx.Graph, network: Network) -> tuple[list[Edge], Pair | None]:

@@ -7,7 +7,7 @@ import math
 import re
 from collections.abc import Callable, Container, Iterable, Mapping
 from dataclasses import dataclass, field
-from operator import itemgetter
+from operator import attrgetter
 from typing import TypeAlias
 
 from pulser_tlsg.errors import one_of, option, refusal
@@ -91,9 +91,10 @@ class Records:
     header: Row | None
     rows: list[Row]
     roles: dict[str, int] = field(default_factory=dict)
-    # The list of rows whose widths are known. Whatever drops a row makes a new list.
-    _measured: list[Row] | None = None
+    # What is known of the list ``_cached_rows``. Whatever drops a row makes a new list.
+    _cached_rows: list[Row] | None = None
     _widths: set[int] = field(default_factory=set)
+    _columns: dict[int, list[str]] = field(default_factory=dict)
 
     @property
     def names(self) -> list[str]:
@@ -108,15 +109,22 @@ class Records:
     @property
     def widths(self) -> set[int]:
         """Return the numbers of cells that the rows have."""
-        if self._measured is not self.rows:
-            self._widths, self._measured = set(map(len, map(itemgetter(1), self.rows))), self.rows
+        self._refresh_cache()
         return self._widths
 
     def cells(self, column: int) -> list[str]:
-        """Return the text of each row's cell in a column."""
-        if column < min(self.widths, default=0):
-            return list(map(itemgetter(column), map(itemgetter(1), self.rows)))
-        return [cells[column] if column < len(cells) else "" for _, cells in self.rows]
+        """Return the text of each row's cell in a column, or an empty one for a short row."""
+        self._refresh_cache()
+        if column not in self._columns:
+            rows = map(attrgetter("cells"), self.rows)
+            self._columns[column] = [cells[column] if column < len(cells) else "" for cells in rows]
+        return self._columns[column]
+
+    def _refresh_cache(self) -> None:
+        """Measure the rows' widths and forget the extracted columns, if the rows have changed."""
+        if self._cached_rows is not self.rows:
+            self._widths = set(map(len, map(attrgetter("cells"), self.rows)))
+            self._cached_rows, self._columns = self.rows, {}
 
     def numbers(self, role: str) -> list[Number]:
         """Return the number in each row of the column with this role."""

@@ -1,21 +1,23 @@
-"""Which format a file's content is in, and which layout a table has."""
+"""What a file holds: text or a workbook, in which format, and for a table in which layout."""
 
 from __future__ import annotations
 
+import codecs
 import dataclasses
 import functools
 import itertools
+import os
 import re
 from collections.abc import Callable
 from itertools import pairwise
 
-from pulser_tlsg.errors import InputError, option
+from pulser_tlsg.errors import InputError, option, refusal
 from pulser_tlsg.formats.columns import columns_with_role
 from pulser_tlsg.formats.edgelist import holds_points, named_ends, read_adjlist, read_edgelist
 from pulser_tlsg.formats.graph_formats import is_graph6, is_metis_header, read_metis
 from pulser_tlsg.formats.numeric import (
     BANNER,
-    HEADER,
+    P_LINE,
     is_or_library,
     is_zimpl,
     read_matrix,
@@ -24,14 +26,15 @@ from pulser_tlsg.formats.numeric import (
 )
 from pulser_tlsg.formats.source import (
     QUADRATIC_PROBLEMS,
+    Hints,
     Network,
     Row,
     Source,
     is_number,
     is_whole,
-    refuse_unsupported,
 )
-from pulser_tlsg.formats.tables import MAX_TITLE_ROWS, Table
+from pulser_tlsg.formats.tables import MAX_TITLE_ROWS, Table, load_sheet
+from pulser_tlsg.storage import FilePath, decode_text, read_bytes
 
 # Each layout's reader, and what a message calls it.
 LAYOUTS: dict[str, tuple[Callable[[Table], Network], str]] = {
@@ -44,6 +47,29 @@ LAYOUTS: dict[str, tuple[Callable[[Table], Network], str]] = {
 }
 
 
+_MAX_BYTES = 256 * 2**20  # after unpacking
+_WORKBOOK_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_CODE_FENCE = re.compile(r"```(?<![^\n]```)\w*+ *+$", re.MULTILINE)  # At the start of a line.
+_CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0e-\x1f]")
+# Each of these would pass for an edge list, or for a damaged one.
+_UNSUPPORTED_FORMATS = {
+    "Binary DIMACS": r"\A\d+\n(c.*\n|\n)*p (edge|col) ",
+    "QPLIB": r"^[LDCQ][CBMIG][NBLDCQ]\b.*\n\s*(?i:minimize|maximize)\b",
+    "Graphviz DOT": r"^(strict )?(di)?graph( [^\n{]{0,99})?\s*+\{",
+    "TSPLIB": r"^(NODE_COORD|EDGE_WEIGHT|EDGE_DATA)_SECTION",
+    "SteinLib STP": r"(?i)^SECTION Graph",
+    "YAML": r"^(edges|links|nodes|problem):( *+[\[{]| *+\n *+(- |\w++:))",
+    "Trivial Graph Format": r"\A(\d++ [^\d\s].*+\n)++#\n\d++ \d",
+    "OPB": r"^\* #variable=|^min: *[+-]?\d+ ~?x\d",
+    "UCINET DL": r"(?i)\A\s*dl[\s,]+n ?=",
+    "LEDA": r"^LEDA\.GRAPH",
+    "AMPL or MiniZinc data": r"^(param|set) .*:=|^\w+ *= *(\[\||\d+;$)",
+    "A Python literal": r"\A\s*(\w+ *= *)?[\[{]\s*\(",
+    "lp_solve's dialect of LP": r"^(max|min)\w*:.*;",
+    "NumPy's binary format": r"\A.NUMPY",
+    "A MATLAB, HDF5, Parquet or PDF file": r"\A(MATLAB \d|.HDF\n|PAR1|%PDF)",
+    "A tar archive": r"(?s)\A.{257}ustar",
+}
 _SAMPLE_ROWS = 1000
 _NOT_A_NAME = re.compile(r"-\d.*|\d*[.,]\d*[1-9]")
 _XML = re.compile(r"\s*<(\?xml|!--|!doctype|(\w+:)?graphml|gexf|html|kml|gpx)", re.IGNORECASE)
@@ -55,6 +81,56 @@ _ANNOUNCED = {
     "pajek": r"^[ \t]*+\*(vertices|network)\b",
     "gml": r'(?:^[ \t]*+|["\d] )graph\s*+\[',
 }
+
+
+def load_source(
+    path: FilePath,
+    hints: Hints | None = None,
+    *,
+    encoding: str | None = None,
+    sheet: str | None = None,
+) -> Source:
+    """Return the decoded content of a file, or of standard input for ``"-"``."""
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"A path is needed, such as 'graph.txt', not a {type(path).__name__}.")
+    name, hints = "standard input" if path == "-" else os.fspath(path), hints or Hints()
+    content = read_bytes(path, name, _MAX_BYTES)
+    if content.startswith(_WORKBOOK_SIGNATURES):
+        return load_sheet(content, name, hints, sheet)
+    if content.startswith((b"DIMODBQM", b"DIMODCQM")):
+        return Source(name, "", hints, binary=content)
+    if sheet is not None:
+        raise InputError(f"{name} is no workbook. Leave out {option('sheet')}.")
+    text, found = decode_text(content, encoding)
+    if encoding and text and _codec_name(encoding)[:6] != _codec_name(found or "")[:6]:
+        raise InputError(f"{name} is not valid {encoding}. Change {option('encoding')}.")
+    # Ctrl-Z ends DOS files, and files that were joined keep their marks.
+    text = re.sub(r"\r\r?\n?", "\n", text).replace("\ufeff", "").rstrip("\x1a\x00")
+    guess = None if encoding or str(found).startswith("utf") else found
+    source = Source(name, _CODE_FENCE.sub("", text), hints, guessed_encoding=guess)
+    if control := _CONTROL_CHARACTER.search(source.text):
+        _refuse_unsupported(source)
+        remedy = f"Convert a binary file, or pass the like of {option('encoding', 'utf-16-le')}."
+        raise source.error(source.line_at(control.start()), f"{control[0]!r} is not text. {remedy}")
+    if not source.text or source.text.isspace():
+        raise InputError(f"{name} is empty.")
+    source.check_limit(None, source.text.count("\n"), "lines")
+    return source
+
+
+def _refuse_unsupported(source: Source) -> None:
+    """Refuse a file by the name of its format, if that is known but not supported."""
+    for name, pattern in _UNSUPPORTED_FORMATS.items():
+        if re.search(pattern, source.text[: 2**16], re.MULTILINE):
+            raise source.error(None, f"{name} is not read. Convert it to a table or to GraphML.")
+
+
+def _codec_name(encoding: str) -> str:
+    """Return Python's canonical name for a text encoding."""
+    try:
+        return codecs.lookup(encoding).name.removesuffix("-sig")
+    except (LookupError, TypeError, ValueError):
+        raise refusal("encoding", encoding, "the name of one, such as 'cp1250'.") from None
 
 
 class _Candidate:
@@ -381,7 +457,7 @@ def detect_format(source: Source) -> str | None:
         if "array" in banner[1].lower() or not was_commented or sizes[:1] == sizes[1:2]:
             return "mtx"
         return "edgelist"
-    refuse_unsupported(source)
+    _refuse_unsupported(source)
     return None if source.hints.radius else _format_of_clauses(source, source.hints.problem)
 
 
@@ -398,7 +474,7 @@ def _format_of_header(source: Source, rows: list[Row]) -> str | None:
     A line such as 'p 1 2' may also be an edge, so it counts only beside rows that start with ``e``,
     ``a`` or ``n``. A file of ``e`` rows is DIMACS even without the line.
     """
-    header = HEADER.search(source.text)
+    header = P_LINE.search(f"\n{source.text}")
     kind = (header[1] or "").lower() if header else None
     if kind in ("cnf", "wcnf", "qubo"):
         return "qbsolv" if kind == "qubo" else kind

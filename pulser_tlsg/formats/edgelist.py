@@ -7,7 +7,7 @@ import itertools
 import math
 import re
 import unicodedata
-from collections.abc import Hashable, Iterable
+from collections import defaultdict
 from operator import itemgetter
 
 import numpy as np
@@ -26,6 +26,7 @@ from pulser_tlsg.formats.columns import (
 from pulser_tlsg.formats.source import (
     NOT_A_NUMBER,
     QUADRATIC_PROBLEMS,
+    IndexedEdges,
     Network,
     Row,
     is_number,
@@ -44,6 +45,7 @@ _END_NAMES = (
     ("row", "col"), ("row", "column"), ("u", "v"), ("i", "j"), ("von", "nach"),
     ("quelle", "ziel"), ("source", "cible"), ("origen", "destino"),
 )  # fmt: skip
+_BLANK = -1
 _ARROWS = {"--", "->", "<->", "→"}
 _COEFFICIENT_NAMES = ("value", "val", "coefficient", "coeff", "coef", "bias")
 # The number of vertices, as SNAP, KONECT and the Network Repository give it.
@@ -69,7 +71,9 @@ def read_adjlist(table: Table) -> Network:
         if not vertex:
             raise table.source.error(line, "the row does not start with a vertex.")
         network.vertices[vertex] = None
-        network.edges += [(vertex, other, None) for other in neighbours if other not in ("", ":")]
+        for other in neighbours:
+            if other not in ("", ":"):
+                network.add_edge(vertex, other, None)
     network.vertices.update((other, None) for _, other, _ in network.edges)
     network.relabel(typed_labels(map(str, network.vertices)))
     return network
@@ -80,47 +84,58 @@ def read_edgelist(table: Table) -> Network:
 
     It may be as people, SNAP, KONECT, networkx, pandas, R, Gephi or dimod write it.
     """
-    source, network = table.source, Network({}, may_omit_isolated_vertices=True)
+    records = _edge_records(table)
+    tails, heads = (records.cells(records.roles[role]) for role in ("source", "target"))
+    # In KONECT's bipartite files, each column numbers its own vertices.
+    if table.preamble and re.fullmatch(r"bip \w+", table.preamble[0]):
+        tails, heads = [u and f"L{u}" for u in tails], [v and f"R{v}" for v in heads]
+    names, ends = _index_names(tails, heads)
+    weights = _edge_weights(records)
+    if (ends == _BLANK).any():
+        is_edge = _has_both_ends(records, tails, heads, weights)
+        ends, weights = ends[is_edge], list(itertools.compress(weights, is_edge))
+    labels = list(typed_labels(names).values())
+    edges = IndexedEdges(labels, ends, weights)
+    network = Network(dict.fromkeys(labels), edges, may_omit_isolated_vertices=True)
+    if len(network.vertices) < len(labels):  # Two names, such as 1 and 1.0, are one vertex.
+        network.edges = list(edges)
+    if not network.edges and not (records.header and network.vertices):
+        cause = "Each row must be 'FROM TO [WEIGHT]', with spaces, tabs, commas or semicolons."
+        raise table.source.error(table.rows[0].line, f"there are no edges. {cause}")
+    for column in [i for i, name in enumerate(records.names) if column_key(name) == "type"]:
+        network.directed = "directed" in map(str.lower, records.cells(column))
+    records.warn_of_unused(needed=("source", "target"))
+    _check_edges(records, network, names)
+    _apply_preamble(table, network)
+    return network
+
+
+def _edge_records(table: Table) -> Records:
+    """Return an edge list's rows without remarks and totals, and the columns of its ends."""
     if len(table.rows) == 1 and tuple(map(column_key, table.rows[0].cells[:2])) in _END_NAMES[:2]:
-        raise source.error(table.rows[0].line, "there is a header, but no edges below it.")
+        raise table.source.error(table.rows[0].line, "there is a header, but no edges below it.")
     records = find_records(table, functools.partial(_is_header, table))
     if not records.roles.keys() >= {"source", "target"}:
         (_find_columns if records.header else _check_plain_rows)(records)
     records.drop_stray_text(keep_names=True)
     if records.rows and (not (last := records.rows[-1].cells[0]) or TOTAL.fullmatch(last)):
         records.drop_sums({cell for row in records.rows[:-1] for cell in row.cells[:2]} - {""})
-    tails, heads = (records.cells(records.roles[role]) for role in ("source", "target"))
-    # In KONECT's bipartite files, each column numbers its own vertices.
-    if table.preamble and re.fullmatch(r"bip \w+", table.preamble[0]):
-        tails, heads = [u and f"L{u}" for u in tails], [v and f"R{v}" for v in heads]
-    # Each name becomes one object, which makes all that follows faster.
-    names: dict[str, str] = {}
-    ends = list(itertools.chain.from_iterable(zip(tails, heads, strict=True)))
-    ends = list(map(names.setdefault, ends, ends))
-    tails, heads = ends[::2], ends[1::2]
-    weights = _edge_weights(records)
-    if "" in names:
-        del names[""]
-        are_edges = _are_edges(records, tails, heads, weights)
-        tails, heads = (list(itertools.compress(ends, are_edges)) for ends in (tails, heads))
-        weights = list(itertools.compress(weights, are_edges))
-    labels = typed_labels(names)
-    network.vertices = dict.fromkeys(labels.values())
-    network.edges = list(
-        zip(_labelled(tails, labels), _labelled(heads, labels), weights, strict=True)
-    )
-    if not network.edges and not (records.header and network.vertices):
-        cause = "Each row must be 'FROM TO [WEIGHT]', with spaces, tabs, commas or semicolons."
-        raise source.error(table.rows[0].line, f"there are no edges. {cause}")
-    for column in [i for i, name in enumerate(records.names) if column_key(name) == "type"]:
-        network.directed = "directed" in map(str.lower, records.cells(column))
-    records.warn_of_unused(needed=("source", "target"))
-    _check_edges(records, network, list(names))
-    _apply_preamble(table, network)
-    return network
+    return records
 
 
-def _are_edges(
+def _index_names(tails: list[str], heads: list[str]) -> tuple[list[str], NDArray[np.intp]]:
+    """Return the distinct names as they first appear, and the two indices in them of each edge.
+
+    An empty cell is no name, and gets the index `_BLANK`.
+    """
+    index = defaultdict(itertools.count().__next__, {"": _BLANK})
+    cells = itertools.chain.from_iterable(zip(tails, heads, strict=True))
+    ends = np.fromiter(map(index.__getitem__, cells), np.intp, 2 * len(tails))
+    del index[""]
+    return list(index), ends.reshape(-1, 2)
+
+
+def _has_both_ends(
     records: Records, tails: list[str], heads: list[str], weights: list[Number | None]
 ) -> list[bool]:
     """Return whether each row has both ends. Any other must be a vertex alone."""
@@ -128,13 +143,6 @@ def _are_edges(
         if not (u and v) and (weight is not None or not (u or v)):
             raise records.table.source.error(row.line, "an end of the edge is missing.")
     return [bool(u and v) for u, v in zip(tails, heads, strict=True)]
-
-
-def _labelled(ends: list[str], labels: dict[str, Hashable]) -> Iterable[Hashable]:
-    """Return the label of each end, skipping the slow look-up for text and for plain digits."""
-    if all(isinstance(label, str) for label in labels.values()):
-        return ends
-    return map(int if all(map(str.isdigit, labels)) else labels.__getitem__, ends)
 
 
 def named_ends(cells: list[str]) -> tuple[int, int] | None:
@@ -318,8 +326,7 @@ def _check_edges(records: Records, network: Network, names: list[str]) -> None:
     if odd_name and not source.hints.columns:
         line = next((row.line for row in records.rows if odd_name[0] in row.cells), None)
         source.warn(line, f"{shown(odd_name[0])} was read as a vertex, though {odd_name[1]}.")
-    edges = network.edges if "weight" in records.roles else []
-    if weights := [weight for _, _, weight in edges if weight is not None]:
+    if weights := [weight for weight in network.indexed_edges().weights if weight is not None]:
         is_quadratic = min(weights) < 0 and any(w for u, v, w in network.edges if u == v)
         name = shown(records.names[records.roles["weight"]]) if records.header else "number 3"
         network.choose_default_problem(source, f"the column {name}", is_quadratic)

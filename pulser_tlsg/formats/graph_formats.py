@@ -82,7 +82,7 @@ class GraphBuilder:
         for end in (u, v):
             if end not in self.network.vertices:
                 self._undeclared.setdefault(end, line)
-        self.network.edges.append((u, v, self._weight(line, weight, "edge weights", (u, v))))
+        self.network.add_edge(u, v, self._weight(line, weight, "edge weights", (u, v)))
 
     def finish(self) -> Network:
         """Return the graph on the nodes' ids, after checking that every edge ends at a node."""
@@ -334,7 +334,7 @@ def _add_pajek_edges(source: Source, rows: list[Row], network: Network, *, as_li
         has_weight = not as_lists and len(words) > 2 and is_number(words[2])
         weight = source.number(line, words[2]) if has_weight else None
         for word in words[1:] if as_lists else words[1:2]:
-            network.edges.append((u, source.vertex(line, word, size), weight))
+            network.add_edge(u, source.vertex(line, word, size), weight)
 
 
 def _add_pajek_matrix(
@@ -352,7 +352,7 @@ def _add_pajek_matrix(
         raise source.error(heading, f"{len(entries)} entries do not fill {height} by {width}.")
     for index, entry in enumerate(entries):
         if entry:
-            network.edges.append((index // width + 1, first_side + index % width + 1, entry))
+            network.add_edge(index // width + 1, first_side + index % width + 1, entry)
     network.directed |= not first_side
 
 
@@ -434,7 +434,7 @@ def read_metis(source: Source) -> Network:
             network.vertices[u] = source.number(line, words[leading - weights])
         for index in range(0, len(neighbours), 2 if has_edge_weights else 1):
             weight = source.number(line, neighbours[index + 1]) if has_edge_weights else None
-            network.edges.append((u, source.vertex(line, neighbours[index], size), weight))
+            network.add_edge(u, source.vertex(line, neighbours[index], size), weight)
     _pair_edges(source, network, rows, announced, header_line)
     if weights > 1:
         source.warn(header_line, f"each vertex has {weights} weights. Only the first was read.")

@@ -406,7 +406,7 @@ def _network_of_terms(source: Source, terms: list[_Term], scale: Exact) -> Netwo
         if len(product) > 2:
             network.higher_terms.append((product, coefficient))
         elif product:
-            network.edges.append((product[0], product[-1], coefficient))
+            network.add_edge(product[0], product[-1], coefficient)
         else:
             network.offset = total([network.offset or 0, coefficient])
     return network

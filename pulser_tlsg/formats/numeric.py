@@ -30,8 +30,9 @@ from pulser_tlsg.problems.reduction import Number
 
 # Their lines would pass for edges and weights, but mean something else.
 _NOT_GRAPHS = ("cnf", "wcnf", "qubo", "hs", "min", "asn", "aux")
-# The ``p`` line. Its group is the word for the kind of problem, if it has one.
-HEADER = re.compile(r"(?im)^[^\S\n]*+p[^\S\n]++(?:([a-z][\w-]*+)[^\S\n]++\w++|\d++)[^\S\n]++\d")
+# DIMACS's ``p`` line, after a line feed, which is found much faster than the start of a line.
+# The group is the word for the kind of problem, if it has one.
+P_LINE = re.compile(r"(?i)\n[^\S\n]*+p[^\S\n]++(?:([a-z][\w-]*+)[^\S\n]++\w++|\d++)[^\S\n]++\d")
 
 
 _WORDS_FOR_ENTRIES = {"": "0", "-": "0", "false": "0", "true": "1"}
@@ -76,7 +77,7 @@ def read_dimacs(source: Source) -> Network:
         if key in ("e", "a") and len(words) in (2, 3):
             u, v = source.vertex(line, words[0], size), source.vertex(line, words[1], size)
             weight = source.number(line, words[2]) if len(words) == 3 else None
-            network.edges.append((u, v, weight))
+            network.add_edge(u, v, weight)
             network.directed |= key == "a"
         elif key in ("d", "x") or (key == "v" and has_coordinates) or (key, kind) == ("n", "max"):
             # Geometry, a generator's parameters, and the terminals of a flow.
@@ -195,7 +196,7 @@ def read_qbsolv(source: Source) -> Network:
         if len(words) != 3:
             raise source.error(line, "a term must be 'I J COEFFICIENT'.")
         i, j = (source.vertex(line, word, size, first=0) for word in words[:2])
-        network.edges.append((i, j, source.number(line, words[2])))
+        network.add_edge(i, j, source.number(line, words[2]))
     source.check_count(header_line, announced, len(network.edges), "terms")
     return network
 
@@ -220,7 +221,7 @@ def read_rudy(table: Table) -> Network:
     weights = table.numbers([(line, cells[2]) for line, cells in body if width == 3])
     for (line, cells), weight in zip_longest(body, weights):
         u, v = (source.vertex(line, cell, size, first) for cell in cells[:2])
-        network.edges.append((u, v, weight))
+        network.add_edge(u, v, weight)
     if len(header.cells) > 1:
         announced = source.count(header.line, header.cells[1], "edges")
         _check_edge_count(source, header.line, announced, network)

@@ -2,23 +2,19 @@
 
 from __future__ import annotations
 
-import codecs
-import io
 import itertools
 import math
-import os
-import posixpath
 import re
-import zipfile
 from collections.abc import Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from decimal import Decimal
 from typing import Any, Literal, NamedTuple, TypeAlias
-from xml.etree import ElementTree
 
-from pulser_tlsg.errors import InputError, one_of, option, refusal
+import numpy as np
+from numpy.typing import NDArray
+
+from pulser_tlsg.errors import InputError, option
 from pulser_tlsg.problems.reduction import Number
-from pulser_tlsg.storage import FilePath, decode_text, read_bytes
 
 _MAX_DIGITS = 300  # so that every number also fits a float
 _PLAIN_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,4})?", re.ASCII)
@@ -45,29 +41,6 @@ _DESCRIPTIVE_KEY = re.compile(
 Edge: TypeAlias = tuple[Hashable, Hashable, Number | None]
 GRAPH_PROBLEMS = ("mwis", "cover", "clique", "maxcut", "coloring", "dominating")
 QUADRATIC_PROBLEMS = ("qubo", "ising")
-_MAX_BYTES = 256 * 2**20  # after unpacking
-_WORKBOOK_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
-_CODE_FENCE = re.compile(r"```(?<![^\n]```)\w*+ *+$", re.MULTILINE)  # At the start of a line.
-_CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0e-\x1f]")
-# Each of these would pass for an edge list, or for a damaged one.
-_UNSUPPORTED_FORMATS = {
-    "Binary DIMACS": r"\A\d+\n(c.*\n|\n)*p (edge|col) ",
-    "QPLIB": r"^[LDCQ][CBMIG][NBLDCQ]\b.*\n\s*(?i:minimize|maximize)\b",
-    "Graphviz DOT": r"^(strict )?(di)?graph( [^\n{]{0,99})?\s*+\{",
-    "TSPLIB": r"^(NODE_COORD|EDGE_WEIGHT|EDGE_DATA)_SECTION",
-    "SteinLib STP": r"(?i)^SECTION Graph",
-    "YAML": r"^(edges|links|nodes|problem):( *+[\[{]| *+\n *+(- |\w++:))",
-    "Trivial Graph Format": r"\A(\d++ [^\d\s].*+\n)++#\n\d++ \d",
-    "OPB": r"^\* #variable=|^min: *[+-]?\d+ ~?x\d",
-    "UCINET DL": r"(?i)\A\s*dl[\s,]+n ?=",
-    "LEDA": r"^LEDA\.GRAPH",
-    "AMPL or MiniZinc data": r"^(param|set) .*:=|^\w+ *= *(\[\||\d+;$)",
-    "A Python literal": r"\A\s*(\w+ *= *)?[\[{]\s*\(",
-    "lp_solve's dialect of LP": r"^(max|min)\w*:.*;",
-    "NumPy's binary format": r"\A.NUMPY",
-    "A MATLAB, HDF5, Parquet or PDF file": r"\A(MATLAB \d|.HDF\n|PAR1|%PDF)",
-    "A tar archive": r"(?s)\A.{257}ustar",
-}
 
 
 def shown(value: object) -> str:
@@ -338,6 +311,24 @@ def ambiguous_number_message(text: str) -> str:
     )
 
 
+@dataclass(frozen=True, eq=False)
+class IndexedEdges:
+    """Edges as indices of their ends, so that a long file needs no tuple for each edge."""
+
+    vertices: list[Hashable]
+    # A row for each edge, with the indices of its two ends in ``vertices``.
+    ends: NDArray[np.intp]
+    weights: list[Number | None]
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    def __iter__(self) -> Iterator[Edge]:
+        """Yield each edge as its two ends and its weight."""
+        tails, heads = (map(self.vertices.__getitem__, column) for column in self.ends.T.tolist())
+        return zip(tails, heads, self.weights, strict=True)
+
+
 @dataclass
 class Network:
     """A graph or a sparse matrix as the file lists it, with its loops and repeats.
@@ -346,7 +337,7 @@ class Network:
     """
 
     vertices: dict[Hashable, Number | None]
-    edges: list[Edge] = field(default_factory=list)
+    edges: list[Edge] | IndexedEdges = field(default_factory=list)
     directed: bool = False
     # The problems that the file can stand for. The first is the default.
     problems: tuple[str, ...] = GRAPH_PROBLEMS
@@ -363,6 +354,22 @@ class Network:
     def numbered(cls, size: int, first: int = 1) -> Network:
         """Return a network of ``size`` unweighted vertices, numbered from ``first``."""
         return cls(dict.fromkeys(range(first, first + size)))
+
+    def add_edge(self, u: Hashable, v: Hashable, weight: Number | None) -> None:
+        """Append an edge, or the entry of a matrix in row ``u`` and column ``v``."""
+        if isinstance(self.edges, IndexedEdges):
+            self.edges = list(self.edges)
+        self.edges.append((u, v, weight))
+
+    def indexed_edges(self) -> IndexedEdges:
+        """Return the edges with their ends as indices in the network's order of vertices."""
+        if isinstance(self.edges, IndexedEdges):
+            return (
+                self.edges
+            )  # Vertices that were added since come last, so the indices still hold.
+        index = {vertex: i for i, vertex in enumerate(self.vertices)}
+        ends = np.fromiter((index[end] for u, v, _ in self.edges for end in (u, v)), np.intp)
+        return IndexedEdges(list(index), ends.reshape(-1, 2), [w for _, _, w in self.edges])
 
     def choose_default_problem(self, source: Source, what: str, is_quadratic: bool) -> None:
         """Choose the default problem for a file with numbers on its edges, and warn of the choice.
@@ -395,126 +402,3 @@ class Formula:
     weights: list[Number] | None
     hard: list[tuple[int, ...]]
     problems: tuple[str, ...] = ("sat",)
-
-
-def load_source(
-    path: FilePath,
-    hints: Hints | None = None,
-    *,
-    encoding: str | None = None,
-    sheet: str | None = None,
-) -> Source:
-    """Return the decoded content of a file, or of standard input for ``"-"``."""
-    if not isinstance(path, str | os.PathLike):
-        raise InputError(f"A path is needed, such as 'graph.txt', not a {type(path).__name__}.")
-    name, hints = "standard input" if path == "-" else os.fspath(path), hints or Hints()
-    content = read_bytes(path, name, _MAX_BYTES)
-    if content.startswith(_WORKBOOK_SIGNATURES):
-        return _load_sheet(content, name, hints, sheet)
-    if content.startswith((b"DIMODBQM", b"DIMODCQM")):
-        return Source(name, "", hints, binary=content)
-    if sheet is not None:
-        raise InputError(f"{name} is no workbook. Leave out {option('sheet')}.")
-    text, found = decode_text(content, encoding)
-    if encoding and text and _codec_name(encoding)[:6] != _codec_name(found or "")[:6]:
-        raise InputError(f"{name} is not valid {encoding}. Change {option('encoding')}.")
-    # Ctrl-Z ends DOS files, and files that were joined keep their marks.
-    text = re.sub(r"\r\r?\n?", "\n", text).replace("\ufeff", "").rstrip("\x1a\x00")
-    guess = None if encoding or str(found).startswith("utf") else found
-    source = Source(name, _CODE_FENCE.sub("", text), hints, guessed_encoding=guess)
-    if control := _CONTROL_CHARACTER.search(source.text):
-        refuse_unsupported(source)
-        remedy = f"Convert a binary file, or pass the like of {option('encoding', 'utf-16-le')}."
-        raise source.error(source.line_at(control.start()), f"{control[0]!r} is not text. {remedy}")
-    if not source.text or source.text.isspace():
-        raise InputError(f"{name} is empty.")
-    source.check_limit(None, source.text.count("\n"), "lines")
-    return source
-
-
-def refuse_unsupported(source: Source) -> None:
-    """Refuse a file by the name of its format, if that is known but not supported."""
-    for name, pattern in _UNSUPPORTED_FORMATS.items():
-        if re.search(pattern, source.text[: 2**16], re.MULTILINE):
-            raise source.error(None, f"{name} is not read. Convert it to a table or to GraphML.")
-
-
-def _codec_name(encoding: str) -> str:
-    """Return Python's canonical name for a text encoding."""
-    try:
-        return codecs.lookup(encoding).name.removesuffix("-sig")
-    except (LookupError, TypeError, ValueError):
-        raise refusal("encoding", encoding, "the name of one, such as 'cp1250'.") from None
-
-
-def _load_sheet(content: bytes, name: str, hints: Hints, wanted: str | None) -> Source:
-    """Return the sheet of a workbook that is called ``wanted``, or else the first with cells."""
-    # Only runs that read a workbook pay for its memory.
-    from python_calamine import CalamineError, CalamineWorkbook, CellError
-
-    try:
-        book = CalamineWorkbook.from_filelike(io.BytesIO(content))
-        sheets = {t: book.get_sheet_by_name(t, load_merged_cells=False) for t in book.sheet_names}
-    except CalamineError as error:
-        raise InputError(f"{name} is an archive, or a damaged workbook. Unpack it.") from error
-    filled = [title for title, sheet in sheets.items() if sheet.height]
-    if not filled:
-        raise InputError(f"{name} is empty.")
-    title = filled[0] if wanted is None else one_of("sheet", wanted, filled)
-    values: list[Any] = sheets[title].to_python(skip_empty_area=False, preserve_errors=True)
-    grid = [["" if isinstance(v, CellError) else as_cell(v) for v in row] for row in values]
-    uncalculated: dict[str, int] = {}
-    try:
-        formulas = list(_uncalculated_cells(content, book.sheet_names.index(title)))
-    except (LookupError, ElementTree.ParseError, zipfile.BadZipFile) as error:
-        raise InputError(f"{name} is a damaged workbook: {shown(error)}.") from error
-    for line, column, formula in formulas:
-        grid += [[] for _ in range(line - len(grid))]
-        grid[line - 1] += [""] * (column - len(grid[line - 1]))
-        grid[line - 1][column - 1] = formula
-        uncalculated.setdefault(formula, line)
-    text = "".join("\t".join(row).replace("\n", " ").rstrip() + "\n" for row in grid)
-    # A single column may hold whole lines that were pasted into it.
-    others = tuple(other for other in filled if other != title)
-    cells = grid if sheets[title].width > 1 or uncalculated else None
-    source = Source(name, text, hints, cells, others, uncalculated, unit="row")
-    failed = [(n, v) for n, row in enumerate(values, 1) for v in row if isinstance(v, CellError)]
-    if failed:
-        line, cell = failed[0]
-        more = f", like {len(failed) - 1} more" if failed[1:] else ""
-        source.warn(line, f"the error {cell.value} was read as blank{more}. Correct that cell.")
-    for formula, line in itertools.islice(uncalculated.items(), 1):
-        source.warn(line, f"the formula {shown(formula)} was never calculated, and was not used.")
-    return source
-
-
-def _uncalculated_cells(content: bytes, sheet: int) -> Iterator[tuple[int, int, str]]:
-    """Yield the row, column and text of each formula in an xlsx sheet that has no result.
-
-    Calamine cannot tell these from other cells. openpyxl leaves them blank, and XlsxWriter writes
-    0 and asks for a calculation on opening.
-    """
-    if not content.startswith(b"PK"):
-        return
-    with zipfile.ZipFile(io.BytesIO(content)) as archive:
-        if "xl/workbook.xml" not in archive.namelist():
-            return
-        book = ElementTree.fromstring(archive.read("xl/workbook.xml"))
-        links = ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels"))
-        listed = book.findall(".//{*}sheet")[sheet]
-        link = {key.partition("}")[2]: value for key, value in listed.items()}["id"]
-        target = {each.attrib["Id"]: each.attrib["Target"] for each in links}[link]
-        xml = archive.read(posixpath.join("/xl", target).lstrip("/"))
-    is_stale = any(
-        each.get("fullCalcOnLoad") in ("1", "true") for each in book.iterfind("{*}calcPr")
-    )
-    if not re.search(rb"[<:]f[ >/]", xml):
-        return
-    for cell in ElementTree.fromstring(xml).iterfind(".//{*}c[{*}f]"):
-        value, place = cell.findtext("{*}v"), re.fullmatch(r"([A-Z]+)(\d+)", cell.get("r", ""))
-        # An empty result is valid for a formula that gives text.
-        is_missing = not value and (value is None or cell.get("t") != "str")
-        if place and (is_missing or (is_stale and value == "0")):
-            # Columns are named in base 26, with A as 1.
-            column = sum(26**k * (ord(letter) - 64) for k, letter in enumerate(place[1][::-1]))
-            yield int(place[2]), column, f"={cell.findtext('{*}f')}"

@@ -1,22 +1,29 @@
-"""From text to rows of cells: delimiters, quotes, comments and decimal marks."""
+"""From text and workbooks to rows of cells: delimiters, quotes, comments and decimal marks."""
 
 from __future__ import annotations
 
 import contextlib
 import csv
 import functools
+import io
 import itertools
+import posixpath
 import re
+import zipfile
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from typing import Any
+from xml.etree import ElementTree
 
-from pulser_tlsg.errors import InputError
+from pulser_tlsg.errors import InputError, one_of
 from pulser_tlsg.formats.source import (
     AMBIGUOUS_NUMBER,
+    Hints,
     Row,
     Source,
     ambiguous_number_message,
+    as_cell,
     is_number,
     shown,
     unambiguous_decimal_mark,
@@ -162,6 +169,8 @@ def _plain_rows(source: Source, first: int, delimiter: str) -> list[Row]:
     cells: Iterator[list[str]] = map(str.split, text.split("\n"), separators)
     if delimiter != " " and re.search(rf"[^\S\n{re.escape(delimiter)}]", text):
         cells = (list(map(str.strip, row)) for row in cells)
+    else:
+        cells = map(list, cells)  # A copy sheds the spare room that splitting leaves in a list.
     # This makes each Row without a call in Python.
     return list(map(tuple.__new__, itertools.repeat(Row), enumerate(cells, first))) if text else []
 
@@ -366,3 +375,76 @@ def _weight_attribute(source: Source, line: int, text: str) -> list[str]:
     if not weight and (other := re.search(r"'(\w+)': (?:np\.\w+\()?-?\d", text)):
         source.warn_of_edge_attribute(line, other[1])
     return [weight[1]] if weight else []
+
+
+def load_sheet(content: bytes, name: str, hints: Hints, wanted: str | None) -> Source:
+    """Return the sheet of a workbook that is called ``wanted``, or else the first with cells."""
+    # Only runs that read a workbook pay for its memory.
+    from python_calamine import CalamineError, CalamineWorkbook, CellError
+
+    try:
+        book = CalamineWorkbook.from_filelike(io.BytesIO(content))
+        sheets = {t: book.get_sheet_by_name(t, load_merged_cells=False) for t in book.sheet_names}
+    except CalamineError as error:
+        raise InputError(f"{name} is an archive, or a damaged workbook. Unpack it.") from error
+    filled = [title for title, sheet in sheets.items() if sheet.height]
+    if not filled:
+        raise InputError(f"{name} is empty.")
+    title = filled[0] if wanted is None else one_of("sheet", wanted, filled)
+    values: list[Any] = sheets[title].to_python(skip_empty_area=False, preserve_errors=True)
+    grid = [["" if isinstance(v, CellError) else as_cell(v) for v in row] for row in values]
+    uncalculated: dict[str, int] = {}
+    try:
+        formulas = list(_uncalculated_cells(content, book.sheet_names.index(title)))
+    except (LookupError, ElementTree.ParseError, zipfile.BadZipFile) as error:
+        raise InputError(f"{name} is a damaged workbook: {shown(error)}.") from error
+    for line, column, formula in formulas:
+        grid += [[] for _ in range(line - len(grid))]
+        grid[line - 1] += [""] * (column - len(grid[line - 1]))
+        grid[line - 1][column - 1] = formula
+        uncalculated.setdefault(formula, line)
+    text = "".join("\t".join(row).replace("\n", " ").rstrip() + "\n" for row in grid)
+    # A single column may hold whole lines that were pasted into it.
+    others = tuple(other for other in filled if other != title)
+    cells = grid if sheets[title].width > 1 or uncalculated else None
+    source = Source(name, text, hints, cells, others, uncalculated, unit="row")
+    failed = [(n, v) for n, row in enumerate(values, 1) for v in row if isinstance(v, CellError)]
+    if failed:
+        line, cell = failed[0]
+        more = f", like {len(failed) - 1} more" if failed[1:] else ""
+        source.warn(line, f"the error {cell.value} was read as blank{more}. Correct that cell.")
+    for formula, line in itertools.islice(uncalculated.items(), 1):
+        source.warn(line, f"the formula {shown(formula)} was never calculated, and was not used.")
+    return source
+
+
+def _uncalculated_cells(content: bytes, sheet: int) -> Iterator[tuple[int, int, str]]:
+    """Yield the row, column and text of each formula in an xlsx sheet that has no result.
+
+    Calamine cannot tell these from other cells. openpyxl leaves them blank, and XlsxWriter writes
+    0 and asks for a calculation on opening.
+    """
+    if not content.startswith(b"PK"):
+        return
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        if "xl/workbook.xml" not in archive.namelist():
+            return
+        book = ElementTree.fromstring(archive.read("xl/workbook.xml"))
+        links = ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels"))
+        listed = book.findall(".//{*}sheet")[sheet]
+        link = {key.partition("}")[2]: value for key, value in listed.items()}["id"]
+        target = {each.attrib["Id"]: each.attrib["Target"] for each in links}[link]
+        xml = archive.read(posixpath.join("/xl", target).lstrip("/"))
+    is_stale = any(
+        each.get("fullCalcOnLoad") in ("1", "true") for each in book.iterfind("{*}calcPr")
+    )
+    if not re.search(rb"[<:]f[ >/]", xml):
+        return
+    for cell in ElementTree.fromstring(xml).iterfind(".//{*}c[{*}f]"):
+        value, place = cell.findtext("{*}v"), re.fullmatch(r"([A-Z]+)(\d+)", cell.get("r", ""))
+        # An empty result is valid for a formula that gives text.
+        is_missing = not value and (value is None or cell.get("t") != "str")
+        if place and (is_missing or (is_stale and value == "0")):
+            # Columns are named in base 26, with A as 1.
+            column = sum(26**k * (ord(letter) - 64) for k, letter in enumerate(place[1][::-1]))
+            yield int(place[2]), column, f"={cell.findtext('{*}f')}"

@@ -14,12 +14,13 @@ from dataclasses import dataclass, replace
 from decimal import MAX_PREC, Context, Decimal
 from fractions import Fraction
 from functools import cached_property, reduce
-from itertools import combinations, product
+from itertools import combinations, islice, product, repeat
 from numbers import Integral, Real
 from typing import Any, NoReturn, TypeAlias
 
 import networkx as nx
 import numpy as np
+from numpy.typing import NDArray
 
 from pulser_tlsg.errors import InputError
 from pulser_tlsg.reports import counted
@@ -134,20 +135,36 @@ def frozen(graph: nx.Graph) -> nx.Graph:
 
 def frozen_graph(
     vertices: Mapping[Hashable, Mapping[str, object]],
-    edges: Iterable[tuple[Hashable, Hashable, Number | None]],
+    ends: NDArray[np.intp],
+    weights: Sequence[Number | None],
 ) -> nx.Graph:
     """Return the read-only graph of vertices with their attributes, and edges with their weights.
 
-    Loops are left out, and of repeated edges the last stays. This is much faster than `frozen`.
+    ``ends`` has a row for each edge, with the indices of its two ends in ``vertices``. Loops are
+    left out, and of repeated edges the last stays. This is much faster than `frozen`.
     """
-    graph, empty = nx.Graph(), _ReadOnlyDict()
-    adjacency: dict[Hashable, dict[Hashable, _ReadOnlyDict]] = {vertex: {} for vertex in vertices}
-    for u, v, weight in edges:
-        if u != v:
-            shared = empty if weight is None else _ReadOnlyDict(weight=weight)
-            adjacency[u][v] = adjacency[v][u] = shared
+    # Edge k becomes the arcs 2k and 2k + 1. Sorted by tail, they fill one vertex's dict at a time,
+    # which keeps that dict in the processor's cache.
+    tails, heads = ends.ravel(), ends[:, ::-1].ravel()
+    order = np.argsort(tails, kind="stable")
+    order = order[np.repeat(ends[:, 0] != ends[:, 1], 2)[order]]
+    degrees = np.bincount(tails[order], minlength=len(vertices)).tolist()
+    neighbours = np.fromiter(vertices, object, len(vertices))[heads[order]]
+
+    empty = _ReadOnlyDict()
+    attributes: Iterable[_ReadOnlyDict] = repeat(empty)
+    if weights.count(None) < len(weights):
+        # Edges with the very same weight share one dict. Equal weights may differ in type.
+        shared = {
+            identity: empty if weight is None else _ReadOnlyDict(weight=weight)
+            for identity, weight in dict(zip(map(id, weights), weights, strict=True)).items()
+        }
+        attributes = np.fromiter(map(shared.get, map(id, weights)), object)[order // 2]
+    arcs = zip(neighbours, attributes, strict=False)
+
+    graph = nx.Graph()
     graph._node = {vertex: _ReadOnlyDict(own) if own else empty for vertex, own in vertices.items()}
-    graph._adj = adjacency
+    graph._adj = {v: dict(islice(arcs, d)) for v, d in zip(vertices, degrees, strict=True)}
     setattr(graph, _FROZEN_MARK, True)
     return nx.freeze(graph)
 

@@ -11,7 +11,7 @@ import pytest
 from support.sample_files import NUMBERED, PAW, shape
 
 from pulser_tlsg import InputError, TLSGWarning, read
-from pulser_tlsg.formats import source as loading
+from pulser_tlsg.formats import detection
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*weighs the edges")
 
@@ -124,6 +124,6 @@ def test_deep_nesting_is_refused(load, start):
 
 
 def test_unpacking_stops_at_the_limit(load, monkeypatch):
-    monkeypatch.setattr(loading, "_MAX_BYTES", 2**20)
+    monkeypatch.setattr(detection, "_MAX_BYTES", 2**20)
     with pytest.raises(InputError, match="limit of 1 MiB"):
         load(gzip.compress(b"\n" * 2**22))

@@ -4,6 +4,7 @@ import io
 import itertools
 import math
 import random
+from ast import literal_eval
 
 import networkx as nx
 import pytest
@@ -355,3 +356,20 @@ def test_a_long_table_is_split_as_a_short_one_is(load, delimiter, name):
     lines[350] = delimiter.join(map(str, [*rows[350][:2], "heavy"]))
     with pytest.raises(InputError, match="line 351: "):
         load("\n".join(lines))
+
+
+@pytest.mark.parametrize("weights", [[""], ["1", "1.0", "2.5"]])
+def test_a_long_list_gives_the_graph_of_networkx_in_its_order(load, weights):
+    rng = random.Random(0)
+    pairs = rng.sample(list(itertools.combinations(range(40), 2)), 300)
+    rows = [(*rng.sample(pair, 2), rng.choice(weights)) for pair in pairs]
+    expected = nx.Graph()
+    for u, v, weight in rows:
+        expected.add_edge(u, v, **({"weight": literal_eval(weight)} if weight else {}))
+    expected.add_node(99)
+    graph = load("".join(f"{u} {v} {weight}\n" for u, v, weight in rows) + "99\n").graph
+    assert repr(nx.to_dict_of_dicts(graph)) == repr(nx.to_dict_of_dicts(expected))
+
+
+def test_two_spellings_of_an_integer_are_one_vertex(load):
+    assert shape(load("1,2\n2.0,3\n3,4\n").graph) == ({1, 2, 3, 4}, edges((1, 2), (2, 3), (3, 4)))

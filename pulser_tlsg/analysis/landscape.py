@@ -22,7 +22,7 @@ from scipy.sparse import csr_array, diags_array
 from pulser_tlsg.errors import InputError, option
 from pulser_tlsg.exact.ties import MAX_TABLE_ENTRIES, share_of_maxima
 from pulser_tlsg.jit import kernel
-from pulser_tlsg.problems.constraints import Table, negated
+from pulser_tlsg.problems.constraints import CostTable, negated
 from pulser_tlsg.problems.graphs import DominatingSet
 from pulser_tlsg.problems.problem import Problem
 from pulser_tlsg.problems.program import PolynomialModel
@@ -93,7 +93,7 @@ def terms_of(problem: Problem) -> Terms | None:
             if max(condition.bits, default=-1) >= problem._bit_count:
                 # A large constraint with products needs bits that are not the problem's own.
                 return None
-            if isinstance(condition, Table):
+            if isinstance(condition, CostTable):
                 conditions += (clause_condition(negated(ban), None) for ban in condition.bans)
             else:
                 conditions.append((*condition, None))

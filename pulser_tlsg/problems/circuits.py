@@ -65,6 +65,7 @@ class Circuit(Problem):
         *,
         fixed: Mapping[Any, int] | None = None,
     ) -> None:
+        """Check the gates and the fixed wires, and list the wires in order of appearance."""
         self._gates = tuple(_read_gate(*entry) for entry in enumerate(listed("gates", gates)))
         wires = dict.fromkeys(wire for _, on_pins in self._gates for wire in on_pins)
         self._wires = tuple(wires)
@@ -103,7 +104,10 @@ class Circuit(Problem):
         return len(self._gates) if is_satisfied else None
 
     def kernelized(self) -> Self:
-        """Return the same circuit with a kernel, after setting the wires that fixed ones force."""
+        """Return the same circuit, with its reduction shrunk by exact classical rules.
+
+        The wires that the fixed ones force are set first. Equal weights stay equal.
+        """
         forced = _forced_wires(self._gates, self._fixed)
         keep_equal = self._reduced.has_equal_weights
         smaller = self._reduce_as_gadgets(forced)
@@ -116,9 +120,11 @@ class Circuit(Problem):
         return self._with_reduction(kernel_of(smaller))
 
     def _reduce(self) -> Reduction:
+        """Return the reduction in which each gate is its gadget's weighted graph."""
         return self._reduce_as_gadgets(self._fixed)
 
     def _reduce_unweighted(self) -> Reduction:
+        """Return a reduction with equal weights, in which each gate is a set of clauses."""
         return self._reduce_as_clauses(self._fixed)
 
     def _reduce_as_gadgets(self, fixed: _FixedBits) -> Reduction:
@@ -153,7 +159,10 @@ class Circuit(Problem):
         )
 
     def _reduce_as_clauses(self, fixed: _FixedBits) -> Reduction:
-        """Return a reduction with equal weights, from the gates' truth tables as clauses."""
+        """Return a reduction with equal weights, from the gates' truth tables written as clauses.
+
+        The wires are numbered from 1, as in DIMACS, and the ``fixed`` ones are substituted.
+        """
         number = {wire: place for place, wire in enumerate(self._wires, start=1)}
         clauses = []
         for gate in self._gates:
@@ -166,19 +175,21 @@ class Circuit(Problem):
 
     @property
     def _bit_count(self) -> int:
+        """The number of bits in a solution: one for each wire."""
         return len(self._wires)
 
     def _solution(self, bits: Sequence[bool]) -> Assignment:
+        """Return the assignment of these bits to the wires, in order."""
         return Assignment(zip(self._wires, map(int, bits), strict=True))
 
     @property
-    def _guess_shape(self) -> tuple[int, int]:
+    def _search_space_shape(self) -> tuple[int, int]:
         """The number of wires that are not fixed, and the two values that each can take."""
         return len(self._wires) - len(self._fixed), 2
 
-    def _guess(self, levels: Sequence[int]) -> Assignment:
-        """Return the assignment that gives the free wires the bits ``levels``, in order."""
-        free, fixed = iter(levels), self._fixed
+    def _solution_from_indices(self, indices: Sequence[int]) -> Assignment:
+        """Return the assignment that gives the free wires the bits ``indices``, in order."""
+        free, fixed = iter(indices), self._fixed
         return Assignment({w: fixed[w] if w in fixed else next(free) for w in self._wires})
 
     def _definition(self) -> tuple[object, ...]:
@@ -247,13 +258,14 @@ def _forced_wires(gates: Sequence[Gate], fixed: _FixedBits) -> _FixedBits:
     """Return the fixed wires, and those whose bits follow from them by unit propagation."""
     gates_on = defaultdict(list)
     for gate in gates:
-        for wire in gate[1]:
+        _, wires = gate
+        for wire in wires:
             gates_on[wire].append(gate)
     known, queue = dict(fixed), deque(gates)
     while queue:
-        gate = queue.popleft()
-        rows = _possible_rows(gate, known).values()
-        for wire in gate[1]:
+        gadget, wires = queue.popleft()
+        rows = _possible_rows((gadget, wires), known).values()
+        for wire in wires:
             bits = {row[wire] for row in rows}
             if wire not in known and len(bits) == 1:
                 known[wire] = bits.pop()
@@ -304,14 +316,21 @@ def multiplier(p_bits: int, q_bits: int, *, odd: bool = False) -> Multiplier:
     serial = count()
 
     def negated(wire: str) -> str:
-        """Return the wire that carries a bit in negated form, adding a NOT gate if needed."""
+        """Return the wire that carries a bit in negated form, adding a NOT gate if needed.
+
+        A name that starts with ``~`` marks such a wire, so that one is returned as it is.
+        """
         if wire.startswith("~"):
             return wire
         gates.append((library.NOT, [wire, f"~{wire}"]))
         return f"~{wire}"
 
     def half_adder(first: str, second: str) -> tuple[str, str]:
-        """Add a half adder, and return the wires of its carry and its sum."""
+        """Add a half adder of two wires' bits, and return the wires of its carry and its sum.
+
+        Its gadget takes its inputs, and gives its sum, in negated form, which ``~`` marks in a
+        name.
+        """
         number = next(serial)
         carry, digit = f"carry{number}", f"~sum{number}"
         gates.append((_HALF_ADDER, [negated(first), negated(second), carry, digit]))
@@ -320,7 +339,8 @@ def multiplier(p_bits: int, q_bits: int, *, odd: bool = False) -> Multiplier:
     def product_of(i: int, j: int) -> str:
         """Return the wire of bit i of p times bit j of q, adding a gate if needed.
 
-        With ``odd``, bit 0 of each factor is 1, so a product with it is the other bit's own wire.
+        ``~`` marks a wire that carries its bit negated. With ``odd``, bit 0 of each factor is 1, so
+        a product with it is the other bit's own wire.
         """
         if odd and 0 in (i, j):
             return f"~p{i}" if i else f"~q{j}"
@@ -366,6 +386,7 @@ class Factoring(Problem):
     name = "factoring"
 
     def __init__(self, n: int, *, bits: tuple[int, int] | None = None) -> None:
+        """Check the number, and that factors of the given or default widths can reach it."""
         self._n = whole_number("n", n, least=2)
         length = self._n.bit_length()
         widths = [(length + 1) // 2, length - 1] if bits is None else listed("bits", bits)
@@ -404,7 +425,10 @@ class Factoring(Problem):
         return f"{solution['p']} × {solution['q']}"
 
     def kernelized(self) -> Self:
-        """Return the same problem with a kernel, after setting the wires that ``n`` forces."""
+        """Return the same problem, with its reduction shrunk by exact classical rules.
+
+        The multiplier's wires that ``n`` forces are set first. Equal weights stay equal.
+        """
         if self.decided_classically:
             return super().kernelized()
         circuit = self._circuit.unweighted() if self._reduced.has_equal_weights else None
@@ -436,6 +460,7 @@ class Factoring(Problem):
         return replace(circuit._reduced, solution_map=SolutionMap(solution_map.signals, outputs))
 
     def _reduce(self) -> Reduction:
+        """Return the reduction of the multiplier circuit, read as the bits of p and q."""
         return self._reduction_to_factors(self._circuit)
 
     def _reduce_unweighted(self) -> Reduction | None:
@@ -445,6 +470,7 @@ class Factoring(Problem):
 
     @property
     def _bit_count(self) -> int:
+        """The number of bits in a solution: those of p and of q."""
         return sum(self._bits)
 
     def _solution(self, bits: Sequence[bool]) -> Assignment:
@@ -458,6 +484,7 @@ class Factoring(Problem):
         return self._n, self._bits
 
     def _to_saved(self) -> dict[str, Any]:
+        """Return the user's data for a file: the number, and the widths of its factors."""
         return {"n": self._n, "bits": self._bits}
 
     @classmethod

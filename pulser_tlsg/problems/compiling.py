@@ -10,19 +10,24 @@ import math
 from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from itertools import combinations, product
+from itertools import chain, combinations, product
 from typing import NamedTuple
 
 from networkx.utils import UnionFind
 
-from pulser_tlsg.problems.constraints import BitPolynomial, Condition, bit_of, split_costs
+from pulser_tlsg.problems.constraints import (
+    BitPolynomial,
+    Condition,
+    Interval,
+    bit_of,
+    interval_conflicts,
+    split_costs,
+)
 from pulser_tlsg.problems.forms import (
     Form,
+    ModelContext,
     Node,
-    Place,
-    Surroundings,
     cheapest_forms,
-    clashes,
     cost_form,
     squared_terms,
 )
@@ -50,21 +55,25 @@ class Compiled(NamedTuple):
     negated: set[int]
     """The bits for which the function has the negation."""
     copies: Mapping[int, Sequence[int]]
-    """For each bit that has places in a knapsack, the function's bits that stand for those."""
+    """For each bit in a knapsack's decision diagram, the function's bit for each of its arcs."""
     is_tabulated: bool
     """Whether some constraint was compiled from its whole truth table."""
 
-    def read_back(self, reduced: Reduction, bit_count: int) -> Reduction:
-        """Return the function's reduction, with a solution map to the model's own bits.
+    def with_solution_map(self, reduced: Reduction, bit_count: int) -> Reduction:
+        """Return the compiled function's reduction, with a solution map to the model's own bits.
 
-        The map merges the copies of each bit, undoes negations, and restores the bits that presolve
-        removed. Only the first ``bit_count`` bits are kept, as the rest are auxiliary.
+        A bit that has several copies is set if any of them is. Negated bits are turned back, and
+        those that presolve removed are restored. Only the first ``bit_count`` bits are kept, as the
+        rest are auxiliary.
         """
         signals, own = list(reduced.solution_map.signals), reduced.solution_map.outputs
         outputs = list(own)
 
         def none_of(literals: Iterable[Literal]) -> Literal:
-            """Add a signal that is true if none of the literals is, and return its literal."""
+            """Return a literal that is true if none of these is, by extending the solution map.
+
+            The new signal is the conjunction of their negations, and its number is the literal.
+            """
             signals.append(tuple(-literal for literal in literals))
             return len(signals)
 
@@ -95,15 +104,15 @@ def compile_model(
     soft = [(cost_form(row), _magnitude(row.cost or 0)) for row in table.rows]
     forms = [*hard, *(form for form, _ in soft)]
     _check_size(forms)
-    assembly = _Assembly(labels, _negated_bits(forms))
+    builder = _FunctionBuilder(labels, _negated_bits(forms))
     for bits, coefficient in quadratic.items():
-        assembly.add_product(bits[0] + 1, bits[-1] + 1, coefficient)
-    penalties = _Penalties(quadratic, soft, hard, assembly.negated)
+        builder.add_product(bits[0] + 1, bits[-1] + 1, coefficient)
+    penalties = _Penalties(quadratic, soft, hard, builder.negated)
     for form, weight in [*((form, penalties.of(form)) for form in hard), *soft]:
-        assembly.add_form(form, weight)
-    copies = assembly.split([form.places for form in hard if form.places])
+        builder.add_form(form, weight)
+    copies = builder.split_by_intervals([form.intervals for form in hard if form.intervals])
     is_tabulated = any(form.is_tabulated for form in hard)
-    return Compiled(assembly.function, presolved, assembly.negated, copies, is_tabulated)
+    return Compiled(builder.function, presolved, builder.negated, copies, is_tabulated)
 
 
 def _magnitude(number: Exact) -> Exact:
@@ -112,19 +121,23 @@ def _magnitude(number: Exact) -> Exact:
 
 
 def _hard_forms(objective: BitPolynomial, conditions: Sequence[Condition]) -> list[Form]:
-    """Return the forms that enforce all the conditions, choosing the cheapest for each in turn."""
+    """Return the penalty graphs that enforce all the constraints, taking the cheapest for each.
+
+    The cost depends on which pairs the objective couples, on how many terms and constraints each
+    bit is in, and on which bits are in a decision diagram already.
+    """
     products = {bits for bits, coefficient in objective.items() if coefficient and len(bits) > 1}
-    contacts = Counter(bit for bits in (*products, *(c.bits for c in conditions)) for bit in bits)
-    around, forms = Surroundings(products, contacts, set()), []
+    degrees = Counter(bit for bits in (*products, *(c.bits for c in conditions)) for bit in bits)
+    context, forms = ModelContext(products, degrees, set()), []
     for condition in conditions:
-        for form in cheapest_forms(condition, around):
-            around.placed.update(map(bit_of, form.places))
+        for form in cheapest_forms(condition, context):
+            context.in_diagram.update(map(bit_of, form.intervals))
             forms.append(form)
     return forms
 
 
 def _check_size(forms: Sequence[Form]) -> None:
-    """Refuse forms with too many edges or couplings, before any of those is made."""
+    """Refuse penalty graphs with too many edges or couplings, before any of those is made."""
     check_size(sum(math.comb(len(each), 2) for form in forms for each in form.cliques), "edges")
     couplings = sum(math.comb(len(form.square.bits), 2) for form in forms if form.square)
     remedy = "With linear constraints, solve_in_pieces or tlsg solve --pieces needs none."
@@ -134,22 +147,27 @@ def _check_size(forms: Sequence[Form]) -> None:
 def _negated_bits(forms: Sequence[Form]) -> set[int]:
     """Return the bits whose vertex is chosen when the bit is 0, and not when it is 1.
 
-    Each bit's vertex stands for one of its two literals. The first choice is a literal with places
-    in a knapsack's decision diagram. Next is the one in more conflicts with other literals, which
-    then are edges and need no penalty, and last the one in more forms.
+    Each bit's vertex stands for one of its two literals, according to their use in the constraints'
+    penalty graphs, the ``forms``. The first choice is a literal in a knapsack's decision diagram.
+    Next is the one in more conflicts with other literals, which then are edges and need no penalty,
+    and last the one in more forms.
     """
-    placed = {literal for form in forms for literal in form.places}
+    in_diagram = {literal for form in forms for literal in form.intervals}
     in_conflicts = Counter(part for f in forms if f.conflict_repairs for part in f.literals)
     in_forms = Counter(literal for form in forms for literal in form.literals)
 
     def uses(literal: Literal) -> tuple[bool, int, int]:
-        """Return the key by which a bit's two literals are ranked. The larger gets the vertex."""
-        return literal in placed, in_conflicts[literal], in_forms[literal]
+        """Return the key by which a bit's two literals are ranked. The larger gets the vertex.
+
+        It is whether the literal is in a decision diagram, and in how many conflicts and
+        constraints.
+        """
+        return literal in in_diagram, in_conflicts[literal], in_forms[literal]
 
     return {bit_of(literal) for literal in in_forms if uses(-abs(literal)) > uses(abs(literal))}
 
 
-def _is_read(literal: Literal, negated: set[int]) -> bool:
+def _is_vertex_literal(literal: Literal, negated: set[int]) -> bool:
     """Return whether a bit's own vertex stands for this literal, and not for its negation.
 
     ``negated`` holds the bits whose vertex is chosen when they are 0.
@@ -157,7 +175,7 @@ def _is_read(literal: Literal, negated: set[int]) -> bool:
     return (literal < 0) == (bit_of(literal) in negated)
 
 
-class _Assembly:
+class _FunctionBuilder:
     """A quadratic function to which forms are added.
 
     A bit is read from the vertex of one of its literals. If a form needs the other literal too,
@@ -166,6 +184,12 @@ class _Assembly:
     """
 
     def __init__(self, labels: Sequence[Hashable], negated: set[int]) -> None:
+        """Start with the zero function of the bits that ``labels`` name.
+
+        Each bit has a vertex, which is chosen when the bit is 1, or for the ``negated`` bits when
+        it is 0. More are added as needed, for opposite literals and for a constraint's auxiliary
+        bits.
+        """
         self.negated = negated
         self._labels = list(labels)
         self.function = Quadratic(self._labels)
@@ -173,7 +197,12 @@ class _Assembly:
         self._auxiliary: dict[Node, int] = {}
 
     def add_form(self, form: Form, weight: Exact) -> None:
-        """Add a form's rewards, conflicts and squared penalty, scaled by ``weight``."""
+        """Add a constraint's penalty graph, scaled by ``weight``, with auxiliary bits of its own.
+
+        Its rewards become linear terms, its cliques conflicts, and its squared inequality
+        couplings. A literal that is the opposite of its bit's vertex gets a second vertex, in
+        conflict with that.
+        """
         self._auxiliary = {}
         for node, reward in form.rewards.items():
             vertex = self._vertex(node)
@@ -181,7 +210,7 @@ class _Assembly:
         for clique in form.cliques:
             self.function.conflicts += combinations(sorted(map(self._vertex, clique)), 2)
         for literal in form.literals:
-            if not _is_read(literal, self.negated):
+            if not _is_vertex_literal(literal, self.negated):
                 # Both of the bit's vertices earn the weight, so that one of them is chosen.
                 for vertex in (bit_of(literal), self._vertex(literal)):
                     self.function.add(vertex, vertex, weight)
@@ -189,7 +218,7 @@ class _Assembly:
             self.add_product(first, second, weight * coefficient)
 
     def add_product(self, first: Node, second: Node, coefficient: Exact) -> None:
-        """Add ``coefficient`` times the product of two nodes to the function, up to a constant.
+        """Add a multiple of the product of two literals or auxiliary bits, but no constant.
 
         A literal that is the negation of its bit's vertex x enters as 1 - x, and needs no vertex.
         """
@@ -199,17 +228,19 @@ class _Assembly:
             if factor:
                 self.function.add(*pair, coefficient * factor)
 
-    def split(self, knapsacks: Sequence[Mapping[Literal, Sequence[Place]]]) -> dict[int, list[int]]:
-        """Give each literal one vertex for each of its places, and return these vertices by bit.
+    def split_by_intervals(
+        self, knapsacks: Sequence[Mapping[Literal, Sequence[Interval]]]
+    ) -> dict[int, list[int]]:
+        """Split each knapsack literal's vertex into one for each interval, and return them by bit.
 
-        A place is an interval of a knapsack's capacity that the literal's load may occupy, and
-        places that overlap conflict. At most one of a bit's vertices is chosen, so each takes over
+        An interval is a stretch of the knapsack's capacity that the literal's load may occupy, and
+        those that overlap conflict. At most one of a bit's vertices is chosen, so each takes over
         all the terms and conflicts of the bit.
         """
         copies = {
             bit_of(literal): [bit_of(literal), *(self._new_vertex("place") for _ in own[1:])]
-            for places in knapsacks
-            for literal, own in places.items()
+            for intervals in knapsacks
+            for literal, own in intervals.items()
         }
 
         def pairs(i: int, j: int) -> list[tuple[int, int]]:
@@ -224,25 +255,33 @@ class _Assembly:
             new: coupling for old, coupling in function.couplings.items() for new in pairs(*old)
         }
         function.conflicts = [new for old in function.conflicts for new in pairs(*old)]
-        for (u, i), (v, j) in (clash for places in knapsacks for clash in clashes(places)):
+        for (u, i), (v, j) in chain.from_iterable(map(interval_conflicts, knapsacks)):
             first, second = sorted((copies[bit_of(u)][i], copies[bit_of(v)][j]))
             function.conflicts.append((first, second))
         return copies
 
     def _affine(self, node: Node) -> tuple[int, int, int]:
-        """Return the vertex, constant and slope for which the node is constant + slope·vertex."""
-        if isinstance(node, int) and not _is_read(node, self.negated):
+        """Return (vertex, constant, slope) that write a literal or auxiliary bit as linear.
+
+        Its value is constant + slope·x, where x is the vertex's occupation. A literal opposite to
+        its bit's vertex is 1 - x.
+        """
+        if isinstance(node, int) and not _is_vertex_literal(node, self.negated):
             return bit_of(node), 1, -1
         return self._vertex(node), 0, 1
 
     def _vertex(self, node: Node) -> int:
-        """Return the index of a node's vertex, which is added if it is new."""
+        """Return the index of the vertex for a literal or an auxiliary bit, adding it if new.
+
+        An auxiliary bit is named by a tuple that begins with its kind. A literal is a signed int.
+        If it is the opposite of its bit's own vertex, it gets a second one in conflict with that.
+        """
         if not isinstance(node, int):
             if node not in self._auxiliary:
                 self._auxiliary[node] = self._new_vertex(node[0])
             return self._auxiliary[node]
         bit = bit_of(node)
-        if _is_read(node, self.negated):
+        if _is_vertex_literal(node, self.negated):
             return bit
         if bit not in self._negations:
             self._negations[bit] = self._new_vertex("negation")
@@ -272,8 +311,10 @@ class _Penalties:
     ) -> None:
         """Bound what the objective can lose by each literal, and by each group of linked bits.
 
-        The objective is ``quadratic`` plus the ``soft`` forms, each with its weight. Bits are
-        linked if a chain of ``hard`` forms joins them.
+        The objective is ``quadratic`` plus the ``soft`` graphs of its longer terms, each with its
+        weight. ``hard`` are the constraints' penalty graphs, and bits are linked if a chain of
+        those joins them. Each graph ``opposes`` the literals that can make it lose by becoming
+        true. The vertices of the ``negated`` bits are chosen when those are 0.
         """
         self._negated = negated
         self._opposition = Counter(literal for form in hard for literal in form.opposes)
@@ -295,16 +336,20 @@ class _Penalties:
             self._add_term(list(form.opposes), weight)
 
     def of(self, form: Form) -> Exact:
-        """Return a hard form's penalty: the most that repairing it can lose, plus a margin.
+        """Return a constraint's penalty: the most that a repair can lose, plus a margin.
 
-        Each way to violate the form has alternative repairs, which are cubes of literals to set.
-        The cheapest safe one counts, but never more than the objective's range on the linked bits.
+        Its graph ``form`` lists, for each way to violate it, alternative sets of literals that
+        lessen the violation. The cheapest that worsens no other constraint counts, but never more
+        than the objective's range over all the bits that constraints link to this one.
         """
         whole_range = self._ranges[self._linked[abs(min(form.opposes))]]
         cases = [*form.repairs, *(() if self._is_blockaded(form) else form.conflict_repairs)]
 
         def is_safe(literal: Literal) -> bool:
-            """Return whether setting a literal cannot make any other hard form worse."""
+            """Return whether setting a literal cannot make any other constraint's violation worse.
+
+            That is so if no constraint but the present one counts it among the literals that can.
+            """
             return self._opposition[literal] == (literal in form.opposes)
 
         bound: Exact = 0
@@ -316,15 +361,21 @@ class _Penalties:
         return bound + self._smallest * max(1, bound // (4 * self._smallest))
 
     def _is_blockaded(self, form: Form) -> bool:
-        """Return whether a form is a clique of literals that edges alone keep apart."""
-        is_read = (_is_read(literal, self._negated) for literal in form.literals)
-        return bool(form.conflict_repairs) and all(is_read)
+        """Return whether a constraint is "at most one literal", and edges alone enforce that.
+
+        That needs each literal to be the one that its bit's own vertex stands for. Only constraints
+        of this kind have ``conflict_repairs``.
+        """
+        have_vertices = (_is_vertex_literal(literal, self._negated) for literal in form.literals)
+        return bool(form.conflict_repairs) and all(have_vertices)
 
     def _add_linear(self, gains: dict[Literal, Exact], hard: Sequence[Form]) -> None:
-        """Add the objective's linear terms to the literals' losses and to the groups' ranges.
+        """Add the objective's linear terms to the two bounds from which penalties are taken.
 
-        ``gains`` maps each positive literal to its coefficient, and is emptied. At most one literal
-        of a blockaded clique holds, so the clique adds only the spread of its gains to a range.
+        These are the most that setting each literal can lose, and the objective's range over each
+        group of bits that constraints link. ``gains`` maps each positive literal to its
+        coefficient, and is emptied. Where edges keep a clique of literals apart, at most one of
+        them holds, so the clique adds only the spread of its gains to a range.
         """
         for literal, gain in gains.items():
             self._losses[literal], self._losses[-literal] = -gain, gain

@@ -6,11 +6,12 @@ Bits are numbered from 0. A *literal* is i + 1 if bit i is set, and -(i + 1) if 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from bisect import bisect_right
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from decimal import Decimal
 from fractions import Fraction
-from functools import reduce
-from itertools import accumulate, combinations, product
+from functools import lru_cache, reduce
+from itertools import accumulate, combinations, permutations, product
 from operator import and_, or_
 from typing import NamedTuple, TypeAlias
 
@@ -20,11 +21,18 @@ Cube: TypeAlias = tuple[Literal, ...]
 """Literals that all hold: an assignment of some bits, which leaves the others free."""
 BitPolynomial: TypeAlias = dict[tuple[int, ...], Exact]
 """The coefficient of each product of distinct bits, which are listed in rising order."""
+Interval: TypeAlias = tuple[int, int]
+"""The start and the end of the stretch of a knapsack's capacity that a load takes up."""
 ExactConstraint: TypeAlias = tuple[list[Exact], Exact | None, Exact | None]
 """A constraint's coefficients, its lower bound and its upper bound."""
 
 MAX_TABLE_BITS = 8
 """The most bits of a constraint whose rows are all listed."""
+# Past these sizes a knapsack's decision diagram is far beyond any device, and is not built.
+_MAX_INTERVALS = 64
+_MAX_FILLINGS = 4096
+# The loads of a larger knapsack stay in falling order, because trying others takes too long.
+_MAX_REORDERED = 10
 # A term of a higher degree keeps its bits as they are, because there are too many ways to negate.
 _MAX_NEGATED_DEGREE = 5
 # A fraction is simple if its denominator is at most this.
@@ -34,12 +42,12 @@ _FLOAT_ERROR = Fraction(1, 10**14)
 
 
 def literal_of(bit: int, value: int) -> Literal:
-    """Return the literal that says that a bit has this value."""
+    """Return the literal that says that bit i has this value: i + 1 for 1, and -(i + 1) for 0."""
     return bit + 1 if value else -bit - 1
 
 
 def bit_of(literal: Literal) -> int:
-    """Return the bit that a literal is about."""
+    """Return the bit, counted from 0, of a literal, which is signed and counts from 1."""
     return abs(literal) - 1
 
 
@@ -49,7 +57,11 @@ def negated(literals: Iterable[Literal]) -> Cube:
 
 
 def add_product(polynomial: BitPolynomial, literals: Iterable[Literal], coefficient: Exact) -> None:
-    """Add a multiple of a product of literals to a polynomial. A negation is 1 - x."""
+    """Add a multiple of a product of literals to a polynomial of bits, in place.
+
+    The literal i + 1 is x_i, and its negative is 1 - x_i. The polynomial is keyed by tuples of
+    bits.
+    """
     factors = [
         [((bit_of(literal),), 1)] if literal > 0 else [((), 1), ((bit_of(literal),), -1)]
         for literal in literals
@@ -72,7 +84,7 @@ def add_expanded(
         polynomial[bits] = polynomial.get(bits, 0) + coefficient * factor
 
 
-class Row(NamedTuple):
+class CostRow(NamedTuple):
     """A row of a table: the assignments in which all the literals hold, and what they cost."""
 
     literals: Cube
@@ -80,20 +92,22 @@ class Row(NamedTuple):
     """None bans the row."""
 
 
-class Table(NamedTuple):
+class CostTable(NamedTuple):
     """Rows over a few bits, each with a cost or a ban. Any other assignment is free."""
 
-    rows: tuple[Row, ...]
+    rows: tuple[CostRow, ...]
     is_tabulated: bool = False
     """Whether the rows were found by trying every assignment, which results must say."""
 
     @classmethod
     def allowing(
         cls, bits: Sequence[int], is_allowed: Callable[[Mapping[int, int]], bool]
-    ) -> Table:
-        """Return the table that bans all other assignments of the bits, by a few short rows.
+    ) -> CostTable:
+        """Return a table that bans, by a few short rows, each assignment that is not allowed.
 
-        >>> Table.allowing([0, 1, 2], lambda x: x[0] * x[1] + x[1] * x[2] == 0).bans
+        A row is a cube: a conjunction of literals, i + 1 for bit i set and its negative for clear.
+
+        >>> CostTable.allowing([0, 1, 2], lambda x: x[0] * x[1] + x[1] * x[2] == 0).bans
         [(1, 2), (2, 3)]
         """
         assignments = [
@@ -123,7 +137,7 @@ class Table(NamedTuple):
         for cube in reversed(list(bans)):
             if not bans[cube] & ~reduce(or_, (bans[other] for other in bans if other != cube), 0):
                 del bans[cube]
-        return cls(tuple(map(Row, bans)), is_tabulated=True)
+        return cls(tuple(map(CostRow, bans)), is_tabulated=True)
 
     @property
     def bits(self) -> list[int]:
@@ -132,29 +146,33 @@ class Table(NamedTuple):
 
     @property
     def bans(self) -> list[Cube]:
-        """The literals of each banned row."""
+        """The forbidden conjunctions of literals, which are the rows without a finite cost."""
         return [row.literals for row in self.rows if row.cost is None]
 
     def holds(self, bits: Mapping[int, int]) -> bool:
-        """Return whether the bits match no banned row."""
+        """Return whether these values of the bits satisfy none of the forbidden conjunctions."""
         return not any(all(bits[bit_of(part)] == (part > 0) for part in ban) for ban in self.bans)
 
-    def given(self, fixed: Mapping[int, int]) -> Table:
-        """Return the table on the bits that are left once some are fixed."""
+    def given(self, fixed: Mapping[int, int]) -> CostTable:
+        """Return the table on the bits that are left once some are ``fixed`` to values.
+
+        Each row is a conjunction of literals with a cost. One that contradicts a fixed value is
+        dropped, and the others lose their fixed literals.
+        """
         return self._replace(
             rows=tuple(
-                Row(tuple(part for part in literals if bit_of(part) not in fixed), cost)
+                CostRow(tuple(part for part in literals if bit_of(part) not in fixed), cost)
                 for literals, cost in self.rows
                 if all(fixed.get(bit_of(part), part > 0) == (part > 0) for part in literals)
             )
         )
 
     def forced(self) -> dict[int, int]:
-        """Return the value of each bit whose other value is banned by a row of its own."""
+        """Return the value of each bit whose other value is forbidden by a row of one literal."""
         return {bit_of(ban[0]): int(ban[0] < 0) for ban in self.bans if len(ban) == 1}
 
 
-def split_costs(objective: BitPolynomial) -> tuple[BitPolynomial, Table]:
+def split_costs(objective: BitPolynomial) -> tuple[BitPolynomial, CostTable]:
     """Split a polynomial into its terms of one or two bits, and a table of costs for the rest.
 
     Up to a constant, the polynomial is the first part minus the costs of the rows that hold. Each
@@ -164,7 +182,10 @@ def split_costs(objective: BitPolynomial) -> tuple[BitPolynomial, Table]:
     rest, rows = dict(objective), []
 
     def terms_added(cube: Cube, cost: Exact) -> int:
-        """Return how many more terms of several bits are left if this row is taken out."""
+        """Return by how many the nonlinear terms grow if ``cost`` times a product is added.
+
+        The product is that of the literals in ``cube``, and is added to the remaining polynomial.
+        """
         change: BitPolynomial = {}
         add_product(change, cube, cost)
         return sum(
@@ -175,18 +196,18 @@ def split_costs(objective: BitPolynomial) -> tuple[BitPolynomial, Table]:
 
     for degree in range(max(map(len, rest), default=0), 2, -1):
         for bits in [bits for bits, each in rest.items() if each and len(bits) == degree]:
-            signs = (1, -1) if degree <= _MAX_NEGATED_DEGREE else (1,)
+            allowed_signs = (1, -1) if degree <= _MAX_NEGATED_DEGREE else (1,)
             candidates = (
                 (
-                    tuple(sign * (bit + 1) for sign, bit in zip(way, bits, strict=True)),
-                    -rest[bits] * math.prod(way),
+                    tuple(sign * (bit + 1) for sign, bit in zip(signs, bits, strict=True)),
+                    -rest[bits] * math.prod(signs),
                 )
-                for way in product(signs, repeat=degree)
+                for signs in product(allowed_signs, repeat=degree)
             )
             cube, cost = min(candidates, key=lambda candidate: terms_added(*candidate))
             add_product(rest, cube, cost)
-            rows.append(Row(cube, cost))
-    return {bits: each for bits, each in rest.items() if each and bits}, Table(tuple(rows))
+            rows.append(CostRow(cube, cost))
+    return {bits: each for bits, each in rest.items() if each and bits}, CostTable(tuple(rows))
 
 
 class Knapsack(NamedTuple):
@@ -197,13 +218,13 @@ class Knapsack(NamedTuple):
 
     @property
     def is_at_most_one(self) -> bool:
-        """Whether any one literal may hold, but no two."""
+        """Whether the load of any one literal fits the capacity, but those of no two do."""
         loads = sorted(self.loads.values())
         return len(loads) > 1 and loads[-1] <= self.capacity < loads[0] + loads[1]
 
     @property
     def is_clause(self) -> bool:
-        """Whether the load is too large only if all the literals hold."""
+        """Whether the capacity is exceeded only if all the literals hold, so one must fail."""
         return sum(self.loads.values()) - min(self.loads.values()) <= self.capacity
 
     def minimal_covers(self, limit: int) -> list[Cube] | None:
@@ -226,6 +247,99 @@ class Knapsack(NamedTuple):
                 stack.append((taken, room, place + 1))
                 stack.append(((*taken, order[place]), room - self.loads[order[place]], place + 1))
         return covers if len(covers) <= limit else None
+
+
+def knapsack_intervals(knapsack: Knapsack) -> dict[Literal, list[Interval]] | None:
+    """Return the intervals of a knapsack's capacity that each literal's load may occupy.
+
+    Literals fit the knapsack exactly if they can take intervals that do not overlap. The result is
+    None if the intervals are too many.
+    """
+    waiting = sorted(knapsack.loads, key=lambda literal: -knapsack.loads[literal])
+    found = _intervals_in_best_order(
+        tuple(map(knapsack.loads.__getitem__, waiting)), knapsack.capacity
+    )
+    if found is None:
+        return None
+    intervals = {}
+    for load, own in found:
+        literal = next(each for each in waiting if knapsack.loads[each] == load)
+        waiting.remove(literal)
+        intervals[literal] = own
+    return intervals
+
+
+@lru_cache(maxsize=256)
+def _intervals_in_best_order(
+    loads: tuple[int, ...], capacity: int
+) -> list[tuple[int, list[Interval]]] | None:
+    """Return each load of a knapsack with the intervals of the capacity that it may occupy.
+
+    The intervals depend on the order of filling. One load at a time is moved to another position,
+    for as long as that gives fewer overlaps. The result is None if the intervals are too many.
+    """
+
+    def overlaps(order: tuple[int, ...]) -> float:
+        """Return the conflicts among the loads' intervals in this order, or inf for too many."""
+        intervals = _intervals_in_order(order, capacity)
+        return (
+            math.inf
+            if intervals is None
+            else sum(1 for _ in interval_conflicts(dict(enumerate(intervals))))
+        )
+
+    best, fewest = loads, overlaps(loads)
+    while len(loads) <= _MAX_REORDERED:
+        orders: dict[tuple[int, ...], None] = {}
+        for old, new in permutations(range(len(best)), 2):
+            rest = best[:old] + best[old + 1 :]
+            orders[*rest[:new], best[old], *rest[new:]] = None
+        order = min(orders, key=overlaps)
+        if overlaps(order) >= fewest:
+            break
+        best, fewest = order, overlaps(order)
+    intervals = _intervals_in_order(best, capacity)
+    return None if intervals is None else list(zip(best, intervals, strict=True))
+
+
+def _intervals_in_order(loads: Sequence[int], capacity: int) -> list[list[Interval]] | None:
+    """Return where each load can lie if a knapsack is filled in this order, from the top down.
+
+    These are the arcs of its reduced decision diagram that take a load. A node of that diagram is
+    the room that is left, rounded down to the most that the later loads can fill of it.
+
+    Each load gets a list of intervals (start, end). The result is None if they are too many.
+    """
+    if len(loads) > _MAX_INTERVALS:
+        return None
+    # fillings[k] lists the sums of subsets of the last k loads that fit the capacity.
+    fillings = [[0]]
+    for load in reversed(loads[1:]):
+        sums = {filled + added for filled in fillings[-1] for added in (0, load)}
+        fillings.append(sorted(filled for filled in sums if filled <= capacity))
+        if len(fillings[-1]) > _MAX_FILLINGS:
+            return None
+    intervals, rooms = [], {capacity}
+    for load, later in zip(loads, reversed(fillings), strict=True):
+        left = {later[bisect_right(later, room - load) - 1] for room in rooms if room >= load}
+        rooms = left | {later[bisect_right(later, room) - 1] for room in rooms}
+        intervals.append([(start, start + load) for start in sorted(left)])
+        if sum(map(len, intervals)) > _MAX_INTERVALS:
+            return None
+    return intervals
+
+
+def interval_conflicts(
+    intervals: Mapping[int, Sequence[Interval]],
+) -> Iterator[tuple[tuple[int, int], tuple[int, int]]]:
+    """Yield the pairs of intervals that conflict, because they overlap or have the same owner.
+
+    ``intervals`` lists each owner's intervals (start, end). Each is yielded as (owner, its index).
+    """
+    numbered = [(owner, *each) for owner, own in intervals.items() for each in enumerate(own)]
+    for (u, i, first), (v, j, second) in combinations(numbered, 2):
+        if u == v or (first[0] < second[1] and second[0] < first[1]):
+            yield (u, i), (v, j)
 
 
 class Inequality(NamedTuple):
@@ -264,10 +378,16 @@ class Inequality(NamedTuple):
         return list(self.coefficients)
 
     @property
-    def knapsacks(self) -> list[Knapsack]:
-        """The bounds that the sum can break, with the upper one first.
+    def has_large_coefficient(self) -> bool:
+        """Whether some bit changes the sum by more than 1."""
+        return any(abs(a) > 1 for a in self.coefficients.values())
 
-        Each is rewritten with positive loads, by negating the bits whose coefficients oppose it.
+    @property
+    def knapsacks(self) -> list[Knapsack]:
+        """The bounds that the sum can violate, each as a knapsack, with the upper one first.
+
+        Each is rewritten as "the positive loads of the true literals fit a capacity", by negating
+        the bits whose coefficients have the other sign.
         """
         smallest, largest = self.sum_range
         rising = {literal_of(i, a > 0): abs(a) for i, a in self.coefficients.items()}
@@ -301,16 +421,24 @@ class Inequality(NamedTuple):
         }
 
 
-Condition: TypeAlias = Inequality | Table
+Condition: TypeAlias = Inequality | CostTable
+
+
+def allowed_assignments(condition: Condition) -> tuple[tuple[int, ...], ...]:
+    """Return each assignment of a small condition's bits that satisfies it."""
+    bits = condition.bits
+    rows = product((0, 1), repeat=len(bits))
+    return tuple(row for row in rows if condition.holds(dict(zip(bits, row, strict=True))))
 
 
 def without_products(
     inequalities: Iterable[Inequality], products: Mapping[int, tuple[int, ...]]
 ) -> list[Condition]:
-    """Return conditions for inequalities in which some bits stand for ``products`` of others.
+    """Return constraints on plain bits for inequalities in which some bits stand for products.
 
-    An inequality on a few bits becomes a table of those. A larger one keeps its products as bits,
-    and a table ties each to its factors, in the directions that the bounds need.
+    ``products`` maps each such bit to its factors. An inequality on a few factors becomes a table
+    of their banned assignments. A larger one keeps its products as bits, and a table ties each to
+    its factors, in the directions that the bounds need.
     """
     conditions: list[Condition] = []
     # For each bit, the values with which it adds load to some bound.
@@ -329,23 +457,24 @@ def without_products(
         # Ban only the wrong values of the product's bit that would hide a load.
         bans = [(*all_set, -bit - 1)] if True in needed[bit] else []
         bans += [(-literal, bit + 1) for literal in all_set if False in needed[bit]]
-        conditions.append(Table(tuple(map(Row, bans))))
+        conditions.append(CostTable(tuple(map(CostRow, bans))))
     return conditions
 
 
 def _table_of(
     inequality: Inequality, factors: Mapping[int, tuple[int, ...]], bits: Sequence[int]
-) -> Table:
+) -> CostTable:
     """Return an inequality on products of bits as a table of banned assignments of ``bits``.
 
     ``factors`` maps each of the inequality's variables to the bits whose product it is.
     """
 
     def is_allowed(values: Mapping[int, int]) -> bool:
+        """Return whether the inequality holds for the products of these values of the bits."""
         products = {i: math.prod(values[bit] for bit in each) for i, each in factors.items()}
         return inequality.holds(products)
 
-    return Table.allowing(bits, is_allowed)
+    return CostTable.allowing(bits, is_allowed)
 
 
 def exact_constraint(
@@ -389,3 +518,12 @@ def _simple_fraction(number: Number) -> Exact | None:
         last_place = Fraction(10) ** int(Decimal(repr(number)).as_tuple().exponent)
         allowed = min(allowed, last_place / 2, Fraction(1, 2 * 10**10))
     return simple if abs(simple - value) <= allowed else None
+
+
+def binary_digits(largest: int) -> list[int]:
+    """Return the fewest numbers whose subsets add up to each of 0 to ``largest``, and no more.
+
+    >>> binary_digits(9)
+    [1, 2, 4, 2]
+    """
+    return [min(2**power, largest + 1 - 2**power) for power in range(largest.bit_length())]

@@ -7,7 +7,6 @@ penalty. At best it weighs a constant if its constraint holds, and at least one 
 from __future__ import annotations
 
 import math
-from bisect import bisect_right
 from collections.abc import Container, Hashable, Iterable, Iterator, Mapping, Sequence, Set
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
@@ -19,12 +18,16 @@ from pulser_tlsg.gadgets import Gadget, library, search
 from pulser_tlsg.problems.constraints import (
     MAX_TABLE_BITS,
     Condition,
+    CostRow,
+    CostTable,
     Cube,
     Inequality,
-    Knapsack,
-    Row,
-    Table,
+    Interval,
+    allowed_assignments,
+    binary_digits,
     bit_of,
+    interval_conflicts,
+    knapsack_intervals,
     literal_of,
     negated,
 )
@@ -34,17 +37,11 @@ Node: TypeAlias = Literal | tuple[Hashable, ...]
 """A literal, or the name of an auxiliary bit within its form. A name begins with its kind."""
 Repairs: TypeAlias = Sequence[Sequence[Cube]]
 """For each way to violate a form, cubes of which any one lessens the violation once it is set."""
-Place: TypeAlias = tuple[int, int]
-"""The start and the end of the stretch of a knapsack's capacity that a load takes up."""
-_Options: TypeAlias = frozenset[frozenset[Literal]]
+_Disjunction: TypeAlias = frozenset[frozenset[Literal]]
 """Cubes of which at least one must hold."""
 
-# Past these sizes a form is far beyond any device, and is not built.
+# A form with more minimal covers is far beyond any device, and is not built.
 _MAX_COVERS = 100
-_MAX_PLACES = 64
-_MAX_FILLINGS = 4096
-# The loads of a larger knapsack stay in falling order, because trying others takes too long.
-_MAX_REORDERED = 10
 # More witnesses than this are joined by a row of triangles, which is planar, and not by a clique.
 _MAX_CLIQUE = 4
 # A gadget is searched for a table of so many bits, up to this size. That takes about 30 ms.
@@ -71,8 +68,8 @@ class Form:
     """By default there is one way to violate the form, and no known repair."""
     conflict_repairs: Repairs = ()
     """The repairs of its conflicts between literals, for when a penalty must keep those."""
-    places: Mapping[Literal, Sequence[Place]] = field(default_factory=dict)
-    """For literals that get one vertex for each of their places. See `clashes`."""
+    intervals: Mapping[Literal, Sequence[Interval]] = field(default_factory=dict)
+    """In a decision diagram, each literal gets a vertex for each of its intervals of capacity."""
     is_tabulated: bool = False
     """Whether it was made from its constraint's whole truth table."""
     is_gadget: bool = False
@@ -80,56 +77,60 @@ class Form:
 
     @property
     def literals(self) -> list[Literal]:
-        """The literals that need a vertex, in the order of their first use."""
-        nodes = dict.fromkeys(node for clique in (*self.cliques, self.places) for node in clique)
+        """The literals of the model's own bits that need a vertex, in order of first use.
+
+        A literal is a signed int. The other nodes are tuples, which name auxiliary bits.
+        """
+        nodes = dict.fromkeys(node for clique in (*self.cliques, self.intervals) for node in clique)
         return [node for node in nodes if isinstance(node, int)]
 
 
-class Surroundings(NamedTuple):
+class ModelContext(NamedTuple):
     """What the rest of a model asks of the bits, which changes the cost of a form."""
 
     coupled: Container[tuple[int, ...]]
     """The pairs that the objective couples, so that a square adds nothing there."""
-    contacts: Mapping[int, int]
+    degrees: Mapping[int, int]
     """The number of conditions and products that each bit is in."""
-    placed: set[int]
-    """The bits that have places in some form already, and so cannot have them in another."""
+    in_diagram: set[int]
+    """The bits that are in some decision diagram already, and so cannot be in another."""
 
 
-def cheapest_forms(condition: Condition, around: Surroundings) -> list[Form]:
-    """Return the forms that together enforce a condition at the least estimated cost."""
-    candidates = list(candidate_forms(condition, around.placed).values())
-    if isinstance(condition, Inequality) and _is_solved_by_table(condition, around):
+def cheapest_forms(condition: Condition, context: ModelContext) -> list[Form]:
+    """Return the penalty graphs, or forms, that enforce a constraint at the least estimated cost.
+
+    The cost depends on the ``context`` of the rest of the model. A form from the constraint's truth
+    table is ruled out if listing that table would solve the whole model classically.
+    """
+    candidates = list(candidate_forms(condition, context.in_diagram).values())
+    if isinstance(condition, Inequality) and _is_solved_by_table(condition, context):
         candidates = [forms for forms in candidates if not any(f.is_tabulated for f in forms)]
-    return min(candidates, key=lambda forms: _cost(forms, around) if len(candidates) > 1 else 0)
+    if len(candidates) == 1:
+        return candidates[0]
+    return min(candidates, key=lambda forms: _estimated_cost(forms, context))
 
 
-def _is_solved_by_table(inequality: Inequality, around: Surroundings) -> bool:
+def _is_solved_by_table(inequality: Inequality, context: ModelContext) -> bool:
     """Return whether listing a constraint's truth table would solve the whole model classically.
 
     That is so if the constraint has all the model's bits and at most two solutions, like a subset
     sum with one solution and its mirror image.
     """
-    is_whole_model = len(around.contacts) == len(inequality.bits) <= MAX_TABLE_BITS
-    return is_whole_model and len(_allowed_rows(inequality)) <= 2
+    is_whole_model = len(context.degrees) == len(inequality.bits) <= MAX_TABLE_BITS
+    return is_whole_model and len(allowed_assignments(inequality)) <= 2
 
 
-def _allowed_rows(condition: Condition) -> tuple[tuple[int, ...], ...]:
-    """Return each assignment of a small condition's bits that satisfies it."""
-    bits = condition.bits
-    rows = product((0, 1), repeat=len(bits))
-    return tuple(row for row in rows if condition.holds(dict(zip(bits, row, strict=True))))
+def candidate_forms(
+    condition: Condition, in_diagram: Set[int] = frozenset()
+) -> dict[str, list[Form]]:
+    """Return the alternative ways to enforce a constraint, each a list of small weighted graphs.
 
-
-def candidate_forms(condition: Condition, placed: Set[int] = frozenset()) -> dict[str, list[Form]]:
-    """Return the alternative lists of forms that enforce a condition, by the method's name.
-
-    A table becomes clauses or a gadget. An inequality becomes a clique of conflicts, clauses that
-    ban its minimal covers, a decision diagram, or a squared penalty. A bit can be in only one
-    diagram, and ``placed`` holds those that already are.
+    The keys name the methods. A table becomes clauses or a gadget. An inequality becomes a clique
+    of conflicts, clauses that ban its minimal covers, a decision diagram, or a squared penalty. A
+    bit can be in only one diagram, and ``in_diagram`` holds those that already are.
     """
-    if isinstance(condition, Table):
-        clauses = _clauses(condition.bans)
+    if isinstance(condition, CostTable):
+        clauses = _clause_forms(condition.bans)
         may_search = _vertex_count(clauses) > _MAX_GADGET_ATOMS
         ways = {"clauses": clauses, **_gadget_forms(condition, may_search=may_search)}
         return {
@@ -142,70 +143,80 @@ def candidate_forms(condition: Condition, placed: Set[int] = frozenset()) -> dic
         return {"nothing": []}
     for bound, *others in permutations(bounds):
         if bound.is_at_most_one and all(other.is_clause for other in others):
-            return {"conflicts": [_at_most_one(tuple(bound.loads), is_required=bool(others))]}
+            return {"conflicts": [_at_most_one_form(tuple(bound.loads), is_required=bool(others))]}
     if len(bounds) == 1 and bounds[0].is_clause:
-        return {"covers": _clauses([tuple(bounds[0].loads)])}
+        return {"covers": _clause_forms([tuple(bounds[0].loads)])}
     candidates = {}
     covers = [bound.minimal_covers(_MAX_COVERS) for bound in bounds]
     if None not in covers:
-        candidates["covers"] = _clauses([cover for each in covers for cover in each or ()])
-    if len(bounds) == 2 and _has_loads(condition) and len(condition.bits) <= MAX_TABLE_BITS:
-        candidates |= candidate_forms(Table.allowing(condition.bits, condition.holds))
-    if placed.isdisjoint(condition.bits):
+        candidates["covers"] = _clause_forms([cover for each in covers for cover in each or ()])
+    if (
+        len(bounds) == 2
+        and condition.has_large_coefficient
+        and len(condition.bits) <= MAX_TABLE_BITS
+    ):
+        candidates |= candidate_forms(CostTable.allowing(condition.bits, condition.holds))
+    if in_diagram.isdisjoint(condition.bits):
         candidates |= _diagram_forms(condition)
-    return candidates | {"square": [_square(condition)]}
+    return candidates | {"square": [_squared_form(condition)]}
 
 
-def cost_form(row: Row) -> Form:
-    """Return the form for a row of the objective, in units of the magnitude of its cost.
+def cost_form(row: CostRow) -> Form:
+    """Return the weighted graph for a term of the objective that costs if all its literals hold.
 
-    A negative cost is a gain, so the form earns one unit if all the row's literals hold. Otherwise
-    it earns one unit if any of them fails.
+    Weights are in units of the cost's magnitude. A negative cost is a gain, so the graph earns one
+    unit if all the literals hold. Otherwise it earns one unit if any of them fails.
     """
     if row.cost is not None and row.cost < 0:
-        return _choice([row.literals])
-    return _choice([(-literal,) for literal in row.literals])
+        return _disjunction_form([row.literals])
+    return _disjunction_form([(-literal,) for literal in row.literals])
 
 
 def _vertex_count(forms: Sequence[Form]) -> int:
-    """Return the number of the literals and the rewarded auxiliary bits of some forms."""
+    """Return the number of vertices in some penalty graphs, apart from slack bits.
+
+    Literals, which are ints, are shared among the graphs. Auxiliary bits are each graph's own.
+    """
     literals = {literal for form in forms for literal in form.literals}
     return len(literals) + sum(not isinstance(node, int) for f in forms for node in f.rewards)
 
 
-def _cost(forms: Sequence[Form], around: Surroundings) -> float:
-    """Return a score by which alternative forms are compared. Lower is better.
+def _estimated_cost(forms: Sequence[Form], context: ModelContext) -> float:
+    """Return a score by which a constraint's alternative penalty graphs are compared. Lower wins.
 
-    It is log(1 + atoms) + log(heaviest) / 2, from estimates of the atoms that the forms take and of
-    their heaviest weight, which uses up the device's resolution.
+    It is log(1 + atoms) + log(heaviest) / 2. The atoms are estimated from the vertices, the edges
+    and their crossings, where a squared penalty's couplings count as edges unless the objective has
+    them already. The heaviest weight uses up the device's resolution.
     """
     vertices, edges, heaviest = _vertex_count(forms), 0.0, 1
     for form in forms:
         if not form.is_gadget:
             edges += sum(math.comb(len(clique), 2) for clique in form.cliques)
-        edges += sum(1 for _ in clashes(form.places))
-        for literal, places in form.places.items():
-            # Each further place repeats the bit's contacts with the rest of the model.
-            vertices += len(places) - 1
-            edges += (len(places) - 1) * (around.contacts[bit_of(literal)] - 1)
+        edges += sum(1 for _ in interval_conflicts(form.intervals))
+        for literal, intervals in form.intervals.items():
+            # Each further interval repeats the bit's edges to the rest of the model.
+            vertices += len(intervals) - 1
+            edges += (len(intervals) - 1) * (context.degrees[bit_of(literal)] - 1)
         weight = max(map(math.ceil, form.rewards.values()), default=1)
         if form.square is not None:
             sizes = sorted(map(abs, _with_slack(form.square).values()))
             pairs = combinations(sorted(form.square.bits), 2)
-            known = sum(pair in around.coupled for pair in pairs)
+            known = sum(pair in context.coupled for pair in pairs)
             vertices += len(sizes)
             edges += _EDGES_PER_COUPLING * (math.comb(len(sizes), 2) - known)
             weight = 2 * sizes[-1] * sizes[-2]
-        # Without a repair, the penalty must outweigh all its bits together.
+        # If no local repair of a violation is known, the penalty must outweigh all the bits.
         heaviest = max(heaviest, weight * (1 if all(form.repairs) else len(form.opposes)))
     atoms = vertices + edges / 2 + edges**2 / _EDGE_PAIRS_PER_ATOM
     return math.log1p(atoms) + math.log(heaviest) / 2
 
 
-def _at_most_one(literals: Cube, *, is_required: bool = False) -> Form:
-    """Return the form that allows at most one of the literals, as a clique.
+def _at_most_one_form(literals: Cube, *, is_required: bool = False) -> Form:
+    """Return the penalty graph that allows at most one of the literals, which is a clique.
 
-    With ``is_required``, each of them earns one unit, so that exactly one holds at best.
+    With ``is_required``, each of them earns one unit, so that exactly one holds at best. The
+    penalty is later sized from ``opposes``, the literals that can worsen a violation, and from the
+    repairs: for each kind of violation, the alternative sets of literals that lessen it.
     """
     unset = [(-literal,) for literal in literals]
     return Form(
@@ -219,69 +230,74 @@ def _at_most_one(literals: Cube, *, is_required: bool = False) -> Form:
     )
 
 
-def _clauses(bans: Iterable[Cube]) -> list[Form]:
-    """Return forms that forbid each of the cubes, which are conjunctions of literals.
+def _clause_forms(bans: Iterable[Cube]) -> list[Form]:
+    """Return penalty graphs that forbid each of the ``bans``, which are conjunctions of literals.
 
-    A banned literal makes its negation required, and a banned pair is a conflict. A longer ban is a
-    choice of which of its literals fails, and similar choices are merged.
+    A banned literal makes its negation required, and a banned pair is a conflict. A longer ban is
+    the disjunction of its negated literals, and disjunctions that share some are merged.
     """
-    forms, choices = [], []
+    forms, disjunctions = [], []
     for ban in dict.fromkeys(bans):
         if len(ban) == 1:
-            forms.append(_at_most_one(negated(ban), is_required=True))
+            forms.append(_at_most_one_form(negated(ban), is_required=True))
         elif len(ban) == 2:
-            forms.append(_at_most_one(ban))
+            forms.append(_at_most_one_form(ban))
         elif ban:
-            choices.append(frozenset(frozenset([-literal]) for literal in ban))
-    for options in _merged(choices):
-        forms.append(_choice(sorted(tuple(sorted(option, key=abs)) for option in options)))
+            disjunctions.append(frozenset(frozenset([-literal]) for literal in ban))
+    for options in _merged_disjunctions(disjunctions):
+        forms.append(
+            _disjunction_form(sorted(tuple(sorted(option, key=abs)) for option in options))
+        )
     return forms
 
 
-def _merged(choices: list[_Options]) -> list[_Options]:
-    """Return the choices with pairs of them multiplied out, wherever that makes them smaller.
+def _merged_disjunctions(disjunctions: list[_Disjunction]) -> list[_Disjunction]:
+    """Return disjunctions that must all hold, with pairs multiplied out where that is smaller.
 
-    A choice is a disjunction of cubes. So (a or b or c) and (a or b or d) becomes a or b or (c and
-    d).
+    Each is a set of options, and an option is a set of literals that all hold. So (a or b or c) and
+    (a or b or d) becomes a or b or (c and d).
     """
 
-    def size(options: _Options) -> int:
-        """Return a measure of a choice's graph: 2 for each option, and 1 for each literal."""
+    def size(options: _Disjunction) -> int:
+        """Return a disjunction's size as a graph: 2 for each option, and 1 for each literal."""
         return 2 * len(options) + sum(map(len, options))
 
-    merged: list[_Options] = []
-    waiting = choices[::-1]
+    merged: list[_Disjunction] = []
+    waiting = disjunctions[::-1]
     while waiting:
-        choice = waiting.pop()
+        current = waiting.pop()
         savings = {
-            (other, both): size(choice) + size(other) - size(both)
+            (other, both): size(current) + size(other) - size(both)
             for other in merged
-            if choice & other and (both := _conjunction(choice, other))
+            if current & other and (both := _conjunction(current, other))
         }
         best = max(savings, key=savings.__getitem__, default=None)
         if best is not None and savings[best] > 0:
-            merged.remove(best[0])
-            waiting.append(best[1])
+            other, both = best
+            merged.remove(other)
+            waiting.append(both)
         else:
-            merged.append(choice)
+            merged.append(current)
     return merged
 
 
-def _conjunction(first: _Options, second: _Options) -> _Options:
-    """Return the conjunction of two disjunctions of cubes, as one such disjunction.
+def _conjunction(first: _Disjunction, second: _Disjunction) -> _Disjunction:
+    """Return the conjunction of two formulas in disjunctive normal form, in that form too.
 
-    Cubes that contradict themselves or contain another are left out.
+    Each is a set of cubes, and a cube is a set of literals that all hold. Cubes that contradict
+    themselves or contain another are left out.
     """
     unions = {a | b for a, b in product(first - second, second - first)} | (first & second)
     possible = [option for option in unions if option.isdisjoint(negated(option))]
     return frozenset(option for option in possible if not any(o < option for o in possible))
 
 
-def _choice(options: Sequence[Cube]) -> Form:
-    """Return the form that earns one unit more if all the literals of any one option hold.
+def _disjunction_form(options: Sequence[Cube]) -> Form:
+    """Return the weighted graph that earns one unit more if all literals of some option hold.
 
     Each option gets a witness: an auxiliary vertex that conflicts with the negations of its
-    literals. The witnesses exclude each other, so that only one earns the unit.
+    literals. The witnesses exclude each other, so that only one earns the unit. Many witnesses are
+    joined by a planar row of linked triangles in place of one clique.
     """
     witnesses: list[Node] = [("witness", place) for place in range(len(options))]
     rewards: dict[Node, Exact] = dict.fromkeys(witnesses, 1)
@@ -301,44 +317,50 @@ def _choice(options: Sequence[Cube]) -> Form:
 
 
 @cache
-def _gates() -> dict[frozenset[tuple[int, ...]], tuple[Gadget, Cube]]:
+def _library_gadgets_by_table() -> dict[frozenset[tuple[int, ...]], tuple[Gadget, Cube]]:
     """Return the library's gadgets by the truth tables of three bits that they implement.
 
-    A key is a set of allowed rows. Its value is the gadget and the literal on each of its pins,
-    since the bits may be permuted and negated. As few as possible are negated.
+    A key is a set of allowed rows. Its value is the gadget and the literal on each of its pins, i +
+    1 for bit i or its negative, since the bits may be permuted and negated. As few as possible are
+    negated.
     """
     gates: dict[frozenset[tuple[int, ...]], tuple[Gadget, Cube]] = {}
     gadgets = (library.AND, library.NOR, library.NAND, library.OR, library.XOR)
-    for kept, gadget, order in product(
+    for is_positive, gadget, order in product(
         sorted(product((True, False), repeat=3), key=sum, reverse=True),
         gadgets,
         permutations(range(3)),
     ):
         rows = frozenset(
-            tuple(int((row[order.index(bit)] == "1") == kept[bit]) for bit in range(3))
+            tuple(int((row[order.index(bit)] == "1") == is_positive[bit]) for bit in range(3))
             for row in gadget.ground_states
         )
-        gates.setdefault(rows, (gadget, tuple(literal_of(bit, kept[bit]) for bit in order)))
+        gates.setdefault(rows, (gadget, tuple(literal_of(bit, is_positive[bit]) for bit in order)))
     return gates
 
 
 @lru_cache(maxsize=1024)
 def _searched_gadget(rows: tuple[tuple[int, ...], ...]) -> tuple[Gadget, Cube] | None:
-    """Return the smallest gadget with this truth table and the literals on its pins, or None."""
+    """Search for the smallest gadget with these allowed rows of bits, and return it or None.
+
+    It comes with the literal on each pin, which is simply 1, 2, … for the table's columns in order.
+    """
     table = ["".join(map(str, row)) for row in rows]
     (found,) = search(table, max_atoms=_MAX_GADGET_ATOMS, workers=1)
     return None if found.best is None else (found.best, tuple(range(1, len(rows[0]) + 1)))
 
 
-def _gadget_forms(table: Table, *, may_search: bool) -> dict[str, list[Form]]:
-    """Return the form of a gadget for the table's rows, from the library or else from a search.
+def _gadget_forms(table: CostTable, *, may_search: bool) -> dict[str, list[Form]]:
+    """Return a gadget as the penalty graph for a table of banned rows, as {"gadget": [form]}.
 
-    The result is {"gadget": [form]}, or is empty if no gadget is found.
+    It comes from the library, or with ``may_search`` from a search. The result is empty if there is
+    none. The gadget's pins become literals of the table's bits, and its other atoms auxiliary bits.
+    Any allowed row is a repair of a violation.
     """
     if len(bits := table.bits) not in _GADGET_PINS:
         return {}
-    rows = _allowed_rows(table)
-    found = _gates().get(frozenset(rows))
+    rows = allowed_assignments(table)
+    found = _library_gadgets_by_table().get(frozenset(rows))
     if found is None and may_search and rows:
         found = _searched_gadget(rows)
     if found is None:
@@ -361,123 +383,43 @@ def _gadget_forms(table: Table, *, may_search: bool) -> dict[str, list[Form]]:
 def _diagram_forms(inequality: Inequality) -> dict[str, list[Form]]:
     """Return, by name, the ways to enforce an inequality by a decision diagram of one bound.
 
-    The diagram's arcs become vertices whose conflicts keep that bound without a penalty. In an
+    The bound is a knapsack, and each load gets a vertex for each interval of the capacity that it
+    may occupy. Overlapping intervals conflict, which keeps the bound without a penalty. In an
     equation, each unit of load earns a reward, so that the capacity is filled. Otherwise a second
     bound is enforced by banning its minimal covers.
     """
     candidates = {}
     for number, (bound, *others) in enumerate(permutations(inequality.knapsacks)):
-        if (places := _places(bound)) is None:
+        if (intervals := knapsack_intervals(bound)) is None:
             continue
         literals = tuple(bound.loads)
-        forms = [Form(frozenset(literals), places=places, repairs=[])]
+        forms = [Form(frozenset(literals), intervals=intervals, repairs=[])]
         if inequality.low == inequality.high:
             both = frozenset(literals + negated(literals))
-            repairs: Repairs = [[]] if _has_loads(inequality) else [[(one,)] for one in literals]
-            forms = [Form(both, rewards=dict(bound.loads.items()), places=places, repairs=repairs)]
+            # With unit loads any unset literal lessens a shortfall. Otherwise no repair is known.
+            repairs: Repairs = (
+                [[]] if inequality.has_large_coefficient else [[(one,)] for one in literals]
+            )
+            forms = [
+                Form(both, rewards=dict(bound.loads.items()), intervals=intervals, repairs=repairs)
+            ]
         elif others:
             if (covers := others[0].minimal_covers(_MAX_COVERS)) is None:
                 continue
-            forms += _clauses(covers)
+            forms += _clause_forms(covers)
         candidates["other diagram" if number else "diagram"] = forms
     return candidates
 
 
-def _places(knapsack: Knapsack) -> dict[Literal, list[Place]] | None:
-    """Return the intervals of the capacity that each literal's load may occupy.
+def _squared_form(inequality: Inequality) -> Form:
+    """Return the penalty that squares an inequality's violation, and so couples all its bits.
 
-    Literals fit the knapsack exactly if they can take intervals that do not overlap. The result is
-    None if the intervals are too many.
+    It lists the literals that add load to a bound. Clearing any one that is set lessens a
+    violation, which limits the penalty's size, unless a large coefficient can jump over both
+    bounds.
     """
-    waiting = sorted(knapsack.loads, key=lambda literal: -knapsack.loads[literal])
-    found = _best_places(tuple(map(knapsack.loads.__getitem__, waiting)), knapsack.capacity)
-    if found is None:
-        return None
-    places = {}
-    for load, own in found:
-        literal = next(each for each in waiting if knapsack.loads[each] == load)
-        waiting.remove(literal)
-        places[literal] = own
-    return places
-
-
-@lru_cache(maxsize=256)
-def _best_places(loads: tuple[int, ...], capacity: int) -> list[tuple[int, list[Place]]] | None:
-    """Return each load with its places, in an order of the loads that gives few overlaps.
-
-    A place is an interval of the capacity that the load may occupy. One load at a time is moved to
-    another position, for as long as that helps. The result is None if the places are too many.
-    """
-
-    def overlaps(order: tuple[int, ...]) -> float:
-        """Return the number of conflicts between places in this order, or inf for too many."""
-        places = _places_in_order(order, capacity)
-        return math.inf if places is None else sum(1 for _ in clashes(dict(enumerate(places))))
-
-    best, fewest = loads, overlaps(loads)
-    while len(loads) <= _MAX_REORDERED:
-        orders: dict[tuple[int, ...], None] = {}
-        for old, new in permutations(range(len(best)), 2):
-            rest = best[:old] + best[old + 1 :]
-            orders[*rest[:new], best[old], *rest[new:]] = None
-        order = min(orders, key=overlaps)
-        if overlaps(order) >= fewest:
-            break
-        best, fewest = order, overlaps(order)
-    places = _places_in_order(best, capacity)
-    return None if places is None else list(zip(best, places, strict=True))
-
-
-def _places_in_order(loads: Sequence[int], capacity: int) -> list[list[Place]] | None:
-    """Return where each load can lie if a knapsack is filled in this order, from the top down.
-
-    These are the arcs of its reduced decision diagram that take a load. A node of that diagram is
-    the room that is left, rounded down to the most that the later loads can fill of it.
-
-    Each load gets a list of intervals (start, end). The result is None if they are too many.
-    """
-    if len(loads) > _MAX_PLACES:
-        return None
-    # fillings[k] lists the sums of subsets of the last k loads that fit the capacity.
-    fillings = [[0]]
-    for load in reversed(loads[1:]):
-        sums = {filled + added for filled in fillings[-1] for added in (0, load)}
-        fillings.append(sorted(filled for filled in sums if filled <= capacity))
-        if len(fillings[-1]) > _MAX_FILLINGS:
-            return None
-    places, rooms = [], {capacity}
-    for load, later in zip(loads, reversed(fillings), strict=True):
-        left = {later[bisect_right(later, room - load) - 1] for room in rooms if room >= load}
-        rooms = left | {later[bisect_right(later, room) - 1] for room in rooms}
-        places.append([(start, start + load) for start in sorted(left)])
-        if sum(map(len, places)) > _MAX_PLACES:
-            return None
-    return places
-
-
-def clashes(
-    places: Mapping[int, Sequence[Place]],
-) -> Iterator[tuple[tuple[int, int], tuple[int, int]]]:
-    """Yield the pairs of intervals that conflict, because they overlap or have the same owner.
-
-    ``places`` lists each owner's intervals (start, end). Each is yielded as (owner, its index).
-    """
-    numbered = [(owner, *each) for owner, own in places.items() for each in enumerate(own)]
-    for (u, i, first), (v, j, second) in combinations(numbered, 2):
-        if u == v or (first[0] < second[1] and second[0] < first[1]):
-            yield (u, i), (v, j)
-
-
-def _has_loads(inequality: Inequality) -> bool:
-    """Return whether some bit changes the sum by more than 1."""
-    return any(abs(a) > 1 for a in inequality.coefficients.values())
-
-
-def _square(inequality: Inequality) -> Form:
-    """Return the squared penalty of an inequality, which couples all its bits."""
     literals = [literal for bound in inequality.knapsacks for literal in bound.loads]
-    # Each flip towards the bounds gains a unit or more, unless it can jump over both.
-    may_overshoot = len(inequality.knapsacks) == 2 and _has_loads(inequality)
+    may_overshoot = len(inequality.knapsacks) == 2 and inequality.has_large_coefficient
     repairs: Repairs = [[]] if may_overshoot else [[(-literal,)] for literal in literals]
     return Form(frozenset(literals), square=inequality, repairs=repairs)
 
@@ -496,20 +438,12 @@ def _with_slack(inequality: Inequality) -> dict[Node, int]:
 
 
 def squared_terms(inequality: Inequality) -> Iterator[tuple[Node, Node, Exact]]:
-    """Yield the terms (node, node, coefficient) of minus an inequality's penalty, less a constant.
+    """Yield the terms (bit, bit, coefficient) of minus an inequality's penalty, less a constant.
 
     With d = sum - low - slack, the penalty is d² for an equation, and else d(d - 1)/2. That is zero
-    for two values of d, so the slack needs one value less.
+    for two values of d, so the slack needs one value less. A bit is given as its literal or as the
+    name of a slack bit, and a bit paired with itself is a linear term.
     """
-    factor, odd = (1, 0) if inequality.low == inequality.high else (Fraction(1, 2), 1)
+    factor, linear = (1, 0) if inequality.low == inequality.high else (Fraction(1, 2), 1)
     for (u, a), (v, b) in combinations_with_replacement(_with_slack(inequality).items(), 2):
-        yield u, v, -factor * a * (a - 2 * inequality.low - odd if u == v else 2 * b)
-
-
-def binary_digits(largest: int) -> list[int]:
-    """Return the fewest numbers whose subsets add up to each of 0 to ``largest``, and no more.
-
-    >>> binary_digits(9)
-    [1, 2, 4, 2]
-    """
-    return [min(2**power, largest + 1 - 2**power) for power in range(largest.bit_length())]
+        yield u, v, -factor * a * (a - 2 * inequality.low - linear if u == v else 2 * b)

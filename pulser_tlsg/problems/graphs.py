@@ -91,6 +91,7 @@ class GraphProblem(Problem):
     """A problem on a graph."""
 
     def __init__(self, graph: nx.Graph) -> None:
+        """Keep a read-only simple copy of the graph, or the graph itself if it already is one."""
         self._graph = graph if was_frozen(graph) else frozen(simple_graph(graph))
 
     @property
@@ -114,6 +115,7 @@ class GraphProblem(Problem):
         return list(self._graph), set(self._graph.edges)
 
     def _to_saved(self) -> dict[str, Any]:
+        """Return the user's data for a file, which is the graph alone."""
         return {"graph": self._graph}
 
     def __repr__(self) -> str:
@@ -126,17 +128,21 @@ class SubsetProblem(GraphProblem):
     """A problem whose solution is a frozenset of the graph's vertices."""
 
     def _solution_to_json(self, solution: Any) -> JsonValue:
+        """Return a set of vertices as a JSON list, in the graph's order."""
         return [label_to_json(vertex) for vertex in self._graph if vertex in solution]
 
     def describe(self, solution: Any) -> str:
+        """Return a set of vertices as one line of text, in the graph's order."""
         texts = labels_to_text(self._graph)
         return "{" + ", ".join(text for v, text in texts.items() if v in solution) + "}"
 
     @property
     def _bit_count(self) -> int:
+        """The number of bits in a solution: one for each vertex, set if it is a member."""
         return len(self._graph)
 
     def _solution(self, bits: Sequence[bool]) -> frozenset[Hashable]:
+        """Return the set of the vertices whose bits are set."""
         return frozenset(vertex for vertex, bit in zip(self._graph, bits, strict=True) if bit)
 
     @classmethod
@@ -184,7 +190,10 @@ class WeightedSubsetProblem(SubsetProblem):
     def _weighted_graph(
         self, edges: Iterable[tuple[Hashable, Hashable]]
     ) -> tuple[Builder, dict[Hashable, Literal]]:
-        """Return a builder with the graph's vertices and these edges, and each vertex's literal."""
+        """Start a reduction with the graph's weighted vertices and these edges.
+
+        Return its builder, and for each vertex the literal that is true if the vertex is chosen.
+        """
         builder = Builder()
         chosen = {
             vertex: builder.vertex(vertex, weight, self._position(vertex))
@@ -215,9 +224,11 @@ class IndependentSet(WeightedSubsetProblem):
     name = "mwis"
 
     def _is_feasible(self, members: frozenset[Hashable]) -> bool:
+        """Return whether no two of the vertices are adjacent."""
         return all(members.isdisjoint(self._graph[vertex]) for vertex in members)
 
     def _reduce(self) -> Reduction:
+        """Return the graph itself as the reduction, with a bit for each vertex."""
         builder, chosen = self._weighted_graph(self._graph.edges)
         return builder.finish(list(chosen.values()))
 
@@ -239,6 +250,7 @@ class Clique(WeightedSubsetProblem):
     name = "clique"
 
     def _is_feasible(self, members: frozenset[Hashable]) -> bool:
+        """Return whether every two of the vertices are adjacent."""
         return all(self._graph.has_edge(u, v) for u, v in combinations(members, 2))
 
     def _reduce(self) -> Reduction:
@@ -275,6 +287,7 @@ class VertexCover(WeightedSubsetProblem):
     _maximize = False
 
     def _is_feasible(self, members: frozenset[Hashable]) -> bool:
+        """Return whether the vertices touch every edge."""
         return all(u in members or v in members for u, v in self._graph.edges)
 
     def _reduce(self) -> Reduction:
@@ -303,13 +316,15 @@ class DominatingSet(WeightedSubsetProblem):
     _maximize = False
 
     def _is_feasible(self, members: frozenset[Hashable]) -> bool:
+        """Return whether each vertex of the graph is a member or has one as a neighbour."""
         graph = self._graph
         return all(vertex in members or not members.isdisjoint(graph[vertex]) for vertex in graph)
 
     def _reduce(self) -> Reduction:
-        """Return a reduction with a vertex for each pointer from a vertex to a neighbour.
+        """Return a reduction with a vertex for each ordered pair of neighbours, called a pointer.
 
-        Choosing the pointer (u, v) means that u stays out of the set, because v dominates it.
+        Choosing the pointer (u, v) means that u stays out of the set, and saves its weight, because
+        v dominates it. The dominating set is the vertices that point at nobody.
         """
         graph, builder = self._graph, Builder()
         check_size(2 * graph.number_of_edges(), "vertices or more")
@@ -383,20 +398,20 @@ class Coloring(GraphProblem):
         return len(colours) if is_proper else None
 
     @property
-    def _guess_shape(self) -> tuple[int, int]:
+    def _search_space_shape(self) -> tuple[int, int]:
         """The number of vertices, and the number of colours that each can take."""
         return len(self._graph), self._colors
 
-    def _guess(self, levels: Sequence[int]) -> Assignment:
-        """Return the colouring that gives the vertices the colours ``levels``, in order."""
-        return Assignment(zip(self._graph, levels, strict=True))
+    def _solution_from_indices(self, indices: Sequence[int]) -> Assignment:
+        """Return the colouring that gives the vertices the colours ``indices``, in order."""
+        return Assignment(zip(self._graph, indices, strict=True))
 
     def _palette_size(self, vertex: Hashable) -> int:
         """Return how many colours a vertex is offered. One more than its degree is enough."""
         return min(self._colors, len(self._graph[vertex]) + 1)
 
     def _fixed_colours(self) -> dict[Hashable, int]:
-        """Return fixed colours for a greedy clique in each component.
+        """Return distinct fixed colours for the vertices of a greedy clique in each component.
 
         Permuting the colours changes nothing, so this loses no colouring and saves atoms.
         """
@@ -440,6 +455,7 @@ class Coloring(GraphProblem):
 
     @property
     def _bit_count(self) -> int:
+        """The number of bits in a solution: one for each colour that each vertex is offered."""
         return sum(map(self._palette_size, self._graph))
 
     def _solution(self, bits: Sequence[bool]) -> Assignment:
@@ -455,6 +471,7 @@ class Coloring(GraphProblem):
         return *super()._definition(), self._colors
 
     def _to_saved(self) -> dict[str, Any]:
+        """Return the user's data for a file: the graph and the number of colours."""
         return {"graph": self._graph, "colors": self._colors}
 
     @classmethod

@@ -15,8 +15,8 @@ from pydantic import JsonValue
 from pulser_tlsg.errors import InputError, option
 from pulser_tlsg.gadgets import Gadget
 from pulser_tlsg.problems.graphs import IndependentSet
-from pulser_tlsg.problems.problem import Problem
-from pulser_tlsg.problems.program import MAX_VALUES, BinaryProgram, Constraint, Polynomial
+from pulser_tlsg.problems.problem import MAX_INTEGER_VALUES, Problem
+from pulser_tlsg.problems.program import BinaryProgram, Constraint, Polynomial
 from pulser_tlsg.problems.quadratic import QUBO, Ising
 from pulser_tlsg.problems.reduction import Builder, Number, Reduction, total
 
@@ -66,7 +66,7 @@ class GadgetProblem(Problem):
 
     @property
     def _reference_states(self) -> tuple[frozenset[Hashable], ...]:
-        """The excited atoms of each row."""
+        """The excited atoms of each row of the truth table, which are all optimal by definition."""
         return self._gadget.ground_sets
 
     def kernelized(self) -> NoReturn:
@@ -85,12 +85,15 @@ class GadgetProblem(Problem):
         return self._gadget.energy if solution in self._gadget.ground_states else None
 
     def _solution_to_json(self, solution: str) -> JsonValue:
+        """Return a row of the truth table as it is, since a string is already JSON."""
         return solution
 
     def describe(self, solution: str) -> str:
+        """Return a row of the truth table as it is, such as ``101``."""
         return solution
 
     def _reduce(self) -> Reduction:
+        """Return the gadget's own weighted graph, with its pins as the bits of a solution."""
         builder = Builder()
         atoms = [builder.vertex(atom, weight) for atom, weight in enumerate(self._gadget.weights)]
         for first, second in self._gadget.edges:
@@ -99,9 +102,11 @@ class GadgetProblem(Problem):
 
     @property
     def _bit_count(self) -> int:
+        """The number of bits in a solution: one for each pin."""
         return len(self._gadget.pins)
 
     def _solution(self, bits: Sequence[bool]) -> str:
+        """Return the pins' bits as a row of a truth table, such as ``101``."""
         return "".join("1" if bit else "0" for bit in bits)
 
     def _definition(self) -> tuple[object, ...]:
@@ -109,6 +114,7 @@ class GadgetProblem(Problem):
         return (self._gadget,)
 
     def _to_saved(self) -> dict[str, Any]:
+        """Return the user's data for a file, which is the gadget alone."""
         return {"gadget": self._gadget}
 
     @classmethod
@@ -170,7 +176,9 @@ def program_of(
             if lower > 0 or upper < 1:
                 fixed[f"bounds of {name}"] = Constraint({name: 1}, lower, upper)
         elif (values := _integer_values(name, domains, constraints.values())) is None:
-            refused.append(f"{name!r} is an integer with no bounds, or over {MAX_VALUES:,} values")
+            refused.append(
+                f"{name!r} is an integer with no bounds, or over {MAX_INTEGER_VALUES:,} values"
+            )
         else:
             integers[name] = values
     if refused:
@@ -210,10 +218,10 @@ def _integer_values(
     """
     _, lower, upper, step = domains[name]
     lower, upper = (-math.inf if lower is None else lower), (math.inf if upper is None else upper)
-    for constraint in constraints if upper - lower >= MAX_VALUES else ():
+    for constraint in constraints if upper - lower >= MAX_INTEGER_VALUES else ():
         least, most = _implied_bounds(name, domains, constraint)
         lower, upper = max(lower, least), min(upper, most)
-    if upper - lower >= MAX_VALUES:
+    if upper - lower >= MAX_INTEGER_VALUES:
         return None
     return range(math.ceil(lower), math.floor(upper) + 1, step)
 
@@ -299,6 +307,7 @@ def _from_pulp(model: Any) -> Problem:
         raise InputError(f"Two variables are called {twice!r}. Give each a name of its own.")
 
     def linear(expression: Any) -> dict[str, Number]:
+        """Return a PuLP expression's coefficients by name, without PuLP's dummy variable."""
         return {v.name: a for v, a in expression.items() if v.name in domains}
 
     unnamed = (f"_C{number}" for number in count(1))  # As PuLP calls them.

@@ -34,28 +34,36 @@ class Presolved(NamedTuple):
 
 
 def presolve(objective: BitPolynomial, conditions: Sequence[Condition]) -> Presolved:
-    """Return a simpler model of maximising an objective under conditions."""
+    """Return a simpler model of maximising a polynomial of bits under constraints.
+
+    Forced bits are fixed. Among "exactly one" constraints, a symmetric choice is made, couplings
+    are cancelled and implied bits removed. Last, linear terms are shifted to lower the penalties.
+    """
     implied: dict[int, list[int]] = {}
     fixed: dict[int, int] = {}
     objective, conditions = _propagate(objective, conditions, fixed)
-    if 0 < len({bit for group in _groups(conditions) for bit in group}) <= _MAX_GROUPED_BITS:
+    if (
+        0
+        < len({bit for group in _exactly_one_groups(conditions) for bit in group})
+        <= _MAX_GROUPED_BITS
+    ):
         if (bit := _symmetric_bit(objective, conditions)) is not None:
             chosen = Inequality({bit: 1}, 1, 1)
             objective, conditions = _propagate(objective, [chosen, *conditions], fixed)
-        _cancel_couplings(objective, _groups(conditions))
+        _cancel_couplings(objective, _exactly_one_groups(conditions))
         implied = _drop_implied_groups(objective, conditions)
-    _centre(objective, conditions)
+    _centre_linear_terms(objective, conditions)
     return Presolved(objective, conditions, fixed, implied)
 
 
-def _is_group(condition: Condition) -> bool:
+def _is_exactly_one(condition: Condition) -> bool:
     """Return whether a condition says that exactly one of its bits is set."""
     return isinstance(condition, Inequality) and condition.exactly == 1
 
 
-def _groups(conditions: Sequence[Condition]) -> list[list[int]]:
-    """Return the bits of each condition that exactly one of them is set."""
-    return [condition.bits for condition in conditions if _is_group(condition)]
+def _exactly_one_groups(conditions: Sequence[Condition]) -> list[list[int]]:
+    """Return the bits of each constraint that says that exactly one of its bits is set."""
+    return [condition.bits for condition in conditions if _is_exactly_one(condition)]
 
 
 def _conditions_of_bits(conditions: Sequence[Condition]) -> Mapping[int, list[int]]:
@@ -107,10 +115,10 @@ def _symmetric_bit(objective: BitPolynomial, conditions: Sequence[Condition]) ->
         for bit, coefficient in condition.coefficients.items():
             model.add_edge(("constraint", index), bit, colour=coefficient)
     coupled = {bit for bits in objective if len(bits) > 1 for bit in bits}
-    groups = [group for group in _groups(conditions) if group[0] in coupled]
+    groups = [group for group in _exactly_one_groups(conditions) if group[0] in coupled]
     if not groups:
         return None
-    (colours,) = _refined(model, [dict(model.nodes(data="colour"))])
+    (colours,) = _refined_colourings(model, [dict(model.nodes(data="colour"))])
     for first, *others in groups:
         if all(colours[other] == colours[first] for other in others) and all(
             _has_symmetry(model, colours, first, other) for other in others
@@ -120,15 +128,16 @@ def _symmetric_bit(objective: BitPolynomial, conditions: Sequence[Condition]) ->
 
 
 def _has_symmetry(model: nx.Graph, colours: Mapping[Hashable, int], bit: int, image: int) -> bool:
-    """Return whether a symmetry of the model was found that takes a bit to ``image``.
+    """Return whether a symmetry of a coloured graph was found that takes ``bit`` to ``image``.
 
-    Two copies are coloured alike, and one bit after another is singled out in each, until the
-    colours pair up all bits. There is no backtracking, so False proves nothing.
+    The nodes that are ints are the bits. Two copies are coloured alike, with ``bit`` given a new
+    colour in one and ``image`` in the other. After each colour refinement another pair is singled
+    out so, until the colours pair up all bits. There is no backtracking, so False proves nothing.
     """
     left, right = dict(colours), dict(colours)
     while True:
         left[bit] = right[image] = -1
-        left, right = _refined(model, [left, right])
+        left, right = _refined_colourings(model, [left, right])
         sizes = Counter(left.values())
         if sizes != Counter(right.values()):
             return False
@@ -139,7 +148,7 @@ def _has_symmetry(model: nx.Graph, colours: Mapping[Hashable, int], bit: int, im
         image = next(node for node in model if right[node] == left[bit])
 
 
-def _refined(
+def _refined_colourings(
     model: nx.Graph, colourings: Sequence[Mapping[Hashable, Hashable]]
 ) -> list[dict[Hashable, int]]:
     """Return the colourings of a graph after colour refinement (Weisfeiler-Leman).
@@ -197,7 +206,7 @@ def _drop_implied_groups(
     conditions_of = _conditions_of_bits(conditions)
     # The vertices are the groups, and each bit that is in two of them is an edge.
     graph = nx.Graph()
-    graph.add_nodes_from(index for index, each in enumerate(conditions) if _is_group(each))
+    graph.add_nodes_from(index for index, each in enumerate(conditions) if _is_exactly_one(each))
     for bit, indices in conditions_of.items():
         if len(ends := [index for index in indices if index in graph]) == 2:
             graph.add_edge(*ends, bit=bit)
@@ -227,7 +236,7 @@ def _drop_implied_groups(
     return implied
 
 
-def _centre(objective: BitPolynomial, conditions: Sequence[Condition]) -> None:
+def _centre_linear_terms(objective: BitPolynomial, conditions: Sequence[Condition]) -> None:
     """Shift the linear terms of each "exactly k" constraint in place, to lower its penalty.
 
     A common shift changes all feasible values alike. For k = 1 the least coefficient becomes 0. For

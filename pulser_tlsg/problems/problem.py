@@ -27,6 +27,8 @@ from pulser_tlsg.problems.reduction import (
 )
 from pulser_tlsg.reports import counted
 
+MAX_INTEGER_VALUES = 1024
+"""The most values of an integer variable."""
 KINDS: dict[str, Any] = {}
 """The classes of this package's problems by their names, which saved files refer to."""
 
@@ -150,7 +152,7 @@ class Problem(ABC):
 
     @property
     def _weight_per_value(self) -> Number:
-        """The weight in the reduction that one unit of the problem's value is worth."""
+        """The weight in the reduced graph that one unit of the problem's objective is worth."""
         return self._reduced.weight_per_value
 
     @property
@@ -161,7 +163,7 @@ class Problem(ABC):
 
     @property
     def _is_reduced(self) -> bool:
-        """Whether the reduction has been built or loaded."""
+        """Whether the reduction, which is a cached property, has been built or loaded yet."""
         return "_reduced" in vars(self)
 
     @property
@@ -174,7 +176,10 @@ class Problem(ABC):
 
     @property
     def _reference_states(self) -> tuple[frozenset[Hashable], ...] | None:
-        """The sets of the reduction's vertices that must tie by definition, or None."""
+        """The sets of the reduction's vertices that are all optimal by definition, or None.
+
+        Only a lone gadget has them: one ground state for each row of its truth table.
+        """
         return None
 
     def interpret(self, chosen: Iterable[Hashable]) -> Any:
@@ -185,7 +190,11 @@ class Problem(ABC):
         return self._interpret_by(self._reduced, chosen)
 
     def _interpret_posed(self, chosen: Iterable[Hashable]) -> Any:
-        """Return the solution for chosen vertices of the reduction that the atoms encode."""
+        """Return the solution that a set of vertices stands for in the encoded reduction.
+
+        That is the reduction with couplings if the problem was given one, and else the weighted
+        graph.
+        """
         return self._interpret_by(self._posed, chosen)
 
     def _interpret_by(self, reduced: Reduction, chosen: Iterable[Hashable]) -> Any:
@@ -203,7 +212,7 @@ class Problem(ABC):
         """Return a solution's value in the problem's own terms, or None if it is infeasible."""
 
     def _summands(self, solution: Any) -> list[Number]:
-        """Return the terms that add up to a feasible solution's value."""
+        """Return the terms that add up to a feasible solution's value. By default there is one."""
         return [self.value(solution) or 0]
 
     @property
@@ -213,19 +222,20 @@ class Problem(ABC):
 
     def _random_solution(self, rng: np.random.Generator) -> Any:
         """Return a uniformly random assignment of the variables, which may be infeasible."""
-        variables, levels = self._guess_shape
-        return self._guess([int(share * levels) for share in rng.random(variables).tolist()])
+        variable_count, value_count = self._search_space_shape
+        draws = rng.random(variable_count).tolist()
+        return self._solution_from_indices([int(draw * value_count) for draw in draws])
 
     @property
     def _solution_count(self) -> int:
         """The number of assignments of the variables, feasible or not."""
-        variables, levels = self._guess_shape
-        return int(levels**variables)
+        variable_count, value_count = self._search_space_shape
+        return int(value_count**variable_count)
 
     def _all_solutions(self) -> Iterator[Any]:
         """Yield every assignment of the variables, feasible or not."""
-        variables, levels = self._guess_shape
-        return map(self._guess, product(range(levels), repeat=variables))
+        variable_count, value_count = self._search_space_shape
+        return map(self._solution_from_indices, product(range(value_count), repeat=variable_count))
 
     def _solution_to_json(self, solution: Any) -> JsonValue:
         """Return a solution as plain JSON: a list for a set, and an object for a mapping."""
@@ -257,9 +267,10 @@ class Problem(ABC):
         return self._with_reduction(kernel_of(self._reduced))
 
     def _with_couplings(self) -> Self | None:
-        """Return an equal problem that is posed with couplings, or None if it has no such form.
+        """Return an equal problem that is set to be encoded with couplings between its vertices.
 
-        Its `reduction` stays the weighted graph, through which optima are proved.
+        The result is None if it has no couplings, or was kernelized. Its `reduction` stays the
+        weighted graph, through which optima are proved.
         """
         if self._coupled is not None:
             return self
@@ -267,9 +278,9 @@ class Problem(ABC):
         return self._posed_as(coupled) if coupled is not None and coupled.couplings else None
 
     def _posed_as(self, coupled: Reduction | None) -> Self:
-        """Return the problem set to be encoded from this coupled reduction.
+        """Return the problem set to be encoded from ``coupled``, a reduction with couplings.
 
-        With None, it is encoded from its weighted graph.
+        With None, it is encoded from its plain weighted graph. A copy is made if anything changes.
         """
         if coupled is self._coupled:
             return self
@@ -279,16 +290,16 @@ class Problem(ABC):
 
     @property
     def _posed(self) -> Reduction:
-        """The reduction whose vertices the atoms stand for: the coupled one, or else the graph."""
+        """The reduction that the atoms encode: one with couplings if set, else the plain graph."""
         return self._coupled or self._reduced
 
     def _reduce_coupled(self) -> Reduction | None:
-        """Build a reduction of weights, conflicts and couplings, or return None."""
+        """Build a reduction in which pairs of vertices have weights too, or None if none exists."""
         return None
 
     @abstractmethod
     def _reduce(self) -> Reduction:
-        """Build the reduction."""
+        """Build the weighted graph whose heaviest independent sets give the problem's optima."""
 
     def _reduce_unweighted(self) -> Reduction | None:
         """Build another reduction whose weights may be equal, or return None if there is none."""
@@ -297,7 +308,7 @@ class Problem(ABC):
     @property
     @abstractmethod
     def _bit_count(self) -> int:
-        """The number of bits that the solution map gives for a solution."""
+        """The number of bits in which a solution is written."""
 
     @abstractmethod
     def _solution(self, bits: Sequence[bool]) -> Any:
@@ -315,13 +326,13 @@ class Problem(ABC):
         raise InputError(f"A {type(self).__name__} cannot be saved: only this package's problems.")
 
     @property
-    def _guess_shape(self) -> tuple[int, int]:
+    def _search_space_shape(self) -> tuple[int, int]:
         """The number of free variables, and the number of values that each can take."""
         return self._bit_count, 2
 
-    def _guess(self, levels: Sequence[int]) -> Any:
-        """Return the solution in which each free variable takes its value of the given index."""
-        return self._solution([bool(level) for level in levels])
+    def _solution_from_indices(self, indices: Sequence[int]) -> Any:
+        """Return the solution in which free variable i takes its value number ``indices[i]``."""
+        return self._solution([bool(index) for index in indices])
 
     @cached_property
     def _reduced(self) -> Reduction:
@@ -329,9 +340,10 @@ class Problem(ABC):
         return self._reduce()
 
     def _as_read_by_version(self, version: int | None) -> Self:
-        """Return the problem as the given version of its reduction understood it.
+        """Return the problem as an earlier ``version`` of its reduction interpreted its data.
 
-        This is the problem itself, unless a subclass has since changed how it reads its data.
+        A saved file names that version. This is the problem itself, unless a subclass has since
+        changed how it reads its data, such as how it rounds coefficients.
         """
         return self
 
@@ -356,11 +368,13 @@ class Problem(ABC):
         return other
 
     def __setattr__(self, name: str, value: object) -> None:
+        """Refuse to set a public attribute. Private ones stay open for copies and caches."""
         if not name.startswith("_"):
             raise AttributeError(f"A problem is immutable: make a new one to change its {name}.")
         super().__setattr__(name, value)
 
     def __eq__(self, other: object) -> bool:
+        """Return whether two problems have equal data and, if one is built, equal reductions."""
         if not isinstance(other, Problem) or type(self) is not type(other):
             return NotImplemented
         # Equal data are not enough once a reduction exists, because it may be a kernel.
@@ -384,6 +398,7 @@ class AlgebraicModel(Problem):
         maximize: bool,
         offset: Number,
     ) -> None:
+        """Store the distinct variables, and the coefficients by their tuples of variables."""
         if not isinstance(maximize, bool | np.bool_):
             raise InputError(f"maximize is {maximize!r}, but must be True or False.")
         self._variables = tuple(dict.fromkeys(variables))
@@ -415,7 +430,7 @@ class AlgebraicModel(Problem):
         """The position of each variable."""
         return {variable: place for place, variable in enumerate(self._variables)}
 
-    def _indexed(self, terms: Mapping[Any, Number]) -> list[tuple[Number, ...]]:
+    def _indexed_terms(self, terms: Mapping[Any, Number]) -> list[tuple[Number, ...]]:
         """Return each term as the indices of its variables, followed by its coefficient."""
         return [(*map(self._index.__getitem__, key), each) for key, each in terms.items()]
 
@@ -424,9 +439,10 @@ class AlgebraicModel(Problem):
         return self._variables, self._terms, self._maximize, self._offset
 
     def _to_saved(self) -> dict[str, Any]:
+        """Return the model's data for a file, with each term's variables as indices."""
         return {
             "variables": list(self._variables),
-            "terms": sorted(self._indexed(self._terms)),
+            "terms": sorted(self._indexed_terms(self._terms)),
             "maximize": self._maximize,
             "offset": self._offset,
         }
@@ -468,3 +484,31 @@ def listed(name: str, items: Any, *, may_be_set: bool = False) -> list[Any]:
     if isinstance(items, refused) or not isinstance(items, Iterable):
         raise InputError(f"{name} is {reprlib.repr(items)}, but must be a list.")
     return list(items)
+
+
+def checked_ranges(integers: Any, variables: Mapping[Hashable, range]) -> dict[Hashable, range]:
+    """Return the range of each integer variable, from a user's (least, greatest) or ``range``."""
+    if not isinstance(integers, Mapping):
+        raise InputError(f"integers is {integers!r}, but must be {{variable: (least, greatest)}}.")
+    ranges = {}
+    for variable, given in integers.items():
+        if variable not in variables:
+            raise InputError(f"The integer {variable!r} is in no term and in no constraint.")
+        match given:
+            case range():
+                values = given if given.step > 0 else given[::-1]
+            case (lower, upper):
+                low, high = (checked_number(end, "bound of", variable) for end in (lower, upper))
+                values = range(math.ceil(low), math.floor(high) + 1)
+            case _:
+                raise InputError(
+                    f"The integer {variable!r} has the values {given!r}, but they must be "
+                    "(least, greatest) or a range."
+                )
+        if not values or values[MAX_INTEGER_VALUES:]:
+            raise InputError(
+                f"The integer {variable!r} runs from {values.start} to {values.stop - 1}, but must "
+                f"have between 1 and {MAX_INTEGER_VALUES:,} values. Change its bounds."
+            )
+        ranges[variable] = values
+    return ranges

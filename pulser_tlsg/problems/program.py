@@ -25,11 +25,11 @@ from pulser_tlsg.problems.constraints import (
     ExactConstraint,
     Inequality,
     add_expanded,
+    binary_digits,
     exact_constraint,
     without_products,
 )
-from pulser_tlsg.problems.forms import binary_digits
-from pulser_tlsg.problems.problem import AlgebraicModel, Assignment, values_of
+from pulser_tlsg.problems.problem import AlgebraicModel, Assignment, checked_ranges, values_of
 from pulser_tlsg.problems.quadratic import QUBO
 from pulser_tlsg.problems.reduction import (
     Exact,
@@ -39,17 +39,23 @@ from pulser_tlsg.problems.reduction import (
     checked_number,
     exact,
     total,
+    whole_multiple,
 )
-from pulser_tlsg.problems.saved import DistinctLabels, Index, SavedNumber, distinct_labels, entry_at
+from pulser_tlsg.problems.saved import (
+    DistinctLabels,
+    Index,
+    SavedMonomials,
+    SavedNumber,
+    distinct_labels,
+    entry_at,
+    labelled_terms,
+)
 from pulser_tlsg.reports import counted
 from pulser_tlsg.storage import Label, Record
 
 Monomial: TypeAlias = tuple[Hashable, ...]
 """The variables of a product. One that repeats is raised to that power."""
-_SavedTerms: TypeAlias = list[tuple[SavedNumber, ...]]
 
-MAX_VALUES = 1024
-"""The most values of an integer variable."""
 _BINARY, _SPIN = range(2), range(-1, 2, 2)
 # The most products of bits that multiplying out one term may give: those of 12 spins.
 _MAX_EXPANSION = 4096
@@ -67,7 +73,7 @@ class PolynomialModel(AlgebraicModel):
         """Return the offset and the value of each term, which add up to a solution's value."""
         values = dict(zip(self._variables, self._values(solution), strict=True))
         products = (
-            _times(coefficient, math.prod(values[variable] for variable in monomial))
+            whole_multiple(coefficient, math.prod(values[variable] for variable in monomial))
             for monomial, coefficient in self._terms.items()
         )
         return [self._offset, *products]
@@ -84,8 +90,8 @@ class PolynomialModel(AlgebraicModel):
         return list(map(int, values))
 
     @cached_property
-    def _digits(self) -> dict[Hashable, dict[int, int]]:
-        """For each variable, a dict from the index of each of its bits to what that bit adds."""
+    def _bit_weights(self) -> dict[Hashable, dict[int, int]]:
+        """For each variable, what each bit of its binary expansion adds, by the bit's index."""
         digits, first = {}, 0
         for variable, values in self._ranges.items():
             sizes = [values.step * digit for digit in binary_digits(len(values) - 1)]
@@ -95,34 +101,38 @@ class PolynomialModel(AlgebraicModel):
 
     @property
     def _bit_count(self) -> int:
-        return sum(map(len, self._digits.values()))
+        """The number of bits in the binary expansions of all the variables."""
+        return sum(map(len, self._bit_weights.values()))
 
     def _solution(self, bits: Sequence[bool]) -> Assignment:
         """Return each variable's value: its least one, plus what its bits that are set add."""
         return Assignment(
             (variable, self._ranges[variable].start + sum(a for i, a in digits.items() if bits[i]))
-            for variable, digits in self._digits.items()
+            for variable, digits in self._bit_weights.items()
         )
 
     def _bits(self, solution: Mapping[Any, int]) -> list[bool]:
-        """Return bits that stand for a solution."""
+        """Return the bits of a solution's binary expansions, filled greedily from the last."""
         bits = [False] * self._bit_count
         for variable, value in zip(self._variables, self._values(solution), strict=True):
             rest = value - self._ranges[variable].start
-            for bit, size in reversed(self._digits[variable].items()):
+            for bit, size in reversed(self._bit_weights[variable].items()):
                 bits[bit] = rest >= size
                 rest -= size * bits[bit]
         return bits
 
     @property
     def _solution_count(self) -> int:
+        """The number of assignments of the variables within their ranges, feasible or not."""
         return math.prod(map(len, self._ranges.values()))
 
     def _all_solutions(self) -> Iterator[Assignment]:
+        """Yield every assignment of the variables within their ranges, feasible or not."""
         for values in product(*self._ranges.values()):
             yield Assignment(zip(self._variables, values, strict=True))
 
     def _random_solution(self, rng: np.random.Generator) -> Assignment:
+        """Return a uniformly random value in each variable's range, which may be infeasible."""
         shares = zip(self._ranges.items(), rng.random(len(self._ranges)).tolist(), strict=True)
         return Assignment((v, values[int(share * len(values))]) for (v, values), share in shares)
 
@@ -133,7 +143,7 @@ class PolynomialModel(AlgebraicModel):
         for monomial, coefficient in terms:
             for variable in monomial:
                 if variable not in sums:
-                    start, digits = self._ranges[variable].start, self._digits[variable]
+                    start, digits = self._ranges[variable].start, self._bit_weights[variable]
                     # The variable as a sum of terms (bits, number): its least value and its digits.
                     parts = [((), start), *(((bit,), size) for bit, size in digits.items())]
                     sums[variable] = parts if start else parts[1:]
@@ -150,15 +160,18 @@ class PolynomialModel(AlgebraicModel):
         return self._in_bits((key, sign * exact(each)) for key, each in self._terms.items())
 
     def _conditions(self) -> list[Condition]:
-        """Return the constraints on the bits, and on any further bits that stand for products."""
+        """Return the constraints on the bits. A plain polynomial has none."""
         return []
 
     @cached_property
     def _compiled(self) -> Compiled:
-        """The model as weights, conflicts and couplings, from which both reductions are made."""
+        """The model as a quadratic function of bits with conflicts, whose maxima are its optima.
+
+        Each bit is labelled as a whole variable, a digit of one, or a product in a constraint.
+        """
         conditions = self._conditions()
         labels: list[Hashable] = []
-        for variable, digits in self._digits.items():
+        for variable, digits in self._bit_weights.items():
             places = (("digit", variable, place) for place in range(len(digits)))
             labels += [("variable", variable)] if len(digits) == 1 else places
         last = max((bit for condition in conditions for bit in condition.bits), default=-1)
@@ -166,24 +179,23 @@ class PolynomialModel(AlgebraicModel):
         return compile_model(labels, self._bit_objective(), conditions)
 
     def _reduce(self) -> Reduction:
-        return self._compiled.read_back(self._compiled.function.reduce(), self._bit_count)
+        """Return the compiled function's weighted graph, read as the model's own bits."""
+        return self._compiled.with_solution_map(self._compiled.function.reduce(), self._bit_count)
 
     def _reduce_coupled(self) -> Reduction:
-        return self._compiled.read_back(self._compiled.function.reduce_coupled(), self._bit_count)
+        """Return the compiled function with its couplings kept, read as the model's own bits."""
+        return self._compiled.with_solution_map(
+            self._compiled.function.reduce_coupled(), self._bit_count
+        )
 
     def _definition(self) -> tuple[object, ...]:
         """Return the data by which two models are compared, with the variables' ranges."""
         return *super()._definition(), self._ranges
 
 
-def _times(coefficient: Number, factor: int) -> Number:
-    """Return a whole multiple of a coefficient, so that three times 0.1 is 0.3."""
-    if isinstance(coefficient, int) or abs(factor) <= 1:
-        return coefficient * factor
-    return float(exact(coefficient) * factor)
-
-
-def _in_order(terms: Mapping[Monomial, Number], variables: Iterable[Hashable]) -> dict[Any, Number]:
+def _sorted_terms(
+    terms: Mapping[Monomial, Number], variables: Iterable[Hashable]
+) -> dict[Any, Number]:
     """Return the nonzero terms in a fixed order, so that a saved model has the same reduction."""
     index = {variable: place for place, variable in enumerate(dict.fromkeys(variables))}
     order = sorted(terms, key=lambda monomial: [index[variable] for variable in monomial])
@@ -217,6 +229,7 @@ class Polynomial(PolynomialModel):
         maximize: bool = False,
         offset: Number = 0,
     ) -> None:
+        """Check the terms, add up repeated ones, and move the constant into the offset."""
         if not isinstance(terms, Mapping):
             raise InputError("A Polynomial takes {(variable, ...): coefficient}.")
         if not isinstance(spins, bool | np.bool_):
@@ -233,7 +246,7 @@ class Polynomial(PolynomialModel):
         constant = total([checked_number(offset, "option", "offset"), *parts.pop((), [])])
         variables = [variable for monomial in parts for variable in monomial]
         summed = {monomial: total(numbers) for monomial, numbers in parts.items()}
-        super().__init__(variables, _in_order(summed, variables), maximize, constant)
+        super().__init__(variables, _sorted_terms(summed, variables), maximize, constant)
         self._spins = bool(spins)
         self._ranges = Assignment(dict.fromkeys(self._variables, _SPIN if spins else _BINARY))
 
@@ -248,30 +261,23 @@ class Polynomial(PolynomialModel):
         return self._spins
 
     def _to_saved(self) -> dict[str, Any]:
+        """Return the model's data for a file, with whether its variables are spins."""
         return super()._to_saved() | {"spins": self._spins}
 
     @classmethod
     def _from_saved(
         cls,
         variables: DistinctLabels,
-        terms: _SavedTerms,
+        terms: SavedMonomials,
         spins: bool,
         maximize: bool,
         offset: SavedNumber,
     ) -> Self:
         """Build a saved polynomial. A term is the indices of its variables and its coefficient."""
         zeros: dict[Monomial, Number] = {(variable,): 0 for variable in variables}
-        return cls(zeros | _labelled(variables, terms), spins, maximize=maximize, offset=offset)
-
-
-def _labelled(variables: Sequence[Hashable], terms: _SavedTerms) -> dict[Monomial, Number]:
-    """Return saved terms by the labels of their variables."""
-    if not all(terms):
-        raise InputError("The saved problem has a term without a coefficient.")
-    return {
-        tuple(entry_at(variables, whole_number("A saved index", i)) for i in indices): coefficient
-        for *indices, coefficient in terms
-    }
+        return cls(
+            zeros | labelled_terms(variables, terms), spins, maximize=maximize, offset=offset
+        )
 
 
 class Constraint(NamedTuple):
@@ -295,7 +301,7 @@ class _ConstraintFields(Record):
     """A named constraint in a file. Each coefficient follows the indices of its variables."""
 
     name: Label
-    coefficients: _SavedTerms
+    coefficients: SavedMonomials
     lower: SavedNumber | None
     upper: SavedNumber | None
 
@@ -331,6 +337,7 @@ class BinaryProgram(PolynomialModel):
         maximize: bool | None = None,
         offset: Number = 0,
     ) -> None:
+        """Check the objective and the constraints, and give each variable its range of values."""
         if not isinstance(objective, Mapping | QUBO | Polynomial) or not isinstance(
             constraints, Mapping
         ):
@@ -345,10 +352,10 @@ class BinaryProgram(PolynomialModel):
         )
         constrained = (v for each in self._constraints.values() for key in each.terms for v in key)
         ranges = dict.fromkeys([*objective.variables, *constrained], _BINARY)
-        for side in (objective, *(given[0] for given in constraints.values())):
+        for side in (objective, *(left for left, _, _ in constraints.values())):
             if isinstance(side, Polynomial) and side.spins:
                 ranges |= side._ranges
-        ranges |= _checked_ranges({} if integers is None else integers, ranges)
+        ranges |= checked_ranges({} if integers is None else integers, ranges)
         # A bit equals its square, so its linear term stands on the diagonal, as in a QUBO.
         parts: defaultdict[Monomial, list[Number]] = defaultdict(list)
         for key, coefficient in objective._terms.items():
@@ -356,7 +363,7 @@ class BinaryProgram(PolynomialModel):
             parts[key * 2 if is_diagonal else key].append(coefficient)
         super().__init__(
             ranges,
-            _in_order({key: total(numbers) for key, numbers in parts.items()}, ranges),
+            _sorted_terms({key: total(numbers) for key, numbers in parts.items()}, ranges),
             objective.maximize if maximize is None else maximize,
             total([objective.offset, checked_number(offset, "option", "offset")]),
         )
@@ -399,9 +406,10 @@ class BinaryProgram(PolynomialModel):
     def _read_constraints(
         self, read: Callable[..., ExactConstraint]
     ) -> tuple[list[Inequality], dict[int, tuple[int, ...]]]:
-        """Return an inequality for each constraint, and the factors of each bit for a product.
+        """Return each constraint as a linear inequality on bits, and the auxiliary bits' factors.
 
-        ``read`` turns a constraint's coefficients and bounds into exact numbers.
+        Each product of bits becomes an auxiliary bit, numbered after the model's own. ``read``
+        turns a constraint's coefficients and bounds into exact numbers.
         """
         bit_of_product: dict[tuple[int, ...], int] = {}
         inequalities, first_product = [], self._bit_count
@@ -419,7 +427,7 @@ class BinaryProgram(PolynomialModel):
         return inequalities, {bit: factors for factors, bit in bit_of_product.items()}
 
     def _conditions(self) -> list[Condition]:
-        """Return the constraints on bits, with products tabulated or tied to their factors."""
+        """Return the constraints on bits, with products put in tables or tied to their factors."""
         return without_products(*self._inequalities)
 
     def _as_read_by_version(self, version: int | None) -> Self:
@@ -439,14 +447,17 @@ class BinaryProgram(PolynomialModel):
 
     def _definition(self) -> tuple[object, ...]:
         """Return the data by which two programs are compared, with each constraint's bounds."""
-        sides = {name: (each.terms, *each[1:]) for name, each in self._constraints.items()}
+        sides = {
+            name: (each.terms, each.lower, each.upper) for name, each in self._constraints.items()
+        }
         return *super()._definition(), sides
 
     def _to_saved(self) -> dict[str, Any]:
+        """Return the model's data for a file, with its constraints and its integers' ranges."""
         constraints = [
             _ConstraintFields.model_construct(
                 name=name,
-                coefficients=self._indexed(each.terms),
+                coefficients=self._indexed_terms(each.terms),
                 lower=each.lower,
                 upper=each.upper,
             )
@@ -459,7 +470,7 @@ class BinaryProgram(PolynomialModel):
     def _from_saved(
         cls,
         variables: DistinctLabels,
-        terms: _SavedTerms,
+        terms: SavedMonomials,
         constraints: list[_ConstraintFields],
         maximize: bool,
         offset: SavedNumber,
@@ -469,7 +480,7 @@ class BinaryProgram(PolynomialModel):
         distinct_labels([saved.name for saved in constraints])
         by_name = {}
         for saved in constraints:
-            left: Any = _labelled(variables, saved.coefficients)
+            left: Any = labelled_terms(variables, saved.coefficients)
             is_linear = all(len(monomial) == 1 for monomial in left)
             left = {v: a for (v,), a in left.items()} if is_linear else Polynomial(left)
             by_name[saved.name] = (left, saved.lower, saved.upper)
@@ -506,31 +517,3 @@ def _checked_constraint(name: Hashable, given: Any) -> Constraint:
         for bound, open_end in ((lower, -math.inf), (upper, math.inf))
     )
     return Constraint(left, low, high)
-
-
-def _checked_ranges(integers: Any, variables: Mapping[Hashable, range]) -> dict[Hashable, range]:
-    """Return the values of each of a user's integer variables."""
-    if not isinstance(integers, Mapping):
-        raise InputError(f"integers is {integers!r}, but must be {{variable: (least, greatest)}}.")
-    ranges = {}
-    for variable, given in integers.items():
-        if variable not in variables:
-            raise InputError(f"The integer {variable!r} is in no term and in no constraint.")
-        match given:
-            case range():
-                values = given if given.step > 0 else given[::-1]
-            case (lower, upper):
-                low, high = (checked_number(end, "bound of", variable) for end in (lower, upper))
-                values = range(math.ceil(low), math.floor(high) + 1)
-            case _:
-                raise InputError(
-                    f"The integer {variable!r} has the values {given!r}, but they must be "
-                    "(least, greatest) or a range."
-                )
-        if not values or values[MAX_VALUES:]:
-            raise InputError(
-                f"The integer {variable!r} runs from {values.start} to {values.stop - 1}, but must "
-                f"have between 1 and {MAX_VALUES:,} values. Change its bounds."
-            )
-        ranges[variable] = values
-    return ranges

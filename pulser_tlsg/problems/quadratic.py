@@ -25,10 +25,10 @@ from pulser_tlsg.problems.reduction import (
     total,
 )
 from pulser_tlsg.problems.sat import Reward, add_rewards
-from pulser_tlsg.problems.saved import DistinctLabels, Index, SavedNumber, entry_at
+from pulser_tlsg.problems.saved import DistinctLabels, Index, SavedNumber, labelled_terms
 
-Terms: TypeAlias = dict[tuple[Hashable, Hashable], Number]
-SavedTerms: TypeAlias = list[tuple[Index, Index, SavedNumber]]
+PairCoefficients: TypeAlias = dict[tuple[Hashable, Hashable], Number]
+_SavedPairs: TypeAlias = list[tuple[Index, Index, SavedNumber]]
 
 
 @dataclass
@@ -64,7 +64,7 @@ class Quadratic:
                 gains[i] += max(coupling, 0)
         builder = Builder()
         bits = [
-            builder.vertex(("bit", label), plain(gain), self._position_between(i, i, 0))
+            builder.vertex(("bit", label), plain(gain), self._position(i))
             for i, (label, gain) in enumerate(zip(self.labels, gains, strict=True))
         ]
         for i, j in self.conflicts:
@@ -87,13 +87,17 @@ class Quadratic:
         return builder.finish(bits)
 
     def reduce_coupled(self) -> Reduction:
-        """Return the function itself as a coupled reduction, with a vertex for each free bit."""
+        """Return a reduction with a vertex for each bit, which keeps the couplings as they are.
+
+        A bit that a symmetry lets stay 0 gets no vertex. Nor does an uncoupled one that gains
+        nothing.
+        """
         builder, fixed = Builder(), self._bits_fixed_by_symmetry()
         coupled = {i for pair, coupling in self.couplings.items() if coupling for i in pair}
         bits = []
         for i, label in enumerate(self.labels):
-            add = builder.variable if i in coupled else builder.vertex
-            weight, position = plain(self.linear.get(i, 0)), self._position_between(i, i, 0)
+            add = builder.signed_vertex if i in coupled else builder.vertex
+            weight, position = plain(self.linear.get(i, 0)), self._position(i)
             bits.append(builder.false if i in fixed else add(("bit", label), weight, position))
         for i, j in self.conflicts:
             builder.conflict(bits[i], bits[j])
@@ -106,7 +110,10 @@ class Quadratic:
 
         Flipping all bits of such a component changes no value, so one of them may stay 0.
         """
-        graph, fields = nx.Graph(pair for pair, c in self.couplings.items() if c), self._fields()
+        graph, fields = (
+            nx.Graph(pair for pair, c in self.couplings.items() if c),
+            self._spin_fields(),
+        )
         in_conflict = {i for pair in self.conflicts for i in pair}
         return {
             max(component, key=lambda i: (len(graph[i]), -i))
@@ -114,8 +121,8 @@ class Quadratic:
             if in_conflict.isdisjoint(component) and not any(fields[i] for i in component)
         }
 
-    def _fields(self) -> dict[int, Exact]:
-        """Return four times the field on each spin 2x - 1."""
+    def _spin_fields(self) -> dict[int, Exact]:
+        """Return four times the field on each spin, with the function written in s = 2x - 1."""
         fields = {i: 2 * coefficient for i, coefficient in self.linear.items()}
         for pair, coupling in self.couplings.items():
             for i in pair:
@@ -126,10 +133,10 @@ class Quadratic:
         """Return a reduction with equal weights, or None if the terms do not allow one.
 
         In the spins 2x - 1, all nonzero fields and couplings must be equally strong. Each becomes a
-        reward for the spins that satisfy it, whose options list literals: i + 1 for bit i set, and
-        its negative for bit i clear.
+        `Reward`: a weight that any one of its options earns. An option is a way to satisfy the
+        term, and lists literals: i + 1 for bit i set, and its negative for bit i clear.
         """
-        fields = self._fields()
+        fields = self._spin_fields()
         terms = [*fields.values(), *self.couplings.values()]
         strengths = {max(term, -term) for term in terms if term}
         if len(strengths) != 1:
@@ -151,28 +158,32 @@ class Quadratic:
         # The weight is 4 times a spin term's strength, and satisfying the term gains 2 times it.
         return builder.finish(bits, weight_per_value=2)
 
+    def _position(self, i: int) -> Position | None:
+        """Return the point in the plane of bit i, or None if it has none."""
+        return self.positions[i] if self.positions else None
+
     def _position_between(self, i: int, j: int, share: float) -> Position | None:
         """Return the point ``share`` of the way from bit i to bit j, if both have positions."""
-        start, end = (self.positions[i], self.positions[j]) if self.positions else (None, None)
+        start, end = self._position(i), self._position(j)
         if start is None or end is None:
             return None
         return (1 - share) * start[0] + share * end[0], (1 - share) * start[1] + share * end[1]
 
 
 class QuadraticModel(AlgebraicModel):
-    """A quadratic function of variables that each take one of the two values in ``_levels``."""
+    """A quadratic function of variables that each take one of the two values in ``_two_values``."""
 
-    _levels: ClassVar[tuple[int, int]]
+    _two_values: ClassVar[tuple[int, int]]
 
     def _summands(self, solution: Mapping[Any, int]) -> list[Number]:
         """Return the offset and the value of each term, which add up to a solution's value."""
-        levels = values_of(solution, self._variables, self._levels)
-        level = dict(zip(self._variables, levels, strict=True))
-        products = (term * level[u] * level[v] for (u, v), term in self._terms.items())
-        return [self._offset, *products, *self._linear_values(level)]
+        in_order = values_of(solution, self._variables, self._two_values)
+        values = dict(zip(self._variables, in_order, strict=True))
+        products = (term * values[u] * values[v] for (u, v), term in self._terms.items())
+        return [self._offset, *products, *self._field_terms(values)]
 
-    def _linear_values(self, level: Mapping[Hashable, int]) -> list[Number]:
-        """Return the values of the linear terms that are kept apart from the quadratic ones."""
+    def _field_terms(self, values: Mapping[Hashable, int]) -> list[Number]:
+        """Return the value of each field's term for these values. Only an Ising model has any."""
         return []
 
     def _add_to(self, function: Quadratic, index: Mapping[Hashable, int], sign: int) -> None:
@@ -187,21 +198,27 @@ class QuadraticModel(AlgebraicModel):
         return function
 
     def _reduce(self) -> Reduction:
+        """Return the objective as a weighted graph, with extra vertices for its couplings."""
         return self._objective().reduce()
 
     def _reduce_unweighted(self) -> Reduction | None:
+        """Return the objective as a graph of equal weights, or None if its terms differ."""
         return self._objective().reduce_unweighted()
 
     def _reduce_coupled(self) -> Reduction:
+        """Return the objective with a vertex for each free bit, and its couplings kept."""
         return self._objective().reduce_coupled()
 
     @property
     def _bit_count(self) -> int:
+        """The number of bits in a solution: one for each variable."""
         return len(self._variables)
 
     def _solution(self, bits: Sequence[bool]) -> Assignment:
         """Return the assignment in which a bit of 0 or 1 picks a variable's low or high value."""
-        return Assignment(zip(self._variables, (self._levels[bit] for bit in bits), strict=True))
+        return Assignment(
+            zip(self._variables, (self._two_values[bit] for bit in bits), strict=True)
+        )
 
 
 class QUBO(QuadraticModel):
@@ -219,7 +236,7 @@ class QUBO(QuadraticModel):
     """
 
     name = "qubo"
-    _levels = (0, 1)
+    _two_values = (0, 1)
 
     def __init__(self, coefficients: Any, *, maximize: bool = False, offset: Number = 0) -> None:
         super().__init__(*_read_terms("coefficients", coefficients), maximize, offset)
@@ -238,12 +255,12 @@ class QUBO(QuadraticModel):
         cls,
         variables: DistinctLabels,
         fields: tuple[()],
-        terms: SavedTerms,
+        terms: _SavedPairs,
         maximize: bool,
         offset: SavedNumber,
     ) -> Self:
         """Build a saved QUBO, which has the form of an Ising model without fields."""
-        return cls(saved_coefficients(variables, terms), maximize=maximize, offset=offset)
+        return cls(_saved_coefficients(variables, terms), maximize=maximize, offset=offset)
 
 
 class Ising(QuadraticModel):
@@ -263,11 +280,12 @@ class Ising(QuadraticModel):
     """
 
     name = "ising"
-    _levels = (-1, 1)
+    _two_values = (-1, 1)
 
     def __init__(
         self, h: Any = None, J: Any = None, *, maximize: bool = False, offset: Number = 0
     ) -> None:
+        """Check the fields ``h`` and the couplings ``J``, and give every spin a field, or 0."""
         # A dict of couplings alone would be mistaken for fields on spins whose labels are pairs.
         if J is None:
             raise InputError(
@@ -296,8 +314,9 @@ class Ising(QuadraticModel):
         """The couplings that are not zero, by their pairs of spins."""
         return self._terms
 
-    def _linear_values(self, level: Mapping[Hashable, int]) -> list[Number]:
-        return [field * level[spin] for spin, field in self._fields.items()]
+    def _field_terms(self, values: Mapping[Hashable, int]) -> list[Number]:
+        """Return the term h·s of each spin, given the spins' values."""
+        return [field * values[spin] for spin, field in self._fields.items()]
 
     def _add_to(self, function: Quadratic, index: Mapping[Hashable, int], sign: int) -> None:
         """Add ``sign`` times the model to a function of bits, with s = 2x - 1 and no constant."""
@@ -314,6 +333,7 @@ class Ising(QuadraticModel):
         return *super()._definition(), self._fields
 
     def _to_saved(self) -> dict[str, Any]:
+        """Return the model's data for a file, with the field on each spin."""
         return super()._to_saved() | {"fields": list(self._fields.values())}
 
     @classmethod
@@ -321,7 +341,7 @@ class Ising(QuadraticModel):
         cls,
         variables: DistinctLabels,
         fields: list[SavedNumber],
-        terms: SavedTerms,
+        terms: _SavedPairs,
         maximize: bool,
         offset: SavedNumber,
     ) -> Self:
@@ -329,13 +349,16 @@ class Ising(QuadraticModel):
         if len(fields) != len(variables):
             raise InputError("The saved fields are not one for each spin.")
         h = dict(zip(variables, fields, strict=True))
-        return cls(h, saved_coefficients(variables, terms), maximize=maximize, offset=offset)
+        return cls(h, _saved_coefficients(variables, terms), maximize=maximize, offset=offset)
 
 
-def saved_coefficients(variables: Sequence[Hashable], terms: SavedTerms) -> Terms:
-    """Return saved terms by their labels, after zeros that keep each variable and their order."""
-    zeros: Terms = {(variable, variable): 0 for variable in variables}
-    return zeros | {(entry_at(variables, i), entry_at(variables, j)): c for i, j, c in terms}
+def _saved_coefficients(variables: Sequence[Hashable], terms: _SavedPairs) -> PairCoefficients:
+    """Return a saved quadratic model's coefficients by their pairs of variables.
+
+    Zeros on the diagonal come first, so that every variable is kept, and in its order.
+    """
+    zeros: PairCoefficients = {(variable, variable): 0 for variable in variables}
+    return zeros | labelled_terms(variables, terms)
 
 
 def _read_fields(h: Any) -> dict[Hashable, Number]:
@@ -348,7 +371,7 @@ def _read_fields(h: Any) -> dict[Hashable, Number]:
     return {spin: checked_number(field, "field on spin", spin) for spin, field in fields}
 
 
-def _read_terms(name: str, given: Any) -> tuple[Sequence[Hashable], Terms]:
+def _read_terms(name: str, given: Any) -> tuple[Sequence[Hashable], PairCoefficients]:
     """Return the variables and nonzero entries of the argument ``name``, a matrix or a dict."""
     if hasattr(given, "tocoo"):
         variables, entries = _sparse_entries(name, given)
@@ -417,6 +440,7 @@ class MaxCut(SubsetProblem):
     name = "maxcut"
 
     def __init__(self, graph: nx.Graph) -> None:
+        """Check the edges' weights, and warn if parallel edges of other weights were dropped."""
         super().__init__(graph)
         self._weights = {
             (u, v): checked_number(weight, "weight of edge", (u, v))
@@ -448,7 +472,11 @@ class MaxCut(SubsetProblem):
                 return
 
     def _cut_function(self) -> Quadratic:
-        """Return the weight of the cut as a function of bits, with one per component fixed at 0."""
+        """Return the weight of the cut as a function of bits, each of which is a vertex's side.
+
+        Swapping the sides changes nothing, so each component's vertex of highest degree is fixed at
+        0.
+        """
         graph = self._graph
         index = {vertex: place for place, vertex in enumerate(graph)}
         fixed = {
@@ -465,12 +493,15 @@ class MaxCut(SubsetProblem):
         return function
 
     def _reduce(self) -> Reduction:
+        """Return the cut's weight as a weighted graph, with extra vertices for its couplings."""
         return self._cut_function().reduce()
 
     def _reduce_unweighted(self) -> Reduction | None:
+        """Return the cut's weight as a graph of equal weights, or None if its terms differ."""
         return self._cut_function().reduce_unweighted()
 
     def _reduce_coupled(self) -> Reduction:
+        """Return the cut's weight with a vertex for each free bit, and its couplings kept."""
         return self._cut_function().reduce_coupled()
 
     def _definition(self) -> tuple[object, ...]:

@@ -40,7 +40,11 @@ _UNROUNDED = Context(prec=MAX_PREC)
 
 
 def checked_number(value: object, kind: str, owner: object) -> Number:
-    """Return a finite real number as a plain int or float. Errors call it "The <kind> <owner>"."""
+    """Return a finite real number as a plain int or float, and refuse anything else.
+
+    ``kind`` and ``owner`` name it in errors, as "weight of vertex" and 3 do in "The weight of
+    vertex 3 is nan".
+    """
     if isinstance(value, np.generic) or (isinstance(value, np.ndarray) and value.ndim == 0):
         value = value.item()
     if isinstance(value, Decimal):
@@ -94,8 +98,15 @@ def exact(number: Number) -> Exact:
 
 
 def plain(number: Exact) -> Number:
-    """Return an exact number as an int or a float."""
+    """Return an int as it is, and a fraction as a float."""
     return number if isinstance(number, int) else float(number)
+
+
+def whole_multiple(coefficient: Number, factor: int) -> Number:
+    """Return a whole multiple of a coefficient, so that three times 0.1 is 0.3."""
+    if isinstance(coefficient, int) or abs(factor) <= 1:
+        return coefficient * factor
+    return float(exact(coefficient) * factor)
 
 
 class _ReadOnlyDict(dict[Any, Any]):
@@ -104,6 +115,7 @@ class _ReadOnlyDict(dict[Any, Any]):
     __slots__ = ()
 
     def _refuse(self, *args: Any, **kwargs: Any) -> NoReturn:
+        """Raise an error in place of each method that would change the dict."""
         raise TypeError(
             "A problem's graphs are read-only. Change a graph.copy(), and make a new problem of it."
         )
@@ -112,6 +124,7 @@ class _ReadOnlyDict(dict[Any, Any]):
     clear = pop = popitem = setdefault = update = _refuse
 
     def __reduce__(self) -> tuple[Any, ...]:
+        """Make pickle rebuild the dict in one call, since its items cannot be set one by one."""
         return _ReadOnlyDict, (dict(self),)
 
 
@@ -170,7 +183,7 @@ def frozen_graph(
 
 
 def was_frozen(graph: object) -> bool:
-    """Return whether this very graph went through `frozen`. Its copies and views did not."""
+    """Return whether this very graph was made read-only by `frozen`. Copies and views were not."""
     return hasattr(graph, _FROZEN_MARK)
 
 
@@ -187,7 +200,12 @@ class SolutionMap:
     outputs: tuple[Literal, ...]
 
     def bits(self, chosen: set[int]) -> list[bool]:
-        """Return the problem's bits, given the indices of the chosen vertices."""
+        """Return the problem's bits, given the indices of the chosen vertices.
+
+        The formula is a list of signals. Each is a vertex's index, and true if that is chosen, or a
+        tuple of literals, and true if all of them are. Literal k is signal number k, counted from
+        1, and -k its negation. Each output is the literal of one bit.
+        """
         # Signals count from 1, so entry 0 is only a placeholder.
         values = [False]
         for signal in self.signals:
@@ -198,7 +216,11 @@ class SolutionMap:
         return [values[abs(output)] == (output > 0) for output in self.outputs]
 
     def count_constant_bits(self) -> int:
-        """Return the number of bits that the formula sets without reading any vertex."""
+        """Return the number of the problem's bits that do not depend on any vertex.
+
+        Constants are propagated through the signals. Each is a vertex's index, or the conjunction
+        of a tuple of literals: k for signal number k, and -k for its negation.
+        """
         # The literals that are true whichever vertices are chosen.
         known: set[Literal] = set()
         for number, signal in enumerate(self.signals, start=1):
@@ -211,10 +233,15 @@ class SolutionMap:
         return sum(output in known or -output in known for output in self.outputs)
 
     def after(self, first: SolutionMap) -> SolutionMap:
-        """Return the composed map that applies ``first``, and reads its bits as vertices."""
+        """Return the composed formula in which output i of ``first`` stands in for vertex i.
+
+        A signal is a vertex's index, or the conjunction of a tuple of literals, which are signed
+        numbers of earlier signals. So these signals are appended to those of ``first``, and
+        renumbered.
+        """
 
         def shifted(literals: tuple[Literal, ...]) -> tuple[Literal, ...]:
-            """Return the literals renumbered to follow the signals of ``first``."""
+            """Return signed signal numbers, each moved up by the number of signals in ``first``."""
             shift = len(first.signals)
             return tuple(part + shift if part > 0 else part - shift for part in literals)
 
@@ -267,6 +294,7 @@ class Reduction:
         return isinstance(other, Reduction) and self._compared_fields() == other._compared_fields()
 
     def _compared_fields(self) -> tuple[object, ...]:
+        """Return the data by which two reductions are compared, with the graph as plain values."""
         return (
             list(self.graph.nodes(data=True)),
             set(self.graph.edges),
@@ -284,7 +312,10 @@ class ReductionTooLarge(InputError):
 def check_size(
     count: int, parts: str, remedy: str = "Solve a smaller part of it.", *, limit: int = _MAX_SIZE
 ) -> None:
-    """Refuse a reduction before it is built, if ``count`` ``parts`` would fill the memory."""
+    """Refuse a reduction before it is built, if it would be large enough to fill the memory.
+
+    It would have ``count`` of some ``parts``, such as "edges". ``remedy`` ends the error's message.
+    """
     if count > limit:
         raise ReductionTooLarge(
             f"This problem's reduction would have {count:,} {parts}, but the limit is "
@@ -293,36 +324,57 @@ def check_size(
 
 
 class Builder:
-    """A reduction under construction. Each vertex is known by the literal that it is chosen."""
+    """A reduction under construction: a weighted graph, and a Boolean formula of its vertices.
+
+    Each vertex is known by its literal, a positive number that stands for "it is chosen". The
+    negative of a literal is its negation.
+    """
 
     # The first signal of every solution map is the empty conjunction, which is always true.
     true: Literal = 1
     false: Literal = -1
 
     def __init__(self) -> None:
+        """Start an empty graph, and a formula whose only signal is the constant true."""
         self._graph = nx.Graph()
         self._labels: dict[Literal, Hashable] = {}
         self._signals: list[int | tuple[Literal, ...]] = [()]
         self._couplings: dict[tuple[Literal, Literal], Exact] = {}
 
     def vertex(self, label: Hashable, weight: Number, pos: Position | None = None) -> Literal:
-        """Add a vertex, and return its literal. Without positive weight, it is just false."""
-        return self.variable(label, weight, pos) if weight > 0 else self.false
+        """Add a vertex to the graph, and return the literal that is true if it is chosen.
 
-    def variable(self, label: Hashable, weight: Number, pos: Position | None = None) -> Literal:
-        """Add a vertex of any weight, as a coupled reduction may have, and return its literal."""
+        A vertex without positive weight is never worth choosing. It is left out, and its literal is
+        the constant false.
+        """
+        return self.signed_vertex(label, weight, pos) if weight > 0 else self.false
+
+    def signed_vertex(
+        self, label: Hashable, weight: Number, pos: Position | None = None
+    ) -> Literal:
+        """Add a vertex of any weight, and return the literal that is true if it is chosen.
+
+        That literal is the number, from 1, of a new signal in the solution map that reads the
+        vertex.
+        """
         self._signals.append(len(self._graph))
         self._labels[len(self._signals)] = label
         self._graph.add_node(label, weight=weight, **({} if pos is None else {"pos": pos}))
         return len(self._signals)
 
     def conflict(self, first: Literal, second: Literal) -> None:
-        """Add an edge, so that the two vertices cannot both be chosen."""
+        """Add an edge between two vertices, given by their literals, so that not both are chosen.
+
+        A vertex that was left out of the graph has the literal ``false``, and needs no edge.
+        """
         if self.false not in (first, second):
             self._graph.add_edge(self._labels[first], self._labels[second])
 
     def couple(self, first: Literal, second: Literal, weight: Exact) -> None:
-        """Add a weight, of either sign, that counts if both of two vertices are chosen."""
+        """Add a weight, of either sign, that counts if both of two vertices are chosen.
+
+        A vertex that was left out of the graph has the literal ``false``, and is never chosen.
+        """
         if self.false not in (first, second):
             pair = min(first, second), max(first, second)
             self._couplings[pair] = self._couplings.get(pair, 0) + weight
@@ -338,7 +390,10 @@ class Builder:
             self.conflict(first, second)
 
     def all_of(self, literals: Iterable[Literal]) -> Literal:
-        """Return a literal that is true if all the given ones are."""
+        """Return a literal that is true if all the given ones are.
+
+        It is the number, from 1, of a new signal in the solution map that holds their conjunction.
+        """
         parts = tuple(literals)
         if len(parts) == 1:
             return parts[0]
@@ -350,7 +405,11 @@ class Builder:
         return -self.all_of(-literal for literal in literals)
 
     def finish(self, outputs: Sequence[Literal], weight_per_value: Number = 1) -> Reduction:
-        """Return the reduction, with ``outputs`` as the literals of the problem's bits."""
+        """Return the finished reduction, with ``outputs`` as the literals of the problem's bits.
+
+        ``weight_per_value`` is the weight that one unit of the problem's value is worth. A coupling
+        across an edge can never count, and is dropped.
+        """
         solution_map = SolutionMap(tuple(self._signals), tuple(outputs))
         index = {literal: place for place, literal in enumerate(self._labels)}
         couplings = tuple(
@@ -370,13 +429,10 @@ def kernel_of(reduced: Reduction) -> Reduction:
     kernelizer = _Kernelizer(reduced)
     kernelizer.run()
     nodes = list(reduced.graph.nodes(data="pos"))
-    builder = Builder()
-    chosen = {
-        vertex: builder.vertex(
-            nodes[vertex][0], plain(kernelizer.weights[vertex]), nodes[vertex][1]
-        )
-        for vertex in kernelizer.neighbours
-    }
+    builder, chosen = Builder(), {}
+    for vertex in kernelizer.neighbours:
+        label, position = nodes[vertex]
+        chosen[vertex] = builder.vertex(label, plain(kernelizer.weights[vertex]), position)
     for vertex, neighbours in kernelizer.neighbours.items():
         builder.conflict_all([chosen[vertex]], (chosen[u] for u in sorted(neighbours)))
     # Undo the removals, last first. A removed vertex is chosen if all of `present` are and none of
@@ -400,18 +456,18 @@ class _Kernelizer:
     """A graph, on the indices of its vertices, that the rules of kernelization shrink."""
 
     def __init__(self, reduced: Reduction) -> None:
+        """Copy a reduction's graph and exact weights, with no vertex removed or queued yet."""
         graph, index = reduced.graph, reduced.index
         self.neighbours = {index[v]: {index[u] for u in graph[v]} for v in graph}
         self.weights = [exact(weight) for _, weight in graph.nodes(data="weight")]
-        # An entry (vertex, present, absent) says that the vertex is chosen if all of `present`
-        # are and none of `absent`, which were removed later or never. None means never chosen.
-        self.removed: list[tuple[int, list[int] | None, list[int]]] = []
+        # The arguments of each call of `_remove`, in order.
+        self.removed: list[tuple[int, Sequence[int] | None, Sequence[int]]] = []
         self._keeps_weights_equal = reduced.has_equal_weights
         self._queue: deque[int] = deque()
         self._queued: set[int] = set()
 
     def run(self) -> None:
-        """Apply the rules until none of them removes a vertex."""
+        """Apply the rules of kernelization to each vertex, until none of them removes a vertex."""
         before = -1
         while before < len(self.removed):
             before = len(self.removed)
@@ -439,25 +495,26 @@ class _Kernelizer:
             self._fold(twins, adjacent, shortfall)
         else:
             for vertex in adjacent:
-                self._remove(vertex, None)
+                self._remove(vertex, present=None)  # Never chosen.
             for twin in twins:
-                self._remove(twin, [])
+                self._remove(twin)  # Always chosen.
         return True
 
     def _fold(self, twins: list[int], adjacent: list[int], weight: Exact) -> None:
-        """Replace the twins and their neighbours by one neighbour with the given weight.
+        """Fold twin vertices and their independent neighbourhood into one vertex of this weight.
 
-        Choosing it means choosing all the neighbours, and leaving it means choosing the twins.
+        One neighbour is kept, and takes over the others' edges. Choosing it means choosing all the
+        neighbours, and leaving it means choosing the twins.
         """
         kept = max(adjacent, key=lambda vertex: len(self.neighbours[vertex]))
         for twin in twins:
-            self._remove(twin, [], [kept])
+            self._remove(twin, absent=[kept])
         for vertex in adjacent:
             if vertex != kept:
                 for outer in self.neighbours[vertex]:
                     self.neighbours[outer].add(kept)
                     self.neighbours[kept].add(outer)
-                self._remove(vertex, [kept])
+                self._remove(vertex, present=[kept])
         self.weights[kept] = weight
 
     def _drop_dominated(self, vertex: int) -> None:
@@ -471,11 +528,11 @@ class _Kernelizer:
         is_clique = len(covering) == len(adjacent)
         for neighbour in covering:
             if self.weights[neighbour] <= self.weights[vertex]:
-                self._remove(neighbour, None)
+                self._remove(neighbour, present=None)  # Never chosen.
         if is_clique:
             for neighbour in adjacent:
                 self.weights[neighbour] -= self.weights[vertex]
-            self._remove(vertex, [], sorted(adjacent))
+            self._remove(vertex, absent=sorted(adjacent))
 
     def _covers_neighbours(self, neighbour: int, vertex: int) -> bool:
         """Return whether ``neighbour`` is adjacent to every other neighbour of ``vertex``."""
@@ -499,9 +556,11 @@ class _Kernelizer:
             if len(twins) > 1 and not self._take_or_fold(twins) and not self._keeps_weights_equal:
                 for twin in twins[1:]:
                     self.weights[twins[0]] += self.weights[twin]
-                    self._remove(twin, twins[:1])
+                    self._remove(twin, present=twins[:1])
 
-    def _remove(self, vertex: int, present: list[int] | None, absent: Iterable[int] = ()) -> None:
+    def _remove(
+        self, vertex: int, present: Sequence[int] | None = (), absent: Sequence[int] = ()
+    ) -> None:
         """Remove a vertex, and record when a solution is to include it.
 
         It is chosen if all of ``present`` are and none of ``absent``, and so always if both are
@@ -511,7 +570,7 @@ class _Kernelizer:
         for neighbour in adjacent:
             self.neighbours[neighbour].remove(vertex)
         self._enqueue(sorted(adjacent))
-        self.removed.append((vertex, present, list(absent)))
+        self.removed.append((vertex, present, absent))
 
     def _enqueue(self, vertices: Iterable[int]) -> None:
         """Queue vertices for another try of the rules, unless they are queued already."""

@@ -50,11 +50,14 @@ class Reward(NamedTuple):
 def add_rewards(
     builder: Builder, rewards: Sequence[Reward], bit_count: int, *, switches: bool
 ) -> list[Literal]:
-    """Add the rewards to a reduction, and return the literal of each of ``bit_count`` bits.
+    """Add soft constraints to a reduction, and return the literal of each of ``bit_count`` bits.
 
-    Each option of a reward becomes a vertex, which conflicts with the options that need the
-    opposite value of a bit. With ``switches``, a bit that many options disagree on gets two
-    vertices of its own instead. That saves edges, but their weights differ from the rewards'.
+    A reward is a weight that any one of its options earns. An option lists the values that it
+    needs: k for bit k set, and -k for bit k clear. Each option becomes a vertex, which conflicts
+    with the options that need the opposite value of a bit.
+
+    With ``switches``, a bit that many options disagree on gets two adjacent vertices instead, one
+    for each value. That saves edges, but their weights differ from the rewards'.
     """
     needing: defaultdict[int, list[Literal]] = defaultdict(list)
     weights_needing: defaultdict[int, list[Number]] = defaultdict(list)
@@ -111,17 +114,17 @@ def reward_any(
 def reduce_constraints(
     clauses: Sequence[Clause], bit_count: int, fixed: Iterable[int]
 ) -> Reduction:
-    """Return a reduction with equal weights for clauses that must all hold.
+    """Return a reduction with equal weights for DIMACS clauses that must all hold.
 
-    Its vertices form groups, one for each switch and clause, and an independent set with a vertex
-    from each satisfies every clause. The order of the other sets does not matter, so no vertex
-    needs to outweigh another. No clause may mention a bit of the ``fixed`` literals.
+    A clause gets a clique with a vertex for each literal, and a much-used bit gets a switch: two
+    adjacent vertices, one for each value. An independent set with a vertex from each clause and
+    switch satisfies every clause. The order of the other sets does not matter, so no vertex needs
+    to outweigh another. No clause may mention a bit of the ``fixed`` literals.
     """
     builder = Builder()
     uses = Counter(literal for clause in clauses for literal in clause)
     in_pairs = {abs(literal) for clause in clauses if len(clause) == 2 for literal in clause}
-    # A switch is two adjacent vertices, one for each value of a bit. A clause of two literals is
-    # then just an edge between switches.
+    # A clause of two literals is just an edge between switches.
     switch: dict[int, Literal] = {}
     for bit in range(1, bit_count + 1):
         if bit in in_pairs or min(uses[bit], uses[-bit]) >= _MIN_OPTIONS_FOR_SWITCH:
@@ -159,7 +162,7 @@ def clauses_of(rows: Sequence[Mapping[int, int]]) -> list[Clause]:
     as_sets = [set(row) for row in allowed]
 
     def is_ruled_out(literals: Iterable[int]) -> bool:
-        """Return whether no row has all of these literals."""
+        """Return whether no allowed row of the truth table has all of these literals."""
         return not any(map(frozenset(literals).issubset, as_sets))
 
     clauses: dict[Clause, None] = {}
@@ -178,32 +181,38 @@ def clauses_of(rows: Sequence[Mapping[int, int]]) -> list[Clause]:
 def _hard_clause_penalties(hard: Sequence[Clause], rewards: Sequence[Reward]) -> list[Number]:
     """Return a penalty for each hard clause that exceeds the largest gain from violating it.
 
-    A violated clause can be repaired in two ways, neither of which violates another. Setting a
-    literal that no hard clause negates loses at most the rewards that need its negation. Copying a
-    feasible solution onto all the variables that hard clauses link to this one loses at most the
-    rewards that mention them. The penalty is that loss plus the smallest reward, since more would
-    use up the atoms' resolution. Nothing here searches for a solution.
+    ``rewards`` are the soft clauses. A violated hard clause can be repaired in two ways, neither of
+    which violates another. Setting a literal that no hard clause negates loses at most the rewards
+    that need its negation. Copying a feasible solution onto all the variables that hard clauses
+    link to this one loses at most the rewards that mention them. The penalty is that loss plus the
+    smallest reward, since more would use up the atoms' resolution. Nothing here searches for a
+    solution.
     """
     linked = UnionFind()
     for clause in hard:
         linked.union(*map(abs, clause))
     in_hard = {literal for clause in hard for literal in clause}
-    by_literal = _reward_totals(rewards, lambda literal: literal)
-    by_group = _reward_totals(rewards, lambda literal: linked[abs(literal)])
+    weight_needing = _reward_totals(rewards, lambda literal: literal)
+    weight_of_group = _reward_totals(rewards, lambda literal: linked[abs(literal)])
     margin = min(reward.weight for reward in rewards)
 
     def repair_cost(clause: Clause) -> Number:
-        """Return a bound on the rewards that are lost in making a violated clause hold."""
-        flips = [by_literal.get(-literal, 0) for literal in clause if -literal not in in_hard]
-        return min(flips, default=by_group.get(linked[abs(clause[0])], 0))
+        """Return a bound on the soft clauses' weight that is lost in making a hard clause hold.
+
+        It is the cheapest flip to a literal that no hard clause negates. If there is none, it is
+        all the weight on the group of variables that hard clauses link to this one.
+        """
+        flips = [weight_needing.get(-literal, 0) for literal in clause if -literal not in in_hard]
+        return min(flips, default=weight_of_group.get(linked[abs(clause[0])], 0))
 
     return [total([repair_cost(clause), margin]) if clause else 0 for clause in hard]
 
 
 def _reward_totals(rewards: Sequence[Reward], group: Callable[[int], int]) -> dict[int, Number]:
-    """Return the summed weight of the rewards that may need a literal of each group.
+    """Return, for each group of literals, the total weight of the soft clauses that depend on it.
 
-    ``group`` maps a literal to the key of its group.
+    A soft clause is a reward, whose options each list the literals that they need. ``group`` maps a
+    literal to the key of its group.
     """
     weights: defaultdict[int, list[Number]] = defaultdict(list)
     for _, weight, options in rewards:
@@ -240,6 +249,7 @@ class SAT(Problem):
         hard: Iterable[Iterable[int]] = (),
         variables: int | None = None,
     ) -> None:
+        """Check the clauses and their weights, and number the variables from 1."""
         self._clauses, self._hard = _read_clauses("clauses", clauses), _read_clauses("hard", hard)
         given = [1] * len(self._clauses) if weights is None else listed("weights", weights)
         if len(given) != len(self._clauses):
@@ -292,13 +302,20 @@ class SAT(Problem):
         return [any(truth[abs(part) - 1] == (part > 0) for part in clause) for clause in clauses]
 
     def _reduce(self) -> Reduction:
+        """Return the reduction in which much-used variables get vertices, which saves edges."""
         return self._reduce_clauses(switches=True)
 
     def _reduce_unweighted(self) -> Reduction:
+        """Return the reduction with vertices for clauses only, so equal weights stay equal."""
         return self._reduce_clauses(switches=False)
 
     def _reduce_clauses(self, switches: bool) -> Reduction:
-        """Return the reduction, in which each clause is a reward and hard ones have penalties."""
+        """Return the reduction, with a clique for each clause that earns its weight if it holds.
+
+        A hard clause weighs more than violating it can gain. With ``switches``, a much-used
+        variable gets two adjacent vertices, one for each value, in place of many edges between
+        clauses.
+        """
         # A hard clause of one literal just sets its variable, and so needs no heavy penalty.
         fixed = {clause[0] for clause in self._hard if len(set(clause)) == 1}
         rewards = []
@@ -317,9 +334,11 @@ class SAT(Problem):
 
     @property
     def _bit_count(self) -> int:
+        """The number of bits in a solution: one for each variable."""
         return len(self._variables)
 
     def _solution(self, bits: Sequence[bool]) -> Assignment:
+        """Return the assignment of these truth values to the variables, in order."""
         return Assignment(zip(self._variables, bits, strict=True))
 
     def _definition(self) -> tuple[object, ...]:
@@ -327,6 +346,7 @@ class SAT(Problem):
         return self._clauses, self._weights, self._hard, self._variables
 
     def _to_saved(self) -> dict[str, Any]:
+        """Return the user's data for a file, as the arguments of `_from_saved`."""
         return {
             "variables": len(self._variables),
             "clauses": self._clauses,
@@ -364,9 +384,11 @@ def _free_literals(clause: Clause, fixed: set[int]) -> Clause:
 def _clause_rewards(
     label: tuple[str, int], clause: Clause, weight: Number, fixed: set[int]
 ) -> list[Reward]:
-    """Return a clause's reward in a list, which is empty if all assignments earn the same.
+    """Return a weighted clause as a list of one `Reward`, or of none if its truth is settled.
 
-    A clause of negative weight becomes a reward for violating it.
+    The reward is earned by any one of its options, which are lists of literals that must hold. So
+    each free literal is an option. A clause of negative weight is rewarded for being violated, by
+    one option that negates them all. ``fixed`` holds the literals that are known to be true.
     """
     free = _free_literals(clause, fixed)
     if not weight or not free:

@@ -33,7 +33,7 @@ from pydantic import (
     create_model,
 )
 
-from pulser_tlsg.errors import InputError
+from pulser_tlsg.errors import InputError, whole_number
 from pulser_tlsg.exact.mwis import heaviest_independent_set
 from pulser_tlsg.problems.problem import KINDS, Problem
 from pulser_tlsg.problems.reduction import (
@@ -49,6 +49,8 @@ Item = TypeVar("Item")
 SavedNumber: TypeAlias = StrictInt | StrictFloat
 Index: TypeAlias = NonNegativeInt
 """A position in a saved list of labels, which keeps a file from repeating them."""
+SavedMonomials: TypeAlias = list[tuple[SavedNumber, ...]]
+"""Terms of a polynomial, each as the indices of its variables and then its coefficient."""
 _Attributes: TypeAlias = dict[str, JsonValue]
 
 
@@ -67,6 +69,21 @@ def entry_at(items: Sequence[Item], index: int) -> Item:
     if index >= len(items):
         raise InputError(f"The saved problem points at entry {index} of a list of {len(items)}.")
     return items[index]
+
+
+def labelled_terms(
+    variables: Sequence[Hashable], terms: Sequence[tuple[Number, ...]]
+) -> dict[Any, Number]:
+    """Return a polynomial's coefficients by tuples of variables, from its saved terms.
+
+    Each saved term is some indices into ``variables``, followed by its coefficient.
+    """
+    if not all(terms):
+        raise InputError("The saved problem has a term without a coefficient.")
+    return {
+        tuple(entry_at(variables, whole_number("A saved index", i)) for i in indices): coefficient
+        for *indices, coefficient in terms
+    }
 
 
 class _GraphFields(Record):
@@ -184,7 +201,10 @@ def _unpack_reduction(
     bit_count: int,
     couplings: Sequence[tuple[int, int, Number]] = (),
 ) -> Reduction:
-    """Return a saved reduction, if it is well formed and gives ``bit_count`` bits."""
+    """Return the reduction in a file's fields, if it is well formed and gives ``bit_count`` bits.
+
+    Its weights must be positive, unless it has ``couplings``: pairs of vertices with a weight.
+    """
     if not len(saved.vertices) == len(saved.weights) == len(saved.positions):
         raise InputError("The saved reduction needs one weight and one position for each vertex.")
     if any(
@@ -213,7 +233,11 @@ def _unpack_reduction(
 
 
 def _check_solution_map(solution_map: SolutionMap, vertex_count: int, bit_count: int) -> None:
-    """Refuse a solution map that reads a missing vertex or signal, or gives other bits."""
+    """Refuse a saved Boolean formula that reads what is not there, or gives the wrong bit count.
+
+    Each of its signals must be a vertex's index, or a tuple of signed numbers of earlier signals,
+    counted from 1. Each output must be the signed number of a signal.
+    """
 
     def are_defined(literals: Sequence[int], signal_count: int) -> bool:
         """Return whether each literal refers to one of the first ``signal_count`` signals."""
@@ -232,7 +256,10 @@ def _check_solution_map(solution_map: SolutionMap, vertex_count: int, bit_count:
 
 @cache
 def _definition_form(name: str) -> type[Record]:
-    """Return the type of one kind's saved data: its name and the arguments of `_from_saved`."""
+    """Return the pydantic model of the user's data in a saved problem of the kind ``name``.
+
+    Its fields are that name, and the annotated arguments of that class's ``_from_saved``.
+    """
     kind = KINDS[name]
     hints = {"name": Literal[name]} | get_type_hints(kind._from_saved, include_extras=True)
     fields: dict[str, Any] = {key: (hint, ...) for key, hint in hints.items() if key != "return"}
@@ -263,7 +290,11 @@ def problem_form() -> Any:
 
 
 def _pack_problem(problem: Problem) -> dict[str, Any]:
-    """Return the JSON fields of a problem."""
+    """Return a problem as JSON: the user's data, its reduction, its solution map and a checksum.
+
+    A problem that is too large to reduce has no reduction or map. One that is encoded with
+    couplings also saves that reduction.
+    """
     fields: dict[str, Any] = {"definition": _saved_definition(problem)}
     fields |= {"reduction": None, "solution_map": None}
     if problem._is_reducible:
@@ -279,9 +310,11 @@ def _pack_problem(problem: Problem) -> dict[str, Any]:
 
 
 def problem_content(problem: Problem, *, saved: bool) -> object:
-    """Return the JSON that identifies a problem in an experiment's keys, which must never change.
+    """Return the JSON that identifies a problem in the cache keys of an experiment.
 
-    It is the user's data. A problem that was ``saved`` adds its reduction, which may be a kernel.
+    It is the user's data. A problem that came from a ``saved`` file adds its reduction, which may
+    be a kernel. The keys must never change, so this keeps the form of the first release: fields
+    that were added later are deleted, and the solution map has its old name.
     """
     definition = _saved_definition(problem)
     if problem.name in ("circuit", "coloring", "factoring", "gadget", "program", "sat"):
@@ -301,7 +334,10 @@ def problem_content(problem: Problem, *, saved: bool) -> object:
 
 
 def _unpack_problem(fields: Any, validate: Callable[[Any], Any]) -> Problem:
-    """Return the problem in a file's JSON fields, with its saved reduction, if the parts agree."""
+    """Return the problem in a file's JSON fields, with its saved reduction, if the parts agree.
+
+    ``validate`` is pydantic's check of the fields. The checksum shows that nothing was edited.
+    """
     if isinstance(fields, Problem):
         return fields
     saved = validate(fields)
@@ -320,9 +356,9 @@ def _unpack_problem(fields: Any, validate: Callable[[Any], Any]) -> Problem:
     )
     if saved.checksum is None:
         # A file without a checksum is compared with the reductions that are built today.
-        agree = coupled in (None, coupled and problem._reduce_coupled()) and _is_reduction_of(
-            problem._as_read_by_version(reduced.saved_version), reduced
-        )
+        as_saved = problem._as_read_by_version(reduced.saved_version)
+        couplings_agree = coupled is None or coupled == problem._reduce_coupled()
+        agree = couplings_agree and _is_reduction_of(as_saved, reduced)
     else:
         agree = saved.checksum == _checksum(fields)
     _require_agreement(agree)
@@ -345,6 +381,7 @@ def _checksum(fields: Mapping[str, Any]) -> str:
     """
 
     def parse_float(text: str) -> float:
+        """Return a JSON number with a point or an exponent, as an int if it is whole."""
         number = float(text)
         return int(number) if number.is_integer() else number
 

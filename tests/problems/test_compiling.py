@@ -14,7 +14,7 @@ from pulser_tlsg.analysis.landscape import terms_of
 from pulser_tlsg.analysis.success import proved_optimum
 from pulser_tlsg.exact.mwis import heaviest_independent_set
 from pulser_tlsg.problems import QUBO, BinaryProgram, Polynomial, compiling, forms
-from pulser_tlsg.problems.constraints import Inequality, Table
+from pulser_tlsg.problems.constraints import CostTable, Inequality
 
 FORMS = ["conflicts", "covers", "clauses", "gadget", "diagram", "other diagram", "square"]
 
@@ -90,7 +90,7 @@ def prefer(name, monkeypatch):
     offered = Counter()
 
     def preferred(condition, around):
-        candidates = forms.candidate_forms(condition, around.placed)
+        candidates = forms.candidate_forms(condition, around.in_diagram)
         offered.update(list(candidates))
         return candidates.get(name) or forms.cheapest_forms(condition, around)
 
@@ -166,7 +166,7 @@ def test_a_table_bans_exactly_what_it_should():
     rng = random.Random(0)
     for size in [0, 1, 2, 3, 4, 5] * 5:
         allowed = {row for row in product((0, 1), repeat=size) if rng.random() < 0.7}
-        table = Table.allowing(range(size), lambda x, rows=allowed: tuple(x.values()) in rows)
+        table = CostTable.allowing(range(size), lambda x, rows=allowed: tuple(x.values()) in rows)
         assert {row for row in product((0, 1), repeat=size) if table.holds(row)} == allowed
 
 

@@ -15,6 +15,7 @@ from pydantic import StrictInt
 
 from pulser_tlsg.errors import InputError, whole_number
 from pulser_tlsg.gadgets import Gadget, library
+from pulser_tlsg.problems.presolve import kernel_of
 from pulser_tlsg.problems.problem import Assignment, Problem, listed, values_of
 from pulser_tlsg.problems.reduction import (
     Builder,
@@ -24,7 +25,6 @@ from pulser_tlsg.problems.reduction import (
     SolutionMap,
     check_size,
     exact,
-    kernel_of,
     plain,
 )
 from pulser_tlsg.problems.sat import clauses_of, reduce_constraints

@@ -1,14 +1,18 @@
-"""Exact steps that simplify a constrained model before it is compiled. None of them searches.
+"""Exact classical rules that shrink a model or its reduction. None of them searches.
 
-They take out the bits that the constraints force or imply, and one choice that a symmetry makes
-free. They also add multiples of equations to the objective, which changes no feasible solution's
-rank but leaves fewer couplings and smaller penalties.
+`presolve` simplifies a constrained model before it is compiled. It takes out the bits that the
+constraints force or imply, and one choice that a symmetry makes free. It also adds multiples of
+equations to the objective, which changes no feasible solution's rank but leaves fewer couplings and
+smaller penalties.
+
+`kernel_of` removes those vertices of a reduction's weighted graph that local rules can decide.
 """
 
 from __future__ import annotations
 
-from collections import Counter, defaultdict
-from collections.abc import Hashable, Mapping, Sequence
+from collections import Counter, defaultdict, deque
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from fractions import Fraction
 from itertools import combinations, product
 from typing import NamedTuple
@@ -16,7 +20,7 @@ from typing import NamedTuple
 import networkx as nx
 
 from pulser_tlsg.problems.constraints import BitPolynomial, Condition, Inequality
-from pulser_tlsg.problems.reduction import Exact
+from pulser_tlsg.problems.reduction import Builder, Exact, Reduction, exact, plain
 
 # A model with more bits in "exactly one" constraints fits no device, so it is left as it is.
 _MAX_GROUPED_BITS = 100
@@ -257,3 +261,162 @@ def _centre_linear_terms(objective: BitPolynomial, conditions: Sequence[Conditio
                 )
                 shift = extremes // 2 if isinstance(extremes, int) else Fraction(extremes, 2)
             objective.update({(bit,): gain - shift for bit, gain in gains.items()})
+
+
+def kernel_of(reduced: Reduction) -> Reduction:
+    """Return the kernel of a reduction, whose solution map also restores the removed vertices.
+
+    The rules are those of Lamm, Schulz, Strash, Williger and Zhang (ALENEX 2019). Each keeps at
+    least one optimum, and each heaviest set of the kernel leads back to an optimum.
+    """
+    kernelizer = _Kernelizer(reduced)
+    kernelizer.run()
+    nodes = list(reduced.graph.nodes(data="pos"))
+    builder, chosen = Builder(), {}
+    for vertex in kernelizer.neighbours:
+        label, position = nodes[vertex]
+        chosen[vertex] = builder.vertex(label, plain(kernelizer.weights[vertex]), position)
+    for vertex, neighbours in kernelizer.neighbours.items():
+        builder.conflict_all([chosen[vertex]], (chosen[u] for u in sorted(neighbours)))
+    # Undo the removals, last first. A removed vertex is chosen if all of `present` are and none of
+    # `absent`, and never if `present` is None.
+    for vertex, present, absent in reversed(kernelizer.removed):
+        if present is None:
+            chosen[vertex] = builder.false
+        else:
+            literals = [chosen[u] for u in present] + [-chosen[u] for u in absent]
+            chosen[vertex] = builder.all_of(literals) if literals else builder.true
+    kernel = builder.finish([chosen[vertex] for vertex in range(len(nodes))])
+    return replace(
+        reduced,
+        graph=kernel.graph,
+        solution_map=reduced.solution_map.after(kernel.solution_map),
+        decided_classically=reduced.decided_classically + len(kernelizer.removed),
+    )
+
+
+class _Kernelizer:
+    """A graph, on the indices of its vertices, that the rules of kernelization shrink."""
+
+    def __init__(self, reduced: Reduction) -> None:
+        """Copy a reduction's graph and exact weights, with no vertex removed or queued yet."""
+        graph, index = reduced.graph, reduced.index
+        self.neighbours = {index[v]: {index[u] for u in graph[v]} for v in graph}
+        self.weights = [exact(weight) for _, weight in graph.nodes(data="weight")]
+        # The arguments of each call of `_remove`, in order.
+        self.removed: list[tuple[int, Sequence[int] | None, Sequence[int]]] = []
+        self._keeps_weights_equal = reduced.has_equal_weights
+        self._queue: deque[int] = deque()
+        self._queued: set[int] = set()
+
+    def run(self) -> None:
+        """Apply the rules of kernelization to each vertex, until none of them removes a vertex."""
+        before = -1
+        while before < len(self.removed):
+            before = len(self.removed)
+            self._enqueue(self.neighbours)
+            while self._queue:
+                vertex = self._queue.popleft()
+                self._queued.remove(vertex)
+                if vertex in self.neighbours and not self._take_or_fold([vertex]):
+                    self._drop_dominated(vertex)
+            self._merge_twins()
+
+    def _take_or_fold(self, twins: list[int]) -> bool:
+        """Try neighbourhood removal and folding on vertices that have the same neighbours.
+
+        The twins are taken if no independent set of their neighbours outweighs them. If only the
+        whole neighbourhood does, it is folded. Return whether either rule applied.
+        """
+        adjacent = sorted(self.neighbours[twins[0]])
+        weights = [self.weights[u] for u in adjacent]
+        shortfall = sum(weights) - sum(self.weights[twin] for twin in twins)
+        if shortfall > min(weights, default=0):
+            return False
+        # From here on, only the whole neighbourhood can outweigh the twins.
+        if shortfall > 0 and all(self.neighbours[u].isdisjoint(adjacent) for u in adjacent):
+            self._fold(twins, adjacent, shortfall)
+        else:
+            for vertex in adjacent:
+                self._remove(vertex, present=None)  # Never chosen.
+            for twin in twins:
+                self._remove(twin)  # Always chosen.
+        return True
+
+    def _fold(self, twins: list[int], adjacent: list[int], weight: Exact) -> None:
+        """Fold twin vertices and their independent neighbourhood into one vertex of this weight.
+
+        One neighbour is kept, and takes over the others' edges. Choosing it means choosing all the
+        neighbours, and leaving it means choosing the twins.
+        """
+        kept = max(adjacent, key=lambda vertex: len(self.neighbours[vertex]))
+        for twin in twins:
+            self._remove(twin, absent=[kept])
+        for vertex in adjacent:
+            if vertex != kept:
+                for outer in self.neighbours[vertex]:
+                    self.neighbours[outer].add(kept)
+                    self.neighbours[kept].add(outer)
+                self._remove(vertex, present=[kept])
+        self.weights[kept] = weight
+
+    def _drop_dominated(self, vertex: int) -> None:
+        """Remove the neighbours that are adjacent to all the vertex's others, and weigh no more.
+
+        If every neighbour is adjacent to all the others, they form a clique. The vertex is then
+        removed, to be chosen whenever none of them is, and its weight is subtracted from theirs.
+        """
+        adjacent = self.neighbours[vertex]
+        covering = [u for u in sorted(adjacent) if self._covers_neighbours(u, vertex)]
+        is_clique = len(covering) == len(adjacent)
+        for neighbour in covering:
+            if self.weights[neighbour] <= self.weights[vertex]:
+                self._remove(neighbour, present=None)  # Never chosen.
+        if is_clique:
+            for neighbour in adjacent:
+                self.weights[neighbour] -= self.weights[vertex]
+            self._remove(vertex, absent=sorted(adjacent))
+
+    def _covers_neighbours(self, neighbour: int, vertex: int) -> bool:
+        """Return whether ``neighbour`` is adjacent to every other neighbour of ``vertex``."""
+        of_neighbour, of_vertex = self.neighbours[neighbour], self.neighbours[vertex]
+        return len(of_neighbour) >= len(of_vertex) and all(
+            u in of_neighbour or u == neighbour for u in of_vertex
+        )
+
+    def _merge_twins(self) -> None:
+        """Take, fold or merge vertices with the same neighbours, which are chosen together.
+
+        Merging adds their weights, so it is skipped where the weights must stay equal.
+        """
+        classes: dict[frozenset[int], list[int]] = {}
+        for vertex, adjacent in self.neighbours.items():
+            classes.setdefault(frozenset(adjacent), []).append(vertex)
+        for members in classes.values():
+            # A fold in an earlier class may have changed their neighbours.
+            alive = [vertex for vertex in members if vertex in self.neighbours]
+            twins = [v for v in alive if self.neighbours[v] == self.neighbours[alive[0]]]
+            if len(twins) > 1 and not self._take_or_fold(twins) and not self._keeps_weights_equal:
+                for twin in twins[1:]:
+                    self.weights[twins[0]] += self.weights[twin]
+                    self._remove(twin, present=twins[:1])
+
+    def _remove(
+        self, vertex: int, present: Sequence[int] | None = (), absent: Sequence[int] = ()
+    ) -> None:
+        """Remove a vertex, and record when a solution is to include it.
+
+        It is chosen if all of ``present`` are and none of ``absent``, and so always if both are
+        empty. If ``present`` is None, it is never chosen.
+        """
+        adjacent = self.neighbours.pop(vertex)
+        for neighbour in adjacent:
+            self.neighbours[neighbour].remove(vertex)
+        self._enqueue(sorted(adjacent))
+        self.removed.append((vertex, present, absent))
+
+    def _enqueue(self, vertices: Iterable[int]) -> None:
+        """Queue vertices for another try of the rules, unless they are queued already."""
+        fresh = [vertex for vertex in vertices if vertex not in self._queued]
+        self._queue.extend(fresh)
+        self._queued.update(fresh)

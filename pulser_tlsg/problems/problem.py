@@ -17,12 +17,12 @@ from pydantic import GetCoreSchemaHandler, JsonValue
 from pydantic_core import CoreSchema
 
 from pulser_tlsg.errors import InputError
+from pulser_tlsg.problems.presolve import kernel_of
 from pulser_tlsg.problems.reduction import (
     Number,
     Reduction,
     ReductionTooLarge,
     checked_number,
-    kernel_of,
     total,
 )
 from pulser_tlsg.reports import counted

@@ -24,6 +24,7 @@ from .errors import TLSGError as TLSGError
 from .errors import TLSGWarning as TLSGWarning
 from .formats import read as read
 from .hardware.calibration_runs import calibrate as calibrate
+from .migrations import __version__ as __version__
 from .pieces.result import HybridResult as HybridResult
 from .pieces.solving import solve_in_pieces as solve_in_pieces
 from .plotting import draw as draw
@@ -38,5 +39,3 @@ from .workflows.saved import load as load
 from .workflows.saved import save as save
 from .workflows.tuning import tune_schedule as tune_schedule
 from .workflows.variations import TunedVariables as TunedVariables
-
-__version__: str

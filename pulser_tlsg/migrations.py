@@ -1,4 +1,4 @@
-"""Migrations that bring the files of every earlier release up to the current format.
+"""The versions of the package and of its files, and migrations of every earlier release's files.
 
 Each function takes the JSON fields of one kind of file, as format versions 1 and 2 wrote them, and
 returns the fields of the current version. A kind that holds another calls that one's function.
@@ -15,6 +15,7 @@ from typing import Any, TypeAlias
 
 Fields: TypeAlias = dict[str, Any]
 
+__version__ = "0.3.0"  # The build reads it here.
 FORMAT_VERSION = 3
 ADDED_TO_CALIBRATION = "site_detuning_sigma", "detuning_lag", "position_sigma", "thermal_sigma"
 """The fields of a calibration that formats 1 and 2 lack."""

@@ -36,10 +36,9 @@ from pydantic import (
 from pydantic_core import CoreSchema, PydanticSerializationError, core_schema
 from xopen import xopen
 
-from pulser_tlsg import __version__
 from pulser_tlsg.errors import InputError
 from pulser_tlsg.migrations import FORMAT_VERSION as FORMAT_VERSION
-from pulser_tlsg.migrations import migrate
+from pulser_tlsg.migrations import __version__, migrate
 
 FilePath: TypeAlias = str | os.PathLike[str]
 

@@ -16,7 +16,6 @@ from typing import Annotated, Any, NoReturn
 
 import typer
 
-from pulser_tlsg import __version__
 from pulser_tlsg.cli import gadgets, hardware
 from pulser_tlsg.cli.common import (
     EXIT_BAD_INPUT,
@@ -44,6 +43,7 @@ from pulser_tlsg.cli.common import (
     with_options,
 )
 from pulser_tlsg.errors import InputError, TLSGError, TLSGWarning, option
+from pulser_tlsg.migrations import __version__
 from pulser_tlsg.workflows.options import (
     ACCURACY,
     DECODE,

@@ -478,8 +478,9 @@ class Sweep(Generic[Weight]):
 def _narrow_order(neighbours: Sequence[int]) -> list[int]:
     """Return an order of the atoms that keeps few undecided ones beside the decided ones.
 
-    The front is the undecided neighbours of the decided atoms. Each step takes the atom of the
-    front, or any atom if it is empty, that adds the fewest new atoms to it.
+    Sets of atoms, such as each atom's ``neighbours``, are bit masks. The front is the undecided
+    neighbours of the decided atoms. Each step takes the atom of the front, or any atom if it is
+    empty, that adds the fewest new atoms to it.
     """
     order: list[int] = []
     undecided, front = (1 << len(neighbours)) - 1, 0
@@ -493,9 +494,10 @@ def _narrow_order(neighbours: Sequence[int]) -> list[int]:
 
 
 def independence_by_pins(neighbours: Sequence[int], pins: Sequence[int]) -> list[int]:
-    """Return the independence number when only the pins of each subset may be used.
+    """Return a graph's independence number for each subset of its ``pins`` that may be used.
 
-    Bit i of an index into the list says whether pin i is allowed.
+    ``neighbours`` holds a bit mask for each atom. Bit i of an index into the result says whether
+    pin i is allowed, and the atoms that are no pins always are.
     """
     sizes = []
     for allowed in range(1 << len(pins)):

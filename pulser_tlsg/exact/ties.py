@@ -225,8 +225,9 @@ def chance_of_heaviest(
         budget.spend(2 * elimination_work(scopes, weights))
     except OverBudget:
         return None
-    # Each vertex passes on a table: for each occupation of its scope, the probability that it and
-    # all vertices below it in the elimination tree are chosen optimally.
+    # In variable elimination, a vertex's scope is the later vertices that its choice depends on.
+    # It passes on a table: for each occupation of those, the probability that it and all vertices
+    # below it in the elimination tree are chosen optimally.
     incoming: dict[int, list[tuple[tuple[int, ...], NDArray[np.float64]]]] = {v: [] for v in scopes}
     overall = 1.0
     for vertex, choice in best_choices(neighbours, weights, scopes, tolerance).items():

@@ -15,7 +15,7 @@ from typing import Any, Literal, NamedTuple
 
 from pydantic import Field, JsonValue
 
-from pulser_tlsg import __version__, storage
+from pulser_tlsg import storage
 from pulser_tlsg.embedding import Embedding
 from pulser_tlsg.encoding import Encoding
 from pulser_tlsg.errors import InputError, warn
@@ -29,7 +29,7 @@ from pulser_tlsg.experiments.plan import (
 )
 from pulser_tlsg.experiments.spec import PLOT_FORMATS
 from pulser_tlsg.hardware.jobs import read_job
-from pulser_tlsg.migrations import unrecorded_defaults
+from pulser_tlsg.migrations import __version__, unrecorded_defaults
 from pulser_tlsg.pieces.result import HybridResult
 from pulser_tlsg.pulses import Schedule
 from pulser_tlsg.shots import Shots

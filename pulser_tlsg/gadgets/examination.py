@@ -368,7 +368,7 @@ def _solve_survivors(
 def _build_gadget(
     shard: Shard, candidates: Candidates, survivor: Survivor, weights: Sequence[int]
 ) -> Gadget:
-    """Return the `Gadget` of a candidate graph, with these weights and the survivor's pins.
+    """Return the `Gadget` with these weights on the graph and pins that ``survivor`` names.
 
     It keeps only the atoms that are joined to a pin through atoms of nonzero weight. Lattice sites
     are sorted and shifted to the origin, and a graph from a file is credited with its line.

@@ -29,8 +29,8 @@ from pulser_tlsg.analysis.result import (
     Outcome,
     Reading,
     Result,
+    count_readouts,
     interpret_observations,
-    tally_readouts,
     with_classical_steps,
 )
 from pulser_tlsg.analysis.success import (
@@ -94,11 +94,13 @@ def decode(
     threshold = threshold_of(encoding.problem, best_known)
     guesser = Guesser(reader, threshold)
     guesses = guesser.classical_baselines()
-    state_rate, floor = _state_violation_rate(encoding, counts), _violation_floor(encoding, counts)
+    state_rate = _state_violation_rate(encoding, counts)
+    floor = _violation_floor(encoding, counts)
 
     def read(repair: str | None) -> Reading:
+        """Return the shots' readouts and baselines under a repair, or raw for None."""
         observations = _observations(reader, counts, repair)
-        # The state's rate and the floor describe all the shots, not those that are kept.
+        # The two expected violation rates describe all the shots, not those that are kept.
         keeps_all = repair != "discard"
         return Reading(
             repair=repair,
@@ -130,7 +132,7 @@ def decode(
 def decode_without_atoms(
     encoding: Encoding, *, repair: str | None = None, best_known: float | None = None
 ) -> Result:
-    """Return the answer, labelled classical, to a problem that left nothing for the atoms."""
+    """Return the result, labelled classical, of a problem that was settled without any atoms."""
     best_known = check_options(repair=repair, best_known=best_known)
     if len(encoding.embedding):
         raise InputError(f"The encoding has {len(encoding.trap_ids)} atoms: decode their shots.")
@@ -210,48 +212,59 @@ def checked_optimum(problem: Problem, best_known: Number | None) -> Number | Non
 
 
 def _observations(reader: Reader, shots: Shots, repair: str | None) -> tuple[Observation, ...]:
-    """Return how each distinct bitstring of a replica is read under a repair, or raw for None."""
+    """Return each distinct bitstring of a replica, with its count, faults and chosen vertices.
+
+    The vertices are read under the ``repair``, or raw for None. The repair "discard" drops the
+    bitstrings that break the blockade, and "descent" also gives the problem's bits that it flips.
+    """
     counts = split_replicas(shots, reader.size)
     bits, indices = as_rows(list(counts)), range(len(reader.vertices))
     distinct, places = distinct_rows(chosen_vertices(reader, bits, repair))
     chosen = [tuple(compress(indices, row)) for row in distinct.tolist()]
-    flips, faults = reader.flips(distinct, repair), (reader.violations, reader.broken_chains)
-    rows = zip(counts, counts.values(), places, *(f(bits).tolist() for f in faults), strict=True)
+    flips = reader.flips(distinct, repair)
+    violations, broken = reader.violations(bits).tolist(), reader.broken_chains(bits).tolist()
     return tuple(
-        Observation(bitstring, count, chosen[place], violations, broken, flips[place])
-        for bitstring, count, place, violations, broken in rows
-        if not (violations and repair == "discard")
+        Observation(bitstring, count, chosen[place], violations[k], broken[k], flips[place])
+        for k, ((bitstring, count), place) in enumerate(zip(counts.items(), places, strict=True))
+        if not (violations[k] and repair == "discard")
     )
 
 
 def count_successes(
     reader: Reader, shots: Shots, repair: str | None, threshold: Threshold
 ) -> Successes:
-    """Count the replicas' shots that reach the threshold under a repair, or raw for None."""
-    outcomes = tally_readouts(reader.problem, _observations(reader, shots, repair))
+    """Return how many of the replicas' shots reach the threshold value, and how many were read.
+
+    They are read under the ``repair``, or raw for None.
+    """
+    outcomes = count_readouts(reader.problem, _observations(reader, shots, repair))
     hits = sum(each.shots for each in outcomes if threshold.reached_by(each.value, each.solution))
     return Successes(hits, sum(each.shots for each in outcomes))
 
 
 def value_shares(reader: Reader, shots: Shots) -> ValueShares:
-    """Return each value's share of the replicas' raw shots."""
+    """Return each value with its share of the replicas' raw shots. None stands for infeasible."""
     counts: Counter[Number | None] = Counter()
-    for tally in tally_readouts(reader.problem, _observations(reader, shots, None)):
-        counts[tally.value] += tally.shots
+    for readout in count_readouts(reader.problem, _observations(reader, shots, None)):
+        counts[readout.value] += readout.shots
     return tuple((value, count / counts.total()) for value, count in counts.most_common())
 
 
 def rougher_successes(
     reader: Reader, shots: Shots, repair: str | None, threshold: Threshold | None
 ) -> Successes | None:
-    """Count the successes of the emulator's less accurate run, if the shots come with one."""
+    """Count the successes in a second, less accurate emulation that may come with the shots.
+
+    Their difference from the shots' own bounds the emulator's error. The answer is None without
+    such an emulation, or without a threshold value for success.
+    """
     if shots.rougher is None or threshold is None:
         return None
     return count_successes(reader, Shots(shots.rougher), repair, threshold)
 
 
 def _state_violation_rate(encoding: Encoding, shots: Shots) -> float | None:
-    """Return the mean of ⟨n_u n_v⟩ over the bonds, if an emulator gave it with the shots."""
+    """Return the mean of ⟨n_u n_v⟩ over the blockaded pairs, if an emulator gave those values."""
     correlations, bonds = shots.correlations, encoding.bonds
     if correlations is None or any(bond not in correlations for bond in bonds):
         return None
@@ -259,7 +272,11 @@ def _state_violation_rate(encoding: Encoding, shots: Shots) -> float | None:
 
 
 def _violation_floor(encoding: Encoding, shots: Shots) -> float | None:
-    """Return the violation rate that known detection errors would give the ground state."""
+    """Return the share of bonds that detection errors alone would show with both atoms excited.
+
+    The atoms are taken to be in their ground state. A bond is a pair of atoms within the blockade.
+    The answer is None if no errors are known, or if the ground state is past the solver's budget.
+    """
     errors, bonds = _detection_errors(encoding, shots), encoding.embedding.bonds
     if not (errors and any(errors) and bonds):
         return None
@@ -288,7 +305,7 @@ def _detection_errors(encoding: Encoding, shots: Shots) -> tuple[float, float] |
 def _ideal_ground_state(
     bonds: tuple[tuple[int, int], ...], weights: tuple[float, ...]
 ) -> frozenset[object] | None:
-    """Return the excited atoms of the atom graph's optimum, or None past the solver's budget."""
+    """Return the atoms' heaviest independent set under these bonds, or None past the budget."""
     graph = nx.Graph()
     graph.add_nodes_from((atom, {"weight": weight}) for atom, weight in enumerate(weights))
     graph.add_edges_from(bonds)
@@ -305,7 +322,10 @@ def _real_ground_state(encoding: Encoding) -> frozenset[object] | None:
 
 
 def faults_in_result(encoding: Encoding, result: Result) -> list[Faults]:
-    """Return the faults of each replica. They are all equal, since a result pools its replicas."""
+    """Return how often each chain broke and each bond failed in a result, for each replica.
+
+    The entries are all equal, since a result pools its replicas.
+    """
     if result.atoms != len(encoding.trap_ids) or result.problem != encoding.problem:
         raise InputError("The result is not of this encoding. Give the one that it was run with.")
     if not result.shots:
@@ -317,7 +337,7 @@ def faults_in_result(encoding: Encoding, result: Result) -> list[Faults]:
 
 
 def faults_in_shots(encoding: Encoding, shots: object) -> list[Faults]:
-    """Return the faults of each replica, in shots of any form that `decode` takes."""
+    """Return how often each chain broke and each bond failed in some shots, for each replica."""
     counts = as_shots(shots, encoding.register)
     replicas = np.split(as_rows(list(counts)), encoding.copies, axis=1)
     return [Faults.of(encoding.embedding, bits, list(counts.values())) for bits in replicas]

@@ -21,6 +21,7 @@ from scipy.special import chdtrc, stdtrit
 
 from pulser_tlsg.analysis.likelihood import (
     Cluster,
+    Floats,
     MeasuredRun,
     NoiseParameters,
     SiteResponse,
@@ -36,7 +37,7 @@ from pulser_tlsg.emulation.calibration import (
     Fit,
     RunFit,
 )
-from pulser_tlsg.emulation.noise import BUILT_IN, Reals
+from pulser_tlsg.emulation.noise import BUILT_IN
 from pulser_tlsg.errors import InputError, option, positive_number, warn, whole_number
 from pulser_tlsg.long_work import progress
 from pulser_tlsg.reports import counted
@@ -101,17 +102,17 @@ _PROBES_HINT = "`tlsg calibrate --sequences FOLDER` writes small runs that are m
 class _Prediction(NamedTuple):
     """A cluster's fitted distribution, with the error from its finite number of trajectories."""
 
-    mean: Reals
-    deviations: Reals
+    mean: Floats
+    deviations: Floats
     """Rows whose squares add up to the variance of the mean."""
 
 
 class _Posterior(NamedTuple):
     """The fitted parameters with their covariance, in the order of their names."""
 
-    values: Reals
-    covariance: Reals
-    variance_reduction: Reals
+    values: Floats
+    covariance: Floats
+    variance_reduction: Floats
     """The share of each parameter's prior variance that the runs removed."""
     converged: bool
     predictions: dict[Cluster, _Prediction]
@@ -149,17 +150,18 @@ def fit_runs(
     if backends:
         where += f", backend {' and '.join(backends)}"
     source = f"fitted to {counted(len(runs), 'run')} with {shots} on {where}"
-    taken: dict[str, Any] = {
+    # What the runs cannot show is taken from the device's built-in calibration.
+    inherited: dict[str, Any] = {
         name: value
         for name, value in built_in.parameters.items()
         if value and name in unseen and name != "site_detuning_sigma"
     }
-    if taken:
-        source += f", with its built-in {', '.join(taken)}"
+    if inherited:
+        source += f", with its built-in {', '.join(inherited)}"
     return Calibration(
         **{n: as_reported(n, x) for n, x in zip(names, posterior.values.tolist(), strict=True)},
         **{name: spread.median for name, spread in posterior.sites.items()},
-        **taken,
+        **inherited,
         source=source,
         fit=_assess_fit(runs, names, posterior, rng),
     )
@@ -177,9 +179,10 @@ def _unseen_parameters(clusters: Sequence[Cluster]) -> set[str]:
 
 
 def _allocate_trajectories(clusters: list[Cluster], effort: float) -> dict[Cluster, int]:
-    """Return the number of trajectories that the budget gives each cluster.
+    """Return how many draws of the noise to emulate for each cluster of interacting atoms.
 
-    The most expensive clusters are left out, with a warning, until each of the rest gets enough.
+    They share a budget of CPU time, which ``effort`` multiplies. The most expensive clusters are
+    left out, with a warning, until each of the rest gets enough.
     """
     kept = sorted((c for c in clusters if c.atoms <= _MAX_ATOMS), key=lambda c: c.seconds)
     while kept:
@@ -197,6 +200,7 @@ def _allocate_trajectories(clusters: list[Cluster], effort: float) -> dict[Clust
         sizes = ", ".join(map(str, sorted({cluster.atoms for cluster in dropped})))
         remedy = _PROBES_HINT
         if cheapest.atoms <= _MAX_ATOMS:
+            # Solve the allocation above for the effort at which this cluster gets its minimum.
             roots = sum(math.sqrt(c.trials * c.seconds) for c in [*kept, cheapest])
             min_scale = _MIN_TRAJECTORIES * math.sqrt(cheapest.seconds / cheapest.trials)
             needed = math.ceil(_EVOLUTIONS * min_scale * roots / _BUDGET_SECONDS)
@@ -218,23 +222,25 @@ class _Estimator:
     def __init__(
         self, trajectories: Mapping[Cluster, int], names: Sequence[str], rng: np.random.Generator
     ) -> None:
+        """Start the named parameters at their priors' means, given each cluster's trajectories."""
         self._trajectories, self._names, self._rng = trajectories, names, rng
         self._priors = _Prior(*np.array([_PRIORS[name] for name in names]).T)
-        self._values: Reals = np.array(self._priors.mean)
+        self._values: Floats = np.array(self._priors.mean)
         self._weights = {
             cluster: _cluster_weight(cluster, count * _LAST_ROUNDS[-1])
             for cluster, count in trajectories.items()
         }
         self._sites: dict[str, Spread] = {}
-        self._derivatives: dict[Cluster, Reals] = {}
-        self._scores: dict[Cluster, Reals] = {}
+        self._derivatives: dict[Cluster, Floats] = {}
+        self._scores: dict[Cluster, Floats] = {}
         self._information = np.zeros((len(names), len(names)))
 
     def solve(self, advance: Callable[[float], None]) -> _Posterior:
-        """Fit the parameters, and report progress in units of `_EVOLUTIONS`.
+        """Fit the noise parameters by rounds of Newton steps, and return their posterior.
 
-        The early rounds take new derivatives for each Newton step. The last ones keep those scores,
-        and spend their trajectories on the expected counts alone.
+        Each round emulates a ``share`` of the allocated trajectories, and reports that work to
+        ``advance``. The early rounds take new derivatives. The last ones keep those, and spend
+        their trajectories on the expected counts alone. A last step within 4σ counts as converged.
         """
         self._start_at_best_offsets()
         for share in _ROUGH_ROUNDS + _FINE_ROUNDS:
@@ -274,7 +280,7 @@ class _Estimator:
 
     @property
     def _noise(self) -> NoiseParameters:
-        """The current parameters by name, the sites' included, with spreads as variances."""
+        """The current noise parameters by name, with each standard deviation as its variance."""
         sites = {name: spread.median**2 for name, spread in self._sites.items()}
         return dict(zip(self._names, self._values.tolist(), strict=True)) | sites
 
@@ -283,9 +289,11 @@ class _Estimator:
         return max(round(self._trajectories[cluster] * share), 2)
 
     def _start_at_best_offsets(self) -> None:
-        """Move both offsets to the point of a grid with the highest posterior.
+        """Set the offsets of the detuning and the amplitude to the likeliest point of a grid.
 
-        Blurring over the grid stands in for the shot-to-shot spreads and the dephasing.
+        Blurring over the grid stands in for the shot-to-shot spreads and the dephasing. Several
+        blurs are tried, so the log-posterior has the axes (blur, detuning offset, amplitude
+        offset).
         """
         from scipy.ndimage import gaussian_filter  # Only calibration pays for its memory.
 
@@ -310,7 +318,7 @@ class _Estimator:
         for (name, values), step in zip(_OFFSET_GRID.items(), best, strict=True):
             self._values[self._names.index(name)] = values[step]
 
-    def _linearise(self, share: float, *, cautious: bool) -> Reals:
+    def _linearise(self, share: float, *, cautious: bool) -> Floats:
         """Update the scores and the Fisher information, and return the log-likelihood's gradient.
 
         A score is the weighted derivative of a bitstring's log-probability by a parameter.
@@ -338,10 +346,11 @@ class _Estimator:
         self._information = _positive_part(information * widths) / widths
         return gradient
 
-    def _newton_step(self, gradient: Reals | int) -> Reals:
-        """Take Newton's step within the bounds and the largest steps, and return it.
+    def _newton_step(self, gradient: Floats | int) -> Floats:
+        """Move the parameters by Newton's step on the log-posterior, and return the step.
 
-        It is solved as a bounded least-squares problem, in units of the priors' widths.
+        ``gradient`` is the log-likelihood's. The step keeps to each parameter's bounds and largest
+        step, so it is solved as a bounded least-squares problem, in units of the priors' widths.
         """
         mean, width, lower, upper, max_step = map(np.asarray, self._priors)
         curvature = self._information * np.outer(width, width) + np.eye(len(width))
@@ -349,18 +358,22 @@ class _Estimator:
         right_side = np.linalg.solve(root, gradient * width - (self._values - mean) / width)
         low = np.maximum(lower - self._values, -max_step)
         high = np.minimum(upper - self._values, max_step)
-        step: Reals = (
+        step: Floats = (
             lsq_linear(root.T, right_side, (low / width, high / width), method="bvls").x * width
         )
         self._values = np.clip(self._values + step, lower, upper)
         return step
 
     def _fit_sites(self, predictions: Mapping[Cluster, _Prediction]) -> None:
-        """Fit the spreads of the sites' fixed errors to what the predictions leave unexplained."""
+        """Fit how much the atoms' fixed errors of detuning and position vary between sites.
+
+        They are fitted to the residual between the measured and the predicted counts.
+        """
         responses = []
         for cluster in (cluster for cluster in predictions if cluster.atoms > 1):
-            count = self._trajectory_count(cluster, _FOR_SITES / 2 / (3 * cluster.atoms + 1))
-            # As in `_linearise`, separate halves keep the derivatives' noise out of their products.
+            evolutions = 3 * cluster.atoms + 1  # for each atom's detuning, x and y, and for none
+            count = self._trajectory_count(cluster, _FOR_SITES / 2 / evolutions)
+            # Two independent estimates keep the derivatives' noise out of their products.
             first, second = (
                 cluster.site_derivatives(self._noise, count, self._rng) for _ in range(2)
             )
@@ -372,7 +385,10 @@ class _Estimator:
         self._sites = fit_site_errors(responses) if responses else {}
 
     def _predict(self, cluster: Cluster, share: float) -> _Prediction:
-        """Return a cluster's distribution at the current parameters, from fresh trajectories."""
+        """Return a cluster's bitstring probabilities at the current parameters, with their error.
+
+        This ``share`` of its trajectories is drawn afresh, in groups whose scatter gives the error.
+        """
         count = self._trajectory_count(cluster, share / _GROUPS)
         groups = np.array(
             [cluster.distribution(self._noise, count, self._rng) for _ in range(_GROUPS)]
@@ -380,12 +396,12 @@ class _Estimator:
         mean = groups.mean(axis=0)
         return _Prediction(mean, (groups - mean) / np.sqrt(_GROUPS * (_GROUPS - 1)))
 
-    def _gradient_covariance(self, predictions: Mapping[Cluster, _Prediction]) -> Reals:
-        """Return the covariance of the gradient, from shot noise and from the trajectories.
+    def _gradient_covariance(self, predictions: Mapping[Cluster, _Prediction]) -> Floats:
+        """Return the covariance of the log-likelihood's gradient by the noise parameters.
 
         Shot noise is estimated twice: from the predicted distributions (``modelled``), and from the
         scatter of the scores over the actual shots (``measured``). The finite number of
-        trajectories adds ``sampled``.
+        trajectories adds ``sampled``. A score is the derivative of a bitstring's log-probability.
         """
         modelled, sampled, measured = np.zeros((3, len(self._names), len(self._names)))
         for cluster, (mean, deviations) in predictions.items():
@@ -399,7 +415,6 @@ class _Estimator:
             by_shot = np.sum([self._scores[c][:, c.bitstrings].sum(axis=2) for c in fitted], axis=0)
             centred = by_shot - (by_shot @ run.counts / run.counts.sum())[:, None]
             measured += (centred * run.counts) @ centred.T
-        # Few shots may miss a rare event, and the model misses what replicas share: take both.
         widths = np.outer(self._priors.width, self._priors.width)
         # Few shots may miss a rare event, and the model misses the noise that replicas share. So
         # the modelled covariance is raised wherever the measured one exceeds it.
@@ -408,11 +423,15 @@ class _Estimator:
 
 
 def _cluster_weight(cluster: Cluster, trajectories: int) -> float:
-    """Return the inverse of the factor by which a cluster's variance exceeds pure shot noise."""
+    """Return the weight of a cluster's counts in the fit, which is 1 under pure shot noise.
+
+    It is the inverse of the factor by which their variance is larger, because replicas share laser
+    noise and because the prediction averages only this many trajectories.
+    """
     return 1 / (cluster.design_effect + _TRAJECTORY_VARIANCE_SHARE * cluster.trials / trajectories)
 
 
-def _positive_part(matrix: Reals) -> Reals:
+def _positive_part(matrix: Floats) -> Floats:
     """Return the symmetric part of a matrix, with its negative eigenvalues set to zero."""
     values, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
     return np.asarray((vectors * values.clip(0)) @ vectors.T)
@@ -461,9 +480,10 @@ def _assess_fit(
 def _assess_run(
     run: MeasuredRun, predictions: Mapping[Cluster, _Prediction], rng: np.random.Generator
 ) -> RunFit:
-    """Return a run's χ² over all clusters, and their mean distance from the predictions.
+    """Return a run's χ², and its total variation distance from the predicted distributions.
 
-    The distance that shot noise alone would give is sampled for comparison.
+    The distance is a mean over the run's clusters of atoms. The one that shot noise alone would
+    give is estimated for comparison, from 20 resamples.
     """
     rows = []
     for cluster in (cluster for cluster in run.clusters if cluster in predictions):
@@ -485,7 +505,7 @@ def _assess_run(
     )
 
 
-def _total_variation(counts: Any, probabilities: Reals) -> float:
+def _total_variation(counts: Any, probabilities: Floats) -> float:
     """Return the total variation distance between counts and a distribution."""
     return float(np.abs(counts / counts.sum() - probabilities).sum() / 2)
 
@@ -493,7 +513,7 @@ def _total_variation(counts: Any, probabilities: Reals) -> float:
 def _chi_square(cluster: Cluster, prediction: _Prediction) -> tuple[float, int]:
     """Return Pearson's χ² of a cluster's counts, and its degrees of freedom.
 
-    It has Rao and Scott's correction, for correlated replicas and for the trajectories' scatter.
+    It has Rao and Scott's correction, for correlated replicas and for the prediction's own error.
     """
     order = np.argsort(prediction.mean, kind="stable")
     expected = cluster.trials * prediction.mean[order]

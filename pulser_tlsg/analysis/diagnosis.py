@@ -112,7 +112,7 @@ class Diagnosis(HasProvenance, Reportable):
 
     @property
     def gaps(self) -> Floats | None:
-        """The gap between the two lowest levels. It closes harmlessly where optima tie."""
+        """The gap between the two lowest levels at each time. Tied optima close it harmlessly."""
         return self._gaps_to(1)
 
     @property
@@ -131,6 +131,7 @@ class Diagnosis(HasProvenance, Reportable):
         return np.asarray(self.levels[:, level] - self.levels[:, 0]).clip(0)
 
     def _rows(self) -> Iterator[Row]:
+        """Yield the report: the success, the gaps, wrong readouts, faults and the errors."""
         atoms, copies = counted(self.occupations.shape[1], "atom"), self.encoding.copies
         alone = f", one of {copies} replicas by itself" if copies > 1 else ""
         anneal = f"{self.times[-1]} ns on {atoms}{alone}, without noise"
@@ -152,7 +153,10 @@ class Diagnosis(HasProvenance, Reportable):
         yield from self.provenance.rows()
 
     def _gap_rows(self) -> Iterator[Row]:
-        """Yield the least gap, and the least gap to a level that does not end as an optimum."""
+        """Yield the least gap, and the least gap to a level that does not end as an optimum.
+
+        ``optimal`` counts the lowest levels that end as optima. Rows without text are for the JSON.
+        """
         optimal, wrong = self.optimal_levels, self.least_wrong_gap
         yield Row(levels=self.levels, gaps=self.gaps, wrong_gaps=self.wrong_gaps)
         yield Row(optimal_levels=optimal, least_gap=self.least_gap, least_wrong_gap=wrong)
@@ -212,7 +216,7 @@ class Diagnosis(HasProvenance, Reportable):
         return f"the chain {chains}" if chains else "hardly any chain"
 
     def _describe_anchors(self) -> str:
-        """Name the anchor that most often ends unexcited, if there are anchors."""
+        """Name the anchor, an atom meant to stay excited, that most often ends unexcited."""
         # The first replica's anchors come first.
         anchors = self.encoding.anchors[: len(self.encoding.anchors) // self.encoding.copies]
         if not anchors:
@@ -224,6 +228,7 @@ class Diagnosis(HasProvenance, Reportable):
         return f"atom {worst} is the least sure: not excited in {percent(unexcited[worst])}"
 
     def _describe_errors(self) -> str:
+        """Return the estimated numerical errors of the success and of the gaps, in words."""
         errors = []
         if self.success_error:
             errors.append(f"up to {self.success_error:.2g} in the success")
@@ -233,7 +238,7 @@ class Diagnosis(HasProvenance, Reportable):
 
 
 def _variable_of(vertex: Hashable) -> Hashable:
-    """Return the user's name for a model's vertex, or its own label if it is auxiliary."""
+    """Return the user's variable in a vertex label such as ("bit", name), or else the label."""
     variable: Hashable = vertex
     match vertex:
         case ("bit", ("variable", name)) | ("bit", name):
@@ -242,6 +247,7 @@ def _variable_of(vertex: Hashable) -> Hashable:
 
 
 def _describe_gap(gap: Gap) -> str:
+    """Return a gap's size and time as text."""
     return f"{round(gap.size, 6):.3g} rad/µs at {gap.time} ns"
 
 
@@ -364,6 +370,7 @@ class ReadoutProbabilities(Observable):
     """An observable that keeps a `Snapshot` of each state, since the states may be large."""
 
     def __init__(self, reader: Reader, times: Floats, seed: int) -> None:
+        """Observe at these fractions of the duration. The seed serves states that are sampled."""
         skip = AggregationMethod.SKIP
         super().__init__(evaluation_times=times.tolist(), default_aggregation_method=skip)
         self._reader, self._seed = reader, seed
@@ -371,18 +378,26 @@ class ReadoutProbabilities(Observable):
 
     @property
     def _base_tag(self) -> str:
+        """The name under which Pulser's results keep this observable."""
         return "readouts"
 
     def __call__(self, config: Any, t: float, state: Any, hamiltonian: Any, result: Any) -> None:
+        """Evaluate the observable at the fraction ``t`` of the duration, noting the end."""
         # Pulser does not pass the time on to `apply`.
         self._is_final = t == 1
         super().__call__(config, t, state, hamiltonian, result)
 
     def apply(self, *, state: Any, **context: Any) -> Snapshot:
+        """Return the readouts' probabilities and the atoms' occupations in a state."""
         return self.snapshot_of(state, self._is_final)
 
     def snapshot_of(self, state: FastState, is_final: bool) -> Snapshot:
-        """Return a state's snapshot. The final state gets more draws, and keeps its bitstrings."""
+        """Return the probability of each readout in a state, and each atom's occupation.
+
+        A readout's code is an integer with a bit for each chosen vertex. A full state vector is
+        summed exactly, and any other state is sampled. Only the likeliest readouts are kept. The
+        final state gets more draws, and keeps its likeliest bitstrings too.
+        """
         bitstrings = None
         if isinstance(state, VectorState) and len(state.masks) == 1 << state.n_qudits:
             weights = probabilities(state.amplitudes)
@@ -405,7 +420,11 @@ class ReadoutProbabilities(Observable):
         return Snapshot(codes[kept], totals[kept], variances[kept], left_out, excited, bitstrings)
 
     def _codes_of_full_basis(self, state: VectorState) -> tuple[NDArray[Any], NDArray[np.intp]]:
-        """Return the distinct readouts of all 2ⁿ bitstrings, and each bitstring's index in them."""
+        """Return the distinct readouts of all 2ⁿ bitstrings, and each bitstring's index in them.
+
+        A readout is an integer with a bit for each vertex, which is set if the vertex's ``on``
+        atoms are excited and its ``off`` atoms are not. In both, the first is the highest bit.
+        """
         if self._full_basis_codes is None:
             codes, last = np.zeros_like(state.masks), state.n_qudits - 1
             for chain in self._reader.readout_chains:
@@ -422,6 +441,7 @@ class ReadoutProbabilities(Observable):
         chance is 1 for all but the rarest, so little sampling noise is left.
         """
         drawn = np.ascontiguousarray(state.draw(draws, np.random.default_rng(self._seed)))
+        # Each row is viewed as one value, which finds the distinct ones quickly.
         bits = np.unique(drawn.view(f"V{drawn.shape[1]}")).view(np.uint8)
         bits = bits.reshape(-1, drawn.shape[1])
         exact = probabilities(state.amplitudes_of(bits)).clip(1e-300, 1 - 1e-16)
@@ -435,6 +455,7 @@ class _ReadoutHistory:
     """The probabilities of the readouts, with a row for each time and a column for each readout."""
 
     def __init__(self, reader: Reader, snapshots: Sequence[Snapshot]) -> None:
+        """Gather each time's probabilities, keyed by bit masks of vertices, in a sparse matrix."""
         codes, columns = np.unique(
             np.concatenate([s.codes for s in snapshots]), return_inverse=True
         )
@@ -445,7 +466,7 @@ class _ReadoutHistory:
         self.final_columns = columns[rows == len(snapshots) - 1]
 
     def grouped(self, key: Callable[[Readout], _Key]) -> tuple[dict[_Key, int], Any]:
-        """Group the readouts by a key. Return each key's column, and the summed probabilities."""
+        """Return each key's column, and a sparse matrix of each key's probability at each time."""
         column_of: dict[_Key, int] = {}
         columns = [column_of.setdefault(key(readout), len(column_of)) for readout in self.readouts]
         members = sparse.csr_array((np.ones(len(columns)), (np.arange(len(columns)), columns)))
@@ -480,6 +501,7 @@ def _half_rise_time(times: NDArray[np.int64], probabilities: Floats) -> int:
 
 
 def _even_times(sequence: pulser.Sequence[Any], moments: int) -> NDArray[np.int64]:
+    """Return this many evenly spaced times in whole ns, from a sequence's start to its end."""
     return np.unique(np.linspace(0, sequence.get_duration(), moments).round().astype(np.int64))
 
 

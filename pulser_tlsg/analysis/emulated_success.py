@@ -74,19 +74,20 @@ _TOLERANCE_SHARE, _MEDIUM_TOLERANCE, _LARGE_TOLERANCE = 0.2, 0.05, 0.1
 # Noise entangles a tensor network, which then takes this many times as long to emulate.
 _NOISY_COST_FACTOR = 4
 
-_ByDuration: TypeAlias = dict[int, pulser.Sequence[Any]]
+_SequencesByDuration: TypeAlias = dict[int, pulser.Sequence[Any]]
 
 
-def _detection_ceiling(guesser: Guesser, chosen: Rows) -> float:
-    """Return the share of raw shots that succeed if the atoms always choose these vertices.
+def _detection_ceiling(reader: Reader, threshold: Threshold | None, chosen: Rows) -> float:
+    """Return the success that detection errors leave, if the atoms always choose these vertices.
 
-    The probability that every vertex is read right is exact. Misreadings that succeed all the
-    same, such as of a vertex that only enforces a constraint, are sampled.
+    ``chosen`` has a flag for each vertex. The probability that every vertex is read right is exact.
+    Misreadings that succeed all the same, such as of a vertex that only enforces a constraint, are
+    sampled.
     """
-    reader, threshold = guesser.reader, guesser.threshold
     seen_chosen = _chances_of_reading_chosen(reader, chosen)
     all_right = float(_chance_of_no_misreading(reader, chosen))
-    drawn = np.random.default_rng(5).random((guesser.draws, len(chosen))) < seen_chosen
+    draws = Guesser(reader, threshold).draws  # as many as a classical baseline gets
+    drawn = np.random.default_rng(5).random((draws, len(chosen))) < seen_chosen
     misread = drawn[(drawn != chosen).any(axis=1)]
     if threshold is None or not len(misread):
         return all_right
@@ -97,7 +98,11 @@ def _detection_ceiling(guesser: Guesser, chosen: Rows) -> float:
 
 
 def _chances_of_reading_chosen(reader: Reader, chosen: Rows) -> NDArray[np.float64]:
-    """Return the chance that each vertex is read as chosen, given whether it truly is."""
+    """Return the chance that each vertex is read as chosen, given whether it truly is.
+
+    That takes ``on`` of its atoms to be measured as excited, and ``off`` of them as unexcited. For
+    a vertex that is not chosen, every one of those must be a detection error.
+    """
     false_pos, false_neg = reader.detection_errors
     on, off = np.array([list(map(len, chain)) for chain in reader.readout_chains]).T
     if_chosen = (1 - false_neg) ** on * (1 - false_pos) ** off
@@ -105,17 +110,20 @@ def _chances_of_reading_chosen(reader: Reader, chosen: Rows) -> NDArray[np.float
 
 
 def _chance_of_no_misreading(reader: Reader, chosen: Rows) -> NDArray[np.float64]:
-    """Return the chance that every vertex is read as it truly is, for each row of them."""
+    """Return, for each row of chosen vertices, the chance that detection misreads no vertex."""
     seen_chosen = _chances_of_reading_chosen(reader, chosen)
     return np.asarray(np.where(chosen, seen_chosen, 1 - seen_chosen).prod(axis=-1))
 
 
-def _most_robust_low_state(encoding: Encoding, guesser: Guesser) -> Rows | None:
-    """Return the optimal readout that detection spoils least, among a replica's lowest states.
+def _most_robust_low_state(
+    encoding: Encoding, reader: Reader, threshold: Threshold | None
+) -> Rows | None:
+    """Return the chosen vertices of the optimum that detection errors spoil least, or None.
 
-    It serves a layout with couplings, which has no atom graph. It is None if none is found.
+    It is sought among one replica's lowest states, since a layout whose distances carry couplings
+    has no graph of atoms to solve.
     """
-    reader, threshold, own = guesser.reader, guesser.threshold, slice(guesser.reader.size)
+    own = slice(reader.size)
     c6, detunings = encoding.device.interaction_coeff, encoding.atom_detunings[own]
     read_atoms = [on + off for on, off in reader.readout_chains]
     low = next(low_states(encoding.positions[own], c6, detunings, read_atoms), None)
@@ -127,9 +135,10 @@ def _most_robust_low_state(encoding: Encoding, guesser: Guesser) -> Rows | None:
 
 
 def _most_robust_optimum(reader: Reader) -> Rows:
-    """Return the heaviest independent set with the fewest copies that detection could miss.
+    """Return, as a flag for each vertex, the optimum that detection errors spoil least.
 
-    Past the solver's budget, a greedy set stands in for it.
+    That is the heaviest independent set with the fewest excited atoms to read. Past the solver's
+    budget, a greedy set stands in for it.
     """
     graph = reader.problem.reduction
     if (any_optimum := heaviest_set(graph)) is None:
@@ -160,7 +169,10 @@ class NoiseSetting(NamedTuple):
 
     @classmethod
     def of(cls, sequence: pulser.Sequence[Any], choice: NoiseChoice) -> NoiseSetting:
-        """Return the setting that the option ``noise`` stands for on a sequence's device."""
+        """Return the noise that a sequence would meet under the option ``noise``, with caveats.
+
+        The choice is a noise model, a calibration, None, or a name such as "device".
+        """
         device, remarks, has_site_errors = sequence.device, [], False
         found = known_noise(device, choice) if isinstance(choice, str) else choice
         noise = found or pulser.NoiseModel()
@@ -186,6 +198,7 @@ class NoiseSetting(NamedTuple):
 
     @property
     def detection_errors(self) -> tuple[float, float]:
+        """The false positive and false negative rates."""
         return self.noise.p_false_pos, self.noise.p_false_neg
 
     @property
@@ -207,7 +220,7 @@ class _Batches(NamedTuple):
     """How much is emulated of each duration: independent batches, each of some trajectories."""
 
     number: int
-    size: int
+    trajectories: int
 
 
 @dataclass(frozen=True)
@@ -235,32 +248,36 @@ class Emulation:
         """The success that detection errors leave to a perfect anneal, or 1 if none is known."""
         if self.is_wrong:
             return 1.0
-        guesser = Guesser(self.reader, self.threshold)
+        reader, threshold = self.reader, self.threshold
         if not self.encoding.embedding.has_couplings:
-            return _detection_ceiling(guesser, _most_robust_optimum(self.reader))
-        chosen = _most_robust_low_state(self.encoding, guesser)
-        return 1.0 if chosen is None else _detection_ceiling(guesser, chosen)
+            return _detection_ceiling(reader, threshold, _most_robust_optimum(reader))
+        chosen = _most_robust_low_state(self.encoding, reader, threshold)
+        return 1.0 if chosen is None else _detection_ceiling(reader, threshold, chosen)
 
     def run(self, sequences: list[pulser.Sequence[Any]]) -> tuple[str, list[Candidate], list[str]]:
-        """Emulate as much as the budget allows: all noise at all durations, or less of either.
+        """Emulate anneals of several durations, with as much of the noise as the budget allows.
 
-        Returns the forecast's method, its candidates, and remarks on what was left out.
+        If all noise at all durations is too slow, only the longest is emulated, and then only with
+        detection errors. The answer is the name of that method, the success at each duration, and
+        remarks on what was left out. If even that is too slow, an `InputError` says so.
         """
         replicas = {each.get_duration(): self._first_replica(each) for each in sequences}
         costs = []
-        for emulation, chosen in self._plans(replicas):
-            costs.append(emulation._seconds(chosen.values(), emulation._choices()[-1]))
+        for emulation, chosen in self._fallbacks(replicas):
+            costs.append(
+                emulation._estimated_seconds(chosen.values(), emulation._batch_choices()[-1])
+            )
             if costs[-1] <= self.budget:
                 break
         else:
             raise InputError(f"That takes a budget of {math.ceil(costs[-1])} s.")
-        batches, seconds = emulation._affordable(
-            chosen.values(), emulation._choices(), _SPENT_SHARE * self.budget
+        batches, seconds = emulation._largest_affordable(
+            chosen.values(), emulation._batch_choices(), _SPENT_SHARE * self.budget
         )
         announce("Emulating the forecast", seconds)
         with progress("Emulating the forecast", batches.number * len(chosen)) as advance:
             candidates = [
-                emulation._emulate(duration, sequence, batches, advance)
+                emulation._emulate_duration(duration, sequence, batches, advance)
                 for duration, sequence in chosen.items()
             ]
         remedy = f"a budget of {math.ceil(costs[0])} s would"
@@ -274,19 +291,26 @@ class Emulation:
     def rough_successes(
         self, sequence: pulser.Sequence[Any], seconds: float, seed: int
     ) -> Successes:
-        """Return the successes of one batch of about this long, which only serves to compare."""
+        """Return a count of successes for comparing encodings, in about these CPU seconds.
+
+        It is one batch of noise trajectories, so it has no interval.
+        """
         sizes = (*_ROUGH_SIZES, *_BATCH_SIZES) if self.setting.is_random else (1,)
         replica = self._first_replica(sequence)
-        batch, cost = self._affordable([replica], [_Batches(1, size) for size in sizes], seconds)
+        batch, cost = self._largest_affordable(
+            [replica], [_Batches(1, size) for size in sizes], seconds
+        )
         # The forecast itself would need this for each of its batches.
         if cost > max(seconds, self.budget / _MIN_BATCHES):
             raise InputError(f"That takes {math.ceil(cost)} s.")
         assert self.threshold is not None
-        shots = self._sample(replica, batch, _ROUGH_SHOTS, seed)
+        shots = self._sample_batch(replica, batch, _ROUGH_SHOTS, seed)
         return count_successes(self.reader, shots, None, self.threshold)
 
-    def _plans(self, replicas: _ByDuration) -> Iterator[tuple[Emulation, _ByDuration]]:
-        """Yield the choices of noise and durations, from the most expensive to the cheapest."""
+    def _fallbacks(
+        self, replicas: _SequencesByDuration
+    ) -> Iterator[tuple[Emulation, _SequencesByDuration]]:
+        """Yield ever cheaper plans, each an emulation with the sequences that it would run."""
         longest = dict([*replicas.items()][-1:])
         yield self, replicas
         yield self, longest
@@ -294,20 +318,26 @@ class Emulation:
             # Without dephasing the longest almost always wins, so there is nothing to compare.
             yield replace(self, setting=self.setting.detection_only()), longest
 
-    def _choices(self) -> list[_Batches]:
-        """Return the amounts to choose from, the most first. That grows with the budget."""
+    def _batch_choices(self) -> list[_Batches]:
+        """Return choices of how many batches and noise trajectories to emulate, largest first.
+
+        The number of batches grows with the budget. Noise that never varies needs one trajectory.
+        """
         if not self.setting.is_random:
             return [_Batches(1, 1)]
         most = max(round(_BATCHES_AT_DEFAULT_BUDGET * self.budget / DEFAULT_BUDGET), _MIN_BATCHES)
         least = _Batches(_MIN_BATCHES, _BATCH_SIZES[-1])
         return [*(_Batches(most, size) for size in _BATCH_SIZES), least]
 
-    def _affordable(
+    def _largest_affordable(
         self, replicas: Collection[pulser.Sequence[Any]], choices: list[_Batches], seconds: float
     ) -> tuple[_Batches, float]:
-        """Return the first choice that takes at most this long, or else the last, with its time."""
+        """Return the first choice of batches that fits these CPU seconds, and its estimated time.
+
+        The ``choices`` come largest first. If none fits, the last is returned.
+        """
         for batches in choices:
-            if (cost := self._seconds(replicas, batches)) <= seconds:
+            if (cost := self._estimated_seconds(replicas, batches)) <= seconds:
                 break
         return batches, cost
 
@@ -319,8 +349,14 @@ class Emulation:
         return restrict_to_atoms(sequence, atoms, modulation=self.setting.modulation)
 
     def _sample_options(self, batches: _Batches) -> dict[str, Any]:
-        """Return the options of `sample` for one of these batches."""
-        trials = batches.number * batches.size if self.setting.is_random else _SHOTS_PER_DURATION
+        """Return the ``noise`` and ``config`` with which `sample` emulates one of these batches.
+
+        The emulator's tolerance is kept well below the statistical error of all the batches
+        together, unless the register is too large to afford that.
+        """
+        trials = (
+            batches.number * batches.trajectories if self.setting.is_random else _SHOTS_PER_DURATION
+        )
         tolerance = min(round(_TOLERANCE_SHARE / math.sqrt(trials), 3), _MEDIUM_TOLERANCE)
         if self.reader.size > FULL_ATOMS and self.setting.is_random:
             tolerance = _MEDIUM_TOLERANCE
@@ -328,37 +364,43 @@ class Emulation:
             tolerance = _LARGE_TOLERANCE
         # More trajectories are worth more than finer ones, so refinement gets a small share.
         budget = self.budget / (100 if self.setting.is_random else 6)
-        config = FastConfig(tolerance=tolerance, budget=budget, n_trajectories=batches.size)
+        config = FastConfig(tolerance=tolerance, budget=budget, n_trajectories=batches.trajectories)
         return {"noise": self.setting.noise, "config": config}
 
-    def _seconds(self, replicas: Collection[pulser.Sequence[Any]], batches: _Batches) -> float:
+    def _estimated_seconds(
+        self, replicas: Collection[pulser.Sequence[Any]], batches: _Batches
+    ) -> float:
         """Estimate the CPU seconds of these batches, for all of these sequences together."""
         options = self._sample_options(batches)
         seconds = batches.number * sum(estimate(each, **options).seconds for each in replicas)
         return seconds * (_NOISY_COST_FACTOR if self.reader.size > FULL_ATOMS else 1)
 
-    def _sample(
+    def _sample_batch(
         self, sequence: pulser.Sequence[Any], batches: _Batches, shots: int, seed: int
     ) -> Shots:
-        """Return the shots of one of these batches."""
+        """Emulate one batch of noise trajectories of a sequence, and return this many shots."""
         with budget_warning_muted():
             return sample(sequence, shots=shots, seed=seed, **self._sample_options(batches))
 
-    def _emulate(
+    def _emulate_duration(
         self,
         duration: int,
         sequence: pulser.Sequence[Any],
         batches: _Batches,
         advance: Callable[[float], None],
     ) -> Candidate:
-        """Emulate one duration, and return its success."""
+        """Emulate the anneal of one duration in independent batches, and return its success.
+
+        The 95% interval comes from the batches' scatter, and is widened by the emulator's own
+        error. ``advance`` is told of each finished batch.
+        """
         reader, threshold = self.reader, self.threshold
         assert threshold is not None
         # Every duration gets the same seeds, so that they differ by less than their intervals.
         seeds = np.random.default_rng(self.seed).integers(1 << 62, size=batches.number).tolist()
         count, batch_shots = math.ceil(_SHOTS_PER_DURATION / batches.number), []
         for seed in seeds:
-            batch_shots.append(self._sample(sequence, batches, count, seed))
+            batch_shots.append(self._sample_batch(sequence, batches, count, seed))
             advance(1)
         by_batch = [count_successes(reader, shots, None, threshold) for shots in batch_shots]
         shares = np.array([each.share for each in by_batch])
@@ -379,7 +421,7 @@ class Emulation:
             sampling_interval=sampled,
             emulator_error=error,
             repaired_success=repaired,
-            trajectories=batches.number * batches.size,
+            trajectories=batches.number * batches.trajectories,
             shots=successes.shots,
             values=value_shares(reader, pooled),
         )

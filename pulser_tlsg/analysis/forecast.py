@@ -77,7 +77,7 @@ class Setting(NamedTuple):
     """Why it was not emulated, if it was not."""
 
     def describe(self) -> str:
-        """Return the setting and its success in one line."""
+        """Return in one line an encoding that was compared, and its success or why it has none."""
         copies = f" in {self.copies} copies" if self.copies > 1 else ""
         default = " (the default)" if self.is_default else ""
         text = f"{self.placement}, {self.detunings}, {counted(self.replica_atoms, 'atom')}{copies}"
@@ -144,7 +144,7 @@ class Forecast(HasProvenance, Reportable):
 
     @property
     def copies(self) -> int:
-        """The replicas."""
+        """The number of replicas in the register."""
         return self.encoding.copies
 
     @property
@@ -155,21 +155,21 @@ class Forecast(HasProvenance, Reportable):
     @property
     def duration(self) -> int:
         """The recommended duration in ns, which has the highest success. Ties go to the longest."""
-        return self._recommended.duration
+        return self._best_candidate.duration
 
     @property
     def success_probability(self) -> float | None:
-        """The chance that one raw shot of one replica is optimal, at that duration.
+        """The chance that one raw shot of one replica is optimal, at the recommended duration.
 
-        None if nothing was emulated and there is no ceiling below 1, so that nothing bounds it.
+        If nothing was emulated, it is the ceiling that detection errors set, or None without one.
         """
         unknown = self.method == CEILING and self.ceiling in (1, None)
-        return None if unknown else self._recommended.success_probability
+        return None if unknown else self._best_candidate.success_probability
 
     @property
     def success_interval(self) -> tuple[float, float]:
         """The success's 95% interval, with the emulator's error but not the noise model's."""
-        return self._recommended.success_interval
+        return self._best_candidate.success_interval
 
     @property
     def baselines(self) -> dict[str, float | None]:
@@ -191,7 +191,7 @@ class Forecast(HasProvenance, Reportable):
         """The chance that the given `shots` hold an optimum."""
         if self.shots is None or self.success_probability is None:
             return None
-        return self._hit(self.success_probability, self.shots)
+        return self._hit_probability_at(self.success_probability, self.shots)
 
     @property
     def hit_interval(self) -> tuple[float, float] | None:
@@ -199,27 +199,30 @@ class Forecast(HasProvenance, Reportable):
         if self.shots is None or self.success_probability is None:
             return None
         low, high = self.success_interval
-        return self._hit(low, self.shots), self._hit(high, self.shots)
+        return self._hit_probability_at(low, self.shots), self._hit_probability_at(high, self.shots)
 
     @property
     def expected_best(self) -> float | None:
         """The mean of the best value among the given `shots`, if any of them is feasible."""
         if self.shots is None:
             return None
-        values, maximize = self._recommended.values, self.encoding.problem.maximize
+        values, maximize = self._best_candidate.values, self.encoding.problem.maximize
         return expected_best(
             values, self.shots, maximize=maximize, copies=self.copies, usable=self.loaded_share
         )
 
     @property
     def descent_hit_probability(self) -> float | None:
-        """The chance that descent finds an optimum, from a start for each copy in each shot."""
-        return self._from_as_many("descent")[0]
+        """The chance that steepest descent finds an optimum, from as many starts as readouts.
+
+        That is one random start for each copy in each of the `shots`.
+        """
+        return self._baseline_outlook("descent")[0]
 
     @property
     def descent_expected_best(self) -> float | None:
-        """The mean of the best value that descent finds from those starts."""
-        return self._from_as_many("descent")[1]
+        """The mean best value of steepest descent, from a start for each copy in each shot."""
+        return self._baseline_outlook("descent")[1]
 
     @property
     def machine_seconds(self) -> float | None:
@@ -239,7 +242,11 @@ class Forecast(HasProvenance, Reportable):
 
     @property
     def hints(self) -> tuple[str, ...]:
-        """Sentences on a kernel that would shrink the problem much, and on a need for pieces."""
+        """Advice to kernelize if that would shrink the problem much, or to solve it in pieces.
+
+        Pieces are advised if the shots would likely hold no optimum, or a large register could not
+        be emulated with all its noise.
+        """
         hints, left = [], self.kernel_vertices
         if left is not None:
             size = len(self.encoding.problem.reduction)
@@ -248,7 +255,7 @@ class Forecast(HasProvenance, Reportable):
             hints.append(f"kernelize=True, or --kernelize, would {outcome}")
         shots = self.shots or _USUAL_SHOTS
         success = self.success_probability
-        if success is not None and self._hit(success, shots) < 0.5:
+        if success is not None and self._hit_probability_at(success, shots) < 0.5:
             hints.append(f"{counted(shots, 'shot')} would likely hold no optimum. {IN_PIECES}")
         elif self.method != EMULATED and self.encoding._replica_size > _MANY_ATOMS:
             hints.append(f"so many atoms rarely hold an optimum under noise. {IN_PIECES}")
@@ -259,15 +266,19 @@ class Forecast(HasProvenance, Reportable):
         return short_repr(self, *shown)
 
     @property
-    def _recommended(self) -> Candidate:
+    def _best_candidate(self) -> Candidate:
+        """The forecast at the anneal duration that has the highest success."""
         return Candidate.best(self.candidates)
 
-    def _hit(self, success: float, shots: int) -> float:
+    def _hit_probability_at(self, success: float, shots: int) -> float:
         """Return the chance of an optimum in this many paid shots, at a replica's success."""
         return chance_of_any(hit_of_one_run(success, self.copies, self.loaded_share), shots)
 
-    def _from_as_many(self, name: str) -> tuple[float | None, float | None]:
-        """Return a baseline's hit probability and expected best, from a try for each readout."""
+    def _baseline_outlook(self, name: str) -> tuple[float | None, float | None]:
+        """Return a classical baseline's chance of an optimum, and its expected best value.
+
+        It gets as many tries as the paid run has readouts. What is unknown is None.
+        """
         if self.shots is None or (baseline := self.guesses.get(name)) is None:
             return None, None
         tries, maximize = self.shots * self.copies, self.encoding.problem.maximize
@@ -275,16 +286,20 @@ class Forecast(HasProvenance, Reportable):
         return hit, expected_best(baseline.values, tries, maximize=maximize)
 
     def _rows(self) -> Iterator[Row]:
+        """Yield the report: the setting, the success, the cost, any hints, and the method."""
         yield from self._setting_rows()
         yield from self._success_rows()
-        yield from self._needed_rows()
+        yield from self._shots_needed_rows()
         yield from self._outlook_rows()
         yield Row(hints=self.hints)
         yield from (Row("Hint", hint) for hint in self.hints)
         yield from self._method_rows()
 
     def _setting_rows(self) -> Iterator[Row]:
-        """Yield the settings that were compared, the fit, the ground state and the ceiling."""
+        """Yield the report's rows on the encodings that were compared, and on the one to be run.
+
+        Its ceiling is the success that detection errors would leave to a perfect anneal.
+        """
         yield Row(settings=self.settings)
         for index, setting in enumerate(self.settings):
             yield Row("" if index else "Compared", setting.describe())
@@ -321,6 +336,7 @@ class Forecast(HasProvenance, Reportable):
         yield baselines_row(self.guesses, unknown)
 
     def _describe_candidate(self, candidate: Candidate) -> str:
+        """Return one duration's success in words, with its interval and any repaired success."""
         interval = " to ".join(map(percent, candidate.success_interval))
         if candidate.emulator_error > _NOTABLE_EMULATOR_ERROR:
             interval += "; by sampling alone "
@@ -333,10 +349,10 @@ class Forecast(HasProvenance, Reportable):
         return text
 
     def _describe_recommendation(self) -> str:
-        """Return the best of several durations, with any whose interval overlaps its own."""
+        """Return the best duration as text, and name those whose intervals overlap its own."""
         if len(self.candidates) == 1:
             return ""
-        best = self._recommended
+        best = self._best_candidate
         close = " and ".join(
             str(other.duration)
             for other in self.candidates
@@ -345,8 +361,11 @@ class Forecast(HasProvenance, Reportable):
         caveat = f", though {close} ns may do as well" if close else ""
         return f"{best.duration} ns{caveat}"
 
-    def _needed_rows(self) -> Iterator[Row]:
-        """Yield the shots needed, and their cost unless shots were given. Both may be bounds."""
+    def _shots_needed_rows(self) -> Iterator[Row]:
+        """Yield the shots needed for one success, and on their cost if none were given.
+
+        If the forecast is optimistic or saw no success, both are lower bounds.
+        """
         needed = self.shots_needed
         bound = "at least " if self.optimistic or needed is None else ""
         if needed is None and self.success_probability is not None:
@@ -362,7 +381,10 @@ class Forecast(HasProvenance, Reportable):
             yield from self._cost_rows(needed, bound)
 
     def _outlook_rows(self) -> Iterator[Row]:
-        """Yield what the given shots would bring and cost, beside as many classical tries."""
+        """Yield what the given shots would find and cost, beside as many classical tries.
+
+        If nothing was emulated, the success is only the ceiling that detection errors set.
+        """
         yield Row(
             shots=self.shots,
             hit_probability=self.hit_probability,
@@ -389,16 +411,19 @@ class Forecast(HasProvenance, Reportable):
         rival = "descent" if "descent" in self.guesses else "random_greedy"
         starts = counted(self.shots * self.copies, "start")
         tries = f"{rival.replace('_', ' ')} from {starts}"
-        yield Row("", f"{tries}: {_describe_outlook(*self._from_as_many(rival))}")
+        yield Row("", f"{tries}: {_describe_outlook(*self._baseline_outlook(rival))}")
         yield from self._cost_rows(self.shots, "")
 
-    def _cost_rows(self, shots: int, bound: str) -> Iterator[Row]:
-        """Yield the text on the machine time and the price of this many shots."""
+    def _cost_rows(self, shots: int, prefix: str) -> Iterator[Row]:
+        """Yield the rows on the machine time and the price of this many shots.
+
+        ``prefix`` goes before each figure, such as "at least ".
+        """
         time = _format_duration(self.tariff.seconds(shots))
         rate = f"an assumed {self.shot_rate:.3g} shots a second"
-        yield Row("Time", f"{bound}{time} of the machine, at {rate}")
+        yield Row("Time", f"{prefix}{time} of the machine, at {rate}")
         if self.tariff.source is not None:
-            yield Row("Price", f"{bound}{self.tariff.describe(shots)}")
+            yield Row("Price", f"{prefix}{self.tariff.describe(shots)}")
         elif self.shots is not None:
             yield Row("Price", "not known for this device: give price_per_shot")
 

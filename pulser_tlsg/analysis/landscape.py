@@ -52,9 +52,9 @@ class LinearRow(NamedTuple):
         return max(self.low - total, total - self.high, 0)
 
     def violation(self, total: int) -> float:
-        """Return 0 if a sum satisfies the row, and else a positive size of the violation.
+        """Return 0 if a sum is within this condition's bounds, and else the violation's size.
 
-        That is 1 for a soft row. For a constraint it grows with the excess, starting from 1/2.
+        That is 1 for a soft clause. For a constraint it grows with the excess, starting from 1/2.
         """
         if not (excess := self.excess(total)):
             return 0
@@ -74,9 +74,10 @@ class Terms(NamedTuple):
 
 
 def terms_of(problem: Problem) -> Terms | None:
-    """Return a problem as `Terms` on its own bits, or None if it cannot be stated so.
+    """Return a problem as a quadratic function of its own bits with linear conditions, or None.
 
-    A problem without them is split into pieces through its reduction instead.
+    Each condition is (coefficients by bit, lower bound, upper bound, reward). A bound of None is
+    open, and a reward of None makes it a hard constraint. Not every problem can be stated so.
     """
     function = Quadratic(range(problem._bit_count))
     conditions: list[ExactRow] = []
@@ -133,7 +134,11 @@ def clause_condition(literals: Iterable[int], reward: Exact | None) -> ExactRow:
 
 
 def integer_terms(function: Quadratic, conditions: list[ExactRow], inverted: bool) -> Terms:
-    """Return the `Terms` of a function and its conditions, scaled so that all are integers."""
+    """Return a quadratic function and its linear conditions, scaled so that all are integers.
+
+    A condition is (coefficients, lower, upper, reward), with None for an open bound or a hard
+    constraint. ``inverted`` says that each bit is the negation of the problem's variable.
+    """
     rewards = (reward or 0 for *_, reward in conditions)
     scale = _denominator([*function.linear.values(), *function.couplings.values(), *rewards])
     size = len(function.labels)
@@ -164,7 +169,7 @@ def _denominator(numbers: Iterable[Exact]) -> int:
     return math.lcm(*{number.denominator for number in numbers})
 
 
-_Floats: TypeAlias = NDArray[np.float64]
+Floats: TypeAlias = NDArray[np.float64]
 _Bits: TypeAlias = NDArray[np.bool_]
 
 SET_PROBLEMS = ("mwis", "cover", "clique")
@@ -185,6 +190,7 @@ class Landscape:
     """
 
     def __init__(self, terms: Terms) -> None:
+        """Convert exact terms to float arrays, scaled by powers of two if they are too large."""
         self._terms, self.size, rows = terms, len(terms.linear), terms.rows
         couplings = [coupling for each in terms.couplings for coupling in each.values()]
         rewards = [row.reward or 0 for row in rows]
@@ -222,7 +228,7 @@ class Landscape:
         """Return the ends of the descents, given a column of bits for each start.
 
         All descents that still move take their step at once. An entry is one nonzero coefficient of
-        a row, and its relief is how much flipping its bit lessens that row's violation.
+        a linear condition, and its relief is how much flipping its bit lessens the violation.
         """
         bits, entries = starts.astype(np.float64), self._rows.tocoo()
         to_bit = csr_array(
@@ -250,10 +256,10 @@ class Landscape:
             bits[best, moving] = 1 - bits[best, moving]
         return bits.astype(bool)
 
-    def _violations(self, totals: _Floats, rows: slice | NDArray[np.intp]) -> _Floats:
-        """Return the violation of these rows at the sums ``totals``, with a column for each state.
+    def _violations(self, totals: Floats, rows: slice | NDArray[np.intp]) -> Floats:
+        """Return how far the conditions in ``rows`` are violated, with a column for each state.
 
-        As in `LinearRow.violation`, it is 0 within the bounds and 1 for a violated soft clause. For
+        ``totals`` are their sums. The violation is 0 within the bounds and 1 for a soft clause. For
         a constraint it is (1 + excess / largest coefficient) / 2.
         """
         low, high, largest = self._limits[rows].T[:, :, None]
@@ -272,10 +278,10 @@ class Landscape:
                 neighbours[first].add(second)
         return share_of_maxima(self._tables(), neighbours, self._tolerance)
 
-    def _tables(self) -> Iterator[tuple[tuple[int, ...], _Floats]]:
-        """Yield the bits of each term, and a table of its merit with an axis for each bit.
+    def _tables(self) -> Iterator[tuple[tuple[int, ...], Floats]]:
+        """Yield the bits of each term, and a table of what it adds, with an axis for each bit.
 
-        A violated constraint has a merit of −∞.
+        A violated constraint adds −∞ to the objective.
         """
         for bit, coupled in enumerate(self._terms.couplings):
             yield (bit,), np.array([0, self._linear[bit]])
@@ -294,13 +300,13 @@ class Landscape:
 
 @lru_cache(maxsize=8)
 def landscape_of(problem: Problem) -> Landscape | None:
-    """Return a problem's landscape, or None if it has no values to descend on, as a colouring."""
+    """Return a problem's objective over its own bits, or None if it has none, as a colouring."""
     terms = _set_terms(problem) if problem.name in SET_PROBLEMS else terms_of(problem)
     return None if terms is None else Landscape(terms)
 
 
 def required_landscape(problem: Problem) -> Landscape:
-    """Return the landscape that the repair by descent needs, or refuse that repair."""
+    """Return a problem's objective over its own bits, or refuse the repair by descent."""
     if (landscape := landscape_of(problem)) is None:
         raise InputError(
             f"{option('repair', 'descent')} flips bits to improve a value, which has no meaning "
@@ -311,7 +317,7 @@ def required_landscape(problem: Problem) -> Landscape:
 
 
 def conflict_graph(problem: Problem) -> nx.Graph:
-    """Return the graph whose heaviest independent sets are the optima of a set problem.
+    """Return the graph whose heaviest independent sets solve an MWIS, cover or clique.
 
     Unlike the reduction, it keeps the vertices that weigh nothing or that a kernel would remove.
     """
@@ -324,7 +330,7 @@ def conflict_graph(problem: Problem) -> nx.Graph:
 
 
 def _set_terms(problem: Problem) -> Terms:
-    """Return a set problem as `Terms`, with a constraint for each conflict."""
+    """Return an MWIS, cover or clique problem as its weights, with x_u + x_v ≤ 1 for conflicts."""
     graph, weights = conflict_graph(problem), problem._weights  # type: ignore[attr-defined]
     index = {vertex: k for k, vertex in enumerate(weights)}
     function = Quadratic(list(index))
@@ -349,7 +355,7 @@ def _sparse(rows: Sequence[Mapping[int, int]], units: Sequence[int], width: int)
 
 
 _Bytes: TypeAlias = NDArray[np.uint8]
-_SparseRows: TypeAlias = tuple[NDArray[np.int64], NDArray[np.int64], _Floats]
+_SparseRows: TypeAlias = tuple[NDArray[np.int64], NDArray[np.int64], Floats]
 """A matrix in compressed sparse row form: the start of each row, the columns and the values."""
 
 _MIN_SWEEPS = 20
@@ -363,7 +369,7 @@ _MIN_TEMPERATURE = 1e-4
 def anneal_independent_set(
     adjacent: Sequence[Sequence[int]], weights: Sequence[int], seed: int, sweeps: int | None = None
 ) -> tuple[Sequence[int], int]:
-    """Return the heaviest independent set found, as bits, and the number of moves tried.
+    """Return the heaviest set that simulated annealing finds, as bits, and the moves tried.
 
     A move removes a vertex from the set, or adds one and removes its neighbours.
     """
@@ -376,7 +382,7 @@ def anneal_independent_set(
 
 
 def anneal_terms(terms: Terms, seed: int, sweeps: int | None = None) -> tuple[Sequence[int], int]:
-    """Return the best feasible bits found, and the number of flips tried.
+    """Return the best feasible bits that simulated annealing finds, and the flips tried.
 
     Everything is scaled so that no flip gains more than 1, the least penalty of a constraint.
     """
@@ -405,7 +411,8 @@ def anneal_terms(terms: Terms, seed: int, sweeps: int | None = None) -> tuple[Se
         dtype=np.float64,
     ).reshape(-1, 3)
     rows_of_bit = _sparse_rows(by_bit)
-    steps = np.abs(np.concatenate([linear, couplings[2], rows[:, 2].clip(max=1)]))
+    (_, _, strengths), (_, _, rewards) = couplings, rows.T
+    steps = np.abs(np.concatenate([linear, strengths, rewards.clip(max=1)]))
     work = len(max_gains) + sum(map(len, terms.couplings)) + sum(map(len, by_bit))
     temperatures = _temperatures(steps.tolist(), work, sweeps)
     best = _anneal_bits(linear, couplings, rows_of_bit, rows, temperatures, seed % 2**32)
@@ -421,10 +428,10 @@ def _sparse_rows(rows: Sequence[Mapping[int, float]]) -> _SparseRows:
     )
 
 
-def _temperatures(steps: Iterable[float], work: int, sweeps: int | None) -> _Floats:
+def _temperatures(steps: Iterable[float], work: int, sweeps: int | None) -> Floats:
     """Return the temperature of each sweep.
 
-    ``steps`` are the sizes of the changes in merit, at most 1. ``work`` is the number of
+    ``steps`` are the objective's coefficients, at most 1. ``work`` is the number of
     coefficients that one sweep visits, which sets the number of ``sweeps`` unless that is given.
     """
     # A loss of 1 is accepted half of the time at first, and the smallest 1% of the time at last.
@@ -441,10 +448,10 @@ def _accepts(gain: float, temperature: float) -> bool:
 
 
 @kernel()
-def _anneal_set(edges: _SparseRows, weights: _Floats, temperatures: _Floats, seed: int) -> _Bytes:
+def _anneal_set(edges: _SparseRows, weights: Floats, temperatures: Floats, seed: int) -> _Bytes:
     """Anneal from the empty set with one sweep for each temperature, and return the best set.
 
-    After every move, ``chosen`` is an independent set and ``weight`` is its weight.
+    ``edges`` is the adjacency matrix in CSR form. ``chosen`` always stays an independent set.
     """
     np.random.seed(seed)
     starts, neighbours, _ = edges
@@ -468,18 +475,18 @@ def _anneal_set(edges: _SparseRows, weights: _Floats, temperatures: _Floats, see
 
 @kernel()
 def _anneal_bits(
-    linear: _Floats,
+    linear: Floats,
     couplings: _SparseRows,
     rows_of_bit: _SparseRows,
-    rows: _Floats,
-    temperatures: _Floats,
+    rows: Floats,
+    temperatures: Floats,
     seed: int,
 ) -> _Bytes:
     """Anneal from all zeros by single flips, and return the best feasible bits, or else zeros.
 
-    ``rows_of_bit`` holds each bit's coefficients in the rows, and ``rows`` is as for `_row_loss`.
-    After every flip, ``fields[i]`` is the quadratic gain from setting bit i, and ``totals[k]`` is
-    the sum of row k.
+    ``rows[k]`` is a linear condition's (lower bound, upper bound, reward), and ``rows_of_bit``
+    holds each bit's coefficients in them. It and ``couplings`` are CSR matrices. After every flip,
+    ``fields[i]`` is the quadratic gain from setting bit i, and ``totals[k]`` is the sum of row k.
     """
     np.random.seed(seed)
     starts, partners, strengths = couplings
@@ -506,7 +513,7 @@ def _anneal_bits(
 
 
 @kernel()
-def _row_loss(row: _Floats, total: float) -> float:
+def _row_loss(row: Floats, total: float) -> float:
     """Return the penalty of a linear condition whose sum is ``total``, which is 0 within bounds.
 
     ``row`` is (lower bound, upper bound, reward). A violated soft clause loses its reward. An
@@ -519,7 +526,7 @@ def _row_loss(row: _Floats, total: float) -> float:
 
 
 @kernel()
-def _is_feasible(rows: _Floats, totals: _Floats) -> bool:
+def _is_feasible(rows: Floats, totals: Floats) -> bool:
     """Return whether every hard constraint holds when the rows' sums are ``totals``.
 
     ``rows[k]`` is (lower bound, upper bound, reward), and an infinite reward marks a constraint.

@@ -35,7 +35,6 @@ from pulser_tlsg.emulation.drives import (
 from pulser_tlsg.emulation.fast.state_vector import FullEvolution, Stages, split_drive
 from pulser_tlsg.emulation.noise import (
     Errors,
-    Reals,
     displaced,
     draw_errors,
     draw_event_counts,
@@ -45,13 +44,16 @@ from pulser_tlsg.emulation.noise import (
 )
 from pulser_tlsg.shots import Shots
 
+Floats: TypeAlias = NDArray[np.float64]
 NoiseParameters: TypeAlias = Mapping[str, float]
 """The parameters of a `Calibration` by name, with each ``..._sigma`` given as its variance."""
 
 # Atoms that interact by less than this many rad/µs are emulated apart.
 _NEGLIGIBLE_INTERACTION = 0.05
 # Replicas' distances differ by at most this many µm, and their detuning shares by a tenth of it.
-_REPLICA_TOLERANCE = 0.02
+_REPLICA_TOLERANCE, _SHARE_STRICTNESS = 0.02, 10
+# A time step in ns is this over the largest energy that matters, in rad/µs: 0.85 rad of its phase.
+_PHASE_PER_STEP = 850
 # Shorter time steps may change a distribution by this total variation distance.
 _STEP_ERROR = 0.003
 # The finite difference of the thermal spread moves the atoms by at least this many µm.
@@ -74,6 +76,7 @@ class MeasuredRun:
     def __init__(
         self, sequence: pulser.Sequence[Any], shots: Shots, detuning_lag: float = 0
     ) -> None:
+        """Split the atoms into clusters that do not interact, and pool those of the same shape."""
         self.sequence, self.shots = sequence, shots
         self.counts = np.array(list(shots.values()), float)
         self.waveforms = split_channels(sequence, modulation=modulates(sequence)).lagging(
@@ -84,9 +87,10 @@ class MeasuredRun:
         separations, shares = distances(atom_positions(sequence.register)), self.waveforms.shares
 
         def have_same_shape(one: NDArray[np.intp], other: NDArray[np.intp]) -> bool:
-            """Return whether two groups of atoms have the same distances and detuning shares."""
+            """Return whether two groups of atoms agree in distances and local detuning weights."""
             first, second = (
-                np.append(separations[np.ix_(a, a)], 10 * shares[a]) for a in (one, other)
+                np.append(separations[np.ix_(atoms, atoms)], _SHARE_STRICTNESS * shares[atoms])
+                for atoms in (one, other)
             )
             return len(one) == len(other) and np.allclose(
                 first, second, rtol=0, atol=_REPLICA_TOLERANCE
@@ -108,7 +112,7 @@ class _Trajectory(NamedTuple):
     """One draw of the noise, which fixes an evolution."""
 
     errors: Errors
-    flips: Reals = np.zeros((0, 2))
+    flips: Floats = np.zeros((0, 2))
     """A row for each phase flip, with its time and its atom, both scaled to run from 0 to 1."""
 
 
@@ -119,8 +123,13 @@ class Cluster:
     """
 
     def __init__(
-        self, run: MeasuredRun, couplings: Reals, replicas: NDArray[np.intp], bits: Rows
+        self, run: MeasuredRun, couplings: Floats, replicas: NDArray[np.intp], bits: Rows
     ) -> None:
+        """Note the atoms of a cluster, and choose the time step for their drive.
+
+        ``couplings`` holds the interactions within one replica, in rad/µs. ``replicas`` has a row
+        of atom indices for each replica, and ``bits`` a row for each distinct shot of the run.
+        """
         self.run, self._replicas, self._bits = run, replicas, bits
         self.atoms, self.trials = len(couplings), len(replicas) * run.shots.total()
         waveforms = run.waveforms
@@ -128,15 +137,18 @@ class Cluster:
         detunings = np.abs(waveforms.detuning).max() + np.abs(waveforms.local_detuning).max()
         # Pairs past this coupling are as good as never excited together, as in the fast backend.
         self._blockade = 2 * max(detunings, 2 * waveforms.amplitude.max(), 10)
-        # The step, in ns, is so short that no other energy turns a phase by a whole circle in it.
-        self._step = 850 / float(np.clip(couplings.max(), self._blockade / 2, self._blockade))
+        fastest = float(np.clip(couplings.max(), self._blockade / 2, self._blockade))
+        self._step = _PHASE_PER_STEP / fastest
 
     @property
     def seconds(self) -> float:
-        """The CPU seconds of one evolution, estimated from its work."""
-        steps = 1.5 * len(self.run.waveforms.amplitude) / self._step
+        """The estimated CPU seconds of one emulation of these atoms, from measured unit costs."""
         setup = 6e-5 if self.atoms == 1 else 4e-4
-        return setup + steps * (3e-7 + 6e-11 * self.atoms * 2.0 ** min(self.atoms, 100))
+        per_step, per_atom_and_amplitude = 3e-7, 6e-11
+        # Checking for convergence typically refines the step once, by a factor of 1.5.
+        steps = 1.5 * len(self.run.waveforms.amplitude) / self._step
+        amplitudes = 2.0 ** min(self.atoms, 100)  # The cap only prevents an overflow.
+        return setup + steps * (per_step + per_atom_and_amplitude * self.atoms * amplitudes)
 
     @cached_property
     def bitstrings(self) -> NDArray[np.intp]:
@@ -144,8 +156,8 @@ class Cluster:
         return np.asarray(self._bits[:, self._replicas] @ (1 << np.arange(self.atoms))[::-1])
 
     @cached_property
-    def counts(self) -> Reals:
-        """The number of times that each bitstring was measured, over all replicas."""
+    def counts(self) -> Floats:
+        """The count of each bitstring over all replicas, indexed by its value in binary."""
         weights = np.repeat(self.run.counts, len(self._replicas))
         return np.asarray(np.bincount(self.bitstrings.ravel(), weights, 1 << self.atoms), float)
 
@@ -158,6 +170,7 @@ class Cluster:
         """
         shares, replicas = self.counts / self.trials, len(self._replicas)
         matching_replicas = (self.bitstrings[:, :, None] == self.bitstrings[:, None]).sum(axis=2)
+        # This is the mean over shots of Pearson's Σ count² / expected, among the shot's replicas.
         squares = (
             self.run.counts
             @ (matching_replicas / shares[self.bitstrings]).sum(axis=1)
@@ -166,8 +179,8 @@ class Cluster:
         freedom = np.count_nonzero(shares) - 1
         return max(float(squares - replicas) / freedom, 1.0) if freedom else 1.0
 
-    def distribution(self, noise: NoiseParameters, count: int, rng: np.random.Generator) -> Reals:
-        """Return the distribution with detection errors, averaged over ``count`` trajectories."""
+    def distribution(self, noise: NoiseParameters, count: int, rng: np.random.Generator) -> Floats:
+        """Return each bitstring's probability as measured, over ``count`` draws of the noise."""
         total = sum(map(self._evolve, self._draw(noise, count, rng)), np.zeros(1))
         return self._with_detection_errors(
             total / count, noise["p_false_pos"], noise["p_false_neg"]
@@ -175,8 +188,8 @@ class Cluster:
 
     def distribution_at_offsets(
         self, noise: NoiseParameters, detuning_offset: float, amp_offset: float
-    ) -> Reals:
-        """Return the distribution with detection errors, if these offsets are the only noise."""
+    ) -> Floats:
+        """Return each bitstring's probability, with only these offsets and detection errors."""
         trajectory = _Trajectory(Errors.fixed(self.atoms, detuning_offset, amp_offset))
         return self._with_detection_errors(
             self._evolve(trajectory), noise["p_false_pos"], noise["p_false_neg"]
@@ -184,7 +197,7 @@ class Cluster:
 
     def derivatives(
         self, noise: NoiseParameters, count: int, rng: np.random.Generator
-    ) -> tuple[Reals, Reals]:
+    ) -> tuple[Floats, Floats]:
         """Return the distribution, and a row with its derivative by each noise parameter.
 
         Both are averaged over ``count`` trajectories. Shifting an error up and down, with a random
@@ -219,10 +232,12 @@ class Cluster:
 
     def site_derivatives(
         self, noise: NoiseParameters, count: int, rng: np.random.Generator
-    ) -> Reals:
-        """Return the derivative of the distribution by each error of a `SiteResponse`, as rows.
+    ) -> Floats:
+        """Return the derivative of the bitstrings' probabilities by each fixed error of a site.
 
-        The replicas' errors partly cancel in their pooled counts, which the rows allow for.
+        There is a row for each atom's detuning, and then for x and y of each atom in turn. They are
+        finite differences, averaged over ``count`` draws of the noise. The replicas' errors partly
+        cancel in their pooled counts, so the rows are divided by the root of their number.
         """
         atoms, sources = self.atoms, error_sources(self.atoms)
         # A unit displacement of each atom along x, and along y.
@@ -242,10 +257,11 @@ class Cluster:
         return np.array([self._with_detection_errors(row, *errors) for row in rows])
 
     def _difference_steps(self, noise: NoiseParameters) -> dict[str, float]:
-        """Return the finite-difference step of each fitted spread that acts on this cluster.
+        """Return the finite-difference step of each standard deviation that is being fitted.
 
         The least step changes a phase by at most about half a radian over the pulse, or moves the
         atoms by `_THERMAL_STEP`. A step is raised to 0.4 of the current spread if that is more.
+        ``noise`` holds the spreads as variances. Pulse areas count as at least 10 rad.
         """
         area, local_area = (
             float(np.abs(samples).sum()) * MICROSECONDS
@@ -269,7 +285,11 @@ class Cluster:
     def _draw(
         self, noise: NoiseParameters, count: int, rng: np.random.Generator
     ) -> list[_Trajectory]:
-        """Draw ``count`` trajectories, stratified in their errors and their number of flips."""
+        """Return ``count`` draws of the noise, each with its static errors and its phase flips.
+
+        Both the errors and the numbers of flips are stratified. Each flip gets two uniform numbers,
+        which choose its time and its atom.
+        """
         parameters = {name: as_reported(name, value) for name, value in noise.items()}
         draws = draw_errors(parameters, self.atoms, count, rng)
         flips = draw_event_counts(noise["dephasing_rate"] * self._flips_per_rate, count, rng)
@@ -278,8 +298,8 @@ class Cluster:
             for errors, events in zip(draws, flips, strict=True)
         ]
 
-    def _evolve(self, trajectory: _Trajectory) -> Reals:
-        """Return the distribution at the end of one trajectory, without detection errors."""
+    def _evolve(self, trajectory: _Trajectory) -> Floats:
+        """Return the bitstrings' probabilities under one draw of the noise, before detection."""
         return self._stepper.evolve(trajectory)
 
     @cached_property
@@ -296,8 +316,8 @@ class Cluster:
         return rough
 
     def _with_detection_errors(
-        self, probabilities: Reals, false_pos: float, false_neg: float
-    ) -> Reals:
+        self, probabilities: Floats, false_pos: float, false_neg: float
+    ) -> Floats:
         """Return a distribution as it is measured with these detection errors on every atom."""
         confusion = np.array([[1 - false_pos, false_neg], [false_pos, 1 - false_neg]])
         for _ in range(self.atoms):
@@ -317,6 +337,11 @@ class _Stepper:
         step: float,
         refinement: float,
     ) -> None:
+        """Cut the drive of these atoms into steps of about ``step / refinement`` ns.
+
+        Pairs that interact by more than ``blockade`` rad/µs are never excited together. The Rabi
+        angles and the local detuning's phases are kept apart, so that noise can scale each of them.
+        """
         waveforms = run.waveforms
         local, rabi = waveforms.local_detuning, waveforms.amplitude * np.exp(1j * waveforms.phase)
         detunings = waveforms.detuning[:, None] + local[:, None] * waveforms.shares[atoms]
@@ -333,7 +358,7 @@ class _Stepper:
         self._blockade = blockade, float(np.median(np.diff(edges))) * MICROSECONDS
         self._evolution: FullEvolution | None = None
 
-    def evolve(self, trajectory: _Trajectory) -> Reals:
+    def evolve(self, trajectory: _Trajectory) -> Floats:
         """Return the probability of each bitstring at the end of one trajectory.
 
         The prepared stages get the trajectory's errors: that of Ω scales the rotation angles, and
@@ -352,8 +377,11 @@ class _Stepper:
         amplitudes = evolution.snapshot().as_vector().amplitudes
         return np.asarray(amplitudes.real**2 + amplitudes.imag**2, float)
 
-    def _evolution_at(self, displacements: Reals) -> FullEvolution:
-        """Return the evolution of the displaced atoms, which is the last one if none moved."""
+    def _evolution_at(self, displacements: Floats) -> FullEvolution:
+        """Return the state-vector solver for atoms displaced by these µm, reusing the last one.
+
+        A new solver is built only if the interactions have changed.
+        """
         couplings = self._c6 / distances(displaced(self._positions, displacements)) ** 6
         if self._evolution is None or (couplings != self._evolution.couplings).any():
             self._evolution = FullEvolution(couplings, np.float32, None, self._blockade)
@@ -371,8 +399,8 @@ class SiteResponse(NamedTuple):
     The errors are each atom's detuning, and then x and y of each atom in turn.
     """
 
-    gradient: Reals
-    information: Reals
+    gradient: Floats
+    information: Floats
 
 
 class Spread(NamedTuple):
@@ -389,7 +417,8 @@ def fit_site_errors(responses: Iterable[SiteResponse]) -> dict[str, Spread]:
     """Return the posterior of the spreads of the sites' detunings and positions.
 
     Each run has Gaussian errors of its own, in which its log-likelihood is quadratic. So they are
-    integrated out exactly, at each point of a grid over the two spreads.
+    integrated out exactly, at each point of a grid over the two standard deviations. A response
+    has that quadratic's gradient and curvature: by each atom's detuning, then by each x and y.
     """
     points = np.array(list(product(_SPREAD_GRID, _SPREAD_GRID)))
     log_likelihood = np.zeros(len(points))
@@ -410,7 +439,7 @@ def fit_site_errors(responses: Iterable[SiteResponse]) -> dict[str, Spread]:
     }
 
 
-def _spread(values: Reals, posterior: Reals, prior: Reals) -> Spread:
+def _spread(values: Floats, posterior: Floats, prior: Floats) -> Spread:
     """Return the median, the 95% interval and the variance reduction of a posterior.
 
     ``posterior`` and ``prior`` are weights on the grid of ``values``, and need not be normalised.

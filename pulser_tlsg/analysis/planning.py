@@ -59,7 +59,9 @@ _DURATION_DIVISORS = (4, 2)
 # shots in which every trap was filled.
 _BRAKET_FILLING_ERROR = 0.008
 # The share of the budget that the comparison of layouts aims to spend.
-_RACE_SHARE = 0.2
+_COMPARISON_SHARE = 0.2
+# The share that each layout then gets for its emulation in copies.
+_COPIES_SHARE = _COMPARISON_SHARE / 8
 # A layout past this size is slow to emulate, so it is left out if another has half its atoms.
 _QUICK_ATOMS = 16
 # A layout is tried in copies if it has this share of the best success of one replica.
@@ -131,17 +133,19 @@ def forecast(
     if repair == "descent":
         required_landscape(problem)
 
-    plan = _Plan(noise, duration, schedule, threshold_of(problem, best_known), budget, seed)
+    shared = _SharedOptions(
+        noise, duration, schedule, threshold_of(problem, best_known), budget, seed
+    )
     settings: tuple[Setting, ...] = ()
     if recommend:
-        encoding, settings = _recommended(problem, options, plan)
+        encoding, settings = _recommend_encoding(problem, options, shared)
     elif not isinstance(encoding, Encoding):
         encoding = encode(problem, **options)
-    sequences = plan.anneals(encoding) if sequence is None else [sequence]
+    sequences = shared.anneals(encoding) if sequence is None else [sequence]
     verification = verify(encoding, sequence=sequence)
     is_wrong = verification.agree is False
-    emulation = plan.emulation(encoding, sequences[-1], repair=repair, is_wrong=is_wrong)
-    method, candidates, remarks = _emulated(emulation, sequences)
+    emulation = shared.emulation(encoding, sequences[-1], repair=repair, is_wrong=is_wrong)
+    method, candidates, remarks = _emulate_or_bound(emulation, sequences)
     moves_atoms = method == EMULATED and emulation.setting.moves_atoms
     sensitivity = None if moves_atoms else encoding.sensitivity
     if sensitivity is not None:
@@ -169,11 +173,11 @@ def forecast(
         candidates=tuple(candidates),
         settings=settings,
         repair=repair,
-        guesses=Guesser(emulation.reader, plan.threshold).classical_baselines(),
+        guesses=Guesser(emulation.reader, shared.threshold).classical_baselines(),
         loaded_share=_loaded_share(encoding, encoding.copies),
         shots=shots,
         tariff=tariff,
-        kernel_vertices=_small_kernel(encoding),
+        kernel_vertices=_kernel_size_if_small(encoding),
     )
 
 
@@ -191,7 +195,7 @@ def _check_encode_options(given: object, options: Mapping[str, Any], *, recommen
 
 
 @dataclass(frozen=True)
-class _Plan:
+class _SharedOptions:
     """The options that all emulations of one forecast share."""
 
     noise: NoiseChoice
@@ -222,17 +226,24 @@ class _Plan:
         repair: str | None = None,
         is_wrong: bool = False,
     ) -> Emulation:
-        """Return the emulation of an encoding, under the noise that this sequence would meet."""
+        """Return the emulation of an encoding, under the noise that this sequence would meet.
+
+        ``is_wrong`` says that its ground state is proved not to be an optimum.
+        """
         setting = NoiseSetting.of(sequence, self.noise)
         return Emulation(
             encoding, setting, self.threshold, self.budget, self.seed, repair, is_wrong
         )
 
 
-def _emulated(
+def _emulate_or_bound(
     emulation: Emulation, sequences: list[pulser.Sequence[Any]]
 ) -> tuple[str, list[Candidate], list[str]]:
-    """Return the method, the candidates and remarks, with the ceiling if nothing is emulated."""
+    """Return the name of the forecast's method, the success at each duration, and remarks.
+
+    Without a known optimum or enough budget, nothing is emulated. The success is then the ceiling
+    that detection errors leave to a perfect anneal.
+    """
     remarks = []
     if emulation.threshold is None:
         remarks.append("no optimum is proved, so a greedy solution stands in: give best_known")
@@ -251,8 +262,8 @@ def _loaded_share(encoding: Encoding, copies: int) -> float:
     return (1 - _BRAKET_FILLING_ERROR) ** (copies * encoding._replica_size) if on_braket else 1.0
 
 
-def _small_kernel(encoding: Encoding) -> int | None:
-    """Return the vertices that a kernel would leave, if that is far fewer than there are."""
+def _kernel_size_if_small(encoding: Encoding) -> int | None:
+    """Return how many vertices kernelization would leave, or None unless that is far fewer."""
     problem = encoding.problem
     # Some problems have no kernel.
     with suppress(InputError):
@@ -263,18 +274,23 @@ def _small_kernel(encoding: Encoding) -> int | None:
     return None
 
 
-class _Entrant:
+class _Contender:
     """One encoding in the comparison, with the successes of its emulated shots so far."""
 
-    def __init__(self, encoding: Encoding, plan: _Plan) -> None:
+    def __init__(self, encoding: Encoding, shared: _SharedOptions) -> None:
+        """Prepare an encoding's emulation for the comparison, with no shots taken yet."""
         # The middle duration is near the best for most sizes, and costs half of the longest.
-        anneals = plan.anneals(encoding)
+        anneals = shared.anneals(encoding)
         self.encoding, self._sequence = encoding, anneals[len(anneals) // 2]
-        self._emulation = plan.emulation(encoding, self._sequence)
+        self._emulation = shared.emulation(encoding, self._sequence)
         self.successes, self.remark = Successes(0, 0), ""
 
     def emulate(self, seconds: float, to_beat: float, seed: int) -> None:
-        """Take more shots for about this long, unless it cannot win or costs too much."""
+        """Add emulated shots of this encoding for about these CPU seconds, or note why not.
+
+        It is skipped if that is too slow, or if detection errors alone keep its success below
+        ``to_beat``, the best among its rivals.
+        """
         if self._emulation.ceiling < to_beat and not self.successes.shots:
             self.remark = "not emulated: detection errors alone leave it behind"
             return
@@ -285,13 +301,13 @@ class _Entrant:
             return
         self.successes = Successes(*np.add(self.successes, more).tolist())
 
-    def hit(self, copies: int) -> float:
+    def hit_probability(self, copies: int) -> float:
         """Return the chance that one paid shot of this many replicas holds an optimum."""
         loaded = _loaded_share(self.encoding, copies)
         return hit_of_one_run(self.successes.share, copies, loaded)
 
     def setting(self, *, is_default: bool, is_chosen: bool) -> Setting:
-        """Return this encoding's row of the comparison."""
+        """Return a summary of this encoding and its emulated success, for the report."""
         encoding, was_emulated = self.encoding, self.successes.shots > 0
         return Setting(
             placement=encoding.embedding.placement,
@@ -314,51 +330,54 @@ def _describe_detunings(encoding: Encoding) -> str:
     return "anchors" if encoding.anchors else "one detuning"
 
 
-def _recommended(
-    problem: Problem, options: Mapping[str, Any], plan: _Plan
+def _recommend_encoding(
+    problem: Problem, options: Mapping[str, Any], shared: _SharedOptions
 ) -> tuple[Encoding, tuple[Setting, ...]]:
     """Return the encoding that emulation favours, and all that were compared.
 
     The layouts are compared by the success of one replica. The better ones are then tried in
     copies, and compared by the chance that one paid shot holds an optimum.
     """
-    if plan.threshold is None:
+    if shared.threshold is None:
         raise InputError(
             f"{option('recommend')} compares successes, but no optimum can be proved for this "
             f"problem. Give {option('best_known')}."
         )
     # Only the warnings about the chosen encoding matter, and they are given below.
     with warnings.catch_warnings(action="ignore", category=TLSGWarning):
-        layouts, default = _layouts(problem, options)
-        entrants = [_Entrant(each, plan) for each in layouts]
-        _race(entrants, plan)
+        layouts, default = _distinct_encodings(problem, options)
+        contenders = [_Contender(each, shared) for each in layouts]
+        _successive_halving(contenders, shared)
         if "copies" not in options:
-            least = _CONTENDER_SHARE * max(each.successes.share for each in entrants)
-            contenders = [e for e in entrants if e.successes.hits and e.successes.share >= least]
-            entrants += filter(None, [_copied(each, options, plan) for each in contenders])
+            least = _CONTENDER_SHARE * max(each.successes.share for each in contenders)
+            promising = [e for e in contenders if e.successes.hits and e.successes.share >= least]
+            contenders += filter(
+                None, [_in_best_copies(each, options, shared) for each in promising]
+            )
     # Without any success the first wins, which is the smallest.
-    chances = [each.hit(each.encoding.copies) for each in entrants]
-    tied = compress(entrants, np.array(chances) >= _TIED_SHARE * max(chances))
+    chances = [each.hit_probability(each.encoding.copies) for each in contenders]
+    tied = compress(contenders, np.array(chances) >= _TIED_SHARE * max(chances))
     best = max(tied, key=lambda each: each.successes.share)
     warn_of_limits(best.encoding)
     return best.encoding, tuple(
         each.setting(is_default=each.encoding is default, is_chosen=each is best)
-        for each in entrants
+        for each in contenders
     )
 
 
-def _layouts(
+def _distinct_encodings(
     problem: Problem, options: Mapping[str, Any]
 ) -> tuple[list[Encoding], Encoding | None]:
     """Return the distinct encodings worth comparing, the smallest first, and the default one.
 
-    One that misses its aim is left out if another meets it. If none fits, the default's error is
-    raised.
+    One whose resolution is coarser than `encode` aims for is left out if another's is not. If none
+    fits the device, the default's error is raised.
     """
     found: list[Encoding] = []
     refusals = []
 
     def attempt(**changes: Any) -> Encoding | None:
+        """Encode with these changes to the options, and keep the encoding or else the error."""
         try:
             encoding = encode(problem, **{**options, **changes})
         except InputError as refusal:
@@ -369,7 +388,7 @@ def _layouts(
         return encoding
 
     default = attempt()
-    for changes in _variations(options, default):
+    for changes in _alternative_options(options, default):
         attempt(**changes)
     if not found:
         raise refusals[0]
@@ -377,8 +396,14 @@ def _layouts(
     return sorted(resolving or found, key=lambda each: each._replica_size), default
 
 
-def _variations(options: Mapping[str, Any], default: Encoding | None) -> Iterator[dict[str, Any]]:
-    """Yield the changes to the options of `encode` that may give other than the default."""
+def _alternative_options(
+    options: Mapping[str, Any], default: Encoding | None
+) -> Iterator[dict[str, Any]]:
+    """Yield the changes to `encode`'s options that are worth comparing with the default.
+
+    They try the other placement, one detuning for all atoms, and both. An option that the user gave
+    is not changed.
+    """
     placements: list[dict[str, Any]] = [{}]
     is_placed = "embedding" in options or "layout" in options
     if options.get("placement", "auto") == "auto" and not is_placed:
@@ -392,30 +417,38 @@ def _variations(options: Mapping[str, Any], default: Encoding | None) -> Iterato
             yield placement | weighting
 
 
-def _race(entrants: list[_Entrant], plan: _Plan) -> None:
-    """Emulate the entrants by successive halving, so that the better ones get more shots.
+def _successive_halving(contenders: list[_Contender], shared: _SharedOptions) -> None:
+    """Emulate encodings in rounds that each drop the worse half, so the best get most shots.
 
-    The seeds differ from the forecast's, which so judges the winner on fresh shots.
+    They come smallest first, and those far larger than the first are skipped. The seeds differ from
+    the forecast's, which so judges the winner on fresh shots.
     """
-    limit = max(2 * entrants[0].encoding._replica_size, _QUICK_ATOMS)
-    leaders = [each for each in entrants if each.encoding._replica_size <= limit]
-    for entrant in entrants[len(leaders) :]:
-        entrant.remark = "not emulated: another has under half the atoms"
+    limit = max(2 * contenders[0].encoding._replica_size, _QUICK_ATOMS)
+    leaders = [each for each in contenders if each.encoding._replica_size <= limit]
+    for contender in contenders[len(leaders) :]:
+        contender.remark = "not emulated: another has under half the atoms"
     rounds = max(math.ceil(math.log2(len(leaders))), 1)
-    seeds = np.random.default_rng([plan.seed, 1]).integers(1 << 62, size=rounds).tolist()
-    seconds = _RACE_SHARE * plan.budget
+    seeds = np.random.default_rng([shared.seed, 1]).integers(1 << 62, size=rounds).tolist()
+    seconds = _COMPARISON_SHARE * shared.budget
     with progress("Comparing layouts", rounds) as advance:
         for seed in seeds:
-            for entrant in leaders:
+            for contender in leaders:
                 to_beat = max(each.successes.share for each in leaders)
-                entrant.emulate(seconds / rounds / len(leaders), to_beat, seed)
+                contender.emulate(seconds / rounds / len(leaders), to_beat, seed)
                 advance(1 / len(leaders))
             leaders = sorted(leaders, key=lambda each: -each.successes.share)
             leaders = leaders[: math.ceil(len(leaders) / 2)]
 
 
-def _copied(single: _Entrant, options: Mapping[str, Any], plan: _Plan) -> _Entrant | None:
-    """Return the same layout in the best number of copies, emulated, or None if that is one."""
+def _in_best_copies(
+    single: _Contender, options: Mapping[str, Any], shared: _SharedOptions
+) -> _Contender | None:
+    """Return a layout in the number of replicas that makes a shot likeliest to hold an optimum.
+
+    ``single`` is the layout with its emulated success as one replica. The new encoding is emulated
+    briefly too. The answer is None if one replica is best, or if more do not fit or lose
+    resolution.
+    """
     encoding = single.encoding
     kept = {name: options[name] for name in _KEPT_FOR_COPIES if name in options}
     kept |= {"embedding": encoding.embedding, "uniform": encoding.detuning_map is None or None}
@@ -424,7 +457,9 @@ def _copied(single: _Entrant, options: Mapping[str, Any], plan: _Plan) -> _Entra
     try:
         most = encode(encoding.problem, copies="max", **kept)
         # On Braket one missing atom spoils the whole shot, so the most is often not the best.
-        count = max(range(1, most.copies + 1), key=lambda copies: round(single.hit(copies), 4))
+        count = max(
+            range(1, most.copies + 1), key=lambda copies: round(single.hit_probability(copies), 4)
+        )
         if count == 1:
             return None
         found = most if count == most.copies else encode(encoding.problem, copies=count, **kept)
@@ -432,6 +467,6 @@ def _copied(single: _Entrant, options: Mapping[str, Any], plan: _Plan) -> _Entra
         return None
     if encoding.meets_aim and not found.meets_aim:
         return None
-    copied = _Entrant(replace(found, placement_reason=encoding.placement_reason), plan)
-    copied.emulate(_RACE_SHARE * plan.budget / 8, 0.0, plan.seed)
+    copied = _Contender(replace(found, placement_reason=encoding.placement_reason), shared)
+    copied.emulate(_COPIES_SHARE * shared.budget, to_beat=0.0, seed=shared.seed)
     return copied

@@ -29,7 +29,7 @@ REPAIRS = ("majority", "discard", "greedy", "likeliest", "descent")
 
 # A detection error of zero would give a chain that the anneal broke no likelihood at all.
 _MIN_DETECTION_ERROR = 1e-6
-_TIED_VOTES = 1e-9
+_TIED_EVIDENCE = 1e-9
 
 
 def as_rows(bitstrings: Sequence[str]) -> Rows:
@@ -85,6 +85,10 @@ class Reader:
     """The false positive and false negative rates that a repair assumes. These are typical."""
 
     def __init__(self, problem: Problem, embedding: Embedding, anchors: int = 0) -> None:
+        """Look up the chain, the weight and the edges of each vertex that the problem encodes.
+
+        ``anchors`` is the number of always excited atoms that follow the embedding's in a replica.
+        """
         self.problem, self.embedding, self.size = problem, embedding, len(embedding) + anchors
         chains = dict(zip(embedding.vertices, embedding.chains, strict=True))
         self.vertices = list(problem._posed.graph)
@@ -105,7 +109,10 @@ class Reader:
         return Target.of(self.problem)
 
     def raw(self, bits: Rows) -> Rows:
-        """Return the raw readout, by the embedding's `readout_chains`."""
+        """Return which vertices each shot chooses without repair, as a row for each row of bits.
+
+        A vertex is chosen if all its readout atoms agree: the ``on`` ones excited, the others not.
+        """
         chosen = np.empty((len(bits), len(self.chains)), bool)
         for vertex, (on, off) in enumerate(self.readout_chains):
             chosen[:, vertex] = bits[:, list(on)].all(axis=1) & ~bits[:, list(off)].any(axis=1)
@@ -114,7 +121,8 @@ class Reader:
     def vote_shares(self, bits: Rows) -> NDArray[np.float64]:
         """Return, for each shot and vertex, the share of the chain's atoms that vote for it.
 
-        An excited copy votes for its vertex, and so does an unexcited negation.
+        A copy is an atom that is excited if its vertex is chosen, and a negation one that is
+        excited if it is not. An excited copy and an unexcited negation vote for the vertex.
         """
         shares = np.empty((len(bits), len(self.chains)))
         for vertex, chain in enumerate(self.chains):
@@ -128,14 +136,14 @@ class Reader:
         return np.asarray(((shares > 0) & (shares < 1)).sum(axis=1))
 
     def violations(self, bits: Rows) -> NDArray[np.intp]:
-        """Return, for each shot, the number of bonds whose atoms are both excited."""
+        """Return, for each shot, the number of blockaded pairs whose atoms are both excited."""
         first, second = np.array(self.embedding.bonds, np.intp).reshape(-1, 2).T
         return np.asarray((bits[:, first] & bits[:, second]).sum(axis=1))
 
     def interpret(self, chosen: Rows, repair: str | None = None) -> list[Readout]:
-        """Return the readout of each row of chosen vertices, after a descent if that is the repair.
+        """Return the solution and the value that each row of chosen vertices stands for.
 
-        Equal rows are interpreted once.
+        With the repair "descent", steepest descent improves it first. Equal rows are read once.
         """
         distinct, places = distinct_rows(chosen)
         readouts = [
@@ -145,7 +153,10 @@ class Reader:
         return [readouts[place] for place in places]
 
     def flips(self, chosen: Rows, repair: str | None) -> list[tuple[int, ...]]:
-        """Return, for each row of chosen vertices, the problem's bits that a descent flips."""
+        """Return the problem's bits that steepest descent flips from each row of chosen vertices.
+
+        Nothing is flipped unless the repair is "descent".
+        """
         if repair != "descent" or not len(chosen):
             return [()] * len(chosen)
         rows = [_problem_bits(self.problem, compress(self.vertices, row)) for row in chosen]
@@ -179,7 +190,12 @@ class Faults(NamedTuple):
 
     @classmethod
     def of(cls, embedding: Embedding, bits: Rows, weights: ArrayLike) -> Faults:
-        """Return the faults in bitstrings, which are weighted by their counts or probabilities."""
+        """Return how often each chain is broken, and each bond has both or neither atom excited.
+
+        The rows of ``bits`` are weighted by their counts or probabilities. A chain is broken if its
+        atoms disagree about their vertex. Only its links, the bonds between an atom that copies the
+        vertex and one that negates it, should never have both atoms unexcited.
+        """
         shares = np.divide(weights, np.sum(weights))
         broken, links = [], set[tuple[int, int]]()
         for copies, negations in embedding.chains:
@@ -194,13 +210,13 @@ class Faults(NamedTuple):
 
 
 def chosen_vertices(reader: Reader, bits: Rows, repair: str | None) -> Rows:
-    """Return the vertices that each shot chooses under a repair, or raw for None.
+    """Return a row of chosen vertices for each row of atoms' bits, under a repair or raw (None).
 
     Two repairs read shots raw. For ``"discard"`` the caller drops those that break the blockade,
     and ``"descent"`` acts later, on the problem's own bits.
     """
     if repair == "majority":
-        return _by_votes(reader, bits, reader.vote_shares(bits) - 0.5)
+        return _chosen_by_evidence(reader, bits, reader.vote_shares(bits) - 0.5)
     if repair == "likeliest":
         return _likeliest_vertices(reader, bits)
     raw = reader.raw(bits)
@@ -215,22 +231,23 @@ def chosen_vertices(reader: Reader, bits: Rows, repair: str | None) -> Rows:
     return greedy_independent_sets(reader.edges, orders)
 
 
-def _by_votes(reader: Reader, bits: Rows, leads: NDArray[np.float64]) -> Rows:
-    """Return which vertices each shot chooses: those whose entry in ``leads`` is positive.
+def _chosen_by_evidence(reader: Reader, bits: Rows, evidence_for: NDArray[np.float64]) -> Rows:
+    """Return which vertices each shot chooses: those with positive ``evidence_for`` them.
 
-    ``leads`` is the evidence for choosing, by shot and vertex. A tie leaves the vertex out. With
-    couplings neither value of a variable is the safer one, so the raw readout settles a tie.
+    That array has a row for each shot and a column for each vertex. A tie leaves the vertex out.
+    With couplings neither value of a variable is the safer one, so the raw readout settles a tie.
     """
     tied = reader.embedding.has_couplings and reader.raw(bits)
-    return np.where(abs(leads) > _TIED_VOTES, leads > 0, tied)
+    return np.where(abs(evidence_for) > _TIED_EVIDENCE, evidence_for > 0, tied)
 
 
 def _likeliest_vertices(reader: Reader, bits: Rows) -> Rows:
     """Return which vertices each shot chooses, by maximum likelihood under the detection errors.
 
-    A vertex is chosen if its chain's bits are likelier with it chosen than not. If an unexcited
-    copy is bonded to an excited atom other than the chain's negations, the blockade explains it,
-    and the vertex is not chosen. Without couplings it also needs at least one excited copy.
+    A vertex's chain has copies, which are excited if it is chosen, and negations, which are excited
+    if it is not. It is chosen if their bits are likelier that way. If an unexcited copy is bonded
+    to an excited atom other than those negations, the blockade explains it, and the vertex is not
+    chosen. Without couplings it also needs at least one excited copy.
     """
     false_pos, false_neg = np.clip(reader.detection_errors, _MIN_DETECTION_ERROR, 0.5)
     # The log-likelihood ratio that an atom was excited, given how it was measured.
@@ -245,7 +262,7 @@ def _likeliest_vertices(reader: Reader, bits: Rows) -> Rows:
         log_odds[blockaded.any(axis=1), vertex] = -np.inf
         if not reader.embedding.has_couplings:
             log_odds[~bits[:, copies].any(axis=1), vertex] = -np.inf
-    return _by_votes(reader, bits, log_odds)
+    return _chosen_by_evidence(reader, bits, log_odds)
 
 
 def greedy_states(target: Target, orders: NDArray[np.intp], kept: Rows) -> Rows:

@@ -35,7 +35,7 @@ from pulser_tlsg.reports import Reportable, Row, short_repr
 from pulser_tlsg.shots import HasProvenance, Provenance, independent_shots
 
 _Key = TypeVar("_Key")
-_Group = TypeVar("_Group", "Observation", "Tally")
+_Group = TypeVar("_Group", "Observation", "CountedReadout")
 
 
 @dataclass(frozen=True, slots=True)
@@ -78,7 +78,7 @@ class Outcome(NamedTuple):
     broken_chains: int
 
 
-class Tally(NamedTuple):
+class CountedReadout(NamedTuple):
     """A readout's solution and value, with the number of shots that show it."""
 
     solution: Any
@@ -92,6 +92,7 @@ class Distribution(dict[Any, float]):
     infeasible: frozenset[Any] = frozenset()
 
     def __repr__(self) -> str:
+        """Show the shares as a dict does, with the infeasible readouts marked."""
         marks = dict.fromkeys(self.infeasible, " (infeasible)")
         items = (f"{found!r}{marks.get(found, '')}: {share}" for found, share in self.items())
         return f"{{{', '.join(items)}}}"
@@ -136,6 +137,7 @@ class Result(HasProvenance, Reportable):
     readings: Annotated[tuple[Reading, ...], Field(min_length=1, max_length=2)]
 
     def __post_init__(self) -> None:
+        """Add to the provenance what classical steps settled before the atoms ran."""
         object.__setattr__(self, "provenance", with_presolve(self.provenance, self.problem))
 
     @cached_property
@@ -166,9 +168,9 @@ class Result(HasProvenance, Reportable):
             return None if self.problem.value(decided) is None else decided
         sign, shares = 1 if self.problem.maximize else -1, self.distribution
         merits = {
-            o.solution: (self._succeeds(o.value, o.solution), sign * o.value, shares[o.solution])
-            for o in self._tallies
-            if o.value is not None
+            solution: (self._succeeds(value, solution), sign * value, shares[solution])
+            for solution, value, _ in self._counted_readouts
+            if value is not None
         }
         return max(merits, key=merits.__getitem__, default=None)
 
@@ -187,7 +189,7 @@ class Result(HasProvenance, Reportable):
         """The share of all shots, infeasible ones included, that are optimal."""
         if self._threshold is None:
             return None
-        return _mean(self._tallies, lambda each: self._succeeds(each.value, each.solution))
+        return _mean(self._counted_readouts, lambda each: self._succeeds(each.value, each.solution))
 
     @property
     def success_interval(self) -> tuple[float, float] | None:
@@ -213,7 +215,9 @@ class Result(HasProvenance, Reportable):
         """
         if (threshold := self._threshold) is None:
             return None
-        return _mean(self._tallies, lambda each: threshold.ratio(each.value, each.solution))
+        return _mean(
+            self._counted_readouts, lambda each: threshold.ratio(each.value, each.solution)
+        )
 
     @property
     def shots_needed(self) -> int | None:
@@ -242,7 +246,7 @@ class Result(HasProvenance, Reportable):
 
     @property
     def state_violation_rate(self) -> float | None:
-        """The mean of ⟨n_u n_v⟩ over the bonds, free of shot noise."""
+        """The mean of ⟨n_u n_v⟩ over the blockaded pairs in the emulated state."""
         return self._reading.state_violation_rate
 
     @property
@@ -263,7 +267,10 @@ class Result(HasProvenance, Reportable):
 
     @property
     def unexcited_anchor_rate(self) -> float | None:
-        """The share of anchors that were found not excited, detection errors included."""
+        """The share of anchors, the atoms meant to stay excited, that were measured unexcited.
+
+        A replica's bits end with those of its anchors. Detection errors are included.
+        """
         if not (anchors := self.anchors // self.copies):
             return None
         return _mean(self._reading.observations, lambda s: s.bits[-anchors:].count("0") / anchors)
@@ -275,7 +282,7 @@ class Result(HasProvenance, Reportable):
         Readouts that break the problem's constraints are marked, and listed in its ``infeasible``.
         """
         shares = Distribution(self._shares(lambda each: each.solution))
-        shares.infeasible = frozenset(o.solution for o in self._tallies if o.value is None)
+        shares.infeasible = frozenset(o.solution for o in self._counted_readouts if o.value is None)
         return shares
 
     @property
@@ -325,6 +332,7 @@ class Result(HasProvenance, Reportable):
         return self._threshold is not None and self._threshold.reached_by(value, solution)
 
     def _rows(self) -> Iterator[Row]:
+        """Return the rows of the printed summary and of the JSON."""
         return result_rows(self)
 
     def __repr__(self) -> str:
@@ -333,19 +341,22 @@ class Result(HasProvenance, Reportable):
 
     @property
     def _reading(self) -> Reading:
+        """The decoded shots that the statistics describe. A repair's follow them in `readings`."""
         return self.readings[0]
 
     @cached_property
     def _outcomes(self) -> tuple[Outcome, ...]:
+        """Each distinct bitstring with its count, solution, value and faults."""
         return interpret_observations(self.problem, self._reading.observations)
 
     @cached_property
-    def _tallies(self) -> tuple[Tally, ...]:
-        return tally_readouts(self.problem, self._reading.observations)
+    def _counted_readouts(self) -> tuple[CountedReadout, ...]:
+        """Each distinct readout's solution and value, with the number of shots that show it."""
+        return count_readouts(self.problem, self._reading.observations)
 
     @cached_property
     def _threshold(self) -> Threshold | None:
-        """The value that a success must reach, if one is known."""
+        """The value that a success must reach: the optimum, else the best known, else None."""
         value = self.best_known if self.optimum is None else self.optimum
         proved = self.optimum is not None
         return None if value is None else Threshold.of(self.problem, value, proved=proved)
@@ -355,11 +366,11 @@ class Result(HasProvenance, Reportable):
         """The number of independent trials: shots that share a noise trajectory count as one."""
         return min(self.shots, independent_shots(self.accuracy) * self.copies)
 
-    def _shares(self, key: Callable[[Tally], _Key]) -> dict[_Key, float]:
+    def _shares(self, key: Callable[[CountedReadout], _Key]) -> dict[_Key, float]:
         """Group the shots by a key, and return each group's share, the largest first."""
         counts: Counter[_Key] = Counter()
-        for tally in self._tallies:
-            counts[key(tally)] += tally.shots
+        for readout in self._counted_readouts:
+            counts[key(readout)] += readout.shots
         return {found: count / self.shots for found, count in counts.most_common()}
 
     @model_validator(mode="after")
@@ -382,8 +393,12 @@ def _mean(groups: Sequence[_Group], measure: Callable[[_Group], float]) -> float
     return math.fsum(measure(group) * group.shots for group in groups) / shots if shots else None
 
 
-def _interpreter(problem: Problem) -> Callable[[tuple[int, ...], tuple[int, ...]], Readout]:
-    """Return a cached function from an observation's ``chosen`` and ``flips`` to its readout."""
+def _cached_interpreter(problem: Problem) -> Callable[[tuple[int, ...], tuple[int, ...]], Readout]:
+    """Return a cached function that gives the solution and the value of a readout.
+
+    It takes the indices of the chosen vertices, and those of the problem's bits that a descent
+    flipped afterwards.
+    """
     vertices = list(problem._posed.graph)
     return cache(
         lambda chosen, flips: Readout.of(problem, tuple(vertices[k] for k in chosen), flips)
@@ -393,37 +408,44 @@ def _interpreter(problem: Problem) -> Callable[[tuple[int, ...], tuple[int, ...]
 def interpret_observations(
     problem: Problem, observations: Iterable[Observation]
 ) -> tuple[Outcome, ...]:
-    """Return each observation with its solution and value. Equal readouts are interpreted once."""
-    read = _interpreter(problem)
+    """Return each observed bitstring with its solution and value. Equal readouts are read once."""
+    read = _cached_interpreter(problem)
     return tuple(
         Outcome(s.bits, s.shots, *read(s.chosen, s.flips), s.violations, s.broken_chains)
         for s in observations
     )
 
 
-def tally_readouts(problem: Problem, observations: Iterable[Observation]) -> tuple[Tally, ...]:
-    """Return each distinct readout with its shots. There are far fewer than of bitstrings."""
+def count_readouts(
+    problem: Problem, observations: Iterable[Observation]
+) -> tuple[CountedReadout, ...]:
+    """Return each distinct readout's solution and value, with the shots of all its bitstrings."""
     counts: defaultdict[tuple[tuple[int, ...], tuple[int, ...]], int] = defaultdict(int)
     for seen in observations:
         counts[seen.chosen, seen.flips] += seen.shots
-    read = _interpreter(problem)
-    return tuple(Tally(read(*key).solution, read(*key).value, n) for key, n in counts.items())
+    read = _cached_interpreter(problem)
+    return tuple(
+        CountedReadout(read(*key).solution, read(*key).value, n) for key, n in counts.items()
+    )
 
 
 def with_kernel(provenance: Provenance, problem: Problem) -> Provenance:
-    """Return a provenance that also says how much of the problem its kernel decided."""
+    """Return a provenance that also says how many vertices kernelization decided, and left."""
     decided = problem.decided_classically
     left = len(problem.reduction) if decided else 0
     return replace(provenance, decided_classically=decided, kernel_vertices=left)
 
 
 def with_presolve(provenance: Provenance, problem: Problem) -> Provenance:
-    """Return a provenance that also names all that was settled before the atoms got a problem."""
+    """Return a provenance that also names what kernelization and presolve settled classically."""
     return replace(with_kernel(provenance, problem), presolve=problem._posed.presolve)
 
 
 def with_classical_steps(provenance: Provenance, encoding: Encoding) -> Provenance:
-    """Return a provenance that also names an encoding's presolve, kernel and selection."""
+    """Return a provenance that also names every classical step that an encoding took.
+
+    Those are presolve, kernelization, and the emulated shots by which a forecast selected it.
+    """
     cost = encoding.selection.shots if encoding.selection else 0
     return replace(with_presolve(provenance, encoding.problem), selection_shots=cost)
 
@@ -448,7 +470,7 @@ def check_optimum(problem: Problem, saved: Number) -> Number | None:
 
 
 def _check_repair(raw: Reading, repaired: Reading) -> None:
-    """Refuse a repaired reading that is not of the raw reading's shots."""
+    """Refuse a loaded result whose repaired shots are not its raw ones, less any discarded."""
     discards = repaired.repair == "discard"
     kept = {s.bits: s.shots for s in raw.observations if not (discards and s.violations)}
     shots = sum(seen.shots for seen in raw.observations)
@@ -462,7 +484,7 @@ def _check_repair(raw: Reading, repaired: Reading) -> None:
 
 
 def _check_reading(reading: Reading, result: Result) -> None:
-    """Refuse a reading that contradicts itself, or the result's atoms and problem."""
+    """Refuse a loaded result's decoded shots if they contradict themselves or the problem."""
     if reading.repair is not None:
         one_of("The saved repair", reading.repair, REPAIRS)
     if len({seen.bits for seen in reading.observations}) < len(reading.observations):
@@ -482,6 +504,7 @@ def _check_reading(reading: Reading, result: Result) -> None:
             or max(seen.flips, default=-1) >= flippable
         ):
             raise InputError(f"The saved shot {seen.bits} does not suit its atoms and problem.")
+        # Without couplings, the raw readout chooses a vertex only by an excited atom of its own.
         needs_copies = reading.repair in (None, "discard") and not result.problem._posed.couplings
         if needs_copies and len(set(seen.chosen)) > seen.bits.count("1"):
             raise InputError(f"The saved shot {seen.bits} has fewer atoms than its solution.")

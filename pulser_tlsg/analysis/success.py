@@ -37,7 +37,7 @@ Share: TypeAlias = Annotated[float, Field(ge=0, le=1)]
 ValueShares: TypeAlias = tuple[tuple[SavedNumber | None, Share], ...]
 """Each value with its share. The value None stands for what is infeasible."""
 _Method: TypeAlias = Literal["exact", "sampled", "lower bound"]
-_Guess: TypeAlias = tuple[Number | None, object]
+_ValueAndSolution: TypeAlias = tuple[Number | None, object]
 """A value, and the solution that has it."""
 
 # Floats are tied if they differ by less than this share of the terms that they are sums of.
@@ -73,7 +73,11 @@ class Threshold:
 
     @classmethod
     def of(cls, problem: Problem, value: Number, *, proved: bool = False) -> Threshold:
-        """Return the threshold at a value of a problem. ``proved`` says that it is the optimum."""
+        """Return the threshold at a value of a problem. ``proved`` says that it is the optimum.
+
+        Its tolerance for rounding scales with the value less its constant offset, or with the
+        reduction's total weight in units of the value if that is larger.
+        """
         weight = total(w for _, w in problem.reduction.nodes(data="weight"))
         magnitude = max(abs(value - problem._constant), weight / problem._weight_per_value)
         best = _optimal_solution(problem) if proved else None
@@ -192,9 +196,9 @@ def widen_interval(
     """Return the interval of a success probability, widened by the emulator's own error.
 
     ``error`` is the total variation distance of the whole distribution. Comparing ``successes``
-    with those of a ``rougher`` emulation can give a tighter margin, if both have a hit. They are
-    compared in log-odds, since a low bond dimension can hide an optimum almost wholly, and a small
-    difference between two tiny probabilities then says little.
+    with those of a ``rougher``, less accurate emulation can give a tighter margin, if both have a
+    hit. They are compared in log-odds, since a low bond dimension can hide an optimum almost
+    wholly, and a small difference between two tiny probabilities then says little.
 
     >>> widen_interval((0.01, 0.03), 0.5, Successes(400, 20000), Successes(380, 20000))[1] < 0.04
     True
@@ -214,11 +218,15 @@ def widen_interval(
 
 def chance_of_any(chance: float, tries: float) -> float:
     """Return the probability of at least one success in this many independent tries."""
+    # Adding 0.0 turns a negative zero into zero.
     return -math.expm1(tries * math.log1p(-chance)) + 0.0 if chance < 1 else 1.0
 
 
 def hit_of_one_run(success: float, copies: int, usable: float) -> float:
-    """Return the chance that a run of ``copies`` replicas can be read, and holds a success."""
+    """Return the chance that one run holds a success, in any of its ``copies`` replicas.
+
+    ``success`` is the chance for one replica, and ``usable`` the share of runs that can be read.
+    """
     return usable * chance_of_any(success, copies)
 
 
@@ -226,6 +234,9 @@ def expected_best(
     values: ValueShares, runs: int, *, maximize: bool, copies: int = 1, usable: float = 1
 ) -> float | None:
     """Return the mean of the best value in these runs, given that any of them is feasible.
+
+    ``values`` pairs each value, or None for infeasible, with its probability in one replica. A run
+    has ``copies`` replicas, and only the share ``usable`` of the runs can be read.
 
     >>> expected_best(((1, 0.5), (3, 0.5)), 2, maximize=True)
     2.5
@@ -251,7 +262,10 @@ def repeats_for_one_hit(success: float, copies: int = 1, usable: float = 1) -> f
 
 
 def runs_for_one_hit(success: float, copies: int, usable: float) -> int | None:
-    """Return `repeats_for_one_hit`, rounded up to a whole number of runs."""
+    """Return the whole number of runs that see a success with 99% confidence, or None for none.
+
+    Each run tries ``copies`` replicas, and only the share ``usable`` of the runs can be read.
+    """
     repeats = repeats_for_one_hit(success, copies, usable)
     return None if repeats is None else math.ceil(repeats - 1e-9)
 
@@ -276,7 +290,7 @@ class Guesser:
 
     @property
     def draws(self) -> int:
-        """The number of guesses that a sampled baseline draws."""
+        """The number of guesses that a sampled baseline draws, fewer on a large problem."""
         size = len(self.reader.vertices) + self.reader.problem.decided_classically
         return max(_MIN_DRAWS, min(_MAX_DRAWS, _VERTICES_PER_BASELINE // max(size, 1)))
 
@@ -286,13 +300,19 @@ class Guesser:
         return found | ({"descent": descent} if (descent := self.descent()) else {})
 
     def uniform_guess(self) -> Baseline:
-        """Return the baseline of a uniform guess at the problem's own variables."""
+        """Return how often a uniform guess at the problem's own variables succeeds.
+
+        Few solutions are enumerated. Otherwise guesses are sampled, and their success is replaced
+        by an exact count of the optima if that is affordable, or else bounded by a single optimum.
+        """
         problem, cases = self.reader.problem, self.reader.problem._solution_count
         if self._can_enumerate(cases):
-            return self._tally(((problem.value(s), s) for s in problem._all_solutions()), "exact")
+            return self._baseline_of(
+                ((problem.value(s), s) for s in problem._all_solutions()), "exact"
+            )
         rng = np.random.default_rng(1)
         solutions = (problem._random_solution(rng) for _ in range(self.draws))
-        sampled = self._tally(((problem.value(s), s) for s in solutions), "sampled")
+        sampled = self._baseline_of(((problem.value(s), s) for s in solutions), "sampled")
         if problem.name in SET_PROBLEMS:
             graph = conflict_graph(problem)
             fair = dict.fromkeys(graph, 0.5)
@@ -322,7 +342,7 @@ class Guesser:
             starts, method = np.random.default_rng(6).random((count, size)) < 0.5, "sampled"
         ends = Counter(row.tobytes() for row in landscape.descend(starts))
         solutions = (problem._solution(list(map(bool, end))) for end in ends)
-        return self._tally(((problem.value(s), s) for s in solutions), method, ends.values())
+        return self._baseline_of(((problem.value(s), s) for s in solutions), method, ends.values())
 
     def random_greedy(self) -> Baseline:
         """Return the baseline of a greedy independent set of the reduction, in a random order."""
@@ -332,10 +352,13 @@ class Guesser:
         chosen = greedy_independent_sets(numbered_edges(problem.reduction), orders)
         distinct, places = distinct_rows(chosen)
         read = [Readout.of(problem, tuple(compress(vertices, row))) for row in distinct.tolist()]
-        return self._tally(((read[k].value, read[k].solution) for k in places), "sampled")
+        return self._baseline_of(((read[k].value, read[k].solution) for k in places), "sampled")
 
     def random_atoms(self, repair: str | None) -> Baseline:
-        """Return the baseline of a fair coin for each atom, read with the shots' own repair."""
+        """Return how often a fair coin for each atom succeeds, if read with the shots' repair.
+
+        Under "discard", the guesses are the uniformly random states that keep the blockade.
+        """
         if repair in (None, "majority"):
             return self._random_chains(repair)
         embedding, rng = self.reader.embedding, np.random.default_rng(3)
@@ -346,7 +369,7 @@ class Guesser:
         else:
             bits, method = rng.random((self.draws, len(embedding))) < 0.5, "sampled"
         chosen = chosen_vertices(self.reader, bits, repair)
-        baseline = self._tally(self._guesses(chosen, repair), method)
+        baseline = self._baseline_of(self._values_and_solutions(chosen, repair), method)
         if repair == "discard" and method == "sampled":
             return self._with_lower_bound(baseline, self._blockaded_share_of_one_optimum())
         return baseline
@@ -358,9 +381,9 @@ class Guesser:
     def _blockaded_share_of_one_optimum(self) -> float:
         """Return the share of the states within the blockade that read as one given optimum.
 
-        Those are the independent sets of the atoms in which all copies of the optimum's vertices
-        are excited. It is a lower bound on a random state's success, and 0 where it cannot be
-        counted.
+        Those are the independent sets of the atoms in which every atom that copies a vertex of the
+        optimum is excited. It is a lower bound on a random state's success, and 0 where it cannot
+        be counted.
         """
         reader, heaviest = self.reader, heaviest_set(self.reader.problem.reduction)
         if (
@@ -390,7 +413,7 @@ class Guesser:
         optima.
         """
         problem = self.reader.problem
-        # With couplings the root settles a tied vote, which is then as fair a coin as the root.
+        # With couplings the one readout atom settles a tied vote, so the vote is a fair coin too.
         by_vote = repair and not self.reader.embedding.has_couplings
         chains = self.reader.chains if by_vote else self.reader.readout_chains
         sizes = [len(copies) + len(negations) for copies, negations in chains]
@@ -398,23 +421,31 @@ class Guesser:
         if self._can_enumerate(1 << len(chances)):
             chosen = _all_bitstrings(len(chances))
             shares = np.where(chosen, chances, 1 - chances).prod(axis=1)
-            return self._tally(self._guesses(chosen), "exact", shares.tolist())
+            return self._baseline_of(self._values_and_solutions(chosen), "exact", shares.tolist())
         chosen = np.random.default_rng(4).random((self.draws, len(chances))) < chances
-        sampled = self._tally(self._guesses(chosen), "sampled")
+        sampled = self._baseline_of(self._values_and_solutions(chosen), "sampled")
         if self.reader.embedding.has_couplings:
             return self._with_lower_bound(sampled, float(np.minimum(chances, 1 - chances).prod()))
         by_vertex = dict(zip(self.reader.vertices, chances.tolist(), strict=True))
         is_exact = problem.name in SET_PROBLEMS and not problem.decided_classically
         return self._with_counted_optima(sampled, problem.reduction, by_vertex, is_exact=is_exact)
 
-    def _guesses(self, chosen: Rows, repair: str | None = None) -> list[_Guess]:
+    def _values_and_solutions(
+        self, chosen: Rows, repair: str | None = None
+    ) -> list[_ValueAndSolution]:
         """Return the value and the solution of each row of chosen vertices."""
         return [(each.value, each.solution) for each in self.reader.interpret(chosen, repair)]
 
-    def _tally(
-        self, guesses: Iterable[_Guess], method: _Method, weights: Iterable[float] = repeat(1.0)
+    def _baseline_of(
+        self,
+        guesses: Iterable[_ValueAndSolution],
+        method: _Method,
+        weights: Iterable[float] = repeat(1.0),
     ) -> Baseline:
-        """Return the baseline of these guesses, each as likely as its weight."""
+        """Return the success and the distribution of values of (value, solution) guesses.
+
+        Each counts with its weight. ``method`` says whether they are all cases or a sample.
+        """
         by_value: defaultdict[Number | None, float] = defaultdict(float)
         hits = []
         for (value, solution), weight in zip(guesses, weights, strict=False):
@@ -472,6 +503,7 @@ def _blockaded_states(
 ) -> tuple[Rows, _Method]:
     """Return the states that keep the blockade: all ("exact"), or uniform draws ("sampled")."""
     adjacency = adjacency_matrix(len(embedding), embedding.bonds)
+    # A sampled state costs many sweeps, so listing them all pays up to more cases than usual.
     states = all_independent_sets(adjacency, int(16 * _CASES_PER_DRAW * draws))
     if states is not None:
         return states, "exact"

@@ -28,27 +28,28 @@ _FEW_HITS = 9.5
 
 
 def result_rows(result: Result) -> Iterator[Row]:
-    """Yield the answer first, then where it came from and how far to trust it."""
-    yield from _answer(result)
-    yield from _origin(result)
-    yield from _success(result)
-    yield from _caveats(result)
-    yield _distributions(result)
-    yield from _truth_table(result)
-    yield from _faults(result)
+    """Yield the rows of a result's report: the answer, its origin, and how far to trust it."""
+    yield from _answer_rows(result)
+    yield from _origin_rows(result)
+    yield from _success_rows(result)
+    yield from _caveat_rows(result)
+    yield _distribution_row(result)
+    yield from _truth_table_rows(result)
+    yield from _fault_rows(result)
     yield Row("Hint", _placement_hint(result), placement=result.placement)
     yield Row(repaired=result.repaired)
     if result.repaired:
         yield BLANK_LINE
         # Only the text is repeated here, since the facts are under the key "repaired".
-        for row in (*_answer(result.repaired), *_success(result.repaired)):
+        for row in (*_answer_rows(result.repaired), *_success_rows(result.repaired)):
             yield Row(row.label, row.text)
 
 
 def describe_baseline(baseline: Baseline) -> str:
-    """Return a baseline's success in words that claim no more than its method shows.
+    """Return the success probability of a classical guess, as text that does not overstate it.
 
-    A few lucky draws are given as their count, and a bound too low for any draw is left out.
+    It may be exact, sampled from ``draws`` guesses, or a lower bound. A few lucky draws are given
+    as their count, and a bound too low for any draw is left out.
     """
     if baseline.success is None:
         return ""
@@ -67,7 +68,10 @@ def describe_baseline(baseline: Baseline) -> str:
 
 
 def baselines_row(baselines: Mapping[str, Baseline], remark: str = "") -> Row:
-    """Return the row of the baselines whose success is known, with the strongest first."""
+    """Return the report's row on how often classical guesses succeed, with the strongest first.
+
+    ``remark`` is appended to its text.
+    """
     known = sorted(
         (name for name, each in baselines.items() if each.success is not None),
         key=lambda name: -(baselines[name].success or 0),
@@ -81,7 +85,7 @@ def baselines_row(baselines: Mapping[str, Baseline], remark: str = "") -> Row:
     )
 
 
-def _answer(result: Result) -> Iterator[Row]:
+def _answer_rows(result: Result) -> Iterator[Row]:
     """Yield the repair, if there is one, and the best solution with its value."""
     problem, solution, repair = result.problem, result.solution, ""
     if result.repair:
@@ -117,7 +121,7 @@ def _describe_optimality(result: Result) -> str:
     return f"{relation} the given best known value, {number(result.best_known)}; {unproved}"
 
 
-def _origin(result: Result) -> Iterator[Row]:
+def _origin_rows(result: Result) -> Iterator[Row]:
     """Yield the size of the run, its provenance, and the shots that were dropped."""
     run = discarded = ""
     if result.atoms:
@@ -133,7 +137,7 @@ def _origin(result: Result) -> Iterator[Row]:
     yield from result.provenance.rows()
 
 
-def _success(result: Result) -> Iterator[Row]:
+def _success_rows(result: Result) -> Iterator[Row]:
     """Yield the success probability and the approximation ratio, beside what chance gives."""
     share, interval = result.success_probability, result.success_interval
     ratio, needed = result.approximation_ratio, result.shots_needed
@@ -156,7 +160,7 @@ def _success(result: Result) -> Iterator[Row]:
     yield baselines_row(result._reading.baselines, " (repaired)" if is_repaired else "")
 
 
-def _caveats(result: Result) -> Iterator[Row]:
+def _caveat_rows(result: Result) -> Iterator[Row]:
     """Yield the verdict on the ground state, and what a real machine would add to an emulation."""
     verdict, machine = "", ""
     if result.atoms:
@@ -170,9 +174,9 @@ def _caveats(result: Result) -> Iterator[Row]:
     yield Row("Encoding", verdict, ground_state_is_right=result.ground_state_is_right)
 
 
-def _distributions(result: Result) -> Row:
-    """Return the share of each solution and of each value, which only the JSON has."""
-    values = {tally.solution: tally.value for tally in result._tallies}
+def _distribution_row(result: Result) -> Row:
+    """Return a row for the JSON alone, with each solution's and value's share."""
+    values = {each.solution: each.value for each in result._counted_readouts}
     return Row(
         distribution=[
             {
@@ -190,7 +194,7 @@ def _distributions(result: Result) -> Row:
     )
 
 
-def _truth_table(result: Result) -> Iterator[Row]:
+def _truth_table_rows(result: Result) -> Iterator[Row]:
     """Yield, for a gadget, the probability of each row of its truth table and of all others."""
     rows = result.row_probabilities
     yield Row(row_probabilities=rows)
@@ -203,7 +207,7 @@ def _truth_table(result: Result) -> Iterator[Row]:
         yield Row("" if index else "Rows", f"{row:{width}}  {percent(share):>6}")
 
 
-def _faults(result: Result) -> Iterator[Row]:
+def _fault_rows(result: Result) -> Iterator[Row]:
     """Yield the rates of blockade violations, broken chains and unexcited anchors."""
     rate, state_rate = result.violation_rate, result.state_violation_rate
     clean, broken = result.violation_free_share, result.broken_chain_rate
@@ -228,7 +232,7 @@ def _faults(result: Result) -> Iterator[Row]:
 
 
 def _placement_hint(result: Result) -> str:
-    """Suggest free placement where chains on the lattice gave a poor success."""
+    """Return advice to place the atoms freely if chains on the lattice did poorly, or else ""."""
     success = result.success_probability
     has_chains = result.atoms - result.anchors > result.copies * len(result.problem._posed.graph)
     if result.placement != "lattice" or not has_chains or success is None:

@@ -16,6 +16,7 @@ from pulser_tlsg.analysis.readout import Reader, Readout, as_rows
 from pulser_tlsg.analysis.success import Threshold, heaviest_set, proved_optimum
 from pulser_tlsg.emulation import drives
 from pulser_tlsg.encoding import Encoding
+from pulser_tlsg.encoding.resolution import miss_of_state
 from pulser_tlsg.errors import InputError, checks_keywords, option, switch, warn
 from pulser_tlsg.exact.ground_state import ground_state, low_states
 from pulser_tlsg.exact.mwis import whole_weights
@@ -66,7 +67,7 @@ class Verification(Reportable):
 
     @property
     def agree(self) -> bool | None:
-        """Whether the problem, the atom graph and the Hamiltonian agree; None if inconclusive."""
+        """Whether the ideal and the real ground states are both optima; None if inconclusive."""
         if not self.has_ideal_model:
             return self.real
         return False if False in (self.ideal, self.real) else self.ideal and self.real
@@ -75,6 +76,7 @@ class Verification(Reportable):
         return self.agree is True
 
     def _rows(self) -> Iterator[Row]:
+        """Yield the report: the verdict, the optimum, both models of the atoms, and the margin."""
         verdicts = {
             True: "right: the ground state is an optimum",
             False: "wrong: a perfect anneal can return an answer that is not optimal",
@@ -104,6 +106,7 @@ class Verification(Reportable):
         )
 
     def _describe_optimum(self) -> str:
+        """Return the problem's optimum in words, or why there is none."""
         if not self.solved:
             return "not solved within the budget"
         if self.optimum is None:
@@ -119,6 +122,7 @@ class Verification(Reportable):
         return f"{'right' if verdict else 'wrong'}: reads as {number(value)} ({model})"
 
     def _describe_margin(self) -> str:
+        """Return in words how far the best wrong state lies from the best right one in energy."""
         if self.margin is None or self.value_margin is None:
             return ""
         if not self.real and self.margin >= 0:
@@ -151,7 +155,7 @@ class _GroundState(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Judge:
+class _OptimumChecker:
     """A test of whether states of the atoms read as optima of the problem."""
 
     reader: Reader
@@ -159,8 +163,8 @@ class _Judge:
     optimum: Number | None
 
     @classmethod
-    def of(cls, encoding: Encoding) -> _Judge | None:
-        """Return the judge of an encoding's states, or None if its optimum cannot be proved."""
+    def of(cls, encoding: Encoding) -> _OptimumChecker | None:
+        """Solve an encoding's problem exactly and return its checker, or None past the budget."""
         if (heaviest := heaviest_set(encoding.problem.reduction)) is None:
             return None
         return cls(Reader.of(encoding), heaviest, proved_optimum(encoding.problem))
@@ -176,12 +180,12 @@ class _Judge:
         return Threshold.near(self.weight(self.heaviest) or 0)
 
     def readouts(self, states: list[str]) -> list[Readout]:
-        """Return the raw readout of each replica of each state."""
+        """Return the unrepaired solution and value of each replica in each of these bitstrings."""
         replicas = as_rows(states).reshape(-1, self.reader.size)
         return self.reader.interpret(self.reader.raw(replicas))
 
-    def are_right(self, states: list[str]) -> NDArray[np.bool_]:
-        """Return, for each state, whether all of its replicas read as optima."""
+    def are_optimal(self, states: list[str]) -> NDArray[np.bool_]:
+        """Return, for each bitstring of the register, whether all its replicas read as optima."""
         if self.optimum is None and self.reader.embedding.has_couplings:
             # Nothing is feasible, so no state reads better than another.
             return np.ones(len(states), bool)
@@ -233,13 +237,13 @@ def verify(encoding: Encoding, *, sequence: pulser.Sequence[Any] | None = None) 
             solved=True, optimum=best, ideal=True, ideal_value=best, real=True, real_value=best
         )
     hamiltonian = _final_hamiltonian(encoding, sequence)
-    if (judge := _Judge.of(encoding)) is None:
+    if (checker := _OptimumChecker.of(encoding)) is None:
         return Verification(solved=False)
-    known = Verification(solved=True, optimum=judge.optimum, has_ideal_model=False)
+    known = Verification(solved=True, optimum=checker.optimum, has_ideal_model=False)
     if not encoding.embedding.has_couplings:
-        ideal, value = _ideal_verdict(judge, encoding.atom_weights)
+        ideal, value = _ideal_verdict(checker, encoding.atom_weights)
         known = replace(known, has_ideal_model=True, ideal=ideal, ideal_value=value)
-    found = _real_verdict(judge, hamiltonian, known, needs_margin=True)
+    found = _real_verdict(checker, hamiltonian, known, needs_margin=True)
     energy_per_value = encoding.scale * problem._posed.weight_per_value
     return replace(found, value_margin=found.margin and found.margin / energy_per_value)
 
@@ -256,9 +260,10 @@ _verdicts: dict[int, Verdict] = {}
 
 
 def ground_state_verdict(encoding: Encoding) -> Verdict:
-    """Return `verify`'s verdict on the real ground state, without its costlier parts.
+    """Return whether the real ground state is proved to be an optimum, as `verify` would find.
 
-    It is kept for as long as the encoding lives, because a sweep decodes one encoding many times.
+    It skips the margin and the ideal model. The answer is kept for as long as the encoding lives,
+    because a sweep decodes one encoding many times.
     """
     if id(encoding) not in _verdicts:
         _verdicts[id(encoding)] = _find_verdict(encoding)
@@ -267,20 +272,24 @@ def ground_state_verdict(encoding: Encoding) -> Verdict:
 
 
 def _find_verdict(encoding: Encoding) -> Verdict:
-    """Solve for the real ground state, and judge it."""
-    if not len(encoding.embedding) or (judge := _Judge.of(encoding)) is None:
+    """Return whether the ground state under all 1/r⁶ pairs is an optimum, and how far it misses."""
+    if not len(encoding.embedding) or (checker := _OptimumChecker.of(encoding)) is None:
         return Verdict(None)
     hamiltonian = _final_hamiltonian(encoding, None)
-    found = _real_verdict(judge, hamiltonian, Verification(solved=True), needs_margin=False)
+    found = _real_verdict(checker, hamiltonian, Verification(solved=True), needs_margin=False)
     if found.real is not False:
         return Verdict(found.real)
-    if found.real_value is None or judge.optimum is None:
+    if found.wrong_state is None or checker.optimum is None:
         return Verdict(False, math.inf)
-    return Verdict(False, float(abs(found.real_value - judge.optimum)))
+    return Verdict(False, miss_of_state(encoding, found.wrong_state, checker.optimum))
 
 
 def refuse_if_wrong(encoding: Encoding, *, force: bool) -> None:
-    """Refuse an encoding that is proved to miss by more than its aim, and warn of a lesser miss."""
+    """Refuse an encoding whose ground state is proved to miss the optimum by more than its aim.
+
+    The aim is the miss that `encode` set out to stay below. A lesser miss only gives a warning, as
+    does any with ``force``.
+    """
     force = switch("force", force)
     is_right, miss = ground_state_verdict(encoding)
     if is_right is not False:
@@ -297,11 +306,20 @@ def refuse_if_wrong(encoding: Encoding, *, force: bool) -> None:
 
 
 def _real_verdict(
-    judge: _Judge, hamiltonian: _FinalHamiltonian, known: Verification, *, needs_margin: bool
+    checker: _OptimumChecker,
+    hamiltonian: _FinalHamiltonian,
+    known: Verification,
+    *,
+    needs_margin: bool,
 ) -> Verification:
-    """Return what is known, with the verdict on the real ground state and its margin in rad/µs."""
-    state = _solve_by_replica(judge, hamiltonian)
-    state = state or _solve_ground_state(judge, hamiltonian, needs_margin=needs_margin)
+    """Return the ``known`` findings, with those on the ground state under all 1/r⁶ pairs added.
+
+    That is right if every wrong state lies higher by more than rounding, and undecided (None) if
+    this is not proved but no wrong state was found. The margin is that energy in rad/µs. Unless the
+    caller ``needs_margin``, it may be only a bound.
+    """
+    state = _solve_by_replica(checker, hamiltonian)
+    state = state or _solve_ground_state(checker, hamiltonian, needs_margin=needs_margin)
     if state is None:
         return known
     real: bool | None = bool(state.margin > _TIE * np.abs(hamiltonian.detunings).max())
@@ -311,7 +329,7 @@ def _real_verdict(
     return replace(
         known,
         real=real,
-        real_value=judge.worst_value(lowest),
+        real_value=checker.worst_value(lowest),
         ground_state=state.ground_state,
         margin=state.margin if math.isfinite(state.margin) and real is not None else None,
         margin_is_exact=state.is_exact,
@@ -344,12 +362,16 @@ def _final_hamiltonian(
     return _FinalHamiltonian(positions[order], sequence.device.interaction_coeff, detunings[order])
 
 
-def _ideal_verdict(judge: _Judge, weights: Sequence[float]) -> tuple[bool | None, Number | None]:
-    """Return whether all optima of the atom graph read as optima, and the worst one's value.
+def _ideal_verdict(
+    checker: _OptimumChecker, weights: Sequence[float]
+) -> tuple[bool | None, Number | None]:
+    """Return whether all ground states of a hard blockade are optima, and their worst value.
 
-    Both are None past the solver's budget.
+    Those are the heaviest independent sets of the atoms, which have these ``weights``. A vertex is
+    read as chosen if all the atoms that copy it are excited. Both answers are None past the
+    solver's budget.
     """
-    reader, embedding = judge.reader, judge.reader.embedding
+    reader, embedding = checker.reader, checker.reader.embedding
     # Where no blockade between copies stands for an edge, both its ends could be read as chosen.
     vertex_of = {atom: k for k, chain in enumerate(reader.chains) for atom in chain.copies}
     bonded_vertices = {frozenset((vertex_of.get(i), vertex_of.get(j))) for i, j in embedding.bonds}
@@ -366,29 +388,30 @@ def _ideal_verdict(judge: _Judge, weights: Sequence[float]) -> tuple[bool | None
     if optima is None:
         return None, None
     states = ["".join("01"[atom in best] for atom in range(reader.size)) for best in optima]
-    threshold = judge.heaviest_weight()
+    threshold = checker.heaviest_weight()
     right = all(
-        threshold.reached_by(judge.weight(readout.chosen)) for readout in judge.readouts(states)
+        threshold.reached_by(checker.weight(readout.chosen)) for readout in checker.readouts(states)
     )
-    return right, judge.worst_value(states)
+    return right, checker.worst_value(states)
 
 
 def _solve_ground_state(
-    judge: _Judge, hamiltonian: _FinalHamiltonian, *, needs_margin: bool = True
+    checker: _OptimumChecker, hamiltonian: _FinalHamiltonian, *, needs_margin: bool = True
 ) -> _GroundState | None:
     """Return the ground state and its margin, or None past the solver's budget.
 
-    Ever more low states are listed, until there is both a right and a wrong one among them.
-    Unless it ``needs_margin``, the list only has to reach past the states that tie.
+    The margin is the energy of the lowest state that is no optimum, less that of the lowest that is
+    one. Ever more low states are listed until both are among them. Each list is complete up to its
+    ``horizon``. Unless the caller ``needs_margin``, it only has to pass the states that tie.
     """
     state, tie = None, _TIE * np.abs(hamiltonian.detunings).max()
-    starts = range(0, len(hamiltonian.detunings), judge.reader.size)
-    read = [copies + negations for copies, negations in judge.reader.readout_chains]
-    copies = [np.add(atoms, start) for start in starts for atoms in read]
-    for low in low_states(*hamiltonian, copies):
+    starts = range(0, len(hamiltonian.detunings), checker.reader.size)
+    read = [copies + negations for copies, negations in checker.reader.readout_chains]
+    atoms_by_vertex = [np.add(atoms, start) for start in starts for atoms in read]
+    for low in low_states(*hamiltonian, atoms_by_vertex):
         if not low.bits or low.horizon < low.energies[0] - tie:
             continue
-        right, ground = judge.are_right(low.bits), low.energies[0]
+        right, ground = checker.are_optimal(low.bits), low.energies[0]
         # This is the lowest state whose verdict differs from the ground state's, or 0 if none does.
         other = int(np.argmax(right != right[0]))
         energy = low.energies[other] if other else math.inf
@@ -402,17 +425,20 @@ def _solve_ground_state(
             break
     if state is None and (lowest := ground_state(*hamiltonian)):
         # The ground state alone takes less work, and can still show that the encoding is wrong.
-        wrong = None if judge.are_right([lowest.bits])[0] else lowest.bits
+        wrong = None if checker.are_optimal([lowest.bits])[0] else lowest.bits
         return _GroundState(lowest.bits, 0.0, False, wrong)
     return state
 
 
-def _solve_by_replica(judge: _Judge, hamiltonian: _FinalHamiltonian) -> _GroundState | None:
-    """Prove several replicas right one at a time, or return None if that fails.
+def _solve_by_replica(
+    checker: _OptimumChecker, hamiltonian: _FinalHamiltonian
+) -> _GroundState | None:
+    """Prove the ground state of several replicas optimal one at a time, or return None.
 
-    It succeeds if each replica's margin exceeds its whole interaction with the others.
+    Alone, each replica's lowest wrong state lies some margin above its ground state. The proof
+    holds if that exceeds its whole interaction with the others, and what is left bounds the margin.
     """
-    size = judge.reader.size
+    size = checker.reader.size
     if len(hamiltonian.detunings) == size:
         return None
     couplings = hamiltonian.c6 / drives.distances(hamiltonian.positions) ** 6
@@ -426,7 +452,7 @@ def _solve_by_replica(judge: _Judge, hamiltonian: _FinalHamiltonian) -> _GroundS
         )
         key = np.append(alone.positions, alone.detunings).tobytes()
         if key not in by_geometry:
-            by_geometry[key] = _solve_ground_state(judge, alone)
+            by_geometry[key] = _solve_ground_state(checker, alone)
         if (state := by_geometry[key]) is None:
             return None
         margins.append(state.margin - float(couplings[own].sum() - couplings[own, own].sum()))

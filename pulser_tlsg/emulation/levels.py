@@ -389,6 +389,7 @@ class _LevelTracker:
     """The Hamiltonian of a sequence, and its lowest levels at the times solved so far."""
 
     def __init__(self, sequence: pulser.Sequence[Any]) -> None:
+        """Sample each atom's drive every ns, and find the times between which Ω is on."""
         rabi, self._detuning = atom_drives(sample_channels(sequence), sequence.register)
         self._amplitude, self._sequence = np.abs(rabi), sequence
         driven = np.flatnonzero(rabi.any(axis=1))
@@ -407,6 +408,7 @@ class _LevelTracker:
         c6, states = self._sequence.device.interaction_coeff, []
         for low in low_states(positions, c6, self._drive_at(time).detuning):
             states = low.bits[: count + 1]
+            # Each list of states is longer than the last, and complete up to its horizon.
             if len(states) > count and low.energies[count] <= low.horizon:
                 break
         if not states:
@@ -449,6 +451,7 @@ class _LevelTracker:
             return
 
         def squared_gap(moment: float) -> float:
+            """Return the squared gap at a time in ns, solving from its neighbours if new."""
             # At an avoided crossing this is a parabola, however sharp the crossing is.
             if (time := round(moment)) not in self.energies:
                 solved = sorted(self.energies)
@@ -481,10 +484,12 @@ class _LevelTracker:
         )
 
     def _drive_at(self, time: int) -> DriveMoment:
+        """Return each atom's |Ω| and Δ at a time in ns."""
         sample = min(time, len(self._amplitude) - 1)
         return DriveMoment(self._amplitude[sample], self._detuning[sample])
 
     def _gap(self, time: int, level: int) -> float:
+        """Return a level's energy above the ground state, at a time that has been solved."""
         return max(float(self.energies[time][level] - self.energies[time][0]), 0.0)
 
     def _driven_times(self) -> list[int]:
@@ -495,4 +500,6 @@ class _LevelTracker:
 
 def _convergence_for(count: int) -> Convergence:
     """Return the solver's bond dimension and tolerances for this many levels."""
-    return Convergence(16 + 2 * count, 1e-6, 1e-3, 3e-4)
+    return Convergence(
+        bond_dimension=16 + 2 * count, discarded_weight=1e-6, residual=1e-3, change=3e-4
+    )

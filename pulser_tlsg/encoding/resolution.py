@@ -161,8 +161,16 @@ def _miss_of_ground_state(encoding: Encoding) -> float | None:
     lowest = ground_state(encoding.positions, c6, encoding.atom_detunings, work=_WORK)
     if lowest is None:
         return None
-    size = len(lowest.bits) // encoding.copies
-    replicas = (lowest.bits[start : start + size] for start in range(0, len(lowest.bits), size))
-    values = (problem.value(encoding.readout(bits)) for bits in replicas)
-    miss = max(math.inf if value is None else float(abs(optimum - value)) for value in values)
+    miss = miss_of_state(encoding, lowest.bits, optimum)
     return miss if miss > 1e-12 * encoding._target.total_size else 0.0
+
+
+def miss_of_state(encoding: Encoding, bits: str, optimum: float) -> float:
+    """Return how far the value of a bitstring's worst replica lies from the optimum.
+
+    It is infinite if a replica reads as infeasible.
+    """
+    size = len(bits) // encoding.copies
+    replicas = (bits[start : start + size] for start in range(0, len(bits), size))
+    values = (encoding.problem.value(encoding.readout(replica)) for replica in replicas)
+    return max(math.inf if value is None else float(abs(optimum - value)) for value in values)

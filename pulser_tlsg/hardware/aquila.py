@@ -68,7 +68,7 @@ class _Signal(NamedTuple):
 
     @property
     def unit(self) -> Decimal:
-        """Return Pulser's unit of this signal, in SI units."""
+        """Pulser's unit of this signal in SI units: 1 for a phase, and 10⁶ for rad/µs."""
         return Decimal(1) if self.symbol == "rad" else _PER_MICROSECOND
 
 
@@ -169,7 +169,7 @@ def _program(sequence: pulser.Sequence[Any], limits: Limits) -> Program:
     series = {signal: _padded(corners, before, after) for signal, corners in series.items()}
     if shares:
         series[local_detuning] = _padded(
-            pieces(local_detuning.name, local_samples), before, after, 0.0
+            pieces(local_detuning.name, local_samples), before, after, value=0.0
         )
     return Program(
         sites=_sites(sequence, _to_si(limits.position_step, _MICROMETRE)),
@@ -179,18 +179,24 @@ def _program(sequence: pulser.Sequence[Any], limits: Limits) -> Program:
 
 
 def _signal_limits(limits: Limits) -> tuple[_Signal, _Signal, _Signal, _Signal]:
-    """Return the limits of the amplitude, the phase, the detuning and the local detuning."""
+    """Return the limits on Aquila's amplitude, phase, detuning and local detuning, in SI.
+
+    Each has a range, a grid step, a largest slew rate, and the ends at which it must be zero. The
+    phase's range and step, in rad, are those that Braket lists.
+    """
     zero, ends = Decimal(0), ("start", "end")
     max_amplitude = _to_si(limits.max_amplitude, _PER_MICROSECOND)
     max_detuning = _to_si(limits.channel.max_abs_detuning, _PER_MICROSECOND)
     min_local = _to_si(limits.dmm.bottom_detuning if limits.dmm else 0, _PER_MICROSECOND)
     amplitude_step, detuning_step = (_to_si(step, _PER_MICROSECOND) for step in limits.value_steps)
-    slews = [_to_si(rate, _PER_MICROSECOND**2) for rate in limits.slew_rates]
+    amplitude_slew, detuning_slew, local_slew = (
+        _to_si(rate, _PER_MICROSECOND**2) for rate in limits.slew_rates
+    )
     return (
-        _Signal("amplitude", zero, max_amplitude, amplitude_step, slews[0], ends),
+        _Signal("amplitude", zero, max_amplitude, amplitude_step, amplitude_slew, ends),
         _Signal("phase", Decimal(-99), Decimal(99), Decimal("5e-7"), None, ("start",), "rad"),
-        _Signal("detuning", -max_detuning, max_detuning, detuning_step, slews[1]),
-        _Signal("local detuning", min_local, zero, detuning_step, slews[2], ends),
+        _Signal("detuning", -max_detuning, max_detuning, detuning_step, detuning_slew),
+        _Signal("local detuning", min_local, zero, detuning_step, local_slew, ends),
     )
 
 
@@ -205,7 +211,7 @@ def _sites(sequence: pulser.Sequence[Any], step: Decimal) -> list[tuple[Decimal,
 
 
 def _time_series(signal: _Signal, corners: _Corners) -> _TimeSeries:
-    """Convert corners to SI units, with the values rounded to the signal's grid."""
+    """Return a waveform's corners in SI units, with the values rounded to the signal's grid."""
     return _TimeSeries(
         times=[time * _NANOSECOND for time in corners.times],
         values=[_on_grid(_to_si(value, signal.unit), signal.step) for value in corners.values],
@@ -226,12 +232,15 @@ def _as_json(program: Program) -> dict[str, Any]:
     """Return a program in the JSON form of Braket's schema ``braket.ir.ahs.program``."""
 
     def texts(numbers: Any) -> list[str]:
+        """Return decimals as plain strings, without an exponent or trailing zeros."""
         return [f"{number.normalize():f}" for number in numbers]
 
     def field(signal: _Signal, pattern: object = "uniform") -> dict[str, Any]:
+        """Return one signal in Braket's JSON: its time series, and its pattern over the atoms."""
         times, values = program.signals[signal]
         return {"time_series": {"values": texts(values), "times": texts(times)}, "pattern": pattern}
 
+    # The amplitude, the phase and the detuning come first, and then any local detuning.
     in_order = list(program.signals)
     drive = {signal.name: field(signal) for signal in in_order[:3]}
     local = [{"magnitude": field(signal, texts(program.pattern))} for signal in in_order[3:]]
@@ -279,7 +288,11 @@ def _piecewise_linear(
 
 
 def _exact_corners(samples: NDArray[np.float64]) -> _Corners | None:
-    """Return the corners of a continuous, piecewise-linear waveform, and None for any other."""
+    """Return the corners of a continuous, piecewise-linear waveform, and None for any other.
+
+    It is sampled every ns. Three bends in a row make a curve. The straight lines must then follow
+    the samples to within about one nanosecond's change, which rules out a jump.
+    """
     slopes = np.diff(samples)
     bends = (np.flatnonzero(np.abs(np.diff(slopes)) > _ROUNDING) + 1).tolist()
     bent = set(bends)
@@ -394,6 +407,7 @@ def _value_violations(signal: _Signal, points: _TimeSeries) -> Iterator[str]:
     unit, symbol = signal.unit, signal.symbol
 
     def shown(value: Decimal) -> str:
+        """Return a value in SI units as text in Pulser's units."""
         return f"{float(value / unit):.8g}"
 
     if outside := [value for value in points.values if not signal.low <= value <= signal.high]:

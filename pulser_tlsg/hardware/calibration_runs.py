@@ -106,7 +106,10 @@ def calibration_sequences(device: DeviceChoice) -> tuple[Encoding, dict[str, pul
 
 
 def _probe_sequence(encoding: Encoding, probe: _Probe) -> pulser.Sequence[Any]:
-    """Return a probe as a sequence of trapezoidal pulses on the encoding's atoms."""
+    """Return a train of trapezoidal pulses with a probe's areas (in π), waits and detuning.
+
+    The last pulse's falling edge ramps to the encoding's final detuning, so that no check warns.
+    """
     clock = Limits.of(encoding.device).channel.clock_period
     ramp, wait = (math.ceil(time / clock) * clock for time in (_RAMP_NS, probe.wait))
     sequence = empty_sequence(encoding)
@@ -166,7 +169,7 @@ def _is_pair(thing: Any) -> bool:
 
 
 def _measured_runs(items: Iterator[Any]) -> Iterator[_MeasuredRun]:
-    """Yield the measured runs in the items that `calibrate` was given."""
+    """Yield each (sequence, shots) in the paths, pairs and results that `calibrate` was given."""
     for k, item in enumerate(items):
         if isinstance(item, str | os.PathLike):
             yield from _runs_in_file(item, items)
@@ -175,7 +178,7 @@ def _measured_runs(items: Iterator[Any]) -> Iterator[_MeasuredRun]:
             if _is_pair(item):
                 yield _checked_run(*item)
             elif is_braket(item) or is_bloqade(item):
-                yield from _quoted_runs(item)
+                yield from _runs_in_braket_result(item)
             else:
                 raise InputError(
                     f"{item!r:.60} is not a (sequence, shots) pair or a Braket result."
@@ -195,7 +198,10 @@ def _checked_run(sequence: pulser.Sequence[Any], shots: object) -> _MeasuredRun:
 
 
 def _runs_in_file(path: FilePath, later: Iterator[Any]) -> Iterator[_MeasuredRun]:
-    """Yield the runs in a file. A sequence takes its shots from the next file in ``later``."""
+    """Yield each (sequence, shots) of a job file, a serialized sequence or a Braket result.
+
+    A sequence has no shots of its own, and takes them from the next path in ``later``.
+    """
     content = read_json(path)
     fields = content if isinstance(content, dict) else {}
     job = jobs.read_job(path) if fields.get("kind") == jobs.KIND else None
@@ -209,7 +215,7 @@ def _runs_in_file(path: FilePath, later: Iterator[Any]) -> Iterator[_MeasuredRun
             check_sequence(sequence)
             yield _checked_run(sequence, read_shots(shots, sequence.register))
         elif is_braket(fields) or is_bloqade(fields):
-            yield from _quoted_runs(fields)
+            yield from _runs_in_braket_result(fields)
         else:
             raise InputError(f"This does not say which sequence was run. Give {_ACCEPTED_FORMS}.")
     except InputError as error:
@@ -217,7 +223,7 @@ def _runs_in_file(path: FilePath, later: Iterator[Any]) -> Iterator[_MeasuredRun
 
 
 def _runs_in_job(job: jobs.Job, path: FilePath) -> Iterator[_MeasuredRun]:
-    """Yield a run for each entry of a job file that has counts."""
+    """Yield the built sequence and the summed shots of each ``job_params`` entry with counts."""
     finished = [part for part in job.parts if part.result is not None]
     if not finished:
         raise InputError(f"It holds no counts yet. Run 'tlsg fetch {path}' first.")
@@ -233,14 +239,14 @@ def _runs_in_job(job: jobs.Job, path: FilePath) -> Iterator[_MeasuredRun]:
         yield _checked_run(built, Shots(sum(parts, Shots({})), backend=job.provenance.backend))
 
 
-def _quoted_runs(saved: Any) -> Iterator[_MeasuredRun]:
-    """Yield the runs of a Braket result or of a Bloqade batch, which quote their programs."""
+def _runs_in_braket_result(saved: Any) -> Iterator[_MeasuredRun]:
+    """Yield each (sequence, shots) of a Braket or Bloqade result, which holds its programs."""
     for result in bloqade_results(saved) if is_bloqade(saved) else [saved]:
         yield _checked_run(_braket_sequence(result), result)
 
 
 def _braket_sequence(result: Any) -> pulser.Sequence[Any]:
-    """Return the program that a Braket task's result quotes, as a Pulser sequence."""
+    """Return the program that is stored in a Braket task's result, as a Pulser sequence."""
     action = field_of(field_of(result, "additional_metadata", "additionalMetadata"), "action")
     hamiltonian = field_of(action, "hamiltonian")
     if hamiltonian is None:
@@ -251,7 +257,7 @@ def _braket_sequence(result: Any) -> pulser.Sequence[Any]:
     try:
         atoms = field_of(field_of(action, "setup"), "ahs_register")
         filled = np.array(field_of(atoms, "filling"), int) > 0
-        sites = np.array(field_of(atoms, "sites"), float)[filled] * 1e6
+        sites = np.array(field_of(atoms, "sites"), float)[filled] * 1e6  # from m to µm
         register = pulser.Register({f"q{i}": site for i, site in enumerate(sites)})
         return _braket_waveforms(hamiltonian, filled).as_sequence(register, AQUILA)
     except (ArithmeticError, LookupError, TypeError, ValueError) as error:

@@ -70,7 +70,7 @@ class CloudBackend:
 
     @property
     def is_qpu(self) -> bool:
-        """Return whether this is the encoding's device itself, and not an emulator."""
+        """Whether this backend is a real machine, and not a remote emulator."""
         return self.client_class is None
 
     def make_config(self, **accuracy: Any) -> EmulationConfig[Any] | None:
@@ -205,7 +205,7 @@ def _as_noise_model(noise: pulser.NoiseModel | Calibration) -> pulser.NoiseModel
 
 
 def _trajectory_count(shots: int, asked: int) -> int:
-    """Return a number of trajectories that divides the shots, or leaves the least remainder.
+    """Return a number of noise trajectories that divides the shots, or leaves the least over.
 
     A count that the user ``asked`` for is kept. A count of 1 means that none was asked for.
     """
@@ -233,7 +233,7 @@ class CloudError(RunError):
 
     @property
     def is_transient(self) -> bool:
-        """Return whether the same request may succeed later."""
+        """Whether the request may succeed later: no reply, a timeout, throttling or a 5xx error."""
         return not self.status or self.status in (408, 425, 429) or self.status >= 500
 
 
@@ -278,6 +278,7 @@ class Cloud:
     """Whether each request is made just once, with a timeout, and its secrets are known."""
 
     def __init__(self, connection: RemoteConnection) -> None:
+        """Wrap a Pulser connection, and name the cloud after its class."""
         self.name = type(connection).__name__
         self._connection: Any = connection
         self._job_ids: dict[str, list[str]] = {}
@@ -299,6 +300,7 @@ class Cloud:
         """Return today's device specifications, or None if the connection does not list them."""
 
         def download() -> Specifications | None:
+            """Return the connection's devices by name, or None if it cannot list them."""
             with suppress(NotImplementedError):
                 return {
                     each.name: each for each in self._connection.fetch_available_devices().values()
@@ -332,6 +334,7 @@ class Cloud:
             raise InputError(f"The {backend.name} backend refuses the batch: {error}") from error
 
         def create() -> str:
+            """Send the batch, note its jobs' ids if they are given, and return its id."""
             sent = prepared.run(jobs)
             with suppress(Exception):  # The batch's id must be kept, whatever else is missing.
                 self._job_ids[str(sent.batch_id)] = list(map(str, sent.job_ids))
@@ -347,6 +350,7 @@ class Cloud:
         """Download a batch with the state of each job, and its sequence if asked and available."""
 
         def download() -> RemoteBatch:
+            """Ask the connection for the batch's status, and for each job's status and counts."""
             status = self._connection._get_batch_status(batch_id).name
             jobs = [
                 RemoteJob(
@@ -363,7 +367,7 @@ class Cloud:
         return self._request(f"get batch {batch_id}", download)
 
     def result(self, job: Any) -> dict[str, Any] | None:
-        """Return a job's result as the job file keeps it, or None if it has no counts yet."""
+        """Return a remote job's result as JSON for the job file, or None if it has no counts."""
         result: dict[str, Any] | None = job.full_result
         return result
 

@@ -181,6 +181,7 @@ class CloudRunner(Runner):
         return encoding, shots
 
     def _submit(self, task: Task, job_file: Path, *, dry_run: bool) -> None:
+        """Send a task as one batch that is kept in this job file, or in a dry run only check it."""
         submit(
             task.encoding,
             job_file,
@@ -203,7 +204,11 @@ def _fetch_shots(
     partial: bool,
     connection: RemoteConnection | None,
 ) -> tuple[Encoding, list[Shots]]:
-    """Return a batch's encoding, and the shots of each entry of job_params. See `fetch`."""
+    """Fetch a batch, and return its encoding and each ``job_params`` entry's shots.
+
+    ``job`` is a job file or a batch id. It waits up to ``wait`` seconds for the batch. Missing
+    counts are an error, unless ``partial`` allows some to be missing.
+    """
     deadline = time.monotonic() + (0 if wait == 0 else positive_number("wait", wait, "seconds"))
     cloud = _lazy_cloud(connection)
     path, record = _open_job(job, encoding, batch_id, cloud)
@@ -220,7 +225,7 @@ def _lazy_cloud(connection: RemoteConnection | None) -> Callable[[Job | None], C
     opened: list[Cloud] = []
 
     def cloud_of(job: Job | None) -> Cloud:
-        """Return the one open cloud, and refuse a job that was sent through another route."""
+        """Return the cloud, opened once, and refuse a job sent through another connection."""
         route = None if job is None or connection is not None else job.route
         if not opened and route in jobs.PASQAL_ROUTES:
             opened.append(open_cloud(connection))
@@ -287,7 +292,7 @@ def _decoding_key(encoding: Encoding) -> object:
 
 
 def _check_batch_id(batch_id: str, route: str | None) -> None:
-    """Refuse a malformed batch id, if the route is one of Pasqal's."""
+    """Refuse a malformed batch id, if the job went through Pasqal's cloud or OVH's."""
     if route in jobs.PASQAL_ROUTES and not is_batch_id(batch_id):
         raise InputError(f"batch_id is {batch_id!r}, but must be letters, digits and hyphens.")
 
@@ -342,7 +347,11 @@ def _check_finished(job: Job, path: FilePath, partial: bool) -> None:
 
 
 def _shots_of_entry(job: Job, entry: int, path: FilePath) -> Shots:
-    """Return the shots of one entry of ``job_params``, summed over its finished parts."""
+    """Return the shots of one entry of ``job_params``, with their provenance.
+
+    An entry may have been split into several jobs of the cloud, its parts. Those that have finished
+    are summed.
+    """
     parts = [part for part in job.parts if part.entry == entry and part.result is not None]
     try:
         shots = sum((as_shots(part.result, job.encoding.register) for part in parts), Shots({}))

@@ -106,6 +106,7 @@ class Job:
         return batch_id
 
     def __post_init__(self) -> None:
+        """Refuse a saved number of noise trajectories that is not a positive whole number."""
         whole_number("trajectories", self.provenance.accuracy.get("trajectories", 1), least=1)
 
 
@@ -207,7 +208,11 @@ def merged_with_file(path: FilePath, job: Job) -> Job:
 
 
 def adopt_batch(cloud: Cloud, batch_id: str, encoding: Encoding, path: FilePath) -> Job:
-    """Create a job file for a batch that has none. Jobs with equal variables share an entry."""
+    """Create a job file for a batch that was sent without one, and return its content.
+
+    The batch must be on the encoding's atoms. Its jobs with equal variables get one entry number,
+    so that their counts are decoded together.
+    """
     batch = cloud.batch(batch_id, with_sequence=True)
     if batch.sequence_builder is None:
         raise InputError(
@@ -245,7 +250,10 @@ def adopt_batch(cloud: Cloud, batch_id: str, encoding: Encoding, path: FilePath)
 
 
 def attach_batch(cloud: Cloud, job: Job, path: FilePath, batch_id: str) -> Job:
-    """Check the batch id that the user found for a job of unknown outcome, and save it."""
+    """Save the id of a batch whose sending was never confirmed, once it matches the job file.
+
+    The user found that id in the cloud. The batch must have the same jobs and atoms.
+    """
     batch = cloud.batch(batch_id, with_sequence=True)
     _remote_jobs(batch, job)
     if batch.sequence_builder is None:
@@ -321,7 +329,7 @@ def _sequence_of(batch: Any, encoding: Encoding) -> pulser.Sequence[Any]:
 
 
 def _remote_jobs(batch: Any, job: Job) -> list[Any]:
-    """Return the cloud's job for each part, whatever the order in which the cloud lists them."""
+    """Return the cloud's job for each one that the job file lists, in the file's order."""
     unmatched, matched = list(batch.ordered_jobs), []
     for part in job.parts:
         index = next((k for k, remote in enumerate(unmatched) if _is_job_of(remote, part)), None)
@@ -332,7 +340,7 @@ def _remote_jobs(batch: Any, job: Job) -> list[Any]:
 
 
 def _is_job_of(remote: Any, part: JobPart) -> bool:
-    """Return whether a remote job is this part: by id if that is known, or else by content."""
+    """Return whether a cloud's job is this one of the job file, by id or else by content."""
     if part.job_id is not None:
         return bool(remote.id == part.job_id)
     same_variables = not remote.variables or remote.variables == part.variables
@@ -360,7 +368,7 @@ def is_waiting(job: Job) -> bool:
 
 
 def status_message(job: Job) -> str:
-    """Return a message on the state of a batch that does not have all of its counts."""
+    """Return a message on the state of a batch that lacks counts, with its jobs' failures."""
     finished = sum(part.result is not None for part in job.parts)
     failures = Counter(part.status for part in job.parts if part.status in FAILURES)
     if is_waiting(job):

@@ -155,6 +155,7 @@ def _login_options(client: Any, region: str) -> dict[str, Any]:
 
         class EnvironmentToken(client.authentication.TokenProvider):  # type: ignore[misc]
             def get_token(self) -> str:
+                """Return the token that the environment holds at this moment."""
                 return _environment("TOKEN")
 
         return {"token_provider": EnvironmentToken()}
@@ -185,6 +186,7 @@ def _with_login_timeout(step: Callable[[], Any]) -> Any:
     outcome: Future[Any] = Future()
 
     def attempt() -> None:
+        """Make the call in this thread, and hand its result or its error to the future."""
         try:
             outcome.set_result(step())
         except BaseException as error:
@@ -215,6 +217,7 @@ class SingleAttemptSession:
     """
 
     def __init__(self, session: Any) -> None:
+        """Wrap a `requests.Session`, with no deadline and no tokens to mask as yet."""
         self.deadline = math.inf
         self._session = session
         self._tokens: set[str] = set()
@@ -293,6 +296,10 @@ class PasqalCloud(Cloud):
     controls_requests = True
 
     def __init__(self, connection: Any) -> None:
+        """Copy the connection down to its HTTP session, and make that session try only once.
+
+        The client's URLs tell whether it goes through OVH, and whether it can cancel and search.
+        """
         super().__init__(copy.copy(connection))
         self._package = _import_client()
         self._client = self._connection.cloud_client = copy.copy(connection.cloud_client)
@@ -317,7 +324,11 @@ class PasqalCloud(Cloud):
         config: EmulationConfig[Any] | None,
         tag: str | None,
     ) -> SendBatch:
-        """Run Pulser's remote backend until it would POST, and return a function to send that."""
+        """Check a batch without sending it, and return the function that sends it exactly once.
+
+        Pulser's remote backend is run until it would POST. The session raises that request instead,
+        and the function sends it. The ``tag`` labels the batch, so that a search can find it.
+        """
         try:
             _ = self._http.project_id
         except ValueError:
@@ -348,6 +359,7 @@ class PasqalCloud(Cloud):
         """Return the client's `Batch`, with the parts that it loads lazily already downloaded."""
 
         def download() -> Any:
+            """Download the batch with its jobs, and with its sequence if that was asked for."""
             batch = self._client.get_batch(batch_id)
             # Reading these attributes downloads them, which must happen inside `_request`.
             _ = batch.ordered_jobs
@@ -372,6 +384,7 @@ class PasqalCloud(Cloud):
         """Search the project for batches with this tag, and return their ids."""
 
         def search() -> list[str]:
+            """Ask the cloud for the batches with the tag, and return their ids."""
             found = self._client.get_batches(self._package.utils.filters.BatchFilters(tag=tag))
             return [batch.id for batch in found.results if tag in (batch.tags or ())]
 

@@ -89,6 +89,7 @@ class Submission(Reportable):
         return self.tariff.price(sum(self.runs)) if self.tariff else None
 
     def _rows(self) -> Iterator[Row]:
+        """Yield the report: the batch, the device, the shots, the price and any caveats."""
         batch = self.batch_id or "none: this was a dry run, and nothing was sent or written"
         yield Row("Batch", batch, batch_id=self.batch_id, path=str(self.path))
         yield Row("Backend", self.backend, backend=self.backend)
@@ -186,7 +187,7 @@ def submit(
 
     offline = dry_run and connection is None and not has_credentials()
     cloud = None if offline else open_cloud(connection)
-    live = _checked_live(cloud, sequence, entries) if cloud and on_qpu else None
+    live = _check_against_live_device(cloud, sequence, entries) if cloud and on_qpu else None
     sequence = live or sequence
     if config is not None:
         runs = config.n_trajectories * (config.default_num_shots or 0)
@@ -223,7 +224,7 @@ def submit(
 
 
 def read_entries(job_params: object, shots: int | None) -> list[JobPart]:
-    """Check the user's ``job_params``, and return one unsplit part for each of its entries.
+    """Check the user's ``job_params``, and return each entry's number, runs and variables.
 
     An entry without ``runs`` gets the ``shots``, which may be None.
     """
@@ -293,7 +294,7 @@ def build_each(
 
 
 def _split(entries: Sequence[JobPart], max_runs: int | None) -> tuple[JobPart, ...]:
-    """Split each entry into the fewest parts of at most ``max_runs`` shots, as evenly as can be."""
+    """Split each job into the fewest of at most ``max_runs`` shots, as evenly as can be."""
     parts: list[JobPart] = []
     for entry in entries:
         runs = entry.runs or 0
@@ -337,7 +338,7 @@ def _check_for_qpu(sequence: pulser.Sequence[Any]) -> None:
         raise InputError(f"{sequence.device.name} refuses the sequence: {error}") from error
 
 
-def _checked_live(
+def _check_against_live_device(
     cloud: Cloud, sequence: pulser.Sequence[Any], entries: list[JobPart]
 ) -> pulser.Sequence[Any] | None:
     """Return the sequence on its device's live specification, or None if the cloud has none."""
@@ -413,7 +414,7 @@ def _serialized(sequence: pulser.Sequence[Any]) -> Any:
 
 
 def _job_params(part: JobPart) -> JobParams:
-    """Return a part as the job parameters that Pulser's backends take."""
+    """Return one job's runs and variables in the form that Pulser's backends take."""
     params = JobParams(runs=part.runs or 0)
     if part.variables:
         params["variables"] = part.variables

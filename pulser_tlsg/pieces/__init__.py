@@ -33,6 +33,7 @@ _WEIGHT_STEPS = 256
 _MAX_BLOCKERS = 3
 # This many vertices are drawn, and the one that brings the fewest others along joins the piece.
 _CANDIDATES = 6
+_MAX_DRAWS = 4 * _CANDIDATES
 
 # A bit is settled once it has been in this many pieces with no gain nearby.
 _SETTLED_VISITS = 5
@@ -41,7 +42,7 @@ _PERTURBATION_RUNS = 4
 _TABU_RUNS = 2
 # A perturbation has one more kick for each so many bits of the problem, up to a limit.
 _BITS_PER_KICK = 40
-_MAX_KICKS = 6
+_BASE_KICKS, _MAX_KICKS = 3, 6
 
 
 class BitLiteral(NamedTuple):
@@ -69,7 +70,10 @@ class Piece(NamedTuple):
         edges: Iterable[tuple[int, int]],
         literals: Iterable[BitLiteral | None],
     ) -> Piece:
-        """Return the piece with these positive weights, which may be in any unit."""
+        """Return the graph with these positive weights, rounded to whole steps of the heaviest.
+
+        ``literals`` says for each vertex which bit of the problem it sets to which value, if any.
+        """
         heaviest = max(weights, default=1)
         steps = tuple(max(1, round(weight / heaviest * _WEIGHT_STEPS)) for weight in weights)
         return cls(steps, tuple(edges), tuple(literals))
@@ -88,6 +92,7 @@ class Decomposer(ABC):
     """
 
     def __init__(self, problem: Problem, bits: int, links: int) -> None:
+        """Start with all ``bits`` at 0. ``links`` counts the edges or terms between them."""
         self.problem, self.bits, self.size = problem, bytearray(bits), bits + links
 
     @abstractmethod
@@ -96,7 +101,10 @@ class Decomposer(ABC):
 
     @abstractmethod
     def gain(self, move: Move) -> int | None:
-        """Return what a move would add to the merit, or None if the move is illegal."""
+        """Return how much flipping these bits would improve the solution, or None if illegal.
+
+        It is in units of the merit, the integer by which solutions are ranked.
+        """
 
     @abstractmethod
     def piece(self, members: Sequence[int]) -> Piece:
@@ -106,7 +114,10 @@ class Decomposer(ABC):
     def extensions(
         self, members: Sequence[int], closed: Container[int], rng: Random
     ) -> Sequence[int]:
-        """Draw the next bits to add to a piece's members, none of them ``closed``, or return []."""
+        """Draw the next bits to free in a subproblem that frees ``members``, or return [].
+
+        The bits in ``closed`` may not be drawn.
+        """
 
     @abstractmethod
     def solution(self, bits: Sequence[int]) -> Any:
@@ -114,7 +125,7 @@ class Decomposer(ABC):
 
     @abstractmethod
     def value(self, merit: int) -> Number | None:
-        """Return the problem's value for a solution of this merit, or None if it is infeasible."""
+        """Return the value of a solution from its integer score, or None if it is infeasible."""
 
     @abstractmethod
     def simulated_annealing(
@@ -132,16 +143,16 @@ class Decomposer(ABC):
 
     @property
     def has_equal_weights(self) -> bool:
-        """Return whether it is certain that no piece will have two different weights."""
+        """Whether it is certain that no subproblem will have two different vertex weights."""
         return False
 
     @property
     def merit_gives_value(self) -> bool:
-        """Return whether `value` applies. If not, the whole solution must be evaluated."""
+        """Whether a solution's integer score gives its value, without evaluating the solution."""
         return True
 
     def first_members(self, root: int, closed: Container[int]) -> Sequence[int]:
-        """Return the bits of the smallest piece around a bit, or [] if the bit may not change."""
+        """Return the bits of the smallest subproblem around ``root``, or [] if it is ``closed``."""
         return [] if root in closed else [root]
 
     def with_forced_flips(self, flips: Move) -> Move:
@@ -149,12 +160,16 @@ class Decomposer(ABC):
         return flips
 
     def flip(self, move: Move) -> None:
-        """Apply a move to the current solution."""
+        """Flip these bits of the current solution."""
         for bit in move:
             self.bits[bit] ^= 1
 
     def move_to(self, piece: Piece, chosen: Sequence[bool]) -> Move:
-        """Return the move that a readout stands for. ``chosen`` has a flag for each vertex."""
+        """Return the bits to flip so that the solution agrees with a shot of a subproblem.
+
+        ``chosen`` has a flag for each of its vertices. A vertex's literal names a bit, and the
+        value that the bit takes if the vertex is chosen.
+        """
         flips = (
             literal.bit
             for literal, is_chosen in zip(piece.literals, chosen, strict=True)
@@ -177,6 +192,7 @@ class SubgraphDecomposer(Decomposer):
     """
 
     def __init__(self, problem: Problem) -> None:
+        """Number the vertices of the problem's weighted graph, and start from the empty set."""
         graph = problem.reduction
         super().__init__(problem, len(graph), graph.number_of_edges())
         self.labels = list(graph)
@@ -227,7 +243,10 @@ class SubgraphDecomposer(Decomposer):
         return self.adjacent[bit]
 
     def gain(self, move: Move) -> int | None:
-        """Return the weight that a move adds, or None if the set would no longer be independent."""
+        """Return the weight that flipping these vertices adds, or None if that makes a conflict.
+
+        A vertex's blockers are its neighbours in the set, which must all leave if it enters.
+        """
         leaving = {vertex for vertex in move if self.bits[vertex]}
         entering = [vertex for vertex in move if vertex not in leaving]
         if any(not self._blockers[vertex] <= leaving for vertex in entering) or any(
@@ -237,7 +256,7 @@ class SubgraphDecomposer(Decomposer):
         return self._weight(entering) - self._weight(leaving)
 
     def flip(self, move: Move) -> None:
-        """Move vertices into or out of the set, and update their neighbours' blockers."""
+        """Move vertices into or out of the set, and update each neighbour's chosen neighbours."""
         super().flip(move)
         for vertex in move:
             for other in self.adjacent[vertex]:
@@ -248,29 +267,29 @@ class SubgraphDecomposer(Decomposer):
         return tuple(sorted(set(flips).union(*(self._blockers[vertex] for vertex in flips))))
 
     def move_to(self, piece: Piece, chosen: Sequence[bool]) -> Move:
-        """Return the move to a readout, or the empty move if the readout is not independent."""
+        """Return the vertices to flip to adopt a shot of a subgraph, or () if it has a conflict."""
         kept = {literal.bit for literal in compress(piece.literals, chosen) if literal}
         move = super().move_to(piece, chosen)
         # Removing one of the shot's own vertices would silently repair a blockade violation.
         return () if any(vertex in kept and self.bits[vertex] for vertex in move) else move
 
     def first_members(self, root: int, closed: Container[int]) -> Sequence[int]:
-        """Return the root with its blockers, or [] if it cannot start a piece."""
+        """Return a vertex with its neighbours in the set, or [] if one of them is ``closed``."""
         return self._with_blockers(root, (), closed)
 
     def extensions(
         self, members: Sequence[int], closed: Container[int], rng: Random
     ) -> Sequence[int]:
-        """Return the next vertices to add to a piece: a neighbour and its blockers, or [].
+        """Return the next vertices for a subgraph: a neighbour with its chosen neighbours, or [].
 
-        Several neighbours are drawn. The one with the fewest blockers outside the piece wins, with
-        some noise added to that count.
+        Several neighbours of the ``members`` are drawn, none of them ``closed``. The one with the
+        fewest chosen neighbours outside the subgraph wins, with some noise added to that count.
         """
         inside = set(members)
         # Grow from the members that are in the set, or that could enter it freely.
         sources = [v for v in members if self.bits[v] or not self._blockers[v]] or members
         candidates: list[tuple[float, Sequence[int]]] = []
-        for _ in range(4 * _CANDIDATES):
+        for _ in range(_MAX_DRAWS):
             neighbours = self.adjacent[rng.choice(sources)]
             if not neighbours or (vertex := rng.choice(neighbours)) in inside:
                 continue
@@ -346,6 +365,7 @@ class LocalSearch:
     """
 
     def __init__(self, decomposer: Decomposer, seed: int) -> None:
+        """Start from the decomposer's solution, with all bits unvisited and in a random order."""
         self.decomposer = decomposer
         self.merit = 0
         self.tabu: set[int] = set()
@@ -362,18 +382,23 @@ class LocalSearch:
 
     @property
     def coverage(self) -> float:
-        """Return the share of the bits that have been visited."""
+        """The share of the bits that have been tried in a subproblem."""
         return len(self._visited) / len(self._priorities) if self._priorities else 1.0
 
     def best_bits(self) -> bytearray:
-        """Return the bits of the best solution so far."""
+        """Return the best solution so far: the current bits, with the flips on trial undone."""
         bits = self.decomposer.bits.copy()
         for bit in self._uncommitted_flips:
             bits[bit] ^= 1
         return bits
 
     def begin_run(self) -> None:
-        """Undo a perturbation whose time is up, and start a new one if every bit is settled."""
+        """Begin a round, undoing an expired perturbation, and perturb if the search is stuck.
+
+        It is stuck once even the least visited bit has been tried several times with no gain
+        nearby. A perturbation flips a few random bits at a loss, and they are tabu for its first
+        rounds.
+        """
         self._run += 1
         if self._run - self._perturbed_at >= _TABU_RUNS:
             self._reactivate(sorted(self.tabu))
@@ -384,12 +409,12 @@ class LocalSearch:
         self._uncommitted_flips.clear()
         if self._queue and self._priorities[self.next_root()].visits == _SETTLED_VISITS:
             self._perturbed_at = self._run
-            max_kicks = min(3 + len(self._priorities) // _BITS_PER_KICK, _MAX_KICKS)
+            max_kicks = min(_BASE_KICKS + len(self._priorities) // _BITS_PER_KICK, _MAX_KICKS)
             for _ in range(self._rng.randint(max_kicks - 2, max_kicks)):
                 self._kick(self._rng.randrange(len(self._priorities)))
 
     def next_root(self) -> int:
-        """Return the bit around which to grow the next piece.
+        """Return the bit around which to cut the next subproblem, skipping stale heap entries.
 
         It is the one with the fewest visits since a gain nearby, and then the least recent one.
         """
@@ -398,22 +423,22 @@ class LocalSearch:
         return self._queue[0].bit
 
     def visit(self, bits: Iterable[int]) -> None:
-        """Record that these bits are in a piece, or that no piece could be made for them."""
+        """Count one more visit to each of these bits, which moves it back in the queue."""
         for bit in bits:
             self._visited.add(bit)
             self._enqueue(bit, min(self._priorities[bit].visits + 1, _SETTLED_VISITS))
 
     def apply(self, move: Move, gain: int) -> None:
-        """Apply a move, and if it changes the merit, have the bits around it revisited."""
+        """Flip some bits on trial, and if their ``gain`` is not 0, revisit the bits around them."""
         self.decomposer.flip(move)
         self._uncommitted_flips.symmetric_difference_update(move)
         if gain:
             self._reactivate(move)
 
     def end_run(self) -> None:
-        """Commit each connected component of the changes that is no loss.
+        """Keep in the best solution each connected group of trial flips that is no loss.
 
-        Components do not interact, so each can be judged alone by the gain from undoing it.
+        Groups do not interact, so each can be judged alone by the gain from undoing it.
         """
         for component in list(self._uncommitted_components()):
             undo_gain = self.decomposer.gain(component)
@@ -424,7 +449,7 @@ class LocalSearch:
     def _kick(self, bit: int) -> None:
         """Flip a bit as a perturbation, and make it tabu so that the next pieces cannot undo that.
 
-        Nothing happens unless the move is legal, loses merit and changes no tabu bit.
+        Nothing happens unless the move is legal, worsens the solution and changes no tabu bit.
         """
         move = self.decomposer.with_forced_flips((bit,))
         gain = self.decomposer.gain(move)
@@ -444,7 +469,7 @@ class LocalSearch:
         heapq.heappush(self._queue, self._priorities[bit])
 
     def _uncommitted_components(self) -> Iterator[Move]:
-        """Yield the connected components of the uncommitted flips."""
+        """Yield the connected groups of bits in which the current and the best solution differ."""
         remaining = set(self._uncommitted_flips)
         while remaining:
             component = [remaining.pop()]

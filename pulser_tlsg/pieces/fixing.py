@@ -32,6 +32,7 @@ _PENALTY = 3
 _WEAK_COUPLING = 0.1
 # This many neighbours are drawn, and the most strongly coupled one joins the piece.
 _CANDIDATES = 3
+_MAX_DRAWS = 4 * _CANDIDATES
 # A piece's gains, and the sizes of violations, are rounded to this many steps.
 _GAIN_STEPS = 4096
 _VIOLATION_STEPS = 2**20
@@ -47,6 +48,7 @@ class VariableDecomposer(Decomposer):
     """
 
     def __init__(self, problem: Problem, terms: Terms) -> None:
+        """Start with all bits at 0, and index the couplings and the linear conditions by bit."""
         links = sum(map(len, terms.couplings)) // 2 + sum(len(r.coefficients) for r in terms.rows)
         super().__init__(problem, len(terms.linear), links)
         self.terms = terms
@@ -70,14 +72,15 @@ class VariableDecomposer(Decomposer):
 
     @property
     def content(self) -> object:
-        """Return the problem's terms."""
+        """The problem's integer coefficients, which identify it in a checkpoint."""
         return self.terms
 
     def value(self, merit: int) -> Number | None:
-        """Return the objective at this merit, or None if the merit shows a violated constraint.
+        """Return a solution's value from its merit, or None if it violates a constraint.
 
-        One violated constraint costs more than twice the span of the objective, so the merit alone
-        tells whether there is one.
+        The merit is its integer gain over the all-zero start, less penalties. One violated
+        constraint costs more than twice the span of the objective, so the merit alone tells whether
+        there is one.
         """
         if (gained := merit - self._start_loss) < -self._span:
             return None
@@ -101,7 +104,7 @@ class VariableDecomposer(Decomposer):
             yield from self._row_bits[number]
 
     def gain(self, move: Move) -> int:
-        """Return what a move adds to the merit. Every move is legal, but violations are costly."""
+        """Return what flipping these bits adds to the integer objective, penalties included."""
         gain = sum(self._sign(bit) * self._fields[bit] for bit in move)
         gain += sum(self._coupling(*pair) for pair in combinations(move, 2))
         for number, steps in self._steps_by_row(move).items():
@@ -110,7 +113,7 @@ class VariableDecomposer(Decomposer):
         return gain
 
     def flip(self, move: Move) -> None:
-        """Flip some bits, and update the fields and the conditions' sums."""
+        """Flip some bits, and update the local fields and the sums of the linear conditions."""
         for bit in move:
             sign = self._sign(bit)
             for other, coupling in self.terms.couplings[bit].items():
@@ -122,9 +125,12 @@ class VariableDecomposer(Decomposer):
     def extensions(
         self, members: Sequence[int], closed: Container[int], rng: Random
     ) -> Sequence[int]:
-        """Draw a few neighbours of the piece, and return the most strongly coupled one, or []."""
+        """Draw a few neighbours of the ``members``, and return the most strongly coupled, or [].
+
+        A neighbour shares a coupling or a condition. The bits in ``closed`` are passed over.
+        """
         drawn: list[tuple[int, int]] = []
-        for _ in range(4 * _CANDIDATES):
+        for _ in range(_MAX_DRAWS):
             member = rng.choice(members)
             groups = [self._partners[member]] if self._partners[member] else []
             groups += (self._row_bits[number] for number in self._rows_of[member])
@@ -138,7 +144,7 @@ class VariableDecomposer(Decomposer):
 
     def piece(self, members: Sequence[int]) -> Piece:
         """Return the smallest graph whose heavy independent sets are good flips of the members."""
-        gains = self._gains(members)
+        gains = self._quadratic_gains(members)
         free = _worth_flipping(members, gains)
         # A chosen vertex may mean "flip", "set to 1" or "set to 0". Take the smallest graph.
         ones = [bit for bit in free if self.bits[bit]]
@@ -152,13 +158,13 @@ class VariableDecomposer(Decomposer):
         Its diagonal has the gain of each flip, and the rest the extra gain of each two. The unit
         is the strongest of those couplings.
         """
-        free = _worth_flipping(members, self._gains(members)) if members else []
+        free = _worth_flipping(members, self._quadratic_gains(members)) if members else []
         index, matrix = {bit: k for k, bit in enumerate(free)}, np.zeros((len(free), len(free)))
-        for (u, v), gain in self._gains(free).items() if free else ():
+        for (u, v), gain in self._quadratic_gains(free).items() if free else ():
             matrix[index[u], index[v]] = matrix[index[v], index[u]] = gain
         return free, matrix / (abs(np.triu(matrix, 1)).max(initial=0) or 1)
 
-    def _gains(self, members: Sequence[int]) -> _Gains:
+    def _quadratic_gains(self, members: Sequence[int]) -> _Gains:
         """Return a quadratic model of the gain from flipping any of the members, in integer steps.
 
         The key (i, i) has the gain of one flip, and (i, j) the extra gain of both. The objective
@@ -195,10 +201,11 @@ class VariableDecomposer(Decomposer):
     def _piece_from_gains(
         self, free: Sequence[int], gains: _Gains, negated: Sequence[int]
     ) -> Piece | None:
-        """Return the piece for these gains, in which a chosen vertex means that its bit flips.
+        """Return a weighted graph whose heaviest independent set best flips the ``free`` bits.
 
-        For the bits in ``negated`` it means the opposite. The answer is None if the reduction drops
-        the vertex of such a bit, because that bit would then flip without any atom deciding it.
+        ``gains`` has the gain of one flip at (i, i), and the extra gain of two at (i, j). A chosen
+        vertex means that its bit flips, or for those in ``negated`` that it does not. The answer is
+        None if the reduction drops such a bit's vertex, since it would flip with no atom deciding.
         """
         function, index = Quadratic(free), {bit: k for k, bit in enumerate(free)}
         for (u, v), gain in gains.items():
@@ -243,11 +250,10 @@ class VariableDecomposer(Decomposer):
         return steps
 
     def _loss(self, row: LinearRow, total: int) -> int:
-        """Return what a condition with this sum subtracts from the merit.
+        """Return the penalty of a linear condition whose sum is ``total``, or 0 if it holds.
 
-        A violated soft clause loses its reward. A violated constraint outweighs any other change.
-
-        Its loss also grows with the excess over its bounds, which leads the search to feasibility.
+        A violated soft clause loses its reward. A violated constraint costs more than twice the
+        span of the objective, and more with its excess, which leads the search to feasibility.
         """
         if not (excess := row.excess(total)):
             return 0
@@ -259,8 +265,9 @@ class VariableDecomposer(Decomposer):
 def _violation_reductions(
     row: LinearRow, total: int, steps: dict[int, int]
 ) -> Iterator[tuple[tuple[int, int], float]]:
-    """Yield a quadratic model of how flips reduce a condition's violation, keyed as `_Gains` is.
+    """Yield a quadratic model of how flips reduce a linear condition's violation.
 
+    The key (i, i) has the effect of flipping bit i, and (i, j) the extra effect of flipping both.
     ``total`` is the current sum, and ``steps`` holds what flipping each bit adds to it.
     """
     alone = {bit: row.violation(total) - row.violation(total + step) for bit, step in steps.items()}
@@ -309,8 +316,8 @@ def _exclusive_flips(row: LinearRow, total: int, steps: dict[int, int]) -> set[i
 def _worth_flipping(members: Sequence[int], gains: _Gains) -> list[int]:
     """Return the members whose flip can be a gain, given the most favourable other flips.
 
-    A member's bound is its own gain plus all its positive couplings. Dropping a member lowers the
-    bounds of others, so this is repeated until none drops out.
+    A member's bound is its own gain, ``gains[i, i]``, plus all its positive ``gains[i, j]``.
+    Dropping a member lowers the bounds of others, so this is repeated until none drops out.
     """
     free = list(members)
     while True:

@@ -93,7 +93,10 @@ class PieceRegister:
 
     @cached_property
     def piece_of_atom(self) -> NDArray[np.intp]:
-        """Return the number of each atom's piece: that of the nearest copy of a vertex."""
+        """The number of the subproblem that each atom belongs to.
+
+        Every atom joins the subproblem of the nearest atom that stands for a vertex.
+        """
         chains, positions = self.encoding.embedding.chains, self.encoding.positions
         owners = [k for k, piece in enumerate(self.pieces) for _ in piece.weights]
         copies = {atom: k for chain, k in zip(chains, owners, strict=True) for atom in chain.copies}
@@ -109,7 +112,7 @@ class PieceRegister:
         return float(self.encoding.device.interaction_coeff / closest**6)
 
     def read(self, shots: Shots, repair: str | None) -> Iterator[Rows]:
-        """Yield each piece's readouts: a row for each distinct shot, a column for each vertex."""
+        """Yield each subproblem's chosen vertices, with a row for each distinct shot."""
         reader, bits = Reader.of(self.encoding), as_rows(list(shots))
         if shots.detection_errors and any(shots.detection_errors):
             reader.detection_errors = shots.detection_errors
@@ -134,6 +137,7 @@ class _FreeSites:
     def __init__(
         self, lattice: Lattice, sites: Sequence[Site], gap: float, symmetries: Sequence[Symmetry]
     ) -> None:
+        """Mark these sites as free on a grid. ``gap`` is in spacings."""
         self._symmetries, self._origin = symmetries, np.min(sites, axis=0)
         self._free = np.zeros(np.max(sites, axis=0) - self._origin + 1, dtype=np.bool_)
         self._free[tuple((sites - self._origin).T)] = True
@@ -143,7 +147,7 @@ class _FreeSites:
         self._offsets = np.array(around)[np.hypot(*lattice.positions(around).T) < gap]
 
     def place(self, sites: Sequence[Site]) -> tuple[Symmetry, Site] | None:
-        """Place a shape where it closes the fewest free sites.
+        """Place a shape of lattice sites where its surrounding gap takes up the fewest free ones.
 
         Return the symmetry and the shift that take it there, or None if it fits nowhere.
         """
@@ -212,6 +216,11 @@ class RegisterPlanner:
         max_atoms: int | None,
         shares_layouts: bool,
     ) -> None:
+        """Work out the gap between subproblems, and the sites and atoms that one run may use.
+
+        With one detuning for all atoms, unequal weights need extra atoms, the anchors, and more
+        room.
+        """
         self._options, self._piece_atoms = pick(ENCODE, options), options["piece_atoms"]
         self._max_atoms = max_atoms or math.inf
         limits = Limits.of(options["device"])
@@ -231,11 +240,11 @@ class RegisterPlanner:
         self._atoms_in_run = int(min(self._room.atoms, _MAX_ATOMS, self._max_atoms))
 
     def fill(self, search: LocalSearch, rng: Random) -> tuple[list[LaidOutPiece], list[int]]:
-        """Place as many different pieces as fit, and return them with the visited bits.
+        """Cut subproblems and pack as many as fit on the device. Return them, and the bits tried.
 
-        Each piece is grown around the search's next root, and shrunk if it finds no room. A bit
-        counts as visited even if no piece came of it. With shared trap layouts, the pieces are then
-        repacked on the one that holds the most atoms.
+        Each piece is grown around the search's next bit, and shrunk if it finds no room. A bit
+        counts as tried even if no piece came of it. If all runs share a few layouts of traps, the
+        pieces are then repacked on the one that holds the most atoms.
         """
         free_sites = _FreeSites(self._lattice, self._sites, self._gap, self._symmetries)
         atoms_left = self._atoms_in_run
@@ -261,12 +270,15 @@ class RegisterPlanner:
             if atoms_left < min(_MIN_VERTICES, self._piece_atoms):
                 break
         if self._shared:
-            repacked = (self._repacked(placed, room) for room in self._shared)
+            repacked = (self._repacked_on(placed, room) for room in self._shared)
             placed = max(repacked, key=lambda pieces: sum(map(self._atom_count, pieces))) or placed
         return placed, visited
 
     def encode(self, laid_out: Sequence[LaidOutPiece]) -> PieceRegister | None:
-        """Encode the pieces as one register, leaving out the last ones if anchors find no room."""
+        """Return the subproblems encoded as one register, or None if there are none.
+
+        While the register does not fit the device, the last third of them is left out.
+        """
         while laid_out:
             try:
                 return PieceRegister(
@@ -280,10 +292,10 @@ class RegisterPlanner:
                 laid_out = laid_out[: len(laid_out) * 2 // 3]
         return None
 
-    def _repacked(self, pieces: Sequence[LaidOutPiece], room: Room) -> list[LaidOutPiece]:
-        """Return the pieces that fit on a shared trap layout, moved to their new sites.
+    def _repacked_on(self, pieces: Sequence[LaidOutPiece], room: Room) -> list[LaidOutPiece]:
+        """Return the subproblems that fit on the traps of ``room``, moved to their new sites.
 
-        The list is empty if they do not reach the layout's minimum filling.
+        The list is empty if they do not reach the minimum filling of those traps.
         """
         sites = room.sites_to_fill(_MAX_ATOMS, 0)
         free_sites = _FreeSites(self._lattice, sites, self._gap, self._symmetries)
@@ -325,7 +337,7 @@ class RegisterPlanner:
     def _lay_out(
         self, search: LocalSearch, members: Sequence[int], atoms: int
     ) -> LaidOutPiece | None:
-        """Return the piece of these bits with a layout, or None if it needs more than ``atoms``."""
+        """Return the subproblem of these bits on the lattice, or None if it exceeds ``atoms``."""
         piece = search.decomposer.piece(members)
         order, atoms = len(piece.weights), atoms - self._anchor_count(piece)
         if not order:
@@ -343,18 +355,21 @@ class RegisterPlanner:
         return LaidOutPiece(members, piece, layout)
 
     def _anchor_count(self, piece: Piece) -> int:
-        """Estimate a piece's anchors, as one for each vertex that is lighter than the heaviest."""
+        """Estimate the extra atoms that must lower a subproblem's weights without local detuning.
+
+        That is one for each vertex that is lighter than the heaviest, or none if none are needed.
+        """
         lighter = len(piece.weights) - piece.weights.count(max(piece.weights, default=0))
         return lighter if self._anchored else 0
 
     def _atom_count(self, stage: LaidOutPiece) -> int:
-        """Estimate the atoms of a piece, anchors included."""
+        """Estimate a subproblem's atoms: its lattice sites, and the anchors that set weights."""
         return len(stage.layout.sites()) + self._anchor_count(stage.piece)
 
     def _encode_union(self, laid_out: Sequence[LaidOutPiece]) -> Encoding:
         """Return the encoding of the pieces' disjoint union, with each atom at its site."""
         graph, layouts = nx.Graph(), []
-        for _, piece, layout, _ in laid_out:
+        for piece, layout in ((each.piece, each.layout) for each in laid_out):
             vertices = range(len(graph), len(graph) + len(piece.weights))
             graph.add_nodes_from((v, {"weight": piece.weights[v - vertices[0]]}) for v in vertices)
             graph.add_edges_from((vertices[u], vertices[v]) for u, v in piece.edges)
@@ -388,10 +403,10 @@ class RegisterPlanner:
 def _shared_rooms(room: Room, gap: float) -> list[Room]:
     """Return the few trap layouts that all runs share, so that no run waits for a calibration.
 
-    The first covers the field. If the device demands a minimum filling, it does so in strips that
-    are ``gap`` apart. The others are the device's calibrated layouts, and if needed one so small
-    that no minimum filling applies. There are none on a device that calibrates no layouts, or if
-    the user gave one.
+    A `Room` is a device's limits with a spacing, and with any fixed layout of traps. The first
+    covers the field. If the device demands a minimum filling, it does so in strips that are ``gap``
+    spacings apart. The others are the device's calibrated layouts, and if needed one so small that
+    no minimum filling applies. There are none if the device calibrates none, or the user gave one.
     """
     scales, device = room.scales, room.scales.limits.device
     calibrated, lattice = scales.limits.calibrated_layouts, scales.lattice
@@ -407,7 +422,7 @@ def _shared_rooms(room: Room, gap: float) -> list[Room]:
     has_strips = device.min_layout_filling and len(strips) >= device.min_layout_traps
 
     def on_sites(sites: Sequence[Site]) -> Room:
-        """Return the room of a layout that has a trap at each of these sites."""
+        """Return the device with a layout that has a trap at each of these lattice sites."""
         slug = f"{lattice.name}({len(sites)}, {spacing:g}µm)"
         return Room(scales, RegisterLayout(lattice.positions(sites) * spacing, slug=slug))
 
@@ -436,9 +451,10 @@ def _check_layout_filling(room: Room) -> None:
 def _place_largest(
     stages: Sequence[LaidOutPiece], free_sites: _FreeSites, min_vertices: int
 ) -> LaidOutPiece | None:
-    """Place the largest stage of a piece that fits, and return it moved to its sites.
+    """Place the largest version of a subproblem that fits, and return it moved to its sites.
 
-    The piece is not shrunk below ``min_vertices``. The answer is None if no such stage fits.
+    ``stages`` are its versions as it grew, the largest last. Those below ``min_vertices`` are not
+    tried, unless the largest is that small. The answer is None if none fits.
     """
     for stage in reversed(stages):
         if len(stage.piece.weights) < min(min_vertices, len(stages[-1].piece.weights)):
@@ -469,7 +485,7 @@ class PieceEmulator(Runner):
         if emulator.config is None and emulator.backend in ("auto", "fast"):
             config = emulation.FastConfig(tolerance=_TOLERANCE, n_trajectories=_TRAJECTORIES)
             emulator = replace(emulator, config=config)
-        sample = partial(_sample, emulator, task.shots)
+        sample = partial(_sample_piece, emulator, task.shots)
         found = {run.number: shots for run, shots in completed(self.executor, sample, runs)}
         characters = np.empty((task.shots, len(task.piece_of_atom)), dtype="S1")
         for number, shots in sorted(found.items()):
@@ -492,7 +508,7 @@ class _PieceRun(NamedTuple):
     seed: int
 
 
-def _sample(emulator: EmulatorRunner, shots: int, run: _PieceRun) -> Shots:
+def _sample_piece(emulator: EmulatorRunner, shots: int, run: _PieceRun) -> Shots:
     """Emulate one piece on a single thread, so that the shots do not depend on the worker."""
     with on_one_thread():
         return emulator.sample(run.sequence, shots, run.seed)

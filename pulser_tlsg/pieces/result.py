@@ -104,6 +104,7 @@ class HybridResult(Reportable, HasProvenance):
     problem: Problem
 
     def __post_init__(self) -> None:
+        """Add to the provenance how many vertices kernelization decided classically."""
         object.__setattr__(self, "provenance", with_kernel(self.provenance, self.problem))
 
     @model_validator(mode="after")
@@ -149,6 +150,7 @@ class HybridResult(Reportable, HasProvenance):
         return short_repr(self, "value", "optimum", "runs", "shots")
 
     def _rows(self) -> Iterator[Row]:
+        """Yield the report: the answer, what the atoms ran, and the classical controls."""
         yield Row(problem=self.problem.name, optimum=self.optimum, best_known=self.best_known)
         yield from self._answer_rows()
         yield from self._run_rows()
@@ -158,10 +160,10 @@ class HybridResult(Reportable, HasProvenance):
         """Return whether a value is at least as good as a goal, up to rounding."""
         if value is None:
             return False
+        # Rounding errors scale with the values, apart from the problem's constant offset.
         size = max(abs(value - self.problem._constant), abs(goal - self.problem._constant))
-        return Threshold(goal, self.problem.maximize, Threshold.near(size).tolerance).reached_by(
-            value
-        )
+        tolerance = Threshold.near(size).tolerance
+        return Threshold(goal, self.problem.maximize, tolerance).reached_by(value)
 
     def _answer_rows(self) -> Iterator[Row]:
         """Yield the rows on the solution, and on how its value compares with the optimum."""
@@ -186,7 +188,9 @@ class HybridResult(Reportable, HasProvenance):
             Verbatim(self.problem.describe(self.solution)),
             solution=self.problem._solution_to_json(self.solution),
         )
-        yield Row("Value", f"{number(self.value)} ({standing}){_first_reached(self.history)}")
+        yield Row(
+            "Value", f"{number(self.value)} ({standing}){_describe_first_reached(self.history)}"
+        )
 
     def _run_rows(self) -> Iterator[Row]:
         """Yield the rows on what the atoms ran, and on what was classical."""
@@ -214,31 +218,27 @@ class HybridResult(Reportable, HasProvenance):
             yield Row("Repair", f"{self.repair}, a classical step, on every shot")
 
     def _control_rows(self) -> Iterator[Row]:
-        """Yield the rows that compare the value and the cost with those of the controls."""
+        """Yield the rows that compare the value and the cost with those of classical methods."""
         cost = f"{self.readouts:,} shots of a piece"
         yield Row("Cost", cost, readouts=self.readouts, controls=self.controls)
         for index, (name, control) in enumerate(self.controls.items()):
             value = "nothing feasible" if control.value is None else number(control.value)
             verdict = self._compare_control(control.value)
-            found = f"{value} ({verdict}){_first_reached(control.history)}"
+            found = f"{value} ({verdict}){_describe_first_reached(control.history)}"
             text = f"{CONTROLS[name]}: {found}, for {control.cost:,} {control.unit}"
             yield Row("" if index else "Controls", text)
 
     def _compare_control(self, theirs: Number | None) -> str:
-        """Return whether a control's value is "better" than ours, "worse" or "a tie"."""
+        """Return whether a classical method's value is "better" than ours, "worse" or "a tie"."""
         ours = self.value
         they_reach_ours = ours is None or self._reaches(theirs, ours)
         we_reach_theirs = theirs is None or self._reaches(ours, theirs)
-        return (
-            "a tie"
-            if they_reach_ours == we_reach_theirs
-            else "better"
-            if they_reach_ours
-            else "worse"
-        )
+        if they_reach_ours == we_reach_theirs:
+            return "a tie"
+        return "better" if they_reach_ours else "worse"
 
 
-def _first_reached(history: tuple[Number | None, ...]) -> str:
+def _describe_first_reached(history: tuple[Number | None, ...]) -> str:
     """Return a phrase that names the run in which the final value was first reached, or ""."""
     if not history or history[-1] is None:
         return ""
@@ -276,7 +276,10 @@ class Checkpoint:
 
     @property
     def fills_field(self) -> bool:
-        """Whether the saved loop fills the field in each run, as a resumed one then must."""
+        """Whether the saved loop used the device's whole field in each run, as it still must.
+
+        Such a loop shares no layouts of traps between runs, and ignores a backend's limit on atoms.
+        """
         path = self.path / _SETUP_FILE
         return path.exists() and self._read(path, SETUP_KIND, SetupRecord).fills_field
 
@@ -295,7 +298,7 @@ class Checkpoint:
                 at="checkpoint",
             ) from error
         with storage.locked(self.path / _SETUP_FILE):
-            setup = {**setup, "device": self._as_begun(setup["device"])}
+            setup = {**setup, "device": self._original_device(setup["device"])}
             self._check_setup({name: _digest(value) for name, value in setup.items()})
             # A live specification drifts, and resuming needs the one that the loop began with.
             if not (self.path / _DEVICE_FILE).exists():
@@ -318,7 +321,7 @@ class Checkpoint:
         return self.path / f"run-{run + 1:05}.job.json"
 
     def replay_error(self, run: int) -> InputError:
-        """Return the error for a run that cannot be replayed."""
+        """Return the error for a saved run whose moves do not lead to its recorded result."""
         return InputError(
             f"{self._run_file(run)} does not follow from the runs before it. Delete it and those "
             "after it to have them done again. Keep the job files: their batches are then read "
@@ -329,8 +332,11 @@ class Checkpoint:
         """Return the path of a run's record. File names count the runs from 1."""
         return self.path / f"run-{run + 1:05}.json"
 
-    def _as_begun(self, device: AnyDevice) -> AnyDevice:
-        """Return the device that the loop began with, if only its listed noise has changed."""
+    def _original_device(self, device: AnyDevice) -> AnyDevice:
+        """Return the device with the noise model that the loop began with, if all else agrees.
+
+        A live specification's noise drifts, which must not keep a loop from resuming.
+        """
         if not (self.path / _DEVICE_FILE).exists():
             return device
         with suppress(InputError):
@@ -341,7 +347,7 @@ class Checkpoint:
         return device
 
     def _check_setup(self, digests: dict[str, str]) -> None:
-        """Save the digests in a new folder, or refuse a folder that was begun with other ones."""
+        """Save the options' hashes in a new folder, or refuse a folder begun with other ones."""
         path = self.path / _SETUP_FILE
         if not path.exists():
             if other := min(self.path.glob("[!.]*"), default=None):

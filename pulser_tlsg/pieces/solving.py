@@ -150,11 +150,11 @@ def solve_in_pieces(
             setup = {k: v for k, v in options.items() if k not in ("runs", "best_known")}
             stack.enter_context(folder.opened({"problem": loop.decomposer.content, **setup}))
         records = _run_all(loop, runner, folder)
-    return _result(loop, records)
+    return _hybrid_result(loop, records)
 
 
 def check_pieces(problem: Problem, given: Mapping[str, Any]) -> dict[str, Any]:
-    """Check the options for the loop, and return them with `solve`'s defaults filled in."""
+    """Check the options of `solve_in_pieces`, and return them with the defaults filled in."""
     given = dict(given)
     own = {name: OPTIONS[name].check(given.pop(name)) for name in ("runs", "piece_atoms")}
     if own["piece_atoms"] > MAX_ATOMS:
@@ -234,7 +234,7 @@ def _cloud_runner(
 
 
 def decomposer_for(problem: Problem) -> Decomposer:
-    """Return the decomposer that suits a problem's class, with all of its bits at 0."""
+    """Return what cuts a problem into subproblems: in its own variables, or else as a graph."""
     terms = terms_of(problem)
     return SubgraphDecomposer(problem) if terms is None else VariableDecomposer(problem, terms)
 
@@ -250,11 +250,13 @@ class Loop:
     def __init__(
         self, problem: Problem, options: Mapping[str, Any], *, fills_field: bool = False
     ) -> None:
-        self.decomposer, self.options, self.fills_field = (
-            decomposer_for(problem),
-            options,
-            fills_field,
-        )
+        """Set up the local search on a problem, and the planner that fills each run's register.
+
+        With ``fills_field``, runs share no layouts of traps and ignore the backend's limit on
+        atoms.
+        """
+        self.decomposer = decomposer_for(problem)
+        self.options, self.fills_field = options, fills_field
         self.search = LocalSearch(self.decomposer, options["seed"])
         cloud = CLOUD_BACKENDS[options["backend"]] if _in_cloud(options["backend"]) else None
         max_atoms = cloud.max_atoms if cloud and not fills_field else None
@@ -274,7 +276,11 @@ class Loop:
         self._evaluated_merit = 0
 
     def run_on_atoms(self, runner: Runner, job_file: Path | None = None) -> PieceRunRecord:
-        """Do the next run with shots from a runner. A cloud keeps its batch in ``job_file``."""
+        """Cut subproblems, anneal them in one register, and apply the best shot of each.
+
+        The answer is the run's record for a checkpoint. A cloud keeps its batch in ``job_file``,
+        and if that exists already, its batch is fetched instead of being sent again.
+        """
         run, rng = self._begin_run()
         laid_out, visited = self.planner.fill(self.search, rng)
         if (register := self.planner.encode(laid_out)) is None:
@@ -290,7 +296,7 @@ class Loop:
             piece_of_atom=register.piece_of_atom,
         )
         if isinstance(runner, CloudRunner) and job_file and os.path.lexists(job_file):
-            register, shots = _collect(runner, job_file, register)
+            register, shots = _collect_sent_batch(runner, job_file, register)
         else:
             shots = runner.run(task)
         readouts = register.read(shots, self.options["repair"])
@@ -314,7 +320,8 @@ class Loop:
         Return the number of sets that were drawn in all.
         """
         _, rng = self._begin_run()
-        pieces = [each.piece for each in self.planner.fill(self.search, rng)[0]]
+        laid_out, _ = self.planner.fill(self.search, rng)
+        pieces = [each.piece for each in laid_out]
         generator = np.random.default_rng(rng.getrandbits(64))
         orders = (generator.random((draws, len(piece.weights))).argsort(axis=1) for piece in pieces)
         self._apply_best(pieces, map(_greedy_sets, pieces, orders), rng)
@@ -322,7 +329,7 @@ class Loop:
         return draws * len(pieces)
 
     def replay(self, record: PieceRunRecord) -> bool:
-        """Repeat a run from its record, and return whether it ends at the recorded merit."""
+        """Apply a saved run's moves again, and return whether they lead to its recorded score."""
         self._begin_run()
         bits = [*record.visited, *(bit for move in record.moves for bit in move)]
         if max(bits, default=-1) >= len(self.decomposer.bits):
@@ -371,7 +378,11 @@ class Loop:
         return applied
 
     def _end_run(self) -> None:
-        """End the run, and add the best value so far to the history."""
+        """End the run, and add the best value so far to the history.
+
+        The search's integer score gives that value, unless ``_best`` tracks the solution and its
+        value. The solution is then evaluated again whenever the score has risen.
+        """
         self.search.end_run()
         if self._best is None:
             self.history.append(self.decomposer.value(self.search.merit))
@@ -379,7 +390,8 @@ class Loop:
         if self.search.merit > self._evaluated_merit:
             self._evaluated_merit, found = self.search.merit, self._evaluate_best()
             self._best = max(self._best, found, key=self._rank)
-        self.history.append(self._best[1])
+        _, value = self._best
+        self.history.append(value)
 
     def _evaluate_best(self) -> tuple[Any, Number | None]:
         """Return the search's best solution in the problem's own terms, and its value."""
@@ -389,10 +401,11 @@ class Loop:
     def _rank(self, found: tuple[Any, Number | None]) -> tuple[bool, Number]:
         """Return the sort key of a solution and its value: feasible first, then better values."""
         sign = 1 if self.decomposer.problem.maximize else -1
-        return found[1] is not None, sign * (found[1] or 0)
+        _, value = found
+        return value is not None, sign * (value or 0)
 
 
-def _collect(
+def _collect_sent_batch(
     runner: CloudRunner, job_file: Path, register: PieceRegister
 ) -> tuple[PieceRegister, Shots]:
     """Return the register and the shots of a batch that an earlier call sent.
@@ -485,8 +498,11 @@ def _run_controls(loop: Loop, draws: int) -> dict[str, Control]:
     }
 
 
-def _result(loop: Loop, records: Sequence[PieceRunRecord]) -> HybridResult:
-    """Return the result of a finished loop, from the records of the runs that took shots."""
+def _hybrid_result(loop: Loop, records: Sequence[PieceRunRecord]) -> HybridResult:
+    """Run the classical controls, and return the result of a finished loop over subproblems.
+
+    ``records`` are those of the runs that took shots.
+    """
     problem, options = loop.decomposer.problem, loop.options
     solution, _, history = loop.outcome()
     shots = sum(record.shots for record in records)

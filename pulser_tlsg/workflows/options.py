@@ -42,11 +42,14 @@ class Option:
     """A word, such as "max", that may stand in place of a number."""
 
     def names(self) -> tuple[str, ...]:
-        """Return the valid names. This imports the stage's module."""
+        """Return the names that this option may take, or () for any. It imports their module."""
         return tuple(pkgutil.resolve_name(f"pulser_tlsg.{self.choices}")) if self.choices else ()
 
     def check(self, value: object) -> Any:
-        """Return the value, or refuse it if it is not of the option's type or within its bounds."""
+        """Return the value, or refuse it if it is not of the option's type or within its bounds.
+
+        None passes if it is the default, and so does a ``word`` such as "max" in place of a number.
+        """
         if (value is None and self.default is None) or (self.word and value == self.word):
             return value
         if self.choices:
@@ -55,7 +58,7 @@ class Option:
             return switch(self.name, value)
         if self.type is int:
             return whole_number(self.name, value, least=self.least)
-        if self.word == "inf":
+        if self.word == "inf":  # The option also takes infinity.
             return positive_or_infinite(self.name, value)
         if self.type is float and not self.signed:
             return positive_number(self.name, value, self.unit)
@@ -266,5 +269,5 @@ OPTIONS = {
 
 
 def pick(stage: Iterable[Option], options: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the options that belong to a stage."""
+    """Return those of the given keyword options that a stage, such as `ENCODE`, declares."""
     return {option.name: options[option.name] for option in stage if option.name in options}

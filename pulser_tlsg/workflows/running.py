@@ -137,7 +137,11 @@ class FunctionRunner(Runner):
     function: SequenceFunction
 
     def run(self, task: Task) -> Shots:
-        """Call the function, and return its answer as `Shots` in the order of the register."""
+        """Call the user's function on the sequence, and return its answer as `Shots`.
+
+        They are in the order of the register, and state the shots that any tuning of the anneal
+        cost.
+        """
         shots = as_shots(self.function(task.sequence), task.encoding.register)
         cost = max(shots.tuning_shots, tuning_shots_of(task.sequence))
         return with_provenance(shots, tuning_shots=cost)
@@ -166,7 +170,7 @@ def check_function_options(*, shots: object, noise: object, config: object) -> N
 
 
 def refuse_given(reason: str, **options: object) -> None:
-    """Refuse the first of these options that is not None, for this reason."""
+    """Raise for the first of these options that is not None. ``reason`` follows its name."""
     for name, value in options.items():
         if value is not None:
             raise InputError(f"{option(name)} {reason}. Nothing was run.", at=name)
@@ -253,7 +257,7 @@ def solve(problem: Problem | nx.Graph | Gadget, **options: Any) -> Result:
         return decode_without_atoms(encoding, **pick(DECODE, options))
     sequence = annealing_sequence(encoding, **pick(PULSE, options))
     runner = EmulatorRunner(options["backend"], options["noise"], options["config"])
-    with _suggesting_pieces(""):
+    with _advising_pieces_on_refusal(""):
         shots = runner.run(Task(encoding, sequence, options["shots"], options["seed"]))
     return decode(encoding, shots, **pick(DECODE, options))
 
@@ -292,21 +296,22 @@ def _sampling_options(options: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _check_backend_size(graph: nx.Graph, options: Mapping[str, Any]) -> None:
-    """Refuse a backend that cannot emulate even a lower bound on the number of atoms.
+    """Refuse a backend that cannot emulate even the fewest atoms that this graph could take.
 
-    Each vertex needs an atom. On a lattice, each edge also needs a bond, and an atom has few.
+    Each vertex needs an atom. On a lattice, each edge also needs a pair of neighbouring atoms, and
+    a site has few neighbours.
     """
     bonds_per_atom = len(lattice_named(options["lattice"] or "triangular").steps) / 2
     bound = graph.number_of_edges() / bonds_per_atom if options["placement"] == "lattice" else 0
     copies = OPTIONS["copies"].check(options["copies"])
     atoms = max(len(graph), math.ceil(bound)) * (1 if copies == "max" else copies)
-    with _suggesting_pieces(f"The problem needs at least {atoms} atoms. "):
+    with _advising_pieces_on_refusal(f"The problem needs at least {atoms} atoms. "):
         emulation.check_request(**_sampling_options(options), atoms=atoms)
 
 
 @contextmanager
-def _suggesting_pieces(preface: str) -> Iterator[None]:
-    """Add a preface, and the advice to solve in pieces, to an error of the backend.
+def _advising_pieces_on_refusal(preface: str) -> Iterator[None]:
+    """Add a preface, and the advice to use `solve_in_pieces`, to a backend's refusal.
 
     The backend's options were checked earlier, so such an error is about the number of atoms.
     """

@@ -30,7 +30,7 @@ from pulser_tlsg.pulses import Schedule
 from pulser_tlsg.storage import FilePath, decode_text, read_bytes, read_document
 from pulser_tlsg.workflows.options import OPTIONS
 
-_Noun = TypeVar("_Noun")
+_Loaded = TypeVar("_Loaded")
 
 
 KINDS: Mapping[str, str] = MappingProxyType(
@@ -51,7 +51,7 @@ KINDS: Mapping[str, str] = MappingProxyType(
 
 
 def noun_of(kind: str) -> type[Any]:
-    """Return the class that files of this kind hold."""
+    """Return the class that a saved file of this kind, such as "encoding", holds."""
     noun: type[Any] = pkgutil.resolve_name(f"pulser_tlsg:{KINDS[kind]}")
     return noun
 
@@ -82,15 +82,15 @@ def load(path: FilePath) -> Any:
     return load_as(path)
 
 
-def load_as(path: FilePath, *nouns: type[_Noun]) -> _Noun:
+def load_as(path: FilePath, *classes: type[_Loaded]) -> _Loaded:
     """Load a file that must hold one of these classes, or any if none is named."""
     _check_path(path, "load(path)")
     kind, fields = read_document(path)
-    names = {noun.__name__ for noun in nouns}
+    names = {each.__name__ for each in classes}
     wanted = [key for key, name in KINDS.items() if not names or name.split(".")[-1] in names]
     if kind not in wanted:
         raise InputError(f"{path} is of the kind {kind!r}, but this takes: {', '.join(wanted)}.")
-    thing: _Noun = storage.parse_record(noun_of(kind), fields, path)
+    thing: _Loaded = storage.parse_record(noun_of(kind), fields, path)
     return thing
 
 
@@ -112,11 +112,11 @@ def load_gadgets(path: FilePath) -> list[Gadget]:
         raise InputError(f"{path} does not hold one gadget. {error}") from error
 
 
-def load_pulser(path: FilePath, kind: type[_Noun]) -> _Noun:
+def load_pulser(path: FilePath, kind: type[_Loaded]) -> _Loaded:
     """Load one of Pulser's own objects, of the class ``kind``, from its abstract JSON."""
     text = json.dumps(storage.read_json(path))
     try:
-        thing: _Noun = kind.from_abstract_repr(text)  # type: ignore[attr-defined]
+        thing: _Loaded = kind.from_abstract_repr(text)  # type: ignore[attr-defined]
     except Exception as error:  # Pulser passes on whatever its schema checker raises.
         reason = str(error).strip().partition("\n")[0][:200]
         raise InputError(
@@ -134,7 +134,10 @@ def _check_path(path: object, usage: str) -> None:
 
 
 def located(home: Path, name: str) -> Path:
-    """Return the path that a name in a spec in the folder ``home`` means, never standard input."""
+    """Return the absolute path of a file name that is relative to ``home``, or begins with ~/.
+
+    Being absolute, it is never taken for "-", which stands for standard input.
+    """
     if "\0" in name:
         raise InputError(f"{name!r} cannot name a file.")
     return home.absolute() / (Path.home() / name[2:] if name.startswith("~/") else name)
@@ -144,6 +147,7 @@ def is_saved(path: FilePath) -> bool:
     """Return whether `save` wrote a file. A stream gives False, since a look would consume it."""
     with suppress(OSError, ValueError):
         if Path(path).is_file():
+            # In any text encoding, 800 bytes hold the first 200 characters.
             start = decode_text(read_bytes(path)[:800])[0][:200].lstrip()
             # The header is enough, so that a damaged or newer file is refused as such.
             return start[:1] == "{" and ('"format_version"' in start or bool(read_document(path)))
@@ -157,7 +161,8 @@ def read_problem(path: FilePath, **options: Any) -> Problem:
     for name, value in options.items():
         if value != OPTIONS[name].default:
             raise InputError(f"{path} is a saved file, so {option(name)} does not apply.", at=name)
-    if read_document(path)[0] in ("embedding", "encoding"):
+    kind, _ = read_document(path)
+    if kind in ("embedding", "encoding"):
         raise InputError(
             f"{path} holds atoms, but this takes the problem's own file. To reuse the atoms, "
             f"give that file and add {option('embedding', str(path))}."

@@ -39,7 +39,7 @@ from pulser_tlsg.workflows.running import (
     warn_if_final_detunings_differ,
 )
 from pulser_tlsg.workflows.variations import (
-    Array,
+    Floats,
     Quench,
     ScheduleVariations,
     TunedVariables,
@@ -58,11 +58,11 @@ _RUNS_PER_FINAL_ROUND = 25
 # One in this many of the search's runs is a first trial, before the Gaussian process takes over.
 _RUNS_PER_FIRST_TRIAL = 3
 
-Tally: TypeAlias = Counter[float]
+ValueCounts: TypeAlias = Counter[float]
 """The shots of one run, counted by decoded value. The sign is such that higher is better."""
 
 INFEASIBLE = -math.inf
-"""The value at which a `Tally` counts infeasible shots."""
+"""The value under which infeasible shots are counted."""
 
 _STANDARD_ERRORS_TO_WIN = 2.0
 
@@ -172,27 +172,35 @@ def _tune(
     runs: int,
     rng: np.random.Generator,
 ) -> tuple[Encoding, Schedule | TunedVariables]:
-    """Choose a layout, search its variations, and return the best if it beats the first start."""
+    """Return the best encoding with its tuned schedule or variables, within a budget of runs.
+
+    ``layouts`` are encodings of one problem, and ``starts`` the search space of each. The best
+    layout is chosen first, and then its parameters. The first layout's untuned start is returned
+    unless the winner clearly beats it in fresh runs. ``quench`` adds a jump of the detunings.
+    """
     first_sequences = [start.sequence_at(np.zeros(len(start))) for start in starts]
-    rounds = max(1, (runs - len(layouts) + 1) // _RUNS_PER_FINAL_ROUND)
-    index, first_tally = _choose_layout(layouts, first_sequences, counter, runs - 2 * rounds)
+    final_rounds = max(1, (runs - len(layouts) + 1) // _RUNS_PER_FINAL_ROUND)
+    search_runs = runs - 2 * final_rounds
+    index, start_counts = _choose_layout(layouts, first_sequences, counter, search_runs)
     chosen, variations = layouts[index], starts[index]
     if quench and isinstance(variations, ScheduleVariations):
         duration = first_sequences[index].get_duration()
         variations = replace(variations, quench=Quench.of(chosen, duration))
-    best, best_sequence = _search(chosen, variations, first_tally, counter, runs - 2 * rounds, rng)
+    best, best_sequence = _bayesian_search(
+        chosen, variations, start_counts, counter, search_runs, rng
+    )
     start = starts[0].choice_at(np.zeros(len(starts[0])))
     if index or best != start:
         # The best of many trials is partly lucky, so both run afresh, in turns to cancel drift.
         finalists = (chosen, best_sequence), (layouts[0], first_sequences[0])
-        finals = [counter.measure(*finalist) for _ in range(rounds) for finalist in finalists]
+        finals = [counter.measure(*finalist) for _ in range(final_rounds) for finalist in finalists]
         if clearly_better(finals[::2], finals[1::2]):
             return chosen, best
     return layouts[0], start
 
 
 def check_runs(runs: int, layouts: int) -> None:
-    """Refuse a budget that cannot try each layout and one schedule, and confirm the best."""
+    """Refuse too few tuning runs to try each layout and one schedule, and confirm the best."""
     if whole_number("runs", runs, least=_MIN_RUNS) < (least := _MIN_RUNS + layouts - 1):
         raise refusal("runs", runs, f"at least {least} to choose among {layouts} layouts.")
 
@@ -230,26 +238,27 @@ class _RunCounter:
         rng: np.random.Generator,
         advance: Callable[[float], None],
     ) -> None:
+        """Start with no runs. ``rng`` seeds an emulator, and ``advance`` is told of each run."""
         self._runner, self._shots_per_run = runner, shots_per_run
         self._rng, self._advance = rng, advance
         self.runs = self.shots = 0
 
-    def measure(self, encoding: Encoding, sequence: pulser.Sequence[Any]) -> Tally:
-        """Run a sequence, add its cost to the totals, and return the tally of its shots."""
+    def measure(self, encoding: Encoding, sequence: pulser.Sequence[Any]) -> ValueCounts:
+        """Run a sequence, add its cost to the totals, and return its shots counted by value."""
         seed = int(self._rng.integers(2**32)) if self._runner.uses_seed else None
         shots = self._runner.run(Task(encoding, sequence, self._shots_per_run, seed))
         self.runs, self.shots = self.runs + 1, self.shots + shots.total() + shots.discarded
         self._advance(1)
-        return _tally(encoding, shots)
+        return _count_values(encoding, shots)
 
 
-def _tally(encoding: Encoding, shots: object) -> Tally:
+def _count_values(encoding: Encoding, shots: object) -> ValueCounts:
     """Decode shots without repair, and count them by value, with higher being better."""
     sign = 1 if encoding.problem.maximize else -1
-    tally: Tally = Counter()
+    counts: ValueCounts = Counter()
     for outcome in readouts(encoding, shots):
-        tally[INFEASIBLE if outcome.value is None else sign * outcome.value] += outcome.shots
-    return tally
+        counts[INFEASIBLE if outcome.value is None else sign * outcome.value] += outcome.shots
+    return counts
 
 
 def _choose_layout(
@@ -257,63 +266,67 @@ def _choose_layout(
     sequences: Sequence[pulser.Sequence[Any]],
     counter: _RunCounter,
     max_runs: int,
-) -> tuple[int, Tally]:
-    """Choose a layout by successive halving, and return its index and its tally.
+) -> tuple[int, ValueCounts]:
+    """Return the index of the best encoding by successive halving, and its shots by value.
 
-    Each layout runs once, then the better half runs again, and so on. The repeats stop before the
-    total would pass half of ``max_runs``.
+    Each runs its sequence once, then the better half runs again, and so on. The repeats stop before
+    the total would pass half of ``max_runs``.
     """
-    tallies = list(map(counter.measure, layouts, sequences))
+    value_counts = list(map(counter.measure, layouts, sequences))
     remaining = list(range(len(layouts)))
     while True:
-        scores, _ = mean_ranks([tallies[index] for index in remaining])
+        scores, _ = mean_ranks([value_counts[index] for index in remaining])
         better_half = np.argsort(-scores, kind="stable")[: math.ceil(len(remaining) / 2)]
         remaining = [remaining[k] for k in better_half]
         if len(remaining) == 1 or counter.runs + len(remaining) > max_runs // 2:
-            return remaining[0], tallies[remaining[0]]
+            return remaining[0], value_counts[remaining[0]]
         for index in remaining:
-            tallies[index] += counter.measure(layouts[index], sequences[index])
+            value_counts[index] += counter.measure(layouts[index], sequences[index])
 
 
-def _search(
+def _bayesian_search(
     encoding: Encoding,
     variations: Variations,
-    at_start: Tally,
+    start_counts: ValueCounts,
     counter: _RunCounter,
     max_runs: int,
     rng: np.random.Generator,
 ) -> tuple[Schedule | TunedVariables, pulser.Sequence[Any]]:
-    """Search until ``max_runs`` runs are spent in all, and return the best choice and sequence.
+    """Return the best schedule or variables by Bayesian optimisation, and their sequence.
 
-    ``at_start`` is the tally of the start, which has been run already.
+    It stops once ``counter`` shows ``max_runs`` runs. ``start_counts`` are the shots by value of
+    the start, which has been run. Widely spread trials come first. If none clearly beats the start,
+    the search begins again in a smaller space, where there is one.
     """
-    trials, tallies = [np.zeros(len(variations))], [at_start]
+    trials, value_counts = [np.zeros(len(variations))], [start_counts]
 
-    def sequence_at(parameters: Array) -> pulser.Sequence[Any]:
-        # The first sequence has already given any warnings.
+    def sequence_at(parameters: Floats) -> pulser.Sequence[Any]:
+        """Return the sequence at these parameters, without the warnings that the start gave."""
         with warnings.catch_warnings(action="ignore"):
             return variations.sequence_at(parameters)
 
-    def try_run(parameters: Array) -> bool:
+    def try_run(parameters: Floats) -> bool:
         """Run the sequence with these parameters, or return False if the device refuses it."""
         try:
             sequence = sequence_at(parameters)
         except InputError:
             return False
         trials.append(parameters)
-        tallies.append(counter.measure(encoding, sequence))
+        value_counts.append(counter.measure(encoding, sequence))
         return True
 
     def surrogate() -> Surrogate:
-        return Surrogate(np.array(trials), *mean_ranks(tallies))
+        """Return the Gaussian process that is fitted to the scores of all trials so far."""
+        return Surrogate(np.array(trials), *mean_ranks(value_counts))
 
     first_runs = math.ceil((max_runs - counter.runs) / _RUNS_PER_FIRST_TRIAL)
     for parameters in variations.first_trials(first_runs, rng):
         try_run(parameters)
-    if len(tallies) > 1 and (narrowed := variations.narrowed()) is not None:
-        leader = 1 + int(mean_ranks(tallies)[0][1:].argmax())
-        if not clearly_better([tallies[leader]], [at_start]):
-            return _search(encoding, narrowed, at_start, counter, max_runs, rng)
+    if len(value_counts) > 1 and (narrowed := variations.narrowed()) is not None:
+        scores, _ = mean_ranks(value_counts)
+        leader = 1 + int(scores[1:].argmax())  # The first run is the start.
+        if not clearly_better([value_counts[leader]], [start_counts]):
+            return _bayesian_search(encoding, narrowed, start_counts, counter, max_runs, rng)
     for _ in range(max_runs - counter.runs):
         for parameters in surrogate().promising_points(rng, variations.limits):
             if try_run(parameters):
@@ -322,11 +335,12 @@ def _search(
     return variations.choice_at(best), sequence_at(best)
 
 
-def mean_ranks(runs: Sequence[Tally]) -> tuple[Array, Array]:
-    """Return each run's chance that its shot beats a shot of the pooled runs, and the error.
+def mean_ranks(runs: Sequence[ValueCounts]) -> tuple[Floats, Floats]:
+    """Return each run's chance that its shot beats one of all runs, and the standard errors.
 
-    A tie counts half. Ranks, unlike mean values, reward the step from the second best solution
-    to the best however close the two are, and need no number for an infeasible shot.
+    Each run is its shots counted by value, higher being better. A tie counts half. Ranks, unlike
+    mean values, reward the step from the second best solution to the best however close the two
+    are, and need no number for an infeasible shot.
 
     >>> mean_ranks([Counter({5: 10}), Counter({4: 5, INFEASIBLE: 5})])[0].tolist()
     [0.75, 0.25]
@@ -340,7 +354,7 @@ def mean_ranks(runs: Sequence[Tally]) -> tuple[Array, Array]:
     return means, np.sqrt(variances / shots)
 
 
-def clearly_better(challenger: Sequence[Tally], incumbent: Sequence[Tally]) -> bool:
+def clearly_better(challenger: Sequence[ValueCounts], incumbent: Sequence[ValueCounts]) -> bool:
     """Return whether the challenger's runs lead by more than shot noise and drift can explain."""
     scores, errors = mean_ranks([*challenger, *incumbent])
     sides = (slice(len(challenger)), slice(len(challenger), None))
@@ -349,7 +363,7 @@ def clearly_better(challenger: Sequence[Tally], incumbent: Sequence[Tally]) -> b
     return bool(lead > _STANDARD_ERRORS_TO_WIN * math.sqrt(variance) + 1e-12)
 
 
-def _variance_of_mean(scores: Array, errors: Array) -> float:
+def _variance_of_mean(scores: Floats, errors: Floats) -> float:
     """Return the variance of the runs' mean score, from their scatter or shot noise if larger."""
     between_runs = scores.var(ddof=1) if len(scores) > 1 else 0
     return float(max(between_runs, (errors**2).mean()) / len(scores))
@@ -358,12 +372,13 @@ def _variance_of_mean(scores: Array, errors: Array) -> float:
 class Surrogate:
     """A Gaussian-process model of the score, fitted to trials with known standard errors."""
 
-    def __init__(self, points: Array, scores: Array, errors: Array) -> None:
-        self._points, scores, errors = (
-            points[-_MAX_TRIALS_FITTED:],
-            scores[-_MAX_TRIALS_FITTED:],
-            errors[-_MAX_TRIALS_FITTED:],
-        )
+    def __init__(self, points: Floats, scores: Floats, errors: Floats) -> None:
+        """Fit a Matérn process to the latest trials, which are the rows of ``points``.
+
+        Its length scale and extra noise variance (the nugget) are chosen by marginal likelihood.
+        """
+        latest = slice(-_MAX_TRIALS_FITTED, None)
+        self._points, scores, errors = points[latest], scores[latest], errors[latest]
         scale = max(scores.std(), errors.mean(), 1e-9)
         targets, noise = (scores - scores.mean()) / scale, (errors / scale) ** 2
         distances, best_likelihood = cdist(self._points, self._points), -np.inf
@@ -376,11 +391,12 @@ class Surrogate:
                     best_likelihood = likelihood
                     self._length, self._factor, self._weights = length, factor, weights
 
-    def best_point(self) -> Array:
+    def best_point(self) -> Floats:
         """Return the tried point with the highest posterior mean, which discounts lucky shots."""
-        return np.array(self._points[self._predict(self._points)[0].argmax()])
+        means, _ = self._predict(self._points)
+        return np.array(self._points[means.argmax()])
 
-    def promising_points(self, rng: np.random.Generator, limits: tuple[Array, Array]) -> Array:
+    def promising_points(self, rng: np.random.Generator, limits: tuple[Floats, Floats]) -> Floats:
         """Return random points near the best and within limits, by upper confidence bound."""
         centre = self.best_point()
         steps = rng.normal(size=(_CANDIDATES, len(centre))) * rng.choice(
@@ -391,14 +407,14 @@ class Surrogate:
         means, deviations = self._predict(points)
         return np.array(points[np.argsort(-means - _EXPLORATION * deviations, kind="stable")])
 
-    def _predict(self, points: Array) -> tuple[Array, Array]:
+    def _predict(self, points: Floats) -> tuple[Floats, Floats]:
         """Return the posterior mean and standard deviation of the standardised score."""
         covariances = _matern(cdist(points, self._points) / self._length)
         explained = (covariances * cho_solve(self._factor, covariances.T).T).sum(axis=1)
         return covariances @ self._weights, np.sqrt(np.maximum(1 - explained, 0))
 
 
-def _matern(distances: Array) -> Array:
+def _matern(distances: Floats) -> Floats:
     """Return the Matérn 5/2 covariance at distances that are in units of the length scale."""
     scaled = np.sqrt(5) * distances
     return np.array((1 + scaled + scaled**2 / 3) * np.exp(-scaled))

@@ -21,7 +21,7 @@ from pulser_tlsg.pulses import Schedule, annealing_sequence
 from pulser_tlsg.pulses.schedule import with_tuning_shots
 from pulser_tlsg.reports import Reportable, Row, counted, number
 
-Array: TypeAlias = NDArray[np.float64]
+Floats: TypeAlias = NDArray[np.float64]
 Value: TypeAlias = StrictInt | FiniteFloat | tuple[StrictInt | FiniteFloat, ...]
 """The value of one of a sequence's variables, which may be an array."""
 
@@ -57,24 +57,24 @@ class Variations(ABC):
         """Return the number of parameters."""
 
     @abstractmethod
-    def choice_at(self, parameters: Array) -> Schedule | TunedVariables:
-        """Return what tuning answers if these parameters win, as yet without the cost."""
+    def choice_at(self, parameters: Floats) -> Schedule | TunedVariables:
+        """Return the schedule, or the values of the variables, that these parameters stand for."""
 
     @abstractmethod
-    def sequence_at(self, parameters: Array) -> pulser.Sequence[Any]:
-        """Return the sequence to run, or raise an `InputError` if the device refuses it."""
+    def sequence_at(self, parameters: Floats) -> pulser.Sequence[Any]:
+        """Return the sequence at these parameters, or raise an `InputError` if it is refused."""
 
     @abstractmethod
-    def first_trials(self, count: int, rng: np.random.Generator) -> Array:
-        """Return at most ``count`` widely spread vectors, to try before the local search."""
+    def first_trials(self, count: int, rng: np.random.Generator) -> Floats:
+        """Return up to ``count`` widely spread rows of parameters, to try before a local search."""
 
     @property
-    def limits(self) -> tuple[Array, Array]:
+    def limits(self) -> tuple[Floats, Floats]:
         """The least and the greatest value of each parameter."""
         return np.full(len(self), -np.inf), np.full(len(self), np.inf)
 
     def narrowed(self) -> Variations | None:
-        """Return the variations to search instead if no first trial helps, or None to go on."""
+        """Return a smaller search space for when no spread-out trial beats the start, or None."""
         return None
 
 
@@ -92,14 +92,14 @@ class Quench:
 
     @classmethod
     def of(cls, encoding: Encoding, duration: int) -> Quench:
-        """Return the time scales of a quench for this encoding's drive and a duration in ns."""
+        """Return the Rabi period and the time of a jump, as fractions of this duration in ns."""
         # Rounding its corners to whole ns can shorten a segment by 2 ns.
         edge = max(_MIN_JUMP_NS, Limits.of(encoding.device).shortest_piece + 2)
-        rabi_period_ns = 2000 * math.pi / encoding.amplitude
+        rabi_period_ns = 2 * math.pi * 1000 / encoding.amplitude
         return cls(rabi_period_ns / duration, edge / duration)
 
-    def inserted_into(self, corners: Array, parameters: Array) -> Array:
-        """Return a schedule's corners with the quench added, or unchanged if it does not fit.
+    def inserted_into(self, corners: Floats, parameters: Floats) -> Floats:
+        """Return a schedule's corners with a brief jump of the detunings added, if that fits.
 
         The rows of ``corners`` are time, Ω, Δ and local detuning. The parameters set when the
         quench starts, how far ahead it jumps, and how long it lasts. A lead of 0 means no quench.
@@ -115,6 +115,7 @@ class Quench:
             return corners
         new = np.array([np.interp(added, times, row) for row in corners])
         later = begin + end * _QUENCH_LEAD_STEP * lead
+        # Between the two jumps, both detunings hold the values that they have at the later time.
         new[2:, 1:3] = [[np.interp(min(later, end), times, row)] for row in corners[2:]]
         before, after = times <= added[0] - self.edge, times >= added[-1] + self.edge
         return np.hstack([corners[:, before], new, corners[:, after]])
@@ -133,12 +134,14 @@ class ScheduleVariations(Variations):
     quench: Quench | None = None
 
     def __len__(self) -> int:
-        return sum(self._counts)
+        """Return the number of parameters that deform the schedule."""
+        return sum(self._parameter_counts)
 
-    def first_trials(self, count: int, rng: np.random.Generator) -> Array:
-        """Return parameter vectors whose quenches are spread over the sweep, or none without one.
+    def first_trials(self, count: int, rng: np.random.Generator) -> Floats:
+        """Return parameter vectors that differ only in their quench, or none without a quench.
 
-        The gain from a quench oscillates with its timing, so a local search would not find it.
+        That is a brief jump of the detunings, set by the last three parameters. Its gain oscillates
+        with its timing, so a local search would not find it.
         """
         trials = np.zeros((count if self.quench else 0, len(self)))
         if len(trials):
@@ -147,19 +150,24 @@ class ScheduleVariations(Variations):
         return trials
 
     def narrowed(self) -> ScheduleVariations:
-        """Return the variations without a quench, so that all runs go to the other parameters."""
+        """Return these deformations without the brief jump of the detunings in mid-sweep."""
         return replace(self, quench=None)
 
-    def sequence_at(self, parameters: Array) -> pulser.Sequence[Any]:
+    def sequence_at(self, parameters: Floats) -> pulser.Sequence[Any]:
+        """Return the anneal whose schedule these parameters stand for."""
         schedule = self.choice_at(parameters)
         return annealing_sequence(self.encoding, duration=self.duration, schedule=schedule)
 
-    def choice_at(self, parameters: Array) -> Schedule:
-        """Return the schedule that a vector of parameters stands for."""
+    def choice_at(self, parameters: Floats) -> Schedule:
+        """Return the starting schedule as a vector of parameters deforms it. Zero keeps it.
+
+        The parameters stretch the segments, then shift Ω, Δ and the local detuning at the corners,
+        and lastly set any quench, which is a brief jump of the detunings.
+        """
         start = self.start
         if not parameters.any():
             return start
-        *series_parameters, quench = np.split(parameters, np.cumsum(self._counts)[:-1])
+        *series_parameters, quench = np.split(parameters, np.cumsum(self._parameter_counts)[:-1])
         lengths, amplitude, detuning, local = series_parameters
         segments = len(start.times) - 1
         times = np.cumsum(
@@ -168,9 +176,15 @@ class ScheduleVariations(Variations):
         floor = np.minimum(start.amplitude, _MIN_AMPLITUDE)
         series = (
             times / times[-1],
-            np.clip(start.amplitude + _AMPLITUDE_STEP * self._shifts(amplitude, first=1), floor, 1),
-            start.detuning + _DETUNING_STEP * self._shifts(detuning, first=0),
-            np.minimum(start.local_detuning + _DETUNING_STEP * self._shifts(local, first=0), 0),
+            np.clip(
+                start.amplitude + _AMPLITUDE_STEP * self._corner_shifts(amplitude, first=1),
+                floor,
+                1,
+            ),
+            start.detuning + _DETUNING_STEP * self._corner_shifts(detuning, first=0),
+            np.minimum(
+                start.local_detuning + _DETUNING_STEP * self._corner_shifts(local, first=0), 0
+            ),
         )
         corners = (
             self.quench.inserted_into(np.array(series), quench) if self.quench else np.array(series)
@@ -180,27 +194,35 @@ class ScheduleVariations(Variations):
 
     @property
     def _end_of_drive(self) -> int:
-        """Return the index of the corner from which the amplitude stays 0."""
+        """The index of the starting schedule's corner from which the amplitude stays 0."""
         return int(np.flatnonzero(self.start.amplitude)[-1]) + 1
 
     @property
-    def _counts(self) -> list[int]:
-        """Return the numbers of parameters for the lengths, Ω, Δ, local detuning and quench."""
+    def _parameter_counts(self) -> list[int]:
+        """The numbers of parameters for the segments' lengths, Ω, Δ, local detuning and quench.
+
+        Only corners before the drive's end vary, and Ω must start at 0. A quench has a start, a
+        size and a length.
+        """
         corners = self._end_of_drive
         local = 0 if self.encoding.detuning_map is None else corners
         series = [len(self.start.times) - 1, corners - 1, corners, local]
         counts = [min(count, _MAX_PARAMETERS_PER_SERIES) for count in series]
         return [*counts, 3 if self.quench else 0]
 
-    def _shifts(self, parameters: Array, first: int) -> Array:
-        """Return a shift for each corner, which is 0 before ``first`` and from the drive's end."""
+    def _corner_shifts(self, parameters: Floats, first: int) -> Floats:
+        """Interpolate parameters to a shift for each corner of the schedule.
+
+        The corners before the index ``first``, and those from the end of the drive, are not
+        shifted.
+        """
         shifts = np.zeros(len(self.start.times))
         if len(parameters):
             shifts[first : self._end_of_drive] = _stretch(parameters, self._end_of_drive - first)
         return shifts
 
 
-def _stretch(parameters: Array, count: int) -> Array:
+def _stretch(parameters: Floats, count: int) -> Floats:
     """Stretch some parameters to ``count`` values, by linear interpolation."""
     return np.interp(
         np.linspace(0, len(parameters) - 1, count), np.arange(len(parameters)), parameters
@@ -224,6 +246,7 @@ class TunedVariables(Reportable):
         return with_tuning_shots(build_sequence(sequence, self.values), self.tuning_shots)
 
     def _rows(self) -> Iterator[Row]:
+        """Yield a row for each variable's value, and one for the shots that tuning took."""
         yield Row(values=self.values)
         for name, value in self.values.items():
             yield Row(name, ", ".join(map(number, value if isinstance(value, tuple) else [value])))
@@ -240,6 +263,10 @@ class VariableVariations(Variations):
     def __init__(
         self, sequence: pulser.Sequence[Any], values: Mapping[str, Any], bounds: Mapping[str, Any]
     ) -> None:
+        """Check the bounds and the starting values, and lay the tuned variables in a vector.
+
+        A parameter is an element's distance from its start, in a fixed fraction of its range.
+        """
         if not isinstance(bounds, Mapping) or not bounds:
             raise InputError(
                 "To tune a sequence, give bounds for one or more of its variables, each as "
@@ -260,18 +287,21 @@ class VariableVariations(Variations):
         self._unit = (self._high - self._low) / _UNITS_BETWEEN_BOUNDS
 
     def __len__(self) -> int:
+        """Return the number of parameters, one for each element of a variable with bounds."""
         return len(self._start)
 
     @property
-    def limits(self) -> tuple[Array, Array]:
+    def limits(self) -> tuple[Floats, Floats]:
+        """The variables' bounds as parameters, which are scaled distances from the start."""
         return (self._low - self._start) / self._unit, (self._high - self._start) / self._unit
 
-    def first_trials(self, count: int, rng: np.random.Generator) -> Array:
+    def first_trials(self, count: int, rng: np.random.Generator) -> Floats:
         """Return vectors that are spread between the bounds, since the start may be a guess."""
         low, high = self.limits
         return np.array(low + (high - low) * qmc.Halton(len(self), seed=rng).random(count))
 
-    def choice_at(self, parameters: Array) -> TunedVariables:
+    def choice_at(self, parameters: Floats) -> TunedVariables:
+        """Return the variables' values at these scaled distances from the start, within bounds."""
         values = dict(self._values)
         if parameters.any():
             elements = np.clip(self._start + self._unit * parameters, self._low, self._high)
@@ -280,10 +310,11 @@ class VariableVariations(Variations):
                 values[name] = self._rounded(name, part)
         return TunedVariables(values=checked_values(self._sequence, values), tuning_shots=0)
 
-    def sequence_at(self, parameters: Array) -> pulser.Sequence[Any]:
+    def sequence_at(self, parameters: Floats) -> pulser.Sequence[Any]:
+        """Return the user's sequence, built with the values that these parameters stand for."""
         return self.choice_at(parameters).build(self._sequence)
 
-    def _rounded(self, name: str, elements: Array) -> Array:
+    def _rounded(self, name: str, elements: Floats) -> Floats:
         """Return a variable's elements, as whole numbers if it is declared as an integer."""
         is_whole = self._sequence.declared_variables[name].dtype is int
         return elements.round() if is_whole else elements
@@ -323,7 +354,7 @@ def checked_values(sequence: pulser.Sequence[Any], values: Mapping[str, Any]) ->
     return checked
 
 
-def _checked_bounds(sequence: pulser.Sequence[Any], name: str, given: object) -> Array:
+def _checked_bounds(sequence: pulser.Sequence[Any], name: str, given: object) -> Floats:
     """Return the least and the most of each element of a variable, as two rows."""
     _check_declared(sequence, name)
     variable = sequence.declared_variables[name]
@@ -344,7 +375,7 @@ def _check_declared(sequence: pulser.Sequence[Any], name: str) -> None:
     one_of("A variable of the sequence", name, sequence.declared_variables)
 
 
-def _as_numbers(given: Any, *, is_whole: bool) -> Array | None:
+def _as_numbers(given: Any, *, is_whole: bool) -> Floats | None:
     """Return finite numbers as an array, or None for anything else or an unwanted fraction."""
     try:
         numbers = np.array(given, dtype=float)

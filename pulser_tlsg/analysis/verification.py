@@ -73,6 +73,7 @@ class Verification(Reportable):
         return False if False in (self.ideal, self.real) else self.ideal and self.real
 
     def __bool__(self) -> bool:
+        """Return True only if the ground states are proved to be optima."""
         return self.agree is True
 
     def _rows(self) -> Iterator[Row]:

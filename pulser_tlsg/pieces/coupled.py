@@ -64,7 +64,7 @@ _LATTICE_OPTIONS = (
 
 
 def check_free_pieces(problem: Problem, options: Mapping[str, Any]) -> None:
-    """Refuse free placement for a loop whose pieces cannot have one atom for each variable."""
+    """Refuse free placement in `solve_in_pieces`, unless each variable can be a single atom."""
     limits, terms = Limits.of(options["device"]), terms_of(problem)
     given = [name for name in _LATTICE_OPTIONS if options[name] != DEFAULTS[name]]
     if terms is None or terms.rows or not any(terms.couplings):
@@ -89,6 +89,11 @@ class CoupledPlanner(RegisterPlanner):
     """
 
     def __init__(self, options: Mapping[str, Any], *, max_atoms: int | None) -> None:
+        """Choose the scales of length and energy, and the grid of places to try for a new atom.
+
+        The strongest coupling of a subproblem is the unit. It is as strong as the drive and the
+        device's detunings allow, unless its atoms would then stand too close.
+        """
         super().__init__(options, False, max_atoms=max_atoms, shares_layouts=False)
         scales = self._room.scales
         self._limits = scales.limits
@@ -108,7 +113,9 @@ class CoupledPlanner(RegisterPlanner):
         self._sites = field.sites_to_fill(self._atoms_in_run, margin=_EDGE)
         # Atoms that must stand in rows allow only the symmetries that keep rows horizontal.
         if self._limits.row_gap:
-            self._symmetries = [each for each in self._symmetries if not each[0][1]]
+            self._symmetries = [
+                (q_axis, r_axis) for q_axis, r_axis in self._symmetries if not q_axis[1]
+            ]
         # Rows divide the lattice's own, so that those of all pieces line up.
         lattice_rows = TRIANGULAR.row_step[1] * self._spacing / self._distance
         row_gap = (self._limits.row_gap + self._limits.position_step) / self._distance
@@ -157,6 +164,7 @@ class CoupledPlanner(RegisterPlanner):
         return LaidOutPiece(members, piece, Blueprint(sites, {}), coordinates)
 
     def _atom_count(self, stage: LaidOutPiece) -> int:
+        """Return the atoms of a subproblem, which has one for each variable."""
         return len(stage.piece.weights)
 
     def _encode_union(self, laid_out: Sequence[LaidOutPiece]) -> Encoding:
@@ -219,8 +227,8 @@ def _place_in_turn(
 ) -> tuple[list[int], Vector, NDArray[np.complex128]]:
     """Place up to ``most`` variables one by one, and return their indices, signs and positions.
 
-    ``gains`` is as from `VariableDecomposer.flip_gains`. The sign is +1 if an excited atom means a
-    flip, and −1 if it means none. Atoms only repel, so the signs must make every coupling a loss.
+    ``gains[i, j]`` is the extra gain from flipping both variables. The sign is +1 if an excited
+    atom means a flip, else −1. Atoms only repel, so the signs must make every coupling a loss.
 
     Each variable takes the sign, and the one of the ``offsets`` from its strongest partner, for
     which 1/r⁶ best matches its couplings to the atoms so far. It is skipped if the misfit exceeds

@@ -180,7 +180,7 @@ def _check_options(thing: object, **options: object) -> None:
         raise InputError(f"A {type(thing).__name__} cannot be drawn. These can: {nouns}.{remedy}")
     for name, value in options.items():
         if value is not None and name not in _OPTIONS[noun]:
-            takers = ", ".join(taker.__name__ for taker, own in _OPTIONS.items() if name in own)
+            takers = ", ".join(taker.__name__ for taker, names in _OPTIONS.items() if name in names)
             raise InputError(f"The picture of {noun.__name__} takes no {name}. These do: {takers}.")
 
 
@@ -189,13 +189,17 @@ def _draw_problem(
 ) -> Axes:
     """Draw a problem's own graph or variables if it has them, and otherwise its reduction."""
     color = one_of("color", "weight" if color is None else color, ["weight", "chain"])
-    own = ProblemGraph.of(problem)
+    problem_graph = ProblemGraph.of(problem)
     if solution is not None:
-        if own.problem is None:
+        if problem_graph.problem is None:
             raise InputError(f"A {problem.name} problem has no graph to mark a solution on.")
         value = describe_value(problem.value(solution)).capitalize()
-        own = replace(own, title=f"{value}: {own.title.removeprefix('Graph: ')}")
-    return graphs.draw_problem(own, ax, color=color, solution=solution, labels=labels)
+        problem_graph = replace(
+            problem_graph, title=f"{value}: {problem_graph.title.removeprefix('Graph: ')}"
+        )
+    return graphs.draw_problem(
+        problem_graph, ax, color=color, solution=solution, show_labels=labels
+    )
 
 
 def _draw_most_common_shot(
@@ -223,6 +227,7 @@ def _draw_faults(encoding: Encoding, shots: object, ax: Axes | None, labels: boo
 
 
 def _scene_of(thing: Embedding | Encoding) -> Scene:
+    """Return the atoms, bonds and problem to draw for an embedding or an encoding."""
     if isinstance(thing, Embedding):
         return Scene.of_embedding(thing)
     return Scene.of_encoding(thing)
@@ -248,7 +253,7 @@ def _draw_atoms(
         bits = _checked_shot(scene, shot)
         solution = thing.readout(bits[: scene.replica_size])
         title = describe_value(thing.problem.value(solution)) if thing.copies == 1 else "shot"
-        if scene.own.problem is None:
+        if scene.problem_graph.problem is None:
             solution = thing.embedding.chosen(bits[: len(thing.embedding)])
         return atoms.draw_shot(scene, ax, bits, solution, title.capitalize(), labels)
     # Where distances carry the couplings, the atoms' weights say little.
@@ -274,12 +279,15 @@ def _checked_shot(scene: Scene, shot: object) -> str:
 
 
 def _checked_values(scene: Scene, color: Any) -> Points:
-    """Return a number for each atom, given one for each atom, replica's atom, or vertex."""
+    """Return the user's ``color`` as a number for each atom, or refuse it.
+
+    It may list one for each atom of the register or of a replica, or map vertices or ids to them.
+    """
     count, given = len(scene.points), color
     if hasattr(color, "items"):  # A mapping, or a column of pandas.
         given = _values_by_atom(scene, dict(color.items()))
     try:
-        values = np.array(given, dtype=complex)
+        values = np.array(given, dtype=complex)  # As floats, imaginary parts would be lost.
     except (TypeError, ValueError, OverflowError):
         values = np.zeros(0)
     if values.shape not in [(count,), (scene.replica_size,)] or values.imag.any():
@@ -296,9 +304,9 @@ def _checked_values(scene: Scene, color: Any) -> Points:
 def _values_by_atom(scene: Scene, values: Mapping[Any, Any]) -> list[Any]:
     """Return each atom's value from a mapping of variables, vertices or qubit ids, or else NaN."""
     vertices, ids = scene.embedding.vertices, [f"q{i}" for i in range(len(scene.points))]
-    own = scene.chains_by_vertex()
-    if values.keys() <= own.keys():
-        values = {vertices[chain]: values[key] for key in values for chain in own[key]}
+    chains_of = scene.chains_by_vertex()
+    if values.keys() <= chains_of.keys():
+        values = {vertices[chain]: values[key] for key in values for chain in chains_of[key]}
     if values.keys() <= set(vertices):
         by_vertex = [values.get(vertex, np.nan) for vertex in vertices]
         return [
@@ -307,7 +315,7 @@ def _values_by_atom(scene: Scene, values: Mapping[Any, Any]) -> list[Any]:
     if values.keys() <= set(ids):
         return [values.get(qubit, np.nan) for qubit in ids]
     unknown = next(
-        (key for key in values if key not in {*own, *vertices, *ids}), next(iter(values))
+        (key for key in values if key not in {*chains_of, *vertices, *ids}), next(iter(values))
     )
     raise InputError(
         f"color has the key {unknown!r:.60}, but its keys must all be vertices, or all be qubit "

@@ -15,6 +15,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 from scipy.spatial.distance import cdist
 
+from pulser_tlsg.analysis.diagnosis import Diagnosis
 from pulser_tlsg.analysis.readout import Faults
 from pulser_tlsg.errors import InputError
 from pulser_tlsg.plotting import graphs
@@ -54,6 +55,7 @@ _MIN_POINTS_FOR_RIMS = 6
 _MAX_VERTICES_BESIDE = 1000
 _MAX_BITSTRINGS = 16
 _MAX_ATOMS_WITH_GRID = 80
+_MAX_NAMED_ROWS = 24
 _MAX_FAULT_WIDTH = 0.42
 _MIN_FAULT_SCALE = 0.05
 """The scale of faults reaches at least this rate, so that rare faults are drawn faintly."""
@@ -63,31 +65,36 @@ _UNNAMED_CHAINS = {"coupling": COUPLING, "auxiliary": AUXILIARY}
 
 
 def draw_quantity(
-    scene: Scene, ax: Axes | None, amounts: Sequence[float], name: str, labels: bool | None
+    scene: Scene, ax: Axes | None, amounts: Sequence[float], name: str, show_labels: bool | None
 ) -> Axes:
-    """Colour the atoms by a quantity of the encoding, such as their weights or detunings."""
-    canvas, beside = _make_canvas(scene, ax)
+    """Draw the atoms coloured by a quantity, such as their weights, beside the problem's graph.
+
+    The graph shares their colour scale if it shows the same weights.
+    """
+    canvas, graph_ax = _make_canvas(scene, ax)
     scale = color_scale(amounts)
     fills = scale.to_rgba(np.array(amounts, dtype=float))
     fills[list(scene.anchors)] = to_rgba_array(INK)
     canvas.lines(scene.bonds, GREY, 0.06)
-    _draw_atoms(canvas, scene, fills, labels)
+    _draw_atoms(canvas, scene, fills, show_labels)
     if len(amounts):
         others = (
             {"other atom": legend_disc("white", 6)} if OTHER_DIAMETER in scene.diameters() else {}
         )
         canvas.legend({"pin": _legend_pin(), **others, **_anchor_legend(scene)})
         canvas.color_bar(scale, name)
-    if beside is not None:
-        weights = set(graphs.vertex_weights(scene.own.graph))
-        is_shared = name == "weight" and scene.own.weight_name == "vertex weight"
+    if graph_ax is not None:
+        weights = set(graphs.vertex_weights(scene.problem_graph.graph))
+        is_shared = name == "weight" and scene.problem_graph.weight_name == "vertex weight"
         shared = scale if is_shared and weights <= set(amounts) else None
-        graphs.draw_weights(beside, scene.own, _graph_positions(scene), labels, shared)
+        graphs.draw_weights(
+            graph_ax, scene.problem_graph, _graph_positions(scene), show_labels, shared
+        )
     return canvas.ax
 
 
 def draw_user_values(
-    scene: Scene, ax: Axes | None, values: Points, name: str, labels: bool | None
+    scene: Scene, ax: Axes | None, values: Points, name: str, show_labels: bool | None
 ) -> Axes:
     """Colour the atoms by the user's numbers, on a scale that spans them. NaN stays grey."""
     canvas, _ = _make_canvas(scene, ax, with_graph=False)
@@ -103,7 +110,7 @@ def draw_user_values(
     fills = scale.to_rgba(values)
     fills[np.isnan(values)] = to_rgba_array(PALE)
     canvas.lines(scene.bonds, GREY, 0.06)
-    _draw_atoms(canvas, scene, fills, labels)
+    _draw_atoms(canvas, scene, fills, show_labels)
     missing = {"no value": legend_disc(PALE, 6)} if np.isnan(values).any() else {}
     canvas.legend({"pin": _legend_pin(), **missing, **_anchor_legend(scene)})
     canvas.color_bar(scale, literal_text(name))
@@ -115,10 +122,14 @@ def draw_faults(
     ax: Axes | None,
     faults_by_replica: Sequence[Faults],
     title: str,
-    labels: bool | None,
+    show_labels: bool | None,
 ) -> Axes:
-    """Colour each chain by how often it broke, and widen each bond by how often it failed."""
-    canvas, beside = _make_canvas(replace(scene, title=title), ax)
+    """Colour each chain of atoms by how often it broke, and widen each bond where it failed.
+
+    A bond is violated if both its atoms are excited. Within a chain it is vacant if neither is, and
+    the chain breaks there. The arrays of these shares have a row for each replica.
+    """
+    canvas, graph_ax = _make_canvas(replace(scene, title=title), ax)
     broken, violated, vacant = (np.array(shares) for shares in zip(*faults_by_replica, strict=True))
     scale = ScalarMappable(Normalize(0, max(broken.max(), _MIN_FAULT_SCALE)), FAULT_COLORMAP)
     atom_vertices = np.array(scene.atom_vertices())
@@ -146,20 +157,24 @@ def draw_faults(
             [], [], color=color, lw=np.clip(width_per_rate * highest, 0.5, 9), solid_capstyle="butt"
         )
         entries[f"{name}: up to {percent(highest)}" if highest else f"{name}: never"] = mark
-    _draw_atoms(canvas, scene, fills, labels)
+    _draw_atoms(canvas, scene, fills, show_labels)
     canvas.legend(entries | _anchor_legend(scene))
     canvas.color_bar(scale, "chain broken").formatter = PercentFormatter(1, decimals=0)
-    if beside is not None:
+    if graph_ax is not None:
         rates = broken.mean(axis=0)
         worst = [rates[chains].max(initial=0) for chains in scene.chains_by_vertex().values()]
-        _draw_graph(beside, scene, scale.to_rgba(np.array(worst)), labels)
+        _draw_graph(graph_ax, scene, scale.to_rgba(np.array(worst)), show_labels)
     return canvas.ax
 
 
-def draw_chains(scene: Scene, ax: Axes | None, labels: bool | None) -> Axes:
-    """Give each atom the colour of its chain: that of a variable, or a pale one for the others."""
-    canvas, beside = _make_canvas(scene, ax)
-    vertex_fills, owners = graphs.chain_fills(scene.own.graph), scene.atom_vertices()
+def draw_chains(scene: Scene, ax: Axes | None, show_labels: bool | None) -> Axes:
+    """Draw the atoms in the colour of the variable that their chain stands for, and the bonds.
+
+    Chains of couplings and of auxiliary vertices are pale. Bonds within a chain take its colour,
+    those between chains are dark, and couplings that a distance carries are dotted.
+    """
+    canvas, graph_ax = _make_canvas(scene, ax)
+    vertex_fills, owners = graphs.chain_fills(scene.problem_graph.graph), scene.atom_vertices()
     chain_fills = [_UNNAMED_CHAINS.get(meaning.kind, "") for meaning in scene.meanings]
     for place, chains in enumerate(scene.chains_by_vertex().values()):
         for chain in chains:
@@ -180,10 +195,10 @@ def draw_chains(scene: Scene, ax: Axes | None, labels: bool | None) -> Axes:
     )
     canvas.lines(edge_bonds, INK, 0.07)
     canvas.lines(couplings, _COUPLING_LINE, 0.07, linestyles=":", gid="couplings")
-    _draw_atoms(canvas, scene, fills, labels)
+    _draw_atoms(canvas, scene, fills, show_labels)
     entries = {"pin": _legend_pin()}
     if edge_bonds:
-        is_graph = isinstance(scene.own.problem, IndependentSet | VertexCover | None)
+        is_graph = isinstance(scene.problem_graph.problem, IndependentSet | VertexCover | None)
         entries["edge" if is_graph else "conflict"] = Line2D([], [], color=INK)
     if couplings:
         entries["coupling"] = Line2D([], [], color=_COUPLING_LINE, linestyle=":", linewidth=2)
@@ -193,13 +208,13 @@ def draw_chains(scene: Scene, ax: Axes | None, labels: bool | None) -> Axes:
     if owners.count(NO_VERTEX) > len(scene.anchors):
         entries["shared atom"] = legend_disc(PALE, 6)
     canvas.legend(entries | _anchor_legend(scene))
-    if beside is not None:
-        _draw_graph(beside, scene, vertex_fills, labels)
+    if graph_ax is not None:
+        _draw_graph(graph_ax, scene, vertex_fills, show_labels)
     return canvas.ax
 
 
 def draw_shot(
-    scene: Scene, ax: Axes | None, bits: str, solution: Any, title: str, labels: bool | None
+    scene: Scene, ax: Axes | None, bits: str, solution: Any, title: str, show_labels: bool | None
 ) -> Axes:
     """Fill the excited atoms, and mark the bonds that they violate and the chains that broke.
 
@@ -214,7 +229,7 @@ def draw_shot(
         if _is_broken(bits[first:], copies, negations)
     ]
     faults = f"{counted(len(violated), 'violation')}, {counted(len(broken), 'broken chain')}"
-    canvas, beside = _make_canvas(replace(scene, title=f"{title}: {faults}"), ax)
+    canvas, graph_ax = _make_canvas(replace(scene, title=f"{title}: {faults}"), ax)
     canvas.lines(scene.bonds, GREY, 0.05)
     # The marks keep a size that can be found among thousands of atoms.
     in_broken = [atom for chain in broken for atom in chain]
@@ -229,7 +244,7 @@ def draw_shot(
         zorder=2,
         gid="violations",
     )
-    _draw_atoms(canvas, scene, [BLUE if bit == "1" else "white" for bit in bits], labels)
+    _draw_atoms(canvas, scene, [BLUE if bit == "1" else "white" for bit in bits], show_labels)
     canvas.legend(
         {
             "Rydberg": legend_disc(BLUE),
@@ -239,29 +254,37 @@ def draw_shot(
             **_anchor_legend(scene),
         }
     )
-    if beside is not None:
-        graphs.draw_solution(beside, scene.own, _graph_positions(scene), solution, labels)
+    if graph_ax is not None:
+        graphs.draw_solution(
+            graph_ax, scene.problem_graph, _graph_positions(scene), solution, show_labels
+        )
         if len(scene.replica_starts) > 1:
-            set_title(beside, "As the first replica reads")
+            set_title(graph_ax, "As the first replica reads")
     return canvas.ax
 
 
 def _is_broken(bits: str, copies: Sequence[int], negations: Sequence[int]) -> bool:
-    """Return whether the atoms of a chain disagree about the value of its vertex."""
+    """Return whether a chain's atoms disagree about their vertex in a bitstring.
+
+    The ``copies`` are excited if the vertex is chosen, and the ``negations`` if it is not.
+    """
     votes = {bits[atom] == "1" for atom in copies} | {bits[atom] == "0" for atom in negations}
     return len(votes) > 1
 
 
 def _legend_pin() -> Line2D:
-    """Return the symbol of a pin, for a legend."""
+    """Return the legend's symbol for a pin, an atom that a vertex is read from."""
     return legend_disc("white", 9, rim=INK, width=1.5)
 
 
 def _make_canvas(
     scene: Scene, ax: Axes | None, with_graph: bool = True
 ) -> tuple[Canvas, Axes | None]:
-    """Return the canvas for the atoms, and the panel for the graph to its left, if there is one."""
-    unit, order = scene.spacing or 1.0, len(scene.own.graph)
+    """Return the canvas for the atoms, and any panel for the problem's graph to its left.
+
+    Sizes are in inches. The graph's panel grows with the root of its number of vertices.
+    """
+    unit, order = scene.spacing or 1.0, len(scene.problem_graph.graph)
     # Discs are drawn smaller where free atoms stand closer than they would fit.
     nearest = min((math.dist(*scene.points[list(bond)]) for bond in scene.bonds), default=unit)
     unit = min(unit, nearest / (PIN_DIAMETER + 0.1))
@@ -273,17 +296,17 @@ def _make_canvas(
     with_graph &= bool(scene.coupled) or not scene.embedding.has_couplings
     if with_graph and len(scene.points) and 0 < order <= _MAX_VERTICES_BESIDE:
         widths.insert(0, graph_width)
-    *beside, ax = make_panels(ax, widths, height + 0.8)
+    *left_panels, ax = make_panels(ax, widths, height + 0.8)
     canvas = Canvas(ax, scene.points, unit, margin=1.1)
     canvas.empty_sites(scene.empty_sites)
     set_title(ax, scene.title)
     if scene.spacing and len(scene.points):
         canvas.scale_bar("µm")
-    return canvas, beside[0] if beside else None
+    return canvas, left_panels[0] if left_panels else None
 
 
-def _draw_atoms(canvas: Canvas, scene: Scene, fills: Any, labels: bool | None) -> None:
-    """Draw the atoms as discs in the colours ``fills``, with variables' names on their pins."""
+def _draw_atoms(canvas: Canvas, scene: Scene, fills: Any, show_labels: bool | None) -> None:
+    """Draw the atoms as discs in the colours ``fills``, and name those that are read out."""
     texts = map(scene.pin_name, range(len(scene.meanings)))
     names = [(text, scene.pins_of(chain)) for chain, text in enumerate(texts) if text]
     diameters = scene.diameters()
@@ -301,15 +324,18 @@ def _draw_atoms(canvas: Canvas, scene: Scene, fills: Any, labels: bool | None) -
         linewidth=rims,
         gid="atoms",
     )
-    canvas.write_names(names, PIN_DIAMETER, fills, labels)
-    if labels is not False:
-        add_key(canvas.ax, scene.own.key)
+    canvas.write_names(names, PIN_DIAMETER, fills, show_labels)
+    if show_labels is not False:
+        add_key(canvas.ax, scene.problem_graph.key)
     if scene.anchors:
         _draw_anchors(canvas, scene)
 
 
 def _draw_anchors(canvas: Canvas, scene: Scene) -> None:
-    """Draw a diamond around each anchor, and a dotted line to each atom that it acts on."""
+    """Draw a diamond around each anchor, and a dotted line to each atom that it acts on.
+
+    An anchor is an atom that stays excited, so that its interaction lowers others' detunings.
+    """
     anchors = scene.points[list(scene.anchors)]
     corners = _ANCHOR_FRAME_WIDTH / 2 * np.array([(1, 0), (0, 1), (-1, 0), (0, -1)])
     canvas.polygons(anchors, corners, facecolor="white", gid="anchors", zorder=1.5)
@@ -320,30 +346,32 @@ def _draw_anchors(canvas: Canvas, scene: Scene) -> None:
 
 
 def _anchor_legend(scene: Scene) -> dict[str, Line2D]:
-    """Return the legend's entry for anchors, or no entry if there are none."""
+    """Return the legend's entry for the always excited anchor atoms, if there are any."""
     mark = Line2D([], [], ls="", marker="D", ms=6, mfc="white", mec=INK, mew=0.8)
     return {"anchor": mark} if scene.anchors else {}
 
 
-def _draw_graph(ax: Axes, scene: Scene, fills: Any, labels: bool | None) -> None:
-    """Draw the problem's graph in the colours ``fills``, but in white where there is no chain."""
+def _draw_graph(ax: Axes, scene: Scene, fills: Any, show_labels: bool | None) -> None:
+    """Draw the problem's graph in the colours ``fills``, but white for a vertex without atoms."""
     fills, legend = to_rgba_array(fills), {}
     for place, (vertex, chains) in enumerate(scene.chains_by_vertex().items()):
         if not chains and not isinstance(vertex, Factor):
             fills[place] = to_rgba("white")
             legend["fixed or derived, with no atoms"] = legend_disc("white", rim=INK)
     positions = _graph_positions(scene)
-    graphs.draw_graph(ax, scene.own, positions, fills, labels=labels, more_legend=legend)
+    graphs.draw_graph(
+        ax, scene.problem_graph, positions, fills, show_labels=show_labels, more_legend=legend
+    )
 
 
 def _graph_positions(scene: Scene) -> Points:
-    """Lay out the problem's graph from the places of its chains, so that both panels look alike."""
+    """Lay out the problem's graph from the centres of its vertices' atoms, so both look alike."""
     centres = np.array([scene.points[list(sum(c, ()))].mean(0) for c in scene.embedding.chains])
     hint = [
         (centres[chains] if chains else centres).mean(axis=0)
         for chains in scene.chains_by_vertex().values()
     ]
-    return graphs.vertex_positions(scene.own.graph, hint=np.array(hint))
+    return graphs.vertex_positions(scene.problem_graph.graph, hint=np.array(hint))
 
 
 def draw_shots(shots: Shots, ax: Axes | None) -> Axes:
@@ -377,3 +405,40 @@ def draw_shots(shots: Shots, ax: Axes | None) -> Axes:
     origin = describe_origin(shots.total(), shots.backend, shots.noise, shots.classical)
     set_title(ax, f"{part}{counted(len(shots), 'bitstring')}\n{origin}")
     return ax
+
+
+def draw_occupations(ax: Axes, diagnosis: Diagnosis, scene: Scene) -> None:
+    """Draw each atom's probability of being excited against time, as one row of a heat map.
+
+    The rows are grouped by the chain of each vertex. The atoms that copy the vertex come before
+    those that negate it, and the atoms of gadgets and the anchors come last.
+    """
+    embedding, size = diagnosis.encoding.embedding, diagnosis.occupations.shape[1]
+    groups: list[tuple[str, Sequence[int]]] = [
+        (
+            literal_text(scene.problem_graph.name_of(meaning) or meaning.kind, 14),
+            (*chain.copies, *chain.negations),
+        )
+        for meaning, chain in zip(scene.meanings, embedding.chains, strict=True)
+    ]
+    in_chains = {atom for _, members in groups for atom in members}
+    groups += [("gadgets", [atom for atom in range(len(embedding)) if atom not in in_chains])]
+    groups += [("anchors", range(len(embedding), size))]
+    groups = [group for group in groups if group[1]]
+    order = [atom for _, members in groups for atom in members]
+    times = diagnosis.times / 1000
+    edges = [0, *(times[1:] + times[:-1]) / 2, times[-1]]
+    cells = diagnosis.occupations[:, order].T
+    mesh = ax.pcolormesh(
+        edges, np.arange(size + 1), cells, cmap=VALUE_COLORMAP, vmin=0, vmax=1, rasterized=True
+    )
+    ends = np.cumsum([0, *(len(members) for _, members in groups)])
+    ax.hlines(ends[1:-1], 0, times[-1], color="white", linewidth=1.2)
+    step = math.ceil(len(groups) / _MAX_NAMED_ROWS)
+    ax.set_yticks(((ends[1:] + ends[:-1]) / 2)[::step], [name for name, _ in groups][::step])
+    ax.set(xlabel="time (µs)", ylabel="atoms, by vertex", ylim=(size, 0))
+    ax.tick_params(labelsize=SMALL_FONT, left=False)
+    bar = ax.figure.colorbar(mesh, ax=ax, aspect=30, pad=0.02)
+    bar.set_label("occupation ⟨n⟩", size=9)
+    bar.ax.tick_params(labelsize=SMALL_FONT, length=2)
+    set_title(ax, "Each chain's copies, then its negations")

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import math
 import textwrap
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -35,7 +34,6 @@ from pulser_tlsg.plotting.style import (
     RED,
     SMALL_FONT,
     TEXT_BACKGROUND,
-    VALUE_COLORMAP,
     NotebookFigure,
     add_key,
     describe_origin,
@@ -49,11 +47,10 @@ from pulser_tlsg.problems.reduction import Number
 from pulser_tlsg.pulses import Schedule, annealing_sequence
 from pulser_tlsg.reports import counted, percent
 
-_MAX_SAMPLES = 2000
+_MAX_SAMPLES, _DRIVE_SAMPLES = 2000, 1500
 
 
 _MAX_VALUES = 5
-_MAX_NAMED_ROWS = 24
 _WRONG_COLORS = [CATEGORY_COLORS[k] for k in (5, 1, 3, 7, 8)]
 
 
@@ -82,7 +79,7 @@ def draw_schedule(
 
 
 def _draw_shape(schedule: Schedule, ax: Axes | None) -> Axes:
-    """Draw a schedule without units: fractions of the peak values against the time's fraction."""
+    """Draw a schedule's Ω and detunings as fractions of their scales, against time / duration."""
     (ax,) = make_panels(ax, [6.2], 3.7)
     for label, values, color, dashes in (
         ("Ω / peak Ω", schedule.amplitude, ORANGE, "-"),
@@ -98,7 +95,11 @@ def _draw_shape(schedule: Schedule, ax: Axes | None) -> Axes:
 def _draw_schedule_on_encoding(
     schedule: Schedule, ax: Axes | None, encoding: Encoding, duration: int | None
 ) -> Axes:
-    """Draw the sampled drive that the atoms receive, within the encoding's blockade window."""
+    """Draw the drive that an encoding's atoms receive, in rad/µs against µs.
+
+    A band marks the blockade window: from the strongest interaction between atoms that may both be
+    excited, to the weakest between atoms that may not.
+    """
     sequence = annealing_sequence(encoding, duration=duration, schedule=schedule)
     rabi, detunings = atom_drives(sample_channels(sequence), encoding.register)
     kept = np.linspace(0, len(rabi) - 1, min(len(rabi), _MAX_SAMPLES)).round().astype(int)
@@ -137,7 +138,10 @@ def _draw_schedule_on_encoding(
 
 
 def draw_diagnosis(diagnosis: Diagnosis, ax: Axes | None) -> Axes:
-    """Draw all panels of a diagnosis, or on the user's axes only the panel of solutions."""
+    """Draw an anneal's drive, levels, values and solutions, beside its atoms and their faults.
+
+    On the user's own axes, only the solutions' probabilities are drawn.
+    """
     if ax is not None:
         _draw_solutions(ax, diagnosis)
         ax.set_xlabel("time (µs)")
@@ -145,11 +149,12 @@ def draw_diagnosis(diagnosis: Diagnosis, ax: Axes | None) -> Axes:
         return ax
     figure = pyplot.figure(figsize=(11, 8), layout="constrained", FigureClass=NotebookFigure)
     left, right = figure.subfigures(1, 2, squeeze=False, width_ratios=(1.1, 1))[0]
-    rows = [(_draw_drive, 0.5), (_draw_levels, 1.3), (_draw_values, 0.9), (_draw_solutions, 1.1)]
-    rows = [row for row in rows if diagnosis.levels is not None or row[0] is not _draw_levels]
-    column = left.subplots(len(rows), sharex=True, height_ratios=[height for _, height in rows])
+    heights = {_draw_drive: 0.5, _draw_levels: 1.3, _draw_values: 0.9, _draw_solutions: 1.1}
+    if diagnosis.levels is None:
+        del heights[_draw_levels]
+    column = left.subplots(len(heights), sharex=True, height_ratios=list(heights.values()))
     marked = diagnosis.least_wrong_gap or diagnosis.least_gap
-    for panel, (draw_panel, _) in zip(column, rows, strict=True):
+    for panel, draw_panel in zip(column, heights, strict=True):
         draw_panel(panel, diagnosis)
         if marked:
             panel.axvline(marked.time / 1000, color=INK, linewidth=0.7, linestyle=":")
@@ -161,7 +166,7 @@ def draw_diagnosis(diagnosis: Diagnosis, ax: Axes | None) -> Axes:
     # Separate subfigures, so that the atoms' legend does not narrow the occupations.
     above, below = (half.subplots() for half in right.subfigures(2, squeeze=False).flat)
     scene = Scene.of_encoding(diagnosis.encoding).first_replica()
-    _draw_occupations(above, diagnosis, scene)
+    atoms.draw_occupations(above, diagnosis, scene)
     atoms.draw_faults(scene, below, [diagnosis.faults], "Faults at the end", None)
     last: Axes = column[-1]
     return last
@@ -171,7 +176,7 @@ def _draw_drive(ax: Axes, diagnosis: Diagnosis) -> None:
     """Draw Ω and the range of the atoms' detunings against time."""
     sequence = diagnosis.sequence
     rabi, detuning = atom_drives(sample_channels(sequence), sequence.register)
-    kept = np.unique(np.linspace(0, len(rabi) - 1, 1500).round().astype(int))
+    kept = np.unique(np.linspace(0, len(rabi) - 1, _DRIVE_SAMPLES).round().astype(int))
     times, lowest, highest = kept / 1000, detuning[kept].min(axis=1), detuning[kept].max(axis=1)
     ax.axhline(0, color=PALE, linewidth=0.6)
     ax.plot(times, np.abs(rabi[kept]).max(axis=1), color=ORANGE, label="Ω")
@@ -236,8 +241,8 @@ def _draw_values(ax: Axes, diagnosis: Diagnosis) -> None:
 def _draw_solutions(ax: Axes, diagnosis: Diagnosis) -> None:
     """Draw the probabilities of success and of the likeliest wrong solutions against time."""
     times, problem = diagnosis.times / 1000, diagnosis.encoding.problem
-    own = ProblemGraph.of(problem)
-    describe = problem.describe if own.problem is None else own.describe
+    problem_graph = ProblemGraph.of(problem)
+    describe = problem.describe if problem_graph.problem is None else problem_graph.describe
     if (success := diagnosis.success) is not None:
         label = f"success: {percent(float(success[-1]))}"
         ax.plot(times, success, color=GREEN, linewidth=2.4, label=label, zorder=3)
@@ -248,39 +253,6 @@ def _draw_solutions(ax: Axes, diagnosis: Diagnosis) -> None:
             ax.plot(times, wrong.probabilities, color=color, linewidth=1.1, label=f" {label}")
     ax.set_ylim(bottom=0)
     _label_panel(ax, "probability", "best")
-
-
-def _draw_occupations(ax: Axes, diagnosis: Diagnosis, scene: Scene) -> None:
-    """Draw each atom's occupation against time as a row, grouped by chain with copies first."""
-    embedding, size = diagnosis.encoding.embedding, diagnosis.occupations.shape[1]
-    groups: list[tuple[str, Sequence[int]]] = [
-        (
-            literal_text(scene.own.name_of(meaning) or meaning.kind, 14),
-            (*chain.copies, *chain.negations),
-        )
-        for meaning, chain in zip(scene.meanings, embedding.chains, strict=True)
-    ]
-    in_chains = {atom for _, members in groups for atom in members}
-    groups += [("gadgets", [atom for atom in range(len(embedding)) if atom not in in_chains])]
-    groups += [("anchors", range(len(embedding), size))]
-    groups = [group for group in groups if group[1]]
-    order = [atom for _, members in groups for atom in members]
-    times = diagnosis.times / 1000
-    edges = [0, *(times[1:] + times[:-1]) / 2, times[-1]]
-    cells = diagnosis.occupations[:, order].T
-    mesh = ax.pcolormesh(
-        edges, np.arange(size + 1), cells, cmap=VALUE_COLORMAP, vmin=0, vmax=1, rasterized=True
-    )
-    ends = np.cumsum([0, *(len(members) for _, members in groups)])
-    ax.hlines(ends[1:-1], 0, times[-1], color="white", linewidth=1.2)
-    step = math.ceil(len(groups) / _MAX_NAMED_ROWS)
-    ax.set_yticks(((ends[1:] + ends[:-1]) / 2)[::step], [name for name, _ in groups][::step])
-    ax.set(xlabel="time (µs)", ylabel="atoms, by vertex", ylim=(size, 0))
-    ax.tick_params(labelsize=SMALL_FONT, left=False)
-    bar = ax.figure.colorbar(mesh, ax=ax, aspect=30, pad=0.02)
-    bar.set_label("occupation ⟨n⟩", size=9)
-    bar.ax.tick_params(labelsize=SMALL_FONT, length=2)
-    set_title(ax, "Each chain's copies, then its negations")
 
 
 def _label_panel(ax: Axes, label: str, corner: Any, columns: int = 1) -> None:
@@ -307,7 +279,11 @@ _MAX_BAR_HEIGHT = 0.7
 
 
 def draw_forecast(forecast: Forecast, ax: Axes | None) -> Axes:
-    """Draw the estimated success at each duration as a bar, beside the ceiling and chance."""
+    """Draw the estimated success at each anneal duration as a bar with its interval.
+
+    Further bars show the ceiling that detection errors set, and how often classical guesses
+    succeed. Each of the ``bars`` is a name, a length, a colour and a text for the margin.
+    """
     bars: list[tuple[str, float, str, str]] = []
     intervals = {}
     for candidate in () if forecast.method == CEILING else forecast.candidates:
@@ -374,11 +350,10 @@ def draw_history(result: HybridResult, ax: Axes | None) -> Axes:
     elif result.runs * _EARLY_FRACTION >= 1 and (
         span := np.nanmax(values_in_view) - np.nanmin(values_in_view)
     ):
-        margins = (1.2, 0.1) if result.problem.maximize else (0.1, 1.2)
-        ax.set_ylim(
-            np.nanmin(values_in_view) - margins[0] * span,
-            np.nanmax(values_in_view) + margins[1] * span,
-        )
+        # The worse side gets room for the legend.
+        below, above = (1.2, 0.1) if result.problem.maximize else (0.1, 1.2)
+        low, high = np.nanmin(values_in_view), np.nanmax(values_in_view)
+        ax.set_ylim(low - below * span, high + above * span)
     ax.set(xlabel="run", ylabel="best value", xlim=(0.5, result.runs + 0.5))
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     ax.ticklabel_format(axis="y", useOffset=False)
@@ -391,6 +366,7 @@ def draw_history(result: HybridResult, ax: Axes | None) -> Axes:
 
 
 def _history_label(name: str, value: Number | None, cost: str) -> str:
+    """Return a legend's entry for a method: its name, the value that it reached, and its cost."""
     return f"{name}: {describe_value(value)}, for {cost}"
 
 
@@ -405,22 +381,24 @@ class _BarRow(NamedTuple):
 
 def draw_result(result: Result, ax: Axes | None) -> Axes:
     """Draw the distribution of values, and in a new figure the best solution on its graph."""
-    rows, own = _bar_rows(result), ProblemGraph.of(result.problem)
-    has_graph = own.problem is not None and 0 < len(own.graph) <= _MAX_VERTICES_BESIDE
+    rows, problem_graph = _bar_rows(result), ProblemGraph.of(result.problem)
+    has_graph = (
+        problem_graph.problem is not None and 0 < len(problem_graph.graph) <= _MAX_VERTICES_BESIDE
+    )
     widths = [6.4]
     if has_graph and result.solution is not None:
         widths.insert(0, 3.4)
-    *beside, ax = make_panels(ax, widths, max(1.4 + 0.62 * len(rows), 3))
-    if beside:
-        best = replace(own, title=f"Best solution: {describe_value(result.value)}")
-        graphs.draw_problem(best, beside[0], color="weight", solution=result.solution)
+    *left_panels, ax = make_panels(ax, widths, max(1.4 + 0.62 * len(rows), 3))
+    if left_panels:
+        best = replace(problem_graph, title=f"Best solution: {describe_value(result.value)}")
+        graphs.draw_problem(best, left_panels[0], color="weight", solution=result.solution)
     if not result.shots:
         ax.set_axis_off()
         value = "none found" if result.value is None else describe_value(result.value)
         why = "The repair kept no shot" if result.atoms else "Decided classically, with no atoms"
         ax.text(0.5, 0.5, f"{why}: {value}", transform=ax.transAxes, ha="center")
         return ax
-    _draw_rows(ax, result, rows)
+    _draw_value_histograms(ax, result, rows)
     origin = describe_origin(result.shots, result.backend, result.noise, result.classical)
     decided = counted(result.decided_classically, "vertex", "vertices")
     kernel = f"\n{decided} decided classically" if result.decided_classically else ""
@@ -431,7 +409,10 @@ def draw_result(result: Result, ax: Axes | None) -> Axes:
 
 
 def _bar_rows(result: Result) -> list[_BarRow]:
-    """Return the rows for the raw shots, the repaired shots and each baseline."""
+    """Return the distributions of values to chart: raw shots, repaired shots and guesses.
+
+    Of the classical guesses, only that of random atoms changes under a repair, and is shown twice.
+    """
     rows = [_shot_row(result)]
     rows += [_shot_row(result.repaired)] if result.repaired else []
     for source in filter(None, [result, result.repaired]):
@@ -445,7 +426,7 @@ def _bar_rows(result: Result) -> list[_BarRow]:
 
 
 def _shot_row(result: Result) -> _BarRow:
-    """Return the row for a result's own shots, with their success and its interval."""
+    """Return a chart's row for a result's shots: their values, and their success as text."""
     success = ""
     if result.success_probability is not None and result.success_interval is not None:
         low, high = map(percent, result.success_interval)
@@ -457,13 +438,16 @@ def _shot_row(result: Result) -> _BarRow:
     return _BarRow(f"shots + {result.repair}{kept}", GREEN, result.value_distribution, success)
 
 
-def _draw_rows(ax: Axes, result: Result, rows: list[_BarRow]) -> None:
-    """Draw each row's distribution of values as bars, with infeasible shots at the worse end."""
+def _draw_value_histograms(ax: Axes, result: Result, rows: list[_BarRow]) -> None:
+    """Draw each row's distribution of values as bars, with infeasible shots at the worse end.
+
+    The rows stand one unit apart, going down from 0. The optimum, or else the best known value, is
+    shaded, and each row's success is written in the margin.
+    """
     goal = result.best_known if result.optimum is None else result.optimum
     values = {value for row in rows for value in row.shares if value is not None}
-    positions, step = _bar_positions(
-        result, sorted(values if goal is None else values | {goal}), goal
-    )
+    values |= set() if goal is None else {goal}
+    positions, step = _bar_positions(result, sorted(values), goal)
     low, high = min(positions.values(), default=0.0), max(positions.values(), default=0.0)
     width = 0.8 * max(step, (high - low) / _MAX_BARS)
     gap = max(1.5 * step, (high - low) / 6)
@@ -473,18 +457,20 @@ def _draw_rows(ax: Axes, result: Result, rows: list[_BarRow]) -> None:
         for value, share in row.shares.items():
             histogram[infeasible if value is None else positions[value]] += share
     tallest_of_all = max(share for histogram in histograms for share in histogram.values())
-    has_room = (high - low) / step < _MAX_LABELLED_BARS
+    has_room_for_labels = (high - low) / step < _MAX_LABELLED_BARS
 
     for depth, (row, histogram) in enumerate(zip(rows, histograms, strict=True)):
         ax.axhline(-depth, color=PALE, linewidth=0.8, zorder=0)
         colors = [RED if position == infeasible else row.color for position in histogram]
         peak = max(histogram, key=histogram.__getitem__, default=infeasible)
         # On one scale, a distribution over many values would vanish beside a sharp one.
-        tallest = tallest_of_all if has_room else histogram.get(peak, 1)
+        tallest = tallest_of_all if has_room_for_labels else histogram.get(peak, 1)
         heights = _MAX_BAR_HEIGHT / tallest * np.array(list(histogram.values()))
         bars = ax.bar(list(histogram), heights, width, bottom=-depth, color=colors, label=row.name)
         percentages = [
-            percent(share) if share >= 0.01 and (has_room or position in (peak, infeasible)) else ""
+            percent(share)
+            if share >= 0.01 and (has_room_for_labels or position in (peak, infeasible))
+            else ""
             for position, share in histogram.items()
         ]
         ax.bar_label(bars, percentages, size=7, padding=1)
@@ -495,12 +481,7 @@ def _draw_rows(ax: Axes, result: Result, rows: list[_BarRow]) -> None:
         ax.text(goal, 1.05, name, size=SMALL_FONT, ha="center", va="bottom", color=INK)
         _write_in_margin(ax, 1.05, "success", va="bottom")
 
-    are_integers = all(float(value).is_integer() for value in positions)
-    ticks = MaxNLocator(8, integer=are_integers, steps=[1, 2, 5, 10]).tick_values(
-        low - step, high + step
-    )
-    ticks = [tick for tick in ticks if low - step / 2 <= tick <= high + step / 2] or [low]
-    ticks = ticks if positions else []
+    ticks = _value_ticks(positions, step)
     ax.set_xticks([infeasible, *ticks], ["infeasible", *(f"{tick:.10g}" for tick in ticks)])
     ax.set_yticks(0.3 - np.arange(len(rows)), [row.name for row in rows])
     ax.set_xlim(min(low, infeasible) - gap / 2, max(high, infeasible) + gap / 2)
@@ -508,6 +489,17 @@ def _draw_rows(ax: Axes, result: Result, rows: list[_BarRow]) -> None:
     ax.set_xlabel(f"value ({'higher' if result.problem.maximize else 'lower'} is better)")
     ax.spines[["top", "right", "left"]].set_visible(False)
     ax.tick_params(labelsize=9, left=False)
+
+
+def _value_ticks(positions: Mapping[Number, float], step: float) -> list[float]:
+    """Return round ticks for the bars of some values, at these positions about ``step`` apart."""
+    if not positions:
+        return []
+    low, high = min(positions.values()), max(positions.values())
+    are_integers = all(float(value).is_integer() for value in positions)
+    locator = MaxNLocator(8, integer=are_integers, steps=[1, 2, 5, 10])
+    ticks = locator.tick_values(low - step, high + step)
+    return [tick for tick in ticks if low - step / 2 <= tick <= high + step / 2] or [low]
 
 
 def _bar_positions(

@@ -61,6 +61,7 @@ from pulser_tlsg.reports import counted
 
 _VERTEX_DIAMETER = 0.62
 _MAX_KAMADA_KAWAI_VERTICES = 300
+_MAX_VERTICES_WITH_RANDOM_STARTS = 40
 _MAX_LAID_OUT_VERTICES = 5000
 _MAX_EDGES = 200_000
 _MAX_COUPLINGS_WRITTEN = 24
@@ -80,22 +81,34 @@ class _EdgeStyle(NamedTuple):
 
 
 def draw_problem(
-    own: ProblemGraph, ax: Axes | None, *, color: str, solution: Any, labels: bool | None = None
+    problem_graph: ProblemGraph,
+    ax: Axes | None,
+    *,
+    color: str,
+    solution: Any,
+    show_labels: bool | None = None,
 ) -> Axes:
-    """Draw a problem by its weights, by the colours of its chains, or with a solution."""
+    """Draw a problem's graph with a solution, or else coloured by "weight" or by "chain".
+
+    With "chain", each vertex gets a colour of its own, as its atoms do in their picture.
+    """
     if solution is not None:
-        solution_fills(own, solution)  # This refuses a wrong solution before there is a figure.
-    positions = vertex_positions(own.graph)
+        solution_fills(
+            problem_graph, solution
+        )  # This refuses a wrong solution before there is a figure.
+    positions = vertex_positions(problem_graph.graph)
     width, height = panel_size(positions, typical_spacing(positions))
     (ax,) = make_panels(ax, [width + 0.6], height + 0.9)
     if solution is not None:
-        draw_solution(ax, own, positions, solution, labels)
+        draw_solution(ax, problem_graph, positions, solution, show_labels)
     elif color == "chain":
-        draw_graph(ax, own, positions, chain_fills(own.graph), labels=labels)
+        draw_graph(
+            ax, problem_graph, positions, chain_fills(problem_graph.graph), show_labels=show_labels
+        )
     else:
-        draw_weights(ax, own, positions, labels)
-    if labels is not False:
-        add_key(ax, own.key)
+        draw_weights(ax, problem_graph, positions, show_labels)
+    if show_labels is not False:
+        add_key(ax, problem_graph.key)
     return ax
 
 
@@ -109,8 +122,8 @@ def vertex_positions(graph: nx.Graph, hint: Points | None = None) -> Points:
             f"The graph has {graph.number_of_edges():,} edges, but a picture holds "
             f"{_MAX_EDGES:,}. Draw a subgraph."
         )
-    if (own := _given_positions(graph)) is not None:
-        return own
+    if (given := _given_positions(graph)) is not None:
+        return given
     if len(graph) > _MAX_LAID_OUT_VERTICES:
         raise InputError(
             f"The graph has {len(graph):,} vertices, but at most {_MAX_LAID_OUT_VERTICES:,} are "
@@ -129,11 +142,11 @@ def vertex_positions(graph: nx.Graph, hint: Points | None = None) -> Points:
 
 def draw_graph(
     ax: Axes,
-    own: ProblemGraph,
+    problem_graph: ProblemGraph,
     positions: Points,
     fills: Any,
     *,
-    labels: bool | None,
+    show_labels: bool | None,
     solution: Any = None,
     more_legend: Mapping[str, Artist] | None = None,
 ) -> Canvas:
@@ -142,9 +155,11 @@ def draw_graph(
     A ``solution`` marks the edges that it cuts, and the edges and constraints that it violates.
     """
     canvas = Canvas(ax, positions, typical_spacing(positions), margin=0.7)
-    is_factor = np.array([isinstance(vertex, Factor) for vertex in own.graph], dtype=bool)
+    is_factor = np.array([isinstance(vertex, Factor) for vertex in problem_graph.graph], dtype=bool)
     fills = to_rgba_array(fills) if len(positions) else np.zeros((0, 4))
-    legend = _draw_edges(canvas, own, solution) | _draw_factors(canvas, own, solution)
+    legend = _draw_edges(canvas, problem_graph, solution) | _draw_factors(
+        canvas, problem_graph, solution
+    )
     canvas.discs(
         positions[~is_factor],
         _VERTEX_DIAMETER,
@@ -153,57 +168,88 @@ def draw_graph(
         linewidth=canvas.line_width(0.025),
         gid="vertices",
     )
-    if labels is not False:
-        _write_couplings(canvas, own)
-    names = [(name, [i]) for i, v in enumerate(own.graph) if (name := own.names.get(v))]
+    if show_labels is not False:
+        _write_couplings(canvas, problem_graph)
+    names = [
+        (name, [i])
+        for i, v in enumerate(problem_graph.graph)
+        if (name := problem_graph.names.get(v))
+    ]
     fills[is_factor] = to_rgba_array(AUXILIARY)
-    canvas.write_names(names, _VERTEX_DIAMETER, fills, labels)
-    if legend := _solution_legend(own, solution) | legend | dict(more_legend or {}):
+    canvas.write_names(names, _VERTEX_DIAMETER, fills, show_labels)
+    if legend := _solution_legend(problem_graph, solution) | legend | dict(more_legend or {}):
         canvas.legend(legend, columns=2)
-    set_title(ax, textwrap.fill(own.title, 44))
+    set_title(ax, textwrap.fill(problem_graph.title, 44))
     return canvas
 
 
 def draw_weights(
     ax: Axes,
-    own: ProblemGraph,
+    problem_graph: ProblemGraph,
     positions: Points,
-    labels: bool | None,
+    show_labels: bool | None,
     shared: ScalarMappable | None = None,
 ) -> None:
     """Draw a graph by its weights, with a colour bar unless it uses another panel's scale."""
-    weights = vertex_weights(own.graph) if own.weight_name else np.ones(len(own.graph))
+    weights = (
+        vertex_weights(problem_graph.graph)
+        if problem_graph.weight_name
+        else np.ones(len(problem_graph.graph))
+    )
     scale = shared or color_scale(weights)
-    canvas = draw_graph(ax, own, positions, scale.to_rgba(weights), labels=labels)
+    canvas = draw_graph(
+        ax, problem_graph, positions, scale.to_rgba(weights), show_labels=show_labels
+    )
     if shared is None and len(set(weights)) > 1:
-        canvas.color_bar(scale, own.weight_name)
+        canvas.color_bar(scale, problem_graph.weight_name)
 
 
 def draw_solution(
-    ax: Axes, own: ProblemGraph, positions: Points, solution: Any, labels: bool | None
+    ax: Axes,
+    problem_graph: ProblemGraph,
+    positions: Points,
+    solution: Any,
+    show_labels: bool | None,
 ) -> None:
     """Draw a graph with a set of its vertices, a cut, a colouring or its variables' values."""
-    if isinstance(own.problem, AlgebraicModel) and not set(solution.values()) <= {-1, 0, 1}:
-        values = {v: f"{name}={solution[v]}" for v, name in own.names.items() if v in solution}
-        own = replace(own, names={**own.names, **values})
-    draw_graph(ax, own, positions, solution_fills(own, solution), labels=labels, solution=solution)
+    if isinstance(problem_graph.problem, AlgebraicModel) and not set(solution.values()) <= {
+        -1,
+        0,
+        1,
+    }:
+        values = {
+            v: f"{name}={solution[v]}" for v, name in problem_graph.names.items() if v in solution
+        }
+        problem_graph = replace(problem_graph, names={**problem_graph.names, **values})
+    draw_graph(
+        ax,
+        problem_graph,
+        positions,
+        solution_fills(problem_graph, solution),
+        show_labels=show_labels,
+        solution=solution,
+    )
 
 
-def _draw_edges(canvas: Canvas, own: ProblemGraph, solution: Any) -> dict[str, Artist]:
-    """Draw the edges, as wide as their couplings are strong, and return the legend's entries."""
-    graph, index = own.graph, {vertex: i for i, vertex in enumerate(own.graph)}
+def _draw_edges(canvas: Canvas, problem_graph: ProblemGraph, solution: Any) -> dict[str, Artist]:
+    """Draw the edges, as wide as their couplings are strong, and return the legend's entries.
+
+    Edges of one style are drawn together, each as (vertex index, vertex index, width). A dense
+    graph gets thinner lines.
+    """
+    graph, index = problem_graph.graph, {vertex: i for i, vertex in enumerate(problem_graph.graph)}
     thin = 0.04 / max(1, graph.number_of_edges() / (3 * len(graph) or 1)) ** 0.5
-    couplings = {frozenset(pair): coupling for pair, coupling in own.couplings.items()}
+    couplings = {frozenset(pair): coupling for pair, coupling in problem_graph.couplings.items()}
     strongest = max(map(abs, couplings.values()), default=0) or 1
     groups: dict[_EdgeStyle, list[tuple[int, int, float]]] = {}
     for u, v in graph.edges():
         coupling = couplings.get(frozenset((u, v)))
-        style = _edge_style(own.problem, u, v, coupling, solution)
+        style = _edge_style(problem_graph.problem, u, v, coupling, solution)
         factor = style.width if coupling is None else 0.5 + 1.5 * abs(coupling) / strongest
         groups.setdefault(style, []).append((index[u], index[v], canvas.line_width(thin * factor)))
     legend: dict[str, Artist] = {}
     for (name, color, dashes, _), edges in sorted(groups.items()):
-        pairs, widths = [edge[:2] for edge in edges], [edge[2] for edge in edges]
+        pairs, widths = [(u, v) for u, v, _ in edges], [width for *_, width in edges]
         canvas.lines(pairs, color, 0, linewidths=widths, linestyles=dashes, gid=name or "edges")
         if name:
             legend[name] = Line2D([], [], color=color, linestyle=dashes, linewidth=2)
@@ -239,24 +285,26 @@ def _violates(problem: Problem | None, u: Hashable, v: Hashable, solution: Any) 
     return isinstance(problem, IndependentSet | None) and u in solution and v in solution
 
 
-def _write_couplings(canvas: Canvas, own: ProblemGraph) -> None:
+def _write_couplings(canvas: Canvas, problem_graph: ProblemGraph) -> None:
     """Write the couplings on their edges, if they are few and not all 1."""
-    if len(own.couplings) <= _MAX_COUPLINGS_WRITTEN and set(own.couplings.values()) != {1}:
-        index = {vertex: i for i, vertex in enumerate(own.graph)}
+    if len(problem_graph.couplings) <= _MAX_COUPLINGS_WRITTEN and set(
+        problem_graph.couplings.values()
+    ) != {1}:
+        index = {vertex: i for i, vertex in enumerate(problem_graph.graph)}
         texts = {
             (index[u], index[v]): f"{coupling:.3g}".replace("-", "−")
-            for (u, v), coupling in own.couplings.items()
+            for (u, v), coupling in problem_graph.couplings.items()
         }
         canvas.write_on_lines(texts)
 
 
-def _draw_factors(canvas: Canvas, own: ProblemGraph, solution: Any) -> dict[str, Artist]:
+def _draw_factors(canvas: Canvas, problem_graph: ProblemGraph, solution: Any) -> dict[str, Artist]:
     """Draw constraints, clauses and products as squares, and return the legend's entries."""
     broken = []
-    if solution is not None and isinstance(own.problem, BinaryProgram):
-        broken = own.problem.broken(solution)
+    if solution is not None and isinstance(problem_graph.problem, BinaryProgram):
+        broken = problem_graph.problem.broken(solution)
     groups: dict[tuple[str, str], list[int]] = {}
-    for index, vertex in enumerate(own.graph):
+    for index, vertex in enumerate(problem_graph.graph):
         if isinstance(vertex, Factor):
             is_broken = vertex.kind == "constraint" and vertex.key in broken
             style = ("violated", RED) if is_broken else (vertex.kind, AUXILIARY)
@@ -287,17 +335,17 @@ def chain_fills(graph: nx.Graph) -> list[str]:
     return list(fills.values())
 
 
-def solution_fills(own: ProblemGraph, solution: object) -> list[str]:
+def solution_fills(problem_graph: ProblemGraph, solution: object) -> list[str]:
     """Return a colour for each vertex, which shows a set, a cut, a colouring or the values."""
-    graph = own.graph
+    graph = problem_graph.graph
     if isinstance(solution, str) or not isinstance(solution, Collection):
         raise InputError(f"solution is {solution!r}, but must be a set of vertices or a mapping.")
     if unknown := sorted(repr(vertex) for vertex in solution if vertex not in graph):
         raise InputError(f"The solution holds {unknown[0]}, which is no vertex of the graph.")
     if not isinstance(solution, Mapping):
-        other = ORANGE if isinstance(own.problem, MaxCut) else "white"
+        other = ORANGE if isinstance(problem_graph.problem, MaxCut) else "white"
         return [BLUE if vertex in solution else other for vertex in graph]
-    if not isinstance(own.problem, Coloring):
+    if not isinstance(problem_graph.problem, Coloring):
         return [BLUE if solution.get(vertex, 0) > 0 else "white" for vertex in graph]
     colors = [solution.get(vertex) for vertex in graph]
     classes = sorted({color for color in colors if color is not None}, key=str)
@@ -305,17 +353,17 @@ def solution_fills(own: ProblemGraph, solution: object) -> list[str]:
     return [fills.get(color, "white") for color in colors]
 
 
-def _solution_legend(own: ProblemGraph, solution: Any) -> dict[str, Artist]:
-    """Return the legend's entries for the colours of `solution_fills`."""
+def _solution_legend(problem_graph: ProblemGraph, solution: Any) -> dict[str, Artist]:
+    """Return the legend's entries that say what the colours of a solution's vertices mean."""
     if solution is None:
         return {}
-    if isinstance(own.problem, Coloring):
+    if isinstance(problem_graph.problem, Coloring):
         fills = {"no colour": "white"} if None in solution.values() else {}
-    elif isinstance(own.problem, MaxCut):
+    elif isinstance(problem_graph.problem, MaxCut):
         fills = {"one side": BLUE, "other side": ORANGE}
     elif not isinstance(solution, Mapping):
         fills = {"chosen": BLUE, "not chosen": "white"}
-    elif isinstance(own.problem, SAT):
+    elif isinstance(problem_graph.problem, SAT):
         fills = {"true": BLUE, "false": "white"}
     elif set(solution.values()) <= {-1, 0, 1}:
         low = {value for value in solution.values() if value < 1}
@@ -344,7 +392,7 @@ def _kamada_kawai_layout(graph: nx.Graph, hint: Points | None) -> Points:
     rng = np.random.default_rng(0)
     drawing = nx.planar_layout(graph) if nx.is_planar(graph) else nx.circular_layout(graph)
     starts = [hint, np.array([drawing[vertex] for vertex in graph])]
-    if len(graph) <= 40:
+    if len(graph) <= _MAX_VERTICES_WITH_RANDOM_STARTS:
         starts += list(rng.normal(size=(6, len(graph), 2)))
     layouts = []
     for start in starts:
@@ -352,6 +400,7 @@ def _kamada_kawai_layout(graph: nx.Graph, hint: Points | None) -> Points:
             perturbed = start / (np.ptp(start) or 1) + rng.normal(scale=1e-3, size=start.shape)
             layout = nx.kamada_kawai_layout(graph, dist=distances, pos=dict(enumerate(perturbed)))
             layouts.append(np.array(list(layout.values())))
+    # Half a spacing is clear enough, and among those layouts the earliest start wins.
     return max(layouts, key=lambda positions: min(_clearance(graph, positions), 0.5))
 
 
@@ -363,20 +412,22 @@ def _rotate_to_horizontal(positions: Points) -> Points:
 
 
 def _clearance(graph: nx.Graph, positions: Points) -> float:
-    """Return the least distance from a vertex to another's edge, in typical spacings."""
+    """Return the least distance from a vertex to an edge not its own, in typical spacings."""
     nearest = np.inf
     for u, v in graph.edges():
-        along, others = (
-            positions[v] - positions[u],
-            np.delete(positions, [u, v], axis=0) - positions[u],
-        )
+        along = positions[v] - positions[u]
+        others = np.delete(positions, [u, v], axis=0) - positions[u]
         shares = np.clip(others @ along / (along @ along or 1), 0, 1)
         nearest = min(nearest, np.linalg.norm(others - shares[:, None] * along, axis=1).min())
     return float(nearest / typical_spacing(positions))
 
 
 def typical_spacing(positions: Points) -> float:
-    """Return a typical distance between nearest vertices, which sets the size of their discs."""
+    """Return a typical distance between nearest vertices, which sets the size of their discs.
+
+    It is a low quantile of the distances to the nearest neighbour. It is clipped, so that a tight
+    cluster does not make all discs tiny, and a few vertices do not get huge ones.
+    """
     distinct = np.unique(positions, axis=0)
     if len(distinct) < 2:
         return 1.0
@@ -386,8 +437,11 @@ def typical_spacing(positions: Points) -> float:
     return float(np.clip(np.quantile(gaps, 0.15), least, extent / 4.5))
 
 
-def draw_gadget(gadget: Gadget, ax: Axes | None, labels: bool | None) -> Axes:
-    """Colour and number the atoms by weight, and ring the pins, in the order of the table."""
+def draw_gadget(gadget: Gadget, ax: Axes | None, show_labels: bool | None) -> Axes:
+    """Draw a gadget's atoms coloured by weight, with its pins ringed and numbered.
+
+    The pins are the atoms that connect it to the rest, in the order of its truth table.
+    """
     if gadget.lattice is None:
         graph = nx.empty_graph(len(gadget))
         graph.add_edges_from(gadget.edges)
@@ -412,11 +466,13 @@ def draw_gadget(gadget: Gadget, ax: Axes | None, labels: bool | None) -> Axes:
         gid="atoms",
     )
     weights = {atom: f"{weight:.3g}" for atom, weight in enumerate(gadget.weights)}
-    if labels or (labels is None and canvas.fits(weights.values(), _GADGET_ATOM_DIAMETER)):
+    if show_labels or (
+        show_labels is None and canvas.fits(weights.values(), _GADGET_ATOM_DIAMETER)
+    ):
         canvas.write_inside(weights, _GADGET_ATOM_DIAMETER, fills)
     else:
         canvas.color_bar(scale, "weight")
-    if labels is not False:
+    if show_labels is not False:
         for number, pin in enumerate(gadget.pins):
             x, y = _label_position(points, pin)
             ax.text(
@@ -445,6 +501,7 @@ def draw_gadget(gadget: Gadget, ax: Axes | None, labels: bool | None) -> Axes:
 def _label_position(points: Points, atom: int) -> Points:
     """Return the position next to an atom that is furthest from the other atoms."""
     angles = np.radians(np.arange(0, 360, 30))
+    # The candidates lie on an ellipse, since a label is wider than it is high.
     around = points[atom] + np.column_stack([0.8 * np.cos(angles), 0.6 * np.sin(angles)])
     others = np.delete(points, atom, axis=0)
     crowding = (np.linalg.norm(around[:, None] - others, axis=2) + 0.01) ** -4

@@ -107,7 +107,10 @@ class ProblemGraph:
 
     @classmethod
     def of_reduction(cls, graph: nx.Graph, problem: Problem | None) -> Self:
-        """Return the graph of a reduction, with names on the vertices of variables."""
+        """Return the drawable graph of a problem's reduction to an independent set.
+
+        The vertices that stand for variables get their names. ``problem`` is None if it is unknown.
+        """
         found = dict(zip(graph, meanings(list(graph), problem), strict=True))
         is_plain = problem is None and all(m.variable == vertex for vertex, m in found.items())
         title = f"{'Graph' if is_plain else 'Reduction'}: {_size(graph)}"
@@ -117,7 +120,7 @@ class ProblemGraph:
         return cls(graph, title, names, tags, key)
 
     def name_of(self, meaning: Meaning) -> str:
-        """Return the text on the chain of a variable, and no text for any other chain."""
+        """Return the text for a vertex of the reduction: its variable, such as "¬x", or else ""."""
         return (
             meaning.form.format(self.tags[meaning.variable]) if meaning.kind == "variable" else ""
         )
@@ -162,7 +165,7 @@ class ProblemGraph:
 def _tags(
     labels: Collection[Hashable], alphabet: str = ascii_uppercase, taken: Collection[str] = ()
 ) -> tuple[dict[Hashable, str], dict[str, str]]:
-    """Return the text for each label, and the key to the letters that replace long names.
+    """Return a short text for each label, and the key to any letters that replace long names.
 
     No letter is one of the texts that are ``taken``.
     """
@@ -193,9 +196,12 @@ def _terms_by_degree(
 
 
 def meanings(vertices: Sequence[Any], problem: Problem | None) -> list[Meaning]:
-    """Return what each vertex of a problem's reduction stands for.
+    """Return what each vertex of a reduction stands for: a variable, a coupling or neither.
 
-    An embedding does not know its problem, and then the labels alone must tell.
+    A variable's meaning has a format for its name, "¬{}" if choosing the vertex negates it. Most
+    vertices are recognised by the tuples that label them. In SAT these end with a bit's value or a
+    clause's literal, and in a dominating set they name a vertex that is left out. Without the
+    problem, the labels alone must tell.
     """
     if problem is None:
         return list(map(_by_label, vertices))
@@ -220,7 +226,11 @@ def meanings(vertices: Sequence[Any], problem: Problem | None) -> list[Meaning]:
 
 
 def _by_label(vertex: Hashable) -> Meaning:
-    """Return what a vertex stands for, by the labels that the reductions of models give."""
+    """Return whether a reduction's vertex is a variable, a coupling or auxiliary, by its label.
+
+    A model's reduction labels its vertices ("bit", ...) or ("coupling", ...), and the bits that it
+    adds have a (kind, number) pair. Any other label is a vertex of the user's own graph.
+    """
     match vertex:
         case ("coupling", _, _, *_):
             return Meaning("coupling")
@@ -234,9 +244,10 @@ def _by_label(vertex: Hashable) -> Meaning:
 
 
 def _read_variables(problem: Problem) -> dict[Hashable, Meaning]:
-    """Return the vertices from which a bit of the solution is read directly, with its variable.
+    """Return the vertices that directly set a bit of the solution, each with its variable.
 
-    The variable is found by setting that bit alone, so this serves every kind of problem.
+    The variable is found by setting that bit alone, so this serves every kind of problem. If it has
+    several bits, its name is shown with the value that this bit gives it.
     """
     if (size := problem._bit_count) > _MAX_BITS_NAMED:
         return {}
@@ -265,8 +276,10 @@ def _sources(
 ) -> Iterator[tuple[int, bool]]:
     """Yield the index of each vertex that settles a literal, and the value that it gives it.
 
-    A kernel wraps the vertices that it keeps in conjunctions of one literal. A knapsack's item has
-    a vertex for each of its places, and is left out if none of them is chosen.
+    The literal ±k stands for ``signals[k - 1]`` or its negation. A signal is a vertex's index, or a
+    conjunction of further literals. Conjunctions of one literal are followed. With ``has_places``,
+    so are those of negations alone: a knapsack's item has a vertex for each place that it could
+    take, and is left out if none of them is chosen.
     """
     signal = signals[abs(literal) - 1]
     if isinstance(signal, int):
@@ -292,6 +305,7 @@ def _constraints(model: Problem) -> Iterator[tuple[Factor, Iterable[Hashable]]]:
 
 
 def _size(graph: nx.Graph) -> str:
+    """Return a graph's numbers of vertices and edges, in words."""
     return f"{counted(len(graph), 'vertex', 'vertices')}, {counted(len(graph.edges), 'edge')}"
 
 
@@ -299,11 +313,11 @@ def _size(graph: nx.Graph) -> str:
 class Scene:
     """The atoms to draw, which may be several replicas of one embedding.
 
-    ``own`` is the problem to draw beside them, and ``meanings`` are those of the chains.
+    ``problem_graph`` is the problem to draw beside them, and ``meanings`` are those of the chains.
     """
 
     embedding: Embedding
-    own: ProblemGraph
+    problem_graph: ProblemGraph
     meanings: Sequence[Meaning]
     points: Points
     bonds: Sequence[tuple[int, int]]
@@ -317,7 +331,7 @@ class Scene:
 
     @classmethod
     def of_embedding(cls, embedding: Embedding) -> Scene:
-        """Return the scene of an embedding, in units of its spacing."""
+        """Return the atoms, bonds, graph and title to draw for an embedding, in spacings."""
         graph = nx.Graph()
         graph.add_nodes_from(embedding.vertices)
         graph.add_edges_from(
@@ -327,13 +341,16 @@ class Scene:
         where = f"on the {lattice.name} lattice" if embedding.positions is None else "placed freely"
         title = f"{counted(len(embedding), 'atom')} {where}"
         points, empty = embedding.points, sites_around(lattice, sites)
-        own, found = ProblemGraph.of_reduction(graph, None), meanings(embedding.vertices, None)
+        problem_graph, found = (
+            ProblemGraph.of_reduction(graph, None),
+            meanings(embedding.vertices, None),
+        )
         title = title.replace("kings", "King's")
-        return cls(embedding, own, found, points, embedding.bonds, empty, title)
+        return cls(embedding, problem_graph, found, points, embedding.bonds, empty, title)
 
     @classmethod
     def of_encoding(cls, encoding: Encoding) -> Scene:
-        """Return the scene of an encoding, in µm, with the traps of its layout as empty sites."""
+        """Return the atoms, bonds, problem and empty traps to draw for an encoding, in µm."""
         scene, problem = cls.of_embedding(encoding.embedding), encoding.problem
         points = np.reshape(encoding.positions, (-1, 2))
         layout = encoding.register.layout if len(points) else None
@@ -346,7 +363,7 @@ class Scene:
             bonds=encoding.bonds,
             empty_sites=np.zeros((0, 2)) if layout is None else layout.coords,
             title=f"{counted(len(points), 'atom')}{anchors} on {device}",
-            own=ProblemGraph.of(problem),
+            problem_graph=ProblemGraph.of(problem),
             meanings=meanings(encoding.embedding.vertices, problem),
             spacing=encoding.spacing,
             anchors=encoding.anchors,
@@ -377,8 +394,11 @@ class Scene:
         return [first + atom for first in self.replica_starts for atom in copies + negations]
 
     def pin_name(self, vertex: int) -> str:
-        """Return the text on a chain's pins. With couplings, that may be a negation."""
-        name = self.own.name_of(self.meanings[vertex])
+        """Return the name to write on the atoms that a vertex is read from.
+
+        If those atoms are excited when the vertex is not chosen, the name is negated.
+        """
+        name = self.problem_graph.name_of(self.meanings[vertex])
         if name and self.embedding.readout_chains[vertex].negations:
             return name[1:] if self.meanings[vertex].form.startswith("¬") else f"¬{name}"
         return name
@@ -387,23 +407,26 @@ class Scene:
         """Return the two nearest atoms of each coupled pair of chains, in all replicas."""
         lines = []
         for pair in self.coupled:
-            ends = (sum(self.embedding.chains[chain], ()) for chain in pair)
+            ends = (sum(self.embedding.chains[chain], ()) for chain in pair)  # each one's atoms
             i, j = min(product(*ends), key=lambda atoms: math.dist(*self.points[list(atoms)]))
             lines += [(first + i, first + j) for first in self.replica_starts]
         return lines
 
     def chains_by_vertex(self) -> dict[Hashable, list[int]]:
-        """Return the chains that belong to each vertex of the problem's graph, if any do."""
-        chains: dict[Hashable, list[int]] = {vertex: [] for vertex in self.own.graph}
+        """Return the indices of the chains of atoms for each vertex of the user's own graph.
+
+        A model's variable may have several chains, or none.
+        """
+        chains: dict[Hashable, list[int]] = {vertex: [] for vertex in self.problem_graph.graph}
         for chain, label in enumerate(self.embedding.vertices):
-            if self.own.problem is None:
+            if self.problem_graph.problem is None:
                 chains[label].append(chain)
             elif self.meanings[chain].kind == "variable":
                 chains[self.meanings[chain].variable].append(chain)
         return chains
 
     def diameters(self) -> Points:
-        """Return the diameter of each atom's disc, in spacings."""
+        """Return each atom's drawn diameter in spacings: large if read out, small for an anchor."""
         pins = {atom for chain in self.embedding.readout_chains for atom in sum(chain, ())}
         is_pin = [atom in pins for atom in range(self.replica_size)]
         diameters = np.where(is_pin * len(self.replica_starts), PIN_DIAMETER, OTHER_DIAMETER)

@@ -62,6 +62,7 @@ _METADATA: dict[str, dict[str, None] | None] = {
     "jpeg": None,
 }
 Points: TypeAlias = NDArray[np.float64]
+_POINTS_PER_INCH = 72
 _MIN_FONT_SIZE = 5.0
 _MAX_LABELS_BESIDE = 60
 _MAX_ATOMS_WITH_EMPTY_SITES = 300
@@ -80,6 +81,7 @@ class NotebookFigure(Figure):
     """A figure that a notebook shows once, whether or not it is the cell's value."""
 
     def _repr_mimebundle_(self, include: object = None, exclude: object = None) -> dict[str, Any]:
+        """Close the figure as a notebook shows it, and leave its image to the usual formatter."""
         # The inline backend shows the open figures again at the end of a cell.
         if "inline" in mpl.get_backend():
             pyplot.close(self)
@@ -108,7 +110,8 @@ def literal_text(text: object, longest: int = 60) -> str:
 def text_color_on(background: ColorType) -> str:
     """Return a dark colour or white, whichever is easier to read on the background."""
     red, green, blue = to_rgb(background)
-    return INK if 0.3 * red + 0.59 * green + 0.11 * blue > 0.53 else "white"
+    luminance = 0.3 * red + 0.59 * green + 0.11 * blue
+    return INK if luminance > 0.53 else "white"
 
 
 def set_title(ax: Axes, title: str) -> None:
@@ -117,13 +120,13 @@ def set_title(ax: Axes, title: str) -> None:
 
 
 def add_key(ax: Axes, key: Mapping[str, str]) -> None:
-    """List the names that letters stand for, below a new figure or below the user's axes."""
+    """List the long names that single letters stand for, below the figure or the user's axes."""
     if not key:
         return
     texts = [f"{letter}  {literal_text(name, 48)}" for letter, name in key.items()]
     figure = ax.figure
     inches = (figure if isinstance(figure, NotebookFigure) else ax).bbox.width / figure.dpi
-    entry_inches = _LETTER_WIDTH * SMALL_FONT * (max(map(len, texts)) + 1) / 72
+    entry_inches = _LETTER_WIDTH * SMALL_FONT * (max(map(len, texts)) + 1) / _POINTS_PER_INCH
     columns = max(1, int(inches / entry_inches))
     blanks = [Line2D([], [], linestyle="")] * len(texts)
     style: dict[str, Any] = {"ncols": columns, "frameon": False, "fontsize": SMALL_FONT}
@@ -190,6 +193,7 @@ class Canvas:
     """
 
     def __init__(self, ax: Axes, points: Points, unit: float = 1.0, margin: float = 0.8) -> None:
+        """Fit the view around the points with a ``margin`` in units, and hide the axes."""
         self.ax, self.points, self.unit = ax, points, unit
         low, high = (points.min(0), points.max(0)) if len(points) else (np.zeros(2), np.zeros(2))
         span = np.maximum(1.02 * (high - low) + 2 * margin * unit, _MIN_VIEW_SIZE * unit)
@@ -198,8 +202,8 @@ class Canvas:
             np.multiply(ax.get_position(original=True).size, ax.figure.bbox.size) / ax.figure.dpi
         )
         # What later text must keep clear of, each as a centre and half its width and height.
-        self._texts = np.zeros((0, 2, 2))
-        self.points_per_unit = float(72 * unit * (inches / span).min())
+        self._text_boxes = np.zeros((0, 2, 2))
+        self.points_per_unit = float(_POINTS_PER_INCH * unit * (inches / span).min())
         ax.update_datalim(self.view)
         ax.margins(0)
         # Panels that keep their boxes keep their titles in line, but a user's may share their axes.
@@ -209,7 +213,7 @@ class Canvas:
         ax.set_axis_off()
 
     def line_width(self, units: float) -> float:
-        """Return a width in units as a width in points, no thinner than can be seen."""
+        """Return a width in disc spacings as one in points, no thinner than can be seen."""
         return max(units * self.points_per_unit, 0.25)
 
     def lines(self, pairs: Iterable[Sequence[int]], color: Any, width: float, **more: Any) -> None:
@@ -219,7 +223,7 @@ class Canvas:
         self.ax.add_collection(LineCollection(list(ends), capstyle="round", **style), autolim=False)
 
     def discs(self, centres: Points, diameter: ArrayLike, **style: Any) -> None:
-        """Draw discs whose diameter is in units."""
+        """Draw discs at these centres, with diameters as multiples of the typical spacing."""
         size = self.unit * np.broadcast_to(diameter, len(centres))
         discs = EllipseCollection(
             size, size, 0, units="xy", offsets=centres, offset_transform=self.ax.transData
@@ -228,7 +232,7 @@ class Canvas:
         self.ax.add_collection(discs, autolim=False)
 
     def polygons(self, centres: Points, corners: Points, **style: Any) -> None:
-        """Draw an outlined polygon around each centre, whose corners are given in units."""
+        """Draw an outlined polygon around each centre, with corners in typical spacings from it."""
         polygons = PolyCollection(list(centres[:, None] + self.unit * corners))
         polygons.set(edgecolor=INK, linewidth=self.line_width(0.025), **style)
         self.ax.add_collection(polygons, autolim=False)
@@ -262,9 +266,11 @@ class Canvas:
         along = self.points[np.array(list(texts), dtype=int).reshape(-1, 2)]
         tracks = np.linspace(along[:, 0], along[:, 1], 21, axis=1)
         for number, text in enumerate(texts.values()):
+            # Of a line's 21 points the middle nine are tried, from the centre outwards.
             places = tracks[number, [10, 9, 11, 8, 12, 7, 13, 6, 14]]
             other_lines = np.delete(tracks, number, axis=0).reshape(-1, 2)
-            obstacles = np.vstack([self.points, self._texts[:, 0], other_lines])
+            text_centres = self._text_boxes[:, 0]
+            obstacles = np.vstack([self.points, text_centres, other_lines])
             clearances = np.linalg.norm(places[:, None] - obstacles, axis=2).min(axis=1)
             best = places[np.minimum(clearances, 1.5 * em).argmax()]
             half_size = em / 2 * np.array([_LETTER_WIDTH * len(text), 1])
@@ -272,12 +278,17 @@ class Canvas:
             self._write(best, text, size, half_size, TEXT_BACKGROUND | {"alpha": 1, "pad": 1.5})
 
     def write_beside(self, names: Sequence[tuple[str, Sequence[int]]], diameter: float) -> None:
-        """Write each name beside one of its discs, where it overlaps the least."""
+        """Write each name beside one of its discs, where it overlaps the least.
+
+        A name comes with the indices of its discs. Discs and earlier texts are boxes, each a centre
+        and half a size. A place costs the area that it covers or puts out of view, in squared font
+        sizes.
+        """
         size = float(np.clip(0.3 * self.points_per_unit, _MIN_FONT_SIZE + 1.5, SMALL_FONT))
         em, radius = size * self.unit / self.points_per_unit, diameter * self.unit / 2
         disc_boxes = np.stack([self.points, np.full_like(self.points, radius)], axis=1)
         for name, discs in names:
-            centres, half_sizes = np.concatenate([disc_boxes, self._texts]).swapaxes(0, 1)
+            centres, half_sizes = np.concatenate([disc_boxes, self._text_boxes]).swapaxes(0, 1)
             text = literal_text(name, longest=18)
             # With the rim of the disc and the backing of the text.
             half_size = em / 2 * np.array([0.85 * _LETTER_WIDTH * len(text) + 0.7, 1])
@@ -303,17 +314,17 @@ class Canvas:
         names: Sequence[tuple[str, Sequence[int]]],
         diameter: float,
         fills: Any,
-        labels: bool | None,
+        show_labels: bool | None,
     ) -> None:
         """Write each name in all its discs if it fits, and otherwise beside one of them.
 
-        ``labels`` is True to write them always, False never, and None where they are readable.
+        ``show_labels`` is True to write them always, False never, and None where they are readable.
         """
-        if labels is False:
+        if show_labels is False:
             return
         if self.fits((text for text, _ in names), diameter):
             self.write_inside({i: text for text, discs in names for i in discs}, diameter, fills)
-        elif labels or (len(names) <= _MAX_LABELS_BESIDE and self.points_per_unit >= 12):
+        elif show_labels or (len(names) <= _MAX_LABELS_BESIDE and self.points_per_unit >= 12):
             self.write_beside(names, diameter)
 
     def scale_bar(self, unit_name: str) -> None:
@@ -359,8 +370,8 @@ class Canvas:
     def _write(
         self, centre: Points, text: str, size: float, half_size: Points, backing: Any
     ) -> None:
-        """Write text on a backing, and note the room that it takes."""
-        self._texts = np.concatenate([self._texts, [[centre, half_size]]])
+        """Write text on a background box, and note its centre and half size for later texts."""
+        self._text_boxes = np.concatenate([self._text_boxes, [[centre, half_size]]])
         x, y = centre
         self.ax.text(x, y, text, size=size, color=INK, ha="center", va="center", bbox=backing)
 
@@ -385,7 +396,10 @@ def legend_disc(fill: str, size: float = 8, rim: str = GREY, width: float = 0.6)
 
 
 def panel_size(points: Points, unit: float = 1.0) -> tuple[float, float]:
-    """Return the width and height in inches of a panel for these points, at most a page."""
+    """Return the width and height in inches of a panel for these points, at most a page.
+
+    The longer side grows with the points' extent in spacings of ``unit``, from 3.4 to 9 inches.
+    """
     span = np.maximum(
         np.ptp(points, axis=0) / unit + 1.6 if len(points) else 0, [_MIN_VIEW_SIZE] * 2
     )

@@ -18,6 +18,7 @@ from pulser_tlsg.workflows.saved import KINDS
 @pytest.fixture(autouse=True)
 def headless():
     pyplot.switch_backend("agg")
+    pyplot.close("all")  # Tests in other files may have left figures open.
     yield
     pyplot.close("all")
 

@@ -87,7 +87,8 @@ SequenceFile = Annotated[
 class _Report(Protocol):
     """A value that prints as a summary, and gives the same facts as JSON."""
 
-    def to_json(self) -> object: ...
+    def to_json(self) -> object:
+        """Return the facts of the summary as JSON content."""
 
 
 def print_text(text: object) -> None:
@@ -111,7 +112,7 @@ def print_report(report: _Report, as_json: bool) -> None:
 def print_and_save(
     report: _Report, as_json: bool, output: str | None, *, saved: object = None
 ) -> None:
-    """Print a report, and if an output is named, save its value or else the one that is ``saved``.
+    """Print a report, and if an output is named, save it there, or ``saved`` if given.
 
     When the output is "-", the saved file is printed in place of the report.
     """
@@ -164,9 +165,11 @@ class _StreamFile:
     name: str
 
     def __fspath__(self) -> str:
+        """Return the temporary file's real path, for opening it."""
         return str(self.path)
 
     def __str__(self) -> str:
+        """Return the name that messages show, such as "standard input"."""
         return self.name
 
 
@@ -263,10 +266,10 @@ def check_files(output: str | Path | None, *inputs: str | Path | None) -> None:
         if target.is_dir() or str(output).endswith(("/", os.sep)):
             raise InputError(f"Cannot write {output}: it is a folder. Name a file.")
         if Path(output).exists() and not Path(output).is_file():
-            return
+            return  # A pipe or a device, such as /dev/null, loses nothing.
         if any(_is_same_file(name, target) for name in names):
             raise InputError(f"{output} is also an input, and would be lost. Name another output.")
-        check_not_a_job(output)
+        check_not_a_job(output)  # A job file is the only record of a paid batch.
         if target.exists() and not os.access(target, os.W_OK):
             raise InputError(f"Cannot write {output}: it is read-only.")
         tempfile.TemporaryFile(dir=target.parent).close()
@@ -309,15 +312,16 @@ class GroupedCommand(TyperCommand):
 
 
 def with_options(*declared: Stage | str) -> Callable[[Command], Command]:
-    """Return a decorator that gives a command the flags of whole stages or of named options.
+    """Return a decorator that gives a command the flags of these groups or names of options.
 
-    The values arrive in the command's ``**options``, or in a parameter of the same name if it has
-    one.
+    A group is the options of one stage, such as `encode`. The values arrive in the command's
+    ``**options``, or in a parameter of the same name if it has one.
     """
     stages = [(OPTIONS[each],) if isinstance(each, str) else each for each in declared]
     flags = {option.name: _flag_parameter(option) for stage in stages for option in stage}
 
     def add_flags(command: Command) -> Command:
+        """Add ``flags`` to the signature that Typer reads, in place of ``**options``."""
         own_parameters = inspect.signature(command, eval_str=True).parameters.values()
         kept = [p for p in own_parameters if p.kind is not p.VAR_KEYWORD and p.name not in flags]
         parameters = sorted([*flags.values(), *kept], key=lambda parameter: parameter.kind)
@@ -345,6 +349,7 @@ def load_options(options: Mapping[str, Any]) -> dict[str, Any]:
     values = {name: value for name, value in options.items() if name not in pick(READ, options)}
 
     def loaded(name: str, text: str) -> Any:
+        """Return the value of the option ``name``, whose flag gives a file or a known name."""
         with input_path(text) as path:
             return load_option(name, path, device=values.get("device"))
 
@@ -396,6 +401,7 @@ def _flag_parser(option: Option) -> Callable[[str], int | str] | None:
     """Return the function that parses a flag's text, or None where Typer's own will do."""
 
     def parse_number_or_word(text: str) -> int | str:
+        """Return a flag's text as a whole number, unless it is the allowed word, such as "max"."""
         try:
             return text if text == option.word else int(text)
         except ValueError:

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
+from string import ascii_lowercase
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -212,6 +213,7 @@ class _Verdict(Reportable):
     reason: str | None = None
 
     def _rows(self) -> Iterator[Row]:
+        """Yield a check's report: whether the gadget is valid, then its facts or the reason."""
         is_valid = self.gadget is not None
         text = "yes" if is_valid else f"no: {self.name}. {self.reason}"
         yield Row("Valid", text, name=self.name, valid=is_valid, reason=self.reason)
@@ -322,7 +324,7 @@ def _read_gadget_fields(source: str) -> dict[str, Any]:
 
 
 def _check_gadget(name: str, fields: Any, targets: list[str | tuple[str, ...]]) -> _Verdict:
-    """Return whether these fields are those of a valid gadget that meets every target.
+    """Return the verdict on whether JSON fields are a valid gadget for each gate or truth table.
 
     Fields that do not describe a gadget at all raise an `InputError`.
     """
@@ -349,11 +351,11 @@ def _draw_as_text(gadget: Gadget) -> list[str]:
 
     There are no lines if the gadget has no lattice or is too large.
     """
-    if gadget.lattice is None or len(gadget.pins) > 26:
+    if gadget.lattice is None or len(gadget.pins) > len(ascii_lowercase):
         return []
     # Sites are two columns apart, and each row of the triangular lattice is shifted by one.
     row_shift = 1 if gadget.lattice == "triangular" else 0
-    letters = {pin: chr(ord("a") + column) for column, pin in enumerate(gadget.pins)}
+    letters = dict(zip(gadget.pins, ascii_lowercase, strict=False))
     labels = {
         (r, 2 * q + r * row_shift): f"{gadget.weights[atom]:g}{letters.get(atom, '')}"
         for atom, (q, r) in enumerate(gadget.sites)

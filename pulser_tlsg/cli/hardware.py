@@ -414,7 +414,10 @@ def _build_job_sequences(sequence: pulser.Sequence[Any], jobs: Any) -> list[puls
 def _forecast_each(
     encoding: Encoding, live_device: Any, sequences: Sequence[Any], options: dict[str, Any]
 ) -> Iterator[Forecast]:
-    """Yield a forecast on the live device for each sequence that would be sent."""
+    """Yield a forecast of the success of each sequence, on the device as the cloud states it.
+
+    A forecast that is refused ends them with a remark, and is no error.
+    """
     from pulser_tlsg.analysis.planning import forecast
 
     given = pick((*DECODE, SEED), options)

@@ -28,7 +28,6 @@ from pulser_tlsg.experiments.steps import (
     Embed,
     FitCouplings,
     all_steps,
-    attempt,
     cloud_runner,
     encode_group,
     run_step,
@@ -42,6 +41,7 @@ from pulser_tlsg.experiments.store import (
     PointGroup,
     PointRecord,
     RunRecord,
+    attempt,
     counts_file,
     encoding_file,
     is_done,
@@ -96,6 +96,7 @@ class Report(Reportable):
         return f"<Report: {self._summary()}>"
 
     def _rows(self) -> Iterator[Row]:
+        """Yield the printed report: a table of the points, their messages, and the totals."""
         yield Row(folder=str(self.folder), rows=self.rows)
         if self.dry_run or len(self.rows) <= _MAX_ROWS_SHOWN:
             last_headings = ("Backend", "Cost") if self.dry_run else ("Value", "Success")
@@ -114,7 +115,7 @@ class Report(Reportable):
             yield Row("Plots", Verbatim(self.folder / PLOTS))
 
     def _cells(self, name: str, row: dict[str, Any]) -> tuple[str, ...]:
-        """Return the cells of one point's line in the printed table."""
+        """Return a point's name, status and atoms, and its value and success or expected cost."""
         start = f"{name or 'the only one':.100}", row["status"], _or_blank(row["atoms"], "d")
         if self.dry_run:
             return *start, row["backend_used"] or "", _format_cost(row)
@@ -204,7 +205,7 @@ def run(
         InputError: The spec has a mistake, and nothing ran. A point that fails raises nothing:
             the report counts it as ``failed``, and the next run tries it again.
     """
-    index, shards = _parse_shard(shard)
+    shard_index, shards = _parse_shard(shard)
     wait = 0 if wait == 0 else positive_number("wait", wait, "seconds")
     workers = None if workers is None else whole_number("workers", workers, least=1)
     document, home = load_document(spec), Path(spec).parent
@@ -231,7 +232,7 @@ def run(
             _check_cloud_limit(document, study.max_cloud_shots, planned_points, folder)
             yield
 
-    share = _group_by_shots(planned_points)[index::shards]
+    share = _group_by_shots(planned_points)[shard_index::shards]
     groups = folder.load_groups(share, records)
     to_do = {planned.key for group in groups for planned in group.points}
     # In its own process, a point that runs out of memory ends neither the others nor its retry.
@@ -293,7 +294,7 @@ def _output_path(spec: Path, given: FilePath | None, in_spec: str | None) -> Pat
 
 
 def _with_folder_defaults(points: list[Point], folder: Folder) -> list[Point]:
-    """Return the points with the folder's defaults, and warn if this version's differ."""
+    """Return the points with the defaults that the folder began with, and warn of any change."""
     changed = {
         k: old for k, now in current_defaults().items() if (old := folder.defaults[k]) != now
     }
@@ -354,7 +355,10 @@ def _describe_prices(planned_points: Sequence[PlannedPoint]) -> str:
 
 
 def _estimate_costs(groups: Sequence[PointGroup], folder: Folder) -> dict[str, TableRow]:
-    """Return a dry run's columns by point key. A group's cost is charged to its first point."""
+    """Return a dry run's atoms, time and cloud shots for each point, by the point's hash.
+
+    The points of a group share their shots, so the cost is charged to the first alone.
+    """
     costs = {}
     with progress("Checking the points", len(groups)) as advance:
         for group in groups:
@@ -366,7 +370,7 @@ def _estimate_costs(groups: Sequence[PointGroup], folder: Folder) -> dict[str, T
 
 
 def _estimate_cost(group: PointGroup, folder: Folder) -> TableRow:
-    """Return a group's columns in a dry run: its atoms and cost, or why it would fail."""
+    """Return the atoms and the time or cloud shots of points that share a run, or its error."""
     if group.records:
         return {"status": "failed", "error": group.records[0].error}
     planned, settings = group.first, group.first.settings
@@ -436,7 +440,7 @@ def _warn_of_repeats(points: Sequence[Point], planned_points: Sequence[PlannedPo
 
 
 def _warn_of_other_versions(folder: Folder, records: Iterable[PointRecord | None]) -> None:
-    """Warn if any of these records was made with other versions of the packages."""
+    """Warn if any of these finished points was run with other versions of the packages."""
     now = versions()
     used = (pair for record in records if record for pair in record.versions.items())
     if others := sorted({f"{name} {old}" for name, old in used if now.get(name, old) != old}):

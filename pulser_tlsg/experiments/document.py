@@ -37,7 +37,7 @@ _STANDARD_TAG_PREFIX = "tag:yaml.org,2002:"
 _LOOK_ALIKES = "\u200b“”‘’"
 
 _NUMBER = r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]{1,3})?"
-_QUANTITY = re.compile(rf"(2 ?(?:pi|π) ?[*x×·]? ?)?({_NUMBER}) ?([^\d\s.,_:].*)?")
+_QUANTITY = re.compile(rf"(?P<two_pi>2 ?(?:pi|π) ?[*x×·]? ?)?({_NUMBER}) ?(?P<unit>[^\d\s.,_:].*)?")
 _MEGAHERTZ_PER_UNIT = {"kHz": "0.001", "MHz": "1", "GHz": "1000"}
 
 
@@ -57,14 +57,18 @@ class Document:
     lines: dict[KeyPath, int]
 
     def locate(self, place: KeyPath) -> str:
-        """Return the file, line and key of a value, as the start of an error message."""
+        """Return the file, line and key of a value, as the start of an error message.
+
+        ``place`` is the keys and indices that lead to the value. If the file lacks it, the line is
+        that of the nearest section around it.
+        """
         known = (place[:k] for k in range(len(place), -1, -1) if place[:k] in self.lines)
         key = "".join(f"[{p}]" if isinstance(p, int) else f".{p}" for p in place).lstrip(".")
         location = f"{self.name}, line {self.lines[next(known)]}"
         return f"{location}, {key:.120}" if key else location
 
     def error(self, place: KeyPath, message: object) -> InputError:
-        """Return an error whose message begins with the location of a value."""
+        """Return an error that begins with the file, line and key of the value at ``place``."""
         return InputError(f"{self.locate(place)}: {message}")
 
 
@@ -136,11 +140,15 @@ class _NodeConverter:
     """A converter from YAML nodes to plain data, which records lines and enforces the limits."""
 
     def __init__(self, name: str) -> None:
+        """Start with no values counted. ``name`` is the file's, for messages."""
         self.name, self.values, self.characters = name, 0, 0
         self.lines: dict[KeyPath, int] = {}
 
     def convert(self, node: yaml.Node, place: KeyPath, depth: int = 0) -> Any:
-        """Return the plain value of the node at ``place``, and record the lines of its children."""
+        """Return a YAML node as plain data, and record the line of each value within it.
+
+        ``place`` is the keys and list indices that lead to the node. Quoted scalars stay text.
+        """
         self._count(node, depth)
         if isinstance(node, yaml.ScalarNode):
             return node.value if node.style else _parse_unquoted(node.value)
@@ -169,14 +177,14 @@ class _NodeConverter:
                 for other in value.value if isinstance(value, yaml.SequenceNode) else [value]:
                     merged = self._entries(other, depth + 1) | merged
             elif key.value in own:
-                first = own[key.value][0]
+                first, _ = own[key.value]
                 raise self._error(key, f"{key.value!r:.60} was given on line {first}. Keep one.")
             else:
                 own[key.value] = key.start_mark.line + 1, value
         return merged | own
 
     def _count(self, node: yaml.Node, depth: int) -> None:
-        """Add a node to the totals, and refuse the file once a total or the depth is too large."""
+        """Count a YAML node and its characters, and refuse a file that is too large or deep."""
         self.values += 1
         if isinstance(node, yaml.ScalarNode):
             self.characters += len(node.value)
@@ -190,6 +198,7 @@ class _NodeConverter:
             )
 
     def _error(self, node: yaml.Node, message: str) -> InputError:
+        """Return an error that names the file and the line on which a YAML node starts."""
         return InputError(f"{self.name}, line {node.start_mark.line + 1}: {message}")
 
 
@@ -215,7 +224,11 @@ class Units(NamedTuple):
     sizes: Mapping[str, str]
 
     def read(self, value: object) -> object:
-        """Return a value such as "2 us" or "2pi x 4 MHz" as a number in the quantity's own unit."""
+        """Return a value such as "2 us" or "2pi x 4 MHz" as a number in the unit ``self.own``.
+
+        ``self.sizes`` has the factor of each accepted unit. An angular frequency may be given in
+        MHz only after "2pi", since it would otherwise be ambiguous.
+        """
         if not isinstance(value, str):
             return _refuse_bool(value)
         text = " ".join(value.split()).replace("µ", "u").replace("μ", "u")
@@ -284,7 +297,11 @@ def number_or_numbers(value: object) -> object:
     """Return a finite number or a list of them, each without a unit."""
     if isinstance(value, list):
         return list(map(_as_finite_number, value))
-    if isinstance(value, str) and (found := _QUANTITY.fullmatch(value)) and (found[1] or found[3]):
+    if (
+        isinstance(value, str)
+        and (found := _QUANTITY.fullmatch(value))
+        and (found["two_pi"] or found["unit"])
+    ):
         raise ValueError(f"{value!r:.60} must be a bare number in Pulser's units: ns or rad/µs.")
     return _as_finite_number(value)
 

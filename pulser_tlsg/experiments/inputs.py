@@ -75,14 +75,17 @@ class _CountedRandom(random.Random):
     draws = 0
 
     def shuffle(self, x: Any) -> None:
+        """Shuffle a list in place, and count one random draw for each of its items."""
         self._count(len(x))
         super().shuffle(x)
 
     def choice(self, seq: Any) -> Any:
+        """Return a random item, and count the draw."""
         self._count(1)
         return super().choice(seq)
 
     def _count(self, draws: int) -> None:
+        """Add to the number of random draws, and stop the graph's generator past the limit."""
         self.draws += draws
         if self.draws > MAX_DRAWS:
             raise InputError(
@@ -98,6 +101,7 @@ class InputReader:
     """
 
     def __init__(self, document: Document, home: Path, default_schedule: Mapping[str, Any]) -> None:
+        """Start with an empty cache, for the spec in ``document`` and files in ``home``."""
         self._document = document
         self._home = home
         self._default_schedule = default_schedule
@@ -105,7 +109,10 @@ class InputReader:
         self._total_size = 0
 
     def read(self, point: Point) -> tuple[Problem, dict[str, Any], dict[str, str]]:
-        """Return a point's problem, its options with their files loaded, and their digests."""
+        """Return the problem of one point of a sweep, its options with files loaded, and hashes.
+
+        There is a hash of the content of the problem, and of each option that may name a file.
+        """
         settings = point.settings
         digests = {}
         seed = settings.seeds.instance if settings.problem.is_random else None
@@ -117,6 +124,7 @@ class InputReader:
         files = [option.name for option in declared if option.file]
         # The device is read first, because a layout may be named from its calibrated ones.
         for name in sorted(files, key=lambda name: name != "device"):
+            # What else the loaded value depends on, and so must be part of its cache key.
             context = {
                 "embedding": (digests["problem"], options["kernelize"]),
                 "layout": digests.get("device"),
@@ -128,18 +136,21 @@ class InputReader:
     def read_sequence(self, point: Point) -> tuple[pulser.Sequence[Any], str]:
         """Return the sequence that a point names, with its variables still open, and its digest."""
 
-        def make() -> tuple[pulser.Sequence[Any], object]:
+        def load() -> tuple[pulser.Sequence[Any], object]:
+            """Return the Pulser sequence in the point's file, and the file's JSON for hashing."""
             path = located(self._home, point.settings.value("sequence.file"))
             return load_pulser(path, pulser.Sequence), _file_content(path)
 
-        return self._cached(point, "sequence.file", None, make)
+        return self._cached(point, "sequence.file", None, load)
 
     def _cached(
         self, point: Point, key: str, context: object, make: Callable[[], tuple[Any, object]]
     ) -> tuple[Any, str]:
-        """Return the input of the setting ``key`` and its digest, calling ``make`` if it is new.
+        """Return the loaded value of the setting ``key``, and a hash of its content.
 
-        ``context`` is whatever else the input depends on, beside the setting's own value.
+        ``make`` returns the value and that content, and is called only for a new setting.
+        ``context`` is whatever else the value depends on. An error names the setting's line in the
+        spec.
         """
         identity = repr((key, point.settings.value(key), context))
         if identity not in self._cache:
@@ -149,7 +160,7 @@ class InputReader:
         return self._cache[identity]
 
     def _read_problem(self, settings: PointSettings) -> tuple[Problem, object]:
-        """Return a point's problem, and the content from which its digest is made."""
+        """Return a point's problem and its content for hashing, within the limit for all."""
         spec = settings.problem
         problem = _make_problem(spec, settings.seeds.instance, self._home)
         if problem._is_reducible:
@@ -165,7 +176,11 @@ class InputReader:
     def _read_option(
         self, name: str, options: Mapping[str, Any], problem: Problem
     ) -> tuple[Any, object]:
-        """Return the value of an option that may name a file, and the content for its digest."""
+        """Return the value of an option that may name a file, and its JSON content for hashing.
+
+        The spec may give a file, a known name such as a device's, or the value's own fields. The
+        content leaves out whatever a release may change, so a named device is only its name.
+        """
         given = options[name]
         if name == "gadgets":
             found = [g for text in given or () for g in load_option(name, text, home=self._home)]
@@ -206,7 +221,11 @@ def blame_setting(document: Document, point: Point, key: str) -> Iterator[None]:
 
 
 def digest(letter: str, *parts: object) -> str:
-    """Return a short hash of JSON content. The letter keeps it text in a spreadsheet."""
+    """Return a letter and 16 hexadecimal digits of the hash of some JSON content.
+
+    The letter says what is hashed, such as "e" for an encoding, and keeps the result text in a
+    spreadsheet.
+    """
     text = json.dumps(parts, sort_keys=True, default=_model_as_json)
     return letter + hashlib.sha256(text.encode()).hexdigest()[:16]
 
@@ -217,7 +236,7 @@ def _model_as_json(model: BaseModel) -> object:
 
 
 def schedule_corners(schedule: Schedule) -> dict[str, list[float]]:
-    """Return the corners of a schedule, without the record of how it was tuned."""
+    """Return a schedule's times and its drive's values at them, without its record of tuning."""
     return {n: list(getattr(schedule, n)) for n in ScheduleSpec.model_fields if n != "file"}
 
 
@@ -310,6 +329,7 @@ def generate_graph(name: str, arguments: Mapping[str, float], seed: int) -> nx.G
 
 def _add_random_weights(graph: nx.Graph, least: int, most: int, seed: int, *, edges: bool) -> None:
     """Give each vertex, or each edge, a whole weight from ``least`` to ``most``."""
+    # Up to 2**53, a float holds every whole number.
     if not -(2**53) <= least <= most <= 2**53:
         raise InputError(f"random_weights is [{least}, {most}], but must be [least, most].")
     items = list(graph.edges.values() if edges else graph.nodes.values())
@@ -319,7 +339,7 @@ def _add_random_weights(graph: nx.Graph, least: int, most: int, seed: int, *, ed
 
 
 def _check_argument(key: str, value: float) -> float:
-    """Return a generator's argument if it is a valid probability, radius or count."""
+    """Return an argument of a networkx generator if it is a valid probability, radius or count."""
     if key not in ("p", "radius"):
         return whole_number(key, value, least=1 if key.startswith("n") else 0)
     if value < 0 or (key == "p" and value > 1):
@@ -345,7 +365,10 @@ def _make_embedding(spec: EmbeddingSpec, graph: nx.Graph) -> Embedding:
 
 
 def _make_schedule(spec: ScheduleSpec | None, default: Mapping[str, Any]) -> Schedule:
-    """Return a spec's schedule. Corners that it omits are the default's, unless it gives times."""
+    """Return the schedule whose times, amplitudes and detunings a spec lists.
+
+    The lists that it omits are taken from ``default``, unless it gives times of its own.
+    """
     given = spec.model_dump(exclude_none=True) if spec else {}
     return Schedule(**given if "times" in given else {**default, **given})
 

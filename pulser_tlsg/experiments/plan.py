@@ -14,6 +14,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
@@ -102,14 +103,15 @@ class PlannedPoint:
 
     @property
     def key(self) -> str:
-        """The key of the point's own record."""
+        """The hash of the point's settings, which names the file of its results."""
         return self.keys.point
 
     @property
     def sampling_seed(self) -> int:
-        """A seed from the point's key, so that the shot noise of points is independent.
+        """A seed from the hash of the point's settings, so that points' shot noise is independent.
 
-        It has 48 bits, which a spreadsheet keeps exactly.
+        It is the 12 hexadecimal digits after the hash's letter: 48 bits, which a spreadsheet keeps
+        exactly.
         """
         return int(self.keys.counts[1:13], 16)
 
@@ -136,7 +138,7 @@ class PlannedPoint:
         if not self.settings.tuning:
             return build_sequence(self.sequence, self.variables)
         start = VariableVariations(self.sequence, self.variables, self.settings.tuning.bounds)
-        return start.sequence_at(np.zeros(len(start)))
+        return start.sequence_at(np.zeros(len(start)))  # Zero offsets from the starting values.
 
     @property
     def pieces_options(self) -> dict[str, Any]:
@@ -145,7 +147,7 @@ class PlannedPoint:
 
 
 def current_defaults() -> Defaults:
-    """Return the defaults of this version, with which a new output folder begins."""
+    """Return this version's default settings and schedule, which a new output folder keeps."""
     plain = {key: field.default for key, field in PLAIN_SETTINGS.items()}
     return plain | {"schedule": schedule_corners(Schedule())}
 
@@ -153,9 +155,10 @@ def current_defaults() -> Defaults:
 def plan(
     document: Document, points: list[Point], home: Path, defaults: Defaults
 ) -> list[PlannedPoint]:
-    """Read the inputs of each point and compute its keys.
+    """Return each point of a sweep with its files loaded, and the hashes that name its results.
 
-    Paths are relative to ``home``, and ``defaults`` are those of the output folder.
+    Paths are relative to ``home``, and ``defaults`` are the default settings that the output folder
+    keeps. An option for solving in pieces is refused if no point is solved so.
     """
     if not any(point.settings.pieces for point in points):
         for point, option in product(points, PIECES):
@@ -171,7 +174,7 @@ def plan(
 def _plan_point(
     document: Document, point: Point, reader: InputReader, defaults: Defaults
 ) -> PlannedPoint:
-    """Return a point with its inputs, its keys, and its options as `solve` takes them."""
+    """Return a point with its problem, its options for `solve`, and the hashes of its results."""
     settings = point.settings
     problem, options, digests = reader.read(point)
     sequence = None
@@ -181,6 +184,7 @@ def _plan_point(
     if options["duration"] and float(options["duration"]).is_integer():
         options["duration"] = int(options["duration"])
     accuracy = {name: options.pop(name) for name in pick(ACCURACY, options)}
+    # An error is located at the first accuracy option that is given.
     with blame_setting(document, point, next(filter(accuracy.get, accuracy), "backend")):
         options |= {
             "config": _emulation_config(settings, accuracy),
@@ -205,86 +209,105 @@ def _point_keys(
     options: Mapping[str, Any],
     problem: Problem,
 ) -> PointKeys:
-    """Return a point's keys. What is digested here must never change for an existing spec.
+    """Return the hashes that name the files of a point's encoding, counts and decoded results.
 
-    ``defaults`` are those of the output folder, and ``inputs`` are the digests of the problem and
-    of the options that may name a file.
+    Each covers the one before it and the options of its own stage. What is hashed must never change
+    for an existing spec. ``defaults`` are those of the output folder, and ``inputs`` are the hashes
+    of the problem and of the options that may name a file.
     """
-
-    def non_default(*stages: Stage) -> dict[str, Any]:
-        """Return the options of these stages that differ from the defaults, files as digests."""
-        found = {}
-        for option in (option for stage in stages for option in stage):
-            if (value := settings.value(key := setting_key(option.name))) != defaults.get(key):
-                found[option.name] = inputs[option.name] if option.file else value
-        return {name: value for name, value in found.items() if name not in _KEYED_SEPARATELY}
-
-    encode_options, given_atoms = non_default(ENCODE), inputs["embedding"]
+    non_default = partial(_non_default_options, settings, defaults, inputs)
+    encode_options = non_default(ENCODE)
     gadget = getattr(problem, "gadget", None)
     keeps_own_sites = gadget and gadget.lattice and not (options["method"] or options["kernelize"])
     search: dict[str, Any] | None = None
     if options["embedding"] is None and not keeps_own_sites:
-        search = {
-            name: encode_options.pop(name)
-            for name in (*IMPLIED_SEARCH_OPTIONS, "effort")
-            if name in encode_options
-        }
-        if _NAMED_DEVICE_IS_UNIFORM.get(
-            settings.device.lower(), not options["device"].dmm_channels
-        ):
-            search.setdefault("uniform", problem.unweighted() is not None)
-        search = {
-            name: value
-            for name, value in search.items()
-            if value != IMPLIED_SEARCH_OPTIONS.get(name)
-        }
-        search |= {"seed": settings.seeds.embedding} if settings.seeds.embedding else {}
-    device_and_layout = inputs["device"], inputs["layout"]
+        names = [name for name in (*IMPLIED_SEARCH_OPTIONS, "effort") if name in encode_options]
+        given = {name: encode_options.pop(name) for name in names}
+        search = _canonical_search_options(given, settings, options["device"], problem)
+    atoms = inputs["embedding"] if search is None else search
     encoding = digest(
-        "e",
-        inputs["problem"],
-        *device_and_layout,
-        given_atoms if search is None else search,
-        encode_options,
+        "e", inputs["problem"], inputs["device"], inputs["layout"], atoms, encode_options
     )
-    sampling = non_default(PULSE, SAMPLE, ACCURACY)
-    schedule_and_noise = inputs["schedule"], inputs["noise"]
+
+    sampling = non_default(PULSE, SAMPLE, ACCURACY) | _tuning_and_sequence(settings, inputs)
     if settings.pieces:
         # Repaired readouts decide the next pieces, so the shots depend on the repair.
         sampling |= non_default(PIECES) | {"pieces": True, "repair": settings.repair}
-    if settings.tuning:
-        unused = None if settings.tuning.bounds else {"bounds"}
-        sampling |= {"tuning": settings.tuning.model_dump(exclude=unused)}
-    if settings.sequence:
-        # As floats, so that 2000 and 2e3 are one point.
-        values = {
-            name: np.array(value, dtype=float, ndmin=1).tolist()
-            for name, value in settings.sequence.variables.items()
-        }
-        sampling |= {"sequence": inputs["sequence"], "variables": values}
-    counts = digest("c", encoding, *schedule_and_noise, sampling, settings.seeds.shots)
+    counts = digest(
+        "c", encoding, inputs["schedule"], inputs["noise"], sampling, settings.seeds.shots
+    )
     if settings.tuning:
         # Tuning may choose the layout, so points with other shots cannot share this encoding.
         encoding = digest("e", counts)
+
     references: dict[str, Any] = {"least_gap": True} if settings.least_gap else {}
     if settings.simulated_annealing:
         references |= {"simulated_annealing": settings.simulated_annealing.model_dump()}
-    decoding = [
-        settings.repair,
-        settings.best_known,
-        *filter(None, [non_default(DECODE), references]),
-    ]
+    if_given = filter(None, [non_default(DECODE), references])
+    point = digest("p", counts, settings.repair, settings.best_known, *if_given)
     if search is not None:
         search |= {
             name: value for name, value in encode_options.items() if name not in DRIVE_OPTIONS
         }
-    return PointKeys(encoding, counts, digest("p", counts, *decoding), search)
+    return PointKeys(encoding, counts, point, search)
+
+
+def _non_default_options(
+    settings: PointSettings, defaults: Defaults, inputs: Mapping[str, str], *stages: Stage
+) -> dict[str, Any]:
+    """Return a point's options for these stages that differ from the defaults, for hashing.
+
+    A file is replaced by its hash in ``inputs``. Options that are hashed separately are left out.
+    """
+    found = {}
+    for option in (option for stage in stages for option in stage):
+        if (value := settings.value(key := setting_key(option.name))) != defaults.get(key):
+            found[option.name] = inputs[option.name] if option.file else value
+    return {name: value for name, value in found.items() if name not in _KEYED_SEPARATELY}
+
+
+def _canonical_search_options(
+    given: dict[str, Any], settings: PointSettings, device: Any, problem: Problem
+) -> dict[str, Any]:
+    """Return the options of the search for an embedding, alike for all specs that mean the same.
+
+    A device without local detuning implies ``uniform`` for an unweighted problem. A value that
+    equals leaving its option out is dropped, as is the seed 0.
+    """
+    lacks_local_detuning = _NAMED_DEVICE_IS_UNIFORM.get(
+        settings.device.lower(), not device.dmm_channels
+    )
+    if lacks_local_detuning:
+        given = {"uniform": problem.unweighted() is not None} | given
+    search = {k: value for k, value in given.items() if value != IMPLIED_SEARCH_OPTIONS.get(k)}
+    return search | ({"seed": settings.seeds.embedding} if settings.seeds.embedding else {})
+
+
+def _tuning_and_sequence(settings: PointSettings, inputs: Mapping[str, str]) -> dict[str, Any]:
+    """Return a point's tuning options and its own sequence, if it has them, for hashing.
+
+    ``inputs`` has the hash of the sequence's file.
+    """
+    found: dict[str, Any] = {}
+    if settings.tuning:
+        unused = None if settings.tuning.bounds else {"bounds"}
+        found["tuning"] = settings.tuning.model_dump(exclude=unused)
+    if settings.sequence:
+        found["sequence"] = inputs["sequence"]
+        # As floats, so that 2000 and 2e3 are one point.
+        found["variables"] = {
+            name: np.array(value, dtype=float, ndmin=1).tolist()
+            for name, value in settings.sequence.variables.items()
+        }
+    return found
 
 
 def embedding_key(problem: Problem, keys: PointKeys, inputs: Mapping[str, str]) -> str | None:
-    """Return the key of a point's embedding, or None if its atoms are given.
+    """Return the hash that names a point's embedding file, or None if its atoms are given.
 
-    The key does not depend on the weights, the drive or the schedule.
+    It covers the graph that is embedded, the search's options in ``keys.search``, and the hashes of
+    the device and its traps in ``inputs``. It does not depend on the weights, the drive or the
+    schedule, so points that differ only in those share one search.
     """
     if keys.search is None:
         return None
@@ -297,7 +320,10 @@ def embedding_key(problem: Problem, keys: PointKeys, inputs: Mapping[str, str]) 
 
 
 def may_have_couplings(planned: PlannedPoint) -> bool:
-    """Return whether distances may carry a point's couplings, so that its layout follows them."""
+    """Return whether a point's quadratic terms may be carried by the distances between atoms.
+
+    The positions then depend on the coefficients, and not on the graph alone.
+    """
     options = planned.options
     if options["embedding"] is not None:
         return bool(options["embedding"].has_couplings)
@@ -308,10 +334,10 @@ def may_have_couplings(planned: PlannedPoint) -> bool:
 
 
 def needs_own_layout(planned: PlannedPoint) -> bool:
-    """Return whether a point's layout is chosen with anchors or couplings, and so is not shared.
+    """Return whether a point's atoms depend on its coefficients, so that it shares no embedding.
 
-    Without local detuning, anchor atoms carry the weights, so the layout depends on the weights
-    and on ``compensate``.
+    They do if distances carry its couplings. They also do without local detuning, where extra
+    anchor atoms carry the weights and compensate the interactions' tails.
     """
     options = planned.options
     if may_have_couplings(planned):
@@ -322,7 +348,11 @@ def needs_own_layout(planned: PlannedPoint) -> bool:
 
 
 def check_point(document: Document, point: Point, planned: PlannedPoint) -> None:
-    """Raise a located error for any mistake in a point that can be found without embedding it."""
+    """Refuse any mistake in a point that shows before embedding, and name its line in the spec.
+
+    The options are checked as `solve` would check them, with a local backend in place of the
+    cloud's.
+    """
     options = dict(planned.options)
     if (given := options["embedding"]) is not None:
         # Only its lattice bears on the other options, and the crossing method takes either.

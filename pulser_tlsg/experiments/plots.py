@@ -35,8 +35,8 @@ from pulser_tlsg.experiments.table import (
     describe_point,
     is_result_column,
     make_rows,
-    row_columns,
     setting_cell,
+    truth_table_columns,
     variable_keys,
 )
 from pulser_tlsg.pieces.result import CONTROLS
@@ -47,6 +47,7 @@ _CONFIDENCE = 0.95
 _MARKERS = "os^Dv<>Ph"
 _MAX_LEGEND_ENTRIES = 24
 _MAX_LOG_TICKS = 8
+_MAX_EXPONENT = 700  # The exponential of much more overflows a float.
 _DASHES: tuple[Any, ...] = ("--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)))
 _INTERVALS = {
     "success_probability": ("success_low", "success_high"),
@@ -58,7 +59,7 @@ _BASELINES = [
     name.removeprefix("baseline_") for name in NUMERIC_COLUMNS if name.startswith("baseline_")
 ]
 
-_Floats = NDArray[np.float64]
+Floats = NDArray[np.float64]
 
 
 class FittedLaw(NamedTuple):
@@ -76,8 +77,11 @@ class FittedLaw(NamedTuple):
     margin_at_mean: float
     points: int
 
-    def band(self, x: _Floats) -> tuple[_Floats, _Floats, _Floats]:
-        """Return the pointwise confidence band's lower edge, the curve, and the upper edge."""
+    def band(self, x: Floats) -> tuple[Floats, Floats, Floats]:
+        """Return the fitted curve at ``x`` with its 95% confidence band, as (low, curve, high).
+
+        The fit is a straight line of ln y against u, which is x, or ln x for a power law.
+        """
         u = np.log(x) if self.law == "power" else x
         line = self.intercept + self.slope * u
         margin = np.hypot(self.margin_at_mean, self.slope_margin * (u - self.mean_u))
@@ -85,7 +89,11 @@ class FittedLaw(NamedTuple):
 
 
 def fit_law(law: str, xs: Sequence[float], ys: Sequence[float]) -> FittedLaw | None:
-    """Fit a law to the points whose logarithms exist. It needs three, not all at one x."""
+    """Fit an "exponential" or "power" law, by least squares of ln y against x or ln x.
+
+    Points whose logarithms do not exist are left out. The result is None unless three are left, not
+    all at one x.
+    """
     x = np.asarray(xs, float)
     with np.errstate(divide="ignore", invalid="ignore"):
         both = np.array([np.log(x) if law == "power" else x, np.log(np.asarray(ys, float))])
@@ -121,7 +129,7 @@ class _Series:
         return {x: fmean(values) for x, values in grouped.items()}
 
     def fit(self, y: str, law: str) -> FittedLaw | None:
-        """Return the law's fit to the column ``y``, or None for text x or too few points."""
+        """Return the "exponential" or "power" fit to the column ``y``, or None if there is none."""
         pairs = self.pairs(y)
         if any(isinstance(x, str) for x, _ in pairs):
             return None
@@ -143,7 +151,10 @@ def choose_plots(
         if any(point.settings.pieces for point in points):
             return {"value": Plot(x=x, y=["value", *(f"control_{name}" for name in CONTROLS)])}
         return {"success": Plot(x=x, y=["success_probability", "violation_rate"])}
-    columns = [*NUMERIC_COLUMNS, *row_columns(*(planned.problem for planned in planned_points))]
+    columns = [
+        *NUMERIC_COLUMNS,
+        *truth_table_columns(*(planned.problem for planned in planned_points)),
+    ]
     for name, plot in study.plots.items():
         label_keys = [plot.x, *plot.y, *study.cases, *(_series_name(plot.x, p) for p in points)]
         for key, values, valid in (
@@ -172,6 +183,7 @@ def _check_columns_are_made(
         )
     used = {plot.x, *plot.y, *(f"baseline_{each}" for each in plot.baselines or ())}
     for key, columns in OPTIONAL_COLUMNS.items():
+        # A schedule from a file may have been tuned too.
         sources = (key, "schedule.file") if key == "tuning" else (key,)
         is_made = any(point.settings.value(source) for point in points for source in sources)
         if (found := used.intersection(columns)) and not is_made:
@@ -216,17 +228,16 @@ def write_table_and_plots(
 
 
 def _make_series(plot: Plot, points: Sequence[Point], rows: Sequence[TableRow]) -> list[_Series]:
-    """Return the plot's series in the order of its cases. If any x is text, all become text."""
-    shown = [
-        (point, row, _x_value(plot.x, point, row))
-        for point, row in zip(points, rows, strict=True)
-        if row["status"] == "done" and (plot.cases is None or point.case in plot.cases)
-    ]
+    """Return a plot's curves, each with the finished points that differ only in x and seeds.
+
+    They come in the order of the plot's cases. If any x is text, all become text.
+    """
+    done = [(p, row) for p, row in zip(points, rows, strict=True) if row["status"] == "done"]
     if plot.cases:
-        order: list[str | None] = [*plot.cases]
-        shown.sort(key=lambda item: order.index(item[0].case))
+        done = [(p, row) for case in dict.fromkeys(plot.cases) for p, row in done if p.case == case]
+    shown = [(point, row, _x_value(plot.x, point, row)) for point, row in done]
     if is_result_column(plot.x):
-        shown = [item for item in shown if item[2] is not None]
+        shown = [(point, row, x) for point, row, x in shown if x is not None]
     numeric = all(type(x) in (int, float) for _, _, x in shown)
     found: dict[str, _Series] = {}
     for point, row, x in shown:
@@ -246,6 +257,7 @@ def _x_value(key: str, point: Point, row: TableRow) -> Any:
 def _series_name(x: str, point: Point) -> str:
     """Return the name of a point's series: its case and its swept settings, except x and seeds."""
     x_keys = {x, x.removesuffix("_used"), f"encoding.{x.removesuffix('_used')}"}
+    # Each axis is the keys of the settings that are swept together.
     axes = [axis for axis in point.axes if x_keys.isdisjoint(axis)]
     if is_result_column(x):
         # A result, such as the atoms, varies with the problem and with what goes in step with it.
@@ -282,7 +294,12 @@ def _as_markdown(plot: Plot, series: Sequence[_Series]) -> str:
     if plot.fit:
         fits = [one.fit(plot.y[0], plot.fit) for one in series]
         lines = [
-            [name, f"{math.exp(min(fit.intercept, 700)):.3g}", _format_slope(fit), str(fit.points)]
+            [
+                name,
+                f"{math.exp(min(fit.intercept, _MAX_EXPONENT)):.3g}",
+                _format_slope(fit),
+                str(fit.points),
+            ]
             if fit
             else [name, "", "no fit: it needs three points above zero, at several x", ""]
             for name, fit in zip(names, fits, strict=True)
@@ -296,6 +313,7 @@ def _as_markdown(plot: Plot, series: Sequence[_Series]) -> str:
 
 
 def _format_slope(fit: FittedLaw) -> str:
+    """Return a fit's slope with the half-width of its 95% interval, such as "0.31 ± 0.04"."""
     return f"{fit.slope:.3g} ± {fit.slope_margin:.2g}"
 
 
@@ -308,6 +326,7 @@ def _markdown_table(title: str, header: list[str], lines: list[list[str]]) -> st
     """Return a Markdown table under a bold title."""
 
     def row(cells: list[str]) -> str:
+        """Return the cells as one line of a Markdown table."""
         return f"| {' | '.join(map(_escape_markdown, cells))} |\n"
 
     rule = "|---" * len(header) + "|\n"
@@ -321,65 +340,81 @@ def _escape_markdown(text: str) -> str:
 
 def _draw_plot(plot: Plot, series: Sequence[_Series]) -> Figure:
     """Return a figure with a panel for each y, which shows each series' means or its fit."""
-    xs = _distinct_xs(series)
-    x_positions = {x: k if isinstance(x, str) else x for k, x in enumerate(xs)}
     named = [one for one in series[:_MAX_LEGEND_ENTRIES] if one.name]
-    legend_columns = len(plot.y) if any(len(one.name) > 24 for one in named) else 2 * len(plot.y)
-    height = 3.9 + 0.22 * math.ceil((len(named) + len(plot.baselines or ())) / legend_columns)
-    width, height = plot.size or (max(4.4 * len(plot.y), 6), height)
-    legend_columns = max(1, min(legend_columns, int(width / 2)))
+    # The sizes are in inches. A row of the legend takes 0.22, and a column at least 2.
+    has_long_names = any(len(one.name) > 24 for one in named)
+    legend_columns = len(plot.y) if has_long_names else 2 * len(plot.y)
+    legend_rows = math.ceil((len(named) + len(plot.baselines or ())) / legend_columns)
+    width, height = plot.size or (max(4.4 * len(plot.y), 6), 3.9 + 0.22 * legend_rows)
     axes = style.make_panels(None, [width / len(plot.y)] * len(plot.y), height)
     for index, (ax, y) in enumerate(zip(axes, plot.y, strict=True)):
-        values = [value for one in series for _, value in one.pairs(y)]
-        log = plot.log and any(value > 0 for value in values)
-        if log:
-            ax.set_yscale("log", nonpositive="mask")
-        law = plot.fit if index == 0 else None
-        fitted = [
-            _draw_series(ax, one, y, x_positions, _line_style(k), law)
-            for k, one in enumerate(series)
-        ]
-        if y == "success_probability" and plot.baselines:
-            _draw_baselines(ax, series, plot.baselines, x_positions)
-        hidden = sum(value <= 0 for value in values) if log else 0
-        remarks = [f"{plot.fit} fits, 95% confidence bands"] if any(fitted) else []
-        if law and not all(fitted):
-            remarks.append(f"{fitted.count(False)} series too short to fit")
-        if hidden:
-            remarks.append(f"{hidden} at or below zero not shown")
-        _label_panel(ax, plot, y, "; ".join(remarks if values else ["not known"]))
-        if log and max(values) < 10 * min(value for value in values if value > 0):
-            ax.yaxis.set_major_formatter("{x:g}")
-            ax.yaxis.set_minor_formatter("{x:g}")
-        elif values and not any(values):
-            ax.set_ylim(-0.02, 1)
-        _set_x_ticks(ax, xs, log=plot.log_x)
-
+        _draw_panel(ax, plot, series, y, law=plot.fit if index == 0 else None)
     figure = axes[0].figure
     assert isinstance(figure, Figure)
     figure.suptitle(style.literal_text(plot.title or "", 100), fontsize=11, color=style.INK)
-    baselines = {
-        f" {name.replace('_', ' ')}": Line2D([], [], linestyle=dashes, color=style.GREY, lw=1)
-        for name, dashes in zip(plot.baselines or (), _DASHES, strict=False)
-    }
-    if named or baselines:
-        more = len(series) - _MAX_LEGEND_ENTRIES
-        legend = figure.legend(
-            [Line2D([], [], **_line_style(series.index(one))) for one in named]
-            + [*baselines.values()],
-            # A label that begins with an underscore would be dropped.
-            [f" {style.literal_text(one.name)}" for one in named] + [*baselines],
-            title=f"and {more} more series" if more > 0 else None,
-            loc="outside lower center",
-            ncols=legend_columns,
-            frameon=False,
-            fontsize=style.SMALL_FONT,
-        )
-        legend.get_title().set_fontsize(style.SMALL_FONT)
+    _draw_legend(figure, plot, series, columns=max(1, min(legend_columns, int(width / 2))))
     axes[-1].set_title(
         _describe_sources(series), loc="right", fontsize=7.5, color=style.GREY, pad=16
     )
     return figure
+
+
+def _draw_panel(ax: Axes, plot: Plot, series: Sequence[_Series], y: str, law: str | None) -> None:
+    """Draw the column ``y`` of all series, with fits to an "exponential" or "power" ``law``.
+
+    A remark above the panel names the fits, and counts whatever could not be fitted or shown.
+    """
+    xs = _distinct_xs(series)
+    x_positions = {x: k if isinstance(x, str) else x for k, x in enumerate(xs)}
+    values = [value for one in series for _, value in one.pairs(y)]
+    log = plot.log and any(value > 0 for value in values)
+    if log:
+        ax.set_yscale("log", nonpositive="mask")
+    fitted = [
+        _draw_series(ax, one, y, x_positions, _line_style(k), law) for k, one in enumerate(series)
+    ]
+    if y == "success_probability" and plot.baselines:
+        _draw_baselines(ax, series, plot.baselines, x_positions)
+    hidden = sum(value <= 0 for value in values) if log else 0
+    remarks = [f"{law} fits, 95% confidence bands"] if any(fitted) else []
+    if law and not all(fitted):
+        remarks.append(f"{fitted.count(False)} series too short to fit")
+    if hidden:
+        remarks.append(f"{hidden} at or below zero not shown")
+    _label_panel(ax, plot, y, "; ".join(remarks if values else ["not known"]))
+    if log and max(values) < 10 * min(value for value in values if value > 0):
+        # Within one decade, plain numbers read better than powers of ten.
+        ax.yaxis.set_major_formatter("{x:g}")
+        ax.yaxis.set_minor_formatter("{x:g}")
+    elif values and not any(values):
+        ax.set_ylim(-0.02, 1)
+    _set_x_ticks(ax, xs, log=plot.log_x)
+
+
+def _draw_legend(figure: Figure, plot: Plot, series: Sequence[_Series], columns: int) -> None:
+    """Draw a legend below the panels, for the first series that have names and the baselines."""
+    # Each label starts with a space, since one that starts with an underscore would be dropped.
+    entries = [
+        (Line2D([], [], **_line_style(k)), f" {style.literal_text(one.name)}")
+        for k, one in enumerate(series[:_MAX_LEGEND_ENTRIES])
+        if one.name
+    ]
+    for name, dashes in zip(plot.baselines or (), _DASHES, strict=False):
+        line = Line2D([], [], linestyle=dashes, color=style.GREY, lw=1)
+        entries.append((line, f" {name.replace('_', ' ')}"))
+    if not entries:
+        return
+    more = len(series) - _MAX_LEGEND_ENTRIES
+    legend = figure.legend(
+        [line for line, _ in entries],
+        [label for _, label in entries],
+        title=f"and {more} more series" if more > 0 else None,
+        loc="outside lower center",
+        ncols=columns,
+        frameon=False,
+        fontsize=style.SMALL_FONT,
+    )
+    legend.get_title().set_fontsize(style.SMALL_FONT)
 
 
 def _line_style(index: int) -> dict[str, Any]:
@@ -396,16 +431,18 @@ def _draw_series(
     line_style: dict[str, Any],
     law: str | None,
 ) -> bool:
-    """Draw the column ``y`` of one series with its scatter or intervals, and its fit to ``law``.
+    """Draw the means of the column ``y`` for one curve, and return whether a fit was drawn.
 
-    Return whether a fit was drawn.
+    Repeats at one x are drawn as faint dots, and single points with their 95% intervals. ``law`` is
+    "exponential", "power" or None, and ``x_positions`` places each x, which may be text, on the
+    axis.
     """
     pairs, colour = series.pairs(y), line_style["color"]
     means = sorted((x_positions[x], mean) for x, mean in series.means(y).items())
     if not means:
         return False
     curve = series.fit(y, law) if law else None
-    joined = not curve and not isinstance(pairs[0][0], str)
+    joined = not curve and not any(isinstance(x, str) for x, _ in pairs)
     ax.plot(*zip(*means, strict=True), **line_style, linestyle="-" if joined else "")
     if len(pairs) > len(means):
         ax.plot(

@@ -59,16 +59,18 @@ def _spec_schema() -> Schema:
         [(model, "validation") for model in (Study, PointSettings, Range)]
     )
     definitions: Schema = joint["$defs"]
+    # A range may carry units, as in "2 us".
     for end in ("from", "to", "step"):
         definitions["Range"]["properties"][end] = {"type": ["number", "string"]}
     settings = {key: _setting_schema(key) for key in SETTING_KEYS}
-    lists = {key: _swept(one) for key, one in settings.items()}
+    lists = {key: _list_or_range(one) for key, one in settings.items()}
     groups = {"anyOf": [_reference("InStep"), {"type": "array", "items": _reference("InStep")}]}
     variable = _reference("SequenceSpec/properties/variables/additionalProperties")
-    definitions["InStep"] = _mapping(lists, _swept(variable))
+    # A sweep and its in_step groups take a list or a range for any setting.
+    definitions["InStep"] = _mapping(lists, _list_or_range(variable))
     definitions["InStep"]["description"] = "Settings whose values go together."
     references = {key: _reference(f"InStep/properties/{key}") for key in lists}
-    definitions["Sweep"] = _mapping(references, _swept(variable))
+    definitions["Sweep"] = _mapping(references, _list_or_range(variable))
     definitions["Sweep"]["properties"][IN_STEP] = groups
     case = _mapping(settings | {"sweep": _reference("Sweep")}, variable) | {
         "type": ["object", "null"]
@@ -106,17 +108,20 @@ def _reference(pointer: str) -> Schema:
     return {"$ref": f"#/$defs/{pointer}"}
 
 
-def _swept(one: Schema) -> Schema:
-    """Return the schema of the values in a sweep, given that of one value."""
-    return {"anyOf": [{"type": "array", "items": one, "minItems": 1}, _reference("Range")]}
+def _list_or_range(value_schema: Schema) -> Schema:
+    """Return the JSON Schema of a swept setting: a list of such values, or a range."""
+    return {"anyOf": [{"type": "array", "items": value_schema, "minItems": 1}, _reference("Range")]}
 
 
-def _mapping(properties: Schema, variable: Schema) -> Schema:
-    """Return the schema of a mapping that has only these properties and a sequence's variables."""
+def _mapping(properties: Schema, variable_schema: Schema) -> Schema:
+    """Return the JSON Schema of a mapping with only these properties and a sequence's variables.
+
+    The variables are keys such as "sequence.variables.t", whose values follow ``variable_schema``.
+    """
     return {
         "type": "object",
         "properties": properties,
-        "patternProperties": {VARIABLE_KEY: variable},
+        "patternProperties": {VARIABLE_KEY: variable_schema},
         "additionalProperties": False,
     }
 

@@ -74,6 +74,7 @@ class Generator(NamedTuple):
 
 
 def _first_argument(n: int, *others: float) -> int:
+    """Return the number of vertices of a graph generator whose first argument is that number."""
     return n
 
 
@@ -114,6 +115,7 @@ def message_for_spec(message: TLSGError | TLSGWarning) -> str:
     """Return the text of an error or a warning, with the options in it written as in a spec."""
 
     def as_setting(mention: Mention) -> str:
+        """Return an option that a message names as it is written in YAML: 'encoding.effort: 2'."""
         value = str(mention.value).lower() if isinstance(mention.value, bool) else mention.value
         key = setting_key(mention.name)
         return key if value is None else f"'{key}: {value}'"
@@ -130,7 +132,8 @@ class Section(BaseModel):
 
     if TYPE_CHECKING:
 
-        def __getattr__(self, option: str) -> Any: ...
+        def __getattr__(self, option: str) -> Any:
+            """Tell the type checker of the fields that are added at run time, for the options."""
 
     def value(self, key: str) -> Any:
         """Return a setting by its dotted name, or None if a section above it is unset."""
@@ -147,6 +150,7 @@ def _with_options(prefix: str) -> Callable[[type[SectionType]], type[SectionType
     """
 
     def add_fields(model: type[SectionType]) -> type[SectionType]:
+        """Return a subclass of a pydantic model with a field for each option under ``prefix``."""
         fields: dict[str, Any] = {}
         for option in (*READ, *ENCODE, *PULSE, *SAMPLE, *ACCURACY, *DECODE, HYBRID, *PIECES):
             parent, _, name = setting_key(option.name).rpartition(".")
@@ -163,13 +167,17 @@ def _with_options(prefix: str) -> Callable[[type[SectionType]], type[SectionType
 
 
 def _option_type(option: Option) -> Any:
-    """Return the annotated type with which pydantic validates an option's value."""
+    """Return the annotated type with which pydantic validates an option's value.
+
+    ``option.word`` is a word that may stand in place of a number, such as "max".
+    """
     if option.choices:
         return Annotated[str, *choice(option.names())]
     if option.unit in UNITS:
         return Annotated[float, *quantity(UNITS[option.unit])]
     if option.type is int:
-        whole: Any = Annotated[int, Field(ge=option.least), *get_args(WholeNumber)[1:]]
+        _, *validators = get_args(WholeNumber)
+        whole: Any = Annotated[int, Field(ge=option.least), *validators]
         return _or_word(whole, option.word, "a whole number") if option.word else whole
     if option.word:
         return _or_word(Positive, option.word, "a positive number")
@@ -177,10 +185,14 @@ def _option_type(option: Option) -> Any:
 
 
 def _or_word(kind: Any, word: str, described: str) -> Any:
-    """Return a type that takes a ``kind`` or one word, with clearer errors than a union gives."""
+    """Return a pydantic type that takes a value of the type ``kind``, or a word such as "max".
+
+    Its errors are clearer than a union's. ``described`` names the ``kind`` in them.
+    """
     adapter = TypeAdapter(kind)
 
     def validate(value: object) -> object:
+        """Return the one allowed ``word`` as it is, or else a number that ``adapter`` accepts."""
         if word == "inf" and value in (".inf", math.inf):
             return word  # YAML spells it so, and JSON cannot hold the number.
         if isinstance(value, str) and value != word and value[:1].isalpha():
@@ -227,10 +239,12 @@ def _vertices_as_mapping(vertices: object) -> object:
         return vertices
     if not all(isinstance(v, str | int | float) and not isinstance(v, bool) for v in vertices):
         raise ValueError("Give a list of names, or a mapping from each name to its weight.")
+    # A name that YAML read as a float, such as 1.10, keeps its spelling in ``text``.
     return {getattr(vertex, "text", vertex): None for vertex in vertices}
 
 
 def _as_list(value: object) -> object:
+    """Return a list unchanged, and any other value as a list of one."""
     return value if isinstance(value, list) else [value]
 
 
@@ -269,7 +283,7 @@ class ProblemSpec(Section):
 
     @property
     def is_random(self) -> bool:
-        """Whether the problem depends on seeds.instance."""
+        """Whether the problem has a random generator or weights, and so depends on its seed."""
         seeded = self.generator is not None and GENERATORS[self.generator].is_random
         return seeded or self.random_weights is not None
 
@@ -295,6 +309,7 @@ class _FileOrFields(Section):
 
     @model_validator(mode="after")
     def _check_file_is_alone(self) -> Self:
+        """Refuse a section that both names a file and gives other fields."""
         if self.file and (others := sorted(self.model_fields_set - {"file"})):
             raise ValueError(f"Give either a file or {others[0]}, not both.")
         return self
@@ -317,6 +332,7 @@ class EmbeddingSpec(_FileOrFields):
 
     @model_validator(mode="after")
     def _check_one_kind(self) -> Self:
+        """Refuse an embedding that gives both free positions and the fields of a lattice."""
         others = sorted(self.model_fields_set - {"positions", "credit"})
         if self.positions and others:
             raise ValueError(f"Give either positions or {others[0]}, not both.")
@@ -431,7 +447,7 @@ class PointSettings(Section):
 
     @property
     def total_shots(self) -> int:
-        """The number of shots, summed over all runs if the point is solved in pieces."""
+        """The number of shots, times the number of runs if the problem is solved in pieces."""
         return int(self.shots * (self.runs if self.pieces else 1))
 
 

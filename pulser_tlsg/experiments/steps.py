@@ -7,18 +7,15 @@ earlier steps, whether they were just computed or `Folder.load_groups` found the
 
 from __future__ import annotations
 
-import threading
 import time
-import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import (
     AbstractContextManager,
-    contextmanager,
     nullcontext,
     suppress,
 )
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, ClassVar
 
@@ -28,23 +25,21 @@ from pulser_tlsg.analysis import decode, decode_without_atoms
 from pulser_tlsg.emulation.backends import on_one_thread
 from pulser_tlsg.encoding import Encoding, encode
 from pulser_tlsg.encoding.resolution import warn_of_limits
-from pulser_tlsg.errors import InputError, TLSGError, TLSGWarning, warn
+from pulser_tlsg.errors import InputError, TLSGError, warn
 from pulser_tlsg.experiments.plan import DRIVE_OPTIONS, PlannedPoint, may_have_couplings
-from pulser_tlsg.experiments.spec import message_for_spec
 from pulser_tlsg.experiments.store import (
     JOBS,
+    Attempt,
     Cell,
     Folder,
     PointGroup,
-    PointRecord,
-    counts_digest,
+    attempt,
     counts_file,
-    versions,
 )
 from pulser_tlsg.experiments.table import (
     encoding_columns,
+    gap_and_annealing_columns,
     hybrid_columns,
-    reference_columns,
     result_columns,
 )
 from pulser_tlsg.hardware import BatchPending
@@ -52,7 +47,6 @@ from pulser_tlsg.hardware.fetching import CloudRunner
 from pulser_tlsg.long_work import WorkerPool, completed, progress
 from pulser_tlsg.pieces.solving import solve_in_pieces
 from pulser_tlsg.pulses import annealing_sequence
-from pulser_tlsg.shots import Shots
 from pulser_tlsg.workflows.options import DECODE, ENCODE, OPTIONS, PULSE, SEED, pick
 from pulser_tlsg.workflows.running import (
     EmulatorRunner,
@@ -62,9 +56,6 @@ from pulser_tlsg.workflows.running import (
 )
 from pulser_tlsg.workflows.tuning import tune_schedule
 from pulser_tlsg.workflows.variations import TunedVariables
-
-# Warning filters belong to the whole process, and a Dask worker may have several threads.
-_warnings_lock = threading.RLock()
 
 
 class Step(ABC):
@@ -81,16 +72,19 @@ class Step(ABC):
 
     @abstractmethod
     def key(self, group: PointGroup) -> str | None:
-        """Return the key of the outcome that the group lacks, or None if it needs no work here."""
+        """Return the hash that names the result which a group of points lacks from this step.
+
+        It is None if the group needs no work here. Groups with one key share one piece of work.
+        """
 
     @abstractmethod
     def work(self, group: PointGroup) -> PointGroup:
-        """Return the group with the outcome added, or with records that say why it failed."""
+        """Return a group of points with this step's result added, or marked as failed."""
 
     def apply(self, group: PointGroup, outcome: PointGroup) -> PointGroup:
-        """Return a group with the outcome of the work that was done for its key.
+        """Return a group of points with the result in ``outcome``, the group that `work` returned.
 
-        Only a step whose key can belong to several groups needs to override this.
+        A step overrides this if several groups can share one piece of work.
         """
         return outcome._replace(points=group.points)
 
@@ -102,10 +96,12 @@ def run_step(
     pool: WorkerPool,
     spending_lock: Callable[[], AbstractContextManager[None]],
 ) -> list[PointGroup]:
-    """Do a step's work once for each missing key, and save each outcome as soon as it arrives.
+    """Run one step, such as embedding, for all groups of points, and save each result at once.
 
-    Return the groups, in their order, as the step leaves them. ``spending_lock`` must keep other
-    runs from sending batches, and refuse to go past the spec's limit on shots.
+    A group is the points of a sweep that share their shots. Groups that lack the same result, as
+    named by ``step.key``, share the work. They are returned in their order, as the step leaves
+    them. ``spending_lock`` must keep other runs from sending batches, and refuse to go past the
+    spec's limit on shots.
     """
     indices_by_key: dict[str, list[int]] = {}
     for index, group in enumerate(groups):
@@ -153,10 +149,14 @@ class Embed(Step):
     title = "Embedding"
 
     def key(self, group: PointGroup) -> str | None:
+        """Return the hash of the embedding that these points lack, or None if they need none."""
         return group.embedding_key if group.embedding is None else None
 
     def work(self, group: PointGroup) -> PointGroup:
-        """Search for an embedding with the default drive, so that any point can share it."""
+        """Return the points with an embedding, or marked as failed if the search raises an error.
+
+        The search uses the default spacing and drive, so that points with any others can share it.
+        """
         options = _encode_options(group.first)
         shared = {name: value for name, value in options.items() if name not in DRIVE_OPTIONS}
         with attempt() as search:
@@ -164,7 +164,7 @@ class Embed(Step):
         return group.with_record(Attempt(error=search.error).record({}))
 
     def apply(self, group: PointGroup, outcome: PointGroup) -> PointGroup:
-        """Give a group the shared embedding, or the search's failure if that applies to it."""
+        """Give a group of points the embedding that ``outcome`` found, or else its failure."""
         if not outcome.records:
             return group._replace(embedding=outcome.embedding)
         # The search failed with the default drive and one set of weights. Another drive or other
@@ -182,19 +182,20 @@ class FitCouplings(Step):
     title = "Fitting the couplings"
 
     def key(self, group: PointGroup) -> str | None:
+        """Return the encoding's hash if distances may carry its couplings and it is still to do."""
         point = group.first
         is_due = group.encoding is None and not point.settings.tuning and may_have_couplings(point)
         return point.keys.encoding if is_due else None
 
     def work(self, group: PointGroup) -> PointGroup:
-        """Encode the problem. Its warnings are given to each point later."""
+        """Return the points with their problem encoded, or marked as failed on an error."""
         with attempt() as search:
             encoding = encode(group.first.problem, **_encode_options(group.first))
             return group._replace(encoding=encoding)
         return group.with_record(Attempt(error=search.error).record({}))
 
     def apply(self, group: PointGroup, outcome: PointGroup) -> PointGroup:
-        """Give a group the shared encoding, or the search's failure."""
+        """Give a group of points the encoding that ``outcome`` found, or else its failure."""
         if outcome.records:
             return group.with_record(outcome.records[0])
         return group._replace(encoding=outcome.encoding)
@@ -206,11 +207,16 @@ class _Tune(Step):
     title = "Tuning the points"
 
     def key(self, group: PointGroup) -> str | None:
+        """Return the hash of the points' shots if their schedule is still to tune, or else None."""
         is_due = group.first.settings.tuning and group.schedule is None and not group.was_sent
         return group.first.keys.counts if is_due else None
 
     def work(self, group: PointGroup) -> PointGroup:
-        """Tune the schedule on the candidate layouts, and add the best pair to the group."""
+        """Return the points with the best layout and schedule, or marked as failed on an error.
+
+        For the user's own sequence, its variables are tuned instead. Tuning has another seed than
+        the final shots, so that their noise is independent.
+        """
         point = group.first
         tuning = point.settings.tuning
         assert tuning
@@ -239,11 +245,15 @@ class _Emulate(Step):
     title = "Running the points"
 
     def key(self, group: PointGroup) -> str | None:
+        """Return the hash of the points' shots if one local emulation takes them, or else None."""
         settings = group.first.settings
         return None if settings.in_cloud or settings.pieces else group.first.keys.counts
 
     def work(self, group: PointGroup) -> PointGroup:
-        """Take the group's shots unless it has them, and decode them for each point."""
+        """Emulate the shots that a group of points shares, unless stored, and decode them.
+
+        Each point gets a record with its results, or with the error that stopped it.
+        """
         first, shots = group.first, group.shots
         with attempt() as preparing:
             encoding, sequence = encode_group(group)
@@ -265,7 +275,7 @@ class _Emulate(Step):
                     columns |= result_columns(decode_without_atoms(encoding, **options))
                 else:
                     columns |= result_columns(decode(encoding, shots, **options))
-                columns |= reference_columns(point, encoding, sequence, gap_cache)
+                columns |= gap_and_annealing_columns(point, encoding, sequence, gap_cache)
             records.append(decoding.record(columns, shots))
         return group._replace(encoding=encoding, shots=shots, records=tuple(records))
 
@@ -284,11 +294,12 @@ class _SendBatch(Step):
     on_workers = False
 
     def key(self, group: PointGroup) -> str | None:
+        """Return the hash of the points' shots if one cloud batch takes them, or else None."""
         settings = group.first.settings
         return group.first.keys.counts if settings.in_cloud and not settings.pieces else None
 
     def work(self, group: PointGroup) -> PointGroup:
-        """Send the group's batch unless it has a job file, and mark its points as pending."""
+        """Send the points' batch to the cloud unless it was sent, and mark them as pending."""
         point, encoded, columns = group.first, group, {}
         # Another run may have sent it since the group was loaded.
         was_sent = self.folder.has_counts(point)
@@ -324,11 +335,13 @@ class _FetchBatch(Step):
         return time.monotonic() + self.wait
 
     def key(self, group: PointGroup) -> str | None:
+        """Return the hash of the points' shots if their cloud batch is pending, or else None."""
+        # Points that are done or have failed never get here, so any record is a pending one.
         is_pending = group.records and not group.first.settings.pieces
         return group.first.keys.counts if is_pending else None
 
     def work(self, group: PointGroup) -> PointGroup:
-        """Fetch the group's shots and decode them, or leave it unchanged if it is pending."""
+        """Fetch the points' shots from the cloud and decode them, unless the batch is pending."""
         runner = cloud_runner(group.first, wait=max(self._deadline - time.monotonic(), 0))
         with attempt() as fetching:
             encoding, shots = runner.collect(self.folder.path / counts_file(group.first))
@@ -344,7 +357,7 @@ class _FetchBatch(Step):
                     raise fetching.error
                 columns |= result_columns(decode(encoding, shots, **pick(DECODE, point.options)))
                 if point.settings.least_gap or point.settings.simulated_annealing:
-                    columns |= reference_columns(point, *encode_group(group), gap_cache)
+                    columns |= gap_and_annealing_columns(point, *encode_group(group), gap_cache)
             records.append(decoding.record(columns))
         return group._replace(records=tuple(records))
 
@@ -355,10 +368,12 @@ class _SolveInPieces(Step):
     title = "Solving the points in pieces"
 
     def key(self, group: PointGroup) -> str | None:
+        """Return the point's hash if it is solved in pieces on an emulator, or else None."""
         settings = group.first.settings
         return group.first.key if settings.pieces and not settings.in_cloud else None
 
     def work(self, group: PointGroup) -> PointGroup:
+        """Return the point with the result of `solve_in_pieces` on a local emulator."""
         return _solve_in_pieces(group)
 
 
@@ -377,10 +392,12 @@ class _SolveInPiecesOnCloud(Step):
     on_workers = False
 
     def key(self, group: PointGroup) -> str | None:
+        """Return the point's hash if it is solved in pieces on the cloud, or else None."""
         settings = group.first.settings
         return group.first.key if settings.pieces and settings.in_cloud else None
 
     def work(self, group: PointGroup) -> PointGroup:
+        """Run or resume `solve_in_pieces` on the cloud, with a checkpoint in the output folder."""
         return _solve_in_pieces(
             group,
             checkpoint=self.folder.path / JOBS / group.first.keys.counts,
@@ -389,63 +406,11 @@ class _SolveInPiecesOnCloud(Step):
         )
 
 
-@dataclass
-class Attempt:
-    """The warnings of some work, and the error that ended it, if any."""
-
-    warnings: list[str] = field(default_factory=list)
-    error: Exception | None = None
-
-    @property
-    def message(self) -> str | None:
-        """The text of the error, with options written as in a spec."""
-        if self.error is None:
-            return None
-        if isinstance(self.error, TLSGError):
-            return message_for_spec(self.error)
-        return f"{type(self.error).__name__}: {self.error}"
-
-    def record(self, columns: dict[str, Cell], shots: Shots | None = None) -> PointRecord:
-        """Return the record of a point that this work has finished or failed."""
-        return PointRecord(
-            status="failed" if self.error else "done",
-            error=self.message,
-            warnings=list(dict.fromkeys(self.warnings)),
-            columns=columns,
-            versions=versions(),
-            counts_digest=None if shots is None else counts_digest(shots),
-        )
-
-    def pending_record(self, columns: dict[str, Cell]) -> PointRecord:
-        """Return the record of a point that waits for the cloud."""
-        return self.record(columns).model_copy(update={"status": "pending", "error": None})
-
-
-@contextmanager
-def attempt() -> Iterator[Attempt]:
-    """Collect this package's warnings and any error, so that one point cannot stop the others."""
-    outcome = Attempt()
-    with _warnings_lock, warnings.catch_warnings():
-        show = warnings.showwarning
-
-        def record_warning(message: Warning | str, category: type[Warning], *where: object) -> None:
-            if isinstance(message, TLSGWarning):
-                outcome.warnings.append(message_for_spec(message))
-            else:
-                show(message, category, *where)  # type: ignore[arg-type]
-
-        warnings.simplefilter("always", TLSGWarning)
-        warnings.showwarning = record_warning  # type: ignore[assignment]
-        try:
-            yield outcome
-        except Exception as error:
-            outcome.error = error
-
-
 def encode_group(group: PointGroup) -> tuple[Encoding, pulser.Sequence[Any] | None]:
-    """Return a group's encoding, and its sequence unless nothing is left for the atoms.
+    """Return the encoding that a group of points shares, and its Pulser sequence.
 
-    A stored encoding is always used as it is, because counts may have been taken on it.
+    The sequence is None if classical reductions have left nothing for the atoms. A stored encoding
+    is always used as it is, because counts may have been taken on it.
     """
     point, encoding = group.first, group.encoding
     options = _encode_options(point)
@@ -462,7 +427,9 @@ def encode_group(group: PointGroup) -> tuple[Encoding, pulser.Sequence[Any] | No
         if len(encoding.embedding):
             options["embedding"] = encoding.embedding
         with suppress(TLSGError):
-            is_same = _physics(encode(point.problem, **options)) == _physics(encoding)
+            is_same = _positions_and_drive(
+                encode(point.problem, **options)
+            ) == _positions_and_drive(encoding)
         # Tuning may have chosen another seed's anchors.
         if not (is_same or point.settings.tuning):
             warn("The folder's encoding is used, as counts may rest on it, though today's differs.")
@@ -504,17 +471,21 @@ def _runner_options(point: PlannedPoint) -> dict[str, Any]:
 
 
 def _encode_options(point: PlannedPoint) -> dict[str, Any]:
+    """Return those of a point's options that `encode` takes, with its seed."""
     return pick((*ENCODE, SEED), point.options)
 
 
-def _physics(encoding: Encoding) -> object:
+def _positions_and_drive(encoding: Encoding) -> object:
     """Return what the atoms experience under an encoding: their positions and their drive."""
     drive = encoding.amplitude, encoding.detuning, encoding.atom_detunings
     return encoding.spacing, encoding.trap_ids, drive
 
 
 def _candidate_layouts(point: PlannedPoint, first: Encoding, count: int) -> list[Encoding]:
-    """Return the distinct encodings that fit, of ``count`` seeds from the point's own on."""
+    """Return the distinct encodings of a point's problem from ``count`` consecutive seeds.
+
+    ``first`` is that of the point's own seed. Those that do not fit the device are left out.
+    """
     options, layouts = _encode_options(point), [first]
     for offset in range(1, count):
         try:
@@ -527,7 +498,7 @@ def _candidate_layouts(point: PlannedPoint, first: Encoding, count: int) -> list
 
 
 def _solve_in_pieces(group: PointGroup, **cloud_options: Any) -> PointGroup:
-    """Run the loop of a point in pieces, and return its group as done, failed or pending."""
+    """Call `solve_in_pieces` for a group's one point, and mark it as done, failed or pending."""
     point = group.first
     with attempt() as tried:
         options = {**point.pieces_options, "seed": point.sampling_seed}

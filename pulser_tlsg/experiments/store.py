@@ -6,8 +6,11 @@ moment and resumed.
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Sequence
-from contextlib import suppress
+import threading
+import warnings
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
 from functools import cache, cached_property
 from importlib import metadata
 from pathlib import Path
@@ -18,7 +21,7 @@ from pydantic import Field, JsonValue
 from pulser_tlsg import storage
 from pulser_tlsg.embedding import Embedding
 from pulser_tlsg.encoding import Encoding
-from pulser_tlsg.errors import InputError, warn
+from pulser_tlsg.errors import InputError, TLSGError, TLSGWarning, warn
 from pulser_tlsg.experiments.inputs import digest
 from pulser_tlsg.experiments.plan import (
     Defaults,
@@ -27,7 +30,7 @@ from pulser_tlsg.experiments.plan import (
     embedding_key,
     needs_own_layout,
 )
-from pulser_tlsg.experiments.spec import PLOT_FORMATS
+from pulser_tlsg.experiments.spec import PLOT_FORMATS, message_for_spec
 from pulser_tlsg.hardware.jobs import read_job
 from pulser_tlsg.migrations import __version__, unrecorded_defaults
 from pulser_tlsg.pieces.result import HybridResult
@@ -48,6 +51,9 @@ _KEYED_FILES = f"*/[cp]{'[0-9a-f]' * 16}.json"
 Cell = bool | int | float | str | None
 
 _PACKAGES = ("pulser-core", "pulser-simulation", "emu-mps", "networkx", "numba", "numpy", "scipy")
+
+# Warning filters belong to the whole process, and a Dask worker may have several threads.
+_warnings_lock = threading.RLock()
 
 
 class PointRecord(Record):
@@ -113,7 +119,7 @@ class PointGroup(NamedTuple):
 
     @property
     def first(self) -> PlannedPoint:
-        """The point that stands for the group."""
+        """The first point, whose settings before decoding are those of all in the group."""
         return self.points[0]
 
     @property
@@ -122,7 +128,7 @@ class PointGroup(NamedTuple):
         return bool(self.records) and self.records[0].status != "pending"
 
     def with_record(self, record: PointRecord) -> PointGroup:
-        """Return the group with this one record for all of its points."""
+        """Return the group with one status, such as a failure, recorded for all of its points."""
         return self._replace(records=(record,) * len(self.points))
 
 
@@ -138,10 +144,69 @@ def versions() -> dict[str, str]:
     return found
 
 
+@dataclass
+class Attempt:
+    """The warnings of some work, and the error that ended it, if any."""
+
+    warnings: list[str] = field(default_factory=list)
+    error: Exception | None = None
+
+    @property
+    def message(self) -> str | None:
+        """The text of the error, with options written as in a spec."""
+        if self.error is None:
+            return None
+        if isinstance(self.error, TLSGError):
+            return message_for_spec(self.error)
+        return f"{type(self.error).__name__}: {self.error}"
+
+    def record(self, columns: dict[str, Cell], shots: Shots | None = None) -> PointRecord:
+        """Return the saved form of a point: done, or failed with this attempt's error.
+
+        ``columns`` are its cells in the table of results, and ``shots`` are those that were
+        decoded.
+        """
+        return PointRecord(
+            status="failed" if self.error else "done",
+            error=self.message,
+            warnings=list(dict.fromkeys(self.warnings)),
+            columns=columns,
+            versions=versions(),
+            counts_digest=None if shots is None else counts_digest(shots),
+        )
+
+    def pending_record(self, columns: dict[str, Cell]) -> PointRecord:
+        """Return the record of a point that waits for the cloud."""
+        return self.record(columns).model_copy(update={"status": "pending", "error": None})
+
+
+@contextmanager
+def attempt() -> Iterator[Attempt]:
+    """Collect this package's warnings and any error, so that one point cannot stop the others."""
+    outcome = Attempt()
+    with _warnings_lock, warnings.catch_warnings():
+        show = warnings.showwarning
+
+        def record_warning(message: Warning | str, category: type[Warning], *where: object) -> None:
+            """Keep this package's warnings for the point's results, and show others as usual."""
+            if isinstance(message, TLSGWarning):
+                outcome.warnings.append(message_for_spec(message))
+            else:
+                show(message, category, *where)  # type: ignore[arg-type]
+
+        warnings.simplefilter("always", TLSGWarning)
+        warnings.showwarning = record_warning  # type: ignore[assignment]
+        try:
+            yield outcome
+        except Exception as error:
+            outcome.error = error
+
+
 class Folder:
     """An output folder, which several shards may write to at once."""
 
     def __init__(self, path: Path) -> None:
+        """Open an output folder, which may not exist yet, and read the defaults that it keeps."""
         self.path = path
         if path.exists() and not path.is_dir():
             raise InputError(f"{path} is a file, but the output is a folder. Name another.")
@@ -153,7 +218,10 @@ class Folder:
         self.defaults = current_defaults() | self._stored_defaults()
 
     def begin(self, run: RunRecord, spec_text: str, *, dry_run: bool) -> None:
-        """Record what is about to run. A dry run only claims a new folder, for its embeddings."""
+        """Save the spec and its list of points, and delete the table and plots of another spec.
+
+        A dry run writes only to a new folder, so that the embeddings it saves are recognised later.
+        """
         self._is_dry_run = dry_run
         if dry_run and self._last_run:
             return
@@ -180,16 +248,17 @@ class Folder:
         return (self.path / counts_file(point)).exists()
 
     def load_records(self, points: Iterable[PlannedPoint]) -> Records:
-        """Return the stored record of each point."""
+        """Return each point's saved status and results by its hash, or None if it has none."""
         return {point.key: self._load_record(_point_file(point.key)) for point in points}
 
     def load_groups(
         self, point_groups: Iterable[Sequence[PlannedPoint]], records: Records
     ) -> list[PointGroup]:
-        """Return the points that are still to do, in groups with their stored outcomes.
+        """Return the points that are still to do, with any saved embedding, encoding and shots.
 
-        Each of ``point_groups`` holds points that share their shots. A point in pieces becomes a
-        group of its own, because its whole loop is a single step.
+        Each of ``point_groups`` holds points that share their shots, and ``records`` has their
+        saved statuses. A point that is solved in pieces becomes a group of its own, because its
+        whole loop is a single step.
         """
         groups = []
         for points in point_groups:
@@ -200,9 +269,10 @@ class Folder:
         return groups
 
     def save_outcome(self, before: PointGroup, after: PointGroup) -> None:
-        """Save what a step added to a group, the points' records last.
+        """Save whatever a group of points has ``after`` a step and lacked ``before`` it.
 
-        A dry run saves only embeddings.
+        The points' statuses are written last, so that none is done without its files. A dry run
+        saves only embeddings.
         """
         point = before.first
         if after.embedding is not None and before.embedding is None:
@@ -226,35 +296,38 @@ class Folder:
                 storage.write_document(self.file(_point_file(point.key)), POINT, stored)
 
     def cloud_shots_apart_from(self, keys: Collection[str]) -> int:
-        """Return the shots of all the folder's batches, except those with these counts keys."""
+        """Return the shots of all the folder's cloud batches, except those with these hashes."""
         paths = [path for path in self.path.glob(f"{JOBS}/*.json") if path.stem not in keys]
         in_pieces = self.path.glob(f"{JOBS}/*/*.job.json")
         paths += [path for path in in_pieces if path.parent.name not in keys]
         return sum(part.runs or 0 for path in paths for part in read_job(path).parts)
 
     def _load_group(self, points: tuple[PlannedPoint, ...], records: Records) -> PointGroup:
-        """Return the points of one group that are still to do, with their undamaged outcomes.
+        """Return the unfinished points of a group that shares shots, with their saved files.
 
-        Local shots are taken again if they or their encoding are damaged. Paid shots never are.
+        The files are the encoding, any tuned schedule, and the shots. If one is damaged, local
+        points are all run again, even the finished ones. Paid shots are never taken again.
         """
         first = points[0]
         settings = first.settings
-        known = [record for point in points if (record := records[point.key])]
+        saved_records = [record for point in points if (record := records[point.key])]
         to_do = tuple(point for point in points if not is_done(records[point.key]))
         encoding = self._load(encoding_file(first), Encoding)
-        tuned = TunedVariables if settings.sequence else Schedule
-        schedule = self._load(schedule_file(first), tuned) if settings.tuning else None
-        is_needed = to_do or self._damaged & {schedule_file(first), encoding_file(first)}
-        if settings.tuning and is_needed and (encoding is None or schedule is None):
+        schedule_class = TunedVariables if settings.sequence else Schedule
+        schedule = self._load(schedule_file(first), schedule_class) if settings.tuning else None
+        needs_tuned_files = to_do or self._damaged & {schedule_file(first), encoding_file(first)}
+        if settings.tuning and needs_tuned_files and (encoding is None or schedule is None):
             # Tuning chose the two together, and the same seed chooses them again.
             encoding = schedule = None
             to_do = to_do if settings.in_cloud else points
         group = PointGroup(to_do, encoding=encoding, schedule=schedule)
-        had_counts = counts_file(first) in self._needed_counts or any(map(needs_counts, known))
+        had_counts = counts_file(first) in self._expected_counts_files or any(
+            map(needs_counts, saved_records)
+        )
         if settings.in_cloud:
             was_sent = had_counts or self.has_counts(first)
             return self._with_sent_encoding(group, first, had_counts) if was_sent else group
-        shots = self._load_shots(first, encoding, known)
+        shots = self._load_shots(first, encoding, saved_records)
         if self._damaged & {encoding_file(first), counts_file(first)}:
             to_do = points
         elif had_counts and not to_do and shots is None:
@@ -281,7 +354,10 @@ class Folder:
         return group._replace(encoding=sent, was_sent=True)
 
     def _with_embedding(self, group: PointGroup) -> PointGroup:
-        """Return a group that lacks an encoding with its embedding's key, and any stored one."""
+        """Return a group of points with the hash of its embedding, and the embedding if saved.
+
+        A group is returned unchanged if it has an encoding already, or cannot share an embedding.
+        """
         point = group.first
         if group.encoding is not None or needs_own_layout(point):
             return group
@@ -294,15 +370,19 @@ class Folder:
         return group._replace(embedding_key=key, embedding=embedding)
 
     @cached_property
-    def _needed_counts(self) -> set[str]:
+    def _expected_counts_files(self) -> set[str]:
         """The files of counts that the last run's points have decoded or are waiting for."""
         entries = self._last_run.points if self._last_run else []
         return {e.counts for e in entries if needs_counts(self._load_record(_point_file(e.point)))}
 
     def _load_shots(
-        self, point: PlannedPoint, encoding: Encoding | None, known: list[PointRecord]
+        self, point: PlannedPoint, encoding: Encoding | None, records: list[PointRecord]
     ) -> Shots | None:
-        """Return a point's stored shots, if they fit its encoding and the ``known`` records."""
+        """Return a point's saved shots, or None if they are missing or have been changed.
+
+        Their number must be the point's, their length the encoding's, and their hash that in the
+        ``records`` of the points that have decoded them.
+        """
         shots: Shots | None = self._load(name := counts_file(point), Shots)
         self._loaded.pop(name)  # Unlike an encoding, no other group needs them.
         if shots is None or encoding is None:
@@ -310,7 +390,7 @@ class Folder:
         if (
             sum(shots.values()) + shots.discarded != point.settings.shots
             or any(len(bits) != len(encoding.register.qubit_ids) for bits in shots)
-            or any(record.counts_digest not in (None, counts_digest(shots)) for record in known)
+            or any(record.counts_digest not in (None, counts_digest(shots)) for record in records)
         ):
             self._report_damage(
                 name, f"{self.path / name} does not hold the shots that were taken."
@@ -318,13 +398,13 @@ class Folder:
             return None
         return shots
 
-    def _load(self, name: str, noun: type[Any]) -> Any:
-        """Return the value in a file, read only once, or None if it is missing or damaged."""
+    def _load(self, name: str, kind: type[Any]) -> Any:
+        """Return the saved value of this class in a file, read once, or None if it is unusable."""
         if name not in self._loaded:
             self._loaded[name] = None
             try:
                 if (self.path / name).exists():
-                    self._loaded[name] = load_as(self.path / name, noun)
+                    self._loaded[name] = load_as(self.path / name, kind)
             except InputError as error:
                 self._report_damage(name, error)
         return self._loaded[name]
@@ -345,9 +425,10 @@ class Folder:
             warn(f"{damage} It is made again.")
 
     def _stored_defaults(self) -> Defaults:
-        """Return the defaults with which the folder began, or none if it is new.
+        """Return the default settings with which the folder began, or none if it is new.
 
-        They are in run.json and in every point's record, unless only the counts are left.
+        They are in run.json and in every point's file. If only files of counts are left, the
+        defaults are those of the releases that recorded none.
         """
         names = (f"points/{path.name}" for path in sorted(self.path.glob("points/p*.json")))
         record = self._last_run or next(filter(None, map(self._load_record, names)), None)
@@ -356,7 +437,11 @@ class Folder:
         return unrecorded_defaults() if any(self.path.glob("*/c*.json")) else {}
 
     def _read_run(self) -> RunRecord | None:
-        """Return the record of the last run, if any. Refuse a folder that holds other files."""
+        """Return the folder's run.json, or None if the folder is new or that file is damaged.
+
+        A folder that has files such as results.csv, but no sign of an experiment, is refused, so
+        that nothing of the user's is overwritten.
+        """
         present = {entry.name for entry in self.path.glob("*")} & _OWN_NAMES
         # Another shard may be starting. It writes run.json first, so that is looked for last.
         path = self.path / RUN_FILE
@@ -413,10 +498,12 @@ def hybrid_file(point: PlannedPoint) -> str:
 
 
 def _embedding_file(key: str) -> str:
+    """Return the name of the file that holds the embedding with this hash."""
     return f"embeddings/{key}.json"
 
 
 def _point_file(key: str) -> str:
+    """Return the name of the file with the status and results of the point with this hash."""
     return f"points/{key}.json"
 
 

@@ -135,7 +135,7 @@ class Point:
         return [key for axis in self.axes for key in axis]
 
     def with_defaults(self, defaults: Mapping[str, Any]) -> Point:
-        """Return the point with these defaults for the plain settings that the spec leaves out."""
+        """Return the point with these values, by keys such as "seeds.shots", where it sets none."""
         settings = self.settings
         for key, value in defaults.items():
             parent, _, name = key.rpartition(".")
@@ -146,16 +146,20 @@ class Point:
         return replace(self, settings=settings)
 
     def origin(self, key: str) -> KeyPath:
-        """Return the place in the spec to blame for a mistake in a setting.
+        """Return the path of YAML keys at which the spec sets ``key``, to locate a mistake in it.
 
-        If a part of the setting is swept, that part is the more likely cause.
+        If a part of the setting is swept, that part is the more likely cause, and its path is
+        returned.
         """
         parts = [c for c in self.changes if c.key in self.swept and c.key.startswith(f"{key}.")]
         return parts[-1].place if parts else _find_origin(self.changes, tuple(key.split(".")))
 
 
 def expand(document: Document) -> tuple[Study, list[Point]]:
-    """Return the spec's study and its points, case by case, with the last axis varying fastest."""
+    """Return a spec's options for the whole experiment, and the settings of each point to run.
+
+    The points come case by case, with the last swept setting varying fastest.
+    """
     if not isinstance(document.data, dict):
         raise document.error((), "A spec is a mapping, with a line like 'problem: graph.csv'.")
     fields = {k: v for k, v in document.data.items() if k in _STUDY_KEYS and v is not None}
@@ -179,15 +183,29 @@ def expand(document: Document) -> tuple[Study, list[Point]]:
             ("sweep",),
             f"The spec has {point_count:,} points, but the limit is {MAX_POINTS:,}. Split it.",
         )
+    return study, _points_of_cases(document, base, cases)
+
+
+def _points_of_cases(
+    document: Document, base: list[Change], cases: Mapping[str | None, _Case]
+) -> list[Point]:
+    """Return a point for each case and each combination of the values that are swept in it.
+
+    Each point starts from the ``base`` settings at the top of the spec. The common sweep overrides
+    those, then the case's own settings, and last the case's own sweep.
+    """
+    # How many values each part of the spec holds, for the limit on all points together.
     values_under = Counter(place[:k] for place in document.lines for k in range(1, len(place) + 1))
     points, total_values = [], 0
     for case, (changes, own_axes, common_axes) in cases.items():
         axes = [*own_axes, *common_axes]
         names = tuple(tuple(axis) for axis in axes)
         for swept_values in itertools.product(*(zip(*axis.values(), strict=True) for axis in axes)):
-            # A later layer overrides an earlier one.
-            layers = [base, *swept_values[len(own_axes) :], changes, *swept_values[: len(own_axes)]]
-            given = [change for layer in layers for change in _split_merged(document, layer)]
+            own, common = swept_values[: len(own_axes)], swept_values[len(own_axes) :]
+            layers = [base, *common, changes, *own]
+            given = [
+                change for layer in layers for change in _split_merged_sections(document, layer)
+            ]
             total_values += sum(values_under[change.place] for change in given)
             if total_values > MAX_ALL_VALUES:
                 raise document.error(
@@ -196,19 +214,24 @@ def expand(document: Document) -> tuple[Study, list[Point]]:
                     "graph or layout in a file of its own.",
                 )
             points.append(_make_point(document, case, names, _effective_changes(given)))
-    return study, points
+    return points
 
 
 def _read_changes(
     document: Document, mapping: Mapping[str, Any], place: KeyPath, other_keys: Sequence[str]
 ) -> list[Change]:
-    """Return the settings in a mapping, apart from ``other_keys``. None may be given twice."""
+    """Return each setting in a mapping of the spec, with its value and its place in the file.
+
+    ``place`` is the path of keys to the mapping. Its ``other_keys`` are no settings, and are
+    skipped. An unknown key is refused, as is a setting that is given both alone and within its
+    section.
+    """
     given = [Change(k, value, (*place, k)) for k, value in mapping.items() if k not in other_keys]
     for change in given:
         _check_key(document, change.key, change.place, other_keys)
-    changes = list(_split_merged(document, given))
+    changes = list(_split_merged_sections(document, given))
     for first, second in itertools.combinations(changes, 2):
-        if _sets(first, second.key) or _sets(second, first.key):
+        if _sets_key(first, second.key) or _sets_key(second, first.key):
             line = document.lines[first.place]
             raise document.error(second.place, f"This is also given on line {line}. Keep one.")
     return changes
@@ -224,8 +247,12 @@ def _check_key(document: Document, key: str, place: KeyPath, other_keys: Sequenc
     raise document.error(place, message)
 
 
-def _split_merged(document: Document, changes: Iterable[Change]) -> Iterator[Change]:
-    """Yield the changes, with ``encoding`` and ``seeds`` split into one change for each key."""
+def _split_merged_sections(document: Document, changes: Iterable[Change]) -> Iterator[Change]:
+    """Yield these assignments of settings, with ``encoding`` and ``seeds`` split key by key.
+
+    So a case that gives ``encoding: {effort: 2}`` keeps the spec's other options of the encoding.
+    Any other section is replaced whole.
+    """
     for key, value, place in changes:
         if key not in _MERGED_SECTIONS or not isinstance(value, dict | None):
             yield Change(key, value, place)
@@ -239,22 +266,30 @@ def _split_merged(document: Document, changes: Iterable[Change]) -> Iterator[Cha
 
 
 def _effective_changes(changes: Sequence[Change]) -> tuple[Change, ...]:
-    """Return the changes that no later section overrides, with sections before their parts."""
+    """Return the assignments of settings that no later one of a whole section overrides.
+
+    Sections such as "noise" are sorted before their parts such as "noise.temperature", so that
+    applying them in order keeps the parts.
+    """
     kept = (
         change
         for index, change in enumerate(changes)
-        if not any(_sets_part(later, change.key) for later in changes[index + 1 :])
+        if not any(_section_sets(later, change.key) for later in changes[index + 1 :])
     )
     return tuple(sorted(kept, key=lambda change: change.key.count(".")))
 
 
-def _sets(change: Change, key: str) -> bool:
-    """Return whether a change sets this key, either directly or as a part of a section."""
-    return change.key == key or _sets_part(change, key)
+def _sets_key(change: Change, key: str) -> bool:
+    """Return whether an assignment in a spec sets a dotted key, directly or through its section."""
+    return change.key == key or _section_sets(change, key)
 
 
-def _sets_part(change: Change, key: str) -> bool:
-    """Return whether a change to a whole section sets this key within it, or rules the key out."""
+def _section_sets(change: Change, key: str) -> bool:
+    """Return whether the assignment of a whole section decides a dotted key within it.
+
+    ``noise: {temperature: 50}`` decides "noise.temperature" by giving it, and ``noise: none`` by
+    ruling it out.
+    """
     if not key.startswith(f"{change.key}."):
         return False
     value = expand_file_name(change.value)
@@ -272,7 +307,11 @@ def _sets_part(change: Change, key: str) -> bool:
 
 
 def _read_axes(document: Document, sweep: object, place: KeyPath) -> list[Axis]:
-    """Return the axes of a ``sweep``: one for each setting, and one for each ``in_step`` group."""
+    """Return the dimensions of a ``sweep``, each mapping its settings to their values.
+
+    A setting is a dimension of its own, unless it is in an ``in_step`` group, whose settings change
+    together. ``place`` is the path of keys to the sweep.
+    """
     if not isinstance(sweep, dict):
         raise document.error(place, "A sweep maps settings to lists, as in 'shots: [100, 200]'.")
     axes: list[Axis] = []
@@ -289,13 +328,14 @@ def _read_axes(document: Document, sweep: object, place: KeyPath) -> list[Axis]:
     seen = set()
     for key, changes in (item for axis in axes for item in axis.items()):
         if key in seen:
-            raise document.error(changes[0].place[:-1], "This is swept twice. Keep one.")
+            place_of_list = changes[0].place[:-1]  # Without the index of the first value.
+            raise document.error(place_of_list, "This is swept twice. Keep one.")
         seen.add(key)
     return axes
 
 
 def _read_joint_axis(document: Document, group: object, place: KeyPath) -> Axis:
-    """Return the axis of an ``in_step`` group, whose settings need equally many values."""
+    """Return the values of each setting in an ``in_step`` group, which are swept together."""
     if not isinstance(group, dict) or not group:
         raise document.error(place, "in_step maps settings to lists of one length.")
     axis = {
@@ -308,7 +348,7 @@ def _read_joint_axis(document: Document, group: object, place: KeyPath) -> Axis:
 
 
 def _read_values(document: Document, key: str, given: object, place: KeyPath) -> list[Change]:
-    """Return one change for each value in a swept setting's list or range."""
+    """Return each value in a swept setting's list or range, with its place in the spec."""
     _check_key(document, key, place, [IN_STEP])
     if isinstance(given, dict) and (inner := [k for k in given if is_setting(f"{key}.{k}")]):
         raise document.error(place, f"To sweep a part of this, write '{key}.{inner[0]}: [...]'.")
@@ -340,25 +380,26 @@ def _read_range(document: Document, key: str, given: dict[str, Any], place: KeyP
 def _remaining_axes(
     document: Document, changes: list[Change], own: list[Axis], common: list[Axis]
 ) -> list[Axis]:
-    """Return the common axes without the settings that a case sets at every one of its points.
+    """Return the spec's ``common`` sweep without the settings that one case always overrides.
 
-    ``changes`` are the case's fixed settings, and ``own`` are the axes of its own sweep.
+    Sweeping those would only repeat the case's points. ``changes`` are the case's fixed settings,
+    and ``own`` is its own sweep. Each axis maps the settings that change together to their values.
     """
-    swept = [values for axis in own for values in axis.values()]
-    # Each point of the case takes one alternative from each of these lists.
-    choices = [[changes]]
-    for values in swept:
-        choices.append([list(_split_merged(document, [value])) for value in values])
+    own_sweeps = [values for axis in own for values in axis.values()]
+
+    def is_given_by(value: Change, key: str) -> bool:
+        """Return whether one value of a swept setting, which may be a section, sets this key."""
+        return any(_sets_key(part, key) for part in _split_merged_sections(document, [value]))
 
     def is_set_by_case(key: str) -> bool:
-        """Return whether every alternative of some choice sets this key."""
-        return any(
-            all(any(_sets(change, key) for change in alternative) for alternative in choice)
-            for choice in choices
+        """Return whether the case's fixed settings, or all values of one sweep, set this key."""
+        return any(_sets_key(change, key) for change in changes) or any(
+            all(is_given_by(value, key) for value in values) for values in own_sweeps
         )
 
     def is_still_swept(values: list[Change]) -> bool:
-        keys = {change.key for change in _split_merged(document, values)}
+        """Return whether these values of the common sweep set a key that the case leaves open."""
+        keys = {change.key for change in _split_merged_sections(document, values)}
         return not (keys and all(map(is_set_by_case, keys)))
 
     kept = (
@@ -368,6 +409,7 @@ def _remaining_axes(
 
 
 def _axis_length(axis: Axis) -> int:
+    """Return the number of values along one dimension of a sweep, which its settings share."""
     return len(next(iter(axis.values())))
 
 
@@ -377,7 +419,11 @@ def _make_point(
     axes: tuple[tuple[str, ...], ...],
     changes: tuple[Change, ...],
 ) -> Point:
-    """Apply the changes in order, and return the point with the validated settings."""
+    """Return the point whose validated settings result from these assignments, in order.
+
+    A dotted key such as "noise.temperature" sets a value in a nested mapping. ``axes`` has the keys
+    that are swept along each dimension.
+    """
     data: dict[str, Any] = {}
     for key, value, place in changes:
         *parents, last = key.split(".")
@@ -395,12 +441,19 @@ def _make_point(
     return Point(case, axes, settings, changes)
 
 
-def _find_origin(changes: Sequence[Change], within: KeyPath) -> KeyPath:
-    """Return the place of the last change that set the value at ``within``, or a part of it."""
-    paths = [(tuple(change.key.split(".")), change.place) for change in reversed(changes)]
-    whole = (p + within[len(path) :] for path, p in paths if within[: len(path)] == path)
-    part = (p for path, p in paths if path[: len(within)] == within)
-    return next(itertools.chain(whole, part), within)
+def _find_origin(changes: Sequence[Change], setting: KeyPath) -> KeyPath:
+    """Return the place in the spec's file of a setting such as ("noise", "temperature").
+
+    That is within the last of the assignments ``changes`` that gave it or its section, or else at
+    the last that gave a part of it. If none did, the setting's own path is returned.
+    """
+    paths: list[tuple[KeyPath, KeyPath]] = [
+        (tuple(change.key.split(".")), change.place) for change in reversed(changes)
+    ]
+    for path, place in paths:
+        if setting[: len(path)] == path:
+            return place + setting[len(path) :]
+    return next((place for path, place in paths if path[: len(setting)] == setting), setting)
 
 
 def _validate(
@@ -479,7 +532,7 @@ def _explain_mistake(model: type[Section], mistake: Mapping[str, Any]) -> str:
 def _takes_one_value(mistake: Mapping[str, Any]) -> bool:
     """Return whether one of pydantic's errors is at a setting whose own value is never a list.
 
-    The exceptions are the settings that hold collections, such as a gadget's pins.
+    The exceptions are the settings that hold mappings, such as an embedding's pins.
     """
     key = ".".join(map(str, mistake["loc"]))
     return key in SETTING_KEYS and not key.endswith(

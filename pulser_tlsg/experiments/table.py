@@ -176,8 +176,11 @@ NUMERIC_COLUMNS = [
 """The columns that hold numbers."""
 
 
-def row_columns(*problems: Problem) -> list[str]:
-    """Return the columns for the probability of each row of the gadgets among these problems."""
+def truth_table_columns(*problems: Problem) -> list[str]:
+    """Return a column name for each row of the truth tables of the gadgets among these problems.
+
+    The columns, such as "row_011" and "row_other", hold how often each state of the pins was read.
+    """
     gadgets = [problem.gadget for problem in problems if isinstance(problem, GadgetProblem)]
     rows = sorted({row for gadget in gadgets for row in gadget.ground_states})
     return [f"row_{row}" for row in (*rows, "other")] if rows else []
@@ -207,7 +210,7 @@ def encoding_columns(encoding: Encoding, sequence: pulser.Sequence[Any] | None) 
 
 
 def result_columns(result: Result) -> dict[str, Cell]:
-    """Return the columns of a decoded result."""
+    """Return the cells that a decoded result gives to its row in the table, by column name."""
     low, high = result.success_interval or (None, None)
     columns: dict[str, Cell] = {name: getattr(result, name) for name in _RESULT_ATTRIBUTES}
     columns |= {f"baseline_{name}": share for name, share in result.baselines.items()}
@@ -226,7 +229,7 @@ def result_columns(result: Result) -> dict[str, Cell]:
     if (rows := result.row_probabilities) is not None:
         others = (share for row, share in result.distribution.items() if row not in rows)
         shares = [*rows.values(), math.fsum(others)]
-        columns |= dict(zip(row_columns(result.problem), shares, strict=True))
+        columns |= dict(zip(truth_table_columns(result.problem), shares, strict=True))
     if result.solution is not None:
         solution = result.problem._solution_to_json(result.solution)
         columns["solution"] = json.dumps(solution, ensure_ascii=False)
@@ -244,7 +247,7 @@ def result_columns(result: Result) -> dict[str, Cell]:
     return columns
 
 
-def reference_columns(
+def gap_and_annealing_columns(
     planned: PlannedPoint,
     encoding: Encoding,
     sequence: pulser.Sequence[Any] | None,
@@ -283,9 +286,10 @@ def _gap_columns(
 
 
 def _annealing_columns(problem: Problem, planned: PlannedPoint) -> dict[str, Cell]:
-    """Return the success and cost of simulated annealing on the problem that the atoms were given.
+    """Return the success of simulated annealing on the problem that the atoms were given.
 
-    For a kernelized problem, that is the kernel.
+    The columns also have its moves for one success at 99% confidence. There are none if no optimum
+    or best known value says what a success is.
     """
     annealing, decomposer = planned.settings.simulated_annealing, decomposer_for(problem)
     if (
@@ -294,9 +298,8 @@ def _annealing_columns(problem: Problem, planned: PlannedPoint) -> dict[str, Cel
     ):
         return {}
     # The seed depends on the problem alone, so that a sweep of the drive has a single baseline.
-    rng = np.random.default_rng(
-        [planned.settings.seeds.shots, int(planned.inputs["problem"][1:], 16)]
-    )
+    problem_hash = int(planned.inputs["problem"].removeprefix("i"), 16)
+    rng = np.random.default_rng([planned.settings.seeds.shots, problem_hash])
     hits = moves = 0
     for seed in rng.integers(2**32, size=annealing.repeats).tolist():
         bits, moves = decomposer.simulated_annealing(seed, annealing.sweeps)
@@ -322,11 +325,10 @@ def _time_to_solution_columns(columns: Mapping[str, Any], planned: PlannedPoint)
     copies = columns.get("copies_used") or planned.settings.encoding.copies
     duration, complete_shots = columns["duration_used"], columns["decoded_shots"] / copies
     times: dict[str, Any] = {}
+    usable_share = min(complete_shots / planned.settings.shots, 1)  # Others had an atom missing.
+    # The upper bound on the success gives the lower bound on the time.
     for name, success in (("", "probability"), ("_low", "high"), ("_high", "low")):
-        share = columns[f"success_{success}"]
-        repeats = repeats_for_one_hit(
-            share, copies, min(complete_shots / planned.settings.shots, 1)
-        )
+        repeats = repeats_for_one_hit(columns[f"success_{success}"], copies, usable_share)
         times[f"time_to_solution{name}"] = repeats and repeats * duration
     tuning = (columns.get("tuning_shots") or 0) * duration
     without_tuning = times["time_to_solution"]
@@ -334,7 +336,7 @@ def _time_to_solution_columns(columns: Mapping[str, Any], planned: PlannedPoint)
 
 
 def hybrid_columns(result: HybridResult) -> dict[str, Cell]:
-    """Return the columns of a point that was solved in pieces."""
+    """Return the cells that a result of `solve_in_pieces` and its classical controls give."""
     solution = None if result.solution is None else result.to_json()["solution"]
     columns: dict[str, Cell] = {
         **{name: getattr(result, name) for name in ("atoms", "value", "optimum", "classical")},
@@ -354,6 +356,7 @@ def hybrid_columns(result: HybridResult) -> dict[str, Cell]:
 def axis_label(plot: Plot, key: str) -> str:
     """Return the plot's own label for a column or a setting, or else its usual label and unit."""
     if key.startswith("row_"):
+        # The probability of a row of a gadget's truth table.
         row = "any other row" if key == "row_other" else key.replace("_", " ")
         return plot.labels.get(key) or f"probability of {row}"
     if key.startswith(_VARIABLES):
@@ -385,20 +388,25 @@ def setting_cell(point: Point, key: str) -> Cell:
 
 def describe_point(point: Point, keys: Sequence[str]) -> str:
     """Return a point's case and these settings in words, such as "noisy, duration 200 ns"."""
-    words = [] if point.case is None else [point.case]
-    for key in keys:
-        cell = setting_cell(point, key)
-        unit = f" {SETTING_UNITS[key].own}" if key in SETTING_UNITS and cell is not None else ""
-        if isinstance(part := point.settings.value(key), Section) and not getattr(
-            part, "file", None
-        ):
-            given = part.model_dump(mode="json", exclude_defaults=True)
-            cell = " ".join(f"{name}={value}" for name, value in given.items()) or None
-        cell = str(cell).lower() if isinstance(cell, bool) else cell
-        unset = "none" if key.partition(".")[0] in (*OPTIONAL_COLUMNS, "sequence") else "default"
-        shown = f"{cell:.6g}" if isinstance(cell, float) else unset if cell is None else cell
-        words.append(f"{_short_name(key)} {shown}{unit}")
-    return ", ".join(words)
+    case = [] if point.case is None else [point.case]
+    return ", ".join([*case, *(_describe_setting(point, key) for key in keys)])
+
+
+def _describe_setting(point: Point, key: str) -> str:
+    """Return one setting of a point in words, such as "duration 200 ns" or "tuning runs=20"."""
+    cell, value = setting_cell(point, key), point.settings.value(key)
+    unit = f" {SETTING_UNITS[key].own}" if key in SETTING_UNITS and cell is not None else ""
+    if isinstance(value, Section) and not getattr(value, "file", None):
+        given = value.model_dump(mode="json", exclude_defaults=True)
+        cell = " ".join(f"{name}={part}" for name, part in given.items()) or None
+    if cell is None:
+        is_off_by_default = key.partition(".")[0] in (*OPTIONAL_COLUMNS, "sequence")
+        cell = "none" if is_off_by_default else "default"
+    elif isinstance(cell, bool):
+        cell = str(cell).lower()
+    elif isinstance(cell, float):
+        cell = f"{cell:.6g}"
+    return f"{_short_name(key)} {cell}{unit}"
 
 
 def variable_keys(points: Sequence[Point]) -> list[str]:
@@ -424,7 +432,12 @@ def make_rows(
     planned_points: Sequence[PlannedPoint],
     records: Mapping[str, PointRecord | None],
 ) -> list[TableRow]:
-    """Return a row for each point, whether or not it has run. ``records`` are by point key."""
+    """Return the table of results, with a row for each point, whether or not it has run.
+
+    A row has the settings that vary, the status, the results and the names of the point's files.
+    Optional columns appear if any point needs them. ``records`` are the saved results, by each
+    point's hash.
+    """
     keys, rows = _varied_keys(points), []
     has_pieces = any(planned.settings.pieces for planned in planned_points)
     requested = [
@@ -433,7 +446,7 @@ def make_rows(
         if any(planned.settings.value(key) for planned in planned_points)
     ]
     names = [*_COLUMNS, *(name for key in requested for name in OPTIONAL_COLUMNS[key])]
-    names += row_columns(*(planned.problem for planned in planned_points))
+    names += truth_table_columns(*(planned.problem for planned in planned_points))
     if any(record and record.columns.get("tuning_shots") for record in records.values()):
         # A schedule that was read from a file may also have been tuned.
         names += OPTIONAL_COLUMNS["tuning"]

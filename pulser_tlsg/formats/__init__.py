@@ -52,6 +52,7 @@ from pulser_tlsg.formats.source import (
     Network,
     Row,
     Source,
+    Topic,
     is_number,
     shown,
     typed_labels,
@@ -89,13 +90,14 @@ _READERS: dict[str, Callable[[Source], Network | Formula | Problem]] = {
     "wcnf": functools.partial(read_clauses, weighted=True),
 }
 _COMMENT = r"(?im)^[ \t]*(?:[#%]+|//|c )"
-# A comment that calls a number an offset or a constant. The groups are the words before, and it.
-_OFFSET = re.compile(
-    rf"{_COMMENT}(.*?)(?:offset|constant)[a-z_ \t:=,()]*+([-+−]?\.?\d[^\s;)]*?)[.,]?(?![^\s;)])"
+# A comment that calls a number an offset or a constant.
+_OFFSET_COMMENT = re.compile(
+    rf"{_COMMENT}(?P<words_before>.*?)(?:offset|constant)[a-z_ \t:=,()]*+"
+    r"(?P<number>[-+−]?\.?\d[^\s;)]*?)[.,]?(?![^\s;)])"
 )
 # The words before it that make it the objective's, unlike those of "penalty constant 10".
 _OF_OBJECTIVE = re.compile(r"(?i)(.*([,;(]|=\S+ ))?(\W|_|the|objective|energy|qubo|ising|model)*+")
-_SENSE = re.compile(rf"{_COMMENT}.*\bmaximi[sz]")
+_MAXIMIZE_COMMENT = re.compile(rf"{_COMMENT}.*\bmaximi[sz]")
 _VERTEX_WEIGHTED = ("mwis", "cover", "clique", "dominating")
 _JSON_FORMATS = ("json", "node-link-json", "bqm", "cqm")
 FORMATS = (*_READERS | LAYOUTS, *_JSON_FORMATS, "points", "csv", "tsv")
@@ -107,40 +109,53 @@ COUPLINGS = ("once", "twice")
 def _build_problem(
     source: Source, contents: Network | Formula, name: str, *, colors: int | None, maximize: bool
 ) -> problems.Problem:
-    """Return the problem called ``name``, built from the contents of a file that suit it."""
+    """Return the problem called ``name``, such as "mwis", from a file's graph, model or clauses."""
     if isinstance(contents, Formula):
         soft, weights, hard = contents.soft, contents.weights, contents.hard
         return problems.SAT(soft, weights=weights, hard=hard, variables=contents.variables)
-    offset = contents.offset or 0
     if name in QUADRATIC_PROBLEMS:
-        # In one triangle of a symmetric matrix, each coupling also stands for its mirror image.
-        is_doubled = contents.mirrored and (name == "qubo" or contents.is_matrix)
-        terms = _terms(contents, 2 if is_doubled else 1)
-        if contents.higher_terms:
-            products: dict[tuple[Hashable, ...], Number] = {
-                (u,) if u == v else (u, v): coefficient for (u, v), coefficient in terms.items()
-            }
-            for product, coefficient in contents.higher_terms:
-                products[product] = total([products.get(product, 0), coefficient])
-            spins = name == "ising"
-            return problems.Polynomial(products, spins=spins, maximize=maximize, offset=offset)
-        if name == "qubo":
-            return problems.QUBO(terms, maximize=maximize, offset=offset)
-        fields = {vertex: terms.pop((vertex, vertex)) for vertex in contents.vertices}
-        return problems.Ising(fields, terms, maximize=maximize, offset=offset)
-    if offset:
-        source.warn(None, f"the offset {offset} was not used: only qubo and ising have one.")
+        return _build_model(contents, spins=name == "ising", maximize=maximize)
+    if contents.offset:
+        cause = f"the offset {contents.offset} was not used: only qubo and ising have one."
+        source.warn(None, cause)
     graph = _simple_graph(source, contents, uses_edge_weights=name == "maxcut")
     if colors is not None:
         return problems.Coloring(graph, colors=colors)
     return _GRAPH_PROBLEM_CLASSES[name](graph)
 
 
-def _terms(network: Network, factor: int) -> dict[Pair, Number]:
-    """Return every variable's linear term, then the couplings multiplied by ``factor``."""
+def _build_model(network: Network, *, spins: bool, maximize: bool) -> problems.Problem:
+    """Return the QUBO or Ising model whose coefficients are a network's edges and loops.
+
+    If the file also has terms of three or more variables, the result is a polynomial.
+    """
+    offset = network.offset or 0
+    # In one triangle of a symmetric matrix, each coupling also stands for its mirror image.
+    # An Ising model that is listed as edges counts each once.
+    is_doubled = network.mirrored and (network.is_matrix or not spins)
+    terms = _quadratic_terms(network, coupling_factor=2 if is_doubled else 1)
+    if network.higher_terms:
+        products: dict[tuple[Hashable, ...], Number] = {
+            (u,) if u == v else (u, v): coefficient for (u, v), coefficient in terms.items()
+        }
+        for product, coefficient in network.higher_terms:
+            products[product] = total([products.get(product, 0), coefficient])
+        return problems.Polynomial(products, spins=spins, maximize=maximize, offset=offset)
+    if not spins:
+        return problems.QUBO(terms, maximize=maximize, offset=offset)
+    fields = {vertex: terms.pop((vertex, vertex)) for vertex in network.vertices}
+    return problems.Ising(fields, terms, maximize=maximize, offset=offset)
+
+
+def _quadratic_terms(network: Network, coupling_factor: int) -> dict[Pair, Number]:
+    """Return a model's coefficients: each linear one under (v, v), and each coupling under (u, v).
+
+    The couplings are multiplied by ``coupling_factor``. An edge without a number counts as 1, and
+    repeated entries add up.
+    """
     terms: dict[Pair, Number] = {(vertex, vertex): 0 for vertex in network.vertices}
     for u, v, entry in network.edges:
-        coefficient = (1 if entry is None else entry) * (1 if u == v else factor)
+        coefficient = (1 if entry is None else entry) * (1 if u == v else coupling_factor)
         terms[u, v] = total([terms[u, v], coefficient]) if terms.get((u, v)) else coefficient
     return terms
 
@@ -183,9 +198,11 @@ def _frozen_graph_of(network: Network) -> nx.Graph:
 
 
 def _merge_repeats(graph: nx.Graph, network: Network) -> tuple[list[Edge], Pair | None]:
-    """Return the edges whose repeats add up, with their sums, and the first repeated edge.
+    """Return each repeated edge with the sum of its weights, and one such edge for a warning.
 
-    An edge with the same weights in both directions counts once. If all are so, none is repeated.
+    ``network`` has the edges as the file lists them, and ``graph`` has each once. An edge with the
+    same weights in both directions counts once. If the file lists every edge exactly so, nothing
+    needs a warning, and the second result is None.
     """
     listed: defaultdict[Pair, list[Number]] = defaultdict(list)
     for u, v, weight in network.edges:
@@ -195,9 +212,9 @@ def _merge_repeats(graph: nx.Graph, network: Network) -> tuple[list[Edge], Pair 
     for u, v in graph.edges:
         forth, back = listed[u, v], listed[v, u]
         is_mirrored = sorted(forth) == sorted(back)
-        counting = forth if is_mirrored else forth + back
-        if len(counting) > 1:
-            sums.append((u, v, total(counting)))
+        summands = forth if is_mirrored else forth + back
+        if len(summands) > 1:
+            sums.append((u, v, total(summands)))
         if len(forth + back) > 1 and repeated is None:
             repeated = u, v
         all_mirrored &= is_mirrored and len(forth) == 1
@@ -205,13 +222,18 @@ def _merge_repeats(graph: nx.Graph, network: Network) -> tuple[list[Edge], Pair 
 
 
 def _add_vertex_weights(network: Network, source: Source) -> None:
-    """Weight every vertex from a file of names and weights, or of weights alone in order."""
+    """Give every vertex of the network its weight from ``source``, the file of weights.
+
+    That holds names and weights, or weights alone in the vertices' order. If the graph came from a
+    list of edges, a name that it lacks becomes an isolated vertex.
+    """
     if any(weight is not None for weight in network.vertices.values()):
         raise InputError(f"The graph has vertex weights of its own. Leave out {option('weights')}.")
     by_name = {str(vertex): vertex for vertex in network.vertices}
     records = find_records(_weights_table(source, len(by_name)), _is_weights_header)
     records.drop_stray_text(keep_names=True)
-    records.drop_sums(by_name, any_name=len(records.table.shape) > 1 and not records.table.shape[0])
+    is_numeric = records.table.column_is_numeric
+    records.drop_sums(by_name, any_title=len(is_numeric) > 1 and not is_numeric[0])
     names = _weighted_names(records, network, by_name)
     labels = typed_labels(names)
     all_integers = all(type(vertex) is int for vertex in network.vertices)
@@ -257,7 +279,10 @@ def _weights_table(source: Source, size: int) -> Table:
 
 
 def _is_weights_header(cells: list[str], below: list[Row]) -> bool:
-    """Return whether a row is words that name a weight, above rows as wide as itself."""
+    """Return whether a row is the header of a table of weights.
+
+    It must name a weight, hold no number, and be as wide as one of the next five rows.
+    """
     is_as_wide = any(len(row.cells) == len(cells) for row in below[:5])
     return (
         is_as_wide and bool(columns_with_role("weight", cells)) and not any(map(is_number, cells))
@@ -272,17 +297,17 @@ def _weighted_names(records: Records, network: Network, by_name: dict[str, Hasha
     ``by_name`` maps the text of each vertex's label to the vertex.
     """
     source, header = records.table.source, records.header
-    width = len(records.names) or min(2, len(records.table.shape))
+    width = len(records.names) or min(2, len(records.table.column_is_numeric))
     if not header and not records.roles:
         for row in (row for row in records.rows if len(row.cells) != width):
             raise source.error(row.line, "each row must be a name and a weight.")
-    called = columns_with_role("name", records.names)
-    last = [i for i in range(width) if i not in called][-1:] if width < 3 else []
-    if not records.assign("weight") and not records.assign("weight", last):
+    headed_as_names = columns_with_role("name", records.names)
+    last_unnamed = [i for i in range(width) if i not in headed_as_names][-1:] if width < 3 else []
+    if not records.assign("weight") and not records.assign("weight", last_unnamed):
         remedy = f"Name one with {option('columns', 'weight=NAME')}."
         raise source.error(records.line, f"no column is called 'weight'. {remedy}")
     # The names are in the column that shares the most cells with the graph's labels.
-    unassigned = sorted(records.unassigned(), key=lambda i: i not in called)
+    unassigned = sorted(records.unassigned(), key=lambda i: i not in headed_as_names)
     if records.assign(
         "name", sorted(unassigned, key=lambda i: -len(by_name.keys() & records.cells(i)))
     ):
@@ -372,66 +397,86 @@ def read(
     if path == weights == "-":
         raise InputError("The graph and its weights cannot both come from standard input.")
     roles = {} if columns is None else parse_columns(columns)
-    # With a file of weights, these roles are those of its columns.
-    moved = ("weight",) if radius else ("name", "weight")
-    weight_roles = {role: roles.pop(role) for role in moved if weights and roles.get(role)}
+    # With a file of weights, these roles are those of its columns, and not of the graph's.
+    of_weights_file = ("weight",) if radius else ("name", "weight")
+    weight_roles = {
+        role: roles.pop(role) for role in of_weights_file if weights and roles.get(role)
+    }
     hints = Hints(problem, radius, roles, decimal, maximize)
     sources = [source := load_source(path, hints, encoding=encoding, sheet=sheet)]
-    unread = list(source.other_sheets)
+    unread_sheets = list(source.other_sheets)
     try:
         contents = _read_contents(source, format)
     except InputError as error:
-        if not unread or sheet is not None:
+        if not unread_sheets or sheet is not None:
             raise
-        others = f"That is the first sheet. For one of {shown(unread)}, give {option('sheet')}."
+        others = (
+            f"That is the first sheet. For one of {shown(unread_sheets)}, give {option('sheet')}."
+        )
         raise InputError(f"{error.quoted} {others}", at=error.at) from None
     possible = (contents.name,) if isinstance(contents, Problem) else contents.problems
     if (name := problem or possible[0]) not in possible:
         cause = f"it cannot be read as {problem}, only as {', '.join(possible)}."
         raise source.error(None, f"{cause} Change {option('problem')}, or give {option('format')}.")
-    for key, value, served in (
+    for key, value, applicable in (
         ("maximize", maximize, (*QUADRATIC_PROBLEMS, "program")),
         ("colors", colors, ("coloring",)),
         ("couplings", couplings, QUADRATIC_PROBLEMS),
         ("weights", weights, _VERTEX_WEIGHTED),
     ):
-        if value and name not in served:
-            cause = f"{option(key)} applies only to {', '.join(served)}, not to {name}."
+        if value and name not in applicable:
+            cause = f"{option(key)} applies only to {', '.join(applicable)}, not to {name}."
             raise InputError(f"{cause} Change {option('problem')}.")
     if isinstance(contents, Network):
-        _apply_model_options(source, contents, name, couplings)
+        source.check_limit(None, len(contents.vertices), "vertices")
+        source.check_limit(None, len(contents.edges), "edges")
+        source.warn_of_encoding(contents.vertices)
+        if name in QUADRATIC_PROBLEMS:
+            _apply_model_options(source, contents, couplings)
         if weights is not None:
             hints = dataclasses.replace(hints, columns=weight_roles)
             # One workbook may hold both tables.
-            second = unread.pop(0) if unread and str(path) == str(weights) else None
-            sources.append(load_source(weights, hints, encoding=encoding, sheet=second))
-            unread += () if second else sources[1].other_sheets
+            weights_sheet = (
+                unread_sheets.pop(0) if unread_sheets and str(path) == str(weights) else None
+            )
+            sources.append(load_source(weights, hints, encoding=encoding, sheet=weights_sheet))
+            unread_sheets += () if weights_sheet else sources[1].other_sheets
             _add_vertex_weights(contents, sources[1])
         for each in sources:
             if formula := next((f for f in each.uncalculated if f in contents.vertices), None):
                 raise each.uncalculated_error(formula)
-    if unread and sheet is None:
-        source.warn(None, f"the sheets {shown(unread)} were not read. Give {option('sheet')}.")
+    if unread_sheets and sheet is None:
+        source.warn(
+            None, f"the sheets {shown(unread_sheets)} were not read. Give {option('sheet')}."
+        )
     if not isinstance(contents, Problem):
         contents = _build_problem(source, contents, name, colors=colors, maximize=maximize)
-    matters = {
+    is_relevant: dict[Topic, bool] = {
         "file": True,
         "default problem": problem is None and weights is None,
         "vertex weights": name in _VERTEX_WEIGHTED and weights is None,
         "edge weights": name in ("maxcut", *QUADRATIC_PROBLEMS),
         "couplings": name in QUADRATIC_PROBLEMS and couplings is None,
     }
-    notes = [note for each in sources for topic, note in each.notes if matters[topic]]
+    _raise_or_warn([note for each in sources for topic, note in each.notes if is_relevant[topic]])
+    return contents
+
+
+def _raise_or_warn(notes: list[str | InputError]) -> None:
+    """Raise the first error that the readers have collected, or else issue all their warnings."""
     for note in notes:
         if isinstance(note, InputError):
             raise note
     for note in notes:
         warn(str(note))
-    return contents
 
 
 def _read_contents(source: Source, format: str | None) -> Network | Formula | Problem:
-    """Return what the reader of this format, or of the detected one, finds in the file."""
+    """Return what the reader of this format, or of the detected one, finds in the file.
+
+    `_READERS` parse the file's text themselves. Any other file is JSON, or is split into a table,
+    which is read as points or in one of the `LAYOUTS`, such as an edge list or a matrix.
+    """
     format, radius = format or detect_format(source) or "csv", source.hints.radius
     if radius is None and format == "points":
         raise InputError(f"Points need {option('radius')}, the distance within which two conflict.")
@@ -441,7 +486,7 @@ def _read_contents(source: Source, format: str | None) -> Network | Formula | Pr
         if source.hints.columns and format not in ("graphml", "gml"):
             raise source.error(None, f"{option('columns')} does not apply to {format}.")
         return _READERS[format](source)
-    reader = LAYOUTS[format][0] if format in LAYOUTS else read_any_table
+    reader = LAYOUTS[format].read if format in LAYOUTS else read_any_table
     reader = functools.partial(read_points, radius=radius) if radius else reader
     if format in _JSON_FORMATS or JSON.match(source.text):
         return read_json(source, reader)
@@ -458,28 +503,22 @@ def _read_contents(source: Source, format: str | None) -> Network | Formula | Pr
         raise InputError("".join([error.quoted, *earlier])) from None
 
 
-def _apply_model_options(
-    source: Source, network: Network, name: str, couplings: str | None
-) -> None:
-    """Check a network's size and names, and apply a model's couplings, offset and sense.
+def _apply_model_options(source: Source, network: Network, couplings: str | None) -> None:
+    """Apply the option ``couplings``, and any offset in a comment, to a QUBO or an Ising model.
 
-    For a QUBO or an Ising model, ``couplings`` says whether an entry off the diagonal counts twice.
-    A comment may give the offset. One that speaks of maximising only causes a warning.
+    ``couplings`` says whether an entry off the diagonal counts "once" or "twice". Only the first
+    five comments with an offset are read. One that speaks of maximising only causes a warning.
     """
-    source.check_limit(None, len(network.vertices), "vertices")
-    source.check_limit(None, len(network.edges), "edges")
-    source.warn_of_encoding(network.vertices)
-    if name not in QUADRATIC_PROBLEMS:
-        return
     if couplings is not None:
         network.mirrored, network.is_matrix = couplings == "twice", True
-    for found in itertools.islice(_OFFSET.finditer(source.text), 5):
-        line = source.line_at(found.start())
-        if network.offset is None and _OF_OBJECTIVE.fullmatch(found[1][-200:]):
-            network.offset = source.number(line, found[2])
-        elif found[2] != str(network.offset):
-            cause = f"{shown(found[2])} was not used. If it is the offset, let one comment say"
-            source.warn(line, f"{cause} 'offset = {found[2]}'.")
-    if not source.hints.maximize and (sense := _SENSE.search(source.text)):
+    for comment in itertools.islice(_OFFSET_COMMENT.finditer(source.text), 5):
+        line, number = source.line_at(comment.start()), comment["number"]
+        # The words are cut short, so that a huge comment cannot slow the pattern down.
+        if network.offset is None and _OF_OBJECTIVE.fullmatch(comment["words_before"][-200:]):
+            network.offset = source.number(line, number)
+        elif number != str(network.offset):
+            cause = f"{shown(number)} was not used. If it is the offset, let one comment say"
+            source.warn(line, f"{cause} 'offset = {number}'.")
+    if not source.hints.maximize and (sense := _MAXIMIZE_COMMENT.search(source.text)):
         cause = "the model was minimised, though this comment speaks of maximising."
         source.warn(source.line_at(sense.start()), f"{cause} Pass {option('maximize', True)}.")

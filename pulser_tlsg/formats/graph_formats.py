@@ -1,4 +1,4 @@
-"""GML, GraphML, Pajek, graph6 and METIS files."""
+"""GML, GraphML, Pajek, graph6 and METIS files, and adjacency lists."""
 
 from __future__ import annotations
 
@@ -21,6 +21,7 @@ from pulser_tlsg.formats.source import (
     shown,
     typed_labels,
 )
+from pulser_tlsg.formats.tables import Table
 from pulser_tlsg.problems.reduction import LARGEST, Number
 
 # Attributes that name a node or an edge's ends, or say where and how to draw them.
@@ -37,23 +38,28 @@ _XML_ENTITY = re.compile(r"<!ENTITY|&(?!(?:amp|lt|gt|quot|apos);)[\w.:-]++;")
 _NOT_NETWORKS = ("*partition", "*vector", "*permutation", "*cluster", "*hierarchy")
 _PAJEK_WORD = re.compile(r'"([^"]*)"|(\S+)')
 _METIS_HEADER = re.compile(r"\d+ \d+( 0*[01]{1,3}( \d{1,9})?)?", re.ASCII)
-_GRAPH6_LINE = re.compile(r"(?:>>(?:graph|sparse|digraph)6<<)?([:&]?)([?-~]+)")
+# The prefix is ":" for sparse6, "&" for digraph6, and empty for graph6.
+_GRAPH6_LINE = re.compile(r"(?:>>(?:graph|sparse|digraph)6<<)?(?P<prefix>[:&]?)(?P<code>[?-~]+)")
 
 
 class GraphBuilder:
     """A graph under construction, from nodes and edges with attributes in any order."""
 
     def __init__(self, source: Source) -> None:
+        """Start an empty graph. The option ``columns`` may name the nodes' weight attribute."""
         self.source = source
         self.network = Network({})
         self.names: dict[Hashable, str] = {}
         self._weight_key = (source.hints.columns.get("weight") or "weight").lower()
-        self._unused: dict[str, None] = {}
+        self._numeric_attributes: dict[str, None] = {}
         # The line of each edge's end that no node had declared by then.
         self._undeclared: dict[Hashable, int | None] = {}
 
     def add_node(self, line: int | None, key: Hashable, attributes: Mapping[str, object]) -> None:
-        """Add a node, with its ``weight`` and ``label`` if it has them."""
+        """Add the node whose id is ``key``, with its ``weight`` and ``label`` if it has them.
+
+        The names of its other numeric attributes are noted, to warn if no node has a weight.
+        """
         if key is None:
             raise self.source.error(line, "a node has no id.")
         if key in self.network.vertices:
@@ -63,14 +69,17 @@ class GraphBuilder:
         for name, value in attributes.items():
             is_own = str(value) != str(key) or name != "value"  # Cytoscape repeats the id.
             if is_number(str(value)) and is_own and not _NOT_A_WEIGHT.fullmatch(name.lower()):
-                self._unused[name.lower()] = None
+                self._numeric_attributes[name.lower()] = None
         if isinstance(label := attributes.get("label"), str) and label:
             self.names[key] = label
 
     def add_edge(
         self, line: int | None, u: Hashable, v: Hashable, attributes: Mapping[str, object]
     ) -> None:
-        """Add an edge. Newman's and d3's files call its weight ``value``."""
+        """Add an edge with its ``weight``, which Newman's and d3's files call ``value``.
+
+        Its ends may be declared later, so they are only noted here, and checked in `finish`.
+        """
         if u is None or v is None:
             raise self.source.error(line, "an edge needs a source and a target.")
         weight = attributes.get("weight")
@@ -85,14 +94,17 @@ class GraphBuilder:
         self.network.add_edge(u, v, self._weight(line, weight, "edge weights", (u, v)))
 
     def finish(self) -> Network:
-        """Return the graph on the nodes' ids, after checking that every edge ends at a node."""
+        """Return the graph on the nodes' ids, after checking that every edge ends at a node.
+
+        If no node has a weight, a warning names the numeric attributes that might be one.
+        """
         for end, line in self._undeclared.items():
             if end not in self.network.vertices:
                 raise self.source.error(line, f"an edge ends at {shown(end)}, which is no node.")
         is_unweighted = all(weight is None for weight in self.network.vertices.values())
         if is_unweighted and self.source.hints.columns:
             raise self.source.error(None, f"no node has a {shown(self._weight_key)}.")
-        if is_unweighted and (unused := list(self._unused)):
+        if is_unweighted and (unused := list(self._numeric_attributes)):
             cause = f"no use was made of the nodes' numbers {shown(unused)}."
             remedy = f"For weights, pass {option('columns', f'weight={unused[0]}')}."
             self.source.warn(None, f"{cause} {remedy}", "vertex weights")
@@ -107,11 +119,11 @@ class GraphBuilder:
         _apply_names(network, names)
         return network
 
-    def _weight(self, line: int | None, value: object, kind: Topic, of: object) -> Number | None:
-        """Return the weight of a node or an edge. A bad one stops only the problems that use it.
+    def _weight(self, line: int | None, value: object, topic: Topic, key: object) -> Number | None:
+        """Return the weight of the node or edge ``key``, or None if missing or bad.
 
-        The result is None if ``value`` is missing or bad. The error for a bad one is stored under
-        the topic ``kind``, and names the node or edge ``of``.
+        The error for a bad one is recorded under ``topic``, "vertex weights" or "edge weights", and
+        `read` raises it only if the problem uses those.
         """
         if value is None or (isinstance(value, str) and not value.strip()):
             return None
@@ -119,9 +131,9 @@ class GraphBuilder:
             return value
         if isinstance(value, str) and is_number(value.strip()):
             return self.source.number(line, value.strip())
-        owner = "node" if kind == "vertex weights" else "edge"
-        cause = f"the weight of {owner} {shown(of)} is {shown(value)}, no finite number."
-        self.source.notes.append((kind, self.source.error(line, cause)))
+        owner = "node" if topic == "vertex weights" else "edge"
+        cause = f"the weight of {owner} {shown(key)} is {shown(value)}, no finite number."
+        self.source.notes.append((topic, self.source.error(line, cause)))
         return None
 
 
@@ -161,7 +173,7 @@ def read_gml(source: Source) -> Network:
 def _gml_blocks(source: Source) -> Iterator[tuple[int, list[str], dict[str, str]]]:
     """Yield each ``key [ ... ]`` as it closes: its line, the keys leading to it, and its values."""
     path: list[str] = []
-    opened: list[tuple[int, dict[str, str]]] = []
+    opened: list[tuple[int, dict[str, str]]] = []  # Each open block's first line and values.
     key, line = None, 1
     for match in _GML_TOKEN.finditer(source.text):
         line += (token := match[0]).count("\n")
@@ -183,12 +195,14 @@ def _gml_blocks(source: Source) -> Iterator[tuple[int, list[str], dict[str, str]
             key = token.lower()
         else:
             value = _GML_ENTITY.sub(lambda m: html.unescape(m[0]), token.strip('"'))
-            is_second = opened[-1][1].setdefault(key, value) != value
+            _, values = opened[-1]
+            is_second = values.setdefault(key, value) != value
             if is_second and key in _GML_UNIQUE_KEYS and path[1:] in (["node"], ["edge"]):
                 raise source.error(line, f"the {path[1]} has a second {key}.")
             key = None
     if opened:
-        raise source.error(opened[-1][0], f"the bracket after {shown(path[-1])} is never closed.")
+        first_line, _ = opened[-1]
+        raise source.error(first_line, f"the bracket after {shown(path[-1])} is never closed.")
 
 
 def read_graphml(source: Source) -> Network:
@@ -208,8 +222,8 @@ def read_graphml(source: Source) -> Network:
     for item in graphs[0].iter():
         if item.tag == "hyperedge":
             raise source.error(_line(item), "a hyperedge cannot be read. Write it as edges.")
-        flags = item.get("edgedefault", "").lower(), item.get("directed", "").lower()
-        builder.network.directed |= flags[0] == "directed" or flags[1] == "true"
+        builder.network.directed |= item.get("edgedefault", "").lower() == "directed"
+        builder.network.directed |= item.get("directed", "").lower() == "true"
         if item.tag not in ("node", "edge"):
             continue
         data = {
@@ -223,8 +237,10 @@ def read_graphml(source: Source) -> Network:
         else:
             label = item.findtext("data//nodelabel", "").strip() or data.get("name")
             builder.add_node(_line(item), item.get("id"), {"label": label} | data)
-    made_up = all(re.fullmatch(r"n\d+(::n\d+)*", str(key)) for key in builder.network.vertices)
-    return builder.finish_with_labels(prefer_names=made_up)
+    are_generated_ids = all(
+        re.fullmatch(r"n\d+(::n\d+)*", str(key)) for key in builder.network.vertices
+    )
+    return builder.finish_with_labels(prefer_names=are_generated_ids)
 
 
 def _line(element: Element) -> int:
@@ -263,7 +279,8 @@ def read_pajek(source: Source) -> Network:
     """
     network: Network | None = None
     names: dict[Hashable, str] = {}
-    first_side, is_other_part = 0, False
+    first_side = 0  # The number of vertices on the first side of a bipartite network, or else 0.
+    is_other_part = False  # Whether the section is part of a project file's other data.
     for (line, (key, *arguments)), rows in _pajek_sections(source):
         if key in _NOT_NETWORKS or (is_other_part and key != "*network"):
             is_other_part = True
@@ -297,10 +314,10 @@ def read_pajek(source: Source) -> Network:
 
 
 def _pajek_sections(source: Source) -> list[tuple[Row, list[Row]]]:
-    """Return each heading, in lower case, with the rows below it."""
+    """Return each heading of a Pajek file, such as "*edges", in lower case, with its rows."""
     sections: list[tuple[Row, list[Row]]] = []
     for line, text in source.lines():
-        words = [a or b for a, b in _PAJEK_WORD.findall(text)]
+        words = [quoted or bare for quoted, bare in _PAJEK_WORD.findall(text)]
         if text.lstrip().startswith("*"):
             sections.append((Row(line, text.lower().split()), []))
         elif words and sections and not text.lstrip().startswith(("%", "#")):
@@ -338,7 +355,7 @@ def _add_pajek_edges(source: Source, rows: list[Row], network: Network, *, as_li
 
 
 def _add_pajek_matrix(
-    source: Source, heading: int, rows: list[Row], network: Network, first_side: int
+    source: Source, heading_line: int, rows: list[Row], network: Network, first_side: int
 ) -> None:
     """Add the edges of a ``*Matrix`` section.
 
@@ -349,7 +366,7 @@ def _add_pajek_matrix(
     height, width = first_side or size, size - first_side
     entries = [source.number(line, word) for line, words in rows for word in words]
     if len(entries) != height * width:
-        raise source.error(heading, f"{len(entries)} entries do not fill {height} by {width}.")
+        raise source.error(heading_line, f"{len(entries)} entries do not fill {height} by {width}.")
     for index, entry in enumerate(entries):
         if entry:
             network.add_edge(index // width + 1, first_side + index % width + 1, entry)
@@ -361,9 +378,9 @@ def is_graph6(word: str) -> bool:
     match = _GRAPH6_LINE.fullmatch(word)
     if not match:
         return False
-    size, length = _graph6_sizes(match[2])
+    size, length = _graph6_sizes(match["code"])
     # Only graph6, which has no prefix, has a fixed length: six pairs of vertices in each character.
-    return bool(match[1]) or length == (size * (size - 1) // 2 + 5) // 6
+    return bool(match["prefix"]) or length == (size * (size - 1) // 2 + 5) // 6
 
 
 def read_graph6(source: Source) -> Network:
@@ -371,13 +388,14 @@ def read_graph6(source: Source) -> Network:
     rows = (row for row in source.rows(comments="%") if not row.cells[0].endswith("6<<"))
     line, words = next(rows, (1, [""]))
     match = _GRAPH6_LINE.fullmatch(words[0])
-    if not match or match[1] == "&" or len(words) > 1:
+    if not match or match["prefix"] == "&" or len(words) > 1:
         raise source.error(line, "this is no graph in graph6 or sparse6.")
-    source.check_limit(line, _graph6_sizes(match[2])[0], "vertices")
-    source.check_limit(line, len(match[2]), "letters")
-    parse = nx.from_sparse6_bytes if match[1] else nx.from_graph6_bytes
+    size, _ = _graph6_sizes(match["code"])
+    source.check_limit(line, size, "vertices")
+    source.check_limit(line, len(match["code"]), "letters")
+    parse = nx.from_sparse6_bytes if match["prefix"] else nx.from_graph6_bytes
     try:
-        graph = parse((match[1] + match[2]).encode())
+        graph = parse((match["prefix"] + match["code"]).encode())
     except (nx.NetworkXError, IndexError) as error:
         raise source.error(line, "the graph's length does not suit its size.") from error
     if other := next(rows, None):
@@ -386,7 +404,7 @@ def read_graph6(source: Source) -> Network:
 
 
 def _graph6_sizes(code: str) -> tuple[int, int]:
-    """Return the number of vertices that a code starts with, and of the characters after it.
+    """Return the number of vertices that a graph6 code starts with, and of the characters after.
 
     The number is in base 64, with "?" as 0. It has one digit, or three after "~", or six after
     "~~".
@@ -394,19 +412,21 @@ def _graph6_sizes(code: str) -> tuple[int, int]:
     start, end = (2, 8) if code.startswith("~~") else (1, 4) if code[0] == "~" else (0, 1)
     size = 0
     for letter in code[start:end]:
-        size = 64 * size + ord(letter) - 63
+        size = 64 * size + ord(letter) - ord("?")
     return size, len(code) - end
 
 
 def is_metis_header(cells: list[str]) -> bool:
-    """Return whether the cells can be ``n m [fmt [ncon]]``."""
+    """Return whether the cells can be a METIS header, ``vertices edges [fmt [ncon]]``."""
     return _METIS_HEADER.fullmatch(" ".join(cells)) is not None
 
 
 def read_metis(source: Source) -> Network:
     """Read a METIS or Chaco graph: a header, then a line of neighbours for each vertex.
 
-    The vertices are 1 to n. Of several weights for a vertex, the first is used.
+    The vertices are 1 to n. The three digits of the header's FMT say whether each line starts with
+    a size, then with NCON weights, and whether a weight follows each neighbour. Of several weights
+    for a vertex, the first is used.
     """
     lines = (
         Row(line, re.split("[%#]", text)[0].split())
@@ -420,28 +440,30 @@ def read_metis(source: Source) -> Network:
     announced = source.count(header_line, header[1], "edges")
     flags = (header[2] if len(header) > 2 else "").zfill(3)[-3:]
     has_size, has_weight, has_edge_weights = (flag == "1" for flag in flags)
-    weights = max(int(header[3]), 1) if has_weight and len(header) > 3 else int(has_weight)
+    weight_count = max(int(header[3]), 1) if has_weight and len(header) > 3 else int(has_weight)
     if len(header) > 3 and int(header[3]) > 1 and not has_weight:
         raise source.error(header_line, "the header counts weights, but its fmt announces none.")
-    leading = weights + int(has_size)  # The numbers in each line before the neighbours.
-    rows = _vertex_rows(source, list(lines), size, header_line, may_be_blank=leading == 0)
+    leading = weight_count + int(has_size)  # The numbers in each line before the neighbours.
+    rows = _metis_vertex_rows(source, list(lines), size, header_line, may_be_blank=leading == 0)
     network = Network.numbered(size)
     for u, (line, words) in enumerate(rows, 1):
         neighbours = words[leading:]
         if len(words) < leading or (has_edge_weights and len(neighbours) % 2):
             raise source.error(line, f"a number is missing, by the header's fmt {flags}.")
-        if weights:
-            network.vertices[u] = source.number(line, words[leading - weights])
+        if weight_count:
+            network.vertices[u] = source.number(line, words[leading - weight_count])
         for index in range(0, len(neighbours), 2 if has_edge_weights else 1):
             weight = source.number(line, neighbours[index + 1]) if has_edge_weights else None
             network.add_edge(u, source.vertex(line, neighbours[index], size), weight)
-    _pair_edges(source, network, rows, announced, header_line)
-    if weights > 1:
-        source.warn(header_line, f"each vertex has {weights} weights. Only the first was read.")
+    _deduplicate_metis_edges(source, network, rows, announced, header_line)
+    if weight_count > 1:
+        source.warn(
+            header_line, f"each vertex has {weight_count} weights. Only the first was read."
+        )
     return network
 
 
-def _vertex_rows(
+def _metis_vertex_rows(
     source: Source, rows: list[Row], size: int, header_line: int, *, may_be_blank: bool
 ) -> list[Row]:
     """Return exactly one row of a METIS file for each of its ``size`` vertices.
@@ -465,26 +487,43 @@ def _vertex_rows(
     return rows
 
 
-def _pair_edges(
+def _deduplicate_metis_edges(
     source: Source, network: Network, rows: list[Row], announced: int, header_line: int
 ) -> None:
-    """Keep each edge once, after checking that both its ends list it.
+    """Keep each edge of a METIS graph once, after checking that both its ends list it.
 
-    If some edge is listed at one end only and the header counts every entry, the graph is directed.
+    ``rows`` has the line of each vertex, and the header has ``announced`` edges. If some edge is
+    listed at one end only and the header counts every entry, the graph is directed.
     """
     listed = set(network.edges)
     unpaired = next(
-        (edge for edge in network.edges if (edge[1], edge[0], edge[2]) not in listed), None
+        ((u, v) for u, v, weight in network.edges if (v, u, weight) not in listed), None
     )
     if unpaired and announced == len(network.edges):  # PACE's variant for directed graphs.
         network.directed = True
         return
     if unpaired:
-        u, v, _ = unpaired
+        u, v = unpaired
         cause = f"vertex {u} lists {v}, but {v} does not list {u} in the same way."
         rule = "METIS has each edge at both ends, and a blank line for a vertex that has none."
         raise source.error(rows[int(str(u)) - 1].line, f"{cause} {rule}")
-    kept = [edge for edge in network.edges if edge[0] <= edge[1]]  # type: ignore[operator]
+    kept = [(u, v, weight) for u, v, weight in network.edges if u <= v]  # type: ignore[operator]
     if announced not in (len(kept), len(network.edges)):
         raise source.error(header_line, f"the header announces {announced} edges, not {len(kept)}.")
     network.edges = kept
+
+
+def read_adjlist(table: Table) -> Network:
+    """Read an adjacency list: in each row a vertex, perhaps a colon, and its neighbours."""
+    network = Network({})
+    for line, (first, *neighbours) in table.rows:
+        vertex = first.removesuffix(":")
+        if not vertex:
+            raise table.source.error(line, "the row does not start with a vertex.")
+        network.vertices[vertex] = None
+        for other in neighbours:
+            if other not in ("", ":"):
+                network.add_edge(vertex, other, None)
+    network.vertices.update((other, None) for _, other, _ in network.edges)
+    network.relabel(typed_labels(map(str, network.vertices)))
+    return network

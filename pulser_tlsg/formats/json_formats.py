@@ -9,10 +9,10 @@ import re
 from collections.abc import Callable, Hashable
 from typing import Any, TypeAlias
 
-from pulser_tlsg.errors import import_extra, option
-from pulser_tlsg.formats.columns import ROLES, columns_with_role
-from pulser_tlsg.formats.edgelist import named_ends
+from pulser_tlsg.errors import option
+from pulser_tlsg.formats.columns import ROLES, columns_with_role, named_ends
 from pulser_tlsg.formats.graph_formats import GraphBuilder
+from pulser_tlsg.formats.programs import read_dimod
 from pulser_tlsg.formats.source import (
     NOT_A_NUMBER,
     QUADRATIC_PROBLEMS,
@@ -26,7 +26,6 @@ from pulser_tlsg.formats.source import (
     typed_labels,
 )
 from pulser_tlsg.formats.tables import Table, make_table
-from pulser_tlsg.problems.models import as_problem
 from pulser_tlsg.problems.problem import Problem
 from pulser_tlsg.problems.reduction import Exact, exact, plain, total
 from pulser_tlsg.storage import unique_keys
@@ -83,19 +82,7 @@ def _read_node_link(source: Source, content: Any) -> Network:
     names = [node.get("name", node.get("label")) for node in nodes]
     has_ids = any("id" in node or "key" in node for node in nodes)
     has_names = len({name for name in names if isinstance(name, str)}) == len(nodes)
-    # Ends may also be the places of the nodes in their list, their names, or ids in quotes.
-    spellings: list[list[Any]] = [keys, list(map(str, keys)), list(range(len(keys)))]
-    # Where the ids are numbers, an end that is a number means an id and not a place.
-    if any(isinstance(key, int) for key in keys) and has_ids:
-        spellings.pop()
-    elif all(isinstance(key, str) and key.isdigit() and len(key) < 30 for key in keys):
-        spellings[2] = [int(str(key)) for key in keys]
-    resolved: dict[Hashable, Hashable] = {}
-    for spelling in [*spellings, names] if has_names else spellings:
-        lookup = dict(zip(spelling, keys, strict=True))
-        if len(lookup) == len(keys) and all(u in lookup and v in lookup for u, v in ends):
-            resolved = lookup
-            break
+    resolved = _ids_by_spelling(keys, ends, names if has_names else None, has_ids=has_ids)
     for edge, (u, v) in zip(edges, ends, strict=True):
         builder.add_edge(None, resolved.get(u, u), resolved.get(v, v), edge)
     network = builder.finish()
@@ -108,6 +95,31 @@ def _read_node_link(source: Source, content: Any) -> Network:
     if nodes and has_names and not has_ids:
         network.relabel(dict(zip(keys, names, strict=True)))
     return network
+
+
+def _ids_by_spelling(
+    ids: list[Hashable],
+    ends: list[tuple[Hashable, Hashable]],
+    names: list[Any] | None,
+    *,
+    has_ids: bool,
+) -> dict[Hashable, Hashable]:
+    """Return each node's id by the way in which the edges' ``ends`` refer to it.
+
+    They may use the ids, the ids in quotes, the nodes' places in their list, or their ``names``.
+    The first way that fits all ends is taken, and the dict is empty if none does. Without
+    ``has_ids``, the file gave the nodes no ids, so ``ids`` are just their places.
+    """
+    spellings: list[list[Any]] = [ids, list(map(str, ids))]
+    if all(isinstance(key, str) and key.isdigit() and len(key) < 30 for key in ids):
+        spellings.append([int(str(key)) for key in ids])
+    elif not (has_ids and any(isinstance(key, int) for key in ids)):  # Else a number is an id.
+        spellings.append(list(range(len(ids))))
+    for spelling in spellings if names is None else [*spellings, names]:
+        lookup = dict(zip(spelling, ids, strict=True))
+        if len(lookup) == len(ids) and all(u in lookup and v in lookup for u, v in ends):
+            return lookup
+    return {}
 
 
 def _find_graph(source: Source, content: Any) -> dict[str, Any]:
@@ -204,14 +216,14 @@ def parse_json(source: Source) -> Any:
 
 
 def read_json(source: Source, read_table: Callable[[Table], Network]) -> Network | Problem:
-    """Read a graph, a model, or else a table, which is passed to ``read_table``."""
+    """Read a JSON or dimod file as a graph, a model, or else a table for ``read_table``."""
     content, hints = source.binary or parse_json(source), source.hints
     first = content[0] if isinstance(content, list) and content else content
     keys = {key.lower() for key in first} if isinstance(first, dict) else set()
     if {"format_version", "kind"} <= keys:
         raise source.error(None, "this is a saved file, not a problem's. Use pulser_tlsg.load.")
     if source.binary or "linear_biases" in keys:
-        return _read_dimod(source, content)
+        return read_dimod(source, content)
     if not hints.radius and not keys & _GRAPH_KEYS and _is_model(content):
         return _read_model(source, content)
     # A list of pairs is a list of edges, but two pairs may be a 2 by 2 matrix.
@@ -224,26 +236,11 @@ def read_json(source: Source, read_table: Callable[[Table], Network]) -> Network
     return network
 
 
-def _read_dimod(source: Source, content: dict[str, Any] | bytes) -> Network | Problem:
-    """Read a model from dimod's ``to_file``, or a binary one from its ``to_serializable``."""
-    dimod, is_constrained = import_extra("dimod", "ocean"), source.binary.startswith(b"DIMODCQM")
-    models = dimod.ConstrainedQuadraticModel if is_constrained else dimod.BinaryQuadraticModel
-    try:
-        model = models.from_file(content) if source.binary else models.from_serializable(content)
-    except Exception as error:  # dimod checks little, so any error may come.
-        raise source.error(None, f"dimod cannot load this model: {shown(error)}.") from error
-    if is_constrained:
-        if source.hints.maximize:
-            cause = "a constrained model of dimod is always minimised."
-            raise source.error(None, f"{cause} Negate it, and leave out {option('maximize')}.")
-        return as_problem(model)
-    edges = [(v, v, bias) for v, bias in model.iter_linear()] + list(model.iter_quadratic())
-    problems = ("ising",) if model.vartype.name == "SPIN" else ("qubo",)
-    return Network(dict.fromkeys(model.variables), edges, problems=problems, offset=model.offset)
-
-
 def _is_model(content: Any) -> bool:
-    """Return whether a document maps terms to numbers, as a whole or in one of its parts."""
+    """Return whether a JSON document is a QUBO, Ising or higher model, and no graph or table.
+
+    It is if it or one of its values maps terms to numbers, or if it has parts such as "linear".
+    """
     if _maps_terms(content):
         return True
     if not isinstance(content, dict):
@@ -301,14 +298,14 @@ def _read_model(source: Source, content: Any) -> Network:
     problems: tuple[str, ...] = ()
     unused: dict[str, Any] = {}
     scale: Exact = 1
-    is_flat = _maps_terms(content)
+    has_terms_at_top = _maps_terms(content)
     for key, part in content.items() if isinstance(content, dict) else [("terms", content)]:
         word = key.lower()
         if isinstance(part, dict | list):
             if word == "variable_ids":
                 terms += [([as_cell(variable)], 0) for variable in part]
             elif _LINEAR_KEY.fullmatch(word) or _PRODUCTS_KEY.fullmatch(word) or _maps_terms(part):
-                terms += _terms(source, key, part)
+                terms += _terms_in_part(source, key, part)
             elif word not in ("metadata", "solutions", "braketschemaheader"):
                 unused[key] = part
         elif _CONSTANT_KEY.fullmatch(word):
@@ -321,7 +318,7 @@ def _read_model(source: Source, content: Any) -> Network:
             unused |= {} if problems else {key: part}
         elif word == "scale":
             scale = exact(source.number(None, as_cell(part)))
-        elif is_flat and (is_number(as_cell(part)) or _variables(key) != [key.strip()]):
+        elif has_terms_at_top and (is_number(as_cell(part)) or _variables(key) != [key.strip()]):
             terms.append((_variables(key), part))
         else:
             unused[key] = part
@@ -329,7 +326,11 @@ def _read_model(source: Source, content: Any) -> Network:
     network = _network_of_terms(source, terms, scale)
     if problems:
         network.problems = problems
-    elif isinstance(content, dict) and {"h", "j"} & set(map(str.lower, content)) and not is_flat:
+    elif (
+        isinstance(content, dict)
+        and {"h", "j"} & set(map(str.lower, content))
+        and not has_terms_at_top
+    ):
         network.problems = ("ising", "qubo")
     elif all(len(names) == 2 for names, _ in terms if names):  # These may be weighted edges too.
         has_diagonal = any(entry for u, v, entry in network.edges if u == v)
@@ -343,7 +344,7 @@ def _read_model(source: Source, content: Any) -> Network:
     return network
 
 
-def _terms(source: Source, key: str, part: dict[str, Any] | list[Any]) -> list[_Term]:
+def _terms_in_part(source: Source, key: str, part: dict[str, Any] | list[Any]) -> list[_Term]:
     """Return the terms, each as (names, coefficient), in the part of a model under ``key``.
 
     The part is an object keyed by terms or by variables, or a list whose items are objects, lists
@@ -388,7 +389,10 @@ def _is_square_of_numbers(rows: Any) -> bool:
 
 
 def _network_of_terms(source: Source, terms: list[_Term], scale: Exact) -> Network:
-    """Return a model with each linear term on the diagonal, and its constants as the offset."""
+    """Return the model that sums these (variable names, coefficient) terms, times ``scale``.
+
+    A linear term becomes a loop, a quadratic one an edge, and the constants add up to the offset.
+    """
     labels = typed_labels(dict.fromkeys(name for names, _ in terms for name in names))
     if not labels:
         raise source.error(None, f"the model has no variables. Write it as in {_TERMS_EXAMPLE}.")
@@ -413,21 +417,27 @@ def _network_of_terms(source: Source, terms: list[_Term], scale: Exact) -> Netwo
 
 
 def json_table(source: Source, content: Any, role: str | None) -> Table:
-    """Return the table in a document. ``role`` is the role of the values in ``{name: value}``."""
-    cells = (list(map(as_cell, row)) for row in _rows(source, content, role))
+    """Return the table that a parsed JSON document stands for.
+
+    If it maps names to values, ``role`` is the heading of the values: "weight" or "xy".
+    """
+    cells = (list(map(as_cell, row)) for row in _table_rows(source, content, role))
     rows = [Row(*row) for row in enumerate(cells, 1)]
     return make_table(dataclasses.replace(source, text="", unit="row"), ",", rows)
 
 
-def _rows(source: Source, content: Any, role: str | None) -> list[list[Any]]:
-    """Return the rows of the table that a JSON value stands for, with any header first."""
+def _table_rows(source: Source, content: Any, role: str | None) -> list[list[Any]]:
+    """Return the rows of the table that a JSON value stands for, with any header first.
+
+    If it maps names to values, ``role`` is the heading of the values, such as "weight".
+    """
     match content:
         case {"type": "FeatureCollection", "features": list(features)}:
             lists = {k: v for k, v in content.items() if isinstance(v, list) or "weight" in k}
             source.warn_of_unused_keys({k: v for k, v in lists.items() if k not in _GEOJSON_KEYS})
-            return _rows(source, _geojson_records(source, features, content.get("crs")), role)
+            return _table_rows(source, _geojson_records(source, features, content.get("crs")), role)
         case {"columns": list(header), "data": list(rows)}:  # pandas' "split".
-            return [header, *_rows(source, rows, role)]
+            return [header, *_table_rows(source, rows, role)]
         case [dict(), *_] if all(isinstance(item, dict) for item in content):
             keys = list({key: None for item in content for key in item})
             return [keys, *([item.get(key) for key in keys] for item in content)]
@@ -448,49 +458,55 @@ def _rows_of_parts(source: Source, parts: dict[str, Any], role: str | None) -> l
     """Return the rows, with a header first, of a JSON object whose values are lists or objects.
 
     A single key only wraps the table. Keys that are known column names, such as "x" and "y", are
-    columns. Any other key names a row: a record, a value for ``role``, or a vertex's neighbours.
+    columns. Any other key names a row: a record, a vertex's neighbours, or a value under the
+    heading ``role``, which is "weight", "xy" for points, or None for a graph.
     """
     keyed = {
         k: part if isinstance(part, dict) else dict(enumerate(part)) for k, part in parts.items()
     }
     first = next(iter(parts.values()), None)
-    inner = [value for part in keyed.values() for value in part.values()]
-    are_pairs = role == "xy" and any(isinstance(value, list) for value in inner)
-    are_roles = any(
+    entries = [value for part in keyed.values() for value in part.values()]
+    are_pairs = role == "xy" and any(isinstance(value, list) for value in entries)
+    has_column_names = any(
         columns_with_role(name, [key]) for name in ROLES for key in parts if len(key) > 1
     )
     if len(parts) < 2 and not (are_pairs and isinstance(first, list)):
-        return _rows(source, first, role)
-    if are_pairs or are_roles or {"x", "y"} == set(parts) or named_ends(list(parts)):
+        return _table_rows(source, first, role)
+    if are_pairs or has_column_names or {"x", "y"} == set(parts) or named_ends(list(parts)):
         names = list(next(iter(keyed.values())))
         if any(part.keys() != set(names) for part in keyed.values()):
             raise source.error(None, f"the keys {shown(list(parts))} are not columns of one table.")
         rows = [[name, *(part[name] for part in keyed.values())] for name in names]
         return [["", *parts], *rows]
     if all(isinstance(part, dict) for part in parts.values()):
-        rows = _rows(source, [{"": name} | part for name, part in parts.items()], role)
-        if role or all(map(is_number, (as_cell(value) for value in inner))):
+        rows = _table_rows(source, [{"": name} | part for name, part in parts.items()], role)
+        if role or all(map(is_number, (as_cell(value) for value in entries))):
             return rows
     elif role:
         return [["name", role], *map(list, parts.items())]
-    elif not any(isinstance(value, list | dict) for value in inner):  # Each vertex's neighbours.
+    elif not any(isinstance(value, list | dict) for value in entries):  # Each vertex's neighbours.
         return [["source", "target"], *([u, v] for u in parts for v in parts[u] or [None])]
     raise source.error(None, f"the keys {shown(list(parts))} make no graph, table or matrix.")
 
 
 def _geojson_records(source: Source, features: list[Any], crs: Any) -> list[dict[str, Any]]:
-    """Return a record for each GeoJSON point: in degrees, unless a ``crs`` says otherwise."""
+    """Return the properties and the coordinates of each GeoJSON point.
+
+    They are longitude and latitude, unless a ``crs``, the coordinate reference system, is a map's.
+    """
     # PostGIS gives each geometry its own.
-    own = [(f, f.get("geometry")) for f in features if isinstance(f, dict)]
+    with_geometry = [(f, f.get("geometry")) for f in features if isinstance(f, dict)]
     systems = {
-        str(g.get("crs") or f.get("crs") or crs or "") for f, g in own if isinstance(g, dict)
+        str(g.get("crs") or f.get("crs") or crs or "")
+        for f, g in with_geometry
+        if isinstance(g, dict)
     }
-    is_flat = any(system and not _IN_DEGREES.search(system) for system in systems)
-    if is_flat and len(systems) > 1:
+    is_projected = any(system and not _IN_DEGREES.search(system) for system in systems)
+    if is_projected and len(systems) > 1:
         raise source.error(None, "the points differ in their 'crs'. Convert them to one.")
-    axes = ("x", "y") if is_flat else ("longitude", "latitude")
+    axes = ("x", "y") if is_projected else ("longitude", "latitude")
     places = [_geojson_record(source, feature, axes) for feature in features]
-    is_settled = not is_flat or source.hints.columns.keys() & {"x", "longitude"}
+    is_settled = not is_projected or source.hints.columns.keys() & {"x", "longitude"}
     if not is_settled and all(abs(source.number(None, as_cell(p["y"]), ".")) <= 90 for p in places):
         cause = "for its 'crs', the points were read as x and y on a map, but may be in degrees."
         remedies = [option("columns", roles) for roles in ("x=x,y=y", "longitude=x,latitude=y")]

@@ -32,7 +32,7 @@ from pulser_tlsg.problems.reduction import Number
 _NOT_GRAPHS = ("cnf", "wcnf", "qubo", "hs", "min", "asn", "aux")
 # DIMACS's ``p`` line, after a line feed, which is found much faster than the start of a line.
 # The group is the word for the kind of problem, if it has one.
-P_LINE = re.compile(r"(?i)\n[^\S\n]*+p[^\S\n]++(?:([a-z][\w-]*+)[^\S\n]++\w++|\d++)[^\S\n]++\d")
+_P_LINE = re.compile(r"(?i)\n[^\S\n]*+p[^\S\n]++(?:([a-z][\w-]*+)[^\S\n]++\w++|\d++)[^\S\n]++\d")
 
 
 _WORDS_FOR_ENTRIES = {"": "0", "-": "0", "false": "0", "true": "1"}
@@ -41,10 +41,41 @@ _CNF_HEADER = "p cnf VARIABLES CLAUSES"
 _QBSOLV_HEADER = "p qubo TOPOLOGY VARIABLES DIAGONALS COUPLERS"
 
 
-def _problem_line(source: Source, rows: Iterator[Row], example: str) -> Row:
-    """Consume the rows up to the ``p`` header, and return its words after ``p`` in lower case.
+def format_of_p_line(source: Source, rows: list[Row]) -> str | None:
+    """Return the format that a DIMACS-like ``p`` line announces, or None.
 
-    A title may precede it, but no data. ``example`` is the header that errors show.
+    A line such as 'p 1 2' may also be an edge, so it counts only beside rows that start with ``e``,
+    ``a`` or ``n``. A file of ``e`` rows is DIMACS even without the line.
+    """
+    header = _P_LINE.search(f"\n{source.text}")
+    # The word after the p, which is empty if a number follows, and None without such a line.
+    kind = (header[1] or "").lower() if header else None
+    if kind in ("cnf", "wcnf", "qubo"):
+        return "qbsolv" if kind == "qubo" else kind
+    uncommented = [row.cells for row in rows if row.cells[0][0] not in "cC"]
+    dimacs_rows = [
+        w for w in uncommented if w[0].lower() in ("e", "a", "n") and len(w) > 2 and is_whole(w[1])
+    ]
+    if header and kind is not None:
+        p_index = next((i for i, words in enumerate(uncommented) if words[0].lower() == "p"), 0)
+        is_first = p_index < MAX_TITLE_ROWS and not any(
+            is_number(w[-1]) for w in uncommented[:p_index]
+        )
+        if dimacs_rows or (kind and (is_first or kind in ("edge", "col", "td", "tw"))):
+            return "dimacs"
+    # With its header damaged or missing, it is refused by name.
+    if any(
+        len(words) > 2 and words[:2] in (["p", "edge"], ["p", "cnf"]) for words in uncommented[:1]
+    ):
+        return "cnf" if uncommented[0][1] == "cnf" else "dimacs"
+    edges = [words for words in dimacs_rows if words[0].lower() == "e" and is_whole(words[2])]
+    return "dimacs" if len(edges) > 1 and len(dimacs_rows) >= len(uncommented) - 1 else None
+
+
+def _problem_line(source: Source, rows: Iterator[Row], example: str) -> Row:
+    """Consume the rows up to DIMACS's ``p`` line, and return its further words in lower case.
+
+    A title may precede it, but no data such as "e 1 2". ``example`` is the line that errors show.
     """
     for line, words in rows:
         if words[0].lower() == "p" and len(words) > 1 and any(map(is_whole, words)):
@@ -67,7 +98,7 @@ def read_dimacs(source: Source) -> Network:
     if len(header) < (3 if kind == "ocr" else 2):
         raise source.error(header_line, "the header must be 'p edge VERTICES EDGES'.")
     size = source.count(header_line, header[0], "vertices")
-    if kind == "ocr":  # It counts the two sides of a bipartite graph.
+    if kind == "ocr":  # PACE's crossing minimisation counts the two sides of a bipartite graph.
         size += source.count(header_line, header.pop(1), "vertices")
     announced = source.count(header_line, header[1], "edges")
     network = Network.numbered(size)
@@ -113,36 +144,39 @@ def read_clauses(source: Source, *, weighted: bool) -> Formula:
     """Read DIMACS CNF, or WCNF in its old form with a header or its new one without.
 
     If there is no header, ``weighted`` says whether each clause starts with a weight or with ``h``.
+    In the old form, a clause is hard if it weighs as much as the header's last number.
     """
     # SATLIB's files end in a line with % and one with 0.
     rows: Iterator[Row] = takewhile(lambda row: row.cells != ["%"], source.rows(comments="cC"))
-    header_line, declared, announced, top = 0, None, None, None
+    header_line, variable_count, clause_count, hard_weight = 0, None, None, None
     if re.search(r"^[ \t]*+p[ \t]", source.text, re.IGNORECASE | re.MULTILINE):
         header_line, header = _problem_line(source, rows, _CNF_HEADER)
         weighted = header[0] == "wcnf"
         if header[0] not in ("cnf", "wcnf") or not 3 <= len(header) <= (4 if weighted else 3):
             raise source.error(header_line, f"the header must be '{_CNF_HEADER}', or 'p wcnf ...'.")
-        declared = source.count(header_line, header[1], "variables")
-        announced = source.count(header_line, header[2], "clauses")
-        top = source.number(header_line, header[3]) if len(header) > 3 else None
+        variable_count = source.count(header_line, header[1], "variables")
+        clause_count = source.count(header_line, header[2], "clauses")
+        hard_weight = source.number(header_line, header[3]) if len(header) > 3 else None
         rows = source.without_trailing_text(rows)
-    formula = Formula(declared or 0, [], [] if weighted else None, [])
-    for line, weight, literals in _clauses(source, rows, weighted, has_count=announced is not None):
-        if not literals and not weighted and len(formula.soft) == announced:
+    formula = Formula(variable_count or 0, [], [] if weighted else None, [])
+    for line, weight, literals in _clauses(
+        source, rows, weighted, has_count=clause_count is not None
+    ):
+        if not literals and not weighted and len(formula.soft) == clause_count:
             continue  # A last 0 closes the file.
         largest = max(map(abs, literals), default=0)
-        if declared is not None and largest > declared:
-            raise source.error(line, f"variable {largest} exceeds the header's {declared}.")
+        if variable_count is not None and largest > variable_count:
+            raise source.error(line, f"variable {largest} exceeds the header's {variable_count}.")
         source.check_limit(line, largest, "variables")
         formula.variables = max(formula.variables, largest)
-        if weight is None or (top is not None and weight >= top):
+        if weight is None or (hard_weight is not None and weight >= hard_weight):
             formula.hard.append(literals)
         else:
             formula.soft.append(literals)
             if formula.weights is not None:
                 formula.weights.append(weight)
-    if announced is not None:
-        source.check_count(header_line, announced, len(formula.soft + formula.hard), "clauses")
+    if clause_count is not None:
+        source.check_count(header_line, clause_count, len(formula.soft + formula.hard), "clauses")
     return formula
 
 
@@ -188,8 +222,9 @@ def read_qbsolv(source: Source) -> Network:
     header_line, header = _problem_line(source, rows, _QBSOLV_HEADER)
     if header[0] != "qubo" or len(header) != 5:
         raise source.error(header_line, f"the header must be '{_QBSOLV_HEADER}'.")
-    size = source.count(header_line, header[2], "variables")
-    announced = sum(source.count(header_line, word, "terms") for word in header[3:])
+    _, _, variables, *term_counts = header
+    size = source.count(header_line, variables, "variables")
+    announced = sum(source.count(header_line, word, "terms") for word in term_counts)
     network = Network.numbered(size, first=0)
     network.problems = ("qubo",)
     for line, words in source.without_trailing_text(rows):
@@ -245,7 +280,11 @@ def is_zimpl(table: Table) -> bool:
 
 
 def _first_instance(table: Table, rows: list[Row]) -> tuple[Row, list[Row]]:
-    """Return the first instance's line of sizes and its edges. The OR-Library holds several."""
+    """Return the line of sizes of a rudy file, and the rows of its edges.
+
+    A file of the OR-Library holds several instances, of which the first is taken. Zimpl adds an
+    offset as a third number to the sizes.
+    """
     header, body = rows[0], rows[1:]
     if is_or_library(rows):
         header, body = rows[1], rows[2:]
@@ -283,8 +322,7 @@ def read_matrix(table: Table) -> Network:
     places, texts, triangles, rows = [], [], set(), _align_rows(table, rows)
     _warn_of_blank_cell(source, rows)
     for i, (line, cells) in enumerate(rows):
-        # True stands for the upper triangle, and False for the lower.
-        triangles |= {i < j for j, cell in enumerate(cells) if cell and i != j}
+        triangles |= {"upper" if i < j else "lower" for j, c in enumerate(cells) if c and i != j}
         for j, cell in enumerate(cells):
             if (text := _WORDS_FOR_ENTRIES.get(cell.lower(), cell)) != "0":
                 places.append((labels[i], labels[j]))
@@ -295,19 +333,20 @@ def read_matrix(table: Table) -> Network:
     network.directed = _is_directed(network)
     if len(triangles) == 1:
         _warn_of_triangle(source, "a blank triangle", "once")
+    # A graph has no negative entries, and at most ones on its diagonal.
     is_quadratic = any(entry < 0 or (u == v and entry != 1) for u, v, entry in edges)
     network.choose_default_problem(source, "the matrix", is_quadratic)
     return network
 
 
-def _warn_of_triangle(source: Source, sign: str, counted: str) -> None:
+def _warn_of_triangle(source: Source, feature: str, times: str) -> None:
     """Warn that one triangle of a matrix may or may not stand for the other too.
 
-    ``sign`` says what in the file leaves that open, and ``counted`` is "once" or "twice".
+    ``feature`` says what in the file leaves that open, and ``times`` is "once" or "twice".
     """
-    cause = f"{sign} does not say whether an entry off the diagonal counts once or twice."
+    cause = f"{feature} does not say whether an entry off the diagonal counts once or twice."
     remedy = f"Pass {option('couplings', 'once')} or {option('couplings', 'twice')}."
-    source.warn(None, f"{cause} It was counted {counted}. {remedy}", "couplings")
+    source.warn(None, f"{cause} It was counted {times}. {remedy}", "couplings")
 
 
 def _warn_of_blank_cell(source: Source, rows: list[Row]) -> None:
@@ -340,19 +379,18 @@ def _names_and_rows(table: Table) -> tuple[int, list[str], list[Row]]:
     The names may head the columns and the rows, the columns only, the rows only, or be absent.
     """
     for start, (line, cells) in enumerate(table.rows[:MAX_TITLE_ROWS]):
+        # Each row near the top is tried as the first that is no title.
         rows, below = table.rows[start:], table.rows[start + 1 :]
         size, names = len(below), cells[-len(below) :]
         # Names above the columns and before the rows.
         has_corner = len(cells) == size + 1 and not is_number(cells[0])
         if size and (has_corner or len(cells) == size < max(len(row.cells) for row in below)):
-            labels = typed_labels(names + [row.cells[0] for row in below])
-            by_label = {labels[c[0]]: Row(n, c[1:]) for n, c in below}
-            if by_label.keys() == {labels[name] for name in names} and len(by_label) == size:
-                return start, names, [by_label[labels[name]] for name in names]
-            if not cells[0] and not any(is_number(c[0]) for _, c in below):
+            if (ordered := _rows_in_order_of(names, below)) is not None:
+                return start, names, ordered
+            if not cells[0] and not any(is_number(row.cells[0]) for row in below):
                 raise table.source.error(line, "a matrix needs the same names for its rows.")
             if not cells[0] and counts_up(names) and size > 2:
-                break
+                break  # The columns are numbered, but the rows do not match them.
         # Names above the columns only.
         are_names = counts_up(names) or not any(map(is_number, names))
         if len(cells) == size > 1 and are_names and is_number(below[0].cells[0] or "0"):
@@ -371,26 +409,43 @@ def _names_and_rows(table: Table) -> tuple[int, list[str], list[Row]]:
             if all(len(c) == 1 and len(c[0]) == len(rows) and is_whole(c[0]) for _, c in rows):
                 rows = [Row(n, list(c[0])) for n, c in rows]
             return start, list(map(str, range(len(rows)))), rows
-        if not is_size and table.fits(cells) and (any(table.shape) or len(cells) < 3):
-            break
+        if (
+            not is_size
+            and table.resembles_data(cells)
+            and (any(table.column_is_numeric) or len(cells) < 3)
+        ):
+            break  # This row is data, and no title, so no matrix starts below it.
     raise table.source.error(None, "there is no square of numbers.")
 
 
-def _align_rows(table: Table, rows: list[Row]) -> list[Row]:
-    """Return the rows with each cell in its column. Only blanks or one triangle may be missing.
+def _rows_in_order_of(names: list[str], rows: list[Row]) -> list[Row] | None:
+    """Return a matrix's rows without their leading names, in the order of the columns' ``names``.
 
-    An upper triangle is padded on the left. Cells that are missing on the right stay missing.
+    The result is None unless each of those names starts exactly one row.
+    """
+    labels = typed_labels(names + [row.cells[0] for row in rows])
+    by_label = {labels[name]: Row(line, entries) for line, (name, *entries) in rows}
+    if by_label.keys() != {labels[name] for name in names} or len(by_label) < len(rows):
+        return None
+    return [by_label[labels[name]] for name in names]
+
+
+def _align_rows(table: Table, rows: list[Row]) -> list[Row]:
+    """Return a matrix's rows with each cell in its column, or refuse rows of a wrong length.
+
+    Only trailing blanks or one whole triangle may be missing. An upper triangle is padded on the
+    left, and cells that are missing on the right stay missing.
     """
     size, widths = len(rows), [len(row.cells) for row in rows]
     # The rows had names in front if they differ from the table's own.
-    labelled = any(row.line == rows[0].line and row != rows[0] for row in table.rows)
-    has_blanks = table.delimiter != " " and (labelled or table.width == size)
+    had_names = any(row.line == rows[0].line and row != rows[0] for row in table.rows)
+    has_blanks = table.delimiter != " " and (had_names or table.width == size)
     if (has_blanks and max(widths) <= size) or set(widths) == {size}:
         return rows
-    is_bare = table.width == len(table.rows[-1].cells)
-    if is_bare and widths == list(range(size, 0, -1)):
+    has_no_trailing_blanks = table.width == len(table.rows[-1].cells)
+    if has_no_trailing_blanks and widths == list(range(size, 0, -1)):
         return [Row(line, [""] * i + cells) for i, (line, cells) in enumerate(rows)]
-    if is_bare and widths == list(range(1, size + 1)):
+    if has_no_trailing_blanks and widths == list(range(1, size + 1)):
         return rows
     usual = Counter(widths).most_common(1)[0][0]
     line, cells = next((row for row in rows if len(row.cells) != usual), rows[0])
@@ -418,14 +473,16 @@ def read_matrix_market(source: Source) -> Network:
     is_skew = "skew-symmetric" in kind
     is_triangle = is_skew or "symmetric" in kind or "hermitian" in kind
     if "array" in kind:
-        entries = _array(source, rows, header.line, size, int(is_skew) if is_triangle else None)
+        entries = _dense_entries(
+            source, rows, header.line, size, int(is_skew) if is_triangle else None
+        )
     else:
         announced = source.count(header.line, header.cells[2], "entries")
         widths = (3,) if kind and "pattern" not in kind else (2, 3)
-        entries = [_entry(source, row, size, widths) for row in rows]
+        entries = [_sparse_entry(source, row, size, widths) for row in rows]
         source.check_count(header.line, announced, len(entries), "entries")
     network = Network.numbered(size)
-    network.edges = [entry for entry in entries if entry[2] != 0]
+    network.edges = [(u, v, entry) for u, v, entry in entries if entry != 0]
     if is_skew:
         network.edges += [(v, u, -(entry or 1)) for u, v, entry in network.edges]
     network.problems = GRAPH_PROBLEMS + QUADRATIC_PROBLEMS
@@ -435,8 +492,11 @@ def read_matrix_market(source: Source) -> Network:
     return network
 
 
-def _entry(source: Source, row: Row, size: int, widths: tuple[int, ...]) -> Edge:
-    """Return the entry in one line of a coordinate matrix, which has one of these ``widths``."""
+def _sparse_entry(source: Source, row: Row, size: int, widths: tuple[int, ...]) -> Edge:
+    """Return the row, column and value in one line of a sparse Matrix Market file.
+
+    The line must have one of these ``widths``. With two words, the value is None.
+    """
     line, words = row
     if len(words) not in widths:
         raise source.error(line, "an entry must be 'ROW COLUMN VALUE'.")
@@ -444,7 +504,7 @@ def _entry(source: Source, row: Row, size: int, widths: tuple[int, ...]) -> Edge
     return u, v, source.number(line, words[2]) if len(words) == 3 else None
 
 
-def _array(
+def _dense_entries(
     source: Source, rows: Iterator[Row], header_line: int, size: int, below: int | None
 ) -> list[Edge]:
     """Return the non-zero entries of a matrix that is listed column by column, counting from 1.

@@ -1,4 +1,4 @@
-"""Integer programs in CPLEX's LP format and in MPS, through HiGHS.
+"""Models that another library loads: LP and MPS files through HiGHS, and dimod's own files.
 
 HiGHS refuses names such as Gurobi's ``x[0]`` and all quadratic constraints, and it drops a constant
 on the left of a constraint. So an LP file is rewritten first, line for line: the marks in a name
@@ -17,9 +17,11 @@ from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
-from pulser_tlsg.formats.source import Row, Source, shown
+from pulser_tlsg.errors import import_extra, option
+from pulser_tlsg.formats.source import Network, Row, Source, shown
 from pulser_tlsg.problems import Polynomial
-from pulser_tlsg.problems.models import Domain, program_of
+from pulser_tlsg.problems.models import Domain, as_problem, program_of
+from pulser_tlsg.problems.problem import Problem
 from pulser_tlsg.problems.program import BinaryProgram, Constraint
 from pulser_tlsg.problems.reduction import Number, total
 
@@ -80,16 +82,20 @@ class _Model(NamedTuple):
 
 def read_lp(source: Source) -> BinaryProgram:
     """Read an LP file. The variables and the constraints keep their names."""
-    text = re.sub(r"\\.*", "", source.text.replace("\xa0", " "))
+    text = re.sub(r"\\.*", "", source.text.replace("\xa0", " "))  # A backslash starts a comment.
     if not re.search(r"(?im)^\s*end\b", text):
         raise source.error(None, "the line 'End' is missing. Is the file cut off?")
+    # HiGHS refuses names such as x[0], so their marks are escaped.
     text = _INDEXED_NAME.sub(lambda name: name[0].translate(_ESCAPE), text)
+    # Only a number of 16 digits or more can be rounded.
     for number in re.finditer(rf"{_STARTS_WORD}(?=[\d.]{{16}}){_NUMBER}", text):
         _refuse_rounding(source, text.count("\n", 0, number.start()) + 1, number[0])
-    names = set(re.findall(rf"{_NUMBER}|({_NAME})", _BOUNDS.sub("", text)))
-    _refuse_ambiguous_exponents(source, text, names)
+    used_names = set(re.findall(rf"{_NUMBER}|({_NAME})", _BOUNDS.sub("", text)))
+    _refuse_ambiguous_exponents(source, text, used_names)
     model = _read_with_highs(source, _with_linear_constraints(text), "lp")
-    _refuse_stray_bounds(source, (v for v in model.domains if v.translate(_ESCAPE) not in names))
+    _refuse_stray_bounds(
+        source, (v for v in model.domains if v.translate(_ESCAPE) not in used_names)
+    )
     return _program(source, model)
 
 
@@ -125,9 +131,10 @@ def _with_linear_constraints(text: str) -> str:
 def _refuse_ambiguous_exponents(source: Source, text: str, names: Container[str]) -> None:
     """Refuse a number such as 3e1 where it may also be 3 times one of the variables."""
     for found in _EXPONENT.finditer(text):
-        if found[2] in names:
-            name = found[2].translate(_UNESCAPE)
-            cause = f"'{found[1]}{name}' may start a number, or be {found[1]} times {name}."
+        mantissa, exponent = found.groups()
+        if exponent in names:
+            name = exponent.translate(_UNESCAPE)
+            cause = f"'{mantissa}{name}' may start a number, or be {mantissa} times {name}."
             remedy = "Put a space before the variable, or write the number without an exponent."
             raise source.error(text.count("\n", 0, found.start()) + 1, f"{cause} {remedy}")
 
@@ -140,7 +147,7 @@ def _refuse_rounding(source: Source, line: int, text: str) -> None:
 
 
 def _refuse_stray_bounds(source: Source, strays: Iterable[str]) -> None:
-    """Refuse any variable that only the bounds name, since a misspelt bound would not hold."""
+    """Refuse ``strays``, the variables that only a bound names, as likely misspellings."""
     for name in strays:
         place = re.search(rf"(?<!\w){re.escape(name)}(?!\w)", source.text)
         cause = f"{shown(name)} has a bound, but is not in the objective or in any constraint."
@@ -163,6 +170,8 @@ def read_mps(source: Source) -> BinaryProgram:
     model = _read_with_highs(source, text.replace("\xa0", " "), "mps")
     others = (row for name, _, rows in sections if name != "BOUNDS" for row in rows)
     words = {cell for row in others for cell in row.cells[:2]}
+    if not all(map(str.strip, model.domains)):
+        raise source.error(None, "a bound names no variable. Write it as in 'BV BOUND x'.")
     # In the fixed format, a name may hold spaces.
     _refuse_stray_bounds(source, (v for v in model.domains if v.split()[0] not in words))
     for _, heading, rows in quadratic:
@@ -171,7 +180,8 @@ def read_mps(source: Source) -> BinaryProgram:
         for line, (*product, number) in rows:
             if len(product) != 2 or not model.domains.keys() >= set(product):
                 raise source.error(line, "an entry must be two of the variables and a number.")
-            _add(model.constraints[heading.cells[-1]][0], product, source.number(line, number, "."))
+            terms, _, _ = model.constraints[heading.cells[-1]]
+            _add_term(terms, product, source.number(line, number, "."))
     if _NEGATED_BY_PULP.match(source.text):
         model = model._replace(objective={key: -cost for key, cost in model.objective.items()})
     # PuLP says it only in a comment, and HiGHS overlooks 'OBJSENSE MAXIMIZE' on one line.
@@ -205,7 +215,7 @@ def _mps_sections(source: Source) -> list[_Section]:
 
 
 def _warn_of_other_objectives(source: Source, rows: list[Row]) -> None:
-    """Warn of the N rows after the first, which HiGHS ignores silently."""
+    """Warn if an MPS file has several objectives (rows of type N). HiGHS reads only the first."""
     objectives = [row for row in rows if row.cells[0].upper() == "N" and row.cells[1:]]
     if others := [row.cells[1] for row in objectives[1:]]:
         cause = f"only the first N row is the objective, so {shown(others)} was not used."
@@ -231,7 +241,10 @@ def _check_mps_numbers(source: Source, section: _Section) -> None:
 
 
 def _read_with_highs(source: Source, text: str, suffix: str) -> _Model:
-    """Return the model that HiGHS finds in a text, and pass on its errors and warnings."""
+    """Return the model that HiGHS finds in a text, and pass on its errors and first warnings.
+
+    ``suffix`` is the format, "lp" or "mps".
+    """
     import highspy
 
     highs, log = highspy.Highs(), list[str]()
@@ -243,7 +256,7 @@ def _read_with_highs(source: Source, text: str, suffix: str) -> _Model:
         (path := Path(folder, f"model.{suffix}")).write_text(text, encoding="utf-8")
         status = highs.readModel(str(path))
     errors, warnings = (
-        [_fault(message, path) for message in log if message.startswith(kind)]
+        [_parse_highs_message(message, path) for message in log if message.startswith(kind)]
         for kind in ("ERROR", "WARNING")
     )
     model = highs.getModel()
@@ -257,7 +270,7 @@ def _read_with_highs(source: Source, text: str, suffix: str) -> _Model:
     return _model_from_highs(source, model.lp_, model.hessian_)
 
 
-def _fault(message: str, path: Path) -> tuple[int | None, str]:
+def _parse_highs_message(message: str, path: Path) -> tuple[int | None, str]:
     """Return the line that a message of HiGHS is about, if any, and its cause and advice."""
     place = re.search(r"--> .*:(\d+):\d+", message)
     parts = [message.partition("\n")[0].partition(":")[2], *re.findall("= help:(.*)", message)]
@@ -269,8 +282,9 @@ def _fault(message: str, path: Path) -> tuple[int | None, str]:
 def _model_from_highs(source: Source, lp: Any, hessian: Any) -> _Model:
     """Return the parts of a HiGHS model, with the file's own names, products and constants.
 
-    Escaped names are restored, and the columns that `_with_linear_constraints` added become
-    products and constants again.
+    HiGHS was given names with escaped marks, which are restored. It was also given a column for
+    each product in a constraint, named by joining the factors with `_TIMES`, and a column `_ONE`
+    for constants. Those become products and constants again.
     """
     names = [name.translate(_UNESCAPE) for name in lp.col_names_]
     products = [() if name == _ONE else tuple(name.split(_TIMES)) for name in names]
@@ -289,10 +303,10 @@ def _model_from_highs(source: Source, lp: Any, hessian: Any) -> _Model:
         domains.setdefault(name, Domain(False, 0, None))
     for i, j, entry in _entries(hessian):  # The lower triangle of Q in x'Qx/2.
         if entry:
-            _add(objective, (names[i], names[j]), entry / 2 if i == j else entry)
+            _add_term(objective, (names[i], names[j]), entry / 2 if i == j else entry)
     sums: defaultdict[int, _Terms] = defaultdict(dict)
     for i, j, entry in _entries(lp.a_matrix_):
-        _add(sums[i], products[j], entry)
+        _add_term(sums[i], products[j], entry)
     labels: list[str | int] = [name.translate(_UNESCAPE) for name in lp.row_names_]
     if len(set(labels)) < lp.num_row_:
         labels = list(range(lp.num_row_))
@@ -307,7 +321,7 @@ def _entries(matrix: Any) -> list[tuple[int, int, float]]:
     return [(rows[k], column, values[k]) for column, span in spans for k in range(*span)]
 
 
-def _add(terms: _Terms, product: Iterable[str], coefficient: Number) -> None:
+def _add_term(terms: _Terms, product: Iterable[str], coefficient: Number) -> None:
     """Add a term to a sum, whatever the order of its variables."""
     key = tuple(sorted(product))
     terms[key] = total([terms[key], coefficient]) if key in terms else coefficient
@@ -328,8 +342,26 @@ def _constraint(terms: _Terms, lower: Number, upper: Number) -> Constraint:
 
 
 def _program(source: Source, model: _Model) -> BinaryProgram:
-    """Return the problem of a file's model."""
+    """Return a file's objective, constraints and integer variables as a 0-1 program."""
     source.warn_of_encoding(model.domains)
     constraints = {name: _constraint(*parts) for name, parts in model.constraints.items()}
     offset, maximize = model.objective.pop(()), model.maximize or source.hints.maximize
     return program_of(model.domains, model.objective, constraints, maximize=maximize, offset=offset)
+
+
+def read_dimod(source: Source, content: dict[str, Any] | bytes) -> Network | Problem:
+    """Read a model from dimod's ``to_file``, or a binary one from its ``to_serializable``."""
+    dimod, is_constrained = import_extra("dimod", "ocean"), source.binary.startswith(b"DIMODCQM")
+    models = dimod.ConstrainedQuadraticModel if is_constrained else dimod.BinaryQuadraticModel
+    try:
+        model = models.from_file(content) if source.binary else models.from_serializable(content)
+    except Exception as error:  # dimod checks little, so any error may come.
+        raise source.error(None, f"dimod cannot load this model: {shown(error)}.") from error
+    if is_constrained:
+        if source.hints.maximize:
+            cause = "a constrained model of dimod is always minimised."
+            raise source.error(None, f"{cause} Negate it, and leave out {option('maximize')}.")
+        return as_problem(model)
+    edges = [(v, v, bias) for v, bias in model.iter_linear()] + list(model.iter_quadratic())
+    problems = ("ising",) if model.vartype.name == "SPIN" else ("qubo",)
+    return Network(dict.fromkeys(model.variables), edges, problems=problems, offset=model.offset)

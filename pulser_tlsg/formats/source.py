@@ -20,9 +20,9 @@ _MAX_DIGITS = 300  # so that every number also fits a float
 _PLAIN_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,4})?", re.ASCII)
 _SHORT_DECIMAL = re.compile(r"-?\d{1,15}\.\d{1,30}", re.ASCII)
 _GROUPED_NUMBER = re.compile(
-    r"[+-]?[1-9]\d{0,2}([., '])\d{3}(?:\1\d{3})*(?!\1)([.,]\d+)?", re.ASCII
+    r"[+-]?[1-9]\d{0,2}(?P<separator>[., '])\d{3}(?:\1\d{3})*(?!\1)([.,]\d+)?", re.ASCII
 )
-AMBIGUOUS_NUMBER = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}", re.ASCII)
+AMBIGUOUS_NUMBER = re.compile(r"[+-]?[1-9]\d{0,2}(?P<mark>[.,])\d{3}", re.ASCII)
 # Typeset signs and spaces, and Fortran's exponents.
 _TO_ASCII = str.maketrans("−–\xa0\u202f\u2009’dD", "--   'ee")
 NOT_A_NUMBER = re.compile(r"[+-]?(nan|inf|infinity)", re.IGNORECASE)
@@ -50,7 +50,7 @@ def shown(value: object) -> str:
 
 
 def is_whole(text: str) -> bool:
-    """Return whether the text is nothing but digits."""
+    """Return whether the text is only ASCII digits, and few enough of them to fit a float."""
     return text.isdigit() and text.isascii() and len(text) <= _MAX_DIGITS
 
 
@@ -58,8 +58,8 @@ def is_number(text: str) -> bool:
     """Return whether the text spells a number, with either decimal mark."""
     if is_whole(text) or _SHORT_DECIMAL.fullmatch(text):
         return True
-    may_be = len(text) <= _MAX_DIGITS and not text[:1].isalpha()
-    return may_be and _PLAIN_NUMBER.fullmatch(_with_decimal_point(text)) is not None
+    is_plausible = len(text) <= _MAX_DIGITS and not text[:1].isalpha()
+    return is_plausible and _PLAIN_NUMBER.fullmatch(_with_decimal_point(text)) is not None
 
 
 def parse_number(text: str, decimal: str | None = None) -> Number:
@@ -74,18 +74,19 @@ def parse_number(text: str, decimal: str | None = None) -> Number:
         return float(text)
     if len(text) > _MAX_DIGITS:
         raise ValueError(f"is not a number of at most {_MAX_DIGITS} digits")
-    if (ambiguous := AMBIGUOUS_NUMBER.fullmatch(text)) and ambiguous[1] != (decimal or "."):
+    if (ambiguous := AMBIGUOUS_NUMBER.fullmatch(text)) and ambiguous["mark"] != (decimal or "."):
         if decimal is None:
             raise ArithmeticError(text)
-        return int(text.replace(ambiguous[1], ""))
+        return int(text.replace(ambiguous["mark"], ""))
     plain = text if _PLAIN_NUMBER.fullmatch(text) else _with_decimal_point(text)
     if not _PLAIN_NUMBER.fullmatch(plain):
         raise ValueError("is not a finite number")
-    if plain[1:].isdigit() and plain[0] != ".":
+    if plain[1:].isdigit() and plain[0] != ".":  # A whole number with a sign or separators.
         return int(plain)
     value = float(plain)
     if not math.isfinite(value) or (value == 0 and Decimal(plain) != 0):
         raise ValueError("is beyond the range of floating-point numbers")
+    # From 2**53 on, a float would round a whole number such as 1e30.
     if abs(value) >= 2**53 and (exact := Decimal(plain)) == int(exact):
         return int(exact)
     return value
@@ -96,7 +97,7 @@ def _with_decimal_point(text: str) -> str:
     # Digits around a bare "d", as in "1d2", are taken for a name and not for Fortran's exponent.
     text = text.translate(_TO_ASCII) if not re.fullmatch(r"\d+[dD]\d+", text) else text
     if not AMBIGUOUS_NUMBER.fullmatch(text) and (grouped := _GROUPED_NUMBER.fullmatch(text)):
-        text = text.replace(grouped[1], "")
+        text = text.replace(grouped["separator"], "")
     return text.replace(",", ".")
 
 
@@ -188,7 +189,7 @@ class Source:
         return enumerate(itertools.chain.from_iterable(self._blocks_of_lines()), 1)
 
     def _blocks_of_lines(self) -> Iterator[list[str]]:
-        """Yield the lines in blocks, so that a look at the first few does not split them all."""
+        """Yield the lines in lists of about 64 kB, so that a look at the top splits no more."""
         start = 0
         while start < len(self.text):
             end = self.text.find("\n", start + 2**16) + 1 or len(self.text)
@@ -196,7 +197,10 @@ class Source:
             start = end
 
     def rows(self, comments: str) -> Iterator[Row]:
-        """Yield the words of each line that is not blank and starts with none of ``comments``."""
+        """Yield the number and the words of each line that is neither blank nor a comment.
+
+        A comment starts with one of the characters in ``comments``. A "#" also ends any line.
+        """
         for line, text in self.lines():
             words = (text.partition("#")[0] if "#" in text else text).split()
             if words and words[0][0] not in comments:
@@ -224,7 +228,10 @@ class Source:
         return InputError(self._with_location(line, cause))
 
     def warn(self, line: int | None, cause: str, about: Topic = "file") -> None:
-        """Record a warning about a line, or about the whole file if ``line`` is None."""
+        """Record a warning about a line, or about the whole file if ``line`` is None.
+
+        `read` shows it later, if the topic ``about`` matters to the problem that it builds.
+        """
         self.notes.append((about, self._with_location(line, cause)))
 
     def _with_location(self, line: int | None, cause: str) -> str:
@@ -232,7 +239,10 @@ class Source:
         return f"{self.name}, {self.unit} {line}: {cause}" if line else f"{self.name}: {cause}"
 
     def number(self, line: int | None, text: str, decimal: str | None = None) -> Number:
-        """Return the finite number in the text, or raise an error that names the line."""
+        """Return the finite number in the text, or raise an error that names the line.
+
+        ``decimal`` is the decimal mark, by default the one that the user gave, if any.
+        """
         try:
             return parse_number(text, decimal or self.hints.decimal)
         except ValueError as error:
@@ -243,13 +253,13 @@ class Source:
             raise self.error(line, ambiguous_number_message(text)) from None
 
     def uncalculated_error(self, formula: str) -> InputError:
-        """Return the error for a cell that is needed, but whose formula has no result."""
+        """Return the error for a workbook's cell whose formula was saved without its result."""
         cause = f"the formula {shown(formula)} was never calculated."
         remedy = "Open the workbook in a spreadsheet program, recalculate it, and save it."
         return self.error(self.uncalculated[formula], f"{cause} {remedy}")
 
     def count(self, line: int, text: str, what: str) -> int:
-        """Return a count from a header, after checking it against the limit for ``what``."""
+        """Return a header's count of ``what``, such as "edges", if it is within the limit."""
         if not is_whole(text):
             raise self.error(line, f"the number of {what} is {shown(text)}, not a whole number.")
         self.check_limit(line, int(text), what)
@@ -263,7 +273,7 @@ class Source:
         raise self.error(line, f"{shown(text)} is not a vertex: {cause}")
 
     def check_limit(self, line: int | None, found: int, what: str) -> None:
-        """Refuse a file that holds more of ``what`` than the limit allows."""
+        """Refuse a file whose count ``found`` of ``what``, such as "edges", passes the limit."""
         if found > (limit := _LIMITS.get(what, _LIMITS["edges"])):
             raise self.error(line, f"{found:,} {what} exceed the limit of {limit:,}. Use fewer.")
 
@@ -321,6 +331,7 @@ class IndexedEdges:
     weights: list[Number | None]
 
     def __len__(self) -> int:
+        """Return the number of edges."""
         return len(self.weights)
 
     def __iter__(self) -> Iterator[Edge]:
@@ -374,7 +385,8 @@ class Network:
     def choose_default_problem(self, source: Source, what: str, is_quadratic: bool) -> None:
         """Choose the default problem for a file with numbers on its edges, and warn of the choice.
 
-        ``what`` names those numbers in the warning. ``is_quadratic`` makes a QUBO the default.
+        The default is the first of ``self.problems``: a QUBO if ``is_quadratic``, and else an
+        independent set. ``what`` names those numbers in the warning, such as "the matrix".
         """
         self.problems = GRAPH_PROBLEMS + QUADRATIC_PROBLEMS
         cause = (
@@ -384,13 +396,13 @@ class Network:
         if is_quadratic:
             self.problems = QUADRATIC_PROBLEMS + GRAPH_PROBLEMS
             cause = f"for its diagonal or signs, it was read as a QUBO. Give {option('problem')}."
-        if is_quadratic or any(edge[2] not in (None, 1) for edge in self.edges):
+        if is_quadratic or any(weight not in (None, 1) for _, _, weight in self.edges):
             source.warn(None, cause, "default problem")
 
-    def relabel(self, new: Mapping[Any, Hashable]) -> None:
-        """Replace the file's keys for the vertices by their labels."""
-        self.vertices = {new[key]: weight for key, weight in self.vertices.items()}
-        self.edges = [(new[u], new[v], weight) for u, v, weight in self.edges]
+    def relabel(self, labels: Mapping[Any, Hashable]) -> None:
+        """Rename each vertex v to ``labels[v]``, in the vertices and in the edges."""
+        self.vertices = {labels[key]: weight for key, weight in self.vertices.items()}
+        self.edges = [(labels[u], labels[v], weight) for u, v, weight in self.edges]
 
 
 @dataclass

@@ -60,16 +60,19 @@ class Table:
     width: int = 0
 
     @functools.cached_property
-    def shape(self) -> tuple[bool, ...]:
-        """Return whether each cell is a number, in the most common kind of row near the top."""
+    def column_is_numeric(self) -> tuple[bool, ...]:
+        """Return whether each column holds numbers, judged by the most common kind of row.
+
+        The sample is the last 50 rows with several cells near the top, which lie below any titles.
+        """
         rows = [row for row in self.rows[:_SAMPLE_LINES] if len(row.cells) > 1] or self.rows
         shapes = Counter(tuple(map(is_number, row.cells)) for row in reversed(rows[-50:]))
         return shapes.most_common(1)[0][0] if shapes else ()
 
-    def fits(self, cells: list[str]) -> bool:
-        """Return whether a row has as many cells as the data, and numbers where they do."""
-        numbers = itertools.compress(cells, self.shape)
-        return len(cells) == len(self.shape) and all(map(is_number, numbers))
+    def resembles_data(self, cells: list[str]) -> bool:
+        """Return whether a row is as wide as the table's data, with numbers in the same columns."""
+        numbers = itertools.compress(cells, self.column_is_numeric)
+        return len(cells) == len(self.column_is_numeric) and all(map(is_number, numbers))
 
     def text(self, cells: list[str]) -> str:
         """Return a row as quoted text, for a message."""
@@ -83,35 +86,38 @@ class Table:
     def _decimal_mark(self, cells: Sequence[tuple[int, str]]) -> str | None:
         """Return the decimal mark of a column with numbers such as 1.250, which may be 1250.
 
-        The column's other numbers decide, then the table's, and then the delimiter. If the column
-        shows no mark, and its whole numbers or a spreadsheet's delimiter suggest thousands, this
-        warns or refuses.
+        ``cells`` are its (line, text) pairs, and the result is None if none is ambiguous. The
+        column's other numbers decide, then the table's, and then the delimiter. If the column shows
+        no mark, and its whole numbers or a spreadsheet's delimiter suggest thousands, this warns or
+        refuses.
         """
-        ambiguous = [cell for cell in cells if AMBIGUOUS_NUMBER.fullmatch(cell[1])]
+        ambiguous = [(line, text) for line, text in cells if AMBIGUOUS_NUMBER.fullmatch(text)]
         if not ambiguous:
             return None
+        first_line, first_text = ambiguous[0]
         in_column = unambiguous_decimal_mark(text for _, text in cells)
         in_table = in_column or unambiguous_decimal_mark(
             cell for row in self.rows for cell in row.cells
         )
-        mark = in_table or ("," if self.delimiter == ";" and "," in ambiguous[0][1] else ".")
+        mark = in_table or ("," if self.delimiter == ";" and "," in first_text else ".")
         for line, text in ambiguous:
             if mark not in text:
                 raise self.source.error(line, ambiguous_number_message(text))
-        line, text = ambiguous[0]
-        largest = max((int(text) for _, text in cells if text.isdigit()), default=0)
+        largest_whole = max((int(text) for _, text in cells if text.isdigit()), default=0)
         from_sheet = self.delimiter in ";\t"
-        if in_column or not (largest or (from_sheet and not in_table)):
+        if in_column or not (largest_whole or (from_sheet and not in_table)):
             return mark
         # No program pads one number with zeros and leaves the others whole.
         is_padded = any(text.endswith("0") for _, text in ambiguous)
-        if largest > 10 * abs(float(text.replace(",", "."))) and (is_padded or from_sheet):
-            raise self.source.error(line, ambiguous_number_message(text))
-        self.source.warn(line, f"{ambiguous_number_message(text)} It was read as a fraction.")
+        is_small_as_fraction = largest_whole > 10 * abs(float(first_text.replace(",", ".")))
+        message = ambiguous_number_message(first_text)
+        if is_small_as_fraction and (is_padded or from_sheet):
+            raise self.source.error(first_line, message)
+        self.source.warn(first_line, f"{message} It was read as a fraction.")
         return mark
 
     def below_titles(self) -> list[Row]:
-        """Return the rows from the first that starts with a number, if it is near the top."""
+        """Return the rows from the first that starts with a number, or all if that is far down."""
         for index, row in enumerate(self.rows[:MAX_TITLE_ROWS]):
             if is_number(row.cells[0]):
                 return self.rows[index:]
@@ -129,12 +135,16 @@ class Table:
 
 
 def split_table(source: Source, delimiter: str | None = None) -> Table:
-    """Split a file at the delimiter, which is found from the content unless it is given."""
+    """Return a file's rows of cells, split at the delimiter, or a workbook's cells as they are.
+
+    Unless it is given, the delimiter is that of Excel's first line "sep=;", or is found from a
+    sample of the first lines.
+    """
     if source.grid is not None:
         remarks = {
             line: text.strip() for line, text in source.lines() if _WORKBOOK_COMMENT.match(text)
         }
-        cells = [Row(*row) for row in enumerate(source.grid, 1) if row[0] not in remarks]
+        cells = [Row(line, row) for line, row in enumerate(source.grid, 1) if line not in remarks]
         return make_table(source, "\t", cells, list(remarks.items()))
     hint = _SEPARATOR_HINT.match(source.text)
     comments: list[tuple[int, str]] = []
@@ -144,8 +154,10 @@ def split_table(source: Source, delimiter: str | None = None) -> Table:
     sample = list(itertools.islice(lines, _SAMPLE_LINES))
     texts = [text for _, text in sample or comments]
     delimiter = delimiter or (hint[1] if hint else _detect_delimiter(texts))
-    is_long = len(sample) == _SAMPLE_LINES
-    plain = _plain_rows(source, sample[-1][0] + 1, delimiter) if is_long else []
+    plain: list[Row] = []
+    if len(sample) == _SAMPLE_LINES:
+        last_sampled, _ = sample[-1]
+        plain = _plain_rows(source, last_sampled + 1, delimiter)
     lines = itertools.chain(sample, () if plain else lines)
     rows = []
     for line, text in lines:
@@ -178,9 +190,13 @@ def _plain_rows(source: Source, first: int, delimiter: str) -> list[Row]:
 def make_table(
     source: Source, delimiter: str, rows: list[Row], comments: Sequence[tuple[int, str]] = ()
 ) -> Table:
-    """Return the table of these rows, and of those ``comments`` that are really data."""
+    """Return the table of these rows, without empty rows and empty cells at the margins.
+
+    ``comments`` are (line, text) pairs. Those that are really data become rows, and those above the
+    first row are kept as the table's preamble.
+    """
     width = len(rows[-1].cells) if rows else 0
-    rows = [row for row in rows if row[1] and (row[1][-1] or _trim_empty_cells(row.cells))]
+    rows = [row for row in rows if row.cells and (row.cells[-1] or _trim_empty_cells(row.cells))]
     table = Table(source, delimiter, rows, width=width)
     data = _data_among_comments(table, comments)
     rows = sorted(table.rows + data) if data else table.rows
@@ -219,46 +235,53 @@ def _content_lines(source: Source, comments: list[tuple[int, str]]) -> Iterator[
 def _data_among_comments(table: Table, comments: Sequence[tuple[int, str]]) -> list[Row]:
     """Return the lines that start like a comment but are rows of data, such as "#2,4,1".
 
-    Such a line is data if its first cell occurs elsewhere as a name. It is also data, with a
-    warning, if it has the shape of the other rows and their first column holds names.
+    ``comments`` are (line, text) pairs. One is data if its first cell occurs elsewhere as a name.
+    It is also data, with a warning, if it looks like the table's rows and they start with names.
     """
-    source, spaced, rows = table.source, table.delimiter == " ", []
-    for line, text in comments:
-        with contextlib.suppress(InputError):
-            if not re.match(r"[#%/]+(\s|$)" if spaced else r"[#%/]+$", text):
-                rows.append(
-                    Row(line, _trim_empty_cells(_split_row(source, line, text, table.delimiter)))
-                )
-    if not rows:
+    marked = _split_comments(table, comments)
+    if not marked:
         return []
     plain_cells = set(itertools.chain.from_iterable(cells for _, cells in table.rows))
-    known_names = plain_cells | {cell for row in rows for cell in row.cells[1:]}
-    # The unmarked rows may be no more than a header.
-    usual = table if len(table.rows) > 1 else Table(source, table.delimiter, table.rows + rows)
-    top = table.rows[0].line if table.rows else 0
-    data, warnings = [row for row in rows if row.cells[0] in known_names], dict[str, Row]()
-    for line, cells in rows:
-        without_mark = cells[0].lstrip("#%/")
+    known_names = plain_cells | {cell for row in marked for cell in row.cells[1:]}
+    # The unmarked rows may be no more than a header, which says nothing of the data's columns.
+    sample = table if table.rows[1:] else Table(table.source, table.delimiter, table.rows + marked)
+    first_data_line = table.rows[0].line if table.rows else 0
+    data = [row for row in marked if row.cells[0] in known_names]
+    first_by_reading: dict[str, Row] = {}
+    for row in marked:
+        first, *others = row.cells
+        # The 0 stands in for the first cell, which may then be a name or a number.
+        if first in known_names or not others or not sample.resembles_data(["0", *others]):
+            continue
         # Words above the data may be any comment, unless they are names from the data.
-        resembles_data = line > top or any(usual.shape[1:]) or not plain_cells.isdisjoint(cells)
-        if (
-            cells[0] not in known_names
-            and len(cells) > 1
-            and usual.fits(["0", *cells[1:]])
-            and resembles_data
-        ):
-            # People switch a row off with "# ", but "% online" may well be a name.
-            is_switched_off = re.match(r"#+\s", cells[0]) or (
-                without_mark.lstrip() in plain_cells and not without_mark.isdigit()
-            )
-            is_data = not is_switched_off and not usual.shape[0]
-            data += [Row(line, cells)] if is_data else []
-            reading = "read as data" if is_data else "skipped as a comment"
-            warnings.setdefault(reading, Row(line, cells))
-    for reading, (line, cells) in warnings.items():
+        is_above = row.line <= first_data_line
+        if is_above and not any(sample.column_is_numeric[1:]) and plain_cells.isdisjoint(row.cells):
+            continue
+        # People switch a row off with "# ", but "% online" may well be a name.
+        without_mark = first.lstrip("#%/")
+        is_switched_off = re.match(r"#+\s", first) or (
+            without_mark.lstrip() in plain_cells and not without_mark.isdigit()
+        )
+        rows_start_with_names = not sample.column_is_numeric[0]
+        is_data = rows_start_with_names and not is_switched_off
+        data += [row] if is_data else []
+        first_by_reading.setdefault("read as data" if is_data else "skipped as a comment", row)
+    for reading, (line, cells) in first_by_reading.items():
         remedy = "Quote a name that starts like a comment, and delete a row that is no data."
-        source.warn(line, f"{table.text(cells)} was {reading}. {remedy}")
+        table.source.warn(line, f"{table.text(cells)} was {reading}. {remedy}")
     return data
+
+
+def _split_comments(table: Table, comments: Sequence[tuple[int, str]]) -> list[Row]:
+    """Return the cells of each (line, text) comment whose mark may be part of its first cell."""
+    lone_mark = r"[#%/]+(\s|$)" if table.delimiter == " " else r"[#%/]+$"
+    rows = []
+    for line, text in comments:
+        if not re.match(lone_mark, text):
+            with contextlib.suppress(InputError):
+                cells = _split_row(table.source, line, text, table.delimiter)
+                rows.append(Row(line, _trim_empty_cells(cells)))
+    return rows
 
 
 def _detect_delimiter(sample: list[str]) -> str:
@@ -267,6 +290,7 @@ def _detect_delimiter(sample: list[str]) -> str:
     A delimiter is passed over if it is much rarer than another, as are tabs that only pad and
     commas that are decimal marks. A space stands for any white space.
     """
+    # Trailing comments, quoted text and networkx's dicts may hold any character.
     sample = [text for text in sample if " # " not in text] or [t.split(" # ")[0] for t in sample]
     unquoted = [re.sub(_QUOTED, "_", _ATTRIBUTE_DICT.split(text)[0]) for text in sample]
     # A line of one word, a title or an isolated vertex, says nothing.
@@ -280,7 +304,8 @@ def _detect_delimiter(sample: list[str]) -> str:
             continue
         if delimiter == "," and all(map(_commas_are_decimal, unquoted[-count:])):
             continue
-        # In a very short file, the titles may outnumber the rows of data.
+        # In a very short file, the titles may outnumber the rows of data. All the lines with the
+        # delimiter must then come last, and one alone must differ from the line above it.
         is_below_titles = len(unquoted) <= 6 and all(
             delimiter in text for text in unquoted[-count:]
         )
@@ -325,7 +350,7 @@ def _join_quoted_lines(
 
 
 def _split_row(source: Source, line: int, text: str, delimiter: str) -> list[str]:
-    """Return the cells of a line. networkx's dict of attributes becomes a cell for the weight."""
+    """Return the cells of a line. A final ``{'weight': 2}`` of networkx gives the cell "2"."""
     if text.rstrip().endswith("}") and (start := _ATTRIBUTE_DICT.search(text)):
         ends = _split_cells(source, line, text[: start.start()], delimiter)
         if len(ends) != 2:
@@ -378,7 +403,11 @@ def _weight_attribute(source: Source, line: int, text: str) -> list[str]:
 
 
 def load_sheet(content: bytes, name: str, hints: Hints, wanted: str | None) -> Source:
-    """Return the sheet of a workbook that is called ``wanted``, or else the first with cells."""
+    """Return the sheet of a workbook that is called ``wanted``, or else the first with cells.
+
+    ``content`` is the bytes of the file called ``name``. A cell with an error is read as blank, and
+    a formula without a result as its own text, each with a warning.
+    """
     # Only runs that read a workbook pay for its memory.
     from python_calamine import CalamineError, CalamineWorkbook, CellError
 
@@ -404,8 +433,8 @@ def load_sheet(content: bytes, name: str, hints: Hints, wanted: str | None) -> S
         grid[line - 1][column - 1] = formula
         uncalculated.setdefault(formula, line)
     text = "".join("\t".join(row).replace("\n", " ").rstrip() + "\n" for row in grid)
-    # A single column may hold whole lines that were pasted into it.
     others = tuple(other for other in filled if other != title)
+    # A single column may hold whole lines that were pasted into it, so it is split as text.
     cells = grid if sheets[title].width > 1 or uncalculated else None
     source = Source(name, text, hints, cells, others, uncalculated, unit="row")
     failed = [(n, v) for n, row in enumerate(values, 1) for v in row if isinstance(v, CellError)]
@@ -418,20 +447,20 @@ def load_sheet(content: bytes, name: str, hints: Hints, wanted: str | None) -> S
     return source
 
 
-def _uncalculated_cells(content: bytes, sheet: int) -> Iterator[tuple[int, int, str]]:
+def _uncalculated_cells(content: bytes, sheet_index: int) -> Iterator[tuple[int, int, str]]:
     """Yield the row, column and text of each formula in an xlsx sheet that has no result.
 
     Calamine cannot tell these from other cells. openpyxl leaves them blank, and XlsxWriter writes
     0 and asks for a calculation on opening.
     """
-    if not content.startswith(b"PK"):
+    if not content.startswith(b"PK"):  # An xlsx file is a zip archive.
         return
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         if "xl/workbook.xml" not in archive.namelist():
             return
         book = ElementTree.fromstring(archive.read("xl/workbook.xml"))
         links = ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels"))
-        listed = book.findall(".//{*}sheet")[sheet]
+        listed = book.findall(".//{*}sheet")[sheet_index]
         link = {key.partition("}")[2]: value for key, value in listed.items()}["id"]
         target = {each.attrib["Id"]: each.attrib["Target"] for each in links}[link]
         xml = archive.read(posixpath.join("/xl", target).lstrip("/"))
@@ -440,11 +469,13 @@ def _uncalculated_cells(content: bytes, sheet: int) -> Iterator[tuple[int, int, 
     )
     if not re.search(rb"[<:]f[ >/]", xml):
         return
+    # A cell <c> has its address in "r", its type in "t", its formula in <f> and its result in <v>.
     for cell in ElementTree.fromstring(xml).iterfind(".//{*}c[{*}f]"):
         value, place = cell.findtext("{*}v"), re.fullmatch(r"([A-Z]+)(\d+)", cell.get("r", ""))
         # An empty result is valid for a formula that gives text.
         is_missing = not value and (value is None or cell.get("t") != "str")
         if place and (is_missing or (is_stale and value == "0")):
             # Columns are named in base 26, with A as 1.
-            column = sum(26**k * (ord(letter) - 64) for k, letter in enumerate(place[1][::-1]))
-            yield int(place[2]), column, f"={cell.findtext('{*}f')}"
+            letters, row = place.groups()
+            column = sum(26**k * (ord(c) - ord("A") + 1) for k, c in enumerate(letters[::-1]))
+            yield int(row), column, f"={cell.findtext('{*}f')}"

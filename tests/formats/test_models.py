@@ -243,3 +243,8 @@ def test_terms_that_do_not_say_what_they_are(load):
     with told("key 'sense' was not used"):
         load('{"linear": {"a": 1}, "sense": "max"}', problem="qubo")
     assert load('{"a,b": 2, "b,c": 3}', problem="maxcut").value({"b"}) == 5
+
+
+def test_an_mps_bound_without_a_variable_is_refused(load):
+    with pytest.raises(InputError, match="a bound names no variable"):
+        load("NAME t\nROWS\n N obj\nCOLUMNS\n a obj 3\nBOUNDS\n BV B \n BV B a\nENDATA\n")

@@ -166,7 +166,7 @@ def readouts(encoding: Encoding, shots: object) -> tuple[Outcome, ...]:
     """Return each distinct bitstring's solution, value and count, with no solver or baseline."""
     counts = _checked_shots(encoding, shots)
     return interpret_observations(
-        encoding.problem, _observations(Reader.of(encoding), counts, None)
+        encoding.problem, _observations(Reader.of(encoding), counts, repair=None)
     )
 
 
@@ -245,7 +245,7 @@ def count_successes(
 def value_shares(reader: Reader, shots: Shots) -> ValueShares:
     """Return each value with its share of the replicas' raw shots. None stands for infeasible."""
     counts: Counter[Number | None] = Counter()
-    for readout in count_readouts(reader.problem, _observations(reader, shots, None)):
+    for readout in count_readouts(reader.problem, _observations(reader, shots, repair=None)):
         counts[readout.value] += readout.shots
     return tuple((value, count / counts.total()) for value, count in counts.most_common())
 

@@ -339,7 +339,9 @@ def find_levels(
     threshold = threshold_of(encoding.problem, check_options(best_known=best_known))
     sequence = _first_replica(encoding, sequence)
     count_optima = partial(_leading_optima, Reader.of(encoding), threshold)
-    return spectrum_of(sequence, _even_times(sequence, _DEFAULT_MOMENTS), None, count_optima)
+    return spectrum_of(
+        sequence, _even_times(sequence, _DEFAULT_MOMENTS), count=None, count_optima=count_optima
+    )
 
 
 def _leading_optima(reader: Reader, threshold: Threshold | None, states: list[str]) -> int | None:
@@ -528,7 +530,7 @@ def _first_replica(encoding: Encoding, sequence: pulser.Sequence[Any]) -> pulser
 def _checked_config(config: FastConfig | None, sequence: pulser.Sequence[Any]) -> FastConfig:
     """Return the default config, or the user's if it is free of noise and can be emulated."""
     if config is None:
-        request = Request(sequence, FEW_SHOTS, pulser.NoiseModel(), False, None)
+        request = Request(sequence, FEW_SHOTS, pulser.NoiseModel(), modulation=False, config=None)
         config = FastConfig(tolerance=tolerance_of(request))
     if not isinstance(config, FastConfig):
         raise InputError(f"config is of type {type(config).__name__}, but must be a FastConfig.")

@@ -129,7 +129,7 @@ def _most_robust_low_state(
     low = next(low_states(encoding.positions[own], c6, detunings, read_atoms), None)
     if low is None or not low.bits or threshold is None:
         return None
-    chosen = chosen_vertices(reader, as_rows(low.bits), None)
+    chosen = chosen_vertices(reader, as_rows(low.bits), repair=None)
     optima = chosen[[threshold.reached_by(r.value, r.solution) for r in reader.interpret(chosen)]]
     return optima[_chance_of_no_misreading(reader, optima).argmax()] if len(optima) else None
 
@@ -144,7 +144,7 @@ def _most_robust_optimum(reader: Reader) -> Rows:
     if (any_optimum := heaviest_set(graph)) is None:
         heaviest_first = np.argsort(-np.array([reader.weights], float), kind="stable")
         return np.asarray(greedy_independent_sets(reader.edges, heaviest_first)[0])
-    # The weights are scaled up so far that the number of copies only breaks ties.
+    # The weights are scaled up so far that the number of excited atoms only breaks ties.
     tie_broken = nx.Graph()
     for vertex, weight, chain in zip(
         reader.vertices, whole_weights(reader.weights), reader.chains, strict=True
@@ -305,7 +305,7 @@ class Emulation:
             raise InputError(f"That takes {math.ceil(cost)} s.")
         assert self.threshold is not None
         shots = self._sample_batch(replica, batch, _ROUGH_SHOTS, seed)
-        return count_successes(self.reader, shots, None, self.threshold)
+        return count_successes(self.reader, shots, repair=None, threshold=self.threshold)
 
     def _fallbacks(
         self, replicas: _SequencesByDuration
@@ -402,14 +402,17 @@ class Emulation:
         for seed in seeds:
             batch_shots.append(self._sample_batch(sequence, batches, count, seed))
             advance(1)
-        by_batch = [count_successes(reader, shots, None, threshold) for shots in batch_shots]
+        by_batch = [
+            count_successes(reader, shots, repair=None, threshold=threshold)
+            for shots in batch_shots
+        ]
         shares = np.array([each.share for each in by_batch])
         pooled, mean = sum(batch_shots[1:], batch_shots[0]), float(shares.mean())
         sampled = wilson_interval(mean, _effective_trials(shares, pooled.total()))
         error = fmean(float(shots.accuracy["error"] or 0) for shots in batch_shots)
         successes = Successes(sum(s.hits for s in by_batch), sum(s.shots for s in by_batch))
-        rougher = rougher_successes(reader, pooled, None, threshold)
-        # What the emulator puts in a wrong state could have succeeded as often as the ceiling.
+        rougher = rougher_successes(reader, pooled, repair=None, threshold=threshold)
+        # Probability that the emulator misplaces succeeds at most as often as detection allows.
         interval = widen_interval(sampled, error * self.ceiling, successes, rougher)
         repaired = None
         if self.repair:

@@ -95,7 +95,9 @@ def terms_of(problem: Problem) -> Terms | None:
                 # A large constraint with products needs bits that are not the problem's own.
                 return None
             if isinstance(condition, CostTable):
-                conditions += (clause_condition(negated(ban), None) for ban in condition.bans)
+                conditions += (
+                    clause_condition(negated(ban), reward=None) for ban in condition.bans
+                )
             else:
                 conditions.append((*condition, None))
     elif isinstance(problem, MaxCut):
@@ -105,14 +107,16 @@ def terms_of(problem: Problem) -> Terms | None:
                 function.add(index[first], index[second], factor * exact(weight))
     elif isinstance(problem, SAT):
         conditions += map(clause_condition, problem.clauses, map(exact, problem.weights))
-        conditions += (clause_condition(clause, None) for clause in problem.hard)
+        conditions += (clause_condition(clause, reward=None) for clause in problem.hard)
     elif isinstance(problem, DominatingSet):
         # A bit of 1 leaves its vertex out of the set, so that the all-zero start is feasible.
         index = {vertex: k for k, vertex in enumerate(problem.graph)}
         for vertex, k in index.items():
             function.add(k, k, exact(problem._weights[vertex]))
             neighbourhood = (vertex, *problem.graph[vertex])
-            conditions.append(clause_condition([-index[each] - 1 for each in neighbourhood], None))
+            conditions.append(
+                clause_condition([-index[each] - 1 for each in neighbourhood], reward=None)
+            )
     else:
         return None
     return integer_terms(function, conditions, isinstance(problem, DominatingSet))
@@ -211,6 +215,7 @@ class Landscape:
         self._is_hard = np.array([row.reward is None for row in rows], bool)
         # Integers must be compared exactly, so only the sums of floats may be rounded.
         self._can_count = set(units) <= {1} and (self._unit == 1 or terms.unit != 1)
+        # A coupling is part of one matrix product, and so costs far less than a row's entry.
         self.work = self.size + self._rows.nnz + self._couplings.nnz // 8
 
     def descend(self, starts: _Bits) -> _Bits:

@@ -325,7 +325,7 @@ class Result(HasProvenance, Reportable):
 
     def is_success(self, value: Number | None) -> bool:
         """Return whether a value reaches the optimum, or else `best_known`, up to rounding."""
-        return self._succeeds(value, None)
+        return self._succeeds(value, solution=None)
 
     def _succeeds(self, value: Number | None, solution: Any) -> bool:
         """Return whether a solution with this value counts as a success."""
@@ -459,7 +459,8 @@ def check_optimum(problem: Problem, saved: Number) -> Number | None:
     if proved is not None and is_same_value(problem, proved, saved):
         return proved if isinstance(proved, float) else saved
     found = "none can be proved for its problem" if proved is None else f"it is {proved}"
-    if problem._for_proofs is problem:
+    was_rounded = problem._for_proofs is not problem
+    if not was_rounded:
         raise InputError(f"The saved optimum is {saved}, but {found}. Decode the shots again.")
     warn(
         f"The saved optimum is {saved}, but {found}. The release that saved it rounded the "

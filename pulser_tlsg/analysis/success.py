@@ -346,7 +346,7 @@ class Guesser:
 
     def random_greedy(self) -> Baseline:
         """Return the baseline of a greedy independent set of the reduction, in a random order."""
-        problem, rng = self.reader.problem._posed_as(None), np.random.default_rng(2)
+        problem, rng = self.reader.problem._posed_as(coupled=None), np.random.default_rng(2)
         vertices = list(problem.reduction)
         orders = rng.random((self.draws, len(vertices))).argsort(axis=1)
         chosen = greedy_independent_sets(numbered_edges(problem.reduction), orders)

@@ -275,14 +275,14 @@ def ground_state_verdict(encoding: Encoding) -> Verdict:
 def _find_verdict(encoding: Encoding) -> Verdict:
     """Return whether the ground state under all 1/r⁶ pairs is an optimum, and how far it misses."""
     if not len(encoding.embedding) or (checker := _OptimumChecker.of(encoding)) is None:
-        return Verdict(None)
-    hamiltonian = _final_hamiltonian(encoding, None)
+        return Verdict(is_right=None)
+    hamiltonian = _final_hamiltonian(encoding, sequence=None)
     found = _real_verdict(checker, hamiltonian, Verification(solved=True), needs_margin=False)
     if found.real is not False:
         return Verdict(found.real)
     if found.wrong_state is None or checker.optimum is None:
-        return Verdict(False, math.inf)
-    return Verdict(False, miss_of_state(encoding, found.wrong_state, checker.optimum))
+        return Verdict(is_right=False, miss=math.inf)
+    return Verdict(is_right=False, miss=miss_of_state(encoding, found.wrong_state, checker.optimum))
 
 
 def refuse_if_wrong(encoding: Encoding, *, force: bool) -> None:
@@ -373,13 +373,14 @@ def _ideal_verdict(
     solver's budget.
     """
     reader, embedding = checker.reader, checker.reader.embedding
-    # Where no blockade between copies stands for an edge, both its ends could be read as chosen.
+    # An edge with no bond between its vertices' own atoms is unprotected: both could be chosen.
     vertex_of = {atom: k for k, chain in enumerate(reader.chains) for atom in chain.copies}
     bonded_vertices = {frozenset((vertex_of.get(i), vertex_of.get(j))) for i, j in embedding.bonds}
     unprotected = {
         end for edge in reader.edges if frozenset(edge) not in bonded_vertices for end in edge
     }
     integer_weights = whole_weights(reader.weights)
+    # Each vertex's atoms form a group, so that one optimum is listed for each distinct readout.
     groups = [
         ReadoutGroup(c.copies, integer_weights[k], k in unprotected)
         for k, c in enumerate(reader.chains)
@@ -427,7 +428,7 @@ def _solve_ground_state(
     if state is None and (lowest := ground_state(*hamiltonian)):
         # The ground state alone takes less work, and can still show that the encoding is wrong.
         wrong = None if checker.are_optimal([lowest.bits])[0] else lowest.bits
-        return _GroundState(lowest.bits, 0.0, False, wrong)
+        return _GroundState(lowest.bits, 0.0, is_exact=False, wrong_state=wrong)
     return state
 
 
@@ -458,4 +459,4 @@ def _solve_by_replica(
             return None
         margins.append(state.margin - float(couplings[own].sum() - couplings[own, own].sum()))
     lowest = ground_state(*hamiltonian) if min(margins) > 0 else None
-    return lowest and _GroundState(lowest.bits, min(margins), False, None)
+    return lowest and _GroundState(lowest.bits, min(margins), is_exact=False, wrong_state=None)

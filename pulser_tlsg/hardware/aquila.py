@@ -194,7 +194,15 @@ def _signal_limits(limits: Limits) -> tuple[_Signal, _Signal, _Signal, _Signal]:
     )
     return (
         _Signal("amplitude", zero, max_amplitude, amplitude_step, amplitude_slew, ends),
-        _Signal("phase", Decimal(-99), Decimal(99), Decimal("5e-7"), None, ("start",), "rad"),
+        _Signal(
+            "phase",
+            Decimal(-99),
+            Decimal(99),
+            Decimal("5e-7"),
+            slew=None,
+            zero_at=("start",),
+            symbol="rad",
+        ),
         _Signal("detuning", -max_detuning, max_detuning, detuning_step, detuning_slew),
         _Signal("local detuning", min_local, zero, detuning_step, local_slew, ends),
     )

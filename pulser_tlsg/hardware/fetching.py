@@ -176,7 +176,12 @@ class CloudRunner(Runner):
         A job file that holds another encoding than the ``expected`` one is refused.
         """
         encoding, (shots,) = _fetch_shots(
-            job_file, expected, None, self.wait, False, self.connection
+            job_file,
+            expected,
+            batch_id=None,
+            wait=self.wait,
+            partial=False,
+            connection=self.connection,
         )
         return encoding, shots
 

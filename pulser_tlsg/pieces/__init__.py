@@ -313,7 +313,7 @@ class SubgraphDecomposer(Decomposer):
         return Piece.of(
             [gains[vertex] for vertex in vertices],
             ((i, j) for (i, u), (j, v) in pairs if self._conflict(u, v)),
-            (BitLiteral(vertex, True) for vertex in vertices),
+            (BitLiteral(vertex, value=True) for vertex in vertices),
         )
 
     def _with_blockers(

@@ -94,7 +94,7 @@ class CoupledPlanner(RegisterPlanner):
         The strongest coupling of a subproblem is the unit. It is as strong as the drive and the
         device's detunings allow, unless its atoms would then stand too close.
         """
-        super().__init__(options, False, max_atoms=max_atoms, shares_layouts=False)
+        super().__init__(options, equal_weights=False, max_atoms=max_atoms, shares_layouts=False)
         scales = self._room.scales
         self._limits = scales.limits
         c6 = self._limits.device.interaction_coeff
@@ -179,7 +179,7 @@ class CoupledPlanner(RegisterPlanner):
         coordinates = np.vstack([each.points for each in laid_out if each.points is not None])
         points = (coordinates @ TRIANGULAR.positions([(1, 0), (0, 1)]) * self._spacing).round(6)
         spacing = round(_BOND * self._distance, 2)
-        traps = place_freely(points, limits, spacing, 1)
+        traps = place_freely(points, limits, spacing, copies=1)
         positions = traps.positions[: len(points)]
         weights = np.concatenate([piece.weights for piece in pieces])
         detuning = (weights.max() + _MARGIN) * self._unit

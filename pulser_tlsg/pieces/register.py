@@ -297,12 +297,12 @@ class RegisterPlanner:
 
         The list is empty if they do not reach the minimum filling of those traps.
         """
-        sites = room.sites_to_fill(_MAX_ATOMS, 0)
+        sites = room.sites_to_fill(_MAX_ATOMS, margin=0)
         free_sites = _FreeSites(self._lattice, sites, self._gap, self._symmetries)
         placed, atoms = [], 0
         for piece in pieces:
             fits = atoms + self._atom_count(piece) <= room.atoms
-            if fits and (moved := _place_largest([piece], free_sites, 1)):
+            if fits and (moved := _place_largest([piece], free_sites, min_vertices=1)):
                 placed.append(moved)
                 atoms += self._atom_count(moved)
         return placed if atoms >= room.least_atoms else []
@@ -367,7 +367,11 @@ class RegisterPlanner:
         return len(stage.layout.sites()) + self._anchor_count(stage.piece)
 
     def _encode_union(self, laid_out: Sequence[LaidOutPiece]) -> Encoding:
-        """Return the encoding of the pieces' disjoint union, with each atom at its site."""
+        """Return one encoding of all these subproblems' graphs, with each atom at its site.
+
+        The graphs are joined without edges between them. A shared layout of traps is used if one
+        holds the atoms, and by preference one that is calibrated already.
+        """
         graph, layouts = nx.Graph(), []
         for piece, layout in ((each.piece, each.layout) for each in laid_out):
             vertices = range(len(graph), len(graph) + len(piece.weights))
@@ -384,7 +388,7 @@ class RegisterPlanner:
             uniform=self._one_detuning,
         )
         effort, problem = options["effort"] * _ANCHOR_EFFORT, IndependentSet(graph)
-        embed_options = EmbedOptions(method, self._lattice.name, False, effort)
+        embed_options = EmbedOptions(method, self._lattice.name, uniform=False, effort=effort)
         compensate, uniform = options["compensate"], options["uniform"]
         calibrated = self._room.scales.limits.calibrated_layouts
         shared = sorted(self._shared, key=lambda room: room.layout not in calibrated)
@@ -403,10 +407,10 @@ class RegisterPlanner:
 def _shared_rooms(room: Room, gap: float) -> list[Room]:
     """Return the few trap layouts that all runs share, so that no run waits for a calibration.
 
-    A `Room` is a device's limits with a spacing, and with any fixed layout of traps. The first
-    covers the field. If the device demands a minimum filling, it does so in strips that are ``gap``
-    spacings apart. The others are the device's calibrated layouts, and if needed one so small that
-    no minimum filling applies. There are none if the device calibrates none, or the user gave one.
+    Each is a `Room`: a device with a spacing and its traps. The first layout covers the field, in
+    strips that are ``gap`` spacings apart if the device demands a minimum filling. The others are
+    the device's calibrated layouts, and if needed one so small that no minimum filling applies.
+    There are none if the device calibrates no layouts, or if the user gave one.
     """
     scales, device = room.scales, room.scales.limits.device
     calibrated, lattice = scales.limits.calibrated_layouts, scales.lattice

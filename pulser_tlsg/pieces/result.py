@@ -119,7 +119,8 @@ class HybridResult(Reportable, HasProvenance):
         else:
             agree = value == self.value
         # A solution may be feasible only by an earlier release's rounding of a constraint.
-        if not agree and value is None and self.problem._for_proofs is not self.problem:
+        was_rounded = self.problem._for_proofs is not self.problem
+        if not agree and value is None and was_rounded:
             warn("The saved solution met its constraints only by rounding. Solve it again.")
         elif not agree:
             raise InputError(
@@ -367,7 +368,7 @@ class Checkpoint:
                 )
 
     def _read(self, path: Path, kind: str, model: type[storage.Value]) -> storage.Value:
-        """Read one of the folder's files, and add advice to the error if it is damaged."""
+        """Read a saved file of this ``kind`` as a ``model``, with advice if it is damaged."""
         try:
             found, fields = storage.read_document(path)
             if found != kind:

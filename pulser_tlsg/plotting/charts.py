@@ -167,7 +167,7 @@ def draw_diagnosis(diagnosis: Diagnosis, ax: Axes | None) -> Axes:
     above, below = (half.subplots() for half in right.subfigures(2, squeeze=False).flat)
     scene = Scene.of_encoding(diagnosis.encoding).first_replica()
     atoms.draw_occupations(above, diagnosis, scene)
-    atoms.draw_faults(scene, below, [diagnosis.faults], "Faults at the end", None)
+    atoms.draw_faults(scene, below, [diagnosis.faults], "Faults at the end", show_labels=None)
     last: Axes = column[-1]
     return last
 
@@ -511,15 +511,16 @@ def _bar_positions(
     """
     exact = np.array(values, dtype=float)
     if len(values) < 2 or not np.ptp(exact):
+        # A lone bar must stay visible, however large its value is.
         return dict(zip(values, exact.tolist(), strict=True)), max([1.0, *abs(exact) / 1e3])
     step = max(np.diff(exact).min(), np.ptp(exact) / _MAX_BARS)
     if step > np.diff(exact).min():
-        anchor = exact[0] if goal is None else goal
-        steps = np.round((exact - anchor) / step)
+        origin = exact[0] if goal is None else goal
+        steps = np.round((exact - origin) / step)
         # A near miss must not pass for a success.
         missed = [goal is not None and not result.is_success(value) for value in values]
         steps[(steps == 0) & missed] = -1 if result.problem.maximize else 1
-        exact = anchor + step * steps
+        exact = origin + step * steps
     return dict(zip(values, exact.tolist(), strict=True)), float(step)
 
 

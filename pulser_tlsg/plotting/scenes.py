@@ -247,7 +247,8 @@ def _read_variables(problem: Problem) -> dict[Hashable, Meaning]:
     """Return the vertices that directly set a bit of the solution, each with its variable.
 
     The variable is found by setting that bit alone, so this serves every kind of problem. If it has
-    several bits, its name is shown with the value that this bit gives it.
+    several bits, its name is shown with the value that this bit gives it. The reduction states each
+    bit as a literal over its ``signals``, which `_sources` traces back to vertices.
     """
     if (size := problem._bit_count) > _MAX_BITS_NAMED:
         return {}
@@ -260,11 +261,11 @@ def _read_variables(problem: Problem) -> dict[Hashable, Meaning]:
 
     reduced, found = problem._posed, dict[Hashable, Meaning]()
     vertices, signals = list(reduced.graph), reduced.solution_map.signals
-    has_places = isinstance(problem, BinaryProgram)
+    may_be_knapsack = isinstance(problem, BinaryProgram)
     for literal, change in zip(reduced.solution_map.outputs, changes, strict=True):
         for variable, value in change:
             form = f"{{}}:{value}" if bits_of[variable] > 1 else "{}"
-            for index, is_set in _sources(literal, signals, has_places=has_places):
+            for index, is_set in _sources(literal, signals, may_be_knapsack=may_be_knapsack):
                 meaning = Meaning("variable", variable, form if is_set else f"¬{form}")
                 if is_set or vertices[index] not in found:
                     found[vertices[index]] = meaning
@@ -272,21 +273,23 @@ def _read_variables(problem: Problem) -> dict[Hashable, Meaning]:
 
 
 def _sources(
-    literal: int, signals: Sequence[int | tuple[int, ...]], *, has_places: bool
+    literal: int, signals: Sequence[int | tuple[int, ...]], *, may_be_knapsack: bool
 ) -> Iterator[tuple[int, bool]]:
     """Yield the index of each vertex that settles a literal, and the value that it gives it.
 
     The literal ±k stands for ``signals[k - 1]`` or its negation. A signal is a vertex's index, or a
-    conjunction of further literals. Conjunctions of one literal are followed. With ``has_places``,
-    so are those of negations alone: a knapsack's item has a vertex for each place that it could
-    take, and is left out if none of them is chosen.
+    conjunction of further literals. Conjunctions of one literal are followed. For a knapsack, so
+    are those of negations alone: an item has a vertex for each place that it could take, and is
+    left out if none of them is chosen.
     """
     signal = signals[abs(literal) - 1]
     if isinstance(signal, int):
         yield signal, literal > 0
-    elif len(signal) == 1 or (has_places and all(part < 0 for part in signal)):
+    elif len(signal) == 1 or (may_be_knapsack and all(part < 0 for part in signal)):
         for part in signal:
-            yield from _sources(part if literal > 0 else -part, signals, has_places=has_places)
+            yield from _sources(
+                part if literal > 0 else -part, signals, may_be_knapsack=may_be_knapsack
+            )
 
 
 def _as_mapping(solution: Any) -> Mapping[Any, Any]:
@@ -342,8 +345,8 @@ class Scene:
         title = f"{counted(len(embedding), 'atom')} {where}"
         points, empty = embedding.points, sites_around(lattice, sites)
         problem_graph, found = (
-            ProblemGraph.of_reduction(graph, None),
-            meanings(embedding.vertices, None),
+            ProblemGraph.of_reduction(graph, problem=None),
+            meanings(embedding.vertices, problem=None),
         )
         title = title.replace("kings", "King's")
         return cls(embedding, problem_graph, found, points, embedding.bonds, empty, title)
@@ -372,7 +375,7 @@ class Scene:
         )
 
     def first_replica(self) -> Scene:
-        """Return the scene of the first replica alone."""
+        """Return what there is to draw of the first replica alone."""
         size = self.replica_size
         anchors = [anchor for anchor in self.anchors if anchor < size]
         bonds = self.embedding.bonds
@@ -404,7 +407,7 @@ class Scene:
         return name
 
     def coupling_lines(self) -> list[tuple[int, int]]:
-        """Return the two nearest atoms of each coupled pair of chains, in all replicas."""
+        """Return the nearest two atoms of each pair of coupled variables, in all replicas."""
         lines = []
         for pair in self.coupled:
             ends = (sum(self.embedding.chains[chain], ()) for chain in pair)  # each one's atoms
@@ -434,7 +437,11 @@ class Scene:
         return diameters
 
     def atom_vertices(self) -> list[int]:
-        """Return each atom's vertex, or NO_VERTEX for anchors and gadgets that join chains."""
+        """Return the index of the vertex that each atom helps to represent, in all replicas.
+
+        It is `NO_VERTEX` for an atom that serves no single vertex: one that only shifts detunings,
+        or one of a gadget that joins the chains of several vertices.
+        """
         vertices = [NO_VERTEX] * self.replica_size
         for vertex, chain in enumerate(self.embedding.chains):
             for atom in (*chain.copies, *chain.negations):

@@ -117,6 +117,23 @@ def test_a_network_is_within_the_error_that_it_reports(sequence, tolerance, as_n
     assert "bond dimension" in accuracy["truncation"]
 
 
+def test_blockaded_pairs_have_no_level_but_still_shift_the_others():
+    sequence = square_pulses([(0, 0), (4.8, 0), (12, 0), (16.8, 0)], (3000, 12, 9, 1))
+    couplings, edges = interactions(sequence), np.linspace(0, 3000, 101)
+    drives = DriveIntegrals(atom_drives(sample_channels(sequence), sequence.register))
+
+    def chances(couplings):
+        precision = Precision(1e-6, 1e-8, rank=8, blockade=0.9 * couplings.max())
+        network = MPSEvolution(couplings, [np.arange(2), np.arange(2, 4)], 1e-6, precision)
+        (state,) = network.states(drives, edges, edges[-1:], Events([], [], 0.0), lambda _: None)
+        return chances_of(state)
+
+    found, exact = chances(couplings), exact_chances(sequence)
+    unshifted = chances(np.where(couplings > couplings.max() / 2, 1e6, couplings))
+    assert found[0b1100] == 0 < exact[0b1100]
+    assert distance(found, exact) < distance(unshifted, exact) / 5
+
+
 def test_a_pair_at_the_ends_of_a_long_chain_entangles_as_it_does_alone():
     first, last, pulse = (0, 60), (0, 68), (500, 12, 0, 0)
     sequence = square_pulses([first, *((7 * k, 0) for k in range(58)), last], pulse)
@@ -154,10 +171,12 @@ def test_every_state_reads_like_its_amplitudes(sequence, network, as_network):
     assert distance(seen, chances_of(late)) < 0.5 * np.sqrt(chances_of(late) / 100_000).sum()
 
 
-def test_noise_acts_on_a_network_as_on_a_full_state(as_network):
+@pytest.mark.parametrize("blockaded", [False, True])
+def test_noise_acts_on_a_network_as_on_a_full_state(blockaded, as_network):
     noise = pulser.NoiseModel(dephasing_rate=2, relaxation_rate=3, detuning_sigma=2)
     options = {"observables": [backend.Occupation()], "n_trajectories": 3, "seed": 1}
-    sequence = anneal(10, duration=200)
+    pairs = [(12 * k + x, 0) for k in range(5) for x in (0, 4)]
+    sequence = square_pulses(pairs, (200, 12, 9, 0)) if blockaded else anneal(10, duration=200)
     full = run_fast(sequence, noise_model=noise, tolerance=0.002, **options).occupation[-1]
     as_network()
     cut = run_fast(sequence, noise_model=noise, tolerance=0.01, **options).occupation[-1]

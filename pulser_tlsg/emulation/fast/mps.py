@@ -26,7 +26,15 @@ from pulser_tlsg.emulation.fast.state import (
     masks_of,
     probabilities,
 )
-from pulser_tlsg.emulation.fast.tdvp import SUMS, Precision, Site, Weights, evolve_site, move_centre
+from pulser_tlsg.emulation.fast.tdvp import (
+    BLOCKADED,
+    SUMS,
+    Precision,
+    Site,
+    Weights,
+    evolve_site,
+    move_centre,
+)
 from pulser_tlsg.emulation.noise import Events
 from pulser_tlsg.errors import InputError
 
@@ -59,7 +67,7 @@ class MPSEvolution:
         cutoff: float,
         precision: Precision,
     ) -> None:
-        self._chains = make_chain(sites, couplings, cutoff, np.float32)
+        self._chains = make_chain(sites, couplings, cutoff, np.float32, precision.blockade)
         self._precision = precision
         self.products = self.visits = self.rank = 0
 
@@ -92,12 +100,13 @@ class MPSEvolution:
             self._sweep(drive, step, events_by_edge.get(edge, []), events.relaxation_rate)
             advance(1)
             for _ in range(yields):
-                yield MatrixProductState([site.atoms for site in self._sites], list(self._tensors))
+                tensors = list(map(_with_all_masks, self._tensors, self._sites))
+                yield MatrixProductState([site.atoms for site in self._sites], tensors)
 
     def _reset(self) -> None:
         """Put all atoms in the ground state."""
         self._sites = self._chains[0]
-        self._tensors = [_zeros(BLOCK, len(site.energies)) for site in self._sites]
+        self._tensors = [_zeros(BLOCK, len(site.masks)) for site in self._sites]
         for tensor in self._tensors:
             tensor[0, 0, 0] = 1
         self._environments = [_zeros(len(site.carried), BLOCK) for site in self._sites]
@@ -145,6 +154,13 @@ def _zeros(first: int, second: int) -> Tensor:
     return np.zeros((first, second, BLOCK), np.complex64)
 
 
+def _with_all_masks(tensor: Tensor, site: Site) -> Tensor:
+    """Return a site's tensor with one level for each mask of its atoms, and 0 at blockaded ones."""
+    full = np.zeros((len(tensor), len(site.levels), tensor.shape[2]), tensor.dtype)
+    full[:, site.masks] = tensor
+    return full
+
+
 def _mean_drives(
     drive: DriveIntegrals, edges: NDArray[np.float64]
 ) -> Iterator[NDArray[np.complex128]]:
@@ -170,8 +186,8 @@ def _apply_events(centre: Tensor, site: Site, events: list[Event], decay: float)
     the atom to its ground state if the draw is below its occupation. `decay` is the relaxation rate
     times the step, by which excited levels are damped between jumps.
     """
-    atoms, levels = site.atoms.tolist(), np.arange(centre.shape[1])
-    bits = bits_of(levels, len(atoms))
+    atoms = site.atoms.tolist()
+    bits = bits_of(site.masks, len(atoms))
     factors = np.exp(-decay / 2 * bits.sum(axis=1))
     for atom, draw in events:
         if atom not in atoms:
@@ -182,21 +198,32 @@ def _apply_events(centre: Tensor, site: Site, events: list[Event], decay: float)
             factors *= 1 - 2 * bits[:, bit]
         elif draw * weights.sum() < weights @ bits[:, bit]:
             # Apply |g⟩⟨r|: copy the excited amplitudes to the ground levels, and clear them.
-            centre = centre[:, levels | 1 << bit]
-            factors *= 1 - bits[:, bit]
+            excited = site.levels[site.masks | 1 << bit]
+            centre = centre[:, excited]
+            factors *= (1 - bits[:, bit]) * (excited != BLOCKADED)
     return np.ascontiguousarray(centre * factors[:, None], centre.dtype)
 
 
 def make_chain(
-    sites: list[Atoms], couplings: NDArray[np.float64], cutoff: float, dtype: type
+    sites: list[Atoms],
+    couplings: NDArray[np.float64],
+    cutoff: float,
+    dtype: type,
+    blockade: float = np.inf,
 ) -> tuple[list[Site], list[Site]]:
     """Return the sites for a forward sweep, and those for the backward sweep.
 
     The couplings across a bond are a matrix of low rank. Each bond keeps its singular values
     above the cutoff, in rad/µs, in a basis that the next bond can carry on.
+
+    The work of a step grows with the highest energy, so couplings above `blockade` are cut short.
+    Within a site, no level excites both atoms of such a pair. Between sites, the coupling is
+    lowered to `blockade`.
     """
     order = np.concatenate(sites)
     ordered = couplings[np.ix_(order, order)]
+    site_of = np.repeat(np.arange(len(sites)), [len(atoms) for atoms in sites])
+    ordered = np.where(site_of[:, None] == site_of, ordered, np.minimum(ordered, blockade))
     ends = np.cumsum([0, *map(len, sites)]).tolist()
     forward, backward = [], []
     # The coupling of each operator of the left environment to each atom to its right.
@@ -209,6 +236,9 @@ def make_chain(
         # With m = MEAN_OCCUPATION, n·n' = (n − m)(n' − m) + m·n + m·n' − m². The linear terms go
         # into the energies, and only the first term crosses a bond.
         energies = (bits @ within * bits).sum(axis=1) / 2 + MEAN_OCCUPATION * bits @ outside
+        masks = np.flatnonzero((bits @ (within > blockade) * bits).sum(axis=1) == 0)
+        levels = np.full(len(bits), BLOCKADED)
+        levels[masks], bits = np.arange(len(masks)), bits[masks]
         left_strengths = _row_norms(outgoing, dtype)
         left_fields = (bits - MEAN_OCCUPATION) @ outgoing[:, :count].T
         # Compress the old operators and this site's occupations into the next bond's operators.
@@ -218,6 +248,8 @@ def make_chain(
         left_through, passing = _factorise(carried.T @ outgoing, cutoff)
         site = Site(
             atoms=atoms,
+            masks=masks,
+            levels=levels,
             energies=energies.astype(dtype),
             left_fields=_padded(left_fields, dtype),
             right_fields=_padded(right_fields, dtype),

@@ -36,9 +36,11 @@ Weights: TypeAlias = NDArray[np.floating[Any]]
 
 # The indices of an environment's two Hamiltonians, and of its first sum of occupations.
 NOW, NEXT, SUMS = 0, 1, 2
-LANCZOS_VECTORS = 24
-# A coupling between two occupations fluctuates by at most its strength divided by this.
-FLUCTUATION_RATIO = 4.0
+# The level of a mask that excites both atoms of a fully blockaded pair.
+BLOCKADED = -1
+LANCZOS_VECTORS = 32
+# A coupling between two occupations strays from its mean by at most its strength over this.
+FLUCTUATION_RATIO = 2.0
 # The weight of this many last Schmidt vectors shows whether a bond needs more.
 PROBE_VECTORS = 2
 # A coupling gets a vector if a bond lacks this share of its variance. With less, the vectors
@@ -53,8 +55,10 @@ ROUNDING_WEIGHT = 1e-16
 class Site(NamedTuple):
     """A few atoms, with their couplings as weights on the environments' operators."""
 
-    atoms: NDArray[np.int64]  # bit k of a level stands for atoms[k]
-    energies: Weights  # of each level, without the drive
+    atoms: NDArray[np.int64]  # bit k of a mask stands for atoms[k]
+    masks: NDArray[np.int64]  # the excited atoms of each level
+    levels: NDArray[np.int64]  # the level of each mask, or BLOCKADED
+    energies: Weights  # of each mask, without the drive
     left_fields: Weights  # (level, left operator): what each level feels from the left
     right_fields: Weights
     left_through: Weights  # (term, left operator): the couplings that pass over the site
@@ -69,8 +73,9 @@ class Precision(NamedTuple):
     """The thresholds of what a sweep may neglect."""
 
     lanczos: float  # the error of an amplitude in each exponential
-    weight: float  # the Schmidt weight that the last vectors of a bond may have
+    weight: float  # the Schmidt weight that the last vectors of a bond of dimension 8 may have
     rank: int  # the largest bond dimension
+    blockade: float = math.inf  # the coupling past which a pair is never excited together
 
 
 class _EffectiveHamiltonian(NamedTuple):
@@ -80,7 +85,7 @@ class _EffectiveHamiltonian(NamedTuple):
     right_terms: Tensor
     left_by_level: Tensor  # these act on one level each
     right_by_level: Tensor
-    rabi: NDArray[np.complex128]  # of each atom
+    hopping: NDArray[np.complex128]  # between the levels; its diagonal is in left_by_level
     strengths: Weights  # of the terms, in rad/µs
 
 
@@ -99,13 +104,14 @@ def evolve_site(
     `left` and `right` are its environments. ``drive[sweep, 0]`` has each atom's Rabi frequency and
     ``drive[sweep, 1]`` its detuning, for the sweeps `NOW` and `NEXT`.
     """
+    own = _site_hamiltonian(site, drive[NOW])
     hamiltonian = _EffectiveHamiltonian(
         _combined(left, site.left_through),
         _combined(right, site.right_through),
-        _left_by_level(left, site, drive, NOW),
+        _left_by_level(left, site, own, NOW),
         # The previous sweep made the right environment, so its NEXT is the present step.
         _operators_by_level(right, site.right_fields, NEXT),
-        _rabi(site, drive, NOW),
+        own,
         site.through_strengths,
     )
     return _exponential(hamiltonian, centre, step, precision.lanczos)
@@ -141,8 +147,7 @@ def move_centre(
         right[SUMS:],
         grown[NOW : NOW + 1],
         right[NEXT : NEXT + 1],
-        # The bond matrix has no atoms, and so no Rabi frequencies.
-        drive[NOW, 0, :0],
+        np.zeros((1, 1), np.complex128),  # The bond matrix has one level, and no drive.
         site.strengths,
     )
     bond, work = _exponential(hamiltonian, bond, -step, precision.lanczos)
@@ -154,12 +159,38 @@ def move_centre(
 
 
 @kernel()
-def _rabi(site: Site, drive: NDArray[np.complex128], sweep: int) -> NDArray[np.complex128]:
-    """Return the Rabi frequency of each of the site's atoms in a sweep."""
-    rabi = np.empty(len(site.atoms), np.complex128)
-    for bit, atom in enumerate(site.atoms):
-        rabi[bit] = drive[sweep, 0, atom]
-    return rabi
+def _site_hamiltonian(site: Site, drive: NDArray[np.complex128]) -> NDArray[np.complex128]:
+    """Return the Hamiltonian of a site's own atoms, as a matrix between its levels.
+
+    ``drive[0]`` has each atom's Rabi frequency, and ``drive[1]`` its detuning. Configurations that
+    break a full blockade are no levels. They are eliminated adiabatically, to second order in Ω.
+    """
+    energies = np.empty(len(site.energies))
+    for mask in range(len(energies)):
+        energies[mask] = site.energies[mask]
+        for bit, atom in enumerate(site.atoms):
+            energies[mask] -= (mask >> bit & 1) * drive[1, atom].real
+    matrix = np.zeros((len(site.masks), len(site.masks)), np.complex128)
+    for level, mask in enumerate(site.masks):
+        matrix[level, level] = energies[mask]
+        for bit, atom in enumerate(site.atoms):
+            flipped, field = mask ^ 1 << bit, _flip_element(drive[0, atom], mask, bit)
+            if site.levels[flipped] != BLOCKADED:
+                matrix[level, site.levels[flipped]] += field
+                continue
+            for second_bit, second_atom in enumerate(site.atoms):
+                reached = flipped ^ 1 << second_bit
+                if site.levels[reached] != BLOCKADED:
+                    gap = energies[flipped] - (energies[mask] + energies[reached]) / 2
+                    second_field = _flip_element(drive[0, second_atom], flipped, second_bit)
+                    matrix[level, site.levels[reached]] -= field * second_field / gap
+    return matrix
+
+
+@kernel(_nrt=False, forceinline=True)
+def _flip_element(rabi: complex, mask: int, bit: int) -> complex:
+    """Return ⟨mask|H|mask with one bit flipped⟩, for an atom with this complex Rabi frequency."""
+    return (rabi if mask >> bit & 1 else rabi.conjugate()) * 0.5
 
 
 @kernel()
@@ -184,19 +215,16 @@ def _operators_by_level(environment: Tensor, fields: Weights, sweep: int) -> Ten
 
 
 @kernel()
-def _left_by_level(left: Tensor, site: Site, drive: NDArray[np.complex128], sweep: int) -> Tensor:
+def _left_by_level(left: Tensor, site: Site, own: NDArray[np.complex128], sweep: int) -> Tensor:
     """Return, for each level of the site, the Hamiltonian that acts on the left bond.
 
-    It is the left environment's Hamiltonian, plus its coupling to the level, plus the level's own
-    energy with the detunings of `sweep` (`NOW` or `NEXT`). A level is a configuration of the site's
-    atoms, and the axes are (level, bond, bond).
+    It is the left environment's Hamiltonian for `sweep` (`NOW` or `NEXT`), plus its coupling to the
+    level, plus the level's energy from the diagonal of the site's `own` Hamiltonian. A level is a
+    configuration of the site's atoms, and the axes are (level, bond, bond).
     """
     out = _operators_by_level(left, site.left_fields, sweep)
-    for level in range(len(site.energies)):
-        energy = site.energies[level]
-        for bit, atom in enumerate(site.atoms):
-            energy -= (level >> bit & 1) * drive[sweep, 1, atom].real
-        _add_identity(out[level], energy)
+    for level in range(len(out)):
+        _add_identity(out[level], own[level, level].real)
     return out
 
 
@@ -209,20 +237,20 @@ def _add_identity(matrix: Tensor, factor: float) -> None:
 
 @kernel(_nrt=False)
 def _apply_left(
-    out: Tensor, by_level: Tensor, rabi: NDArray[np.complex128], tensor: Tensor
+    out: Tensor, by_level: Tensor, hopping: NDArray[np.complex128], tensor: Tensor
 ) -> None:
     """Set `out` to the tensor times the part of the Hamiltonian that leaves its right bond alone.
 
-    That is the transposed matrix ``by_level[level]`` on the left bond, and the drive: Ω/2 of atom k
-    couples the levels that differ in bit k. Tensors have the axes (left bond, level, right bond).
+    That is the transposed matrix ``by_level[level]`` on the left bond, and the off-diagonal part of
+    `hopping` between the levels. Tensors have the axes (left bond, level, right bond).
     """
     levels = tensor.shape[1]
     for level in range(levels):
         multiply(out[:, level], by_level[level].T, tensor[:, level], False)
-        for bit in range(len(rabi)):
-            field = (rabi[bit] if level >> bit & 1 else rabi[bit].conjugate()) * 0.5
-            for row in range(len(tensor)):
-                add_scaled(out[row, level], tensor[row, level ^ 1 << bit], field)
+        for other in range(levels):
+            if other != level and hopping[level, other] != 0:
+                for row in range(len(tensor)):
+                    add_scaled(out[row, level], tensor[row, other], hopping[level, other])
 
 
 @kernel(_nrt=False)
@@ -238,7 +266,7 @@ def _apply(
     terms, rows, columns = scratch.shape
     lefts = hamiltonian.left_terms[:terms].reshape(terms * rows, rows).T
     stacked = scratch.reshape(terms * rows, columns)
-    _apply_left(out, hamiltonian.left_by_level, hamiltonian.rabi, tensor)
+    _apply_left(out, hamiltonian.left_by_level, hamiltonian.hopping, tensor)
     for level in range(tensor.shape[1]):
         multiply(out[:, level], tensor[:, level], hamiltonian.right_by_level[level], True)
         for term in range(terms):
@@ -253,7 +281,7 @@ def _exponential(
     """Return exp(−i·step·H)·tensor by the Lanczos method, and the multiply-adds that it took.
 
     The result is normalised, and right up to a global phase. Lanczos vectors are added until the
-    newest can contribute no more than `precision` to it. If `LANCZOS_VECTORS` are too few, the step
+    newest contributes no more than `precision` to it. If `LANCZOS_VECTORS` are too few, the step
     is taken in several parts.
     """
     rows, levels, columns = shape = tensor.shape
@@ -269,26 +297,27 @@ def _exponential(
     products = 0
     while step != 0:
         set_scaled(basis[0], result, 1 / math.sqrt(inner(result, result).real))
-        # `bound` is the most that the newest vector can weigh in the result.
-        bound, count, terms = 1.0, 0, len(strengths)
-        while bound > precision and count < LANCZOS_VECTORS:
+        # `amplitude` is about the most that the newest vector weighs in the result.
+        amplitude, count, terms, part = 1.0, 0, len(strengths), step
+        amplitudes = np.ones(1, np.complex128)
+        while amplitude > precision and count < LANCZOS_VECTORS:
             # Later vectors weigh little, so their products leave out the weakest couplings.
-            while (
-                terms
-                and strengths[terms - 1] * abs(step) * bound
-                < FLUCTUATION_RATIO * (count + 1) * precision
-            ):
+            weakest = FLUCTUATION_RATIO * precision / (abs(step) * amplitude)
+            while terms and strengths[terms - 1] < weakest:
                 terms -= 1
             _apply(stacked[count + 1], hamiltonian, stacked[count], scratch[:terms])
             products += terms + 1
             _lanczos_step(basis, count, diagonal, off_diagonal)
             count += 1
-            bound *= off_diagonal[count] * abs(step) / count
+            # The newest vector's energy would take another product, and its neighbour's is close.
+            diagonal[count] = diagonal[count - 1]
+            amplitudes = _tridiagonal_exponential(diagonal, off_diagonal, count + 1, step)
+            # An amplitude oscillates, and may be near a zero at the end of the step by chance.
+            amplitude = max(abs(amplitudes[count]), min(amplitude, abs(amplitudes[count - 1])) / 4)
         # If the basis filled up before it converged, only a part of the step is taken.
-        part = step * min(1.0, (precision / max(bound, precision)) ** (1 / count))
-        # The newest vector's energy would take another product, and its neighbour's is close.
-        diagonal[count] = diagonal[count - 1]
-        amplitudes = _tridiagonal_exponential(diagonal, off_diagonal, count + 1, part)
+        while count == LANCZOS_VECTORS and abs(amplitudes[count]) > precision:
+            part *= 0.8
+            amplitudes = _tridiagonal_exponential(diagonal, off_diagonal, count + 1, part)
         clear(result)
         for k in range(count + 1):
             add_scaled(result, basis[k], amplitudes[k])
@@ -337,7 +366,7 @@ def _tridiagonal_exponential(
             term[k] = column[k]
         # Sum the Taylor series until the squared entries of a term are negligible.
         order, largest = 0, 1.0
-        while largest > 1e-20:
+        while largest > 1e-16:
             order += 1
             factor, previous, largest = -1j * (step / substeps / order), 0j, 0.0
             for k in range(size):
@@ -377,16 +406,25 @@ def _split_centre(
     flat, max_rank = bond.reshape(-1), min(site.max_rank, precision.rank, levels * unpadded_rank)
     # The squared norm of a row of the bond matrix is its vector's weight. Replaced rows are 0.
     tail = flat[(rank - replaced - PROBE_VECTORS) * rank : rank * rank]
-    if rank < max_rank and inner(tail, tail).real > precision.weight:
+    if rank < max_rank and inner(tail, tail).real > _tolerated_weight(precision, rank):
         clear(flat[rank * rank :])
         clear(mirrored[rank:].reshape(-1))
         orthonormalise(mirrored, unpadded_rank)
         return mirrored, bond
     if rank > BLOCK and not replaced:
         tail = flat[(rank - BLOCK - PROBE_VECTORS) * rank : rank * rank]
-        if inner(tail, tail).real < precision.weight / 2:
+        if inner(tail, tail).real < _tolerated_weight(precision, rank - BLOCK) / 2:
             rank -= BLOCK
     return mirrored[:rank], bond[:rank]
+
+
+@kernel(_nrt=False)
+def _tolerated_weight(precision: Precision, rank: int) -> float:
+    """Return the Schmidt weight that the last vectors of a bond of this dimension may have.
+
+    More vectors cost more in a bond that is already large, so there they must gain more.
+    """
+    return precision.weight * rank / BLOCK
 
 
 @kernel()
@@ -455,8 +493,8 @@ def _grow_environment(
     grown = aligned_empty((len(site.carried), rank, rank), left)
     for k in range(len(site.carried)):
         if k < SUMS:
-            by_level = _left_by_level(left, site, drive, k)
-            _apply_left(acted, by_level, _rabi(site, drive, k), isometry)
+            own = _site_hamiltonian(site, drive[k])
+            _apply_left(acted, _left_by_level(left, site, own, k), own, isometry)
         else:
             multiply(wide, carried[k].T, wide_isometry, False)
             _add_by_level(acted, isometry, site.right_fields[:, k])

@@ -51,7 +51,7 @@ STEP_RATIO = 1.5
 # The highest bond dimension at each level of a matrix product state.
 RANKS = (8, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512)
 # A level divides the step by the first, and usually multiplies work and error by the other two.
-LEVEL_STEP_RATIO, LEVEL_COST_RATIO, LEVEL_ERROR_RATIO = 1.25, 3.0, 0.6
+LEVEL_STEP_RATIO, LEVEL_COST_RATIO, LEVEL_ERROR_RATIO = 1.3, 2.6, 0.6
 
 # Work is converted to the seconds of a core that does 150 GFLOP/s.
 PRODUCT_SECONDS, VISIT_SECONDS = 8 / 150e9, 3e-5
@@ -75,7 +75,7 @@ STEP_SAFETY = 1.3
 # The error of a matrix product state over its distance from the run one or two levels below. Where
 # the ranks stay below their limit, the step's error may be all that is left, and it falls slowly.
 # benchmarks/emulator_errors.py checks these against full states.
-TRUNCATED_SAFETY, STEPPED_SAFETY = {1: 1.1, 2: 0.65}, {1: 1.9, 2: 0.8}
+TRUNCATED_SAFETY, STEPPED_SAFETY = {1: 1.4, 2: 0.75}, {1: 1.9, 2: 0.8}
 # Two runs this far apart say nothing about each other's error.
 UNRELATED_DISTANCE = 0.6
 
@@ -106,6 +106,7 @@ class DriveScales(NamedTuple):
 
     duration: int  # ns
     fastest: float  # rad/µs: the largest frequency in the drive
+    rabi: float  # rad/µs: the largest Rabi frequency
     step_limit: float = math.inf  # ns: the user's time_step
 
     @classmethod
@@ -114,7 +115,8 @@ class DriveScales(NamedTuple):
         channels = samples.samples_list
         rabi = max(float(channel.amp.as_array(detach=True).max()) for channel in channels)
         detuning = max(float(abs(channel.det.as_array(detach=True)).max()) for channel in channels)
-        return cls(samples.max_duration, max(detuning, 2 * rabi, 10.0), step_limit or math.inf)
+        fastest = max(detuning, 2 * rabi, 10.0)
+        return cls(samples.max_duration, fastest, rabi, step_limit or math.inf)
 
 
 class Workload:
@@ -172,12 +174,14 @@ class Workload:
         needed = round(5 * math.log(self.atoms / 21) + math.log(0.05 / self.tolerance, 1.7))
         if 10 < self.duration * MICROSECONDS * self._scales.fastest < 125:
             needed += 3
-        level = min(max(needed, 1), len(RANKS) - 1)
+        # The two roughest levels share much of their error, so a third is run if it is affordable.
+        level = min(max(needed, 2), len(RANKS) - 1)
         if self.full_state_fits(min(seconds, self.cost(at_level(level)).seconds)):
             return Settings(1.0, None), full
         while level > 1 and self.cost(at_level(level)).seconds > seconds:
             level -= 1
-        return at_level(min(level - 1, int(math.log(1 / self.tolerance, 8)))), at_level(level)
+        first = min(level - 1, max(1, int(math.log(1 / self.tolerance, 8))))
+        return at_level(first), at_level(level)
 
     @property
     def _typical_full(self) -> Settings:
@@ -195,23 +199,45 @@ class Workload:
     def _longest_step(self, settings: Settings) -> float:
         """Return the time step in ns before it is divided by the settings' refinement.
 
-        In it, the fastest frequency turns by at most 0.85 rad for a full state, and by 1.5 rad for
-        a matrix product state. The user's limit applies to the refined step, so it is scaled up
-        here. A full state is always refined by at least `STEP_RATIO`.
+        In it, the fastest frequency turns by at most 0.85 rad for a full state. A matrix product
+        state allows 4 rad, since it takes the exponential of the whole Hamiltonian at once. The
+        user's limit applies to the refined step, so it is scaled up here. A full state is always
+        refined by at least `STEP_RATIO`.
         """
         if settings.level is None:  # The full state has no level of truncation.
             return min(850 / self._fastest, self._scales.step_limit * STEP_RATIO)
         limit = self._scales.step_limit * settings.refinement
         # Even a short sequence is cut into at least 24 steps.
-        return min(1500 / self._fastest, self.duration / 24, limit)
+        return min(4000 / self._fastest, self.duration / 24, limit)
 
     def precision(self, level: int) -> Precision:
         """Return what a matrix product state may neglect at a level."""
-        return Precision(lanczos=2e-5 / 1.4**level, weight=4e-4 / 4**level, rank=RANKS[level])
+        return Precision(
+            lanczos=3e-4 / 1.8**level,
+            weight=5e-4 / 4.2**level,
+            rank=RANKS[level],
+            blockade=self._full_blockade(level),
+        )
+
+    def _full_blockade(self, level: int) -> float:
+        """Return the coupling in rad/µs past which a pair is never excited together at a level.
+
+        It rises with the level, so that comparing two levels shows its effect. A pair that both
+        levels blockade does not show, so it must hardly ever be excited: from level 2 on, all such
+        pairs together at most a fifth as often as the tolerance.
+        """
+        if self.couplings.min() < 0:  # An attraction could bring a pair back into resonance.
+            return math.inf
+        off_resonant = 3 * self._scales.fastest
+        pairs = np.count_nonzero(np.triu(self.couplings) > off_resonant)
+        # A pair is doubly excited with a chance of about 2·(Ω/2V)².
+        rarely_excited = self._scales.rabi * math.sqrt(pairs / 2 / (self.tolerance / 5))
+        at_level_two = max(1.5 * off_resonant, rarely_excited)
+        return max(off_resonant, at_level_two * 1.5 ** (level - 2))
 
     def coupling_cutoff(self, level: int) -> float:
         """Return the weakest coupling across a bond that is kept at a level, in rad/µs."""
-        return float(min(0.3, 0.4 / (self.duration * MICROSECONDS)) / 1.7**level)
+        return float(min(0.3, 1.2 / (self.duration * MICROSECONDS)) / 1.8**level)
 
     def cost(self, settings: Settings) -> Cost:
         """Estimate the cost of one run. For a matrix product state, trial runs correct it."""

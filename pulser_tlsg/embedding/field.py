@@ -6,7 +6,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,7 +14,11 @@ from scipy.spatial import KDTree
 
 from pulser_tlsg.lattice import IDENTITY, Lattice, Site, Symmetry, transform
 
+Floats: TypeAlias = NDArray[np.float64]
+
 _ROUNDING = 1e-9
+_DIGITS = 4
+"""The decimals of a free atom's coordinates."""
 
 
 class Alignment(NamedTuple):
@@ -33,7 +37,7 @@ class Outline(ABC):
     max_atoms: int | None = field(default=None, kw_only=True)
 
     @abstractmethod
-    def reach(self, points: NDArray[np.float64]) -> NDArray[np.float64]:
+    def reach(self, points: Floats) -> Floats:
         """Return how far out each point lies, from 0 at the centre to 1 on the border."""
 
     @abstractmethod
@@ -41,11 +45,11 @@ class Outline(ABC):
         """Return the outline with its lengths multiplied by a factor."""
 
     @abstractmethod
-    def pulled_in(self, points: NDArray[np.float64]) -> NDArray[np.float64]:
+    def pulled_in(self, points: Floats) -> Floats:
         """Return the projection of each point onto the field. A point inside it stays."""
 
     @abstractmethod
-    def middle(self, points: NDArray[np.float64]) -> NDArray[np.float64]:
+    def middle(self, points: Floats) -> Floats:
         """Return the centre about which the points, unrotated, have the smallest largest reach."""
 
     @abstractmethod
@@ -65,16 +69,16 @@ class Disc(Outline):
 
     radius: float
 
-    def reach(self, points: NDArray[np.float64]) -> NDArray[np.float64]:
+    def reach(self, points: Floats) -> Floats:
         return np.hypot(points[:, 0], points[:, 1]) / self.radius
 
     def scaled(self, factor: float) -> Outline:
         return replace(self, radius=self.radius * factor)
 
-    def pulled_in(self, points: NDArray[np.float64]) -> NDArray[np.float64]:
+    def pulled_in(self, points: Floats) -> Floats:
         return np.asarray(points / np.maximum(self.reach(points), 1)[:, None])
 
-    def middle(self, points: NDArray[np.float64]) -> NDArray[np.float64]:
+    def middle(self, points: Floats) -> Floats:
         centre, _ = enclosing_circle(points)
         return np.array([centre.real, centre.imag])
 
@@ -90,17 +94,17 @@ class Rectangle(Outline):
     width: float
     height: float
 
-    def reach(self, points: NDArray[np.float64]) -> NDArray[np.float64]:
+    def reach(self, points: Floats) -> Floats:
         return np.asarray((2 * np.abs(points) / (self.width, self.height)).max(axis=1))
 
     def scaled(self, factor: float) -> Outline:
         return replace(self, width=self.width * factor, height=self.height * factor)
 
-    def pulled_in(self, points: NDArray[np.float64]) -> NDArray[np.float64]:
+    def pulled_in(self, points: Floats) -> Floats:
         corner = np.array([self.width, self.height]) / 2
         return np.clip(points, -corner, corner)
 
-    def middle(self, points: NDArray[np.float64]) -> NDArray[np.float64]:
+    def middle(self, points: Floats) -> Floats:
         return np.asarray((points.min(axis=0) + points.max(axis=0)) / 2)
 
     def pose(self, lattice: Lattice, sites: Sequence[Site]) -> Alignment:
@@ -113,7 +117,7 @@ class Rectangle(Outline):
         return min(poses, key=lambda pose: pose.extent)
 
 
-def enclosing_circle(points: NDArray[np.float64]) -> tuple[complex, float]:
+def enclosing_circle(points: Floats) -> tuple[complex, float]:
     """Return the centre and radius of the smallest circle around points, by Welzl's algorithm."""
     shuffled = [complex(x, y) for x, y in np.random.default_rng(0).permutation(points)]
     centre, radius = shuffled[0], 0.0
@@ -160,7 +164,7 @@ class Geometry:
     outline: Outline | None = None
     narrowest: float = 1.0
 
-    def stretches(self, points: NDArray[np.float64]) -> tuple[float, float]:
+    def stretches(self, points: Floats) -> tuple[float, float]:
         """Return the least and the largest factor on the spacing at which atoms obey the rules.
 
         The atoms cannot be placed if the first exceeds the second.
@@ -177,7 +181,24 @@ class Geometry:
         return float(least), float(most)
 
 
-def rows_of(heights: NDArray[np.float64], gap: float) -> NDArray[np.intp]:
+def least_distances(
+    start: Floats, is_bond: NDArray[np.bool_], shortest_bond: float, clearance: float
+) -> Floats:
+    """Return how near a fit may bring each pair of atoms, given their distances at its start.
+
+    That is ``shortest_bond`` for a bond and ``clearance`` for any other pair, unless the pair
+    starts nearer.
+    """
+    return np.minimum(start, np.where(is_bond, shortest_bond, clearance))
+
+
+def in_units_of_longest_bond(points: Floats, bond_lengths: Floats) -> Floats:
+    """Return the points rounded, and scaled so that no bond is then longer than 1."""
+    unit = bond_lengths.max() + 2 * 10.0**-_DIGITS if len(bond_lengths) else 1.0
+    return np.asarray((points / unit).round(_DIGITS))
+
+
+def rows_of(heights: Floats, gap: float) -> NDArray[np.intp]:
     """Return the row of each y coordinate, where a step larger than ``gap`` starts a new row."""
     order = np.argsort(heights)
     starts_row = np.diff(heights[order], prepend=-np.inf) > gap

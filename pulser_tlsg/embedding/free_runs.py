@@ -17,7 +17,14 @@ from scipy.spatial import KDTree
 
 from pulser_tlsg.embedding.checker import Chain, PlacedGadget
 from pulser_tlsg.embedding.embedding import Embedding
-from pulser_tlsg.embedding.field import Disc, Geometry, Rectangle, rows_of
+from pulser_tlsg.embedding.field import (
+    Disc,
+    Floats,
+    Geometry,
+    Rectangle,
+    in_units_of_longest_bond,
+    rows_of,
+)
 from pulser_tlsg.embedding.free_moves import (
     NEGATION,
     WITH_EDGE,
@@ -38,12 +45,10 @@ from pulser_tlsg.embedding.search_tools import LayoutTask, Table
 from pulser_tlsg.errors import InputError
 from pulser_tlsg.lattice import TRIANGULAR
 
-Floats = NDArray[np.float64]
 Indices = NDArray[np.intp]
 
 _MARGIN = 1.003
 """The safety factor on each rule, which covers the springs' yield and a device's rounding."""
-_DIGITS = 4
 _PAIR_CUTOFF = 4.0
 _STIFFNESSES, _MAX_ITERATIONS = (3.0, 100.0, 3000.0), 150
 _TAIL_SUM_WEIGHT = {False: 0.05, True: 0.3}
@@ -96,9 +101,7 @@ class Refinement:
             ).x
         points = self._unpacked(unknowns)
         lengths = np.linalg.norm(np.subtract(*points[self.bonds.T]), axis=1)
-        # Rounding must not lengthen a bond past 1.
-        unit = lengths.max() + 2 * 10.0**-_DIGITS if len(lengths) else 1.0
-        return np.asarray((points / unit).round(_DIGITS))
+        return in_units_of_longest_bond(points, lengths)
 
     @cached_property
     def _start(self) -> Floats:
@@ -159,6 +162,11 @@ class Refinement:
         values, *indices = np.array(entries).reshape(-1, 3).T
         return sparse.csr_array((values, np.array(indices, int)), shape=(len(rows), len(first)))
 
+    @cached_property
+    def _crosstalk_transposed(self) -> sparse.csr_array:
+        """The transpose of `_crosstalk`, which SciPy would otherwise build for each gradient."""
+        return self._crosstalk.T.tocsr()
+
     def _slopes(self, implied_literals: list[int]) -> list[tuple[int, float]]:
         """Return each vertex that an atom depends on, with the mean slope of its occupation.
 
@@ -184,20 +192,22 @@ class Refinement:
         """Return the cost and its gradient, with springs of this stiffness on the broken rules."""
         points, count = self._unpacked(unknowns), len(self.atoms)
         i, j, lower, upper, has_tail = self._pairs
-        apart = points[i] - points[j]
-        distances = np.hypot(apart[:, 0], apart[:, 1]) + 1e-9
-        violations = distances - distances.clip(lower, upper)
+        x, y = points.T
+        dx, dy = x[i] - x[j], y[i] - y[j]
+        distances = np.sqrt(dx * dx + dy * dy) + 1e-9
+        violations = distances - np.minimum(np.maximum(distances, lower), upper)
         springs = np.where(has_tail, _STIFFNESSES[0], stiffness) * violations
-        tails = has_tail * np.maximum(distances, 1.0) ** -6
+        squares = np.maximum(distances, 1.0) ** 2
+        tails = has_tail / (squares * squares * squares)
         crosstalk, weight = self._crosstalk @ tails, _TAIL_SUM_WEIGHT[self.task.uniform]
         tail_sums = np.bincount(i, tails, count) + np.bincount(j, tails, count)
         cost = (crosstalk**2).sum() + weight * (tail_sums**2).sum() + (springs * violations).sum()
 
-        # The derivative in each pair's tail, and from it the derivative in the pair's distance.
-        tail_gradient = 2 * (crosstalk @ self._crosstalk + weight * (tail_sums[i] + tail_sums[j]))
-        slopes = 2 * springs - 6 * tail_gradient * tails / distances
-        forces = apart * (slopes / distances)[:, None]
-        gradient = np.array([np.bincount(i, f, count) - np.bincount(j, f, count) for f in forces.T])
+        # Half the derivative in each pair's tail, and from it the derivative in its distance.
+        by_tail = self._crosstalk_transposed @ crosstalk + weight * (tail_sums[i] + tail_sums[j])
+        slopes = (2 * springs - 12 * by_tail * tails / distances) / distances
+        forces = dx * slopes, dy * slopes
+        gradient = np.array([np.bincount(i, f, count) - np.bincount(j, f, count) for f in forces])
         outside = self._boundary_violation(points)
         gradient = gradient + 2 * stiffness * outside.T
         row_gradient = np.bincount(self._rows, gradient[1]).astype(float)

@@ -23,7 +23,7 @@ from numpy.typing import NDArray
 from scipy.linalg.lapack import dposv
 from scipy.spatial.distance import cdist
 
-from pulser_tlsg.embedding.field import Geometry
+from pulser_tlsg.embedding.field import Geometry, least_distances
 from pulser_tlsg.encoding.bound import Proof
 from pulser_tlsg.encoding.energy import Energy, LogicalLayout, Points, interaction, move_energies
 from pulser_tlsg.encoding.target import Mask, Target, Vector
@@ -159,7 +159,7 @@ class Goal:
         bonded, apart = self.conditions.bonded, _squared_distances(self.start) ** 0.5
         if not self.compensate:
             return apart, apart
-        least = np.minimum(apart, np.where(bonded, _SHORTEST_BOND, _CLEARANCE))
+        least = least_distances(apart, bonded, _SHORTEST_BOND, _CLEARANCE)
         least = np.maximum(least, self.geometry.least_distance + SLACK)
         np.fill_diagonal(least, 0)
         return least, np.where(bonded, np.maximum(least + SLACK, self.bond), np.inf)

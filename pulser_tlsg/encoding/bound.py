@@ -184,7 +184,7 @@ def minimax_fits(
     states = energy.target.all_states
     if states is None or energy.target.may_be_optimal(states).sum() > _MAX_STATES:
         return
-    changes, costs = energy.layout.breaks.change, _exact_break_costs(energy)
+    changes, costs = energy.layout.breaks.change, energy.least_break_costs(states)
     for _ in range(_CUTTING_ROUNDS):
         solve = partial(_solve, energy, changes, costs, start, blur)
         if (found := _without_weak_depths(solve, len(start), top, least_depth)) is None:
@@ -220,23 +220,6 @@ def _without_weak_depths(
         sides = [(solve(side), side) for side in (up, down)]
         found, allowed = min(sides, key=lambda side: side[0].cost if side[0] else np.inf)
     return found
-
-
-def _exact_break_costs(energy: Energy) -> Vector:
-    """Return the least tail energy that each break adds, over all states that it can start from.
-
-    This is tighter than `Energy.break_costs`, which also admits combinations of terms that no state
-    has.
-    """
-    layout, states = energy.layout, energy.target.all_states
-    assert states is not None
-    terms, occupations = layout.term_values(states) > 0, layout.occupations(states)
-    costs = []
-    for change, on, known in zip(*layout.breaks.dense(), strict=True):
-        field = energy.tails @ change
-        before = occupations[(terms[:, known] == on[known]).all(axis=1)]
-        costs.append((before @ field).min() + change @ field / 2)
-    return np.array(costs)
 
 
 def _additions(energy: Energy) -> tuple[Vector, Vector, Vector]:

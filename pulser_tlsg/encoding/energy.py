@@ -262,16 +262,39 @@ class Energy:
 
     @cached_property
     def break_costs(self) -> Vector:
-        """The least tail energy that each of the layout's breaks adds.
+        """A lower bound on the tail energy that each of the layout's breaks adds.
 
-        A change d of the occupations n adds d·T·n + d·T·d/2, where T is `tails`. Each term that the
-        break leaves unknown takes the value that makes this least.
+        Each term that a break leaves unknown takes the value that makes it cheapest.
         """
-        layout, breaks = self.layout, self.layout.breaks
-        fields = breaks.change @ self.tails
-        worst = breaks.worst_terms(self.tails, layout.coefficients)
-        costs = fields @ layout.constant + fields.multiply(breaks.change).sum(axis=1) / 2
-        return np.asarray(costs + (fields @ layout.coefficients).multiply(worst).sum(axis=1))
+        fixed, by_term = self._break_polynomials
+        worst = self.layout.breaks.worst_terms(self.tails, self.layout.coefficients)
+        return np.asarray(fixed + by_term.multiply(worst).sum(axis=1))
+
+    def least_break_costs(self, states: States) -> Vector:
+        """Return the least tail energy that each break adds, over those states that allow it.
+
+        Given all states, this is tighter than `break_costs`, which also admits combinations of
+        terms that no state has.
+        """
+        fixed, by_term = self._break_polynomials
+        breaks, values = self.layout.breaks.dense(), self.layout.term_values(states) > 0
+        rows = zip(by_term.toarray(), breaks.terms_on, breaks.terms_known, strict=True)
+        least = [
+            (values[(values[:, known] == on[known]).all(axis=1)] @ costs).min()
+            for costs, on, known in rows
+        ]
+        return np.asarray(fixed + least)
+
+    @cached_property
+    def _break_polynomials(self) -> tuple[Vector, sparse.csr_array]:
+        """The tail energy that each break adds: a fixed part, and a part for each term that is 1.
+
+        A change d of the occupations n adds d·T·n + d·T·d/2, where T is `tails`.
+        """
+        layout, change = self.layout, self.layout.breaks.change
+        fields = change @ self.tails
+        fixed = fields @ layout.constant + fields.multiply(change).sum(axis=1) / 2
+        return np.asarray(fixed), fields @ layout.coefficients
 
     def break_gains(self, detunings: Vector) -> Vector:
         """Return the most by which each break lowers the energy. All should be negative."""

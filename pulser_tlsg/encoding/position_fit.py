@@ -19,7 +19,7 @@ from scipy.optimize import minimize
 from scipy.spatial.distance import pdist
 
 from pulser_tlsg.embedding import Embedding
-from pulser_tlsg.embedding.field import Geometry
+from pulser_tlsg.embedding.field import Geometry, in_units_of_longest_bond, least_distances
 from pulser_tlsg.encoding.energy import Energy, Points, interaction
 from pulser_tlsg.encoding.target import Vector
 from pulser_tlsg.errors import InputError
@@ -34,7 +34,6 @@ _LOAD_PRICES, _LOAD_POWER = (1.0, 2.5), 6
 """The prices of the mean tails on the atoms, which use up that range. The largest count most."""
 _SHORTER_BONDS, _SPACING_MARGIN = 0.95, 1.01
 """A second fit may shrink the least distance to this share, which widens the spacing."""
-_DIGITS = 4
 
 
 def with_less_crosstalk(energy: Energy, geometry: Geometry) -> Iterator[Embedding]:
@@ -80,7 +79,7 @@ class _PositionFit:
         # Each row of the differences is +1 and −1 at the two atoms of a pair.
         self._start, self._differences = start, one[first] - one[second]
         self._is_bond, self._is_near = distances <= 1 + 1e-6, distances < _NEAR
-        self._least = np.where(self._is_bond, shortest_bond, distances.clip(max=_LEAST_UNBONDED))
+        self._least = least_distances(distances, self._is_bond, shortest_bond, _LEAST_UNBONDED)
 
         together = occupations[:, first] * occupations[:, second]
         # The mean tails that each atom feels while it is excited.
@@ -107,9 +106,7 @@ class _PositionFit:
             constraints={"type": "ineq", "fun": self._margins, "jac": self._margin_slopes},
             options={"maxiter": _MAX_ITERATIONS, "ftol": 1e-4},
         ).x.reshape(-1, 2)
-        # Rounding must not lengthen a bond past 1.
-        unit = pdist(points)[self._is_bond].max() + 2 * 10.0**-_DIGITS
-        return np.asarray((points / unit).round(_DIGITS))
+        return in_units_of_longest_bond(points, pdist(points)[self._is_bond])
 
     def _cost(self, coordinates: Vector, load_price: float) -> tuple[float, Vector]:
         """Return the logarithm of the crosstalk plus the price of the loads, and its gradient.

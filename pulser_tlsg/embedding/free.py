@@ -186,11 +186,7 @@ class FreeSearch:
             enough = len(fitting) == wanted or atoms > _ATOMS_PER_FINALIST * wanted
             if is_far_worse or enough or len(others) == 2 * FINALISTS:
                 break
-            # Two of a size are enough, and a wider spacing must have saved atoms.
-            same_size = [
-                other.stretch for other, _ in fitting if len(other.atoms) == len(run.atoms)
-            ]
-            if len(same_size) > 1 or run.stretch > min(same_size, default=math.inf):
+            if _is_outclassed(run, [other for other, _ in fitting]):
                 continue
             if (layout := self._annealer.to_embedding(run)) is None:
                 continue
@@ -262,7 +258,11 @@ class FreeSearch:
         vertex_count, edge_count = self.task.vertex_count, len(self.task.edges)
         cycles = edge_count - vertex_count + nx.number_connected_components(self.task.to_networkx())
         wanted = min(
-            10**7 * (edge_count + 1) * (cycles + 0.3), 5 * 10**6 * vertex_count**2.2, MAX_WORK
+            10**7 * (edge_count + 1) * (cycles + 0.3),
+            5 * 10**6 * vertex_count**2.2,
+            # Nearly every start of a small graph ends close to the best layout.
+            27 * max(vertex_count + edge_count, 25) ** 5,
+            MAX_WORK,
         )
         return math.ceil(self.effort * wanted / (3 if self._given else 1))
 
@@ -413,6 +413,22 @@ class FreeSearch:
             sites = transform(sites, self.geometry.outline.pose(TRIANGULAR, sites).symmetry)
         points = TRIANGULAR.positions(sites).tolist()
         return replace(layout, sites=(), positions=tuple(map(tuple, points)))
+
+
+def _is_outclassed(run: Run, better: Sequence[Run]) -> bool:
+    """Return whether these runs of better score leave no reason to refine a run into a layout.
+
+    That is so if one of them is smaller at no wider a spacing, or as small at a narrower one, or if
+    two have its number of atoms.
+    """
+    size = len(run.atoms)
+    smaller = [other.stretch for other in better if len(other.atoms) < size]
+    equal = [other.stretch for other in better if len(other.atoms) == size]
+    return (
+        any(stretch <= run.stretch for stretch in smaller)
+        or any(stretch < run.stretch for stretch in equal)
+        or len(equal) >= 2
+    )
 
 
 def _has_converged(before: Run, after: Run) -> bool:

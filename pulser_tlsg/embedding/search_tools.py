@@ -19,12 +19,12 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, fields
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, NamedTuple, TypeAlias, TypeVar, cast
 
 import networkx as nx
 import numpy as np
-from numba import typeof, types
+from numba import from_dtype, types
 from numba.core import cgutils
 from numba.core.typing.templates import AbstractTemplate, AttributeTemplate, infer_global
 from numba.extending import (
@@ -75,12 +75,21 @@ class Workspace:
     @cached_property
     def _numba_type_(self) -> _WorkspaceType:
         """The type that Numba gives to this workspace."""
-        members = tuple(
-            (name, _RowsType(kind.dtype, kind.ndim) if member.ndim else kind)
-            for name, member in self._members.items()
-            for kind in [typeof(member)]
-        )
-        return _WorkspaceType(type(self).__name__, members)
+        members = tuple((name, each.dtype, each.ndim) for name, each in self._members.items())
+        return _workspace_type(type(self).__name__, members)
+
+
+@cache
+def _workspace_type(name: str, members: tuple[tuple[str, np.dtype[Any], int], ...]) -> Any:
+    """Return Numba's type for a workspace, given each member's name, dtype and number of axes.
+
+    A member without axes is a record. The result is cached, as Numba converts a dtype slowly.
+    """
+    kinds = tuple(
+        (member, _RowsType(from_dtype(dtype), ndim) if ndim else from_dtype(dtype))
+        for member, dtype, ndim in members
+    )
+    return _WorkspaceType(name, kinds)
 
 
 class _WorkspaceType(types.Type):  # type: ignore[misc]

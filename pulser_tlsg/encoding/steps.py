@@ -60,7 +60,7 @@ _MAX_FILLING = 0.7
 _WORTH_REFIT = 0.9
 """A refit that misses the aim too must shrink the resolution to this share."""
 
-_FEW_ATOMS, _SIZE_POWER = 12, 4
+_FEW_ATOMS, _SIZE_POWER = 8, 4
 """Above this many atoms, `difficulty` grows with this power. `benchmarks/free.py` tests both."""
 _TOLERATED_ERROR, _TOLERATED_UNIFORM_ERROR = 0.12, 0.7
 """The error that doubles `difficulty`, in units of the largest weight."""

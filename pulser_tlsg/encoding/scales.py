@@ -25,8 +25,9 @@ _LEAST_DETUNING_PER_BLOCKADE = 0.35
 
 DETUNING_PER_AMPLITUDE = 3.0
 """The usual Δ/Ω."""
-FREE_DETUNING_PER_AMPLITUDE = 5.0
-"""Δ/Ω for a free layout, whose stronger tails use up more of the range of detunings."""
+FREE_DETUNING_PER_AMPLITUDE = 3.5
+"""Δ/Ω for a free layout, whose stronger tails use up more of the range of detunings. At a larger
+ratio its chains freeze early in the sweep, before the detunings have cancelled those tails."""
 FREE_SHARE_OF_MAX_DETUNING = 0.97
 """The share of the largest Δ that a free layout uses. A sequence may need the rest as an offset."""
 

@@ -19,11 +19,6 @@ from pulser.waveforms import CompositeWaveform, RampWaveform, Waveform
 
 from pulser_tlsg.encoding import Encoding
 from pulser_tlsg.encoding.devices import AnyDevice, Limits
-from pulser_tlsg.encoding.scales import (
-    DETUNING_PER_AMPLITUDE,
-    FREE_DETUNING_PER_AMPLITUDE,
-    FREE_SHARE_OF_MAX_DETUNING,
-)
 from pulser_tlsg.errors import InputError, checks_keywords, positive_number, warn, whole_number
 from pulser_tlsg.pulses.drive import (
     check_encoding,
@@ -46,17 +41,13 @@ _DEFAULT = {
     "detuning": (-0.95, -0.65, -0.05, 0.25, 0.83, 0.95, 1.0, 1.0),
     "local_detuning": (0.0, 0.0, -0.25, -0.55, -0.95, -1.0, -1.0, -1.0),
 }
-# Free layouts use the same times. Their Δ/Ω is larger, so the sweep is slowest at a lower share.
-_FREE = {
-    "amplitude": (0.0, 1.0, 1.0, 1.0, 1.0, 1.0, 0.46, 0.0),
-    "detuning": (-0.76, -0.44, 0.03, 0.16, 0.44, 0.84, 0.92, 1.0),
-    "local_detuning": (0.0, -0.05, -0.19, -0.31, -0.54, -0.96, -0.89, -1.0),
-}
-# Where equal weights are worth at most this share of Δ, the sweep is best slowest near Δ/2.
-_LOW_SCALE = 0.6
-_FREE_AND_EQUAL = _FREE | {
-    "detuning": (-0.7, -0.3, 0.15, 0.3, 0.5, 0.65, 0.9, 1.0),
-    "local_detuning": (0.0, 0.0, -0.15, -0.3, -0.5, -0.65, -0.9, -1.0),
+# A free layout's chains freeze in mid-sweep, so the drive stays at its peak and the sweep is
+# slowest there. benchmarks/free_schedule_fit.py fits these corners.
+_FREE: dict[str, Any] = {
+    "times": (0.0, 0.06, 0.13, 0.22, 0.42, 0.62, 0.79, 0.88, 0.94, 1.0),
+    "amplitude": (0.0, 0.9, 0.8, 1.0, 1.0, 1.0, 1.0, 0.68, 0.29, 0.0),
+    "detuning": (-0.92, -0.37, 0.04, 0.27, 0.45, 0.62, 0.9, 1.0, 1.0, 1.0),
+    "local_detuning": (0.0, -0.24, -0.29, -0.35, -0.46, -0.65, -0.92, -0.98, -0.87, -1.0),
 }
 # With couplings, each atom sees a share g of its final detuning, less an offset in units of Ω. The
 # offset (1 − g)/√(g(2 − g)) would give all atoms the density g/2 in the mean field, so that the
@@ -113,9 +104,8 @@ class Schedule(CheckedByInit):
     def default_for(cls, encoding: Encoding) -> Schedule:
         """Return the schedule that `annealing_sequence` plays on an encoding by default.
 
-        It is ``Schedule()``, except for a free layout without anchors whose Δ/Ω exceeds 3. There it
-        is interpolated towards a schedule that was fitted at Δ/Ω = 5. Equal weights at a low
-        energy scale have such a schedule of their own, and so has a layout with couplings.
+        It is ``Schedule()``, except for a layout with couplings, and for a free layout without
+        anchors on a device with local detuning. Each of those has a schedule of its own.
         """
         check_encoding(encoding)
         if encoding.embedding.has_couplings:
@@ -127,18 +117,8 @@ class Schedule(CheckedByInit):
                 detuning=(_COUPLED_SHARES - offsets.clip(max=deepest) / encoding.detuning).round(3),
                 local_detuning=0.0 - np.array(_COUPLED_SHARES),
             )
-        low, high = DETUNING_PER_AMPLITUDE, FREE_SHARE_OF_MAX_DETUNING * FREE_DETUNING_PER_AMPLITUDE
-        share = min((encoding.detuning / encoding.amplitude - low) / (high - low), 1)
-        if encoding.embedding.placement != "free" or encoding.anchors or share <= 0:
-            return cls()
-        weight, *others = {weight for _, weight in encoding.problem.reduction.nodes(data="weight")}
-        is_low = not others and encoding.scale * weight <= _LOW_SCALE * encoding.detuning
-        target = _FREE_AND_EQUAL if is_low else _FREE
-        amplitude, detuning, local = (
-            [round(a + share * (b - a), 3) for a, b in zip(_DEFAULT[name], free, strict=True)]
-            for name, free in target.items()
-        )
-        return cls(amplitude=amplitude, detuning=detuning, local_detuning=local)
+        is_free = encoding.embedding.placement == "free" and not encoding.anchors
+        return cls(**_FREE) if is_free and Limits.of(encoding.device).dmm else cls()
 
     def _check(self) -> None:
         """Refuse corners that do not form an anneal."""

@@ -229,19 +229,15 @@ def test_positions_that_cannot_serve_are_refused(positions, message):
         tlsg.Embedding.from_positions(nx.path_graph(3), positions)
 
 
-def test_the_schedule_of_free_layouts_follows_the_ratio_of_detuning_to_amplitude():
+def test_free_layouts_with_local_detuning_have_a_schedule_of_their_own():
     graph = nx.path_graph(3)
-    nx.set_node_attributes(graph, {0: 2, 1: 3, 2: 2}, "weight")
     own = tlsg.Embedding.from_positions(graph, {v: (v, 0) for v in graph})
-    slow, between, usual = (tlsg.encode(graph, embedding=own, detuning=d) for d in (30, 50, None))
-    schedules = [tlsg.Schedule.default_for(encoding) for encoding in (slow, between, usual)]
-    assert (
-        schedules[0]
-        == tlsg.Schedule()
-        == tlsg.Schedule.default_for(tlsg.encode(graph, detuning=60))
-    )
-    assert schedules[0].detuning[4] > schedules[1].detuning[4] > schedules[2].detuning[4]
-    played, asked = (tlsg.annealing_sequence(usual, schedule=s) for s in (None, schedules[2]))
+    free = tlsg.encode(graph, embedding=own)
+    schedule = tlsg.Schedule.default_for(free)
+    for other in (tlsg.encode(graph), tlsg.encode(graph, embedding=own, device=fresnel())):
+        assert tlsg.Schedule.default_for(other) == tlsg.Schedule()
+    assert schedule != tlsg.Schedule()
+    played, asked = (tlsg.annealing_sequence(free, schedule=s) for s in (None, schedule))
     assert played.to_abstract_repr() == asked.to_abstract_repr()
 
 
@@ -254,13 +250,9 @@ def test_a_free_encoding_leaves_room_for_a_schedule_with_a_weak_local_detuning()
     assert tlsg.annealing_sequence(weighted, schedule=late).get_duration() == 6000
 
 
-def test_equal_weights_at_a_low_scale_have_a_schedule_of_their_own():
-    graph = nx.wheel_graph(6)
+def test_equal_weights_at_a_low_scale_anneal_well():
     crowded = tlsg.encode(nx.grid_2d_graph(3, 4), embedding=square_grid(3, 4), uniform=False)
-    roomy = tlsg.encode(graph, placement="free", effort=0.05)
-    assert crowded.scale / crowded.detuning < 0.6 < roomy.scale / roomy.detuning
-    late, usual = map(tlsg.Schedule.default_for, (crowded, roomy))
-    assert late.detuning[3] > usual.detuning[3]
+    assert crowded.scale / crowded.detuning < 0.6
     shots = tlsg.sample(tlsg.annealing_sequence(crowded), seed=0)
     assert tlsg.decode(crowded, shots).success_probability > 0.9
 

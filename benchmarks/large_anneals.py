@@ -19,8 +19,13 @@ from pulser.backend import StateResult
 
 import pulser_tlsg as tlsg
 from pulser_tlsg.emulation import make_config
-from pulser_tlsg.emulation.backends import reordered
-from pulser_tlsg.emulation.drives import DriveIntegrals, atom_drives, interactions, sample_channels
+from pulser_tlsg.emulation.drives import (
+    DriveIntegrals,
+    atom_drives,
+    in_mps_order,
+    interactions,
+    sample_channels,
+)
 from pulser_tlsg.emulation.fast import matrices
 from pulser_tlsg.emulation.fast.mps import MatrixProductState, MPSEvolution
 from pulser_tlsg.emulation.fast.workload import RANKS, DriveScales, Workload, at_level
@@ -47,7 +52,7 @@ def peer(names: list[str]) -> None:
 
     torch.set_num_threads(1)
     for name in names or GRAPHS:
-        sequence = reordered(tlsg.annealing_sequence(tlsg.encode(GRAPHS[name])))
+        sequence = in_mps_order(tlsg.annealing_sequence(tlsg.encode(GRAPHS[name])))
         reference = final_state(sequence, tolerance=0.01, budget=60)
         config = make_config("mps", bond_dimension=16, time_step=20)
         assert config

@@ -21,6 +21,7 @@ from pulser_tlsg.analysis.result import with_presolve
 from pulser_tlsg.analysis.success import Threshold
 from pulser_tlsg.emulation import FastBackend, FastConfig, drives
 from pulser_tlsg.emulation.backends import Request
+from pulser_tlsg.emulation.drives import Floats
 from pulser_tlsg.emulation.fast.backend import FEW_SHOTS, tolerance_of
 from pulser_tlsg.emulation.fast.state import (
     FastState,
@@ -29,7 +30,7 @@ from pulser_tlsg.emulation.fast.state import (
     occupations,
     probabilities,
 )
-from pulser_tlsg.emulation.levels import MAX_LEVELS, Floats, Gap, Spectrum, spectrum_of
+from pulser_tlsg.emulation.levels import MAX_LEVELS, Gap, Spectrum, spectrum_of
 from pulser_tlsg.emulation.sampling import estimate
 from pulser_tlsg.encoding import Encoding
 from pulser_tlsg.errors import InputError, checks_keywords, refusal, whole_number

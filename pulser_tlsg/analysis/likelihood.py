@@ -32,7 +32,12 @@ from pulser_tlsg.emulation.drives import (
     split_channels,
     step_edges,
 )
-from pulser_tlsg.emulation.fast.state_vector import FullEvolution, Stages, split_drive
+from pulser_tlsg.emulation.fast.state_vector import (
+    BlockadeCorrection,
+    FullEvolution,
+    Stages,
+    split_drive,
+)
 from pulser_tlsg.emulation.noise import (
     Errors,
     displaced,
@@ -355,7 +360,9 @@ class _Stepper:
         self._local_turns = split_drive(local_only, edges, 0, np.float32).turns * is_lit
         self._positions = atom_positions(run.sequence.register)[atoms]
         self._c6 = run.sequence.device.interaction_coeff
-        self._blockade = blockade, float(np.median(np.diff(edges))) * MICROSECONDS
+        self._blockade = BlockadeCorrection(
+            blockade, float(np.median(np.diff(edges))) * MICROSECONDS
+        )
         self._evolution: FullEvolution | None = None
 
     def evolve(self, trajectory: _Trajectory) -> Floats:

@@ -7,7 +7,6 @@ import importlib.util
 import logging
 import math
 import os
-import warnings
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
@@ -37,10 +36,8 @@ from pulser.sampler.samples import SequenceSamples
 from pulser_tlsg.emulation.drives import (
     BASIS,
     atom_positions,
-    bond_strengths,
     final_detunings,
-    interactions,
-    narrow_order,
+    in_mps_order,
     near_pairs,
     sample_channels,
 )
@@ -92,7 +89,7 @@ class Request:
     modulation: bool
     config: Config | None
     playback: Playback | None = None
-    """It draws a calibration's errors for each trajectory, if any of them are random."""
+    """What draws a calibration's errors for each trajectory, or None if none are random."""
 
     @cached_property
     def samples(self) -> SequenceSamples:
@@ -122,7 +119,7 @@ class Cost(NamedTuple):
         return None
 
     def total_seconds(self, trajectories: int) -> float:
-        """Return the seconds of the whole run."""
+        """Return the CPU seconds of the setup and of this many trajectories."""
         return self.setup_seconds + trajectories * self.seconds
 
 
@@ -139,23 +136,23 @@ class Emulator(ABC):
     remedy = 'Try the "auto" or "mps" backend,'
 
     def make_config(self, **accuracy: Any) -> Config:
-        """Return its config for some of its ``accuracy_options``."""
+        """Return the backend's Pulser config with these settings, such as ``time_step``."""
         raise NotImplementedError
 
     def check(self, noise: pulser.NoiseModel, atoms: int) -> None:  # noqa: B027
-        """Refuse what it could not do for any sequence of at least this many atoms."""
+        """Refuse noise, or a number of atoms, that the emulator cannot handle in any sequence."""
 
     def needs_trajectories(self, noise: pulser.NoiseModel) -> bool:
-        """Return whether it must average this noise over several runs."""
+        """Return whether the emulator must average this noise over several random runs."""
         return varies_by_shot(noise) or dissipates(noise)
 
     def cost(self, request: Request) -> Cost | None:
-        """Return what the run would cost, or None if unknown. Refuse what it cannot do."""
+        """Return the run's time and memory, or None if unknown. Refuse an unsupported sequence."""
         return None
 
     @abstractmethod
     def run(self, request: Request, trajectories: int, generator: np.random.Generator) -> Shots:
-        """Take the shots."""
+        """Emulate the requested sequence, and return its shots over so many noise trajectories."""
 
 
 @cache
@@ -175,10 +172,11 @@ class PulserEmulator(Emulator):
     class_path = ("", "")
     """The module and the name of the class, which is imported only for a run."""
     correlations: type[CorrelationMatrix] = CorrelationMatrix
-    takes_playback = False
+    varies_drive_itself = False
     """Whether one run can give each trajectory a drive and positions of its own."""
 
     def __init__(self, backend_class: type[Any] | None = None) -> None:
+        """Wrap a Pulser backend class. A subclass gives None, and names it in `class_path`."""
         self._backend_class = backend_class
         if backend_class is not None:
             self.name = backend_class.__name__
@@ -197,13 +195,13 @@ class PulserEmulator(Emulator):
     def config_changes(
         self, request: Request, config: Config, generator: np.random.Generator
     ) -> Any:
-        """Return the changes to the config that only this backend needs."""
+        """Return the config options that this backend must override for a run: by default none."""
         return {}
 
     def execute(
         self, request: Request, config: Config, generator: np.random.Generator
     ) -> tuple[Results, Accuracy]:
-        """Return the results of one run, in any order of the atoms, and their accuracy."""
+        """Run the backend, and return its results and its stated accuracy, which here is empty."""
         with (
             seeded_globals(generator),
             laser_noise_drawn_once(),
@@ -212,8 +210,10 @@ class PulserEmulator(Emulator):
             return self.backend_class(request.sequence, config=config).run(), {}
 
     def run(self, request: Request, trajectories: int, generator: np.random.Generator) -> Shots:
-        if request.playback and not self.takes_playback:
-            return self._run_each(request, request.playback, trajectories, generator)
+        """Run the Pulser backend until it has given the requested shots, and return just those."""
+        if request.playback and not self.varies_drive_itself:
+            # A calibration's random errors then need a sequence of their own for each trajectory.
+            return self._run_drawn_sequences(request, request.playback, trajectories, generator)
         results, accuracy = self._run_once(request, trajectories, generator)
         first = _final_shots(results, request.sequence)
         counts = Counter(first)
@@ -231,14 +231,14 @@ class PulserEmulator(Emulator):
             rougher=first.rougher,
         )
 
-    def _run_each(
+    def _run_drawn_sequences(
         self, request: Request, playback: Playback, count: int, generator: np.random.Generator
     ) -> Shots:
-        """Take the shots in `count` separate runs, each with a newly drawn sequence."""
+        """Take the shots in `count` runs, each with errors that `playback` draws anew."""
         parts, count = [], min(count, request.shots)
         with progress(f"Emulating on {self.name}", count) as advance:
-            shares = np.diff(np.arange(count + 1) * request.shots // count).tolist()
-            for shots, errors in zip(shares, playback.draw(count, generator), strict=True):
+            shots_per_run = np.diff(np.arange(count + 1) * request.shots // count).tolist()
+            for shots, errors in zip(shots_per_run, playback.draw(count, generator), strict=True):
                 sequence = playback.sequence(errors)
                 drawn = replace(request, sequence=sequence, shots=shots, playback=None)
                 parts.append(self.run(drawn, 1, generator))
@@ -273,10 +273,8 @@ class PulserEmulator(Emulator):
                 name = self.backend_class.__name__
                 warn(f"sample returns shots, not {tags[0]}. For that, run {name} yourself.")
             config = config.with_changes(**given._backend_options)
-        shots_each, one_state = (
-            math.ceil(request.shots / trajectories),
-            _one_state(request.sequence),
-        )
+        shots_each = math.ceil(request.shots / trajectories)
+        one_state = _level_read_as_one(request.sequence)
         changes: dict[str, Any] = {
             "observables": [
                 BitStrings(evaluation_times=[1.0], num_shots=shots_each, one_state=one_state)
@@ -297,7 +295,7 @@ class PulserEmulator(Emulator):
         return config.with_changes(**changes, **self.config_changes(request, config, generator))
 
 
-def _one_state(sequence: pulser.Sequence[Any]) -> Eigenstate | None:
+def _level_read_as_one(sequence: pulser.Sequence[Any]) -> Eigenstate | None:
     """Return the level that is read as 1 if the sequence drives two bases, and so three levels.
 
     Otherwise return None, for Pulser to infer it.
@@ -345,7 +343,7 @@ def _subsample(
 
 
 def _correlations(results: Results, request: Request) -> Correlations | None:
-    """Return ⟨n_i n_j⟩ of the near pairs with detection errors, if the results hold it."""
+    """Return the final ⟨n_i n_j⟩ of neighbouring atoms with detection errors, or None if absent."""
     if "correlation_matrix" not in results.get_result_tags():
         return None
     value = results.get_result("correlation_matrix", 1.0)
@@ -365,6 +363,7 @@ class GroundStateSolver(Emulator):
     classical = True
 
     def run(self, request: Request, trajectories: int, generator: np.random.Generator) -> Shots:
+        """Return shots that all show the exact ground state at the final detunings, with Ω = 0."""
         sequence = request.sequence
         positions, c6 = atom_positions(sequence.register), sequence.device.interaction_coeff
         if (found := ground_state(positions, c6, final_detunings(sequence))) is None:
@@ -389,13 +388,16 @@ class QutipEmulator(PulserEmulator):
     config_name = "QutipConfig"
 
     def check(self, noise: pulser.NoiseModel, atoms: int) -> None:
+        """Refuse so many atoms that their state would not fit in memory."""
         if excess := _qutip_cost(atoms, 0).excess(MAX_SECONDS):
             raise InputError(f'{atoms} atoms are too many for the "qutip" backend: {excess}.')
 
     def needs_trajectories(self, noise: pulser.NoiseModel) -> bool:
+        """Return whether the Hamiltonian is random. The density matrix covers dissipation."""
         return varies_by_shot(noise)
 
     def cost(self, request: Request) -> Cost:
+        """Estimate QuTiP's time and memory, from the state's size as a number of qubits."""
         levels = len(sample_sequence(request.sequence).eigenbasis) + request.noise.with_leakage
         qubits = len(request.sequence.register.qubit_ids) * math.log2(levels)
         if dissipates(request.noise):
@@ -405,6 +407,7 @@ class QutipEmulator(PulserEmulator):
     def config_changes(
         self, request: Request, config: Config, generator: np.random.Generator
     ) -> Any:
+        """Return the option that selects the master equation, if the noise is dissipative."""
         if not dissipates(request.noise):
             return {}
         if config.solver == "MonteCarlo":
@@ -416,10 +419,10 @@ class QutipEmulator(PulserEmulator):
 
 
 def _qutip_cost(qubits: float, duration: int) -> Cost:
-    """Estimate what QuTiP takes for so many qubits and nanoseconds."""
-    qubits = min(qubits, 200)
+    """Estimate QuTiP's time and memory for so many qubits and ns, by an empirical formula."""
+    qubits = min(qubits, 200)  # to avoid an overflow
     seconds = duration * (5e-5 + 8e-4 * 2.3 ** (qubits - 10))
-    return Cost(seconds, 2e8 + 100 * qubits * 2.0**qubits)
+    return Cost(seconds, memory=2e8 + 100 * qubits * 2.0**qubits)
 
 
 @contextmanager
@@ -432,10 +435,11 @@ def on_one_thread() -> Iterator[None]:
         _one_thread.reset(token)
 
 
-class _Watcher(Observable):
+class _StateCallback(Observable):
     """An observable that calls a function with the state, since emu-mps takes no callbacks."""
 
     def __init__(self, times: list[float], watch: Callable[[Any], None]) -> None:
+        """Have `watch` called with the state at these times, given as fractions of the duration."""
         super().__init__(evaluation_times=times, default_aggregation_method=AggregationMethod.SKIP)
         self._watch = watch
 
@@ -444,6 +448,7 @@ class _Watcher(Observable):
         return "progress"
 
     def apply(self, *, state: Any, **context: Any) -> None:
+        """Pass the emulator's current state to the callback, and record no result."""
         self._watch(state)
 
 
@@ -460,6 +465,7 @@ class MPSEmulator(PulserEmulator):
         return self.make_config()
 
     def make_config(self, **accuracy: Any) -> Config:
+        """Return emu-mps's config for a ``bond_dimension`` and a ``time_step`` in ns."""
         bond = whole_number("bond_dimension", accuracy.get("bond_dimension", _MPS_BOND), least=1)
         step = positive_number("time_step", accuracy.get("time_step", _MPS_STEP), "ns")
         # At emu-mps's own precision, what a short step adds is cut off, and the error grows.
@@ -474,6 +480,7 @@ class MPSEmulator(PulserEmulator):
         return config
 
     def check(self, noise: pulser.NoiseModel, atoms: int) -> None:
+        """Refuse any run if emu-mps is not installed."""
         if importlib.util.find_spec("emu_mps") is None:
             raise InputError(
                 'The "mps" backend needs an extra. In a clone of pulser-tlsg, run: '
@@ -481,6 +488,7 @@ class MPSEmulator(PulserEmulator):
             )
 
     def cost(self, request: Request) -> Cost:
+        """Estimate emu-mps's time and memory by an empirical formula, or refuse the sequence."""
         atoms = len(request.sequence.register.qubit_ids)
         if atoms < 2:
             raise InputError('The "mps" backend needs at least 2 atoms.')
@@ -489,19 +497,20 @@ class MPSEmulator(PulserEmulator):
         steps = request.sequence.get_duration() / getattr(request.config, "dt", _MPS_STEP)
         # The bond dimension is a ceiling, and anneals seldom need more than 64.
         bond = min(getattr(request.config, "max_bond_dim", _MPS_BOND), 64, 1 << atoms // 2)
-        width = 1 + atoms / 60  # the operator grows with the pairs across a cut
-        seconds = steps * atoms * (0.006 + 0.006 * width * (bond / 32) ** 2)
-        return Cost(seconds, 4e8 + 32.0 * atoms**2 * (bond**2 + atoms))
+        operator_width = 1 + atoms / 60  # the operator grows with the pairs across a cut
+        seconds = steps * atoms * (0.006 + 0.006 * operator_width * (bond / 32) ** 2)
+        return Cost(seconds, memory=4e8 + 32.0 * atoms**2 * (bond**2 + atoms))
 
     def execute(
         self, request: Request, config: Config, generator: np.random.Generator
     ) -> tuple[Results, Accuracy]:
+        """Run emu-mps, and return its results with the time step and the bond dimension reached."""
         sequence = request.sequence
         # A state or a matrix of the user's own is tied to the register's order.
         if config.initial_state is None and config.interaction_matrix is None:
-            sequence = reordered(sequence)
+            sequence = in_mps_order(sequence)
         duration = sequence.get_duration(include_fall_time=config.with_modulation)
-        # These are ends of its steps, so watching adds none.
+        # Progress is reported at the end of each time step, so that it needs no further steps.
         times = [*(np.arange(1, np.ceil(duration / config.dt - 1e-6)) * config.dt / duration), 1.0]
         reached = 1
         steps = len(times) * config.n_trajectories
@@ -518,7 +527,7 @@ class MPSEmulator(PulserEmulator):
                 advance(1)
 
             config = config.with_changes(
-                observables=[*config.observables, _Watcher(times, watch)],
+                observables=[*config.observables, _StateCallback(times, watch)],
                 optimize_qubit_ordering=False,
             )
             with ExitStack() as restore:
@@ -529,14 +538,3 @@ class MPSEmulator(PulserEmulator):
                 results: Any = self.backend_class(sequence, config=config).run()
         truncation = f"bond dimension {reached} of at most {config.max_bond_dim}"
         return results, {"step_ns": config.dt, "truncation": truncation}
-
-
-def reordered(sequence: pulser.Sequence[Any]) -> pulser.Sequence[Any]:
-    """Return the same sequence with its atoms in an order that suits a matrix product state."""
-    register = sequence.register
-    qubits = list(register.qubits.items())
-    order = narrow_order(np.sqrt(bond_strengths(interactions(sequence), np.inf)))
-    with warnings.catch_warnings():
-        # No atom moves, so the map still finds them all.
-        warnings.filterwarnings("ignore", "Switching the register")
-        return sequence.with_new_register(type(register)(dict(qubits[atom] for atom in order)))

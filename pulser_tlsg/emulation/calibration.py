@@ -16,7 +16,7 @@ from pulser_tlsg.errors import InputError, refusal
 from pulser_tlsg.reports import Reportable, Row, counted
 from pulser_tlsg.storage import Record, SavedAs, without_defaults
 
-_Correlations: TypeAlias = Annotated[
+_ParameterCorrelations: TypeAlias = Annotated[
     dict[tuple[str, str], float],
     SavedAs(
         list[tuple[str, str, Annotated[float, Field(ge=-1, le=1)]]],
@@ -115,7 +115,7 @@ class Fit:
     """
 
     intervals: dict[str, tuple[float, float]]
-    correlations: _Correlations
+    correlations: _ParameterCorrelations
     undetermined: tuple[str, ...]
     runs: tuple[_SavedRunFit, ...]
     chi_square: NonNegativeFloat
@@ -123,7 +123,7 @@ class Fit:
 
     @property
     def p_value(self) -> float | None:
-        """The chance of so large a χ² if the model were right. None if nothing is left to test."""
+        """The chance of so large a χ² if the model were right. None without degrees of freedom."""
         from scipy.special import chdtrc
 
         freedom = self.degrees_of_freedom
@@ -131,7 +131,7 @@ class Fit:
 
     @property
     def confounded(self) -> dict[tuple[str, str], float]:
-        """The correlations of the pairs that the runs cannot tell apart."""
+        """The pairs of parameters that the runs cannot tell apart, each with its correlation."""
         return {pair: r for pair, r in self.correlations.items() if abs(r) >= CONFOUNDED}
 
 
@@ -188,6 +188,7 @@ class Calibration(Reportable):
     fit: Fit | None = None
 
     def __post_init__(self) -> None:
+        """Refuse a parameter that is not a number in its range, and store each as a float."""
         for name, (_, minimum, maximum) in PARAMETERS.items():
             value = getattr(self, name)
             is_number = isinstance(value, Real) and not isinstance(value, bool)
@@ -197,6 +198,7 @@ class Calibration(Reportable):
 
     @classmethod
     def __get_pydantic_core_schema__(cls, source: Any, handler: GetCoreSchemaHandler) -> CoreSchema:
+        """Return the schema of a saved calibration, whose values must lie in their intervals."""
         schema = without_defaults(handler(source), handler)
         # Only a file is checked so: `dataclasses.replace` may move a value out of its interval.
         return core_schema.no_info_after_validator_function(_check_within_intervals, schema)
@@ -218,6 +220,10 @@ class Calibration(Reportable):
         return f"<Calibration: {', '.join(nonzero_parameters(self)) or 'no noise'}>"
 
     def _rows(self) -> Iterator[Row]:
+        """Yield the rows of the report: the source, the parameters, and the quality of the fit.
+
+        A row's label and text are printed, and its keyword arguments go into the JSON report.
+        """
         intervals = self.fit.intervals if self.fit else {}
         yield Row(**self.parameters)
         yield Row("Source", self.source, source=self.source)
@@ -272,7 +278,7 @@ def _fit_facts(fit: Fit) -> dict[str, Any]:
 
 
 def _goodness_rows(fit: Fit) -> Iterator[Row]:
-    """Yield the χ² test of the whole fit, and then each run's distance from the model."""
+    """Yield report rows for the χ² test of a fit, and each run's distance from the model."""
     if fit.p_value is None:
         yield Row("Goodness of fit", "not tested: the runs give no more numbers than were fitted")
     else:
@@ -290,7 +296,7 @@ def _goodness_rows(fit: Fit) -> Iterator[Row]:
 
 
 def _ambiguity_rows(fit: Fit) -> Iterator[Row]:
-    """Yield the parameters that the runs confound or leave undetermined."""
+    """Yield report rows for the parameters that a fit cannot tell apart, or cannot determine."""
     for index, ((a, b), r) in enumerate(fit.confounded.items()):
         yield Row("" if index else "Cannot tell apart", f"{a} from {b} (correlation {r:+.2f})")
     if fit.undetermined:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property
@@ -23,7 +24,7 @@ from pulser.waveforms import CustomWaveform
 from pulser_tlsg.encoding.devices import AnyDevice
 from pulser_tlsg.errors import InputError
 
-Samples: TypeAlias = NDArray[np.float64]
+Floats: TypeAlias = NDArray[np.float64]
 
 BASIS = "ground-rydberg"
 MICROSECONDS = 1e-3  # in a nanosecond
@@ -31,6 +32,9 @@ MICROSECONDS = 1e-3  # in a nanosecond
 # In units of the least distance: wide enough for the diagonals of the King's lattice, and too
 # narrow for second neighbours.
 _NEAR_RADIUS = 1.5
+# The drive has a corner where its second difference, in rad/µs, exceeds those nearby by this
+# factor, plus this much.
+_CORNER_CURVATURE_RATIO, _MIN_CORNER_CURVATURE = 4, 1e-4
 _BEAM_WIDTH = 256
 # Past this many atoms the beam narrows, since its work grows with the cube of their number.
 _FULL_BEAM_ATOMS = 256
@@ -41,7 +45,7 @@ _CALIBRATION_REMEDY = (
 
 
 def check_sequence(sequence: pulser.Sequence[Any]) -> None:
-    """Refuse what is not a finished sequence."""
+    """Refuse anything but a Pulser sequence that is built and has a pulse."""
     if not isinstance(sequence, pulser.Sequence):
         raise InputError(
             f"This needs a pulser.Sequence, but got the type {type(sequence).__name__}. "
@@ -74,16 +78,17 @@ class Drives(NamedTuple):
     """Each atom's drive in rad/µs, with a row for each nanosecond and a column for each atom."""
 
     rabi: NDArray[np.complex128]  # Ω·exp(iφ)
-    detuning: NDArray[np.float64]
+    detuning: Floats
 
 
 def atom_drives(samples: SequenceSamples, register: BaseRegister) -> Drives:
-    """Return the sum of the channels on each atom. Their fields add as complex numbers."""
+    """Return each atom's complex Rabi frequency and detuning in every ns, summed over channels."""
     columns = {qubit: column for column, qubit in enumerate(register.qubit_ids)}
     shape = (len(columns), samples.max_duration)
     rabi, detuning = np.zeros(shape, dtype=np.complex128), np.zeros(shape)
     for addressing, bases in samples.to_nested_dict().items():
         drives = bases.get(BASIS, {})
+        # The key None stands for all atoms.
         by_qubit = {None: drives} if addressing == "Global" else drives
         for qubit, drive in by_qubit.items():
             if drive:
@@ -94,7 +99,7 @@ def atom_drives(samples: SequenceSamples, register: BaseRegister) -> Drives:
     return Drives(rabi.T, detuning.T)
 
 
-def final_detunings(sequence: pulser.Sequence[Any]) -> NDArray[np.float64]:
+def final_detunings(sequence: pulser.Sequence[Any]) -> Floats:
     """Return each atom's detuning in rad/µs at the last moment at which Ω is not zero."""
     rabi, detuning = atom_drives(sample_channels(sequence), sequence.register)
     driven = np.flatnonzero(rabi.any(axis=1))
@@ -106,11 +111,11 @@ def final_detunings(sequence: pulser.Sequence[Any]) -> NDArray[np.float64]:
 class Waveforms(NamedTuple):
     """One global drive and one local detuning, with a sample for each nanosecond."""
 
-    amplitude: Samples
-    phase: Samples
-    detuning: Samples
-    local_detuning: Samples
-    shares: Samples
+    amplitude: Floats
+    phase: Floats
+    detuning: Floats
+    local_detuning: Floats
+    shares: Floats
     """Each atom's share of the local detuning. The largest is 1, as machines require."""
 
     @property
@@ -119,16 +124,19 @@ class Waveforms(NamedTuple):
         return bool(self.local_detuning.any())
 
     def lagging(self, time_constant: float) -> Waveforms:
-        """Return the waveforms with both detunings after a low-pass filter of so many ns."""
+        """Return the waveforms with both detunings after a first-order low-pass filter.
+
+        Its `time_constant` is in ns. The local detuning is kept at or below 0, as Pulser requires.
+        """
         if not time_constant:
             return self
         weights = np.exp(-np.arange(len(self.detuning)) / time_constant)
-        response = weights[weights > 1e-9] * (1 - np.exp(-1 / time_constant))
+        impulse_response = weights[weights > 1e-9] * (1 - np.exp(-1 / time_constant))
 
-        def filtered(samples: Samples) -> Samples:
-            """Return the samples after the filter, which starts settled at the first sample."""
+        def filtered(samples: Floats) -> Floats:
+            """Convolve the samples with the impulse response, settled at the first sample."""
             return np.asarray(
-                samples[0] + np.convolve(samples - samples[0], response)[: len(samples)]
+                samples[0] + np.convolve(samples - samples[0], impulse_response)[: len(samples)]
             )
 
         return self._replace(
@@ -141,7 +149,7 @@ class Waveforms(NamedTuple):
         register: BaseRegister,
         like: AnyDevice,
         optics: Iterable[Channel] = (),
-        site_detunings: Samples | None = None,
+        site_detunings: Floats | None = None,
     ) -> pulser.Sequence[Any]:
         """Return a sequence that plays these waveforms on the register.
 
@@ -150,34 +158,21 @@ class Waveforms(NamedTuple):
         whose modulation bandwidth and beam direction they are to keep. `site_detunings` are
         constants in rad/µs, one for each atom, that are added to the detuning.
         """
-        laser, dmm = Rydberg.Global(None, None, max_duration=None), DMM(max_duration=None)
-        for channel in optics:
-            bandwidth = channel.mod_bandwidth
-            if isinstance(channel, DMM):
-                dmm = replace(dmm, mod_bandwidth=bandwidth)
-            elif isinstance(channel, Rydberg) and channel.addressing == "Global":
-                direction = channel.propagation_dir
-                laser = replace(laser, mod_bandwidth=bandwidth, propagation_dir=direction)
-        device = VirtualDevice(
-            name=like.name,
-            dimensions=3,
-            rydberg_level=like.rydberg_level,
-            noise_model=like.noise_model,
-            channel_objects=(laser,),
-            dmm_objects=(dmm, dmm),
-        )
+        device = _device_without_limits(like, optics)
         atoms = type(register)(register.qubits)
         sequence = pulser.Sequence(atoms, device)
         sequence.declare_channel("global", "rydberg_global")
         # A detuning map only lowers, so the global detuning takes the highest of the constants.
         constants = np.zeros(1) if site_detunings is None else site_detunings
         highest, span = float(constants.max()), float(np.ptp(constants))
+        # A pulse has one phase, so a new one starts wherever the phase changes.
         jumps = (np.flatnonzero(np.diff(self.phase)) + 1).tolist()
         for start, stop in pairwise([0, *jumps, len(self.phase)]):
             amplitude = _SampledWaveform(self.amplitude[start:stop])
             detuning = _SampledWaveform(self.detuning[start:stop] + highest)
             pulse = pulser.Pulse(amplitude, detuning, self.phase[start])
             sequence.add(pulse, "global", protocol="no-delay")
+        # Each detuning map is its atoms' weights and its waveform.
         maps = [(self.shares, self.local_detuning)] if self.has_local_detuning else []
         if span:
             maps.append(((highest - constants) / span, np.full(len(self.phase), -span)))
@@ -186,6 +181,30 @@ class Waveforms(NamedTuple):
             sequence.config_detuning_map(atoms.define_detuning_map(weights), name)
             sequence.add_dmm_detuning(_SampledWaveform(samples), name, protocol="no-delay")
         return sequence
+
+
+def _device_without_limits(like: AnyDevice, optics: Iterable[Channel]) -> VirtualDevice:
+    """Return a device with one global laser and two detuning maps, none of which has any limit.
+
+    It has the name, the Rydberg level and the noise of `like`. Its channels take their modulation
+    bandwidths and the beam's direction from the channels in `optics`, and are otherwise ideal.
+    """
+    laser, dmm = Rydberg.Global(None, None, max_duration=None), DMM(max_duration=None)
+    for channel in optics:
+        bandwidth = channel.mod_bandwidth
+        if isinstance(channel, DMM):
+            dmm = replace(dmm, mod_bandwidth=bandwidth)
+        elif isinstance(channel, Rydberg) and channel.addressing == "Global":
+            direction = channel.propagation_dir
+            laser = replace(laser, mod_bandwidth=bandwidth, propagation_dir=direction)
+    return VirtualDevice(
+        name=like.name,
+        dimensions=3,
+        rydberg_level=like.rydberg_level,
+        noise_model=like.noise_model,
+        channel_objects=(laser,),
+        dmm_objects=(dmm, dmm),
+    )
 
 
 class _SampledWaveform(CustomWaveform):
@@ -262,6 +281,7 @@ class DriveIntegrals:
     """The integrals of each atom's drive between any two times. Each sample holds for 1 ns."""
 
     def __init__(self, drives: Drives) -> None:
+        """Take the running sums over time of each atom's Rabi frequency and detuning."""
         self.drives = drives
         self.duration, self.atoms = drives.detuning.shape
         # One column stands for all when the atoms share a laser.
@@ -271,28 +291,29 @@ class DriveIntegrals:
         self._phases = drives.detuning.cumsum(axis=0)
 
     @cached_property
-    def corners(self) -> NDArray[np.float64]:
-        """The times at which the drive jumps or kinks. A time step must not cross one."""
+    def corners(self) -> Floats:
+        """The times in ns at which the drive jumps or kinks. A time step must not cross one."""
         signals = self._rabi, self.drives.detuning
-        curvature = np.pad(
-            sum(np.abs(np.diff(signal, 2, axis=0)).max(axis=1) for signal in signals), 3
+        second_differences = (np.abs(np.diff(signal, 2, axis=0)).max(axis=1) for signal in signals)
+        curvature = np.pad(sum(second_differences), 3)
+        # With that padding, these are the curvatures at each sample and 2 ns before and after it.
+        before, here, after = curvature[:-4], curvature[2:-2], curvature[4:]
+        is_sharp = (
+            here > _CORNER_CURVATURE_RATIO * np.maximum(before, after) + _MIN_CORNER_CURVATURE
         )
-        # A corner is a second difference that far exceeds those two samples before and after.
-        is_sharp = curvature[2:-2] > 4 * np.maximum(curvature[:-4], curvature[4:]) + 1e-4
+        # A jump makes two sharp samples in a row, of which the last is taken.
         return np.flatnonzero(is_sharp[:-1] & ~is_sharp[1:]).astype(float)
 
-    def areas(self, times: NDArray[np.float64]) -> NDArray[np.complex128]:
+    def areas(self, times: Floats) -> NDArray[np.complex128]:
         """Return ∫Ω·exp(iφ) dt between each time and the next, in rad. The times are in ns."""
         return _integrals(self._rabi, self._areas, times)
 
-    def phases(self, times: NDArray[np.float64]) -> NDArray[np.float64]:
+    def phases(self, times: Floats) -> Floats:
         """Return ∫Δ dt between each time and the next, in rad. The times are in ns."""
         return _integrals(self.drives.detuning, self._phases, times)
 
 
-def _integrals(
-    samples: NDArray[Any], cumulative_sums: NDArray[Any], times: NDArray[np.float64]
-) -> NDArray[Any]:
+def _integrals(samples: NDArray[Any], cumulative_sums: NDArray[Any], times: Floats) -> NDArray[Any]:
     """Return the integral of the samples in rad/µs between each time in ns and the next.
 
     Each row of samples holds for 1 ns, and `cumulative_sums` are their running sums.
@@ -303,9 +324,7 @@ def _integrals(
     return np.asarray(np.diff(totals, axis=0) * MICROSECONDS)
 
 
-def step_edges(
-    marks: NDArray[np.float64], step: float | NDArray[np.float64], refinement: float
-) -> NDArray[np.float64]:
+def step_edges(marks: Floats, step: float | Floats, refinement: float) -> Floats:
     """Return the times in ns at which the time steps begin and end.
 
     Args:
@@ -318,23 +337,23 @@ def step_edges(
     return np.interp(np.arange(ends[-1] + 1), ends, marks)
 
 
-def atom_positions(register: BaseRegister) -> NDArray[np.float64]:
+def atom_positions(register: BaseRegister) -> Floats:
     """Return the atoms' coordinates in µm."""
     return np.array(
         [position.as_array(detach=True) for position in register.qubits.values()], float
     )
 
 
-def distances(positions: NDArray[np.float64]) -> NDArray[np.float64]:
+def distances(positions: Floats) -> Floats:
     """Return the matrix of distances between the atoms, with infinity on its diagonal."""
-    matrix: NDArray[np.float64] = np.linalg.norm(positions[:, None] - positions, axis=-1)
+    matrix: Floats = np.linalg.norm(positions[:, None] - positions, axis=-1)
     np.fill_diagonal(matrix, np.inf)
     return matrix
 
 
 def interactions(
     sequence: pulser.Sequence[Any], config: EmulationConfig[Any] | None = None
-) -> NDArray[np.float64]:
+) -> Floats:
     """Return the matrix of C6/r⁶ in rad/µs, or the config's own interaction matrix."""
     separations = distances(atom_positions(sequence.register))
     if config is None or config.interaction_matrix is None:
@@ -348,27 +367,29 @@ def interactions(
     return matrix
 
 
-def near_pairs(positions: NDArray[np.float64]) -> list[tuple[int, int]]:
+def near_pairs(positions: Floats) -> list[tuple[int, int]]:
     """Return the pairs i < j that are close enough to be bonds of a lattice."""
     separations = distances(positions)
     is_near = separations <= _NEAR_RADIUS * separations.min()
     return [(i, j) for i, j in np.argwhere(np.triu(is_near, k=1)).tolist()]
 
 
-def bond_strengths(couplings: NDArray[np.float64], blockade: float) -> NDArray[np.float64]:
-    """Return how much each pair entangles, from 0 to 1.
+def bond_strengths(couplings: Floats, blockade: float) -> Floats:
+    """Return each pair's coupling on a scale from 0 to 1, as a measure of how much it entangles.
 
-    A coupling above `blockade`, in rad/µs, already blockades fully, and so counts as 1.
+    A coupling above `blockade`, in rad/µs, already blockades fully, and so counts as 1. If there is
+    none so strong, the strongest counts as 1.
     """
     return np.minimum(np.abs(couplings) / (min(blockade, np.abs(couplings).max()) or 1), 1)
 
 
-def narrow_order(bonds: NDArray[np.float64]) -> NDArray[np.int64]:
+def narrow_order(bonds: Floats) -> NDArray[np.int64]:
     """Return an order of the atoms in which few bonds cross any cut, by a beam search.
 
     A matrix product state needs such an order, since each bond across a cut entangles its two
-    sides. The search extends partial orders by one atom at a time, and minimises the sum of the
-    cubed cut widths. `bonds` is the matrix of `bond_strengths`.
+    sides. `bonds` has a strength from 0 to 1 for each pair, and a cut's width is the sum of those
+    that cross it. The search extends partial orders by one atom at a time, and minimises the sum of
+    the cubed widths.
 
     >>> places = np.array([2.0, 0.0, 3.0, 1.0])
     >>> apart = np.abs(places[:, None] - places) + np.diag([np.inf] * 4)
@@ -377,10 +398,12 @@ def narrow_order(bonds: NDArray[np.float64]) -> NDArray[np.int64]:
     """
     beam_width = max(8, int(_BEAM_WIDTH * min(1, _FULL_BEAM_ATOMS / max(1, len(bonds))) ** 2))
     hash_keys = np.random.default_rng(0).integers(1 << 50, size=len(bonds))
+    # Each partial order has a row in these: its atoms, their mask, its last cut's width, its cost.
     orders = np.empty((1, 0), np.int64)
     placed, widths, costs = np.zeros((1, len(bonds)), bool), np.zeros(1), np.zeros(1)
     for _ in bonds:
         parents, atoms = np.nonzero(~placed)
+        # The new atom's bonds to placed atoms leave the cut, and its other bonds join it.
         widths = widths[parents] + (bonds.sum(axis=0) - 2 * (placed @ bonds))[parents, atoms]
         costs = (costs[parents] + widths**3).round(6)
         ranked = np.argsort(costs, kind="stable")
@@ -392,3 +415,14 @@ def narrow_order(bonds: NDArray[np.float64]) -> NDArray[np.int64]:
         placed, widths, costs = placed[parents[best]], widths[best], costs[best]
         placed[np.arange(len(best)), atoms[best]] = True
     return np.asarray(orders[0])
+
+
+def in_mps_order(sequence: pulser.Sequence[Any]) -> pulser.Sequence[Any]:
+    """Return the same sequence with its atoms in an order that suits a matrix product state."""
+    register = sequence.register
+    qubits = list(register.qubits.items())
+    order = narrow_order(np.sqrt(bond_strengths(interactions(sequence), blockade=np.inf)))
+    with warnings.catch_warnings():
+        # No atom moves, so the map still finds them all.
+        warnings.filterwarnings("ignore", "Switching the register")
+        return sequence.with_new_register(type(register)(dict(qubits[atom] for atom in order)))

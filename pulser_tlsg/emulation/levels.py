@@ -11,7 +11,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 import pulser
@@ -20,6 +20,7 @@ from scipy.optimize import minimize_scalar
 from threadpoolctl import threadpool_limits
 
 from pulser_tlsg.emulation.drives import (
+    Floats,
     atom_drives,
     atom_positions,
     bond_strengths,
@@ -30,8 +31,6 @@ from pulser_tlsg.emulation.drives import (
 from pulser_tlsg.errors import InputError, option
 from pulser_tlsg.exact.ground_state import low_states
 from pulser_tlsg.long_work import progress
-
-Floats: TypeAlias = NDArray[np.float64]
 
 MAX_DENSE_ATOMS = 8
 MAX_SWEEP_PAIRS = 6
@@ -75,15 +74,15 @@ class _Environment(NamedTuple):
     energy: Floats
     occupations: Floats
 
-    def rotated(self, basis: Floats) -> _Environment:
-        """Return the operators projected on the columns of a basis."""
+    def projected(self, basis: Floats) -> _Environment:
+        """Return the block's Hamiltonian and number operators in the basis of these columns."""
         return _Environment(basis.T @ self.energy @ basis, basis.T @ self.occupations @ basis)
 
 
 _EMPTY_BLOCK = _Environment(np.zeros((1, 1)), np.zeros((0, 1, 1)))
 
 
-class _Direction:
+class _SweepOrder:
     """The atoms in the order of one direction of a sweep.
 
     ``cuts[k]`` factors the couplings across the cut after atom k. It has, for each term, the
@@ -91,20 +90,25 @@ class _Direction:
     """
 
     def __init__(self, couplings: Floats, order: NDArray[np.int64], scale: float) -> None:
+        """Put the couplings in this order, and factor those across each cut by an SVD.
+
+        Singular values that are negligible against the energy `scale` are dropped, so that the
+        interaction between the two sides of a cut is a short sum of products.
+        """
         self.order, self.couplings = order, couplings[np.ix_(order, order)]
         self.cuts = []
         for cut in range(1, len(order) + 1):
             # The far side's block lists its atoms from the far end.
-            left, singular_values, right = np.linalg.svd(
-                self.couplings[:cut, : cut - 1 : -1], False
-            )
+            across = self.couplings[:cut, : cut - 1 : -1]
+            left, singular_values, right = np.linalg.svd(across, full_matrices=False)
             kept = singular_values > COUPLING_CUTOFF * scale
             self.cuts.append(((left[:, kept] * singular_values[kept]).T, right[kept]))
 
-    def grown(self, block: _Environment, drive: DriveMoment) -> _Environment:
-        """Return the block's operators with the next atom of the order added.
+    def with_next_atom(self, block: _Environment, drive: DriveMoment) -> _Environment:
+        """Return a DMRG block's Hamiltonian and number operators with the next atom added.
 
-        The new basis index is 2·(old index) + n, where n is 1 if that atom is excited.
+        The block holds the first atoms of this order, with one number operator for each. The new
+        basis index is 2·(old index) + n, where n is 1 if the added atom is excited.
         """
         position, size = len(block.occupations), len(block.energy)
         atom, identity = self.order[position], np.eye(size)
@@ -122,20 +126,22 @@ class _Direction:
 
 
 class LevelSolver:
-    """A solver for the lowest levels of some atoms under any drive, from states that are near.
+    """A DMRG solver for the lowest levels of some atoms under any drive, from trial states.
 
     `scale` is the largest Ω or |Δ| in rad/µs. Few atoms are diagonalised exactly.
     """
 
     def __init__(self, couplings: Floats, scale: float) -> None:
+        """Order the atoms for a matrix product state, and prepare the sweeps in both directions."""
         order = narrow_order(bond_strengths(couplings, scale))
-        self._forward = _Direction(couplings, order, scale)
-        self._backward = _Direction(couplings, order[::-1], scale)
+        self._forward = _SweepOrder(couplings, order, scale)
+        self._backward = _SweepOrder(couplings, order[::-1], scale)
         self._scale = scale
         self.is_exact = len(order) <= MAX_DENSE_ATOMS
 
     def product_states(self, bitstrings: Iterable[str]) -> list[BlockMPS]:
-        """Return starting states for bitstrings in register order."""
+        """Return each bitstring, given in register order, as a matrix product state."""
+        # kets[n] is the tensor of an atom with the occupation n, with the axes (left, 2, right).
         kets = np.eye(2).reshape(2, 1, 2, 1)
         return [
             BlockMPS([kets[int(bits[atom])] for atom in self._forward.order]) for bits in bitstrings
@@ -144,20 +150,21 @@ class LevelSolver:
     def solve(
         self, drive: DriveMoment, starts: Sequence[BlockMPS], count: int, precision: Convergence
     ) -> tuple[Floats, BlockMPS]:
-        """Return the `count` lowest energies in rad/µs, and their states.
+        """Return the `count` lowest energies in rad/µs under a drive, and their states, by DMRG.
 
-        The starts must hold at least that many states together.
+        `starts` are the trial states, at least `count` in all. Sweeps run forth and back until the
+        energies settle. Few atoms are diagonalised exactly, and return the first start unchanged.
         """
         if self.is_exact:
             block = _EMPTY_BLOCK
             for _ in self._forward.order:
-                block = self._forward.grown(block, drive)
+                block = self._forward.with_next_atom(block, drive)
             return np.asarray(np.linalg.eigvalsh(block.energy)[:count], float), starts[0]
         tensors, blocks = _merge_starts(starts), [_EMPTY_BLOCK]
         # Build the environments to the right of each atom, from the far end.
         for tensor in tensors[:0:-1]:
             basis = tensor.transpose(2, 1, 0).reshape(-1, len(tensor))
-            blocks.append(self._backward.grown(blocks[-1], drive).rotated(basis))
+            blocks.append(self._backward.with_next_atom(blocks[-1], drive).projected(basis))
         for _ in range(MAX_SWEEP_PAIRS):
             forward_energies, tensors, blocks = self._sweep(
                 self._forward, drive, tensors, blocks, count, precision
@@ -171,41 +178,49 @@ class LevelSolver:
 
     def _sweep(
         self,
-        direction: _Direction,
+        direction: _SweepOrder,
         drive: DriveMoment,
         tensors: Sequence[Floats],
         ahead: list[_Environment],
         count: int,
         precision: Convergence,
     ) -> tuple[Floats, list[Floats], list[_Environment]]:
-        """Optimise the states at each atom in turn.
+        """Do one single-site DMRG sweep, which optimises `count` states at each atom in turn.
 
-        `ahead` has the blocks of the atoms still to come, the largest last. Return the lowest
-        energies, and the tensors and the blocks in the order that the opposite sweep needs.
+        The tensors have the axes (left, 2, right), and the first one's left index picks the state.
+        `ahead` has the environments of the atoms still to come, the largest last. Return the lowest
+        energies met, and the new tensors and environments in the order that the opposite sweep
+        needs.
         """
-        states, behind, passed = tensors[0], [_EMPTY_BLOCK], []
+        states, behind, finished_tensors = tensors[0], [_EMPTY_BLOCK], []
         lowest = np.full(count, np.inf)
         for position, cut in enumerate(direction.cuts):
-            left = direction.grown(behind[-1], drive)
+            left = direction.with_next_atom(behind[-1], drive)
             energies, states = _lowest_states(
                 left, ahead[-1 - position], cut, states, count, precision.residual * self._scale
             )
             lowest = np.minimum(lowest, energies)
             if position + 1 < len(tensors):
                 basis = _kept_basis(states, precision)
-                behind.append(left.rotated(basis))
-                passed.append(basis.reshape(-1, 2, basis.shape[1]).transpose(2, 1, 0))
+                behind.append(left.projected(basis))
+                finished_tensors.append(basis.reshape(-1, 2, basis.shape[1]).transpose(2, 1, 0))
+                # Move the states on to the next atom.
                 following = tensors[position + 1]
                 states = basis.T @ states @ following.reshape(len(following), -1)
                 states = states.reshape(count, -1, following.shape[2])
-        return lowest, [states.reshape(count, -1, 2).transpose(0, 2, 1), *passed[::-1]], behind
+        return (
+            lowest,
+            [states.reshape(count, -1, 2).transpose(0, 2, 1), *finished_tensors[::-1]],
+            behind,
+        )
 
 
 def _merge_starts(starts: Sequence[BlockMPS]) -> list[Floats]:
-    """Return the tensors of one block MPS that spans the states of all these.
+    """Return the tensors of one matrix product state that spans all these trial states.
 
-    The chains are stacked and orthonormalised from the right. ``links[k]`` expresses the bond of
-    start k in the merged basis.
+    Tensors have the axes (left, 2, right), and the first one's left index picks the state. The
+    starts' tensors are stacked and orthonormalised from the right. ``links[k]`` expresses the bond
+    of start k in the merged basis.
     """
     if len(starts) == 1:
         return list(starts[0].tensors)
@@ -239,26 +254,30 @@ def _lowest_states(
     count: int,
     residual: float,
 ) -> tuple[Floats, Floats]:
-    """Return the lowest energies and states in the product of two blocks.
+    """Return the `count` lowest energies and states of DMRG's superblock of two blocks.
 
-    The states and their `guesses` have the axes (state, left, right). `cut` holds the factors of
-    the couplings between the blocks, and `residual` is the norm at which a state has converged.
+    The states and their `guesses` have the axes (state, left, right). The blocks interact by Σ_k
+    (a_k · n_left)(b_k · n_right), where n lists a block's number operators and `cut` is the pair of
+    matrices (a, b). `residual` is the norm at which a state has converged.
     """
     # In the blocks' own eigenstates only their interaction is off the diagonal.
-    (left_energies, left_basis), (right_energies, right_basis) = (
-        np.linalg.eigh(left.energy),
-        np.linalg.eigh(right.energy),
-    )
+    left_energies, left_basis = np.linalg.eigh(left.energy)
+    right_energies, right_basis = np.linalg.eigh(right.energy)
     left_terms = left_basis.T @ np.tensordot(cut[0], left.occupations, 1) @ left_basis
     right_terms = right_basis.T @ np.tensordot(cut[1], right.occupations, 1) @ right_basis
     uncoupled, rank = left_energies[:, None] + right_energies, len(left_terms)
     height, width = uncoupled.shape
     diagonal = uncoupled + left_terms.diagonal(0, 1, 2).T @ right_terms.diagonal(0, 1, 2)
+    # Laid side by side, all terms are applied and summed by two matrix products.
     left_terms = left_terms.transpose(1, 2, 0).reshape(height, height * rank)
     right_terms = right_terms.transpose(1, 0, 2).reshape(width, rank * width)
 
     def apply(rows: Floats) -> Floats:
-        """Return the Hamiltonian times each row, which is a flattened (left, right) state."""
+        """Return the Hamiltonian times each row, which is a flattened (left, right) state.
+
+        It is the blocks' own energies, `uncoupled`, plus a sum of `rank` products of an operator on
+        the left block and one on the right.
+        """
         halfway = (rows.reshape(-1, width) @ right_terms).reshape(len(rows), height * rank, width)
         return np.asarray((left_terms @ halfway).reshape(len(rows), -1) + rows * uncoupled.ravel())
 
@@ -299,10 +318,8 @@ def _davidson(
         corrections = _orthonormal(corrections - corrections @ basis.T @ basis)
         if not len(corrections):
             break
-        basis, images = (
-            np.concatenate([basis, corrections]),
-            np.concatenate([images, apply(corrections)]),
-        )
+        basis = np.concatenate([basis, corrections])
+        images = np.concatenate([images, apply(corrections)])
     return energies, rows
 
 
@@ -351,11 +368,11 @@ def spectrum_of(
     count: int | None,
     count_optima: Callable[[list[str]], int | None],
 ) -> Spectrum:
-    """Return ``count`` levels of a sequence at these times in ns, and around the minimum gaps.
+    """Return ``count`` energy levels of a sequence at these times in ns, and near its least gaps.
 
-    ``count_optima`` is given the lowest bitstrings at the end of the drive. It returns how many
-    read as optima before one does not, or None if that is unknown. Without a ``count``, enough
-    levels are found to pass those.
+    ``count_optima`` is given the lowest bitstrings at the end of the drive, in order of energy. It
+    returns how many of them decode to optimal solutions before the first that does not, or None if
+    that is unknown. Without a ``count``, enough levels are found to include that first wrong one.
     """
     atoms = len(sequence.register.qubit_ids)
     if atoms > _MAX_ATOMS:
@@ -365,13 +382,13 @@ def spectrum_of(
         )
     tracker = _LevelTracker(sequence)
     final_states = tracker.classical_states(tracker.drive_end, MAX_LEVELS)
-    optimal = count_optima(final_states)
+    optimal_levels = count_optima(final_states)
     if count is None:
-        past_optima = optimal + 2 if optimal and optimal < MAX_LEVELS else 0
+        past_optima = optimal_levels + 2 if optimal_levels and optimal_levels < MAX_LEVELS else 0
         count = min(max(_DEFAULT_LEVELS, past_optima), MAX_LEVELS)
     count = min(count, 2**atoms)
     # The gaps that matter are to the first excited level, and to the first that ends wrong.
-    gap_levels = [1, optimal] if optimal and 1 < optimal < count else [1]
+    gap_levels = [1, optimal_levels] if optimal_levels and 1 < optimal_levels < count else [1]
     # The matrices are small, and one thread gives the same bytes under any load.
     with threadpool_limits(1), progress("Finding the levels", len(times)) as advance:
         tracker.solve_all(times.tolist(), final_states, count, advance)
@@ -381,8 +398,8 @@ def spectrum_of(
         error = max(map(tracker.gap_error, (gap.time for gap in gaps), gap_levels))
     solved_times = sorted(tracker.energies)
     levels = np.array([tracker.energies[time] for time in solved_times])
-    wrong_gap = gaps[-1] if gap_levels[-1] == optimal else None
-    return Spectrum(np.array(solved_times), levels, optimal, gaps[0], wrong_gap, error)
+    wrong_gap = gaps[-1] if gap_levels[-1] == optimal_levels else None
+    return Spectrum(np.array(solved_times), levels, optimal_levels, gaps[0], wrong_gap, error)
 
 
 class _LevelTracker:
@@ -408,7 +425,7 @@ class _LevelTracker:
         c6, states = self._sequence.device.interaction_coeff, []
         for low in low_states(positions, c6, self._drive_at(time).detuning):
             states = low.bits[: count + 1]
-            # Each list of states is longer than the last, and complete up to its horizon.
+            # Each list is longer than the last, and has every state below the energy `horizon`.
             if len(states) > count and low.energies[count] <= low.horizon:
                 break
         if not states:
@@ -425,10 +442,11 @@ class _LevelTracker:
         count: int,
         advance: Callable[[float], None],
     ) -> None:
-        """Find ``count`` levels at each time, going backwards from the final bitstrings.
+        """Find and keep ``count`` levels at each time, going backwards from the final bitstrings.
 
-        Each time starts from the states of the one before, and past a sharp crossing the solver
-        can get stuck in those. So a rough pass first runs forwards, and its states are added.
+        Each time starts from the states of the one before, and past a sharp crossing the solver can
+        get stuck in those. So a rough pass first runs forwards, and its states are added.
+        ``advance`` reports the progress.
         """
         forward: dict[int, BlockMPS] = {}
         starts = self._solver.product_states(self.classical_states(0, _FORWARD_LEVELS))
@@ -444,7 +462,7 @@ class _LevelTracker:
             advance(1)
 
     def refine_minimum_gap(self, level: int) -> None:
-        """Solve more times around the minimum gap to a level, by Brent's method."""
+        """Solve more times near a level's least gap to the ground state, by Brent's method."""
         times, minimum = self._driven_times(), self.minimum_gap(level)
         index = times.index(minimum.time)
         if not 0 < index < len(times) - 1:
@@ -461,6 +479,7 @@ class _LevelTracker:
             return self._gap(time, level) ** 2
 
         bracket = times[index - 1 : index + 2]
+        # Brent's method needs both ends of the bracket to lie strictly above its middle.
         if min(map(squared_gap, bracket[::2])) > minimum.size**2:
             limits = {"maxiter": _MAX_REFINEMENTS, "xtol": 1 / minimum.time}
             minimize_scalar(squared_gap, bracket=bracket, method="brent", options=limits)
@@ -470,7 +489,10 @@ class _LevelTracker:
         return min(Gap(self._gap(time, level), time) for time in self._driven_times())
 
     def gap_error(self, time: int, level: int) -> float:
-        """Estimate the error of the gaps up to a level, as twice their shift in a finer solve."""
+        """Estimate the error of the gaps up to a level, as twice their shift in a finer solve.
+
+        That solve has 1.5 times the bond dimension, and a tenth of each tolerance.
+        """
         energies = self.energies[time]
         count, default = len(energies), _convergence_for(len(energies))
         finer = Convergence(3 * default.bond_dimension // 2, *(part / 10 for part in default[1:]))
@@ -499,7 +521,7 @@ class _LevelTracker:
 
 
 def _convergence_for(count: int) -> Convergence:
-    """Return the solver's bond dimension and tolerances for this many levels."""
+    """Return DMRG's bond dimension and tolerances for finding this many levels at once."""
     return Convergence(
         bond_dimension=16 + 2 * count, discarded_weight=1e-6, residual=1e-3, change=3e-4
     )

@@ -32,6 +32,7 @@ from pulser_tlsg.emulation.drives import (
     MICROSECONDS,
     DriveIntegrals,
     Drives,
+    Floats,
     Waveforms,
     atom_positions,
     distances,
@@ -92,8 +93,6 @@ _globals_lock = threading.RLock()
 _patch_lock = threading.RLock()
 _PULSER_SAMPLER = HamiltonianData._sample_with_trajectory
 
-Reals: TypeAlias = NDArray[np.float64]
-
 AXIAL_RATIO = 5.0
 """How many times further an atom strays along its tweezer's beam than across it.
 
@@ -104,20 +103,20 @@ It is √2·π·w/λ, as in Pulser, for a waist w of 1 µm and a wavelength λ o
 class Errors(NamedTuple):
     """How far one shot is from what was asked for."""
 
-    amplitude: Reals
+    amplitude: Floats
     """The relative error of Ω, as one number."""
-    local_detuning: Reals
+    local_detuning: Floats
     """The relative error of the local detuning, as one number."""
-    detunings: Reals
+    detunings: Floats
     """What is added to each atom's detuning, in rad/µs."""
-    shares: Reals
+    shares: Floats
     """What is added to each atom's share of the local detuning, unless that share is 0."""
-    displacements: Reals
+    displacements: Floats
     """A row for each atom, with its displacement along x, y and z in µm."""
 
     @classmethod
     def fixed(cls, atoms: int, detuning_offset: float = 0, amp_offset: float = 0) -> Errors:
-        """Return the errors of a machine that has only these offsets."""
+        """Return the errors of a shot with no randomness, but only constant offsets of Δ and Ω."""
         return cls(
             amplitude=np.full(1, amp_offset, float),
             local_detuning=np.zeros(1),
@@ -126,41 +125,49 @@ class Errors(NamedTuple):
             displacements=np.zeros((atoms, 3)),
         )
 
-    def plus(self, source: Source, amounts: Reals | float) -> Errors:
-        """Return these errors with more from one source, in the unit of its parameter."""
+    def plus(self, source: ErrorSource, amounts: Floats | float) -> Errors:
+        """Return these errors with the contribution of one source of noise added.
+
+        The source names the field that it adds to, and scales the drawn `amounts` for each atom or
+        axis. The amounts are in that field's unit, such as µm for displacements.
+        """
         total = getattr(self, source.field) + source.scales * amounts
         return self._replace(**{source.field: total})
 
 
-class Source(NamedTuple):
+class ErrorSource(NamedTuple):
     """One cause of random errors."""
 
     field: str
     """The field of `Errors` to which it adds."""
-    scales: Reals
+    scales: Floats
     """A factor for each of its independent Gaussian numbers. A single one acts on all atoms."""
 
 
-def error_sources(atoms: int) -> dict[str, Source]:
-    """Return each source of random errors, by the name of its spread in a `Calibration`."""
+def error_sources(atoms: int) -> dict[str, ErrorSource]:
+    """Return each source of Gaussian errors, by the name of its spread in a `Calibration`.
+
+    A source names the field of a shot's `Errors` that it adds to, and has a scale for each
+    independent random number: one for all atoms, one for each atom, or one for each atom and axis.
+    """
     return {
-        "detuning_sigma": Source("detunings", np.ones(1)),
-        "site_detuning_sigma": Source("detunings", np.ones(atoms)),
-        "amp_sigma": Source("amplitude", np.ones(1)),
-        "position_sigma": Source("displacements", np.tile([1.0, 1.0, 0.0], (atoms, 1))),
-        "thermal_sigma": Source("displacements", np.tile([1.0, 1.0, AXIAL_RATIO], (atoms, 1))),
-        "dmm_sigma": Source("local_detuning", np.ones(1)),
-        "dmm_weight_sigma": Source("shares", np.ones(atoms)),
+        "detuning_sigma": ErrorSource("detunings", np.ones(1)),
+        "site_detuning_sigma": ErrorSource("detunings", np.ones(atoms)),
+        "amp_sigma": ErrorSource("amplitude", np.ones(1)),
+        "position_sigma": ErrorSource("displacements", np.tile([1.0, 1.0, 0.0], (atoms, 1))),
+        "thermal_sigma": ErrorSource("displacements", np.tile([1.0, 1.0, AXIAL_RATIO], (atoms, 1))),
+        "dmm_sigma": ErrorSource("local_detuning", np.ones(1)),
+        "dmm_weight_sigma": ErrorSource("shares", np.ones(atoms)),
     }
 
 
 def draw_errors(
     parameters: Mapping[str, float], atoms: int, count: int, generator: np.random.Generator
 ) -> list[Errors]:
-    """Draw the errors of ``count`` shots from a calibration's parameters.
+    """Draw the errors of ``count`` shots: a calibration's offsets plus its Gaussian noise.
 
-    Each draw is one of the model's, and together they are stratified, so that a mean over them
-    scatters less than one over independent draws.
+    The normal numbers come from a Latin hypercube. So each shot has the right distribution, but a
+    mean over the shots scatters less than one over independent draws.
     """
     draws = [Errors.fixed(atoms, parameters["detuning_offset"], parameters["amp_offset"])] * count
     for name, source in error_sources(atoms).items():
@@ -180,14 +187,14 @@ def draw_event_counts(mean: float, count: int, generator: np.random.Generator) -
     return list(cumulative.searchsorted(latin_hypercube(count, 1, generator).ravel()).tolist())
 
 
-def latin_hypercube(count: int, columns: int, generator: np.random.Generator) -> Reals:
+def latin_hypercube(count: int, columns: int, generator: np.random.Generator) -> Floats:
     """Draw a Latin hypercube, whose columns have a point in each ``count``-th of 0 to 1."""
     # scipy.stats has one too, but importing it would take longer than a small emulation.
     parts = generator.permuted(np.tile(np.arange(count), (columns, 1)), axis=1).T
     return np.asarray((parts + generator.uniform(1e-9, 1 - 1e-9, parts.shape)) / count)
 
 
-def displaced(positions: Reals, displacements: Reals) -> Reals:
+def displaced(positions: Floats, displacements: Floats) -> Floats:
     """Return positions in a plane or in space as points in space, moved by the displacements."""
     moved = displacements.copy()
     moved[:, : positions.shape[1]] += positions
@@ -205,9 +212,10 @@ def check_noise_choice(noise: object) -> None:
 
 
 def known_noise(device: AnyDevice, name: str = "device") -> pulser.NoiseModel | Calibration | None:
-    """Return the noise that one of the `NOISE_NAMES` stands for, or None if there is none.
+    """Return a device's noise for the `name` "device" or "listed", or None if it has none.
 
-    "device" is the machine's built-in fit. Without one it is the listed noise.
+    "listed" is the noise model in the device's specification. "device" is the calibration that is
+    built in for this machine, or else the listed noise.
     """
     if name == "device" and device.name in BUILT_IN:
         return BUILT_IN[device.name]
@@ -216,7 +224,10 @@ def known_noise(device: AnyDevice, name: str = "device") -> pulser.NoiseModel | 
 
 
 def device_noise(device: AnyDevice, name: str = "device") -> pulser.NoiseModel | Calibration:
-    """Return the noise that one of the `NOISE_NAMES` stands for, and refuse if there is none."""
+    """Return a device's noise for the `name` "device" or "listed", and refuse if it has none.
+
+    "listed" is the model in its specification, and "device" prefers a built-in calibration.
+    """
     if (noise := known_noise(device, name)) is None:
         raise InputError(
             f'noise is "{name}", but {device.name} states no noise model. Pass a calibration or a '
@@ -278,7 +289,7 @@ def describe_noise(noise: pulser.NoiseModel, modulation: bool) -> str | None:
 
 
 def _join_parameters(parts: list[str], modulation: bool) -> str | None:
-    """Return the parts, and "modulation" if it applies, as one list in text, or None if empty."""
+    """Return noise parameters and any "modulation" as a comma-separated text, or None if empty."""
     return ", ".join([*parts, "modulation"] if modulation else parts) or None
 
 
@@ -293,14 +304,17 @@ class Playback:
     """
 
     def __init__(self, sequence: pulser.Sequence[Any], calibration: Calibration) -> None:
+        """Apply the modulation and the detuning's lag to a sequence, and sort the other errors.
+
+        Detection errors and dissipation go into ``noise``, for the backend to emulate. The errors
+        of the drive and of the positions are drawn later, for each trajectory.
+        """
         self._requested, modulation = sequence, modulates(sequence)
         waveforms = split_channels(sequence, modulation=modulation)
         if not waveforms.has_local_detuning:
             calibration = without_local_errors(calibration)
-        self._calibration, self._waveforms = (
-            calibration,
-            waveforms.lagging(calibration.detuning_lag),
-        )
+        self._calibration = calibration
+        self._waveforms = waveforms.lagging(calibration.detuning_lag)
         self._positions = atom_positions(sequence.register)
         self.noise = pulser.NoiseModel(
             p_false_pos=calibration.p_false_pos,
@@ -308,7 +322,7 @@ class Playback:
             dephasing_rate=calibration.dephasing_rate + calibration.dmm_dephasing_rate,
             relaxation_rate=calibration.relaxation_rate,
         )
-        self.varies = any(getattr(calibration, name) for name in error_sources(1))
+        self.varies = any(getattr(calibration, name) for name in error_sources(atoms=1))
         self.has_site_errors = any(
             (
                 calibration.position_sigma,
@@ -319,24 +333,27 @@ class Playback:
         self.description = _join_parameters(nonzero_parameters(calibration), modulation)
 
     def draw(self, count: int, generator: np.random.Generator) -> list[Errors]:
-        """Return the random errors of so many trajectories."""
+        """Draw the errors of the drive and the positions for each of `count` trajectories."""
         return draw_errors(self._calibration.parameters, len(self._positions), count, generator)
 
     def drives(self, errors: Errors) -> Drives:
-        """Return each atom's drive with these errors."""
-        played = self._played(errors)
+        """Return each atom's complex Rabi frequency and detuning in time, with a shot's errors."""
+        played = self._waveforms_with(errors)
         detunings = played.detuning + np.outer(played.shares, played.local_detuning)
         detunings += errors.detunings[:, None]
         rabi = played.amplitude * np.exp(1j * played.phase)
         return Drives(np.broadcast_to(rabi, detunings.shape).T, detunings.T)
 
-    def couplings(self, errors: Errors) -> NDArray[np.float64]:
+    def couplings(self, errors: Errors) -> Floats:
         """Return the interactions of the displaced atoms in rad/µs."""
         separations = distances(displaced(self._positions, errors.displacements))
         return np.asarray(self._requested.device.interaction_coeff / separations**6)
 
     def sequence(self, errors: Errors | None = None) -> pulser.Sequence[Any]:
-        """Return the sequence that the atoms see with these errors, or with the offsets alone."""
+        """Return the sequence that the atoms see with one shot's errors of drive and position.
+
+        Without `errors`, only the calibration's constant offsets of Δ and Ω apply.
+        """
         register, offsets = self._requested.register, self._calibration
         errors = errors or Errors.fixed(
             len(self._positions), offsets.detuning_offset, offsets.amp_offset
@@ -344,12 +361,15 @@ class Playback:
         if errors.displacements.any():
             positions = displaced(self._positions, errors.displacements)
             register = pulser.Register3D(dict(zip(register.qubit_ids, positions, strict=True)))
-        return self._played(errors).as_sequence(
+        return self._waveforms_with(errors).as_sequence(
             register, self._requested.device, site_detunings=errors.detunings
         )
 
-    def _played(self, errors: Errors) -> Waveforms:
-        """Return the waveforms with the errors of Ω, of the local detuning and of its shares."""
+    def _waveforms_with(self, errors: Errors) -> Waveforms:
+        """Return the waveforms with a shot's errors of Ω, of the local detuning and of its shares.
+
+        A share is an atom's weight in the detuning map. An atom with a share of 0 gets no error.
+        """
         waveforms = self._waveforms
         shares = waveforms.shares + errors.shares * (waveforms.shares > 0)
         local = waveforms.local_detuning * np.maximum(1 + errors.local_detuning, 0)
@@ -364,9 +384,7 @@ class Playback:
         )
 
 
-def detected_correlations(
-    correlations: NDArray[np.float64], noise: pulser.NoiseModel
-) -> NDArray[np.float64]:
+def detected_correlations(correlations: Floats, noise: pulser.NoiseModel) -> Floats:
     """Return ⟨n_i n_j⟩ for i ≠ j as it is measured with the noise's detection errors.
 
     `correlations` is the true matrix, which has the occupations on its diagonal.
@@ -405,7 +423,7 @@ class Events(NamedTuple):
     relaxation_rate: float
 
     def of_atoms(self, atoms: NDArray[np.int64]) -> Events:
-        """Return the events of some atoms, numbered by their place among these atoms."""
+        """Return the sign flips and decays of these atoms alone, renumbered in this order."""
         numbers = {atom: place for place, atom in enumerate(atoms.tolist())}
         return self._replace(
             sign_flips=[(time, numbers[atom]) for time, atom in self.sign_flips if atom in numbers],
@@ -420,9 +438,11 @@ class Events(NamedTuple):
 def draw_events(
     noise: pulser.NoiseModel, drive: DriveIntegrals, count: int, generator: np.random.Generator
 ) -> Iterator[Events]:
-    """Yield the dephasing and relaxation of ``count`` trajectories of a drive's atoms.
+    """Yield the random dephasing and relaxation events of each of ``count`` trajectories.
 
-    The numbers of events are stratified, since they cause most of the trajectories' scatter.
+    Dephasing flips an atom's sign at half its rate. Relaxation attempts a decay at its rate, with a
+    uniform draw that is later compared with the atom's occupation. The numbers of events are
+    stratified, since they cause most of the trajectories' scatter.
     """
 
     def times_and_atoms(events: int) -> list[tuple[float, int]]:
@@ -430,9 +450,9 @@ def draw_events(
         times = np.sort(generator.uniform(0, drive.duration, events))
         return [(float(time), int(generator.integers(drive.atoms))) for time in times]
 
-    exposure = drive.atoms * drive.duration * MICROSECONDS
-    flips = draw_event_counts(exposure * noise.dephasing_rate / 2, count, generator)
-    decays = draw_event_counts(exposure * noise.relaxation_rate, count, generator)
+    atom_microseconds = drive.atoms * drive.duration * MICROSECONDS
+    flips = draw_event_counts(atom_microseconds * noise.dephasing_rate / 2, count, generator)
+    decays = draw_event_counts(atom_microseconds * noise.relaxation_rate, count, generator)
     for flip_count, decay_count in zip(flips, decays, strict=True):
         attempts = [(time, atom, generator.random()) for time, atom in times_and_atoms(decay_count)]
         yield Events(times_and_atoms(flip_count), attempts, noise.relaxation_rate)
@@ -483,7 +503,7 @@ def noisy_samples(data: HamiltonianData, trajectory: Any) -> SequenceSamples:
 
 @contextmanager
 def laser_noise_drawn_once() -> Iterator[None]:
-    """Make other packages' emulators draw their noise through `noisy_samples` meanwhile."""
+    """Patch Pulser meanwhile, so that its emulators apply laser noise once and not for each DMM."""
     with _patch_lock:
         previous = HamiltonianData._sample_with_trajectory
         HamiltonianData._sample_with_trajectory = noisy_samples  # type: ignore[assignment, method-assign]

@@ -85,6 +85,8 @@ class Estimate(NamedTuple):
 
 
 class _PreparedRun(NamedTuple):
+    """A run that is ready to start: its request, its emulator, and any calibrated drive."""
+
     request: Request
     estimate: Estimate
     playback: Playback | None
@@ -141,7 +143,10 @@ def estimate(
     noise: NoiseChoice = None,
     config: Config | None = None,
 ) -> Estimate:
-    """Return what `sample` would do with these options, and refuse what it would refuse."""
+    """Return the emulator that `sample` would use and its cost, without running anything.
+
+    Options that `sample` would refuse are refused here too.
+    """
     return _plan(sequence, backend, shots, noise, config).estimate
 
 
@@ -160,6 +165,7 @@ def check_request(
         whole_number("seed", seed)
     noise = noise.noise_model if isinstance(noise, Calibration) else noise
     model = noise if isinstance(noise, pulser.NoiseModel) else pulser.NoiseModel()
+    # One emulator that accepts is enough. If there is none, this raises with their reasons.
     next(_ask_each(emulators, lambda emulator: emulator.check(model, atoms)))
 
 
@@ -171,9 +177,9 @@ def make_config(
     time_step: float | None = None,
     budget: float | None = None,
 ) -> Config | None:
-    """Return a config for the plain options of accuracy, or None if none is set.
+    """Return a backend's Pulser config with these accuracy settings, or None if none is set.
 
-    With "auto", it is the config of the first backend that takes all the given options.
+    With "auto", it is the config of the first backend that takes all the given settings.
     """
     accuracy = {"tolerance": tolerance, "bond_dimension": bond_dimension, "time_step": time_step}
     accuracy["budget"] = budget
@@ -183,13 +189,13 @@ def make_config(
     ]
     if capable:
         return capable[0].make_config(**given) if given else None
-    takers = "; ".join(
+    supported = "; ".join(
         f'"{name}" takes {" and ".join(map(option, sorted(emulator.accuracy_options)))}'
         for name, emulator in EMULATORS.items()
         if emulator.accuracy_options
     )
     raise InputError(
-        f"The backend is {backend!r}, but only {takers}. Give the options of one backend.",
+        f"The backend is {backend!r}, but only {supported}. Give the options of one backend.",
         at=next(iter(given)),
     )
 
@@ -204,17 +210,21 @@ def candidates(backend: BackendChoice, config: Config | None = None) -> list[Emu
             f"config is of type {type(config).__name__}, but must be a Pulser EmulationConfig, "
             "such as FastConfig(tolerance=1e-4)."
         )
-    classes = {base.__name__ for base in type(config).mro()}
-    owners = [emulator for emulator in EMULATORS.values() if emulator.config_name in classes]
+    config_classes = {base.__name__ for base in type(config).mro()}
+    config_owners = [
+        emulator for emulator in EMULATORS.values() if emulator.config_name in config_classes
+    ]
     if not isinstance(backend, str):
         chosen = _emulator_for_class(backend)
     elif one_of("backend", backend, BACKENDS) in EMULATORS:
         chosen = EMULATORS[backend]
     else:
-        return owners or [emulator for emulator in EMULATORS.values() if not emulator.classical]
-    if owners and chosen.config_name and chosen not in owners:
+        return config_owners or [
+            emulator for emulator in EMULATORS.values() if not emulator.classical
+        ]
+    if config_owners and chosen.config_name and chosen not in config_owners:
         raise InputError(
-            f"This {type(config).__name__} is for the {owners[0].name!r} backend, "
+            f"This {type(config).__name__} is for the {config_owners[0].name!r} backend, "
             f"not {chosen.name!r}.",
             at="backend",
         )
@@ -223,7 +233,10 @@ def candidates(backend: BackendChoice, config: Config | None = None) -> list[Emu
 
 @contextmanager
 def budget_warning_muted() -> Iterator[None]:
-    """Mute the warning that a budget did not reach the tolerance, for many similar runs."""
+    """Mute the warning that an emulation ran out of CPU time before it met its tolerance.
+
+    This is for many similar runs, each of which would repeat it.
+    """
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The emulation reached an error", TLSGWarning)
         yield
@@ -278,14 +291,36 @@ def _plan(
     noise: NoiseChoice,
     config: Config | None,
 ) -> _PreparedRun:
-    """Resolve the noise of a run, and choose the cheapest emulator that can do it.
+    """Check the options of a run, and choose the cheapest emulator that can do it.
 
-    A calibration is turned into the sequence that the machine really plays, and a noise model for
-    the rest. Emulators are costed in order of preference, and the first is taken at once if it is
-    quick.
+    Emulators are costed in order of preference, and the first is taken at once if it is quick.
     """
     emulators = _check_options(backend, shots, noise, config)
     check_sequence(sequence)
+    request, playback = _resolve_noise(sequence, shots, noise, config)
+    # Whoever passes the class has asked for exactly that, however long it takes.
+    max_seconds = MAX_SECONDS if isinstance(backend, str) else math.inf
+    if len(emulators) > 1:
+        max_seconds = AUTO_SECONDS
+    estimates = []
+    for candidate in _ask_each(
+        emulators, lambda emulator: _estimate(emulator, request, max_seconds)
+    ):
+        estimates.append(candidate)
+        if candidate.emulator is emulators[0] and candidate.seconds <= QUICK_SECONDS:
+            break
+    return _PreparedRun(request, min(estimates, key=lambda candidate: candidate.seconds), playback)
+
+
+def _resolve_noise(
+    sequence: pulser.Sequence[Any], shots: int, noise: NoiseChoice, config: Config | None
+) -> tuple[Request, Playback | None]:
+    """Return the request for a run, with the noise of `noise` or of the config as one NoiseModel.
+
+    A calibration has errors that no NoiseModel can express. So it is split into a `Playback`, which
+    gives the sequence as the machine really plays it, and a NoiseModel for the rest. The playback
+    is returned too, or None without a calibration. The request holds it only if it is random.
+    """
     config_noise = configured_noise(sequence, config) if config else pulser.NoiseModel()
     model = device_noise(sequence.device, noise) if isinstance(noise, str) else noise
     model = model or config_noise
@@ -299,17 +334,7 @@ def _plan(
         playback = Playback(sequence, model)
         sequence, model, modulation = playback.sequence(), playback.noise, False
     varying = playback if playback and playback.varies else None
-    request = Request(sequence, int(shots), model, modulation, config, varying)
-    # Whoever passes the class has asked for exactly that, however long it takes.
-    limit = MAX_SECONDS if isinstance(backend, str) else math.inf
-    if len(emulators) > 1:
-        limit = AUTO_SECONDS
-    estimates = []
-    for candidate in _ask_each(emulators, lambda emulator: _estimate(emulator, request, limit)):
-        estimates.append(candidate)
-        if candidate.emulator is emulators[0] and candidate.seconds <= QUICK_SECONDS:
-            break
-    return _PreparedRun(request, min(estimates, key=lambda candidate: candidate.seconds), playback)
+    return Request(sequence, int(shots), model, modulation, config, varying), playback
 
 
 def _ask_each(emulators: list[Emulator], ask: Callable[[Emulator], Answer]) -> Iterator[Answer]:
@@ -335,23 +360,27 @@ def _ask_each(emulators: list[Emulator], ask: Callable[[Emulator], Answer]) -> I
         )
 
 
-def _estimate(emulator: Emulator, request: Request, limit: float) -> Estimate:
-    """Return the cost of a run on one emulator, and refuse one of more than `limit` seconds."""
+def _estimate(emulator: Emulator, request: Request, max_seconds: float) -> Estimate:
+    """Return the cost of a run on one emulator, and refuse one that takes too long or cannot fit.
+
+    The cost covers all trajectories, of which there are several if the noise is random. A request
+    has a ``playback`` if a calibration draws random errors for each of them.
+    """
     atoms = len(request.sequence.register.qubit_ids)
     emulator.check(request.noise, atoms)
     cost = emulator.cost(request)
-    count = 1
+    trajectories = 1
     if request.playback or emulator.needs_trajectories(request.noise):
-        count = _trajectory_count(request, cost.seconds if cost else math.inf)
+        trajectories = _trajectory_count(request, cost.seconds if cost else math.inf)
     if cost is None:
-        return Estimate(emulator, 0.0, 0.0, count)
-    if excess := cost.excess(limit, count):
+        return Estimate(emulator, 0.0, 0.0, trajectories)
+    if excess := cost.excess(max_seconds, trajectories):
         raise InputError(f'{atoms} atoms are too many for the "{emulator.name}" backend: {excess}.')
-    return Estimate(emulator, cost.total_seconds(count), cost.memory, count)
+    return Estimate(emulator, cost.total_seconds(trajectories), cost.memory, trajectories)
 
 
 def _trajectory_count(request: Request, seconds_each: float) -> int:
-    """Return how many trajectories to run: those asked for, or as many as are affordable."""
+    """Return how many noise trajectories to run: those asked for, or as many as are affordable."""
     if request.noise.runs:
         return request.noise.runs
     if request.config and request.config.n_trajectories > 1:

@@ -12,7 +12,6 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pulser
-from numpy.typing import NDArray
 from pulser._hamiltonian_data import HamiltonianData
 from pulser.backend import (
     AggregationMethod,
@@ -36,6 +35,7 @@ from pulser_tlsg.emulation.backends import (
 from pulser_tlsg.emulation.drives import (
     DriveIntegrals,
     Drives,
+    Floats,
     atom_drives,
     interactions,
     sample_channels,
@@ -110,6 +110,7 @@ class FastConfig(EmulationConfig[FastState]):
         seed: int | None = None,
         **options: Any,
     ) -> None:
+        """Check the tolerance, CPU budget, step and seed, and pass the other options to Pulser."""
         if not MIN_TOLERANCE <= positive_number("tolerance", tolerance) < 1:
             raise InputError(
                 f"tolerance is {tolerance}, but must be at least {MIN_TOLERANCE:g} and below 1. "
@@ -124,6 +125,7 @@ class FastConfig(EmulationConfig[FastState]):
         )
 
     def _expected_kwargs(self) -> set[str]:
+        """Return the keywords that Pulser is to accept for this config."""
         return super()._expected_kwargs() | {"tolerance", "budget", "time_step", "seed"}
 
 
@@ -152,6 +154,7 @@ class FastBackend(EmulatorBackend):
         config: EmulationConfig[Any] | None = None,
         mimic_qpu: bool = False,
     ) -> None:
+        """Check the noise and the initial state, and sample the drive and the interactions."""
         super().__init__(sequence, config=config, mimic_qpu=mimic_qpu)
         self._noise = configured_noise(sequence, self._config)
         check_noise(self._noise)
@@ -173,7 +176,12 @@ class FastBackend(EmulatorBackend):
         self._hamiltonian = lru_cache(maxsize=4)(self._make_hamiltonian)
 
     def run(self) -> Results:
-        """Emulate the sequence, and evaluate the observables."""
+        """Emulate the sequence, and return the observables averaged over the noise trajectories.
+
+        The results also get ``accuracy``, and ``origin``, which tells `decode` how the shots were
+        made. That may hold ``rougher``: shots of a less accurate run, which show the emulation's
+        error.
+        """
         config = self._config
         is_random = self._playback or varies_by_shot(self._noise) or dissipates(self._noise)
         count = config.n_trajectories if is_random else 1
@@ -187,15 +195,11 @@ class FastBackend(EmulatorBackend):
         for states, repeats in ensemble.run():
             observed += self._observe(states, repeats, generator)
         results = Results.aggregate(observed) if count > 1 else observed[0]
-        accuracy = {"tolerance": config.tolerance, **ensemble.accuracy()}
-        if min(accuracy["error"], ensemble.error) > config.tolerance:
-            warn(
-                f"The emulation reached an error of {accuracy['error']:g}, not the tolerance of "
-                f"{config.tolerance:g}, within its budget of {config.budget:g} CPU seconds. "
-                f"A result's interval includes it. A higher {option('budget')} may lower it."
-            )
+        accuracy = self._accuracy(ensemble)
         if is_random:
-            accuracy |= {"trajectories": count} | ({"independent_shots": 1} if count == 1 else {})
+            accuracy["trajectories"] = count
+            if count == 1:
+                accuracy["independent_shots"] = 1
         noise = describe_noise(self._noise, config.with_modulation)
         provenance = Provenance(backend=FastEmulator.name, noise=noise, accuracy=accuracy)
         # Pulser serializes results as JSON, so these are plain values.
@@ -206,22 +210,39 @@ class FastBackend(EmulatorBackend):
         if is_random and ensemble.needs_rougher_run:
             redrawn = self._trajectories(count, np.random.default_rng(seeds))
             origin["rougher"] = self._final_shots(ensemble.run_rougher(redrawn), generator)
-        for report in (_Facts("accuracy", accuracy), _Facts("origin", origin)):
+        for report in (
+            _ConstantObservable("accuracy", accuracy),
+            _ConstantObservable("origin", origin),
+        ):
             report(config, 1.0, None, None, results)  # type: ignore[arg-type]
         return results
+
+    def _accuracy(self, ensemble: Ensemble) -> dict[str, Any]:
+        """Return the tolerance and the accuracy that was reached, and warn if that falls short."""
+        config = self._config
+        accuracy = {"tolerance": config.tolerance, **ensemble.accuracy()}
+        if min(accuracy["error"], ensemble.error) > config.tolerance:
+            warn(
+                f"The emulation reached an error of {accuracy['error']:g}, not the tolerance of "
+                f"{config.tolerance:g}, within its budget of {config.budget:g} CPU seconds. "
+                f"A result's interval includes it. A higher {option('budget')} may lower it."
+            )
+        return accuracy
 
     def _sample_channels(self) -> SequenceSamples:
         """Return the sequence's samples, with the modulation that the config asks for."""
         return sample_channels(self._sequence, modulation=self._config.with_modulation)
 
     def _ensemble(self, count: int, seeds: np.random.SeedSequence) -> Ensemble:
-        """Return the trajectories on the smallest groups of atoms that meet the tolerance.
+        """Prepare `count` trajectories on the smallest groups of atoms that meet the tolerance.
 
-        If the budget runs out first, return the most accurate split that was tried.
+        Weakly coupled groups are emulated separately, which is cheaper but adds an error. So ever
+        fewer groups are tried. If the CPU budget runs out first, return the most accurate split
+        that was tried.
         """
         config, best = self._config, None
         scales = DriveScales.of(self._samples, config.time_step)
-        times = self._times * scales.duration, self._drive.corners
+        times, corners = self._times * scales.duration, self._drive.corners
         for groups in groupings(
             scales, self._couplings, config.tolerance, has_initial_state=bool(self._initial)
         ):
@@ -229,7 +250,9 @@ class FastBackend(EmulatorBackend):
             if best and count * sum(seconds) > config.budget:
                 break
             trajectories = self._trajectories(count, np.random.default_rng(seeds))
-            ensemble = Ensemble(groups, trajectories, count, times, config.budget, self._initial)
+            ensemble = Ensemble(
+                groups, trajectories, count, times, corners, config.budget, self._initial
+            )
             best = best if best and best.error < ensemble.error else ensemble
             if not ensemble.needs_fewer_groups(config.tolerance):
                 break
@@ -237,7 +260,10 @@ class FastBackend(EmulatorBackend):
         return best
 
     def _trajectories(self, count: int, generator: np.random.Generator) -> Iterator[Trajectory]:
-        """Yield the draws of the noise, whose repeats add up to the count."""
+        """Yield `count` draws of the noise, each a Hamiltonian and its quantum jumps.
+
+        Draws that are equal are yielded once, with their number of repeats.
+        """
         events = draw_events(self._noise, self._drive, count, generator)
         for drives, couplings, repeats in self._hamiltonians(count, generator):
             # Without events, equal Hamiltonians give equal states.
@@ -246,8 +272,11 @@ class FastBackend(EmulatorBackend):
 
     def _hamiltonians(
         self, count: int, generator: np.random.Generator
-    ) -> Iterator[tuple[Drives, NDArray[np.float64], int]]:
-        """Yield each distinct drive and interaction that the noise draws, and how often."""
+    ) -> Iterator[tuple[Drives, Floats, int]]:
+        """Yield the distinct (drives, couplings, repeats) among `count` draws of the noise.
+
+        A calibration draws its errors through ``_playback``, and a NoiseModel through Pulser.
+        """
         samples, couplings, noise = self._samples, self._couplings, self._noise
         # An interaction matrix of the user's own does not depend on the positions.
         can_move = self._config.interaction_matrix is None
@@ -260,15 +289,15 @@ class FastBackend(EmulatorBackend):
                 )
             return
         register, device = self._sequence.register, self._sequence.device
-        kinds = set(noise.noise_types) - {"SPAM", "dephasing", "relaxation"}
-        if not (kinds or noise.state_prep_error):
+        hamiltonian_noise = set(noise.noise_types) - {"SPAM", "dephasing", "relaxation"}
+        if not (hamiltonian_noise or noise.state_prep_error):
             yield self._drive.drives, couplings, count
             return
         # Pulser's own emulators draw from this too, so all of them mean the same by a model.
         with seeded_globals(generator):
             data = HamiltonianData(samples, register, device, noise, count)
         for trajectory, repeats in data.noise_trajectories:
-            if can_move and "register" in kinds:
+            if can_move and "register" in hamiltonian_noise:
                 couplings = trajectory.interaction_matrix.as_array(detach=True)[-1]
             yield atom_drives(noisy_samples(data, trajectory), register), couplings, repeats
 
@@ -282,14 +311,20 @@ class FastBackend(EmulatorBackend):
         ]
         for time, state in zip(self._times.tolist(), states, strict=True):
             state.generator = generator
-            energy = self._hamiltonian(time)
+            current_hamiltonian = self._hamiltonian(time)
             due = [
                 observable
                 for observable in config.observables
                 if time in _times_of(observable, config, duration)
             ]
             for results, observe in product(all_results, (*config.callbacks, *due)):
-                observe(config=config, t=time, state=state, hamiltonian=energy, result=results)
+                observe(
+                    config=config,
+                    t=time,
+                    state=state,
+                    hamiltonian=current_hamiltonian,
+                    result=results,
+                )
         return all_results
 
     def _final_shots(
@@ -322,17 +357,20 @@ class _RequestBackend(FastBackend):
     """The backend for a request of `sample`, which brings its samples and its calibration."""
 
     def __init__(self, request: Request, config: Config) -> None:
+        """Set up the fast backend for a request's sequence and its calibration's random errors."""
         self._request, self._playback = request, request.playback
         super().__init__(request.sequence, config=config)
 
     def _sample_channels(self) -> SequenceSamples:
+        """Return the sequence's samples, reusing the request's unless they must be modulated."""
         return super()._sample_channels() if self._config.with_modulation else self._request.samples
 
 
-class _Facts(Observable):
+class _ConstantObservable(Observable):
     """An observable that only puts facts about the run among the results."""
 
     def __init__(self, name: str, facts: dict[str, Any]) -> None:
+        """Make an observable whose result, under the tag `name`, is the given `facts`."""
         super().__init__(evaluation_times=[1.0], default_aggregation_method=AggregationMethod.SKIP)
         self._name, self._facts = name, facts
 
@@ -341,17 +379,19 @@ class _Facts(Observable):
         return self._name
 
     def apply(self, **context: Any) -> dict[str, Any]:
+        """Return the stored facts as the observable's value, whatever the state."""
         return self._facts
 
 
-def _times_of(observable: Observable, config: FastConfig, duration: int) -> NDArray[np.float64]:
+def _times_of(observable: Observable, config: FastConfig, duration: int) -> Floats:
     """Return an observable's evaluation times, as fractions of the duration."""
     times = observable.evaluation_times
     chosen = config.default_evaluation_times if times is None else times
+    # The only string that Pulser allows is "Full", which means every nanosecond.
     return np.arange(duration + 1) / duration if isinstance(chosen, str) else np.asarray(chosen)
 
 
-def _evaluation_times(config: FastConfig, duration: int) -> NDArray[np.float64]:
+def _evaluation_times(config: FastConfig, duration: int) -> Floats:
     """Return all times at which the state is needed, as fractions of the duration.
 
     Callbacks see every nanosecond, as in pulser-simulation.
@@ -361,10 +401,11 @@ def _evaluation_times(config: FastConfig, duration: int) -> NDArray[np.float64]:
     return np.unique(np.concatenate([*times, always]))
 
 
-class _Correlations(CorrelationMatrix):
+class _DirectCorrelationMatrix(CorrelationMatrix):
     """A correlation matrix that is read off the state at once, rather than pair by pair."""
 
     def apply(self, *, state: Any, **context: Any) -> Any:
+        """Return the matrix ⟨n_i n_j⟩, which the fast backend's states compute themselves."""
         return state.correlations
 
 
@@ -375,52 +416,59 @@ class FastEmulator(PulserEmulator):
     class_path = "pulser_tlsg.emulation.fast.backend", "FastBackend"
     config_name = "FastConfig"
     accuracy_options = frozenset({"tolerance", "budget", "time_step"})
-    correlations = _Correlations
-    takes_playback = True
+    correlations = _DirectCorrelationMatrix
+    varies_drive_itself = True
 
     def make_config(self, **accuracy: Any) -> Config:
+        """Return the default config with the given ``tolerance``, ``budget`` or ``time_step``."""
         return self.default_config().with_changes(**accuracy)
 
     def check(self, noise: pulser.NoiseModel, atoms: int) -> None:
+        """Refuse the kinds of noise that the fast backend does not model."""
         check_noise(noise)
 
     def cost(self, request: Request) -> Cost:
+        """Estimate the seconds of one trajectory, the memory, and the seconds of the trial runs.
+
+        The atoms are taken to be split into as many weakly coupled groups as possible. Each group
+        is costed at the accuracy that its share of the CPU budget pays for.
+        """
         sequence, config = request.sequence, request.config
         scales = DriveScales.of(request.samples, getattr(config, "time_step", None))
-        couplings, has_initial_state = (
-            interactions(sequence, config),
-            bool(config and config.initial_state),
-        )
+        couplings = interactions(sequence, config)
+        has_initial_state = bool(config and config.initial_state)
         # A noisy drive takes this long to draw, for each atom and nanosecond.
         draw_seconds = 2e-7 * varies_by_shot(request.noise) + 1e-8 * bool(request.playback)
         seconds = draw_seconds * len(couplings) * scales.duration
         memory, budget_per_atom = 0.0, getattr(config, "budget", DEFAULT_BUDGET) / len(couplings)
-        asked = config.n_trajectories if config else 1
-        runs = 1
+        asked_trajectories = config.n_trajectories if config else 1
+        trajectories = 1
         if _is_random(request):
-            runs = asked if asked > 1 else MIN_TRAJECTORIES
+            trajectories = asked_trajectories if asked_trajectories > 1 else MIN_TRAJECTORIES
         for atoms, workload in next(
             groupings(scales, couplings, tolerance_of(request), has_initial_state=has_initial_state)
         ):
-            cost = _planned_cost(workload, budget_per_atom * len(atoms) / (runs + 1))
+            cost = _planned_cost(workload, budget_per_atom * len(atoms) / (trajectories + 1))
             seconds, memory = seconds + cost.seconds, memory + cost.memory
-        return Cost(seconds, memory, TRIAL_RUNS * seconds)
+        return Cost(seconds, memory, setup_seconds=TRIAL_RUNS * seconds)
 
     def config_changes(
         self, request: Request, config: Config, generator: np.random.Generator
     ) -> Any:
+        """Return the run's tolerance, and its seed: the config's own, or else a drawn one."""
         seed = int(generator.integers(1 << 62)) if config.seed is None else config.seed
         return {"tolerance": tolerance_of(request), "seed": seed}
 
     def execute(
         self, request: Request, config: Config, generator: np.random.Generator
     ) -> tuple[Results, Accuracy]:
+        """Run the fast backend, and return its results and the accuracy that they state."""
         results = _RequestBackend(request, config).run()
         return results, results.accuracy[-1]
 
 
 def _is_random(request: Request) -> bool:
-    """Return whether the run needs trajectories of noise."""
+    """Return whether a run's calibration or noise model is random, and so needs trajectories."""
     return bool(request.playback) or varies_by_shot(request.noise) or dissipates(request.noise)
 
 
@@ -440,6 +488,6 @@ def tolerance_of(request: Request) -> float:
 
 
 def _planned_cost(workload: Workload, seconds: float) -> Cost:
-    """Return the cost of a workload's final run, at the accuracy that `seconds` can pay for."""
-    _, last = workload.plan(seconds)
-    return workload.cost(last)
+    """Return the cost of emulating a group of atoms once, at the accuracy that `seconds` buys."""
+    _, final_settings = workload.plan(seconds)
+    return workload.cost(final_settings)

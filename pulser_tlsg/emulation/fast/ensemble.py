@@ -7,17 +7,16 @@ from contextlib import contextmanager, nullcontext
 from functools import partial
 from itertools import chain, islice
 from threading import Event
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
 
 from pulser_tlsg.emulation.backends import MAX_SECONDS, machine_memory
-from pulser_tlsg.emulation.drives import MICROSECONDS, Drives, step_edges
+from pulser_tlsg.emulation.drives import MICROSECONDS, Drives, Floats, step_edges
 from pulser_tlsg.emulation.fast.mps import MEAN_OCCUPATION, MPSEvolution, ProductState
 from pulser_tlsg.emulation.fast.state import FastState, VectorState
-from pulser_tlsg.emulation.fast.state_vector import FullEvolution, evolve
+from pulser_tlsg.emulation.fast.state_vector import BlockadeCorrection, FullEvolution, evolve
 from pulser_tlsg.emulation.fast.workload import (
     SPLIT_ERROR_SHARE,
     Group,
@@ -33,8 +32,6 @@ from pulser_tlsg.emulation.noise import Events
 from pulser_tlsg.errors import InputError, RunError, option
 from pulser_tlsg.jit import thread_count, threaded_map
 from pulser_tlsg.long_work import announce, progress
-
-Times: TypeAlias = NDArray[np.float64]
 
 # The tolerance is checked at up to this many of the evaluation times, with the last among them.
 CHECKED_TIMES = 5
@@ -53,7 +50,7 @@ class Trajectory(NamedTuple):
     """One draw of the noise: a Hamiltonian and its random events."""
 
     drives: Drives
-    couplings: NDArray[np.float64]
+    couplings: Floats
     events: Events
     repeats: int  # how many of the trajectories are equal to this one
 
@@ -67,7 +64,8 @@ class Ensemble:
         groups: The groups of atoms, which are emulated separately.
         trajectories: The draws of the noise.
         count: The number of trajectories, repeats included.
-        times: The evaluation times and the times of the drive's corners, in ns.
+        times: The evaluation times in ns.
+        corners: The times in ns at which the drive jumps or kinks.
         budget: The estimated CPU seconds that matrix product states may take.
         initial: The initial state, or None for all atoms in the ground state.
 
@@ -81,12 +79,19 @@ class Ensemble:
         groups: list[Group],
         trajectories: Iterator[Trajectory],
         count: int,
-        times: tuple[Times, Times],
+        times: Floats,
+        corners: Floats,
         budget: float,
         initial: VectorState | None,
     ) -> None:
+        """Find the time step and the truncation at which each group of atoms meets its tolerance.
+
+        The first few trajectories are run at rising accuracy, and compared at a few of the times. A
+        group's share of the CPU budget goes by its atoms. The whole error is that of all groups,
+        plus that of emulating them separately.
+        """
         self._groups, self._count, self._initial = groups, count, initial
-        self._times, self._corners = times
+        self._times, self._corners = times, corners
         picks = np.linspace(len(self._times) - 1, 0, CHECKED_TIMES).round().astype(int)
         self._checked_times = self._times[np.unique(picks)]
         self._first_trajectories = list(islice(trajectories, TRIAL_TRAJECTORIES))
@@ -106,21 +111,22 @@ class Ensemble:
         self.error = min(1.0, self.split_error + sum(refined.error for refined in self._refined))
 
     def needs_fewer_groups(self, tolerance: float) -> bool:
-        """Return whether fewer groups would bring the error nearer to the tolerance."""
+        """Return whether the tolerance is missed mainly from emulating groups of atoms apart."""
         return self.error > tolerance and self.split_error > SPLIT_ERROR_SHARE * self.error
 
     def accuracy(self) -> dict[str, Any]:
-        """Return the error, the time step and the truncation, as a result states them."""
+        """Return the estimated error, the longest time step and the truncation, for a result."""
         steps = (
             np.diff(self._edges(group, refined.trial.settings, self._times)).max()
             for group, refined in zip(self._groups, self._refined, strict=True)
         )
-        rank, count = max(refined.trial.rank for refined in self._refined), len(self._groups)
+        bond_dimension = max(refined.trial.rank for refined in self._refined)
+        group_count = len(self._groups)
         truncations = []
-        if rank:
-            truncations.append(f"bond dimension {rank}")
-        if count > 1:
-            truncations.append(f"{count} groups of atoms apart")
+        if bond_dimension:
+            truncations.append(f"bond dimension {bond_dimension}")
+        if group_count > 1:
+            truncations.append(f"{group_count} groups of atoms apart")
         return {
             "error": float(f"{self.error:.2g}"),
             "step_ns": round(float(max(steps)), 2),
@@ -134,29 +140,35 @@ class Ensemble:
 
     @property
     def needs_rougher_run(self) -> bool:
-        """Whether to repeat the run one level of accuracy lower, to estimate a success's error.
+        """Whether to repeat the run at a lower accuracy, to show the error of a success rate.
 
-        That applies to one matrix product state for all atoms, if the repeat costs nothing or the
-        estimated error is large.
+        That applies if one matrix product state holds all atoms, and either the repeat costs
+        nothing or the estimated error is large. A trial's ``rank`` is its bond dimension, or 0 for
+        a state vector.
         """
         first, *others = self._refined
         is_free = self._count <= TRIAL_TRAJECTORIES  # The trial runs already hold every trajectory.
         return not others and bool(first.trial.rank) and (is_free or self.error > LARGE_ERROR)
 
     def run_rougher(self, redrawn: Iterator[Trajectory]) -> Iterator[tuple[FastState, int]]:
-        """Yield the final states at the previous level, given the same trajectories drawn anew."""
+        """Yield each trajectory's final state at the last accuracy but one, with its repeats.
+
+        `redrawn` are the same trajectories once more. The first few are skipped, since the trial
+        runs already hold their states.
+        """
         trials = [refined.rougher for refined in self._refined]
         later = islice(redrawn, TRIAL_TRAJECTORIES, None)
         for (*_, final), repeats in self._run(trials, later, self._checked_times):
             yield final, repeats
 
     def _run(
-        self, trials: list[Trial], waiting: Iterator[Trajectory], times: Times
+        self, trials: list[Trial], waiting: Iterator[Trajectory], times: Floats
     ) -> Iterator[tuple[Iterable[FastState], int]]:
         """Yield each trajectory's states at the times, with its number of repeats.
 
-        `trials` has each group's settings, and the states of the first trajectories, which are
-        reused if they hold all the times. `waiting` are the trajectories after those.
+        The atoms are emulated in separate groups. For each group, `trials` has the time step and
+        the truncation to use, and the states that a trial run found for the first few trajectories.
+        Those are reused if they cover all the times. `waiting` are the trajectories after them.
         """
         remaining = self._count
         if len(self._checked_times) < len(times):
@@ -165,6 +177,30 @@ class Ensemble:
             for k, trajectory in enumerate(self._first_trajectories):
                 remaining -= trajectory.repeats
                 yield self._join_groups([trial.states[k] for trial in trials]), trajectory.repeats
+        seconds, memory = self._trajectory_cost(trials, times)
+        threads = _thread_count_for(remaining, seconds, memory * len(times))
+        task = f"Emulating {self._atoms} atoms"
+        if remaining > 1:
+            task += f", {remaining} trajectories"
+        announce(task, seconds * remaining / threads)
+        total = remaining * len(trials)
+        with _threads_with_progress(task, total, threads) as (map_threads, advance):
+
+            def states(trajectory: Trajectory) -> Iterable[FastState]:
+                """Return all atoms' state at each time of a trajectory, lazily on one thread."""
+                parts = [
+                    self._states(group, trial.settings, trajectory, times, advance, threads)
+                    for group, trial in zip(self._groups, trials, strict=True)
+                ]
+                return self._join_groups(parts) if threads == 1 else list(self._join_groups(parts))
+
+            while batch := list(islice(waiting, threads * (2 if threads > 1 else 1))):
+                yield from zip(
+                    map_threads(states, batch), [drawn.repeats for drawn in batch], strict=True
+                )
+
+    def _trajectory_cost(self, trials: list[Trial], times: Floats) -> tuple[float, float]:
+        """Estimate one trajectory's CPU seconds and bytes, from each group's trial run."""
         # A trial's time is scaled by the number of steps, which further times may raise.
         seconds = sum(
             trial.seconds
@@ -176,28 +212,7 @@ class Ensemble:
             group.workload.cost(trial.settings).memory
             for group, trial in zip(self._groups, trials, strict=True)
         )
-        threads = _thread_count_for(remaining, seconds, memory * len(times))
-        task = f"Emulating {self._atoms} atoms" + (
-            f", {remaining} trajectories" if remaining > 1 else ""
-        )
-        announce(task, seconds * remaining / threads)
-        with _threads_with_progress(task, remaining * len(trials), threads) as (
-            map_threads,
-            advance,
-        ):
-
-            def states(trajectory: Trajectory) -> Iterable[FastState]:
-                """Return one trajectory's states: lazily on one thread, and else as a list."""
-                parts = [
-                    self._states(group, trial.settings, trajectory, times, advance, threads)
-                    for group, trial in zip(self._groups, trials, strict=True)
-                ]
-                return self._join_groups(parts) if threads == 1 else list(self._join_groups(parts))
-
-            while batch := list(islice(waiting, threads * (2 if threads > 1 else 1))):
-                yield from zip(
-                    map_threads(states, batch), [drawn.repeats for drawn in batch], strict=True
-                )
+        return seconds, memory
 
     def _join_groups(self, parts: list[Any]) -> Iterator[FastState]:
         """Yield the state of all atoms at each time, from each group's series of states."""
@@ -212,9 +227,12 @@ class Ensemble:
         seconds: float,
         occupation: Occupation = MEAN_OCCUPATION,
     ) -> Trial:
-        """Run the first trajectories of one group at some settings.
+        """Run the first few trajectories of one group of atoms, to test a step and a truncation.
 
-        `seconds` is the expected time of each, and `occupation` that of the other groups' atoms.
+        `seconds` is the expected time of each, and `occupation` the mean field of the other groups'
+        atoms. ``settings.level`` is the accuracy of a matrix product state, or None for a state
+        vector. The result has the states, the seconds of work in a trajectory, and the highest bond
+        dimension.
         """
         workload, count = group.workload, len(self._first_trajectories)
         cost = workload.cost(settings)
@@ -239,8 +257,8 @@ class Ensemble:
                 return list(self._states(group, settings, trajectory, *arguments))
 
             found = map_threads(states, self._first_trajectories)
-        if not evolutions:
-            return Trial(settings, found, cost.seconds, 0)
+        if not evolutions:  # Only a matrix product state counts its work.
+            return Trial(settings, found, cost.seconds, rank=0)
         work = mps_seconds(
             sum(run.products for run in evolutions), sum(run.visits for run in evolutions)
         )
@@ -251,21 +269,23 @@ class Ensemble:
         group: Group,
         settings: Settings,
         trajectory: Trajectory,
-        times: Times,
+        times: Floats,
         advance: Callable[[float], None],
         threads: int,
         occupation: Occupation = MEAN_OCCUPATION,
         evolutions: list[MPSEvolution] | None = None,
     ) -> Iterator[FastState]:
-        """Yield one group's state at each of the times, in one trajectory.
+        """Yield the state of one group of atoms at each of the times, in one trajectory.
 
-        `advance` receives the progress as shares of the trajectory. `threads` is the number of
-        trajectories that run at once, and `occupation` the mean field of the other groups. A matrix
-        product state's evolution is appended to `evolutions`, so that its work can be counted.
+        It is a matrix product state at the accuracy ``settings.level``, or a state vector if that
+        is None. `advance` receives the progress as shares of the trajectory. `threads` is the
+        number of trajectories that run at once, and `occupation` the mean field of the other
+        groups. A matrix product state's evolution is appended to `evolutions`, so that its work can
+        be counted.
         """
         workload, events = group.workload, trajectory.events.of_atoms(group.atoms)
-        moments = [event[0] for event in (*events.sign_flips, *events.decay_attempts)]
-        edges = self._edges(group, settings, np.append(times, moments))
+        event_times = [event[0] for event in (*events.sign_flips, *events.decay_attempts)]
+        edges = self._edges(group, settings, np.append(times, event_times))
         couplings = trajectory.couplings[np.ix_(group.atoms, group.atoms)]
         drive = group.drive(trajectory.drives, trajectory.couplings, occupation)
         arguments = drive, edges, times, events
@@ -275,8 +295,8 @@ class Ensemble:
                 couplings,
                 workload.dtype,
                 self._initial,
-                (workload.blockade_coupling, step),
-                threads == 1,
+                BlockadeCorrection(workload.blockade_coupling, step),
+                threaded=threads == 1,
             )
             return evolve(full, *arguments, lambda steps: advance(steps / len(edges)))
         evolution = MPSEvolution(
@@ -289,21 +309,26 @@ class Ensemble:
             evolutions.append(evolution)
         return evolution.states(*arguments, lambda steps: advance(steps / len(edges)))
 
-    def _edges(self, group: Group, settings: Settings, times: Times) -> Times:
-        """Return the edges of steps that end on these times, and are no longer than a trial's."""
-        # Times that differ by rounding alone would make a step of no length.
+    def _edges(self, group: Group, settings: Settings, times: Floats) -> Floats:
+        """Return the times in ns at which a group's time steps begin and end.
+
+        They include `times` and the kinks of the drive. No step is longer than that of a trial run
+        at these settings at the same moment, so the error that the trial measured still holds.
+        """
+        # Floats that differ by rounding alone would make a step of no length.
         marks = np.unique(np.round([0, *self._corners, *self._checked_times], 6))
-        checked = group.workload.edges(settings, marks)
+        trial_edges = group.workload.edges(settings, marks)
         marks = np.union1d(marks, times.round(6))
         # Each interval between marks takes the length of the trial's step at its midpoint.
-        steps = np.diff(checked)[checked.searchsorted((marks[:-1] + marks[1:]) / 2) - 1]
-        return step_edges(marks, steps * (1 + 1e-9), 1)
+        steps = np.diff(trial_edges)[trial_edges.searchsorted((marks[:-1] + marks[1:]) / 2) - 1]
+        return step_edges(marks, steps * (1 + 1e-9), refinement=1)
 
     def _split_error_of(self, group: Group, refined: Refined) -> float:
-        """Estimate how far the other groups could move this group's distribution.
+        """Estimate the error of one group from treating the other atoms as a mean field.
 
-        The phase that their field can cause is a bound. If that is not small, trial runs with their
-        occupations shifted from the mean give a closer estimate.
+        It is a total variation distance, and the phase that their field can cause is a bound on it.
+        If that is not small, the group's cheaper trial run is repeated with the others' occupations
+        shifted from the mean, and the change is a closer estimate.
         """
         workload, rough = group.workload, refined.rougher
         field = np.abs(group.outside_field(self._first_trajectories[0].couplings))
@@ -326,12 +351,10 @@ class Ensemble:
 
 def _thread_count_for(trajectories: int, seconds: float, memory: float) -> int:
     """Return how many trajectories to run at once, given the seconds and the bytes of each."""
+    if seconds <= THREADED_SECONDS:
+        return 1
     fit_in_memory = int(machine_memory() / 4 / memory)
-    return (
-        max(1, min(thread_count(), trajectories, fit_in_memory))
-        if seconds > THREADED_SECONDS
-        else 1
-    )
+    return max(1, min(thread_count(), trajectories, fit_in_memory))
 
 
 @contextmanager
@@ -347,6 +370,7 @@ def _threads_with_progress(
     with blas, progress(task, total) as advance, threaded_map(threads) as map_threads:
 
         def report(amount: float) -> None:
+            """Report progress, or stop this worker if the main thread has left the block."""
             if has_left.is_set():
                 raise KeyboardInterrupt
             advance(amount)

@@ -54,6 +54,7 @@ class _Lanes(types.Type):  # type: ignore[misc]
     """Numba's type for a vector of 16 floats."""
 
     def __init__(self, dtype: Any) -> None:
+        """Name the Numba type of a vector whose lanes have this float type."""
         self.dtype = dtype
         super().__init__(name=f"Lanes({dtype})")
 
@@ -63,6 +64,7 @@ class _LanesModel(models.PrimitiveModel):  # type: ignore[misc]
     """The rule that tells Numba to keep a `_Lanes` as an LLVM vector."""
 
     def __init__(self, manager: Any, lanes: _Lanes) -> None:
+        """Represent the Numba type `lanes` as an LLVM vector of its float type."""
         number = manager.lookup(lanes.dtype).get_value_type()
         super().__init__(manager, lanes, ir.VectorType(number, LANES))
 
@@ -73,6 +75,7 @@ def pointer(typing: Any, array: Any) -> Any:
     pointer_type = types.CPointer(array.dtype.underlying_float)
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        """Emit the array's data pointer, cast from complex to real numbers."""
         data = context.make_array(array)(context, builder, values[0]).data
         return builder.bitcast(data, context.get_value_type(pointer_type))
 
@@ -81,9 +84,10 @@ def pointer(typing: Any, array: Any) -> Any:
 
 @_primitive
 def zero_lanes(typing: Any, memory: Any) -> Any:
-    """Return 16 zeros of the type of an array or a pointer."""
+    """Return a SIMD vector of 16 zeros, in the float type of an array or a pointer."""
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        """Emit an LLVM constant of the vector type that is all zeros."""
         return ir.Constant(context.get_value_type(signature.return_type), None)
 
     return _Lanes(memory.dtype)(memory), build
@@ -91,9 +95,10 @@ def zero_lanes(typing: Any, memory: Any) -> Any:
 
 @_primitive
 def load(typing: Any, memory: Any, offset: Any) -> Any:
-    """Return the 16 numbers from an offset on."""
+    """Return the 16 numbers from an offset on as a SIMD vector, in a Numba kernel."""
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        """Emit a load of one vector. `values` are the memory and the offset."""
         return builder.load(_address(context, builder, memory, *values), align=4)
 
     return _Lanes(memory.dtype)(memory, types.intp), build
@@ -101,9 +106,10 @@ def load(typing: Any, memory: Any, offset: Any) -> Any:
 
 @_primitive
 def store(typing: Any, memory: Any, offset: Any, lanes: Any) -> Any:
-    """Write 16 numbers from an offset on."""
+    """Write the 16 numbers of a SIMD vector from an offset on, in a Numba kernel."""
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        """Emit a store of one vector. `values` are the memory, the offset and the vector."""
         builder.store(values[2], _address(context, builder, memory, *values[:2]), align=4)
 
     return types.void(memory, types.intp, lanes), build
@@ -116,15 +122,20 @@ def transpose_tile(
     """Copy a tile of 16 by 16 numbers, transposed. In both places its rows lie `stride` apart."""
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        """Emit the loads of 16 rows, the shuffles that transpose them, and their stores."""
+        source_data, source_offset, target_data, target_offset, row_stride = values
+
         def row(array: Any, first: Any, index: int) -> Any:
             """Emit the address of row `index` of the tile that starts at the offset `first`."""
-            offset = builder.add(first, builder.mul(values[4], first.type(index)))
+            offset = builder.add(first, builder.mul(row_stride, first.type(index)))
             return _address(context, builder, source, array, offset)
 
         half = LANES // 2
         # These picks interleave the low halves of two vectors. Adding `half` takes the high ones.
         low = [lane // 2 + lane % 2 * LANES for lane in range(LANES)]
-        rows = [builder.load(row(values[0], values[1], index), align=4) for index in range(LANES)]
+        rows = [
+            builder.load(row(source_data, source_offset, index), align=4) for index in range(LANES)
+        ]
         # Each perfect shuffle moves one bit of the row number into the lane number.
         for _ in range(half.bit_length()):
             rows = [
@@ -133,16 +144,17 @@ def transpose_tile(
                 for skip in (0, half)
             ]
         for index, lanes in enumerate(rows):
-            builder.store(lanes, row(values[2], values[3], index), align=4)
+            builder.store(lanes, row(target_data, target_offset, index), align=4)
 
     return types.void(source, types.intp, target, types.intp, types.intp), build
 
 
 @_primitive
 def sum_lanes(typing: Any, lanes: Any) -> Any:
-    """Return the sum of the 16 numbers."""
+    """Return the sum of the 16 numbers of a SIMD vector, in a Numba kernel."""
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        """Emit a butterfly sum over the lanes of the one vector in `values`."""
         sums = values[0]
         # Each round adds lanes whose numbers differ in one bit, so all lanes end with the sum.
         for bit in (8, 4, 2, 1):
@@ -155,9 +167,10 @@ def sum_lanes(typing: Any, lanes: Any) -> Any:
 
 @_primitive
 def rounded(typing: Any, lanes: Any) -> Any:
-    """Return the nearest whole numbers, with ties going to the even one."""
+    """Return a SIMD vector rounded to whole numbers, with ties going to the even one."""
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        """Emit a call of LLVM's rint, which rounds each lane of the vector in `values`."""
         vector, name = values[0].type, f"llvm.rint.v{LANES}f{lanes.dtype.bitwidth}"
         function_type = ir.FunctionType(vector, [vector])
         return builder.call(
@@ -172,6 +185,7 @@ def times_i(typing: Any, lanes: Any) -> Any:
     """Return eight complex numbers, each stored with its real part first, multiplied by i."""
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        """Emit the shuffle that multiplies each (real, imaginary) pair of a vector by i."""
         # i·(a + ib) = −b + ia: swap each pair, and take its new real part from the negated copy.
         picks = [lane - 1 if lane % 2 else LANES + lane + 1 for lane in range(LANES)]
         return _shuffle(builder, values[0], builder.fneg(values[0]), picks)
@@ -210,6 +224,7 @@ def _define_arithmetic(symbol: _Primitive, instruction: str) -> None:
         lanes = left if isinstance(left, _Lanes) else right
 
         def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            """Emit the arithmetic instruction, after making vectors of both operands."""
             first = _as_lanes(context, builder, values[0], left, lanes)
             second = _as_lanes(context, builder, values[1], right, lanes)
             # "contract" lets LLVM fuse a multiplication and an addition.
@@ -221,6 +236,7 @@ def _define_arithmetic(symbol: _Primitive, instruction: str) -> None:
         """Return the overload for these operand types, or None if neither is a vector."""
 
         def implementation(left: Any, right: Any) -> Any:
+            """Call the intrinsic that emits the vector instruction, from compiled code."""
             return apply(left, right)
 
         return implementation if isinstance(left, _Lanes) or isinstance(right, _Lanes) else None

@@ -32,7 +32,7 @@ ZERO_WEIGHT = 1e-24
 
 @kernel()
 def aligned_empty(shape: tuple[int, int, int], like: Tensor) -> Tensor:
-    """Return an uninitialised tensor that starts on a cache line, so no vector straddles two."""
+    """Return an uninitialised tensor with the dtype of `like`, aligned to a 64-byte cache line."""
     size = shape[0] * shape[1] * shape[2]
     padded = np.empty(size + BLOCK, like.dtype)
     skip = -np.int64(padded.ctypes.data) % 64 // padded.itemsize
@@ -76,25 +76,28 @@ def _multiply_tile(
 ) -> None:
     """Compute one tile of the product left @ right, and store it in `out` or add it there.
 
-    The tile is four rows of one vector at `corner`, and four more at `shift` from there. Both are
-    (row, column), and the matrices are pointers with strides, as in `_multiply`. The products with
-    the real and the imaginary parts of `left` are summed separately, in 16 vectors that stay in
-    registers until the end.
+    The tile is four rows of one SIMD vector at `corner`, and four more at `shift` from there. Both
+    are (row, column). `out` and `right` are (pointer, row stride), and `left` is (pointer, row
+    stride, column stride). Columns and strides count real numbers. The products with the real and
+    the imaginary parts of `left` are summed separately, in 16 vectors that stay in registers.
     """
     numbers, row_stride, column_stride = left
+    (right_numbers, right_stride), out_stride = right, out[1]
+    (row, column), (row_shift, column_shift) = corner, shift
     zero = zero_lanes(numbers)
     real = imaginary = shifted_real = shifted_imaginary = zero, zero, zero, zero
     for k in range(inner_size):
-        offset, source = corner[0] * row_stride + k * column_stride, k * right[1] + corner[1]
-        lanes = load(right[0], source)
+        offset, source = row * row_stride + k * column_stride, k * right_stride + column
+        lanes = load(right_numbers, source)
         real = _add_four(real, lanes, numbers, offset, row_stride)
         imaginary = _add_four(imaginary, lanes, numbers, offset + 1, row_stride)
-        lanes, offset = load(right[0], source + shift[1]), offset + shift[0] * row_stride
+        lanes, offset = load(right_numbers, source + column_shift), offset + row_shift * row_stride
         shifted_real = _add_four(shifted_real, lanes, numbers, offset, row_stride)
         shifted_imaginary = _add_four(shifted_imaginary, lanes, numbers, offset + 1, row_stride)
-    offset = corner[0] * out[1] + corner[1]
+    offset = row * out_stride + column
     _store_four(out, offset, real, imaginary, add)
-    _store_four(out, offset + shift[0] * out[1] + shift[1], shifted_real, shifted_imaginary, add)
+    offset += row_shift * out_stride + column_shift
+    _store_four(out, offset, shifted_real, shifted_imaginary, add)
 
 
 @kernel(_nrt=False, forceinline=True)
@@ -189,8 +192,9 @@ def combine(out: Tensor, stack: Tensor, weights: NDArray[np.floating[Any]]) -> N
 def orthonormalise(rows: Tensor, used: int) -> None:
     """Orthonormalise rows[0], rows[1], ... in place by Gram–Schmidt.
 
-    Only ``rows[:, :, :used]`` may differ from zero: the rest is padding. A row that depends on the
-    earlier ones is replaced by a new direction, or by zero once there is none left.
+    `rows` is a tensor with the axes (left bond, level, right bond), and each row is taken as one
+    flat vector. Only ``rows[:, :, :used]`` may differ from zero: the rest is padding. A row that
+    depends on the earlier ones is replaced by a new direction, or by zero once there is none left.
     """
     count, levels, _ = rows.shape
     flat = rows.reshape(count, -1)
@@ -218,11 +222,11 @@ def project_out(vector: Tensor, basis: Tensor) -> float:
 
 
 @kernel(_nrt=False)
-def _fill_randomly(row: Tensor, used: int, seed: int) -> None:
-    """Fill the unpadded part of a row with pseudo-random numbers that depend only on the seed."""
+def _fill_randomly(matrix: Tensor, used: int, seed: int) -> None:
+    """Fill the first `used` columns of a matrix with pseudo-random numbers that follow the seed."""
     state = 7919 * seed + 1
-    for level in range(len(row)):
+    for line in range(len(matrix)):
         for column in range(used):
             # This is the linear congruential generator of C's rand, scaled to [−0.5, 0.5).
             state = (1103515245 * state + 12345) % (1 << 31)
-            row[level, column] = (state >> 8) / (1 << 23) - 0.5
+            matrix[line, column] = (state >> 8) / (1 << 23) - 0.5

@@ -37,6 +37,7 @@ class FastState(State[complex, float]):
     """A pure state. Each basis state is named by the mask ``int(bitstring, 2)``."""
 
     def __init__(self, atoms: int) -> None:
+        """Start a state of this many two-level atoms, with no random generator for shots yet."""
         super().__init__(eigenstates=EIGENSTATES)
         self._atoms = atoms
         # The backend sets this, so that the shots follow its seed.
@@ -53,12 +54,12 @@ class FastState(State[complex, float]):
         return self._correlations()
 
     def amplitudes_at(self, masks: NDArray[np.int64]) -> NDArray[Any]:
-        """Return the amplitudes of the basis states with these masks."""
+        """Return the amplitudes of basis states, each given as its mask ``int(bitstring, 2)``."""
         return self.amplitudes_of(occupations(masks, self._atoms).astype(np.uint8))
 
     def distance(self, other: FastState) -> float:
         """Return the total variation distance between the two distributions of bitstrings."""
-        return mixture_distance([self], [other], 20_000)
+        return mixture_distance([self], [other], samples=20_000)
 
     @abstractmethod
     def amplitudes_of(self, bits: Bits) -> NDArray[Any]:
@@ -74,18 +75,24 @@ class FastState(State[complex, float]):
 
     @abstractmethod
     def applied(self, terms: Terms) -> FastState:
-        """Return a sum of weighted products applied to the state, not normalised."""
+        """Return an operator times the state, not normalised.
+
+        The operator is a sum of `terms`, each a weight and a 2×2 matrix for each atom that it acts
+        on.
+        """
 
     @abstractmethod
     def draw(self, count: int, generator: np.random.Generator) -> Bits:
-        """Return the outcomes of this many measurements. Equal outcomes may be grouped."""
+        """Return a row of bits for each of `count` measurements. Equal rows may be adjacent."""
 
     @abstractmethod
-    def _correlations(self) -> NDArray[np.float64]: ...
+    def _correlations(self) -> NDArray[np.float64]:
+        """Compute the matrix ⟨n_i n_j⟩, which has the occupations on its diagonal."""
 
     def overlap(self, other: FastState, /) -> float:
         """Return |⟨self|other⟩|²."""
         other = as_fast_state(other, self._atoms)
+        # Only one state is written out as a vector, and the other is evaluated on its basis states.
         written_out, looked_up = (self, other) if isinstance(self, VectorState) else (other, self)
         vector = written_out.as_vector()
         return float(abs(np.vdot(looked_up.amplitudes_at(vector.masks), vector.amplitudes)) ** 2)
@@ -107,6 +114,7 @@ class FastState(State[complex, float]):
     def _from_state_amplitudes(
         cls, *, eigenstates: Sequence[Eigenstate], n_qudits: int, amplitudes: Mapping[str, complex]
     ) -> tuple[FastState, Mapping[str, complex]]:
+        """Return the state with these amplitudes, keyed as "rgg", and the amplitudes for Pulser."""
         _check_eigenstates(eigenstates)
         values = {name: complex(value) for name, value in amplitudes.items()}
         masks = masks_of(np.array([[level == "r" for level in name] for name in values], np.uint8))
@@ -118,21 +126,30 @@ class VectorState(FastState):
     """A state vector, as the sorted masks of its basis states and the amplitude of each."""
 
     def __init__(self, atoms: int, masks: NDArray[np.int64], amplitudes: NDArray[Any]) -> None:
+        """Hold the amplitudes of some basis states. `masks` has their ``int(bitstring, 2)``."""
         super().__init__(atoms)
         self.masks, self.amplitudes = masks, amplitudes
 
     def amplitudes_at(self, masks: NDArray[np.int64]) -> NDArray[Any]:
-        if len(self.masks) == 1 << self._atoms:
+        """Return the amplitudes at these values of ``int(bitstring, 2)``, or 0 where not stored."""
+        if len(self.masks) == 1 << self._atoms:  # In a full vector, a mask is its own index.
             return np.asarray(self.amplitudes[masks])
         return _look_up(self.masks, self.amplitudes, masks)
 
     def amplitudes_of(self, bits: Bits) -> NDArray[Any]:
+        """Return the amplitudes of the basis states that are given as rows of bits."""
         return self.amplitudes_at(masks_of(bits))
 
     def as_vector(self) -> VectorState:
+        """Return this state, whose amplitudes are already written out."""
         return self
 
     def applied(self, terms: Terms) -> VectorState:
+        """Return an operator times the state, not normalised.
+
+        The operator is a sum of `terms`, each a weight and a 2×2 matrix for each atom that it acts
+        on. The state is sparse: `masks` lists its basis states in order, as ``int(bitstring, 2)``.
+        """
         masks, amplitudes = self.masks, np.zeros(len(self.masks), complex)
         for weight, product in terms:
             reached, values = _apply_product(product, self._atoms, self.masks, self.amplitudes)
@@ -149,6 +166,7 @@ class VectorState(FastState):
         return VectorState(self._atoms, masks, amplitudes)
 
     def expect_product(self, product: Product) -> complex:
+        """Return the expectation value of a product of 2×2 matrices, which are given by atom."""
         masks, amplitudes = _apply_product(product, self._atoms, self.masks, self.amplitudes)
         return complex(np.vdot(self.amplitudes_at(masks), amplitudes))
 
@@ -168,6 +186,7 @@ class VectorState(FastState):
         return np.asarray(within + across + across.T)
 
     def draw(self, count: int, generator: np.random.Generator) -> Bits:
+        """Return a row of bits for each of `count` measurements, with equal rows adjacent."""
         cumulative = probabilities(self.amplitudes).cumsum()
         drawn = cumulative.searchsorted(np.sort(generator.random(count)) * cumulative[-1])
         indices, counts = np.unique(drawn, return_counts=True)
@@ -178,6 +197,7 @@ class FastOperator(Operator[complex, complex, FastState]):
     """An operator on a `FastState`. Make one with `from_operator_repr`."""
 
     def __init__(self, atoms: int, terms: Terms) -> None:
+        """Hold a sum of `terms`, each a weight and a 2×2 matrix for each atom that it acts on."""
         super().__init__()
         self._atoms, self._terms = atoms, list(terms)
 
@@ -198,13 +218,17 @@ class FastOperator(Operator[complex, complex, FastState]):
         return FastOperator(self._atoms, [(scalar * weight, term) for weight, term in self._terms])
 
     def __matmul__(self, other: FastOperator) -> FastOperator:
+        """Return the product of two operators, multiplied out term by term and atom by atom."""
         terms = [
             (
-                first * second,
-                {k: left.get(k, IDENTITY) @ right.get(k, IDENTITY) for k in {**left, **right}},
+                left_weight * right_weight,
+                {
+                    atom: left.get(atom, IDENTITY) @ right.get(atom, IDENTITY)
+                    for atom in {**left, **right}
+                },
             )
-            for first, left in self._terms
-            for second, right in other._terms
+            for left_weight, left in self._terms
+            for right_weight, right in other._terms
         ]
         return FastOperator(self._atoms, terms)
 
@@ -212,6 +236,11 @@ class FastOperator(Operator[complex, complex, FastState]):
     def _from_operator_repr(
         cls, *, eigenstates: Sequence[Eigenstate], n_qudits: int, operations: FullOp[complex]
     ) -> tuple[FastOperator, FullOp[complex]]:
+        """Return the operator that Pulser's `operations` describe, and that description.
+
+        It is a sum of weighted tensor products. Each factor has the entries of a 2×2 matrix, keyed
+        as "gr" for |g⟩⟨r|, and the atoms that it acts on.
+        """
         _check_eigenstates(eigenstates)
         terms = []
         for weight, factors in operations:
@@ -237,7 +266,10 @@ def hamiltonian(
 
 
 def as_fast_state(state: State[Any, Any], atoms: int) -> FastState:
-    """Convert a state of pulser-simulation, or one from `from_state_amplitudes`."""
+    """Return a pure state of any Pulser backend as this backend's, or refuse it.
+
+    It must be a ket of pulser-simulation, or have been made by `from_state_amplitudes`.
+    """
     _check_eigenstates(state.eigenstates)
     if state.n_qudits != atoms:
         raise InputError(f"The state has {state.n_qudits} atoms, but must have {atoms}.")
@@ -299,14 +331,14 @@ def bits_of(masks: NDArray[np.int64], width: int) -> NDArray[np.float64]:
 
 
 def masks_of(bits: Bits) -> NDArray[np.int64]:
-    """Return the mask of each row of bits. Past 62 atoms, masks are Python's integers."""
+    """Return ``int(bitstring, 2)`` for each row of bits. Past 62 atoms, they are Python ints."""
     atoms = bits.shape[1]
     powers = np.array([1 << k for k in range(atoms)][::-1], np.int64 if atoms < 63 else object)
     return np.asarray(bits @ powers)
 
 
 def occupations(masks: NDArray[np.int64], atoms: int) -> NDArray[np.float64]:
-    """Return a row of 0s and 1s for each mask, in register order."""
+    """Return the bits of each ``int(bitstring, 2)`` as a row of 0s and 1s, in register order."""
     return bits_of(masks, atoms)[:, ::-1]
 
 
@@ -323,7 +355,10 @@ def _look_up(
 def _pair_sums(
     masks: NDArray[np.int64], weights: NDArray[np.float64], atoms: int
 ) -> NDArray[np.float64]:
-    """Return, for each pair of atoms, the total weight of the masks that excite both."""
+    """Return, for each pair of atoms, the total weight of the basis states that excite both.
+
+    A basis state is given by its mask, ``int(bitstring, 2)``.
+    """
     sums = np.zeros((atoms, atoms))
     for start in range(0, len(masks), CHUNK):
         bits = occupations(masks[start : start + CHUNK], atoms)
@@ -334,13 +369,15 @@ def _pair_sums(
 def _apply_product(
     product: Product, atoms: int, masks: NDArray[np.int64], values: NDArray[Any]
 ) -> tuple[NDArray[np.int64], NDArray[Any]]:
-    """Apply a product of operators on single atoms to the amplitudes `values` at the `masks`.
+    """Apply a product of 2×2 matrices, given by atom, to a sparse state vector.
 
+    The state has the amplitudes `values` at the `masks`, each of which is ``int(bitstring, 2)``.
     Return the new masks and amplitudes. A mask may occur more than once, and its amplitudes add up.
     """
     for atom, matrix in product.items():
         bit = atoms - 1 - int(atom)
         levels = (masks >> bit & 1).astype(np.int64)
+        # Each entry that is not zero gives the states that it acts on, their new level, and itself.
         transitions = [(levels == old, new, matrix[new, old]) for new, old in np.argwhere(matrix)]
         # A zero matrix has no transitions, so it gets one that selects nothing.
         transitions = transitions or [(levels < 0, 0, 0)]

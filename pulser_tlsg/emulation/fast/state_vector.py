@@ -17,13 +17,14 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from pulser_tlsg.emulation.drives import MICROSECONDS, DriveIntegrals
+from pulser_tlsg.emulation.drives import MICROSECONDS, DriveIntegrals, Floats
 from pulser_tlsg.emulation.fast.lanes import LANES, load, rounded, store, transpose_tile
 from pulser_tlsg.emulation.fast.state import Atoms, FastState, VectorState, bits_of
 from pulser_tlsg.emulation.noise import Events
 from pulser_tlsg.jit import kernel, thread_count, threaded_map
 
-Reals: TypeAlias = NDArray[np.floating[Any]]
+# Real numbers in the precision of the state, which is single or double.
+StateFloats: TypeAlias = NDArray[np.floating[Any]]
 
 TURN = 2 * np.pi
 # A row of a tile is 16 real parts and then 16 imaginary parts, and a tile is 16 rows.
@@ -51,21 +52,30 @@ class Stages(NamedTuple):
     the last rotation are the identity. Phases are in turns, of 2π each.
     """
 
-    rotations: Reals  # (stage, atom, 4): a real 2×2 matrix on (g, r)
-    turns: NDArray[np.float64]  # (stage, atom): the phase that an excited atom gains
-    energy_turns: NDArray[np.float64]  # the phase for each rad/µs of interaction energy
+    rotations: StateFloats  # (stage, atom, 4): a real 2×2 matrix on (g, r)
+    turns: Floats  # (stage, atom): the phase that an excited atom gains
+    energy_turns: Floats  # the phase for each rad/µs of interaction energy
+
+
+class BlockadeCorrection(NamedTuple):
+    """Which pairs of atoms interact too strongly for the time step to resolve, and that step."""
+
+    min_coupling: float  # rad/µs
+    step: float  # µs
 
 
 def split_drive(
     drive: DriveIntegrals,
-    edges: NDArray[np.float64],
+    edges: Floats,
     relaxation_rate: float,
     dtype: type,
 ) -> Stages:
-    """Return the stages that evolve a state under a drive.
+    """Return the stages of the split-operator method that evolve a state under a drive.
 
-    The rotations run from each edge of a step to the next, and the diagonal from each midpoint to
-    the next, which makes the method second-order. Both take the exact integral of the drive.
+    Each atom's Rabi rotation runs from each edge of a step to the next, and the diagonal part from
+    each midpoint to the next, which makes the method second-order. Both take the exact integral of
+    the drive. An identity is put before the first rotation and after the last. Phases are in turns
+    of 2π.
 
     Args:
         drive: The drive of each atom.
@@ -80,7 +90,7 @@ def split_drive(
     angles = np.abs(areas) / 2
     cosine, sine = np.cos(angles), np.sin(angles)
     damping = np.exp(-relaxation_rate * durations / 4)[:, None]
-    rotations: Reals = np.empty((len(areas), drive.atoms, 4), dtype)
+    rotations: StateFloats = np.empty((len(areas), drive.atoms, 4), dtype)
     rotations[:] = np.stack([cosine, -sine * damping, sine * damping, cosine * damping**2], axis=-1)
     # A rotation is real in a frame that turns with its laser's phase.
     frames = np.where(angles > 0, np.angle(-1j * areas), 0)
@@ -92,8 +102,12 @@ def split_drive(
 
 
 def _lowering_stages(atom: int, atoms: int, dtype: type) -> Stages:
-    """Return the stages that apply |g⟩⟨r| to one atom: that matrix between two identities."""
-    rotations: Reals = np.tile(np.eye(2, dtype=dtype).ravel(), (3, atoms, 1))
+    """Return split-operator stages that only apply the jump operator |g⟩⟨r| to one atom.
+
+    They are three rounds of a flattened 2×2 matrix for each atom, all but that one the identity,
+    with no phases between the rounds.
+    """
+    rotations: StateFloats = np.tile(np.eye(2, dtype=dtype).ravel(), (3, atoms, 1))
     rotations[1, atom] = 0, 1, 0, 0
     return Stages(rotations, np.zeros((2, atoms)), np.zeros(2))
 
@@ -106,7 +120,7 @@ class _Side(NamedTuple):
     """
 
     atoms: NDArray[np.int64]  # bit k of a row's number stands for atoms[k]
-    energies: Reals  # the interaction energy of each state, by panel, row and lane
+    energies: StateFloats  # the interaction energy of each state, by panel, row and lane
     panel_stride: int  # in tiles, from one panel to the next
     block_stride: int  # in tiles, from one block of 16 rows to the next
 
@@ -114,9 +128,9 @@ class _Side(NamedTuple):
 class _Workspace(NamedTuple):
     """The scratch arrays of one thread: a copy of a panel, and the detunings' phases."""
 
-    panel: Reals
-    row_turns: Reals
-    lane_turns: Reals
+    panel: StateFloats
+    row_turns: StateFloats
+    lane_turns: StateFloats
 
 
 class FullEvolution:
@@ -133,24 +147,28 @@ class FullEvolution:
 
     def __init__(
         self,
-        couplings: NDArray[np.float64],
+        couplings: Floats,
         dtype: type,
         initial: VectorState | None,
-        blockade: tuple[float, float] | None = None,
+        blockade: BlockadeCorrection | None = None,
         threaded: bool = True,
     ) -> None:
+        """Allocate the state, the tables of interaction energies, and each thread's scratch space.
+
+        The state is a matrix whose rows are the configurations of the first half of the atoms, and
+        whose columns, or lanes, are those of the second. It is padded to whole tiles of 16 by 16
+        amplitudes, and 16 columns make a panel. Each half gets its own view of it, as a `_Side`.
+        """
         self.couplings, self.dtype, self._initial = couplings, dtype, initial
         # In this order, a row's mask and a lane's are the high and the low bits of a bitstring.
         first, second = (half[::-1].copy() for half in np.array_split(np.arange(len(couplings)), 2))
         self._shape = 1 << len(first), 1 << len(second)
         rows, lanes = (max(LANES, size) for size in self._shape)
+        first_energies = _energy_table(first, second, couplings, dtype, blockade)
+        second_energies = _energy_table(second, first, couplings, dtype, blockade)
         self._sides = (
-            _Side(
-                first, _energy_table(first, second, couplings, dtype, blockade), rows // LANES, 1
-            ),
-            _Side(
-                second, _energy_table(second, first, couplings, dtype, blockade), 1, rows // LANES
-            ),
+            _Side(first, first_energies, panel_stride=rows // LANES, block_stride=1),
+            _Side(second, second_energies, panel_stride=1, block_stride=rows // LANES),
         )
         self._state = _aligned_zeros(2 * rows * lanes, dtype)
         # The same memory as the state, indexed by panel, row, real or imaginary part, and lane.
@@ -162,21 +180,27 @@ class FullEvolution:
         ]
 
     def reset(self) -> None:
-        """Go back to the initial state."""
-        self._state.fill(EMPTY_AMPLITUDE)
+        """Set the state vector to the initial state, or else to all atoms in the ground state."""
+        self._state.fill(EMPTY_AMPLITUDE)  # as good as 0, but clear of slow subnormal numbers
         if self._initial is None:
             # This is the real part of the amplitude with all atoms in the ground state.
             self._state[0] = 1
             return
-        rows, low = np.divmod(self._initial.masks, self._shape[1])
-        panels, lanes = np.divmod(low, LANES)
+        # A basis state's high bits are its row, and its low bits its column. The columns are stored
+        # in panels of 16 lanes, with the real parts before the imaginary ones.
+        rows, columns = np.divmod(self._initial.masks, self._shape[1])
+        panels, lanes = np.divmod(columns, LANES)
         self._grid[panels, rows, 0, lanes] = self._initial.amplitudes.real
         self._grid[panels, rows, 1, lanes] = self._initial.amplitudes.imag
 
     def run(self, stages: Stages, advance: Callable[[float], None]) -> None:
-        """Apply the stages, and call `advance` with the number in each batch of them."""
+        """Apply the stages of the split-operator method to the state vector, in place.
+
+        They run in batches, after each of which `advance` gets their number and Ctrl-C can act.
+        Threads share the work of one stage, so with several a batch is a single stage.
+        """
         if len(stages.turns) % 2:
-            # An even number of passes transposes each tile back.
+            # Each stage transposes the stored state, so one that does nothing makes them even.
             stages = Stages(
                 np.concatenate([stages.rotations, stages.rotations[-1:]]),
                 np.pad(stages.turns, ((0, 1), (0, 0))),
@@ -197,7 +221,11 @@ class FullEvolution:
         self._state /= float(np.square(self._state).sum(dtype=float)) ** 0.5
 
     def snapshot(self) -> FastState:
-        """Return a normalised copy of the state."""
+        """Return a normalised copy of the state, as a plain complex vector.
+
+        The stored state is a padded matrix, with the axes (panel of 16 columns, row, real or
+        imaginary part, column within the panel).
+        """
         rows, lanes = self._shape
         matrix = np.empty(self._shape, np.result_type(self.dtype, np.complex64))
         for part, target in enumerate((matrix.real, matrix.imag)):
@@ -210,14 +238,16 @@ class FullEvolution:
 def evolve(
     evolution: FullEvolution,
     drive: DriveIntegrals,
-    edges: NDArray[np.float64],
-    times: NDArray[np.float64],
+    edges: Floats,
+    times: Floats,
     events: Events,
     advance: Callable[[float], None],
 ) -> Iterator[FastState]:
-    """Yield the state of one trajectory at each of the sorted times.
+    """Yield the state of one quantum trajectory at each of the sorted times.
 
     The steps run between the `edges`, in ns. Each time and each event is moved to the nearest edge.
+    The events are sign flips, for dephasing, and attempts at a decay, which happens if its random
+    draw is below the atom's occupation. `advance` reports the progress in steps.
     """
     midpoints = (edges[:-1] + edges[1:]) / 2
     sign_flips = [(int(midpoints.searchsorted(time)), atom) for time, atom in events.sign_flips]
@@ -251,9 +281,9 @@ def evolve(
             evolution.run(_lowering_stages(atom, drive.atoms, evolution.dtype), lambda stages: None)
 
 
-def _aligned_zeros(size: int, dtype: type) -> Reals:
-    """Return zeros that start on a cache line, so that no vector straddles two."""
-    padded: Reals = np.zeros(size + LANES, dtype)
+def _aligned_zeros(size: int, dtype: type) -> StateFloats:
+    """Return zeros that start on a 64-byte cache line, so that no SIMD vector straddles two."""
+    padded: StateFloats = np.zeros(size + LANES, dtype)
     skip = -padded.ctypes.data % 64 // padded.itemsize
     return padded[skip : skip + size]
 
@@ -261,31 +291,31 @@ def _aligned_zeros(size: int, dtype: type) -> Reals:
 def _energy_table(
     atoms: Atoms,
     others: Atoms,
-    couplings: NDArray[np.float64],
+    couplings: Floats,
     dtype: type,
-    blockade: tuple[float, float] | None,
-) -> Reals:
-    """Return the interaction energies, corrected for the time step where pairs are blockaded.
+    blockade: BlockadeCorrection | None,
+) -> StateFloats:
+    """Return each basis state's interaction energy, corrected for the step in blockaded pairs.
 
     A split step of length h makes a far level at E act like one at (2/h)·tan(E·h/2). Inverting that
-    for the strongest pairs gives their light shifts at any step, and no false resonance. `blockade`
-    is the coupling above which a pair is corrected, and h in µs. The table is laid out as by
-    `_interaction_energies`.
+    for the strongest pairs gives their light shifts at any step, and no false resonance. The table
+    is a matrix between the configurations of `atoms` and of `others`, stored 16 columns at a time.
     """
-    if blockade is None or couplings.max() <= blockade[0]:
+    if blockade is None or couplings.max() <= blockade.min_coupling:
         return _interaction_energies(atoms, others, couplings, dtype)
-    strong, half_step = np.where(couplings > blockade[0], couplings, 0), blockade[1] / 2
+    strong, half_step = np.where(couplings > blockade.min_coupling, couplings, 0), blockade.step / 2
     table = _interaction_energies(atoms, others, couplings - strong, dtype)
     table += np.arctan(_interaction_energies(atoms, others, strong, dtype) * half_step) / half_step
     return table
 
 
 def _interaction_energies(
-    atoms: Atoms, others: Atoms, couplings: NDArray[np.float64], dtype: type
-) -> Reals:
-    """Return the interaction energy of each state, by panel, row and lane.
+    atoms: Atoms, others: Atoms, couplings: Floats, dtype: type
+) -> StateFloats:
+    """Return the interaction energy of each basis state, as a flat table.
 
-    The rows are the configurations of `atoms`, and the lanes those of `others`.
+    It is a matrix whose rows are the configurations of `atoms`, and whose columns, or lanes, are
+    those of `others`. It is stored in panels of 16 lanes, each of them row by row.
     """
     rows, lanes = (
         bits_of(np.arange(max(LANES, 1 << len(half))), len(half)) for half in (atoms, others)
@@ -302,18 +332,22 @@ def _interaction_energies(
 
 @kernel(_nrt=False)
 def _run_stages(
-    state: Reals,
+    state: StateFloats,
     sides: tuple[_Side, _Side],
     stages: Stages,
     span: tuple[int, int],
     thread: tuple[int, int],
     work: _Workspace,
 ) -> None:
-    """Apply some of the stages to the state, in place.
+    """Apply some stages of the split-operator method to the state vector, in place.
 
-    Each stage is one pass over the memory. It finishes the previous rotation for one half of the
-    atoms, applies the diagonal, and starts the next rotation for that half. It then puts the tiles
-    back transposed, so before stage p the rows always belong to ``sides[p % 2]``.
+    The state is a matrix between the configurations of two halves of the atoms, stored in tiles of
+    16 by 16 amplitudes. A panel is all the rows of 16 columns, and a block is 16 of its rows.
+
+    Each stage is one pass over the memory, panel by panel. It finishes the previous rotation for
+    the half of the atoms that the rows belong to, applies the diagonal, and starts the next
+    rotation for that half. It then puts the tiles back transposed, so before stage p the rows
+    always belong to ``sides[p % 2]``.
 
     Args:
         state: The tiles of the state.
@@ -337,12 +371,12 @@ def _run_stages(
             _rotate_panel(work.panel, side.atoms, stages.rotations, stage + 1)
             for block in range(blocks):
                 offset = (panel * side.panel_stride + block * side.block_stride) * TILE
-                for part in range(0, ROW, LANES):
+                for part in range(0, ROW, LANES):  # the real parts, and then the imaginary ones
                     transpose_tile(work.panel, block * TILE + part, state, offset + part, ROW)
 
 
 @kernel(_nrt=False, forceinline=True)
-def _load_four(array: Reals, offset: int, stride: int) -> tuple[Any, ...]:
+def _load_four(array: StateFloats, offset: int, stride: int) -> tuple[Any, ...]:
     """Return the four vectors of 16 numbers that start at `offset` and lie `stride` apart."""
     return (
         load(array, offset),
@@ -353,14 +387,16 @@ def _load_four(array: Reals, offset: int, stride: int) -> tuple[Any, ...]:
 
 
 @kernel(_nrt=False, inline="always")
-def _copy(source: Reals, source_start: int, target: Reals, target_start: int, count: int) -> None:
+def _copy(
+    source: StateFloats, source_start: int, target: StateFloats, target_start: int, count: int
+) -> None:
     """Copy a multiple of 16 numbers from one array to another."""
     for offset in range(0, count, LANES):
         store(target, target_start + offset, load(source, source_start + offset))
 
 
 @kernel(_nrt=False, inline="always")
-def _sum_phases(atoms: NDArray[np.int64], turns: NDArray[np.float64], sums: Reals) -> None:
+def _sum_phases(atoms: NDArray[np.int64], turns: Floats, sums: StateFloats) -> None:
     """Set sums[c] to the total phase of the atoms that are excited in configuration c.
 
     Bit k of c stands for ``atoms[k]``, so each atom doubles the filled part of the table. Phases
@@ -374,11 +410,14 @@ def _sum_phases(atoms: NDArray[np.int64], turns: NDArray[np.float64], sums: Real
 
 
 @kernel(_nrt=False)
-def _rotate_panel(panel: Reals, atoms: NDArray[np.int64], rotations: Reals, stage: int) -> None:
-    """Apply one stage's 2×2 rotation of each of these atoms to a panel, in place.
+def _rotate_panel(
+    panel: StateFloats, atoms: NDArray[np.int64], rotations: StateFloats, stage: int
+) -> None:
+    """Apply one stage's real 2×2 rotation of each of these atoms to a panel, in place.
 
-    The panel has a row of `ROW` numbers for each configuration, and bit k of the row's number
-    stands for ``atoms[k]``. Atoms are taken two at a time, to halve the loads and stores.
+    A panel is a part of the state vector. It has a row of `ROW` numbers for each configuration of
+    these atoms, and bit k of the row's number stands for ``atoms[k]``. Atoms are taken two at a
+    time, to halve the loads and stores.
     """
     size = ROW << len(atoms)
     for bit in range(0, len(atoms) - 1, 2):
@@ -400,7 +439,7 @@ def _rotate_panel(panel: Reals, atoms: NDArray[np.int64], rotations: Reals, stag
 
 
 @kernel(_nrt=False, forceinline=True)
-def _rotate_rows(numbers: Reals, lower: int, upper: int, width: int, matrix: Any) -> None:
+def _rotate_rows(numbers: StateFloats, lower: int, upper: int, width: int, matrix: Any) -> None:
     """Apply a 2×2 matrix in place to `width` pairs of numbers in a flat array.
 
     The ground amplitudes start at the offset `lower`, and their excited partners at `upper`.
@@ -414,7 +453,7 @@ def _rotate_rows(numbers: Reals, lower: int, upper: int, width: int, matrix: Any
 
 
 @kernel(_nrt=False, forceinline=True)
-def _matrix(rotations: Reals, stage: int, atom: int) -> tuple[Any, ...]:
+def _matrix(rotations: StateFloats, stage: int, atom: int) -> tuple[Any, ...]:
     """Return one atom's 2×2 rotation in one stage, as four entries in row-major order."""
     # Unsigned indices spare Numba's check for negative ones.
     entries = rotations[np.uint64(stage), np.uint64(atom)]
@@ -423,18 +462,21 @@ def _matrix(rotations: Reals, stage: int, atom: int) -> tuple[Any, ...]:
 
 @kernel(_nrt=False, forceinline=True)
 def _rotated(matrix: Any, ground: Any, excited: Any) -> tuple[Any, Any]:
-    """Return a 2×2 matrix times the amplitudes (ground, excited)."""
+    """Return a 2×2 matrix, flattened row by row, times the amplitudes (ground, excited)."""
     return ground * matrix[0] + excited * matrix[1], ground * matrix[2] + excited * matrix[3]
 
 
 @kernel(_nrt=False)
 def _apply_phases(
-    work: _Workspace, energies: Reals, panel: int, rows: int, turns_per_energy: float
+    work: _Workspace, energies: StateFloats, panel: int, rows: int, turns_per_energy: float
 ) -> None:
-    """Multiply the panel in the workspace by the phases of the diagonal.
+    """Multiply a part of the state vector by the phases of the Hamiltonian's diagonal.
 
-    An amplitude's phase is that of its row, plus that of its lane, plus its interaction energy
-    times `turns_per_energy`. `panel` is the panel's number.
+    The part is ``work.panel``, and `panel` is its number. Each of its rows has the real parts of 16
+    amplitudes, one for each lane, and then their imaginary parts. A row stands for a configuration
+    of half of the atoms, and a lane for one of the others. An amplitude's phase, in turns of 2π, is
+    the detunings' phase of its row and of its lane, plus its interaction energy times
+    `turns_per_energy`.
     """
     lane_turns = load(work.lane_turns, panel * LANES)
     for row in range(rows):

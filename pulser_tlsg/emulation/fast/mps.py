@@ -29,8 +29,8 @@ from pulser_tlsg.emulation.fast.state import (
 from pulser_tlsg.emulation.fast.tdvp import (
     BLOCKADED,
     SUMS,
+    ChainSite,
     Precision,
-    Site,
     Weights,
     evolve_site,
     move_centre,
@@ -154,7 +154,7 @@ def _zeros(first: int, second: int) -> Tensor:
     return np.zeros((first, second, BLOCK), np.complex64)
 
 
-def _with_all_masks(tensor: Tensor, site: Site) -> Tensor:
+def _with_all_masks(tensor: Tensor, site: ChainSite) -> Tensor:
     """Return a site's tensor with one level for each mask of its atoms, and 0 at blockaded ones."""
     full = np.zeros((len(tensor), len(site.levels), tensor.shape[2]), tensor.dtype)
     full[:, site.masks] = tensor
@@ -179,7 +179,7 @@ def _mean_drives(
     yield np.array([now, now])
 
 
-def _apply_events(centre: Tensor, site: Site, events: list[Event], decay: float) -> Tensor:
+def _apply_events(centre: Tensor, site: ChainSite, events: list[Event], decay: float) -> Tensor:
     """Return the centre tensor, not normalised, after the quantum jumps on this site's atoms.
 
     An event (atom, None) flips the sign of the atom's excited state. An event (atom, draw) takes
@@ -210,7 +210,7 @@ def make_chain(
     cutoff: float,
     dtype: type,
     blockade: float = np.inf,
-) -> tuple[list[Site], list[Site]]:
+) -> tuple[list[ChainSite], list[ChainSite]]:
     """Return the sites for a forward sweep, and those for the backward sweep.
 
     The couplings across a bond are a matrix of low rank. Each bond keeps its singular values
@@ -246,7 +246,7 @@ def make_chain(
         carried, right_fields = basis[:rank].T, (bits - MEAN_OCCUPATION) @ basis[rank:]
         # Compress the couplings that pass over this site, from its left to its right.
         left_through, passing = _factorise(carried.T @ outgoing, cutoff)
-        site = Site(
+        site = ChainSite(
             atoms=atoms,
             masks=masks,
             levels=levels,

@@ -52,7 +52,7 @@ LOOKAHEAD_TIME = 0.1
 ROUNDING_WEIGHT = 1e-16
 
 
-class Site(NamedTuple):
+class ChainSite(NamedTuple):
     """A few atoms, with their couplings as weights on the environments' operators."""
 
     atoms: NDArray[np.int64]  # bit k of a mask stands for atoms[k]
@@ -92,7 +92,7 @@ class _EffectiveHamiltonian(NamedTuple):
 @kernel()
 def evolve_site(
     centre: Tensor,
-    site: Site,
+    site: ChainSite,
     left: Tensor,
     right: Tensor,
     drive: NDArray[np.complex128],
@@ -121,7 +121,7 @@ def evolve_site(
 def move_centre(
     centre: Tensor,
     following: Tensor,
-    site: Site,
+    site: ChainSite,
     left: Tensor,
     right: Tensor,
     drive: NDArray[np.complex128],
@@ -159,7 +159,7 @@ def move_centre(
 
 
 @kernel()
-def _site_hamiltonian(site: Site, drive: NDArray[np.complex128]) -> NDArray[np.complex128]:
+def _site_hamiltonian(site: ChainSite, drive: NDArray[np.complex128]) -> NDArray[np.complex128]:
     """Return the Hamiltonian of a site's own atoms, as a matrix between its levels.
 
     ``drive[0]`` has each atom's Rabi frequency, and ``drive[1]`` its detuning. Configurations that
@@ -215,7 +215,9 @@ def _operators_by_level(environment: Tensor, fields: Weights, sweep: int) -> Ten
 
 
 @kernel()
-def _left_by_level(left: Tensor, site: Site, own: NDArray[np.complex128], sweep: int) -> Tensor:
+def _left_by_level(
+    left: Tensor, site: ChainSite, own: NDArray[np.complex128], sweep: int
+) -> Tensor:
     """Return, for each level of the site, the Hamiltonian that acts on the left bond.
 
     It is the left environment's Hamiltonian for `sweep` (`NOW` or `NEXT`), plus its coupling to the
@@ -381,7 +383,7 @@ def _tridiagonal_exponential(
 
 @kernel()
 def _split_centre(
-    centre: Tensor, unpadded_rank: int, carried: Tensor, site: Site, precision: Precision
+    centre: Tensor, unpadded_rank: int, carried: Tensor, site: ChainSite, precision: Precision
 ) -> tuple[Tensor, Tensor]:
     """Return the centre as a mirrored isometry and a bond matrix, at the rank that it needs.
 
@@ -428,7 +430,7 @@ def _tolerated_weight(precision: Precision, rank: int) -> float:
 
 
 @kernel()
-def _expand_subspace(mirrored: Tensor, bond: Tensor, carried: Tensor, site: Site) -> int:
+def _expand_subspace(mirrored: Tensor, bond: Tensor, carried: Tensor, site: ChainSite) -> int:
     """Replace a bond's last Schmidt vectors by the couplings applied to its first vector.
 
     Two atoms entangle only if every bond between them has a vector for that, which one-site TDVP
@@ -471,7 +473,7 @@ def _mirror(out: Tensor, tensor: Tensor) -> None:
 
 @kernel()
 def _grow_environment(
-    left: Tensor, carried: Tensor, mirrored: Tensor, site: Site, drive: NDArray[np.complex128]
+    left: Tensor, carried: Tensor, mirrored: Tensor, site: ChainSite, drive: NDArray[np.complex128]
 ) -> Tensor:
     """Return the left environment with this site absorbed into it.
 

@@ -72,10 +72,9 @@ SPLIT_ERROR_SHARE = 0.5
 
 # The error of the step goes as its square only in the limit, hence this margin.
 STEP_SAFETY = 1.3
-# The error of a matrix product state over its distance from the run one or two levels below. Where
-# the ranks stay below their limit, the step's error may be all that is left, and it falls slowly.
-# benchmarks/emulator_errors.py checks these against full states.
-TRUNCATED_SAFETY, STEPPED_SAFETY = {1: 1.4, 2: 0.75}, {1: 1.9, 2: 0.8}
+# The error of a matrix product state over its distance from the run one level below, where the
+# levels converge slowly. benchmarks/emulator_errors.py checks this against full states.
+SLOW_SAFETY = 1.9
 # Two runs this far apart say nothing about each other's error.
 UNRELATED_DISTANCE = 0.6
 
@@ -200,15 +199,15 @@ class Workload:
         """Return the time step in ns before it is divided by the settings' refinement.
 
         In it, the fastest frequency turns by at most 0.85 rad for a full state. A matrix product
-        state allows 4 rad, since it takes the exponential of the whole Hamiltonian at once. The
-        user's limit applies to the refined step, so it is scaled up here. A full state is always
-        refined by at least `STEP_RATIO`.
+        state takes the exponential of the couplings and the drive together, so only the drive's
+        frequencies count, and they may turn by 3.5 rad. The user's limit applies to the refined
+        step, so it is scaled up here. A full state is always refined by at least `STEP_RATIO`.
         """
         if settings.level is None:  # The full state has no level of truncation.
             return min(850 / self._fastest, self._scales.step_limit * STEP_RATIO)
         limit = self._scales.step_limit * settings.refinement
         # Even a short sequence is cut into at least 24 steps.
-        return min(4000 / self._fastest, self.duration / 24, limit)
+        return min(3500 / self._scales.fastest, self.duration / 24, limit)
 
     def precision(self, level: int) -> Precision:
         """Return what a matrix product state may neglect at a level."""
@@ -422,34 +421,43 @@ def _refine_level(
 ) -> Refined | None:
     """Raise the level of a matrix product state until it meets the tolerance or the budget.
 
-    Each trial is `rise` levels above the one before, and its error is their distance times a safety
-    factor. Return None once the full state would be cheaper. `first` has the settings of the first
-    trial, and the other arguments are those of `refine`.
+    Return None once the full state would be cheaper. `first` has the settings of the first trial,
+    and the other arguments are those of `refine`.
     """
     fine, level = run(first, workload.cost(first).seconds), first.level or 0
-    rise, growth = 1, LEVEL_COST_RATIO
+    change = None
     while True:
         budget -= fine.seconds * len(fine.states)
-        rough, level = fine, level + rise
-        fine = run(at_level(level), rough.seconds * growth**rise)
-        safety = TRUNCATED_SAFETY if fine.rank == RANKS[level] else STEPPED_SAFETY
-        change = trial_distance(rough, fine, workload.tolerance)
-        error = min(1.0, safety[rise] * change) if change < UNRELATED_DISTANCE else 1.0
+        rough, level = fine, level + 1
+        fine = run(at_level(level), rough.seconds * LEVEL_COST_RATIO)
+        previous_change, change = change, trial_distance(rough, fine, workload.tolerance)
+        error = _level_error(change, previous_change, truncated=fine.rank == RANKS[level])
         if error <= workload.tolerance:
             return Refined(fine, error, rough)
         levels_needed = math.ceil(math.log(workload.tolerance / error, LEVEL_ERROR_RATIO))
         affordable = (budget - fine.seconds * (len(fine.states) + reruns)) / trajectories
-        if workload.full_state_fits(min(affordable, fine.seconds * growth**levels_needed)):
+        needed_seconds = fine.seconds * LEVEL_COST_RATIO**levels_needed
+        if workload.full_state_fits(min(affordable, needed_seconds)):
             return None
-        # Skipping a level saves a run but overestimates the error, so the last rise is by one.
-        rise = min(2 if levels_needed > 3 else 1, len(RANKS) - 1 - level)
-        while rise and (
-            fine.seconds * growth**rise > affordable
-            or workload.cost(at_level(level + rise)).excess(math.inf)
+        if (
+            level == len(RANKS) - 1
+            or fine.seconds * LEVEL_COST_RATIO > affordable
+            or workload.cost(at_level(level + 1)).excess(math.inf)
         ):
-            rise -= 1
-        if not rise:
             return Refined(fine, error, rough)
+
+
+def _level_error(change: float, previous_change: float | None, *, truncated: bool) -> float:
+    """Estimate a matrix product state's error from how far the last two levels moved its result.
+
+    The faster these changes shrink, the less is left for the levels above. But where no bond is
+    `truncated` at its limit, the step's error may be all that is left, and it falls slowly.
+    """
+    if change >= UNRELATED_DISTANCE:
+        return 1.0
+    shrinkage = change / previous_change if previous_change else 0.5
+    safety = min(SLOW_SAFETY, 1 + 1.5 * shrinkage) if truncated else SLOW_SAFETY
+    return min(1.0, safety * change)
 
 
 def trial_distance(first: Trial, second: Trial, tolerance: float) -> float:

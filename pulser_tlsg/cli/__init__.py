@@ -57,7 +57,7 @@ from pulser_tlsg.workflows.options import (
 
 __all__ = ["main"]
 
-_OBJECTS_BETWEEN_COLLECTIONS = 100_000
+_OBJECTS_BETWEEN_COLLECTIONS = 1_000_000
 
 ProblemFile = Annotated[
     str, typer.Argument(metavar="FILE", help="The problem's file, or - for standard input.")

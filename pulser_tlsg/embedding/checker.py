@@ -66,21 +66,25 @@ class JointShape(NamedTuple):
         return sum(self.wires)
 
     def is_consistent(self, state: int) -> bool:
-        """Return whether the pins of each vertex are all excited or all unexcited."""
+        """Return whether a bit mask of excited atoms has all or none of each vertex's pins."""
         return all(state & wire in (0, wire) for wire in self.wires)
 
 
 @lru_cache(maxsize=512)
 def best_by_pins(shape: JointShape) -> Mapping[int, WeightedSet[int]]:
-    """Return the heaviest state of a joint for each set of pins that can be excited together."""
+    """Return a gadget's heaviest independent set for each bit mask of excited pins.
+
+    Masks of pins that blockade each other are left out.
+    """
     return Sweep(shape.blocked, shape.weights, shape.pins).heaviest_by_pins()
 
 
 @lru_cache(maxsize=512)
 def saturated_states(shape: JointShape) -> tuple[int, ...]:
-    """Return the independent sets of a joint to which no atom but a pin can be added.
+    """Return the independent sets of a gadget to which no atom but a pin can be added.
 
-    Each is a bit mask of the joint's excited atoms.
+    Each is a bit mask of the gadget's excited atoms. ``shape.blocked`` has each atom's neighbours
+    as a bit mask too.
     """
     size = len(shape.blocked)
     adjacency = np.array([[row >> i & 1 for i in range(size)] for row in shape.blocked], dtype=bool)
@@ -126,7 +130,11 @@ class Joint:
         neighbours: Sequence[Sequence[int]],
         vertex_of_copy: Mapping[int, int],
     ) -> Joint:
-        """Return the joint of a placed gadget, given the neighbours of every atom."""
+        """Return a placed gadget as a small weighted graph, with its atoms renumbered from 0.
+
+        ``neighbours`` lists those of every atom in the embedding. The graph has a bit mask of each
+        atom's neighbours, and one of the pins that copy each vertex, which is called a wire.
+        """
         local = {atom: i for i, atom in enumerate(gadget.atoms)}
         vertices = tuple(dict.fromkeys(vertex_of_copy[pin] for pin in gadget.pins))
         shape = JointShape(
@@ -143,29 +151,31 @@ class Joint:
         return cls(gadget.name, gadget.atoms, vertices, shape)
 
     def atoms_in(self, state: int) -> list[int]:
-        """Return the embedding's numbers of the atoms that a state of the shape excites."""
+        """Return the embedding's numbers of the atoms in a bit mask over this gadget's atoms."""
         return [atom for i, atom in enumerate(self.atoms) if state >> i & 1]
 
     def vertices_in(self, state: int) -> list[int]:
-        """Return the vertices that have an excited pin in a state of the shape."""
+        """Return the vertices that have a pin in a bit mask over this gadget's own atoms."""
         wires = zip(self.vertices, self.shape.wires, strict=True)
         return [vertex for vertex, wire in wires if state & wire]
 
 
 def excitation_conditions(embedding: Embedding) -> list[list[tuple[set[int], set[int]]]]:
-    """Return, for each atom, the conditions under which a legal state excites it.
+    """Return, for each atom, the choices of vertices under which it is meant to be excited.
 
-    A condition is a set of vertices that are chosen and a set of vertices that are not.
+    A condition is a set of vertices that are chosen and a set of vertices that are not, and any one
+    of an atom's conditions is enough. A copy is excited when its vertex is chosen, and a negation
+    when it is not. A joint is a negation or a gadget, and its pins are the copies beside it.
     """
     conditions: list[list[tuple[set[int], set[int]]]] = [[] for _ in range(len(embedding))]
     if embedding.has_couplings:
-        needs = {atom: [literal] for atom, literal in embedding.literals.items()}
+        literals_of = {atom: [literal] for atom, literal in embedding.literals.items()}
         # A literal is (vertex, is_copy). Inner atom k of a square crossing is excited along with
         # the two pins that it does not touch, k - 1 and k - 2.
         for gadget in embedding.gadgets:
             for k, atom in enumerate(gadget.atoms[:4]):
-                needs[atom] = [embedding.literals[gadget.pins[k - far]] for far in (1, 2)]
-        for atom, literals in needs.items():
+                literals_of[atom] = [embedding.literals[gadget.pins[k - far]] for far in (1, 2)]
+        for atom, literals in literals_of.items():
             chosen = {vertex for vertex, is_copy in literals if is_copy}
             conditions[atom].append((chosen, {vertex for vertex, _ in literals} - chosen))
         return conditions
@@ -173,10 +183,10 @@ def excitation_conditions(embedding: Embedding) -> list[list[tuple[set[int], set
         conditions[atom].append(({vertex}, set()))
     # Any other atom follows its joint's heaviest state for each consistent mask of excited pins.
     for joint in embedding.joints:
-        for row, best in best_by_pins(joint.shape).items():
-            if joint.shape.is_consistent(row):
-                chosen = set(joint.vertices_in(row))
-                for atom in joint.atoms_in(best.state & ~row):
+        for excited_pins, best in best_by_pins(joint.shape).items():
+            if joint.shape.is_consistent(excited_pins):
+                chosen = set(joint.vertices_in(excited_pins))
+                for atom in joint.atoms_in(best.state & ~excited_pins):
                     conditions[atom].append((chosen, set(joint.vertices) - chosen))
     return conditions
 
@@ -190,9 +200,10 @@ def _place_of(embedding: Embedding, atom: int) -> Site | Point:
 
 
 def violations(embedding: Embedding) -> list[str]:
-    """Return a description of each rule that the embedding breaks, or nothing if it is right.
+    """Return a description of each way in which an embedding fails to encode its graph.
 
     Each stage of rules relies on the earlier ones, so only the first stage that fails is reported.
+    A layout whose distances carry couplings has other rules for its chains and crossings.
     """
     stages = [
         (_check_graph, _check_ranges),
@@ -251,7 +262,12 @@ def _check_ranges(embedding: Embedding) -> Iterator[str]:
 
 
 def _check_roles(embedding: Embedding) -> Iterator[str]:
-    """Yield a fault for each atom without exactly one role: copy, negation or inner atom."""
+    """Yield a fault for each atom without exactly one role, and for what lacks a copy.
+
+    An atom is a copy of a vertex, its negation, or an inner atom of a gadget. Each pin of a gadget
+    must be a copy, and each vertex must have one. Where distances carry couplings, a negation may
+    serve instead.
+    """
     roles = Counter(atom for chain in embedding.chains for atom in chain.copies + chain.negations)
     for gadget in embedding.gadgets:
         roles.update(atom for atom in gadget.atoms if atom not in gadget.pins)
@@ -268,9 +284,10 @@ def _check_roles(embedding: Embedding) -> Iterator[str]:
 
 
 def _check_roots(embedding: Embedding) -> Iterator[str]:
-    """Yield a fault unless a layout with couplings is free, and each chain holds its root.
+    """Yield a fault unless a layout with couplings is off the lattice and has the right roots.
 
-    Free means that the atoms have positions off the lattice. ``roots`` names one atom per chain.
+    A chain is the atoms of one variable, and its root the atom that the variable is read from.
+    ``literals`` maps an atom to (variable, is_copy).
     """
     if embedding.positions is None or embedding.method != "compact":
         yield "a layout with couplings must be free, and of the compact method"
@@ -280,10 +297,13 @@ def _check_roots(embedding: Embedding) -> Iterator[str]:
 
 
 def _check_square_crossings(embedding: Embedding) -> Iterator[str]:
-    """Yield a fault for each gadget that is not a square crossing of two different chains."""
+    """Yield a fault for each gadget that is not a square crossing of two different chains.
+
+    A chain is the atoms of one variable, and ``literals`` maps each to (variable, is_copy). The
+    crossing lists four inner atoms and then four pins. Inner atom k must touch just the other
+    three, and pins k and k + 1.
+    """
     for gadget in embedding.gadgets:
-        # The four inner atoms come first. Atom k must touch just the other three, and pins k and k
-        # + 1.
         inner, pins = gadget.atoms[:4], gadget.pins
         if gadget.weights != SQUARE_WEIGHTS or pins != gadget.atoms[4:]:
             yield f"a {gadget.name} cannot stand in a layout with couplings"
@@ -295,10 +315,12 @@ def _check_square_crossings(embedding: Embedding) -> Iterator[str]:
 
 
 def _check_links(embedding: Embedding) -> Iterator[str]:
-    """Yield the faults in the chains of a layout with couplings.
+    """Yield the faults in the chains of a layout whose distances carry a model's couplings.
 
-    Each chain must be one tree in which copies and negations alternate. Two chains may touch only
-    at copies of vertices that are in conflict. ``literals`` maps an atom to (vertex, is_copy).
+    A chain is the atoms of one variable: copies, which are excited when it is 1, and negations. Its
+    ``links`` must form one tree in which the two alternate. Two chains may touch only at copies of
+    variables that are in conflict, which ``edges`` lists. ``literals`` maps an atom to (variable,
+    is_copy).
     """
     literals, names, connected = embedding.literals, embedding.vertices, UnionFind()
     for i, j in embedding.links:
@@ -319,7 +341,10 @@ def _check_links(embedding: Embedding) -> Iterator[str]:
 
 
 def _check_negations(embedding: Embedding) -> Iterator[str]:
-    """Yield a fault for each negation whose neighbours are not just two copies of its vertex."""
+    """Yield a fault for each negation whose neighbours are not just two copies of its vertex.
+
+    A copy is an atom that is excited when its vertex is chosen, and a negation when it is not.
+    """
     vertex_of = embedding.vertex_of_copy
     for vertex, chain in enumerate(embedding.chains):
         for atom in chain.negations:
@@ -340,7 +365,11 @@ def _check_gadget_borders(embedding: Embedding) -> Iterator[str]:
 
 
 def _check_contacts(embedding: Embedding) -> Iterator[str]:
-    """Yield a fault for each contact without an edge, and each edge without a contact."""
+    """Yield a fault for each contact without an edge, and each edge without a contact.
+
+    A contact is a bond between copies of two vertices, a copy being an atom that is excited when
+    its vertex is chosen.
+    """
     vertex_of, names = embedding.vertex_of_copy, embedding.vertices
     touching = {
         (vertex, vertex_of[other])
@@ -357,10 +386,11 @@ def _check_contacts(embedding: Embedding) -> Iterator[str]:
 
 
 def _check_trees(embedding: Embedding) -> Iterator[str]:
-    """Yield a fault for each chain whose joints do not tie its copies into one tree.
+    """Yield a fault for each vertex whose copies are not tied into one tree.
 
-    A joint is a negation or a gadget, and ``wire`` masks its pins of one vertex. Tying pins that
-    are already connected closes a loop.
+    A copy is an atom that is excited when its vertex is chosen. Copies are tied by joints, each a
+    negating atom or a gadget, and ``wire`` is the bit mask of a joint's pins of one vertex. Tying
+    pins that are already connected closes a loop.
     """
     connected = UnionFind()
     for joint in embedding.joints:
@@ -375,7 +405,11 @@ def _check_trees(embedding: Embedding) -> Iterator[str]:
 
 
 def _check_gadget_logic(embedding: Embedding) -> Iterator[str]:
-    """Yield a fault for each gadget whose heaviest states do not copy its vertices faithfully."""
+    """Yield a fault for each gadget whose heaviest states do not show its truth table.
+
+    In those states, the pins of each vertex must agree. A custom layout is one gadget, which must
+    also exclude both ends of each edge. ``wires`` has the bit mask of each vertex's pins.
+    """
     edges = set(embedding.edges)
     if embedding.method == "custom" and (
         embedding.uniform
@@ -384,43 +418,46 @@ def _check_gadget_logic(embedding: Embedding) -> Iterator[str]:
     ):
         yield "a custom layout must be one weighted gadget with a pin for each vertex"
         return
-    for joint in embedding.joints[: len(embedding.gadgets)]:
+    for joint in embedding.joints[: len(embedding.gadgets)]:  # The gadgets come first.
         if embedding.uniform:
             fault = _unweighted_fault(joint.shape)
         elif embedding.method == "custom":
             wires = dict(zip(joint.vertices, joint.shape.wires, strict=True))
             fault = _weighted_fault(joint.shape, tuple((wires[u], wires[v]) for u, v in edges))
         else:
-            fault = _weighted_fault(joint.shape, ())
+            fault = _weighted_fault(joint.shape, conflicts=())
         if fault:
             yield f"the {joint.name} at {_place_of(embedding, joint.atoms[0])} {fault}"
 
 
-def _pin_bits(shape: JointShape, row: int) -> str:
-    """Return the states of the pins as a string of 0 and 1."""
-    return "".join(str(row >> i & 1) for i in range(len(shape.weights)) if shape.pins >> i & 1)
+def _pin_bits(shape: JointShape, excited: int) -> str:
+    """Return a gadget's pins as a string of 0 and 1, from a bit mask of its excited atoms."""
+    return "".join(str(excited >> i & 1) for i in range(len(shape.weights)) if shape.pins >> i & 1)
 
 
 @lru_cache(maxsize=512)
 def _weighted_fault(shape: JointShape, conflicts: tuple[tuple[int, int], ...]) -> str | None:
-    """Return what is wrong with a weighted gadget, or None.
+    """Return what is wrong with the truth table of a weighted gadget, or None.
 
-    A row is a mask of excited pins, and a wire the mask of one vertex's pins. A row is legal if it
-    excites each wire wholly or not at all, and no pair of wires in ``conflicts``. All legal rows
-    must reach the greatest weight, and any other must lose more than the shifts ε could win back.
+    A row is a bit mask of excited pins, and a wire the mask of one vertex's pins. A row is legal if
+    it excites each wire wholly or not at all, and no pair of wires in ``conflicts``. All legal rows
+    must reach the greatest weight. Any other must lose more than the vertices' own weights, of at
+    most `LARGEST_SHIFT` each, could win back.
     """
     table = best_by_pins(shape)
-    ground = max(best.weight for best in table.values())
+    ground_weight = max(best.weight for best in table.values())
     # The fewest vertices to deselect to make a row legal. Rows come after their subsets.
-    distance: dict[int, int] = {}
+    deselections: dict[int, int] = {}
     for row, best in table.items():
         if shape.is_consistent(row) and not any(row & u and row & v for u, v in conflicts):
-            distance[row] = 0
-            if best.weight < ground:
+            deselections[row] = 0
+            if best.weight < ground_weight:
                 return f"lacks the ground state {_pin_bits(shape, row)} on its pins"
         else:
-            distance[row] = 1 + min(distance[row & ~wire] for wire in shape.wires if row & wire)
-            if ground - best.weight <= LARGEST_SHIFT * distance[row]:
+            deselections[row] = 1 + min(
+                deselections[row & ~wire] for wire in shape.wires if row & wire
+            )
+            if ground_weight - best.weight <= LARGEST_SHIFT * deselections[row]:
                 return f"does not rule out {_pin_bits(shape, row)} on its pins"
     return None
 
@@ -435,8 +472,10 @@ def _unweighted_fault(shape: JointShape) -> str | None:
     if set(shape.weights) != {1}:
         return "has weights, but the embedding is uniform"
     table = best_by_pins(shape)
-    for row, best in table.items():
-        excess = best.weight - table[0].weight - sum(row & wire == wire for wire in shape.wires)
-        if excess > 0 or (excess < 0 and shape.is_consistent(row)):
-            return f"counts {_pin_bits(shape, row)} on its pins wrongly"
+    for excited_pins, best in table.items():
+        excess = (
+            best.weight - table[0].weight - sum(excited_pins & wire == wire for wire in shape.wires)
+        )
+        if excess > 0 or (excess < 0 and shape.is_consistent(excited_pins)):
+            return f"counts {_pin_bits(shape, excited_pins)} on its pins wrongly"
     return None

@@ -67,7 +67,7 @@ class Plan(NamedTuple):
     """How many rows north of its neighbours each vertex looks for a free row."""
 
 
-class Cell(NamedTuple):
+class TileInRow(NamedTuple):
     """A tile in a column, and the vertex whose row it lies on."""
 
     row: int
@@ -79,7 +79,7 @@ class Column(NamedTuple):
     """The cells in one vertex's column. A set of rows is a bit mask, with bit k for row k."""
 
     vertex: int
-    junctions: list[Cell]
+    junctions: list[TileInRow]
     """The cells where its line meets a neighbour's, or turns into its own row."""
     crossed: int
     """The rows whose lines it crosses without an edge."""
@@ -102,7 +102,12 @@ class LineDrawer:
     sizes: Mapping[str, int]
 
     def atom_count(self, plan: Plan) -> int:
-        """Return the exact number of atoms in the layout of a plan."""
+        """Return the number of atoms in the crossing lattice for a vertex order and choice of rows.
+
+        It sums the sizes of the tiles in each column: those where lines meet or turn, and those in
+        the rows that the column crosses, lets pass beyond its ends, or runs over empty. These are
+        bit masks.
+        """
         sizes, total = self.sizes, 0
         for column in self.columns(plan):
             for cell in column.junctions:
@@ -113,10 +118,14 @@ class LineDrawer:
         return total
 
     def columns(self, plan: Plan) -> Iterator[Column]:
-        """Yield the columns of a plan's layout, from west to east.
+        """Yield the columns of the crossing lattice for a vertex order, from west to east.
 
         Each vertex with earlier neighbours gets a column that spans their rows, and a row of its
-        own if it has later neighbours. A row is freed after its line's last edge.
+        own if it has later neighbours. A row is freed after its line's last edge. The plan's
+        ``row_offsets`` say how far north of its neighbours' middle a vertex looks for a free row.
+
+        A tile's name lists the sides (W, E, N, S) that the row's line uses, then "+" for an edge or
+        "|" for none, then the sides that the column's line uses.
         """
         edges_left = [len(others) for others in self.neighbours]  # edges that are yet to be drawn
         seen = [False] * len(edges_left)
@@ -130,8 +139,7 @@ class LineDrawer:
             if not earlier:
                 continue
             edges_left[vertex] -= len(earlier)
-            # Sets of rows are bit masks: ``arriving`` enter from the west, and ``ending`` stop
-            # here.
+            # Sets of rows are bit masks. ``arriving`` come from the west, and ``ending`` end here.
             arriving = rows.taken
             if neighbour_rows := [row_of[other] for other in earlier if other in row_of]:
                 middle = (min(neighbour_rows) + max(neighbour_rows)) // 2
@@ -154,12 +162,12 @@ class LineDrawer:
                 row = row_of[other]
                 ports = _ports(W=arriving >> row & 1, E=edges_left[other] > 0)
                 tile = f"{ports}+{_vertical_ports(row, south, north)}{_ports(E=row == own_row)}"
-                junctions.append(Cell(row, tile, other))
+                junctions.append(TileInRow(row, tile, other))
                 junction_rows |= 1 << row
             if own_row is not None:
                 if not junction_rows >> own_row & 1:
                     junctions.append(
-                        Cell(own_row, f"|{_vertical_ports(own_row, south, north)}E", vertex)
+                        TileInRow(own_row, f"|{_vertical_ports(own_row, south, north)}E", vertex)
                     )
                 junction_rows |= 1 << own_row
                 ending &= ~(1 << own_row)
@@ -170,11 +178,12 @@ class LineDrawer:
             rows.taken &= ~ending
 
     def _rows_to_take_over(self, south: int, north: int, arriving: int, ending: int) -> int:
-        """Return the mask of the rows in which a column's line can continue where another ends.
+        """Return the bit mask of the rows where a column's line can turn east as another line ends.
 
-        Only the rows ``south`` and ``north`` at the column's ends qualify. ``arriving`` and
-        ``ending`` are the masks of the rows whose lines enter the column from the west, and end in
-        it.
+        Only the rows ``south`` and ``north`` at the column's ends qualify, and only if there is a
+        tile for that junction. Its name lists the sides that the row's line uses, "+", and those of
+        the column's. ``arriving`` and ``ending`` are the masks of the rows whose lines enter the
+        column from the west, and end in it.
         """
         shared = 0
         for row in (south, north):
@@ -185,12 +194,12 @@ class LineDrawer:
 
 
 def _vertical_ports(row: int, south: int, north: int) -> str:
-    """Return the ports that a column from row ``south`` to row ``north`` uses in one row."""
+    """Return "N", "S", both or neither: where a line from ``south`` to ``north`` leaves a row."""
     return _ports(N=row < north, S=row > south)
 
 
 def _ports(**is_used: int) -> str:
-    """Return the letters of the ports that are used, as part of a tile's name."""
+    """Return the sides of a cell that are used, as letters: ``_ports(W=1, E=0)`` is "W"."""
     return "".join(port for port, used in is_used.items() if used)
 
 
@@ -201,6 +210,7 @@ class _RowAllocator:
     """
 
     def __init__(self, first: int) -> None:
+        """Start with no row in use, and only row ``first`` available. Bit k stands for row k."""
         self.taken = 0
         self.available = 1 << first
 
@@ -224,8 +234,9 @@ class _RowAllocator:
 def grow_order(
     neighbours: Sequence[Sequence[int]], last: int, rng: random.Random
 ) -> tuple[int, ...]:
-    """Return a vertex order that ends in ``last``, built greedily from its end.
+    """Return a vertex order of small pathwidth that ends in ``last``, built greedily backwards.
 
+    In the crossing lattice, a vertex holds a row from its own place to that of its last neighbour.
     Each step adds the vertex that opens the fewest new rows.
     """
     # A vertex is reached, and holds a row, once it or a neighbour is placed. growth[v] counts the
@@ -233,7 +244,7 @@ def grow_order(
     growth = [len(others) + 1 for others in neighbours]
     tie_break: dict[int, float] = {}
     reached, placed = [False] * len(neighbours), [False] * len(neighbours)
-    queue = [(0, 0.0, last)]
+    queue = [(0, 0.0, last)]  # a heap of (growth, age, vertex)
     order: list[int] = []
     while len(order) < len(neighbours):
         vertex = heapq.heappop(queue)[2]
@@ -264,6 +275,7 @@ def sift_order(
     """
     count = len(order)
     neighbourhoods = [[vertex, *others] for vertex, others in enumerate(neighbours)]
+    # All neighbourhoods lie end to end in ``members``, and that of v begins at starts[v].
     members = np.fromiter(chain.from_iterable(neighbourhoods), dtype=np.intp)
     starts = np.cumsum([0, *map(len, neighbourhoods[:-1])])
     place, gaps = np.argsort(order), np.arange(count)
@@ -290,10 +302,11 @@ def sift_order(
 
 
 def find_plan(drawer: LineDrawer, trials: int, rng: random.Random) -> tuple[Plan, int]:
-    """Return the best of about ``trials`` plans, and its number of atoms.
+    """Return the vertex order and rows that give the crossing lattice the fewest atoms found.
 
-    The best of some greedy orders is improved by `sift_order` if the graph is large, and is then
-    annealed on the exact number of atoms.
+    The second result is that number, and about ``trials`` plans are tried. The best of some greedy
+    orders is improved by `sift_order` if the graph is large, and is then annealed on the exact
+    number of atoms.
     """
     neighbours, count = drawer.neighbours, len(drawer.neighbours)
     no_offsets = (0,) * count
@@ -310,7 +323,7 @@ def find_plan(drawer: LineDrawer, trials: int, rng: random.Random) -> tuple[Plan
 
 
 def _anneal(drawer: LineDrawer, plan: Plan, moves: int, rng: random.Random) -> tuple[Plan, int]:
-    """Return the plan with the fewest atoms that simulated annealing visits, and that number."""
+    """Anneal the crossing lattice's vertex order and rows. Return the best plan and its atoms."""
     atom_count = drawer.atom_count(plan)
     best = plan, atom_count
     for move in range(moves):
@@ -325,7 +338,10 @@ def _anneal(drawer: LineDrawer, plan: Plan, moves: int, rng: random.Random) -> t
 
 
 def _random_variation(plan: Plan, neighbours: Sequence[Sequence[int]], rng: random.Random) -> Plan:
-    """Return the plan with one vertex in another row, or beside a neighbour in the order."""
+    """Return a crossing lattice's plan with one random change, as a move of the anneal.
+
+    A vertex gets another offset for its preferred row, or moves near a neighbour in the order.
+    """
     vertex = rng.randrange(len(neighbours))
     if rng.random() < 0.5:
         row_offsets = list(plan.row_offsets)
@@ -372,7 +388,11 @@ def lay_out(
     seed: int,
     gadgets: tuple[Gadget, ...] = (),
 ) -> Blueprint:
-    """Return the crossing lattice of a simple graph on the vertices 0 to n − 1."""
+    """Return the crossing lattice of a simple graph on the vertices 0 to n − 1.
+
+    Each connected component is a block of cells, the blocks are packed side by side, and each cell
+    is filled with its tile of atoms from the `sheet`. A ``uniform`` layout needs no local detuning.
+    """
     if uniform and lattice != TRIANGULAR:
         raise InputError(
             f"A uniform layout needs the unweighted crossing, which the {lattice.name!r} lattice "
@@ -390,9 +410,9 @@ def lay_out(
 
     tiling = _Tiling(sheet)
     for block, west, south in _pack(blocks):
-        owners: dict[int, int] = {}
+        vertex_in_row: dict[int, int] = {}
         for x, column in enumerate(block.columns, west):
-            for cell in _cells(column, owners):
+            for cell in _cells(column, vertex_in_row):
                 tiling.lay(
                     cell.tile,
                     (x, south + cell.row - block.rows.start),
@@ -413,14 +433,20 @@ def _too_large(need: str, limit: str) -> InputError:
 def _plan_components(
     vertex_count: int, edges: Sequence[tuple[int, int]], sheet: Sheet, rng: random.Random
 ) -> Iterator[_Block]:
-    """Yield the copy lines of each connected component, after a search for few atoms."""
+    """Yield each connected component's block of the crossing lattice, planned for few atoms.
+
+    A block has the component's vertices, its columns of tiles, its rows, and its number of atoms.
+    `sheet` is the set of tiles.
+    """
     graph = nx.empty_graph(vertex_count)
     graph.add_edges_from(edges)
     sizes = sheet.sizes()
     for vertices in map(sorted, nx.connected_components(graph)):
         # An isolated vertex is one atom in one cell.
         if len(vertices) == 1:
-            yield _Block(vertices, [Column(0, [Cell(0, _LONE_VERTEX, 0)], 0, 0, 0)], range(1), 1)
+            tile = TileInRow(row=0, tile=_LONE_VERTEX, vertex=0)
+            column = Column(vertex=0, junctions=[tile], crossed=0, bypassing=0, vacant=0)
+            yield _Block(vertices, [column], rows=range(1), atoms=1)
             continue
         place = {vertex: i for i, vertex in enumerate(vertices)}
         neighbours = [sorted(place[other] for other in graph[vertex]) for vertex in vertices]
@@ -436,7 +462,7 @@ def _plan_components(
 
 
 def _pack(blocks: Sequence[_Block]) -> Iterator[tuple[_Block, int, int]]:
-    """Yield each block with its first column and row, packed on shelves into a rough square."""
+    """Yield each rectangle of cells with its first column and row, shelf-packed into a square."""
     width = math.sqrt(sum(len(block.columns) * len(block.rows) for block in blocks))
     west = south = north = 0
     for block in sorted(blocks, key=lambda block: -len(block.rows)):
@@ -447,18 +473,19 @@ def _pack(blocks: Sequence[_Block]) -> Iterator[tuple[_Block, int, int]]:
         north = max(north, south + len(block.rows))
 
 
-def _cells(column: Column, owners: dict[int, int]) -> Iterator[Cell]:
-    """Yield every cell of a column, and update ``owners`` for the next column.
+def _cells(column: Column, vertex_in_row: dict[int, int]) -> Iterator[TileInRow]:
+    """Yield every tile in a column of the crossing lattice, and update ``vertex_in_row``.
 
-    ``owners`` maps each row to the vertex whose line leaves eastwards along it. A tile whose name
-    ends in E turns the column's line into that row.
+    That maps each row to the vertex whose line leaves eastwards along it. A tile whose name ends in
+    E turns the column's line into that row. Besides its junctions, a column has bit masks of the
+    rows that it crosses, that bypass its ends, and that are vacant.
     """
     for cell in column.junctions:
-        owners[cell.row] = column.vertex if cell.tile.endswith("E") else cell.vertex
+        vertex_in_row[cell.row] = column.vertex if cell.tile.endswith("E") else cell.vertex
         yield cell
     for rows, tile in ((column.crossed, CROSSING), (column.bypassing, ALONG_ROW)):
-        yield from (Cell(row, tile, owners[row]) for row in _set_bits(rows))
-    yield from (Cell(row, ALONG_COLUMN, column.vertex) for row in _set_bits(column.vacant))
+        yield from (TileInRow(row, tile, vertex_in_row[row]) for row in _set_bits(rows))
+    yield from (TileInRow(row, ALONG_COLUMN, column.vertex) for row in _set_bits(column.vacant))
 
 
 def _set_bits(mask: int) -> Iterator[int]:
@@ -473,16 +500,17 @@ class _Tiling:
     """The copies, negations and gadgets of the tiles that have been laid so far."""
 
     def __init__(self, sheet: Sheet) -> None:
+        """Start an empty layout that is to be filled from this set of tiles."""
         self.sheet = sheet
         self.copies: dict[Site, int] = {}
         self.negations: dict[Site, int] = {}
         self.stamps: list[Stamp] = []
 
     def lay(self, name: str, cell: Site, *, row_vertex: int, column_vertex: int) -> None:
-        """Put a tile into the cell at a column and a row.
+        """Add the atoms of the named tile to the layout, in the cell at (column, row).
 
-        The letters H and h are the copies and negations of ``row_vertex``, V and v those of
-        ``column_vertex``, and # the inner atoms of the tile's gadget.
+        A tile has a letter for each atom. H is a copy of ``row_vertex`` and h its negation, V and v
+        are those of ``column_vertex``, and # is an inner atom of the tile's gadget.
         """
         tile = self.sheet.tiles[name]
         dq, dr = self.sheet.origin(*cell)

@@ -80,6 +80,7 @@ class Embedding:
     roots: tuple[int, ...] | None = None
 
     def __post_init__(self) -> None:
+        """Refuse an embedding that the checker cannot prove to encode its graph."""
         if found := violations(self):
             listed = "; ".join(found[:_VIOLATIONS_SHOWN])
             if len(found) > _VIOLATIONS_SHOWN:
@@ -175,6 +176,7 @@ class Embedding:
             graph, nx.get_node_attributes(graph, "pos") if positions is None else positions
         )
         edges = numbered_edges(graph)
+        points = _in_units_of_longest_edge(points, edges, list(graph))
         return cls(
             lattice=TRIANGULAR,
             vertices=tuple(graph),
@@ -184,9 +186,7 @@ class Embedding:
             gadgets=(),
             method="compact",
             uniform=False,
-            positions=tuple(
-                map(tuple, _in_units_of_longest_edge(points, edges, list(graph)).tolist())
-            ),
+            positions=tuple(map(tuple, points.tolist())),
         )
 
     def __len__(self) -> int:
@@ -204,7 +204,7 @@ class Embedding:
         )
 
     def chosen(self, bits: str) -> frozenset[Hashable]:
-        """Return the vertices that a bitstring chooses, by `readout_chains`. A ``1`` is Rydberg."""
+        """Return the vertices whose atoms all show "chosen" in a bitstring, where 1 is Rydberg."""
         if not isinstance(bits, str) or bits.strip("01"):
             raise InputError(f"A bitstring is a str of 0 and 1, but got {bits!r:.80}.")
         if len(bits) != len(self):
@@ -214,7 +214,7 @@ class Embedding:
             )
         excited = int(bits[::-1] or "0", 2)
         masks = zip(self.vertices, self._readout_masks, strict=True)
-        return frozenset(vertex for vertex, (read, on) in masks if excited & read == on)
+        return frozenset(vertex for vertex, (read, wanted) in masks if excited & read == wanted)
 
     @property
     def has_couplings(self) -> bool:
@@ -223,9 +223,9 @@ class Embedding:
 
     @cached_property
     def readout_chains(self) -> tuple[Chain, ...]:
-        """The atoms that choose each vertex, if these copies are excited and these negations not.
+        """The atoms that each vertex is read from: all of its copies, or with couplings its root.
 
-        They are all of its copies, or with couplings only its root.
+        A vertex is chosen if the copies among these are excited, and the negations are not.
         """
         if self.roots is None:
             return tuple(Chain(chain.copies) for chain in self.chains)
@@ -236,7 +236,7 @@ class Embedding:
 
     @cached_property
     def literals(self) -> Mapping[int, tuple[int, bool]]:
-        """For each atom of a chain, the index of its vertex, and whether it is a copy."""
+        """The (vertex index, is_copy) of each atom that copies a vertex or negates it."""
         return {
             atom: (vertex, atom in chain.copies)
             for vertex, chain in enumerate(self.chains)
@@ -245,13 +245,11 @@ class Embedding:
 
     @cached_property
     def links(self) -> tuple[tuple[int, int], ...]:
-        """With couplings, the edges of the chains' trees: their bonds, then the opposite pins."""
+        """The atom pairs that tie a variable together: its bonds, and crossings' opposite pins."""
         vertex_of = {atom: vertex for atom, (vertex, _) in self.literals.items()}
         bonds = [(i, j) for i, j in self.bonds if vertex_of.get(i, -1) == vertex_of.get(j)]
-        return (
-            *bonds,
-            *((each.pins[k], each.pins[k + 2]) for each in self.gadgets for k in (0, 1)),
-        )
+        across = [(gadget.pins[k], gadget.pins[k + 2]) for gadget in self.gadgets for k in (0, 1)]
+        return (*bonds, *across)
 
     @property
     def placement(self) -> str:
@@ -293,15 +291,15 @@ class Embedding:
 
     @cached_property
     def vertex_of_copy(self) -> Mapping[int, int]:
-        """The index of the vertex of each atom that is a copy."""
+        """The vertex index of each copy, which is an atom excited when its vertex is chosen."""
         return {atom: vertex for vertex, chain in enumerate(self.chains) for atom in chain.copies}
 
     @cached_property
     def joints(self) -> tuple[Joint, ...]:
-        """The parts that tie copies together: the gadgets, and then the negations.
+        """The parts that make a vertex's copies agree: the gadgets, and then the negations.
 
-        A negation with its two copies is two of the paper's NOT gadgets, with weights 1, 2, 1.
-        A layout with couplings has `links` instead.
+        A negation is an atom between two copies, and these three make two NOT gadgets, with the
+        weights 1, 2, 1. A layout whose distances carry couplings has no joints, but `links`.
         """
         if self.has_couplings:
             return ()
@@ -317,7 +315,7 @@ class Embedding:
         )
 
     def closest_excited(self, points: NDArray[np.float64]) -> float:
-        """Return the least distance between two atoms that some legal state excites together.
+        """Return the least distance between two atoms that some solution excites together.
 
         The atoms are taken to stand at ``points``, which has one row of x and y for each.
         """
@@ -347,11 +345,12 @@ class Embedding:
 
     @cached_property
     def _conditions(self) -> list[list[tuple[set[int], set[int]]]]:
+        """For each atom, the pairs of (chosen, not chosen) vertex sets that each excite it."""
         return excitation_conditions(self)
 
     @cached_property
     def _readout_masks(self) -> tuple[tuple[int, int], ...]:
-        """For each vertex, the bit masks of the atoms that are read, and of their copies."""
+        """For each vertex, bit masks of the atoms that are read, and of those that must be 1."""
         return tuple(
             (sum(1 << atom for atom in copies + negations), sum(1 << atom for atom in copies))
             for copies, negations in self.readout_chains
@@ -395,7 +394,7 @@ def _checked_points(
             points[row] = np.array(positions[vertex], dtype=np.float64).reshape(2)
         except (TypeError, ValueError, OverflowError):
             points[row] = np.nan
-        if not (abs(points[row]) < 1e150).all():
+        if not (abs(points[row]) < 1e150).all():  # so that squared distances are finite
             raise InputError(
                 f"The position of {vertex!r} is {positions[vertex]!r:.60}, but must be two finite "
                 "numbers, x and y."
@@ -406,7 +405,7 @@ def _checked_points(
 def _in_units_of_longest_edge(
     points: NDArray[np.float64], edges: Sequence[tuple[int, int]], names: Sequence[Hashable]
 ) -> NDArray[np.float64]:
-    """Return the points divided by the longest edge, if they form this unit-disk graph."""
+    """Return the points divided by the longest edge, or refuse if a non-edge is that short."""
     remedy = 'Move them, or let encode(..., placement="free") find positions.'
     tree = KDTree(points)
     for u, v in sorted(tree.query_pairs(0)):
@@ -487,7 +486,7 @@ def assemble(
     method: str,
     uniform: bool,
 ) -> Embedding:
-    """Return the checked embedding of a blueprint, with its atoms numbered row by row."""
+    """Return the checked embedding of a layout on lattice sites, its atoms numbered row by row."""
     sites = blueprint.sites()
     index = {site: i for i, site in enumerate(sites)}
     stamps = [
@@ -525,10 +524,10 @@ def assemble(
 def _extend_pins_to_copies(
     stamp: Stamp, blueprint: Blueprint, lattice: Lattice, uniform: bool
 ) -> Stamp:
-    """Return the gadget with each pin that is a negation moved to the copy beyond it.
+    """Return a placed gadget in which each pin copies its vertex, as the checker needs.
 
-    This adds one of the paper's NOT gadgets for each such pin. The checker needs all pins to be
-    copies.
+    A pin that negates its vertex becomes an inner atom, and the copy beyond it becomes the pin.
+    That adds a NOT gadget, and so a weight of 1 to both atoms, unless the layout is unweighted.
     """
     sites, weights, pins = list(stamp.sites), list(stamp.weights), list(stamp.pins)
     for position, pin in enumerate(stamp.pins):

@@ -48,17 +48,23 @@ def role_of(gadget: Gadget) -> str | None:
 
 
 def wirings(gadget: Gadget) -> tuple[Wiring, ...]:
-    """Return every way to attach chains to a gadget in its role, with the fewest negations."""
+    """Return every way to read a gadget's pins as those of the library's gadget in its role.
+
+    Each lists the pins in the library's order, and says which of them show the opposite of their
+    vertex. Only the ways with the fewest such negations are given.
+    """
     return _role_and_wirings(gadget)[1]
 
 
-def in_place_of(known: Gadget, own: Iterable[Gadget]) -> Gadget:
-    """Return the user's gadget that has the role of a gadget of the library, or else that one."""
-    return next((gadget for gadget in own if role_of(gadget) == role_of(known)), known)
+def in_place_of(library_gadget: Gadget, own: Iterable[Gadget]) -> Gadget:
+    """Return the user's gadget that does the job of a library gadget, or else the library's."""
+    return next(
+        (gadget for gadget in own if role_of(gadget) == role_of(library_gadget)), library_gadget
+    )
 
 
 def exits(gadget: Gadget, atom: int) -> list[Site]:
-    """Return the empty sites that touch this atom and no other of the gadget's."""
+    """Return the empty sites where a wire can join this atom without touching any other."""
     lattice, pin = lattice_named(str(gadget.lattice)), gadget.sites[atom]
     return [
         site
@@ -69,10 +75,11 @@ def exits(gadget: Gadget, atom: int) -> list[Site]:
 
 @cache
 def _role_and_wirings(gadget: Gadget) -> tuple[str | None, tuple[Wiring, ...]]:
-    """Return a gadget's role in a layout and the ways to attach chains to it, or (None, ()).
+    """Return a gadget's role in a layout, such as crossing, and its wirings, or (None, ()).
 
-    A weighted gadget has the first role whose truth table it shows, with its pins reordered or
-    negated. Only the wirings with the fewest negations are kept.
+    A wiring is an order of the pins, some of them negated, in which the gadget shows the truth
+    table of the role. The first role that has one is taken, and only its wirings with the fewest
+    negations are kept. An unweighted gadget can only be the unweighted crossing.
     """
     if gadget.stands_for_edges_between_pins is not None:
         found = tuple(_unweighted_wirings(gadget))
@@ -97,7 +104,11 @@ def _wirings_for(gadget: Gadget, table: Sequence[str]) -> Iterator[Wiring]:
 
 
 def _unweighted_wirings(gadget: Gadget) -> Iterator[Wiring]:
-    """Yield the wirings of a gadget that stands for two edges, each from a copy to a negation."""
+    """Yield each order and negation of the pins in which an unweighted gadget is a crossing.
+
+    Such a gadget acts like two edges between its four pins. Each edge carries one vertex across, so
+    one of its ends copies the vertex and the other negates it.
+    """
     if len(gadget.pins) != 4:
         return
     edges = set(map(frozenset, gadget.stands_for_edges_between_pins or ()))
@@ -129,13 +140,15 @@ def cannot_serve(gadget: Gadget, reason: str) -> InputError:
 def check_gadgets(gadgets: Sequence[Gadget], method: str, lattice: Lattice, uniform: bool) -> None:
     """Refuse gadgets that this kind of layout cannot use."""
     for index, gadget in enumerate(gadgets):
-        if reason := _fault(gadget, lattice) or _misfit(gadget, method, lattice, uniform):
+        if reason := _why_unusable(gadget, lattice) or _why_unsuited(
+            gadget, method, lattice, uniform
+        ):
             raise cannot_serve(gadget, reason)
         if role_of(gadget) in map(role_of, gadgets[:index]):
             raise cannot_serve(gadget, f"it is the second {role_of(gadget)} given. Keep one")
 
 
-def _fault(gadget: Gadget, lattice: Lattice) -> str | None:
+def _why_unusable(gadget: Gadget, lattice: Lattice) -> str | None:
     """Return why no layout on this lattice can use a gadget, or None."""
     role = role_of(gadget)
     if gadget.lattice is None:
@@ -168,9 +181,11 @@ def _fault(gadget: Gadget, lattice: Lattice) -> str | None:
 
 
 def _wires_can_cross(gadget: Gadget) -> bool:
-    """Return whether a gadget's bonds can be drawn flat, inside a ring through its pins in turn.
+    """Return whether the pins of a four-pin gadget's two wires can alternate around its rim.
 
-    An extra vertex joined to the whole ring stands for the outside, and so keeps the bonds inside.
+    That holds if its graph stays planar inside a ring through the pins, taken from the two wires in
+    turn. An extra vertex joined to the whole ring stands for the outside, and keeps the bonds
+    inside.
     """
     graph, ring = nx.Graph(gadget.edges), [pin.atom for pin in wirings(gadget)[0]]
     nx.add_cycle(graph, ring)
@@ -179,7 +194,10 @@ def _wires_can_cross(gadget: Gadget) -> bool:
 
 
 def _has_contact(gadget: Gadget) -> bool:
-    """Return whether two pins that are copies of different vertices touch."""
+    """Return whether a pin of one of the gadget's two vertices touches a pin of the other.
+
+    Pins that negate their vertex do not count. In a wiring, the two vertices' pins alternate.
+    """
     wiring = wirings(gadget)[0]
     return any(
         (min(a.atom, b.atom), max(a.atom, b.atom)) in gadget.edges
@@ -188,7 +206,7 @@ def _has_contact(gadget: Gadget) -> bool:
     )
 
 
-def _misfit(gadget: Gadget, method: str, lattice: Lattice, uniform: bool) -> str | None:
+def _why_unsuited(gadget: Gadget, method: str, lattice: Lattice, uniform: bool) -> str | None:
     """Return why the layouts of this method have no place for a sound gadget, or None."""
     role = role_of(gadget)
     if uniform and role != UNWEIGHTED_CROSSING:
@@ -218,6 +236,10 @@ def _placed_in_role(embedding: Embedding, gadget: Gadget) -> list[PlacedGadget]:
     """
 
     def role(joint: Joint) -> str:
+        """Return a placed gadget's role, from its number of pins and whether any two touch.
+
+        ``pins``, each vertex's entry in ``wires``, and each atom's in ``blocked`` are bit masks.
+        """
         shape = joint.shape
         if embedding.uniform:
             return UNWEIGHTED_CROSSING
@@ -232,9 +254,9 @@ def _placed_in_role(embedding: Embedding, gadget: Gadget) -> list[PlacedGadget]:
 
 
 def check_use(embedding: Embedding, gadgets: Iterable[Gadget]) -> None:
-    """Refuse a layout that has another gadget in the role of one of these.
+    """Refuse a layout that uses another gadget for the job, such as crossing, of one of these.
 
-    A gadget whose role does not occur in the layout gives a warning.
+    Gadgets are compared by name and inner weights. One whose job does not occur gives a warning.
     """
     for gadget in gadgets if len(embedding) else ():
         inner = {k: weight for k, weight in enumerate(gadget.weights) if k not in gadget.pins}

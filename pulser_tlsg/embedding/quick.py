@@ -28,18 +28,24 @@ Edges = Iterable[tuple[int, int]]
 
 
 def lay_out(task: LayoutTask, effort: float, seed: int) -> Blueprint:
-    """Return a layout found by backtracking, or else by a short run of the compact method."""
+    """Return a layout by backtracking, or else by a short run of the compact method.
+
+    Both stages work on a canonical numbering of the vertices, so that their caches serve isomorphic
+    graphs too.
+    """
     vertex_count, edges = task.vertex_count, task.edges
     if vertex_count > MAX_VERTICES:
         raise InputError(
             f"The graph has {vertex_count} vertices, but the quick method takes at most "
             f"{MAX_VERTICES}. Leave {option('method')} out."
         )
-    vertices, masks = _canonical_form(vertex_count, edges)
+    vertices, neighbour_masks = _canonical_form(vertex_count, edges)
     work = math.ceil(effort * _BACKTRACKING_EFFORT * _WORK_PER_LINK_COUNT)
-    found = _cached_backtrack(masks, int(_MAX_ATOMS_PER_VERTEX * vertex_count), work)
+    found = _cached_backtrack(neighbour_masks, int(_MAX_ATOMS_PER_VERTEX * vertex_count), work)
     if found is None:
-        edges = tuple((u, v) for v, mask in enumerate(masks) for u in range(v) if mask >> u & 1)
+        edges = tuple(
+            (u, v) for v, mask in enumerate(neighbour_masks) for u in range(v) if mask >> u & 1
+        )
         canonical = replace(task, edges=edges, positions=None)
         found = _cached_compact_layout(canonical, effort * _COMPACT_EFFORT, seed)
     return found.renumbered(vertices)
@@ -48,7 +54,10 @@ def lay_out(task: LayoutTask, effort: float, seed: int) -> Blueprint:
 def without_gadgets(
     vertex_count: int, edges: Edges, *, atoms: int, effort: float
 ) -> Blueprint | None:
-    """Return a layout of at most this many atoms, or None if backtracking alone finds none."""
+    """Return a graph's layout with no crossing and at most `atoms` atoms, or None.
+
+    It is searched for by backtracking alone, on a canonical numbering that isomorphic graphs share.
+    """
     if vertex_count > atoms:
         return None
     vertices, masks = _canonical_form(vertex_count, edges)

@@ -93,13 +93,14 @@ class Sheet:
     tiles: Mapping[str, Tile]
 
     def origin(self, column: int, row: int) -> Site:
-        """Return the shift that moves a tile into a cell."""
+        """Return the lattice shift from the cell at column 0 and row 0 to the cell at these."""
         return transform([(column, row)], (self.column_step, self.row_step))[0]
 
     def sizes(self) -> dict[str, int]:
-        """Return the number of atoms that each tile adds, without its west and south ports.
+        """Return the number of atoms that each tile adds to a layout, by the tile's name.
 
-        Those ports are shared with the neighbouring tiles, which count them.
+        A W or an S in the name is an atom on the west or south border. The neighbouring tile shares
+        that atom, and counts it.
         """
         return {
             name: len(tile.letters) - name.count("W") - name.count("S")
@@ -108,7 +109,10 @@ class Sheet:
 
     @cached_property
     def ports(self) -> dict[str, Site]:
-        """The site of each port, which a crossing shares with the crossing beyond it."""
+        """The border site on each side (W, E, N, S) of a cell, where a wire enters the next cell.
+
+        It is found as the one atom that a crossing tile shares with another on that side.
+        """
         atoms = set(self.tiles[CROSSING].letters)
         return {
             port: atoms.intersection(transform(atoms, shift=self.origin(*cell))).pop()
@@ -116,18 +120,20 @@ class Sheet:
         }
 
     def in_cells_around(self, sites: Iterable[Site]) -> set[Site]:
-        """Return the sites that these become in the eight cells around."""
+        """Return the translates of these sites into the eight cells that surround their own."""
         shifts = [self.origin(*cell) for cell in product((-1, 0, 1), repeat=2) if any(cell)]
         return {(q + dq, r + dr) for q, r in sites for dq, dr in shifts}
 
     def widened(self, port: str) -> Sheet:
-        """Return the sheet with its port ``"E"`` or ``"N"`` moved out by two atoms of wire.
+        """Return the tiles with their cells made two atoms larger, on the side ``"E"`` or ``"N"``.
 
-        Every tile that uses the port gains a copy and a negation, which keeps the wire's parity,
-        and the cells move apart by as much.
+        The port is the border site where a wire leaves on that side. Every tile that uses it gains
+        a copy (an upper-case letter) and a negation, which keeps the wire's parity, and the cells
+        move apart by as much.
         """
         q, r = self.ports[port]
         line = self.tiles[ALONG_ROW if port == "E" else ALONG_COLUMN].letters
+        # This is the direction in which a straight wire runs out through the port.
         dq, dr = next((dq, dr) for dq, dr in self.lattice.steps if (q - dq, r - dr) in line)
         tiles = dict(self.tiles)
         for name, tile in self.tiles.items():
@@ -150,10 +156,10 @@ def load_sheet(name: str) -> Sheet:
 
 
 def _read_tile(entry: Mapping[str, Any]) -> Tile:
-    """Return the tile that an entry of a sheet draws, and its gadget if it has one.
+    """Return the tile of atoms that a TOML entry draws, and its gadget if it has one.
 
-    The picture's last line is the lowest row, ``corner`` is the site of that line's first letter,
-    and a dot is an empty site.
+    The picture has a letter for each atom's role, and a dot for an empty site. Its last line is the
+    lowest row, and ``corner`` is the site of that line's first letter.
     """
     left, bottom = entry["corner"]
     letters = {
@@ -172,9 +178,10 @@ def _read_tile(entry: Mapping[str, Any]) -> Tile:
 
 @cache
 def sheet_with(name: str, gadgets: tuple[Gadget, ...]) -> Sheet:
-    """Return a sheet with the user's gadgets in place of the library's, or refuse one of them.
+    """Return the crossing lattice's tiles with the user's gadgets in place of the library's.
 
-    All cells are widened, east and north in turn, until each gadget has room for its wires.
+    ``name`` is "triangular", "kings" or "uniform". All cells are widened, east and north in turn,
+    until each gadget has room for its wires. One that never has is refused.
     """
     sheet = load_sheet(name)
     replaced = {
@@ -207,18 +214,23 @@ class _TileRouter:
     gadget: Gadget
 
     def tile(self) -> Tile | None:
-        """Return the tile with the fewest atoms that is found, or None."""
-        if (same := self._on_the_old_sites()) is not None:
+        """Return the smallest tile found that holds the gadget and wires it to the cell's borders.
+
+        If the gadget fits the sites of the library's own, that tile is reused. None means no way
+        was found.
+        """
+        if (same := self._library_tile_reweighted()) is not None:
             return same
-        tiles = (self._wired(*placement) for placement in self._placements())
+        tiles = (self._wired_tile(*placement) for placement in self._placements())
         return min(filter(None, tiles), key=lambda tile: len(tile.letters), default=None)
 
     @cached_property
-    def _ends(self) -> list[tuple[Site, str]]:
-        """The port to which each pin of a wiring leads, and the letter of the port's negation.
+    def _pin_targets(self) -> list[tuple[Site, str]]:
+        """For each pin in turn, the border site that its wire must reach, and that line's letter.
 
-        The tile's name lists the ports of the row's line, and then the column's. Pins 0 and 2 lead
-        to the two ports of a line that passes through, and the other pins to those of the other
+        The letter is "h" for the row's line and "v" for the column's. The tile's name, such as
+        "WE+N", lists the sides that the row's line uses, and then the column's. Pins 0 and 2 lead
+        to the two sides of a line that passes through, and the other pins to those of the other
         line.
         """
         row, column = self.name.replace("+", "|").split("|")
@@ -227,8 +239,12 @@ class _TileRouter:
         return [(self.sheet.ports[port], "h" if port in row else "v") for port in order]
 
     @cached_property
-    def _room(self) -> set[Site]:
-        """The sites of the cell, but for the ports, that touch no tile in the cells around."""
+    def _free_sites(self) -> set[Site]:
+        """The sites of a cell on which a new tile may put atoms.
+
+        They touch no atom that another tile could have in the cells around. The ports, which are
+        the border sites that neighbouring cells share, are left out.
+        """
         sheet, ports = self.sheet, set(self.sheet.ports.values())
         others = {s for key, tile in sheet.tiles.items() if key != self.name for s in tile.letters}
         points = sheet.lattice.positions(ports)
@@ -239,25 +255,30 @@ class _TileRouter:
         distances = np.hypot(*(sheet.lattice.positions(sites) - points.mean(axis=0)).T)
         # A disc about the middle of the ports, of 0.7 times their span, stands in for the cell.
         inside = {site for site, far in zip(sites, distances, strict=True) if far < 0.7 * radius}
-        return inside - ports - self._reach(sheet.in_cells_around(others) - ports)
+        return inside - ports - self._with_neighbours(sheet.in_cells_around(others) - ports)
 
-    def _reach(self, sites: Iterable[Site]) -> set[Site]:
+    def _with_neighbours(self, sites: Iterable[Site]) -> set[Site]:
         """Return the sites and all their neighbours."""
         return {near for site in sites for near in (site, *self.sheet.lattice.neighbours(site))}
 
     def _pin_letters(self, sites: list[Site], wiring: Wiring) -> Letters:
-        """Return the letters of the gadget's atoms on these sites.
+        """Return the letter that marks the role of each of the gadget's atoms, on these sites.
 
-        An inner atom is #. A pin has its line's letter, in upper case for a copy and in lower case
-        for a negation.
+        An inner atom is #. A pin is h on the row's line and v on the column's if it negates that
+        line's vertex, and H or V if it copies it. ``wiring`` lists the pins, and which of them
+        negate.
         """
         letters = dict.fromkeys(sites, "#")
-        for pin, (_, letter) in zip(wiring, self._ends, strict=True):
+        for pin, (_, letter) in zip(wiring, self._pin_targets, strict=True):
             letters[sites[pin.atom]] = letter if pin.is_negation else letter.upper()
         return letters
 
-    def _on_the_old_sites(self) -> Tile | None:
-        """Return the library's tile with this gadget in it, if they differ only in weights."""
+    def _library_tile_reweighted(self) -> Tile | None:
+        """Return the library's tile with the user's gadget in it, or None if their shapes differ.
+
+        Some rotation or reflection must put each atom on one of the library's gadget with the same
+        role.
+        """
         old = self.sheet.tiles[self.name]
         wanted, (q, r) = {s: old.letters[s] for s in old.gadget_sites}, min(old.gadget_sites)
         for symmetry, wiring in product(self.sheet.lattice.symmetries, wirings(self.gadget)):
@@ -269,56 +290,66 @@ class _TileRouter:
         return None
 
     def _placements(self) -> Iterator[tuple[list[Site], Wiring]]:
-        """Yield the places and wirings of the gadget that bring its pins nearest to their ports."""
+        """Yield the most promising ways to put the gadget in its cell, as its sites and its wiring.
+
+        A wiring assigns the pins to the ports, the border sites where wires leave the cell. Every
+        symmetry, shift and wiring is ranked by the sum of the squared distances from pins to ports.
+        """
         lattice = self.sheet.lattice
         ranked: list[tuple[float, list[Site], Wiring]] = []
-        ports = lattice.positions(port for port, _ in self._ends)
+        ports = lattice.positions(port for port, _ in self._pin_targets)
         atoms = np.array([[pin.atom for pin in wiring] for wiring in wirings(self.gadget)])
         for symmetry in lattice.symmetries:
             turned = transform(self.gadget.sites, symmetry)
-            for q, r in sorted(self._room):
+            for q, r in sorted(self._free_sites):
                 sites = transform(turned, shift=(q - turned[0][0], r - turned[0][1]))
-                if self._room.issuperset(sites):
+                if self._free_sites.issuperset(sites):
                     lengths = np.linalg.norm(lattice.positions(sites)[atoms] - ports, axis=2)
                     spans = (lengths**2).sum(axis=1).round(6).tolist()
                     ranked += zip(spans, [sites] * len(spans), wirings(self.gadget), strict=True)
         for _, sites, wiring in sorted(ranked)[:_PLACEMENTS_TRIED]:
             yield sites, wiring
 
-    def _wired(self, sites: list[Site], wiring: Wiring) -> Tile | None:
+    def _wired_tile(self, sites: list[Site], wiring: Wiring) -> Tile | None:
         """Return the tile with the gadget on these sites, or None if a wire finds no way.
 
-        Each pin is wired to its port in turn. The result is also None if the tile would touch a
-        repetition of itself in a cell around it.
+        Each pin is wired in turn to its port, the border site where its line leaves the cell.
+        Letters mark the roles: H and h copy and negate the row's vertex, V and v the column's. A
+        "+" in the tile's name asks for an edge between the two. The result is also None if the tile
+        would touch a repetition of itself in a cell around it.
         """
         letters, ports = self._pin_letters(sites, wiring), set(self.sheet.ports.values())
-        for pin, (port, letter) in zip(wiring, self._ends, strict=True):
-            path = self._path(letters, sites[pin.atom], port, odd=pin.is_negation)
+        for pin, (port, letter) in zip(wiring, self._pin_targets, strict=True):
+            path = self._wire_between(letters, sites[pin.atom], port, odd=pin.is_negation)
             if path is None:
                 return None
             letters |= _alternating([port, *reversed(path)], letter)
         if "+" in self.name and self.gadget.stands_for_edges_between_pins is not None:
             # An unweighted crossing makes no edge, so a spur of the row touches the column.
             copies = ([site for site in letters if letters[site] == line] for line in "HV")
-            spurs = (self._path(letters, *ends, odd=False) for ends in product(*copies))
+            spurs = (self._wire_between(letters, *ends, odd=False) for ends in product(*copies))
             if (spur := min(filter(None, spurs), key=len, default=None)) is None:
                 return None
             letters |= _alternating(spur, "h")
         inner = letters.keys() - ports
-        if self._reach(inner) & self.sheet.in_cells_around(inner):
+        if self._with_neighbours(inner) & self.sheet.in_cells_around(inner):
             return None
         return Tile(letters, self.gadget, tuple(sites))
 
-    def _path(self, letters: Letters, start: Site, end: Site, *, odd: bool) -> list[Site] | None:
-        """Return a short wire between two atoms that touches no other, or None.
+    def _wire_between(
+        self, letters: Letters, start: Site, end: Site, *, odd: bool
+    ) -> list[Site] | None:
+        """Return the sites of a short wire between two atoms that touches no other, or None.
 
-        ``odd`` says whether the number of atoms between the two must be odd or even.
+        ``letters`` has the tile's atoms so far. The wire also keeps clear of their repetitions in
+        the cells around, and of the ports on the cell's border. ``odd`` says whether the number of
+        atoms between the two must be odd or even.
         """
         neighbours, ports = self.sheet.lattice.neighbours, set(self.sheet.ports.values())
         taken = {*letters, *ports, *self.sheet.in_cells_around(letters.keys() - ports)}
         if end in ports and (letters.keys() - {start}).intersection(neighbours(end)):
             return None
-        free = self._room - self._reach(taken - {start, end}) - {start}
+        free = self._free_sites - self._with_neighbours(taken - {start, end}) - {start}
         # The breadth-first distances to the end prune the depth-first search in `extended`.
         steps_left, queue = {end: 0}, deque([end])
         while queue:
@@ -329,7 +360,11 @@ class _TileRouter:
                     queue.append(near)
 
         def extended(path: list[Site], count: int) -> list[Site] | None:
-            """Return the path with exactly ``count`` more atoms before the end, or None."""
+            """Extend a path depth-first by exactly ``count`` atoms, so that it touches ``end``.
+
+            Return it without its first site, or None if there is no way. The path may not touch
+            itself, and ``steps_left`` has each free site's distance to the end.
+            """
             if end in neighbours(path[-1]):
                 return None if count else path[1:]
             for near in neighbours(path[-1]):

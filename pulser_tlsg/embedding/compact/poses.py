@@ -75,23 +75,29 @@ class PoseTable(NamedTuple):
 
 
 def crossings_of(task: LayoutTask) -> tuple[Gadget, ...]:
-    """Return the crossings that a task's layout may use. The last one makes no edge."""
+    """Return the crossing gadgets that a layout may use: the user's, or else the library's.
+
+    The last one is the plain crossing, which puts no edge between its two vertices.
+    """
     known = UNIFORM_CROSSINGS if task.uniform else WEIGHTED_CROSSINGS
     return tuple(in_place_of(gadget, task.gadgets) for gadget in known)
 
 
 @cache
 def pose_table(gadgets: tuple[Gadget, ...]) -> PoseTable:
-    """Return the table of every way to place these crossings on the lattice.
+    """Return the table of every pose, or way to place these crossing gadgets on the lattice.
 
     It covers each choice of pins, rotation and reflection, and lists equal poses once. A pose takes
-    four rows for its pins, and then one for each atom of its body.
+    four rows for its pins, and then one for each other atom, and is numbered by its first row. An
+    atom's two slopes say how its occupation changes when each of the crossing vertices is chosen.
+    Each row of ``poses_by_kind``, without and with an edge, holds a count and then the poses'
+    numbers.
     """
     poses: dict[int, Pose] = {}
     number_of: dict[Hashable, int] = {}
     # A row holds a site, its pose's first row, its pose's number of rows, and two slopes.
     rows: list[tuple[Site, int, int, tuple[int, ...]]] = []
-    for upright in (pose for gadget in gadgets for pose in _polarities(gadget)):
+    for upright in (pose for gadget in gadgets for pose in _unrotated_poses(gadget)):
         slopes = _body_slopes(upright)
         for pose, swapped in _orientations(upright):
             if np.abs([*pose.sites, *pose.pins]).max() > MAX_POSE_REACH:
@@ -118,7 +124,10 @@ def pose_table(gadgets: tuple[Gadget, ...]) -> PoseTable:
 
 
 def _pose_key(pose: Pose, symmetry: Symmetry) -> Hashable:
-    """Return a key that identifies the pose after a symmetry, whatever the order of its atoms."""
+    """Return a key that is equal for crossings with the same sites and wires, after a symmetry.
+
+    Pins 0 and 2 are the ends of one wire, and 1 and 3 those of the other.
+    """
     groups = pose.pins[::2], pose.pins[1::2], pose.sites
     return tuple(frozenset(transform(sites, symmetry)) for sites in groups)
 
@@ -128,11 +137,12 @@ def _makes_edge(gadget: Gadget) -> bool:
     return role_of(gadget) == CROSSING_WITH_EDGE
 
 
-def _polarities(gadget: Gadget) -> Iterator[Pose]:
-    """Yield the unrotated poses of a gadget, one for each way to end both its wires in copies.
+def _unrotated_poses(gadget: Gadget) -> Iterator[Pose]:
+    """Yield each way to end both wires of a crossing gadget in copies of their vertices.
 
-    Where a pin of the gadget is a negation, the copy may be on any site beyond it. The four copies
-    may touch each other only in a crossing with edge.
+    A wiring orders the pins so that the two wires alternate, and says which pins negate their
+    vertex. For such a pin, the copy may be on any free site beside it. The four copies may touch
+    each other only in a crossing with edge.
     """
     sites = gadget.sites
     for wiring in wirings(gadget):
@@ -147,9 +157,10 @@ def _polarities(gadget: Gadget) -> Iterator[Pose]:
 
 
 def _orientations(pose: Pose) -> Iterator[tuple[Pose, bool]]:
-    """Yield the pose under each symmetry about its middle, and whether its wires are swapped.
+    """Yield a placed crossing under each lattice symmetry, and whether its wires are swapped.
 
-    The middle is the atom nearest to the centroid, and is moved to the origin.
+    The atom nearest to the centroid is moved to the origin. The pins of the two wires alternate, so
+    shifting them by one place swaps the wires.
     """
     points = TRIANGULAR.positions(pose.sites)
     q, r = pose.sites[int(((points - points.mean(axis=0)) ** 2).sum(axis=1).round(6).argmin())]
@@ -164,10 +175,11 @@ def _orientations(pose: Pose) -> Iterator[tuple[Pose, bool]]:
 
 
 def _body_slopes(pose: Pose) -> dict[int, tuple[int, int]]:
-    """Return how each body atom's occupation changes when each of the two vertices is chosen.
+    """Return how a crossing's inner atoms change their occupation as each vertex is chosen.
 
-    Each such slope is summed over both states of the other vertex, so a copy would have
-    `FULL_SLOPE`. A crossing with edge forbids choosing both, so its one change counts twice.
+    The result has two slopes for each atom that is not a pin, one for each of the two vertices. A
+    slope is summed over both states of the other vertex, so an atom that copies a vertex would have
+    2. A crossing with edge forbids choosing both, so its one change counts twice.
     """
     body = [i for i, site in enumerate(pose.sites) if site not in pose.pins]
     off, first, second = (
@@ -176,6 +188,11 @@ def _body_slopes(pose: Pose) -> dict[int, tuple[int, int]]:
     both = None if _makes_edge(pose.gadget) else _body_ground_state(pose, pose.pins)
 
     def slope(atom: int, alone: set[int], other: set[int]) -> int:
+        """Return the change in an atom's occupation from choosing one vertex, in two states.
+
+        These are with the other vertex off and on. ``alone`` and ``other`` are the excited atoms
+        when only this vertex, or only the other, is chosen. ``both`` is None if both cannot be.
+        """
         step = (atom in alone) - (atom in off)
         return step + (step if both is None else (atom in both) - (atom in other))
 
@@ -183,7 +200,10 @@ def _body_slopes(pose: Pose) -> dict[int, tuple[int, int]]:
 
 
 def _body_ground_state(pose: Pose, pins: tuple[Site, ...]) -> set[int]:
-    """Return the atoms of a heaviest independent set of the body when these pins are excited."""
+    """Return the heaviest independent set of a crossing's inner atoms, with these pins excited.
+
+    It is found as the heaviest clique of the complement graph.
+    """
     blocked = {*pose.pins, *(site for pin in pins for site in TRIANGULAR.neighbours(pin))}
     allowed = nx.complete_graph(i for i, site in enumerate(pose.sites) if site not in blocked)
     allowed.remove_edges_from(pose.gadget.edges)

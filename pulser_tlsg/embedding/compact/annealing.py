@@ -92,10 +92,11 @@ def anneal_layout(
     rng: np.random.Generator,
     report: Callable[[int], None],
 ) -> Layout:
-    """Return the cheapest layout that an anneal of this much work visits, starting from ``atoms``.
+    """Return the cheapest lattice layout that an anneal of this much work visits, from ``atoms``.
 
     ``report`` is called with the work of each temperature step. The cost returned is taken at the
-    default weights, so that anneals with different settings can be compared.
+    default weights, so that anneals with different settings can be compared. ``region_share`` is
+    the share of moves that shift a whole region, of which a large layout needs more.
     """
     board = _board_with(task, atoms, settings, rng)
     best, lifted = fine.atom_buffer(board), fine.atom_buffer(board)
@@ -112,7 +113,7 @@ def anneal_layout(
 
 
 def _overflow(task: LayoutTask, atoms: Table) -> float:
-    """Return how far a layout is from fitting the outline, or 0 if it fits.
+    """Return how far a layout is from fitting the device's field of view, or 0 if it fits.
 
     This is the fraction by which it is too wide, plus that by which it has too many atoms.
     """
@@ -126,7 +127,12 @@ def _overflow(task: LayoutTask, atoms: Table) -> float:
 def _board_with(
     task: LayoutTask, atoms: Table, settings: AnnealSettings, rng: np.random.Generator
 ) -> fine.Board:
-    """Return a board with the atoms in its middle, room around them, and its costs set."""
+    """Return the anneal's patch of lattice with these atoms in its middle, and its costs set.
+
+    Each site gets a potential that pulls inwards, and a penalty outside the field of view,
+    ``outline``. The other weights are those of crosstalk, the coupling of non-adjacent vertices by
+    1/r⁶ tails, and of forks, where a vertex's wire branches at an atom that negates it.
+    """
     atoms = atoms.copy()
     for axis in "qr":
         atoms[axis] -= round(float(atoms[axis].mean()))
@@ -157,7 +163,12 @@ def _board_with(
 
 
 def blueprint_of(task: LayoutTask, atoms: Table) -> Blueprint:
-    """Return the blueprint of a layout, with its crossings and forks as gadgets."""
+    """Return the anneal's table of atoms as the sites of copies, negations and placed gadgets.
+
+    An atom copies or negates its ``owner`` vertex, or is of the kind BODY, inside a crossing with
+    ``partner``. ``pose_row`` is then its row in the table of the crossings' orientations, or poses,
+    each of which is keyed by its first row and starts with its four pins.
+    """
     crossings = pose_table(crossings_of(task))
     chains: dict[int, dict[Site, int]] = {COPY: {}, NEGATION: {}}
     stamps = []
@@ -200,11 +211,11 @@ class _TileKind(NamedTuple):
 
 @entry_kernel
 def _route_tile(board: Board, best: Table, crossing: bool) -> None:
-    """Try many random ways to connect the ports on the board, and keep the cheapest in ``best``.
+    """Try many random ways to wire up one tile, and keep the cheapest layout in ``best``.
 
-    The ports are the copies on the tile's sides. Each attempt puts a crossing of the vertices 0 and
-    1 near the middle, routes the wires, and is undone. Without ``crossing``, most attempts put a
-    copy of 0 there.
+    The board holds just the tile's ports, the atoms on its sides. Each attempt puts a crossing of
+    the vertices 0 and 1 near the middle, routes the wires, and is undone. Without ``crossing``,
+    most attempts put an atom of vertex 0 there.
     """
     state, first, second = board.state, int64(0), int64(1)
     for attempt in range(_TILE_ATTEMPTS if crossing else _TILE_ATTEMPTS // 5):
@@ -222,9 +233,11 @@ def _route_tile(board: Board, best: Table, crossing: bool) -> None:
 
 @cache
 def tile(kind: _TileKind, width: int, height: int) -> Table | None:
-    """Return the atoms of a tile, ports included, or None if it cannot be routed at this size.
+    """Return the atoms that realise one cell of a grid drawing, or None if they do not fit.
 
-    The tile's corner is the origin. The width and the height must be even.
+    The tile is ``width`` by ``height`` sites, both even, with its corner at the origin. Its ports
+    are atoms in the middle of its sides +x, +y, -x and -y, each of the vertex that ``kind`` gives,
+    or absent if that is FREE. They are included in the result.
     """
     task = LayoutTask(max(1, *kind.ports) + 1, kind.edges)
     radius = (width + height) // 2
@@ -234,6 +247,7 @@ def tile(kind: _TileKind, width: int, height: int) -> Table | None:
     row = board.cells["r"] + middle_r
     column = board.cells["q"] + middle_q + row // 2
     sides = [(width, height // 2), (width // 2, height), (0, height // 2), (width // 2, 0)]
+    # An atom is (q, r, kind, vertex, second vertex, row in the table of crossings).
     ports = [
         (x - y // 2 - middle_q, y - middle_r, COPY, vertex, vertex, 0)
         for (x, y), vertex in zip(sides, kind.ports, strict=True)
@@ -250,9 +264,11 @@ def tile(kind: _TileKind, width: int, height: int) -> Table | None:
 
 
 def _tile_kind_at(task: LayoutTask, drawing: Table, y: int, x: int) -> tuple[_TileKind, list[int]]:
-    """Return the kind of tile that a cell needs, and the graph's vertex for each of its numbers.
+    """Return the kind of tile that a drawing's cell needs, and the vertices in its numbering.
 
-    The tile numbers the cell's own vertex 0. Its ports are in the order +x, +y, -x, -y.
+    A cell's ``owners`` are its vertices along x and y, which differ only in a crossing, and its
+    ``links`` have a bit for each direction: +x, +y, -x, -y. The tile numbers the cell's own vertex
+    0. Its ports give the vertex on each of those four sides, or FREE.
     """
     owners, links = drawing["owners"], drawing["links"][y, x]
     u, v = owners[y, x].tolist()
@@ -270,9 +286,10 @@ def _tile_kind_at(task: LayoutTask, drawing: Table, y: int, x: int) -> tuple[_Ti
 
 
 def tile_drawing(task: LayoutTask, drawing: Table) -> Table | None:
-    """Return a legal layout with the drawing's topology, or None if a tile cannot be routed.
+    """Return the atoms of a valid layout that follows a grid drawing, or None if none is found.
 
-    Each cell becomes a tile of atoms. Rows and columns grow by two sites until all their tiles fit.
+    Each occupied cell becomes a tile of atoms, with a port on each linked side. Rows and columns
+    grow by two sites until all their tiles can be routed.
     """
     drawn = np.argwhere(drawing["owners"][..., 0] != FREE).tolist()
     cells = [(y, x, *_tile_kind_at(task, drawing, y, x)) for y, x in drawn]

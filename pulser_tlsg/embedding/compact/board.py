@@ -128,7 +128,7 @@ class Board(Workspace):
 def new_board(
     task: LayoutTask, crossings: PoseTable, radius: int, rng: np.random.Generator
 ) -> Board:
-    """Return an empty board on which atoms may stand at |q|, |r| ≤ radius.
+    """Return an empty patch of lattice for the anneal, open to atoms at |q|, |r| ≤ radius.
 
     Cells are numbered row by row, so a step (q, r) adds q + r·width to a site's index.
     """
@@ -168,7 +168,12 @@ def atom_buffer(board: Board) -> Table:
 
 @entry_kernel
 def cost(state: Record) -> float:
-    """Return the cost that the anneal minimises: atom count, potential, forks and crosstalk."""
+    """Return the cost that the anneal minimises, in units of one atom.
+
+    It sums the atoms, a potential that pulls them inwards, the forks, where a vertex's wire
+    branches at an atom that negates it, and the crosstalk of 1/r⁶ tails between vertices without an
+    edge.
+    """
     crosstalk = state.crosstalk_weight * state.crosstalk / _CROSSTALK_UNIT
     forks = state.fork_cost * state.fork_count + state.first_fork_cost * (state.fork_count > 0)
     return float(state.atom_count + state.potential + forks + crosstalk)
@@ -182,13 +187,13 @@ def site_at(board: Board, q: int, r: int) -> int:
 
 @inlined_kernel
 def offset_of(board: Board, pose_row: int) -> int:
-    """Return the difference in site index from the middle of a crossing to one of its atoms."""
+    """Return the shift in site index from a crossing's middle to its atom in this table row."""
     return int(board.pose_atoms[pose_row].q + board.pose_atoms[pose_row].r * board.state.width)
 
 
 @inlined_kernel
 def pin_of(board: Board, body_site: int, pin: int) -> int:
-    """Return the site of pin 0, 1, 2 or 3 of the crossing whose body covers ``body_site``.
+    """Return the site of pin 0, 1, 2 or 3 of the crossing with an inner atom on ``body_site``.
 
     A pose is one orientation of the crossing. Its first four rows in ``pose_atoms`` are its pins,
     each given as an offset from the crossing's middle.
@@ -203,7 +208,7 @@ def pin_of(board: Board, body_site: int, pin: int) -> int:
 
 @inlined_kernel
 def mark_changed(board: Board, vertex: int) -> None:
-    """Add a vertex to the list of those whose chains this move must prune and repair."""
+    """List a vertex among those whose atoms this move has edited, and which need repair."""
     if not board.chains[vertex].changed:
         board.chains[vertex].changed = True
         board.changed[board.state.changed_count] = vertex
@@ -212,7 +217,7 @@ def mark_changed(board: Board, vertex: int) -> None:
 
 @inner_kernel
 def _add_crosstalk(state: Record, pairs: Table, u: int, v: int, amount: int) -> None:
-    """Add ``amount`` to the crosstalk of u and v, unless they are equal or adjacent.
+    """Add ``amount`` to the unwanted coupling of vertices u and v, unless equal or adjacent.
 
     Each pair keeps a signed sum, under its lower vertex first. ``state.crosstalk`` is the total of
     the magnitudes of those sums.
@@ -254,13 +259,11 @@ def _count_tails(state: Record, slopes: Table, pairs: Table, site: int, sign: in
 
 @inner_kernel
 def update_crosstalk(board: Board) -> None:
-    """Recount the crosstalk of the sites that this move has edited.
+    """Recount the crosstalk, or unwanted coupling by 1/r⁶ tails, of the sites in the undo log.
 
-    This is deferred until a move is complete, because most moves fail before that.
-
-    ``board.slopes`` holds how each site was last counted: by its vertices, and by the change in its
-    occupation when each is chosen. Where that is out of date, the old tails are subtracted and the
-    new ones added.
+    This waits until a move is complete, because most moves fail before that. ``board.slopes`` holds
+    how each site was last counted: by its vertices, and by the change in its occupation when each
+    is chosen. Where that is out of date, the old tails are subtracted and the new ones added.
     """
     state = board.state
     for i in range(state.log_size):
@@ -287,7 +290,8 @@ def update_crosstalk(board: Board) -> None:
 def _update_totals(board: Board, site: int, sign: int) -> None:
     """Count an atom in the totals, degrees and contacts, or with sign -1 take it out of them.
 
-    A cell's degree is its number of occupied neighbours, and a contact is a bond between copies.
+    A cell's degree is its number of occupied neighbours. A contact is a bond between atoms that
+    copy two vertices, and a fork is an atom that negates a vertex and has three neighbours.
     """
     state, cell = board.state, board.cells[site]
     state.atom_count += sign
@@ -309,7 +313,8 @@ def _update_totals(board: Board, site: int, sign: int) -> None:
 def _write(board: Board, site: int, atom: Record) -> None:
     """Put an atom on an empty site, or clear a full site if the atom's kind is EMPTY.
 
-    The totals, the list of occupied sites and the chain's list of copies follow. Nothing is logged.
+    The cost's totals, the list of occupied sites and the linked list of the atoms that copy its
+    vertex are kept up to date. Nothing is logged for undoing.
     """
     cells, cell = board.cells, board.cells[site]
     sign = -1 if atom.kind == EMPTY else 1
@@ -343,8 +348,8 @@ def _write(board: Board, site: int, atom: Record) -> None:
 def edit(board: Board, site: int, kind: int, owner: int, partner: int, pose_row: int) -> None:
     """Fill an empty site or clear a full one, and log that for undoing. No rule is checked.
 
-    The kind EMPTY clears. In a crossing's body, ``partner`` is the second vertex and ``pose_row``
-    the atom's row in ``pose_atoms``. For any other atom they are the owner and 0.
+    ``owner`` is the atom's vertex, and the kind EMPTY clears. Inside a crossing, ``partner`` is the
+    second vertex and ``pose_row`` the atom's row in ``pose_atoms``. Else they are the owner and 0.
     """
     cell, row = board.cells[site], board.log[board.state.log_size]
     board.state.log_size += 1
@@ -360,7 +365,7 @@ def edit(board: Board, site: int, kind: int, owner: int, partner: int, pose_row:
 
 @inlined_kernel
 def put(board: Board, site: int, kind: int, owner: int) -> None:
-    """Put a copy or a negation on an empty site."""
+    """Put an atom that copies or negates the vertex ``owner`` on an empty site, undoably."""
     edit(board, site, kind, owner, owner, int64(0))
 
 
@@ -374,7 +379,7 @@ def take(board: Board, site: int) -> None:
 
 @inner_kernel
 def end_move(board: Board, accepted: bool) -> None:
-    """Keep the edits of this move, or undo them."""
+    """End a move of the anneal: keep its edits, or undo them from the log in reverse."""
     state = board.state
     if not accepted:
         for i in range(state.log_size - 1, -1, -1):
@@ -417,7 +422,7 @@ def load(board: Board, atoms: Table) -> None:
 
 @inlined_kernel
 def crossing_at(board: Board, site: int) -> int:
-    """Return a body site of the crossing that an atom is a part or a pin of, or NONE."""
+    """Return an inner site of the crossing that an atom is inside or a pin of, or NONE."""
     if board.cells[site].kind == BODY:
         return site
     if board.cells[site].kind == COPY:
@@ -431,8 +436,8 @@ def crossing_at(board: Board, site: int) -> int:
 def erase(board: Board, site: int) -> bool:
     """Clear a site, and return whether it is now empty.
 
-    Erasing a copy also removes each negation that is left with fewer than two neighbours. Atoms of
-    crossings, pins included, and atoms on closed sites are not erased.
+    A wire alternates copies and negations of a vertex, so erasing a copy also removes each negation
+    that is left dangling. Atoms of crossings, pins included, and on closed sites are not erased.
     """
     kind = board.cells[site].kind
     if kind == EMPTY:
@@ -450,19 +455,20 @@ def erase(board: Board, site: int) -> bool:
 
 @inner_kernel
 def remove_crossing(board: Board, body_site: int) -> None:
-    """Remove the body of a crossing, and leave its pins as plain copies."""
+    """Remove the crossing with an inner atom on ``body_site``, but for its four pins."""
     pose_row = int64(board.cells[body_site].pose_row)
     middle, first = body_site - offset_of(board, pose_row), board.pose_atoms[pose_row].pose
-    # The rows of the crossing's pose start at ``first``: four pins, and then the body.
+    # This orientation's rows in the table start at ``first``: four pins, and then the inner atoms.
     for row in range(first + 4, first + board.pose_atoms[pose_row].size):
         take(board, middle + offset_of(board, row))
 
 
 @inner_kernel
 def force_copy(board: Board, site: int, vertex: int) -> bool:
-    """Put a copy on a site, and erase the atoms that may not touch it. Return whether it worked.
+    """Put an atom that copies a vertex on a site, and return whether that worked.
 
-    It fails if a crossing or a closed site is in the way.
+    Atoms beside it are erased, except for copies of adjacent vertices. It fails if a crossing or a
+    site that is closed to atoms is in the way.
     """
     cell = board.cells[site]
     if cell.kind == COPY and cell.owner == vertex:

@@ -83,15 +83,16 @@ class Grid(Workspace):
 
 
 def blank_drawing(height: int, width: int) -> Table:
-    """Return a drawing in which every cell is free."""
+    """Return a square grid for drawing a graph, on which no cell has a vertex yet."""
     drawing = np.zeros((height, width), _DRAWING_CELL)
     drawing["owners"] = FREE
     return drawing
 
 
 def new_grid(task: LayoutTask, drawing: Table, rng: np.random.Generator, regrown: int) -> Grid:
-    """Return a grid that holds the drawing inside a closed border.
+    """Return the working arrays for editing a graph's drawing, which gets a closed border.
 
+    A cell's ``owners`` are its vertices along x and y, and a vertex's root is any one of its cells.
     The undo log has room for moves that remove and regrow up to ``regrown`` vertices.
     """
     height, width = drawing.shape[0] + 2, drawing.shape[1] + 2
@@ -114,7 +115,7 @@ def new_grid(task: LayoutTask, drawing: Table, rng: np.random.Generator, regrown
 
 def drawing_of(grid: Grid) -> Table:
     """Return a copy of the drawing on the grid, without the border."""
-    inside = grid.cells.reshape(-1, grid.state["steps"][1])[1:-1, 1:-1]
+    inside = grid.cells.reshape(-1, grid.state["steps"][1])[1:-1, 1:-1]  # A step in y is the width.
     drawing = np.zeros(inside.shape, _DRAWING_CELL)
     drawing["owners"], drawing["links"] = inside["owners"], inside["links"]
     return drawing
@@ -128,9 +129,11 @@ def is_crossing(cell: Record) -> bool:
 
 @inlined_kernel
 def _cost_at(grid: Grid, index: int) -> int:
-    """Return the cost of one cell: its length, its potential, its crossing and its crowding.
+    """Return the cost of one cell of a drawing, which is 0 if no vertex owns it.
 
-    Crowding is charged for each occupied cell beside it to which it has no link.
+    It pays for its length, a potential that rises outwards, and any crossing, whose price depends
+    on whether its vertices are adjacent. Crowding is charged for each occupied cell beside it to
+    which it has no link. ``links`` has a bit for each direction: +x, +y, -x, -y.
     """
     cell, state = grid.cells[index], grid.state
     if cell.owners[0] == FREE:
@@ -150,7 +153,10 @@ def _cost_at(grid: Grid, index: int) -> int:
 
 @inner_kernel
 def _write(grid: Grid, index: int, along_x: int, along_y: int, links: int) -> None:
-    """Set a cell's vertex along each axis and its links, and update the cost, without logging."""
+    """Set a cell's vertex along each axis and its bit mask of links, and update the cost.
+
+    Nothing is logged for undoing. A vertex's root is the cell from which its others are found.
+    """
     cell = grid.cells[index]
     grid.state.cost -= _cost_at(grid, index)
     cell.owners[0], cell.owners[1], cell.links = along_x, along_y, links
@@ -164,7 +170,7 @@ def _write(grid: Grid, index: int, along_x: int, along_y: int, links: int) -> No
 
 @inlined_kernel
 def draw(grid: Grid, index: int, along_x: int, along_y: int, links: int) -> None:
-    """Set a cell's vertex along each axis and its links, and log the change for undoing."""
+    """Set a cell's vertex along each axis and its bit mask of links, and log that for undoing."""
     cell, row = grid.cells[index], grid.log[grid.state.log_size]
     row.cell = index
     row.links = cell.links
@@ -176,7 +182,7 @@ def draw(grid: Grid, index: int, along_x: int, along_y: int, links: int) -> None
 
 @inner_kernel
 def end_move(grid: Grid, accepted: bool) -> None:
-    """Keep the edits of this move, or undo them."""
+    """End a move of the anneal: keep its edits, or undo them from the log in reverse."""
     if not accepted:
         for i in range(grid.state.log_size - 1, -1, -1):
             row = grid.log[i]
@@ -187,7 +193,7 @@ def end_move(grid: Grid, accepted: bool) -> None:
 
 @inner_kernel
 def toggle_link(grid: Grid, index: int, direction: int) -> None:
-    """Add or remove the link from a cell in one direction, at both of its ends."""
+    """Add or remove the link from a cell in a direction, 0 to 3 for +x, +y, -x, -y."""
     # Each end is redrawn with its owners kept and the link's bit flipped. The second end is the
     # neighbour in that direction, whose link points the opposite way, direction ^ 2.
     for _ in range(2):
@@ -210,8 +216,8 @@ def _release(grid: Grid, index: int, vertex: int) -> None:
 def list_cells(grid: Grid, vertex: int) -> int:
     """Write the cells of a vertex to ``grid.cell_list``, breadth first, and return their number.
 
-    The search starts at the vertex's root. Direction d runs along the axis d & 1, and a link is
-    followed only if the vertex owns both cells along that axis.
+    The search starts at the vertex's root, which is any of its cells. Direction d runs along the
+    axis d & 1, and its link is followed only if the vertex owns both cells along that axis.
     """
     cells, state = grid.cells, grid.state
     state.search_id += 1
@@ -253,10 +259,12 @@ def _make_root(grid: Grid, index: int) -> None:
 
 @inner_kernel
 def prune(grid: Grid, index: int) -> None:
-    """Remove the branch that ends in this cell, as far back as it serves no edge.
+    """Remove the branch of a vertex that ends in this cell, as far back as it serves no edge.
 
-    Nothing happens unless the cell has a single link, to a cell of the same vertex. Direction d
-    runs along the axis d & 1, so ``owners[1 - (d & 1)]`` is the vertex that is crossed.
+    Nothing happens unless the cell has a single link, to a cell of the same vertex. An edge is made
+    by a contact, which is a link between cells of its two vertices, or by their crossing. A cell
+    has an owner along each axis. Direction d runs along the axis d & 1, so ``owners[1 - (d & 1)]``
+    is the vertex that is crossed.
     """
     cells, steps = grid.cells, grid.state.steps
     while _single_direction(int64(cells[index].links)) != FREE:
@@ -286,10 +294,11 @@ def prune(grid: Grid, index: int) -> None:
 
 @inner_kernel
 def take_over_wires(grid: Grid, vertex: int) -> None:
-    """Slide a vertex's contacts outwards, so that the wires of its edges become its own.
+    """Give a vertex the wires that its neighbours have grown towards it.
 
-    From each contact, the vertex takes the other vertex's cells one by one, for as long as they
-    have just two links and lead on to a cell of that vertex that is not a crossing.
+    From each contact, or link to another vertex's cell, it takes that vertex's cells one by one,
+    for as long as they have just two links and lead on to a cell of that vertex that is not a
+    crossing. A cell has an owner along each axis, and direction d runs along the axis d & 1.
     """
     cells, steps = grid.cells, grid.state.steps
     for i in range(list_cells(grid, vertex)):
@@ -313,7 +322,10 @@ def take_over_wires(grid: Grid, vertex: int) -> None:
 
 @inner_kernel
 def remove_vertex(grid: Grid, vertex: int) -> None:
-    """Remove a vertex, and prune the branches that its neighbours had grown towards it."""
+    """Remove a vertex from the drawing, and prune the branches that were grown towards it.
+
+    A cell has an owner along each axis, and a link bit for each direction d, whose axis is d & 1.
+    """
     cells, steps = grid.cells, grid.state.steps
     # The list holds the vertex's cells up to ``count``, then other vertices' cells to prune.
     count = end = list_cells(grid, vertex)
@@ -335,13 +347,12 @@ def remove_vertex(grid: Grid, vertex: int) -> None:
 
 @inlined_kernel
 def _step_cost(grid: Grid, index: int, direction: int, vertex: int) -> int:
-    """Return the cost for a vertex to enter a cell in a direction, or FREE if it cannot.
+    """Return the cost for a vertex's wire to enter a cell in a direction, or FREE if it cannot.
 
-    An occupied cell can be entered only to cross, at a right angle, a straight wire of another
-    vertex.
-
-    A free cell costs its length, its potential and the crowding of the occupied cells beside it.
-    ``axis`` is the one across the step, and ``direction ^ 2`` is the way back.
+    An empty cell, whose owner is FREE, costs its length, its potential and the crowding of the
+    occupied cells beside it. An occupied cell can be entered only to cross a straight wire of
+    another vertex at a right angle. Directions 0 to 3 are +x, +y, -x and -y, so ``axis`` is the one
+    across the step, and ``direction ^ 2`` is the way back.
     """
     cell, axis = grid.cells[index], 1 - (direction & 1)
     other, step = cell.owners[0], grid.state.steps[axis]
@@ -429,10 +440,11 @@ def _search_nearest_target(grid: Grid, vertex: int, count: int, budget: int) -> 
 
 @inner_kernel
 def _draw_branch(grid: Grid, vertex: int, end: int, count: int) -> int:
-    """Draw the branch that the last search found, back from its ``end`` along ``arrival``.
+    """Draw the wire that the last search found for a vertex, back from its last cell ``end``.
 
-    An occupied cell becomes a crossing, and the vertex crossed needs no other contact. The cells
-    are appended to the first ``count`` of ``grid.cell_list``. Return the new count.
+    A cell's ``arrival`` is the direction in which the search entered it, and is odd along y. An
+    occupied cell becomes a crossing, which also makes the edge to the vertex crossed. The cells are
+    appended to the first ``count`` of ``grid.cell_list``. Return the new count.
     """
     cells, index = grid.cells, end
     while cells[index].arrival != FREE:
@@ -453,10 +465,12 @@ def _draw_branch(grid: Grid, vertex: int, end: int, count: int) -> int:
 
 @inner_kernel
 def connect_vertex(grid: Grid, vertex: int, before: int, max_cost: int) -> bool:
-    """Grow a vertex from its root to its drawn neighbours, the nearest first.
+    """Grow wires from a vertex's one cell to its neighbours that are drawn, the nearest first.
 
     Only neighbours with a number below ``before`` count. Return whether all of them were reached
-    with the drawing's cost at most ``max_cost``.
+    with the drawing's cost at most ``max_cost``. A row of ``neighbours`` is a degree and then the
+    neighbours. An edge is made by a crossing, or by a contact: a link between the two vertices'
+    cells.
     """
     vertices, degree = grid.vertices, grid.neighbours[vertex, 0]
     for i in range(1, 1 + degree):

@@ -86,9 +86,9 @@ def _pin_distance(pose_atoms: Table, old: int, new: int) -> int:
 def _estimate_damage(board: Board, middle: int, pose: int, u: int, v: int) -> float:
     """Estimate how many atoms would need repair if a crossing of u and v were forced in here.
 
-    Each atom of another vertex adds 0.7 for each atom of the crossing that covers or touches it.
-    Each pin that already holds the right copy subtracts 2. The estimate is infinite if a closed
-    site or another crossing is in the way.
+    ``pose`` is its orientation, as a first row in ``pose_atoms``. Each atom of another vertex adds
+    0.7 for each atom of the crossing that covers or touches it, and each pin that is already in
+    place subtracts 2. The estimate is infinite if a closed site or another crossing is in the way.
     """
     cells, total = board.cells, 0.0
     # The first four rows of the pose are its pins, of u and v in turn.
@@ -111,11 +111,11 @@ def _estimate_damage(board: Board, middle: int, pose: int, u: int, v: int) -> fl
 
 @inner_kernel
 def _choose_crossing_place(board: Board, near: int, u: int, v: int, old: int) -> tuple[int, int]:
-    """Return the middle and the pose of the least damaging of a few random crossings near a site.
+    """Return the middle site and the orientation for a crossing of u and v near a site.
 
-    The middle lies within two spacings of ``near``. Poses, or orientations, whose pins lie close to
-    those of the pose ``old`` are preferred, unless that is NONE. Both results are NONE if no
-    candidate can be placed.
+    It is the least damaging of a few random ones within two spacings of ``near``. An orientation,
+    or pose, is a row number in ``pose_atoms``. Those whose pins lie close to the pins of the pose
+    ``old`` are preferred, unless that is NONE. Both results are NONE if none can be placed.
     """
     state, chosen, best_score = board.state, (NONE, NONE), math.inf
     for _ in range(1 + random_below(state, _MAX_CANDIDATES)):
@@ -144,7 +144,11 @@ def _choose_crossing_place(board: Board, near: int, u: int, v: int, old: int) ->
 
 @inner_kernel
 def _move_crossing(board: Board, body_site: int) -> bool:
-    """Remove a crossing, and usually put it back shifted or rotated. Return whether it worked."""
+    """Remove a crossing, and usually put it back shifted or rotated. Return whether it worked.
+
+    ``body_site`` holds one of its inner atoms. A pose is an orientation, given as its first row in
+    ``pose_atoms``, where its four pins come first.
+    """
     cell = board.cells[body_site]
     u, v, old = int64(cell.owner), int64(cell.partner), int64(board.pose_atoms[cell.pose_row].pose)
     old_middle = body_site - offset_of(board, int64(cell.pose_row))
@@ -172,7 +176,7 @@ def _add_to_region(board: Board, site: int, count: int) -> int:
 
 @inner_kernel
 def _select_half_disc(board: Board, centre: int, along_q: float, along_r: float) -> int:
-    """Make a region of the atoms in a half disc of random radius, and return their number.
+    """Select the atoms in a half disc of random radius to be moved, and return their number.
 
     The half disc is the side of ``centre`` on which q·along_q + r·along_r is not negative.
     """
@@ -242,11 +246,11 @@ def _tension(board: Board, count: int) -> tuple[float, float]:
 
 @inner_kernel
 def _lift_region(board: Board, count: int, lifted: Table) -> int:
-    """Move the region's atoms from the board into ``lifted``, and return the number of rows used.
+    """Take a region's atoms off the board into ``lifted``, and return the number of rows used.
 
-    The region is the first ``count`` sites of ``board.scratch``. A crossing takes one row, with its
-    middle and its pose. An atom that cannot be erased stays on the board, and its row is marked
-    EMPTY.
+    The region is the first ``count`` sites of ``board.scratch``. A crossing, whose inner atoms are
+    of the kind BODY, takes one row, with its middle and its pose, or orientation. An atom that
+    cannot be erased stays on the board, and its row is marked EMPTY.
     """
     kept = 0
     for i in range(count):
@@ -277,9 +281,9 @@ def _lift_region(board: Board, count: int, lifted: Table) -> int:
 
 @inner_kernel
 def _joins_copies(board: Board, site: int, vertex: int) -> bool:
-    """Return whether a site is free for a negation that joins copies of a vertex.
+    """Return whether a site is free for an atom that negates a vertex, between its copies.
 
-    It must touch two of the copies, or three if forks are allowed, and no other atom.
+    It must touch two of the copies, or three if wires may fork, and no other atom.
     """
     cell, copies = board.cells[site], 0
     if cell.kind != EMPTY or cell.closed or not 2 <= cell.degree <= 2 + board.state.may_fork:
@@ -292,9 +296,10 @@ def _joins_copies(board: Board, site: int, vertex: int) -> bool:
 
 @inner_kernel
 def _place_region(board: Board, lifted: Table, count: int) -> bool:
-    """Force the lifted atoms back onto the board, and return whether that worked.
+    """Put the first ``count`` atoms of ``lifted`` on the board, and return whether that worked.
 
-    Crossings come first, then copies, and then the negations that still join copies.
+    What is in their way is erased. Crossings come first, each one row of the kind BODY. Then come
+    the atoms that copy a vertex, and last those that negate one, if they still lie between copies.
     """
     max_coordinate = board.state.width // 2 - 1
     for kind in (BODY, COPY, NEGATION):
@@ -319,7 +324,7 @@ def _place_region(board: Board, lifted: Table, count: int) -> bool:
 
 @inner_kernel
 def _rotate(atom: Record, about: Record, pose_atoms: Table, clockwise: bool) -> None:
-    """Rotate a lifted atom or crossing by 60° about a cell."""
+    """Rotate an atom by 60° about a cell. The kind BODY is a crossing, which also turns."""
     q, r = atom.q - about.q, atom.r - about.r
     atom.q = about.q + (q + r if clockwise else -r)
     atom.r = about.r + (-q if clockwise else q + r)
@@ -329,7 +334,7 @@ def _rotate(atom: Record, about: Record, pose_atoms: Table, clockwise: bool) -> 
 
 @inner_kernel
 def _select_side(board: Board, site: int) -> int:
-    """Make a region of the atoms on one side of a site, and return their number.
+    """Select the atoms on one side of a site to be moved together, and return their number.
 
     It is usually the side away from the board's middle, which can then move towards the rest.
     """
@@ -401,17 +406,17 @@ def _move_region(board: Board, site: int, lifted: Table) -> bool:
 
 @inner_kernel
 def _clear_disc(board: Board, centre: int, size: int) -> None:
-    """Erase the ``size`` sites nearest to a centre, except for crossings."""
+    """Erase the atoms on the ``size`` sites nearest to a centre, except for crossings."""
     for k in range(size):
         erase(board, centre + board.state.offsets[k])
 
 
 @inner_kernel
 def _clear_chain(board: Board, centre: int, vertex: int) -> None:
-    """Erase the copies of one vertex within √13 spacings of a centre.
+    """Erase the atoms that copy one vertex within √13 spacings of a centre.
 
-    Sometimes its ``last_site`` moves to a random copy of an adjacent vertex, so that an emptied
-    chain restarts there.
+    A vertex that is left with no atom restarts at its ``last_site``, which is sometimes moved to a
+    random atom of an adjacent vertex. A row of ``neighbours`` is a degree and then the neighbours.
     """
     state = board.state
     for k in range(DISC_SIZES[7]):
@@ -457,11 +462,12 @@ def _random_atom(board: Board) -> int:
 
 @inner_kernel
 def _ruin(board: Board, lifted: Table, region_share: float) -> bool:
-    """Damage the layout near a random atom, prune a little, and return whether that worked.
+    """Damage the layout near a random atom, prune loose ends, and return whether that worked.
 
-    With probability ``region_share`` a whole region moves, for which ``lifted`` is scratch space.
-    Otherwise the atom's crossing moves, a crossing is added, or part of a chain or a disc is
-    erased. ``DISC_SIZES[k]`` counts the sites in the k-th smallest disc.
+    This is the first half of a ruin-and-recreate move. With probability ``region_share`` a whole
+    region moves, for which ``lifted`` is scratch space. Otherwise the atom's crossing moves, a
+    crossing is added, or some atoms of its vertex or a disc are erased. ``DISC_SIZES[k]`` counts
+    the sites in the k-th smallest disc, and ``offsets`` lists them by distance.
     """
     state, site = board.state, _random_atom(board)
     vertex, body_site, only_erased = int64(board.cells[site].owner), crossing_at(board, site), False
@@ -497,9 +503,9 @@ def _ruin(board: Board, lifted: Table, region_share: float) -> bool:
 
 @inner_kernel
 def _recreate(board: Board, max_cost: float) -> bool:
-    """Repair the layout, and return whether it is whole and costs at most ``max_cost``.
+    """Reroute a damaged layout, and return whether it is valid and costs at most ``max_cost``.
 
-    Where a route gets stuck, the atoms in its way may be erased for another try.
+    Where a route gets stuck, the atoms in a small disc there may be erased for another try.
     """
     state, retries = board.state, random_below(board.state, int64(_RETRIES + 1))
     while not repair(board, max_cost + _SLACK):

@@ -56,7 +56,7 @@ _PITCH = 2.7
 
 @entry_kernel
 def _connect_from(grid: Grid, first: int, last: int) -> int:
-    """Connect each vertex from ``first`` to ``last`` - 1 to its neighbours of lower number.
+    """Draw wires from each vertex from ``first`` to ``last`` - 1 to its lower neighbours.
 
     Return the first vertex that cannot reach them all, or ``last`` if every one can.
     """
@@ -84,9 +84,11 @@ def _random_cell(grid: Grid, vertex: int) -> int:
 
 @inner_kernel
 def _regrow(grid: Grid, vertex: int, index: int, max_cost: int) -> bool:
-    """Restart a removed vertex on a free cell near ``index``, and connect it to its neighbours.
+    """Restart a removed vertex on a free cell near cell ``index``, and wire up its edges.
 
-    Return whether that succeeded with the drawing's cost at most ``max_cost``.
+    Return whether that succeeded with the drawing's cost at most ``max_cost``. A row of
+    ``neighbours`` is a degree and then the neighbours, and a vertex whose root is FREE is not
+    drawn.
     """
     cells, state = grid.cells, grid.state
     # A wire is cheap to cross only if it belongs to an adjacent vertex, so these usually take over
@@ -115,10 +117,11 @@ def _regrow(grid: Grid, vertex: int, index: int, max_cost: int) -> bool:
 
 @entry_kernel
 def _anneal(grid: Grid, removed: NDArray[np.int64], temperature: float, work: int) -> None:
-    """Make Metropolis moves at one temperature until this much work is done.
+    """Make Metropolis moves on a graph's grid drawing, at one temperature, for this much work.
 
     A move removes a vertex, or a short path of vertices, and regrows them. ``removed`` is scratch
-    space for each such vertex and the cell near which it restarts.
+    space for each such vertex and the cell near which it restarts. A row of ``neighbours`` is a
+    degree and then the neighbours, and a vertex whose root is FREE is not drawn.
     """
     state, stop = grid.state, grid.state.work + work
     while state.work < stop:
@@ -144,7 +147,11 @@ def _anneal(grid: Grid, removed: NDArray[np.int64], temperature: float, work: in
 
 
 def _crossing_costs(task: LayoutTask) -> tuple[float, float]:
-    """Return the cost in cells of a crossing of non-adjacent vertices, and of adjacent ones."""
+    """Return the cost in cells of a crossing of non-adjacent vertices, and of adjacent ones.
+
+    Each costs one for every atom of its gadget beyond five. A weighted crossing without an edge,
+    which is the last of the gadgets, pays more for its crosstalk.
+    """
     crossings = crossings_of(task)
     without_edge, with_edge = (
         max(0, len(gadget) - _FREE_CROSSING_ATOMS) for gadget in (crossings[-1], crossings[0])
@@ -163,7 +170,11 @@ def _set_costs(grid: Grid, crossing_costs: Sequence[float], looseness: float) ->
 
 
 def _tripled(drawing: Table) -> Table:
-    """Return the drawing with each cell blown up to 3 by 3, so that every wire can be crossed."""
+    """Return a grid drawing with each cell blown up to 3 by 3, so that every wire can be crossed.
+
+    A cell's ``owners`` are its vertices along x and y, which differ only in a crossing, and its
+    ``links`` have a bit for each direction: +x, +y, -x, -y.
+    """
     large = coarse.blank_drawing(3 * drawing.shape[0], 3 * drawing.shape[1])
     large[1::3, 1::3] = drawing
     # Each link becomes a straight wire in the cell at (y, x) of the block, on the link's side.
@@ -175,9 +186,11 @@ def _tripled(drawing: Table) -> Table:
 
 
 def remove_idle_lines(drawing: Table, keep: Callable[[int], bool] = lambda line: False) -> Table:
-    """Return the drawing without the rows and columns that wires only pass straight through.
+    """Return a grid drawing without the rows and columns that wires only pass straight through.
 
-    A row or column stays if ``keep`` is true of its index.
+    A row or column stays if ``keep`` is true of its index. A cell's ``owners`` are its vertices
+    along x and y, which differ only in a crossing, and its ``links`` have a bit for each direction:
+    +x, +y, -x, -y.
     """
     # The first pass removes rows. Each pass transposes the drawing, so the second removes columns.
     for axis in (1, 0):
@@ -186,13 +199,13 @@ def remove_idle_lines(drawing: Table, keep: Callable[[int], bool] = lambda line:
         idle = ((owners == FREE) | (links == STRAIGHT[axis])).all(axis=1)
         kept: list[int] = []
         for line in range(len(drawing)):
-            connect_vertices = np.flatnonzero(links[line])
+            wire_columns = np.flatnonzero(links[line])
             if keep(line) or not idle[line]:
                 kept.append(line)
-            elif len(connect_vertices):
+            elif len(wire_columns):
                 # These are the cells before and after the line, which its removal would join.
-                ends = np.array([[kept[-1]], [line + 1]]), connect_vertices
-                own = owners[ends] == owners[line, connect_vertices]
+                ends = np.array([[kept[-1]], [line + 1]]), wire_columns
+                own = owners[ends] == owners[line, wire_columns]
                 # A vertex must keep a cell, and a crossing its own cell on either side.
                 if not (own.all(axis=0) | own.any(axis=0) & ~crossing[ends].any(axis=0)).all():
                     kept.append(line)
@@ -212,6 +225,10 @@ def connect_vertices(
     drawing["owners"][cells[:, 1] + 1, cells[:, 0] + 1] = np.arange(task.vertex_count)[:, None]
 
     def connected(drawing: Table, first: int, last: int) -> tuple[Table, int]:
+        """Wire the vertices ``first`` to ``last`` - 1 to their lower neighbours in a drawing.
+
+        Return the new drawing, and the first vertex that got stuck, or ``last`` if none did.
+        """
         grid = coarse.new_grid(task, drawing, rng, regrown=0)
         _set_costs(grid, _crossing_costs(task), looseness=1)
         reached = _connect_from(grid, first, last)
@@ -243,10 +260,10 @@ def anneal_drawing(
     rng: np.random.Generator,
     report: Callable[[int], None],
 ) -> Table:
-    """Return the drawing after simulated annealing, without its idle rows and columns.
+    """Return a graph's grid drawing after simulated annealing, without needless rows and columns.
 
-    As the temperature falls, a pull towards the middle replaces the cost of crowding. ``report`` is
-    called with the work of each temperature step.
+    As the temperature falls, a pull towards the middle replaces the cost of wires that lie side by
+    side. ``report`` is called with the work of each temperature step.
     """
     grid = coarse.new_grid(task, drawing, rng, regrown=_MAX_REGROWN)
     # Cells predict atoms only roughly, so each run draws its own costs for the crossings.
@@ -270,14 +287,17 @@ def anneal_drawing(
 
 
 def count_crossings(task: LayoutTask, drawing: Table) -> tuple[int, int]:
-    """Return the numbers of crossings between non-adjacent vertices and between adjacent ones."""
+    """Return a drawing's numbers of crossings of non-adjacent vertices and of adjacent ones.
+
+    Each cell has one owner along x and one along y, and they differ only in a crossing.
+    """
     u, v = drawing["owners"].reshape(-1, 2).T
     is_edge = task.adjacent[u[u != v], v[u != v]]
     return int((~is_edge).sum()), int(is_edge.sum())
 
 
 def drawing_cost(task: LayoutTask, drawing: Table) -> float:
-    """Return the cost of a drawing in cells, which predicts the atom count of its layout."""
+    """Return a grid drawing's occupied cells plus its crossings' costs, a guide to its atoms."""
     cells = (drawing["owners"][..., 0] != FREE).sum()
     return float(cells + np.dot(count_crossings(task, drawing), _crossing_costs(task)))
 
@@ -294,7 +314,10 @@ def first_drawing(task: LayoutTask, start: int, rng: np.random.Generator) -> Tab
 
 
 def _crossing_lattice(vertices: NDArray[np.int64]) -> Table:
-    """Return the drawing in which each vertex, in this order, is an L that crosses every other."""
+    """Return the drawing in which each vertex, in this order, is an L that crosses all others.
+
+    A cell's ``owners`` are its vertices along x and y, and its ``links`` a bit for each direction.
+    """
     drawing = blank_drawing(len(vertices) + 1, len(vertices) + 1)
     owners, links = drawing["owners"], drawing["links"]
     for i, vertex in enumerate(vertices):

@@ -54,12 +54,13 @@ Hexagon = tuple[int, int, int, int, int, int]
 def _check_copy(
     board: Board, site: int, vertex: int, fragment: int, target: int, negation: int
 ) -> int:
-    """Return _BLOCKED if a copy on this site would break a rule, or else its new contacts.
+    """Return _BLOCKED if a route may not put a copy of ``vertex`` here, or else its new contacts.
 
-    The result counts the copies beside it whose edge to ``vertex`` still lacks a contact. The flag
-    _GOAL is added if the copy completes the route: it touches a copy of ``target``, or a negation
-    of its own chain outside ``fragment``, the connected part from which the route starts.
-    ``negation`` is the site of the route's own adjoining atom, which is ignored.
+    A vertex's chain is a tree of atoms that copy and negate it in turn, and a contact is a bond
+    between copies of adjacent vertices. The result counts the contacts for edges that still lack
+    one. The flag _GOAL is added if the copy completes the route: it touches a copy of ``target``,
+    or a negation of its own chain outside ``fragment``, the connected part from which the route
+    starts. ``negation`` is the site of the route's own adjoining atom, which is ignored.
     """
     if board.cells[site].degree == 0:
         return _OPEN
@@ -83,11 +84,11 @@ def _check_copy(
 
 @inlined_kernel
 def _check_negation(board: Board, site: int, vertex: int, fragment: int, copy: int) -> int:
-    """Return whether a negation on this site, after ``copy``, is _OPEN, _BLOCKED or the _GOAL.
+    """Return whether a route's next atom on this site is _OPEN, _BLOCKED or the _GOAL.
 
-    ``copy`` is the site of the route's previous atom. The site is open if it touches nothing else.
-    It is the goal if its one other neighbour is a copy of the vertex outside ``fragment``, the
-    connected part of the chain from which the route starts.
+    The atom negates ``vertex``, and ``copy`` is the site of the route's previous atom, which copies
+    it. The site is open if it touches nothing else. It is the goal if its one other neighbour is a
+    copy of the vertex outside ``fragment``, the connected part from which the route starts.
     """
     others = board.cells[site].degree - (board.cells[copy].kind != EMPTY)
     if others == 0:
@@ -103,10 +104,10 @@ def _check_negation(board: Board, site: int, vertex: int, fragment: int, copy: i
 
 @inlined_kernel
 def _bounding_hexagon(board: Board, vertex: int, fragment: int) -> Hexagon:
-    """Return the smallest hexagon around the copies of a vertex that are outside a fragment.
+    """Return the smallest hexagon around the atoms that copy a vertex, but for one fragment.
 
-    The hexagon is the least and greatest q, r and q + r. A fragment is a connected part of the
-    chain, and NONE leaves out no copy.
+    The hexagon is the least and greatest q, r and q + r. A fragment is the number of a connected
+    part of the vertex's atoms, and NONE leaves out no atom.
     """
     low_q = low_r = low_s = _FAR
     high_q = high_r = high_s = -_FAR
@@ -123,7 +124,7 @@ def _bounding_hexagon(board: Board, vertex: int, fragment: int) -> Hexagon:
 
 @inner_kernel
 def _atoms_to_go(cell: Record, bounds: Hexagon) -> int:
-    """Return a lower bound on the number of atoms between a cell and a copy in the hexagon.
+    """Return a lower bound on the number of atoms between a cell and any site in a hexagon.
 
     ``bounds`` holds the least and greatest q, r and q + r. This is the heuristic of the A* search.
     """
@@ -134,10 +135,11 @@ def _atoms_to_go(cell: Record, bounds: Hexagon) -> int:
 
 @inlined_kernel
 def _enqueue_source(board: Board, node: int, bounds: Hexagon) -> None:
-    """Queue a node as a start of the search. Starting from a negation costs a fork.
+    """Queue an atom as a start of the A* search for a wire.
 
-    A node is 2·site for a copy and 2·site + 1 for a negation. Its priority is a random cost plus
-    the estimate to reach ``bounds``, offset by _FAR so that no priority is negative.
+    A node is 2·site for an atom that copies its vertex, and 2·site + 1 for one that negates it,
+    where a start forks the wire and costs more. Its priority is a random cost plus the estimate to
+    reach the hexagon ``bounds``, offset by _FAR so that no priority is negative.
     """
     state, visit = board.state, board.visits[node]
     visit.search_id, visit.came_from, visit.length = state.search_id, NONE, 0
@@ -150,11 +152,12 @@ def _enqueue_source(board: Board, node: int, bounds: Hexagon) -> None:
 def _enqueue_sources(
     board: Board, vertex: int, fragment: int, bounds: Hexagon, max_atoms: int
 ) -> None:
-    """Begin a new A* search, and queue the atoms of a chain from which a route can start.
+    """Begin a new A* search, and queue the atoms of a vertex from which a wire can start.
 
-    These are the copies of ``fragment``, or of the whole chain for NONE, that lie within
-    ``max_atoms`` of the goal's ``bounds``. If forks are allowed, the negations at bends beside them
-    count too. A node is 2·site for a copy and 2·site + 1 for a negation.
+    A vertex's chain is a tree of atoms that copy and negate it in turn. The starts are the copies
+    in its connected part ``fragment``, or all for NONE, that lie within ``max_atoms`` of the goal's
+    hexagon ``bounds``. If wires may fork, the negations at bends beside them count too. A node is
+    2·site for a copy and 2·site + 1 for a negation.
     """
     cells, state, site = board.cells, board.state, board.chains[vertex].head
     state.search_id += 1
@@ -177,13 +180,14 @@ def _enqueue_sources(
 
 @inner_kernel
 def _search(board: Board, vertex: int, fragment: int, target: int, max_atoms: int) -> int:
-    """Return the last node of a short route of at most ``max_atoms`` atoms, or NONE, by A*.
+    """Return the last node of a short wire of at most ``max_atoms`` atoms, or NONE, by A*.
+
+    A vertex's chain is a tree of atoms that copy and negate it in turn. The wire joins its
+    connected part ``fragment`` to the rest, or with the fragment NONE extends it to touch the
+    vertex ``target``. The search gives up when it stops coming nearer.
 
     A node is 2·site for a copy and 2·site + 1 for a negation. ``came_from`` leads back along the
-    route, and ``state.stuck_site`` is left at the site that came nearest to the goal.
-
-    The route joins ``fragment`` to the rest of the chain of ``vertex``, or with the fragment NONE
-    makes a contact with ``target``. The search gives up when it stops coming nearer.
+    wire, and ``state.stuck_site`` is left at the site that came nearest to the goal.
     """
     cells, state, visits = board.cells, board.state, board.visits
     bounds, closest = _bounding_hexagon(board, target, fragment), _FAR
@@ -244,10 +248,12 @@ def _is_sharp_turn(state: Record, before: int, site: int, direction: int) -> boo
 
 @inner_kernel
 def _route(board: Board, vertex: int, fragment: int, target: int, max_cost: float) -> bool:
-    """Find a wire and put its atoms on the board, and return whether that succeeded.
+    """Find a wire for a vertex and put its atoms on the board. Return whether that succeeded.
 
-    It fails if no route keeps the cost within ``max_cost``, or if the route touches itself. The
-    caller must then undo the move, as part of the wire may have been laid.
+    The wire copies and negates the vertex in turn. It joins the connected part ``fragment`` of its
+    atoms to the rest, or with the fragment NONE leads them to touch the vertex ``target``. It fails
+    if no route keeps the cost within ``max_cost``, or if the route touches itself. The caller must
+    then undo the move, as part of the wire may have been laid.
     """
     max_atoms = int(min(max_cost - cost(board.state), _MAX_ROUTE_ATOMS))
     node = _search(board, vertex, fragment, target, max_atoms) if max_atoms > 0 else NONE
@@ -276,7 +282,10 @@ def _route(board: Board, vertex: int, fragment: int, target: int, max_cost: floa
 
 @inner_kernel
 def _mark_redundant_contacts(board: Board, site: int) -> None:
-    """Mark for pruning each chain with which the copy on this site makes a second contact."""
+    """Mark for pruning each vertex that the atom on this site touches for a second time.
+
+    One contact, or bond between copies of two vertices, is enough for their edge.
+    """
     for k in range(6):
         other = board.cells[site + board.state.steps[k]]
         if other.kind == COPY and board.pairs[board.cells[site].owner, other.owner].contacts > 1:
@@ -285,10 +294,11 @@ def _mark_redundant_contacts(board: Board, site: int) -> None:
 
 @inlined_kernel
 def _removable_end(board: Board, site: int) -> int:
-    """Return NONE, unless the site holds a copy at a chain's end that no edge needs.
+    """Return NONE, unless the site holds a loose end of a vertex's atoms that no edge needs.
 
-    For such a copy, return the site of the copy that becomes the end once it is erased, or the site
-    itself if there is none.
+    A vertex's chain is a tree of atoms that copy and negate it in turn, and its ends are copies.
+    For a removable end, return the site of the copy that becomes the end once it is erased, or the
+    site itself if there is none. A pin of a crossing, whose inner atoms are BODY, is no end.
     """
     cells, steps, vertex = board.cells, board.state.steps, board.cells[site].owner
     if cells[site].kind != COPY or board.chains[vertex].copy_count == 1:
@@ -317,10 +327,10 @@ def _removable_end(board: Board, site: int) -> int:
 
 @inner_kernel
 def prune(board: Board, depth: int) -> None:
-    """Shorten the chains that this move has changed, at each end that no edge needs.
+    """Shorten the wires that this move has changed, at each end that no edge needs.
 
-    Up to ``depth`` copies are erased from each end, with their negations. The ends are first listed
-    in ``board.scratch``, and then taken from a random start.
+    Up to ``depth`` pairs of atoms are erased from each end. The ends of each vertex are first
+    listed in ``board.scratch``, and then taken from a random start.
     """
     state = board.state
     for i in range(state.changed_count):
@@ -356,10 +366,11 @@ def _opposite_pin(board: Board, pin: int, body_site: int) -> int:
 
 @inner_kernel
 def _label_fragment(board: Board, start: int) -> int:
-    """Give a new fragment number to the connected part of a chain around the copy at ``start``.
+    """Give a new fragment number to all atoms of a vertex that are connected to ``start``.
 
-    Return its number of atoms, or NONE if it has a loop. The search is breadth first, and passes
-    through a crossing to the opposite pin.
+    Return their number, or NONE if they form a loop. Atoms that copy and negate a vertex alternate,
+    so two of one kind that touch belong to different vertices. The search is breadth first, and
+    passes through a crossing, whose inner atoms are BODY, to the opposite pin.
     """
     cells, state, queue = board.cells, board.state, board.scratch
     state.last_fragment += 1
@@ -389,10 +400,10 @@ def _label_fragment(board: Board, start: int) -> int:
 
 @inner_kernel
 def _label_fragments(board: Board, vertex: int) -> tuple[int, int]:
-    """Number the connected parts of a chain, and return their count and a random one's number.
+    """Number the connected parts of a vertex's atoms. Return their count and a random part.
 
-    Small parts are chosen more often. Both results are NONE if the chain has a loop. Fragment
-    numbers only rise, so a copy whose number is at most ``since`` has yet to be visited.
+    Small parts are chosen more often. Both results are NONE if a part has a loop. Fragment numbers
+    only rise, so an atom whose number is at most ``since`` has yet to be visited.
     """
     since, site = board.state.last_fragment, board.chains[vertex].head
     chosen, least = NONE, np.inf
@@ -410,9 +421,10 @@ def _label_fragments(board: Board, vertex: int) -> tuple[int, int]:
 
 @inner_kernel
 def _restart_chain(board: Board, vertex: int) -> bool:
-    """Give an empty chain a copy near its last site, and return whether there was room.
+    """Give a vertex without atoms one near its last site, and return whether there was room.
 
-    The site is drawn from those within two spacings, with a preference for new contacts.
+    The site is drawn from those within two spacings, with a preference for contacts, or bonds to
+    adjacent vertices that it does not touch yet.
     """
     state = board.state
     chosen, best_score = NONE, -1.0
@@ -430,7 +442,11 @@ def _restart_chain(board: Board, vertex: int) -> bool:
 
 @inner_kernel
 def _join_fragments(board: Board, vertex: int, max_cost: float) -> bool:
-    """Route wires until a chain is one tree, and return whether that succeeded."""
+    """Route wires until a vertex's atoms are one tree, and return whether that succeeded.
+
+    A fragment is a connected part of them. It fails at a loop, or if the cost would pass
+    ``max_cost``.
+    """
     while True:
         count, fragment = _label_fragments(board, vertex)
         if count == NONE or (count > 1 and not _route(board, vertex, fragment, vertex, max_cost)):
@@ -442,9 +458,10 @@ def _join_fragments(board: Board, vertex: int, max_cost: float) -> bool:
 
 @inner_kernel
 def _make_contacts(board: Board, u: int, max_cost: float) -> bool:
-    """Route a wire for each edge of u that lacks a contact, and return whether all succeeded.
+    """Route a wire for each edge of u whose ends do not touch, and return whether all succeeded.
 
-    The edges are taken from a random start, and a coin decides which of the two chains grows.
+    The edges are taken from a random start, and a coin decides which of the two vertices grows. A
+    row of ``neighbours`` is a degree and then the neighbours.
     """
     degree = board.neighbours[u, 0]
     start = random_below(board.state, degree)
@@ -459,9 +476,10 @@ def _make_contacts(board: Board, u: int, max_cost: float) -> bool:
 
 @inner_kernel
 def repair(board: Board, max_cost: float) -> bool:
-    """Rejoin the changed chains and restore their contacts, in a random order.
+    """Reroute the vertices that this move has changed, and return whether the layout is valid.
 
-    Return whether the layout is whole again. It gives up once the cost would exceed ``max_cost``.
+    Each one's atoms must again be one tree, its chain, with a contact, or bond, to each adjacent
+    vertex. The order is random. The repair gives up once the cost would exceed ``max_cost``.
     """
     state, changed, count = board.state, board.changed, board.state.changed_count
     state.stuck_site = NONE

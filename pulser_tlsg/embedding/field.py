@@ -38,7 +38,7 @@ class Outline(ABC):
 
     @abstractmethod
     def reach(self, points: Floats) -> Floats:
-        """Return how far out each point lies, from 0 at the centre to 1 on the border."""
+        """Return how far out each point lies, from 0 at the field's centre to 1 on its border."""
 
     @abstractmethod
     def scaled(self, factor: float) -> Outline:
@@ -50,11 +50,11 @@ class Outline(ABC):
 
     @abstractmethod
     def middle(self, points: Floats) -> Floats:
-        """Return the centre about which the points, unrotated, have the smallest largest reach."""
+        """Return where to centre the field, so that the unrotated points lie furthest inside it."""
 
     @abstractmethod
     def pose(self, lattice: Lattice, sites: Sequence[Site]) -> Alignment:
-        """Return the shift and lattice symmetry that leave the sites the most room."""
+        """Return the shift and lattice symmetry that leave the sites most room in the field."""
 
     def fits(self, lattice: Lattice, sites: Sequence[Site]) -> bool:
         """Return whether the sites are few enough, and some shift and symmetry put all inside."""
@@ -70,19 +70,24 @@ class Disc(Outline):
     radius: float
 
     def reach(self, points: Floats) -> Floats:
+        """Return each point's distance from the centre, as a share of the radius."""
         return np.hypot(points[:, 0], points[:, 1]) / self.radius
 
     def scaled(self, factor: float) -> Outline:
+        """Return the disc with its radius multiplied by a factor."""
         return replace(self, radius=self.radius * factor)
 
     def pulled_in(self, points: Floats) -> Floats:
+        """Return the points, with those outside the disc moved radially onto its border."""
         return np.asarray(points / np.maximum(self.reach(points), 1)[:, None])
 
     def middle(self, points: Floats) -> Floats:
+        """Return the centre of the smallest circle around the points."""
         centre, _ = enclosing_circle(points)
         return np.array([centre.real, centre.imag])
 
     def pose(self, lattice: Lattice, sites: Sequence[Site]) -> Alignment:
+        """Return how to centre the sites in the disc, and the share of its radius they need."""
         centre, radius = enclosing_circle(lattice.positions(sites))
         return Alignment(radius / self.radius, IDENTITY, (centre.real, centre.imag))
 
@@ -95,19 +100,27 @@ class Rectangle(Outline):
     height: float
 
     def reach(self, points: Floats) -> Floats:
+        """Return how far out each point lies, from 0 at the centre to 1 on the border."""
         return np.asarray((2 * np.abs(points) / (self.width, self.height)).max(axis=1))
 
     def scaled(self, factor: float) -> Outline:
+        """Return the rectangle with its sides multiplied by a factor."""
         return replace(self, width=self.width * factor, height=self.height * factor)
 
     def pulled_in(self, points: Floats) -> Floats:
+        """Return the points, with those outside the rectangle moved onto its border."""
         corner = np.array([self.width, self.height]) / 2
         return np.clip(points, -corner, corner)
 
     def middle(self, points: Floats) -> Floats:
+        """Return the centre of the points' bounding box."""
         return np.asarray((points.min(axis=0) + points.max(axis=0)) / 2)
 
     def pose(self, lattice: Lattice, sites: Sequence[Site]) -> Alignment:
+        """Return the lattice symmetry and the centre that fit the sites best in the rectangle.
+
+        Its ``extent`` is how far out the furthest site then lies, with 1 on the border.
+        """
         poses = []
         for symmetry in lattice.symmetries:
             points = lattice.positions(transform(sites, symmetry))

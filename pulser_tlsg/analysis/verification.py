@@ -16,7 +16,7 @@ from pulser_tlsg.analysis.readout import Reader, Readout, as_rows
 from pulser_tlsg.analysis.success import Threshold, heaviest_set, proved_optimum
 from pulser_tlsg.emulation import drives
 from pulser_tlsg.encoding import Encoding
-from pulser_tlsg.encoding.resolution import miss_of_state
+from pulser_tlsg.encoding.resolution import TIE_SHARE, miss_of_state, readout_groups
 from pulser_tlsg.errors import InputError, checks_keywords, option, switch, warn
 from pulser_tlsg.exact.ground_state import ground_state, low_states
 from pulser_tlsg.exact.mwis import whole_weights
@@ -24,9 +24,6 @@ from pulser_tlsg.exact.ties import ReadoutGroup, distinct_optima
 from pulser_tlsg.problems.reduction import Number, total
 from pulser_tlsg.pulses.drive import check_encoding
 from pulser_tlsg.reports import Reportable, Row, number
-
-# States tie if their energies differ by less than this share of the largest detuning.
-_TIE = 1e-10
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -323,7 +320,7 @@ def _real_verdict(
     state = state or _solve_ground_state(checker, hamiltonian, needs_margin=needs_margin)
     if state is None:
         return known
-    real: bool | None = bool(state.margin > _TIE * np.abs(hamiltonian.detunings).max())
+    real: bool | None = bool(state.margin > TIE_SHARE * np.abs(hamiltonian.detunings).max())
     if not (real or state.wrong_state):
         real = None
     lowest = [state.wrong_state if real is False and state.wrong_state else state.ground_state]
@@ -406,10 +403,9 @@ def _solve_ground_state(
     one. Ever more low states are listed until both are among them. Each list is complete up to its
     ``horizon``. Unless the caller ``needs_margin``, it only has to pass the states that tie.
     """
-    state, tie = None, _TIE * np.abs(hamiltonian.detunings).max()
-    starts = range(0, len(hamiltonian.detunings), checker.reader.size)
-    read = [copies + negations for copies, negations in checker.reader.readout_chains]
-    atoms_by_vertex = [np.add(atoms, start) for start in starts for atoms in read]
+    state, tie = None, TIE_SHARE * np.abs(hamiltonian.detunings).max()
+    reader = checker.reader
+    atoms_by_vertex = readout_groups(reader.embedding, len(hamiltonian.detunings), reader.size)
     for low in low_states(*hamiltonian, atoms_by_vertex):
         if not low.bits or low.horizon < low.energies[0] - tie:
             continue

@@ -6,22 +6,26 @@ A warning may solve for the ground state. No choice among layouts depends on wha
 from __future__ import annotations
 
 import math
+from bisect import bisect
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from pulser_tlsg.embedding import Embedding
 from pulser_tlsg.encoding.devices import AnyDevice, Limits
 from pulser_tlsg.encoding.encoding import Encoding
 from pulser_tlsg.encoding.energy import Points, energies_between
 from pulser_tlsg.encoding.target import finest_difference, sampled_values
 from pulser_tlsg.errors import InputError, option, warn
-from pulser_tlsg.exact.ground_state import ground_state
+from pulser_tlsg.exact.ground_state import ground_state, low_states
 from pulser_tlsg.exact.mwis import DEFAULT_WORK, heaviest_independent_set
 from pulser_tlsg.problems import Problem
 
 _MAX_LISTED_SOLUTIONS = 1024
 _WORK = DEFAULT_WORK // 4
 """The budget of each exact solver that a warning uses."""
+TIE_SHARE = 1e-10
+"""States tie if their energies differ by less than this share of the largest detuning."""
 
 
 def energy_time_limit(limits: Limits) -> float:
@@ -152,17 +156,45 @@ def _range_of_values(problem: Problem) -> tuple[float, bool]:
 def _miss_of_ground_state(encoding: Encoding) -> float | None:
     """Return by how much the ground state's worst replica misses the optimum, in the value.
 
-    It is infinite for an infeasible readout, and None if a solver's budget runs out.
+    Of states that tie for the least energy, the worst counts. The miss is infinite for an
+    infeasible readout, and None if a solver's budget runs out.
     """
-    problem, c6 = encoding.problem, encoding.device.interaction_coeff
+    problem = encoding.problem
     heaviest = heaviest_independent_set(problem.reduction, work=_WORK)
     if heaviest is None or (optimum := problem.value(problem.interpret(heaviest))) is None:
         return None
-    lowest = ground_state(encoding.positions, c6, encoding.atom_detunings, work=_WORK)
-    if lowest is None:
-        return None
-    miss = miss_of_state(encoding, lowest.bits, optimum)
-    return miss if miss > 1e-12 * encoding._target.total_size else 0.0
+    states, is_complete = _tied_ground_states(encoding)
+    miss = max((miss_of_state(encoding, bits, optimum) for bits in states), default=0.0)
+    rounding = 1e-12 * encoding._target.total_size
+    if miss > rounding:
+        return miss
+    return 0.0 if is_complete else None
+
+
+def _tied_ground_states(encoding: Encoding) -> tuple[list[str], bool]:
+    """Return the bitstrings of least energy, and whether they include every readout that ties.
+
+    If the solver's budget is too small to list the ties, there is one ground state or none.
+    """
+    detunings = encoding.atom_detunings
+    hamiltonian = encoding.positions, encoding.device.interaction_coeff, detunings
+    groups = readout_groups(encoding.embedding, len(detunings), encoding._replica_size)
+    for low in low_states(*hamiltonian, groups, work=2 * _WORK):
+        highest_tied = min(low.energies, default=math.inf) + TIE_SHARE * max(detunings)
+        # Each list is complete up to the energy of its horizon.
+        if highest_tied < low.horizon:
+            return low.bits[: bisect(low.energies, highest_tied)], True
+    lowest = ground_state(*hamiltonian, work=_WORK)
+    return [lowest.bits] if lowest else [], False
+
+
+def readout_groups(embedding: Embedding, atoms: int, replica_size: int) -> list[list[int]]:
+    """Return the atoms that each vertex of each replica is read from, in a register of replicas."""
+    return [
+        [start + atom for atom in chain.copies + chain.negations]
+        for start in range(0, atoms, replica_size)
+        for chain in embedding.readout_chains
+    ]
 
 
 def miss_of_state(encoding: Encoding, bits: str, optimum: float) -> float:

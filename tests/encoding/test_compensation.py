@@ -84,6 +84,27 @@ def test_weights_finer_than_the_resolution_warn_where_the_tails_reverse_their_su
     assert verdicts == {(True, False), (False, True)}
 
 
+@pytest.mark.parametrize("step", [1, -1])
+@pytest.mark.parametrize(
+    ("device", "weights"), [("analog", [1000, 1001]), ("weighted-analog", [10**10, 10**10 + 1])]
+)
+def test_a_wrong_state_that_ties_with_the_optimum_warns(device, weights, step):
+    graph = nx.path_graph(2)
+    nx.set_node_attributes(graph, dict(enumerate(weights[::step])), "weight")
+    with pytest.warns(tlsg.TLSGWarning, match="lowest state misses the optimum by 1"):
+        encoding = tlsg.encode(graph, device=device)
+    # Two atoms with one detuning: exciting either gives the same energy.
+    first, second = encoding.atom_detunings
+    assert first == second
+
+
+def test_optima_that_tie_with_each_other_do_not_warn():
+    graph = nx.path_graph(3)
+    graph.remove_edge(1, 2)
+    nx.set_node_attributes(graph, {0: 1, 1: 1, 2: 1.0001}, "weight")
+    assert tlsg.encode(graph).resolution > 0.0001
+
+
 def test_weights_in_coarse_steps_do_not_warn():
     graph = nx.complete_bipartite_graph(2, 3)
     nx.set_node_attributes(graph, dict(enumerate([1 / 3, 1, 0.1 + 0.2 + 0.7, 2 / 3, 2])), "weight")

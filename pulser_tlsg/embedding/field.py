@@ -10,6 +10,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg import orthogonal_procrustes
 from scipy.spatial import KDTree
 
 from pulser_tlsg.lattice import IDENTITY, Lattice, Site, Symmetry, transform
@@ -216,3 +217,10 @@ def rows_of(heights: Floats, gap: float) -> NDArray[np.intp]:
     order = np.argsort(heights)
     starts_row = np.diff(heights[order], prepend=-np.inf) > gap
     return np.asarray(np.cumsum(starts_row) - 1)[order.argsort()]
+
+
+def largest_displacement(wanted: Floats, found: Floats) -> float:
+    """Return how far a point lies from its place at most, after the best rigid motion or mirror."""
+    wanted, found = wanted - wanted.mean(axis=0), found - found.mean(axis=0)
+    turn, _ = orthogonal_procrustes(wanted, found)
+    return float(np.linalg.norm(wanted @ turn - found, axis=1).max())

@@ -159,7 +159,7 @@ class AnchorWeighting(Weighting):
 
     def matches_problem(self, replica: Replica, ideal: Vector, final: Vector) -> bool:
         """Return whether all detunings are equal and each vertex gets its ideal weight."""
-        return np.ptp(final) == 0 and replica.is_carried_by(ideal, tolerance=1e-5)
+        return np.ptp(final) == 0 and replica.has_vertex_weights(ideal, tolerance=1e-5)
 
     def position_fault(self, replica: Replica, stated_error: float) -> str | None:
         """Return why the positions break the layout or miss the stated error, if they do."""

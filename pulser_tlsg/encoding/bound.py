@@ -58,9 +58,12 @@ class Proof:
 
     @classmethod
     def of(cls, energy: Energy, detunings: Vector, outside: float = 0.0) -> Proof | None:
-        """Sweep over all states, or return None if they are too many.
+        """Return the atoms' states that may be the ground state, or None if they are too many.
 
-        ``outside`` is the most energy that other replicas can add to a state.
+        An exact solver finds the lowest state of each readout (the variables that read as chosen).
+        Those that no flip of one variable lowers are kept. Each conflict-free readout's intended
+        (legal) state also bounds its energy. ``outside`` is the most energy that other replicas can
+        add to a state.
         """
         if (states := energy.target.all_states) is None:
             return None
@@ -75,6 +78,7 @@ class Proof:
         readouts ^= [bool(chain.negations) for chain in chains]
         legal = np.ones((len(states), len(points)))
         legal[:, : len(energy.layout)] = energy.layout.occupations(states)
+        # A state's energy is that of the move to it from the empty state.
         legal_energies = move_energies(legal, legal / 2, interactions(points), detunings)
         lowest = _LowestEnergies(np.vstack([readouts, states]), np.append(energies, legal_energies))
         slack = outside + ERROR_PER_ATOM * len(points)
@@ -99,9 +103,11 @@ class Proof:
         return float((((largest - smallest).clip(0) + self.slack) / scales[:, 0]).min())
 
     def broken_states(self) -> tuple[Vector, Vector]:
-        """Return the illegal states that may be the ground state, and their readouts' legal ones.
+        """Return the possible ground states that differ from the state intended for their readout.
 
-        Only the layout's atoms are given. If the two are equal, an anchor has fallen.
+        The first array has their occupations, and the second the intended (legal) ones, with a row
+        for each state. Anchors, the extra atoms that should always be excited, have no columns. So
+        two equal rows mean that an anchor is not excited.
         """
         layout, is_feasible = self.energy.layout, ~self._has_conflict
         broken, anchors = np.split(self.occupations[is_feasible], [len(layout)], axis=1)
@@ -119,6 +125,7 @@ class _LowestEnergies:
     """A table of the lowest known energy of each readout."""
 
     def __init__(self, readouts: States, energies: Vector) -> None:
+        """Keep the least energy given for each distinct row of bits, sorted for lookup."""
         self._keys, rows = np.unique(_keys_of(readouts), return_inverse=True)
         self._energies = np.full(len(self._keys), np.inf)
         np.minimum.at(self._energies, rows, energies)
@@ -139,7 +146,7 @@ class _LowestEnergies:
 
 
 def _keys_of(readouts: States) -> NDArray[np.void]:
-    """Return one sortable key for each readout."""
+    """Return each row of bits packed into one value of bytes, which NumPy can sort and search."""
     packed = np.ascontiguousarray(np.packbits(readouts, axis=1))
     return packed.view(f"V{packed.shape[1]}").ravel()
 
@@ -172,21 +179,21 @@ class _Solution(NamedTuple):
 
 
 def minimax_fits(
-    energy: Energy, start: Vector, top: float, least_depth: float, blur: float
+    energy: Energy, start: Vector, top: float, least_depth: float, time_limit: float
 ) -> Iterator[tuple[Vector, float]]:
-    """Yield detunings with their scale, each excluding more broken states than the last.
+    """Yield local detunings that minimise the worst error in energy, each with its energy scale.
 
-    Each detuning is ``top``, or at least ``least_depth`` below it. Among equally good solutions
-    they stay near ``start``. ``blur`` is the energy ħ/T that the device cannot resolve. All are in
-    units of V. After each solution, the broken states that still gain energy become new
-    constraints, as in a cutting-plane method.
+    Each detuning is the global one, ``top``, or at least ``least_depth`` below it. Among equally
+    good solutions they stay near ``start``. ``time_limit`` is the energy ħ/T that the device cannot
+    resolve. All are in units of the blockade V. After each solution, the states with broken chains
+    that still gain energy become new constraints, as in a cutting-plane method.
     """
     states = energy.target.all_states
     if states is None or energy.target.may_be_optimal(states).sum() > _MAX_STATES:
         return
     changes, costs = energy.layout.breaks.change, energy.least_break_costs(states)
     for _ in range(_CUTTING_ROUNDS):
-        solve = partial(_solve, energy, changes, costs, start, blur)
+        solve = partial(_solve_minimax, energy, changes, costs, start, time_limit)
         if (found := _without_weak_depths(solve, len(start), top, least_depth)) is None:
             return
         yield found.detunings, found.scale
@@ -223,10 +230,11 @@ def _without_weak_depths(
 
 
 def _additions(energy: Energy) -> tuple[Vector, Vector, Vector]:
-    """Return the moves that add the heaviest variable to each state that cannot be optimal.
+    """Return the moves that add the heaviest variable that fits to each state with room for one.
 
-    Moves that change the layout's terms alike are merged. The three arrays hold, for each merged
-    move, that change, the most tail energy that it costs, and the least value that it gains.
+    The atoms' occupations are linear in the layout's terms: the variables and some products of
+    them. Moves that change the terms alike are merged. The three arrays hold, for each merged move,
+    that change, the most tail energy that it costs, and the least value that it gains.
     """
     target, layout, states = energy.target, energy.layout, energy.target.all_states
     assert states is not None
@@ -243,15 +251,23 @@ def _additions(energy: Energy) -> tuple[Vector, Vector, Vector]:
     return changes, tails, values
 
 
-def _solve(
-    energy: Energy, breaks: Any, break_costs: Vector, start: Vector, blur: float, allowed: _Range
+def _solve_minimax(
+    energy: Energy,
+    breaks: Any,
+    break_costs: Vector,
+    start: Vector,
+    time_limit: float,
+    allowed: _Range,
 ) -> _Solution | None:
     """Return the optimal detunings and scale, or None if the conditions contradict each other.
 
     A linear program narrows the band, given by its middle and half width, that holds the errors
     (energy plus scaled value) of all states that may be optimal. Every unknown is divided by the
     scale, which keeps it linear. Each row of ``breaks`` is a change of occupations, whose gain from
-    the detunings must not exceed its entry in ``break_costs``.
+    the detunings must not exceed its entry in ``break_costs``. A term's gain is the detuning that
+    the atoms collect when that variable, or product of variables, is 1. The detunings stay within
+    ``allowed`` and near ``start``. The unresolved energy ``time_limit`` (ħ/T) is the price of a
+    small scale.
     """
     target, layout, states = energy.target, energy.layout, energy.target.all_states
     assert states is not None
@@ -264,7 +280,7 @@ def _solve(
     # The unknowns, with their prices. Each term's gain follows from the detunings.
     prices = {
         "detuning": np.zeros(atoms),
-        "inverse scale": np.array([blur + _NOISE]),
+        "inverse scale": np.array([time_limit + _NOISE]),
         "gain": np.zeros(len(layout.terms)),
         "middle": np.zeros(1),
         "half width": np.array([2.0]),
@@ -274,7 +290,11 @@ def _solve(
     }
 
     def rows(bound: Vector, blocks: dict[str, Any]) -> tuple[Any, Vector]:
-        """Return the rows that have these blocks of columns, and their right-hand side."""
+        """Return constraints of the linear program, as a sparse matrix and its right-hand side.
+
+        ``blocks`` has the coefficients of some unknowns by name, and the others are 0. The
+        right-hand side is ``bound`` in units of the largest weight.
+        """
         shapes = {name: (len(bound), len(price)) for name, price in prices.items()}
         columns = [
             sparse.csr_array(blocks[name].reshape(shape) if name in blocks else shape)

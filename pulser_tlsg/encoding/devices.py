@@ -72,12 +72,12 @@ class _DeviceWithRules(Device):
     rules: Rules = Rules()
 
     def _params(self, init_only: bool = False) -> dict[str, Any]:
-        # Pulser serializes these parameters, and its schema has no place for the rules.
+        """Return the parameters that Pulser serializes, less the rules, which its schema lacks."""
         return {key: value for key, value in super()._params(init_only).items() if key != "rules"}
 
 
 def with_rules(device: AnyDevice, rules: Rules) -> AnyDevice:
-    """Return the device with these rules attached, so that `Limits.of` finds them."""
+    """Return the device with further limits attached, which a Pulser device cannot express."""
     if rules_of(device) == rules:
         return device
     if not isinstance(device, Device):
@@ -86,9 +86,10 @@ def with_rules(device: AnyDevice, rules: Rules) -> AnyDevice:
 
 
 def rules_of(device: AnyDevice) -> Rules:
-    """Return the rules attached to a device, or else those known for a device of its name.
+    """Return a device's limits that Pulser cannot express, such as a rectangular field.
 
-    The name matters because a device loses its rules when Pulser serializes it.
+    They are those attached to it, or else those known for its name, since a device loses them when
+    Pulser serializes it.
     """
     return (
         device.rules
@@ -252,6 +253,24 @@ class Limits(Rules):
         return f" within {share * radius:.0f} µm" if radius else ""
 
 
+def usable_layout(layout: RegisterLayout | None, limits: Limits) -> RegisterLayout | None:
+    """Return the checked layout of traps, or the device's own if it takes no new ones."""
+    device = limits.device
+    is_fixed = isinstance(device, Device) and not device.accepts_new_layouts
+    calibrated = limits.calibrated_layouts
+    if layout is None:
+        return calibrated[0] if is_fixed and calibrated else None
+    if not isinstance(layout, RegisterLayout) or layout.dimensionality != 2:
+        raise InputError(f"layout is {layout!r:.60}, but must be a plane Pulser RegisterLayout.")
+    if is_fixed and layout not in calibrated:
+        raise InputError(f"{device.name} takes only its calibrated layouts: {calibrated}.")
+    try:
+        device.validate_layout(layout)
+    except ValueError as error:
+        raise InputError(f"{device.name} refuses the layout: {str(error)[:300]}") from error
+    return layout
+
+
 def layout_row(device: AnyDevice, layout: RegisterLayout | None) -> Row:
     """Return the row of a summary that says whether a QPU must first calibrate the layout."""
     calibrated = Limits.of(device).calibrated_layouts
@@ -348,7 +367,11 @@ def _parse_if_text(content: Any, source: str) -> Any:
 
 
 def _listing_entries(listing: Any) -> Mapping[str, Any]:
-    """Return the specifications in a cloud's listing by name, or none if it is no listing."""
+    """Return the specifications in a cloud's listing by name, or none if it is no listing.
+
+    A listing maps names to specifications, or is a list of entries with a ``device_type`` and
+    ``specs``. Either may stand under ``data``. A mapping with ``channels`` is one device.
+    """
     if isinstance(listing, Mapping):
         listing = listing.get("data", listing)
     if isinstance(listing, list) and all(isinstance(e, Mapping) and "specs" in e for e in listing):
@@ -392,7 +415,7 @@ def _braket_device(capabilities: Mapping[str, Any], source: str) -> AnyDevice:
     """Return Aquila with the limits in Braket's capabilities, converted from SI units."""
 
     def scaled(value: object, exponent: int) -> float:
-        # This is value·10^exponent, in decimal so that no rounding error arises.
+        """Return value·10^exponent, computed in decimal so that no rounding error arises."""
         return float(Decimal(str(value)).scaleb(exponent))
 
     paradigm = capabilities.get("paradigm", capabilities)

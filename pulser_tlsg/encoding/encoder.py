@@ -13,9 +13,15 @@ from pulser_tlsg.embedding import Embedding
 from pulser_tlsg.embedding.embedder import EmbedOptions, embed_in_place
 from pulser_tlsg.embedding.own_gadgets import UNWEIGHTED_CROSSING, check_use, gadget_tuple, role_of
 from pulser_tlsg.encoding.candidates import find_encoding, on_calibrated_layout
-from pulser_tlsg.encoding.devices import DeviceChoice, DoesNotFit, Limits, resolve_device
+from pulser_tlsg.encoding.devices import (
+    DeviceChoice,
+    DoesNotFit,
+    Limits,
+    resolve_device,
+    usable_layout,
+)
 from pulser_tlsg.encoding.encoding import WEIGHTINGS, Encoding
-from pulser_tlsg.encoding.placement import Room, usable_layout
+from pulser_tlsg.encoding.placement import Room
 from pulser_tlsg.encoding.resolution import refuse_if_too_coarse, warn_of_limits
 from pulser_tlsg.encoding.scales import Scales
 from pulser_tlsg.encoding.steps import Encoder, remedies
@@ -181,7 +187,11 @@ def _gadget_embedding(problem: Problem) -> Embedding | None:
 
 
 def _without_own_weights(embedding: Embedding) -> Embedding:
-    """Drop a custom layout's weights if its atoms are the vertices and its bonds the edges."""
+    """Return a custom layout without its atoms' own weights, if it does not need them.
+
+    That is so if its atoms are the vertices and its bonds the edges. It then counts as an ordinary
+    layout, which can do without local detuning.
+    """
     if embedding.method != "custom" or len(embedding) > len(embedding.vertices):
         return embedding
     is_plain = len(embedding.bonds) == len(embedding.edges)
@@ -245,7 +255,11 @@ def _needs_one_detuning(limits: Limits, embedding: Embedding | None, uniform: bo
 def _choose_weighting(
     limits: Limits, embedding: Embedding | None, asked: str, uniform: bool | None
 ) -> Weighting:
-    """Return the weighting to start from. Where that is ``"uniform"``, anchors may take over."""
+    """Return the way to give the atoms their weights that the device and the options allow.
+
+    With local detuning it is the one ``asked`` for, but a custom layout keeps its own weights as in
+    the paper. Without, it is ``"uniform"``, to which anchor atoms may be added later.
+    """
     if not _needs_one_detuning(limits, embedding, uniform):
         is_custom = embedding is not None and embedding.method == "custom"
         return WEIGHTINGS["paper" if is_custom else asked]

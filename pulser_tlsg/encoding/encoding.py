@@ -25,10 +25,11 @@ from pydantic_core import CoreSchema, core_schema
 from scipy.spatial import KDTree
 
 from pulser_tlsg.embedding import Embedding
+from pulser_tlsg.embedding.field import largest_displacement
 from pulser_tlsg.encoding.anchors import AnchorWeighting
 from pulser_tlsg.encoding.couplings import CouplingWeighting
 from pulser_tlsg.encoding.devices import Limits, SavedDevice, layout_row
-from pulser_tlsg.encoding.energy import bond_length, largest_displacement, points_of
+from pulser_tlsg.encoding.energy import bond_length, points_of
 from pulser_tlsg.encoding.scales import Scales
 from pulser_tlsg.encoding.target import Target, default_aim
 from pulser_tlsg.encoding.weighting import (
@@ -55,6 +56,9 @@ WEIGHTINGS: Mapping[str, Weighting] = {
     )
 }
 """The weightings that `Encoding.weighting` can name."""
+
+_MAX_DISPLACEMENT, _LEAST_REPLICA_GAP = 0.05, 1.2
+"""How far an atom may lie from its place, and how near to another replica, in longest bonds."""
 
 Role: TypeAlias = Literal["copy", "negation", "gadget", "anchor"]
 
@@ -166,6 +170,7 @@ class Encoding(Reportable):
         return core_schema.no_info_after_validator_function(_check_weights, fields, ref=name)
 
     def __post_init__(self) -> None:
+        """Refuse fields that do not suit each other or the device."""
         check_suits(self.embedding, self.problem)
         if self.embedding.has_couplings != (self.weighting == "couplings"):
             raise InputError(f"The weighting {self.weighting!r} does not suit the embedding.")
@@ -248,7 +253,7 @@ class Encoding(Reportable):
 
     @property
     def _origin(self) -> str:
-        """Where a layout on the lattice came from. Given sites are no work of any method."""
+        """The summary's words on where a layout on the lattice came from."""
         embedding, gadget = self.embedding, getattr(self.problem, "gadget", None)
         if gadget is not None and gadget.sites == embedding.sites:
             return "the gadget's own sites"
@@ -392,7 +397,7 @@ class Encoding(Reportable):
 
     @cached_property
     def _target(self) -> Target:
-        """The problem's target on the embedding's vertices."""
+        """The problem's weights, conflicts and couplings, on the embedding's vertices."""
         return Target.of(self.problem, self.embedding)
 
     def _replica(self, number: int = 0) -> Replica:
@@ -403,6 +408,7 @@ class Encoding(Reportable):
 
     @cached_property
     def _qubit_ids(self) -> list[str]:
+        """The atoms' names in the register."""
         return [f"q{i}" for i in range(len(self.trap_ids))]
 
     @cached_property
@@ -411,7 +417,7 @@ class Encoding(Reportable):
         return frozenset(self.embedding.vertices).difference(self.problem._posed.graph)
 
     def _check_register(self) -> None:
-        """Refuse traps that the device rejects, or that do not form separate replicas."""
+        """Refuse traps that the device rejects, or that are not separate copies of the layout."""
         try:
             self.device.validate_register(self.register)
         except (ValueError, TypeError) as error:
@@ -420,9 +426,10 @@ class Encoding(Reportable):
         points = self.positions / bond_length(self.embedding, self.spacing)
         replicas = points.reshape(self.copies, -1, 2)[:, : len(self.embedding)]
         # With anchors the atoms have moved, and `position_fault` checks them instead.
-        allowed = np.inf if self.weighting == "anchors" else 0.05
-        close = KDTree(points).query_pairs(1.2, output_type="ndarray") // self._replica_size
-        if (close[:, 0] != close[:, 1]).any() or any(
+        allowed = np.inf if self.weighting == "anchors" else _MAX_DISPLACEMENT
+        close_pairs = KDTree(points).query_pairs(_LEAST_REPLICA_GAP, output_type="ndarray")
+        one_replica, other_replica = close_pairs.T // self._replica_size
+        if (one_replica != other_replica).any() or any(
             largest_displacement(points_of(self.embedding), replica) > allowed
             for replica in replicas
         ):

@@ -27,7 +27,6 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
-from scipy.linalg import orthogonal_procrustes
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist, pdist, squareform
 
@@ -71,10 +70,11 @@ class ChainBreaks(NamedTuple):
     """The terms whose value in that state is known. Any other term may be 0 or 1."""
 
     def worst_terms(self, pairs: _Matrix, coefficients: _Matrix) -> _Matrix:
-        """Return for each break the terms' values beside which it costs least.
+        """Return for each way to break a chain the values of the terms at which it costs least.
 
-        ``pairs`` is the matrix of the atoms' pair energies, and ``coefficients`` is the
-        layout's. A term that is not known counts as 1 if that makes the break cheaper.
+        A term is a variable or a product of variables, and ``coefficients`` has what each adds to
+        each atom's occupation. ``pairs`` is the matrix of the atoms' pair energies. A term that the
+        break leaves open counts as 1 if that makes it cheaper.
         """
         lowers_cost = self.change @ pairs @ coefficients < 0
         # On booleans, + is "or" and > is "and not". Unlike | and ~, these keep a matrix sparse.
@@ -120,21 +120,22 @@ class LogicalLayout:
         return all(self.in_conflict[variable].isdisjoint(term) for variable in term)
 
     def term_values(self, states: States) -> Vector:
-        """Return for each state of the variables the value of each term."""
+        """Return for each state the value of each term: the variables, then their products."""
         products = self.terms[len(self.in_conflict) :]
         columns = [states[:, list(term)].all(axis=1) for term in products]
         return np.column_stack([states, *columns]).astype(np.float64)
 
     def occupations(self, states: States) -> Vector:
-        """Return for each state of the variables the atoms' occupations in its legal state."""
+        """Return for each state of the variables the occupations of the atoms that encode it."""
         return np.asarray(self.constant + self.term_values(states) @ self.coefficients.T)
 
     @cached_property
     def breaks(self) -> ChainBreaks:
-        """The smallest ways to break a legal state, as sparse matrices with a row for each.
+        """The smallest departures from a correctly encoded state, as sparse matrices.
 
-        A break puts one negation or gadget in a wrong state, or de-excites a single atom. It fixes
-        the values of a few variables (``known``), of which some are 1 (``chosen``).
+        Each row is a break, which puts one negation or gadget in a wrong state, or de-excites one
+        atom. It fixes the values of a few variables (``known``), of which some are 1 (``chosen``).
+        The matrices restate these for the terms, which are products of variables.
         """
         found, variables = self._breaks, len(self.in_conflict)
         members = _indicator_rows(self.terms, variables).T
@@ -150,19 +151,24 @@ class LogicalLayout:
 
     @property
     def break_places(self) -> NDArray[np.intp]:
-        """The number of each break's joint. A missing copy has a number of its own after those."""
+        """For each way to break a chain, the number of the negation or gadget where it occurs.
+
+        A break that only de-excites one copy of a variable has a number of its own after those.
+        """
         return np.array([each.place for each in self._breaks], dtype=np.intp)
 
     @cached_property
     def _breaks(self) -> list[_Break]:
-        # A layout of the user's own is one joint with too many states, and keeps its own margins.
+        """The ways to break a chain, each with the atoms that it flips."""
+        # A layout of the user's own is one gadget with too many states, and has its own margins.
         return [] if self.embedding.method == "custom" else list(_BreakFinder(self).breaks())
 
     def _legal_states(self, joint: Joint) -> dict[Term, int]:
-        """Return a joint's state, as a bit mask, for each possible set of its variables.
+        """Return the correct state of a negation or gadget for each choice of its variables.
 
-        The keys are the sets of chosen variables that have no conflict. Bit i of a state is set if
-        ``joint.atoms[i]`` is excited.
+        The keys are the sets of chosen variables that have no conflict. A state is a bit mask,
+        whose bit i is set if ``joint.atoms[i]`` is excited. It is the heaviest independent set
+        given the pins, the atoms that copy the variables.
         """
         states = {
             frozenset(joint.vertices_in(pins)): best.state
@@ -175,7 +181,8 @@ class LogicalLayout:
         """Return what each term adds to each atom's occupation, by inclusion and exclusion.
 
         The result maps each term, a set of variables, to the nonzero coefficient of each atom. The
-        empty term holds the atoms that are excited when no variable is chosen.
+        empty term holds the atoms that are excited when no variable is chosen. A joint is a
+        negation or a gadget, and its inner atoms are those that copy no variable.
         """
         if self.embedding.has_couplings:
             return _expand_conditions(self.embedding)
@@ -209,7 +216,7 @@ class TailPolynomial(NamedTuple):
     """What each pair of terms adds, as a symmetric matrix. Only positions can change this part."""
 
     def crosstalk_of(self, term_values: Vector) -> Vector:
-        """Return the crosstalk for each row of the terms' values."""
+        """Return the quadratic part x·C·x/2 of the tails' energy, for each row x of values."""
         return np.asarray(((term_values @ self.crosstalk) * term_values).sum(axis=1) / 2)
 
 
@@ -228,7 +235,7 @@ class Energy:
 
     @cached_property
     def tails(self) -> sparse.csr_array:
-        """The interaction of each pair of atoms that do not blockade each other."""
+        """The interaction of each pair of atoms that do not blockade each other, in units of V."""
         embedding, size = self.layout.embedding, len(self.layout)
         reach = _TAIL_RANGE / embedding.lattice.longest_bond + 1e-6
         first, second = KDTree(self.points).query_pairs(reach, output_type="ndarray").T
@@ -240,12 +247,17 @@ class Energy:
 
     @cached_property
     def anchor_shifts(self) -> Vector:
-        """By how much the anchors lower each atom's detuning."""
+        """By how much the anchors, which are always excited, lower each atom's detuning."""
         return np.asarray(interactions(self.points, self.anchors).sum(axis=1))
 
     @cached_property
     def tail_polynomial(self) -> TailPolynomial:
-        """The tails' energy, expanded in the layout's terms."""
+        """The tails' energy as a quadratic polynomial of the layout's terms.
+
+        A term is a variable or a product of variables. The occupations are ``constant +
+        coefficients @ terms``, and are put into n·T·n/2, where T is the matrix of tails. The
+        quadratic part that remains is the crosstalk.
+        """
         layout, terms, coefficients = self.layout, self.layout.terms, self.layout.coefficients
         quadratic = (coefficients.T @ self.tails @ coefficients).tocoo()
         linear = coefficients.T @ (self.tails @ layout.constant) + quadratic.diagonal() / 2
@@ -262,19 +274,21 @@ class Energy:
 
     @cached_property
     def break_costs(self) -> Vector:
-        """A lower bound on the tail energy that each of the layout's breaks adds.
+        """A lower bound on the tail energy that each way to break a chain adds.
 
-        Each term that a break leaves unknown takes the value that makes it cheapest.
+        That energy depends on the other variables and their products. Each that the break leaves
+        open takes the value that makes it cheapest.
         """
         fixed, by_term = self._break_polynomials
         worst = self.layout.breaks.worst_terms(self.tails, self.layout.coefficients)
         return np.asarray(fixed + by_term.multiply(worst).sum(axis=1))
 
     def least_break_costs(self, states: States) -> Vector:
-        """Return the least tail energy that each break adds, over those states that allow it.
+        """Return the least tail energy that each way to break a chain adds, over these states.
 
-        Given all states, this is tighter than `break_costs`, which also admits combinations of
-        terms that no state has.
+        A state counts for a break if it agrees on the terms (variables and their products) that the
+        break fixes. Given all states, this is tighter than `break_costs`, which also admits
+        combinations of terms that no state has.
         """
         fixed, by_term = self._break_polynomials
         breaks, values = self.layout.breaks.dense(), self.layout.term_values(states) > 0
@@ -287,9 +301,10 @@ class Energy:
 
     @cached_property
     def _break_polynomials(self) -> tuple[Vector, sparse.csr_array]:
-        """The tail energy that each break adds: a fixed part, and a part for each term that is 1.
+        """The tail energy that each way to break a chain adds, as a constant and a linear part.
 
-        A change d of the occupations n adds d·T·n + d·T·d/2, where T is `tails`.
+        A change d of the occupations n adds d·T·n + d·T·d/2, where T is `tails`. The linear part
+        has a row for each break, and a column for each variable or product of variables.
         """
         layout, change = self.layout, self.layout.breaks.change
         fields = change @ self.tails
@@ -297,18 +312,22 @@ class Energy:
         return np.asarray(fixed), fields @ layout.coefficients
 
     def break_gains(self, detunings: Vector) -> Vector:
-        """Return the most by which each break lowers the energy. All should be negative."""
+        """Return the most energy that each way to break a chain gains. All should be negative."""
         felt = detunings - self.anchor_shifts
         return np.asarray(self.layout.breaks.change @ felt - self.break_costs)
 
     def legal_energies(self, states: States, detunings: Vector | float) -> Vector:
-        """Return the energy of each state's legal state, up to one constant."""
+        """Return the energy of the atoms that encode each state with no broken chain.
+
+        One constant is left out. The energy is a polynomial of the variables: the detunings and
+        part of the tails are linear in its terms, and the other tails (the crosstalk) quadratic.
+        """
         values, tails = self.layout.term_values(states), self.tail_polynomial
         linear = tails.linear - self.layout.coefficients.T @ (detunings - self.anchor_shifts)
         return np.asarray(values @ linear + tails.crosstalk_of(values))
 
     def legal_misfit(self, detunings: Vector, scale: float) -> float:
-        """Return the most energy by which a wrong legal state can be favoured over the optimum.
+        """Return the most energy by which a wrong state with whole chains can beat the optimum.
 
         A state's error is its energy plus its scaled value. The optimum passes `may_be_optimal`,
         and adding a variable cannot lower the ground state's energy. So the misfit is the largest
@@ -336,7 +355,8 @@ class Energy:
     def estimated_error(self, detunings: Vector, scale: float) -> float:
         """Estimate the most energy by which a wrong readout can be favoured.
 
-        It adds to the misfit what each joint's worst break gains, as if no two breaks interacted.
+        It is that of the states with whole chains, plus what the worst break of each negation,
+        gadget or copy gains, as if no two breaks interacted.
         """
         gains = np.zeros(len(self.layout.embedding.joints) + len(self.layout))
         np.maximum.at(gains, self.layout.break_places, self.break_gains(detunings))
@@ -376,7 +396,7 @@ def energies_between(groups: Sequence[Points]) -> Vector:
 
 
 def sample_count(target: Target, least: int = SAMPLES) -> int:
-    """Return how many moves to draw: some for each variable, within a limit on memory."""
+    """Return how many pairs of states to sample: some for each variable, within a memory limit."""
     return min(max(least, _SAMPLES_PER_VARIABLE * len(target)), _MAX_SAMPLE_ENTRIES // len(target))
 
 
@@ -388,13 +408,6 @@ def points_of(embedding: Embedding) -> Points:
 def bond_length(embedding: Embedding, spacing: float) -> float:
     """Return the length of an embedding's longest bond at a spacing, in µm."""
     return embedding.lattice.longest_bond * spacing
-
-
-def largest_displacement(wanted: Points, found: Points) -> float:
-    """Return how far a point lies from its place at most, after the best rigid motion or mirror."""
-    wanted, found = wanted - wanted.mean(axis=0), found - found.mean(axis=0)
-    turn, _ = orthogonal_procrustes(wanted, found)
-    return float(np.linalg.norm(wanted @ turn - found, axis=1).max())
 
 
 class _Break(NamedTuple):
@@ -412,6 +425,7 @@ class _BreakFinder:
     """A walk over a layout's joints and chains that lists their breaks."""
 
     def __init__(self, layout: LogicalLayout) -> None:
+        """Index the joints (negations and gadgets) by their pins, the copies that they join."""
         self.layout, self.embedding = layout, layout.embedding
         self.joints_at_pin: dict[int, list[int]] = defaultdict(list)
         for number, joint in enumerate(self.embedding.joints):
@@ -419,7 +433,11 @@ class _BreakFinder:
                 self.joints_at_pin[pin].append(number)
 
     def breaks(self) -> Iterator[_Break]:
-        """Yield each joint's wrong states and missing atoms, then each chain's missing copies."""
+        """Yield the smallest departures from a correctly encoded state of the atoms.
+
+        For each joint (a negation or a gadget) these are its wrong states, and each inner atom that
+        fails to be excited. Then comes each copy of a chosen variable that fails to be.
+        """
         for number, joint in enumerate(self.embedding.joints):
             yield from self._wrong_states(number, joint)
             for chosen, state in self.layout.joint_states[number].items():
@@ -434,12 +452,12 @@ class _BreakFinder:
                     yield _Break(place, {copy: -1}, chosen, self._decided_by(chosen))
 
     def _wrong_states(self, number: int, joint: Joint) -> Iterator[_Break]:
-        """Yield the illegal states of one joint, with each chain following its pin beyond it.
+        """Yield the wrong states of one negation or gadget, as changes from its correct ones.
 
-        A wire is the mask of one variable's pins, and the variable counts as chosen if all of them
-        are excited. Each break starts from the legal state of those variables. An excited pin of
-        any other wire excites its chain too, on the side away from the joint. The break is left out
-        if that part of the chain touches a chosen variable.
+        Its pins are the atoms that copy variables. A wire is the mask of one variable's pins, and
+        the variable counts as chosen if all of them are excited. An excited pin of any other wire
+        excites its chain too, on the side away from the joint. The state is left out if that part
+        of the chain touches a chosen variable.
         """
         shape, legal = joint.shape, self.layout.joint_states[number]
         branches = {pin: self._branch(number, pin) for pin in joint.atoms_in(shape.pins)}
@@ -459,9 +477,10 @@ class _BreakFinder:
                 yield _Break(number, dict(change), chosen, known)
 
     def _branch(self, start: int, pin: int) -> tuple[Counter[int], set[int]]:
-        """Return the change that excites a chain beyond a pin, and the variables that it touches.
+        """Return the change of occupations that excites part of a chain, and the variables nearby.
 
-        The part of the chain is the one that leads away from the joint numbered ``start``.
+        The part begins at the copy ``pin``, and leads away from the negation or gadget numbered
+        ``start``. The variables are those of the copies beside it and of the gadgets on it.
         """
         variable_of = self.embedding.vertex_of_copy
         variable, change, touched = variable_of[pin], Counter[int](), set[int]()
@@ -491,7 +510,8 @@ def _expand_conditions(embedding: Embedding) -> dict[Term, dict[int, int]]:
     """Return what each term adds to each atom's occupation, in a layout with couplings.
 
     There an atom is excited if some variables x are chosen and some others y are not. Its
-    occupation Πx·Π(1 − y) is multiplied out, which gives a signed term for each subset of the y.
+    occupation Πx·Π(1 − y) is multiplied out, which gives a signed term for each subset of the y. A
+    term is a set of variables, which stands for their product.
     """
     columns: dict[Term, dict[int, int]] = {frozenset([v]): {} for v in range(len(embedding.chains))}
     for atom, ((chosen, unchosen),) in enumerate(excitation_conditions(embedding)):
@@ -502,10 +522,9 @@ def _expand_conditions(embedding: Embedding) -> dict[Term, dict[int, int]]:
 
 
 def _inner_change(joint: Joint, before: int, after: int) -> Counter[int]:
-    """Return the change of occupations between two states of a joint, leaving out its pins.
+    """Return the change of a gadget's occupations, but for the atoms that copy variables (pins).
 
-    The states are bit masks. The result maps an atom to 1 if it gets excited, and to −1 if it
-    decays.
+    The two states are bit masks. An atom maps to 1 if it gets excited, and to −1 if it decays.
     """
     inner = ~joint.shape.pins
     change = Counter(joint.atoms_in(after & ~before & inner))

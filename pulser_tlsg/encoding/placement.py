@@ -12,7 +12,6 @@ from typing import NamedTuple, cast
 
 import numpy as np
 from numpy.typing import NDArray
-from pulser.devices import Device
 from pulser.register.register_layout import RegisterLayout
 from scipy.spatial import KDTree
 
@@ -45,7 +44,7 @@ class Traps(NamedTuple):
 
     @classmethod
     def on_first(cls, traps: Points, atoms: int, spacing: float, name: str) -> Traps:
-        """Return a new layout whose first ``atoms`` traps are occupied."""
+        """Return a new layout of these traps in µm, of which the first ``atoms`` are occupied."""
         layout = RegisterLayout(traps, slug=f"{name}({len(traps)}, {spacing:g}µm)")
         return cls(layout, tuple(layout.get_traps_from_coordinates(*traps[:atoms])), spacing)
 
@@ -79,7 +78,10 @@ class Room:
 
     @property
     def least_atoms(self) -> int:
-        """The fewest atoms that the layout takes. One of the smallest allowed size takes any."""
+        """The fewest atoms that fill the given traps enough, or 1 if no such rule applies.
+
+        Pulser exempts a layout that has only the device's least number of traps.
+        """
         device = self.scales.limits.device
         traps = 0 if self.layout is None else self.layout.number_of_traps
         least = math.ceil(traps * device.min_layout_filling)
@@ -97,7 +99,7 @@ class Room:
 
     @property
     def gaps(self) -> tuple[float, ...]:
-        """The distances between replicas to try, the widest first."""
+        """The distances between replicas to try, in spacings and the widest first."""
         gaps = GAPS if self.layout is None else (*GAPS, self.scales.lattice.shortest_gap)
         allowed = tuple(gap for gap in gaps if self.least_gap <= gap <= self.widest_gap)
         return allowed if self.copies > 1 else GAPS[:1]
@@ -138,7 +140,7 @@ class Room:
             raise
 
     def holds(self, embedding: Embedding) -> bool:
-        """Return whether `place` succeeds for an embedding."""
+        """Return whether there are traps for all replicas of an embedding."""
         try:
             self.place(embedding)
         except InputError:
@@ -149,6 +151,7 @@ class Room:
         """Return the most replicas of this many atoms that ``place`` finds room for."""
 
         def overflows(copies: int) -> bool:
+            """Return whether this many replicas do not fit, even at the narrowest gap."""
             room = replace(self, copies=copies, may_underfill=True)
             try:
                 # Wider gaps would only fail more slowly.
@@ -159,24 +162,6 @@ class Room:
 
         # The counts that fit come first, so the index of the first overflow is the largest.
         return bisect(range(1, self.atoms * self.copies // atoms + 1), False, key=overflows)
-
-
-def usable_layout(layout: RegisterLayout | None, limits: Limits) -> RegisterLayout | None:
-    """Return the checked layout of traps, or the device's own if it takes no new ones."""
-    device = limits.device
-    is_fixed = isinstance(device, Device) and not device.accepts_new_layouts
-    calibrated = limits.calibrated_layouts
-    if layout is None:
-        return calibrated[0] if is_fixed and calibrated else None
-    if not isinstance(layout, RegisterLayout) or layout.dimensionality != 2:
-        raise InputError(f"layout is {layout!r:.60}, but must be a plane Pulser RegisterLayout.")
-    if is_fixed and layout not in calibrated:
-        raise InputError(f"{device.name} takes only its calibrated layouts: {calibrated}.")
-    try:
-        device.validate_layout(layout)
-    except ValueError as error:
-        raise InputError(f"{device.name} refuses the layout: {str(error)[:300]}") from error
-    return layout
 
 
 def place_freely(
@@ -272,7 +257,11 @@ def _on_grid(points: Points, step: float) -> Points:
 
 
 def _off_the_lattice(embedding: Embedding, room: Room) -> Traps:
-    """Return traps for a free embedding, at the widest spacing at which it fits."""
+    """Return traps for a free embedding, at the widest spacing at which it fits.
+
+    Several replicas try only the preferred spacing and the tight one, which still leaves the
+    detuning its usual share of the blockade.
+    """
     if room.layout is not None:
         raise InputError(
             "A free embedding needs traps of its own, but the layout's are fixed. Leave out "
@@ -293,7 +282,11 @@ def _off_the_lattice(embedding: Embedding, room: Room) -> Traps:
 
 
 def _on_new_layout(embedding: Embedding, room: Room) -> Traps:
-    """Return a new layout on the embedding's lattice, shrunk if the field requires it."""
+    """Return a new layout of traps on the embedding's lattice, shrunk if the field requires it.
+
+    The atoms are turned and centred to fit best, and empty traps are added as the device asks. A
+    reach is a distance from the centre, as a share of that to the field's border.
+    """
     scales, copies = room.scales, room.copies
     limits, lattice, atoms = scales.limits, embedding.lattice, copies * len(embedding)
     needs = "The graph's layout has" if copies == 1 else f"{copies} copies of the layout have"
@@ -359,16 +352,16 @@ def _coordinates(
 
 
 def _replica_sites(embedding: Embedding, room: Room) -> list[Site] | None:
-    """Return the sites of all replicas at the widest gap that fits, or None."""
+    """Return the sites of all replicas at the widest gap that fits the field, or None."""
     lattice, scales, copies = embedding.lattice, room.scales, room.copies
     span = Disc(1.0).pose(lattice, embedding.sites).extent
-    enough = (span + GAPS[0]) * (math.sqrt(copies) + 1)
+    ample_radius = (span + GAPS[0]) * (math.sqrt(copies) + 1)
     for gap, spacing in product(
         room.gaps, sorted({scales.preferred_spacing, scales.tight_spacing})[::-1]
     ):
         outline = scales.limits.outline(spacing)
         radius = (scales.limits.device.max_radial_distance or math.inf) / spacing
-        disc = _sites_within(lattice, min(radius, enough), (0.0, 0.0))
+        disc = _sites_within(lattice, min(radius, ample_radius), (0.0, 0.0))
         inside = outline.reach(lattice.positions(disc)) <= 1
         field = [site for site, fits in zip(disc, inside, strict=True) if fits]
         if tiled := _tile(lattice, embedding.sites, field, copies, gap):
@@ -486,7 +479,10 @@ def _tile(
 
 
 def _poses(lattice: Lattice, sites: Sequence[Site], field: Sequence[Site]) -> Iterator[list[int]]:
-    """Yield each way to put one replica on the field, as indices into its sites."""
+    """Yield each turn, mirror image and shift of the sites that lies within the field.
+
+    Each is a list of indices into ``field``. A site is a pair (q, r) of lattice coordinates.
+    """
     index = {site: i for i, site in enumerate(field)}
     shapes: dict[frozenset[Site], list[Site]] = {}
     for symmetry in lattice.symmetries:
@@ -504,7 +500,11 @@ class _Packing:
     """A packing of replicas. ``obstacles`` counts the taken poses that block each pose."""
 
     def __init__(self, poses: NDArray[np.intp], too_near: Sequence[list[int]]) -> None:
-        # A pose is a row of one replica's sites. `too_near` lists the sites that each site blocks.
+        """Start an empty packing of replicas.
+
+        Each row of ``poses`` has the sites that one replica could take. ``too_near`` lists, for
+        each site, those that no other replica may then use.
+        """
         self.poses, self.too_near = poses, too_near
         self.clear()
 
@@ -514,12 +514,15 @@ class _Packing:
         self.obstacles = np.zeros(len(self.poses), dtype=np.intp)
 
     def fill(self, rank: NDArray[np.float64], copies: int) -> None:
-        """Take unblocked poses, the lowest ``rank`` first, until there are enough copies."""
+        """Add replicas where none is in the way, in the poses of lowest ``rank``, up to enough."""
         while len(self.taken) < copies and len(free := np.flatnonzero(self.obstacles == 0)):
             self._take(int(free[rank[free].argmin()]))
 
     def swap_until(self, copies: int) -> None:
-        """Move random replicas, and add one wherever room opens up, until there are enough."""
+        """Move random replicas, and add one wherever room opens up, until there are enough.
+
+        A pose is a place for one replica, and ``obstacles`` counts the replicas in its way.
+        """
         rng = np.random.default_rng(0)
         for swap in range(_SWAPS):
             if len(self.taken) == copies:
@@ -535,7 +538,7 @@ class _Packing:
             self._take(pose)
 
     def _take(self, pose: int) -> None:
-        """Take a pose, and block every pose that has a site too near to it."""
+        """Put a replica on the sites of a pose, and block every pose with a site too near to it."""
         closed = np.zeros(len(self.too_near), dtype=bool)
         closed[[near for site in self.poses[pose] for near in self.too_near[site]]] = True
         self.taken[pose] = np.asarray(closed[self.poses].any(axis=1))

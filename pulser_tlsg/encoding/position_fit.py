@@ -37,9 +37,12 @@ _SHORTER_BONDS, _SPACING_MARGIN = 0.95, 1.01
 
 
 def with_less_crosstalk(energy: Energy, geometry: Geometry) -> Iterator[Embedding]:
-    """Yield free layouts with the same chains and less crosstalk, for a device's geometry.
+    """Yield the free layout with its atoms moved, so that detunings cancel more of the tails.
 
-    There is none for a layout that is large or has gadgets, whose breaks the fit does not price.
+    Crosstalk is the tail energy that no detunings can cancel. There is a fit for each price on the
+    tails' total size, with the shortest bond as it is and, if the device's geometry allows, a
+    little shorter. There is none for a layout that is large or has gadgets, whose wrong states the
+    fit does not price.
     """
     embedding, states = energy.layout.embedding, energy.target.all_states
     if embedding.positions is None or embedding.gadgets or not embedding.bonds or states is None:
@@ -93,7 +96,11 @@ class _PositionFit:
         self._crosstalk = excess / np.sqrt(len(excess))
 
     def points(self, load_price: float, *, keep_rows: bool) -> Points:
-        """Return the locally optimal positions. With ``keep_rows``, each atom keeps its y."""
+        """Return the positions that locally minimise the cost, within the limits on distances.
+
+        ``load_price`` weighs the mean tail energy that the atoms feel against the part of it that
+        detunings cannot cancel. With ``keep_rows``, each atom keeps its y.
+        """
         start = self._start.ravel()
         freedom = np.tile([np.inf, 0.0 if keep_rows else np.inf], len(self._start))
         points = minimize(
@@ -136,7 +143,11 @@ class _PositionFit:
         return np.append((distances - self._least)[self._is_near], 1 - distances[self._is_bond])
 
     def _margin_slopes(self, coordinates: Vector) -> Vector:
-        """Return the Jacobian of `_margins`."""
+        """Return the derivatives of the constraints on distances, by each atom's x and y.
+
+        The rows are the near pairs, whose margin grows with their distance, and then the bonds,
+        whose margin shrinks with it.
+        """
         signed = np.vstack([self._differences[self._is_near], -self._differences[self._is_bond]])
         apart = signed @ coordinates.reshape(-1, 2)
         directions = apart / np.linalg.norm(apart, axis=1, keepdims=True)

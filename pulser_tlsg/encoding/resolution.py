@@ -39,7 +39,12 @@ def energy_between_replicas(positions: Points, copies: int, device: AnyDevice) -
 
 
 def warn_of_limits(encoding: Encoding) -> None:
-    """Warn of an encoding whose lowest state may not be the optimum."""
+    """Warn of each reason why an encoding's lowest state may not be the optimum.
+
+    Replicas may stand too close, the detuning may break the blockade, or the resolution may be
+    coarser than one step of the values. In the last case the ground state is solved for, and only a
+    wrong or unknown one gives a warning.
+    """
     if not encoding.trap_ids:
         return
     if (gap := _gap_between_replicas(encoding)) < 1.99:
@@ -68,7 +73,8 @@ def warn_of_limits(encoding: Encoding) -> None:
 def refuse_if_too_coarse(encoding: Encoding, *, is_prescribed: bool) -> None:
     """Refuse an encoding that misses the resolution asked for, or that is useless.
 
-    A useless one passes if it ``is_prescribed``, which means that the user chose its construction.
+    It is useless if its resolution exceeds the whole range of the problem's values. That is let
+    through if it ``is_prescribed``, which means that the user chose its construction.
     """
     if encoding.meets_aim:
         return

@@ -63,6 +63,7 @@ class Scales:
     """A cap on the chosen detuning, which keeps the local ones within the device's total."""
 
     def __post_init__(self) -> None:
+        """Refuse a spacing, amplitude or detuning that the device cannot give."""
         limits, name = self.limits, self.limits.device.name
         for setting, least, most, unit in (
             ("spacing", self._min_spacing, math.inf, "µm"),
@@ -105,7 +106,11 @@ class Scales:
 
     @property
     def geometry(self) -> Geometry:
-        """The limits on free atoms' positions, in units of the preferred spacing."""
+        """The limits on free atoms' positions, in units of the preferred spacing.
+
+        They are the least distance, the least gap between rows, the field, and the factors by which
+        the spacing may still widen or narrow.
+        """
         (distance, gap), widest = self._clearances, 1.0
         free = replace(
             self, least_free_spacing=max(min(distance, self.spacing or distance), _SPACING_STEP)
@@ -132,7 +137,10 @@ class Scales:
 
     @property
     def preferred_spacing(self) -> float:
-        """The spacing at which the largest amplitude anneals best."""
+        """The spacing in µm at which Δ/V is as usual, for the Δ that suits the largest Ω.
+
+        The user's own spacing, detuning or amplitude comes first.
+        """
         amplitude = self.amplitude or self.max_default_amplitude
         is_free = self.least_free_spacing and self.limits.dmm
         ratio = FREE_DETUNING_PER_AMPLITUDE if is_free else DETUNING_PER_AMPLITUDE
@@ -141,12 +149,12 @@ class Scales:
 
     @property
     def tight_spacing(self) -> float:
-        """The least spacing at which the detuning can still keep pace with the interactions."""
+        """The least spacing in µm at which the largest detuning keeps its usual share of V."""
         return self._least_spacing_at(self._detuning_per_blockade)
 
     @property
     def least_spacing(self) -> float:
-        """The least spacing to which a layout is shrunk to fit the field."""
+        """The least spacing in µm to which a layout is shrunk to fit the field."""
         return self._least_spacing_at(_LEAST_DETUNING_PER_BLOCKADE)
 
     def drive(self, spacing: float, *, equal_atoms: bool = False) -> tuple[float, float]:
@@ -155,7 +163,7 @@ class Scales:
         ``equal_atoms`` says that all atoms will share that detuning.
         """
         blockade = self.blockade(spacing)
-        detuning = self._detuning_at(self._detuning_per_blockade * blockade)
+        detuning = self._allowed_detuning(self._detuning_per_blockade * blockade)
         most = (
             self.limits.max_amplitude
             if self.spacing or self.detuning
@@ -183,9 +191,9 @@ class Scales:
 
     def highest_detuning(self, spacing: float) -> float:
         """Return the largest final detuning that keeps the blockade, unless the user set one."""
-        return self._detuning_at(_MAX_DETUNING_PER_BLOCKADE * self.blockade(spacing))
+        return self._allowed_detuning(_MAX_DETUNING_PER_BLOCKADE * self.blockade(spacing))
 
-    def _detuning_at(self, wanted: float) -> float:
+    def _allowed_detuning(self, wanted: float) -> float:
         """Return the user's detuning, or else the allowed one that is nearest to ``wanted``."""
         highest = self._max_detuning
         if self.least_free_spacing and self.limits.weakest_local_detuning:
@@ -200,7 +208,11 @@ class Scales:
 
     @property
     def _clearances(self) -> tuple[float, float]:
-        """The least distance and the least gap between rows, with room to round positions."""
+        """The least distance and the least gap between rows in µm, with room for rounding.
+
+        Rounding two atoms to the device's grid brings them at most √2 steps closer. A limit that
+        the device does not have is 0.
+        """
         limits, step = self.limits, self.limits.position_step
         distance = limits.min_distance
         return (

@@ -56,6 +56,8 @@ _FREE_ADVICE_RATIO = 1.8
 """Up to this ratio, a refusal suggests free placement."""
 _MAX_FILLING = 0.7
 """The share of a field's sites that chains can fill."""
+_CLOSE_PAIRS_PER_EDGE = 2.5
+"""Up to this, a graph with positions is nearly a unit-disk graph."""
 
 _WORTH_REFIT = 0.9
 """A refit that misses the aim too must shrink the resolution to this share."""
@@ -119,7 +121,9 @@ class Encoder:
     ) -> Encoding:
         """Encode with one weighting, on the given embedding or a new one, without any warning.
 
-        Raises `DoesNotFit` if the room is too small.
+        The graph is embedded, the weighting may move or add atoms, all replicas get traps, and the
+        atoms get their detunings. Raises `DoesNotFit` if the room, which is the device's field or
+        the given traps, is too small.
         """
         room = self.room
         if embedding is not None:
@@ -149,6 +153,7 @@ class Encoder:
         arranged = weighting.arrange(replica)
 
         def place(room: Room) -> Traps:
+            """Return traps for the arranged atoms, in as many replicas as the room asks for."""
             # Atoms that the weighting left alone keep the embedding's own placement.
             if arranged is replica:
                 return placed.traps if room == first_room else room.place(placed.embedding)
@@ -163,19 +168,23 @@ class Encoder:
 def embed_to_fit(
     graph: nx.Graph, search: EmbedOptions, room: Room, placement: str
 ) -> PlacedEmbedding:
-    """Embed a nonempty graph within the room. With ``"auto"``, the lattice is tried first."""
+    """Return an embedding of a nonempty graph that fits the device or its traps, and its traps.
+
+    With the placement ``"auto"`` the lattice is tried first, and then free positions if they are
+    likely to fit.
+    """
     if len(graph) > room.atoms:
         raise _too_many_atoms(f"A graph of {len(graph)} vertices needs at least", len(graph), room)
     if placement == "free":
-        return _freely(graph, search, room)
+        return _embed_off_lattice(graph, search, room)
     try:
-        return _on_lattice(graph, search, room)
+        return _embed_on_lattice(graph, search, room)
     except DoesNotFit as error:
         may_be_free = placement == "auto" and search.method == "compact"
         if not (may_be_free and _may_fit_freely(graph, error.atoms, room, _FREE_RATIO)):
             raise
         reason = f"it does not fit on the lattice. {error}"
-    return _freely(graph, search, room)._replace(reason=reason)
+    return _embed_off_lattice(graph, search, room)._replace(reason=reason)
 
 
 def difficulty(layout: Embedding, room: Room) -> float:
@@ -201,14 +210,14 @@ def difficulty(layout: Embedding, room: Room) -> float:
     return float(f"{size * (1 + relative_error) / found.scale:.6g}")
 
 
-def _freely(graph: nx.Graph, search: EmbedOptions, room: Room) -> PlacedEmbedding:
-    """Embed a graph off the lattice, and take the layout of least `difficulty`."""
+def _embed_off_lattice(graph: nx.Graph, search: EmbedOptions, room: Room) -> PlacedEmbedding:
+    """Embed a graph at free positions, and place the layout that should be easiest to anneal."""
     found = embed_freely(graph, search, room.scales.geometry)
     embedding = found[0] if len(found) == 1 else min(found, key=lambda e: difficulty(e, room))
     return PlacedEmbedding(embedding, room.place(embedding))
 
 
-def _on_lattice(graph: nx.Graph, search: EmbedOptions, room: Room) -> PlacedEmbedding:
+def _embed_on_lattice(graph: nx.Graph, search: EmbedOptions, room: Room) -> PlacedEmbedding:
     """Embed a graph on the lattice, and search once more, harder, if it only just fails to fit."""
     _check_size_estimate(graph, search, room)
     embedding = embed_within(graph, search, room.outline(room.scales.tight_spacing))
@@ -227,23 +236,24 @@ def _check_size_estimate(graph: nx.Graph, search: EmbedOptions, room: Room) -> N
     """Raise `DoesNotFit` if a bound or a quick search shows that a full search would be wasted."""
     # Cut at their crossings, the chains touch as a planar graph, so each three edges beyond
     # 3n − 6 take a crossing, which takes three more atoms.
-    order, size = len(graph), graph.number_of_edges()
-    if order > 2 and (least := size - 2 * order + 6) > room.atoms:
-        subject = f"A graph of {order} vertices and {size} edges needs at least"
+    vertices, edges = len(graph), graph.number_of_edges()
+    if vertices > 2 and (least := edges - 2 * vertices + 6) > room.atoms:
+        subject = f"A graph of {vertices} vertices and {edges} edges needs at least"
         raise _too_many_atoms(subject, least, room)
-    if search.method != "compact" or order + size <= max(room.atoms / 2, 60):
+    # A small graph is searched in full at once.
+    if search.method != "compact" or vertices + edges <= max(room.atoms / 2, 60):
         return
 
-    capacity = _capacity(room, order)
-    share, limit = _QUICK_EFFORT, _QUICK_REJECTION_RATIO * room.atoms
-    if order > _SLOW_SEARCH_VERTICES and search.effort >= 1:
-        share, limit = _CAREFUL_EFFORT, _CAREFUL_REJECTION_RATIO * capacity
-    quick = replace(search, effort=search.effort * share)
-    if order >= 2 * _MIDDLE_VERTICES and _is_nearly_unit_disk(graph):
+    capacity = _capacity(room, vertices)
+    effort_share, limit = _QUICK_EFFORT, _QUICK_REJECTION_RATIO * room.atoms
+    if vertices > _SLOW_SEARCH_VERTICES and search.effort >= 1:
+        effort_share, limit = _CAREFUL_EFFORT, _CAREFUL_REJECTION_RATIO * capacity
+    quick = replace(search, effort=search.effort * effort_share)
+    if vertices >= 2 * _MIDDLE_VERTICES and _is_nearly_unit_disk(graph):
         middle = _middle_of(graph)
         atoms = len(embed_within(middle, quick, None))
         # Extrapolate to the whole graph, in proportion to vertices plus edges.
-        atoms = atoms * (order + size) // (_MIDDLE_VERTICES + middle.size())
+        atoms = atoms * (vertices + edges) // (_MIDDLE_VERTICES + middle.size())
         if atoms > _MIDDLE_REJECTION_RATIO * capacity:
             subject = f"By an estimate from its middle {_MIDDLE_VERTICES} vertices, the graph takes"
             raise _too_many_atoms(subject, atoms, room)
@@ -277,9 +287,13 @@ def _too_many_atoms(
     return error
 
 
-def _capacity(room: Room, order: int) -> float:
-    """Estimate the most atoms of one replica of ``order`` vertices, given the field's size too."""
-    return min(room.atoms, max(order, _MAX_FILLING * room.sites))
+def _capacity(room: Room, vertices: int) -> float:
+    """Estimate the most atoms that one replica of a graph with this many vertices can have.
+
+    The device's number of atoms limits it, and so does the share of the field's sites that chains
+    can fill. One atom for each vertex may fill more.
+    """
+    return min(room.atoms, max(vertices, _MAX_FILLING * room.sites))
 
 
 def _may_fit_freely(graph: nx.Graph, on_lattice: int, room: Room, ratio: float) -> bool:
@@ -303,7 +317,8 @@ def _is_nearly_unit_disk(graph: nx.Graph) -> bool:
     reach = np.linalg.norm(np.diff(points[np.array(edges)], axis=1), axis=2).max()
     tree = KDTree(points)
     # The tree counts each pair twice, and each point with itself.
-    return bool(tree.count_neighbors(tree, reach) - len(points) <= 2 * 2.5 * len(edges))
+    close_pairs = (tree.count_neighbors(tree, reach) - len(points)) / 2
+    return bool(close_pairs <= _CLOSE_PAIRS_PER_EDGE * len(edges))
 
 
 def _is_plain_kings_graph(replica: Replica) -> bool:
@@ -320,9 +335,11 @@ def _is_plain_kings_graph(replica: Replica) -> bool:
 def _place_and_weigh(
     replica: Replica, weighting: Weighting, room: Room, place: _Placer
 ) -> Encoding:
-    """Place the replicas and weigh them, lowering Δ until the device allows the map's total.
+    """Return the encoding with all replicas in traps, and the atoms' detunings chosen.
 
-    If the resolution misses its aim or exceeds every weight, the weighting's refits are tried too.
+    Δ is lowered until the device allows the total of the local detunings. If the resolution then
+    misses its aim or exceeds every weight, other detunings from the weighting are tried. They are
+    kept if they meet the aim, or resolve clearly better.
     """
     traps, scales = place(room), replica.scales
     allowed, asked = scales.limits.max_total_detuning, scales.detuning
@@ -456,7 +473,8 @@ def remedies(error: DoesNotFit, problem: Problem, room: Room, may_free: bool) ->
     """Yield sentences of advice for a refusal.
 
     Where the error holds an embedding, other copies, scales, traps and devices are tried on it
-    before they are advised. ``may_free`` says that free placement is allowed and untried.
+    before they are advised. ``may_free`` says that free placement is allowed and untried. Shrinking
+    the problem by classical reductions, and solving it in pieces, come last.
     """
     scales, found, graph = room.scales, error.embedding, problem.reduction
     if found is not None:

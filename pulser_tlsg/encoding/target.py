@@ -37,6 +37,7 @@ _MAX_STEPS = 10**6
 _PENALTY_MARGIN = 0.25
 """The share by which the penalty of a conflict exceeds the gain from violating it."""
 _SHARE_OF_RANGE = 0.02
+"""The share of the range of values that the resolution aims for, if one step is finer."""
 _SAMPLED_SOLUTIONS = 128
 
 
@@ -80,10 +81,12 @@ class Target:
 
     @classmethod
     def of(cls, problem: Problem, embedding: Embedding | None = None) -> Target:
-        """Return the target that a problem poses, on the embedding's vertices if one is given.
+        """Return a problem's weights, conflicts and couplings, by the number of each variable.
 
-        A vertex of the embedding that the reduction leaves out gets the weight 0. Couplings become
-        conflicts where the embedding has an edge, or without one wherever they are large enough.
+        The variables are the embedding's vertices if one is given, and those that the problem
+        leaves out get the weight 0. A coupling becomes a conflict (a pair that cannot both be
+        chosen) where the embedding has an edge or, without an embedding, where it is negative
+        enough to rule the pair out.
         """
         graph = problem._posed.graph
         weights = dict(graph.nodes(data="weight"))
@@ -136,7 +139,7 @@ class Target:
 
     @property
     def largest_term(self) -> float:
-        """The `largest_coefficient` in the problem's value."""
+        """The largest size of a weight or a coupling, in units of the user's objective."""
         return self.largest_coefficient / self.weight_per_value
 
     @property
@@ -162,7 +165,11 @@ class Target:
 
     @property
     def least_loss(self) -> float:
-        """A lower bound on the weight by which a state that is not optimal misses the optimum."""
+        """A lower bound on the weight by which a state that is not optimal misses the optimum.
+
+        Independent variables lose at least the smallest weight. Otherwise gains and losses can
+        cancel, down to the step of which all values are multiples.
+        """
         if self.conflicts or self.couplings:
             return self.common_step
         return min(self._coefficient_sizes)
@@ -198,7 +205,7 @@ class Target:
 
     @property
     def penalties(self) -> dict[tuple[int, int], float]:
-        """The `penalty` of each conflict."""
+        """For each conflicting pair, a negative coupling that keeps both from being chosen."""
         return {(u, v): self.penalty(u, v) for u, v in self.conflicts}
 
     @cached_property
@@ -219,7 +226,11 @@ class Target:
         return np.asarray(~(self.addable(states) & self.always_worth_choosing).any(axis=1))
 
     def draw_states(self, count: int, rng: np.random.Generator) -> States:
-        """Return random states that pass `may_be_optimal`."""
+        """Return ``count`` random states that may be optimal, as rows of chosen variables.
+
+        Each row has no conflict, and no room for another variable that never lowers the value.
+        Every other variable is offered with probability 1/2.
+        """
         wanted = np.tile(self.always_worth_choosing, (count, 1))
         optional = np.flatnonzero(~self.always_worth_choosing)
         wanted[:, optional] = rng.random((count, len(optional))) < 0.5
@@ -254,7 +265,7 @@ class Target:
 
     @cached_property
     def _mean_size(self) -> float:
-        """A typical size of the weights and of `most_gains`, which is never 0."""
+        """The mean size of the variables' weights and largest possible gains, which is never 0."""
         return (
             float(np.abs([self.weights, self.most_gains]).mean()) or self.largest_coefficient or 1.0
         )
@@ -266,7 +277,10 @@ class Target:
 
 
 def finest_difference(problem: Problem) -> float:
-    """Return the least by which a solution can miss the optimum, in the problem's value."""
+    """Return the least by which a solution can miss the optimum, in the problem's value.
+
+    It is found from the weights of the problem's reduction to an independent set problem.
+    """
     target = Target.of(problem._posed_as(None))
     return target.least_loss / target.weight_per_value
 

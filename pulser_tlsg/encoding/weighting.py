@@ -22,6 +22,7 @@ from scipy.sparse.linalg import lsqr
 from pulser_tlsg.embedding import Embedding
 from pulser_tlsg.embedding.checker import LARGEST_SHIFT, JointShape, best_by_pins, saturated_states
 from pulser_tlsg.embedding.embedder import EmbedOptions
+from pulser_tlsg.embedding.field import largest_displacement
 from pulser_tlsg.encoding.bound import Proof, minimax_fits
 from pulser_tlsg.encoding.energy import (
     SAMPLES,
@@ -29,7 +30,6 @@ from pulser_tlsg.encoding.energy import (
     LogicalLayout,
     Points,
     bond_length,
-    largest_displacement,
     points_of,
     sample_count,
 )
@@ -88,12 +88,12 @@ class Replica:
 
     @cached_property
     def target(self) -> Target:
-        """The problem's target on the embedding's vertices."""
+        """The problem's weights, conflicts and couplings, on the embedding's vertices."""
         return Target.of(self.problem, self.embedding)
 
     @cached_property
     def layout(self) -> LogicalLayout:
-        """The embedding's legal states and breaks."""
+        """The atoms' occupations for each state of the variables, and the ways to break chains."""
         return LogicalLayout(self.embedding)
 
     @cached_property
@@ -107,16 +107,21 @@ class Replica:
         return Energy(self.target, self.layout, points, anchors)
 
     def estimated_error(self, detunings: Vector, scale: float) -> float:
-        """Return `Energy.estimated_error`, with the arguments and the result in rad/µs."""
+        """Estimate the most energy by which a wrong readout can be favoured, in rad/µs.
+
+        The detunings, and ``scale``, the energy of one unit of weight, are in rad/µs too.
+        """
         unit = self.blockade
         return unit * self.energy.estimated_error(detunings / unit, scale / unit)
 
     def miss_bound(
         self, detunings: Vector, scale: float, outside: float = 0.0, factors: Vector | None = None
     ) -> float | None:
-        """Return `Proof.miss_bound` for energies in rad/µs, or None if there is no proof.
+        """Return the most weight that the ground state can lose, or None if it cannot be proved.
 
-        ``factors`` are the `Detunings.scale_factors`.
+        Energies are in rad/µs: ``scale`` is that of one unit of weight, and ``outside`` the most
+        that other replicas add. If distant parts of the layout have scales of their own,
+        ``factors`` has each variable's as a multiple of ``scale``.
         """
         unit, energy = self.blockade, self.energy
         if factors is not None:
@@ -128,7 +133,7 @@ class Replica:
         proof = Proof.of(energy, detunings / unit, outside / unit)
         return None if proof is None else proof.miss_bound(scale / unit)
 
-    def is_carried_by(self, ideal: Vector, tolerance: float) -> bool:
+    def has_vertex_weights(self, ideal: Vector, tolerance: float) -> bool:
         """Return whether these ideal weights give each vertex its weight, to a relative tolerance.
 
         The gadgets' weights come from a linear program, whose solver may break ties differently in
@@ -173,8 +178,11 @@ class Weighting(ABC):
     def weigh(self, replica: Replica) -> Detunings:
         """Return the detunings for the atoms at their final positions."""
 
-    def refits(self, replica: Replica, first: Detunings, blur: float) -> Iterator[Detunings]:
-        """Yield other detunings to try, if the ``first`` miss the aim. ``blur`` is ħ/T."""
+    def refits(self, replica: Replica, first: Detunings, time_limit: float) -> Iterator[Detunings]:
+        """Yield other detunings to try if the ``first`` resolve too coarsely; by default none.
+
+        ``time_limit`` is the energy ħ/T that the longest sequence cannot resolve, in rad/µs.
+        """
         return iter(())
 
     @abstractmethod
@@ -184,11 +192,17 @@ class Weighting(ABC):
     def detuning_fault(
         self, replica: Replica, final: Vector, scale: float, stated_error: float
     ) -> str | None:
-        """Return what is wrong with a saved replica's detunings, given its error in weight."""
+        """Return why a loaded replica's detunings cannot be right, or None, as by default.
+
+        ``stated_error`` is the resolution that the file claims, in units of weight.
+        """
         return None
 
     def position_fault(self, replica: Replica, stated_error: float) -> str | None:
-        """Return what is wrong with a saved replica's positions, given its error in weight."""
+        """Return why a loaded replica's positions cannot be right, or None, as by default.
+
+        ``stated_error`` is the resolution that the file claims, in units of weight.
+        """
         return None
 
 
@@ -200,10 +214,17 @@ class _LocalDetunings(Weighting):
 
     @abstractmethod
     def ideal(self, replica: Replica) -> tuple[Vector, float]:
-        """Return the ideal weights, and what a chain gains for each unit of its vertex's weight."""
+        """Return each atom's weight under a perfect blockade, and their unit.
+
+        The unit is what an excited chain gains for each unit of its vertex's weight.
+        """
 
     def weigh(self, replica: Replica) -> Detunings:
-        """Return the scaled ideal weights, with the tails compensated unless that is turned off."""
+        """Return the drive and each atom's final detuning, which is in proportion to its weight.
+
+        Offsets cancel the tails of the interaction, unless compensation is turned off.
+        ``least_depth`` is the least by which the device can lower a detuning below the global one.
+        """
         limits, blockade, target = replica.scales.limits, replica.blockade, replica.target
         ideal, ideal_per_weight = self.ideal(replica)
         equal_atoms = len(ideal) == len(target) and target.has_equal_weights
@@ -242,15 +263,19 @@ class ChainWeighting(_LocalDetunings):
     departure_penalty = 0.001
 
     def ideal(self, replica: Replica) -> tuple[Vector, float]:
-        """Return the `chain_weights`, under which a chain gains exactly its vertex's weight."""
+        """Return atom weights under which each chain gains its vertex's weight, and the unit 1."""
         return chain_weights(replica.embedding, replica.target.weights.tolist()), 1.0
 
-    def refits(self, replica: Replica, first: Detunings, blur: float) -> Iterator[Detunings]:
-        """Yield the `minimax_fits`, unless tails stay uncompensated or a gadget's rows must tie."""
+    def refits(self, replica: Replica, first: Detunings, time_limit: float) -> Iterator[Detunings]:
+        """Yield detunings that minimise the worst error in energy, starting from the ``first``.
+
+        There are none if the tails stay uncompensated, or the rows of a gadget's truth table must
+        tie. ``time_limit`` is the energy ħ/T that the device cannot resolve, in rad/µs.
+        """
         if not replica.compensate or replica.target.ties is not None:
             return
         unit, detuning = replica.blockade, replica.scales.highest_detuning(replica.spacing)
-        limits = detuning / unit, _least_depth(replica) / unit, blur / unit
+        limits = detuning / unit, _least_depth(replica) / unit, time_limit / unit
         for final, scale in minimax_fits(replica.energy, first.final / unit, *limits):
             final = _rounded(final * unit, detuning)
             error = replica.estimated_error(final, scale * unit)
@@ -258,7 +283,7 @@ class ChainWeighting(_LocalDetunings):
 
     def matches_problem(self, replica: Replica, ideal: Vector, final: Vector) -> bool:
         """Return whether the ideal weights give each vertex its weight."""
-        return replica.is_carried_by(ideal, tolerance=1e-9)
+        return replica.has_vertex_weights(ideal, tolerance=1e-9)
 
 
 class PaperWeighting(_LocalDetunings):
@@ -268,7 +293,10 @@ class PaperWeighting(_LocalDetunings):
     departure_penalty = 2.0
 
     def ideal(self, replica: Replica) -> tuple[Vector, float]:
-        """Return the gadgets' own weights (δ = 1), with a shift ε on one copy of each vertex."""
+        """Return the gadgets' own atom weights (δ = 1), with a shift ε on one copy of each vertex.
+
+        The shift is in proportion to the vertex's weight, and the second result is that ratio.
+        """
         embedding, heaviest = replica.embedding, replica.target.largest_coefficient
         ideal = np.zeros(len(embedding))
         for joint in embedding.joints:
@@ -308,12 +336,12 @@ def _least_depth(replica: Replica) -> float:
 
 
 def _rounded(final: Vector, detuning: float) -> Vector:
-    """Return the atoms' detunings with their depths below the global one rounded."""
+    """Return the atoms' ``final`` detunings, rounded in their distance below the global one."""
     return np.clip(detuning - np.round(detuning - final, _DIGITS), 0, detuning)
 
 
 def check_no_zero_weights(replica: Replica) -> None:
-    """Refuse chains that one detuning would excite although their vertex is never chosen."""
+    """Refuse a vertex of weight 0, whose atoms one shared detuning would excite all the same."""
     if not replica.target.weights.all():
         raise InputError(
             "The embedding has vertices that the problem leaves out, and only local detuning "
@@ -324,7 +352,8 @@ def check_no_zero_weights(replica: Replica) -> None:
 def chain_weights(embedding: Embedding, weights: Sequence[float]) -> Vector:
     """Return ideal weights under which a whole chain gains its vertex's weight, and no part gains.
 
-    Each atom of a chain weighs as much as its vertex, and gadgets add the least that holds them.
+    Each atom of a chain weighs as much as its vertex, and gadgets add the least that holds them. A
+    joint is a negation or a gadget between copies of vertices.
     """
     # The chain of a vertex of weight 0 must still hold together, so only one copy weighs 0.
     lightest = min(weight for weight in weights if weight > 0)
@@ -357,11 +386,18 @@ def _joint_weights(shape: JointShape, heavy: tuple[bool, ...]) -> Vector:
     wires = [wire for wire, is_heavy in zip(shape.wires, heavy, strict=True) if is_heavy]
 
     def change(state: int) -> list[int]:
-        """Return how the occupations differ from the state with no pin, as a row of the program."""
+        """Return how a bit mask's occupations differ from the best state with no pin excited.
+
+        This is a row of the linear program, whose last column, the largest weight, gets 0.
+        """
         return [(state >> i & 1) - (table[0].state >> i & 1) for i in range(size)] + [0]
 
     def allowed_gain(state: int) -> int:
-        """Return what the whole wires may gain, less what the excited pins already weigh."""
+        """Return the most that the added weights may give a state, which is a bit mask.
+
+        A wire is the mask of one vertex's atoms. It may gain 1 if all are excited, and each of its
+        excited atoms already weighs 1.
+        """
         return sum((state & wire == wire) - (state & wire).bit_count() for wire in wires)
 
     states = saturated_states(shape)
@@ -387,13 +423,15 @@ def _fit_detunings(
 
     Each detuning is its scaled ideal weight, plus its offset for the tails, plus a departure. A
     linear program makes the scale as large as it can be, while the departures leave the energy of
-    every legal state unchanged and no break gains. All energies are in units of V.
+    every state with whole chains unchanged, and no break of a chain gains energy. All energies are
+    in units of the blockade V.
     """
     layout, costs, unit = energy.layout, energy.break_costs, ideal / ideal.max()
     atoms, terms, breaks = len(ideal), len(layout.terms), len(costs)
     one, change, by_term = sparse.eye_array, layout.breaks.change, layout.coefficients.T
 
     def column(values: Vector) -> sparse.csr_array:
+        """Return the values as a sparse matrix of one column."""
         return sparse.csr_array(values[:, None])
 
     # The columns are the scale, the departures up and down, and the violations of the conditions.
@@ -430,7 +468,7 @@ def _tail_offsets(replica: Replica) -> Vector:
 
     It starts as half of the atom's tails with all other atoms. The least change is added that
     cancels, for each term of the layout, the tails' linear part and the best linear fit to their
-    quadratic part, the crosstalk.
+    quadratic part, the crosstalk. A term is a variable or a product of variables.
     """
     energy, by_term = replica.energy, replica.layout.coefficients.T
     if energy.target.ties is not None:
@@ -447,7 +485,8 @@ def _trend_across_moves(energy: Energy, samples: int) -> Vector:
     """Return the energy for each term that best matches the crosstalk across random moves.
 
     This is a linear fit to the tails' quadratic part, over ``samples`` pairs of close states. It
-    starts from the mean field, and minimises a high power of the errors plus a ridge penalty.
+    starts from the mean field, and minimises a high power of the errors plus a ridge penalty. A
+    term is a variable or a product of variables.
     """
     drawn, tails = energy.target.draw_moves(samples, seed=0), energy.tail_polynomial
     starts, ends = energy.layout.term_values(drawn.starts), energy.layout.term_values(drawn.ends)
@@ -458,6 +497,10 @@ def _trend_across_moves(energy: Energy, samples: int) -> Vector:
     ) / _STRONGEST_TAIL
 
     def loss_and_gradient(shift: Vector) -> tuple[float, Vector]:
+        """Return the loss of the linear fit with its coefficients shifted, and the gradient.
+
+        The loss is the mean of a high power of each move's error in energy, plus a ridge penalty.
+        """
         errors = excess - moves @ shift
         # It does no harm if dropping a variable costs more than it should.
         errors[drawn.is_removal] = np.maximum(errors[drawn.is_removal], 0)
@@ -472,10 +515,11 @@ def _trend_across_moves(energy: Energy, samples: int) -> Vector:
 
 
 def _trend_between_ties(energy: Energy, ties: States) -> Vector:
-    """Return the energy for each term that leaves the same crosstalk in all states that tie.
+    """Return a linear fit to the tails' quadratic part that errs equally in all states that tie.
 
-    ``ties`` are states that must have equal energies, such as a gadget's rows. The mean field gets
-    the least-squares correction under which their remaining crosstalk is equal.
+    ``ties`` are states that must have equal energies, such as a gadget's rows. The fit has an
+    energy for each term (a variable or a product of variables). It is the mean field plus a
+    least-squares correction.
     """
     values, guess = energy.layout.term_values(ties), _mean_field_trend(energy)
     excess = energy.tail_polynomial.crosstalk_of(values) - values @ guess
@@ -484,5 +528,8 @@ def _trend_between_ties(energy: Energy, ties: States) -> Vector:
 
 
 def _mean_field_trend(energy: Energy) -> Vector:
-    """Return each term's mean crosstalk if every other term were 1 half of the time."""
+    """Return the mean field of the tails' quadratic part on each variable or product of them.
+
+    Every other one is taken to be 1 half of the time.
+    """
     return np.asarray(energy.tail_polynomial.crosstalk.sum(axis=1) / 2)

@@ -29,9 +29,9 @@ from pulser_tlsg.emulation.backends import on_one_thread
 from pulser_tlsg.emulation.drives import restrict_to_atoms
 from pulser_tlsg.encoding import Encoding
 from pulser_tlsg.encoding.candidates import find_encoding
-from pulser_tlsg.encoding.devices import DoesNotFit, Limits
+from pulser_tlsg.encoding.devices import DoesNotFit, Limits, usable_layout
 from pulser_tlsg.encoding.encoding import WEIGHTINGS
-from pulser_tlsg.encoding.placement import Room, usable_layout
+from pulser_tlsg.encoding.placement import Room
 from pulser_tlsg.encoding.resolution import warn_if_blockade_breaks
 from pulser_tlsg.encoding.scales import Scales
 from pulser_tlsg.encoding.steps import Encoder

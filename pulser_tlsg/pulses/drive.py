@@ -149,7 +149,10 @@ def warn_unless_ends_at(encoding: Encoding, name: str, end: float, wanted: float
 
 
 def _with_phase(detuning: Any, phase: Any) -> tuple[Any, Any]:
-    """Return the detuning and the constant phase with which Pulser plays a drive of this phase."""
+    """Return the detuning and the constant phase with which Pulser plays a drive of this phase.
+
+    A number or a variable stays as it is. A waveform φ(t) adds −dφ/dt to the detuning.
+    """
     is_waveform = isinstance(phase, Waveform) or (
         isinstance(phase, ParamObj) and isinstance(phase.cls, type)
     )
@@ -188,7 +191,11 @@ def _detuning_maps(sequence: pulser.Sequence[Any]) -> dict[str | None, DetuningM
 
 
 def _least_local_detuning(encoding: Encoding) -> float:
-    """Return the least size of local detuning at which the map's weakest entry is accepted."""
+    """Return the least size of the local waveform that the device accepts with this map.
+
+    Each atom gets a share of the waveform, and the least nonzero share must still reach the
+    device's weakest local detuning, with a margin for rounding.
+    """
     depths = encoding.detuning - np.array(encoding.atom_detunings)
     weakest = Limits.of(encoding.device).weakest_local_detuning
     return float(1.001 * weakest * encoding.detuning / depths[depths > 0].min())
@@ -225,7 +232,11 @@ def _negated_waveform(waveform: Any, floor: float) -> Any:
 
 
 def _final_value(amplitude: Any, waveform: Any) -> float | None:
-    """Return a waveform's value where the amplitude ends, or None if a variable sets it."""
+    """Return a waveform's value where the amplitude ends, or None if that is not known.
+
+    It is unknown if a variable sets it. Unless both waveforms are free of variables, the waveform's
+    own end is taken.
+    """
     if isinstance(waveform, Waveform):
         last = waveform.duration - 1
         if isinstance(amplitude, Waveform):
@@ -235,7 +246,7 @@ def _final_value(amplitude: Any, waveform: Any) -> float | None:
     if waveform.cls is CompositeWaveform:
         return _final_value(None, waveform.args[-1])
     if waveform.cls in (ConstantWaveform, RampWaveform):
-        values = _ramp_parameters(waveform)[2]
+        _, _, values = _ramp_parameters(waveform)
     elif waveform.cls is InterpolatedWaveform:
         values = _argument(waveform, 1, "values")
     else:
@@ -268,7 +279,10 @@ def _negated_values(values: Any, floor: float) -> Any:
 
 
 def _negated_ramp(duration: Any, start: Any, stop: Any, floor: float) -> Any:
-    """Return −max(ramp, floor), cut in two where the ramp crosses the floor."""
+    """Return −max(ramp, floor), cut in two where the ramp crosses the floor.
+
+    A short ramp, one that crosses near an end, or one with variable ends stays in one piece.
+    """
     first, last = _negated_values(start, floor), _negated_values(stop, floor)
     if isinstance(start, Parametrized) or isinstance(stop, Parametrized):
         return RampWaveform(duration, first, last)

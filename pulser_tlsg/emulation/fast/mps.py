@@ -67,6 +67,7 @@ class MPSEvolution:
         cutoff: float,
         precision: Precision,
     ) -> None:
+        """Prepare the sites for sweeps in both directions, without couplings below `cutoff`."""
         self._chains = make_chain(sites, couplings, cutoff, np.float32, precision.blockade)
         self._precision = precision
         self.products = self.visits = self.rank = 0
@@ -104,7 +105,7 @@ class MPSEvolution:
                 yield MatrixProductState([site.atoms for site in self._sites], tensors)
 
     def _reset(self) -> None:
-        """Put all atoms in the ground state."""
+        """Put all atoms in the ground state, with empty environments and a forward sweep next."""
         self._sites = self._chains[0]
         self._tensors = [_zeros(BLOCK, len(site.masks)) for site in self._sites]
         for tensor in self._tensors:
@@ -121,8 +122,8 @@ class MPSEvolution:
         """Evolve each site by `step` µs from left to right, and then mirror the chain.
 
         The orthogonality centre starts on the first site, and `_environments` holds each site's
-        right environment. Mirroring restores both for the next sweep. `drive` is one item of
-        `_mean_drives`, and `events` are the quantum jumps of this step.
+        right environment. Mirroring restores both for the next sweep. `drive` has each atom's Ω and
+        Δ in this step and the next, and `events` are the quantum jumps of this step.
         """
         precision, centre, unpadded_rank = self._precision, self._tensors[0], 1
         left = self._environments[-1]  # It holds no atoms, like the one past the last site.
@@ -150,12 +151,15 @@ class MPSEvolution:
 
 
 def _zeros(first: int, second: int) -> Tensor:
-    """Return a tensor of zeros with the shape (first, second, BLOCK), the least padded bond."""
+    """Return zeros of the shape (first, second, BLOCK), where BLOCK is the least size of a bond."""
     return np.zeros((first, second, BLOCK), np.complex64)
 
 
 def _with_all_masks(tensor: Tensor, site: ChainSite) -> Tensor:
-    """Return a site's tensor with one level for each mask of its atoms, and 0 at blockaded ones."""
+    """Return a site's tensor with its physical axis widened to all 2ⁿ states of its atoms.
+
+    The evolution keeps only the states in ``site.masks``. The others break a blockade, and get 0.
+    """
     full = np.zeros((len(tensor), len(site.levels), tensor.shape[2]), tensor.dtype)
     full[:, site.masks] = tensor
     return full
@@ -213,12 +217,13 @@ def make_chain(
 ) -> tuple[list[ChainSite], list[ChainSite]]:
     """Return the sites for a forward sweep, and those for the backward sweep.
 
-    The couplings across a bond are a matrix of low rank. Each bond keeps its singular values
-    above the cutoff, in rad/µs, in a basis that the next bond can carry on.
+    The couplings across a bond are a matrix of low rank. Each bond keeps its singular values above
+    the cutoff, in rad/µs, in a basis that the next bond can carry on.
 
     The work of a step grows with the highest energy, so couplings above `blockade` are cut short.
     Within a site, no level excites both atoms of such a pair. Between sites, the coupling is
-    lowered to `blockade`.
+    lowered to `blockade`. A mask has a bit for each excited atom of a site, and the levels are the
+    masks that are left.
     """
     order = np.concatenate(sites)
     ordered = couplings[np.ix_(order, order)]
@@ -282,6 +287,7 @@ def _factorise(matrix: Weights, cutoff: float) -> tuple[Weights, Weights]:
 
 
 def _row_norms(terms: Weights, dtype: type) -> Weights:
+    """Return the Euclidean norm of each row, in this type of float."""
     return np.asarray(np.linalg.norm(terms, axis=1), dtype)
 
 
@@ -306,12 +312,14 @@ class MatrixProductState(FastState):
     """
 
     def __init__(self, sites: Sequence[Atoms], tensors: Sequence[Tensor]) -> None:
+        """Hold each site's atoms and tensor, with the two outer bonds cut to dimension 1."""
         super().__init__(sum(map(len, sites)))
         self.sites, self.tensors = list(sites), list(tensors)
         self.tensors[0] = self.tensors[0][:1]
         self.tensors[-1] = self.tensors[-1][:, :, :1]
 
     def amplitudes_of(self, bits: Bits) -> NDArray[Any]:
+        """Return the amplitude of each row of bits, in chunks that bound the memory."""
         chunks = (bits[start : start + CHUNK] for start in range(0, len(bits), CHUNK))
         return np.concatenate([self._amplitudes_of(chunk) for chunk in chunks])
 
@@ -324,6 +332,11 @@ class MatrixProductState(FastState):
         return rows[:, 0]
 
     def as_vector(self) -> VectorState:
+        """Return the state as a sparse vector, without basis states of negligible probability.
+
+        The chain is contracted from the left. Each row is a configuration of the atoms so far,
+        whose squared norm is its probability.
+        """
         rows, bits = np.ones((1, 1), self.tensors[0].dtype), np.zeros((1, self._atoms), np.uint8)
         for atoms, tensor in zip(self.sites, self.tensors, strict=True):
             rows = np.tensordot(rows, tensor, 1)
@@ -337,6 +350,7 @@ class MatrixProductState(FastState):
         return VectorState(self._atoms, masks[order], rows[order, 0])
 
     def draw(self, count: int, generator: np.random.Generator) -> Bits:
+        """Return a row of bits for each of `count` shots, in chunks that bound the memory."""
         sizes = np.diff([*range(0, count, CHUNK), count])
         return np.concatenate([self._draw(size, generator) for size in sizes])
 
@@ -393,10 +407,12 @@ class MatrixProductState(FastState):
         return split
 
     def expect_product(self, product: Product) -> complex:
+        """Return the expectation value of a product of 2×2 matrices, which are given by atom."""
         kets = [product.get(atom, IDENTITY) @ tensor for atom, tensor in self._by_atom.items()]
         return _inner(list(self._by_atom.values()), kets)
 
     def overlap(self, other: FastState, /) -> float:
+        """Return |⟨self|other⟩|², by contraction if both are chains of the atoms in one order."""
         if isinstance(other, ProductState):
             other = other.mps
         if not isinstance(other, MatrixProductState) or list(self._by_atom) != list(other._by_atom):
@@ -404,6 +420,7 @@ class MatrixProductState(FastState):
         return abs(_inner(list(self._by_atom.values()), list(other._by_atom.values()))) ** 2
 
     def applied(self, terms: Terms) -> MatrixProductState:
+        """Return the state after a sum of operator products acts as an MPO, not normalised."""
         tensors = []
         for operator, tensor in zip(
             _as_mpo(terms, list(self._by_atom)), self._by_atom.values(), strict=True
@@ -433,10 +450,12 @@ class ProductState(FastState):
         return MatrixProductState(sites, [tensor for _, state in parts for tensor in state.tensors])
 
     def amplitudes_of(self, bits: Bits) -> NDArray[Any]:
+        """Return the amplitude of each row of bits, which is the product of the groups' own."""
         factors = [state.amplitudes_of(bits[:, atoms]) for atoms, state in self._parts]
         return np.asarray(np.prod(factors, axis=0))
 
     def draw(self, count: int, generator: np.random.Generator) -> Bits:
+        """Return a row of bits for each of `count` shots, with each group drawn by itself."""
         bits = np.empty((count, self._atoms), np.uint8)
         for atoms, state in self._parts:
             # Each group's shots come sorted, so they are shuffled to keep the groups independent.
@@ -454,6 +473,7 @@ class ProductState(FastState):
         return correlations
 
     def expect_product(self, product: Product) -> complex:
+        """Return the expectation value of a product of one-atom operators, group by group."""
         expectation = 1 + 0j
         for atoms, state in self._parts:
             if factors := {
@@ -463,12 +483,15 @@ class ProductState(FastState):
         return expectation
 
     def as_vector(self) -> VectorState:
+        """Return the state of all groups with its amplitudes written out."""
         return self.mps.as_vector()
 
     def overlap(self, other: FastState, /) -> float:
+        """Return |⟨self|other⟩|², with all groups as one matrix product state."""
         return self.mps.overlap(other)
 
     def applied(self, terms: Terms) -> MatrixProductState:
+        """Return a sum of products of one-atom operators times the state, not normalised."""
         return self.mps.applied(terms)
 
 

@@ -132,7 +132,9 @@ def move_centre(
     """Move the orthogonality centre from this site to the following one.
 
     The centre is split into an isometry and a bond matrix. That matrix is evolved backwards by the
-    step, and multiplied into the following tensor. `unpadded_rank` is that of the left bond.
+    step, and multiplied into the following tensor. `unpadded_rank` is the dimension of the left
+    bond without its padding of zeros. `left` and `right` are the site's environments: stacks of the
+    Hamiltonians for this sweep and the next, and from `SUMS` on of the sums of occupations.
 
     Returns:
         The isometry, mirrored for the backward sweep; the left environment with this site in it;
@@ -162,8 +164,9 @@ def move_centre(
 def _site_hamiltonian(site: ChainSite, drive: NDArray[np.complex128]) -> NDArray[np.complex128]:
     """Return the Hamiltonian of a site's own atoms, as a matrix between its levels.
 
-    ``drive[0]`` has each atom's Rabi frequency, and ``drive[1]`` its detuning. Configurations that
-    break a full blockade are no levels. They are eliminated adiabatically, to second order in Ω.
+    ``drive[0]`` has each atom's Rabi frequency, and ``drive[1]`` its detuning. A mask has a bit for
+    each excited atom, and the levels are the masks that break no full blockade. The others are
+    eliminated adiabatically, to second order in Ω.
     """
     energies = np.empty(len(site.energies))
     for mask in range(len(energies)):
@@ -195,7 +198,7 @@ def _flip_element(rabi: complex, mask: int, bit: int) -> complex:
 
 @kernel()
 def _combined(environment: Tensor, weights: Weights) -> Tensor:
-    """Return a linear combination of the environment's operators for each row of weights."""
+    """Return a linear combination of a stack of matrices for each row of weights."""
     out = aligned_empty((len(weights), environment.shape[1], environment.shape[2]), environment)
     combine(out, environment, weights)
     return out
@@ -203,10 +206,11 @@ def _combined(environment: Tensor, weights: Weights) -> Tensor:
 
 @kernel()
 def _operators_by_level(environment: Tensor, fields: Weights, sweep: int) -> Tensor:
-    """Return, for each level, the environment's Hamiltonian plus its coupling to that level.
+    """Return an environment's Hamiltonian plus its coupling to each configuration of a site.
 
-    ``fields[level]`` weighs the environment's operators, and is zero for its two Hamiltonians.
-    `sweep` (`NOW` or `NEXT`) is the index of the Hamiltonian that is added.
+    The environment is a stack of operators on the atoms to one side. ``fields[level]`` weighs them
+    for one configuration, and is zero for the two Hamiltonians among them. `sweep` (`NOW` or
+    `NEXT`) is the index of the Hamiltonian that is added.
     """
     weights = fields.copy()
     for level in range(len(weights)):
@@ -388,8 +392,8 @@ def _split_centre(
     """Return the centre as a mirrored isometry and a bond matrix, at the rank that it needs.
 
     The isometry has the axes (new bond, level, left bond), and the matrix (new bond, 1, right
-    bond). `unpadded_rank` is the left bond's true dimension, and `carried` is for
-    `_expand_subspace`.
+    bond). `unpadded_rank` is the left bond's true dimension. `carried` has the left environment's
+    part of each coupling across the new bond, from which new Schmidt vectors are made.
 
     Sweeping to and fro with Gram–Schmidt is the QR algorithm, so the vectors sort themselves by
     their Schmidt weights. The bond grows by one block if its last vectors still have weight, and
@@ -435,7 +439,8 @@ def _expand_subspace(mirrored: Tensor, bond: Tensor, carried: Tensor, site: Chai
 
     Two atoms entangle only if every bond between them has a vector for that, which one-site TDVP
     hardly finds by itself. This is a subspace expansion, after Hubig et al., PRB 91, 155115. It
-    changes `mirrored` and `bond` in place, and returns how many vectors it replaced.
+    changes the Schmidt vectors `mirrored` (vector, level, left bond) and their rows of the `bond`
+    matrix in place, and returns how many it replaced.
     """
     rank, levels, rows = mirrored.shape
     basis, first, last = mirrored.reshape(rank, -1), mirrored[0], rank - 1
@@ -508,7 +513,7 @@ def _grow_environment(
 
 @kernel(_nrt=False)
 def _add_by_level(out: Tensor, tensor: Tensor, factors: Weights) -> None:
-    """Add the tensor to `out`, with each level scaled by its own factor."""
+    """Add a tensor (left bond, level, right bond) to `out`, with a factor for each level."""
     for row in range(len(out)):
         for level in range(len(factors)):
             add_scaled(out[row, level], tensor[row, level], complex(factors[level]))

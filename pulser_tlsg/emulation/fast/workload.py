@@ -46,6 +46,8 @@ MODELLED_NOISE = frozenset(
 
 # Up to the first size, the full state is always the cheaper one. Past the second, it never is.
 FULL_ATOMS, MAX_FULL_ATOMS = 14, 32
+# The phase by which the fastest frequency may turn in one unrefined step.
+FULL_STEP_MILLIRADIANS, MPS_STEP_MILLIRADIANS = 850, 3500
 # A refinement of a full state shortens the step by at least this factor.
 STEP_RATIO = 1.5
 # The highest bond dimension at each level of a matrix product state.
@@ -96,7 +98,10 @@ class Settings(NamedTuple):
 
 
 def at_level(level: int) -> Settings:
-    """Return the settings of a matrix product state at a level of accuracy."""
+    """Return the settings of a matrix product state at a level of accuracy, from 0 up.
+
+    Each level shortens the time step by the same factor.
+    """
     return Settings(LEVEL_STEP_RATIO**level, level)
 
 
@@ -110,7 +115,10 @@ class DriveScales(NamedTuple):
 
     @classmethod
     def of(cls, samples: SequenceSamples, step_limit: float | None = None) -> DriveScales:
-        """Return the scales of all channels together."""
+        """Return the duration, the fastest frequency and the largest Ω over all channels.
+
+        The fastest frequency is the largest of |Δ|, 2Ω and a floor of 10 rad/µs.
+        """
         channels = samples.samples_list
         rabi = max(float(channel.amp.as_array(detach=True).max()) for channel in channels)
         detuning = max(float(abs(channel.det.as_array(detach=True)).max()) for channel in channels)
@@ -132,6 +140,11 @@ class Workload:
         *,
         has_initial_state: bool,
     ) -> None:
+        """Derive the frequency that a time step must resolve, and the type of float to use.
+
+        `couplings` are the atoms' pair energies in rad/µs, and `tolerance` is the error allowed in
+        the distribution of bitstrings.
+        """
         self.couplings, self.tolerance, self._scales = couplings, tolerance, scales
         self.atoms, self.duration, self._has_initial_state = (
             len(couplings),
@@ -145,7 +158,8 @@ class Workload:
             min(float(np.abs(couplings).max()), self.blockade_coupling), scales.fastest
         )
         # A full state's rounding adds up over the steps, and must stay well within the tolerance.
-        single_suffices = tolerance >= 1e-6 * max(300, self.duration * self._fastest / 850)
+        steps = self.duration * self._fastest / FULL_STEP_MILLIRADIANS
+        single_suffices = tolerance >= 1e-6 * max(300, steps)
         self.dtype: type = np.float32 if single_suffices else np.float64
 
     @cached_property
@@ -184,7 +198,10 @@ class Workload:
 
     @property
     def _typical_full(self) -> Settings:
-        """The settings at which a full state usually meets the tolerance in an anneal."""
+        """The settings at which a full state vector usually meets the tolerance in an anneal.
+
+        A third of the longest step meets the default tolerance, and the error goes as its square.
+        """
         return Settings(max(STEP_RATIO, 3 * math.sqrt(DEFAULT_TOLERANCE / self.tolerance)), None)
 
     def full_state_fits(self, seconds: float) -> bool:
@@ -192,7 +209,7 @@ class Workload:
         return self.atoms <= MAX_FULL_ATOMS and not self.cost(self._typical_full).excess(seconds)
 
     def edges(self, settings: Settings, marks: NDArray[np.float64]) -> NDArray[np.float64]:
-        """Return the edges of the time steps in ns, among which are the marks."""
+        """Return the edges of the time steps in ns, which include the times in `marks`."""
         return step_edges(marks, self._longest_step(settings), settings.refinement)
 
     def _longest_step(self, settings: Settings) -> float:
@@ -204,13 +221,17 @@ class Workload:
         step, so it is scaled up here. A full state is always refined by at least `STEP_RATIO`.
         """
         if settings.level is None:  # The full state has no level of truncation.
-            return min(850 / self._fastest, self._scales.step_limit * STEP_RATIO)
+            return min(FULL_STEP_MILLIRADIANS / self._fastest, self._scales.step_limit * STEP_RATIO)
         limit = self._scales.step_limit * settings.refinement
         # Even a short sequence is cut into at least 24 steps.
-        return min(3500 / self._scales.fastest, self.duration / 24, limit)
+        return min(MPS_STEP_MILLIRADIANS / self._scales.fastest, self.duration / 24, limit)
 
     def precision(self, level: int) -> Precision:
-        """Return what a matrix product state may neglect at a level."""
+        """Return what a matrix product state may neglect at a level of accuracy.
+
+        Each level tightens the error of the Lanczos exponentials and the discarded Schmidt weight
+        by an empirical factor, and allows a larger bond dimension.
+        """
         return Precision(
             lanczos=3e-4 / 1.8**level,
             weight=5e-4 / 4.2**level,
@@ -235,11 +256,19 @@ class Workload:
         return max(off_resonant, at_level_two * 1.5 ** (level - 2))
 
     def coupling_cutoff(self, level: int) -> float:
-        """Return the weakest coupling across a bond that is kept at a level, in rad/µs."""
+        """Return the weakest coupling across a bond that is kept at a level, in rad/µs.
+
+        At the roughest level it gives a phase of at most 1.2 rad over the sequence. Each level of
+        accuracy lowers it by an empirical factor.
+        """
         return float(min(0.3, 1.2 / (self.duration * MICROSECONDS)) / 1.8**level)
 
     def cost(self, settings: Settings) -> Cost:
-        """Estimate the cost of one run. For a matrix product state, trial runs correct it."""
+        """Estimate the CPU seconds and the bytes of one run, from measured constants.
+
+        A full state (no level) costs in proportion to its 2ⁿ amplitudes. A matrix product state's
+        cost follows from its likely bond dimensions, and trial runs correct it.
+        """
         steps = self.duration / self._longest_step(settings) * settings.refinement
         if settings.level is None:
             # The size is relative to single precision, and the cap on atoms avoids an overflow.
@@ -329,7 +358,8 @@ def groupings(
 ) -> Iterator[list[Group]]:
     """Yield ways to split the atoms into weakly coupled groups, with fewer groups each time.
 
-    The last way neglects no coupling.
+    The last way neglects no coupling. Atoms share a group if their coupling gives them more than a
+    threshold of phase over the sequence. The groups share the tolerance by their sizes.
     """
     phases, previous_count = np.abs(couplings) * scales.duration * MICROSECONDS, 0
     together = has_initial_state or len(couplings) <= UNSPLIT_ATOMS

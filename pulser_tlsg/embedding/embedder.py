@@ -162,8 +162,10 @@ def _lay_out(task: LayoutTask, options: EmbedOptions) -> Blueprint:
     from pulser_tlsg.embedding import compact
 
     candidates = [compact.lay_out(task, effort, seed)]
-    # In the crossing lattice each edge has a cell with two copies, and ports join those cells.
-    fewest = max(task.vertex_count, 3 * len(task.edges) - task.vertex_count // 2)
+    # In the crossing lattice each edge has a cell with two copies, ports join those cells, and
+    # each cycle has wires around at least one corner of a cell.
+    order, size = task.vertex_count, len(task.edges)
+    fewest = max(order, 3 * size - order // 2 + 4 * max(size - order, 0))
     # So it is built only if it could have fewer atoms than the compact layout.
     if len(candidates[0].sites()) > fewest:
         with suppress(InputError):

@@ -127,12 +127,17 @@ def _work_budget(task: LayoutTask, effort: float) -> int:
     """Return the most work for a connected graph, apart from fitting it to the outline.
 
     Work is counted in kernel steps. It grows with the numbers of vertices, edges and independent
-    cycles, up to a cap that depends on the vertices alone.
+    cycles, up to caps beyond which more work was found to save hardly any atoms.
     """
     vertex_count, edge_count = task.vertex_count, len(task.edges)
     cycles = edge_count - vertex_count + 1
     wanted = 50_000 * vertex_count * edge_count * (cycles + 1)
-    most = min(3500 * max(vertex_count, 8) ** 4, 10**7 * vertex_count, MAX_WORK)
+    most = min(
+        3500 * max(vertex_count, 8) ** 4,
+        1.75 * max(vertex_count + edge_count, 25) ** 5,
+        10**7 * vertex_count,
+        MAX_WORK,
+    )
     return math.ceil(effort * min(wanted, most))
 
 

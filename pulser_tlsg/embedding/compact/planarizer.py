@@ -38,6 +38,7 @@ from pulser_tlsg.embedding.search_tools import (
 
 _UNLIMITED = 1 << 30
 _MAX_REGROWN = 4
+_FEW_EDGES = 20
 _FREE_CROSSING_ATOMS = 5
 """A crossing takes five cells, and costs one more for each of its atoms beyond five."""
 _HEAVY_CROSSING_COST = 12
@@ -268,7 +269,11 @@ def anneal_drawing(
     grid = coarse.new_grid(task, drawing, rng, regrown=_MAX_REGROWN)
     # Cells predict atoms only roughly, so each run draws its own costs for the crossings.
     non_adjacent, adjacent = _crossing_costs(task)
-    costs = non_adjacent * 2 ** rng.uniform(-0.7, 1.3), adjacent + 3 * rng.random() ** 2
+    if len(task.edges) <= _FEW_EDGES:
+        # So small a graph can usually do with crossings of adjacent vertices alone.
+        costs = non_adjacent * 2 ** rng.uniform(0, 2), adjacent + rng.random() ** 2
+    else:
+        costs = non_adjacent * 2 ** rng.uniform(-0.7, 1.3), adjacent + 3 * rng.random() ** 2
     y, x = np.divmod(np.arange(len(grid.cells)), grid.state["steps"][1])
     distance = np.hypot(x - x.mean(), y - y.mean())
     removed = np.zeros((_MAX_REGROWN, 2), np.int64)

@@ -46,7 +46,7 @@ _SQUARED_GAPS = (9, 7, 4, 3)
 MAX_WORK = 10**9
 """The most work at the default effort, for all the components of a graph together."""
 MAX_DRAWINGS, MAX_LAYOUTS = 128, 16
-_DRAWING_ROUNDS = 3
+_DRAWING_ROUNDS, _DRAWING_BATCH, _ENOUGH_TIES = 3, 16, 4
 _ATOMS_PER_CELL, _LARGE_LAYOUT_ATOMS = 2.2, 2000
 """The fewest atoms that a cell of a drawing becomes, in layouts of at least this many atoms."""
 _BOUNDARY_PENALTIES = (0.5, 1.5, 4.0, 10.0)
@@ -134,7 +134,7 @@ def _work_budget(task: LayoutTask, effort: float) -> int:
     wanted = 50_000 * vertex_count * edge_count * (cycles + 1)
     most = min(
         3500 * max(vertex_count, 8) ** 4,
-        1.75 * max(vertex_count + edge_count, 25) ** 5,
+        2.2 * max(vertex_count + edge_count, 25) ** 5,
         10**7 * vertex_count,
         MAX_WORK,
     )
@@ -172,9 +172,9 @@ class _Search:
         if not drawings or self._crossing_method_wins(drawings[0]):
             self.pool.report(work - spent)
             return None
-        # A graph that is drawn with little wire needs little time.
+        # A graph that is drawn with little wire needs little time, but never a tiny share.
         wire = planarizer.drawing_cost(self.task, drawings[0]) - self.task.vertex_count / 3
-        wanted = min(work - spent, math.ceil(self.effort * 50_000 * wire**2))
+        wanted = min(work - spent, max(math.ceil(self.effort * 50_000 * wire**2), work // 4))
         self.pool.report(work - spent - wanted)
         # The number of drawings to tile and anneal.
         width = _power_of_two(wanted / 5 / (9000 * wire), MAX_LAYOUTS)
@@ -202,36 +202,54 @@ class _Search:
     def _drawings(self, work: int) -> tuple[list[Table], int]:
         """Return annealed drawings in the order in which to try them, and the work spent.
 
-        Each round after the first anneals only the cheaper half of the drawings of the round
-        before.
+        The first round makes them in batches, until `_have_converged`. Each later round anneals
+        only the cheaper half of the drawings of the round before.
         """
         task, work_per_drawing = self.task, 700 * len(self.task.edges) ** 2
         # A small drawing is as good after one round as it will get.
         rounds = 1 if len(task.edges) <= 24 else _DRAWING_ROUNDS
         count = _power_of_two(1.5 * work / rounds / work_per_drawing, MAX_DRAWINGS)
-        work = min(work // rounds, count * work_per_drawing)
+        share = min(work // rounds // count, work_per_drawing)
 
         def first(start: int) -> Table | None:
-            return planarizer.first_drawing(task, start, self._rng(0, start))
+            """Return the drawing of one start after the first round, or None if it fails."""
+            drawing = planarizer.first_drawing(task, start, self._rng(0, start))
+            return None if drawing is None else self._annealed(drawing, share, 0, start)
 
-        population = [
-            drawing for drawing in self.pool.map(first, range(count)) if drawing is not None
-        ]
-        for stage in range(rounds if population else 0):
-            survivors = max(2, count >> stage)
-            population[:survivors] = self._anneal_drawings(population[:survivors], stage, work)
+        population: list[Table] = []
+        for done in range(0, count, _DRAWING_BATCH):
+            starts = range(done, min(done + _DRAWING_BATCH, count))
+            population += [each for each in self.pool.map(first, starts) if each is not None]
+            if self._have_converged(population):
+                return self._rank_for_diversity(population), starts.stop * share
+        for stage in range(1, rounds if population else 0):
             population.sort(key=lambda drawing: planarizer.drawing_cost(task, drawing))
-        return self._rank_for_diversity(population), rounds * work
+            survivors = max(2, count >> stage)
+            population[:survivors] = self._anneal_again(
+                population[:survivors], stage, count * share
+            )
+        return self._rank_for_diversity(population), rounds * count * share
 
-    def _anneal_drawings(self, population: Sequence[Table], stage: int, work: int) -> list[Table]:
-        """Anneal each drawing in parallel, with an equal share of the work."""
+    def _have_converged(self, drawings: Sequence[Table]) -> bool:
+        """Return whether several drawings tie for the least cost, so that more would hardly gain.
 
-        def run(i: int) -> Table:
-            rng, share = self._rng(1, stage, i), work // len(population)
-            drawing = planarizer.with_margin(population[i]) if stage else population[i]
-            return planarizer.anneal_drawing(self.task, drawing, share, rng, self.pool.report)
+        A tie does not count if it has a crossing of non-adjacent vertices, since a much cheaper
+        drawing without one may be rare.
+        """
+        costs = [planarizer.drawing_cost(self.task, drawing) for drawing in drawings]
+        best = [each for each, cost in zip(drawings, costs, strict=True) if cost == min(costs)]
+        non_adjacent = [planarizer.count_crossings(self.task, each)[0] for each in best]
+        return non_adjacent.count(0) >= _ENOUGH_TIES
 
-        return self.pool.map(run, range(len(population)))
+    def _annealed(self, drawing: Table, work: int, stage: int, index: int) -> Table:
+        """Return a drawing after the anneal that has this round and index in the search."""
+        rng = self._rng(1, stage, index)
+        return planarizer.anneal_drawing(self.task, drawing, work, rng, self.pool.report)
+
+    def _anneal_again(self, population: Sequence[Table], stage: int, work: int) -> list[Table]:
+        """Loosen each drawing and anneal it, in parallel and with an equal share of the work."""
+        loose, share = list(map(planarizer.with_margin, population)), work // len(population)
+        return self.pool.map(lambda i: self._annealed(loose[i], share, stage, i), range(len(loose)))
 
     def _rank_for_diversity(self, drawings: Sequence[Table]) -> list[Table]:
         """Sort drawings by cost, with a penalty for repeating an earlier one's crossing counts."""
@@ -242,7 +260,8 @@ class _Search:
             seen[crossings] += 1
             return planarizer.drawing_cost(self.task, drawing) * (1 + 0.05 * seen[crossings])
 
-        return sorted(drawings, key=penalised_cost)
+        by_cost = sorted(drawings, key=lambda drawing: planarizer.drawing_cost(self.task, drawing))
+        return sorted(by_cost, key=penalised_cost)
 
     def _anneal_round(
         self, population: Sequence[Table], settings: AnnealSettings, stage: int, work: int

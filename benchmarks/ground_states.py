@@ -23,9 +23,8 @@ from unittest.mock import patch
 import networkx as nx
 
 import pulser_tlsg as tlsg
-from pulser_tlsg.encoding import steps
+from pulser_tlsg.encoding import PLACEMENTS, steps
 from pulser_tlsg.encoding.devices import NAMED_DEVICES
-from pulser_tlsg.encoding.encoder import PLACEMENTS
 from pulser_tlsg.exact.ground_state import ground_state
 
 FIRST_SEED, WEIGHTINGS = 7000, 5

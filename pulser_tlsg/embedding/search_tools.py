@@ -80,7 +80,9 @@ class Workspace:
 
 
 @cache
-def _workspace_type(name: str, members: tuple[tuple[str, np.dtype[Any], int], ...]) -> Any:
+def _workspace_type(
+    name: str, members: tuple[tuple[str, np.dtype[Any], int], ...]
+) -> _WorkspaceType:
     """Return Numba's type for a workspace, given each member's name, dtype and number of axes.
 
     A member without axes is a record. The result is cached, as Numba converts a dtype slowly.

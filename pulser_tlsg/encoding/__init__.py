@@ -1,6 +1,277 @@
-"""From an embedding to traps and detunings on a device."""
+"""From an embedding to traps and detunings on a device.
 
-from pulser_tlsg.encoding.encoder import encode
-from pulser_tlsg.encoding.encoding import Encoding
+`encode` checks its options, has `candidates.py` search, and judges what was found.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Literal
+
+import networkx as nx
+from pulser.register.register_layout import RegisterLayout
+
+from pulser_tlsg.embedding import Embedding
+from pulser_tlsg.embedding.embedder import EmbedOptions, embed_in_place
+from pulser_tlsg.embedding.own_gadgets import UNWEIGHTED_CROSSING, check_use, gadget_tuple, role_of
+from pulser_tlsg.encoding.candidates import find_encoding, on_calibrated_layout
+from pulser_tlsg.encoding.devices import (
+    DeviceChoice,
+    DoesNotFit,
+    Limits,
+    resolve_device,
+    usable_layout,
+)
+from pulser_tlsg.encoding.encoding import WEIGHTINGS, Encoding
+from pulser_tlsg.encoding.placement import Room
+from pulser_tlsg.encoding.resolution import refuse_if_too_coarse, warn_of_limits
+from pulser_tlsg.encoding.scales import Scales
+from pulser_tlsg.encoding.steps import Encoder, remedies
+from pulser_tlsg.encoding.weighting import Weighting
+from pulser_tlsg.errors import (
+    InputError,
+    checks_keywords,
+    one_of,
+    option,
+    positive_or_infinite,
+    switch,
+    whole_number,
+)
+from pulser_tlsg.gadgets import Gadget
+from pulser_tlsg.lattice import lattice_named
+from pulser_tlsg.long_work import activity
+from pulser_tlsg.problems.models import as_problem
+from pulser_tlsg.problems.problem import Problem
 
 __all__ = ["Encoding", "encode"]
+
+PLACEMENTS = ("auto", "lattice", "free")
+WEIGHTING_CHOICES = ("chain", "paper")
+
+
+@checks_keywords
+def encode(
+    problem: Problem | nx.Graph | Gadget,
+    *,
+    device: DeviceChoice = "weighted-analog",
+    embedding: Embedding | None = None,
+    placement: str = "auto",
+    resolution: float | None = None,
+    spacing: float | None = None,
+    amplitude: float | None = None,
+    detuning: float | None = None,
+    weighting: str = "chain",
+    compensate: bool = True,
+    layout: RegisterLayout | None = None,
+    copies: int | Literal["max"] = 1,
+    kernelize: bool = False,
+    method: str | None = None,
+    lattice: str | None = None,
+    uniform: bool | None = None,
+    gadgets: Iterable[Gadget] | None = None,
+    effort: float = 1,
+    seed: int = 0,
+) -> Encoding:
+    """Put a problem on a device: its atoms, their traps and their final detunings.
+
+    Args:
+        problem: A problem, a graph for its heaviest independent set, or a gadget for its table.
+        device: ``"weighted-analog"``, ``"analog"``, ``"virtual"``, ``"fresnel"``,
+            ``"fresnel-can1"``, ``"aquila"``, ``"aquila-experimental"``, a Pulser device, or a
+            specification or its path: Pulser's, Pasqal's cloud's, or Braket's capabilities.
+        embedding: One to reuse. If it does not suit, it is refused and never replaced. One
+            with couplings is fitted to the new coefficients, so its atoms move and may grow.
+        placement: ``"lattice"`` puts every atom on a site. ``"free"`` lets atoms go where they
+            serve best, usually fewer. ``"auto"`` takes the lattice wherever that fits. A
+            ``layout`` or an ``embedding`` settles it. Unless it is ``"lattice"``, the couplings of
+            a quadratic model are carried by distances, where that does better than its reduction.
+        resolution: The most by which the ground state may miss the optimum, in the problem's
+            value. Ever looser layouts are tried until one meets it. A number is met or refused,
+            and ``math.inf`` takes the smallest layout. By default the aim is below one step of the
+            values, or 2% of their range if that is more. Failing that, the finest layout that fits
+            is taken, and a useless one is refused unless its construction was asked for.
+        spacing: The lattice constant, or a free layout's longest bond, in µm. It and the next two
+            follow from each other and from the device unless they are set.
+        amplitude: The peak Rabi frequency, in rad/µs.
+        detuning: The final global detuning, in rad/µs.
+        weighting: ``"chain"`` weighs each chain by its vertex. ``"paper"`` gives all links one
+            strength and adds the weights as small shifts, as a layout of your own always does.
+        compensate: Cancel the tails of the interaction, by the local detunings or by anchors.
+        layout: Traps to use. By default a calibrated layout of the device that takes the encoding
+            as it is, and otherwise a new one.
+        copies: How many distant replicas to place. Each is decoded by itself. ``"max"``
+            fills the device, as closely as the resolution allows.
+        kernelize: Shrink the problem by exact classical reductions first.
+        method: As for `embed`; ``"compact"`` unless an embedding is given.
+        lattice: As for `embed`; ``"triangular"`` unless an embedding is given.
+        uniform: Give all atoms one detuning, and let anchors carry any weights. By default, only
+            if the device has no local detuning, and for a King's graph with equal weights.
+        gadgets: As for `embed`. They keep the chains on the lattice.
+        effort: As for `embed`.
+        seed: As for `embed`.
+
+    >>> encoding = encode(nx.path_graph("abc"))
+    >>> sorted(encoding.readout("111"))
+    ['a', 'b', 'c']
+    """
+    limits = Limits.of(resolve_device(device))
+    one_of("weighting", weighting, WEIGHTING_CHOICES)
+    one_of("placement", placement, PLACEMENTS)
+    fill = isinstance(copies, str) and copies == "max"
+    count = 1 if fill else whole_number("copies", copies, least=1)
+    compensate, kernelize = switch("compensate", compensate), switch("kernelize", kernelize)
+    uniform = None if uniform is None else switch("uniform", uniform)
+    search = EmbedOptions(method or "compact", lattice or "triangular", False, effort, seed)
+    resolution = None if resolution is None else positive_or_infinite("resolution", resolution)
+    problem, own_gadgets = as_problem(problem), gadget_tuple(gadgets)
+    if own_gadgets and placement == "free":
+        raise InputError(
+            f"Your own gadgets stand on a lattice, but {option('placement', 'free')} has "
+            "crossings that bend. Leave one out.",
+            at="gadgets",
+        )
+    if embedding is None and not (method or kernelize or placement == "free"):
+        embedding = _gadget_embedding(problem)
+    if embedding is not None:
+        _check_agrees(embedding, method, lattice)
+        if embedding.has_couplings:
+            _refuse_with_couplings(weighting, compensate=compensate, kernelize=kernelize)
+        if uniform or not limits.dmm:
+            embedding = _without_own_weights(embedding)
+
+    chosen = _choose_weighting(limits, embedding, weighting, uniform)
+    if own_gadgets and embedding is None:
+        is_uniform = chosen.name == "uniform" and role_of(own_gadgets[0]) == UNWEIGHTED_CROSSING
+        search = replace(search, uniform=is_uniform, gadgets=own_gadgets)
+    grid = lattice_named(search.lattice) if embedding is None else embedding.lattice
+    scales = Scales(limits, grid, spacing, amplitude, detuning)
+    # Scales that contradict each other are refused before any search.
+    scales.drive(scales.preferred_spacing)
+    room = Room(scales, usable_layout(layout, limits), count)
+    can_move = embedding is None and room.layout is None and not own_gadgets
+    is_default_weighting = weighting == "chain" and compensate
+    is_on_lattice = search.method != "compact" or lattice is not None
+    encoder = Encoder(
+        room,
+        search,
+        placement if can_move else "lattice",
+        compensate,
+        uniform,
+        keep_sites=placement == "lattice",
+        fill=fill,
+        resolution=resolution,
+        may_couple=can_move
+        and placement != "lattice"
+        and is_default_weighting
+        and not is_on_lattice,
+    )
+    try:
+        with activity(f"Encoding for {limits.device.name}"):
+            encoding = find_encoding(encoder, problem, chosen, embedding, kernelize=kernelize)
+    except DoesNotFit as error:
+        is_free = placement == "free" or (error.embedding and error.embedding.positions)
+        may_free = not is_free and error.atoms > 0 and can_move and search.method == "compact"
+        advice = remedies(error, problem.kernelized() if kernelize else problem, room, may_free)
+        raise InputError(" ".join([error.quoted, *advice])) from None
+    check_use(encoding.embedding, own_gadgets)
+    encoding = on_calibrated_layout(encoder, encoding)
+    is_searched = embedding is None and search.method == "compact"
+    has_own_scales = any((spacing, amplitude, detuning))
+    refuse_if_too_coarse(
+        encoding, is_prescribed=has_own_scales or not (is_default_weighting and is_searched)
+    )
+    warn_of_limits(encoding)
+    return encoding
+
+
+def _gadget_embedding(problem: Problem) -> Embedding | None:
+    """Return the atoms of the problem's gadget as they stand, if it is a gadget on a lattice."""
+    gadget: Gadget | None = getattr(problem, "gadget", None)
+    return embed_in_place(gadget) if gadget and gadget.lattice else None
+
+
+def _without_own_weights(embedding: Embedding) -> Embedding:
+    """Return a custom layout without its atoms' own weights, if it does not need them.
+
+    That is so if its atoms are the vertices and its bonds the edges. It then counts as an ordinary
+    layout, which can do without local detuning.
+    """
+    if embedding.method != "custom" or len(embedding) > len(embedding.vertices):
+        return embedding
+    is_plain = len(embedding.bonds) == len(embedding.edges)
+    return replace(embedding, gadgets=(), method="compact") if is_plain else embedding
+
+
+def _check_agrees(embedding: Embedding, method: str | None, lattice: str | None) -> None:
+    """Refuse an embedding of the wrong type, or one that contradicts the method or lattice."""
+    if not isinstance(embedding, Embedding):
+        raise InputError(
+            f"embedding is of type {type(embedding).__name__}, but must be an Embedding, such as "
+            "embed(graph), encoding.embedding or Embedding.from_positions(graph, positions)."
+        )
+    for name, asked, has in (
+        ("method", method, embedding.method),
+        ("lattice", lattice, embedding.lattice.name),
+    ):
+        if asked not in (None, has):
+            raise InputError(
+                f"{option(name)} is {asked!r}, but the embedding's is {has!r}. Leave one out.",
+                at=name,
+            )
+
+
+def _refuse_with_couplings(weighting: str, *, compensate: bool, kernelize: bool) -> None:
+    """Refuse the options that act on a problem's reduction, for an embedding with couplings."""
+    for name, value, default in (
+        ("weighting", weighting, "chain"),
+        ("compensate", compensate, True),
+        ("kernelize", kernelize, False),
+    ):
+        if value != default:
+            raise InputError(
+                f"{option(name, value)} applies to the problem's reduction, but the embedding's "
+                "distances carry its couplings. Leave one out.",
+                at=name,
+            )
+
+
+def _needs_one_detuning(limits: Limits, embedding: Embedding | None, uniform: bool | None) -> bool:
+    """Return whether the device, the embedding or the user rules out local detuning.
+
+    Raises an `InputError` if they contradict each other.
+    """
+    if limits.dmm is None and uniform is False:
+        raise InputError(f"{limits.device.name} has no local detuning, so it needs uniform=True.")
+    needed = bool(uniform) or limits.dmm is None
+    if embedding is None:
+        return needed
+    if needed and embedding.method == "custom":
+        reason = "uniform is set" if limits.dmm else f"{limits.device.name} has none"
+        raise InputError(
+            f"A layout with weights of its own needs local detuning, but {reason}. Make one with "
+            "embed(graph) or Embedding.from_positions, or leave it out."
+        )
+    if uniform is False and embedding.uniform:
+        raise InputError("uniform is False, but the embedding is uniform. Leave one out.")
+    return needed or embedding.uniform
+
+
+def _choose_weighting(
+    limits: Limits, embedding: Embedding | None, asked: str, uniform: bool | None
+) -> Weighting:
+    """Return the way to give the atoms their weights that the device and the options allow.
+
+    With local detuning it is the one ``asked`` for, but a custom layout keeps its own weights as in
+    the paper. Without, it is ``"uniform"``, to which anchor atoms may be added later.
+    """
+    if not _needs_one_detuning(limits, embedding, uniform):
+        is_custom = embedding is not None and embedding.method == "custom"
+        return WEIGHTINGS["paper" if is_custom else asked]
+    if asked == "paper":
+        reason = "the layout is uniform" if limits.dmm else f"{limits.device.name} has none"
+        raise InputError(
+            f"The paper's weighting needs local detuning, but {reason}. Leave "
+            f"{option('weighting')} out to have anchors carry the weights."
+        )
+    return WEIGHTINGS["uniform"]

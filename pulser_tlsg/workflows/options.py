@@ -158,7 +158,7 @@ ENCODE: Stage = (
         str,
         "lattice, free for fewer atoms, or auto: the lattice wherever that fits.",
         default="auto",
-        choices="encoding.encoder:PLACEMENTS",
+        choices="encoding:PLACEMENTS",
     ),
     Option(
         "resolution",
@@ -176,7 +176,7 @@ ENCODE: Stage = (
         str,
         "chain, or paper for one link strength with small shifts.",
         default="chain",
-        choices="encoding.encoder:WEIGHTING_CHOICES",
+        choices="encoding:WEIGHTING_CHOICES",
     ),
     Option("compensate", bool, "Cancel the 1/r⁶ tails with the local detunings.", default=True),
     Option(

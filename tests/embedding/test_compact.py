@@ -11,7 +11,7 @@ from support.brute import best_weight, heaviest_atoms, random_weighted_graph, we
 
 import pulser_tlsg as tlsg
 from pulser_tlsg.embedding import compact
-from pulser_tlsg.embedding.compact import annealing, planarizer, search
+from pulser_tlsg.embedding.compact import annealing, planarizer
 from pulser_tlsg.embedding.embedding import assemble
 from pulser_tlsg.embedding.field import Disc, Rectangle
 from pulser_tlsg.embedding.search_tools import LayoutTask, workers
@@ -114,17 +114,17 @@ def test_paths_and_long_cycles_are_curled_even_without_an_outline(graph):
     ids=["hub", "clique", "two hubs", "barbell", "tree", "cubic"],
 )
 def test_awkward_graphs_are_routed_without_the_crossing_method(graph, monkeypatch):
-    monkeypatch.delattr(search.crossing, "lay_out")
+    monkeypatch.delattr(compact.crossing, "lay_out")
     assert len(laid_out(graph, effort=0.01)) > len(graph)
 
 
 def test_no_tiny_planar_graph_is_annealed_and_each_matches_the_anneal(monkeypatch):
     graphs = [g for g in nx.graph_atlas_g()[1:53] if nx.is_connected(g) and nx.is_planar(g)]
     with monkeypatch.context() as patch:
-        patch.delattr(search, "_Search")
+        patch.delattr(compact, "_Search")
         found = [tlsg.embed(graph) for graph in graphs]
     assert any(layout.gadgets for layout in found)
-    monkeypatch.setattr(search, "smallest_layout", lambda *arguments: None)
+    monkeypatch.setattr(compact, "smallest_layout", lambda *arguments: None)
     for graph, layout in zip(graphs, found, strict=True):
         # The anneal sometimes saves one atom for far more crosstalk.
         assert len(layout) <= len(laid_out(graph, effort=0.1)) + 1
@@ -147,7 +147,7 @@ def test_components_keep_apart_unless_the_outline_is_tight():
 
 
 def test_a_layout_is_pulled_into_the_outline():
-    graph, disc = nx.barbell_graph(4, 14), Disc(5)
+    graph, disc = nx.barbell_graph(4, 14), Disc(4.5)
     assert not disc.fits(TRIANGULAR, laid_out(graph, effort=0.1).sites)
     assert disc.fits(TRIANGULAR, laid_out(graph, effort=0.1, outline=disc).sites)
 

@@ -28,7 +28,8 @@ from pulser_tlsg.embedding.compact.annealing import (
     anneal_layout,
     blueprint_of,
 )
-from pulser_tlsg.embedding.compact.backtracking import induced_patch, smallest_layout
+from pulser_tlsg.embedding.compact.backtracking import smallest_layout
+from pulser_tlsg.embedding.compact.patches import induced_patch
 from pulser_tlsg.embedding.embedding import Blueprint, joined
 from pulser_tlsg.embedding.field import Disc, Outline
 from pulser_tlsg.embedding.search_tools import (

@@ -1,11 +1,8 @@
-"""The layouts that backtracking finds, which need no anneal and little compiled code.
+"""The smallest layouts of small graphs, by backtracking, with no anneal and little compiled code.
 
-`induced_patch` looks for a layout with one atom for each vertex, at any size.
-
-`backtrack` and `smallest_layout` are for small graphs. They give the edges their contacts one after
-the other. A step either puts a new vertex beside a neighbour, or lengthens a chain by one link: a
-negation and a copy. The search allows no link, then one, and so on, so the first layout found has
-the fewest atoms that its work can find.
+The search gives the edges their contacts one after the other. A step either puts a new vertex
+beside a neighbour, or lengthens a chain by one link: a negation and a copy. It allows no link, then
+one, and so on, so the first layout found has the fewest atoms that its work can find.
 """
 
 from __future__ import annotations
@@ -16,41 +13,30 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from pulser_tlsg.embedding.compact.patches import SPREAD_COST
 from pulser_tlsg.embedding.embedding import Blueprint, Stamp
-from pulser_tlsg.embedding.field import Disc
 from pulser_tlsg.embedding.search_tools import (
     Integers,
     LayoutTask,
-    Record,
     entry_kernel,
     inner_kernel,
     int64,
-    new_state,
-    random_float,
 )
 from pulser_tlsg.gadgets.library import CROSSING_WITH_EDGE
-from pulser_tlsg.lattice import TRIANGULAR, Site
-
-_DIRECTIONS = np.array(TRIANGULAR.steps)
-_FOUND, _IMPOSSIBLE, _OUT_OF_WORK = range(3)
-_SPREAD_COST = 0.02
-_RESTARTS = 400
-_ENOUGH_FOUND = 40
-_WORK_PER_RESTART = 400_000
-_Q, _R, _PARENT, _TRIED = range(4)
-"""The columns of a patch: a site, an earlier neighbour, and a mask of the directions tried."""
-_STATE = [("max_span", "f8"), ("attraction", "f8"), ("noise", "f8")]
+from pulser_tlsg.lattice import TRIANGULAR
 
 MAX_ATOMS = 30
 """The most atoms that backtracking places. None then lies further from the board's middle."""
 
 _SIDE = 2 * MAX_ATOMS + 6
 _STEPS = np.array([q + _SIDE * r for q, r in TRIANGULAR.steps])
-_EMPTY, _NEGATION, _BODY = -1, -2, -3
+_EMPTY, _NEGATION, _INNER = -1, -2, -3
 """The labels of cells without a copy. A copy is labelled with its vertex."""
 _MIDDLE = _SIDE // 2 * (_SIDE + 1)
 _CELL, _LABEL = range(2)
 """The rows of a layout, which has a column for each atom and then cells of 0."""
+_EDGE, _ATOM_COUNT, _LINKS_LEFT, _NEXT_MOVE = range(4)
+"""The columns of the depth-first search's stack, which has a row for each depth."""
 _FIRST_ATTEMPT_WORK = 400
 """The work of the first attempt. Each later one starts afresh in another order, with more."""
 
@@ -62,146 +48,33 @@ _TINY_VERTICES, _TINY_EXTRA_ATOMS = 5, 9
 """Up to this size a second crossing saves nothing, and no planar graph needs more atoms added."""
 
 
-@inner_kernel
-def _site_cost(state: Record, distances: Integers, sites: Integers, depth: int) -> float:
-    """Return the cost of the site of vertex ``depth``, given the sites of the earlier vertices.
-
-    It is the sum of their tails, an attraction that keeps the patch round, and noise. It is
-    infinite if the site contradicts the graph's ``distances`` or makes the patch wider than
-    ``state.max_span``.
-    """
-    total = 0.0
-    for i in range(depth - 1, -1, -1):
-        q, r = sites[depth, _Q] - sites[i, _Q], sites[depth, _R] - sites[i, _R]
-        squared = q * q + q * r + r * r
-        too_far = (
-            max(abs(q), abs(r), abs(q + r)) > distances[depth, i] or squared > state.max_span**2
-        )
-        # Atoms may not coincide, and may touch only if their vertices are adjacent.
-        if too_far or (squared <= 1 and squared != distances[depth, i]):
-            return math.inf
-        total += 27 / squared**3 + state.attraction * math.sqrt(squared) / depth
-    return float(total + state.noise * random_float(state))
-
-
-@entry_kernel
-def _place_in_turn(state: Record, distances: Integers, sites: Integers) -> int:
-    """Place each vertex in turn beside an earlier neighbour, on the cheapest site not yet tried.
-
-    Row i of ``sites`` holds vertex i's site, that neighbour and a mask of the directions tried. A
-    dead end backtracks. Return _FOUND with the sites filled in, _IMPOSSIBLE or _OUT_OF_WORK.
-    """
-    depth, state.work = int64(1), 0
-    while 0 < depth < len(sites):
-        if state.work > _WORK_PER_RESTART:
-            return _OUT_OF_WORK
-        site, chosen, least = sites[depth], -1, math.inf
-        # The first step may go one way, as the others are its rotations.
-        for k in range(1 if depth == 1 else 6):
-            if not site[_TRIED] >> k & 1:
-                site[_Q] = sites[site[_PARENT], _Q] + _DIRECTIONS[k, 0]
-                site[_R] = sites[site[_PARENT], _R] + _DIRECTIONS[k, 1]
-                site_cost = _site_cost(state, distances, sites, depth)
-                state.work += depth
-                site[_TRIED] |= (site_cost == math.inf) << k
-                if site_cost < least:
-                    chosen, least = k, site_cost
-        if chosen < 0:
-            site[_TRIED] = 0
-            depth -= 1
-        else:
-            site[_Q] = sites[site[_PARENT], _Q] + _DIRECTIONS[chosen, 0]
-            site[_R] = sites[site[_PARENT], _R] + _DIRECTIONS[chosen, 1]
-            site[_TRIED] |= 1 << chosen
-            depth += 1
-    return _FOUND if depth else _IMPOSSIBLE
-
-
-def _placement_order(task: LayoutTask, rng: np.random.Generator) -> list[int]:
-    """Return a random vertex order with the most constrained next, so that dead ends show early."""
-    degrees = task.neighbours[:, 0]
-    ties = rng.random(task.vertex_count) + degrees * rng.random()
-    recency = rng.choice([-1, 1]) * rng.random()
-    placed_neighbours, reached = np.zeros(task.vertex_count), np.zeros(task.vertex_count)
-    order = [int(ties.argmax())]
-    for step in range(1, task.vertex_count):
-        placed_neighbours[order[-1]] = -math.inf
-        placed_neighbours += task.adjacent[order[-1]]
-        reached[task.adjacent[order[-1]]] = step
-        # The most placed neighbours win. Degree, noise and their recency break ties.
-        priority = placed_neighbours * 4 * (task.vertex_count + 8) + ties + recency * reached
-        order.append(int(priority.argmax()))
-    return order
-
-
-def _patch_cost(sites: list[Site]) -> float:
-    """Return the sum of a patch's tails, in units of V/27, plus a small cost for its spread."""
-    points = TRIANGULAR.positions(sites)
-    squared = ((points[:, None] - points) ** 2).sum(axis=2)
-    spread = _SPREAD_COST * np.hypot(*(points - points.mean(axis=0)).T).sum()
-    return round(float((27 / squared[squared > 2] ** 3).sum() / 2 + spread), 6)
-
-
-def induced_patch(task: LayoutTask, effort: float, rng: np.random.Generator) -> list[Site] | None:
-    """Return a site for each vertex so that the bonds are the edges, or None if none is found.
-
-    The graph must be connected. Of the patches found, the best fits the outline and has weak tails.
-    """
-    if task.vertex_count == 1:
-        return [(0, 0)]
-    if task.neighbours[:, 0].max() > 6:
-        return None
-    radius = max(5.0, 0.95 * math.sqrt(task.vertex_count))
-    outline, state = task.outline or Disc(radius), new_state(_STATE, rng)
-    span = 2 / outline.reach(np.eye(2)).max()
-    best: tuple[float, float, list[Site]] | None = None
-    found = 0
-    for _ in range(math.ceil(_RESTARTS * max(1, effort) * min(1, 30 / task.vertex_count))):
-        order = _placement_order(task, rng)
-        distances = np.ascontiguousarray(task.graph_distances[np.ix_(order, order)])
-        rows = np.zeros((task.vertex_count, 4), np.int64)
-        rows[:, _PARENT] = (distances == 1).argmax(axis=1)
-        # Once there is a patch, most restarts look only for one narrow enough to fit.
-        bounded = best is not None and rng.random() < 0.7
-        state["max_span"] = span * rng.uniform(0.85, 1) if bounded else math.inf
-        state["attraction"], state["noise"] = rng.uniform(0, 2) ** 2, rng.uniform(0, 1.5) ** 2
-        outcome = _place_in_turn(state, distances, rows)
-        if outcome == _IMPOSSIBLE and not bounded:
-            return None
-        if outcome == _FOUND:
-            sites = [(q, r) for q, r in rows[np.argsort(order), :2].tolist()]
-            extent = max(1.0, round(outline.pose(TRIANGULAR, sites).extent, 9))
-            candidate = extent, _patch_cost(sites), sites
-            best, found = min(best or candidate, candidate), found + 1
-            if best[0] == 1 and found >= min(_ENOUGH_FOUND, 2 * task.vertex_count - 3):
-                break
-    return best[2] if best else None
-
-
 def smallest_layout(task: LayoutTask, effort: float, rng: np.random.Generator) -> Blueprint | None:
     """Return a small connected graph's layout with the least sum of atoms and crosstalk.
 
-    It may have one crossing with edge. The result is None where the anneal might do better.
+    Layouts are enumerated by rising number of atoms. A vertex may grow by links, each of an atom
+    that negates it and one that copies it, and there may be one crossing with edge. The result is
+    None where annealing might do better.
     """
     if task.vertex_count > _MAX_SMALL_VERTICES or not task.planar:
         return None
     neighbours = task.adjacent @ (1 << np.arange(task.vertex_count))
     work = math.ceil(_WORK_PER_SIZE * max(effort, 0.25))
-    most = _TINY_EXTRA_ATOMS if task.vertex_count <= _TINY_VERTICES else _TWO_CROSSINGS
+    max_extra = _TINY_EXTRA_ATOMS if task.vertex_count <= _TINY_VERTICES else _TWO_CROSSINGS
     # ``extra`` counts the atoms beyond one for each vertex, and is a lower bound on the cost.
-    best, least, extra = None, math.inf, 2
-    while extra <= most and extra < least:
+    best, least_cost, extra = None, math.inf, 2
+    while extra <= max_extra and extra < least_cost:
         # A link adds two atoms and a crossing three, so an odd number needs the crossing.
-        starts = [_crossing_of(*edge) for edge in task.edges] if extra % 2 else [_no_atoms()]
-        links, room = extra // 2 - extra % 2, _LAYOUTS_COMPARED // len(starts)
+        starts = [_crossing_of(*edge) for edge in task.edges] if extra % 2 else [_empty_layout()]
+        links, max_layouts = extra // 2 - extra % 2, _LAYOUTS_COMPARED // len(starts)
         for start in starts:
-            layouts = _layouts(neighbours, start, links, work // len(starts), room)
+            layouts = _completions(neighbours, start, links, work // len(starts), max_layouts)
             layouts = layouts[:, :, : task.vertex_count + extra]
+            # Keep those that use the last atom too, since the smaller ones were seen before.
             if len(layouts := rng.permutation(layouts[layouts[:, _CELL, -1] > 0])):
                 costs = extra + _tail_costs(task, layouts)
-                most = most if best else extra + 2
-                if costs.min() < least:
-                    best, least = _blueprint(layouts[costs.argmin()]), costs.min()
+                max_extra = max_extra if best else extra + 2
+                if costs.min() < least_cost:
+                    best, least_cost = _blueprint(layouts[costs.argmin()]), costs.min()
         extra += 2 if task.uniform else 1
     if best and task.outline and not task.outline.fits(TRIANGULAR, best.sites()):
         return None
@@ -209,9 +82,10 @@ def smallest_layout(task: LayoutTask, effort: float, rng: np.random.Generator) -
 
 
 def backtrack(neighbours: Sequence[int], atoms: int, work: int) -> Blueprint | None:
-    """Return a layout without gadgets, which is also a uniform one, or None if none is found.
+    """Return a graph's layout without gadgets, found by backtracking, or None if none is found.
 
-    Its results must not change, since a checkpoint's pending batch is read by laying it out again.
+    Ever more links are allowed, each of which lengthens a vertex's chain by two atoms. The results
+    must not change, since a checkpoint's pending batch is read by laying it out again.
 
     Args:
         neighbours: For each vertex, a mask of its neighbours' bits.
@@ -222,65 +96,83 @@ def backtrack(neighbours: Sequence[int], atoms: int, work: int) -> Blueprint | N
         return None
     masks = np.array(neighbours, dtype=np.int64)
     for links in range((min(atoms, MAX_ATOMS) - len(neighbours)) // 2 + 1):
-        for layout in _layouts(masks, _no_atoms(), links, work, room=1):
+        for layout in _completions(masks, _empty_layout(), links, work, max_layouts=1):
             return _blueprint(layout)
     return None
 
 
-def _no_atoms() -> Integers:
+def _empty_layout() -> Integers:
     """Return an empty layout: a row of cells and a row of labels, with a column for each atom."""
     return np.zeros((2, MAX_ATOMS), np.int64)
 
 
 def _crossing_of(u: int, v: int) -> Integers:
-    """Return a layout that begins with the atoms of a crossing with edge, in the gadget's order."""
-    layout, count = _no_atoms(), len(CROSSING_WITH_EDGE)
+    """Return a layout of just a crossing with edge of vertices u and v, at the board's middle.
+
+    Each atom is a column, with its cell q + _SIDE·r and its label, which for a pin is its vertex.
+    """
+    layout, count = _empty_layout(), len(CROSSING_WITH_EDGE)
     layout[_CELL, :count] = [_MIDDLE + q + _SIDE * r for q, r in CROSSING_WITH_EDGE.sites]
-    layout[_LABEL, :count] = _BODY
+    layout[_LABEL, :count] = _INNER
     layout[_LABEL, CROSSING_WITH_EDGE.pins] = u, v, u, v
     return layout
 
 
-def _layouts(neighbours: Integers, start: Integers, links: int, work: int, room: int) -> Integers:
-    """Return up to ``room`` layouts that complete ``start`` with at most this many links.
+def _completions(
+    neighbours: Integers, start: Integers, links: int, work: int, max_layouts: int
+) -> Integers:
+    """Return up to ``max_layouts`` layouts that complete ``start`` with at most so many links.
 
-    A link is a negation and a copy. ``neighbours`` holds a bit mask for each vertex.
+    A layout has a row of board cells and a row of labels, with a column for each atom. A link
+    lengthens a vertex's chain by two atoms. ``neighbours`` holds a bit mask for each vertex.
     """
-    found, vertex_count = np.zeros((room, *start.shape), np.int64), len(neighbours)
+    found, vertex_count = np.zeros((max_layouts, *start.shape), np.int64), len(neighbours)
     edges = np.zeros((vertex_count * (vertex_count + 1) // 2, 2), np.int64)
     board, stack = np.empty(_SIDE**2, np.int64), np.empty((MAX_ATOMS + 1, 4), np.int64)
     return found[: _search(neighbours, start.copy(), links, work, edges, board, stack, found)]
 
 
-def _owners(labels: Integers) -> Integers:
-    """Return the vertex of each copy and negation. A negation comes just before its next copy."""
+def _vertices_of(labels: Integers) -> Integers:
+    """Return the vertex of each atom, from labels that give only the vertex of a copy.
+
+    An atom that negates a vertex is labelled _NEGATION, and comes just before a copy of it.
+    """
     return np.where(labels == _NEGATION, np.roll(labels, -1, axis=-1), labels)
 
 
 def _blueprint(layout: Integers) -> Blueprint:
-    """Return the blueprint of a row of cells, 0 where unused, and a row of their atoms' labels."""
+    """Return the copies, negations and crossing of a layout that backtracking found.
+
+    It has a row of cells, q + _SIDE·r or 0 where unused, and a row of labels. A copy is labelled
+    with its vertex. If there is a crossing, its atoms come first.
+    """
     cells, labels = layout[:, layout[_CELL] > 0]
     sites = [(cell % _SIDE, cell // _SIDE) for cell in cells.tolist()]
-    atoms = list(zip(sites, labels.tolist(), _owners(labels).tolist(), strict=True))
+    atoms = list(zip(sites, labels.tolist(), _vertices_of(labels).tolist(), strict=True))
     copies = {site: vertex for site, label, vertex in atoms if label >= 0}
     negations = {site: vertex for site, label, vertex in atoms if label == _NEGATION}
     stamps = [Stamp.of(CROSSING_WITH_EDGE, sites[: len(CROSSING_WITH_EDGE)])]
-    return Blueprint(copies, negations, stamps if _BODY in labels else [])
+    return Blueprint(copies, negations, stamps if _INNER in labels else [])
 
 
 def _tail_costs(task: LayoutTask, layouts: Integers) -> NDArray[np.float64]:
-    """Return each layout's crosstalk, in units of V/27, plus a small cost for its spread."""
+    """Return each layout's crosstalk, plus a small cost for its spread.
+
+    Crosstalk is the coupling that 1/r⁶ tails put between vertices without an edge, in units of the
+    tail between second neighbours, V/27. A layout has a row of cells, q + _SIDE·r, and a row of
+    labels: the vertex for a copy, and a negative number for any other atom.
+    """
     rows, columns = np.divmod(layouts[:, _CELL], _SIDE)
     points = columns + rows * complex(*TRIANGULAR.row_step)
     distances = abs(points[:, :, None] - points[:, None])
     tails = 27 / np.where(distances > 1.5, distances, np.inf) ** 6
     labels, vertices = layouts[:, _LABEL, :, None], np.arange(task.vertex_count)
     # slopes[layout, atom, vertex] is 1 for a copy of the vertex, -1 for a negation, or else 0.
-    slopes = (_owners(layouts[:, _LABEL])[:, :, None] == vertices) * np.sign(labels + 0.5)
+    slopes = (_vertices_of(layouts[:, _LABEL])[:, :, None] == vertices) * np.sign(labels + 0.5)
     # The inner atom of a crossing negates the vertices of the first two atoms, which are pins.
-    slopes -= (labels == _BODY) * (labels[:, :2] == vertices).sum(axis=1, keepdims=True)
+    slopes -= (labels == _INNER) * (labels[:, :2] == vertices).sum(axis=1, keepdims=True)
     crosstalk = slopes.transpose(0, 2, 1) @ tails @ slopes * np.triu(~task.adjacent, 1)
-    spread = _SPREAD_COST * abs(points - points.mean(axis=1, keepdims=True)).sum(axis=1)
+    spread = SPREAD_COST * abs(points - points.mean(axis=1, keepdims=True)).sum(axis=1)
     return np.asarray((abs(crosstalk).sum(axis=(1, 2)) + spread).round(6))
 
 
@@ -295,9 +187,11 @@ def _search(
     stack: Integers,
     found: Integers,
 ) -> int:
-    """Fill ``found`` with completions of a layout, and return their number.
+    """Fill ``found`` with ways to complete a graph's layout, and return their number.
 
-    The work is spread over restarts of growing length. The other arrays are scratch space.
+    A layout has a row of board cells, 0 where unused, and a row of labels, which for a copy of a
+    vertex is that vertex. At most ``links`` pairs of atoms may lengthen the vertices' chains. The
+    work is spread over restarts of growing length. ``edges``, ``board`` and ``stack`` are scratch.
     """
     # Count the atoms given at the start, and mask the vertices that have a copy among them.
     given = crossed = int64(0)
@@ -311,9 +205,10 @@ def _search(
             board[cell] = _EMPTY
         for atom in range(given):
             board[layout[_CELL, atom]] = layout[_LABEL, atom]
-        # A row of the stack holds an edge, the atom count, the links left and the next move.
-        stack[0, 0] = _next_unmet_edge(order, int64(0), board, layout[_CELL], layout[_LABEL], given)
-        stack[0, 1], stack[0, 2], stack[0, 3] = given, links, 0
+        stack[0, _EDGE] = _next_unmet_edge(
+            order, int64(0), board, layout[_CELL], layout[_LABEL], given
+        )
+        stack[0, _ATOM_COUNT], stack[0, _LINKS_LEFT], stack[0, _NEXT_MOVE] = given, links, 0
         more, is_finished = _depth_first_search(
             neighbours, order, min(attempt_work, work), attempt, layout, board, stack, found[count:]
         )
@@ -344,11 +239,11 @@ def _bit_count(mask: int) -> int:
 
 @inner_kernel
 def _order_edges(neighbours: Integers, first: int, attempt: int, edges: Integers) -> int:
-    """Write the edges in the order in which to make their contacts, and return the rows used.
+    """Write the edges in the order in which backtracking lays them, and return the rows used.
 
-    A row is (earlier, later) vertex, and the first vertex v of a component has the row (v, v). The
-    vertices in the mask ``first`` lead. Then come cycles, since they fail soonest. Every attempt
-    after the first breaks ties in its own pseudo-random way.
+    A row is (earlier, later) vertex, and the first vertex v of a component has the row (v, v). Sets
+    of vertices, as in ``neighbours``, are bit masks. Those in ``first`` lead. Then come cycles,
+    since they fail soonest. Each attempt after the first breaks ties in its own pseudo-random way.
     """
     vertex_count = len(neighbours)
     # Peeling off the vertices with fewer than two neighbours leaves the graph's 2-core.
@@ -389,7 +284,8 @@ def _order_edges(neighbours: Integers, first: int, attempt: int, edges: Integers
 def _is_free(board: Integers, cell: int, allowed: int, beside: int) -> bool:
     """Return whether a cell is empty, and touches only ``beside`` and copies of allowed vertices.
 
-    ``beside`` is a cell, or -1 for none, and ``allowed`` is a bit mask of vertices.
+    ``board`` has the vertex of each copy, and a negative label elsewhere. ``beside`` is a cell, or
+    -1 for none, and ``allowed`` is a bit mask of vertices.
     """
     if board[cell] != _EMPTY:
         return False
@@ -406,7 +302,8 @@ def _distance_to_chain(
 ) -> int:
     """Return the lattice distance from a cell to a vertex's nearest copy among ``count`` atoms.
 
-    It is _SIDE if the vertex has no copy.
+    A cell is q + _SIDE·r, and a copy is an atom labelled with the vertex. Without one, return
+    _SIDE.
     """
     least = _SIDE
     for atom in range(count):
@@ -420,9 +317,10 @@ def _distance_to_chain(
 def _next_unmet_edge(
     edges: Integers, edge: int, board: Integers, cells: Integers, labels: Integers, count: int
 ) -> int:
-    """Return the index of the first edge, from ``edge`` on, whose chains do not yet touch.
+    """Return the index of the first edge, from ``edge`` on, whose vertices do not yet touch.
 
-    A row (v, v) is met once v has a copy. If all are met, the result is the number of rows.
+    ``labels`` has the vertex of each of the ``count`` atoms, and ``board`` that of each cell. A row
+    (v, v) is met once v has an atom. If all are met, the result is the number of rows.
     """
     while edge < len(edges):
         u, v, done = edges[edge, 0], edges[edge, 1], False
@@ -448,22 +346,24 @@ def _depth_first_search(
     stack: Integers,
     found: Integers,
 ) -> tuple[int, bool]:
-    """Write layouts to ``found``, and return their number and whether the search is finished.
+    """Add atoms to a layout until all edges are bonds, and write each such layout to ``found``.
 
-    It is finished if ``found`` is full or there are no more layouts, but not if the work ran out.
-    For each depth, ``stack`` holds its edge, the atoms before it, the links left and its next move.
+    Return their number, and False if the work ran out. A layout has a row of cells and a row of
+    labels, and ``board`` has each cell's label: a vertex for a copy of it, or else a negative
+    number.
 
-    At each depth, the moves are numbered: first a new vertex on each of the 6 sides of each atom,
-    then 18 links from each atom, in six directions and with three bends. The first ``filled`` atoms
-    are on the board, and ``count`` of them were there before this depth's move.
+    Each depth makes one move for the first edge (u, v) that is unmet. The moves are numbered: first
+    v as a new vertex on each of the 6 sides of each atom, then 18 links from each atom, in six
+    directions and with three bends. A link lengthens a vertex's chain by a negation and a copy. The
+    first ``filled`` atoms are on the board, and ``count`` of them were there before this move.
     """
     cells, labels = layout[_CELL], layout[_LABEL]
-    depth, filled, written = int64(0), stack[0, 1], 0
+    depth, filled, written = int64(0), stack[0, _ATOM_COUNT], 0
     while depth >= 0 and written < len(found):
-        edge = stack[depth, 0]
-        count = stack[depth, 1]
-        links_left = stack[depth, 2]
-        move = stack[depth, 3]
+        edge = stack[depth, _EDGE]
+        count = stack[depth, _ATOM_COUNT]
+        links_left = stack[depth, _LINKS_LEFT]
+        move = stack[depth, _NEXT_MOVE]
         while filled > count:
             filled -= 1
             board[cells[filled]] = _EMPTY
@@ -476,7 +376,7 @@ def _depth_first_search(
         u, v = edges[edge, 0], edges[edge, 1]
         is_new = _distance_to_chain(int64(_MIDDLE), v, cells, labels, count) == _SIDE
         # After a link that did not make the contact, the same chain goes on from its tip.
-        lengthened = labels[count - 1] if depth and stack[depth - 1, 0] == edge else -1
+        lengthened = labels[count - 1] if depth and stack[depth - 1, _EDGE] == edge else -1
         if u == v and not move:
             cells[count], labels[count] = _component_start(board), v
             # The first vertex of a component has only this one move.
@@ -524,17 +424,17 @@ def _depth_first_search(
             continue
         for atom in range(count, filled):
             board[cells[atom]] = labels[atom]
-        stack[depth, 3], depth = move, depth + 1
-        stack[depth, 0] = _next_unmet_edge(edges, edge, board, cells, labels, filled)
-        stack[depth, 1] = filled
-        stack[depth, 2] = links_left - (filled - count) // 2
-        stack[depth, 3] = 0
+        stack[depth, _NEXT_MOVE], depth = move, depth + 1
+        stack[depth, _EDGE] = _next_unmet_edge(edges, edge, board, cells, labels, filled)
+        stack[depth, _ATOM_COUNT] = filled
+        stack[depth, _LINKS_LEFT] = links_left - (filled - count) // 2
+        stack[depth, _NEXT_MOVE] = 0
     return written, True
 
 
 @inner_kernel
 def _component_start(board: Integers) -> int:
-    """Return a cell near the middle and 3 steps clear of all atoms, or 0 if there is none."""
+    """Return the cell for a new component: near the middle, 3 steps from all atoms, or else 0."""
     for radius in range(MAX_ATOMS // 2):
         for step in _STEPS:
             cell, is_clear = _MIDDLE + radius * step, True

@@ -50,6 +50,7 @@ class EmbedOptions:
     gadgets: tuple[Gadget, ...] = ()
 
     def __post_init__(self) -> None:
+        """Refuse a bad option, and a method, lattice or gadgets that do not go together."""
         if self.method == "free":
             raise InputError(
                 f"Free is no method, but a placement. Give encode {option('placement', 'free')}.",
@@ -113,7 +114,7 @@ def embed(
 
 
 def embed_within(graph: nx.Graph, options: EmbedOptions, outline: Outline | None) -> Embedding:
-    """Return the smallest embedding found for a simple graph, inside the outline if possible."""
+    """Return the smallest embedding found for a simple graph, in the field of view if possible."""
     task, lattice = _task(graph, options, outline), lattice_named(options.lattice)
     blueprint = _lay_out(task, options) if len(graph) else Blueprint({}, {})
     return assemble(
@@ -122,7 +123,7 @@ def embed_within(graph: nx.Graph, options: EmbedOptions, outline: Outline | None
 
 
 def _task(graph: nx.Graph, options: EmbedOptions, outline: Outline | None) -> LayoutTask:
-    """Return the task of laying out a simple graph."""
+    """Return a simple graph with its vertices numbered, and the requirements on its layout."""
     # The searches are imported only here, so that loading and decoding do without Numba.
     from pulser_tlsg.embedding.search_tools import LayoutTask
 
@@ -138,12 +139,16 @@ def _task(graph: nx.Graph, options: EmbedOptions, outline: Outline | None) -> La
 
 
 def _lay_out(task: LayoutTask, options: EmbedOptions) -> Blueprint:
-    """Return the chosen method's layout of a task with at least one vertex."""
+    """Return the chosen method's layout of a graph with at least one vertex.
+
+    The compact method gives way to the crossing lattice if that has fewer atoms.
+    """
     from pulser_tlsg.embedding import crossing
 
     effort, seed = float(options.effort), int(options.seed)
 
     def crossing_lattice() -> Blueprint:
+        """Return the graph's layout by the crossing-lattice construction."""
         return crossing.lay_out(
             task.vertex_count,
             task.edges,
@@ -174,13 +179,15 @@ def _lay_out(task: LayoutTask, options: EmbedOptions) -> Blueprint:
 
 
 def embed_freely(graph: nx.Graph, options: EmbedOptions, geometry: Geometry) -> list[Embedding]:
-    """Return free embeddings of a nonempty simple graph, which differ in atoms and spacing.
+    """Return embeddings of a nonempty simple graph off the lattice, of several sizes.
 
-    The most promising comes first. If none fits the geometry, it is the nearest to a fit.
+    The most promising comes first. If none obeys the device's `geometry`, it is the nearest to a
+    fit.
     """
     from pulser_tlsg.embedding import free
 
     def on_lattice(effort: float, seed: int) -> Embedding:
+        """Return the graph's lattice embedding at this effort and seed, as a start or fallback."""
         return embed_within(graph, replace(options, effort=effort, seed=seed), geometry.outline)
 
     task = _task(graph, options, None)

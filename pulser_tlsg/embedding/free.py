@@ -83,8 +83,8 @@ def _at_given_positions(task: LayoutTask) -> Embedding | None:
 def _rotated_to_fit(given: Embedding, geometry: Geometry) -> Embedding | None:
     """Return the layout rotated to obey the device's rules at the narrowest spacing.
 
-    The result is None if no rotation fits, or if its bonds or tails are worse than a King's
-    graph's.
+    The result is None if no rotation fits. It is also None if atoms stand nearer than in a King's
+    graph, either bonded or excited together, since a search may then do better.
     """
     points = np.array(given.positions)
     if not given.edges or KDTree(points).query_pairs(_SHORTEST_BOND):
@@ -165,7 +165,11 @@ class FreeSearch:
     on_lattice: Callable[[float, int], Embedding]
 
     def layouts(self) -> list[Embedding]:
-        """Return the best few layouts that fit, the best first, or else the nearest to fitting."""
+        """Return the best few layouts that fit the device, or else the nearest to fitting.
+
+        The user's own positions are taken if they serve. Otherwise the annealed runs whose bonds
+        all hold are refined into embeddings, in order of score, until there are enough.
+        """
         given = self._given if self.task.tail_penalty <= 1 else None
         if given and (placed := _rotated_to_fit(given, self.geometry)):
             return [replace(placed, uniform=self.task.uniform)]
@@ -200,7 +204,11 @@ class FreeSearch:
         return [min(others, key=lambda layout: (max(self._overflow(layout), 1), len(layout)))]
 
     def _runs(self) -> list[Run]:
-        """Anneal in rounds, and return the results of all of them, the best first."""
+        """Anneal many starts in rounds, and return the results of all rounds, the best first.
+
+        Each round goes on with half as many runs. A run is untangled if all its atoms can stand
+        where their bonds need them.
+        """
         work, edges = self._budget // ROUNDS, len(self.task.edges) + 1
         # The number of starts: as many as can each get enough work for a graph of this size.
         width = min(max(work // (20_000 * edges * max(edges, 25)), MIN_STARTS), MAX_STARTS)
@@ -237,7 +245,10 @@ class FreeSearch:
             return []
         templates, rng = template_table(self.task.uniform, True), self._rng(5)
         starts = [from_split_clique(self.task, templates, clique, rng) for _ in range(4)]
-        runs = [Run(atoms, stretch, 1.0, True, RIGID) for atoms in starts]
+        runs = [
+            Run(atoms, stretch, tail_weight=1.0, short_bonds=True, stiffness=RIGID)
+            for atoms in starts
+        ]
         # These stage numbers only keep the random streams apart from those of `_runs`.
         for stage in range(ROUNDS + 1, 2 * ROUNDS):
             runs = _ranked(self._round(pool, runs, stage, work // 2))[:2] * 2
@@ -245,6 +256,7 @@ class FreeSearch:
 
     @cached_property
     def _annealer(self) -> Annealer:
+        """The object that anneals, scores and refines layouts of this graph on this device."""
         return Annealer(self.task, self.geometry)
 
     @cached_property
@@ -283,12 +295,12 @@ class FreeSearch:
 
     @property
     def _short_bond_stretch(self) -> float:
-        """The least factor on the spacing that allows the wheel and the square crossing."""
+        """The least factor on the spacing that allows the small crossing gadgets' short bonds."""
         return self.geometry.least_distance / SHORT_BOND
 
     @cached_property
     def _lattice_layouts(self) -> list[Embedding]:
-        """A few quick layouts on the lattice, converted to free ones."""
+        """A few quick layouts on the lattice, with their sites turned into plain positions."""
         effort = self.effort * _LATTICE_EFFORTS[self.task.vertex_count <= 16]
         return [
             self._as_free(self.on_lattice(effort, self.seed + i)) for i in range(_LATTICE_STARTS)
@@ -299,11 +311,13 @@ class FreeSearch:
         return np.random.default_rng([self.seed, *place])
 
     def _first_runs(self, count: int) -> list[Run]:
-        """Return ``count`` runs that start with one atom for each vertex.
+        """Return ``count`` starts for the anneal, each with one atom for each vertex.
 
-        Two in three keep the best spacing, and the others try wider ones. If the vertices have
+        Two in three keep the device's best spacing, and the others stretch it. If the vertices have
         positions, one run in four starts from them, or three in four if they form a unit-disk
-        layout. The rest are placed by graph distances.
+        layout. The rest are placed by graph distances. Runs also differ in the weight of 1/r⁶
+        tails, and in ``short_bonds``, which allows the small crossing gadgets in place of the
+        lattice's.
         """
         task, runs = self.task, []
         wider = [stretch for stretch in self._stretches if stretch > 1] or [1.0]
@@ -339,9 +353,11 @@ class FreeSearch:
         return runs
 
     def _planned_runs(self, count: int) -> list[Run]:
-        """Return ``count`` runs that start from plane drawings with few crossings.
+        """Return ``count`` starts for the anneal, from plane drawings with few crossings.
 
-        There are none if the graph is disconnected or too large to plan, or if no plan is found.
+        A plan is such a drawing. There are no starts if the graph is disconnected or too large to
+        plan, or if no plan is found. They use the small crossing gadgets, with ``short_bonds``, if
+        the device allows the spacing that is ``needed`` for those.
         """
         task, needed = self.task, max(self._short_bond_stretch, 1)
         if len(task.edges) > _MAX_PLANNED_EDGES or not nx.is_connected(task.to_networkx()):
@@ -358,9 +374,11 @@ class FreeSearch:
     def _next_population(self, ranked: Sequence[Run], count: int, stage: int) -> list[Run]:
         """Return each of the best runs twice: as it is, and with another tail weight or spacing.
 
-        The variant takes the next narrower spacing if the run exceeds the outline, and half of the
-        time if its spacing is widened. Otherwise tangled runs take the next wider spacing, and the
-        rest take in turn a wider spacing, the lowest tail weight and the highest.
+        A stretch is a factor on the device's best spacing, and the tail weight one on the cost of
+        1/r⁶ tails. The variant takes the next narrower spacing if the run exceeds the field of
+        view, and half of the time if its spacing is widened. Otherwise runs with bonds that do not
+        hold take the next wider spacing, and the rest take in turn a wider spacing, the lowest tail
+        weight and the highest.
         """
         rng, stretches = self._rng(2, stage), self._stretches
         best = list(islice(cycle(ranked), count // 2))
@@ -391,6 +409,7 @@ class FreeSearch:
         """
 
         def anneal(i: int) -> Run:
+            """Anneal run i of the population, with its share of the work and its own seed."""
             rng = self._rng(3, stage, i)
             return self._annealer.anneal_run(
                 population[i], work // len(population), rng, pool.report
@@ -407,7 +426,7 @@ class FreeSearch:
         return least / most - 1e-9 if most else math.inf
 
     def _as_free(self, layout: Embedding) -> Embedding:
-        """Return a lattice layout as a free one, in the orientation that fits the outline best."""
+        """Return a lattice layout as plain positions, turned to fit the field of view best."""
         sites = list(layout.sites)
         if self.geometry.outline:
             sites = transform(sites, self.geometry.outline.pose(TRIANGULAR, sites).symmetry)
@@ -432,7 +451,10 @@ def _is_outclassed(run: Run, better: Sequence[Run]) -> bool:
 
 
 def _has_converged(before: Run, after: Run) -> bool:
-    """Return whether the best runs before and after a round show that more would hardly gain."""
+    """Return whether the best runs before and after a round show that more would hardly gain.
+
+    The run must also be usable: all its bonds hold, and it fits the field of view.
+    """
     is_usable = after.is_untangled and not after.exceeds_outline
     has_gained = after.score < (1 - _LEAST_GAIN) * before.score
     # A large layout often gains again after a round without gain.
@@ -440,9 +462,10 @@ def _has_converged(before: Run, after: Run) -> bool:
 
 
 def _ranked(runs: Sequence[Run]) -> list[Run]:
-    """Return the runs by rising score, the tangled ones last, without near duplicates.
+    """Return annealed layouts by rising score, without near duplicates.
 
-    Duplicates have the same number of atoms and the same spacing, and scores within about 2%.
+    Tangled ones, whose bonds do not all hold, come last. Duplicates have the same number of atoms
+    and the same stretch of the spacing, and scores within about 2%.
     """
     distinct: dict[tuple[int, float, int], Run] = {}
     for run in sorted(runs, key=lambda run: (not run.is_untangled, run.score)):

@@ -78,14 +78,18 @@ class Template(NamedTuple):
 
 
 def _negation() -> Template:
-    """Return the template of a negation between two copies."""
+    """Return the shape of a NOT between two copies of a vertex u, with the weights 2, 1, 1.
+
+    The inner atom comes first, and is excited only if u is not chosen.
+    """
     return Template("negation", np.array([(0, 0), (-0.9, 0), (0.9, 0)]), (2, 1, 1), ((NOT_U,) * 2,))
 
 
 def _wheel(uniform: bool) -> Template:
-    """Return the crossing of two adjacent vertices whose one inner atom negates both.
+    """Return the shape of a crossing of adjacent vertices u and v, whose inner atom negates both.
 
-    Its four pins form a ring of bonds around that atom, so it also works with equal weights.
+    Its four pins form a ring of bonds around that atom, so it also works with equal weights. The
+    points are the inner atom, two pins of u and two of v.
     """
     points = _SQRT_HALF * np.array([(0, 0), (-1, 0), (1, 0), (0, -1), (0, 1)])
     return Template("wheel", points, (1 if uniform else 2, 1, 1, 1, 1), ((NOT_U, NOT_V),))
@@ -113,7 +117,11 @@ def _square_crossing() -> Template:
 
 
 def _from_lattice(gadget: Gadget) -> Template:
-    """Return the template of a crossing gadget of the triangular lattice."""
+    """Return the shape of a triangular lattice's crossing gadget, for use off the lattice.
+
+    It lists the inner atoms, then two pins of the vertex u and two of v. Each inner atom gets two
+    literals, which say what its excitation implies about u and v.
+    """
     # A gadget lists its pins in cyclic order, and a template lists them wire by wire.
     sites, pins = list(gadget.sites), [gadget.pins[i] for i in (0, 2, 1, 3)]
     # The wires of the unweighted crossing invert, so each takes a NOT on its far end.
@@ -142,7 +150,11 @@ def _from_lattice(gadget: Gadget) -> Template:
 
 @cache
 def joint_templates(uniform: bool, short_bonds: bool) -> tuple[Template, Template, Template]:
-    """Return a template for each kind of joint. Without short bonds, they are the lattice's."""
+    """Return the shapes of a negation, a crossing with edge, and a crossing without one.
+
+    With ``short_bonds`` the crossings are the small ones, and otherwise the triangular lattice's. A
+    ``uniform`` layout takes only gadgets with equal weights.
+    """
     if uniform:
         crossing = _from_lattice(library.UNWEIGHTED_CROSSING)
         return _negation(), _wheel(True) if short_bonds else crossing, crossing
@@ -153,10 +165,11 @@ def joint_templates(uniform: bool, short_bonds: bool) -> tuple[Template, Templat
 
 @cache
 def template_table(uniform: bool, short_bonds: bool) -> Table:
-    """Return the templates of `joint_templates` as a structured array for the kernels.
+    """Return the shapes of the negation and the two crossings, as a table for the kernels.
 
-    Bit j of ``neighbour_masks[i]`` is set if the atoms i and j touch. The points are centred on the
-    inner atoms.
+    A shape lists its inner atoms and then its pins, centred on the inner atoms. Bit j of
+    ``neighbour_masks[i]`` is set if the atoms i and j touch. ``pin_coefficients`` give each atom's
+    position as a weighted sum of the pins'.
     """
     templates = joint_templates(uniform, short_bonds)
     table = np.zeros(len(templates), _TEMPLATE)
@@ -187,7 +200,7 @@ def _copy_atoms(source: Table, target: Table, count: int) -> None:
 
 @inlined_kernel
 def _is_head(atom: Record) -> bool:
-    """Return whether an atom is the first inner atom of a joint, which holds the pins."""
+    """Return whether an atom is the first inner atom of a gadget, which lists the gadget's pins."""
     return bool(atom.kind != COPY and atom.slot == 0)
 
 
@@ -205,11 +218,12 @@ def _random_direction(state: Record) -> tuple[float, float]:
 def _nearest(
     state: Record, atoms: Table, want_copy: bool, excluded_literal: int, noise: float
 ) -> int:
-    """Return the index of the copy, or else of the joint's head, that is nearest to the focus.
+    """Return the index of the atom of one sort that is nearest to the point where the move acts.
 
-    The focus, where the current move acts, is first shifted at random by up to ``noise``. Copies
-    that imply ``excluded_literal`` are skipped, and -1 skips none. The result is -1 if there is no
-    such atom.
+    With ``want_copy`` it is an atom that copies a vertex, and otherwise the first inner atom of a
+    gadget. That point, the focus, is first shifted at random by up to ``noise``. Copies of the
+    vertex v are skipped if ``excluded_literal`` is 2v + 1, and -1 skips none. The result is -1 if
+    there is no such atom.
     """
     dx, dy = _random_direction(state)
     noise *= random_float(state)
@@ -231,7 +245,10 @@ def _nearest(
 
 @inner_kernel
 def _remove(state: Record, atoms: Table, first: int, count: int) -> None:
-    """Delete ``count`` atoms from ``first`` on, none of them a pin, and renumber the pins."""
+    """Delete ``count`` atoms from ``first`` on, and renumber the gadgets' pins.
+
+    None of the deleted atoms may be a pin.
+    """
     state.count -= count
     for i in range(state.count):
         if i >= first:
@@ -276,10 +293,10 @@ def add_joint(draft: Draft, kind: int, u1: int, u2: int, v1: int, v2: int) -> No
 
 @inner_kernel
 def _duplicate_copy(state: Record, atoms: Table, copy: int, dx: float, dy: float) -> int:
-    """Append a second copy in the place of the atom ``copy``, and return its index.
+    """Append a twin of the atom ``copy``, which copies a vertex, and return the twin's index.
 
-    It replaces the first as the pin of the joints that lie towards (dx, dy). Joints near the
-    dividing line go to either at random. The caller must join the two copies.
+    The twin replaces it as the pin of the gadgets that lie towards (dx, dy). Gadgets near the
+    dividing line go to either at random. The caller must join the two atoms.
     """
     twin = state.count
     atoms[twin] = atoms[copy]
@@ -295,7 +312,10 @@ def _duplicate_copy(state: Record, atoms: Table, copy: int, dx: float, dy: float
 
 @inner_kernel
 def _split_copy(draft: Draft, copy: int) -> None:
-    """Replace a copy by two copies with a negation between them, in a random direction."""
+    """Lengthen a vertex's wire at an atom that copies it, in a random direction.
+
+    The atom becomes two copies 1.4 bonds apart, with an atom between them that negates the vertex.
+    """
     state, atoms = draft.state, draft.atoms
     dx, dy = _random_direction(state)
     twin, back = _duplicate_copy(state, atoms, copy, dx, dy), 0.7 * random_float(state)
@@ -306,7 +326,10 @@ def _split_copy(draft: Draft, copy: int) -> None:
 
 @inner_kernel
 def _kind_of_crossing(draft: Draft, first: int, second: int) -> int:
-    """Return the kind of crossing for two copies, by whether their vertices are adjacent."""
+    """Return the kind of crossing for two atoms' vertices: WITH_EDGE if they are adjacent.
+
+    Each atom copies its vertex, so its first literal says that the vertex is chosen.
+    """
     relation = draft.relations[
         draft.atoms[first].implied_literals[0], draft.atoms[second].implied_literals[0]
     ]
@@ -315,7 +338,11 @@ def _kind_of_crossing(draft: Draft, first: int, second: int) -> int:
 
 @inner_kernel
 def _insert_crossing(draft: Draft, first: int, second: int) -> None:
-    """Split two copies of different vertices, and join the four by a randomly rotated crossing."""
+    """Make two vertices cross, at the atoms ``first`` and ``second`` that copy them.
+
+    Each atom is split in two, and the four become the pins of a randomly rotated crossing gadget.
+    Its template lists the inner atoms, and then two pins for each vertex.
+    """
     state, atoms = draft.state, draft.atoms
     kind = _kind_of_crossing(draft, first, second)
     template, share = draft.templates[kind], random_float(state)
@@ -342,9 +369,10 @@ def _insert_crossing(draft: Draft, first: int, second: int) -> None:
 
 @inner_kernel
 def _contract_joint(draft: Draft, head: int) -> None:
-    """Remove a joint, and merge the two pins of each of its wires into one copy.
+    """Remove a negation or a crossing, and merge the two pins of each of its vertices.
 
-    A wire of a crossing sometimes keeps both pins, with a negation between them.
+    ``head`` is its first inner atom, which lists the pins. A vertex of a crossing sometimes keeps
+    both pins, with a negation between them.
     """
     state, atoms, template = draft.state, draft.atoms, draft.templates[draft.atoms[head].kind]
     for pin in range(0, template.pin_count, 2):
@@ -368,9 +396,10 @@ def _contract_joint(draft: Draft, head: int) -> None:
 
 @inner_kernel
 def _rebuild_as_crossing(draft: Draft, head: int) -> bool:
-    """Replace a joint by a crossing with its pins in a random order, and return whether it did.
+    """Replace a gadget by a crossing with its pins in a random order, and return whether it did.
 
-    A crossing keeps its four pins. A negation is combined with the nearest one of another vertex.
+    ``head`` is the gadget's first inner atom, which lists two pins for each of its vertices. A
+    crossing keeps its four pins. A negation is combined with the nearest one of another vertex.
     """
     state, atoms, template = draft.state, draft.atoms, draft.templates[draft.atoms[head].kind]
     # The second wire is the pins `pin` and `pin + 1` of the joint `second`. `least` is a squared
@@ -399,7 +428,7 @@ def _rebuild_as_crossing(draft: Draft, head: int) -> bool:
 
 @inner_kernel
 def _displace_copy(state: Record, atoms: Table, copy: int, other: int) -> None:
-    """Move a copy by a random step, or sometimes swap its position with that of ``other``.
+    """Move the atom ``copy`` by a random step, or sometimes swap its position with ``other``.
 
     ``other`` is -1 if there is no atom to swap with.
     """
@@ -414,9 +443,11 @@ def _displace_copy(state: Record, atoms: Table, copy: int, other: int) -> None:
 
 @inner_kernel
 def _random_move(draft: Draft, noise: float) -> None:
-    """Make one random change to the chains, within about ``noise`` of the focus.
+    """Make one random change to the layout, within about ``noise`` of the move's focus point.
 
-    If the table of atoms is nearly full, the change is to contract a joint.
+    It removes a gadget, whose first inner atom is ``head``, or rebuilds it as a crossing. Or it
+    takes an atom that copies a vertex, and splits it, crosses it with another, or moves it. If the
+    table of atoms is nearly full, the change is to remove a gadget.
     """
     state, atoms = draft.state, draft.atoms
     # The shares are 40% contractions, 30% splits, 15% new crossings, 10% displacements and 5%
@@ -455,10 +486,11 @@ def _choose_focus(state: Record, atoms: Table) -> float:
 
 @entry_kernel
 def anneal(draft: Draft, kept: Table, best: Table, work: int) -> None:
-    """Make Metropolis moves for this much work, and keep the cheapest layout in ``best``.
+    """Make Metropolis moves on an off-lattice layout for this much work, and keep the best.
 
-    ``kept`` holds the last accepted layout, to which a rejected move returns. With no work, this is
-    one relaxation of all atoms.
+    A move changes the gadgets near one atom, and relaxes the positions there. It runs hotter where
+    that atom's springs are stressed. ``kept`` holds the last accepted layout, to which a rejected
+    move returns, and ``best`` the cheapest. With no work, this is one relaxation of all atoms.
     """
     state, atoms = draft.state, draft.atoms
     end, moves, cost, count = state.work + work, 0, math.inf, state.count

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from pulser_tlsg.embedding.field import Floats
 from pulser_tlsg.embedding.search_tools import (
     Integers,
     LayoutTask,
@@ -81,8 +82,6 @@ _FIELDS = [
     ("best_count", "i8"),
 ]
 
-Vector = NDArray[np.float64]
-
 MIN_EXCITED_DISTANCE = 1.4
 """Atoms that are excited together come nearer than this only at a steep cost."""
 _MAX_TAIL_STIFFNESS = 150.0
@@ -114,7 +113,7 @@ class Draft(Workspace):
     """The springs that put two atoms on one row or a row gap apart. Springs index ``vectors``."""
     indices: Integers
     """Scratch rows: each atom's column in ``vectors``, then linked lists of a vertex's copies."""
-    vectors: NDArray[np.float64]
+    vectors: Floats
     """Scratch for L-BFGS."""
 
 
@@ -138,10 +137,10 @@ def relations(task: LayoutTask) -> NDArray[np.int8]:
 def new_draft(
     task: LayoutTask, templates: Table, atoms: Table, rng: np.random.Generator, room: int = 0
 ) -> Draft:
-    """Return a draft of these atoms, with spare rows for the atoms that moves will add.
+    """Return the working arrays for annealing these atoms, with spare rows for new ones.
 
-    ``room`` is a number of further spare rows. The caller must set the device's rules and the
-    stiffnesses in the draft's state.
+    ``templates`` are the gadgets' shapes, and ``room`` is a number of further spare rows. The
+    caller must set the device's rules and the springs' stiffnesses in the result's state.
     """
     room += len(atoms) + min(len(atoms) + 12 * len(task.edges), _MAX_GROWTH) + 100
     state = new_state(_FIELDS, rng)
@@ -152,17 +151,17 @@ def new_draft(
         templates,
         relations(task),
         np.array(task.edges, dtype=np.int64).reshape(-1, 2),
-        np.zeros(min(room * room // 2, 100 * room), _REPULSION),
-        np.zeros(len(task.edges) + 8 * room, _PAIR),
-        np.zeros(min(room * room // 2, 100 * room), _PAIR),
-        np.zeros((3, room), np.int64),
-        np.zeros((2 * _MEMORY + 6, 2 * room)),
+        repulsions=np.zeros(min(room * room // 2, 100 * room), _REPULSION),
+        bonds=np.zeros(len(task.edges) + 8 * room, _PAIR),
+        row_springs=np.zeros(min(room * room // 2, 100 * room), _PAIR),
+        indices=np.zeros((3, room), np.int64),
+        vectors=np.zeros((2 * _MEMORY + 6, 2 * room)),
     )
 
 
 @inlined_kernel
 def _joint_atom(atoms: Table, head: int, size: int, slot: int) -> int:
-    """Return the index of the atom in one slot of the joint whose first inner atom is ``head``.
+    """Return the index of the atom in one slot of the gadget whose first inner atom is ``head``.
 
     The first ``size`` slots are the inner atoms, which are stored in a row. The rest are the pins.
     """
@@ -201,7 +200,7 @@ def _repulsion_cost(repulsion: Record, distance: float) -> tuple[float, float]:
 
 @inlined_kernel
 def boundary_cost(state: Record, x: float, y: float) -> tuple[float, float, float]:
-    """Return the cost of an atom's distance outside the outline, and its gradient in x and y."""
+    """Return the spring cost of an atom outside the field of view, and its gradient in x and y."""
     out_x = x - min(max(x, -state.half_width), state.half_width)
     out_y = y - min(max(y, -state.half_height), state.half_height)
     if x * x + y * y > state.radius * state.radius:
@@ -250,7 +249,9 @@ def _list_repulsions(draft: Draft) -> None:
     """List the repulsions on moving atoms, and add the cost of all others to the fixed cost.
 
     Atoms that may be bonded keep the device's least distance. Others that are never excited
-    together stay just out of bond range. All the rest also pay for their tail.
+    together, which is the relation EXCLUSIVE, stay just out of bond range. All the rest also pay
+    for their 1/r⁶ tail. The relation follows from the two literals about vertices that each atom's
+    excitation implies. ``column`` has each atom's place among the coordinates, moving atoms first.
     """
     state, atoms, relations, column = draft.state, draft.atoms, draft.relations, draft.indices[0]
     templates, repulsions, listed = draft.templates, draft.repulsions, 0
@@ -319,9 +320,10 @@ def _list_bond(state: Record, atoms: Table, bonds: Table, column: Table, i: int,
 
 @inner_kernel
 def _list_bonds(draft: Draft) -> None:
-    """List the bonds of all joints, and for each edge a bond between its nearest two copies.
+    """List the springs that hold bonded atoms together: in each gadget, and one for each edge.
 
-    Choosing those copies afresh lets a contact slide along the chains.
+    A gadget's bonds come from its template, at its first inner atom. An edge's is between the
+    nearest two atoms that copy its vertices. Choosing those afresh lets it slide along the wires.
     """
     state, atoms, bonds, edges = draft.state, draft.atoms, draft.bonds, draft.edges
     column, first_copy, next_copy = draft.indices[0], draft.indices[1], draft.indices[2]
@@ -354,9 +356,11 @@ def _list_bonds(draft: Draft) -> None:
 
 @inner_kernel
 def _list_springs(draft: Draft, radius: float) -> None:
-    """List the springs on the atoms within ``radius`` of the focus, and sum up the fixed cost.
+    """List the springs on the atoms within ``radius`` of the last move, and sum the fixed cost.
 
-    These moving atoms get the first columns of the vectors. Every atom's stress is updated as well.
+    Only those atoms will move, and they get the first columns of the vectors of coordinates. The
+    fixed cost is all that they cannot affect. Each atom's stress, the cost of its springs, is
+    updated.
     """
     state, atoms, column = draft.state, draft.atoms, draft.indices[0]
     state.moving_count, last = 0, state.count
@@ -380,7 +384,7 @@ def _list_springs(draft: Draft, radius: float) -> None:
 
 
 @inner_kernel
-def _cost(draft: Draft, point: Vector, gradient: Vector) -> float:
+def _cost(draft: Draft, point: Floats, gradient: Floats) -> float:
     """Return the cost at these coordinates, and write its gradient for the moving atoms.
 
     ``point`` holds the x and y of each atom in turn, the moving atoms first. The cost is the fixed
@@ -424,7 +428,7 @@ def _cost(draft: Draft, point: Vector, gradient: Vector) -> float:
 
 @inlined_kernel
 def _add_force(
-    gradient: Vector, i: np.uint32, j: np.uint32, dx: float, dy: float, scale: float
+    gradient: Floats, i: np.uint32, j: np.uint32, dx: float, dy: float, scale: float
 ) -> None:
     """Add scale·(dx, dy) to the gradient at column i, and subtract it at column j."""
     gradient[i] += scale * dx
@@ -434,7 +438,7 @@ def _add_force(
 
 
 @inlined_kernel
-def dot(first: Vector, second: Vector, size: int) -> float:
+def dot(first: Floats, second: Floats, size: int) -> float:
     """Return the dot product of the first ``size`` entries, which must be an even number."""
     along_x = along_y = 0.0
     for atom in range(size // 2):
@@ -444,14 +448,14 @@ def dot(first: Vector, second: Vector, size: int) -> float:
 
 
 @inlined_kernel
-def combine(out: Vector, first: Vector, factor: float, second: Vector, size: int) -> None:
+def combine(out: Floats, first: Floats, factor: float, second: Floats, size: int) -> None:
     """Set the first ``size`` entries of ``out`` to first + factor·second."""
     for i in range(size):
         out[i] = first[i] + factor * second[i]
 
 
 @inner_kernel
-def lbfgs_direction(vectors: Vector, size: int, steps: int, scale: float) -> None:
+def lbfgs_direction(vectors: Floats, size: int, steps: int, scale: float) -> None:
     """Write the inverse Hessian times the gradient to the direction row, by L-BFGS's two loops.
 
     ``steps`` counts the steps taken so far, and ``scale`` is the first guess of the inverse
@@ -476,10 +480,11 @@ def lbfgs_direction(vectors: Vector, size: int, steps: int, scale: float) -> Non
 
 @inner_kernel
 def relax(draft: Draft, radius: float, iterations: int, limit: float) -> float:
-    """Minimise the cost over the atoms within ``radius`` of the focus, and return it.
+    """Minimise the springs' cost by L-BFGS over the atoms within ``radius`` of the last move.
 
-    It stops early once the cost no longer falls, or falls too slowly to get below ``limit``.
-    Springs that come into range on the way are missed, so only a call with no iterations is exact.
+    Return the cost. It stops early once that no longer falls, or falls too slowly to get below
+    ``limit``. Springs that come into range on the way are missed, so only a call with no iterations
+    is exact.
     """
     _list_springs(draft, radius)
     state, vectors = draft.state, draft.vectors

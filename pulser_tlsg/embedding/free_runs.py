@@ -90,14 +90,18 @@ class Refinement:
     rules: Geometry
 
     def points(self) -> Floats:
-        """Return the locally optimal positions of the atoms, in units of the longest bond."""
+        """Return the locally optimal positions of the atoms, in units of the longest bond.
+
+        The unknowns are each atom's x and each row's y. The rules are enforced by ever stiffer
+        springs.
+        """
         rows = self._rows
         heights = np.bincount(rows, self._start[:, 1]) / np.bincount(rows)
         unknowns = np.concatenate([self._start[:, 0], heights])
         for stiffness in _STIFFNESSES:
             options = {"maxiter": _MAX_ITERATIONS, "ftol": 1e-9}
             unknowns = minimize(
-                self._cost, unknowns, stiffness, "L-BFGS-B", True, options=options
+                self._cost, unknowns, args=stiffness, method="L-BFGS-B", jac=True, options=options
             ).x
         points = self._unpacked(unknowns)
         lengths = np.linalg.norm(np.subtract(*points[self.bonds.T]), axis=1)
@@ -141,10 +145,11 @@ class Refinement:
 
     @cached_property
     def _crosstalk(self) -> sparse.csr_array:
-        """The matrix from the tails of pairs of atoms to the crosstalk of pairs of vertices.
+        """The matrix from the 1/r⁶ tails of atom pairs to the unwanted couplings of vertex pairs.
 
-        It has a column for each of `_pairs`, and a row for each two non-adjacent vertices that some
-        tail couples. An entry is the product of the two atoms' `_slopes` in those vertices.
+        It has a column for each nearby pair of atoms, and a row for each two non-adjacent vertices
+        that some tail couples. An entry is the product of the two atoms' slopes, a slope being the
+        change in an atom's occupation when the vertex is chosen.
         """
         slopes = [
             self._slopes(implied_literals)
@@ -170,9 +175,10 @@ class Refinement:
     def _slopes(self, implied_literals: list[int]) -> list[tuple[int, float]]:
         """Return each vertex that an atom depends on, with the mean slope of its occupation.
 
-        The slope is the change in occupation when the vertex is chosen: 1 for a literal that says
-        so, and −1 for one that denies it. It is halved if the atom also depends on a second,
-        non-adjacent vertex, whose literal holds half of the time.
+        The atom's excitation implies the literals: 2v + 1 if vertex v is chosen, 2v if not, and any
+        larger number says nothing. The slope is the change in occupation when the vertex is chosen,
+        1 or −1. It is halved if the atom also depends on a second, non-adjacent vertex, whose
+        literal holds half of the time.
         """
         known = [
             divmod(literal, 2)
@@ -189,7 +195,12 @@ class Refinement:
         )
 
     def _cost(self, unknowns: Floats, stiffness: float) -> tuple[float, Floats]:
-        """Return the cost and its gradient, with springs of this stiffness on the broken rules."""
+        """Return the cost and its gradient, for the unknowns: each atom's x and then each row's y.
+
+        It sums the squares of the crosstalk, which 1/r⁶ tails put between non-adjacent vertices,
+        and of each atom's tails. Springs of this stiffness act on pairs outside their bounds of
+        distance, on atoms outside the field of view, and on rows that are too near.
+        """
         points, count = self._unpacked(unknowns), len(self.atoms)
         i, j, lower, upper, has_tail = self._pairs
         x, y = points.T
@@ -220,7 +231,7 @@ class Refinement:
         return float(cost), np.concatenate([gradient[0], row_gradient])
 
     def _boundary_violation(self, points: Floats) -> Floats:
-        """Return the vector by which each point lies outside the outline, which is 0 inside."""
+        """Return the vector by which each point lies outside the field of view, or 0 inside it."""
         outline = self.rules.outline
         return (
             np.zeros_like(points)
@@ -293,7 +304,11 @@ class Annealer:
         return self._scored(run._replace(atoms=best[: state["best_count"]]))
 
     def to_embedding(self, run: Run) -> Embedding | None:
-        """Return the run as a checked embedding, or None if it is illegal or has strong tails."""
+        """Return an annealed layout as a checked embedding, after refining its positions.
+
+        The result is None if it breaks a rule, or if atoms that are excited together stand too
+        near.
+        """
         draft = self._rigidly_relaxed(run)
         springs = draft.bonds[: draft.state["bond_count"]]
         # All atoms were relaxed, so a spring's column is twice the index of its atom.
@@ -307,7 +322,11 @@ class Annealer:
         return layout if layout.quality_factor > _MIN_QUALITY_FACTOR else None
 
     def _scored(self, run: Run) -> Run:
-        """Return the run scored by its cost, raised for a changed spacing or heavy gadgets."""
+        """Return an annealed layout with its score, and whether it exceeds the field of view.
+
+        The score is its cost under rigid springs. That is raised for a ``stretch`` of the spacing
+        either way, and for gadgets with heavy weights, since both lower the usable energy scale.
+        """
         draft = self._rigidly_relaxed(run)
         atoms = draft.atoms[: len(run.atoms)].copy()
         outline, points = self._rules(run).outline, np.column_stack([atoms["x"], atoms["y"]])
@@ -322,7 +341,7 @@ class Annealer:
         return run._replace(atoms=atoms, score=round(score, 6), exceeds_outline=exceeds)
 
     def _rigidly_relaxed(self, run: Run) -> Draft:
-        """Return the run's draft, relaxed under rigid springs and the usual tail penalties."""
+        """Return a run's working arrays, after relaxing all its atoms under very stiff springs."""
         draft = self._draft(run._replace(tail_weight=1.0), np.random.default_rng(0))
         kept = draft.atoms.copy()
         for stiffness in (_RIGID_STIFFNESS / 3, _RIGID_STIFFNESS, _RIGID_STIFFNESS):
@@ -341,7 +360,7 @@ class Annealer:
         )
 
     def _draft(self, run: Run, rng: np.random.Generator) -> Draft:
-        """Return a draft of the run's atoms, with the device's rules and the tail penalties set."""
+        """Return the anneal's arrays for a run's atoms, with the device's rules and costs set."""
         templates = template_table(self.task.uniform, run.short_bonds)
         draft, rules = new_draft(self.task, templates, run.atoms, rng), self._rules(run)
         state, outline = draft.state, rules.outline
@@ -359,7 +378,11 @@ class Annealer:
         return draft
 
     def _embedding(self, run: Run, points: NDArray[np.float64]) -> Embedding:
-        """Return the checked embedding of the run at these points, numbered row by row."""
+        """Return the checked embedding of a run's atoms at these points, numbered row by row.
+
+        An atom copies a vertex, negates it, or lies inside a crossing, whose first inner atom, at
+        slot 0, lists the pins: two for each vertex. Half an atom's first literal is its vertex.
+        """
         atoms, order = run.atoms, np.lexsort(points.T)
         number = np.argsort(order)
 

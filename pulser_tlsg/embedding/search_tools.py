@@ -58,7 +58,7 @@ class Workspace:
 
     @cached_property
     def _table(self) -> np.ndarray:
-        """The address, length and width of each member, with 1 for a missing axis."""
+        """A row of address, length and width for each array field, with 1 for a missing axis."""
         rows = []
         for name, member in self._members.items():
             if not member.flags.c_contiguous:
@@ -69,7 +69,7 @@ class Workspace:
 
     @cached_property
     def _address(self) -> int:
-        """The address of the table, which is all that a kernel receives."""
+        """The address of the table of the arrays' addresses, which is all that a kernel gets."""
         return int(self._table.ctypes.data)
 
     @cached_property
@@ -98,6 +98,7 @@ class _WorkspaceType(types.Type):  # type: ignore[misc]
     """Numba's type for a workspace, with the name and the type of each member."""
 
     def __init__(self, name: str, members: tuple[tuple[str, Any], ...]) -> None:
+        """Name the Numba type of a bundle of arrays, given each one's name and Numba type."""
         self.members = members
         super().__init__(name=name)
 
@@ -111,6 +112,7 @@ class _RowsType(types.Type):  # type: ignore[misc]
     """Numba's type for an array of a workspace."""
 
     def __init__(self, dtype: Any, ndim: int) -> None:
+        """Name the Numba type of a light view of an array with this dtype and these axes."""
         self.dtype, self.ndim = dtype, ndim
         super().__init__(name=f"Rows({dtype}, {ndim})")
 
@@ -123,13 +125,14 @@ class _RowsModel(models.StructModel):  # type: ignore[misc]
     """The rule that tells Numba to keep an array of a workspace as its row of the table."""
 
     def __init__(self, manager: Any, rows: _RowsType) -> None:
+        """Represent an array in compiled code by just its address, its length and its width."""
         members = [("data", types.voidptr), ("length", types.intp), ("width", types.intp)]
         super().__init__(manager, rows, members)
 
 
 @unbox(_WorkspaceType)  # type: ignore[untyped-decorator]
 def _unbox(kind: _WorkspaceType, workspace: Any, conversion: Any) -> Any:
-    """Emit the code that turns a Python workspace into the address of its table."""
+    """Emit the code by which Numba turns a `Workspace` of arrays into one pointer, its table."""
     python = conversion.pyapi
     address = python.object_getattr_string(workspace, "_address")
     with cgutils.if_likely(conversion.builder, cgutils.is_not_null(conversion.builder, address)):
@@ -150,9 +153,10 @@ class _MemberTypes(AttributeTemplate):  # type: ignore[misc]
 
 @lower_getattr_generic(_WorkspaceType)  # type: ignore[untyped-decorator]
 def _member(context: Any, builder: Any, kind: _WorkspaceType, table: Any, name: str) -> Any:
-    """Emit the code that reads a member from the table.
+    """Emit the code for ``workspace.name`` in a Numba kernel.
 
-    A record is read as its address, and an array as the structure (address, length, width).
+    A workspace is a pointer to a table with a row of (address, length, width) for each member. A
+    record is read as its address, and an array as a structure of all three.
     """
     row, member = list(dict(kind.members)).index(name), dict(kind.members)[name]
 
@@ -236,7 +240,7 @@ class _LengthType(AbstractTemplate):  # type: ignore[misc]
 
 @lower_builtin(operator.getitem, _RowsType, types.Any)  # type: ignore[untyped-decorator]
 def _get_item(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    """Emit the code that reads an element, or makes a view of a row."""
+    """Emit Numba's code for ``array[index]``: an element, or a row as (address, length, 1)."""
     pointer = _element_pointer(context, builder, signature, arguments)
     if not isinstance(signature.return_type, _RowsType):
         return context.unpack_value(builder, signature.return_type, pointer)
@@ -247,7 +251,7 @@ def _get_item(context: Any, builder: Any, signature: Any, arguments: Any) -> Any
 
 @lower_builtin(operator.setitem, _RowsType, types.Any, types.Any)  # type: ignore[untyped-decorator]
 def _set_item(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    """Emit the code that writes an element."""
+    """Emit Numba's code for ``array[index] = value``, whose three parts are the arguments."""
     pointer = _element_pointer(context, builder, signature, arguments)
     context.pack_value(builder, signature.args[2], arguments[2], pointer)
     return context.get_dummy_value()
@@ -255,7 +259,7 @@ def _set_item(context: Any, builder: Any, signature: Any, arguments: Any) -> Any
 
 @lower_builtin(len, _RowsType)  # type: ignore[untyped-decorator]
 def _length(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    """Emit the code that reads the length of the first axis."""
+    """Emit Numba's code for ``len(array)``, where the array is (address, length, width)."""
     return builder.extract_value(arguments[0], _LENGTH)
 
 

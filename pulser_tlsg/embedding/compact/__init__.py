@@ -61,7 +61,7 @@ MAX_EDGES = 2500
 
 
 def _pack_components(parts: Sequence[Blueprint], outline: Outline | None) -> Blueprint:
-    """Return the parts as one round layout, with the widest gap between them that still fits."""
+    """Return the components' layouts as one round layout, with the widest gap that still fits."""
     if len(parts) == 1:
         return parts[0]
     parts = sorted(parts, key=lambda part: -len(part.sites()))
@@ -164,9 +164,11 @@ class _Search:
     pool: Workers
 
     def best_layout(self) -> Blueprint | None:
-        """Return the cheapest layout that fits the outline, or else the one nearest to fitting.
+        """Return the cheapest layout that fits the field of view, or else the nearest to fitting.
 
-        The result is None if the crossing method should be used instead.
+        The graph is drawn many times on a coarse grid, with up to a third of the work. The best
+        drawings are turned into atoms and annealed. The result is None if the crossing method
+        should be used instead.
         """
         work = _work_budget(self.task, self.effort)
         drawings, spent = self._drawings(work // 3)
@@ -186,7 +188,10 @@ class _Search:
         return blueprint_of(self.task, best.atoms)
 
     def _crossing_method_wins(self, drawing: Table) -> bool:
-        """Return whether the crossing lattice has fewer atoms than this drawing can reach."""
+        """Return whether the crossing lattice has fewer atoms than this grid drawing can reach.
+
+        It is built and counted only if the layout would be large.
+        """
         fewest_atoms = _ATOMS_PER_CELL * planarizer.drawing_cost(self.task, drawing)
         return fewest_atoms > _LARGE_LAYOUT_ATOMS and fewest_atoms > len(
             _crossing_layout(self.task, self.seed).sites()
@@ -257,6 +262,7 @@ class _Search:
         seen: Counter[tuple[int, int]] = Counter()
 
         def penalised_cost(drawing: Table) -> float:
+            """Return a drawing's cost, raised by 5% for each so far with its crossing counts."""
             crossings = planarizer.count_crossings(self.task, drawing)
             seen[crossings] += 1
             return planarizer.drawing_cost(self.task, drawing) * (1 + 0.05 * seen[crossings])
@@ -270,6 +276,7 @@ class _Search:
         """Anneal each layout in parallel, and return the results by rising cost."""
 
         def run(i: int) -> Layout:
+            """Anneal layout i of the population, with its share of the work and its own seed."""
             rng, share = self._rng(2, stage, i), work // len(population)
             return anneal_layout(self.task, population[i], settings, share, rng, self.pool.report)
 
@@ -302,10 +309,11 @@ class _Search:
         return results
 
     def _fit_to_outline(self, layouts: Sequence[Layout], work: int) -> Layout:
-        """Return the best layout, annealed under rising boundary penalties if none yet fits.
+        """Return the best layout, annealed under rising boundary penalties if none fits the field.
 
-        Each round anneals both the best layout so far and ``pushed``, the last round's result. With
-        too many atoms, crosstalk and forks weigh less, so that the anneal saves atoms instead.
+        A layout's ``overflow`` is how far it is from fitting, or 0. Each round anneals both the
+        best layout so far and ``pushed``, the last round's result. With too many atoms, the costs
+        of unwanted interactions weigh less, so that the anneal saves atoms instead.
         """
         outline = self.task.outline
         best = min(layouts, key=lambda layout: (layout.overflow, layout.cost))

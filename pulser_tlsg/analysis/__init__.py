@@ -215,7 +215,8 @@ def _observations(reader: Reader, shots: Shots, repair: str | None) -> tuple[Obs
     """Return each distinct bitstring of a replica, with its count, faults and chosen vertices.
 
     The vertices are read under the ``repair``, or raw for None. The repair "discard" drops the
-    bitstrings that break the blockade, and "descent" also gives the problem's bits that it flips.
+    bitstrings that break the blockade, and "descent" also gives the problem's bits that it flips. A
+    replica is one repetition of the problem's atoms in the register.
     """
     counts = split_replicas(shots, reader.size)
     bits, indices = as_rows(list(counts)), range(len(reader.vertices))
@@ -233,9 +234,10 @@ def _observations(reader: Reader, shots: Shots, repair: str | None) -> tuple[Obs
 def count_successes(
     reader: Reader, shots: Shots, repair: str | None, threshold: Threshold
 ) -> Successes:
-    """Return how many of the replicas' shots reach the threshold value, and how many were read.
+    """Return how many shots reach the threshold value, and how many were read.
 
-    They are read under the ``repair``, or raw for None.
+    They are read under the ``repair``, or raw for None. Each repetition of the problem's atoms in
+    the register counts as a shot of its own.
     """
     outcomes = count_readouts(reader.problem, _observations(reader, shots, repair))
     hits = sum(each.shots for each in outcomes if threshold.reached_by(each.value, each.solution))
@@ -243,7 +245,10 @@ def count_successes(
 
 
 def value_shares(reader: Reader, shots: Shots) -> ValueShares:
-    """Return each value with its share of the replicas' raw shots. None stands for infeasible."""
+    """Return each value with its share of the raw shots. None stands for infeasible.
+
+    Each repetition of the problem's atoms in the register counts as a shot of its own.
+    """
     counts: Counter[Number | None] = Counter()
     for readout in count_readouts(reader.problem, _observations(reader, shots, repair=None)):
         counts[readout.value] += readout.shots
@@ -295,6 +300,7 @@ def _detection_errors(encoding: Encoding, shots: Shots) -> tuple[float, float] |
     """Return the false positive and false negative rates of the emulation, or else the device's."""
     if shots.detection_errors is not None:
         return shots.detection_errors
+    # None means that noise was off. Counts from elsewhere have the noise "unknown".
     if shots.noise is None:
         return 0.0, 0.0
     model = known_noise(encoding.device)
@@ -313,7 +319,10 @@ def _ideal_ground_state(
 
 
 def _real_ground_state(encoding: Encoding) -> frozenset[object] | None:
-    """Return the excited atoms of one replica's ground state, or None past the solver's budget."""
+    """Return the excited atoms of one replica's ground state, or None past the solver's budget.
+
+    A replica is one repetition of the problem's atoms in the register.
+    """
     own, c6 = slice(encoding._replica_size), encoding.device.interaction_coeff
     lowest = ground_state(encoding.positions[own], c6, encoding.atom_detunings[own])
     if lowest is None:
@@ -324,7 +333,8 @@ def _real_ground_state(encoding: Encoding) -> frozenset[object] | None:
 def faults_in_result(encoding: Encoding, result: Result) -> list[Faults]:
     """Return how often each chain broke and each bond failed in a result, for each replica.
 
-    The entries are all equal, since a result pools its replicas.
+    A replica is one repetition of the problem's atoms in the register. A result pools them, so the
+    entries are all equal.
     """
     if result.atoms != len(encoding.trap_ids) or result.problem != encoding.problem:
         raise InputError("The result is not of this encoding. Give the one that it was run with.")
@@ -337,7 +347,10 @@ def faults_in_result(encoding: Encoding, result: Result) -> list[Faults]:
 
 
 def faults_in_shots(encoding: Encoding, shots: object) -> list[Faults]:
-    """Return how often each chain broke and each bond failed in some shots, for each replica."""
+    """Return how often each chain broke and each bond failed in some shots, for each replica.
+
+    A replica is one repetition of the problem's atoms in the register.
+    """
     counts = as_shots(shots, encoding.register)
     replicas = np.split(as_rows(list(counts)), encoding.copies, axis=1)
     return [Faults.of(encoding.embedding, bits, list(counts.values())) for bits in replicas]

@@ -119,6 +119,7 @@ def terms_of(problem: Problem) -> Terms | None:
             )
     else:
         return None
+    # The flag says that each bit is the negation of the problem's variable.
     return integer_terms(function, conditions, isinstance(problem, DominatingSet))
 
 
@@ -194,7 +195,10 @@ class Landscape:
     """
 
     def __init__(self, terms: Terms) -> None:
-        """Convert exact terms to float arrays, scaled by powers of two if they are too large."""
+        """Convert exact terms to float arrays, scaled by powers of two if they are too large.
+
+        A row is a linear condition with bounds. It earns a reward, or is hard if that is None.
+        """
         self._terms, self.size, rows = terms, len(terms.linear), terms.rows
         couplings = [coupling for each in terms.couplings for coupling in each.values()]
         rewards = [row.reward or 0 for row in rows]
@@ -226,6 +230,7 @@ class Landscape:
         improves either, so a feasible state stays feasible and never gets worse.
         """
         blocks = math.ceil(len(starts) * self.work / _ENTRIES_PER_BLOCK)
+        # `inverted` says that the terms are in the negations of the problem's bits.
         parts = np.array_split(starts ^ self._terms.inverted, min(blocks, len(starts)) or 1)
         return np.vstack([self._descend_block(part.T).T for part in parts]) ^ self._terms.inverted
 
@@ -305,7 +310,7 @@ class Landscape:
 
 @lru_cache(maxsize=8)
 def landscape_of(problem: Problem) -> Landscape | None:
-    """Return a problem's objective over its own bits, or None if it has none, as a colouring."""
+    """Return a problem's objective over its own bits, or None if it has none (e.g. colouring)."""
     terms = _set_terms(problem) if problem.name in SET_PROBLEMS else terms_of(problem)
     return None if terms is None else Landscape(terms)
 
@@ -341,10 +346,11 @@ def _set_terms(problem: Problem) -> Terms:
     function = Quadratic(list(index))
     for vertex, k in index.items():
         function.add(k, k, exact(weights[vertex]))
+    # A row is (coefficients, no lower bound, upper bound 1, no reward as it is a hard constraint).
     conflicts: list[ExactRow] = [
         ({index[u]: 1, index[v]: 1}, None, 1, None) for u, v in graph.edges
     ]
-    return integer_terms(function, conflicts, problem.name == "cover")
+    return integer_terms(function, conflicts, problem.name == "cover")  # A cover inverts the bits.
 
 
 def _unit_for(magnitude: int) -> int:
@@ -389,7 +395,9 @@ def anneal_independent_set(
 def anneal_terms(terms: Terms, seed: int, sweeps: int | None = None) -> tuple[Sequence[int], int]:
     """Return the best feasible bits that simulated annealing finds, and the flips tried.
 
-    Everything is scaled so that no flip gains more than 1, the least penalty of a constraint.
+    Everything is scaled so that no flip gains more than 1, the least penalty of a constraint. A row
+    is a linear condition. It is scaled by its largest coefficient, and an infinite reward makes it
+    hard.
     """
     max_gains = [
         abs(linear) + sum(map(abs, couplings.values()))

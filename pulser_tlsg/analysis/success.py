@@ -86,7 +86,7 @@ class Threshold:
 
     @classmethod
     def near(cls, weight: Number) -> Threshold:
-        """Return the threshold of reaching this sum of positive weights, up to rounding."""
+        """Return the threshold, for maximising, of this sum of positive weights up to rounding."""
         return cls(weight, True, _ROUNDING * weight)
 
     def reached_by(self, value: Number | None, solution: Any = None) -> bool:
@@ -141,6 +141,7 @@ def heaviest_set(reduction: nx.Graph) -> frozenset[Hashable] | None:
 
 def _optimal_solution(problem: Problem) -> Any:
     """Return the solution that the reduction's optimum stands for, or None if it is unproved."""
+    # A reduction that an older release saved may have to be built anew.
     problem = problem._for_proofs
     if not problem._is_reducible or (chosen := heaviest_set(problem.reduction)) is None:
         return None
@@ -223,9 +224,9 @@ def chance_of_any(chance: float, tries: float) -> float:
 
 
 def hit_of_one_run(success: float, copies: int, usable: float) -> float:
-    """Return the chance that one run holds a success, in any of its ``copies`` replicas.
+    """Return the chance that a run succeeds in any of its ``copies`` repetitions of the problem.
 
-    ``success`` is the chance for one replica, and ``usable`` the share of runs that can be read.
+    ``success`` is the chance for one repetition, and ``usable`` the share of runs that can be read.
     """
     return usable * chance_of_any(success, copies)
 
@@ -241,6 +242,7 @@ def expected_best(
     >>> expected_best(((1, 0.5), (3, 0.5)), 2, maximize=True)
     2.5
     """
+    # A replica is one repetition of the problem's atoms in the register.
     ranked = sorted(((v, share) for v, share in values if v is not None), reverse=maximize)
     if not ranked:
         return None
@@ -253,7 +255,8 @@ def expected_best(
 def repeats_for_one_hit(success: float, copies: int = 1, usable: float = 1) -> float | None:
     """Return the unrounded number of runs that see a success with 99% confidence, if any does.
 
-    Each run tries ``copies`` replicas, and only the share ``usable`` of the runs can be read.
+    A run holds ``copies`` repetitions of the problem, each with the chance ``success``, and only
+    the share ``usable`` of the runs can be read.
     """
     hit = hit_of_one_run(success, copies, usable)
     if hit >= _HIT_CONFIDENCE:
@@ -264,7 +267,8 @@ def repeats_for_one_hit(success: float, copies: int = 1, usable: float = 1) -> f
 def runs_for_one_hit(success: float, copies: int, usable: float) -> int | None:
     """Return the whole number of runs that see a success with 99% confidence, or None for none.
 
-    Each run tries ``copies`` replicas, and only the share ``usable`` of the runs can be read.
+    A run holds ``copies`` repetitions of the problem, each with the chance ``success``, and only
+    the share ``usable`` of the runs can be read.
     """
     repeats = repeats_for_one_hit(success, copies, usable)
     return None if repeats is None else math.ceil(repeats - 1e-9)
@@ -291,6 +295,7 @@ class Guesser:
     @property
     def draws(self) -> int:
         """The number of guesses that a sampled baseline draws, fewer on a large problem."""
+        # The size counts the vertices on atoms, and those that kernelization has removed.
         size = len(self.reader.vertices) + self.reader.problem.decided_classically
         return max(_MIN_DRAWS, min(_MAX_DRAWS, _VERTICES_PER_BASELINE // max(size, 1)))
 
@@ -330,6 +335,7 @@ class Guesser:
         It is None where descent has no meaning, and for a problem of thousands of variables.
         """
         problem = self.reader.problem
+        # A descent takes about one step for each bit, and a step visits `landscape.work` entries.
         size = problem._bit_count
         landscape = landscape_of(problem) if _MIN_DRAWS * size**2 <= _MAX_DESCENT_WORK else None
         if landscape is None or _MIN_DRAWS * size * landscape.work > _MAX_DESCENT_WORK:
@@ -346,6 +352,7 @@ class Guesser:
 
     def random_greedy(self) -> Baseline:
         """Return the baseline of a greedy independent set of the reduction, in a random order."""
+        # Greedy choice needs the plain weighted graph, even if the atoms carry couplings.
         problem, rng = self.reader.problem._posed_as(coupled=None), np.random.default_rng(2)
         vertices = list(problem.reduction)
         orders = rng.random((self.draws, len(vertices))).argsort(axis=1)
@@ -408,9 +415,9 @@ class Guesser:
     def _random_chains(self, repair: str | None) -> Baseline:
         """Return the baseline of a fair coin for each atom, read raw (None) or by a majority vote.
 
-        Both read each chain by itself, and chains share no atom, so each vertex is a biased coin.
-        Few vertices are enumerated. More are sampled, and the result is improved by counting
-        optima.
+        A chain is one vertex's atoms. Raw, the vertex is chosen only if all that are read say so.
+        Chains share no atom, so either way each vertex is an independent, biased coin. Few vertices
+        are enumerated. More are sampled, and the result is improved by counting optima.
         """
         problem = self.reader.problem
         # With couplings the one readout atom settles a tied vote, so the vote is a fair coin too.
@@ -444,7 +451,8 @@ class Guesser:
     ) -> Baseline:
         """Return the success and the distribution of values of (value, solution) guesses.
 
-        Each counts with its weight. ``method`` says whether they are all cases or a sample.
+        Each counts with its weight. ``method`` says whether they are all cases or a sample. The
+        last field is the sample's size, or 0.
         """
         by_value: defaultdict[Number | None, float] = defaultdict(float)
         hits = []
@@ -465,7 +473,7 @@ class Guesser:
         *,
         is_exact: bool,
     ) -> Baseline:
-        """Improve a sampled baseline by the probability of a graph's heaviest independent sets.
+        """Refine random guesses' sampled success by the chance of a heaviest independent set.
 
         Each vertex is chosen with its probability in ``chances``. With ``is_exact`` those sets are
         the only successes. Otherwise they give a lower bound.

@@ -213,7 +213,10 @@ class _Verdict(Reportable):
     reason: str | None = None
 
     def _rows(self) -> Iterator[Row]:
-        """Yield a check's report: whether the gadget is valid, then its facts or the reason."""
+        """Yield a check's report: whether the gadget is valid, then its facts or the reason.
+
+        A row's label and text are printed, and its keywords go into the JSON.
+        """
         is_valid = self.gadget is not None
         text = "yes" if is_valid else f"no: {self.name}. {self.reason}"
         yield Row("Valid", text, name=self.name, valid=is_valid, reason=self.reason)

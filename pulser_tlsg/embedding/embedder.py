@@ -167,8 +167,8 @@ def _lay_out(task: LayoutTask, options: EmbedOptions) -> Blueprint:
     from pulser_tlsg.embedding import compact
 
     candidates = [compact.lay_out(task, effort, seed)]
-    # In the crossing lattice each edge has a cell with two copies, ports join those cells, and
-    # each cycle has wires around at least one corner of a cell.
+    # `fewest` bounds the crossing lattice's atoms from below: each edge needs a cell of two atoms,
+    # further atoms link those cells, and each independent cycle needs wire around a corner.
     order, size = task.vertex_count, len(task.edges)
     fewest = max(order, 3 * size - order // 2 + 4 * max(size - order, 0))
     # So it is built only if it could have fewer atoms than the compact layout.

@@ -142,6 +142,8 @@ def new_draft(
     ``templates`` are the gadgets' shapes, and ``room`` is a number of further spare rows. The
     caller must set the device's rules and the springs' stiffnesses in the result's state.
     """
+    # The capacities are rough allowances: 12 new atoms for each edge, and 8 bonds and 100 near
+    # pairs for each atom. `indices` and `vectors` are scratch rows for the springs and for L-BFGS.
     room += len(atoms) + min(len(atoms) + 12 * len(task.edges), _MAX_GROWTH) + 100
     state = new_state(_FIELDS, rng)
     state["count"] = len(atoms)
@@ -224,7 +226,8 @@ def _list_row_springs(draft: Draft) -> None:
 
     A row spring drives two atoms to the same y, or at least a row gap apart, so rows form by
     themselves at any height. It holds the columns of their y coordinates in ``draft.vectors``.
-    Atoms with columns from 2·moving_count on are fixed.
+    ``column`` has that of each atom's x, and atoms are fixed from 2·moving_count on. An atom's
+    stress is the summed cost of its springs.
     """
     state, atoms, column = draft.state, draft.atoms, draft.indices[0]
     state.row_spring_count = 0
@@ -263,6 +266,7 @@ def _list_repulsions(draft: Draft) -> None:
             if squared > (_TAIL_CUTOFF + _SKIN) ** 2:
                 continue
             of_a, of_b = a.implied_literals, b.implied_literals
+            # Of the four pairs of literals, the highest relation holds, and EXCLUSIVE is highest.
             relation = max(
                 max(relations[of_a[0], of_b[0]], relations[of_a[0], of_b[1]]),
                 max(relations[of_a[1], of_b[0]], relations[of_a[1], of_b[1]]),
@@ -297,6 +301,7 @@ def _list_repulsions(draft: Draft) -> None:
                 repulsion.i, repulsion.j = column[i], column[j]
                 listed += 1
     state.repulsion_count = listed
+    # The search's budget counts this estimate of the time taken, so that it is reproducible.
     state.work += state.count * (state.count // 8 + 24)
 
 
@@ -333,6 +338,7 @@ def _list_bonds(draft: Draft) -> None:
         first_copy[vertex] = -1
     for atom in range(state.count):
         if atoms[atom].kind == COPY:
+            # An excited copy of vertex v implies the literal 2v + 1, that v is chosen.
             vertex = atoms[atom].implied_literals[0] // 2
             next_copy[atom], first_copy[vertex] = first_copy[vertex], atom
         elif atoms[atom].slot == 0:
@@ -420,6 +426,7 @@ def _cost(draft: Draft, point: Floats, gradient: Floats) -> float:
         cost += state.row_stiffness * violation * violation
         gradient[i] += 2 * state.row_stiffness * violation
         gradient[j] -= 2 * state.row_stiffness * violation
+    # The search's budget counts this estimate of the time taken, so that it is reproducible.
     state.work += (
         state.repulsion_count + state.bond_count + state.row_spring_count + 8 * state.moving_count
     )
@@ -490,6 +497,7 @@ def relax(draft: Draft, radius: float, iterations: int, limit: float) -> float:
     state, vectors = draft.state, draft.vectors
     point, gradient, direction = vectors[_POINT], vectors[_GRADIENT], vectors[_DIRECTION]
     trial, trial_gradient = vectors[_TRIAL], vectors[_TRIAL_GRADIENT]
+    # The first guess of the inverse Hessian is that of a few stiff springs on each atom.
     size, steps, scale, length = 2 * state.moving_count, 0, 0.2 / state.stiffness, 0.0
     cost = earlier = _cost(draft, point, gradient)
     for iteration in range(1, iterations + 1):
@@ -519,6 +527,8 @@ def relax(draft: Draft, radius: float, iterations: int, limit: float) -> float:
             steps += 1
         else:
             steps = 0
+        # Stop if three iterations gain next to nothing, or nine more at that pace would miss
+        # `limit`.
         if iteration % 3 == 0:
             if earlier - cost < 0.004 or cost - 3 * (earlier - cost) > limit:
                 break

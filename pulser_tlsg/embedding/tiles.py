@@ -120,7 +120,7 @@ class Sheet:
         }
 
     def in_cells_around(self, sites: Iterable[Site]) -> set[Site]:
-        """Return the translates of these sites into the eight cells that surround their own."""
+        """Return these sites as repeated in the eight surrounding cells of the grid of tiles."""
         shifts = [self.origin(*cell) for cell in product((-1, 0, 1), repeat=2) if any(cell)]
         return {(q + dq, r + dr) for q, r in sites for dq, dr in shifts}
 
@@ -228,10 +228,10 @@ class _TileRouter:
     def _pin_targets(self) -> list[tuple[Site, str]]:
         """For each pin in turn, the border site that its wire must reach, and that line's letter.
 
-        The letter is "h" for the row's line and "v" for the column's. The tile's name, such as
-        "WE+N", lists the sides that the row's line uses, and then the column's. Pins 0 and 2 lead
-        to the two sides of a line that passes through, and the other pins to those of the other
-        line.
+        A line is one vertex's wire through the grid of tiles. Its letter is "h" if it runs along
+        the tile's row, and "v" along its column. The tile's name, such as "WE+N", lists the sides
+        that the row's line uses, and then the column's. Pins 0 and 2 lead to the two sides of a
+        line that passes through, and the other pins to those of the other line.
         """
         row, column = self.name.replace("+", "|").split("|")
         through, other = (row, column) if len(row) == 2 else (column, row)
@@ -264,9 +264,9 @@ class _TileRouter:
     def _pin_letters(self, sites: list[Site], wiring: Wiring) -> Letters:
         """Return the letter that marks the role of each of the gadget's atoms, on these sites.
 
-        An inner atom is #. A pin is h on the row's line and v on the column's if it negates that
-        line's vertex, and H or V if it copies it. ``wiring`` lists the pins, and which of them
-        negate.
+        An inner atom is #. A pin is H if it copies the vertex whose wire runs horizontally through
+        the tile, V for the vertical one, and h or v if it negates that vertex. ``wiring`` lists the
+        pins, and which of them negate.
         """
         letters = dict.fromkeys(sites, "#")
         for pin, (_, letter) in zip(wiring, self._pin_targets, strict=True):
@@ -276,8 +276,8 @@ class _TileRouter:
     def _library_tile_reweighted(self) -> Tile | None:
         """Return the library's tile with the user's gadget in it, or None if their shapes differ.
 
-        Some rotation or reflection must put each atom on one of the library's gadget with the same
-        role.
+        Some rotation or reflection must map the user's gadget onto the library's, atom for atom,
+        with each pin on a pin of the same wire and parity. The tile's letters mark those roles.
         """
         old = self.sheet.tiles[self.name]
         wanted, (q, r) = {s: old.letters[s] for s in old.gadget_sites}, min(old.gadget_sites)
@@ -313,7 +313,8 @@ class _TileRouter:
     def _wired_tile(self, sites: list[Site], wiring: Wiring) -> Tile | None:
         """Return the tile with the gadget on these sites, or None if a wire finds no way.
 
-        Each pin is wired in turn to its port, the border site where its line leaves the cell.
+        The wires of two vertices meet in the tile's cell, one along its row and one along its
+        column. Each pin is joined in turn to its port, the border site where its wire leaves.
         Letters mark the roles: H and h copy and negate the row's vertex, V and v the column's. A
         "+" in the tile's name asks for an edge between the two. The result is also None if the tile
         would touch a repetition of itself in a cell around it.
@@ -381,8 +382,9 @@ class _TileRouter:
 
 
 def _alternating(sites: Iterable[Site], negation: str) -> Letters:
-    """Return the letters of a wire on these sites, a negation and a copy in turn.
+    """Return the letter that marks each atom of a wire on these sites, in a tile's picture.
 
-    ``negation`` is the line's lower-case letter, and its upper case marks a copy.
+    The atoms negate and copy the wire's vertex in turn. ``negation``, "h" for a horizontal wire or
+    "v" for a vertical one, marks the former, and its upper case the latter.
     """
     return {site: negation.upper() if k % 2 else negation for k, site in enumerate(sites)}

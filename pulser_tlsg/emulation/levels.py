@@ -132,7 +132,10 @@ class LevelSolver:
     """
 
     def __init__(self, couplings: Floats, scale: float) -> None:
-        """Order the atoms for a matrix product state, and prepare the sweeps in both directions."""
+        """Order the atoms for a matrix product state, and prepare the sweeps in both directions.
+
+        `scale` is the drive's largest |Ω| or |Δ| in rad/µs, to which tolerances are relative.
+        """
         order = narrow_order(bond_strengths(couplings, scale))
         self._forward = _SweepOrder(couplings, order, scale)
         self._backward = _SweepOrder(couplings, order[::-1], scale)
@@ -188,9 +191,9 @@ class LevelSolver:
         """Do one single-site DMRG sweep, which optimises `count` states at each atom in turn.
 
         The tensors have the axes (left, 2, right), and the first one's left index picks the state.
-        `ahead` has the environments of the atoms still to come, the largest last. Return the lowest
-        energies met, and the new tensors and environments in the order that the opposite sweep
-        needs.
+        `ahead` has the environments of the atoms still to come, the largest last, and each `cut`
+        factors the couplings between those and the rest. Return the lowest energies met, and the
+        new tensors and environments in the order that the opposite sweep needs.
         """
         states, behind, finished_tensors = tensors[0], [_EMPTY_BLOCK], []
         lowest = np.full(count, np.inf)
@@ -384,6 +387,7 @@ def spectrum_of(
     final_states = tracker.classical_states(tracker.drive_end, MAX_LEVELS)
     optimal_levels = count_optima(final_states)
     if count is None:
+        # Include the first wrong level, and one above it.
         past_optima = optimal_levels + 2 if optimal_levels and optimal_levels < MAX_LEVELS else 0
         count = min(max(_DEFAULT_LEVELS, past_optima), MAX_LEVELS)
     count = min(count, 2**atoms)
@@ -497,6 +501,7 @@ class _LevelTracker:
         count, default = len(energies), _convergence_for(len(energies))
         finer = Convergence(3 * default.bond_dimension // 2, *(part / 10 for part in default[1:]))
         refined, _ = self._solver.solve(self._drive_at(time), [self._states[time]], count, finer)
+        # A shift of all levels changes no gap, so only the spread of the shifts counts.
         return 2 * float(np.ptp((refined - energies)[: level + 1]))
 
     def _solve(self, time: int, starts: list[BlockMPS], count: int) -> None:

@@ -177,6 +177,7 @@ class Limits(Rules):
     @property
     def max_detuning(self) -> float:
         """The largest global detuning that a local one can still cancel, in rad/µs."""
+        # The local channel's lowest detuning is negative, or None if it has no limit.
         depth = -(self.dmm.bottom_detuning or -math.inf) if self.dmm else math.inf
         return min(self.channel.max_abs_detuning or math.inf, depth)
 
@@ -239,6 +240,8 @@ class Limits(Rules):
 
     def outline(self, spacing: float) -> Outline:
         """Return the field of view in units of ``spacing``, less a margin for rounding."""
+        # The field is a rectangle's sides, or else a disc. The margins are in µm, and 1e9 means no
+        # limit.
         if self.field:
             width, height = ((side - 0.1) / spacing for side in self.field)
             return Rectangle(width, height, max_atoms=self.max_atoms)

@@ -37,12 +37,12 @@ _SHORTER_BONDS, _SPACING_MARGIN = 0.95, 1.01
 
 
 def with_less_crosstalk(energy: Energy, geometry: Geometry) -> Iterator[Embedding]:
-    """Yield the free layout with its atoms moved, so that detunings cancel more of the tails.
+    """Yield an off-lattice layout with its atoms moved, so that detunings cancel more tails.
 
-    Crosstalk is the tail energy that no detunings can cancel. There is a fit for each price on the
-    tails' total size, with the shortest bond as it is and, if the device's geometry allows, a
-    little shorter. There is none for a layout that is large or has gadgets, whose wrong states the
-    fit does not price.
+    Crosstalk is the tail energy that no detunings can cancel. One fit is made for each weight that
+    the cost gives to the tails' total size, and again with slightly shorter bonds if the device
+    allows them. Nothing is yielded for a layout that is large or has gadgets, whose wrong states
+    the fit does not price.
     """
     embedding, states = energy.layout.embedding, energy.target.all_states
     if embedding.positions is None or embedding.gadgets or not embedding.bonds or states is None:
@@ -74,8 +74,9 @@ class _PositionFit:
     def __init__(self, start: Points, occupations: Vector, shortest_bond: float) -> None:
         """Build the matrices that map the pairs' interactions to the crosstalk and the loads.
 
-        ``occupations`` has a row for each state. An atom's load is the mean tail energy that it
-        feels while excited. A state's crosstalk is the tail energy that no detunings can cancel.
+        Lengths are in units of the longest bond, and ``occupations`` has a row of the atoms' 0s and
+        1s for each state. An atom's load is the mean tail energy that it feels while excited. A
+        state's crosstalk is the tail energy that no detunings can cancel.
         """
         first, second = np.triu_indices(len(start), 1)
         one, distances = np.eye(len(start)), pdist(start)

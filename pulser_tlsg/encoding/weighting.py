@@ -73,7 +73,7 @@ class Replica:
 
     @cached_property
     def aim(self) -> float:
-        """The resolution to reach, in the problem's value."""
+        """The most by which the ground state should miss the optimum, in the problem's value."""
         return self.asked_resolution or default_aim(self.problem)
 
     @property
@@ -99,6 +99,7 @@ class Replica:
     @cached_property
     def energy(self) -> Energy:
         """The model of these atoms' energy, in units of `bond` and `blockade`."""
+        # The anchors, which come last, are extra atoms that stay excited to shift the others.
         points, anchors = np.split(self.positions / self.bond, [len(self.embedding)])
         # Pulser's rounding alone must not break the ties of a symmetric layout.
         exact = points_of(self.embedding)
@@ -120,8 +121,8 @@ class Replica:
         """Return the most weight that the ground state can lose, or None if it cannot be proved.
 
         Energies are in rad/µs: ``scale`` is that of one unit of weight, and ``outside`` the most
-        that other replicas add. If distant parts of the layout have scales of their own,
-        ``factors`` has each variable's as a multiple of ``scale``.
+        that the register's other repetitions of these atoms add. If distant parts of the layout
+        have scales of their own, ``factors`` has each variable's as a multiple of ``scale``.
         """
         unit, energy = self.blockade, self.energy
         if factors is not None:
@@ -140,6 +141,7 @@ class Replica:
         another release. What each vertex gains is the same for all its solutions.
         """
         target = self.target
+        # The matrix has each atom's change in occupation by vertex, and then by product of them.
         gains = (ideal[: len(self.embedding)] @ self.layout.coefficients)[: len(target)]
         least = 1e-3 * tolerance * target.largest_coefficient
         return np.allclose(gains, target.weights, rtol=tolerance, atol=least)
@@ -171,7 +173,7 @@ class Weighting(ABC):
     name: str
 
     def arrange(self, replica: Replica) -> Replica:
-        """Return the replica itself, or one with atoms moved or added, which needs new traps."""
+        """Return the problem's atoms as they are, or with some moved or added."""
         return replica
 
     @abstractmethod
@@ -179,7 +181,7 @@ class Weighting(ABC):
         """Return the detunings for the atoms at their final positions."""
 
     def refits(self, replica: Replica, first: Detunings, time_limit: float) -> Iterator[Detunings]:
-        """Yield other detunings to try if the ``first`` resolve too coarsely; by default none.
+        """Yield other detunings to try if the ``first`` may miss the optimum; by default none.
 
         ``time_limit`` is the energy ħ/T that the longest sequence cannot resolve, in rad/µs.
         """
@@ -187,21 +189,23 @@ class Weighting(ABC):
 
     @abstractmethod
     def matches_problem(self, replica: Replica, ideal: Vector, final: Vector) -> bool:
-        """Return whether a saved replica's ideal weights and detunings belong to its problem."""
+        """Return whether a file's atom weights and final detunings belong to its problem."""
 
     def detuning_fault(
         self, replica: Replica, final: Vector, scale: float, stated_error: float
     ) -> str | None:
-        """Return why a loaded replica's detunings cannot be right, or None, as by default.
+        """Return why the detunings in a saved encoding cannot be right, or None, as by default.
 
-        ``stated_error`` is the resolution that the file claims, in units of weight.
+        ``final`` has each atom's detuning at the end, and ``scale`` is the energy of one unit of
+        weight, in rad/µs. The file claims that the ground state loses at most ``stated_error``
+        weight.
         """
         return None
 
     def position_fault(self, replica: Replica, stated_error: float) -> str | None:
-        """Return why a loaded replica's positions cannot be right, or None, as by default.
+        """Return why the positions in a saved encoding cannot be right, or None, as by default.
 
-        ``stated_error`` is the resolution that the file claims, in units of weight.
+        The file claims that the ground state loses at most ``stated_error`` weight.
         """
         return None
 
@@ -222,8 +226,9 @@ class _LocalDetunings(Weighting):
     def weigh(self, replica: Replica) -> Detunings:
         """Return the drive and each atom's final detuning, which is in proportion to its weight.
 
-        Offsets cancel the tails of the interaction, unless compensation is turned off.
-        ``least_depth`` is the least by which the device can lower a detuning below the global one.
+        Offsets cancel the tails of the interaction, unless compensation is turned off. ``scale`` is
+        the energy of one unit of weight, and ``least_depth`` the least by which the device can
+        lower a detuning below the global one.
         """
         limits, blockade, target = replica.scales.limits, replica.blockade, replica.target
         ideal, ideal_per_weight = self.ideal(replica)
@@ -275,6 +280,8 @@ class ChainWeighting(_LocalDetunings):
         if not replica.compensate or replica.target.ties is not None:
             return
         unit, detuning = replica.blockade, replica.scales.highest_detuning(replica.spacing)
+        # The fit takes the global detuning, the weakest local one and ħ/T, in units of the blockade
+        # V. It gives each atom's detuning, and the energy of one unit of weight.
         limits = detuning / unit, _least_depth(replica) / unit, time_limit / unit
         for final, scale in minimax_fits(replica.energy, first.final / unit, *limits):
             final = _rounded(final * unit, detuning)
@@ -307,7 +314,7 @@ class PaperWeighting(_LocalDetunings):
         return ideal, LARGEST_SHIFT / heaviest
 
     def matches_problem(self, replica: Replica, ideal: Vector, final: Vector) -> bool:
-        """Return whether the ideal weights are the paper's."""
+        """Return whether the atoms' weights are those of Pan, Zhou, Lu and Liu's construction."""
         return np.allclose(ideal, self.ideal(replica)[0], rtol=1e-9, atol=0)
 
 
@@ -388,12 +395,13 @@ def _joint_weights(shape: JointShape, heavy: tuple[bool, ...]) -> Vector:
     def change(state: int) -> list[int]:
         """Return how a bit mask's occupations differ from the best state with no pin excited.
 
-        This is a row of the linear program, whose last column, the largest weight, gets 0.
+        That state is ``table[0]``. A last 0 is for the linear program's variable of the largest
+        weight.
         """
         return [(state >> i & 1) - (table[0].state >> i & 1) for i in range(size)] + [0]
 
     def allowed_gain(state: int) -> int:
-        """Return the most that the added weights may give a state, which is a bit mask.
+        """Return the most that weights added to a gadget's atoms may give a state, a bit mask.
 
         A wire is the mask of one vertex's atoms. It may gain 1 if all are excited, and each of its
         excited atoms already weighs 1.
@@ -423,8 +431,8 @@ def _fit_detunings(
 
     Each detuning is its scaled ideal weight, plus its offset for the tails, plus a departure. A
     linear program makes the scale as large as it can be, while the departures leave the energy of
-    every state with whole chains unchanged, and no break of a chain gains energy. All energies are
-    in units of the blockade V.
+    every legal state unchanged, and no break gains energy. A break makes the atoms of one vertex's
+    chain disagree, and a legal state has none. All energies are in units of the blockade V.
     """
     layout, costs, unit = energy.layout, energy.break_costs, ideal / ideal.max()
     atoms, terms, breaks = len(ideal), len(layout.terms), len(costs)
@@ -474,6 +482,7 @@ def _tail_offsets(replica: Replica) -> Vector:
     if energy.target.ties is not None:
         trend = _trend_between_ties(energy, energy.target.ties)
     else:
+        # The quick method must stay fast, so only its size sets the number of sampled states.
         least_samples = 0 if replica.embedding.method == "quick" else SAMPLES
         trend = _trend_across_moves(energy, sample_count(energy.target, least_samples))
     half = energy.tails.sum(axis=1) / 2
@@ -484,9 +493,10 @@ def _tail_offsets(replica: Replica) -> Vector:
 def _trend_across_moves(energy: Energy, samples: int) -> Vector:
     """Return the energy for each term that best matches the crosstalk across random moves.
 
-    This is a linear fit to the tails' quadratic part, over ``samples`` pairs of close states. It
-    starts from the mean field, and minimises a high power of the errors plus a ridge penalty. A
-    term is a variable or a product of variables.
+    Crosstalk is the tails' quadratic part. A move flips one variable of a state, and drops those in
+    conflict with it. This linear fit over ``samples`` moves starts from the mean field, and
+    minimises a high power of the errors plus a ridge penalty. A term is a variable or a product of
+    variables.
     """
     drawn, tails = energy.target.draw_moves(samples, seed=0), energy.tail_polynomial
     starts, ends = energy.layout.term_values(drawn.starts), energy.layout.term_values(drawn.ends)
@@ -499,7 +509,8 @@ def _trend_across_moves(energy: Energy, samples: int) -> Vector:
     def loss_and_gradient(shift: Vector) -> tuple[float, Vector]:
         """Return the loss of the linear fit with its coefficients shifted, and the gradient.
 
-        The loss is the mean of a high power of each move's error in energy, plus a ridge penalty.
+        The loss is the mean of a high power of the fit's error in the energy of each move from a
+        state to a close one, plus a ridge penalty. ``excess`` has the errors before the shift.
         """
         errors = excess - moves @ shift
         # It does no harm if dropping a variable costs more than it should.
@@ -530,6 +541,6 @@ def _trend_between_ties(energy: Energy, ties: States) -> Vector:
 def _mean_field_trend(energy: Energy) -> Vector:
     """Return the mean field of the tails' quadratic part on each variable or product of them.
 
-    Every other one is taken to be 1 half of the time.
+    Each of the others is taken to have the mean 1/2.
     """
     return np.asarray(energy.tail_polynomial.crosstalk.sum(axis=1) / 2)

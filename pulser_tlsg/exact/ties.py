@@ -71,8 +71,9 @@ def distinct_optima(
 ) -> list[frozenset[int]] | None:
     """Return one heaviest independent set for each distinct readout that such a set can have.
 
-    A set's readout is the total worth of the ``groups`` that it contains, together with which of
-    the watched groups those are. The result is None if ``work`` is not enough.
+    Each of the ``groups`` is some vertices and a number, their worth. A set's readout is the total
+    worth of the groups that it contains, together with which groups it contains of those marked
+    ``watched``. The result is None if the budget ``work`` is not enough.
     """
     whole, tolerance = _rounded_weights(weights)
     budget = Budget(work)
@@ -114,8 +115,9 @@ def _optimal_scope_occupations(
 ) -> dict[int, list[_Occupations]]:
     """Return, for each atom, the occupations of its scope that occur in some heaviest set.
 
-    An atom's scope is the later atoms that its optimal choice depends on. The elimination tree is
-    walked from its roots, and a child's scope lies within its parent and the parent's scope.
+    An atom's scope is the later atoms that its optimal choice depends on, and a context is a tuple
+    with a 0 or 1 for each of them. The elimination tree is walked from its roots, and a child's
+    scope lies within its parent and the parent's scope.
     """
     contexts: dict[int, list[_Occupations]] = {}
     for atom, choice in reversed(choices.items()):
@@ -182,8 +184,9 @@ def _optimal_readouts(
 def _join(first: _Readouts, second: _Readouts, budget: Budget) -> _Readouts:
     """Return every combination of the partial readouts of two disjoint sets of atoms.
 
-    Each maps to an example, as a bit mask of excited atoms. A group of atoms lacks an excitation
-    if it does in either part, and the worths of the wholly excited groups add up.
+    A readout scores given groups of atoms: each adds its worth, a number, if it is wholly excited.
+    A partial readout has the sum so far, and ``lacking``, the bit mask of the groups with an atom
+    that is not excited. Each maps to an example, as a bit mask of excited atoms.
     """
     budget.spend(_WORK_PER_CASE * len(first) * len(second))
     return {
@@ -195,8 +198,9 @@ def _join(first: _Readouts, second: _Readouts, budget: Budget) -> _Readouts:
 def _close_groups(readouts: _Readouts, worths: dict[int, int]) -> _Readouts:
     """Return the partial readouts after counting the groups whose atoms have all been decided.
 
-    ``worths`` maps the index k of each such group to what it adds if it is wholly excited, which is
-    so unless bit k of ``lacking`` is set. That bit is then cleared, so that readouts can merge.
+    A readout is a score, ``worth``, to which given groups of atoms add if they are wholly excited.
+    ``worths`` maps the index k of each decided group to what it adds, unless bit k of ``lacking``
+    says that one of its atoms is not excited. That bit is then cleared, so that readouts can merge.
     """
     still_open = ~sum(1 << k for k in worths)
     closed = {}

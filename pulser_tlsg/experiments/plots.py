@@ -118,7 +118,7 @@ class _Series:
     points: list[tuple[Any, TableRow]] = field(default_factory=list)
 
     def pairs(self, y: str) -> list[tuple[Any, Any]]:
-        """Return x and the value of the column ``y`` for each point that has such a value."""
+        """Return x and the value of the column ``y`` for each run that has such a value."""
         return [(x, row[y]) for x, row in self.points if row.get(y) is not None]
 
     def means(self, y: str) -> dict[Any, float]:
@@ -142,7 +142,11 @@ def choose_plots(
     points: Sequence[Point],
     planned_points: Sequence[PlannedPoint],
 ) -> dict[str, Plot]:
-    """Return the spec's plots after checking them, or else a plot against the swept setting."""
+    """Return the spec's plots after checking them, or else a plot against the swept setting.
+
+    A point is one run of the experiment's sweep, and a case is a named variant. Runs that solve a
+    problem in pieces are plotted by value, beside their classical controls.
+    """
     if study.plots is None:
         swept = [key for point in points for key in point.swept]
         numeric = [key for key in swept if isinstance(setting_cell(points[0], key), int | float)]
@@ -176,7 +180,7 @@ def choose_plots(
 def _check_columns_are_made(
     document: Document, name: str, plot: Plot, points: Sequence[Point]
 ) -> None:
-    """Refuse a plot that needs a column which no point of the spec produces."""
+    """Refuse a plot that needs a column which none of the experiment's runs produces."""
     if plot.baselines and "success_probability" not in plot.y:
         raise document.error(
             ("plots", name, "baselines"), "Baselines stand beside success_probability. Add it to y."
@@ -212,7 +216,10 @@ def write_table_and_plots(
     planned_points: Sequence[PlannedPoint],
     plots: Mapping[str, Plot],
 ) -> list[TableRow]:
-    """Write the table and the plots from all points in the folder, and return the table's rows."""
+    """Write the table and the plots from all runs in the folder, and return the table's rows.
+
+    A point is one run of the experiment's sweep. Shards are processes that share the points.
+    """
     written, rows = None, []
     # Another shard may finish meanwhile, and this one must not overwrite its table with less.
     while (records := folder.load_records(planned_points)) != written:
@@ -230,7 +237,8 @@ def write_table_and_plots(
 def _make_series(plot: Plot, points: Sequence[Point], rows: Sequence[TableRow]) -> list[_Series]:
     """Return a plot's curves, each with the finished points that differ only in x and seeds.
 
-    They come in the order of the plot's cases. If any x is text, all become text.
+    A point is one run of the experiment's sweep. The curves come in the order of the plot's cases,
+    or named variants. If any x is text, all become text.
     """
     done = [(p, row) for p, row in zip(points, rows, strict=True) if row["status"] == "done"]
     if plot.cases:
@@ -250,12 +258,15 @@ def _make_series(plot: Plot, points: Sequence[Point], rows: Sequence[TableRow]) 
 
 
 def _x_value(key: str, point: Point, row: TableRow) -> Any:
-    """Return a point's x, which is either a column of its row or one of its settings."""
+    """Return the x of one run of a sweep: a column of its row of results, or else a setting."""
     return row.get(key) if is_result_column(key) or key == "case" else setting_cell(point, key)
 
 
 def _series_name(x: str, point: Point) -> str:
-    """Return the name of a point's series: its case and its swept settings, except x and seeds."""
+    """Return the name of a run's curve: its case and its swept settings, except x and seeds.
+
+    A case is a named variant of the experiment. The column "a_used" reports the setting "a".
+    """
     x_keys = {x, x.removesuffix("_used"), f"encoding.{x.removesuffix('_used')}"}
     # Each axis is the keys of the settings that are swept together.
     axes = [axis for axis in point.axes if x_keys.isdisjoint(axis)]
@@ -269,7 +280,7 @@ def _series_name(x: str, point: Point) -> str:
 
 
 def _relabelled(point: Point, plot: Plot) -> Point:
-    """Return the point with its case renamed as the plot's labels say."""
+    """Return a run of a sweep with its case, or named variant, renamed by the plot's labels."""
     return replace(point, case=plot.labels.get(point.case or "", point.case))
 
 

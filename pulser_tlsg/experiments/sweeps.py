@@ -131,11 +131,11 @@ class Point:
 
     @property
     def swept(self) -> list[str]:
-        """The dotted names of the settings that are swept in the point's case."""
+        """The dotted names of the settings that vary in the sweep that this run belongs to."""
         return [key for axis in self.axes for key in axis]
 
     def with_defaults(self, defaults: Mapping[str, Any]) -> Point:
-        """Return the point with these values, by keys such as "seeds.shots", where it sets none."""
+        """Return this run of a sweep with defaults, by keys such as "seeds.shots", where unset."""
         settings = self.settings
         for key, value in defaults.items():
             parent, _, name = key.rpartition(".")
@@ -191,8 +191,9 @@ def _points_of_cases(
 ) -> list[Point]:
     """Return a point for each case and each combination of the values that are swept in it.
 
-    Each point starts from the ``base`` settings at the top of the spec. The common sweep overrides
-    those, then the case's own settings, and last the case's own sweep.
+    A case is a named variant of the experiment, and a point is one run. Each starts from the
+    ``base`` settings at the top of the spec. The common sweep overrides those, then the case's own
+    settings, and last the case's own sweep.
     """
     # How many values each part of the spec holds, for the limit on all points together.
     values_under = Counter(place[:k] for place in document.lines for k in range(1, len(place) + 1))
@@ -293,8 +294,8 @@ def _section_sets(change: Change, key: str) -> bool:
     if not key.startswith(f"{change.key}."):
         return False
     value = expand_file_name(change.value)
-    # A problem's file can be combined with a type, and a sequence's with its variables. Any other
-    # file, null or none leaves nothing to set.
+    # A problem's file can be combined with a type, but not with a generator's arguments, and a
+    # sequence's file with its variables. Any other file, null or none leaves nothing to set.
     is_file = isinstance(value, dict) and "file" in value
     can_combine = change.key in ("problem", "sequence") and ".arguments" not in key
     if change.value in (None, "none") or (is_file and not can_combine):
@@ -382,8 +383,9 @@ def _remaining_axes(
 ) -> list[Axis]:
     """Return the spec's ``common`` sweep without the settings that one case always overrides.
 
-    Sweeping those would only repeat the case's points. ``changes`` are the case's fixed settings,
-    and ``own`` is its own sweep. Each axis maps the settings that change together to their values.
+    A case is a named variant of the experiment, whose runs a sweep of those would only repeat.
+    ``changes`` are the case's fixed settings, and ``own`` is its own sweep. Each axis maps the
+    settings that change together to their values.
     """
     own_sweeps = [values for axis in own for values in axis.values()]
 
@@ -392,13 +394,13 @@ def _remaining_axes(
         return any(_sets_key(part, key) for part in _split_merged_sections(document, [value]))
 
     def is_set_by_case(key: str) -> bool:
-        """Return whether the case's fixed settings, or all values of one sweep, set this key."""
+        """Return whether a variant sets this key: as fixed, or in all values of a sweep it has."""
         return any(_sets_key(change, key) for change in changes) or any(
             all(is_given_by(value, key) for value in values) for values in own_sweeps
         )
 
     def is_still_swept(values: list[Change]) -> bool:
-        """Return whether these values of the common sweep set a key that the case leaves open."""
+        """Return whether these values of the common sweep set a key that a variant leaves open."""
         keys = {change.key for change in _split_merged_sections(document, values)}
         return not (keys and all(map(is_set_by_case, keys)))
 
@@ -419,10 +421,10 @@ def _make_point(
     axes: tuple[tuple[str, ...], ...],
     changes: tuple[Change, ...],
 ) -> Point:
-    """Return the point whose validated settings result from these assignments, in order.
+    """Return a point, or one run of a sweep, with the settings that these assignments give.
 
-    A dotted key such as "noise.temperature" sets a value in a nested mapping. ``axes`` has the keys
-    that are swept along each dimension.
+    They apply in order. A dotted key such as "noise.temperature" sets a value in a nested mapping.
+    ``axes`` has the keys that are swept along each dimension.
     """
     data: dict[str, Any] = {}
     for key, value, place in changes:
@@ -530,9 +532,9 @@ def _explain_mistake(model: type[Section], mistake: Mapping[str, Any]) -> str:
 
 
 def _takes_one_value(mistake: Mapping[str, Any]) -> bool:
-    """Return whether one of pydantic's errors is at a setting whose own value is never a list.
+    """Return whether one of pydantic's errors is at a setting that takes a single value.
 
-    The exceptions are the settings that hold mappings, such as an embedding's pins.
+    That is any setting but those that hold a mapping, such as an embedding's pins.
     """
     key = ".".join(map(str, mistake["loc"]))
     return key in SETTING_KEYS and not key.endswith(

@@ -108,6 +108,7 @@ def _edge_records(table: Table) -> Records:
     if not records.roles.keys() >= {"source", "target"}:
         (assign_edge_columns if records.header else _assign_unnamed_columns)(records)
     records.drop_stray_text(keep_names=True)
+    # A last row that starts blank or like "Total" may hold sums. No vertex's row is dropped.
     if records.rows and (not (last := records.rows[-1].cells[0]) or TOTAL.fullmatch(last)):
         records.drop_sums({cell for row in records.rows[:-1] for cell in row.cells[:2]} - {""})
     return records
@@ -314,11 +315,12 @@ def _apply_preamble(table: Table, network: Network) -> None:
     source, comments = table.source, "\n".join(table.preamble)
     if vartype := re.search(r"(?im)^vartype\s*[=:]\s*(binary|spin)", comments):
         network.problems = ("qubo",) if vartype[1].lower() == "binary" else ("ising",)
+        # The file names its problem, so the warning about a guessed one is withdrawn.
         source.notes[:] = [(t, note) for t, note in source.notes if t != "default problem"]
     network.directed |= bool(re.search(r"(?m)^(Directed graph|asym )", comments))
     if not (found := _ANNOUNCED_SIZE.search(comments)):
         return
-    size = source.count(1, next(filter(None, found.groups())), "vertices")
+    size = source.count(1, next(filter(None, found.groups())), "vertices")  # Errors cite line 1.
     first = 0 if 0 in network.vertices else 1
     numbers = range(first, first + size)
     if all(type(vertex) is int and vertex in numbers for vertex in network.vertices):
@@ -331,8 +333,8 @@ def _apply_preamble(table: Table, network: Network) -> None:
 def holds_points(table: Table) -> bool:
     """Return whether a header names coordinates, rather than vertices that are called x and y.
 
-    The header may be the last comment or one of the top rows. The last rows must hold numbers, and
-    no top row may name the ends of an edge.
+    The header may be the last comment or one of the top rows. As a sample, the last five rows must
+    hold numbers, and none of the first five candidates may name the ends of an edge.
     """
     rows = table.rows
     possible_headers = [text.split(table.delimiter.strip() or None) for text in table.preamble[-1:]]
@@ -403,7 +405,8 @@ def _coordinate_roles(records: Records) -> tuple[str, ...]:
     given = [axes for axes in _AXES if not records.roles.keys().isdisjoint(axes)]
     named = [axes for axes in _AXES if all(columns_with_role(role, names) for role in axes)]
     if source.text and ("xy",) in named and "xy" not in names:
-        named.remove(("xy",))  # Outside JSON, a position is as often in degrees.
+        # Outside JSON, which has no text, a column "position" holds degrees as often as x and y.
+        named.remove(("xy",))
     if not given and named[:2] == _TWO_COLUMN_AXES:
         cause = "there are both x and y, and latitude and longitude."
         raise source.error(records.line, f"{cause} Choose a pair with {option('columns')}.")
@@ -474,6 +477,7 @@ def _point_names(records: Records) -> list[str]:
     headed = [i for i in columns_with_role("name", records.names) if i in unassigned]
     others = [i for i in unassigned if not records.is_numeric(i)]
     others += [0] if 0 in unassigned and all(map(str.isdigit, records.cells(0))) else []
+    # With "" added, the set is larger than the table only if all cells are distinct and filled.
     distinct = [i for i in headed + others if len({"", *records.cells(i)}) > len(records.rows)]
     if records.assign("name", distinct + headed):
         column = records.roles["name"]

@@ -200,6 +200,7 @@ def merged_with_file(path: FilePath, job: Job) -> Job:
             f"{path} now holds another batch, and is left as it is. For the earlier one, run "
             f"'tlsg fetch {job.batch_id} --encoding FILE'."
         )
+    # The file's entry stays if it has counts, or the id of another of the cloud's jobs.
     parts = (
         new if old.result is None and old.job_id in (None, new.job_id) else old
         for old, new in zip(saved.parts, job.parts, strict=True)
@@ -255,6 +256,7 @@ def attach_batch(cloud: Cloud, job: Job, path: FilePath, batch_id: str) -> Job:
     The user found that id in the cloud. The batch must have the same jobs and atoms.
     """
     batch = cloud.batch(batch_id, with_sequence=True)
+    # `_remote_jobs` and `_sequence_of` are called only to refuse a batch that does not match.
     _remote_jobs(batch, job)
     if batch.sequence_builder is None:
         warn(f"{cloud.name} does not tell what batch {batch_id} ran, so its id is taken on trust.")

@@ -79,7 +79,10 @@ class LaidOutPiece(NamedTuple):
     """The atoms in the lattice's coordinates, if off it. The layout has the nearest sites."""
 
     def moved(self, symmetry: Symmetry, shift: Site) -> LaidOutPiece:
-        """Return the piece after a lattice symmetry and then a shift."""
+        """Return the subproblem with its atoms moved by a lattice symmetry and then a shift.
+
+        ``points`` are their exact lattice coordinates if they lie between sites, and else None.
+        """
         points = None if self.points is None else self.points @ np.array(symmetry) + shift
         return self._replace(layout=self.layout.moved(symmetry, shift), points=points)
 
@@ -105,7 +108,7 @@ class PieceRegister:
 
     @property
     def crosstalk(self) -> float:
-        """Return the strongest interaction between atoms of different pieces, in rad/µs."""
+        """Return the strongest interaction between atoms of different subproblems, in rad/µs."""
         points, owners = self.encoding.positions @ (1, 1j), self.piece_of_atom
         distances = np.abs(points[:, None] - points)
         closest = distances[owners[:, None] != owners].min(initial=np.inf)
@@ -127,7 +130,7 @@ class PieceRegister:
 
 
 def _vertex_offsets(pieces: Sequence[Piece]) -> list[int]:
-    """Return the index of each piece's first vertex in the joint graph, and then the total."""
+    """Return each subproblem's first vertex index in the union of their graphs, then the total."""
     return [0, *accumulate(len(piece.weights) for piece in pieces)]
 
 
@@ -137,7 +140,7 @@ class _FreeSites:
     def __init__(
         self, lattice: Lattice, sites: Sequence[Site], gap: float, symmetries: Sequence[Symmetry]
     ) -> None:
-        """Mark these sites as free on a grid. ``gap`` is in spacings."""
+        """Mark these sites as free. Subproblems placed on them must stay ``gap`` spacings apart."""
         self._symmetries, self._origin = symmetries, np.min(sites, axis=0)
         self._free = np.zeros(np.max(sites, axis=0) - self._origin + 1, dtype=np.bool_)
         self._free[tuple((sites - self._origin).T)] = True
@@ -174,8 +177,8 @@ def _is_free(grid: _Grid, q: int, r: int) -> bool:
 def _tightest_fit(grid: _Grid, shapes: _Ints, halos: _Ints) -> tuple[int, int, int]:
     """Return the symmetry's index and the shift (q, r) at which a shape fits most tightly.
 
-    ``grid`` is True at the free lattice sites. A shape's halo is the sites that it would close to
-    other pieces, and ``shapes`` and ``halos`` have the axes (symmetry, site, q or r). Every site of
+    ``grid`` is True at the free lattice sites. A shape's halo is the sites that it would bar to
+    other shapes, and ``shapes`` and ``halos`` have the axes (symmetry, site, q or r). Every site of
     the shape must be free, and as few as possible of the halo's. The index is -1 if the shape fits
     nowhere.
     """
@@ -218,8 +221,8 @@ class RegisterPlanner:
     ) -> None:
         """Work out the gap between subproblems, and the sites and atoms that one run may use.
 
-        With one detuning for all atoms, unequal weights need extra atoms, the anchors, and more
-        room.
+        With one detuning for all atoms, unequal weights need extra atoms, the anchors, and so a
+        wider gap and a margin of one spacing. A `Room` is the device with a spacing and its traps.
         """
         self._options, self._piece_atoms = pick(ENCODE, options), options["piece_atoms"]
         self._max_atoms = max_atoms or math.inf
@@ -308,10 +311,12 @@ class RegisterPlanner:
         return placed if atoms >= room.least_atoms else []
 
     def _grow(self, search: LocalSearch, root: int, atoms: int, rng: Random) -> list[LaidOutPiece]:
-        """Grow a piece around a root bit up to this many atoms, and return each stage of it.
+        """Grow a subproblem around a root bit up to this many atoms, and return each stage of it.
 
-        A stage is the piece with its layout after one more group of bits has joined, so the last is
-        the largest. A bit whose stage has no layout within the atoms is not tried again.
+        A stage is the subproblem with its layout after one more group of bits has joined, so the
+        last is the largest. A group is a bit, and then its blockers, the chosen vertices in
+        conflict with it. A bit whose stage has no layout within the atoms is closed, and not tried
+        again.
         """
         decomposer, closed = search.decomposer, set(search.tabu)
         stages: list[LaidOutPiece] = []
@@ -337,7 +342,11 @@ class RegisterPlanner:
     def _lay_out(
         self, search: LocalSearch, members: Sequence[int], atoms: int
     ) -> LaidOutPiece | None:
-        """Return the subproblem of these bits on the lattice, or None if it exceeds ``atoms``."""
+        """Return a subproblem laid out on the lattice, or None if it needs more than ``atoms``.
+
+        It frees the bits ``members`` of the search's current solution. Its anchors, the extra atoms
+        that set weights, count too.
+        """
         piece = search.decomposer.piece(members)
         order, atoms = len(piece.weights), atoms - self._anchor_count(piece)
         if not order:
@@ -369,8 +378,9 @@ class RegisterPlanner:
     def _encode_union(self, laid_out: Sequence[LaidOutPiece]) -> Encoding:
         """Return one encoding of all these subproblems' graphs, with each atom at its site.
 
-        The graphs are joined without edges between them. A shared layout of traps is used if one
-        holds the atoms, and by preference one that is calibrated already.
+        The graphs are joined without edges between them. A room is the device with one layout of
+        traps. One that all runs share is used if it holds the atoms, by preference a calibrated
+        one.
         """
         graph, layouts = nx.Graph(), []
         for piece, layout in ((each.piece, each.layout) for each in laid_out):
@@ -442,7 +452,7 @@ def _shared_rooms(room: Room, gap: float) -> list[Room]:
 
 
 def _check_layout_filling(room: Room) -> None:
-    """Refuse a given trap layout with a minimum filling, which separated pieces may not reach."""
+    """Refuse a user's trap layout with a minimum filling, which spaced subproblems may miss."""
     if room.layout is not None and room.least_atoms > 1:
         raise InputError(
             f"On {room.scales.limits.device.name}, a layout of {room.layout.number_of_traps} traps "
@@ -478,7 +488,7 @@ class PieceEmulator(Runner):
     executor: Executor | None = None
 
     def run(self, task: Task) -> Shots:
-        """Emulate each piece with its own seed, and join shuffled shots into whole bitstrings."""
+        """Emulate each subproblem's atoms alone, and join their shuffled shots into bitstrings."""
         assert task.piece_of_atom is not None
         generator = np.random.default_rng(task.seed)
         runs = []
@@ -513,6 +523,6 @@ class _PieceRun(NamedTuple):
 
 
 def _sample_piece(emulator: EmulatorRunner, shots: int, run: _PieceRun) -> Shots:
-    """Emulate one piece on a single thread, so that the shots do not depend on the worker."""
+    """Emulate one subproblem on a single thread, so that its shots are the same on any worker."""
     with on_one_thread():
         return emulator.sample(run.sequence, shots, run.seed)

@@ -186,7 +186,11 @@ def _draw_drive(ax: Axes, diagnosis: Diagnosis) -> None:
 
 
 def _draw_levels(ax: Axes, diagnosis: Diagnosis) -> None:
-    """Draw the low energy levels above the ground state against time, and mark the least gap."""
+    """Draw the low energy levels above the ground state against time, and mark the least gap.
+
+    The lowest ``optimal`` levels end as optimal solutions, and None means that this is unknown. The
+    gap to the first level that ends wrong is marked, if it is known.
+    """
     assert diagnosis.levels is not None and diagnosis.least_gap
     excitations, optimal = diagnosis.levels - diagnosis.levels[:, :1], diagnosis.optimal_levels
     wrong, times = diagnosis.least_wrong_gap, diagnosis.times / 1000
@@ -220,7 +224,11 @@ def _draw_levels(ax: Axes, diagnosis: Diagnosis) -> None:
 
 
 def _draw_values(ax: Axes, diagnosis: Diagnosis) -> None:
-    """Draw the probabilities of the likeliest values against time, stacked."""
+    """Draw the probabilities of the likeliest values against time, stacked.
+
+    The value None is infeasible. The values come best first, and the best of the likeliest is shown
+    however rare it ends up.
+    """
     probabilities = dict(diagnosis.value_probabilities)
     infeasible = probabilities.pop(None, np.zeros(len(diagnosis.times)))
     likeliest = sorted(probabilities, key=lambda value: -probabilities[value][-1])[:_MAX_VALUES]

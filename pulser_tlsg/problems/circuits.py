@@ -389,6 +389,7 @@ class Factoring(Problem):
         """Check the number, and that factors of the given or default widths can reach it."""
         self._n = whole_number("n", n, least=2)
         length = self._n.bit_length()
+        # By default p ≤ √n and q ≤ n/2, which leaves out only the trivial factors.
         widths = [(length + 1) // 2, length - 1] if bits is None else listed("bits", bits)
         if len(widths) != 2:
             raise InputError(f"bits is {bits!r}, but must be a pair such as (2, 3).")
@@ -429,6 +430,7 @@ class Factoring(Problem):
 
         The multiplier's wires that ``n`` forces are set first. Equal weights stay equal.
         """
+        # If vertices were removed before, the forced wires are set already.
         if self.decided_classically:
             return super().kernelized()
         circuit = self._circuit.unweighted() if self._reduced.has_equal_weights else None

@@ -234,9 +234,9 @@ class SolutionMap:
     def after(self, first: SolutionMap) -> SolutionMap:
         """Return the composed formula in which output i of ``first`` stands in for vertex i.
 
-        A signal is a vertex's index, or the conjunction of a tuple of literals, which are signed
-        numbers of earlier signals. So these signals are appended to those of ``first``, and
-        renumbered.
+        A formula is a list of signals. Each reads the vertex of an index, or is the AND of a tuple
+        of literals: k for signal number k, and -k for its negation. The result lists the signals of
+        ``first``, and then this formula's, renumbered.
         """
 
         def shifted(literals: tuple[Literal, ...]) -> tuple[Literal, ...]:
@@ -334,7 +334,11 @@ class Builder:
     false: Literal = -1
 
     def __init__(self) -> None:
-        """Start an empty graph, and a formula whose only signal is the constant true."""
+        """Start an empty graph, and a formula whose only signal is the constant true.
+
+        The formula reads a solution from the chosen vertices. Each signal is a vertex's index, or
+        the AND of a tuple of literals, which are signed numbers of earlier signals.
+        """
         self._graph = nx.Graph()
         self._labels: dict[Literal, Hashable] = {}
         self._signals: list[int | tuple[Literal, ...]] = [()]
@@ -353,8 +357,8 @@ class Builder:
     ) -> Literal:
         """Add a vertex of any weight, and return the literal that is true if it is chosen.
 
-        That literal is the number, from 1, of a new signal in the solution map that reads the
-        vertex.
+        The formula that reads a solution is a list of Boolean signals. This appends one that reads
+        the vertex, by its index. The literal is that signal's number, from 1.
         """
         self._signals.append(len(self._graph))
         self._labels[len(self._signals)] = label
@@ -391,7 +395,8 @@ class Builder:
     def all_of(self, literals: Iterable[Literal]) -> Literal:
         """Return a literal that is true if all the given ones are.
 
-        It is the number, from 1, of a new signal in the solution map that holds their conjunction.
+        The formula that reads a solution is a list of Boolean signals. Literal k is signal number
+        k, from 1, and -k its negation. This appends a signal for the conjunction.
         """
         parts = tuple(literals)
         if len(parts) == 1:

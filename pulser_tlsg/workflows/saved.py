@@ -215,6 +215,7 @@ def load_option(
         for spelling in (text, text.lower()):
             if spelling in named_objects[name]:
                 return named_objects[name][spelling]
+        # Text that is no file and has no file ending is likely a misspelt name, and is refused.
         if not (Path(path).suffix[1:].isalpha() or Path(path).exists()):
             one_of(name, text, [*named_objects[name], _FILE_HINTS[name]])
     return LOADERS[name](path)

@@ -99,6 +99,7 @@ def anneal_layout(
     the share of moves that shift a whole region, of which a large layout needs more.
     """
     board = _board_with(task, atoms, settings, rng)
+    # `lifted` is scratch space for the atoms of a region while it is shifted.
     best, lifted = fine.atom_buffer(board), fine.atom_buffer(board)
     region_share = REGION_SHARE * float(np.clip(np.sqrt(len(atoms) / 400), 1, 3.5))
     step_count = 12 + work // _WORK_PER_STEP
@@ -108,6 +109,7 @@ def anneal_layout(
         anneal(board, best, lifted, temperature, region_share, work // step_count + 1)
         report(work // step_count)
     atoms = best[: board.state["best_atom_count"]].copy()
+    # This board is only priced, so its two temperatures do not matter.
     board = _board_with(task, atoms, AnnealSettings(0, 0), rng)
     return Layout(atoms, round(fine.cost(board.state), 6), _overflow(task, atoms))
 
@@ -142,6 +144,7 @@ def _board_with(
     along_q, along_r = TRIANGULAR.positions(IDENTITY)
     board.cells["potential"] = _CENTRAL_POTENTIAL * np.hypot(*(q * along_q + r * along_r).T)
     if task.outline and settings.boundary_penalty:
+        # This is the orientation and centre with which the layout best fits the field of view.
         pose = task.outline.pose(TRIANGULAR, sites_of(atoms))
         along_q, along_r = TRIANGULAR.positions(pose.symmetry)
         points = q * along_q + r * along_r - pose.centre
@@ -154,6 +157,7 @@ def _board_with(
     crosstalk_cost = task.tail_penalty * factor * CROSSTALK_COST
     board.state["crosstalk_weight"] = settings.physics_weight * crosstalk_cost
     board.state["may_fork"] = ALLOW_FORKS and not task.uniform
+    # One fork halves the energy scale, unless a crossing has done so already.
     board.state["first_fork_cost"] = (
         settings.physics_weight * _FIRST_FORK_COST if task.planar else 0
     )
@@ -165,9 +169,10 @@ def _board_with(
 def blueprint_of(task: LayoutTask, atoms: Table) -> Blueprint:
     """Return the anneal's table of atoms as the sites of copies, negations and placed gadgets.
 
-    An atom copies or negates its ``owner`` vertex, or is of the kind BODY, inside a crossing with
-    ``partner``. ``pose_row`` is then its row in the table of the crossings' orientations, or poses,
-    each of which is keyed by its first row and starts with its four pins.
+    An atom copies or negates its ``owner`` vertex, or is of the kind BODY, inside a gadget where
+    that vertex crosses ``partner``. Each orientation of such a gadget is a pose. A table lists each
+    pose's four pins and then its other atoms, and ``pose_row`` is the atom's row in it. A pose's
+    key is its first row. A stamp is a gadget on its sites.
     """
     crossings = pose_table(crossings_of(task))
     chains: dict[int, dict[Site, int]] = {COPY: {}, NEGATION: {}}
@@ -214,11 +219,13 @@ def _route_tile(board: Board, best: Table, crossing: bool) -> None:
     """Try many random ways to wire up one tile, and keep the cheapest layout in ``best``.
 
     The board holds just the tile's ports, the atoms on its sides. Each attempt puts a crossing of
-    the vertices 0 and 1 near the middle, routes the wires, and is undone. Without ``crossing``,
-    most attempts put an atom of vertex 0 there.
+    the vertices 0 and 1 near the middle, in a random orientation, or pose, routes the wires by
+    `repair`, and is undone by `end_move`. Without ``crossing``, most attempts put an atom of vertex
+    0 there.
     """
     state, first, second = board.state, int64(0), int64(1)
     for attempt in range(_TILE_ATTEMPTS if crossing else _TILE_ATTEMPTS // 5):
+        # This is a random one of the 19 sites within two spacings of the board's centre.
         middle = len(board.cells) // 2 + state.offsets[random_below(state, fine.DISC_SIZES[3])]
         fine.mark_changed(board, first)
         if crossing:
@@ -235,9 +242,10 @@ def _route_tile(board: Board, best: Table, crossing: bool) -> None:
 def tile(kind: _TileKind, width: int, height: int) -> Table | None:
     """Return the atoms that realise one cell of a grid drawing, or None if they do not fit.
 
-    The tile is ``width`` by ``height`` sites, both even, with its corner at the origin. Its ports
-    are atoms in the middle of its sides +x, +y, -x and -y, each of the vertex that ``kind`` gives,
-    or absent if that is FREE. They are included in the result.
+    The tile is ``width`` by ``height`` sites, both even, with its corner at the origin. It includes
+    its ports, the atoms that it shares with its neighbours, in the middle of its sides +x, +y, -x
+    and -y. ``kind`` gives the vertex of each port, or FREE if there is none, the edges between
+    those vertices, and whether two of them cross.
     """
     task = LayoutTask(max(1, *kind.ports) + 1, kind.edges)
     radius = (width + height) // 2
@@ -268,7 +276,9 @@ def _tile_kind_at(task: LayoutTask, drawing: Table, y: int, x: int) -> tuple[_Ti
 
     A cell's ``owners`` are its vertices along x and y, which differ only in a crossing, and its
     ``links`` have a bit for each direction: +x, +y, -x, -y. The tile numbers the cell's own vertex
-    0. Its ports give the vertex on each of those four sides, or FREE.
+    0. Its kind has four fields: the ports, which are the vertex of the atom that it shares with the
+    next tile on each side, or FREE; whether it is a crossing; its edges; and the crossing gadgets
+    that it may use.
     """
     owners, links = drawing["owners"], drawing["links"][y, x]
     u, v = owners[y, x].tolist()
@@ -288,8 +298,9 @@ def _tile_kind_at(task: LayoutTask, drawing: Table, y: int, x: int) -> tuple[_Ti
 def tile_drawing(task: LayoutTask, drawing: Table) -> Table | None:
     """Return the atoms of a valid layout that follows a grid drawing, or None if none is found.
 
-    Each occupied cell becomes a tile of atoms, with a port on each linked side. Rows and columns
-    grow by two sites until all their tiles can be routed.
+    A cell's ``owners`` are the vertices whose wires run through it, or FREE. Each occupied cell
+    becomes a tile of atoms, which shares one atom, a port, with each tile that its wires lead to.
+    Rows and columns grow by two sites until all their tiles can be routed.
     """
     drawn = np.argwhere(drawing["owners"][..., 0] != FREE).tolist()
     cells = [(y, x, *_tile_kind_at(task, drawing, y, x)) for y, x in drawn]
@@ -310,6 +321,7 @@ def tile_drawing(task: LayoutTask, drawing: Table) -> Table | None:
         atoms = np.array(tile(kind, widths[x], heights[y]))
         atoms["q"] += lefts[x] - bottoms[y] // 2
         atoms["r"] += bottoms[y]
+        # An atom's vertex, and the other vertex of its crossing, go back to the graph's numbers.
         for field in ("owner", "partner"):
             atoms[field] = np.take(vertices, atoms[field])
         placed.append(atoms)

@@ -33,7 +33,7 @@ _STATE = [("max_span", "f8"), ("attraction", "f8"), ("noise", "f8")]
 
 @inner_kernel
 def _site_cost(state: Record, distances: Integers, sites: Integers, depth: int) -> float:
-    """Return the cost of vertex ``depth``'s lattice site, given those of the earlier vertices.
+    """Return the cost of the site of vertex number ``depth``, given those of the earlier ones.
 
     It is the sum of their 1/r⁶ tails, in units of that between second neighbours, an attraction
     that keeps the layout round, and noise. It is infinite if the site contradicts the graph's
@@ -88,7 +88,7 @@ def _place_in_turn(state: Record, distances: Integers, sites: Integers) -> int:
 
 def _placement_order(task: LayoutTask, rng: np.random.Generator) -> list[int]:
     """Return a random vertex order with the most constrained next, so that dead ends show early."""
-    degrees = task.neighbours[:, 0]
+    degrees = task.neighbours[:, 0]  # A row is a vertex's degree, and then its neighbours.
     ties = rng.random(task.vertex_count) + degrees * rng.random()
     recency = rng.choice([-1, 1]) * rng.random()
     placed_neighbours, reached = np.zeros(task.vertex_count), np.zeros(task.vertex_count)
@@ -97,7 +97,8 @@ def _placement_order(task: LayoutTask, rng: np.random.Generator) -> list[int]:
         placed_neighbours[order[-1]] = -math.inf
         placed_neighbours += task.adjacent[order[-1]]
         reached[task.adjacent[order[-1]]] = step
-        # The most placed neighbours win. Degree, noise and their recency break ties.
+        # The most placed neighbours win, by a factor that outweighs the rest. Ties go by degree,
+        # noise and `reached`, the step at which a neighbour was last placed.
         priority = placed_neighbours * 4 * (task.vertex_count + 8) + ties + recency * reached
         order.append(int(priority.argmax()))
     return order
@@ -124,6 +125,7 @@ def induced_patch(task: LayoutTask, effort: float, rng: np.random.Generator) -> 
         return [(0, 0)]
     if task.neighbours[:, 0].max() > 6:  # A vertex has more neighbours than a site.
         return None
+    # Without a field of view, aim for a disc with a few sites for each vertex.
     radius = max(5.0, 0.95 * math.sqrt(task.vertex_count))
     outline, state = task.outline or Disc(radius), new_state(_STATE, rng)
     span = 2 / outline.reach(np.eye(2)).max()
@@ -132,11 +134,13 @@ def induced_patch(task: LayoutTask, effort: float, rng: np.random.Generator) -> 
     for _ in range(math.ceil(_RESTARTS * max(1, effort) * min(1, 30 / task.vertex_count))):
         order = _placement_order(task, rng)
         distances = np.ascontiguousarray(task.graph_distances[np.ix_(order, order)])
+        # A row is a vertex's site (q, r), an earlier neighbour, and a mask of the directions tried.
         rows = np.zeros((task.vertex_count, 4), np.int64)
         rows[:, _PARENT] = (distances == 1).argmax(axis=1)
         # Once there is a patch, most restarts look only for one narrow enough to fit.
         bounded = best is not None and rng.random() < 0.7
         state["max_span"] = span * rng.uniform(0.85, 1) if bounded else math.inf
+        # For variety, each restart draws its own pull between the atoms, and noise in their costs.
         state["attraction"], state["noise"] = rng.uniform(0, 2) ** 2, rng.uniform(0, 1.5) ** 2
         outcome = _place_in_turn(state, distances, rows)
         if outcome == _IMPOSSIBLE and not bounded:
@@ -146,6 +150,7 @@ def induced_patch(task: LayoutTask, effort: float, rng: np.random.Generator) -> 
             extent = max(1.0, round(outline.pose(TRIANGULAR, sites).extent, 9))
             candidate = extent, _patch_cost(sites), sites
             best, found = min(best or candidate, candidate), found + 1
+            # A small graph has few distinct layouts, so fewer are collected.
             if best[0] == 1 and found >= min(_ENOUGH_FOUND, 2 * task.vertex_count - 3):
                 break
     return best[2] if best else None

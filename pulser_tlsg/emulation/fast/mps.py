@@ -67,10 +67,10 @@ class MPSEvolution:
         cutoff: float,
         precision: Precision,
     ) -> None:
-        """Prepare the sites for sweeps in both directions, without couplings below `cutoff`."""
+        """Prepare `sites`, each a few atoms, for sweeps, without couplings below `cutoff`."""
         self._chains = make_chain(sites, couplings, cutoff, np.float32, precision.blockade)
         self._precision = precision
-        self.products = self.visits = self.rank = 0
+        self.products = self.visits = self.rank = 0  # Multiply-adds, site updates, widest bond.
 
     def states(
         self,
@@ -93,7 +93,7 @@ class MPSEvolution:
             events_by_edge[int(midpoints.searchsorted(time)) + 1].append((atom, draw))
         yields_by_edge = np.bincount(midpoints.searchsorted(times))
         self._reset()
-        # A first sweep of zero duration builds the environments.
+        # A first sweep of zero duration builds the environments, hence the + 1 above.
         steps = [0.0, *(np.diff(edges) * MICROSECONDS).tolist()]
         for edge, (yields, step, drive) in enumerate(
             zip(yields_by_edge, steps, _mean_drives(integrals, edges), strict=False)
@@ -105,8 +105,9 @@ class MPSEvolution:
                 yield MatrixProductState([site.atoms for site in self._sites], tensors)
 
     def _reset(self) -> None:
-        """Put all atoms in the ground state, with empty environments and a forward sweep next."""
+        """Put all atoms in the ground state, with zero environments and a forward sweep next."""
         self._sites = self._chains[0]
+        # Bonds are padded to BLOCK, and an environment has a matrix for each `carried` operator.
         self._tensors = [_zeros(BLOCK, len(site.masks)) for site in self._sites]
         for tensor in self._tensors:
             tensor[0, 0, 0] = 1
@@ -135,7 +136,7 @@ class MPSEvolution:
             if events or relaxation_rate:
                 centre = _apply_events(centre, site, events, relaxation_rate * step)
             centre, work = evolve_site(centre, site, left, right, drive, step, precision)
-            self.products += work
+            self.products += work  # This counts multiply-adds, and `rank` is the widest bond.
             if next_tensor is not None:
                 isometry, left, centre, unpadded_rank, work = move_centre(
                     centre, next_tensor, site, left, right, drive, step, precision, unpadded_rank
@@ -170,8 +171,8 @@ def _mean_drives(
 ) -> Iterator[NDArray[np.complex128]]:
     """Yield the `drive` of each sweep: the mean Ω and Δ in its step and in the next step.
 
-    The axes are (this or the next step, Ω or Δ, atom), in rad/µs. The first drive is for the sweep
-    of zero duration that comes before the first step.
+    `edges` are the times between steps, in ns. The axes are (this or the next step, Ω or Δ, atom),
+    in rad/µs. The first drive is for a sweep of zero duration before the first step.
     """
     now = np.zeros((2, drive.atoms), np.complex128)
     for start in range(0, len(edges) - 1, DRIVES_AT_ONCE):
@@ -191,7 +192,7 @@ def _apply_events(centre: Tensor, site: ChainSite, events: list[Event], decay: f
     times the step, by which excited levels are damped between jumps.
     """
     atoms = site.atoms.tolist()
-    bits = bits_of(site.masks, len(atoms))
+    bits = bits_of(site.masks, len(atoms))  # A row of occupations for each physical index.
     factors = np.exp(-decay / 2 * bits.sum(axis=1))
     for atom, draw in events:
         if atom not in atoms:
@@ -312,7 +313,7 @@ class MatrixProductState(FastState):
     """
 
     def __init__(self, sites: Sequence[Atoms], tensors: Sequence[Tensor]) -> None:
-        """Hold each site's atoms and tensor, with the two outer bonds cut to dimension 1."""
+        """Hold each site's atoms and tensor, without the padding of the two outer bonds."""
         super().__init__(sum(map(len, sites)))
         self.sites, self.tensors = list(sites), list(tensors)
         self.tensors[0] = self.tensors[0][:1]
@@ -327,7 +328,7 @@ class MatrixProductState(FastState):
         """Return the amplitude of each row of bits, by contracting the chain from the left."""
         rows = np.ones((len(bits), 1), self.tensors[0].dtype)
         for atoms, tensor in zip(self.sites, self.tensors, strict=True):
-            levels = bits[:, atoms] @ (1 << np.arange(len(atoms)))
+            levels = bits[:, atoms] @ (1 << np.arange(len(atoms)))  # The site's physical index.
             rows = np.tensordot(rows, tensor, 1)[np.arange(len(bits)), levels]
         return rows[:, 0]
 
@@ -444,18 +445,18 @@ class ProductState(FastState):
 
     @cached_property
     def mps(self) -> MatrixProductState:
-        """The state of all atoms as one matrix product state, one group after another."""
+        """The states of the unentangled groups of atoms, chained into one matrix product state."""
         parts = [(atoms, _as_mps(state)) for atoms, state in self._parts]
         sites = [atoms[site] for atoms, state in parts for site in state.sites]
         return MatrixProductState(sites, [tensor for _, state in parts for tensor in state.tensors])
 
     def amplitudes_of(self, bits: Bits) -> NDArray[Any]:
-        """Return the amplitude of each row of bits, which is the product of the groups' own."""
+        """Return the amplitude of each row of bits, a product over unentangled groups of atoms."""
         factors = [state.amplitudes_of(bits[:, atoms]) for atoms, state in self._parts]
         return np.asarray(np.prod(factors, axis=0))
 
     def draw(self, count: int, generator: np.random.Generator) -> Bits:
-        """Return a row of bits for each of `count` shots, with each group drawn by itself."""
+        """Return a row of bits for each of `count` shots, drawing unentangled groups separately."""
         bits = np.empty((count, self._atoms), np.uint8)
         for atoms, state in self._parts:
             # Each group's shots come sorted, so they are shuffled to keep the groups independent.
@@ -463,7 +464,7 @@ class ProductState(FastState):
         return bits
 
     def _correlations(self) -> NDArray[np.float64]:
-        """Return the matrix ⟨n_i n_j⟩, which is ⟨n_i⟩⟨n_j⟩ for atoms of different groups."""
+        """Return the matrix ⟨n_i n_j⟩, which is ⟨n_i⟩⟨n_j⟩ between unentangled groups of atoms."""
         occupations = np.empty(self._atoms)
         for atoms, state in self._parts:
             occupations[atoms] = np.diag(state.correlations)
@@ -473,7 +474,7 @@ class ProductState(FastState):
         return correlations
 
     def expect_product(self, product: Product) -> complex:
-        """Return the expectation value of a product of one-atom operators, group by group."""
+        """Return the expectation of a product of one-atom operators, by unentangled group."""
         expectation = 1 + 0j
         for atoms, state in self._parts:
             if factors := {
@@ -483,11 +484,11 @@ class ProductState(FastState):
         return expectation
 
     def as_vector(self) -> VectorState:
-        """Return the state of all groups with its amplitudes written out."""
+        """Return the product state with its amplitudes written out."""
         return self.mps.as_vector()
 
     def overlap(self, other: FastState, /) -> float:
-        """Return |⟨self|other⟩|², with all groups as one matrix product state."""
+        """Return |⟨self|other⟩|², with this product state as one matrix product state."""
         return self.mps.overlap(other)
 
     def applied(self, terms: Terms) -> MatrixProductState:
@@ -499,6 +500,7 @@ def _as_mps(state: FastState) -> MatrixProductState:
     """Return a state as a matrix product state. A state vector becomes one of a single site."""
     if isinstance(state, MatrixProductState):
         return state
+    # Reversed, since a site's first atom is its lowest bit, but a vector's is its highest.
     return MatrixProductState(
         [np.arange(state.n_qudits)[::-1]], [state.as_vector().amplitudes[None, :, None]]
     )
@@ -515,8 +517,8 @@ def _inner(bras: Sequence[Tensor], kets: Sequence[Tensor]) -> complex:
 def _as_mpo(terms: Terms, order: list[int]) -> list[Tensor]:
     """Return a sum of products as a matrix product operator with axes (left, out, in, right).
 
-    It is built atom by atom in `order`, and each bond is compressed by an SVD. A term's remainder
-    is its factors on the atoms still to come, as hashable pairs of (atom, matrix bytes).
+    It is built atom by atom in `order`, and each bond is compressed by a thin SVD. A term's
+    remainder is its factors on the atoms still to come, as hashable pairs of (atom, matrix bytes).
     ``weights[b, c]`` is the coefficient of remainder c at index b of the current bond.
     """
     places = {atom: place for place, atom in enumerate(order)}

@@ -161,7 +161,8 @@ class Forecast(HasProvenance, Reportable):
     def success_probability(self) -> float | None:
         """The chance that one raw shot of one replica is optimal, at the recommended duration.
 
-        If nothing was emulated, it is the ceiling that detection errors set, or None without one.
+        If nothing was emulated, it is the ceiling: what detection errors leave to a perfect anneal.
+        It is None if that ceiling is 1 or unknown.
         """
         unknown = self.method == CEILING and self.ceiling in (1, None)
         return None if unknown else self._best_candidate.success_probability
@@ -203,7 +204,10 @@ class Forecast(HasProvenance, Reportable):
 
     @property
     def expected_best(self) -> float | None:
-        """The mean of the best value among the given `shots`, if any of them is feasible."""
+        """The mean of the best value among the given `shots`, if any of them is feasible.
+
+        Only `loaded_share` of the shots count, since the others lack an atom.
+        """
         if self.shots is None:
             return None
         values, maximize = self._best_candidate.values, self.encoding.problem.maximize
@@ -244,8 +248,8 @@ class Forecast(HasProvenance, Reportable):
     def hints(self) -> tuple[str, ...]:
         """Advice to kernelize if that would shrink the problem much, or to solve it in pieces.
 
-        Pieces are advised if the shots would likely hold no optimum, or a large register could not
-        be emulated with all its noise.
+        Pieces are small subproblems that are annealed in turn. They are advised if the shots would
+        likely hold no optimum, or a large register could not be emulated with all its noise.
         """
         hints, left = [], self.kernel_vertices
         if left is not None:
@@ -271,7 +275,11 @@ class Forecast(HasProvenance, Reportable):
         return Candidate.best(self.candidates)
 
     def _hit_probability_at(self, success: float, shots: int) -> float:
-        """Return the chance of an optimum in this many paid shots, at a replica's success."""
+        """Return the chance of an optimum in this many paid shots.
+
+        ``success`` is the chance that one copy of the encoding reads as optimal. Each shot holds
+        `copies` of them, and only `loaded_share` of the shots have all their atoms.
+        """
         return chance_of_any(hit_of_one_run(success, self.copies, self.loaded_share), shots)
 
     def _baseline_outlook(self, name: str) -> tuple[float | None, float | None]:
@@ -314,7 +322,11 @@ class Forecast(HasProvenance, Reportable):
         yield Row("Ceiling", ceiling, ceiling=self.ceiling)
 
     def _success_rows(self) -> Iterator[Row]:
-        """Yield the success at each duration, the recommended duration, and what chance gives."""
+        """Yield the success at each duration, the recommended duration, and what chance gives.
+
+        With the method `CEILING` nothing was emulated. The ceiling is the success that detection
+        errors would leave to a perfect anneal.
+        """
         if self.method != CEILING:
             texts = [self._describe_candidate(candidate) for candidate in self.candidates]
         elif self.success_probability is None:

@@ -147,12 +147,12 @@ class Result(HasProvenance, Reportable):
 
     @property
     def repair(self) -> str | None:
-        """The repair that this result was read with, or None for the raw one."""
+        """The name of the classical post-processing of these shots, or None if they are raw."""
         return self._reading.repair
 
     @property
     def kept_share(self) -> float:
-        """The share of the raw result's shots that the repair kept."""
+        """The share of the raw shots that post-processing kept: 1 unless it discards some."""
         return self._reading.kept_share
 
     @cached_property
@@ -163,6 +163,7 @@ class Result(HasProvenance, Reportable):
     @cached_property
     def solution(self) -> Any:
         """The best solution among the shots, the most frequent of equals; None if infeasible."""
+        # Without atoms, classical steps have decided everything.
         if not self.atoms:
             decided = self.problem.interpret(())
             return None if self.problem.value(decided) is None else decided
@@ -195,7 +196,8 @@ class Result(HasProvenance, Reportable):
     def success_interval(self) -> tuple[float, float] | None:
         """Wilson's 95% interval for `success_probability`, widened by an emulator's error.
 
-        Shots that share one trajectory of an emulator's noise count as one trial.
+        Shots that share one trajectory of an emulator's noise count as one trial. A ``rougher``
+        run, at a lower accuracy, may show that the error is less than its estimate.
         """
         if (share := self.success_probability) is None:
             return None
@@ -221,16 +223,23 @@ class Result(HasProvenance, Reportable):
 
     @property
     def shots_needed(self) -> int | None:
-        """The number of runs, discarded ones included, that see an optimum with 99% confidence."""
+        """The number of runs, discarded ones included, that see an optimum with 99% confidence.
+
+        Each run of the machine gives one shot for each copy of the encoding.
+        """
         if not self.success_probability or self.classical:
             return None
+        # Shots are lost twice: before decoding, as for a missing atom, and in post-processing.
         decoded = self.shots / self.kept_share
         usable = decoded / (decoded + self.discarded)
         return runs_for_one_hit(self.success_probability * self.kept_share, self.copies, usable)
 
     @property
     def baselines(self) -> dict[str, float | None]:
-        """The success of ``descent``, ``random_greedy``, ``uniform_guess`` and ``random_atoms``."""
+        """The chance of an optimum by each simple classical method, such as ``descent``.
+
+        The others are ``random_greedy``, ``uniform_guess`` and ``random_atoms``.
+        """
         return {name: baseline.success for name, baseline in self._reading.baselines.items()}
 
     @property
@@ -261,7 +270,7 @@ class Result(HasProvenance, Reportable):
 
     @property
     def broken_chain_rate(self) -> float | None:
-        """The share of chains whose atoms disagree about their vertex."""
+        """The share of chains, each the atoms that stand for one vertex, that disagree about it."""
         mean = _mean(self._reading.observations, lambda seen: seen.broken_chains)
         return None if mean is None else mean / max(len(self.problem._posed.graph), 1)
 
@@ -341,7 +350,7 @@ class Result(HasProvenance, Reportable):
 
     @property
     def _reading(self) -> Reading:
-        """The decoded shots that the statistics describe. A repair's follow them in `readings`."""
+        """The decoded shots that the statistics describe. Any post-processed ones come second."""
         return self.readings[0]
 
     @cached_property
@@ -388,7 +397,7 @@ class Result(HasProvenance, Reportable):
 
 
 def _mean(groups: Sequence[_Group], measure: Callable[[_Group], float]) -> float | None:
-    """Return the mean of a measure over the shots of these groups, or None if there are none."""
+    """Return the mean of a measure over groups of equal shots, by count, or None without any."""
     shots = sum(group.shots for group in groups)
     return math.fsum(measure(group) * group.shots for group in groups) / shots if shots else None
 
@@ -419,7 +428,10 @@ def interpret_observations(
 def count_readouts(
     problem: Problem, observations: Iterable[Observation]
 ) -> tuple[CountedReadout, ...]:
-    """Return each distinct readout's solution and value, with the shots of all its bitstrings."""
+    """Return each distinct readout's solution and value, with the shots of all its bitstrings.
+
+    A readout is the vertices that a bitstring chooses, with any bits that a descent then flipped.
+    """
     counts: defaultdict[tuple[tuple[int, ...], tuple[int, ...]], int] = defaultdict(int)
     for seen in observations:
         counts[seen.chosen, seen.flips] += seen.shots
@@ -459,6 +471,7 @@ def check_optimum(problem: Problem, saved: Number) -> Number | None:
     if proved is not None and is_same_value(problem, proved, saved):
         return proved if isinstance(proved, float) else saved
     found = "none can be proved for its problem" if proved is None else f"it is {proved}"
+    # Proofs use a rebuilt copy of the problem only if its saved reduction was read differently.
     was_rounded = problem._for_proofs is not problem
     if not was_rounded:
         raise InputError(f"The saved optimum is {saved}, but {found}. Decode the shots again.")
@@ -492,6 +505,7 @@ def _check_reading(reading: Reading, result: Result) -> None:
         raise InputError("The saved result lists a bitstring twice.")
     if reading.observations and not reading.kept_share:
         raise InputError("The saved result has shots, but says that it kept none.")
+    # The rougher run repeats the emulation at a lower accuracy.
     if reading.rougher and reading.rougher.hits > reading.rougher.shots:
         raise InputError("The saved result's rougher run has more successes than shots.")
     vertices = len(result.problem._posed.graph)

@@ -174,6 +174,7 @@ class LineDrawer:
             # The mask of the rows from south to north, both included.
             span = (2 << north) - (1 << south)
             passing = arriving & ~junction_rows
+            # The masks are the rows that it crosses, that pass beyond its ends, and that are empty.
             yield Column(vertex, junctions, passing & span, passing & ~span, span & ~rows.taken)
             rows.taken &= ~ending
 
@@ -500,7 +501,11 @@ class _Tiling:
     """The copies, negations and gadgets of the tiles that have been laid so far."""
 
     def __init__(self, sheet: Sheet) -> None:
-        """Start an empty layout that is to be filled from this set of tiles."""
+        """Start an empty layout that is to be filled from this set of tiles.
+
+        ``copies`` and ``negations`` map an atom's site to the vertex that it copies or negates, and
+        ``stamps`` are the gadgets with their sites.
+        """
         self.sheet = sheet
         self.copies: dict[Site, int] = {}
         self.negations: dict[Site, int] = {}

@@ -80,7 +80,8 @@ class Template(NamedTuple):
 def _negation() -> Template:
     """Return the shape of a NOT between two copies of a vertex u, with the weights 2, 1, 1.
 
-    The inner atom comes first, and is excited only if u is not chosen.
+    The points are in bond lengths. The inner atom comes first, and is excited only if u is not
+    chosen. The last field says so twice, since every inner atom has two implications.
     """
     return Template("negation", np.array([(0, 0), (-0.9, 0), (0.9, 0)]), (2, 1, 1), ((NOT_U,) * 2,))
 
@@ -89,14 +90,19 @@ def _wheel(uniform: bool) -> Template:
     """Return the shape of a crossing of adjacent vertices u and v, whose inner atom negates both.
 
     Its four pins form a ring of bonds around that atom, so it also works with equal weights. The
-    points are the inner atom, two pins of u and two of v.
+    points are the inner atom, two pins of u and two of v. Each has a weight, and the last field
+    says that if the inner atom is excited, neither u nor v is chosen.
     """
     points = _SQRT_HALF * np.array([(0, 0), (-1, 0), (1, 0), (0, -1), (0, 1)])
     return Template("wheel", points, (1 if uniform else 2, 1, 1, 1, 1), ((NOT_U, NOT_V),))
 
 
 def _square_crossing() -> Template:
-    """Return `library.LIGHT_KINGS_CROSSING`, drawn symmetrically, with a NOT on two of its pins."""
+    """Return `library.LIGHT_KINGS_CROSSING`, drawn symmetrically, with a NOT on two of its pins.
+
+    The points are in bond lengths, and each has a weight. Each of the six inner atoms has two
+    literals, which say whether the crossing vertices u and v are chosen if it is excited.
+    """
     corners = 0.35 * np.array([(-1, -1), (1, -1), (-1, 1), (1, 1)])
     # The two NOT atoms, which are inner atoms, and then the two pins of u and the two of v.
     arms = [(1.28, 0), (0, 1.28), (-1.28, 0), (2.2, 0), (0, -1.28), (0, 2.2)]
@@ -133,6 +139,7 @@ def _from_lattice(gadget: Gadget) -> Template:
         pins[far] = len(sites) - 1
     inner_atoms = [atom for atom in range(len(sites)) if atom not in pins]
     points = TRIANGULAR.positions(sites)[inner_atoms + pins]
+    # The two pins that may have been added weigh 1.
     weights = tuple(int((*gadget.weights, 1, 1)[atom]) for atom in inner_atoms + pins)
     # The only implication used here is that an atom beside a pin rules out that pin's vertex.
     touches = (cdist(points[: len(inner_atoms)], points[len(inner_atoms) :]) <= BOND_REACH).reshape(
@@ -152,8 +159,9 @@ def _from_lattice(gadget: Gadget) -> Template:
 def joint_templates(uniform: bool, short_bonds: bool) -> tuple[Template, Template, Template]:
     """Return the shapes of a negation, a crossing with edge, and a crossing without one.
 
-    With ``short_bonds`` the crossings are the small ones, and otherwise the triangular lattice's. A
-    ``uniform`` layout takes only gadgets with equal weights.
+    With ``short_bonds``, which lets atoms stand well within a bond's length, the crossings are the
+    small ones, and otherwise the triangular lattice's. A ``uniform`` layout takes only gadgets with
+    equal weights.
     """
     if uniform:
         crossing = _from_lattice(library.UNWEIGHTED_CROSSING)
@@ -169,7 +177,9 @@ def template_table(uniform: bool, short_bonds: bool) -> Table:
 
     A shape lists its inner atoms and then its pins, centred on the inner atoms. Bit j of
     ``neighbour_masks[i]`` is set if the atoms i and j touch. ``pin_coefficients`` give each atom's
-    position as a weighted sum of the pins'.
+    position as a weighted sum of the pins'. ``implied_literals`` say what an excited inner atom
+    implies about the gadget's vertices. The two flags choose the crossings: equal weights only, and
+    tightly packed.
     """
     templates = joint_templates(uniform, short_bonds)
     table = np.zeros(len(templates), _TEMPLATE)
@@ -321,6 +331,7 @@ def _split_copy(draft: Draft, copy: int) -> None:
     twin, back = _duplicate_copy(state, atoms, copy, dx, dy), 0.7 * random_float(state)
     atoms[copy].x, atoms[copy].y = atoms[copy].x - back * dx, atoms[copy].y - back * dy
     atoms[twin].x, atoms[twin].y = atoms[copy].x + 1.4 * dx, atoms[copy].y + 1.4 * dy
+    # A negation has no second wire, so its last two pins are -1.
     add_joint(draft, int64(NEGATION), copy, twin, int64(-1), int64(-1))
 
 
@@ -328,7 +339,8 @@ def _split_copy(draft: Draft, copy: int) -> None:
 def _kind_of_crossing(draft: Draft, first: int, second: int) -> int:
     """Return the kind of crossing for two atoms' vertices: WITH_EDGE if they are adjacent.
 
-    Each atom copies its vertex, so its first literal says that the vertex is chosen.
+    Each atom copies its vertex, so its first literal is the statement "that vertex is chosen".
+    ``relations`` says whether two such statements exclude each other.
     """
     relation = draft.relations[
         draft.atoms[first].implied_literals[0], draft.atoms[second].implied_literals[0]
@@ -378,6 +390,7 @@ def _contract_joint(draft: Draft, head: int) -> None:
     for pin in range(0, template.pin_count, 2):
         kept, merged = int64(atoms[head].pins[pin]), int64(atoms[head].pins[pin + 1])
         if template.pin_count > 2 and random_float(state) < 0.3:
+            # A negation has no second wire, so its last two pins are -1.
             add_joint(draft, int64(NEGATION), kept, merged, int64(-1), int64(-1))
             continue
         # Half of the time the merged copy stands at one of the pins, and otherwise between them.
@@ -402,8 +415,9 @@ def _rebuild_as_crossing(draft: Draft, head: int) -> bool:
     crossing keeps its four pins. A negation is combined with the nearest one of another vertex.
     """
     state, atoms, template = draft.state, draft.atoms, draft.templates[draft.atoms[head].kind]
-    # The second wire is the pins `pin` and `pin + 1` of the joint `second`. `least` is a squared
-    # distance, so a negation looks for a partner within two bonds.
+    # The second wire is the pins `pin` and `pin + 1` of the gadget `second`. `least` is a squared
+    # distance, so a negation looks for a partner within two bonds. Its first literal names its
+    # vertex.
     second, pin, least = head, 2, 2.0**2
     if template.pin_count == 2:
         for i in range(state.count):
@@ -437,6 +451,7 @@ def _displace_copy(state: Record, atoms: Table, copy: int, other: int) -> None:
     if other >= 0 and random_float(state) < 0.4:
         a.x, a.y, b.x, b.y = b.x, b.y, a.x, a.y
     else:
+        # Steps are 0.5 to 3 bonds long, and mostly short.
         length = 0.5 + 2.5 * random_float(state) ** 2
         a.x, a.y = a.x + length * dx, a.y + length * dy
 
@@ -453,6 +468,7 @@ def _random_move(draft: Draft, noise: float) -> None:
     # The shares are 40% contractions, 30% splits, 15% new crossings, 10% displacements and 5%
     # rebuilt crossings. A move that is impossible gives way to a split or a displacement.
     draw = random_float(state) if state.count + _SPARE_ATOMS < len(atoms) else 0.0
+    # FALSE seeks a gadget and TRUE a copy. The next argument is a vertex to skip, or -1 for none.
     head = _nearest(state, atoms, FALSE, int64(-1), noise + 1)
     if draw < 0.4 and head >= 0:
         _contract_joint(draft, head)
@@ -499,11 +515,13 @@ def anneal(draft: Draft, kept: Table, best: Table, work: int) -> None:
         if moves % _MOVES_PER_FULL_RELAXATION == 0:
             radius, limit = math.inf, math.inf
         else:
-            # A tangle costs far more than an atom, so undoing it needs a higher temperature.
+            # A tangle costs far more than an atom, so undoing it needs a higher temperature. A
+            # stress of up to 2 counts as ordinary.
             temperature = state.temperature + state.stress_heating * max(
                 _choose_focus(state, atoms) - 2, 0.0
             )
             radius, limit = _RELAXATION_RADIUS, cost + metropolis_threshold(state, temperature)
+            # One change lies at the focus, and any further ones up to 1.8 bonds from it.
             _random_move(draft, 0.5)
             while random_float(state) < 0.4:
                 _random_move(draft, 1.8)

@@ -253,6 +253,7 @@ def split_channels(
         local = maps[0].det.as_array(detach=True) * shares.max()
     # Modulation rings a little past zero.
     amplitude, local = np.maximum(amplitude, 0), np.minimum(local, 0)
+    # Each atom's share of the local detuning is scaled so that the largest is 1.
     return Waveforms(amplitude, phase, detuning, local, shares / (shares.max() or 1))
 
 
@@ -358,6 +359,7 @@ def interactions(
     separations = distances(atom_positions(sequence.register))
     if config is None or config.interaction_matrix is None:
         return np.asarray(sequence.device.interaction_coeff / separations**6)
+    # Pulser keeps a stack of matrices, of which the last is the C6 term.
     matrix = np.array(config.interaction_matrix.as_array(detach=True)[-1], dtype=float)
     if matrix.shape != separations.shape:
         raise InputError(
@@ -421,6 +423,7 @@ def in_mps_order(sequence: pulser.Sequence[Any]) -> pulser.Sequence[Any]:
     """Return the same sequence with its atoms in an order that suits a matrix product state."""
     register = sequence.register
     qubits = list(register.qubits.items())
+    # The couplings are relative to the strongest, and the root makes the weak ones count more.
     order = narrow_order(np.sqrt(bond_strengths(interactions(sequence), blockade=np.inf)))
     with warnings.catch_warnings():
         # No atom moves, so the map still finds them all.

@@ -70,6 +70,7 @@ class Proof:
         points = np.vstack([energy.points, energy.anchors])
         chains = energy.layout.embedding.readout_chains
         groups = [chain.copies + chain.negations for chain in chains]
+        # Lengths and energies are in units of the longest bond and its interaction, so C6 is 1.
         if (found := lowest_by_readout(points, 1.0, detunings, groups)) is None:
             return None
         bits, energies = found
@@ -88,9 +89,11 @@ class Proof:
     def miss_bound(self, scale: float) -> float:
         """Return the most weight that the ground state can lose, given the intended scale.
 
-        A readout's error is its lowest energy plus its scaled value. The bound is the largest error
-        of a possible optimum, less the smallest of a possible ground state, over the scale. Any
-        scale gives a valid bound, so the tightest over a range of scales is returned.
+        The scale is the energy of a unit of weight, and a readout is a set of chosen variables. Its
+        error is its lowest energy plus its scaled value. The bound is the largest error of a
+        possible optimum, less the smallest of a possible ground state, over the scale. Any scale
+        gives a valid bound, so the tightest over a range of scales is returned. ``slack`` allows
+        for rounding and for other replicas.
         """
         target, readouts = self.energy.target, self.readouts
         assert target.all_states is not None
@@ -191,6 +194,7 @@ def minimax_fits(
     states = energy.target.all_states
     if states is None or energy.target.may_be_optimal(states).sum() > _MAX_STATES:
         return
+    # Each way to break a chain is a row of changes in occupation, with the least energy it costs.
     changes, costs = energy.layout.breaks.change, energy.least_break_costs(states)
     for _ in range(_CUTTING_ROUNDS):
         solve = partial(_solve_minimax, energy, changes, costs, start, time_limit)
@@ -234,7 +238,8 @@ def _additions(energy: Energy) -> tuple[Vector, Vector, Vector]:
 
     The atoms' occupations are linear in the layout's terms: the variables and some products of
     them. Moves that change the terms alike are merged. The three arrays hold, for each merged move,
-    that change, the most tail energy that it costs, and the least value that it gains.
+    that change, the most energy that it costs in interactions beyond the blockade (tails), and the
+    least value that it gains.
     """
     target, layout, states = energy.target, energy.layout, energy.target.all_states
     assert states is not None
@@ -263,11 +268,11 @@ def _solve_minimax(
 
     A linear program narrows the band, given by its middle and half width, that holds the errors
     (energy plus scaled value) of all states that may be optimal. Every unknown is divided by the
-    scale, which keeps it linear. Each row of ``breaks`` is a change of occupations, whose gain from
-    the detunings must not exceed its entry in ``break_costs``. A term's gain is the detuning that
-    the atoms collect when that variable, or product of variables, is 1. The detunings stay within
-    ``allowed`` and near ``start``. The unresolved energy ``time_limit`` (ħ/T) is the price of a
-    small scale.
+    scale, which keeps it linear. Each row of ``breaks`` is a change of occupations that breaks a
+    chain, and its gain from the detunings must not exceed its entry in ``break_costs``. A term's
+    gain is the detuning that the atoms collect when that variable, or product of variables, is 1.
+    The detunings stay within ``allowed`` and near ``start``. The unresolved energy ``time_limit``
+    (ħ/T) is the price of a small scale. An addition is a move that chooses one more variable.
     """
     target, layout, states = energy.target, energy.layout, energy.target.all_states
     assert states is not None
@@ -292,8 +297,8 @@ def _solve_minimax(
     def rows(bound: Vector, blocks: dict[str, Any]) -> tuple[Any, Vector]:
         """Return constraints of the linear program, as a sparse matrix and its right-hand side.
 
-        ``blocks`` has the coefficients of some unknowns by name, and the others are 0. The
-        right-hand side is ``bound`` in units of the largest weight.
+        ``prices`` has each named block of unknowns. ``blocks`` has the coefficients of some of
+        them, and the others are 0. The right-hand side is ``bound`` in units of the largest weight.
         """
         shapes = {name: (len(bound), len(price)) for name, price in prices.items()}
         columns = [

@@ -99,13 +99,13 @@ class Room:
 
     @property
     def gaps(self) -> tuple[float, ...]:
-        """The distances between replicas to try, in spacings and the widest first."""
+        """The distances to try between copies of the layout, in spacings and the widest first."""
         gaps = GAPS if self.layout is None else (*GAPS, self.scales.lattice.shortest_gap)
         allowed = tuple(gap for gap in gaps if self.least_gap <= gap <= self.widest_gap)
         return allowed if self.copies > 1 else GAPS[:1]
 
     def outline(self, spacing: float) -> Outline:
-        """Return the field that the embedder should fit, in units of ``spacing``."""
+        """Return the field of view, or a disc just within the given traps, in lattice spacings."""
         if self.layout is None:
             return self.scales.limits.outline(spacing)
         traps, pitch = np.asarray(self.layout.coords), _usable_spacings(self.layout, self.scales)[0]
@@ -113,7 +113,7 @@ class Room:
         return Disc(max(float(radius) - 0.5, 1.0), max_atoms=replace(self, copies=1).atoms)
 
     def sites_to_fill(self, atoms: int, margin: float) -> list[Site]:
-        """Return the lattice sites that lie ``margin`` spacings within the edge of the field.
+        """Return the lattice sites that lie ``margin`` spacings within the field of view's edge.
 
         A large field is cut down to the sites that this many ``atoms`` take at half filling.
         """
@@ -123,6 +123,7 @@ class Room:
             return list(next(_lattices_in(self.layout, lattice, pitch), [(0, 0)]))
         disc = _sites_within(lattice, math.sqrt(2 * atoms * lattice.row_step[1] / math.pi), (0, 0))
         points = np.abs(lattice.positions(disc))
+        # The margin lies along both axes of a rectangular field, and along the radius of a disc.
         outwards = np.ones(2) if limits.field else points / np.hypot(*points.T).clip(1)[:, None]
         inside = limits.outline(self.scales.tight_spacing).reach(points + margin * outwards) <= 1
         return list(compress(disc, inside)) or disc[:1]
@@ -160,14 +161,17 @@ class Room:
                 return True
             return False
 
-        # The counts that fit come first, so the index of the first overflow is the largest.
+        # Bisection counts the numbers of copies that fit, from 1 to the most that the atoms allow.
         return bisect(range(1, self.atoms * self.copies // atoms + 1), False, key=overflows)
 
 
 def place_freely(
     points: Points, limits: Limits, spacing: float, copies: int, gaps: Sequence[float] = GAPS
 ) -> Traps:
-    """Return traps for replicas of atoms at any ``points``, in µm. Rows stay horizontal."""
+    """Return traps for copies of ``points`` in µm, at the first of the ``gaps`` that fits.
+
+    The gaps lie between the copies, in spacings. Where the device has rows, they stay horizontal.
+    """
     atoms = copies * len(points)
     found = (_replicas_in_grid(points, limits, gap * spacing, copies) for gap in gaps)
     placed = next((p for p in found if p is not None), None) if atoms <= limits.max_atoms else None
@@ -183,10 +187,10 @@ def place_freely(
 
 
 def _replicas_in_grid(points: Points, limits: Limits, gap: float, copies: int) -> Points | None:
-    """Return the atoms of all replicas in the most compact grid, or None if none fits.
+    """Return ``copies`` repeats of the atoms in the most compact grid, or None if none fits.
 
-    ``gap`` lies between the replicas' bounding boxes, in µm. Of all turns and alignments, the one
-    that reaches least far towards the field's border wins. A reach above 1 is outside it.
+    ``gap`` lies between their bounding boxes, in µm. Of all turns and alignments, the one that
+    reaches least far towards the border of the field of view wins. A reach above 1 is outside it.
     """
     step, field = limits.position_step or _PULSER_STEP, limits.outline(1.0)
     # A turn gains nothing for one replica in a disc.
@@ -208,9 +212,9 @@ def _replicas_in_grid(points: Points, limits: Limits, gap: float, copies: int) -
 
 
 def _grid_shifts(shape: Points, pitch: Points, limits: Limits, copies: int) -> list[Points]:
-    """Return the shifts of the most central cells, for four alignments of the grid.
+    """Return where to put copies of a shape: in a grid's most central cells, for four alignments.
 
-    ``pitch`` is a cell's width and height. Each array has a shift in µm for each replica.
+    ``pitch`` is a cell's width and height. Each array has a shift in µm for each copy.
     """
     span = math.ceil(math.sqrt(copies * max(pitch) / min(pitch))) + 1
     cells = np.mgrid[-span : span + 1, -span : span + 1].reshape(2, -1).T
@@ -231,7 +235,7 @@ def _with_spare_traps(atoms: Points, limits: Limits) -> Points | None:
     wanted = limits.traps_wanted(len(atoms)) - len(atoms)
     apart = max(limits.device.min_atom_distance, 1.0) + 1e-3
     radius = float(np.linalg.norm(atoms, axis=1).max()) + apart * (math.sqrt(wanted) + 1)
-    # Spare traps are picked greedily from a square mesh, from the centre outwards.
+    # Spare traps are picked greedily from the centre outwards, on a fine mesh of bounded size.
     step = max(apart / 6, min(radius, limits.device.max_radial_distance or math.inf) / 200)
     axis = step * np.arange(-min(radius // step, 200), min(radius // step, 200) + 1)
     mesh = np.stack(np.meshgrid(axis, axis), axis=-1).reshape(-1, 2).round(6)
@@ -257,10 +261,10 @@ def _on_grid(points: Points, step: float) -> Points:
 
 
 def _off_the_lattice(embedding: Embedding, room: Room) -> Traps:
-    """Return traps for a free embedding, at the widest spacing at which it fits.
+    """Return traps for an embedding with no lattice, at the widest spacing at which it fits.
 
-    Several replicas try only the preferred spacing and the tight one, which still leaves the
-    detuning its usual share of the blockade.
+    For several copies of it, only two spacings are tried: the preferred one, and the least at which
+    the largest detuning keeps its usual share of the blockade.
     """
     if room.layout is not None:
         raise InputError(
@@ -282,10 +286,10 @@ def _off_the_lattice(embedding: Embedding, room: Room) -> Traps:
 
 
 def _on_new_layout(embedding: Embedding, room: Room) -> Traps:
-    """Return a new layout of traps on the embedding's lattice, shrunk if the field requires it.
+    """Return a new layout of traps on the embedding's lattice, shrunk to fit the field of view.
 
-    The atoms are turned and centred to fit best, and empty traps are added as the device asks. A
-    reach is a distance from the centre, as a share of that to the field's border.
+    ``room`` has the device and the number of copies. The atoms are turned and centred, and empty
+    traps added as the device asks. A reach is a distance from the centre, 1 at the field's border.
     """
     scales, copies = room.scales, room.copies
     limits, lattice, atoms = scales.limits, embedding.lattice, copies * len(embedding)
@@ -320,6 +324,7 @@ def _on_new_layout(embedding: Embedding, room: Room) -> Traps:
 def _sites_within(lattice: Lattice, radius: float, centre: tuple[float, float]) -> list[Site]:
     """Return the lattice sites of a disc, from its centre outwards."""
     row = round(centre[1] / lattice.row_step[1])
+    # Rows may be only √3/2 spacings apart, so the radius spans up to 1.2 times as many.
     column, steps = round(centre[0] - row * lattice.row_step[0]), math.ceil(1.2 * radius) + 2
     sites = [(column + q, row + r) for q, r in product(range(-steps, steps + 1), repeat=2)]
     distances = np.linalg.norm(lattice.positions(sites) - centre, axis=1).round(9)
@@ -352,7 +357,7 @@ def _coordinates(
 
 
 def _replica_sites(embedding: Embedding, room: Room) -> list[Site] | None:
-    """Return the sites of all replicas at the widest gap that fits the field, or None."""
+    """Return the sites of all copies of an embedding, as far apart as fits the device, or None."""
     lattice, scales, copies = embedding.lattice, room.scales, room.copies
     span = Disc(1.0).pose(lattice, embedding.sites).extent
     ample_radius = (span + GAPS[0]) * (math.sqrt(copies) + 1)
@@ -370,7 +375,7 @@ def _replica_sites(embedding: Embedding, room: Room) -> list[Site] | None:
 
 
 def _on_given_layout(embedding: Embedding, room: Room, layout: RegisterLayout) -> Traps:
-    """Return traps of a given layout that form all replicas of the embedding."""
+    """Return the traps of the user's layout that form ``room.copies`` copies of the embedding."""
     device, traps, copies = room.scales.limits.device, layout.number_of_traps, room.copies
     least = room.least_atoms
     filling = (
@@ -479,9 +484,9 @@ def _tile(
 
 
 def _poses(lattice: Lattice, sites: Sequence[Site], field: Sequence[Site]) -> Iterator[list[int]]:
-    """Yield each turn, mirror image and shift of the sites that lies within the field.
+    """Yield each turn, mirror image and shift of the sites that lies within the allowed ones.
 
-    Each is a list of indices into ``field``. A site is a pair (q, r) of lattice coordinates.
+    Each is a list of indices into those, ``field``. A site is a pair (q, r) of lattice coordinates.
     """
     index = {site: i for i, site in enumerate(field)}
     shapes: dict[frozenset[Site], list[Site]] = {}
@@ -509,12 +514,12 @@ class _Packing:
         self.clear()
 
     def clear(self) -> None:
-        """Remove all replicas. ``taken`` maps a taken pose to the mask of poses that it blocks."""
+        """Remove all copies. ``taken`` maps each occupied place to the mask of places it blocks."""
         self.taken: dict[int, NDArray[np.bool_]] = {}
         self.obstacles = np.zeros(len(self.poses), dtype=np.intp)
 
     def fill(self, rank: NDArray[np.float64], copies: int) -> None:
-        """Add replicas where none is in the way, in the poses of lowest ``rank``, up to enough."""
+        """Add copies of the layout in the unblocked places of lowest ``rank``, up to ``copies``."""
         while len(self.taken) < copies and len(free := np.flatnonzero(self.obstacles == 0)):
             self._take(int(free[rank[free].argmin()]))
 
@@ -538,7 +543,7 @@ class _Packing:
             self._take(pose)
 
     def _take(self, pose: int) -> None:
-        """Put a replica on the sites of a pose, and block every pose with a site too near to it."""
+        """Put a copy of the layout in one of its places (poses), and block the poses too near."""
         closed = np.zeros(len(self.too_near), dtype=bool)
         closed[[near for site in self.poses[pose] for near in self.too_near[site]]] = True
         self.taken[pose] = np.asarray(closed[self.poses].any(axis=1))

@@ -100,6 +100,7 @@ class Target:
                 )
         vertices = list(graph) if embedding is None else embedding.vertices
         ties = None
+        # A lone gadget has one state for each row of its truth table, and these must tie.
         if tied_sets := problem._reference_states:
             ties = np.array([[vertex in chosen for vertex in vertices] for chosen in tied_sets])
         index = {vertex: place for place, vertex in enumerate(vertices)}
@@ -240,7 +241,8 @@ class Target:
         """Return random states, each with a neighbour in which one variable is flipped.
 
         The variables take turns. A variable that is switched on drops those in conflict with it,
-        and the room that they leave is filled at random.
+        and the room that they leave is filled at random. The third array marks the moves that only
+        drop a variable that never lowers the value.
         """
         rng = np.random.default_rng(seed)
         starts = self.draw_states(count, rng)
@@ -288,8 +290,9 @@ def finest_difference(problem: Problem) -> float:
 def default_aim(problem: Problem) -> float:
     """Return the resolution that `encode` aims for by default, in the problem's value.
 
-    It is just below one step of the values, or 2% of their range if that is more. The range is
-    estimated from the mean and the spread of random solutions, so no best one is singled out.
+    The resolution is the most by which the ground state may miss the optimum. The aim is just below
+    one step of the values, or 2% of their range if that is more. The range is estimated from the
+    mean and the spread of random solutions, so no best one is singled out.
     """
     if not len(problem.reduction):
         return math.inf

@@ -254,6 +254,7 @@ def branch_and_bound(
     A node of the search holds the chosen vertices, their weight, and the vertices that are still
     free, which a clique cover bounds. Sets of vertices are bit masks.
     """
+    # Longer masks take longer. The first charge pays for the order and the masks.
     work_per_visit = _WORK_PER_VISIT + len(weights) // 10
     budget.spend(work_per_visit * sum(map(len, neighbours)) // 4 + len(weights) ** 2)
     order = _degeneracy_order(neighbours)

@@ -103,12 +103,12 @@ class PlannedPoint:
 
     @property
     def key(self) -> str:
-        """The hash of the point's settings, which names the file of its results."""
+        """The hash of the settings of this run of a sweep, which names the file of its results."""
         return self.keys.point
 
     @property
     def sampling_seed(self) -> int:
-        """A seed from the hash of the point's settings, so that points' shot noise is independent.
+        """A seed from the hash of this run's settings, so that a sweep's runs are independent.
 
         It is the 12 hexadecimal digits after the hash's letter: 48 bits, which a spreadsheet keeps
         exactly.
@@ -117,7 +117,7 @@ class PlannedPoint:
 
     @property
     def sampling_options(self) -> dict[str, Any]:
-        """The options for `sample` or `submit`, without the seed."""
+        """The options for `sample` or `submit`, with the backend's config but without the seed."""
         return pick(SAMPLE, self.options) | {"config": self.options["config"]}
 
     @property
@@ -174,7 +174,10 @@ def plan(
 def _plan_point(
     document: Document, point: Point, reader: InputReader, defaults: Defaults
 ) -> PlannedPoint:
-    """Return a point with its problem, its options for `solve`, and the hashes of its results."""
+    """Return a point with its problem, its options for `solve`, and the hashes of its results.
+
+    A point is one run of the sweep that the spec, ``document``, describes.
+    """
     settings = point.settings
     problem, options, digests = reader.read(point)
     sequence = None
@@ -211,9 +214,11 @@ def _point_keys(
 ) -> PointKeys:
     """Return the hashes that name the files of a point's encoding, counts and decoded results.
 
-    Each covers the one before it and the options of its own stage. What is hashed must never change
-    for an existing spec. ``defaults`` are those of the output folder, and ``inputs`` are the hashes
-    of the problem and of the options that may name a file.
+    A point is one run of a sweep. Each hash begins with a letter for its kind, and covers the one
+    before it and the options of its own stage. What is hashed must never change for an existing
+    spec. ``defaults`` are those of the output folder, and ``inputs`` are the hashes of the problem
+    and of the options that may name a file. The result also has the options of the search for an
+    embedding, or None if the atoms are given.
     """
     non_default = partial(_non_default_options, settings, defaults, inputs)
     encode_options = non_default(ENCODE)
@@ -255,7 +260,7 @@ def _point_keys(
 def _non_default_options(
     settings: PointSettings, defaults: Defaults, inputs: Mapping[str, str], *stages: Stage
 ) -> dict[str, Any]:
-    """Return a point's options for these stages that differ from the defaults, for hashing.
+    """Return the non-default options that one run of a sweep has for these stages, for hashing.
 
     A file is replaced by its hash in ``inputs``. Options that are hashed separately are left out.
     """
@@ -284,7 +289,7 @@ def _canonical_search_options(
 
 
 def _tuning_and_sequence(settings: PointSettings, inputs: Mapping[str, str]) -> dict[str, Any]:
-    """Return a point's tuning options and its own sequence, if it has them, for hashing.
+    """Return any tuning options and user's sequence of one run of a sweep, for hashing.
 
     ``inputs`` has the hash of the sequence's file.
     """
@@ -303,11 +308,12 @@ def _tuning_and_sequence(settings: PointSettings, inputs: Mapping[str, str]) -> 
 
 
 def embedding_key(problem: Problem, keys: PointKeys, inputs: Mapping[str, str]) -> str | None:
-    """Return the hash that names a point's embedding file, or None if its atoms are given.
+    """Return the hash naming the embedding file of a sweep's run, or None for given atoms.
 
     It covers the graph that is embedded, the search's options in ``keys.search``, and the hashes of
     the device and its traps in ``inputs``. It does not depend on the weights, the drive or the
-    schedule, so points that differ only in those share one search.
+    schedule, so runs that differ only in those share one search. A digest's first argument is only
+    a letter to prefix it.
     """
     if keys.search is None:
         return None
@@ -320,7 +326,7 @@ def embedding_key(problem: Problem, keys: PointKeys, inputs: Mapping[str, str]) 
 
 
 def may_have_couplings(planned: PlannedPoint) -> bool:
-    """Return whether a point's quadratic terms may be carried by the distances between atoms.
+    """Return whether a run of a sweep may carry quadratic terms by the distances between atoms.
 
     The positions then depend on the coefficients, and not on the graph alone.
     """
@@ -334,10 +340,10 @@ def may_have_couplings(planned: PlannedPoint) -> bool:
 
 
 def needs_own_layout(planned: PlannedPoint) -> bool:
-    """Return whether a point's atoms depend on its coefficients, so that it shares no embedding.
+    """Return whether a run of a sweep shares no embedding, as its atoms follow its coefficients.
 
-    They do if distances carry its couplings. They also do without local detuning, where extra
-    anchor atoms carry the weights and compensate the interactions' tails.
+    The atoms do so if distances carry its couplings. They also do without local detuning, where
+    extra, always excited atoms (anchors) carry the weights and compensate the interactions' tails.
     """
     options = planned.options
     if may_have_couplings(planned):
@@ -350,8 +356,8 @@ def needs_own_layout(planned: PlannedPoint) -> bool:
 def check_point(document: Document, point: Point, planned: PlannedPoint) -> None:
     """Refuse any mistake in a point that shows before embedding, and name its line in the spec.
 
-    The options are checked as `solve` would check them, with a local backend in place of the
-    cloud's.
+    A point is one run of an experiment's sweep. Its options are checked as `solve` would check
+    them, with a local backend in place of the cloud's.
     """
     options = dict(planned.options)
     if (given := options["embedding"]) is not None:
@@ -381,7 +387,10 @@ def check_point(document: Document, point: Point, planned: PlannedPoint) -> None
 
 
 def _check_pieces(document: Document, point: Point, planned: PlannedPoint) -> None:
-    """Refuse the settings that do not work for a point that is solved in pieces."""
+    """Refuse the settings that do not work for a run that is solved as small subproblems (pieces).
+
+    ``point`` is that run of the sweep, and locates each of its settings in the spec, ``document``.
+    """
     for key in ("sequence", "tuning", "simulated_annealing", "least_gap"):
         if planned.settings.value(key):
             raise document.error(
@@ -398,7 +407,10 @@ def _check_pieces(document: Document, point: Point, planned: PlannedPoint) -> No
 
 
 def _check_tuning(document: Document, point: Point, planned: PlannedPoint) -> None:
-    """Refuse tuning settings that `tune_schedule` would refuse, or that have no effect."""
+    """Refuse tuning settings that `tune_schedule` would refuse, or that have no effect.
+
+    ``point`` is one run of the sweep, and locates each of its settings in the spec, ``document``.
+    """
     tuning, options = planned.settings.tuning, planned.tuning_options
     assert tuning
     with blame_setting(document, point, "tuning.runs"):
@@ -418,7 +430,10 @@ def _check_tuning(document: Document, point: Point, planned: PlannedPoint) -> No
 
 
 def _check_sequence(document: Document, point: Point, planned: PlannedPoint) -> None:
-    """Refuse what does not go with the user's own sequence, and values that do not build it."""
+    """Refuse what does not go with the user's own sequence, and values that do not build it.
+
+    ``point`` is one run of the sweep, and locates each of its settings in the spec, ``document``.
+    """
     assert planned.sequence is not None
     settings = planned.settings
     for key in ("duration", "schedule", "tuning.quench", "tuning.layouts"):

@@ -119,16 +119,16 @@ class PointGroup(NamedTuple):
 
     @property
     def first(self) -> PlannedPoint:
-        """The first point, whose settings before decoding are those of all in the group."""
+        """The first of these runs of a sweep, which all have its settings up to the decoding."""
         return self.points[0]
 
     @property
     def has_ended(self) -> bool:
-        """Whether the points are done or have failed, so that no later step applies."""
+        """Whether these runs of a sweep are done or have failed, so that no later step applies."""
         return bool(self.records) and self.records[0].status != "pending"
 
     def with_record(self, record: PointRecord) -> PointGroup:
-        """Return the group with one status, such as a failure, recorded for all of its points."""
+        """Return this group of a sweep's runs with one status, such as a failure, for them all."""
         return self._replace(records=(record,) * len(self.points))
 
 
@@ -161,7 +161,7 @@ class Attempt:
         return f"{type(self.error).__name__}: {self.error}"
 
     def record(self, columns: dict[str, Cell], shots: Shots | None = None) -> PointRecord:
-        """Return the saved form of a point: done, or failed with this attempt's error.
+        """Return the record of one run of a sweep: done, or failed with this attempt's error.
 
         ``columns`` are its cells in the table of results, and ``shots`` are those that were
         decoded.
@@ -176,19 +176,19 @@ class Attempt:
         )
 
     def pending_record(self, columns: dict[str, Cell]) -> PointRecord:
-        """Return the record of a point that waits for the cloud."""
+        """Return the record of a sweep's run that waits for the cloud, with its table's cells."""
         return self.record(columns).model_copy(update={"status": "pending", "error": None})
 
 
 @contextmanager
 def attempt() -> Iterator[Attempt]:
-    """Collect this package's warnings and any error, so that one point cannot stop the others."""
+    """Collect this package's warnings and any error, so that one run cannot stop a whole sweep."""
     outcome = Attempt()
     with _warnings_lock, warnings.catch_warnings():
         show = warnings.showwarning
 
         def record_warning(message: Warning | str, category: type[Warning], *where: object) -> None:
-            """Keep this package's warnings for the point's results, and show others as usual."""
+            """Keep this package's warnings in the attempt's outcome, and show others as usual."""
             if isinstance(message, TLSGWarning):
                 outcome.warnings.append(message_for_spec(message))
             else:
@@ -218,7 +218,7 @@ class Folder:
         self.defaults = current_defaults() | self._stored_defaults()
 
     def begin(self, run: RunRecord, spec_text: str, *, dry_run: bool) -> None:
-        """Save the spec and its list of points, and delete the table and plots of another spec.
+        """Save the experiment's spec and its runs, and delete the table and plots of another spec.
 
         A dry run writes only to a new folder, so that the embeddings it saves are recognised later.
         """
@@ -244,11 +244,11 @@ class Folder:
         return path
 
     def has_counts(self, point: PlannedPoint) -> bool:
-        """Return whether a point's file of counts exists. On the cloud, that means it was sent."""
+        """Return whether a sweep's run has its file of counts. On the cloud, it was then sent."""
         return (self.path / counts_file(point)).exists()
 
     def load_records(self, points: Iterable[PlannedPoint]) -> Records:
-        """Return each point's saved status and results by its hash, or None if it has none."""
+        """Return the saved status and results of each run of a sweep by its hash, or None."""
         return {point.key: self._load_record(_point_file(point.key)) for point in points}
 
     def load_groups(
@@ -256,9 +256,9 @@ class Folder:
     ) -> list[PointGroup]:
         """Return the points that are still to do, with any saved embedding, encoding and shots.
 
-        Each of ``point_groups`` holds points that share their shots, and ``records`` has their
-        saved statuses. A point that is solved in pieces becomes a group of its own, because its
-        whole loop is a single step.
+        Each of ``point_groups`` holds points (runs of a sweep) that share their shots, and
+        ``records`` has their saved statuses. A point that is solved in pieces, as many small
+        subproblems, becomes a group of its own, because its whole loop is a single step.
         """
         groups = []
         for points in point_groups:
@@ -271,8 +271,8 @@ class Folder:
     def save_outcome(self, before: PointGroup, after: PointGroup) -> None:
         """Save whatever a group of points has ``after`` a step and lacked ``before`` it.
 
-        The points' statuses are written last, so that none is done without its files. A dry run
-        saves only embeddings.
+        The points are runs of a sweep that share their shots. Their statuses are written last, so
+        that none is done without its files. A dry run saves only embeddings.
         """
         point = before.first
         if after.embedding is not None and before.embedding is None:
@@ -296,17 +296,22 @@ class Folder:
                 storage.write_document(self.file(_point_file(point.key)), POINT, stored)
 
     def cloud_shots_apart_from(self, keys: Collection[str]) -> int:
-        """Return the shots of all the folder's cloud batches, except those with these hashes."""
+        """Return the shots of all the folder's cloud batches, except those with these hashes.
+
+        A key is the hash of a run's settings. It names the run's job file, or the folder of its job
+        files if the problem is solved as many small subproblems (in pieces).
+        """
         paths = [path for path in self.path.glob(f"{JOBS}/*.json") if path.stem not in keys]
         in_pieces = self.path.glob(f"{JOBS}/*/*.job.json")
         paths += [path for path in in_pieces if path.parent.name not in keys]
         return sum(part.runs or 0 for path in paths for part in read_job(path).parts)
 
     def _load_group(self, points: tuple[PlannedPoint, ...], records: Records) -> PointGroup:
-        """Return the unfinished points of a group that shares shots, with their saved files.
+        """Return the unfinished ones of some points (runs of a sweep) that share their shots.
 
-        The files are the encoding, any tuned schedule, and the shots. If one is damaged, local
-        points are all run again, even the finished ones. Paid shots are never taken again.
+        They come with their saved encoding, any tuned schedule, and the shots. If one of those
+        files is damaged, local points are all run again, even the finished ones. Paid shots are
+        never taken again.
         """
         first = points[0]
         settings = first.settings
@@ -337,11 +342,12 @@ class Folder:
     def _with_sent_encoding(
         self, group: PointGroup, point: PlannedPoint, had_counts: bool
     ) -> PointGroup:
-        """Return a group whose batch was sent, with the encoding from the point's job file.
+        """Return a group whose batch was sent, with the encoding from the batch's job file.
 
-        ``had_counts`` says that some record has decoded the batch or waits for it. If the job
-        file is then lost or damaged, the group gets no points, so its records stay as they are and
-        go on protecting the batch from being sent again.
+        A group is the points (runs of a sweep) that share their shots, and ``point`` is one of
+        them. ``had_counts`` says that some point's record has decoded the batch or waits for it. If
+        the job file is then lost or damaged, the group gets no points to do, so its records stay as
+        they are and go on protecting the batch from being sent again.
         """
         try:
             sent = read_job(self.path / counts_file(point)).encoding
@@ -356,7 +362,8 @@ class Folder:
     def _with_embedding(self, group: PointGroup) -> PointGroup:
         """Return a group of points with the hash of its embedding, and the embedding if saved.
 
-        A group is returned unchanged if it has an encoding already, or cannot share an embedding.
+        A group is the runs of a sweep that share their shots. It is returned unchanged if it has an
+        encoding already, or cannot share an embedding.
         """
         point = group.first
         if group.encoding is not None or needs_own_layout(point):
@@ -371,14 +378,14 @@ class Folder:
 
     @cached_property
     def _expected_counts_files(self) -> set[str]:
-        """The files of counts that the last run's points have decoded or are waiting for."""
+        """The files of counts that the sweep has decoded or awaits, as it was last run here."""
         entries = self._last_run.points if self._last_run else []
         return {e.counts for e in entries if needs_counts(self._load_record(_point_file(e.point)))}
 
     def _load_shots(
         self, point: PlannedPoint, encoding: Encoding | None, records: list[PointRecord]
     ) -> Shots | None:
-        """Return a point's saved shots, or None if they are missing or have been changed.
+        """Return the saved shots of a point (one run of a sweep), or None if missing or changed.
 
         Their number must be the point's, their length the encoding's, and their hash that in the
         ``records`` of the points that have decoded them.
@@ -410,7 +417,7 @@ class Folder:
         return self._loaded[name]
 
     def _load_record(self, name: str) -> PointRecord | None:
-        """Return the point record in a file, or None if the file is missing or damaged."""
+        """Return the saved status and results of a sweep's run, or None if missing or damaged."""
         path = self.path / name
         try:
             return _read_record(path, POINT, PointRecord) if path.exists() else None
@@ -427,8 +434,8 @@ class Folder:
     def _stored_defaults(self) -> Defaults:
         """Return the default settings with which the folder began, or none if it is new.
 
-        They are in run.json and in every point's file. If only files of counts are left, the
-        defaults are those of the releases that recorded none.
+        They are in run.json and in the record of every run of the sweep (p*.json). If only files of
+        counts (c*.json) are left, the defaults are those of the releases that recorded none.
         """
         names = (f"points/{path.name}" for path in sorted(self.path.glob("points/p*.json")))
         record = self._last_run or next(filter(None, map(self._load_record, names)), None)
@@ -463,37 +470,38 @@ class Folder:
 
 
 def is_done(record: PointRecord | None) -> bool:
-    """Return whether a point has a record that says that it is done."""
+    """Return whether a run of an experiment's sweep has a record that says that it is done."""
     return record is not None and record.status == "done"
 
 
 def needs_counts(record: PointRecord | None) -> bool:
-    """Return whether a point has decoded its counts, or is waiting for them."""
+    """Return whether the record of a run of the sweep says it has decoded or awaits its counts."""
     return bool(record and (record.status == "pending" or record.columns.get("decoded_shots")))
 
 
 def counts_digest(shots: Shots) -> str:
     """Return the digest of some counts, by which a record notices if their file is changed."""
+    # The letter "s", for shots, only prefixes the hash.
     return digest("s", dict(shots))
 
 
 def encoding_file(point: PlannedPoint) -> str:
-    """Return the name of the file that holds a point's encoding."""
+    """Return the name of the file with the encoding of a point, one run of a sweep."""
     return f"encodings/{point.keys.encoding}.json"
 
 
 def counts_file(point: PlannedPoint) -> str:
-    """Return the name of the file with a point's counts: saved shots, or its batch's job file."""
+    """Return the name of the file with the shots of one run of a sweep, or with its cloud job."""
     return f"{JOBS if point.settings.in_cloud else 'counts'}/{point.keys.counts}.json"
 
 
 def schedule_file(point: PlannedPoint) -> str:
-    """Return the name of the file that holds a point's tuned schedule or variables."""
+    """Return the name of the file with the tuned schedule or variables of one run of a sweep."""
     return f"schedules/{point.keys.counts}.json"
 
 
 def hybrid_file(point: PlannedPoint) -> str:
-    """Return the name of the file that holds the result of a point in pieces."""
+    """Return the name of the result file of a sweep's run that anneals many small subproblems."""
     return f"hybrids/{point.key}.json"
 
 
@@ -503,7 +511,7 @@ def _embedding_file(key: str) -> str:
 
 
 def _point_file(key: str) -> str:
-    """Return the name of the file with the status and results of the point with this hash."""
+    """Return the name of the file with the status and results of the sweep's run with this hash."""
     return f"points/{key}.json"
 
 

@@ -154,6 +154,7 @@ class _UnknownTable:
         self.rows = table.below_titles()
         self._attempts: dict[str, tuple[Network | InputError, Source]] = {}
         top = table.rows[: max(1, len(table.rows) - len(self.rows))]
+        # Whether a header names an edge's two ends, such as "source" and "target".
         self.names_ends = any(named_ends(row.cells[:2]) for row in top)
         # The numbers in the first row, if it may be a line of sizes.
         first = self.rows[0].cells
@@ -242,6 +243,7 @@ def _layouts_that_fit(unknown: _UnknownTable) -> list[str]:
         "rudy": _may_be_rudy(unknown) and unknown.try_as("rudy"),
         "matrix": _as_square_matrix(unknown),
     }
+    # Of several readers that accept the table, a regular list of edges wins alone.
     layouts = [layout for layout, network in readable.items() if network]
     return (
         ["edgelist"] if not layouts or (layouts[1:] and _is_regular_edge_list(unknown)) else layouts
@@ -280,7 +282,7 @@ def _may_be_metis(unknown: _UnknownTable) -> bool:
 
 
 def _is_valid_metis(unknown: _UnknownTable) -> bool:
-    """Return whether ``n m`` stands above the neighbours of n vertices, which make m edges."""
+    """Return whether a header ``n m`` precedes n vertices' rows of neighbours, with m edges."""
     return _may_be_metis(unknown) and unknown.try_as("metis") is not None
 
 
@@ -423,6 +425,7 @@ def _resembles_matrix(unknown: _UnknownTable) -> bool:
     are_numeric_rows = (
         len(cells) > 2 and all(map(is_number, cells[-2:])) for _, cells in table.rows
     )
+    # A header that names an edge's ends, such as "source target", rules a wide matrix out.
     is_wide = not unknown.names_ends and (
         lacks_last_row or (width > 3 and abs(width - sum(are_numeric_rows)) <= 1)
     )
@@ -455,7 +458,7 @@ def _are_three_edges(unknown: _UnknownTable) -> bool:
 
 
 def _content(network: Network) -> object:
-    """Return a network's vertices and undirected weighted edges, to compare two readings."""
+    """Return a parsed graph's vertices and undirected weighted edges, to compare two readings."""
     return network.vertices, {(frozenset((u, v)), w or 1) for u, v, w in network.edges}
 
 
@@ -485,6 +488,7 @@ def detect_format(source: Source) -> str | None:
             return "mtx"
         return "edgelist"
     _refuse_unsupported(source)
+    # A radius means a table of points. Otherwise the rows may be SAT clauses without a header.
     return None if source.hints.radius else _format_of_clauses(source, source.hints.problem)
 
 

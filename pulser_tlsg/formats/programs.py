@@ -168,6 +168,7 @@ def read_mps(source: Source) -> BinaryProgram:
     removed = {row.line for _, heading, rows in quadratic for row in (heading, *rows)}
     text = "".join(f"{text}\n" for line, text in source.lines() if line not in removed)
     model = _read_with_highs(source, text.replace("\xa0", " "), "mps")
+    # These are the names outside BOUNDS. A variable that is not among them has only a bound.
     others = (row for name, _, rows in sections if name != "BOUNDS" for row in rows)
     words = {cell for row in others for cell in row.cells[:2]}
     if not all(map(str.strip, model.domains)):
@@ -333,7 +334,10 @@ def _bound(number: Number) -> Number | None:
 
 
 def _constraint(terms: _Terms, lower: Number, upper: Number) -> Constraint:
-    """Return the linear or quadratic constraint that keeps a sum between two bounds."""
+    """Return the linear or quadratic constraint that keeps a sum between two bounds.
+
+    ``terms`` maps each product, a tuple of variables, to its coefficient, and () to the constant.
+    """
     constant = terms.pop((), 0)
     low, high = (None if math.isinf(end) else total([end, -constant]) for end in (lower, upper))
     if any(len(product) > 1 for product in terms):
@@ -345,12 +349,13 @@ def _program(source: Source, model: _Model) -> BinaryProgram:
     """Return a file's objective, constraints and integer variables as a 0-1 program."""
     source.warn_of_encoding(model.domains)
     constraints = {name: _constraint(*parts) for name, parts in model.constraints.items()}
+    # The empty product is the key of the objective's constant.
     offset, maximize = model.objective.pop(()), model.maximize or source.hints.maximize
     return program_of(model.domains, model.objective, constraints, maximize=maximize, offset=offset)
 
 
 def read_dimod(source: Source, content: dict[str, Any] | bytes) -> Network | Problem:
-    """Read a model from dimod's ``to_file``, or a binary one from its ``to_serializable``."""
+    """Read a dimod model: the bytes of ``to_file``, or a BQM's dict from ``to_serializable``."""
     dimod, is_constrained = import_extra("dimod", "ocean"), source.binary.startswith(b"DIMODCQM")
     models = dimod.ConstrainedQuadraticModel if is_constrained else dimod.BinaryQuadraticModel
     try:

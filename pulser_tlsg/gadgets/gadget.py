@@ -272,6 +272,7 @@ def _checked_weights(values: Iterable[float]) -> tuple[float, ...]:
     """Return the weights, which must be positive with a finite sum. Integers stay exact."""
     weights = []
     for atom, value in enumerate(_checked_list("weights", values)):
+        # An integer near 1024 bits would overflow a float.
         if isinstance(value, int) and value.bit_length() > 1000:
             raise InputError(f"The weight of atom {atom} is too large. Scale the weights down.")
         number = positive_number(f"The weight of atom {atom}", value)

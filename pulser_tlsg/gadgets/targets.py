@@ -77,8 +77,9 @@ def target_of(wanted: str | Iterable[str], unweighted: bool = False) -> GadgetTa
 def pin_orders(target: GadgetTarget) -> Iterator[PinOrder]:
     """Yield each way to assign the columns of a wanted truth table to a candidate's sorted pins.
 
-    Of assignments that ask the same of the pins, such as AND with its inputs swapped, only one is
-    yielded. An unweighted target has edges between its pins in place of a table.
+    ``ranks[i]`` is the pin that takes column i. Of assignments that ask the same of the pins, such
+    as AND with its inputs swapped, only one is yielded. An unweighted target has edges between its
+    pins in place of a table.
     """
     seen = set()
     for table, ranks in product(target.tables or [()], permutations(range(target.pins))):
@@ -112,7 +113,8 @@ def _gate_target(name: str, unweighted: bool) -> GadgetTarget:
             raise _no_unweighted_form_error(name)
         return _edge_target(_UNWEIGHTED_GATE_EDGES[gate], f"unweighted_{gate}")
     if gate == "crossing":
-        # Each wire may copy or negate. Negating only the first is a pin order of the second.
+        # Each wire may copy or negate. Negating only the first wire is left out, since it is the
+        # same as negating only the second with the pins in another order.
         tables = tuple(_crossing_table(*negated) for negated in ((0, 0), (0, 1), (1, 1)))
         return GadgetTarget(gate, 4, tables, cyclic_order=_CROSSING_ORDER)
     rows = truth_table(_GATE_TABLES[gate])
@@ -156,6 +158,7 @@ def _edge_target(text: str, name: str | None = None) -> GadgetTarget:
     pins = max(second for _, second in edges) + 1
     _check_pin_count(pins)
     cyclic_order = _CROSSING_ORDER if pins == 4 and {(0, 2), (1, 3)} <= pairs else None
+    # It has no truth tables. If its edges cross, its pins must lie in a cyclic order.
     return GadgetTarget(
         name or ",".join(f"{i}-{j}" for i, j in edges), pins, (), edges, cyclic_order
     )
@@ -171,7 +174,7 @@ def _check_pin_count(pins: int) -> None:
 
 
 def _no_unweighted_form_error(name: str) -> InputError:
-    """Return the error for a table that was asked for without weights."""
+    """Return the error for a truth table that was asked for as an unweighted gadget."""
     return InputError(
         f"An unweighted gadget stands for edges between its pins, and {name} is a table. "
         f"Ask for {' or '.join(_UNWEIGHTED_GATE_EDGES)}, or for edges such as 0-2,1-3. "
@@ -186,6 +189,7 @@ def describe_mismatch(gadget: Gadget, wanted: str | tuple[str, ...]) -> str | No
         if gadget.ground_states == wanted:
             return None
         return f"Its ground states show {found}, which is not {','.join(wanted)}."
+    # Only an unweighted gadget has an offset, the constant that it adds to the optimum.
     target = target_of(wanted, unweighted=gadget.offset is not None)
     if target.edges is not None:
         if (gadget.stands_for_edges_between_pins, len(gadget.pins)) != (target.edges, target.pins):

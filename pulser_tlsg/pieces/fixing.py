@@ -65,6 +65,7 @@ class VariableDecomposer(Decomposer):
         numbers += (coupling for each in terms.couplings for coupling in each.values())
         # No two feasible solutions differ in merit by more than this span.
         self._span = sum(map(abs, numbers))
+        # A row without a reward is a hard constraint. This is their penalty with all bits at 0.
         self._start_loss = sum(self._loss(row, 0) for row in terms.rows if row.reward is None)
         summands = problem._summands(self.solution(self.bits))
         self._start_value = sum(map(exact, summands), Fraction())
@@ -88,7 +89,7 @@ class VariableDecomposer(Decomposer):
         return as_value(self._start_value + sign * gained * self.terms.unit, self._is_whole)
 
     def solution(self, bits: Sequence[int]) -> Any:
-        """Return the problem's solution for these values of its variables."""
+        """Return the problem's solution for these bits, which ``inverted`` terms hold negated."""
         return self.problem._solution([bool(bit) != self.terms.inverted for bit in bits])
 
     def simulated_annealing(
@@ -143,20 +144,24 @@ class VariableDecomposer(Decomposer):
         return [max(drawn, key=lambda pair: pair[0])[1]] if drawn else []
 
     def piece(self, members: Sequence[int]) -> Piece:
-        """Return the smallest graph whose heavy independent sets are good flips of the members."""
+        """Return the smallest graph whose heavy independent sets are good flips of the members.
+
+        The ``members`` are the bits that may flip, while all others stay fixed.
+        """
         gains = self._quadratic_gains(members)
         free = _worth_flipping(members, gains)
         # A chosen vertex may mean "flip", "set to 1" or "set to 0". Take the smallest graph.
         ones = [bit for bit in free if self.bits[bit]]
         zeros = [bit for bit in free if not self.bits[bit]]
+        # Each try names the bits for which a chosen vertex means "do not flip".
         pieces = (self._piece_from_gains(free, gains, negated) for negated in ((), ones, zeros))
         return min(filter(None, pieces), key=lambda piece: len(piece.weights) + len(piece.edges))
 
     def flip_gains(self, members: Sequence[int]) -> tuple[list[int], NDArray[np.float64]]:
-        """Return the members that are worth flipping, and their gains as a symmetric matrix.
+        """Return those of these bits that are worth flipping, and a symmetric matrix of gains.
 
-        Its diagonal has the gain of each flip, and the rest the extra gain of each two. The unit
-        is the strongest of those couplings.
+        Its diagonal has the gain of each flip, and the rest the extra gain of each two. The unit is
+        the strongest of those couplings.
         """
         free = _worth_flipping(members, self._quadratic_gains(members)) if members else []
         index, matrix = {bit: k for k, bit in enumerate(free)}, np.zeros((len(free), len(free)))
@@ -165,7 +170,7 @@ class VariableDecomposer(Decomposer):
         return free, matrix / (abs(np.triu(matrix, 1)).max(initial=0) or 1)
 
     def _quadratic_gains(self, members: Sequence[int]) -> _Gains:
-        """Return a quadratic model of the gain from flipping any of the members, in integer steps.
+        """Return a quadratic model of the gain from flipping any of these bits, in integer steps.
 
         The key (i, i) has the gain of one flip, and (i, j) the extra gain of both. The objective
         and the soft clauses are scaled to at most 1, and each constraint adds `_PENALTY` times the
@@ -192,7 +197,7 @@ class VariableDecomposer(Decomposer):
         gains: _Gains = defaultdict(int)
         for (i, j), share in shares.items():
             if i == j:
-                # The extra step lets the piece offer a flip that leaves the merit unchanged.
+                # The extra step keeps on offer a flip that neither gains nor loses.
                 gains[i, j] = round(share * _GAIN_STEPS) + 1
             elif abs(share) > _WEAK_COUPLING * strongest:
                 gains[i, j] = round(share * _GAIN_STEPS)
@@ -224,6 +229,7 @@ class VariableDecomposer(Decomposer):
         if any(("bit", bit) not in graph for bit in negated):
             return None
         vertex_of = {label: k for k, label in enumerate(graph)}
+        # A bit's vertex records the value that choosing it gives the bit. Others record None.
         return Piece.of(
             [weight for _, weight in graph.nodes(data="weight")],
             ((vertex_of[u], vertex_of[v]) for u, v in graph.edges),
@@ -274,11 +280,12 @@ def _violation_reductions(
     yield from (((bit, bit), reduction) for bit, reduction in alone.items())
 
     def together(u: int, v: int) -> float:
-        """Return the reduction from flipping both bits, beyond that from each alone."""
+        """Return how much more flipping both bits lowers the violation than the two flips apart."""
         return (
             row.violation(total) - row.violation(total + steps[u] + steps[v]) - alone[u] - alone[v]
         )
 
+    # Any two of these flips are charged at least 1, as several together could break the condition.
     exclusive = _exclusive_flips(row, total, steps)
     for u, v in combinations(sorted(steps), 2):
         reduction = together(u, v)
@@ -294,7 +301,7 @@ def _violation_reductions(
 
 
 def _exclusive_flips(row: LinearRow, total: int, steps: dict[int, int]) -> set[int]:
-    """Return the flips of which a piece may take only one, so that a condition stays satisfied.
+    """Return the flips of which a subproblem may take only one, to keep a linear condition.
 
     A quadratic model would otherwise miss a violation that takes three or more flips. ``total`` is
     the condition's sum, and ``steps`` what each flip adds to it. For each bound, flips that fit in

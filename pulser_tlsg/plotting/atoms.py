@@ -218,7 +218,9 @@ def draw_shot(
 ) -> Axes:
     """Fill the excited atoms, and mark the bonds that they violate and the chains that broke.
 
-    ``solution`` is what the first replica reads as, in the terms of the graph beside the atoms.
+    A chain is the atoms that stand for one vertex, and it is broken if they disagree. ``solution``
+    is what the first replica (copy of the layout) reads as, in the terms of the graph beside the
+    atoms.
     """
     violated = [(i, j) for i, j in scene.bonds if bits[i] == bits[j] == "1"]
     embedding = scene.embedding
@@ -285,7 +287,7 @@ def _make_canvas(
     Sizes are in inches. The graph's panel grows with the root of its number of vertices.
     """
     unit, order = scene.spacing or 1.0, len(scene.problem_graph.graph)
-    # Discs are drawn smaller where free atoms stand closer than they would fit.
+    # Discs are drawn smaller where atoms off the lattice stand closer than they would fit.
     nearest = min((math.dist(*scene.points[list(bond)]) for bond in scene.bonds), default=unit)
     unit = min(unit, nearest / (PIN_DIAMETER + 0.1))
     width, height = panel_size(scene.points, unit)
@@ -366,6 +368,7 @@ def _draw_graph(ax: Axes, scene: Scene, fills: Any, show_labels: bool | None) ->
 
 def _graph_positions(scene: Scene) -> Points:
     """Lay out the problem's graph from the centres of its vertices' atoms, so both look alike."""
+    # A chain is two tuples of atoms, a vertex's copies and negations, which ``sum`` joins.
     centres = np.array([scene.points[list(sum(c, ()))].mean(0) for c in scene.embedding.chains])
     hint = [
         (centres[chains] if chains else centres).mean(axis=0)

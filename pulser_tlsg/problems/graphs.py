@@ -293,6 +293,7 @@ class VertexCover(WeightedSubsetProblem):
     def _reduce(self) -> Reduction:
         """Return the graph itself, read so that the cover is the vertices that are not chosen."""
         builder, left_out = self._weighted_graph(self._graph.edges)
+        # Each literal says that a vertex is in the independent set. The minus sign negates it.
         return builder.finish([-literal for literal in left_out.values()])
 
 
@@ -346,9 +347,9 @@ class DominatingSet(WeightedSubsetProblem):
         """Forbid a vertex to both point and be pointed at, and return the literal that it points.
 
         A vertex that points at a neighbour stays out of the dominating set and earns its weight,
-        and one that is pointed at is in the set. ``outgoing`` and ``incoming`` are the literals of
-        those pointers. At a high degree, two vertices "in" and "out" replace the edges between
-        them.
+        and one that is pointed at is in the set. ``outgoing`` and ``incoming`` are the literals
+        (Boolean terms on the reduction's vertices) of those pointers. At a high degree, two
+        vertices "in" and "out" replace the edges between them.
         """
         weight, label = self._weights[vertex], ("points", vertex)
         if len(outgoing) < _MIN_DEGREE_FOR_SWITCH:
@@ -437,6 +438,7 @@ class Coloring(GraphProblem):
             conflict_count + sum(size * (size - 1) // 2 for size in palettes.values()), "edges"
         )
         fixed, builder = self._fixed_colours(), Builder()
+        # Each bit says that a vertex has a colour. It is a constant, or a vertex of the reduction.
         bits = {vertex: [builder.false] * size for vertex, size in palettes.items()}
         for vertex, colour_bits in bits.items():
             if vertex in fixed:

@@ -308,7 +308,11 @@ class Shots(Counter[str], HasProvenance, CheckedByInit):
         seeds: Iterable[int] = (),
         provenance: Provenance | None = None,
     ) -> None:
-        """Check the counts and what is known about them, and store them all read-only."""
+        """Check the counts and what is known about them, and store them all read-only.
+
+        ``rougher`` holds the counts of the same emulation at a lower accuracy. The origin is given
+        as a ``provenance``, or by its parts such as ``backend``.
+        """
         counts = _checked_counts(counts)
         atoms = _atom_count(counts)
         from_parts = Provenance(

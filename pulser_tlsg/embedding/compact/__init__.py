@@ -109,6 +109,7 @@ def _nearest_place(
     lie at an offset in ``exclusion_zone`` from a site that is ``taken``.
     """
     size = int(np.abs(shape).max())
+    # The shifts reach far enough to clear every taken site and its exclusion zone.
     limit = int(np.abs(taken).max(initial=0)) + size + 4
     axis = np.arange(-limit - size, limit + size + 1)
     sites = np.stack(np.meshgrid(axis, axis, indexing="ij"), axis=-1).reshape(-1, 2)
@@ -177,9 +178,11 @@ class _Search:
             return None
         # A graph that is drawn with little wire needs little time, but never a tiny share.
         wire = planarizer.drawing_cost(self.task, drawings[0]) - self.task.vertex_count / 3
+        # Heuristically, the work that is worth spending grows with the square of the wire's cells.
         wanted = min(work - spent, max(math.ceil(self.effort * 50_000 * wire**2), work // 4))
         self.pool.report(work - spent - wanted)
-        # The number of drawings to tile and anneal.
+        # The number of drawings to tile and anneal: as many as can each have some 9000 steps for
+        # each cell of wire, in each of about five rounds.
         width = _power_of_two(wanted / 5 / (9000 * wire), MAX_LAYOUTS)
         tiled = (annealing.tile_drawing(self.task, drawing) for drawing in drawings[:width])
         if not (population := [atoms for atoms in tiled if atoms is not None]):
@@ -188,9 +191,10 @@ class _Search:
         return blueprint_of(self.task, best.atoms)
 
     def _crossing_method_wins(self, drawing: Table) -> bool:
-        """Return whether the crossing lattice has fewer atoms than this grid drawing can reach.
+        """Return whether the crossing lattice has fewer atoms than a coarse drawing would need.
 
-        It is built and counted only if the layout would be large.
+        That lattice is the fallback layout, a grid of wires. It is built and counted only if the
+        drawing would become a large layout, and otherwise the answer is False.
         """
         fewest_atoms = _ATOMS_PER_CELL * planarizer.drawing_cost(self.task, drawing)
         return fewest_atoms > _LARGE_LAYOUT_ATOMS and fewest_atoms > len(
@@ -208,9 +212,11 @@ class _Search:
     def _drawings(self, work: int) -> tuple[list[Table], int]:
         """Return annealed drawings in the order in which to try them, and the work spent.
 
-        The first round makes them in batches, until `_have_converged`. Each later round anneals
-        only the cheaper half of the drawings of the round before.
+        A drawing routes the graph on a coarse grid, before it becomes atoms. The first round makes
+        them in batches, until `_have_converged`. Each later round anneals only the cheaper half of
+        the drawings of the round before.
         """
+        # A heuristic for the kernel steps that one drawing's anneal can use.
         task, work_per_drawing = self.task, 700 * len(self.task.edges) ** 2
         # A small drawing is as good after one round as it will get.
         rounds = 1 if len(task.edges) <= 24 else _DRAWING_ROUNDS
@@ -218,7 +224,11 @@ class _Search:
         share = min(work // rounds // count, work_per_drawing)
 
         def first(start: int) -> Table | None:
-            """Return the drawing of one start after the first round, or None if it fails."""
+            """Draw the graph on the coarse grid and anneal it once, or return None on failure.
+
+            ``start`` numbers the attempt, and picks its method and its seeds. The zeros are the
+            first phase of the search and the first round.
+            """
             drawing = planarizer.first_drawing(task, start, self._rng(0, start))
             return None if drawing is None else self._annealed(drawing, share, 0, start)
 
@@ -239,30 +249,35 @@ class _Search:
     def _have_converged(self, drawings: Sequence[Table]) -> bool:
         """Return whether several drawings tie for the least cost, so that more would hardly gain.
 
-        A tie does not count if it has a crossing of non-adjacent vertices, since a much cheaper
-        drawing without one may be rare.
+        A drawing routes the graph on a coarse grid. A tie does not count if it has a crossing of
+        non-adjacent vertices, since a much cheaper drawing without one may be rare.
         """
         costs = [planarizer.drawing_cost(self.task, drawing) for drawing in drawings]
         best = [each for each, cost in zip(drawings, costs, strict=True) if cost == min(costs)]
+        # The two counts are of the crossings of non-adjacent vertices, and of adjacent ones.
         non_adjacent = [planarizer.count_crossings(self.task, each)[0] for each in best]
         return non_adjacent.count(0) >= _ENOUGH_TIES
 
     def _annealed(self, drawing: Table, work: int, stage: int, index: int) -> Table:
-        """Return a drawing after the anneal that has this round and index in the search."""
+        """Return a coarse drawing of the graph after an anneal of ``work`` kernel steps."""
+        # The seed is the search's phase (1 anneals drawings), the round and the drawing's index.
         rng = self._rng(1, stage, index)
         return planarizer.anneal_drawing(self.task, drawing, work, rng, self.pool.report)
 
     def _anneal_again(self, population: Sequence[Table], stage: int, work: int) -> list[Table]:
-        """Loosen each drawing and anneal it, in parallel and with an equal share of the work."""
+        """Anneal each coarse drawing within a new free margin, in parallel and with equal work."""
         loose, share = list(map(planarizer.with_margin, population)), work // len(population)
         return self.pool.map(lambda i: self._annealed(loose[i], share, stage, i), range(len(loose)))
 
     def _rank_for_diversity(self, drawings: Sequence[Table]) -> list[Table]:
-        """Sort drawings by cost, with a penalty for repeating an earlier one's crossing counts."""
+        """Sort coarse drawings of the graph by cost, but move back those like a cheaper one."""
         seen: Counter[tuple[int, int]] = Counter()
 
         def penalised_cost(drawing: Table) -> float:
-            """Return a drawing's cost, raised by 5% for each so far with its crossing counts."""
+            """Return a grid drawing's cost, raised by 5% for each drawing like it seen so far.
+
+            Drawings are alike if they have the same numbers of crossings. This one counts too.
+            """
             crossings = planarizer.count_crossings(self.task, drawing)
             seen[crossings] += 1
             return planarizer.drawing_cost(self.task, drawing) * (1 + 0.05 * seen[crossings])
@@ -277,6 +292,7 @@ class _Search:
 
         def run(i: int) -> Layout:
             """Anneal layout i of the population, with its share of the work and its own seed."""
+            # The seed is the search's phase (2 anneals layouts), the round and the index.
             rng, share = self._rng(2, stage, i), work // len(population)
             return anneal_layout(self.task, population[i], settings, share, rng, self.pool.report)
 
@@ -296,6 +312,7 @@ class _Search:
             is_last = stage == rounds - 1 or has_settled
             settings = _LAST_ROUND if is_last else _EARLY_ROUNDS
             layouts = self._anneal_round(population, settings, stage, work // rounds)
+            # The round's layouts come sorted, so ``layouts[0]`` is its cheapest.
             earlier = min((layout.cost for layout in results), default=math.inf)
             results += layouts
             # Unless every vertex is one atom, some chain has three. No layout does better.
@@ -341,7 +358,7 @@ def _power_of_two(wanted: float, most: int) -> int:
 
 
 def lay_out(whole: LayoutTask, effort: float, seed: int) -> Blueprint:
-    """Return the best layout found for a task. It fits the outline if any that was found does."""
+    """Return the best lattice layout found for a graph, within the field of view if any was."""
     vertex_count, edges = whole.vertex_count, whole.edges
     if vertex_count > MAX_VERTICES or len(edges) > MAX_EDGES:
         raise InputError(
@@ -357,6 +374,7 @@ def lay_out(whole: LayoutTask, effort: float, seed: int) -> Blueprint:
         if found := _by_backtracking(task, effort, np.random.default_rng(seed)):
             layouts[task] = found
     tasks = [task for task in tasks if task not in layouts]
+    # The components share one cap on the work.
     effort *= MAX_WORK / max(MAX_WORK, sum(_work_budget(task, 1) for task in tasks))
     with workers(sum(_work_budget(task, effort) for task in tasks)) as pool:
         for task in tasks:
@@ -368,7 +386,11 @@ def lay_out(whole: LayoutTask, effort: float, seed: int) -> Blueprint:
 
 
 def _by_backtracking(task: LayoutTask, effort: float, rng: np.random.Generator) -> Blueprint | None:
-    """Return a connected graph's layout if backtracking finds one that no anneal would improve."""
+    """Return a connected graph's layout if backtracking finds one that no anneal would improve.
+
+    It seeks one atom for each vertex, and then the fewest atoms, unless the user gave gadgets. A
+    ``tail_penalty`` above 1 asks for a looser layout, with weaker interactions beyond the blockade.
+    """
     if task.tail_penalty > 1 and task.vertex_count > 3:
         return None  # The fewest atoms leave no way to weaken the tails.
     if sites := induced_patch(task, effort, rng):
@@ -383,6 +405,7 @@ def _components(whole: LayoutTask) -> Iterator[tuple[list[int], LayoutTask]]:
         number = {vertex: i for i, vertex in enumerate(vertices)}
         edges = sorted((number[u], number[v]) for u in vertices for v in graph[u] if u < v)
         positions = None
+        # A tiny component needs no hint, and without positions equal ones share one layout.
         if whole.positions is not None and len(vertices) > 3:
             positions = tuple((whole.positions[v][0], whole.positions[v][1]) for v in vertices)
         yield (

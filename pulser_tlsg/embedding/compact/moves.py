@@ -123,6 +123,7 @@ def _choose_crossing_place(board: Board, near: int, u: int, v: int, old: int) ->
             near + state.offsets[random_below(state, DISC_SIZES[1 + random_below(state, int64(3))])]
         )
         pose = random_pose(board, u, v)
+        # The score is the damage, plus noise and the pins' travel, with heuristic weights.
         score = 2 * random_float(state)
         if old != NONE:
             for _ in range(3):
@@ -153,6 +154,7 @@ def _move_crossing(board: Board, body_site: int) -> bool:
     u, v, old = int64(cell.owner), int64(cell.partner), int64(board.pose_atoms[cell.pose_row].pose)
     old_middle = body_site - offset_of(board, int64(cell.pose_row))
     remove_crossing(board, body_site)
+    # Otherwise it stays out, and the repair must route the two wires anew.
     if random_float(board.state) < 0.8:
         middle, pose = _choose_crossing_place(board, old_middle, u, v, old)
         if pose == NONE or not force_crossing(board, middle, pose, u, v):
@@ -298,8 +300,10 @@ def _joins_copies(board: Board, site: int, vertex: int) -> bool:
 def _place_region(board: Board, lifted: Table, count: int) -> bool:
     """Put the first ``count`` atoms of ``lifted`` on the board, and return whether that worked.
 
-    What is in their way is erased. Crossings come first, each one row of the kind BODY. Then come
-    the atoms that copy a vertex, and last those that negate one, if they still lie between copies.
+    What is in their way is erased. Crossings come first, each one row of the kind BODY, with its
+    middle, its orientation (``pose_row``) and its two vertices (``owner`` and ``partner``). Then
+    come the atoms that copy a vertex, and last those that negate one, if they still lie between
+    copies.
     """
     max_coordinate = board.state.width // 2 - 1
     for kind in (BODY, COPY, NEGATION):
@@ -324,7 +328,7 @@ def _place_region(board: Board, lifted: Table, count: int) -> bool:
 
 @inner_kernel
 def _rotate(atom: Record, about: Record, pose_atoms: Table, clockwise: bool) -> None:
-    """Rotate an atom by 60° about a cell. The kind BODY is a crossing, which also turns."""
+    """Rotate an atom by 60° about a cell. A crossing (kind BODY) also turns its orientation."""
     q, r = atom.q - about.q, atom.r - about.r
     atom.q = about.q + (q + r if clockwise else -r)
     atom.r = about.r + (-q if clockwise else q + r)
@@ -339,6 +343,7 @@ def _select_side(board: Board, site: int) -> int:
     It is usually the side away from the board's middle, which can then move towards the rest.
     """
     state, cell = board.state, board.cells[site]
+    # Slight noise tilts the outward direction, and strong noise makes it random.
     noise = 8 if random_float(state) < 0.7 else 200
     # Without noise, q·along_q + r·along_r is twice the scalar product with the site's position.
     along_q = 2 * cell.q + cell.r + noise * (random_float(state) - 0.5)
@@ -376,7 +381,8 @@ def _move_region(board: Board, site: int, lifted: Table) -> bool:
     """Shift or rotate a cluster of atoms or a side of the layout, and return whether it worked.
 
     The atoms are chosen around ``site``, lifted off the board into ``lifted``, and forced back in
-    their new place. The wires that this breaks are left for the repair.
+    their new place. The wires that this breaks are left for the repair. The chances of each variant
+    are heuristic.
     """
     state, rotating = board.state, False
     # A new fragment number marks the cells of the region.
@@ -467,7 +473,9 @@ def _ruin(board: Board, lifted: Table, region_share: float) -> bool:
     This is the first half of a ruin-and-recreate move. With probability ``region_share`` a whole
     region moves, for which ``lifted`` is scratch space. Otherwise the atom's crossing moves, a
     crossing is added, or some atoms of its vertex or a disc are erased. ``DISC_SIZES[k]`` counts
-    the sites in the k-th smallest disc, and ``offsets`` lists them by distance.
+    the sites in the k-th smallest disc, and ``offsets`` lists them by distance. The chances are
+    heuristic. ``poses_by_kind[WITH_EDGE, 0]`` counts the orientations of a crossing with edge, and
+    the log lists this move's changes.
     """
     state, site = board.state, _random_atom(board)
     vertex, body_site, only_erased = int64(board.cells[site].owner), crossing_at(board, site), False
@@ -505,7 +513,8 @@ def _ruin(board: Board, lifted: Table, region_share: float) -> bool:
 def _recreate(board: Board, max_cost: float) -> bool:
     """Reroute a damaged layout, and return whether it is valid and costs at most ``max_cost``.
 
-    Where a route gets stuck, the atoms in a small disc there may be erased for another try.
+    Where a route gets stuck, the atoms in a small disc there may be erased for another try. `prune`
+    erases up to a given number of pairs of atoms from each loose end of a wire.
     """
     state, retries = board.state, random_below(board.state, int64(_RETRIES + 1))
     while not repair(board, max_cost + _SLACK):
@@ -526,7 +535,8 @@ def anneal(
     """Make Metropolis moves for this much work, and keep the cheapest layout in ``best``.
 
     Each move damages and repairs the layout, and is undone if the cost then exceeds a bound drawn
-    beforehand. ``region_share`` of the moves shift a region, with ``lifted`` as scratch space.
+    beforehand. ``region_share`` of the moves shift a region, with ``lifted`` as scratch space. Work
+    counts kernel steps, and each move is charged 8 for its overhead.
     """
     state = board.state
     keep_if_best(board, best)

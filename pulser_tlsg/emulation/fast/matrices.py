@@ -43,6 +43,8 @@ def aligned_empty(shape: tuple[int, int, int], like: Tensor) -> Tensor:
 def multiply(out: Tensor, left: Tensor, right: Tensor, add: bool) -> None:
     """Set out = left @ right, or add that to out. `left` may be any view, such as a transpose."""
     float_size = out.itemsize // 2
+    # Each matrix is a pointer and strides, and the shape is (rows, inner size, width). Strides and
+    # the width count real numbers, two to a complex one.
     _multiply(
         (pointer(out), out.strides[0] // float_size),
         (pointer(left), left.strides[0] // float_size, left.strides[1] // float_size),
@@ -59,6 +61,7 @@ def _multiply(out: Any, left: Any, right: Any, shape: tuple[int, int, int], add:
     `out` and `right` are (pointer, row stride), and `left` is (pointer, row stride, column stride).
     `shape` is (rows, inner size, width). The strides and the width count real numbers. A tile is 4
     rows of two vectors, or 8 rows of one vector in the last column if the number of vectors is odd.
+    The two pairs that `_multiply_tile` gets are a tile's corner and the shift to its second half.
     """
     rows, inner_size, width = shape
     paired_width = width - width % (2 * LANES)
@@ -146,7 +149,7 @@ def set_scaled(out: Tensor, source: Tensor, factor: float) -> None:
 
 @kernel(_nrt=False, forceinline=True)
 def inner(bra: Tensor, ket: Tensor) -> complex:
-    """Return ⟨bra|ket⟩."""
+    """Return ⟨bra|ket⟩, summed over SIMD vectors of interleaved real and imaginary parts."""
     first, second = pointer(bra), pointer(ket)
     real = imaginary = zero_lanes(first)
     for offset in range(0, 2 * len(bra), LANES):

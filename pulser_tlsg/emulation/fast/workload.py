@@ -158,6 +158,7 @@ class Workload:
             min(float(np.abs(couplings).max()), self.blockade_coupling), scales.fastest
         )
         # A full state's rounding adds up over the steps, and must stay well within the tolerance.
+        # Single precision is charged 1e-6 for each step, and for at least 300.
         steps = self.duration * self._fastest / FULL_STEP_MILLIRADIANS
         single_suffices = tolerance >= 1e-6 * max(300, steps)
         self.dtype: type = np.float32 if single_suffices else np.float64
@@ -175,9 +176,9 @@ class Workload:
     def plan(self, seconds: float) -> tuple[Settings, Settings]:
         """Return the settings of the first trial run, and those expected of the final run.
 
-        A small group takes the full state. A larger one takes a matrix product state at the level
-        that the tolerance likely needs, lowered until a run costs about `seconds`, unless the full
-        state is cheaper.
+        Few atoms take the full state, whose level is None. More take a matrix product state at the
+        level of accuracy that the tolerance likely needs, lowered until a run costs about
+        `seconds`, unless the full state is cheaper.
         """
         full = self._typical_full
         if self._has_initial_state or self.atoms <= FULL_ATOMS:
@@ -193,6 +194,7 @@ class Workload:
             return Settings(1.0, None), full
         while level > 1 and self.cost(at_level(level)).seconds > seconds:
             level -= 1
+        # Start below the final level, to compare with it, and one level up per eightfold accuracy.
         first = min(level - 1, max(1, int(math.log(1 / self.tolerance, 8))))
         return at_level(first), at_level(level)
 
@@ -242,9 +244,11 @@ class Workload:
     def _full_blockade(self, level: int) -> float:
         """Return the coupling in rad/µs past which a pair is never excited together at a level.
 
-        It rises with the level, so that comparing two levels shows its effect. A pair that both
-        levels blockade does not show, so it must hardly ever be excited: from level 2 on, all such
-        pairs together at most a fifth as often as the tolerance.
+        A level is a step in a matrix product state's accuracy. The limit starts well off resonance,
+        at 3 times the drive's fastest frequency, and rises by half with each level, so that
+        comparing two levels shows its effect. A pair that both levels blockade does not show, so it
+        must hardly ever be excited: from level 2 on, all such pairs together at most a fifth as
+        often as the tolerance.
         """
         if self.couplings.min() < 0:  # An attraction could bring a pair back into resonance.
             return math.inf
@@ -258,8 +262,8 @@ class Workload:
     def coupling_cutoff(self, level: int) -> float:
         """Return the weakest coupling across a bond that is kept at a level, in rad/µs.
 
-        At the roughest level it gives a phase of at most 1.2 rad over the sequence. Each level of
-        accuracy lowers it by an empirical factor.
+        At the roughest level it is at most 0.3 rad/µs, and gives a phase of at most 1.2 rad over
+        the sequence. Each level of accuracy lowers it by an empirical factor.
         """
         return float(min(0.3, 1.2 / (self.duration * MICROSECONDS)) / 1.8**level)
 
@@ -276,22 +280,25 @@ class Workload:
             step_seconds = 2e-6 + 1.1e-10 * self.atoms * states * relative_size
             return Cost(step_seconds * steps + 1e-3, (40 * relative_size + 40) * states)
         max_rank = RANKS[settings.level]
+        # The likely bond dimensions grow 1.4-fold with each level of accuracy.
         products, entries = _likely_products(self._bonds, self.sites, 1.4**settings.level, max_rank)
         return Cost(steps * mps_seconds(products, len(self.sites)), 400 * entries)
 
 
 def mps_seconds(products: float, visits: float) -> float:
-    """Return the CPU seconds of so many multiply-adds and visits to a site."""
+    """Return the CPU seconds of a matrix product state's multiply-adds and local site updates."""
     return products * PRODUCT_SECONDS + visits * VISIT_SECONDS
 
 
 def choose_sites(bonds: NDArray[np.float64]) -> list[Atoms]:
     """Return the atoms of each site of a matrix product state, one to three to a site.
 
-    The atoms are put in a narrow order. Dynamic programming then cuts it into the sites whose sweep
-    takes the least work, which puts the widest cuts inside sites.
+    `bonds` has how much each pair entangles, and the atoms are ordered so that few cross any cut.
+    Dynamic programming then cuts that order into the sites whose sweep takes the least work, which
+    puts the widest cuts inside sites.
     """
     order = narrow_order(bonds)
+    # Bond dimensions are padded to at least one block, and this estimate caps them at 256.
     ranks = _likely_ranks(bonds, order).clip(BLOCK, 256)
     best: list[tuple[float, list[int]]] = [(0.0, [])]  # for each length: the work, and the cuts
     for end in range(1, len(order) + 1):
@@ -309,7 +316,8 @@ def _likely_products(
 ) -> tuple[float, float]:
     """Estimate the multiply-adds of one sweep, and the number of entries in the state.
 
-    `growth` scales the likely bond dimensions, and `max_rank` limits them.
+    `bonds` has how much each pair of atoms entangles, and `sites` the atoms of each tensor of the
+    matrix product state. `growth` scales the likely bond dimensions, and `max_rank` limits them.
     """
     sizes = np.array([len(atoms) for atoms in sites])
     ranks = _likely_ranks(bonds, np.concatenate(sites))[np.cumsum([0, *sizes])]
@@ -321,7 +329,8 @@ def _likely_products(
 def _likely_ranks(bonds: NDArray[np.float64], order: Atoms) -> NDArray[np.float64]:
     """Estimate the bond dimension that an anneal needs at each cut, the two ends included.
 
-    It is an empirical exponential in the cut's width: the sum of the `bonds` that cross it.
+    It is an empirical exponential in the cut's width: the sum of the `bonds`, each pair's strength
+    from 0 to 1, that cross it when the atoms stand in this `order`.
     """
     ordered = bonds[np.ix_(order, order)]
     # Each atom opens its bonds to later atoms, and closes those to earlier ones.
@@ -342,7 +351,7 @@ class Group(NamedTuple):
     def drive(
         self, drives: Drives, couplings: NDArray[np.float64], occupation: Occupation
     ) -> DriveIntegrals:
-        """Return its drive in the mean field of the other groups, which have this occupation."""
+        """Return these atoms' drive in the mean field of the rest, which have this occupation."""
         if len(self.atoms) == len(couplings):
             return DriveIntegrals(drives)
         detuning = drives.detuning[:, self.atoms] - occupation * self.outside_field(couplings)
@@ -406,7 +415,10 @@ class Refined(NamedTuple):
 def refine(
     workload: Workload, run: RunTrial, budget: float, trajectories: int, reruns: int
 ) -> Refined:
-    """Run trials at rising accuracy until the tolerance is met, or the budget is spent.
+    """Emulate at rising accuracy until the tolerance is met, or the budget is spent.
+
+    A trial is a run of the first few trajectories. A level is a step in the accuracy of a matrix
+    product state, and None means the full state, which also takes over once it is the cheaper.
 
     Args:
         workload: What is emulated.
@@ -427,7 +439,7 @@ def _refine_step(workload: Workload, run: RunTrial) -> Refined:
     """Shorten the time step of a full state until its extrapolated error meets the tolerance."""
 
     def full(refinement: float) -> Trial:
-        """Run a trial of the full state, with the step shortened by this factor."""
+        """Emulate the full state vector (level None), with the step shortened by this factor."""
         settings = Settings(refinement, None)
         return run(settings, workload.cost(settings).seconds)
 
@@ -438,6 +450,7 @@ def _refine_step(workload: Workload, run: RunTrial) -> Refined:
         error = STEP_SAFETY * trial_distance(rough, fine, workload.tolerance) / (ratio**2 - 1)
         if error <= workload.tolerance:
             return Refined(fine, error, rough)
+        # Aim 10% past the step that should just suffice, but distrust a leap of more than 8.
         ratio = min(8, max(STEP_RATIO, 1.1 * math.sqrt(error / workload.tolerance)))
 
 
@@ -449,10 +462,11 @@ def _refine_level(
     trajectories: int,
     reruns: int,
 ) -> Refined | None:
-    """Raise the level of a matrix product state until it meets the tolerance or the budget.
+    """Raise the level of accuracy of a matrix product state until the tolerance or budget is met.
 
-    Return None once the full state would be cheaper. `first` has the settings of the first trial,
-    and the other arguments are those of `refine`.
+    Return None once the full state would be cheaper. `run` emulates a few trajectories, at first
+    with the settings `first`. The `budget`, in CPU seconds, must also pay for `trajectories` at the
+    last level and for `reruns` at the one before.
     """
     fine, level = run(first, workload.cost(first).seconds), first.level or 0
     change = None
@@ -480,8 +494,9 @@ def _refine_level(
 def _level_error(change: float, previous_change: float | None, *, truncated: bool) -> float:
     """Estimate a matrix product state's error from how far the last two levels moved its result.
 
-    The faster these changes shrink, the less is left for the levels above. But where no bond is
-    `truncated` at its limit, the step's error may be all that is left, and it falls slowly.
+    A level is a step in accuracy. The faster these changes shrink, the less is left for the levels
+    above. But where no bond is `truncated` at its limit, the step's error may be all that is left,
+    and it falls slowly. The factors are empirical, and 1 is the largest possible error.
     """
     if change >= UNRELATED_DISTANCE:
         return 1.0
@@ -491,7 +506,10 @@ def _level_error(change: float, previous_change: float | None, *, truncated: boo
 
 
 def trial_distance(first: Trial, second: Trial, tolerance: float) -> float:
-    """Return the distance between two trials' mean distributions, at the worst of their times."""
+    """Return the total variation distance of two emulations, at the worst of their times.
+
+    Each has its states by trajectory and then by time, and is averaged over its trajectories.
+    """
     # A smaller distance takes more samples to estimate.
     samples = int(min(max(60 / tolerance, 2000), 200_000))
     by_time = (zip(*trial.states, strict=True) for trial in (first, second))

@@ -81,8 +81,8 @@ class TLSGSampler(dimod.Sampler):  # type: ignore[misc]
     def sample_cqm(self, cqm: dimod.ConstrainedQuadraticModel, **options: Any) -> dimod.SampleSet:
         """Return the reads of a constrained model, as `sample` does, each with ``is_feasible``.
 
-        Its variables must be binary, spins or small integers, and its constraints hard. In pieces
-        there is no read if no feasible solution was found.
+        Its variables must be binary, spins or small integers, and its constraints hard. With
+        ``runs``, which solves it part by part, there is no read if no feasible solution was found.
         """
         samples, info, vectors = self._reads(cqm, list(cqm.variables), options)
         found = dimod.SampleSet.from_samples_cqm(samples, cqm, **vectors)
@@ -101,7 +101,8 @@ class TLSGSampler(dimod.Sampler):  # type: ignore[misc]
         """Solve a dimod model, and return its distinct reads with the variables in ``labels``.
 
         The options ``given`` override the sampler's own. With ``runs`` among them the model is
-        solved in pieces, which gives at most one read. The result's JSON becomes the ``info``.
+        solved in pieces, by a loop over subproblems, which gives at most one read. The result's
+        JSON becomes the ``info``.
         """
         options = self._options | _reads_as_shots(self.remove_unknown_kwargs(**given))
         problem, reads = as_problem(model), options.pop("num_reads", None)

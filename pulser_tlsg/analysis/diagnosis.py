@@ -205,7 +205,7 @@ class Diagnosis(HasProvenance, Reportable):
         yield Row(wrong_solutions=entries)
 
     def _describe_broken_chains(self) -> str:
-        """Name the three chains that end broken most often."""
+        """Name the three vertices whose atoms (their chain) most often disagree at the end."""
         vertices, broken = self.encoding.embedding.vertices, self.faults.broken
         if self.encoding.embedding.has_couplings:
             vertices = tuple(map(_variable_of, vertices))
@@ -303,6 +303,7 @@ def diagnose(
     if threshold is not None:
         hits = np.array([threshold.reached_by(r.value, r.solution) for r in history.readouts])
         success = (history.probabilities @ hits).clip(0, 1)
+        # The readouts that were too rare to keep, plus two standard deviations of sampling.
         sampling_error = snapshots[-1].left_out + 2 * math.sqrt(
             snapshots[-1].variances @ hits[history.final_columns]
         )
@@ -336,7 +337,7 @@ def diagnose(
 def find_levels(
     encoding: Encoding, sequence: pulser.Sequence[Any], best_known: float | None = None
 ) -> Spectrum:
-    """Return the levels that `diagnose` finds by default, without emulating the anneal."""
+    """Return the lowest energies along an anneal, as many as `diagnose` finds by default."""
     threshold = threshold_of(encoding.problem, check_options(best_known=best_known))
     sequence = _first_replica(encoding, sequence)
     count_optima = partial(_leading_optima, Reader.of(encoding), threshold)
@@ -346,7 +347,7 @@ def find_levels(
 
 
 def _leading_optima(reader: Reader, threshold: Threshold | None, states: list[str]) -> int | None:
-    """Return how many states read as optima before one does not; None if none is known not to."""
+    """Return the index of the first bitstring that reads as no optimum; None if none is known."""
     if threshold is not None:
         for index, readout in enumerate(reader.interpret(reader.raw(as_rows(states)))):
             if not threshold.reached_by(readout.value, readout.solution):
@@ -385,7 +386,7 @@ class ReadoutProbabilities(Observable):
         return "readouts"
 
     def __call__(self, config: Any, t: float, state: Any, hamiltonian: Any, result: Any) -> None:
-        """Evaluate the observable at the fraction ``t`` of the duration, noting the end."""
+        """Evaluate the observable at the fraction ``t`` of the duration; 1 marks it as final."""
         # Pulser does not pass the time on to `apply`.
         self._is_final = t == 1
         super().__call__(config, t, state, hamiltonian, result)
@@ -466,10 +467,10 @@ class _ReadoutHistory:
         entries = np.concatenate([snapshot.probabilities for snapshot in snapshots])
         self.probabilities = sparse.csr_array((entries, (rows, columns)))
         self.readouts = reader.interpret(occupations(codes, len(reader.vertices)) > 0)
-        self.final_columns = columns[rows == len(snapshots) - 1]
+        self.final_columns = columns[rows == len(snapshots) - 1]  # of the last time's readouts
 
     def grouped(self, key: Callable[[Readout], _Key]) -> tuple[dict[_Key, int], Any]:
-        """Return each key's column, and a sparse matrix of each key's probability at each time."""
+        """Return each key's column, and a sparse matrix of their probabilities, a row per time."""
         column_of: dict[_Key, int] = {}
         columns = [column_of.setdefault(key(readout), len(column_of)) for readout in self.readouts]
         members = sparse.csr_array((np.ones(len(columns)), (np.arange(len(columns)), columns)))
@@ -479,7 +480,7 @@ class _ReadoutHistory:
 def _wrong_solutions(
     history: _ReadoutHistory, threshold: Threshold | None, times: NDArray[np.int64]
 ) -> tuple[WrongSolution, ...]:
-    """Return the solutions that miss the threshold and are likeliest at the end."""
+    """Return the likeliest final solutions that miss the target value; all miss without one."""
     column_of, summed = history.grouped(lambda readout: (readout.solution, readout.value))
     final, keys = summed[[-1]].toarray().ravel(), list(column_of)
     wrong: list[WrongSolution] = []
@@ -509,7 +510,7 @@ def _even_times(sequence: pulser.Sequence[Any], moments: int) -> NDArray[np.int6
 
 
 def _first_replica(encoding: Encoding, sequence: pulser.Sequence[Any]) -> pulser.Sequence[Any]:
-    """Return the sequence on the first replica alone, once it is checked against the encoding."""
+    """Check a sequence against the encoding, and return it on the layout's first repetition."""
     drives.final_detunings(sequence)  # Refuses what drives no atom.
     positions = drives.atom_positions(sequence.register)
     if positions.shape != encoding.register.sorted_coords.shape or not np.allclose(
@@ -531,6 +532,7 @@ def _first_replica(encoding: Encoding, sequence: pulser.Sequence[Any]) -> pulser
 def _checked_config(config: FastConfig | None, sequence: pulser.Sequence[Any]) -> FastConfig:
     """Return the default config, or the user's if it is free of noise and can be emulated."""
     if config is None:
+        # No shots are taken, but their number sets the default tolerance.
         request = Request(sequence, FEW_SHOTS, pulser.NoiseModel(), modulation=False, config=None)
         config = FastConfig(tolerance=tolerance_of(request))
     if not isinstance(config, FastConfig):

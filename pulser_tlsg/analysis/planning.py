@@ -106,7 +106,7 @@ def forecast(
         best_known: As for `decode`.
         shot_rate: The machine's runs per second, in place of the published or assumed one.
         budget: About how many CPU seconds to emulate for at most, estimated from the work. With 0,
-            the ceiling comes at once.
+            only the bound that detection errors set on the success is given, at once.
         seed: The seed of the emulation, and of a problem's embedding.
         options: For a problem, those of `encode`, such as ``device``.
     """
@@ -252,18 +252,25 @@ def _emulate_or_bound(
             return emulation.run(sequences)
         except (InputError, RunError) as refusal:
             remarks.append(f"nothing was emulated. {refusal}")
+    # The one interval serves both with and without the error of an emulator.
     duration, interval = sequences[-1].get_duration(), (0.0, emulation.ceiling)
     return CEILING, [Candidate(duration, emulation.ceiling, interval, interval)], remarks
 
 
 def _loaded_share(encoding: Encoding, copies: int) -> float:
-    """Return the share of the runs that begin with every atom of this many replicas."""
+    """Return the share of the runs in which every trap is filled, for so many copies of a layout.
+
+    Only Braket returns shots with missing atoms, so elsewhere it is 1.
+    """
     on_braket = Limits.of(encoding.device).on_braket
     return (1 - _BRAKET_FILLING_ERROR) ** (copies * encoding._replica_size) if on_braket else 1.0
 
 
 def _kernel_size_if_small(encoding: Encoding) -> int | None:
-    """Return how many vertices kernelization would leave, or None unless that is far fewer."""
+    """Return how many vertices kernelization would leave, or None unless that is far fewer.
+
+    It is compared with the problem's graph, and with the atoms that encode that graph once.
+    """
     problem = encoding.problem
     # Some problems have no kernel.
     with suppress(InputError):
@@ -278,8 +285,8 @@ class _Contender:
     """One encoding in the comparison, with the successes of its emulated shots so far."""
 
     def __init__(self, encoding: Encoding, shared: _SharedOptions) -> None:
-        """Prepare an encoding's emulation for the comparison, with no shots taken yet."""
-        # The middle duration is near the best for most sizes, and costs half of the longest.
+        """Prepare an encoding's emulation for a comparison, with 0 successes in 0 shots."""
+        # Of the durations on offer, the middle one is mostly near the best, and is cheaper.
         anneals = shared.anneals(encoding)
         self.encoding, self._sequence = encoding, anneals[len(anneals) // 2]
         self._emulation = shared.emulation(encoding, self._sequence)
@@ -324,7 +331,7 @@ class _Contender:
 
 
 def _describe_detunings(encoding: Encoding) -> str:
-    """Return how an encoding gives its atoms their weights."""
+    """Return what weights the atoms: local detuning, anchors (excited bystanders), or neither."""
     if encoding.detuning_map is not None:
         return "local detuning"
     return "anchors" if encoding.anchors else "one detuning"
@@ -333,10 +340,11 @@ def _describe_detunings(encoding: Encoding) -> str:
 def _recommend_encoding(
     problem: Problem, options: Mapping[str, Any], shared: _SharedOptions
 ) -> tuple[Encoding, tuple[Setting, ...]]:
-    """Return the encoding that emulation favours, and all that were compared.
+    """Return the encoding that emulation favours, and a summary of each that was compared.
 
-    The layouts are compared by the success of one replica. The better ones are then tried in
-    copies, and compared by the chance that one paid shot holds an optimum.
+    The layouts are first compared alone, by their success. The better ones are then repeated across
+    the register (``copies``), and compared by the chance that one paid shot holds an optimum. Among
+    those that nearly tie, the success of a single copy decides.
     """
     if shared.threshold is None:
         raise InputError(
@@ -370,8 +378,8 @@ def _distinct_encodings(
 ) -> tuple[list[Encoding], Encoding | None]:
     """Return the distinct encodings worth comparing, the smallest first, and the default one.
 
-    One whose resolution is coarser than `encode` aims for is left out if another's is not. If none
-    fits the device, the default's error is raised.
+    One whose ground state may miss the optimum by more than `encode` aims for is left out, unless
+    all are so. If none fits the device, the default's error is raised.
     """
     found: list[Encoding] = []
     refusals = []
@@ -401,8 +409,8 @@ def _alternative_options(
 ) -> Iterator[dict[str, Any]]:
     """Yield the changes to `encode`'s options that are worth comparing with the default.
 
-    They try the other placement, one detuning for all atoms, and both. An option that the user gave
-    is not changed.
+    They try the other placement of the atoms (on a lattice or free), one detuning for all atoms,
+    and both. An option that the user gave is not changed.
     """
     placements: list[dict[str, Any]] = [{}]
     is_placed = "embedding" in options or "layout" in options
@@ -420,8 +428,8 @@ def _alternative_options(
 def _successive_halving(contenders: list[_Contender], shared: _SharedOptions) -> None:
     """Emulate encodings in rounds that each drop the worse half, so the best get most shots.
 
-    They come smallest first, and those far larger than the first are skipped. The seeds differ from
-    the forecast's, which so judges the winner on fresh shots.
+    They come with the fewest atoms first, and those far larger than the first are skipped. The 1 in
+    the seed makes these shots differ from the forecast's, which so judges the winner on fresh ones.
     """
     limit = max(2 * contenders[0].encoding._replica_size, _QUICK_ATOMS)
     leaders = [each for each in contenders if each.encoding._replica_size <= limit]
@@ -443,20 +451,22 @@ def _successive_halving(contenders: list[_Contender], shared: _SharedOptions) ->
 def _in_best_copies(
     single: _Contender, options: Mapping[str, Any], shared: _SharedOptions
 ) -> _Contender | None:
-    """Return a layout in the number of replicas that makes a shot likeliest to hold an optimum.
+    """Return a layout in the number of copies that makes a shot likeliest to hold an optimum.
 
-    ``single`` is the layout with its emulated success as one replica. The new encoding is emulated
-    briefly too. The answer is None if one replica is best, or if more do not fit or lose
-    resolution.
+    ``single`` is the layout alone, with its emulated success. The new encoding is emulated briefly
+    too. The answer is None if one copy is best, if more do not fit, or if with more the ground
+    state may miss the optimum by more than `encode` aims for.
     """
     encoding = single.encoding
     kept = {name: options[name] for name in _KEPT_FOR_COPIES if name in options}
+    # One detuning for all atoms is kept if the layout has it. None leaves that to `encode`.
     kept |= {"embedding": encoding.embedding, "uniform": encoding.detuning_map is None or None}
     # A tighter spacing would make room for more copies, each of which succeeds less.
     kept["spacing"] = encoding.spacing
     try:
         most = encode(encoding.problem, copies="max", **kept)
         # On Braket one missing atom spoils the whole shot, so the most is often not the best.
+        # Rounding lets the fewest copies win a near tie.
         count = max(
             range(1, most.copies + 1), key=lambda copies: round(single.hit_probability(copies), 4)
         )

@@ -258,10 +258,11 @@ _verdicts: dict[int, Verdict] = {}
 
 
 def ground_state_verdict(encoding: Encoding) -> Verdict:
-    """Return whether the real ground state is proved to be an optimum, as `verify` would find.
+    """Return whether the ground state under all 1/r⁶ pairs is proved to be an optimum.
 
-    It skips the margin and the ideal model. The answer is kept for as long as the encoding lives,
-    because a sweep decodes one encoding many times.
+    It agrees with `verify`, but skips the energy margin and the model of a hard blockade. The
+    answer is kept for as long as the encoding lives, because a sweep decodes one encoding many
+    times.
     """
     if id(encoding) not in _verdicts:
         _verdicts[id(encoding)] = _find_verdict(encoding)
@@ -270,7 +271,10 @@ def ground_state_verdict(encoding: Encoding) -> Verdict:
 
 
 def _find_verdict(encoding: Encoding) -> Verdict:
-    """Return whether the ground state under all 1/r⁶ pairs is an optimum, and how far it misses."""
+    """Return whether the ground state under all 1/r⁶ pairs is an optimum, and how far it misses.
+
+    The miss is in the problem's value, and is infinite if no feasible readout can be compared.
+    """
     if not len(encoding.embedding) or (checker := _OptimumChecker.of(encoding)) is None:
         return Verdict(is_right=None)
     hamiltonian = _final_hamiltonian(encoding, sequence=None)
@@ -312,9 +316,9 @@ def _real_verdict(
 ) -> Verification:
     """Return the ``known`` findings, with those on the ground state under all 1/r⁶ pairs added.
 
-    That is right if every wrong state lies higher by more than rounding, and undecided (None) if
-    this is not proved but no wrong state was found. The margin is that energy in rad/µs. Unless the
-    caller ``needs_margin``, it may be only a bound.
+    The verdict ``real`` is True if every wrong state lies higher by more than rounding, and
+    undecided (None) if this is not proved but no wrong state was found. The margin is that energy
+    in rad/µs. Unless the caller ``needs_margin``, it may be only a bound.
     """
     state = _solve_by_replica(checker, hamiltonian)
     state = state or _solve_ground_state(checker, hamiltonian, needs_margin=needs_margin)
@@ -379,6 +383,7 @@ def _ideal_verdict(
     integer_weights = whole_weights(reader.weights)
     # Each vertex's atoms form a group, so that one optimum is listed for each distinct readout.
     groups = [
+        # The last field keeps optima apart that differ in this vertex, even at equal weight.
         ReadoutGroup(c.copies, integer_weights[k], k in unprotected)
         for k, c in enumerate(reader.chains)
     ]
@@ -400,8 +405,10 @@ def _solve_ground_state(
     """Return the ground state and its margin, or None past the solver's budget.
 
     The margin is the energy of the lowest state that is no optimum, less that of the lowest that is
-    one. Ever more low states are listed until both are among them. Each list is complete up to its
-    ``horizon``. Unless the caller ``needs_margin``, it only has to pass the states that tie.
+    one. Ever more low states are listed until both are among them, and each list holds all states
+    up to the energy ``horizon``. Unless the caller ``needs_margin``, the search ends once the
+    margin is known to exceed rounding. The result also says whether the margin is exact, and has
+    the lowest wrong state if that is known.
     """
     state, tie = None, TIE_SHARE * np.abs(hamiltonian.detunings).max()
     reader = checker.reader
@@ -433,8 +440,9 @@ def _solve_by_replica(
 ) -> _GroundState | None:
     """Prove the ground state of several replicas optimal one at a time, or return None.
 
-    Alone, each replica's lowest wrong state lies some margin above its ground state. The proof
-    holds if that exceeds its whole interaction with the others, and what is left bounds the margin.
+    Replicas are distant repetitions of one layout. Alone, each one's lowest wrong state lies some
+    margin above its ground state. The proof holds if that exceeds its whole interaction with the
+    others, and what is left bounds the margin.
     """
     size = checker.reader.size
     if len(hamiltonian.detunings) == size:

@@ -39,7 +39,7 @@ class Outline(ABC):
 
     @abstractmethod
     def reach(self, points: Floats) -> Floats:
-        """Return how far out each point lies, from 0 at the field's centre to 1 on its border."""
+        """Return how far out each point is in the field of view: 0 at the centre, 1 at the rim."""
 
     @abstractmethod
     def scaled(self, factor: float) -> Outline:
@@ -47,15 +47,15 @@ class Outline(ABC):
 
     @abstractmethod
     def pulled_in(self, points: Floats) -> Floats:
-        """Return the projection of each point onto the field. A point inside it stays."""
+        """Return the points, with those outside the field of view moved onto its border."""
 
     @abstractmethod
     def middle(self, points: Floats) -> Floats:
-        """Return where to centre the field, so that the unrotated points lie furthest inside it."""
+        """Return where to centre the field of view, so that the points lie furthest inside it."""
 
     @abstractmethod
     def pose(self, lattice: Lattice, sites: Sequence[Site]) -> Alignment:
-        """Return the shift and lattice symmetry that leave the sites most room in the field."""
+        """Return the shift and lattice symmetry that fit the sites best in the field of view."""
 
     def fits(self, lattice: Lattice, sites: Sequence[Site]) -> bool:
         """Return whether the sites are few enough, and some shift and symmetry put all inside."""
@@ -179,8 +179,10 @@ class Geometry:
     narrowest: float = 1.0
 
     def stretches(self, points: Floats) -> tuple[float, float]:
-        """Return the least and the largest factor on the spacing at which atoms obey the rules.
+        """Return the least and the largest factor on the spacing at which a device takes the atoms.
 
+        The least keeps atoms and rows far enough apart, and the largest keeps all in the field of
+        view (``outline``). Neither goes past the allowed range, from ``narrowest`` to ``widest``.
         The atoms cannot be placed if the first exceeds the second.
         """
         least, most = self.narrowest, self.widest
@@ -208,6 +210,7 @@ def least_distances(
 
 def in_units_of_longest_bond(points: Floats, bond_lengths: Floats) -> Floats:
     """Return the points rounded, and scaled so that no bond is then longer than 1."""
+    # The margin of two last digits covers what rounding both ends can add to a bond.
     unit = bond_lengths.max() + 2 * 10.0**-_DIGITS if len(bond_lengths) else 1.0
     return np.asarray((points / unit).round(_DIGITS))
 

@@ -149,7 +149,10 @@ def check_gadgets(gadgets: Sequence[Gadget], method: str, lattice: Lattice, unif
 
 
 def _why_unusable(gadget: Gadget, lattice: Lattice) -> str | None:
-    """Return why no layout on this lattice can use a gadget, or None."""
+    """Return why no layout on this lattice can use a gadget, or None.
+
+    Its role is the job that its truth table fits, such as crossing two wires, or None for no job.
+    """
     role = role_of(gadget)
     if gadget.lattice is None:
         return "it has edges but no sites, so its atoms have no positions"

@@ -228,7 +228,7 @@ class PulserEmulator(Emulator):
             accuracy={**accuracy, "trajectories": trajectories} if trajectories > 1 else accuracy,
             correlations=_correlations(results, request),
             detection_errors=(request.noise.p_false_pos, request.noise.p_false_neg),
-            rougher=first.rougher,
+            rougher=first.rougher,  # any counts at a lower accuracy, which show the error
         )
 
     def _run_drawn_sequences(

@@ -70,18 +70,18 @@ class ChainBreaks(NamedTuple):
     """The terms whose value in that state is known. Any other term may be 0 or 1."""
 
     def worst_terms(self, pairs: _Matrix, coefficients: _Matrix) -> _Matrix:
-        """Return for each way to break a chain the values of the terms at which it costs least.
+        """Return for each break (a local defect) the values of the terms at which it costs least.
 
-        A term is a variable or a product of variables, and ``coefficients`` has what each adds to
-        each atom's occupation. ``pairs`` is the matrix of the atoms' pair energies. A term that the
-        break leaves open counts as 1 if that makes it cheaper.
+        A term is a variable or a product of them, and ``coefficients`` has what each adds to each
+        atom's occupation. ``pairs`` holds the atoms' pair energies. A break fixes the terms in
+        ``terms_known``, to 1 if in ``terms_on``. Any other counts as 1 if that is cheaper.
         """
         lowers_cost = self.change @ pairs @ coefficients < 0
         # On booleans, + is "or" and > is "and not". Unlike | and ~, these keep a matrix sparse.
         return self.terms_on + (lowers_cost > self.terms_known)
 
     def dense(self) -> ChainBreaks:
-        """Return the breaks as NumPy arrays, which are quicker for a small layout."""
+        """Return these sparse matrices as NumPy arrays, which are quicker for a small layout."""
         return ChainBreaks(*(matrix.toarray() for matrix in self))
 
 
@@ -100,6 +100,7 @@ class LogicalLayout:
     """
 
     def __init__(self, embedding: Embedding) -> None:
+        """Write each atom's occupation as a polynomial of the variables that it encodes."""
         self.embedding = embedding
         self.in_conflict: list[set[int]] = [set() for _ in embedding.vertices]
         for u, v in embedding.edges:
@@ -108,7 +109,7 @@ class LogicalLayout:
         self.joint_states = [self._legal_states(joint) for joint in embedding.joints]
         columns = self._expand_occupations()
         self.constant = np.zeros(len(embedding))
-        self.constant[list(columns.pop(frozenset(), {}))] = 1
+        self.constant[list(columns.pop(frozenset(), {}))] = 1  # with no variable chosen
         self.terms = tuple(columns)
         self.coefficients = _sparse_rows(columns.values(), len(embedding)).T.tocsr()
 
@@ -121,7 +122,7 @@ class LogicalLayout:
 
     def term_values(self, states: States) -> Vector:
         """Return for each state the value of each term: the variables, then their products."""
-        products = self.terms[len(self.in_conflict) :]
+        products = self.terms[len(self.in_conflict) :]  # One term for each variable comes first.
         columns = [states[:, list(term)].all(axis=1) for term in products]
         return np.column_stack([states, *columns]).astype(np.float64)
 
@@ -151,7 +152,7 @@ class LogicalLayout:
 
     @property
     def break_places(self) -> NDArray[np.intp]:
-        """For each way to break a chain, the number of the negation or gadget where it occurs.
+        """For each break (a local defect), the number of the negation or gadget where it occurs.
 
         A break that only de-excites one copy of a variable has a number of its own after those.
         """
@@ -159,8 +160,8 @@ class LogicalLayout:
 
     @cached_property
     def _breaks(self) -> list[_Break]:
-        """The ways to break a chain, each with the atoms that it flips."""
-        # A layout of the user's own is one gadget with too many states, and has its own margins.
+        """The smallest defects in a correctly encoded state, each with the atoms that it flips."""
+        # A layout of the user's own is one gadget, whose wrong states are too many to list.
         return [] if self.embedding.method == "custom" else list(_BreakFinder(self).breaks())
 
     def _legal_states(self, joint: Joint) -> dict[Term, int]:
@@ -235,7 +236,7 @@ class Energy:
 
     @cached_property
     def tails(self) -> sparse.csr_array:
-        """The interaction of each pair of atoms that do not blockade each other, in units of V."""
+        """The interaction of each unblockaded pair of atoms, in units of the longest bond's."""
         embedding, size = self.layout.embedding, len(self.layout)
         reach = _TAIL_RANGE / embedding.lattice.longest_bond + 1e-6
         first, second = KDTree(self.points).query_pairs(reach, output_type="ndarray").T
@@ -274,7 +275,7 @@ class Energy:
 
     @cached_property
     def break_costs(self) -> Vector:
-        """A lower bound on the tail energy that each way to break a chain adds.
+        """A lower bound on the 1/r⁶ tail energy that each break (a local defect) adds.
 
         That energy depends on the other variables and their products. Each that the break leaves
         open takes the value that makes it cheapest.
@@ -284,7 +285,7 @@ class Energy:
         return np.asarray(fixed + by_term.multiply(worst).sum(axis=1))
 
     def least_break_costs(self, states: States) -> Vector:
-        """Return the least tail energy that each way to break a chain adds, over these states.
+        """Return the least tail energy that each break (a local defect) adds, over these states.
 
         A state counts for a break if it agrees on the terms (variables and their products) that the
         break fixes. Given all states, this is tighter than `break_costs`, which also admits
@@ -301,7 +302,7 @@ class Energy:
 
     @cached_property
     def _break_polynomials(self) -> tuple[Vector, sparse.csr_array]:
-        """The tail energy that each way to break a chain adds, as a constant and a linear part.
+        """The tail energy that each break (a local defect) adds, as a constant and a linear part.
 
         A change d of the occupations n adds d·T·n + d·T·d/2, where T is `tails`. The linear part
         has a row for each break, and a column for each variable or product of variables.
@@ -312,7 +313,7 @@ class Energy:
         return np.asarray(fixed), fields @ layout.coefficients
 
     def break_gains(self, detunings: Vector) -> Vector:
-        """Return the most energy that each way to break a chain gains. All should be negative."""
+        """Return the most energy that each break (a local defect) gains. All should be negative."""
         felt = detunings - self.anchor_shifts
         return np.asarray(self.layout.breaks.change @ felt - self.break_costs)
 
@@ -327,12 +328,11 @@ class Energy:
         return np.asarray(values @ linear + tails.crosstalk_of(values))
 
     def legal_misfit(self, detunings: Vector, scale: float) -> float:
-        """Return the most energy by which a wrong state with whole chains can beat the optimum.
+        """Return the most energy by which a correctly encoded non-optimum can beat the optimum.
 
-        A state's error is its energy plus its scaled value. The optimum passes `may_be_optimal`,
-        and adding a variable cannot lower the ground state's energy. So the misfit is the largest
-        error among the first kind of state, less the smallest among the second. States are
-        sampled if the target cannot list them.
+        A state's error is its energy plus ``scale`` times its value. The result is the largest
+        error of a state that may be optimal, less the smallest of a possible ground state: one
+        whose energy no added variable lowers. States are sampled if they are too many to list.
         """
         target, states = self.target, self.target.all_states
         if states is None:
@@ -355,8 +355,8 @@ class Energy:
     def estimated_error(self, detunings: Vector, scale: float) -> float:
         """Estimate the most energy by which a wrong readout can be favoured.
 
-        It is that of the states with whole chains, plus what the worst break of each negation,
-        gadget or copy gains, as if no two breaks interacted.
+        It is that of the correctly encoded states, plus the gain of the worst break (local defect)
+        at each negation, gadget or copy, as if no two interacted. ``scale`` is energy per value.
         """
         gains = np.zeros(len(self.layout.embedding.joints) + len(self.layout))
         np.maximum.at(gains, self.layout.break_places, self.break_gains(detunings))
@@ -396,7 +396,7 @@ def energies_between(groups: Sequence[Points]) -> Vector:
 
 
 def sample_count(target: Target, least: int = SAMPLES) -> int:
-    """Return how many pairs of states to sample: some for each variable, within a memory limit."""
+    """Return how many random moves a fit tests: some for each variable, within a memory limit."""
     return min(max(least, _SAMPLES_PER_VARIABLE * len(target)), _MAX_SAMPLE_ENTRIES // len(target))
 
 
@@ -457,7 +457,8 @@ class _BreakFinder:
         Its pins are the atoms that copy variables. A wire is the mask of one variable's pins, and
         the variable counts as chosen if all of them are excited. An excited pin of any other wire
         excites its chain too, on the side away from the joint. The state is left out if that part
-        of the chain touches a chosen variable.
+        touches a chosen variable. A result also has the variables that are chosen, and all whose
+        values it fixes (``known``).
         """
         shape, legal = joint.shape, self.layout.joint_states[number]
         branches = {pin: self._branch(number, pin) for pin in joint.atoms_in(shape.pins)}

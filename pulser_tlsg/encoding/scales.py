@@ -73,6 +73,7 @@ class Scales:
             if (given := getattr(self, setting)) is None:
                 continue
             value = positive_number(setting, given, unit)
+            # The fixed bounds refuse absurd values where the device has no limit of its own.
             lowest, highest = max(least, 1e-3), min(most, 1e6)
             if not lowest <= value <= highest:
                 bound = f"at most {highest:.6g}" if value > highest else f"at least {lowest:.4g}"
@@ -84,10 +85,11 @@ class Scales:
             object.__setattr__(self, setting, value)
 
     def suited_to(self, embedding: Embedding) -> Scales:
-        """Return the scales at which a free embedding keeps the device's least distances.
+        """Return the scales at which atoms placed off the lattice keep the device's distances.
 
-        Its closest pair of atoms and its closest two rows each set a least spacing. Rows so close
-        that they would force a far wider spacing are refused.
+        Their closest pair and their closest two rows each set a least spacing. The rows are refused
+        if they need more than the pair does, and more than the user's spacing or else twice the
+        preferred one. An embedding on a lattice has no ``positions``, and changes nothing.
         """
         if embedding.positions is None:
             return self
@@ -106,10 +108,10 @@ class Scales:
 
     @property
     def geometry(self) -> Geometry:
-        """The limits on free atoms' positions, in units of the preferred spacing.
+        """The limits on atoms placed off the lattice, in units of the preferred spacing.
 
-        They are the least distance, the least gap between rows, the field, and the factors by which
-        the spacing may still widen or narrow.
+        They are the least distance, the least gap between rows, the field of view, and the factors
+        by which the spacing may still widen or narrow.
         """
         (distance, gap), widest = self._clearances, 1.0
         free = replace(
@@ -126,7 +128,7 @@ class Scales:
         return Geometry(distance, gap / spacing, max(widest, 1.0), outline, narrowest)
 
     def geometry_at(self, spacing: float) -> Geometry:
-        """Return the limits on free atoms' positions, in units of a spacing that stays as it is."""
+        """Return the limits on atoms placed off the lattice, in units of this fixed spacing."""
         distance, gap = self._clearances
         least = distance / spacing or Geometry.least_distance
         return Geometry(least, gap / spacing, outline=self.limits.outline(spacing))
@@ -137,9 +139,11 @@ class Scales:
 
     @property
     def preferred_spacing(self) -> float:
-        """The spacing in µm at which Δ/V is as usual, for the Δ that suits the largest Ω.
+        """The spacing in µm that suits the strongest drive, unless the user set a scale.
 
-        The user's own spacing, detuning or amplitude comes first.
+        The largest amplitude Ω gives the detuning Δ, and Δ gives the interaction V across the
+        longest bond, each by its usual ratio. Δ/Ω is larger for atoms off the lattice with local
+        detuning. The user's own spacing, detuning or amplitude replaces its step of this.
         """
         amplitude = self.amplitude or self.max_default_amplitude
         is_free = self.least_free_spacing and self.limits.dmm
@@ -149,12 +153,15 @@ class Scales:
 
     @property
     def tight_spacing(self) -> float:
-        """The least spacing in µm at which the largest detuning keeps its usual share of V."""
+        """The least spacing in µm at which the largest detuning keeps its usual share of V.
+
+        V is the interaction across the longest bond.
+        """
         return self._least_spacing_at(self._detuning_per_blockade)
 
     @property
     def least_spacing(self) -> float:
-        """The least spacing in µm to which a layout is shrunk to fit the field."""
+        """The least spacing in µm to which a layout is shrunk to fit the field of view."""
         return self._least_spacing_at(_LEAST_DETUNING_PER_BLOCKADE)
 
     def drive(self, spacing: float, *, equal_atoms: bool = False) -> tuple[float, float]:
@@ -164,12 +171,14 @@ class Scales:
         """
         blockade = self.blockade(spacing)
         detuning = self._allowed_detuning(self._detuning_per_blockade * blockade)
+        # On a device without a limit, only the user's scales may pass the default amplitude.
         most = (
             self.limits.max_amplitude
             if self.spacing or self.detuning
             else self.max_default_amplitude
         )
         amplitude = self.amplitude or min(detuning / DETUNING_PER_AMPLITUDE, most)
+        # A detuning that was capped to fit the device's total must not make the drive too weak.
         if math.isfinite(self.detuning_cap):
             amplitude = max(amplitude, self._least_amplitude)
         if amplitude < self._least_amplitude:
@@ -196,6 +205,7 @@ class Scales:
     def _allowed_detuning(self, wanted: float) -> float:
         """Return the user's detuning, or else the allowed one that is nearest to ``wanted``."""
         highest = self._max_detuning
+        # Atoms off the lattice leave some range spare, which the sequence may need as an offset.
         if self.least_free_spacing and self.limits.weakest_local_detuning:
             highest = min(highest, FREE_SHARE_OF_MAX_DETUNING * self.limits.max_detuning)
         return self.detuning or min(wanted, highest)
@@ -204,6 +214,7 @@ class Scales:
     def _min_spacing(self) -> float:
         """The least spacing that the device's distances between atoms and rows allow."""
         rows = self.limits.row_gap / self.lattice.row_step[1]
+        # Atoms off the lattice have a least spacing of their own. On a lattice it is 0.
         return self.least_free_spacing or max(self.limits.min_distance, rows)
 
     @property
@@ -227,22 +238,28 @@ class Scales:
 
     @property
     def _detuning_per_blockade(self) -> float:
-        """The usual Δ/V, which is lower on a device without local detuning."""
+        """The usual ratio of the final detuning to the interaction across the longest bond.
+
+        It is lower on a device without local detuning, where every atom feels the whole detuning.
+        """
         return _DETUNING_PER_BLOCKADE if self.limits.dmm else _UNIFORM_DETUNING_PER_BLOCKADE
 
     @property
     def max_default_amplitude(self) -> float:
-        """The device's largest amplitude, or the paper's if it has no limit."""
+        """The device's largest amplitude in rad/µs, or a published value if it has no limit."""
         most = self.limits.max_amplitude
         return most if math.isfinite(most) else _PAPER_AMPLITUDE
 
     @property
     def _least_amplitude(self) -> float:
-        """The least peak amplitude at which the default schedule's mean is accepted."""
+        """The least peak amplitude at which the default anneal meets the device's least mean."""
         return self.limits.channel.min_avg_amp / _MEAN_AMPLITUDE
 
     def _spacing_for(self, blockade: float) -> float:
-        """Return the user's spacing, or else the allowed one at which V is about ``blockade``."""
+        """Return the allowed spacing at which the longest bond's interaction is near ``blockade``.
+
+        A spacing that the user set is returned as it is.
+        """
         exact = (self.blockade(1.0) / blockade) ** (1 / 6)
         least = round_spacing(self._min_spacing, up=True)
         return self.spacing or max(round_spacing(exact), least, _SPACING_STEP)
@@ -250,7 +267,8 @@ class Scales:
     def _least_spacing_at(self, detuning_per_blockade: float) -> float:
         """Return the spacing at which the largest detuning is this share of V.
 
-        It is never wider than the preferred spacing.
+        V is the interaction across the longest bond. The result is never wider than the preferred
+        spacing.
         """
         detuning = self.detuning or self._max_detuning
         return min(self._spacing_for(detuning / detuning_per_blockade), self.preferred_spacing)

@@ -293,6 +293,7 @@ class ProblemSpec(Section):
         inline = self.edges is not None or self.vertices is not None
         if [self.file is not None, inline, self.generator is not None].count(True) != 1:
             raise ValueError("Give exactly one of file, edges and generator.")
+        # The options for reading a file need one, but for these two, which any source takes.
         reading = [o.name for o in READ if o.name not in ("problem", "colors")]
         for key in ["random_weights"] if self.file else reading:
             if getattr(self, key) != type(self).model_fields[key].default:
@@ -442,12 +443,12 @@ class PointSettings(Section):
 
     @property
     def in_cloud(self) -> bool:
-        """Whether the point's shots are taken on the cloud, and so are paid for."""
+        """Whether this run of an experiment takes its shots on the cloud, and so is paid for."""
         return self.backend in CLOUD_BACKENDS
 
     @property
     def total_shots(self) -> int:
-        """The number of shots, times the number of runs if the problem is solved in pieces."""
+        """The number of shots, times the number of runs if a loop over subproblems is used."""
         return int(self.shots * (self.runs if self.pieces else 1))
 
 

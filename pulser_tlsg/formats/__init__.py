@@ -125,9 +125,9 @@ def _build_problem(
 
 
 def _build_model(network: Network, *, spins: bool, maximize: bool) -> problems.Problem:
-    """Return the QUBO or Ising model whose coefficients are a network's edges and loops.
+    """Return the QUBO or Ising model whose coefficients a file lists as edges and loops.
 
-    If the file also has terms of three or more variables, the result is a polynomial.
+    ``network`` is that list. With terms of three or more variables, the result is a polynomial.
     """
     offset = network.offset or 0
     # In one triangle of a symmetric matrix, each coupling also stands for its mirror image.
@@ -150,8 +150,8 @@ def _build_model(network: Network, *, spins: bool, maximize: bool) -> problems.P
 def _quadratic_terms(network: Network, coupling_factor: int) -> dict[Pair, Number]:
     """Return a model's coefficients: each linear one under (v, v), and each coupling under (u, v).
 
-    The couplings are multiplied by ``coupling_factor``. An edge without a number counts as 1, and
-    repeated entries add up.
+    ``network`` lists a file's entries as edges (u, v, number). The couplings are multiplied by
+    ``coupling_factor``. An edge without a number counts as 1, and repeated entries add up.
     """
     terms: dict[Pair, Number] = {(vertex, vertex): 0 for vertex in network.vertices}
     for u, v, entry in network.edges:
@@ -233,6 +233,7 @@ def _add_vertex_weights(network: Network, source: Source) -> None:
     records = find_records(_weights_table(source, len(by_name)), _is_weights_header)
     records.drop_stray_text(keep_names=True)
     is_numeric = records.table.column_is_numeric
+    # Skip closing rows of totals. After a column of names, any title may mark such a row.
     records.drop_sums(by_name, any_title=len(is_numeric) > 1 and not is_numeric[0])
     names = _weighted_names(records, network, by_name)
     labels = typed_labels(names)
@@ -506,8 +507,9 @@ def _read_contents(source: Source, format: str | None) -> Network | Formula | Pr
 def _apply_model_options(source: Source, network: Network, couplings: str | None) -> None:
     """Apply the option ``couplings``, and any offset in a comment, to a QUBO or an Ising model.
 
-    ``couplings`` says whether an entry off the diagonal counts "once" or "twice". Only the first
-    five comments with an offset are read. One that speaks of maximising only causes a warning.
+    ``couplings`` says whether an entry off the diagonal counts "once" or "twice". It sets
+    ``mirrored``, by which each also stands for its mirror image. Only the first five comments with
+    an offset are read. One that speaks of maximising only causes a warning.
     """
     if couplings is not None:
         network.mirrored, network.is_matrix = couplings == "twice", True

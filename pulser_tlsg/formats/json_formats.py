@@ -73,6 +73,7 @@ def _read_node_link(source: Source, content: Any) -> Network:
     edges = _edges(source, graph)
     nodes = _nodes(source, graph)
     for index, node in enumerate(nodes):
+        # None stands for the line number, which parsed JSON does not have.
         builder.add_node(None, _label(source, node.get("id", node.get("key", index))), node)
     keys = list(builder.network.vertices)
     ends = [(_label(source, e.get("source")), _label(source, e.get("target"))) for e in edges]
@@ -111,6 +112,7 @@ def _ids_by_spelling(
     ``has_ids``, the file gave the nodes no ids, so ``ids`` are just their places.
     """
     spellings: list[list[Any]] = [ids, list(map(str, ids))]
+    # Edges may write ids of digits as numbers. The limit on length keeps huge ones from `int`.
     if all(isinstance(key, str) and key.isdigit() and len(key) < 30 for key in ids):
         spellings.append([int(str(key)) for key in ids])
     elif not (has_ids and any(isinstance(key, int) for key in ids)):  # Else a number is an id.
@@ -217,6 +219,7 @@ def parse_json(source: Source) -> Any:
 
 def read_json(source: Source, read_table: Callable[[Table], Network]) -> Network | Problem:
     """Read a JSON or dimod file as a graph, a model, or else a table for ``read_table``."""
+    # ``binary`` is empty unless the file is one of dimod's. ``hints`` are the user's options.
     content, hints = source.binary or parse_json(source), source.hints
     first = content[0] if isinstance(content, list) and content else content
     keys = {key.lower() for key in first} if isinstance(first, dict) else set()
@@ -239,7 +242,7 @@ def read_json(source: Source, read_table: Callable[[Table], Network]) -> Network
 def _is_model(content: Any) -> bool:
     """Return whether a JSON document is a QUBO, Ising or higher model, and no graph or table.
 
-    It is if it or one of its values maps terms to numbers, or if it has parts such as "linear".
+    A model, or one of its values, maps terms to numbers, or else it has parts such as "linear".
     """
     if _maps_terms(content):
         return True
@@ -467,6 +470,7 @@ def _rows_of_parts(source: Source, parts: dict[str, Any], role: str | None) -> l
     first = next(iter(parts.values()), None)
     entries = [value for part in keyed.values() for value in part.values()]
     are_pairs = role == "xy" and any(isinstance(value, list) for value in entries)
+    # A key of one letter may as well be a vertex's name, so it is not taken for a column's.
     has_column_names = any(
         columns_with_role(name, [key]) for name in ROLES for key in parts if len(key) > 1
     )
@@ -492,7 +496,8 @@ def _rows_of_parts(source: Source, parts: dict[str, Any], role: str | None) -> l
 def _geojson_records(source: Source, features: list[Any], crs: Any) -> list[dict[str, Any]]:
     """Return the properties and the coordinates of each GeoJSON point.
 
-    They are longitude and latitude, unless a ``crs``, the coordinate reference system, is a map's.
+    They are longitude and latitude, unless a ``crs`` (coordinate reference system) names a map
+    projection. Projected points whose y could all be latitudes get a warning.
     """
     # PostGIS gives each geometry its own.
     with_geometry = [(f, f.get("geometry")) for f in features if isinstance(f, dict)]

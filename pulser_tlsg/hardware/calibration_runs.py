@@ -93,6 +93,8 @@ def calibration_sequences(device: DeviceChoice) -> tuple[Encoding, dict[str, pul
     """
     limits = Limits.of(resolve_device(device))
     distance = (limits.device.interaction_coeff / _INTERACTION) ** (1 / 6)
+    # Each atom is a copy of a graph of one vertex. Copies lie GAPS[0] spacings apart, so this
+    # spacing puts them at the distance where they hardly interact.
     encoding = encode(
         nx.empty_graph(1),
         device=limits.device,
@@ -190,7 +192,7 @@ def _measured_runs(items: Iterator[Any]) -> Iterator[_MeasuredRun]:
 def _checked_run(sequence: pulser.Sequence[Any], shots: object) -> _MeasuredRun:
     """Return a sequence with its `Shots`, and refuse a run that cannot be fitted."""
     check_sequence(sequence)
-    split_channels(sequence)
+    split_channels(sequence)  # Refuses all but one global drive and one local detuning.
     counts = as_shots(shots, sequence.register)
     if counts.classical:
         raise InputError("These shots are a classical solver's, so they show no machine's noise.")
@@ -223,7 +225,10 @@ def _runs_in_file(path: FilePath, later: Iterator[Any]) -> Iterator[_MeasuredRun
 
 
 def _runs_in_job(job: jobs.Job, path: FilePath) -> Iterator[_MeasuredRun]:
-    """Yield the built sequence and the summed shots of each ``job_params`` entry with counts."""
+    """Yield the built sequence and the summed shots of each ``job_params`` entry with counts.
+
+    An entry with many shots was sent in several parts, which share its number ``entry``.
+    """
     finished = [part for part in job.parts if part.result is not None]
     if not finished:
         raise InputError(f"It holds no counts yet. Run 'tlsg fetch {path}' first.")

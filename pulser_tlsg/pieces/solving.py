@@ -154,7 +154,7 @@ def solve_in_pieces(
 
 
 def check_pieces(problem: Problem, given: Mapping[str, Any]) -> dict[str, Any]:
-    """Check the options of `solve_in_pieces`, and return them with the defaults filled in."""
+    """Check the options of the loop over subproblems, and return them with their defaults."""
     given = dict(given)
     own = {name: OPTIONS[name].check(given.pop(name)) for name in ("runs", "piece_atoms")}
     if own["piece_atoms"] > MAX_ATOMS:
@@ -227,7 +227,7 @@ def _cloud_runner(
     seconds = _UNLIMITED_WAIT if wait is None else wait
     if seconds != 0:
         seconds = positive_number("wait", seconds, "seconds")
-    # The loop checks every readout, so a piece with a wrong ground state is only a poorer guess.
+    # Forcing is safe: the loop checks every readout, so a wrong ground state is only a poor guess.
     return CloudRunner(
         options["backend"], options["noise"], options["config"], connection, seconds, force=True
     )
@@ -252,8 +252,8 @@ class Loop:
     ) -> None:
         """Set up the local search on a problem, and the planner that fills each run's register.
 
-        With ``fills_field``, runs share no layouts of traps and ignore the backend's limit on
-        atoms.
+        With ``fills_field``, each run fills the field of view on a layout of traps of its own, and
+        ignores the backend's limit on atoms.
         """
         self.decomposer = decomposer_for(problem)
         self.options, self.fills_field = options, fills_field
@@ -271,15 +271,16 @@ class Loop:
                 shares_layouts=not fills_field,
             )
         self.history: list[Number | None] = []
-        # The best solution and its value are tracked here only if the merit does not give them.
+        # The best solution and its value are tracked here only if the score does not give them.
         self._best = None if self.decomposer.merit_gives_value else self._evaluate_best()
         self._evaluated_merit = 0
 
     def run_on_atoms(self, runner: Runner, job_file: Path | None = None) -> PieceRunRecord:
         """Cut subproblems, anneal them in one register, and apply the best shot of each.
 
-        The answer is the run's record for a checkpoint. A cloud keeps its batch in ``job_file``,
-        and if that exists already, its batch is fetched instead of being sent again.
+        The answer is its record for a checkpoint, with the bits that were tried (``visited``),
+        those flipped (``moves``) and the best integer score (``merit``). A cloud keeps its batch in
+        ``job_file``, and if that exists already, its batch is fetched instead of being sent again.
         """
         run, rng = self._begin_run()
         laid_out, visited = self.planner.fill(self.search, rng)
@@ -315,7 +316,7 @@ class Loop:
         )
 
     def run_greedily(self, draws: int) -> int:
-        """Do the next run with ``draws`` random greedy sets of each piece in place of shots.
+        """Do the next run with ``draws`` random greedy sets of each subproblem in place of shots.
 
         Return the number of sets that were drawn in all.
         """
@@ -329,7 +330,7 @@ class Loop:
         return draws * len(pieces)
 
     def replay(self, record: PieceRunRecord) -> bool:
-        """Apply a saved run's moves again, and return whether they lead to its recorded score."""
+        """Redo a saved run's moves (bits to flip), and return whether they give its saved score."""
         self._begin_run()
         bits = [*record.visited, *(bit for move in record.moves for bit in move)]
         if max(bits, default=-1) >= len(self.decomposer.bits):
@@ -343,7 +344,7 @@ class Loop:
         return hex(self.search.merit) == record.merit
 
     def outcome(self) -> tuple[Any, Number | None, tuple[Number | None, ...]]:
-        """Return the best solution, or None if none was feasible, its value, and the history."""
+        """Return the best feasible solution or None, its value, and the best value by each run."""
         solution, value = self._best or self._evaluate_best()
         # The problem's own sum of floats may round differently from the exact sum in the history.
         history = tuple(value if each == self.history[-1] else each for each in self.history)
@@ -357,10 +358,10 @@ class Loop:
     def _apply_best(
         self, pieces: Sequence[Piece], readouts: Iterable[Rows], rng: Random
     ) -> list[Move]:
-        """Apply each piece's best readout unless it is a loss, and return the applied moves.
+        """Apply each subproblem's best readout unless it is a loss, and return the bits flipped.
 
-        Pieces may touch, so each readout is judged against the solution as the earlier pieces left
-        it. Ties are broken at random. A readout with no chosen vertex is never applied.
+        Subproblems may touch, so each is judged against the solution as the earlier ones left it.
+        Ties are broken at random. A readout with no chosen vertex is never applied.
         """
         applied = []
         for piece, rows in zip(pieces, readouts, strict=True):
@@ -411,7 +412,7 @@ def _collect_sent_batch(
     """Return the register and the shots of a batch that an earlier call sent.
 
     The register takes the encoding that was sent, since another version or machine may place the
-    anchors elsewhere. A batch that holds other pieces is refused.
+    auxiliary atoms elsewhere. A batch that holds other subproblems is refused.
     """
     sent, shots = runner.collect(job_file)
     if sent.problem != register.encoding.problem:
@@ -423,14 +424,14 @@ def _collect_sent_batch(
 
 
 def _greedy_sets(piece: Piece, orders: NDArray[np.intp]) -> Rows:
-    """Return a greedy solution of a piece for each row of ``orders``, an order of its vertices.
+    """Return a greedy solution of a subproblem for each row of ``orders``, an order of vertices.
 
     Each vertex in turn is chosen if it conflicts with no earlier choice and adds value.
     """
     if not piece.couplings:
         return greedy_independent_sets(piece.edges, orders)
     target = Target(np.array(piece.weights), couplings=piece.couplings)
-    return greedy_states(target, orders, np.zeros(orders.shape, bool))
+    return greedy_states(target, orders, np.zeros(orders.shape, bool))  # No vertex is forced.
 
 
 def _seed_of_run(seed: int, run: int) -> int:
@@ -480,7 +481,7 @@ def _run_with_checkpoint(
 def _run_controls(loop: Loop, draws: int) -> dict[str, Control]:
     """Run the classical controls: the same loop with greedy sets, and simulated annealing.
 
-    ``draws`` is the number of greedy sets for each piece, which matches the shots of a run.
+    ``draws`` is the number of greedy sets for each subproblem, which matches the shots of a run.
     """
     problem, runs = loop.decomposer.problem, loop.options["runs"]
     greedy, drawn = Loop(problem, loop.options, fills_field=loop.fills_field), 0
@@ -499,9 +500,9 @@ def _run_controls(loop: Loop, draws: int) -> dict[str, Control]:
 
 
 def _hybrid_result(loop: Loop, records: Sequence[PieceRunRecord]) -> HybridResult:
-    """Run the classical controls, and return the result of a finished loop over subproblems.
+    """Return the result of a finished loop over subproblems, with classical runs to compare.
 
-    ``records`` are those of the runs that took shots.
+    Those are its ``controls``. ``records`` are those of the runs that took shots.
     """
     problem, options = loop.decomposer.problem, loop.options
     solution, _, history = loop.outcome()

@@ -200,8 +200,8 @@ def meanings(vertices: Sequence[Any], problem: Problem | None) -> list[Meaning]:
 
     A variable's meaning has a format for its name, "¬{}" if choosing the vertex negates it. Most
     vertices are recognised by the tuples that label them. In SAT these end with a bit's value or a
-    clause's literal, and in a dominating set they name a vertex that is left out. Without the
-    problem, the labels alone must tell.
+    clause's literal, and in a dominating set ("points", u, v) and ("out", u) both mean that u is
+    left out. Without the problem, the labels alone must tell.
     """
     if problem is None:
         return list(map(_by_label, vertices))
@@ -375,7 +375,10 @@ class Scene:
         )
 
     def first_replica(self) -> Scene:
-        """Return what there is to draw of the first replica alone."""
+        """Return what there is to draw of the first repetition of the layout alone.
+
+        It keeps its own anchors, the extra atoms that stay excited to shift others' energies.
+        """
         size = self.replica_size
         anchors = [anchor for anchor in self.anchors if anchor < size]
         bonds = self.embedding.bonds
@@ -383,16 +386,16 @@ class Scene:
 
     @property
     def replica_starts(self) -> range:
-        """Return the index of each replica's first atom."""
+        """Return the index of the first atom of each repetition of the layout in the register."""
         return range(0, len(self.points), self.replica_size or 1)
 
     @property
     def replica_size(self) -> int:
-        """Return the number of atoms in one replica, anchors included."""
+        """Return the number of all atoms in one repetition of the layout in the register."""
         return len(self.points) // self.copies
 
     def pins_of(self, vertex: int) -> list[int]:
-        """Return the atoms that a vertex is read from, in all replicas."""
+        """Return the atoms that a vertex is read from, in every repetition of the layout."""
         copies, negations = self.embedding.readout_chains[vertex]
         return [first + atom for first in self.replica_starts for atom in copies + negations]
 
@@ -403,6 +406,7 @@ class Scene:
         """
         name = self.problem_graph.name_of(self.meanings[vertex])
         if name and self.embedding.readout_chains[vertex].negations:
+            # A name that is negated already loses its "¬", in place of getting a second.
             return name[1:] if self.meanings[vertex].form.startswith("¬") else f"¬{name}"
         return name
 
@@ -429,7 +433,11 @@ class Scene:
         return chains
 
     def diameters(self) -> Points:
-        """Return each atom's drawn diameter in spacings: large if read out, small for an anchor."""
+        """Return each atom's drawn diameter in spacings, which is largest if it is read out.
+
+        It is smallest for an anchor, an atom that only shifts others' energies. A readout chain is
+        two tuples of atoms: those that copy a vertex, and those that negate it.
+        """
         pins = {atom for chain in self.embedding.readout_chains for atom in sum(chain, ())}
         is_pin = [atom in pins for atom in range(self.replica_size)]
         diameters = np.where(is_pin * len(self.replica_starts), PIN_DIAMETER, OTHER_DIAMETER)
@@ -454,7 +462,11 @@ class Scene:
 
 
 def _coupled_chains(encoding: Encoding) -> list[tuple[int, int]]:
-    """Return the pairs of an encoding's chains that its problem couples."""
+    """Return the pairs of variables that the problem couples, as indices of their chains.
+
+    A chain is the atoms of one variable. ``_posed`` is the graph that the atoms encode, and each of
+    its couplings is two indices of vertices and a coefficient.
+    """
     posed = encoding.problem._posed
     index = {vertex: chain for chain, vertex in enumerate(encoding.embedding.vertices)}
     labels = list(posed.graph)

@@ -52,7 +52,7 @@ def bit_of(literal: Literal) -> int:
 
 
 def negated(literals: Iterable[Literal]) -> Cube:
-    """Return the negation of each literal."""
+    """Return the negation of each literal, which is a signed number as in DIMACS."""
     return tuple(-literal for literal in literals)
 
 
@@ -156,8 +156,8 @@ class CostTable(NamedTuple):
     def given(self, fixed: Mapping[int, int]) -> CostTable:
         """Return the table on the bits that are left once some are ``fixed`` to values.
 
-        Each row is a conjunction of literals with a cost. One that contradicts a fixed value is
-        dropped, and the others lose their fixed literals.
+        Each row is a cost and a conjunction of literals, which are positive for a bit that is set.
+        One that contradicts a fixed value is dropped, and the others lose their fixed literals.
         """
         return self._replace(
             rows=tuple(
@@ -182,9 +182,9 @@ def split_costs(objective: BitPolynomial) -> tuple[BitPolynomial, CostTable]:
     rest, rows = dict(objective), []
 
     def terms_added(cube: Cube, cost: Exact) -> int:
-        """Return by how many the nonlinear terms grow if ``cost`` times a product is added.
+        """Return the change in the number of nonlinear terms of ``rest``, if a product is added.
 
-        The product is that of the literals in ``cube``, and is added to the remaining polynomial.
+        That is ``cost`` times the product of the literals in ``cube``.
         """
         change: BitPolynomial = {}
         add_product(change, cube, cost)
@@ -218,13 +218,13 @@ class Knapsack(NamedTuple):
 
     @property
     def is_at_most_one(self) -> bool:
-        """Whether the load of any one literal fits the capacity, but those of no two do."""
+        """Whether any one literal's weight (in ``loads``) fits the capacity, but no two do."""
         loads = sorted(self.loads.values())
         return len(loads) > 1 and loads[-1] <= self.capacity < loads[0] + loads[1]
 
     @property
     def is_clause(self) -> bool:
-        """Whether the capacity is exceeded only if all the literals hold, so one must fail."""
+        """Whether the literals' weights (``loads``) exceed the capacity only if all hold."""
         return sum(self.loads.values()) - min(self.loads.values()) <= self.capacity
 
     def minimal_covers(self, limit: int) -> list[Cube] | None:
@@ -250,7 +250,7 @@ class Knapsack(NamedTuple):
 
 
 def knapsack_intervals(knapsack: Knapsack) -> dict[Literal, list[Interval]] | None:
-    """Return the intervals of a knapsack's capacity that each literal's load may occupy.
+    """Return the intervals of a knapsack's capacity that each literal's weight may occupy.
 
     Literals fit the knapsack exactly if they can take intervals that do not overlap. The result is
     None if the intervals are too many.
@@ -273,14 +273,17 @@ def knapsack_intervals(knapsack: Knapsack) -> dict[Literal, list[Interval]] | No
 def _intervals_in_best_order(
     loads: tuple[int, ...], capacity: int
 ) -> list[tuple[int, list[Interval]]] | None:
-    """Return each load of a knapsack with the intervals of the capacity that it may occupy.
+    """Return each load (item weight) of a knapsack, with the stretches of capacity it may occupy.
 
     The intervals depend on the order of filling. One load at a time is moved to another position,
     for as long as that gives fewer overlaps. The result is None if the intervals are too many.
     """
 
     def overlaps(order: tuple[int, ...]) -> float:
-        """Return the conflicts among the loads' intervals in this order, or inf for too many."""
+        """Return how many intervals conflict if a knapsack takes these weights in this order.
+
+        Each is a stretch of the capacity that a weight may occupy. Too many intervals give inf.
+        """
         intervals = _intervals_in_order(order, capacity)
         return (
             math.inf
@@ -303,10 +306,10 @@ def _intervals_in_best_order(
 
 
 def _intervals_in_order(loads: Sequence[int], capacity: int) -> list[list[Interval]] | None:
-    """Return where each load can lie if a knapsack is filled in this order, from the top down.
+    """Return where each load (item weight) can lie in a knapsack filled in this order, top down.
 
     These are the arcs of its reduced decision diagram that take a load. A node of that diagram is
-    the room that is left, rounded down to the most that the later loads can fill of it.
+    the capacity that is left, rounded down to the most that the later loads can fill of it.
 
     Each load gets a list of intervals (start, end). The result is None if they are too many.
     """
@@ -412,7 +415,11 @@ class Inequality(NamedTuple):
         return self.of(free, self.low - shift, self.high - shift)
 
     def forced(self) -> dict[int, int]:
-        """Return the value of each bit whose other value would break a bound by itself."""
+        """Return the value of each bit whose other value would break a bound by itself.
+
+        Each bound is a knapsack: the weights (``loads``) of the true literals must fit a capacity.
+        A literal is i + 1 if bit i is set, and -(i + 1) if it is clear.
+        """
         return {
             bit_of(literal): int(literal < 0)
             for loads, capacity in self.knapsacks
@@ -441,7 +448,7 @@ def without_products(
     its factors, in the directions that the bounds need.
     """
     conditions: list[Condition] = []
-    # For each bit, the values with which it adds load to some bound.
+    # For each bit, the values with which it takes the sum towards some bound.
     needed: dict[int, set[bool]] = {}
     for inequality in inequalities:
         factors = {i: products.get(i, (i,)) for i in inequality.bits}
@@ -454,7 +461,7 @@ def without_products(
             conditions.append(_table_of(inequality, factors, bits))
     for bit in sorted(needed.keys() & products.keys()):
         all_set = tuple(factor + 1 for factor in products[bit])
-        # Ban only the wrong values of the product's bit that would hide a load.
+        # Ban only the wrong values of the product's bit that could hide a broken bound.
         bans = [(*all_set, -bit - 1)] if True in needed[bit] else []
         bans += [(-literal, bit + 1) for literal in all_set if False in needed[bit]]
         conditions.append(CostTable(tuple(map(CostRow, bans))))

@@ -168,7 +168,7 @@ class Problem(ABC):
 
     @property
     def _is_reducible(self) -> bool:
-        """Whether the problem has a reduction. One that is too large is solved only in pieces."""
+        """Whether the problem is small enough to be reduced to one weighted graph."""
         try:
             return self._reduced is not None
         except ReductionTooLarge:

@@ -240,7 +240,7 @@ def _check_solution_map(solution_map: SolutionMap, vertex_count: int, bit_count:
     """
 
     def are_defined(literals: Sequence[int], signal_count: int) -> bool:
-        """Return whether each literal refers to one of the first ``signal_count`` signals."""
+        """Return whether each literal ±k names one of a formula's first ``signal_count`` nodes."""
         return all(1 <= abs(literal) <= signal_count for literal in literals)
 
     for place, signal in enumerate(solution_map.signals):

@@ -74,7 +74,10 @@ class Variations(ABC):
         return np.full(len(self), -np.inf), np.full(len(self), np.inf)
 
     def narrowed(self) -> Variations | None:
-        """Return a smaller search space for when no spread-out trial beats the start, or None."""
+        """Return a smaller search space to fall back on, or None if there is none.
+
+        It is used when none of the first, widely spread parameter vectors beats the start.
+        """
         return None
 
 
@@ -92,7 +95,10 @@ class Quench:
 
     @classmethod
     def of(cls, encoding: Encoding, duration: int) -> Quench:
-        """Return the Rabi period and the time of a jump, as fractions of this duration in ns."""
+        """Return the time scales of a brief jump of the detunings, in an anneal of so many ns.
+
+        They are the Rabi period and the jump's rise time, both as fractions of the duration.
+        """
         # Rounding its corners to whole ns can shorten a segment by 2 ns.
         edge = max(_MIN_JUMP_NS, Limits.of(encoding.device).shortest_piece + 2)
         rabi_period_ns = 2 * math.pi * 1000 / encoding.amplitude
@@ -101,8 +107,9 @@ class Quench:
     def inserted_into(self, corners: Floats, parameters: Floats) -> Floats:
         """Return a schedule's corners with a brief jump of the detunings added, if that fits.
 
-        The rows of ``corners`` are time, Ω, Δ and local detuning. The parameters set when the
-        quench starts, how far ahead it jumps, and how long it lasts. A lead of 0 means no quench.
+        The rows of ``corners`` are time, Ω, Δ and local detuning. The parameters set when the jump
+        starts, how far ahead in the sweep it lands (the lead, or 0 for no jump), and how long it
+        stays. ``edge`` is the time that it takes each way, and ``period`` the Rabi period.
         """
         when, lead, length = parameters
         times = corners[0]
@@ -161,8 +168,9 @@ class ScheduleVariations(Variations):
     def choice_at(self, parameters: Floats) -> Schedule:
         """Return the starting schedule as a vector of parameters deforms it. Zero keeps it.
 
-        The parameters stretch the segments, then shift Ω, Δ and the local detuning at the corners,
-        and lastly set any quench, which is a brief jump of the detunings.
+        The schedule is linear between its corners. The parameters stretch the segments, then shift
+        Ω, Δ and the local detuning at the corners, and lastly set any quench, which is a brief jump
+        of the detunings.
         """
         start = self.start
         if not parameters.any():
@@ -194,15 +202,15 @@ class ScheduleVariations(Variations):
 
     @property
     def _end_of_drive(self) -> int:
-        """The index of the starting schedule's corner from which the amplitude stays 0."""
+        """The index of the starting schedule's breakpoint from which the amplitude stays 0."""
         return int(np.flatnonzero(self.start.amplitude)[-1]) + 1
 
     @property
     def _parameter_counts(self) -> list[int]:
         """The numbers of parameters for the segments' lengths, Ω, Δ, local detuning and quench.
 
-        Only corners before the drive's end vary, and Ω must start at 0. A quench has a start, a
-        size and a length.
+        The schedule is linear between its corners. Only those before the drive's end vary, and Ω
+        must start at 0. A quench, a brief jump of the detunings, has a start, a size and a length.
         """
         corners = self._end_of_drive
         local = 0 if self.encoding.detuning_map is None else corners
@@ -211,7 +219,7 @@ class ScheduleVariations(Variations):
         return [*counts, 3 if self.quench else 0]
 
     def _corner_shifts(self, parameters: Floats, first: int) -> Floats:
-        """Interpolate parameters to a shift for each corner of the schedule.
+        """Interpolate parameters to a shift for each corner of the piecewise linear schedule.
 
         The corners before the index ``first``, and those from the end of the drive, are not
         shifted.
@@ -292,7 +300,10 @@ class VariableVariations(Variations):
 
     @property
     def limits(self) -> tuple[Floats, Floats]:
-        """The variables' bounds as parameters, which are scaled distances from the start."""
+        """The least and the greatest value of each parameter, from the bounds of the variables.
+
+        A parameter is a variable's distance from its starting value, in multiples of ``_unit``.
+        """
         return (self._low - self._start) / self._unit, (self._high - self._start) / self._unit
 
     def first_trials(self, count: int, rng: np.random.Generator) -> Floats:

@@ -130,7 +130,8 @@ def new_board(
 ) -> Board:
     """Return an empty patch of lattice for the anneal, open to atoms at |q|, |r| ≤ radius.
 
-    Cells are numbered row by row, so a step (q, r) adds q + r·width to a site's index.
+    Cells are numbered row by row, so a step (q, r) adds q + r·width to a site's index. A rim of
+    closed cells surrounds the patch, so that no step needs a check of bounds.
     """
     width = 2 * (radius + RIM) + 1
     state = new_state(_STATE, rng)
@@ -156,6 +157,7 @@ def new_board(
         sites=np.zeros(len(cells), np.int64),
         changed=np.zeros(task.vertex_count, np.int64),
         log=np.zeros(8 * len(cells), _LOG_ENTRY),
+        # The router has two nodes for each site: a copy of a vertex there, and its negation.
         visits=np.zeros(2 * len(cells), _VISIT),
         scratch=np.zeros(2 * len(cells) + 1, np.int64),
     )
@@ -181,7 +183,7 @@ def cost(state: Record) -> float:
 
 @inlined_kernel
 def site_at(board: Board, q: int, r: int) -> int:
-    """Return the site with the lattice coordinates (q, r)."""
+    """Return the index of the cell at the lattice coordinates (q, r). The middle one is (0, 0)."""
     return int(len(board.cells) // 2 + q + r * board.state.width)
 
 
@@ -239,7 +241,7 @@ def _count_tails(state: Record, slopes: Table, pairs: Table, site: int, sign: in
     here = slopes[site]
     if here.owner_slope == 0 and here.partner_slope == 0:
         return
-    state.work += 2
+    state.work += 2  # the steps that count against the search's budget
     for k in range(_FIRST_TAIL, _LAST_TAIL):
         other = slopes[site + state.offsets[k]]
         if other.owner_slope == 0 and other.partner_slope == 0:
@@ -263,7 +265,8 @@ def update_crosstalk(board: Board) -> None:
 
     This waits until a move is complete, because most moves fail before that. ``board.slopes`` holds
     how each site was last counted: by its vertices, and by the change in its occupation when each
-    is chosen. Where that is out of date, the old tails are subtracted and the new ones added.
+    is chosen. Where that is out of date, the old tails are subtracted and the new ones added. An
+    atom's vertex is its owner. One inside a crossing (BODY) has a second, its partner.
     """
     state = board.state
     for i in range(state.log_size):
@@ -298,7 +301,7 @@ def _update_totals(board: Board, site: int, sign: int) -> None:
     state.potential += sign * cell.potential
     if cell.kind == NEGATION and cell.degree == 3:
         state.fork_count += sign
-    state.work += 1
+    state.work += 1  # the steps that count against the search's budget
     for k in range(6):
         other = board.cells[site + state.steps[k]]
         other.degree += sign
@@ -412,7 +415,11 @@ def keep_if_best(board: Board, best: Table) -> None:
 
 @entry_kernel
 def load(board: Board, atoms: Table) -> None:
-    """Put a layout on an empty board."""
+    """Put a layout's atoms on an empty board of lattice sites, as one accepted move.
+
+    Each has its coordinates (q, r), its kind and its vertex (``owner``). One inside a crossing also
+    has the second vertex (``partner``) and its row in the table of crossings (``pose_row``).
+    """
     for i in range(len(atoms)):
         atom = atoms[i]
         site, kind = site_at(board, int64(atom.q), int64(atom.r)), int64(atom.kind)

@@ -111,6 +111,7 @@ def pose_table(gadgets: tuple[Gadget, ...]) -> PoseTable:
                     (pose.sites[atom], first, size, pair[::-1] if swapped else pair)
                     for atom, pair in slopes.items()
                 ]
+    # The last field, filled in below, is the pose after a turn of 60° each way.
     pose_atoms = np.array([(*site, *rest, (0, 0)) for site, *rest in rows], dtype=_POSE_ATOM)
     poses_by_kind = np.zeros((2, 1 + len(poses)), dtype=np.int64)
     for first, pose in poses.items():
@@ -142,7 +143,8 @@ def _unrotated_poses(gadget: Gadget) -> Iterator[Pose]:
 
     A wiring orders the pins so that the two wires alternate, and says which pins negate their
     vertex. For such a pin, the copy may be on any free site beside it. The four copies may touch
-    each other only in a crossing with edge.
+    each other only in a crossing with edge. A result holds the gadget, its sites, the sites of the
+    four copies, and each negating pin as (site, wire 0 or 1).
     """
     sites = gadget.sites
     for wiring in wirings(gadget):
@@ -167,6 +169,7 @@ def _orientations(pose: Pose) -> Iterator[tuple[Pose, bool]]:
     for symmetry, swapped in product(TRIANGULAR.symmetries, (False, True)):
         (shift,) = transform([(-q, -r)], symmetry)
         pins = pose.pins[1:] + pose.pins[:1] if swapped else pose.pins
+        # Each pin that negates its vertex is listed as (site, wire 0 or 1).
         negations = tuple(
             (transform([site], symmetry, shift)[0], wire ^ swapped) for site, wire in pose.negations
         )
@@ -188,10 +191,11 @@ def _body_slopes(pose: Pose) -> dict[int, tuple[int, int]]:
     both = None if _makes_edge(pose.gadget) else _body_ground_state(pose, pose.pins)
 
     def slope(atom: int, alone: set[int], other: set[int]) -> int:
-        """Return the change in an atom's occupation from choosing one vertex, in two states.
+        """Return the sum of two changes in an atom's occupation from choosing one vertex.
 
-        These are with the other vertex off and on. ``alone`` and ``other`` are the excited atoms
-        when only this vertex, or only the other, is chosen. ``both`` is None if both cannot be.
+        One is with the other vertex off, and one with it on. ``off``, ``alone``, ``other`` and
+        ``both`` are the excited atoms with no vertex chosen, only this one, only the other, and
+        both. If both cannot be chosen, ``both`` is None and the first change counts twice.
         """
         step = (atom in alone) - (atom in off)
         return step + (step if both is None else (atom in both) - (atom in other))

@@ -88,7 +88,8 @@ class Ensemble:
 
         The first few trajectories are run at rising accuracy, and compared at a few of the times. A
         group's share of the CPU budget goes by its atoms. The whole error is that of all groups,
-        plus that of emulating them separately.
+        plus that of emulating them separately. `corners` are the times at which the drive jumps or
+        kinks.
         """
         self._groups, self._count, self._initial = groups, count, initial
         self._times, self._corners = times, corners
@@ -103,6 +104,7 @@ class Ensemble:
                 partial(self._run_trial, group),
                 budget * len(group.atoms) / self._atoms,
                 count,
+                # Only an unsplit register may be run again at a lower accuracy, to show its error.
                 reruns=count - len(self._first_trajectories) if len(groups) == 1 else 0,
             )
             for group in groups
@@ -115,7 +117,11 @@ class Ensemble:
         return self.error > tolerance and self.split_error > SPLIT_ERROR_SHARE * self.error
 
     def accuracy(self) -> dict[str, Any]:
-        """Return the estimated error, the longest time step and the truncation, for a result."""
+        """Return the estimated error, the longest time step and the truncation, for a result.
+
+        Each group of atoms is emulated by itself, at the settings of its last test run (``trial``).
+        That run's ``rank`` is its bond dimension, or 0 for a state vector.
+        """
         steps = (
             np.diff(self._edges(group, refined.trial.settings, self._times)).max()
             for group, refined in zip(self._groups, self._refined, strict=True)
@@ -134,7 +140,7 @@ class Ensemble:
         }
 
     def run(self) -> Iterator[tuple[Iterable[FastState], int]]:
-        """Yield each trajectory's states at the evaluation times, with its number of repeats."""
+        """Yield each trajectory's states at the evaluation times, and how often it was drawn."""
         trials = [refined.trial for refined in self._refined]
         return self._run(trials, self._later_trajectories, self._times)
 
@@ -151,10 +157,11 @@ class Ensemble:
         return not others and bool(first.trial.rank) and (is_free or self.error > LARGE_ERROR)
 
     def run_rougher(self, redrawn: Iterator[Trajectory]) -> Iterator[tuple[FastState, int]]:
-        """Yield each trajectory's final state at the last accuracy but one, with its repeats.
+        """Yield each trajectory's final state at a lower accuracy, and how often it was drawn.
 
-        `redrawn` are the same trajectories once more. The first few are skipped, since the trial
-        runs already hold their states.
+        That accuracy is the last but one that the error check tried. `redrawn` are the same
+        trajectories once more. The first few are skipped, since the check already holds their
+        states.
         """
         trials = [refined.rougher for refined in self._refined]
         later = islice(redrawn, TRIAL_TRAJECTORIES, None)
@@ -164,7 +171,7 @@ class Ensemble:
     def _run(
         self, trials: list[Trial], waiting: Iterator[Trajectory], times: Floats
     ) -> Iterator[tuple[Iterable[FastState], int]]:
-        """Yield each trajectory's states at the times, with its number of repeats.
+        """Yield each trajectory's states at the times, and how often it was drawn (``repeats``).
 
         The atoms are emulated in separate groups. For each group, `trials` has the time step and
         the truncation to use, and the states that a trial run found for the first few trajectories.
@@ -187,20 +194,28 @@ class Ensemble:
         with _threads_with_progress(task, total, threads) as (map_threads, advance):
 
             def states(trajectory: Trajectory) -> Iterable[FastState]:
-                """Return all atoms' state at each time of a trajectory, lazily on one thread."""
+                """Return the state of all atoms at each time of a trajectory, group by group.
+
+                With one thread the result is lazy. With several it is a list, so that the work is
+                done in the calling thread.
+                """
                 parts = [
                     self._states(group, trial.settings, trajectory, times, advance, threads)
                     for group, trial in zip(self._groups, trials, strict=True)
                 ]
                 return self._join_groups(parts) if threads == 1 else list(self._join_groups(parts))
 
+            # Two trajectories for each thread even out their times, and few states are held.
             while batch := list(islice(waiting, threads * (2 if threads > 1 else 1))):
                 yield from zip(
                     map_threads(states, batch), [drawn.repeats for drawn in batch], strict=True
                 )
 
     def _trajectory_cost(self, trials: list[Trial], times: Floats) -> tuple[float, float]:
-        """Estimate one trajectory's CPU seconds and bytes, from each group's trial run."""
+        """Estimate one trajectory's CPU seconds and bytes, if it is evaluated at these times.
+
+        Each group of atoms is emulated by itself, and `trials` has a test run of each.
+        """
         # A trial's time is scaled by the number of steps, which further times may raise.
         seconds = sum(
             trial.seconds
@@ -252,7 +267,7 @@ class Ensemble:
         with _threads_with_progress(task, count, threads) as (map_threads, advance):
 
             def states(trajectory: Trajectory) -> list[FastState]:
-                """Return the group's states at the checked times in one trajectory."""
+                """Return a group of atoms' states in a trajectory, at the error check's times."""
                 arguments = self._checked_times, advance, threads, occupation, evolutions
                 return list(self._states(group, settings, trajectory, *arguments))
 
@@ -285,6 +300,7 @@ class Ensemble:
         """
         workload, events = group.workload, trajectory.events.of_atoms(group.atoms)
         event_times = [event[0] for event in (*events.sign_flips, *events.decay_attempts)]
+        # The time steps end at the times and at the noise events, whose first field is a time.
         edges = self._edges(group, settings, np.append(times, event_times))
         couplings = trajectory.couplings[np.ix_(group.atoms, group.atoms)]
         drive = group.drive(trajectory.drives, trajectory.couplings, occupation)
@@ -310,7 +326,7 @@ class Ensemble:
         return evolution.states(*arguments, lambda steps: advance(steps / len(edges)))
 
     def _edges(self, group: Group, settings: Settings, times: Floats) -> Floats:
-        """Return the times in ns at which a group's time steps begin and end.
+        """Return the times in ns at which the time steps of one group of atoms begin and end.
 
         They include `times` and the kinks of the drive. No step is longer than that of a trial run
         at these settings at the same moment, so the error that the trial measured still holds.
@@ -321,6 +337,7 @@ class Ensemble:
         marks = np.union1d(marks, times.round(6))
         # Each interval between marks takes the length of the trial's step at its midpoint.
         steps = np.diff(trial_edges)[trial_edges.searchsorted((marks[:-1] + marks[1:]) / 2) - 1]
+        # The tiny excess keeps rounding from adding a step to an interval.
         return step_edges(marks, steps * (1 + 1e-9), refinement=1)
 
     def _split_error_of(self, group: Group, refined: Refined) -> float:
@@ -332,6 +349,7 @@ class Ensemble:
         """
         workload, rough = group.workload, refined.rougher
         field = np.abs(group.outside_field(self._first_trajectories[0].couplings))
+        # Up to a global phase, a field h shifts an atom's two levels by only ±h/2.
         bound = float(field.sum()) * workload.duration * MICROSECONDS / 2
         if bound <= workload.tolerance / 10:
             return bound

@@ -198,6 +198,7 @@ class FullEvolution:
 
         They run in batches, after each of which `advance` gets their number and Ctrl-C can act.
         Threads share the work of one stage, so with several a batch is a single stage.
+        ``stages.turns`` has a row of phases for each stage.
         """
         if len(stages.turns) % 2:
             # Each stage transposes the stored state, so one that does nothing makes them even.
@@ -208,6 +209,7 @@ class FullEvolution:
             )
         count, threads = len(stages.turns), len(self._workspaces)
         thread_numbers = [(thread, threads) for thread in range(threads)]
+        # The state holds two real numbers for each amplitude, and the work counts amplitudes.
         batch = 1 if threads > 1 else max(1, 2 * WORK_PER_CALL // len(self._state))
         with threaded_map(threads) as map_threads:
             for start in range(0, count, batch):
@@ -345,9 +347,9 @@ def _run_stages(
     16 by 16 amplitudes. A panel is all the rows of 16 columns, and a block is 16 of its rows.
 
     Each stage is one pass over the memory, panel by panel. It finishes the previous rotation for
-    the half of the atoms that the rows belong to, applies the diagonal, and starts the next
-    rotation for that half. It then puts the tiles back transposed, so before stage p the rows
-    always belong to ``sides[p % 2]``.
+    the half of the atoms that the rows belong to, applies the diagonal's phases (in turns of 2π),
+    and starts the next rotation for that half. It then puts the tiles back transposed, so before
+    stage p the rows always belong to ``sides[p % 2]``.
 
     Args:
         state: The tiles of the state.

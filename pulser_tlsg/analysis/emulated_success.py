@@ -120,8 +120,8 @@ def _most_robust_low_state(
 ) -> Rows | None:
     """Return the chosen vertices of the optimum that detection errors spoil least, or None.
 
-    It is sought among one replica's lowest states, since a layout whose distances carry couplings
-    has no graph of atoms to solve.
+    It is sought among the lowest states of one repetition of the problem's atoms, since a layout
+    whose distances carry couplings has no graph of atoms to solve.
     """
     own = slice(reader.size)
     c6, detunings = encoding.device.interaction_coeff, encoding.atom_detunings[own]
@@ -238,7 +238,7 @@ class Emulation:
 
     @cached_property
     def reader(self) -> Reader:
-        """The reader of a replica, which knows the noise's detection errors."""
+        """The reader of shots of one repetition of the atoms, which knows the detection errors."""
         reader = Reader.of(self.encoding)
         reader.detection_errors = self.setting.detection_errors
         return reader
@@ -246,6 +246,7 @@ class Emulation:
     @cached_property
     def ceiling(self) -> float:
         """The success that detection errors leave to a perfect anneal, or 1 if none is known."""
+        # If the ground state is proved not to be optimal, a perfect anneal gives no bound.
         if self.is_wrong:
             return 1.0
         reader, threshold = self.reader, self.threshold
@@ -293,14 +294,15 @@ class Emulation:
     ) -> Successes:
         """Return a count of successes for comparing encodings, in about these CPU seconds.
 
-        It is one batch of noise trajectories, so it has no interval.
+        Only one repetition of the problem's atoms is emulated. It gets one batch of noise
+        trajectories, as large as the time allows, so the count has no interval.
         """
         sizes = (*_ROUGH_SIZES, *_BATCH_SIZES) if self.setting.is_random else (1,)
         replica = self._first_replica(sequence)
         batch, cost = self._largest_affordable(
             [replica], [_Batches(1, size) for size in sizes], seconds
         )
-        # The forecast itself would need this for each of its batches.
+        # A cost is also accepted if the full forecast could afford it for each of its batches.
         if cost > max(seconds, self.budget / _MIN_BATCHES):
             raise InputError(f"That takes {math.ceil(cost)} s.")
         assert self.threshold is not None
@@ -310,7 +312,11 @@ class Emulation:
     def _fallbacks(
         self, replicas: _SequencesByDuration
     ) -> Iterator[tuple[Emulation, _SequencesByDuration]]:
-        """Yield ever cheaper plans, each an emulation with the sequences that it would run."""
+        """Yield ever cheaper plans, each an emulation with the sequences that it would run.
+
+        ``replicas`` maps each duration, in rising order, to its sequence. The plans keep all of
+        them, then only the longest, and then that with no noise but detection errors.
+        """
         longest = dict([*replicas.items()][-1:])
         yield self, replicas
         yield self, longest
@@ -334,7 +340,8 @@ class Emulation:
     ) -> tuple[_Batches, float]:
         """Return the first choice of batches that fits these CPU seconds, and its estimated time.
 
-        The ``choices`` come largest first. If none fits, the last is returned.
+        The ``choices`` of how many noise trajectories to emulate come largest first, and each is
+        priced for all the sequences in ``replicas``. If none fits, the last is returned.
         """
         for batches in choices:
             if (cost := self._estimated_seconds(replicas, batches)) <= seconds:
@@ -342,7 +349,7 @@ class Emulation:
         return batches, cost
 
     def _first_replica(self, sequence: pulser.Sequence[Any]) -> pulser.Sequence[Any]:
-        """Return the sequence on the first replica alone, after the device's modulation."""
+        """Return the sequence on one repetition of the problem's atoms, after any modulation."""
         if self.encoding.copies == 1 and not self.setting.modulation:
             return sequence
         atoms = range(self.reader.size)
@@ -373,6 +380,7 @@ class Emulation:
         """Estimate the CPU seconds of these batches, for all of these sequences together."""
         options = self._sample_options(batches)
         seconds = batches.number * sum(estimate(each, **options).seconds for each in replicas)
+        # Past `FULL_ATOMS` the state is a tensor network, which noise entangles and so slows.
         return seconds * (_NOISY_COST_FACTOR if self.reader.size > FULL_ATOMS else 1)
 
     def _sample_batch(
@@ -411,6 +419,7 @@ class Emulation:
         sampled = wilson_interval(mean, _effective_trials(shares, pooled.total()))
         error = fmean(float(shots.accuracy["error"] or 0) for shots in batch_shots)
         successes = Successes(sum(s.hits for s in by_batch), sum(s.shots for s in by_batch))
+        # The successes of a second, less accurate emulation help to bound the emulator's error.
         rougher = rougher_successes(reader, pooled, repair=None, threshold=threshold)
         # Probability that the emulator misplaces succeeds at most as often as detection allows.
         interval = widen_interval(sampled, error * self.ceiling, successes, rougher)
@@ -438,5 +447,6 @@ def _effective_trials(shares: NDArray[np.float64], shots: int) -> float:
     batches, mean = len(shares), float(shares.mean())
     if batches == 1:
         return shots
+    # The ratio of Student's t to the normal quantile allows for a variance from few batches.
     variance = shares.var(ddof=1) / batches * (stdtrit(batches - 1, 0.975) / ndtri(0.975)) ** 2
     return float(np.clip(mean * (1 - mean) / variance if variance else 0, batches, shots))

@@ -39,7 +39,10 @@ def as_rows(bitstrings: Sequence[str]) -> Rows:
 
 
 def split_replicas(counts: Mapping[str, int], size: int) -> dict[str, int]:
-    """Return the pooled counts of all replicas of ``size`` atoms, the most frequent first."""
+    """Return the counts of each block of ``size`` atoms, pooled, the most frequent first.
+
+    Each block is a replica: a distant repetition of the same atoms in the register.
+    """
     pooled = counts
     if len(next(iter(counts), "")) > size:
         pooled = Counter[str]()
@@ -87,7 +90,8 @@ class Reader:
     def __init__(self, problem: Problem, embedding: Embedding, anchors: int = 0) -> None:
         """Look up the chain, the weight and the edges of each vertex that the problem encodes.
 
-        ``anchors`` is the number of always excited atoms that follow the embedding's in a replica.
+        ``anchors`` is the number of always excited atoms that follow the embedding's. A chain is
+        the atoms of one vertex, and ``problem._posed`` the reduction that the atoms encode.
         """
         self.problem, self.embedding, self.size = problem, embedding, len(embedding) + anchors
         chains = dict(zip(embedding.vertices, embedding.chains, strict=True))
@@ -100,7 +104,10 @@ class Reader:
 
     @classmethod
     def of(cls, encoding: Encoding) -> Reader:
-        """Return the reader of an encoding's replicas."""
+        """Return the reader of shots of one of the repetitions of an encoding's atoms.
+
+        There are ``encoding.copies`` of those, with equal shares of the always excited anchors.
+        """
         return cls(encoding.problem, encoding.embedding, len(encoding.anchors) // encoding.copies)
 
     @property
@@ -172,7 +179,7 @@ def _problem_bits(problem: Problem, chosen: Iterable[Hashable]) -> list[bool]:
 
 
 def distinct_rows(rows: Rows) -> tuple[Rows, list[int]]:
-    """Return the distinct rows in the order of their first appearance, and each row's place."""
+    """Return the distinct rows in order of first appearance, and each row's index among them."""
     places: dict[bytes, int] = {}
     indices = [places.setdefault(row.tobytes(), len(places)) for row in rows]
     return rows[np.unique(np.array(indices, np.intp), return_index=True)[1]], indices

@@ -62,7 +62,7 @@ class JointShape(NamedTuple):
 
     @property
     def pins(self) -> int:
-        """The bit mask of all pins."""
+        """The bit mask of all the gadget's pins. Each wire is the mask of one vertex's pins."""
         return sum(self.wires)
 
     def is_consistent(self, state: int) -> bool:
@@ -133,7 +133,8 @@ class Joint:
         """Return a placed gadget as a small weighted graph, with its atoms renumbered from 0.
 
         ``neighbours`` lists those of every atom in the embedding. The graph has a bit mask of each
-        atom's neighbours, and one of the pins that copy each vertex, which is called a wire.
+        atom's neighbours. It also has a wire for each vertex: the bit mask of the pins that copy
+        it.
         """
         local = {atom: i for i, atom in enumerate(gadget.atoms)}
         vertices = tuple(dict.fromkeys(vertex_of_copy[pin] for pin in gadget.pins))

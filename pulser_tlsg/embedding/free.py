@@ -170,6 +170,7 @@ class FreeSearch:
         The user's own positions are taken if they serve. Otherwise the annealed runs whose bonds
         all hold are refined into embeddings, in order of score, until there are enough.
         """
+        # A raised penalty on 1/r⁶ tails asks for a looser layout than the user's.
         given = self._given if self.task.tail_penalty <= 1 else None
         if given and (placed := _rotated_to_fit(given, self.geometry)):
             return [replace(placed, uniform=self.task.uniform)]
@@ -194,6 +195,7 @@ class FreeSearch:
                 continue
             if (layout := self._annealer.to_embedding(run)) is None:
                 continue
+            # The overflow is the spacing that a layout needs, over the largest that fits the field.
             if self._overflow(layout) <= 1:
                 fitting.append((run, layout))
             else:
@@ -217,6 +219,7 @@ class FreeSearch:
             # If one atom for each vertex hardly ever untangles, the crossings must be laid first.
             if sum(run.is_untangled for run in results) < max(width / 8, 2):
                 starts = self._lattice_runs() + self._planned_runs(_LATTICE_STARTS)
+                # The stage number ROUNDS only gives this extra round random streams of its own.
                 results += self._round(pool, starts, ROUNDS, work)
             for stage in range(1, ROUNDS):
                 ranked = _ranked(results)
@@ -226,14 +229,15 @@ class FreeSearch:
                 results += self._round(pool, population, stage, work)
                 if _has_converged(ranked[0], _ranked(results)[0]):
                     break
-            # Their wide spacing scores badly, but they may have a fraction of the others' atoms.
+            # Runs that split a clique score badly for their wide spacing, but come first because
+            # they may have a fraction of the others' atoms.
             return self._split_clique_runs(pool, work) + _ranked(results)
 
     def _split_clique_runs(self, pool: Workers, work: int) -> list[Run]:
         """Return the best two runs that split a clique too large for one cluster, or none.
 
         A cluster is a group of atoms that all blockade each other. The runs take the widest
-        spacing, since only that allows its short bonds.
+        spacing, since only that lets a cluster's atoms stand near enough.
         """
         stretch = self._stretches[-1]
         if self.geometry.least_distance / stretch > CLUSTER_BOND or self._given:
@@ -243,6 +247,7 @@ class FreeSearch:
         clique = max(nx.find_cliques(graph), key=len) if len(graph) <= 2 * _MAX_CLUSTER else []
         if not _MAX_CLUSTER < len(clique) <= _MAX_SPLIT_CLIQUE:
             return []
+        # True selects the small crossing gadgets, and 5 names a random stream.
         templates, rng = template_table(self.task.uniform, True), self._rng(5)
         starts = [from_split_clique(self.task, templates, clique, rng) for _ in range(4)]
         runs = [
@@ -261,12 +266,16 @@ class FreeSearch:
 
     @cached_property
     def _given(self) -> Embedding | None:
-        """The layout at the user's positions, if they make one."""
+        """The layout with one atom at each of the user's positions, or None if not unit-disk."""
         return _at_given_positions(self.task)
 
     @cached_property
     def _budget(self) -> int:
-        """The work of all rounds together, which grows with the graph's edges and cycles."""
+        """The steps of annealing for all rounds, which grow with the graph's edges and cycles.
+
+        It is the least of several rules of thumb. A third is enough if the user's positions are
+        already a unit-disk layout.
+        """
         vertex_count, edge_count = self.task.vertex_count, len(self.task.edges)
         cycles = edge_count - vertex_count + nx.number_connected_components(self.task.to_networkx())
         wanted = min(
@@ -283,7 +292,7 @@ class FreeSearch:
         """The factors on the spacing that runs may have, in rising order.
 
         They are a geometric series within the device's range, both ends of that range, and the
-        least factor that allows short bonds.
+        least factor that allows the short bonds of the small crossing gadgets.
         """
         geometry = self.geometry
         # No layout gains from bonds under 0.45, at which seven atoms all touch with room to spare.
@@ -301,13 +310,14 @@ class FreeSearch:
     @cached_property
     def _lattice_layouts(self) -> list[Embedding]:
         """A few quick layouts on the lattice, with their sites turned into plain positions."""
+        # The second of the two efforts is for a small graph.
         effort = self.effort * _LATTICE_EFFORTS[self.task.vertex_count <= 16]
         return [
             self._as_free(self.on_lattice(effort, self.seed + i)) for i in range(_LATTICE_STARTS)
         ]
 
     def _rng(self, *place: int) -> np.random.Generator:
-        """Return the random generator of one run, which is named by its place in the search."""
+        """Return one run's own random generator, from a number for its use and its indices."""
         return np.random.default_rng([self.seed, *place])
 
     def _first_runs(self, count: int) -> list[Run]:
@@ -323,13 +333,15 @@ class FreeSearch:
         wider = [stretch for stretch in self._stretches if stretch > 1] or [1.0]
         spread = np.linspace(len(wider) - 1, 0, math.ceil(count / 3), endpoint=False)
         for start in range(count):
+            # 0 names these starts' random streams. Their springs are SOFT, to let chains pass.
             rng = self._rng(0, start)
             if task.positions is not None and (start % 4 < 3 if self._given else start % 4 == 0):
                 atoms = from_positions(task, rng)
             else:
                 atoms = from_distances(task, start, rng)
             stretch = wider[round(spread[start // 3])] if start % 3 == 1 else 1.0
-            # The lattice's crossings already have their atoms on rows, which the wheel does not.
+            # On a device with rows, a third of the runs keep the lattice's crossings, whose atoms
+            # already lie on rows.
             short_bonds = stretch >= self._short_bond_stretch
             short_bonds &= not (self.geometry.row_gap and start % 3 == 2 and not task.uniform)
             runs.append(Run(atoms, stretch, _TAIL_WEIGHTS[start // 3 % 2], short_bonds, SOFT))
@@ -338,9 +350,9 @@ class FreeSearch:
     def _lattice_runs(self) -> list[Run]:
         """Return a run that starts from each of the quick lattice layouts.
 
-        With short bonds, a run uses the compact wheel and square crossings in place of the
-        lattice's. All runs do so if that needs neither a wider spacing nor rows. Otherwise every
-        second one does, if the device allows the spacing.
+        With ``short_bonds``, a run uses small crossing gadgets in place of the lattice's, and
+        ``needed`` is the factor on the spacing that allows them. All runs do so if that factor is 1
+        and the device needs no rows. Otherwise every second one does, if the device allows it.
         """
         runs, needed = [], max(self._short_bond_stretch, 1)
         is_easy = needed == 1 and not self.geometry.row_gap
@@ -349,6 +361,7 @@ class FreeSearch:
             templates = template_table(self.task.uniform, short_bonds)
             rng = self._rng(1, start)
             atoms = from_lattice(self.task, templates, layout, rng)
+            # A run has the spacing's factor, the 1/r⁶ tails' weight, the gadgets and the springs.
             runs.append(Run(atoms, needed if short_bonds else 1.0, 1.0, short_bonds, STIFF))
         return runs
 
@@ -368,6 +381,7 @@ class FreeSearch:
         for start, plan in enumerate(islice(cycle(plans), count)):
             points = _PLAN_SPACING * plan.points(shuffler)
             atoms = from_plan(task, templates, plan, points, self._rng(4, start))
+            # A run has the spacing's factor, the 1/r⁶ tails' weight, the gadgets and the springs.
             runs.append(Run(atoms, needed if short_bonds else 1.0, 1.0, short_bonds, STIFF))
         return runs
 
@@ -410,6 +424,7 @@ class FreeSearch:
 
         def anneal(i: int) -> Run:
             """Anneal run i of the population, with its share of the work and its own seed."""
+            # 3 keeps these random streams apart from those of the starts.
             rng = self._rng(3, stage, i)
             return self._annealer.anneal_run(
                 population[i], work // len(population), rng, pool.report
@@ -429,6 +444,7 @@ class FreeSearch:
         """Return a lattice layout as plain positions, turned to fit the field of view best."""
         sites = list(layout.sites)
         if self.geometry.outline:
+            # A pose is the shift and lattice symmetry that leave the sites the most room.
             sites = transform(sites, self.geometry.outline.pose(TRIANGULAR, sites).symmetry)
         points = TRIANGULAR.positions(sites).tolist()
         return replace(layout, sites=(), positions=tuple(map(tuple, points)))

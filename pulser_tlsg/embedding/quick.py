@@ -28,7 +28,7 @@ Edges = Iterable[tuple[int, int]]
 
 
 def lay_out(task: LayoutTask, effort: float, seed: int) -> Blueprint:
-    """Return a layout by backtracking, or else by a short run of the compact method.
+    """Return a lattice layout by backtracking, or else by a short run of simulated annealing.
 
     Both stages work on a canonical numbering of the vertices, so that their caches serve isomorphic
     graphs too.

@@ -278,7 +278,10 @@ def _fit_facts(fit: Fit) -> dict[str, Any]:
 
 
 def _goodness_rows(fit: Fit) -> Iterator[Row]:
-    """Yield report rows for the χ² test of a fit, and each run's distance from the model."""
+    """Yield report rows for the χ² test of a fit, and each run's distance from the model.
+
+    That is the total variation distance between its measured and its fitted distribution.
+    """
     if fit.p_value is None:
         yield Row("Goodness of fit", "not tested: the runs give no more numbers than were fitted")
     else:

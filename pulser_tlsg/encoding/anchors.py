@@ -103,7 +103,7 @@ class AnchorWeighting(Weighting):
     name = "anchors"
 
     def arrange(self, replica: Replica) -> Replica:
-        """Return the replica with anchors added and its atoms moved, one distant part at a time."""
+        """Return the atoms moved, with anchors: always excited atoms that lower others' Δ."""
         check_no_zero_weights(replica)
         limits, unit = replica.scales.limits, _unit_of_length(replica)
         points, parts = _centred(replica) / unit, _distant_parts(replica.embedding)
@@ -136,7 +136,7 @@ class AnchorWeighting(Weighting):
         amplitude, detuning = replica.scales.drive(replica.spacing, equal_atoms=True)
         parts = _distant_parts(replica.embedding)
         found = [_accuracy(_replica_of(part, replica), detuning) for part in parts]
-        # No weights of different parts compete, so each part keeps a scale of its own.
+        # Parts are distant clusters whose weights do not compete, so each has its own energy scale.
         scale = min(accuracy.scale for accuracy in found)
         error = scale * sum(accuracy.error for accuracy in found)
         between = energies_between([replica.energy.points[part.atoms] for part in parts])
@@ -163,6 +163,7 @@ class AnchorWeighting(Weighting):
 
     def position_fault(self, replica: Replica, stated_error: float) -> str | None:
         """Return why the positions break the layout or miss the stated error, if they do."""
+        # Always excited anchors follow the embedding's `size` atoms. A bond may stretch by 3%.
         apart, size = squareform(pdist(replica.positions)), len(replica.embedding)
         if any(apart[bond] > 1.03 * replica.bond for bond in replica.embedding.bonds):
             return "two that must blockade each other stand too far apart"
@@ -175,7 +176,7 @@ class AnchorWeighting(Weighting):
 
 
 def vertices_by_need_of_anchor(replica: Replica) -> list[int]:
-    """Return all vertices, starting with the one whose copies most need a lower detuning."""
+    """Return all vertices, starting with the one whose atoms most need their detuning lowered."""
     gradient = np.maximum(_current_arrangement(replica).detuning_gradient, 0)
     need = [gradient[list(chain.copies)].sum() for chain in replica.embedding.chains]
     return [int(vertex) for vertex in np.argsort(np.negative(need), kind="stable")]
@@ -221,7 +222,7 @@ def _distant_parts(embedding: Embedding) -> list[SubEmbedding]:
 
 
 def _replica_of(part: SubEmbedding, whole: Replica) -> Replica:
-    """Return the replica that has one part's atoms, and all the anchors of the whole."""
+    """Return a problem's atoms cut down to one distant part and all the always excited anchors."""
     positions = np.vstack([whole.positions[part.atoms], whole.positions[len(whole.embedding) :]])
     return replace(whole, embedding=part.embedding, positions=positions)
 
@@ -236,7 +237,7 @@ def _unit_of_length(replica: Replica) -> float:
 
 
 def _centred(replica: Replica) -> Points:
-    """Return the replica's positions shifted to the middle of the field, in µm."""
+    """Return the atoms' positions in µm, shifted to the middle of the device's field of view."""
     points = replica.positions
     if replica.scales.limits.field:
         return np.asarray(points - (points.min(axis=0) + points.max(axis=0)) / 2)
@@ -245,7 +246,8 @@ def _centred(replica: Replica) -> Points:
 
 
 def _goal(replica: Replica, start: Points, obstacles: Points) -> Goal:
-    """Return the goal of fitting a replica. The points are in the fit's unit of length."""
+    """Return the conditions on energies and the limits on positions for fitting some atoms."""
+    # `start` has those atoms' positions and `obstacles` all others', in multiples of `unit`.
     limits, unit, target = replica.scales.limits, _unit_of_length(replica), replica.target
     # Positions are rounded to the device's grid afterwards.
     rounding = 2 * limits.position_step
@@ -266,13 +268,14 @@ def _goal(replica: Replica, start: Points, obstacles: Points) -> Goal:
 
 def _tolerance(whole: Replica, part: Target) -> float:
     """Return the error that a part's fit aims below, as a share of its largest coefficient."""
+    # The aim is the most by which the ground state should miss the optimum, in the problem's value.
     aim = whole.aim if whole.aim < math.inf else default_aim(whole.problem)
     share = aim * part.weight_per_value / part.largest_coefficient
     return float(np.clip(share, _FINEST_TOLERANCE, _COARSEST_TOLERANCE))
 
 
 def _ideal_weights(replica: Replica) -> Vector:
-    """Return the chains' ideal weights. An anchor has no bonds, so any weight keeps it excited."""
+    """Return each atom's ideal weight. The always excited anchors come last, and any suits them."""
     embedding, weights = replica.embedding, replica.target.weights
     ideal = np.full(len(replica.positions), weights.max())
     # Uniform crossings need equal atoms, so one copy alone carries each vertex's weight.
@@ -284,13 +287,14 @@ def _ideal_weights(replica: Replica) -> Vector:
 
 
 def _current_arrangement(replica: Replica) -> Arrangement:
-    """Return the replica's atoms as they stand, with all tails, at the scale that fits best."""
+    """Return the atoms as they stand, with all 1/r⁶ tails, at the energy scale that fits best."""
     points = replica.positions / _unit_of_length(replica)
     goal = replace(_goal(replica, points[: len(replica.embedding)], points[:0]), compensate=True)
     fit, legal = Arrangement(goal, points, scale=1.0), goal.conditions.legal
     energies, caps = fit.energies[: len(legal.gain)], fit.error_caps[: len(legal.gain)]
 
     def cost(inverse_scale: float) -> float:
+        """Return the squared misfit of energy to value, over moves between legal states."""
         errors = np.minimum(energies * inverse_scale + legal.gain, caps)
         # Where the moves leave the scale open, as with equal weights, the largest is taken.
         return float(((legal.importance * errors) ** 2).sum() + (inverse_scale / 300) ** 2)
@@ -300,12 +304,12 @@ def _current_arrangement(replica: Replica) -> Arrangement:
 
 
 def _accuracy(replica: Replica, detuning: float) -> _Accuracy:
-    """Measure one part's accuracy from the positions and the global detuning alone."""
+    """Return the energy of a unit of weight, the most weight lost, and a weight's error per µm."""
     unit, fit = _unit_of_length(replica), _current_arrangement(replica)
     unit_energy = detuning / DETUNING
     scale = fit.scale * unit_energy / replica.target.largest_coefficient
     detunings = np.full(len(replica.embedding), detuning)
-    # An anchor that gains energy by leaving its excited state adds that gain to the error.
+    # An anchor, an atom that must stay excited, adds to the error whatever it gains by decaying.
     falls = -unit_energy * fit.fall_costs.clip(None, 0).sum()
     error = replica.estimated_error(detunings, scale) + falls
     legal_moves = np.arange(len(fit.goal.conditions.legal.gain))
@@ -314,7 +318,7 @@ def _accuracy(replica: Replica, detuning: float) -> _Accuracy:
 
 
 def _fit_anchors(goal: Goal, max_anchors: int, effort: float, seed: int) -> Arrangement | None:
-    """Return the best arrangement of several starts, or None if none keeps the device's limits."""
+    """Return the best fit of always excited atoms, or None if none keeps the device's limits."""
     search = _AnchorSearch(goal, max_anchors, _WORK * effort, np.random.default_rng(seed))
     found: list[Arrangement] = []
     with one_blas_thread():
@@ -327,7 +331,7 @@ def _fit_anchors(goal: Goal, max_anchors: int, effort: float, seed: int) -> Arra
 
 
 def _proved_error(fit: Arrangement) -> float | None:
-    """Return the proved bound on the ground state's miss, as a multiple of the goal's tolerance.
+    """Return the most by which the ground state can miss the optimum, over the goal's tolerance.
 
     It is None if the tails are left uncompensated, or the states are too many for a proof.
     """
@@ -338,16 +342,13 @@ def _proved_error(fit: Arrangement) -> float | None:
 
 
 def _is_good_enough(fit: Arrangement) -> bool:
-    """Return whether a finished fit makes further starts needless."""
+    """Return whether the atoms' fitted positions give the weights well enough to end the search."""
     error = _proved_error(fit)
     return fit.is_stable and _is_good(fit) if error is None else error < _GOOD_BOUND
 
 
 def one_blas_thread() -> AbstractContextManager[object]:
-    """Return a context in which BLAS has one thread.
-
-    Threads only slow a fit's small matrices down, and their number could change the last digit.
-    """
+    """Return a context with one BLAS thread. More slow small matrices, and vary the last digit."""
     return cast(AbstractContextManager[object], _thread_pools().limit(limits=1, user_api="blas"))
 
 
@@ -358,7 +359,7 @@ def _thread_pools() -> ThreadpoolController:
 
 
 def _is_good(fit: Arrangement) -> bool:
-    """Return whether the errors are so small that a better fit would hardly change an answer."""
+    """Return whether all fitted energies are so near their targets that answers hardly change."""
     return bool(np.abs(fit.residuals / fit.importance).max() < _GOOD_ERROR * fit.goal.tolerance)
 
 
@@ -372,6 +373,7 @@ def _polished(fit: Arrangement) -> Iterator[Arrangement]:
     for penalty_weight in _PENALTY_WEIGHTS:
         strict = replace(goal, penalty_weight=penalty_weight)
         for stiffness in _STIFFNESSES:
+            # The fit goes on until its steps lower the cost by less than 0.3%.
             fit = relax(Arrangement(strict, fit.points, fit.scale, stiffness), _FINAL_ROUNDS, 0.003)
             if fit.violation < SLACK / 2:
                 break
@@ -384,11 +386,12 @@ class _AnchorSearch:
     """A local search that adds, removes and moves one anchor at a time, within a budget of work."""
 
     def __init__(self, goal: Goal, max_anchors: int, work: float, rng: np.random.Generator) -> None:
+        """Begin to place always excited atoms. Each must save its ``price`` in squared error."""
         self.goal, self.max_anchors, self.work, self.rng = goal, max_anchors, work, rng
         self.price = (_ANCHOR_PRICE * goal.tolerance) ** 2
 
     def score(self, fit: Arrangement) -> float:
-        """Return the fit's cost plus the price of its anchors."""
+        """Return the fit's squared errors plus a price for each anchor, or always excited atom."""
         return fit.cost + self.price * fit.anchors
 
     def rank(self, fit: Arrangement) -> tuple[float, float]:
@@ -404,8 +407,8 @@ class _AnchorSearch:
     def finished(self, fit: Arrangement, patience: int) -> Iterator[Arrangement]:
         """Yield improved fits within the device's limits, until no broken state may be lowest.
 
-        Breaks that each cost energy can gain it together. The proof finds such states, and each
-        becomes one more condition, as in a cutting-plane method.
+        Breaks of a vertex's chain of atoms that each cost energy can gain it together. The proof
+        finds such states, and each becomes one more condition, as in a cutting-plane method.
         """
         for _ in range(_CUTTING_ROUNDS):
             fits = list(_polished(self.improved(fit, patience)))
@@ -421,7 +424,7 @@ class _AnchorSearch:
             fit = relax(Arrangement(self.goal, fit.points, fit.scale), _ROUNDS)
 
     def greedy_start(self, scale: float) -> Arrangement:
-        """Add anchors around fixed atoms while each lowers the score, and then relax all."""
+        """Add always excited atoms while each lowers the score, and then relax all positions."""
         fit = Arrangement(self.goal, self.goal.start, scale)
         spots = self._candidate_spots(fit)
         while fit.anchors < self.max_anchors:
@@ -434,7 +437,7 @@ class _AnchorSearch:
         return relax(fit, 2 * _ROUNDS)
 
     def improved(self, fit: Arrangement, patience: int) -> Arrangement:
-        """Try changes to the anchors until ``patience`` trials in a row have gained under 3%."""
+        """Change the always excited atoms until ``patience`` tries in a row gain under 3%."""
         failures = 0
         while failures < patience and self.work > 0:
             self.work -= fit.change.size * len(fit.points)
@@ -449,7 +452,7 @@ class _AnchorSearch:
         return fit
 
     def _proposal(self, fit: Arrangement, failures: int) -> Arrangement | None:
-        """Return the fit with an anchor added; after one failure, removed; after more, moved."""
+        """Return the fit with an excited atom added; after one failure, removed; later, moved."""
         if failures == 0 or not fit.anchors:
             return self._with_anchor(fit, self._candidate_spots(fit), will_relax=True)
         if failures == 1:
@@ -461,20 +464,21 @@ class _AnchorSearch:
         return self._with_anchor(fewer, spots[self.rng.random(len(spots)) < 0.5], will_relax=True)
 
     def _without_anchor(self, fit: Arrangement, anchor: int) -> Arrangement:
+        """Return the fit less one anchor, an always excited atom after the first ``fit.size``."""
         return fit.with_points(np.delete(fit.points, fit.size + anchor, axis=0))
 
     def _least_useful_anchor(self, fit: Arrangement) -> int:
-        """Return the anchor whose removal is predicted to leave the lowest cost."""
-        # Column k holds what removing anchor k adds to the energy of each move.
+        """Return the anchor, or always excited atom, whose removal should leave the least cost."""
+        # Column k holds what removing anchor k adds to the energy of each move between two states.
         shifts = -fit.change @ fit.interactions[:, fit.size :]
-        # Removing an anchor also removes the condition that it must not fall.
+        # The last rows are the anchors' decays. That of a removed anchor no longer counts.
         shifts[-fit.anchors :] += np.diag(np.maximum(-fit.errors[-fit.anchors :], 0)) * fit.scale
         return int(self._predicted_costs(fit, shifts, will_relax=True).argmin())
 
     def _with_anchor(
         self, fit: Arrangement, spots: Points, *, will_relax: bool
     ) -> Arrangement | None:
-        """Return the fit with a new anchor on the best of the spots, or None if none is allowed.
+        """Return the fit with one more always excited atom, on the best allowed spot, or else None.
 
         If the fit ``will_relax``, spots are judged as if the other atoms had already adapted.
         """
@@ -497,9 +501,10 @@ class _AnchorSearch:
         return fit.with_points(np.vstack([fit.points, spots[clear][(costs + falls**2).argmin()]]))
 
     def _predicted_costs(self, fit: Arrangement, shifts: Vector, *, will_relax: bool) -> Vector:
-        """Return the moves' cost after adding each column of ``shifts`` to their energies.
+        """Return the fit's squared error after adding each column of ``shifts`` to its energies.
 
-        If the fit ``will_relax``, what one damped Gauss-Newton step would gain is subtracted.
+        A row is a move between two states of the atoms. If the fit ``will_relax``, what one damped
+        Gauss-Newton step would gain is subtracted.
         """
         errors = np.minimum(fit.errors[:, None] + shifts / fit.scale, fit.error_caps[:, None])
         residuals = fit.importance[:, None] * errors
@@ -513,11 +518,11 @@ class _AnchorSearch:
         return np.asarray(costs)
 
     def _heights(self, fit: Arrangement) -> Vector:
-        """Return y for all atoms and obstacles. The gap between rows binds at any distance."""
+        """Return y for all atoms, fitted or not, since rows need a gap however far apart in x."""
         return np.append(fit.points[:, 1], self.goal.obstacles[:, 1])
 
     def _candidate_spots(self, fit: Arrangement) -> Points:
-        """Return allowed positions for a new anchor, on rings around the embedding's atoms."""
+        """Return allowed spots for a new always excited atom, on rings around embedded atoms."""
         atoms, geometry = fit.points[: fit.size], self.goal.geometry
         centres = atoms
         if fit.size > _MANY_ATOMS:

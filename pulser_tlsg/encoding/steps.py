@@ -153,7 +153,7 @@ class Encoder:
         arranged = weighting.arrange(replica)
 
         def place(room: Room) -> Traps:
-            """Return traps for the arranged atoms, in as many replicas as the room asks for."""
+            """Return traps for ``room.copies`` repetitions of the arranged atoms on the device."""
             # Atoms that the weighting left alone keep the embedding's own placement.
             if arranged is replica:
                 return placed.traps if room == first_room else room.place(placed.embedding)
@@ -218,7 +218,7 @@ def _embed_off_lattice(graph: nx.Graph, search: EmbedOptions, room: Room) -> Pla
 
 
 def _embed_on_lattice(graph: nx.Graph, search: EmbedOptions, room: Room) -> PlacedEmbedding:
-    """Embed a graph on the lattice, and search once more, harder, if it only just fails to fit."""
+    """Embed a graph on the lattice, and search again, harder, if it is just too large to place."""
     _check_size_estimate(graph, search, room)
     embedding = embed_within(graph, search, room.outline(room.scales.tight_spacing))
     try:
@@ -234,8 +234,9 @@ def _embed_on_lattice(graph: nx.Graph, search: EmbedOptions, room: Room) -> Plac
 
 def _check_size_estimate(graph: nx.Graph, search: EmbedOptions, room: Room) -> None:
     """Raise `DoesNotFit` if a bound or a quick search shows that a full search would be wasted."""
-    # Cut at their crossings, the chains touch as a planar graph, so each three edges beyond
-    # 3n − 6 take a crossing, which takes three more atoms.
+    # Cut at their crossings, the vertices' chains of atoms touch as a planar graph, so each three
+    # edges beyond 3n − 6 take a crossing, which takes three more atoms. `room.atoms` is the most
+    # that the device holds.
     vertices, edges = len(graph), graph.number_of_edges()
     if vertices > 2 and (least := edges - 2 * vertices + 6) > room.atoms:
         subject = f"A graph of {vertices} vertices and {edges} edges needs at least"
@@ -288,7 +289,7 @@ def _too_many_atoms(
 
 
 def _capacity(room: Room, vertices: int) -> float:
-    """Estimate the most atoms that one replica of a graph with this many vertices can have.
+    """Estimate the most atoms that the device has room for in one layout of so many vertices.
 
     The device's number of atoms limits it, and so does the share of the field's sites that chains
     can fill. One atom for each vertex may fill more.
@@ -302,6 +303,7 @@ def _may_fit_freely(graph: nx.Graph, on_lattice: int, room: Room, ratio: float) 
     ``ratio`` is the factor by which free placement is hoped to shrink the layout.
     """
     most = _capacity(room, len(graph))
+    # A small layout is quick to search for, so a larger factor is allowed there.
     limit = max(ratio * most, min(_SMALL_FREE_RATIO * most, _SMALL_LAYOUT))
     return len(graph) <= room.atoms and (on_lattice <= limit or _is_nearly_unit_disk(graph))
 
@@ -322,7 +324,7 @@ def _is_nearly_unit_disk(graph: nx.Graph) -> bool:
 
 
 def _is_plain_kings_graph(replica: Replica) -> bool:
-    """Return whether free atoms of equal weight form a King's graph, which needs no weights."""
+    """Return whether off-lattice atoms, one for each vertex, form an unweighted King's graph."""
     embedding, points = replica.embedding, replica.embedding.points
     if embedding.positions is None or len(embedding) > len(embedding.vertices):
         return False
@@ -335,7 +337,7 @@ def _is_plain_kings_graph(replica: Replica) -> bool:
 def _place_and_weigh(
     replica: Replica, weighting: Weighting, room: Room, place: _Placer
 ) -> Encoding:
-    """Return the encoding with all replicas in traps, and the atoms' detunings chosen.
+    """Return the encoding with all repetitions of a problem's atoms in traps, and Δ chosen.
 
     Δ is lowered until the device allows the total of the local detunings. If the resolution then
     misses its aim or exceeds every weight, other detunings from the weighting are tried. They are
@@ -349,6 +351,7 @@ def _place_and_weigh(
         detunings = weighting.weigh(replica)
         if (total := room.copies * float(np.sum(detunings.detuning - detunings.final))) <= allowed:
             break
+        # The total scales about as Δ, so a margin of 1% ends this loop in a few rounds.
         lower = 0.99 * detunings.detuning * allowed / total
         scales = replace(scales, detuning=lower if asked else None, detuning_cap=lower)
         # A wider spacing keeps the tails in proportion, if there is room for it.
@@ -377,7 +380,7 @@ def _place_and_weigh(
 def _fill_with_replicas(
     replica: Replica, weighting: Weighting, room: Room, place: _Placer
 ) -> Encoding:
-    """Return the encoding with the most replicas that leave the resolution good enough.
+    """Return the encoding with the most replicas, or repeats of its atoms, that stay accurate.
 
     The gap between replicas is widened until their tails on each other are small enough. That is
     when the resolution meets the aim or, if one replica alone misses it, is at most 1.5 times that
@@ -385,6 +388,7 @@ def _fill_with_replicas(
     """
     alone, found = _resolution_of(replica, weighting.weigh(replica), 0.0)[0], None
     enough = replica.aim if alone <= replica.aim else 1.5 * alone
+    # The gaps that two or more replicas may have, the narrowest first.
     for gap in reversed(replace(room, copies=2).gaps):
         full = replace(room, least_gap=gap)
         full = replace(full, copies=max(full.most_copies(place, len(replica.positions)), 1))
@@ -394,6 +398,7 @@ def _fill_with_replicas(
             if found is None:
                 raise
             break
+        # A gap outside `GAPS` is the lattice's tightest, kept only if no wider one works.
         if (found.resolution <= enough and gap in GAPS) or full.copies == 1:
             break
     assert found is not None
@@ -404,7 +409,8 @@ def _resolution_of(replica: Replica, detunings: Detunings, between: float) -> tu
     """Return the resolution in the problem's value, and whether it is only an estimate.
 
     It is the proved bound on the ground state's loss, or else its estimate, plus the ħ/T that the
-    longest sequence cannot resolve. ``between`` is the energy from other replicas, in rad/µs.
+    longest sequence cannot resolve. ``between`` is the energy in rad/µs from other replicas, or
+    distant repetitions of these atoms.
     """
     bound = replica.miss_bound(detunings.final, detunings.scale, between, detunings.scale_factors)
     loss = (detunings.error + between) / detunings.scale if bound is None else bound
@@ -415,7 +421,7 @@ def _resolution_of(replica: Replica, detunings: Detunings, between: float) -> tu
 def _assembled(
     replica: Replica, traps: Traps, weighting: Weighting, detunings: Detunings
 ) -> Encoding:
-    """Return the encoding that gives every replica in the traps these detunings."""
+    """Return the encoding that gives these detunings to every repetition of a problem's atoms."""
     device, copies = replica.scales.limits.device, len(traps.trap_ids) // len(replica.positions)
     sensitivity = detunings.sensitivity
     if sensitivity is not None:
@@ -470,11 +476,12 @@ def _without_atoms(
 
 
 def remedies(error: DoesNotFit, problem: Problem, room: Room, may_free: bool) -> Iterator[str]:
-    """Yield sentences of advice for a refusal.
+    """Yield sentences of advice for a problem that does not fit the device or its given traps.
 
-    Where the error holds an embedding, other copies, scales, traps and devices are tried on it
-    before they are advised. ``may_free`` says that free placement is allowed and untried. Shrinking
-    the problem by classical reductions, and solving it in pieces, come last.
+    Where the error holds an embedding, fewer repetitions (``copies``), and other spacings, drives,
+    traps and devices are tried on it before they are advised. ``may_free`` says that placement off
+    the lattice is allowed and untried. Shrinking the problem by classical reductions, and splitting
+    it into subproblems, come last.
     """
     scales, found, graph = room.scales, error.embedding, problem.reduction
     if found is not None:

@@ -121,6 +121,7 @@ def ground_state(
     budget = Budget(work)
     try:
         atoms = _ordered_atoms(positions, c6, detunings, budget)
+        # With the margin 1.0, a partial state is dropped as soon as it cannot beat another.
         for layer in _sweep(atoms, 1.0, budget):
             last = layer
     except OverBudget:
@@ -149,6 +150,7 @@ def lowest_by_readout(
     budget = Budget(work)
     try:
         atoms = _ordered_atoms(positions, c6, detunings, budget)
+        # With the margin 1.0, a partial state is dropped as soon as it cannot beat another.
         for layer in _sweep(atoms, 1.0, budget, groups):
             last = layer
     except OverBudget:
@@ -434,9 +436,10 @@ def _layer_gains(atoms: _OrderedAtoms, layer: _Layer, k: int, states: _Indices) 
 def _readout_classes(intact: NDArray[np.bool_], classes: _Indices) -> NDArray[np.int64]:
     """Split classes of partial states by their readout so far, and return the new class numbers.
 
-    ``intact`` has a row for each state, which says whether each group of atoms is wholly excited so
-    far. That row and the state's old class are packed into one key of bytes, and the distinct keys
-    are numbered.
+    A partial state fixes the atoms decided so far, and a group is a set of atoms that are read
+    together. ``intact`` has a row for each state, which says whether each group is wholly excited
+    so far. That row and the state's old class are packed into one key of bytes, and the distinct
+    keys are numbered.
     """
     keys = np.hstack([np.packbits(intact, axis=1), classes[:, None].view(np.uint8)])
     return np.unique(keys.view(f"V{keys.shape[1]}").ravel(), return_inverse=True)[1]

@@ -134,10 +134,10 @@ class InputReader:
         return problem, options, digests
 
     def read_sequence(self, point: Point) -> tuple[pulser.Sequence[Any], str]:
-        """Return the sequence that a point names, with its variables still open, and its digest."""
+        """Return the sequence that one run of a sweep names, with variables unset, and its hash."""
 
         def load() -> tuple[pulser.Sequence[Any], object]:
-            """Return the Pulser sequence in the point's file, and the file's JSON for hashing."""
+            """Return the Pulser sequence in the file that the spec names, and its JSON to hash."""
             path = located(self._home, point.settings.value("sequence.file"))
             return load_pulser(path, pulser.Sequence), _file_content(path)
 
@@ -146,11 +146,11 @@ class InputReader:
     def _cached(
         self, point: Point, key: str, context: object, make: Callable[[], tuple[Any, object]]
     ) -> tuple[Any, str]:
-        """Return the loaded value of the setting ``key``, and a hash of its content.
+        """Return the loaded value of the setting ``key`` in one run of a sweep, and its hash.
 
-        ``make`` returns the value and that content, and is called only for a new setting.
-        ``context`` is whatever else the value depends on. An error names the setting's line in the
-        spec.
+        ``make`` returns the value and the content to hash, and is called only for a new setting.
+        ``context`` is whatever else the value depends on. The hash starts with "i" for input. An
+        error names the setting's line in the spec.
         """
         identity = repr((key, point.settings.value(key), context))
         if identity not in self._cache:
@@ -160,7 +160,10 @@ class InputReader:
         return self._cache[identity]
 
     def _read_problem(self, settings: PointSettings) -> tuple[Problem, object]:
-        """Return a point's problem and its content for hashing, within the limit for all."""
+        """Return the problem for one run of a sweep, and its content for hashing.
+
+        It is refused if all the problems read so far are too large together.
+        """
         spec = settings.problem
         problem = _make_problem(spec, settings.seeds.instance, self._home)
         if problem._is_reducible:
@@ -213,7 +216,7 @@ class InputReader:
 
 @contextmanager
 def blame_setting(document: Document, point: Point, key: str) -> Iterator[None]:
-    """Give any `InputError` in the block the line at which the spec sets ``key`` for a point."""
+    """Give any `InputError` in the block the spec's line that sets ``key`` for a sweep's run."""
     try:
         yield
     except InputError as error:

@@ -74,15 +74,16 @@ class Step(ABC):
     def key(self, group: PointGroup) -> str | None:
         """Return the hash that names the result which a group of points lacks from this step.
 
-        It is None if the group needs no work here. Groups with one key share one piece of work.
+        The points are runs of a sweep that share their shots. The hash is None if the group needs
+        no work here. Groups with one key share the work.
         """
 
     @abstractmethod
     def work(self, group: PointGroup) -> PointGroup:
-        """Return a group of points with this step's result added, or marked as failed."""
+        """Return a group of a sweep's runs with this step's result added, or marked as failed."""
 
     def apply(self, group: PointGroup, outcome: PointGroup) -> PointGroup:
-        """Return a group of points with the result in ``outcome``, the group that `work` returned.
+        """Return a group of a sweep's runs with the result in ``outcome``, which `work` returned.
 
         A step overrides this if several groups can share one piece of work.
         """
@@ -149,13 +150,13 @@ class Embed(Step):
     title = "Embedding"
 
     def key(self, group: PointGroup) -> str | None:
-        """Return the hash of the embedding that these points lack, or None if they need none."""
+        """Return the hash of the embedding that these runs of a sweep lack, or else None."""
         return group.embedding_key if group.embedding is None else None
 
     def work(self, group: PointGroup) -> PointGroup:
-        """Return the points with an embedding, or marked as failed if the search raises an error.
+        """Return these runs of a sweep with an embedding, or marked as failed on an error.
 
-        The search uses the default spacing and drive, so that points with any others can share it.
+        The search uses the default spacing and drive, so that runs with any others can share it.
         """
         options = _encode_options(group.first)
         shared = {name: value for name, value in options.items() if name not in DRIVE_OPTIONS}
@@ -164,7 +165,8 @@ class Embed(Step):
         return group.with_record(Attempt(error=search.error).record({}))
 
     def apply(self, group: PointGroup, outcome: PointGroup) -> PointGroup:
-        """Give a group of points the embedding that ``outcome`` found, or else its failure."""
+        """Give these runs of a sweep the embedding that ``outcome`` found, or else its failure."""
+        # At this step, only a failure leaves records.
         if not outcome.records:
             return group._replace(embedding=outcome.embedding)
         # The search failed with the default drive and one set of weights. Another drive or other
@@ -182,20 +184,23 @@ class FitCouplings(Step):
     title = "Fitting the couplings"
 
     def key(self, group: PointGroup) -> str | None:
-        """Return the encoding's hash if distances may carry its couplings and it is still to do."""
+        """Return the hash of the encoding that these runs of a sweep lack, or else None.
+
+        It applies only if the distances between atoms may carry the problem's quadratic terms.
+        """
         point = group.first
         is_due = group.encoding is None and not point.settings.tuning and may_have_couplings(point)
         return point.keys.encoding if is_due else None
 
     def work(self, group: PointGroup) -> PointGroup:
-        """Return the points with their problem encoded, or marked as failed on an error."""
+        """Return these runs of a sweep with their problem encoded, or marked as failed."""
         with attempt() as search:
             encoding = encode(group.first.problem, **_encode_options(group.first))
             return group._replace(encoding=encoding)
         return group.with_record(Attempt(error=search.error).record({}))
 
     def apply(self, group: PointGroup, outcome: PointGroup) -> PointGroup:
-        """Give a group of points the encoding that ``outcome`` found, or else its failure."""
+        """Give these runs of a sweep the encoding that ``outcome`` found, or else its failure."""
         if outcome.records:
             return group.with_record(outcome.records[0])
         return group._replace(encoding=outcome.encoding)
@@ -207,12 +212,12 @@ class _Tune(Step):
     title = "Tuning the points"
 
     def key(self, group: PointGroup) -> str | None:
-        """Return the hash of the points' shots if their schedule is still to tune, or else None."""
+        """Return the hash that names these sweep runs' shots if tuning is due, or else None."""
         is_due = group.first.settings.tuning and group.schedule is None and not group.was_sent
         return group.first.keys.counts if is_due else None
 
     def work(self, group: PointGroup) -> PointGroup:
-        """Return the points with the best layout and schedule, or marked as failed on an error.
+        """Return these runs of a sweep with the best layout and schedule, or marked as failed.
 
         For the user's own sequence, its variables are tuned instead. Tuning has another seed than
         the final shots, so that their noise is independent.
@@ -245,14 +250,15 @@ class _Emulate(Step):
     title = "Running the points"
 
     def key(self, group: PointGroup) -> str | None:
-        """Return the hash of the points' shots if one local emulation takes them, or else None."""
+        """Return the hash that names these sweep runs' shots if one local emulation takes them."""
         settings = group.first.settings
         return None if settings.in_cloud or settings.pieces else group.first.keys.counts
 
     def work(self, group: PointGroup) -> PointGroup:
-        """Emulate the shots that a group of points shares, unless stored, and decode them.
+        """Emulate the shots that some points, or runs of a sweep, share, and decode them.
 
-        Each point gets a record with its results, or with the error that stopped it.
+        Stored shots are reused. Each point gets a record with its results, or with the error that
+        stopped it.
         """
         first, shots = group.first, group.shots
         with attempt() as preparing:
@@ -271,6 +277,7 @@ class _Emulate(Step):
                 decoding.warnings += [*preparing.warnings, *sampling.warnings]
                 if sampling.error:
                     raise sampling.error
+                # Without shots, classical reductions have left nothing for the atoms.
                 if shots is None:
                     columns |= result_columns(decode_without_atoms(encoding, **options))
                 else:
@@ -294,12 +301,12 @@ class _SendBatch(Step):
     on_workers = False
 
     def key(self, group: PointGroup) -> str | None:
-        """Return the hash of the points' shots if one cloud batch takes them, or else None."""
+        """Return the hash that names these sweep runs' shots if one cloud batch takes them all."""
         settings = group.first.settings
         return group.first.keys.counts if settings.in_cloud and not settings.pieces else None
 
     def work(self, group: PointGroup) -> PointGroup:
-        """Send the points' batch to the cloud unless it was sent, and mark them as pending."""
+        """Send the cloud batch that these runs of a sweep share, once, and mark them as pending."""
         point, encoded, columns = group.first, group, {}
         # Another run may have sent it since the group was loaded.
         was_sent = self.folder.has_counts(point)
@@ -335,13 +342,13 @@ class _FetchBatch(Step):
         return time.monotonic() + self.wait
 
     def key(self, group: PointGroup) -> str | None:
-        """Return the hash of the points' shots if their cloud batch is pending, or else None."""
+        """Return the hash that names these sweep runs' shots if their cloud batch is pending."""
         # Points that are done or have failed never get here, so any record is a pending one.
         is_pending = group.records and not group.first.settings.pieces
         return group.first.keys.counts if is_pending else None
 
     def work(self, group: PointGroup) -> PointGroup:
-        """Fetch the points' shots from the cloud and decode them, unless the batch is pending."""
+        """Fetch and decode the shots that these runs of a sweep share, unless still pending."""
         runner = cloud_runner(group.first, wait=max(self._deadline - time.monotonic(), 0))
         with attempt() as fetching:
             encoding, shots = runner.collect(self.folder.path / counts_file(group.first))
@@ -368,12 +375,12 @@ class _SolveInPieces(Step):
     title = "Solving the points in pieces"
 
     def key(self, group: PointGroup) -> str | None:
-        """Return the point's hash if it is solved in pieces on an emulator, or else None."""
+        """Return a sweep run's hash if it is split into subproblems for an emulator, or None."""
         settings = group.first.settings
         return group.first.key if settings.pieces and not settings.in_cloud else None
 
     def work(self, group: PointGroup) -> PointGroup:
-        """Return the point with the result of `solve_in_pieces` on a local emulator."""
+        """Return a sweep's run, solved by annealing subproblems in turn on a local emulator."""
         return _solve_in_pieces(group)
 
 
@@ -392,12 +399,12 @@ class _SolveInPiecesOnCloud(Step):
     on_workers = False
 
     def key(self, group: PointGroup) -> str | None:
-        """Return the point's hash if it is solved in pieces on the cloud, or else None."""
+        """Return a sweep run's hash if it is split into subproblems for the cloud, or None."""
         settings = group.first.settings
         return group.first.key if settings.pieces and settings.in_cloud else None
 
     def work(self, group: PointGroup) -> PointGroup:
-        """Run or resume `solve_in_pieces` on the cloud, with a checkpoint in the output folder."""
+        """Anneal a sweep run's subproblems on the cloud, resuming from any saved checkpoint."""
         return _solve_in_pieces(
             group,
             checkpoint=self.folder.path / JOBS / group.first.keys.counts,
@@ -407,7 +414,7 @@ class _SolveInPiecesOnCloud(Step):
 
 
 def encode_group(group: PointGroup) -> tuple[Encoding, pulser.Sequence[Any] | None]:
-    """Return the encoding that a group of points shares, and its Pulser sequence.
+    """Return the encoding and the Pulser sequence that some points, or runs of a sweep, share.
 
     The sequence is None if classical reductions have left nothing for the atoms. A stored encoding
     is always used as it is, because counts may have been taken on it.
@@ -444,7 +451,10 @@ def encode_group(group: PointGroup) -> tuple[Encoding, pulser.Sequence[Any] | No
 
 
 def _own_sequence(group: PointGroup, encoding: Encoding) -> pulser.Sequence[Any]:
-    """Return the user's sequence with its values, after checking it against the encoding."""
+    """Return the user's sequence for these runs of a sweep, checked against the encoding.
+
+    Its variables take the tuned values if there are any, and otherwise those of the spec.
+    """
     point, tuned = group.first, group.schedule
     assert point.sequence is not None
     if not has_atoms_of(point.sequence, encoding):
@@ -461,17 +471,17 @@ def _own_sequence(group: PointGroup, encoding: Encoding) -> pulser.Sequence[Any]
 
 
 def cloud_runner(point: PlannedPoint, wait: float = 0) -> CloudRunner:
-    """Return the runner that sends and fetches a point's batch."""
+    """Return the runner that sends and fetches the cloud batch for one run of a sweep."""
     return CloudRunner(**_runner_options(point), wait=wait, force=point.settings.force)
 
 
 def _runner_options(point: PlannedPoint) -> dict[str, Any]:
-    """Return a point's sampling options except the shots, which belong to the task."""
+    """Return the sampling options for one run of a sweep, but not the shots, which a task holds."""
     return {name: value for name, value in point.sampling_options.items() if name != "shots"}
 
 
 def _encode_options(point: PlannedPoint) -> dict[str, Any]:
-    """Return those of a point's options that `encode` takes, with its seed."""
+    """Return the options that `encode` takes, with the seed, for one run of a sweep."""
     return pick((*ENCODE, SEED), point.options)
 
 
@@ -482,9 +492,9 @@ def _positions_and_drive(encoding: Encoding) -> object:
 
 
 def _candidate_layouts(point: PlannedPoint, first: Encoding, count: int) -> list[Encoding]:
-    """Return the distinct encodings of a point's problem from ``count`` consecutive seeds.
+    """Return the distinct encodings for one run of a sweep, from ``count`` consecutive seeds.
 
-    ``first`` is that of the point's own seed. Those that do not fit the device are left out.
+    ``first`` is that of the run's own seed. Those that do not fit the device are left out.
     """
     options, layouts = _encode_options(point), [first]
     for offset in range(1, count):
@@ -498,7 +508,7 @@ def _candidate_layouts(point: PlannedPoint, first: Encoding, count: int) -> list
 
 
 def _solve_in_pieces(group: PointGroup, **cloud_options: Any) -> PointGroup:
-    """Call `solve_in_pieces` for a group's one point, and mark it as done, failed or pending."""
+    """Solve one run of a sweep by subproblems, and mark it as done, failed or pending."""
     point = group.first
     with attempt() as tried:
         options = {**point.pieces_options, "seed": point.sampling_seed}

@@ -351,6 +351,7 @@ def _warn_of_triangle(source: Source, feature: str, times: str) -> None:
 
 def _warn_of_blank_cell(source: Source, rows: list[Row]) -> None:
     """Warn of a blank cell where the matrix's other cells suggest that a number belongs."""
+    # A row is its line number and its cells. Look for a written 0 off the diagonal.
     if not any("0" in cells[:i] + cells[i + 1 :] for i, (_, cells) in enumerate(rows)):
         return  # Blanks are the zeros here.
     # A whole triangle, or the whole diagonal, may be blank.

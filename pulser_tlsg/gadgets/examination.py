@@ -219,6 +219,7 @@ def _solve_big_m(problem: WeightProblem, max_sum: int, solver: Any) -> WeightSol
     for atom in problem.positive_atoms:
         program += weights[atom] >= 1
     program += pulp.lpSum(weights) <= max_sum
+    # There is only one list of weights, so its switch is the constant 1.
     return _minimise_sum_then_largest(program, [(1, weights)], solver)
 
 
@@ -238,6 +239,7 @@ def _minimise_sum_then_largest(
         solved, proved = _solve(program, solver)
         if not solved:
             return WeightSolution(None, proved)
+        # Each copy is a switch and its own weight variables, and exactly one switch is on.
         weights = next(weights for switch, weights in copies if pulp.value(switch) > 0.5)
         return WeightSolution([round(weight.value() or 0) for weight in weights], proved)
 
@@ -325,6 +327,7 @@ def examine(task: ShardTask) -> dict[str, Findings]:
         orders = [
             order for target in targets if target.pins == pins for order in pin_orders(target)
         ]
+        # On a lattice the sites without an idle atom are searched too, so idle atoms can be banned.
         for survivor in sieve(candidates, orders, irreducible=on_lattice):
             survivors[survivor.order.target.name].append(survivor)
     return {name: _solve_survivors(task, candidates, found) for name, found in survivors.items()}

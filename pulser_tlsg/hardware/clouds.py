@@ -223,6 +223,7 @@ class CloudError(RunError):
     """An error of a request to a cloud, with the HTTP status if the server gave one."""
 
     def __init__(self, message: str, status: int | None = None) -> None:
+        """Keep the HTTP status, which is 0 if nothing was sent, and None if no reply came."""
         super().__init__(message)
         self.status = status
 
@@ -245,6 +246,7 @@ class RequestFailed(BaseException):
     """
 
     def __init__(self, reason: str, status: int | None = None) -> None:
+        """Keep the reason and the HTTP status: 0 if nothing was sent, None if no reply came."""
         self.reason, self.status = reason, status
 
 

@@ -70,7 +70,7 @@ class Piece(NamedTuple):
         edges: Iterable[tuple[int, int]],
         literals: Iterable[BitLiteral | None],
     ) -> Piece:
-        """Return the graph with these positive weights, rounded to whole steps of the heaviest.
+        """Return the graph with these positive weights, scaled to integers up to `_WEIGHT_STEPS`.
 
         ``literals`` says for each vertex which bit of the problem it sets to which value, if any.
         """
@@ -152,7 +152,10 @@ class Decomposer(ABC):
         return True
 
     def first_members(self, root: int, closed: Container[int]) -> Sequence[int]:
-        """Return the bits of the smallest subproblem around ``root``, or [] if it is ``closed``."""
+        """Return the bits of the smallest subproblem around ``root``, or [] if it is ``closed``.
+
+        ``closed`` holds the bits that may not join it.
+        """
         return [] if root in closed else [root]
 
     def with_forced_flips(self, flips: Move) -> Move:
@@ -267,14 +270,21 @@ class SubgraphDecomposer(Decomposer):
         return tuple(sorted(set(flips).union(*(self._blockers[vertex] for vertex in flips))))
 
     def move_to(self, piece: Piece, chosen: Sequence[bool]) -> Move:
-        """Return the vertices to flip to adopt a shot of a subgraph, or () if it has a conflict."""
+        """Return the vertices to flip to adopt a shot of a subgraph, or () if it has a conflict.
+
+        ``chosen`` has a flag for each vertex of the subgraph, and the ``bit`` of its literal is its
+        number in the whole graph.
+        """
         kept = {literal.bit for literal in compress(piece.literals, chosen) if literal}
         move = super().move_to(piece, chosen)
         # Removing one of the shot's own vertices would silently repair a blockade violation.
         return () if any(vertex in kept and self.bits[vertex] for vertex in move) else move
 
     def first_members(self, root: int, closed: Container[int]) -> Sequence[int]:
-        """Return a vertex with its neighbours in the set, or [] if one of them is ``closed``."""
+        """Return the vertices that start a subgraph: ``root`` and its chosen neighbours.
+
+        The result is [] if one of them is in ``closed``, the vertices that may not join.
+        """
         return self._with_blockers(root, (), closed)
 
     def extensions(
@@ -282,8 +292,9 @@ class SubgraphDecomposer(Decomposer):
     ) -> Sequence[int]:
         """Return the next vertices for a subgraph: a neighbour with its chosen neighbours, or [].
 
-        Several neighbours of the ``members`` are drawn, none of them ``closed``. The one with the
-        fewest chosen neighbours outside the subgraph wins, with some noise added to that count.
+        Several neighbours of the ``members`` are drawn, but none in ``closed``, which may not join.
+        The one with the fewest chosen neighbours outside the subgraph wins. Noise of up to 1.5 on
+        that count breaks ties, and sometimes lets one with a single neighbour more win.
         """
         inside = set(members)
         # Grow from the members that are in the set, or that could enter it freely.
@@ -367,6 +378,7 @@ class LocalSearch:
     def __init__(self, decomposer: Decomposer, seed: int) -> None:
         """Start from the decomposer's solution, with all bits unvisited and in a random order."""
         self.decomposer = decomposer
+        # The best solution's integer score, counted from that of the start.
         self.merit = 0
         self.tabu: set[int] = set()
         self._rng, self._run = Random(f"walk {seed}"), 0
@@ -374,6 +386,7 @@ class LocalSearch:
         self._uncommitted_flips: set[int] = set()
         self._visited: set[int] = set()
         self._perturbed_at = -_PERTURBATION_RUNS
+        # A priority is a bit's visits, the round of its last one, a tie-breaker and the bit.
         self._priorities = [
             _Priority(0, 0, self._rng.random(), bit) for bit in range(len(decomposer.bits))
         ]
@@ -386,7 +399,7 @@ class LocalSearch:
         return len(self._visited) / len(self._priorities) if self._priorities else 1.0
 
     def best_bits(self) -> bytearray:
-        """Return the best solution so far: the current bits, with the flips on trial undone."""
+        """Return the best solution so far: the current bits, less the flips not yet kept in it."""
         bits = self.decomposer.bits.copy()
         for bit in self._uncommitted_flips:
             bits[bit] ^= 1
@@ -397,7 +410,8 @@ class LocalSearch:
 
         It is stuck once even the least visited bit has been tried several times with no gain
         nearby. A perturbation flips a few random bits at a loss, and they are tabu for its first
-        rounds.
+        rounds. After `_PERTURBATION_RUNS` rounds, the flips not yet kept in the best solution are
+        undone.
         """
         self._run += 1
         if self._run - self._perturbed_at >= _TABU_RUNS:
@@ -423,22 +437,26 @@ class LocalSearch:
         return self._queue[0].bit
 
     def visit(self, bits: Iterable[int]) -> None:
-        """Count one more visit to each of these bits, which moves it back in the queue."""
+        """Count one more subproblem for each of these bits, so that others are tried sooner."""
         for bit in bits:
             self._visited.add(bit)
             self._enqueue(bit, min(self._priorities[bit].visits + 1, _SETTLED_VISITS))
 
     def apply(self, move: Move, gain: int) -> None:
-        """Flip some bits on trial, and if their ``gain`` is not 0, revisit the bits around them."""
+        """Flip some bits of the current solution, and leave the best one as it is for now.
+
+        If their ``gain`` is not 0, the bits around them are queued to be tried again.
+        """
         self.decomposer.flip(move)
         self._uncommitted_flips.symmetric_difference_update(move)
         if gain:
             self._reactivate(move)
 
     def end_run(self) -> None:
-        """Keep in the best solution each connected group of trial flips that is no loss.
+        """Keep in the best solution each connected group of recent flips that is no loss.
 
-        Groups do not interact, so each can be judged alone by the gain from undoing it.
+        Groups do not interact, so each can be judged alone by the gain from undoing it. ``merit``
+        is the best solution's score.
         """
         for component in list(self._uncommitted_components()):
             undo_gain = self.decomposer.gain(component)
@@ -447,7 +465,7 @@ class LocalSearch:
                 self._uncommitted_flips.difference_update(component)
 
     def _kick(self, bit: int) -> None:
-        """Flip a bit as a perturbation, and make it tabu so that the next pieces cannot undo that.
+        """Flip a bit as a perturbation, and make it tabu so that no subproblem can soon undo it.
 
         Nothing happens unless the move is legal, worsens the solution and changes no tabu bit.
         """

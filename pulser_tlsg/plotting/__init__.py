@@ -253,6 +253,7 @@ def _draw_atoms(
         bits = _checked_shot(scene, shot)
         solution = thing.readout(bits[: scene.replica_size])
         title = describe_value(thing.problem.value(solution)) if thing.copies == 1 else "shot"
+        # If only the problem's reduction is drawn, its vertices are marked instead.
         if scene.problem_graph.problem is None:
             solution = thing.embedding.chosen(bits[: len(thing.embedding)])
         return atoms.draw_shot(scene, ax, bits, solution, title.capitalize(), labels)

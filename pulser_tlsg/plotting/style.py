@@ -193,7 +193,10 @@ class Canvas:
     """
 
     def __init__(self, ax: Axes, points: Points, unit: float = 1.0, margin: float = 0.8) -> None:
-        """Fit the view around the points with a ``margin`` in units, and hide the axes."""
+        """Fit the view around the points with a ``margin`` in units, and hide the axes.
+
+        ``unit`` is the points' typical spacing, and ``points_per_unit`` its typographic length.
+        """
         self.ax, self.points, self.unit = ax, points, unit
         low, high = (points.min(0), points.max(0)) if len(points) else (np.zeros(2), np.zeros(2))
         span = np.maximum(1.02 * (high - low) + 2 * margin * unit, _MIN_VIEW_SIZE * unit)
@@ -206,7 +209,8 @@ class Canvas:
         self.points_per_unit = float(_POINTS_PER_INCH * unit * (inches / span).min())
         ax.update_datalim(self.view)
         ax.margins(0)
-        # Panels that keep their boxes keep their titles in line, but a user's may share their axes.
+        # In our own figures the data limits adapt, so that the panels' titles stay in line. A
+        # user's axes may be shared, which forbids that, so there the box adapts.
         ax.set_aspect(
             "equal", adjustable="datalim" if isinstance(ax.figure, NotebookFigure) else "box"
         )

@@ -306,12 +306,14 @@ def _disjunction_form(options: Sequence[Cube]) -> Form:
         for witness, option in zip(witnesses, options, strict=True)
         for literal in option
     ]
-    # A link earns a reward in any case, and passes the choice on to the next triangle.
+    # A link is two conflicting vertices, one of which earns a reward in any case. It passes the
+    # choice on to the next triangle.
     while len(witnesses) > _MAX_CLIQUE:
         near, far = (("link", len(witnesses), end) for end in (0, 1))
         rewards |= {near: 1, far: 1}
         cliques += [(witnesses.pop(), witnesses.pop(), near), (near, far)]
         witnesses.append(far)
+    # These literals can cause a violation, and setting any one option repairs it.
     opposes = frozenset(-literal for option in options for literal in option)
     return Form(opposes, [*cliques, witnesses], rewards, repairs=[options])
 
@@ -383,10 +385,11 @@ def _gadget_forms(table: CostTable, *, may_search: bool) -> dict[str, list[Form]
 def _diagram_forms(inequality: Inequality) -> dict[str, list[Form]]:
     """Return, by name, the ways to enforce an inequality by a decision diagram of one bound.
 
-    The bound is a knapsack, and each load gets a vertex for each interval of the capacity that it
-    may occupy. Overlapping intervals conflict, which keeps the bound without a penalty. In an
-    equation, each unit of load earns a reward, so that the capacity is filled. Otherwise a second
-    bound is enforced by banning its minimal covers.
+    The bound is a knapsack, in which each literal that holds takes up its coefficient, or load. A
+    literal gets a vertex for each interval of the capacity that it may occupy. Overlapping
+    intervals conflict, which keeps the bound without a penalty. In an equation, each unit of load
+    earns a reward, so that the capacity is filled. Otherwise a second bound is enforced by banning
+    its minimal covers. ``repairs`` lists, for each kind of violation, the flips that lessen it.
     """
     candidates = {}
     for number, (bound, *others) in enumerate(permutations(inequality.knapsacks)):
@@ -414,9 +417,9 @@ def _diagram_forms(inequality: Inequality) -> dict[str, list[Form]]:
 def _squared_form(inequality: Inequality) -> Form:
     """Return the penalty that squares an inequality's violation, and so couples all its bits.
 
-    It lists the literals that add load to a bound. Clearing any one that is set lessens a
-    violation, which limits the penalty's size, unless a large coefficient can jump over both
-    bounds.
+    It lists the literals, or bits and their negations, that push the sum towards a bound. Clearing
+    any one that is set lessens a violation, and these repairs limit the penalty's size. If a large
+    coefficient can jump over both bounds, ``[[]]`` says that no repair is known.
     """
     literals = [literal for bound in inequality.knapsacks for literal in bound.loads]
     may_overshoot = len(inequality.knapsacks) == 2 and inequality.has_large_coefficient

@@ -371,7 +371,7 @@ class BinaryProgram(PolynomialModel):
 
     @property
     def coefficients(self) -> Mapping[Any, Number]:
-        """The objective's coefficients by their tuples of variables. A bit's own is at (v, v)."""
+        """The objective's coefficients by tuples of variables. A bit's linear term is at (v, v)."""
         return self._terms
 
     @property
@@ -427,7 +427,11 @@ class BinaryProgram(PolynomialModel):
         return inequalities, {bit: factors for factors, bit in bit_of_product.items()}
 
     def _conditions(self) -> list[Condition]:
-        """Return the constraints on bits, with products put in tables or tied to their factors."""
+        """Return the constraints on bits, rewritten so that none has a product of bits.
+
+        One on a few bits becomes a table of banned assignments. In a larger one, each product is an
+        auxiliary bit, which such a table ties to its factors.
+        """
         return without_products(*self._inequalities)
 
     def _as_read_by_version(self, version: int | None) -> Self:

@@ -109,6 +109,7 @@ def new_grid(task: LayoutTask, drawing: Table, rng: np.random.Generator, regrown
     for axis in (0, 1):
         vertices["root"][cells["owners"][drawn, axis]] = drawn
     log = np.zeros((8 + 32 * regrown) * len(cells), _EDIT)
+    # The list has room for each cell and its four neighbours.
     heap, cell_list = np.zeros(len(cells), np.int64), np.zeros(5 * len(cells), np.int64)
     return Grid(state, cells, vertices, task.adjacent, task.neighbours, log, heap, cell_list)
 
@@ -153,9 +154,11 @@ def _cost_at(grid: Grid, index: int) -> int:
 
 @inner_kernel
 def _write(grid: Grid, index: int, along_x: int, along_y: int, links: int) -> None:
-    """Set a cell's vertex along each axis and its bit mask of links, and update the cost.
+    """Set a cell of a graph's drawing on a square grid, and update the cost.
 
-    Nothing is logged for undoing. A vertex's root is the cell from which its others are found.
+    ``along_x`` and ``along_y`` are the vertices whose wires run through it, or FREE, and ``links``
+    has a bit for each side on which it joins the next cell. Nothing is logged for undoing. A
+    vertex's root is the cell from which its others are found.
     """
     cell = grid.cells[index]
     grid.state.cost -= _cost_at(grid, index)
@@ -170,7 +173,11 @@ def _write(grid: Grid, index: int, along_x: int, along_y: int, links: int) -> No
 
 @inlined_kernel
 def draw(grid: Grid, index: int, along_x: int, along_y: int, links: int) -> None:
-    """Set a cell's vertex along each axis and its bit mask of links, and log that for undoing."""
+    """Set a cell of a graph's drawing on a square grid, and log that for undoing.
+
+    ``along_x`` and ``along_y`` are the vertices whose wires run through it, which differ only at a
+    crossing. ``links`` has a bit for each side on which it joins the next cell.
+    """
     cell, row = grid.cells[index], grid.log[grid.state.log_size]
     row.cell = index
     row.links = cell.links
@@ -418,6 +425,7 @@ def _search_nearest_target(grid: Grid, vertex: int, count: int, budget: int) -> 
         index = dequeue(state, grid.heap)
         here = cells[index]
         crossing = here.arrival != FREE and here.owners[0] != FREE
+        # FALSE only looks for a target beside the cell, without marking it as reached.
         if not crossing and (here.crossed_target or _touches_target(grid, index, FALSE)):
             return index
         for d in range(4):
@@ -459,6 +467,7 @@ def _draw_branch(grid: Grid, vertex: int, end: int, count: int) -> int:
         grid.cell_list[count] = index
         count += 1
         index -= grid.state.steps[d]
+    # TRUE marks the adjacent vertices beside the last cell as reached, to be linked later.
     _touches_target(grid, end, TRUE)
     return count
 

@@ -222,12 +222,14 @@ def _search(board: Board, vertex: int, fragment: int, target: int, max_atoms: in
             # A negative search number marks a goal.
             visit.search_id = -state.search_id if outcome & _GOAL else state.search_id
             visit.came_from, visit.length = node, here.length + 1
+            # Below its _GOAL flag, `outcome` counts the edges that this atom makes in passing.
             visit.cost = (
                 here.cost
                 + _STEP_COST
                 + random_below(state, _NOISE)
                 - _CONTACT_BONUS * (outcome % _GOAL > 0)
             )
+            # _FAR keeps the priority positive despite those bonuses.
             enqueue(state, board.scratch, _FAR + visit.cost + _HEURISTIC_STEP_COST * to_go, after)
     return NONE
 
@@ -431,7 +433,9 @@ def _restart_chain(board: Board, vertex: int) -> bool:
     for k in range(DISC_SIZES[3]):
         site = board.chains[vertex].last_site + state.offsets[k]
         if board.cells[site].kind == EMPTY and not board.cells[site].closed:
+            # This atom is on no route, so it has no fragment, target or previous atom.
             contacts = _check_copy(board, site, vertex, NONE, NONE, NONE)
+            # The noise lets a site with up to two contacts fewer win at times.
             score = contacts + 2.5 * random_float(state)
             if contacts != _BLOCKED and score > best_score:
                 chosen, best_score = site, score
@@ -469,6 +473,7 @@ def _make_contacts(board: Board, u: int, max_cost: float) -> bool:
         v = board.neighbours[u, 1 + (start + i) % degree]
         if board.pairs[u, v].contacts == 0:
             source, target = (u, v) if random_float(board.state) < 0.5 else (v, u)
+            # NONE lets the wire start from any of the source's atoms.
             if not _route(board, source, NONE, target, max_cost):
                 return False
     return True

@@ -102,7 +102,9 @@ def evolve_site(
     """Return the centre tensor `step` µs later, and the multiply-adds that this took.
 
     `left` and `right` are its environments. ``drive[sweep, 0]`` has each atom's Rabi frequency and
-    ``drive[sweep, 1]`` its detuning, for the sweeps `NOW` and `NEXT`.
+    ``drive[sweep, 1]`` its detuning, for the sweeps `NOW` and `NEXT`. Those are this time step and
+    the next. The ``through`` weights give the couplings that pass over the site, and a level is a
+    configuration of its atoms.
     """
     own = _site_hamiltonian(site, drive[NOW])
     hamiltonian = _EffectiveHamiltonian(
@@ -155,6 +157,7 @@ def move_centre(
     bond, work = _exponential(hamiltonian, bond, -step, precision.lanczos)
     rank = len(bond)
     moved = aligned_empty((rank, following.shape[1], following.shape[2]), centre)
+    # False overwrites `moved` with the product.
     multiply(moved.reshape(rank, -1), bond[:, 0], following.reshape(len(following), -1), False)
     work += (len(grown) + 3) * mirrored.size * (len(centre) + rank)
     return mirrored, grown, moved, min(rank, levels * unpadded_rank), work
@@ -248,7 +251,8 @@ def _apply_left(
     """Set `out` to the tensor times the part of the Hamiltonian that leaves its right bond alone.
 
     That is the transposed matrix ``by_level[level]`` on the left bond, and the off-diagonal part of
-    `hopping` between the levels. Tensors have the axes (left bond, level, right bond).
+    `hopping` between the levels. Tensors have the axes (left bond, level, right bond). A level is a
+    configuration of the site's atoms. With False, `multiply` overwrites `out`.
     """
     levels = tensor.shape[1]
     for level in range(levels):
@@ -274,6 +278,7 @@ def _apply(
     stacked = scratch.reshape(terms * rows, columns)
     _apply_left(out, hamiltonian.left_by_level, hamiltonian.hopping, tensor)
     for level in range(tensor.shape[1]):
+        # The flag says whether the product is added to the first argument, or overwrites it.
         multiply(out[:, level], tensor[:, level], hamiltonian.right_by_level[level], True)
         for term in range(terms):
             multiply(scratch[term], tensor[:, level], hamiltonian.right_terms[term], False)
@@ -407,6 +412,7 @@ def _split_centre(
     set_conjugate(conjugate.reshape(-1), mirrored.reshape(-1))
     bond = aligned_empty((rank + BLOCK, 1, rank), centre)
     for level in range(levels):
+        # The flag adds each later level's product to the first's.
         multiply(bond[:rank, 0], conjugate[:, level], centre[:, level], level > 0)
     replaced = _expand_subspace(mirrored[: min(rank, levels * unpadded_rank)], bond, carried, site)
     flat, max_rank = bond.reshape(-1), min(site.max_rank, precision.rank, levels * unpadded_rank)
@@ -484,8 +490,8 @@ def _grow_environment(
 
     Each operator O on the left bond and the site is projected to A†·O·A, where A is the isometry
     that `mirrored` holds with its bonds exchanged. The first `SUMS` operators are the Hamiltonians
-    of this sweep and the next. Each later one is a sum of occupations: ``carried[k]`` from the old
-    environment, plus the site's own.
+    at this time step and the next. Each later one is a sum of occupations: ``carried[k]`` from the
+    old environment, plus the site's own. With False, `multiply` overwrites its first argument.
     """
     rank, levels, rows = mirrored.shape
     isometry, acted = (

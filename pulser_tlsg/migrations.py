@@ -92,8 +92,9 @@ def first_constraint_numbers(
 def _migrate_encoding(old: Fields) -> Fields:
     """Return the fields of an encoding from an old file in the current format.
 
-    The device's rules, which format 1 lacks, now stand beside its specification. With anchor atoms
-    or a user's own embedding, the saved resolution was an estimate and not a proved bound.
+    The device's rules, which format 1 lacks, now stand beside its specification. The resolution is
+    the most by which the ground state can miss the optimum. It was only an estimate with a user's
+    own embedding, or with anchors: extra atoms that shift their neighbours' energies.
     """
     return {key: value for key, value in old.items() if key != "rules"} | {
         "problem": _migrate_problem(old["problem"]),
@@ -177,7 +178,8 @@ def _migrate_hybrid_result(old: Fields) -> Fields:
 def _migrate_pieces_setup(old: Fields) -> Fields:
     """Return the settings in an old checkpoint of `solve_in_pieces` in the current format.
 
-    Its runs always packed pieces side by side to fill the device's field, which is now recorded.
+    Its runs always packed subproblems side by side to fill the device's field, which is now
+    recorded.
     """
     return old | {"fills_field": True}
 
@@ -207,7 +209,7 @@ def _migrate_experiment_record(old: Fields) -> Fields:
 
 
 def _migrate_point(old: Fields) -> Fields:
-    """Return one point of an old experiment's sweep. Format 1 kept no digest of its counts."""
+    """Return the record of one run of an old experiment's sweep, with no digest of its counts."""
     return {"counts_digest": None} | _migrate_experiment_record(old)
 
 

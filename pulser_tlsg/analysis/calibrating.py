@@ -168,7 +168,10 @@ def fit_runs(
 
 
 def _unseen_parameters(clusters: Sequence[Cluster]) -> set[str]:
-    """Return the parameters that these runs cannot show, so that the fit leaves them out."""
+    """Return the noise parameters that the fit leaves out, given the measured groups of atoms.
+
+    They are those that these runs cannot show, and the detuning's lag, which is never fitted.
+    """
     unseen = {"detuning_lag"}
     if not any(cluster.run.waveforms.has_local_detuning for cluster in clusters):
         unseen |= {*LOCAL_PARAMETERS}
@@ -222,7 +225,10 @@ class _Estimator:
     def __init__(
         self, trajectories: Mapping[Cluster, int], names: Sequence[str], rng: np.random.Generator
     ) -> None:
-        """Start the named parameters at their priors' means, given each cluster's trajectories."""
+        """Start the named noise parameters at their priors' means.
+
+        ``trajectories`` is the number of noise draws for each cluster of interacting atoms.
+        """
         self._trajectories, self._names, self._rng = trajectories, names, rng
         self._priors = _Prior(*np.array([_PRIORS[name] for name in names]).T)
         self._values: Floats = np.array(self._priors.mean)
@@ -238,9 +244,10 @@ class _Estimator:
     def solve(self, advance: Callable[[float], None]) -> _Posterior:
         """Fit the noise parameters by rounds of Newton steps, and return their posterior.
 
-        Each round emulates a ``share`` of the allocated trajectories, and reports that work to
-        ``advance``. The early rounds take new derivatives. The last ones keep those, and spend
-        their trajectories on the expected counts alone. A last step within 4σ counts as converged.
+        Each round emulates a ``share`` of the noise draws allocated to each cluster of interacting
+        atoms, and reports that work to ``advance``. The early rounds take new derivatives. The last
+        ones keep those, and spend their trajectories on the expected counts alone. A last step
+        within 4σ counts as converged.
         """
         self._start_at_best_offsets()
         for share in _ROUGH_ROUNDS + _FINE_ROUNDS:
@@ -256,7 +263,7 @@ class _Estimator:
             )
             advance(share)
             if share == _LAST_ROUNDS[0]:
-                # The last round lets the other parameters make room for these.
+                # Fit the atoms' fixed errors now, so that the last round adapts the rest to them.
                 self._fit_sites(predictions)
                 advance(_FOR_SITES)
         prior = np.diag(np.asarray(self._priors.width) ** -2.0)
@@ -280,20 +287,20 @@ class _Estimator:
 
     @property
     def _noise(self) -> NoiseParameters:
-        """The current noise parameters by name, with each standard deviation as its variance."""
+        """The current noise parameters and site-to-site spreads by name, each σ as a variance."""
         sites = {name: spread.median**2 for name, spread in self._sites.items()}
         return dict(zip(self._names, self._values.tolist(), strict=True)) | sites
 
     def _trajectory_count(self, cluster: Cluster, share: float) -> int:
-        """Return this share of a cluster's allocated trajectories, and at least two."""
+        """Return this share of the noise draws allocated to a cluster of atoms, at least two."""
         return max(round(self._trajectories[cluster] * share), 2)
 
     def _start_at_best_offsets(self) -> None:
         """Set the offsets of the detuning and the amplitude to the likeliest point of a grid.
 
-        Blurring over the grid stands in for the shot-to-shot spreads and the dephasing. Several
-        blurs are tried, so the log-posterior has the axes (blur, detuning offset, amplitude
-        offset).
+        Each cluster of interacting atoms is emulated there. Blurring over the grid stands in for
+        the shot-to-shot spreads and the dephasing. Several blurs are tried, so the log-posterior
+        has the axes (blur, detuning offset, amplitude offset).
         """
         from scipy.ndimage import gaussian_filter  # Only calibration pays for its memory.
 
@@ -321,11 +328,11 @@ class _Estimator:
     def _linearise(self, share: float, *, cautious: bool) -> Floats:
         """Update the scores and the Fisher information, and return the log-likelihood's gradient.
 
-        A score is the weighted derivative of a bitstring's log-probability by a parameter.
-        ``share`` is the part of each cluster's trajectories to use. Noise in the derivatives
-        inflates the information, unless each product takes its factors from separate halves of the
-        trajectories. A ``cautious`` round keeps the inflated information, and so takes shorter
-        steps.
+        A cluster is a group of atoms that is emulated alone. A score is the derivative of a
+        bitstring's log-probability by a parameter, times its cluster's weight in the fit. ``share``
+        is the part of each cluster's trajectories to use. Noise in the derivatives inflates the
+        information, unless each product takes its factors from separate halves of the trajectories.
+        A ``cautious`` round keeps the inflated information, and so takes shorter steps.
         """
         gradient, information = np.zeros(len(self._names)), np.zeros_like(self._information)
         for cluster, weight in self._weights.items():
@@ -367,7 +374,8 @@ class _Estimator:
     def _fit_sites(self, predictions: Mapping[Cluster, _Prediction]) -> None:
         """Fit how much the atoms' fixed errors of detuning and position vary between sites.
 
-        They are fitted to the residual between the measured and the predicted counts.
+        They are fitted to the residual between the measured and the predicted counts of each
+        cluster of interacting atoms.
         """
         responses = []
         for cluster in (cluster for cluster in predictions if cluster.atoms > 1):
@@ -397,7 +405,7 @@ class _Estimator:
         return _Prediction(mean, (groups - mean) / np.sqrt(_GROUPS * (_GROUPS - 1)))
 
     def _gradient_covariance(self, predictions: Mapping[Cluster, _Prediction]) -> Floats:
-        """Return the covariance of the log-likelihood's gradient by the noise parameters.
+        """Return the covariance of the log-likelihood's gradient, over all clusters of atoms.
 
         Shot noise is estimated twice: from the predicted distributions (``modelled``), and from the
         scatter of the scores over the actual shots (``measured``). The finite number of
@@ -416,17 +424,18 @@ class _Estimator:
             centred = by_shot - (by_shot @ run.counts / run.counts.sum())[:, None]
             measured += (centred * run.counts) @ centred.T
         widths = np.outer(self._priors.width, self._priors.width)
-        # Few shots may miss a rare event, and the model misses the noise that replicas share. So
+        # Few shots may miss a rare event, and the model misses the noise that clusters share. So
         # the modelled covariance is raised wherever the measured one exceeds it.
         excess = _positive_part((measured - modelled) * widths) / widths
         return np.asarray(modelled + excess + sampled)
 
 
 def _cluster_weight(cluster: Cluster, trajectories: int) -> float:
-    """Return the weight of a cluster's counts in the fit, which is 1 under pure shot noise.
+    """Return the weight in the fit of a group of atoms' counts, which is 1 under pure shot noise.
 
-    It is the inverse of the factor by which their variance is larger, because replicas share laser
-    noise and because the prediction averages only this many trajectories.
+    It is the inverse of the factor by which their variance is larger, because the group's
+    repetitions in a register share laser noise and because the prediction averages only this many
+    trajectories.
     """
     return 1 / (cluster.design_effect + _TRAJECTORY_VARIANCE_SHARE * cluster.trials / trajectories)
 
@@ -511,9 +520,10 @@ def _total_variation(counts: Any, probabilities: Floats) -> float:
 
 
 def _chi_square(cluster: Cluster, prediction: _Prediction) -> tuple[float, int]:
-    """Return Pearson's χ² of a cluster's counts, and its degrees of freedom.
+    """Return Pearson's χ² of the bitstrings of a group of atoms, and its degrees of freedom.
 
-    It has Rao and Scott's correction, for correlated replicas and for the prediction's own error.
+    It has Rao and Scott's correction, for the noise shared by the group's repetitions in one shot,
+    and for the prediction's own error.
     """
     order = np.argsort(prediction.mean, kind="stable")
     expected = cluster.trials * prediction.mean[order]

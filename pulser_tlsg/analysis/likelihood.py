@@ -130,10 +130,11 @@ class Cluster:
     def __init__(
         self, run: MeasuredRun, couplings: Floats, replicas: NDArray[np.intp], bits: Rows
     ) -> None:
-        """Note the atoms of a cluster, and choose the time step for their drive.
+        """Note a group of interacting atoms, and choose the time step for their drive.
 
-        ``couplings`` holds the interactions within one replica, in rad/µs. ``replicas`` has a row
-        of atom indices for each replica, and ``bits`` a row for each distinct shot of the run.
+        Its replicas are its repetitions in the register. ``couplings`` holds the interactions
+        within one replica, in rad/µs. ``replicas`` has a row of atom indices for each replica, and
+        ``bits`` a row for each distinct shot of the run.
         """
         self.run, self._replicas, self._bits = run, replicas, bits
         self.atoms, self.trials = len(couplings), len(replicas) * run.shots.total()
@@ -157,12 +158,12 @@ class Cluster:
 
     @cached_property
     def bitstrings(self) -> NDArray[np.intp]:
-        """The bitstrings as integers, with a row per distinct shot and a column per replica."""
+        """The bitstrings as integers: a row per distinct shot, a column per like group of atoms."""
         return np.asarray(self._bits[:, self._replicas] @ (1 << np.arange(self.atoms))[::-1])
 
     @cached_property
     def counts(self) -> Floats:
-        """The count of each bitstring over all replicas, indexed by its value in binary."""
+        """The count of each bitstring, by its binary value, pooled over like groups of atoms."""
         weights = np.repeat(self.run.counts, len(self._replicas))
         return np.asarray(np.bincount(self.bitstrings.ravel(), weights, 1 << self.atoms), float)
 
@@ -170,8 +171,9 @@ class Cluster:
     def design_effect(self) -> float:
         """The factor by which the counts' variance grows because replicas share laser noise.
 
-        It is estimated from how much more often two replicas of one shot agree than independent
-        ones would, and is at least 1.
+        Replicas are like groups of atoms in one register, whose counts are pooled. The factor is
+        estimated from how much more often two replicas of one shot agree than independent ones
+        would, and is at least 1.
         """
         shares, replicas = self.counts / self.trials, len(self._replicas)
         matching_replicas = (self.bitstrings[:, :, None] == self.bitstrings[:, None]).sum(axis=2)
@@ -207,8 +209,9 @@ class Cluster:
 
         Both are averaged over ``count`` trajectories. Shifting an error up and down, with a random
         sign for each atom, gives the derivative by its variance as half of the second difference,
-        and that by its offset as the first. The derivative by the dephasing rate is the change
-        that one more flip makes. The spreads of the sites' fixed errors get no row.
+        and that by its offset as the first. The derivative by the dephasing rate is the change that
+        one more phase flip makes, at a random time and atom. The spreads of the sites' fixed errors
+        get no row.
         """
         total = np.zeros(1 << self.atoms)
         sums = {name: np.zeros_like(total) for name in noise if name not in SITE_PRIORS}
@@ -241,8 +244,9 @@ class Cluster:
         """Return the derivative of the bitstrings' probabilities by each fixed error of a site.
 
         There is a row for each atom's detuning, and then for x and y of each atom in turn. They are
-        finite differences, averaged over ``count`` draws of the noise. The replicas' errors partly
-        cancel in their pooled counts, so the rows are divided by the root of their number.
+        finite differences, averaged over ``count`` draws of the noise. The register may repeat
+        these atoms. Those replicas' errors partly cancel in their pooled counts, so the rows are
+        divided by the root of their number.
         """
         atoms, sources = self.atoms, error_sources(self.atoms)
         # A unit displacement of each atom along x, and along y.
@@ -266,7 +270,8 @@ class Cluster:
 
         The least step changes a phase by at most about half a radian over the pulse, or moves the
         atoms by `_THERMAL_STEP`. A step is raised to 0.4 of the current spread if that is more.
-        ``noise`` holds the spreads as variances. Pulse areas count as at least 10 rad.
+        ``noise`` holds the spreads as variances. Pulse areas count as at least 10 rad, which keeps
+        the step small for a weak pulse.
         """
         area, local_area = (
             float(np.abs(samples).sum()) * MICROSECONDS
@@ -312,6 +317,7 @@ class Cluster:
         """The integrator, with steps that are refined until a run without noise has converged."""
         ideal = _Trajectory(Errors.fixed(self.atoms))
         stepper = partial(_Stepper, self.run, self._replicas[0], self._blockade, self._step)
+        # The argument divides the time step. The coarser of two that agree is kept.
         rough = stepper(1)
         for refinement in 1.5 ** np.arange(1, 8):
             fine = stepper(refinement)
@@ -352,6 +358,8 @@ class _Stepper:
         detunings = waveforms.detuning[:, None] + local[:, None] * waveforms.shares[atoms]
         pulse = DriveIntegrals(Drives(np.broadcast_to(rabi[:, None], detunings.shape), detunings))
         edges = step_edges(np.unique([0, *pulse.corners, pulse.duration]), step, refinement)
+        # The relaxation rate is 0. The stages begin and end with an identity, so `_angles` is
+        # padded.
         self._stages = split_drive(pulse, edges, 0, np.float32)
         self._middles = (edges[:-1] + edges[1:]) / 2 / pulse.duration
         self._angles = np.pad(np.abs(pulse.areas(edges)[:, :1]) / 2, ((1, 1), (0, 0)))
@@ -368,8 +376,10 @@ class _Stepper:
     def evolve(self, trajectory: _Trajectory) -> Floats:
         """Return the probability of each bitstring at the end of one trajectory.
 
-        The prepared stages get the trajectory's errors: that of Ω scales the rotation angles, and
-        those of the detunings add phases, in turns of 2π. A phase flip adds half a turn.
+        The prepared split-operator stages alternate Rabi rotations with diagonal phases. They get
+        the trajectory's errors: that of Ω scales the rotation angles, and those of the detunings
+        add phases, in turns of 2π. A phase flip adds half a turn, and its time and its atom are
+        both scaled to run from 0 to 1.
         """
         (rotations, turns, energy_turns), errors = self._stages, trajectory.errors
         angles = self._angles * np.maximum(1 + errors.amplitude, 0)
@@ -391,6 +401,7 @@ class _Stepper:
         """
         couplings = self._c6 / distances(displaced(self._positions, displacements)) ** 6
         if self._evolution is None or (couplings != self._evolution.couplings).any():
+            # None starts all atoms in the ground state.
             self._evolution = FullEvolution(couplings, np.float32, None, self._blockade)
         return self._evolution
 

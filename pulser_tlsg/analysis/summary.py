@@ -208,7 +208,11 @@ def _truth_table_rows(result: Result) -> Iterator[Row]:
 
 
 def _fault_rows(result: Result) -> Iterator[Row]:
-    """Yield the rates of blockade violations, broken chains and unexcited anchors."""
+    """Yield the rates of blockade violations, broken chains and unexcited anchors.
+
+    A chain is the atoms of one vertex, and is broken if they disagree. An anchor is an atom that
+    should stay excited, to shift its neighbours' energies.
+    """
     rate, state_rate = result.violation_rate, result.state_violation_rate
     clean, broken = result.violation_free_share, result.broken_chain_rate
     rates = floor = shares = anchors = ""
@@ -232,7 +236,11 @@ def _fault_rows(result: Result) -> Iterator[Row]:
 
 
 def _placement_hint(result: Result) -> str:
-    """Return advice to place the atoms freely if chains on the lattice did poorly, or else ""."""
+    """Return advice to leave the lattice if a run with several atoms per vertex did poorly.
+
+    Otherwise it is "". Anchors, which only shift others' energies, do not count, and the register
+    holds the layout ``copies`` times.
+    """
     success = result.success_probability
     has_chains = result.atoms - result.anchors > result.copies * len(result.problem._posed.graph)
     if result.placement != "lattice" or not has_chains or success is None:

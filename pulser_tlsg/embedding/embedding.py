@@ -218,14 +218,15 @@ class Embedding:
 
     @property
     def has_couplings(self) -> bool:
-        """Whether distances carry the couplings of a quadratic model."""
+        """Whether distances carry a quadratic model's couplings. Only such layouts have roots."""
         return self.roots is not None
 
     @cached_property
     def readout_chains(self) -> tuple[Chain, ...]:
-        """The atoms that each vertex is read from: all of its copies, or with couplings its root.
+        """The atoms that each vertex is read from, as a `Chain` of copies and of negations.
 
-        A vertex is chosen if the copies among these are excited, and the negations are not.
+        Copies are excited if the vertex is chosen, and negations if it is not. All its copies are
+        read, unless ``roots`` names one atom for each vertex.
         """
         if self.roots is None:
             return tuple(Chain(chain.copies) for chain in self.chains)
@@ -236,7 +237,7 @@ class Embedding:
 
     @cached_property
     def literals(self) -> Mapping[int, tuple[int, bool]]:
-        """The (vertex index, is_copy) of each atom that copies a vertex or negates it."""
+        """For each atom that stands for a vertex: (that vertex, whether excited means chosen)."""
         return {
             atom: (vertex, atom in chain.copies)
             for vertex, chain in enumerate(self.chains)
@@ -245,7 +246,7 @@ class Embedding:
 
     @cached_property
     def links(self) -> tuple[tuple[int, int], ...]:
-        """The atom pairs that tie a variable together: its bonds, and crossings' opposite pins."""
+        """The atom pairs that tie one vertex's atoms together: by a bond, or across a crossing."""
         vertex_of = {atom: vertex for atom, (vertex, _) in self.literals.items()}
         bonds = [(i, j) for i, j in self.bonds if vertex_of.get(i, -1) == vertex_of.get(j)]
         across = [(gadget.pins[k], gadget.pins[k + 2]) for gadget in self.gadgets for k in (0, 1)]
@@ -298,8 +299,9 @@ class Embedding:
     def joints(self) -> tuple[Joint, ...]:
         """The parts that make a vertex's copies agree: the gadgets, and then the negations.
 
-        A negation is an atom between two copies, and these three make two NOT gadgets, with the
-        weights 1, 2, 1. A layout whose distances carry couplings has no joints, but `links`.
+        A copy is an atom that is excited if its vertex is chosen. A negation is an atom between two
+        copies, and these three make two NOT gadgets, with the weights 1, 2, 1. A layout whose
+        distances carry couplings has no joints.
         """
         if self.has_couplings:
             return ()
@@ -315,10 +317,7 @@ class Embedding:
         )
 
     def closest_excited(self, points: NDArray[np.float64]) -> float:
-        """Return the least distance between two atoms that some solution excites together.
-
-        The atoms are taken to stand at ``points``, which has one row of x and y for each.
-        """
+        """Return the least distance of two atoms that can be excited together, at these (x, y)."""
         first, second = np.triu_indices(len(self), 1)
         distances = pdist(points)
         for pair in np.argsort(distances):
@@ -350,7 +349,7 @@ class Embedding:
 
     @cached_property
     def _readout_masks(self) -> tuple[tuple[int, int], ...]:
-        """For each vertex, bit masks of the atoms that are read, and of those that must be 1."""
+        """For each vertex, masks of the atoms that are read, and of those at 1 if it is chosen."""
         return tuple(
             (sum(1 << atom for atom in copies + negations), sum(1 << atom for atom in copies))
             for copies, negations in self.readout_chains
@@ -486,7 +485,11 @@ def assemble(
     method: str,
     uniform: bool,
 ) -> Embedding:
-    """Return the checked embedding of a layout on lattice sites, its atoms numbered row by row."""
+    """Return the checked embedding of a layout on lattice sites, its atoms numbered row by row.
+
+    The blueprint has the vertex at each site of a copy (excited if it is chosen) or a negation
+    (excited if not), and its ``stamps`` are the placed gadgets.
+    """
     sites = blueprint.sites()
     index = {site: i for i, site in enumerate(sites)}
     stamps = [
@@ -524,10 +527,10 @@ def assemble(
 def _extend_pins_to_copies(
     stamp: Stamp, blueprint: Blueprint, lattice: Lattice, uniform: bool
 ) -> Stamp:
-    """Return a placed gadget in which each pin copies its vertex, as the checker needs.
+    """Return a placed gadget whose pins, or outer atoms, are excited if their vertex is chosen.
 
-    A pin that negates its vertex becomes an inner atom, and the copy beyond it becomes the pin.
-    That adds a NOT gadget, and so a weight of 1 to both atoms, unless the layout is unweighted.
+    The checker needs that. A pin that negates its vertex becomes an inner atom, and the next atom
+    the pin. That NOT gadget adds a weight of 1 to both, unless the layout is unweighted.
     """
     sites, weights, pins = list(stamp.sites), list(stamp.weights), list(stamp.pins)
     for position, pin in enumerate(stamp.pins):

@@ -130,6 +130,8 @@ class Refinement:
         pairs = sorted(KDTree(self._start).query_pairs(_PAIR_CUTOFF) | bonds)
         i, j = np.array(pairs, dtype=np.intp).reshape(-1, 2).T
         implied_literals, copy = self.atoms["implied_literals"], self.atoms["kind"] == COPY
+        # An excited atom implies that up to two vertices are chosen or not: its literals. A pair is
+        # EXCLUSIVE, the highest relation, if any two of those contradict each other.
         relation = relations(self.task)[
             implied_literals[i][:, :, None], implied_literals[j][:, None]
         ].max(axis=(1, 2))
@@ -169,7 +171,7 @@ class Refinement:
 
     @cached_property
     def _crosstalk_transposed(self) -> sparse.csr_array:
-        """The transpose of `_crosstalk`, which SciPy would otherwise build for each gradient."""
+        """The transposed map from 1/r⁶ tails to unwanted couplings, cached for the gradient."""
         return self._crosstalk.T.tocsr()
 
     def _slopes(self, implied_literals: list[int]) -> list[tuple[int, float]]:
@@ -189,7 +191,7 @@ class Refinement:
         return [(vertex, (2 * chosen - 1) / (1 + free_pair)) for vertex, chosen in known]
 
     def _unpacked(self, unknowns: Floats) -> Floats:
-        """Return the positions for the unknowns, which are each atom's x and then each row's y."""
+        """Return positions from a vector of each atom's x, then the y of each row of atoms."""
         return np.column_stack(
             [unknowns[: len(self.atoms)], unknowns[len(self.atoms) :][self._rows]]
         )
@@ -287,7 +289,11 @@ class Annealer:
         rng: np.random.Generator,
         report: Callable[[int], None],
     ) -> Run:
-        """Return the scored run after an anneal that stiffens its springs as it cools."""
+        """Return an off-lattice layout, ``run``, after simulated annealing and with its score.
+
+        Springs enforce the distances between atoms, and stiffen as it cools. ``kept`` and ``best``
+        hold the last accepted and the cheapest atoms. ``report`` is told each step's work.
+        """
         draft = self._draft(run, rng)
         state, kept, best = draft.state, draft.atoms.copy(), draft.atoms.copy()
         state["stress_heating"] = _STRESS_HEATING
@@ -311,7 +317,7 @@ class Annealer:
         """
         draft = self._rigidly_relaxed(run)
         springs = draft.bonds[: draft.state["bond_count"]]
-        # All atoms were relaxed, so a spring's column is twice the index of its atom.
+        # A spring names its atoms by the index of their x in the flat list x0, y0, x1, y1, …
         bonds = np.column_stack([springs["i"], springs["j"]]).astype(np.intp) // 2
         atoms = draft.atoms[: len(run.atoms)]
         points = Refinement(self.task, atoms, bonds, self._rules(run)).points()
@@ -324,15 +330,16 @@ class Annealer:
     def _scored(self, run: Run) -> Run:
         """Return an annealed layout with its score, and whether it exceeds the field of view.
 
-        The score is its cost under rigid springs. That is raised for a ``stretch`` of the spacing
-        either way, and for gadgets with heavy weights, since both lower the usable energy scale.
+        The score is its cost under rigid springs. That is raised if ``stretch``, the factor on the
+        spacing, differs from 1, and for gadgets with heavy weights, since both lower the usable
+        energy scale.
         """
         draft = self._rigidly_relaxed(run)
         atoms = draft.atoms[: len(run.atoms)].copy()
         outline, points = self._rules(run).outline, np.column_stack([atoms["x"], atoms["y"]])
         exceeds = outline is not None and bool(outline.reach(points).max() > 1)
         score = float(draft.state["best_cost"]) * max(run.stretch, 1) ** _STRETCH_POWER
-        # Kinds of joint above this one have heavy atoms, which take up the range of detunings.
+        # Kinds of gadget above this one have heavy atoms, which take up the range of detunings.
         lightest = WITH_EDGE if run.short_bonds else NEGATION
         if atoms["kind"].max() > lightest and not self.task.uniform:
             score *= _HEAVY_GADGET_FACTOR
@@ -341,17 +348,18 @@ class Annealer:
         return run._replace(atoms=atoms, score=round(score, 6), exceeds_outline=exceeds)
 
     def _rigidly_relaxed(self, run: Run) -> Draft:
-        """Return a run's working arrays, after relaxing all its atoms under very stiff springs."""
+        """Return an off-lattice layout's working arrays, with its distances enforced stiffly."""
         draft = self._draft(run._replace(tail_weight=1.0), np.random.default_rng(0))
         kept = draft.atoms.copy()
         for stiffness in (_RIGID_STIFFNESS / 3, _RIGID_STIFFNESS, _RIGID_STIFFNESS):
             draft.state["stiffness"] = stiffness
             draft.state["row_stiffness"] = stiffness * _ROW_SHARE
+            # With a work of 0 there are no moves, but only one relaxation of all atoms' springs.
             anneal(draft, kept, kept, 0)
         return draft
 
     def _rules(self, run: Run) -> Geometry:
-        """Return the device's rules in units of the run's own spacing."""
+        """Return the device's limits on positions, for a layout spread by ``run.stretch``."""
         geometry, outline = self.geometry, self.geometry.outline
         return Geometry(
             least_distance=geometry.least_distance / run.stretch,
@@ -360,7 +368,7 @@ class Annealer:
         )
 
     def _draft(self, run: Run, rng: np.random.Generator) -> Draft:
-        """Return the anneal's arrays for a run's atoms, with the device's rules and costs set."""
+        """Return the arrays for annealing an off-lattice layout, with the device's rules set."""
         templates = template_table(self.task.uniform, run.short_bonds)
         draft, rules = new_draft(self.task, templates, run.atoms, rng), self._rules(run)
         state, outline = draft.state, rules.outline
@@ -378,16 +386,18 @@ class Annealer:
         return draft
 
     def _embedding(self, run: Run, points: NDArray[np.float64]) -> Embedding:
-        """Return the checked embedding of a run's atoms at these points, numbered row by row.
+        """Return the checked embedding of annealed atoms at these points, numbered row by row.
 
         An atom copies a vertex, negates it, or lies inside a crossing, whose first inner atom, at
-        slot 0, lists the pins: two for each vertex. Half an atom's first literal is its vertex.
+        slot 0, lists the pins: two for each vertex. An excited copy of vertex v implies the literal
+        2v + 1, and a negation 2v.
         """
         atoms, order = run.atoms, np.lexsort(points.T)
         number = np.argsort(order)
 
         def chain_part(kind: int, vertex: int) -> tuple[int, ...]:
-            """Return the new numbers of a vertex's copies, or of its negations."""
+            """Return the new indices of a vertex's atoms of one kind, COPY or NEGATION."""
+            # An excited atom implies 2v + 1 if it means that v is chosen, and 2v if it means not.
             found = (atoms["kind"] == kind) & (atoms["implied_literals"][:, 0] // 2 == vertex)
             return tuple(sorted(number[found].tolist()))
 

@@ -423,7 +423,10 @@ class Events(NamedTuple):
     relaxation_rate: float
 
     def of_atoms(self, atoms: NDArray[np.int64]) -> Events:
-        """Return the sign flips and decays of these atoms alone, renumbered in this order."""
+        """Return the dephasing and decay events of these atoms alone, renumbered in this order.
+
+        An attempt at a decay keeps its uniform ``draw``, which decides whether it happens.
+        """
         numbers = {atom: place for place, atom in enumerate(atoms.tolist())}
         return self._replace(
             sign_flips=[(time, numbers[atom]) for time, atom in self.sign_flips if atom in numbers],

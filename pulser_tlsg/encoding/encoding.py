@@ -174,6 +174,7 @@ class Encoding(Reportable):
         check_suits(self.embedding, self.problem)
         if self.embedding.has_couplings != (self.weighting == "couplings"):
             raise InputError(f"The weighting {self.weighting!r} does not suit the embedding.")
+        # The register repeats the layout `copies` times.
         atoms = self.copies * self._replica_size
         if {len(self.atom_detunings), len(self.atom_weights), len(self.trap_ids)} != {atoms}:
             raise InputError(f"The encoding needs a trap, weight and detuning for {atoms} atoms.")
@@ -239,7 +240,10 @@ class Encoding(Reportable):
             )
 
     def _describe_atoms(self) -> str:
-        """Return the summary's text on the number of atoms and how they were laid out."""
+        """Return the summary's text on the number of atoms and how they were laid out.
+
+        The quality factor is the least distance of atoms excited together, over the longest bond.
+        """
         if not self.trap_ids:
             return "none: the problem was decided classically"
         embedding = self.embedding
@@ -262,7 +266,7 @@ class Encoding(Reportable):
         return "a given layout" if embedding.method == "custom" else f"{embedding.method} method"
 
     def _describe_detunings(self) -> str:
-        """Return the summary's text on the weighting."""
+        """Return the summary's text on how the atoms get their weights, and on the 1/r⁶ tails."""
         if self.embedding.has_couplings:
             if self.embedding.uniform:
                 return "one for all atoms, and distances carry the couplings and the weights"
@@ -276,7 +280,7 @@ class Encoding(Reportable):
         return text
 
     def _describe_resolution(self) -> str:
-        """Return the summary's text on the resolution, and on errors of position."""
+        """Return the summary's text on how far the ground state can miss the optimum."""
         text = f"{self.resolution:.3g} in the problem's value"
         if self.resolution_is_estimate:
             text += " (an estimate)"
@@ -300,7 +304,7 @@ class Encoding(Reportable):
 
     @property
     def meets_aim(self) -> bool:
-        """Whether `resolution` is at most `aim`."""
+        """Whether the most by which the ground state can miss the optimum is within the `aim`."""
         return self.resolution <= self.aim
 
     @cached_property
@@ -333,7 +337,9 @@ class Encoding(Reportable):
     def atoms(self) -> tuple[Atom, ...]:
         """Each atom's position, role, replica and vertex, in the register's order.
 
-        A replica has the embedding's atoms in their order, and then its anchors.
+        A replica is one repetition of the layout. It has the embedding's atoms in their order, and
+        then its anchors, which only shift their neighbours' energies. A "copy" is excited if its
+        vertex is chosen, and a "negation" if not.
         """
         embedding, size = self.embedding, self._replica_size
         roles: list[tuple[Role, Hashable | None]] = [("gadget", None)] * len(embedding)
@@ -353,7 +359,7 @@ class Encoding(Reportable):
 
     @cached_property
     def bonds(self) -> tuple[tuple[int, int], ...]:
-        """The pairs of atoms that blockade each other, by their place in the register."""
+        """The register's index pairs that blockade each other, in all repetitions of the layout."""
         starts = [replica * self._replica_size for replica in range(self.copies)]
         return tuple((i + start, j + start) for start in starts for i, j in self.embedding.bonds)
 
@@ -367,7 +373,7 @@ class Encoding(Reportable):
         return graph
 
     def readout(self, bits: str) -> Any:
-        """Return the solution that one replica's bitstring encodes, where ``1`` is Rydberg."""
+        """Return the solution in the bits of one repetition of the layout, where 1 is Rydberg."""
         if self.copies > 1 and isinstance(bits, str) and len(bits) == len(self.trap_ids):
             raise InputError(
                 f"The bitstring holds {self.copies} replicas, but readout takes one of "
@@ -379,19 +385,23 @@ class Encoding(Reportable):
                     f"The bitstring is {bits!r:.80}, but must be {self._replica_size} 0s and 1s: "
                     "one for each atom, anchors included."
                 )
+            # The rest are anchors, which only shift their neighbours' energies.
             bits = bits[: len(self.embedding)]
         return self.problem._interpret_posed(self.embedding.chosen(bits) - self._never_chosen)
 
     @property
     def _replica_size(self) -> int:
-        """The number of atoms in one replica, anchors included."""
+        """The number of atoms in one repetition of the layout in the register.
+
+        Two weightings may add anchors to the embedding: atoms that only shift others' energies.
+        """
         if self.weighting not in ("anchors", "couplings"):
             return len(self.embedding)
         return max(len(self.trap_ids) // self.copies, len(self.embedding))
 
     @cached_property
     def _needless_map(self) -> bool:
-        """Whether it uses Aquila's experimental local detuning for a problem without weights."""
+        """Whether an unweighted problem got local detunings, which are experimental on Aquila."""
         has_map = len(set(self.atom_detunings)) > 1 and Limits.of(self.device).on_braket
         return has_map and self.weighting == "chain" and self.problem.unweighted() is not None
 
@@ -401,7 +411,7 @@ class Encoding(Reportable):
         return Target.of(self.problem, self.embedding)
 
     def _replica(self, number: int = 0) -> Replica:
-        """Return one replica's atoms, with the device's default scales."""
+        """Return the atoms of one repetition of the layout, with the device's rules for a drive."""
         scales = Scales(Limits.of(self.device), self.embedding.lattice)
         positions = np.split(self.positions, self.copies)[number]
         return Replica(self.problem, self.embedding, scales, self.spacing, positions)
@@ -425,7 +435,8 @@ class Encoding(Reportable):
             raise InputError(f"{self.device.name} refuses the register: {cause}") from error
         points = self.positions / bond_length(self.embedding, self.spacing)
         replicas = points.reshape(self.copies, -1, 2)[:, : len(self.embedding)]
-        # With anchors the atoms have moved, and `position_fault` checks them instead.
+        # Anchors are extra atoms that shift energies. The layout moves to suit them, so
+        # `position_fault` checks it instead.
         allowed = np.inf if self.weighting == "anchors" else _MAX_DISPLACEMENT
         close_pairs = KDTree(points).query_pairs(_LEAST_REPLICA_GAP, output_type="ndarray")
         one_replica, other_replica = close_pairs.T // self._replica_size
@@ -491,7 +502,9 @@ def check_suits(embedding: Embedding, problem: Problem) -> None:
 def _check_weights(encoding: Encoding) -> Encoding:
     """Return a loaded encoding, unless its weights or positions do not belong to its problem.
 
-    A resolution that the saved detunings do not prove becomes an estimate.
+    Each replica, or repetition of the layout, is checked by its ideal weights and final detunings.
+    The stated resolution bounds the ground state's miss of the optimum. If the saved detunings do
+    not prove it, it becomes an estimate.
     """
     if not encoding.trap_ids:
         return encoding

@@ -34,16 +34,17 @@ def energy_time_limit(limits: Limits) -> float:
 
 
 def energy_between_replicas(positions: Points, copies: int, device: AnyDevice) -> float:
-    """Return the most energy that one replica can feel from all the others, in rad/µs."""
+    """Return the most energy that one repetition of a layout feels from the rest, in rad/µs."""
     return float(device.interaction_coeff * energies_between(np.split(positions, copies)).max())
 
 
 def warn_of_limits(encoding: Encoding) -> None:
     """Warn of each reason why an encoding's lowest state may not be the optimum.
 
-    Replicas may stand too close, the detuning may break the blockade, or the resolution may be
-    coarser than one step of the values. In the last case the ground state is solved for, and only a
-    wrong or unknown one gives a warning.
+    Repetitions of the layout may stand under two spacings apart, the detuning may break the
+    blockade, or the resolution, which bounds the ground state's miss of the optimum, may exceed one
+    step of the values. In the last case the ground state is solved for, and only a wrong or unknown
+    one gives a warning.
     """
     if not encoding.trap_ids:
         return
@@ -73,8 +74,9 @@ def warn_of_limits(encoding: Encoding) -> None:
 def refuse_if_too_coarse(encoding: Encoding, *, is_prescribed: bool) -> None:
     """Refuse an encoding that misses the resolution asked for, or that is useless.
 
-    It is useless if its resolution exceeds the whole range of the problem's values. That is let
-    through if it ``is_prescribed``, which means that the user chose its construction.
+    The resolution is the most by which the ground state can miss the optimum. An encoding is
+    useless if that exceeds the whole range of the problem's values. That is let through if it
+    ``is_prescribed``, which means that the user chose its construction.
     """
     if encoding.meets_aim:
         return
@@ -101,7 +103,7 @@ def refuse_if_too_coarse(encoding: Encoding, *, is_prescribed: bool) -> None:
 def warn_if_blockade_breaks(encoding: Encoding) -> None:
     """Warn of a detuning that outweighs the interaction of neighbours."""
     blockade = encoding._replica().blockade
-    # With couplings, one atom may have several soft bonds, and the resolution prices each.
+    # If distances carry couplings, weak bonds are allowed, and the error bound covers them.
     is_blockaded = encoding.bonds and not encoding.embedding.has_couplings
     if is_blockaded and (top := max(encoding.atom_detunings)) >= blockade:
         warn(
@@ -112,14 +114,18 @@ def warn_if_blockade_breaks(encoding: Encoding) -> None:
 
 
 def warn_if_useless(encoding: Encoding) -> bool:
-    """Warn, and return True, if the resolution exceeds the whole range of the problem's values."""
+    """Warn, and return True, if even the worst solution might be the atoms' ground state."""
     if reason := _why_useless(encoding):
         warn(f"This encoding is useless: {reason} Do not pay for a run unless verify passes.")
     return bool(reason)
 
 
 def _why_useless(encoding: Encoding) -> str:
-    """Return two sentences on why the resolution exceeds the range of the values, if it does."""
+    """Return why an encoding cannot tell the best solution from the worst, or "" if it can.
+
+    It cannot if its resolution, the most by which its ground state can miss the optimum, covers the
+    whole range of the problem's values.
+    """
     if not (encoding.trap_ids and _is_coarse(encoding)):
         return ""
     span, is_exact = _range_of_values(encoding.problem)
@@ -133,19 +139,19 @@ def _why_useless(encoding: Encoding) -> str:
 
 
 def _gap_between_replicas(encoding: Encoding) -> float:
-    """Return the least distance between atoms of two replicas, in spacings."""
+    """Return the least distance between two repetitions of the layout, in lattice spacings."""
     replicas = np.split(encoding.positions, encoding.copies)
     gaps = (cdist(one, np.vstack(replicas[:i])).min() for i, one in enumerate(replicas) if i)
     return float(min(gaps, default=math.inf) / encoding.spacing)
 
 
 def _is_coarse(encoding: Encoding) -> bool:
-    """Return whether the resolution leaves room for a ground state that is not optimal."""
+    """Return whether the ground state's error bound exceeds the least step between two values."""
     return finest_difference(encoding.problem) < encoding.resolution
 
 
 def _describe_resolution(encoding: Encoding) -> str:
-    """Return the resolution for a message, marked as an estimate if it is one."""
+    """Return as text the most by which the ground state can miss the optimum, or its estimate."""
     figure = f"{encoding.resolution:.3g}"
     return f"an estimated {figure}" if encoding.resolution_is_estimate else figure
 
@@ -160,10 +166,10 @@ def _range_of_values(problem: Problem) -> tuple[float, bool]:
 
 
 def _miss_of_ground_state(encoding: Encoding) -> float | None:
-    """Return by how much the ground state's worst replica misses the optimum, in the value.
+    """Return by how much the solution in the atoms' ground state misses the optimal value.
 
-    Of states that tie for the least energy, the worst counts. The miss is infinite for an
-    infeasible readout, and None if a solver's budget runs out.
+    The worst counts, of tied states and of the layout's repetitions in the register. The miss is
+    infinite for an infeasible readout, and None if a solver's budget runs out.
     """
     problem = encoding.problem
     heaviest = heaviest_independent_set(problem.reduction, work=_WORK)
@@ -178,9 +184,10 @@ def _miss_of_ground_state(encoding: Encoding) -> float | None:
 
 
 def _tied_ground_states(encoding: Encoding) -> tuple[list[str], bool]:
-    """Return the bitstrings of least energy, and whether they include every readout that ties.
+    """Return the bitstrings of least energy, and whether they show every solution that ties.
 
-    If the solver's budget is too small to list the ties, there is one ground state or none.
+    Of states that decode alike, only one is listed. If the solver's budget is too small to list the
+    ties, there is one ground state or none.
     """
     detunings = encoding.atom_detunings
     hamiltonian = encoding.positions, encoding.device.interaction_coeff, detunings
@@ -195,7 +202,10 @@ def _tied_ground_states(encoding: Encoding) -> tuple[list[str], bool]:
 
 
 def readout_groups(embedding: Embedding, atoms: int, replica_size: int) -> list[list[int]]:
-    """Return the atoms that each vertex of each replica is read from, in a register of replicas."""
+    """Return the atoms that each vertex is read from, in each repetition of the layout in turn.
+
+    The register has ``atoms`` atoms, and each repetition ``replica_size`` of them.
+    """
     return [
         [start + atom for atom in chain.copies + chain.negations]
         for start in range(0, atoms, replica_size)
@@ -204,9 +214,10 @@ def readout_groups(embedding: Embedding, atoms: int, replica_size: int) -> list[
 
 
 def miss_of_state(encoding: Encoding, bits: str, optimum: float) -> float:
-    """Return how far the value of a bitstring's worst replica lies from the optimum.
+    """Return how far the worst solution in a bitstring lies from the optimum, in value.
 
-    It is infinite if a replica reads as infeasible.
+    The bitstring holds a solution for each replica, or repetition of the layout. The result is
+    infinite if one is infeasible.
     """
     size = len(bits) // encoding.copies
     replicas = (bits[start : start + size] for start in range(0, len(bits), size))

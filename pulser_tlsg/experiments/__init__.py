@@ -96,7 +96,7 @@ class Report(Reportable):
         return f"<Report: {self._summary()}>"
 
     def _rows(self) -> Iterator[Row]:
-        """Yield the printed report: a table of the points, their messages, and the totals."""
+        """Yield the printed report: a table of the sweep's runs, their messages, and the totals."""
         yield Row(folder=str(self.folder), rows=self.rows)
         if self.dry_run or len(self.rows) <= _MAX_ROWS_SHOWN:
             last_headings = ("Backend", "Cost") if self.dry_run else ("Value", "Success")
@@ -115,7 +115,7 @@ class Report(Reportable):
             yield Row("Plots", Verbatim(self.folder / PLOTS))
 
     def _cells(self, name: str, row: dict[str, Any]) -> tuple[str, ...]:
-        """Return a point's name, status and atoms, and its value and success or expected cost."""
+        """Return the cells of one run of a sweep: name, status, atoms, and outcome or cost."""
         start = f"{name or 'the only one':.100}", row["status"], _or_blank(row["atoms"], "d")
         if self.dry_run:
             return *start, row["backend_used"] or "", _format_cost(row)
@@ -127,7 +127,7 @@ class Report(Reportable):
         return *start, number(row["value"]), success.strip()
 
     def _messages(self) -> Iterator[Row]:
-        """Yield each distinct warning and error once, with the first point that had it."""
+        """Yield each distinct warning and error once, with the sweep's first run that had it."""
         for heading, column in (("Warning", "warnings"), ("Failed", "error")):
             points: dict[str, list[str]] = {}
             for name, row in zip(self.names, self.rows, strict=True):
@@ -140,14 +140,15 @@ class Report(Reportable):
                 yield Row("", f"The column {column!r} has {hidden} more of these.")
 
     def _summary(self) -> str:
-        """Return how many points have each status."""
+        """Return how many points, or runs of the sweep, have each status."""
         statuses = Counter(row["status"] for row in self.rows)
         tally = ", ".join(f"{count} {status}" for status, count in statuses.items())
         earlier = f" ({self.reused} from an earlier run)" if self.reused else ""
         return f"{counted(len(self.rows), 'point')}: {tally}{earlier}."
 
     def _cost(self) -> str:
-        """Return the time and the cloud shots that a dry run expects for the remaining points."""
+        """Return the time and the cloud shots that a dry run expects for the rest of the sweep."""
+        # "point" is the hash of a row's settings, and equal settings run only once.
         distinct = {row["point"]: row for row in self.rows}.values()
         seconds = sum(row.get("estimated_seconds") or 0 for row in distinct)
         shots = sum(row.get("cloud_shots") or 0 for row in distinct)
@@ -190,6 +191,8 @@ def run(
     wait: float = 0,
 ) -> Report:
     """Run the points of a YAML spec that its folder does not hold yet, and write table and plots.
+
+    A point is one combination of the experiment's settings.
 
     Args:
         spec: The spec's file. The paths in it are relative to it.
@@ -294,7 +297,7 @@ def _output_path(spec: Path, given: FilePath | None, in_spec: str | None) -> Pat
 
 
 def _with_folder_defaults(points: list[Point], folder: Folder) -> list[Point]:
-    """Return the points with the defaults that the folder began with, and warn of any change."""
+    """Return a sweep's runs with the defaults that its folder began with, and warn of changes."""
     changed = {
         k: old for k, now in current_defaults().items() if (old := folder.defaults[k]) != now
     }
@@ -303,6 +306,7 @@ def _with_folder_defaults(points: list[Point], folder: Folder) -> list[Point]:
             f"{folder.path} keeps the defaults that it began with, which differ from today's for: "
             f"{', '.join(changed)}. For today's, name a new output folder."
         )
+    # Plain settings are those with a single value.
     plain = {key: value for key, value in changed.items() if key in PLAIN_SETTINGS}
     return [point.with_defaults(plain) for point in points]
 
@@ -310,10 +314,11 @@ def _with_folder_defaults(points: list[Point], folder: Folder) -> list[Point]:
 def _check_cloud_limit(
     document: Document, limit: int | None, planned_points: Sequence[PlannedPoint], folder: Folder
 ) -> None:
-    """Refuse a spec whose cloud shots, with the folder's earlier ones, pass max_cloud_shots."""
+    """Refuse an experiment whose cloud shots, with the folder's earlier ones, pass ``limit``."""
     remote = [planned for planned in planned_points if planned.settings.in_cloud]
     if all(map(folder.has_counts, remote)):
         return  # Nothing is left to send.
+    # Runs of the sweep with the same key for their counts share their shots.
     requested = {planned.keys.counts: planned.settings.total_shots for planned in remote}
     total = sum(requested.values())
     if limit is None:
@@ -341,7 +346,7 @@ def _describe_prices(planned_points: Sequence[PlannedPoint]) -> str:
     """Return a sentence and a space for each QPU with a known price, on what its shots cost."""
     shots: Counter[str] = Counter()
     tariffs = {}
-    # Points that differ only in their decoding share their shots.
+    # Runs of the sweep that differ only in decoding share their shots, and so their counts' key.
     for planned in {each.keys.counts: each for each in planned_points}.values():
         if planned.settings.backend == "qpu":
             device = planned.options["device"]
@@ -355,9 +360,9 @@ def _describe_prices(planned_points: Sequence[PlannedPoint]) -> str:
 
 
 def _estimate_costs(groups: Sequence[PointGroup], folder: Folder) -> dict[str, TableRow]:
-    """Return a dry run's atoms, time and cloud shots for each point, by the point's hash.
+    """Return the expected atoms, time and cloud shots of each run of a sweep, by the run's hash.
 
-    The points of a group share their shots, so the cost is charged to the first alone.
+    The runs of a group share their shots, so the cost is charged to the first alone.
     """
     costs = {}
     with progress("Checking the points", len(groups)) as advance:
@@ -370,12 +375,16 @@ def _estimate_costs(groups: Sequence[PointGroup], folder: Folder) -> dict[str, T
 
 
 def _estimate_cost(group: PointGroup, folder: Folder) -> TableRow:
-    """Return the atoms and the time or cloud shots of points that share a run, or its error."""
+    """Return the atoms and the time or cloud shots of a sweep's runs that share their shots.
+
+    If that fails, the row has the error. In a dry run, a group has records only if an earlier step
+    failed.
+    """
     if group.records:
         return {"status": "failed", "error": group.records[0].error}
     planned, settings = group.first, group.first.settings
     if settings.pieces:
-        # The pieces depend on the shots, so their time cannot be estimated.
+        # The problem is solved as subproblems that depend on the shots, so the time is unknown.
         return {
             "status": TO_RUN,
             "backend_used": f"{settings.backend} in pieces",
@@ -405,7 +414,7 @@ def _estimate_cost(group: PointGroup, folder: Folder) -> TableRow:
 
 
 def _point_entry(point: Point, planned: PlannedPoint) -> PointEntry:
-    """Return a point's entry in run.json, with every default filled in."""
+    """Return the entry in run.json for one run of a sweep, with every default filled in."""
     settings = point.settings.model_dump(mode="json")
     # A free layout's default schedule follows from its drive, which is not known yet.
     embedding = planned.options["embedding"]
@@ -427,7 +436,10 @@ def _point_entry(point: Point, planned: PlannedPoint) -> PointEntry:
 
 
 def _warn_of_repeats(points: Sequence[Point], planned_points: Sequence[PlannedPoint]) -> None:
-    """Warn if two points of one case are identical, as they would then share their shots."""
+    """Warn if two runs of a sweep have equal settings, as they would then share their shots.
+
+    Only runs of the same case, which is a named set of settings, are compared.
+    """
     seen: dict[tuple[str | None, str], Point] = {}
     for point, planned in zip(points, planned_points, strict=True):
         if (first := seen.setdefault((point.case, planned.key), point)) is not point:
@@ -440,7 +452,7 @@ def _warn_of_repeats(points: Sequence[Point], planned_points: Sequence[PlannedPo
 
 
 def _warn_of_other_versions(folder: Folder, records: Iterable[PointRecord | None]) -> None:
-    """Warn if any of these finished points was run with other versions of the packages."""
+    """Warn if any of these finished runs of a sweep used other versions of the packages."""
     now = versions()
     used = (pair for record in records if record for pair in record.versions.items())
     if others := sorted({f"{name} {old}" for name, old in used if now.get(name, old) != old}):
@@ -451,7 +463,7 @@ def _warn_of_other_versions(folder: Folder, records: Iterable[PointRecord | None
 
 
 def _group_by_shots(planned_points: Iterable[PlannedPoint]) -> list[list[PlannedPoint]]:
-    """Return the distinct points, in groups that share their shots."""
+    """Return the distinct runs of a sweep, in groups that share shots and differ in decoding."""
     groups: dict[str, dict[str, PlannedPoint]] = {}
     for planned in planned_points:
         groups.setdefault(planned.keys.counts, {}).setdefault(planned.key, planned)

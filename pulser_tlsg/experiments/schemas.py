@@ -54,7 +54,10 @@ def write_schemas(folder: Path) -> None:
 
 
 def _spec_schema() -> Schema:
-    """Return the schema of a spec, in which any setting may also appear in a sweep or a case."""
+    """Return the JSON Schema of an experiment's YAML file.
+
+    Any setting may also appear in a sweep, or in a case, which is a named set of settings.
+    """
     _, joint = models_json_schema(
         [(model, "validation") for model in (Study, PointSettings, Range)]
     )

@@ -192,7 +192,7 @@ def is_result_column(name: str) -> bool:
 
 
 def encoding_columns(encoding: Encoding, sequence: pulser.Sequence[Any] | None) -> dict[str, Cell]:
-    """Return the columns that are known before a point runs. No sequence means no atoms."""
+    """Return the columns that are known before any shot is taken. No sequence means no atoms."""
     if sequence is None:
         return {"atoms": 0}
     return {
@@ -253,9 +253,9 @@ def gap_and_annealing_columns(
     sequence: pulser.Sequence[Any] | None,
     gap_cache: dict[float | None, dict[str, Cell]],
 ) -> dict[str, Cell]:
-    """Return the columns of the least gap and of simulated annealing, if the point requests them.
+    """Return the least gap and simulated annealing's success, if a run of a sweep requests them.
 
-    ``gap_cache`` holds the gap columns by ``best_known``, for points that share a sequence.
+    ``gap_cache`` holds the gap columns by ``best_known``, for runs that share a sequence.
     """
     columns: dict[str, Cell] = {}
     if sequence is not None and planned.settings.least_gap:
@@ -272,7 +272,10 @@ def gap_and_annealing_columns(
 def _gap_columns(
     encoding: Encoding, sequence: pulser.Sequence[Any], best_known: float | None
 ) -> dict[str, Cell]:
-    """Return the least gaps along the anneal, or warn and return none if they cannot be found."""
+    """Return the least gaps along the anneal, or warn and return none if they cannot be found.
+
+    The "wrong" gap is that to the nearest level that is not optimal.
+    """
     try:
         found = find_levels(encoding, sequence, best_known)
     except InputError as refusal:
@@ -315,7 +318,8 @@ def _annealing_columns(problem: Problem, planned: PlannedPoint) -> dict[str, Cel
 def _time_to_solution_columns(columns: Mapping[str, Any], planned: PlannedPoint) -> dict[str, Cell]:
     """Return the ns of annealing that find an optimum with 99% confidence, and their interval.
 
-    They are computed from the point's stored ``columns``.
+    They are computed from the stored ``columns`` of one run of a sweep. Its register may repeat the
+    layout ``copies`` times, and each such replica is another try in every shot.
     """
     # A paid batch is fetched even where its sequence can no longer be built.
     is_known = columns.get("success_probability") is not None and "duration_used" in columns
@@ -373,7 +377,7 @@ def _short_name(key: str) -> str:
 
 
 def setting_cell(point: Point, key: str) -> Cell:
-    """Return a setting as one cell: its value, the name of its file, or JSON."""
+    """Return a setting of one run of a sweep as a cell: its value, its file's name, or JSON."""
     value = point.settings.value(key)
     if isinstance(value, Section):
         value = value.model_dump(mode="json", exclude_defaults=True)
@@ -387,13 +391,16 @@ def setting_cell(point: Point, key: str) -> Cell:
 
 
 def describe_point(point: Point, keys: Sequence[str]) -> str:
-    """Return a point's case and these settings in words, such as "noisy, duration 200 ns"."""
+    """Return these settings of one run of a sweep in words, such as "noisy, duration 200 ns".
+
+    The name of its case, which is a named set of settings, comes first if it has one.
+    """
     case = [] if point.case is None else [point.case]
     return ", ".join([*case, *(_describe_setting(point, key) for key in keys)])
 
 
 def _describe_setting(point: Point, key: str) -> str:
-    """Return one setting of a point in words, such as "duration 200 ns" or "tuning runs=20"."""
+    """Return a setting of one run of a sweep in words, such as "duration 200 ns"."""
     cell, value = setting_cell(point, key), point.settings.value(key)
     unit = f" {SETTING_UNITS[key].own}" if key in SETTING_UNITS and cell is not None else ""
     if isinstance(value, Section) and not getattr(value, "file", None):
@@ -410,13 +417,13 @@ def _describe_setting(point: Point, key: str) -> str:
 
 
 def variable_keys(points: Sequence[Point]) -> list[str]:
-    """Return the dotted name of each variable of a sequence to which some point gives a value."""
+    """Return the dotted name of each sequence variable that some run of a sweep sets."""
     given = (point.settings.value("sequence.variables") or () for point in points)
     return [_VARIABLES + name for name in dict.fromkeys(chain(*given))]
 
 
 def _varied_keys(points: Sequence[Point]) -> list[str]:
-    """Return the swept settings, then the single-valued ones that also differ between points."""
+    """Return the swept settings, then the single-valued ones that differ between a sweep's runs."""
     keys = dict.fromkeys(key for point in points for key in point.swept)
     for key in (*SETTING_KEYS, *variable_keys(points)):
         values = [point.settings.value(key) for point in points]
@@ -432,11 +439,11 @@ def make_rows(
     planned_points: Sequence[PlannedPoint],
     records: Mapping[str, PointRecord | None],
 ) -> list[TableRow]:
-    """Return the table of results, with a row for each point, whether or not it has run.
+    """Return the table of results, with a row for each combination of settings, run or not.
 
-    A row has the settings that vary, the status, the results and the names of the point's files.
-    Optional columns appear if any point needs them. ``records`` are the saved results, by each
-    point's hash.
+    Such a combination is a point. Its row has the settings that vary, the status, the results and
+    the names of its files. Optional columns appear if any point needs them. ``records`` are the
+    saved results, by each point's hash.
     """
     keys, rows = _varied_keys(points), []
     has_pieces = any(planned.settings.pieces for planned in planned_points)

@@ -468,7 +468,7 @@ def _metis_vertex_rows(
 ) -> list[Row]:
     """Return exactly one row of a METIS file for each of its ``size`` vertices.
 
-    If too few rows are filled, blank lines stand for isolated vertices. That needs
+    If fewer rows than that hold numbers, blank lines stand for isolated vertices. That needs
     ``may_be_blank``, which is false if each row must start with a weight or a size.
     """
     filled = list(source.without_trailing_text(row for row in rows if row.cells))
@@ -514,7 +514,7 @@ def _deduplicate_metis_edges(
 
 
 def read_adjlist(table: Table) -> Network:
-    """Read an adjacency list: in each row a vertex, perhaps a colon, and its neighbours."""
+    """Read an unweighted adjacency list: in each row a vertex, perhaps ":", and its neighbours."""
     network = Network({})
     for line, (first, *neighbours) in table.rows:
         vertex = first.removesuffix(":")

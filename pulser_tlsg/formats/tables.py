@@ -126,7 +126,8 @@ class Table:
     def warn_of_titles(self, count: int) -> None:
         """Warn of each of the first ``count`` rows, skipped as titles, that may be data instead.
 
-        Such a row mixes words with numbers other than years.
+        Such a row mixes words with numbers other than years. If spaces separate the cells, any
+        title with a number would, so there the row must have exactly one word.
         """
         for line, cells in self.rows[:count]:
             numbers = sum(is_number(cell) and not _YEAR.fullmatch(cell) for cell in cells)
@@ -273,7 +274,11 @@ def _data_among_comments(table: Table, comments: Sequence[tuple[int, str]]) -> l
 
 
 def _split_comments(table: Table, comments: Sequence[tuple[int, str]]) -> list[Row]:
-    """Return the cells of each (line, text) comment whose mark may be part of its first cell."""
+    """Return, as rows of cells, the comments that may be data, such as "#2,4,1".
+
+    ``comments`` are (line number, text) pairs. Those whose comment mark stands alone, or that
+    cannot be split, are left out.
+    """
     lone_mark = r"[#%/]+(\s|$)" if table.delimiter == " " else r"[#%/]+$"
     rows = []
     for line, text in comments:
@@ -297,6 +302,8 @@ def _detect_delimiter(sample: list[str]) -> str:
     unquoted = [text for text in unquoted if re.search(r"[,;|\t]|\S\s+\S", text)]
     counts = {delimiter: sum(delimiter in text for text in unquoted) for delimiter in ";\t|,"}
     words = [text.split() for text in unquoted]
+    # The order of preference holds among those in nearly as many lines as the commonest. Titles
+    # come first, so the last `count` lines are taken for the data.
     for delimiter, count in counts.items():
         if not count or count + 1 < 0.8 * max(counts.values()):
             continue

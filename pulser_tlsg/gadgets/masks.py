@@ -65,6 +65,8 @@ def describe_masks(lattice: Lattice, sites: Ints) -> Candidates:
 
     A port is an outside site that touches exactly one atom, so a wire can attach there. ``sites``
     has the axes mask, atom and coordinate (q, r). Atom 0 must be the leftmost of the lowest row.
+    The result has each atom's bit mask of neighbours, the atom beside each port, padded with -1,
+    and the sites.
     """
     count, atoms, _ = sites.shape
     masks = Candidates(
@@ -284,6 +286,7 @@ class SearchSpace:
     @property
     def on_lattice(self) -> bool:
         """Whether the candidates are sets of lattice sites, and not the graphs of a file."""
+        # All batches of candidates are of one kind, so the first one tells.
         return isinstance(self.rounds[0][0], MaskShard)
 
 
@@ -315,8 +318,9 @@ def graph_space(
 ) -> SearchSpace:
     """Return the space of a gadget search over the graphs of a graph6 file, cut into shards.
 
-    All shards form one round, since a large graph may hold a small gadget. ``pins`` are the
-    vertices that may be pins, of which the wanted gadgets need ``pins_needed``.
+    A shard is a batch of graphs of one size for one worker. All form one round, so the search
+    cannot stop early, since a large graph may hold a small gadget. ``pins`` are the vertices that
+    may be a gadget's inputs and outputs, of which the wanted gadgets need ``pins_needed``.
     """
     content = read_bytes(path)
     by_size: dict[int, list[tuple[int, bytes]]] = {}
@@ -341,6 +345,7 @@ def graph_space(
     ]
     among = "all vertices" if named is None else f"the vertices {', '.join(map(str, named))}"
     shown = str(path).replace("{", "{{").replace("}", "}}")
+    # The two texts identify the space in a checkpoint, and describe it in a report.
     return SearchSpace(
         [shards],
         f"graph6 with SHA-256 {hashlib.sha256(content).hexdigest()}, pins among {among}",
@@ -366,9 +371,10 @@ def _graph6_vertex_count(text: bytes, place: str) -> int:
 
 
 def _candidate_pins(pins: Iterable[int], sizes: Sequence[int], needed: int) -> tuple[int, ...]:
-    """Return the vertices that may be pins, sorted, after checking them against the graphs.
+    """Return the vertices that may be a gadget's inputs and outputs, sorted and checked.
 
-    ``sizes`` are the graphs' numbers of vertices, in rising order.
+    ``sizes`` are the graphs' numbers of vertices, in rising order. There must be at least
+    ``needed`` pins.
     """
     if isinstance(pins, str) or not isinstance(pins, Iterable):
         raise InputError(f"pins is {pins!r}, but must be a list of vertex numbers.")

@@ -432,7 +432,10 @@ def _value_violations(signal: _Signal, points: _TimeSeries) -> Iterator[str]:
 
 
 def _timing_violations(signal: _Signal, points: _TimeSeries, shortest: int) -> Iterator[str]:
-    """Yield a message for each segment that is under ``shortest`` ns long, or too steep."""
+    """Yield a message for each segment that is under ``shortest`` ns long, or too steep.
+
+    ``points`` holds the waveform's corners in SI units: a list of times, and a list of values.
+    """
     per_squared_microsecond = _PER_MICROSECOND**2
     for (start, stop), (first, last) in zip(*map(pairwise, points), strict=True):
         piece = f"The {signal.name} from {start / _NANOSECOND:.0f} to {stop / _NANOSECOND:.0f} ns"

@@ -134,7 +134,7 @@ class HybridResult(Reportable, HasProvenance):
 
     @property
     def hybrid(self) -> bool:
-        """Always True: a classical loop cut the pieces, and chose among their shots."""
+        """Always True: a classical loop cut out subproblems, and chose among their shots."""
         return True
 
     @property
@@ -144,7 +144,7 @@ class HybridResult(Reportable, HasProvenance):
 
     @property
     def runs(self) -> int:
-        """The number of rounds of the loop. Each runs one register, unless it finds no piece."""
+        """The number of rounds. Each anneals one register of subproblems, if it finds any."""
         return len(self.history)
 
     def __repr__(self) -> str:
@@ -194,7 +194,7 @@ class HybridResult(Reportable, HasProvenance):
         )
 
     def _run_rows(self) -> Iterator[Row]:
-        """Yield the rows on what the atoms ran, and on what was classical."""
+        """Yield the rows on the pieces, or subproblems, that atoms ran, and on classical steps."""
         loop = "a classical loop cut the problem into pieces, and kept their best shots"
         yield Row("Hybrid", loop, hybrid=self.hybrid)
         yield Row(runs=self.runs, atoms=self.atoms, pieces=self.pieces, shots=self.shots)
@@ -219,7 +219,10 @@ class HybridResult(Reportable, HasProvenance):
             yield Row("Repair", f"{self.repair}, a classical step, on every shot")
 
     def _control_rows(self) -> Iterator[Row]:
-        """Yield the rows that compare the value and the cost with those of classical methods."""
+        """Yield the rows that compare the value and the cost with those of classical methods.
+
+        The cost counts each shot once for every piece, or subproblem, in its register.
+        """
         cost = f"{self.readouts:,} shots of a piece"
         yield Row("Cost", cost, readouts=self.readouts, controls=self.controls)
         for index, (name, control) in enumerate(self.controls.items()):
@@ -240,7 +243,10 @@ class HybridResult(Reportable, HasProvenance):
 
 
 def _describe_first_reached(history: tuple[Number | None, ...]) -> str:
-    """Return a phrase that names the run in which the final value was first reached, or ""."""
+    """Return a phrase that names the run in which the final value was first reached, or "".
+
+    ``history`` has the best value after each run, or None while no solution is feasible.
+    """
     if not history or history[-1] is None:
         return ""
     return f" from run {history.index(history[-1]) + 1} on"
@@ -277,16 +283,17 @@ class Checkpoint:
 
     @property
     def fills_field(self) -> bool:
-        """Whether the saved loop used the device's whole field in each run, as it still must.
+        """Whether the saved solve packs subproblems over the device's whole field in each run.
 
-        Such a loop shares no layouts of traps between runs, and ignores a backend's limit on atoms.
+        Old ones did, and must resume so. They share no layouts of traps between runs, and ignore a
+        backend's limit on atoms.
         """
         path = self.path / _SETUP_FILE
         return path.exists() and self._read(path, SETUP_KIND, SetupRecord).fills_field
 
     @contextmanager
     def opened(self, setup: Mapping[str, Any]) -> Iterator[None]:
-        """Create the folder or check that it belongs to this loop, and lock it while in use.
+        """Create the checkpoint's folder or check that it is this solve's, and hold its lock.
 
         ``setup`` holds the problem's content and the options, by name.
         """
@@ -334,9 +341,9 @@ class Checkpoint:
         return self.path / f"run-{run + 1:05}.json"
 
     def _original_device(self, device: AnyDevice) -> AnyDevice:
-        """Return the device with the noise model that the loop began with, if all else agrees.
+        """Return the device with the noise model in the checkpoint, if all else agrees.
 
-        A live specification's noise drifts, which must not keep a loop from resuming.
+        A live specification's noise drifts, which must not keep a solve from resuming.
         """
         if not (self.path / _DEVICE_FILE).exists():
             return device
@@ -384,7 +391,8 @@ def _digest(value: Any) -> str:
 
     A hash in a released checkpoint cannot be migrated, so the text that is hashed must never change
     for an old value. A field that is added to `Schedule` or `Calibration` must be left out of it
-    while it has its default.
+    while it has its default. Classes count by name, all functions alike, an emulator's config
+    without its observables, and 2.0 as 2.
     """
     if isinstance(value, type):
         value = value.__name__

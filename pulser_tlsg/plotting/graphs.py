@@ -509,7 +509,10 @@ def _label_position(points: Points, atom: int) -> Points:
 
 
 def _describe_gadget(gadget: Gadget) -> str:
-    """Return a caption with the edges that a gadget stands for, or with its ground states."""
+    """Return a caption with the edges that a gadget stands for, or with its ground states.
+
+    In place of those edges, it adds ``offset`` to a graph's independence number.
+    """
     if gadget.stands_for_edges_between_pins is not None:
         edges = ", ".join(f"{u}–{v}" for u, v in gadget.stands_for_edges_between_pins)
         return f"stands for the edges {edges}, and adds {gadget.offset}"

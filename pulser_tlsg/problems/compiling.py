@@ -106,6 +106,7 @@ def compile_model(
     _check_size(forms)
     builder = _FunctionBuilder(labels, _negated_bits(forms))
     for bits, coefficient in quadratic.items():
+        # Bit k is the literal k + 1, and a linear term is its bit's square.
         builder.add_product(bits[0] + 1, bits[-1] + 1, coefficient)
     penalties = _Penalties(quadratic, soft, hard, builder.negated)
     for form, weight in [*((form, penalties.of(form)) for form in hard), *soft]:
@@ -218,9 +219,10 @@ class _FunctionBuilder:
             self.add_product(first, second, weight * coefficient)
 
     def add_product(self, first: Node, second: Node, coefficient: Exact) -> None:
-        """Add a multiple of the product of two literals or auxiliary bits, but no constant.
+        """Add a multiple of the product of two literals or auxiliary bits to the objective.
 
         A literal that is the negation of its bit's vertex x enters as 1 - x, and needs no vertex.
+        The product's constant term is dropped.
         """
         (i, a, b), (j, c, d) = self._affine(first), self._affine(second)
         # These are the terms of (a + b·x_i)(c + d·x_j), without a·c.
@@ -233,7 +235,7 @@ class _FunctionBuilder:
     ) -> dict[int, list[int]]:
         """Split each knapsack literal's vertex into one for each interval, and return them by bit.
 
-        An interval is a stretch of the knapsack's capacity that the literal's load may occupy, and
+        An interval is a stretch of the knapsack's capacity that the literal's item may fill, and
         those that overlap conflict. At most one of a bit's vertices is chosen, so each takes over
         all the terms and conflicts of the bit.
         """
@@ -244,7 +246,7 @@ class _FunctionBuilder:
         }
 
         def pairs(i: int, j: int) -> list[tuple[int, int]]:
-            """Return each pair of a copy of vertex i and a copy of vertex j, the lower first."""
+            """Return the sorted pairs of the vertices into which vertices i and j were split."""
             both = product(copies.get(i, [i]), copies.get(j, [j]))
             return [(min(pair), max(pair)) for pair in both]
 
@@ -338,10 +340,12 @@ class _Penalties:
     def of(self, form: Form) -> Exact:
         """Return a constraint's penalty: the most that a repair can lose, plus a margin.
 
-        Its graph ``form`` lists, for each way to violate it, alternative sets of literals that
-        lessen the violation. The cheapest that worsens no other constraint counts, but never more
-        than the objective's range over all the bits that constraints link to this one.
+        The constraint's graph ``form`` lists, for each way to violate it, alternative repairs, or
+        cubes: sets of literals that lessen the violation when made true. The cheapest that worsens
+        no other constraint counts, but never more than the objective's range over all the bits that
+        constraints link to this one. Violations that edges already forbid are skipped.
         """
+        # Any of the constraint's literals leads to its set of linked bits.
         whole_range = self._ranges[self._linked[abs(min(form.opposes))]]
         cases = [*form.repairs, *(() if self._is_blockaded(form) else form.conflict_repairs)]
 

@@ -303,7 +303,8 @@ class _Kernelizer:
         graph, index = reduced.graph, reduced.index
         self.neighbours = {index[v]: {index[u] for u in graph[v]} for v in graph}
         self.weights = [exact(weight) for _, weight in graph.nodes(data="weight")]
-        # The arguments of each call of `_remove`, in order.
+        # Each removed vertex in order, with the vertices that must be chosen, and those that must
+        # not, for it to be chosen. None means that it never is.
         self.removed: list[tuple[int, Sequence[int] | None, Sequence[int]]] = []
         self._keeps_weights_equal = reduced.has_equal_weights
         self._queue: deque[int] = deque()

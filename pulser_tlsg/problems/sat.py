@@ -118,8 +118,8 @@ def reduce_constraints(
 
     A clause gets a clique with a vertex for each literal, and a much-used bit gets a switch: two
     adjacent vertices, one for each value. An independent set with a vertex from each clause and
-    switch satisfies every clause. The order of the other sets does not matter, so no vertex needs
-    to outweigh another. No clause may mention a bit of the ``fixed`` literals.
+    switch satisfies every clause. It does not matter how the infeasible sets rank among themselves,
+    so no vertex needs to outweigh another. No clause may mention a bit of the ``fixed`` literals.
     """
     builder = Builder()
     uses = Counter(literal for clause in clauses for literal in clause)
@@ -209,10 +209,10 @@ def _hard_clause_penalties(hard: Sequence[Clause], rewards: Sequence[Reward]) ->
 
 
 def _reward_totals(rewards: Sequence[Reward], group: Callable[[int], int]) -> dict[int, Number]:
-    """Return, for each group of literals, the total weight of the soft clauses that depend on it.
+    """Return the total weight of the soft clauses that mention each group of signed literals.
 
-    A soft clause is a reward, whose options each list the literals that they need. ``group`` maps a
-    literal to the key of its group.
+    Each reward is a soft clause: (label, weight, options), where an option lists literals that
+    together satisfy it. ``group`` maps a literal to its group's key.
     """
     weights: defaultdict[int, list[Number]] = defaultdict(list)
     for _, weight, options in rewards:

@@ -238,7 +238,10 @@ class _RunCounter:
         rng: np.random.Generator,
         advance: Callable[[float], None],
     ) -> None:
-        """Start with no runs. ``rng`` seeds an emulator, and ``advance`` is told of each run."""
+        """Start the count of the runs and shots that tuning spends on the backend ``runner``.
+
+        ``rng`` seeds an emulator, and ``advance`` moves the progress bar after each run.
+        """
         self._runner, self._shots_per_run = runner, shots_per_run
         self._rng, self._advance = rng, advance
         self.runs = self.shots = 0

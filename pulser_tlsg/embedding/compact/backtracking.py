@@ -72,6 +72,7 @@ def smallest_layout(task: LayoutTask, effort: float, rng: np.random.Generator) -
             # Keep those that use the last atom too, since the smaller ones were seen before.
             if len(layouts := rng.permutation(layouts[layouts[:, _CELL, -1] > 0])):
                 costs = extra + _tail_costs(task, layouts)
+                # After the first find, up to two more atoms may pay off in less crosstalk.
                 max_extra = max_extra if best else extra + 2
                 if costs.min() < least_cost:
                     best, least_cost = _blueprint(layouts[costs.argmin()]), costs.min()
@@ -85,7 +86,8 @@ def backtrack(neighbours: Sequence[int], atoms: int, work: int) -> Blueprint | N
     """Return a graph's layout without gadgets, found by backtracking, or None if none is found.
 
     Ever more links are allowed, each of which lengthens a vertex's chain by two atoms. The results
-    must not change, since a checkpoint's pending batch is read by laying it out again.
+    must not change between releases: a resumed `solve_in_pieces` repeats the layout to decode the
+    shots that it had sent for.
 
     Args:
         neighbours: For each vertex, a mask of its neighbours' bits.
@@ -102,7 +104,10 @@ def backtrack(neighbours: Sequence[int], atoms: int, work: int) -> Blueprint | N
 
 
 def _empty_layout() -> Integers:
-    """Return an empty layout: a row of cells and a row of labels, with a column for each atom."""
+    """Return a layout without atoms, for backtracking to fill.
+
+    Each atom gets a column, with its board cell, 0 while unused, and a label such as its vertex.
+    """
     return np.zeros((2, MAX_ATOMS), np.int64)
 
 
@@ -127,6 +132,7 @@ def _completions(
     lengthens a vertex's chain by two atoms. ``neighbours`` holds a bit mask for each vertex.
     """
     found, vertex_count = np.zeros((max_layouts, *start.shape), np.int64), len(neighbours)
+    # Scratch space: each vertex pair, the board's labels, and the search's state at each depth.
     edges = np.zeros((vertex_count * (vertex_count + 1) // 2, 2), np.int64)
     board, stack = np.empty(_SIDE**2, np.int64), np.empty((MAX_ATOMS + 1, 4), np.int64)
     return found[: _search(neighbours, start.copy(), links, work, edges, board, stack, found)]
@@ -143,8 +149,9 @@ def _vertices_of(labels: Integers) -> Integers:
 def _blueprint(layout: Integers) -> Blueprint:
     """Return the copies, negations and crossing of a layout that backtracking found.
 
-    It has a row of cells, q + _SIDE·r or 0 where unused, and a row of labels. A copy is labelled
-    with its vertex. If there is a crossing, its atoms come first.
+    The array has a row of cells, q + _SIDE·r or 0 where unused, and a row of labels. A copy is an
+    atom that is excited if its vertex is chosen, and is labelled with that vertex. A negation is
+    excited if it is not. If there is a crossing, its atoms come first.
     """
     cells, labels = layout[:, layout[_CELL] > 0]
     sites = [(cell % _SIDE, cell // _SIDE) for cell in cells.tolist()]
@@ -192,8 +199,9 @@ def _search(
     A layout has a row of board cells, 0 where unused, and a row of labels, which for a copy of a
     vertex is that vertex. At most ``links`` pairs of atoms may lengthen the vertices' chains. The
     work is spread over restarts of growing length. ``edges``, ``board`` and ``stack`` are scratch.
+    ``neighbours`` has a bit mask for each vertex.
     """
-    # Count the atoms given at the start, and mask the vertices that have a copy among them.
+    # Count the atoms of any crossing given at the start, and mask the vertices that it joins.
     given = crossed = int64(0)
     while layout[_CELL, given]:
         crossed |= 1 << layout[_LABEL, given] if layout[_LABEL, given] >= 0 else 0
@@ -350,12 +358,14 @@ def _depth_first_search(
 
     Return their number, and False if the work ran out. A layout has a row of cells and a row of
     labels, and ``board`` has each cell's label: a vertex for a copy of it, or else a negative
-    number.
+    number. A copy is excited if its vertex is chosen, and a negation if not. ``neighbours`` has a
+    bit mask for each vertex, and ``stack`` the state at each depth.
 
-    Each depth makes one move for the first edge (u, v) that is unmet. The moves are numbered: first
-    v as a new vertex on each of the 6 sides of each atom, then 18 links from each atom, in six
-    directions and with three bends. A link lengthens a vertex's chain by a negation and a copy. The
-    first ``filled`` atoms are on the board, and ``count`` of them were there before this move.
+    Each depth makes one move for the first edge (u, v) that is unmet, where (v, v) starts a
+    component. The moves are numbered: first v as a new vertex on each of the 6 sides of each atom,
+    then 18 links from each atom, in six directions and with three bends. A link lengthens a
+    vertex's chain by a negation and a copy. The first ``filled`` atoms are on the board, and
+    ``count`` of them were there before this move.
     """
     cells, labels = layout[_CELL], layout[_LABEL]
     depth, filled, written = int64(0), stack[0, _ATOM_COUNT], 0
@@ -407,6 +417,8 @@ def _depth_first_search(
             # The copy lies beyond the negation: 60° to the right, straight on or 60° to the left.
             tip = cell + _STEPS[(side + variant % 3 + 5) % 6]
             if (
+                # The negation may touch only its parent atom, and the copy only its vertex's
+                # neighbours. The remaining links must be able to reach the other end.
                 _is_free(board, cell, int64(0), cells[atom])
                 and _is_free(board, tip, neighbours[vertex], int64(-1))
                 and (
@@ -439,6 +451,7 @@ def _component_start(board: Integers) -> int:
         for step in _STEPS:
             cell, is_clear = _MIDDLE + radius * step, True
             for other in _STEPS:
+                # The mask 0 and the cell -1 allow no atom at all beside this neighbour.
                 is_clear &= _is_free(board, cell + other, int64(0), int64(-1))
             if is_clear:
                 return int(cell)

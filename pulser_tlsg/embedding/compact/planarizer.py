@@ -57,11 +57,12 @@ _PITCH = 2.7
 
 @entry_kernel
 def _connect_from(grid: Grid, first: int, last: int) -> int:
-    """Draw wires from each vertex from ``first`` to ``last`` - 1 to its lower neighbours.
+    """Wire each vertex from ``first`` to ``last`` - 1 to its neighbours of a lower number.
 
     Return the first vertex that cannot reach them all, or ``last`` if every one can.
     """
     for vertex in range(first, last):
+        # The second `vertex` bounds the neighbours' numbers, and the cost has no bound.
         is_connected = connect_vertex(grid, vertex, vertex, int64(_UNLIMITED))
         coarse.end_move(grid, is_connected)
         if not is_connected:
@@ -75,7 +76,7 @@ def _random_cell(grid: Grid, vertex: int) -> int:
     count, chosen, best_score = coarse.list_cells(grid, vertex), 0, -1.0
     for i in range(count):
         cell = grid.cells[grid.cell_list[i]]
-        # These are the masks with three or four links.
+        # `links` has a bit for each direction in which a wire leaves. These have three or four.
         branches = cell.links in (7, 11, 13, 14, 15) and not coarse.is_crossing(cell)
         score = random_float(grid.state) * (1 + branches)
         if score > best_score:
@@ -92,8 +93,8 @@ def _regrow(grid: Grid, vertex: int, index: int, max_cost: int) -> bool:
     drawn.
     """
     cells, state = grid.cells, grid.state
-    # A wire is cheap to cross only if it belongs to an adjacent vertex, so these usually take over
-    # the wires of their edges first.
+    # A wire is cheap to cross only if it belongs to an adjacent vertex. So the neighbours usually
+    # first become the owners of the wires that others have grown towards them.
     if random_float(state) < 0.75:
         degree = grid.neighbours[vertex, 0]
         start = random_below(state, degree)
@@ -105,6 +106,7 @@ def _regrow(grid: Grid, vertex: int, index: int, max_cost: int) -> bool:
     min_steps = random_below(state, int64(3))
     for step in range(12):
         if step >= min_steps and cells[index].owners[0] == FREE:
+            # The vertex owns the cell along both axes, with no wire leaving it yet.
             coarse.draw(grid, index, vertex, vertex, int64(0))
             if not connect_vertex(grid, vertex, int64(_UNLIMITED), max_cost):
                 return False
@@ -130,6 +132,7 @@ def _anneal(grid: Grid, removed: NDArray[np.int64], temperature: float, work: in
         vertex, count = random_below(state, len(grid.vertices)), 0
         while count < _MAX_REGROWN and grid.vertices[vertex].root != FREE:
             neighbour = grid.neighbours[vertex, 1 + random_below(state, grid.neighbours[vertex, 0])]
+            # By heuristic odds, it may restart near that neighbour, which may be removed next.
             at_neighbour = random_float(state) < 0.3 and grid.vertices[neighbour].root != FREE
             removed[count, 0] = vertex
             removed[count, 1] = _random_cell(grid, neighbour if at_neighbour else vertex)
@@ -217,20 +220,22 @@ def remove_idle_lines(drawing: Table, keep: Callable[[int], bool] = lambda line:
 def connect_vertices(
     task: LayoutTask, cells: NDArray[np.int64], rng: np.random.Generator
 ) -> Table | None:
-    """Return a drawing whose vertices start from these cells (x, y), or None if there is none.
+    """Return a graph's grid drawing, with wires grown from each vertex's cell (x, y).
 
-    Rows and columns are inserted whenever a vertex cannot reach its neighbours.
+    Rows and columns are inserted whenever a vertex cannot reach its neighbours. The result is None
+    if even that fails.
     """
     width, height = cells.max(axis=0) + 3
     drawing = coarse.blank_drawing(height, width)
     drawing["owners"][cells[:, 1] + 1, cells[:, 0] + 1] = np.arange(task.vertex_count)[:, None]
 
     def connected(drawing: Table, first: int, last: int) -> tuple[Table, int]:
-        """Wire the vertices ``first`` to ``last`` - 1 to their lower neighbours in a drawing.
+        """Wire the vertices ``first`` to ``last`` - 1 to their lower-numbered neighbours.
 
         Return the new drawing, and the first vertex that got stuck, or ``last`` if none did.
         """
         grid = coarse.new_grid(task, drawing, rng, regrown=0)
+        # The loosest costs keep wires apart, which leaves room for the later ones.
         _set_costs(grid, _crossing_costs(task), looseness=1)
         reached = _connect_from(grid, first, last)
         return coarse.drawing_of(grid), reached
@@ -247,7 +252,7 @@ def connect_vertices(
 
 
 def with_margin(drawing: Table) -> Table:
-    """Return the drawing with free cells around it, into which it can loosen again."""
+    """Return a graph's grid drawing with free cells around it, so that its wires can spread."""
     margin = 2 + min(drawing.shape) // 5
     roomy = coarse.blank_drawing(drawing.shape[0] + 2 * margin, drawing.shape[1] + 2 * margin)
     roomy[margin:-margin, margin:-margin] = drawing
@@ -274,6 +279,7 @@ def anneal_drawing(
         costs = non_adjacent * 2 ** rng.uniform(0, 2), adjacent + rng.random() ** 2
     else:
         costs = non_adjacent * 2 ** rng.uniform(-0.7, 1.3), adjacent + 3 * rng.random() ** 2
+    # The step in y between flat indices is the grid's width.
     y, x = np.divmod(np.arange(len(grid.cells)), grid.state["steps"][1])
     distance = np.hypot(x - x.mean(), y - y.mean())
     removed = np.zeros((_MAX_REGROWN, 2), np.int64)
@@ -302,16 +308,19 @@ def count_crossings(task: LayoutTask, drawing: Table) -> tuple[int, int]:
 
 
 def drawing_cost(task: LayoutTask, drawing: Table) -> float:
-    """Return a grid drawing's occupied cells plus its crossings' costs, a guide to its atoms."""
+    """Return a rough measure of the atoms that a graph's grid drawing will need.
+
+    It is the number of cells that some vertex owns, plus a cost for each crossing.
+    """
     cells = (drawing["owners"][..., 0] != FREE).sum()
     return float(cells + np.dot(count_crossings(task, drawing), _crossing_costs(task)))
 
 
 def first_drawing(task: LayoutTask, start: int, rng: np.random.Generator) -> Table | None:
-    """Return the drawing for start number ``start``. Successive starts use different methods.
+    """Return a graph's first grid drawing for anneal number ``start``, which picks the method.
 
-    One start in four of a dense graph is the crossing lattice. The others connect vertices that are
-    placed by `start_points`, and give None if that fails.
+    For a dense graph, one in four is the crossing lattice, where each vertex crosses all others.
+    The others connect vertices that are placed by `start_points`, and give None if that fails.
     """
     if start % 4 == 1 and len(task.edges) > _DENSE_EDGES_PER_VERTEX * task.vertex_count:
         return with_margin(_crossing_lattice(rng.permutation(task.vertex_count)))
@@ -366,6 +375,7 @@ def _stress_layout(task: LayoutTask, dimensions: int, rng: np.random.Generator) 
             push = weights * distances / np.maximum(cdist(points, points), 1e-9)
             # einsum rather than BLAS, whose sums depend on the number of its threads.
             moved = np.einsum("ij,jk->ik", weights - push, points) + push.sum(1)[:, None] * points
+            # All points move at once, so the step is damped against oscillation.
             points = 0.2 * points + 0.8 * moved / weights.sum(axis=1)[:, None]
     return points
 
@@ -387,6 +397,8 @@ def _snap_to_grid(task: LayoutTask, points: Points) -> NDArray[np.int64]:
     The points are scaled to a disc that gives each vertex ``pitch``² cells, more in a denser graph.
     They are then assigned to a sparse grid of slots with the least sum of squared distances.
     """
+    # A cubic graph has 1.5 edges per vertex. The other numbers are heuristic: they leave spare
+    # slots, so that each point finds one nearby.
     pitch = _PITCH * max(1.0, (len(task.edges) / task.vertex_count / 1.5) ** 0.75)
     radius = pitch * math.sqrt(task.vertex_count / math.pi)
     spread = max(float(np.sqrt(2 * (points**2).sum(axis=1).mean())), 1e-12)

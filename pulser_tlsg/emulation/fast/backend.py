@@ -221,6 +221,7 @@ class FastBackend(EmulatorBackend):
         """Return the tolerance and the accuracy that was reached, and warn if that falls short."""
         config = self._config
         accuracy = {"tolerance": config.tolerance, **ensemble.accuracy()}
+        # The reported error is rounded, and rounding alone must not cause or contradict a warning.
         if min(accuracy["error"], ensemble.error) > config.tolerance:
             warn(
                 f"The emulation reached an error of {accuracy['error']:g}, not the tolerance of "
@@ -468,7 +469,7 @@ class FastEmulator(PulserEmulator):
 
 
 def _is_random(request: Request) -> bool:
-    """Return whether a run's calibration or noise model is random, and so needs trajectories."""
+    """Return whether a run has random noise, from a calibration's ``playback`` or a noise model."""
     return bool(request.playback) or varies_by_shot(request.noise) or dissipates(request.noise)
 
 
@@ -483,6 +484,7 @@ def tolerance_of(request: Request) -> float:
     statistical = STATISTICAL_SHARES[size_class] / max(request.shots, FEW_SHOTS) ** 0.5
     default = max(DEFAULT_TOLERANCE, round(statistical, 3))
     if atoms > FULL_ATOMS and _is_random(request):
+        # Under noise, the time is better spent on more trajectories.
         default = NOISY_TOLERANCES[size_class]
     return getattr(request.config, "tolerance", default)
 

@@ -33,7 +33,7 @@ from pulser_tlsg.embedding.coupled_cost import (
     Floats,
 )
 from pulser_tlsg.embedding.coupled_fit import MOVING, relax
-from pulser_tlsg.embedding.coupled_moves import Draft, Moves, lone_atoms, planned
+from pulser_tlsg.embedding.coupled_moves import Draft, MoveSet, lone_atoms, planned
 from pulser_tlsg.embedding.embedding import Embedding
 from pulser_tlsg.embedding.field import Disc, Geometry, Rectangle, rows_of
 from pulser_tlsg.embedding.search_tools import Table
@@ -313,7 +313,7 @@ class CoupledSearch:
         # The moves need only the couplings that distances must carry.
         carried = np.where(goal["demand"] == FREE, 0, goal["wanted"])
         carried[:, CONSTANT] = 0
-        mover = Moves(np.where(abs(carried) > self.task.unit_error, carried, 0).tolist(), rng)
+        mover = MoveSet(np.where(abs(carried) > self.task.unit_error, carried, 0).tolist(), rng)
         choices = mover.choices(may_grow=may_grow, anchors=self.task.uniform)
         best, fit = draft, Fit.empty(goal, len(draft.pins), 2 * len(draft) + 30)
         for elapsed in np.linspace(0, 1, _STAGES):

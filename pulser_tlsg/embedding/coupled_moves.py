@@ -10,7 +10,7 @@ from __future__ import annotations
 import cmath
 import math
 import random
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -134,18 +134,30 @@ class Draft:
         del self.places[atom], self.terms[atom], self.signs[atom]
 
 
-def as_draft(embedding: Embedding, variables: Sequence[int]) -> Draft:
-    """Return the draft of a layout with couplings, whose vertices are these variables."""
+def as_draft(embedding: Embedding, labels: Sequence[Hashable]) -> Draft | None:
+    """Return a layout with couplings as a draft for the variables with these labels.
+
+    A variable that the layout lacks gets one atom to the right of all others. The chain of any
+    other vertex is left out, and the result is None if such a chain takes part in a crossing.
+    """
     draft, places = Draft(), (embedding.points @ (1, 1j)).tolist()
-    for term, gadget in enumerate(embedding.gadgets, start=len(variables) + 1):
+    term_of = {label: term for term, label in enumerate(labels, start=1)}
+    for term, gadget in enumerate(embedding.gadgets, start=len(labels) + 1):
         for atom in gadget.atoms[:4]:
             draft.add(places[atom], term, 0)
     number = {
-        atom: draft.add(places[atom], variables[vertex] + 1, 1 if is_copy else -1)
+        atom: draft.add(places[atom], term_of[embedding.vertices[vertex]], 1 if is_copy else -1)
         for atom, (vertex, is_copy) in embedding.literals.items()
+        if embedding.vertices[vertex] in term_of
     }
-    draft.bonds = [(number[a], number[b]) for a, b in embedding.links if (a, b) in embedding.bonds]
+    if any(pin not in number for gadget in embedding.gadgets for pin in gadget.pins):
+        return None
+    bonds = [link for link in embedding.links if link in embedding.bonds and link[0] in number]
+    draft.bonds = [(number[a], number[b]) for a, b in bonds]
     draft.pins = [tuple(number[pin] for pin in gadget.pins) for gadget in embedding.gadgets]
+    for term in sorted(set(term_of.values()).difference(draft.terms)):
+        rightmost = max(draft.places, key=lambda place: place.real, default=0j)
+        draft.add(rightmost + _CONTACT, term, 1)
     return draft
 
 
@@ -257,7 +269,7 @@ def _random_step(length: float, rng: random.Random) -> complex:
 
 
 @dataclass(frozen=True)
-class Moves:
+class MoveSet:
     """The random changes of a draft. Each acts at an atom, and returns whether it could.
 
     Attributes:

@@ -106,7 +106,8 @@ def encode(
         method: As for `embed`; ``"compact"`` unless an embedding is given.
         lattice: As for `embed`; ``"triangular"`` unless an embedding is given.
         uniform: Give all atoms one detuning, and let anchors carry any weights. By default, only
-            if the device has no local detuning, and for a King's graph with equal weights.
+            if the device has no local detuning, for a King's graph with equal weights, and on
+            Aquila for a small model with couplings that it gives hardly more atoms.
         gadgets: As for `embed`. They keep the chains on the lattice.
         effort: As for `embed`.
         seed: As for `embed`.

@@ -16,7 +16,7 @@ from __future__ import annotations
 from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -372,13 +372,38 @@ class Arrangement:
         parts = self.residuals[active], pairs.residuals, self._outside[outside]
         return jacobian, np.concatenate([*parts, [_SCALE_WEIGHT / self.scale]])
 
+    def moved(self, step: Vector) -> Arrangement:
+        """Return the arrangement after a step in each atom's x and y, and last in ln(scale)."""
+        points = self.points + step[:-1].reshape(-1, 2)
+        return Arrangement(self.goal, points, self.scale * np.exp(step[-1]), self.stiffness)
 
-def relax(fit: Arrangement, rounds: int, least_gain: float = 0.01) -> Arrangement:
-    """Return the arrangement after at most ``rounds`` Levenberg-Marquardt steps.
+
+class LeastSquares(Protocol):
+    """A point in a least-squares fit."""
+
+    @property
+    def cost(self) -> float:
+        """The sum of the squared residuals."""
+
+    @property
+    def linearised(self) -> tuple[Vector, Vector]:
+        """The Jacobian and the residuals."""
+
+    def moved(self, step: Vector) -> Self:
+        """Return the point after a step in the Jacobian's unknowns."""
+
+
+_Point = TypeVar("_Point", bound=LeastSquares)
+
+
+def relax(
+    fit: _Point, rounds: int, least_gain: float = 0.01, damping: float = _FIRST_DAMPING
+) -> _Point:
+    """Return the point of a fit after at most ``rounds`` Levenberg-Marquardt steps.
 
     It stops early when two steps in a row each lower the cost by a share below ``least_gain``.
     """
-    damping, stalled = _FIRST_DAMPING, 0
+    stalled = 0
     for _ in range(rounds):
         jacobian, residuals = fit.linearised
         curvature, slope = jacobian.T @ jacobian, jacobian.T @ residuals
@@ -386,9 +411,7 @@ def relax(fit: Arrangement, rounds: int, least_gain: float = 0.01) -> Arrangemen
         for _ in range(6):
             step = -solve_damped(curvature, damping, slope)
             step *= min(1, _LONGEST_STEP / (np.abs(step).max() + 1e-12))
-            # The last unknown is the logarithm of the scale.
-            points = fit.points + step[:-1].reshape(-1, 2)
-            trial = Arrangement(fit.goal, points, fit.scale * np.exp(step[-1]), fit.stiffness)
+            trial = fit.moved(step)
             if trial.cost < fit.cost:
                 break
             damping *= 5

@@ -50,6 +50,8 @@ _REFITTED_SHARE, _KEPT_SCALE = 0.25, 2 / 3
 _MAX_COUPLED_VARIABLES = 100
 _ATOMS_PER_CROSSING = 8
 """With its vertices and half its edges, this gives a low estimate of a reduction's atoms."""
+_UNIFORM_GROWTH, _MAX_ATOMS_FOR_UNIFORM = 1.25, 16
+"""One detuning is worth this factor in atoms, and is tried for a layout of at most this many."""
 
 _POSITION_SIGMA = 0.1
 """A machine's error in each coordinate of an atom, in µm."""
@@ -96,7 +98,7 @@ def _with_or_without_couplings(
         # The reduction is not tried if even a low estimate of its atoms is no smaller.
         least = len(problem.reduction) + problem.reduction.size() / 2
         if atoms <= least + _ATOMS_PER_CROSSING * len(found.embedding.gadgets):
-            return found
+            return _with_one_detuning_if_better(encoder, found)
     try:
         other = _through_reduction(encoder, problem, weighting, None)
     except InputError:
@@ -108,15 +110,33 @@ def _with_or_without_couplings(
     return found if found and found.resolution < other.resolution else other
 
 
+def _with_one_detuning_if_better(encoder: Encoder, local: Encoding) -> Encoding:
+    """Return a uniform encoding in place of one with couplings, if it suffers less from noise.
+
+    That is so on a device whose local detuning is rough, if it meets the aim on few more atoms.
+    Crossings need local detuning, and a model with one atom for each variable gets no more.
+    """
+    embedding, is_rough = local.embedding, encoder.room.scales.limits.has_rough_local_detuning
+    may_change = encoder.uniform is None and not embedding.gadgets
+    if not (is_rough and may_change and len(embedding) <= _MAX_ATOMS_FOR_UNIFORM):
+        return local
+    most = len(embedding) * (_UNIFORM_GROWTH if embedding.links else 1)
+    for found in _coupled_candidates(encoder, local.problem, None, uniform=True):
+        if len(found.trap_ids) // found.copies > most:
+            break
+        if found.meets_aim:
+            return found
+    return local
+
+
 def _refitted(
     encoder: Encoder, problem: Problem, embedding: Embedding, *, uniform: bool
 ) -> Encoding:
     """Return the best encoding that starts from a layout with couplings."""
     coupled = problem._with_couplings()
-    if coupled is None or set(coupled._posed.graph) != set(embedding.vertices):
+    if coupled is None or not _has_same_variables(embedding, coupled):
         raise InputError(
-            "The embedding carries the couplings of a model with other variables. A variable also "
-            "has no atoms if it is fixed, as one spin is in a model without fields. Leave it out."
+            "The embedding carries the couplings of a model with other variables. Leave it out."
         )
     _refuse_fixed_traps(encoder, "The embedding carries the couplings by its atoms' distances.")
     candidates = _coupled_candidates(encoder, coupled, embedding, uniform=uniform)
@@ -126,6 +146,19 @@ def _refitted(
             f"{encoder.room.scales.limits.device.name}. Leave it out."
         )
     return first_good_enough(chain([first], candidates))
+
+
+def _has_same_variables(embedding: Embedding, coupled: Problem) -> bool:
+    """Return whether a layout with couplings has a model's variables, but for fixed spins.
+
+    In each component without fields, one spin is fixed and has no atoms. So the layout may lack one
+    variable of each component, and may hold as many more as the model has fixed.
+    """
+    posed, laid_out = coupled._posed, set(embedding.vertices)
+    graph = nx.Graph((u, v) for u, v, _ in posed.couplings)
+    fixed = max(coupled._bit_count - len(posed.graph), 0)
+    missing, extra = set(posed.graph) - laid_out, laid_out - set(posed.graph)
+    return len(missing) <= nx.number_connected_components(graph) and len(extra) <= fixed
 
 
 def _coupled_candidates(

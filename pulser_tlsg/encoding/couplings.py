@@ -15,11 +15,13 @@ import numpy as np
 
 from pulser_tlsg.embedding import Embedding
 from pulser_tlsg.embedding.embedder import EmbedOptions
+from pulser_tlsg.embedding.field import Floats
 from pulser_tlsg.encoding.anchors import one_blas_thread
 from pulser_tlsg.encoding.energy import ERROR_PER_ATOM, Energy, LogicalLayout, Points, interactions
-from pulser_tlsg.encoding.refinement import Breaks, Refinement, position_slopes, with_anchors
+from pulser_tlsg.encoding.light_shifts import position_slopes
+from pulser_tlsg.encoding.refinement import Breaks, FinalFit, longest_chain, with_anchors
 from pulser_tlsg.encoding.scales import FREE_SHARE_OF_MAX_DETUNING, Scales, round_spacing
-from pulser_tlsg.encoding.target import Target, Vector
+from pulser_tlsg.encoding.target import Target
 from pulser_tlsg.encoding.weighting import MEAN_LOCAL_DETUNING, Detunings, Replica, Weighting
 from pulser_tlsg.errors import InputError
 
@@ -27,10 +29,12 @@ if TYPE_CHECKING:
     from pulser_tlsg.embedding.coupled import CoupledSearch
     from pulser_tlsg.embedding.coupled_moves import Draft
 
-_CHAIN_BLOCKADE, _LONE_BLOCKADE = 2.7, 3.5
-"""The best V/Ω, with chains and with one atom for each variable."""
-_HIGHEST_DETUNING = 4.8
-"""In units of Ω. Stronger chains would freeze too early in the sweep."""
+_LONG_BLOCKADE, _SHORT_BLOCKADE = 1.3, 1.2
+"""The best V/Ω is the first plus the second over the atoms of the longest chain."""
+_HIGHEST_DETUNING = 2.5
+"""In units of V. Stronger chains would freeze too early in the sweep."""
+_EVENNESS = 1.5
+"""The weight of unequal detunings, on a device whose errors grow with their range."""
 _SHORTEST_BOND, _CLOSEST_ROWS = 0.84, 0.535
 """V is lowered until the device allows bonds this short, and the rows of a crossing this close."""
 _USUAL_COUPLING = 0.7
@@ -53,7 +57,7 @@ class CouplingWeighting(Weighting):
 
     name = "couplings"
     scale: float = 1.0
-    detunings: Vector = field(default_factory=lambda: np.empty(0))
+    detunings: Floats = field(default_factory=lambda: np.empty(0))
     anchors: Points = field(default_factory=lambda: np.empty((0, 2)))
 
     def arrange(self, replica: Replica) -> Replica:
@@ -85,12 +89,12 @@ class CouplingWeighting(Weighting):
             sensitivity=_sensitivity(energy) / self.scale / replica.bond,
         )
 
-    def matches_problem(self, replica: Replica, ideal: Vector, final: Vector) -> bool:
+    def matches_problem(self, replica: Replica, ideal: Floats, final: Floats) -> bool:
         """Return whether the weights are the detunings, in units of one scale."""
         return bool(ideal.any() and np.allclose(ideal * final.max(), final * ideal.max()))
 
     def detuning_fault(
-        self, replica: Replica, final: Vector, scale: float, stated_error: float
+        self, replica: Replica, final: Floats, scale: float, stated_error: float
     ) -> str | None:
         """Return that the energies miss the values by more than was stated, if they do."""
         unit, size = replica.blockade, len(replica.embedding)
@@ -108,7 +112,7 @@ class CouplingWeighting(Weighting):
         precedence over the size of its field.
         """
         scales = replica.scales
-        wanted = _best_blockade(scales, has_chains=bool(replica.embedding.links))
+        wanted = _best_blockade(scales, longest_chain(replica.embedding))
         if replica.embedding.uniform and scales.detuning:
             # The user's detuning alone then sets V, through the bound below.
             wanted = np.inf
@@ -146,24 +150,29 @@ class CouplingRoute:
 
         The first stage keeps the atoms of the ``given`` layout, or has one for each variable. In
         later stages chains grow, under an ever tighter tolerance. Before they grow, a draft that
-        fits poorly is yielded only with ``takes_poor_fits``.
+        fits poorly is yielded only with ``takes_poor_fits``. If the given layout cannot grow into
+        a good fit, as where a crossing is missing, the search starts anew.
         """
         from pulser_tlsg.embedding.coupled_moves import as_draft
 
         search, start = self._search, None
         if given is not None and not (self.uniform and given.gadgets):
             yield self._unmoved(given)
-            start = as_draft(given, [self.labels.index(v) for v in given.vertices])
+            start = as_draft(given, self.labels)
         drafts = search.without_growth(start)
         yield self._finished(draft for draft in drafts if takes_poor_fits or draft.is_good_fit)
         # Conflicts alone are an independent set problem, which the blockade serves better.
-        for number in range(_GROWTH_STAGES if self.target.couplings or given else 0):
-            is_warm = start is not None or (number and drafts[0].is_good_fit)
-            drafts = search.with_growth(drafts if is_warm else ())
+        if not (self.target.couplings or given):
+            return
+        if start is not None:
+            yield self._finished(draft for draft in search.with_growth(drafts) if draft.is_good_fit)
+        starts: list[Draft] = []
+        for _ in range(_GROWTH_STAGES):
+            drafts = search.with_growth(starts)
             yield self._finished(drafts)
             if not drafts or (len(drafts[0]) > _LARGE_LAYOUT and not drafts[0].is_good_fit):
                 return
-            search = search.tightened()
+            search, starts = search.tightened(), drafts if drafts[0].is_good_fit else []
 
     @cached_property
     def _search(self) -> CoupledSearch:
@@ -204,14 +213,16 @@ class CouplingRoute:
                 yield self._refined(energy, scale, layout.detuning, may_move=False)
 
     def _refined(self, energy: Energy, scale: float, detuning: float, *, may_move: bool) -> _Layout:
-        """Return a layout and its weighting after the least-squares `Refinement`.
+        """Return a layout and its weighting after the least-squares `FinalFit`.
 
         ``scale`` is the energy of one unit of weight, and ``detuning`` the starting detuning of a
         uniform layout, both in V. Raises `InputError` if the new positions break the embedding.
         """
-        amplitude = self.scales.amplitude or self.scales.max_default_amplitude
-        top = min(_highest_detuning(self.scales, self.uniform), _HIGHEST_DETUNING * amplitude)
-        fit = Refinement(energy, self._search.geometry, scale, detuning, top / self._blockade)
+        best = _best_blockade(self.scales, longest_chain(energy.layout.embedding))
+        blockade = self._blockade if self.scales.spacing else min(self._blockade, best)
+        top = min(_highest_detuning(self.scales, self.uniform) / blockade, _HIGHEST_DETUNING)
+        evenness = _EVENNESS if self.scales.limits.has_rough_local_detuning else 0.0
+        fit = FinalFit(energy, self._search.geometry, scale, detuning, top, evenness)
         with one_blas_thread():
             points, detunings = fit.run(may_move=may_move)
         atoms, anchors = np.split(points, [len(energy.layout)])
@@ -225,24 +236,34 @@ class CouplingRoute:
 
     @cached_property
     def _blockade(self) -> float:
-        """The V in rad/µs for which layouts are searched. Heavy weights need a weaker one."""
+        """The largest V in rad/µs that a layout may get, whose rules the search keeps.
+
+        Heavy weights need a weaker one.
+        """
         scales = self.scales
         if scales.spacing:
             return scales.blockade(scales.spacing)
         heaviest = max(abs(self.target.most_gains).max() / self._largest_coupling, 1.0)
         highest = _highest_detuning(scales, self.uniform) / (_USUAL_COUPLING * heaviest)
-        return float(min(_best_blockade(scales, has_chains=True), highest))
+        return float(min(_best_blockade(scales, 1), _roomy_blockade(scales), highest))
 
 
-def _best_blockade(scales: Scales, *, has_chains: bool) -> float:
-    """Return the V that anneals best, in rad/µs. The drive must be able to flip a whole chain."""
+def _best_blockade(scales: Scales, chain_atoms: int) -> float:
+    """Return the V in rad/µs that anneals best if the longest chain has this many atoms.
+
+    The drive must still flip a chain when the detunings have reached their final values. A chain
+    that freezes earlier favours the value that has fewer excited atoms, whatever the model says.
+    """
     amplitude = scales.amplitude or scales.max_default_amplitude
-    if not has_chains:
-        return amplitude * _LONE_BLOCKADE
+    return amplitude * (_LONG_BLOCKADE + _SHORT_BLOCKADE / chain_atoms)
+
+
+def _roomy_blockade(scales: Scales) -> float:
+    """Return the largest V in rad/µs at which the device allows short bonds and close rows."""
     rules = scales.geometry_at(1.0)
-    # The least spacing in µm at which the device allows short bonds and close rows.
-    roomy = max(rules.least_distance / _SHORTEST_BOND, rules.row_gap / _CLOSEST_ROWS)
-    return min(amplitude * _CHAIN_BLOCKADE, scales.blockade(roomy))
+    return scales.blockade(
+        max(rules.least_distance / _SHORTEST_BOND, rules.row_gap / _CLOSEST_ROWS)
+    )
 
 
 def _least_depth(scales: Scales) -> float:

@@ -182,6 +182,11 @@ class Limits(Rules):
         return min(self.channel.max_abs_detuning or math.inf, depth)
 
     @property
+    def has_rough_local_detuning(self) -> bool:
+        """Whether each atom's local detuning errs by a tenth of the deepest, as Braket lists."""
+        return self.on_braket and self.dmm is not None
+
+    @property
     def weakest_local_detuning(self) -> float:
         """The smallest nonzero mean local detuning that the device accepts, in rad/µs."""
         return self.dmm.min_avg_abs_detuning if self.dmm else 0.0

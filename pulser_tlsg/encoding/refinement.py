@@ -2,9 +2,9 @@
 
 The legal states' energies must match their values, and every break must cost. That leaves much
 freedom, which is spent on the anneal. A chain stops flipping while the drive is still strong, and
-by then the drive has lowered each legal state by a *shift* of its own. The shifts often differ by
-more than the best solutions do, so the atoms freeze into a close rival. The fit makes them as
-nearly equal as it can. It sums over all states alike, and ranks none.
+by then the drive has lowered each legal state by a light shift of its own. The shifts often differ
+by more than the best solutions do, so the atoms freeze into a close rival. The fit makes the
+shifted energies follow the values too. It sums over all states alike, and ranks none.
 
 Lengths are in units of the longest allowed bond, and energies in units of its interaction V.
 """
@@ -12,7 +12,7 @@ Lengths are in units of the longest allowed bond, and energies in units of its i
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
 from typing import NamedTuple
@@ -22,27 +22,30 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pulser_tlsg.embedding import Embedding
-from pulser_tlsg.embedding.field import Geometry
+from pulser_tlsg.embedding.field import Floats, Geometry
+from pulser_tlsg.encoding.anchor_fit import relax
 from pulser_tlsg.encoding.energy import Energy, LogicalLayout, Points, interactions, move_energies
-from pulser_tlsg.encoding.target import Mask, States, Vector
+from pulser_tlsg.encoding.light_shifts import light_shifts, slopes_of_moves
+from pulser_tlsg.encoding.target import States
 
-_SAMPLED_STATES = 256
+_SAMPLED_STATES, _SHIFTED_STATES = 256, 128
 _REPAIRS = 4
 _CAPPED_PENALTIES = 1.3
 
 _SOFT_BOND, _INNER_DETUNING, _PIN_DETUNING = 1.8, 1.65, 0.5
 """At the start: the most that a bond counts, and what a crossing gives its inner atoms and pins."""
-_FREEZING_DRIVE = 0.5
-"""Ω at about the time when chains freeze, as a share of their mean flip energy."""
-_SMALL_FLIP, _LARGE_FLIP = 0.1, 3.0
-"""Flip energies are rounded off below the first, and atoms count as still above the second."""
+_LONGEST_SHORT_CHAIN = 4
+_FREEZING_DRIVE = 0.7
+"""Ω at about the time when long chains freeze."""
+_SHRINKAGE = 0.17
+"""The share by which the light shifts shrink all differences of energy alike, which is harmless."""
 
-# The weights of the residuals, beside the shifts' 1.
-_EXACT_WEIGHT, _RULE_WEIGHT, _TOP_WEIGHT = 10.0, 15.0, 1.2
-_POSITION_TETHER, _DETUNING_TETHER = 0.3, 0.04
-_WANTED_MARGIN, _WANTED_MARGIN_WEIGHT, _LEAST_MARGIN, _LEAST_MARGIN_WEIGHT = 0.35, 0.75, 0.04, 3.0
+# The weights of the residuals.
+_EXACT_WEIGHT, _RULE_WEIGHT, _TOP_WEIGHT, _SHIFT_WEIGHT = 10.0, 15.0, 1.2, 2.25
+_POSITION_TETHER, _DETUNING_TETHER = 0.3, 0.05
+_WANTED_MARGIN, _WANTED_MARGIN_WEIGHT, _LEAST_MARGIN, _LEAST_MARGIN_WEIGHT = 0.3, 0.9, 0.04, 3.0
 _LONGEST_BOND, _NEAREST_UNBONDED, _SLACK = 0.99, 1.02, 1.008
-_STIFFNESSES, _STEPS = (0.1, 0.3, 1.0, 4.0, 16.0), 20
+_STIFFNESSES, _STEPS, _LEAST_GAIN = (0.1, 0.3, 1.0, 4.0, 16.0), 20, 1e-3
 
 
 class Breaks(NamedTuple):
@@ -54,12 +57,12 @@ class Breaks(NamedTuple):
     `ChainBreaks` assume the blockade. Bonds are soft here, so these include their violations.
     """
 
-    change: Vector
-    mean: Vector
+    change: Floats
+    mean: Floats
     """The mean of the legal state and the broken one."""
     repairs: NDArray[np.intp]
     """Each row's repair. Numbers 4k to 4k + 3 belong to the same broken state."""
-    caps: Vector
+    caps: Floats
     """The most that each pair counts. A conflict in full would let any break seem to gain on it."""
 
     @classmethod
@@ -90,11 +93,11 @@ class Breaks(NamedTuple):
         change = np.vstack(changes)
         return cls(change, np.vstack(starts) + change / 2, np.array(repairs, np.intp), caps)
 
-    def costs(self, pairs: Vector, detunings: Vector) -> Vector:
+    def costs(self, pairs: Floats, detunings: Floats) -> Floats:
         """Return the energy that each row costs, given the matrix of interactions."""
         return move_energies(self.change, self.mean, np.minimum(pairs, self.caps), detunings)
 
-    def by_best_repair(self, costs: Vector) -> tuple[Vector, Breaks]:
+    def by_best_repair(self, costs: Floats) -> tuple[Floats, Breaks]:
         """Return the least cost of each broken state, and the rows of its best repair.
 
         A repair is a flip from a broken state back to a legal one, and ``costs`` has an entry for
@@ -111,24 +114,68 @@ class Breaks(NamedTuple):
         return least.max(axis=1)[np.unique(broken)], best
 
 
-class _Stage(NamedTuple):
-    """What one stage of the fit takes into account."""
+class _Residuals(NamedTuple):
+    """Residuals of one kind, before they are multiplied by their weight."""
 
-    stiffness: float
-    """The factor on the weights of all that must hold."""
-    breaks: Breaks | None = None
-    flip_level: float = 0.0
-    """The mean flip energy that is to be kept, or 0 to ignore the shifts."""
+    weight: float
+    values: Floats
+    slopes: Floats
+    """A row for each residual, with its derivatives in all x, all y and all detunings."""
 
 
 @dataclass(frozen=True, eq=False)
-class Refinement:
+class _Trial:
+    """A point of a `FinalFit`, with what the present stage of the fit takes into account.
+
+    Attributes:
+        unknowns: Each atom's x, then each one's y, and then each one's detuning.
+        columns: The matrix that maps a step in the free unknowns to a step in all.
+        stiffness: The factor on the weights of all that must hold.
+        breaks: Those that must cost energy, if any are priced yet.
+        evens_shifts: Whether the light shifts count.
+    """
+
+    fit: FinalFit
+    unknowns: Floats
+    columns: Floats
+    stiffness: float = 1.0
+    breaks: Breaks | None = None
+    evens_shifts: bool = False
+
+    @cached_property
+    def _parts(self) -> list[_Residuals]:
+        """Every kind of residual at this point."""
+        return list(self.fit.residuals(self))
+
+    @cached_property
+    def cost(self) -> float:
+        """The sum of the squares of the weighted residuals."""
+        return float(sum(part.weight**2 * part.values @ part.values for part in self._parts))
+
+    @property
+    def linearised(self) -> tuple[Floats, Floats]:
+        """The Jacobian in the free unknowns, and the weighted residuals."""
+        jacobian = np.vstack([part.weight * part.slopes for part in self._parts]) @ self.columns
+        return jacobian, np.concatenate([part.weight * part.values for part in self._parts])
+
+    def moved(self, step: Floats) -> _Trial:
+        """Return the trial after a step in the free unknowns."""
+        return replace(self, unknowns=self.unknowns + self.columns @ step)
+
+    def relaxed(self) -> _Trial:
+        """Return the trial near the closest minimum of its cost."""
+        return relax(self, _STEPS, _LEAST_GAIN, damping=self.stiffness**2)
+
+
+@dataclass(frozen=True, eq=False)
+class FinalFit:
     """The least-squares fit of one layout. Its unknowns set each atom's x, y and detuning.
 
     Attributes:
         scale: The energy of one unit of weight.
         detuning: The one detuning of a uniform layout, as it was found so far.
         top: The highest detuning that is wanted.
+        evenness: The weight of each detuning's distance from their mean.
     """
 
     energy: Energy
@@ -136,31 +183,32 @@ class Refinement:
     scale: float
     detuning: float
     top: float
+    evenness: float = 0.0
 
-    def run(self, *, may_move: bool = True) -> tuple[Points, Vector]:
+    def run(self, *, may_move: bool = True) -> tuple[Points, Floats]:
         """Return the points and the detunings of the atoms, and then of the anchors.
 
         The detunings are fitted first, without the breaks and then with them. Then all unknowns are
         fitted together, under ever stiffer constraints. Atoms stay put unless ``may_move``.
         """
-        breaks, still = Breaks.of(self.energy, self.scale), self._columns(may_move=False)
+        breaks = Breaks.of(self.energy, self.scale)
 
-        def best_repairs(values: Vector) -> Breaks:
-            return breaks.by_best_repair(breaks.costs(*_pairs_and_detunings(values)))[1]
+        def with_best_repairs(trial: _Trial) -> _Trial:
+            """Return the trial with each break priced by the repair that now gains most."""
+            costs = breaks.costs(*_pairs_and_detunings(trial.unknowns))
+            return replace(trial, breaks=breaks.by_best_repair(costs)[1])
 
-        values = self._descend(self._start, still, _Stage(1.0))
-        values = self._descend(values, still, _Stage(1.0, best_repairs(values)))
-        flips, best = self._flip_energies(values), best_repairs(values)
-        level = float(np.hypot(flips, _SMALL_FLIP).mean()) if flips.size else 0.0
+        trial = _Trial(self, self._start, self._columns(may_move=False)).relaxed()
+        trial = with_best_repairs(with_best_repairs(trial).relaxed())
+        is_long = has_long_chains(self.energy.layout.embedding)
+        trial = replace(trial, columns=self._columns(may_move=may_move), evens_shifts=is_long)
         for stiffness in _STIFFNESSES:
-            values = self._descend(
-                values, self._columns(may_move=may_move), _Stage(stiffness, best, level)
-            )
-        x, y, detunings = values.reshape(3, -1).round(5)
+            trial = replace(trial, stiffness=stiffness).relaxed()
+        x, y, detunings = trial.unknowns.reshape(3, -1).round(5)
         return np.column_stack([x, y]), detunings.clip(0)
 
     @cached_property
-    def _start(self) -> Vector:
+    def _start(self) -> Floats:
         """Each atom's x, then each one's y, and then each one's detuning, before the fit."""
         points = np.vstack([self.energy.points, self.energy.anchors])
         if self.energy.layout.embedding.uniform:
@@ -177,26 +225,23 @@ class Refinement:
         return np.vstack([moves.starts, moves.ends])
 
     @cached_property
-    def _legal(self) -> Vector:
+    def _legal(self) -> Floats:
         """The occupations of the atoms and anchors, with a row for each of `_states`."""
         return with_anchors(self.energy, self._states)
 
     @cached_property
-    def _scores(self) -> Vector:
+    def _scores(self) -> Floats:
         """The scaled values of the states, about their mean."""
         values = self.scale * self.energy.target.value(self._states)
         return np.asarray(values - values.mean())
 
     @cached_property
-    def _in_chain(self) -> Mask:
-        """Whether flipping each atom alone leads to an illegal state."""
-        mask = np.ones(self._legal.shape[1], dtype=bool)
-        chains = (copies + negations for copies, negations in self.energy.layout.embedding.chains)
-        mask[[atoms[0] for atoms in chains if len(atoms) == 1]] = False
-        return mask
+    def _shifted_rows(self) -> NDArray[np.intp]:
+        """The rows of `_states` whose light shifts are evened out: all, or a random sample."""
+        return np.random.default_rng(0).permutation(len(self._states))[:_SHIFTED_STATES]
 
     @cached_property
-    def _bounds(self) -> tuple[Vector, Vector]:
+    def _bounds(self) -> tuple[Floats, Floats]:
         """The least and the largest distance of each pair, which keep the embedding's bonds.
 
         Only the entries above the diagonal constrain. Copies of two variables in conflict may be at
@@ -213,10 +258,10 @@ class Refinement:
                 least[min(pair), max(pair)], most[min(pair), max(pair)] = nearest, np.inf
         return np.triu(least, 1), most
 
-    def _columns(self, *, may_move: bool) -> Vector:
-        """Return the 0/1 matrix that maps a step in the free unknowns to a step in the values.
+    def _columns(self, *, may_move: bool) -> Floats:
+        """Return the 0/1 matrix that maps a step in the free unknowns to a step in all unknowns.
 
-        The values are all x, all y and all detunings. Atoms in one row share an unknown y if the
+        Those are all x, all y and all detunings. Atoms in one row share an unknown y if the
         device has a row gap, and a uniform layout has one detuning. Unless ``may_move``, only the
         detunings are free.
         """
@@ -228,108 +273,52 @@ class Refinement:
         free = np.unique(unknowns[0 if may_move else 2 * size :])
         return np.asarray(unknowns[:, None] == free, dtype=np.float64)
 
-    def _descend(self, values: Vector, columns: Vector, stage: _Stage) -> Vector:
-        """Return the values (all x, y and detunings) after some Levenberg-Marquardt steps.
+    def residuals(self, trial: _Trial) -> Iterator[_Residuals]:
+        """Yield each kind of residual at a trial's point.
 
-        ``columns`` maps a step in the free unknowns to a step in the values.
+        In turn: the legal states' errors in energy, the distance from the start, uneven detunings,
+        detunings above the top and below 0, and violated distances. If the trial asks for them,
+        there follow the breaks that cost too little, and the unequal light shifts.
         """
-        residuals, slopes = self._residuals(values, stage)
-        damping = stage.stiffness**2
-        for _ in range(_STEPS):
-            jacobian = slopes @ columns
-            normal = jacobian.T @ jacobian + damping * np.eye(columns.shape[1])
-            trial = values - columns @ np.linalg.solve(normal, residuals @ jacobian)
-            found = self._residuals(trial, stage)
-            gain = 1 - (found[0] @ found[0] + 1e-12) / (residuals @ residuals + 1e-12)
-            if abs(gain) < 1e-3 and damping < 1e-2:
-                break
-            if gain > 0:
-                values, (residuals, slopes) = trial, found
-            damping *= 0.3 if gain > 0 else 5
-        return values
-
-    def _residuals(self, values: Vector, stage: _Stage) -> tuple[Vector, Vector]:
-        """Return the weighted residuals, and their slopes in the values."""
-        parts = list(self._weighted_parts(values, stage))
-        return (
-            np.concatenate([weight * residuals for weight, residuals, _ in parts]),
-            np.vstack([weight * slopes for weight, _, slopes in parts]),
-        )
-
-    def _weighted_parts(
-        self, values: Vector, stage: _Stage
-    ) -> Iterator[tuple[float, Vector, Vector]]:
-        """Yield each kind of residual, as its weight, its residuals and their Jacobian.
-
-        In turn: the legal states' errors in energy, the distance from the start, detunings above
-        the top and below 0, and violated distances. If the stage asks for them, there follow breaks
-        that cost too little, the drive's unequal shifts of the states, and the drift of the mean
-        flip energy.
-        """
-        (pairs, detunings), (stiffness, breaks, level) = _pairs_and_detunings(values), stage
-        legal, size, one = self._legal, len(detunings), np.eye(len(values))
+        unknowns, stiffness, legal = trial.unknowns, trial.stiffness, self._legal
+        points, (pairs, detunings) = _points(unknowns), _pairs_and_detunings(unknowns)
         errors = move_energies(legal, legal / 2, pairs, detunings) + self._scores
-        slopes = _slopes(values, legal, legal / 2)
-        weight = stiffness * _EXACT_WEIGHT / len(legal) ** 0.5
-        yield weight, errors - errors.mean(), slopes - slopes.mean(axis=0)
+        slopes = slopes_of_moves(points, legal, legal / 2)
+        yield _about_mean(stiffness * _EXACT_WEIGHT, errors, slopes)
 
-        tethers = np.repeat([_POSITION_TETHER, _POSITION_TETHER, _DETUNING_TETHER], size)
-        yield 1.0, tethers * (values - self._start), tethers * one
+        identity = np.eye(len(unknowns))
+        tethers = np.repeat([_POSITION_TETHER, _POSITION_TETHER, _DETUNING_TETHER], len(points))
+        yield _Residuals(1.0, tethers * (unknowns - self._start), tethers * identity)
+        of_detunings = identity[-len(points) :]
+        yield _about_mean(self.evenness, detunings, of_detunings)
         # A detuning above the top only lowers the energy scale, so that bound gives way first.
         above, below = detunings > self.top, detunings < 0
-        yield min(stiffness, 1) * _TOP_WEIGHT, detunings[above] - self.top, one[2 * size :][above]
-        yield stiffness * _EXACT_WEIGHT, detunings[below], one[2 * size :][below]
-        yield stiffness * _RULE_WEIGHT, *self._violations(values)
+        weight = min(stiffness, 1) * _TOP_WEIGHT
+        yield _Residuals(weight, detunings[above] - self.top, of_detunings[above])
+        yield _Residuals(stiffness * _EXACT_WEIGHT, detunings[below], of_detunings[below])
+        yield _Residuals(stiffness * _RULE_WEIGHT, *self._violations(unknowns))
 
-        if breaks is not None:
+        if (breaks := trial.breaks) is not None:
             costs, counts = breaks.costs(pairs, detunings), pairs < breaks.caps
             for weight, margin in (
                 (_WANTED_MARGIN_WEIGHT, _WANTED_MARGIN),
                 (min(stiffness, 2) * _LEAST_MARGIN_WEIGHT, _LEAST_MARGIN),
             ):
-                rows = costs < margin
-                slopes = _slopes(values, breaks.change[rows], breaks.mean[rows], counts)
-                yield weight, costs[rows] - margin, slopes
-        if level:
-            yield 1.0, *self._shifts(values, _FREEZING_DRIVE * level)
-            # Stronger chains would only seem to shift less: they freeze under a stronger drive.
-            flips = self._flip_energies(values)
-            sizes = np.hypot(flips, _SMALL_FLIP)
-            slopes = self._flip_slopes(values, flips / sizes).sum(axis=0, keepdims=True)
-            yield 1.0, np.array([sizes.mean() - level]), slopes / flips.size
+                cheap = costs < margin
+                slopes = slopes_of_moves(points, breaks.change[cheap], breaks.mean[cheap], counts)
+                yield _Residuals(weight, costs[cheap] - margin, slopes)
+        if trial.evens_shifts:
+            rows = self._shifted_rows
+            shifts, slopes = light_shifts(legal[rows], points, detunings, _FREEZING_DRIVE)
+            yield _about_mean(_SHIFT_WEIGHT, shifts - _SHRINKAGE * self._scores[rows], slopes)
 
-    def _shifts(self, values: Vector, amplitude: float) -> tuple[Vector, Vector]:
-        """Return the drive's shift of each state, about their mean, and their slopes.
-
-        Each atom of a chain counts as a two-level system in the field of all others. Under the
-        drive Ω, one with the flip energy E lowers the state by (√(E² + Ω²) − E)/2.
-        """
-        flips = self._flip_energies(values)
-        dressed = np.hypot(flips, amplitude)
-        shifts = (flips - dressed).sum(axis=1) / 2
-        found = np.column_stack([shifts, self._flip_slopes(values, (1 - flips / dressed) / 2)])
-        found = (found - found.mean(axis=0)) / len(found) ** 0.5
-        return found[:, 0], found[:, 1:]
-
-    def _flip_energies(self, values: Vector) -> Vector:
-        """Return for each legal state the energy of flipping each atom of a chain."""
-        pairs, detunings = _pairs_and_detunings(values)
-        flips = (1 - 2 * self._legal) * (self._legal @ pairs - detunings)
-        return np.asarray(flips[:, self._in_chain].clip(max=_LARGE_FLIP))
-
-    def _flip_slopes(self, values: Vector, weights: Vector) -> Vector:
-        """Return for each legal state the slopes of a weighted sum of its `_flip_energies`."""
-        change = np.zeros_like(self._legal)
-        change[:, self._in_chain] = weights * (self._flip_energies(values) < _LARGE_FLIP)
-        return _slopes(values, change * (1 - 2 * self._legal), self._legal)
-
-    def _violations(self, values: Vector) -> tuple[Vector, Vector]:
+    def _violations(self, unknowns: Floats) -> tuple[Floats, Floats]:
         """Return by how much distances and gaps between rows miss their bounds, and the slopes.
 
-        Each violation is signed, and has a row of slopes in all x, all y and all detunings. Vectors
+        Each violation is signed, and has a row of slopes in all x, all y and all detunings. Floatss
         in the plane are complex numbers here.
         """
-        x, y, _ = values.reshape(3, -1)
+        x, y, _ = unknowns.reshape(3, -1)
         apart = (x + 1j * y)[:, None] - (x + 1j * y)
         excess = abs(apart) - abs(apart).clip(*self._bounds)
         first, second = np.nonzero(excess)
@@ -345,31 +334,32 @@ class Refinement:
         return found, np.hstack([slopes.real, slopes.imag, np.zeros(slopes.shape)])
 
 
-def position_slopes(
-    points: Points, change: Vector, mean: Vector, counts: Mask | bool = True
-) -> Vector:
-    """Return the slopes of `move_energies` in each atom's x and then in each one's y.
-
-    There is a row for each move. ``counts`` is the mask of the pairs whose interaction is included.
-    """
-    apart = points.T[:, :, None] - points.T[:, None]
-    squares = (apart**2).sum(axis=0) + np.eye(len(points))
-    forces = -6 * counts * apart / (squares * squares) ** 2
-    return np.hstack([change * (mean @ force.T) + mean * (change @ force.T) for force in forces])
+def longest_chain(embedding: Embedding) -> int:
+    """Return the most atoms that stand for one variable."""
+    return max(len(copies) + len(negations) for copies, negations in embedding.chains)
 
 
-def _pairs_and_detunings(values: Vector) -> tuple[Vector, Vector]:
-    """Return the matrix of interactions and the detunings that the values of a fit stand for."""
-    x, y, detunings = values.reshape(3, -1)
-    return interactions(np.column_stack([x, y])), detunings
+def has_long_chains(embedding: Embedding) -> bool:
+    """Return whether some chain freezes under a strong drive, because it is long or crosses one."""
+    return bool(embedding.gadgets) or longest_chain(embedding) > _LONGEST_SHORT_CHAIN
 
 
-def _slopes(values: Vector, change: Vector, mean: Vector, counts: Mask | bool = True) -> Vector:
-    """Return the slopes of `move_energies` in the positions and then in the detunings."""
-    return np.hstack([position_slopes(values.reshape(3, -1)[:2].T, change, mean, counts), -change])
+def _about_mean(weight: float, values: Floats, slopes: Floats) -> _Residuals:
+    """Return the residuals whose squares add up to the variance of some values, times weight²."""
+    return _Residuals(weight / len(values) ** 0.5, values - values.mean(), slopes - slopes.mean(0))
 
 
-def with_anchors(energy: Energy, states: States) -> Vector:
+def _points(unknowns: Floats) -> Points:
+    """Return the atoms' positions, from a vector of all x, all y and all detunings."""
+    return unknowns.reshape(3, -1)[:2].T
+
+
+def _pairs_and_detunings(unknowns: Floats) -> tuple[Floats, Floats]:
+    """Return the matrix of interactions and the detunings, from all x, all y and all detunings."""
+    return interactions(_points(unknowns)), unknowns.reshape(3, -1)[2]
+
+
+def with_anchors(energy: Energy, states: States) -> Floats:
     """Return the legal occupations of the atoms and then of the anchors."""
     return np.pad(
         energy.layout.occupations(states), ((0, 0), (0, len(energy.anchors))), constant_values=1
@@ -383,7 +373,7 @@ def _random_states(variables: int) -> States:
     return np.random.default_rng(0).random((_SAMPLED_STATES, variables)) < 0.5
 
 
-def _balanced_detunings(energy: Energy) -> Vector:
+def _balanced_detunings(energy: Energy) -> Floats:
     """Return starting detunings that cancel the mean interaction that each atom feels.
 
     An atom of a chain is excited half of the time, and each of a crossing's four inner atoms a
@@ -406,8 +396,8 @@ def _balanced_detunings(energy: Energy) -> Vector:
 
 
 def _broken_states(
-    layout: LogicalLayout, states: States, legal: Vector
-) -> Iterator[tuple[int, NDArray[np.bool_], Vector]]:
+    layout: LogicalLayout, states: States, legal: Floats
+) -> Iterator[tuple[int, NDArray[np.bool_], Floats]]:
     """Yield the ways to break legal states, as a repair's number, a mask of rows, and the results.
 
     ``legal`` holds the occupations of ``states``. The mask selects the rows that this break can
@@ -470,7 +460,7 @@ def _wrong_crossing_states() -> Iterator[tuple[tuple[int, ...], tuple[int, ...]]
             yield on, inner
 
 
-def _flipped(embedding: Embedding, occupations: Vector, atoms: list[int]) -> Vector:
+def _flipped(embedding: Embedding, occupations: Floats, atoms: list[int]) -> Floats:
     """Flip some atoms of chains in each row, in place, and let the crossings follow their pins."""
     occupations[:, atoms] = 1 - occupations[:, atoms]
     for gadget in embedding.gadgets:

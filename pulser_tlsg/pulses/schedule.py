@@ -19,6 +19,7 @@ from pulser.waveforms import CompositeWaveform, RampWaveform, Waveform
 
 from pulser_tlsg.encoding import Encoding
 from pulser_tlsg.encoding.devices import AnyDevice, Limits
+from pulser_tlsg.encoding.refinement import has_long_chains
 from pulser_tlsg.errors import InputError, checks_keywords, positive_number, warn, whole_number
 from pulser_tlsg.pulses.drive import (
     check_encoding,
@@ -30,6 +31,8 @@ from pulser_tlsg.pulses.drive import (
 from pulser_tlsg.storage import CheckedByInit
 
 DEFAULT_DURATION = 6000
+_BRIEF_DURATION = 2600
+"""For couplings on short chains on Aquila, whose dephasing outweighs what more time gains."""
 MAX_DURATION = 10_000_000
 """The limit in ns even on a virtual device, because Pulser keeps a sample for each ns."""
 
@@ -49,13 +52,21 @@ _FREE: dict[str, Any] = {
     "detuning": (-0.92, -0.37, 0.04, 0.27, 0.45, 0.62, 0.9, 1.0, 1.0, 1.0),
     "local_detuning": (0.0, -0.24, -0.29, -0.35, -0.46, -0.65, -0.92, -0.98, -0.87, -1.0),
 }
-# With couplings, each atom sees a share g of its final detuning, less an offset in units of Ω. The
-# offset (1 − g)/√(g(2 − g)) would give all atoms the density g/2 in the mean field, so that the
-# sweep favours neither value of a chain. A fifth more does best.
-_COUPLED_TIMES = (0.0, 0.06, 0.12, 0.31, 0.5, 0.64, 0.74, 0.88, 1.0)
-_COUPLED_AMPLITUDE = (0.0, 1.0, 1.0, 1.0, 1.0, 0.95, 0.6, 0.25, 0.0)
-_COUPLED_SHARES = (0.0, 0.0, 0.2, 0.45, 0.7, 0.9, 1.0, 1.0, 1.0)
-_COUPLED_OFFSETS = (2.8, 2.3, 1.6, 0.79, 0.38, 0.11, 0.0, 0.0, 0.0)
+# With couplings, each atom sees a share of its final detuning, less an offset in units of Ω. The
+# detunings are final while the drive is still near its peak, so that chains freeze as it falls,
+# under the model's own fields. Earlier, the offset would favour states with fewer excited atoms.
+_COUPLED_TIMES = (0.0, 0.05, 0.12, 0.22, 0.36, 0.52, 0.68, 0.8, 0.91, 1.0)
+_LONG_CHAINS = {
+    "amplitude": (0.0, 0.8, 1.0, 1.0, 1.0, 0.92, 0.73, 0.5, 0.2, 0.0),
+    "shares": (0.0, 0.0, 0.2, 0.47, 0.73, 1.0, 1.0, 1.0, 1.0, 1.0),
+    "offsets": (3.8, 1.7, 0.65, 0.38, 0.11, 0.03, 0.0, 0.0, 0.0, 0.0),
+}
+# Short chains freeze under a weaker drive, so it falls sooner. That also leaves less to dephasing.
+_SHORT_CHAINS = {
+    "amplitude": (0.0, 0.85, 1.0, 1.0, 1.0, 0.85, 0.55, 0.28, 0.12, 0.0),
+    "shares": (0.0, 0.0, 0.2, 0.45, 0.7, 0.92, 1.0, 1.0, 1.0, 1.0),
+    "offsets": (3.6, 2.0, 0.9, 0.45, 0.15, 0.04, 0.0, 0.0, 0.0, 0.0),
+}
 
 
 @dataclass(frozen=True, init=False)
@@ -109,14 +120,7 @@ class Schedule(CheckedByInit):
         """
         check_encoding(encoding)
         if encoding.embedding.has_couplings:
-            offsets = np.multiply(_COUPLED_OFFSETS, encoding.amplitude)
-            deepest = 0.95 * Limits.of(encoding.device).max_detuning
-            return cls(
-                times=_COUPLED_TIMES,
-                amplitude=_COUPLED_AMPLITUDE,
-                detuning=(_COUPLED_SHARES - offsets.clip(max=deepest) / encoding.detuning).round(3),
-                local_detuning=0.0 - np.array(_COUPLED_SHARES),
-            )
+            return _schedule_for_couplings(encoding)
         is_free = encoding.embedding.placement == "free" and not encoding.anchors
         return cls(**_FREE) if is_free and Limits.of(encoding.device).dmm else cls()
 
@@ -139,6 +143,19 @@ class Schedule(CheckedByInit):
             raise InputError(f"amplitude is {self.amplitude}, but must start and end at 0.")
         if max(self.local_detuning) > 0:
             raise InputError(f"local_detuning is {self.local_detuning}, but cannot be positive.")
+
+
+def _schedule_for_couplings(encoding: Encoding) -> Schedule:
+    """Return the default schedule of a layout with couplings, which depends on its chains."""
+    corners = _LONG_CHAINS if has_long_chains(encoding.embedding) else _SHORT_CHAINS
+    shares, offsets = np.array(corners["shares"]), np.array(corners["offsets"]) * encoding.amplitude
+    deepest = 0.95 * Limits.of(encoding.device).max_detuning
+    return Schedule(
+        times=_COUPLED_TIMES,
+        amplitude=corners["amplitude"],
+        detuning=(shares - offsets.clip(max=deepest) / encoding.detuning).round(3),
+        local_detuning=0.0 - shares,
+    )
 
 
 def with_tuning_shots(sequence: pulser.Sequence[Any], shots: int) -> pulser.Sequence[Any]:
@@ -191,19 +208,21 @@ def annealing_sequence(
 
     Args:
         encoding: From `encode`.
-        duration: In ns. By default 6000, or the most that the device allows if that is less. An
-            encoding that `forecast` recommended has a default of its own.
+        duration: In ns. By default 6000, or the most that the device allows if that is less. It
+            is 2600 for a small model with couplings on Aquila, and an encoding that `forecast`
+            recommended has a default of its own.
         schedule: The shape of the drive; ``Schedule.default_for(encoding)`` by default.
     """
     check_encoding(encoding)
     schedule = Schedule.default_for(encoding) if schedule is None else _checked_schedule(schedule)
     if duration is None and encoding.selection:
         duration = encoding.selection.duration
-    limits = Limits.of(encoding.device)
+    limits, embedding = Limits.of(encoding.device), encoding.embedding
+    is_brief = limits.on_braket and embedding.has_couplings and not has_long_chains(embedding)
+    default = _BRIEF_DURATION if is_brief else DEFAULT_DURATION
     final, detuning_map = encoding.detuning, encoding.detuning_map
-    corners = _corner_times(
-        schedule, _allowed_duration(duration, limits, detuning_map is not None), limits
-    )
+    allowed = _allowed_duration(duration, limits, detuning_map is not None, default)
+    corners = _corner_times(schedule, allowed, limits)
     if duration is not None and not math.isclose(corners[-1], duration):
         warn(
             f"The duration of {duration:g} ns is lengthened to {corners[-1]} ns, to fit the clock."
@@ -246,14 +265,16 @@ def _checked_schedule(given: Schedule | None) -> Schedule:
     return given or Schedule()
 
 
-def _allowed_duration(asked: int | None, limits: Limits, has_map: bool) -> int:
+def _allowed_duration(
+    asked: int | None, limits: Limits, has_map: bool, default: int = DEFAULT_DURATION
+) -> int:
     """Return the asked or default duration in ns, rounded to the device's clock."""
     channels = [limits.channel, *([limits.dmm] if limits.dmm and has_map else [])]
     clock = math.lcm(*(channel.clock_period for channel in channels))
     reserve = 2 * limits.local_ramp if has_map else 0
     longest = int(min(limits.max_duration - reserve, MAX_DURATION)) // clock * clock
     if asked is None:
-        return min(DEFAULT_DURATION // clock * clock, longest)
+        return min(default // clock * clock, longest)
     shortest = max(limits.shortest_piece, *(channel.min_duration for channel in channels))
     if not shortest <= positive_number("duration", asked, "ns") <= longest:
         ramps = f", as {reserve} ns go to ramping the local detuning" if reserve else ""

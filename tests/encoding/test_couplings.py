@@ -5,8 +5,10 @@ from itertools import product
 import networkx as nx
 import numpy as np
 import pytest
+from scipy.optimize import approx_fprime
 
 import pulser_tlsg as tlsg
+from pulser_tlsg.encoding.light_shifts import light_shifts
 from pulser_tlsg.problems import QUBO, Ising, MaxCut
 from tests.support.brute import lowest_state
 
@@ -74,6 +76,47 @@ def test_an_embedding_serves_again_for_other_coefficients():
     assert (other.embedding.has_couplings, other.meets_aim, miss(other)) == (True, True, 0)
     with pytest.raises(tlsg.InputError, match="other variables"):
         tlsg.encode(dense(3, 0), embedding=first.embedding)
+
+
+@pytest.mark.parametrize("fields", [([0] * 4, [1, -2, 0, 2]), ([1, -2, 0, 2], [0] * 4)])
+def test_an_embedding_serves_again_when_fields_come_or_go(fields):
+    couplings = {(0, 1): 2, (1, 2): -1, (0, 2): 3, (2, 3): -2, (0, 3): 1}
+    first = tlsg.encode(Ising(fields[0], couplings), effort=0.3)
+    other = tlsg.encode(Ising(fields[1], couplings), embedding=first.embedding, effort=0.3)
+    assert len(other.embedding.vertices) == (4 if any(fields[1]) else 3)
+    assert (other.meets_aim, miss(other)) == (True, 0)
+
+
+def test_the_light_shift_of_two_atoms_is_that_of_their_hamiltonian():
+    points, detunings, amplitude = np.array([[0, 0], [0.95, 0.1]]), np.array([0.9, 0.5]), 0.7
+    shift, slopes = light_shifts(np.array([[1.0, 0.0]]), points, detunings, amplitude)
+
+    def exact(unknowns):
+        (x0, x1), (y0, y1), (first, second) = unknowns.reshape(3, 2)
+        bare = [0, -second, -first, np.hypot(x1 - x0, y1 - y0) ** -6 - first - second]
+        flip = np.array([[0, amplitude / 2], [amplitude / 2, 0]])
+        drive = np.kron(flip, np.eye(2)) + np.kron(np.eye(2), flip)
+        return np.linalg.eigvalsh(np.diag(bare) + drive)[0] - min(bare)
+
+    unknowns = np.append(points.T, detunings)
+    assert shift == pytest.approx([exact(unknowns)], abs=1e-4)
+    assert slopes[0] == pytest.approx(approx_fprime(unknowns, exact), abs=2e-3)
+
+
+def test_a_dense_model_with_a_crossing_anneals_to_its_optimum():
+    encoding = tlsg.encode(dense(5, 1), effort=0.3)
+    config = tlsg.FastConfig(tolerance=0.2)
+    shots = tlsg.sample(tlsg.annealing_sequence(encoding), backend="fast", seed=0, config=config)
+    assert tlsg.decode(encoding, shots).success_probability > 0.7
+
+
+def test_aquila_does_without_local_detuning_where_that_takes_few_more_atoms():
+    problem = MaxCut(nx.circular_ladder_graph(3))
+    default, local = (tlsg.encode(problem, device="aquila", uniform=u) for u in (None, False))
+    assert default.embedding.uniform
+    assert len(default.atoms) <= 1.25 * len(local.atoms)
+    assert not local.embedding.uniform
+    assert tlsg.annealing_sequence(default).get_duration() == 2600
 
 
 def test_a_coarse_resolution_takes_one_atom_for_each_variable_and_bounds_the_miss():

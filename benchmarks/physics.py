@@ -22,7 +22,7 @@ import numpy as np
 import pulser_tlsg as tlsg
 from pulser_tlsg.encoding import weighting
 from pulser_tlsg.encoding.energy import Energy
-from pulser_tlsg.encoding.target import Vector
+from pulser_tlsg.encoding.target import Floats
 from pulser_tlsg.exact.ground_state import ground_state
 from pulser_tlsg.exact.mwis import heaviest_independent_set
 
@@ -40,7 +40,7 @@ class Variant(NamedTuple):
     """The defaults with some ingredients left out."""
 
     options: dict[str, Any]
-    trend: Callable[[Energy], Vector] | None = None
+    trend: Callable[[Energy], Floats] | None = None
     schedule: tlsg.Schedule | None = None
 
     def patched(self) -> AbstractContextManager[Any]:

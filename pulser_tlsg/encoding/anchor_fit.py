@@ -26,7 +26,7 @@ from scipy.spatial.distance import cdist
 from pulser_tlsg.embedding.field import Geometry, least_distances
 from pulser_tlsg.encoding.bound import Proof
 from pulser_tlsg.encoding.energy import Energy, LogicalLayout, Points, interaction, move_energies
-from pulser_tlsg.encoding.target import Mask, Target, Vector
+from pulser_tlsg.encoding.target import Floats, Mask, Target
 from pulser_tlsg.exact.mwis import adjacency_matrix
 
 DETUNING = 0.8
@@ -57,13 +57,13 @@ _MOVES_PER_VARIABLE, _DRAWS_PER_MOVE = 24, 4
 class LegalMoves(NamedTuple):
     """Moves between legal states, one in each row, whose energies must match their values."""
 
-    change: Vector
-    mean: Vector
-    gain: Vector
+    change: Floats
+    mean: Floats
+    gain: Floats
     """The value that each move gains, in units of the target's largest coefficient."""
     is_removal: Mask
     """Whether the move may cost more than its value, as in `Moves`."""
-    importance: Vector
+    importance: Floats
     """The weight of each move's residual."""
 
     @classmethod
@@ -71,7 +71,8 @@ class LegalMoves(NamedTuple):
         """Return distinct moves from random states, and moves between the target's ties.
 
         A move's ``change`` is the atoms' occupations after it less those before, and its ``mean``
-        is their average. Each tie is paired with the one before it, in a cycle.
+        is their average. Each tie is paired with the one before it, in a cycle. Ties are states
+        that must have equal energies, such as a gadget's rows.
         """
         most = _MOVES_PER_VARIABLE * len(target)
         starts, ends, is_removal = target.draw_moves(_DRAWS_PER_MOVE * most, seed=0)
@@ -101,6 +102,10 @@ class Conditions:
     """
 
     def __init__(self, target: Target, layout: LogicalLayout) -> None:
+        """List the moves between correctly encoded states, and those that break a chain.
+
+        ``states`` gathers the occupations at both ends of the former, and after each break.
+        """
         self.target, self.layout = target, layout
         self.legal = legal = LegalMoves.of(target, layout)
         self._breaks = breaks = layout.breaks.dense()
@@ -112,7 +117,7 @@ class Conditions:
         self.states = np.unique(states.clip(0, 1), axis=0)
         self.bonded = adjacency_matrix(len(layout), layout.embedding.bonds)
 
-    def excluding(self, broken: Vector, legal: Vector) -> Conditions:
+    def excluding(self, broken: Floats, legal: Floats) -> Conditions:
         """Return the conditions that also keep each ``broken`` state above its ``legal`` one.
 
         Both hold a row of occupations for each state. Each pair that differs becomes one more
@@ -124,11 +129,11 @@ class Conditions:
         stricter.states = np.vstack([self.states, broken])
         return stricter
 
-    def break_means(self, pairs: Vector) -> Vector:
-        """Return the mean occupations of each break's move, in the state where it costs least.
+    def break_means(self, pairs: Floats) -> Floats:
+        """Return the occupations halfway through each chain break, where that costs least.
 
-        ``pairs`` is the matrix of interactions among the embedding's atoms. The rows match those of
-        ``break_changes``.
+        A move's energy follows from the mean of the states before and after it. ``pairs`` is the
+        matrix of the atoms' interactions. The rows match those of ``break_changes``.
         """
         worst = self._breaks.worst_terms(pairs, self._coefficients)
         return np.vstack([self._halfway + worst @ self._coefficients.T, self._added_means])
@@ -154,7 +159,7 @@ class Goal:
     """A factor on the residuals of breaks and of falling anchors."""
 
     @cached_property
-    def distance_bounds(self) -> tuple[Vector, Vector]:
+    def distance_bounds(self) -> tuple[Floats, Floats]:
         """The least and the largest distance allowed for each pair of the embedding's atoms."""
         bonded, apart = self.conditions.bonded, _squared_distances(self.start) ** 0.5
         if not self.compensate:
@@ -165,12 +170,15 @@ class Goal:
         return least, np.where(bonded, np.maximum(least + SLACK, self.bond), np.inf)
 
     @cached_property
-    def participation(self) -> Vector:
-        """How strongly an error in each atom's detuning enters the legal moves' residuals."""
+    def participation(self) -> Floats:
+        """How strongly an error in each atom's detuning enters the residuals of the fit.
+
+        It is the norm of the atom's weighted changes of occupation, over the sampled moves.
+        """
         legal = self.conditions.legal
         return np.asarray(np.sqrt(legal.importance**2 @ legal.change**2))
 
-    def boundary_violation(self, points: Points) -> Vector:
+    def boundary_violation(self, points: Points) -> Floats:
         """Return about how far each point lies outside the field or too near to an obstacle."""
         depth = np.zeros(len(points))
         if self.geometry.outline is not None:
@@ -187,8 +195,8 @@ class _PairResiduals(NamedTuple):
 
     first: NDArray[np.intp]
     second: NDArray[np.intp]
-    residuals: Vector
-    slopes: Vector
+    residuals: Floats
+    slopes: Floats
 
 
 class Arrangement:
@@ -211,6 +219,11 @@ class Arrangement:
     """
 
     def __init__(self, goal: Goal, points: Points, scale: float, stiffness: float = 2.0) -> None:
+        """Evaluate the fit's residuals and cost for atoms, and then anchors, at these points.
+
+        The cost adds the squared errors of the energies, of the pairs' distances and of atoms out
+        of bounds, and a penalty on a small energy ``scale``.
+        """
         self.goal, self.points, self.scale, self.stiffness = goal, points, scale, stiffness
         self.size = size = len(goal.start)
         self.anchors = len(points) - size
@@ -232,7 +245,7 @@ class Arrangement:
 
     @cached_property
     def proof(self) -> Proof | None:
-        """The sweep over all states of these atoms, or None if they are too many."""
+        """The states that may be these atoms' ground state, or None if they are too many."""
         conditions = self.goal.conditions
         energy = Energy(conditions.target, conditions.layout, *np.split(self.points, [self.size]))
         return Proof.of(energy, np.full(len(self.points), DETUNING))
@@ -313,7 +326,7 @@ class Arrangement:
             float(self._outside.max()) / self.stiffness,
         )
 
-    def position_gradients(self, moves: NDArray[np.intp]) -> Vector:
+    def position_gradients(self, moves: NDArray[np.intp]) -> Floats:
         """Return the derivative of each of these moves' energy by each coordinate of each atom.
 
         ``moves`` are row numbers of ``change``. The columns are x and y of each atom in turn.
@@ -327,7 +340,7 @@ class Arrangement:
         return gradients
 
     @property
-    def detuning_gradient(self) -> Vector:
+    def detuning_gradient(self) -> Floats:
         """The cost's derivative by each atom's detuning, up to a positive factor.
 
         An anchor lowers the detuning, so it helps most where this is largest.
@@ -336,11 +349,11 @@ class Arrangement:
 
     @cached_property
     def active_moves(self) -> NDArray[np.intp]:
-        """The moves whose condition is an equation or a violated inequality."""
+        """The rows of the fit whose condition is an equation, or an inequality that is violated."""
         return np.flatnonzero(self.errors < self.error_caps)
 
     @cached_property
-    def linearised(self) -> tuple[Vector, Vector]:
+    def linearised(self) -> tuple[Floats, Floats]:
         """The Jacobian and the residuals.
 
         The rows are the active moves, the pairs, the atoms out of bounds, and the scale. The
@@ -372,7 +385,7 @@ class Arrangement:
         parts = self.residuals[active], pairs.residuals, self._outside[outside]
         return jacobian, np.concatenate([*parts, [_SCALE_WEIGHT / self.scale]])
 
-    def moved(self, step: Vector) -> Arrangement:
+    def moved(self, step: Floats) -> Arrangement:
         """Return the arrangement after a step in each atom's x and y, and last in ln(scale)."""
         points = self.points + step[:-1].reshape(-1, 2)
         return Arrangement(self.goal, points, self.scale * np.exp(step[-1]), self.stiffness)
@@ -386,10 +399,10 @@ class LeastSquares(Protocol):
         """The sum of the squared residuals."""
 
     @property
-    def linearised(self) -> tuple[Vector, Vector]:
+    def linearised(self) -> tuple[Floats, Floats]:
         """The Jacobian and the residuals."""
 
-    def moved(self, step: Vector) -> Self:
+    def moved(self, step: Floats) -> Self:
         """Return the point after a step in the Jacobian's unknowns."""
 
 
@@ -427,13 +440,13 @@ def relax(
     return fit
 
 
-def solve_damped(curvature: Vector, damping: float, right: Vector) -> Vector:
+def solve_damped(curvature: Floats, damping: float, right: Floats) -> Floats:
     """Return the solution x of (curvature + damping·I)·x = right, by Cholesky factorisation."""
     damped = curvature + damping * np.eye(len(curvature))
     return np.asarray(dposv(damped.T, right, lower=True, overwrite_a=True)[1])
 
 
-def _squared_distances(points: Points) -> Vector:
+def _squared_distances(points: Points) -> Floats:
     """Return the matrix of squared distances, which is huge on the diagonal."""
     squares = cdist(points, points, "sqeuclidean")
     np.fill_diagonal(squares, 1e12)

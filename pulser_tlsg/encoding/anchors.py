@@ -36,7 +36,7 @@ from pulser_tlsg.encoding.anchor_fit import (
 )
 from pulser_tlsg.encoding.devices import DoesNotFit
 from pulser_tlsg.encoding.energy import Points, energies_between, interaction, points_of
-from pulser_tlsg.encoding.target import Target, Vector, default_aim
+from pulser_tlsg.encoding.target import Floats, Target, default_aim
 from pulser_tlsg.encoding.weighting import (
     Detunings,
     Replica,
@@ -157,7 +157,7 @@ class AnchorWeighting(Weighting):
             scale_factors=np.array([factors[vertex] for vertex in replica.embedding.vertices]),
         )
 
-    def matches_problem(self, replica: Replica, ideal: Vector, final: Vector) -> bool:
+    def matches_problem(self, replica: Replica, ideal: Floats, final: Floats) -> bool:
         """Return whether all detunings are equal and each vertex gets its ideal weight."""
         return np.ptp(final) == 0 and replica.has_vertex_weights(ideal, tolerance=1e-5)
 
@@ -274,7 +274,7 @@ def _tolerance(whole: Replica, part: Target) -> float:
     return float(np.clip(share, _FINEST_TOLERANCE, _COARSEST_TOLERANCE))
 
 
-def _ideal_weights(replica: Replica) -> Vector:
+def _ideal_weights(replica: Replica) -> Floats:
     """Return each atom's ideal weight. The always excited anchors come last, and any suits them."""
     embedding, weights = replica.embedding, replica.target.weights
     ideal = np.full(len(replica.positions), weights.max())
@@ -500,7 +500,7 @@ class _AnchorSearch:
         costs = self._predicted_costs(fit, fit.change @ interactions, will_relax=will_relax)
         return fit.with_points(np.vstack([fit.points, spots[clear][(costs + falls**2).argmin()]]))
 
-    def _predicted_costs(self, fit: Arrangement, shifts: Vector, *, will_relax: bool) -> Vector:
+    def _predicted_costs(self, fit: Arrangement, shifts: Floats, *, will_relax: bool) -> Floats:
         """Return the fit's squared error after adding each column of ``shifts`` to its energies.
 
         A row is a move between two states of the atoms. If the fit ``will_relax``, what one damped
@@ -517,7 +517,7 @@ class _AnchorSearch:
             costs -= (slopes * solve_damped(jacobian.T @ jacobian, _DAMPING, slopes)).sum(axis=0)
         return np.asarray(costs)
 
-    def _heights(self, fit: Arrangement) -> Vector:
+    def _heights(self, fit: Arrangement) -> Floats:
         """Return y for all atoms, fitted or not, since rows need a gap however far apart in x."""
         return np.append(fit.points[:, 1], self.goal.obstacles[:, 1])
 
@@ -542,7 +542,7 @@ class _AnchorSearch:
         return np.asarray(spots[self.goal.boundary_violation(spots) == 0])
 
 
-def _allowed_heights(heights: Vector, gap: float) -> Vector:
+def _allowed_heights(heights: Floats, gap: float) -> Floats:
     """Return the heights of the existing rows, and of some new rows at least ``gap`` from them."""
     rows = np.unique(heights)
     new = np.concatenate([rows + sign * step for sign in (-1, 1) for step in (gap, *_RING_RADII)])

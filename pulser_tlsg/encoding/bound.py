@@ -34,7 +34,7 @@ from scipy import sparse
 from scipy.optimize import linprog
 
 from pulser_tlsg.encoding.energy import ERROR_PER_ATOM, Energy, interactions, move_energies
-from pulser_tlsg.encoding.target import Mask, States, Vector
+from pulser_tlsg.encoding.target import Floats, Mask, States
 from pulser_tlsg.exact.ground_state import lowest_by_readout
 
 _SCALE_FACTORS = np.linspace(0.5, 1.1, 61)
@@ -57,7 +57,7 @@ class Proof:
     """The most energy by which other replicas and rounding can change a state."""
 
     @classmethod
-    def of(cls, energy: Energy, detunings: Vector, outside: float = 0.0) -> Proof | None:
+    def of(cls, energy: Energy, detunings: Floats, outside: float = 0.0) -> Proof | None:
         """Return the atoms' states that may be the ground state, or None if they are too many.
 
         An exact solver finds the lowest state of each readout (the variables that read as chosen).
@@ -105,7 +105,7 @@ class Proof:
         smallest = (self.lowest.of(readouts) + scales * values).min(axis=1)
         return float((((largest - smallest).clip(0) + self.slack) / scales[:, 0]).min())
 
-    def broken_states(self) -> tuple[Vector, Vector]:
+    def broken_states(self) -> tuple[Floats, Floats]:
         """Return the possible ground states that differ from the state intended for their readout.
 
         The first array has their occupations, and the second the intended (legal) ones, with a row
@@ -127,19 +127,19 @@ class Proof:
 class _LowestEnergies:
     """A table of the lowest known energy of each readout."""
 
-    def __init__(self, readouts: States, energies: Vector) -> None:
+    def __init__(self, readouts: States, energies: Floats) -> None:
         """Keep the least energy given for each distinct row of bits, sorted for lookup."""
         self._keys, rows = np.unique(_keys_of(readouts), return_inverse=True)
         self._energies = np.full(len(self._keys), np.inf)
         np.minimum.at(self._energies, rows, energies)
 
-    def of(self, readouts: States) -> Vector:
+    def of(self, readouts: States) -> Floats:
         """Return each readout's energy, which is infinite if it is not in the table."""
         keys = _keys_of(readouts)
         rows = np.searchsorted(self._keys, keys).clip(max=len(self._keys) - 1)
         return np.where(self._keys[rows] == keys, self._energies[rows], np.inf)
 
-    def is_local_minimum(self, readouts: States, energies: Vector) -> Mask:
+    def is_local_minimum(self, readouts: States, energies: Floats) -> Mask:
         """Return for each readout whether no flip of one variable leads below its energy."""
         is_minimum = np.ones(len(readouts), dtype=bool)
         for flip in np.eye(readouts.shape[1], dtype=bool):
@@ -169,21 +169,21 @@ _MEAN_ERROR_PRICE, _SHORTFALL_PRICE, _CHANGE_PRICE = 2.0, 0.1, 0.02
 class _Range(NamedTuple):
     """The least and the largest detuning of each atom."""
 
-    lowest: Vector
-    highest: Vector
+    lowest: Floats
+    highest: Floats
 
 
 class _Solution(NamedTuple):
     """The optimum of one linear program."""
 
-    detunings: Vector
+    detunings: Floats
     scale: float
     cost: float
 
 
 def minimax_fits(
-    energy: Energy, start: Vector, top: float, least_depth: float, time_limit: float
-) -> Iterator[tuple[Vector, float]]:
+    energy: Energy, start: Floats, top: float, least_depth: float, time_limit: float
+) -> Iterator[tuple[Floats, float]]:
     """Yield local detunings that minimise the worst error in energy, each with its energy scale.
 
     Each detuning is the global one, ``top``, or at least ``least_depth`` below it. Among equally
@@ -233,7 +233,7 @@ def _without_weak_depths(
     return found
 
 
-def _additions(energy: Energy) -> tuple[Vector, Vector, Vector]:
+def _additions(energy: Energy) -> tuple[Floats, Floats, Floats]:
     """Return the moves that add the heaviest variable that fits to each state with room for one.
 
     The atoms' occupations are linear in the layout's terms: the variables and some products of
@@ -259,8 +259,8 @@ def _additions(energy: Energy) -> tuple[Vector, Vector, Vector]:
 def _solve_minimax(
     energy: Energy,
     breaks: Any,
-    break_costs: Vector,
-    start: Vector,
+    break_costs: Floats,
+    start: Floats,
     time_limit: float,
     allowed: _Range,
 ) -> _Solution | None:
@@ -294,7 +294,7 @@ def _solve_minimax(
         "change": np.full(atoms, _CHANGE_PRICE / atoms),
     }
 
-    def rows(bound: Vector, blocks: dict[str, Any]) -> tuple[Any, Vector]:
+    def rows(bound: Floats, blocks: dict[str, Any]) -> tuple[Any, Floats]:
         """Return constraints of the linear program, as a sparse matrix and its right-hand side.
 
         ``prices`` has each named block of unknowns. ``blocks`` has the coefficients of some of

@@ -70,7 +70,11 @@ def find_encoding(
     *,
     kernelize: bool = False,
 ) -> Encoding:
-    """Return the best candidate that starts from this weighting, or raise `DoesNotFit`."""
+    """Return the best encoding that starts from this weighting, or raise `DoesNotFit`.
+
+    A quadratic model's couplings may be carried by the atoms' distances. Otherwise the problem is
+    reduced to an independent set problem.
+    """
     problem, uniform = problem._posed_as(None), weighting is _UNIFORM
     if embedding is not None and embedding.has_couplings:
         return _refitted(encoder, problem, embedding, uniform=uniform)
@@ -132,7 +136,7 @@ def _with_one_detuning_if_better(encoder: Encoder, local: Encoding) -> Encoding:
 def _refitted(
     encoder: Encoder, problem: Problem, embedding: Embedding, *, uniform: bool
 ) -> Encoding:
-    """Return the best encoding that starts from a layout with couplings."""
+    """Return the best encoding that moves a given layout's atoms to carry new couplings."""
     coupled = problem._with_couplings()
     if coupled is None or not _has_same_variables(embedding, coupled):
         raise InputError(
@@ -194,7 +198,10 @@ def _through_reduction(
     *,
     kernelize: bool = False,
 ) -> Encoding:
-    """Return the best encoding of the problem's reduction, as an independent set problem."""
+    """Return the best encoding of the problem's reduction, as an independent set problem.
+
+    The uniform weighting gives all atoms one detuning, so it prefers a form with equal weights.
+    """
     weighted = problem.kernelized() if kernelize else problem
     if weighting is not _UNIFORM:
         if embedding is not None:
@@ -302,10 +309,10 @@ def _local_detuning_candidates(
 
 
 def _with_fitted_positions(encoder: Encoder, first: Encoding) -> Encoding:
-    """Return the encoding with its free atoms moved to lessen their crosstalk, or else as it is.
+    """Return the encoding with its free atoms moved so that detunings cancel more of the tails.
 
-    A coarse layout is refitted even where it meets the aim, since it may be reused for finer
-    weights. It must then keep most of its energy scale.
+    It stays as it is unless that helps. A coarse layout is refitted even where it meets the aim,
+    since it may be reused for finer weights. It must then keep most of its energy scale.
     """
     if first.embedding.positions is None:
         return first
@@ -388,7 +395,10 @@ def _one_detuning_candidates(
 
 
 def _anchored(encoder: Encoder, problem: Problem, embedding: Embedding | None) -> Encoding:
-    """Return the best encoding with anchors, on the given embedding or on new ones."""
+    """Return the best encoding whose weights are carried by anchors: extra excited atoms.
+
+    It uses the given embedding, or else tries new ones.
+    """
     if len(problem.reduction):
         why = "Without local detuning this needs anchors, which carry the weights by distance."
         _refuse_fixed_traps(encoder, why)
@@ -400,7 +410,11 @@ def _anchored(encoder: Encoder, problem: Problem, embedding: Embedding | None) -
 def _placement_candidates(
     encoder: Encoder, problem: Problem, embedding: Embedding | None
 ) -> Iterator[Encoding]:
-    """Yield anchored encodings: on a compact layout, on looser ones, and off the lattice."""
+    """Yield encodings in which extra excited atoms (anchors) carry the weights.
+
+    The first is on the given or a compact layout, and the next on layouts with more room for
+    anchors. The last are off the lattice if atoms are short, or else have weaker tails.
+    """
     if embedding is None:
         first = _anchored_with_best_crossings(encoder, problem)
     else:

@@ -37,7 +37,7 @@ from pulser_tlsg.embedding.checker import (
     excitation_conditions,
     saturated_states,
 )
-from pulser_tlsg.encoding.target import States, Target, Vector
+from pulser_tlsg.encoding.target import Floats, States, Target
 
 Points: TypeAlias = NDArray[np.float64]
 """One row of x and y for each atom."""
@@ -120,13 +120,13 @@ class LogicalLayout:
         """Return whether all variables of a term can be chosen together."""
         return all(self.in_conflict[variable].isdisjoint(term) for variable in term)
 
-    def term_values(self, states: States) -> Vector:
+    def term_values(self, states: States) -> Floats:
         """Return for each state the value of each term: the variables, then their products."""
         products = self.terms[len(self.in_conflict) :]  # One term for each variable comes first.
         columns = [states[:, list(term)].all(axis=1) for term in products]
         return np.column_stack([states, *columns]).astype(np.float64)
 
-    def occupations(self, states: States) -> Vector:
+    def occupations(self, states: States) -> Floats:
         """Return for each state of the variables the occupations of the atoms that encode it."""
         return np.asarray(self.constant + self.term_values(states) @ self.coefficients.T)
 
@@ -211,12 +211,12 @@ class LogicalLayout:
 class TailPolynomial(NamedTuple):
     """The tails' energy on the legal states, up to a constant, in a layout's terms."""
 
-    linear: Vector
+    linear: Floats
     """What each term adds. Detunings can cancel this part."""
     crosstalk: sparse.csr_array
     """What each pair of terms adds, as a symmetric matrix. Only positions can change this part."""
 
-    def crosstalk_of(self, term_values: Vector) -> Vector:
+    def crosstalk_of(self, term_values: Floats) -> Floats:
         """Return the quadratic part x·C·x/2 of the tails' energy, for each row x of values."""
         return np.asarray(((term_values @ self.crosstalk) * term_values).sum(axis=1) / 2)
 
@@ -247,7 +247,7 @@ class Energy:
         return (upper + upper.T).tocsr()
 
     @cached_property
-    def anchor_shifts(self) -> Vector:
+    def anchor_shifts(self) -> Floats:
         """By how much the anchors, which are always excited, lower each atom's detuning."""
         return np.asarray(interactions(self.points, self.anchors).sum(axis=1))
 
@@ -274,7 +274,7 @@ class Energy:
         return TailPolynomial(linear, (upper + upper.T).tocsr())
 
     @cached_property
-    def break_costs(self) -> Vector:
+    def break_costs(self) -> Floats:
         """A lower bound on the 1/r⁶ tail energy that each break (a local defect) adds.
 
         That energy depends on the other variables and their products. Each that the break leaves
@@ -284,7 +284,7 @@ class Energy:
         worst = self.layout.breaks.worst_terms(self.tails, self.layout.coefficients)
         return np.asarray(fixed + by_term.multiply(worst).sum(axis=1))
 
-    def least_break_costs(self, states: States) -> Vector:
+    def least_break_costs(self, states: States) -> Floats:
         """Return the least tail energy that each break (a local defect) adds, over these states.
 
         A state counts for a break if it agrees on the terms (variables and their products) that the
@@ -301,7 +301,7 @@ class Energy:
         return np.asarray(fixed + least)
 
     @cached_property
-    def _break_polynomials(self) -> tuple[Vector, sparse.csr_array]:
+    def _break_polynomials(self) -> tuple[Floats, sparse.csr_array]:
         """The tail energy that each break (a local defect) adds, as a constant and a linear part.
 
         A change d of the occupations n adds d·T·n + d·T·d/2, where T is `tails`. The linear part
@@ -312,12 +312,12 @@ class Energy:
         fixed = fields @ layout.constant + fields.multiply(change).sum(axis=1) / 2
         return np.asarray(fixed), fields @ layout.coefficients
 
-    def break_gains(self, detunings: Vector) -> Vector:
+    def break_gains(self, detunings: Floats) -> Floats:
         """Return the most energy that each break (a local defect) gains. All should be negative."""
         felt = detunings - self.anchor_shifts
         return np.asarray(self.layout.breaks.change @ felt - self.break_costs)
 
-    def legal_energies(self, states: States, detunings: Vector | float) -> Vector:
+    def legal_energies(self, states: States, detunings: Floats | float) -> Floats:
         """Return the energy of the atoms that encode each state with no broken chain.
 
         One constant is left out. The energy is a polynomial of the variables: the detunings and
@@ -327,7 +327,7 @@ class Energy:
         linear = tails.linear - self.layout.coefficients.T @ (detunings - self.anchor_shifts)
         return np.asarray(values @ linear + tails.crosstalk_of(values))
 
-    def legal_misfit(self, detunings: Vector, scale: float) -> float:
+    def legal_misfit(self, detunings: Floats, scale: float) -> float:
         """Return the most energy by which a correctly encoded non-optimum can beat the optimum.
 
         A state's error is its energy plus ``scale`` times its value. The result is the largest
@@ -352,7 +352,7 @@ class Energy:
         errors = energies + scale * target.value(states)
         return float(errors[target.may_be_optimal(states)].max() - errors[may_be_lowest].min())
 
-    def estimated_error(self, detunings: Vector, scale: float) -> float:
+    def estimated_error(self, detunings: Floats, scale: float) -> float:
         """Estimate the most energy by which a wrong readout can be favoured.
 
         It is that of the correctly encoded states, plus the gain of the worst break (local defect)
@@ -364,12 +364,12 @@ class Energy:
         return self.legal_misfit(detunings, scale) + float(gains.sum()) + rounding
 
 
-def interaction(squared_distances: Vector) -> Vector:
+def interaction(squared_distances: Floats) -> Floats:
     """Return the interaction 1/r⁶ at each squared distance r²."""
     return 1 / (squared_distances * squared_distances * squared_distances)
 
 
-def interactions(points: Points, others: Points | None = None) -> Vector:
+def interactions(points: Points, others: Points | None = None) -> Floats:
     """Return the matrix of interactions of each point with each of the ``others``.
 
     Without ``others``, it is that of the points among themselves, with 0 on the diagonal.
@@ -379,7 +379,7 @@ def interactions(points: Points, others: Points | None = None) -> Vector:
     return interaction(cdist(points, others, "sqeuclidean"))
 
 
-def move_energies(change: Vector, mean: Vector, pairs: Vector, detunings: Vector | float) -> Vector:
+def move_energies(change: Floats, mean: Floats, pairs: Floats, detunings: Floats | float) -> Floats:
     """Return the energy that each move between two states of the atoms costs.
 
     Each row of ``change`` is the second state less the first, and ``mean`` is their mean. ``pairs``
@@ -388,7 +388,7 @@ def move_energies(change: Vector, mean: Vector, pairs: Vector, detunings: Vector
     return np.asarray(np.einsum("ri,ri->r", change, mean @ pairs - detunings))
 
 
-def energies_between(groups: Sequence[Points]) -> Vector:
+def energies_between(groups: Sequence[Points]) -> Floats:
     """Return for each group of atoms the most energy that it can feel from all the others."""
     others = ([np.empty((0, 2)), *groups[:i], *groups[i + 1 :]] for i in range(len(groups)))
     pairs = zip(groups, map(np.vstack, others), strict=True)

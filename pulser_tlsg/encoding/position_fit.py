@@ -21,7 +21,7 @@ from scipy.spatial.distance import pdist
 from pulser_tlsg.embedding import Embedding
 from pulser_tlsg.embedding.field import Geometry, in_units_of_longest_bond, least_distances
 from pulser_tlsg.encoding.energy import Energy, Points, interaction
-from pulser_tlsg.encoding.target import Vector
+from pulser_tlsg.encoding.target import Floats
 from pulser_tlsg.errors import InputError
 
 _MAX_ATOMS, _MAX_STATES, _MAX_ITERATIONS = 48, 4000, 150
@@ -71,7 +71,7 @@ class _PositionFit:
     Every quantity is linear in the interactions of the pairs, which are in the order of `pdist`.
     """
 
-    def __init__(self, start: Points, occupations: Vector, shortest_bond: float) -> None:
+    def __init__(self, start: Points, occupations: Floats, shortest_bond: float) -> None:
         """Build the matrices that map the pairs' interactions to the crosstalk and the loads.
 
         Lengths are in units of the longest bond, and ``occupations`` has a row of the atoms' 0s and
@@ -116,7 +116,7 @@ class _PositionFit:
         ).x.reshape(-1, 2)
         return in_units_of_longest_bond(points, pdist(points)[self._is_bond])
 
-    def _cost(self, coordinates: Vector, load_price: float) -> tuple[float, Vector]:
+    def _cost(self, coordinates: Floats, load_price: float) -> tuple[float, Floats]:
         """Return the logarithm of the crosstalk plus the price of the loads, and its gradient.
 
         ``coordinates`` holds x and y of each atom in turn. The crosstalk is a root mean square over
@@ -134,7 +134,7 @@ class _PositionFit:
         gradient = self._differences.T @ (apart * (-6 * slopes * pairs / squares)[:, None])
         return float(np.log(variance) / 2 + load_price * load), gradient.ravel()
 
-    def _margins(self, coordinates: Vector) -> Vector:
+    def _margins(self, coordinates: Floats) -> Floats:
         """Return the constraints on distances, each of which holds if it is not negative.
 
         First comes each near pair's distance less its least one, and then 1 less each bond's
@@ -143,7 +143,7 @@ class _PositionFit:
         distances = pdist(coordinates.reshape(-1, 2))
         return np.append((distances - self._least)[self._is_near], 1 - distances[self._is_bond])
 
-    def _margin_slopes(self, coordinates: Vector) -> Vector:
+    def _margin_slopes(self, coordinates: Floats) -> Floats:
         """Return the derivatives of the constraints on distances, by each atom's x and y.
 
         The rows are the near pairs, whose margin grows with their distance, and then the bonds,

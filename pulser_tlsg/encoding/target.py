@@ -25,7 +25,7 @@ from pulser_tlsg.errors import InputError
 from pulser_tlsg.exact.mwis import adjacency_matrix, all_independent_sets
 from pulser_tlsg.problems import Problem
 
-Vector: TypeAlias = NDArray[np.float64]
+Floats: TypeAlias = NDArray[np.float64]
 Mask: TypeAlias = NDArray[np.bool_]
 States: TypeAlias = NDArray[np.bool_]
 """One row for each state, and one column for each variable, which is True if it is chosen."""
@@ -73,7 +73,7 @@ class Target:
     [3.0, 2.0]
     """
 
-    weights: Vector
+    weights: Floats
     conflicts: Sequence[tuple[int, int]] = ()
     couplings: Mapping[tuple[int, int], float] = field(default_factory=dict)
     ties: States | None = None
@@ -126,7 +126,7 @@ class Target:
     def __len__(self) -> int:
         return len(self.weights)
 
-    def value(self, states: States) -> Vector:
+    def value(self, states: States) -> Floats:
         """Return the value of each state, in units of weight."""
         values = states @ self.weights
         for (u, v), coupling in self.couplings.items():
@@ -189,7 +189,7 @@ class Target:
         return least_gains >= 0
 
     @cached_property
-    def most_gains(self) -> Vector:
+    def most_gains(self) -> Floats:
         """For each variable, the most that choosing it can add to the value."""
         gains = self.weights.copy()
         for pair, coupling in self.couplings.items():
@@ -305,7 +305,7 @@ def default_aim(problem: Problem) -> float:
     return max(step, float(f"{_SHARE_OF_RANGE * (highest - lowest):.3g}"))
 
 
-def sampled_values(problem: Problem) -> list[Vector]:
+def sampled_values(problem: Problem) -> list[Floats]:
     """Return the values of the feasible solutions among three kinds, in an array for each.
 
     The kinds are random states of the reduction, its empty state, and uniformly random guesses.

@@ -34,7 +34,7 @@ from pulser_tlsg.encoding.energy import (
     sample_count,
 )
 from pulser_tlsg.encoding.scales import Scales
-from pulser_tlsg.encoding.target import States, Target, Vector, default_aim
+from pulser_tlsg.encoding.target import Floats, States, Target, default_aim
 from pulser_tlsg.errors import InputError, RunError, option
 from pulser_tlsg.problems import Problem
 
@@ -107,7 +107,7 @@ class Replica:
             points = exact
         return Energy(self.target, self.layout, points, anchors)
 
-    def estimated_error(self, detunings: Vector, scale: float) -> float:
+    def estimated_error(self, detunings: Floats, scale: float) -> float:
         """Estimate the most energy by which a wrong readout can be favoured, in rad/µs.
 
         The detunings, and ``scale``, the energy of one unit of weight, are in rad/µs too.
@@ -116,7 +116,7 @@ class Replica:
         return unit * self.energy.estimated_error(detunings / unit, scale / unit)
 
     def miss_bound(
-        self, detunings: Vector, scale: float, outside: float = 0.0, factors: Vector | None = None
+        self, detunings: Floats, scale: float, outside: float = 0.0, factors: Floats | None = None
     ) -> float | None:
         """Return the most weight that the ground state can lose, or None if it cannot be proved.
 
@@ -134,7 +134,7 @@ class Replica:
         proof = Proof.of(energy, detunings / unit, outside / unit)
         return None if proof is None else proof.miss_bound(scale / unit)
 
-    def has_vertex_weights(self, ideal: Vector, tolerance: float) -> bool:
+    def has_vertex_weights(self, ideal: Floats, tolerance: float) -> bool:
         """Return whether these ideal weights give each vertex its weight, to a relative tolerance.
 
         The gadgets' weights come from a linear program, whose solver may break ties differently in
@@ -152,9 +152,9 @@ class Detunings(NamedTuple):
 
     amplitude: float
     detuning: float
-    ideal: Vector
+    ideal: Floats
     """Each atom's weight under a perfect blockade."""
-    final: Vector
+    final: Floats
     """Each atom's detuning."""
     scale: float
     """The energy of one unit of a vertex's weight."""
@@ -163,7 +163,7 @@ class Detunings(NamedTuple):
     compensated: bool
     sensitivity: float | None = None
     """If distances carry the weights: the error of a weight for each µm of error in position."""
-    scale_factors: Vector | None = None
+    scale_factors: Floats | None = None
     """If distant parts have scales of their own: each variable's, as a multiple of ``scale``."""
 
 
@@ -188,11 +188,11 @@ class Weighting(ABC):
         return iter(())
 
     @abstractmethod
-    def matches_problem(self, replica: Replica, ideal: Vector, final: Vector) -> bool:
+    def matches_problem(self, replica: Replica, ideal: Floats, final: Floats) -> bool:
         """Return whether a file's atom weights and final detunings belong to its problem."""
 
     def detuning_fault(
-        self, replica: Replica, final: Vector, scale: float, stated_error: float
+        self, replica: Replica, final: Floats, scale: float, stated_error: float
     ) -> str | None:
         """Return why the detunings in a saved encoding cannot be right, or None, as by default.
 
@@ -217,7 +217,7 @@ class _LocalDetunings(Weighting):
     """What compensation pays for each unit by which a detuning leaves its ideal weight."""
 
     @abstractmethod
-    def ideal(self, replica: Replica) -> tuple[Vector, float]:
+    def ideal(self, replica: Replica) -> tuple[Floats, float]:
         """Return each atom's weight under a perfect blockade, and their unit.
 
         The unit is what an excited chain gains for each unit of its vertex's weight.
@@ -267,7 +267,7 @@ class ChainWeighting(_LocalDetunings):
     name = "chain"
     departure_penalty = 0.001
 
-    def ideal(self, replica: Replica) -> tuple[Vector, float]:
+    def ideal(self, replica: Replica) -> tuple[Floats, float]:
         """Return atom weights under which each chain gains its vertex's weight, and the unit 1."""
         return chain_weights(replica.embedding, replica.target.weights.tolist()), 1.0
 
@@ -288,7 +288,7 @@ class ChainWeighting(_LocalDetunings):
             error = replica.estimated_error(final, scale * unit)
             yield first._replace(detuning=detuning, final=final, scale=scale * unit, error=error)
 
-    def matches_problem(self, replica: Replica, ideal: Vector, final: Vector) -> bool:
+    def matches_problem(self, replica: Replica, ideal: Floats, final: Floats) -> bool:
         """Return whether the ideal weights give each vertex its weight."""
         return replica.has_vertex_weights(ideal, tolerance=1e-9)
 
@@ -299,7 +299,7 @@ class PaperWeighting(_LocalDetunings):
     name = "paper"
     departure_penalty = 2.0
 
-    def ideal(self, replica: Replica) -> tuple[Vector, float]:
+    def ideal(self, replica: Replica) -> tuple[Floats, float]:
         """Return the gadgets' own atom weights (δ = 1), with a shift ε on one copy of each vertex.
 
         The shift is in proportion to the vertex's weight, and the second result is that ratio.
@@ -313,7 +313,7 @@ class PaperWeighting(_LocalDetunings):
             ideal[lightest_copy] += LARGEST_SHIFT * weight / heaviest
         return ideal, LARGEST_SHIFT / heaviest
 
-    def matches_problem(self, replica: Replica, ideal: Vector, final: Vector) -> bool:
+    def matches_problem(self, replica: Replica, ideal: Floats, final: Floats) -> bool:
         """Return whether the atoms' weights are those of Pan, Zhou, Lu and Liu's construction."""
         return np.allclose(ideal, self.ideal(replica)[0], rtol=1e-9, atol=0)
 
@@ -332,7 +332,7 @@ class UniformWeighting(Weighting):
         error = replica.estimated_error(final, scale)
         return Detunings(amplitude, detuning, ideal, final, scale, error, compensated=False)
 
-    def matches_problem(self, replica: Replica, ideal: Vector, final: Vector) -> bool:
+    def matches_problem(self, replica: Replica, ideal: Floats, final: Floats) -> bool:
         """Return whether all vertices and atoms have the same weight."""
         return len({*replica.target.weights, *ideal}) == 1
 
@@ -342,7 +342,7 @@ def _least_depth(replica: Replica) -> float:
     return replica.scales.limits.weakest_local_detuning / MEAN_LOCAL_DETUNING
 
 
-def _rounded(final: Vector, detuning: float) -> Vector:
+def _rounded(final: Floats, detuning: float) -> Floats:
     """Return the atoms' ``final`` detunings, rounded in their distance below the global one."""
     return np.clip(detuning - np.round(detuning - final, _DIGITS), 0, detuning)
 
@@ -356,7 +356,7 @@ def check_no_zero_weights(replica: Replica) -> None:
         )
 
 
-def chain_weights(embedding: Embedding, weights: Sequence[float]) -> Vector:
+def chain_weights(embedding: Embedding, weights: Sequence[float]) -> Floats:
     """Return ideal weights under which a whole chain gains its vertex's weight, and no part gains.
 
     Each atom of a chain weighs as much as its vertex, and gadgets add the least that holds them. A
@@ -379,7 +379,7 @@ def chain_weights(embedding: Embedding, weights: Sequence[float]) -> Vector:
 
 
 @lru_cache(maxsize=2048)
-def _joint_weights(shape: JointShape, heavy: tuple[bool, ...]) -> Vector:
+def _joint_weights(shape: JointShape, heavy: tuple[bool, ...]) -> Floats:
     """Return the least weights to add to a joint whose ``heavy`` wires weigh 1, and others 0.
 
     A joint is a negation or a gadget, and a wire is the bit mask of one vertex's pins. A linear
@@ -425,8 +425,8 @@ def _joint_weights(shape: JointShape, heavy: tuple[bool, ...]) -> Vector:
 
 
 def _fit_detunings(
-    energy: Energy, ideal: Vector, offsets: Vector, top: float, departure_penalty: float
-) -> tuple[Vector, float]:
+    energy: Energy, ideal: Floats, offsets: Floats, top: float, departure_penalty: float
+) -> tuple[Floats, float]:
     """Return detunings between 0 and ``top``, and the detuning of one unit of ideal weight.
 
     Each detuning is its scaled ideal weight, plus its offset for the tails, plus a departure. A
@@ -438,7 +438,7 @@ def _fit_detunings(
     atoms, terms, breaks = len(ideal), len(layout.terms), len(costs)
     one, change, by_term = sparse.eye_array, layout.breaks.change, layout.coefficients.T
 
-    def column(values: Vector) -> sparse.csr_array:
+    def column(values: Floats) -> sparse.csr_array:
         """Return the values as a sparse matrix of one column."""
         return sparse.csr_array(values[:, None])
 
@@ -471,7 +471,7 @@ def _fit_detunings(
     return np.clip(scale * unit + offsets + up - down, 0, top), float(scale / ideal.max())
 
 
-def _tail_offsets(replica: Replica) -> Vector:
+def _tail_offsets(replica: Replica) -> Floats:
     """Return the detuning that each atom needs to cancel the tails, in units of V.
 
     It starts as half of the atom's tails with all other atoms. The least change is added that
@@ -490,7 +490,7 @@ def _tail_offsets(replica: Replica) -> Vector:
     return np.asarray(half + lsqr(by_term, missing, atol=1e-12, btol=1e-12)[0])
 
 
-def _trend_across_moves(energy: Energy, samples: int) -> Vector:
+def _trend_across_moves(energy: Energy, samples: int) -> Floats:
     """Return the energy for each term that best matches the crosstalk across random moves.
 
     Crosstalk is the tails' quadratic part. A move flips one variable of a state, and drops those in
@@ -506,7 +506,7 @@ def _trend_across_moves(energy: Energy, samples: int) -> Vector:
         tails.crosstalk_of(starts) - tails.crosstalk_of(ends) - moves @ guess
     ) / _STRONGEST_TAIL
 
-    def loss_and_gradient(shift: Vector) -> tuple[float, Vector]:
+    def loss_and_gradient(shift: Floats) -> tuple[float, Floats]:
         """Return the loss of the linear fit with its coefficients shifted, and the gradient.
 
         The loss is the mean of a high power of the fit's error in the energy of each move from a
@@ -525,7 +525,7 @@ def _trend_across_moves(energy: Energy, samples: int) -> Vector:
     return np.asarray(guess + _STRONGEST_TAIL * shift.round(6))
 
 
-def _trend_between_ties(energy: Energy, ties: States) -> Vector:
+def _trend_between_ties(energy: Energy, ties: States) -> Floats:
     """Return a linear fit to the tails' quadratic part that errs equally in all states that tie.
 
     ``ties`` are states that must have equal energies, such as a gadget's rows. The fit has an
@@ -538,7 +538,7 @@ def _trend_between_ties(energy: Energy, ties: States) -> Vector:
     return np.asarray(guess + shift)
 
 
-def _mean_field_trend(energy: Energy) -> Vector:
+def _mean_field_trend(energy: Energy) -> Floats:
     """Return the mean field of the tails' quadratic part on each variable or product of them.
 
     Each of the others is taken to have the mean 1/2.

@@ -28,7 +28,7 @@ from pulser_tlsg.encoding.energy import Points, interactions
 from pulser_tlsg.encoding.placement import Room, place_freely
 from pulser_tlsg.encoding.resolution import energy_time_limit
 from pulser_tlsg.encoding.scales import FREE_SHARE_OF_MAX_DETUNING, Scales, round_spacing
-from pulser_tlsg.encoding.target import Vector
+from pulser_tlsg.encoding.target import Floats
 from pulser_tlsg.errors import InputError, option
 from pulser_tlsg.lattice import TRIANGULAR
 from pulser_tlsg.pieces import BitLiteral, Decomposer, LocalSearch, Piece
@@ -223,8 +223,8 @@ class CoupledPlanner(RegisterPlanner):
 
 
 def _place_in_turn(
-    gains: Vector, offsets: NDArray[np.complex128], most: int
-) -> tuple[list[int], Vector, NDArray[np.complex128]]:
+    gains: Floats, offsets: NDArray[np.complex128], most: int
+) -> tuple[list[int], Floats, NDArray[np.complex128]]:
     """Place up to ``most`` variables one by one, and return their indices, signs and positions.
 
     ``gains[i, j]`` is the extra gain from flipping both variables. The sign is +1 if an excited
@@ -253,7 +253,7 @@ def _place_in_turn(
 
 
 def _piece(
-    decomposer: Decomposer, bits: Sequence[int], gains: Vector, signs: Vector, points: Points
+    decomposer: Decomposer, bits: Sequence[int], gains: Floats, signs: Floats, points: Points
 ) -> Piece:
     """Return the piece that the atoms at these points realise, with their detunings as weights.
 
@@ -267,7 +267,7 @@ def _piece(
     # Half of each coupling's error goes to each of its atoms, so that it leaves no field.
     errors = (pairs + couplings * np.outer(signs, signs)).sum(axis=1) / 2
 
-    def detunings(signs: Vector) -> Vector:
+    def detunings(signs: Floats) -> Floats:
         """Return each atom's linear gain, given that an atom of sign −1 stands for 1 − flip."""
         return np.asarray(signs * (linear + couplings @ (signs < 0)) + errors)
 

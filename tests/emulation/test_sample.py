@@ -149,7 +149,7 @@ def test_auto_takes_qutip_for_three_levels():
 
 def test_only_large_runs_of_few_shots_get_a_looser_default_tolerance():
     cases = [(19, 500, None), (20, 500, None), (20, 10**6, None), (20, 500, FastConfig())]
-    cases += [(28, 500, None), (28, 10**4, None)]
+    cases += [(28, 500, None), (28, 10**4, None), (45, 500, None)]
     requests = [Request(chain(n), shots, NoiseModel(), False, config) for n, shots, config in cases]
     assert [tolerance_of(request) for request in requests] == [
         0.001,
@@ -158,6 +158,7 @@ def test_only_large_runs_of_few_shots_get_a_looser_default_tolerance():
         0.001,
         0.08,
         0.02,
+        0.12,
     ]
 
 

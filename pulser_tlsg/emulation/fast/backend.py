@@ -67,12 +67,12 @@ from pulser_tlsg.storage import to_fields
 
 MIN_TOLERANCE = 1e-6
 
-# The most atoms in a small and in a medium register. Any other is large.
-SIZE_LIMITS = (19, 27)
-# For these three sizes, the default tolerance as a share of 1/√shots.
-STATISTICAL_SHARES = (0, 0.75, 2.0)
-# For these three sizes, the default under noise, where time is better spent on more trajectories.
-NOISY_TOLERANCES = (0.02, 0.05, 0.1)
+# The most atoms in each size of register but the largest.
+SIZE_LIMITS = (19, 27, 44)
+# For these four sizes, the default tolerance as a share of 1/√shots.
+STATISTICAL_SHARES = (0, 0.75, 2.0, 3.0)
+# For these four sizes, the default under noise, where time is better spent on more trajectories.
+NOISY_TOLERANCES = (0.02, 0.05, 0.1, 0.12)
 # Fewer shots than this do not loosen the tolerance further.
 FEW_SHOTS = 625
 # The trial runs together cost about as much as this many runs at the final accuracy.

@@ -25,7 +25,7 @@ from pulser_tlsg.exact.mwis import adjacency_matrix, all_independent_sets
 
 STEPS, STEP = 400, 0.015
 """The number of time steps, and their length in µs."""
-WEIGHTINGS, LEAST_ATOMS, MAX_CONFIGURATIONS = 16, 17, 70_000
+WEIGHTINGS, MAX_CONFIGURATIONS = 16, 70_000
 FLOOR = 0.005
 """Added to each success, so that a hopeless case does not steer the fit."""
 MID_SWEEP = 0.6
@@ -78,17 +78,17 @@ def case_of(graph: nx.Graph, embedding: tlsg.Embedding, seed: int) -> Case | Non
     return Case(default, flips, units, np.array(energies, np.float32), optimal)
 
 
-def cases(first_seed: int) -> Iterator[Case]:
-    """Yield connected graphs of 10 to 14 vertices, every second one cubic, at the full drive."""
+def cases(first_seed: int, small: bool) -> Iterator[Case]:
+    """Yield connected graphs on up to 15 atoms if ``small``, and otherwise on more."""
     for seed in count(first_seed):
-        order = 10 + seed % 5
-        graph = nx.gnm_random_graph(order, 18 + seed % 3, seed)
+        order = (6 if small else 10) + seed % 5
+        graph = nx.gnm_random_graph(order, 3 * order // 2 + seed % 3, seed)
         if seed % 2:
             graph = nx.random_regular_graph(3, order // 2 * 2, seed)
         if not nx.is_connected(graph):
             continue
         first = tlsg.encode(graph, placement="free", effort=0.4)
-        is_usual = len(first.atoms) >= LEAST_ATOMS and first.detuning > 3.1 * first.amplitude
+        is_usual = (len(first.atoms) <= 15) == small and first.detuning > 3.1 * first.amplitude
         if is_usual and (case := case_of(graph, first.embedding, seed)):
             yield case
 
@@ -183,12 +183,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--layouts", type=int, default=36, help="to fit to, and as many to test")
     parser.add_argument("--steps", type=int, default=66, help="from today's default; 0 only tests")
+    parser.add_argument("--small", action="store_true", help="for layouts of up to 15 atoms")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", tlsg.TLSGWarning)
-    held_out = list(islice(cases(8000), arguments.layouts))
+    held_out = list(islice(cases(8000, arguments.small), arguments.layouts))
     schedules = {"the lattice's": tlsg.Schedule(), "the default": held_out[0].default}
     if arguments.steps:
-        training = list(islice(cases(6000), arguments.layouts))
+        training = list(islice(cases(6000, arguments.small), arguments.layouts))
         schedules["fitted"] = fitted(training, held_out[0].default, arguments.steps)
         print(schedules["fitted"], flush=True)
     for name, schedule in schedules.items():

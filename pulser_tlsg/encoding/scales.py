@@ -25,9 +25,11 @@ _LEAST_DETUNING_PER_BLOCKADE = 0.35
 
 DETUNING_PER_AMPLITUDE = 3.0
 """The usual Δ/Ω."""
-FREE_DETUNING_PER_AMPLITUDE = 3.5
+_FREE_DETUNING_PER_AMPLITUDE = 3.5
 """Δ/Ω for a free layout, whose stronger tails use up more of the range of detunings. At a larger
 ratio its chains freeze early in the sweep, before the detunings have cancelled those tails."""
+_AQUILA_DETUNING_PER_AMPLITUDE = 5.0
+"""The same ratio on Aquila, where a larger energy scale gains more by resisting the noise."""
 FREE_SHARE_OF_MAX_DETUNING = 0.97
 """The share of the largest Δ that a free layout uses. A sequence may need the rest as an offset."""
 
@@ -146,8 +148,10 @@ class Scales:
         detuning. The user's own spacing, detuning or amplitude replaces its step of this.
         """
         amplitude = self.amplitude or self.max_default_amplitude
-        is_free = self.least_free_spacing and self.limits.dmm
-        ratio = FREE_DETUNING_PER_AMPLITUDE if is_free else DETUNING_PER_AMPLITUDE
+        ratio = DETUNING_PER_AMPLITUDE
+        if self.least_free_spacing and self.limits.dmm:
+            is_aquila = self.limits.on_braket
+            ratio = _AQUILA_DETUNING_PER_AMPLITUDE if is_aquila else _FREE_DETUNING_PER_AMPLITUDE
         detuning = min(ratio * amplitude, self._max_detuning)
         return self._spacing_for((self.detuning or detuning) / self._detuning_per_blockade)
 

@@ -52,6 +52,16 @@ _FREE: dict[str, Any] = {
     "detuning": (-0.92, -0.37, 0.04, 0.27, 0.45, 0.62, 0.9, 1.0, 1.0, 1.0),
     "local_detuning": (0.0, -0.24, -0.29, -0.35, -0.46, -0.65, -0.92, -0.98, -0.87, -1.0),
 }
+# With few atoms and a strong drive, chains can still flip late. There the drive falls sooner and
+# more slowly, so that they leave a state that only its shift of the levels favours.
+_SMALL_FREE = _FREE | {
+    "amplitude": (0.0, 1.0, 0.9, 0.94, 1.0, 1.0, 0.9, 0.64, 0.29, 0.0),
+    "detuning": (-0.75, -0.42, -0.11, 0.1, 0.39, 0.68, 0.9, 1.0, 1.0, 1.0),
+    "local_detuning": (0.0, -0.2, -0.38, -0.45, -0.58, -0.76, -0.97, -1.0, -0.9, -1.0),
+}
+_FEW_ATOMS = 15
+_STRONG_DRIVE = 8.0
+"""In rad/µs."""
 # With couplings, each atom sees a share of its final detuning, less an offset in units of Ω. The
 # detunings are final while the drive is still near its peak, so that chains freeze as it falls,
 # under the model's own fields. Earlier, the offset would favour states with fewer excited atoms.
@@ -116,13 +126,16 @@ class Schedule(CheckedByInit):
         """Return the schedule that `annealing_sequence` plays on an encoding by default.
 
         It is ``Schedule()``, except for a layout with couplings, and for a free layout without
-        anchors on a device with local detuning. Each of those has a schedule of its own.
+        anchors on a device with local detuning. Those have schedules of their own.
         """
         check_encoding(encoding)
         if encoding.embedding.has_couplings:
             return _schedule_for_couplings(encoding)
         is_free = encoding.embedding.placement == "free" and not encoding.anchors
-        return cls(**_FREE) if is_free and Limits.of(encoding.device).dmm else cls()
+        if not (is_free and Limits.of(encoding.device).dmm):
+            return cls()
+        flips_late = len(encoding.embedding) <= _FEW_ATOMS and encoding.amplitude > _STRONG_DRIVE
+        return cls(**(_SMALL_FREE if flips_late else _FREE))
 
     def _check(self) -> None:
         """Refuse corners that do not form an anneal."""

@@ -241,6 +241,14 @@ def test_free_layouts_with_local_detuning_have_a_schedule_of_their_own():
     assert played.to_abstract_repr() == asked.to_abstract_repr()
 
 
+def test_a_free_layout_has_a_larger_energy_scale_against_the_noise_of_aquila():
+    graph = nx.grid_2d_graph(2, 3)
+    nx.set_node_attributes(graph, {site: 1 + sum(site) for site in graph}, "weight")
+    for device, ratio in (("weighted-analog", 3.5), ("aquila", 5)):
+        encoding = tlsg.encode(graph, device=device, embedding=square_grid(2, 3))
+        assert encoding.detuning / encoding.amplitude == pytest.approx(ratio, rel=0.1)
+
+
 def test_a_free_encoding_leaves_room_for_a_schedule_with_a_weak_local_detuning():
     graph = nx.path_graph(5)
     encoding = tlsg.encode(graph, placement="free", effort=0.05)

@@ -1,7 +1,7 @@
 """The sizes of each kind of problem that fit FRESNEL and Aquila.
 
-One seeded instance of each size is encoded with free placement, from the smallest up, until one is
-refused. A size counts as clean if `encode` warned of neither it nor a smaller one.
+One seeded instance of each size is encoded with free placement, from the smallest up. The climb
+ends at the first size that is refused, misses the aim of its resolution, or takes too long.
 """
 
 from __future__ import annotations
@@ -10,11 +10,11 @@ import argparse
 import itertools
 import math
 import random
+import signal
 import sys
 import time
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import networkx as nx
 
@@ -59,63 +59,61 @@ KINDS: dict[str, tuple[Callable[[int], nx.Graph | tlsg.Problem], tuple[int, ...]
     "King's graph": (kings, (100, 135, 205)),
     "Weighted points": (points, (20, 30, 50)),
     "3-regular graph": (cubic, (20, 30, 40)),
-    "Weighted 3-regular graph": (lambda n: weighted(cubic(n)), (10, 20, 30)),
-    "Max-cut": (lambda n: MaxCut(cubic(n)), (10, 16, 20, 30)),
+    "Weighted 3-regular graph": (lambda n: weighted(cubic(n)), (10, 16, 20, 30)),
+    "Max-cut": (lambda n: MaxCut(cubic(n)), (10, 12, 16, 20, 30)),
     "Sparse QUBO": (lambda n: qubo(cubic(n)), (8, 12, 16, 20)),
     "Dense QUBO": (lambda n: qubo(nx.complete_graph(n)), (4, 5, 6, 7, 8)),
 }
 
 
-@dataclass
-class Climb:
-    """How far one kind of problem has come on one machine."""
+def give_up(*_: object) -> None:
+    """Handle the signal that an encoding has used up its CPU time."""
+    raise TimeoutError
 
-    clean: int = 0
-    fits: int = 0
-    atoms: int = 0
-    refused: int = 0
 
-    def step(self, kind: str, machine: str, size: int, effort: float) -> None:
-        """Try the next size, and log what came of it."""
-        problem, start = KINDS[kind][0](size), time.process_time()
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            try:
-                found = tlsg.encode(
-                    problem, device=MACHINES[machine], placement="free", effort=effort
-                )
-            except tlsg.InputError as error:
-                self.refused, outcome = size, str(error)
-            else:
-                if not caught and self.clean == self.fits:
-                    self.clean = size
-                self.fits, self.atoms = size, len(found.atoms)
-                outcome = f"{self.atoms} atoms, resolution {found.resolution:.3g}."
-        said = (warning.message for warning in caught)
-        seconds = time.process_time() - start
-        print(f"{kind} of {size} on {machine}, {seconds:.1f} s:", outcome, *said, file=sys.stderr)
+def attempt(kind: str, machine: str, size: int, args: argparse.Namespace) -> tuple[bool, str]:
+    """Encode one instance, and return whether it meets its aim, with a cell of the table."""
+    problem = KINDS[kind][0](size)
+    signal.setitimer(signal.ITIMER_PROF, args.seconds)
+    try:
+        found = tlsg.encode(problem, device=MACHINES[machine], placement="free", effort=args.effort)
+    except tlsg.InputError:
+        return False, f"{size} is refused"
+    except TimeoutError:
+        return False, f"{size} takes over {args.seconds:g} s"
+    finally:
+        signal.setitimer(signal.ITIMER_PROF, 0)
+    cell = f"{size} ({len(found.atoms)})"
+    return found.meets_aim, cell if found.meets_aim else f"{cell} resolves {found.resolution:.2g}"
 
-    def __str__(self) -> str:
-        fits = f"{self.fits} ({self.atoms})" if self.fits else "none"
-        return f"{self.clean or 'none'} | {fits} | {self.refused or ''}"
+
+def climb(kind: str, machine: str, args: argparse.Namespace) -> tuple[str, str]:
+    """Return the cells of the largest size that meets its aim, and of the size after it."""
+    largest = "none"
+    for size in KINDS[kind][1]:
+        start = time.process_time()
+        is_met, cell = attempt(kind, machine, size, args)
+        print(f"{kind} on {machine}: {cell}, {time.process_time() - start:.0f} s", file=sys.stderr)
+        if not is_met:
+            return largest, cell
+        largest = cell
+    return largest, ""
 
 
 def main() -> None:
-    """Print the table."""
+    """Print the table, and each attempt on the standard error."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--effort", type=float, default=0.1, help="the search's effort")
+    parser.add_argument("--effort", type=float, default=0.3, help="the search's effort")
+    parser.add_argument("--seconds", type=float, default=40, help="of CPU time for one instance")
     parser.add_argument("--kinds", nargs="+", choices=KINDS, default=list(KINDS))
     args = parser.parse_args()
-    climbs = {(kind, machine): Climb() for kind in args.kinds for machine in MACHINES}
-    for rung in range(max(len(sizes) for _, sizes in KINDS.values())):
-        for (kind, machine), climb in climbs.items():
-            sizes = KINDS[kind][1]
-            if rung < len(sizes) and not climb.refused:
-                climb.step(kind, machine, sizes[rung], args.effort)
-    print("| Problem |", *(f"{name}: clean | fits (atoms) | refused |" for name in MACHINES))
-    print("|---" * (1 + 3 * len(MACHINES)) + "|")
+    warnings.simplefilter("ignore")
+    signal.signal(signal.SIGPROF, give_up)
+    print("| Problem |", *(f"{name} | Next size |" for name in MACHINES))
+    print("|---" * (1 + 2 * len(MACHINES)) + "|")
     for kind in args.kinds:
-        print(f"| {kind} |", *(f"{climbs[kind, machine]} |" for machine in MACHINES))
+        cells = [cell for machine in MACHINES for cell in climb(kind, machine, args)]
+        print(f"| {kind} | {' | '.join(cells)} |", flush=True)
 
 
 if __name__ == "__main__":

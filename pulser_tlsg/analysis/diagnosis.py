@@ -35,9 +35,8 @@ from pulser_tlsg.emulation.sampling import estimate
 from pulser_tlsg.encoding import Encoding
 from pulser_tlsg.errors import InputError, checks_keywords, refusal, whole_number
 from pulser_tlsg.problems.reduction import Number
-from pulser_tlsg.pulses import annealing_sequence
+from pulser_tlsg.pulses import annealing_sequence, tuning_shots_of
 from pulser_tlsg.pulses.drive import check_encoding, refusals_of
-from pulser_tlsg.pulses.schedule import tuning_shots_of
 from pulser_tlsg.reports import Reportable, Row, counted, number, percent
 from pulser_tlsg.shots import HasProvenance, Provenance
 

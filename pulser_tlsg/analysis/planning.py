@@ -42,8 +42,7 @@ from pulser_tlsg.gadgets import Gadget
 from pulser_tlsg.long_work import progress
 from pulser_tlsg.problems import Problem
 from pulser_tlsg.problems.models import as_problem
-from pulser_tlsg.pulses import Schedule, annealing_sequence
-from pulser_tlsg.pulses.schedule import check_pulse, tuning_shots_of
+from pulser_tlsg.pulses import Schedule, annealing_sequence, check_pulse, tuning_shots_of
 from pulser_tlsg.shots import UNKNOWN, Provenance
 
 _ENCODE_OPTIONS = inspect.signature(encode).parameters

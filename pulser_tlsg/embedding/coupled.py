@@ -91,7 +91,11 @@ class CouplingTask:
 
     @cached_property
     def unit_error(self) -> float:
-        """The error of a coupling that costs as much as an atom."""
+        """The error of one coupling that the search prices like one more atom.
+
+        The errors of all terms add up as a random walk. Couplings below a tenth of the tolerance
+        are not counted among them.
+        """
         terms = (abs(self.couplings) > self.tolerance / 10).sum() / 2 + len(self)
         return _ERROR_PER_ATOM * self.tolerance / math.sqrt(terms)
 
@@ -112,7 +116,7 @@ class CouplingTask:
         """The pairs (term, sign) for which a chain of one atom would need a negative detuning.
 
         The sign is 1 for a copy and −1 for a negation. Such a chain needs a second atom, its
-        partner.
+        partner. Variable v has the term v + 1.
         """
         gains = {
             1: -self.linear - self.couplings.clip(max=0).sum(axis=1),
@@ -164,7 +168,8 @@ class CoupledSearch:
     def without_growth(self, start: Draft | None = None) -> list[Draft]:
         """Return the best drafts, first to last, of a few anneals in which no chain grows.
 
-        Each begins with the atoms of ``start``, or else with one atom for each variable.
+        Each begins with the atoms of ``start``, or else with one atom for each variable. A draft is
+        a layout that may still break rules, and its cost is its atoms plus its errors.
         """
         # Without local detuning (uniform), anchors must be placed too, which takes more moves.
         moves = self.effort * min(8 * len(self.task), 100) * (1 + 3 * self.task.uniform)
@@ -180,7 +185,11 @@ class CoupledSearch:
         return _ranked(drafts)
 
     def with_growth(self, starts: Sequence[Draft] = ()) -> list[Draft]:
-        """Return polished drafts with chains, the best first. A model too large gives none."""
+        """Return fully fitted drafts with chains, the best first. A model too large gives none.
+
+        A population of ``width`` drafts, from ``starts`` or else new ones, is annealed in rounds.
+        Each round shares the same number of moves among the better half of the last one's results.
+        """
         width = max(round(_STARTS * math.sqrt(self.effort)), 2)
         drafts, results = list(starts or self._starts(width)), []
         if not drafts:
@@ -212,7 +221,11 @@ class CoupledSearch:
         return replace(self, task=task, seed=self.seed + 1)
 
     def checked(self, draft: Draft) -> FittedLayout | None:
-        """Return a polished draft as a layout on the vertices 0 to n − 1, if it is legal."""
+        """Return a fitted draft as a layout on the vertices 0 to n − 1, or None if it is illegal.
+
+        Atoms of one row get exactly the same y. All but the anchors are then numbered by position.
+        In a draft, variable v has the term v + 1, and crossing c the atoms 4c to 4c + 3.
+        """
         points = np.array(draft.places).view(np.float64).reshape(-1, 2)
         if self.geometry.row_gap:
             rows = rows_of(points[:, 1], self.geometry.row_gap / 2)
@@ -225,6 +238,7 @@ class CoupledSearch:
         number = {atom: place for place, atom in enumerate(order)}
 
         def chain_part(term: int, sign: int) -> tuple[int, ...]:
+            """Return the new numbers of a variable's copies (sign 1) or negations (sign −1)."""
             return tuple(sorted(number[a] for a in draft.chain(term) if draft.signs[a] == sign))
 
         gadgets = []
@@ -352,7 +366,7 @@ class CoupledSearch:
         return is_allowed
 
     def _partner_cost(self, draft: Draft) -> float:
-        """Return the penalty for chains of one atom that would need a negative detuning."""
+        """Return the cost, in atoms, of chains of one atom that would need a negative detuning."""
         return _PARTNER_COST * sum(
             draft.terms.count(term) == 1 and draft.signs[draft.terms.index(term)] == sign
             for term, sign in self.task.needs_partner

@@ -121,7 +121,7 @@ class Fit(Workspace):
 
     @classmethod
     def empty(cls, goal: Table, crossings: int, room: int) -> Fit:
-        """Return a fit with room for this many atoms, and for this many crossings."""
+        """Return an empty workspace for a table of wanted energies and at most ``room`` atoms."""
         terms, size = len(goal), 2 * room + 2
         return cls(
             state=np.zeros(1, STATE)[0],
@@ -247,7 +247,7 @@ def _distance_cost(fit: Fit) -> float:
 
 @fit_kernel
 def _outline_cost(fit: Fit) -> float:
-    """Return the cost of the atoms that stand outside the field."""
+    """Return the cost of the atoms outside the device's field, and add their residuals."""
     state, cost = fit.state, 0.0
     for atom in range(fit.state.atoms):
         x, y = fit.points[atom, 0], fit.points[atom, 1]
@@ -436,7 +436,10 @@ def _one_detuning_cost(fit: Fit) -> float:
 
 @kernel(**_OPTIONS, inline="always")
 def total_cost(fit: Fit) -> float:
-    """Return the cost at the current points, and build the normal equations there."""
+    """Return the cost at the current points, and build the normal equations there.
+
+    The last residual draws the strength V, which is the last unknown but one, to its best value.
+    """
     for term in range(len(fit.sums)):
         for other in range(term):
             fit.sums[term, other] = 0.0

@@ -34,7 +34,9 @@ def relax(
 ) -> None:
     """Fit the atoms nearest to a focus, or all of them, and set the draft's cost.
 
-    The fit gives up once it is unlikely to reach the ``wanted`` cost.
+    The draft is copied into the workspace ``fit``, and gets its new positions back. The ``focus``
+    is a point x + iy. The fit gives up after ``steps``, or once it is unlikely to reach the
+    ``wanted`` cost, which counts the atoms too.
     """
     count, state = len(draft), fit.state
     # The row after the atoms holds the strength and the detuning, which are the last two unknowns.
@@ -48,6 +50,7 @@ def relax(
     moving = np.arange(count)
     if focus is not None and count > MOVING:
         moving = abs(places[:-1] - focus).argsort(kind="stable")[:MOVING]
+    # Each moving atom gets two columns of the Jacobian, and an atom that is held still gets −1.
     fit.columns[:count], fit.columns[count] = -1, 2 * len(moving)
     fit.columns[moving] = np.arange(0, 2 * len(moving), 2)
     state["atoms"], state["bonds"], state["unknowns"] = count, len(draft.bonds), 2 * len(moving) + 2
@@ -120,6 +123,8 @@ def _set_bounds(fit: Fit) -> None:
                 pair.least = fit.state.min_distance
     for bond in range(fit.state.bonds):
         _bind(fit, fit.links[bond, 0], fit.links[bond, 1], _LONGEST_BOND, _SOFT_BOND)
+    # The first atoms are the crossings' inner ones, four by four. Each is bonded to the others of
+    # its four, and to two pins.
     for inner in range(4 * len(fit.pins)):
         for other in range(inner - inner % 4, inner):
             _bind(fit, inner, other, _LONGEST_IN_CROSSING, 0.0)
@@ -230,6 +235,8 @@ def _descend(fit: Fit, steps: int, wanted: float) -> float:
                 kept[row, 0], kept[row, 1] = points[row, 0], points[row, 1]
         else:
             damping *= 8
+        # Stop if all steps would gain under 0.1 atoms at this rate, or if the rest would miss
+        # `wanted` at a quarter of it.
         if gain * steps < 0.1 or (number > 2 and least - gain * (steps - number) / 4 > wanted):
             break
         _solve(fit, damping)

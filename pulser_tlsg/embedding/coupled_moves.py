@@ -65,7 +65,7 @@ class Draft:
         return Draft(*lists, self.strength, self.detuning, self.cost)
 
     def chain(self, term: int) -> list[int]:
-        """Return the atoms of a variable's term."""
+        """Return the atoms of one variable's chain. Variable v has the term v + 1."""
         return [atom for atom, own in enumerate(self.terms) if own == term]
 
     def bonded(self, atom: int) -> list[int]:
@@ -73,13 +73,13 @@ class Draft:
         return [a + b - atom for a, b in self.bonds if atom in (a, b)]
 
     def links(self) -> Iterator[tuple[int, int]]:
-        """Yield the bonds, and the pairs of opposite pins."""
+        """Yield the edges of the chains' trees: the bonds, then each crossing's opposite pins."""
         yield from self.bonds
         for pins in self.pins:
             yield from zip(pins[:2], pins[2:], strict=True)
 
     def is_pin(self, atom: int) -> bool:
-        """Return whether an atom is a pin of some crossing."""
+        """Return whether an atom is a pin, at which its chain enters a crossing."""
         return any(atom in pins for pins in self.pins)
 
     def is_leaf(self, atom: int) -> bool:
@@ -101,13 +101,14 @@ class Draft:
         links = [link for link in self.links() if self.terms[link[0]] == term]
 
         def largest_part(atom: int) -> int:
+            """Return the size of the largest part that is left of the chain without an atom."""
             others = (a + b - atom for a, b in links if atom in (a, b))
             return max((len(self.part_beyond(atom, other)) for other in others), default=0)
 
         return min(self.chain(term), key=lambda atom: (largest_part(atom), -self.signs[atom]))
 
     def add(self, place: complex, term: int, sign: int) -> int:
-        """Add an atom, and return its number."""
+        """Add a copy (sign 1) or negation (−1) of a term at x + iy, and return its index."""
         self.places.append(place)
         self.terms.append(term)
         self.signs.append(sign)
@@ -193,7 +194,12 @@ def lone_atoms(wanted: Floats, rng: random.Random) -> Draft:
 
 
 def planned(plan: CrossingPlan, wanted: Floats, rng: random.Random) -> Draft:
-    """Return a wide draft of a plan, in which each edge is a wire of atoms with the right signs."""
+    """Return a wide draft of a plane drawing of the chains, with a wire of atoms for each edge.
+
+    The plan's nodes are crossings and the segments of chains between them, and its contacts join
+    segments whose variables are coupled. ``wanted`` holds the coupling of each two variables, whose
+    sign decides whether the wire of a contact has an odd or an even number of atoms.
+    """
     nodes: list[complex] = (plan.points(rng) @ (1, 1j)).tolist()
     wires = [(c, segment) for c in plan.crossings for segment in plan.rotations[c]]
     # The drawing is scaled so that about nine in ten contacts and wires have the length they need.
@@ -251,7 +257,10 @@ def _extend(draft: Draft, atom: int, goal: complex, is_odd: bool | None = None) 
 
 
 def _alternate_signs(draft: Draft, rng: random.Random) -> None:
-    """Give each chain's atoms alternating signs, from a random first one."""
+    """Give each chain's atoms alternating signs, from a random first one.
+
+    The four inner atoms of each crossing come first in the draft, and have no sign.
+    """
     links, signed = list(draft.links()), set[int]()
     for root in range(4 * len(draft.pins), len(draft)):
         waiting = [] if root in signed else [(root, rng.choice((1, -1)))]
@@ -280,7 +289,10 @@ class MoveSet:
     rng: random.Random
 
     def choices(self, *, may_grow: bool, anchors: bool) -> list[Callable[[Draft, int], bool]]:
-        """Return the moves, each as often as it should be drawn."""
+        """Return the moves, each listed as often as it should be drawn.
+
+        ``may_grow`` allows those that add or remove a chain's atoms, and ``anchors`` new anchors.
+        """
         moves: list[Callable[[Draft, int], bool]] = [self.kick, self.flip_chain, self.jump]
         if may_grow:
             moves += [self.kick, self.add_leaf, self.add_leaf, self.split_bond, self.regraft]
@@ -298,6 +310,7 @@ class MoveSet:
         `_mend`, which corrects the signs with which the atom's chain faces others.
         """
         while True:
+            # The four inner atoms of each crossing come first, and are never drawn.
             trial, atom = draft.copy(), self.rng.randrange(4 * len(draft.pins), len(draft))
             term = draft.terms[atom]
             move = self.move_anchor if term == CONSTANT else self.rng.choice(choices)
@@ -307,17 +320,20 @@ class MoveSet:
                 return trial, draft.places[atom]
 
     def kick(self, draft: Draft, atom: int) -> bool:
-        """Displace an atom."""
+        """Displace an atom by about one bond, and return True, as that is always possible."""
         draft.places[atom] += _random_step(self.rng.uniform(0.4, 1.2), self.rng)
         return True
 
     def flip_chain(self, draft: Draft, atom: int) -> bool:
-        """Flip all signs of a chain."""
+        """Swap the copies and negations of an atom's chain, and return True."""
         draft.flip(draft.chain(draft.terms[atom]))
         return True
 
     def jump(self, draft: Draft, atom: int) -> bool:
-        """Turn a short chain and put it beside a random atom, or swap two atoms that are near."""
+        """Turn an atom's chain and put it beside a random atom, or swap the atom with a near one.
+
+        Only a chain of one or two atoms is turned. The result says whether the move is allowed.
+        """
         chain, other = draft.chain(draft.terms[atom]), self.rng.randrange(len(draft))
         if len(chain) > 2 or self.rng.random() < 0.5:
             other = self._near(draft, atom)
@@ -331,7 +347,10 @@ class MoveSet:
         return True
 
     def add_leaf(self, draft: Draft, atom: int) -> bool:
-        """Add a leaf where there is room, or in the atom's place while that steps back."""
+        """Bond a new end of its chain to an atom, where there is room, and return True.
+
+        Sometimes both atoms then shift by half a bond, so that they straddle the old place.
+        """
         leaf = draft.add_leaf(atom, self._roomy_place(draft, atom, _BOND))
         if self.rng.random() < 0.3 and not draft.is_pin(atom):
             shift = (draft.places[leaf] - draft.places[atom]) / 2
@@ -340,7 +359,7 @@ class MoveSet:
         return True
 
     def remove_leaf(self, draft: Draft, atom: int) -> bool:
-        """Remove a leaf, and move its neighbour part of the way to it."""
+        """Return whether an atom ends a chain. If so, remove it and draw its neighbour closer."""
         if not draft.is_leaf(atom):
             return False
         (stem,) = draft.bonded(atom)
@@ -349,7 +368,10 @@ class MoveSet:
         return True
 
     def split_bond(self, draft: Draft, atom: int) -> bool:
-        """Put one or two atoms into a bond. One flips the part beyond it."""
+        """Put one or two atoms into a bond of an atom, and return whether it has a bond.
+
+        Signs alternate, so a single new atom flips the part of the chain beyond it.
+        """
         if not (others := draft.bonded(atom)):
             return False
         other, count = self.rng.choice(others), self.rng.choice((1, 2))
@@ -365,7 +387,10 @@ class MoveSet:
         return True
 
     def contract_bond(self, draft: Draft, atom: int) -> bool:
-        """Merge an atom with a neighbour, which flips the part beyond it."""
+        """Merge an atom into a bonded neighbour, and return whether it has one.
+
+        Signs alternate, so the part of the chain on the atom's side is flipped.
+        """
         if not (others := draft.bonded(atom)):
             return False
         other = self.rng.choice(others)
@@ -375,7 +400,10 @@ class MoveSet:
         return True
 
     def shorten(self, draft: Draft, atom: int) -> bool:
-        """Remove an atom and merge its two neighbours, which changes no sign."""
+        """Remove an atom between two bonded ones and merge those, and return whether it could.
+
+        The chain loses two atoms, so no sign changes.
+        """
         others = draft.bonded(atom)
         if len(others) != 2 or draft.is_pin(atom):
             return False
@@ -388,7 +416,8 @@ class MoveSet:
     def hand_over(self, draft: Draft, atom: int) -> bool:
         """Move a leaf to the chain of a nearby atom, or sometimes remove two facing leaves.
 
-        Either way the sign changes on both sides of the contact, so the coupling keeps its sign.
+        A leaf is an atom that ends a chain. Either way the sign changes on both sides of the
+        contact, so the coupling keeps its sign. The result says whether the move was possible.
         """
         other = self._near(draft, atom)
         if not draft.is_leaf(atom) or not draft.signs[other] or other in draft.bonded(atom):
@@ -403,7 +432,7 @@ class MoveSet:
         return True
 
     def regraft(self, draft: Draft, atom: int) -> bool:
-        """Move a leaf to a random atom of its chain."""
+        """Return whether an atom ends a chain. If so, move it to a random atom of that chain."""
         if not draft.is_leaf(atom):
             return False
         stem = self.rng.choice([each for each in draft.chain(draft.terms[atom]) if each != atom])
@@ -412,12 +441,12 @@ class MoveSet:
         return True
 
     def add_anchor(self, draft: Draft, atom: int) -> bool:
-        """Add an anchor near an atom."""
+        """Add an anchor, which is always excited, just outside an atom's blockade. Return True."""
         draft.add(self._roomy_place(draft, atom, self.rng.uniform(1.1, 1.6)), CONSTANT, 0)
         return True
 
     def move_anchor(self, draft: Draft, atom: int) -> bool:
-        """Remove an anchor, kick it, or put it near a random atom."""
+        """Displace an anchor (20%), remove it (40%) or put it near a random atom. Return True."""
         draw = self.rng.random()
         if draw < 0.2:
             return self.kick(draft, atom)

@@ -48,7 +48,7 @@ from pulser_tlsg.errors import (
     whole_number,
 )
 from pulser_tlsg.long_work import announce
-from pulser_tlsg.pulses.schedule import tuning_shots_of
+from pulser_tlsg.pulses import tuning_shots_of
 from pulser_tlsg.shots import Shots, with_provenance
 
 BackendChoice: TypeAlias = str | type[Backend]

@@ -43,6 +43,7 @@ _GROWTH_STAGES, _LARGE_LAYOUT = 3, 70
 """A layout of more atoms than this takes so long that a poor one is not searched for again."""
 _SAMPLED_MOVES = 512
 _LOADING_ALLOWANCE = 1.5
+"""A saved encoding is refused if its misfit exceeds the stated one by this factor."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +68,10 @@ class CouplingWeighting(Weighting):
         return replace(replica, spacing=spacing, positions=points * spacing)
 
     def weigh(self, replica: Replica) -> Detunings:
-        """Return the detunings in rad/µs, with the error that the positions leave."""
+        """Return the fitted detunings in rad/µs, with the most energy by which they can mislead.
+
+        That error is the misfit of the legal states, plus what all broken states can gain.
+        """
         scales, energy, unit = replica.scales, replica.energy, replica.blockade
         uniform, size = replica.embedding.uniform, len(replica.embedding)
         final = self.detunings.clip(max=_highest_detuning(scales, uniform) / unit)
@@ -90,13 +94,16 @@ class CouplingWeighting(Weighting):
         )
 
     def matches_problem(self, replica: Replica, ideal: Floats, final: Floats) -> bool:
-        """Return whether the weights are the detunings, in units of one scale."""
+        """Return whether a saved file's ``ideal`` weights are proportional to its detunings."""
         return bool(ideal.any() and np.allclose(ideal * final.max(), final * ideal.max()))
 
     def detuning_fault(
         self, replica: Replica, final: Floats, scale: float, stated_error: float
     ) -> str | None:
-        """Return that the energies miss the values by more than was stated, if they do."""
+        """Return why a saved file's ``final`` detunings are wrong, or None if they are not.
+
+        They are if the energies miss the values by clearly more than the file's ``stated_error``.
+        """
         unit, size = replica.blockade, len(replica.embedding)
         misfit = replica.energy.legal_misfit(final[:size] / unit, scale / unit) * unit / scale
         # The proof is the tighter of the two, and the stated resolution may rest on it.
@@ -121,6 +128,7 @@ class CouplingWeighting(Weighting):
         spacing = round_spacing((scales.blockade(1.0) / blockade) ** (1 / 6), up=True)
         # At a spacing of 1 µm, the allowed stretch factors are the allowed spacings in µm.
         least, most = replace(scales.geometry_at(1.0), narrowest=0, widest=1e6).stretches(points)
+        # The field keeps a margin of 0.02 µm in the spacing, as positions are rounded later.
         return max(min(spacing, round_spacing(most - 0.02)), round_spacing(least, up=True))
 
 
@@ -176,7 +184,10 @@ class CouplingRoute:
 
     @cached_property
     def _search(self) -> CoupledSearch:
-        """The search for layouts, whose task is minus the value, over the largest coupling."""
+        """The search for layouts whose energy is minus the value, in units of the largest coupling.
+
+        Its tolerance is at most 2, the whole range of a coupling.
+        """
         # Imported here, so that loading and decoding do without Numba.
         from pulser_tlsg.embedding.coupled import CoupledSearch, CouplingTask
 
@@ -193,7 +204,10 @@ class CouplingRoute:
         return CoupledSearch(task, geometry, self.options.effort, self.options.seed)
 
     def _unmoved(self, given: Embedding) -> Iterator[_Layout]:
-        """Yield a layout with new detunings and its atoms where they are, if they can stay."""
+        """Yield the given layout with new detunings alone, if its atoms can stay where they are.
+
+        They can if it has the same variables and conflicts, fits the device, and is not uniform.
+        """
         least, most = self._search.geometry.stretches(given.points)
         is_same = (given.vertices, list(given.edges)) == (self.labels, self.target.conflicts)
         if is_same and not (self.uniform or given.uniform) and least <= most:
@@ -202,7 +216,10 @@ class CouplingRoute:
             yield self._refined(energy, scale, 0.0, may_move=False)
 
     def _finished(self, drafts: Iterable[Draft]) -> Iterator[_Layout]:
-        """Yield each draft that the checker accepts, after its final fit."""
+        """Yield each of the search's drafts that the checker accepts, after its final fit.
+
+        If that fit moves the atoms so far that it breaks the embedding, only detunings are fitted.
+        """
         for layout in filter(None, map(self._search.checked, drafts)):
             embedding = replace(layout.embedding, vertices=self.labels)
             energy = Energy(self.target, LogicalLayout(embedding), embedding.points, layout.anchors)
@@ -267,12 +284,15 @@ def _roomy_blockade(scales: Scales) -> float:
 
 
 def _least_depth(scales: Scales) -> float:
-    """Return the least local detuning that the device can apply to an atom, in rad/µs."""
+    """Return the least final local detuning whose mean the device accepts, in rad/µs."""
     return scales.limits.weakest_local_detuning / MEAN_LOCAL_DETUNING
 
 
 def _highest_detuning(scales: Scales, uniform: bool) -> float:
-    """Return the highest detuning that an atom may see, in rad/µs."""
+    """Return the highest detuning that an atom may see, in rad/µs.
+
+    Unless the layout is ``uniform``, each atom lies the least local detuning below the global one.
+    """
     highest = min(FREE_SHARE_OF_MAX_DETUNING * scales.limits.max_detuning, scales.detuning_cap)
     highest = scales.detuning or highest
     return highest if uniform else max(highest - _least_depth(scales), highest / 2)

@@ -30,7 +30,9 @@ from pulser_tlsg.encoding.target import States
 
 _SAMPLED_STATES, _SHIFTED_STATES = 256, 128
 _REPAIRS = 4
+"""The most ways to flip one broken state back to a legal one, as at a crossing."""
 _CAPPED_PENALTIES = 1.3
+"""In a break, two atoms in conflict interact by at most this multiple of their penalty."""
 
 _SOFT_BOND, _INNER_DETUNING, _PIN_DETUNING = 1.8, 1.65, 0.5
 """At the start: the most that a bond counts, and what a crossing gives its inner atoms and pins."""
@@ -70,7 +72,8 @@ class Breaks(NamedTuple):
         """Return the breaks of single bonds, crossings, conflicts and anchors.
 
         Each row is the move from a legal state to a broken one. Of the sampled states that give the
-        same change of occupations, only the one where it costs least is kept.
+        same change of occupations, only the one where it costs least is kept. ``scale`` is the
+        energy of one unit of weight.
         """
         layout, states = energy.layout, _random_states(len(energy.target))
         points, chains = np.vstack([energy.points, energy.anchors]), layout.embedding.chains
@@ -94,7 +97,10 @@ class Breaks(NamedTuple):
         return cls(change, np.vstack(starts) + change / 2, np.array(repairs, np.intp), caps)
 
     def costs(self, pairs: Floats, detunings: Floats) -> Floats:
-        """Return the energy that each row costs, given the matrix of interactions."""
+        """Return the energy from the legal to the broken state in each row, under these `pairs`.
+
+        They are the matrix of the atoms' interactions.
+        """
         return move_energies(self.change, self.mean, np.minimum(pairs, self.caps), detunings)
 
     def by_best_repair(self, costs: Floats) -> tuple[Floats, Breaks]:
@@ -230,14 +236,14 @@ class FinalFit:
         return with_anchors(self.energy, self._states)
 
     @cached_property
-    def _scores(self) -> Floats:
-        """The scaled values of the states, about their mean."""
+    def _scaled_values(self) -> Floats:
+        """The value of each of `_states` in units of energy, less the mean of them all."""
         values = self.scale * self.energy.target.value(self._states)
         return np.asarray(values - values.mean())
 
     @cached_property
     def _shifted_rows(self) -> NDArray[np.intp]:
-        """The rows of `_states` whose light shifts are evened out: all, or a random sample."""
+        """The indices of the states whose light shifts are evened out: all, or a random sample."""
         return np.random.default_rng(0).permutation(len(self._states))[:_SHIFTED_STATES]
 
     @cached_property
@@ -266,12 +272,13 @@ class FinalFit:
         detunings are free.
         """
         size = self._legal.shape[1]
-        own, heights = np.arange(size), self._start[size : 2 * size]
-        rows = np.unique(heights, return_inverse=True)[1] if self.geometry.row_gap else own
-        detunings = own * (not self.energy.layout.embedding.uniform)
-        unknowns = np.concatenate([own, size + rows, 2 * size + detunings])
-        free = np.unique(unknowns[0 if may_move else 2 * size :])
-        return np.asarray(unknowns[:, None] == free, dtype=np.float64)
+        atoms, heights = np.arange(size), _points(self._start)[:, 1]
+        rows = np.unique(heights, return_inverse=True)[1] if self.geometry.row_gap else atoms
+        detunings = np.zeros_like(atoms) if self.energy.layout.embedding.uniform else atoms
+        # Unknowns that must move together get the same label.
+        labels = np.concatenate([atoms, size + rows, 2 * size + detunings])
+        free = np.unique(labels if may_move else labels[-size:])
+        return np.asarray(labels[:, None] == free, dtype=np.float64)
 
     def residuals(self, trial: _Trial) -> Iterator[_Residuals]:
         """Yield each kind of residual at a trial's point.
@@ -282,7 +289,7 @@ class FinalFit:
         """
         unknowns, stiffness, legal = trial.unknowns, trial.stiffness, self._legal
         points, (pairs, detunings) = _points(unknowns), _pairs_and_detunings(unknowns)
-        errors = move_energies(legal, legal / 2, pairs, detunings) + self._scores
+        errors = move_energies(legal, legal / 2, pairs, detunings) + self._scaled_values
         slopes = slopes_of_moves(points, legal, legal / 2)
         yield _about_mean(stiffness * _EXACT_WEIGHT, errors, slopes)
 
@@ -310,12 +317,14 @@ class FinalFit:
         if trial.evens_shifts:
             rows = self._shifted_rows
             shifts, slopes = light_shifts(legal[rows], points, detunings, _FREEZING_DRIVE)
-            yield _about_mean(_SHIFT_WEIGHT, shifts - _SHRINKAGE * self._scores[rows], slopes)
+            yield _about_mean(
+                _SHIFT_WEIGHT, shifts - _SHRINKAGE * self._scaled_values[rows], slopes
+            )
 
     def _violations(self, unknowns: Floats) -> tuple[Floats, Floats]:
         """Return by how much distances and gaps between rows miss their bounds, and the slopes.
 
-        Each violation is signed, and has a row of slopes in all x, all y and all detunings. Floatss
+        Each violation is signed, and has a row of slopes in all x, all y and all detunings. Points
         in the plane are complex numbers here.
         """
         x, y, _ = unknowns.reshape(3, -1)
@@ -324,8 +333,8 @@ class FinalFit:
         first, second = np.nonzero(excess)
         found, directions = excess[first, second], apart[first, second] / abs(apart[first, second])
         if gap := self.geometry.row_gap * _SLACK:
-            heights = self._start.reshape(3, -1)[1]
-            rows = np.unique(heights, return_index=True)[1]
+            # One atom stands for each row, from the lowest row to the highest.
+            rows = np.unique(_points(self._start)[:, 1], return_index=True)[1]
             close = np.flatnonzero(np.diff(y[rows]) < gap)
             first, second = np.append(first, rows[close + 1]), np.append(second, rows[close])
             found = np.append(found, np.diff(y[rows])[close] - gap)
@@ -360,7 +369,7 @@ def _pairs_and_detunings(unknowns: Floats) -> tuple[Floats, Floats]:
 
 
 def with_anchors(energy: Energy, states: States) -> Floats:
-    """Return the legal occupations of the atoms and then of the anchors."""
+    """Return each state's occupations of the atoms, followed by a 1 for each anchor."""
     return np.pad(
         energy.layout.occupations(states), ((0, 0), (0, len(energy.anchors))), constant_values=1
     )
@@ -385,14 +394,15 @@ def _balanced_detunings(energy: Energy) -> Floats:
     for u, v in embedding.edges:
         ours, theirs = (list(embedding.chains[each].copies) for each in (u, v))
         pairs[np.ix_(ours, theirs)] = pairs[np.ix_(theirs, ours)] = 0
-    own = np.zeros(len(pairs))
+    for_crossings = np.zeros(len(pairs))
     for gadget in embedding.gadgets:
         inner, pins = list(gadget.atoms[:4]), list(gadget.pins)
+        # An interaction of 1 or more is a bond.
         pairs[np.ix_(inner, gadget.atoms)] *= pairs[np.ix_(inner, gadget.atoms)] < 1
         pairs[:, inner], means[inner] = pairs[inner].T, 0.25
-        own[inner] += _INNER_DETUNING
-        own[pins] += _PIN_DETUNING
-    return np.asarray(own + pairs.clip(max=_SOFT_BOND) @ means)
+        for_crossings[inner] += _INNER_DETUNING
+        for_crossings[pins] += _PIN_DETUNING
+    return np.asarray(for_crossings + pairs.clip(max=_SOFT_BOND) @ means)
 
 
 def _broken_states(
@@ -423,8 +433,9 @@ def _broken_states(
     # A conflict whose two variables are both chosen.
     for pair in embedding.edges:
         for side, (kept, added) in enumerate((pair, pair[::-1])):
-            rows, chain = states[:, kept] & ~states[:, added], embedding.chains[added]
-            yield number + side, rows, _flipped(embedding, legal[rows], [*chain[0], *chain[1]])
+            rows = states[:, kept] & ~states[:, added]
+            copies, negations = embedding.chains[added]
+            yield number + side, rows, _flipped(embedding, legal[rows], [*copies, *negations])
         number += _REPAIRS
     for gadget in embedding.gadgets:
         # A crossing in a wrong state. Pins k and k − 2 are opposite, and belong to one chain.
@@ -449,9 +460,9 @@ def _broken_states(
 def _wrong_crossing_states() -> Iterator[tuple[tuple[int, ...], tuple[int, ...]]]:
     """Yield the pins and the inner atoms of each illegal state that violates at most one bond.
 
-    Both are four occupations in order around a crossing. Inner atom k is bonded to the pins k and k
-    + 1, and to the other inner atoms. Adjacent inner atoms are so near that they are never both
-    excited.
+    Both are four occupations in order around a crossing. Inner atom k is bonded to the other inner
+    atoms, to pin k, and to the next pin, which has the index k − 3. Adjacent inner atoms are so
+    near that they are never both excited.
     """
     for on, inner in product(product((0, 1), repeat=4), repeat=2):
         violated = sum(inner[k] * (on[k] + on[k - 3]) for k in range(4)) + (sum(inner) == 2)
@@ -461,7 +472,10 @@ def _wrong_crossing_states() -> Iterator[tuple[tuple[int, ...], tuple[int, ...]]
 
 
 def _flipped(embedding: Embedding, occupations: Floats, atoms: list[int]) -> Floats:
-    """Flip some atoms of chains in each row, in place, and let the crossings follow their pins."""
+    """Return the occupations with some atoms of chains flipped in each row, which is done in place.
+
+    A crossing's four inner atoms, which come first in it, follow the pins where chains enter it.
+    """
     occupations[:, atoms] = 1 - occupations[:, atoms]
     for gadget in embedding.gadgets:
         if not set(atoms).isdisjoint(gadget.pins):

@@ -44,7 +44,7 @@ from pulser_tlsg.hardware import jobs
 from pulser_tlsg.hardware.clouds import BACKENDS, Cloud, CloudError, SendBatch
 from pulser_tlsg.hardware.jobs import Job, JobPart, unknown_outcome_message
 from pulser_tlsg.hardware.pasqal import has_credentials, leads_to_pasqal, open_cloud
-from pulser_tlsg.pulses.schedule import tuning_shots_of
+from pulser_tlsg.pulses import tuning_shots_of
 from pulser_tlsg.reports import Reportable, Row, Verbatim, counted
 from pulser_tlsg.shots import Provenance
 from pulser_tlsg.storage import FilePath

@@ -37,9 +37,8 @@ from pulser_tlsg.gadgets import Gadget
 from pulser_tlsg.lattice import lattice_named
 from pulser_tlsg.problems.models import as_problem
 from pulser_tlsg.problems.problem import Problem
-from pulser_tlsg.pulses import annealing_sequence
+from pulser_tlsg.pulses import annealing_sequence, check_pulse, tuning_shots_of
 from pulser_tlsg.pulses.drive import check_encoding
-from pulser_tlsg.pulses.schedule import check_pulse, tuning_shots_of
 from pulser_tlsg.reports import IN_PIECES
 from pulser_tlsg.shots import Shots, with_provenance
 from pulser_tlsg.shots.counts import as_shots

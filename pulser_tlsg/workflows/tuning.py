@@ -24,9 +24,8 @@ from pulser_tlsg.emulation.sampling import candidates
 from pulser_tlsg.encoding import Encoding
 from pulser_tlsg.errors import InputError, checks_keywords, refusal, switch, whole_number
 from pulser_tlsg.long_work import progress
-from pulser_tlsg.pulses import Schedule
+from pulser_tlsg.pulses import Schedule, check_pulse
 from pulser_tlsg.pulses.drive import check_encoding
-from pulser_tlsg.pulses.schedule import check_pulse
 from pulser_tlsg.workflows.running import (
     Runner,
     SequenceFunction,

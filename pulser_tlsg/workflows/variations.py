@@ -17,8 +17,7 @@ from scipy.stats import qmc
 from pulser_tlsg.encoding import Encoding
 from pulser_tlsg.encoding.devices import Limits
 from pulser_tlsg.errors import InputError, one_of
-from pulser_tlsg.pulses import Schedule, annealing_sequence
-from pulser_tlsg.pulses.schedule import with_tuning_shots
+from pulser_tlsg.pulses import Schedule, annealing_sequence, with_tuning_shots
 from pulser_tlsg.reports import Reportable, Row, counted, number
 
 Floats: TypeAlias = NDArray[np.float64]

@@ -15,11 +15,10 @@ from support.fake_cloud import FakeCloud
 from support.specs import PATH, read_table, write_spec
 
 import pulser_tlsg as tlsg
-from pulser_tlsg import emulation
+from pulser_tlsg import emulation, pulses
 from pulser_tlsg.encoding import devices
 from pulser_tlsg.experiments import run, steps
 from pulser_tlsg.experiments.spec import EncodingSpec, PointSettings
-from pulser_tlsg.pulses import schedule
 
 SPECS = sorted(Path(__file__).parents[1].glob("samples/v*/experiment.yaml"))
 
@@ -73,7 +72,7 @@ def change(monkeypatch):
                 monkeypatch.setattr(PointSettings.model_fields[name], "default", value)
             rebuild()
         elif what == "schedule":
-            monkeypatch.setitem(schedule._DEFAULT, "amplitude", (0, 1, 1, 1, 1, 1, 1, 0))
+            monkeypatch.setitem(pulses._DEFAULT, "amplitude", (0, 1, 1, 1, 1, 1, 1, 0))
         elif what == "devices":
             for name in ("analog", "weighted-analog"):
                 device = dataclasses.replace(

@@ -26,7 +26,7 @@ from scipy import sparse
 from scipy.sparse.linalg import expm_multiply
 
 import pulser_tlsg as tlsg
-from pulser_tlsg.embedding.embedder import EmbedOptions, embed_freely
+from pulser_tlsg.embedding import EmbedOptions, embed_freely
 from pulser_tlsg.encoding.devices import Limits
 from pulser_tlsg.encoding.machines import AQUILA, FRESNEL
 from pulser_tlsg.encoding.placement import Room

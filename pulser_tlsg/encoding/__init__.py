@@ -12,8 +12,7 @@ from typing import Literal
 import networkx as nx
 from pulser.register.register_layout import RegisterLayout
 
-from pulser_tlsg.embedding import Embedding
-from pulser_tlsg.embedding.embedder import EmbedOptions, embed_in_place
+from pulser_tlsg.embedding import Embedding, EmbedOptions, embed_in_place
 from pulser_tlsg.embedding.own_gadgets import UNWEIGHTED_CROSSING, check_use, gadget_tuple, role_of
 from pulser_tlsg.encoding.candidates import find_encoding, on_calibrated_layout
 from pulser_tlsg.encoding.devices import (

@@ -13,8 +13,7 @@ from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
-from pulser_tlsg.embedding import Embedding
-from pulser_tlsg.embedding.embedder import EmbedOptions
+from pulser_tlsg.embedding import Embedding, EmbedOptions
 from pulser_tlsg.embedding.field import Floats
 from pulser_tlsg.encoding.anchors import one_blas_thread
 from pulser_tlsg.encoding.energy import ERROR_PER_ATOM, Energy, LogicalLayout, Points, interactions

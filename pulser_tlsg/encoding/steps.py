@@ -15,8 +15,7 @@ import networkx as nx
 import numpy as np
 from scipy.spatial import KDTree
 
-from pulser_tlsg.embedding import Embedding
-from pulser_tlsg.embedding.embedder import EmbedOptions, embed_freely, embed_within, positions_of
+from pulser_tlsg.embedding import Embedding, EmbedOptions, embed_freely, embed_within, positions_of
 from pulser_tlsg.embedding.embedding import numbered_edges
 from pulser_tlsg.encoding.devices import NAMED_DEVICES, DoesNotFit, Limits
 from pulser_tlsg.encoding.encoding import Encoding, check_suits

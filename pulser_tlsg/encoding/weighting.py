@@ -19,9 +19,8 @@ from scipy import sparse
 from scipy.optimize import linprog, minimize
 from scipy.sparse.linalg import lsqr
 
-from pulser_tlsg.embedding import Embedding
+from pulser_tlsg.embedding import Embedding, EmbedOptions
 from pulser_tlsg.embedding.checker import LARGEST_SHIFT, JointShape, best_by_pins, saturated_states
-from pulser_tlsg.embedding.embedder import EmbedOptions
 from pulser_tlsg.embedding.field import largest_displacement
 from pulser_tlsg.encoding.bound import Proof, minimax_fits
 from pulser_tlsg.encoding.energy import (

@@ -22,8 +22,7 @@ from scipy.spatial.distance import pdist
 
 from pulser_tlsg import emulation
 from pulser_tlsg.analysis.readout import Reader, Rows, as_rows, chosen_vertices
-from pulser_tlsg.embedding import crossing, quick
-from pulser_tlsg.embedding.embedder import EmbedOptions
+from pulser_tlsg.embedding import EmbedOptions, crossing, quick
 from pulser_tlsg.embedding.embedding import Blueprint, assemble, joined
 from pulser_tlsg.emulation.backends import on_one_thread
 from pulser_tlsg.emulation.drives import restrict_to_atoms

@@ -121,7 +121,7 @@ ENCODE: Stage = (
         "method",
         str,
         "compact (the default), quick for small graphs, or crossing, the paper's construction.",
-        choices="embedding.embedder:METHODS",
+        choices="embedding:METHODS",
     ),
     Option(
         "lattice",

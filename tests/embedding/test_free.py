@@ -9,9 +9,8 @@ from scipy.spatial.distance import pdist, squareform
 from support.brute import best_weight, fresnel, lowest_state, weight_of
 
 import pulser_tlsg as tlsg
-from pulser_tlsg.embedding import starts
+from pulser_tlsg.embedding import EmbedOptions, embed_freely, starts
 from pulser_tlsg.embedding.checker import Chain, PlacedGadget
-from pulser_tlsg.embedding.embedder import EmbedOptions, embed_freely
 from pulser_tlsg.embedding.embedding import numbered_edges
 from pulser_tlsg.embedding.field import Disc, Geometry, Rectangle
 from pulser_tlsg.embedding.free_moves import joint_templates, template_table

@@ -93,8 +93,8 @@ class CouplingTask:
     def unit_error(self) -> float:
         """The error of one coupling that the search prices like one more atom.
 
-        The errors of all terms add up as a random walk. Couplings below a tenth of the tolerance
-        are not counted among them.
+        The errors of all couplings and linear terms add up as a random walk. Couplings below a
+        tenth of the tolerance are not counted among them.
         """
         terms = (abs(self.couplings) > self.tolerance / 10).sum() / 2 + len(self)
         return _ERROR_PER_ATOM * self.tolerance / math.sqrt(terms)
@@ -108,7 +108,7 @@ class CouplingTask:
 
     @cached_property
     def size(self) -> int:
-        """The number of variables and of couplings that cannot be left out."""
+        """The number of variables plus the number of couplings that cannot be left out."""
         return len(self) + int(self.graph.size())
 
     @cached_property
@@ -187,8 +187,9 @@ class CoupledSearch:
     def with_growth(self, starts: Sequence[Draft] = ()) -> list[Draft]:
         """Return fully fitted drafts with chains, the best first. A model too large gives none.
 
-        A population of ``width`` drafts, from ``starts`` or else new ones, is annealed in rounds.
-        Each round shares the same number of moves among the better half of the last one's results.
+        A draft is a layout whose cost is its atoms plus its errors. A population of ``width``
+        drafts, from ``starts`` or else new ones, is annealed in rounds. Each round shares the same
+        number of moves among the better half of the last one's results.
         """
         width = max(round(_STARTS * math.sqrt(self.effort)), 2)
         drafts, results = list(starts or self._starts(width)), []
@@ -213,6 +214,7 @@ class CoupledSearch:
                 drafts = _ranked(results)
                 advance(1)
         finalists = _ranked([self._polished(draft) for draft in drafts[:_FINALISTS]])
+        # Errors count for more in the final order, as a strained layout anneals badly.
         return sorted(finalists, key=lambda d: len(d) + _STRAIN_FACTOR * (d.cost - len(d)))
 
     def tightened(self) -> CoupledSearch:
@@ -270,10 +272,12 @@ class CoupledSearch:
         """Return a draft after a long fit of all its atoms, and then a much stiffer one.
 
         The draft keeps the cost of the first fit, whose weights are those at the end of an anneal.
-        The second fit only makes it meet the rules more exactly.
+        The second fit only makes it meet the rules more exactly, so it raises the weights of
+        distances and rows by more than that of the couplings.
         """
         draft, fit = draft.copy(), Fit.empty(self.task.goal(draft), len(draft.pins), len(draft))
         self._stiffen(fit, 1.0)
+        # The springs that draw coupled atoms together only guide the search, so they go.
         fit.state["pull_weight"] = 0
         relax(draft, fit, None, _POLISH_STEPS)
         cost = draft.cost + self._partner_cost(draft)
@@ -284,10 +288,10 @@ class CoupledSearch:
         return draft
 
     def _starts(self, count: int) -> list[Draft]:
-        """Return ``count`` drafts to grow from, or none if no plan of crossings fits the device.
+        """Return ``count`` draft layouts to grow from, or none if the device cannot hold any.
 
-        They are the drawings of plans that have the fewest atoms. If no chains need to cross, a
-        third have one atom for each variable instead.
+        A plan says which chains cross. The drafts are the drawings of plans with the fewest atoms.
+        If no chains need to cross, a third have one atom for each variable instead.
         """
         couplings, plans = self.task.couplings, self._plans(_DRAWINGS_PER_START * count)
         if not plans:
@@ -301,7 +305,10 @@ class CoupledSearch:
         return starts + sorted(drawings, key=len)[: count - lone]
 
     def _plans(self, count: int) -> list[CrossingPlan]:
-        """Return up to ``count`` plans with the fewest crossings, if the device may hold them."""
+        """Return up to ``count`` plans of which chains cross, all with the fewest crossings found.
+
+        There are none if the device has too few atoms for those crossings.
+        """
         task, outline = self.task, self.geometry.outline
         room = min((outline and outline.max_atoms) or _MAX_ATOMS, _MAX_ATOMS)
         room -= len(task) + _ATOMS_PER_COUPLING * task.graph.size()
@@ -318,9 +325,10 @@ class CoupledSearch:
     def _anneal(
         self, draft: Draft, moves: int, softness: float, rng: random.Random, may_grow: bool = True
     ) -> Draft:
-        """Return the best draft of an anneal that stiffens the fit as it cools.
+        """Return the best draft layout that simulated annealing finds from this one.
 
-        The stiffness rises from ``softness`` to 1 over the ``moves``. Without ``may_grow``, the
+        Each move is followed by a least-squares fit of positions. The stiffness, a factor on that
+        fit's weights, rises from ``softness`` to 1 over the ``moves``. Without ``may_grow``, the
         chains keep their atoms, and only anchors are added or removed.
         """
         goal = self.task.goal(draft)
@@ -337,9 +345,11 @@ class CoupledSearch:
             relax(draft, fit, None, 3 * _STEPS)
             draft.cost += self._partner_cost(draft)
             for _ in range(moves // _STAGES):
+                # The last argument asks to correct the signs of the couplings after the move.
                 trial, focus = mover.changed(
                     draft, choices, may_grow and rng.random() < _MENDED_SHARE
                 )
+                # This is the Metropolis rule, drawn first so that a hopeless fit can stop early.
                 allowed = draft.cost - temperature * math.log(1 - rng.random())
                 if self._fits_within(allowed, trial, fit, focus, len(trial) != len(draft)):
                     draft = trial
@@ -349,13 +359,14 @@ class CoupledSearch:
     def _fits_within(
         self, allowed: float, trial: Draft, fit: Fit, focus: complex, is_resized: bool
     ) -> bool:
-        """Refit a trial around ``focus``, and return whether its cost is below ``allowed``.
+        """Refit a trial layout near the point ``focus``; return whether it costs below ``allowed``.
 
         The fit changes the trial's positions and cost in place. ``is_resized`` says that the move
         added or removed atoms, in which case a near miss gets a second fit of all atoms.
         """
         partner_cost = self._partner_cost(trial)
         allowed -= partner_cost
+        # Each atom costs 1, and the workspace has room for only so many.
         if len(trial) > min(allowed, len(fit.terms)):
             return False
         relax(trial, fit, focus, _STEPS, allowed)
@@ -366,7 +377,11 @@ class CoupledSearch:
         return is_allowed
 
     def _partner_cost(self, draft: Draft) -> float:
-        """Return the cost, in atoms, of chains of one atom that would need a negative detuning."""
+        """Return the cost, in atoms, of chains of one atom that would need a negative detuning.
+
+        Such a chain lacks a second atom, its partner. ``needs_partner`` lists each variable's term
+        and the sign (1 for a copy, −1 for a negation) with which it cannot stand alone.
+        """
         return _PARTNER_COST * sum(
             draft.terms.count(term) == 1 and draft.signs[draft.terms.index(term)] == sign
             for term, sign in self.task.needs_partner
@@ -401,7 +416,8 @@ class CoupledSearch:
 def _ranked(drafts: list[Draft]) -> list[Draft]:
     """Return the drafts by rising cost, without near duplicates.
 
-    Duplicates have the same number of atoms, and costs that round to the same twentieth of an atom.
+    A draft is a layout whose cost is its atoms plus its errors. Duplicates have the same number of
+    atoms, and costs that round to the same twentieth of an atom.
     """
     distinct: dict[tuple[int, int], Draft] = {}
     for draft in sorted(drafts, key=lambda draft: draft.cost):

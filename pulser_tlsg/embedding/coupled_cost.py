@@ -121,7 +121,11 @@ class Fit(Workspace):
 
     @classmethod
     def empty(cls, goal: Table, crossings: int, room: int) -> Fit:
-        """Return an empty workspace for a table of wanted energies and at most ``room`` atoms."""
+        """Return a zeroed workspace for fitting the positions of at most ``room`` atoms.
+
+        ``goal`` has the wanted energy of each two terms: the constant, the variables, and a product
+        for each crossing. The unknowns are each atom's x and y, the energy scale and the detuning.
+        """
         terms, size = len(goal), 2 * room + 2
         return cls(
             state=np.zeros(1, STATE)[0],
@@ -207,7 +211,8 @@ def _add_to_field(fit: Fit, atom: int, source: Record, energy: float) -> None:
 def _distance_cost(fit: Fit) -> float:
     """Return the cost of the distances and rows that break their bounds, and add their residuals.
 
-    It also computes each pair's interaction and each atom's fields, which the other costs read.
+    It also computes each pair's interaction and the repulsion that each atom feels (its fields),
+    which the other costs read.
     """
     state, points, cost = fit.state, fit.points, 0.0
     for a in range(fit.state.atoms):
@@ -237,7 +242,8 @@ def _distance_cost(fit: Fit) -> float:
                 # Two atoms share a row, or are a gap apart.
                 weight, is_level = state.row_weight, abs(y) < state.row_gap / 2
                 if a < 4 * len(fit.pins) and a // 4 == b // 4 and (a - b) % 2:
-                    # A square fits the rows only if its sides lie along them.
+                    # The first atoms form a square for each crossing, and these two are a side of
+                    # one. A square fits the rows only if its sides lie along them.
                     weight, is_level = state.rule_weight, abs(y) < abs(x)
                 level = 0.0 if is_level else math.copysign(state.row_gap, y)
                 _add_slopes(fit.slopes, fit.columns[a], fit.columns[b], 0.0, weight)
@@ -283,9 +289,10 @@ def _misfit(fit: Fit, energy: float, wanted: float, weight: float) -> tuple[floa
 def _coupling_cost(fit: Fit) -> float:
     """Return the cost of the couplings' errors, and add their residuals to the normal equations.
 
-    First ``sums[t, u]``, for u < t, gets the coupling that the atoms give to the terms t and u. It
-    is 4 times the coefficient of their spins' product, since a bit is (1 + spin)/2. Each is then
-    compared with its goal.
+    A term is the constant (0), a variable's spin, or a crossing's product of two. First ``sums[t,
+    u]``, for u < t, gets the coupling that the atoms give to the terms t and u. It is 4 times the
+    coefficient of their spins' product, since a bit is (1 + spin)/2. Each is then compared with its
+    goal.
     """
     atoms, sums, weight, cost = fit.state.atoms, fit.sums, fit.state.fit_weight, 0.0
     for a in range(atoms):
@@ -319,9 +326,11 @@ def _add_field(fit: Fit, atom: int, weight: float) -> None:
     """Add ``weight`` times the derivatives of an atom's excitation energy to ``fit.slopes``.
 
     That energy is the repulsion from the chains and anchors, less the detuning, which is the last
-    unknown. Their occupations are taken with each term at its value in ``fit.spins``.
+    unknown. Their occupations are linear in the terms, a constant and the variables' spins, whose
+    values are taken from ``fit.spins``.
     """
     fit.slopes[fit.state.unknowns - 1] -= weight * fit.spins[CONSTANT]
+    # The first atoms, four inside each crossing, are left out.
     for b in range(4 * len(fit.pins), fit.state.atoms):
         if fit.pairs[atom, b].energy > _WEAKEST_SLOPE:
             mean = fit.occupations[b].shares[0] * fit.spins[CONSTANT]
@@ -333,9 +342,11 @@ def _add_field(fit: Fit, atom: int, weight: float) -> None:
 def _break_cost(fit: Fit, bond: int, side: int, spin: float) -> float:
     """Return the least energy that it costs to break a chain by flipping one side of a link.
 
-    ``bond`` indexes ``fit.links``, and ``side`` is 1 or −1, as in ``fit.sides``. ``spin`` is the
-    variable's spin before the flip. A spin of 0 gives the mean of both, which local detunings can
-    reach. The worst values of the other terms are left in ``fit.spins``, each times the variable's.
+    ``bond`` indexes ``fit.links``, the edges of the chains' trees, and ``side`` is 1 or −1, as in
+    ``fit.sides``. ``spin`` is the variable's spin before the flip. A spin of 0 gives the mean of
+    both, which local detunings can reach. The worst values of the other terms (spins, or their
+    products) are left in ``fit.spins``, each times the variable's. The row after the atoms in
+    ``fit.points`` holds V and the detuning.
     """
     spins, sides, signs, own = fit.spins, fit.sides[bond], fit.signs, 0
     cost = _CROSSING_HOLD if bond >= fit.state.bonds else 0.0
@@ -368,13 +379,15 @@ def _break_cost(fit: Fit, bond: int, side: int, spin: float) -> float:
 def _chain_cost(fit: Fit) -> float:
     """Return the cost of the links at which breaking a chain takes less energy than `_MARGIN`.
 
-    A broken chain is never the ground state if flipping either of its parts back gains energy, so
-    the side that holds better counts. With one detuning, both ways for the parts to disagree are
-    tested. With local detunings, only their mean is.
+    A link is an edge of a chain's tree, and cuts it into the sides −1 and 1. A broken chain is
+    never the ground state if flipping either of its parts back gains energy, so the side that holds
+    better counts. With one detuning, both ways for the parts to disagree are tested. With local
+    detunings, only their mean is.
     """
     weight, uniform, cost = _MARGIN_WEIGHT * fit.state.rule_weight, fit.state.uniform, 0.0
     for bond in range(fit.state.links):
         for kind in range(1 + uniform):
+            # The variable's spin is −1 and then 1 with one detuning, and otherwise 0, for the mean.
             spin, best, side = (2.0 * kind - 1) * uniform, -math.inf, int64(1)
             for trial in range(-1, 2, 2):
                 held = _break_cost(fit, bond, trial, trial * spin) if best < _MARGIN else best
@@ -401,6 +414,8 @@ def _one_detuning_cost(fit: Fit) -> float:
 
     Both arise only if all atoms share one detuning. A linear term is the mean energy of setting a
     bit. An anchor stays excited if the detuning exceeds its worst repulsion by `_MARGIN`.
+    ``fields[a, t]`` is the repulsion on atom a for each unit of term t: the constant 1 at index 0,
+    and then the spins.
     """
     atoms, spins, cost = fit.state.atoms, fit.spins, 0.0
     detuning, fields = fit.points[atoms, 1], fit.fields
@@ -438,7 +453,8 @@ def _one_detuning_cost(fit: Fit) -> float:
 def total_cost(fit: Fit) -> float:
     """Return the cost at the current points, and build the normal equations there.
 
-    The last residual draws the strength V, which is the last unknown but one, to its best value.
+    The last residual draws the strength to its best value. That is a bond's interaction in units of
+    the largest coupling: the last unknown but one, kept in the row after the atoms' points.
     """
     for term in range(len(fit.sums)):
         for other in range(term):

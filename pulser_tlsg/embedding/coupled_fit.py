@@ -32,14 +32,15 @@ _MAX_STEP = 0.4
 def relax(
     draft: Draft, fit: Fit, focus: complex | None, steps: int, wanted: float = math.inf
 ) -> None:
-    """Fit the atoms nearest to a focus, or all of them, and set the draft's cost.
+    """Fit the positions of a draft layout's atoms near a focus, or of all, and set its cost.
 
     The draft is copied into the workspace ``fit``, and gets its new positions back. The ``focus``
     is a point x + iy. The fit gives up after ``steps``, or once it is unlikely to reach the
     ``wanted`` cost, which counts the atoms too.
     """
     count, state = len(draft), fit.state
-    # The row after the atoms holds the strength and the detuning, which are the last two unknowns.
+    # The row after the atoms holds the last two unknowns: the strength, which is a bond's
+    # interaction V in units of the largest coupling, and the detuning.
     places = fit.points.view(np.complex128)[: count + 1, 0]
     places[:] = [*draft.places, complex(draft.strength, draft.detuning)]
     fit.terms[:count], fit.signs[:count] = draft.terms, draft.signs
@@ -64,9 +65,11 @@ def relax(
 def _expand_occupations(fit: Fit) -> None:
     """Write each atom's occupation in a legal state as a weighted sum of terms.
 
-    With spins s and t, each times the sign of its atom or pin, a chain's atom has (1 + s)/2, and a
-    crossing's inner atom (1 + s)(1 + t)/4. An anchor has 1. The coefficients go to ``occupations``
-    as a list for each atom, and to ``shares`` as a matrix of terms by atoms.
+    The terms are 1, each variable's spin, and each crossing's product of two spins. A pin is where
+    a chain enters a crossing. With spins s and t, each times the sign of its atom or pin, a chain's
+    atom has (1 + s)/2, and a crossing's inner atom (1 + s)(1 + t)/4. An anchor has 1. Only the
+    atoms of chains have a nonzero sign. The coefficients go to ``occupations`` as a list for each
+    atom, and to ``shares`` as a matrix of terms by atoms.
     """
     for atom in range(fit.state.atoms):
         occupation, term = fit.occupations[atom], fit.terms[atom]
@@ -105,7 +108,9 @@ def _set_bounds(fit: Fit) -> None:
 
     ``least`` and ``most`` are the hard bounds, and a distance below ``soft`` costs a little. Atoms
     stay out of each other's blockade unless they are bonded in a chain or a crossing, or are copies
-    of variables in conflict. The ``pull`` is left infinite for `_set_pulls`.
+    of variables in conflict. The ``pull`` is left infinite for `_set_pulls`. An atom's term names
+    its variable, and its sign is 1 for a copy, −1 for a negation, else 0. The demand `AT_LEAST`
+    marks a conflict.
     """
     terms, signs = fit.terms, fit.signs
     for a in range(fit.state.atoms):
@@ -136,9 +141,10 @@ def _set_bounds(fit: Fit) -> None:
 def _set_pulls(fit: Fit) -> float:
     """Give each coupling a spring that draws its nearest suitable pair of atoms together.
 
-    A pair is suitable if the product of its signs is the sign of the coupling. The spring acts
-    beyond the distance ``pull``, where 1/r⁶ is too flat to guide the fit. The result is the cost of
-    the couplings that have no suitable pair.
+    An atom's term names its variable, and its sign is 1 for a copy and −1 for a negation. A pair is
+    suitable if the product of its signs is the sign of the coupling. The spring acts beyond the
+    distance ``pull``, where 1/r⁶ is too flat to guide the fit. The result is the cost of the
+    couplings that have no suitable pair.
     """
     terms, signs, points, nearest = fit.terms, fit.signs, fit.points, fit.sums
     for t in range(len(nearest)):
@@ -173,8 +179,9 @@ def _set_pulls(fit: Fit) -> float:
 def _mark_sides(fit: Fit) -> None:
     """Mark the two parts into which each link cuts its chain.
 
-    Row k of ``fit.sides`` gets 1 on the atoms connected to the first end of link k, −1 on those
-    connected to its second end, and 0 on all others. The marks spread along the chain's tree.
+    A link is an edge of a chain's tree: a bond, or a passage through a crossing. Row k of
+    ``fit.sides`` gets 1 on the atoms connected to the first end of link k, −1 on those connected to
+    its second end, and 0 on all others. The marks spread along the chain's tree.
     """
     for cut in range(fit.state.links):
         side, is_spreading = fit.sides[cut], True
@@ -248,6 +255,7 @@ def _descend(fit: Fit, steps: int, wanted: float) -> float:
             if column >= 0:
                 for axis in range(2):
                     points[row, axis] = kept[row, axis] + step[column + axis] * _MAX_STEP / longest
-        # The strength V stays at least as large as the largest coupling.
+        # The row after the atoms starts with a bond's interaction V, in units of the largest
+        # coupling. It must stay at least 1.
         points[atoms, 0] = max(points[atoms, 0], 1.0)
     return least

@@ -56,7 +56,7 @@ class Draft:
 
     @property
     def is_good_fit(self) -> bool:
-        """Whether the fit is near enough to the tolerance to be worth finishing."""
+        """Whether the layout's errors, its cost beyond its atoms, are few enough to finish it."""
         return self.cost < len(self) + _GOOD_FIT
 
     def copy(self) -> Draft:
@@ -97,7 +97,10 @@ class Draft:
         return part[1:]
 
     def middle(self, term: int) -> int:
-        """Return the atom of a chain whose removal leaves the smallest parts."""
+        """Return the atom of a chain whose removal leaves the smallest parts.
+
+        ``term`` is v + 1 for the chain of variable v. In a tie, a copy (sign 1) beats a negation.
+        """
         links = [link for link in self.links() if self.terms[link[0]] == term]
 
         def largest_part(atom: int) -> int:
@@ -108,14 +111,18 @@ class Draft:
         return min(self.chain(term), key=lambda atom: (largest_part(atom), -self.signs[atom]))
 
     def add(self, place: complex, term: int, sign: int) -> int:
-        """Add a copy (sign 1) or negation (−1) of a term at x + iy, and return its index."""
+        """Add an atom at x + iy, and return its index.
+
+        ``term`` is v + 1 in the chain of variable v, where ``sign`` is 1 for a copy and −1 for a
+        negation. Anchors (term 0) and crossings' inner atoms (later terms) have the sign 0.
+        """
         self.places.append(place)
         self.terms.append(term)
         self.signs.append(sign)
         return len(self) - 1
 
     def add_leaf(self, atom: int, place: complex) -> int:
-        """Add an atom to the chain of another, bonded to it, and return its number."""
+        """Bond a new atom of the same chain and the opposite sign to an atom; return its index."""
         leaf = self.add(place, self.terms[atom], -self.signs[atom])
         self.bonds.append((atom, leaf))
         return leaf
@@ -126,7 +133,11 @@ class Draft:
             self.signs[atom] *= -1
 
     def remove(self, atom: int, heir: int | None = None) -> None:
-        """Remove an atom. Its bonds and crossings go to the ``heir``, or else its bonds go too."""
+        """Remove an atom, and renumber the later ones.
+
+        The atom ``heir`` takes over its bonds, and its role as a pin where a chain enters a
+        crossing. Without an heir, its bonds are dropped.
+        """
         numbers = [other - (other > atom) for other in range(len(self))]
         numbers[atom] = -1 if heir is None else numbers[heir]
         bonds = ((numbers[a], numbers[b]) for a, b in self.bonds)
@@ -136,10 +147,11 @@ class Draft:
 
 
 def as_draft(embedding: Embedding, labels: Sequence[Hashable]) -> Draft | None:
-    """Return a layout with couplings as a draft for the variables with these labels.
+    """Return a layout with couplings as an editable draft for the variables with these labels.
 
     A variable that the layout lacks gets one atom to the right of all others. The chain of any
-    other vertex is left out, and the result is None if such a chain takes part in a crossing.
+    other vertex is left out, and the result is None if such a chain takes part in a crossing. Atoms
+    are tagged by a term: the variables count from 1, and the crossings follow.
     """
     draft, places = Draft(), (embedding.points @ (1, 1j)).tolist()
     term_of = {label: term for term, label in enumerate(labels, start=1)}
@@ -153,6 +165,7 @@ def as_draft(embedding: Embedding, labels: Sequence[Hashable]) -> Draft | None:
     }
     if any(pin not in number for gadget in embedding.gadgets for pin in gadget.pins):
         return None
+    # Links also join a chain's two ends across a crossing, and those are not bonds.
     bonds = [link for link in embedding.links if link in embedding.bonds and link[0] in number]
     draft.bonds = [(number[a], number[b]) for a, b in bonds]
     draft.pins = [tuple(number[pin] for pin in gadget.pins) for gadget in embedding.gadgets]
@@ -163,10 +176,11 @@ def as_draft(embedding: Embedding, labels: Sequence[Hashable]) -> Draft | None:
 
 
 def lone_atoms(wanted: Floats, rng: random.Random) -> Draft:
-    """Return one atom for each variable, placed by the distances that the couplings ask for.
+    """Return a layout of one atom for each variable, at the distances that the couplings ask for.
 
-    ``wanted`` holds the energy of each two variables. The signs are a local optimum for making
-    those positive, and the places are the classical scaling of the shortest paths, with some noise.
+    ``wanted`` holds the energy of each two variables. An atom's sign is 1 if it is excited when its
+    bit is set, else −1. Atoms only repel, so signs are flipped greedily to make the energies
+    positive. The places are the classical scaling of the shortest paths, with some noise.
     """
     count = len(wanted)
     signs = np.array([1 if rng.random() < 0.7 else -1 for _ in range(count)])
@@ -179,7 +193,8 @@ def lone_atoms(wanted: Floats, rng: random.Random) -> Draft:
         distances = np.minimum(distances, distances[:, via, None] + distances[via])
     squares = distances**2 - (distances**2).mean(axis=0)
     sizes, axes = np.linalg.eigh(-(squares - squares.mean(axis=1)[:, None]) / 2)
-    # A symmetric model has equal eigenvalues, so a random plane is projected on the leading ones.
+    # A symmetric model has tied eigenvalues, so a random plane is projected on all axes with at
+    # least 0.8 of the second largest. Made orthonormal, it gives the two coordinates.
     leading = axes * np.sqrt(sizes.clip(0)) * (sizes >= 0.8 * sizes[max(count - 2, 0)] - 1e-9)
     plane = np.array([complex(rng.gauss(), rng.gauss()) for _ in range(count)])
     places = leading @ (axes.T @ plane) / math.sqrt(2)
@@ -304,7 +319,7 @@ class MoveSet:
     def changed(
         self, draft: Draft, choices: Sequence[Callable[[Draft, int], bool]], mends: bool
     ) -> tuple[Draft, complex]:
-        """Return a copy of a draft after one move, and where that acted.
+        """Return a copy of a draft layout after one random move, and the x + iy where it acted.
 
         Random atoms and moves are drawn until one applies. With ``mends``, the move is followed by
         `_mend`, which corrects the signs with which the atom's chain faces others.
@@ -313,6 +328,7 @@ class MoveSet:
             # The four inner atoms of each crossing come first, and are never drawn.
             trial, atom = draft.copy(), self.rng.randrange(4 * len(draft.pins), len(draft))
             term = draft.terms[atom]
+            # The constant term marks an anchor, an atom that is always excited and in no chain.
             move = self.move_anchor if term == CONSTANT else self.rng.choice(choices)
             if move(trial, atom):
                 if mends and term != CONSTANT:
@@ -330,15 +346,15 @@ class MoveSet:
         return True
 
     def jump(self, draft: Draft, atom: int) -> bool:
-        """Turn an atom's chain and put it beside a random atom, or swap the atom with a near one.
+        """Rotate an atom's chain and put it beside a random atom, or swap the atom with a near one.
 
-        Only a chain of one or two atoms is turned. The result says whether the move is allowed.
+        Only a chain of one or two atoms is rotated. After False, the draft must be discarded.
         """
         chain, other = draft.chain(draft.terms[atom]), self.rng.randrange(len(draft))
         if len(chain) > 2 or self.rng.random() < 0.5:
             other = self._near(draft, atom)
             draft.places[atom], draft.places[other] = draft.places[other], draft.places[atom]
-            # The swap is refused for a long chain, and with an anchor or an inner atom.
+            # The swap is refused for a long chain, and with an atom outside all chains (sign 0).
             return len(chain) <= 3 and draft.signs[other] != 0
         turn, pivot = _random_step(1, self.rng), draft.places[atom]
         place = self._roomy_place(draft, other, _CONTACT)
@@ -416,8 +432,9 @@ class MoveSet:
     def hand_over(self, draft: Draft, atom: int) -> bool:
         """Move a leaf to the chain of a nearby atom, or sometimes remove two facing leaves.
 
-        A leaf is an atom that ends a chain. Either way the sign changes on both sides of the
-        contact, so the coupling keeps its sign. The result says whether the move was possible.
+        A leaf is an atom that ends a chain. Signs alternate along a chain (0 is outside any).
+        Either move changes the signs of both facing atoms, so the chains' coupling keeps its sign.
+        The result says whether the move was possible.
         """
         other = self._near(draft, atom)
         if not draft.is_leaf(atom) or not draft.signs[other] or other in draft.bonded(atom):
@@ -456,9 +473,10 @@ class MoveSet:
     def _mend(self, draft: Draft, term: int) -> None:
         """Correct the sign of up to two couplings of a term's chain, by adding or removing a leaf.
 
-        A coupling is carried mainly by the nearest two atoms of its chains, and has the product of
-        their signs. One atom more or fewer at that contact reverses it. At most one leaf is
-        removed.
+        Variable v has the term v + 1, and a leaf is an atom that ends a chain. A coupling is
+        carried mainly by the nearest two atoms of its chains, and has the product of their signs (1
+        for a copy, −1 for a negation). One atom more or fewer at that contact reverses it. At most
+        one leaf is removed.
         """
         places, signs, nearest = draft.places, draft.signs, dict[int, tuple[float, int, int]]()
         # `nearest` maps each coupled term to the least distance, our atom and its atom.
@@ -479,6 +497,7 @@ class MoveSet:
             if draft.is_leaf(a) and not spare and self.rng.random() < 0.7:
                 spare.add(a)
             else:
+                # The new leaf goes a little less than halfway to the other chain.
                 aside = self.rng.uniform(-0.4, 0.4) * 1j
                 draft.add_leaf(a, places[a] + (places[b] - places[a]) * (0.4 + aside))
         for atom in spare:

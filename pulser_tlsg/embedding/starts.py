@@ -61,7 +61,10 @@ class CrossingPlan:
 
     @property
     def contacts(self) -> list[Edge]:
-        """The pairs of segments that are in contact."""
+        """The pairs of neighbouring nodes of which neither is a crossing.
+
+        Such nodes are stretches of two chains, which touch to realise an edge of the graph.
+        """
         return [
             (a, b)
             for a, rotation in enumerate(self.rotations)
@@ -98,10 +101,12 @@ class CrossingPlan:
         if count < 3:
             return np.column_stack([np.arange(count), np.zeros(count)])
         faces = [list(dict.fromkeys(node for node, _ in face)) for face in self.faces()]
+        # The noise lets any of the larger faces be the outer one.
         outer, *inner = sorted(faces, key=lambda face: -len(face) * rng.uniform(1, 1.6))
         edges = [(a, b) for a, around in enumerate(self.rotations) for b in around if a < b]
         spokes = [(node, count + hub) for hub, face in enumerate(inner) for node in face]
         first, second = np.array(edges + spokes).T
+        # These are the wanted lengths. A face's radius is about a fifth of its perimeter.
         lengths = np.array([1.0] * len(edges) + [len(inner[hub - count]) / 5 for _, hub in spokes])
         places: NDArray[np.complex128] = np.zeros(count + len(inner), np.complex128)
         places[outer] = np.exp(2j * np.pi * np.arange(len(outer)) / len(outer))
@@ -125,7 +130,8 @@ def crossing_plans(
 ) -> list[CrossingPlan]:
     """Return the ``count`` plans with the fewest crossings among some random ones.
 
-    The graph must be connected. A planar graph has one plan, and a very dense one may have none.
+    A plan is a plane graph that says which vertices' chains cross or touch. The graph must be
+    connected. A planar graph has one plan, and a very dense one may have none.
     """
     graph = nx.empty_graph(vertex_count)
     graph.add_edges_from(edges)
@@ -136,13 +142,13 @@ def crossing_plans(
 
 
 def _plan_of(planar: nx.Graph) -> CrossingPlan:
-    """Return the plan of a planar graph, with one segment for each vertex."""
+    """Return a planar graph as a plan without crossings: each vertex's neighbours, clockwise."""
     embedding = nx.check_planarity(planar)[1]
     return CrossingPlan(list(planar), [list(embedding.neighbors_cw_order(v)) for v in planar])
 
 
 def _random_plans(graph: nx.Graph, rng: random.Random) -> Iterator[CrossingPlan | None]:
-    """Yield plans without end, and None for each attempt that leaves some edge without a path.
+    """Yield endless plans of which chains cross, and None where some edge finds no path.
 
     Adding the edges in a random order gives a maximal planar subgraph. The edges that it leaves out
     are then routed several times, before the next subgraph is drawn.
@@ -165,11 +171,15 @@ class _Router:
     """A plan under construction, to which edges are added."""
 
     def __init__(self, graph: nx.Graph, plan: CrossingPlan, rng: random.Random) -> None:
+        """Start from a plan, which is edited in place. ``crossed`` gathers the crossing chains."""
         self.graph, self.plan, self.rng = graph, plan, rng
         self.crossed: set[frozenset[int]] = set()
 
     def add_edges(self, edges: Sequence[Edge]) -> bool:
-        """Add the edges in a random order, and return whether each found a path."""
+        """Route graph edges through the plane drawing, and return whether each found a path.
+
+        The edges are taken in a random order. One is done once its vertices' chains cross or touch.
+        """
         # Each edge gets a random direction, which decides which of its chains is extended.
         waiting = [edge[:: self.rng.choice((1, -1))] for edge in self.rng.sample(edges, len(edges))]
         while waiting:
@@ -181,7 +191,11 @@ class _Router:
         return True
 
     def _join(self, u: int, v: int) -> bool:
-        """Put two chains in contact if they share a face, and return whether they do."""
+        """Put two chains in contact if they share a face, and return whether they do.
+
+        A corner of a face is a node and the neighbour before it, and ``owners`` has each node's
+        chain. The contact is a new edge between a corner of each chain.
+        """
         owners, faces = self.plan.owners, self.plan.faces()
         for face in self.rng.sample(faces, len(faces)):
             ours = [corner for corner in face if owners[corner[0]] == u]
@@ -196,10 +210,10 @@ class _Router:
     def _extend(self, u: int, v: int) -> bool:
         """Extend chain u by one crossing towards chain v, and return whether a path leads there.
 
-        Dijkstra's search goes from face to face, and each step crosses a segment of a chain that u
-        has not crossed yet. A path lists its starting corner, and then the corners at which it
-        enters and leaves each segment. Only its first crossing is made, and none if the chains
-        share a face.
+        Dijkstra's search goes from face to face, and each step crosses a segment (a node) of a
+        chain that u has not crossed yet. A corner is a node and the neighbour before it in a face.
+        A path lists its starting corner, and then the corners at which it enters and leaves each
+        segment. Only its first crossing is made, and none if the chains share a face.
         """
         owners, faces = self.plan.owners, self.plan.faces()
         face_of = {corner: number for number, face in enumerate(faces) for corner in face}
@@ -230,15 +244,20 @@ class _Router:
         return False
 
     def _attach(self, corner: _Corner, neighbour: int) -> None:
-        """Insert a neighbour into a node's rotation, at a corner."""
+        """Insert a neighbour into a node's rotation, the cyclic order of its neighbours.
+
+        ``corner`` is the node, and the neighbour after which the new one goes.
+        """
         around = self.plan.rotations[corner[0]]
         around.insert(around.index(corner[1]) + 1, neighbour)
 
     def _cross(self, start: _Corner, entry: _Corner, exit_: _Corner) -> None:
         """Extend a chain from the corner ``start`` across the segment with the other two corners.
 
-        That segment is cut from ``entry`` to ``exit_``. Three nodes are added: the crossing, the
-        chain's new tip beyond it, and the second half of the cut segment.
+        A segment is a node that stands for a stretch of a chain. A corner is a node and the
+        neighbour after which it lies in the node's rotation, or cyclic order. The segment is cut
+        from ``entry`` to ``exit_``. Three nodes are added: the crossing, the chain's new tip beyond
+        it, and the second half of the cut segment.
         """
         owners, rotations, cut = self.plan.owners, self.plan.rotations, entry[0]
         crossing, tip, half = range(len(owners), len(owners) + 3)
@@ -286,9 +305,10 @@ def from_positions(task: LayoutTask, rng: np.random.Generator) -> Table:
 
 
 def from_distances(task: LayoutTask, start: int, rng: np.random.Generator) -> Table:
-    """Return one copy for each vertex, placed by graph distances, with the components in rows.
+    """Return a table of one atom for each vertex, placed by graph distances, components in rows.
 
-    An even ``start`` takes a stress layout in the plane, and an odd one projects one from space.
+    ``start`` numbers the attempt. An even one takes a stress layout in the plane, and an odd one
+    projects one from space.
     """
     graph = task.to_networkx()
     parts = sorted(map(sorted, nx.connected_components(graph)), key=len, reverse=True)
@@ -312,10 +332,11 @@ def from_distances(task: LayoutTask, start: int, rng: np.random.Generator) -> Ta
 def from_lattice(
     task: LayoutTask, templates: Table, layout: Embedding, rng: np.random.Generator
 ) -> Table:
-    """Return the copies of a lattice layout where they are, with free joints between them.
+    """Return a table of a lattice layout's copies where they are, with new joints between them.
 
-    A lattice gadget with two wires of two pins each becomes a crossing. In any other, the first pin
-    of each wire is joined to each of its other pins by a negation.
+    A joint is a negation or a gadget, and its pins are the copies that it ties together. A lattice
+    gadget with two wires of two pins each becomes a crossing. In any other, the first pin of each
+    wire is joined to each of its other pins by a negation, whose two unused pins are −1.
     """
     points = layout.points - layout.points.mean(axis=0)
     number = {atom: i for i, atom in enumerate(layout.vertex_of_copy)}
@@ -337,9 +358,11 @@ def from_lattice(
 def from_plan(
     task: LayoutTask, templates: Table, plan: CrossingPlan, points: Points, rng: np.random.Generator
 ) -> Table:
-    """Return a copy at each segment of a plan, with wires from there to its crossings and contacts.
+    """Return a table of atoms that follows a plan, a plane graph of which chains cross or touch.
 
-    ``points`` are those of the plan's nodes, in units of the longest bond.
+    A node is a crossing, or a segment of a chain between crossings. Each segment gets a copy of its
+    vertex, and wires from there to its crossings and the segments that it touches (its contacts).
+    ``points`` are the nodes', in longest bonds, and ``templates`` are the gadgets' ideal shapes.
     """
     places = points @ (1, 1j)
     segments = [node for node in range(len(places)) if node not in plan.crossings]
@@ -347,7 +370,10 @@ def from_plan(
     links: list[tuple[int, int]] = []
 
     def wire(node: int, goal: complex, short_by: float) -> int:
-        """Lay copies from a segment to ``short_by`` before a goal, and return the last one."""
+        """Lay copies of a node's vertex from it to ``short_by`` before a goal.
+
+        Each is linked to the one before. Return the index of the last in ``copies``.
+        """
         end, way = segments.index(node), goal - places[node]
         length = abs(way) - short_by
         count = max(round(length / _LINK_LENGTH), 0)
@@ -382,6 +408,7 @@ def from_split_clique(
     copies: list[tuple[complex, int]] = []
     links: list[tuple[int, int]] = []
     for index, vertex in enumerate(rng.permutation(clique).tolist()):
+        # A group's three wires run in concentric lanes, with lane 0 innermost.
         lane, group = divmod(index, 3)
         # The wire is drawn from the cluster on the x axis, and mirrored at its middle.
         outwards = np.exp(1j * math.radians(150 - 60 * lane))
@@ -406,10 +433,11 @@ def _joined(
     crossings: list[tuple[int, list[int]]],
     rng: np.random.Generator,
 ) -> Table:
-    """Return the atoms of some copies, each a place and a vertex, and of the joints between them.
+    """Return a table of atoms with these copies, and the negations and crossings between them.
 
-    A link is two copies with a negation between them. A crossing is its kind and its four pins,
-    in their order around it.
+    A copy is a place and the vertex that its atom stands for. A link is two copies with a negation
+    between them. A crossing is its index in ``templates`` and its four pins, the copies around it
+    in order. A negation has only two pins, so −1 fills the others.
     """
     places, vertices = map(np.array, zip(*copies, strict=True))
     points = np.column_stack([places.real, places.imag])
@@ -427,12 +455,13 @@ def _best_pin_order(
 ) -> list[int]:
     """Return the order of a crossing's pins that distorts the template least.
 
-    ``first`` and ``second`` are the two pins of each wire, as indices into ``points``.
+    Pins are the atoms at which wires enter, and ``first`` and ``second`` are those of each wire, as
+    indices into ``points``. The template is the ideal shape: its inner atoms, then its pins.
     """
     template_pins = template["points"][template["inner_count"] :][:4] @ (1, 1j)
 
     def misfit(pins: list[int]) -> float:
-        """Return minus the pins' overlap with the template's, at the best rotation or mirror."""
+        """Return minus the overlap of these atoms with the ideal shape, rotated or mirrored."""
         placed = (points[pins] - points[pins].mean(axis=0)) @ (1, 1j)
         return -round(
             float(max(abs(placed @ template_pins), abs(placed @ template_pins.conj()))), 6
@@ -451,7 +480,11 @@ def _randomly_rotated(points: Points, rng: np.random.Generator) -> Points:
 
 
 def _new_copies(points: Points, vertices: NDArray[np.int64]) -> Table:
-    """Return a table of atoms with a copy of each of these vertices at its point."""
+    """Return a table of atoms with a copy of each of these vertices at its point.
+
+    A copy is excited when its vertex v is chosen, which is the literal 2v + 1. It is no gadget, so
+    its pins are −1.
+    """
     atoms = np.zeros(len(points), ATOM)
     # The anneal is chaotic, so a last digit that differs between machines must not reach it.
     atoms["x"], atoms["y"] = points.round(3).T

@@ -122,6 +122,7 @@ def encode(
     count = 1 if fill else whole_number("copies", copies, least=1)
     compensate, kernelize = switch("compensate", compensate), switch("kernelize", kernelize)
     uniform = None if uniform is None else switch("uniform", uniform)
+    # The False is `uniform`, which is settled later, with the weighting.
     search = EmbedOptions(method or "compact", lattice or "triangular", False, effort, seed)
     resolution = None if resolution is None else positive_or_infinite("resolution", resolution)
     problem, own_gadgets = as_problem(problem), gadget_tuple(gadgets)

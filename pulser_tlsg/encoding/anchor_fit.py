@@ -72,7 +72,8 @@ class LegalMoves(NamedTuple):
 
         A move's ``change`` is the atoms' occupations after it less those before, and its ``mean``
         is their average. Each tie is paired with the one before it, in a cycle. Ties are states
-        that must have equal energies, such as a gadget's rows.
+        that must have equal energies, such as a gadget's rows. ``is_removal`` marks the moves that
+        only drop a variable that is always worth choosing.
         """
         most = _MOVES_PER_VARIABLE * len(target)
         starts, ends, is_removal = target.draw_moves(_DRAWS_PER_MOVE * most, seed=0)
@@ -104,7 +105,9 @@ class Conditions:
     def __init__(self, target: Target, layout: LogicalLayout) -> None:
         """List the moves between correctly encoded states, and those that break a chain.
 
+        A move is held as the ``change`` of the atoms' occupations and the ``mean`` of its two ends.
         ``states`` gathers the occupations at both ends of the former, and after each break.
+        Occupations are a constant plus ``coefficients`` times the terms: variables and products.
         """
         self.target, self.layout = target, layout
         self.legal = legal = LegalMoves.of(target, layout)
@@ -133,7 +136,8 @@ class Conditions:
         """Return the occupations halfway through each chain break, where that costs least.
 
         A move's energy follows from the mean of the states before and after it. ``pairs`` is the
-        matrix of the atoms' interactions. The rows match those of ``break_changes``.
+        matrix of the atoms' interactions, by which the variables that a break leaves open get their
+        ``worst`` values. The rows match ``break_changes``, and end with the breaks added later.
         """
         worst = self._breaks.worst_terms(pairs, self._coefficients)
         return np.vstack([self._halfway + worst @ self._coefficients.T, self._added_means])
@@ -160,7 +164,10 @@ class Goal:
 
     @cached_property
     def distance_bounds(self) -> tuple[Floats, Floats]:
-        """The least and the largest distance allowed for each pair of the embedding's atoms."""
+        """The least and the largest distance allowed for each pair of the embedding's atoms.
+
+        Without ``compensate`` the atoms may not move, so both are their starting distance.
+        """
         bonded, apart = self.conditions.bonded, _squared_distances(self.start) ** 0.5
         if not self.compensate:
             return apart, apart
@@ -173,13 +180,17 @@ class Goal:
     def participation(self) -> Floats:
         """How strongly an error in each atom's detuning enters the residuals of the fit.
 
-        It is the norm of the atom's weighted changes of occupation, over the sampled moves.
+        It is the norm of the atom's weighted changes of occupation, over the sampled moves from one
+        correctly encoded state to another.
         """
         legal = self.conditions.legal
         return np.asarray(np.sqrt(legal.importance**2 @ legal.change**2))
 
     def boundary_violation(self, points: Points) -> Floats:
-        """Return about how far each point lies outside the field or too near to an obstacle."""
+        """Return about how far each point lies outside the field or too near to an obstacle.
+
+        An obstacle is an atom that belongs to another fit.
+        """
         depth = np.zeros(len(points))
         if self.geometry.outline is not None:
             # The reach is 0 at the centre of the field and 1 on its border.
@@ -222,13 +233,15 @@ class Arrangement:
         """Evaluate the fit's residuals and cost for atoms, and then anchors, at these points.
 
         The cost adds the squared errors of the energies, of the pairs' distances and of atoms out
-        of bounds, and a penalty on a small energy ``scale``.
+        of bounds, and a penalty on a small energy ``scale``. Anchors are extra atoms that stay
+        excited, and ``stiffness`` weighs the limits on positions.
         """
         self.goal, self.points, self.scale, self.stiffness = goal, points, scale, stiffness
         self.size = size = len(goal.start)
         self.anchors = len(points) - size
         self._squares = _squared_distances(points)
         self.interactions = interaction(self._squares)
+        # Bonds count as perfect blockades. Tails are left out too, unless they are compensated.
         self.interactions[:size, :size] *= ~goal.conditions.bonded & goal.compensate
         self._evaluate_moves()
         self._evaluate_distances()
@@ -245,7 +258,10 @@ class Arrangement:
 
     @cached_property
     def proof(self) -> Proof | None:
-        """The states that may be these atoms' ground state, or None if they are too many."""
+        """The basis of a bound on the ground state's loss: the states that may be the ground state.
+
+        It is None if they are too many.
+        """
         conditions = self.goal.conditions
         energy = Energy(conditions.target, conditions.layout, *np.split(self.points, [self.size]))
         return Proof.of(energy, np.full(len(self.points), DETUNING))
@@ -255,7 +271,8 @@ class Arrangement:
 
         A move takes the atoms from one state to another. The rows are the moves between legal
         states, the chain breaks, and the decay (fall) of each anchor. A legal move should cost the
-        value that it loses. Breaks, falls and removals are penalised only for costing too little.
+        value that it loses. Breaks, falls and removals, which only drop a variable that is always
+        worth choosing, are penalised only for costing too little: their errors are capped at 0.
         """
         conditions, size, scale = self.goal.conditions, self.size, self.scale
         first_break = len(conditions.legal.gain)
@@ -294,8 +311,9 @@ class Arrangement:
     def _evaluate_distances(self) -> None:
         """Set the residuals for the limits on positions, and for sensitivity to their errors.
 
-        A pair is *inner* if neither atom is an anchor. The pair residuals are the sensitivity of
-        each atom to each nearby anchor, and then each distance's excess over its allowed range.
+        The atoms from ``size`` on are anchors, which stay excited. A pair is *inner* if it has
+        none. The pair residuals are the sensitivity of each atom to each nearby anchor, and then
+        each distance's excess over its allowed range.
         """
         goal, size = self.goal, self.size
         # No limit binds beyond this distance, and no bond stretches so far.
@@ -329,7 +347,9 @@ class Arrangement:
     def position_gradients(self, moves: NDArray[np.intp]) -> Floats:
         """Return the derivative of each of these moves' energy by each coordinate of each atom.
 
-        ``moves`` are row numbers of ``change``. The columns are x and y of each atom in turn.
+        A move goes from one state to another. ``moves`` are row numbers of ``change`` and
+        ``_mean``, the difference and the mean of their occupations. The columns are x and y of each
+        atom in turn.
         """
         strengths = 6 * self.interactions / self._squares
         change, mean = self.change[moves], self._mean[moves]
@@ -356,8 +376,9 @@ class Arrangement:
     def linearised(self) -> tuple[Floats, Floats]:
         """The Jacobian and the residuals.
 
-        The rows are the active moves, the pairs, the atoms out of bounds, and the scale. The
-        columns are x and y of each atom in turn, and last the logarithm of the scale.
+        The rows are the energies of the moves between states (without inequalities that hold), the
+        pairs' distances, the atoms out of bounds, and the energy scale. The columns are x and y of
+        each atom in turn, and last the logarithm of the scale.
         """
         active, pairs, outside = self.active_moves, self._pairs, np.flatnonzero(self._outside)
         moves = len(active)
@@ -403,7 +424,7 @@ class LeastSquares(Protocol):
         """The Jacobian and the residuals."""
 
     def moved(self, step: Floats) -> Self:
-        """Return the point after a step in the Jacobian's unknowns."""
+        """Return this state of the fit after a step in the Jacobian's unknowns."""
 
 
 _Point = TypeVar("_Point", bound=LeastSquares)
@@ -412,7 +433,7 @@ _Point = TypeVar("_Point", bound=LeastSquares)
 def relax(
     fit: _Point, rounds: int, least_gain: float = 0.01, damping: float = _FIRST_DAMPING
 ) -> _Point:
-    """Return the point of a fit after at most ``rounds`` Levenberg-Marquardt steps.
+    """Return the state of a least-squares fit after at most ``rounds`` Levenberg-Marquardt steps.
 
     It stops early when two steps in a row each lower the cost by a share below ``least_gain``.
     """

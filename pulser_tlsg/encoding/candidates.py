@@ -117,8 +117,8 @@ def _with_or_without_couplings(
 def _with_one_detuning_if_better(encoder: Encoder, local: Encoding) -> Encoding:
     """Return a uniform encoding in place of one with couplings, if it suffers less from noise.
 
-    That is so on a device whose local detuning is rough, if it meets the aim on few more atoms.
-    Crossings need local detuning, and a model with one atom for each variable gets no more.
+    That is so if local detuning is imprecise (rough), and one detuning gives the wanted resolution
+    on few more atoms, or on no more if each variable has one. Crossings need local detuning.
     """
     embedding, is_rough = local.embedding, encoder.room.scales.limits.has_rough_local_detuning
     may_change = encoder.uniform is None and not embedding.gadgets
@@ -170,8 +170,8 @@ def _coupled_candidates(
 ) -> Iterator[Encoding]:
     """Yield encodings whose distances carry the couplings, until one meets the aim.
 
-    Each stage of the search contributes its best layout that fits the device. ``given`` is a layout
-    to start from.
+    The aim is the resolution wanted. Each stage of the search contributes its best layout that fits
+    the device. ``given`` is a layout to start from.
     """
     target, labels = Target.of(problem), tuple(problem._posed.graph)
     if len(target) > min(encoder.room.atoms, _MAX_COUPLED_VARIABLES):
@@ -299,7 +299,7 @@ def _local_detuning_candidates(
     if first.weighting != "chain" or not encoder.compensate:
         yield first
         return
-    # These are judged apart, so that giving up on them does not skip the lattice.
+    # These are judged by themselves, so that giving up on them still leaves the fallback below.
     ever_looser = chain([first], _with_weaker_tails(encoder, first))
     yield first_good_enough(_with_fitted_positions(encoder, each) for each in ever_looser)
     if encoder.placement == "free":
@@ -317,6 +317,7 @@ def _with_fitted_positions(encoder: Encoder, first: Encoding) -> Encoding:
     if first.embedding.positions is None:
         return first
     is_coarse = first.resolution > _COARSE_SHARE * first._target.largest_term
+    # With `fill`, the device is to hold as many replicas as possible, so the layout is kept.
     if first.meets_aim and (encoder.fill or not is_coarse):
         return first
     found = [first]
@@ -333,7 +334,7 @@ def _with_fitted_positions(encoder: Encoder, first: Encoding) -> Encoding:
 
 
 def _with_weaker_tails(encoder: Encoder, first: Encoding) -> Iterator[Encoding]:
-    """Yield encodings like ``first`` on new layouts whose tails cost ever more, while they fit."""
+    """Yield encodings like ``first``, from searches that penalise 1/r⁶ tails ever more."""
     if encoder.search.method != "compact":
         return
     for number, tail_penalty in enumerate(_TAIL_PENALTIES, 1):
@@ -471,9 +472,10 @@ def _with_room_for_anchors(encoder: Encoder, first: Encoding) -> Iterator[Encodi
 
 
 def _anchored_with_best_crossings(encoder: Encoder, problem: Problem) -> Encoding:
-    """Return an anchored encoding, with uniform crossings if they give a finer resolution.
+    """Return an encoding weighted by always-excited atoms (anchors), with the better crossings.
 
-    The large weighted crossing needs a fourfold range of detunings, and the uniform one none.
+    The large weighted crossing needs a fourfold range of detunings, so the uniform one is tried
+    too.
     """
     found = [encoder.attempt(problem, _ANCHORS)]
     is_heavy = any(max(each.weights) > _MAX_GADGET_WEIGHT for each in found[0].embedding.gadgets)

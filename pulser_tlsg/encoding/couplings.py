@@ -69,7 +69,8 @@ class CouplingWeighting(Weighting):
     def weigh(self, replica: Replica) -> Detunings:
         """Return the fitted detunings in rad/µs, with the most energy by which they can mislead.
 
-        That error is the misfit of the legal states, plus what all broken states can gain.
+        That error is the misfit of the legal states, plus what all broken states can gain. The
+        fit's energies are in units of a bond's interaction, ``replica.blockade``.
         """
         scales, energy, unit = replica.scales, replica.energy, replica.blockade
         uniform, size = replica.embedding.uniform, len(replica.embedding)
@@ -93,7 +94,7 @@ class CouplingWeighting(Weighting):
         )
 
     def matches_problem(self, replica: Replica, ideal: Floats, final: Floats) -> bool:
-        """Return whether a saved file's ``ideal`` weights are proportional to its detunings."""
+        """Return whether saved ``ideal`` weights are proportional to the ``final`` detunings."""
         return bool(ideal.any() and np.allclose(ideal * final.max(), final * ideal.max()))
 
     def detuning_fault(
@@ -105,7 +106,7 @@ class CouplingWeighting(Weighting):
         """
         unit, size = replica.blockade, len(replica.embedding)
         misfit = replica.energy.legal_misfit(final[:size] / unit, scale / unit) * unit / scale
-        # The proof is the tighter of the two, and the stated resolution may rest on it.
+        # The stated error may rest on the proved bound on the ground state's loss, if there is one.
         misfit = min(misfit, replica.miss_bound(final, scale) or misfit)
         if misfit > _LOADING_ALLOWANCE * stated_error:
             return "they do not carry the problem's coefficients to the stated resolution"
@@ -120,9 +121,10 @@ class CouplingWeighting(Weighting):
         scales = replica.scales
         wanted = _best_blockade(scales, longest_chain(replica.embedding))
         if replica.embedding.uniform and scales.detuning:
-            # The user's detuning alone then sets V, through the bound below.
+            # With one detuning for all atoms, the user's value sets a bond's interaction V.
             wanted = np.inf
         highest = _highest_detuning(scales, replica.embedding.uniform)
+        # The fitted detunings are in units of V, so the highest allowed one bounds V.
         blockade = min(wanted, highest / self.detunings.max())
         spacing = round_spacing((scales.blockade(1.0) / blockade) ** (1 / 6), up=True)
         # At a spacing of 1 µm, the allowed stretch factors are the allowed spacings in µm.
@@ -156,13 +158,14 @@ class CouplingRoute:
         """Yield the layouts of each stage of the search, the best first.
 
         The first stage keeps the atoms of the ``given`` layout, or has one for each variable. In
-        later stages chains grow, under an ever tighter tolerance. Before they grow, a draft that
-        fits poorly is yielded only with ``takes_poor_fits``. If the given layout cannot grow into
-        a good fit, as where a crossing is missing, the search starts anew.
+        later stages chains grow, under an ever tighter tolerance. Before they grow, a layout that
+        meets the couplings poorly is yielded only with ``takes_poor_fits``. If the given layout
+        cannot grow into a good fit, as where a crossing is missing, the search starts anew.
         """
         from pulser_tlsg.embedding.coupled_moves import as_draft
 
         search, start = self._search, None
+        # Crossings need local detuning, so a layout that has some is no start for a uniform one.
         if given is not None and not (self.uniform and given.gadgets):
             yield self._unmoved(given)
             start = as_draft(given, self.labels)
@@ -212,6 +215,7 @@ class CouplingRoute:
         if is_same and not (self.uniform or given.uniform) and least <= most:
             energy = Energy(self.target, LogicalLayout(given), given.points)
             scale = _apparent_scale(energy) or _USUAL_COUPLING / self._largest_coupling
+            # The starting detuning of 0 is unused, as only a uniform layout reads it.
             yield self._refined(energy, scale, 0.0, may_move=False)
 
     def _finished(self, drafts: Iterable[Draft]) -> Iterator[_Layout]:
@@ -232,11 +236,13 @@ class CouplingRoute:
         """Return a layout and its weighting after the least-squares `FinalFit`.
 
         ``scale`` is the energy of one unit of weight, and ``detuning`` the starting detuning of a
-        uniform layout, both in V. Raises `InputError` if the new positions break the embedding.
+        uniform layout, both in units of a bond's interaction V. Raises `InputError` if the new
+        positions break the embedding.
         """
         best = _best_blockade(self.scales, longest_chain(energy.layout.embedding))
         blockade = self._blockade if self.scales.spacing else min(self._blockade, best)
         top = min(_highest_detuning(self.scales, self.uniform) / blockade, _HIGHEST_DETUNING)
+        # Where the errors of local detuning grow with its range, unequal detunings are penalised.
         evenness = _EVENNESS if self.scales.limits.has_rough_local_detuning else 0.0
         fit = FinalFit(energy, self._search.geometry, scale, detuning, top, evenness)
         with one_blas_thread():
@@ -252,9 +258,10 @@ class CouplingRoute:
 
     @cached_property
     def _blockade(self) -> float:
-        """The largest V in rad/µs that a layout may get, whose rules the search keeps.
+        """The largest interaction V across a bond that a layout may get, in rad/µs.
 
-        Heavy weights need a weaker one.
+        The search keeps the device's rules at the spacing of this V. Heavy weights lower it, so
+        that their detunings stay within the device's range.
         """
         scales = self.scales
         if scales.spacing:
@@ -265,7 +272,7 @@ class CouplingRoute:
 
 
 def _best_blockade(scales: Scales, chain_atoms: int) -> float:
-    """Return the V in rad/µs that anneals best if the longest chain has this many atoms.
+    """Return a bond's interaction V in rad/µs that anneals best, given the longest chain's atoms.
 
     The drive must still flip a chain when the detunings have reached their final values. A chain
     that freezes earlier favours the value that has fewer excited atoms, whatever the model says.
@@ -275,7 +282,10 @@ def _best_blockade(scales: Scales, chain_atoms: int) -> float:
 
 
 def _roomy_blockade(scales: Scales) -> float:
-    """Return the largest V in rad/µs at which the device allows short bonds and close rows."""
+    """Return the largest interaction V in rad/µs across a full-length bond that leaves room.
+
+    The device must still allow the shortest bonds, and the closest rows, that a layout needs.
+    """
     rules = scales.geometry_at(1.0)
     return scales.blockade(
         max(rules.least_distance / _SHORTEST_BOND, rules.row_gap / _CLOSEST_ROWS)
@@ -283,14 +293,18 @@ def _roomy_blockade(scales: Scales) -> float:
 
 
 def _least_depth(scales: Scales) -> float:
-    """Return the least final local detuning whose mean the device accepts, in rad/µs."""
+    """Return the least size of a final local detuning that the device accepts, in rad/µs.
+
+    The device bounds the mean over time, which is taken as a fixed share of the final value.
+    """
     return scales.limits.weakest_local_detuning / MEAN_LOCAL_DETUNING
 
 
 def _highest_detuning(scales: Scales, uniform: bool) -> float:
     """Return the highest detuning that an atom may see, in rad/µs.
 
-    Unless the layout is ``uniform``, each atom lies the least local detuning below the global one.
+    Unless the layout is ``uniform``, with one detuning, each atom lies below the global detuning by
+    the device's least local one. That allowance takes at most half.
     """
     highest = min(FREE_SHARE_OF_MAX_DETUNING * scales.limits.max_detuning, scales.detuning_cap)
     highest = scales.detuning or highest
@@ -298,10 +312,11 @@ def _highest_detuning(scales: Scales, uniform: bool) -> float:
 
 
 def _apparent_scale(energy: Energy) -> float:
-    """Return the scale at which the distances best match the couplings, or 0 if none does.
+    """Return the energy of a unit of weight that best matches the couplings, or 0 if none does.
 
-    It is the least-squares factor s in crosstalk ≈ −s·coupling, in V for each unit of weight. Pairs
-    whose product is a term of the layout, as at a crossing, are left out.
+    It is the least-squares factor s in crosstalk ≈ −s·coupling, where crosstalk is the interaction
+    of two variables' chains, in V. Pairs whose product has atoms of its own, as at a crossing, are
+    left out.
     """
     crosstalk, couplings = energy.tail_polynomial.crosstalk.toarray(), energy.target.couplings
     carried = [pair for pair in couplings if frozenset(pair) not in energy.layout.terms]
@@ -312,7 +327,8 @@ def _apparent_scale(energy: Energy) -> float:
 def _sensitivity(energy: Energy) -> float:
     """Return how strongly errors of position change the energy between two close legal states.
 
-    It is the largest norm of the gradient in all coordinates, over sampled moves, in V per bond.
+    It is the largest norm of the gradient in all coordinates, over sampled pairs of states. Lengths
+    are in longest bonds, and energies in the interaction V across one.
     """
     moves = energy.target.draw_moves(_SAMPLED_MOVES, seed=0)
     starts, ends = with_anchors(energy, moves.starts), with_anchors(energy, moves.ends)

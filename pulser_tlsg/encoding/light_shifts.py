@@ -85,9 +85,10 @@ def _shift_of_pair(levels: Floats, amplitude: float) -> tuple[Floats, Floats]:
 def position_slopes(
     points: Points, change: Floats, mean: Floats, counts: Mask | bool = True
 ) -> Floats:
-    """Return the slopes of `move_energies` in each atom's x and then in each one's y.
+    """Return the slopes of some moves' energies in each atom's x and then in each one's y.
 
-    There is a row for each move. ``counts`` is the mask of the pairs whose interaction is included.
+    A move is a row of ``change`` and of ``mean``: the difference and the mean of the occupations of
+    two states. ``counts`` is the mask of the pairs whose interaction is included.
     """
     apart = points.T[:, :, None] - points.T[:, None]
     squares = (apart**2).sum(axis=0) + np.eye(len(points))
@@ -98,5 +99,9 @@ def position_slopes(
 def slopes_of_moves(
     points: Points, change: Floats, mean: Floats, counts: Mask | bool = True
 ) -> Floats:
-    """Return the `position_slopes` of some moves, followed by their slopes in the detunings."""
+    """Return the slopes of each move's energy in all x, all y and all detunings.
+
+    A move is a row of ``change`` and of ``mean``: the difference and the mean of the occupations of
+    two states. ``counts`` is the mask of the pairs whose interaction is included.
+    """
     return np.hstack([position_slopes(points, change, mean, counts), -change])

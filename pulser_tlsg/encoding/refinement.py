@@ -73,7 +73,8 @@ class Breaks(NamedTuple):
 
         Each row is the move from a legal state to a broken one. Of the sampled states that give the
         same change of occupations, only the one where it costs least is kept. ``scale`` is the
-        energy of one unit of weight.
+        energy of one unit of weight. Two atoms in conflict interact by at most their entry of
+        ``caps``, or else any break would seem to gain on them.
         """
         layout, states = energy.layout, _random_states(len(energy.target))
         points, chains = np.vstack([energy.points, energy.anchors]), layout.embedding.chains
@@ -97,9 +98,10 @@ class Breaks(NamedTuple):
         return cls(change, np.vstack(starts) + change / 2, np.array(repairs, np.intp), caps)
 
     def costs(self, pairs: Floats, detunings: Floats) -> Floats:
-        """Return the energy from the legal to the broken state in each row, under these `pairs`.
+        """Return the energy of going from the legal to the broken state in each row.
 
-        They are the matrix of the atoms' interactions.
+        ``pairs`` is the matrix of the atoms' interactions. Each counts at most its entry of
+        ``caps``, which is finite only for atoms in conflict.
         """
         return move_energies(self.change, self.mean, np.minimum(pairs, self.caps), detunings)
 
@@ -150,7 +152,7 @@ class _Trial:
 
     @cached_property
     def _parts(self) -> list[_Residuals]:
-        """Every kind of residual at this point."""
+        """Every kind of residual of the fit, at these values of its unknowns."""
         return list(self.fit.residuals(self))
 
     @cached_property
@@ -169,7 +171,7 @@ class _Trial:
         return replace(self, unknowns=self.unknowns + self.columns @ step)
 
     def relaxed(self) -> _Trial:
-        """Return the trial near the closest minimum of its cost."""
+        """Return these trial values of the unknowns, moved near the cost's closest minimum."""
         return relax(self, _STEPS, _LEAST_GAIN, damping=self.stiffness**2)
 
 
@@ -194,13 +196,17 @@ class FinalFit:
     def run(self, *, may_move: bool = True) -> tuple[Points, Floats]:
         """Return the points and the detunings of the atoms, and then of the anchors.
 
-        The detunings are fitted first, without the breaks and then with them. Then all unknowns are
-        fitted together, under ever stiffer constraints. Atoms stay put unless ``may_move``.
+        The detunings are fitted first, without and then with the demand that breaks, which turn a
+        legal state into an illegal one, cost energy. Then all unknowns are fitted together, under
+        ever stiffer constraints. Atoms stay put unless ``may_move``.
         """
         breaks = Breaks.of(self.energy, self.scale)
 
         def with_best_repairs(trial: _Trial) -> _Trial:
-            """Return the trial with each break priced by the repair that now gains most."""
+            """Return the trial values, with the illegal states (breaks) that must cost energy.
+
+            Each is priced by its best repair, the flip back to a legal state that now gains most.
+            """
             costs = breaks.costs(*_pairs_and_detunings(trial.unknowns))
             return replace(trial, breaks=breaks.by_best_repair(costs)[1])
 
@@ -232,7 +238,7 @@ class FinalFit:
 
     @cached_property
     def _legal(self) -> Floats:
-        """The occupations of the atoms and anchors, with a row for each of `_states`."""
+        """The occupations of the atoms and anchors, with a row for each sampled set of bits."""
         return with_anchors(self.energy, self._states)
 
     @cached_property
@@ -281,14 +287,15 @@ class FinalFit:
         return np.asarray(labels[:, None] == free, dtype=np.float64)
 
     def residuals(self, trial: _Trial) -> Iterator[_Residuals]:
-        """Yield each kind of residual at a trial's point.
+        """Yield each kind of residual at a trial's positions and detunings.
 
         In turn: the legal states' errors in energy, the distance from the start, uneven detunings,
         detunings above the top and below 0, and violated distances. If the trial asks for them,
-        there follow the breaks that cost too little, and the unequal light shifts.
+        there follow the illegal states (breaks) that cost too little, and the unequal light shifts.
         """
         unknowns, stiffness, legal = trial.unknowns, trial.stiffness, self._legal
         points, (pairs, detunings) = _points(unknowns), _pairs_and_detunings(unknowns)
+        # A state's energy is that of the move from the empty state, and should be minus its value.
         errors = move_energies(legal, legal / 2, pairs, detunings) + self._scaled_values
         slopes = slopes_of_moves(points, legal, legal / 2)
         yield _about_mean(stiffness * _EXACT_WEIGHT, errors, slopes)
@@ -315,6 +322,7 @@ class FinalFit:
                 slopes = slopes_of_moves(points, breaks.change[cheap], breaks.mean[cheap], counts)
                 yield _Residuals(weight, costs[cheap] - margin, slopes)
         if trial.evens_shifts:
+            # Shifts in proportion to the values shrink all gaps alike, so that part is allowed.
             rows = self._shifted_rows
             shifts, slopes = light_shifts(legal[rows], points, detunings, _FREEZING_DRIVE)
             yield _about_mean(
@@ -349,7 +357,7 @@ def longest_chain(embedding: Embedding) -> int:
 
 
 def has_long_chains(embedding: Embedding) -> bool:
-    """Return whether some chain freezes under a strong drive, because it is long or crosses one."""
+    """Return whether some chain freezes under a strong drive, being long or part of a crossing."""
     return bool(embedding.gadgets) or longest_chain(embedding) > _LONGEST_SHORT_CHAIN
 
 

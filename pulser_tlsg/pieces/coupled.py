@@ -107,6 +107,7 @@ class CoupledPlanner(RegisterPlanner):
         self._distance = max((c6 / strongest) ** (1 / 6), self._limits.min_distance / _BOND)
         self._unit = c6 / self._distance**6
         self._amplitude = scales.amplitude or min(amplitude, self._unit)
+        # Subproblems are packed by the sites of a lattice, and `_gap` spacings apart.
         self._spacing = max(scales.tight_spacing, round_spacing(_SITE_SPACING * self._distance))
         self._gap = _GAP * self._distance / self._spacing
         field = Room(Scales(self._limits, TRIANGULAR, self._spacing))
@@ -125,11 +126,11 @@ class CoupledPlanner(RegisterPlanner):
         self._offsets = (across + 1j * down[:, None]).ravel()
 
     def _grow(self, search: LocalSearch, root: int, atoms: int, rng: Random) -> list[LaidOutPiece]:
-        """Lay out the variables around a root one by one, and return the piece after each.
+        """Lay out variables one by one from the variable ``root``; return each subproblem so far.
 
         Each of these stages has one atom more than the last, up to ``atoms``. Its members are the
         variables drawn so far, without those that fit nowhere. If no drawn variable is worth
-        flipping, the only stage is an empty piece.
+        flipping, the only stage is an empty subproblem.
         """
         decomposer, drawn = search.decomposer, list[int]()
         assert isinstance(decomposer, VariableDecomposer)
@@ -153,7 +154,7 @@ class CoupledPlanner(RegisterPlanner):
         return stages
 
     def _on_sites(self, members: Sequence[int], piece: Piece, points: Points) -> LaidOutPiece:
-        """Return a piece with its atoms in lattice coordinates, laid out on the nearest sites.
+        """Return a subproblem (piece) of the variables ``members``, with its nearest lattice sites.
 
         ``points`` are in units of the strongest coupling's distance. The sites serve only to pack
         the pieces, and the atoms keep their exact positions.
@@ -164,14 +165,14 @@ class CoupledPlanner(RegisterPlanner):
         return LaidOutPiece(members, piece, Blueprint(sites, {}), coordinates)
 
     def _atom_count(self, stage: LaidOutPiece) -> int:
-        """Return the atoms of a subproblem, which has one for each variable."""
+        """Return the number of atoms of a laid-out subproblem, which is one for each variable."""
         return len(stage.piece.weights)
 
     def _encode_union(self, laid_out: Sequence[LaidOutPiece]) -> Encoding:
         """Return the encoding of the model that the pieces' atoms realise together.
 
-        Each atom is a variable. The model's couplings are the actual interactions within each
-        piece, and those between pieces count towards the resolution.
+        A piece is a subproblem, and each atom is a variable. The model's couplings are the actual
+        interactions within each piece, and those between pieces count towards the resolution.
         """
         pieces, limits = [each.piece for each in laid_out], self._limits
         if not any(piece.couplings for piece in pieces):
@@ -255,7 +256,7 @@ def _place_in_turn(
 def _piece(
     decomposer: Decomposer, bits: Sequence[int], gains: Floats, signs: Floats, points: Points
 ) -> Piece:
-    """Return the piece that the atoms at these points realise, with their detunings as weights.
+    """Return the subproblem that atoms at these points realise, with their detunings as weights.
 
     The diagonal of ``gains`` has the objective's gain from flipping each of the ``bits``, and the
     rest has the extra gain from flipping two. A sign is +1 if an excited atom means a flip, and −1
@@ -268,7 +269,10 @@ def _piece(
     errors = (pairs + couplings * np.outer(signs, signs)).sum(axis=1) / 2
 
     def detunings(signs: Floats) -> Floats:
-        """Return each atom's linear gain, given that an atom of sign −1 stands for 1 − flip."""
+        """Return each atom's linear gain, given that an atom of sign −1 stands for 1 − flip.
+
+        ``errors`` offsets the mean field by which the interactions miss the couplings.
+        """
         return np.asarray(signs * (linear + couplings @ (signs < 0)) + errors)
 
     signs = min(signs, -signs, key=lambda signs: int((detunings(signs) < 0).sum()))

@@ -114,6 +114,7 @@ class Schedule(CheckedByInit):
         local_detuning: Iterable[float] | None = None,
         tuning_shots: int = 0,
     ) -> None:
+        """Check and store the corners. Any series that is left out takes its default."""
         given = zip(_DEFAULT, (times, amplitude, detuning, local_detuning), strict=True)
         series = {name: _numbers(name, values) for name, values in given if values is not None}
         if "times" in series:
@@ -138,6 +139,7 @@ class Schedule(CheckedByInit):
         is_free = encoding.embedding.placement == "free" and not encoding.anchors
         if not (is_free and Limits.of(encoding.device).dmm):
             return cls()
+        # With few atoms and a strong drive, chains still flip late, so the drive falls sooner.
         flips_late = len(encoding.embedding) <= _FEW_ATOMS and encoding.amplitude > _STRONG_DRIVE
         return cls(**(_SMALL_FREE if flips_late else _FREE))
 
@@ -165,8 +167,9 @@ class Schedule(CheckedByInit):
 def _schedule_for_couplings(encoding: Encoding) -> Schedule:
     """Return the default schedule of a layout with couplings, which depends on its chains.
 
-    At each corner, an atom sees a share of its own final detuning, less an offset that all share.
-    The offset stays a little within the device's range of detunings.
+    At each corner of the piecewise-linear waveforms, an atom sees a share of its own final
+    detuning, less an offset that all share. The offset stays a little within the device's range of
+    detunings.
     """
     corners = _LONG_CHAINS if has_long_chains(encoding.embedding) else _SHORT_CHAINS
     shares, offsets = np.array(corners["shares"]), np.array(corners["offsets"]) * encoding.amplitude

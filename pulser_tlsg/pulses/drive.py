@@ -153,6 +153,7 @@ def _with_phase(detuning: Any, phase: Any) -> tuple[Any, Any]:
 
     A number or a variable stays as it is. A waveform φ(t) adds −dφ/dt to the detuning.
     """
+    # A parametrized waveform wraps a class, whereas arithmetic on variables wraps a function.
     is_waveform = isinstance(phase, Waveform) or (
         isinstance(phase, ParamObj) and isinstance(phase.cls, type)
     )
@@ -196,6 +197,7 @@ def _least_local_detuning(encoding: Encoding) -> float:
     Each atom gets a share of the waveform, and the least nonzero share must still reach the
     device's weakest local detuning, with a margin for rounding.
     """
+    # An atom's share is its depth below the global detuning, as a fraction of that detuning.
     depths = encoding.detuning - np.array(encoding.atom_detunings)
     weakest = Limits.of(encoding.device).weakest_local_detuning
     return float(1.001 * weakest * encoding.detuning / depths[depths > 0].min())

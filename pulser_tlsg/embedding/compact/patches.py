@@ -58,7 +58,8 @@ def _place_in_turn(state: Record, distances: Integers, sites: Integers) -> int:
     """Place each vertex in turn beside an earlier neighbour, on the cheapest site not yet tried.
 
     Row i of ``sites`` holds vertex i's site, that neighbour and a mask of the directions tried. A
-    dead end backtracks. Return _FOUND with the sites filled in, _IMPOSSIBLE or _OUT_OF_WORK.
+    dead end backtracks. Return _FOUND with the sites filled in, _IMPOSSIBLE or _OUT_OF_WORK. A site
+    is (q, r) on the triangular lattice, and ``distances`` are those in the graph.
     """
     depth, state.work = int64(1), 0
     while 0 < depth < len(sites):
@@ -128,6 +129,7 @@ def induced_patch(task: LayoutTask, effort: float, rng: np.random.Generator) -> 
     # Without a field of view, aim for a disc with a few sites for each vertex.
     radius = max(5.0, 0.95 * math.sqrt(task.vertex_count))
     outline, state = task.outline or Disc(radius), new_state(_STATE, rng)
+    # This is the field's diameter or its shorter side, as `reach` is 1 on its border.
     span = 2 / outline.reach(np.eye(2)).max()
     best: tuple[float, float, list[Site]] | None = None  # extent (1 if it fits), cost, sites
     found = 0

@@ -66,7 +66,11 @@ class _Message(Exception):
 
     @property
     def quoted(self) -> str:
-        """The message with its options as placeholders again, for use inside another message."""
+        """The message in a form that can be put inside another error's message.
+
+        Each option that it names becomes a placeholder again, so that the new message can still
+        spell it as ``effort=3`` for Python or as ``--effort 3`` for the command line.
+        """
         return self.worded(lambda mention: option(*mention))
 
 

@@ -185,7 +185,8 @@ def _allocate_trajectories(clusters: list[Cluster], effort: float) -> dict[Clust
     """Return how many draws of the noise to emulate for each cluster of interacting atoms.
 
     They share a budget of CPU time, which ``effort`` multiplies. The most expensive clusters are
-    left out, with a warning, until each of the rest gets enough.
+    left out, with a warning, until each of the rest gets enough. A cluster has ``trials``
+    observations, and one draw for it takes ``seconds``.
     """
     kept = sorted((c for c in clusters if c.atoms <= _MAX_ATOMS), key=lambda c: c.seconds)
     while kept:
@@ -227,7 +228,10 @@ class _Estimator:
     ) -> None:
         """Start the named noise parameters at their priors' means.
 
-        ``trajectories`` is the number of noise draws for each cluster of interacting atoms.
+        ``trajectories`` is the number of noise draws for each cluster of interacting atoms. Each
+        cluster's weight in the fit allows for the draws of the last round. The fit fills in the
+        rest: the spreads between sites, the derivatives of each cluster's probabilities and of
+        their logarithms (scores), and the Fisher information.
         """
         self._trajectories, self._names, self._rng = trajectories, names, rng
         self._priors = _Prior(*np.array([_PRIORS[name] for name in names]).T)
@@ -466,6 +470,7 @@ def _assess_fit(
     )
     intervals = {}
     for name, value, radius in zip(names, posterior.values.tolist(), radii.tolist(), strict=True):
+        # Only an offset can be negative. `as_reported` turns a fitted variance into its σ.
         lower = _PRIORS[name].lower if name.endswith("_offset") else 0
         low, high = max(value - radius, lower), min(value + radius, _PRIORS[name].upper)
         intervals[name] = as_reported(name, low), as_reported(name, high)
@@ -492,7 +497,8 @@ def _assess_run(
     """Return a run's χ², and its total variation distance from the predicted distributions.
 
     The distance is a mean over the run's clusters of atoms. The one that shot noise alone would
-    give is estimated for comparison, from 20 resamples.
+    give is estimated for comparison, from 20 resamples. A resample has the cluster's observations
+    (``trials``), divided by the factor by which shared laser noise inflates their variance.
     """
     rows = []
     for cluster in (cluster for cluster in run.clusters if cluster in predictions):

@@ -137,12 +137,13 @@ class Result(HasProvenance, Reportable):
     readings: Annotated[tuple[Reading, ...], Field(min_length=1, max_length=2)]
 
     def __post_init__(self) -> None:
-        """Add to the provenance what classical steps settled before the atoms ran."""
+        """Note in the record of the shots' origin what classical presolve had already decided."""
         object.__setattr__(self, "provenance", with_presolve(self.provenance, self.problem))
 
     @cached_property
     def repaired(self) -> Result | None:
-        """This run's result after the repair that was asked for, or None without a repair."""
+        """This run's result after classical post-processing, or None if none was asked for."""
+        # `readings` has the raw decoded shots, and then any post-processed ones.
         return replace(self, readings=self.readings[1:]) if len(self.readings) > 1 else None
 
     @property
@@ -157,7 +158,7 @@ class Result(HasProvenance, Reportable):
 
     @cached_property
     def shots(self) -> int:
-        """The number of shots that were decoded, with each replica's counted separately."""
+        """The number of shots that were decoded, counting each copy of the layout separately."""
         return sum(seen.shots for seen in self._reading.observations)
 
     @cached_property
@@ -196,8 +197,8 @@ class Result(HasProvenance, Reportable):
     def success_interval(self) -> tuple[float, float] | None:
         """Wilson's 95% interval for `success_probability`, widened by an emulator's error.
 
-        Shots that share one trajectory of an emulator's noise count as one trial. A ``rougher``
-        run, at a lower accuracy, may show that the error is less than its estimate.
+        Shots that share one trajectory of an emulator's noise count as one trial. ``rougher`` has
+        the successes of a second, less accurate emulation. If they are close, the margin shrinks.
         """
         if (share := self.success_probability) is None:
             return None
@@ -225,7 +226,8 @@ class Result(HasProvenance, Reportable):
     def shots_needed(self) -> int | None:
         """The number of runs, discarded ones included, that see an optimum with 99% confidence.
 
-        Each run of the machine gives one shot for each copy of the encoding.
+        Each run of the machine gives one shot for each copy of the encoding. It is None if no shot
+        is known to be optimal, or if a classical method gave the answer.
         """
         if not self.success_probability or self.classical:
             return None
@@ -249,7 +251,7 @@ class Result(HasProvenance, Reportable):
 
     @property
     def violation_rate(self) -> float | None:
-        """The share of bonds with both atoms excited, counted in the shots."""
+        """The share of blockaded pairs (bonds) with both atoms excited, counted in the shots."""
         mean = _mean(self._reading.observations, lambda seen: seen.violations)
         return None if mean is None else mean / max(self.bond_count, 1)
 
@@ -260,7 +262,10 @@ class Result(HasProvenance, Reportable):
 
     @property
     def violation_floor(self) -> float | None:
-        """The violation rate that detection errors alone give a perfect state."""
+        """The share of blockaded pairs that detection errors alone would show as both excited.
+
+        The atoms are taken to be in their ground state.
+        """
         return self._reading.violation_floor
 
     @property
@@ -278,7 +283,7 @@ class Result(HasProvenance, Reportable):
     def unexcited_anchor_rate(self) -> float | None:
         """The share of anchors, the atoms meant to stay excited, that were measured unexcited.
 
-        A replica's bits end with those of its anchors. Detection errors are included.
+        The bits of each copy of the layout end with its anchors'. Detection errors are included.
         """
         if not (anchors := self.anchors // self.copies):
             return None
@@ -301,7 +306,7 @@ class Result(HasProvenance, Reportable):
 
     @property
     def baseline_distributions(self) -> dict[str, dict[Number | None, float]]:
-        """The `value_distribution` of each baseline."""
+        """For each simple classical method, the chance of each value. None means infeasible."""
         return {name: dict(baseline.values) for name, baseline in self._reading.baselines.items()}
 
     @property
@@ -372,7 +377,10 @@ class Result(HasProvenance, Reportable):
 
     @property
     def _trials(self) -> float:
-        """The number of independent trials: shots that share a noise trajectory count as one."""
+        """The number of independent trials: shots that share a noise trajectory count as one.
+
+        Each copy of the layout in the register adds its own trials.
+        """
         return min(self.shots, independent_shots(self.accuracy) * self.copies)
 
     def _shares(self, key: Callable[[CountedReadout], _Key]) -> dict[_Key, float]:
@@ -384,7 +392,12 @@ class Result(HasProvenance, Reportable):
 
     @model_validator(mode="after")
     def _check_loaded(self) -> Result:
-        """Refuse a loaded result whose parts disagree. Its optimum is proved again."""
+        """Refuse a loaded result whose parts disagree. Its optimum is proved again.
+
+        Anchors are extra atoms that stay excited. Each copy of the layout has equally many, and
+        each vertex needs another atom. ``readings`` has the raw shots, and then any post-processed
+        ones.
+        """
         if len(self.problem._posed.graph) > self.atoms - self.anchors or self.anchors % self.copies:
             raise InputError(f"The saved result's {self.atoms} atoms do not suit its problem.")
         if self.optimum is not None:
@@ -403,10 +416,10 @@ def _mean(groups: Sequence[_Group], measure: Callable[[_Group], float]) -> float
 
 
 def _cached_interpreter(problem: Problem) -> Callable[[tuple[int, ...], tuple[int, ...]], Readout]:
-    """Return a cached function that gives the solution and the value of a readout.
+    """Return a cached function that gives the solution and the value of a decoded shot.
 
-    It takes the indices of the chosen vertices, and those of the problem's bits that a descent
-    flipped afterwards.
+    It takes the indices of the vertices that the shot chooses, and those of the problem's bits that
+    a classical local search flipped afterwards.
     """
     vertices = list(problem._posed.graph)
     return cache(
@@ -454,9 +467,9 @@ def with_presolve(provenance: Provenance, problem: Problem) -> Provenance:
 
 
 def with_classical_steps(provenance: Provenance, encoding: Encoding) -> Provenance:
-    """Return a provenance that also names every classical step that an encoding took.
+    """Return the record of the shots' origin, with every classical step that an encoding took.
 
-    Those are presolve, kernelization, and the emulated shots by which a forecast selected it.
+    Those are presolve, kernelization, and the shots emulated to choose it among candidates.
     """
     cost = encoding.selection.shots if encoding.selection else 0
     return replace(with_presolve(provenance, encoding.problem), selection_shots=cost)
@@ -471,7 +484,7 @@ def check_optimum(problem: Problem, saved: Number) -> Number | None:
     if proved is not None and is_same_value(problem, proved, saved):
         return proved if isinstance(proved, float) else saved
     found = "none can be proved for its problem" if proved is None else f"it is {proved}"
-    # Proofs use a rebuilt copy of the problem only if its saved reduction was read differently.
+    # `_for_proofs` is a rebuilt copy only if the saving release read the problem differently.
     was_rounded = problem._for_proofs is not problem
     if not was_rounded:
         raise InputError(f"The saved optimum is {saved}, but {found}. Decode the shots again.")

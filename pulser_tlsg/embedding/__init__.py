@@ -70,7 +70,7 @@ class EmbedOptions:
             )
         if self.gadgets:
             check_gadgets(self.gadgets, self.method, lattice_named(self.lattice), self.uniform)
-            # This refuses a gadget to which no wires can be led.
+            # Building the crossing lattice's tiles refuses a gadget to which no wires can be led.
             sheet_with("uniform" if self.uniform else self.lattice, self.gadgets)
 
 
@@ -200,7 +200,10 @@ def embed_freely(graph: nx.Graph, options: EmbedOptions, geometry: Geometry) -> 
 
 
 def embed_in_place(gadget: Gadget) -> Embedding:
-    """Return an embedding that keeps a gadget's sites, with each atom as a vertex of its own."""
+    """Return an embedding that keeps a gadget's sites, with each atom as a vertex of its own.
+
+    Nothing is searched for, though the result carries the name of the default method.
+    """
     lattice, atoms = lattice_named(str(gadget.lattice)), range(len(gadget.sites))
     return Embedding(
         lattice=lattice,

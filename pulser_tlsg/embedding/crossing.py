@@ -218,8 +218,9 @@ class _RowAllocator:
     def take(self, preferred: int, shared: int = 0) -> int:
         """Reserve and return the row nearest to the preferred one that is free or ``shared``.
 
-        ``shared`` is a mask of taken rows that may be reused. The rows on either side of the result
-        become available.
+        Sets of rows are bit masks. A row is free if it is ``available`` (it is at or beside one
+        used before, or is the first) and not ``taken``. ``shared`` has taken rows that may be
+        reused.
         """
         free = self.available & ~self.taken | shared
         preferred = max(preferred, 0)
@@ -305,9 +306,9 @@ def sift_order(
 def find_plan(drawer: LineDrawer, trials: int, rng: random.Random) -> tuple[Plan, int]:
     """Return the vertex order and rows that give the crossing lattice the fewest atoms found.
 
-    The second result is that number, and about ``trials`` plans are tried. The best of some greedy
-    orders is improved by `sift_order` if the graph is large, and is then annealed on the exact
-    number of atoms.
+    The second result is that number, and about ``trials`` plans are tried. Up to an eighth of them
+    are greedy orders, each built backwards from a random last vertex. The best is improved by
+    `sift_order` if the graph is large, and is then annealed on the exact number of atoms.
     """
     neighbours, count = drawer.neighbours, len(drawer.neighbours)
     no_offsets = (0,) * count

@@ -62,12 +62,13 @@ class Proof:
 
         An exact solver finds the lowest state of each readout (the variables that read as chosen).
         Those that no flip of one variable lowers are kept. Each conflict-free readout's intended
-        (legal) state also bounds its energy. ``outside`` is the most energy that other replicas can
-        add to a state.
+        (legal) state also bounds its energy. Anchors are extra atoms that should stay excited.
+        ``outside`` is the most energy that other copies of the layout in the register can add.
         """
         if (states := energy.target.all_states) is None:
             return None
         points = np.vstack([energy.points, energy.anchors])
+        # A variable's chain has the atoms that are excited if it is chosen (copies), or if not.
         chains = energy.layout.embedding.readout_chains
         groups = [chain.copies + chain.negations for chain in chains]
         # Lengths and energies are in units of the longest bond and its interaction, so C6 is 1.
@@ -93,7 +94,7 @@ class Proof:
         error is its lowest energy plus its scaled value. The bound is the largest error of a
         possible optimum, less the smallest of a possible ground state, over the scale. Any scale
         gives a valid bound, so the tightest over a range of scales is returned. ``slack`` allows
-        for rounding and for other replicas.
+        for rounding, and for the interactions with other copies of the layout in the register.
         """
         target, readouts = self.energy.target, self.readouts
         assert target.all_states is not None
@@ -120,7 +121,7 @@ class Proof:
 
     @property
     def _has_conflict(self) -> Mask:
-        """Whether each readout chooses two variables that are in conflict."""
+        """Whether each row of ``readouts``, a bit for each variable, sets two that are adjacent."""
         return np.asarray(((self.readouts @ self.energy.target.adjacency) & self.readouts).any(1))
 
 
@@ -189,7 +190,9 @@ def minimax_fits(
     Each detuning is the global one, ``top``, or at least ``least_depth`` below it. Among equally
     good solutions they stay near ``start``. ``time_limit`` is the energy ħ/T that the device cannot
     resolve. All are in units of the blockade V. After each solution, the states with broken chains
-    that still gain energy become new constraints, as in a cutting-plane method.
+    that still gain energy become new constraints, as in a cutting-plane method. A chain is the
+    atoms of one variable, and is broken if they disagree. Nothing is yielded if there are too many
+    states to list.
     """
     states = energy.target.all_states
     if states is None or energy.target.may_be_optimal(states).sum() > _MAX_STATES:
@@ -243,6 +246,7 @@ def _additions(energy: Energy) -> tuple[Floats, Floats, Floats]:
     """
     target, layout, states = energy.target, energy.layout, energy.target.all_states
     assert states is not None
+    # Only a variable that never lowers the value is added. A state that lacks none is skipped.
     starts = states[~target.may_be_optimal(states)]
     addable, ends = target.addable(starts) & target.always_worth_choosing, starts.copy()
     ends[np.arange(len(ends)), np.where(addable, target.weights, -1).argmax(axis=1)] = True
@@ -266,13 +270,16 @@ def _solve_minimax(
 ) -> _Solution | None:
     """Return the optimal detunings and scale, or None if the conditions contradict each other.
 
-    A linear program narrows the band, given by its middle and half width, that holds the errors
-    (energy plus scaled value) of all states that may be optimal. Every unknown is divided by the
-    scale, which keeps it linear. Each row of ``breaks`` is a change of occupations that breaks a
-    chain, and its gain from the detunings must not exceed its entry in ``break_costs``. A term's
-    gain is the detuning that the atoms collect when that variable, or product of variables, is 1.
-    The detunings stay within ``allowed`` and near ``start``. The unresolved energy ``time_limit``
-    (ħ/T) is the price of a small scale. An addition is a move that chooses one more variable.
+    The scale is the energy of a unit of value. A linear program narrows the band, given by its
+    middle and half width, that holds the errors (energy plus scaled value) of all states that may
+    be optimal. Every unknown is divided by the scale, which keeps it linear. The detunings stay
+    within ``allowed`` and near ``start``. The unresolved energy ``time_limit`` (ħ/T) is the price
+    of a small scale.
+
+    Each row of ``breaks`` is a change of occupations that makes one variable's atoms disagree, and
+    its gain from the detunings must not exceed its entry in ``break_costs``. A term's gain is the
+    detuning that the atoms collect when that variable, or product of variables, is 1. An addition
+    is a move that chooses one more variable.
     """
     target, layout, states = energy.target, energy.layout, energy.target.all_states
     assert states is not None

@@ -69,7 +69,7 @@ class Room:
 
     @property
     def atoms(self) -> int:
-        """The largest number of atoms that each replica can have."""
+        """The most atoms that each copy of an embedding can have, on the device or given traps."""
         most = self.scales.limits.max_atoms
         if self.layout is not None:
             filling = self.scales.limits.device.max_layout_filling
@@ -89,7 +89,7 @@ class Room:
 
     @property
     def sites(self) -> float:
-        """The approximate number of lattice sites in the field, at the least spacing."""
+        """The approximate number of lattice sites in the field of view, at the least spacing."""
         outline = self.outline(self.scales.least_spacing)
         if isinstance(outline, Rectangle):
             area = (outline.width + 1) * (outline.height + 1)
@@ -99,15 +99,17 @@ class Room:
 
     @property
     def gaps(self) -> tuple[float, ...]:
-        """The distances to try between copies of the layout, in spacings and the widest first."""
+        """The distances to try between copies of an embedding, in spacings and the widest first."""
+        # On the user's own traps, copies may even come as near as second neighbours.
         gaps = GAPS if self.layout is None else (*GAPS, self.scales.lattice.shortest_gap)
         allowed = tuple(gap for gap in gaps if self.least_gap <= gap <= self.widest_gap)
-        return allowed if self.copies > 1 else GAPS[:1]
+        return allowed if self.copies > 1 else GAPS[:1]  # For one copy any gap will do.
 
     def outline(self, spacing: float) -> Outline:
         """Return the field of view, or a disc just within the given traps, in lattice spacings."""
         if self.layout is None:
             return self.scales.limits.outline(spacing)
+        # The user's own traps fix the spacing, so the argument is ignored.
         traps, pitch = np.asarray(self.layout.coords), _usable_spacings(self.layout, self.scales)[0]
         radius = np.linalg.norm(traps - traps.mean(axis=0), axis=1).max() / pitch
         return Disc(max(float(radius) - 0.5, 1.0), max_atoms=replace(self, copies=1).atoms)
@@ -115,7 +117,8 @@ class Room:
     def sites_to_fill(self, atoms: int, margin: float) -> list[Site]:
         """Return the lattice sites that lie ``margin`` spacings within the field of view's edge.
 
-        A large field is cut down to the sites that this many ``atoms`` take at half filling.
+        A large field is cut down to the sites that this many ``atoms`` take at half filling. On the
+        user's own traps, ``layout``, it is all the sites of their lattice instead.
         """
         limits, lattice = self.scales.limits, self.scales.lattice
         if self.layout is not None:
@@ -129,7 +132,7 @@ class Room:
         return list(compress(disc, inside)) or disc[:1]
 
     def place(self, embedding: Embedding) -> Traps:
-        """Return traps for all replicas of an embedding, or raise `DoesNotFit`."""
+        """Return traps for all copies of an embedding in one register, or raise `DoesNotFit`."""
         try:
             if embedding.positions is not None:
                 return _off_the_lattice(embedding, self)
@@ -141,7 +144,7 @@ class Room:
             raise
 
     def holds(self, embedding: Embedding) -> bool:
-        """Return whether there are traps for all replicas of an embedding."""
+        """Return whether there are traps for all copies of an embedding in one register."""
         try:
             self.place(embedding)
         except InputError:
@@ -149,10 +152,10 @@ class Room:
         return True
 
     def most_copies(self, place: Callable[[Room], Traps], atoms: int) -> int:
-        """Return the most replicas of this many atoms that ``place`` finds room for."""
+        """Return the most copies of an embedding of ``atoms`` that ``place`` finds traps for."""
 
         def overflows(copies: int) -> bool:
-            """Return whether this many replicas do not fit, even at the narrowest gap."""
+            """Return whether this many copies of an embedding do not fit at the narrowest gap."""
             room = replace(self, copies=copies, may_underfill=True)
             try:
                 # Wider gaps would only fail more slowly.
@@ -161,7 +164,7 @@ class Room:
                 return True
             return False
 
-        # Bisection counts the numbers of copies that fit, from 1 to the most that the atoms allow.
+        # Bisection counts the numbers of copies that fit. `self.atoms` is the limit for each copy.
         return bisect(range(1, self.atoms * self.copies // atoms + 1), False, key=overflows)
 
 
@@ -193,7 +196,7 @@ def _replicas_in_grid(points: Points, limits: Limits, gap: float, copies: int) -
     reaches least far towards the border of the field of view wins. A reach above 1 is outside it.
     """
     step, field = limits.position_step or _PULSER_STEP, limits.outline(1.0)
-    # A turn gains nothing for one replica in a disc.
+    # A turn would tilt rows that the device requires, and gains nothing for one copy in a disc.
     turns = 1 if limits.row_gap or (copies == 1 and not limits.field) else _TURNS
     best, least = None, 1.0
     for turn in range(turns):
@@ -214,7 +217,8 @@ def _replicas_in_grid(points: Points, limits: Limits, gap: float, copies: int) -
 def _grid_shifts(shape: Points, pitch: Points, limits: Limits, copies: int) -> list[Points]:
     """Return where to put copies of a shape: in a grid's most central cells, for four alignments.
 
-    ``pitch`` is a cell's width and height. Each array has a shift in µm for each copy.
+    ``pitch`` is a cell's width and height. Each array has a shift in µm for each copy. A cell's
+    ``reach`` is its far corner's distance from the centre, 1 at the border of the field of view.
     """
     span = math.ceil(math.sqrt(copies * max(pitch) / min(pitch))) + 1
     cells = np.mgrid[-span : span + 1, -span : span + 1].reshape(2, -1).T
@@ -235,7 +239,7 @@ def _with_spare_traps(atoms: Points, limits: Limits) -> Points | None:
     wanted = limits.traps_wanted(len(atoms)) - len(atoms)
     apart = max(limits.device.min_atom_distance, 1.0) + 1e-3
     radius = float(np.linalg.norm(atoms, axis=1).max()) + apart * (math.sqrt(wanted) + 1)
-    # Spare traps are picked greedily from the centre outwards, on a fine mesh of bounded size.
+    # Pick greedily from the centre outwards, on a fine mesh within the field of view (reach ≤ 1).
     step = max(apart / 6, min(radius, limits.device.max_radial_distance or math.inf) / 200)
     axis = step * np.arange(-min(radius // step, 200), min(radius // step, 200) + 1)
     mesh = np.stack(np.meshgrid(axis, axis), axis=-1).reshape(-1, 2).round(6)
@@ -263,8 +267,7 @@ def _on_grid(points: Points, step: float) -> Points:
 def _off_the_lattice(embedding: Embedding, room: Room) -> Traps:
     """Return traps for an embedding with no lattice, at the widest spacing at which it fits.
 
-    For several copies of it, only two spacings are tried: the preferred one, and the least at which
-    the largest detuning keeps its usual share of the blockade.
+    Several copies are tried only at the preferred spacing, and at the least with the usual Δ/V.
     """
     if room.layout is not None:
         raise InputError(
@@ -272,7 +275,7 @@ def _off_the_lattice(embedding: Embedding, room: Room) -> Traps:
             f"{option('layout')} or {option('embedding')}."
         )
     scales, points = room.scales.suited_to(embedding), np.array(embedding.positions)
-    # A layout that is too wide is shrunk, in steps of 1%.
+    # One copy that is too wide is shrunk in steps of 1%, unless the user set `scales.spacing`.
     widest, least = scales.preferred_spacing, scales.least_spacing
     steps = math.ceil(100 * math.log(widest / least)) if room.copies == 1 else 1
     *wider, last = np.geomspace(
@@ -357,7 +360,7 @@ def _coordinates(
 
 
 def _replica_sites(embedding: Embedding, room: Room) -> list[Site] | None:
-    """Return the sites of all copies of an embedding, as far apart as fits the device, or None."""
+    """Return the sites of all copies at the widest gap, then spacing, that fits, or None."""
     lattice, scales, copies = embedding.lattice, room.scales, room.copies
     span = Disc(1.0).pose(lattice, embedding.sites).extent
     ample_radius = (span + GAPS[0]) * (math.sqrt(copies) + 1)
@@ -385,6 +388,7 @@ def _on_given_layout(embedding: Embedding, room: Room, layout: RegisterLayout) -
     if len(embedding) > room.atoms:
         raise DoesNotFit(filling)
     if len(embedding) * copies < least and not room.may_underfill:
+        # Advise more copies only if enough of them fit, with no lower limit on their distance.
         enough = replace(room, copies=math.ceil(least / len(embedding)), least_gap=0)
         more = f"Use {option('copies', enough.copies)}, or leave"
         advice = more if enough.holds(embedding) else "Leave"
@@ -505,36 +509,37 @@ class _Packing:
     """A packing of replicas. ``obstacles`` counts the taken poses that block each pose."""
 
     def __init__(self, poses: NDArray[np.intp], too_near: Sequence[list[int]]) -> None:
-        """Start an empty packing of replicas.
+        """Start an empty packing of copies of an embedding on lattice sites.
 
-        Each row of ``poses`` has the sites that one replica could take. ``too_near`` lists, for
-        each site, those that no other replica may then use.
+        Each row of ``poses`` has the sites that one copy could take. ``too_near`` lists, for each
+        site, those that no other copy may then use.
         """
         self.poses, self.too_near = poses, too_near
         self.clear()
 
     def clear(self) -> None:
-        """Remove all copies. ``taken`` maps each occupied place to the mask of places it blocks."""
-        self.taken: dict[int, NDArray[np.bool_]] = {}
-        self.obstacles = np.zeros(len(self.poses), dtype=np.intp)
+        """Remove all copies of the embedding from the places (poses) that they could take."""
+        self.taken: dict[int, NDArray[np.bool_]] = {}  # for each used pose, those that it blocks
+        self.obstacles = np.zeros(len(self.poses), dtype=np.intp)  # the copies that block each
 
     def fill(self, rank: NDArray[np.float64], copies: int) -> None:
-        """Add copies of the layout in the unblocked places of lowest ``rank``, up to ``copies``."""
+        """Add copies of an embedding at the places of lowest ``rank`` that no other copy blocks."""
         while len(self.taken) < copies and len(free := np.flatnonzero(self.obstacles == 0)):
             self._take(int(free[rank[free].argmin()]))
 
     def swap_until(self, copies: int) -> None:
-        """Move random replicas, and add one wherever room opens up, until there are enough.
+        """Move random copies of an embedding, and add one wherever room opens, up to ``copies``.
 
-        A pose is a place for one replica, and ``obstacles`` counts the replicas in its way.
+        A pose is a place for one copy. ``taken`` maps each used pose to the mask of those that it
+        blocks, and ``obstacles`` counts the copies that block each.
         """
         rng = np.random.default_rng(0)
         for swap in range(_SWAPS):
             if len(self.taken) == copies:
                 return
-            # Now and then two replicas make way for one, to leave a dead end.
+            # Now and then two copies make way for one, to leave a dead end.
             displaced = 2 if swap % 50 == 0 else 1
-            # An unblocked pose adds a replica. Only if there is none are others displaced.
+            # An unblocked pose adds a copy. Only if there is none are others displaced.
             allowed = displaced if self.obstacles.all() else 0
             candidates = np.flatnonzero(self.obstacles <= allowed)
             pose = int(candidates[rng.integers(len(candidates))])
@@ -543,7 +548,7 @@ class _Packing:
             self._take(pose)
 
     def _take(self, pose: int) -> None:
-        """Put a copy of the layout in one of its places (poses), and block the poses too near."""
+        """Put a copy of an embedding on the sites ``poses[pose]``, and block the poses too near."""
         closed = np.zeros(len(self.too_near), dtype=bool)
         closed[[near for site in self.poses[pose] for near in self.too_near[site]]] = True
         self.taken[pose] = np.asarray(closed[self.poses].any(axis=1))

@@ -155,10 +155,10 @@ def current_defaults() -> Defaults:
 def plan(
     document: Document, points: list[Point], home: Path, defaults: Defaults
 ) -> list[PlannedPoint]:
-    """Return each point of a sweep with its files loaded, and the hashes that name its results.
+    """Return each run (point) of a sweep with its files loaded, and the hashes of its results.
 
     Paths are relative to ``home``, and ``defaults`` are the default settings that the output folder
-    keeps. An option for solving in pieces is refused if no point is solved so.
+    keeps. An option for solving by small subproblems (pieces) is refused if no run is solved so.
     """
     if not any(point.settings.pieces for point in points):
         for point, option in product(points, PIECES):
@@ -223,6 +223,7 @@ def _point_keys(
     non_default = partial(_non_default_options, settings, defaults, inputs)
     encode_options = non_default(ENCODE)
     gadget = getattr(problem, "gadget", None)
+    # A lone gadget on a lattice brings its atoms along, unless an option asks for a new layout.
     keeps_own_sites = gadget and gadget.lattice and not (options["method"] or options["kernelize"])
     search: dict[str, Any] | None = None
     if options["embedding"] is None and not keeps_own_sites:
@@ -236,7 +237,7 @@ def _point_keys(
 
     sampling = non_default(PULSE, SAMPLE, ACCURACY) | _tuning_and_sequence(settings, inputs)
     if settings.pieces:
-        # Repaired readouts decide the next pieces, so the shots depend on the repair.
+        # Repaired solutions decide the next subproblems (pieces), so shots depend on the repair.
         sampling |= non_default(PIECES) | {"pieces": True, "repair": settings.repair}
     counts = digest(
         "c", encoding, inputs["schedule"], inputs["noise"], sampling, settings.seeds.shots
@@ -279,6 +280,7 @@ def _canonical_search_options(
     A device without local detuning implies ``uniform`` for an unweighted problem. A value that
     equals leaving its option out is dropped, as is the seed 0.
     """
+    # A fixed table answers for named devices, so that no change in Pulser's can alter a hash.
     lacks_local_detuning = _NAMED_DEVICE_IS_UNIFORM.get(
         settings.device.lower(), not device.dmm_channels
     )
@@ -299,7 +301,7 @@ def _tuning_and_sequence(settings: PointSettings, inputs: Mapping[str, str]) -> 
         found["tuning"] = settings.tuning.model_dump(exclude=unused)
     if settings.sequence:
         found["sequence"] = inputs["sequence"]
-        # As floats, so that 2000 and 2e3 are one point.
+        # As floats, so that 2000 and 2e3 get the same hash.
         found["variables"] = {
             name: np.array(value, dtype=float, ndmin=1).tolist()
             for name, value in settings.sequence.variables.items()
@@ -334,16 +336,18 @@ def may_have_couplings(planned: PlannedPoint) -> bool:
     if options["embedding"] is not None:
         return bool(options["embedding"].has_couplings)
     is_on_lattice = options["placement"] == "lattice" or options["method"] not in (None, "compact")
+    # A run that is solved by small subproblems (pieces) has no layout of the whole problem.
     if is_on_lattice or planned.settings.pieces:
         return False
     return planned.problem._with_couplings() is not None
 
 
 def needs_own_layout(planned: PlannedPoint) -> bool:
-    """Return whether a run of a sweep shares no embedding, as its atoms follow its coefficients.
+    """Return whether a sweep's run needs its own layout, as its coefficients place its atoms.
 
-    The atoms do so if distances carry its couplings. They also do without local detuning, where
-    extra, always excited atoms (anchors) carry the weights and compensate the interactions' tails.
+    They do if distances carry the couplings. They also do without local detuning, where extra,
+    always excited atoms (anchors) carry the weights and compensate the interactions' tails. The
+    exception there is an unweighted problem with ``compensate`` on.
     """
     options = planned.options
     if may_have_couplings(planned):
@@ -380,6 +384,7 @@ def check_point(document: Document, point: Point, planned: PlannedPoint) -> None
     candidates = [
         name for name in reversed(options) if point.settings.value(setting_key(name)) is not None
     ]
+    # The device is tried last.
     candidates.sort(key=lambda name: name == "device")
     causes = (n for n in candidates if str(_find_error(options | {n: DEFAULTS[n]})) != str(error))
     name = error.at if setting_key(error.at or "") in SETTING_KEYS else next(causes, "backend")

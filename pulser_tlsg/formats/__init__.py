@@ -127,7 +127,8 @@ def _build_problem(
 def _build_model(network: Network, *, spins: bool, maximize: bool) -> problems.Problem:
     """Return the QUBO or Ising model whose coefficients a file lists as edges and loops.
 
-    ``network`` is that list. With terms of three or more variables, the result is a polynomial.
+    ``network`` is that list, and is ``mirrored`` if it gives one triangle of a symmetric matrix.
+    With terms of three or more variables, the result is a polynomial.
     """
     offset = network.offset or 0
     # In one triangle of a symmetric matrix, each coupling also stands for its mirror image.
@@ -161,7 +162,10 @@ def _quadratic_terms(network: Network, coupling_factor: int) -> dict[Pair, Numbe
 
 
 def _simple_graph(source: Source, network: Network, *, uses_edge_weights: bool) -> nx.Graph:
-    """Return the graph without loops, repeats and directions, and warn of what that changes."""
+    """Return the graph without loops, repeats and directions, and warn of what that changes.
+
+    ``network`` has the edges as the file lists them, each as (u, v, weight or None).
+    """
     graph, edges = _frozen_graph_of(network), network.edges
     distinct = sum(len(neighbours) for _, neighbours in graph.adjacency()) // 2
     if len(edges) > distinct:
@@ -186,7 +190,10 @@ def _simple_graph(source: Source, network: Network, *, uses_edge_weights: bool) 
 
 
 def _frozen_graph_of(network: Network) -> nx.Graph:
-    """Return a network as a read-only graph without loops, which a problem need not copy."""
+    """Return a file's vertices and edges as a read-only graph without loops.
+
+    A problem need not copy such a graph.
+    """
     vertices: dict[Hashable, dict[str, object]] = {
         vertex: {} if weight is None else {"weight": weight}
         for vertex, weight in network.vertices.items()
@@ -222,7 +229,7 @@ def _merge_repeats(graph: nx.Graph, network: Network) -> tuple[list[Edge], Pair 
 
 
 def _add_vertex_weights(network: Network, source: Source) -> None:
-    """Give every vertex of the network its weight from ``source``, the file of weights.
+    """Give each vertex of a parsed graph its weight from ``source``, the file of weights.
 
     That holds names and weights, or weights alone in the vertices' order. If the graph came from a
     list of edges, a name that it lacks becomes an isolated vertex.
@@ -499,6 +506,7 @@ def _read_contents(source: Source, format: str | None) -> Network | Formula | Pr
     try:
         return reader(table)
     except InputError as error:
+        # A workbook's formula that was saved without its result is reported instead.
         if source.uncalculated:
             raise source.uncalculated_error(next(iter(source.uncalculated))) from None
         raise InputError("".join([error.quoted, *earlier])) from None
@@ -512,6 +520,7 @@ def _apply_model_options(source: Source, network: Network, couplings: str | None
     an offset are read. One that speaks of maximising only causes a warning.
     """
     if couplings is not None:
+        # Marking it as a matrix makes the option hold for an Ising model's edge list too.
         network.mirrored, network.is_matrix = couplings == "twice", True
     for comment in itertools.islice(_OFFSET_COMMENT.finditer(source.text), 5):
         line, number = source.line_at(comment.start()), comment["number"]

@@ -246,6 +246,7 @@ class Source:
         try:
             return parse_number(text, decimal or self.hints.decimal)
         except ValueError as error:
+            # The text may be a workbook's formula that was saved without its result.
             if text in self.uncalculated:
                 raise self.uncalculated_error(text) from None
             raise self.error(line, f"{shown(text)} {error}.") from None
@@ -274,6 +275,7 @@ class Source:
 
     def check_limit(self, line: int | None, found: int, what: str) -> None:
         """Refuse a file whose count ``found`` of ``what``, such as "edges", passes the limit."""
+        # Anything without a limit of its own has that of edges.
         if found > (limit := _LIMITS.get(what, _LIMITS["edges"])):
             raise self.error(line, f"{found:,} {what} exceed the limit of {limit:,}. Use fewer.")
 
@@ -363,7 +365,7 @@ class Network:
 
     @classmethod
     def numbered(cls, size: int, first: int = 1) -> Network:
-        """Return a network of ``size`` unweighted vertices, numbered from ``first``."""
+        """Return a graph of ``size`` unweighted vertices, numbered from ``first``, and no edges."""
         return cls(dict.fromkeys(range(first, first + size)))
 
     def add_edge(self, u: Hashable, v: Hashable, weight: Number | None) -> None:

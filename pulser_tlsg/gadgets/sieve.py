@@ -396,7 +396,7 @@ def _is_closed_under_exchange(
     Swapping one connected component of the difference of two ground states keeps their total
     weight, so it gives ground states again, whatever the weights. The result must therefore show a
     row of the truth table on its pins. If a set has been chosen for that row, the result must lie
-    within it, and with ``irreducible`` equal it.
+    within it. With ``irreducible``, which rules out atoms of weight zero, it must equal it.
 
     Sets are bit masks, ``scratch.picks`` holds each row's index in ``scratch.sets``, and ``rows``
     maps a pattern of pins to its row, or to -1.

@@ -130,6 +130,7 @@ def _connect(*, anonymous: bool = False) -> Any:
     client = _import_client()
     region = one_of("PASQAL_REGION", _environment("REGION") or "fr", ["fr", "sa"])
     options, connection_class = _login_options(client, region), client.PasqalCloudConnection
+    # OVH's notebooks set a token of their own, which is used if there is no other login.
     if not options and _environment(_OVH_TOKEN):
         connection_class = import_extra("pasqal_cloud.ovh", "cloud").OVHConnection
     options |= {"project_id": _environment("PROJECT_ID"), "region": region}
@@ -207,6 +208,7 @@ class _InterceptedPost(BaseException):
     """A signal that carries a POST which the client has composed, but which was not sent."""
 
     def __init__(self, url: str, options: dict[str, Any]) -> None:
+        """Keep the URL and the `requests` options of a POST that was held back, to send later."""
         self.url, self.options = url, options
 
 
@@ -346,6 +348,7 @@ class PasqalCloud(Cloud):
             return partial(self._request, "send the batch", partial(self._send_post, post))
         except (ValueError, TypeError) as error:
             raise InputError(f"The {backend.name} backend refuses the batch: {error}") from error
+        # No POST was intercepted, so the client may have sent the batch by another way.
         raise RunError("The batch may have been sent. Look for it before you try again.")
 
     def _send_post(self, post: _InterceptedPost) -> str:

@@ -64,7 +64,11 @@ _LATTICE_OPTIONS = (
 
 
 def check_free_pieces(problem: Problem, options: Mapping[str, Any]) -> None:
-    """Refuse free placement in `solve_in_pieces`, unless each variable can be a single atom."""
+    """Refuse free placement in `solve_in_pieces`, unless each variable can be a single atom.
+
+    That function anneals small subproblems (pieces). Off the lattice, the distances carry their
+    couplings, so the problem must be quadratic with no linear constraints (``rows``).
+    """
     limits, terms = Limits.of(options["device"]), terms_of(problem)
     given = [name for name in _LATTICE_OPTIONS if options[name] != DEFAULTS[name]]
     if terms is None or terms.rows or not any(terms.couplings):
@@ -130,7 +134,8 @@ class CoupledPlanner(RegisterPlanner):
 
         Each of these stages has one atom more than the last, up to ``atoms``. Its members are the
         variables drawn so far, without those that fit nowhere. If no drawn variable is worth
-        flipping, the only stage is an empty subproblem.
+        flipping, the only stage is an empty subproblem. Variables are drawn outwards from the root,
+        avoiding the local search's tabu ones. Those that the layout omits keep their values.
         """
         decomposer, drawn = search.decomposer, list[int]()
         assert isinstance(decomposer, VariableDecomposer)
@@ -156,8 +161,9 @@ class CoupledPlanner(RegisterPlanner):
     def _on_sites(self, members: Sequence[int], piece: Piece, points: Points) -> LaidOutPiece:
         """Return a subproblem (piece) of the variables ``members``, with its nearest lattice sites.
 
-        ``points`` are in units of the strongest coupling's distance. The sites serve only to pack
-        the pieces, and the atoms keep their exact positions.
+        ``points`` are in units of the strongest coupling's distance, which is ``_distance`` µm, and
+        the lattice's spacing is ``_spacing`` µm. The sites serve only to pack the pieces into a
+        register, so none is marked as a negated variable. The atoms keep their exact positions.
         """
         axes = TRIANGULAR.positions([(1, 0), (0, 1)]) * self._spacing
         coordinates = points * self._distance @ np.linalg.inv(axes)
@@ -172,10 +178,13 @@ class CoupledPlanner(RegisterPlanner):
         """Return the encoding of the model that the pieces' atoms realise together.
 
         A piece is a subproblem, and each atom is a variable. The model's couplings are the actual
-        interactions within each piece, and those between pieces count towards the resolution.
+        interactions within each piece. Those between pieces count towards the resolution, the most
+        by which the ground state can miss the optimum. ``_unit`` (rad/µs) and ``_distance`` (µm)
+        are the energy and the length of a piece's strongest coupling.
         """
         pieces, limits = [each.piece for each in laid_out], self._limits
         if not any(piece.couplings for piece in pieces):
+            # Without any coupling, the pieces are encoded as plain weighted graphs.
             return super()._encode_union(laid_out)
         coordinates = np.vstack([each.points for each in laid_out if each.points is not None])
         points = (coordinates @ TRIANGULAR.positions([(1, 0), (0, 1)]) * self._spacing).round(6)
@@ -269,9 +278,11 @@ def _piece(
     errors = (pairs + couplings * np.outer(signs, signs)).sum(axis=1) / 2
 
     def detunings(signs: Floats) -> Floats:
-        """Return each atom's linear gain, given that an atom of sign −1 stands for 1 − flip.
+        """Return the detuning of each atom, which is the objective's linear gain from exciting it.
 
-        ``errors`` offsets the mean field by which the interactions miss the couplings.
+        An excited atom means that its variable is flipped if its sign is +1, and kept if it is −1.
+        ``linear`` and ``couplings`` are the gains of single flips and of pairs. ``errors`` offsets
+        the mean field by which the interactions miss the couplings.
         """
         return np.asarray(signs * (linear + couplings @ (signs < 0)) + errors)
 
@@ -283,6 +294,7 @@ def _piece(
     return Piece(
         weights=tuple(weights.round(6).tolist()),
         edges=(),
+        # Each bit's value if its atom is excited: the present value, flipped for the sign +1.
         literals=tuple(
             BitLiteral(bit, bool(decomposer.bits[bit]) == (sign < 0))
             for bit, sign in zip(bits, signs.tolist(), strict=True)

@@ -250,6 +250,7 @@ def _draw_edges(canvas: Canvas, problem_graph: ProblemGraph, solution: Any) -> d
     legend: dict[str, Artist] = {}
     for (name, color, dashes, _), edges in sorted(groups.items()):
         pairs, widths = [(u, v) for u, v, _ in edges], [width for *_, width in edges]
+        # The common width 0 is a placeholder, which `linewidths` overrides.
         canvas.lines(pairs, color, 0, linewidths=widths, linestyles=dashes, gid=name or "edges")
         if name:
             legend[name] = Line2D([], [], color=color, linestyle=dashes, linewidth=2)
@@ -277,7 +278,10 @@ def _edge_style(
 
 
 def _violates(problem: Problem | None, u: Hashable, v: Hashable, solution: Any) -> bool:
-    """Return whether a solution breaks the rule that an edge stands for."""
+    """Return whether a solution breaks the rule that an edge stands for.
+
+    Without a problem, the graph is read as one of an independent set.
+    """
     if isinstance(problem, Coloring):
         return solution[u] is not None and solution[u] == solution[v]
     if isinstance(problem, VertexCover):

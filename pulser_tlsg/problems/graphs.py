@@ -228,7 +228,7 @@ class IndependentSet(WeightedSubsetProblem):
         return all(members.isdisjoint(self._graph[vertex]) for vertex in members)
 
     def _reduce(self) -> Reduction:
-        """Return the graph itself as the reduction, with a bit for each vertex."""
+        """Return the problem as a maximum-weight independent set, which is the graph itself."""
         builder, chosen = self._weighted_graph(self._graph.edges)
         return builder.finish(list(chosen.values()))
 
@@ -254,7 +254,10 @@ class Clique(WeightedSubsetProblem):
         return all(self._graph.has_edge(u, v) for u, v in combinations(members, 2))
 
     def _reduce(self) -> Reduction:
-        """Return the complement graph, on the vertices of positive weight."""
+        """Return the problem as a maximum-weight independent set of the complement graph.
+
+        Only vertices of positive weight get edges in it.
+        """
         graph, weights = self._graph, self._weights
         positive = [vertex for vertex in graph if weights[vertex] > 0]
         edges = sum(weights[u] > 0 and weights[v] > 0 for u, v in graph.edges)
@@ -291,7 +294,7 @@ class VertexCover(WeightedSubsetProblem):
         return all(u in members or v in members for u, v in self._graph.edges)
 
     def _reduce(self) -> Reduction:
-        """Return the graph itself, read so that the cover is the vertices that are not chosen."""
+        """Return the problem as a maximum-weight independent set, whose complement is the cover."""
         builder, left_out = self._weighted_graph(self._graph.edges)
         # Each literal says that a vertex is in the independent set. The minus sign negates it.
         return builder.finish([-literal for literal in left_out.values()])
@@ -322,7 +325,7 @@ class DominatingSet(WeightedSubsetProblem):
         return all(vertex in members or not members.isdisjoint(graph[vertex]) for vertex in graph)
 
     def _reduce(self) -> Reduction:
-        """Return a reduction with a vertex for each ordered pair of neighbours, called a pointer.
+        """Return the problem as a maximum-weight independent set of pointers between neighbours.
 
         Choosing the pointer (u, v) means that u stays out of the set, and saves its weight, because
         v dominates it. The dominating set is the vertices that point at nobody.
@@ -338,6 +341,7 @@ class DominatingSet(WeightedSubsetProblem):
         for vertex in graph:
             outgoing = [pointers[vertex, neighbour] for neighbour in graph[vertex]]
             incoming = [pointers[neighbour, vertex] for neighbour in graph[vertex]]
+            # The call gives the condition that the vertex points, and the minus sign negates it.
             members.append(-self._add_pointer_rules(builder, vertex, outgoing, incoming))
         return builder.finish(members)
 
@@ -348,8 +352,8 @@ class DominatingSet(WeightedSubsetProblem):
 
         A vertex that points at a neighbour stays out of the dominating set and earns its weight,
         and one that is pointed at is in the set. ``outgoing`` and ``incoming`` are the literals
-        (Boolean terms on the reduction's vertices) of those pointers. At a high degree, two
-        vertices "in" and "out" replace the edges between them.
+        (Boolean terms on the reduction's vertices) of those pointers. At a high degree, two extra
+        vertices "in" and "out" replace the edges from each outgoing pointer to each incoming one.
         """
         weight, label = self._weights[vertex], ("points", vertex)
         if len(outgoing) < _MIN_DEGREE_FOR_SWITCH:

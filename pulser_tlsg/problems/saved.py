@@ -125,7 +125,10 @@ SavedGraph: TypeAlias = Annotated[nx.Graph, SavedAs(_GraphFields, _pack_graph, _
 
 
 def _pack_attributes(attributes: Mapping[Any, Any]) -> _Attributes:
-    """Return the attributes that JSON can hold. The others play no part in any problem."""
+    """Return the attributes that JSON can hold. The others play no part in any problem.
+
+    A ``weight`` is kept only if it is a valid number, and a list is saved as a tuple.
+    """
     packed = {}
     for key, value in attributes.items():
         if isinstance(value, np.ndarray):
@@ -336,7 +339,9 @@ def problem_content(problem: Problem, *, saved: bool) -> object:
 def _unpack_problem(fields: Any, validate: Callable[[Any], Any]) -> Problem:
     """Return the problem in a file's JSON fields, with its saved reduction, if the parts agree.
 
-    ``validate`` is pydantic's check of the fields. The checksum shows that nothing was edited.
+    ``validate`` is pydantic's check of the fields. The checksum shows that nothing was edited. The
+    reduction is a weighted graph whose heaviest independent sets solve the problem. ``coupled`` is
+    an optional second one, which also has quadratic couplings and is then the one to encode.
     """
     if isinstance(fields, Problem):
         return fields
@@ -394,9 +399,10 @@ def _checksum(fields: Mapping[str, Any]) -> str:
 def _is_reduction_of(problem: Problem, saved: Reduction) -> bool:
     """Return whether a reduction that was saved without a checksum suits a problem.
 
-    Of whatever version, it must give the problem's optimum, so that no false one is ever proved.
-    One of the current version must also have the same weights, unless it is a kernel. If the
-    problem is too large to reduce or to solve exactly, the saved reduction is accepted.
+    A reduction is a weighted graph whose heaviest independent sets solve the problem. Whichever
+    version saved it, it must give the same optimum as today's, so that no false one is ever proved.
+    One of the current version must also have the same weights, unless kernelization shrank it. If
+    the problem is too large to reduce or to solve exactly, the saved reduction is accepted.
     """
     if not problem._is_reducible or saved == problem._reduced:
         return True

@@ -49,6 +49,7 @@ class Option:
         """Return the value, or refuse it if it is not of the option's type or within its bounds.
 
         None passes if it is the default, and so does a ``word`` such as "max" in place of a number.
+        Free text, and a float that may have either sign, are not checked here.
         """
         if (value is None and self.default is None) or (self.word and value == self.word):
             return value

@@ -91,6 +91,7 @@ def _placement_order(task: LayoutTask, rng: np.random.Generator) -> list[int]:
     """Return a random vertex order with the most constrained next, so that dead ends show early."""
     degrees = task.neighbours[:, 0]  # A row is a vertex's degree, and then its neighbours.
     ties = rng.random(task.vertex_count) + degrees * rng.random()
+    # A positive factor favours depth-first orders, and a negative one breadth-first orders.
     recency = rng.choice([-1, 1]) * rng.random()
     placed_neighbours, reached = np.zeros(task.vertex_count), np.zeros(task.vertex_count)
     order = [int(ties.argmax())]
@@ -133,6 +134,7 @@ def induced_patch(task: LayoutTask, effort: float, rng: np.random.Generator) -> 
     span = 2 / outline.reach(np.eye(2)).max()
     best: tuple[float, float, list[Site]] | None = None  # extent (1 if it fits), cost, sites
     found = 0
+    # Above 30 vertices, the number of restarts falls in inverse proportion to the size.
     for _ in range(math.ceil(_RESTARTS * max(1, effort) * min(1, 30 / task.vertex_count))):
         order = _placement_order(task, rng)
         distances = np.ascontiguousarray(task.graph_distances[np.ix_(order, order)])

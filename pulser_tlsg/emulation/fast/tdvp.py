@@ -102,9 +102,9 @@ def evolve_site(
     """Return the centre tensor `step` µs later, and the multiply-adds that this took.
 
     `left` and `right` are its environments. ``drive[sweep, 0]`` has each atom's Rabi frequency and
-    ``drive[sweep, 1]`` its detuning, for the sweeps `NOW` and `NEXT`. Those are this time step and
-    the next. The ``through`` weights give the couplings that pass over the site, and a level is a
-    configuration of its atoms.
+    ``drive[sweep, 1]`` its detuning, for the sweeps `NOW` and `NEXT`: this time step and the next.
+    The ``through`` weights combine each environment's operators into the couplings between atoms on
+    opposite sides of the site. A level is a configuration of the site's atoms.
     """
     own = _site_hamiltonian(site, drive[NOW])
     hamiltonian = _EffectiveHamiltonian(
@@ -150,6 +150,7 @@ def move_centre(
         grown[SUMS:],
         right[SUMS:],
         grown[NOW : NOW + 1],
+        # The previous sweep made `right`, so its NEXT is the present step.
         right[NEXT : NEXT + 1],
         np.zeros((1, 1), np.complex128),  # The bond matrix has one level, and no drive.
         site.strengths,
@@ -169,7 +170,8 @@ def _site_hamiltonian(site: ChainSite, drive: NDArray[np.complex128]) -> NDArray
 
     ``drive[0]`` has each atom's Rabi frequency, and ``drive[1]`` its detuning. A mask has a bit for
     each excited atom, and the levels are the masks that break no full blockade. The others are
-    eliminated adiabatically, to second order in Ω.
+    eliminated adiabatically, to second order in Ω. ``site.masks`` has each level's mask, and
+    ``site.levels`` each mask's level, or `BLOCKADED`.
     """
     energies = np.empty(len(site.energies))
     for mask in range(len(energies)):
@@ -394,7 +396,7 @@ def _tridiagonal_exponential(
 def _split_centre(
     centre: Tensor, unpadded_rank: int, carried: Tensor, site: ChainSite, precision: Precision
 ) -> tuple[Tensor, Tensor]:
-    """Return the centre as a mirrored isometry and a bond matrix, at the rank that it needs.
+    """Split the centre tensor into an isometry and a bond matrix, at the rank that it needs.
 
     The isometry has the axes (new bond, level, left bond), and the matrix (new bond, 1, right
     bond). `unpadded_rank` is the left bond's true dimension. `carried` has the left environment's
@@ -414,6 +416,7 @@ def _split_centre(
     for level in range(levels):
         # The flag adds each later level's product to the first's.
         multiply(bond[:rank, 0], conjugate[:, level], centre[:, level], level > 0)
+    # The last `replaced` vectors give way to new directions that the couplings will need.
     replaced = _expand_subspace(mirrored[: min(rank, levels * unpadded_rank)], bond, carried, site)
     flat, max_rank = bond.reshape(-1), min(site.max_rank, precision.rank, levels * unpadded_rank)
     # The squared norm of a row of the bond matrix is its vector's weight. Replaced rows are 0.

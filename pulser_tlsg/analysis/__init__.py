@@ -109,6 +109,7 @@ def decode(
             violation_floor=floor if keeps_all else None,
             baselines=guesses | {"random_atoms": guesser.random_atoms(repair)},
             observations=observations,
+            # These are the successes in a less accurate emulation, if one came with the shots.
             rougher=rougher_successes(reader, counts, repair, threshold),
         )
 
@@ -178,7 +179,7 @@ def check_options(*, repair: str | None = None, best_known: float | None = None)
 
 
 def machine_name(device: AnyDevice) -> str | None:
-    """Return the device's name if it is a real machine's specification, and None for a model."""
+    """Return the device's name if it specifies a real machine, or None if it is idealised."""
     is_model = any(device.name == model.name for model in MODELS.values())
     return None if is_model or isinstance(device, VirtualDevice) else device.name
 

@@ -91,7 +91,8 @@ class Reader:
         """Look up the chain, the weight and the edges of each vertex that the problem encodes.
 
         ``anchors`` is the number of always excited atoms that follow the embedding's. A chain is
-        the atoms of one vertex, and ``problem._posed`` the reduction that the atoms encode.
+        the atoms of one vertex, and ``problem._posed`` the reduction that the atoms encode. A
+        readout chain is the part of a chain from which its vertex is read without repair.
         """
         self.problem, self.embedding, self.size = problem, embedding, len(embedding) + anchors
         chains = dict(zip(embedding.vertices, embedding.chains, strict=True))
@@ -138,7 +139,10 @@ class Reader:
         return shares
 
     def broken_chains(self, bits: Rows) -> NDArray[np.intp]:
-        """Return, for each shot, the number of chains whose atoms disagree about their vertex."""
+        """Return, for each shot, the number of chains whose atoms disagree about their vertex.
+
+        A share is the fraction of a chain's atoms whose state says that the vertex is chosen.
+        """
         shares = self.vote_shares(bits)
         return np.asarray(((shares > 0) & (shares < 1)).sum(axis=1))
 
@@ -220,7 +224,8 @@ def chosen_vertices(reader: Reader, bits: Rows, repair: str | None) -> Rows:
     """Return a row of chosen vertices for each row of atoms' bits, under a repair or raw (None).
 
     Two repairs read shots raw. For ``"discard"`` the caller drops those that break the blockade,
-    and ``"descent"`` acts later, on the problem's own bits.
+    and ``"descent"`` acts later, on the problem's own bits. A vertex's share of votes is the
+    fraction of its chain's atoms that say it is chosen.
     """
     if repair == "majority":
         return _chosen_by_evidence(reader, bits, reader.vote_shares(bits) - 0.5)

@@ -405,7 +405,10 @@ def _read_json(file: str | None) -> Any:
 
 
 def _build_job_sequences(sequence: pulser.Sequence[Any], jobs: Any) -> list[pulser.Sequence[Any]]:
-    """Return the sequence built with the variables of each entry of ``--job-params``."""
+    """Return the sequence built with the variables of each entry of ``--job-params``.
+
+    `_PREVIEW_SHOTS` is only the default of an entry's runs, and changes no sequence.
+    """
     from pulser_tlsg.hardware.submitting import build_each, read_entries
 
     return build_each(sequence, read_entries(jobs, _PREVIEW_SHOTS))

@@ -87,7 +87,10 @@ class Draft:
         return len(self.bonded(atom)) == 1 and not self.is_pin(atom)
 
     def part_beyond(self, start: int, atom: int) -> list[int]:
-        """Return the part of a chain that begins at ``atom`` and leads away from ``start``."""
+        """Return the part of a chain that begins at ``atom`` and leads away from ``start``.
+
+        The chain is a tree of atoms, and its links are its edges, including those across crossings.
+        """
         links = [link for link in self.links() if self.terms[link[0]] == self.terms[atom]]
         part = [start, atom]
         for reached in part:
@@ -128,7 +131,7 @@ class Draft:
         return leaf
 
     def flip(self, atoms: list[int]) -> None:
-        """Turn copies into negations, and negations into copies."""
+        """Reverse these atoms' signs: 1 if excited when their bit is set, and −1 when clear."""
         for atom in atoms:
             self.signs[atom] *= -1
 
@@ -156,8 +159,10 @@ def as_draft(embedding: Embedding, labels: Sequence[Hashable]) -> Draft | None:
     draft, places = Draft(), (embedding.points @ (1, 1j)).tolist()
     term_of = {label: term for term, label in enumerate(labels, start=1)}
     for term, gadget in enumerate(embedding.gadgets, start=len(labels) + 1):
+        # Each gadget is a crossing, whose four inner atoms come first and have the sign 0.
         for atom in gadget.atoms[:4]:
             draft.add(places[atom], term, 0)
+    # A chain's atom has the sign 1 if it is excited when its variable is set, and else −1.
     number = {
         atom: draft.add(places[atom], term_of[embedding.vertices[vertex]], 1 if is_copy else -1)
         for atom, (vertex, is_copy) in embedding.literals.items()
@@ -306,7 +311,8 @@ class MoveSet:
     def choices(self, *, may_grow: bool, anchors: bool) -> list[Callable[[Draft, int], bool]]:
         """Return the moves, each listed as often as it should be drawn.
 
-        ``may_grow`` allows those that add or remove a chain's atoms, and ``anchors`` new anchors.
+        ``may_grow`` allows those that add or remove a chain's atoms. ``anchors`` allows new atoms
+        that stay excited to shift their neighbours' energies. The frequencies are heuristic.
         """
         moves: list[Callable[[Draft, int], bool]] = [self.kick, self.flip_chain, self.jump]
         if may_grow:
@@ -321,8 +327,9 @@ class MoveSet:
     ) -> tuple[Draft, complex]:
         """Return a copy of a draft layout after one random move, and the x + iy where it acted.
 
-        Random atoms and moves are drawn until one applies. With ``mends``, the move is followed by
-        `_mend`, which corrects the signs with which the atom's chain faces others.
+        Random atoms and moves from ``choices`` are drawn until a move returns True, having changed
+        the copy. An atom's term says which variable's chain it is in. With ``mends``, ends of that
+        chain are then added or removed where its coupling to another chain has the wrong sign.
         """
         while True:
             # The four inner atoms of each crossing come first, and are never drawn.
@@ -341,14 +348,15 @@ class MoveSet:
         return True
 
     def flip_chain(self, draft: Draft, atom: int) -> bool:
-        """Swap the copies and negations of an atom's chain, and return True."""
+        """Reverse whether each atom in an atom's chain is excited for a set bit. Return True."""
         draft.flip(draft.chain(draft.terms[atom]))
         return True
 
     def jump(self, draft: Draft, atom: int) -> bool:
         """Rotate an atom's chain and put it beside a random atom, or swap the atom with a near one.
 
-        Only a chain of one or two atoms is rotated. After False, the draft must be discarded.
+        Only a chain of one or two atoms is rotated. The result says whether the move is allowed. A
+        swap is made even if it is not, so after False the draft layout must be discarded.
         """
         chain, other = draft.chain(draft.terms[atom]), self.rng.randrange(len(draft))
         if len(chain) > 2 or self.rng.random() < 0.5:
@@ -363,7 +371,7 @@ class MoveSet:
         return True
 
     def add_leaf(self, draft: Draft, atom: int) -> bool:
-        """Bond a new end of its chain to an atom, where there is room, and return True.
+        """Extend an atom's chain by a new atom bonded to it, where there is room. Return True.
 
         Sometimes both atoms then shift by half a bond, so that they straddle the old place.
         """
@@ -463,7 +471,10 @@ class MoveSet:
         return True
 
     def move_anchor(self, draft: Draft, atom: int) -> bool:
-        """Displace an anchor (20%), remove it (40%) or put it near a random atom. Return True."""
+        """Displace an anchor (20%), remove it (40%) or put it near a random atom. Return True.
+
+        An anchor is an atom that stays excited to shift its neighbours' energies.
+        """
         draw = self.rng.random()
         if draw < 0.2:
             return self.kick(draft, atom)

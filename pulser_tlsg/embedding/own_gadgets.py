@@ -138,7 +138,10 @@ def cannot_serve(gadget: Gadget, reason: str) -> InputError:
 
 
 def check_gadgets(gadgets: Sequence[Gadget], method: str, lattice: Lattice, uniform: bool) -> None:
-    """Refuse gadgets that this kind of layout cannot use."""
+    """Refuse gadgets that this kind of layout cannot use, or two for one role, such as crossing.
+
+    ``uniform`` says that all atoms share one detuning.
+    """
     for index, gadget in enumerate(gadgets):
         if reason := _why_unusable(gadget, lattice) or _why_unsuited(
             gadget, method, lattice, uniform
@@ -210,7 +213,11 @@ def _has_contact(gadget: Gadget) -> bool:
 
 
 def _why_unsuited(gadget: Gadget, method: str, lattice: Lattice, uniform: bool) -> str | None:
-    """Return why the layouts of this method have no place for a sound gadget, or None."""
+    """Return why the layouts of this method have no place for a valid gadget, or None.
+
+    Its role is the job that its truth table fits, such as crossing two wires. In a ``uniform``
+    layout all atoms share one detuning.
+    """
     role = role_of(gadget)
     if uniform and role != UNWEIGHTED_CROSSING:
         return "it has weights, but the only gadget of a uniform layout is the unweighted crossing"
@@ -235,13 +242,15 @@ def _placed_in_role(embedding: Embedding, gadget: Gadget) -> list[PlacedGadget]:
     """Return the embedding's gadgets that have the role of this one.
 
     A placed gadget's role is read from its pins. Three make a branch if they are of one vertex, or
-    else a T-connection. Four make a crossing, which has an edge if two of them touch.
+    else a T-connection. Four make a crossing, which has an edge if two of them touch. A uniform
+    layout, whose atoms share one detuning, has only unweighted crossings.
     """
 
     def role(joint: Joint) -> str:
         """Return a placed gadget's role, from its number of pins and whether any two touch.
 
-        ``pins``, each vertex's entry in ``wires``, and each atom's in ``blocked`` are bit masks.
+        ``pins``, each vertex's entry in ``wires``, and each atom's in ``blocked`` are bit masks. A
+        uniform layout, whose atoms share one detuning, has only unweighted crossings.
         """
         shape = joint.shape
         if embedding.uniform:

@@ -423,7 +423,8 @@ def in_mps_order(sequence: pulser.Sequence[Any]) -> pulser.Sequence[Any]:
     """Return the same sequence with its atoms in an order that suits a matrix product state."""
     register = sequence.register
     qubits = list(register.qubits.items())
-    # The couplings are relative to the strongest, and the root makes the weak ones count more.
+    # With no blockade to cap them, the couplings are relative to the strongest. The root makes the
+    # weak ones count more.
     order = narrow_order(np.sqrt(bond_strengths(interactions(sequence), blockade=np.inf)))
     with warnings.catch_warnings():
         # No atom moves, so the map still finds them all.

@@ -115,7 +115,7 @@ class AnchorWeighting(Weighting):
             )
         unfitted = size
         for part in parts:
-            # The device's spare atoms are shared among the remaining parts by their size.
+            # Spare atoms are shared by size among the remaining parts, the distant clusters.
             max_anchors = (max_atoms - len(points)) * len(part.atoms) // unfitted
             others = np.delete(points, part.atoms, axis=0)
             goal = _goal(_replica_of(part, replica), points[part.atoms], others)
@@ -139,6 +139,7 @@ class AnchorWeighting(Weighting):
         # Parts are distant clusters whose weights do not compete, so each has its own energy scale.
         scale = min(accuracy.scale for accuracy in found)
         error = scale * sum(accuracy.error for accuracy in found)
+        # The interaction between the parts adds to the error.
         between = energies_between([replica.energy.points[part.atoms] for part in parts])
         factors = {
             vertex: accuracy.scale / scale
@@ -158,11 +159,11 @@ class AnchorWeighting(Weighting):
         )
 
     def matches_problem(self, replica: Replica, ideal: Floats, final: Floats) -> bool:
-        """Return whether all detunings are equal and each vertex gets its ideal weight."""
+        """Return whether saved detunings are equal, and atom weights give the vertex weights."""
         return np.ptp(final) == 0 and replica.has_vertex_weights(ideal, tolerance=1e-5)
 
     def position_fault(self, replica: Replica, stated_error: float) -> str | None:
-        """Return why the positions break the layout or miss the stated error, if they do."""
+        """Return why saved positions break the layout or exceed their stated error, or None."""
         # Always excited anchors follow the embedding's `size` atoms. A bond may stretch by 3%.
         apart, size = squareform(pdist(replica.positions)), len(replica.embedding)
         if any(apart[bond] > 1.03 * replica.bond for bond in replica.embedding.bonds):
@@ -170,6 +171,7 @@ class AnchorWeighting(Weighting):
         if (np.triu(apart < _unit_of_length(replica), k=1)[:, size:]).any():
             return "an anchor blockades another atom"
         measured = self.weigh(replica)
+        # The error is in weight. It is sampled, so another release may find a larger one.
         if measured.error / measured.scale > _LOADING_ALLOWANCE * stated_error:
             return "the anchors do not carry the problem's weights to the stated resolution"
         return None
@@ -177,6 +179,7 @@ class AnchorWeighting(Weighting):
 
 def vertices_by_need_of_anchor(replica: Replica) -> list[int]:
     """Return all vertices, starting with the one whose atoms most need their detuning lowered."""
+    # An anchor, an always excited atom, lowers Δ nearby. The gradient is that of the squared error.
     gradient = np.maximum(_current_arrangement(replica).detuning_gradient, 0)
     need = [gradient[list(chain.copies)].sum() for chain in replica.embedding.chains]
     return [int(vertex) for vertex in np.argsort(np.negative(need), kind="stable")]
@@ -222,16 +225,14 @@ def _distant_parts(embedding: Embedding) -> list[SubEmbedding]:
 
 
 def _replica_of(part: SubEmbedding, whole: Replica) -> Replica:
-    """Return a problem's atoms cut down to one distant part and all the always excited anchors."""
+    """Return the atoms cut down to one cluster of the layout and all always excited anchors."""
     positions = np.vstack([whole.positions[part.atoms], whole.positions[len(whole.embedding) :]])
     return replace(whole, embedding=part.embedding, positions=positions)
 
 
 def _unit_of_length(replica: Replica) -> float:
-    """Return the distance in µm at which two atoms interact with the energy Δ / `DETUNING`.
-
-    This is the anchor fit's unit of length. By default it is the longest bond.
-    """
+    """Return the distance in µm at which two atoms interact with the energy Δ / `DETUNING`."""
+    # Positions are fitted in this unit of length. By default it is the longest bond.
     detuning = replica.scales.drive(replica.spacing, equal_atoms=True)[1]
     return float(replica.bond * (DETUNING * replica.blockade / detuning) ** (1 / 6))
 
@@ -239,6 +240,7 @@ def _unit_of_length(replica: Replica) -> float:
 def _centred(replica: Replica) -> Points:
     """Return the atoms' positions in µm, shifted to the middle of the device's field of view."""
     points = replica.positions
+    # `field` is set if the field of view is a rectangle. Otherwise it is a disc.
     if replica.scales.limits.field:
         return np.asarray(points - (points.min(axis=0) + points.max(axis=0)) / 2)
     centre = enclosing_circle(points)[0]
@@ -246,7 +248,7 @@ def _centred(replica: Replica) -> Points:
 
 
 def _goal(replica: Replica, start: Points, obstacles: Points) -> Goal:
-    """Return the conditions on energies and the limits on positions for fitting some atoms."""
+    """Return the energies that a fit of some atoms must reach, and the device's limits on it."""
     # `start` has those atoms' positions and `obstacles` all others', in multiples of `unit`.
     limits, unit, target = replica.scales.limits, _unit_of_length(replica), replica.target
     # Positions are rounded to the device's grid afterwards.
@@ -267,7 +269,7 @@ def _goal(replica: Replica, start: Points, obstacles: Points) -> Goal:
 
 
 def _tolerance(whole: Replica, part: Target) -> float:
-    """Return the error that a part's fit aims below, as a share of its largest coefficient."""
+    """Return the error allowed in one cluster of atoms, as a share of its largest coefficient."""
     # The aim is the most by which the ground state should miss the optimum, in the problem's value.
     aim = whole.aim if whole.aim < math.inf else default_aim(whole.problem)
     share = aim * part.weight_per_value / part.largest_coefficient
@@ -275,7 +277,8 @@ def _tolerance(whole: Replica, part: Target) -> float:
 
 
 def _ideal_weights(replica: Replica) -> Floats:
-    """Return each atom's ideal weight. The always excited anchors come last, and any suits them."""
+    """Return each atom's weight under a perfect blockade."""
+    # Anchors, the always excited atoms, come last. Their weight is arbitrary.
     embedding, weights = replica.embedding, replica.target.weights
     ideal = np.full(len(replica.positions), weights.max())
     # Uniform crossings need equal atoms, so one copy alone carries each vertex's weight.
@@ -289,12 +292,14 @@ def _ideal_weights(replica: Replica) -> Floats:
 def _current_arrangement(replica: Replica) -> Arrangement:
     """Return the atoms as they stand, with all 1/r⁶ tails, at the energy scale that fits best."""
     points = replica.positions / _unit_of_length(replica)
+    # `points[:0]` means no obstacles, and `compensate` puts the tails into the energies.
     goal = replace(_goal(replica, points[: len(replica.embedding)], points[:0]), compensate=True)
     fit, legal = Arrangement(goal, points, scale=1.0), goal.conditions.legal
     energies, caps = fit.energies[: len(legal.gain)], fit.error_caps[: len(legal.gain)]
 
     def cost(inverse_scale: float) -> float:
-        """Return the squared misfit of energy to value, over moves between legal states."""
+        """Return the squared misfit of energy to value, over moves between unbroken states."""
+        # A move should cost the value that it loses. One with a cap of 0 may also cost more.
         errors = np.minimum(energies * inverse_scale + legal.gain, caps)
         # Where the moves leave the scale open, as with equal weights, the largest is taken.
         return float(((legal.importance * errors) ** 2).sum() + (inverse_scale / 300) ** 2)
@@ -323,6 +328,7 @@ def _fit_anchors(goal: Goal, max_anchors: int, effort: float, seed: int) -> Arra
     found: list[Arrangement] = []
     with one_blas_thread():
         for start in range(max(1, round(_STARTS * effort))):
+            # Starts differ in the energy of the largest weight. `patience` limits failed tries.
             fit = search.greedy_start(_INITIAL_SCALES[start % len(_INITIAL_SCALES)])
             found += search.finished(fit, patience=max(2, round(_PATIENCE * effort)))
             if search.work <= 0 or any(_is_good_enough(fit) for fit in found):
@@ -331,10 +337,8 @@ def _fit_anchors(goal: Goal, max_anchors: int, effort: float, seed: int) -> Arra
 
 
 def _proved_error(fit: Arrangement) -> float | None:
-    """Return the most by which the ground state can miss the optimum, over the goal's tolerance.
-
-    It is None if the tails are left uncompensated, or the states are too many for a proof.
-    """
+    """Return a bound on the weight that the ground state loses, divided by the fit's tolerance."""
+    # It is None if the tails are left uncompensated, or the states are too many for a proof.
     if not fit.goal.compensate or fit.proof is None:
         return None
     largest = fit.goal.conditions.target.largest_coefficient
@@ -344,11 +348,12 @@ def _proved_error(fit: Arrangement) -> float | None:
 def _is_good_enough(fit: Arrangement) -> bool:
     """Return whether the atoms' fitted positions give the weights well enough to end the search."""
     error = _proved_error(fit)
+    # Without a proof, the errors must be small, and no broken chain or decay may gain energy.
     return fit.is_stable and _is_good(fit) if error is None else error < _GOOD_BOUND
 
 
 def one_blas_thread() -> AbstractContextManager[object]:
-    """Return a context with one BLAS thread. More slow small matrices, and vary the last digit."""
+    """Return a context with one BLAS thread: faster on small matrices, and reproducible."""
     return cast(AbstractContextManager[object], _thread_pools().limit(limits=1, user_api="blas"))
 
 
@@ -360,15 +365,15 @@ def _thread_pools() -> ThreadpoolController:
 
 def _is_good(fit: Arrangement) -> bool:
     """Return whether all fitted energies are so near their targets that answers hardly change."""
+    # A residual is an energy's error times its `importance`, its weight in the least squares.
     return bool(np.abs(fit.residuals / fit.importance).max() < _GOOD_ERROR * fit.goal.tolerance)
 
 
 def _polished(fit: Arrangement) -> Iterator[Arrangement]:
-    """Yield the fit pushed within the device's limits, at rising penalties until it is stable.
-
-    Stable means that no chain break or anchor decay gains energy. Each result is evaluated under
-    the original goal, so that the costs can be compared.
-    """
+    """Yield the fit pushed within the device's limits, at rising penalties until it is stable."""
+    # Stable means that no energy is gained if a chain breaks or an always excited atom decays.
+    # `penalty_weight` penalises those, and `stiffness` positions beyond the limits. Each result is
+    # evaluated under the original goal, so that the costs can be compared.
     goal = fit.goal
     for penalty_weight in _PENALTY_WEIGHTS:
         strict = replace(goal, penalty_weight=penalty_weight)
@@ -387,6 +392,7 @@ class _AnchorSearch:
 
     def __init__(self, goal: Goal, max_anchors: int, work: float, rng: np.random.Generator) -> None:
         """Begin to place always excited atoms. Each must save its ``price`` in squared error."""
+        # `goal` has the energies to reach and the limits on positions. `work` is a budget of steps.
         self.goal, self.max_anchors, self.work, self.rng = goal, max_anchors, work, rng
         self.price = (_ANCHOR_PRICE * goal.tolerance) ** 2
 
@@ -395,21 +401,19 @@ class _AnchorSearch:
         return fit.cost + self.price * fit.anchors
 
     def rank(self, fit: Arrangement) -> tuple[float, float]:
-        """Return the sort key of a finished fit: its proved error, then its score. Less is better.
-
-        All errors below `_GOOD_BOUND` tie, and a fit without a proof comes last.
-        """
+        """Return the sort key of a fit of atoms' positions. Less is better."""
+        # First is the proved error, which ties below `_GOOD_BOUND` and is last without a proof.
+        # Next is the score (errors and extra atoms), raised if unproved and a break or decay gains.
         error = _proved_error(fit)
         if error is None:
             return math.inf, self.score(fit) * (1 if fit.is_stable else _UNSTABLE_PENALTY)
         return max(error, _GOOD_BOUND), self.score(fit)
 
     def finished(self, fit: Arrangement, patience: int) -> Iterator[Arrangement]:
-        """Yield improved fits within the device's limits, until no broken state may be lowest.
-
-        Breaks of a vertex's chain of atoms that each cost energy can gain it together. The proof
-        finds such states, and each becomes one more condition, as in a cutting-plane method.
-        """
+        """Yield improved fits within the device's limits, until no broken state may be lowest."""
+        # Breaks of a vertex's chain of atoms that each cost energy can gain it together. The proof
+        # lists such states beside unbroken ones, and each pair becomes one more condition, as in a
+        # cutting-plane method. `patience` is the number of failed tries that end an improvement.
         for _ in range(_CUTTING_ROUNDS):
             fits = list(_polished(self.improved(fit, patience)))
             yield from (fit for fit in fits if fit.violation < SLACK / 2)
@@ -425,6 +429,7 @@ class _AnchorSearch:
 
     def greedy_start(self, scale: float) -> Arrangement:
         """Add always excited atoms while each lowers the score, and then relax all positions."""
+        # The score is squared error plus a price per atom. `scale` is the largest weight's energy.
         fit = Arrangement(self.goal, self.goal.start, scale)
         spots = self._candidate_spots(fit)
         while fit.anchors < self.max_anchors:
@@ -440,6 +445,7 @@ class _AnchorSearch:
         """Change the always excited atoms until ``patience`` tries in a row gain under 3%."""
         failures = 0
         while failures < patience and self.work > 0:
+            # Each try is charged to a budget of work: its conditions times its atoms squared.
             self.work -= fit.change.size * len(fit.points)
             before = self.score(fit)
             if (trial := self._proposal(fit, failures)) is not None:
@@ -452,7 +458,8 @@ class _AnchorSearch:
         return fit
 
     def _proposal(self, fit: Arrangement, failures: int) -> Arrangement | None:
-        """Return the fit with an excited atom added; after one failure, removed; later, moved."""
+        """Return the fit with an anchor, an always excited atom, added, removed or moved."""
+        # The `failures` in a row so far decide which. The result is None if no spot is allowed.
         if failures == 0 or not fit.anchors:
             return self._with_anchor(fit, self._candidate_spots(fit), will_relax=True)
         if failures == 1:
@@ -471,17 +478,15 @@ class _AnchorSearch:
         """Return the anchor, or always excited atom, whose removal should leave the least cost."""
         # Column k holds what removing anchor k adds to the energy of each move between two states.
         shifts = -fit.change @ fit.interactions[:, fit.size :]
-        # The last rows are the anchors' decays. That of a removed anchor no longer counts.
+        # The last rows are the anchors' decays, which must cost energy. A removed one's need not.
         shifts[-fit.anchors :] += np.diag(np.maximum(-fit.errors[-fit.anchors :], 0)) * fit.scale
         return int(self._predicted_costs(fit, shifts, will_relax=True).argmin())
 
     def _with_anchor(
         self, fit: Arrangement, spots: Points, *, will_relax: bool
     ) -> Arrangement | None:
-        """Return the fit with one more always excited atom, on the best allowed spot, or else None.
-
-        If the fit ``will_relax``, spots are judged as if the other atoms had already adapted.
-        """
+        """Return the fit with one more always excited atom, on the best allowed spot, or None."""
+        # If the fit `will_relax`, spots are judged as if the other atoms had already adapted.
         squares = cdist(fit.points, spots, "sqeuclidean")
         # A spot may be slightly too near to an atom if relaxing can still push them apart.
         nearest = 0.9 if will_relax and self.goal.compensate else ANCHOR_DISTANCE
@@ -492,7 +497,8 @@ class _AnchorSearch:
             clear &= (rises == 0).any(axis=0) | (rises >= gap).all(axis=0)
         if fit.anchors >= self.max_anchors or not clear.any():
             return None
-        # A spot also pays if an anchor there would feel too much interaction to stay excited.
+        # A spot is penalised by `falls` if, in some state of the others, an atom there would feel
+        # too much interaction to stay excited. `change` has the occupations' change in each move.
         interactions = interaction(np.maximum(squares[:, clear], ANCHOR_DISTANCE**2))
         felt = (self.goal.conditions.states @ interactions[: fit.size]).max(axis=0)
         felt += interactions[fit.size :].sum(axis=0)
@@ -501,11 +507,10 @@ class _AnchorSearch:
         return fit.with_points(np.vstack([fit.points, spots[clear][(costs + falls**2).argmin()]]))
 
     def _predicted_costs(self, fit: Arrangement, shifts: Floats, *, will_relax: bool) -> Floats:
-        """Return the fit's squared error after adding each column of ``shifts`` to its energies.
-
-        A row is a move between two states of the atoms. If the fit ``will_relax``, what one damped
-        Gauss-Newton step would gain is subtracted.
-        """
+        """Return the fit's squared error after adding each column of ``shifts`` to its energies."""
+        # A row is a move between two states of the atoms. Its error is capped at 0 if it may cost
+        # more without harm. If the fit `will_relax`, what one damped Gauss-Newton step would gain
+        # is subtracted. The Jacobian has the active moves first, and then rows that do not shift.
         errors = np.minimum(fit.errors[:, None] + shifts / fit.scale, fit.error_caps[:, None])
         residuals = fit.importance[:, None] * errors
         costs = np.einsum("rk,rk->k", residuals, residuals)
@@ -518,7 +523,7 @@ class _AnchorSearch:
         return np.asarray(costs)
 
     def _heights(self, fit: Arrangement) -> Floats:
-        """Return y for all atoms, fitted or not, since rows need a gap however far apart in x."""
+        """Return every atom's y, even outside this fit, as the device keeps all rows apart."""
         return np.append(fit.points[:, 1], self.goal.obstacles[:, 1])
 
     def _candidate_spots(self, fit: Arrangement) -> Points:
@@ -526,6 +531,7 @@ class _AnchorSearch:
         atoms, geometry = fit.points[: fit.size], self.goal.geometry
         centres = atoms
         if fit.size > _MANY_ATOMS:
+            # Only the atoms that most need a lower detuning get rings.
             by_need = np.argsort(-fit.detuning_gradient[: fit.size], kind="stable")
             centres = atoms[by_need[:_ATOMS_IN_FOCUS]]
         # The axes are atom, ring and angle. Each ring is turned by a random part of a step.
@@ -543,7 +549,7 @@ class _AnchorSearch:
 
 
 def _allowed_heights(heights: Floats, gap: float) -> Floats:
-    """Return the heights of the existing rows, and of some new rows at least ``gap`` from them."""
+    """Return the y of each row of atoms, and of some new rows at least ``gap`` from them all."""
     rows = np.unique(heights)
     new = np.concatenate([rows + sign * step for sign in (-1, 1) for step in (gap, *_RING_RADII)])
     return np.append(rows, new[np.abs(new[:, None] - rows).min(axis=1) > gap - 1e-9])

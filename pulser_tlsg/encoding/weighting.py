@@ -97,7 +97,7 @@ class Replica:
 
     @cached_property
     def energy(self) -> Energy:
-        """The model of these atoms' energy, in units of `bond` and `blockade`."""
+        """The model of these atoms' energy, in units of the longest bond and its interaction."""
         # The anchors, which come last, are extra atoms that stay excited to shift the others.
         points, anchors = np.split(self.positions / self.bond, [len(self.embedding)])
         # Pulser's rounding alone must not break the ties of a symmetric layout.
@@ -134,10 +134,11 @@ class Replica:
         return None if proof is None else proof.miss_bound(scale / unit)
 
     def has_vertex_weights(self, ideal: Floats, tolerance: float) -> bool:
-        """Return whether these ideal weights give each vertex its weight, to a relative tolerance.
+        """Return whether the atoms' ``ideal`` weights add up to each vertex's weight.
 
-        The gadgets' weights come from a linear program, whose solver may break ties differently in
-        another release. What each vertex gains is the same for all its solutions.
+        The tolerance is relative. Single atoms are not compared: gadgets' weights come from a
+        linear program, whose ties another release may break differently, at the same gain for each
+        vertex.
         """
         target = self.target
         # The matrix has each atom's change in occupation by vertex, and then by product of them.
@@ -177,7 +178,7 @@ class Weighting(ABC):
 
     @abstractmethod
     def weigh(self, replica: Replica) -> Detunings:
-        """Return the detunings for the atoms at their final positions."""
+        """Return the drive, and the detuning that gives each placed atom its weight."""
 
     def refits(self, replica: Replica, first: Detunings, time_limit: float) -> Iterator[Detunings]:
         """Yield other detunings to try if the ``first`` may miss the optimum; by default none.
@@ -267,7 +268,7 @@ class ChainWeighting(_LocalDetunings):
     departure_penalty = 0.001
 
     def ideal(self, replica: Replica) -> tuple[Floats, float]:
-        """Return atom weights under which each chain gains its vertex's weight, and the unit 1."""
+        """Return atom weights by which a chain gains its vertex's weight, and their ratio, 1."""
         return chain_weights(replica.embedding, replica.target.weights.tolist()), 1.0
 
     def refits(self, replica: Replica, first: Detunings, time_limit: float) -> Iterator[Detunings]:
@@ -288,7 +289,7 @@ class ChainWeighting(_LocalDetunings):
             yield first._replace(detuning=detuning, final=final, scale=scale * unit, error=error)
 
     def matches_problem(self, replica: Replica, ideal: Floats, final: Floats) -> bool:
-        """Return whether the ideal weights give each vertex its weight."""
+        """Return whether a file's ``ideal`` weights of atoms add up to each vertex's weight."""
         return replica.has_vertex_weights(ideal, tolerance=1e-9)
 
 
@@ -301,7 +302,8 @@ class PaperWeighting(_LocalDetunings):
     def ideal(self, replica: Replica) -> tuple[Floats, float]:
         """Return the gadgets' own atom weights (δ = 1), with a shift ε on one copy of each vertex.
 
-        The shift is in proportion to the vertex's weight, and the second result is that ratio.
+        The shift is in proportion to the vertex's weight, and the second result is that ratio. A
+        joint is a gadget or a negating atom. A copy is excited if its vertex is chosen.
         """
         embedding, heaviest = replica.embedding, replica.target.largest_coefficient
         ideal = np.zeros(len(embedding))
@@ -327,6 +329,7 @@ class UniformWeighting(Weighting):
         check_no_zero_weights(replica)
         amplitude, detuning = replica.scales.drive(replica.spacing, equal_atoms=True)
         weight, size = replica.target.largest_coefficient, len(replica.embedding)
+        # These are the atoms' weights, their detunings, and the energy of one unit of weight.
         ideal, final, scale = np.full(size, weight), np.full(size, detuning), detuning / weight
         error = replica.estimated_error(final, scale)
         return Detunings(amplitude, detuning, ideal, final, scale, error, compensated=False)
@@ -338,6 +341,7 @@ class UniformWeighting(Weighting):
 
 def _least_depth(replica: Replica) -> float:
     """Return the least by which the device can lower an atom's detuning, in rad/µs."""
+    # The device limits a waveform's mean, which may be only this share of its final value.
     return replica.scales.limits.weakest_local_detuning / MEAN_LOCAL_DETUNING
 
 
@@ -356,10 +360,10 @@ def check_no_zero_weights(replica: Replica) -> None:
 
 
 def chain_weights(embedding: Embedding, weights: Sequence[float]) -> Floats:
-    """Return ideal weights under which a whole chain gains its vertex's weight, and no part gains.
+    """Return atom weights under which each chain gains its vertex's weight, but only if whole.
 
-    Each atom of a chain weighs as much as its vertex, and gadgets add the least that holds them. A
-    joint is a negation or a gadget between copies of vertices.
+    A chain's copies, the atoms excited if its vertex is chosen, each weigh as much as the vertex.
+    Each joint, a negating atom or a gadget between copies, adds the least that makes them agree.
     """
     # The chain of a vertex of weight 0 must still hold together, so only one copy weighs 0.
     lightest = min(weight for weight in weights if weight > 0)
@@ -381,10 +385,10 @@ def chain_weights(embedding: Embedding, weights: Sequence[float]) -> Floats:
 def _joint_weights(shape: JointShape, heavy: tuple[bool, ...]) -> Floats:
     """Return the least weights to add to a joint whose ``heavy`` wires weigh 1, and others 0.
 
-    A joint is a negation or a gadget, and a wire is the bit mask of one vertex's pins. A linear
-    program makes each legal state gain the weight of its fully excited wires, and no other state
-    more. Its variables are what each atom gets added, and last the largest weight of an atom, which
-    it keeps small above all.
+    A joint is a negating atom or a gadget, and a wire is the bit mask of one vertex's pins. A state
+    is legal if each wire's pins agree. A linear program makes each legal state gain the weight of
+    its fully excited wires, and no other state more. Its variables are what each atom gets added,
+    and last the largest weight of an atom, which it keeps small above all.
     """
     size = len(shape.weights)
     table = best_by_pins(shape)
@@ -392,18 +396,18 @@ def _joint_weights(shape: JointShape, heavy: tuple[bool, ...]) -> Floats:
     wires = [wire for wire, is_heavy in zip(shape.wires, heavy, strict=True) if is_heavy]
 
     def change(state: int) -> list[int]:
-        """Return how a bit mask's occupations differ from the best state with no pin excited.
+        """Return a gadget's occupations in a state, a bit mask, less those in the reference.
 
-        That state is ``table[0]``. A last 0 is for the linear program's variable of the largest
-        weight.
+        The reference, ``table[0]``, is the heaviest state with no pin excited. The last 0 is for
+        the linear program's extra variable, the largest weight.
         """
         return [(state >> i & 1) - (table[0].state >> i & 1) for i in range(size)] + [0]
 
     def allowed_gain(state: int) -> int:
         """Return the most that weights added to a gadget's atoms may give a state, a bit mask.
 
-        A wire is the mask of one vertex's atoms. It may gain 1 if all are excited, and each of its
-        excited atoms already weighs 1.
+        A wire is the mask of one vertex's pins. In total it may gain 1 if all are excited, and else
+        0. Each excited pin already weighs 1, so that is subtracted.
         """
         return sum((state & wire == wire) - (state & wire).bit_count() for wire in wires)
 
@@ -481,7 +485,7 @@ def _tail_offsets(replica: Replica) -> Floats:
     if energy.target.ties is not None:
         trend = _trend_between_ties(energy, energy.target.ties)
     else:
-        # The quick method must stay fast, so only its size sets the number of sampled states.
+        # The quick embedding must stay fast, so it gets no minimum number of sampled moves.
         least_samples = 0 if replica.embedding.method == "quick" else SAMPLES
         trend = _trend_across_moves(energy, sample_count(energy.target, least_samples))
     half = energy.tails.sum(axis=1) / 2
@@ -490,12 +494,12 @@ def _tail_offsets(replica: Replica) -> Floats:
 
 
 def _trend_across_moves(energy: Energy, samples: int) -> Floats:
-    """Return the energy for each term that best matches the crosstalk across random moves.
+    """Return a linear fit to the crosstalk, the quadratic part of the 1/r⁶ tails' energy.
 
-    Crosstalk is the tails' quadratic part. A move flips one variable of a state, and drops those in
-    conflict with it. This linear fit over ``samples`` moves starts from the mean field, and
-    minimises a high power of the errors plus a ridge penalty. A term is a variable or a product of
-    variables.
+    It has a coefficient for each variable or product of variables, and is fitted to the changes in
+    energy over ``samples`` random moves. A move flips one variable of a state, and drops those in
+    conflict with it. The fit starts from the mean field, and minimises a high power of the errors
+    plus a ridge penalty.
     """
     drawn, tails = energy.target.draw_moves(samples, seed=0), energy.tail_polynomial
     starts, ends = energy.layout.term_values(drawn.starts), energy.layout.term_values(drawn.ends)

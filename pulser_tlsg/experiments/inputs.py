@@ -101,7 +101,11 @@ class InputReader:
     """
 
     def __init__(self, document: Document, home: Path, default_schedule: Mapping[str, Any]) -> None:
-        """Start with an empty cache, for the spec in ``document`` and files in ``home``."""
+        """Start with an empty cache, for the spec in ``document`` and files in ``home``.
+
+        ``default_schedule`` fills in the lists that a spec's schedule omits. ``_total_size`` counts
+        the vertices and edges of all problems read, which are limited together.
+        """
         self._document = document
         self._home = home
         self._default_schedule = default_schedule
@@ -109,7 +113,7 @@ class InputReader:
         self._total_size = 0
 
     def read(self, point: Point) -> tuple[Problem, dict[str, Any], dict[str, str]]:
-        """Return the problem of one point of a sweep, its options with files loaded, and hashes.
+        """Return the problem for one run of a sweep, its options with files loaded, and hashes.
 
         There is a hash of the content of the problem, and of each option that may name a file.
         """
@@ -321,8 +325,8 @@ def generate_graph(name: str, arguments: Mapping[str, float], seed: int) -> nx.G
         graph = getattr(nx, name)(*values, **seeding)
     except nx.NetworkXException as error:
         raise InputError(f"networkx refuses {name}: {str(error).rstrip('.')}.") from error
-    # Attributes other than positions, such as the graph's name, would
-    # tie a point's key to networkx's version.
+    # Attributes other than positions, such as the graph's name, would make the hash under which
+    # results are saved depend on networkx's version.
     graph.graph.clear()
     for attributes in graph.nodes.values():
         for key in attributes.keys() - {"pos"}:

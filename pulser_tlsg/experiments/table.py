@@ -279,7 +279,7 @@ def _gap_columns(
     try:
         found = find_levels(encoding, sequence, best_known)
     except InputError as refusal:
-        # The point's shots are still valid without the gap.
+        # This run's shots are still valid without the gap.
         warn(f"The least gap is left empty. {str(refusal).partition('. ')[0]}.")
         return {}
     columns: dict[str, Cell] = {"least_gap_error": found.error}
@@ -291,8 +291,8 @@ def _gap_columns(
 def _annealing_columns(problem: Problem, planned: PlannedPoint) -> dict[str, Cell]:
     """Return the success of simulated annealing on the problem that the atoms were given.
 
-    The columns also have its moves for one success at 99% confidence. There are none if no optimum
-    or best known value says what a success is.
+    The columns also have its moves for one success at 99% confidence, or None if it never
+    succeeded. There are no columns if no optimum or best known value says what a success is.
     """
     annealing, decomposer = planned.settings.simulated_annealing, decomposer_for(problem)
     if (
@@ -319,7 +319,8 @@ def _time_to_solution_columns(columns: Mapping[str, Any], planned: PlannedPoint)
     """Return the ns of annealing that find an optimum with 99% confidence, and their interval.
 
     They are computed from the stored ``columns`` of one run of a sweep. Its register may repeat the
-    layout ``copies`` times, and each such replica is another try in every shot.
+    layout ``copies`` times, and each such replica is another try in every shot. A time is None if
+    no run would succeed.
     """
     # A paid batch is fetched even where its sequence can no longer be built.
     is_known = columns.get("success_probability") is not None and "duration_used" in columns
@@ -428,6 +429,7 @@ def _varied_keys(points: Sequence[Point]) -> list[str]:
     for key in (*SETTING_KEYS, *variable_keys(points)):
         values = [point.settings.value(key) for point in points]
         is_single_value = all(isinstance(value, Cell) for value in values)
+        # A swept "x" already shows its file's name, so "x.file" needs no column.
         is_listed = key.removesuffix(".file") in keys
         if is_single_value and not is_listed and len(set(values)) > 1:
             keys[key] = None

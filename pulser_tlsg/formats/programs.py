@@ -355,7 +355,11 @@ def _program(source: Source, model: _Model) -> BinaryProgram:
 
 
 def read_dimod(source: Source, content: dict[str, Any] | bytes) -> Network | Problem:
-    """Read a dimod model: the bytes of ``to_file``, or a BQM's dict from ``to_serializable``."""
+    """Read a dimod model: the bytes of ``to_file``, or a BQM's dict from ``to_serializable``.
+
+    A constrained model becomes a problem. A BQM becomes a `Network`, a weighted graph whose loops
+    are the linear biases.
+    """
     dimod, is_constrained = import_extra("dimod", "ocean"), source.binary.startswith(b"DIMODCQM")
     models = dimod.ConstrainedQuadraticModel if is_constrained else dimod.BinaryQuadraticModel
     try:

@@ -342,7 +342,10 @@ def _remote_jobs(batch: Any, job: Job) -> list[Any]:
 
 
 def _is_job_of(remote: Any, part: JobPart) -> bool:
-    """Return whether a cloud's job is this one of the job file, by id or else by content."""
+    """Return whether a cloud's job is this one of the job file, by id or else by content.
+
+    Variables or runs that the cloud does not report match anything.
+    """
     if part.job_id is not None:
         return bool(remote.id == part.job_id)
     same_variables = not remote.variables or remote.variables == part.variables

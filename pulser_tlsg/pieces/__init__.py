@@ -171,7 +171,7 @@ class Decomposer(ABC):
         """Return the bits to flip so that the solution agrees with a shot of a subproblem.
 
         ``chosen`` has a flag for each of its vertices. A vertex's literal names a bit, and the
-        value that the bit takes if the vertex is chosen.
+        value that the bit takes if the vertex is chosen. A vertex that sets no bit has None.
         """
         flips = (
             literal.bit
@@ -217,17 +217,23 @@ class SubgraphDecomposer(Decomposer):
 
     @property
     def content(self) -> object:
-        """Return the integer weights and the adjacency lists."""
+        """Return the integer weights and adjacency lists, by which a checkpoint is matched."""
         return self.weights, self.adjacent
 
     @property
     def merit_gives_value(self) -> bool:
-        """Return whether the problem's value is simply linear in the weight of the set."""
+        """Return whether the problem's value is simply linear in the weight of the set.
+
+        That holds for these graph problems, unless classical rules have removed some vertices.
+        """
         is_own_reduction = isinstance(self.problem, IndependentSet | VertexCover | Clique)
         return is_own_reduction and not self.problem.decided_classically
 
     def value(self, merit: int) -> Number:
-        """Return the value of an independent set whose integer weight is ``merit``."""
+        """Return the value of an independent set whose integer weight is ``merit``.
+
+        It is the empty set's value, improved by ``_unit`` for each step of weight.
+        """
         gained = merit * self._unit * (1 if self.problem.maximize else -1)
         return as_value(Fraction(self._start_value or 0) + gained, self._is_whole)
 
@@ -272,8 +278,9 @@ class SubgraphDecomposer(Decomposer):
     def move_to(self, piece: Piece, chosen: Sequence[bool]) -> Move:
         """Return the vertices to flip to adopt a shot of a subgraph, or () if it has a conflict.
 
-        ``chosen`` has a flag for each vertex of the subgraph, and the ``bit`` of its literal is its
-        number in the whole graph.
+        ``chosen`` has a flag for each vertex of the subgraph, and ``literals[k].bit`` is vertex k's
+        number in the whole graph. The base class's move also removes the chosen neighbours of each
+        vertex that enters. ``self.bits`` marks the current set.
         """
         kept = {literal.bit for literal in compress(piece.literals, chosen) if literal}
         move = super().move_to(piece, chosen)
@@ -330,11 +337,11 @@ class SubgraphDecomposer(Decomposer):
     def _with_blockers(
         self, vertex: int, inside: Container[int], closed: Container[int]
     ) -> Sequence[int]:
-        """Return the vertices that join a piece when this one does, or [] if it cannot join.
+        """Return the vertices that join a subgraph when this one does, or [] if it cannot join.
 
-        It brings along its blockers, the neighbours that are in the current set. If they are too
-        many, it joins alone, provided that it outweighs them. ``inside`` holds the piece's members
-        so far, and ``closed`` the vertices that may not join.
+        It brings along its blockers, the neighbours that are in the current independent set. If
+        they are too many, it joins alone, provided that it outweighs them. ``inside`` holds the
+        subgraph's members so far, and ``closed`` the vertices that may not join.
         """
         outside = sorted(other for other in self._blockers[vertex] if other not in inside)
         if any(each in closed for each in (vertex, *outside)):
@@ -482,7 +489,11 @@ class LocalSearch:
             self._enqueue(bit, 0)
 
     def _enqueue(self, bit: int, visits: int) -> None:
-        """Put a bit in the queue with this number of visits, superseding its earlier entry."""
+        """Queue a bit as the start of a later subproblem, superseding its earlier entry.
+
+        ``visits`` counts the subproblems that it was in since a gain nearby. The fewest come first,
+        then the earliest round, and chance breaks ties.
+        """
         self._priorities[bit] = _Priority(visits, self._run, self._rng.random(), bit)
         heapq.heappush(self._queue, self._priorities[bit])
 

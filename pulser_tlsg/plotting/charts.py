@@ -331,7 +331,8 @@ def draw_forecast(forecast: Forecast, ax: Axes | None) -> Axes:
 def draw_history(result: HybridResult, ax: Axes | None) -> Axes:
     """Draw the best value after each run of a hybrid loop, beside its classical controls.
 
-    The loops are drawn as steps. Simulated annealing and the optimum are horizontal lines.
+    Each run of the loop solves pieces, which are subproblems, on atoms or by a random greedy rule.
+    Both loops are drawn as steps. Simulated annealing and the optimum are horizontal lines.
     """
     (ax,) = make_panels(ax, [6.4], 3.8)
     greedy, annealing = (result.controls[name] for name in ("random_greedy", "simulated_annealing"))
@@ -417,9 +418,9 @@ def draw_result(result: Result, ax: Axes | None) -> Axes:
 
 
 def _bar_rows(result: Result) -> list[_BarRow]:
-    """Return the distributions of values to chart: raw shots, repaired shots and guesses.
+    """Return the distributions of values to chart: raw shots, repaired shots and baselines.
 
-    Of the classical guesses, only that of random atoms changes under a repair, and is shown twice.
+    Baselines are classical guesses. Only random atoms change under a repair, and are shown twice.
     """
     rows = [_shot_row(result)]
     rows += [_shot_row(result.repaired)] if result.repaired else []
@@ -438,6 +439,7 @@ def _shot_row(result: Result) -> _BarRow:
     success = ""
     if result.success_probability is not None and result.success_interval is not None:
         low, high = map(percent, result.success_interval)
+        # A classical solver's shots are no random sample, so they get no confidence interval.
         interval = "" if result.classical else f"\n({low} to {high})"
         success = percent(result.success_probability) + interval
     if result.repair is None:

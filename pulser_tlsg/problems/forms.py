@@ -186,7 +186,9 @@ def _estimated_cost(forms: Sequence[Form], context: ModelContext) -> float:
 
     It is log(1 + atoms) + log(heaviest) / 2. The atoms are estimated from the vertices, the edges
     and their crossings, where a squared penalty's couplings count as edges unless the objective has
-    them already. The heaviest weight uses up the device's resolution.
+    them already. The heaviest weight uses up the device's resolution. A gadget is laid out already,
+    so its edges take no atoms. In a decision diagram a literal has a vertex for each of its
+    ``intervals``. ``opposes`` are the literals that can worsen a violation.
     """
     vertices, edges, heaviest = _vertex_count(forms), 0.0, 1
     for form in forms:
@@ -217,6 +219,7 @@ def _at_most_one_form(literals: Cube, *, is_required: bool = False) -> Form:
     With ``is_required``, each of them earns one unit, so that exactly one holds at best. The
     penalty is later sized from ``opposes``, the literals that can worsen a violation, and from the
     repairs: for each kind of violation, the alternative sets of literals that lessen it.
+    ``repairs`` are for when none holds, and ``conflict_repairs`` for when several do.
     """
     unset = [(-literal,) for literal in literals]
     return Form(
@@ -357,7 +360,8 @@ def _gadget_forms(table: CostTable, *, may_search: bool) -> dict[str, list[Form]
 
     It comes from the library, or with ``may_search`` from a search. The result is empty if there is
     none. The gadget's pins become literals of the table's bits, and its other atoms auxiliary bits.
-    Any allowed row is a repair of a violation.
+    Any allowed row is a repair of a violation. Any literal can cause one, so all are in
+    ``opposes``.
     """
     if len(bits := table.bits) not in _GADGET_PINS:
         return {}
@@ -389,7 +393,8 @@ def _diagram_forms(inequality: Inequality) -> dict[str, list[Form]]:
     literal gets a vertex for each interval of the capacity that it may occupy. Overlapping
     intervals conflict, which keeps the bound without a penalty. In an equation, each unit of load
     earns a reward, so that the capacity is filled. Otherwise a second bound is enforced by banning
-    its minimal covers. ``repairs`` lists, for each kind of violation, the flips that lessen it.
+    its minimal covers. ``repairs`` lists, for each kind of violation, the flips that lessen it. A
+    form's first argument is the literals that can worsen one.
     """
     candidates = {}
     for number, (bound, *others) in enumerate(permutations(inequality.knapsacks)):

@@ -306,7 +306,11 @@ class SAT(Problem):
         return self._reduce_clauses(switches=True)
 
     def _reduce_unweighted(self) -> Reduction:
-        """Return the reduction with vertices for clauses only, so equal weights stay equal."""
+        """Return the reduction with vertices for clauses only, so equal weights stay equal.
+
+        Switches, the two vertices for a much-used variable's values, would have weights of their
+        own.
+        """
         return self._reduce_clauses(switches=False)
 
     def _reduce_clauses(self, switches: bool) -> Reduction:
@@ -322,6 +326,7 @@ class SAT(Problem):
         for place, (clause, weight) in enumerate(zip(self._clauses, self._weights, strict=True)):
             rewards += _clause_rewards(("clause", place), clause, weight, fixed)
         free_hard = [_free_literals(clause, fixed) for clause in self._hard]
+        # With no soft clause left to earn, only feasibility matters, and equal weights suffice.
         if not rewards:
             return reduce_constraints(list(filter(None, free_hard)), self._bit_count, sorted(fixed))
         for place, penalty in enumerate(_hard_clause_penalties(free_hard, rewards)):

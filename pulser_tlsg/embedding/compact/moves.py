@@ -86,9 +86,10 @@ def _pin_distance(pose_atoms: Table, old: int, new: int) -> int:
 def _estimate_damage(board: Board, middle: int, pose: int, u: int, v: int) -> float:
     """Estimate how many atoms would need repair if a crossing of u and v were forced in here.
 
-    ``pose`` is its orientation, as a first row in ``pose_atoms``. Each atom of another vertex adds
-    0.7 for each atom of the crossing that covers or touches it, and each pin that is already in
-    place subtracts 2. The estimate is infinite if a closed site or another crossing is in the way.
+    ``pose`` is its orientation, as a first row in ``pose_atoms``. Heuristically, each atom of
+    another vertex adds 0.7 for each atom of the crossing that covers or touches it, and each pin
+    already in place subtracts 2. It is infinite if the board's closed border or a crossing's inner
+    atom (BODY) is in the way. ``work`` counts the steps spent of the search's budget.
     """
     cells, total = board.cells, 0.0
     # The first four rows of the pose are its pins, of u and v in turn.
@@ -180,7 +181,8 @@ def _add_to_region(board: Board, site: int, count: int) -> int:
 def _select_half_disc(board: Board, centre: int, along_q: float, along_r: float) -> int:
     """Select the atoms in a half disc of random radius to be moved, and return their number.
 
-    The half disc is the side of ``centre`` on which q·along_q + r·along_r is not negative.
+    The half disc is the side of ``centre`` on which q·along_q + r·along_r is not negative. ``work``
+    counts the steps spent of the search's budget.
     """
     state, middle = board.state, board.cells[centre]
     # The radius is log-uniform, from √3 spacings to about the size of the whole layout.
@@ -201,7 +203,7 @@ def _grow_region(board: Board, count: int, wire_probability: float) -> int:
 
     The region is the first ``count`` sites of ``board.scratch``, marked with the latest fragment
     number. It always spreads at a junction or an end, and along a plain wire with
-    ``wire_probability``.
+    ``wire_probability``. ``work`` counts the steps spent of the search's budget.
     """
     state, done = board.state, 0
     while done < count:
@@ -285,7 +287,8 @@ def _lift_region(board: Board, count: int, lifted: Table) -> int:
 def _joins_copies(board: Board, site: int, vertex: int) -> bool:
     """Return whether a site is free for an atom that negates a vertex, between its copies.
 
-    It must touch two of the copies, or three if wires may fork, and no other atom.
+    A copy is an atom that is excited if the vertex is chosen. The site must touch two of them, or
+    three if wires may fork, and no other atom. Closed sites are the board's border.
     """
     cell, copies = board.cells[site], 0
     if cell.kind != EMPTY or cell.closed or not 2 <= cell.degree <= 2 + board.state.may_fork:
@@ -340,7 +343,8 @@ def _rotate(atom: Record, about: Record, pose_atoms: Table, clockwise: bool) -> 
 def _select_side(board: Board, site: int) -> int:
     """Select the atoms on one side of a site to be moved together, and return their number.
 
-    It is usually the side away from the board's middle, which can then move towards the rest.
+    It is usually the side away from the board's middle, which can then move towards the rest. Half
+    of the time it then grows along bonds. The chances are heuristic.
     """
     state, cell = board.state, board.cells[site]
     # Slight noise tilts the outward direction, and strong noise makes it random.
@@ -381,8 +385,8 @@ def _move_region(board: Board, site: int, lifted: Table) -> bool:
     """Shift or rotate a cluster of atoms or a side of the layout, and return whether it worked.
 
     The atoms are chosen around ``site``, lifted off the board into ``lifted``, and forced back in
-    their new place. The wires that this breaks are left for the repair. The chances of each variant
-    are heuristic.
+    their new place. The wires that this breaks are left for the repair. A cluster grows from the
+    site alone, with a random chance to follow each wire. All the chances are heuristic.
     """
     state, rotating = board.state, False
     # A new fragment number marks the cells of the region.
@@ -443,7 +447,8 @@ def _add_crossing(board: Board, site: int) -> bool:
     """Force in a crossing near an atom, and return whether that worked.
 
     It crosses the atom's vertex with an adjacent one, which is sought on up to eight random sites
-    within two spacings. A disc of random size is cleared first.
+    within two spacings, the nearest ``DISC_SIZES[3]``. A disc of random size is cleared first. The
+    argument NONE says that there is no earlier orientation to stay close to.
     """
     state, u = board.state, int64(board.cells[site].owner)
     for _ in range(8):
@@ -475,7 +480,8 @@ def _ruin(board: Board, lifted: Table, region_share: float) -> bool:
     crossing is added, or some atoms of its vertex or a disc are erased. ``DISC_SIZES[k]`` counts
     the sites in the k-th smallest disc, and ``offsets`` lists them by distance. The chances are
     heuristic. ``poses_by_kind[WITH_EDGE, 0]`` counts the orientations of a crossing with edge, and
-    the log lists this move's changes.
+    the log lists this move's changes. `prune` takes how many pairs of atoms each loose end may
+    lose.
     """
     state, site = board.state, _random_atom(board)
     vertex, body_site, only_erased = int64(board.cells[site].owner), crossing_at(board, site), False
@@ -514,7 +520,8 @@ def _recreate(board: Board, max_cost: float) -> bool:
     """Reroute a damaged layout, and return whether it is valid and costs at most ``max_cost``.
 
     Where a route gets stuck, the atoms in a small disc there may be erased for another try. `prune`
-    erases up to a given number of pairs of atoms from each loose end of a wire.
+    erases up to a given number of pairs of atoms from each loose end of a wire. That and a fall in
+    crosstalk can still lower the cost, so the routes may exceed ``max_cost`` by `_SLACK`.
     """
     state, retries = board.state, random_below(board.state, int64(_RETRIES + 1))
     while not repair(board, max_cost + _SLACK):

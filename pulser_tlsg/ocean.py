@@ -59,7 +59,7 @@ class TLSGSampler(dimod.Sampler):  # type: ignore[misc]
 
     @property
     def properties(self) -> dict[str, Any]:
-        """The options that the sampler was made with."""
+        """The options that the sampler was made with, where ``num_reads`` appears as ``shots``."""
         return {name: value for name, value in self._options.items() if name != "num_reads"}
 
     def sample(self, bqm: dimod.BinaryQuadraticModel, **options: Any) -> dimod.SampleSet:
@@ -117,6 +117,7 @@ class TLSGSampler(dimod.Sampler):  # type: ignore[misc]
             result = solve(problem, **options)
             info = result.to_json()
             if result.atoms:
+                # Each distinct bitstring with its shots and solution, after the repair if any.
                 outcomes = (result.repaired or result)._outcomes
                 counts = _subsample([each.shots for each in outcomes], reads, options.get("seed"))
                 kept = list(compress(outcomes, counts))

@@ -209,7 +209,8 @@ def locked(path: FilePath) -> Iterator[None]:
 def write_document(path: FilePath, kind: str, value: object, form: Any = None) -> None:
     """Save a value as JSON, under a header with its ``kind`` and the format's version.
 
-    ``form`` is the type by which pydantic writes it, and by default the value's own.
+    ``form`` is the type by which pydantic writes it, and by default the value's own. Only a "job",
+    the record of a paid batch on a cloud, may replace an existing job file.
     """
     header = {"kind": kind, "format_version": FORMAT_VERSION, "package_version": __version__}
     fields = header | to_fields(value, form)
@@ -309,6 +310,7 @@ def to_fields(value: object, form: Any = None) -> dict[str, Any]:
     """Return the JSON fields of a value, which is of the type ``form`` or else of its own."""
     form = form or type(value)
     try:
+        # Pydantic applies our configuration to a dataclass only within a list.
         fields: dict[str, Any] = _list_adapter(form).dump_python([value], mode="json")[0]
     except PydanticSerializationError as error:
         if isinstance(error.__cause__, InputError):
@@ -320,6 +322,7 @@ def to_fields(value: object, form: Any = None) -> dict[str, Any]:
 def parse_record(form: type[Value], fields: Any, path: FilePath) -> Value:
     """Build a value of the type ``form`` from the fields of a file, and check it."""
     with _reporting_damage(path):
+        # Pydantic applies our configuration to a dataclass only within a list.
         value: Value = _list_adapter(cast(Hashable, form)).validate_python([fields])[0]
     return value
 
@@ -340,6 +343,7 @@ def _reporting_damage(path: FilePath) -> Iterator[None]:
         first = error.errors()[0]
         if isinstance(cause := first.get("ctx", {}).get("error"), InputError):
             raise InputError(f"{path} is damaged. {cause}") from cause
+        # The value was validated in a list of one, whose index starts the path.
         place = ".".join(map(str, first["loc"][1:]))
         where = f" at {place}" if place else ""
         raise InputError(f"{path} is damaged{where}: {first['msg']}.") from error

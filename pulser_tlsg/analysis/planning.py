@@ -206,7 +206,7 @@ class _SharedOptions:
 
     def anneals(self, encoding: Encoding) -> list[pulser.Sequence[Any]]:
         """Return the anneal of each duration that is compared, with the longest last."""
-        # A duration that was recommended earlier must not shorten the ones to compare.
+        # An earlier forecast's ``selection`` sets the default duration, and must not shorten these.
         plain = replace(encoding, selection=None) if encoding.selection else encoding
         longest = annealing_sequence(plain, duration=self.duration, schedule=self.schedule)
         shorter = []
@@ -284,7 +284,11 @@ class _Contender:
     """One encoding in the comparison, with the successes of its emulated shots so far."""
 
     def __init__(self, encoding: Encoding, shared: _SharedOptions) -> None:
-        """Prepare an encoding's emulation for a comparison, with 0 successes in 0 shots."""
+        """Prepare an encoding's emulation for a comparison, with 0 successes in 0 shots.
+
+        ``shared`` has the options common to all the encodings compared, and ``remark`` will say why
+        if this one is not emulated.
+        """
         # Of the durations on offer, the middle one is mostly near the best, and is cheaper.
         anneals = shared.anneals(encoding)
         self.encoding, self._sequence = encoding, anneals[len(anneals) // 2]
@@ -308,12 +312,18 @@ class _Contender:
         self.successes = Successes(*np.add(self.successes, more).tolist())
 
     def hit_probability(self, copies: int) -> float:
-        """Return the chance that one paid shot of this many replicas holds an optimum."""
+        """Return the chance that one shot holds an optimum, with so many copies of the layout.
+
+        Each succeeds at the emulated rate, but a shot counts only if no atom is missing.
+        """
         loaded = _loaded_share(self.encoding, copies)
         return hit_of_one_run(self.successes.share, copies, loaded)
 
     def setting(self, *, is_default: bool, is_chosen: bool) -> Setting:
-        """Return a summary of this encoding and its emulated success, for the report."""
+        """Return a summary of this encoding and its emulated success, for the report.
+
+        ``replica_atoms`` counts the atoms of one of the ``copies`` of the layout in the register.
+        """
         encoding, was_emulated = self.encoding, self.successes.shots > 0
         return Setting(
             placement=encoding.embedding.placement,
@@ -417,6 +427,7 @@ def _alternative_options(
         is_free = default is not None and default.embedding.placement == "free"
         placements.append({"placement": "lattice" if is_free else "free"})
     weightings: list[dict[str, Any]] = [{}]
+    # Without local detuning (a DMM), the default has one detuning already.
     if "uniform" not in options and Limits.of(options["device"]).dmm is not None:
         weightings.append({"uniform": True})
     for placement, weighting in product(placements, weightings):
@@ -427,8 +438,9 @@ def _alternative_options(
 def _successive_halving(contenders: list[_Contender], shared: _SharedOptions) -> None:
     """Emulate encodings in rounds that each drop the worse half, so the best get most shots.
 
-    They come with the fewest atoms first, and those far larger than the first are skipped. The 1 in
-    the seed makes these shots differ from the forecast's, which so judges the winner on fresh ones.
+    They come with the fewest atoms first, counted in one copy of the layout (``_replica_size``),
+    and those far larger than the first are skipped. The 1 in the seed makes these shots differ from
+    the final forecast's, so that the winner is judged on fresh shots.
     """
     limit = max(2 * contenders[0].encoding._replica_size, _QUICK_ATOMS)
     leaders = [each for each in contenders if each.encoding._replica_size <= limit]
@@ -477,5 +489,6 @@ def _in_best_copies(
     if encoding.meets_aim and not found.meets_aim:
         return None
     copied = _Contender(replace(found, placement_reason=encoding.placement_reason), shared)
+    # With a success of 0 to beat, the emulation is never skipped as hopeless.
     copied.emulate(_COPIES_SHARE * shared.budget, to_beat=0.0, seed=shared.seed)
     return copied

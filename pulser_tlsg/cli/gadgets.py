@@ -278,12 +278,14 @@ def _print_search_results(
 ) -> None:
     """Print what a search found for each target.
 
-    With ``quiet``, standard output is taken by the saved gadget, so only the targets without a
-    gadget are reported, on standard error.
+    A target is a gate or a table. Its JSON is the list of gadgets with ``find_all``, and else the
+    best or null. With ``quiet``, standard output is taken by the saved gadget, so only the targets
+    without a gadget are reported, on standard error.
     """
     if not (as_json or quiet):
         parts = []
         for result in results:
+            # Each gadget is both the report and the subject of the picture.
             parts += [*(_with_picture(each, each) for each in result.gadgets), result.summary]
         print_text("\n\n".join(parts))
         return
@@ -329,7 +331,8 @@ def _read_gadget_fields(source: str) -> dict[str, Any]:
 def _check_gadget(name: str, fields: Any, targets: list[str | tuple[str, ...]]) -> _Verdict:
     """Return the verdict on whether JSON fields are a valid gadget for each gate or truth table.
 
-    Fields that do not describe a gadget at all raise an `InputError`.
+    Well-formed atoms and weights that fail the definition of a gadget get a verdict with the
+    reason. Malformed fields raise an `InputError`.
     """
     from pulser_tlsg.gadgets.gadget import DefinitionError, gadget_from_json
     from pulser_tlsg.gadgets.targets import describe_mismatch

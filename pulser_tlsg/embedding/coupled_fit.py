@@ -43,6 +43,8 @@ def relax(
     # interaction V in units of the largest coupling, and the detuning.
     places = fit.points.view(np.complex128)[: count + 1, 0]
     places[:] = [*draft.places, complex(draft.strength, draft.detuning)]
+    # An atom's term names its variable, and its sign tells a copy from a negation. The links are
+    # the pairs that hold chains together, and the pins are the atoms at which they enter crossings.
     fit.terms[:count], fit.signs[:count] = draft.terms, draft.signs
     if links := list(draft.links()):
         fit.links[: len(links)] = links
@@ -78,7 +80,8 @@ def _expand_occupations(fit: Fit) -> None:
             occupation.count, occupation.terms[1] = 2, term
             occupation.shares[0], occupation.shares[1] = 0.5, 0.5 * fit.signs[atom]
         elif term != CONSTANT:
-            # An inner atom is excited together with the two pins that it does not touch.
+            # The first atoms are the crossings' inner ones, four by four. Inner atom k of a
+            # crossing touches its pins k and k + 1, and is excited together with the other two.
             first, second = fit.pins[atom // 4, (atom + 2) % 4], fit.pins[atom // 4, (atom + 3) % 4]
             occupation.count, occupation.terms[3] = 4, term
             occupation.terms[1], occupation.terms[2] = fit.terms[first], fit.terms[second]
@@ -108,9 +111,10 @@ def _set_bounds(fit: Fit) -> None:
 
     ``least`` and ``most`` are the hard bounds, and a distance below ``soft`` costs a little. Atoms
     stay out of each other's blockade unless they are bonded in a chain or a crossing, or are copies
-    of variables in conflict. The ``pull`` is left infinite for `_set_pulls`. An atom's term names
-    its variable, and its sign is 1 for a copy, −1 for a negation, else 0. The demand `AT_LEAST`
-    marks a conflict.
+    of variables in conflict. ``pull``, the distance beyond which a spring draws a pair together, is
+    left infinite for `_set_pulls`. An atom's term names its variable, or is `CONSTANT` for an
+    anchor, which stays excited. Its sign is 1 for a copy, −1 for a negation, else 0. ``goal`` has
+    two terms' ``wanted`` coupling, and the demand `AT_LEAST` for a conflict.
     """
     terms, signs = fit.terms, fit.signs
     for a in range(fit.state.atoms):
@@ -129,7 +133,7 @@ def _set_bounds(fit: Fit) -> None:
     for bond in range(fit.state.bonds):
         _bind(fit, fit.links[bond, 0], fit.links[bond, 1], _LONGEST_BOND, _SOFT_BOND)
     # The first atoms are the crossings' inner ones, four by four. Each is bonded to the others of
-    # its four, and to two pins.
+    # its four, with no soft bound, and to two pins, which are the ends of chains.
     for inner in range(4 * len(fit.pins)):
         for other in range(inner - inner % 4, inner):
             _bind(fit, inner, other, _LONGEST_IN_CROSSING, 0.0)
@@ -144,7 +148,8 @@ def _set_pulls(fit: Fit) -> float:
     An atom's term names its variable, and its sign is 1 for a copy and −1 for a negation. A pair is
     suitable if the product of its signs is the sign of the coupling. The spring acts beyond the
     distance ``pull``, where 1/r⁶ is too flat to guide the fit. The result is the cost of the
-    couplings that have no suitable pair.
+    couplings that have no suitable pair. A coupling needs none if it is negligible, or if its
+    demand is `FREE`, which allows any value.
     """
     terms, signs, points, nearest = fit.terms, fit.signs, fit.points, fit.sums
     for t in range(len(nearest)):
@@ -222,7 +227,8 @@ def _descend(fit: Fit, steps: int, wanted: float) -> float:
     """Take up to ``steps`` Levenberg–Marquardt steps, and return the least cost found.
 
     The points of that cost are left in ``fit.best_points``, and each step starts from them. It
-    stops early once the cost settles, or falls too slowly to reach ``wanted``.
+    stops early once the cost settles, or falls too slowly to reach ``wanted``. Costs are in units
+    of one atom's. ``fit.columns`` has each point's first unknown, or −1 if it is held still.
     """
     atoms, size, points = fit.state.atoms, fit.state.unknowns, fit.points
     normal, kept, step = fit.best_normal, fit.best_points, fit.step

@@ -138,6 +138,8 @@ class Refinement:
         bonded = np.array([pair in bonds for pair in pairs], dtype=bool)
         has_tail = (relation != EXCLUSIVE) & ~bonded
         least = self.rules.least_distance * _MARGIN
+        # Bonded atoms, and two copies (atoms excited if their vertex is chosen) that exclude each
+        # other, may come as near as the device allows. A bond is at most 1 long.
         lower = np.select(
             [has_tail, bonded | copy[i] & copy[j]],
             [MIN_EXCITED_DISTANCE, least],
@@ -149,9 +151,10 @@ class Refinement:
     def _crosstalk(self) -> sparse.csr_array:
         """The matrix from the 1/r⁶ tails of atom pairs to the unwanted couplings of vertex pairs.
 
-        It has a column for each nearby pair of atoms, and a row for each two non-adjacent vertices
-        that some tail couples. An entry is the product of the two atoms' slopes, a slope being the
-        change in an atom's occupation when the vertex is chosen.
+        It has a column for each nearby pair of atoms (``first``, ``second``), which has a tail if
+        both can be excited together, and a row for each two non-adjacent vertices that some tail
+        couples. An entry is the product of the two atoms' slopes, a slope being the change in an
+        atom's occupation when the vertex is chosen.
         """
         slopes = [
             self._slopes(implied_literals)
@@ -201,7 +204,8 @@ class Refinement:
 
         It sums the squares of the crosstalk, which 1/r⁶ tails put between non-adjacent vertices,
         and of each atom's tails. Springs of this stiffness act on pairs outside their bounds of
-        distance, on atoms outside the field of view, and on rows that are too near.
+        distance, on atoms outside the field of view, and on rows that are too near. The atoms of a
+        row share one y, and lengths are in longest bonds.
         """
         points, count = self._unpacked(unknowns), len(self.atoms)
         i, j, lower, upper, has_tail = self._pairs
@@ -209,6 +213,7 @@ class Refinement:
         dx, dy = x[i] - x[j], y[i] - y[j]
         distances = np.sqrt(dx * dx + dy * dy) + 1e-9
         violations = distances - np.minimum(np.maximum(distances, lower), upper)
+        # The least distance of a pair with a tail is no hard rule, so its spring stays soft.
         springs = np.where(has_tail, _STIFFNESSES[0], stiffness) * violations
         squares = np.maximum(distances, 1.0) ** 2
         tails = has_tail / (squares * squares * squares)
@@ -233,7 +238,10 @@ class Refinement:
         return float(cost), np.concatenate([gradient[0], row_gradient])
 
     def _boundary_violation(self, points: Floats) -> Floats:
-        """Return the vector by which each point lies outside the field of view, or 0 inside it."""
+        """Return the vector by which each point lies outside the field of view, or 0 inside it.
+
+        The field is taken to be smaller by the safety factor `_MARGIN`.
+        """
         outline = self.rules.outline
         return (
             np.zeros_like(points)
@@ -265,7 +273,7 @@ class Run(NamedTuple):
 
     @property
     def is_untangled(self) -> bool:
-        """Whether every atom can stand about where its bonds need it, so that none is stressed."""
+        """Whether no atom of this layout is under much strain from the springs on its distances."""
         return bool(self.atoms["stress"].max() < _TANGLE_STRESS)
 
 
@@ -296,6 +304,7 @@ class Annealer:
         """
         draft = self._draft(run, rng)
         state, kept, best = draft.state, draft.atoms.copy(), draft.atoms.copy()
+        # A move runs hotter where the springs are strained, so that tangles can come undone.
         state["stress_heating"] = _STRESS_HEATING
         first, last = run.stiffness, max(run.stiffness, _END_STIFFNESS)
         for step in range(_ANNEAL_STEPS):
@@ -325,6 +334,7 @@ class Annealer:
             layout = self._embedding(run._replace(atoms=atoms), points)
         except InputError:
             return None
+        # The quality factor is the least distance of atoms excited together, in longest bonds.
         return layout if layout.quality_factor > _MIN_QUALITY_FACTOR else None
 
     def _scored(self, run: Run) -> Run:
@@ -339,7 +349,9 @@ class Annealer:
         outline, points = self._rules(run).outline, np.column_stack([atoms["x"], atoms["y"]])
         exceeds = outline is not None and bool(outline.reach(points).max() > 1)
         score = float(draft.state["best_cost"]) * max(run.stretch, 1) ** _STRETCH_POWER
-        # Kinds of gadget above this one have heavy atoms, which take up the range of detunings.
+        # The kinds are numbered: copy, negation, crossing with an edge, crossing without one. Those
+        # above this one have heavy atoms, which take up the range of detunings. ``short_bonds``
+        # selects small crossings, of which the one with an edge is light.
         lightest = WITH_EDGE if run.short_bonds else NEGATION
         if atoms["kind"].max() > lightest and not self.task.uniform:
             score *= _HEAVY_GADGET_FACTOR
@@ -348,18 +360,25 @@ class Annealer:
         return run._replace(atoms=atoms, score=round(score, 6), exceeds_outline=exceeds)
 
     def _rigidly_relaxed(self, run: Run) -> Draft:
-        """Return an off-lattice layout's working arrays, with its distances enforced stiffly."""
+        """Return an off-lattice layout's working arrays, with its distances enforced stiffly.
+
+        The weight of the 1/r⁶ tails is reset to 1, so that the costs of all layouts compare.
+        """
         draft = self._draft(run._replace(tail_weight=1.0), np.random.default_rng(0))
         kept = draft.atoms.copy()
         for stiffness in (_RIGID_STIFFNESS / 3, _RIGID_STIFFNESS, _RIGID_STIFFNESS):
             draft.state["stiffness"] = stiffness
             draft.state["row_stiffness"] = stiffness * _ROW_SHARE
-            # With a work of 0 there are no moves, but only one relaxation of all atoms' springs.
+            # With a work of 0 there are no moves, but only one relaxation of all atoms' springs. So
+            # one scratch array serves for both the last accepted and the best layout.
             anneal(draft, kept, kept, 0)
         return draft
 
     def _rules(self, run: Run) -> Geometry:
-        """Return the device's limits on positions, for a layout spread by ``run.stretch``."""
+        """Return the device's limits on positions, in the units of one layout.
+
+        Its spacing on the device is ``run.stretch`` times the usual, so the limits shrink by that.
+        """
         geometry, outline = self.geometry, self.geometry.outline
         return Geometry(
             least_distance=geometry.least_distance / run.stretch,
@@ -368,7 +387,12 @@ class Annealer:
         )
 
     def _draft(self, run: Run, rng: np.random.Generator) -> Draft:
-        """Return the arrays for annealing an off-lattice layout, with the device's rules set."""
+        """Return the arrays for annealing an off-lattice layout, with the device's rules set.
+
+        ``run`` has the starting atoms and this anneal's settings. The templates are the shapes of
+        the gadgets that it may insert. The least distances get a small safety factor, and the
+        penalties are on the 1/r⁶ tails between atoms that are excited together.
+        """
         templates = template_table(self.task.uniform, run.short_bonds)
         draft, rules = new_draft(self.task, templates, run.atoms, rng), self._rules(run)
         state, outline = draft.state, rules.outline
@@ -407,9 +431,11 @@ class Annealer:
             inner = number[head : head + len(template.implied_literals)]
             pins = number[atoms["pins"][head]]
             members = (*inner.tolist(), *pins.tolist())
+            # The pins are stored wire by wire, but a gadget lists them in order around it.
             cyclic_pins = tuple(pins[[0, 2, 1, 3]].tolist())
             gadgets.append(PlacedGadget(template.name, members, template.weights, cyclic_pins))
         vertices = range(self.task.vertex_count)
+        # A layout off the lattice has positions and no sites, so its lattice is only nominal.
         return Embedding(
             lattice=TRIANGULAR,
             vertices=tuple(vertices),

@@ -213,7 +213,7 @@ class Calibration(Reportable):
 
     @property
     def noise_model(self) -> pulser.NoiseModel:
-        """The part that Pulser can express: no offsets, and no errors of single atoms."""
+        """The calibrated noise as Pulser's model, which lacks offsets and single atoms' errors."""
         return pulser.NoiseModel(**{name: getattr(self, name) for name in NOISE_MODEL_PARAMETERS})
 
     def __repr__(self) -> str:

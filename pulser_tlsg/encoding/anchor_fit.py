@@ -68,12 +68,13 @@ class LegalMoves(NamedTuple):
 
     @classmethod
     def of(cls, target: Target, layout: LogicalLayout) -> LegalMoves:
-        """Return distinct moves from random states, and moves between the target's ties.
+        """Return sampled moves between correctly encoded states of the objective ``target``.
 
-        A move's ``change`` is the atoms' occupations after it less those before, and its ``mean``
-        is their average. Each tie is paired with the one before it, in a cycle. Ties are states
-        that must have equal energies, such as a gadget's rows. ``is_removal`` marks the moves that
-        only drop a variable that is always worth choosing.
+        They are distinct moves from random states, and a cycle through the target's ties: states
+        that must have equal energies, such as a gadget's rows. A move's ``change`` is the atoms'
+        occupations after it less those before, its ``mean`` is their average, and its ``gain`` is
+        the objective's rise. ``is_removal`` marks those that only drop a variable that is always
+        worth choosing.
         """
         most = _MOVES_PER_VARIABLE * len(target)
         starts, ends, is_removal = target.draw_moves(_DRAWS_PER_MOVE * most, seed=0)
@@ -106,14 +107,17 @@ class Conditions:
         """List the moves between correctly encoded states, and those that break a chain.
 
         A move is held as the ``change`` of the atoms' occupations and the ``mean`` of its two ends.
-        ``states`` gathers the occupations at both ends of the former, and after each break.
-        Occupations are a constant plus ``coefficients`` times the terms: variables and products.
+        Occupations are a constant plus ``coefficients`` times the terms: variables and products. A
+        break needs the terms in ``terms_on`` to be 1. ``states`` gathers the occupations at both
+        ends of each correct move, and after each break.
         """
         self.target, self.layout = target, layout
         self.legal = legal = LegalMoves.of(target, layout)
         self._breaks = breaks = layout.breaks.dense()
         self._coefficients = layout.coefficients.toarray()
+        # Each break's mean without the terms' part, which depends on where the atoms stand.
         self._halfway = layout.constant + breaks.change / 2
+        # The means of the breaks that `excluding` adds later start with no rows.
         self.break_changes, self._added_means = breaks.change, breaks.change[:0]
         broken = layout.constant + breaks.terms_on @ self._coefficients.T + breaks.change
         states = np.vstack([legal.mean - legal.change / 2, legal.mean + legal.change / 2, broken])
@@ -121,10 +125,11 @@ class Conditions:
         self.bonded = adjacency_matrix(len(layout), layout.embedding.bonds)
 
     def excluding(self, broken: Floats, legal: Floats) -> Conditions:
-        """Return the conditions that also keep each ``broken`` state above its ``legal`` one.
+        """Return the fit's conditions, plus that each ``broken`` state lies above a ``legal`` one.
 
-        Both hold a row of occupations for each state. Each pair that differs becomes one more
-        break, and the anchors must stay excited in every broken state.
+        Both hold a row of occupations for each state: a faulty one, and its correctly encoded
+        partner. Each pair that differs is added as its difference and its mean. The broken states
+        also join ``states``, in which the anchors (auxiliary atoms) must stay excited.
         """
         stricter, differs = copy(self), (broken != legal).any(axis=1)
         stricter.break_changes = np.vstack([self.break_changes, (broken - legal)[differs]])
@@ -133,11 +138,11 @@ class Conditions:
         return stricter
 
     def break_means(self, pairs: Floats) -> Floats:
-        """Return the occupations halfway through each chain break, where that costs least.
+        """Return, for each way to break a chain, the mean of the occupations before and after.
 
-        A move's energy follows from the mean of the states before and after it. ``pairs`` is the
-        matrix of the atoms' interactions, by which the variables that a break leaves open get their
-        ``worst`` values. The rows match ``break_changes``, and end with the breaks added later.
+        Occupations are linear in the variables and their products. Those that a break does not fix
+        get the ``worst`` values, at which it costs least under the atoms' interactions ``pairs``.
+        The last rows are breaks that were added as whole states, and so have fixed means.
         """
         worst = self._breaks.worst_terms(pairs, self._coefficients)
         return np.vstack([self._halfway + worst @ self._coefficients.T, self._added_means])
@@ -166,7 +171,8 @@ class Goal:
     def distance_bounds(self) -> tuple[Floats, Floats]:
         """The least and the largest distance allowed for each pair of the embedding's atoms.
 
-        Without ``compensate`` the atoms may not move, so both are their starting distance.
+        Only bonded atoms, which must blockade each other, have a largest: ``self.bond``. Unless the
+        fit is to ``compensate`` the 1/r⁶ tails, the atoms stay at their starting distances.
         """
         bonded, apart = self.conditions.bonded, _squared_distances(self.start) ** 0.5
         if not self.compensate:
@@ -187,13 +193,14 @@ class Goal:
         return np.asarray(np.sqrt(legal.importance**2 @ legal.change**2))
 
     def boundary_violation(self, points: Points) -> Floats:
-        """Return about how far each point lies outside the field or too near to an obstacle.
+        """Return about how far each point is outside the field of view or too near an obstacle.
 
         An obstacle is an atom that belongs to another fit.
         """
         depth = np.zeros(len(points))
         if self.geometry.outline is not None:
-            # The reach is 0 at the centre of the field and 1 on its border.
+            # The reach is 0 at the centre of the field and 1 on its border. The safety margin
+            # `SLACK` applies only near the border, or it would count at the centre too.
             reach = self.geometry.outline.reach(points)
             depth = np.maximum((reach - 1) * np.hypot(*points.T) + SLACK * (reach > 0.9), 0)
         if len(self.obstacles):
@@ -233,15 +240,17 @@ class Arrangement:
         """Evaluate the fit's residuals and cost for atoms, and then anchors, at these points.
 
         The cost adds the squared errors of the energies, of the pairs' distances and of atoms out
-        of bounds, and a penalty on a small energy ``scale``. Anchors are extra atoms that stay
-        excited, and ``stiffness`` weighs the limits on positions.
+        of bounds, and a penalty on a small ``scale``, the energy of the problem's largest
+        coefficient. Anchors are extra atoms that stay excited, and ``stiffness`` weighs the limits
+        on positions.
         """
         self.goal, self.points, self.scale, self.stiffness = goal, points, scale, stiffness
         self.size = size = len(goal.start)
         self.anchors = len(points) - size
         self._squares = _squared_distances(points)
         self.interactions = interaction(self._squares)
-        # Bonds count as perfect blockades. Tails are left out too, unless they are compensated.
+        # Bonded atoms count as perfectly blockaded. The 1/r⁶ tails between the others count only if
+        # the goal is to ``compensate`` them.
         self.interactions[:size, :size] *= ~goal.conditions.bonded & goal.compensate
         self._evaluate_moves()
         self._evaluate_distances()
@@ -253,14 +262,18 @@ class Arrangement:
         )
 
     def with_points(self, points: Points) -> Arrangement:
-        """Return the arrangement of other points, with the same goal, scale and stiffness."""
+        """Return the same fit evaluated at other positions of the atoms.
+
+        Its conditions (``goal``), energy scale and weight on limits (``stiffness``) are kept.
+        """
         return Arrangement(self.goal, points, self.scale, self.stiffness)
 
     @cached_property
     def proof(self) -> Proof | None:
-        """The basis of a bound on the ground state's loss: the states that may be the ground state.
+        """The states that may be the atoms' ground state, or None if they are too many to list.
 
-        It is None if they are too many.
+        They serve to bound by how much the ground state can miss the optimum. The points from
+        ``size`` on are anchors, which stay excited, and all atoms have one detuning.
         """
         conditions = self.goal.conditions
         energy = Energy(conditions.target, conditions.layout, *np.split(self.points, [self.size]))
@@ -270,9 +283,10 @@ class Arrangement:
         """Set the energy and the residual of every move.
 
         A move takes the atoms from one state to another. The rows are the moves between legal
-        states, the chain breaks, and the decay (fall) of each anchor. A legal move should cost the
-        value that it loses. Breaks, falls and removals, which only drop a variable that is always
-        worth choosing, are penalised only for costing too little: their errors are capped at 0.
+        (correctly encoded) states, the chain breaks, and the decay (fall) of each anchor, an atom
+        that must stay excited. A legal move should cost the value that it loses. Breaks, falls and
+        removals, which only drop a variable that is always worth choosing, are penalised only for
+        costing too little: their errors are capped at 0.
         """
         conditions, size, scale = self.goal.conditions, self.size, self.scale
         first_break = len(conditions.legal.gain)
@@ -330,6 +344,7 @@ class Arrangement:
         atoms, distance, pairs = first[shifts], apart[shifts], np.concatenate([shifts, violated])
         sensitivity = _SENSITIVITY_WEIGHT * goal.participation[atoms] / (distance**7 * self.scale)
         self._sensitivity = sensitivity
+        # The last field is each residual's derivative by its pair's distance.
         self._pairs = _PairResiduals(
             first[pairs],
             second[pairs],
@@ -337,6 +352,7 @@ class Arrangement:
             np.concatenate([-7 * sensitivity / distance, np.full(len(excess), self.stiffness)]),
         )
         self._outside = self.stiffness * goal.boundary_violation(self.points)
+        # Without compensation of the tails only the anchors move, so only they count here.
         if not goal.compensate:
             self._outside[:size] = 0
         self.violation = max(
@@ -351,6 +367,7 @@ class Arrangement:
         ``_mean``, the difference and the mean of their occupations. The columns are x and y of each
         atom in turn.
         """
+        # The move's interaction energy is change·V·mean. With V = 1/r⁶, this is −(dV/dr)/r.
         strengths = 6 * self.interactions / self._squares
         change, mean = self.change[moves], self._mean[moves]
         gradients = np.empty((len(moves), self.points.size))
@@ -363,13 +380,19 @@ class Arrangement:
     def detuning_gradient(self) -> Floats:
         """The cost's derivative by each atom's detuning, up to a positive factor.
 
-        An anchor lowers the detuning, so it helps most where this is largest.
+        Each residual is an energy difference of two states times its ``importance``, and ``change``
+        has the difference of their occupations. An anchor, an atom that stays excited, lowers its
+        neighbours' detuning, so it helps most where this is largest.
         """
         return np.asarray(-(self.residuals * self.importance) @ self.change)
 
     @cached_property
     def active_moves(self) -> NDArray[np.intp]:
-        """The rows of the fit whose condition is an equation, or an inequality that is violated."""
+        """The rows of the fit whose condition is an equation, or an inequality that is violated.
+
+        Each row is a condition on the energy of a move between two states. Its error is capped at
+        infinity for an equation, and at 0 if the energy need only be large enough.
+        """
         return np.flatnonzero(self.errors < self.error_caps)
 
     @cached_property
@@ -392,6 +415,7 @@ class Arrangement:
             slopes = pairs.slopes * offsets / lengths
             jacobian[rows, 2 * pairs.first + axis] = slopes
             jacobian[rows, 2 * pairs.second + axis] = -slopes
+        # The first pair rows penalise sensitivity to errors of position, which goes as 1/scale.
         jacobian[rows[: len(self._sensitivity)], -1] = -self._sensitivity
         for row, atom in enumerate(outside, moves + len(rows)):
             nudged = self.goal.boundary_violation(self.points[atom] + 1e-6 * np.eye(2))
@@ -402,12 +426,17 @@ class Arrangement:
             # Atoms stay in their rows, so the columns of y are cleared.
             jacobian[:, 1:-1:2] = 0
         if not self.goal.compensate:
+            # Only the anchors move: the extra, always excited atoms after the first ``size``.
             jacobian[:, : 2 * self.size] = 0
         parts = self.residuals[active], pairs.residuals, self._outside[outside]
         return jacobian, np.concatenate([*parts, [_SCALE_WEIGHT / self.scale]])
 
     def moved(self, step: Floats) -> Arrangement:
-        """Return the arrangement after a step in each atom's x and y, and last in ln(scale)."""
+        """Return the state of the fit after a step in its unknowns.
+
+        They are each atom's x and y, and last the logarithm of ``scale``, the energy that stands
+        for the problem's largest coefficient.
+        """
         points = self.points + step[:-1].reshape(-1, 2)
         return Arrangement(self.goal, points, self.scale * np.exp(step[-1]), self.stiffness)
 
@@ -421,7 +450,7 @@ class LeastSquares(Protocol):
 
     @property
     def linearised(self) -> tuple[Floats, Floats]:
-        """The Jacobian and the residuals."""
+        """The Jacobian of a least-squares fit at this point, and the residuals there."""
 
     def moved(self, step: Floats) -> Self:
         """Return this state of the fit after a step in the Jacobian's unknowns."""

@@ -54,7 +54,8 @@ def light_shifts(
 def _shift_of_atom(flips: Floats, amplitude: float) -> tuple[Floats, Floats]:
     """Return how far the drive lowers the lower level of a two-level atom, and the derivative.
 
-    ``flips`` are the splittings E of the two levels, and the shift is (|E| − √(E² + Ω²))/2.
+    ``flips`` are the splittings E of the two levels, and the shift is (|E| − √(E² + Ω²))/2. |E| is
+    rounded off near 0, so that it has a slope everywhere.
     """
     bare, dressed = np.hypot(flips, _ROUNDING), np.hypot(flips, amplitude)
     return (bare - dressed) / 2, (flips / bare - flips / dressed) / 2
@@ -76,7 +77,8 @@ def _shift_of_pair(levels: Floats, amplitude: float) -> tuple[Floats, Floats]:
         populations = poles * poles / np.array([outer, inner, inner, outer])
         norm = populations.sum(axis=0)
         lowest *= (amplitude**2 / 4 * outer * inner) ** (-1 / (lowest * norm))
-    # The bare lowest level is a soft minimum, whose derivatives are Boltzmann weights.
+    # The least bare energy is rounded off as a soft minimum, so that it has slopes everywhere.
+    # Those are Boltzmann weights.
     weights = np.exp(-levels / _ROUNDING)
     total = weights.sum(axis=0)
     return lowest + _ROUNDING * np.log(total), populations / norm - weights / total
@@ -99,7 +101,7 @@ def position_slopes(
 def slopes_of_moves(
     points: Points, change: Floats, mean: Floats, counts: Mask | bool = True
 ) -> Floats:
-    """Return the slopes of each move's energy in all x, all y and all detunings.
+    """Return the derivatives of each move's energy by all atoms' x, all y and all detunings.
 
     A move is a row of ``change`` and of ``mean``: the difference and the mean of the occupations of
     two states. ``counts`` is the mask of the pairs whose interaction is included.

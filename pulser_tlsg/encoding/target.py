@@ -88,6 +88,7 @@ class Target:
         chosen) where the embedding has an edge or, without an embedding, where it is negative
         enough to rule the pair out.
         """
+        # ``_posed`` is the problem as the atoms encode it: a weighted graph, with any couplings.
         graph = problem._posed.graph
         weights = dict(graph.nodes(data="weight"))
         labels = list(graph)
@@ -127,7 +128,7 @@ class Target:
         return len(self.weights)
 
     def value(self, states: States) -> Floats:
-        """Return the value of each state, in units of weight."""
+        """Return Σ weight·x + Σ coupling·x·y for each state, a row of binary variables."""
         values = states @ self.weights
         for (u, v), coupling in self.couplings.items():
             values += coupling * (states[:, u] & states[:, v])
@@ -241,8 +242,8 @@ class Target:
         """Return random states, each with a neighbour in which one variable is flipped.
 
         The variables take turns. A variable that is switched on drops those in conflict with it,
-        and the room that they leave is filled at random. The third array marks the moves that only
-        drop a variable that never lowers the value.
+        and others that then fit are added at random if they never lower the value. The third array
+        marks the moves that only drop a variable that never lowers the value.
         """
         rng = np.random.default_rng(seed)
         starts = self.draw_states(count, rng)
@@ -297,6 +298,8 @@ def default_aim(problem: Problem) -> float:
     if not len(problem.reduction):
         return math.inf
     target, step = Target.of(problem._posed_as(None)), finest_difference(problem) * (1 - 1e-6)
+    # The sum of all coefficients' sizes bounds the range, and may show without sampling that the
+    # step is larger. Dividing by ``weight_per_value`` gives it in the problem's units.
     if _SHARE_OF_RANGE * target.total_size / target.weight_per_value <= step:
         return step
     groups = [values for values in sampled_values(problem) if len(values)]
@@ -306,9 +309,11 @@ def default_aim(problem: Problem) -> float:
 
 
 def sampled_values(problem: Problem) -> list[Floats]:
-    """Return the values of the feasible solutions among three kinds, in an array for each.
+    """Return the objective values of three kinds of solution, as an array for each.
 
-    The kinds are random states of the reduction, its empty state, and uniformly random guesses.
+    The kinds are random independent sets of the graph to which the problem reduces without
+    couplings (the None below), the empty set, and uniformly random guesses. Infeasible ones are
+    left out.
     """
     rng, labels = np.random.default_rng(0), list(problem.reduction)
     states = Target.of(problem._posed_as(None)).draw_states(_SAMPLED_SOLUTIONS, rng)

@@ -140,7 +140,10 @@ class _NodeConverter:
     """A converter from YAML nodes to plain data, which records lines and enforces the limits."""
 
     def __init__(self, name: str) -> None:
-        """Start with no values counted. ``name`` is the file's, for messages."""
+        """Start converting the YAML file ``name`` to plain data.
+
+        The counts of values and characters limit its size, and ``lines`` locates each value.
+        """
         self.name, self.values, self.characters = name, 0, 0
         self.lines: dict[KeyPath, int] = {}
 
@@ -211,6 +214,7 @@ def _parse_unquoted(text: str) -> object:
     if _INTEGER.fullmatch(text):
         return int(text)
     if _DECIMAL.fullmatch(text):
+        # The float keeps its spelling, in case it is meant as a name, such as 1.10.
         number = _SpelledFloat(text)
         number.text = text
         return number

@@ -95,7 +95,7 @@ class Range(Section):
         return [int(value) if value == int(value) else float(value) for value in exact]
 
     def _step_count(self) -> Decimal:
-        """Return the number of steps from the first value to the last, which may not be whole."""
+        """Return the range's number of steps, maybe not whole. The default step is 1."""
         span = Decimal(str(self.to)) - Decimal(str(self.start))
         return Decimal(self.count - 1) if self.count else span / Decimal(str(self.step or 1))
 
@@ -148,17 +148,18 @@ class Point:
     def origin(self, key: str) -> KeyPath:
         """Return the path of YAML keys at which the spec sets ``key``, to locate a mistake in it.
 
-        If a part of the setting is swept, that part is the more likely cause, and its path is
-        returned.
+        ``changes`` are the assignments that made this run's settings. If one of them sweeps a part
+        of the setting, that part is the more likely cause, and its path is returned.
         """
         parts = [c for c in self.changes if c.key in self.swept and c.key.startswith(f"{key}.")]
         return parts[-1].place if parts else _find_origin(self.changes, tuple(key.split(".")))
 
 
 def expand(document: Document) -> tuple[Study, list[Point]]:
-    """Return a spec's options for the whole experiment, and the settings of each point to run.
+    """Return a spec's options for the whole experiment, and the settings of each run (point).
 
-    The points come case by case, with the last swept setting varying fastest.
+    A case is a named variant with its own settings and sweep, and an axis is one dimension of a
+    sweep. The points come case by case, with the last swept setting varying fastest.
     """
     if not isinstance(document.data, dict):
         raise document.error((), "A spec is a mapping, with a line like 'problem: graph.csv'.")
@@ -243,6 +244,7 @@ def _check_key(document: Document, key: str, place: KeyPath, other_keys: Sequenc
     if is_setting(key):
         return
     message = _unknown_key_message(key, [*SETTING_KEYS, *other_keys])
+    # If the spec has a sequence, the key may be meant as one of its variables.
     if any("sequence" in known for known in document.lines):
         message += f" A variable of the sequence is 'sequence.variables.{key.split('.')[-1]}'."
     raise document.error(place, message)
@@ -394,13 +396,19 @@ def _remaining_axes(
         return any(_sets_key(part, key) for part in _split_merged_sections(document, [value]))
 
     def is_set_by_case(key: str) -> bool:
-        """Return whether a variant sets this key: as fixed, or in all values of a sweep it has."""
+        """Return whether a case (a named variant of the experiment) sets this key in all its runs.
+
+        It does so by a fixed setting in ``changes``, or by every value of one of its own sweeps.
+        """
         return any(_sets_key(change, key) for change in changes) or any(
             all(is_given_by(value, key) for value in values) for values in own_sweeps
         )
 
     def is_still_swept(values: list[Change]) -> bool:
-        """Return whether these values of the common sweep set a key that a variant leaves open."""
+        """Return whether a shared sweep's values set no key, or one that the case does not set.
+
+        A case is a named variant of the experiment, whose settings override the shared sweep.
+        """
         keys = {change.key for change in _split_merged_sections(document, values)}
         return not (keys and all(map(is_set_by_case, keys)))
 
@@ -487,6 +495,7 @@ def _unknown_key_message(key: str, valid: Iterable[str]) -> str:
     close = [name for name in _SYNONYMS.get(key, ()) if name in valid]
     close = close or difflib.get_close_matches(key.lower(), valid, n=1, cutoff=0.8)
     nearest = close or nested or difflib.get_close_matches(key.lower(), valid, n=1)
+    # A valid top-level key that resembles none here is probably indented too far.
     if key in [*Study.model_fields, *SETTING_KEYS] and not close:
         return "This key belongs at the top of the spec. Check its indentation."
     if nearest:
@@ -495,7 +504,7 @@ def _unknown_key_message(key: str, valid: Iterable[str]) -> str:
 
 
 def _mistake_place(mistake: Mapping[str, Any]) -> KeyPath:
-    """Return the place in the data of one of pydantic's errors."""
+    """Return the path to one of pydantic's errors, without its marker for a mapping's key."""
     return tuple(part for part in mistake["loc"] if part != "[key]")
 
 

@@ -440,6 +440,8 @@ def _align_rows(table: Table, rows: list[Row]) -> list[Row]:
     size, widths = len(rows), [len(row.cells) for row in rows]
     # The rows had names in front if they differ from the table's own.
     had_names = any(row.line == rows[0].line and row != rows[0] for row in table.rows)
+    # Trailing blanks were cut from the rows, and ``table.width`` is the last row's length with
+    # them. Cells that are separated by spaces cannot be blank.
     has_blanks = table.delimiter != " " and (had_names or table.width == size)
     if (has_blanks and max(widths) <= size) or set(widths) == {size}:
         return rows
@@ -474,6 +476,7 @@ def read_matrix_market(source: Source) -> Network:
     is_skew = "skew-symmetric" in kind
     is_triangle = is_skew or "symmetric" in kind or "hermitian" in kind
     if "array" in kind:
+        # A triangle starts on the diagonal, or one row below it if skew. None means all rows.
         entries = _dense_entries(
             source, rows, header.line, size, int(is_skew) if is_triangle else None
         )
@@ -485,6 +488,7 @@ def read_matrix_market(source: Source) -> Network:
     network = Network.numbered(size)
     network.edges = [(u, v, entry) for u, v, entry in entries if entry != 0]
     if is_skew:
+        # The other triangle has the opposite signs. An entry without a value counts as 1.
         network.edges += [(v, u, -(entry or 1)) for u, v, entry in network.edges]
     network.problems = GRAPH_PROBLEMS + QUADRATIC_PROBLEMS
     network.is_matrix = True

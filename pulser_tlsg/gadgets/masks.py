@@ -291,9 +291,11 @@ class SearchSpace:
 
 
 def mask_space(lattice: Lattice, max_atoms: int | None) -> SearchSpace:
-    """Return the space of a gadget search on a lattice: the connected sets of its sites.
+    """Return the space of a gadget search on a lattice: its masks, or connected sets of sites.
 
-    There is one round for each size, cut into shards that workers can examine independently.
+    Each size is one round of the search, cut into shards that workers can examine independently.
+    Larger sizes have many more masks, so each further atom triples the shards. A port is an outside
+    site where a wire can attach.
     """
     largest, limit = max_atoms or _DEFAULT_MASK_ATOMS[lattice.name], _MAX_MASK_ATOMS[lattice.name]
     if largest > limit:

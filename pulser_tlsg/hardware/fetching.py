@@ -337,7 +337,11 @@ def _poll(cloud: Cloud, job: Job, path: FilePath, deadline: float | None) -> Job
 
 
 def _check_finished(job: Job, path: FilePath, partial: bool) -> None:
-    """Raise if some counts are missing. With ``partial``, only warn if there are any counts."""
+    """Raise if some counts are missing. With ``partial``, only warn if there are any counts.
+
+    ``job`` is the record of a batch, saved at ``path``, and each of its parts is a job of the
+    cloud.
+    """
     finished = [part.result is not None for part in job.parts]
     if all(finished):
         return
@@ -355,8 +359,8 @@ def _check_finished(job: Job, path: FilePath, partial: bool) -> None:
 def _shots_of_entry(job: Job, entry: int, path: FilePath) -> Shots:
     """Return the shots of one entry of ``job_params``, with their provenance.
 
-    An entry may have been split into several jobs of the cloud, its parts. Those that have finished
-    are summed.
+    An entry is one setting of the sequence's variables in a batch. It may have been split into
+    several jobs of the cloud, its parts. Those that have finished are summed.
     """
     parts = [part for part in job.parts if part.entry == entry and part.result is not None]
     try:
@@ -369,6 +373,7 @@ def _shots_of_entry(job: Job, entry: int, path: FilePath) -> Shots:
     if shots.total() != asked and all(part.runs for part in parts):
         warn(f"Batch {job.batch_id} returned {shots.total()} shots where {asked} were asked for.")
     accuracy = dict(job.provenance.accuracy)
+    # An emulator's number of noise trajectories is recorded for one part.
     if trajectories := accuracy.get("trajectories"):
         accuracy["trajectories"] = int(trajectories) * len(parts)
     backend = f"{job.route or 'pasqal'} ({job.provenance.backend})"

@@ -127,7 +127,8 @@ def draw_faults(
     """Colour each chain of atoms by how often it broke, and widen each bond where it failed.
 
     A bond is violated if both its atoms are excited. Within a chain it is vacant if neither is, and
-    the chain breaks there. The arrays of these shares have a row for each replica.
+    the chain breaks there. The arrays of these shares have a row for each replica (copy of the
+    layout in the register), and a column for each chain or bond.
     """
     canvas, graph_ax = _make_canvas(replace(scene, title=title), ax)
     broken, violated, vacant = (np.array(shares) for shares in zip(*faults_by_replica, strict=True))
@@ -341,6 +342,7 @@ def _draw_anchors(canvas: Canvas, scene: Scene) -> None:
     anchors = scene.points[list(scene.anchors)]
     corners = _ANCHOR_FRAME_WIDTH / 2 * np.array([(1, 0), (0, 1), (-1, 0), (0, -1)])
     canvas.polygons(anchors, corners, facecolor="white", gid="anchors", zorder=1.5)
+    # The distance at which 1/r⁶ has fallen to this share of its value across the longest bond.
     reach = canvas.unit * scene.embedding.lattice.longest_bond * _MIN_ANCHOR_SHIFT ** (-1 / 6)
     near = np.argwhere(cdist(anchors, scene.points) < reach)
     pulls = [(scene.anchors[k], atom) for k, atom in near if atom not in scene.anchors]
@@ -354,7 +356,10 @@ def _anchor_legend(scene: Scene) -> dict[str, Line2D]:
 
 
 def _draw_graph(ax: Axes, scene: Scene, fills: Any, show_labels: bool | None) -> None:
-    """Draw the problem's graph in the colours ``fills``, but white for a vertex without atoms."""
+    """Draw the problem's graph in the colours ``fills``, but white for a vertex without atoms.
+
+    A `Factor` is a node for a constraint or a term, and keeps its colour.
+    """
     fills, legend = to_rgba_array(fills), {}
     for place, (vertex, chains) in enumerate(scene.chains_by_vertex().items()):
         if not chains and not isinstance(vertex, Factor):
@@ -370,6 +375,7 @@ def _graph_positions(scene: Scene) -> Points:
     """Lay out the problem's graph from the centres of its vertices' atoms, so both look alike."""
     # A chain is two tuples of atoms, a vertex's copies and negations, which ``sum`` joins.
     centres = np.array([scene.points[list(sum(c, ()))].mean(0) for c in scene.embedding.chains])
+    # A vertex without a chain starts at the centre of all chains.
     hint = [
         (centres[chains] if chains else centres).mean(axis=0)
         for chains in scene.chains_by_vertex().values()

@@ -137,11 +137,12 @@ class CostTable(NamedTuple):
         for cube in reversed(list(bans)):
             if not bans[cube] & ~reduce(or_, (bans[other] for other in bans if other != cube), 0):
                 del bans[cube]
+        # The flag makes results say that every assignment was tried classically.
         return cls(tuple(map(CostRow, bans)), is_tabulated=True)
 
     @property
     def bits(self) -> list[int]:
-        """The bits that the rows mention, in rising order."""
+        """The indices of the bits that occur, plain or negated, in any row, in rising order."""
         return sorted({bit_of(literal) for row in self.rows for literal in row.literals})
 
     @property
@@ -150,7 +151,10 @@ class CostTable(NamedTuple):
         return [row.literals for row in self.rows if row.cost is None]
 
     def holds(self, bits: Mapping[int, int]) -> bool:
-        """Return whether these values of the bits satisfy none of the forbidden conjunctions."""
+        """Return whether these values of the bits satisfy none of the forbidden conjunctions.
+
+        Each is a tuple of literals: i + 1 for bit i set, and -(i + 1) for clear.
+        """
         return not any(all(bits[bit_of(part)] == (part > 0) for part in ban) for ban in self.bans)
 
     def given(self, fixed: Mapping[int, int]) -> CostTable:
@@ -168,7 +172,10 @@ class CostTable(NamedTuple):
         )
 
     def forced(self) -> dict[int, int]:
-        """Return the value of each bit whose other value is forbidden by a row of one literal."""
+        """Return the value of each bit whose other value is forbidden by a row of one literal.
+
+        The literal i + 1 says that bit i is set, and -(i + 1) that it is clear.
+        """
         return {bit_of(ban[0]): int(ban[0] < 0) for ban in self.bans if len(ban) == 1}
 
 
@@ -184,7 +191,8 @@ def split_costs(objective: BitPolynomial) -> tuple[BitPolynomial, CostTable]:
     def terms_added(cube: Cube, cost: Exact) -> int:
         """Return the change in the number of nonlinear terms of ``rest``, if a product is added.
 
-        That is ``cost`` times the product of the literals in ``cube``.
+        That is ``cost`` times the product of the bits and negated bits in ``cube``. The polynomial
+        ``rest`` maps tuples of bits to coefficients.
         """
         change: BitPolynomial = {}
         add_product(change, cube, cost)
@@ -224,7 +232,7 @@ class Knapsack(NamedTuple):
 
     @property
     def is_clause(self) -> bool:
-        """Whether the literals' weights (``loads``) exceed the capacity only if all hold."""
+        """Whether the items, of weights ``loads``, fit the capacity once any one is left out."""
         return sum(self.loads.values()) - min(self.loads.values()) <= self.capacity
 
     def minimal_covers(self, limit: int) -> list[Cube] | None:
@@ -233,6 +241,7 @@ class Knapsack(NamedTuple):
         >>> Knapsack({1: 5, 2: 4, 3: 2, 4: 2}, 7).minimal_covers(10)
         [(1, 2), (1, 3, 4), (2, 3, 4)]
         """
+        # The knapsack's items are literals (bits or their negations), and ``loads`` their weights.
         order = sorted(self.loads, key=lambda literal: -self.loads[literal])
         # left[k] is the total load of order[k:].
         left = list(accumulate(self.loads[literal] for literal in reversed(order)))[::-1]
@@ -280,9 +289,10 @@ def _intervals_in_best_order(
     """
 
     def overlaps(order: tuple[int, ...]) -> float:
-        """Return how many intervals conflict if a knapsack takes these weights in this order.
+        """Return how many pairs of intervals conflict if a knapsack takes the weights in order.
 
-        Each is a stretch of the capacity that a weight may occupy. Too many intervals give inf.
+        An interval is a stretch of the capacity that a weight may occupy. Two conflict if they
+        overlap or belong to one item. Too many intervals give inf.
         """
         intervals = _intervals_in_order(order, capacity)
         return (
@@ -306,10 +316,11 @@ def _intervals_in_best_order(
 
 
 def _intervals_in_order(loads: Sequence[int], capacity: int) -> list[list[Interval]] | None:
-    """Return where each load (item weight) can lie in a knapsack filled in this order, top down.
+    """Return where each load (item weight) can lie in a knapsack filled in this order.
 
-    These are the arcs of its reduced decision diagram that take a load. A node of that diagram is
-    the capacity that is left, rounded down to the most that the later loads can fill of it.
+    It fills from the capacity down to 0. The intervals are the arcs of its reduced decision diagram
+    that take a load. A node of that diagram is the capacity that is left, rounded down to the most
+    that the later loads can fill of it.
 
     Each load gets a list of intervals (start, end). The result is None if they are too many.
     """
@@ -389,8 +400,8 @@ class Inequality(NamedTuple):
     def knapsacks(self) -> list[Knapsack]:
         """The bounds that the sum can violate, each as a knapsack, with the upper one first.
 
-        Each is rewritten as "the positive loads of the true literals fit a capacity", by negating
-        the bits whose coefficients have the other sign.
+        In a knapsack, the positive weights of the true literals must fit a capacity. The literal i
+        + 1 is bit i, and -(i + 1) its negation, which turns the sign of its coefficient.
         """
         smallest, largest = self.sum_range
         rising = {literal_of(i, a > 0): abs(a) for i, a in self.coefficients.items()}
@@ -455,6 +466,8 @@ def without_products(
         bits = sorted({bit for each in factors.values() for bit in each})
         if products.keys().isdisjoint(factors) or len(bits) > MAX_TABLE_BITS:
             conditions.append(inequality)
+            # Each bound is a knapsack whose ``loads`` are keyed by the literals that fill it: i + 1
+            # for bit i set, and -(i + 1) for clear. A ban is a conjunction of such literals.
             for literal in (part for bound in inequality.knapsacks for part in bound.loads):
                 needed.setdefault(bit_of(literal), set()).add(literal > 0)
         else:

@@ -240,7 +240,10 @@ class SolutionMap:
         """
 
         def shifted(literals: tuple[Literal, ...]) -> tuple[Literal, ...]:
-            """Return signed signal numbers, each moved up by the number of signals in ``first``."""
+            """Return literals renumbered for a formula that is appended to the formula ``first``.
+
+            A formula is a list of Boolean signals. Literal k is the kth, and -k its negation.
+            """
             shift = len(first.signals)
             return tuple(part + shift if part > 0 else part - shift for part in literals)
 
@@ -405,7 +408,7 @@ class Builder:
         return len(self._signals)
 
     def any_of(self, literals: Iterable[Literal]) -> Literal:
-        """Return a literal that is true if any of the given ones is."""
+        """Return a literal (a signed number of a Boolean signal) for the OR of the given ones."""
         return -self.all_of(-literal for literal in literals)
 
     def finish(self, outputs: Sequence[Literal], weight_per_value: Number = 1) -> Reduction:

@@ -83,7 +83,7 @@ class Grid(Workspace):
 
 
 def blank_drawing(height: int, width: int) -> Table:
-    """Return a square grid for drawing a graph, on which no cell has a vertex yet."""
+    """Return a grid of square cells for drawing a graph, none of which has a vertex yet."""
     drawing = np.zeros((height, width), _DRAWING_CELL)
     drawing["owners"] = FREE
     return drawing
@@ -189,7 +189,10 @@ def draw(grid: Grid, index: int, along_x: int, along_y: int, links: int) -> None
 
 @inner_kernel
 def end_move(grid: Grid, accepted: bool) -> None:
-    """End a move of the anneal: keep its edits, or undo them from the log in reverse."""
+    """Keep the edits of one trial change to a graph's drawing, or undo them in reverse.
+
+    Each row of the log has a cell's index, and its former vertices along x and y and its links.
+    """
     if not accepted:
         for i in range(grid.state.log_size - 1, -1, -1):
             row = grid.log[i]
@@ -224,7 +227,8 @@ def list_cells(grid: Grid, vertex: int) -> int:
     """Write the cells of a vertex to ``grid.cell_list``, breadth first, and return their number.
 
     The search starts at the vertex's root, which is any of its cells. Direction d runs along the
-    axis d & 1, and its link is followed only if the vertex owns both cells along that axis.
+    axis d & 1, and its link is followed only if the vertex owns both cells along that axis. A cell
+    that bears the current ``search_id`` has been listed.
     """
     cells, state = grid.cells, grid.state
     state.search_id += 1
@@ -255,10 +259,10 @@ def _single_direction(links: int) -> int:
 
 @inner_kernel
 def _make_root(grid: Grid, index: int) -> None:
-    """Make a cell the root of its vertex, from which the vertex's cells are listed.
+    """Make a cell the root of its vertex: the cell from which the vertex's others are found.
 
-    Every write sets the root, so the cell is redrawn unchanged. That is logged, so an undo also
-    sets the root here.
+    Drawing a cell always makes it the root, so this draws it again with the same content. Undoing
+    the move rewrites the cell, and so makes it the root then too.
     """
     cell = grid.cells[index]
     draw(grid, index, int64(cell.owners[0]), int64(cell.owners[1]), int64(cell.links))
@@ -321,6 +325,8 @@ def take_over_wires(grid: Grid, vertex: int) -> None:
                 beyond = near + steps[onward]
                 if cells[beyond].owners[0] != other or is_crossing(cells[beyond]):
                     break
+                # Each vertex's root, from which its cells are found, must stay a cell of its own:
+                # ``index`` if the move is undone, and ``beyond`` for the vertex that loses a cell.
                 _make_root(grid, index)
                 draw(grid, near, vertex, vertex, int64(cells[near].links))
                 _make_root(grid, beyond)
@@ -356,10 +362,11 @@ def remove_vertex(grid: Grid, vertex: int) -> None:
 def _step_cost(grid: Grid, index: int, direction: int, vertex: int) -> int:
     """Return the cost for a vertex's wire to enter a cell in a direction, or FREE if it cannot.
 
-    An empty cell, whose owner is FREE, costs its length, its potential and the crowding of the
-    occupied cells beside it. An occupied cell can be entered only to cross a straight wire of
-    another vertex at a right angle. Directions 0 to 3 are +x, +y, -x and -y, so ``axis`` is the one
-    across the step, and ``direction ^ 2`` is the way back.
+    A cell's ``owners`` are its vertices along x and y, or FREE if it is empty, and ``links`` marks
+    the sides that it joins. An empty cell costs its length, a potential that rises outwards, and a
+    charge for each occupied cell beside it. An occupied cell can be entered only to cross a
+    straight wire of another vertex at a right angle. Directions 0 to 3 are +x, +y, -x and -y, so
+    ``axis`` is the one across the step, and ``direction ^ 2`` is the way back.
     """
     cell, axis = grid.cells[index], 1 - (direction & 1)
     other, step = cell.owners[0], grid.state.steps[axis]
@@ -382,10 +389,10 @@ def _step_cost(grid: Grid, index: int, direction: int, vertex: int) -> int:
 
 @inlined_kernel
 def _touches_target(grid: Grid, index: int, claim: bool) -> bool:
-    """Return whether a target, a vertex that the growing one has yet to reach, lies beside a cell.
+    """Return whether a cell lies beside a target: a vertex that a new wire has yet to reach.
 
-    Crossings do not count. With ``claim``, each such vertex stops being a target, and the cell and
-    the side of its contact are noted for `connect_vertex` to link.
+    ``owners[0]`` is a cell's vertex, or FREE, and crossings do not count. With ``claim``, each such
+    vertex stops being a target, and this cell and its side are noted for `connect_vertex` to link.
     """
     touches = False
     for d in range(4):
@@ -450,9 +457,10 @@ def _search_nearest_target(grid: Grid, vertex: int, count: int, budget: int) -> 
 def _draw_branch(grid: Grid, vertex: int, end: int, count: int) -> int:
     """Draw the wire that the last search found for a vertex, back from its last cell ``end``.
 
-    A cell's ``arrival`` is the direction in which the search entered it, and is odd along y. An
-    occupied cell becomes a crossing, which also makes the edge to the vertex crossed. The cells are
-    appended to the first ``count`` of ``grid.cell_list``. Return the new count.
+    A cell's ``arrival`` is the direction in which the search entered it, odd along y, or FREE at
+    the start. A cell that another vertex owns becomes a crossing. That makes any edge between the
+    two, so the other is no longer a target to reach or to link to. The cells are appended to the
+    first ``count`` of ``grid.cell_list``. Return the new count.
     """
     cells, index = grid.cells, end
     while cells[index].arrival != FREE:

@@ -105,7 +105,10 @@ class FastState(State[complex, float]):
         p_false_pos: float = 0.0,
         p_false_neg: float = 0.0,
     ) -> Counter[str]:
-        """Measure the atoms, with these probabilities of misreading a 0 and a 1."""
+        """Measure the atoms, with these probabilities of misreading a 0 and a 1.
+
+        ``one_state`` is the level that reads as 1, by default the Rydberg level "r".
+        """
         generator = self.generator or np.random.default_rng()
         bits = self.draw(num_shots, generator) ^ np.uint8(one_state == "g")
         return count_bitstrings(bits, generator, p_false_pos, p_false_neg)

@@ -93,8 +93,9 @@ def _migrate_encoding(old: Fields) -> Fields:
     """Return the fields of an encoding from an old file in the current format.
 
     The device's rules, which format 1 lacks, now stand beside its specification. The resolution is
-    the most by which the ground state can miss the optimum. It was only an estimate with a user's
-    own embedding, or with anchors: extra atoms that shift their neighbours' energies.
+    the most by which the ground state can miss the optimum. Old files hold an estimate of it, and
+    not a bound, if they have a user's own embedding, or anchors: extra atoms that shift their
+    neighbours' energies.
     """
     return {key: value for key, value in old.items() if key != "rules"} | {
         "problem": _migrate_problem(old["problem"]),
@@ -194,8 +195,8 @@ def _migrate_pieces_run(old: Fields) -> Fields:
 def _migrate_job(old: Fields) -> Fields:
     """Return the fields of an old job file, which records a batch sent to a cloud.
 
-    It did not record its route to the cloud. Its number of noise trajectories now belongs to the
-    accuracy in its provenance.
+    It did not record its route: the service or connection that sent the batch. Its number of noise
+    trajectories now belongs to the accuracy in its provenance.
     """
     new = {"route": None} | old | {"encoding": _migrate_encoding(old["encoding"])}
     if (trajectories := new.pop("trajectories", 1)) != 1:
@@ -204,7 +205,10 @@ def _migrate_job(old: Fields) -> Fields:
 
 
 def _migrate_experiment_record(old: Fields) -> Fields:
-    """Return an old experiment's run.json or sweep point, with the defaults that format 1 omits."""
+    """Return an old record of an experiment, or of one of its runs, with its default settings.
+
+    Format 1 did not record those, so it gets the defaults of the releases that wrote it.
+    """
     return old | {"defaults": old.get("defaults") or unrecorded_defaults()}
 
 

@@ -81,7 +81,10 @@ class MeasuredRun:
     def __init__(
         self, sequence: pulser.Sequence[Any], shots: Shots, detuning_lag: float = 0
     ) -> None:
-        """Split the atoms into clusters that do not interact, and pool those of the same shape."""
+        """Split the atoms into clusters that do not interact, and pool those of the same shape.
+
+        The atoms see the detunings ``detuning_lag`` ns later than the sequence says.
+        """
         self.sequence, self.shots = sequence, shots
         self.counts = np.array(list(shots.values()), float)
         self.waveforms = split_channels(sequence, modulation=modulates(sequence)).lagging(
@@ -93,6 +96,7 @@ class MeasuredRun:
 
         def have_same_shape(one: NDArray[np.intp], other: NDArray[np.intp]) -> bool:
             """Return whether two groups of atoms agree in distances and local detuning weights."""
+            # The weights are scaled up, so that one tolerance holds them tighter than the µm.
             first, second = (
                 np.append(separations[np.ix_(atoms, atoms)], _SHARE_STRICTNESS * shares[atoms])
                 for atoms in (one, other)
@@ -134,14 +138,17 @@ class Cluster:
 
         Its replicas are its repetitions in the register. ``couplings`` holds the interactions
         within one replica, in rad/µs. ``replicas`` has a row of atom indices for each replica, and
-        ``bits`` a row for each distinct shot of the run.
+        ``bits`` a row for each distinct shot of the run. Each replica in each shot is one of the
+        ``trials``.
         """
         self.run, self._replicas, self._bits = run, replicas, bits
         self.atoms, self.trials = len(couplings), len(replicas) * run.shots.total()
         waveforms = run.waveforms
         self._microseconds = len(waveforms.amplitude) * MICROSECONDS
         detunings = np.abs(waveforms.detuning).max() + np.abs(waveforms.local_detuning).max()
-        # Pairs past this coupling are as good as never excited together, as in the fast backend.
+        # Pairs past this coupling are as good as never excited together, as in the fast backend. It
+        # is twice the drive's largest energy (Δ or 2Ω), which counts as at least 10 rad/µs. The
+        # time step resolves that energy, and every coupling that is not blockaded.
         self._blockade = 2 * max(detunings, 2 * waveforms.amplitude.max(), 10)
         fastest = float(np.clip(couplings.max(), self._blockade / 2, self._blockade))
         self._step = _PHASE_PER_STEP / fastest
@@ -158,12 +165,16 @@ class Cluster:
 
     @cached_property
     def bitstrings(self) -> NDArray[np.intp]:
-        """The bitstrings as integers: a row per distinct shot, a column per like group of atoms."""
+        """The measured bits of these atoms, read as binary numbers.
+
+        There is a row for each distinct shot, and a column for each replica: a repetition of this
+        group of atoms in the register.
+        """
         return np.asarray(self._bits[:, self._replicas] @ (1 << np.arange(self.atoms))[::-1])
 
     @cached_property
     def counts(self) -> Floats:
-        """The count of each bitstring, by its binary value, pooled over like groups of atoms."""
+        """The count of each bitstring by its binary value, summed over these atoms' repetitions."""
         weights = np.repeat(self.run.counts, len(self._replicas))
         return np.asarray(np.bincount(self.bitstrings.ravel(), weights, 1 << self.atoms), float)
 
@@ -171,9 +182,9 @@ class Cluster:
     def design_effect(self) -> float:
         """The factor by which the counts' variance grows because replicas share laser noise.
 
-        Replicas are like groups of atoms in one register, whose counts are pooled. The factor is
-        estimated from how much more often two replicas of one shot agree than independent ones
-        would, and is at least 1.
+        Replicas are repetitions of one group of atoms in a register. Their counts are pooled, so
+        ``trials`` is the shots times the replicas. The factor is estimated from how much more often
+        two replicas of one shot agree than independent ones would, and is at least 1.
         """
         shares, replicas = self.counts / self.trials, len(self._replicas)
         matching_replicas = (self.bitstrings[:, :, None] == self.bitstrings[:, None]).sum(axis=2)
@@ -210,8 +221,9 @@ class Cluster:
         Both are averaged over ``count`` trajectories. Shifting an error up and down, with a random
         sign for each atom, gives the derivative by its variance as half of the second difference,
         and that by its offset as the first. The derivative by the dephasing rate is the change that
-        one more phase flip makes, at a random time and atom. The spreads of the sites' fixed errors
-        get no row.
+        one more phase flip makes, at a random time and atom. The parameters in `SITE_PRIORS` get no
+        row: they describe errors that each trap keeps from shot to shot, which are fitted
+        separately.
         """
         total = np.zeros(1 << self.atoms)
         sums = {name: np.zeros_like(total) for name in noise if name not in SITE_PRIORS}
@@ -300,6 +312,7 @@ class Cluster:
         Both the errors and the numbers of flips are stratified. Each flip gets two uniform numbers,
         which choose its time and its atom.
         """
+        # `noise` holds variances, but the draws take standard deviations.
         parameters = {name: as_reported(name, value) for name, value in noise.items()}
         draws = draw_errors(parameters, self.atoms, count, rng)
         flips = draw_event_counts(noise["dephasing_rate"] * self._flips_per_rate, count, rng)
@@ -316,6 +329,7 @@ class Cluster:
     def _stepper(self) -> _Stepper:
         """The integrator, with steps that are refined until a run without noise has converged."""
         ideal = _Trajectory(Errors.fixed(self.atoms))
+        # The register may repeat these atoms, and the first repetition stands for all.
         stepper = partial(_Stepper, self.run, self._replicas[0], self._blockade, self._step)
         # The argument divides the time step. The coarser of two that agree is kept.
         rough = stepper(1)
@@ -358,10 +372,11 @@ class _Stepper:
         detunings = waveforms.detuning[:, None] + local[:, None] * waveforms.shares[atoms]
         pulse = DriveIntegrals(Drives(np.broadcast_to(rabi[:, None], detunings.shape), detunings))
         edges = step_edges(np.unique([0, *pulse.corners, pulse.duration]), step, refinement)
-        # The relaxation rate is 0. The stages begin and end with an identity, so `_angles` is
-        # padded.
+        # The 0 is the relaxation rate: decay is not modelled here.
         self._stages = split_drive(pulse, edges, 0, np.float32)
+        # The middle of each step, as a fraction of the duration.
         self._middles = (edges[:-1] + edges[1:]) / 2 / pulse.duration
+        # Half of each step's pulse area. The rotations begin and end with an identity, of angle 0.
         self._angles = np.pad(np.abs(pulse.areas(edges)[:, :1]) / 2, ((1, 1), (0, 0)))
         local_only = DriveIntegrals(Drives(np.zeros((len(local), 1), complex), local[:, None]))
         is_lit = waveforms.shares[atoms] > 0
@@ -385,11 +400,14 @@ class _Stepper:
         angles = self._angles * np.maximum(1 + errors.amplitude, 0)
         cosine, sine = np.cos(angles), np.sin(angles)
         rotations[:] = np.stack([cosine, -sine, sine, cosine], axis=-1)
+        # `_local_turns` is the phase for each unit of an atom's share of the local detuning, and
+        # `energy_turns` that for each rad/µs of energy.
         turns = turns + self._local_turns * errors.shares - errors.detunings * energy_turns[:, None]
         for time, atom in trajectory.flips.tolist():
             turns[self._middles.searchsorted(time), math.floor(atom * turns.shape[1])] += 0.5
         evolution = self._evolution_at(errors.displacements)
         evolution.reset()
+        # The lambda ignores the reports of progress.
         evolution.run(Stages(rotations, turns, energy_turns), lambda stages: None)
         amplitudes = evolution.snapshot().as_vector().amplitudes
         return np.asarray(amplitudes.real**2 + amplitudes.imag**2, float)

@@ -125,6 +125,7 @@ class Fit(Workspace):
 
         ``goal`` has the wanted energy of each two terms: the constant, the variables, and a product
         for each crossing. The unknowns are each atom's x and y, the energy scale and the detuning.
+        ``points`` has a last row for those two, and ``normal``, which is JᵀJ, one for Jᵀr.
         """
         terms, size = len(goal), 2 * room + 2
         return cls(
@@ -196,8 +197,10 @@ def _add_interaction(fit: Fit, a: int, b: int, weight: float) -> None:
 def _add_to_field(fit: Fit, atom: int, source: Record, energy: float) -> None:
     """Add the repulsion that an atom feels from another to its fields, term by term.
 
-    ``source`` is the other atom's occupation as a sum of terms, and ``energy`` is their 1/r⁶. Only
-    the inner atom of a crossing has four terms, and its part is kept apart in ``crossing_fields``.
+    A term is the constant 1, a variable's spin, or a product of two spins. ``source`` is the other
+    atom's occupation: ``count`` ``terms``, with their coefficients in ``shares``. ``energy`` is the
+    two atoms' 1/r⁶. Only the inner atom of a crossing has four terms, and its part is kept apart in
+    ``crossing_fields``.
     """
     if source.count < 4:
         fit.fields[atom, CONSTANT] += energy * source.shares[0]
@@ -209,10 +212,11 @@ def _add_to_field(fit: Fit, atom: int, source: Record, energy: float) -> None:
 
 @fit_kernel
 def _distance_cost(fit: Fit) -> float:
-    """Return the cost of the distances and rows that break their bounds, and add their residuals.
+    """Return the cost of the pairs of atoms that break a rule of distance, and add the residuals.
 
-    It also computes each pair's interaction and the repulsion that each atom feels (its fields),
-    which the other costs read.
+    One rule is that of a device with rows: two atoms have the same y, or are ``row_gap`` apart in
+    it. This also computes each pair's interaction and the repulsion that each atom feels (its
+    fields), which the other costs read.
     """
     state, points, cost = fit.state, fit.points, 0.0
     for a in range(fit.state.atoms):
@@ -273,7 +277,8 @@ def _outline_cost(fit: Fit) -> float:
 def _misfit(fit: Fit, energy: float, wanted: float, weight: float) -> tuple[float, float]:
     """Return the residual of strength·energy − wanted, and its derivative in ``energy``.
 
-    The residual is the weighted error passed through asinh, so that large errors count only
+    The strength is the fitted factor from the atoms' energies to the units of ``wanted``. The
+    residual is the weighted error passed through asinh, so that large errors count only
     logarithmically. Its derivative in the strength, the last unknown but one, goes to
     ``fit.slopes``.
     """
@@ -292,7 +297,8 @@ def _coupling_cost(fit: Fit) -> float:
     A term is the constant (0), a variable's spin, or a crossing's product of two. First ``sums[t,
     u]``, for u < t, gets the coupling that the atoms give to the terms t and u. It is 4 times the
     coefficient of their spins' product, since a bit is (1 + spin)/2. Each is then compared with its
-    goal.
+    goal. ``fields[a, u]`` and ``crossing_fields[a, u]`` add up to the repulsion on atom a for each
+    unit of term u, and ``shares`` are the terms' coefficients in the atoms' occupations.
     """
     atoms, sums, weight, cost = fit.state.atoms, fit.sums, fit.state.fit_weight, 0.0
     for a in range(atoms):
@@ -304,9 +310,12 @@ def _coupling_cost(fit: Fit) -> float:
     for term in range(len(sums)):
         for other in range(1, term):
             goal, energy = fit.goal[term, other], sums[term, other]
+            # The row after the atoms holds the fitted factor from energies to the goals' units.
             error = fit.points[atoms, 0] * energy - goal.wanted
+            # Some couplings may have any value, and that of a conflict need only be large enough.
             if goal.demand == FREE or (goal.demand == AT_LEAST and error > 0):
                 continue
+            # A small unwanted coupling counts in the cost, but not in the next step.
             if not goal.wanted and weight * abs(error) < _SMALLEST_RESIDUAL:
                 cost += (weight * error) ** 2
                 continue
@@ -325,9 +334,10 @@ def _coupling_cost(fit: Fit) -> float:
 def _add_field(fit: Fit, atom: int, weight: float) -> None:
     """Add ``weight`` times the derivatives of an atom's excitation energy to ``fit.slopes``.
 
-    That energy is the repulsion from the chains and anchors, less the detuning, which is the last
-    unknown. Their occupations are linear in the terms, a constant and the variables' spins, whose
-    values are taken from ``fit.spins``.
+    That energy is the repulsion from the other atoms, less the detuning, which is the last unknown.
+    Each of them follows the spin of its variable (sign 1), opposes it (−1), or is always excited
+    (0). ``fit.spins`` gives the values of a constant and of those spins, and ``fit.terms`` each
+    atom's index into it.
     """
     fit.slopes[fit.state.unknowns - 1] -= weight * fit.spins[CONSTANT]
     # The first atoms, four inside each crossing, are left out.
@@ -342,13 +352,17 @@ def _add_field(fit: Fit, atom: int, weight: float) -> None:
 def _break_cost(fit: Fit, bond: int, side: int, spin: float) -> float:
     """Return the least energy that it costs to break a chain by flipping one side of a link.
 
-    ``bond`` indexes ``fit.links``, the edges of the chains' trees, and ``side`` is 1 or −1, as in
-    ``fit.sides``. ``spin`` is the variable's spin before the flip. A spin of 0 gives the mean of
-    both, which local detunings can reach. The worst values of the other terms (spins, or their
-    products) are left in ``fit.spins``, each times the variable's. The row after the atoms in
-    ``fit.points`` holds V and the detuning.
+    A chain is the tree of atoms that follow (``signs`` 1) or oppose (−1) one variable. ``bond``
+    indexes the links, or edges of those trees. Each cuts its chain into the sides 1 and −1, which
+    ``fit.sides`` marks on the atoms. ``spin`` is the variable's spin before the flip. A spin of 0
+    gives the mean of both, which local detunings can reach.
+
+    The worst values of the other terms (spins, or their products) are left in ``fit.spins``, each
+    times the variable's. The row after the atoms in ``fit.points`` holds the factor from energies
+    to the units of ``fit.goal``, and the detuning.
     """
     spins, sides, signs, own = fit.spins, fit.sides[bond], fit.signs, 0
+    # The links after the bonds pass through a crossing, whose hold is taken as a constant.
     cost = _CROSSING_HOLD if bond >= fit.state.bonds else 0.0
     for term in range(len(spins)):
         spins[term] = 0.0
@@ -379,10 +393,10 @@ def _break_cost(fit: Fit, bond: int, side: int, spin: float) -> float:
 def _chain_cost(fit: Fit) -> float:
     """Return the cost of the links at which breaking a chain takes less energy than `_MARGIN`.
 
-    A link is an edge of a chain's tree, and cuts it into the sides −1 and 1. A broken chain is
-    never the ground state if flipping either of its parts back gains energy, so the side that holds
-    better counts. With one detuning, both ways for the parts to disagree are tested. With local
-    detunings, only their mean is.
+    A chain is the tree of atoms that stands for one variable. A link is an edge of it, and cuts it
+    into the sides −1 and 1. A broken chain is never the ground state if flipping either of its
+    parts back gains energy, so the side that holds better counts. With one detuning, both ways for
+    the parts to disagree are tested. With local detunings, only their mean is.
     """
     weight, uniform, cost = _MARGIN_WEIGHT * fit.state.rule_weight, fit.state.uniform, 0.0
     for bond in range(fit.state.links):
@@ -413,9 +427,11 @@ def _one_detuning_cost(fit: Fit) -> float:
     """Return the cost of the linear terms' errors, and of the anchors that may not stay excited.
 
     Both arise only if all atoms share one detuning. A linear term is the mean energy of setting a
-    bit. An anchor stays excited if the detuning exceeds its worst repulsion by `_MARGIN`.
-    ``fields[a, t]`` is the repulsion on atom a for each unit of term t: the constant 1 at index 0,
-    and then the spins.
+    bit. An anchor is an extra atom that shifts its neighbours' energies, and stays excited if the
+    detuning exceeds its worst repulsion by `_MARGIN`. ``fields[a, t]`` is the repulsion on atom a
+    for each unit of term t: the constant 1 at index 0, and then the spins. Atom a follows
+    (``signs[a]`` is 1) or opposes (−1) the term ``terms[a]``, which for an anchor is the constant.
+    The demand AT_LEAST marks two bits in conflict.
     """
     atoms, spins, cost = fit.state.atoms, fit.spins, 0.0
     detuning, fields = fit.points[atoms, 1], fit.fields
@@ -453,8 +469,9 @@ def _one_detuning_cost(fit: Fit) -> float:
 def total_cost(fit: Fit) -> float:
     """Return the cost at the current points, and build the normal equations there.
 
-    The last residual draws the strength to its best value. That is a bond's interaction in units of
-    the largest coupling: the last unknown but one, kept in the row after the atoms' points.
+    The strength is a bond's interaction in units of the largest coupling. It is the last unknown
+    but one, kept in the row after the atoms' points, and the last residual draws it to
+    `BEST_STRENGTH`.
     """
     for term in range(len(fit.sums)):
         for other in range(term):

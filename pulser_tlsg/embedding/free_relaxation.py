@@ -165,7 +165,8 @@ def new_draft(
 def _joint_atom(atoms: Table, head: int, size: int, slot: int) -> int:
     """Return the index of the atom in one slot of the gadget whose first inner atom is ``head``.
 
-    The first ``size`` slots are the inner atoms, which are stored in a row. The rest are the pins.
+    The first ``size`` slots are the inner atoms, which are stored in a row. The rest are the pins:
+    the wires' atoms that attach to the gadget, whose indices the head lists.
     """
     return int(head + slot if slot < size else atoms[head].pins[slot - size])
 
@@ -224,10 +225,10 @@ def row_violation(dy: float, gap: float) -> float:
 def _list_row_springs(draft: Draft) -> None:
     """List the row springs on moving atoms, and add the cost of all others to the fixed cost.
 
-    A row spring drives two atoms to the same y, or at least a row gap apart, so rows form by
-    themselves at any height. It holds the columns of their y coordinates in ``draft.vectors``.
-    ``column`` has that of each atom's x, and atoms are fixed from 2·moving_count on. An atom's
-    stress is the summed cost of its springs.
+    Some devices need any two atoms to have the same y, or to be a row gap apart. A row spring
+    drives a pair to the nearer of these, so rows form by themselves at any height. It holds the
+    columns of their y coordinates in ``draft.vectors``. ``column`` has that of each atom's x, and
+    atoms are fixed from 2·moving_count on. An atom's stress is the summed cost of its springs.
     """
     state, atoms, column = draft.state, draft.atoms, draft.indices[0]
     state.row_spring_count = 0
@@ -253,8 +254,10 @@ def _list_repulsions(draft: Draft) -> None:
 
     Atoms that may be bonded keep the device's least distance. Others that are never excited
     together, which is the relation EXCLUSIVE, stay just out of bond range. All the rest also pay
-    for their 1/r⁶ tail. The relation follows from the two literals about vertices that each atom's
-    excitation implies. ``column`` has each atom's place among the coordinates, moving atoms first.
+    for their 1/r⁶ tail, at one rate if detunings can cancel it and another if not (CROSSTALK). The
+    relation follows from two literals, such as "vertex v is chosen", that hold whenever an atom is
+    excited. An atom's stress is the summed cost of its springs. ``column`` has each atom's place
+    among the coordinates, moving atoms first.
     """
     state, atoms, relations, column = draft.state, draft.atoms, draft.relations, draft.indices[0]
     templates, repulsions, listed = draft.templates, draft.repulsions, 0
@@ -309,8 +312,9 @@ def _list_repulsions(draft: Draft) -> None:
 def _list_bond(state: Record, atoms: Table, bonds: Table, column: Table, i: int, j: int) -> None:
     """List the spring that holds atoms i and j within 1, or count it as fixed if neither moves.
 
-    ``column`` gives the index of each atom's x in the vector of coordinates, where the moving atoms
-    come first. The spring's cost is also added to the stress of both atoms.
+    Lengths are in units of the longest allowed bond. ``column`` gives the index of each atom's x in
+    the vector of coordinates, where the moving atoms come first. The spring's cost is also added to
+    both atoms' totals (``stress``).
     """
     distance = math.sqrt((atoms[i].x - atoms[j].x) ** 2 + (atoms[i].y - atoms[j].y) ** 2)
     cost = state.stiffness * max(distance - 1, 0.0) ** 2

@@ -389,6 +389,7 @@ class QutipEmulator(PulserEmulator):
 
     def check(self, noise: pulser.NoiseModel, atoms: int) -> None:
         """Refuse so many atoms that their state would not fit in memory."""
+        # With a duration of 0 ns the time is 0, so only the memory can be in excess.
         if excess := _qutip_cost(atoms, 0).excess(MAX_SECONDS):
             raise InputError(f'{atoms} atoms are too many for the "qutip" backend: {excess}.')
 
@@ -445,6 +446,7 @@ class _StateCallback(Observable):
 
     @property
     def _base_tag(self) -> str:
+        """The name that Pulser gives this observable."""
         return "progress"
 
     def apply(self, *, state: Any, **context: Any) -> None:
@@ -462,6 +464,7 @@ class MPSEmulator(PulserEmulator):
     remedy = 'Try a lower bond dimension, a longer time step, the "auto" backend,'
 
     def default_config(self) -> Config:
+        """Return emu-mps's config with this package's default bond dimension and time step."""
         return self.make_config()
 
     def make_config(self, **accuracy: Any) -> Config:

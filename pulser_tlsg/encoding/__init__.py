@@ -187,7 +187,7 @@ def encode(
 
 
 def _gadget_embedding(problem: Problem) -> Embedding | None:
-    """Return the atoms of the problem's gadget as they stand, if it is a gadget on a lattice."""
+    """Return a gadget's own sites as the embedding, if the problem is a gadget on a lattice."""
     gadget: Gadget | None = getattr(problem, "gadget", None)
     return embed_in_place(gadget) if gadget and gadget.lattice else None
 
@@ -195,8 +195,9 @@ def _gadget_embedding(problem: Problem) -> Embedding | None:
 def _without_own_weights(embedding: Embedding) -> Embedding:
     """Return a custom layout without its atoms' own weights, if it does not need them.
 
-    That is so if its atoms are the vertices and its bonds the edges. It then counts as an ordinary
-    layout, which can do without local detuning.
+    A custom layout is one that the user made, and its weights are stored as a gadget. They are not
+    needed if its atoms are the vertices and its bonds the edges. It then counts as a layout of the
+    default method, "compact", which can do without local detuning.
     """
     if embedding.method != "custom" or len(embedding) > len(embedding.vertices):
         return embedding
@@ -223,7 +224,11 @@ def _check_agrees(embedding: Embedding, method: str | None, lattice: str | None)
 
 
 def _refuse_with_couplings(weighting: str, *, compensate: bool, kernelize: bool) -> None:
-    """Refuse the options that act on a problem's reduction, for an embedding with couplings."""
+    """Refuse the options that act on a problem's reduction, for an embedding with couplings.
+
+    Such an embedding carries a quadratic model's terms by the distances between its atoms, and so
+    does not use the reduction to a weighted independent set.
+    """
     for name, value, default in (
         ("weighting", weighting, "chain"),
         ("compensate", compensate, True),
@@ -263,8 +268,10 @@ def _choose_weighting(
 ) -> Weighting:
     """Return the way to give the atoms their weights that the device and the options allow.
 
-    With local detuning it is the one ``asked`` for, but a custom layout keeps its own weights as in
-    the paper. Without, it is ``"uniform"``, to which anchor atoms may be added later.
+    With local detuning it is the one ``asked`` for, but a layout that the user made always gets
+    ``"paper"``, which keeps its atoms' own weights and adds the problem's as small shifts. Without,
+    it is ``"uniform"``: one detuning for all. Anchors, or extra atoms that shift their neighbours'
+    energies, may then be added later.
     """
     if not _needs_one_detuning(limits, embedding, uniform):
         is_custom = embedding is not None and embedding.method == "custom"

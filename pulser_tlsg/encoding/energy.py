@@ -100,7 +100,12 @@ class LogicalLayout:
     """
 
     def __init__(self, embedding: Embedding) -> None:
-        """Write each atom's occupation as a polynomial of the variables that it encodes."""
+        """Write each atom's occupation as a polynomial of the variables that it encodes.
+
+        It is ``constant + coefficients @ values``, with a value for each of the ``terms``: the
+        variables and their products. ``joint_states`` has, for each gadget or negating atom, the
+        mask of its excited atoms for each set of chosen variables.
+        """
         self.embedding = embedding
         self.in_conflict: list[set[int]] = [set() for _ in embedding.vertices]
         for u, v in embedding.edges:
@@ -117,11 +122,11 @@ class LogicalLayout:
         return len(self.embedding)
 
     def is_possible(self, term: Term) -> bool:
-        """Return whether all variables of a term can be chosen together."""
+        """Return whether a set of variables has no two in conflict, so that all can be chosen."""
         return all(self.in_conflict[variable].isdisjoint(term) for variable in term)
 
     def term_values(self, states: States) -> Floats:
-        """Return for each state the value of each term: the variables, then their products."""
+        """Return for each state of the variables their values, and then those of their products."""
         products = self.terms[len(self.in_conflict) :]  # One term for each variable comes first.
         columns = [states[:, list(term)].all(axis=1) for term in products]
         return np.column_stack([states, *columns]).astype(np.float64)
@@ -181,9 +186,9 @@ class LogicalLayout:
     def _expand_occupations(self) -> dict[Term, dict[int, int]]:
         """Return what each term adds to each atom's occupation, by inclusion and exclusion.
 
-        The result maps each term, a set of variables, to the nonzero coefficient of each atom. The
-        empty term holds the atoms that are excited when no variable is chosen. A joint is a
-        negation or a gadget, and its inner atoms are those that copy no variable.
+        It maps each term, a set of variables, to each atom's nonzero coefficient. The empty term is
+        the constant. A joint is a gadget or a negating atom, whose inner atoms copy no variable.
+        ``joint_states`` has the mask of its excited atoms for each set of chosen variables.
         """
         if self.embedding.has_couplings:
             return _expand_conditions(self.embedding)
@@ -287,9 +292,8 @@ class Energy:
     def least_break_costs(self, states: States) -> Floats:
         """Return the least tail energy that each break (a local defect) adds, over these states.
 
-        A state counts for a break if it agrees on the terms (variables and their products) that the
-        break fixes. Given all states, this is tighter than `break_costs`, which also admits
-        combinations of terms that no state has.
+        A state counts if it agrees on the terms (variables and their products) that the break
+        fixes. Given all states, this is tighter than `break_costs`, which lets terms vary freely.
         """
         fixed, by_term = self._break_polynomials
         breaks, values = self.layout.breaks.dense(), self.layout.term_values(states) > 0
@@ -314,14 +318,16 @@ class Energy:
 
     def break_gains(self, detunings: Floats) -> Floats:
         """Return the most energy that each break (a local defect) gains. All should be negative."""
+        # Anchors are extra atoms that stay excited, and so lower their neighbours' detunings.
         felt = detunings - self.anchor_shifts
         return np.asarray(self.layout.breaks.change @ felt - self.break_costs)
 
     def legal_energies(self, states: States, detunings: Floats | float) -> Floats:
         """Return the energy of the atoms that encode each state with no broken chain.
 
-        One constant is left out. The energy is a polynomial of the variables: the detunings and
-        part of the tails are linear in its terms, and the other tails (the crosstalk) quadratic.
+        Up to a constant, it is a polynomial in terms: the variables and their products. The
+        detunings, less the repulsion of always excited atoms (anchors), enter linearly. The 1/r⁶
+        tails have a linear part and a quadratic one, the crosstalk.
         """
         values, tails = self.layout.term_values(states), self.tail_polynomial
         linear = tails.linear - self.layout.coefficients.T @ (detunings - self.anchor_shifts)
@@ -341,7 +347,7 @@ class Energy:
             states = np.vstack([drawn.starts, drawn.ends])
         energies = self.legal_energies(states, detunings)
         if target.couplings and target.all_states is None:
-            # Hardly any random state of a quadratic model is of the second kind, so all count.
+            # Hardly any random state of a quadratic model could be a ground state, so all count.
             return float(np.ptp(energies + scale * target.value(states)))
         may_be_lowest = np.ones(len(states), dtype=bool)
         for variable, is_addable in enumerate(target.addable(states).T):
@@ -396,7 +402,7 @@ def energies_between(groups: Sequence[Points]) -> Floats:
 
 
 def sample_count(target: Target, least: int = SAMPLES) -> int:
-    """Return how many random moves a fit tests: some for each variable, within a memory limit."""
+    """Return how many random flips of a variable to sample: some for each, within a memory cap."""
     return min(max(least, _SAMPLES_PER_VARIABLE * len(target)), _MAX_SAMPLE_ENTRIES // len(target))
 
 
@@ -425,7 +431,7 @@ class _BreakFinder:
     """A walk over a layout's joints and chains that lists their breaks."""
 
     def __init__(self, layout: LogicalLayout) -> None:
-        """Index the joints (negations and gadgets) by their pins, the copies that they join."""
+        """List, for each atom that copies a variable, the gadgets and negating atoms it joins."""
         self.layout, self.embedding = layout, layout.embedding
         self.joints_at_pin: dict[int, list[int]] = defaultdict(list)
         for number, joint in enumerate(self.embedding.joints):
@@ -435,8 +441,9 @@ class _BreakFinder:
     def breaks(self) -> Iterator[_Break]:
         """Yield the smallest departures from a correctly encoded state of the atoms.
 
-        For each joint (a negation or a gadget) these are its wrong states, and each inner atom that
-        fails to be excited. Then comes each copy of a chosen variable that fails to be.
+        They are each wrong state of a joint (a gadget or a negating atom), and each inner atom of
+        one, or copy of a chosen variable, that fails to be excited. Each has a number for its
+        place, the change of occupations, the chosen variables, and all whose values it fixes.
         """
         for number, joint in enumerate(self.embedding.joints):
             yield from self._wrong_states(number, joint)
@@ -454,11 +461,11 @@ class _BreakFinder:
     def _wrong_states(self, number: int, joint: Joint) -> Iterator[_Break]:
         """Yield the wrong states of one negation or gadget, as changes from its correct ones.
 
-        Its pins are the atoms that copy variables. A wire is the mask of one variable's pins, and
-        the variable counts as chosen if all of them are excited. An excited pin of any other wire
-        excites its chain too, on the side away from the joint. The state is left out if that part
-        touches a chosen variable. A result also has the variables that are chosen, and all whose
-        values it fixes (``known``).
+        Only states with no room to excite another inner atom count. Pins are the atoms that copy
+        variables. A wire is the mask of one variable's pins, and the variable counts as chosen if
+        all of them are excited. An excited pin of any other wire excites its chain too, on the side
+        away from the joint. The state is left out if that part touches a chosen variable. A result
+        also has the chosen variables, and all that it fixes (``known``).
         """
         shape, legal = joint.shape, self.layout.joint_states[number]
         branches = {pin: self._branch(number, pin) for pin in joint.atoms_in(shape.pins)}
@@ -480,8 +487,9 @@ class _BreakFinder:
     def _branch(self, start: int, pin: int) -> tuple[Counter[int], set[int]]:
         """Return the change of occupations that excites part of a chain, and the variables nearby.
 
-        The part begins at the copy ``pin``, and leads away from the negation or gadget numbered
-        ``start``. The variables are those of the copies beside it and of the gadgets on it.
+        A chain is a variable's tree of copies (atoms excited with it), tied by joints (gadgets or
+        negating atoms). The part leads from the copy ``pin`` away from joint number ``start``.
+        ``legal`` is a joint's mask of excited atoms for each set of chosen variables.
         """
         variable_of = self.embedding.vertex_of_copy
         variable, change, touched = variable_of[pin], Counter[int](), set[int]()

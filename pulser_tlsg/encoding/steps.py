@@ -104,6 +104,7 @@ class Encoder:
                 at="placement",
             )
         bounds = self.room.layout, limits.device.max_radial_distance, limits.device.max_atom_num
+        # `fill` asks for as many repetitions of the atoms as fit, which needs some bound.
         if self.fill and not any(bounds):
             raise InputError(
                 f"{option('copies', 'max')} fills a device, but {limits.device.name} has no "
@@ -112,7 +113,7 @@ class Encoder:
             )
 
     def with_uniform_layout(self, uniform: bool = True) -> Encoder:
-        """Return the encoder that does, or does not, search for layouts of equal atoms."""
+        """Return this encoder, set to seek layouts for one shared detuning, or for local ones."""
         return replace(self, search=replace(self.search, uniform=uniform))
 
     def attempt(
@@ -120,9 +121,10 @@ class Encoder:
     ) -> Encoding:
         """Encode with one weighting, on the given embedding or a new one, without any warning.
 
-        The graph is embedded, the weighting may move or add atoms, all replicas get traps, and the
-        atoms get their detunings. Raises `DoesNotFit` if the room, which is the device's field or
-        the given traps, is too small.
+        A weighting is a way to give the atoms their weights. The graph is embedded, the weighting
+        may move or add atoms, each replica (repetition of the atoms) gets traps, and the atoms get
+        their detunings. With ``fill``, there are as many replicas as fit. Raises `DoesNotFit` if
+        the room, which is the device's field or the given traps, is too small.
         """
         room = self.room
         if embedding is not None:
@@ -147,13 +149,15 @@ class Encoder:
             room.copies,
             self.resolution,
         )
+        # A King's graph of equal weights needs no local detuning, so by default it gets none.
         if weighting.name == "chain" and self.uniform is None and _is_plain_kings_graph(replica):
             weighting = UniformWeighting()
         arranged = weighting.arrange(replica)
 
         def place(room: Room) -> Traps:
             """Return traps for ``room.copies`` repetitions of the arranged atoms on the device."""
-            # Atoms that the weighting left alone keep the embedding's own placement.
+            # `arranged` is `replica` unless atoms were moved or added to carry weights. If not, the
+            # embedding's own placement holds, and `placed` already has its traps for `first_room`.
             if arranged is replica:
                 return placed.traps if room == first_room else room.place(placed.embedding)
             points, spacing = arranged.positions, arranged.spacing
@@ -170,7 +174,7 @@ def embed_to_fit(
     """Return an embedding of a nonempty graph that fits the device or its traps, and its traps.
 
     With the placement ``"auto"`` the lattice is tried first, and then free positions if they are
-    likely to fit.
+    likely to fit. Only the method ``"compact"`` can move atoms off the lattice.
     """
     if len(graph) > room.atoms:
         raise _too_many_atoms(f"A graph of {len(graph)} vertices needs at least", len(graph), room)
@@ -187,10 +191,11 @@ def embed_to_fit(
 
 
 def difficulty(layout: Embedding, room: Room) -> float:
-    """Return a score that ranks the free layouts of one graph on one device, the easiest lowest.
+    """Return a score that ranks one graph's off-lattice layouts, the easiest to anneal lowest.
 
     It is a rule of thumb from the atoms, error and energy scale that equal weights would get. It
-    sees neither the problem's weights nor its answer.
+    sees neither the problem's weights nor its answer. A layout that the device cannot take scores
+    infinity.
     """
     graph = nx.empty_graph(layout.vertices)
     graph.add_edges_from((layout.vertices[u], layout.vertices[v]) for u, v in layout.edges)
@@ -210,14 +215,18 @@ def difficulty(layout: Embedding, room: Room) -> float:
 
 
 def _embed_off_lattice(graph: nx.Graph, search: EmbedOptions, room: Room) -> PlacedEmbedding:
-    """Embed a graph at free positions, and place the layout that should be easiest to anneal."""
+    """Return the off-lattice layout that should be easiest to anneal, with traps on the device."""
     found = embed_freely(graph, search, room.scales.geometry)
     embedding = found[0] if len(found) == 1 else min(found, key=lambda e: difficulty(e, room))
     return PlacedEmbedding(embedding, room.place(embedding))
 
 
 def _embed_on_lattice(graph: nx.Graph, search: EmbedOptions, room: Room) -> PlacedEmbedding:
-    """Embed a graph on the lattice, and search again, harder, if it is just too large to place."""
+    """Embed a graph on the lattice, and search again, harder, if it is just too large to place.
+
+    The first search aims at a spacing that keeps the usual ratio of detuning to blockade, and the
+    second at the least spacing allowed. Only the method ``"compact"`` is retried.
+    """
     _check_size_estimate(graph, search, room)
     embedding = embed_within(graph, search, room.outline(room.scales.tight_spacing))
     try:
@@ -276,7 +285,10 @@ def _middle_of(graph: nx.Graph) -> nx.Graph:
 def _too_many_atoms(
     subject: str, atoms: int, room: Room, found: Embedding | None = None
 ) -> DoesNotFit:
-    """Return the error for this many atoms, with a message that begins with ``subject``."""
+    """Return the error that this many atoms exceed the device or its given traps (the layout).
+
+    Its message begins with ``subject``. It carries any embedding ``found``, to try remedies on.
+    """
     where = room.scales.limits.device.name if room.layout is None else "the layout"
     each = f" for each of {room.copies} copies" if room.copies > 1 else ""
     field = room.scales.limits.describe_field() if room.layout is None and not each else ""
@@ -291,7 +303,8 @@ def _capacity(room: Room, vertices: int) -> float:
     """Estimate the most atoms that the device has room for in one layout of so many vertices.
 
     The device's number of atoms limits it, and so does the share of the field's sites that chains
-    can fill. One atom for each vertex may fill more.
+    of atoms can fill. A layout with one atom for each vertex has no chains, so that share does not
+    bind it.
     """
     return min(room.atoms, max(vertices, _MAX_FILLING * room.sites))
 
@@ -299,7 +312,8 @@ def _capacity(room: Room, vertices: int) -> float:
 def _may_fit_freely(graph: nx.Graph, on_lattice: int, room: Room, ratio: float) -> bool:
     """Return whether free placement may fit a graph that takes ``on_lattice`` atoms on a lattice.
 
-    ``ratio`` is the factor by which free placement is hoped to shrink the layout.
+    Free placement puts atoms off the lattice, which is hoped to shrink the layout by ``ratio``. A
+    graph that is nearly unit-disk may fit whatever it takes on the lattice.
     """
     most = _capacity(room, len(graph))
     # A small layout is quick to search for, so a larger factor is allowed there.
@@ -329,6 +343,7 @@ def _is_plain_kings_graph(replica: Replica) -> bool:
         return False
     squares = {round(float(((points[i] - points[j]) ** 2).sum()), 4) for i, j in embedding.bonds}
     # In units of the diagonal, a square's side and diagonal have the squared lengths 1/2 and 1.
+    # The quality factor is the least distance of unbonded atoms, over the longest bond.
     is_square = squares == {0.5, 1.0} and embedding.quality_factor > KINGS.quality_factor - 1e-4
     return is_square and replica.target.has_equal_weights
 
@@ -338,9 +353,11 @@ def _place_and_weigh(
 ) -> Encoding:
     """Return the encoding with all repetitions of a problem's atoms in traps, and Δ chosen.
 
-    Δ is lowered until the device allows the total of the local detunings. If the resolution then
-    misses its aim or exceeds every weight, other detunings from the weighting are tried. They are
-    kept if they meet the aim, or resolve clearly better.
+    Δ is lowered until the device allows the total of the local detunings. The resolution is the
+    most by which the ground state can miss the optimum. If it then exceeds the wanted one (the aim)
+    or the problem's largest term, ``weighting`` offers other detunings. They are kept if they meet
+    the aim, or resolve clearly better. ``replica`` is one repetition, and ``place`` finds traps in
+    a ``room``: the space on the device.
     """
     traps, scales = place(room), replica.scales
     allowed, asked = scales.limits.max_total_detuning, scales.detuning
@@ -381,9 +398,9 @@ def _fill_with_replicas(
 ) -> Encoding:
     """Return the encoding with the most replicas, or repeats of its atoms, that stay accurate.
 
-    The gap between replicas is widened until their tails on each other are small enough. That is
-    when the resolution meets the aim or, if one replica alone misses it, is at most 1.5 times that
-    replica's.
+    The gap between replicas is widened until their tails on each other are small enough. The
+    resolution, or most by which the ground state can miss the optimum, must meet the aim. If one
+    replica alone (with 0 energy from others) misses the aim, 1.5 times its resolution will do.
     """
     alone, found = _resolution_of(replica, weighting.weigh(replica), 0.0)[0], None
     enough = replica.aim if alone <= replica.aim else 1.5 * alone
@@ -405,11 +422,11 @@ def _fill_with_replicas(
 
 
 def _resolution_of(replica: Replica, detunings: Detunings, between: float) -> tuple[float, bool]:
-    """Return the resolution in the problem's value, and whether it is only an estimate.
+    """Return how far the ground state can miss the optimum, and whether that is only an estimate.
 
-    It is the proved bound on the ground state's loss, or else its estimate, plus the ħ/T that the
-    longest sequence cannot resolve. ``between`` is the energy in rad/µs from other replicas, or
-    distant repetitions of these atoms.
+    This resolution is in the problem's value. It is a proved bound if there is one, and else an
+    estimate. To that it adds ħ/T, the least energy that the device's longest sequence can resolve.
+    ``between`` is the energy in rad/µs from distant repetitions of these atoms.
     """
     bound = replica.miss_bound(detunings.final, detunings.scale, between, detunings.scale_factors)
     loss = (detunings.error + between) / detunings.scale if bound is None else bound
@@ -420,7 +437,12 @@ def _resolution_of(replica: Replica, detunings: Detunings, between: float) -> tu
 def _assembled(
     replica: Replica, traps: Traps, weighting: Weighting, detunings: Detunings
 ) -> Encoding:
-    """Return the encoding that gives these detunings to every repetition of a problem's atoms."""
+    """Return the encoding that gives these detunings to every repetition of a problem's atoms.
+
+    ``replica`` is one repetition. The sensitivity is a weight's error for each µm of error in
+    position, and is converted to the problem's value. The resolution is the most by which the
+    ground state can miss the optimum.
+    """
     device, copies = replica.scales.limits.device, len(traps.trap_ids) // len(replica.positions)
     sensitivity = detunings.sensitivity
     if sensitivity is not None:

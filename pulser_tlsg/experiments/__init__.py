@@ -115,7 +115,10 @@ class Report(Reportable):
             yield Row("Plots", Verbatim(self.folder / PLOTS))
 
     def _cells(self, name: str, row: dict[str, Any]) -> tuple[str, ...]:
-        """Return the cells of one run of a sweep: name, status, atoms, and outcome or cost."""
+        """Return the cells of one run of a sweep: name, status, atoms, and outcome or cost.
+
+        A run is named by its swept settings, so without a sweep the name is empty.
+        """
         start = f"{name or 'the only one':.100}", row["status"], _or_blank(row["atoms"], "d")
         if self.dry_run:
             return *start, row["backend_used"] or "", _format_cost(row)
@@ -140,7 +143,7 @@ class Report(Reportable):
                 yield Row("", f"The column {column!r} has {hidden} more of these.")
 
     def _summary(self) -> str:
-        """Return how many points, or runs of the sweep, have each status."""
+        """Return how many points (combinations of settings) have each status, or were reused."""
         statuses = Counter(row["status"] for row in self.rows)
         tally = ", ".join(f"{count} {status}" for status, count in statuses.items())
         earlier = f" ({self.reused} from an earlier run)" if self.reused else ""
@@ -306,7 +309,7 @@ def _with_folder_defaults(points: list[Point], folder: Folder) -> list[Point]:
             f"{folder.path} keeps the defaults that it began with, which differ from today's for: "
             f"{', '.join(changed)}. For today's, name a new output folder."
         )
-    # Plain settings are those with a single value.
+    # The default schedule is no plain setting, and is applied when the runs are planned.
     plain = {key: value for key, value in changed.items() if key in PLAIN_SETTINGS}
     return [point.with_defaults(plain) for point in points]
 
@@ -394,6 +397,7 @@ def _estimate_cost(group: PointGroup, folder: Folder) -> TableRow:
     with attempt() as tried:
         encoding, sequence = encode_group(group)
         row |= encoding_columns(encoding, sequence)
+        # There is no sequence if classical reductions have left nothing for the atoms.
         if sequence is None:
             row |= {"backend_used": "classical"}
         elif settings.in_cloud:
@@ -405,6 +409,7 @@ def _estimate_cost(group: PointGroup, folder: Folder) -> TableRow:
             cost = estimate(sequence, **planned.sampling_options)
             row |= {"backend_used": cost.backend, "estimated_seconds": float(cost.seconds)}
             row |= {"estimated_memory": float(cost.memory)}
+        # Tuning costs further emulations, unless a tuned schedule is saved already.
         if sequence is not None and settings.tuning and not group.schedule:
             cost = estimate(sequence, **planned.tuning_options)
             seconds = float(row.get("estimated_seconds") or 0) + settings.tuning.runs * cost.seconds
@@ -416,7 +421,8 @@ def _estimate_cost(group: PointGroup, folder: Folder) -> TableRow:
 def _point_entry(point: Point, planned: PlannedPoint) -> PointEntry:
     """Return the entry in run.json for one run of a sweep, with every default filled in."""
     settings = point.settings.model_dump(mode="json")
-    # A free layout's default schedule follows from its drive, which is not known yet.
+    # Off the lattice, the default schedule depends on the encoding's Ω and Δ. Those are not known
+    # yet, so the schedule stays None, as it does with the user's own sequence.
     embedding = planned.options["embedding"]
     placement = planned.options["placement"] if embedding is None else embedding.placement
     is_free = placement == "free" or may_have_couplings(planned)

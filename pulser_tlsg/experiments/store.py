@@ -119,7 +119,7 @@ class PointGroup(NamedTuple):
 
     @property
     def first(self) -> PlannedPoint:
-        """The first of these runs of a sweep, which all have its settings up to the decoding."""
+        """The first of these runs of a sweep. They differ only in how their shots are decoded."""
         return self.points[0]
 
     @property
@@ -176,7 +176,7 @@ class Attempt:
         )
 
     def pending_record(self, columns: dict[str, Cell]) -> PointRecord:
-        """Return the record of a sweep's run that waits for the cloud, with its table's cells."""
+        """Return the record of a sweep's run that awaits the cloud, with its results so far."""
         return self.record(columns).model_copy(update={"status": "pending", "error": None})
 
 
@@ -206,7 +206,10 @@ class Folder:
     """An output folder, which several shards may write to at once."""
 
     def __init__(self, path: Path) -> None:
-        """Open an output folder, which may not exist yet, and read the defaults that it keeps."""
+        """Open an experiment's output folder, which may not exist yet.
+
+        It keeps the default settings that it began with, even if a later release changes them.
+        """
         self.path = path
         if path.exists() and not path.is_dir():
             raise InputError(f"{path} is a file, but the output is a folder. Name another.")
@@ -220,7 +223,8 @@ class Folder:
     def begin(self, run: RunRecord, spec_text: str, *, dry_run: bool) -> None:
         """Save the experiment's spec and its runs, and delete the table and plots of another spec.
 
-        A dry run writes only to a new folder, so that the embeddings it saves are recognised later.
+        A dry run leaves an earlier spec in place. In a new folder it does write one, so that the
+        folder with its embeddings is later recognised as an experiment's.
         """
         self._is_dry_run = dry_run
         if dry_run and self._last_run:

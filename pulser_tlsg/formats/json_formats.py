@@ -227,6 +227,7 @@ def read_json(source: Source, read_table: Callable[[Table], Network]) -> Network
         raise source.error(None, "this is a saved file, not a problem's. Use pulser_tlsg.load.")
     if source.binary or "linear_biases" in keys:
         return read_dimod(source, content)
+    # A radius says that the file holds points, to be joined if they lie within it.
     if not hints.radius and not keys & _GRAPH_KEYS and _is_model(content):
         return _read_model(source, content)
     # A list of pairs is a list of edges, but two pairs may be a 2 by 2 matrix.
@@ -248,7 +249,8 @@ def _is_model(content: Any) -> bool:
         return True
     if not isinstance(content, dict):
         return False
-    # The letters h and j alone may also be vertices, or the columns of a table.
+    # A key "h", "j" or "fields" may also name a vertex or a column. Without another named part,
+    # only the pair of h and j counts.
     parts = {key.lower() for key, part in content.items() if isinstance(part, dict | list)}
     named = {key for key in parts if _LINEAR_KEY.fullmatch(key) or _PRODUCTS_KEY.fullmatch(key)}
     is_named = bool(named - {"h", "j", "fields"}) or parts == {"h", "j"}
@@ -296,6 +298,7 @@ def _read_model(source: Source, content: Any) -> Network:
 
     A key such as ``vartype`` decides between bits and spins. Without one, ``h`` or ``J`` means
     spins, and terms that are all pairs may be a graph. Anything else is bits, with a warning.
+    ``problems`` lists the kinds of problem that the file may be read as, the default first.
     """
     terms: list[_Term] = []
     problems: tuple[str, ...] = ()
@@ -338,6 +341,7 @@ def _read_model(source: Source, content: Any) -> Network:
     elif all(len(names) == 2 for names, _ in terms if names):  # These may be weighted edges too.
         has_diagonal = any(entry for u, v, entry in network.edges if u == v)
         is_signed = any((entry or 0) < 0 for *_, entry in network.edges)
+        # The default is a QUBO if both hold, and else a graph. The text is for a warning.
         network.choose_default_problem(source, "each number", has_diagonal and is_signed)
     else:
         network.problems = QUADRATIC_PROBLEMS
@@ -372,6 +376,7 @@ def _terms_in_part(source: Source, key: str, part: dict[str, Any] | list[Any]) -
             case [*names, number] if isinstance(part, list):
                 terms.append((_variables(names[0] if len(names) == 1 else names), number))
             case _:
+                # The key names the term. In a linear part, even "a,b" is one variable's name.
                 names = _variables(place)
                 terms.append(([str(place)] if is_linear and names[1:] else names, item))
     for names, _ in terms if _PRODUCTS_KEY.fullmatch(key.lower()) else ():
@@ -499,7 +504,7 @@ def _geojson_records(source: Source, features: list[Any], crs: Any) -> list[dict
     They are longitude and latitude, unless a ``crs`` (coordinate reference system) names a map
     projection. Projected points whose y could all be latitudes get a warning.
     """
-    # PostGIS gives each geometry its own.
+    # PostGIS writes a `crs` into each geometry.
     with_geometry = [(f, f.get("geometry")) for f in features if isinstance(f, dict)]
     systems = {
         str(g.get("crs") or f.get("crs") or crs or "")

@@ -70,7 +70,7 @@ class CloudBackend:
 
     @property
     def is_qpu(self) -> bool:
-        """Whether this backend is a real machine, and not a remote emulator."""
+        """Whether this is a real machine. Only remote emulators name a class of `pasqal_cloud`."""
         return self.client_class is None
 
     def make_config(self, **accuracy: Any) -> EmulationConfig[Any] | None:
@@ -169,7 +169,11 @@ def _with_noise(
     sequence: pulser.Sequence[Any],
     noise: NoiseChoice,
 ) -> EmulationConfig[Any]:
-    """Return the given config, or a default one, with the chosen noise and modulation."""
+    """Return the given config, or a default one, with the chosen noise and modulation.
+
+    ``noise`` names a device's noise, or is a calibration or a `NoiseModel`. The first two describe
+    a machine, so they also switch on its channels' modulation. None changes nothing.
+    """
     if not isinstance(given, EmulationConfig | None):
         raise InputError(
             f"config is of type {type(given).__name__}, but must be an EmulationConfig."
@@ -336,7 +340,7 @@ class Cloud:
             raise InputError(f"The {backend.name} backend refuses the batch: {error}") from error
 
         def create() -> str:
-            """Send the batch, note its jobs' ids if they are given, and return its id."""
+            """Send the batch and return its id. Note its jobs' ids too, if the reply has them."""
             sent = prepared.run(jobs)
             with suppress(Exception):  # The batch's id must be kept, whatever else is missing.
                 self._job_ids[str(sent.batch_id)] = list(map(str, sent.job_ids))

@@ -282,7 +282,8 @@ def _checked_shot(scene: Scene, shot: object) -> str:
 def _checked_values(scene: Scene, color: Any) -> Points:
     """Return the user's ``color`` as a number for each atom, or refuse it.
 
-    It may list one for each atom of the register or of a replica, or map vertices or ids to them.
+    It may map vertices or qubit ids to numbers, or list one for each atom. If the register repeats
+    the problem's atoms, a list for one such replica is repeated too.
     """
     count, given = len(scene.points), color
     if hasattr(color, "items"):  # A mapping, or a column of pandas.
@@ -305,6 +306,8 @@ def _checked_values(scene: Scene, color: Any) -> Points:
 def _values_by_atom(scene: Scene, values: Mapping[Any, Any]) -> list[Any]:
     """Return each atom's value from a mapping of variables, vertices or qubit ids, or else NaN."""
     vertices, ids = scene.embedding.vertices, [f"q{i}" for i in range(len(scene.points))]
+    # A vertex or variable of the user's may stand for several of the embedded graph's vertices,
+    # each with a chain of atoms. Its value goes to them all.
     chains_of = scene.chains_by_vertex()
     if values.keys() <= chains_of.keys():
         values = {vertices[chain]: values[key] for key in values for chain in chains_of[key]}

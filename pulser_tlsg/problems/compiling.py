@@ -62,17 +62,19 @@ class Compiled(NamedTuple):
     def with_solution_map(self, reduced: Reduction, bit_count: int) -> Reduction:
         """Return the compiled function's reduction, with a solution map to the model's own bits.
 
-        A bit that has several copies is set if any of them is. Negated bits are turned back, and
-        those that presolve removed are restored. Only the first ``bit_count`` bits are kept, as the
-        rest are auxiliary.
+        A solution map gives each bit as a Boolean formula of the chosen vertices: ``signals`` are
+        its gates, and ``outputs`` has each bit's literal. A bit that has several copies is set if
+        any of them is. Negated bits are turned back. Those that presolve removed are restored: each
+        has a fixed value, or is implied: set just if none of some others is. Only the first
+        ``bit_count`` bits are kept, as the rest are auxiliary.
         """
         signals, own = list(reduced.solution_map.signals), reduced.solution_map.outputs
         outputs = list(own)
 
         def none_of(literals: Iterable[Literal]) -> Literal:
-            """Return a literal that is true if none of these is, by extending the solution map.
+            """Return a literal that is true if none of these is, by adding an AND gate (signal).
 
-            The new signal is the conjunction of their negations, and its number is the literal.
+            Literal k is the output of gate number k, counted from 1, and -k its negation.
             """
             signals.append(tuple(-literal for literal in literals))
             return len(signals)
@@ -124,8 +126,9 @@ def _magnitude(number: Exact) -> Exact:
 def _hard_forms(objective: BitPolynomial, conditions: Sequence[Condition]) -> list[Form]:
     """Return the penalty graphs that enforce all the constraints, taking the cheapest for each.
 
-    The cost depends on which pairs the objective couples, on how many terms and constraints each
-    bit is in, and on which bits are in a decision diagram already.
+    A graph's cost grows with its estimated atoms and its heaviest weight. It depends on which pairs
+    the objective couples, on how many terms and constraints each bit is in, and on which bits are
+    in a decision diagram already.
     """
     products = {bits for bits, coefficient in objective.items() if coefficient and len(bits) > 1}
     degrees = Counter(bit for bits in (*products, *(c.bits for c in conditions)) for bit in bits)
@@ -138,7 +141,11 @@ def _hard_forms(objective: BitPolynomial, conditions: Sequence[Condition]) -> li
 
 
 def _check_size(forms: Sequence[Form]) -> None:
-    """Refuse penalty graphs with too many edges or couplings, before any of those is made."""
+    """Refuse penalty graphs with too many edges or couplings, before any of those is made.
+
+    Each form is a constraint's graph. Its cliques become edges, and squaring its inequality
+    (``square``), if it has one, couples every two of that inequality's bits.
+    """
     check_size(sum(math.comb(len(each), 2) for form in forms for each in form.cliques), "edges")
     couplings = sum(math.comb(len(form.square.bits), 2) for form in forms if form.square)
     remedy = "With linear constraints, solve_in_pieces or tlsg solve --pieces needs none."
@@ -188,8 +195,8 @@ class _FunctionBuilder:
         """Start with the zero function of the bits that ``labels`` name.
 
         Each bit has a vertex, which is chosen when the bit is 1, or for the ``negated`` bits when
-        it is 0. More are added as needed, for opposite literals and for a constraint's auxiliary
-        bits.
+        it is 0. Further vertices are added as needed, for opposite literals and for a constraint's
+        auxiliary bits.
         """
         self.negated = negated
         self._labels = list(labels)
@@ -352,7 +359,9 @@ class _Penalties:
         def is_safe(literal: Literal) -> bool:
             """Return whether setting a literal cannot make any other constraint's violation worse.
 
-            That is so if no constraint but the present one counts it among the literals that can.
+            A constraint opposes the literals that can worsen it, and ``_opposition`` counts the
+            constraints that oppose each. That count must be 1 if ``form`` is among them, and else
+            0.
             """
             return self._opposition[literal] == (literal in form.opposes)
 
@@ -361,14 +370,15 @@ class _Penalties:
             safe = (cube for cube in cubes if all(map(is_safe, cube)))
             losses = (sum(max(self._losses[literal], 0) for literal in cube) for cube in safe)
             bound = max(bound, min([whole_range, *losses]))
-        # The margin, of up to a quarter, keeps infeasible states clear of the optimum.
+        # A margin keeps infeasible states clear of the optimum. It is a whole multiple of the
+        # objective's smallest coefficient: at least one, and else up to a quarter of the bound.
         return bound + self._smallest * max(1, bound // (4 * self._smallest))
 
     def _is_blockaded(self, form: Form) -> bool:
         """Return whether a constraint is "at most one literal", and edges alone enforce that.
 
-        That needs each literal to be the one that its bit's own vertex stands for. Only constraints
-        of this kind have ``conflict_repairs``.
+        That needs each literal to be the one that its bit's own vertex stands for. An "at most one"
+        constraint is recognised by having ``conflict_repairs``.
         """
         have_vertices = (_is_vertex_literal(literal, self._negated) for literal in form.literals)
         return bool(form.conflict_repairs) and all(have_vertices)
@@ -376,10 +386,11 @@ class _Penalties:
     def _add_linear(self, gains: dict[Literal, Exact], hard: Sequence[Form]) -> None:
         """Add the objective's linear terms to the two bounds from which penalties are taken.
 
-        These are the most that setting each literal can lose, and the objective's range over each
-        group of bits that constraints link. ``gains`` maps each positive literal to its
-        coefficient, and is emptied. Where edges keep a clique of literals apart, at most one of
-        them holds, so the clique adds only the spread of its gains to a range.
+        ``_losses`` has the most that setting each literal (a signed bit number) can lose.
+        ``_ranges`` has the objective's range over each group of bits that the ``hard`` constraints
+        link. ``gains`` maps each positive literal to its coefficient, and is emptied. Where edges
+        keep a clique of literals apart, at most one of them holds, so the clique adds only the
+        spread of its gains to a range.
         """
         for literal, gain in gains.items():
             self._losses[literal], self._losses[-literal] = -gain, gain

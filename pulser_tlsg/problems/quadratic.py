@@ -134,7 +134,8 @@ class Quadratic:
 
         In the spins 2x - 1, all nonzero fields and couplings must be equally strong. Each becomes a
         `Reward`: a weight that any one of its options earns. An option is a way to satisfy the
-        term, and lists literals: i + 1 for bit i set, and its negative for bit i clear.
+        term, and lists literals: i + 1 for bit i set, and its negative for bit i clear. The
+        options' keys only label their vertices.
         """
         fields = self._spin_fields()
         terms = [*fields.values(), *self.couplings.values()]
@@ -154,6 +155,7 @@ class Quadratic:
                 label = ("coupling", self.labels[i], self.labels[j])
                 rewards.append(Reward(label, weight, options))
         builder = Builder()
+        # Switches, or extra vertices that save edges, would have other weights.
         bits = add_rewards(builder, rewards, len(self.labels), switches=False)
         # The weight is 4 times a spin term's strength, and satisfying the term gains 2 times it.
         return builder.finish(bits, weight_per_value=2)
@@ -206,7 +208,7 @@ class QuadraticModel(AlgebraicModel):
         return self._objective().reduce_unweighted()
 
     def _reduce_coupled(self) -> Reduction:
-        """Return the objective with a vertex for each free bit, and its couplings kept."""
+        """Return the objective as a graph of its bits, with couplings kept as numbers on pairs."""
         return self._objective().reduce_coupled()
 
     @property
@@ -239,6 +241,7 @@ class QUBO(QuadraticModel):
     _two_values = (0, 1)
 
     def __init__(self, coefficients: Any, *, maximize: bool = False, offset: Number = 0) -> None:
+        """Read and check the coefficients, which are a square matrix or a dict keyed by pairs."""
         super().__init__(*_read_terms("coefficients", coefficients), maximize, offset)
 
     @property
@@ -501,7 +504,7 @@ class MaxCut(SubsetProblem):
         return self._cut_function().reduce_unweighted()
 
     def _reduce_coupled(self) -> Reduction:
-        """Return the cut's weight with a vertex for each free bit, and its couplings kept."""
+        """Return the cut's weight as a graph of bits, with couplings kept as numbers on pairs."""
         return self._cut_function().reduce_coupled()
 
     def _definition(self) -> tuple[object, ...]:

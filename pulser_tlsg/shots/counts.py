@@ -204,7 +204,7 @@ def _simulation_shots(simulation: Any, register: BaseRegister) -> Shots:
     last = simulation[-1]
     if "bitstrings" in last.get_result_tags():
         return pulser_shots(last, register)
-    # It holds a state, and draws from numpy's global generator, which is the user's.
+    # Sampling draws from numpy's global generator, so the user's state of it is restored after.
     users_state = np.random.get_state()
     try:
         np.random.seed(0)

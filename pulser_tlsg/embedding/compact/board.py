@@ -142,6 +142,7 @@ def new_board(
     r, q = np.array(np.divmod(np.arange(width**2), width)) - radius - RIM
     cells["q"], cells["r"], cells["closed"] = q, r, np.maximum(abs(q), abs(r)) > radius
     chains = np.zeros(task.vertex_count, _CHAIN)
+    # Each vertex starts with an empty linked list of atoms, and the middle as its last edited site.
     chains["head"], chains["last_site"] = NONE, len(cells) // 2
     pairs = np.zeros((task.vertex_count, task.vertex_count), _PAIR)
     pairs["adjacent"] = task.adjacent
@@ -172,9 +173,9 @@ def atom_buffer(board: Board) -> Table:
 def cost(state: Record) -> float:
     """Return the cost that the anneal minimises, in units of one atom.
 
-    It sums the atoms, a potential that pulls them inwards, the forks, where a vertex's wire
-    branches at an atom that negates it, and the crosstalk of 1/r⁶ tails between vertices without an
-    edge.
+    It sums the atoms, a potential that pulls them inwards, the forks and the crosstalk. A fork is
+    where a vertex's wire branches at an atom that negates it. Crosstalk is the coupling by 1/r⁶
+    tails of vertices without an edge.
     """
     crosstalk = state.crosstalk_weight * state.crosstalk / _CROSSTALK_UNIT
     forks = state.fork_cost * state.fork_count + state.first_fork_cost * (state.fork_count > 0)
@@ -253,6 +254,7 @@ def _count_tails(state: Record, slopes: Table, pairs: Table, site: int, sign: in
         if u != x and u != y and v != x and v != y:
             tail = sign * _TAILS[k]
             _add_crosstalk(state, pairs, u, x, tail * here.owner_slope * other.owner_slope)
+            # Outside a crossing the partner is the owner, so two such atoms have no further terms.
             if u != v or x != y:
                 _add_crosstalk(state, pairs, u, y, tail * here.owner_slope * other.partner_slope)
                 _add_crosstalk(state, pairs, v, x, tail * here.partner_slope * other.owner_slope)
@@ -263,10 +265,11 @@ def _count_tails(state: Record, slopes: Table, pairs: Table, site: int, sign: in
 def update_crosstalk(board: Board) -> None:
     """Recount the crosstalk, or unwanted coupling by 1/r⁶ tails, of the sites in the undo log.
 
-    This waits until a move is complete, because most moves fail before that. ``board.slopes`` holds
-    how each site was last counted: by its vertices, and by the change in its occupation when each
-    is chosen. Where that is out of date, the old tails are subtracted and the new ones added. An
-    atom's vertex is its owner. One inside a crossing (BODY) has a second, its partner.
+    This waits until a move is complete, because most moves fail before that. An atom's slope is the
+    change in its occupation when its vertex (owner) is chosen: +FULL_SLOPE for a copy of the
+    vertex, and minus that for a negation. An atom inside a crossing (BODY) has a second vertex
+    (partner). ``board.slopes`` holds the values last counted. If they differ, the site's tails are
+    replaced.
     """
     state = board.state
     for i in range(state.log_size):
@@ -352,7 +355,7 @@ def edit(board: Board, site: int, kind: int, owner: int, partner: int, pose_row:
     """Fill an empty site or clear a full one, and log that for undoing. No rule is checked.
 
     ``owner`` is the atom's vertex, and the kind EMPTY clears. Inside a crossing, ``partner`` is the
-    second vertex and ``pose_row`` the atom's row in ``pose_atoms``. Else they are the owner and 0.
+    second vertex and ``pose_row`` the atom's row in ``pose_atoms``. Elsewhere, pass owner and 0.
     """
     cell, row = board.cells[site], board.log[board.state.log_size]
     board.state.log_size += 1
@@ -429,9 +432,10 @@ def load(board: Board, atoms: Table) -> None:
 
 @inlined_kernel
 def crossing_at(board: Board, site: int) -> int:
-    """Return an inner site of the crossing that an atom is inside or a pin of, or NONE."""
+    """Return an inner (BODY) site of the crossing gadget that an atom belongs to, or NONE."""
     if board.cells[site].kind == BODY:
         return site
+    # A wire's atom that touches an inner one is a pin, by which the wire enters the crossing.
     if board.cells[site].kind == COPY:
         for k in range(6):
             if board.cells[site + board.state.steps[k]].kind == BODY:
@@ -444,7 +448,8 @@ def erase(board: Board, site: int) -> bool:
     """Clear a site, and return whether it is now empty.
 
     A wire alternates copies and negations of a vertex, so erasing a copy also removes each negation
-    that is left dangling. Atoms of crossings, pins included, and on closed sites are not erased.
+    that is left dangling. It refuses to erase an atom of a crossing gadget, or one on a site that
+    is out of bounds (closed).
     """
     kind = board.cells[site].kind
     if kind == EMPTY:

@@ -67,7 +67,8 @@ class MPSEvolution:
         cutoff: float,
         precision: Precision,
     ) -> None:
-        """Prepare `sites`, each a few atoms, for sweeps, without couplings below `cutoff`."""
+        """Prepare an MPS's `sites`, each a few atoms, to be swept in either direction."""
+        # Couplings between sites are compressed by SVD, which drops values below `cutoff` rad/µs.
         self._chains = make_chain(sites, couplings, cutoff, np.float32, precision.blockade)
         self._precision = precision
         self.products = self.visits = self.rank = 0  # Multiply-adds, site updates, widest bond.
@@ -107,7 +108,7 @@ class MPSEvolution:
     def _reset(self) -> None:
         """Put all atoms in the ground state, with zero environments and a forward sweep next."""
         self._sites = self._chains[0]
-        # Bonds are padded to BLOCK, and an environment has a matrix for each `carried` operator.
+        # Bonds are padded to BLOCK. `carried` has a row for each operator of the right environment.
         self._tensors = [_zeros(BLOCK, len(site.masks)) for site in self._sites]
         for tensor in self._tensors:
             tensor[0, 0, 0] = 1
@@ -203,6 +204,7 @@ def _apply_events(centre: Tensor, site: ChainSite, events: list[Event], decay: f
             factors *= 1 - 2 * bits[:, bit]
         elif draw * weights.sum() < weights @ bits[:, bit]:
             # Apply |g⟩⟨r|: copy the excited amplitudes to the ground levels, and clear them.
+            # `levels` maps a mask of excited atoms to its physical index, or to BLOCKADED.
             excited = site.levels[site.masks | 1 << bit]
             centre = centre[:, excited]
             factors *= (1 - bits[:, bit]) * (excited != BLOCKADED)
@@ -313,7 +315,7 @@ class MatrixProductState(FastState):
     """
 
     def __init__(self, sites: Sequence[Atoms], tensors: Sequence[Tensor]) -> None:
-        """Hold each site's atoms and tensor, without the padding of the two outer bonds."""
+        """Hold each site's atoms and (left, physical, right) tensor, with end bonds cut to 1."""
         super().__init__(sum(map(len, sites)))
         self.sites, self.tensors = list(sites), list(tensors)
         self.tensors[0] = self.tensors[0][:1]
@@ -440,6 +442,7 @@ class ProductState(FastState):
     """A product of independent states, one for each group of atoms."""
 
     def __init__(self, groups: Sequence[Atoms], states: Sequence[FastState]) -> None:
+        """Hold the atoms' indices and the state of each group that is entangled with no other."""
         super().__init__(sum(map(len, groups)))
         self._parts = list(zip(groups, states, strict=True))
 

@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -136,6 +136,14 @@ class CouplingWeighting(Weighting):
 _Layout: TypeAlias = tuple[Embedding, CouplingWeighting]
 
 
+class Stage(NamedTuple):
+    """The layouts that one stage of the search has found, the best first."""
+
+    layouts: Iterator[_Layout]
+    is_poor_fit: bool = False
+    """Whether no chain has grown yet, although the distances match the couplings poorly."""
+
+
 @dataclass(frozen=True, eq=False)
 class CouplingRoute:
     """The way from a target to its layouts on one device.
@@ -152,34 +160,33 @@ class CouplingRoute:
     tolerance: float
     uniform: bool
 
-    def stages(
-        self, given: Embedding | None, *, takes_poor_fits: bool
-    ) -> Iterator[Iterator[_Layout]]:
-        """Yield the layouts of each stage of the search, the best first.
+    def stages(self, given: Embedding | None) -> Iterator[Stage]:
+        """Yield the layouts of each stage of the search.
 
         The first stage keeps the atoms of the ``given`` layout, or has one for each variable. In
-        later stages chains grow, under an ever tighter tolerance. Before they grow, a layout that
-        meets the couplings poorly is yielded only with ``takes_poor_fits``. If the given layout
-        cannot grow into a good fit, as where a crossing is missing, the search starts anew.
+        later stages chains grow, under an ever tighter tolerance. If the given layout cannot grow
+        into a good fit, as where a crossing is missing, the search starts anew.
         """
         from pulser_tlsg.embedding.coupled_moves import as_draft
 
         search, start = self._search, None
         # Crossings need local detuning, so a layout that has some is no start for a uniform one.
         if given is not None and not (self.uniform and given.gadgets):
-            yield self._unmoved(given)
+            yield Stage(self._unmoved(given))
             start = as_draft(given, self.labels)
         drafts = search.without_growth(start)
-        yield self._finished(draft for draft in drafts if takes_poor_fits or draft.is_good_fit)
+        good = [draft for draft in drafts if draft.is_good_fit]
+        yield Stage(self._finished(good or drafts), is_poor_fit=not good)
         # Conflicts alone are an independent set problem, which the blockade serves better.
         if not (self.target.couplings or given):
             return
         if start is not None:
-            yield self._finished(draft for draft in search.with_growth(drafts) if draft.is_good_fit)
+            grown = search.with_growth(drafts)
+            yield Stage(self._finished(draft for draft in grown if draft.is_good_fit))
         starts: list[Draft] = []
         for _ in range(_GROWTH_STAGES):
             drafts = search.with_growth(starts)
-            yield self._finished(drafts)
+            yield Stage(self._finished(drafts))
             if not drafts or (len(drafts[0]) > _LARGE_LAYOUT and not drafts[0].is_good_fit):
                 return
             search, starts = search.tightened(), drafts if drafts[0].is_good_fit else []

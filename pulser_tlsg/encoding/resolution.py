@@ -83,14 +83,9 @@ def refuse_if_too_coarse(encoding: Encoding, *, is_prescribed: bool) -> None:
     found = "The construction that was asked for" if is_prescribed else "The finest layout found"
     found += f" takes {len(encoding.trap_ids)} atoms of {encoding.device.name}"
     if asked := encoding.asked_resolution:
-        # The factor keeps the figure from being rounded to below the resolution.
-        enough = float(f"{1.005 * encoding.resolution:.3g}")
-        advice = f"{option('resolution', enough)} takes it"
-        if not _is_coarse(encoding) and not encoding.resolution_is_estimate:
-            advice += ", which is already below one step of the values, so the optimum is certain"
         raise InputError(
             f"{option('resolution', asked)} is not met. {found}, and has a resolution of "
-            f"{_describe_resolution(encoding)}. {advice}.",
+            f"{_describe_resolution(encoding)}. {_advice_on_resolution(encoding)}.",
             at="resolution",
         )
     if not is_prescribed and (reason := _why_useless(encoding)):
@@ -98,6 +93,21 @@ def refuse_if_too_coarse(encoding: Encoding, *, is_prescribed: bool) -> None:
             f"{found}, and is useless: {reason} {option('resolution', math.inf)} takes an encoding "
             "all the same."
         )
+
+
+def _advice_on_resolution(finest: Encoding) -> str:
+    """Return which resolution to ask for, given the finest encoding that a refused search found."""
+    # The factor keeps the figure from being rounded to below the resolution.
+    enough = float(f"{1.005 * finest.resolution:.3g}")
+    if finest.embedding.has_couplings:
+        return (
+            "The search for couplings depends on what is asked, so leave it some room: try "
+            f"{option('resolution', 2 * enough)}"
+        )
+    advice = f"{option('resolution', enough)} takes it"
+    if not _is_coarse(finest) and not finest.resolution_is_estimate:
+        advice += ", which is already below one step of the values, so the optimum is certain"
+    return advice
 
 
 def warn_if_blockade_breaks(encoding: Encoding) -> None:

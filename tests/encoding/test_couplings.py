@@ -55,8 +55,25 @@ def test_a_model_that_is_native_to_atoms_takes_one_for_each_variable():
     assert (len(encoding.atoms), miss(encoding)) == (6, 0)
 
 
+def test_chains_do_not_grow_where_an_imperfect_fit_is_still_exact():
+    graph, rng = nx.gnm_random_graph(8, 11, seed=4), np.random.default_rng(1)
+    for edge in graph.edges:
+        graph.edges[edge]["weight"] = int(rng.integers(1, 10))
+    encoding = tlsg.encode(MaxCut(graph))
+    assert (len(encoding.atoms), encoding.meets_aim, miss(encoding)) == (7, True, 0)
+
+
+def test_the_resolution_that_a_refusal_advises_is_met():
+    problem = dense(3, 0)
+    options = {"embedding": tlsg.encode(problem).embedding, "effort": 0.1}
+    with pytest.raises(tlsg.InputError, match="leave it some room") as refusal:
+        tlsg.encode(problem, resolution=1e-3, **options)
+    advised = float(str(refusal.value).rpartition("resolution=")[2].rstrip("."))
+    assert tlsg.encode(problem, resolution=advised, **options).resolution <= advised
+
+
 def test_every_legal_state_has_its_value_as_its_energy():
-    problem = dense(5, 1)
+    problem = dense(5, 2)
     encoding = tlsg.encode(problem, effort=0.3)
     assert len(encoding.embedding.gadgets) == 1
     states = np.array(list(product((False, True), repeat=5)))

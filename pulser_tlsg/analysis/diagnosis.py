@@ -117,7 +117,8 @@ class Diagnosis(HasProvenance, Reportable):
 
     @property
     def wrong_gaps(self) -> Floats | None:
-        """The gap from the ground state to the first level that does not end as an optimum."""
+        """The gap from the ground state to the first level that ends as no optimum, if known."""
+        # The `optimal_levels` lowest levels end as optima, so that is also this level's index.
         return self._gaps_to(self.optimal_levels) if self.least_wrong_gap else None
 
     def __repr__(self) -> str:
@@ -153,7 +154,7 @@ class Diagnosis(HasProvenance, Reportable):
         yield from self.provenance.rows()
 
     def _gap_rows(self) -> Iterator[Row]:
-        """Yield the least gap, and the least gap to a level that does not end as an optimum.
+        """Yield report rows on the least gap, and the least to a level that ends as no optimum.
 
         ``optimal`` counts the lowest levels that end as optima. Rows without text are for the JSON.
         """
@@ -179,7 +180,7 @@ class Diagnosis(HasProvenance, Reportable):
             yield Row("", text)
 
     def _readout_rows(self) -> Iterator[Row]:
-        """Yield the likeliest values and the likeliest wrong solutions at the end."""
+        """Yield report rows on the likeliest final values and wrong solutions, with their JSON."""
         likeliest = sorted(self.value_probabilities.items(), key=lambda item: -item[1][-1])[:5]
         shares = ", ".join(
             f"{number(value)}: {percent(series[-1])}"
@@ -336,9 +337,11 @@ def diagnose(
 def find_levels(
     encoding: Encoding, sequence: pulser.Sequence[Any], best_known: float | None = None
 ) -> Spectrum:
-    """Return the lowest energies along an anneal, as many as `diagnose` finds by default."""
+    """Return an anneal's lowest energies over time, through the first non-optimal level."""
+    # An optimum is a readout with the proved best value, or one that reaches `best_known`.
     threshold = threshold_of(encoding.problem, check_options(best_known=best_known))
     sequence = _first_replica(encoding, sequence)
+    # This counts the final states, from the lowest in energy up, until one is no optimum.
     count_optima = partial(_leading_optima, Reader.of(encoding), threshold)
     return spectrum_of(
         sequence, _even_times(sequence, _DEFAULT_MOMENTS), count=None, count_optima=count_optima
@@ -346,7 +349,10 @@ def find_levels(
 
 
 def _leading_optima(reader: Reader, threshold: Threshold | None, states: list[str]) -> int | None:
-    """Return the index of the first bitstring that reads as no optimum; None if none is known."""
+    """Return how many bitstrings, from the first on, read as solutions of the target value.
+
+    It is None without such a ``threshold``, or if all reach it, as the count may then go on.
+    """
     if threshold is not None:
         for index, readout in enumerate(reader.interpret(reader.raw(as_rows(states)))):
             if not threshold.reached_by(readout.value, readout.solution):
@@ -373,7 +379,7 @@ class ReadoutProbabilities(Observable):
     """An observable that keeps a `Snapshot` of each state, since the states may be large."""
 
     def __init__(self, reader: Reader, times: Floats, seed: int) -> None:
-        """Observe at these fractions of the duration. The seed serves states that are sampled."""
+        """Observe what ``reader`` decodes at these fractions of the duration; seed any sampling."""
         skip = AggregationMethod.SKIP
         super().__init__(evaluation_times=times.tolist(), default_aggregation_method=skip)
         self._reader, self._seed = reader, seed
@@ -397,9 +403,9 @@ class ReadoutProbabilities(Observable):
     def snapshot_of(self, state: FastState, is_final: bool) -> Snapshot:
         """Return the probability of each readout in a state, and each atom's occupation.
 
-        A readout's code is an integer with a bit for each chosen vertex. A full state vector is
-        summed exactly, and any other state is sampled. Only the likeliest readouts are kept. The
-        final state gets more draws, and keeps its likeliest bitstrings too.
+        A readout's code has a bit for each chosen vertex. A full state vector is summed exactly;
+        other states are sampled, so their probabilities have variances. Rare readouts are only
+        totalled in ``left_out``. The final state gets more draws, and keeps its bitstrings too.
         """
         bitstrings = None
         if isinstance(state, VectorState) and len(state.masks) == 1 << state.n_qudits:
@@ -426,7 +432,7 @@ class ReadoutProbabilities(Observable):
         """Return the distinct readouts of all 2ⁿ bitstrings, and each bitstring's index in them.
 
         A readout is an integer with a bit for each vertex, which is set if the vertex's ``on``
-        atoms are excited and its ``off`` atoms are not. In both, the first is the highest bit.
+        atoms are excited and its ``off`` atoms are not. Vertex 0 and atom 0 are the highest bits.
         """
         if self._full_basis_codes is None:
             codes, last = np.zeros_like(state.masks), state.n_qudits - 1

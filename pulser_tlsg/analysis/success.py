@@ -86,7 +86,7 @@ class Threshold:
 
     @classmethod
     def near(cls, weight: Number) -> Threshold:
-        """Return the threshold, for maximising, of this sum of positive weights up to rounding."""
+        """Return a threshold met by at least this sum of positive weights, less rounding."""
         return cls(weight, True, _ROUNDING * weight)
 
     def reached_by(self, value: Number | None, solution: Any = None) -> bool:
@@ -141,7 +141,7 @@ def heaviest_set(reduction: nx.Graph) -> frozenset[Hashable] | None:
 
 def _optimal_solution(problem: Problem) -> Any:
     """Return the solution that the reduction's optimum stands for, or None if it is unproved."""
-    # A reduction that an older release saved may have to be built anew.
+    # A reduction saved by an older release may read the data differently, and is then built anew.
     problem = problem._for_proofs
     if not problem._is_reducible or (chosen := heaviest_set(problem.reduction)) is None:
         return None
@@ -179,7 +179,7 @@ class Successes(NamedTuple):
 
     @property
     def log_odds_variance(self) -> float:
-        """The variance of `log_odds` that shot noise causes."""
+        """The log-odds' variance from shot noise, kept finite by half a shot on each side."""
         return 1 / (self.hits + 0.5) + 1 / (self.shots - self.hits + 0.5)
 
 
@@ -300,7 +300,7 @@ class Guesser:
         return max(_MIN_DRAWS, min(_MAX_DRAWS, _VERTICES_PER_BASELINE // max(size, 1)))
 
     def classical_baselines(self) -> dict[str, Baseline]:
-        """Return the baselines that need no atoms, with ``descent`` where it has a meaning."""
+        """Return the success of each classical method by name, omitting an inapplicable descent."""
         found = {"uniform_guess": self.uniform_guess(), "random_greedy": self.random_greedy()}
         return found | ({"descent": descent} if (descent := self.descent()) else {})
 
@@ -318,11 +318,13 @@ class Guesser:
         rng = np.random.default_rng(1)
         solutions = (problem._random_solution(rng) for _ in range(self.draws))
         sampled = self._baseline_of(((problem.value(s), s) for s in solutions), "sampled")
+        # These problems' optima are exactly the heaviest independent sets of a graph.
         if problem.name in SET_PROBLEMS:
             graph = conflict_graph(problem)
             fair = dict.fromkeys(graph, 0.5)
             return self._with_counted_optima(sampled, graph, fair, is_exact=True)
-        # The bits of an integer variable do not take its values equally often.
+        # The landscape is the objective over the problem's bits. It counts optima rightly only if
+        # each bitstring is one solution, which the bits of an integer variable may not be.
         can_count = cases == 1 << problem._bit_count and proved_optimum(problem) is not None
         landscape = landscape_of(problem) if can_count else None
         if landscape and (share := landscape.share_of_optima()) is not None:
@@ -332,7 +334,8 @@ class Guesser:
     def descent(self) -> Baseline | None:
         """Return the baseline of steepest descent from a uniform guess.
 
-        It is None where descent has no meaning, and for a problem of thousands of variables.
+        It is None for a problem of thousands of variables, and for one without a landscape, which
+        is an objective over bits that can be flipped one by one. A colouring has none.
         """
         problem = self.reader.problem
         # A descent takes about one step for each bit, and a step visits `landscape.work` entries.
@@ -362,9 +365,12 @@ class Guesser:
         return self._baseline_of(((read[k].value, read[k].solution) for k in places), "sampled")
 
     def random_atoms(self, repair: str | None) -> Baseline:
-        """Return how often a fair coin for each atom succeeds, if read with the shots' repair.
+        """Return how often a fair coin for each atom succeeds, after the same repair as the shots.
 
-        Under "discard", the guesses are the uniformly random states that keep the blockade.
+        ``repair`` names the classical step after the readout. Without one, or with a "majority"
+        vote of each vertex's atoms, the vertices are independent and are drawn directly. "discard"
+        drops shots that break the blockade, so its guesses are uniform among the states that keep
+        it.
         """
         if repair in (None, "majority"):
             return self._random_chains(repair)
@@ -390,7 +396,8 @@ class Guesser:
 
         Those are the independent sets of the atoms in which every atom that copies a vertex of the
         optimum is excited. It is a lower bound on a random state's success, and 0 where it cannot
-        be counted.
+        be counted: past the solver's budget, for a user's own layout, or if distances carry
+        couplings.
         """
         reader, heaviest = self.reader, heaviest_set(self.reader.problem.reduction)
         if (
@@ -432,15 +439,17 @@ class Guesser:
         chosen = np.random.default_rng(4).random((self.draws, len(chances))) < chances
         sampled = self._baseline_of(self._values_and_solutions(chosen), "sampled")
         if self.reader.embedding.has_couplings:
+            # An optimum is at least as likely as the least likely choice of vertices.
             return self._with_lower_bound(sampled, float(np.minimum(chances, 1 - chances).prod()))
         by_vertex = dict(zip(self.reader.vertices, chances.tolist(), strict=True))
+        # Only in a set problem that no kernel has shrunk are the heaviest sets the only optima.
         is_exact = problem.name in SET_PROBLEMS and not problem.decided_classically
         return self._with_counted_optima(sampled, problem.reduction, by_vertex, is_exact=is_exact)
 
     def _values_and_solutions(
         self, chosen: Rows, repair: str | None = None
     ) -> list[_ValueAndSolution]:
-        """Return the value and the solution of each row of chosen vertices."""
+        """Return (value, solution) for each row of chosen vertices, after any descent repair."""
         return [(each.value, each.solution) for each in self.reader.interpret(chosen, repair)]
 
     def _baseline_of(
@@ -482,6 +491,7 @@ class Guesser:
             return sampled
         chance = chance_of_heaviest(graph, chances, work=_COUNTING_WORK)
         if chance is None:
+            # Counting is past its budget, but no set is rarer than this.
             least_likely_set = math.prod(min(p, 1 - p) for p in chances.values())
             return self._with_lower_bound(sampled, least_likely_set)
         if is_exact:

@@ -265,9 +265,10 @@ def _check_ranges(embedding: Embedding) -> Iterator[str]:
 def _check_roles(embedding: Embedding) -> Iterator[str]:
     """Yield a fault for each atom without exactly one role, and for what lacks a copy.
 
-    An atom is a copy of a vertex, its negation, or an inner atom of a gadget. Each pin of a gadget
-    must be a copy, and each vertex must have one. Where distances carry couplings, a negation may
-    serve instead.
+    An atom is a copy of a vertex (excited if it is chosen), a negation (excited if not), or an
+    inner atom of a gadget. Each pin of a gadget must be a copy, and each vertex must have one.
+    Where distances carry couplings, which is where there are ``roots``, a negation may serve
+    instead.
     """
     roles = Counter(atom for chain in embedding.chains for atom in chain.copies + chain.negations)
     for gadget in embedding.gadgets:
@@ -408,8 +409,10 @@ def _check_trees(embedding: Embedding) -> Iterator[str]:
 def _check_gadget_logic(embedding: Embedding) -> Iterator[str]:
     """Yield a fault for each gadget whose heaviest states do not show its truth table.
 
-    In those states, the pins of each vertex must agree. A custom layout is one gadget, which must
-    also exclude both ends of each edge. ``wires`` has the bit mask of each vertex's pins.
+    In those states, the pins of each vertex must agree. A uniform layout has no weights. A custom
+    one, the user's own, is one gadget, which must also exclude both ends of each edge. A joint is a
+    gadget or a negating atom as a small graph, and its ``wires`` are the bit masks of each vertex's
+    pins.
     """
     edges = set(embedding.edges)
     if embedding.method == "custom" and (
@@ -467,8 +470,9 @@ def _weighted_fault(shape: JointShape, conflicts: tuple[tuple[int, int], ...]) -
 def _unweighted_fault(shape: JointShape) -> str | None:
     """Return what is wrong with an unweighted gadget, or None.
 
-    A wire is the pins of one vertex. Relative to the state with no excited pin, each fully excited
-    wire must add one atom to the largest independent set, and a partly excited wire must add none.
+    A wire is the bit mask of one vertex's pins, and ``table`` has the largest independent set for
+    each mask of excited pins. Relative to the mask 0, each fully excited wire must add one atom,
+    and a partly excited wire none. A mask with such a wire is not consistent, and may fall short.
     """
     if set(shape.weights) != {1}:
         return "has weights, but the embedding is uniform"

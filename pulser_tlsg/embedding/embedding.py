@@ -218,7 +218,7 @@ class Embedding:
 
     @property
     def has_couplings(self) -> bool:
-        """Whether distances carry a quadratic model's couplings. Only such layouts have roots."""
+        """Whether distances carry couplings. Only then has each vertex a readout atom, its root."""
         return self.roots is not None
 
     @cached_property
@@ -248,7 +248,9 @@ class Embedding:
     def links(self) -> tuple[tuple[int, int], ...]:
         """The atom pairs that tie one vertex's atoms together: by a bond, or across a crossing."""
         vertex_of = {atom: vertex for atom, (vertex, _) in self.literals.items()}
+        # The defaults -1 and None differ, so two atoms that stand for no vertex are not tied.
         bonds = [(i, j) for i, j in self.bonds if vertex_of.get(i, -1) == vertex_of.get(j)]
+        # Each gadget is taken to be a crossing, whose opposite pins belong to one vertex.
         across = [(gadget.pins[k], gadget.pins[k + 2]) for gadget in self.gadgets for k in (0, 1)]
         return (*bonds, *across)
 
@@ -261,7 +263,7 @@ class Embedding:
     def quality_factor(self) -> float:
         """The least distance between atoms that are excited together, over the longest bond.
 
-        The blockade is this to the sixth power times as strong as the strongest unwanted tail.
+        A bond is a blockaded pair. This ratio to the sixth power is blockade over strongest tail.
         """
         if self.positions is None:
             return self.lattice.quality_factor
@@ -269,7 +271,7 @@ class Embedding:
 
     @cached_property
     def points(self) -> NDArray[np.float64]:
-        """The x and y of each atom, in lattice spacings, or in longest bonds if it is free."""
+        """Each atom's x and y, in lattice spacings, or off the lattice in longest bonds."""
         if self.positions is None:
             return self.lattice.positions(self.sites)
         return np.array(self.positions, dtype=np.float64).reshape(-1, 2)
@@ -349,7 +351,7 @@ class Embedding:
 
     @cached_property
     def _readout_masks(self) -> tuple[tuple[int, int], ...]:
-        """For each vertex, masks of the atoms that are read, and of those at 1 if it is chosen."""
+        """For each vertex, two bit masks: its readout atoms, and those excited if it is chosen."""
         return tuple(
             (sum(1 << atom for atom in copies + negations), sum(1 << atom for atom in copies))
             for copies, negations in self.readout_chains
@@ -410,6 +412,7 @@ def _in_units_of_longest_edge(
     for u, v in sorted(tree.query_pairs(0)):
         raise InputError(f"{names[u]!r} and {names[v]!r} have the same position. {remedy}")
     if not edges:
+        # No edge sets the scale, so the closest two points are put well beyond the blockade.
         nearest = tree.query(points, k=2)[0][:, 1].min() if len(points) > 1 else _ISOLATED_DISTANCE
         return points * (_ISOLATED_DISTANCE / float(nearest))
     longest, a, b = max((math.dist(points[a], points[b]), a, b) for a, b in edges)
@@ -447,7 +450,7 @@ class Blueprint(NamedTuple):
     stamps: Sequence[Stamp] = ()
 
     def sites(self) -> list[Site]:
-        """Return the sites of all atoms, row by row."""
+        """Return the sites of the vertices' atoms and of the gadgets (stamps), row by row."""
         stamped = (site for stamp in self.stamps for site in stamp.sites)
         return sorted({*self.copies, *self.negations, *stamped}, key=lambda site: site[::-1])
 
@@ -458,7 +461,7 @@ class Blueprint(NamedTuple):
         return Blueprint(copies, negations, self.stamps)
 
     def moved(self, symmetry: Symmetry, shift: Site) -> Blueprint:
-        """Return the layout after a lattice symmetry and then a shift."""
+        """Return the layout and its gadgets (stamps) after a lattice symmetry and then a shift."""
         copies, negations = (
             dict(zip(transform(atoms, symmetry, shift), atoms.values(), strict=True))
             for atoms in (self.copies, self.negations)
@@ -468,7 +471,7 @@ class Blueprint(NamedTuple):
 
 
 def joined(parts: Sequence[Blueprint]) -> Blueprint:
-    """Return the union of layouts that share no site and no vertex."""
+    """Return the union of layouts, with their gadgets (stamps), that share no site or vertex."""
     return Blueprint(
         {site: vertex for part in parts for site, vertex in part.copies.items()},
         {site: vertex for part in parts for site, vertex in part.negations.items()},

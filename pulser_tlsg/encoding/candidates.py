@@ -72,8 +72,8 @@ def find_encoding(
 ) -> Encoding:
     """Return the best encoding that starts from this weighting, or raise `DoesNotFit`.
 
-    A quadratic model's couplings may be carried by the atoms' distances. Otherwise the problem is
-    reduced to an independent set problem.
+    A weighting is a way to turn weights into atoms' energies. Distances may carry a quadratic
+    model's couplings; otherwise the problem is reduced to an independent set problem.
     """
     problem, uniform = problem._posed_as(None), weighting is _UNIFORM
     if embedding is not None and embedding.has_couplings:
@@ -90,8 +90,8 @@ def _with_or_without_couplings(
 ) -> Encoding:
     """Return an encoding whose distances carry the couplings, unless the reduction does better.
 
-    The reduction to an independent set problem does better if it meets the aim on fewer atoms, or
-    has the finer resolution where the encoding with couplings misses the aim.
+    The reduction to an independent set problem does better if it reaches the wanted resolution (the
+    aim) on fewer atoms, or has the finer one where the encoding with couplings misses the aim.
     """
     problem, uniform = coupled._posed_as(None), weighting is _UNIFORM
     candidates = _coupled_candidates(encoder, coupled, None, uniform=uniform)
@@ -115,10 +115,11 @@ def _with_or_without_couplings(
 
 
 def _with_one_detuning_if_better(encoder: Encoder, local: Encoding) -> Encoding:
-    """Return a uniform encoding in place of one with couplings, if it suffers less from noise.
+    """Return an encoding of the couplings with one detuning for all atoms, or else ``local``.
 
-    That is so if local detuning is imprecise (rough), and one detuning gives the wanted resolution
-    on few more atoms, or on no more if each variable has one. Crossings need local detuning.
+    It is preferred if local detuning is imprecise (rough), the user left the choice open, and it
+    gives the wanted resolution on few more atoms, or on no more if each variable has one atom (no
+    ``links``). Crossings need local detuning.
     """
     embedding, is_rough = local.embedding, encoder.room.scales.limits.has_rough_local_detuning
     may_change = encoder.uniform is None and not embedding.gadgets
@@ -170,8 +171,9 @@ def _coupled_candidates(
 ) -> Iterator[Encoding]:
     """Yield encodings whose distances carry the couplings, until one meets the aim.
 
-    The aim is the resolution wanted. Each stage of the search contributes its best layout that fits
-    the device. ``given`` is a layout to start from.
+    The aim is the resolution wanted; if the user set it, poor fits are tried too. Each stage of the
+    search gives its best layout that fits the device. ``given`` is a layout to start from, and
+    ``uniform`` asks for one detuning on all atoms.
     """
     target, labels = Target.of(problem), tuple(problem._posed.graph)
     if len(target) > min(encoder.room.atoms, _MAX_COUPLED_VARIABLES):
@@ -219,7 +221,8 @@ def _through_reduction(
 def on_calibrated_layout(encoder: Encoder, encoding: Encoding) -> Encoding:
     """Return the same atoms on the smallest calibrated layout that serves, or else the encoding.
 
-    A layout serves if it holds every replica at nearly the same spacing, and resolves as well.
+    A layout of traps serves if it holds every repetition of the atoms, resolves values as well, and
+    nearly keeps the spacing. A spacing that the user has set must stay exactly.
     """
     room, embedding = encoder.room, encoding.embedding
     is_on_sites = embedding.positions is None and encoding.weighting != "anchors"
@@ -242,10 +245,10 @@ def on_calibrated_layout(encoder: Encoder, encoding: Encoding) -> Encoding:
 def first_good_enough(candidates: Iterable[Encoding]) -> Encoding:
     """Return the first candidate whose resolution meets its aim, or else the finest.
 
-    If the first to meet the aim is very sensitive to errors of position, the next candidate
-    replaces it, provided that it meets the aim too and is much less sensitive. Among candidates
-    that miss the aim about equally, that sensitivity counts as well. The search ends early where
-    the aim is out of reach.
+    The resolution is the least difference in value that the atoms tell apart, and the aim the one
+    wanted. If the first to meet it is very sensitive to errors of position, the next replaces it,
+    provided that it meets the aim too and is much less sensitive. That sensitivity also decides
+    among near ties that miss the aim. The search ends early where the aim is out of reach.
     """
     tried: list[Encoding] = []
     remaining = iter(candidates)
@@ -267,23 +270,24 @@ def first_good_enough(candidates: Iterable[Encoding]) -> Encoding:
 
 
 def _position_error(encoding: Encoding) -> float:
-    """Return the standard deviation that a machine's errors of position add to a value."""
+    """Return the standard deviation that errors of position add to a solution's value."""
+    # The sensitivity is per µm of error, and None unless distances carry weights or couplings.
     return _POSITION_SIGMA * (encoding.sensitivity or 0.0)
 
 
 def _is_far_off(encoding: Encoding) -> bool:
-    """Return whether the resolution misses the aim by more than a looser layout tends to gain."""
+    """Return whether the resolution is too far above the one wanted for a new layout to mend."""
     return encoding.resolution > _FAR_OFF * encoding.aim
 
 
 def _is_limited_by_device(encoding: Encoding) -> bool:
     """Return whether the longest sequence's duration T, not the layout, limits the resolution.
 
-    That is so if the resolution is within twice ħ/T, and ħ/T exceeds twice the aim, all in the
-    problem's value.
+    The resolution is the least difference in the problem's value that the atoms tell apart. T
+    limits it if it is within twice ħ/T, and ħ/T exceeds twice the resolution wanted, the aim.
     """
     if encoding.weighting == "chain" and encoding.embedding.positions is not None:
-        # Its energy scale is set by its tails and its spacing, which another layout may better.
+        # Off the lattice, with local detunings, another layout may have a larger energy scale.
         return False
     limit = energy_time_limit(Limits.of(encoding.device)) / encoding.scale
     limit /= encoding._target.weight_per_value
@@ -295,14 +299,15 @@ def _local_detuning_candidates(
 ) -> Iterator[Encoding]:
     """Yield at most two encodings that carry the weights by local detuning.
 
-    The first is the best of a series of layouts with ever weaker tails. If free placement was asked
-    for, the second is a layout on the lattice, as a fallback.
+    The first is the best of a series of layouts with ever weaker 1/r⁶ tails, which is tried only if
+    the "chain" weighting is to cancel them. If placement off the lattice ("free") was asked for,
+    the second is a layout on the lattice, as a fallback.
     """
     first = encoder.attempt(problem, weighting)
     if first.weighting != "chain" or not encoder.compensate:
         yield first
         return
-    # These are judged by themselves, so that giving up on them still leaves the fallback below.
+    # The series gets its own selection, whose early stop then cannot skip the fallback below.
     ever_looser = chain([first], _with_weaker_tails(encoder, first))
     yield first_good_enough(_with_fitted_positions(encoder, each) for each in ever_looser)
     if encoder.placement == "free":
@@ -312,10 +317,11 @@ def _local_detuning_candidates(
 
 
 def _with_fitted_positions(encoder: Encoder, first: Encoding) -> Encoding:
-    """Return the encoding with its free atoms moved so that detunings cancel more of the tails.
+    """Return an off-lattice encoding with its atoms moved so that detunings cancel more tails.
 
-    It stays as it is unless that helps. A coarse layout is refitted even where it meets the aim,
-    since it may be reused for finer weights. It must then keep most of its energy scale.
+    It stays as it is unless that refines the resolution. Even at the resolution wanted (the aim), a
+    layout that is coarse beside its largest weight is refitted, since it may be reused for finer
+    weights. It must then keep most of its energy scale.
     """
     if first.embedding.positions is None:
         return first
@@ -337,7 +343,7 @@ def _with_fitted_positions(encoder: Encoder, first: Encoding) -> Encoding:
 
 
 def _with_weaker_tails(encoder: Encoder, first: Encoding) -> Iterator[Encoding]:
-    """Yield encodings like ``first``, from searches that penalise 1/r⁶ tails ever more."""
+    """Yield encodings like ``first``, from "compact" searches that penalise 1/r⁶ tails more."""
     if encoder.search.method != "compact":
         return
     for number, tail_penalty in enumerate(_TAIL_PENALTIES, 1):
@@ -356,7 +362,9 @@ def _one_detuning_candidates(
 ) -> Iterator[Encoding]:
     """Yield encodings without local detuning: a uniform layout if one serves, then anchored ones.
 
-    ``unweighted`` is the problem's form with equal weights, if it has one.
+    A uniform layout has atoms of equal weight. In an anchored one, extra excited atoms carry the
+    weights by their distances. ``unweighted`` is the problem with equal weights, if it has that
+    form.
     """
     if encoder.search.gadgets and not encoder.search.uniform:
         # The user's gadgets have weights, which only anchors can carry here.
@@ -401,7 +409,7 @@ def _one_detuning_candidates(
 def _anchored(encoder: Encoder, problem: Problem, embedding: Embedding | None) -> Encoding:
     """Return the best encoding whose weights are carried by anchors: extra excited atoms.
 
-    It uses the given embedding, or else tries new ones.
+    It uses the given embedding, or else tries new ones: just one if tails are not to be cancelled.
     """
     if len(problem.reduction):
         why = "Without local detuning this needs anchors, which carry the weights by distance."
@@ -439,7 +447,8 @@ def _placement_candidates(
 
 
 def _is_short_of_atoms(encoder: Encoder, encoding: Encoding) -> bool:
-    """Return whether the device has too few atoms to give each vertex room for an anchor."""
+    """Return whether the device lacks the atoms for an extra excited one (anchor) per vertex."""
+    # Making room for an anchor beside a vertex takes a few atoms.
     more = _ATOMS_PER_LOOSENED_VERTEX * len(encoding.problem.reduction)
     return len(encoding.embedding) + more > encoder.room.atoms
 
@@ -447,8 +456,9 @@ def _is_short_of_atoms(encoder: Encoder, encoding: Encoding) -> bool:
 def _with_room_for_anchors(encoder: Encoder, first: Encoding) -> Iterator[Encoding]:
     """Yield encodings like ``first`` on new layouts with room for ever more anchors.
 
-    Each round adds the vertices that most need an anchor to those that get empty space beside them,
-    and embeds the graph again. It ends when the device has too few atoms.
+    An anchor is an extra excited atom that shifts its neighbours' energies. Each round embeds the
+    graph again by the "compact" search, with empty space beside more of the vertices that most need
+    one. It ends when the device has too few atoms.
     """
     problem, last = first.problem, first
     if encoder.search.method != "compact":
@@ -477,8 +487,8 @@ def _with_room_for_anchors(encoder: Encoder, first: Encoding) -> Iterator[Encodi
 def _anchored_with_best_crossings(encoder: Encoder, problem: Problem) -> Encoding:
     """Return an encoding weighted by always-excited atoms (anchors), with the better crossings.
 
-    The large weighted crossing needs a fourfold range of detunings, so the uniform one is tried
-    too.
+    Anchors carry a wide range of weights badly. So if a crossing gadget has one, a layout of equal
+    (uniform) weights is tried too, unless the user gave the gadgets.
     """
     found = [encoder.attempt(problem, _ANCHORS)]
     is_heavy = any(max(each.weights) > _MAX_GADGET_WEIGHT for each in found[0].embedding.gadgets)
@@ -510,12 +520,12 @@ def _embed_with_room_beside(
 
 
 def _has_free_atom_per_vertex(embedding: Embedding) -> bool:
-    """Return whether a layout is free and has one atom for each vertex, as a King's graph does."""
+    """Return whether a layout is off the lattice and has just one atom for each vertex."""
     return embedding.positions is not None and len(embedding) == len(embedding.vertices)
 
 
 def _suits(embedding: Embedding, problem: Problem) -> bool:
-    """Return whether an embedding is of the problem's reduction."""
+    """Return whether an embedding lays out the graph that the problem is reduced to."""
     try:
         check_suits(embedding, problem)
     except InputError:

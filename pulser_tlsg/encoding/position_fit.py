@@ -51,10 +51,12 @@ def with_less_crosstalk(energy: Energy, geometry: Geometry) -> Iterator[Embeddin
     if len(embedding) > _MAX_ATOMS or len(states) > _MAX_STATES:
         return
     shortest, occupations = pdist(energy.points).min(), energy.layout.occupations(states)
+    # The shortest bond that keeps the device's least distance when the spacing is at its widest.
     allowed = _SPACING_MARGIN * geometry.least_distance / geometry.widest
     shorter = max(_SHORTER_BONDS * shortest, allowed)
     bonds = (shortest, shorter) if _SPACING_MARGIN * shorter < shortest else (shortest,)
     fits = [_PositionFit(energy.points, occupations, bond) for bond in bonds]
+    # The load's price is that weight on the tails. A device with a gap between rows fixes each y.
     for fit, load_price in product(fits, _LOAD_PRICES):
         points = fit.points(load_price, keep_rows=geometry.row_gap > 0).tolist()
         try:
@@ -117,11 +119,12 @@ class _PositionFit:
         return in_units_of_longest_bond(points, pdist(points)[self._is_bond])
 
     def _cost(self, coordinates: Floats, load_price: float) -> tuple[float, Floats]:
-        """Return the logarithm of the crosstalk plus the price of the loads, and its gradient.
+        """Return ln(crosstalk) + ``load_price``·load, and its gradient.
 
-        ``coordinates`` holds x and y of each atom in turn. The crosstalk is a root mean square over
-        the states. The loads, each atom's mean tail energy, enter by a norm in which the largest
-        count most.
+        ``coordinates`` holds x and y of each atom in turn. The crosstalk is the tail energy that no
+        detunings can cancel, as a root mean square over the states. The load is a norm of the
+        atoms' mean tail energies, in which the largest count most. Both come from the pairs'
+        interactions by a fixed matrix.
         """
         apart = self._differences @ coordinates.reshape(-1, 2)
         squares = (apart**2).sum(axis=1)
@@ -137,8 +140,9 @@ class _PositionFit:
     def _margins(self, coordinates: Floats) -> Floats:
         """Return the constraints on distances, each of which holds if it is not negative.
 
-        First comes each near pair's distance less its least one, and then 1 less each bond's
-        length.
+        First come the pairs that are near enough to need a minimum distance, each with its excess
+        over that. Then come the bonds, or blockaded pairs, each with its shortfall from a length of
+        1.
         """
         distances = pdist(coordinates.reshape(-1, 2))
         return np.append((distances - self._least)[self._is_near], 1 - distances[self._is_bond])
@@ -146,8 +150,9 @@ class _PositionFit:
     def _margin_slopes(self, coordinates: Floats) -> Floats:
         """Return the derivatives of the constraints on distances, by each atom's x and y.
 
-        The rows are the near pairs, whose margin grows with their distance, and then the bonds,
-        whose margin shrinks with it.
+        The rows are first the near pairs, which must keep a least distance, and then the bonds,
+        which must not exceed a length of 1. A row of ``_differences`` is +1 and −1 at a pair's two
+        atoms.
         """
         signed = np.vstack([self._differences[self._is_near], -self._differences[self._is_bond]])
         apart = signed @ coordinates.reshape(-1, 2)

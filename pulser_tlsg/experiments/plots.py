@@ -350,7 +350,7 @@ def _escape_markdown(text: str) -> str:
 
 
 def _draw_plot(plot: Plot, series: Sequence[_Series]) -> Figure:
-    """Return a figure with a panel for each y, which shows each series' means or its fit."""
+    """Return a figure with a panel of each series' means for each y. Only the first y is fitted."""
     named = [one for one in series[:_MAX_LEGEND_ENTRIES] if one.name]
     # The sizes are in inches. A row of the legend takes 0.22, and a column at least 2.
     has_long_names = any(len(one.name) > 24 for one in named)

@@ -279,6 +279,8 @@ def find_records(table: Table, is_header: HeaderTest) -> Records:
     ``is_header``, and else a row of words above columns of numbers. Titles above it are skipped.
     """
     source, given = table.source, table.source.hints.columns
+    # The option maps each role, such as "weight", to a column's name, or to None if the roles are
+    # given in the columns' order. A role that starts with "-" skips a column.
     wanted = {role: name or role for role, name in given.items() if not role.startswith("-")}
     by_name = any(name is not None for name in given.values())
 
@@ -346,6 +348,7 @@ def _header_by_shape(table: Table) -> tuple[Row | None, int]:
         return rows[0], 1
     start, width = 0, len(is_numeric)
     sample = (row.cells for row in rows[1:1000] if table.resembles_data(row.cells))
+    # The data's names, such as an edge's ends, are taken from the first two columns.
     names = {cell for cells in sample for cell in cells[:2]}
     for index, (_, cells) in enumerate(rows[: min(MAX_TITLE_ROWS, len(rows) - 1)]):
         over_numbers = [
@@ -396,13 +399,15 @@ def _check_rows(records: Records) -> None:
     beside = names[names.index("", 2) :] if "" in names[2:] else []
     if columns_with_role("name", beside) and columns_with_role("weight", beside):
         raise source.error(records.line, _SECOND_TABLE)
+    # Rows of one width, with no gap and no last cell "weight", are checked by the first alone.
     is_one_block = bool(rows) and rows[-1].line - rows[0].line == len(rows) - 1
     is_regular = is_one_block and len(records.widths) == 1
     if is_regular and {"weight", "Weight"}.isdisjoint(records.cells(len(rows[0].cells) - 1)):
         rows = rows[:1]  # The others are alike.
     for index, (line, cells) in enumerate(rows):
         source.check_limit(line, len(cells), "columns")
-        # A second table is looked for only after skipped lines, or at a row that ends in "weight".
+        # A second table is looked for only after skipped lines, or at a row whose last cell is the
+        # word "weight", which may be its header.
         is_apart = line > rows[index - 1].line + 1 or cells[-1] in ("weight", "Weight")
         if index and is_apart:
             row_above, *next_five = (row.cells for row in rows[index - 1 : index + 5])

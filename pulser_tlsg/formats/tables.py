@@ -107,7 +107,7 @@ class Table:
         from_sheet = self.delimiter in ";\t"
         if in_column or not (largest_whole or (from_sheet and not in_table)):
             return mark
-        # No program pads one number with zeros and leaves the others whole.
+        # Beside whole numbers, 1.250 suggests thousands, as a fraction would be written 1.25.
         is_padded = any(text.endswith("0") for _, text in ambiguous)
         is_small_as_fraction = largest_whole > 10 * abs(float(first_text.replace(",", ".")))
         message = ambiguous_number_message(first_text)
@@ -126,8 +126,8 @@ class Table:
     def warn_of_titles(self, count: int) -> None:
         """Warn of each of the first ``count`` rows, skipped as titles, that may be data instead.
 
-        Such a row mixes words with numbers other than years. If spaces separate the cells, any
-        title with a number would, so there the row must have exactly one word.
+        Such a row mixes words with numbers other than years. If spaces separate the cells, that is
+        true of any title that holds a number, so there the row must have exactly one word.
         """
         for line, cells in self.rows[:count]:
             numbers = sum(is_number(cell) and not _YEAR.fullmatch(cell) for cell in cells)
@@ -196,6 +196,7 @@ def make_table(
     ``comments`` are (line, text) pairs. Those that are really data become rows, and those above the
     first row are kept as the table's preamble.
     """
+    # The last row's width is noted before its empty cells are trimmed.
     width = len(rows[-1].cells) if rows else 0
     rows = [row for row in rows if row.cells and (row.cells[-1] or _trim_empty_cells(row.cells))]
     table = Table(source, delimiter, rows, width=width)

@@ -183,7 +183,12 @@ def _no_unweighted_form_error(name: str) -> InputError:
 
 
 def describe_mismatch(gadget: Gadget, wanted: str | tuple[str, ...]) -> str | None:
-    """Return a sentence on how a gadget differs from a named gate or a table, or else None."""
+    """Return a sentence on how a gadget differs from a named gate or a table, or else None.
+
+    A named gate asks an unweighted gadget to replace certain edges between its pins, and any other
+    for a truth table. A crossing, which has a ``cyclic_order`` of pins, also needs outside sites
+    (ports) at which wires can attach in that order.
+    """
     found = ",".join(gadget.ground_states)
     if not isinstance(wanted, str):
         if gadget.ground_states == wanted:

@@ -97,6 +97,7 @@ class Submission(Reportable):
         atoms = counted(len(self.sequence.register.qubit_ids), "atom")
         source = "its live specification" if self.checked_live else "the encoding's specification"
         yield Row("Device", f"{name}, {atoms}, checked against {source}", device=name)
+        # This says if the traps need calibrating. That concerns only a QPU, which has a tariff.
         yield layout_row(
             self.sequence.device, self.sequence.register.layout if self.tariff else None
         )
@@ -319,7 +320,7 @@ def _check_new_path(path: FilePath) -> None:
 
 
 def _check_is_pasqal_device(sequence: pulser.Sequence[Any]) -> None:
-    """Refuse a device that is known not to be on Pasqal's cloud."""
+    """Refuse a device that is not on Pasqal's cloud: one on Braket, or an idealised model."""
     name = sequence.device.name
     if rules_of(sequence.device).on_braket:
         raise InputError(f"{name} is not on Pasqal's cloud. Use 'tlsg export --to braket'.")

@@ -48,7 +48,11 @@ class VariableDecomposer(Decomposer):
     """
 
     def __init__(self, problem: Problem, terms: Terms) -> None:
-        """Start with all bits at 0, and index the couplings and the linear conditions by bit."""
+        """Start with all bits at 0, and index the couplings and the linear conditions by bit.
+
+        ``terms`` is the problem in integers: a quadratic objective, and rows, which are the
+        conditions. A solution's merit is its objective less the penalties of violated rows.
+        """
         links = sum(map(len, terms.couplings)) // 2 + sum(len(r.coefficients) for r in terms.rows)
         super().__init__(problem, len(terms.linear), links)
         self.terms = terms
@@ -81,7 +85,8 @@ class VariableDecomposer(Decomposer):
 
         The merit is its integer gain over the all-zero start, less penalties. One violated
         constraint costs more than twice the span of the objective, so the merit alone tells whether
-        there is one.
+        there is one. The start's own penalty is taken off first, and ``unit`` is the value of one
+        integer step.
         """
         if (gained := merit - self._start_loss) < -self._span:
             return None
@@ -89,7 +94,10 @@ class VariableDecomposer(Decomposer):
         return as_value(self._start_value + sign * gained * self.terms.unit, self._is_whole)
 
     def solution(self, bits: Sequence[int]) -> Any:
-        """Return the problem's solution for these bits, which ``inverted`` terms hold negated."""
+        """Return the problem's solution for these bits, negating each if ``terms`` is inverted.
+
+        Inverted terms state the objective in the negations of the problem's variables.
+        """
         return self.problem._solution([bool(bit) != self.terms.inverted for bit in bits])
 
     def simulated_annealing(
@@ -105,7 +113,11 @@ class VariableDecomposer(Decomposer):
             yield from self._row_bits[number]
 
     def gain(self, move: Move) -> int:
-        """Return what flipping these bits adds to the integer objective, penalties included."""
+        """Return what flipping these bits adds to the integer objective, penalties included.
+
+        A bit's field is the gain from setting it alone. Each row is a linear condition, whose loss
+        depends on its sum, ``total``.
+        """
         gain = sum(self._sign(bit) * self._fields[bit] for bit in move)
         gain += sum(self._coupling(*pair) for pair in combinations(move, 2))
         for number, steps in self._steps_by_row(move).items():
@@ -179,12 +191,14 @@ class VariableDecomposer(Decomposer):
         values: _Gains = defaultdict(int)
         reductions: _Gains = defaultdict(float)
         for bit in members:
+            # A bit's field is the gain from setting it, and the sign is −1 if it is set already.
             values[bit, bit] = self._sign(bit) * self._fields[bit]
         for pair in combinations(sorted(members), 2):
             values[pair] = self._coupling(*pair)
         for number, steps in self._steps_by_row(members).items():
             row = self.terms.rows[number]
             for pair, reduction in _violation_reductions(row, self._totals[number], steps):
+                # A row is a linear condition: a constraint, or a soft clause with a reward.
                 if row.reward is None:
                     reductions[pair] += reduction
                 else:
@@ -280,7 +294,11 @@ def _violation_reductions(
     yield from (((bit, bit), reduction) for bit, reduction in alone.items())
 
     def together(u: int, v: int) -> float:
-        """Return how much more flipping both bits lowers the violation than the two flips apart."""
+        """Return how much more flipping both bits lowers the violation than the two flips apart.
+
+        ``total`` is the condition's sum, ``steps`` what each flip adds to it, and ``alone`` by how
+        much each flip lowers the violation by itself.
+        """
         return (
             row.violation(total) - row.violation(total + steps[u] + steps[v]) - alone[u] - alone[v]
         )
@@ -301,12 +319,12 @@ def _violation_reductions(
 
 
 def _exclusive_flips(row: LinearRow, total: int, steps: dict[int, int]) -> set[int]:
-    """Return the flips of which a subproblem may take only one, to keep a linear condition.
+    """Return bits of which at most one should flip, so that a sum of bits stays within bounds.
 
-    A quadratic model would otherwise miss a violation that takes three or more flips. ``total`` is
-    the condition's sum, and ``steps`` what each flip adds to it. For each bound, flips that fit in
-    the slack one by one are made exclusive, until all the remaining ones fit together with the
-    largest exclusive one.
+    The flips' effects are modelled only in pairs, which would otherwise miss a violation that takes
+    three or more flips. ``total`` is the condition's sum, and ``steps`` what each flip adds to it.
+    For each bound, flips that fit in the slack one by one are made exclusive, until all the
+    remaining ones fit together with the largest exclusive one.
     """
     exclusive: set[int] = set()
     for sign, slack in ((1, row.high - total), (-1, total - row.low)):
@@ -316,7 +334,7 @@ def _exclusive_flips(row: LinearRow, total: int, steps: dict[int, int]) -> set[i
             bit, step = safe.popitem()
             exclusive.add(bit)
             largest = max(largest, step)
-    # A soft clause with a negative reward is better violated.
+    # A reward is what a soft condition earns by holding. With a negative one it is better violated.
     return exclusive if (row.reward or 0) >= 0 else set()
 
 

@@ -97,6 +97,8 @@ class ProblemGraph:
             graph = problem.graph
             couplings = problem._weights if isinstance(problem, MaxCut) else {}
             weight_name = "vertex weight" if isinstance(problem, WeightedSubsetProblem) else ""
+            # Each vertex is a variable, so its short text (tag) serves as its name too. The key
+            # spells out abbreviated tags.
             tags, key = _tags(graph)
             return cls(
                 graph, f"Graph: {_size(graph)}", tags, tags, key, couplings, weight_name, problem
@@ -115,12 +117,15 @@ class ProblemGraph:
         is_plain = problem is None and all(m.variable == vertex for vertex, m in found.items())
         title = f"{'Graph' if is_plain else 'Reduction'}: {_size(graph)}"
         variables = {v: meaning for v, meaning in found.items() if meaning.kind == "variable"}
+        # Tags are the variables' short texts, and the key spells out abbreviated ones. A form, such
+        # as "¬{}", turns a tag into the vertex's name.
         tags, key = _tags(dict.fromkeys(meaning.variable for meaning in variables.values()))
         names = {vertex: m.form.format(tags[m.variable]) for vertex, m in variables.items()}
         return cls(graph, title, names, tags, key)
 
     def name_of(self, meaning: Meaning) -> str:
         """Return the text for a vertex of the reduction: its variable, such as "¬x", or else ""."""
+        # The form is a template, such as "¬{}", for the variable's short text, its tag.
         return (
             meaning.form.format(self.tags[meaning.variable]) if meaning.kind == "variable" else ""
         )
@@ -130,6 +135,7 @@ class ProblemGraph:
         values = _as_mapping(solution)
         if isinstance(self.problem, Coloring):
             return " ".join("?" if color is None else str(color) for color in values.values())
+        # Bits and spins are listed by their short texts (tags) if 1, and integers if not 0.
         is_binary = set(values.values()) <= {-1, 0, 1}
         shown = (
             tag if is_binary else f"{tag}={values[variable]}"
@@ -150,6 +156,8 @@ class ProblemGraph:
             graph.add_node(factor, weight=0)
             graph.add_edges_from((factor, variable) for variable in variables)
 
+        # Tags are the short texts drawn for variables, and the key spells out abbreviated ones.
+        # `names` has the text on each vertex, which for a product is its coefficient.
         tags, key = _tags(model.variables)
         names = tags | {Factor("product", term): f"{c:.3g}" for term, c in products.items()}
         if isinstance(model, BinaryProgram):
@@ -167,7 +175,8 @@ def _tags(
 ) -> tuple[dict[Hashable, str], dict[str, str]]:
     """Return a short text for each label, and the key to any letters that replace long names.
 
-    No letter is one of the texts that are ``taken``.
+    Names stay as they are if all are short, or if they are too many for a key to list. No letter is
+    one of the texts that are ``taken``.
     """
     texts = labels_to_text(labels)
     if len(texts) > _MAX_KEY_ENTRIES or all(len(t) <= _MAX_NAME_LENGTH for t in texts.values()):
@@ -247,8 +256,10 @@ def _read_variables(problem: Problem) -> dict[Hashable, Meaning]:
     """Return the vertices that directly set a bit of the solution, each with its variable.
 
     The variable is found by setting that bit alone, so this serves every kind of problem. If it has
-    several bits, its name is shown with the value that this bit gives it. The reduction states each
-    bit as a literal over its ``signals``, which `_sources` traces back to vertices.
+    several bits, the ``form`` of its name also shows the value that this bit gives it, and "¬"
+    marks a vertex that clears the bit. The reduction states each bit as a literal over its
+    ``signals``, which are vertices or conjunctions. In a knapsack, several vertices may set one
+    bit.
     """
     if (size := problem._bit_count) > _MAX_BITS_NAMED:
         return {}
@@ -422,7 +433,9 @@ class Scene:
     def chains_by_vertex(self) -> dict[Hashable, list[int]]:
         """Return the indices of the chains of atoms for each vertex of the user's own graph.
 
-        A model's variable may have several chains, or none.
+        A chain is the atoms of one vertex of the embedded graph. Without a problem, that graph is
+        the user's own. Otherwise ``meanings`` says which variable each chain stands for, and a
+        variable may have several chains, or none.
         """
         chains: dict[Hashable, list[int]] = {vertex: [] for vertex in self.problem_graph.graph}
         for chain, label in enumerate(self.embedding.vertices):

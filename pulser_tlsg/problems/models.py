@@ -70,7 +70,10 @@ class GadgetProblem(Problem):
         return self._gadget.ground_sets
 
     def kernelized(self) -> NoReturn:
-        """Refuse to make a kernel, because that may keep only one of the rows."""
+        """Refuse to shrink the graph by exact rules, which may keep only one of its tied optima.
+
+        The optima are the rows of the gadget's truth table, and all of them are wanted.
+        """
         raise InputError(
             f"The gadget {self._gadget.name!r} stands for all the rows of its truth table, but a "
             f"kernel may keep only one. Leave {option('kernelize')} out.",

@@ -114,7 +114,11 @@ class Schedule(CheckedByInit):
         local_detuning: Iterable[float] | None = None,
         tuning_shots: int = 0,
     ) -> None:
-        """Check and store the corners. Any series that is left out takes its default."""
+        """Check and store the values at the corners of the piecewise-linear waveforms.
+
+        A series that is left out takes its default. With new ``times`` the defaults no longer fit,
+        so only the local detuning may be left out: it then stays at −1, its full strength.
+        """
         given = zip(_DEFAULT, (times, amplitude, detuning, local_detuning), strict=True)
         series = {name: _numbers(name, values) for name, values in given if values is not None}
         if "times" in series:
@@ -130,8 +134,9 @@ class Schedule(CheckedByInit):
     def default_for(cls, encoding: Encoding) -> Schedule:
         """Return the schedule that `annealing_sequence` plays on an encoding by default.
 
-        It is ``Schedule()``, except for a layout with couplings, and for a free layout without
-        anchors on a device with local detuning. Those have schedules of their own.
+        It is ``Schedule()``, except where distances carry couplings, and for a layout off the
+        lattice that has no anchors (extra excited atoms) on a device with local detuning. Those
+        have schedules of their own.
         """
         check_encoding(encoding)
         if encoding.embedding.has_couplings:
@@ -178,6 +183,7 @@ def _schedule_for_couplings(encoding: Encoding) -> Schedule:
         times=_COUPLED_TIMES,
         amplitude=corners["amplitude"],
         detuning=(shares - offsets.clip(max=deepest) / encoding.detuning).round(3),
+        # The local detuning is a negative fraction. Subtracting from 0.0 avoids a -0.0.
         local_detuning=0.0 - shares,
     )
 
@@ -208,7 +214,10 @@ def with_tuning_shots(sequence: pulser.Sequence[Any], shots: int) -> pulser.Sequ
 
 
 def tuning_shots_of(sequence: pulser.Sequence[Any]) -> int:
-    """Return the shots that went into tuning a sequence, or 0 if it was not tuned."""
+    """Return the shots that went into tuning a sequence, or 0 if it was not tuned.
+
+    Pulser has no field for that number, so it is kept as a suffix of a channel's name.
+    """
     marks = map(_TUNING_SUFFIX.search, sequence.declared_channels)
     return max((int(mark[1]) for mark in marks if mark), default=0)
 
@@ -275,7 +284,10 @@ def annealing_sequence(
 
 
 def check_pulse(device: AnyDevice, *, duration: int | None, schedule: Schedule | None) -> None:
-    """Refuse a duration or a schedule that the device can play for no encoding."""
+    """Refuse a duration or a schedule that the device cannot play, whatever the encoding.
+
+    The check leaves the detuning map out, since its ramps would only leave less time.
+    """
     limits = Limits.of(device)
     _corner_times(
         _checked_schedule(schedule), _allowed_duration(duration, limits, has_map=False), limits
@@ -283,7 +295,7 @@ def check_pulse(device: AnyDevice, *, duration: int | None, schedule: Schedule |
 
 
 def _checked_schedule(given: Schedule | None) -> Schedule:
-    """Return the given schedule, or the lattice's default in place of None."""
+    """Return the given schedule, or for None the default one, which suits atoms on a lattice."""
     if not isinstance(given, Schedule | None):
         raise InputError(f"schedule is of type {type(given).__name__}, but must be a Schedule.")
     return given or Schedule()
@@ -343,7 +355,8 @@ def _local_offset(depths: NDArray[np.float64], shape: Waveform, limits: Limits) 
     """Return what to add to every atom's local detuning for the weakest to be accepted.
 
     ``depths`` is how far each atom's final detuning lies below the global one, and ``shape`` is the
-    local waveform as a share of its final size.
+    local waveform as a share of its final size. The device sets a minimum on the mean over time of
+    any local detuning but zero. The result is 0 if that is met, and otherwise clears it by 0.1%.
     """
     mean = float(np.abs(shape.samples.as_array(detach=True)).mean())
     if not mean:

@@ -102,12 +102,13 @@ def _regrow(grid: Grid, vertex: int, index: int, max_cost: int) -> bool:
             neighbour = grid.neighbours[vertex, 1 + (start + i) % degree]
             if grid.vertices[neighbour].root != FREE:
                 coarse.take_over_wires(grid, neighbour)
-    # Walk at random from the cell, and restart on the first free one after ``min_steps``.
+    # Take a short random walk, and restart on the first free cell after ``min_steps``.
     min_steps = random_below(state, int64(3))
     for step in range(12):
         if step >= min_steps and cells[index].owners[0] == FREE:
             # The vertex owns the cell along both axes, with no wire leaving it yet.
             coarse.draw(grid, index, vertex, vertex, int64(0))
+            # No limit is put on the neighbours' numbers, so it is wired to all that are drawn.
             if not connect_vertex(grid, vertex, int64(_UNLIMITED), max_cost):
                 return False
             for i in range(coarse.list_cells(grid, vertex)):
@@ -132,7 +133,8 @@ def _anneal(grid: Grid, removed: NDArray[np.int64], temperature: float, work: in
         vertex, count = random_below(state, len(grid.vertices)), 0
         while count < _MAX_REGROWN and grid.vertices[vertex].root != FREE:
             neighbour = grid.neighbours[vertex, 1 + random_below(state, grid.neighbours[vertex, 0])]
-            # By heuristic odds, it may restart near that neighbour, which may be removed next.
+            # The vertex sometimes restarts near that neighbour, and sometimes the neighbour is the
+            # next to be removed. Both odds are heuristic.
             at_neighbour = random_float(state) < 0.3 and grid.vertices[neighbour].root != FREE
             removed[count, 0] = vertex
             removed[count, 1] = _random_cell(grid, neighbour if at_neighbour else vertex)
@@ -153,8 +155,9 @@ def _anneal(grid: Grid, removed: NDArray[np.int64], temperature: float, work: in
 def _crossing_costs(task: LayoutTask) -> tuple[float, float]:
     """Return the cost in cells of a crossing of non-adjacent vertices, and of adjacent ones.
 
-    Each costs one for every atom of its gadget beyond five. A weighted crossing without an edge,
-    which is the last of the gadgets, pays more for its crosstalk.
+    Each costs one for every atom of its gadget beyond five. The first gadget listed is the one with
+    an edge, and the last the one without. Unless all weights are equal (uniform), the latter pays
+    more for the tails between its two wires.
     """
     crossings = crossings_of(task)
     without_edge, with_edge = (
@@ -234,8 +237,9 @@ def connect_vertices(
 
         Return the new drawing, and the first vertex that got stuck, or ``last`` if none did.
         """
+        # No vertex is removed and regrown here, so the undo log needs no room for that.
         grid = coarse.new_grid(task, drawing, rng, regrown=0)
-        # The loosest costs keep wires apart, which leaves room for the later ones.
+        # The greatest looseness, 1, charges wires for crowding, which leaves room for later ones.
         _set_costs(grid, _crossing_costs(task), looseness=1)
         reached = _connect_from(grid, first, last)
         return coarse.drawing_of(grid), reached
@@ -268,8 +272,9 @@ def anneal_drawing(
 ) -> Table:
     """Return a graph's grid drawing after simulated annealing, without needless rows and columns.
 
-    As the temperature falls, a pull towards the middle replaces the cost of wires that lie side by
-    side. ``report`` is called with the work of each temperature step.
+    As the temperature falls, and ``looseness`` with it from 1 to 0, a pull towards the middle
+    replaces the cost of wires that lie side by side. ``report`` is called with the work of each
+    temperature step.
     """
     grid = coarse.new_grid(task, drawing, rng, regrown=_MAX_REGROWN)
     # Cells predict atoms only roughly, so each run draws its own costs for the crossings.
@@ -349,8 +354,9 @@ def _crossing_lattice(vertices: NDArray[np.int64]) -> Table:
 def start_points(task: LayoutTask, start: int, rng: np.random.Generator) -> Points:
     """Return a point for each vertex of a connected graph, centred and rotated at random.
 
-    The number ``start`` selects the user's positions, or a stress layout in two or three
-    dimensions.
+    ``start`` numbers the search, so that searches begin differently. Every fourth takes the user's
+    positions, if any. Odd ones project a three-dimensional stress layout, and the rest take a
+    two-dimensional one.
     """
     if task.positions is not None and start % 4 == 0:
         points = np.array(task.positions, dtype=np.float64)

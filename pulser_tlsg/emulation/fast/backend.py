@@ -358,7 +358,11 @@ class _RequestBackend(FastBackend):
     """The backend for a request of `sample`, which brings its samples and its calibration."""
 
     def __init__(self, request: Request, config: Config) -> None:
-        """Set up the fast backend for a request's sequence and its calibration's random errors."""
+        """Set up the fast backend for the sequence of a request, which describes one emulation.
+
+        The request's ``playback`` draws the random errors of a machine's calibration, if one is
+        used.
+        """
         self._request, self._playback = request, request.playback
         super().__init__(request.sequence, config=config)
 
@@ -449,6 +453,7 @@ class FastEmulator(PulserEmulator):
         for atoms, workload in next(
             groupings(scales, couplings, tolerance_of(request), has_initial_state=has_initial_state)
         ):
+            # One trajectory more is allowed for the trial runs, which find the accuracy needed.
             cost = _planned_cost(workload, budget_per_atom * len(atoms) / (trajectories + 1))
             seconds, memory = seconds + cost.seconds, memory + cost.memory
         return Cost(seconds, memory, setup_seconds=TRIAL_RUNS * seconds)
@@ -478,6 +483,7 @@ def tolerance_of(request: Request) -> float:
 
     On a large register accuracy is costly, so the default is what the shots can show. Sampling
     alone moves a distribution over k likely bitstrings by about 0.4·√(k/shots) in total variation.
+    The number of atoms stands in for k: each class of size has its own factor on 1/√shots.
     """
     atoms = len(request.sequence.register.qubit_ids)
     size_class = bisect_left(SIZE_LIMITS, atoms)

@@ -143,7 +143,9 @@ class Workload:
         """Derive the frequency that a time step must resolve, and the type of float to use.
 
         `couplings` are the atoms' pair energies in rad/µs, and `tolerance` is the error allowed in
-        the distribution of bitstrings.
+        the distribution of bitstrings. `scales` has the drive's duration and its `fastest`
+        frequency. A user's initial state may break the blockade, so with one every coupling must be
+        resolved.
         """
         self.couplings, self.tolerance, self._scales = couplings, tolerance, scales
         self.atoms, self.duration, self._has_initial_state = (
@@ -186,6 +188,7 @@ class Workload:
         # This level is an empirical fit to anneals of encoded graphs. A short anneal leaves more
         # entanglement behind, and needs three levels more.
         needed = round(5 * math.log(self.atoms / 21) + math.log(0.05 / self.tolerance, 1.7))
+        # Short is measured by the phase, in rad, that the drive's fastest frequency gathers.
         if 10 < self.duration * MICROSECONDS * self._scales.fastest < 125:
             needed += 3
         # The two roughest levels share much of their error, so a third is run if it is affordable.
@@ -208,6 +211,7 @@ class Workload:
 
     def full_state_fits(self, seconds: float) -> bool:
         """Return whether a run of the full state fits in the memory and in this time."""
+        # The cost is taken at the step that usually meets the tolerance. No excess means it fits.
         return self.atoms <= MAX_FULL_ATOMS and not self.cost(self._typical_full).excess(seconds)
 
     def edges(self, settings: Settings, marks: NDArray[np.float64]) -> NDArray[np.float64]:
@@ -232,7 +236,8 @@ class Workload:
         """Return what a matrix product state may neglect at a level of accuracy.
 
         Each level tightens the error of the Lanczos exponentials and the discarded Schmidt weight
-        by an empirical factor, and allows a larger bond dimension.
+        by an empirical factor, and allows a larger bond dimension. `blockade` is the coupling past
+        which a pair is taken never to be excited together.
         """
         return Precision(
             lanczos=3e-4 / 1.8**level,
@@ -260,10 +265,10 @@ class Workload:
         return max(off_resonant, at_level_two * 1.5 ** (level - 2))
 
     def coupling_cutoff(self, level: int) -> float:
-        """Return the weakest coupling across a bond that is kept at a level, in rad/µs.
+        """Return the weakest coupling, in rad/µs, that a matrix product state keeps across a cut.
 
-        At the roughest level it is at most 0.3 rad/µs, and gives a phase of at most 1.2 rad over
-        the sequence. Each level of accuracy lowers it by an empirical factor.
+        At the roughest level of accuracy, 0, it is at most 0.3 rad/µs, and gives a phase of at most
+        1.2 rad over the sequence. Each level of accuracy lowers it by an empirical factor.
         """
         return float(min(0.3, 1.2 / (self.duration * MICROSECONDS)) / 1.8**level)
 
@@ -427,6 +432,7 @@ def refine(
         trajectories: How many trajectories the budget must pay for at the last level.
         reruns: How many it must also pay for at the level before the last.
     """
+    # The trials are budgeted as one more trajectory.
     first, _ = workload.plan(budget / (trajectories + 1))
     if first.level is None:
         return _refine_step(workload, run)
@@ -441,6 +447,7 @@ def _refine_step(workload: Workload, run: RunTrial) -> Refined:
     def full(refinement: float) -> Trial:
         """Emulate the full state vector (level None), with the step shortened by this factor."""
         settings = Settings(refinement, None)
+        # The second argument is the seconds that a trajectory is expected to take.
         return run(settings, workload.cost(settings).seconds)
 
     fine, ratio = full(1.0), STEP_RATIO
@@ -465,8 +472,8 @@ def _refine_level(
     """Raise the level of accuracy of a matrix product state until the tolerance or budget is met.
 
     Return None once the full state would be cheaper. `run` emulates a few trajectories, at first
-    with the settings `first`. The `budget`, in CPU seconds, must also pay for `trajectories` at the
-    last level and for `reruns` at the one before.
+    with the settings `first`. The `budget`, in CPU seconds, must also pay for the later runs: a
+    number of `trajectories` at the last level, and of `reruns` at the one before.
     """
     fine, level = run(first, workload.cost(first).seconds), first.level or 0
     change = None
@@ -494,9 +501,10 @@ def _refine_level(
 def _level_error(change: float, previous_change: float | None, *, truncated: bool) -> float:
     """Estimate a matrix product state's error from how far the last two levels moved its result.
 
-    A level is a step in accuracy. The faster these changes shrink, the less is left for the levels
-    above. But where no bond is `truncated` at its limit, the step's error may be all that is left,
-    and it falls slowly. The factors are empirical, and 1 is the largest possible error.
+    A level is a setting of accuracy. The faster these changes shrink, the less is left for the
+    levels above. But where no bond dimension is `truncated` at its limit, the time step's error may
+    be all that is left, and it falls slowly. The factors are empirical, and 1 is the largest
+    possible error.
     """
     if change >= UNRELATED_DISTANCE:
         return 1.0

@@ -37,6 +37,8 @@ Bits = tuple[int, ...]
 SEED, SHOTS = 2027, 1000
 MANY_ATOMS = 20
 """A larger register gets a quarter of the trajectories of the noise."""
+BUDGET = 8
+"""About the CPU seconds that one emulation may spend on reaching the tolerance."""
 DEVICES = ("weighted-analog", "aquila", "fresnel")
 
 
@@ -190,7 +192,9 @@ def score(solver: str, matrix: Matrix, device: str, arguments: argparse.Namespac
     if len(positions) > arguments.most_atoms:
         return found
     trajectories = max(arguments.trajectories // (4 if len(positions) > MANY_ATOMS else 1), 1)
-    config = tlsg.FastConfig(tolerance=arguments.tolerance, n_trajectories=trajectories)
+    config = tlsg.FastConfig(
+        tolerance=arguments.tolerance, budget=BUDGET, n_trajectories=trajectories
+    )
     run = partial(tlsg.sample, sequence, backend="fast", shots=SHOTS, seed=0, config=config)
     noisy = successes(program, run(noise="device"), best) if has_noise(device) else (0, 0)
     return Score(*found[:3], *successes(program, run(), best), *noisy)
@@ -224,7 +228,7 @@ def main() -> None:
     parser.add_argument("--solvers", nargs="*", choices=SOLVERS, default=list(SOLVERS))
     parser.add_argument("--most-atoms", type=int, default=50, help="past this, success counts as 0")
     parser.add_argument("--trajectories", type=int, default=64, help="of the noise, for each model")
-    parser.add_argument("--tolerance", type=float, default=0.05, help="the emulator's")
+    parser.add_argument("--tolerance", type=float, default=0.1, help="the emulator's")
     parser.add_argument("--skip", nargs="*", choices=dict(models()), default=(), help="models")
     arguments = parser.parse_args()
     chosen = [(name, matrix) for name, matrix in models() if name not in arguments.skip]

@@ -23,7 +23,7 @@ All energies are divided by the scale, which makes the problem linear (Charnes a
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -85,6 +85,9 @@ class Proof:
         lowest = _LowestEnergies(np.vstack([readouts, states]), np.append(energies, legal_energies))
         slack = outside + ERROR_PER_ATOM * len(points)
         kept = lowest.is_local_minimum(readouts, energies - slack)
+        if energy.layout.embedding.has_couplings:
+            # A broken chain beside a conflict may mend only if the other variable gives way.
+            kept &= lowest.survives_swaps(readouts, energies - slack, energy.target.conflicts)
         return cls(energy, bits[kept], readouts[kept], lowest, slack)
 
     def miss_bound(self, scale: float) -> float:
@@ -147,6 +150,17 @@ class _LowestEnergies:
             rows = np.flatnonzero(is_minimum)
             is_minimum[rows] = self.of(readouts[rows] ^ flip) >= energies[rows]
         return is_minimum
+
+    def survives_swaps(
+        self, readouts: States, energies: Floats, pairs: Sequence[tuple[int, int]]
+    ) -> Mask:
+        """Return for each readout whether no exchange within these pairs leads below its energy."""
+        survives = np.ones(len(readouts), dtype=bool)
+        for u, v in pairs:
+            swapped = readouts.copy()
+            swapped[:, [u, v]] = readouts[:, [v, u]]
+            survives &= self.of(swapped) >= energies
+        return survives
 
 
 def _keys_of(readouts: States) -> NDArray[np.void]:

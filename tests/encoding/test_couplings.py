@@ -150,6 +150,13 @@ def test_a_large_coupling_becomes_a_conflict():
     assert (encoding.meets_aim, miss(encoding)) == (True, 0)
 
 
+def test_a_chain_that_ends_at_a_conflict_does_not_spoil_the_resolution():
+    upper = [[0, 4, 8, 0, 2], [0, 0, 2, -6, 8], [0, 0, 0, -8, -2], [0, 0, 0, 0, -4], [0] * 5]
+    encoding = tlsg.encode(QUBO(upper - np.diag([2, 4, 1, 5, 1])))
+    assert encoding.embedding.has_couplings
+    assert (encoding.meets_aim, miss(encoding)) == (True, 0)
+
+
 def test_a_model_without_fields_has_one_variable_fixed():
     encoding = tlsg.encode(Ising(J={(0, 1): 1, (1, 2): 2, (0, 2): 1}))
     assert (len(encoding.atoms), miss(encoding)) == (2, 0)

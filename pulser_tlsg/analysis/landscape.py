@@ -141,8 +141,9 @@ def clause_condition(literals: Iterable[int], reward: Exact | None) -> ExactRow:
 def integer_terms(function: Quadratic, conditions: list[ExactRow], inverted: bool) -> Terms:
     """Return a quadratic function and its linear conditions, scaled so that all are integers.
 
-    A condition is (coefficients, lower, upper, reward), with None for an open bound or a hard
-    constraint. ``inverted`` says that each bit is the negation of the problem's variable.
+    A condition is (coefficients, lower, upper, reward if it holds), with None for an open bound or
+    a hard constraint. Its row also gets its largest coefficient. ``inverted`` says that each bit is
+    the negation of the problem's variable.
     """
     rewards = (reward or 0 for *_, reward in conditions)
     scale = _denominator([*function.linear.values(), *function.couplings.values(), *rewards])
@@ -217,7 +218,7 @@ class Landscape:
         self._limits = np.reshape(limits, (-1, 3))
         self._rewards = np.array([reward / self._unit for reward in rewards])
         self._is_hard = np.array([row.reward is None for row in rows], bool)
-        # Integers must be compared exactly, so only the sums of floats may be rounded.
+        # To count ties, sums must be exact. Only a non-integer objective (unit ≠ 1) may be rounded.
         self._can_count = set(units) <= {1} and (self._unit == 1 or terms.unit != 1)
         # A coupling is part of one matrix product, and so costs far less than a row's entry.
         self.work = self.size + self._rows.nnz + self._couplings.nnz // 8
@@ -229,6 +230,7 @@ class Landscape:
         it takes the one that most improves the value, and then the first. It ends where no flip
         improves either, so a feasible state stays feasible and never gets worse.
         """
+        # ``work`` is about the array entries of one descent. The starts are split to limit those.
         blocks = math.ceil(len(starts) * self.work / _ENTRIES_PER_BLOCK)
         # `inverted` says that the terms are in the negations of the problem's bits.
         parts = np.array_split(starts ^ self._terms.inverted, min(blocks, len(starts)) or 1)
@@ -279,6 +281,8 @@ class Landscape:
 
     def share_of_optima(self) -> float | None:
         """Return the share of all assignments that are optimal, or None if that is costly."""
+        # Each linear condition (row) needs a table over its bits. Without `_can_count`, rounding to
+        # floats could fake ties.
         row_entries = sum(1 << len(row.coefficients) for row in self._terms.rows)
         if not self._can_count or row_entries > MAX_TABLE_ENTRIES:
             return None
@@ -291,7 +295,7 @@ class Landscape:
     def _tables(self) -> Iterator[tuple[tuple[int, ...], Floats]]:
         """Yield the bits of each term, and a table of what it adds, with an axis for each bit.
 
-        A violated constraint adds −∞ to the objective.
+        Values are in multiples of ``_unit``. A condition (row) without a reward adds −∞ if broken.
         """
         for bit, coupled in enumerate(self._terms.couplings):
             yield (bit,), np.array([0, self._linear[bit]])
@@ -329,7 +333,7 @@ def required_landscape(problem: Problem) -> Landscape:
 def conflict_graph(problem: Problem) -> nx.Graph:
     """Return the graph whose heaviest independent sets solve an MWIS, cover or clique.
 
-    Unlike the reduction, it keeps the vertices that weigh nothing or that a kernel would remove.
+    It keeps every vertex, even one that weighs nothing or that kernelization would remove.
     """
     graph: nx.Graph = problem.graph  # type: ignore[attr-defined]
     if problem.name != "clique":
@@ -497,8 +501,8 @@ def _anneal_bits(
 ) -> _Bytes:
     """Anneal from all zeros by single flips, and return the best feasible bits, or else zeros.
 
-    ``rows[k]`` is a linear condition's (lower bound, upper bound, reward), and ``rows_of_bit``
-    holds each bit's coefficients in them. It and ``couplings`` are CSR matrices. After every flip,
+    ``rows[k]`` is a linear condition's (lower bound, upper bound, reward if met, or ∞ if hard).
+    ``rows_of_bit`` has each bit's coefficients in them. It and ``couplings`` are CSR matrices.
     ``fields[i]`` is the quadratic gain from setting bit i, and ``totals[k]`` is the sum of row k.
     """
     np.random.seed(seed)

@@ -87,36 +87,41 @@ class CouplingTask:
     uniform: bool
 
     def __len__(self) -> int:
+        """Return the number of variables."""
         return len(self.linear)
 
     @cached_property
     def unit_error(self) -> float:
-        """The error of one coupling that the search prices like one more atom.
+        """The size of error in one coupling that costs the layout search as much as an extra atom.
 
-        The errors of all couplings and linear terms add up as a random walk. Couplings below a
-        tenth of the tolerance are not counted among them.
+        If every coupling and linear term had this error, their sum as a random walk would almost
+        reach the tolerance on energies. Couplings below a tenth of the tolerance are not counted.
         """
         terms = (abs(self.couplings) > self.tolerance / 10).sum() / 2 + len(self)
         return _ERROR_PER_ATOM * self.tolerance / math.sqrt(terms)
 
     @cached_property
     def graph(self) -> nx.Graph:
-        """The graph of the couplings that cannot be left out, with its components joined."""
+        """The graph of the conflicts, and of the couplings too large to neglect, on the variables.
+
+        A path joins its components, because planning the crossings needs a connected graph.
+        """
         graph = nx.from_numpy_array((abs(self.couplings) > self.unit_error) | self.conflicts)
         nx.add_path(graph, sorted(map(min, nx.connected_components(graph))))
         return graph
 
     @cached_property
     def size(self) -> int:
-        """The number of variables plus the number of couplings that cannot be left out."""
+        """The number of variables plus the edges of the graph of their significant couplings."""
         return len(self) + int(self.graph.size())
 
     @cached_property
     def needs_partner(self) -> list[tuple[int, int]]:
-        """The pairs (term, sign) for which a chain of one atom would need a negative detuning.
+        """The pairs (term, sign) for which a variable's only atom would need a negative detuning.
 
-        The sign is 1 for a copy and −1 for a negation. Such a chain needs a second atom, its
-        partner. Variable v has the term v + 1.
+        Such a variable needs a second atom, its partner. Variable v has the term v + 1. The sign is
+        1 for an atom that is excited if the bit is set, and −1 for the opposite. ``gains`` is the
+        most energy that exciting it can save, over all values of the other bits.
         """
         gains = {
             1: -self.linear - self.couplings.clip(max=0).sum(axis=1),
@@ -127,10 +132,10 @@ class CouplingTask:
     def goal(self, draft: Draft) -> Table:
         """Return the table of the energy that each two terms should have, and how strictly.
 
-        The terms are the constant, the variables, and one product for each of the draft's
-        crossings. Two variables want their coupling, exactly or, for a conflict, at least. A
-        variable and the constant want the mean energy of setting that bit. Entries marked `FREE`
-        are not fitted.
+        The terms are the constant, the variables, and the product of each two variables whose
+        chains of atoms cross in the layout ``draft``. Two variables want their coupling, exactly
+        or, for a conflict, at least. A variable and the constant want the energy of setting that
+        bit, averaged over the others. Entries marked `FREE` are not fitted.
         """
         bits = slice(1, len(self) + 1)
         goal = np.zeros((bits.stop + len(draft.pins),) * 2, GOAL)
@@ -166,12 +171,13 @@ class CoupledSearch:
     seed: int
 
     def without_growth(self, start: Draft | None = None) -> list[Draft]:
-        """Return the best drafts, first to last, of a few anneals in which no chain grows.
+        """Return the results, cheapest first, of a few anneals that add no atom to any variable.
 
         Each begins with the atoms of ``start``, or else with one atom for each variable. A draft is
-        a layout that may still break rules, and its cost is its atoms plus its errors.
+        a layout that may still break the device's rules, and its cost is its atoms plus its errors.
         """
-        # Without local detuning (uniform), anchors must be placed too, which takes more moves.
+        # Without local detuning (uniform), anchors must be placed too, which takes more moves. They
+        # are atoms that stay excited to shift their neighbours' energies.
         moves = self.effort * min(8 * len(self.task), 100) * (1 + 3 * self.task.uniform)
         drafts = [] if start is None else [self._polished(start)]
         for number in range(4):
@@ -185,17 +191,19 @@ class CoupledSearch:
         return _ranked(drafts)
 
     def with_growth(self, starts: Sequence[Draft] = ()) -> list[Draft]:
-        """Return fully fitted drafts with chains, the best first. A model too large gives none.
+        """Return fitted drafts in which a variable may take a chain of atoms, the best first.
 
         A draft is a layout whose cost is its atoms plus its errors. A population of ``width``
         drafts, from ``starts`` or else new ones, is annealed in rounds. Each round shares the same
-        number of moves among the better half of the last one's results.
+        number of moves among the better half of the last one's results. A model too large for the
+        device gives none.
         """
         width = max(round(_STARTS * math.sqrt(self.effort)), 2)
         drafts, results = list(starts or self._starts(width)), []
         if not drafts:
             return []
-        # Anchors and rows each make the search harder. A move's work grows with the atoms squared.
+        # The search is harder without local detuning (uniform), and if the device keeps atoms in
+        # rows. A move's work grows with the atoms squared.
         atoms, moves = len(drafts[-1]), float(_MOVES_PER_ROUND * self.task.size)
         moves *= 1 + self.task.uniform + bool(self.geometry.row_gap) / 2
         moves = self.effort * min(moves, _MAX_WORK_PER_ROUND / atoms**2)
@@ -225,14 +233,16 @@ class CoupledSearch:
     def checked(self, draft: Draft) -> FittedLayout | None:
         """Return a fitted draft as a layout on the vertices 0 to n − 1, or None if it is illegal.
 
-        Atoms of one row get exactly the same y. All but the anchors are then numbered by position.
-        In a draft, variable v has the term v + 1, and crossing c the atoms 4c to 4c + 3.
+        In a draft, the atoms of variable v have the term v + 1, and crossing c has the inner atoms
+        4c to 4c + 3. Anchors, which only shift others' energies, have the term CONSTANT. Atoms of
+        one row get exactly the same y, and all but the anchors are then numbered by position.
         """
         points = np.array(draft.places).view(np.float64).reshape(-1, 2)
         if self.geometry.row_gap:
             rows = rows_of(points[:, 1], self.geometry.row_gap / 2)
             points[:, 1] = (np.bincount(rows, points[:, 1]) / np.bincount(rows))[rows]
         points, terms = points.round(_DIGITS), np.array(draft.terms)
+        # This is the range of factors on the spacing at which the device takes the atoms.
         least, most = self.geometry.stretches(points)
         if least > most:
             return None
@@ -240,7 +250,11 @@ class CoupledSearch:
         number = {atom: place for place, atom in enumerate(order)}
 
         def chain_part(term: int, sign: int) -> tuple[int, ...]:
-            """Return the new numbers of a variable's copies (sign 1) or negations (sign −1)."""
+            """Return the sorted new indices of one variable's atoms that have this sign.
+
+            ``term`` is v + 1 for variable v. An atom of sign 1 is excited if that bit is set, and
+            one of sign −1 if it is not.
+            """
             return tuple(sorted(number[a] for a in draft.chain(term) if draft.signs[a] == sign))
 
         gadgets = []
@@ -266,14 +280,15 @@ class CoupledSearch:
         except InputError:
             return None
         anchors = points[terms == CONSTANT]
+        # ``strength`` is the blockade V over the largest coupling, which is wanted in units of V.
         return FittedLayout(embedding, anchors, 1 / draft.strength, draft.detuning)
 
     def _polished(self, draft: Draft) -> Draft:
-        """Return a draft after a long fit of all its atoms, and then a much stiffer one.
+        """Return a layout after a long least-squares fit of all positions, and a much stiffer one.
 
-        The draft keeps the cost of the first fit, whose weights are those at the end of an anneal.
-        The second fit only makes it meet the rules more exactly, so it raises the weights of
-        distances and rows by more than that of the couplings.
+        It keeps the cost of the first fit, whose weights are those at the end of an anneal. The
+        second fit only makes it meet the device's limits more exactly, so it raises the weights of
+        distances (rule) and of alignment in rows by more than that of the couplings (fit).
         """
         draft, fit = draft.copy(), Fit.empty(self.task.goal(draft), len(draft.pins), len(draft))
         self._stiffen(fit, 1.0)
@@ -290,8 +305,9 @@ class CoupledSearch:
     def _starts(self, count: int) -> list[Draft]:
         """Return ``count`` draft layouts to grow from, or none if the device cannot hold any.
 
-        A plan says which chains cross. The drafts are the drawings of plans with the fewest atoms.
-        If no chains need to cross, a third have one atom for each variable instead.
+        A plan says which variables' chains of atoms cross. The drafts are the drawings of plans
+        with the fewest atoms. If no chains need to cross, a third have one atom for each variable
+        instead.
         """
         couplings, plans = self.task.couplings, self._plans(_DRAWINGS_PER_START * count)
         if not plans:
@@ -305,15 +321,16 @@ class CoupledSearch:
         return starts + sorted(drawings, key=len)[: count - lone]
 
     def _plans(self, count: int) -> list[CrossingPlan]:
-        """Return up to ``count`` plans of which chains cross, all with the fewest crossings found.
+        """Return up to ``count`` plans of a layout's crossings, all with the fewest found.
 
-        There are none if the device has too few atoms for those crossings.
+        A plan is a plane graph that says which variables' chains of atoms cross or touch. There are
+        none if the device has too few atoms for those crossings.
         """
         task, outline = self.task, self.geometry.outline
         room = min((outline and outline.max_atoms) or _MAX_ATOMS, _MAX_ATOMS)
         room -= len(task) + _ATOMS_PER_COUPLING * task.graph.size()
-        # The inner atoms of a crossing need local detuning.
-        # `most` and `least` bound the number of crossings.
+        # `most` and `least` bound the number of crossings. Their inner atoms need local detuning,
+        # which a uniform layout lacks.
         most = min(room / _ATOMS_PER_CROSSING, 0 if task.uniform else math.inf)
         # By Euler's formula, a crossing makes room for at most two more couplings.
         least = math.ceil((task.graph.size() - 3 * len(task) + 6) / 2) if len(task) > 2 else 0
@@ -328,11 +345,13 @@ class CoupledSearch:
         """Return the best draft layout that simulated annealing finds from this one.
 
         Each move is followed by a least-squares fit of positions. The stiffness, a factor on that
-        fit's weights, rises from ``softness`` to 1 over the ``moves``. Without ``may_grow``, the
-        chains keep their atoms, and only anchors are added or removed.
+        fit's weights, rises from ``softness`` to 1 over the ``moves``. Without ``may_grow``, each
+        variable keeps its atoms, and only anchors are added or removed. Those are atoms that stay
+        excited to shift others' energies, where there is no local detuning (uniform).
         """
         goal = self.task.goal(draft)
-        # The moves need only the couplings that distances must carry.
+        # The moves need only the couplings that distances must carry: not the entries that the fit
+        # ignores (FREE), nor the linear terms (the column CONSTANT).
         carried = np.where(goal["demand"] == FREE, 0, goal["wanted"])
         carried[:, CONSTANT] = 0
         mover = MoveSet(np.where(abs(carried) > self.task.unit_error, carried, 0).tolist(), rng)
@@ -362,7 +381,9 @@ class CoupledSearch:
         """Refit a trial layout near the point ``focus``; return whether it costs below ``allowed``.
 
         The fit changes the trial's positions and cost in place. ``is_resized`` says that the move
-        added or removed atoms, in which case a near miss gets a second fit of all atoms.
+        added or removed atoms, in which case a near miss gets a second fit of all atoms. The cost
+        is the atoms, the fit's errors, and ``partner_cost``, a penalty for variables that need a
+        second atom.
         """
         partner_cost = self._partner_cost(trial)
         allowed -= partner_cost
@@ -370,6 +391,7 @@ class CoupledSearch:
         if len(trial) > min(allowed, len(fit.terms)):
             return False
         relax(trial, fit, focus, _STEPS, allowed)
+        # The first fit moved only the MOVING atoms nearest to the focus.
         if is_resized and len(trial) > MOVING and trial.cost < allowed + _NEAR_MISS:
             relax(trial, fit, None, _STEPS // 2, allowed)
         is_allowed = trial.cost < allowed
@@ -377,10 +399,11 @@ class CoupledSearch:
         return is_allowed
 
     def _partner_cost(self, draft: Draft) -> float:
-        """Return the cost, in atoms, of chains of one atom that would need a negative detuning.
+        """Return a layout's penalty for variables whose only atom would need a negative detuning.
 
-        Such a chain lacks a second atom, its partner. ``needs_partner`` lists each variable's term
-        and the sign (1 for a copy, −1 for a negation) with which it cannot stand alone.
+        Each lacks a second atom, its partner. The unit is the cost of one atom. ``needs_partner``
+        lists each variable's index (term) and the sign with which an atom cannot stand alone: 1 if
+        it is excited when the bit is set, and −1 for the opposite.
         """
         return _PARTNER_COST * sum(
             draft.terms.count(term) == 1 and draft.signs[draft.terms.index(term)] == sign
@@ -388,9 +411,12 @@ class CoupledSearch:
         )
 
     def _stiffen(self, fit: Fit, stiffness: float) -> None:
-        """Write the device's rules and the residuals' weights into the state of a fit.
+        """Write the device's limits and the residuals' weights into a least-squares fit of atoms.
 
-        ``stiffness`` is at most 1, and scales the weights of couplings, distances and rows.
+        The residuals are errors of couplings (fit), distances out of bounds (rule), atoms too far
+        apart for their coupling (pull), atoms neither on one row nor a gap apart (row), and the
+        blockade's departure from its preferred strength (scale). ``stiffness``, at most 1, softens
+        the fit, rule and row weights. ``_SLACK`` leaves a margin within each limit.
         """
         task, geometry, outline, state = self.task, self.geometry, self.geometry.outline, fit.state
         state["fit_weight"] = stiffness / task.unit_error

@@ -157,7 +157,7 @@ def _from_lattice(gadget: Gadget) -> Template:
 
 @cache
 def joint_templates(uniform: bool, short_bonds: bool) -> tuple[Template, Template, Template]:
-    """Return the shapes of a negation, a crossing with edge, and a crossing without one.
+    """Return the shapes of three gadgets: a NOT, and crossings of adjacent and other vertices.
 
     With ``short_bonds``, which lets atoms stand well within a bond's length, the crossings are the
     small ones, and otherwise the triangular lattice's. A ``uniform`` layout takes only gadgets with
@@ -178,8 +178,8 @@ def template_table(uniform: bool, short_bonds: bool) -> Table:
     A shape lists its inner atoms and then its pins, centred on the inner atoms. Bit j of
     ``neighbour_masks[i]`` is set if the atoms i and j touch. ``pin_coefficients`` give each atom's
     position as a weighted sum of the pins'. ``implied_literals`` say what an excited inner atom
-    implies about the gadget's vertices. The two flags choose the crossings: equal weights only, and
-    tightly packed.
+    implies about the gadget's vertices. ``uniform`` asks for crossings with equal weights, and
+    ``short_bonds`` for tightly packed ones.
     """
     templates = joint_templates(uniform, short_bonds)
     table = np.zeros(len(templates), _TEMPLATE)
@@ -257,7 +257,7 @@ def _nearest(
 def _remove(state: Record, atoms: Table, first: int, count: int) -> None:
     """Delete ``count`` atoms from ``first`` on, and renumber the gadgets' pins.
 
-    None of the deleted atoms may be a pin.
+    ``pins`` holds the indices of a gadget's end atoms. None of those may be deleted.
     """
     state.count -= count
     for i in range(state.count):
@@ -272,9 +272,9 @@ def _remove(state: Record, atoms: Table, first: int, count: int) -> None:
 def add_joint(draft: Draft, kind: int, u1: int, u2: int, v1: int, v2: int) -> None:
     """Append the inner atoms of a joint, which is a gadget of this kind, between its pins.
 
-    The pins are the atoms u1 and u2 of one chain, and v1 and v2 of another, or -1 for a negation.
+    The pins are the atoms u1 and u2 that copy one vertex, and v1 and v2 for another (-1 in a NOT).
     Each new atom starts at the template's weighted sum of the pins' positions, and the first one
-    holds the pins. Each also records what its excitation implies about the two chains' vertices.
+    holds the pins. Each also records what its excitation implies about the two vertices.
     """
     state, atoms, template = draft.state, draft.atoms, draft.templates[kind]
     pins = (u1, u2, v1, v2)
@@ -352,8 +352,8 @@ def _kind_of_crossing(draft: Draft, first: int, second: int) -> int:
 def _insert_crossing(draft: Draft, first: int, second: int) -> None:
     """Make two vertices cross, at the atoms ``first`` and ``second`` that copy them.
 
-    Each atom is split in two, and the four become the pins of a randomly rotated crossing gadget.
-    Its template lists the inner atoms, and then two pins for each vertex.
+    Each atom is split in two, and the four become the pins (end atoms) of a randomly rotated
+    crossing gadget. Its template lists the inner atoms, and then two pins for each vertex.
     """
     state, atoms = draft.state, draft.atoms
     kind = _kind_of_crossing(draft, first, second)
@@ -375,7 +375,7 @@ def _insert_crossing(draft: Draft, first: int, second: int) -> None:
         )
         twin = _duplicate_copy(state, atoms, copy, x2 - x1, y2 - y1)
         atoms[copy].x, atoms[copy].y, atoms[twin].x, atoms[twin].y = x + x1, y + y1, x + x2, y + y2
-    # The last two atoms are the twins that were just appended.
+    # Add the gadget's inner atoms. The last two atoms are the twins that were just appended.
     add_joint(draft, kind, first, state.count - 2, second, state.count - 1)
 
 
@@ -412,7 +412,8 @@ def _rebuild_as_crossing(draft: Draft, head: int) -> bool:
     """Replace a gadget by a crossing with its pins in a random order, and return whether it did.
 
     ``head`` is the gadget's first inner atom, which lists two pins for each of its vertices. A
-    crossing keeps its four pins. A negation is combined with the nearest one of another vertex.
+    crossing keeps its four pins. A negation, a NOT gadget with two pins, is combined with the
+    nearest one of another vertex.
     """
     state, atoms, template = draft.state, draft.atoms, draft.templates[draft.atoms[head].kind]
     # The second wire is the pins `pin` and `pin + 1` of the gadget `second`. `least` is a squared
@@ -465,8 +466,8 @@ def _random_move(draft: Draft, noise: float) -> None:
     table of atoms is nearly full, the change is to remove a gadget.
     """
     state, atoms = draft.state, draft.atoms
-    # The shares are 40% contractions, 30% splits, 15% new crossings, 10% displacements and 5%
-    # rebuilt crossings. A move that is impossible gives way to a split or a displacement.
+    # The shares are 40% removals, 30% splits, 15% new crossings, 10% displacements and 5% rebuilt
+    # crossings. A move that is impossible gives way to a split or a displacement.
     draw = random_float(state) if state.count + _SPARE_ATOMS < len(atoms) else 0.0
     # FALSE seeks a gadget and TRUE a copy. The next argument is a vertex to skip, or -1 for none.
     head = _nearest(state, atoms, FALSE, int64(-1), noise + 1)
@@ -506,7 +507,8 @@ def anneal(draft: Draft, kept: Table, best: Table, work: int) -> None:
 
     A move changes the gadgets near one atom, and relaxes the positions there. It runs hotter where
     that atom's springs are stressed. ``kept`` holds the last accepted layout, to which a rejected
-    move returns, and ``best`` the cheapest. With no work, this is one relaxation of all atoms.
+    move returns, and ``best`` the cheapest. ``work`` counts the relaxations' effort. With 0, this
+    is one relaxation of all atoms.
     """
     state, atoms = draft.state, draft.atoms
     end, moves, cost, count = state.work + work, 0, math.inf, state.count
@@ -515,8 +517,8 @@ def anneal(draft: Draft, kept: Table, best: Table, work: int) -> None:
         if moves % _MOVES_PER_FULL_RELAXATION == 0:
             radius, limit = math.inf, math.inf
         else:
-            # A tangle costs far more than an atom, so undoing it needs a higher temperature. A
-            # stress of up to 2 counts as ordinary.
+            # Tangled wires cost far more than an atom, so undoing them needs a higher temperature.
+            # A stress of up to 2 counts as ordinary.
             temperature = state.temperature + state.stress_heating * max(
                 _choose_focus(state, atoms) - 2, 0.0
             )

@@ -301,6 +301,7 @@ def _plan(
     # Whoever passes the class has asked for exactly that, however long it takes.
     max_seconds = MAX_SECONDS if isinstance(backend, str) else math.inf
     if len(emulators) > 1:
+        # "auto" has a shorter limit than a backend that the user named.
         max_seconds = AUTO_SECONDS
     estimates = []
     for candidate in _ask_each(
@@ -324,6 +325,7 @@ def _resolve_noise(
     config_noise = configured_noise(sequence, config) if config else pulser.NoiseModel()
     model = device_noise(sequence.device, noise) if isinstance(noise, str) else noise
     model = model or config_noise
+    # A string names the device's noise, which does not clash with a config that has it too.
     both_from_device = isinstance(noise, str) and config_noise == sequence.device.noise_model
     if config_noise.noise_types and config_noise != model and not both_from_device:
         raise InputError("noise and the config give different noise models. Keep one of them.")

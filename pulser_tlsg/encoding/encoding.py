@@ -163,15 +163,16 @@ class Encoding(Reportable):
 
     @classmethod
     def __get_pydantic_core_schema__(cls, source: Any, handler: GetCoreSchemaHandler) -> CoreSchema:
-        """Add to loading the slower checks that an encoding from `encode` does not need."""
+        """Return the schema for loading, which also checks the weights against the problem."""
         fields: Any = dict(handler(source))
-        # Pydantic finds a class that appears twice by this name, so it must lead to the check.
+        # Pydantic reuses a schema by its "ref", so that moves to the wrapper with the check.
         name = fields.pop("ref")
         return core_schema.no_info_after_validator_function(_check_weights, fields, ref=name)
 
     def __post_init__(self) -> None:
         """Refuse fields that do not suit each other or the device."""
         check_suits(self.embedding, self.problem)
+        # Distances carry quadratic terms (couplings) under the weighting of that name only.
         if self.embedding.has_couplings != (self.weighting == "couplings"):
             raise InputError(f"The weighting {self.weighting!r} does not suit the embedding.")
         # The register repeats the layout `copies` times.
@@ -249,6 +250,7 @@ class Encoding(Reportable):
         embedding = self.embedding
         where, quality = f"{embedding.lattice.name} lattice", embedding.quality_factor
         if self.weighting == "anchors":
+            # The atoms were moved to suit anchors, extra atoms that shift their energies.
             points = self.positions[: len(embedding)] / bond_length(embedding, self.spacing)
             where, quality = f"moved from the {where}", embedding.closest_excited(points)
         how = "free placement" if embedding.placement == "free" else f"{self._origin}, {where}"
@@ -297,8 +299,8 @@ class Encoding(Reportable):
     def aim(self) -> float:
         """The most by which the ground state is meant to miss the optimum, in the problem's value.
 
-        It is the ``resolution`` that was asked for. By default it is just below one step of the
-        values, or 2% of their estimated range if that is more.
+        It is the ``resolution`` that was asked for. By default it is just below the least
+        difference between two values, or 2% of their estimated range if that is more.
         """
         return self.asked_resolution or default_aim(self.problem)
 
@@ -321,7 +323,10 @@ class Encoding(Reportable):
 
     @cached_property
     def detuning_map(self) -> DetuningMap | None:
-        """The map that gives each atom its detuning under a local −Δ; None if all share one."""
+        """The weights of Pulser's local detuning, or None if all atoms share one detuning.
+
+        An atom of weight w ends at Δ − wΔ, where Δ is the final global detuning.
+        """
         shares = 1 - np.array(self.atom_detunings) / self.detuning
         return DetuningMap(self.positions, shares) if shares.any() else None
 
@@ -387,6 +392,7 @@ class Encoding(Reportable):
                 )
             # The rest are anchors, which only shift their neighbours' energies.
             bits = bits[: len(self.embedding)]
+        # Ignore vertices that the problem's reduction dropped, such as those of weight zero.
         return self.problem._interpret_posed(self.embedding.chosen(bits) - self._never_chosen)
 
     @property
@@ -401,7 +407,10 @@ class Encoding(Reportable):
 
     @cached_property
     def _needless_map(self) -> bool:
-        """Whether an unweighted problem got local detunings, which are experimental on Aquila."""
+        """Whether Aquila's experimental local detuning is used where equal weights would do.
+
+        This applies only to the weighting "chain", which spreads a weight over its vertex's atoms.
+        """
         has_map = len(set(self.atom_detunings)) > 1 and Limits.of(self.device).on_braket
         return has_map and self.weighting == "chain" and self.problem.unweighted() is not None
 
@@ -423,11 +432,11 @@ class Encoding(Reportable):
 
     @cached_property
     def _never_chosen(self) -> frozenset[Hashable]:
-        """The embedding's vertices that the problem's reduction leaves out."""
+        """The embedded vertices that the reduced problem drops, such as those of weight zero."""
         return frozenset(self.embedding.vertices).difference(self.problem._posed.graph)
 
     def _check_register(self) -> None:
-        """Refuse traps that the device rejects, or that are not separate copies of the layout."""
+        """Refuse atoms that the device rejects, or that are not distant copies of the embedding."""
         try:
             self.device.validate_register(self.register)
         except (ValueError, TypeError) as error:
@@ -479,7 +488,7 @@ def check_suits(embedding: Embedding, problem: Problem) -> None:
     known, given = set(labels), getattr(problem, "graph", None) or ()
     laid_out = nx.Graph((labels[u], labels[v]) for u, v in embedding.edges)
     if embedding.has_couplings:
-        # A large coupling may be laid out as a conflict.
+        # A large coupling (quadratic term) may be laid out as a blockade edge, so ignore those.
         names, given = list(graph), ()
         laid_out.remove_edges_from((names[u], names[v]) for u, v, _ in problem._posed.couplings)
     faults = [
@@ -514,6 +523,7 @@ def _check_weights(encoding: Encoding) -> Encoding:
     final = np.reshape(encoding.atom_detunings, (encoding.copies, -1))
     for number in range(encoding.copies):
         replica = encoding._replica(number)
+        # Anchors, extra atoms that shift energies, give the weights only at the saved drive.
         if encoding.weighting == "anchors":
             drive = replace(
                 replica.scales, amplitude=encoding.amplitude, detuning=encoding.detuning

@@ -45,7 +45,7 @@ _SPACING_STEP = 0.02
 
 
 def round_spacing(spacing: float, *, up: bool = False) -> float:
-    """Round a spacing down to a multiple of the step, or up if ``up`` is set."""
+    """Round a spacing in µm down to a multiple of `_SPACING_STEP`, or up if ``up`` is set."""
     steps = round(spacing / _SPACING_STEP, 6)
     return round((math.ceil(steps) if up else math.floor(steps)) * _SPACING_STEP, 6)
 
@@ -87,11 +87,11 @@ class Scales:
             object.__setattr__(self, setting, value)
 
     def suited_to(self, embedding: Embedding) -> Scales:
-        """Return the scales at which atoms placed off the lattice keep the device's distances.
+        """Return these settings with the least spacing that an off-lattice embedding allows.
 
-        Their closest pair and their closest two rows each set a least spacing. The rows are refused
-        if they need more than the pair does, and more than the user's spacing or else twice the
-        preferred one. An embedding on a lattice has no ``positions``, and changes nothing.
+        Its closest pair and its closest two rows must each keep the device's distances. It is
+        refused if the rows need a wider spacing than the pair, and one beyond the user's own or
+        else twice the default. An embedding on a lattice has no ``positions``, and changes nothing.
         """
         if embedding.positions is None:
             return self
@@ -116,6 +116,7 @@ class Scales:
         by which the spacing may still widen or narrow.
         """
         (distance, gap), widest = self._clearances, 1.0
+        # A nonzero ``least_free_spacing`` selects the defaults for atoms off the lattice.
         free = replace(
             self, least_free_spacing=max(min(distance, self.spacing or distance), _SPACING_STEP)
         )
@@ -130,7 +131,11 @@ class Scales:
         return Geometry(distance, gap / spacing, max(widest, 1.0), outline, narrowest)
 
     def geometry_at(self, spacing: float) -> Geometry:
-        """Return the limits on atoms placed off the lattice, in units of this fixed spacing."""
+        """Return the limits on atoms placed off the lattice, in units of this fixed spacing.
+
+        They are the least distance, the least gap between rows and the field of view. A device
+        without a least distance gets the default one, to keep its atoms apart.
+        """
         distance, gap = self._clearances
         least = distance / spacing or Geometry.least_distance
         return Geometry(least, gap / spacing, outline=self.limits.outline(spacing))
@@ -141,11 +146,12 @@ class Scales:
 
     @property
     def preferred_spacing(self) -> float:
-        """The spacing in µm that suits the strongest drive, unless the user set a scale.
+        """The default spacing in µm: the one whose blockade suits the strongest drive.
 
         The largest amplitude Ω gives the detuning Δ, and Δ gives the interaction V across the
-        longest bond, each by its usual ratio. Δ/Ω is larger for atoms off the lattice with local
-        detuning. The user's own spacing, detuning or amplitude replaces its step of this.
+        longest bond, each by its usual ratio. Δ/Ω is larger for atoms off the lattice (with a
+        ``least_free_spacing``) that have local detuning. If the user set Ω, Δ or the spacing, that
+        value is used in place of the derived one.
         """
         amplitude = self.amplitude or self.max_default_amplitude
         ratio = DETUNING_PER_AMPLITUDE
@@ -165,13 +171,18 @@ class Scales:
 
     @property
     def least_spacing(self) -> float:
-        """The least spacing in µm to which a layout is shrunk to fit the field of view."""
+        """The least spacing in µm to which a layout is shrunk to fit the field of view.
+
+        Any closer, the 1/r⁶ tails would use up the range of detunings.
+        """
         return self._least_spacing_at(_LEAST_DETUNING_PER_BLOCKADE)
 
     def drive(self, spacing: float, *, equal_atoms: bool = False) -> tuple[float, float]:
         """Return the peak amplitude and the final detuning at a spacing, in rad/µs.
 
-        ``equal_atoms`` says that all atoms will share that detuning.
+        ``self.spacing``, ``self.amplitude`` and ``self.detuning`` are the user's, or None.
+        ``equal_atoms`` says that all atoms will share the detuning. Every bond then feels all of
+        it, so it is kept further below the blockade.
         """
         blockade = self.blockade(spacing)
         detuning = self._allowed_detuning(self._detuning_per_blockade * blockade)
@@ -203,13 +214,14 @@ class Scales:
         return amplitude, detuning
 
     def highest_detuning(self, spacing: float) -> float:
-        """Return the largest final detuning that keeps the blockade, unless the user set one."""
+        """Return the user's final detuning, or else the largest allowed that keeps the blockade."""
         return self._allowed_detuning(_MAX_DETUNING_PER_BLOCKADE * self.blockade(spacing))
 
     def _allowed_detuning(self, wanted: float) -> float:
         """Return the user's detuning, or else the allowed one that is nearest to ``wanted``."""
         highest = self._max_detuning
-        # Atoms off the lattice leave some range spare, which the sequence may need as an offset.
+        # If the device has a minimum local detuning, the sequence may add an offset to all atoms to
+        # reach it. Atoms off the lattice (with a ``least_free_spacing``) leave range for that.
         if self.least_free_spacing and self.limits.weakest_local_detuning:
             highest = min(highest, FREE_SHARE_OF_MAX_DETUNING * self.limits.max_detuning)
         return self.detuning or min(wanted, highest)
@@ -218,7 +230,7 @@ class Scales:
     def _min_spacing(self) -> float:
         """The least spacing that the device's distances between atoms and rows allow."""
         rows = self.limits.row_gap / self.lattice.row_step[1]
-        # Atoms off the lattice have a least spacing of their own. On a lattice it is 0.
+        # ``least_free_spacing`` replaces both bounds for atoms off the lattice, and is 0 otherwise.
         return self.least_free_spacing or max(self.limits.min_distance, rows)
 
     @property
@@ -269,10 +281,10 @@ class Scales:
         return self.spacing or max(round_spacing(exact), least, _SPACING_STEP)
 
     def _least_spacing_at(self, detuning_per_blockade: float) -> float:
-        """Return the spacing at which the largest detuning is this share of V.
+        """Return the spacing in µm at which the detuning is this share of the blockade V.
 
-        V is the interaction across the longest bond. The result is never wider than the preferred
-        spacing.
+        V is the interaction across the longest bond. The detuning is the user's, or else the
+        largest allowed. The result is never wider than the default, ``preferred_spacing``.
         """
         detuning = self.detuning or self._max_detuning
         return min(self._spacing_for(detuning / detuning_per_blockade), self.preferred_spacing)

@@ -90,7 +90,9 @@ def distinct_optima(
 def _rounded_weights(weights: Sequence[float]) -> tuple[list[int], int]:
     """Return the weights as integers, and the tolerance within which their sums count as tied.
 
-    The tolerance is 0 unless the weights are floats with enough digits to have been rounded.
+    The tolerance is 0 unless the weights are floats with enough digits to have been rounded. Such
+    weights are scaled to a sum of `_ROUNDING_BITS` bits. The tolerance then covers their rounding
+    errors, and one unit for each weight that the scaling truncates.
     """
     whole = whole_weights(weights)
     sum_bits = sum(map(abs, whole)).bit_length()
@@ -143,8 +145,8 @@ def _optimal_readouts(
     and the first of those is its parent in the elimination tree.
 
     Partial readouts are gathered from the leaves to the roots. A group is closed, and its worth
-    added, once all its atoms are decided. Equal partial readouts are merged, because no later
-    choice can tell them apart.
+    added, once all its atoms are decided. Until then, its bit in ``lacking`` marks that one of them
+    is not excited. Equal partial readouts are merged, because no later choice can tell them apart.
     """
     children: dict[int, list[int]] = {atom: [] for atom in choices}
     for atom, choice in choices.items():
@@ -159,7 +161,7 @@ def _optimal_readouts(
     subtree_atoms: dict[int, int] = {}
     tables: dict[int, dict[_Occupations, _Readouts]] = {}
     overall: _Readouts = {_PartialReadout(lacking=0, worth=0): 0}
-    # A watched group is never closed, so it stays in the keys and keeps its readouts apart.
+    # A watched group tells readouts apart even at equal worth, so it is never closed.
     open_groups = [k for k, group in enumerate(groups) if not group.watched]
     for atom, choice in choices.items():
         decided = sum(subtree_atoms.pop(child) for child in children[atom]) | 1 << atom
@@ -201,6 +203,7 @@ def _close_groups(readouts: _Readouts, worths: dict[int, int]) -> _Readouts:
     A readout is a score, ``worth``, to which given groups of atoms add if they are wholly excited.
     ``worths`` maps the index k of each decided group to what it adds, unless bit k of ``lacking``
     says that one of its atoms is not excited. That bit is then cleared, so that readouts can merge.
+    Each readout keeps its example, a set of atoms that has it.
     """
     still_open = ~sum(1 << k for k in worths)
     closed = {}

@@ -130,8 +130,8 @@ def run_step(
 
 
 def all_steps(folder: Folder, wait: float) -> list[Step]:
-    """Return the steps of a run in order. ``wait`` is the seconds to wait for the cloud."""
-    # Batches are sent early and fetched last, so the cloud's queue moves while local points run.
+    """Return an experiment's steps in order. ``wait`` is the seconds to wait for the cloud."""
+    # Batches are sent early and fetched last, so the cloud's queue moves during local work.
     return [
         Embed(),
         FitCouplings(),
@@ -200,7 +200,10 @@ class FitCouplings(Step):
         return group.with_record(Attempt(error=search.error).record({}))
 
     def apply(self, group: PointGroup, outcome: PointGroup) -> PointGroup:
-        """Give these runs of a sweep the encoding that ``outcome`` found, or else its failure."""
+        """Give these runs of a sweep the encoding that ``outcome`` found, or else its failure.
+
+        At this step, only a failure leaves records.
+        """
         if outcome.records:
             return group.with_record(outcome.records[0])
         return group._replace(encoding=outcome.encoding)
@@ -220,7 +223,8 @@ class _Tune(Step):
         """Return these runs of a sweep with the best layout and schedule, or marked as failed.
 
         For the user's own sequence, its variables are tuned instead. Tuning has another seed than
-        the final shots, so that their noise is independent.
+        the final shots, so that their noise is independent. Without a sequence, nothing is left for
+        the atoms, so there is nothing to tune.
         """
         point = group.first
         tuning = point.settings.tuning
@@ -250,7 +254,10 @@ class _Emulate(Step):
     title = "Running the points"
 
     def key(self, group: PointGroup) -> str | None:
-        """Return the hash that names these sweep runs' shots if one local emulation takes them."""
+        """Return the hash that names these sweep runs' shots, if they are emulated here.
+
+        It is None for runs on the cloud, and for those that are split into subproblems (pieces).
+        """
         settings = group.first.settings
         return None if settings.in_cloud or settings.pieces else group.first.keys.counts
 
@@ -348,7 +355,11 @@ class _FetchBatch(Step):
         return group.first.keys.counts if is_pending else None
 
     def work(self, group: PointGroup) -> PointGroup:
-        """Fetch and decode the shots that these runs of a sweep share, unless still pending."""
+        """Fetch and decode the shots that these runs of a sweep share, unless still pending.
+
+        Each run (point) has a pending record from when the batch was sent. Its columns and warnings
+        go into the final one. ``gap_cache`` lets the runs share one search for the least gap.
+        """
         runner = cloud_runner(group.first, wait=max(self._deadline - time.monotonic(), 0))
         with attempt() as fetching:
             encoding, shots = runner.collect(self.folder.path / counts_file(group.first))
@@ -437,7 +448,7 @@ def encode_group(group: PointGroup) -> tuple[Encoding, pulser.Sequence[Any] | No
             is_same = _positions_and_drive(
                 encode(point.problem, **options)
             ) == _positions_and_drive(encoding)
-        # Tuning may have chosen another seed's anchors.
+        # Tuning may have chosen the layout of another seed, so a difference is expected.
         if not (is_same or point.settings.tuning):
             warn("The folder's encoding is used, as counts may rest on it, though today's differs.")
     if not len(encoding.embedding):
@@ -471,7 +482,11 @@ def _own_sequence(group: PointGroup, encoding: Encoding) -> pulser.Sequence[Any]
 
 
 def cloud_runner(point: PlannedPoint, wait: float = 0) -> CloudRunner:
-    """Return the runner that sends and fetches the cloud batch for one run of a sweep."""
+    """Return the runner that sends and fetches the cloud batch for one run of a sweep.
+
+    It waits ``wait`` seconds for results. The spec's ``force`` sends even an encoding that is
+    proved wrong, or too large for a remote emulator.
+    """
     return CloudRunner(**_runner_options(point), wait=wait, force=point.settings.force)
 
 

@@ -96,7 +96,8 @@ class GraphBuilder:
     def finish(self) -> Network:
         """Return the graph on the nodes' ids, after checking that every edge ends at a node.
 
-        If no node has a weight, a warning names the numeric attributes that might be one.
+        If no node has a weight, that is an error if the option ``columns`` was given. Otherwise a
+        warning names the numeric attributes that might be one.
         """
         for end, line in self._undeclared.items():
             if end not in self.network.vertices:
@@ -152,6 +153,7 @@ def read_gml(source: Source) -> Network:
     networkx's reader refuses much of what is published: repeated or missing labels, repeated edges,
     and letters beyond ASCII.
     """
+    # Blocks arrive as they close, so the first graph's nodes and edges come while `graphs` is 0.
     builder, graphs = GraphBuilder(source), 0
     for line, path, values in _gml_blocks(source):
         if path == ["graph"]:
@@ -385,6 +387,7 @@ def is_graph6(word: str) -> bool:
 
 def read_graph6(source: Source) -> Network:
     """Read the first graph of a graph6 or sparse6 file, on the vertices 0 to n - 1."""
+    # Skip a header such as ">>graph6<<". The prefix is ":" for sparse6, and "&" for digraph6.
     rows = (row for row in source.rows(comments="%") if not row.cells[0].endswith("6<<"))
     line, words = next(rows, (1, [""]))
     match = _GRAPH6_LINE.fullmatch(words[0])

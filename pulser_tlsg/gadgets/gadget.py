@@ -111,7 +111,8 @@ class Gadget(CheckedByInit, Reportable):
     ) -> None:
         """Check the atoms, weights and pins, and find the ground states by an exact search.
 
-        If ``ground_states`` is given, it must be the truth table that they show on the pins. With
+        The pins are the atoms that carry the gadget's inputs and outputs. If ``ground_states`` is
+        given, it must be the truth table that the search finds on them. With
         ``stands_for_edges_between_pins`` the gadget is unweighted, and must add a constant to the
         independence number of any graph in which it replaces those edges.
         """
@@ -184,7 +185,11 @@ class Gadget(CheckedByInit, Reportable):
         return len(self.weights)
 
     def _rows(self) -> Iterator[Row]:
-        """Yield the rows of the gadget's report, whose JSON is what `gadget_from_json` reads."""
+        """Yield the rows of the gadget's report, whose JSON is what `gadget_from_json` reads.
+
+        A weighted gadget shows its truth table. An unweighted one shows the edges that it replaces,
+        and ``offset``, which is what it adds to the independence number.
+        """
         place = f" on the {self.lattice} lattice" if self.lattice else ""
         size = counted(len(self), "atom")
         yield Row("Gadget", f"{self.name}: {size}{place}", lattice=self.lattice)

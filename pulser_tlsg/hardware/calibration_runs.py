@@ -171,7 +171,10 @@ def _is_pair(thing: Any) -> bool:
 
 
 def _measured_runs(items: Iterator[Any]) -> Iterator[_MeasuredRun]:
-    """Yield each (sequence, shots) in the paths, pairs and results that `calibrate` was given."""
+    """Yield each (sequence, shots) in the paths, pairs and results that `calibrate` was given.
+
+    A path to a bare sequence also consumes the next item, which is the path of its shots.
+    """
     for k, item in enumerate(items):
         if isinstance(item, str | os.PathLike):
             yield from _runs_in_file(item, items)
@@ -272,7 +275,8 @@ def _braket_sequence(result: Any) -> pulser.Sequence[Any]:
 def _braket_waveforms(hamiltonian: Any, filled: NDArray[np.bool_]) -> Waveforms:
     """Sample the Hamiltonian of a Braket program every ns, in Pulser's units.
 
-    ``filled`` says which of the program's sites hold an atom.
+    ``filled`` says which of the program's sites hold an atom. ``shares`` is each atom's factor on
+    the local detuning.
     """
 
     def corners(field: Any) -> tuple[NDArray[np.float64], NDArray[np.float64]]:

@@ -170,6 +170,7 @@ def check_pieces(problem: Problem, given: Mapping[str, Any]) -> dict[str, Any]:
             f"meaning for a piece. {option('repair', 'greedy')} completes a piece's readout.",
             at="repair",
         )
+    # A problem with terms, a quadratic function of its bits, is cut without its weighted graph.
     if given.get("kernelize") and terms_of(problem) is not None:
         raise InputError(
             f"A {problem.name} problem is cut in its own variables, and {option('kernelize')} "
@@ -184,6 +185,7 @@ def check_pieces(problem: Problem, given: Mapping[str, Any]) -> dict[str, Any]:
     if is_function(backend):
         check_function_options(**{name: given.get(name) for name in ("shots", "noise", "config")})
     if is_function(backend) or _in_cloud(backend):
+        # `checked_options` knows only the local emulators.
         unchecked = {k: given.pop(k) for k in ("backend", "noise", "config") if k in given}
     options = checked_options(given) | unchecked | own
     # Encoding an empty graph checks the options, and takes no time.
@@ -227,7 +229,8 @@ def _cloud_runner(
     seconds = _UNLIMITED_WAIT if wait is None else wait
     if seconds != 0:
         seconds = positive_number("wait", seconds, "seconds")
-    # Forcing is safe: the loop checks every readout, so a wrong ground state is only a poor guess.
+    # ``force`` sends even an encoding whose ground state is not optimal. That is safe, since the
+    # caller checks each shot's true value before it uses it.
     return CloudRunner(
         options["backend"], options["noise"], options["config"], connection, seconds, force=True
     )
@@ -252,8 +255,9 @@ class Loop:
     ) -> None:
         """Set up the local search on a problem, and the planner that fills each run's register.
 
-        With ``fills_field``, each run fills the field of view on a layout of traps of its own, and
-        ignores the backend's limit on atoms.
+        A run anneals subproblems side by side, off the lattice if the placement is "free". With
+        ``fills_field``, it fills the field of view on a layout of traps of its own, and ignores the
+        backend's limit on atoms. ``history`` gets the best value after each run.
         """
         self.decomposer = decomposer_for(problem)
         self.options, self.fills_field = options, fills_field
@@ -271,7 +275,7 @@ class Loop:
                 shares_layouts=not fills_field,
             )
         self.history: list[Number | None] = []
-        # The best solution and its value are tracked here only if the score does not give them.
+        # Track (solution, value) only if the search's integer score (merit) does not give them.
         self._best = None if self.decomposer.merit_gives_value else self._evaluate_best()
         self._evaluated_merit = 0
 
@@ -335,6 +339,7 @@ class Loop:
         bits = [*record.visited, *(bit for move in record.moves for bit in move)]
         if max(bits, default=-1) >= len(self.decomposer.bits):
             return False
+        # These bits were in the run's subproblems, so later runs try others first.
         self.search.visit(record.visited)
         for move in map(tuple, record.moves):
             if len(set(move)) < len(move) or (gain := self.decomposer.gain(move)) is None:
@@ -345,6 +350,7 @@ class Loop:
 
     def outcome(self) -> tuple[Any, Number | None, tuple[Number | None, ...]]:
         """Return the best feasible solution or None, its value, and the best value by each run."""
+        # ``_best`` is None unless the best (solution, value) had to be tracked during the runs.
         solution, value = self._best or self._evaluate_best()
         # The problem's own sum of floats may round differently from the exact sum in the history.
         history = tuple(value if each == self.history[-1] else each for each in self.history)
@@ -360,8 +366,9 @@ class Loop:
     ) -> list[Move]:
         """Apply each subproblem's best readout unless it is a loss, and return the bits flipped.
 
+        A readout is a row of flags for the vertices that a shot chose. An empty one is ignored.
         Subproblems may touch, so each is judged against the solution as the earlier ones left it.
-        Ties are broken at random. A readout with no chosen vertex is never applied.
+        Ties are broken at random.
         """
         applied = []
         for piece, rows in zip(pieces, readouts, strict=True):
@@ -511,7 +518,7 @@ def _hybrid_result(loop: Loop, records: Sequence[PieceRunRecord]) -> HybridResul
     best_known = check_options(**pick(DECODE, options))
     is_provable = loop.decomposer.size <= _MAX_PROOF_SIZE
     tuning_shots = options["schedule"].tuning_shots if options["schedule"] else 0
-    # Pieces that are cut in the problem's own variables never pass through its reduction.
+    # Only subproblems of the problem's weighted graph have passed through its presolve.
     presolve = problem._reduced.presolve if isinstance(loop.decomposer, SubgraphDecomposer) else ""
     provenance = _combined_provenance(records)
     return HybridResult(

@@ -130,8 +130,8 @@ class Circuit(Problem):
     def _reduce_as_gadgets(self, fixed: _FixedBits) -> Reduction:
         """Return the union of the gadgets' graphs, with the pins on each wire merged.
 
-        Merged pins add their weights. Fixed wires are left out, and so are the atoms that a gate
-        excites in no row that the fixed wires allow.
+        Merged pins add their weights. A weight of 0 leaves a vertex out. Fixed wires are left out,
+        and so are the atoms that a gate excites in no row that the fixed wires allow.
         """
         weights: defaultdict[Hashable, Exact] = defaultdict(int)
         left_out: set[Hashable] = {("wire", wire) for wire in fixed}
@@ -188,7 +188,7 @@ class Circuit(Problem):
         return len(self._wires) - len(self._fixed), 2
 
     def _solution_from_indices(self, indices: Sequence[int]) -> Assignment:
-        """Return the assignment that gives the free wires the bits ``indices``, in order."""
+        """Return the assignment with the bits ``indices``, in order, on the wires not fixed."""
         free, fixed = iter(indices), self._fixed
         return Assignment({w: fixed[w] if w in fixed else next(free) for w in self._wires})
 
@@ -450,7 +450,11 @@ class Factoring(Problem):
         return Circuit(gates, fixed=digits)
 
     def _reduction_to_factors(self, circuit: Circuit) -> Reduction:
-        """Return a circuit's reduction, with a solution map that gives only the bits of p and q."""
+        """Return a circuit's reduction, with a solution map that gives only the bits of p and q.
+
+        The reduction is a weighted graph. Each output of its solution map is a signed literal that
+        reads one wire from the chosen vertices, and a minus sign negates it.
+        """
         solution_map = circuit._reduced.solution_map
         literal = dict(zip(circuit.wires, solution_map.outputs, strict=True))
         # The wires carry negated bits. Only the lowest bit of an odd factor has none, and is 1.

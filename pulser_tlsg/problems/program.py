@@ -165,9 +165,10 @@ class PolynomialModel(AlgebraicModel):
 
     @cached_property
     def _compiled(self) -> Compiled:
-        """The model as a quadratic function of bits with conflicts, whose maxima are its optima.
+        """The model as a quadratic function of bits with banned pairs, maximal at its optima.
 
-        Each bit is labelled as a whole variable, a digit of one, or a product in a constraint.
+        ``conditions`` are its constraints on bits. Each bit is labelled as a whole variable, a
+        digit of one, or an auxiliary bit for a product in a constraint.
         """
         conditions = self._conditions()
         labels: list[Hashable] = []
@@ -179,11 +180,18 @@ class PolynomialModel(AlgebraicModel):
         return compile_model(labels, self._bit_objective(), conditions)
 
     def _reduce(self) -> Reduction:
-        """Return the compiled function's weighted graph, read as the model's own bits."""
+        """Return a weighted graph whose heaviest independent sets give the model's optimal bits.
+
+        It is made from ``_compiled``, the model as a quadratic function with auxiliary bits.
+        """
         return self._compiled.with_solution_map(self._compiled.function.reduce(), self._bit_count)
 
     def _reduce_coupled(self) -> Reduction:
-        """Return the compiled function with its couplings kept, read as the model's own bits."""
+        """Return the model as a weighted graph in which pairs of vertices have weights too.
+
+        Those carry the quadratic terms of ``_compiled``, the model as a quadratic function with
+        auxiliary bits. The solution map turns chosen vertices into the model's own bits.
+        """
         return self._compiled.with_solution_map(
             self._compiled.function.reduce_coupled(), self._bit_count
         )
@@ -435,9 +443,10 @@ class BinaryProgram(PolynomialModel):
         return without_products(*self._inequalities)
 
     def _as_read_by_version(self, version: int | None) -> Self:
-        """Return the program with its constraints rounded as that version of the reduction did.
+        """Return the program with its constraints rounded as for a file of an earlier version.
 
-        Only version 1 differs. If its rounding changes nothing, this is the program itself.
+        ``version`` is that of the reduction to a graph, and only version 1 differs. If its rounding
+        changes nothing, this is the program itself.
         """
         if version != 1:
             return self

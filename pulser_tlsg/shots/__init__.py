@@ -121,8 +121,9 @@ class Provenance:
     def rows(self) -> Iterator[Row]:
         """Yield the report's rows on where a result came from, and on what was classical in it.
 
-        They cover presolve, kernelization, a classical solver, tuning and the emulation's accuracy.
-        Each row always has its JSON key, and has text only if it applies.
+        They cover presolve, kernelization, a classical solver, tuning, the shots spent on selecting
+        the encoding, and the emulation's accuracy. Each row always has its JSON key, and has text
+        only if it applies.
         """
         solver, tuning, decided = "", "", self.decided_classically
         if decided and not self.kernel_vertices:

@@ -53,23 +53,23 @@ class Variations(ABC):
 
     @abstractmethod
     def __len__(self) -> int:
-        """Return the number of parameters."""
+        """Return the length of the parameter vectors by which tuning varies a sequence."""
 
     @abstractmethod
     def choice_at(self, parameters: Floats) -> Schedule | TunedVariables:
-        """Return the schedule, or the values of the variables, that these parameters stand for."""
+        """Return the schedule, or the variables' values, at a point of tuning's search space."""
 
     @abstractmethod
     def sequence_at(self, parameters: Floats) -> pulser.Sequence[Any]:
-        """Return the sequence at these parameters, or raise an `InputError` if it is refused."""
+        """Return the sequence at a point of tuning's search space, or raise an `InputError`."""
 
     @abstractmethod
     def first_trials(self, count: int, rng: np.random.Generator) -> Floats:
-        """Return up to ``count`` widely spread rows of parameters, to try before a local search."""
+        """Return up to ``count`` widely spread points, as rows, to try before tuning locally."""
 
     @property
     def limits(self) -> tuple[Floats, Floats]:
-        """The least and the greatest value of each parameter."""
+        """The lower and upper bounds on the parameters that tuning varies. By default, none."""
         return np.full(len(self), -np.inf), np.full(len(self), np.inf)
 
     def narrowed(self) -> Variations | None:
@@ -112,6 +112,7 @@ class Quench:
         """
         when, lead, length = parameters
         times = corners[0]
+        # The drive ends where Ω returns to 0 for good.
         end = times[np.flatnonzero(corners[1])[-1] + 1]
         begin = end * (_QUENCH_TIME + _QUENCH_TIME_STEP * when)
         held = max(_QUENCH_PERIODS * self.period * math.exp(_LENGTH_STEP * length), self.edge)
@@ -180,6 +181,7 @@ class ScheduleVariations(Variations):
         times = np.cumsum(
             [0, *np.diff(start.times) * np.exp(_LENGTH_STEP * _stretch(lengths, segments))]
         )
+        # Ω is a fraction of its peak. It keeps a floor, since at 0 the drive would end early.
         floor = np.minimum(start.amplitude, _MIN_AMPLITUDE)
         series = (
             times / times[-1],
@@ -208,8 +210,9 @@ class ScheduleVariations(Variations):
     def _parameter_counts(self) -> list[int]:
         """The numbers of parameters for the segments' lengths, Ω, Δ, local detuning and quench.
 
-        The schedule is linear between its corners. Only those before the drive's end vary, and Ω
-        must start at 0. A quench, a brief jump of the detunings, has a start, a size and a length.
+        The schedule is linear between its corners. Only those before Ω's final return to 0 vary,
+        and Ω must start at 0. A quench, a brief jump of the detunings, has a start, a size and a
+        length.
         """
         corners = self._end_of_drive
         local = 0 if self.encoding.detuning_map is None else corners
@@ -220,7 +223,7 @@ class ScheduleVariations(Variations):
     def _corner_shifts(self, parameters: Floats, first: int) -> Floats:
         """Interpolate parameters to a shift for each corner of the piecewise linear schedule.
 
-        The corners before the index ``first``, and those from the end of the drive, are not
+        The corners before the index ``first``, and those from Ω's final return to 0 on, are not
         shifted.
         """
         shifts = np.zeros(len(self.start.times))
@@ -272,7 +275,8 @@ class VariableVariations(Variations):
     ) -> None:
         """Check the bounds and the starting values, and lay the tuned variables in a vector.
 
-        A parameter is an element's distance from its start, in a fixed fraction of its range.
+        Tuning has one parameter for each number in a variable with bounds: (value − start) / unit.
+        The unit is a fixed fraction of the range between its bounds.
         """
         if not isinstance(bounds, Mapping) or not bounds:
             raise InputError(
@@ -301,17 +305,20 @@ class VariableVariations(Variations):
     def limits(self) -> tuple[Floats, Floats]:
         """The least and the greatest value of each parameter, from the bounds of the variables.
 
-        A parameter is a variable's distance from its starting value, in multiples of ``_unit``.
+        A parameter is (value − start) / ``_unit``, which is a fixed fraction of the value's range.
         """
         return (self._low - self._start) / self._unit, (self._high - self._start) / self._unit
 
     def first_trials(self, count: int, rng: np.random.Generator) -> Floats:
-        """Return vectors that are spread between the bounds, since the start may be a guess."""
+        """Return ``count`` parameter vectors spread within bounds, as the start may be a guess."""
         low, high = self.limits
         return np.array(low + (high - low) * qmc.Halton(len(self), seed=rng).random(count))
 
     def choice_at(self, parameters: Floats) -> TunedVariables:
-        """Return the variables' values at these scaled distances from the start, within bounds."""
+        """Return the sequence's variables at start + unit · parameters, clipped to their bounds.
+
+        The vector has each element of each variable with bounds. The others keep their values.
+        """
         values = dict(self._values)
         if parameters.any():
             elements = np.clip(self._start + self._unit * parameters, self._low, self._high)

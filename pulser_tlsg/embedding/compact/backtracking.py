@@ -52,8 +52,10 @@ def smallest_layout(task: LayoutTask, effort: float, rng: np.random.Generator) -
     """Return a small connected graph's layout with the least sum of atoms and crosstalk.
 
     Layouts are enumerated by rising number of atoms. A vertex may grow by links, each of an atom
-    that negates it and one that copies it, and there may be one crossing with edge. The result is
-    None where annealing might do better.
+    that negates it and one that copies it, and there may be one gadget in which two adjacent
+    vertices cross. Crosstalk is the unwanted coupling from 1/r⁶ tails. The result is None, which
+    leaves the graph to annealing, if it is large or not planar, or if no small layout is found that
+    fits the field of view.
     """
     if task.vertex_count > _MAX_SMALL_VERTICES or not task.planar:
         return None
@@ -76,6 +78,7 @@ def smallest_layout(task: LayoutTask, effort: float, rng: np.random.Generator) -
                 max_extra = max_extra if best else extra + 2
                 if costs.min() < least_cost:
                     best, least_cost = _blueprint(layouts[costs.argmin()]), costs.min()
+        # The crossing needs local detuning, so a uniform layout skips the odd numbers.
         extra += 2 if task.uniform else 1
     if best and task.outline and not task.outline.fits(TRIANGULAR, best.sites()):
         return None
@@ -85,9 +88,9 @@ def smallest_layout(task: LayoutTask, effort: float, rng: np.random.Generator) -
 def backtrack(neighbours: Sequence[int], atoms: int, work: int) -> Blueprint | None:
     """Return a graph's layout without gadgets, found by backtracking, or None if none is found.
 
-    Ever more links are allowed, each of which lengthens a vertex's chain by two atoms. The results
-    must not change between releases: a resumed `solve_in_pieces` repeats the layout to decode the
-    shots that it had sent for.
+    Each vertex is a chain of atoms on the triangular lattice. Ever more links are allowed, each of
+    which lengthens a chain by two atoms. The results must not change between releases: a resumed
+    `solve_in_pieces` repeats the layout to decode the shots that it had sent for.
 
     Args:
         neighbours: For each vertex, a mask of its neighbours' bits.
@@ -167,7 +170,8 @@ def _tail_costs(task: LayoutTask, layouts: Integers) -> NDArray[np.float64]:
 
     Crosstalk is the coupling that 1/r⁶ tails put between vertices without an edge, in units of the
     tail between second neighbours, V/27. A layout has a row of cells, q + _SIDE·r, and a row of
-    labels: the vertex for a copy, and a negative number for any other atom.
+    labels: the vertex for a copy, an atom that is excited if its vertex is chosen, and a negative
+    number for any other atom. A negation is excited if its vertex is not chosen.
     """
     rows, columns = np.divmod(layouts[:, _CELL], _SIDE)
     points = columns + rows * complex(*TRIANGULAR.row_step)
@@ -446,12 +450,15 @@ def _depth_first_search(
 
 @inner_kernel
 def _component_start(board: Integers) -> int:
-    """Return the cell for a new component: near the middle, 3 steps from all atoms, or else 0."""
+    """Return the board cell for a new component's first atom, or 0 if there is no room.
+
+    It is near the middle, and at least 3 lattice steps from all atoms.
+    """
     for radius in range(MAX_ATOMS // 2):
         for step in _STEPS:
             cell, is_clear = _MIDDLE + radius * step, True
             for other in _STEPS:
-                # The mask 0 and the cell -1 allow no atom at all beside this neighbour.
+                # No vertex (mask 0) and no cell (-1) is exempt, so no atom may touch this cell.
                 is_clear &= _is_free(board, cell + other, int64(0), int64(-1))
             if is_clear:
                 return int(cell)

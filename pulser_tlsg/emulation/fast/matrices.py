@@ -177,7 +177,8 @@ def combine(out: Tensor, stack: Tensor, weights: NDArray[np.floating[Any]]) -> N
     """Set out[k] = Σ_r weights[k, r] · stack[r], for a stack of matrices."""
     target, numbers, size = pointer(out), pointer(stack), 2 * stack.shape[1] * stack.shape[2]
     zero = zero_lanes(numbers)
-    # Four vectors are summed at a time, in registers. A padded matrix is a multiple of that.
+    # ``size`` counts real numbers, two to a complex one. Four SIMD vectors are summed at a time, in
+    # registers, and the matrices are padded to a multiple of that.
     for start in range(0, size, 4 * LANES):
         for k in range(len(weights)):
             a = b = c = d = zero

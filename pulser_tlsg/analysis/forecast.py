@@ -77,7 +77,11 @@ class Setting(NamedTuple):
     """Why it was not emulated, if it was not."""
 
     def describe(self) -> str:
-        """Return in one line an encoding that was compared, and its success or why it has none."""
+        """Return in one line an encoding that was compared, and its success or why it has none.
+
+        ``placement`` says whether the atoms stand on a lattice or freely, ``detunings`` how the
+        weights are applied, and ``remark`` why the encoding was not emulated.
+        """
         copies = f" in {self.copies} copies" if self.copies > 1 else ""
         default = " (the default)" if self.is_default else ""
         text = f"{self.placement}, {self.detunings}, {counted(self.replica_atoms, 'atom')}{copies}"
@@ -139,12 +143,12 @@ class Forecast(HasProvenance, Reportable):
 
     @property
     def atoms(self) -> int:
-        """The atoms in the register, all replicas together."""
+        """The number of atoms in the register, over all repetitions of the layout."""
         return len(self.encoding.trap_ids)
 
     @property
     def copies(self) -> int:
-        """The number of replicas in the register."""
+        """The number of replicas, or repetitions of the layout, in the register."""
         return self.encoding.copies
 
     @property
@@ -169,12 +173,18 @@ class Forecast(HasProvenance, Reportable):
 
     @property
     def success_interval(self) -> tuple[float, float]:
-        """The success's 95% interval, with the emulator's error but not the noise model's."""
+        """The 95% interval of the chance that a shot is optimal, at the recommended duration.
+
+        It covers sampling and the emulator's numerical error, but not any error of the noise model.
+        """
         return self._best_candidate.success_interval
 
     @property
     def baselines(self) -> dict[str, float | None]:
-        """The success of ``descent``, ``random_greedy`` and ``uniform_guess``."""
+        """The chance that one try of each classical baseline is optimal, or None if unknown.
+
+        The keys are ``descent``, ``random_greedy`` and ``uniform_guess``.
+        """
         return {name: baseline.success for name, baseline in self.guesses.items()}
 
     @property
@@ -184,7 +194,10 @@ class Forecast(HasProvenance, Reportable):
 
     @property
     def shots_needed(self) -> int | None:
-        """The number of runs that see an optimum with 99% confidence; None if no shot saw one."""
+        """The shots needed to see an optimum with 99% confidence, or None if no success was seen.
+
+        Each shot holds `copies` of the layout, and only `loaded_share` of them have every atom.
+        """
         return runs_for_one_hit(self.success_probability or 0, self.copies, self.loaded_share)
 
     @property
@@ -206,7 +219,9 @@ class Forecast(HasProvenance, Reportable):
     def expected_best(self) -> float | None:
         """The mean of the best value among the given `shots`, if any of them is feasible.
 
-        Only `loaded_share` of the shots count, since the others lack an atom.
+        It is taken at the recommended duration, with a solution from each of the register's
+        `copies` of the layout. Only `loaded_share` of the shots count, since the others lack an
+        atom.
         """
         if self.shots is None:
             return None
@@ -230,7 +245,10 @@ class Forecast(HasProvenance, Reportable):
 
     @property
     def machine_seconds(self) -> float | None:
-        """The time of the `shots`, or else of those needed, without the queue and calibration."""
+        """The machine time for the given `shots`, or else for `shots_needed`, or None if unknown.
+
+        The queue and calibration are not included.
+        """
         shots = self.shots or self.shots_needed
         return shots and self.tariff.seconds(shots)
 
@@ -251,6 +269,7 @@ class Forecast(HasProvenance, Reportable):
         Pieces are small subproblems that are annealed in turn. They are advised if the shots would
         likely hold no optimum, or a large register could not be emulated with all its noise.
         """
+        # `left` is how many vertices kernelization would leave, or None unless that is far fewer.
         hints, left = [], self.kernel_vertices
         if left is not None:
             size = len(self.encoding.problem.reduction)
@@ -285,7 +304,7 @@ class Forecast(HasProvenance, Reportable):
     def _baseline_outlook(self, name: str) -> tuple[float | None, float | None]:
         """Return a classical baseline's chance of an optimum, and its expected best value.
 
-        It gets as many tries as the paid run has readouts. What is unknown is None.
+        It gets one try for each copy of the layout in each paid shot. What is unknown is None.
         """
         if self.shots is None or (baseline := self.guesses.get(name)) is None:
             return None, None
@@ -306,7 +325,8 @@ class Forecast(HasProvenance, Reportable):
     def _setting_rows(self) -> Iterator[Row]:
         """Yield the report's rows on the encodings that were compared, and on the one to be run.
 
-        Its ceiling is the success that detection errors would leave to a perfect anneal.
+        A setting is one compared encoding, and copies are repetitions of its layout in the
+        register. The ceiling is the success that detection errors would leave to a perfect anneal.
         """
         yield Row(settings=self.settings)
         for index, setting in enumerate(self.settings):
@@ -322,10 +342,10 @@ class Forecast(HasProvenance, Reportable):
         yield Row("Ceiling", ceiling, ceiling=self.ceiling)
 
     def _success_rows(self) -> Iterator[Row]:
-        """Yield the success at each duration, the recommended duration, and what chance gives.
+        """Yield the success at each duration, the recommended duration, and classical baselines.
 
-        With the method `CEILING` nothing was emulated. The ceiling is the success that detection
-        errors would leave to a perfect anneal.
+        A candidate is the forecast at one anneal duration. With the method `CEILING` nothing was
+        emulated. The ceiling is the success that detection errors would leave to a perfect anneal.
         """
         if self.method != CEILING:
             texts = [self._describe_candidate(candidate) for candidate in self.candidates]
@@ -361,7 +381,10 @@ class Forecast(HasProvenance, Reportable):
         return text
 
     def _describe_recommendation(self) -> str:
-        """Return the best duration as text, and name those whose intervals overlap its own."""
+        """Return the best duration as text, and name those whose intervals overlap its own.
+
+        The text is empty if only one duration was tried.
+        """
         if len(self.candidates) == 1:
             return ""
         best = self._best_candidate
@@ -374,9 +397,11 @@ class Forecast(HasProvenance, Reportable):
         return f"{best.duration} ns{caveat}"
 
     def _shots_needed_rows(self) -> Iterator[Row]:
-        """Yield the shots needed for one success, and on their cost if none were given.
+        """Yield the rows on the shots needed for one optimum, and on what they would cost.
 
-        If the forecast is optimistic or saw no success, both are lower bounds.
+        The cost is left out if the user gave a number of shots. Both are lower bounds if the
+        forecast is ``optimistic``, which means that it omits a known error, or if it saw no
+        success. In the latter case the upper end of the success's interval is used.
         """
         needed = self.shots_needed
         bound = "at least " if self.optimistic or needed is None else ""
@@ -429,7 +454,8 @@ class Forecast(HasProvenance, Reportable):
     def _cost_rows(self, shots: int, prefix: str) -> Iterator[Row]:
         """Yield the rows on the machine time and the price of this many shots.
 
-        ``prefix`` goes before each figure, such as "at least ".
+        ``prefix`` goes before each figure, such as "at least ". A tariff without a ``source`` has
+        no known price, which is mentioned only if the user gave a number of shots.
         """
         time = _format_duration(self.tariff.seconds(shots))
         rate = f"an assumed {self.shot_rate:.3g} shots a second"

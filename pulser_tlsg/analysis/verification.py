@@ -64,7 +64,11 @@ class Verification(Reportable):
 
     @property
     def agree(self) -> bool | None:
-        """Whether the ideal and the real ground states are both optima; None if inconclusive."""
+        """Whether the ideal and the real ground states are both optima; None if inconclusive.
+
+        ``ideal`` is the verdict for a hard blockade, and ``real`` for all 1/r⁶ pairs. A layout
+        whose distances carry the problem's couplings has no ideal model.
+        """
         if not self.has_ideal_model:
             return self.real
         return False if False in (self.ideal, self.real) else self.ideal and self.real
@@ -112,7 +116,11 @@ class Verification(Reportable):
         return f"the optimum is {number(self.optimum)}"
 
     def _describe_model(self, verdict: bool | None, value: Number | None, model: str) -> str:
-        """Return the verdict on one model of the atoms, with the value of its ground state."""
+        """Return in words whether the ground state of one model of the atoms is an optimum.
+
+        ``model`` names it, such as the hard blockade, and ``value`` is what its ground state
+        decodes to. The text is empty if the problem itself was not solved exactly.
+        """
         if not self.solved:
             return ""
         if verdict is None:
@@ -120,7 +128,12 @@ class Verification(Reportable):
         return f"{'right' if verdict else 'wrong'}: reads as {number(value)} ({model})"
 
     def _describe_margin(self) -> str:
-        """Return in words how far the best wrong state lies from the best right one in energy."""
+        """Return in words how far the best wrong state lies from the best right one in energy.
+
+        A state is right if it decodes to an optimum, and ``real`` says whether the ground state
+        under all 1/r⁶ pairs is. ``margin`` is the lowest wrong energy less the lowest right one,
+        and ``value_margin`` the same in the problem's units. Without them the text is empty.
+        """
         if self.margin is None or self.value_margin is None:
             return ""
         if not self.real and self.margin >= 0:
@@ -162,7 +175,11 @@ class _OptimumChecker:
 
     @classmethod
     def of(cls, encoding: Encoding) -> _OptimumChecker | None:
-        """Solve an encoding's problem exactly and return its checker, or None past the budget."""
+        """Solve an encoding's problem exactly and return its checker, or None past the budget.
+
+        The checker tests whether states of the atoms decode to optima. It holds the decoder, a
+        heaviest independent set of the problem's graph, and the optimal value.
+        """
         if (heaviest := heaviest_set(encoding.problem.reduction)) is None:
             return None
         return cls(Reader.of(encoding), heaviest, proved_optimum(encoding.problem))
@@ -174,7 +191,10 @@ class _OptimumChecker:
         return total(graph.nodes[vertex]["weight"] for vertex in members) if independent else None
 
     def heaviest_weight(self) -> Threshold:
-        """Return the weight of the reduction's optimum, as a threshold."""
+        """Return the weight of the problem graph's heaviest independent set, as a threshold.
+
+        The threshold tests whether another weight reaches it, up to rounding.
+        """
         return Threshold.near(self.weight(self.heaviest) or 0)
 
     def readouts(self, states: list[str]) -> list[Readout]:
@@ -183,7 +203,12 @@ class _OptimumChecker:
         return self.reader.interpret(self.reader.raw(replicas))
 
     def are_optimal(self, states: list[str]) -> NDArray[np.bool_]:
-        """Return, for each bitstring of the register, whether all its replicas read as optima."""
+        """Return, for each bitstring of the register, whether all its replicas read as optima.
+
+        A replica is one repetition of the layout. The reduction is the weighted graph whose
+        heaviest independent sets solve the problem. A layout with couplings encodes the problem in
+        its distances instead.
+        """
         if self.optimum is None and self.reader.embedding.has_couplings:
             # Nothing is feasible, so no state reads better than another.
             return np.ones(len(states), bool)
@@ -201,7 +226,10 @@ class _OptimumChecker:
         return np.asarray(np.reshape(right, (len(states), -1)).all(axis=1))
 
     def worst_value(self, states: list[str]) -> Number | None:
-        """Return the worst value that any replica of these states reads as; None is infeasible."""
+        """Return the worst value that these bitstrings decode to, or None if one is infeasible.
+
+        A bitstring holds one solution for each repetition of the layout.
+        """
         values = [readout.value for readout in self.readouts(states)]
         feasible = [value for value in values if value is not None]
         worst = min if self.reader.problem.maximize else max
@@ -229,6 +257,7 @@ def verify(encoding: Encoding, *, sequence: pulser.Sequence[Any] | None = None) 
     """
     check_encoding(encoding)
     problem = encoding.problem
+    # With no atoms, the problem has been decided classically.
     if sequence is None and not len(encoding.embedding):
         best = proved_optimum(problem)
         return Verification(
@@ -273,11 +302,13 @@ def ground_state_verdict(encoding: Encoding) -> Verdict:
 def _find_verdict(encoding: Encoding) -> Verdict:
     """Return whether the ground state under all 1/r⁶ pairs is an optimum, and how far it misses.
 
-    The miss is in the problem's value, and is infinite if no feasible readout can be compared.
+    ``is_right`` is None if there are no atoms, or if the exact solvers cannot decide. The miss is
+    in the problem's value, and is infinite if no feasible readout can be compared.
     """
     if not len(encoding.embedding) or (checker := _OptimumChecker.of(encoding)) is None:
         return Verdict(is_right=None)
     hamiltonian = _final_hamiltonian(encoding, sequence=None)
+    # The problem itself is solved by now. ``found.real`` is the verdict with all pairs, or None.
     found = _real_verdict(checker, hamiltonian, Verification(solved=True), needs_margin=False)
     if found.real is not False:
         return Verdict(found.real)
@@ -316,10 +347,12 @@ def _real_verdict(
 ) -> Verification:
     """Return the ``known`` findings, with those on the ground state under all 1/r⁶ pairs added.
 
-    The verdict ``real`` is True if every wrong state lies higher by more than rounding, and
-    undecided (None) if this is not proved but no wrong state was found. The margin is that energy
-    in rad/µs. Unless the caller ``needs_margin``, it may be only a bound.
+    A state is wrong if it decodes to no optimum. The verdict ``real`` is True if all of those lie
+    higher by more than rounding, and undecided (None) if this is not proved but no wrong state was
+    found. The margin is that energy in rad/µs. Unless the caller ``needs_margin``, it may be only a
+    bound.
     """
+    # If the register repeats one layout, first try a proof for each repetition alone.
     state = _solve_by_replica(checker, hamiltonian)
     state = state or _solve_ground_state(checker, hamiltonian, needs_margin=needs_margin)
     if state is None:
@@ -383,7 +416,7 @@ def _ideal_verdict(
     integer_weights = whole_weights(reader.weights)
     # Each vertex's atoms form a group, so that one optimum is listed for each distinct readout.
     groups = [
-        # The last field keeps optima apart that differ in this vertex, even at equal weight.
+        # Optima that differ in an unprotected vertex are all listed, even at equal weight.
         ReadoutGroup(c.copies, integer_weights[k], k in unprotected)
         for k, c in enumerate(reader.chains)
     ]
@@ -440,9 +473,9 @@ def _solve_by_replica(
 ) -> _GroundState | None:
     """Prove the ground state of several replicas optimal one at a time, or return None.
 
-    Replicas are distant repetitions of one layout. Alone, each one's lowest wrong state lies some
-    margin above its ground state. The proof holds if that exceeds its whole interaction with the
-    others, and what is left bounds the margin.
+    Replicas are distant repetitions of one layout. Alone, each one's lowest state that decodes to
+    no optimum lies some margin above its ground state. The proof holds if that exceeds its whole
+    interaction with the others, and what is left bounds the margin.
     """
     size = checker.reader.size
     if len(hamiltonian.detunings) == size:

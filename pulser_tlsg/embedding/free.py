@@ -83,8 +83,8 @@ def _at_given_positions(task: LayoutTask) -> Embedding | None:
 def _rotated_to_fit(given: Embedding, geometry: Geometry) -> Embedding | None:
     """Return the layout rotated to obey the device's rules at the narrowest spacing.
 
-    The result is None if no rotation fits. It is also None if atoms stand nearer than in a King's
-    graph, either bonded or excited together, since a search may then do better.
+    The result is None if no rotation fits. It is also None if a bonded or an unbonded pair stands
+    nearer than in a King's graph, relative to the longest bond, since a search may then do better.
     """
     points = np.array(given.positions)
     if not given.edges or KDTree(points).query_pairs(_SHORTEST_BOND):
@@ -125,6 +125,7 @@ def _candidate_rotations(
         lines[abs(lines - lines[i]) < 0.1].mean()
         for i in firsts[np.argsort(-counts, kind="stable")]
     ]
+    # In this squared form, the factors -1 and ±1j turn a direction by 90° and ±45°.
     for line in [
         1,
         *(mean * rotation for rotation in (1, -1, 1j, -1j) for mean in means[:_DIRECTIONS]),
@@ -143,7 +144,8 @@ def _on_square_sites(
 ) -> NDArray[np.complex128]:
     """Return the exact sites of a square lattice if the places miss them only by rounding.
 
-    Otherwise return the places unchanged. ``lengths`` are those of the edges.
+    Otherwise return the places unchanged. ``lengths`` are those of the edges, of which the shortest
+    give the lattice's spacing. `_SAME_ROW` is the tolerance.
     """
     scaled = (places - places[0]) / lengths[lengths < lengths.min() + _SAME_ROW].mean()
     return scaled.round() if abs(scaled - scaled.round()).max() < _SAME_ROW else places
@@ -167,8 +169,9 @@ class FreeSearch:
     def layouts(self) -> list[Embedding]:
         """Return the best few layouts that fit the device, or else the nearest to fitting.
 
-        The user's own positions are taken if they serve. Otherwise the annealed runs whose bonds
-        all hold are refined into embeddings, in order of score, until there are enough.
+        The user's own positions are taken if they serve. Otherwise trial layouts, or runs, are
+        annealed. The untangled ones, whose atoms can all stand where their bonds need them, are
+        refined into embeddings in order of score, until there are enough.
         """
         # A raised penalty on 1/r⁶ tails asks for a looser layout than the user's.
         given = self._given if self.task.tail_penalty <= 1 else None
@@ -208,8 +211,8 @@ class FreeSearch:
     def _runs(self) -> list[Run]:
         """Anneal many starts in rounds, and return the results of all rounds, the best first.
 
-        Each round goes on with half as many runs. A run is untangled if all its atoms can stand
-        where their bonds need them.
+        A run is one trial layout, and each round goes on with half as many. It is untangled if all
+        its atoms can stand where their bonds need them.
         """
         work, edges = self._budget // ROUNDS, len(self.task.edges) + 1
         # The number of starts: as many as can each get enough work for a graph of this size.
@@ -223,6 +226,7 @@ class FreeSearch:
                 results += self._round(pool, starts, ROUNDS, work)
             for stage in range(1, ROUNDS):
                 ranked = _ranked(results)
+                # Give up if even the best run has far more atoms than the device holds.
                 if len(ranked[0].atoms) > _MAX_ATOM_EXCESS * self._annealer.max_atoms:
                     break
                 population = self._next_population(ranked, max(width >> stage, 4), stage)
@@ -236,8 +240,9 @@ class FreeSearch:
     def _split_clique_runs(self, pool: Workers, work: int) -> list[Run]:
         """Return the best two runs that split a clique too large for one cluster, or none.
 
-        A cluster is a group of atoms that all blockade each other. The runs take the widest
-        spacing, since only that lets a cluster's atoms stand near enough.
+        A run is an annealed trial layout. There are none if the user's positions are already a
+        unit-disk layout. A cluster is a group of atoms that all blockade each other. The runs take
+        the widest spacing, since only that lets a cluster's atoms stand near enough.
         """
         stretch = self._stretches[-1]
         if self.geometry.least_distance / stretch > CLUSTER_BOND or self._given:
@@ -289,13 +294,14 @@ class FreeSearch:
 
     @cached_property
     def _stretches(self) -> list[float]:
-        """The factors on the spacing that runs may have, in rising order.
+        """The factors on the spacing that trial layouts may have, in rising order.
 
         They are a geometric series within the device's range, both ends of that range, and the
         least factor that allows the short bonds of the small crossing gadgets.
         """
         geometry = self.geometry
-        # No layout gains from bonds under 0.45, at which seven atoms all touch with room to spare.
+        # Distances are in spacings. No layout gains from bonds under 0.45, at which seven atoms all
+        # blockade each other with room to spare.
         useful = max(geometry.least_distance, geometry.row_gap) / 0.45
         widest = max(min(geometry.widest / 1.01, useful), 1)
         steps = [_STRETCH_STEP**step for step in range(-5, 12)]
@@ -304,7 +310,10 @@ class FreeSearch:
 
     @property
     def _short_bond_stretch(self) -> float:
-        """The least factor on the spacing that allows the small crossing gadgets' short bonds."""
+        """The least factor on the spacing that allows the small crossing gadgets' short bonds.
+
+        Those bonds are SHORT_BOND spacings long, and must reach the device's least distance.
+        """
         return self.geometry.least_distance / SHORT_BOND
 
     @cached_property
@@ -317,7 +326,10 @@ class FreeSearch:
         ]
 
     def _rng(self, *place: int) -> np.random.Generator:
-        """Return one run's own random generator, from a number for its use and its indices."""
+        """Return a random generator that depends only on the seed and on the numbers ``place``.
+
+        The first number names a step of the search, and the others a trial within that step.
+        """
         return np.random.default_rng([self.seed, *place])
 
     def _first_runs(self, count: int) -> list[Run]:
@@ -331,9 +343,11 @@ class FreeSearch:
         """
         task, runs = self.task, []
         wider = [stretch for stretch in self._stretches if stretch > 1] or [1.0]
+        # The stretched starts take indices into `wider` that fall evenly from the widest.
         spread = np.linspace(len(wider) - 1, 0, math.ceil(count / 3), endpoint=False)
         for start in range(count):
-            # 0 names these starts' random streams. Their springs are SOFT, to let chains pass.
+            # 0 names these starts' random streams. The springs that enforce distances are SOFT, so
+            # that wires of atoms can pass through each other.
             rng = self._rng(0, start)
             if task.positions is not None and (start % 4 < 3 if self._given else start % 4 == 0):
                 atoms = from_positions(task, rng)
@@ -348,20 +362,22 @@ class FreeSearch:
         return runs
 
     def _lattice_runs(self) -> list[Run]:
-        """Return a run that starts from each of the quick lattice layouts.
+        """Return a start for the anneal of positions from each of a few quick lattice layouts.
 
-        With ``short_bonds``, a run uses small crossing gadgets in place of the lattice's, and
-        ``needed`` is the factor on the spacing that allows them. All runs do so if that factor is 1
-        and the device needs no rows. Otherwise every second one does, if the device allows it.
+        With ``short_bonds``, a start uses small crossing gadgets in place of the lattice's, and
+        ``needed`` is the factor on the spacing that allows them. All starts use them if that factor
+        is 1 and the device needs no rows. Otherwise every second one does, if the device allows it.
         """
         runs, needed = [], max(self._short_bond_stretch, 1)
         is_easy = needed == 1 and not self.geometry.row_gap
         for start, layout in enumerate(self._lattice_layouts):
             short_bonds = needed in self._stretches and (is_easy or start % 2 == 1)
             templates = template_table(self.task.uniform, short_bonds)
+            # 1 names these starts' random streams.
             rng = self._rng(1, start)
             atoms = from_lattice(self.task, templates, layout, rng)
-            # A run has the spacing's factor, the 1/r⁶ tails' weight, the gadgets and the springs.
+            # The fields are the atoms, the factor on the spacing, the factor on the cost of 1/r⁶
+            # tails, the kind of crossing, and the stiffness of the springs that enforce distances.
             runs.append(Run(atoms, needed if short_bonds else 1.0, 1.0, short_bonds, STIFF))
         return runs
 
@@ -380,19 +396,21 @@ class FreeSearch:
         plans = crossing_plans(task.vertex_count, task.edges, count, shuffler)
         for start, plan in enumerate(islice(cycle(plans), count)):
             points = _PLAN_SPACING * plan.points(shuffler)
+            # 4 names these starts' random streams.
             atoms = from_plan(task, templates, plan, points, self._rng(4, start))
-            # A run has the spacing's factor, the 1/r⁶ tails' weight, the gadgets and the springs.
+            # The fields are the atoms, the factor on the spacing, the factor on the cost of 1/r⁶
+            # tails, the kind of crossing, and the stiffness of the springs that enforce distances.
             runs.append(Run(atoms, needed if short_bonds else 1.0, 1.0, short_bonds, STIFF))
         return runs
 
     def _next_population(self, ranked: Sequence[Run], count: int, stage: int) -> list[Run]:
-        """Return each of the best runs twice: as it is, and with another tail weight or spacing.
+        """Return each of the best runs twice: at tail weight 1, and with a varied setting.
 
-        A stretch is a factor on the device's best spacing, and the tail weight one on the cost of
-        1/r⁶ tails. The variant takes the next narrower spacing if the run exceeds the field of
-        view, and half of the time if its spacing is widened. Otherwise runs with bonds that do not
-        hold take the next wider spacing, and the rest take in turn a wider spacing, the lowest tail
-        weight and the highest.
+        A run is a trial layout, whose distances are enforced by springs. A stretch is a factor on
+        the device's best spacing, and the tail weight one on the cost of 1/r⁶ tails. The variant
+        takes the next narrower spacing if the run exceeds the field of view, and half of the time
+        if its spacing is widened. Otherwise runs with bonds that do not hold take the next wider
+        spacing, and the rest take in turn a wider spacing, the lowest tail weight and the highest.
         """
         rng, stretches = self._rng(2, stage), self._stretches
         best = list(islice(cycle(ranked), count // 2))
@@ -417,13 +435,13 @@ class FreeSearch:
         return population
 
     def _round(self, pool: Workers, population: Sequence[Run], stage: int, work: int) -> list[Run]:
-        """Return the runs after annealing them in parallel, each with an equal share of the work.
+        """Anneal a population of trial layouts in parallel, each with an equal share of the work.
 
-        ``stage`` only selects their random streams.
+        Return the annealed ones, in the same order. ``stage`` only selects their random streams.
         """
 
         def anneal(i: int) -> Run:
-            """Anneal run i of the population, with its share of the work and its own seed."""
+            """Anneal trial layout i, with its share of the work and its own seed."""
             # 3 keeps these random streams apart from those of the starts.
             rng = self._rng(3, stage, i)
             return self._annealer.anneal_run(
@@ -435,7 +453,8 @@ class FreeSearch:
     def _overflow(self, layout: Embedding) -> float:
         """Return the least spacing that a layout needs, divided by the largest that fits the field.
 
-        The layout fits the device if this is at most 1.
+        The layout fits the device if this is at most 1, and 1e-9 allows for rounding. With too many
+        atoms no spacing fits, and it is infinite.
         """
         least, most = self.geometry.stretches(layout.points)
         return least / most - 1e-9 if most else math.inf
@@ -453,8 +472,9 @@ class FreeSearch:
 def _is_outclassed(run: Run, better: Sequence[Run]) -> bool:
     """Return whether these runs of better score leave no reason to refine a run into a layout.
 
-    That is so if one of them is smaller at no wider a spacing, or as small at a narrower one, or if
-    two have its number of atoms.
+    A run is an annealed trial layout, and its stretch a factor on the spacing. It is outclassed if
+    a better one has fewer atoms at no wider a spacing, or as many at a narrower one, or if two have
+    its number of atoms.
     """
     size = len(run.atoms)
     smaller = [other.stretch for other in better if len(other.atoms) < size]
@@ -467,9 +487,10 @@ def _is_outclassed(run: Run, better: Sequence[Run]) -> bool:
 
 
 def _has_converged(before: Run, after: Run) -> bool:
-    """Return whether the best runs before and after a round show that more would hardly gain.
+    """Return whether more rounds of annealing would hardly improve the best trial layout.
 
-    The run must also be usable: all its bonds hold, and it fits the field of view.
+    ``before`` and ``after`` are the best ones around the last round, and a lower score is better.
+    The latter must be usable: all its bonds hold, and it fits the field of view.
     """
     is_usable = after.is_untangled and not after.exceeds_outline
     has_gained = after.score < (1 - _LEAST_GAIN) * before.score

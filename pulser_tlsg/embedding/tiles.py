@@ -111,7 +111,8 @@ class Sheet:
     def ports(self) -> dict[str, Site]:
         """The border site on each side (W, E, N, S) of a cell, where a wire enters the next cell.
 
-        It is found as the one atom that a crossing tile shares with another on that side.
+        A tile is the atoms that fill a cell. The site is found as the one atom that the tile of a
+        crossing shares with a repetition of itself on that side.
         """
         atoms = set(self.tiles[CROSSING].letters)
         return {
@@ -127,9 +128,10 @@ class Sheet:
     def widened(self, port: str) -> Sheet:
         """Return the tiles with their cells made two atoms larger, on the side ``"E"`` or ``"N"``.
 
-        The port is the border site where a wire leaves on that side. Every tile that uses it gains
-        a copy (an upper-case letter) and a negation, which keeps the wire's parity, and the cells
-        move apart by as much.
+        A tile's letters give the role of the atom on each site. The port is the border site where a
+        wire leaves on that side. Every tile that uses it gains two atoms, one that copies the
+        wire's vertex (upper case) and one that negates it, which keeps the wire's parity, and the
+        cells move apart by as much.
         """
         q, r = self.ports[port]
         line = self.tiles[ALONG_ROW if port == "E" else ALONG_COLUMN].letters
@@ -180,8 +182,9 @@ def _read_tile(entry: Mapping[str, Any]) -> Tile:
 def sheet_with(name: str, gadgets: tuple[Gadget, ...]) -> Sheet:
     """Return the crossing lattice's tiles with the user's gadgets in place of the library's.
 
-    ``name`` is "triangular", "kings" or "uniform". All cells are widened, east and north in turn,
-    until each gadget has room for its wires. One that never has is refused.
+    A tile is the atoms in one cell of that grid of wires. ``name`` is "triangular", "kings" or
+    "uniform". All cells are widened, east and north in turn, until each gadget has room for its
+    wires. One that never has is refused.
     """
     sheet = load_sheet(name)
     replaced = {
@@ -216,8 +219,8 @@ class _TileRouter:
     def tile(self) -> Tile | None:
         """Return the smallest tile found that holds the gadget and wires it to the cell's borders.
 
-        If the gadget fits the sites of the library's own, that tile is reused. None means no way
-        was found.
+        A tile is the atoms in one cell of a grid of wires. If the user's gadget has the shape of
+        the built-in one, the built-in tile is reused. None means that no way was found.
         """
         if (same := self._library_tile_reweighted()) is not None:
             return same
@@ -230,8 +233,9 @@ class _TileRouter:
 
         A line is one vertex's wire through the grid of tiles. Its letter is "h" if it runs along
         the tile's row, and "v" along its column. The tile's name, such as "WE+N", lists the sides
-        that the row's line uses, and then the column's. Pins 0 and 2 lead to the two sides of a
-        line that passes through, and the other pins to those of the other line.
+        that the row's line uses, then + or | for an edge or none, and then the column's sides. Pins
+        0 and 2 lead to the two sides of a line that passes through, and the other pins to those of
+        the other line.
         """
         row, column = self.name.replace("+", "|").split("|")
         through, other = (row, column) if len(row) == 2 else (column, row)
@@ -292,8 +296,9 @@ class _TileRouter:
     def _placements(self) -> Iterator[tuple[list[Site], Wiring]]:
         """Yield the most promising ways to put the gadget in its cell, as its sites and its wiring.
 
-        A wiring assigns the pins to the ports, the border sites where wires leave the cell. Every
-        symmetry, shift and wiring is ranked by the sum of the squared distances from pins to ports.
+        The cell is one unit of a grid of wires. A wiring assigns the pins, the gadget's terminal
+        atoms, to the ports, the border sites where wires leave the cell. Every symmetry, shift and
+        wiring is ranked by the sum of the squared distances from pins to ports.
         """
         lattice = self.sheet.lattice
         ranked: list[tuple[float, list[Site], Wiring]] = []
@@ -321,6 +326,7 @@ class _TileRouter:
         """
         letters, ports = self._pin_letters(sites, wiring), set(self.sheet.ports.values())
         for pin, (port, letter) in zip(wiring, self._pin_targets, strict=True):
+            # The port negates the vertex, so an odd number of atoms leads to a pin that does too.
             path = self._wire_between(letters, sites[pin.atom], port, odd=pin.is_negation)
             if path is None:
                 return None

@@ -116,7 +116,11 @@ class Errors(NamedTuple):
 
     @classmethod
     def fixed(cls, atoms: int, detuning_offset: float = 0, amp_offset: float = 0) -> Errors:
-        """Return the errors of a shot with no randomness, but only constant offsets of Δ and Ω."""
+        """Return the errors of a shot with no randomness, but only constant offsets of Δ and Ω.
+
+        The errors of Ω and of the local detuning are relative, and common to all atoms. Each atom
+        has its own error of detuning, of its share in the detuning map, and of x, y and z.
+        """
         return cls(
             amplitude=np.full(1, amp_offset, float),
             local_detuning=np.zeros(1),
@@ -149,6 +153,8 @@ def error_sources(atoms: int) -> dict[str, ErrorSource]:
 
     A source names the field of a shot's `Errors` that it adds to, and has a scale for each
     independent random number: one for all atoms, one for each atom, or one for each atom and axis.
+    An atom strays AXIAL_RATIO times as far along its tweezer's beam as across it, and "shares" are
+    the weights of the detuning map.
     """
     return {
         "detuning_sigma": ErrorSource("detunings", np.ones(1)),
@@ -239,7 +245,10 @@ def device_noise(device: AnyDevice, name: str = "device") -> pulser.NoiseModel |
 def configured_noise(
     sequence: pulser.Sequence[Any], config: EmulationConfig[Any]
 ) -> pulser.NoiseModel:
-    """Return the noise model that a config asks for."""
+    """Return the config's noise model, or the device's if the config prefers that one.
+
+    The model's own count of trajectories is dropped, as it would clash with the config's.
+    """
     preferred = sequence.device.noise_model if config.prefer_device_noise_model else None
     return _without_runs(preferred or config.noise_model)
 
@@ -278,7 +287,10 @@ def noise_source(noise: NoiseChoice, device: AnyDevice) -> str:
 
 
 def describe_noise(noise: pulser.NoiseModel, modulation: bool) -> str | None:
-    """Return the parameters that are in use as text, or None if there are none."""
+    """Return the parameters that are in use as text, or None if there are none.
+
+    ``modulation`` adds that the channels' finite bandwidth is emulated.
+    """
     values = {field.name: getattr(noise, field.name) for field in fields(noise) if field.init}
     parts = [
         f"{name}={value:.3g}" if isinstance(value, float) else name
@@ -307,7 +319,9 @@ class Playback:
         """Apply the modulation and the detuning's lag to a sequence, and sort the other errors.
 
         Detection errors and dissipation go into ``noise``, for the backend to emulate. The errors
-        of the drive and of the positions are drawn later, for each trajectory.
+        of the drive and of the positions are drawn later, for each trajectory. ``varies`` says
+        whether any such error is random, and ``has_site_errors`` whether some would stay fixed at
+        each site for a whole run of a real machine.
         """
         self._requested, modulation = sequence, modulates(sequence)
         waveforms = split_channels(sequence, modulation=modulation)
@@ -337,7 +351,11 @@ class Playback:
         return draw_errors(self._calibration.parameters, len(self._positions), count, generator)
 
     def drives(self, errors: Errors) -> Drives:
-        """Return each atom's complex Rabi frequency and detuning in time, with a shot's errors."""
+        """Return each atom's complex Rabi frequency and detuning in time, with a shot's errors.
+
+        Both arrays have a row for each time and a column for each atom. An atom's share is its
+        weight in the detuning map.
+        """
         played = self._waveforms_with(errors)
         detunings = played.detuning + np.outer(played.shares, played.local_detuning)
         detunings += errors.detunings[:, None]
@@ -373,7 +391,8 @@ class Playback:
         waveforms = self._waveforms
         shares = waveforms.shares + errors.shares * (waveforms.shares > 0)
         local = waveforms.local_detuning * np.maximum(1 + errors.local_detuning, 0)
-        # A map holds shares of 0 to 1 only, so the global detuning takes what all have in common.
+        # A map holds shares of 0 to 1 only, so they are shifted and scaled into that range. The
+        # global and the local detuning make up for it, which leaves each atom's total unchanged.
         lowest = min(float(shares.min()), 0.0)
         span = max(float(shares.max()) - lowest, 1.0)
         return waveforms._replace(
@@ -517,7 +536,7 @@ def laser_noise_drawn_once() -> Iterator[None]:
 
 
 def warn_if_drawn_twice(sequence: pulser.Sequence[Any], noise: pulser.NoiseModel) -> None:
-    """Warn that a remote emulator may have the fault that `noisy_samples` corrects locally."""
+    """Warn that an old Pulser on a remote emulator may apply laser and Doppler noise twice."""
     kinds = sorted({"amplitude", "detuning", "doppler"}.intersection(noise.noise_types))
     if kinds and any(isinstance(channel, DMM) for channel in sequence.declared_channels.values()):
         warn(

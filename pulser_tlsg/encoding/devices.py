@@ -183,7 +183,10 @@ class Limits(Rules):
 
     @property
     def has_rough_local_detuning(self) -> bool:
-        """Whether each atom's local detuning errs by a tenth of the deepest, as Braket lists."""
+        """Whether the local detuning is imprecise, as it is on Braket's machine.
+
+        Braket lists each atom's error as a tenth of the largest local detuning.
+        """
         return self.on_braket and self.dmm is not None
 
     @property
@@ -254,7 +257,10 @@ class Limits(Rules):
         return Disc((radius - 0.002) / spacing, max_atoms=self.max_atoms)
 
     def describe_field(self, share: float = 1.0) -> str:
-        """Return a phrase such as " within 38 µm" for the field, scaled by ``share``."""
+        """Return a phrase such as " within 38 µm" for the field of view, or "" if it is unlimited.
+
+        The field is a rectangle or else a disc, and its size is multiplied by ``share``.
+        """
         if self.field:
             return " within {:.0f} by {:.0f} µm".format(*(share * side for side in self.field))
         radius = self.device.max_radial_distance
@@ -262,7 +268,11 @@ class Limits(Rules):
 
 
 def usable_layout(layout: RegisterLayout | None, limits: Limits) -> RegisterLayout | None:
-    """Return the checked layout of traps, or the device's own if it takes no new ones."""
+    """Return the checked layout of traps, or the device's own if it takes no new ones.
+
+    Without a given ``layout``, the result is the smallest calibrated one on such a device, and
+    otherwise None, which leaves the traps to be chosen later.
+    """
     device = limits.device
     is_fixed = isinstance(device, Device) and not device.accepts_new_layouts
     calibrated = limits.calibrated_layouts
@@ -280,7 +290,12 @@ def usable_layout(layout: RegisterLayout | None, limits: Limits) -> RegisterLayo
 
 
 def layout_row(device: AnyDevice, layout: RegisterLayout | None) -> Row:
-    """Return the row of a summary that says whether a QPU must first calibrate the layout."""
+    """Return the row of a summary that says whether a QPU must first calibrate the layout.
+
+    The layout is the pattern of traps. The row has no text if the question does not arise: without
+    a layout, on a device that needs none, or on an idealised device (a model, with no machine
+    behind it) that lists no calibrated ones.
+    """
     calibrated = Limits.of(device).calibrated_layouts
     is_model = device.name in [model.name for model in MODELS.values()]
     if layout is None or not device.requires_layout or (is_model and not calibrated):
@@ -316,6 +331,7 @@ def resolve_device(device: DeviceChoice) -> AnyDevice:
             f"device is of type {type(device).__name__}, but must be a Pulser device, a "
             f"specification or the path of one, or one of {', '.join(NAMED_DEVICES)}."
         )
+    # A bare word that is no file is taken for a misspelt name, which `one_of` refuses.
     if (
         isinstance(device, str)
         and device.replace("-", "_").isidentifier()
@@ -426,6 +442,8 @@ def _braket_device(capabilities: Mapping[str, Any], source: str) -> AnyDevice:
         """Return value·10^exponent, computed in decimal so that no rounding error arises."""
         return float(Decimal(str(value)).scaleb(exponent))
 
+    # The exponents convert m to µm (6), s to ns (9), rad/s to rad/µs (-6), rad/s² to rad/µs² (-12),
+    # and C6 to rad·µm⁶/µs (30).
     paradigm = capabilities.get("paradigm", capabilities)
     rydberg, lattice = paradigm["rydberg"], paradigm["lattice"]
     drive, local, geometry = (
@@ -454,6 +472,7 @@ def _braket_device(capabilities: Mapping[str, Any], source: str) -> AnyDevice:
         depth = max(abs(scaled(end, -6)) for end in local["detuningRange"])
         maps = (DMM(bottom_detuning=-depth, total_bottom_detuning=-depth * atoms, **timing),)
         local_slew = scaled(local["detuningSlewRateMax"], -12)
+        # This is the time in ns to ramp from zero to the deepest local detuning.
         local_ramp = max(shortest, math.ceil(1000 * depth / local_slew))
     reach = min(abs(scaled(end, -6)) for end in drive["detuningRange"])
     device = replace(
@@ -511,7 +530,10 @@ def _unpack_device(saved: _DeviceFile) -> AnyDevice:
 
 @lru_cache(maxsize=16)
 def _parse_saved_device(text: str) -> AnyDevice:
-    """Parse a saved device once. Pulser's check is slow, and a job file is read at every poll."""
+    """Return the device in a saved JSON text.
+
+    It is cached, since Pulser's check is slow and a job file is read at every poll.
+    """
     return parse_device(text, "The encoding's device")
 
 

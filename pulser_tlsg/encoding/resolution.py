@@ -44,8 +44,9 @@ def warn_of_limits(encoding: Encoding) -> None:
     Repetitions of the layout may stand under two spacings apart, the detuning may break the
     blockade, or the resolution, which bounds the ground state's miss of the optimum, may exceed one
     step of the values. In the last case the ground state is solved for, and only a wrong or unknown
-    one gives a warning.
+    one gives a warning. That check is skipped if the user asked for a resolution.
     """
+    # A problem that was decided classically has no atoms.
     if not encoding.trap_ids:
         return
     if (gap := _gap_between_replicas(encoding)) < 1.99:
@@ -78,6 +79,7 @@ def refuse_if_too_coarse(encoding: Encoding, *, is_prescribed: bool) -> None:
     useless if that exceeds the whole range of the problem's values. That is let through if it
     ``is_prescribed``, which means that the user chose its construction.
     """
+    # The aim is the resolution that was asked for, or else a default one.
     if encoding.meets_aim:
         return
     found = "The construction that was asked for" if is_prescribed else "The finest layout found"
@@ -112,6 +114,7 @@ def _advice_on_resolution(finest: Encoding) -> str:
 
 def warn_if_blockade_breaks(encoding: Encoding) -> None:
     """Warn of a detuning that outweighs the interaction of neighbours."""
+    # This is the interaction across the longest bond, in the first repetition of the layout.
     blockade = encoding._replica().blockade
     # If distances carry couplings, weak bonds are allowed, and the error bound covers them.
     is_blockaded = encoding.bonds and not encoding.embedding.has_couplings
@@ -134,7 +137,8 @@ def _why_useless(encoding: Encoding) -> str:
     """Return why an encoding cannot tell the best solution from the worst, or "" if it can.
 
     It cannot if its resolution, the most by which its ground state can miss the optimum, covers the
-    whole range of the problem's values.
+    whole range of the problem's values. One without atoms always can, as can one that is not
+    coarse, which means that its resolution is at most the least step between two values.
     """
     if not (encoding.trap_ids and _is_coarse(encoding)):
         return ""
@@ -196,12 +200,13 @@ def _miss_of_ground_state(encoding: Encoding) -> float | None:
 def _tied_ground_states(encoding: Encoding) -> tuple[list[str], bool]:
     """Return the bitstrings of least energy, and whether they show every solution that ties.
 
-    Of states that decode alike, only one is listed. If the solver's budget is too small to list the
-    ties, there is one ground state or none.
+    States that agree on each vertex's group of atoms decode alike, and only one of them is listed.
+    If the solver's budget is too small to list the ties, there is one ground state or none.
     """
     detunings = encoding.atom_detunings
     hamiltonian = encoding.positions, encoding.device.interaction_coeff, detunings
     groups = readout_groups(encoding.embedding, len(detunings), encoding._replica_size)
+    # Ever longer lists of the lowest states come, until the work is used up.
     for low in low_states(*hamiltonian, groups, work=2 * _WORK):
         highest_tied = min(low.energies, default=math.inf) + TIE_SHARE * max(detunings)
         # Each list is complete up to the energy of its horizon.

@@ -268,13 +268,14 @@ def branch_and_bound(
         """Yield the children of a node of the search, while their bound beats the best set so far.
 
         A node is the bit mask of the chosen vertices, their total weight, and the bit mask of the
-        vertices that are still free. The bounds come from a clique cover of the free ones.
+        vertices that are still free. A clique cover lists the free ones as (vertex, bound on the
+        weight of an independent set among those up to it), and they are branched on from the last.
         """
         cover, visits = _clique_cover(free, adjacent, weight)
         budget.spend(work_per_visit * (visits + 4))
         left, earlier = len(cover), free
         while left:
-            # Only the next few branches are kept, and the cover is made again for the others.
+            # To save memory, only the next few entries are kept. The rest are computed again.
             cover = cover or _clique_cover(free, adjacent, weight)[0]
             cover = cover[max(left - _WAITING_BRANCHES, 0) : left]
             left -= len(cover)
@@ -282,7 +283,7 @@ def branch_and_bound(
                 vertex, bound = cover.pop()
                 if total + bound <= best_weight:
                     return
-                # Each branch takes one vertex as its last, so only earlier ones stay free.
+                # Sets with a later vertex of the list were searched already, so it is not free.
                 earlier ^= 1 << vertex
                 yield chosen | 1 << vertex, total + weight[vertex], earlier & ~adjacent[vertex]
 
@@ -388,6 +389,7 @@ class Sweep(Generic[Weight]):
     @property
     def heaviest(self) -> Weight:
         """The weight of the heaviest independent set."""
+        # The table holds the most weight still to gain, by step and by mask of blockaded atoms.
         first_step, nothing_blockaded = 0, 0
         return self._remaining_weights[first_step][nothing_blockaded]
 
@@ -413,10 +415,10 @@ class Sweep(Generic[Weight]):
     def heaviest_by_pins(self) -> dict[int, WeightedSet[Weight]]:
         """Return the heaviest independent set with exactly each possible set of excited pins.
 
-        The atoms are decided one at a time, keeping the heaviest set for each partial state: the
-        bit mask of the blockaded undecided atoms and the excited pins. At the end only the pins
-        remain, so the keys are masks of pins, in rising order. Among equal weights, the largest
-        mask wins.
+        Pins are a gadget's terminal atoms. The atoms are decided one at a time, keeping the
+        heaviest set for each partial state: the bit mask of the blockaded undecided atoms and the
+        excited pins. At the end only the pins remain, so the keys are masks of pins, in rising
+        order. Among sets of equal weight, the one with the largest mask of atoms wins.
         """
         layer: dict[int, WeightedSet[Weight]] = {0: WeightedSet(0, 0)}
         for step in range(len(self._order)):
@@ -435,7 +437,7 @@ class Sweep(Generic[Weight]):
 
         An outcome is the atom's bit if it is taken and otherwise 0, the weight gained, and the next
         partial state. That is the mask of the blockaded undecided atoms and the excited decided
-        pins.
+        pins, which are the terminal atoms whose occupations the caller tells apart.
         """
         atom, undecided = self._order[step], self._undecided[step + 1]
         kept = partial & (undecided | self._pins & ~self._undecided[step])
@@ -449,8 +451,9 @@ class Sweep(Generic[Weight]):
     def _remaining_weights(self) -> list[dict[int, Weight]]:
         """The most weight that the undecided atoms can add, by step and then by partial state.
 
-        A partial state is the bit mask of the blockaded undecided atoms and the excited pins. A
-        forward pass lists those that can occur, and a backward pass fills in their weights.
+        A partial state is the bit mask of the blockaded undecided atoms and the excited pins, a
+        gadget's terminal atoms. A forward pass lists those that can occur, and a backward pass
+        fills in their weights.
         """
         layers: list[dict[int, Weight]] = [{0: 0}]
         size = 0

@@ -152,6 +152,7 @@ def _with_options(prefix: str) -> Callable[[type[SectionType]], type[SectionType
     def add_fields(model: type[SectionType]) -> type[SectionType]:
         """Return a subclass of a pydantic model with a field for each option under ``prefix``."""
         fields: dict[str, Any] = {}
+        # These tables hold the options of each stage. ``prefix`` is a section's dotted name.
         for option in (*READ, *ENCODE, *PULSE, *SAMPLE, *ACCURACY, *DECODE, HYBRID, *PIECES):
             parent, _, name = setting_key(option.name).rpartition(".")
             if parent == prefix and name not in model.model_fields:
@@ -293,7 +294,7 @@ class ProblemSpec(Section):
         inline = self.edges is not None or self.vertices is not None
         if [self.file is not None, inline, self.generator is not None].count(True) != 1:
             raise ValueError("Give exactly one of file, edges and generator.")
-        # The options for reading a file need one, but for these two, which any source takes.
+        # The options in READ make sense only with a file, except for "problem" and "colors".
         reading = [o.name for o in READ if o.name not in ("problem", "colors")]
         for key in ["random_weights"] if self.file else reading:
             if getattr(self, key) != type(self).model_fields[key].default:
@@ -448,7 +449,7 @@ class PointSettings(Section):
 
     @property
     def total_shots(self) -> int:
-        """The number of shots, times the number of runs if a loop over subproblems is used."""
+        """The shots in all. A problem that is solved in ``pieces`` takes ``shots`` in each run."""
         return int(self.shots * (self.runs if self.pieces else 1))
 
 

@@ -149,9 +149,8 @@ def _is_edge_header(table: Table, cells: list[str], below: list[Row]) -> bool:
         return False
     tail, head = (cells[end] for end in ends)
     if len(cells) > 2 or (column_key(tail), column_key(head)) in UNMISTAKABLE_END_NAMES:
-        return table.delimiter != " " or len(cells) <= len(
-            table.column_is_numeric
-        )  # Else a sentence.
+        # Words between spaces that outnumber the table's columns are a sentence.
+        return table.delimiter != " " or len(cells) <= len(table.column_is_numeric)
     others = {cell for row in below if row.cells != cells for cell in row.cells[:2]}
     # The row is an edge if vertices below have its names, or similar ones such as "x3" or "w".
     if not others.isdisjoint(cells):
@@ -177,6 +176,7 @@ def _assign_unnamed_columns(records: Records) -> None:
     third_words = {
         cell for cell in third_cells if not is_number(cell) and not NOT_A_NUMBER.fullmatch(cell)
     }
+    # A spreadsheet's formulas without results are not counted as words.
     third_words -= source.uncalculated.keys()
     has_arrows = any(arrow in source.text for arrow in _ARROWS)
     for line, cells in records.rows if widest > 3 or third_words or has_arrows else ():
@@ -188,6 +188,7 @@ def _assign_unnamed_columns(records: Records) -> None:
             remedy = f"Quote names with spaces, or give {option('columns')} or {option('format')}."
             raise source.error(line, f"{table.text(cells)} is not 'FROM TO [WEIGHT]'. {remedy}")
     edges = [row for row in records.rows if row.cells[1:]] if 1 in records.widths else records.rows
+    # Rows of mixed length whose third cells are all vertices may be an adjacency list.
     if {2, 3} <= records.widths and third_cells <= {
         end for row in edges[1:] for end in row.cells[:2]
     }:
@@ -225,7 +226,7 @@ def _warn_of_possible_header(records: Records, edges: list[Row]) -> None:
 
 def _counts_rows(records: Records) -> bool:
     """Return whether the first of three columns of whole numbers may just number the rows."""
-    # The first column of a weighted path also counts up, but its second column follows it.
+    # A path's edges 1 2, 2 3, ... count up too, but there each starts where the last one ended.
     is_counted = counts_up(tails := records.cells(0)) and tails[1:] != records.cells(1)[:-1]
     return is_counted and all(map(is_whole, records.cells(2)))
 
@@ -256,6 +257,7 @@ def _edge_weights(records: Records) -> list[Number | None]:
     first_lines = dict(zip(reversed(cells), lines, strict=True))
     given = []
     for line, cell in sorted(zip(first_lines.values(), first_lines, strict=True)):
+        # This is a spreadsheet's formula that was saved without its result.
         if cell in source.uncalculated:
             source.notes.append(("edge weights", source.uncalculated_error(cell)))
         elif not cell[-1:].isdigit() and (
@@ -299,6 +301,7 @@ def _suspicious_name(names: list[str], records: Records) -> tuple[str, str] | No
     for name in irregular if not words and not records.header else ():
         if isinstance(typed_labels([name])[name], str):  # A number that is no plain integer.
             return name, f"it is a fraction. Points need {option('radius')}, and a matrix is square"
+    # Last, look for two words that differ only in case, spacing or a final full stop.
     for word in words:
         key = " ".join(unicodedata.normalize("NFKC", word).casefold().split()).rstrip(".")
         if len(key) > 2 and spellings.setdefault(key, word) != word:
@@ -333,8 +336,8 @@ def _apply_preamble(table: Table, network: Network) -> None:
 def holds_points(table: Table) -> bool:
     """Return whether a header names coordinates, rather than vertices that are called x and y.
 
-    The header may be the last comment or one of the top rows. As a sample, the last five rows must
-    hold numbers, and none of the first five candidates may name the ends of an edge.
+    The header may be the last comment or one of the top rows. Some of the last five rows must hold
+    numbers, and none of the first five possible headers may name the ends of an edge.
     """
     rows = table.rows
     possible_headers = [text.split(table.delimiter.strip() or None) for text in table.preamble[-1:]]
@@ -405,7 +408,7 @@ def _coordinate_roles(records: Records) -> tuple[str, ...]:
     given = [axes for axes in _AXES if not records.roles.keys().isdisjoint(axes)]
     named = [axes for axes in _AXES if all(columns_with_role(role, names) for role in axes)]
     if source.text and ("xy",) in named and "xy" not in names:
-        # Outside JSON, which has no text, a column "position" holds degrees as often as x and y.
+        # Only in JSON, whose source has no text, is a "position" sure to be x and y, not degrees.
         named.remove(("xy",))
     if not given and named[:2] == _TWO_COLUMN_AXES:
         cause = "there are both x and y, and latitude and longitude."

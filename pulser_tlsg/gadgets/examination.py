@@ -63,8 +63,8 @@ class SearchCheckpoint:
     def __init__(self, path: FilePath | None, settings: dict[str, str]) -> None:
         """Resume from the file at ``path`` if it has content, and check that it can be written.
 
-        ``settings`` identify the search, and an existing file must have the same. None keeps no
-        file.
+        ``settings`` identify the search, and an existing file must have the same. If ``path`` is
+        None, the findings are kept only in memory.
         """
         self._path = path
         self._settings = settings
@@ -83,7 +83,8 @@ class SearchCheckpoint:
     def write(self) -> None:
         """Write the search's findings to the checkpoint's file, if it has one.
 
-        Findings in which the solver left some program undecided are left out, to be tried again.
+        Each finding is the outcome of one part of a search for gadgets. Those in which the solver
+        left an integer program undecided are left out, to be tried again.
         """
         if self._path is None:
             return
@@ -234,16 +235,17 @@ def _minimise_sum_then_largest(
     all_weights = [weight for _, weights in copies for weight in weights]
 
     def solve(objective: Any) -> WeightSolution:
-        """Minimise an objective, and return the weights whose binary switch is on, if any."""
+        """Minimise an objective, and return the weights or None, and whether that is proved."""
         program.setObjective(objective)
         solved, proved = _solve(program, solver)
         if not solved:
             return WeightSolution(None, proved)
-        # Each copy is a switch and its own weight variables, and exactly one switch is on.
+        # Each alternative list of weight variables has a binary switch, and exactly one is on.
         weights = next(weights for switch, weights in copies if pulp.value(switch) > 0.5)
         return WeightSolution([round(weight.value() or 0) for weight in weights], proved)
 
     first = solve(pulp.lpSum(all_weights))
+    # The second stage needs a proved least sum, and cannot lower a largest weight of 1.
     if first.weights is None or not first.proved or max(first.weights) == 1:
         return first
     (largest,) = _integer_variables(program, "largest", 1, max(first.weights))
@@ -274,7 +276,8 @@ def _solve(program: Any, solver: Any) -> tuple[bool, bool]:
     if status == "feasible":
         return bool(program.valid(1e-5)), False
     if status == "optimal":
-        # A solver that may stop within a gap calls that optimal too.
+        # A solver that may stop within a gap calls that optimal too. The objective is a whole
+        # number, so an absolute gap below 1 still proves it.
         settings = vars(solver) | solver.optionsDict
         return True, not (settings.get("gapRel") or (settings.get("gapAbs") or 0) >= 1)
     # Some solvers say "infeasible" when their time runs out, so a late answer proves nothing.
@@ -315,8 +318,9 @@ class ShardTask(NamedTuple):
 def examine(task: ShardTask) -> dict[str, Findings]:
     """Search one shard of candidate graphs for gadgets, and return the findings by target's name.
 
-    A sieve of cheap tests rules out most choices of pins, and an integer program seeks weights for
-    each one that survives.
+    A shard is one worker's part of the candidates, and a target is a wanted gadget. A sieve of
+    cheap tests rules out most choices of pins, and an integer program seeks weights for each one
+    that survives.
     """
     candidates = task.shard.candidates()
     survivors: dict[str, list[Survivor]] = {target.name: [] for target in task.targets}
@@ -327,7 +331,8 @@ def examine(task: ShardTask) -> dict[str, Findings]:
         orders = [
             order for target in targets if target.pins == pins for order in pin_orders(target)
         ]
-        # On a lattice the sites without an idle atom are searched too, so idle atoms can be banned.
+        # ``irreducible`` bans idle atoms, which weigh zero or are in no ground state. On a lattice
+        # that loses nothing, since the sites without them are searched too.
         for survivor in sieve(candidates, orders, irreducible=on_lattice):
             survivors[survivor.order.target.name].append(survivor)
     return {name: _solve_survivors(task, candidates, found) for name, found in survivors.items()}
@@ -342,10 +347,12 @@ def _solve_survivors(
     """
     gadgets, undecided = [], 0
     for survivor in survivors:
-        # An unweighted gadget needs no program, as the sieve's test of it is exact.
+        # Only the target of an unweighted gadget has ``edges``. Its weights are all 1, and proved
+        # (True) without a program, as the cheap tests are exact for it.
         solution = WeightSolution([1] * task.shard.atoms, True)
         if survivor.order.target.edges is None:
-            # On a lattice no weight need be zero: the sites without that atom are searched too.
+            # A MaskShard holds sets of lattice sites. There no weight need be zero, since the set
+            # without that atom is searched too.
             atoms = task.shard.atoms
             positive_atoms = range(atoms) if isinstance(task.shard, MaskShard) else survivor.pins
             problem = WeightProblem(
@@ -373,8 +380,10 @@ def _build_gadget(
 ) -> Gadget:
     """Return the `Gadget` with these weights on the graph and pins that ``survivor`` names.
 
-    It keeps only the atoms that are joined to a pin through atoms of nonzero weight. Lattice sites
-    are sorted and shifted to the origin, and a graph from a file is credited with its line.
+    A survivor is a candidate graph with a choice of pins and a truth table. The shard is the part
+    of the search that it came from: lines of a graph file, or sets of lattice sites. The gadget
+    keeps only the atoms that are joined to a pin through atoms of nonzero weight. Lattice sites are
+    sorted and shifted to the origin, and a graph from a file is credited with its line.
     """
     neighbours = candidates.neighbours[survivor.candidate].tolist()
     kept = list(survivor.pins)

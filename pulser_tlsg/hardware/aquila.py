@@ -147,6 +147,7 @@ def _program(sequence: pulser.Sequence[Any], limits: Limits) -> Program:
     drive = split_channels(sequence, remedy=remedy)
     if not (drive.amplitude.any() or drive.detuning.any()):
         raise InputError("Aquila needs one global drive, but the sequence's is zero throughout.")
+    # A share is an atom's weight in the detuning map. The list is empty without a local detuning.
     shares = drive.shares.tolist() if drive.shares.any() else []
     local_samples = drive.local_detuning
     # The local detuning must start and end at zero, so it gets a ramp wherever it does not.
@@ -209,7 +210,7 @@ def _signal_limits(limits: Limits) -> tuple[_Signal, _Signal, _Signal, _Signal]:
 
 
 def _sites(sequence: pulser.Sequence[Any], step: Decimal) -> list[tuple[Decimal, Decimal]]:
-    """Return the atoms' positions, moved to the corner of the field and rounded to ``step``."""
+    """Return the atoms' positions in metres, with the least x and y at 0, on a grid of ``step``."""
     positions = atom_positions(sequence.register)
     moved = (positions - positions.min(axis=0)).round(5).tolist()
     return [
@@ -368,6 +369,7 @@ def violations(program: Program, limits: Limits) -> Iterator[str]:
     for signal, points in program.signals.items():
         yield from _value_violations(signal, points)
         yield from _timing_violations(signal, points, limits.shortest_piece)
+    # The pattern holds each atom's share of the local detuning, and is empty without one.
     if (local := sum(map(bool, program.pattern))) > limits.max_local_atoms:
         yield (
             f"{local} atoms have a local detuning, but the limit is {limits.max_local_atoms}. "
@@ -450,6 +452,7 @@ def _timing_violations(signal: _Signal, points: _TimeSeries, shortest: int) -> I
 
 def _experimental_features(program: Program, limits: Limits) -> Iterator[str]:
     """Yield the features of a program that Braket allows only on request."""
+    # The pattern holds each atom's share of the local detuning, and is empty without one.
     if program.pattern:
         yield "local detuning"
     # Live capabilities list the larger field to an account that has been granted it.

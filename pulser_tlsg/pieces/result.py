@@ -50,7 +50,10 @@ class Control(NamedTuple):
 
 
 def _pack_solution(solution: Any) -> JsonValue:
-    """Return a solution as JSON: a mapping as its pairs, and a set, a row or None as a label."""
+    """Return a solution as JSON from which it can be restored with its exact types.
+
+    A mapping becomes its pairs. A set, a tuple or None is packed whole, as a vertex's label is.
+    """
     if isinstance(solution, Mapping):
         return {"mapping": [[pack_label(key), pack_label(solution[key])] for key in solution]}
     return pack_label(solution)
@@ -109,7 +112,11 @@ class HybridResult(Reportable, HasProvenance):
 
     @model_validator(mode="after")
     def _check_on_loading(self) -> Self:
-        """Evaluate a loaded result's solution again, and prove its optimum again."""
+        """Evaluate a loaded result's solution again, and prove its optimum again.
+
+        The result is refused if its value disagrees, or if it lacks one of the controls, the
+        classical methods that it is compared with.
+        """
         value = None if self.solution is None else self.problem.value(self.solution)
         if value is not None and self.value is not None:
             # Earlier releases added decimals up as floats.
@@ -119,6 +126,7 @@ class HybridResult(Reportable, HasProvenance):
         else:
             agree = value == self.value
         # A solution may be feasible only by an earlier release's rounding of a constraint.
+        # `_for_proofs` is another object only if such a release read the data differently.
         was_rounded = self.problem._for_proofs is not self.problem
         if not agree and value is None and was_rounded:
             warn("The saved solution met its constraints only by rounding. Solve it again.")
@@ -140,6 +148,7 @@ class HybridResult(Reportable, HasProvenance):
     @property
     def value(self) -> Number | None:
         """The value of `solution` in the problem's own terms, or None if there is none."""
+        # The history holds the best value so far after each run.
         return self.history[-1]
 
     @property
@@ -167,7 +176,11 @@ class HybridResult(Reportable, HasProvenance):
         return Threshold(goal, self.problem.maximize, tolerance).reached_by(value)
 
     def _answer_rows(self) -> Iterator[Row]:
-        """Yield the rows on the solution, and on how its value compares with the optimum."""
+        """Yield the rows on the solution, and on how its value compares with the optimum.
+
+        ``history`` has the best value after each run. ``optimum`` is None unless it was proved, and
+        ``best_known`` is a value that the user gave to compare with.
+        """
         yield Row(value=self.value, history=self.history)
         if self.solution is None:
             text = "none found, which does not prove that there is none"
@@ -194,7 +207,11 @@ class HybridResult(Reportable, HasProvenance):
         )
 
     def _run_rows(self) -> Iterator[Row]:
-        """Yield the rows on the pieces, or subproblems, that atoms ran, and on classical steps."""
+        """Yield the rows on the pieces, or subproblems, that atoms ran, and on classical steps.
+
+        ``crosstalk`` is the strongest interaction between two pieces in one register, and
+        ``coverage`` the share of the variables that the runs reached.
+        """
         loop = "a classical loop cut the problem into pieces, and kept their best shots"
         yield Row("Hybrid", loop, hybrid=self.hybrid)
         yield Row(runs=self.runs, atoms=self.atoms, pieces=self.pieces, shots=self.shots)
@@ -285,8 +302,8 @@ class Checkpoint:
     def fills_field(self) -> bool:
         """Whether the saved solve packs subproblems over the device's whole field in each run.
 
-        Old ones did, and must resume so. They share no layouts of traps between runs, and ignore a
-        backend's limit on atoms.
+        Only checkpoints from earlier releases do, and they must resume in the same way: with new
+        traps for each run, and without regard to a backend's limit on atoms.
         """
         path = self.path / _SETUP_FILE
         return path.exists() and self._read(path, SETUP_KIND, SetupRecord).fills_field
@@ -306,6 +323,7 @@ class Checkpoint:
                 at="checkpoint",
             ) from error
         with storage.locked(self.path / _SETUP_FILE):
+            # Take the noise model that the solve began with, so that its drift is no mismatch.
             setup = {**setup, "device": self._original_device(setup["device"])}
             self._check_setup({name: _digest(value) for name, value in setup.items()})
             # A live specification drifts, and resuming needs the one that the loop began with.
@@ -325,11 +343,14 @@ class Checkpoint:
         storage.write_document(self._run_file(run), RUN_KIND, record)
 
     def job_file(self, run: int) -> Path:
-        """Return the path of the job file that keeps a run's batch and its counts."""
+        """Return the path of the file that records a run's cloud submission and its counts.
+
+        ``run`` counts from 0, and file names from 1.
+        """
         return self.path / f"run-{run + 1:05}.job.json"
 
     def replay_error(self, run: int) -> InputError:
-        """Return the error for a saved run whose moves do not lead to its recorded result."""
+        """Return the error for a saved run that, when replayed, misses its recorded result."""
         return InputError(
             f"{self._run_file(run)} does not follow from the runs before it. Delete it and those "
             "after it to have them done again. Keep the job files: their batches are then read "

@@ -257,6 +257,7 @@ class Problem(ABC):
         if reduced is None or not reduced.has_equal_weights:
             return None
         other = self._with_reduction(reduced)
+        # If this problem was shrunk by kernelization, the other one is too.
         return other.kernelized() if self.decided_classically else other
 
     def kernelized(self) -> Self:
@@ -269,8 +270,8 @@ class Problem(ABC):
     def _with_couplings(self) -> Self | None:
         """Return an equal problem that is set to be encoded with couplings between its vertices.
 
-        The result is None if it has no couplings, or was kernelized. Its `reduction` stays the
-        weighted graph, through which optima are proved.
+        A coupling is a weight on a pair of vertices. The result is None if it has no couplings, or
+        was kernelized. Its `reduction` stays the weighted graph, through which optima are proved.
         """
         if self._coupled is not None:
             return self
@@ -280,7 +281,8 @@ class Problem(ABC):
     def _posed_as(self, coupled: Reduction | None) -> Self:
         """Return the problem set to be encoded from ``coupled``, a reduction with couplings.
 
-        With None, it is encoded from its plain weighted graph. A copy is made if anything changes.
+        A reduction is a weighted graph, and couplings are weights on pairs of its vertices. With
+        None, it is encoded from its plain weighted graph. A copy is made if anything changes.
         """
         if coupled is self._coupled:
             return self
@@ -290,7 +292,10 @@ class Problem(ABC):
 
     @property
     def _posed(self) -> Reduction:
-        """The reduction that the atoms encode: one with couplings if set, else the plain graph."""
+        """The graph that the atoms encode: the one with couplings if set, else the plain one.
+
+        The plain one has weights on its vertices. Couplings are further weights on pairs of them.
+        """
         return self._coupled or self._reduced
 
     def _reduce_coupled(self) -> Reduction | None:
@@ -312,7 +317,10 @@ class Problem(ABC):
 
     @abstractmethod
     def _solution(self, bits: Sequence[bool]) -> Any:
-        """Return the solution that the bits stand for. Saved files rely on this never changing."""
+        """Return the solution, in the problem's own terms, that these binary variables encode.
+
+        Saved files rely on this mapping never changing.
+        """
 
     @abstractmethod
     def _definition(self) -> tuple[object, ...]:
@@ -336,7 +344,10 @@ class Problem(ABC):
 
     @cached_property
     def _reduced(self) -> Reduction:
-        """The reduction with its solution map, which is built on first use unless it was loaded."""
+        """The problem's weighted graph, with the map from its independent sets to solutions.
+
+        It is built on first use, unless it was loaded from a file.
+        """
         return self._reduce()
 
     def _as_read_by_version(self, version: int | None) -> Self:
@@ -351,8 +362,9 @@ class Problem(ABC):
     def _for_proofs(self) -> Self:
         """The problem through whose reduction an optimum can be proved.
 
-        That is the problem itself, unless its reduction was saved by a version that read its data
-        differently. Then it is a copy that builds the reduction anew.
+        The reduction is its weighted graph. This is the problem itself, unless that graph was saved
+        by a version that read its data differently. Then it is a copy that builds the reduction
+        anew.
         """
         saved = vars(self).get("_reduced")
         if saved is None or self._as_read_by_version(saved.saved_version) is self:
@@ -362,7 +374,11 @@ class Problem(ABC):
         return other
 
     def _with_reduction(self, reduced: Reduction) -> Self:
-        """Return a copy of the problem that has another reduction."""
+        """Return a copy of the problem that has another reduction.
+
+        A reduction is a weighted graph whose heaviest independent sets solve the problem. Any
+        alternative with weights on pairs of vertices, ``_coupled``, is dropped.
+        """
         other = copy.copy(self)
         other._reduced, other._coupled = reduced, None
         return other

@@ -177,7 +177,9 @@ def _tune(
     layout is chosen first, and then its parameters. The first layout's untuned start is returned
     unless the winner clearly beats it in fresh runs. ``quench`` adds a jump of the detunings.
     """
+    # All parameters at zero give the untuned start.
     first_sequences = [start.sequence_at(np.zeros(len(start))) for start in starts]
+    # Some runs are kept for the final comparison, which takes two in each round.
     final_rounds = max(1, (runs - len(layouts) + 1) // _RUNS_PER_FINAL_ROUND)
     search_runs = runs - 2 * final_rounds
     index, start_counts = _choose_layout(layouts, first_sequences, counter, search_runs)
@@ -206,6 +208,7 @@ def check_runs(runs: int, layouts: int) -> None:
 
 def check_backend(backend: Any) -> None:
     """Refuse a backend that runs no dynamics, and so ignores the schedule."""
+    # The first candidate is the emulator that this choice prefers.
     if candidates(backend)[0].classical:
         raise InputError(
             f'The "{backend}" backend ignores the schedule, so it cannot tune one. Use "auto".'
@@ -249,6 +252,7 @@ class _RunCounter:
         """Run a sequence, add its cost to the totals, and return its shots counted by value."""
         seed = int(self._rng.integers(2**32)) if self._runner.uses_seed else None
         shots = self._runner.run(Task(encoding, sequence, self._shots_per_run, seed))
+        # Shots that were discarded, such as for a missing atom, still cost.
         self.runs, self.shots = self.runs + 1, self.shots + shots.total() + shots.discarded
         self._advance(1)
         return _count_values(encoding, shots)
@@ -296,14 +300,15 @@ def _bayesian_search(
 ) -> tuple[Schedule | TunedVariables, pulser.Sequence[Any]]:
     """Return the best schedule or variables by Bayesian optimisation, and their sequence.
 
-    It stops once ``counter`` shows ``max_runs`` runs. ``start_counts`` are the shots by value of
-    the start, which has been run. Widely spread trials come first. If none clearly beats the start,
-    the search begins again in a smaller space, where there is one.
+    ``variations`` is the search space, whose zero vector is the start. The search stops once
+    ``counter`` shows ``max_runs`` runs. ``start_counts`` are the shots by value of the start, which
+    has been run. Widely spread trials come first. If none clearly beats the start, it begins again
+    in a smaller space, where there is one.
     """
     trials, value_counts = [np.zeros(len(variations))], [start_counts]
 
     def sequence_at(parameters: Floats) -> pulser.Sequence[Any]:
-        """Return the sequence at these parameters, without the warnings that the start gave."""
+        """Return the sequence at these parameters, silently, as the first one already warned."""
         with warnings.catch_warnings(action="ignore"):
             return variations.sequence_at(parameters)
 
@@ -357,7 +362,10 @@ def mean_ranks(runs: Sequence[ValueCounts]) -> tuple[Floats, Floats]:
 
 
 def clearly_better(challenger: Sequence[ValueCounts], incumbent: Sequence[ValueCounts]) -> bool:
-    """Return whether the challenger's runs lead by more than shot noise and drift can explain."""
+    """Return whether the challenger's runs lead by more than shot noise and drift can explain.
+
+    Each run is its shots counted by value, and is scored by their mean rank among all shots.
+    """
     scores, errors = mean_ranks([*challenger, *incumbent])
     sides = (slice(len(challenger)), slice(len(challenger), None))
     variance = sum(_variance_of_mean(scores[side], errors[side]) for side in sides)
@@ -377,7 +385,8 @@ class Surrogate:
     def __init__(self, points: Floats, scores: Floats, errors: Floats) -> None:
         """Fit a Matérn process to the latest trials, which are the rows of ``points``.
 
-        Its length scale and extra noise variance (the nugget) are chosen by marginal likelihood.
+        Each trial is a vector of parameters, with a score and that score's standard error. The
+        length scale and extra noise variance (the nugget) are chosen by marginal likelihood.
         """
         latest = slice(-_MAX_TRIALS_FITTED, None)
         self._points, scores, errors = points[latest], scores[latest], errors[latest]

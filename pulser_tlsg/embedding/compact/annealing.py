@@ -95,9 +95,11 @@ def anneal_layout(
     """Return the cheapest lattice layout that an anneal of this much work visits, from ``atoms``.
 
     ``report`` is called with the work of each temperature step. The cost returned is taken at the
-    default weights, so that anneals with different settings can be compared. ``region_share`` is
-    the share of moves that shift a whole region, of which a large layout needs more.
+    default weights of its penalties, so that anneals with different settings can be compared.
+    ``region_share`` is the share of moves that shift a whole region, of which a large layout needs
+    more. The result's last field says how far the layout is from fitting the device.
     """
+    # The board is a patch of lattice, with the atoms on it and their running cost.
     board = _board_with(task, atoms, settings, rng)
     # `lifted` is scratch space for the atoms of a region while it is shifted.
     best, lifted = fine.atom_buffer(board), fine.atom_buffer(board)
@@ -132,8 +134,8 @@ def _board_with(
     """Return the anneal's patch of lattice with these atoms in its middle, and its costs set.
 
     Each site gets a potential that pulls inwards, and a penalty outside the field of view,
-    ``outline``. The other weights are those of crosstalk, the coupling of non-adjacent vertices by
-    1/r⁶ tails, and of forks, where a vertex's wire branches at an atom that negates it.
+    ``outline``. The other cost weights are those of crosstalk, the coupling of non-adjacent
+    vertices by 1/r⁶ tails, and of forks, where a vertex's wire branches at an atom that negates it.
     """
     atoms = atoms.copy()
     for axis in "qr":
@@ -152,7 +154,8 @@ def _board_with(
         # Each cell's radial distance beyond the outline. Any cell outside pays 0.5 more.
         outside = np.hypot(*points.T) * (1 - 1 / reach)
         board.cells["potential"] += settings.boundary_penalty * (outside + 0.5 * (outside > 1e-9))
-    # A weighted crossing takes half of the detuning range, so crosstalk then matters more.
+    # A weighted crossing takes half of the detuning range, so crosstalk then matters more. A planar
+    # graph has no crossing, and a ``uniform`` layout has one detuning for all atoms.
     factor = 1 if task.planar or task.uniform else _CROSSTALK_FACTOR_WITH_CROSSINGS
     crosstalk_cost = task.tail_penalty * factor * CROSSTALK_COST
     board.state["crosstalk_weight"] = settings.physics_weight * crosstalk_cost
@@ -218,10 +221,10 @@ class _TileKind(NamedTuple):
 def _route_tile(board: Board, best: Table, crossing: bool) -> None:
     """Try many random ways to wire up one tile, and keep the cheapest layout in ``best``.
 
-    The board holds just the tile's ports, the atoms on its sides. Each attempt puts a crossing of
-    the vertices 0 and 1 near the middle, in a random orientation, or pose, routes the wires by
-    `repair`, and is undone by `end_move`. Without ``crossing``, most attempts put an atom of vertex
-    0 there.
+    A tile is a rectangle of lattice, and the board holds just its ports, the atoms on its sides.
+    Each attempt puts a crossing of the vertices 0 and 1 near the middle, in a random orientation,
+    or pose, and routes the wires by `repair`. Without ``crossing``, most attempts put a copy there
+    instead: an atom that is excited when vertex 0 is chosen.
     """
     state, first, second = board.state, int64(0), int64(1)
     for attempt in range(_TILE_ATTEMPTS if crossing else _TILE_ATTEMPTS // 5):
@@ -235,6 +238,7 @@ def _route_tile(board: Board, best: Table, crossing: bool) -> None:
             placed = attempt % 4 == 0 or force_copy(board, middle, first)
         if placed and repair(board, state.best_cost):
             fine.keep_if_best(board, best)
+        # FALSE rejects the attempt, which leaves only the ports for the next one.
         fine.end_move(board, FALSE)
 
 
@@ -274,11 +278,12 @@ def tile(kind: _TileKind, width: int, height: int) -> Table | None:
 def _tile_kind_at(task: LayoutTask, drawing: Table, y: int, x: int) -> tuple[_TileKind, list[int]]:
     """Return the kind of tile that a drawing's cell needs, and the vertices in its numbering.
 
-    A cell's ``owners`` are its vertices along x and y, which differ only in a crossing, and its
-    ``links`` have a bit for each direction: +x, +y, -x, -y. The tile numbers the cell's own vertex
-    0. Its kind has four fields: the ports, which are the vertex of the atom that it shares with the
-    next tile on each side, or FREE; whether it is a crossing; its edges; and the crossing gadgets
-    that it may use.
+    A drawing lays the graph out on a coarse grid, and a tile is the atoms for one cell. A cell's
+    ``owners`` are its vertices along x and y, which differ only in a crossing, and its ``links``
+    have a bit for each direction: +x, +y, -x, -y. The tile numbers the cell's own vertex 0. Its
+    kind has four fields: the ports, which are the vertex of the atom that it shares with the next
+    tile on each side, or FREE; whether it is a crossing; its edges; and the crossing gadgets that
+    it may use.
     """
     owners, links = drawing["owners"], drawing["links"][y, x]
     u, v = owners[y, x].tolist()
@@ -319,6 +324,7 @@ def tile_drawing(task: LayoutTask, drawing: Table) -> Table | None:
     placed = []
     for y, x, kind, vertices in cells:
         atoms = np.array(tile(kind, widths[x], heights[y]))
+        # Rows of the triangular lattice are sheared, so column x of row y has q = x - y // 2.
         atoms["q"] += lefts[x] - bottoms[y] // 2
         atoms["r"] += bottoms[y]
         # An atom's vertex, and the other vertex of its crossing, go back to the graph's numbers.

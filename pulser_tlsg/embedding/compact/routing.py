@@ -73,6 +73,7 @@ def _check_copy(
         pair = board.pairs[vertex, other.owner]
         if other.kind == COPY and pair.adjacent:
             outcome = outcome | _GOAL if other.owner == target else outcome + (pair.contacts == 0)
+        # Joining its own chain at a negation forks the wire there, which not all layouts allow.
         elif other.kind == NEGATION and other.owner == vertex and board.state.may_fork:
             if fragment == NONE or other.fragment == fragment or outcome & _GOAL:
                 return _BLOCKED
@@ -88,8 +89,10 @@ def _check_negation(board: Board, site: int, vertex: int, fragment: int, copy: i
 
     The atom negates ``vertex``, and ``copy`` is the site of the route's previous atom, which copies
     it. The site is open if it touches nothing else. It is the goal if its one other neighbour is a
-    copy of the vertex outside ``fragment``, the connected part from which the route starts.
+    copy of the vertex outside ``fragment``, the connected part from which the route starts. With
+    the fragment NONE the route seeks another vertex, so no negation ends it.
     """
+    # A cell's degree counts the atoms beside it, which include the previous one only if it is laid.
     others = board.cells[site].degree - (board.cells[copy].kind != EMPTY)
     if others == 0:
         return _OPEN
@@ -331,8 +334,9 @@ def _removable_end(board: Board, site: int) -> int:
 def prune(board: Board, depth: int) -> None:
     """Shorten the wires that this move has changed, at each end that no edge needs.
 
-    Up to ``depth`` pairs of atoms are erased from each end. The ends of each vertex are first
-    listed in ``board.scratch``, and then taken from a random start.
+    A move is one trial edit of the layout. Up to ``depth`` times, each end loses its last atom,
+    which copies its vertex, and with it the negation that is left dangling. The ends of each vertex
+    are first listed in ``board.scratch``, and then taken from a random start.
     """
     state = board.state
     for i in range(state.changed_count):
@@ -430,6 +434,7 @@ def _restart_chain(board: Board, vertex: int) -> bool:
     """
     state = board.state
     chosen, best_score = NONE, -1.0
+    # The offsets are sorted by distance, and these are the first 19. A closed site is off limits.
     for k in range(DISC_SIZES[3]):
         site = board.chains[vertex].last_site + state.offsets[k]
         if board.cells[site].kind == EMPTY and not board.cells[site].closed:
@@ -453,6 +458,7 @@ def _join_fragments(board: Board, vertex: int, max_cost: float) -> bool:
     """
     while True:
         count, fragment = _label_fragments(board, vertex)
+        # The route's target is the vertex itself, since it leads to the vertex's other fragments.
         if count == NONE or (count > 1 and not _route(board, vertex, fragment, vertex, max_cost)):
             return False
         # ``count`` was taken before the route, which has joined two of the fragments.
@@ -483,8 +489,9 @@ def _make_contacts(board: Board, u: int, max_cost: float) -> bool:
 def repair(board: Board, max_cost: float) -> bool:
     """Reroute the vertices that this move has changed, and return whether the layout is valid.
 
-    Each one's atoms must again be one tree, its chain, with a contact, or bond, to each adjacent
-    vertex. The order is random. The repair gives up once the cost would exceed ``max_cost``.
+    A move is one trial edit in the anneal of a layout. Each vertex's atoms must again be one tree,
+    its chain, with a contact, or bond, to each adjacent vertex. The order is random. The repair
+    gives up once the cost would exceed ``max_cost``.
     """
     state, changed, count = board.state, board.changed, board.state.changed_count
     state.stuck_site = NONE

@@ -82,7 +82,7 @@ def _detection_ceiling(reader: Reader, threshold: Threshold | None, chosen: Rows
 
     ``chosen`` has a flag for each vertex. The probability that every vertex is read right is exact.
     Misreadings that succeed all the same, such as of a vertex that only enforces a constraint, are
-    sampled.
+    sampled. ``threshold`` says which values succeed, and without one no misreading does.
     """
     seen_chosen = _chances_of_reading_chosen(reader, chosen)
     all_right = float(_chance_of_no_misreading(reader, chosen))
@@ -100,8 +100,9 @@ def _detection_ceiling(reader: Reader, threshold: Threshold | None, chosen: Rows
 def _chances_of_reading_chosen(reader: Reader, chosen: Rows) -> NDArray[np.float64]:
     """Return the chance that each vertex is read as chosen, given whether it truly is.
 
-    That takes ``on`` of its atoms to be measured as excited, and ``off`` of them as unexcited. For
-    a vertex that is not chosen, every one of those must be a detection error.
+    A vertex is read as chosen if ``on`` given atoms of its chain are all measured as excited, and
+    ``off`` others all as unexcited. If it is not truly chosen, each of those measurements must be a
+    detection error.
     """
     false_pos, false_neg = reader.detection_errors
     on, off = np.array([list(map(len, chain)) for chain in reader.readout_chains]).T
@@ -238,7 +239,10 @@ class Emulation:
 
     @cached_property
     def reader(self) -> Reader:
-        """The reader of shots of one repetition of the atoms, which knows the detection errors."""
+        """The decoder from bitstrings to solutions, which knows the noise's detection errors.
+
+        It reads one set of the problem's atoms, even if the register repeats them.
+        """
         reader = Reader.of(self.encoding)
         reader.detection_errors = self.setting.detection_errors
         return reader
@@ -358,8 +362,9 @@ class Emulation:
     def _sample_options(self, batches: _Batches) -> dict[str, Any]:
         """Return the ``noise`` and ``config`` with which `sample` emulates one of these batches.
 
-        The emulator's tolerance is kept well below the statistical error of all the batches
-        together, unless the register is too large to afford that.
+        A batch is an independent run of some noise trajectories, and ``is_random`` says whether the
+        noise varies between those. The emulator's tolerance is kept well below the statistical
+        error of all the batches together, unless the register has too many atoms to afford that.
         """
         trials = (
             batches.number * batches.trajectories if self.setting.is_random else _SHOTS_PER_DURATION
@@ -369,7 +374,8 @@ class Emulation:
             tolerance = _MEDIUM_TOLERANCE
         if self.reader.size > _MAX_MEDIUM_ATOMS:
             tolerance = _LARGE_TOLERANCE
-        # More trajectories are worth more than finer ones, so refinement gets a small share.
+        # More trajectories are worth more than finer ones, so the emulator gets only a small share
+        # of the CPU seconds for raising its accuracy.
         budget = self.budget / (100 if self.setting.is_random else 6)
         config = FastConfig(tolerance=tolerance, budget=budget, n_trajectories=batches.trajectories)
         return {"noise": self.setting.noise, "config": config}
@@ -377,7 +383,10 @@ class Emulation:
     def _estimated_seconds(
         self, replicas: Collection[pulser.Sequence[Any]], batches: _Batches
     ) -> float:
-        """Estimate the CPU seconds of these batches, for all of these sequences together."""
+        """Estimate the CPU seconds to emulate all these batches of noise trajectories.
+
+        Each of the sequences in ``replicas`` gets every batch.
+        """
         options = self._sample_options(batches)
         seconds = batches.number * sum(estimate(each, **options).seconds for each in replicas)
         # Past `FULL_ATOMS` the state is a tensor network, which noise entangles and so slows.

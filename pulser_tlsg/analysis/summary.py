@@ -86,13 +86,14 @@ def baselines_row(baselines: Mapping[str, Baseline], remark: str = "") -> Row:
 
 
 def _answer_rows(result: Result) -> Iterator[Row]:
-    """Yield the repair, if there is one, and the best solution with its value."""
+    """Yield the report's rows on the best solution, and on any classical repair of the shots."""
     problem, solution, repair = result.problem, result.solution, ""
     if result.repair:
         kept = percent(result.kept_share)
         repair = f"{result.repair}, a classical step, which keeps {kept} of the shots"
     yield Row(problem=problem.name)
     yield Row("Repair", repair, repair=result.repair, kept_share=result.kept_share)
+    # This repair needs the false positive and false negative rates, and has defaults for them.
     if result.repair == "likeliest" and result.noise == UNKNOWN and not result.violation_floor:
         yield Row("", "where the detection errors are not known, it assumes 0.02 and 0.08")
     values = {"value": result.value, "optimum": result.optimum, "best_known": result.best_known}
@@ -122,7 +123,11 @@ def _describe_optimality(result: Result) -> str:
 
 
 def _origin_rows(result: Result) -> Iterator[Row]:
-    """Yield the size of the run, its provenance, and the shots that were dropped."""
+    """Yield the size of the run, its provenance, and the shots that were dropped.
+
+    If there were no atoms because classical rules decided the vertices, the provenance's rows say
+    so instead.
+    """
     run = discarded = ""
     if result.atoms:
         replicas = f" in {result.copies} copies" if result.copies > 1 else ""
@@ -161,7 +166,11 @@ def _success_rows(result: Result) -> Iterator[Row]:
 
 
 def _caveat_rows(result: Result) -> Iterator[Row]:
-    """Yield the verdict on the ground state, and what a real machine would add to an emulation."""
+    """Yield the report's caveats: a real machine's noise, and whether the encoding is right.
+
+    The first applies if a machine was emulated without noise. The second says whether the atoms'
+    ground state is known to solve the problem.
+    """
     verdict, machine = "", ""
     if result.atoms:
         verdict = VERDICTS[result.ground_state_is_right]

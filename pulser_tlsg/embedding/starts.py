@@ -148,10 +148,11 @@ def _plan_of(planar: nx.Graph) -> CrossingPlan:
 
 
 def _random_plans(graph: nx.Graph, rng: random.Random) -> Iterator[CrossingPlan | None]:
-    """Yield endless plans of which chains cross, and None where some edge finds no path.
+    """Yield endless plane graphs (plans) of how the vertices' chains of atoms cross and touch.
 
     Adding the edges in a random order gives a maximal planar subgraph. The edges that it leaves out
-    are then routed several times, before the next subgraph is drawn.
+    are then routed several times, before the next subgraph is drawn. None stands for a try in which
+    some edge found no path.
     """
     while True:
         planar, left_out = nx.empty_graph(len(graph)), []
@@ -171,7 +172,11 @@ class _Router:
     """A plan under construction, to which edges are added."""
 
     def __init__(self, graph: nx.Graph, plan: CrossingPlan, rng: random.Random) -> None:
-        """Start from a plan, which is edited in place. ``crossed`` gathers the crossing chains."""
+        """Prepare to route a graph's edges through a plan, which is edited in place.
+
+        A plan is a plane graph of where the vertices' chains of atoms cross or touch. ``crossed``
+        gathers the pairs of vertices whose chains have been made to cross.
+        """
         self.graph, self.plan, self.rng = graph, plan, rng
         self.crossed: set[frozenset[int]] = set()
 
@@ -236,6 +241,7 @@ class _Router:
             for node, previous in faces[face]:
                 if owners[node] in passed or frozenset((u, owners[node])) in self.crossed:
                     continue
+                # A crossing is cheaper if it also carries an edge. Noise varies the routes.
                 step = 1 - _EDGE_DISCOUNT * self.graph.has_edge(u, owners[node])
                 for other in self.plan.rotations[node]:
                     total = cost + step + 0.3 * self.rng.random()
@@ -293,7 +299,7 @@ _CLUSTER_RADIUS, _WIRE_RADII = 2.6, (1.2, 2.8, 4.4)
 
 
 def from_positions(task: LayoutTask, rng: np.random.Generator) -> Table:
-    """Return one copy at each vertex's given position, scaled to its edges and randomly rotated."""
+    """Return a table of one atom at each vertex's given position, rescaled and randomly rotated."""
     points = np.array(task.positions, dtype=np.float64)
     points -= (points.min(axis=0) + points.max(axis=0)) / 2
     points /= max(np.abs(points).max(), np.finfo(float).tiny)
@@ -332,15 +338,18 @@ def from_distances(task: LayoutTask, start: int, rng: np.random.Generator) -> Ta
 def from_lattice(
     task: LayoutTask, templates: Table, layout: Embedding, rng: np.random.Generator
 ) -> Table:
-    """Return a table of a lattice layout's copies where they are, with new joints between them.
+    """Return a lattice layout as a table of atoms, from which an anneal off the lattice starts.
 
-    A joint is a negation or a gadget, and its pins are the copies that it ties together. A lattice
-    gadget with two wires of two pins each becomes a crossing. In any other, the first pin of each
-    wire is joined to each of its other pins by a negation, whose two unused pins are −1.
+    Its copies, the atoms that are excited if their vertex is chosen, stay where they are. The
+    joints between them are made anew from ``templates``, the ideal shapes. A joint is a gadget or a
+    negation (one atom in the opposite state), and its pins are the copies that it ties together. A
+    lattice gadget with two wires of two pins each becomes a crossing. In any other, the first pin
+    of each wire is joined to each of its other pins by a negation, whose two unused pins are −1.
     """
     points = layout.points - layout.points.mean(axis=0)
     number = {atom: i for i, atom in enumerate(layout.vertex_of_copy)}
     copies = _new_copies(points[list(number)], np.array(list(layout.vertex_of_copy.values())))
+    # The draft is the anneal's working arrays, and `room` its spare rows for the joints' atoms.
     draft = new_draft(task, templates, copies, rng, room=3 * len(layout))
     for joint in layout.joints:
         wires = [joint.atoms_in(wire) for wire in joint.shape.wires]
@@ -401,9 +410,11 @@ def from_split_clique(
 ) -> Table:
     """Return a clique of up to nine vertices split into three clusters, with no crossing.
 
-    The vertices form three groups, and each two groups meet in a hexagon of copies that all touch.
-    The hexagons lie on a ring, along which each group's wires run side by side. The other vertices
-    get one copy each, outside the ring.
+    The result is a table of atoms, in which each vertex is a wire of copies (atoms that are excited
+    if it is chosen). The vertices form three groups, and each two groups meet in a cluster, a
+    hexagon of copies that all touch. The hexagons lie on a ring, along which each group's wires run
+    side by side. The other vertices get one copy each, outside the ring. ``templates`` are the
+    gadgets' ideal shapes.
     """
     copies: list[tuple[complex, int]] = []
     links: list[tuple[int, int]] = []
@@ -435,12 +446,13 @@ def _joined(
 ) -> Table:
     """Return a table of atoms with these copies, and the negations and crossings between them.
 
-    A copy is a place and the vertex that its atom stands for. A link is two copies with a negation
-    between them. A crossing is its index in ``templates`` and its four pins, the copies around it
-    in order. A negation has only two pins, so −1 fills the others.
+    A copy is a place and the vertex that its atom stands for. A link is two copies with a negation,
+    an atom in the opposite state, between them. A crossing is its index in ``templates`` and its
+    four pins, the copies around it in order. A negation has only two pins, so −1 fills the others.
     """
     places, vertices = map(np.array, zip(*copies, strict=True))
     points = np.column_stack([places.real, places.imag])
+    # The draft, the anneal's working arrays, needs spare rows for the atoms that are added below.
     room = len(links) + templates["inner_count"].max() * len(crossings)
     draft = new_draft(task, templates, _new_copies(points, vertices), rng, room)
     for first, second in links:
@@ -461,7 +473,10 @@ def _best_pin_order(
     template_pins = template["points"][template["inner_count"] :][:4] @ (1, 1j)
 
     def misfit(pins: list[int]) -> float:
-        """Return minus the overlap of these atoms with the ideal shape, rotated or mirrored."""
+        """Return minus the overlap of these atoms with the ideal shape, rotated or mirrored.
+
+        Points are complex numbers, so the product's modulus is the overlap at the best rotation.
+        """
         placed = (points[pins] - points[pins].mean(axis=0)) @ (1, 1j)
         return -round(
             float(max(abs(placed @ template_pins), abs(placed @ template_pins.conj()))), 6
@@ -482,8 +497,9 @@ def _randomly_rotated(points: Points, rng: np.random.Generator) -> Points:
 def _new_copies(points: Points, vertices: NDArray[np.int64]) -> Table:
     """Return a table of atoms with a copy of each of these vertices at its point.
 
-    A copy is excited when its vertex v is chosen, which is the literal 2v + 1. It is no gadget, so
-    its pins are −1.
+    A copy is an atom that is excited when its vertex v is chosen. Its ``implied_literals``, what
+    its excitation says of the vertices, code that as 2v + 1. Only negations and gadgets have
+    ``pins``, the atoms that they tie together, so a copy's are −1.
     """
     atoms = np.zeros(len(points), ATOM)
     # The anneal is chaotic, so a last digit that differs between machines must not reach it.

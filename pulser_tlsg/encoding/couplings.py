@@ -61,7 +61,11 @@ class CouplingWeighting(Weighting):
     anchors: Points = field(default_factory=lambda: np.empty((0, 2)))
 
     def arrange(self, replica: Replica) -> Replica:
-        """Return the replica with its anchors, at the spacing at which it anneals best."""
+        """Return one set of a problem's atoms (a replica) with its positions in µm.
+
+        The spacing is the user's, or else the one that anneals best. The anchors, extra atoms that
+        stay excited, are added last.
+        """
         points = np.vstack([replica.embedding.points, self.anchors])
         spacing = replica.scales.spacing or self._best_spacing(replica, points)
         return replace(replica, spacing=spacing, positions=points * spacing)
@@ -69,8 +73,9 @@ class CouplingWeighting(Weighting):
     def weigh(self, replica: Replica) -> Detunings:
         """Return the fitted detunings in rad/µs, with the most energy by which they can mislead.
 
-        That error is the misfit of the legal states, plus what all broken states can gain. The
-        fit's energies are in units of a bond's interaction, ``replica.blockade``.
+        ``replica`` is one set of the problem's atoms, and the fit's energies are in units of its
+        interaction across a bond, ``replica.blockade``. The error is how far the states without
+        defects miss their values, plus what all defects (breaks), such as broken chains, can gain.
         """
         scales, energy, unit = replica.scales, replica.energy, replica.blockade
         uniform, size = replica.embedding.uniform, len(replica.embedding)
@@ -81,6 +86,7 @@ class CouplingWeighting(Weighting):
         final, scale = (final * unit).round(9), self.scale * unit
         detuning = float(final.max())
         if not uniform:
+            # Unless the user set it, the global detuning leaves room for the least local one.
             detuning = scales.detuning or detuning + _least_depth(scales)
         return Detunings(
             amplitude=scales.amplitude or scales.max_default_amplitude,
@@ -94,7 +100,10 @@ class CouplingWeighting(Weighting):
         )
 
     def matches_problem(self, replica: Replica, ideal: Floats, final: Floats) -> bool:
-        """Return whether saved ``ideal`` weights are proportional to the ``final`` detunings."""
+        """Return whether a file's ``ideal`` weights of atoms agree with its ``final`` detunings.
+
+        Here the weights are just the fitted detunings over a scale, so they must be proportional.
+        """
         return bool(ideal.any() and np.allclose(ideal * final.max(), final * ideal.max()))
 
     def detuning_fault(
@@ -102,7 +111,9 @@ class CouplingWeighting(Weighting):
     ) -> str | None:
         """Return why a saved file's ``final`` detunings are wrong, or None if they are not.
 
-        They are if the energies miss the values by clearly more than the file's ``stated_error``.
+        They are if the energies of the atoms in ``replica`` miss the problem's values by clearly
+        more than the file's ``stated_error``. ``scale`` is the energy of one unit of value, in
+        rad/µs.
         """
         unit, size = replica.blockade, len(replica.embedding)
         misfit = replica.energy.legal_misfit(final[:size] / unit, scale / unit) * unit / scale
@@ -115,8 +126,8 @@ class CouplingWeighting(Weighting):
     def _best_spacing(self, replica: Replica, points: Points) -> float:
         """Return the spacing in µm that anneals best, within the limits of the device.
 
-        ``points`` are the atoms and anchors, in spacings. The device's least distances take
-        precedence over the size of its field.
+        ``replica`` is one set of the problem's atoms, and ``points`` are all their positions, in
+        spacings. The device's least distances take precedence over the size of its field of view.
         """
         scales = replica.scales
         wanted = _best_blockade(scales, longest_chain(replica.embedding))
@@ -126,8 +137,10 @@ class CouplingWeighting(Weighting):
         highest = _highest_detuning(scales, replica.embedding.uniform)
         # The fitted detunings are in units of V, so the highest allowed one bounds V.
         blockade = min(wanted, highest / self.detunings.max())
+        # V falls with the sixth power of the spacing, from its value at 1 µm.
         spacing = round_spacing((scales.blockade(1.0) / blockade) ** (1 / 6), up=True)
-        # At a spacing of 1 µm, the allowed stretch factors are the allowed spacings in µm.
+        # At a spacing of 1 µm, the allowed stretch factors are the allowed spacings in µm. The
+        # range from 0 to 1e6 leaves only the device's rules to limit them.
         least, most = replace(scales.geometry_at(1.0), narrowest=0, widest=1e6).stretches(points)
         # The field keeps a margin of 0.02 µm in the spacing, as positions are rounded later.
         return max(min(spacing, round_spacing(most - 0.02)), round_spacing(least, up=True))
@@ -165,7 +178,8 @@ class CouplingRoute:
 
         The first stage keeps the atoms of the ``given`` layout, or has one for each variable. In
         later stages chains grow, under an ever tighter tolerance. If the given layout cannot grow
-        into a good fit, as where a crossing is missing, the search starts anew.
+        into a good fit, as where a crossing is missing, the search starts anew. A draft is a layout
+        that may still break rules, and a uniform layout has one detuning for all atoms.
         """
         from pulser_tlsg.embedding.coupled_moves import as_draft
 
@@ -193,9 +207,10 @@ class CouplingRoute:
 
     @cached_property
     def _search(self) -> CoupledSearch:
-        """The search for layouts whose energy is minus the value, in units of the largest coupling.
+        """The search for positions at which the atoms' energy is minus the objective's value.
 
-        Its tolerance is at most 2, the whole range of a coupling.
+        All coefficients are negated, and divided by the largest coupling. The tolerance, the most
+        value that the fit should lose, is then at most 2, the whole range of a coupling.
         """
         # Imported here, so that loading and decoding do without Numba.
         from pulser_tlsg.embedding.coupled import CoupledSearch, CouplingTask
@@ -208,6 +223,7 @@ class CouplingRoute:
         task = CouplingTask(
             -target.weights / largest, couplings, target.adjacency, tolerance, self.uniform
         )
+        # The spacing in µm at which a bond has the interaction `_blockade`, from that at 1 µm.
         spacing = (self.scales.blockade(1.0) / self._blockade) ** (1 / 6)
         geometry = self.scales.geometry_at(spacing)
         return CoupledSearch(task, geometry, self.options.effort, self.options.seed)
@@ -215,8 +231,10 @@ class CouplingRoute:
     def _unmoved(self, given: Embedding) -> Iterator[_Layout]:
         """Yield the given layout with new detunings alone, if its atoms can stay where they are.
 
-        They can if it has the same variables and conflicts, fits the device, and is not uniform.
+        They can if it has the same variables and the same pairs that exclude each other, fits the
+        device, and is not uniform (with one detuning for all atoms).
         """
+        # The least and the largest factor on the spacing at which the device takes the atoms.
         least, most = self._search.geometry.stretches(given.points)
         is_same = (given.vertices, list(given.edges)) == (self.labels, self.target.conflicts)
         if is_same and not (self.uniform or given.uniform) and least <= most:
@@ -226,9 +244,10 @@ class CouplingRoute:
             yield self._refined(energy, scale, 0.0, may_move=False)
 
     def _finished(self, drafts: Iterable[Draft]) -> Iterator[_Layout]:
-        """Yield each of the search's drafts that the checker accepts, after its final fit.
+        """Yield the search's rough layouts (drafts), each refined and with its detunings.
 
-        If that fit moves the atoms so far that it breaks the embedding, only detunings are fitted.
+        Drafts that break a rule of the embedding or the device are skipped. If the final fit moves
+        the atoms so far that it breaks the embedding, only detunings are fitted.
         """
         for layout in filter(None, map(self._search.checked, drafts)):
             embedding = replace(layout.embedding, vertices=self.labels)
@@ -240,13 +259,14 @@ class CouplingRoute:
                 yield self._refined(energy, scale, layout.detuning, may_move=False)
 
     def _refined(self, energy: Energy, scale: float, detuning: float, *, may_move: bool) -> _Layout:
-        """Return a layout and its weighting after the least-squares `FinalFit`.
+        """Return a layout and its detunings, after a least-squares fit to the problem's values.
 
-        ``scale`` is the energy of one unit of weight, and ``detuning`` the starting detuning of a
-        uniform layout, both in units of a bond's interaction V. Raises `InputError` if the new
-        positions break the embedding.
+        ``energy`` holds the atoms and the problem. ``scale`` is the energy of one unit of weight,
+        and ``detuning`` the starting value if all atoms share one detuning, both in units of a
+        bond's interaction V. Raises `InputError` if the new positions break the embedding.
         """
         best = _best_blockade(self.scales, longest_chain(energy.layout.embedding))
+        # This is V in rad/µs, which a user's spacing fixes. `top` is the highest detuning, in V.
         blockade = self._blockade if self.scales.spacing else min(self._blockade, best)
         top = min(_highest_detuning(self.scales, self.uniform) / blockade, _HIGHEST_DETUNING)
         # Where the errors of local detuning grow with its range, unequal detunings are penalised.
@@ -289,10 +309,12 @@ def _best_blockade(scales: Scales, chain_atoms: int) -> float:
 
 
 def _roomy_blockade(scales: Scales) -> float:
-    """Return the largest interaction V in rad/µs across a full-length bond that leaves room.
+    """Return the largest interaction V in rad/µs across a full-length bond that a device allows.
 
-    The device must still allow the shortest bonds, and the closest rows, that a layout needs.
+    A larger V means a smaller spacing, at which a layout's shortest bonds or closest rows would be
+    nearer than the device can place atoms.
     """
+    # At a spacing of 1 µm, the rules' distances are in µm.
     rules = scales.geometry_at(1.0)
     return scales.blockade(
         max(rules.least_distance / _SHORTEST_BOND, rules.row_gap / _CLOSEST_ROWS)
@@ -322,8 +344,8 @@ def _apparent_scale(energy: Energy) -> float:
     """Return the energy of a unit of weight that best matches the couplings, or 0 if none does.
 
     It is the least-squares factor s in crosstalk ≈ −s·coupling, where crosstalk is the interaction
-    of two variables' chains, in V. Pairs whose product has atoms of its own, as at a crossing, are
-    left out.
+    of two variables' chains, in units of that across a bond. A pair is left out if some atom stands
+    for the product of its two variables, as in a crossing gadget.
     """
     crosstalk, couplings = energy.tail_polynomial.crosstalk.toarray(), energy.target.couplings
     carried = [pair for pair in couplings if frozenset(pair) not in energy.layout.terms]
@@ -332,10 +354,11 @@ def _apparent_scale(energy: Energy) -> float:
 
 
 def _sensitivity(energy: Energy) -> float:
-    """Return how strongly errors of position change the energy between two close legal states.
+    """Return how strongly errors of position change the energy gap between two close solutions.
 
-    It is the largest norm of the gradient in all coordinates, over sampled pairs of states. Lengths
-    are in longest bonds, and energies in the interaction V across one.
+    It is the largest norm of the gradient in all coordinates, over sampled pairs of solutions that
+    differ by a flip. The anchors, extra atoms that stay excited, count too. Lengths are in longest
+    bonds, and energies in the interaction V across one.
     """
     moves = energy.target.draw_moves(_SAMPLED_MOVES, seed=0)
     starts, ends = with_anchors(energy, moves.starts), with_anchors(energy, moves.ends)

@@ -69,12 +69,14 @@ class Breaks(NamedTuple):
 
     @classmethod
     def of(cls, energy: Energy, scale: float) -> Breaks:
-        """Return the breaks of single bonds, crossings, conflicts and anchors.
+        """Return the local defects (breaks) that a layout's ground state must not have.
 
-        Each row is the move from a legal state to a broken one. Of the sampled states that give the
-        same change of occupations, only the one where it costs least is kept. ``scale`` is the
-        energy of one unit of weight. Two atoms in conflict interact by at most their entry of
-        ``caps``, or else any break would seem to gain on them.
+        A defect spoils one bond, crossing, conflict of two variables, or anchor (an atom that
+        should stay excited). Each row is the move from a legal state, which has none, to a broken
+        one: the change of occupations, the mean of both states, and the number of the flip back. Of
+        the sampled states with the same change, only the one where it costs least is kept.
+        ``scale`` is the energy of one unit of weight. Two atoms in conflict interact by at most
+        their entry of ``caps``, or else any break would seem to gain on them.
         """
         layout, states = energy.layout, _random_states(len(energy.target))
         points, chains = np.vstack([energy.points, energy.anchors]), layout.embedding.chains
@@ -98,20 +100,23 @@ class Breaks(NamedTuple):
         return cls(change, np.vstack(starts) + change / 2, np.array(repairs, np.intp), caps)
 
     def costs(self, pairs: Floats, detunings: Floats) -> Floats:
-        """Return the energy of going from the legal to the broken state in each row.
+        """Return the energy that each defect costs, such as a chain of atoms that disagree.
 
-        ``pairs`` is the matrix of the atoms' interactions. Each counts at most its entry of
-        ``caps``, which is finite only for atoms in conflict.
+        A defect is a row of ``change``, the atoms' occupations with it less those without it, and a
+        row of ``mean``, the mean of the two. ``pairs`` is the matrix of interactions. ``caps``
+        limits those between variables that must not both be chosen, since in full they would let
+        any defect seem to gain energy.
         """
         return move_energies(self.change, self.mean, np.minimum(pairs, self.caps), detunings)
 
     def by_best_repair(self, costs: Floats) -> tuple[Floats, Breaks]:
-        """Return the least cost of each broken state, and the rows of its best repair.
+        """Return each defect's cost against its best repair, and the rows of those repairs.
 
-        A repair is a flip from a broken state back to a legal one, and ``costs`` has an entry for
-        each row. A repair counts with its cheapest row, and the best is the one for which that is
-        largest.
+        A repair is a flip that removes a defect, such as a broken chain. A row is one repair in one
+        state of the other atoms, and ``costs`` has the energy that it saves there. A repair is sure
+        to save the least of its rows, and the best is the one for which that is largest.
         """
+        # A row's number in `repairs` is its defect times _REPAIRS, plus its repair.
         broken, repair = np.divmod(self.repairs, _REPAIRS)
         least = np.full((broken.max(initial=0) + 1, _REPAIRS), np.inf)
         np.minimum.at(least, (broken, repair), costs)
@@ -167,7 +172,10 @@ class _Trial:
         return jacobian, np.concatenate([part.weight * part.values for part in self._parts])
 
     def moved(self, step: Floats) -> _Trial:
-        """Return the trial after a step in the free unknowns."""
+        """Return the fit's trial values after a step in the unknowns that are free to change.
+
+        The matrix ``columns`` maps that step to one in all positions and detunings.
+        """
         return replace(self, unknowns=self.unknowns + self.columns @ step)
 
     def relaxed(self) -> _Trial:
@@ -194,18 +202,20 @@ class FinalFit:
     evenness: float = 0.0
 
     def run(self, *, may_move: bool = True) -> tuple[Points, Floats]:
-        """Return the points and the detunings of the atoms, and then of the anchors.
+        """Return the fitted positions and detunings, with the always excited anchor atoms last.
 
-        The detunings are fitted first, without and then with the demand that breaks, which turn a
-        legal state into an illegal one, cost energy. Then all unknowns are fitted together, under
-        ever stiffer constraints. Atoms stay put unless ``may_move``.
+        The detunings are fitted first, without and then with the demand that defects (breaks), such
+        as a broken chain, cost energy. Then all unknowns are fitted together, under ever stiffer
+        constraints. Long chains freeze while the drive is strong, so their light shifts are evened
+        out too. Atoms stay put unless ``may_move``.
         """
         breaks = Breaks.of(self.energy, self.scale)
 
         def with_best_repairs(trial: _Trial) -> _Trial:
-            """Return the trial values, with the illegal states (breaks) that must cost energy.
+            """Return the fit's trial values, with the defects (breaks) that it must make costly.
 
-            Each is priced by its best repair, the flip back to a legal state that now gains most.
+            A defect, such as a broken chain, can be undone by several flips, its repairs. Only the
+            one that gains most at the present positions and detunings is kept.
             """
             costs = breaks.costs(*_pairs_and_detunings(trial.unknowns))
             return replace(trial, breaks=breaks.by_best_repair(costs)[1])
@@ -221,7 +231,11 @@ class FinalFit:
 
     @cached_property
     def _start(self) -> Floats:
-        """Each atom's x, then each one's y, and then each one's detuning, before the fit."""
+        """Each atom's x, then each one's y, and then each one's detuning, before the fit.
+
+        The anchors, extra atoms that stay excited, come after the others. A uniform layout has one
+        detuning for all atoms.
+        """
         points = np.vstack([self.energy.points, self.energy.anchors])
         if self.energy.layout.embedding.uniform:
             return np.append(points.T, np.full(len(points), self.detuning))
@@ -229,7 +243,11 @@ class FinalFit:
 
     @cached_property
     def _states(self) -> States:
-        """All states without a conflict, or a sample of them."""
+        """The rows of the variables' bits that the fit uses: all allowed ones, or a sample.
+
+        A row is allowed if it sets no two variables that exclude each other. The sample is of pairs
+        of rows (moves) that differ by a flip.
+        """
         target = self.energy.target
         if target.all_states is not None and len(target.all_states) <= 2 * _SAMPLED_STATES:
             return target.all_states
@@ -238,26 +256,33 @@ class FinalFit:
 
     @cached_property
     def _legal(self) -> Floats:
-        """The occupations of the atoms and anchors, with a row for each sampled set of bits."""
+        """The atoms' occupations that encode each row of the variables' bits in `_states`.
+
+        The last columns are the anchors, extra atoms that are always excited.
+        """
         return with_anchors(self.energy, self._states)
 
     @cached_property
     def _scaled_values(self) -> Floats:
-        """The value of each of `_states` in units of energy, less the mean of them all."""
+        """The objective's value for each fitted row of bits, as an energy and less their mean."""
         values = self.scale * self.energy.target.value(self._states)
         return np.asarray(values - values.mean())
 
     @cached_property
     def _shifted_rows(self) -> NDArray[np.intp]:
-        """The indices of the states whose light shifts are evened out: all, or a random sample."""
+        """The indices of the fitted states whose light shifts are compared: all, or a sample.
+
+        A light shift is the energy by which the drive lowers a state, and the fit evens them out.
+        """
         return np.random.default_rng(0).permutation(len(self._states))[:_SHIFTED_STATES]
 
     @cached_property
     def _bounds(self) -> tuple[Floats, Floats]:
-        """The least and the largest distance of each pair, which keep the embedding's bonds.
+        """The matrices of the least and the largest distance that each two atoms may have.
 
-        Only the entries above the diagonal constrain. Copies of two variables in conflict may be at
-        any distance that the device allows.
+        Pairs that blockade each other (bonds) must go on doing so, and others must not begin to.
+        But the atoms that copy two mutually exclusive variables may be at any distance that the
+        device allows. Only the entries above the diagonal constrain.
         """
         size, nearest = self._legal.shape[1], self.geometry.least_distance * _SLACK
         least = np.full((size, size), max(_NEAREST_UNBONDED, nearest))
@@ -287,15 +312,18 @@ class FinalFit:
         return np.asarray(labels[:, None] == free, dtype=np.float64)
 
     def residuals(self, trial: _Trial) -> Iterator[_Residuals]:
-        """Yield each kind of residual at a trial's positions and detunings.
+        """Yield each kind of least-squares residual at trial positions and detunings.
 
-        In turn: the legal states' errors in energy, the distance from the start, uneven detunings,
-        detunings above the top and below 0, and violated distances. If the trial asks for them,
-        there follow the illegal states (breaks) that cost too little, and the unequal light shifts.
+        In turn: the errors in energy of the legal states (those without defects such as broken
+        chains), the distance from the start, uneven detunings, detunings above the highest wanted
+        (``top``) and below 0, and violated distances. If the trial asks for them, there follow the
+        defects (breaks) that cost too little, and the unequal light shifts. ``stiffness`` scales
+        the weights of all that must hold.
         """
         unknowns, stiffness, legal = trial.unknowns, trial.stiffness, self._legal
         points, (pairs, detunings) = _points(unknowns), _pairs_and_detunings(unknowns)
-        # A state's energy is that of the move from the empty state, and should be minus its value.
+        # A state's energy should be minus its value. It is that of the move from the empty state,
+        # whose change is the state and whose mean is half of it.
         errors = move_energies(legal, legal / 2, pairs, detunings) + self._scaled_values
         slopes = slopes_of_moves(points, legal, legal / 2)
         yield _about_mean(stiffness * _EXACT_WEIGHT, errors, slopes)
@@ -313,6 +341,7 @@ class FinalFit:
         yield _Residuals(stiffness * _RULE_WEIGHT, *self._violations(unknowns))
 
         if (breaks := trial.breaks) is not None:
+            # An interaction that has reached its cap no longer varies, so it has no slope.
             costs, counts = breaks.costs(pairs, detunings), pairs < breaks.caps
             for weight, margin in (
                 (_WANTED_MARGIN_WEIGHT, _WANTED_MARGIN),
@@ -377,7 +406,10 @@ def _pairs_and_detunings(unknowns: Floats) -> tuple[Floats, Floats]:
 
 
 def with_anchors(energy: Energy, states: States) -> Floats:
-    """Return each state's occupations of the atoms, followed by a 1 for each anchor."""
+    """Return the atoms' occupations for each row of variables' bits, then a 1 for each anchor.
+
+    Anchors are extra atoms that stay excited, to shift their neighbours' energies.
+    """
     return np.pad(
         energy.layout.occupations(states), ((0, 0), (0, len(energy.anchors))), constant_values=1
     )
@@ -394,8 +426,9 @@ def _balanced_detunings(energy: Energy) -> Floats:
     """Return starting detunings that cancel the mean interaction that each atom feels.
 
     An atom of a chain is excited half of the time, and each of a crossing's four inner atoms a
-    quarter. A bond counts at most `_SOFT_BOND`. Conflicts are left out, and so are the bonds of
-    inner atoms, for which each crossing adds fixed detunings.
+    quarter. A blockaded pair (a bond) counts at most `_SOFT_BOND`. Pairs between mutually exclusive
+    variables are left out, and so are the bonds of inner atoms. For those, each crossing adds fixed
+    detunings to its inner atoms and to its pins, where the chains enter it.
     """
     embedding, pairs = energy.layout.embedding, interactions(energy.points)
     means = np.full(len(pairs), 0.5)
@@ -416,11 +449,13 @@ def _balanced_detunings(energy: Energy) -> Floats:
 def _broken_states(
     layout: LogicalLayout, states: States, legal: Floats
 ) -> Iterator[tuple[int, NDArray[np.bool_], Floats]]:
-    """Yield the ways to break legal states, as a repair's number, a mask of rows, and the results.
+    """Yield each way to put one defect, such as a broken chain, into states that have none.
 
-    ``legal`` holds the occupations of ``states``. The mask selects the rows that this break can
-    start from, and the results are their broken occupations. A repair is the flip back, and the
-    repairs of one broken state share a block of `_REPAIRS` numbers.
+    ``states`` are rows of the variables' bits, and ``legal`` the atoms' occupations that encode
+    them. An item is the number of the flip that undoes the defect (its repair), a mask of the rows
+    that it can start from, and their occupations with the defect. The repairs of one defect share a
+    block of `_REPAIRS` numbers. ``links`` are the edges of the chains' trees, pins are the atoms
+    where chains enter a crossing, and anchors are atoms that should stay excited.
     """
     embedding = layout.embedding
     trees = nx.Graph(embedding.links)
@@ -466,11 +501,12 @@ def _broken_states(
 
 
 def _wrong_crossing_states() -> Iterator[tuple[tuple[int, ...], tuple[int, ...]]]:
-    """Yield the pins and the inner atoms of each illegal state that violates at most one bond.
+    """Yield each wrong state of a crossing gadget that violates at most one blockade.
 
-    Both are four occupations in order around a crossing. Inner atom k is bonded to the other inner
-    atoms, to pin k, and to the next pin, which has the index k − 3. Adjacent inner atoms are so
-    near that they are never both excited.
+    A state is the occupations of the four pins, where the chains enter, and of the four inner
+    atoms, both in cyclic order. In a right one, an inner atom and the two pins that it does not
+    blockade are excited. Inner atom k blockades the other inner atoms, pin k, and the next pin,
+    which has the index k − 3. Adjacent inner atoms are so near that they are never both excited.
     """
     for on, inner in product(product((0, 1), repeat=4), repeat=2):
         violated = sum(inner[k] * (on[k] + on[k - 3]) for k in range(4)) + (sum(inner) == 2)
@@ -482,7 +518,8 @@ def _wrong_crossing_states() -> Iterator[tuple[tuple[int, ...], tuple[int, ...]]
 def _flipped(embedding: Embedding, occupations: Floats, atoms: list[int]) -> Floats:
     """Return the occupations with some atoms of chains flipped in each row, which is done in place.
 
-    A crossing's four inner atoms, which come first in it, follow the pins where chains enter it.
+    Each crossing's four inner atoms, which come first in it, are then set to match its pins, the
+    atoms at which chains enter it.
     """
     occupations[:, atoms] = 1 - occupations[:, atoms]
     for gadget in embedding.gadgets:

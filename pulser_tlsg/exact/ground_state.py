@@ -326,12 +326,13 @@ def _dominating_states(
     rounding: float,
     budget: Budget,
 ) -> tuple[_Indices, Floats]:
-    """Return the index of a partial state that dominates each one, and its least final lead.
+    """Return for each partial state the index of one that dominates it, and by how much.
 
     Each has a row of ``gains``: the energy that exciting each undecided atom would save. A state is
     dominated if it lies above another by ``margin`` times what those let it catch up, to within
-    ``rounding``. Only states with equal ``classes`` are compared. One that is not dominated gets
-    its own index, and 0.
+    ``rounding``. The amount is the least by which it still lies above that one once all atoms are
+    decided. Only states with equal ``classes`` are compared. One that is not dominated gets its own
+    index, and 0.
     """
     dominant, slacks = np.arange(len(energies)), np.zeros(len(energies))
     remaining = np.lexsort((energies, classes))
@@ -404,6 +405,7 @@ def _beam_search(
         # These gains are not clipped at zero, so dominance holds for every completion.
         classes = _readout_classes(intact[ranked, :-1], dominant[ranked])
         rounding = _ROUNDING * atoms.scale
+        # With the margin 1.0, a state is dropped as soon as it cannot beat another.
         winners, _ = _dominating_states(
             classes, energies[ranked], gains[ranked], 1.0, rounding, budget
         )

@@ -152,11 +152,12 @@ class _UnknownTable:
         """Skip the table's titles, and note whether it starts with a header or with its sizes."""
         self.table = table
         self.rows = table.below_titles()
+        # For each format tried: its graph or its error, and the source that holds its warnings.
         self._attempts: dict[str, tuple[Network | InputError, Source]] = {}
         top = table.rows[: max(1, len(table.rows) - len(self.rows))]
         # Whether a header names an edge's two ends, such as "source" and "target".
         self.names_ends = any(named_ends(row.cells[:2]) for row in top)
-        # The numbers in the first row, if it may be a line of sizes.
+        # The first row's numbers if they may be counts, as of vertices and edges, or else none.
         first = self.rows[0].cells
         may_be_sizes = len(first) <= 4 and all(map(is_whole, first)) and not self.names_ends
         self.header_sizes = list(map(int, first)) if may_be_sizes else []
@@ -346,10 +347,11 @@ def _as_square_matrix(unknown: _UnknownTable) -> Network | None:
 
 
 def _resembles_rudy(unknown: _UnknownTable) -> bool:
-    """Return whether the table looks like rudy's format, even if its counts do not agree.
+    """Return whether the table looks like a rudy edge list, even if its counts do not agree.
 
-    The signs are ``n m`` above rows of mostly three cells, the OR-Library's count of instances, or
-    too few edges on vertices that run up to n. The rudy reader can then name any mismatch.
+    Such a list starts with ``n m``, its numbers of vertices and edges. The signs are rows of mostly
+    three cells below that, the OR-Library's count of instances, or fewer than m edges on vertices
+    numbered up to n. The rudy reader can then name any mismatch.
     """
     sizes = unknown.header_sizes
     if len(sizes) not in (1, 2) or not sizes[0]:
@@ -390,7 +392,8 @@ def _is_regular_edge_list(unknown: _UnknownTable) -> bool:
 def _as_edge_list(unknown: _UnknownTable) -> Network | None:
     """Return the table as a list of edges, or None if it cannot be one.
 
-    It cannot if an end is a negative number or a fraction, or if a model has no coefficients.
+    It cannot if an end is a negative number or a fraction, or if it is meant as a QUBO or Ising
+    model but has no coefficients.
     """
     if not (network := unknown.try_as("edgelist")):
         return None
@@ -517,7 +520,7 @@ def _format_of_clauses(source: Source, problem: str | None) -> str | None:
         for words in rows
     )
     has_hard_clause = any(words[0] in ("h", "H") for words in rows)
-    # Pairs that end in 0 are the edges of a star, and no clause weighs nothing.
+    # Rows like "3 0" are rather edges to vertex 0, and a first 0 is no clause's weight.
     is_star = all(len(words) == 2 and words[0][0] != "-" for words in rows)
     is_plausible = problem == "sat" or not (is_star or any(words[0] == "0" for words in rows))
     if has_hard_clause and (problem == "sat" or (are_clauses and is_plausible)):

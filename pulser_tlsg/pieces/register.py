@@ -114,7 +114,11 @@ class PieceRegister:
         return float(self.encoding.device.interaction_coeff / closest**6)
 
     def read(self, shots: Shots, repair: str | None) -> Iterator[Rows]:
-        """Yield each subproblem's chosen vertices, with a row for each distinct shot."""
+        """Yield each subproblem's chosen vertices, with a row for each distinct shot.
+
+        ``repair`` names the classical step that mends each shot, or is None. With "discard", shots
+        that violate the blockade are dropped instead.
+        """
         reader, bits = Reader.of(self.encoding), as_rows(list(shots))
         if shots.detection_errors and any(shots.detection_errors):
             reader.detection_errors = shots.detection_errors
@@ -222,6 +226,7 @@ class RegisterPlanner:
 
         With one detuning for all atoms, unequal weights need extra atoms, the anchors, and so a
         wider gap and a margin of one spacing. A `Room` is the device with a spacing and its traps.
+        With ``shares_layouts``, all runs use the same few layouts of traps where they can.
         """
         self._options, self._piece_atoms = pick(ENCODE, options), options["piece_atoms"]
         self._max_atoms = max_atoms or math.inf
@@ -244,9 +249,10 @@ class RegisterPlanner:
     def fill(self, search: LocalSearch, rng: Random) -> tuple[list[LaidOutPiece], list[int]]:
         """Cut subproblems and pack as many as fit on the device. Return them, and the bits tried.
 
-        Each piece is grown around the search's next bit, and shrunk if it finds no room. A bit
-        counts as tried even if no piece came of it. If all runs share a few layouts of traps, the
-        pieces are then repacked on the one that holds the most atoms.
+        Each subproblem (piece) frees some bits of the search's solution. It is grown in stages
+        around the next bit, and an earlier stage is used if the last finds no place. A bit counts
+        as tried even if no piece came of it. If all runs share a few layouts of traps, the pieces
+        are then repacked on the one that holds the most atoms.
         """
         free_sites = _FreeSites(self._lattice, self._sites, self._gap, self._symmetries)
         atoms_left = self._atoms_in_run
@@ -295,9 +301,10 @@ class RegisterPlanner:
         return None
 
     def _repacked_on(self, pieces: Sequence[LaidOutPiece], room: Room) -> list[LaidOutPiece]:
-        """Return the subproblems that fit on the traps of ``room``, moved to their new sites.
+        """Return the subproblems that fit on a layout of traps, moved to their new sites.
 
-        The list is empty if they do not reach the minimum filling of those traps.
+        ``room`` is the device with that layout, which may be used to its very edge. The list is
+        empty if they fill fewer of its traps than the device demands.
         """
         sites = room.sites_to_fill(_MAX_ATOMS, margin=0)
         free_sites = _FreeSites(self._lattice, sites, self._gap, self._symmetries)
@@ -363,9 +370,10 @@ class RegisterPlanner:
         return LaidOutPiece(members, piece, layout)
 
     def _anchor_count(self, piece: Piece) -> int:
-        """Estimate the extra atoms that must lower a subproblem's weights without local detuning.
+        """Estimate a subproblem's anchors, the extra atoms whose repulsion lowers weights.
 
-        That is one for each vertex that is lighter than the heaviest, or none if none are needed.
+        They are needed only for unequal weights without local detuning (``_anchored``). Then there
+        is one for each vertex that is lighter than the heaviest.
         """
         lighter = len(piece.weights) - piece.weights.count(max(piece.weights, default=0))
         return lighter if self._anchored else 0
@@ -378,8 +386,9 @@ class RegisterPlanner:
         """Return one encoding of all these subproblems' graphs, with each atom at its site.
 
         The graphs are joined without edges between them. A room is the device with one layout of
-        traps. One that all runs share is used if it holds the atoms, by preference a calibrated
-        one.
+        traps. One of the rooms that all runs share is used if it holds the atoms, by preference a
+        calibrated one. ``keep_sites`` keeps atoms of equal weight on the lattice. Unequal weights
+        may need anchors, extra atoms whose places are sought with a reduced effort.
         """
         graph, layouts = nx.Graph(), []
         for piece, layout in ((each.piece, each.layout) for each in laid_out):
@@ -416,17 +425,21 @@ class RegisterPlanner:
 def _shared_rooms(room: Room, gap: float) -> list[Room]:
     """Return the few trap layouts that all runs share, so that no run waits for a calibration.
 
-    Each is a `Room`: a device with a spacing and its traps. The first layout covers the field, in
-    strips that are ``gap`` spacings apart if the device demands a minimum filling. The others are
-    the device's calibrated layouts, and if needed one so small that no minimum filling applies.
-    There are none if the device calibrates no layouts, or if the user gave one.
+    ``room`` and each result are a device with a spacing and perhaps its traps. The first layout
+    covers the field of view. If the device demands that a minimum share of traps be filled, it has
+    only strips, ``gap`` spacings apart as subproblems must be. The others are the device's
+    calibrated layouts, and if needed one so small that no minimum filling applies. There are none
+    if the device calibrates no layouts, if the user gave one, or if the field holds too few traps.
     """
     scales, device = room.scales, room.scales.limits.device
     calibrated, lattice = scales.limits.calibrated_layouts, scales.lattice
     if room.layout is not None or not calibrated:
         return []
+    # A user's amplitude gets the spacing that suits that drive. Otherwise the traps are as close as
+    # the largest detuning allows.
     spacing = scales.preferred_spacing if scales.amplitude else scales.tight_spacing
     scales = replace(scales, spacing=spacing)
+    # With no margin, the sites reach the very edge of the field of view.
     field = Room(scales).sites_to_fill(_MAX_ATOMS, margin=0)
     if len(field) < device.min_layout_traps:
         return []

@@ -322,7 +322,9 @@ class Canvas:
     ) -> None:
         """Write each name in all its discs if it fits, and otherwise beside one of them.
 
-        ``show_labels`` is True to write them always, False never, and None where they are readable.
+        Each name comes with the indices of its discs, whose colours are ``fills``. ``show_labels``
+        is True to write the names always, False never, and None where they are readable: beside the
+        discs, that takes few names and a spacing of at least 12 typographic points.
         """
         if show_labels is False:
             return
@@ -389,7 +391,7 @@ def color_scale(amounts: ArrayLike) -> ScalarMappable:
     """Return a colour scale that spans these numbers and zero."""
     values = np.asarray(amounts, dtype=float)
     low, high = values.min(initial=0), values.max(initial=0)
-    # Equal amounts take the middle colour, on which the rims of pins still show.
+    # Equal amounts take the middle colour, on which a disc's outline still shows.
     high *= 2 if len(set(values)) == 1 else 1
     return ScalarMappable(Normalize(low, high if high > low else low + 1), VALUE_COLORMAP)
 

@@ -243,8 +243,9 @@ def _drop_implied_groups(
 def _centre_linear_terms(objective: BitPolynomial, conditions: Sequence[Condition]) -> None:
     """Shift the linear terms of each "exactly k" constraint in place, to lower its penalty.
 
-    A common shift changes all feasible values alike. For k = 1 the least coefficient becomes 0. For
-    larger k, the most and the least that a bit can gain, with its couplings, become opposite.
+    Exactly k of its bits are set, so a common shift changes all feasible values alike. For k = 1
+    the least coefficient becomes 0. For larger k, the range of what setting one bit can add to the
+    objective, with its couplings, is centred on 0.
     """
     rising: defaultdict[int, Exact] = defaultdict(int)
     falling: defaultdict[int, Exact] = defaultdict(int)
@@ -386,9 +387,11 @@ class _Kernelizer:
         )
 
     def _merge_twins(self) -> None:
-        """Take, fold or merge vertices with the same neighbours, which are chosen together.
+        """Reduce each set of twins, vertices that have the same neighbours and are chosen together.
 
-        Merging adds their weights, so it is skipped where the weights must stay equal.
+        If they can be neither chosen outright nor folded into one vertex with their neighbours,
+        they are merged. That adds their weights, so it is skipped where the weights must stay
+        equal.
         """
         classes: dict[frozenset[int], list[int]] = {}
         for vertex, adjacent in self.neighbours.items():

@@ -236,8 +236,9 @@ def _negated_waveform(waveform: Any, floor: float) -> Any:
 def _final_value(amplitude: Any, waveform: Any) -> float | None:
     """Return a waveform's value where the amplitude ends, or None if that is not known.
 
-    It is unknown if a variable sets it. Unless both waveforms are free of variables, the waveform's
-    own end is taken.
+    A parametrized waveform's value is unknown if a variable sets it, or if its class is not one of
+    those below. If either waveform has variables, or ``amplitude`` is None, the value is taken at
+    the waveform's own end.
     """
     if isinstance(waveform, Waveform):
         last = waveform.duration - 1

@@ -144,7 +144,7 @@ def _work_budget(task: LayoutTask, effort: float) -> int:
 
 
 def _crossing_layout(task: LayoutTask, seed: int) -> Blueprint:
-    """Return the crossing method's layout, which serves when the search finds no better one."""
+    """Return the fallback layout, in which each vertex is a wire along the lines of a grid."""
     return crossing.lay_out(
         task.vertex_count,
         task.edges,
@@ -168,8 +168,8 @@ class _Search:
         """Return the cheapest layout that fits the field of view, or else the nearest to fitting.
 
         The graph is drawn many times on a coarse grid, with up to a third of the work. The best
-        drawings are turned into atoms and annealed. The result is None if the crossing method
-        should be used instead.
+        drawings are turned into atoms and annealed. The result is None if no drawing works, or if
+        the fallback layout, a grid of crossing wires, has fewer atoms.
         """
         work = _work_budget(self.task, self.effort)
         drawings, spent = self._drawings(work // 3)
@@ -265,7 +265,11 @@ class _Search:
         return planarizer.anneal_drawing(self.task, drawing, work, rng, self.pool.report)
 
     def _anneal_again(self, population: Sequence[Table], stage: int, work: int) -> list[Table]:
-        """Anneal each coarse drawing within a new free margin, in parallel and with equal work."""
+        """Return drawings of the graph on a coarse grid, each annealed again in parallel.
+
+        Each first gets a border of free cells, so that its wires can spread. They share ``work``
+        equally, and ``stage`` numbers the round for the seeds.
+        """
         loose, share = list(map(planarizer.with_margin, population)), work // len(population)
         return self.pool.map(lambda i: self._annealed(loose[i], share, stage, i), range(len(loose)))
 
@@ -315,7 +319,7 @@ class _Search:
             # The round's layouts come sorted, so ``layouts[0]`` is its cheapest.
             earlier = min((layout.cost for layout in results), default=math.inf)
             results += layouts
-            # Unless every vertex is one atom, some chain has three. No layout does better.
+            # A vertex that needs more than one atom needs three, so two extra atoms are the fewest.
             if is_last or (stage and len(layouts[0].atoms) <= self.task.vertex_count + 2):
                 break
             # After a round that gains nothing, only the last and coldest one is worth its work.
@@ -335,7 +339,8 @@ class _Search:
         outline = self.task.outline
         best = min(layouts, key=lambda layout: (layout.overflow, layout.cost))
         pushed = min(layouts, key=lambda layout: layout.cost)
-        # The stages are numbered beyond those of the halving, to get random numbers of their own.
+        # `stage` only seeds a round. It starts past the search's earlier rounds, so no seed
+        # repeats.
         for stage, boundary_penalty in enumerate(_BOUNDARY_PENALTIES, start=MAX_LAYOUTS):
             if outline is None or not 0 < best.overflow < _MAX_REPAIRABLE_OVERFLOW:
                 break

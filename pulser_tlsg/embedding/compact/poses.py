@@ -87,11 +87,11 @@ def crossings_of(task: LayoutTask) -> tuple[Gadget, ...]:
 def pose_table(gadgets: tuple[Gadget, ...]) -> PoseTable:
     """Return the table of every pose, or way to place these crossing gadgets on the lattice.
 
-    It covers each choice of pins, rotation and reflection, and lists equal poses once. A pose takes
-    four rows for its pins, and then one for each other atom, and is numbered by its first row. An
-    atom's two slopes say how its occupation changes when each of the crossing vertices is chosen.
-    Each row of ``poses_by_kind``, without and with an edge, holds a count and then the poses'
-    numbers.
+    It covers each choice of pins (the four atoms at which the wires end), rotation and reflection,
+    and lists equal poses once. A pose takes four rows for its pins, and then one for each other
+    atom, and is numbered by its first row. An atom's two slopes say how its occupation changes when
+    each of the crossing vertices is chosen. Each row of ``poses_by_kind``, without and with an
+    edge, holds a count and then the poses' numbers.
     """
     poses: dict[int, Pose] = {}
     number_of: dict[Hashable, int] = {}
@@ -141,7 +141,8 @@ def _makes_edge(gadget: Gadget) -> bool:
 def _unrotated_poses(gadget: Gadget) -> Iterator[Pose]:
     """Yield each way to end both wires of a crossing gadget in copies of their vertices.
 
-    A wiring orders the pins so that the two wires alternate, and says which pins negate their
+    A copy is an atom that is excited if its vertex is chosen. A wiring orders the pins, the
+    gadget's terminal atoms, so that the two wires alternate, and says which pins negate their
     vertex. For such a pin, the copy may be on any free site beside it. The four copies may touch
     each other only in a crossing with edge. A result holds the gadget, its sites, the sites of the
     four copies, and each negating pin as (site, wire 0 or 1).
@@ -206,7 +207,8 @@ def _body_slopes(pose: Pose) -> dict[int, tuple[int, int]]:
 def _body_ground_state(pose: Pose, pins: tuple[Site, ...]) -> set[int]:
     """Return the heaviest independent set of a crossing's inner atoms, with these pins excited.
 
-    It is found as the heaviest clique of the complement graph.
+    ``pose`` is the crossing gadget placed on the lattice, and its pins are the sites at which the
+    two wires end. The set is found as the heaviest clique of the complement graph.
     """
     blocked = {*pose.pins, *(site for pin in pins for site in TRIANGULAR.neighbours(pin))}
     allowed = nx.complete_graph(i for i, site in enumerate(pose.sites) if site not in blocked)

@@ -86,10 +86,11 @@ class Ensemble:
     ) -> None:
         """Find the time step and the truncation at which each group of atoms meets its tolerance.
 
-        The first few trajectories are run at rising accuracy, and compared at a few of the times. A
-        group's share of the CPU budget goes by its atoms. The whole error is that of all groups,
-        plus that of emulating them separately. `corners` are the times at which the drive jumps or
-        kinks.
+        The groups are emulated separately, for ``count`` random draws of the noise (trajectories),
+        from the state ``initial`` if given. The first few trajectories are run at rising accuracy,
+        and compared at a few of the times. A group's share of the CPU budget goes by its atoms. The
+        whole error is that of all groups, plus that of emulating them separately. `corners` are the
+        times at which the drive jumps or kinks.
         """
         self._groups, self._count, self._initial = groups, count, initial
         self._times, self._corners = times, corners
@@ -194,10 +195,11 @@ class Ensemble:
         with _threads_with_progress(task, total, threads) as (map_threads, advance):
 
             def states(trajectory: Trajectory) -> Iterable[FastState]:
-                """Return the state of all atoms at each time of a trajectory, group by group.
+                """Return the state of all atoms at each time of a trajectory.
 
-                With one thread the result is lazy. With several it is a list, so that the work is
-                done in the calling thread.
+                Each group of atoms is emulated separately, at the settings that its test run
+                (``trial``) found. With one thread the result is lazy. With several it is a list, so
+                that the worker thread that calls this does the work.
                 """
                 parts = [
                     self._states(group, trial.settings, trajectory, times, advance, threads)

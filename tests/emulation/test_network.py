@@ -100,9 +100,17 @@ def test_the_chain_gives_each_configuration_its_energy_both_ways(way):
         (anneal(15, width=3, duration=400), 3e-2),
         (anneal(12, spacing=6, duration=200), 1e-2),
         (square_pulses([(6.5 * k, 0) for k in range(14)], (300, 12, 0, 1)), 1e-3),
+        (square_pulses(8.5 * np.argwhere(np.ones((4, 3))), (1000, 6, 3, 0)), 2e-2),
         (random_sequence(3, atoms=11), 1e-2),
     ],
-    ids=["strip", "wide strip", "strong blockade", "quench", "local pulses and phases"],
+    ids=[
+        "strip",
+        "wide strip",
+        "strong blockade",
+        "quench",
+        "quench that fills the end bonds",
+        "local pulses and phases",
+    ],
 )
 def test_a_network_is_within_the_error_that_it_reports(sequence, tolerance, as_network):
     exact = chances_of(run_fast(sequence, tolerance=max(tolerance / 20, 3e-4)).final_state)

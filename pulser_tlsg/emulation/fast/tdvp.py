@@ -416,8 +416,13 @@ def _split_centre(
     for level in range(levels):
         # The flag adds each later level's product to the first's.
         multiply(bond[:rank, 0], conjugate[:, level], centre[:, level], level > 0)
-    # The last `replaced` vectors give way to new directions that the couplings will need.
-    replaced = _expand_subspace(mirrored[: min(rank, levels * unpadded_rank)], bond, carried, site)
+    # The last `replaced` vectors give way to new directions that the couplings will need. A bond
+    # that spans all states of the atoms to its right lacks none. Replacing a vector there would
+    # only discard its weight, alike at every accuracy, so that no comparison could show the error.
+    replaced = 0
+    if rank < site.max_rank:
+        unpadded = mirrored[: min(rank, levels * unpadded_rank)]
+        replaced = _expand_subspace(unpadded, bond, carried, site)
     flat, max_rank = bond.reshape(-1), min(site.max_rank, precision.rank, levels * unpadded_rank)
     # The squared norm of a row of the bond matrix is its vector's weight. Replaced rows are 0.
     tail = flat[(rank - replaced - PROBE_VECTORS) * rank : rank * rank]

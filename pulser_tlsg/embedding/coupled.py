@@ -36,7 +36,7 @@ from pulser_tlsg.embedding.coupled_fit import MOVING, relax
 from pulser_tlsg.embedding.coupled_moves import Draft, MoveSet, lone_atoms, planned
 from pulser_tlsg.embedding.embedding import Embedding
 from pulser_tlsg.embedding.field import Disc, Geometry, Rectangle, rows_of
-from pulser_tlsg.embedding.search_tools import Table
+from pulser_tlsg.embedding.search_tools import Structs
 from pulser_tlsg.embedding.starts import CrossingPlan, crossing_plans
 from pulser_tlsg.errors import InputError
 from pulser_tlsg.lattice import TRIANGULAR
@@ -129,7 +129,7 @@ class CouplingTask:
         }
         return [(v + 1, sign) for sign in gains for v in np.flatnonzero(gains[sign] < 0).tolist()]
 
-    def goal(self, draft: Draft) -> Table:
+    def goal(self, draft: Draft) -> Structs:
         """Return the table of the energy that each two terms should have, and how strictly.
 
         The terms are the constant, the variables, and the product of each two variables whose

@@ -18,7 +18,7 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from pulser_tlsg.embedding.search_tools import Integers, Record, Table, Workspace, int64
+from pulser_tlsg.embedding.search_tools import Integers, Struct, Structs, Workspace, int64
 from pulser_tlsg.jit import kernel
 
 Floats: TypeAlias = NDArray[np.float64]
@@ -85,8 +85,8 @@ fit_entry_kernel = kernel(**_OPTIONS)
 class Fit(Workspace):
     """A layout, and the arrays in which its cost and the normal equations are worked out."""
 
-    state: Record
-    goal: Table
+    state: Struct
+    goal: Structs
     terms: Integers
     """This and the next three are those of a `Draft`."""
     signs: Integers
@@ -96,10 +96,10 @@ class Fit(Workspace):
     """The column of each atom's x in the normal equations, or −1 if it is held still."""
     points: Floats
     """The x and y of each atom. A last row holds the strength V and the one detuning."""
-    occupations: Table
+    occupations: Structs
     shares: Floats
     """The coefficient of each term in each atom's occupation."""
-    pairs: Table
+    pairs: Structs
     """Each pair's interaction, and below the diagonal the bounds on its distance."""
     sides: Integers
     """For each link, 1 and −1 on the atoms of the chain's two parts, and 0 on all others."""
@@ -120,7 +120,7 @@ class Fit(Workspace):
     step: Floats
 
     @classmethod
-    def empty(cls, goal: Table, crossings: int, room: int) -> Fit:
+    def empty(cls, goal: Structs, crossings: int, room: int) -> Fit:
         """Return a zeroed workspace for fitting the positions of at most ``room`` atoms.
 
         ``goal`` has the wanted energy of each two terms: the constant, the variables, and a product
@@ -194,7 +194,7 @@ def _add_interaction(fit: Fit, a: int, b: int, weight: float) -> None:
 
 
 @fit_kernel
-def _add_to_field(fit: Fit, atom: int, source: Record, energy: float) -> None:
+def _add_to_field(fit: Fit, atom: int, source: Struct, energy: float) -> None:
     """Add the repulsion that an atom feels from another to its fields, term by term.
 
     A term is the constant 1, a variable's spin, or a product of two spins. ``source`` is the other

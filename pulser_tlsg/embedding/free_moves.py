@@ -23,8 +23,8 @@ from pulser_tlsg.embedding.free_relaxation import COPY, EXCLUSIVE, Draft, relax
 from pulser_tlsg.embedding.search_tools import (
     FALSE,
     TRUE,
-    Record,
-    Table,
+    Struct,
+    Structs,
     entry_kernel,
     inlined_kernel,
     inner_kernel,
@@ -172,7 +172,7 @@ def joint_templates(uniform: bool, short_bonds: bool) -> tuple[Template, Templat
 
 
 @cache
-def template_table(uniform: bool, short_bonds: bool) -> Table:
+def template_table(uniform: bool, short_bonds: bool) -> Structs:
     """Return the shapes of the negation and the two crossings, as a table for the kernels.
 
     A shape lists its inner atoms and then its pins, centred on the inner atoms. Bit j of
@@ -202,20 +202,20 @@ def template_table(uniform: bool, short_bonds: bool) -> Table:
 
 
 @inlined_kernel
-def _copy_atoms(source: Table, target: Table, count: int) -> None:
+def _copy_atoms(source: Structs, target: Structs, count: int) -> None:
     """Copy the first ``count`` atoms from one table to another."""
     for i in range(count):
         target[i] = source[i]
 
 
 @inlined_kernel
-def _is_head(atom: Record) -> bool:
+def _is_head(atom: Struct) -> bool:
     """Return whether an atom is the first inner atom of a gadget, which lists the gadget's pins."""
     return bool(atom.kind != COPY and atom.slot == 0)
 
 
 @inner_kernel
-def _random_direction(state: Record) -> tuple[float, float]:
+def _random_direction(state: Struct) -> tuple[float, float]:
     """Return a random unit vector. It avoids the sine, whose last digit depends on the machine."""
     while True:
         x, y = 2 * random_float(state) - 1, 2 * random_float(state) - 1
@@ -226,7 +226,7 @@ def _random_direction(state: Record) -> tuple[float, float]:
 
 @inner_kernel
 def _nearest(
-    state: Record, atoms: Table, want_copy: bool, excluded_literal: int, noise: float
+    state: Struct, atoms: Structs, want_copy: bool, excluded_literal: int, noise: float
 ) -> int:
     """Return the index of the atom of one sort that is nearest to the point where the move acts.
 
@@ -254,7 +254,7 @@ def _nearest(
 
 
 @inner_kernel
-def _remove(state: Record, atoms: Table, first: int, count: int) -> None:
+def _remove(state: Struct, atoms: Structs, first: int, count: int) -> None:
     """Delete ``count`` atoms from ``first`` on, and renumber the gadgets' pins.
 
     ``pins`` holds the indices of a gadget's end atoms. None of those may be deleted.
@@ -302,7 +302,7 @@ def add_joint(draft: Draft, kind: int, u1: int, u2: int, v1: int, v2: int) -> No
 
 
 @inner_kernel
-def _duplicate_copy(state: Record, atoms: Table, copy: int, dx: float, dy: float) -> int:
+def _duplicate_copy(state: Struct, atoms: Structs, copy: int, dx: float, dy: float) -> int:
     """Append a twin of the atom ``copy``, which copies a vertex, and return the twin's index.
 
     The twin replaces it as the pin of the gadgets that lie towards (dx, dy). Gadgets near the
@@ -442,7 +442,7 @@ def _rebuild_as_crossing(draft: Draft, head: int) -> bool:
 
 
 @inner_kernel
-def _displace_copy(state: Record, atoms: Table, copy: int, other: int) -> None:
+def _displace_copy(state: Struct, atoms: Structs, copy: int, other: int) -> None:
     """Move the atom ``copy`` by a random step, or sometimes swap its position with ``other``.
 
     ``other`` is -1 if there is no atom to swap with.
@@ -488,7 +488,7 @@ def _random_move(draft: Draft, noise: float) -> None:
 
 
 @inner_kernel
-def _choose_focus(state: Record, atoms: Table) -> float:
+def _choose_focus(state: Struct, atoms: Structs) -> float:
     """Move the focus to the most stressed of a few random atoms, and return its stress.
 
     The focus is the point at which the next move acts. An atom's stress is the cost of its springs.
@@ -502,7 +502,7 @@ def _choose_focus(state: Record, atoms: Table) -> float:
 
 
 @entry_kernel
-def anneal(draft: Draft, kept: Table, best: Table, work: int) -> None:
+def anneal(draft: Draft, kept: Structs, best: Structs, work: int) -> None:
     """Make Metropolis moves on an off-lattice layout for this much work, and keep the best.
 
     A move changes the gadgets near one atom, and relaxes the positions there. It runs hotter where

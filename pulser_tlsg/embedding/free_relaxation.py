@@ -17,8 +17,8 @@ from pulser_tlsg.embedding.field import Floats
 from pulser_tlsg.embedding.search_tools import (
     Integers,
     LayoutTask,
-    Record,
-    Table,
+    Struct,
+    Structs,
     Workspace,
     inlined_kernel,
     inner_kernel,
@@ -101,15 +101,15 @@ _GRADIENT_CHANGES = _STEPS + _MEMORY
 class Draft(Workspace):
     """A free layout that may still break rules. Its atoms are the first ``state.count`` rows."""
 
-    state: Record
-    atoms: Table
-    templates: Table
+    state: Struct
+    atoms: Structs
+    templates: Structs
     relations: NDArray[np.int8]
     """The relation of two atoms by their implied literals. Of several, the highest holds."""
     edges: Integers
-    repulsions: Table
-    bonds: Table
-    row_springs: Table
+    repulsions: Structs
+    bonds: Structs
+    row_springs: Structs
     """The springs that put two atoms on one row or a row gap apart. Springs index ``vectors``."""
     indices: Integers
     """Scratch rows: each atom's column in ``vectors``, then linked lists of a vertex's copies."""
@@ -135,7 +135,7 @@ def relations(task: LayoutTask) -> NDArray[np.int8]:
 
 
 def new_draft(
-    task: LayoutTask, templates: Table, atoms: Table, rng: np.random.Generator, room: int = 0
+    task: LayoutTask, templates: Structs, atoms: Structs, rng: np.random.Generator, room: int = 0
 ) -> Draft:
     """Return the working arrays for annealing these atoms, with spare rows for new ones.
 
@@ -162,7 +162,7 @@ def new_draft(
 
 
 @inlined_kernel
-def _joint_atom(atoms: Table, head: int, size: int, slot: int) -> int:
+def _joint_atom(atoms: Structs, head: int, size: int, slot: int) -> int:
     """Return the index of the atom in one slot of the gadget whose first inner atom is ``head``.
 
     The first ``size`` slots are the inner atoms, which are stored in a row. The rest are the pins:
@@ -172,7 +172,7 @@ def _joint_atom(atoms: Table, head: int, size: int, slot: int) -> int:
 
 
 @inlined_kernel
-def _may_touch(atoms: Table, templates: Table, i: int, j: int) -> bool:
+def _may_touch(atoms: Structs, templates: Structs, i: int, j: int) -> bool:
     """Return whether the joint of the inner atom i has a bond between i and the atom j.
 
     A joint is a gadget between chains. Its inner atoms are stored in a row from its head, and its
@@ -190,7 +190,7 @@ def _may_touch(atoms: Table, templates: Table, i: int, j: int) -> bool:
 
 
 @inlined_kernel
-def _repulsion_cost(repulsion: Record, distance: float) -> tuple[float, float]:
+def _repulsion_cost(repulsion: Struct, distance: float) -> tuple[float, float]:
     """Return the cost of a repulsion at a distance below its soft one, and the derivative.
 
     The cost is quadratic in the depth below the soft distance, and a second quadratic term sets in
@@ -202,7 +202,7 @@ def _repulsion_cost(repulsion: Record, distance: float) -> tuple[float, float]:
 
 
 @inlined_kernel
-def boundary_cost(state: Record, x: float, y: float) -> tuple[float, float, float]:
+def boundary_cost(state: Struct, x: float, y: float) -> tuple[float, float, float]:
     """Return the spring cost of an atom outside the field of view, and its gradient in x and y."""
     out_x = x - min(max(x, -state.half_width), state.half_width)
     out_y = y - min(max(y, -state.half_height), state.half_height)
@@ -309,7 +309,9 @@ def _list_repulsions(draft: Draft) -> None:
 
 
 @inlined_kernel
-def _list_bond(state: Record, atoms: Table, bonds: Table, column: Table, i: int, j: int) -> None:
+def _list_bond(
+    state: Struct, atoms: Structs, bonds: Structs, column: Structs, i: int, j: int
+) -> None:
     """List the spring that holds atoms i and j within 1, or count it as fixed if neither moves.
 
     Lengths are in units of the longest allowed bond. ``column`` gives the index of each atom's x in

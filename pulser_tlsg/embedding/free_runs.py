@@ -41,7 +41,7 @@ from pulser_tlsg.embedding.free_relaxation import (
     new_draft,
     relations,
 )
-from pulser_tlsg.embedding.search_tools import LayoutTask, Table
+from pulser_tlsg.embedding.search_tools import LayoutTask, Structs
 from pulser_tlsg.errors import InputError
 from pulser_tlsg.lattice import TRIANGULAR
 
@@ -85,7 +85,7 @@ class Refinement:
     """
 
     task: LayoutTask
-    atoms: Table
+    atoms: Structs
     bonds: Indices
     rules: Geometry
 
@@ -258,7 +258,7 @@ only stiff ones keep a dense graph from collapsing into a clump that cannot be u
 class Run(NamedTuple):
     """A draft's atoms, the settings under which they are annealed, and the resulting score."""
 
-    atoms: Table
+    atoms: Structs
     stretch: float
     """The factor on the spacing."""
     tail_weight: float

@@ -263,9 +263,9 @@ def _length(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     return builder.extract_value(arguments[0], _LENGTH)
 
 
-Record: TypeAlias = Any
+Struct: TypeAlias = Any
 """One element of a structured array. Kernels get it by reference, and may change its fields."""
-Table: TypeAlias = Any
+Structs: TypeAlias = Any
 """A structured array."""
 Integers: TypeAlias = NDArray[np.int64]
 
@@ -290,7 +290,7 @@ Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
 
-def new_state(fields: list[Any], rng: np.random.Generator) -> Record:
+def new_state(fields: list[Any], rng: np.random.Generator) -> Struct:
     """Return a zeroed record with these fields, in which a search keeps its scalars.
 
     Three fields are added: ``rng_state`` for `random_float`, ``heap_size`` for the priority queue,
@@ -303,7 +303,7 @@ def new_state(fields: list[Any], rng: np.random.Generator) -> Record:
 
 
 @inner_kernel
-def random_float(state: Record) -> float:
+def random_float(state: Struct) -> float:
     """Return a uniform number in [0, 1), from Knuth's 64-bit linear congruential generator."""
     state.rng_state = state.rng_state * np.uint64(6364136223846793005) + np.uint64(
         1442695040888963407
@@ -312,13 +312,13 @@ def random_float(state: Record) -> float:
 
 
 @inner_kernel
-def random_below(state: Record, count: int) -> int:
+def random_below(state: Struct, count: int) -> int:
     """Return a uniform whole number from 0 to count - 1."""
     return int(random_float(state) * count)
 
 
 @inner_kernel
-def metropolis_threshold(state: Record, temperature: float) -> float:
+def metropolis_threshold(state: Struct, temperature: float) -> float:
     """Draw the largest rise in cost that the Metropolis rule will accept for the next move.
 
     Drawing it before the move lets the move stop as soon as it is sure to be rejected.
@@ -327,7 +327,7 @@ def metropolis_threshold(state: Record, temperature: float) -> float:
 
 
 @inner_kernel
-def shuffle(state: Record, items: Integers, count: int) -> None:
+def shuffle(state: Struct, items: Integers, count: int) -> None:
     """Put the first ``count`` items in a random order."""
     for i in range(1, count):
         j = random_below(state, i + 1)
@@ -335,7 +335,7 @@ def shuffle(state: Record, items: Integers, count: int) -> None:
 
 
 @inner_kernel
-def enqueue(state: Record, heap: Integers, priority: int, item: int) -> None:
+def enqueue(state: Struct, heap: Integers, priority: int, item: int) -> None:
     """Add an item to a binary min-heap, as one integer with the priority in its high bits."""
     key, slot = priority << _ITEM_BITS | item, state.heap_size
     state.heap_size += 1
@@ -346,7 +346,7 @@ def enqueue(state: Record, heap: Integers, priority: int, item: int) -> None:
 
 
 @inner_kernel
-def dequeue(state: Record, heap: Integers) -> int:
+def dequeue(state: Struct, heap: Integers) -> int:
     """Remove and return the item with the lowest priority value. The heap must not be empty."""
     state.heap_size -= 1
     state.work += 1

@@ -26,7 +26,7 @@ from pulser_tlsg.embedding.compact.planarizer import start_points
 from pulser_tlsg.embedding.embedding import Embedding
 from pulser_tlsg.embedding.free_moves import NEGATION, WITH_EDGE, WITHOUT_EDGE, add_joint
 from pulser_tlsg.embedding.free_relaxation import ATOM, COPY, new_draft
-from pulser_tlsg.embedding.search_tools import LayoutTask, Table
+from pulser_tlsg.embedding.search_tools import LayoutTask, Structs
 
 Edge: TypeAlias = tuple[int, int]
 _Corner: TypeAlias = tuple[int, int]
@@ -298,7 +298,7 @@ _CLUSTER_RADIUS, _WIRE_RADII = 2.6, (1.2, 2.8, 4.4)
 """The distances from the middle of a split clique's clusters, and of the wires between them."""
 
 
-def from_positions(task: LayoutTask, rng: np.random.Generator) -> Table:
+def from_positions(task: LayoutTask, rng: np.random.Generator) -> Structs:
     """Return a table of one atom at each vertex's given position, rescaled and randomly rotated."""
     points = np.array(task.positions, dtype=np.float64)
     points -= (points.min(axis=0) + points.max(axis=0)) / 2
@@ -310,7 +310,7 @@ def from_positions(task: LayoutTask, rng: np.random.Generator) -> Table:
     return _new_copies(_randomly_rotated(points, rng), np.arange(task.vertex_count))
 
 
-def from_distances(task: LayoutTask, start: int, rng: np.random.Generator) -> Table:
+def from_distances(task: LayoutTask, start: int, rng: np.random.Generator) -> Structs:
     """Return a table of one atom for each vertex, placed by graph distances, components in rows.
 
     ``start`` numbers the attempt. An even one takes a stress layout in the plane, and an odd one
@@ -336,8 +336,8 @@ def from_distances(task: LayoutTask, start: int, rng: np.random.Generator) -> Ta
 
 
 def from_lattice(
-    task: LayoutTask, templates: Table, layout: Embedding, rng: np.random.Generator
-) -> Table:
+    task: LayoutTask, templates: Structs, layout: Embedding, rng: np.random.Generator
+) -> Structs:
     """Return a lattice layout as a table of atoms, from which an anneal off the lattice starts.
 
     Its copies, the atoms that are excited if their vertex is chosen, stay where they are. The
@@ -365,8 +365,12 @@ def from_lattice(
 
 
 def from_plan(
-    task: LayoutTask, templates: Table, plan: CrossingPlan, points: Points, rng: np.random.Generator
-) -> Table:
+    task: LayoutTask,
+    templates: Structs,
+    plan: CrossingPlan,
+    points: Points,
+    rng: np.random.Generator,
+) -> Structs:
     """Return a table of atoms that follows a plan, a plane graph of which chains cross or touch.
 
     A node is a crossing, or a segment of a chain between crossings. Each segment gets a copy of its
@@ -406,8 +410,8 @@ def from_plan(
 
 
 def from_split_clique(
-    task: LayoutTask, templates: Table, clique: list[int], rng: np.random.Generator
-) -> Table:
+    task: LayoutTask, templates: Structs, clique: list[int], rng: np.random.Generator
+) -> Structs:
     """Return a clique of up to nine vertices split into three clusters, with no crossing.
 
     The result is a table of atoms, in which each vertex is a wire of copies (atoms that are excited
@@ -438,12 +442,12 @@ def from_split_clique(
 
 def _joined(
     task: LayoutTask,
-    templates: Table,
+    templates: Structs,
     copies: list[tuple[complex, int]],
     links: list[tuple[int, int]],
     crossings: list[tuple[int, list[int]]],
     rng: np.random.Generator,
-) -> Table:
+) -> Structs:
     """Return a table of atoms with these copies, and the negations and crossings between them.
 
     A copy is a place and the vertex that its atom stands for. A link is two copies with a negation,
@@ -463,7 +467,7 @@ def _joined(
 
 
 def _best_pin_order(
-    template: Table, points: Points, first: list[int], second: list[int]
+    template: Structs, points: Points, first: list[int], second: list[int]
 ) -> list[int]:
     """Return the order of a crossing's pins that distorts the template least.
 
@@ -494,7 +498,7 @@ def _randomly_rotated(points: Points, rng: np.random.Generator) -> Points:
     return np.column_stack([rotated.real, rotated.imag])
 
 
-def _new_copies(points: Points, vertices: NDArray[np.int64]) -> Table:
+def _new_copies(points: Points, vertices: NDArray[np.int64]) -> Structs:
     """Return a table of atoms with a copy of each of these vertices at its point.
 
     A copy is an atom that is excited when its vertex v is chosen. Its ``implied_literals``, what

@@ -34,7 +34,7 @@ from pulser_tlsg.embedding.embedding import Blueprint, joined
 from pulser_tlsg.embedding.field import Disc, Outline
 from pulser_tlsg.embedding.search_tools import (
     LayoutTask,
-    Table,
+    Structs,
     Workers,
     workers,
 )
@@ -190,7 +190,7 @@ class _Search:
         best = self._fit_to_outline(self._successive_halving(population, wanted), wanted // 4)
         return blueprint_of(self.task, best.atoms)
 
-    def _crossing_method_wins(self, drawing: Table) -> bool:
+    def _crossing_method_wins(self, drawing: Structs) -> bool:
         """Return whether the crossing lattice has fewer atoms than a coarse drawing would need.
 
         That lattice is the fallback layout, a grid of wires. It is built and counted only if the
@@ -209,7 +209,7 @@ class _Search:
         """
         return np.random.default_rng([self.seed, *place])
 
-    def _drawings(self, work: int) -> tuple[list[Table], int]:
+    def _drawings(self, work: int) -> tuple[list[Structs], int]:
         """Return annealed drawings in the order in which to try them, and the work spent.
 
         A drawing routes the graph on a coarse grid, before it becomes atoms. The first round makes
@@ -223,7 +223,7 @@ class _Search:
         count = _power_of_two(1.5 * work / rounds / work_per_drawing, MAX_DRAWINGS)
         share = min(work // rounds // count, work_per_drawing)
 
-        def first(start: int) -> Table | None:
+        def first(start: int) -> Structs | None:
             """Draw the graph on the coarse grid and anneal it once, or return None on failure.
 
             ``start`` numbers the attempt, and picks its method and its seeds. The zeros are the
@@ -232,7 +232,7 @@ class _Search:
             drawing = planarizer.first_drawing(task, start, self._rng(0, start))
             return None if drawing is None else self._annealed(drawing, share, 0, start)
 
-        population: list[Table] = []
+        population: list[Structs] = []
         for done in range(0, count, _DRAWING_BATCH):
             starts = range(done, min(done + _DRAWING_BATCH, count))
             population += [each for each in self.pool.map(first, starts) if each is not None]
@@ -246,7 +246,7 @@ class _Search:
             )
         return self._rank_for_diversity(population), rounds * count * share
 
-    def _have_converged(self, drawings: Sequence[Table]) -> bool:
+    def _have_converged(self, drawings: Sequence[Structs]) -> bool:
         """Return whether several drawings tie for the least cost, so that more would hardly gain.
 
         A drawing routes the graph on a coarse grid. A tie does not count if it has a crossing of
@@ -258,13 +258,13 @@ class _Search:
         non_adjacent = [planarizer.count_crossings(self.task, each)[0] for each in best]
         return non_adjacent.count(0) >= _ENOUGH_TIES
 
-    def _annealed(self, drawing: Table, work: int, stage: int, index: int) -> Table:
+    def _annealed(self, drawing: Structs, work: int, stage: int, index: int) -> Structs:
         """Return a coarse drawing of the graph after an anneal of ``work`` kernel steps."""
         # The seed is the search's phase (1 anneals drawings), the round and the drawing's index.
         rng = self._rng(1, stage, index)
         return planarizer.anneal_drawing(self.task, drawing, work, rng, self.pool.report)
 
-    def _anneal_again(self, population: Sequence[Table], stage: int, work: int) -> list[Table]:
+    def _anneal_again(self, population: Sequence[Structs], stage: int, work: int) -> list[Structs]:
         """Return drawings of the graph on a coarse grid, each annealed again in parallel.
 
         Each first gets a border of free cells, so that its wires can spread. They share ``work``
@@ -273,11 +273,11 @@ class _Search:
         loose, share = list(map(planarizer.with_margin, population)), work // len(population)
         return self.pool.map(lambda i: self._annealed(loose[i], share, stage, i), range(len(loose)))
 
-    def _rank_for_diversity(self, drawings: Sequence[Table]) -> list[Table]:
+    def _rank_for_diversity(self, drawings: Sequence[Structs]) -> list[Structs]:
         """Sort coarse drawings of the graph by cost, but move back those like a cheaper one."""
         seen: Counter[tuple[int, int]] = Counter()
 
-        def penalised_cost(drawing: Table) -> float:
+        def penalised_cost(drawing: Structs) -> float:
             """Return a grid drawing's cost, raised by 5% for each drawing like it seen so far.
 
             Drawings are alike if they have the same numbers of crossings. This one counts too.
@@ -290,7 +290,7 @@ class _Search:
         return sorted(by_cost, key=penalised_cost)
 
     def _anneal_round(
-        self, population: Sequence[Table], settings: AnnealSettings, stage: int, work: int
+        self, population: Sequence[Structs], settings: AnnealSettings, stage: int, work: int
     ) -> list[Layout]:
         """Anneal each layout in parallel, and return the results by rising cost."""
 
@@ -303,7 +303,7 @@ class _Search:
         layouts = self.pool.map(run, range(len(population)))
         return sorted(layouts, key=lambda layout: layout.cost)
 
-    def _successive_halving(self, population: Sequence[Table], work: int) -> list[Layout]:
+    def _successive_halving(self, population: Sequence[Structs], work: int) -> list[Layout]:
         """Anneal in rounds that each keep the better half, and return the results of all rounds.
 
         A layout that has fallen far behind gives its place to another run from a better one. Once

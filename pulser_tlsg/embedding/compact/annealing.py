@@ -33,7 +33,7 @@ from pulser_tlsg.embedding.own_gadgets import in_place_of
 from pulser_tlsg.embedding.search_tools import (
     FALSE,
     LayoutTask,
-    Table,
+    Structs,
     entry_kernel,
     int64,
     random_below,
@@ -74,19 +74,19 @@ class AnnealSettings(NamedTuple):
 class Layout(NamedTuple):
     """The result of an anneal: its atoms, their cost at the default settings, and `_overflow`."""
 
-    atoms: Table
+    atoms: Structs
     cost: float
     overflow: float
 
 
-def sites_of(atoms: Table) -> list[Site]:
+def sites_of(atoms: Structs) -> list[Site]:
     """Return the lattice coordinates (q, r) of each atom."""
     return list(zip(atoms["q"].tolist(), atoms["r"].tolist(), strict=True))
 
 
 def anneal_layout(
     task: LayoutTask,
-    atoms: Table,
+    atoms: Structs,
     settings: AnnealSettings,
     work: int,
     rng: np.random.Generator,
@@ -116,7 +116,7 @@ def anneal_layout(
     return Layout(atoms, round(fine.cost(board.state), 6), _overflow(task, atoms))
 
 
-def _overflow(task: LayoutTask, atoms: Table) -> float:
+def _overflow(task: LayoutTask, atoms: Structs) -> float:
     """Return how far a layout is from fitting the device's field of view, or 0 if it fits.
 
     This is the fraction by which it is too wide, plus that by which it has too many atoms.
@@ -129,7 +129,7 @@ def _overflow(task: LayoutTask, atoms: Table) -> float:
 
 
 def _board_with(
-    task: LayoutTask, atoms: Table, settings: AnnealSettings, rng: np.random.Generator
+    task: LayoutTask, atoms: Structs, settings: AnnealSettings, rng: np.random.Generator
 ) -> fine.Board:
     """Return the anneal's patch of lattice with these atoms in its middle, and its costs set.
 
@@ -169,7 +169,7 @@ def _board_with(
     return board
 
 
-def blueprint_of(task: LayoutTask, atoms: Table) -> Blueprint:
+def blueprint_of(task: LayoutTask, atoms: Structs) -> Blueprint:
     """Return the anneal's table of atoms as the sites of copies, negations and placed gadgets.
 
     An atom copies or negates its ``owner`` vertex, or is of the kind BODY, inside a gadget where
@@ -218,7 +218,7 @@ class _TileKind(NamedTuple):
 
 
 @entry_kernel
-def _route_tile(board: Board, best: Table, crossing: bool) -> None:
+def _route_tile(board: Board, best: Structs, crossing: bool) -> None:
     """Try many random ways to wire up one tile, and keep the cheapest layout in ``best``.
 
     A tile is a rectangle of lattice, and the board holds just its ports, the atoms on its sides.
@@ -243,7 +243,7 @@ def _route_tile(board: Board, best: Table, crossing: bool) -> None:
 
 
 @cache
-def tile(kind: _TileKind, width: int, height: int) -> Table | None:
+def tile(kind: _TileKind, width: int, height: int) -> Structs | None:
     """Return the atoms that realise one cell of a grid drawing, or None if they do not fit.
 
     The tile is ``width`` by ``height`` sites, both even, with its corner at the origin. It includes
@@ -275,7 +275,9 @@ def tile(kind: _TileKind, width: int, height: int) -> Table | None:
     return atoms if len(atoms) else None
 
 
-def _tile_kind_at(task: LayoutTask, drawing: Table, y: int, x: int) -> tuple[_TileKind, list[int]]:
+def _tile_kind_at(
+    task: LayoutTask, drawing: Structs, y: int, x: int
+) -> tuple[_TileKind, list[int]]:
     """Return the kind of tile that a drawing's cell needs, and the vertices in its numbering.
 
     A drawing lays the graph out on a coarse grid, and a tile is the atoms for one cell. A cell's
@@ -300,7 +302,7 @@ def _tile_kind_at(task: LayoutTask, drawing: Table, y: int, x: int) -> tuple[_Ti
     return _TileKind(ports, False, edges, crossings_of(task)), vertices
 
 
-def tile_drawing(task: LayoutTask, drawing: Table) -> Table | None:
+def tile_drawing(task: LayoutTask, drawing: Structs) -> Structs | None:
     """Return the atoms of a valid layout that follows a grid drawing, or None if none is found.
 
     A cell's ``owners`` are the vertices whose wires run through it, or FREE. Each occupied cell

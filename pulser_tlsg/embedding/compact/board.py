@@ -20,8 +20,8 @@ from pulser_tlsg.embedding.search_tools import (
     TRUE,
     Integers,
     LayoutTask,
-    Record,
-    Table,
+    Struct,
+    Structs,
     Workspace,
     entry_kernel,
     inlined_kernel,
@@ -104,23 +104,23 @@ _STATE = [*_TOTALS, *_SETTINGS, *_MOVE, *_GEOMETRY, ("best_cost", "f8"), ("best_
 class Board(Workspace):
     """The arrays of a lattice layout and of its searches."""
 
-    state: Record
-    cells: Table
-    slopes: Table
+    state: Struct
+    cells: Structs
+    slopes: Structs
     """The vertices and slopes with which each site is now counted in the crosstalk."""
-    chains: Table
-    pairs: Table
+    chains: Structs
+    pairs: Structs
     """For each two vertices: whether they are adjacent, their contacts and their crosstalk."""
     neighbours: Integers
-    pose_atoms: Table
+    pose_atoms: Structs
     poses_by_kind: Integers
     sites: Integers
     """The first ``state.atom_count`` are the occupied sites."""
     changed: Integers
     """The first ``state.changed_count`` are the vertices whose chains this move has edited."""
-    log: Table
+    log: Structs
     """The first ``state.log_size`` rows undo the edits of this move."""
-    visits: Table
+    visits: Structs
     """The router's record of each node."""
     scratch: Integers
 
@@ -164,13 +164,13 @@ def new_board(
     )
 
 
-def atom_buffer(board: Board) -> Table:
+def atom_buffer(board: Board) -> Structs:
     """Return an array of `ATOM` that is large enough for any layout on this board."""
     return np.zeros(len(board.cells), ATOM)
 
 
 @entry_kernel
-def cost(state: Record) -> float:
+def cost(state: Struct) -> float:
     """Return the cost that the anneal minimises, in units of one atom.
 
     It sums the atoms, a potential that pulls them inwards, the forks and the crosstalk. A fork is
@@ -219,7 +219,7 @@ def mark_changed(board: Board, vertex: int) -> None:
 
 
 @inner_kernel
-def _add_crosstalk(state: Record, pairs: Table, u: int, v: int, amount: int) -> None:
+def _add_crosstalk(state: Struct, pairs: Structs, u: int, v: int, amount: int) -> None:
     """Add ``amount`` to the unwanted coupling of vertices u and v, unless equal or adjacent.
 
     Each pair keeps a signed sum, under its lower vertex first. ``state.crosstalk`` is the total of
@@ -232,7 +232,7 @@ def _add_crosstalk(state: Record, pairs: Table, u: int, v: int, amount: int) -> 
 
 
 @inner_kernel
-def _count_tails(state: Record, slopes: Table, pairs: Table, site: int, sign: int) -> None:
+def _count_tails(state: Struct, slopes: Structs, pairs: Structs, site: int, sign: int) -> None:
     """Add the tails of the atom on a site to the crosstalk, or with sign -1 subtract them.
 
     An atom's slope is the change in its occupation when a vertex is chosen. Only atoms inside a
@@ -316,7 +316,7 @@ def _update_totals(board: Board, site: int, sign: int) -> None:
 
 
 @inner_kernel
-def _write(board: Board, site: int, atom: Record) -> None:
+def _write(board: Board, site: int, atom: Struct) -> None:
     """Put an atom on an empty site, or clear a full site if the atom's kind is EMPTY.
 
     The cost's totals, the list of occupied sites and the linked list of the atoms that copy its
@@ -400,14 +400,14 @@ def end_move(board: Board, accepted: bool) -> None:
 
 
 @inner_kernel
-def read_atom(cell: Record, atom: Record) -> None:
+def read_atom(cell: Struct, atom: Struct) -> None:
     """Copy the coordinates and the content of a cell into an `ATOM` record."""
     atom.q, atom.r, atom.kind = cell.q, cell.r, cell.kind
     atom.owner, atom.partner, atom.pose_row = cell.owner, cell.partner, cell.pose_row
 
 
 @inner_kernel
-def keep_if_best(board: Board, best: Table) -> None:
+def keep_if_best(board: Board, best: Structs) -> None:
     """Copy the layout into ``best`` if it is the cheapest yet."""
     state = board.state
     if cost(state) < state.best_cost - 1e-6:
@@ -417,7 +417,7 @@ def keep_if_best(board: Board, best: Table) -> None:
 
 
 @entry_kernel
-def load(board: Board, atoms: Table) -> None:
+def load(board: Board, atoms: Structs) -> None:
     """Put a layout's atoms on an empty board of lattice sites, as one accepted move.
 
     Each has its coordinates (q, r), its kind and its vertex (``owner``). One inside a crossing also

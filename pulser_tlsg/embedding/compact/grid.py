@@ -18,8 +18,8 @@ from pulser_tlsg.embedding.search_tools import (
     TRUE,
     Integers,
     LayoutTask,
-    Record,
-    Table,
+    Struct,
+    Structs,
     Workspace,
     dequeue,
     enqueue,
@@ -69,27 +69,27 @@ _NOISE = int64(8)
 class Grid(Workspace):
     """The arrays of a drawing and of its searches. Cells are numbered row by row."""
 
-    state: Record
-    cells: Table
-    vertices: Table
+    state: Struct
+    cells: Structs
+    vertices: Structs
     """``root`` is any cell of the vertex, or FREE while it is not drawn. While a neighbour grows,
     ``is_target`` says that it has yet to reach this vertex, and ``contact_*`` where it did."""
-    adjacent: Table
+    adjacent: Structs
     neighbours: Integers
-    log: Table
+    log: Structs
     """The former content of the first ``state.log_size`` cells that this move has changed."""
     heap: Integers
     cell_list: Integers
 
 
-def blank_drawing(height: int, width: int) -> Table:
+def blank_drawing(height: int, width: int) -> Structs:
     """Return a grid of square cells for drawing a graph, none of which has a vertex yet."""
     drawing = np.zeros((height, width), _DRAWING_CELL)
     drawing["owners"] = FREE
     return drawing
 
 
-def new_grid(task: LayoutTask, drawing: Table, rng: np.random.Generator, regrown: int) -> Grid:
+def new_grid(task: LayoutTask, drawing: Structs, rng: np.random.Generator, regrown: int) -> Grid:
     """Return the working arrays for editing a graph's drawing, which gets a closed border.
 
     A cell's ``owners`` are its vertices along x and y, and a vertex's root is any one of its cells.
@@ -114,7 +114,7 @@ def new_grid(task: LayoutTask, drawing: Table, rng: np.random.Generator, regrown
     return Grid(state, cells, vertices, task.adjacent, task.neighbours, log, heap, cell_list)
 
 
-def drawing_of(grid: Grid) -> Table:
+def drawing_of(grid: Grid) -> Structs:
     """Return a copy of the drawing on the grid, without the border."""
     inside = grid.cells.reshape(-1, grid.state["steps"][1])[1:-1, 1:-1]  # A step in y is the width.
     drawing = np.zeros(inside.shape, _DRAWING_CELL)
@@ -123,7 +123,7 @@ def drawing_of(grid: Grid) -> Table:
 
 
 @inner_kernel
-def is_crossing(cell: Record) -> bool:
+def is_crossing(cell: Struct) -> bool:
     """Return whether two vertices pass through the cell, one along each axis."""
     return bool(cell.owners[0] != cell.owners[1])
 

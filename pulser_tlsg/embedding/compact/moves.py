@@ -38,8 +38,8 @@ from pulser_tlsg.embedding.compact.board import (
 from pulser_tlsg.embedding.compact.poses import WITH_EDGE
 from pulser_tlsg.embedding.compact.routing import prune, repair
 from pulser_tlsg.embedding.search_tools import (
-    Record,
-    Table,
+    Struct,
+    Structs,
     entry_kernel,
     inlined_kernel,
     inner_kernel,
@@ -58,14 +58,14 @@ _RETRIES = 3
 
 
 @inner_kernel
-def _squared_distance(a: Record, b: Record) -> int:
+def _squared_distance(a: Struct, b: Struct) -> int:
     """Return the squared distance between two records with lattice coordinates q and r."""
     q, r = a.q - b.q, a.r - b.r
     return int(q * q + q * r + r * r)
 
 
 @inner_kernel
-def _pin_distance(pose_atoms: Table, old: int, new: int) -> int:
+def _pin_distance(pose_atoms: Structs, old: int, new: int) -> int:
     """Return the sum of the squared distances that the pins move from one pose to another.
 
     A pose, which is an orientation of a crossing, is given by its first row in ``pose_atoms``. Its
@@ -249,7 +249,7 @@ def _tension(board: Board, count: int) -> tuple[float, float]:
 
 
 @inner_kernel
-def _lift_region(board: Board, count: int, lifted: Table) -> int:
+def _lift_region(board: Board, count: int, lifted: Structs) -> int:
     """Take a region's atoms off the board into ``lifted``, and return the number of rows used.
 
     The region is the first ``count`` sites of ``board.scratch``. A crossing, whose inner atoms are
@@ -300,7 +300,7 @@ def _joins_copies(board: Board, site: int, vertex: int) -> bool:
 
 
 @inner_kernel
-def _place_region(board: Board, lifted: Table, count: int) -> bool:
+def _place_region(board: Board, lifted: Structs, count: int) -> bool:
     """Put the first ``count`` atoms of ``lifted`` on the board, and return whether that worked.
 
     What is in their way is erased. Crossings come first, each one row of the kind BODY, with its
@@ -330,7 +330,7 @@ def _place_region(board: Board, lifted: Table, count: int) -> bool:
 
 
 @inner_kernel
-def _rotate(atom: Record, about: Record, pose_atoms: Table, clockwise: bool) -> None:
+def _rotate(atom: Struct, about: Struct, pose_atoms: Structs, clockwise: bool) -> None:
     """Rotate an atom by 60° about a cell. A crossing (kind BODY) also turns its orientation."""
     q, r = atom.q - about.q, atom.r - about.r
     atom.q = about.q + (q + r if clockwise else -r)
@@ -357,7 +357,7 @@ def _select_side(board: Board, site: int) -> int:
 
 
 @inner_kernel
-def _choose_shift(board: Board, count: int) -> Record:
+def _choose_shift(board: Board, count: int) -> Struct:
     """Return the one of a few random shifts that best follows the pull of the region's wires.
 
     The region is the first ``count`` sites of ``board.scratch``. The shift is at most two spacings
@@ -381,7 +381,7 @@ def _choose_shift(board: Board, count: int) -> Record:
 
 
 @inner_kernel
-def _move_region(board: Board, site: int, lifted: Table) -> bool:
+def _move_region(board: Board, site: int, lifted: Structs) -> bool:
     """Shift or rotate a cluster of atoms or a side of the layout, and return whether it worked.
 
     The atoms are chosen around ``site``, lifted off the board into ``lifted``, and forced back in
@@ -472,7 +472,7 @@ def _random_atom(board: Board) -> int:
 
 
 @inner_kernel
-def _ruin(board: Board, lifted: Table, region_share: float) -> bool:
+def _ruin(board: Board, lifted: Structs, region_share: float) -> bool:
     """Damage the layout near a random atom, prune loose ends, and return whether that worked.
 
     This is the first half of a ruin-and-recreate move. With probability ``region_share`` a whole
@@ -537,7 +537,7 @@ def _recreate(board: Board, max_cost: float) -> bool:
 
 @entry_kernel
 def anneal(
-    board: Board, best: Table, lifted: Table, temperature: float, region_share: float, work: int
+    board: Board, best: Structs, lifted: Structs, temperature: float, region_share: float, work: int
 ) -> None:
     """Make Metropolis moves for this much work, and keep the cheapest layout in ``best``.
 

@@ -10,7 +10,7 @@ from pulser_tlsg.embedding.field import Disc
 from pulser_tlsg.embedding.search_tools import (
     Integers,
     LayoutTask,
-    Record,
+    Struct,
     entry_kernel,
     inner_kernel,
     int64,
@@ -32,7 +32,7 @@ _STATE = [("max_span", "f8"), ("attraction", "f8"), ("noise", "f8")]
 
 
 @inner_kernel
-def _site_cost(state: Record, distances: Integers, sites: Integers, depth: int) -> float:
+def _site_cost(state: Struct, distances: Integers, sites: Integers, depth: int) -> float:
     """Return the cost of the site of vertex number ``depth``, given those of the earlier ones.
 
     It is the sum of their 1/r⁶ tails, in units of that between second neighbours, an attraction
@@ -54,7 +54,7 @@ def _site_cost(state: Record, distances: Integers, sites: Integers, depth: int) 
 
 
 @entry_kernel
-def _place_in_turn(state: Record, distances: Integers, sites: Integers) -> int:
+def _place_in_turn(state: Struct, distances: Integers, sites: Integers) -> int:
     """Place each vertex in turn beside an earlier neighbour, on the cheapest site not yet tried.
 
     Row i of ``sites`` holds vertex i's site, that neighbour and a mask of the directions tried. A

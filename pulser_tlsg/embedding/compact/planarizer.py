@@ -27,7 +27,7 @@ from pulser_tlsg.embedding.compact.grid import (
 from pulser_tlsg.embedding.compact.poses import crossings_of
 from pulser_tlsg.embedding.search_tools import (
     LayoutTask,
-    Table,
+    Structs,
     entry_kernel,
     inner_kernel,
     int64,
@@ -176,7 +176,7 @@ def _set_costs(grid: Grid, crossing_costs: Sequence[float], looseness: float) ->
     grid.state["crowding"] = round(CELL_COST * _CROWDING_COST * looseness)
 
 
-def _tripled(drawing: Table) -> Table:
+def _tripled(drawing: Structs) -> Structs:
     """Return a grid drawing with each cell blown up to 3 by 3, so that every wire can be crossed.
 
     A cell's ``owners`` are its vertices along x and y, which differ only in a crossing, and its
@@ -192,7 +192,9 @@ def _tripled(drawing: Table) -> Table:
     return large
 
 
-def remove_idle_lines(drawing: Table, keep: Callable[[int], bool] = lambda line: False) -> Table:
+def remove_idle_lines(
+    drawing: Structs, keep: Callable[[int], bool] = lambda line: False
+) -> Structs:
     """Return a grid drawing without the rows and columns that wires only pass straight through.
 
     A row or column stays if ``keep`` is true of its index. A cell's ``owners`` are its vertices
@@ -222,7 +224,7 @@ def remove_idle_lines(drawing: Table, keep: Callable[[int], bool] = lambda line:
 
 def connect_vertices(
     task: LayoutTask, cells: NDArray[np.int64], rng: np.random.Generator
-) -> Table | None:
+) -> Structs | None:
     """Return a graph's grid drawing, with wires grown from each vertex's cell (x, y).
 
     Rows and columns are inserted whenever a vertex cannot reach its neighbours. The result is None
@@ -232,7 +234,7 @@ def connect_vertices(
     drawing = coarse.blank_drawing(height, width)
     drawing["owners"][cells[:, 1] + 1, cells[:, 0] + 1] = np.arange(task.vertex_count)[:, None]
 
-    def connected(drawing: Table, first: int, last: int) -> tuple[Table, int]:
+    def connected(drawing: Structs, first: int, last: int) -> tuple[Structs, int]:
         """Wire the vertices ``first`` to ``last`` - 1 to their lower-numbered neighbours.
 
         Return the new drawing, and the first vertex that got stuck, or ``last`` if none did.
@@ -255,7 +257,7 @@ def connect_vertices(
     return drawing
 
 
-def with_margin(drawing: Table) -> Table:
+def with_margin(drawing: Structs) -> Structs:
     """Return a graph's grid drawing with free cells around it, so that its wires can spread."""
     margin = 2 + min(drawing.shape) // 5
     roomy = coarse.blank_drawing(drawing.shape[0] + 2 * margin, drawing.shape[1] + 2 * margin)
@@ -265,11 +267,11 @@ def with_margin(drawing: Table) -> Table:
 
 def anneal_drawing(
     task: LayoutTask,
-    drawing: Table,
+    drawing: Structs,
     work: int,
     rng: np.random.Generator,
     report: Callable[[int], None],
-) -> Table:
+) -> Structs:
     """Return a graph's grid drawing after simulated annealing, without needless rows and columns.
 
     As the temperature falls, and ``looseness`` with it from 1 to 0, a pull towards the middle
@@ -302,7 +304,7 @@ def anneal_drawing(
     return remove_idle_lines(coarse.drawing_of(grid))
 
 
-def count_crossings(task: LayoutTask, drawing: Table) -> tuple[int, int]:
+def count_crossings(task: LayoutTask, drawing: Structs) -> tuple[int, int]:
     """Return a drawing's numbers of crossings of non-adjacent vertices and of adjacent ones.
 
     Each cell has one owner along x and one along y, and they differ only in a crossing.
@@ -312,7 +314,7 @@ def count_crossings(task: LayoutTask, drawing: Table) -> tuple[int, int]:
     return int((~is_edge).sum()), int(is_edge.sum())
 
 
-def drawing_cost(task: LayoutTask, drawing: Table) -> float:
+def drawing_cost(task: LayoutTask, drawing: Structs) -> float:
     """Return a rough measure of the atoms that a graph's grid drawing will need.
 
     It is the number of cells that some vertex owns, plus a cost for each crossing.
@@ -321,7 +323,7 @@ def drawing_cost(task: LayoutTask, drawing: Table) -> float:
     return float(cells + np.dot(count_crossings(task, drawing), _crossing_costs(task)))
 
 
-def first_drawing(task: LayoutTask, start: int, rng: np.random.Generator) -> Table | None:
+def first_drawing(task: LayoutTask, start: int, rng: np.random.Generator) -> Structs | None:
     """Return a graph's first grid drawing for anneal number ``start``, which picks the method.
 
     For a dense graph, one in four is the crossing lattice, where each vertex crosses all others.
@@ -332,7 +334,7 @@ def first_drawing(task: LayoutTask, start: int, rng: np.random.Generator) -> Tab
     return connect_vertices(task, _snap_to_grid(task, start_points(task, start, rng)), rng)
 
 
-def _crossing_lattice(vertices: NDArray[np.int64]) -> Table:
+def _crossing_lattice(vertices: NDArray[np.int64]) -> Structs:
     """Return the drawing in which each vertex, in this order, is an L that crosses all others.
 
     A cell's ``owners`` are its vertices along x and y, and its ``links`` a bit for each direction.

@@ -18,7 +18,7 @@ from pulser_tlsg.embedding.own_gadgets import (
     role_of,
     wirings,
 )
-from pulser_tlsg.embedding.search_tools import LayoutTask, Table
+from pulser_tlsg.embedding.search_tools import LayoutTask, Structs
 from pulser_tlsg.gadgets import Gadget, library
 from pulser_tlsg.lattice import IDENTITY, TRIANGULAR, Site, Symmetry, transform
 
@@ -70,8 +70,8 @@ class PoseTable(NamedTuple):
     """
 
     poses: dict[int, Pose]
-    pose_atoms: Table
-    poses_by_kind: Table
+    pose_atoms: Structs
+    poses_by_kind: Structs
 
 
 def crossings_of(task: LayoutTask) -> tuple[Gadget, ...]:

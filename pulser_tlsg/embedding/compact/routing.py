@@ -26,7 +26,7 @@ from pulser_tlsg.embedding.compact.board import (
     put,
 )
 from pulser_tlsg.embedding.search_tools import (
-    Record,
+    Struct,
     dequeue,
     enqueue,
     inlined_kernel,
@@ -126,7 +126,7 @@ def _bounding_hexagon(board: Board, vertex: int, fragment: int) -> Hexagon:
 
 
 @inner_kernel
-def _atoms_to_go(cell: Record, bounds: Hexagon) -> int:
+def _atoms_to_go(cell: Struct, bounds: Hexagon) -> int:
     """Return a lower bound on the number of atoms between a cell and any site in a hexagon.
 
     ``bounds`` holds the least and greatest q, r and q + r. This is the heuristic of the A* search.
@@ -238,7 +238,7 @@ def _search(board: Board, vertex: int, fragment: int, target: int, max_atoms: in
 
 
 @inner_kernel
-def _is_sharp_turn(state: Record, before: int, site: int, direction: int) -> bool:
+def _is_sharp_turn(state: Struct, before: int, site: int, direction: int) -> bool:
     """Return whether a step from ``site`` in this direction would touch the site ``before``.
 
     That is so if ``before`` lies in the same direction or 60° to either side. The indices direction

@@ -77,6 +77,8 @@ STEP_SAFETY = 1.3
 # The error of a matrix product state over its distance from the run one level below, where the
 # levels converge slowly. benchmarks/emulator_errors.py checks this against full states.
 SLOW_SAFETY = 1.9
+# From this bond dimension on, a level that reaches its limit leaves at most this factor instead.
+LARGE_RANK, LARGE_RANK_SAFETY = 48, 1.3
 # Two runs this far apart say nothing about each other's error.
 UNRELATED_DISTANCE = 0.6
 
@@ -482,7 +484,7 @@ def _refine_level(
         rough, level = fine, level + 1
         fine = run(at_level(level), rough.seconds * LEVEL_COST_RATIO)
         previous_change, change = change, trial_distance(rough, fine, workload.tolerance)
-        error = _level_error(change, previous_change, truncated=fine.rank == RANKS[level])
+        error = _level_error(change, previous_change, fine.rank, RANKS[level])
         if error <= workload.tolerance:
             return Refined(fine, error, rough)
         levels_needed = math.ceil(math.log(workload.tolerance / error, LEVEL_ERROR_RATIO))
@@ -498,18 +500,20 @@ def _refine_level(
             return Refined(fine, error, rough)
 
 
-def _level_error(change: float, previous_change: float | None, *, truncated: bool) -> float:
+def _level_error(change: float, previous_change: float | None, rank: int, max_rank: int) -> float:
     """Estimate a matrix product state's error from how far the last two levels moved its result.
 
     A level is a setting of accuracy. The faster these changes shrink, the less is left for the
-    levels above. But where no bond dimension is `truncated` at its limit, the time step's error may
-    be all that is left, and it falls slowly. The factors are empirical, and 1 is the largest
-    possible error.
+    levels above. But where the highest bond dimension, `rank`, stays below its limit, the time
+    step's error may be all that is left, and it falls slowly. The factors are empirical, and 1 is
+    the largest possible error.
     """
     if change >= UNRELATED_DISTANCE:
         return 1.0
     shrinkage = change / previous_change if previous_change else 0.5
-    safety = min(SLOW_SAFETY, 1 + 1.5 * shrinkage) if truncated else SLOW_SAFETY
+    safety = SLOW_SAFETY
+    if rank == max_rank:
+        safety = min(LARGE_RANK_SAFETY if rank >= LARGE_RANK else SLOW_SAFETY, 1 + 1.5 * shrinkage)
     return min(1.0, safety * change)
 
 

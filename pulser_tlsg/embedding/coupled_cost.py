@@ -216,7 +216,9 @@ def _distance_cost(fit: Fit) -> float:
 
     One rule is that of a device with rows: two atoms have the same y, or are ``row_gap`` apart in
     it. This also computes each pair's interaction and the repulsion that each atom feels (its
-    fields), which the other costs read.
+    fields), which the other costs read. ``occupations[a]`` gives atom a's occupation as a linear
+    function of the variables' spins and their products, and its fields are such functions too.
+    ``columns[a]`` is the Jacobian's column for its x, and ``pins`` has a row for each crossing.
     """
     state, points, cost = fit.state, fit.points, 0.0
     for a in range(fit.state.atoms):
@@ -473,11 +475,14 @@ def total_cost(fit: Fit) -> float:
     but one, kept in the row after the atoms' points, and the last residual draws it to
     `BEST_STRENGTH`.
     """
+    # The costs add into these arrays. A term is 1, a spin or a product of two spins. `sums` has the
+    # coupling of each two terms, and both kinds of field the repulsion of each term on each atom.
     for term in range(len(fit.sums)):
         for other in range(term):
             fit.sums[term, other] = 0.0
         for atom in range(fit.state.atoms):
             fit.fields[atom, term] = fit.crossing_fields[atom, term] = 0.0
+    # The normal equations are JᵀJ, with the gradient Jᵀr as one more row.
     for i in range(fit.state.unknowns + 1):
         for j in range(fit.state.unknowns):
             fit.normal[i, j] = 0.0

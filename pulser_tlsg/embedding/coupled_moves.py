@@ -394,7 +394,8 @@ class MoveSet:
     def split_bond(self, draft: Draft, atom: int) -> bool:
         """Put one or two atoms into a bond of an atom, and return whether it has a bond.
 
-        Signs alternate, so a single new atom flips the part of the chain beyond it.
+        A chain's atoms copy and negate its variable in turn, so a single new atom flips the part
+        beyond it. Places are complex numbers, and the new atoms stand 0.6 bonds to one side.
         """
         if not (others := draft.bonded(atom)):
             return False
@@ -426,7 +427,8 @@ class MoveSet:
     def shorten(self, draft: Draft, atom: int) -> bool:
         """Remove an atom between two bonded ones and merge those, and return whether it could.
 
-        The chain loses two atoms, so no sign changes.
+        A chain's atoms copy and negate its variable in turn. It loses two, so the rest stay as they
+        are. The pin of a crossing is never removed.
         """
         others = draft.bonded(atom)
         if len(others) != 2 or draft.is_pin(atom):

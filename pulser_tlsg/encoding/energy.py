@@ -72,9 +72,9 @@ class ChainBreaks(NamedTuple):
     def worst_terms(self, pairs: _Matrix, coefficients: _Matrix) -> _Matrix:
         """Return for each break (a local defect) the values of the terms at which it costs least.
 
-        A term is a variable or a product of them, and ``coefficients`` has what each adds to each
-        atom's occupation. ``pairs`` holds the atoms' pair energies. A break fixes the terms in
-        ``terms_known``, to 1 if in ``terms_on``. Any other counts as 1 if that is cheaper.
+        A term is a variable or a product of them. ``coefficients`` has what each term, and
+        ``change`` what each break, adds to each atom's occupation. ``pairs`` has the pair energies.
+        A break fixes ``terms_known``, to 1 if in ``terms_on``. Any other is 1 if that is cheaper.
         """
         lowers_cost = self.change @ pairs @ coefficients < 0
         # On booleans, + is "or" and > is "and not". Unlike | and ~, these keep a matrix sparse.

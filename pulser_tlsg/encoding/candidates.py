@@ -180,16 +180,13 @@ def _coupled_candidates(
         return
     tolerance = (encoder.resolution or default_aim(problem)) * target.weight_per_value
     route = CouplingRoute(target, labels, encoder.room.scales, encoder.search, tolerance, uniform)
-    for stage in route.stages(given):
-        for embedding, weighting in stage.layouts:
+    for layouts in route.stages(given):
+        for embedding, weighting in layouts:
             try:
                 found = encoder.attempt(problem, weighting, embedding)
             except DoesNotFit:
                 continue
-            # A poor fit may still be exact. If it is not, it poses another model, and must not
-            # become the default's last resort.
-            if found.meets_aim or encoder.resolution or not stage.is_poor_fit:
-                yield found
+            yield found
             if found.meets_aim:
                 return
             break

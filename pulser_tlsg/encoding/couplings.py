@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
@@ -41,6 +41,8 @@ _USUAL_COUPLING = 0.7
 _GROWTH_STAGES, _LARGE_LAYOUT = 3, 70
 """A layout of more atoms than this takes so long that a poor one is not searched for again."""
 _SAMPLED_MOVES = 512
+_SCALE_FACTORS = np.linspace(0.5, 1.5, 41)
+"""A fit may follow the values best at another energy scale, so these multiples of it are tried."""
 _LOADING_ALLOWANCE = 1.5
 """A saved encoding is refused if its misfit exceeds the stated one by this factor."""
 
@@ -149,14 +151,6 @@ class CouplingWeighting(Weighting):
 _Layout: TypeAlias = tuple[Embedding, CouplingWeighting]
 
 
-class Stage(NamedTuple):
-    """The layouts that one stage of the search has found, the best first."""
-
-    layouts: Iterator[_Layout]
-    is_poor_fit: bool = False
-    """Whether no chain has grown yet, although the distances match the couplings poorly."""
-
-
 @dataclass(frozen=True, eq=False)
 class CouplingRoute:
     """The way from a target to its layouts on one device.
@@ -173,12 +167,14 @@ class CouplingRoute:
     tolerance: float
     uniform: bool
 
-    def stages(self, given: Embedding | None) -> Iterator[Stage]:
-        """Yield the layouts of each stage of the search.
+    def stages(self, given: Embedding | None) -> Iterator[Iterator[_Layout]]:
+        """Yield the layouts of each stage of the search, the best first.
 
         The first stage keeps the atoms of the ``given`` layout, or has one for each variable. In
-        later stages chains grow, under an ever tighter tolerance. If the given layout cannot grow
-        into a good fit, as where a crossing is missing, the search starts anew. A draft is a layout
+        later stages chains grow, under an ever tighter tolerance. Before they grow, a layout that
+        meets the couplings poorly is yielded only if all its energies are within the tolerance. If
+        the given layout cannot grow into a good fit, as where a crossing is missing, the search
+        starts anew. A draft is a layout
         that may still break rules, and a uniform layout has one detuning for all atoms.
         """
         from pulser_tlsg.embedding.coupled_moves import as_draft
@@ -186,21 +182,23 @@ class CouplingRoute:
         search, start = self._search, None
         # Crossings need local detuning, so a layout that has some is no start for a uniform one.
         if given is not None and not (self.uniform and given.gadgets):
-            yield Stage(self._unmoved(given))
+            yield self._unmoved(given)
             start = as_draft(given, self.labels)
         drafts = search.without_growth(start)
         good = [draft for draft in drafts if draft.is_good_fit]
-        yield Stage(self._finished(good or drafts), is_poor_fit=not good)
+        yield (
+            self._finished(good) if good else filter(self._is_faithful, self._finished(drafts[:1]))
+        )
         # Conflicts alone are an independent set problem, which the blockade serves better.
         if not (self.target.couplings or given):
             return
         if start is not None:
             grown = search.with_growth(drafts)
-            yield Stage(self._finished(draft for draft in grown if draft.is_good_fit))
+            yield self._finished(draft for draft in grown if draft.is_good_fit)
         starts: list[Draft] = []
         for _ in range(_GROWTH_STAGES):
             drafts = search.with_growth(starts)
-            yield Stage(self._finished(drafts))
+            yield self._finished(drafts)
             if not drafts or (len(drafts[0]) > _LARGE_LAYOUT and not drafts[0].is_good_fit):
                 return
             search, starts = search.tightened(), drafts if drafts[0].is_good_fit else []
@@ -227,6 +225,22 @@ class CouplingRoute:
         spacing = (self.scales.blockade(1.0) / self._blockade) ** (1 / 6)
         geometry = self.scales.geometry_at(spacing)
         return CoupledSearch(task, geometry, self.options.effort, self.options.seed)
+
+    def _is_faithful(self, layout: _Layout) -> bool:
+        """Return whether a layout's energies follow the values of all states to the tolerance.
+
+        The proved resolution can be finer than this where a poor fit's ground state happens to be
+        right. Choosing a layout by that luck would use the answer, so every state counts alike.
+        """
+        (embedding, weighting), target = layout, self.target
+        states = target.all_states
+        if states is None:
+            states = target.draw_states(_SAMPLED_MOVES, np.random.default_rng(0))
+        states = states[target.may_be_optimal(states)]
+        energy = Energy(target, LogicalLayout(embedding), embedding.points, weighting.anchors)
+        energies = energy.legal_energies(states, weighting.detunings[: len(embedding)])
+        errors = energies / (weighting.scale * _SCALE_FACTORS[:, None]) + target.value(states)
+        return bool(np.ptp(errors, axis=1).min() <= self.tolerance)
 
     def _unmoved(self, given: Embedding) -> Iterator[_Layout]:
         """Yield the given layout with new detunings alone, if its atoms can stay where they are.

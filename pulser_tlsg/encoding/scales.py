@@ -29,7 +29,7 @@ _FREE_DETUNING_PER_AMPLITUDE = 3.5
 """Δ/Ω for a free layout, whose stronger tails use up more of the range of detunings. At a larger
 ratio its chains freeze early in the sweep, before the detunings have cancelled those tails."""
 _AQUILA_DETUNING_PER_AMPLITUDE = 5.0
-"""The same ratio on Aquila, where a larger energy scale gains more by resisting the noise."""
+"""Δ/Ω for a free layout on Aquila, where a larger energy scale gains by resisting the noise."""
 FREE_SHARE_OF_MAX_DETUNING = 0.97
 """The share of the largest Δ that a free layout uses. A sequence may need the rest as an offset."""
 

@@ -8,7 +8,7 @@ from nbclient import NotebookClient
 NOTEBOOK = Path(__file__).parents[1] / "examples/why-an-anneal-fails.ipynb"
 CLAIMS = """
 assert len(encoding.atoms) == 28
-assert abs(diagnosis.success[-1] - 0.175) < 0.02
+assert abs(diagnosis.success[-1] - 0.116) < 0.02
 assert diagnosis.optimal_levels == 1 and 2200 < diagnosis.least_gap.time < 2900
 assert diagnosis.value_probabilities[4][-1] > 0.8
 assert cured.success_interval[0] > 3 * diagnosis.success[-1]

@@ -158,8 +158,7 @@ def move_centre(
     bond, work = _exponential(hamiltonian, bond, -step, precision.lanczos)
     rank = len(bond)
     moved = aligned_empty((rank, following.shape[1], following.shape[2]), centre)
-    # False overwrites `moved` with the product.
-    multiply(moved.reshape(rank, -1), bond[:, 0], following.reshape(len(following), -1), False)
+    multiply(moved.reshape(rank, -1), bond[:, 0], following.reshape(len(following), -1), add=False)
     work += (len(grown) + 3) * mirrored.size * (len(centre) + rank)
     return mirrored, grown, moved, min(rank, levels * unpadded_rank), work
 
@@ -254,11 +253,11 @@ def _apply_left(
 
     That is the transposed matrix ``by_level[level]`` on the left bond, and the off-diagonal part of
     `hopping` between the levels. Tensors have the axes (left bond, level, right bond). A level is a
-    configuration of the site's atoms. With False, `multiply` overwrites `out`.
+    configuration of the site's atoms.
     """
     levels = tensor.shape[1]
     for level in range(levels):
-        multiply(out[:, level], by_level[level].T, tensor[:, level], False)
+        multiply(out[:, level], by_level[level].T, tensor[:, level], add=False)
         for other in range(levels):
             if other != level and hopping[level, other] != 0:
                 for row in range(len(tensor)):
@@ -280,11 +279,10 @@ def _apply(
     stacked = scratch.reshape(terms * rows, columns)
     _apply_left(out, hamiltonian.left_by_level, hamiltonian.hopping, tensor)
     for level in range(tensor.shape[1]):
-        # The flag says whether the product is added to the first argument, or overwrites it.
-        multiply(out[:, level], tensor[:, level], hamiltonian.right_by_level[level], True)
+        multiply(out[:, level], tensor[:, level], hamiltonian.right_by_level[level], add=True)
         for term in range(terms):
-            multiply(scratch[term], tensor[:, level], hamiltonian.right_terms[term], False)
-        multiply(out[:, level], lefts, stacked, True)
+            multiply(scratch[term], tensor[:, level], hamiltonian.right_terms[term], add=False)
+        multiply(out[:, level], lefts, stacked, add=True)
 
 
 @kernel()
@@ -414,8 +412,7 @@ def _split_centre(
     set_conjugate(conjugate.reshape(-1), mirrored.reshape(-1))
     bond = aligned_empty((rank + BLOCK, 1, rank), centre)
     for level in range(levels):
-        # The flag adds each later level's product to the first's.
-        multiply(bond[:rank, 0], conjugate[:, level], centre[:, level], level > 0)
+        multiply(bond[:rank, 0], conjugate[:, level], centre[:, level], add=level > 0)
     # The last `replaced` vectors give way to new directions that the couplings will need. A bond
     # that spans all states of the atoms to its right lacks none. Replacing a vector there would
     # only discard its weight, alike at every accuracy, so that no comparison could show the error.
@@ -499,7 +496,7 @@ def _grow_environment(
     Each operator O on the left bond and the site is projected to A†·O·A, where A is the isometry
     that `mirrored` holds with its bonds exchanged. The first `SUMS` operators are the Hamiltonians
     at this time step and the next. Each later one is a sum of occupations: ``carried[k]`` from the
-    old environment, plus the site's own. With False, `multiply` overwrites its first argument.
+    old environment, plus the site's own.
     """
     rank, levels, rows = mirrored.shape
     isometry, acted = (
@@ -517,9 +514,9 @@ def _grow_environment(
             own = _site_hamiltonian(site, drive[k])
             _apply_left(acted, _left_by_level(left, site, own, k), own, isometry)
         else:
-            multiply(wide, carried[k].T, wide_isometry, False)
+            multiply(wide, carried[k].T, wide_isometry, add=False)
             _add_by_level(acted, isometry, site.right_fields[:, k])
-        multiply(grown[k], tall, tall_conjugate, False)
+        multiply(grown[k], tall, tall_conjugate, add=False)
         if k < SUMS:  # A constant is only a phase, but a large one would cost digits.
             _add_identity(grown[k], -grown[k, 0, 0].real)
     return grown

@@ -53,6 +53,8 @@ _ATOMS_PER_CROSSING = 8
 _UNIFORM_GROWTH, _MAX_ATOMS_FOR_UNIFORM = 1.25, 16
 """One detuning is worth this factor in atoms, and is tried for a layout of at most this many."""
 
+_LARGE_GRAPH = 80
+"""A graph with more vertices and edges than this may fill the device's field of view."""
 _POSITION_SIGMA = 0.1
 """A machine's error in each coordinate of an atom, in µm."""
 _SWAMPED, _STEADIER = 4.0, 0.75
@@ -206,6 +208,9 @@ def _through_reduction(
     """
     weighted = problem.kernelized() if kernelize else problem
     if weighting is not _UNIFORM:
+        if len(weighted.reduction) + weighted.reduction.size() > _LARGE_GRAPH:
+            scales = replace(encoder.room.scales, is_for_large_graph=True)
+            encoder = replace(encoder, room=replace(encoder.room, scales=scales))
         if embedding is not None:
             return encoder.attempt(weighted, weighting, embedding)
         return first_good_enough(_local_detuning_candidates(encoder, weighted, weighting))

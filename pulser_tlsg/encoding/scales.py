@@ -28,8 +28,9 @@ DETUNING_PER_AMPLITUDE = 3.0
 _FREE_DETUNING_PER_AMPLITUDE = 3.5
 """Δ/Ω for a free layout, whose stronger tails use up more of the range of detunings. At a larger
 ratio its chains freeze early in the sweep, before the detunings have cancelled those tails."""
-_AQUILA_DETUNING_PER_AMPLITUDE = 5.0
-"""Δ/Ω for a free layout on Aquila, where a larger energy scale gains by resisting the noise."""
+_HIGH_DETUNING_PER_AMPLITUDE = 5.0
+"""Δ/Ω for a free layout on Aquila, where a larger energy scale gains by resisting the noise. A
+large graph takes it too, since the shorter spacing leaves it more room in the field of view."""
 FREE_SHARE_OF_MAX_DETUNING = 0.97
 """The share of the largest Δ that a free layout uses. A sequence may need the rest as an offset."""
 
@@ -63,6 +64,8 @@ class Scales:
     """The least spacing in µm that a free layout's short bonds and rows allow; 0 on a lattice."""
     detuning_cap: float = math.inf
     """A cap on the chosen detuning, which keeps the local ones within the device's total."""
+    is_for_large_graph: bool = False
+    """Whether a free layout may fill the field of view, and so needs the shorter spacing."""
 
     def __post_init__(self) -> None:
         """Refuse a spacing, amplitude or detuning that the device cannot give."""
@@ -157,7 +160,8 @@ class Scales:
         ratio = DETUNING_PER_AMPLITUDE
         if self.least_free_spacing and self.limits.dmm:
             is_aquila = self.limits.on_braket
-            ratio = _AQUILA_DETUNING_PER_AMPLITUDE if is_aquila else _FREE_DETUNING_PER_AMPLITUDE
+            is_high = is_aquila or self.is_for_large_graph
+            ratio = _HIGH_DETUNING_PER_AMPLITUDE if is_high else _FREE_DETUNING_PER_AMPLITUDE
         detuning = min(ratio * amplitude, self._max_detuning)
         return self._spacing_for((self.detuning or detuning) / self._detuning_per_blockade)
 

@@ -100,6 +100,15 @@ def test_free_replicas_are_alike_and_far_apart(device):
         assert cdist(replica, first).min() > 2.99 * encoding.spacing
 
 
+@pytest.mark.parametrize(("side", "ratio"), [(3, 3.5), (6, 5.0)])
+def test_a_large_graph_takes_a_shorter_spacing_to_leave_room_in_the_field(side, ratio):
+    graph = nx.grid_2d_graph(side, side)
+    nx.set_node_attributes(graph, {v: v for v in graph}, "pos")
+    encoding = tlsg.encode(graph, placement="free", effort=0.05, resolution=float("inf"))
+    blockade = encoding.device.interaction_coeff / encoding.spacing**6
+    assert 0.9 * blockade / encoding.amplitude == pytest.approx(ratio, rel=0.05)
+
+
 def test_auto_leaves_the_lattice_only_where_it_must_and_says_why(tmp_path):
     assert tlsg.encode(kings_graph(2, 2), effort=0.05).embedding.placement == "lattice"
     graph = kings_graph(7, 7)

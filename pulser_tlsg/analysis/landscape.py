@@ -220,7 +220,7 @@ class Landscape:
         self._is_hard = np.array([row.reward is None for row in rows], bool)
         # To count ties, sums must be exact. Only a non-integer objective (unit ≠ 1) may be rounded.
         self._can_count = set(units) <= {1} and (self._unit == 1 or terms.unit != 1)
-        # A coupling is part of one matrix product, and so costs far less than a row's entry.
+        # This is the cost of a descent's step. Couplings are one matrix product, so count less.
         self.work = self.size + self._rows.nnz + self._couplings.nnz // 8
 
     def descend(self, starts: _Bits) -> _Bits:
@@ -241,6 +241,7 @@ class Landscape:
 
         All descents that still move take their step at once. An entry is one nonzero coefficient of
         a linear condition, and its relief is how much flipping its bit lessens the violation.
+        ``_rows`` has a row for each condition. ``_linear`` and ``_couplings`` give the objective.
         """
         bits, entries = starts.astype(np.float64), self._rows.tocoo()
         to_bit = csr_array(

@@ -187,7 +187,11 @@ def _add_slopes(slopes: Floats, first: int, second: int, x: float, y: float) -> 
 
 @fit_kernel
 def _add_interaction(fit: Fit, a: int, b: int, weight: float) -> None:
-    """Add the derivatives of weight/r⁶ in the positions of atoms a and b to ``fit.slopes``."""
+    """Add the derivatives of weight/r⁶ in the positions of atoms a and b to ``fit.slopes``.
+
+    That is one row of the Jacobian, in which ``columns[a]`` is the column of atom a's x. The pair's
+    ``energy`` already holds its 1/r⁶.
+    """
     x, y = fit.points[a, 0] - fit.points[b, 0], fit.points[a, 1] - fit.points[b, 1]
     slope = -6 * weight * fit.pairs[a, b].energy / (x * x + y * y + 1e-4)
     _add_slopes(fit.slopes, fit.columns[a], fit.columns[b], slope * x, slope * y)
@@ -259,7 +263,12 @@ def _distance_cost(fit: Fit) -> float:
 
 @fit_kernel
 def _outline_cost(fit: Fit) -> float:
-    """Return the cost of the atoms outside the device's field, and add their residuals."""
+    """Return the cost of the atoms outside the device's field, and add their residuals.
+
+    The field of view is a disc of ``radius``, or a rectangle of ``half_width`` and ``half_height``,
+    around the origin. The other shape's sizes are infinite. A residual is ``rule_weight`` times the
+    distance outside, and ``columns[atom]`` is the Jacobian's column for the atom's x.
+    """
     state, cost = fit.state, 0.0
     for atom in range(fit.state.atoms):
         x, y = fit.points[atom, 0], fit.points[atom, 1]
@@ -339,7 +348,8 @@ def _add_field(fit: Fit, atom: int, weight: float) -> None:
     That energy is the repulsion from the other atoms, less the detuning, which is the last unknown.
     Each of them follows the spin of its variable (sign 1), opposes it (−1), or is always excited
     (0). ``fit.spins`` gives the values of a constant and of those spins, and ``fit.terms`` each
-    atom's index into it.
+    atom's index into it. A pair's ``energy`` is its 1/r⁶, and ``shares[0]`` is the constant part of
+    an atom's occupation.
     """
     fit.slopes[fit.state.unknowns - 1] -= weight * fit.spins[CONSTANT]
     # The first atoms, four inside each crossing, are left out.
@@ -361,7 +371,9 @@ def _break_cost(fit: Fit, bond: int, side: int, spin: float) -> float:
 
     The worst values of the other terms (spins, or their products) are left in ``fit.spins``, each
     times the variable's. The row after the atoms in ``fit.points`` holds the factor from energies
-    to the units of ``fit.goal``, and the detuning.
+    to the units of ``fit.goal``, and the detuning. ``terms[a]`` is the term of atom a's variable,
+    ``fields[a, t]`` the repulsion on it for each unit of term t, and a pair's ``energy`` its 1/r⁶.
+    A row of ``pins`` starts with one atom from each of the two chains that meet in a crossing.
     """
     spins, sides, signs, own = fit.spins, fit.sides[bond], fit.signs, 0
     # The links after the bonds pass through a crossing, whose hold is taken as a constant.
@@ -399,6 +411,8 @@ def _chain_cost(fit: Fit) -> float:
     into the sides −1 and 1. A broken chain is never the ground state if flipping either of its
     parts back gains energy, so the side that holds better counts. With one detuning, both ways for
     the parts to disagree are tested. With local detunings, only their mean is.
+    ``sides[bond, a]`` is atom a's side of a link, or 0 in another chain, and ``signs[a]`` is 1 if
+    it follows its variable and −1 if it opposes it. ``uniform`` means one detuning for all atoms.
     """
     weight, uniform, cost = _MARGIN_WEIGHT * fit.state.rule_weight, fit.state.uniform, 0.0
     for bond in range(fit.state.links):

@@ -307,7 +307,10 @@ def _place_second(
         return [site for atom, site in enumerate(sites) if atom not in shared]
 
     def tail_energy(sites: Sequence[Site]) -> float:
-        """Return the sum of 1/r⁶ between the unshared atoms of the two gadgets."""
+        """Return the sum of 1/r⁶ between the unshared atoms of the two gadgets.
+
+        ``unshared`` has those of the first, and `added` picks those of the second from ``sites``.
+        """
         apart = lattice.positions(unshared)[:, None] - lattice.positions(added(sites))
         # Rounded, so that mirror images tie and the first one wins on every machine.
         return round(float(np.sum(np.sum(apart**2, axis=-1) ** -3)), 9)

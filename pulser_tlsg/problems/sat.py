@@ -201,6 +201,8 @@ def _hard_clause_penalties(hard: Sequence[Clause], rewards: Sequence[Reward]) ->
 
         It is the cheapest flip to a literal that no hard clause negates. If there is none, it is
         all the weight on the group of variables that hard clauses link to this one.
+        ``weight_needing`` maps a signed literal to the weight of the soft clauses that contain it,
+        ``in_hard`` has the hard clauses' literals, and ``linked`` maps a variable to its group.
         """
         flips = [weight_needing.get(-literal, 0) for literal in clause if -literal not in in_hard]
         return min(flips, default=weight_of_group.get(linked[abs(clause[0])], 0))

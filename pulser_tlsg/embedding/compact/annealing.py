@@ -265,6 +265,7 @@ def tile(kind: _TileKind, width: int, height: int) -> Structs | None:
         for (x, y), vertex in zip(sides, kind.ports, strict=True)
         if vertex != FREE
     ]
+    # No wire may enter a closed cell, so all of them stay strictly inside the tile.
     board.cells["closed"] = ~((row > 0) & (row < height) & (column > 0) & (column < width))
     fine.load(board, np.array(ports, dtype=ATOM))
     best = fine.atom_buffer(board)

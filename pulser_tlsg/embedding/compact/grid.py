@@ -164,7 +164,7 @@ def _write(grid: Grid, index: int, along_x: int, along_y: int, links: int) -> No
     grid.state.cost -= _cost_at(grid, index)
     cell.owners[0], cell.owners[1], cell.links = along_x, along_y, links
     grid.state.cost += _cost_at(grid, index)
-    grid.state.work += 1
+    grid.state.work += 1  # the steps that count against the search's budget
     # A vertex's root is the last cell written for it. One that loses its root cell always has
     # another written afterwards.
     if along_x != FREE:
@@ -415,7 +415,10 @@ def _search_nearest_target(grid: Grid, vertex: int, count: int, budget: int) -> 
     cell, from which ``arrival`` leads back, or FREE if none costs at most ``budget``.
 
     A target is an adjacent vertex that has yet to be reached. The branch must end beside one or
-    cross one. It goes straight through a crossing, and never ends on it.
+    cross one. It goes straight through a crossing, and never ends on it. A cell's ``owners[0]`` is
+    a vertex on it, or FREE, and ``closed`` marks the grid's border. A cell that bears the current
+    ``search_id`` has been reached: at ``cost``, in the direction ``arrival``, and over a target if
+    ``crossed_target``.
     """
     cells, state = grid.cells, grid.state
     state.search_id += 1

@@ -101,6 +101,7 @@ class MeasuredRun:
                 np.append(separations[np.ix_(atoms, atoms)], _SHARE_STRICTNESS * shares[atoms])
                 for atoms in (one, other)
             )
+            # `separations` is the matrix of all atoms' distances, and `shares` has their weights.
             return len(one) == len(other) and np.allclose(
                 first, second, rtol=0, atol=_REPLICA_TOLERANCE
             )
@@ -159,6 +160,7 @@ class Cluster:
         setup = 6e-5 if self.atoms == 1 else 4e-4
         per_step, per_atom_and_amplitude = 3e-7, 6e-11
         # Checking for convergence typically refines the step once, by a factor of 1.5.
+        # The waveform has one sample per ns, and `_step` is the unrefined time step in ns.
         steps = 1.5 * len(self.run.waveforms.amplitude) / self._step
         amplitudes = 2.0 ** min(self.atoms, 100)  # The cap only prevents an overflow.
         return setup + steps * (per_step + per_atom_and_amplitude * self.atoms * amplitudes)
@@ -186,6 +188,8 @@ class Cluster:
         ``trials`` is the shots times the replicas. The factor is estimated from how much more often
         two replicas of one shot agree than independent ones would, and is at least 1.
         """
+        # `bitstrings` holds the outcome, as an integer, by distinct shot and replica. `counts` is
+        # the pooled count of each outcome, and `run.counts` that of each distinct shot.
         shares, replicas = self.counts / self.trials, len(self._replicas)
         matching_replicas = (self.bitstrings[:, :, None] == self.bitstrings[:, None]).sum(axis=2)
         # This is the mean over shots of Pearson's Σ count² / expected, among the shot's replicas.
@@ -315,6 +319,7 @@ class Cluster:
         # `noise` holds variances, but the draws take standard deviations.
         parameters = {name: as_reported(name, value) for name, value in noise.items()}
         draws = draw_errors(parameters, self.atoms, count, rng)
+        # `_flips_per_rate` is the mean number of flips in one run, per unit of dephasing rate.
         flips = draw_event_counts(noise["dephasing_rate"] * self._flips_per_rate, count, rng)
         return [
             _Trajectory(errors, rng.random((events, 2)))
@@ -328,6 +333,8 @@ class Cluster:
     @cached_property
     def _stepper(self) -> _Stepper:
         """The integrator, with steps that are refined until a run without noise has converged."""
+        # `_step` is the first time step, in ns. Pairs that interact by more than `_blockade` rad/µs
+        # are never excited together.
         ideal = _Trajectory(Errors.fixed(self.atoms))
         # The register may repeat these atoms, and the first repetition stands for all.
         stepper = partial(_Stepper, self.run, self._replicas[0], self._blockade, self._step)
@@ -397,6 +404,8 @@ class _Stepper:
         both scaled to run from 0 to 1.
         """
         (rotations, turns, energy_turns), errors = self._stages, trajectory.errors
+        # `_angles` holds half of each step's pulse area, and `_middles` the middle of each step as
+        # a fraction of the duration. `turns` is indexed by stage and atom.
         angles = self._angles * np.maximum(1 + errors.amplitude, 0)
         cosine, sine = np.cos(angles), np.sin(angles)
         rotations[:] = np.stack([cosine, -sine, sine, cosine], axis=-1)

@@ -106,6 +106,8 @@ class CouplingTask:
 
         A path joins its components, because planning the crossings needs a connected graph.
         """
+        # `conflicts` marks the pairs whose coupling is only a lower bound. `unit_error` is the
+        # error in a coupling that costs as much as an extra atom.
         graph = nx.from_numpy_array((abs(self.couplings) > self.unit_error) | self.conflicts)
         nx.add_path(graph, sorted(map(min, nx.connected_components(graph))))
         return graph
@@ -238,6 +240,7 @@ class CoupledSearch:
         one row get exactly the same y, and all but the anchors are then numbered by position.
         """
         points = np.array(draft.places).view(np.float64).reshape(-1, 2)
+        # `row_gap` is the least distance between rows, if the device keeps atoms in rows.
         if self.geometry.row_gap:
             rows = rows_of(points[:, 1], self.geometry.row_gap / 2)
             points[:, 1] = (np.bincount(rows, points[:, 1]) / np.bincount(rows))[rows]
@@ -255,6 +258,7 @@ class CoupledSearch:
             ``term`` is v + 1 for variable v. An atom of sign 1 is excited if that bit is set, and
             one of sign −1 if it is not.
             """
+            # `number` maps an atom's index in the draft to its index in the finished layout.
             return tuple(sorted(number[a] for a in draft.chain(term) if draft.signs[a] == sign))
 
         gadgets = []
@@ -349,6 +353,8 @@ class CoupledSearch:
         variable keeps its atoms, and only anchors are added or removed. Those are atoms that stay
         excited to shift others' energies, where there is no local detuning (uniform).
         """
+        # For each two terms (the constant, variables and crossings), `goal` has the wanted energy
+        # and how strictly it is demanded. Couplings up to `unit_error` are negligible.
         goal = self.task.goal(draft)
         # The moves need only the couplings that distances must carry: not the entries that the fit
         # ignores (FREE), nor the linear terms (the column CONSTANT).
@@ -388,6 +394,7 @@ class CoupledSearch:
         partner_cost = self._partner_cost(trial)
         allowed -= partner_cost
         # Each atom costs 1, and the workspace has room for only so many.
+        # That room is the length of `fit.terms`, which has a slot for each atom.
         if len(trial) > min(allowed, len(fit.terms)):
             return False
         relax(trial, fit, focus, _STEPS, allowed)

@@ -108,6 +108,7 @@ class Draft:
 
         def largest_part(atom: int) -> int:
             """Return the size of the largest part that is left of the chain without an atom."""
+            # `links` holds the edges of the chain, a tree, as pairs of atoms.
             others = (a + b - atom for a, b in links if atom in (a, b))
             return max((len(self.part_beyond(atom, other)) for other in others), default=0)
 
@@ -281,6 +282,8 @@ def _alternate_signs(draft: Draft, rng: random.Random) -> None:
 
     The four inner atoms of each crossing come first in the draft, and have no sign.
     """
+    # A sign is 1 for an atom that copies its variable, and −1 for one that negates it. Links join a
+    # chain's consecutive atoms, and `pins` has one entry for each crossing.
     links, signed = list(draft.links()), set[int]()
     for root in range(4 * len(draft.pins), len(draft)):
         waiting = [] if root in signed else [(root, rng.choice((1, -1)))]
@@ -462,6 +465,7 @@ class MoveSet:
         """Return whether an atom ends a chain. If so, move it to a random atom of that chain."""
         if not draft.is_leaf(atom):
             return False
+        # An atom's term says which variable's chain it is in. It is bonded anew to `stem`.
         stem = self.rng.choice([each for each in draft.chain(draft.terms[atom]) if each != atom])
         draft.add_leaf(stem, self._roomy_place(draft, stem, _BOND))
         draft.remove(atom)

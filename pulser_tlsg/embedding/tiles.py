@@ -250,6 +250,7 @@ class _TileRouter:
         the border sites that neighbouring cells share, are left out.
         """
         sheet, ports = self.sheet, set(self.sheet.ports.values())
+        # `self.name` is the tile being replaced, and a tile's `letters` are keyed by its sites.
         others = {s for key, tile in sheet.tiles.items() if key != self.name for s in tile.letters}
         points = sheet.lattice.positions(ports)
         radius = round(np.ptp(points, axis=0).max())

@@ -157,6 +157,7 @@ def elimination_scopes(neighbours: Sequence[set[int]], budget: Budget) -> Scopes
 
         Its degree and its number break ties. One with too many neighbours to eliminate comes last.
         """
+        # `filled` has each vertex's remaining neighbours, with the edges added so far.
         adjacent = filled[vertex]
         if len(adjacent) > _MAX_WIDTH:
             return _MAX_WIDTH**2, len(adjacent), vertex
@@ -271,6 +272,7 @@ def branch_and_bound(
         vertices that are still free. A clique cover lists the free ones as (vertex, bound on the
         weight of an independent set among those up to it), and they are branched on from the last.
         """
+        # `adjacent` has each vertex's mask of neighbours, and `visits` counts the cover's steps.
         cover, visits = _clique_cover(free, adjacent, weight)
         budget.spend(work_per_visit * (visits + 4))
         left, earlier = len(cover), free
@@ -439,6 +441,7 @@ class Sweep(Generic[Weight]):
         partial state. That is the mask of the blockaded undecided atoms and the excited decided
         pins, which are the terminal atoms whose occupations the caller tells apart.
         """
+        # `_undecided[k]` is the mask of the atoms that are undecided before step k.
         atom, undecided = self._order[step], self._undecided[step + 1]
         kept = partial & (undecided | self._pins & ~self._undecided[step])
         bit = 1 << atom

@@ -324,12 +324,15 @@ class Folder:
         encoding = self._load(encoding_file(first), Encoding)
         schedule_class = TunedVariables if settings.sequence else Schedule
         schedule = self._load(schedule_file(first), schedule_class) if settings.tuning else None
+        # `_damaged` holds the names of the files that were found damaged while loading.
         needs_tuned_files = to_do or self._damaged & {schedule_file(first), encoding_file(first)}
         if settings.tuning and needs_tuned_files and (encoding is None or schedule is None):
             # Tuning chose the two together, and the same seed chooses them again.
             encoding = schedule = None
             to_do = to_do if settings.in_cloud else points
         group = PointGroup(to_do, encoding=encoding, schedule=schedule)
+        # This says whether a point, of the folder's last sweep or of this one, has decoded these
+        # counts or awaits them.
         had_counts = counts_file(first) in self._expected_counts_files or any(
             map(needs_counts, saved_records)
         )
@@ -372,6 +375,8 @@ class Folder:
         point = group.first
         if group.encoding is not None or needs_own_layout(point):
             return group
+        # `_embedding_keys` caches the embedding's hash by the encoding's. It is None if the atoms'
+        # positions are given.
         if point.keys.encoding not in self._embedding_keys:
             key = embedding_key(point.problem, point.keys, point.inputs)
             self._embedding_keys[point.keys.encoding] = key

@@ -176,6 +176,9 @@ def _find_survivors(
             pin_bits = (pin_bits - port_atoms) & port_atoms  # the next subset
             if bit_count(pin_bits) != len(scratch.pins):
                 continue
+            # This fills in the pins' atoms, each set's pattern of bits on them, and the size of the
+            # largest set with each pattern. `required.patterns` has the table's rows as such
+            # patterns, and `required.rows` is its inverse.
             _project_on_pins(
                 sets, pin_bits, scratch.pins, scratch.set_patterns, scratch.largest_sizes
             )
@@ -360,6 +363,7 @@ def _choose_ground_states(
     The sets go into ``hits`` from column 3 on, as far as it has room. ``count`` is the number of
     hits before the call, and the new number is returned.
     """
+    # `scratch.pins` lists the pins' atoms, and `scratch.set_patterns` each set's bits on them.
     picks, last = scratch.picks, 0
     for row in rows:
         last = max(last, row)

@@ -181,6 +181,7 @@ class Diagnosis(HasProvenance, Reportable):
 
     def _readout_rows(self) -> Iterator[Row]:
         """Yield report rows on the likeliest final values and wrong solutions, with their JSON."""
+        # Each objective value has a series: its probability at each time of the anneal.
         likeliest = sorted(self.value_probabilities.items(), key=lambda item: -item[1][-1])[:5]
         shares = ", ".join(
             f"{number(value)}: {percent(series[-1])}"
@@ -200,6 +201,7 @@ class Diagnosis(HasProvenance, Reportable):
             entries += [wrong._asdict() | {"solution": solution, "probability": wrong.probability}]
             if wrong.probability >= MIN_REPORTED_PROBABILITY:
                 value = "infeasible" if wrong.value is None else f"value {number(wrong.value)}"
+                # From `wrong.time` on, it has at least half of its final probability.
                 text = f"{percent(wrong.probability)} from {wrong.time} ns, {value}"
                 yield Row("" if index else label, f"{text}: {problem.describe(wrong.solution)}")
         yield Row(wrong_solutions=entries)
@@ -218,7 +220,7 @@ class Diagnosis(HasProvenance, Reportable):
 
     def _describe_anchors(self) -> str:
         """Name the anchor, an atom meant to stay excited, that most often ends unexcited."""
-        # The first replica's anchors come first.
+        # The first replica's anchors come first. `occupations` is indexed by time and atom.
         anchors = self.encoding.anchors[: len(self.encoding.anchors) // self.encoding.copies]
         if not anchors:
             return ""

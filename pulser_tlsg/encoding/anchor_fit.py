@@ -330,6 +330,7 @@ class Arrangement:
         each distance's excess over its allowed range.
         """
         goal, size = self.goal, self.size
+        # `_squares` has the squared distances, and `goal.bond` is the longest that a bond may be.
         # No limit binds beyond this distance, and no bond stretches so far.
         first, second = np.nonzero(self._squares < max(2, goal.bond + 1) ** 2)
         first, second = first[first < second], second[first < second]
@@ -339,7 +340,9 @@ class Arrangement:
         allowed[is_inner] = np.minimum(np.maximum(apart[is_inner], least), most)
         violated = np.flatnonzero(apart != allowed)
         excess = (apart - allowed)[violated]
-        # An anchor's shift of a nearby atom changes with their distance r as 1/r⁷.
+        # An anchor's shift of a nearby atom changes with their distance r as 1/r⁷. It counts by the
+        # atom's `participation`, the weight of its detuning in the fit, and relative to `scale`,
+        # the energy of the problem's largest coefficient.
         shifts = np.flatnonzero(~is_inner & (first < size) & (apart < 2))
         atoms, distance, pairs = first[shifts], apart[shifts], np.concatenate([shifts, violated])
         sensitivity = _SENSITIVITY_WEIGHT * goal.participation[atoms] / (distance**7 * self.scale)
@@ -403,6 +406,9 @@ class Arrangement:
         pairs' distances, the atoms out of bounds, and the energy scale. The columns are x and y of
         each atom in turn, and last the logarithm of the scale.
         """
+        # `scale` is the energy of the problem's largest coefficient. `energies` are in units of it,
+        # and `importance` weighs each. `pairs.slopes` are the residuals' derivatives by distance.
+        # `_outside` is each atom's distance out of bounds, times the weight `stiffness`.
         active, pairs, outside = self.active_moves, self._pairs, np.flatnonzero(self._outside)
         moves = len(active)
         jacobian = np.zeros((moves + len(pairs.first) + len(outside) + 1, self.points.size + 1))

@@ -281,7 +281,8 @@ def _sweep(
         packed = np.concatenate([packed, packed[excited]])
         packed[count:, k // 8] |= 1 << k % 8
 
-        # Only states that blockade the same atoms are worth comparing.
+        # Only states that blockade the same atoms are worth comparing. `atoms.scale` is the
+        # largest magnitude of a detuning.
         on_front |= atoms.couplings[k] > _BLOCKADE_SHARE * atoms.scale
         front = k + 1 + np.flatnonzero(on_front[k + 1 :])
         classes = (gains[:, front - k - 1] < atoms.detunings[front] / 2) @ hashes[front]
@@ -404,7 +405,7 @@ def _beam_search(
 
         # These gains are not clipped at zero, so dominance holds for every completion.
         classes = _readout_classes(intact[ranked, :-1], dominant[ranked])
-        rounding = _ROUNDING * atoms.scale
+        rounding = _ROUNDING * atoms.scale  # The scale is the largest magnitude of a detuning.
         # With the margin 1.0, a state is dropped as soon as it cannot beat another.
         winners, _ = _dominating_states(
             classes, energies[ranked], gains[ranked], 1.0, rounding, budget

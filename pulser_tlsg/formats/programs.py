@@ -115,8 +115,10 @@ def _with_linear_constraints(text: str) -> str:
     def without_brackets(bracket: re.Match[str]) -> str:
         """Return the terms in "[ ... ]" as linear ones, negated if a minus precedes the bracket."""
         minus, space, terms = bracket.groups()
+        # Each product of variables in the LP file's text becomes the name of one new variable.
         terms = _PRODUCT.sub(as_column, terms)
         if minus:
+            # Group 1 is the signs before a term. Names and numbers match without it, and stay.
             terms = _SIGNS.sub(lambda found: f"-{found[1]}" if found[1] else found[0], f"+{terms}")
         return f"{space} {terms} "
 

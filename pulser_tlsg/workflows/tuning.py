@@ -319,6 +319,7 @@ def _bayesian_search(
         except InputError:
             return False
         trials.append(parameters)
+        # Beside each run's parameters, keep its shots counted by objective value.
         value_counts.append(counter.measure(encoding, sequence))
         return True
 

@@ -115,6 +115,7 @@ def _regrow(grid: Grid, vertex: int, index: int, max_cost: int) -> bool:
                 coarse.prune(grid, grid.cell_list[i])
             return True
         near = index + state.steps[random_below(state, int64(4))]
+        # A closed cell is out of bounds, so the walk stays where it is.
         index = index if cells[near].closed else near
     return False
 
@@ -127,6 +128,7 @@ def _anneal(grid: Grid, removed: NDArray[np.int64], temperature: float, work: in
     space for each such vertex and the cell near which it restarts. A row of ``neighbours`` is a
     degree and then the neighbours, and a vertex whose root is FREE is not drawn.
     """
+    # `state.work` is a running count of elementary steps, which stands in for time.
     state, stop = grid.state, grid.state.work + work
     while state.work < stop:
         max_cost = state.cost + int(metropolis_threshold(state, temperature))

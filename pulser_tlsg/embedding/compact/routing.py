@@ -62,7 +62,7 @@ def _check_copy(
     or a negation of its own chain outside ``fragment``, the connected part from which the route
     starts. ``negation`` is the site of the route's own adjoining atom, which is ignored.
     """
-    if board.cells[site].degree == 0:
+    if board.cells[site].degree == 0:  # No atom is beside the site.
         return _OPEN
     outcome = _OPEN
     for k in range(6):
@@ -195,6 +195,8 @@ def _search(board: Board, vertex: int, fragment: int, target: int, max_atoms: in
     cells, state, visits = board.cells, board.state, board.visits
     bounds, closest = _bounding_hexagon(board, target, fragment), _FAR
     _enqueue_sources(board, vertex, fragment, bounds, max_atoms)
+    # `state.work` is a running count of elementary steps, which stands in for time. The limit is
+    # renewed whenever the search comes nearer.
     work_limit = state.work + _PATIENCE
     while state.heap_size and state.work < work_limit:
         node = dequeue(state, board.scratch)
@@ -208,6 +210,7 @@ def _search(board: Board, vertex: int, fragment: int, target: int, max_atoms: in
         for k in range(6):
             near = site + state.steps[k]
             after, cell = 2 * near + 1 - (node & 1), cells[near]
+            # A closed cell is out of bounds, and one with this search's number is already queued.
             if cell.kind != EMPTY or cell.closed or abs(visits[after].search_id) == state.search_id:
                 continue
             if here.came_from != NONE and _is_sharp_turn(state, here.came_from >> 1, site, k):
@@ -339,10 +342,11 @@ def prune(board: Board, depth: int) -> None:
     are first listed in ``board.scratch``, and then taken from a random start.
     """
     state = board.state
+    # `changed` lists the edited vertices. `head` and `next` link the sites of each one's copies.
     for i in range(state.changed_count):
         site, ends = board.chains[board.changed[i]].head, 0
         while site != NONE:
-            state.work += 1
+            state.work += 1  # the steps that count against the search's budget
             if _removable_end(board, site) != NONE:
                 board.scratch[ends] = site
                 ends += 1
@@ -399,7 +403,7 @@ def _label_fragment(board: Board, start: int) -> int:
             if cells[near].fragment != state.last_fragment:
                 cells[near].fragment, queue[count] = state.last_fragment, near
                 count += 1
-    state.work += count // 2
+    state.work += count // 2  # the steps that count against the search's budget
     # A tree has count - 1 links, and each was seen from both its ends.
     return count if link_ends == 2 * (count - 1) else NONE
 

@@ -151,6 +151,7 @@ def _set_pulls(fit: Fit) -> float:
     couplings that have no suitable pair. A coupling needs none if it is negligible, or if its
     demand is `FREE`, which allows any value.
     """
+    # `sums` is borrowed as scratch space, terms by terms. Term 0 is the constant, not a variable.
     terms, signs, points, nearest = fit.terms, fit.signs, fit.points, fit.sums
     for t in range(len(nearest)):
         for u in range(len(nearest)):
@@ -168,6 +169,7 @@ def _set_pulls(fit: Fit) -> float:
                 closeness = 1 / (1 + squared)
                 nearest[t, u] = nearest[u, t] = max(nearest[t, u], closeness)
                 if is_second_pass and closeness == nearest[t, u]:
+                    # The row after the atoms starts with a bond's interaction V.
                     strength = points[fit.state.atoms, 0]
                     fit.pairs[a, b].pull = _PULL_SLACK * (strength / needed) ** (1 / 6)
     missing = 0
@@ -206,7 +208,8 @@ def _mark_sides(fit: Fit) -> None:
 def _solve(fit: Fit, damping: float) -> None:
     """Solve (JᵀJ + damping·I)·step = −Jᵀr into ``fit.step``, by Cholesky's factorisation.
 
-    The equations are those at the best points so far. ``fit.normal`` is overwritten by the factor.
+    ``fit.best_normal`` holds JᵀJ at the best points so far, with the gradient Jᵀr as its last row.
+    ``fit.normal`` is overwritten by the factor.
     """
     size, normal, factor, step = fit.state.unknowns, fit.best_normal, fit.normal, fit.step
     # The gradient goes through the same elimination as a last row, which substitutes forwards.
@@ -238,6 +241,7 @@ def _descend(fit: Fit, steps: int, wanted: float) -> float:
     _mark_sides(fit)
     least, damping, gain = math.inf, 0.02 * fit.state.rule_weight**2, math.inf
     for number in range(steps + 1):
+        # This also fills `fit.normal` with JᵀJ, and its last row with the gradient Jᵀr.
         cost = fixed_cost + total_cost(fit)
         if cost < least:
             least, gain, damping = cost, least - cost, max(damping / 4, 0.1)

@@ -279,7 +279,8 @@ def _lowest_states(
         """Return the Hamiltonian times each row, which is a flattened (left, right) state.
 
         It is the blocks' own energies, `uncoupled`, plus a sum of `rank` products of an operator on
-        the left block and one on the right.
+        the left block and one on the right. The blocks have `height` and `width` states, and
+        `left_terms` and `right_terms` hold each block's operators side by side.
         """
         halfway = (rows.reshape(-1, width) @ right_terms).reshape(len(rows), height * rank, width)
         return np.asarray((left_terms @ halfway).reshape(len(rows), -1) + rows * uncoupled.ravel())
@@ -473,7 +474,11 @@ class _LevelTracker:
             return
 
         def squared_gap(moment: float) -> float:
-            """Return the squared gap at a time in ns, solving from its neighbours if new."""
+            """Return the squared gap from the ground state to ``level``, at a time in ns.
+
+            ``energies`` and ``_states`` hold the levels by time. A new time starts from its two
+            neighbours' states, and gets as many levels as ``minimum``, the least gap so far.
+            """
             # At an avoided crossing this is a parabola, however sharp the crossing is.
             if (time := round(moment)) not in self.energies:
                 solved = sorted(self.energies)

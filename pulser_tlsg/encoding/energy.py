@@ -282,8 +282,7 @@ class Energy:
     def break_costs(self) -> Floats:
         """A lower bound on the 1/r⁶ tail energy that each break (a local defect) adds.
 
-        That energy depends on the other variables and their products. Each that the break leaves
-        open takes the value that makes it cheapest.
+        Each variable or product of variables that the break leaves open takes its cheapest value.
         """
         fixed, by_term = self._break_polynomials
         worst = self.layout.breaks.worst_terms(self.tails, self.layout.coefficients)
@@ -308,8 +307,8 @@ class Energy:
     def _break_polynomials(self) -> tuple[Floats, sparse.csr_array]:
         """The tail energy that each break (a local defect) adds, as a constant and a linear part.
 
-        A change d of the occupations n adds d·T·n + d·T·d/2, where T is `tails`. The linear part
-        has a row for each break, and a column for each variable or product of variables.
+        A change d of the occupations n = constant + coefficients·x adds d·T·n + d·T·d/2, where T
+        is `tails` and x lists the variables and their products. The linear part is breaks by x.
         """
         layout, change = self.layout, self.layout.breaks.change
         fields = change @ self.tails
@@ -320,6 +319,7 @@ class Energy:
         """Return the most energy that each break (a local defect) gains. All should be negative."""
         # Anchors are extra atoms that stay excited, and so lower their neighbours' detunings.
         felt = detunings - self.anchor_shifts
+        # `change` is 1 on each atom that a break excites, and −1 if it decays. Costs are tails.
         return np.asarray(self.layout.breaks.change @ felt - self.break_costs)
 
     def legal_energies(self, states: States, detunings: Floats | float) -> Floats:
@@ -447,7 +447,7 @@ class _BreakFinder:
         """
         for number, joint in enumerate(self.embedding.joints):
             yield from self._wrong_states(number, joint)
-            for chosen, state in self.layout.joint_states[number].items():
+            for chosen, state in self.layout.joint_states[number].items():  # its correct bit mask
                 known = self._decided_by(chosen) | set(joint.vertices)
                 for atom in joint.atoms_in(state & ~joint.shape.pins):
                     yield _Break(number, {atom: -1}, chosen, known)

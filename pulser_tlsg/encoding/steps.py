@@ -365,6 +365,7 @@ def _place_and_weigh(
         positions = traps.positions[: len(replica.positions)]
         replica = replace(replica, scales=scales, spacing=traps.spacing, positions=positions)
         detunings = weighting.weigh(replica)
+        # `detuning` is the global Δ and `final` each atom's own, so they differ by the local one.
         if (total := room.copies * float(np.sum(detunings.detuning - detunings.final))) <= allowed:
             break
         # The total scales about as Δ, so a margin of 1% ends this loop in a few rounds.
@@ -428,6 +429,8 @@ def _resolution_of(replica: Replica, detunings: Detunings, between: float) -> tu
     estimate. To that it adds ħ/T, the least energy that the device's longest sequence can resolve.
     ``between`` is the energy in rad/µs from distant repetitions of these atoms.
     """
+    # `final` has each atom's detuning, and `error` estimates the most energy that favours a wrong
+    # readout. `scale` is the energy of a unit of weight, times any `scale_factors` by variable.
     bound = replica.miss_bound(detunings.final, detunings.scale, between, detunings.scale_factors)
     loss = (detunings.error + between) / detunings.scale if bound is None else bound
     loss += energy_time_limit(replica.scales.limits) / detunings.scale

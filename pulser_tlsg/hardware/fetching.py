@@ -233,6 +233,7 @@ def _lazy_cloud(connection: RemoteConnection | None) -> Callable[[Job | None], C
         """Return the cloud, opened once, and refuse a job sent through another connection."""
         # A route names the connection that sent the job. None accepts the given one, or Pasqal's.
         route = None if job is None or connection is not None else job.route
+        # `opened` is empty until the first call, and then holds that one cloud.
         if not opened and route in jobs.PASQAL_ROUTES:
             opened.append(open_cloud(connection))
         if not opened or route not in (None, opened[0].name):

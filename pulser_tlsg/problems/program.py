@@ -440,6 +440,7 @@ class BinaryProgram(PolynomialModel):
         One on a few bits becomes a table of banned assignments. In a larger one, each product is an
         auxiliary bit, which such a table ties to its factors.
         """
+        # This is a pair: the linear inequalities, and the factors of each bit that is a product.
         return without_products(*self._inequalities)
 
     def _as_read_by_version(self, version: int | None) -> Self:

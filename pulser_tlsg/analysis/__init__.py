@@ -98,7 +98,14 @@ def decode(
     floor = _violation_floor(encoding, counts)
 
     def read(repair: str | None) -> Reading:
-        """Return the shots' readouts and baselines under a repair, or raw for None."""
+        """Return the shots' readouts and baselines under a repair, or raw for None.
+
+        A repair is a classical step after the readout. ``state_rate`` is the share of blockaded
+        pairs with both atoms excited in the emulated state, and ``floor`` the share that detection
+        errors alone would show. ``guesses`` has the success of each classical method by name, and
+        ``threshold`` is the value that a success must reach. Each shot reads ``encoding.copies``
+        copies of the layout.
+        """
         observations = _observations(reader, counts, repair)
         # The two expected violation rates describe all the shots, not those that are kept.
         keeps_all = repair != "discard"

@@ -203,7 +203,10 @@ def _repulsion_cost(repulsion: Struct, distance: float) -> tuple[float, float]:
 
 @inlined_kernel
 def boundary_cost(state: Struct, x: float, y: float) -> tuple[float, float, float]:
-    """Return the spring cost of an atom outside the field of view, and its gradient in x and y."""
+    """Return the spring cost of an atom outside the field of view, and its gradient in x and y.
+
+    The field is a disc or a rectangle about the origin. The other shape's sizes are infinite.
+    """
     out_x = x - min(max(x, -state.half_width), state.half_width)
     out_y = y - min(max(y, -state.half_height), state.half_height)
     if x * x + y * y > state.radius * state.radius:

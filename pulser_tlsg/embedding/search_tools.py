@@ -161,7 +161,11 @@ def _member(context: Any, builder: Any, kind: _WorkspaceType, table: Any, name: 
     row, member = list(dict(kind.members)).index(name), dict(kind.members)[name]
 
     def entry(column: int, value_type: Any) -> Any:
-        """Emit a load from one of the three columns of the member's row."""
+        """Emit a load from one of the three columns of the member's row.
+
+        ``table`` points to a row of (address, length, width) for each array or record that a kernel
+        is given, and ``row`` is the index of the one being read.
+        """
         offset = (3 * row + column) * np.dtype(np.intp).itemsize
         value = builder.load(cgutils.pointer_add(builder, table, offset, value_type.as_pointer()))
         # The table never changes, so LLVM need not read it again after a store.
@@ -347,7 +351,10 @@ def enqueue(state: Struct, heap: Integers, priority: int, item: int) -> None:
 
 @inner_kernel
 def dequeue(state: Struct, heap: Integers) -> int:
-    """Remove and return the item with the lowest priority value. The heap must not be empty."""
+    """Remove and return the item with the lowest priority value. The heap must not be empty.
+
+    ``state.work`` counts the steps against which the search's budget is measured.
+    """
     state.heap_size -= 1
     state.work += 1
     # Sift the last key down from the root. A key holds its item in the low bits.

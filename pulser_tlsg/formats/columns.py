@@ -257,7 +257,11 @@ class Records:
             self.warn_of_guess(f"no use was made of the column {', '.join(unused[:8])}", remedy)
 
     def warn_of_guess(self, cause: str, remedy: str = "") -> None:
-        """Warn of a guess at what the columns hold, with the option that would confirm it."""
+        """Warn of a guess at what the columns hold, with the option that would confirm it.
+
+        ``self.roles`` maps each role, such as "weight", to its column's index. With a header the
+        option pairs roles with names. Without one it lists them in order, with "-" for no role.
+        """
         roles = {column: role for role, column in self.roles.items()}
         ordered = (roles.get(column, "-") for column in range(max(roles) + 1))
         named = (f"{role}={self.names[i]}" for i, role in roles.items() if i < len(self.names))

@@ -167,8 +167,8 @@ def _negated_bits(forms: Sequence[Form]) -> set[int]:
     def uses(literal: Literal) -> tuple[bool, int, int]:
         """Return the key by which a bit's two literals are ranked. The larger gets the vertex.
 
-        It is whether the literal is in a decision diagram, and in how many conflicts and
-        constraints.
+        A literal is a bit or its negation. The key is whether it is in a knapsack's decision
+        diagram, then how many "at most one" constraints hold it, then how many of any kind do.
         """
         return literal in in_diagram, in_conflicts[literal], in_forms[literal]
 

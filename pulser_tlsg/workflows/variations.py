@@ -256,7 +256,10 @@ class TunedVariables(Reportable):
         return with_tuning_shots(build_sequence(sequence, self.values), self.tuning_shots)
 
     def _rows(self) -> Iterator[Row]:
-        """Yield a row for each variable's value, and one for the shots that tuning took."""
+        """Yield a row for each variable's value, and one for the shots that tuning took.
+
+        The rows make a report. A row's keywords go into its JSON, and the first prints nothing.
+        """
         yield Row(values=self.values)
         for name, value in self.values.items():
             yield Row(name, ", ".join(map(number, value if isinstance(value, tuple) else [value])))

@@ -141,7 +141,11 @@ class Ensemble:
         }
 
     def run(self) -> Iterator[tuple[Iterable[FastState], int]]:
-        """Yield each trajectory's states at the evaluation times, and how often it was drawn."""
+        """Yield each trajectory's states at the evaluation times, and how often it was drawn.
+
+        ``_refined`` has the last test run (``trial``) of each separately emulated group of atoms.
+        It gives the time step and the truncation, and covered all but ``_later_trajectories``.
+        """
         trials = [refined.trial for refined in self._refined]
         return self._run(trials, self._later_trajectories, self._times)
 
@@ -269,7 +273,12 @@ class Ensemble:
         with _threads_with_progress(task, count, threads) as (map_threads, advance):
 
             def states(trajectory: Trajectory) -> list[FastState]:
-                """Return a group of atoms' states in a trajectory, at the error check's times."""
+                """Return a group of atoms' states in a trajectory, at the error check's times.
+
+                `advance` reports progress, `threads` counts the trajectories that run at once, and
+                `occupation` is the mean field of the other groups. `evolutions` collects each
+                matrix product state's evolution, so that its work can be counted.
+                """
                 arguments = self._checked_times, advance, threads, occupation, evolutions
                 return list(self._states(group, settings, trajectory, *arguments))
 

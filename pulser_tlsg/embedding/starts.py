@@ -56,7 +56,7 @@ class CrossingPlan:
 
     @property
     def crossings(self) -> list[int]:
-        """The nodes that are crossings."""
+        """The nodes at which two chains of atoms cross, and which so belong to no one vertex."""
         return [node for node, owner in enumerate(self.owners) if owner == CROSSING]
 
     @property
@@ -97,6 +97,7 @@ class CrossingPlan:
         It is Tutte's drawing, with a hub in each inner face and a large face outside. Any positive
         weights keep it plane, so long edges get ever more weight, which evens out the lengths.
         """
+        # Each node has an entry in `owners`, and its neighbours in cyclic order in `rotations`.
         count = len(self.owners)
         if count < 3:
             return np.column_stack([np.arange(count), np.zeros(count)])
@@ -385,7 +386,9 @@ def from_plan(
     def wire(node: int, goal: complex, short_by: float) -> int:
         """Lay copies of a node's vertex from it to ``short_by`` before a goal.
 
-        Each is linked to the one before. Return the index of the last in ``copies``.
+        A node is a segment of a vertex's chain, at the complex point ``places[node]``. ``copies``
+        holds each atom's (place, vertex), and starts with one for each of ``segments``. ``links``
+        gets the indices of each two in a row, which a negating atom will join. Return the last's.
         """
         end, way = segments.index(node), goal - places[node]
         length = abs(way) - short_by
@@ -479,7 +482,9 @@ def _best_pin_order(
     def misfit(pins: list[int]) -> float:
         """Return minus the overlap of these atoms with the ideal shape, rotated or mirrored.
 
-        Points are complex numbers, so the product's modulus is the overlap at the best rotation.
+        ``pins`` are a crossing's four wire ends, as rows (x, y) of ``points``. ``template_pins``
+        are their ideal places, as complex numbers, so the product's modulus is the overlap at the
+        best rotation.
         """
         placed = (points[pins] - points[pins].mean(axis=0)) @ (1, 1j)
         return -round(

@@ -268,6 +268,7 @@ def _additions(energy: Energy) -> tuple[Floats, Floats, Floats]:
         layout.term_values(ends) - layout.term_values(starts), axis=0, return_inverse=True
     )
     tails, values = np.full(len(changes), -np.inf), np.full(len(changes), np.inf)
+    # With the detunings at 0, only the interactions count. No chain of atoms is broken.
     before, after = (energy.legal_energies(each, 0.0) for each in (starts, ends))
     np.maximum.at(tails, kinds, after - before)
     np.minimum.at(values, kinds, target.value(ends) - target.value(starts))

@@ -191,6 +191,7 @@ def _miss_of_ground_state(encoding: Encoding) -> float | None:
         return None
     states, is_complete = _tied_ground_states(encoding)
     miss = max((miss_of_state(encoding, bits, optimum) for bits in states), default=0.0)
+    # `total_size` is the sum of the magnitudes of the problem's weights and couplings.
     rounding = 1e-12 * encoding._target.total_size
     if miss > rounding:
         return miss

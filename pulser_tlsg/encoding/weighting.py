@@ -329,7 +329,8 @@ class UniformWeighting(Weighting):
         check_no_zero_weights(replica)
         amplitude, detuning = replica.scales.drive(replica.spacing, equal_atoms=True)
         weight, size = replica.target.largest_coefficient, len(replica.embedding)
-        # These are the atoms' weights, their detunings, and the energy of one unit of weight.
+        # All vertices have this one weight. Next come the atoms' weights, their detunings, and the
+        # energy of one unit of weight.
         ideal, final, scale = np.full(size, weight), np.full(size, detuning), detuning / weight
         error = replica.estimated_error(final, scale)
         return Detunings(amplitude, detuning, ideal, final, scale, error, compensated=False)
@@ -515,6 +516,7 @@ def _trend_across_moves(energy: Energy, samples: int) -> Floats:
         The loss is the mean of a high power of the fit's error in the energy of each move from a
         state to a close one, plus a ridge penalty. ``excess`` has the errors before the shift.
         """
+        # `moves` has a row for each move, with the change in each variable or product of them.
         errors = excess - moves @ shift
         # It does no harm if dropping a variable costs more than it should.
         errors[drawn.is_removal] = np.maximum(errors[drawn.is_removal], 0)
@@ -544,6 +546,6 @@ def _trend_between_ties(energy: Energy, ties: States) -> Floats:
 def _mean_field_trend(energy: Energy) -> Floats:
     """Return the mean field of the tails' quadratic part on each variable or product of them.
 
-    Each of the others is taken to have the mean 1/2.
+    ``crosstalk`` is the matrix of that part. Each of the others is taken to have the mean 1/2.
     """
     return np.asarray(energy.tail_polynomial.crosstalk.sum(axis=1) / 2)

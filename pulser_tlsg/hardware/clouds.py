@@ -138,6 +138,7 @@ class CloudBackend:
     ) -> RemoteBackend:
         """Return Pulser's backend object, which checks the sequence and sends nothing yet."""
         kind: Any = pulser.QPUBackend
+        # `client_class` names a remote emulator's class in Pasqal's client. A QPU has none.
         if self.client_class is not None:
             kind = getattr(import_extra("pasqal_cloud", "cloud"), self.client_class)
         backend: RemoteBackend = kind(sequence, connection, config=config)

@@ -157,6 +157,8 @@ class _FreeSites:
 
         Return the symmetry and the shift that take it there, or None if it fits nowhere.
         """
+        # `_free` flags the free sites by (q, r) less `_origin`. Each placed atom closes the sites
+        # at `_offsets` from it, which are those within the gap.
         shape, symmetries = np.array(sites), np.array(self._symmetries)
         # For each symmetry, the halo holds all the sites that the shape would close.
         halo = np.unique((shape[:, None] + self._offsets).reshape(-1, 2), axis=0) @ symmetries
@@ -324,6 +326,7 @@ class RegisterPlanner:
         conflict with it. A bit whose stage has no layout within the atoms is closed, and not tried
         again.
         """
+        # The tabu bits are those that no subproblem may change in this run.
         decomposer, closed = search.decomposer, set(search.tabu)
         stages: list[LaidOutPiece] = []
         members: list[int] = []

@@ -177,6 +177,7 @@ class _Search:
             self.pool.report(work - spent)
             return None
         # A graph that is drawn with little wire needs little time, but never a tiny share.
+        # A drawing's cost is its occupied cells, plus a price for each crossing.
         wire = planarizer.drawing_cost(self.task, drawings[0]) - self.task.vertex_count / 3
         # Heuristically, the work that is worth spending grows with the square of the wire's cells.
         wanted = min(work - spent, max(math.ceil(self.effort * 50_000 * wire**2), work // 4))
@@ -227,7 +228,7 @@ class _Search:
             """Draw the graph on the coarse grid and anneal it once, or return None on failure.
 
             ``start`` numbers the attempt, and picks its method and its seeds. The zeros are the
-            first phase of the search and the first round.
+            first phase of the search and the first round. The anneal gets ``share`` kernel steps.
             """
             drawing = planarizer.first_drawing(task, start, self._rng(0, start))
             return None if drawing is None else self._annealed(drawing, share, 0, start)
@@ -297,6 +298,7 @@ class _Search:
         def run(i: int) -> Layout:
             """Anneal layout i of the population, with its share of the work and its own seed."""
             # The seed is the search's phase (2 anneals layouts), the round and the index.
+            # ``work`` is the round's total of kernel steps, and ``report`` advances the progress.
             rng, share = self._rng(2, stage, i), work // len(population)
             return anneal_layout(self.task, population[i], settings, share, rng, self.pool.report)
 

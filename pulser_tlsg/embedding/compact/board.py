@@ -243,6 +243,7 @@ def _count_tails(state: Struct, slopes: Structs, pairs: Structs, site: int, sign
     if here.owner_slope == 0 and here.partner_slope == 0:
         return
     state.work += 2  # the steps that count against the search's budget
+    # `offsets` are the shifts in site index by rising distance, and `_TAILS` their interactions.
     for k in range(_FIRST_TAIL, _LAST_TAIL):
         other = slopes[site + state.offsets[k]]
         if other.owner_slope == 0 and other.partner_slope == 0:
@@ -301,7 +302,7 @@ def _update_totals(board: Board, site: int, sign: int) -> None:
     """
     state, cell = board.state, board.cells[site]
     state.atom_count += sign
-    state.potential += sign * cell.potential
+    state.potential += sign * cell.potential  # the site's cost, which rises away from the middle
     if cell.kind == NEGATION and cell.degree == 3:
         state.fork_count += sign
     state.work += 1  # the steps that count against the search's budget
@@ -390,10 +391,12 @@ def end_move(board: Board, accepted: bool) -> None:
     if not accepted:
         for i in range(state.log_size - 1, -1, -1):
             _write(board, board.log[i].site, board.log[i])
-    # Recount if the move is kept but was never counted, or is undone after it was counted.
+    # Recount the crosstalk, the vertices' unwanted coupling by 1/r⁶ tails, if the move is kept but
+    # was never counted, or is undone after it was counted.
     if accepted != state.crosstalk_is_current:
         update_crosstalk(board)
     state.crosstalk_is_current = False
+    # Empty the list of the vertices whose atoms this move edited.
     for i in range(state.changed_count):
         board.chains[board.changed[i]].changed = False
     state.log_size = state.changed_count = 0
@@ -408,7 +411,7 @@ def read_atom(cell: Struct, atom: Struct) -> None:
 
 @inner_kernel
 def keep_if_best(board: Board, best: Structs) -> None:
-    """Copy the layout into ``best`` if it is the cheapest yet."""
+    """Copy the atoms on the occupied ``sites`` into ``best``, if their cost is the lowest yet."""
     state = board.state
     if cost(state) < state.best_cost - 1e-6:
         state.best_cost, state.best_atom_count = cost(state), state.atom_count

@@ -430,7 +430,7 @@ class MatrixProductState(FastState):
         ):
             acted = np.einsum("astb,itj->aisbj", operator, tensor, optimize=True)
             tensors.append(acted.reshape(len(operator) * len(tensor), 2, -1))
-        # Make all tensors but the first isometries again.
+        # Each tensor is one atom's (left, 2, right). Make all but the first isometries again.
         for k in range(len(tensors) - 1, 0, -1):
             isometry, rest = np.linalg.qr(tensors[k].reshape(len(tensors[k]), -1).T)
             tensors[k] = isometry.T.reshape(len(rest), 2, -1)

@@ -364,6 +364,7 @@ class _Estimator:
         step, so it is solved as a bounded least-squares problem, in units of the priors' widths.
         """
         mean, width, lower, upper, max_step = map(np.asarray, self._priors)
+        # ``_information`` is the Fisher information, and the identity is the priors' curvature.
         curvature = self._information * np.outer(width, width) + np.eye(len(width))
         root = np.linalg.cholesky(curvature)
         right_side = np.linalg.solve(root, gradient * width - (self._values - mean) / width)
@@ -416,6 +417,7 @@ class _Estimator:
         trajectories adds ``sampled``. A score is the derivative of a bitstring's log-probability.
         """
         modelled, sampled, measured = np.zeros((3, len(self._names), len(self._names)))
+        # The squares of the rows of ``deviations`` add up to the variance of ``mean``.
         for cluster, (mean, deviations) in predictions.items():
             scores = self._scores[cluster]
             centred = scores - (scores @ mean)[:, None]
@@ -424,6 +426,8 @@ class _Estimator:
             sampled += errors @ errors.T
         for run in dict.fromkeys(cluster.run for cluster in predictions):
             fitted = [cluster for cluster in run.clusters if cluster in predictions]
+            # ``bitstrings`` indexes the scores by distinct shot and by repetition of the cluster,
+            # and ``run.counts`` says how often each such shot occurred.
             by_shot = np.sum([self._scores[c][:, c.bitstrings].sum(axis=2) for c in fitted], axis=0)
             centred = by_shot - (by_shot @ run.counts / run.counts.sum())[:, None]
             measured += (centred * run.counts) @ centred.T

@@ -254,6 +254,8 @@ class Emulation:
         if self.is_wrong:
             return 1.0
         reader, threshold = self.reader, self.threshold
+        # The bound is for the optimum that those errors spoil least. Where distances carry
+        # couplings, it is sought among the atoms' lowest states, which may hold none.
         if not self.encoding.embedding.has_couplings:
             return _detection_ceiling(reader, threshold, _most_robust_optimum(reader))
         chosen = _most_robust_low_state(self.encoding, reader, threshold)
@@ -409,7 +411,9 @@ class Emulation:
         """Emulate the anneal of one duration in independent batches, and return its success.
 
         The 95% interval comes from the batches' scatter, and is widened by the emulator's own
-        error. ``advance`` is told of each finished batch.
+        error. ``advance`` is told of each finished batch. A shot succeeds if its value reaches
+        ``threshold``. The emulator's ``error`` is a total variation distance, and ``ceiling`` is
+        the chance that a perfect anneal still succeeds after detection errors.
         """
         reader, threshold = self.reader, self.threshold
         assert threshold is not None

@@ -394,7 +394,10 @@ def _distinct_encodings(
     refusals = []
 
     def attempt(**changes: Any) -> Encoding | None:
-        """Encode with these changes to the options, and keep the encoding or else the error."""
+        """Encode with these changes to the options, and keep the encoding or else the error.
+
+        ``found`` collects the distinct encodings, and ``refusals`` the errors, which return None.
+        """
         try:
             encoding = encode(problem, **{**options, **changes})
         except InputError as refusal:

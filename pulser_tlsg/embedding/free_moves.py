@@ -258,6 +258,7 @@ def _remove(state: Struct, atoms: Structs, first: int, count: int) -> None:
     """Delete ``count`` atoms from ``first`` on, and renumber the gadgets' pins.
 
     ``pins`` holds the indices of a gadget's end atoms. None of those may be deleted.
+    ``state.count`` is the number of rows of ``atoms`` in use.
     """
     state.count -= count
     for i in range(state.count):

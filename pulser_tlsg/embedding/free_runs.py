@@ -114,7 +114,11 @@ class Refinement:
 
     @cached_property
     def _rows(self) -> Indices:
-        """The index of each atom's y among the unknown heights. The atoms of a row share one."""
+        """The index of each atom's y among the unknown heights. The atoms of a row share one.
+
+        ``row_gap`` is the device's least distance between rows. If it is 0, there is no such rule
+        and each atom has its own y.
+        """
         if not self.rules.row_gap:
             return np.arange(len(self.atoms))
         return rows_of(self.atoms["y"], self.rules.row_gap / 2)
@@ -420,7 +424,10 @@ class Annealer:
         number = np.argsort(order)
 
         def chain_part(kind: int, vertex: int) -> tuple[int, ...]:
-            """Return the new indices of a vertex's atoms of one kind, COPY or NEGATION."""
+            """Return the new indices of a vertex's atoms of one kind, COPY or NEGATION.
+
+            ``number`` maps an atom's index in ``atoms`` to its index in the embedding.
+            """
             # An excited atom implies 2v + 1 if it means that v is chosen, and 2v if it means not.
             found = (atoms["kind"] == kind) & (atoms["implied_literals"][:, 0] // 2 == vertex)
             return tuple(sorted(number[found].tolist()))

@@ -167,7 +167,11 @@ class _Trial:
 
     @property
     def linearised(self) -> tuple[Floats, Floats]:
-        """The Jacobian in the free unknowns, and the weighted residuals."""
+        """The Jacobian in the free unknowns, and the weighted residuals.
+
+        Each of ``_parts`` is one kind of residual, with its slopes in all positions and detunings.
+        The matrix ``columns`` maps a step in the free unknowns to a step in all of those.
+        """
         jacobian = np.vstack([part.weight * part.slopes for part in self._parts]) @ self.columns
         return jacobian, np.concatenate([part.weight * part.values for part in self._parts])
 
@@ -179,7 +183,11 @@ class _Trial:
         return replace(self, unknowns=self.unknowns + self.columns @ step)
 
     def relaxed(self) -> _Trial:
-        """Return these trial values of the unknowns, moved near the cost's closest minimum."""
+        """Return these trial values of the unknowns, moved near the cost's closest minimum.
+
+        The Levenberg-Marquardt damping starts at the square of ``stiffness``, the factor on the
+        weights of the fit's constraints.
+        """
         return relax(self, _STEPS, _LEAST_GAIN, damping=self.stiffness**2)
 
 
@@ -462,7 +470,10 @@ def _broken_states(
     number = 0
 
     def beyond(start: int, atom: int) -> list[int]:
-        """Return the part of a chain that begins at ``atom`` and leads away from ``start``."""
+        """Return the part of a chain that begins at ``atom`` and leads away from ``start``.
+
+        ``trees`` is a graph of atoms, in which each variable's chain of atoms is one tree.
+        """
         return list(nx.node_connected_component(nx.restricted_view(trees, [start], []), atom))
 
     # A bond whose two atoms are equal. The last two links for each crossing are not bonds.

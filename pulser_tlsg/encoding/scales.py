@@ -233,6 +233,7 @@ class Scales:
     @property
     def _min_spacing(self) -> float:
         """The least spacing that the device's distances between atoms and rows allow."""
+        # ``row_step[1]`` is the distance between the lattice's rows, in units of the spacing.
         rows = self.limits.row_gap / self.lattice.row_step[1]
         # ``least_free_spacing`` replaces both bounds for atoms off the lattice, and is 0 otherwise.
         return self.least_free_spacing or max(self.limits.min_distance, rows)

@@ -265,7 +265,7 @@ class _Emulate(Step):
         """Emulate the shots that some points, or runs of a sweep, share, and decode them.
 
         Stored shots are reused. Each point gets a record with its results, or with the error that
-        stopped it.
+        stopped it. ``gap_cache`` lets the points share one search for the least gap.
         """
         first, shots = group.first, group.shots
         with attempt() as preparing:

@@ -37,7 +37,8 @@ def _site_cost(state: Struct, distances: Integers, sites: Integers, depth: int) 
 
     It is the sum of their 1/r⁶ tails, in units of that between second neighbours, an attraction
     that keeps the layout round, and noise. It is infinite if the site contradicts the graph's
-    ``distances``, or makes the layout wider than ``state.max_span``.
+    ``distances``, or makes the layout wider than ``state.max_span``. Row i of ``sites`` holds
+    vertex i's site (q, r) on the triangular lattice.
     """
     total = 0.0
     for i in range(depth - 1, -1, -1):
@@ -59,7 +60,8 @@ def _place_in_turn(state: Struct, distances: Integers, sites: Integers) -> int:
 
     Row i of ``sites`` holds vertex i's site, that neighbour and a mask of the directions tried. A
     dead end backtracks. Return _FOUND with the sites filled in, _IMPOSSIBLE or _OUT_OF_WORK. A site
-    is (q, r) on the triangular lattice, and ``distances`` are those in the graph.
+    is (q, r) on the triangular lattice, and ``distances`` are those in the graph. ``state.work``
+    grows by the number of vertices already placed, for each site tried.
     """
     depth, state.work = int64(1), 0
     while 0 < depth < len(sites):

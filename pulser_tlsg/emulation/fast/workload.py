@@ -227,6 +227,8 @@ class Workload:
         state takes the exponential of the couplings and the drive together, so only the drive's
         frequencies count, and they may turn by 3.5 rad. The user's limit applies to the refined
         step, so it is scaled up here. A full state is always refined by at least `STEP_RATIO`.
+        `_fastest` counts the couplings and the drive, and `_scales.fastest` the drive alone, in
+        rad/µs.
         """
         if settings.level is None:  # The full state has no level of truncation.
             return min(FULL_STEP_MILLIRADIANS / self._fastest, self._scales.step_limit * STEP_RATIO)
@@ -358,7 +360,11 @@ class Group(NamedTuple):
     def drive(
         self, drives: Drives, couplings: NDArray[np.float64], occupation: Occupation
     ) -> DriveIntegrals:
-        """Return these atoms' drive in the mean field of the rest, which have this occupation."""
+        """Return these atoms' drive in the mean field of the rest, which have this occupation.
+
+        The drives have a row for each time and a column for each atom. `outside_field` is each of
+        these atoms' shift in rad/µs if all the rest were excited.
+        """
         if len(self.atoms) == len(couplings):
             return DriveIntegrals(drives)
         detuning = drives.detuning[:, self.atoms] - occupation * self.outside_field(couplings)

@@ -445,6 +445,8 @@ class Forecast(HasProvenance, Reportable):
             span = " to ".join(map(percent, interval))
             outlook = _describe_outlook(hit, self.expected_best, f" (95% interval {span})")
         yield Row("Outlook", f"{counted(self.shots, 'shot')}: {outlook}")
+        # `guesses` has the classical baselines by name. One gets a start for each of the
+        # register's `copies` of the layout in each shot.
         rival = "descent" if "descent" in self.guesses else "random_greedy"
         starts = counted(self.shots * self.copies, "start")
         tries = f"{rival.replace('_', ' ')} from {starts}"

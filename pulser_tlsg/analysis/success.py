@@ -100,6 +100,7 @@ class Threshold:
         shortfall = self.value - value if self.maximize else value - self.value
         if isinstance(shortfall, int):
             return shortfall <= 0
+        # `tolerance` allows for rounding. `optimal` is (problem, a proved best solution), or None.
         if solution is None or self.optimal is None:
             return shortfall <= self.tolerance
         if shortfall > self.tolerance + math.ulp(value):

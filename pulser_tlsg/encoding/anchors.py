@@ -139,7 +139,6 @@ class AnchorWeighting(Weighting):
         # Parts are distant clusters whose weights do not compete, so each has its own energy scale.
         scale = min(accuracy.scale for accuracy in found)
         error = scale * sum(accuracy.error for accuracy in found)
-        # The interaction between the parts adds to the error.
         between = energies_between([replica.energy.points[part.atoms] for part in parts])
         factors = {
             vertex: accuracy.scale / scale
@@ -152,14 +151,14 @@ class AnchorWeighting(Weighting):
             ideal=_ideal_weights(replica),
             final=np.full(len(replica.positions), detuning),
             scale=scale,
-            error=error + replica.blockade * float(between.sum()),
+            error=error + replica.blockade * float(between.sum()),  # The parts also interact.
             compensated=replica.compensate,
             sensitivity=max(accuracy.sensitivity for accuracy in found),
             scale_factors=np.array([factors[vertex] for vertex in replica.embedding.vertices]),
         )
 
     def matches_problem(self, replica: Replica, ideal: Floats, final: Floats) -> bool:
-        """Return whether saved detunings are equal, and atom weights give the vertex weights."""
+        """Return whether `final` detunings are equal and `ideal` atom weights give the graph's."""
         return np.ptp(final) == 0 and replica.has_vertex_weights(ideal, tolerance=1e-5)
 
     def position_fault(self, replica: Replica, stated_error: float) -> str | None:
@@ -238,10 +237,9 @@ def _unit_of_length(replica: Replica) -> float:
 
 
 def _centred(replica: Replica) -> Points:
-    """Return the atoms' positions in µm, shifted to the middle of the device's field of view."""
+    """Return the atoms' positions in µm, centred in the field of view, a rectangle or a disc."""
     points = replica.positions
-    # `field` is set if the field of view is a rectangle. Otherwise it is a disc.
-    if replica.scales.limits.field:
+    if replica.scales.limits.field:  # This is set only for a rectangle.
         return np.asarray(points - (points.min(axis=0) + points.max(axis=0)) / 2)
     centre = enclosing_circle(points)[0]
     return points - (centre.real, centre.imag)
@@ -251,8 +249,7 @@ def _goal(replica: Replica, start: Points, obstacles: Points) -> Goal:
     """Return the energies that a fit of some atoms must reach, and the device's limits on it."""
     # `start` has those atoms' positions and `obstacles` all others', in multiples of `unit`.
     limits, unit, target = replica.scales.limits, _unit_of_length(replica), replica.target
-    # Positions are rounded to the device's grid afterwards.
-    rounding = 2 * limits.position_step
+    rounding = 2 * limits.position_step  # Positions are rounded to the device's grid afterwards.
     geometry = Geometry(
         least_distance=(limits.device.min_atom_distance + rounding) / unit,
         row_gap=(limits.row_gap + rounding) / unit if limits.row_gap else 0.0,
@@ -299,6 +296,7 @@ def _current_arrangement(replica: Replica) -> Arrangement:
 
     def cost(inverse_scale: float) -> float:
         """Return the squared misfit of energy to value, over moves between unbroken states."""
+        # Each move has an energy change, a `gain` in value and a least-squares `importance`.
         # A move should cost the value that it loses. One with a cap of 0 may also cost more.
         errors = np.minimum(energies * inverse_scale + legal.gain, caps)
         # Where the moves leave the scale open, as with equal weights, the largest is taken.
@@ -317,7 +315,7 @@ def _accuracy(replica: Replica, detuning: float) -> _Accuracy:
     # An anchor, an atom that must stay excited, adds to the error whatever it gains by decaying.
     falls = -unit_energy * fit.fall_costs.clip(None, 0).sum()
     error = replica.estimated_error(detunings, scale) + falls
-    legal_moves = np.arange(len(fit.goal.conditions.legal.gain))
+    legal_moves = np.arange(len(fit.goal.conditions.legal.gain))  # between unbroken states
     slope = np.linalg.norm(fit.position_gradients(legal_moves), axis=1).max()
     return _Accuracy(scale, error / scale, float(slope * unit_energy / unit / scale))
 
@@ -445,7 +443,7 @@ class _AnchorSearch:
         """Change the always excited atoms until ``patience`` tries in a row gain under 3%."""
         failures = 0
         while failures < patience and self.work > 0:
-            # Each try is charged to a budget of work: its conditions times its atoms squared.
+            # The budget `work` pays for each try: `change` is energy conditions × atoms in size.
             self.work -= fit.change.size * len(fit.points)
             before = self.score(fit)
             if (trial := self._proposal(fit, failures)) is not None:
@@ -464,7 +462,8 @@ class _AnchorSearch:
             return self._with_anchor(fit, self._candidate_spots(fit), will_relax=True)
         if failures == 1:
             return self._without_anchor(fit, self._least_useful_anchor(fit))
-        # An anchor is likelier to be moved if it is near atoms with large residuals.
+        # An anchor is likelier to be moved if it is near atoms with large energy residuals. For
+        # each residual, `change` has each atom's step in occupation. Anchors follow `size` atoms.
         odds = np.abs(fit.residuals @ fit.change) @ fit.interactions[:, fit.size :] + 1e-9
         fewer = self._without_anchor(fit, int(self.rng.choice(fit.anchors, p=odds / odds.sum())))
         spots = self._candidate_spots(fewer)
@@ -476,7 +475,8 @@ class _AnchorSearch:
 
     def _least_useful_anchor(self, fit: Arrangement) -> int:
         """Return the anchor, or always excited atom, whose removal should leave the least cost."""
-        # Column k holds what removing anchor k adds to the energy of each move between two states.
+        # For each move between two states, `change` has each atom's step in occupation, and column
+        # k of `shifts` the energy that removing anchor k adds. Anchors follow `size` other atoms.
         shifts = -fit.change @ fit.interactions[:, fit.size :]
         # The last rows are the anchors' decays, which must cost energy. A removed one's need not.
         shifts[-fit.anchors :] += np.diag(np.maximum(-fit.errors[-fit.anchors :], 0)) * fit.scale

@@ -233,12 +233,15 @@ class CouplingRoute:
         right. Choosing a layout by that luck would use the answer, so every state counts alike.
         """
         (embedding, weighting), target = layout, self.target
+        # A state is a row of the variables' bits. `all_states` is None if they are too many.
         states = target.all_states
         if states is None:
             states = target.draw_states(_SAMPLED_MOVES, np.random.default_rng(0))
         states = states[target.may_be_optimal(states)]
         energy = Energy(target, LogicalLayout(embedding), embedding.points, weighting.anchors)
         energies = energy.legal_energies(states, weighting.detunings[: len(embedding)])
+        # `scale` is the energy of a unit of weight. Each row tries one factor on it, and the
+        # least spread of errors counts.
         errors = energies / (weighting.scale * _SCALE_FACTORS[:, None]) + target.value(states)
         return bool(np.ptp(errors, axis=1).min() <= self.tolerance)
 
@@ -266,6 +269,8 @@ class CouplingRoute:
         for layout in filter(None, map(self._search.checked, drafts)):
             embedding = replace(layout.embedding, vertices=self.labels)
             energy = Energy(self.target, LogicalLayout(embedding), embedding.points, layout.anchors)
+            # This is the energy of a unit of weight: the largest coupling as fitted, in units of a
+            # bond's interaction V, over the same coupling in the problem's weights.
             scale = layout.largest_coupling / self._largest_coupling
             try:
                 yield self._refined(energy, scale, layout.detuning, may_move=True)
@@ -307,6 +312,7 @@ class CouplingRoute:
         scales = self.scales
         if scales.spacing:
             return scales.blockade(scales.spacing)
+        # `most_gains` has the most that choosing each variable can add to the value.
         heaviest = max(abs(self.target.most_gains).max() / self._largest_coupling, 1.0)
         highest = _highest_detuning(scales, self.uniform) / (_USUAL_COUPLING * heaviest)
         return float(min(_best_blockade(scales, 1), _roomy_blockade(scales), highest))

@@ -293,7 +293,7 @@ def _joins_copies(board: Board, site: int, vertex: int) -> bool:
     cell, copies = board.cells[site], 0
     if cell.kind != EMPTY or cell.closed or not 2 <= cell.degree <= 2 + board.state.may_fork:
         return False
-    for k in range(6):
+    for k in range(6):  # `steps` leads to the six adjacent sites, of which `degree` hold atoms.
         other = board.cells[site + board.state.steps[k]]
         copies += other.kind == COPY and other.owner == vertex
     return bool(copies == cell.degree)
@@ -369,7 +369,7 @@ def _choose_shift(board: Board, count: int) -> Struct:
     for _ in range(1 + random_below(state, int64(5))):
         step = board.cells[
             origin
-            + state.offsets[
+            + state.offsets[  # These lead to the sites around, nearest first; entry 0 stays put.
                 1 + random_below(state, DISC_SIZES[1 + random_below(state, int64(3))] - 1)
             ]
         ]
@@ -435,7 +435,7 @@ def _clear_chain(board: Board, centre: int, vertex: int) -> None:
             erase(board, centre + state.offsets[k])
     if random_float(state) < 0.3:
         neighbour = board.neighbours[vertex, 1 + random_below(state, board.neighbours[vertex, 0])]
-        site = board.chains[neighbour].head
+        site = board.chains[neighbour].head  # Its copies form a linked list of sites.
         for _ in range(random_below(state, board.chains[neighbour].copy_count)):
             site = int64(board.cells[site].next)
         if site != NONE:

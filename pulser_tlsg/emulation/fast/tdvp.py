@@ -143,6 +143,8 @@ def move_centre(
             the new centre; the unpadded rank of its left bond; and the multiply-adds.
     """
     levels = centre.shape[1]
+    # `site.carried` weighs the left operators into those of the next environment, and
+    # `site.strengths` has the size of each coupling across the new bond.
     carried = _combined(left, site.carried)
     mirrored, bond = _split_centre(centre, unpadded_rank, carried, site, precision)
     grown = _grow_environment(left, carried, mirrored, site, drive)
@@ -172,6 +174,7 @@ def _site_hamiltonian(site: ChainSite, drive: NDArray[np.complex128]) -> NDArray
     eliminated adiabatically, to second order in Ω. ``site.masks`` has each level's mask, and
     ``site.levels`` each mask's level, or `BLOCKADED`.
     """
+    # `site.energies` has each mask's energy without the drive. Bit k is `site.atoms[k]`.
     energies = np.empty(len(site.energies))
     for mask in range(len(energies)):
         energies[mask] = site.energies[mask]
@@ -275,6 +278,8 @@ def _apply(
     left factors and sums the terms.
     """
     terms, rows, columns = scratch.shape
+    # H is Σ_k left_terms[k] ⊗ right_terms[k], plus a `by_level` matrix on each bond for each
+    # level (configuration of the site's atoms), plus `hopping` between the levels.
     lefts = hamiltonian.left_terms[:terms].reshape(terms * rows, rows).T
     stacked = scratch.reshape(terms * rows, columns)
     _apply_left(out, hamiltonian.left_by_level, hamiltonian.hopping, tensor)
@@ -296,6 +301,7 @@ def _exponential(
     is taken in several parts.
     """
     rows, levels, columns = shape = tensor.shape
+    # These are the sizes, in rad/µs and falling order, of H's terms that act on both bonds.
     strengths = hamiltonian.strengths
     scratch, out = (
         aligned_empty((len(strengths), rows, columns), tensor),
@@ -441,6 +447,7 @@ def _tolerated_weight(precision: Precision, rank: int) -> float:
 
     More vectors cost more in a bond that is already large, so there they must gain more.
     """
+    # `precision.weight` is the limit for a bond of dimension `BLOCK`.
     return precision.weight * rank / BLOCK
 
 

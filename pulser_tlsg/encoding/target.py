@@ -201,6 +201,8 @@ class Target:
         """Return the negative coupling that is strong enough to act as a conflict of two variables.
 
         Its size exceeds, by a margin, the most that dropping the less valuable of the two can lose.
+        The margin is a share of that loss, or of the variables' mean weight and gain if that is
+        more, so that it never vanishes.
         """
         gain = max(min(self.most_gains[u], self.most_gains[v]), 0.0)
         return -float(gain + _PENALTY_MARGIN * max(gain, self._mean_size))

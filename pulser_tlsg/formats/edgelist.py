@@ -402,7 +402,8 @@ def _coordinate_roles(records: Records) -> tuple[str, ...]:
     """Find the columns of a table's coordinates, and return what they hold, such as ("x", "y").
 
     The option ``columns`` decides first, then the header's names, then a column whose cells hold
-    pairs, and last the order of unnamed columns.
+    pairs, and last the order of unnamed columns. The roles in `_AXES` are first x with y, and
+    longitude with latitude, and then single columns of pairs: "xy" is also headed "position".
     """
     source, names = records.table.source, records.names
     given = [axes for axes in _AXES if not records.roles.keys().isdisjoint(axes)]

@@ -396,6 +396,7 @@ def _clause_rewards(
     The reward is earned by any one of its options, which are lists of literals that must hold. So
     each free literal is an option. A clause of negative weight is rewarded for being violated, by
     one option that negates them all. ``fixed`` holds the literals that are known to be true.
+    An option's key only names it: by its literal, or by 0, which is no literal.
     """
     free = _free_literals(clause, fixed)
     if not weight or not free:

@@ -68,7 +68,7 @@ class Provenance:
         return without_defaults(handler(source), handler)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        # Pickle cannot copy a read-only mapping.
+        """Return how pickle rebuilds this, with dicts in place of the read-only mappings."""
         fields: dict[str, Any] = vars(self) | {"accuracy": dict(self.accuracy)}
         return partial(Provenance, **fields), ()
 
@@ -356,7 +356,7 @@ class Shots(Counter[str], HasProvenance, CheckedByInit):
         return self if other == 0 else NotImplemented  # `sum` starts from 0.
 
     def __reduce__(self) -> Any:
-        # Pickle cannot copy a read-only mapping.
+        """Return how pickle rebuilds this, with dicts in place of the read-only mappings."""
         fields: dict[str, Any] = {
             name: dict(value) if isinstance(value, Mapping) else value
             for name, value in vars(self).items()

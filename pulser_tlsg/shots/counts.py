@@ -29,17 +29,18 @@ _LETTER_BY_IMAGES = {(0, 0): "e", (0, 1): "e", (1, 0): "r", (1, 1): "g"}
 _LETTERS_TO_BITS = str.maketrans("gr", "01")
 _BITSTRING = re.compile("[01]+|[erg]+")
 _SHOT_LIST_KEYS = ("measurements", "shot_outputs")
-_SUCCESSES, _FAILURES = ("success", "completed"), ("fail", "partial", "missing")
-_IMAGE_KEYS = ("pre_sequence", "post_sequence")
-# Braket's name for each field of the drive, and Bloqade's.
-_BLOQADE_DRIVE_KEYS = {
+_SUCCESS_STATUSES, _FAILURE_STATUS_PREFIXES = (
+    ("success", "completed"),
+    ("fail", "partial", "missing"),
+)
+_BLOQADE_KEY_BY_BRAKET_FIELD = {
     "amplitude": "rabi_frequency_amplitude",
     "phase": "rabi_frequency_phase",
     "detuning": "detuning",
 }
 _NOISELESS_SIMULATOR = "rydbergLocalSimulator"
 # In µm. Aquila rounds positions to 0.01.
-_SITE_TOLERANCE = 0.05
+_POSITION_TOLERANCE = 0.05
 
 
 def as_shots(thing: object, register: BaseRegister) -> Shots:
@@ -49,7 +50,7 @@ def as_shots(thing: object, register: BaseRegister) -> Shots:
     >>> as_shots({"counter": {"01": 3}}, Register({"q0": (0, 0), "q1": (5, 0)}))
     Shots({'01': 3}, backend='unknown')
     """
-    shots = _convert(thing, register)
+    shots = _convert_to_shots(thing, register)
     if not shots:
         why = f": all {shots.discarded} failed or missed an atom" if shots.discarded else ""
         raise InputError(f"There are no shots to decode{why}. At least one is needed.")
@@ -59,7 +60,7 @@ def as_shots(thing: object, register: BaseRegister) -> Shots:
 
 def read_shots(path: FilePath, register: BaseRegister) -> Shots:
     """Read saved shots, plain counts, or a result of Pulser, Pasqal, Braket or Bloqade."""
-    content = read_json(path, _adding_counts)
+    content = read_json(path, _dict_summing_repeated_counts)
     if isinstance(content, dict) and "kind" in content:
         kind, fields = read_document(path)
         if kind != "shots":
@@ -71,7 +72,18 @@ def read_shots(path: FilePath, register: BaseRegister) -> Shots:
         raise InputError(f"{path}: {error}") from error
 
 
-def _adding_counts(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+def subsample(
+    counts: Counter[str], shots: int, generator: np.random.Generator
+) -> Mapping[str, int]:
+    """Return a uniformly random subset of exactly this many of the shots."""
+    if counts.total() == shots:
+        return counts
+    bitstrings = sorted(counts)
+    kept = generator.multivariate_hypergeometric([counts[bits] for bits in bitstrings], shots)
+    return dict(zip(bitstrings, kept.tolist(), strict=True))
+
+
+def _dict_summing_repeated_counts(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     """Return the items of a JSON object as a dict. It serves as json's ``object_pairs_hook``.
 
     If they are counts of bitstrings, those of a repeated bitstring add up, with a warning. In any
@@ -100,7 +112,7 @@ def _whole_counts(counts: Mapping[Any, Any]) -> dict[Any, Any]:
     }
 
 
-def _convert(thing: Any, register: BaseRegister) -> Shots:
+def _convert_to_shots(thing: Any, register: BaseRegister) -> Shots:
     """Return `Shots` in the register's order from any supported form of measurements.
 
     Those are the results of Pulser, Pasqal's cloud, Braket or Bloqade, counts, a list of
@@ -112,38 +124,39 @@ def _convert(thing: Any, register: BaseRegister) -> Shots:
     if isinstance(thing, Results):
         return pulser_shots(thing, register)
     if isinstance(thing, RemoteResults):
-        return _only_job(_remote_jobs(thing), register)
+        return _shots_of_only_job(_remote_jobs(thing), register)
     if isinstance(thing, ResultsSequence):
         return _simulation_shots(thing, register)
     if is_bloqade(thing):
         return _bloqade_shots(thing, register)
     if is_braket(thing):
-        return _braket_shots(thing, _positions(register))
+        return _braket_shots(thing, _atom_positions(register))
     if isinstance(thing, Mapping):
         if "atom_order" in thing:
             return pulser_shots(_parse_results(thing), register)
-        if keys := [key for key in _CLOUD_COUNT_KEYS if thing.get(key) is not None]:
-            return _convert(next(filter(None, map(thing.get, keys)), {}), register)
+        # A cloud's result wraps its counts under one or more keys, and some may be empty.
+        if wrapped := [thing[key] for key in _CLOUD_COUNT_KEYS if thing.get(key) is not None]:
+            return _convert_to_shots(next(filter(None, wrapped), {}), register)
         return Shots(_whole_counts(thing))
     if isinstance(thing, list | tuple) or (isinstance(thing, np.ndarray) and thing.ndim):
         if all(isinstance(shot, str) for shot in thing):
-            return _convert(Counter(thing), register)
+            return _convert_to_shots(Counter(thing), register)
         if all(isinstance(job, Results | Mapping) or is_braket(job) for job in thing):
-            return _only_job(list(thing), register)
+            return _shots_of_only_job(list(thing), register)
         return _array_shots(thing)
     if isinstance(thing, str) and thing.lstrip().startswith(("{", "[")):
         try:
-            content = json.loads(thing, object_pairs_hook=_adding_counts)
+            content = json.loads(thing, object_pairs_hook=_dict_summing_repeated_counts)
         except (ValueError, RecursionError) as error:
             raise InputError(f"The shots are text, but not valid JSON: {error}.") from error
-        return _convert(content, register)
+        return _convert_to_shots(content, register)
     raise InputError(
         f"The shots are {thing!r:.60}, but must be Shots, counts such as {{'0101': 12}}, rows of "
         "0 and 1, or the result of a Pulser backend or a Braket task."
     )
 
 
-def _positions(register: BaseRegister) -> NDArray[np.float64]:
+def _atom_positions(register: BaseRegister) -> NDArray[np.float64]:
     """Return a row of coordinates in µm for each atom of a register."""
     return np.array([place.as_array(detach=True) for place in register.qubits.values()])
 
@@ -163,14 +176,14 @@ def _array_shots(rows: Any) -> Shots:
     return Shots(Counter(row.tobytes().decode() for row in characters))
 
 
-def _only_job(jobs: Sequence[Any], register: BaseRegister) -> Shots:
+def _shots_of_only_job(jobs: Sequence[Any], register: BaseRegister) -> Shots:
     """Return the shots of a batch that has exactly one job."""
     if len(jobs) != 1:
         raise InputError(
             f"These results hold {len(jobs)} jobs, which may have run different pulses. Decode "
             "each by itself, as in [decode(encoding, job) for job in results]."
         )
-    return _convert(jobs[0], register)
+    return _convert_to_shots(jobs[0], register)
 
 
 def _remote_jobs(batch: RemoteResults) -> Sequence[Results]:
@@ -211,7 +224,7 @@ def _simulation_shots(simulation: Any, register: BaseRegister) -> Shots:
         counts = simulation.sample_final_state(_SHOTS_FROM_A_STATE)
     finally:
         np.random.set_state(users_state)
-    return _reordered(Shots(counts, backend="qutip"), last, register)
+    return _in_register_order(Shots(counts, backend="qutip"), last, register)
 
 
 def pulser_shots(results: Results, register: BaseRegister) -> Shots:
@@ -223,7 +236,9 @@ def pulser_shots(results: Results, register: BaseRegister) -> Shots:
             "These results have no bitstrings at the end of the sequence. Add "
             "pulser.backend.BitStrings() to the observables of the backend's config."
         )
-    return _reordered(Shots(results.get_result(tag, 1.0), backend="pulser"), results, register)
+    return _in_register_order(
+        Shots(results.get_result(tag, 1.0), backend="pulser"), results, register
+    )
 
 
 def atom_indices(results: Results, register: BaseRegister) -> list[int]:
@@ -238,7 +253,7 @@ def atom_indices(results: Results, register: BaseRegister) -> list[int]:
     return [order.index(qubit) for qubit in qubits]
 
 
-def _reordered(shots: Shots, results: Results, register: BaseRegister) -> Shots:
+def _in_register_order(shots: Shots, results: Results, register: BaseRegister) -> Shots:
     """Return shots from Pulser's results, permuted from their order of atoms into the register's.
 
     This package's fast backend adds the observables "origin" and "accuracy" to its results. From
@@ -248,12 +263,7 @@ def _reordered(shots: Shots, results: Results, register: BaseRegister) -> Shots:
         raise InputError(f"The atoms were measured in the {basis} basis, not in ground-rydberg.")
     indices = atom_indices(results, register)
     check_length(shots, len(indices))
-
-    def in_order(counts: Mapping[str, int]) -> dict[str, int]:
-        """Return the counts with each bitstring permuted into the register's order of atoms."""
-        return {"".join(bits[k] for k in indices): count for bits, count in counts.items()}
-
-    counts = in_order(shots)
+    counts = _permuted(shots, indices)
     if not {"origin", "accuracy"} <= set(results.get_result_tags()):
         return Shots(counts, backend=shots.backend)
     # The fast backend says how it ran.
@@ -264,19 +274,23 @@ def _reordered(shots: Shots, results: Results, register: BaseRegister) -> Shots:
             counts,
             provenance=Provenance(**origin["provenance"]),
             detection_errors=(false_pos, false_neg),
-            rougher=in_order(origin.get("rougher", {})),
+            rougher=_permuted(origin.get("rougher", {}), indices),
         )
     except (KeyError, TypeError, ValueError):  # someone else's observables of these names
         return Shots(counts, backend=shots.backend)
+
+
+def _permuted(counts: Mapping[str, int], indices: list[int]) -> dict[str, int]:
+    """Return the counts with bit k of each bitstring taken from the position ``indices[k]``."""
+    return {"".join(bits[index] for index in indices): count for bits, count in counts.items()}
 
 
 def is_braket(thing: object) -> bool:
     """Return whether this is a Braket task's result, its JSON, or its ``get_counts()``."""
     if not isinstance(thing, Mapping):
         return any(hasattr(thing, name) for name in _SHOT_LIST_KEYS)
-    return any(key in thing for key in (*_SHOT_LIST_KEYS, "braketSchemaHeader")) or _has_letters(
-        thing
-    )
+    is_result = any(key in thing for key in (*_SHOT_LIST_KEYS, "braketSchemaHeader"))
+    return is_result or _has_letter_keys(thing)
 
 
 def _braket_shots(result: Any, positions: NDArray[np.float64]) -> Shots:
@@ -285,14 +299,14 @@ def _braket_shots(result: Any, positions: NDArray[np.float64]) -> Shots:
     Braket gives each atom a letter: e for an empty site, r for Rydberg, g for ground. Shots that
     failed, or began with an atom missing, are counted as discarded.
     """
-    if isinstance(result, Mapping) and _has_letters(result):
+    if isinstance(result, Mapping) and _has_letter_keys(result):
         given = _whole_counts(result).items()
         counts = {key: whole_number(f"The count of {key!r}", count) for key, count in given}
     else:
         sites = _site_of_each_atom(result, positions)
         try:
             counts = Counter(
-                _letters(shot, sites) for shot in field_of(result, *_SHOT_LIST_KEYS) or ()
+                _shot_letters(shot, sites) for shot in field_of(result, *_SHOT_LIST_KEYS) or ()
             )
         except (LookupError, TypeError, ValueError) as error:
             raise InputError(
@@ -314,7 +328,7 @@ def _braket_shots(result: Any, positions: NDArray[np.float64]) -> Shots:
     )
 
 
-def _has_letters(counts: Mapping[Any, Any]) -> bool:
+def _has_letter_keys(counts: Mapping[Any, Any]) -> bool:
     """Return whether counts are keyed by Braket's letters: e (empty), r and g."""
     return bool(counts) and all(
         isinstance(key, str) and key and not key.strip("erg") for key in counts
@@ -347,10 +361,10 @@ def _site_of_each_atom(result: Any, positions: NDArray[np.float64]) -> list[int]
         raise InputError("The result's sites are damaged: each needs x, y and filling.") from error
     if sites.shape == positions.shape:
         distances = cdist(positions - positions.mean(axis=0), sites - sites.mean(axis=0))
-        if distances.min(axis=1).max() < _SITE_TOLERANCE:
+        if distances.min(axis=1).max() < _POSITION_TOLERANCE:
             return list(filled[distances.argmin(axis=1)])
         # Turned or mirrored as a whole, with the atoms in their order.
-        if np.allclose(pdist(sites), pdist(positions), rtol=0, atol=_SITE_TOLERANCE):
+        if np.allclose(pdist(sites), pdist(positions), rtol=0, atol=_POSITION_TOLERANCE):
             return list(filled)
     raise InputError(
         f"The task ran on {len(sites)} sites that are not those of the register's "
@@ -358,7 +372,7 @@ def _site_of_each_atom(result: Any, positions: NDArray[np.float64]) -> list[int]
     )
 
 
-def _letters(measurement: Any, sites: list[int] | None) -> str:
+def _shot_letters(measurement: Any, sites: list[int] | None) -> str:
     """Return one Braket shot as a letter for each atom: e (empty site), r (Rydberg) or g (ground).
 
     The letter follows from whether the atom is seen in the images before and after the pulse.
@@ -367,8 +381,8 @@ def _letters(measurement: Any, sites: list[int] | None) -> str:
     metadata = field_of(measurement, "shotMetadata") or measurement
     status = field_of(metadata, "shotStatus", "shot_status", "status")
     word = str(getattr(status, "value", status)).strip().casefold()
-    if status is not None and word not in _SUCCESSES:
-        if not word.startswith(_FAILURES):
+    if status is not None and word not in _SUCCESS_STATUSES:
+        if not word.startswith(_FAILURE_STATUS_PREFIXES):
             warn(f"A shot has the unknown status {status!r:.40}, so it is counted as discarded.")
         return "e"
     images = field_of(measurement, "shotResult") or measurement
@@ -391,7 +405,7 @@ def _bloqade_shots(saved: Mapping[str, Any], register: BaseRegister) -> Shots:
             f"The tasks of this batch ran {len(results)} different programs. Decode each task by "
             "itself: it is the second item of an entry under 'tasks'."
         )
-    return _braket_shots(results[0], _positions(register))
+    return _braket_shots(results[0], _atom_positions(register))
 
 
 def bloqade_results(saved: Mapping[str, Any]) -> list[dict[str, Any]]:
@@ -435,13 +449,15 @@ def _bloqade_task(task: Mapping[str, Any]) -> tuple[Any, list[Any]]:
     for site in sorted(mapping, key=lambda site: site["cluster_location_index"]):
         copies.setdefault(tuple(site["cluster_index"]), []).append(site["global_location_index"])
     if copies:
-        shots = [
-            shot | {key: [shot[key][i] for i in sites] for key in _IMAGE_KEYS if shot.get(key)}
-            for shot in shots
-            for sites in copies.values()
-        ]
+        shots = [_shot_on_sites(shot, sites) for shot in shots for sites in copies.values()]
     sites = next(iter(copies.values()), range(len(task_ir["lattice"]["sites"])))
     return _as_braket_program(task_ir, sites), shots
+
+
+def _shot_on_sites(shot: dict[str, Any], sites: list[int]) -> dict[str, Any]:
+    """Return a Bloqade shot with its images before and after the pulse cut down to these sites."""
+    images = [key for key in ("pre_sequence", "post_sequence") if shot.get(key)]
+    return shot | {key: [shot[key][site] for site in sites] for key in images}
 
 
 def _as_braket_program(task_ir: Mapping[str, Any], sites: Sequence[int]) -> dict[str, Any]:
@@ -451,7 +467,7 @@ def _as_braket_program(task_ir: Mapping[str, Any], sites: Sequence[int]) -> dict
     if fields := field_of(task_ir.get("effective_hamiltonian"), "rydberg"):
         drive = {
             name: {"time_series": fields[key]["global"]}
-            for name, key in _BLOQADE_DRIVE_KEYS.items()
+            for name, key in _BLOQADE_KEY_BY_BRAKET_FIELD.items()
         }
         program["hamiltonian"] = {"drivingFields": [drive]}
         if local := fields["detuning"].get("local"):

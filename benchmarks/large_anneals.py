@@ -27,9 +27,15 @@ from pulser_tlsg.emulation.drives import (
     sample_channels,
 )
 from pulser_tlsg.emulation.fast import matrices
-from pulser_tlsg.emulation.fast.mps import MatrixProductState, MPSEvolution
-from pulser_tlsg.emulation.fast.workload import RANKS, DriveScales, Workload, at_level
-from pulser_tlsg.emulation.noise import Events
+from pulser_tlsg.emulation.fast.mps import MatrixProductState
+from pulser_tlsg.emulation.fast.tdvp import MPSEvolution
+from pulser_tlsg.emulation.fast.workload import (
+    BOND_LIMIT_BY_LEVEL,
+    DriveScales,
+    Workload,
+    mps_settings,
+)
+from pulser_tlsg.emulation.noise import QuantumJumps
 
 Value = TypeVar("Value")
 GRAPHS = {"Frucht": nx.frucht_graph(), "Petersen": nx.petersen_graph()}
@@ -88,14 +94,14 @@ def gemm(names: list[str]) -> None:
     samples, couplings = sample_channels(sequence), interactions(sequence)
     pulse = DriveIntegrals(atom_drives(samples, sequence.register))
     workload = Workload(DriveScales.of(samples), couplings, 0.05, has_initial_state=False)
+    no_jumps = QuantumJumps([], [], relaxation_rate=0.0)
     for level in range(6):
-        precision, floor = workload.precision(level), workload.coupling_cutoff(level)
-        network = MPSEvolution(couplings, workload.sites, floor, precision)
-        edges = workload.edges(at_level(level), np.array([0.0, pulse.duration]))
-        states = network.states(pulse, edges, edges[-1:], Events([], [], 0.0), lambda steps: None)
-        rate = 8e-9 / timed(lambda: next(states))[1] * network.products  # noqa: B023
+        network = MPSEvolution(couplings, workload.sites, workload.sweep_limits(level))
+        edges = workload.step_edges(mps_settings(level), np.array([0.0, pulse.duration]))
+        states = network.states(pulse, edges, edges[-1:], no_jumps, lambda steps: None)
+        rate = 8e-9 / timed(lambda: next(states))[1] * network.multiply_adds  # noqa: B023
         shares = ", ".join(f"{rate / best:.0%} of {kind}" for kind, best in rates.items())
-        print(f"bond dimension {RANKS[level]}: {rate:.0f} GFLOP/s, {shares}")
+        print(f"bond dimension {BOND_LIMIT_BY_LEVEL[level]}: {rate:.0f} GFLOP/s, {shares}")
 
 
 def report(label: str, encoding: tlsg.Encoding, **options: Any) -> float:

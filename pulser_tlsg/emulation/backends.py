@@ -9,7 +9,7 @@ import math
 import os
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass, replace
@@ -34,7 +34,7 @@ from pulser.sampler import sample as sample_sequence
 from pulser.sampler.samples import SequenceSamples
 
 from pulser_tlsg.emulation.drives import (
-    BASIS,
+    RYDBERG_BASIS,
     atom_positions,
     final_detunings,
     in_mps_order,
@@ -63,7 +63,7 @@ from pulser_tlsg.errors import (
 from pulser_tlsg.exact.ground_state import ground_state
 from pulser_tlsg.long_work import progress
 from pulser_tlsg.shots import Accuracy, Correlations, Shots, with_provenance
-from pulser_tlsg.shots.counts import atom_indices, pulser_shots
+from pulser_tlsg.shots.counts import atom_indices, pulser_shots, subsample
 
 Config: TypeAlias = EmulationConfig[Any]
 
@@ -72,11 +72,11 @@ MAX_SECONDS = 4 * HOUR
 MIN_TRAJECTORIES = 40
 
 # The packages whose backends are known to serve a CorrelationMatrix.
-_WITH_CORRELATIONS = ("pulser_tlsg", "pulser_simulation", "emu_mps", "emu_sv")
+_PACKAGES_WITH_CORRELATIONS = ("pulser_tlsg", "pulser_simulation", "emu_mps", "emu_sv")
 # For emu-mps: the default bond dimension and time step in ns, and the precision of shorter steps.
-_MPS_BOND, _MPS_STEP, _SHORT_STEP_PRECISION = 32, 10.0, 1e-7
+_DEFAULT_MPS_BOND, _DEFAULT_MPS_STEP, _SHORT_STEP_PRECISION = 32, 10.0, 1e-7
 
-_one_thread = ContextVar("one_thread", default=False)
+_torch_on_one_thread = ContextVar("one_thread", default=False)
 
 
 @dataclass(frozen=True)
@@ -88,7 +88,7 @@ class Request:
     noise: pulser.NoiseModel
     modulation: bool
     config: Config | None
-    playback: Playback | None = None
+    random_calibrated_drive: Playback | None = None
     """What draws a calibration's errors for each trajectory, or None if none are random."""
 
     @cached_property
@@ -104,7 +104,7 @@ class Cost(NamedTuple):
     memory: float
     setup_seconds: float = 0.0
 
-    def excess(self, max_seconds: float, trajectories: int = 1) -> str | None:
+    def why_infeasible(self, max_seconds: float, trajectories: int = 1) -> str | None:
         """Return why a run of this cost cannot finish, or None if it can."""
         if self.memory > machine_memory():
             return (
@@ -133,7 +133,7 @@ class Emulator(ABC):
     """The name of its own Pulser config class."""
     accuracy_options: frozenset[str] = frozenset()
     """The plain options from which `make_config` makes such a config."""
-    remedy = 'Try the "auto" or "mps" backend,'
+    advice_if_too_large = 'Try the "auto" or "mps" backend,'
 
     def make_config(self, **accuracy: Any) -> Config:
         """Return the backend's Pulser config with these settings, such as ``time_step``."""
@@ -171,8 +171,8 @@ class PulserEmulator(Emulator):
 
     class_path = ("", "")
     """The module and the name of the class, which is imported only for a run."""
-    correlations: type[CorrelationMatrix] = CorrelationMatrix
-    varies_drive_itself = False
+    correlation_observable: type[CorrelationMatrix] = CorrelationMatrix
+    draws_calibration_errors = False
     """Whether one run can give each trajectory a drive and positions of its own."""
 
     def __init__(self, backend_class: type[Any] | None = None) -> None:
@@ -211,37 +211,40 @@ class PulserEmulator(Emulator):
 
     def run(self, request: Request, trajectories: int, generator: np.random.Generator) -> Shots:
         """Run the Pulser backend until it has given the requested shots, and return just those."""
-        if request.playback and not self.varies_drive_itself:
+        calibrated = request.random_calibrated_drive
+        if calibrated and not self.draws_calibration_errors:
             # A calibration's random errors then need a sequence of their own for each trajectory.
-            return self._run_drawn_sequences(request, request.playback, trajectories, generator)
+            return self._run_drawn_sequences(request, calibrated, trajectories, generator)
         results, accuracy = self._run_once(request, trajectories, generator)
         first = _final_shots(results, request.sequence)
         counts = Counter(first)
         while counts.total() < request.shots:  # A backend may ignore the number of shots.
-            counts += _final_shots(
-                self._run_once(request, trajectories, generator)[0], request.sequence
-            )
+            more_results, _ = self._run_once(request, trajectories, generator)
+            counts += _final_shots(more_results, request.sequence)
         return Shots(
-            _subsample(counts, request.shots, generator),
+            subsample(counts, request.shots, generator),
             backend=self.name,
             noise=describe_noise(request.noise, request.modulation),
             accuracy={**accuracy, "trajectories": trajectories} if trajectories > 1 else accuracy,
-            correlations=_correlations(results, request),
+            correlations=_neighbour_correlations(results, request),
             detection_errors=(request.noise.p_false_pos, request.noise.p_false_neg),
             rougher=first.rougher,  # any counts at a lower accuracy, which show the error
         )
 
     def _run_drawn_sequences(
-        self, request: Request, playback: Playback, count: int, generator: np.random.Generator
+        self, request: Request, calibrated: Playback, count: int, generator: np.random.Generator
     ) -> Shots:
-        """Take the shots in `count` runs, each with errors that `playback` draws anew."""
+        """Take the shots in `count` runs, each on a sequence with new errors of a calibration."""
         parts, count = [], min(count, request.shots)
         with progress(f"Emulating on {self.name}", count) as advance:
             shots_per_run = np.diff(np.arange(count + 1) * request.shots // count).tolist()
-            for shots, errors in zip(shots_per_run, playback.draw(count, generator), strict=True):
-                sequence = playback.sequence(errors)
-                drawn = replace(request, sequence=sequence, shots=shots, playback=None)
-                parts.append(self.run(drawn, 1, generator))
+            errors_per_run = calibrated.draw_errors(count, generator)
+            for shots, errors in zip(shots_per_run, errors_per_run, strict=True):
+                sequence = calibrated.sequence(errors)
+                drawn = replace(
+                    request, sequence=sequence, shots=shots, random_calibrated_drive=None
+                )
+                parts.append(self.run(drawn, trajectories=1, generator=generator))
                 advance(1)
         total = sum(parts[1:], parts[0])
         return with_provenance(total, accuracy={**total.accuracy, "trajectories": count})
@@ -253,7 +256,7 @@ class PulserEmulator(Emulator):
         if not issubclass(self.backend_class, EmulatorBackend):
             return _run_without_config(self.backend_class, request, generator), {}
         try:
-            config = self._config(request, trajectories, generator)
+            config = self._config_for_run(request, trajectories, generator)
             return self.execute(request, config, generator)
         except TLSGError:
             raise
@@ -262,7 +265,7 @@ class PulserEmulator(Emulator):
         except (RuntimeError, MemoryError) as error:
             raise RunError(f"The {self.name!r} backend failed: {error!r}") from error
 
-    def _config(
+    def _config_for_run(
         self, request: Request, trajectories: int, generator: np.random.Generator
     ) -> Config:
         """Return the user's config with the observables and the noise of this request."""
@@ -286,9 +289,9 @@ class PulserEmulator(Emulator):
             "prefer_device_noise_model": False,
             "with_modulation": request.modulation,
         }
-        if self.backend_class.__module__.partition(".")[0] in _WITH_CORRELATIONS:
+        if self.backend_class.__module__.partition(".")[0] in _PACKAGES_WITH_CORRELATIONS:
             changes["observables"].append(
-                self.correlations(evaluation_times=[1.0], one_state=one_state)
+                self.correlation_observable(evaluation_times=[1.0], one_state=one_state)
             )
         if given is None and hasattr(config, "log_level"):
             changes["log_level"] = logging.ERROR  # Pasqal's emulators print every step
@@ -331,18 +334,7 @@ def _final_shots(results: Results, sequence: pulser.Sequence[Any]) -> Shots:
     return pulser_shots(results, sequence.register)
 
 
-def _subsample(
-    counts: Counter[str], shots: int, generator: np.random.Generator
-) -> Mapping[str, int]:
-    """Return a uniformly random subset of exactly this many of the shots."""
-    if counts.total() == shots:
-        return counts
-    bitstrings = sorted(counts)
-    kept = generator.multivariate_hypergeometric([counts[bits] for bits in bitstrings], shots)
-    return dict(zip(bitstrings, kept.tolist(), strict=True))
-
-
-def _correlations(results: Results, request: Request) -> Correlations | None:
+def _neighbour_correlations(results: Results, request: Request) -> Correlations | None:
     """Return the final ⟨n_i n_j⟩ of neighbouring atoms with detection errors, or None if absent."""
     if "correlation_matrix" not in results.get_result_tags():
         return None
@@ -389,9 +381,9 @@ class QutipEmulator(PulserEmulator):
 
     def check(self, noise: pulser.NoiseModel, atoms: int) -> None:
         """Refuse so many atoms that their state would not fit in memory."""
-        # With a duration of 0 ns the time is 0, so only the memory can be in excess.
-        if excess := _qutip_cost(atoms, 0).excess(MAX_SECONDS):
-            raise InputError(f'{atoms} atoms are too many for the "qutip" backend: {excess}.')
+        # With a duration of 0 ns the time is 0, so only the memory can be too much.
+        if reason := _qutip_cost(atoms, duration=0).why_infeasible(MAX_SECONDS):
+            raise InputError(f'{atoms} atoms are too many for the "qutip" backend: {reason}.')
 
     def needs_trajectories(self, noise: pulser.NoiseModel) -> bool:
         """Return whether the Hamiltonian is random. The density matrix covers dissipation."""
@@ -399,8 +391,8 @@ class QutipEmulator(PulserEmulator):
 
     def cost(self, request: Request) -> Cost:
         """Estimate QuTiP's time and memory, from the state's size as a number of qubits."""
-        levels = len(sample_sequence(request.sequence).eigenbasis) + request.noise.with_leakage
-        qubits = len(request.sequence.register.qubit_ids) * math.log2(levels)
+        atom_levels = len(sample_sequence(request.sequence).eigenbasis) + request.noise.with_leakage
+        qubits = len(request.sequence.register.qubit_ids) * math.log2(atom_levels)
         if dissipates(request.noise):
             qubits *= 2  # for the density matrix
         return _qutip_cost(qubits, request.sequence.get_duration())
@@ -429,20 +421,20 @@ def _qutip_cost(qubits: float, duration: int) -> Cost:
 @contextmanager
 def on_one_thread() -> Iterator[None]:
     """Run emu-mps on one thread meanwhile, since torch's sums depend on the number of threads."""
-    token = _one_thread.set(True)
+    token = _torch_on_one_thread.set(True)
     try:
         yield
     finally:
-        _one_thread.reset(token)
+        _torch_on_one_thread.reset(token)
 
 
 class _StateCallback(Observable):
     """An observable that calls a function with the state, since emu-mps takes no callbacks."""
 
-    def __init__(self, times: list[float], watch: Callable[[Any], None]) -> None:
-        """Have `watch` called with the state at these times, given as fractions of the duration."""
+    def __init__(self, times: list[float], callback: Callable[[Any], None]) -> None:
+        """Have `callback` called with the state at these times, as fractions of the duration."""
         super().__init__(evaluation_times=times, default_aggregation_method=AggregationMethod.SKIP)
-        self._watch = watch
+        self._callback = callback
 
     @property
     def _base_tag(self) -> str:
@@ -451,7 +443,7 @@ class _StateCallback(Observable):
 
     def apply(self, *, state: Any, **context: Any) -> None:
         """Pass the emulator's current state to the callback, and record no result."""
-        self._watch(state)
+        self._callback(state)
 
 
 class MPSEmulator(PulserEmulator):
@@ -461,7 +453,7 @@ class MPSEmulator(PulserEmulator):
     class_path = "emu_mps.mps_backend", "MPSBackend"
     config_name = "MPSConfig"
     accuracy_options = frozenset({"bond_dimension", "time_step"})
-    remedy = 'Try a lower bond dimension, a longer time step, the "auto" backend,'
+    advice_if_too_large = 'Try a lower bond dimension, a longer time step, the "auto" backend,'
 
     def default_config(self) -> Config:
         """Return emu-mps's config with this package's default bond dimension and time step."""
@@ -469,10 +461,11 @@ class MPSEmulator(PulserEmulator):
 
     def make_config(self, **accuracy: Any) -> Config:
         """Return emu-mps's config for a ``bond_dimension`` and a ``time_step`` in ns."""
-        bond = whole_number("bond_dimension", accuracy.get("bond_dimension", _MPS_BOND), least=1)
-        step = positive_number("time_step", accuracy.get("time_step", _MPS_STEP), "ns")
+        bond = accuracy.get("bond_dimension", _DEFAULT_MPS_BOND)
+        bond = whole_number("bond_dimension", bond, least=1)
+        step = positive_number("time_step", accuracy.get("time_step", _DEFAULT_MPS_STEP), "ns")
         # At emu-mps's own precision, what a short step adds is cut off, and the error grows.
-        options = {"precision": _SHORT_STEP_PRECISION} if step < _MPS_STEP else {}
+        options = {"precision": _SHORT_STEP_PRECISION} if step < _DEFAULT_MPS_STEP else {}
         config: Config = import_extra("emu_mps", "mps").MPSConfig(
             observables=[BitStrings(evaluation_times=[1.0])],
             log_level=logging.ERROR,
@@ -495,11 +488,11 @@ class MPSEmulator(PulserEmulator):
         atoms = len(request.sequence.register.qubit_ids)
         if atoms < 2:
             raise InputError('The "mps" backend needs at least 2 atoms.')
-        if sample_sequence(request.sequence).used_bases not in (set(), {BASIS}, {"XY"}):
-            raise InputError(f'The "mps" backend handles the {BASIS} or the XY basis only.')
-        steps = request.sequence.get_duration() / getattr(request.config, "dt", _MPS_STEP)
+        if sample_sequence(request.sequence).used_bases not in (set(), {RYDBERG_BASIS}, {"XY"}):
+            raise InputError(f'The "mps" backend handles the {RYDBERG_BASIS} or the XY basis only.')
+        steps = request.sequence.get_duration() / getattr(request.config, "dt", _DEFAULT_MPS_STEP)
         # The bond dimension is a ceiling, and anneals seldom need more than 64.
-        bond = min(getattr(request.config, "max_bond_dim", _MPS_BOND), 64, 1 << atoms // 2)
+        bond = min(getattr(request.config, "max_bond_dim", _DEFAULT_MPS_BOND), 64, 1 << atoms // 2)
         operator_width = 1 + atoms / 60  # the operator grows with the pairs across a cut
         seconds = steps * atoms * (0.006 + 0.006 * operator_width * (bond / 32) ** 2)
         return Cost(seconds, memory=4e8 + 32.0 * atoms**2 * (bond**2 + atoms))
@@ -515,29 +508,27 @@ class MPSEmulator(PulserEmulator):
         duration = sequence.get_duration(include_fall_time=config.with_modulation)
         # Progress is reported at the end of each time step, so that it needs no further steps.
         times = [*(np.arange(1, np.ceil(duration / config.dt - 1e-6)) * config.dt / duration), 1.0]
-        reached = 1
-        steps = len(times) * config.n_trajectories
         with (
             seeded_globals(generator),
             laser_noise_drawn_once(),
-            progress("Emulating on emu-mps", steps) as advance,
+            progress("Emulating on emu-mps", len(times) * config.n_trajectories) as advance,
+            ExitStack() as restore,
         ):
+            bond_dimensions = [1]
 
-            def watch(state: Any) -> None:
-                """Record the highest bond dimension so far, and report one step of progress."""
-                nonlocal reached
-                reached = max(reached, state.get_max_bond_dim())
+            def on_step(state: Any) -> None:
+                """Record the state's highest bond dimension, and advance the progress bar."""
+                bond_dimensions.append(state.get_max_bond_dim())
                 advance(1)
 
             config = config.with_changes(
-                observables=[*config.observables, _StateCallback(times, watch)],
+                observables=[*config.observables, _StateCallback(times, on_step)],
                 optimize_qubit_ordering=False,
             )
-            with ExitStack() as restore:
-                if _one_thread.get():
-                    torch = import_extra("torch", "mps")
-                    restore.callback(torch.set_num_threads, torch.get_num_threads())
-                    torch.set_num_threads(1)
-                results: Any = self.backend_class(sequence, config=config).run()
-        truncation = f"bond dimension {reached} of at most {config.max_bond_dim}"
+            if _torch_on_one_thread.get():
+                torch = import_extra("torch", "mps")
+                restore.callback(torch.set_num_threads, torch.get_num_threads())
+                torch.set_num_threads(1)
+            results: Any = self.backend_class(sequence, config=config).run()
+        truncation = f"bond dimension {max(bond_dimensions)} of at most {config.max_bond_dim}"
         return results, {"step_ns": config.dt, "truncation": truncation}

@@ -58,7 +58,7 @@ NOISE_MODEL_PARAMETERS = (
     *("detuning_sigma", "amp_sigma", "dmm_sigma"),
 )
 
-CONFOUNDED = 0.7
+CONFOUNDING_CORRELATION = 0.7
 """From this correlation on, the runs are said not to tell two parameters apart."""
 POOR_FIT = 0.01
 """Below this p-value, the model is said not to explain the counts."""
@@ -132,7 +132,8 @@ class Fit:
     @property
     def confounded(self) -> dict[tuple[str, str], float]:
         """The pairs of parameters that the runs cannot tell apart, each with its correlation."""
-        return {pair: r for pair, r in self.correlations.items() if abs(r) >= CONFOUNDED}
+        pairs = self.correlations.items()
+        return {pair: r for pair, r in pairs if abs(r) >= CONFOUNDING_CORRELATION}
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -26,17 +26,17 @@ from pulser_tlsg.errors import InputError
 
 Floats: TypeAlias = NDArray[np.float64]
 
-BASIS = "ground-rydberg"
+RYDBERG_BASIS = "ground-rydberg"
 MICROSECONDS = 1e-3  # in a nanosecond
 
 # In units of the least distance: wide enough for the diagonals of the King's lattice, and too
 # narrow for second neighbours.
-_NEAR_RADIUS = 1.5
+_NEIGHBOUR_DISTANCE_RATIO = 1.5
 # The drive has a corner where its second difference, in rad/µs, exceeds those nearby by this
 # factor, plus this much.
 _CORNER_CURVATURE_RATIO, _MIN_CORNER_CURVATURE = 4, 1e-4
 _BEAM_WIDTH = 256
-# Past this many atoms the beam narrows, since its work grows with the cube of their number.
+# Past this many atoms, the beam search keeps fewer orders.
 _FULL_BEAM_ATOMS = 256
 _CALIBRATION_REMEDY = (
     "A calibration describes no other channels. To emulate the sequence without the offsets, use "
@@ -66,9 +66,9 @@ def sample_channels(sequence: pulser.Sequence[Any], *, modulation: bool = False)
         sequence.get_duration(channel) < duration for channel in sequence.declared_channels
     )
     samples = sample(sequence, modulation, extended_duration=duration if extends else None)
-    if others := sorted(samples.used_bases - {BASIS}):
+    if others := sorted(samples.used_bases - {RYDBERG_BASIS}):
         raise InputError(
-            f"The sequence drives the {others[0]} basis, but this handles {BASIS} only. "
+            f"The sequence drives the {others[0]} basis, but this handles {RYDBERG_BASIS} only. "
             'The "qutip" backend emulates every basis.'
         )
     return samples
@@ -87,7 +87,7 @@ def atom_drives(samples: SequenceSamples, register: BaseRegister) -> Drives:
     shape = (len(columns), samples.max_duration)
     rabi, detuning = np.zeros(shape, dtype=np.complex128), np.zeros(shape)
     for addressing, bases in samples.to_nested_dict().items():
-        drives = bases.get(BASIS, {})
+        drives = bases.get(RYDBERG_BASIS, {})
         # The key None stands for all atoms.
         by_qubit = {None: drives} if addressing == "Global" else drives
         for qubit, drive in by_qubit.items():
@@ -130,35 +130,26 @@ class Waveforms(NamedTuple):
         """
         if not time_constant:
             return self
-        weights = np.exp(-np.arange(len(self.detuning)) / time_constant)
-        impulse_response = weights[weights > 1e-9] * (1 - np.exp(-1 / time_constant))
-
-        def filtered(samples: Floats) -> Floats:
-            """Convolve the samples with the impulse response, settled at the first sample."""
-            return np.asarray(
-                samples[0] + np.convolve(samples - samples[0], impulse_response)[: len(samples)]
-            )
-
         return self._replace(
-            detuning=filtered(self.detuning),
-            local_detuning=np.minimum(filtered(self.local_detuning), 0),
+            detuning=_low_pass(self.detuning, time_constant),
+            local_detuning=np.minimum(_low_pass(self.local_detuning, time_constant), 0),
         )
 
     def as_sequence(
         self,
         register: BaseRegister,
         like: AnyDevice,
-        optics: Iterable[Channel] = (),
+        modulating_channels: Iterable[Channel] = (),
         site_detunings: Floats | None = None,
     ) -> pulser.Sequence[Any]:
         """Return a sequence that plays these waveforms on the register.
 
         Its device has the name, the Rydberg level and the noise of `like`, but none of its limits,
-        which a drive with errors may exceed. Its channels are ideal, unless `optics` has channels
-        whose modulation bandwidth and beam direction they are to keep. `site_detunings` are
-        constants in rad/µs, one for each atom, that are added to the detuning.
+        which a drive with errors may exceed. Its channels are ideal, but for the bandwidth and the
+        beam direction of any `modulating_channels`. `site_detunings` are constants in rad/µs, one
+        for each atom, that are added to the detuning.
         """
-        device = _device_without_limits(like, optics)
+        device = _device_without_limits(like, modulating_channels)
         atoms = type(register)(register.qubits)
         sequence = pulser.Sequence(atoms, device)
         sequence.declare_channel("global", "rydberg_global")
@@ -172,7 +163,7 @@ class Waveforms(NamedTuple):
             detuning = _SampledWaveform(self.detuning[start:stop] + highest)
             pulse = pulser.Pulse(amplitude, detuning, self.phase[start])
             sequence.add(pulse, "global", protocol="no-delay")
-        # Each detuning map is its atoms' weights and its waveform.
+        # Each detuning map is its atoms' weights (shares) and its waveform.
         maps = [(self.shares, self.local_detuning)] if self.has_local_detuning else []
         if span:
             maps.append(((highest - constants) / span, np.full(len(self.phase), -span)))
@@ -183,14 +174,24 @@ class Waveforms(NamedTuple):
         return sequence
 
 
-def _device_without_limits(like: AnyDevice, optics: Iterable[Channel]) -> VirtualDevice:
+def _low_pass(samples: Floats, time_constant: float) -> Floats:
+    """Return samples of 1 ns after a first-order low-pass filter, settled at the first sample."""
+    weights = np.exp(-np.arange(len(samples)) / time_constant)
+    impulse_response = weights[weights > 1e-9] * (1 - np.exp(-1 / time_constant))
+    response = np.convolve(samples - samples[0], impulse_response)[: len(samples)]
+    return np.asarray(samples[0] + response)
+
+
+def _device_without_limits(
+    like: AnyDevice, modulating_channels: Iterable[Channel]
+) -> VirtualDevice:
     """Return a device with one global laser and two detuning maps, none of which has any limit.
 
     It has the name, the Rydberg level and the noise of `like`. Its channels take their modulation
-    bandwidths and the beam's direction from the channels in `optics`, and are otherwise ideal.
+    bandwidths and the beam's direction from the `modulating_channels`, and are otherwise ideal.
     """
     laser, dmm = Rydberg.Global(None, None, max_duration=None), DMM(max_duration=None)
-    for channel in optics:
+    for channel in modulating_channels:
         bandwidth = channel.mod_bandwidth
         if isinstance(channel, DMM):
             dmm = replace(dmm, mod_bandwidth=bandwidth)
@@ -274,8 +275,8 @@ def restrict_to_atoms(
     if not waveforms.shares.any():
         waveforms = waveforms._replace(local_detuning=np.zeros_like(waveforms.local_detuning))
     register = type(sequence.register)(dict(qubits[index] for index in indices))
-    optics = () if modulation else sequence.declared_channels.values()
-    return waveforms.as_sequence(register, sequence.device, optics)
+    modulating_channels = () if modulation else sequence.declared_channels.values()
+    return waveforms.as_sequence(register, sequence.device, modulating_channels)
 
 
 class DriveIntegrals:
@@ -284,12 +285,12 @@ class DriveIntegrals:
     def __init__(self, drives: Drives) -> None:
         """Take the running sums over time of each atom's Rabi frequency and detuning."""
         self.drives = drives
-        self.duration, self.atoms = drives.detuning.shape
+        self.duration, self.atom_count = drives.detuning.shape
         # One column stands for all when the atoms share a laser.
         is_shared = (drives.rabi == drives.rabi[:, :1]).all()
         self._rabi = drives.rabi[:, :1] if is_shared else drives.rabi
-        self._areas = self._rabi.cumsum(axis=0)
-        self._phases = drives.detuning.cumsum(axis=0)
+        self._cumulative_rabi = self._rabi.cumsum(axis=0)
+        self._cumulative_detuning = drives.detuning.cumsum(axis=0)
 
     @cached_property
     def corners(self) -> Floats:
@@ -307,11 +308,11 @@ class DriveIntegrals:
 
     def areas(self, times: Floats) -> NDArray[np.complex128]:
         """Return ∫Ω·exp(iφ) dt between each time and the next, in rad. The times are in ns."""
-        return _integrals(self._rabi, self._areas, times)
+        return _integrals(self._rabi, self._cumulative_rabi, times)
 
-    def phases(self, times: Floats) -> Floats:
+    def detuning_phases(self, times: Floats) -> Floats:
         """Return ∫Δ dt between each time and the next, in rad. The times are in ns."""
-        return _integrals(self.drives.detuning, self._phases, times)
+        return _integrals(self.drives.detuning, self._cumulative_detuning, times)
 
 
 def _integrals(samples: NDArray[Any], cumulative_sums: NDArray[Any], times: Floats) -> NDArray[Any]:
@@ -372,11 +373,11 @@ def interactions(
 def near_pairs(positions: Floats) -> list[tuple[int, int]]:
     """Return the pairs i < j that are close enough to be bonds of a lattice."""
     separations = distances(positions)
-    is_near = separations <= _NEAR_RADIUS * separations.min()
+    is_near = separations <= _NEIGHBOUR_DISTANCE_RATIO * separations.min()
     return [(i, j) for i, j in np.argwhere(np.triu(is_near, k=1)).tolist()]
 
 
-def bond_strengths(couplings: Floats, blockade: float) -> Floats:
+def entangling_strengths(couplings: Floats, blockade: float) -> Floats:
     """Return each pair's coupling on a scale from 0 to 1, as a measure of how much it entangles.
 
     A coupling above `blockade`, in rad/µs, already blockades fully, and so counts as 1. If there is
@@ -385,28 +386,30 @@ def bond_strengths(couplings: Floats, blockade: float) -> Floats:
     return np.minimum(np.abs(couplings) / (min(blockade, np.abs(couplings).max()) or 1), 1)
 
 
-def narrow_order(bonds: Floats) -> NDArray[np.int64]:
-    """Return an order of the atoms in which few bonds cross any cut, by a beam search.
+def low_cutwidth_order(strengths: Floats) -> NDArray[np.int64]:
+    """Return an order of the atoms in which few entangling pairs cross any cut, by a beam search.
 
-    A matrix product state needs such an order, since each bond across a cut entangles its two
-    sides. `bonds` has a strength from 0 to 1 for each pair, and a cut's width is the sum of those
-    that cross it. The search extends partial orders by one atom at a time, and minimises the sum of
-    the cubed widths.
+    A matrix product state needs such an order, since each pair across a cut entangles its two
+    sides. Each pair has a strength from 0 to 1, and a cut's width is the sum of those that cross
+    it. The search extends partial orders by one atom at a time, and minimises the sum of the cubed
+    widths.
 
     >>> places = np.array([2.0, 0.0, 3.0, 1.0])
     >>> apart = np.abs(places[:, None] - places) + np.diag([np.inf] * 4)
-    >>> places[narrow_order(apart**-6)].tolist()
+    >>> places[low_cutwidth_order(apart**-6)].tolist()
     [0.0, 1.0, 2.0, 3.0]
     """
-    beam_width = max(8, int(_BEAM_WIDTH * min(1, _FULL_BEAM_ATOMS / max(1, len(bonds))) ** 2))
-    hash_keys = np.random.default_rng(0).integers(1 << 50, size=len(bonds))
+    # The beam narrows on a large register, since the work grows with the cube of its atoms.
+    beam_width = max(8, int(_BEAM_WIDTH * min(1, _FULL_BEAM_ATOMS / max(1, len(strengths))) ** 2))
+    hash_keys = np.random.default_rng(0).integers(1 << 50, size=len(strengths))
     # Each partial order has a row in these: its atoms, their mask, its last cut's width, its cost.
     orders = np.empty((1, 0), np.int64)
-    placed, widths, costs = np.zeros((1, len(bonds)), bool), np.zeros(1), np.zeros(1)
-    for _ in bonds:
+    placed, widths, costs = np.zeros((1, len(strengths)), bool), np.zeros(1), np.zeros(1)
+    for _ in strengths:
         parents, atoms = np.nonzero(~placed)
-        # The new atom's bonds to placed atoms leave the cut, and its other bonds join it.
-        widths = widths[parents] + (bonds.sum(axis=0) - 2 * (placed @ bonds))[parents, atoms]
+        # The new atom's pairs with placed atoms leave the cut, and its other pairs join it.
+        width_changes = strengths.sum(axis=0) - 2 * (placed @ strengths)
+        widths = widths[parents] + width_changes[parents, atoms]
         costs = (costs[parents] + widths**3).round(6)
         ranked = np.argsort(costs, kind="stable")
         # Of the partial orders that hold the same set of atoms, only the cheapest is kept.
@@ -425,7 +428,8 @@ def in_mps_order(sequence: pulser.Sequence[Any]) -> pulser.Sequence[Any]:
     qubits = list(register.qubits.items())
     # With no blockade to cap them, the couplings are relative to the strongest. The root makes the
     # weak ones count more.
-    order = narrow_order(np.sqrt(bond_strengths(interactions(sequence), blockade=np.inf)))
+    strengths = entangling_strengths(interactions(sequence), blockade=np.inf)
+    order = low_cutwidth_order(np.sqrt(strengths))
     with warnings.catch_warnings():
         # No atom moves, so the map still finds them all.
         warnings.filterwarnings("ignore", "Switching the register")

@@ -11,7 +11,8 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pulser
@@ -23,32 +24,35 @@ from pulser_tlsg.emulation.drives import (
     Floats,
     atom_drives,
     atom_positions,
-    bond_strengths,
+    entangling_strengths,
     interactions,
-    narrow_order,
+    low_cutwidth_order,
     sample_channels,
 )
 from pulser_tlsg.errors import InputError, option
 from pulser_tlsg.exact.ground_state import low_states
 from pulser_tlsg.long_work import progress
 
-MAX_DENSE_ATOMS = 8
+# Several states that share one matrix product. Its tensors have the axes (left, 2, right), and the
+# first one's left index picks the state. All the others have orthonormal rows.
+BlockMPS: TypeAlias = list[Floats]
+
+MAX_EXACT_ATOMS = 8
 MAX_SWEEP_PAIRS = 6
 MAX_DAVIDSON_STEPS = 4
 # So many low basis states join the starting vectors of each Davidson run.
-FRESH_STARTS = 2
+EXTRA_START_VECTORS = 2
 # Weaker parts of the interaction across a cut are left out, as a share of the energy scale.
-COUPLING_CUTOFF = 1e-6
+RELATIVE_COUPLING_CUTOFF = 1e-6
 
 
-class Convergence(NamedTuple):
+class ConvergenceLimits(NamedTuple):
     """The limits to which states are converged. Energies are shares of the largest Ω or |Δ|."""
 
     bond_dimension: int
     discarded_weight: float
-    residual: float
-    change: float
-    """The sweeps end once one moves no level by more."""
+    residual_norm: float
+    energy_change: float  # the sweeps end once one moves no level by more
 
 
 class DriveMoment(NamedTuple):
@@ -58,36 +62,29 @@ class DriveMoment(NamedTuple):
     detuning: Floats
 
 
-class BlockMPS(NamedTuple):
-    """Several states that share one matrix product state.
-
-    ``tensors[i]`` has the axes (left, 2, right), and the first tensor's left index picks the state.
-    All tensors but the first have orthonormal rows.
-    """
-
-    tensors: Sequence[Floats]
-
-
-class _Environment(NamedTuple):
+class _Block(NamedTuple):
     """The atoms on one side of a cut, in the kept basis: their Hamiltonian and each one's n."""
 
-    energy: Floats
-    occupations: Floats
+    hamiltonian: Floats
+    number_operators: Floats
 
-    def projected(self, basis: Floats) -> _Environment:
+    def projected(self, basis: Floats) -> _Block:
         """Return the block's Hamiltonian and number operators in the basis of these columns."""
-        return _Environment(basis.T @ self.energy @ basis, basis.T @ self.occupations @ basis)
+        return _Block(basis.T @ self.hamiltonian @ basis, basis.T @ self.number_operators @ basis)
 
 
-_EMPTY_BLOCK = _Environment(np.zeros((1, 1)), np.zeros((0, 1, 1)))
+_EMPTY_BLOCK = _Block(np.zeros((1, 1)), np.zeros((0, 1, 1)))
+
+
+class _CutInteraction(NamedTuple):
+    """The interaction across a cut, as Σ_k (left_weights[k] · n)(right_weights[k] · n')."""
+
+    left_weights: Floats
+    right_weights: Floats
 
 
 class _SweepOrder:
-    """The atoms in the order of one direction of a sweep.
-
-    ``cuts[k]`` factors the couplings across the cut after atom k. It has, for each term, the
-    weights of the occupations on the near side and those on the far side.
-    """
+    """The atoms in the order of one direction of a sweep, and the interaction after each."""
 
     def __init__(self, couplings: Floats, order: NDArray[np.int64], scale: float) -> None:
         """Put the couplings in this order, and factor those across each cut by an SVD.
@@ -96,129 +93,112 @@ class _SweepOrder:
         interaction between the two sides of a cut is a short sum of products.
         """
         self.order, self.couplings = order, couplings[np.ix_(order, order)]
-        self.cuts = []
+        self._energy_scale, self._cut_interactions = scale, []
         for cut in range(1, len(order) + 1):
             # The far side's block lists its atoms from the far end.
             across = self.couplings[:cut, : cut - 1 : -1]
             left, singular_values, right = np.linalg.svd(across, full_matrices=False)
-            kept = singular_values > COUPLING_CUTOFF * scale
-            self.cuts.append(((left[:, kept] * singular_values[kept]).T, right[kept]))
+            kept = singular_values > RELATIVE_COUPLING_CUTOFF * scale
+            left_weights = (left[:, kept] * singular_values[kept]).T
+            self._cut_interactions.append(_CutInteraction(left_weights, right[kept]))
 
-    def with_next_atom(self, block: _Environment, drive: DriveMoment) -> _Environment:
+    def with_next_atom(self, block: _Block, drive: DriveMoment) -> _Block:
         """Return a DMRG block's Hamiltonian and number operators with the next atom added.
 
         The block holds the first atoms of this order, with one number operator for each. The new
         basis index is 2·(old index) + n, where n is 1 if the added atom is excited.
         """
-        position, size = len(block.occupations), len(block.energy)
+        position, size = len(block.number_operators), len(block.hamiltonian)
         atom, identity = self.order[position], np.eye(size)
-        repulsion = np.tensordot(self.couplings[position, :position], block.occupations, 1)
+        repulsion = np.tensordot(self.couplings[position, :position], block.number_operators, 1)
         energy = np.empty((size, 2, size, 2))
-        energy[:, 0, :, 0] = block.energy
-        energy[:, 1, :, 1] = block.energy + repulsion - drive.detuning[atom] * identity
+        energy[:, 0, :, 0] = block.hamiltonian
+        energy[:, 1, :, 1] = block.hamiltonian + repulsion - drive.detuning[atom] * identity
         energy[:, 0, :, 1] = energy[:, 1, :, 0] = drive.amplitude[atom] / 2 * identity
-        occupations = np.zeros((position + 1, size, 2, size, 2))
-        occupations[:position, :, 0, :, 0] = occupations[:position, :, 1, :, 1] = block.occupations
-        occupations[position, :, 1, :, 1] = identity
-        return _Environment(
-            energy.reshape(2 * size, -1), occupations.reshape(position + 1, 2 * size, -1)
-        )
+        numbers = np.zeros((position + 1, size, 2, size, 2))
+        numbers[:position, :, 0, :, 0] = numbers[:position, :, 1, :, 1] = block.number_operators
+        numbers[position, :, 1, :, 1] = identity
+        return _Block(energy.reshape(2 * size, -1), numbers.reshape(position + 1, 2 * size, -1))
 
-
-class LevelSolver:
-    """A DMRG solver for the lowest levels of some atoms under any drive, from trial states.
-
-    `scale` is the largest Ω or |Δ| in rad/µs. Few atoms are diagonalised exactly.
-    """
-
-    def __init__(self, couplings: Floats, scale: float) -> None:
-        """Order the atoms for a matrix product state, and prepare the sweeps in both directions.
-
-        `scale` is the drive's largest |Ω| or |Δ| in rad/µs, to which tolerances are relative.
-        """
-        order = narrow_order(bond_strengths(couplings, scale))
-        self._forward = _SweepOrder(couplings, order, scale)
-        self._backward = _SweepOrder(couplings, order[::-1], scale)
-        self._scale = scale
-        self.is_exact = len(order) <= MAX_DENSE_ATOMS
-
-    def product_states(self, bitstrings: Iterable[str]) -> list[BlockMPS]:
-        """Return each bitstring, given in register order, as a matrix product state."""
-        # kets[n] is the tensor of an atom with the occupation n, with the axes (left, 2, right).
-        kets = np.eye(2).reshape(2, 1, 2, 1)
-        return [
-            BlockMPS([kets[int(bits[atom])] for atom in self._forward.order]) for bits in bitstrings
-        ]
-
-    def solve(
-        self, drive: DriveMoment, starts: Sequence[BlockMPS], count: int, precision: Convergence
-    ) -> tuple[Floats, BlockMPS]:
-        """Return the `count` lowest energies in rad/µs under a drive, and their states, by DMRG.
-
-        `starts` are the trial states, at least `count` in all. Sweeps run forth and back until the
-        energies settle. Few atoms are diagonalised exactly, and return the first start unchanged.
-        """
-        if self.is_exact:
-            block = _EMPTY_BLOCK
-            for _ in self._forward.order:
-                block = self._forward.with_next_atom(block, drive)
-            return np.asarray(np.linalg.eigvalsh(block.energy)[:count], float), starts[0]
-        tensors, blocks = _merge_starts(starts), [_EMPTY_BLOCK]
-        # Build the environments to the right of each atom, from the far end.
-        for tensor in tensors[:0:-1]:
-            basis = tensor.transpose(2, 1, 0).reshape(-1, len(tensor))
-            blocks.append(self._backward.with_next_atom(blocks[-1], drive).projected(basis))
-        for _ in range(MAX_SWEEP_PAIRS):
-            forward_energies, tensors, blocks = self._sweep(
-                self._forward, drive, tensors, blocks, count, precision
-            )
-            energies, tensors, blocks = self._sweep(
-                self._backward, drive, tensors, blocks, count, precision
-            )
-            if np.abs(forward_energies - energies).max() <= precision.change * self._scale:
-                break
-        return energies, BlockMPS(tensors)
-
-    def _sweep(
+    def sweep(
         self,
-        direction: _SweepOrder,
         drive: DriveMoment,
-        tensors: Sequence[Floats],
-        ahead: list[_Environment],
+        tensors: BlockMPS,
+        ahead: list[_Block],
         count: int,
-        precision: Convergence,
-    ) -> tuple[Floats, list[Floats], list[_Environment]]:
+        limits: ConvergenceLimits,
+    ) -> tuple[Floats, BlockMPS, list[_Block]]:
         """Do one single-site DMRG sweep, which optimises `count` states at each atom in turn.
 
         The tensors have the axes (left, 2, right), and the first one's left index picks the state.
-        `ahead` has the environments of the atoms still to come, the largest last, and each `cut`
-        factors the couplings between those and the rest. Return the lowest energies met, and the
-        new tensors and environments in the order that the opposite sweep needs.
+        `ahead` has the environments of the atoms still to come, the largest last. Return the lowest
+        energies met, and the new tensors and environments as the opposite sweep needs them.
         """
         states, behind, finished_tensors = tensors[0], [_EMPTY_BLOCK], []
-        lowest = np.full(count, np.inf)
-        for position, cut in enumerate(direction.cuts):
-            left = direction.with_next_atom(behind[-1], drive)
-            energies, states = _lowest_states(
-                left, ahead[-1 - position], cut, states, count, precision.residual * self._scale
-            )
+        lowest, residual = np.full(count, np.inf), limits.residual_norm * self._energy_scale
+        for position, cut in enumerate(self._cut_interactions):
+            left = self.with_next_atom(behind[-1], drive)
+            right = ahead[-1 - position]
+            energies, states = _lowest_states(left, right, cut, states, count, residual)
             lowest = np.minimum(lowest, energies)
             if position + 1 < len(tensors):
-                basis = _kept_basis(states, precision)
+                basis = _kept_basis(states, limits)
                 behind.append(left.projected(basis))
                 finished_tensors.append(basis.reshape(-1, 2, basis.shape[1]).transpose(2, 1, 0))
                 # Move the states on to the next atom.
                 following = tensors[position + 1]
                 states = basis.T @ states @ following.reshape(len(following), -1)
                 states = states.reshape(count, -1, following.shape[2])
-        return (
-            lowest,
-            [states.reshape(count, -1, 2).transpose(0, 2, 1), *finished_tensors[::-1]],
-            behind,
-        )
+        last_tensor = states.reshape(count, -1, 2).transpose(0, 2, 1)
+        return lowest, [last_tensor, *finished_tensors[::-1]], behind
 
 
-def _merge_starts(starts: Sequence[BlockMPS]) -> list[Floats]:
+class LevelSolver:
+    """A DMRG solver for the lowest levels of some atoms under any drive, from trial states."""
+
+    def __init__(self, couplings: Floats, scale: float) -> None:
+        """Order the atoms for a matrix product state, and prepare the sweeps in both directions.
+
+        `scale` is the drive's largest |Ω| or |Δ| in rad/µs, to which tolerances are relative.
+        """
+        order = low_cutwidth_order(entangling_strengths(couplings, scale))
+        self._forward = _SweepOrder(couplings, order, scale)
+        self._backward = _SweepOrder(couplings, order[::-1], scale)
+        self._order, self._energy_scale = order, scale
+
+    def product_states(self, bitstrings: Iterable[str]) -> list[BlockMPS]:
+        """Return each bitstring, given in register order, as a matrix product state."""
+        # kets[n] is the tensor of an atom with the occupation n, with the axes (left, 2, right).
+        kets = np.eye(2).reshape(2, 1, 2, 1)
+        return [[kets[int(bits[atom])] for atom in self._order] for bits in bitstrings]
+
+    def solve(
+        self, drive: DriveMoment, starts: Sequence[BlockMPS], count: int, limits: ConvergenceLimits
+    ) -> tuple[Floats, BlockMPS]:
+        """Return the `count` lowest energies in rad/µs under a drive, and their states, by DMRG.
+
+        `starts` are the trial states, at least `count` in all. Sweeps run forth and back until the
+        energies settle. Few atoms are diagonalised exactly, and return the first start unchanged.
+        """
+        if len(self._order) <= MAX_EXACT_ATOMS:
+            block = _EMPTY_BLOCK
+            for _ in self._order:
+                block = self._forward.with_next_atom(block, drive)
+            return np.asarray(np.linalg.eigvalsh(block.hamiltonian)[:count], float), starts[0]
+        tensors, blocks = _merge_trial_states(starts), [_EMPTY_BLOCK]
+        # Build the environments to the right of each atom, from the far end.
+        for tensor in tensors[:0:-1]:
+            basis = tensor.transpose(2, 1, 0).reshape(-1, len(tensor))
+            blocks.append(self._backward.with_next_atom(blocks[-1], drive).projected(basis))
+        for _ in range(MAX_SWEEP_PAIRS):
+            earlier, tensors, blocks = self._forward.sweep(drive, tensors, blocks, count, limits)
+            energies, tensors, blocks = self._backward.sweep(drive, tensors, blocks, count, limits)
+            if np.abs(earlier - energies).max() <= limits.energy_change * self._energy_scale:
+                break
+        return energies, tensors
+
+
+def _merge_trial_states(starts: Sequence[BlockMPS]) -> BlockMPS:
     """Return the tensors of one matrix product state that spans all these trial states.
 
     Tensors have the axes (left, 2, right), and the first one's left index picks the state. The
@@ -226,10 +206,10 @@ def _merge_starts(starts: Sequence[BlockMPS]) -> list[Floats]:
     of start k in the merged basis.
     """
     if len(starts) == 1:
-        return list(starts[0].tensors)
+        return list(starts[0])
     tensors, links = [], [np.ones((1, 1))] * len(starts)
-    for position in reversed(range(len(starts[0].tensors))):
-        parts = [start.tensors[position] @ link for start, link in zip(starts, links, strict=True)]
+    for position in reversed(range(len(starts[0]))):
+        parts = [start[position] @ link for start, link in zip(starts, links, strict=True)]
         parts = [part.reshape(len(part), -1) for part in parts]
         rows = _orthonormal(np.concatenate(parts))
         links = [part @ rows.T for part in parts]
@@ -237,7 +217,7 @@ def _merge_starts(starts: Sequence[BlockMPS]) -> list[Floats]:
     return tensors[::-1]
 
 
-def _kept_basis(states: Floats, precision: Convergence) -> Floats:
+def _kept_basis(states: Floats, limits: ConvergenceLimits) -> Floats:
     """Return the leading eigenvectors of the states' mean left density matrix, as columns.
 
     `states` has the axes (state, left, right). Enough are kept to meet the discarded weight, and at
@@ -245,49 +225,54 @@ def _kept_basis(states: Floats, precision: Convergence) -> Floats:
     """
     rows = states.transpose(1, 0, 2).reshape(states.shape[1], -1)
     weights, vectors = np.linalg.eigh(rows @ rows.T / len(states))
-    needed = int((weights.cumsum() > precision.discarded_weight).sum())
-    return vectors[:, -min(max(needed, len(states)), precision.bond_dimension) :]
+    needed = int((weights.cumsum() > limits.discarded_weight).sum())
+    return vectors[:, -min(max(needed, len(states)), limits.bond_dimension) :]
 
 
 def _lowest_states(
-    left: _Environment,
-    right: _Environment,
-    cut: tuple[Floats, Floats],
+    left: _Block,
+    right: _Block,
+    cut: _CutInteraction,
     guesses: Floats,
     count: int,
     residual: float,
 ) -> tuple[Floats, Floats]:
     """Return the `count` lowest energies and states of DMRG's superblock of two blocks.
 
-    The states and their `guesses` have the axes (state, left, right). The blocks interact by Σ_k
-    (a_k · n_left)(b_k · n_right), where n lists a block's number operators and `cut` is the pair of
-    matrices (a, b). `residual` is the norm at which a state has converged.
+    The states and their `guesses` have the axes (state, left, right). Each term of the interaction
+    across the `cut` is a product of two weighted sums of number operators, one in each block.
+    `residual` is the norm at which a state has converged.
     """
     # In the blocks' own eigenstates only their interaction is off the diagonal.
-    left_energies, left_basis = np.linalg.eigh(left.energy)
-    right_energies, right_basis = np.linalg.eigh(right.energy)
-    left_terms = left_basis.T @ np.tensordot(cut[0], left.occupations, 1) @ left_basis
-    right_terms = right_basis.T @ np.tensordot(cut[1], right.occupations, 1) @ right_basis
+    left_energies, left_basis = np.linalg.eigh(left.hamiltonian)
+    right_energies, right_basis = np.linalg.eigh(right.hamiltonian)
+    left_terms = np.tensordot(cut.left_weights, left.number_operators, 1)
+    right_terms = np.tensordot(cut.right_weights, right.number_operators, 1)
+    left_terms = left_basis.T @ left_terms @ left_basis
+    right_terms = right_basis.T @ right_terms @ right_basis
     uncoupled, rank = left_energies[:, None] + right_energies, len(left_terms)
     height, width = uncoupled.shape
     diagonal = uncoupled + left_terms.diagonal(0, 1, 2).T @ right_terms.diagonal(0, 1, 2)
-    # Laid side by side, all terms are applied and summed by two matrix products.
     left_terms = left_terms.transpose(1, 2, 0).reshape(height, height * rank)
     right_terms = right_terms.transpose(1, 0, 2).reshape(width, rank * width)
-
-    def apply(rows: Floats) -> Floats:
-        """Return the Hamiltonian times each row, which is a flattened (left, right) state.
-
-        It is the blocks' own energies, `uncoupled`, plus a sum of `rank` products of an operator on
-        the left block and one on the right. The blocks have `height` and `width` states, and
-        `left_terms` and `right_terms` hold each block's operators side by side.
-        """
-        halfway = (rows.reshape(-1, width) @ right_terms).reshape(len(rows), height * rank, width)
-        return np.asarray((left_terms @ halfway).reshape(len(rows), -1) + rows * uncoupled.ravel())
-
+    apply = partial(_apply_superblock, uncoupled, left_terms, right_terms)
     starts = (left_basis.T @ guesses @ right_basis).reshape(len(guesses), -1)
     energies, rows = _davidson(apply, diagonal.ravel(), starts, count, residual)
     return energies, left_basis @ rows.reshape(count, height, width) @ right_basis.T
+
+
+def _apply_superblock(
+    uncoupled_energies: Floats, left_terms: Floats, right_terms: Floats, rows: Floats
+) -> Floats:
+    """Return the Hamiltonian of two DMRG blocks times each row, a flattened (left, right) state.
+
+    It is the blocks' own energies plus a sum of products, of an operator on each block. A block's
+    operators are laid side by side, so that two matrix products apply and sum all terms.
+    """
+    width = len(right_terms)
+    halfway = (rows.reshape(-1, width) @ right_terms).reshape(len(rows), left_terms.shape[1], width)
+    interaction = (left_terms @ halfway).reshape(len(rows), -1)
+    return np.asarray(interaction + rows * uncoupled_energies.ravel())
 
 
 def _davidson(
@@ -300,7 +285,8 @@ def _davidson(
     # A level that has come down from above may have no overlap with the starts. So the low basis
     # states that they cover least are added to them.
     low = np.argsort(diagonal, kind="stable")[: 2 * count]
-    missing = low[np.argsort((starts[:, low] ** 2).sum(axis=0), kind="stable")[:FRESH_STARTS]]
+    least_covered = np.argsort((starts[:, low] ** 2).sum(axis=0), kind="stable")
+    missing = low[least_covered[:EXTRA_START_VECTORS]]
     fresh = np.zeros((len(missing), len(diagonal)))
     fresh[np.arange(len(missing)), missing] = 1
     basis = _orthonormal(np.concatenate([starts, fresh]))
@@ -340,11 +326,11 @@ def _orthonormal(rows: Floats) -> Floats:
 MAX_LEVELS = 32
 _DEFAULT_LEVELS = 6
 _MAX_ATOMS = 100
-# The rough forward pass finds this many levels, at every second time.
-_FORWARD_LEVELS, _FORWARD_STRIDE = 3, 2
-_FORWARD_CONVERGENCE = Convergence(12, 1e-4, 3e-3, 3e-3)
-# At most this many times are added around each minimum gap.
-_MAX_REFINEMENTS = 8
+_ROUGH_PASS_LEVELS, _ROUGH_PASS_STRIDE = 3, 2
+_ROUGH_PASS_LIMITS = ConvergenceLimits(
+    bond_dimension=12, discarded_weight=1e-4, residual_norm=3e-3, energy_change=3e-3
+)
+_MAX_TIMES_PER_MINIMUM = 8
 
 
 class Gap(NamedTuple):
@@ -385,7 +371,7 @@ def spectrum_of(
             f"{option('levels', 0)} leaves them out."
         )
     tracker = _LevelTracker(sequence)
-    final_states = tracker.classical_states(tracker.drive_end, MAX_LEVELS)
+    final_states = tracker.lowest_bitstrings(tracker.drive_end, MAX_LEVELS)
     optimal_levels = count_optima(final_states)
     if count is None:
         # Include the first wrong level, and one above it.
@@ -401,8 +387,8 @@ def spectrum_of(
             tracker.refine_minimum_gap(level)
         gaps = [tracker.minimum_gap(level) for level in gap_levels]
         error = max(map(tracker.gap_error, (gap.time for gap in gaps), gap_levels))
-    solved_times = sorted(tracker.energies)
-    levels = np.array([tracker.energies[time] for time in solved_times])
+    solved_times = sorted(tracker.energies_by_time)
+    levels = np.array([tracker.energies_by_time[time] for time in solved_times])
     wrong_gap = gaps[-1] if gap_levels[-1] == optimal_levels else None
     return Spectrum(np.array(solved_times), levels, optimal_levels, gaps[0], wrong_gap, error)
 
@@ -421,10 +407,10 @@ class _LevelTracker:
             self.drive_end += 1  # The last sample stands for the end of the sequence.
         scale = max(self._amplitude.max(), np.abs(self._detuning).max())
         self._solver = LevelSolver(interactions(sequence), float(scale))
-        self.energies: dict[int, Floats] = {}
-        self._states: dict[int, BlockMPS] = {}
+        self.energies_by_time: dict[int, Floats] = {}
+        self._states_by_time: dict[int, BlockMPS] = {}
 
-    def classical_states(self, time: int, count: int) -> list[str]:
+    def lowest_bitstrings(self, time: int, count: int) -> list[str]:
         """Return up to ``count + 1`` lowest bitstrings of the Hamiltonian at a time, with Ω = 0."""
         positions = atom_positions(self._sequence.register)
         c6, states = self._sequence.device.interaction_coeff, []
@@ -454,16 +440,17 @@ class _LevelTracker:
         ``advance`` reports the progress.
         """
         forward: dict[int, BlockMPS] = {}
-        starts = self._solver.product_states(self.classical_states(0, _FORWARD_LEVELS))
-        for time in times[::_FORWARD_STRIDE]:
+        starts = self._solver.product_states(self.lowest_bitstrings(0, _ROUGH_PASS_LEVELS))
+        for time in times[::_ROUGH_PASS_STRIDE]:
             _, forward[time] = self._solver.solve(
-                self._drive_at(time), starts, min(_FORWARD_LEVELS, count), _FORWARD_CONVERGENCE
+                self._drive_at(time), starts, min(_ROUGH_PASS_LEVELS, count), _ROUGH_PASS_LIMITS
             )
             starts = [forward[time]]
         starts = self._solver.product_states(final_states)
         for time in reversed(times):
-            self._solve(time, [*starts, forward[time]] if time in forward else starts, count)
-            starts = [self._states[time]]
+            rough_states = [forward[time]] if time in forward else []
+            self._solve_and_keep(time, [*starts, *rough_states], count)
+            starts = [self._states_by_time[time]]
             advance(1)
 
     def refine_minimum_gap(self, level: int) -> None:
@@ -472,26 +459,25 @@ class _LevelTracker:
         index = times.index(minimum.time)
         if not 0 < index < len(times) - 1:
             return
-
-        def squared_gap(moment: float) -> float:
-            """Return the squared gap from the ground state to ``level``, at a time in ns.
-
-            ``energies`` and ``_states`` hold the levels by time. A new time starts from its two
-            neighbours' states, and gets as many levels as ``minimum``, the least gap so far.
-            """
-            # At an avoided crossing this is a parabola, however sharp the crossing is.
-            if (time := round(moment)) not in self.energies:
-                solved = sorted(self.energies)
-                after = int(np.searchsorted(solved, time))
-                starts = [self._states[near] for near in solved[after - 1 : after + 1]]
-                self._solve(time, starts, len(self.energies[minimum.time]))
-            return self._gap(time, level) ** 2
-
+        count = len(self.energies_by_time[minimum.time])
+        squared_gap = partial(self._squared_gap, level=level, count=count)
         bracket = times[index - 1 : index + 2]
         # Brent's method needs both ends of the bracket to lie strictly above its middle.
         if min(map(squared_gap, bracket[::2])) > minimum.size**2:
-            limits = {"maxiter": _MAX_REFINEMENTS, "xtol": 1 / minimum.time}
-            minimize_scalar(squared_gap, bracket=bracket, method="brent", options=limits)
+            options = {"maxiter": _MAX_TIMES_PER_MINIMUM, "xtol": 1 / minimum.time}
+            minimize_scalar(squared_gap, bracket=bracket, method="brent", options=options)
+
+    def _squared_gap(self, moment: float, level: int, count: int) -> float:
+        """Return the squared gap to a level at a time in ns: a parabola at an avoided crossing.
+
+        At a new time, ``count`` levels are solved first, from the states of its two neighbours.
+        """
+        if (time := round(moment)) not in self.energies_by_time:
+            solved = sorted(self.energies_by_time)
+            after = int(np.searchsorted(solved, time))
+            starts = [self._states_by_time[near] for near in solved[after - 1 : after + 1]]
+            self._solve_and_keep(time, starts, count)
+        return self._gap(time, level) ** 2
 
     def minimum_gap(self, level: int) -> Gap:
         """Return the smallest gap from the ground state to a level, among the solved times."""
@@ -502,17 +488,18 @@ class _LevelTracker:
 
         That solve has 1.5 times the bond dimension, and a tenth of each tolerance.
         """
-        energies = self.energies[time]
-        count, default = len(energies), _convergence_for(len(energies))
-        finer = Convergence(3 * default.bond_dimension // 2, *(part / 10 for part in default[1:]))
-        refined, _ = self._solver.solve(self._drive_at(time), [self._states[time]], count, finer)
+        energies = self.energies_by_time[time]
+        count, trial_states = len(energies), [self._states_by_time[time]]
+        bond_dimension, *tolerances = _limits_for_levels(count)
+        finer = ConvergenceLimits(3 * bond_dimension // 2, *(each / 10 for each in tolerances))
+        refined, _ = self._solver.solve(self._drive_at(time), trial_states, count, finer)
         # A shift of all levels changes no gap, so only the spread of the shifts counts.
         return 2 * float(np.ptp((refined - energies)[: level + 1]))
 
-    def _solve(self, time: int, starts: list[BlockMPS], count: int) -> None:
-        """Find and keep ``count`` levels and their states at a time, from these trial states."""
-        self.energies[time], self._states[time] = self._solver.solve(
-            self._drive_at(time), starts, count, _convergence_for(count)
+    def _solve_and_keep(self, time: int, starts: list[BlockMPS], count: int) -> None:
+        """Find and keep ``count`` energy levels and their states at a time, from trial states."""
+        self.energies_by_time[time], self._states_by_time[time] = self._solver.solve(
+            self._drive_at(time), starts, count, _limits_for_levels(count)
         )
 
     def _drive_at(self, time: int) -> DriveMoment:
@@ -522,16 +509,16 @@ class _LevelTracker:
 
     def _gap(self, time: int, level: int) -> float:
         """Return a level's energy above the ground state, at a time that has been solved."""
-        return max(float(self.energies[time][level] - self.energies[time][0]), 0.0)
+        return max(float(self.energies_by_time[time][level] - self.energies_by_time[time][0]), 0.0)
 
     def _driven_times(self) -> list[int]:
         """Return the solved times at which Ω is on, or all of them if there is none."""
-        times = sorted(self.energies)
+        times = sorted(self.energies_by_time)
         return [time for time in times if self.drive_start <= time <= self.drive_end] or times
 
 
-def _convergence_for(count: int) -> Convergence:
+def _limits_for_levels(count: int) -> ConvergenceLimits:
     """Return DMRG's bond dimension and tolerances for finding this many levels at once."""
-    return Convergence(
-        bond_dimension=16 + 2 * count, discarded_weight=1e-6, residual=1e-3, change=3e-4
+    return ConvergenceLimits(
+        bond_dimension=16 + 2 * count, discarded_weight=1e-6, residual_norm=1e-3, energy_change=3e-4
     )

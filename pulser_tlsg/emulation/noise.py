@@ -1,6 +1,6 @@
 """Noise as the emulators need it: its models, its random draws, and calibrated drives.
 
-The emulators and the fit of a calibration both draw a shot's `Errors` from here, so they mean the
+The emulators and the fit of a calibration both draw a shot's errors from here, so they mean the
 same by a number.
 """
 
@@ -10,7 +10,6 @@ import copy
 import random
 import sys
 import threading
-from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import fields, replace
@@ -28,8 +27,8 @@ from scipy.special import ndtri, pdtr
 
 from pulser_tlsg.emulation.calibration import Calibration, nonzero_parameters, without_local_errors
 from pulser_tlsg.emulation.drives import (
-    BASIS,
     MICROSECONDS,
+    RYDBERG_BASIS,
     DriveIntegrals,
     Drives,
     Floats,
@@ -87,13 +86,13 @@ BUILT_IN = {
 """The noise of each machine that has public runs, from ``benchmarks/calibration.py built-in``."""
 
 # These act on the state at random times, while the others draw a Hamiltonian for each shot.
-_DISSIPATIVE = frozenset({"dephasing", "relaxation", "depolarizing", "eff_noise"})
+_DISSIPATIVE_NOISE_TYPES = frozenset({"dephasing", "relaxation", "depolarizing", "eff_noise"})
 
 _globals_lock = threading.RLock()
 _patch_lock = threading.RLock()
-_PULSER_SAMPLER = HamiltonianData._sample_with_trajectory
+_UNPATCHED_PULSER_SAMPLER = HamiltonianData._sample_with_trajectory
 
-AXIAL_RATIO = 5.0
+AXIAL_SPREAD_RATIO = 5.0
 """How many times further an atom strays along its tweezer's beam than across it.
 
 It is √2·π·w/λ, as in Pulser, for a waist w of 1 µm and a wavelength λ of 0.85 µm, rounded.
@@ -153,15 +152,16 @@ def error_sources(atoms: int) -> dict[str, ErrorSource]:
 
     A source names the field of a shot's `Errors` that it adds to, and has a scale for each
     independent random number: one for all atoms, one for each atom, or one for each atom and axis.
-    An atom strays AXIAL_RATIO times as far along its tweezer's beam as across it, and "shares" are
-    the weights of the detuning map.
+    An atom strays further along its tweezer's beam than across it, and "shares" are the weights of
+    the detuning map.
     """
+    thermal_spreads = np.tile([1.0, 1.0, AXIAL_SPREAD_RATIO], (atoms, 1))
     return {
         "detuning_sigma": ErrorSource("detunings", np.ones(1)),
         "site_detuning_sigma": ErrorSource("detunings", np.ones(atoms)),
         "amp_sigma": ErrorSource("amplitude", np.ones(1)),
         "position_sigma": ErrorSource("displacements", np.tile([1.0, 1.0, 0.0], (atoms, 1))),
-        "thermal_sigma": ErrorSource("displacements", np.tile([1.0, 1.0, AXIAL_RATIO], (atoms, 1))),
+        "thermal_sigma": ErrorSource("displacements", thermal_spreads),
         "dmm_sigma": ErrorSource("local_detuning", np.ones(1)),
         "dmm_weight_sigma": ErrorSource("shares", np.ones(atoms)),
     }
@@ -175,7 +175,8 @@ def draw_errors(
     The normal numbers come from a Latin hypercube. So each shot has the right distribution, but a
     mean over the shots scatters less than one over independent draws.
     """
-    draws = [Errors.fixed(atoms, parameters["detuning_offset"], parameters["amp_offset"])] * count
+    offsets = Errors.fixed(atoms, parameters["detuning_offset"], parameters["amp_offset"])
+    draws = [offsets] * count
     for name, source in error_sources(atoms).items():
         if sigma := parameters.get(name):
             amounts = sigma * ndtri(latin_hypercube(count, source.scales.size, generator))
@@ -273,7 +274,7 @@ def varies_by_shot(noise: pulser.NoiseModel) -> bool:
 
 def dissipates(noise: pulser.NoiseModel) -> bool:
     """Return whether the noise acts on the state at random times, as dephasing does."""
-    return not _DISSIPATIVE.isdisjoint(noise.noise_types)
+    return not _DISSIPATIVE_NOISE_TYPES.isdisjoint(noise.noise_types)
 
 
 def noise_source(noise: NoiseChoice, device: AnyDevice) -> str:
@@ -323,7 +324,7 @@ class Playback:
         whether any such error is random, and ``has_site_errors`` whether some would stay fixed at
         each site for a whole run of a real machine.
         """
-        self._requested, modulation = sequence, modulates(sequence)
+        self._ideal_sequence, modulation = sequence, modulates(sequence)
         waveforms = split_channels(sequence, modulation=modulation)
         if not waveforms.has_local_detuning:
             calibration = without_local_errors(calibration)
@@ -337,16 +338,14 @@ class Playback:
             relaxation_rate=calibration.relaxation_rate,
         )
         self.varies = any(getattr(calibration, name) for name in error_sources(atoms=1))
-        self.has_site_errors = any(
-            (
-                calibration.position_sigma,
-                calibration.site_detuning_sigma,
-                calibration.dmm_weight_sigma,
-            )
+        self.has_site_errors = bool(
+            calibration.position_sigma
+            or calibration.site_detuning_sigma
+            or calibration.dmm_weight_sigma
         )
         self.description = _join_parameters(nonzero_parameters(calibration), modulation)
 
-    def draw(self, count: int, generator: np.random.Generator) -> list[Errors]:
+    def draw_errors(self, count: int, generator: np.random.Generator) -> list[Errors]:
         """Draw the errors of the drive and the positions for each of `count` trajectories."""
         return draw_errors(self._calibration.parameters, len(self._positions), count, generator)
 
@@ -356,7 +355,7 @@ class Playback:
         Both arrays have a row for each time and a column for each atom. An atom's share is its
         weight in the detuning map.
         """
-        played = self._waveforms_with(errors)
+        played = self._waveforms_with_errors(errors)
         detunings = played.detuning + np.outer(played.shares, played.local_detuning)
         detunings += errors.detunings[:, None]
         rabi = played.amplitude * np.exp(1j * played.phase)
@@ -365,25 +364,25 @@ class Playback:
     def couplings(self, errors: Errors) -> Floats:
         """Return the interactions of the displaced atoms in rad/µs."""
         separations = distances(displaced(self._positions, errors.displacements))
-        return np.asarray(self._requested.device.interaction_coeff / separations**6)
+        return np.asarray(self._ideal_sequence.device.interaction_coeff / separations**6)
 
     def sequence(self, errors: Errors | None = None) -> pulser.Sequence[Any]:
         """Return the sequence that the atoms see with one shot's errors of drive and position.
 
         Without `errors`, only the calibration's constant offsets of Δ and Ω apply.
         """
-        register, offsets = self._requested.register, self._calibration
+        register, offsets = self._ideal_sequence.register, self._calibration
         errors = errors or Errors.fixed(
             len(self._positions), offsets.detuning_offset, offsets.amp_offset
         )
         if errors.displacements.any():
             positions = displaced(self._positions, errors.displacements)
             register = pulser.Register3D(dict(zip(register.qubit_ids, positions, strict=True)))
-        return self._waveforms_with(errors).as_sequence(
-            register, self._requested.device, site_detunings=errors.detunings
+        return self._waveforms_with_errors(errors).as_sequence(
+            register, self._ideal_sequence.device, site_detunings=errors.detunings
         )
 
-    def _waveforms_with(self, errors: Errors) -> Waveforms:
+    def _waveforms_with_errors(self, errors: Errors) -> Waveforms:
         """Return the waveforms with a shot's errors of Ω, of the local detuning and of its shares.
 
         A share is an atom's weight in the detuning map. An atom with a share of 0 gets no error.
@@ -418,66 +417,70 @@ def detected_correlations(correlations: Floats, noise: pulser.NoiseModel) -> Flo
     return np.asarray(measured.clip(0, 1))
 
 
-def count_bitstrings(
-    bits: NDArray[np.uint8], generator: np.random.Generator, false_pos: float, false_neg: float
-) -> Counter[str]:
-    """Count the rows of 0s and 1s as bitstrings, after random detection errors."""
-    if false_pos or false_neg:
-        bits = bits ^ (generator.random(bits.shape) < np.where(bits, false_neg, false_pos))
-    characters = np.ascontiguousarray(bits + ord("0"), dtype=np.uint8)
-    counts = Counter(characters.view(f"S{bits.shape[1]}").ravel().tolist())
-    return Counter({row.decode(): count for row, count in counts.items()})
+class SignFlip(NamedTuple):
+    """A flip of the sign of an atom's excited state. At a rate γ/2, they dephase it at a rate γ."""
+
+    time: float  # ns
+    atom: int
 
 
-class Events(NamedTuple):
-    """The random events of one trajectory. Their times do not depend on the state.
+class DecayAttempt(NamedTuple):
+    """An atom's attempt to relax, which succeeds if the draw is below the atom's occupation."""
 
-    Dephasing at a rate γ is a flip of an atom's sign at a rate γ/2. For relaxation at a rate Γ,
-    each atom attempts a decay at that rate, which happens if a uniform draw is below its
-    occupation.
-    """
+    time: float  # ns
+    atom: int
+    uniform_draw: float
 
-    sign_flips: list[tuple[float, int]]  # (ns, atom)
-    decay_attempts: list[tuple[float, int, float]]  # (ns, atom, draw)
+
+class QuantumJumps(NamedTuple):
+    """The dephasing and relaxation of one trajectory, at times that do not depend on the state."""
+
+    sign_flips: list[SignFlip]
+    decay_attempts: list[DecayAttempt]
     relaxation_rate: float
 
-    def of_atoms(self, atoms: NDArray[np.int64]) -> Events:
-        """Return the dephasing and decay events of these atoms alone, renumbered in this order.
+    @property
+    def flips_and_decays(self) -> list[SignFlip | DecayAttempt]:
+        """All quantum jumps: the sign flips of dephasing, and then the attempts at a decay."""
+        return [*self.sign_flips, *self.decay_attempts]
 
-        An attempt at a decay keeps its uniform ``draw``, which decides whether it happens.
-        """
-        numbers = {atom: place for place, atom in enumerate(atoms.tolist())}
-        return self._replace(
-            sign_flips=[(time, numbers[atom]) for time, atom in self.sign_flips if atom in numbers],
-            decay_attempts=[
-                (time, numbers[atom], draw)
-                for time, atom, draw in self.decay_attempts
-                if atom in numbers
-            ],
-        )
+    def of_atoms(self, atoms: NDArray[np.int64]) -> QuantumJumps:
+        """Return the quantum jumps of these atoms alone, which are renumbered in this order."""
+        places = {atom: place for place, atom in enumerate(atoms.tolist())}
+        flips = [SignFlip(time, places[atom]) for time, atom in self.sign_flips if atom in places]
+        decays = [
+            DecayAttempt(time, places[atom], uniform_draw)
+            for time, atom, uniform_draw in self.decay_attempts
+            if atom in places
+        ]
+        return QuantumJumps(flips, decays, self.relaxation_rate)
 
 
-def draw_events(
+def draw_jumps(
     noise: pulser.NoiseModel, drive: DriveIntegrals, count: int, generator: np.random.Generator
-) -> Iterator[Events]:
-    """Yield the random dephasing and relaxation events of each of ``count`` trajectories.
+) -> Iterator[QuantumJumps]:
+    """Yield the random quantum jumps of each of ``count`` trajectories.
 
     Dephasing flips an atom's sign at half its rate. Relaxation attempts a decay at its rate, with a
-    uniform draw that is later compared with the atom's occupation. The numbers of events are
+    uniform draw that is later compared with the atom's occupation. The numbers of jumps are
     stratified, since they cause most of the trajectories' scatter.
     """
+    atom_microseconds = drive.atom_count * drive.duration * MICROSECONDS
+    flip_counts = draw_event_counts(atom_microseconds * noise.dephasing_rate / 2, count, generator)
+    decay_counts = draw_event_counts(atom_microseconds * noise.relaxation_rate, count, generator)
+    for flip_count, decay_count in zip(flip_counts, decay_counts, strict=True):
+        decays = _draw_times_and_atoms(decay_count, drive, generator)
+        attempts = [DecayAttempt(time, atom, generator.random()) for time, atom in decays]
+        flips = [SignFlip(*flip) for flip in _draw_times_and_atoms(flip_count, drive, generator)]
+        yield QuantumJumps(flips, attempts, noise.relaxation_rate)
 
-    def times_and_atoms(events: int) -> list[tuple[float, int]]:
-        """Draw so many events as (time in ns, atom), uniformly and sorted by time."""
-        times = np.sort(generator.uniform(0, drive.duration, events))
-        return [(float(time), int(generator.integers(drive.atoms))) for time in times]
 
-    atom_microseconds = drive.atoms * drive.duration * MICROSECONDS
-    flips = draw_event_counts(atom_microseconds * noise.dephasing_rate / 2, count, generator)
-    decays = draw_event_counts(atom_microseconds * noise.relaxation_rate, count, generator)
-    for flip_count, decay_count in zip(flips, decays, strict=True):
-        attempts = [(time, atom, generator.random()) for time, atom in times_and_atoms(decay_count)]
-        yield Events(times_and_atoms(flip_count), attempts, noise.relaxation_rate)
+def _draw_times_and_atoms(
+    count: int, drive: DriveIntegrals, generator: np.random.Generator
+) -> list[tuple[float, int]]:
+    """Draw pairs of a time in ns during the drive and an atom, uniformly and sorted by time."""
+    times = np.sort(generator.uniform(0, drive.duration, count))
+    return [(float(time), int(generator.integers(drive.atom_count))) for time in times]
 
 
 @contextmanager
@@ -506,18 +509,18 @@ def noisy_samples(data: HamiltonianData, trajectory: Any) -> SequenceSamples:
         name: channel for name, channel in channels.items() if isinstance(channel, DMMSamples)
     }
     if not (dmm_channels and data.local_noises):
-        return _PULSER_SAMPLER(data, trajectory)
+        return _UNPATCHED_PULSER_SAMPLER(data, trajectory)
     without_dmm = copy.copy(data)
     silenced = {name: replace(channel, slots=[]) for name, channel in dmm_channels.items()}
     without_dmm._samples = replace(data._samples, samples_list=list((channels | silenced).values()))
-    noisy = _PULSER_SAMPLER(without_dmm, trajectory)
+    noisy = _UNPATCHED_PULSER_SAMPLER(without_dmm, trajectory)
     for name, channel in dmm_channels.items():
         assert channel.detuning_map is not None
         waist = data.noise_model.detuning_map_spot_waist
         shares = channel.detuning_map.get_qubit_weight_map(channel.qubits, waist)
         detuning = channel.det.as_array(detach=True) * trajectory.dmm_det_fluctuation[name]
         for qubit, share in shares.items():
-            atom_samples = noisy.channel_samples.get(f"{qubit}_{BASIS}")
+            atom_samples = noisy.channel_samples.get(f"{qubit}_{RYDBERG_BASIS}")
             if atom_samples and not trajectory.bad_atoms[qubit]:
                 atom_samples.det[: len(detuning)] += share * detuning
     return noisy

@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
@@ -62,11 +63,11 @@ EMULATORS: Mapping[str, Emulator] = {
 BACKENDS = ("auto", *EMULATORS)
 
 MAX_SHOTS = 10_000_000
-AUTO_SECONDS = 1 * HOUR
+MAX_AUTO_SECONDS = 1 * HOUR
 # Below this, "auto" takes the first backend, since importing the others alone takes seconds.
-QUICK_SECONDS = 120.0
+QUICK_ENOUGH_SECONDS = 120.0
 # Each shot gets a trajectory of its own while all of them fit in this time.
-TRAJECTORY_SECONDS = 60.0
+SECONDS_FOR_ALL_TRAJECTORIES = 60.0
 MAX_TRAJECTORIES = 2000
 
 
@@ -89,7 +90,7 @@ class _PreparedRun(NamedTuple):
 
     request: Request
     estimate: Estimate
-    playback: Playback | None
+    calibrated_drive: Playback | None
 
 
 @checks_keywords
@@ -121,13 +122,13 @@ def sample(
     """
     seed = secrets.randbits(48) if seed is None else whole_number("seed", seed)
     generator = np.random.default_rng(seed)
-    request, chosen, playback = _plan(sequence, backend, shots, noise, config)
+    request, chosen, calibrated = _prepare_run(sequence, backend, shots, noise, config)
     atoms = len(sequence.register.qubit_ids)
     announce(f"Emulating {atoms} atoms on {chosen.backend!r}", chosen.seconds)
     result = chosen.emulator.run(request, chosen.trajectories, generator)
     config_seed = getattr(config, "seed", None)
     result = replace(result, seeds=(seed if config_seed is None else config_seed,))
-    description = playback.description if playback else result.noise
+    description = calibrated.description if calibrated else result.noise
     if description:
         given = noise or request.noise
         if given != pulser.NoiseModel():
@@ -147,7 +148,7 @@ def estimate(
 
     Options that `sample` would refuse are refused here too.
     """
-    return _plan(sequence, backend, shots, noise, config).estimate
+    return _prepare_run(sequence, backend, shots, noise, config).estimate
 
 
 def check_request(
@@ -166,7 +167,7 @@ def check_request(
     noise = noise.noise_model if isinstance(noise, Calibration) else noise
     model = noise if isinstance(noise, pulser.NoiseModel) else pulser.NoiseModel()
     # One emulator that accepts is enough. If there is none, this raises with their reasons.
-    next(_ask_each(emulators, lambda emulator: emulator.check(model, atoms)))
+    next(_answers_unless_refused(emulators, lambda emulator: emulator.check(model, atoms)))
 
 
 def make_config(
@@ -181,8 +182,12 @@ def make_config(
 
     With "auto", it is the config of the first backend that takes all the given settings.
     """
-    accuracy = {"tolerance": tolerance, "bond_dimension": bond_dimension, "time_step": time_step}
-    accuracy["budget"] = budget
+    accuracy = {
+        "tolerance": tolerance,
+        "bond_dimension": bond_dimension,
+        "time_step": time_step,
+        "budget": budget,
+    }
     given = {name: value for name, value in accuracy.items() if value is not None}
     capable = [
         emulator for emulator in candidates(backend) if given.keys() <= emulator.accuracy_options
@@ -256,11 +261,9 @@ def _emulator_for_class(backend: type[Backend]) -> Emulator:
             f"{backend.__name__} runs in the cloud, which sample never does. Use `tlsg submit`, "
             "or run it yourself and pass its results to decode."
         )
+    class_path = backend.__module__, backend.__name__
     for emulator in EMULATORS.values():
-        if isinstance(emulator, PulserEmulator) and emulator.class_path == (
-            backend.__module__,
-            backend.__name__,
-        ):
+        if isinstance(emulator, PulserEmulator) and emulator.class_path == class_path:
             return emulator
     return PulserEmulator(backend)
 
@@ -284,7 +287,7 @@ def _check_options(
     return emulators
 
 
-def _plan(
+def _prepare_run(
     sequence: pulser.Sequence[Any],
     backend: BackendChoice,
     shots: int,
@@ -297,20 +300,20 @@ def _plan(
     """
     emulators = _check_options(backend, shots, noise, config)
     check_sequence(sequence)
-    request, playback = _resolve_noise(sequence, shots, noise, config)
+    request, calibrated = _resolve_noise(sequence, shots, noise, config)
     # Whoever passes the class has asked for exactly that, however long it takes.
     max_seconds = MAX_SECONDS if isinstance(backend, str) else math.inf
     if len(emulators) > 1:
         # "auto" has a shorter limit than a backend that the user named.
-        max_seconds = AUTO_SECONDS
+        max_seconds = MAX_AUTO_SECONDS
     estimates = []
-    for candidate in _ask_each(
-        emulators, lambda emulator: _estimate(emulator, request, max_seconds)
-    ):
+    estimate_run = partial(_estimate_on, request=request, max_seconds=max_seconds)
+    for candidate in _answers_unless_refused(emulators, estimate_run):
         estimates.append(candidate)
-        if candidate.emulator is emulators[0] and candidate.seconds <= QUICK_SECONDS:
+        if candidate.emulator is emulators[0] and candidate.seconds <= QUICK_ENOUGH_SECONDS:
             break
-    return _PreparedRun(request, min(estimates, key=lambda candidate: candidate.seconds), playback)
+    cheapest = min(estimates, key=lambda candidate: candidate.seconds)
+    return _PreparedRun(request, cheapest, calibrated)
 
 
 def _resolve_noise(
@@ -318,9 +321,9 @@ def _resolve_noise(
 ) -> tuple[Request, Playback | None]:
     """Return the request for a run, with the noise of `noise` or of the config as one NoiseModel.
 
-    A calibration has errors that no NoiseModel can express. So it is split into a `Playback`, which
-    gives the sequence as the machine really plays it, and a NoiseModel for the rest. The playback
-    is returned too, or None without a calibration. The request holds it only if it is random.
+    A calibration has errors that no NoiseModel can express. So it is split into the drive as the
+    machine really plays it, and a NoiseModel for the rest. That calibrated drive is returned too,
+    or None without a calibration. The request holds it only if it is random.
     """
     config_noise = configured_noise(sequence, config) if config else pulser.NoiseModel()
     model = device_noise(sequence.device, noise) if isinstance(noise, str) else noise
@@ -331,15 +334,17 @@ def _resolve_noise(
         raise InputError("noise and the config give different noise models. Keep one of them.")
     modulation = isinstance(noise, str) and modulates(sequence)
     modulation |= bool(config and config.with_modulation)
-    playback = None
+    calibrated = None
     if isinstance(model, Calibration):
-        playback = Playback(sequence, model)
-        sequence, model, modulation = playback.sequence(), playback.noise, False
-    varying = playback if playback and playback.varies else None
-    return Request(sequence, int(shots), model, modulation, config, varying), playback
+        calibrated = Playback(sequence, model)
+        sequence, model, modulation = calibrated.sequence(), calibrated.noise, False
+    random_drive = calibrated if calibrated and calibrated.varies else None
+    return Request(sequence, int(shots), model, modulation, config, random_drive), calibrated
 
 
-def _ask_each(emulators: list[Emulator], ask: Callable[[Emulator], Answer]) -> Iterator[Answer]:
+def _answers_unless_refused(
+    emulators: list[Emulator], ask: Callable[[Emulator], Answer]
+) -> Iterator[Answer]:
     """Yield the answer of `ask` for each emulator that does not refuse.
 
     If all of them refuse, raise an error with their reasons.
@@ -351,7 +356,7 @@ def _ask_each(emulators: list[Emulator], ask: Callable[[Emulator], Answer]) -> I
         except InputError as refusal:
             refusals.append(refusal.quoted)
     if len(refusals) == len(emulators):
-        advice = emulators[0].remedy
+        advice = emulators[0].advice_if_too_large
         if len(emulators) > 1:
             refusals.insert(0, "No emulator can finish this run.")
             advice = f"A named backend may take {MAX_SECONDS / HOUR:g} hours. Otherwise try"
@@ -362,22 +367,21 @@ def _ask_each(emulators: list[Emulator], ask: Callable[[Emulator], Answer]) -> I
         )
 
 
-def _estimate(emulator: Emulator, request: Request, max_seconds: float) -> Estimate:
+def _estimate_on(emulator: Emulator, request: Request, max_seconds: float) -> Estimate:
     """Return the cost of a run on one emulator, and refuse one that takes too long or cannot fit.
 
-    The cost covers all trajectories, of which there are several if the noise is random. A request
-    has a ``playback`` if a calibration draws random errors for each of them.
+    The cost covers all trajectories, of which there are several if the noise is random.
     """
     atoms = len(request.sequence.register.qubit_ids)
     emulator.check(request.noise, atoms)
     cost = emulator.cost(request)
     trajectories = 1
-    if request.playback or emulator.needs_trajectories(request.noise):
+    if request.random_calibrated_drive or emulator.needs_trajectories(request.noise):
         trajectories = _trajectory_count(request, cost.seconds if cost else math.inf)
     if cost is None:
-        return Estimate(emulator, 0.0, 0.0, trajectories)
-    if excess := cost.excess(max_seconds, trajectories):
-        raise InputError(f'{atoms} atoms are too many for the "{emulator.name}" backend: {excess}.')
+        return Estimate(emulator, seconds=0.0, memory=0.0, trajectories=trajectories)
+    if reason := cost.why_infeasible(max_seconds, trajectories):
+        raise InputError(f'{atoms} atoms are too many for the "{emulator.name}" backend: {reason}.')
     return Estimate(emulator, cost.total_seconds(trajectories), cost.memory, trajectories)
 
 
@@ -387,5 +391,5 @@ def _trajectory_count(request: Request, seconds_each: float) -> int:
         return request.noise.runs
     if request.config and request.config.n_trajectories > 1:
         return request.config.n_trajectories
-    affordable = max(MIN_TRAJECTORIES, int(TRAJECTORY_SECONDS / seconds_each))
+    affordable = max(MIN_TRAJECTORIES, int(SECONDS_FOR_ALL_TRAJECTORIES / seconds_each))
     return min(request.shots, MAX_TRAJECTORIES, affordable)

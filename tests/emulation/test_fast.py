@@ -124,7 +124,7 @@ def test_callbacks_see_every_nanosecond():
 
 
 def test_threads_do_not_change_the_state(monkeypatch):
-    monkeypatch.setattr(state_vector, "SIZE_PER_THREAD", 1)
+    monkeypatch.setattr(state_vector, "MIN_AMPLITUDES_PER_THREAD", 1)
     states = []
     for threads in "13":
         monkeypatch.setenv("NUMBA_NUM_THREADS", threads)

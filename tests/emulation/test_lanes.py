@@ -10,16 +10,19 @@ def use_every_function(module):
     """Return a function that is valid both in Numba with `lanes`, and in Python with its twin."""
 
     def run(complex_numbers, source, out, tile):
-        a, b = module.load(module.pointer(complex_numbers), 6), module.load(source, 3)
-        module.store(out, 1, a + b)
-        module.store(out, 17, a - b)
-        module.store(out, 33, a * b)
-        module.store(out, 49, (1 - a * 2) + 0.25)
-        module.store(out, 65, module.rounded(b))
-        module.store(out, 81, module.times_i(a))
-        module.store(out, 97, module.zero_lanes(source))
+        a, b = (
+            module.simd_load(module.real_pointer(complex_numbers), 6),
+            module.simd_load(source, 3),
+        )
+        module.simd_store(out, 1, a + b)
+        module.simd_store(out, 17, a - b)
+        module.simd_store(out, 33, a * b)
+        module.simd_store(out, 49, (1 - a * 2) + 0.25)
+        module.simd_store(out, 65, module.simd_round(b))
+        module.simd_store(out, 81, module.times_i(a))
+        module.simd_store(out, 97, module.simd_zeros(source))
         module.transpose_tile(source, 5, tile, 2, 19)
-        return module.sum_lanes(a)
+        return module.simd_sum(a)
 
     return run
 

@@ -20,15 +20,17 @@ from pulser_tlsg.emulation import FastConfig, sample
 from pulser_tlsg.emulation.drives import (
     DriveIntegrals,
     atom_drives,
-    bond_strengths,
+    entangling_strengths,
     interactions,
     sample_channels,
 )
 from pulser_tlsg.emulation.fast import ensemble, matrices, workload
-from pulser_tlsg.emulation.fast.mps import MEAN_OCCUPATION, MPSEvolution, make_chain
-from pulser_tlsg.emulation.fast.tdvp import SUMS, Precision
+from pulser_tlsg.emulation.fast.mps import HAMILTONIAN_COUNT, MEAN_OCCUPATION, make_chain
+from pulser_tlsg.emulation.fast.tdvp import MPSEvolution, SweepLimits
 from pulser_tlsg.emulation.fast.workload import choose_sites
-from pulser_tlsg.emulation.noise import Events
+from pulser_tlsg.emulation.noise import QuantumJumps
+
+NO_JUMPS = QuantumJumps([], [], relaxation_rate=0.0)
 
 
 @pytest.fixture
@@ -37,7 +39,7 @@ def as_network(monkeypatch):
 
     def switch():
         monkeypatch.setattr(workload, "FULL_ATOMS", 0)
-        monkeypatch.setattr(workload, "MAX_FULL_ATOMS", 0)
+        monkeypatch.setattr(workload, "MAX_FULL_STATE_ATOMS", 0)
 
     return switch
 
@@ -72,7 +74,7 @@ def test_dependent_rows_are_completed_to_a_basis_within_the_padding():
 
 def test_the_sites_follow_a_shuffled_line():
     sequence = anneal(20, width=1, shuffle=True)
-    order = np.concatenate(choose_sites(bond_strengths(interactions(sequence), 40)))
+    order = np.concatenate(choose_sites(entangling_strengths(interactions(sequence), 40)))
     places = np.array([place.as_array()[0] for place in sequence.register.qubits.values()])
     assert np.abs(np.diff(places[order])) == pytest.approx(7.99)
 
@@ -80,14 +82,16 @@ def test_the_sites_follow_a_shuffled_line():
 @pytest.mark.parametrize("way", [0, 1])
 def test_the_chain_gives_each_configuration_its_energy_both_ways(way):
     couplings = interactions(anneal(12, width=3, shuffle=True))
-    chain = make_chain(choose_sites(bond_strengths(couplings, 40)), couplings, 1e-9, float)[way]
+    chain = make_chain(choose_sites(entangling_strengths(couplings, 40)), couplings, 1e-9, float)[
+        way
+    ]
     found = []
     for bits in np.random.default_rng(0).integers(2, size=(20, 12)):
-        sums, energy = np.zeros(SUMS), -bits @ couplings @ bits / 2
+        sums, energy = np.zeros(HAMILTONIAN_COUNT), -bits @ couplings @ bits / 2
         for site in chain:
-            level = bits[site.atoms] @ (1 << np.arange(len(site.atoms)))
-            energy += site.energies[level] + site.left_fields[level] @ sums
-            sums = site.carried @ sums + site.right_fields[level]
+            mask = bits[site.atoms] @ (1 << np.arange(len(site.atoms)))
+            energy += site.interaction_of_mask[mask] + site.coupling_to_left[mask] @ sums
+            sums = site.left_to_right_weights @ sums + site.coupling_to_right[mask]
         found.append(energy)
     assert np.ptp(found) < 1e-6
     assert 0 < found[0] < MEAN_OCCUPATION**2 * couplings.sum()
@@ -125,15 +129,15 @@ def test_a_network_is_within_the_error_that_it_reports(sequence, tolerance, as_n
     assert "bond dimension" in accuracy["truncation"]
 
 
-def test_blockaded_pairs_have_no_level_but_still_shift_the_others():
+def test_blockaded_pairs_are_never_excited_but_still_shift_the_others():
     sequence = square_pulses([(0, 0), (4.8, 0), (12, 0), (16.8, 0)], (3000, 12, 9, 1))
     couplings, edges = interactions(sequence), np.linspace(0, 3000, 101)
     drives = DriveIntegrals(atom_drives(sample_channels(sequence), sequence.register))
 
     def chances(couplings):
-        precision = Precision(1e-6, 1e-8, rank=8, blockade=0.9 * couplings.max())
-        network = MPSEvolution(couplings, [np.arange(2), np.arange(2, 4)], 1e-6, precision)
-        (state,) = network.states(drives, edges, edges[-1:], Events([], [], 0.0), lambda _: None)
+        limits = SweepLimits(1e-6, 1e-8, 8, 1e-6, full_blockade_coupling=0.9 * couplings.max())
+        network = MPSEvolution(couplings, [np.arange(2), np.arange(2, 4)], limits)
+        (state,) = network.states(drives, edges, edges[-1:], NO_JUMPS, lambda _: None)
         return chances_of(state)
 
     found, exact = chances(couplings), exact_chances(sequence)
@@ -146,9 +150,10 @@ def test_a_pair_at_the_ends_of_a_long_chain_entangles_as_it_does_alone():
     first, last, pulse = (0, 60), (0, 68), (500, 12, 0, 0)
     sequence = square_pulses([first, *((7 * k, 0) for k in range(58)), last], pulse)
     sites, edges = list(np.arange(60).reshape(-1, 2)), np.linspace(0, 500, 51)
-    network = MPSEvolution(interactions(sequence), sites, 0.1, Precision(2e-5, 1e-4, rank=8))
+    limits = SweepLimits(2e-5, 1e-4, max_bond_dimension=8, coupling_cutoff=0.1)
+    network = MPSEvolution(interactions(sequence), sites, limits)
     drives = DriveIntegrals(atom_drives(sample_channels(sequence), sequence.register))
-    (state,) = network.states(drives, edges, edges[-1:], Events([], [], 0.0), lambda steps: None)
+    (state,) = network.states(drives, edges, edges[-1:], NO_JUMPS, lambda steps: None)
     _, _, one, both = exact_chances(square_pulses([first, last], pulse))
     assert state.correlations[0, [0, -1]] == pytest.approx([one + both, both], abs=0.015)
 
@@ -167,7 +172,7 @@ def test_every_state_reads_like_its_amplitudes(sequence, network, as_network):
     options = {"observables": observables, "default_evaluation_times": [0.5, 0.6], "seed": 0}
     results = run_fast(sequence, tolerance=0.01, **options)
     early, late = results.state
-    listed, hamiltonian = late.as_vector(), tlsg.FastBackend(sequence)._hamiltonian(0.6)
+    listed, hamiltonian = late.as_vector(), tlsg.FastBackend(sequence)._cached_hamiltonian(0.6)
     variance = backend.EnergyVariance().apply(state=listed, hamiltonian=hamiltonian)
     assert late.correlations == pytest.approx(listed.correlations, abs=1e-5)
     assert results.energy[-1] == pytest.approx(hamiltonian.expect(listed), abs=1e-3)
@@ -195,7 +200,7 @@ def test_noise_acts_on_a_network_as_on_a_full_state(blockaded, as_network):
 
 def test_threads_do_not_change_the_shots(as_network, monkeypatch):
     as_network()
-    monkeypatch.setattr(ensemble, "THREADED_SECONDS", 0)
+    monkeypatch.setattr(ensemble, "MIN_SECONDS_FOR_THREADS", 0)
     noise = pulser.NoiseModel(dephasing_rate=2, amp_sigma=0.1)
     config, found = FastConfig(tolerance=0.1, n_trajectories=7), []
     for threads in "13":

@@ -5,35 +5,35 @@ A vector is an array of 16 floats, so ``+``, ``-`` and ``*`` are NumPy's own.
 
 import numpy as np
 
-LANES = 16
+SIMD_LANES = 16
 
 
-def pointer(array):
+def real_pointer(array):
     return array.reshape(-1).view(array.real.dtype)
 
 
-def zero_lanes(memory):
-    return np.zeros(LANES, memory.dtype)
+def simd_zeros(memory):
+    return np.zeros(SIMD_LANES, memory.dtype)
 
 
-def load(memory, offset):
-    return memory[offset : offset + LANES].copy()
+def simd_load(memory, offset):
+    return memory[offset : offset + SIMD_LANES].copy()
 
 
-def store(memory, offset, lanes):
-    memory[offset : offset + LANES] = lanes
+def simd_store(memory, offset, lanes):
+    memory[offset : offset + SIMD_LANES] = lanes
 
 
 def transpose_tile(source, source_start, target, target_start, stride):
-    tile = stride * np.arange(LANES)[:, None] + np.arange(LANES)
+    tile = stride * np.arange(SIMD_LANES)[:, None] + np.arange(SIMD_LANES)
     target[target_start + tile] = source[source_start + tile].T
 
 
-def sum_lanes(lanes):
+def simd_sum(lanes):
     return lanes.sum()
 
 
-def rounded(lanes):
+def simd_round(lanes):
     return np.rint(lanes)
 
 

@@ -41,14 +41,17 @@ from pulser_tlsg.emulation.drives import (
     sample_channels,
 )
 from pulser_tlsg.emulation.fast.ensemble import Ensemble, Trajectory
-from pulser_tlsg.emulation.fast.state import FastOperator, FastState, as_fast_state, hamiltonian
+from pulser_tlsg.emulation.fast.state import (
+    FastOperator,
+    FastState,
+    as_fast_state,
+    rydberg_hamiltonian,
+)
 from pulser_tlsg.emulation.fast.workload import (
-    DEFAULT_BUDGET,
     DEFAULT_TOLERANCE,
     FULL_ATOMS,
     DriveScales,
     Workload,
-    check_noise,
     groupings,
 )
 from pulser_tlsg.emulation.noise import (
@@ -56,7 +59,7 @@ from pulser_tlsg.emulation.noise import (
     configured_noise,
     describe_noise,
     dissipates,
-    draw_events,
+    draw_jumps,
     noisy_samples,
     seeded_globals,
     varies_by_shot,
@@ -66,17 +69,21 @@ from pulser_tlsg.shots import Accuracy, Provenance
 from pulser_tlsg.storage import to_fields
 
 MIN_TOLERANCE = 1e-6
+DEFAULT_BUDGET = 300.0
+MODELLED_NOISE = frozenset(
+    {"SPAM", "dephasing", "relaxation", "amplitude", "detuning", "doppler", "register"}
+    | {"dmm_sigma", "dmm_crosstalk"}
+)
 
-# The most atoms in each size of register but the largest.
-SIZE_LIMITS = (19, 27, 44)
-# For these four sizes, the default tolerance as a share of 1/√shots.
-STATISTICAL_SHARES = (0, 0.75, 2.0, 3.0)
-# For these four sizes, the default under noise, where time is better spent on more trajectories.
-NOISY_TOLERANCES = (0.02, 0.05, 0.1, 0.12)
+# Registers fall into four classes of size, and the last has no limit.
+MAX_ATOMS_BY_SIZE_CLASS = (19, 27, 44)
+# The default tolerance is this factor times 1/√shots.
+SHOT_NOISE_FACTOR_BY_SIZE_CLASS = (0, 0.75, 2.0, 3.0)
+NOISY_TOLERANCE_BY_SIZE_CLASS = (0.02, 0.05, 0.1, 0.12)
 # Fewer shots than this do not loosen the tolerance further.
 FEW_SHOTS = 625
-# The trial runs together cost about as much as this many runs at the final accuracy.
-TRIAL_RUNS = 0.7
+# What all trial runs together cost, in trajectories at the final accuracy.
+TRIAL_COST_IN_TRAJECTORIES = 0.7
 
 
 class FastConfig(EmulationConfig[FastState]):
@@ -145,7 +152,7 @@ class FastBackend(EmulatorBackend):
 
     default_config = FastConfig(observables=[BitStrings(evaluation_times=[1.0]), StateResult()])
     _config: FastConfig
-    _playback: Playback | None = None  # draws the errors of a calibration
+    _random_calibrated_drive: Playback | None = None
 
     def __init__(
         self,
@@ -157,45 +164,44 @@ class FastBackend(EmulatorBackend):
         """Check the noise and the initial state, and sample the drive and the interactions."""
         super().__init__(sequence, config=config, mimic_qpu=mimic_qpu)
         self._noise = configured_noise(sequence, self._config)
-        check_noise(self._noise)
+        _check_noise_is_modelled(self._noise)
         if self._noise is not self._config.noise_model:
             # BitStrings takes the detection errors from the config.
             self._config = self._config.with_changes(noise_model=self._noise)
         self._samples = self._sample_channels()
         self._couplings = interactions(sequence, self._config)
         initial = self._config.initial_state
-        self._initial = (
+        self._initial_state = (
             as_fast_state(initial, len(self._couplings)).as_vector() if initial else None
         )
-        if self._initial and not self._initial.amplitudes.any():
+        if self._initial_state and not self._initial_state.amplitudes.any():
             raise InputError("The initial state has a norm of 0.")
-        if self._initial and self._noise.state_prep_error:
+        if self._initial_state and self._noise.state_prep_error:
             raise InputError("State preparation errors need the ground state as the initial state.")
-        self._drive = DriveIntegrals(atom_drives(self._samples, sequence.register))
-        self._times = _evaluation_times(self._config, self._drive.duration)
-        self._hamiltonian = lru_cache(maxsize=4)(self._make_hamiltonian)
+        self._drive_integrals = DriveIntegrals(atom_drives(self._samples, sequence.register))
+        self._evaluation_fractions = _evaluation_times(self._config, self._drive_integrals.duration)
+        self._cached_hamiltonian = lru_cache(maxsize=4)(self._make_hamiltonian)
 
     def run(self) -> Results:
         """Emulate the sequence, and return the observables averaged over the noise trajectories.
 
         The results also get ``accuracy``, and ``origin``, which tells `decode` how the shots were
-        made. That may hold ``rougher``: shots of a less accurate run, which show the emulation's
-        error.
+        made. That may hold ``rougher``: shots of a less accurate run, which show the error.
         """
         config = self._config
-        is_random = self._playback or varies_by_shot(self._noise) or dissipates(self._noise)
+        is_random = _is_random(self._noise, self._random_calibrated_drive)
         count = config.n_trajectories if is_random else 1
         # A single trajectory is a fair sample only if a single shot is taken from it.
         if is_random and count == 1 and config.default_num_shots > 1:
             warn("One trajectory does not average the noise. Raise the config's n_trajectories.")
         seeds = np.random.SeedSequence(config.seed)
-        ensemble = self._ensemble(count, seeds)
+        ensemble = self._prepare_ensemble(count, seeds)
         generator = np.random.default_rng(seeds.spawn(1)[0])
         observed = []
         for states, repeats in ensemble.run():
             observed += self._observe(states, repeats, generator)
         results = Results.aggregate(observed) if count > 1 else observed[0]
-        accuracy = self._accuracy(ensemble)
+        accuracy = self._checked_accuracy(ensemble)
         if is_random:
             accuracy["trajectories"] = count
             if count == 1:
@@ -208,16 +214,15 @@ class FastBackend(EmulatorBackend):
             "detection_errors": [self._noise.p_false_pos, self._noise.p_false_neg],
         }
         if is_random and ensemble.needs_rougher_run:
-            redrawn = self._trajectories(count, np.random.default_rng(seeds))
+            redrawn = self._draw_trajectories(count, np.random.default_rng(seeds))
             origin["rougher"] = self._final_shots(ensemble.run_rougher(redrawn), generator)
-        for report in (
-            _ConstantObservable("accuracy", accuracy),
-            _ConstantObservable("origin", origin),
-        ):
-            report(config, 1.0, None, None, results)  # type: ignore[arg-type]
+        for tag, facts in (("accuracy", accuracy), ("origin", origin)):
+            # Calling an observable stores its value in the results, here at the final time.
+            store = _ConstantObservable(tag, facts)
+            store(config, 1.0, state=None, hamiltonian=None, result=results)  # type: ignore[arg-type]
         return results
 
-    def _accuracy(self, ensemble: Ensemble) -> dict[str, Any]:
+    def _checked_accuracy(self, ensemble: Ensemble) -> dict[str, Any]:
         """Return the tolerance and the accuracy that was reached, and warn if that falls short."""
         config = self._config
         accuracy = {"tolerance": config.tolerance, **ensemble.accuracy()}
@@ -234,7 +239,7 @@ class FastBackend(EmulatorBackend):
         """Return the sequence's samples, with the modulation that the config asks for."""
         return sample_channels(self._sequence, modulation=self._config.with_modulation)
 
-    def _ensemble(self, count: int, seeds: np.random.SeedSequence) -> Ensemble:
+    def _prepare_ensemble(self, count: int, seeds: np.random.SeedSequence) -> Ensemble:
         """Prepare `count` trajectories on the smallest groups of atoms that meet the tolerance.
 
         Weakly coupled groups are emulated separately, which is cheaper but adds an error. So ever
@@ -243,16 +248,20 @@ class FastBackend(EmulatorBackend):
         """
         config, best = self._config, None
         scales = DriveScales.of(self._samples, config.time_step)
-        times, corners = self._times * scales.duration, self._drive.corners
         for groups in groupings(
-            scales, self._couplings, config.tolerance, has_initial_state=bool(self._initial)
+            scales, self._couplings, config.tolerance, has_initial_state=bool(self._initial_state)
         ):
             seconds = (_planned_cost(group.workload, math.inf).seconds for group in groups)
             if best and count * sum(seconds) > config.budget:
                 break
-            trajectories = self._trajectories(count, np.random.default_rng(seeds))
             ensemble = Ensemble(
-                groups, trajectories, count, times, corners, config.budget, self._initial
+                groups,
+                self._draw_trajectories(count, np.random.default_rng(seeds)),
+                trajectory_count=count,
+                evaluation_times=self._evaluation_fractions * scales.duration,
+                drive_corners=self._drive_integrals.corners,
+                budget=config.budget,
+                initial_state=self._initial_state,
             )
             best = best if best and best.error < ensemble.error else ensemble
             if not ensemble.needs_fewer_groups(config.tolerance):
@@ -260,39 +269,38 @@ class FastBackend(EmulatorBackend):
         assert best
         return best
 
-    def _trajectories(self, count: int, generator: np.random.Generator) -> Iterator[Trajectory]:
+    def _draw_trajectories(
+        self, count: int, generator: np.random.Generator
+    ) -> Iterator[Trajectory]:
         """Yield `count` draws of the noise, each a Hamiltonian and its quantum jumps.
 
         Draws that are equal are yielded once, with their number of repeats.
         """
-        events = draw_events(self._noise, self._drive, count, generator)
-        for drives, couplings, repeats in self._hamiltonians(count, generator):
-            # Without events, equal Hamiltonians give equal states.
-            for batch in [1] * repeats if dissipates(self._noise) else [repeats]:
-                yield Trajectory(drives, couplings, next(events), batch)
+        jumps = draw_jumps(self._noise, self._drive_integrals, count, generator)
+        for drives, couplings, repeats in self._draw_hamiltonians(count, generator):
+            # Without jumps, equal Hamiltonians give equal states.
+            for multiplicity in [1] * repeats if dissipates(self._noise) else [repeats]:
+                yield Trajectory(drives, couplings, next(jumps), multiplicity)
 
-    def _hamiltonians(
+    def _draw_hamiltonians(
         self, count: int, generator: np.random.Generator
     ) -> Iterator[tuple[Drives, Floats, int]]:
         """Yield the distinct (drives, couplings, repeats) among `count` draws of the noise.
 
-        A calibration draws its errors through ``_playback``, and a NoiseModel through Pulser.
+        A calibration draws its own errors, and Pulser draws those of a NoiseModel.
         """
         samples, couplings, noise = self._samples, self._couplings, self._noise
         # An interaction matrix of the user's own does not depend on the positions.
         can_move = self._config.interaction_matrix is None
-        if playback := self._playback:
-            for errors in playback.draw(count, generator):
-                yield (
-                    playback.drives(errors),
-                    playback.couplings(errors) if can_move else couplings,
-                    1,
-                )
+        if calibrated := self._random_calibrated_drive:
+            for errors in calibrated.draw_errors(count, generator):
+                moved_couplings = calibrated.couplings(errors) if can_move else couplings
+                yield calibrated.drives(errors), moved_couplings, 1
             return
         register, device = self._sequence.register, self._sequence.device
         hamiltonian_noise = set(noise.noise_types) - {"SPAM", "dephasing", "relaxation"}
         if not (hamiltonian_noise or noise.state_prep_error):
-            yield self._drive.drives, couplings, count
+            yield self._drive_integrals.drives, couplings, count
             return
         # Pulser's own emulators draw from this too, so all of them mean the same by a model.
         with seeded_globals(generator):
@@ -306,17 +314,17 @@ class FastBackend(EmulatorBackend):
         self, states: Iterable[FastState], repeats: int, generator: np.random.Generator
     ) -> list[Results]:
         """Return the observables of one trajectory's states, once for each of its repeats."""
-        config, duration = self._config, self._drive.duration
+        config, duration = self._config, self._drive_integrals.duration
         all_results = [
             Results(tuple(self._sequence.register.qubit_ids), duration) for _ in range(repeats)
         ]
-        for time, state in zip(self._times.tolist(), states, strict=True):
+        for time, state in zip(self._evaluation_fractions.tolist(), states, strict=True):
             state.generator = generator
-            current_hamiltonian = self._hamiltonian(time)
+            current_hamiltonian = self._cached_hamiltonian(time)
             due = [
                 observable
                 for observable in config.observables
-                if time in _times_of(observable, config, duration)
+                if time in _observable_times(observable, config, duration)
             ]
             for results, observe in product(all_results, (*config.callbacks, *due)):
                 observe(
@@ -349,21 +357,18 @@ class FastBackend(EmulatorBackend):
 
     def _make_hamiltonian(self, time: float) -> FastOperator:
         """Return the noiseless Hamiltonian at a fraction of the duration, as Pulser does."""
-        moment = min(int(time * self._drive.duration + 1e-6), self._drive.duration - 1)
-        rabi, detuning = self._drive.drives
-        return hamiltonian(self._couplings, rabi[moment], detuning[moment])
+        duration = self._drive_integrals.duration
+        moment = min(int(time * duration + 1e-6), duration - 1)
+        rabi, detuning = self._drive_integrals.drives
+        return rydberg_hamiltonian(self._couplings, rabi[moment], detuning[moment])
 
 
 class _RequestBackend(FastBackend):
     """The backend for a request of `sample`, which brings its samples and its calibration."""
 
     def __init__(self, request: Request, config: Config) -> None:
-        """Set up the fast backend for the sequence of a request, which describes one emulation.
-
-        The request's ``playback`` draws the random errors of a machine's calibration, if one is
-        used.
-        """
-        self._request, self._playback = request, request.playback
+        """Set up the fast backend for the sequence and the calibration of a requested run."""
+        self._request, self._random_calibrated_drive = request, request.random_calibrated_drive
         super().__init__(request.sequence, config=config)
 
     def _sample_channels(self) -> SequenceSamples:
@@ -381,6 +386,7 @@ class _ConstantObservable(Observable):
 
     @property
     def _base_tag(self) -> str:
+        """The name under which Pulser stores this observable's results."""
         return self._name
 
     def apply(self, **context: Any) -> dict[str, Any]:
@@ -388,7 +394,7 @@ class _ConstantObservable(Observable):
         return self._facts
 
 
-def _times_of(observable: Observable, config: FastConfig, duration: int) -> Floats:
+def _observable_times(observable: Observable, config: FastConfig, duration: int) -> Floats:
     """Return an observable's evaluation times, as fractions of the duration."""
     times = observable.evaluation_times
     chosen = config.default_evaluation_times if times is None else times
@@ -401,7 +407,7 @@ def _evaluation_times(config: FastConfig, duration: int) -> Floats:
 
     Callbacks see every nanosecond, as in pulser-simulation.
     """
-    times = [_times_of(observable, config, duration) for observable in config.observables]
+    times = [_observable_times(observable, config, duration) for observable in config.observables]
     always = np.arange(duration + 1) / duration if config.callbacks else np.ones(1)
     return np.unique(np.concatenate([*times, always]))
 
@@ -421,8 +427,8 @@ class FastEmulator(PulserEmulator):
     class_path = "pulser_tlsg.emulation.fast.backend", "FastBackend"
     config_name = "FastConfig"
     accuracy_options = frozenset({"tolerance", "budget", "time_step"})
-    correlations = _DirectCorrelationMatrix
-    varies_drive_itself = True
+    correlation_observable = _DirectCorrelationMatrix
+    draws_calibration_errors = True
 
     def make_config(self, **accuracy: Any) -> Config:
         """Return the default config with the given ``tolerance``, ``budget`` or ``time_step``."""
@@ -430,7 +436,7 @@ class FastEmulator(PulserEmulator):
 
     def check(self, noise: pulser.NoiseModel, atoms: int) -> None:
         """Refuse the kinds of noise that the fast backend does not model."""
-        check_noise(noise)
+        _check_noise_is_modelled(noise)
 
     def cost(self, request: Request) -> Cost:
         """Estimate the seconds of one trajectory, the memory, and the seconds of the trial runs.
@@ -443,12 +449,13 @@ class FastEmulator(PulserEmulator):
         couplings = interactions(sequence, config)
         has_initial_state = bool(config and config.initial_state)
         # A noisy drive takes this long to draw, for each atom and nanosecond.
-        draw_seconds = 2e-7 * varies_by_shot(request.noise) + 1e-8 * bool(request.playback)
+        has_calibration_errors = request.random_calibrated_drive is not None
+        draw_seconds = 2e-7 * varies_by_shot(request.noise) + 1e-8 * has_calibration_errors
         seconds = draw_seconds * len(couplings) * scales.duration
         memory, budget_per_atom = 0.0, getattr(config, "budget", DEFAULT_BUDGET) / len(couplings)
         asked_trajectories = config.n_trajectories if config else 1
         trajectories = 1
-        if _is_random(request):
+        if _is_random(request.noise, request.random_calibrated_drive):
             trajectories = asked_trajectories if asked_trajectories > 1 else MIN_TRAJECTORIES
         for atoms, workload in next(
             groupings(scales, couplings, tolerance_of(request), has_initial_state=has_initial_state)
@@ -456,7 +463,7 @@ class FastEmulator(PulserEmulator):
             # One trajectory more is allowed for the trial runs, which find the accuracy needed.
             cost = _planned_cost(workload, budget_per_atom * len(atoms) / (trajectories + 1))
             seconds, memory = seconds + cost.seconds, memory + cost.memory
-        return Cost(seconds, memory, setup_seconds=TRIAL_RUNS * seconds)
+        return Cost(seconds, memory, setup_seconds=TRIAL_COST_IN_TRAJECTORIES * seconds)
 
     def config_changes(
         self, request: Request, config: Config, generator: np.random.Generator
@@ -473,9 +480,18 @@ class FastEmulator(PulserEmulator):
         return results, results.accuracy[-1]
 
 
-def _is_random(request: Request) -> bool:
-    """Return whether a run has random noise, from a calibration's ``playback`` or a noise model."""
-    return bool(request.playback) or varies_by_shot(request.noise) or dissipates(request.noise)
+def _check_noise_is_modelled(noise: pulser.NoiseModel) -> None:
+    """Refuse the kinds of noise that the fast backend does not model."""
+    if unknown := sorted(set(noise.noise_types) - MODELLED_NOISE):
+        raise InputError(
+            f'The "fast" backend cannot model {" or ".join(unknown)} noise. '
+            'Leave that out, or use "qutip".'
+        )
+
+
+def _is_random(noise: pulser.NoiseModel, random_calibrated_drive: Playback | None) -> bool:
+    """Return whether a run's trajectories differ, by its noise model or a calibration's errors."""
+    return bool(random_calibrated_drive) or varies_by_shot(noise) or dissipates(noise)
 
 
 def tolerance_of(request: Request) -> float:
@@ -486,12 +502,14 @@ def tolerance_of(request: Request) -> float:
     The number of atoms stands in for k: each class of size has its own factor on 1/√shots.
     """
     atoms = len(request.sequence.register.qubit_ids)
-    size_class = bisect_left(SIZE_LIMITS, atoms)
-    statistical = STATISTICAL_SHARES[size_class] / max(request.shots, FEW_SHOTS) ** 0.5
+    size_class = bisect_left(MAX_ATOMS_BY_SIZE_CLASS, atoms)
+    shots = max(request.shots, FEW_SHOTS)
+    statistical = SHOT_NOISE_FACTOR_BY_SIZE_CLASS[size_class] / shots**0.5
     default = max(DEFAULT_TOLERANCE, round(statistical, 3))
-    if atoms > FULL_ATOMS and _is_random(request):
-        # Under noise, the time is better spent on more trajectories.
-        default = NOISY_TOLERANCES[size_class]
+    is_random = _is_random(request.noise, request.random_calibrated_drive)
+    if is_random and atoms > FULL_ATOMS:
+        # A matrix product state under noise spends its time better on more trajectories.
+        default = NOISY_TOLERANCE_BY_SIZE_CLASS[size_class]
     return getattr(request.config, "tolerance", default)
 
 

@@ -1,40 +1,70 @@
-"""Small complex matrices in Numba, at sizes where a call to BLAS costs as much as the product.
+"""The dense linear algebra of a sweep, up to the Lanczos exponential, in Numba.
 
-Every size is a multiple of `BLOCK`, and the last axis of whatever is read as vectors is contiguous.
+The matrices are so small that a call to BLAS would cost as much as the product. Every size is a
+multiple of `BOND_BLOCK`, and the last axis of whatever is read as SIMD vectors is contiguous.
 """
 
 from __future__ import annotations
 
 import math
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pulser_tlsg.emulation.fast.lanes import (
-    LANES,
-    load,
-    pointer,
-    store,
-    sum_lanes,
+    SIMD_LANES,
+    real_pointer,
+    simd_load,
+    simd_store,
+    simd_sum,
+    simd_zeros,
     times_i,
-    zero_lanes,
 )
 from pulser_tlsg.jit import kernel
 
 Tensor: TypeAlias = NDArray[np.complexfloating[Any, Any]]
+Weights: TypeAlias = NDArray[np.floating[Any]]
 
-# The complex numbers in one vector.
-BLOCK = LANES // 2
-# A row with a smaller squared norm counts as zero.
-ZERO_WEIGHT = 1e-24
+# Bond dimensions are padded to a multiple of this, the complex numbers in one SIMD vector.
+BOND_BLOCK = SIMD_LANES // 2
+NEGLIGIBLE_SQUARED_NORM = 1e-24
+MAX_LANCZOS_VECTORS = 32
+# A coupling between two occupations strays from its mean by at most its strength over this.
+STRENGTH_PER_FLUCTUATION = 2.0
+
+
+class _RowMajorMatrix(NamedTuple):
+    """A complex matrix with contiguous rows, as a pointer. Its stride counts real numbers."""
+
+    numbers: Any
+    row_stride: int
+
+
+class _StridedMatrix(NamedTuple):
+    """Any view of a complex matrix, as a pointer. Its strides count real numbers."""
+
+    numbers: Any
+    row_stride: int
+    column_stride: int
+
+
+class EffectiveHamiltonian(NamedTuple):
+    """A Hamiltonian on a tensor (left bond, configuration, right bond), as transposed matrices."""
+
+    left_factors: Tensor  # Σ_k left_factors[k] ⊗ right_factors[k] acts on every configuration
+    right_factors: Tensor
+    factor_strengths: Weights  # of each term of that sum, in rad/µs, largest first
+    left_by_configuration: Tensor  # a matrix on the left bond, for each configuration
+    right_by_configuration: Tensor
+    site_matrix: NDArray[np.complex128]  # its diagonal is in left_by_configuration, and is not read
 
 
 @kernel()
 def aligned_empty(shape: tuple[int, int, int], like: Tensor) -> Tensor:
     """Return an uninitialised tensor with the dtype of `like`, aligned to a 64-byte cache line."""
     size = shape[0] * shape[1] * shape[2]
-    padded = np.empty(size + BLOCK, like.dtype)
+    padded = np.empty(size + 8, like.dtype)  # Eight complex numbers fill at least 64 bytes.
     skip = -np.int64(padded.ctypes.data) % 64 // padded.itemsize
     return padded[skip : skip + size].reshape(shape)
 
@@ -43,68 +73,86 @@ def aligned_empty(shape: tuple[int, int, int], like: Tensor) -> Tensor:
 def multiply(out: Tensor, left: Tensor, right: Tensor, add: bool) -> None:
     """Set out = left @ right, or add that to out. `left` may be any view, such as a transpose."""
     float_size = out.itemsize // 2
-    # Each matrix is a pointer and strides, and the shape is (rows, inner size, width). Strides and
-    # the width count real numbers, two to a complex one.
-    _multiply(
-        (pointer(out), out.strides[0] // float_size),
-        (pointer(left), left.strides[0] // float_size, left.strides[1] // float_size),
-        (pointer(right), right.strides[0] // float_size),
-        (left.shape[0], left.shape[1], 2 * right.shape[1]),
-        add,
+    # Strides and the width count real numbers, two to a complex one.
+    _multiply_by_tiles(
+        _RowMajorMatrix(real_pointer(out), out.strides[0] // float_size),
+        _StridedMatrix(
+            real_pointer(left), left.strides[0] // float_size, left.strides[1] // float_size
+        ),
+        _RowMajorMatrix(real_pointer(right), right.strides[0] // float_size),
+        rows=left.shape[0],
+        inner_size=left.shape[1],
+        width=2 * right.shape[1],
+        add=add,
     )
 
 
 @kernel(_nrt=False)
-def _multiply(out: Any, left: Any, right: Any, shape: tuple[int, int, int], add: bool) -> None:
+def _multiply_by_tiles(
+    out: _RowMajorMatrix,
+    left: _StridedMatrix,
+    right: _RowMajorMatrix,
+    rows: int,
+    inner_size: int,
+    width: int,
+    add: bool,
+) -> None:
     """Set out = left @ right for complex matrices, or add that to out, tile by tile.
 
-    `out` and `right` are (pointer, row stride), and `left` is (pointer, row stride, column stride).
-    `shape` is (rows, inner size, width). The strides and the width count real numbers. A tile is 4
-    rows of two vectors, or 8 rows of one vector in the last column if the number of vectors is odd.
-    The two pairs that `_multiply_tile` gets are a tile's corner and the shift to its second half.
+    The `width` of `out` counts real numbers. A tile is 4 rows of two SIMD vectors, or 8 rows of one
+    in the last column if the number of vectors is odd.
     """
-    rows, inner_size, width = shape
-    paired_width = width - width % (2 * LANES)
-    for column in range(0, paired_width, 2 * LANES):
+    paired_width = width - width % (2 * SIMD_LANES)
+    side_by_side, one_below_the_other = (0, SIMD_LANES), (4, 0)  # (row, column) of a second half
+    for column in range(0, paired_width, 2 * SIMD_LANES):
         for row in range(0, rows, 4):
-            _multiply_tile(out, left, right, (row, column), (0, LANES), inner_size, add)
+            _multiply_tile(out, left, right, (row, column), side_by_side, inner_size, add)
     if paired_width < width:
         for row in range(0, rows, 8):
-            _multiply_tile(out, left, right, (row, paired_width), (4, 0), inner_size, add)
+            corner = row, paired_width
+            _multiply_tile(out, left, right, corner, one_below_the_other, inner_size, add)
 
 
 @kernel(_nrt=False, forceinline=True)
 def _multiply_tile(
-    out: Any, left: Any, right: Any, corner: Any, shift: Any, inner_size: int, add: bool
+    out: _RowMajorMatrix,
+    left: _StridedMatrix,
+    right: _RowMajorMatrix,
+    corner: tuple[int, int],
+    shift: tuple[int, int],
+    inner_size: int,
+    add: bool,
 ) -> None:
     """Compute one tile of the product left @ right, and store it in `out` or add it there.
 
-    The tile is four rows of one SIMD vector at `corner`, and four more at `shift` from there. Both
-    are (row, column). `out` and `right` are (pointer, row stride), and `left` is (pointer, row
-    stride, column stride). Columns and strides count real numbers. The products with the real and
-    the imaginary parts of `left` are summed separately, in 16 vectors that stay in registers.
+    The tile is four rows of one SIMD vector at `corner`, and four more at `shift` from there.
+    Columns and strides count real numbers. The products with the real and the imaginary parts of
+    `left` are summed separately, in 16 vectors that stay in registers.
     """
-    numbers, row_stride, column_stride = left
-    (right_numbers, right_stride), out_stride = right, out[1]
     (row, column), (row_shift, column_shift) = corner, shift
-    zero = zero_lanes(numbers)
+    factors, stride = left.numbers, left.row_stride
+    zero = simd_zeros(factors)
     real = imaginary = shifted_real = shifted_imaginary = zero, zero, zero, zero
     for k in range(inner_size):
-        offset, source = row * row_stride + k * column_stride, k * right_stride + column
-        lanes = load(right_numbers, source)
-        real = _add_four(real, lanes, numbers, offset, row_stride)
-        imaginary = _add_four(imaginary, lanes, numbers, offset + 1, row_stride)
-        lanes, offset = load(right_numbers, source + column_shift), offset + row_shift * row_stride
-        shifted_real = _add_four(shifted_real, lanes, numbers, offset, row_stride)
-        shifted_imaginary = _add_four(shifted_imaginary, lanes, numbers, offset + 1, row_stride)
-    offset = row * out_stride + column
-    _store_four(out, offset, real, imaginary, add)
-    offset += row_shift * out_stride + column_shift
-    _store_four(out, offset, shifted_real, shifted_imaginary, add)
+        offset, source = row * stride + k * left.column_stride, k * right.row_stride + column
+        lanes = simd_load(right.numbers, source)
+        real = _add_four_products(real, lanes, factors, offset, stride)
+        imaginary = _add_four_products(imaginary, lanes, factors, offset + 1, stride)
+        lanes, offset = simd_load(right.numbers, source + column_shift), offset + row_shift * stride
+        shifted_real = _add_four_products(shifted_real, lanes, factors, offset, stride)
+        shifted_imaginary = _add_four_products(
+            shifted_imaginary, lanes, factors, offset + 1, stride
+        )
+    offset = row * out.row_stride + column
+    _store_four_rows(out, offset, real, imaginary, add)
+    offset += row_shift * out.row_stride + column_shift
+    _store_four_rows(out, offset, shifted_real, shifted_imaginary, add)
 
 
 @kernel(_nrt=False, forceinline=True)
-def _add_four(sums: Any, lanes: Any, weights: Any, offset: int, stride: int) -> tuple[Any, ...]:
+def _add_four_products(
+    sums: Any, lanes: Any, weights: Any, offset: int, stride: int
+) -> tuple[Any, ...]:
     """Return sums[k] + lanes · weights[offset + k·stride] for k = 0 to 3, as four vectors."""
     return (
         sums[0] + lanes * weights[offset],
@@ -115,47 +163,49 @@ def _add_four(sums: Any, lanes: Any, weights: Any, offset: int, stride: int) -> 
 
 
 @kernel(_nrt=False, forceinline=True)
-def _store_four(out: Any, offset: int, real: Any, imaginary: Any, add: bool) -> None:
+def _store_four_rows(
+    out: _RowMajorMatrix, offset: int, real: Any, imaginary: Any, add: bool
+) -> None:
     """Write real[k] + i·imaginary[k] to four consecutive rows of `out`, or add it to them.
 
-    `out` is (pointer, row stride), and the first row's vector starts at `offset`.
+    Each is a SIMD vector of interleaved complex numbers, and the first row's starts at `offset`.
     """
     for row in range(4):
         lanes = real[row] + times_i(imaginary[row])
-        place = offset + row * out[1]
-        store(out[0], place, lanes + load(out[0], place) if add else lanes)
+        place = offset + row * out.row_stride
+        simd_store(out.numbers, place, lanes + simd_load(out.numbers, place) if add else lanes)
 
 
 @kernel(_nrt=False, forceinline=True)
 def add_scaled(out: Tensor, source: Tensor, factor: complex) -> None:
     """Add factor · source to the vector `out`."""
-    target, numbers = pointer(out), pointer(source)
-    for offset in range(0, 2 * len(out), LANES):
-        lanes = load(numbers, offset)
-        store(
+    target, numbers = real_pointer(out), real_pointer(source)
+    for offset in range(0, 2 * len(out), SIMD_LANES):
+        lanes = simd_load(numbers, offset)
+        simd_store(
             target,
             offset,
-            load(target, offset) + lanes * factor.real + times_i(lanes) * factor.imag,
+            simd_load(target, offset) + lanes * factor.real + times_i(lanes) * factor.imag,
         )
 
 
 @kernel(_nrt=False, forceinline=True)
 def set_scaled(out: Tensor, source: Tensor, factor: float) -> None:
     """Set the vector `out` to factor · source."""
-    target, numbers = pointer(out), pointer(source)
-    for offset in range(0, 2 * len(out), LANES):
-        store(target, offset, load(numbers, offset) * factor)
+    target, numbers = real_pointer(out), real_pointer(source)
+    for offset in range(0, 2 * len(out), SIMD_LANES):
+        simd_store(target, offset, simd_load(numbers, offset) * factor)
 
 
 @kernel(_nrt=False, forceinline=True)
-def inner(bra: Tensor, ket: Tensor) -> complex:
+def inner_product(bra: Tensor, ket: Tensor) -> complex:
     """Return ⟨bra|ket⟩, summed over SIMD vectors of interleaved real and imaginary parts."""
-    first, second = pointer(bra), pointer(ket)
-    real = imaginary = zero_lanes(first)
-    for offset in range(0, 2 * len(bra), LANES):
-        one, other = load(first, offset), load(second, offset)
+    first, second = real_pointer(bra), real_pointer(ket)
+    real = imaginary = simd_zeros(first)
+    for offset in range(0, 2 * len(bra), SIMD_LANES):
+        one, other = simd_load(first, offset), simd_load(second, offset)
         real, imaginary = real + one * other, imaginary + times_i(one) * other
-    return complex(sum_lanes(real), sum_lanes(imaginary))
+    return complex(simd_sum(real), simd_sum(imaginary))
 
 
 @kernel(_nrt=False)
@@ -173,46 +223,62 @@ def set_conjugate(out: Tensor, source: Tensor) -> None:
 
 
 @kernel(_nrt=False)
-def combine(out: Tensor, stack: Tensor, weights: NDArray[np.floating[Any]]) -> None:
+def add_identity(matrix: Tensor, factor: float) -> None:
+    """Add a multiple of the identity to a matrix."""
+    for k in range(len(matrix)):
+        matrix[k, k] += factor
+
+
+@kernel()
+def linear_combinations(stack: Tensor, weights: Weights) -> Tensor:
+    """Return a linear combination of a stack of matrices for each row of weights."""
+    out = aligned_empty((len(weights), stack.shape[1], stack.shape[2]), stack)
+    _set_linear_combinations(out, stack, weights)
+    return out
+
+
+@kernel(_nrt=False)
+def _set_linear_combinations(out: Tensor, stack: Tensor, weights: Weights) -> None:
     """Set out[k] = Σ_r weights[k, r] · stack[r], for a stack of matrices."""
-    target, numbers, size = pointer(out), pointer(stack), 2 * stack.shape[1] * stack.shape[2]
-    zero = zero_lanes(numbers)
+    target, numbers = real_pointer(out), real_pointer(stack)
+    size = 2 * stack.shape[1] * stack.shape[2]
+    zero = simd_zeros(numbers)
     # ``size`` counts real numbers, two to a complex one. Four SIMD vectors are summed at a time, in
     # registers, and the matrices are padded to a multiple of that.
-    for start in range(0, size, 4 * LANES):
+    for start in range(0, size, 4 * SIMD_LANES):
         for k in range(len(weights)):
             a = b = c = d = zero
             for r in range(weights.shape[1]):
                 offset, weight = r * size + start, weights[k, r]
-                a = a + load(numbers, offset) * weight
-                b = b + load(numbers, offset + LANES) * weight
-                c = c + load(numbers, offset + 2 * LANES) * weight
-                d = d + load(numbers, offset + 3 * LANES) * weight
+                a = a + simd_load(numbers, offset) * weight
+                b = b + simd_load(numbers, offset + SIMD_LANES) * weight
+                c = c + simd_load(numbers, offset + 2 * SIMD_LANES) * weight
+                d = d + simd_load(numbers, offset + 3 * SIMD_LANES) * weight
             for place, lanes in enumerate((a, b, c, d)):
-                store(target, k * size + start + place * LANES, lanes)
+                simd_store(target, k * size + start + place * SIMD_LANES, lanes)
 
 
 @kernel(_nrt=False)
 def orthonormalise(rows: Tensor, used: int) -> None:
     """Orthonormalise rows[0], rows[1], ... in place by Gram–Schmidt.
 
-    `rows` is a tensor with the axes (left bond, level, right bond), and each row is taken as one
-    flat vector. Only ``rows[:, :, :used]`` may differ from zero: the rest is padding. A row that
-    depends on the earlier ones is replaced by a new direction, or by zero once there is none left.
+    `rows` is a tensor with the axes (bond, configuration, bond), and each row is taken as one flat
+    vector. Only ``rows[:, :, :used]`` may differ from zero: the rest is padding. A row that depends
+    on the earlier ones is replaced by a new direction, or by zero once there is none left.
     """
-    count, levels, _ = rows.shape
+    count, configurations, _ = rows.shape
     flat = rows.reshape(count, -1)
     for row in range(count):
         vector = flat[row]
-        if row >= levels * used:
+        if row >= configurations * used:
             clear(vector)
             continue
-        previous_weight, weight = math.inf, inner(vector, vector).real
+        previous_weight, weight = math.inf, inner_product(vector, vector).real
         # A projection that takes most of the norm leaves rounding errors, so it is repeated.
         while weight < previous_weight / 4:
-            if weight < ZERO_WEIGHT:
+            if weight < NEGLIGIBLE_SQUARED_NORM:
                 _fill_randomly(rows[row], used, row)
-            previous_weight = inner(vector, vector).real
+            previous_weight = inner_product(vector, vector).real
             weight = project_out(vector, flat[:row])
         set_scaled(vector, vector, 1 / math.sqrt(weight))
 
@@ -221,8 +287,8 @@ def orthonormalise(rows: Tensor, used: int) -> None:
 def project_out(vector: Tensor, basis: Tensor) -> float:
     """Remove from a vector its part along each orthonormal row. Return its squared norm then."""
     for row in range(len(basis)):
-        add_scaled(vector, basis[row], -inner(basis[row], vector))
-    return inner(vector, vector).real
+        add_scaled(vector, basis[row], -inner_product(basis[row], vector))
+    return inner_product(vector, vector).real
 
 
 @kernel(_nrt=False)
@@ -234,3 +300,147 @@ def _fill_randomly(matrix: Tensor, used: int, seed: int) -> None:
             # This is the linear congruential generator of C's rand, scaled to [−0.5, 0.5).
             state = (1103515245 * state + 12345) % (1 << 31)
             matrix[line, column] = (state >> 8) / (1 << 23) - 0.5
+
+
+@kernel(_nrt=False)
+def apply_left_and_site(
+    out: Tensor, left_by_configuration: Tensor, site_matrix: NDArray[np.complex128], tensor: Tensor
+) -> None:
+    """Set `out` to the tensor times the part of a Hamiltonian that leaves its right bond alone.
+
+    Tensors have the axes (left bond, configuration of the site's atoms, right bond). That part is
+    a transposed matrix on the left bond for each configuration, plus the off-diagonal part of
+    `site_matrix` between the configurations.
+    """
+    configurations = tensor.shape[1]
+    for s in range(configurations):
+        multiply(out[:, s], left_by_configuration[s].T, tensor[:, s], add=False)
+        for other in range(configurations):
+            if other != s and site_matrix[s, other] != 0:
+                for row in range(len(tensor)):
+                    add_scaled(out[row, s], tensor[row, other], site_matrix[s, other])
+
+
+@kernel(_nrt=False)
+def _apply_hamiltonian(
+    out: Tensor, hamiltonian: EffectiveHamiltonian, tensor: Tensor, scratch: Tensor
+) -> None:
+    """Set `out` to TDVP's effective Hamiltonian times a tensor (bond, configuration, bond).
+
+    The Hamiltonian has a matrix on the site, one on each bond for each configuration of the site,
+    and Σ_k left_factors[k] ⊗ right_factors[k] on both bonds. Only the first ``len(scratch)`` terms
+    of that sum are applied, which are the strongest. Their right factors are applied into
+    `scratch`, so that one matrix product applies all left factors and sums the terms.
+    """
+    terms, rows, columns = scratch.shape
+    left_factors = hamiltonian.left_factors[:terms].reshape(terms * rows, rows).T
+    stacked = scratch.reshape(terms * rows, columns)
+    apply_left_and_site(out, hamiltonian.left_by_configuration, hamiltonian.site_matrix, tensor)
+    for s in range(tensor.shape[1]):
+        multiply(out[:, s], tensor[:, s], hamiltonian.right_by_configuration[s], add=True)
+        for term in range(terms):
+            multiply(scratch[term], tensor[:, s], hamiltonian.right_factors[term], add=False)
+        multiply(out[:, s], left_factors, stacked, add=True)
+
+
+@kernel()
+def lanczos_exponential(
+    hamiltonian: EffectiveHamiltonian, tensor: Tensor, step: float, tolerance: float
+) -> tuple[Tensor, int]:
+    """Return exp(−i·step·H)·tensor by the Lanczos method, and the multiply-adds that it took.
+
+    The result is normalised, and right up to a global phase. Lanczos vectors are added until the
+    newest contributes no more than `tolerance` to it. If the most vectors allowed are too few, the
+    step is taken in several parts.
+    """
+    rows, configurations, columns = shape = tensor.shape
+    # These are the sizes, in rad/µs and falling order, of H's terms that act on both bonds.
+    strengths = hamiltonian.factor_strengths
+    scratch = aligned_empty((len(strengths), rows, columns), tensor)
+    out = aligned_empty(shape, tensor)
+    storage = aligned_empty((MAX_LANCZOS_VECTORS + 1, 1, tensor.size), tensor)
+    basis = storage.reshape(-1, tensor.size)
+    tensors, result = basis.reshape(-1, rows, configurations, columns), out.reshape(-1)
+    diagonal, off_diagonal = np.zeros(len(basis)), np.zeros(len(basis))
+    set_scaled(result, tensor.reshape(-1), 1.0)
+    terms_applied = 0
+    while step != 0:
+        set_scaled(basis[0], result, 1 / math.sqrt(inner_product(result, result).real))
+        # `amplitude` is about the most that the newest vector weighs in the result.
+        amplitude, count, terms, substep = 1.0, 0, len(strengths), step
+        amplitudes = np.ones(1, np.complex128)
+        while amplitude > tolerance and count < MAX_LANCZOS_VECTORS:
+            # Later vectors weigh little, so a term is left out of their products once its
+            # fluctuation, over the step, would change the result by less than the tolerance.
+            weakest = STRENGTH_PER_FLUCTUATION * tolerance / (abs(step) * amplitude)
+            while terms and strengths[terms - 1] < weakest:
+                terms -= 1
+            _apply_hamiltonian(tensors[count + 1], hamiltonian, tensors[count], scratch[:terms])
+            terms_applied += terms + 1
+            _lanczos_step(basis, count, diagonal, off_diagonal)
+            count += 1
+            # The newest vector's energy would take another product, and its neighbour's is close.
+            diagonal[count] = diagonal[count - 1]
+            amplitudes = _tridiagonal_exponential(diagonal, off_diagonal, count + 1, step)
+            # An amplitude oscillates, and may be near a zero at the end of the step by chance.
+            amplitude = max(abs(amplitudes[count]), min(amplitude, abs(amplitudes[count - 1])) / 4)
+        # If the basis filled up before it converged, only a part of the step is taken.
+        while count == MAX_LANCZOS_VECTORS and abs(amplitudes[count]) > tolerance:
+            substep *= 0.8
+            amplitudes = _tridiagonal_exponential(diagonal, off_diagonal, count + 1, substep)
+        clear(result)
+        for k in range(count + 1):
+            add_scaled(result, basis[k], amplitudes[k])
+        step -= substep
+    return out, terms_applied * tensor.size * (rows + columns)
+
+
+@kernel(_nrt=False)
+def _lanczos_step(basis: Tensor, k: int, diagonal: Weights, off_diagonal: Weights) -> None:
+    """Make basis[k + 1], which holds H·basis[k], orthonormal to the two vectors before it.
+
+    This also fills in ``diagonal[k]`` and ``off_diagonal[k + 1]`` of the tridiagonal matrix.
+    """
+    vector = basis[k + 1]
+    diagonal[k] = inner_product(basis[k], vector).real
+    add_scaled(vector, basis[k], complex(-diagonal[k]))
+    if k:
+        add_scaled(vector, basis[k - 1], complex(-off_diagonal[k]))
+    off_diagonal[k + 1] = math.sqrt(inner_product(vector, vector).real)
+    set_scaled(vector, vector, 1 / max(off_diagonal[k + 1], 1e-20))
+
+
+@kernel(fastmath=True)
+def _tridiagonal_exponential(
+    diagonal: Weights, off_diagonal: Weights, size: int, step: float
+) -> NDArray[np.complex128]:
+    """Return the first column of exp(−i·step·T) for a tridiagonal T, up to a phase.
+
+    T is shifted to centre its spectrum, and the step is cut into substeps of at most 4 rad, for
+    which a Taylor series is accurate. ``off_diagonal[k]`` couples the rows k − 1 and k.
+    """
+    low = high = diagonal[0]
+    max_coupling = 0.0
+    for k in range(1, size):
+        low, high = min(low, diagonal[k]), max(high, diagonal[k])
+        max_coupling = max(max_coupling, off_diagonal[k])
+    middle, angle = (low + high) / 2, abs(step) * ((high - low) / 2 + 2 * max_coupling)
+    substeps = int(angle / 4) + 1
+    column, term = np.zeros(size, np.complex128), np.zeros(size, np.complex128)
+    column[0] = 1
+    for _ in range(substeps):
+        for k in range(size):
+            term[k] = column[k]
+        # Sum the Taylor series until the squared entries of a term are negligible.
+        order, largest = 0, 1.0
+        while largest > 1e-16:
+            order += 1
+            factor, previous, largest = -1j * (step / substeps / order), 0j, 0.0
+            for k in range(size):
+                value = (diagonal[k] - middle) * term[k] + off_diagonal[k] * previous
+                if k + 1 < size:
+                    value += off_diagonal[k + 1] * term[k + 1]
+                previous, term[k] = term[k], value * factor
+                column[k] += term[k]
+                largest = max(largest, term[k].real ** 2 + term[k].imag ** 2)
+    return column

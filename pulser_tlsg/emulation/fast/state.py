@@ -15,22 +15,21 @@ from pulser.backend import Operator, State
 from pulser.backend.operator import FullOp
 from pulser.backend.state import Eigenstate
 
-from pulser_tlsg.emulation.noise import count_bitstrings
 from pulser_tlsg.errors import InputError
 
 # One 2×2 matrix on (g, r) for each atom that it acts on.
-Product: TypeAlias = Mapping[int, NDArray[np.complex128]]
+OperatorProduct: TypeAlias = Mapping[int, NDArray[np.complex128]]
 # An operator, as a sum of weighted products.
-Terms: TypeAlias = Sequence[tuple[complex, Product]]
+OperatorSum: TypeAlias = Sequence[tuple[complex, OperatorProduct]]
 Atoms: TypeAlias = NDArray[np.int64]
 # A row of 0s and 1s for each basis state, in register order.
 Bits: TypeAlias = NDArray[np.uint8]
 
 EIGENSTATES: tuple[Eigenstate, ...] = ("r", "g")
 IDENTITY = np.eye(2, dtype=complex)
-NUMBER = np.array([[0, 0], [0, 1]], dtype=complex)
+NUMBER_OPERATOR = np.array([[0, 0], [0, 1]], dtype=complex)
 # This many basis states are expanded into rows at a time, to bound the memory.
-CHUNK = 1 << 13
+ROWS_PER_CHUNK = 1 << 13
 
 
 class FastState(State[complex, float]):
@@ -39,23 +38,23 @@ class FastState(State[complex, float]):
     def __init__(self, atoms: int) -> None:
         """Start a state of this many two-level atoms, with no random generator for shots yet."""
         super().__init__(eigenstates=EIGENSTATES)
-        self._atoms = atoms
+        self._atom_count = atoms
         # The backend sets this, so that the shots follow its seed.
         self.generator: np.random.Generator | None = None
 
     @property
     def n_qudits(self) -> int:
         """The number of atoms."""
-        return self._atoms
+        return self._atom_count
 
     @cached_property
     def correlations(self) -> NDArray[np.float64]:
         """The matrix ⟨n_i n_j⟩, which has the occupations on its diagonal."""
-        return self._correlations()
+        return self._compute_correlations()
 
     def amplitudes_at(self, masks: NDArray[np.int64]) -> NDArray[Any]:
         """Return the amplitudes of basis states, each given as its mask ``int(bitstring, 2)``."""
-        return self.amplitudes_of(occupations(masks, self._atoms).astype(np.uint8))
+        return self.amplitudes_of(occupations(masks, self._atom_count).astype(np.uint8))
 
     def distance(self, other: FastState) -> float:
         """Return the total variation distance between the two distributions of bitstrings."""
@@ -70,11 +69,11 @@ class FastState(State[complex, float]):
         """Return the same state with its amplitudes written out."""
 
     @abstractmethod
-    def expect_product(self, product: Product) -> complex:
+    def expect_product(self, product: OperatorProduct) -> complex:
         """Return the expectation value of a product of operators on single atoms."""
 
     @abstractmethod
-    def applied(self, terms: Terms) -> FastState:
+    def applied(self, terms: OperatorSum) -> FastState:
         """Return an operator times the state, not normalised.
 
         The operator is a sum of `terms`, each a weight and a 2×2 matrix for each atom that it acts
@@ -86,12 +85,12 @@ class FastState(State[complex, float]):
         """Return a row of bits for each of `count` measurements. Equal rows may be adjacent."""
 
     @abstractmethod
-    def _correlations(self) -> NDArray[np.float64]:
+    def _compute_correlations(self) -> NDArray[np.float64]:
         """Compute the matrix ⟨n_i n_j⟩, which has the occupations on its diagonal."""
 
     def overlap(self, other: FastState, /) -> float:
         """Return |⟨self|other⟩|²."""
-        other = as_fast_state(other, self._atoms)
+        other = as_fast_state(other, self._atom_count)
         # Only one state is written out as a vector, and the other is evaluated on its basis states.
         written_out, looked_up = (self, other) if isinstance(self, VectorState) else (other, self)
         vector = written_out.as_vector()
@@ -111,7 +110,7 @@ class FastState(State[complex, float]):
         """
         generator = self.generator or np.random.default_rng()
         bits = self.draw(num_shots, generator) ^ np.uint8(one_state == "g")
-        return count_bitstrings(bits, generator, p_false_pos, p_false_neg)
+        return _count_bitstrings(bits, generator, p_false_pos, p_false_neg)
 
     @classmethod
     def _from_state_amplitudes(
@@ -135,7 +134,7 @@ class VectorState(FastState):
 
     def amplitudes_at(self, masks: NDArray[np.int64]) -> NDArray[Any]:
         """Return the amplitudes at these values of ``int(bitstring, 2)``, or 0 where not stored."""
-        if len(self.masks) == 1 << self._atoms:  # In a full vector, a mask is its own index.
+        if len(self.masks) == 1 << self._atom_count:  # In a full vector, a mask is its own index.
             return np.asarray(self.amplitudes[masks])
         return _look_up(self.masks, self.amplitudes, masks)
 
@@ -147,7 +146,7 @@ class VectorState(FastState):
         """Return this state, whose amplitudes are already written out."""
         return self
 
-    def applied(self, terms: Terms) -> VectorState:
+    def applied(self, terms: OperatorSum) -> VectorState:
         """Return an operator times the state, not normalised.
 
         The operator is a sum of `terms`, each a weight and a 2×2 matrix for each atom that it acts
@@ -155,37 +154,35 @@ class VectorState(FastState):
         """
         masks, amplitudes = self.masks, np.zeros(len(self.masks), complex)
         for weight, product in terms:
-            reached, values = _apply_product(product, self._atoms, self.masks, self.amplitudes)
+            reached, values = _apply_product(product, self._atom_count, self.masks, self.amplitudes)
             indices = np.searchsorted(masks, reached)
             # Basis states that are reached for the first time are inserted in sorted order.
             if len(new := np.unique(reached[masks.take(indices, mode="clip") != reached])):
                 insertions = np.searchsorted(masks, new)
-                masks, amplitudes = (
-                    np.insert(masks, insertions, new),
-                    np.insert(amplitudes, insertions, 0),
-                )
+                masks = np.insert(masks, insertions, new)
+                amplitudes = np.insert(amplitudes, insertions, 0)
                 indices = np.searchsorted(masks, reached)
             np.add.at(amplitudes, indices, weight * values)
-        return VectorState(self._atoms, masks, amplitudes)
+        return VectorState(self._atom_count, masks, amplitudes)
 
-    def expect_product(self, product: Product) -> complex:
+    def expect_product(self, product: OperatorProduct) -> complex:
         """Return the expectation value of a product of 2×2 matrices, which are given by atom."""
-        masks, amplitudes = _apply_product(product, self._atoms, self.masks, self.amplitudes)
+        masks, amplitudes = _apply_product(product, self._atom_count, self.masks, self.amplitudes)
         return complex(np.vdot(self.amplitudes_at(masks), amplitudes))
 
-    def _correlations(self) -> NDArray[np.float64]:
+    def _compute_correlations(self) -> NDArray[np.float64]:
         """Return the matrix ⟨n_i n_j⟩ from the probabilities of the basis states."""
-        weights = probabilities(self.amplitudes)
-        if len(self.masks) < 1 << self._atoms:
-            return _pair_sums(self.masks, weights, self._atoms)
+        atoms, weights = self._atom_count, probabilities(self.amplitudes)
+        if len(self.masks) < 1 << atoms:
+            return _pair_weights(self.masks, weights, atoms)
         # A full vector is read as a matrix between the high and the low bits of the masks. Its
         # marginals give the pairs within each half, and one product those across the halves.
-        low = self._atoms // 2
+        low = atoms // 2
         matrix = weights.reshape(-1, 1 << low)
         rows, columns = np.arange(len(matrix)) << low, np.arange(1 << low)
-        across = occupations(rows, self._atoms).T @ matrix @ occupations(columns, self._atoms)
-        within = _pair_sums(rows, matrix.sum(axis=1), self._atoms)
-        within += _pair_sums(columns, matrix.sum(axis=0), self._atoms)
+        across = occupations(rows, atoms).T @ matrix @ occupations(columns, atoms)
+        within = _pair_weights(rows, matrix.sum(axis=1), atoms)
+        within += _pair_weights(columns, matrix.sum(axis=0), atoms)
         return np.asarray(within + across + across.T)
 
     def draw(self, count: int, generator: np.random.Generator) -> Bits:
@@ -193,47 +190,50 @@ class VectorState(FastState):
         cumulative = probabilities(self.amplitudes).cumsum()
         drawn = cumulative.searchsorted(np.sort(generator.random(count)) * cumulative[-1])
         indices, counts = np.unique(drawn, return_counts=True)
-        return np.repeat(occupations(self.masks[indices], self._atoms).astype(np.uint8), counts, 0)
+        bits = occupations(self.masks[indices], self._atom_count).astype(np.uint8)
+        return np.repeat(bits, counts, axis=0)
 
 
 class FastOperator(Operator[complex, complex, FastState]):
     """An operator on a `FastState`. Make one with `from_operator_repr`."""
 
-    def __init__(self, atoms: int, terms: Terms) -> None:
+    def __init__(self, atoms: int, terms: OperatorSum) -> None:
         """Hold a sum of `terms`, each a weight and a 2×2 matrix for each atom that it acts on."""
         super().__init__()
-        self._atoms, self._terms = atoms, list(terms)
+        self._atom_count, self._terms = atoms, list(terms)
 
     def expect(self, state: FastState, /) -> complex:
         """Return ⟨state|operator|state⟩, as a float if it is real."""
-        state = as_fast_state(state, self._atoms)
-        total = complex(sum(weight * _expect(product, state) for weight, product in self._terms))
+        state = as_fast_state(state, self._atom_count)
+        total = complex(
+            sum(weight * _product_expectation(product, state) for weight, product in self._terms)
+        )
         return total.real if abs(total.imag) <= 1e-6 * max(1, abs(total.real)) else total
 
     def apply_to(self, state: FastState, /) -> FastState:
         """Return the operator applied to the state, not normalised."""
-        return as_fast_state(state, self._atoms).applied(self._terms)
+        return as_fast_state(state, self._atom_count).applied(self._terms)
 
     def __add__(self, other: FastOperator, /) -> FastOperator:
-        return FastOperator(self._atoms, self._terms + other._terms)
+        """Return the sum of two operators, which has the terms of both."""
+        return FastOperator(self._atom_count, self._terms + other._terms)
 
     def __rmul__(self, scalar: complex) -> FastOperator:
-        return FastOperator(self._atoms, [(scalar * weight, term) for weight, term in self._terms])
+        """Return the operator with the weight of each of its terms multiplied by a number."""
+        terms = [(scalar * weight, product) for weight, product in self._terms]
+        return FastOperator(self._atom_count, terms)
 
     def __matmul__(self, other: FastOperator) -> FastOperator:
         """Return the product of two operators, multiplied out term by term and atom by atom."""
-        terms = [
-            (
-                left_weight * right_weight,
-                {
+        terms = []
+        for left_weight, left in self._terms:
+            for right_weight, right in other._terms:
+                product = {
                     atom: left.get(atom, IDENTITY) @ right.get(atom, IDENTITY)
                     for atom in {**left, **right}
-                },
-            )
-            for left_weight, left in self._terms
-            for right_weight, right in other._terms
-        ]
-        return FastOperator(self._atoms, terms)
+                }
+                terms.append((left_weight * right_weight, product))
+        return FastOperator(self._atom_count, terms)
 
     @classmethod
     def _from_operator_repr(
@@ -250,21 +250,24 @@ class FastOperator(Operator[complex, complex, FastState]):
             product: dict[int, NDArray[np.complex128]] = {}
             for entries, atoms in factors:
                 matrix = np.array([[entries.get(a + b, 0) for b in "gr"] for a in "gr"], complex)
-                # `_expect` recognises NUMBER by its identity.
-                product |= dict.fromkeys(atoms, NUMBER if (matrix == NUMBER).all() else matrix)
+                if (matrix == NUMBER_OPERATOR).all():
+                    matrix = NUMBER_OPERATOR  # Its expectation has a fast path, found by identity.
+                product |= dict.fromkeys(atoms, matrix)
             terms.append((complex(weight), product))
         return FastOperator(n_qudits, terms), operations
 
 
-def hamiltonian(
+def rydberg_hamiltonian(
     couplings: NDArray[np.float64], rabi: NDArray[np.complex128], detuning: NDArray[np.float64]
 ) -> FastOperator:
     """Return Pulser's Hamiltonian for one moment of a drive, in rad/µs."""
-    terms: list[tuple[complex, Product]] = [
-        (couplings[i, j], {i: NUMBER, j: NUMBER}) for i in range(len(rabi)) for j in range(i)
+    terms: list[tuple[complex, OperatorProduct]] = [
+        (couplings[i, j], {i: NUMBER_OPERATOR, j: NUMBER_OPERATOR})
+        for i in range(len(rabi))
+        for j in range(i)
     ]
-    for atom, (field, shift) in enumerate(zip(rabi, detuning, strict=True)):
-        terms.append((1, {atom: np.array([[0, field.conjugate() / 2], [field / 2, -shift]])}))
+    for atom, (omega, delta) in enumerate(zip(rabi, detuning, strict=True)):
+        terms.append((1, {atom: np.array([[0, omega.conjugate() / 2], [omega / 2, -delta]])}))
     return FastOperator(len(rabi), terms)
 
 
@@ -280,7 +283,7 @@ def as_fast_state(state: State[Any, Any], atoms: int) -> FastState:
         return state
     if hasattr(state, "to_qobj") and state.to_qobj().isket:
         vector = state.to_qobj().full().ravel()
-        # With the levels in the order (r, g), an index is the complement of its mask.
+        # With the eigenstates in the order (r, g), an index is the complement of its bitstring.
         vector = vector[::-1] if state.eigenstates == EIGENSTATES else vector
         return VectorState(atoms, np.flatnonzero(vector), vector[vector != 0])
     if state._amplitudes is None:
@@ -328,7 +331,7 @@ def probabilities(amplitudes: NDArray[Any]) -> NDArray[np.float64]:
     return np.asarray(np.square(amplitudes.real, dtype=float) + np.square(amplitudes.imag))
 
 
-def bits_of(masks: NDArray[np.int64], width: int) -> NDArray[np.float64]:
+def bits_lowest_first(masks: NDArray[np.int64], width: int) -> NDArray[np.float64]:
     """Return a row of 0s and 1s for each mask, lowest bit first."""
     return (masks[:, None] >> np.arange(width).astype(masks.dtype) & 1).astype(float)
 
@@ -342,7 +345,18 @@ def masks_of(bits: Bits) -> NDArray[np.int64]:
 
 def occupations(masks: NDArray[np.int64], atoms: int) -> NDArray[np.float64]:
     """Return the bits of each ``int(bitstring, 2)`` as a row of 0s and 1s, in register order."""
-    return bits_of(masks, atoms)[:, ::-1]
+    return bits_lowest_first(masks, atoms)[:, ::-1]
+
+
+def _count_bitstrings(
+    bits: Bits, generator: np.random.Generator, false_pos: float, false_neg: float
+) -> Counter[str]:
+    """Count the rows of 0s and 1s as bitstrings, after random detection errors."""
+    if false_pos or false_neg:
+        bits = bits ^ (generator.random(bits.shape) < np.where(bits, false_neg, false_pos))
+    characters = np.ascontiguousarray(bits + ord("0"), dtype=np.uint8)
+    counts = Counter(characters.view(f"S{bits.shape[1]}").ravel().tolist())
+    return Counter({row.decode(): count for row, count in counts.items()})
 
 
 def _look_up(
@@ -355,7 +369,7 @@ def _look_up(
     return found
 
 
-def _pair_sums(
+def _pair_weights(
     masks: NDArray[np.int64], weights: NDArray[np.float64], atoms: int
 ) -> NDArray[np.float64]:
     """Return, for each pair of atoms, the total weight of the basis states that excite both.
@@ -363,14 +377,14 @@ def _pair_sums(
     A basis state is given by its mask, ``int(bitstring, 2)``.
     """
     sums = np.zeros((atoms, atoms))
-    for start in range(0, len(masks), CHUNK):
-        bits = occupations(masks[start : start + CHUNK], atoms)
-        sums += bits.T * weights[start : start + CHUNK] @ bits
+    for start in range(0, len(masks), ROWS_PER_CHUNK):
+        bits = occupations(masks[start : start + ROWS_PER_CHUNK], atoms)
+        sums += bits.T * weights[start : start + ROWS_PER_CHUNK] @ bits
     return sums
 
 
 def _apply_product(
-    product: Product, atoms: int, masks: NDArray[np.int64], values: NDArray[Any]
+    product: OperatorProduct, atoms: int, masks: NDArray[np.int64], values: NDArray[Any]
 ) -> tuple[NDArray[np.int64], NDArray[Any]]:
     """Apply a product of 2×2 matrices, given by atom, to a sparse state vector.
 
@@ -379,15 +393,14 @@ def _apply_product(
     """
     for atom, matrix in product.items():
         bit = atoms - 1 - int(atom)
-        levels = (masks >> bit & 1).astype(np.int64)
-        # Each entry that is not zero gives the states that it acts on, their new level, and itself.
-        transitions = [(levels == old, new, matrix[new, old]) for new, old in np.argwhere(matrix)]
-        # A zero matrix has no transitions, so it gets one that selects nothing.
-        transitions = transitions or [(levels < 0, 0, 0)]
-        masks = np.concatenate(
-            [masks[selected] & ~(1 << bit) | int(new) << bit for selected, new, _ in transitions]
-        )
-        values = np.concatenate([values[selected] * entry for selected, _, entry in transitions])
+        old_bits = (masks >> bit & 1).astype(np.int64)
+        # The empty slices keep the types, even if the matrix is zero.
+        new_masks, new_values = [masks[:0]], [values[:0]]
+        for new, old in np.argwhere(matrix):
+            selected = old_bits == old
+            new_masks.append(masks[selected] & ~(1 << bit) | int(new) << bit)
+            new_values.append(values[selected] * matrix[new, old])
+        masks, values = np.concatenate(new_masks), np.concatenate(new_values)
     return masks, values
 
 
@@ -400,9 +413,9 @@ def _check_eigenstates(eigenstates: Sequence[Eigenstate]) -> None:
         )
 
 
-def _expect(product: Product, state: FastState) -> complex:
+def _product_expectation(product: OperatorProduct, state: FastState) -> complex:
     """Return a product's expectation value, from the cached correlations if it is n or n·n."""
     # The state works out all occupations and correlations at once.
-    if 1 <= len(product) <= 2 and all(matrix is NUMBER for matrix in product.values()):
+    if 1 <= len(product) <= 2 and all(matrix is NUMBER_OPERATOR for matrix in product.values()):
         return complex(state.correlations[min(product), max(product)])
     return state.expect_product(product)

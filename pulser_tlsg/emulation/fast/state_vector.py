@@ -18,31 +18,39 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pulser_tlsg.emulation.drives import MICROSECONDS, DriveIntegrals, Floats
-from pulser_tlsg.emulation.fast.lanes import LANES, load, rounded, store, transpose_tile
-from pulser_tlsg.emulation.fast.state import Atoms, FastState, VectorState, bits_of
-from pulser_tlsg.emulation.noise import Events
+from pulser_tlsg.emulation.fast.lanes import (
+    SIMD_LANES,
+    simd_load,
+    simd_round,
+    simd_store,
+    transpose_tile,
+)
+from pulser_tlsg.emulation.fast.state import Atoms, FastState, VectorState, bits_lowest_first
+from pulser_tlsg.emulation.noise import DecayAttempt, QuantumJumps
 from pulser_tlsg.jit import kernel, thread_count, threaded_map
 
 # Real numbers in the precision of the state, which is single or double.
 StateFloats: TypeAlias = NDArray[np.floating[Any]]
 
-TURN = 2 * np.pi
+RADIANS_PER_TURN = 2 * np.pi
 # A row of a tile is 16 real parts and then 16 imaginary parts, and a tile is 16 rows.
-ROW = 2 * LANES
-TILE = ROW * LANES
+FLOATS_PER_ROW = 2 * SIMD_LANES
+FLOATS_PER_TILE = FLOATS_PER_ROW * SIMD_LANES
 
 # Taylor series of cos(πx) and sin(πx)/x in x², highest term first, for |x| ≤ 1/2.
-_COSINE = tuple((-1) ** k * math.pi ** (2 * k) / math.factorial(2 * k) for k in range(9, -1, -1))
-_SINE = tuple(term * math.pi / (19 - 2 * k) for k, term in enumerate(_COSINE))
+_COSINE_SERIES = tuple(
+    (-1) ** k * math.pi ** (2 * k) / math.factorial(2 * k) for k in range(9, -1, -1)
+)
+_SINE_SERIES = tuple(term * math.pi / (19 - 2 * k) for k, term in enumerate(_COSINE_SERIES))
 
 # So many amplitudes are updated between two checks for Ctrl-C: some tens of milliseconds.
-WORK_PER_CALL = 1 << 25
+AMPLITUDES_PER_CALL = 1 << 25
 # With fewer amplitudes than this for each, waking the threads costs more than they save.
-SIZE_PER_THREAD = 1 << 17
+MIN_AMPLITUDES_PER_THREAD = 1 << 17
 # Empty amplitudes start at this, because numbers near underflow are slow on some processors.
-EMPTY_AMPLITUDE = 1e-18
+NEGLIGIBLE_AMPLITUDE = 1e-18
 # The stages of this many steps are prepared at a time, to bound their memory.
-STEPS_AT_ONCE = 20_000
+STEPS_PER_BATCH = 20_000
 
 
 class Stages(NamedTuple):
@@ -90,14 +98,15 @@ def split_drive(
     angles = np.abs(areas) / 2
     cosine, sine = np.cos(angles), np.sin(angles)
     damping = np.exp(-relaxation_rate * durations / 4)[:, None]
-    rotations: StateFloats = np.empty((len(areas), drive.atoms, 4), dtype)
+    rotations: StateFloats = np.empty((len(areas), drive.atom_count, 4), dtype)
     rotations[:] = np.stack([cosine, -sine * damping, sine * damping, cosine * damping**2], axis=-1)
     # A rotation is real in a frame that turns with its laser's phase.
     frames = np.where(angles > 0, np.angle(-1j * areas), 0)
+    phases = np.ascontiguousarray(drive.detuning_phases(midpoints) - np.diff(frames, axis=0))
     return Stages(
         rotations=rotations,
-        turns=np.ascontiguousarray(drive.phases(midpoints) - np.diff(frames, axis=0)) / TURN,
-        energy_turns=-np.diff(midpoints) * MICROSECONDS / TURN,
+        turns=phases / RADIANS_PER_TURN,
+        energy_turns=-np.diff(midpoints) * MICROSECONDS / RADIANS_PER_TURN,
     )
 
 
@@ -112,7 +121,7 @@ def _lowering_stages(atom: int, atoms: int, dtype: type) -> Stages:
     return Stages(rotations, np.zeros((2, atoms)), np.zeros(2))
 
 
-class _Side(NamedTuple):
+class _HalfRegister(NamedTuple):
     """The state's matrix as one half of the atoms sees it.
 
     This half's configurations are the rows, and the other half's are the lanes. A panel is all the
@@ -120,15 +129,15 @@ class _Side(NamedTuple):
     """
 
     atoms: NDArray[np.int64]  # bit k of a row's number stands for atoms[k]
-    energies: StateFloats  # the interaction energy of each state, by panel, row and lane
+    interaction_energies: StateFloats  # of each basis state, by panel, row and lane
     panel_stride: int  # in tiles, from one panel to the next
-    block_stride: int  # in tiles, from one block of 16 rows to the next
+    tile_stride: int  # in tiles, from one tile of a panel to the next
 
 
 class _Workspace(NamedTuple):
     """The scratch arrays of one thread: a copy of a panel, and the detunings' phases."""
 
-    panel: StateFloats
+    panel_copy: StateFloats
     row_turns: StateFloats
     lane_turns: StateFloats
 
@@ -151,74 +160,80 @@ class FullEvolution:
         dtype: type,
         initial: VectorState | None,
         blockade: BlockadeCorrection | None = None,
+        *,
         threaded: bool = True,
     ) -> None:
         """Allocate the state, the tables of interaction energies, and each thread's scratch space.
 
         The state is a matrix whose rows are the configurations of the first half of the atoms, and
         whose columns, or lanes, are those of the second. It is padded to whole tiles of 16 by 16
-        amplitudes, and 16 columns make a panel. Each half gets its own view of it, as a `_Side`.
+        amplitudes, and 16 columns make a panel. Each half gets a view in which it has the rows.
         """
-        self.couplings, self.dtype, self._initial = couplings, dtype, initial
+        self.couplings, self.dtype, self._initial_state = couplings, dtype, initial
         # In this order, a row's mask and a lane's are the high and the low bits of a bitstring.
         first, second = (half[::-1].copy() for half in np.array_split(np.arange(len(couplings)), 2))
-        self._shape = 1 << len(first), 1 << len(second)
-        rows, lanes = (max(LANES, size) for size in self._shape)
-        first_energies = _energy_table(first, second, couplings, dtype, blockade)
-        second_energies = _energy_table(second, first, couplings, dtype, blockade)
-        self._sides = (
-            _Side(first, first_energies, panel_stride=rows // LANES, block_stride=1),
-            _Side(second, second_energies, panel_stride=1, block_stride=rows // LANES),
+        self._unpadded_shape = 1 << len(first), 1 << len(second)
+        rows, lanes = (max(SIMD_LANES, size) for size in self._unpadded_shape)
+        first_energies = _corrected_energies(first, second, couplings, dtype, blockade)
+        second_energies = _corrected_energies(second, first, couplings, dtype, blockade)
+        self._halves = (
+            _HalfRegister(first, first_energies, panel_stride=rows // SIMD_LANES, tile_stride=1),
+            _HalfRegister(second, second_energies, panel_stride=1, tile_stride=rows // SIMD_LANES),
         )
         self._state = _aligned_zeros(2 * rows * lanes, dtype)
         # The same memory as the state, indexed by panel, row, real or imaginary part, and lane.
-        self._grid = self._state.reshape(lanes // LANES, rows, 2, LANES)
-        threads = min(thread_count(), rows * lanes // SIZE_PER_THREAD) if threaded else 1
+        self._state_by_panel = self._state.reshape(lanes // SIMD_LANES, rows, 2, SIMD_LANES)
+        threads = min(thread_count(), rows * lanes // MIN_AMPLITUDES_PER_THREAD) if threaded else 1
         self._workspaces = [
-            _Workspace(*(_aligned_zeros(size, dtype) for size in (rows * ROW, rows, rows)))
+            _Workspace(
+                panel_copy=_aligned_zeros(rows * FLOATS_PER_ROW, dtype),
+                row_turns=_aligned_zeros(rows, dtype),
+                lane_turns=_aligned_zeros(rows, dtype),
+            )
             for _ in range(max(1, threads))
         ]
 
     def reset(self) -> None:
         """Set the state vector to the initial state, or else to all atoms in the ground state."""
-        self._state.fill(EMPTY_AMPLITUDE)  # as good as 0, but clear of slow subnormal numbers
-        if self._initial is None:
+        self._state.fill(NEGLIGIBLE_AMPLITUDE)  # Unlike 0, it leads to no slow subnormal numbers.
+        if self._initial_state is None:
             # This is the real part of the amplitude with all atoms in the ground state.
             self._state[0] = 1
             return
         # A basis state's high bits are its row, and its low bits its column. The columns are stored
         # in panels of 16 lanes, with the real parts before the imaginary ones.
-        rows, columns = np.divmod(self._initial.masks, self._shape[1])
-        panels, lanes = np.divmod(columns, LANES)
-        self._grid[panels, rows, 0, lanes] = self._initial.amplitudes.real
-        self._grid[panels, rows, 1, lanes] = self._initial.amplitudes.imag
+        _, column_count = self._unpadded_shape
+        rows, columns = np.divmod(self._initial_state.masks, column_count)
+        panels, lanes = np.divmod(columns, SIMD_LANES)
+        self._state_by_panel[panels, rows, 0, lanes] = self._initial_state.amplitudes.real
+        self._state_by_panel[panels, rows, 1, lanes] = self._initial_state.amplitudes.imag
 
     def run(self, stages: Stages, advance: Callable[[float], None]) -> None:
         """Apply the stages of the split-operator method to the state vector, in place.
 
         They run in batches, after each of which `advance` gets their number and Ctrl-C can act.
         Threads share the work of one stage, so with several a batch is a single stage.
-        ``stages.turns`` has a row of phases for each stage.
         """
-        if len(stages.turns) % 2:
+        if len(stages.energy_turns) % 2:
             # Each stage transposes the stored state, so one that does nothing makes them even.
             stages = Stages(
                 np.concatenate([stages.rotations, stages.rotations[-1:]]),
                 np.pad(stages.turns, ((0, 1), (0, 0))),
                 np.pad(stages.energy_turns, (0, 1)),
             )
-        count, threads = len(stages.turns), len(self._workspaces)
-        thread_numbers = [(thread, threads) for thread in range(threads)]
-        # The state holds two real numbers for each amplitude, and the work counts amplitudes.
-        batch = 1 if threads > 1 else max(1, 2 * WORK_PER_CALL // len(self._state))
+        count, threads = len(stages.energy_turns), len(self._workspaces)
+        # The state holds two real numbers for each amplitude.
+        batch = 1 if threads > 1 else max(1, 2 * AMPLITUDES_PER_CALL // len(self._state))
         with threaded_map(threads) as map_threads:
             for start in range(0, count, batch):
-                span = start, min(start + batch, count)
-                passes = partial(_run_stages, self._state, self._sides, stages, span)
-                map_threads(passes, thread_numbers, self._workspaces)
-                advance(span[1] - start)
+                stop = min(start + batch, count)
+                run_share = partial(
+                    _run_stages, self._state, self._halves, stages, start, stop, threads
+                )
+                map_threads(run_share, range(threads), self._workspaces)
+                advance(stop - start)
 
-    def normalise(self) -> None:
+    def _normalise(self) -> None:
         """Scale the state to a norm of 1."""
         self._state /= float(np.square(self._state).sum(dtype=float)) ** 0.5
 
@@ -228,69 +243,67 @@ class FullEvolution:
         The stored state is a padded matrix, with the axes (panel of 16 columns, row, real or
         imaginary part, column within the panel).
         """
-        rows, lanes = self._shape
-        matrix = np.empty(self._shape, np.result_type(self.dtype, np.complex64))
+        rows, columns = self._unpadded_shape
+        matrix = np.empty(self._unpadded_shape, np.result_type(self.dtype, np.complex64))
         for part, target in enumerate((matrix.real, matrix.imag)):
-            by_row = self._grid[:, :rows, part].transpose(1, 0, 2).reshape(rows, -1)
-            target[:] = by_row[:, :lanes]
+            by_row = self._state_by_panel[:, :rows, part].transpose(1, 0, 2).reshape(rows, -1)
+            target[:] = by_row[:, :columns]
         matrix /= float(np.square(matrix.view(self.dtype)).sum(dtype=float)) ** 0.5
         return VectorState(len(self.couplings), np.arange(matrix.size), matrix.ravel())
 
+    def states(
+        self,
+        drive: DriveIntegrals,
+        edges: Floats,
+        times: Floats,
+        jumps: QuantumJumps,
+        report_steps: Callable[[float], None],
+    ) -> Iterator[FastState]:
+        """Yield the state of one quantum trajectory at each of the sorted times.
 
-def evolve(
-    evolution: FullEvolution,
-    drive: DriveIntegrals,
-    edges: Floats,
-    times: Floats,
-    events: Events,
-    advance: Callable[[float], None],
-) -> Iterator[FastState]:
-    """Yield the state of one quantum trajectory at each of the sorted times.
-
-    The steps run between the `edges`, in ns. Each time and each event is moved to the nearest edge.
-    The events are sign flips, for dephasing, and attempts at a decay, which happens if its random
-    draw is below the atom's occupation. `advance` reports the progress in steps.
-    """
-    midpoints = (edges[:-1] + edges[1:]) / 2
-    sign_flips = [(int(midpoints.searchsorted(time)), atom) for time, atom in events.sign_flips]
-    # A stop is (edge, atom, draw) for a decay attempt, and has no atom for a state to yield.
-    stops: list[tuple[int, int | None, float]]
-    stops = [
-        (int(midpoints.searchsorted(time)), atom, draw)
-        for time, atom, draw in events.decay_attempts
-    ]
-    stops += [(int(edge), None, 0.0) for edge in midpoints.searchsorted(times)]
-    evolution.reset()
-    reached = 0
-    for stop, atom, draw in sorted(stops, key=lambda stop: stop[0]):
-        while reached < stop:
-            end = min(stop, reached + STEPS_AT_ONCE)
-            span = edges[reached : end + 1]
-            stages = split_drive(drive, span, events.relaxation_rate, evolution.dtype)
-            for edge, flipped in sign_flips:
-                if reached < edge <= end:
-                    # Half a turn on the excited state flips its sign.
-                    stages.turns[edge - reached, flipped] += 0.5
-            evolution.run(stages, advance)
-            reached = end
-        state = evolution.snapshot()
-        if atom is None:
-            yield state
-            continue
-        # Each stretch without a jump shrinks the state, and many would take it to underflow.
-        evolution.normalise()
-        if draw < state.correlations[atom, atom]:
-            evolution.run(_lowering_stages(atom, drive.atoms, evolution.dtype), lambda stages: None)
+        The time steps run between the `edges`, in ns. Each time and each jump is moved to the
+        nearest edge. An attempt at a decay succeeds if its draw is below the atom's occupation.
+        """
+        midpoints = (edges[:-1] + edges[1:]) / 2
+        flips = [(int(midpoints.searchsorted(flip.time)), flip.atom) for flip in jumps.sign_flips]
+        # The evolution pauses at an edge to attempt a decay or, with None, to yield its state.
+        pauses: list[tuple[int, DecayAttempt | None]]
+        pauses = [
+            (int(midpoints.searchsorted(decay.time)), decay) for decay in jumps.decay_attempts
+        ]
+        pauses += [(int(edge), None) for edge in midpoints.searchsorted(times)]
+        self.reset()
+        reached = 0
+        for pause_edge, decay in sorted(pauses, key=lambda pause: pause[0]):
+            while reached < pause_edge:
+                end = min(pause_edge, reached + STEPS_PER_BATCH)
+                span = edges[reached : end + 1]
+                stages = split_drive(drive, span, jumps.relaxation_rate, self.dtype)
+                for edge, atom in flips:
+                    if reached < edge <= end:
+                        # Half a turn of phase on the excited state flips its sign.
+                        stages.turns[edge - reached, atom] += 0.5
+                self.run(stages, report_steps)
+                reached = end
+            state = self.snapshot()
+            if decay is None:
+                yield state
+                continue
+            # Each stretch without a jump shrinks the state, and many would take it to underflow.
+            self._normalise()
+            if decay.uniform_draw < state.correlations[decay.atom, decay.atom]:
+                lowering = _lowering_stages(decay.atom, drive.atom_count, self.dtype)
+                self.run(lowering, lambda stages: None)
 
 
 def _aligned_zeros(size: int, dtype: type) -> StateFloats:
     """Return zeros that start on a 64-byte cache line, so that no SIMD vector straddles two."""
-    padded: StateFloats = np.zeros(size + LANES, dtype)
+    padded: StateFloats = np.zeros(size + SIMD_LANES, dtype)
     skip = -padded.ctypes.data % 64 // padded.itemsize
     return padded[skip : skip + size]
 
 
-def _energy_table(
+def _corrected_energies(
     atoms: Atoms,
     others: Atoms,
     couplings: Floats,
@@ -299,9 +312,9 @@ def _energy_table(
 ) -> StateFloats:
     """Return each basis state's interaction energy, corrected for the step in blockaded pairs.
 
-    A split step of length h makes a far level at E act like one at (2/h)·tan(E·h/2). Inverting that
-    for the strongest pairs gives their light shifts at any step, and no false resonance. The table
-    is a matrix between the configurations of `atoms` and of `others`, stored 16 columns at a time.
+    A split step of length h makes a far-off energy E act like (2/h)·tan(E·h/2). Inverting that for
+    the strongest pairs gives their light shifts at any step, and no false resonance. The table is a
+    matrix between the configurations of `atoms` and of `others`, stored 16 columns at a time.
     """
     if blockade is None or couplings.max() <= blockade.min_coupling:
         return _interaction_energies(atoms, others, couplings, dtype)
@@ -320,14 +333,15 @@ def _interaction_energies(
     those of `others`. It is stored in panels of 16 lanes, each of them row by row.
     """
     rows, lanes = (
-        bits_of(np.arange(max(LANES, 1 << len(half))), len(half)) for half in (atoms, others)
+        bits_lowest_first(np.arange(max(SIMD_LANES, 1 << len(half))), len(half))
+        for half in (atoms, others)
     )
     row_energies = (rows @ couplings[np.ix_(atoms, atoms)] * rows).sum(axis=1, keepdims=True) / 2
     lane_energies = (lanes @ couplings[np.ix_(others, others)] * lanes).sum(axis=1) / 2
     fields = rows @ couplings[np.ix_(atoms, others)]
     table = _aligned_zeros(len(rows) * len(lanes), dtype)
-    for panel, energies in enumerate(table.reshape(-1, len(rows), LANES)):
-        span = slice(panel * LANES, (panel + 1) * LANES)
+    for panel, energies in enumerate(table.reshape(-1, len(rows), SIMD_LANES)):
+        span = slice(panel * SIMD_LANES, (panel + 1) * SIMD_LANES)
         energies[:] = fields @ lanes[span].T + row_energies + lane_energies[span]
     return table
 
@@ -335,70 +349,67 @@ def _interaction_energies(
 @kernel(_nrt=False)
 def _run_stages(
     state: StateFloats,
-    sides: tuple[_Side, _Side],
+    halves: tuple[_HalfRegister, _HalfRegister],
     stages: Stages,
-    span: tuple[int, int],
-    thread: tuple[int, int],
-    work: _Workspace,
+    start: int,
+    stop: int,
+    threads: int,
+    thread: int,
+    scratch: _Workspace,
 ) -> None:
-    """Apply some stages of the split-operator method to the state vector, in place.
+    """Apply the split-operator stages from `start` up to `stop` to the state vector, in place.
 
     The state is a matrix between the configurations of two halves of the atoms, stored in tiles of
-    16 by 16 amplitudes. A panel is all the rows of 16 columns, and a block is 16 of its rows.
+    16 by 16 amplitudes. A panel is all the rows of 16 columns. The threads take the panels in turn.
 
     Each stage is one pass over the memory, panel by panel. It finishes the previous rotation for
     the half of the atoms that the rows belong to, applies the diagonal's phases (in turns of 2π),
     and starts the next rotation for that half. It then puts the tiles back transposed, so before
-    stage p the rows always belong to ``sides[p % 2]``.
-
-    Args:
-        state: The tiles of the state.
-        sides: The two halves of the atoms.
-        stages: All stages.
-        span: The first stage to apply, and the one after the last.
-        thread: This thread's number and the number of threads, which take the panels in turn.
-        work: This thread's scratch arrays.
+    stage p the rows always belong to ``halves[p % 2]``.
     """
-    for stage in range(span[0], span[1]):
-        side, other = sides[stage % 2], sides[1 - stage % 2]
-        _sum_phases(side.atoms, stages.turns[stage], work.row_turns)
-        _sum_phases(other.atoms, stages.turns[stage], work.lane_turns)
-        blocks = max(1, (1 << len(side.atoms)) // LANES)
-        for panel in range(thread[0], max(1, (1 << len(other.atoms)) // LANES), thread[1]):
-            for block in range(blocks):
-                offset = (panel * side.panel_stride + block * side.block_stride) * TILE
-                _copy(state, offset, work.panel, block * TILE, TILE)
-            _rotate_panel(work.panel, side.atoms, stages.rotations, stage)
-            _apply_phases(work, side.energies, panel, blocks * LANES, stages.energy_turns[stage])
-            _rotate_panel(work.panel, side.atoms, stages.rotations, stage + 1)
-            for block in range(blocks):
-                offset = (panel * side.panel_stride + block * side.block_stride) * TILE
-                for part in range(0, ROW, LANES):  # the real parts, and then the imaginary ones
-                    transpose_tile(work.panel, block * TILE + part, state, offset + part, ROW)
+    copy = scratch.panel_copy
+    for stage in range(start, stop):
+        half, other = halves[stage % 2], halves[1 - stage % 2]
+        _tabulate_phases(half.atoms, stages.turns[stage], scratch.row_turns)
+        _tabulate_phases(other.atoms, stages.turns[stage], scratch.lane_turns)
+        tiles = max(1, (1 << len(half.atoms)) // SIMD_LANES)
+        rows, turns_per_energy = tiles * SIMD_LANES, stages.energy_turns[stage]
+        for panel in range(thread, max(1, (1 << len(other.atoms)) // SIMD_LANES), threads):
+            for tile in range(tiles):
+                offset = (panel * half.panel_stride + tile * half.tile_stride) * FLOATS_PER_TILE
+                _copy_floats(state, offset, copy, tile * FLOATS_PER_TILE, FLOATS_PER_TILE)
+            _rotate_panel(copy, half.atoms, stages.rotations, stage)
+            _apply_phases(scratch, half.interaction_energies, panel, rows, turns_per_energy)
+            _rotate_panel(copy, half.atoms, stages.rotations, stage + 1)
+            for tile in range(tiles):
+                offset = (panel * half.panel_stride + tile * half.tile_stride) * FLOATS_PER_TILE
+                for part in range(0, FLOATS_PER_ROW, SIMD_LANES):  # real parts, then imaginary ones
+                    source = tile * FLOATS_PER_TILE + part
+                    transpose_tile(copy, source, state, offset + part, FLOATS_PER_ROW)
 
 
 @kernel(_nrt=False, forceinline=True)
-def _load_four(array: StateFloats, offset: int, stride: int) -> tuple[Any, ...]:
+def _load_four_vectors(array: StateFloats, offset: int, stride: int) -> tuple[Any, ...]:
     """Return the four vectors of 16 numbers that start at `offset` and lie `stride` apart."""
     return (
-        load(array, offset),
-        load(array, offset + stride),
-        load(array, offset + 2 * stride),
-        load(array, offset + 3 * stride),
+        simd_load(array, offset),
+        simd_load(array, offset + stride),
+        simd_load(array, offset + 2 * stride),
+        simd_load(array, offset + 3 * stride),
     )
 
 
 @kernel(_nrt=False, inline="always")
-def _copy(
+def _copy_floats(
     source: StateFloats, source_start: int, target: StateFloats, target_start: int, count: int
 ) -> None:
     """Copy a multiple of 16 numbers from one array to another."""
-    for offset in range(0, count, LANES):
-        store(target, target_start + offset, load(source, source_start + offset))
+    for offset in range(0, count, SIMD_LANES):
+        simd_store(target, target_start + offset, simd_load(source, source_start + offset))
 
 
 @kernel(_nrt=False, inline="always")
-def _sum_phases(atoms: NDArray[np.int64], turns: Floats, sums: StateFloats) -> None:
+def _tabulate_phases(atoms: NDArray[np.int64], turns: Floats, sums: StateFloats) -> None:
     """Set sums[c] to the total phase of the atoms that are excited in configuration c.
 
     Bit k of c stands for ``atoms[k]``, so each atom doubles the filled part of the table. Phases
@@ -417,45 +428,42 @@ def _rotate_panel(
 ) -> None:
     """Apply one stage's real 2×2 rotation of each of these atoms to a panel, in place.
 
-    A panel is a part of the state vector. It has a row of `ROW` numbers for each configuration of
-    these atoms, and bit k of the row's number stands for ``atoms[k]``. Atoms are taken two at a
-    time, to halve the loads and stores.
+    A panel is a part of the state vector. It has a row for each configuration of these atoms, and
+    bit k of the row's number stands for ``atoms[k]``. Atoms are taken two at a time, to halve the
+    loads and stores.
     """
-    size = ROW << len(atoms)
+    size = FLOATS_PER_ROW << len(atoms)
     for bit in range(0, len(atoms) - 1, 2):
-        low, high = _matrix(rotations, stage, atoms[bit]), _matrix(rotations, stage, atoms[bit + 1])
-        stride = ROW << bit
+        low = _rotation_matrix(rotations, stage, atoms[bit])
+        high = _rotation_matrix(rotations, stage, atoms[bit + 1])
+        stride = FLOATS_PER_ROW << bit
         # The four rows differ only in these two atoms. The second letter is the low atom's.
         for start in range(0, size, 4 * stride):
-            for offset in range(start, start + stride, LANES):
-                gg, gr, rg, rr = _load_four(panel, offset, stride)
+            for offset in range(start, start + stride, SIMD_LANES):
+                gg, gr, rg, rr = _load_four_vectors(panel, offset, stride)
                 (gg, gr), (rg, rr) = _rotated(low, gg, gr), _rotated(low, rg, rr)
                 (gg, rg), (gr, rr) = _rotated(high, gg, rg), _rotated(high, gr, rr)
-                store(panel, offset, gg)
-                store(panel, offset + stride, gr)
-                store(panel, offset + 2 * stride, rg)
-                store(panel, offset + 3 * stride, rr)
+                simd_store(panel, offset, gg)
+                simd_store(panel, offset + stride, gr)
+                simd_store(panel, offset + 2 * stride, rg)
+                simd_store(panel, offset + 3 * stride, rr)
     # An atom that is left over has the highest bit, so it pairs the two halves of the panel.
     if len(atoms) % 2:
-        _rotate_rows(panel, 0, size // 2, size // 2, _matrix(rotations, stage, atoms[-1]))
+        _rotate_halves(panel, size // 2, _rotation_matrix(rotations, stage, atoms[-1]))
 
 
 @kernel(_nrt=False, forceinline=True)
-def _rotate_rows(numbers: StateFloats, lower: int, upper: int, width: int, matrix: Any) -> None:
-    """Apply a 2×2 matrix in place to `width` pairs of numbers in a flat array.
-
-    The ground amplitudes start at the offset `lower`, and their excited partners at `upper`.
-    """
-    for offset in range(0, width, LANES):
-        ground, excited = _rotated(
-            matrix, load(numbers, lower + offset), load(numbers, upper + offset)
-        )
-        store(numbers, lower + offset, ground)
-        store(numbers, upper + offset, excited)
+def _rotate_halves(numbers: StateFloats, half: int, matrix: Any) -> None:
+    """Apply a 2×2 matrix in place to `half` ground amplitudes and the excited ones after them."""
+    for offset in range(0, half, SIMD_LANES):
+        ground, excited = simd_load(numbers, offset), simd_load(numbers, half + offset)
+        ground, excited = _rotated(matrix, ground, excited)
+        simd_store(numbers, offset, ground)
+        simd_store(numbers, half + offset, excited)
 
 
 @kernel(_nrt=False, forceinline=True)
-def _matrix(rotations: StateFloats, stage: int, atom: int) -> tuple[Any, ...]:
+def _rotation_matrix(rotations: StateFloats, stage: int, atom: int) -> tuple[Any, ...]:
     """Return one atom's 2×2 rotation in one stage, as four entries in row-major order."""
     # Unsigned indices spare Numba's check for negative ones.
     entries = rotations[np.uint64(stage), np.uint64(atom)]
@@ -470,24 +478,24 @@ def _rotated(matrix: Any, ground: Any, excited: Any) -> tuple[Any, Any]:
 
 @kernel(_nrt=False)
 def _apply_phases(
-    work: _Workspace, energies: StateFloats, panel: int, rows: int, turns_per_energy: float
+    scratch: _Workspace, energies: StateFloats, panel: int, rows: int, turns_per_energy: float
 ) -> None:
-    """Multiply a part of the state vector by the phases of the Hamiltonian's diagonal.
+    """Multiply the copy of one panel of the state vector by the phases of the diagonal of H.
 
-    The part is ``work.panel``, and `panel` is its number. Each of its rows has the real parts of 16
-    amplitudes, one for each lane, and then their imaginary parts. A row stands for a configuration
-    of half of the atoms, and a lane for one of the others. An amplitude's phase, in turns of 2π, is
-    the detunings' phase of its row and of its lane, plus its interaction energy times
-    `turns_per_energy`.
+    Each row of the panel has the real parts of 16 amplitudes, one for each SIMD lane, and then
+    their imaginary parts. A row stands for a configuration of half of the atoms, and a lane for one
+    of the others. An amplitude's phase, in turns of 2π, is the detunings' phase of its row and of
+    its lane, plus its interaction energy times `turns_per_energy`.
     """
-    lane_turns = load(work.lane_turns, panel * LANES)
+    copy, lane_turns = scratch.panel_copy, simd_load(scratch.lane_turns, panel * SIMD_LANES)
     for row in range(rows):
-        turns = load(energies, (panel * rows + row) * LANES) * turns_per_energy
-        turns = turns + lane_turns + work.row_turns[row]
-        cosine, sine = _cosine_and_sine(turns, energies.itemsize == 4)
-        real, imaginary = load(work.panel, row * ROW), load(work.panel, row * ROW + LANES)
-        store(work.panel, row * ROW, real * cosine - imaginary * sine)
-        store(work.panel, row * ROW + LANES, real * sine + imaginary * cosine)
+        turns = simd_load(energies, (panel * rows + row) * SIMD_LANES) * turns_per_energy
+        turns = turns + lane_turns + scratch.row_turns[row]
+        cosine, sine = _cosine_and_sine(turns, is_single=energies.itemsize == 4)
+        offset = row * FLOATS_PER_ROW
+        real, imaginary = simd_load(copy, offset), simd_load(copy, offset + SIMD_LANES)
+        simd_store(copy, offset, real * cosine - imaginary * sine)
+        simd_store(copy, offset + SIMD_LANES, real * sine + imaginary * cosine)
 
 
 @kernel(_nrt=False, forceinline=True)
@@ -496,17 +504,19 @@ def _cosine_and_sine(turns: Any, is_single: bool) -> tuple[Any, Any]:
 
     With x the angle less its whole turns, Horner's rule gives cos(πx) and sin(πx)/x from their
     Taylor series, and the double-angle formulas give the result. Single precision (`is_single`)
-    skips the three highest of the ten terms.
+    skips the three highest of the ten terms, which come first.
     """
-    x = turns - rounded(turns)
+    x = turns - simd_round(turns)
     square = x * x
     if is_single:
-        cosine, sine = square * _COSINE[3] + _COSINE[4], square * _SINE[3] + _SINE[4]
+        cosine = square * _COSINE_SERIES[3] + _COSINE_SERIES[4]
+        sine = square * _SINE_SERIES[3] + _SINE_SERIES[4]
     else:
-        cosine, sine = square * _COSINE[0] + _COSINE[1], square * _SINE[0] + _SINE[1]
+        cosine = square * _COSINE_SERIES[0] + _COSINE_SERIES[1]
+        sine = square * _SINE_SERIES[0] + _SINE_SERIES[1]
         for k in range(2, 5):
-            cosine, sine = cosine * square + _COSINE[k], sine * square + _SINE[k]
+            cosine, sine = cosine * square + _COSINE_SERIES[k], sine * square + _SINE_SERIES[k]
     for k in range(5, 10):
-        cosine, sine = cosine * square + _COSINE[k], sine * square + _SINE[k]
+        cosine, sine = cosine * square + _COSINE_SERIES[k], sine * square + _SINE_SERIES[k]
     twice_sine = sine * x * 2
     return 1 - twice_sine * (sine * x), twice_sine * cosine

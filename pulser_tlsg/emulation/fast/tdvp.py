@@ -1,199 +1,323 @@
-"""One site's part of a sweep of one-site TDVP (Haegeman et al., PRB 94, 165116), in Numba.
+"""The evolution of a matrix product state by one-site TDVP (Haegeman et al., PRB 94, 165116).
 
-A tensor has the axes (left bond, level, right bond), and every sweep goes rightwards. A level is a
-configuration of the site's atoms. Bonds are padded with zeros to a multiple of 8.
+A tensor has the axes (left bond, configuration of the site's atoms, right bond), and every sweep
+goes rightwards. Bonds are padded with zeros to a multiple of `BOND_BLOCK`.
 
 An environment has the axes (operator, bond, bond), and holds transposed operators on all atoms to
-one side: their Hamiltonian for the sweep that made it, their Hamiltonian for the next sweep, and
+one side: their Hamiltonian for the time step that made it, their Hamiltonian for the next step, and
 then the sums of occupations through which they couple to the other side.
 """
 
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple, TypeAlias
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from pulser_tlsg.emulation.drives import MICROSECONDS, DriveIntegrals, Floats
 from pulser_tlsg.emulation.fast.matrices import (
-    BLOCK,
+    BOND_BLOCK,
+    EffectiveHamiltonian,
     Tensor,
+    Weights,
+    add_identity,
     add_scaled,
     aligned_empty,
+    apply_left_and_site,
     clear,
-    combine,
-    inner,
+    inner_product,
+    lanczos_exponential,
+    linear_combinations,
     multiply,
     orthonormalise,
     project_out,
     set_conjugate,
     set_scaled,
 )
+from pulser_tlsg.emulation.fast.mps import (
+    BLOCKADED,
+    HAMILTONIAN_COUNT,
+    ChainSite,
+    MatrixProductState,
+    make_chain,
+)
+from pulser_tlsg.emulation.fast.state import Atoms, bits_lowest_first
+from pulser_tlsg.emulation.noise import DecayAttempt, QuantumJumps, SignFlip
 from pulser_tlsg.jit import kernel
 
-Weights: TypeAlias = NDArray[np.floating[Any]]
-
-# The indices of an environment's two Hamiltonians, and of its first sum of occupations.
-NOW, NEXT, SUMS = 0, 1, 2
-# The level of a mask that excites both atoms of a fully blockaded pair.
-BLOCKADED = -1
-LANCZOS_VECTORS = 32
-# A coupling between two occupations strays from its mean by at most its strength over this.
-FLUCTUATION_RATIO = 2.0
+# The indices of an environment's two Hamiltonians, and of the two drives that a sweep is given.
+THIS_STEP, NEXT_STEP = 0, 1
+# The rows of one step's drive.
+RABI, DETUNING = 0, 1
+# The drives of this many steps are integrated at a time, to bound their memory.
+STEPS_PER_BATCH = 1000
 # The weight of this many last Schmidt vectors shows whether a bond needs more.
-PROBE_VECTORS = 2
+TAIL_VECTOR_COUNT = 2
 # A coupling gets a vector if a bond lacks this share of its variance. With less, the vectors
 # would be replaced again and again before they gain any weight.
-MISSING_SHARE = 0.15
-# A new vector is judged by the weight that it would gain in this many µs.
-LOOKAHEAD_TIME = 0.1
-# A Schmidt weight below this is rounding error.
-ROUNDING_WEIGHT = 1e-16
+MIN_MISSING_SHARE = 0.15
+# A new vector is judged by the weight that it would gain in this time.
+LOOKAHEAD_MICROSECONDS = 0.1
+ROUNDING_ERROR_WEIGHT = 1e-16
 
 
-class ChainSite(NamedTuple):
-    """A few atoms, with their couplings as weights on the environments' operators."""
-
-    atoms: NDArray[np.int64]  # bit k of a mask stands for atoms[k]
-    masks: NDArray[np.int64]  # the excited atoms of each level
-    levels: NDArray[np.int64]  # the level of each mask, or BLOCKADED
-    energies: Weights  # of each mask, without the drive
-    left_fields: Weights  # (level, left operator): what each level feels from the left
-    right_fields: Weights
-    left_through: Weights  # (term, left operator): the couplings that pass over the site
-    right_through: Weights
-    through_strengths: Weights  # of each term, largest first
-    strengths: Weights  # of each coupling across the right bond
-    carried: Weights  # (right operator, left operator): the next environment's, from this one's
-    max_rank: int  # the dimension of the space of the atoms to the right
-
-
-class Precision(NamedTuple):
+class SweepLimits(NamedTuple):
     """The thresholds of what a sweep may neglect."""
 
-    lanczos: float  # the error of an amplitude in each exponential
-    weight: float  # the Schmidt weight that the last vectors of a bond of dimension 8 may have
-    rank: int  # the largest bond dimension
-    blockade: float = math.inf  # the coupling past which a pair is never excited together
+    lanczos_tolerance: float  # the error of an amplitude in each exponential
+    tail_weight_per_block: float  # the Schmidt weight that a bond's last vectors may have
+    max_bond_dimension: int
+    coupling_cutoff: float  # rad/µs: smaller singular values across a bond are dropped
+    full_blockade_coupling: float = math.inf  # rad/µs: past it, a pair is never excited together
 
 
-class _EffectiveHamiltonian(NamedTuple):
-    """The effective Hamiltonian between two environments, as stacks of transposed matrices."""
+class MPSEvolution:
+    """The evolution of a matrix product state, whose bonds grow and shrink as it needs.
 
-    left_terms: Tensor  # Σ_k left_terms[k] ⊗ right_terms[k] acts on every level
-    right_terms: Tensor
-    left_by_level: Tensor  # these act on one level each
-    right_by_level: Tensor
-    hopping: NDArray[np.complex128]  # between the levels; its diagonal is in left_by_level
-    strengths: Weights  # of the terms, in rad/µs
+    One sweep is one time step, and the chain is mirrored after each, so two make a symmetric step.
+    """
+
+    def __init__(self, couplings: Floats, sites: list[Atoms], limits: SweepLimits) -> None:
+        """Prepare an MPS's `sites`, each a few atoms, to be swept in either direction."""
+        self._forward_sites, self._backward_sites = make_chain(
+            sites, couplings, limits.coupling_cutoff, np.float32, limits.full_blockade_coupling
+        )
+        self._limits = limits
+        self.multiply_adds = self.site_updates = self.peak_bond_dimension = 0
+
+    def states(
+        self,
+        integrals: DriveIntegrals,
+        edges: Floats,
+        times: Floats,
+        jumps: QuantumJumps,
+        report_steps: Callable[[float], None],
+    ) -> Iterator[MatrixProductState]:
+        """Yield the state of one quantum trajectory at each of the sorted times.
+
+        The time steps run between the `edges`, in ns. Each time is moved to the nearest edge, and
+        each jump acts in the sweep of the step that starts at the edge nearest to it.
+        """
+        midpoints = (edges[:-1] + edges[1:]) / 2
+        # Sweep k ends at edge k. Sweep 0 has no duration, and only builds the environments.
+        steps = [0.0, *(np.diff(edges) * MICROSECONDS).tolist()]
+        jumps_by_sweep: dict[int, list[SignFlip | DecayAttempt]] = defaultdict(list)
+        for jump in jumps.flips_and_decays:
+            jumps_by_sweep[int(midpoints.searchsorted(jump.time)) + 1].append(jump)
+        yields_by_sweep = np.bincount(midpoints.searchsorted(times))
+        self._reset()
+        for sweep, (yields, step, drives) in enumerate(
+            zip(yields_by_sweep, steps, _drives_by_sweep(integrals, edges), strict=False)
+        ):
+            self._sweep(drives, step, jumps_by_sweep.get(sweep, []), jumps.relaxation_rate)
+            report_steps(1)
+            for _ in range(yields):
+                tensors = list(map(_with_blockaded_zeros, self._tensors, self._sites))
+                yield MatrixProductState([site.atoms for site in self._sites], tensors)
+
+    def _reset(self) -> None:
+        """Put all atoms in the ground state, with zero environments and a forward sweep next."""
+        self._sites, self._tensors, self._right_environments = self._forward_sites, [], []
+        # Each bond has a dimension of 1, padded to BOND_BLOCK.
+        for site in self._sites:
+            tensor = np.zeros((BOND_BLOCK, len(site.allowed_masks), BOND_BLOCK), np.complex64)
+            tensor[0, 0, 0] = 1
+            self._tensors.append(tensor)
+            shape = site.coupling_to_right.shape[1], BOND_BLOCK, BOND_BLOCK  # (operator, bonds)
+            self._right_environments.append(np.zeros(shape, np.complex64))
+
+    def _sweep(
+        self,
+        drives: NDArray[np.complex128],
+        step: float,
+        jumps: list[SignFlip | DecayAttempt],
+        relaxation_rate: float,
+    ) -> None:
+        """Evolve each site by `step` µs from left to right, and then mirror the chain.
+
+        The orthogonality centre starts on the first site, and mirroring brings it back there.
+        `drives` has each atom's Ω and Δ in this step and the next.
+        """
+        limits, centre, unpadded_rank = self._limits, self._tensors[0], 1
+        left = self._right_environments[-1]  # Past either end of the chain there are no atoms.
+        isometries, left_environments = [], [left]
+        for site, right, next_tensor in zip(
+            self._sites, self._right_environments, [*self._tensors[1:], None], strict=True
+        ):
+            if jumps or relaxation_rate:
+                centre = _apply_jumps(centre, site, jumps, relaxation_rate * step)
+            centre, multiply_adds = _evolve_site(centre, site, left, right, drives, step, limits)
+            self.multiply_adds += multiply_adds
+            if next_tensor is not None:
+                isometry, left, centre, unpadded_rank, multiply_adds = _move_centre(
+                    centre, next_tensor, site, left, right, drives, step, limits, unpadded_rank
+                )
+                isometries.append(isometry)
+                left_environments.append(left)
+                self.multiply_adds += multiply_adds
+                self.peak_bond_dimension = max(self.peak_bond_dimension, unpadded_rank)
+        self.site_updates += len(self._sites)
+        self._tensors = [np.ascontiguousarray(centre.transpose()), *isometries[::-1]]
+        self._right_environments = left_environments[::-1]
+        was_forward = self._sites is self._forward_sites
+        self._sites = self._backward_sites if was_forward else self._forward_sites
+
+
+def _with_blockaded_zeros(tensor: Tensor, site: ChainSite) -> Tensor:
+    """Return a site's tensor with its physical axis widened to all 2ⁿ states of its atoms.
+
+    The evolution keeps only the states that the blockade allows, and the others get 0.
+    """
+    full = np.zeros((len(tensor), 1 << len(site.atoms), tensor.shape[2]), tensor.dtype)
+    full[:, site.allowed_masks] = tensor
+    return full
+
+
+def _drives_by_sweep(drive: DriveIntegrals, edges: Floats) -> Iterator[NDArray[np.complex128]]:
+    """Yield, for each sweep, the mean Ω and Δ in its time step and in the next one.
+
+    `edges` are the times between steps, in ns. The axes are (this or the next step, Ω or Δ, atom),
+    in rad/µs. The first drive is for a sweep of zero duration before the first step.
+    """
+    now = np.zeros((2, drive.atom_count), np.complex128)
+    for start in range(0, len(edges) - 1, STEPS_PER_BATCH):
+        span = edges[start : start + STEPS_PER_BATCH + 1]
+        areas, phases = np.broadcast_arrays(drive.areas(span), drive.detuning_phases(span))
+        durations = np.diff(span) * MICROSECONDS
+        for upcoming in np.stack([areas, phases], axis=1) / durations[:, None, None]:
+            yield np.array([now, upcoming])
+            now = upcoming
+    yield np.array([now, now])
+
+
+def _apply_jumps(
+    centre: Tensor, site: ChainSite, jumps: list[SignFlip | DecayAttempt], decay: float
+) -> Tensor:
+    """Return the centre tensor, not normalised, after the quantum jumps on this site's atoms.
+
+    An attempt at a decay succeeds if its uniform draw is below the atom's occupation. `decay` is
+    the relaxation rate times the step, by which excited atoms are damped between jumps.
+    """
+    atoms = site.atoms.tolist()
+    bits = bits_lowest_first(site.allowed_masks, len(atoms))  # by physical index and atom
+    factors = np.exp(-decay / 2 * bits.sum(axis=1))
+    for jump in jumps:
+        if jump.atom not in atoms:
+            continue
+        bit = atoms.index(jump.atom)
+        weights = np.square(np.abs(centre)).sum(axis=(0, 2))
+        if isinstance(jump, SignFlip):
+            factors *= 1 - 2 * bits[:, bit]
+        elif jump.uniform_draw * weights.sum() < weights @ bits[:, bit]:
+            # Apply |g⟩⟨r|: move each amplitude with the atom excited to the state without it.
+            excited = site.physical_index_of_mask[site.allowed_masks | 1 << bit]
+            centre = centre[:, excited]
+            factors *= (1 - bits[:, bit]) * (excited != BLOCKADED)
+    return np.ascontiguousarray(centre * factors[:, None], centre.dtype)
 
 
 @kernel()
-def evolve_site(
+def _evolve_site(
     centre: Tensor,
     site: ChainSite,
     left: Tensor,
     right: Tensor,
-    drive: NDArray[np.complex128],
+    drives: NDArray[np.complex128],
     step: float,
-    precision: Precision,
+    limits: SweepLimits,
 ) -> tuple[Tensor, int]:
-    """Return the centre tensor `step` µs later, and the multiply-adds that this took.
+    """Return an MPS's centre tensor `step` µs later, and the multiply-adds that this took.
 
-    `left` and `right` are its environments. ``drive[sweep, 0]`` has each atom's Rabi frequency and
-    ``drive[sweep, 1]`` its detuning, for the sweeps `NOW` and `NEXT`: this time step and the next.
-    The ``through`` weights combine each environment's operators into the couplings between atoms on
-    opposite sides of the site. A level is a configuration of the site's atoms.
+    `left` and `right` are its environments, each a stack of operators on the atoms to one side.
+    The couplings between those two sides pass over the site.
     """
-    own = _site_hamiltonian(site, drive[NOW])
-    hamiltonian = _EffectiveHamiltonian(
-        _combined(left, site.left_through),
-        _combined(right, site.right_through),
-        _left_by_level(left, site, own, NOW),
-        # The previous sweep made the right environment, so its NEXT is the present step.
-        _operators_by_level(right, site.right_fields, NEXT),
-        own,
-        site.through_strengths,
+    own = _site_hamiltonian(site, drives[THIS_STEP])
+    hamiltonian = EffectiveHamiltonian(
+        left_factors=linear_combinations(left, site.passing_left_weights),
+        right_factors=linear_combinations(right, site.passing_right_weights),
+        factor_strengths=site.passing_strengths,
+        left_by_configuration=_left_hamiltonians(left, site, own, THIS_STEP),
+        # The previous sweep made the right environment, so its next step is the present one.
+        right_by_configuration=_bond_hamiltonians(right, site.coupling_to_right, NEXT_STEP),
+        site_matrix=own,
     )
-    return _exponential(hamiltonian, centre, step, precision.lanczos)
+    return lanczos_exponential(hamiltonian, centre, step, limits.lanczos_tolerance)
 
 
 @kernel()
-def move_centre(
+def _move_centre(
     centre: Tensor,
     following: Tensor,
     site: ChainSite,
     left: Tensor,
     right: Tensor,
-    drive: NDArray[np.complex128],
+    drives: NDArray[np.complex128],
     step: float,
-    precision: Precision,
+    limits: SweepLimits,
     unpadded_rank: int,
 ) -> tuple[Tensor, Tensor, Tensor, int, int]:
     """Move the orthogonality centre from this site to the following one.
 
     The centre is split into an isometry and a bond matrix. That matrix is evolved backwards by the
     step, and multiplied into the following tensor. `unpadded_rank` is the dimension of the left
-    bond without its padding of zeros. `left` and `right` are the site's environments: stacks of the
-    Hamiltonians for this sweep and the next, and from `SUMS` on of the sums of occupations.
+    bond without its padding of zeros. The environments `left` and `right` are stacks of the
+    Hamiltonians for this step and the next, and then of the operators that couple across a bond.
 
     Returns:
         The isometry, mirrored for the backward sweep; the left environment with this site in it;
             the new centre; the unpadded rank of its left bond; and the multiply-adds.
     """
-    levels = centre.shape[1]
-    # `site.carried` weighs the left operators into those of the next environment, and
-    # `site.strengths` has the size of each coupling across the new bond.
-    carried = _combined(left, site.carried)
-    mirrored, bond = _split_centre(centre, unpadded_rank, carried, site, precision)
-    grown = _grow_environment(left, carried, mirrored, site, drive)
-    hamiltonian = _EffectiveHamiltonian(
-        grown[SUMS:],
-        right[SUMS:],
-        grown[NOW : NOW + 1],
-        # The previous sweep made `right`, so its NEXT is the present step.
-        right[NEXT : NEXT + 1],
-        np.zeros((1, 1), np.complex128),  # The bond matrix has one level, and no drive.
-        site.strengths,
+    left_parts = linear_combinations(left, site.left_to_right_weights)
+    mirrored, bond = _split_centre(centre, unpadded_rank, left_parts, site, limits)
+    grown = _grow_environment(left, left_parts, mirrored, site, drives)
+    hamiltonian = EffectiveHamiltonian(
+        left_factors=grown[HAMILTONIAN_COUNT:],
+        right_factors=right[HAMILTONIAN_COUNT:],
+        factor_strengths=site.right_bond_strengths,
+        left_by_configuration=grown[THIS_STEP : THIS_STEP + 1],
+        # The previous sweep made `right`, so its next step is the present one.
+        right_by_configuration=right[NEXT_STEP : NEXT_STEP + 1],
+        site_matrix=np.zeros((1, 1), np.complex128),  # A bond holds no atoms, and has no drive.
     )
-    bond, work = _exponential(hamiltonian, bond, -step, precision.lanczos)
+    bond, multiply_adds = lanczos_exponential(hamiltonian, bond, -step, limits.lanczos_tolerance)
     rank = len(bond)
     moved = aligned_empty((rank, following.shape[1], following.shape[2]), centre)
     multiply(moved.reshape(rank, -1), bond[:, 0], following.reshape(len(following), -1), add=False)
-    work += (len(grown) + 3) * mirrored.size * (len(centre) + rank)
-    return mirrored, grown, moved, min(rank, levels * unpadded_rank), work
+    multiply_adds += (len(grown) + 3) * mirrored.size * (len(centre) + rank)
+    return mirrored, grown, moved, min(rank, centre.shape[1] * unpadded_rank), multiply_adds
 
 
 @kernel()
 def _site_hamiltonian(site: ChainSite, drive: NDArray[np.complex128]) -> NDArray[np.complex128]:
-    """Return the Hamiltonian of a site's own atoms, as a matrix between its levels.
+    """Return the Hamiltonian of a site's own atoms, between the states that the blockade allows.
 
-    ``drive[0]`` has each atom's Rabi frequency, and ``drive[1]`` its detuning. A mask has a bit for
-    each excited atom, and the levels are the masks that break no full blockade. The others are
-    eliminated adiabatically, to second order in Ω. ``site.masks`` has each level's mask, and
-    ``site.levels`` each mask's level, or `BLOCKADED`.
+    A state is a mask, whose bit k is set if ``site.atoms[k]`` is excited. The blockaded states are
+    eliminated adiabatically, to second order in Ω.
     """
-    # `site.energies` has each mask's energy without the drive. Bit k is `site.atoms[k]`.
-    energies = np.empty(len(site.energies))
+    energies = np.empty(len(site.interaction_of_mask))
     for mask in range(len(energies)):
-        energies[mask] = site.energies[mask]
+        energies[mask] = site.interaction_of_mask[mask]
         for bit, atom in enumerate(site.atoms):
-            energies[mask] -= (mask >> bit & 1) * drive[1, atom].real
-    matrix = np.zeros((len(site.masks), len(site.masks)), np.complex128)
-    for level, mask in enumerate(site.masks):
-        matrix[level, level] = energies[mask]
+            energies[mask] -= (mask >> bit & 1) * drive[DETUNING, atom].real
+    index_of = site.physical_index_of_mask
+    matrix = np.zeros((len(site.allowed_masks), len(site.allowed_masks)), np.complex128)
+    for row, mask in enumerate(site.allowed_masks):
+        matrix[row, row] = energies[mask]
         for bit, atom in enumerate(site.atoms):
-            flipped, field = mask ^ 1 << bit, _flip_element(drive[0, atom], mask, bit)
-            if site.levels[flipped] != BLOCKADED:
-                matrix[level, site.levels[flipped]] += field
+            flipped, element = mask ^ 1 << bit, _flip_element(drive[RABI, atom], mask, bit)
+            if index_of[flipped] != BLOCKADED:
+                matrix[row, index_of[flipped]] += element
                 continue
             for second_bit, second_atom in enumerate(site.atoms):
                 reached = flipped ^ 1 << second_bit
-                if site.levels[reached] != BLOCKADED:
+                if index_of[reached] != BLOCKADED:
                     gap = energies[flipped] - (energies[mask] + energies[reached]) / 2
-                    second_field = _flip_element(drive[0, second_atom], flipped, second_bit)
-                    matrix[level, site.levels[reached]] -= field * second_field / gap
+                    second_element = _flip_element(drive[RABI, second_atom], flipped, second_bit)
+                    matrix[row, index_of[reached]] -= element * second_element / gap
     return matrix
 
 
@@ -204,334 +328,171 @@ def _flip_element(rabi: complex, mask: int, bit: int) -> complex:
 
 
 @kernel()
-def _combined(environment: Tensor, weights: Weights) -> Tensor:
-    """Return a linear combination of a stack of matrices for each row of weights."""
-    out = aligned_empty((len(weights), environment.shape[1], environment.shape[2]), environment)
-    combine(out, environment, weights)
-    return out
-
-
-@kernel()
-def _operators_by_level(environment: Tensor, fields: Weights, sweep: int) -> Tensor:
+def _bond_hamiltonians(environment: Tensor, couplings: Weights, which_step: int) -> Tensor:
     """Return an environment's Hamiltonian plus its coupling to each configuration of a site.
 
-    The environment is a stack of operators on the atoms to one side. ``fields[level]`` weighs them
-    for one configuration, and is zero for the two Hamiltonians among them. `sweep` (`NOW` or
-    `NEXT`) is the index of the Hamiltonian that is added.
+    The environment is a stack of operators on the atoms to one side, and `which_step` picks one of
+    the two Hamiltonians among them. Each row of `couplings` weighs the other operators.
     """
-    weights = fields.copy()
-    for level in range(len(weights)):
-        weights[level, sweep] = 1
-    return _combined(environment, weights)
+    weights = couplings.copy()
+    for configuration in range(len(weights)):
+        weights[configuration, which_step] = 1
+    return linear_combinations(environment, weights)
 
 
 @kernel()
-def _left_by_level(
-    left: Tensor, site: ChainSite, own: NDArray[np.complex128], sweep: int
+def _left_hamiltonians(
+    left: Tensor, site: ChainSite, site_hamiltonian: NDArray[np.complex128], which_step: int
 ) -> Tensor:
-    """Return, for each level of the site, the Hamiltonian that acts on the left bond.
+    """Return the Hamiltonian on the left bond for each configuration of a site's atoms.
 
-    It is the left environment's Hamiltonian for `sweep` (`NOW` or `NEXT`), plus its coupling to the
-    level, plus the level's energy from the diagonal of the site's `own` Hamiltonian. A level is a
-    configuration of the site's atoms, and the axes are (level, bond, bond).
+    It is the `left` environment's Hamiltonian for this time step or the next, plus its coupling to
+    the configuration, plus that configuration's own energy.
     """
-    out = _operators_by_level(left, site.left_fields, sweep)
-    for level in range(len(out)):
-        _add_identity(out[level], own[level, level].real)
+    out = _bond_hamiltonians(left, site.coupling_to_left, which_step)
+    for configuration in range(len(out)):
+        add_identity(out[configuration], site_hamiltonian[configuration, configuration].real)
     return out
-
-
-@kernel(_nrt=False)
-def _add_identity(matrix: Tensor, factor: float) -> None:
-    """Add a multiple of the identity to a matrix."""
-    for k in range(len(matrix)):
-        matrix[k, k] += factor
-
-
-@kernel(_nrt=False)
-def _apply_left(
-    out: Tensor, by_level: Tensor, hopping: NDArray[np.complex128], tensor: Tensor
-) -> None:
-    """Set `out` to the tensor times the part of the Hamiltonian that leaves its right bond alone.
-
-    That is the transposed matrix ``by_level[level]`` on the left bond, and the off-diagonal part of
-    `hopping` between the levels. Tensors have the axes (left bond, level, right bond). A level is a
-    configuration of the site's atoms.
-    """
-    levels = tensor.shape[1]
-    for level in range(levels):
-        multiply(out[:, level], by_level[level].T, tensor[:, level], add=False)
-        for other in range(levels):
-            if other != level and hopping[level, other] != 0:
-                for row in range(len(tensor)):
-                    add_scaled(out[row, level], tensor[row, other], hopping[level, other])
-
-
-@kernel(_nrt=False)
-def _apply(
-    out: Tensor, hamiltonian: _EffectiveHamiltonian, tensor: Tensor, scratch: Tensor
-) -> None:
-    """Set `out` to the effective Hamiltonian times a tensor (left bond, level, right bond).
-
-    The terms that act on both bonds are sorted by strength, and only the first ``len(scratch)`` are
-    applied. Their right factors are applied into `scratch`, so that one matrix product applies all
-    left factors and sums the terms.
-    """
-    terms, rows, columns = scratch.shape
-    # H is Σ_k left_terms[k] ⊗ right_terms[k], plus a `by_level` matrix on each bond for each
-    # level (configuration of the site's atoms), plus `hopping` between the levels.
-    lefts = hamiltonian.left_terms[:terms].reshape(terms * rows, rows).T
-    stacked = scratch.reshape(terms * rows, columns)
-    _apply_left(out, hamiltonian.left_by_level, hamiltonian.hopping, tensor)
-    for level in range(tensor.shape[1]):
-        multiply(out[:, level], tensor[:, level], hamiltonian.right_by_level[level], add=True)
-        for term in range(terms):
-            multiply(scratch[term], tensor[:, level], hamiltonian.right_terms[term], add=False)
-        multiply(out[:, level], lefts, stacked, add=True)
-
-
-@kernel()
-def _exponential(
-    hamiltonian: _EffectiveHamiltonian, tensor: Tensor, step: float, precision: float
-) -> tuple[Tensor, int]:
-    """Return exp(−i·step·H)·tensor by the Lanczos method, and the multiply-adds that it took.
-
-    The result is normalised, and right up to a global phase. Lanczos vectors are added until the
-    newest contributes no more than `precision` to it. If `LANCZOS_VECTORS` are too few, the step
-    is taken in several parts.
-    """
-    rows, levels, columns = shape = tensor.shape
-    # These are the sizes, in rad/µs and falling order, of H's terms that act on both bonds.
-    strengths = hamiltonian.strengths
-    scratch, out = (
-        aligned_empty((len(strengths), rows, columns), tensor),
-        aligned_empty(shape, tensor),
-    )
-    basis = aligned_empty((LANCZOS_VECTORS + 1, 1, tensor.size), tensor).reshape(-1, tensor.size)
-    stacked, result = basis.reshape(-1, rows, levels, columns), out.reshape(-1)
-    diagonal, off_diagonal = np.zeros(len(basis)), np.zeros(len(basis))
-    set_scaled(result, tensor.reshape(-1), 1.0)
-    products = 0
-    while step != 0:
-        set_scaled(basis[0], result, 1 / math.sqrt(inner(result, result).real))
-        # `amplitude` is about the most that the newest vector weighs in the result.
-        amplitude, count, terms, part = 1.0, 0, len(strengths), step
-        amplitudes = np.ones(1, np.complex128)
-        while amplitude > precision and count < LANCZOS_VECTORS:
-            # Later vectors weigh little, so their products leave out the weakest couplings.
-            weakest = FLUCTUATION_RATIO * precision / (abs(step) * amplitude)
-            while terms and strengths[terms - 1] < weakest:
-                terms -= 1
-            _apply(stacked[count + 1], hamiltonian, stacked[count], scratch[:terms])
-            products += terms + 1
-            _lanczos_step(basis, count, diagonal, off_diagonal)
-            count += 1
-            # The newest vector's energy would take another product, and its neighbour's is close.
-            diagonal[count] = diagonal[count - 1]
-            amplitudes = _tridiagonal_exponential(diagonal, off_diagonal, count + 1, step)
-            # An amplitude oscillates, and may be near a zero at the end of the step by chance.
-            amplitude = max(abs(amplitudes[count]), min(amplitude, abs(amplitudes[count - 1])) / 4)
-        # If the basis filled up before it converged, only a part of the step is taken.
-        while count == LANCZOS_VECTORS and abs(amplitudes[count]) > precision:
-            part *= 0.8
-            amplitudes = _tridiagonal_exponential(diagonal, off_diagonal, count + 1, part)
-        clear(result)
-        for k in range(count + 1):
-            add_scaled(result, basis[k], amplitudes[k])
-        step -= part
-    return out, products * tensor.size * (rows + columns)
-
-
-@kernel(_nrt=False)
-def _lanczos_step(basis: Tensor, k: int, diagonal: Weights, off_diagonal: Weights) -> None:
-    """Make basis[k + 1], which holds H·basis[k], orthonormal to the two vectors before it.
-
-    This also fills in ``diagonal[k]`` and ``off_diagonal[k + 1]`` of the tridiagonal matrix.
-    """
-    vector = basis[k + 1]
-    diagonal[k] = inner(basis[k], vector).real
-    add_scaled(vector, basis[k], complex(-diagonal[k]))
-    if k:
-        add_scaled(vector, basis[k - 1], complex(-off_diagonal[k]))
-    off_diagonal[k + 1] = math.sqrt(inner(vector, vector).real)
-    set_scaled(vector, vector, 1 / max(off_diagonal[k + 1], 1e-20))
-
-
-@kernel(fastmath=True)
-def _tridiagonal_exponential(
-    diagonal: Weights, off_diagonal: Weights, size: int, step: float
-) -> NDArray[np.complex128]:
-    """Return the first column of exp(−i·step·T) for a tridiagonal T, up to a phase.
-
-    T is shifted to centre its spectrum, and the step is cut into substeps of at most 4 rad, for
-    which a Taylor series is accurate. ``off_diagonal[k]`` couples the rows k − 1 and k.
-    """
-    low = high = diagonal[0]
-    max_coupling = 0.0
-    for k in range(1, size):
-        low, high, max_coupling = (
-            min(low, diagonal[k]),
-            max(high, diagonal[k]),
-            max(max_coupling, off_diagonal[k]),
-        )
-    middle, angle = (low + high) / 2, abs(step) * ((high - low) / 2 + 2 * max_coupling)
-    substeps = int(angle / 4) + 1
-    column, term = np.zeros(size, np.complex128), np.zeros(size, np.complex128)
-    column[0] = 1
-    for _ in range(substeps):
-        for k in range(size):
-            term[k] = column[k]
-        # Sum the Taylor series until the squared entries of a term are negligible.
-        order, largest = 0, 1.0
-        while largest > 1e-16:
-            order += 1
-            factor, previous, largest = -1j * (step / substeps / order), 0j, 0.0
-            for k in range(size):
-                value = (diagonal[k] - middle) * term[k] + off_diagonal[k] * previous
-                if k + 1 < size:
-                    value += off_diagonal[k + 1] * term[k + 1]
-                previous, term[k] = term[k], value * factor
-                column[k] += term[k]
-                largest = max(largest, term[k].real ** 2 + term[k].imag ** 2)
-    return column
 
 
 @kernel()
 def _split_centre(
-    centre: Tensor, unpadded_rank: int, carried: Tensor, site: ChainSite, precision: Precision
+    centre: Tensor, unpadded_rank: int, left_parts: Tensor, site: ChainSite, limits: SweepLimits
 ) -> tuple[Tensor, Tensor]:
     """Split the centre tensor into an isometry and a bond matrix, at the rank that it needs.
 
-    The isometry has the axes (new bond, level, left bond), and the matrix (new bond, 1, right
-    bond). `unpadded_rank` is the left bond's true dimension. `carried` has the left environment's
-    part of each coupling across the new bond, from which new Schmidt vectors are made.
+    The isometry has the axes (new bond, configuration, left bond), and the matrix (new bond, 1,
+    right bond). `unpadded_rank` is the left bond's true dimension. `left_parts` has the left
+    environment's part of each coupling across the new bond, to make new Schmidt vectors from.
 
     Sweeping to and fro with Gram–Schmidt is the QR algorithm, so the vectors sort themselves by
     their Schmidt weights. The bond grows by one block if its last vectors still have weight, and
     shrinks by one if its last block has next to none.
     """
-    rows, levels, rank = centre.shape
-    mirrored = aligned_empty((rank + BLOCK, levels, rows), centre)
-    _mirror(mirrored[:rank], centre)
+    rows, configurations, rank = centre.shape
+    mirrored = aligned_empty((rank + BOND_BLOCK, configurations, rows), centre)
+    _set_mirrored(mirrored[:rank], centre)
     orthonormalise(mirrored[:rank], unpadded_rank)
-    conjugate = aligned_empty((rank, levels, rows), centre)
+    conjugate = aligned_empty((rank, configurations, rows), centre)
     set_conjugate(conjugate.reshape(-1), mirrored.reshape(-1))
-    bond = aligned_empty((rank + BLOCK, 1, rank), centre)
-    for level in range(levels):
-        multiply(bond[:rank, 0], conjugate[:, level], centre[:, level], add=level > 0)
+    bond = aligned_empty((rank + BOND_BLOCK, 1, rank), centre)
+    for s in range(configurations):
+        multiply(bond[:rank, 0], conjugate[:, s], centre[:, s], add=s > 0)
     # The last `replaced` vectors give way to new directions that the couplings will need. A bond
     # that spans all states of the atoms to its right lacks none. Replacing a vector there would
     # only discard its weight, alike at every accuracy, so that no comparison could show the error.
-    replaced = 0
-    if rank < site.max_rank:
-        unpadded = mirrored[: min(rank, levels * unpadded_rank)]
-        replaced = _expand_subspace(unpadded, bond, carried, site)
-    flat, max_rank = bond.reshape(-1), min(site.max_rank, precision.rank, levels * unpadded_rank)
+    replaced, left_dimension = 0, configurations * unpadded_rank
+    if rank < site.right_space_dimension:
+        replaced = _expand_subspace(mirrored[: min(rank, left_dimension)], bond, left_parts, site)
+    max_rank = min(site.right_space_dimension, limits.max_bond_dimension, left_dimension)
     # The squared norm of a row of the bond matrix is its vector's weight. Replaced rows are 0.
-    tail = flat[(rank - replaced - PROBE_VECTORS) * rank : rank * rank]
-    if rank < max_rank and inner(tail, tail).real > _tolerated_weight(precision, rank):
+    flat = bond.reshape(-1)
+    tail = flat[(rank - replaced - TAIL_VECTOR_COUNT) * rank : rank * rank]
+    if rank < max_rank and inner_product(tail, tail).real > _allowed_tail_weight(limits, rank):
         clear(flat[rank * rank :])
         clear(mirrored[rank:].reshape(-1))
         orthonormalise(mirrored, unpadded_rank)
         return mirrored, bond
-    if rank > BLOCK and not replaced:
-        tail = flat[(rank - BLOCK - PROBE_VECTORS) * rank : rank * rank]
-        if inner(tail, tail).real < _tolerated_weight(precision, rank - BLOCK) / 2:
-            rank -= BLOCK
+    if rank > BOND_BLOCK and not replaced:
+        tail = flat[(rank - BOND_BLOCK - TAIL_VECTOR_COUNT) * rank : rank * rank]
+        if inner_product(tail, tail).real < _allowed_tail_weight(limits, rank - BOND_BLOCK) / 2:
+            rank -= BOND_BLOCK
     return mirrored[:rank], bond[:rank]
 
 
 @kernel(_nrt=False)
-def _tolerated_weight(precision: Precision, rank: int) -> float:
+def _allowed_tail_weight(limits: SweepLimits, bond_dimension: int) -> float:
     """Return the Schmidt weight that the last vectors of a bond of this dimension may have.
 
-    More vectors cost more in a bond that is already large, so there they must gain more.
+    A bond grows by blocks of vectors. Those cost more in a large bond, so they must gain more.
     """
-    # `precision.weight` is the limit for a bond of dimension `BLOCK`.
-    return precision.weight * rank / BLOCK
+    return limits.tail_weight_per_block * bond_dimension / BOND_BLOCK
 
 
 @kernel()
-def _expand_subspace(mirrored: Tensor, bond: Tensor, carried: Tensor, site: ChainSite) -> int:
+def _expand_subspace(vectors: Tensor, bond: Tensor, left_parts: Tensor, site: ChainSite) -> int:
     """Replace a bond's last Schmidt vectors by the couplings applied to its first vector.
 
     Two atoms entangle only if every bond between them has a vector for that, which one-site TDVP
     hardly finds by itself. This is a subspace expansion, after Hubig et al., PRB 91, 155115. It
-    changes the Schmidt vectors `mirrored` (vector, level, left bond) and their rows of the `bond`
+    changes the Schmidt `vectors` (vector, configuration, left bond) and their rows of the `bond`
     matrix in place, and returns how many it replaced.
     """
-    rank, levels, rows = mirrored.shape
-    basis, first, last = mirrored.reshape(rank, -1), mirrored[0], rank - 1
-    acted = aligned_empty((1, levels, rows), mirrored)[0]
-    vector, first_weight = acted.reshape(-1), inner(bond[0, 0], bond[0, 0]).real
-    # Coupling k acts through the site's own occupations and through `carried`, the part of it that
-    # lies in the left environment.
-    for k, strength in enumerate(site.strengths):
-        for level in range(levels):
-            set_scaled(acted[level], first[level], site.right_fields[level, SUMS + k])
+    rank, configurations, rows = vectors.shape
+    basis, first, last = vectors.reshape(rank, -1), vectors[0], rank - 1
+    acted = aligned_empty((1, configurations, rows), vectors)[0]
+    new_vector, first_weight = acted.reshape(-1), inner_product(bond[0, 0], bond[0, 0]).real
+    # An environment lists its couplings after its Hamiltonians. Each acts through the site's own
+    # occupations, and through its part in the left environment.
+    for k, strength in enumerate(site.right_bond_strengths):
+        for s in range(configurations):
+            set_scaled(acted[s], first[s], site.coupling_to_right[s, HAMILTONIAN_COUNT + k])
             for row in range(rows):
-                add_scaled(acted[level], carried[SUMS + k, row], first[level, row])
-        # `variance` is the coupling's variance in the first vector, and `missing` the part of it
-        # that the bond's other vectors do not span.
-        variance = project_out(vector, basis[:1])
-        missing = project_out(vector, basis[1:])
+                add_scaled(acted[s], left_parts[HAMILTONIAN_COUNT + k, row], first[s, row])
+        # The squared norms that remain are the coupling's variance in the first vector, and the
+        # part of it that the bond's other vectors do not span.
+        variance = project_out(new_vector, basis[:1])
+        missing = project_out(new_vector, basis[1:])
         # The weight that the vector would soon get, if the other side fluctuates as much.
-        gain = first_weight * (min(strength * LOOKAHEAD_TIME, 1.0) * missing) ** 2
-        loss = max(inner(bond[last, 0], bond[last, 0]).real, ROUNDING_WEIGHT)
-        if last >= PROBE_VECTORS and missing > MISSING_SHARE * variance and gain > loss:
-            set_scaled(basis[last], vector, 1 / math.sqrt(project_out(vector, basis)))
+        gain = first_weight * (min(strength * LOOKAHEAD_MICROSECONDS, 1.0) * missing) ** 2
+        loss = max(inner_product(bond[last, 0], bond[last, 0]).real, ROUNDING_ERROR_WEIGHT)
+        if last >= TAIL_VECTOR_COUNT and missing > MIN_MISSING_SHARE * variance and gain > loss:
+            set_scaled(basis[last], new_vector, 1 / math.sqrt(project_out(new_vector, basis)))
             clear(bond[last, 0])
             last -= 1
     return int(rank - 1 - last)
 
 
 @kernel(_nrt=False)
-def _mirror(out: Tensor, tensor: Tensor) -> None:
+def _set_mirrored(out: Tensor, tensor: Tensor) -> None:
     """Set `out` to the tensor with its left and right bonds exchanged."""
     for row in range(len(out)):
-        for level in range(out.shape[1]):
+        for configuration in range(out.shape[1]):
             for column in range(out.shape[2]):
-                out[row, level, column] = tensor[column, level, row]
+                out[row, configuration, column] = tensor[column, configuration, row]
 
 
 @kernel()
 def _grow_environment(
-    left: Tensor, carried: Tensor, mirrored: Tensor, site: ChainSite, drive: NDArray[np.complex128]
+    left: Tensor,
+    left_parts: Tensor,
+    mirrored: Tensor,
+    site: ChainSite,
+    drives: NDArray[np.complex128],
 ) -> Tensor:
     """Return the left environment with this site absorbed into it.
 
     Each operator O on the left bond and the site is projected to A†·O·A, where A is the isometry
-    that `mirrored` holds with its bonds exchanged. The first `SUMS` operators are the Hamiltonians
-    at this time step and the next. Each later one is a sum of occupations: ``carried[k]`` from the
+    that `mirrored` holds with its bonds exchanged. The first operators are the Hamiltonians for
+    this time step and the next. Each later one is a sum of occupations: ``left_parts[k]`` from the
     old environment, plus the site's own.
     """
-    rank, levels, rows = mirrored.shape
-    isometry, acted = (
-        aligned_empty((rows, levels, rank), left),
-        aligned_empty((rows, levels, rank), left),
-    )
-    conjugate = aligned_empty((rows, levels, rank), left)
-    _mirror(isometry, mirrored)
+    rank, configurations, rows = mirrored.shape
+    shape = rows, configurations, rank
+    isometry, acted = aligned_empty(shape, left), aligned_empty(shape, left)
+    conjugate = aligned_empty(shape, left)
+    _set_mirrored(isometry, mirrored)
     set_conjugate(conjugate.reshape(-1), isometry.reshape(-1))
-    wide, wide_isometry = acted.reshape(rows, -1), isometry.reshape(rows, -1)
-    tall, tall_conjugate = acted.reshape(-1, rank).T, conjugate.reshape(-1, rank)
-    grown = aligned_empty((len(site.carried), rank, rank), left)
-    for k in range(len(site.carried)):
-        if k < SUMS:
-            own = _site_hamiltonian(site, drive[k])
-            _apply_left(acted, _left_by_level(left, site, own, k), own, isometry)
+    # `acted` is O·A. A wide view has the left bond as its rows, a tall one the new bond as columns.
+    wide_acted, wide_isometry = acted.reshape(rows, -1), isometry.reshape(rows, -1)
+    transposed_acted, tall_conjugate = acted.reshape(-1, rank).T, conjugate.reshape(-1, rank)
+    grown = aligned_empty((len(left_parts), rank, rank), left)
+    for k in range(len(grown)):
+        if k < HAMILTONIAN_COUNT:
+            own = _site_hamiltonian(site, drives[k])
+            apply_left_and_site(acted, _left_hamiltonians(left, site, own, k), own, isometry)
         else:
-            multiply(wide, carried[k].T, wide_isometry, add=False)
-            _add_by_level(acted, isometry, site.right_fields[:, k])
-        multiply(grown[k], tall, tall_conjugate, add=False)
-        if k < SUMS:  # A constant is only a phase, but a large one would cost digits.
-            _add_identity(grown[k], -grown[k, 0, 0].real)
+            multiply(wide_acted, left_parts[k].T, wide_isometry, add=False)
+            _add_scaled_by_configuration(acted, isometry, site.coupling_to_right[:, k])
+        multiply(grown[k], transposed_acted, tall_conjugate, add=False)  # (A†·O·A)ᵀ
+        if k < HAMILTONIAN_COUNT:  # A constant is only a phase, but a large one would cost digits.
+            add_identity(grown[k], -grown[k, 0, 0].real)
     return grown
 
 
 @kernel(_nrt=False)
-def _add_by_level(out: Tensor, tensor: Tensor, factors: Weights) -> None:
-    """Add a tensor (left bond, level, right bond) to `out`, with a factor for each level."""
+def _add_scaled_by_configuration(out: Tensor, tensor: Tensor, factors: Weights) -> None:
+    """Add a tensor (bond, configuration, bond) to `out`, with a factor for each configuration."""
     for row in range(len(out)):
-        for level in range(len(factors)):
-            add_scaled(out[row, level], tensor[row, level], complex(factors[level]))
+        for s in range(len(factors)):
+            add_scaled(out[row, s], tensor[row, s], complex(factors[s]))

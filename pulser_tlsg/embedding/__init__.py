@@ -18,7 +18,7 @@ from pulser_tlsg.embedding.embedding import Blueprint, assemble, numbered_edges
 from pulser_tlsg.embedding.embedding import Embedding as Embedding
 from pulser_tlsg.embedding.field import Geometry, Outline
 from pulser_tlsg.embedding.own_gadgets import check_gadgets, check_use, gadget_tuple
-from pulser_tlsg.embedding.tiles import sheet_with
+from pulser_tlsg.embedding.tiles import tile_set_with
 from pulser_tlsg.errors import (
     InputError,
     checks_keywords,
@@ -69,9 +69,10 @@ class EmbedOptions:
                 'use method="crossing".'
             )
         if self.gadgets:
-            check_gadgets(self.gadgets, self.method, lattice_named(self.lattice), self.uniform)
+            lattice = lattice_named(self.lattice)
+            check_gadgets(self.gadgets, self.method, lattice, uniform=self.uniform)
             # Building the crossing lattice's tiles refuses a gadget to which no wires can be led.
-            sheet_with("uniform" if self.uniform else self.lattice, self.gadgets)
+            tile_set_with("uniform" if self.uniform else self.lattice, self.gadgets)
 
 
 @checks_keywords
@@ -112,21 +113,21 @@ def embed(
     else:
         problem = as_problem(graph)
         shape = ((uniform and problem.unweighted()) or problem).reduction
-    embedding = embed_within(shape, options, None)
+    embedding = embed_within(shape, options, outline=None)
     check_use(embedding, own)
     return embedding
 
 
 def embed_within(graph: nx.Graph, options: EmbedOptions, outline: Outline | None) -> Embedding:
     """Return the smallest embedding found for a simple graph, in the field of view if possible."""
-    task, lattice = _task(graph, options, outline), lattice_named(options.lattice)
+    task, lattice = _layout_task(graph, options, outline), lattice_named(options.lattice)
     blueprint = _lay_out(task, options) if len(graph) else Blueprint({}, {})
     return assemble(
         blueprint, lattice, tuple(graph), task.edges, method=options.method, uniform=task.uniform
     )
 
 
-def _task(graph: nx.Graph, options: EmbedOptions, outline: Outline | None) -> LayoutTask:
+def _layout_task(graph: nx.Graph, options: EmbedOptions, outline: Outline | None) -> LayoutTask:
     """Return a simple graph with its vertices numbered, and the requirements on its layout."""
     # The searches are imported only here, so that loading and decoding do without Numba.
     from pulser_tlsg.embedding.search_tools import LayoutTask
@@ -147,23 +148,9 @@ def _lay_out(task: LayoutTask, options: EmbedOptions) -> Blueprint:
 
     The compact method gives way to the crossing lattice if that has fewer atoms.
     """
-    from pulser_tlsg.embedding import crossing
-
     effort, seed = float(options.effort), int(options.seed)
-
-    def crossing_lattice() -> Blueprint:
-        """Return the graph's layout by the crossing-lattice construction."""
-        return crossing.lay_out(
-            task.vertex_count,
-            task.edges,
-            lattice=lattice_named(options.lattice),
-            uniform=task.uniform,
-            seed=seed,
-            gadgets=task.gadgets,
-        )
-
     if options.method == "crossing":
-        return crossing_lattice()
+        return _crossing_lattice(task, options)
     if options.method == "quick":
         from pulser_tlsg.embedding import quick
 
@@ -178,8 +165,22 @@ def _lay_out(task: LayoutTask, options: EmbedOptions) -> Blueprint:
     # So it is built only if it could have fewer atoms than the compact layout.
     if len(candidates[0].sites()) > fewest:
         with suppress(InputError):
-            candidates.append(crossing_lattice())
+            candidates.append(_crossing_lattice(task, options))
     return min(candidates, key=lambda blueprint: len(blueprint.sites()))
+
+
+def _crossing_lattice(task: LayoutTask, options: EmbedOptions) -> Blueprint:
+    """Return a graph's layout by the crossing-lattice construction."""
+    from pulser_tlsg.embedding import crossing
+
+    return crossing.lay_out(
+        task.vertex_count,
+        task.edges,
+        lattice=lattice_named(options.lattice),
+        uniform=task.uniform,
+        seed=int(options.seed),
+        gadgets=task.gadgets,
+    )
 
 
 def embed_freely(graph: nx.Graph, options: EmbedOptions, geometry: Geometry) -> list[Embedding]:
@@ -192,9 +193,10 @@ def embed_freely(graph: nx.Graph, options: EmbedOptions, geometry: Geometry) -> 
 
     def on_lattice(effort: float, seed: int) -> Embedding:
         """Return the graph's lattice embedding at this effort and seed, as a start or fallback."""
-        return embed_within(graph, replace(options, effort=effort, seed=seed), geometry.outline)
+        changed = replace(options, effort=effort, seed=seed)
+        return embed_within(graph, changed, geometry.outline)
 
-    task = _task(graph, options, None)
+    task = _layout_task(graph, options, outline=None)
     search = free.FreeSearch(task, geometry, float(options.effort), int(options.seed), on_lattice)
     return [replace(layout, vertices=tuple(graph)) for layout in search.layouts()]
 

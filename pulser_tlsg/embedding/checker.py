@@ -19,14 +19,18 @@ The rules see only which atoms touch: neighbouring sites, or positions at most 1
 
 from __future__ import annotations
 
+import math
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import combinations, product
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
 from networkx.utils import UnionFind
+from numpy.typing import NDArray
+from scipy.spatial.distance import pdist
 
 from pulser_tlsg.exact.mwis import Sweep, WeightedSet, all_independent_sets
 from pulser_tlsg.lattice import TRIANGULAR, Site
@@ -54,15 +58,14 @@ class JointShape(NamedTuple):
     A state is a bit mask of excited atoms, and a row is a bit mask of excited pins.
     """
 
-    blocked: tuple[int, ...]
-    """The bit mask of each atom's neighbours."""
+    neighbour_masks: tuple[int, ...]
     weights: tuple[int, ...]
     wires: tuple[int, ...]
     """The bit mask of the pins of each vertex. These pins together are called a wire."""
 
     @property
     def pins(self) -> int:
-        """The bit mask of all the gadget's pins. Each wire is the mask of one vertex's pins."""
+        """The bit mask of all the gadget's pins."""
         return sum(self.wires)
 
     def is_consistent(self, state: int) -> bool:
@@ -76,18 +79,19 @@ def best_by_pins(shape: JointShape) -> Mapping[int, WeightedSet[int]]:
 
     Masks of pins that blockade each other are left out.
     """
-    return Sweep(shape.blocked, shape.weights, shape.pins).heaviest_by_pins()
+    return Sweep(shape.neighbour_masks, shape.weights, shape.pins).heaviest_by_pins()
 
 
 @lru_cache(maxsize=512)
 def saturated_states(shape: JointShape) -> tuple[int, ...]:
     """Return the independent sets of a gadget to which no atom but a pin can be added.
 
-    Each is a bit mask of the gadget's excited atoms. ``shape.blocked`` has each atom's neighbours
-    as a bit mask too.
+    Each is a bit mask of the gadget's excited atoms.
     """
-    size = len(shape.blocked)
-    adjacency = np.array([[row >> i & 1 for i in range(size)] for row in shape.blocked], dtype=bool)
+    size = len(shape.neighbour_masks)
+    adjacency = np.array(
+        [[row >> i & 1 for i in range(size)] for row in shape.neighbour_masks], dtype=bool
+    )
     states = all_independent_sets(adjacency)
     is_pin = np.array([shape.pins >> i & 1 for i in range(size)], dtype=bool)
     saturated = states[(states | states @ adjacency | is_pin).all(axis=1)]
@@ -99,6 +103,20 @@ class Chain(NamedTuple):
 
     copies: tuple[int, ...]
     negations: tuple[int, ...] = ()
+
+
+class VertexLiteral(NamedTuple):
+    """What an excited atom of a chain says: its vertex is chosen if it is a copy, and else not."""
+
+    vertex: int
+    is_copy: bool
+
+
+class Condition(NamedTuple):
+    """A partial choice of vertices."""
+
+    chosen: set[int]
+    not_chosen: set[int]
 
 
 @dataclass(frozen=True)
@@ -132,14 +150,13 @@ class Joint:
     ) -> Joint:
         """Return a placed gadget as a small weighted graph, with its atoms renumbered from 0.
 
-        ``neighbours`` lists those of every atom in the embedding. The graph has a bit mask of each
-        atom's neighbours. It also has a wire for each vertex: the bit mask of the pins that copy
-        it.
+        ``neighbours`` lists those of every atom in the embedding, and a pin is a copy of some
+        vertex.
         """
         local = {atom: i for i, atom in enumerate(gadget.atoms)}
         vertices = tuple(dict.fromkeys(vertex_of_copy[pin] for pin in gadget.pins))
         shape = JointShape(
-            blocked=tuple(
+            neighbour_masks=tuple(
                 sum(1 << local[other] for other in neighbours[atom] if other in local)
                 for atom in gadget.atoms
             ),
@@ -161,38 +178,51 @@ class Joint:
         return [vertex for vertex, wire in wires if state & wire]
 
 
-def excitation_conditions(embedding: Embedding) -> list[list[tuple[set[int], set[int]]]]:
+def excitation_conditions(embedding: Embedding) -> list[list[Condition]]:
     """Return, for each atom, the choices of vertices under which it is meant to be excited.
 
-    A condition is a set of vertices that are chosen and a set of vertices that are not, and any one
-    of an atom's conditions is enough. A copy is excited when its vertex is chosen, and a negation
-    when it is not. A joint is a negation or a gadget, and its pins are the copies beside it.
+    Any one of an atom's conditions is enough. A copy is excited when its vertex is chosen, and a
+    negation when it is not. A joint is a negation or a gadget, and its pins are the copies beside
+    it.
     """
-    conditions: list[list[tuple[set[int], set[int]]]] = [[] for _ in range(len(embedding))]
+    conditions: list[list[Condition]] = [[] for _ in range(len(embedding))]
     if embedding.has_couplings:
         literals_of = {atom: [literal] for atom, literal in embedding.literals.items()}
-        # A literal is (vertex, is_copy). Inner atom k of a square crossing is excited along with
-        # the two pins that it does not touch, k - 1 and k - 2.
+        # Inner atom k of a square crossing is excited along with the two pins that it does not
+        # touch, k - 1 and k - 2.
         for gadget in embedding.gadgets:
             for k, atom in enumerate(gadget.atoms[:4]):
                 literals_of[atom] = [embedding.literals[gadget.pins[k - far]] for far in (1, 2)]
         for atom, literals in literals_of.items():
             chosen = {vertex for vertex, is_copy in literals if is_copy}
-            conditions[atom].append((chosen, {vertex for vertex, _ in literals} - chosen))
+            conditions[atom].append(Condition(chosen, {v for v, _ in literals} - chosen))
         return conditions
     for atom, vertex in embedding.vertex_of_copy.items():
-        conditions[atom].append(({vertex}, set()))
+        conditions[atom].append(Condition({vertex}, set()))
     # Any other atom follows its joint's heaviest state for each consistent mask of excited pins.
     for joint in embedding.joints:
         for excited_pins, best in best_by_pins(joint.shape).items():
             if joint.shape.is_consistent(excited_pins):
                 chosen = set(joint.vertices_in(excited_pins))
                 for atom in joint.atoms_in(best.state & ~excited_pins):
-                    conditions[atom].append((chosen, set(joint.vertices) - chosen))
+                    conditions[atom].append(Condition(chosen, set(joint.vertices) - chosen))
     return conditions
 
 
-def _place_of(embedding: Embedding, atom: int) -> Site | Point:
+def least_excited_distance(embedding: Embedding, points: NDArray[np.float64]) -> float:
+    """Return the least distance of two atoms that some independent set excites together."""
+    conditions, edges = excitation_conditions(embedding), set(embedding.edges)
+    first, second = np.triu_indices(len(embedding), 1)
+    distances = pdist(points)
+    for pair in np.argsort(distances):
+        for a, b in product(conditions[first[pair]], conditions[second[pair]]):
+            agree = a.chosen.isdisjoint(b.not_chosen) and b.chosen.isdisjoint(a.not_chosen)
+            if agree and edges.isdisjoint(combinations(sorted(a.chosen | b.chosen), 2)):
+                return float(distances[pair])
+    return math.inf
+
+
+def _position(embedding: Embedding, atom: int) -> Site | Point:
     """Return an atom's site, or its rounded position, for a message."""
     if embedding.positions is None:
         return embedding.sites[atom]
@@ -275,10 +305,10 @@ def _check_roles(embedding: Embedding) -> Iterator[str]:
         roles.update(atom for atom in gadget.atoms if atom not in gadget.pins)
         for pin in gadget.pins:
             if pin not in (embedding.literals if embedding.roots else embedding.vertex_of_copy):
-                yield f"the pin of a {gadget.name} at {_place_of(embedding, pin)} is not a copy"
+                yield f"the pin of a {gadget.name} at {_position(embedding, pin)} is not a copy"
     for atom in range(len(embedding)):
         if roles[atom] != 1:
-            place = _place_of(embedding, atom)
+            place = _position(embedding, atom)
             yield f"the atom at {place} belongs to {roles[atom]} chains and gadgets"
     for vertex, chain in zip(embedding.vertices, embedding.chains, strict=True):
         if not (chain.copies or embedding.has_couplings):
@@ -289,31 +319,31 @@ def _check_roots(embedding: Embedding) -> Iterator[str]:
     """Yield a fault unless a layout with couplings is off the lattice and has the right roots.
 
     A chain is the atoms of one variable, and its root the atom that the variable is read from.
-    ``literals`` maps an atom to (variable, is_copy).
     """
     if embedding.positions is None or embedding.method != "compact":
         yield "a layout with couplings must be free, and of the compact method"
-    owners = [embedding.literals.get(root, (None,))[0] for root in embedding.roots or ()]
-    if owners != list(range(len(embedding.chains))):
+    vertex_of = {atom: literal.vertex for atom, literal in embedding.literals.items()}
+    if [vertex_of.get(root) for root in embedding.roots or ()] != list(
+        range(len(embedding.chains))
+    ):
         yield "the roots are not one atom of each chain"
 
 
 def _check_square_crossings(embedding: Embedding) -> Iterator[str]:
-    """Yield a fault for each gadget that is not a square crossing of two different chains.
+    """Yield a fault for each gadget that is not a square crossing of two different variables.
 
-    A chain is the atoms of one variable, and ``literals`` maps each to (variable, is_copy). The
-    crossing lists four inner atoms and then four pins. Inner atom k must touch just the other
+    The crossing lists four inner atoms and then four pins. Inner atom k must touch just the other
     three, and pins k and k + 1.
     """
     for gadget in embedding.gadgets:
         inner, pins = gadget.atoms[:4], gadget.pins
         if gadget.weights != SQUARE_WEIGHTS or pins != gadget.atoms[4:]:
             yield f"a {gadget.name} cannot stand in a layout with couplings"
-        elif embedding.literals[pins[0]][0] == embedding.literals[pins[1]][0] or any(
+        elif embedding.literals[pins[0]].vertex == embedding.literals[pins[1]].vertex or any(
             {atom, *embedding.neighbours[atom]} != {*inner, pins[k], pins[(k + 1) % 4]}
             for k, atom in enumerate(inner)
         ):
-            yield f"the crossing at {_place_of(embedding, inner[0])} lacks the bonds of a square"
+            yield f"the crossing at {_position(embedding, inner[0])} lacks the bonds of a square"
 
 
 def _check_links(embedding: Embedding) -> Iterator[str]:
@@ -321,8 +351,7 @@ def _check_links(embedding: Embedding) -> Iterator[str]:
 
     A chain is the atoms of one variable: copies, which are excited when it is 1, and negations. Its
     ``links`` must form one tree in which the two alternate. Two chains may touch only at copies of
-    variables that are in conflict, which ``edges`` lists. ``literals`` maps an atom to (variable,
-    is_copy).
+    variables that are in conflict, which ``edges`` lists.
     """
     literals, names, connected = embedding.literals, embedding.vertices, UnionFind()
     for i, j in embedding.links:
@@ -352,7 +381,7 @@ def _check_negations(embedding: Embedding) -> Iterator[str]:
         for atom in chain.negations:
             if [vertex_of.get(other) for other in embedding.neighbours[atom]] != [vertex] * 2:
                 yield (
-                    f"the negation at {_place_of(embedding, atom)} does not touch just two copies "
+                    f"the negation at {_position(embedding, atom)} does not touch just two copies "
                     f"of vertex {embedding.vertices[vertex]!r}"
                 )
 
@@ -363,7 +392,7 @@ def _check_gadget_borders(embedding: Embedding) -> Iterator[str]:
         inside = set(gadget.atoms)
         for atom in gadget.atoms:
             if atom not in gadget.pins and not inside.issuperset(embedding.neighbours[atom]):
-                yield f"the {gadget.name} touches an outside atom from {_place_of(embedding, atom)}"
+                yield f"the {gadget.name} touches an outside atom from {_position(embedding, atom)}"
 
 
 def _check_contacts(embedding: Embedding) -> Iterator[str]:
@@ -390,9 +419,8 @@ def _check_contacts(embedding: Embedding) -> Iterator[str]:
 def _check_trees(embedding: Embedding) -> Iterator[str]:
     """Yield a fault for each vertex whose copies are not tied into one tree.
 
-    A copy is an atom that is excited when its vertex is chosen. Copies are tied by joints, each a
-    negating atom or a gadget, and ``wire`` is the bit mask of a joint's pins of one vertex. Tying
-    pins that are already connected closes a loop.
+    A copy is an atom that is excited when its vertex is chosen. Copies are tied as the pins of
+    joints, each a negating atom or a gadget. Tying pins that are already connected closes a loop.
     """
     connected = UnionFind()
     for joint in embedding.joints:
@@ -410,9 +438,8 @@ def _check_gadget_logic(embedding: Embedding) -> Iterator[str]:
     """Yield a fault for each gadget whose heaviest states do not show its truth table.
 
     In those states, the pins of each vertex must agree. A uniform layout has no weights. A custom
-    one, the user's own, is one gadget, which must also exclude both ends of each edge. A joint is a
-    gadget or a negating atom as a small graph, and its ``wires`` are the bit masks of each vertex's
-    pins.
+    one, the user's own, is one gadget, which must also exclude both ends of each edge. The joints
+    are the gadgets, and then the negating atoms, as small graphs.
     """
     edges = set(embedding.edges)
     if embedding.method == "custom" and (
@@ -431,12 +458,13 @@ def _check_gadget_logic(embedding: Embedding) -> Iterator[str]:
         else:
             fault = _weighted_fault(joint.shape, conflicts=())
         if fault:
-            yield f"the {joint.name} at {_place_of(embedding, joint.atoms[0])} {fault}"
+            yield f"the {joint.name} at {_position(embedding, joint.atoms[0])} {fault}"
 
 
 def _pin_bits(shape: JointShape, excited: int) -> str:
     """Return a gadget's pins as a string of 0 and 1, from a bit mask of its excited atoms."""
-    return "".join(str(excited >> i & 1) for i in range(len(shape.weights)) if shape.pins >> i & 1)
+    pins = (atom for atom in range(len(shape.weights)) if shape.pins >> atom & 1)
+    return "".join(str(excited >> pin & 1) for pin in pins)
 
 
 @lru_cache(maxsize=512)
@@ -478,9 +506,8 @@ def _unweighted_fault(shape: JointShape) -> str | None:
         return "has weights, but the embedding is uniform"
     table = best_by_pins(shape)
     for excited_pins, best in table.items():
-        excess = (
-            best.weight - table[0].weight - sum(excited_pins & wire == wire for wire in shape.wires)
-        )
+        whole_wires = sum(excited_pins & wire == wire for wire in shape.wires)
+        excess = best.weight - table[0].weight - whole_wires
         if excess > 0 or (excess < 0 and shape.is_consistent(excited_pins)):
             return f"counts {_pin_bits(shape, excited_pins)} on its pins wrongly"
     return None

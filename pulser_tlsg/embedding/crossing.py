@@ -28,6 +28,7 @@ import math
 import random
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import chain
 from typing import NamedTuple
 
@@ -36,12 +37,12 @@ import numpy as np
 
 from pulser_tlsg.embedding.embedding import Blueprint, Stamp
 from pulser_tlsg.embedding.tiles import (
-    ALONG_COLUMN,
-    ALONG_ROW,
-    CROSSING,
-    CROSSING_WITH_EDGE,
-    Sheet,
-    sheet_with,
+    COLUMN_WIRE_TILE,
+    CROSSING_TILE,
+    CROSSING_WITH_EDGE_TILE,
+    ROW_WIRE_TILE,
+    TileSet,
+    tile_set_with,
 )
 from pulser_tlsg.errors import InputError, option
 from pulser_tlsg.gadgets import Gadget
@@ -81,11 +82,11 @@ class Column(NamedTuple):
     vertex: int
     junctions: list[TileInRow]
     """The cells where its line meets a neighbour's, or turns into its own row."""
-    crossed: int
+    crossed_rows: int
     """The rows whose lines it crosses without an edge."""
-    bypassing: int
+    bypassing_rows: int
     """The rows whose lines pass beyond its ends."""
-    vacant: int
+    empty_rows: int
     """The empty rows that it runs over."""
 
 
@@ -95,26 +96,25 @@ class LineDrawer:
 
     Attributes:
         neighbours: The neighbours of each vertex.
-        sizes: The number of atoms that a tile adds, by the tile's name.
+        atoms_per_tile: The number of atoms that a tile adds, by the tile's name.
     """
 
     neighbours: Sequence[Sequence[int]]
-    sizes: Mapping[str, int]
+    atoms_per_tile: Mapping[str, int]
 
     def atom_count(self, plan: Plan) -> int:
         """Return the number of atoms in the crossing lattice for a vertex order and choice of rows.
 
-        It sums the sizes of the tiles in each column: those where lines meet or turn, and those in
-        the rows that the column crosses, lets pass beyond its ends, or runs over empty. These are
-        bit masks.
+        A column has a tile for each junction, where lines meet or turn, and for each row in its
+        three bit masks.
         """
-        sizes, total = self.sizes, 0
+        atoms_per_tile, total = self.atoms_per_tile, 0
         for column in self.columns(plan):
             for cell in column.junctions:
-                total += sizes[cell.tile]
-            total += sizes[CROSSING] * column.crossed.bit_count()
-            total += sizes[ALONG_ROW] * column.bypassing.bit_count()
-            total += sizes[ALONG_COLUMN] * column.vacant.bit_count()
+                total += atoms_per_tile[cell.tile]
+            total += atoms_per_tile[CROSSING_TILE] * column.crossed_rows.bit_count()
+            total += atoms_per_tile[ROW_WIRE_TILE] * column.bypassing_rows.bit_count()
+            total += atoms_per_tile[COLUMN_WIRE_TILE] * column.empty_rows.bit_count()
         return total
 
     def columns(self, plan: Plan) -> Iterator[Column]:
@@ -140,7 +140,7 @@ class LineDrawer:
                 continue
             edges_left[vertex] -= len(earlier)
             # Sets of rows are bit masks. ``arriving`` come from the west, and ``ending`` end here.
-            arriving = rows.taken
+            arriving, ending = rows.taken, 0
             if neighbour_rows := [row_of[other] for other in earlier if other in row_of]:
                 middle = (min(neighbour_rows) + max(neighbour_rows)) // 2
             for other in earlier:
@@ -148,34 +148,35 @@ class LineDrawer:
                 if other not in row_of:
                     row_of[other] = rows.take(middle + plan.row_offsets[other])
                     neighbour_rows.append(row_of[other])
+                if not edges_left[other]:
+                    ending |= 1 << row_of[other]
             south, north = min(neighbour_rows), max(neighbour_rows)
-            ending = sum(1 << row_of[other] for other in earlier if not edges_left[other])
 
             own_row = None
             if edges_left[vertex]:
-                shared = self._rows_to_take_over(south, north, arriving, ending)
+                shared = ending and self._rows_to_take_over(south, north, arriving, ending)
                 own_row = row_of[vertex] = rows.take(middle + plan.row_offsets[vertex], shared)
                 south, north = min(south, own_row), max(north, own_row)
 
             junctions, junction_rows = [], 0
             for other in earlier:
                 row = row_of[other]
-                ports = _ports(W=arriving >> row & 1, E=edges_left[other] > 0)
-                tile = f"{ports}+{_vertical_ports(row, south, north)}{_ports(E=row == own_row)}"
+                west, east = "W" if arriving >> row & 1 else "", "E" if edges_left[other] else ""
+                turn = "E" if row == own_row else ""
+                tile = f"{west}{east}+{_vertical_ports(row, south, north)}{turn}"
                 junctions.append(TileInRow(row, tile, other))
                 junction_rows |= 1 << row
             if own_row is not None:
                 if not junction_rows >> own_row & 1:
-                    junctions.append(
-                        TileInRow(own_row, f"|{_vertical_ports(own_row, south, north)}E", vertex)
-                    )
+                    corner = f"|{_vertical_ports(own_row, south, north)}E"
+                    junctions.append(TileInRow(own_row, corner, vertex))
                 junction_rows |= 1 << own_row
                 ending &= ~(1 << own_row)
             # The mask of the rows from south to north, both included.
             span = (2 << north) - (1 << south)
             passing = arriving & ~junction_rows
-            # The masks are the rows that it crosses, that pass beyond its ends, and that are empty.
-            yield Column(vertex, junctions, passing & span, passing & ~span, span & ~rows.taken)
+            crossed, bypassing, empty = passing & span, passing & ~span, span & ~rows.taken
+            yield Column(vertex, junctions, crossed, bypassing, empty)
             rows.taken &= ~ending
 
     def _rows_to_take_over(self, south: int, north: int, arriving: int, ending: int) -> int:
@@ -188,20 +189,18 @@ class LineDrawer:
         """
         shared = 0
         for row in (south, north):
-            tile = f"{_ports(W=arriving >> row & 1)}+{_vertical_ports(row, south, north)}E"
-            if ending >> row & 1 and tile in self.sizes:
-                shared |= 1 << row
+            if ending >> row & 1:
+                west = "W" if arriving >> row & 1 else ""
+                if f"{west}+{_vertical_ports(row, south, north)}E" in self.atoms_per_tile:
+                    shared |= 1 << row
         return shared
 
 
 def _vertical_ports(row: int, south: int, north: int) -> str:
     """Return "N", "S", both or neither: where a line from ``south`` to ``north`` leaves a row."""
-    return _ports(N=row < north, S=row > south)
-
-
-def _ports(**is_used: int) -> str:
-    """Return the sides of a cell that are used, as letters: ``_ports(W=1, E=0)`` is "W"."""
-    return "".join(port for port, used in is_used.items() if used)
+    if row < north:
+        return "NS" if row > south else "N"
+    return "S" if row > south else ""
 
 
 class _RowAllocator:
@@ -326,17 +325,19 @@ def find_plan(drawer: LineDrawer, trials: int, rng: random.Random) -> tuple[Plan
 
 def _anneal(drawer: LineDrawer, plan: Plan, moves: int, rng: random.Random) -> tuple[Plan, int]:
     """Anneal the crossing lattice's vertex order and rows. Return the best plan and its atoms."""
-    atom_count = drawer.atom_count(plan)
-    best = plan, atom_count
+    # A small graph has few variations of each plan, so the same ones recur.
+    atoms_of = lru_cache(maxsize=2**10)(drawer.atom_count)
+    best_plan, fewest = plan, atoms_of(plan)
+    atom_count = fewest
     for move in range(moves):
         candidate = _random_variation(plan, drawer.neighbours, rng)
-        count = drawer.atom_count(candidate)
+        count = atoms_of(candidate)
         temperature = _START_TEMPERATURE * (1 - move / moves)
         if count <= atom_count or rng.random() < math.exp((atom_count - count) / temperature):
             plan, atom_count = candidate, count
-            if atom_count < best[1]:
-                best = plan, atom_count
-    return best
+            if atom_count < fewest:
+                best_plan, fewest = plan, atom_count
+    return best_plan, fewest
 
 
 def _random_variation(plan: Plan, neighbours: Sequence[Sequence[int]], rng: random.Random) -> Plan:
@@ -369,7 +370,7 @@ SEARCH_WORK = 300_000
 """The most vertices and edges that the search for a good order visits, over all its trials."""
 TRIALS_PER_PAIR = 8
 
-_LONE_VERTEX = "|"
+_LONE_VERTEX_TILE = "|"
 
 
 class _Block(NamedTuple):
@@ -378,7 +379,7 @@ class _Block(NamedTuple):
     vertices: list[int]
     columns: list[Column]
     rows: range
-    atoms: int
+    atom_count: int
 
 
 def lay_out(
@@ -393,7 +394,7 @@ def lay_out(
     """Return the crossing lattice of a simple graph on the vertices 0 to n − 1.
 
     Each connected component is a block of cells, the blocks are packed side by side, and each cell
-    is filled with its tile of atoms from the `sheet`. A ``uniform`` layout needs no local detuning.
+    is filled with its tile of atoms. A ``uniform`` layout needs no local detuning.
     """
     if uniform and lattice != TRIANGULAR:
         raise InputError(
@@ -402,26 +403,28 @@ def lay_out(
         )
     if vertex_count > MAX_VERTICES:
         raise _too_large(f"has {vertex_count:,} vertices", f"{MAX_VERTICES:,}")
-    sheet = sheet_with("uniform" if uniform else lattice.name, gadgets)
+    tile_set = tile_set_with("uniform" if uniform else lattice.name, gadgets)
     # Every edge is a full crossing, but for those at the two ends of a row or a column.
-    if (least := (len(edges) - 4 * vertex_count) * sheet.sizes()[CROSSING_WITH_EDGE]) > MAX_ATOMS:
+    if (
+        least := (len(edges) - 4 * vertex_count) * tile_set.atom_counts()[CROSSING_WITH_EDGE_TILE]
+    ) > MAX_ATOMS:
         raise _too_large(f"needs at least {least:,} atoms", f"{MAX_ATOMS:,}")
-    blocks = list(_plan_components(vertex_count, edges, sheet, random.Random(seed)))
-    if (atoms := sum(block.atoms for block in blocks)) > MAX_ATOMS:
+    blocks = list(_plan_components(vertex_count, edges, tile_set, random.Random(seed)))
+    if (atoms := sum(block.atom_count for block in blocks)) > MAX_ATOMS:
         raise _too_large(f"needs {atoms:,} atoms", f"{MAX_ATOMS:,}")
 
-    tiling = _Tiling(sheet)
-    for block, west, south in _pack(blocks):
+    tiling = _Tiling(tile_set)
+    for block, west, south in _shelf_packed(blocks):
         vertex_in_row: dict[int, int] = {}
         for x, column in enumerate(block.columns, west):
-            for cell in _cells(column, vertex_in_row):
+            for cell in _tiles_in(column, vertex_in_row):
                 tiling.lay(
                     cell.tile,
                     (x, south + cell.row - block.rows.start),
                     row_vertex=block.vertices[cell.vertex],
                     column_vertex=block.vertices[column.vertex],
                 )
-    return Blueprint(tiling.copies, tiling.negations, tiling.stamps)
+    return Blueprint(tiling.copies, tiling.negations, tiling.gadgets)
 
 
 def _too_large(need: str, limit: str) -> InputError:
@@ -433,26 +436,24 @@ def _too_large(need: str, limit: str) -> InputError:
 
 
 def _plan_components(
-    vertex_count: int, edges: Sequence[tuple[int, int]], sheet: Sheet, rng: random.Random
+    vertex_count: int, edges: Sequence[tuple[int, int]], tile_set: TileSet, rng: random.Random
 ) -> Iterator[_Block]:
-    """Yield each connected component's block of the crossing lattice, planned for few atoms.
-
-    A block has the component's vertices, its columns of tiles, its rows, and its number of atoms.
-    `sheet` is the set of tiles.
-    """
+    """Yield each connected component's block of the crossing lattice, planned for few atoms."""
     graph = nx.empty_graph(vertex_count)
     graph.add_edges_from(edges)
-    sizes = sheet.sizes()
+    atoms_per_tile = tile_set.atom_counts()
     for vertices in map(sorted, nx.connected_components(graph)):
         # An isolated vertex is one atom in one cell.
         if len(vertices) == 1:
-            tile = TileInRow(row=0, tile=_LONE_VERTEX, vertex=0)
-            column = Column(vertex=0, junctions=[tile], crossed=0, bypassing=0, vacant=0)
-            yield _Block(vertices, [column], rows=range(1), atoms=1)
+            tile = TileInRow(row=0, tile=_LONE_VERTEX_TILE, vertex=0)
+            column = Column(
+                vertex=0, junctions=[tile], crossed_rows=0, bypassing_rows=0, empty_rows=0
+            )
+            yield _Block(vertices, [column], rows=range(1), atom_count=1)
             continue
         place = {vertex: i for i, vertex in enumerate(vertices)}
         neighbours = [sorted(place[other] for other in graph[vertex]) for vertex in vertices]
-        drawer = LineDrawer(neighbours, sizes)
+        drawer = LineDrawer(neighbours, atoms_per_tile)
         # One trial of every component visits the whole graph once.
         trials = min(
             TRIALS_PER_PAIR * len(vertices) ** 2, SEARCH_WORK // (vertex_count + len(edges))
@@ -463,7 +464,7 @@ def _plan_components(
         yield _Block(vertices, columns, range(min(rows), max(rows) + 1), atoms)
 
 
-def _pack(blocks: Sequence[_Block]) -> Iterator[tuple[_Block, int, int]]:
+def _shelf_packed(blocks: Sequence[_Block]) -> Iterator[tuple[_Block, int, int]]:
     """Yield each rectangle of cells with its first column and row, shelf-packed into a square."""
     width = math.sqrt(sum(len(block.columns) * len(block.rows) for block in blocks))
     west = south = north = 0
@@ -475,19 +476,23 @@ def _pack(blocks: Sequence[_Block]) -> Iterator[tuple[_Block, int, int]]:
         north = max(north, south + len(block.rows))
 
 
-def _cells(column: Column, vertex_in_row: dict[int, int]) -> Iterator[TileInRow]:
+def _tiles_in(column: Column, vertex_in_row: dict[int, int]) -> Iterator[TileInRow]:
     """Yield every tile in a column of the crossing lattice, and update ``vertex_in_row``.
 
-    That maps each row to the vertex whose line leaves eastwards along it. A tile whose name ends in
-    E turns the column's line into that row. Besides its junctions, a column has bit masks of the
-    rows that it crosses, that bypass its ends, and that are vacant.
+    That maps each row to the vertex whose line leaves eastwards along it. A junction whose tile's
+    name ends in E turns the column's line into that row. The column's sets of rows are bit masks.
     """
     for cell in column.junctions:
         vertex_in_row[cell.row] = column.vertex if cell.tile.endswith("E") else cell.vertex
         yield cell
-    for rows, tile in ((column.crossed, CROSSING), (column.bypassing, ALONG_ROW)):
+    for rows, tile in (
+        (column.crossed_rows, CROSSING_TILE),
+        (column.bypassing_rows, ROW_WIRE_TILE),
+    ):
         yield from (TileInRow(row, tile, vertex_in_row[row]) for row in _set_bits(rows))
-    yield from (TileInRow(row, ALONG_COLUMN, column.vertex) for row in _set_bits(column.vacant))
+    yield from (
+        TileInRow(row, COLUMN_WIRE_TILE, column.vertex) for row in _set_bits(column.empty_rows)
+    )
 
 
 def _set_bits(mask: int) -> Iterator[int]:
@@ -501,16 +506,12 @@ def _set_bits(mask: int) -> Iterator[int]:
 class _Tiling:
     """The copies, negations and gadgets of the tiles that have been laid so far."""
 
-    def __init__(self, sheet: Sheet) -> None:
-        """Start an empty layout that is to be filled from this set of tiles.
-
-        ``copies`` and ``negations`` map an atom's site to the vertex that it copies or negates, and
-        ``stamps`` are the gadgets with their sites.
-        """
-        self.sheet = sheet
+    def __init__(self, tile_set: TileSet) -> None:
+        """Start an empty layout, which maps each site to the vertex that it copies or negates."""
+        self.tile_set = tile_set
         self.copies: dict[Site, int] = {}
         self.negations: dict[Site, int] = {}
-        self.stamps: list[Stamp] = []
+        self.gadgets: list[Stamp] = []
 
     def lay(self, name: str, cell: Site, *, row_vertex: int, column_vertex: int) -> None:
         """Add the atoms of the named tile to the layout, in the cell at (column, row).
@@ -518,12 +519,12 @@ class _Tiling:
         A tile has a letter for each atom. H is a copy of ``row_vertex`` and h its negation, V and v
         are those of ``column_vertex``, and # is an inner atom of the tile's gadget.
         """
-        tile = self.sheet.tiles[name]
-        dq, dr = self.sheet.origin(*cell)
-        for (q, r), letter in tile.letters.items():
-            if letter != "#":
-                atoms = self.copies if letter.isupper() else self.negations
-                atoms[q + dq, r + dr] = row_vertex if letter in "Hh" else column_vertex
+        tile = self.tile_set.tiles[name]
+        dq, dr = self.tile_set.cell_origin(*cell)
+        for (q, r), role in tile.roles.items():
+            if role != "#":
+                atoms = self.copies if role.isupper() else self.negations
+                atoms[q + dq, r + dr] = row_vertex if role in "Hh" else column_vertex
         if (gadget := tile.gadget) is not None:
             sites = transform(tile.gadget_sites, shift=(dq, dr))
-            self.stamps.append(Stamp.of(gadget, sites))
+            self.gadgets.append(Stamp.of(gadget, sites))

@@ -6,7 +6,6 @@ import math
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import combinations
 from typing import Annotated, Literal, NamedTuple, TypeAlias
 
 import networkx as nx
@@ -14,7 +13,6 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field
 from scipy.spatial import KDTree
-from scipy.spatial.distance import pdist
 
 from pulser_tlsg.embedding.checker import (
     BOND_REACH,
@@ -23,7 +21,8 @@ from pulser_tlsg.embedding.checker import (
     Joint,
     PlacedGadget,
     Point,
-    excitation_conditions,
+    VertexLiteral,
+    least_excited_distance,
     violations,
 )
 from pulser_tlsg.errors import InputError, whole_number
@@ -236,10 +235,10 @@ class Embedding:
         )
 
     @cached_property
-    def literals(self) -> Mapping[int, tuple[int, bool]]:
-        """For each atom that stands for a vertex: (that vertex, whether excited means chosen)."""
+    def literals(self) -> Mapping[int, VertexLiteral]:
+        """For each atom that stands for a vertex: that vertex, and whether excited means chosen."""
         return {
-            atom: (vertex, atom in chain.copies)
+            atom: VertexLiteral(vertex, is_copy=atom in chain.copies)
             for vertex, chain in enumerate(self.chains)
             for atom in chain.copies + chain.negations
         }
@@ -247,7 +246,7 @@ class Embedding:
     @cached_property
     def links(self) -> tuple[tuple[int, int], ...]:
         """The atom pairs that tie one vertex's atoms together: by a bond, or across a crossing."""
-        vertex_of = {atom: vertex for atom, (vertex, _) in self.literals.items()}
+        vertex_of = {atom: literal.vertex for atom, literal in self.literals.items()}
         # The defaults -1 and None differ, so two atoms that stand for no vertex are not tied.
         bonds = [(i, j) for i, j in self.bonds if vertex_of.get(i, -1) == vertex_of.get(j)]
         # Each gadget is taken to be a crossing, whose opposite pins belong to one vertex.
@@ -320,34 +319,7 @@ class Embedding:
 
     def closest_excited(self, points: NDArray[np.float64]) -> float:
         """Return the least distance of two atoms that can be excited together, at these (x, y)."""
-        first, second = np.triu_indices(len(self), 1)
-        distances = pdist(points)
-        for pair in np.argsort(distances):
-            if self._are_excited_together(first[pair], second[pair]):
-                return float(distances[pair])
-        return math.inf
-
-    def _are_excited_together(self, first: int, second: int) -> bool:
-        """Return whether some independent set meets an excitation condition of both atoms.
-
-        A condition is two sets of vertices: those that must be chosen, and those that must not.
-        """
-        return any(
-            on.isdisjoint(other_off)
-            and off.isdisjoint(other_on)
-            and self._edge_set.isdisjoint(combinations(sorted(on | other_on), 2))
-            for on, off in self._conditions[first]
-            for other_on, other_off in self._conditions[second]
-        )
-
-    @cached_property
-    def _edge_set(self) -> frozenset[tuple[int, int]]:
-        return frozenset(self.edges)
-
-    @cached_property
-    def _conditions(self) -> list[list[tuple[set[int], set[int]]]]:
-        """For each atom, the pairs of (chosen, not chosen) vertex sets that each excite it."""
-        return excitation_conditions(self)
+        return least_excited_distance(self, points)
 
     @cached_property
     def _readout_masks(self) -> tuple[tuple[int, int], ...]:
@@ -450,9 +422,9 @@ class Blueprint(NamedTuple):
     stamps: Sequence[Stamp] = ()
 
     def sites(self) -> list[Site]:
-        """Return the sites of the vertices' atoms and of the gadgets (stamps), row by row."""
-        stamped = (site for stamp in self.stamps for site in stamp.sites)
-        return sorted({*self.copies, *self.negations, *stamped}, key=lambda site: site[::-1])
+        """Return the sites of the vertices' atoms and of the gadgets, row by row."""
+        in_gadgets = (site for gadget in self.stamps for site in gadget.sites)
+        return sorted({*self.copies, *self.negations, *in_gadgets}, key=lambda site: site[::-1])
 
     def renumbered(self, vertices: Sequence[int]) -> Blueprint:
         """Return the layout with each vertex k replaced by ``vertices[k]``."""
@@ -461,21 +433,21 @@ class Blueprint(NamedTuple):
         return Blueprint(copies, negations, self.stamps)
 
     def moved(self, symmetry: Symmetry, shift: Site) -> Blueprint:
-        """Return the layout and its gadgets (stamps) after a lattice symmetry and then a shift."""
+        """Return the layout and its gadgets after a lattice symmetry and then a shift."""
         copies, negations = (
             dict(zip(transform(atoms, symmetry, shift), atoms.values(), strict=True))
             for atoms in (self.copies, self.negations)
         )
-        stamps = [s._replace(sites=transform(s.sites, symmetry, shift)) for s in self.stamps]
-        return Blueprint(copies, negations, stamps)
+        gadgets = [g._replace(sites=transform(g.sites, symmetry, shift)) for g in self.stamps]
+        return Blueprint(copies, negations, gadgets)
 
 
 def joined(parts: Sequence[Blueprint]) -> Blueprint:
-    """Return the union of layouts, with their gadgets (stamps), that share no site or vertex."""
+    """Return the union of layouts, with their gadgets, that share no site or vertex."""
     return Blueprint(
         {site: vertex for part in parts for site, vertex in part.copies.items()},
         {site: vertex for part in parts for site, vertex in part.negations.items()},
-        [stamp for part in parts for stamp in part.stamps],
+        [gadget for part in parts for gadget in part.stamps],
     )
 
 
@@ -491,29 +463,30 @@ def assemble(
     """Return the checked embedding of a layout on lattice sites, its atoms numbered row by row.
 
     The blueprint has the vertex at each site of a copy (excited if it is chosen) or a negation
-    (excited if not), and its ``stamps`` are the placed gadgets.
+    (excited if not).
     """
     sites = blueprint.sites()
     index = {site: i for i, site in enumerate(sites)}
-    stamps = [
-        _extend_pins_to_copies(stamp, blueprint, lattice, uniform) for stamp in blueprint.stamps
+    gadgets = [
+        _extend_pins_to_copies(gadget, blueprint, lattice, uniform=uniform)
+        for gadget in blueprint.stamps
     ]
-    stamped = {site for stamp in stamps for site in stamp.sites}
+    in_gadgets = {site for gadget in gadgets for site in gadget.sites}
     copies: list[list[int]] = [[] for _ in vertices]
     negations: list[list[int]] = [[] for _ in vertices]
     for atom, site in enumerate(sites):
         if site in blueprint.copies:
             copies[blueprint.copies[site]].append(atom)
-        if site in blueprint.negations and site not in stamped:
+        if site in blueprint.negations and site not in in_gadgets:
             negations[blueprint.negations[site]].append(atom)
-    gadgets = tuple(
+    placed = tuple(
         PlacedGadget(
-            stamp.name,
-            atoms=tuple(index[site] for site in stamp.sites),
-            weights=tuple(map(int, stamp.weights)),
-            pins=tuple(index[stamp.sites[pin]] for pin in stamp.pins),
+            gadget.name,
+            atoms=tuple(index[site] for site in gadget.sites),
+            weights=tuple(map(int, gadget.weights)),
+            pins=tuple(index[gadget.sites[pin]] for pin in gadget.pins),
         )
-        for stamp in stamps
+        for gadget in gadgets
     )
     return Embedding(
         lattice=lattice,
@@ -521,22 +494,22 @@ def assemble(
         edges=tuple(sorted((int(min(edge)), int(max(edge))) for edge in edges)),
         sites=tuple((int(q), int(r)) for q, r in sites),
         chains=tuple(Chain(tuple(c), tuple(n)) for c, n in zip(copies, negations, strict=True)),
-        gadgets=gadgets,
+        gadgets=placed,
         method=method,
         uniform=uniform,
     )
 
 
 def _extend_pins_to_copies(
-    stamp: Stamp, blueprint: Blueprint, lattice: Lattice, uniform: bool
+    gadget: Stamp, blueprint: Blueprint, lattice: Lattice, *, uniform: bool
 ) -> Stamp:
     """Return a placed gadget whose pins, or outer atoms, are excited if their vertex is chosen.
 
     The checker needs that. A pin that negates its vertex becomes an inner atom, and the next atom
     the pin. That NOT gadget adds a weight of 1 to both, unless the layout is unweighted.
     """
-    sites, weights, pins = list(stamp.sites), list(stamp.weights), list(stamp.pins)
-    for position, pin in enumerate(stamp.pins):
+    sites, weights, pins = list(gadget.sites), list(gadget.weights), list(gadget.pins)
+    for position, pin in enumerate(gadget.pins):
         if (vertex := blueprint.negations.get(sites[pin])) is None:
             continue
         beyond = [
@@ -550,4 +523,4 @@ def _extend_pins_to_copies(
             pins[position] = len(sites)
             sites.append(beyond[0])
             weights.append(1)
-    return Stamp(stamp.name, sites, weights, pins)
+    return Stamp(gadget.name, sites, weights, pins)

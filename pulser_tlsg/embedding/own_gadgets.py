@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import networkx as nx
 
-from pulser_tlsg.embedding.checker import Joint, PlacedGadget
+from pulser_tlsg.embedding.checker import PlacedGadget
 from pulser_tlsg.embedding.embedding import Embedding
 from pulser_tlsg.errors import InputError, option, warn
 from pulser_tlsg.gadgets import Gadget, library
@@ -22,7 +22,7 @@ from pulser_tlsg.lattice import TRIANGULAR, Lattice, Site, lattice_named
 CROSSING, CROSSING_WITH_EDGE = "crossing", "crossing with edge"
 T_CONNECTION, BRANCH, UNWEIGHTED_CROSSING = "T-connection", "branch", "unweighted crossing"
 
-_TABLES = {
+_TRUTH_TABLE_OF_ROLE = {
     CROSSING: library.CROSSING.ground_states,
     CROSSING_WITH_EDGE: library.CROSSING_WITH_EDGE.ground_states,
     T_CONNECTION: library.T_CONNECTION.ground_states,
@@ -84,7 +84,7 @@ def _role_and_wirings(gadget: Gadget) -> tuple[str | None, tuple[Wiring, ...]]:
     if gadget.stands_for_edges_between_pins is not None:
         found = tuple(_unweighted_wirings(gadget))
         return UNWEIGHTED_CROSSING if found else None, found
-    for role, table in _TABLES.items():
+    for role, table in _TRUTH_TABLE_OF_ROLE.items():
         if found := tuple(_wirings_for(gadget, table)):
             counts = [sum(pin.is_negation for pin in wiring) for wiring in found]
             return role, tuple(w for w, n in zip(found, counts, strict=True) if n == min(counts))
@@ -137,15 +137,16 @@ def cannot_serve(gadget: Gadget, reason: str) -> InputError:
     return InputError(f"The gadget {gadget.name!r} cannot serve: {reason}.", at="gadgets")
 
 
-def check_gadgets(gadgets: Sequence[Gadget], method: str, lattice: Lattice, uniform: bool) -> None:
+def check_gadgets(
+    gadgets: Sequence[Gadget], method: str, lattice: Lattice, *, uniform: bool
+) -> None:
     """Refuse gadgets that this kind of layout cannot use, or two for one role, such as crossing.
 
     ``uniform`` says that all atoms share one detuning.
     """
     for index, gadget in enumerate(gadgets):
-        if reason := _why_unusable(gadget, lattice) or _why_unsuited(
-            gadget, method, lattice, uniform
-        ):
+        reason = _why_unusable(gadget, lattice)
+        if reason := reason or _why_unsuited(gadget, method, lattice, uniform=uniform):
             raise cannot_serve(gadget, reason)
         if role_of(gadget) in map(role_of, gadgets[:index]):
             raise cannot_serve(gadget, f"it is the second {role_of(gadget)} given. Keep one")
@@ -167,7 +168,8 @@ def _why_unusable(gadget: Gadget, lattice: Lattice) -> str | None:
     if role is None and gadget.stands_for_edges_between_pins is not None:
         return "the only unweighted gadget in a layout is the crossing of the edges 0-2 and 1-3"
     if role is None:
-        known = "; ".join(f"the {name} has {','.join(rows)}" for name, rows in _TABLES.items())
+        tables = _TRUTH_TABLE_OF_ROLE.items()
+        known = "; ".join(f"the {name} has {','.join(rows)}" for name, rows in tables)
         return f"no gadget in a layout has its table {','.join(gadget.ground_states):.80} ({known})"
     if len(gadget) > MAX_GADGET_ATOMS:
         return f"it has {len(gadget)} atoms, but the limit is {MAX_GADGET_ATOMS}"
@@ -193,6 +195,7 @@ def _wires_can_cross(gadget: Gadget) -> bool:
     turn. An extra vertex joined to the whole ring stands for the outside, and keeps the bonds
     inside.
     """
+    # A wiring lists the pins of the two wires in turn.
     graph, ring = nx.Graph(gadget.edges), [pin.atom for pin in wirings(gadget)[0]]
     nx.add_cycle(graph, ring)
     nx.add_star(graph, ["outside", *ring])
@@ -212,7 +215,7 @@ def _has_contact(gadget: Gadget) -> bool:
     )
 
 
-def _why_unsuited(gadget: Gadget, method: str, lattice: Lattice, uniform: bool) -> str | None:
+def _why_unsuited(gadget: Gadget, method: str, lattice: Lattice, *, uniform: bool) -> str | None:
     """Return why the layouts of this method have no place for a valid gadget, or None.
 
     Its role is the job that its truth table fits, such as crossing two wires. In a ``uniform``
@@ -239,30 +242,26 @@ def _why_unsuited(gadget: Gadget, method: str, lattice: Lattice, uniform: bool) 
 
 
 def _placed_in_role(embedding: Embedding, gadget: Gadget) -> list[PlacedGadget]:
-    """Return the embedding's gadgets that have the role of this one.
+    """Return the embedding's gadgets that do the job of this one, such as crossing two wires."""
+    if embedding.has_couplings:  # Its crossings are of a kind that no other gadget replaces.
+        return []
+    role = role_of(gadget)
+    return [placed for placed in embedding.gadgets if _role_in(embedding, placed) == role]
 
-    A placed gadget's role is read from its pins. Three make a branch if they are of one vertex, or
-    else a T-connection. Four make a crossing, which has an edge if two of them touch. A uniform
-    layout, whose atoms share one detuning, has only unweighted crossings.
+
+def _role_in(embedding: Embedding, placed: PlacedGadget) -> str:
+    """Return the job of an embedding's gadget, as read from its pins.
+
+    Three pins make a branch if they copy one vertex, or else a T-connection. Four make a crossing,
+    which has an edge if two of them touch. A uniform layout has only unweighted crossings.
     """
-
-    def role(joint: Joint) -> str:
-        """Return a placed gadget's role, from its number of pins and whether any two touch.
-
-        ``pins``, each vertex's entry in ``wires``, and each atom's in ``blocked`` are bit masks. A
-        uniform layout, whose atoms share one detuning, has only unweighted crossings.
-        """
-        shape = joint.shape
-        if embedding.uniform:
-            return UNWEIGHTED_CROSSING
-        if shape.pins.bit_count() == 3:
-            return BRANCH if len(shape.wires) == 1 else T_CONNECTION
-        pins = (atom for atom in range(len(shape.blocked)) if shape.pins >> atom & 1)
-        has_contact = any(shape.blocked[pin] & shape.pins for pin in pins)
-        return CROSSING_WITH_EDGE if has_contact else CROSSING
-
-    pairs = zip(embedding.gadgets, embedding.joints, strict=False)
-    return [placed for placed, joint in pairs if role(joint) == role_of(gadget)]
+    pins = set(placed.pins)
+    if embedding.uniform:
+        return UNWEIGHTED_CROSSING
+    if len(pins) == 3:
+        return BRANCH if len({embedding.vertex_of_copy[pin] for pin in pins}) == 1 else T_CONNECTION
+    has_contact = any(pins.intersection(embedding.neighbours[pin]) for pin in pins)
+    return CROSSING_WITH_EDGE if has_contact else CROSSING
 
 
 def check_use(embedding: Embedding, gadgets: Iterable[Gadget]) -> None:

@@ -22,7 +22,7 @@ from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from importlib import resources
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -31,8 +31,8 @@ from pulser_tlsg.gadgets import Gadget, library
 from pulser_tlsg.lattice import KINGS, TRIANGULAR, Lattice, Site, transform
 
 # The names of the commonest tiles: the sides that a cell's two lines use, with + for an edge.
-CROSSING, CROSSING_WITH_EDGE = "WE|NS", "WE+NS"
-ALONG_ROW, ALONG_COLUMN = "WE|", "|NS"
+CROSSING_TILE, CROSSING_WITH_EDGE_TILE = "WE|NS", "WE+NS"
+ROW_WIRE_TILE, COLUMN_WIRE_TILE = "WE|", "|NS"
 
 KINGS_CROSSING_WITH_EDGE = Gadget(
     name="kings_crossing_with_edge",
@@ -42,7 +42,7 @@ KINGS_CROSSING_WITH_EDGE = Gadget(
     pins=[0, 1, 2, 3],
     ground_states=["0000", "0101", "1010"],
 )
-_GADGETS = {
+_LIBRARY_GADGETS = {
     gadget.name: gadget
     for gadget in (
         library.CROSSING,
@@ -54,28 +54,28 @@ _GADGETS = {
     )
 }
 
-_TOWARDS = {"W": (-1, 0), "E": (1, 0), "N": (0, 1), "S": (0, -1)}
+_CELL_BEYOND_PORT = {"W": (-1, 0), "E": (1, 0), "N": (0, 1), "S": (0, -1)}
 """The column and the row of the cell beyond each port."""
 _MAX_WIDENINGS = 12
 _PLACEMENTS_TRIED = 100
 _MAX_DETOUR = 3
 """A wire may have this many atoms more than the shortest path, to get the right parity."""
 
-Letters = dict[Site, str]
+Roles = dict[Site, str]
 
 
 @dataclass(frozen=True)
 class Tile:
     """The atoms of one cell, with the ports that it uses."""
 
-    letters: Mapping[Site, str]
-    """The letter of each atom in the tile's picture, which gives its role."""
+    roles: Mapping[Site, str]
+    """The letter of the atom on each site, as in the tile's picture."""
     gadget: Gadget | None
     gadget_sites: tuple[Site, ...]
 
 
 @dataclass(frozen=True)
-class Sheet:
+class TileSet:
     """A complete set of tiles of one size, from which any graph's crossing lattice can be built.
 
     There is one set for the triangular lattice, one for the King's, and one for uniform layouts.
@@ -92,18 +92,18 @@ class Sheet:
     row_step: Site
     tiles: Mapping[str, Tile]
 
-    def origin(self, column: int, row: int) -> Site:
+    def cell_origin(self, column: int, row: int) -> Site:
         """Return the lattice shift from the cell at column 0 and row 0 to the cell at these."""
         return transform([(column, row)], (self.column_step, self.row_step))[0]
 
-    def sizes(self) -> dict[str, int]:
+    def atom_counts(self) -> dict[str, int]:
         """Return the number of atoms that each tile adds to a layout, by the tile's name.
 
         A W or an S in the name is an atom on the west or south border. The neighbouring tile shares
         that atom, and counts it.
         """
         return {
-            name: len(tile.letters) - name.count("W") - name.count("S")
+            name: len(tile.roles) - name.count("W") - name.count("S")
             for name, tile in self.tiles.items()
         }
 
@@ -114,47 +114,46 @@ class Sheet:
         A tile is the atoms that fill a cell. The site is found as the one atom that the tile of a
         crossing shares with a repetition of itself on that side.
         """
-        atoms = set(self.tiles[CROSSING].letters)
+        atoms = set(self.tiles[CROSSING_TILE].roles)
         return {
-            port: atoms.intersection(transform(atoms, shift=self.origin(*cell))).pop()
-            for port, cell in _TOWARDS.items()
+            port: atoms.intersection(transform(atoms, shift=self.cell_origin(*cell))).pop()
+            for port, cell in _CELL_BEYOND_PORT.items()
         }
 
     def in_cells_around(self, sites: Iterable[Site]) -> set[Site]:
         """Return these sites as repeated in the eight surrounding cells of the grid of tiles."""
-        shifts = [self.origin(*cell) for cell in product((-1, 0, 1), repeat=2) if any(cell)]
+        shifts = [self.cell_origin(*cell) for cell in product((-1, 0, 1), repeat=2) if any(cell)]
         return {(q + dq, r + dr) for q, r in sites for dq, dr in shifts}
 
-    def widened(self, port: str) -> Sheet:
+    def widened(self, port: str) -> TileSet:
         """Return the tiles with their cells made two atoms larger, on the side ``"E"`` or ``"N"``.
 
-        A tile's letters give the role of the atom on each site. The port is the border site where a
-        wire leaves on that side. Every tile that uses it gains two atoms, one that copies the
-        wire's vertex (upper case) and one that negates it, which keeps the wire's parity, and the
-        cells move apart by as much.
+        The port is the border site where a wire leaves on that side. Every tile that uses it gains
+        two atoms, one that copies the wire's vertex (an upper-case role) and one that negates it,
+        which keeps the wire's parity. The cells move apart by as much.
         """
         q, r = self.ports[port]
-        line = self.tiles[ALONG_ROW if port == "E" else ALONG_COLUMN].letters
+        line = self.tiles[ROW_WIRE_TILE if port == "E" else COLUMN_WIRE_TILE].roles
         # This is the direction in which a straight wire runs out through the port.
         dq, dr = next((dq, dr) for dq, dr in self.lattice.steps if (q - dq, r - dr) in line)
         tiles = dict(self.tiles)
         for name, tile in self.tiles.items():
-            if letter := tile.letters.get((q, r)):
-                wire = {(q + dq, r + dr): letter.upper(), (q + 2 * dq, r + 2 * dr): letter}
-                tiles[name] = replace(tile, letters={**tile.letters, **wire})
+            if role := tile.roles.get((q, r)):
+                wire = {(q + dq, r + dr): role.upper(), (q + 2 * dq, r + 2 * dr): role}
+                tiles[name] = replace(tile, roles={**tile.roles, **wire})
         steps = {"E": self.column_step, "N": self.row_step}
         (steps[port],) = transform([steps[port]], shift=(2 * dq, 2 * dr))
-        return Sheet(self.lattice, steps["E"], steps["N"], tiles)
+        return TileSet(self.lattice, steps["E"], steps["N"], tiles)
 
 
 @cache
-def load_sheet(name: str) -> Sheet:
+def load_tile_set(name: str) -> TileSet:
     """Read the tiles named ``"triangular"``, ``"kings"`` or ``"uniform"`` from ``sheets/``."""
     path = resources.files(__package__) / "sheets" / f"{name}.toml"
     table = tomllib.loads(path.read_text(encoding="utf-8"))
     tiles = {key: _read_tile(entry) for key, entry in table["tiles"].items()}
     lattice = KINGS if name == KINGS.name else TRIANGULAR
-    return Sheet(lattice, tuple(table["column_step"]), tuple(table["row_step"]), tiles)
+    return TileSet(lattice, tuple(table["column_step"]), tuple(table["row_step"]), tiles)
 
 
 def _read_tile(entry: Mapping[str, Any]) -> Tile:
@@ -164,43 +163,43 @@ def _read_tile(entry: Mapping[str, Any]) -> Tile:
     lowest row, and ``corner`` is the site of that line's first letter.
     """
     left, bottom = entry["corner"]
-    letters = {
-        (q, r): letter
+    roles = {
+        (q, r): role
         for r, line in enumerate(reversed(entry["picture"].splitlines()), bottom)
-        for q, letter in enumerate(line.split(), left)
-        if letter != "."
+        for q, role in enumerate(line.split(), left)
+        if role != "."
     }
     if "gadget" not in entry:
-        return Tile(letters, None, ())
+        return Tile(roles, None, ())
     placed = entry["gadget"]
-    gadget = _GADGETS[placed["name"]]
+    gadget = _LIBRARY_GADGETS[placed["name"]]
     sites = transform(gadget.sites, placed["symmetry"], placed["shift"])
-    return Tile(letters, gadget, tuple(sites))
+    return Tile(roles, gadget, tuple(sites))
 
 
 @cache
-def sheet_with(name: str, gadgets: tuple[Gadget, ...]) -> Sheet:
+def tile_set_with(name: str, gadgets: tuple[Gadget, ...]) -> TileSet:
     """Return the crossing lattice's tiles with the user's gadgets in place of the library's.
 
     A tile is the atoms in one cell of that grid of wires. ``name`` is "triangular", "kings" or
     "uniform". All cells are widened, east and north in turn, until each gadget has room for its
     wires. One that never has is refused.
     """
-    sheet = load_sheet(name)
+    tile_set = load_tile_set(name)
     replaced = {
         key: own
-        for key, tile in sheet.tiles.items()
+        for key, tile in tile_set.tiles.items()
         if tile.gadget and (own := in_place_of(tile.gadget, gadgets)) is not tile.gadget
     }
     for widening in range(_MAX_WIDENINGS + 1):
-        filled = sheet
+        filled = tile_set
         for key, gadget in replaced.items():
             if (tile := _TileRouter(filled, key, gadget).tile()) is None:
                 break
             filled = replace(filled, tiles={**filled.tiles, key: tile})
         else:
             return filled
-        sheet = sheet.widened("EN"[widening % 2])
+        tile_set = tile_set.widened("EN"[widening % 2])
     raise cannot_serve(
         gadget,
         "no way was found to lead wires out from all its pins at once. They must lie on its "
@@ -208,12 +207,19 @@ def sheet_with(name: str, gadgets: tuple[Gadget, ...]) -> Sheet:
     )
 
 
+class _WireEnd(NamedTuple):
+    """The border site that a pin's wire must reach, and the letter of that wire's negations."""
+
+    port: Site
+    negation: str
+
+
 @dataclass(frozen=True)
 class _TileRouter:
     """The search for a tile that holds a given gadget, with a wire from each pin to its port."""
 
-    sheet: Sheet
-    name: str
+    tile_set: TileSet
+    tile_name: str
     gadget: Gadget
 
     def tile(self) -> Tile | None:
@@ -225,10 +231,10 @@ class _TileRouter:
         if (same := self._library_tile_reweighted()) is not None:
             return same
         tiles = (self._wired_tile(*placement) for placement in self._placements())
-        return min(filter(None, tiles), key=lambda tile: len(tile.letters), default=None)
+        return min(filter(None, tiles), key=lambda tile: len(tile.roles), default=None)
 
     @cached_property
-    def _pin_targets(self) -> list[tuple[Site, str]]:
+    def _wire_ends(self) -> list[_WireEnd]:
         """For each pin in turn, the border site that its wire must reach, and that line's letter.
 
         A line is one vertex's wire through the grid of tiles. Its letter is "h" if it runs along
@@ -237,10 +243,10 @@ class _TileRouter:
         0 and 2 lead to the two sides of a line that passes through, and the other pins to those of
         the other line.
         """
-        row, column = self.name.replace("+", "|").split("|")
+        row, column = self.tile_name.replace("+", "|").split("|")
         through, other = (row, column) if len(row) == 2 else (column, row)
         order = through[0] + other[0] + through[1] + other[1:]
-        return [(self.sheet.ports[port], "h" if port in row else "v") for port in order]
+        return [_WireEnd(self.tile_set.ports[side], "h" if side in row else "v") for side in order]
 
     @cached_property
     def _free_sites(self) -> set[Site]:
@@ -249,49 +255,50 @@ class _TileRouter:
         They touch no atom that another tile could have in the cells around. The ports, which are
         the border sites that neighbouring cells share, are left out.
         """
-        sheet, ports = self.sheet, set(self.sheet.ports.values())
-        # `self.name` is the tile being replaced, and a tile's `letters` are keyed by its sites.
-        others = {s for key, tile in sheet.tiles.items() if key != self.name for s in tile.letters}
-        points = sheet.lattice.positions(ports)
+        tile_set, ports = self.tile_set, set(self.tile_set.ports.values())
+        other_tiles = (tile for name, tile in tile_set.tiles.items() if name != self.tile_name)
+        others = {site for tile in other_tiles for site in tile.roles}
+        points = tile_set.lattice.positions(ports)
         radius = round(np.ptp(points, axis=0).max())
         square = list(product(range(-radius, radius + 1), range(-radius, radius + 1)))
         q, r = np.mean(list(ports), axis=0).round().astype(int).tolist()
         sites = transform(square, shift=(q, r))
-        distances = np.hypot(*(sheet.lattice.positions(sites) - points.mean(axis=0)).T)
+        distances = np.hypot(*(tile_set.lattice.positions(sites) - points.mean(axis=0)).T)
         # A disc about the middle of the ports, of 0.7 times their span, stands in for the cell.
         inside = {site for site, far in zip(sites, distances, strict=True) if far < 0.7 * radius}
-        return inside - ports - self._with_neighbours(sheet.in_cells_around(others) - ports)
+        return inside - ports - self._with_neighbours(tile_set.in_cells_around(others) - ports)
 
     def _with_neighbours(self, sites: Iterable[Site]) -> set[Site]:
         """Return the sites and all their neighbours."""
-        return {near for site in sites for near in (site, *self.sheet.lattice.neighbours(site))}
+        return {near for site in sites for near in (site, *self.tile_set.lattice.neighbours(site))}
 
-    def _pin_letters(self, sites: list[Site], wiring: Wiring) -> Letters:
+    def _gadget_roles(self, sites: list[Site], wiring: Wiring) -> Roles:
         """Return the letter that marks the role of each of the gadget's atoms, on these sites.
 
         An inner atom is #. A pin is H if it copies the vertex whose wire runs horizontally through
         the tile, V for the vertical one, and h or v if it negates that vertex. ``wiring`` lists the
         pins, and which of them negate.
         """
-        letters = dict.fromkeys(sites, "#")
-        for pin, (_, letter) in zip(wiring, self._pin_targets, strict=True):
-            letters[sites[pin.atom]] = letter if pin.is_negation else letter.upper()
-        return letters
+        roles = dict.fromkeys(sites, "#")
+        for pin, end in zip(wiring, self._wire_ends, strict=True):
+            roles[sites[pin.atom]] = end.negation if pin.is_negation else end.negation.upper()
+        return roles
 
     def _library_tile_reweighted(self) -> Tile | None:
         """Return the library's tile with the user's gadget in it, or None if their shapes differ.
 
         Some rotation or reflection must map the user's gadget onto the library's, atom for atom,
-        with each pin on a pin of the same wire and parity. The tile's letters mark those roles.
+        with each pin on a pin of the same wire and parity. A wiring is one assignment of the pins
+        to the wires.
         """
-        old = self.sheet.tiles[self.name]
-        wanted, (q, r) = {s: old.letters[s] for s in old.gadget_sites}, min(old.gadget_sites)
-        for symmetry, wiring in product(self.sheet.lattice.symmetries, wirings(self.gadget)):
+        old = self.tile_set.tiles[self.tile_name]
+        wanted, (q, r) = {s: old.roles[s] for s in old.gadget_sites}, min(old.gadget_sites)
+        for symmetry, wiring in product(self.tile_set.lattice.symmetries, wirings(self.gadget)):
             turned = transform(self.gadget.sites, symmetry)
             # Align the least site of the turned gadget with the least site of the library's.
             sites = transform(turned, shift=(q - min(turned)[0], r - min(turned)[1]))
-            if self._pin_letters(sites, wiring) == wanted:
-                return Tile(old.letters, self.gadget, tuple(sites))
+            if self._gadget_roles(sites, wiring) == wanted:
+                return Tile(old.roles, self.gadget, tuple(sites))
         return None
 
     def _placements(self) -> Iterator[tuple[list[Site], Wiring]]:
@@ -301,9 +308,9 @@ class _TileRouter:
         atoms, to the ports, the border sites where wires leave the cell. Every symmetry, shift and
         wiring is ranked by the sum of the squared distances from pins to ports.
         """
-        lattice = self.sheet.lattice
+        lattice = self.tile_set.lattice
         ranked: list[tuple[float, list[Site], Wiring]] = []
-        ports = lattice.positions(port for port, _ in self._pin_targets)
+        ports = lattice.positions(end.port for end in self._wire_ends)
         atoms = np.array([[pin.atom for pin in wiring] for wiring in wirings(self.gadget)])
         for symmetry in lattice.symmetries:
             turned = transform(self.gadget.sites, symmetry)
@@ -325,70 +332,77 @@ class _TileRouter:
         "+" in the tile's name asks for an edge between the two. The result is also None if the tile
         would touch a repetition of itself in a cell around it.
         """
-        letters, ports = self._pin_letters(sites, wiring), set(self.sheet.ports.values())
-        for pin, (port, letter) in zip(wiring, self._pin_targets, strict=True):
+        roles, ports = self._gadget_roles(sites, wiring), set(self.tile_set.ports.values())
+        for pin, (port, negation) in zip(wiring, self._wire_ends, strict=True):
             # The port negates the vertex, so an odd number of atoms leads to a pin that does too.
-            path = self._wire_between(letters, sites[pin.atom], port, odd=pin.is_negation)
+            path = self._wire_between(roles, sites[pin.atom], port, odd=pin.is_negation)
             if path is None:
                 return None
-            letters |= _alternating([port, *reversed(path)], letter)
-        if "+" in self.name and self.gadget.stands_for_edges_between_pins is not None:
+            roles |= _wire_roles([port, *reversed(path)], negation)
+        if "+" in self.tile_name and self.gadget.stands_for_edges_between_pins is not None:
             # An unweighted crossing makes no edge, so a spur of the row touches the column.
-            copies = ([site for site in letters if letters[site] == line] for line in "HV")
-            spurs = (self._wire_between(letters, *ends, odd=False) for ends in product(*copies))
+            copies = ([site for site in roles if roles[site] == line] for line in "HV")
+            spurs = (self._wire_between(roles, *ends, odd=False) for ends in product(*copies))
             if (spur := min(filter(None, spurs), key=len, default=None)) is None:
                 return None
-            letters |= _alternating(spur, "h")
-        inner = letters.keys() - ports
-        if self._with_neighbours(inner) & self.sheet.in_cells_around(inner):
+            roles |= _wire_roles(spur, "h")
+        inner = roles.keys() - ports
+        if self._with_neighbours(inner) & self.tile_set.in_cells_around(inner):
             return None
-        return Tile(letters, self.gadget, tuple(sites))
+        return Tile(roles, self.gadget, tuple(sites))
 
     def _wire_between(
-        self, letters: Letters, start: Site, end: Site, *, odd: bool
+        self, roles: Roles, start: Site, end: Site, *, odd: bool
     ) -> list[Site] | None:
         """Return the sites of a short wire between two atoms that touches no other, or None.
 
-        ``letters`` has the tile's atoms so far. The wire also keeps clear of their repetitions in
-        the cells around, and of the ports on the cell's border. ``odd`` says whether the number of
+        ``roles`` has the tile's atoms so far. The wire also keeps clear of their repetitions in the
+        cells around, and of the ports on the cell's border. ``odd`` says whether the number of
         atoms between the two must be odd or even.
         """
-        neighbours, ports = self.sheet.lattice.neighbours, set(self.sheet.ports.values())
-        taken = {*letters, *ports, *self.sheet.in_cells_around(letters.keys() - ports)}
-        if end in ports and (letters.keys() - {start}).intersection(neighbours(end)):
+        lattice, ports = self.tile_set.lattice, set(self.tile_set.ports.values())
+        taken = {*roles, *ports, *self.tile_set.in_cells_around(roles.keys() - ports)}
+        if end in ports and (roles.keys() - {start}).intersection(lattice.neighbours(end)):
             return None
         free = self._free_sites - self._with_neighbours(taken - {start, end}) - {start}
-        # The breadth-first distances to the end prune the depth-first search in `extended`.
-        steps_left, queue = {end: 0}, deque([end])
-        while queue:
-            site = queue.popleft()
-            for near in neighbours(site):
-                if near in free and near not in steps_left:
-                    steps_left[near] = steps_left[site] + 1
-                    queue.append(near)
-
-        def extended(path: list[Site], count: int) -> list[Site] | None:
-            """Extend a path depth-first by exactly ``count`` atoms, so that it touches ``end``.
-
-            Return it without its first site, or None if there is no way. The path may not touch
-            itself, and ``steps_left`` has each free site's distance to the end.
-            """
-            if end in neighbours(path[-1]):
-                return None if count else path[1:]
-            for near in neighbours(path[-1]):
-                touches_path = {near, *neighbours(near)}.intersection(path[:-1])
-                if touches_path or steps_left.get(near, count + 1) > count:
-                    continue
-                if (found := extended([*path, near], count - 1)) is not None:
-                    return found
-            return None
-
-        least = min((steps_left[s] for s in neighbours(start) if s in steps_left), default=0)
+        distances = _distances_from(end, free, lattice)
+        least = min((distances[s] for s in lattice.neighbours(start) if s in distances), default=0)
         counts = [count for count in range(least, least + _MAX_DETOUR + 1) if count % 2 == odd]
-        return next((p for n in counts if (p := extended([start], n)) is not None), None)
+        paths = (_extended_path([start], count, end, distances, lattice) for count in counts)
+        return next((path[1:] for path in paths if path), None)
 
 
-def _alternating(sites: Iterable[Site], negation: str) -> Letters:
+def _distances_from(source: Site, free: set[Site], lattice: Lattice) -> dict[Site, int]:
+    """Return the fewest steps from a site to each that it reaches over the free sites."""
+    distances, queue = {source: 0}, deque([source])
+    while queue:
+        site = queue.popleft()
+        for near in lattice.neighbours(site):
+            if near in free and near not in distances:
+                distances[near] = distances[site] + 1
+                queue.append(near)
+    return distances
+
+
+def _extended_path(
+    path: list[Site], count: int, end: Site, distances: Mapping[Site, int], lattice: Lattice
+) -> list[Site] | None:
+    """Return a path extended by exactly ``count`` sites so that it touches ``end``, or None.
+
+    The path may not touch itself. The free sites' ``distances`` to the end prune the search.
+    """
+    if end in lattice.neighbours(path[-1]):
+        return None if count else path
+    for near in lattice.neighbours(path[-1]):
+        touches_path = {near, *lattice.neighbours(near)}.intersection(path[:-1])
+        if touches_path or distances.get(near, count + 1) > count:
+            continue
+        if found := _extended_path([*path, near], count - 1, end, distances, lattice):
+            return found
+    return None
+
+
+def _wire_roles(sites: Iterable[Site], negation: str) -> Roles:
     """Return the letter that marks each atom of a wire on these sites, in a tile's picture.
 
     The atoms negate and copy the wire's vertex in turn. ``negation``, "h" for a horizontal wire or

@@ -2,7 +2,7 @@
 
 It first tries one atom for each variable. If that misses the tolerance, chains grow: from those
 atoms, or from a plane drawing with planned crossings. Simulated annealing then minimises the number
-of atoms plus the cost of `coupled_cost.py`, and the better half of the drafts goes on after each
+of atoms plus the cost of `coupled_cost.py`, and the better half of the layouts goes on after each
 round. It sees the coefficients, but never compares the values of two states.
 
 Budgets count moves, and each run draws its random numbers from its own place in the search.
@@ -14,6 +14,7 @@ import math
 import random
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from enum import IntEnum
 from functools import cached_property
 from itertools import cycle, islice
 from typing import NamedTuple
@@ -24,18 +25,23 @@ from numpy.typing import NDArray
 
 from pulser_tlsg.embedding.checker import SQUARE_CROSSING, SQUARE_WEIGHTS, Chain, PlacedGadget
 from pulser_tlsg.embedding.coupled_cost import (
+    ANY_VALUE,
     AT_LEAST,
-    CONSTANT,
+    CONSTANT_TERM,
     EQUAL,
-    FREE,
-    GOAL,
+    TARGET,
     Fit,
     Floats,
 )
-from pulser_tlsg.embedding.coupled_fit import MOVING, relax
-from pulser_tlsg.embedding.coupled_moves import Draft, MoveSet, lone_atoms, planned
+from pulser_tlsg.embedding.coupled_fit import ATOMS_FITTED_PER_MOVE, fit_positions
+from pulser_tlsg.embedding.coupled_moves import (
+    Draft,
+    MoveSet,
+    from_crossing_plan,
+    one_atom_per_variable,
+)
 from pulser_tlsg.embedding.embedding import Embedding
-from pulser_tlsg.embedding.field import Disc, Geometry, Rectangle, rows_of
+from pulser_tlsg.embedding.field import Geometry, row_means, rows_of
 from pulser_tlsg.embedding.search_tools import Structs
 from pulser_tlsg.embedding.starts import CrossingPlan, crossing_plans
 from pulser_tlsg.errors import InputError
@@ -52,20 +58,26 @@ _STARTS, _DRAWINGS_PER_START, _ROUNDS, _FINALISTS = 12, 4, 3, 4
 _MOVES_PER_ROUND = 200
 """For each variable and each coupling, at effort 1."""
 _MAX_WORK_PER_ROUND, _LEAST_MOVES_PER_ATOM = 1.2e8, 5
-_FIRST_SOFTNESS, _LATER_SOFTNESS = 0.1, 0.25
+_FIRST_STIFFNESS, _LATER_STIFFNESS = 0.1, 0.25
 """About the least stiffness at which a run starts. Each run draws its own."""
-_STAGES, _START_TEMPERATURE, _END_TEMPERATURE = 6, 0.8, 0.3
-_MENDED_SHARE = 0.7
-_STEPS, _POLISH_STEPS = 12, 150
+_TEMPERATURE_STEPS, _START_TEMPERATURE, _END_TEMPERATURE = 6, 0.8, 0.3
+_SIGN_CORRECTION_PROBABILITY = 0.7
+_FIT_STEPS, _POLISH_STEPS = 12, 150
 _NEAR_MISS = 8.0
-"""A draft that gained or lost atoms, and costs at most this much too much, is fitted as a whole."""
+"""A layout that gained or lost atoms is fitted as a whole if it misses by at most this cost."""
 
-_RULE_WEIGHT, _ROW_WEIGHT, _PULL_WEIGHT, _SCALE_WEIGHT = 45.0, 18.0, 7.0, 0.9
-_SLACK = 1.01
-_PARTNER_COST = 4.0
+_DISTANCE_WEIGHT, _ROW_WEIGHT, _ATTRACTION_WEIGHT, _STRENGTH_WEIGHT = 45.0, 18.0, 7.0, 0.9
+_SAFETY_FACTOR = 1.01
+_NEGATIVE_DETUNING_COST = 4.0
 _STRAIN_FACTOR = 2.5
 """The fit's cost counts this much among the finalists, as a strained layout anneals badly."""
 _DIGITS = 5
+
+
+class _Stream(IntEnum):
+    """The steps of the search, each of which has random numbers of its own."""
+
+    WITHOUT_GROWTH, PLANS, DRAWINGS, ROUNDS, SINGLE_ATOMS = range(5)
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +103,7 @@ class CouplingTask:
         return len(self.linear)
 
     @cached_property
-    def unit_error(self) -> float:
+    def error_worth_an_atom(self) -> float:
         """The size of error in one coupling that costs the layout search as much as an extra atom.
 
         If every coupling and linear term had this error, their sum as a random walk would almost
@@ -106,24 +118,24 @@ class CouplingTask:
 
         A path joins its components, because planning the crossings needs a connected graph.
         """
-        # `conflicts` marks the pairs whose coupling is only a lower bound. `unit_error` is the
-        # error in a coupling that costs as much as an extra atom.
-        graph = nx.from_numpy_array((abs(self.couplings) > self.unit_error) | self.conflicts)
+        # `conflicts` marks the pairs whose coupling is only a lower bound.
+        is_large = abs(self.couplings) > self.error_worth_an_atom
+        graph = nx.from_numpy_array(is_large | self.conflicts)
         nx.add_path(graph, sorted(map(min, nx.connected_components(graph))))
         return graph
 
     @cached_property
-    def size(self) -> int:
+    def variables_plus_couplings(self) -> int:
         """The number of variables plus the edges of the graph of their significant couplings."""
         return len(self) + int(self.graph.size())
 
     @cached_property
-    def needs_partner(self) -> list[tuple[int, int]]:
+    def negative_detuning_signs(self) -> list[tuple[int, int]]:
         """The pairs (term, sign) for which a variable's only atom would need a negative detuning.
 
-        Such a variable needs a second atom, its partner. Variable v has the term v + 1. The sign is
-        1 for an atom that is excited if the bit is set, and −1 for the opposite. ``gains`` is the
-        most energy that exciting it can save, over all values of the other bits.
+        Such a variable needs a second atom. Variable v has the term v + 1. The sign is 1 for an
+        atom that is excited if the bit is set, and −1 for the opposite. ``gains`` is the most
+        energy that exciting it can save, over all values of the other bits.
         """
         gains = {
             1: -self.linear - self.couplings.clip(max=0).sum(axis=1),
@@ -131,26 +143,26 @@ class CouplingTask:
         }
         return [(v + 1, sign) for sign in gains for v in np.flatnonzero(gains[sign] < 0).tolist()]
 
-    def goal(self, draft: Draft) -> Structs:
-        """Return the table of the energy that each two terms should have, and how strictly.
+    def targets(self, layout: Draft) -> Structs:
+        """Return the table of the energy that each two terms should have, and how it must be met.
 
         The terms are the constant, the variables, and the product of each two variables whose
-        chains of atoms cross in the layout ``draft``. Two variables want their coupling, exactly
-        or, for a conflict, at least. A variable and the constant want the energy of setting that
-        bit, averaged over the others. Entries marked `FREE` are not fitted.
+        chains cross in the layout. Two variables want their coupling, exactly or, for a conflict,
+        at least. A variable and the constant want the energy of setting that bit, averaged over the
+        others.
         """
         bits = slice(1, len(self) + 1)
-        goal = np.zeros((bits.stop + len(draft.pins),) * 2, GOAL)
-        goal["wanted"][bits, bits], goal["demand"] = self.couplings, EQUAL
-        goal["demand"][bits, bits][self.conflicts] = AT_LEAST
+        targets = np.zeros((bits.stop + len(layout.crossing_pins),) * 2, TARGET)
+        targets["energy"][bits, bits], targets["comparison"] = self.couplings, EQUAL
+        targets["comparison"][bits, bits][self.conflicts] = AT_LEAST
         means = self.linear + np.where(self.conflicts, 0, self.couplings).sum(axis=1) / 2
-        goal["wanted"][bits, CONSTANT] = means
-        np.fill_diagonal(goal["demand"], FREE)
-        for product, pins in enumerate(draft.pins, start=bits.stop):
+        targets["energy"][bits, CONSTANT_TERM] = means
+        np.fill_diagonal(targets["comparison"], ANY_VALUE)
+        for product, pins in enumerate(layout.crossing_pins, start=bits.stop):
             # The detunings of a crossing's inner atoms set any energy of its two variables.
-            terms = [product, draft.terms[pins[0]], draft.terms[pins[1]]]
-            goal["demand"][np.ix_(terms, terms)] = FREE
-        return goal
+            terms = [product, layout.term_of[pins[0]], layout.term_of[pins[1]]]
+            targets["comparison"][np.ix_(terms, terms)] = ANY_VALUE
+        return targets
 
 
 class FittedLayout(NamedTuple):
@@ -175,284 +187,266 @@ class CoupledSearch:
     def without_growth(self, start: Draft | None = None) -> list[Draft]:
         """Return the results, cheapest first, of a few anneals that add no atom to any variable.
 
-        Each begins with the atoms of ``start``, or else with one atom for each variable. A draft is
-        a layout that may still break the device's rules, and its cost is its atoms plus its errors.
+        Each begins with the atoms of ``start``, or else with one atom for each variable. A layout's
+        cost is its atoms plus its errors, and it may still break the device's rules.
         """
         # Without local detuning (uniform), anchors must be placed too, which takes more moves. They
         # are atoms that stay excited to shift their neighbours' energies.
         moves = self.effort * min(8 * len(self.task), 100) * (1 + 3 * self.task.uniform)
-        drafts = [] if start is None else [self._polished(start)]
+        layouts = [] if start is None else [self._polished(start)]
         for number in range(4):
             # A fit whose errors cost less than one atom is good enough.
-            if any(draft.cost < len(draft) + 1 for draft in drafts):
+            if any(layout.cost < len(layout) + 1 for layout in layouts):
                 break
-            rng = self._rng(0, number)
-            draft = lone_atoms(self.task.couplings, rng) if start is None else start
-            draft = self._anneal(draft, math.ceil(moves), _LATER_SOFTNESS, rng, may_grow=False)
-            drafts.append(self._polished(draft))
-        return _ranked(drafts)
+            rng = self._rng(_Stream.WITHOUT_GROWTH, number)
+            layout = one_atom_per_variable(self.task.couplings, rng) if start is None else start
+            layout = self._anneal(layout, math.ceil(moves), _LATER_STIFFNESS, rng, may_grow=False)
+            layouts.append(self._polished(layout))
+        return _distinct_by_cost(layouts)
 
     def with_growth(self, starts: Sequence[Draft] = ()) -> list[Draft]:
-        """Return fitted drafts in which a variable may take a chain of atoms, the best first.
+        """Return fitted layouts in which a variable may take a chain of atoms, the best first.
 
-        A draft is a layout whose cost is its atoms plus its errors. A population of ``width``
-        drafts, from ``starts`` or else new ones, is annealed in rounds. Each round shares the same
-        number of moves among the better half of the last one's results. A model too large for the
-        device gives none.
+        A layout's cost is its atoms plus its errors. The ``starts``, or else new ones, are annealed
+        in rounds. Each round shares the same number of moves among the better half of the last
+        one's results. A model too large for the device gives none.
         """
-        width = max(round(_STARTS * math.sqrt(self.effort)), 2)
-        drafts, results = list(starts or self._starts(width)), []
-        if not drafts:
+        population_size = max(round(_STARTS * math.sqrt(self.effort)), 2)
+        layouts, results = list(starts or self._starting_layouts(population_size)), []
+        if not layouts:
             return []
         # The search is harder without local detuning (uniform), and if the device keeps atoms in
         # rows. A move's work grows with the atoms squared.
-        atoms, moves = len(drafts[-1]), float(_MOVES_PER_ROUND * self.task.size)
+        atoms = len(layouts[-1])
+        moves = float(_MOVES_PER_ROUND * self.task.variables_plus_couplings)
         moves *= 1 + self.task.uniform + bool(self.geometry.row_gap) / 2
         moves = self.effort * min(moves, _MAX_WORK_PER_ROUND / atoms**2)
-        width = min(width, round(moves / (_LEAST_MOVES_PER_ATOM * atoms)))
+        population_size = min(population_size, round(moves / (_LEAST_MOVES_PER_ATOM * atoms)))
         with progress("Embedding", _ROUNDS) as advance:
             # Given starts skip the first round, whose springs are the softest.
             for stage in range(bool(starts), _ROUNDS):
-                population = list(islice(cycle(drafts), max(width >> stage, 2)))
+                population = list(islice(cycle(layouts), max(population_size >> stage, 2)))
                 share = math.ceil(moves / len(population))
-                for number, draft in enumerate(population):
-                    rng = self._rng(3, stage, number)
-                    softness = (_LATER_SOFTNESS if stage else _FIRST_SOFTNESS) ** rng.uniform(
-                        0.3, 1.1
-                    )
-                    results.append(self._anneal(draft, share, softness, rng))
-                drafts = _ranked(results)
+                for number, layout in enumerate(population):
+                    rng = self._rng(_Stream.ROUNDS, stage, number)
+                    base = _LATER_STIFFNESS if stage else _FIRST_STIFFNESS
+                    stiffness = base ** rng.uniform(0.3, 1.1)
+                    results.append(self._anneal(layout, share, stiffness, rng, may_grow=True))
+                layouts = _distinct_by_cost(results)
                 advance(1)
-        finalists = _ranked([self._polished(draft) for draft in drafts[:_FINALISTS]])
+        finalists = _distinct_by_cost([self._polished(layout) for layout in layouts[:_FINALISTS]])
         # Errors count for more in the final order, as a strained layout anneals badly.
-        return sorted(finalists, key=lambda d: len(d) + _STRAIN_FACTOR * (d.cost - len(d)))
+        return sorted(finalists, key=lambda fit: len(fit) + _STRAIN_FACTOR * (fit.cost - len(fit)))
 
     def tightened(self) -> CoupledSearch:
         """Return another search, with half the tolerance."""
         task = replace(self.task, tolerance=self.task.tolerance / 2)
         return replace(self, task=task, seed=self.seed + 1)
 
-    def checked(self, draft: Draft) -> FittedLayout | None:
-        """Return a fitted draft as a layout on the vertices 0 to n − 1, or None if it is illegal.
+    def checked(self, layout: Draft) -> FittedLayout | None:
+        """Return a fitted layout as an embedding with its anchors, or None if it breaks a rule.
 
-        In a draft, the atoms of variable v have the term v + 1, and crossing c has the inner atoms
-        4c to 4c + 3. Anchors, which only shift others' energies, have the term CONSTANT. Atoms of
-        one row get exactly the same y, and all but the anchors are then numbered by position.
+        Anchors, which only shift others' energies, are the atoms with the constant term. All
+        others are numbered row by row.
         """
-        points = np.array(draft.places).view(np.float64).reshape(-1, 2)
-        # `row_gap` is the least distance between rows, if the device keeps atoms in rows.
-        if self.geometry.row_gap:
+        points = np.array(layout.places).view(np.float64).reshape(-1, 2)
+        if self.geometry.row_gap:  # The device keeps atoms in rows, at least this far apart.
             rows = rows_of(points[:, 1], self.geometry.row_gap / 2)
-            points[:, 1] = (np.bincount(rows, points[:, 1]) / np.bincount(rows))[rows]
-        points, terms = points.round(_DIGITS), np.array(draft.terms)
-        # This is the range of factors on the spacing at which the device takes the atoms.
+            points[:, 1] = row_means(points[:, 1], rows)[rows]
+        points, is_anchor = points.round(_DIGITS), np.array(layout.term_of) == CONSTANT_TERM
         least, most = self.geometry.stretches(points)
         if least > most:
             return None
-        order = [atom for atom in np.lexsort(points.T).tolist() if terms[atom] != CONSTANT]
-        number = {atom: place for place, atom in enumerate(order)}
-
-        def chain_part(term: int, sign: int) -> tuple[int, ...]:
-            """Return the sorted new indices of one variable's atoms that have this sign.
-
-            ``term`` is v + 1 for variable v. An atom of sign 1 is excited if that bit is set, and
-            one of sign −1 if it is not.
-            """
-            # `number` maps an atom's index in the draft to its index in the finished layout.
-            return tuple(sorted(number[a] for a in draft.chain(term) if draft.signs[a] == sign))
-
-        gadgets = []
-        for crossing, pins in enumerate(draft.pins):
-            atoms = tuple(number[atom] for atom in (*range(4 * crossing, 4 * crossing + 4), *pins))
-            gadgets.append(PlacedGadget(SQUARE_CROSSING, atoms, SQUARE_WEIGHTS, atoms[4:]))
-        variables = range(1, len(self.task) + 1)
+        order = [atom for atom in np.lexsort(points.T).tolist() if not is_anchor[atom]]
         try:
-            embedding = Embedding(
-                lattice=TRIANGULAR,
-                vertices=tuple(range(len(self.task))),
-                edges=tuple((u, v) for u, v in np.argwhere(np.triu(self.task.conflicts)).tolist()),
-                sites=(),
-                chains=tuple(
-                    Chain(chain_part(term, 1), chain_part(term, -1)) for term in variables
-                ),
-                gadgets=tuple(gadgets),
-                method="compact",
-                uniform=self.task.uniform,
-                positions=tuple(map(tuple, points[order].tolist())),
-                roots=tuple(number[draft.middle(term)] for term in variables),
-            )
+            embedding = self._embedding(layout, points, order)
         except InputError:
             return None
-        anchors = points[terms == CONSTANT]
-        # ``strength`` is the blockade V over the largest coupling, which is wanted in units of V.
-        return FittedLayout(embedding, anchors, 1 / draft.strength, draft.detuning)
+        largest_coupling = 1 / layout.blockade_strength
+        return FittedLayout(embedding, points[is_anchor], largest_coupling, layout.detuning)
 
-    def _polished(self, draft: Draft) -> Draft:
+    def _embedding(self, layout: Draft, points: Floats, order: list[int]) -> Embedding:
+        """Return the checked embedding of a layout's atoms at these points, listed in this order.
+
+        In the layout, the atoms of variable v have the term v + 1, and crossing c has the inner
+        atoms 4c to 4c + 3. Each variable is read from its root, the middle of its chain.
+        """
+        number = {atom: index for index, atom in enumerate(order)}
+        gadgets, chains, roots = [], [], []
+        for crossing, pins in enumerate(layout.crossing_pins):
+            atoms = tuple(number[atom] for atom in (*range(4 * crossing, 4 * crossing + 4), *pins))
+            gadgets.append(PlacedGadget(SQUARE_CROSSING, atoms, SQUARE_WEIGHTS, pins=atoms[4:]))
+        for term in range(1, len(self.task) + 1):
+            chain = layout.chain(term)
+            copies = sorted(number[atom] for atom in chain if layout.signs[atom] > 0)
+            negations = sorted(number[atom] for atom in chain if layout.signs[atom] < 0)
+            chains.append(Chain(tuple(copies), tuple(negations)))
+            roots.append(number[layout.centroid(term)])
+        return Embedding(
+            lattice=TRIANGULAR,
+            vertices=tuple(range(len(self.task))),
+            edges=tuple((u, v) for u, v in np.argwhere(np.triu(self.task.conflicts)).tolist()),
+            sites=(),
+            chains=tuple(chains),
+            gadgets=tuple(gadgets),
+            method="compact",
+            uniform=self.task.uniform,
+            positions=tuple(map(tuple, points[order].tolist())),
+            roots=tuple(roots),
+        )
+
+    def _polished(self, layout: Draft) -> Draft:
         """Return a layout after a long least-squares fit of all positions, and a much stiffer one.
 
         It keeps the cost of the first fit, whose weights are those at the end of an anneal. The
-        second fit only makes it meet the device's limits more exactly, so it raises the weights of
-        distances (rule) and of alignment in rows by more than that of the couplings (fit).
+        second fit only makes it meet the device's limits more exactly.
         """
-        draft, fit = draft.copy(), Fit.empty(self.task.goal(draft), len(draft.pins), len(draft))
-        self._stiffen(fit, 1.0)
+        layout, crossings = layout.copy(), len(layout.crossing_pins)
+        fit = Fit.empty(self.task.targets(layout), crossing_count=crossings, max_atoms=len(layout))
+        self._set_weights_and_limits(fit, stiffness=1.0)
         # The springs that draw coupled atoms together only guide the search, so they go.
-        fit.state["pull_weight"] = 0
-        relax(draft, fit, None, _POLISH_STEPS)
-        cost = draft.cost + self._partner_cost(draft)
-        for name, factor in (("fit_weight", 3), ("rule_weight", 8), ("row_weight", 30)):
+        fit.state["attraction_weight"] = 0
+        fit_positions(layout, fit, steps=_POLISH_STEPS)
+        cost = layout.cost + self._negative_detuning_cost(layout)
+        for name, factor in (("coupling_weight", 3), ("distance_weight", 8), ("row_weight", 30)):
             fit.state[name] *= factor
-        relax(draft, fit, None, _POLISH_STEPS)
-        draft.cost = cost
-        return draft
+        fit_positions(layout, fit, steps=_POLISH_STEPS)
+        layout.cost = cost
+        return layout
 
-    def _starts(self, count: int) -> list[Draft]:
-        """Return ``count`` draft layouts to grow from, or none if the device cannot hold any.
+    def _starting_layouts(self, count: int) -> list[Draft]:
+        """Return ``count`` layouts to grow from, or none if the device cannot hold any.
 
-        A plan says which variables' chains of atoms cross. The drafts are the drawings of plans
-        with the fewest atoms. If no chains need to cross, a third have one atom for each variable
-        instead.
+        They are those drawings of the plans of crossings that have the fewest atoms. If no chains
+        need to cross, a third have one atom for each variable instead.
         """
-        couplings, plans = self.task.couplings, self._plans(_DRAWINGS_PER_START * count)
+        couplings, plans = self.task.couplings, self._crossing_plans(_DRAWINGS_PER_START * count)
         if not plans:
             return []
-        lone = 0 if plans[0].crossings else count // 3
+        single_count = 0 if plans[0].crossings else count // 3
         drawings = [
-            planned(plan, couplings, self._rng(2, number))
+            from_crossing_plan(plan, couplings, self._rng(_Stream.DRAWINGS, number))
             for number, plan in enumerate(islice(cycle(plans), _DRAWINGS_PER_START * count))
         ]
-        starts = [lone_atoms(couplings, self._rng(4, number)) for number in range(lone)]
-        return starts + sorted(drawings, key=len)[: count - lone]
+        starts = [
+            one_atom_per_variable(couplings, self._rng(_Stream.SINGLE_ATOMS, number))
+            for number in range(single_count)
+        ]
+        return starts + sorted(drawings, key=len)[: count - single_count]
 
-    def _plans(self, count: int) -> list[CrossingPlan]:
+    def _crossing_plans(self, count: int) -> list[CrossingPlan]:
         """Return up to ``count`` plans of a layout's crossings, all with the fewest found.
 
         A plan is a plane graph that says which variables' chains of atoms cross or touch. There are
         none if the device has too few atoms for those crossings.
         """
         task, outline = self.task, self.geometry.outline
-        room = min((outline and outline.max_atoms) or _MAX_ATOMS, _MAX_ATOMS)
-        room -= len(task) + _ATOMS_PER_COUPLING * task.graph.size()
+        spare_atoms = min((outline and outline.max_atoms) or _MAX_ATOMS, _MAX_ATOMS)
+        spare_atoms -= len(task) + _ATOMS_PER_COUPLING * task.graph.size()
         # `most` and `least` bound the number of crossings. Their inner atoms need local detuning,
         # which a uniform layout lacks.
-        most = min(room / _ATOMS_PER_CROSSING, 0 if task.uniform else math.inf)
+        most = min(spare_atoms / _ATOMS_PER_CROSSING, 0 if task.uniform else math.inf)
         # By Euler's formula, a crossing makes room for at most two more couplings.
         least = math.ceil((task.graph.size() - 3 * len(task) + 6) / 2) if len(task) > 2 else 0
         if most < max(least, 0):
             return []
-        plans = crossing_plans(len(task), list(task.graph.edges), count, self._rng(1))
+        plans = crossing_plans(len(task), list(task.graph.edges), count, self._rng(_Stream.PLANS))
         return [plan for plan in plans if len(plan.crossings) <= min(most, len(plans[0].crossings))]
 
     def _anneal(
-        self, draft: Draft, moves: int, softness: float, rng: random.Random, may_grow: bool = True
+        self, layout: Draft, moves: int, stiffness: float, rng: random.Random, *, may_grow: bool
     ) -> Draft:
-        """Return the best draft layout that simulated annealing finds from this one.
+        """Return the best layout that simulated annealing finds from this one.
 
-        Each move is followed by a least-squares fit of positions. The stiffness, a factor on that
-        fit's weights, rises from ``softness`` to 1 over the ``moves``. Without ``may_grow``, each
-        variable keeps its atoms, and only anchors are added or removed. Those are atoms that stay
-        excited to shift others' energies, where there is no local detuning (uniform).
+        Each move is followed by a least-squares fit of positions. The ``stiffness``, a factor on
+        that fit's weights, rises to 1. Without ``may_grow``, each variable keeps its atoms, and
+        only anchors, which shift others' energies in a uniform layout, are added or removed.
         """
-        # For each two terms (the constant, variables and crossings), `goal` has the wanted energy
-        # and how strictly it is demanded. Couplings up to `unit_error` are negligible.
-        goal = self.task.goal(draft)
-        # The moves need only the couplings that distances must carry: not the entries that the fit
-        # ignores (FREE), nor the linear terms (the column CONSTANT).
-        carried = np.where(goal["demand"] == FREE, 0, goal["wanted"])
-        carried[:, CONSTANT] = 0
-        mover = MoveSet(np.where(abs(carried) > self.task.unit_error, carried, 0).tolist(), rng)
+        targets, crossings = self.task.targets(layout), len(layout.crossing_pins)
+        # The moves need only the couplings that distances must carry, and no linear terms.
+        couplings = np.where(targets["comparison"] == ANY_VALUE, 0, targets["energy"])
+        couplings[:, CONSTANT_TERM] = 0
+        couplings[abs(couplings) <= self.task.error_worth_an_atom] = 0
+        mover = MoveSet(couplings.tolist(), rng)
         choices = mover.choices(may_grow=may_grow, anchors=self.task.uniform)
-        best, fit = draft, Fit.empty(goal, len(draft.pins), 2 * len(draft) + 30)
-        for elapsed in np.linspace(0, 1, _STAGES):
-            self._stiffen(fit, softness ** (1 - elapsed))
+        fit = Fit.empty(targets, crossing_count=crossings, max_atoms=2 * len(layout) + 30)
+        best = layout
+        for elapsed in np.linspace(0, 1, _TEMPERATURE_STEPS):
+            self._set_weights_and_limits(fit, stiffness ** (1 - elapsed))
             temperature = _START_TEMPERATURE + elapsed * (_END_TEMPERATURE - _START_TEMPERATURE)
-            best = draft = best.copy()
-            relax(draft, fit, None, 3 * _STEPS)
-            draft.cost += self._partner_cost(draft)
-            for _ in range(moves // _STAGES):
-                # The last argument asks to correct the signs of the couplings after the move.
-                trial, focus = mover.changed(
-                    draft, choices, may_grow and rng.random() < _MENDED_SHARE
-                )
+            best = layout = best.copy()
+            fit_positions(layout, fit, steps=3 * _FIT_STEPS)
+            layout.cost += self._negative_detuning_cost(layout)
+            for _ in range(moves // _TEMPERATURE_STEPS):
+                corrects = may_grow and rng.random() < _SIGN_CORRECTION_PROBABILITY
+                trial, place = mover.after_random_move(layout, choices, corrects_signs=corrects)
                 # This is the Metropolis rule, drawn first so that a hopeless fit can stop early.
-                allowed = draft.cost - temperature * math.log(1 - rng.random())
-                if self._fits_within(allowed, trial, fit, focus, len(trial) != len(draft)):
-                    draft = trial
+                limit = layout.cost - temperature * math.log(1 - rng.random())
+                is_resized = len(trial) != len(layout)
+                if self._refits_below(limit, trial, fit, near=place, is_resized=is_resized):
+                    layout = trial
                     best = trial if trial.cost < best.cost else best
         return best
 
-    def _fits_within(
-        self, allowed: float, trial: Draft, fit: Fit, focus: complex, is_resized: bool
+    def _refits_below(
+        self, limit: float, trial: Draft, fit: Fit, *, near: complex, is_resized: bool
     ) -> bool:
-        """Refit a trial layout near the point ``focus``; return whether it costs below ``allowed``.
+        """Refit a layout ``near`` a point x + iy, and return whether it costs below ``limit``.
 
-        The fit changes the trial's positions and cost in place. ``is_resized`` says that the move
-        added or removed atoms, in which case a near miss gets a second fit of all atoms. The cost
-        is the atoms, the fit's errors, and ``partner_cost``, a penalty for variables that need a
-        second atom.
+        The layout's positions and cost change in place. Each atom costs 1. ``is_resized`` says
+        that a move added or removed atoms, in which case a near miss gets a fit of all atoms.
         """
-        partner_cost = self._partner_cost(trial)
-        allowed -= partner_cost
-        # Each atom costs 1, and the workspace has room for only so many.
-        # That room is the length of `fit.terms`, which has a slot for each atom.
-        if len(trial) > min(allowed, len(fit.terms)):
+        detuning_cost = self._negative_detuning_cost(trial)
+        limit -= detuning_cost
+        if len(trial) > min(limit, fit.max_atoms):
             return False
-        relax(trial, fit, focus, _STEPS, allowed)
-        # The first fit moved only the MOVING atoms nearest to the focus.
-        if is_resized and len(trial) > MOVING and trial.cost < allowed + _NEAR_MISS:
-            relax(trial, fit, None, _STEPS // 2, allowed)
-        is_allowed = trial.cost < allowed
-        trial.cost += partner_cost
-        return is_allowed
+        fit_positions(trial, fit, steps=_FIT_STEPS, near=near, cost_to_beat=limit)
+        if is_resized and len(trial) > ATOMS_FITTED_PER_MOVE and trial.cost < limit + _NEAR_MISS:
+            fit_positions(trial, fit, steps=_FIT_STEPS // 2, cost_to_beat=limit)
+        is_below = trial.cost < limit
+        trial.cost += detuning_cost
+        return is_below
 
-    def _partner_cost(self, draft: Draft) -> float:
-        """Return a layout's penalty for variables whose only atom would need a negative detuning.
+    def _negative_detuning_cost(self, layout: Draft) -> float:
+        """Return the penalty, in atoms, for variables whose only atom needs a negative detuning.
 
-        Each lacks a second atom, its partner. The unit is the cost of one atom. ``needs_partner``
-        lists each variable's index (term) and the sign with which an atom cannot stand alone: 1 if
-        it is excited when the bit is set, and −1 for the opposite.
+        An atom's term names its variable, and its sign tells a copy from a negation.
         """
-        return _PARTNER_COST * sum(
-            draft.terms.count(term) == 1 and draft.signs[draft.terms.index(term)] == sign
-            for term, sign in self.task.needs_partner
+        return _NEGATIVE_DETUNING_COST * sum(
+            layout.term_of.count(term) == 1 and layout.signs[layout.term_of.index(term)] == sign
+            for term, sign in self.task.negative_detuning_signs
         )
 
-    def _stiffen(self, fit: Fit, stiffness: float) -> None:
-        """Write the device's limits and the residuals' weights into a least-squares fit of atoms.
+    def _set_weights_and_limits(self, fit: Fit, stiffness: float) -> None:
+        """Write the residuals' weights and the device's limits into a least-squares fit of atoms.
 
-        The residuals are errors of couplings (fit), distances out of bounds (rule), atoms too far
-        apart for their coupling (pull), atoms neither on one row nor a gap apart (row), and the
-        blockade's departure from its preferred strength (scale). ``stiffness``, at most 1, softens
-        the fit, rule and row weights. ``_SLACK`` leaves a margin within each limit.
+        A ``stiffness`` below 1 lowers the weights of the couplings, the distances and the rows. The
+        attraction draws coupled atoms together, and the strength is that of the blockade.
         """
-        task, geometry, outline, state = self.task, self.geometry, self.geometry.outline, fit.state
-        state["fit_weight"] = stiffness / task.unit_error
-        state["rule_weight"] = _RULE_WEIGHT * stiffness
-        state["pull_weight"] = _PULL_WEIGHT
+        task, geometry, state = self.task, self.geometry, fit.state
+        state["coupling_weight"] = stiffness / task.error_worth_an_atom
+        state["distance_weight"] = _DISTANCE_WEIGHT * stiffness
+        state["attraction_weight"] = _ATTRACTION_WEIGHT
         state["row_weight"] = _ROW_WEIGHT * stiffness**1.3
-        state["scale_weight"] = _SCALE_WEIGHT * math.sqrt(task.size)
-        state["negligible"] = task.unit_error
-        state["min_distance"] = geometry.least_distance * _SLACK
-        state["row_gap"] = geometry.row_gap * _SLACK
-        state["radius"] = outline.radius / _SLACK if isinstance(outline, Disc) else math.inf
-        sides = (
-            (outline.width, outline.height) if isinstance(outline, Rectangle) else (math.inf,) * 2
-        )
-        state["half_width"], state["half_height"] = np.divide(sides, 2 * _SLACK)
-        state["uniform"] = task.uniform
+        state["strength_weight"] = _STRENGTH_WEIGHT * math.sqrt(task.variables_plus_couplings)
+        state["negligible_coupling"] = task.error_worth_an_atom
+        state["min_distance"] = geometry.least_distance * _SAFETY_FACTOR
+        state["row_gap"] = geometry.row_gap * _SAFETY_FACTOR
+        sizes = np.divide(geometry.field_sizes(), _SAFETY_FACTOR)
+        state["field_radius"], state["field_half_width"], state["field_half_height"] = sizes
+        state["has_one_detuning"] = task.uniform
 
-    def _rng(self, *place: int) -> random.Random:
-        """Return the random generator of one run, which is named by its place in the search."""
-        return random.Random(repr((self.seed, *place)))
+    def _rng(self, stream: _Stream, *trial: int) -> random.Random:
+        """Return a generator that depends only on the seed, a step of the search and a trial."""
+        return random.Random(repr((self.seed, stream.value, *trial)))
 
 
-def _ranked(drafts: list[Draft]) -> list[Draft]:
-    """Return the drafts by rising cost, without near duplicates.
+def _distinct_by_cost(layouts: list[Draft]) -> list[Draft]:
+    """Return the layouts by rising cost, without near duplicates.
 
-    A draft is a layout whose cost is its atoms plus its errors. Duplicates have the same number of
-    atoms, and costs that round to the same twentieth of an atom.
+    Duplicates have the same number of atoms, and costs that round to the same twentieth of an atom.
     """
     distinct: dict[tuple[int, int], Draft] = {}
-    for draft in sorted(drafts, key=lambda draft: draft.cost):
-        distinct.setdefault((len(draft), round(20 * draft.cost)), draft)
+    for layout in sorted(layouts, key=lambda layout: layout.cost):
+        distinct.setdefault((len(layout), round(20 * layout.cost)), layout)
     return list(distinct.values())

@@ -4,7 +4,7 @@ In a legal state, each atom's occupation is a sum of *terms* in spins ±1: a con
 each variable, and the product of the two spins at each crossing. So the interaction 1/r⁶ of all
 pairs, tails included, is a quadratic form in the terms. The residuals are its differences from the
 target, and hinges on what a layout needs: bonds, clearances, chains that hold, rows and the field.
-Their squares add up to a cost in atoms, and each adds its slopes to the normal equations.
+Their squares add up to a cost in atoms, and each adds its derivatives to the normal equations.
 
 Lengths are in units of the longest allowed bond, and energies in units of its interaction V.
 """
@@ -23,10 +23,10 @@ from pulser_tlsg.jit import kernel
 
 Floats: TypeAlias = NDArray[np.float64]
 
-CONSTANT = 0
+CONSTANT_TERM = 0
 """The term that is always 1. Variable v has the term v + 1, and the crossings' terms follow."""
-FREE, EQUAL, AT_LEAST = range(3)
-GOAL = np.dtype([("wanted", "f8"), ("demand", "i8")])
+ANY_VALUE, EQUAL, AT_LEAST = range(3)
+TARGET = np.dtype([("energy", "f8"), ("comparison", "i8")])
 """For two terms: the energy of both bits together, in largest couplings, and how it must be met.
 
 With the constant, it is the mean energy of setting one bit. `AT_LEAST` marks a conflict.
@@ -34,41 +34,48 @@ With the constant, it is the mean energy of setting one bit. `AT_LEAST` marks a 
 
 STATE = np.dtype(
     [
-        ("fit_weight", "f8"),  # the residual of a coupling that misses by the largest coupling
-        ("rule_weight", "f8"),  # the residual of a distance that misses its bound by one bond
-        ("pull_weight", "f8"),  # likewise, of two atoms too far apart to carry their coupling
+        ("coupling_weight", "f8"),  # the residual of an error as large as the largest coupling
+        ("distance_weight", "f8"),  # that of a distance that misses its bound by one bond
+        ("attraction_weight", "f8"),  # likewise, of a pair too far apart to carry its coupling
         ("row_weight", "f8"),
-        ("scale_weight", "f8"),
-        ("negligible", "f8"),  # a coupling that needs no pull
+        ("strength_weight", "f8"),
+        ("negligible_coupling", "f8"),  # one up to this size needs no attraction
         ("min_distance", "f8"),
         ("row_gap", "f8"),
-        ("radius", "f8"),  # this and the next two are infinite where the outline sets no bound
-        ("half_width", "f8"),
-        ("half_height", "f8"),
-        ("uniform", "?"),  # whether the linear terms must be met with one detuning
-        ("atoms", "i8"),
-        ("bonds", "i8"),
-        ("links", "i8"),  # the bonds, and after them the pairs of opposite pins
-        ("unknowns", "i8"),
+        ("field_radius", "f8"),  # this and the next two are infinite where they set no bound
+        ("field_half_width", "f8"),
+        ("field_half_height", "f8"),
+        ("has_one_detuning", "?"),  # if so, distances must carry the linear terms too
+        ("atom_count", "i8"),
+        ("bond_count", "i8"),
+        ("link_count", "i8"),  # the bonds, and after them the pairs of opposite pins
+        ("unknown_count", "i8"),
     ],
     align=True,
 )
 
-BEST_STRENGTH = 1.4
+BEST_BLOCKADE_STRENGTH = 1.4
 """V in largest couplings. A larger one costs, as it lowers the couplings beside the chains."""
-_LINEAR_RANGE = 0.15
+_LARGEST_LINEAR_ERROR = 0.15
 """Beyond this error of a coupling, its residual grows only as the logarithm."""
-_MARGIN, _MARGIN_WEIGHT = 0.3, 0.25
+_STABILITY_MARGIN, _STABILITY_WEIGHT = 0.3, 0.25
 """The least cost of a broken chain or a lost anchor, and its weight relative to a distance's."""
-_CROSSING_HOLD = 0.75
+_CROSSING_BREAK_ENERGY = 0.75
 """What it costs to break a chain at a crossing, within the usual range of detunings."""
-_WEAKEST_SLOPE, _SMALLEST_RESIDUAL = 1e-3, 0.02
+_NEGLIGIBLE_INTERACTION, _NEGLIGIBLE_RESIDUAL = 1e-3, 0.02
 """Weaker interactions, and smaller unwanted couplings, count in the cost but not in the step."""
-_SOFT_WEIGHT = 3.5
-"""The weight of a distance below its soft bound."""
+_SOFT_DISTANCE_WEIGHT = 3.5
 
-_PAIR = np.dtype([(name, "f8") for name in ("energy", "least", "most", "soft", "pull")])
-_OCCUPATION = np.dtype([("count", "i8"), ("terms", "i8", (4,)), ("shares", "f8", (4,))])
+_PAIR = np.dtype(
+    [
+        ("interaction", "f8"),  # 1/r⁶
+        ("min_distance", "f8"),
+        ("max_distance", "f8"),
+        ("soft_min_distance", "f8"),  # a shorter distance is allowed, but costs a little
+        ("attraction_distance", "f8"),  # beyond it, a spring draws the pair together
+    ]
+)
+_OCCUPATION = np.dtype([("term_count", "i8"), ("terms", "i8", (4,)), ("coefficients", "f8", (4,))])
 
 _OPTIONS = {
     "error_model": "numpy",
@@ -79,6 +86,7 @@ _OPTIONS = {
 """Sums may be reordered, so that the loops over a row of the normal equations are vectorised."""
 fit_kernel = kernel(**_OPTIONS, no_cpython_wrapper=True)
 fit_entry_kernel = kernel(**_OPTIONS)
+_inlined_kernel = kernel(**_OPTIONS, no_cpython_wrapper=True, forceinline=True)
 
 
 @dataclass(frozen=True)
@@ -86,218 +94,229 @@ class Fit(Workspace):
     """A layout, and the arrays in which its cost and the normal equations are worked out."""
 
     state: Struct
-    goal: Structs
-    terms: Integers
-    """This and the next three are those of a `Draft`."""
+    targets: Structs
+    term_of: Integers
+    """This and the next three are those of the trial layout that is being fitted."""
     signs: Integers
-    links: Integers
-    pins: Integers
-    columns: Integers
+    chain_links: Integers
+    crossing_pins: Integers
+    x_column: Integers
     """The column of each atom's x in the normal equations, or −1 if it is held still."""
     points: Floats
-    """The x and y of each atom. A last row holds the strength V and the one detuning."""
+    """The x and y of each atom. A last row holds the blockade strength and the one detuning."""
     occupations: Structs
-    shares: Floats
+    occupation_matrix: Floats
     """The coefficient of each term in each atom's occupation."""
     pairs: Structs
     """Each pair's interaction, and below the diagonal the bounds on its distance."""
-    sides: Integers
+    link_sides: Integers
     """For each link, 1 and −1 on the atoms of the chain's two parts, and 0 on all others."""
-    fields: Floats
-    """The energy that each term puts on each atom, through the chains and anchors."""
-    crossing_fields: Floats
-    """Likewise, through the crossings' inner atoms."""
-    sums: Floats
-    """The energy of each two terms."""
-    spins: Floats
-    """The value of each term at which `_add_field` takes its slopes."""
-    slopes: Floats
-    """The row of the Jacobian that is being built."""
-    normal: Floats
+    repulsion: Floats
+    """The coefficient of each term in the repulsion on each atom, from chains and anchors."""
+    crossing_repulsion: Floats
+    """Likewise, from the crossings' inner atoms."""
+    term_couplings: Floats
+    greatest_closeness: Floats
+    """For each two terms, the largest 1/(1 + r²) of the pairs that could carry their coupling."""
+    term_values: Floats
+    """The value of each term in the state for which `_add_excitation_derivatives` is called."""
+    jacobian_row: Floats
+    normal_equations: Floats
     """JᵀJ, with the gradient Jᵀr as its last row."""
-    best_normal: Floats
+    best_normal_equations: Floats
     best_points: Floats
     step: Floats
 
-    @classmethod
-    def empty(cls, goal: Structs, crossings: int, room: int) -> Fit:
-        """Return a zeroed workspace for fitting the positions of at most ``room`` atoms.
+    @property
+    def max_atoms(self) -> int:
+        """The number of atoms for which the arrays have room."""
+        return len(self.signs)
 
-        ``goal`` has the wanted energy of each two terms: the constant, the variables, and a product
-        for each crossing. The unknowns are each atom's x and y, the energy scale and the detuning.
-        ``points`` has a last row for those two, and ``normal``, which is JᵀJ, one for Jᵀr.
+    @classmethod
+    def empty(cls, targets: Structs, *, crossing_count: int, max_atoms: int) -> Fit:
+        """Return a zeroed workspace for the least-squares fit of a layout's positions.
+
+        ``targets`` has the wanted energy of each two terms: 1, the spins, and a product for each
+        crossing. The unknowns are each atom's x and y, the blockade strength and the detuning.
+        The points have a last row for those two, and the normal equations one for the gradient.
         """
-        terms, size = len(goal), 2 * room + 2
+        terms, unknowns = len(targets), 2 * max_atoms + 2
         return cls(
             state=np.zeros(1, STATE)[0],
-            goal=goal,
-            terms=np.zeros(room, np.int64),
-            signs=np.zeros(room, np.int64),
-            links=np.zeros((room, 2), np.int64),
-            pins=np.zeros((crossings, 4), np.int64),
-            columns=np.zeros(room + 1, np.int64),
-            points=np.zeros((room + 1, 2)),
-            occupations=np.zeros(room, _OCCUPATION),
-            shares=np.zeros((terms, room)),
-            pairs=np.zeros((room, room), _PAIR),
-            sides=np.zeros((room, room), np.int64),
-            fields=np.zeros((room, terms)),
-            crossing_fields=np.zeros((room, terms)),
-            sums=np.zeros((terms, terms)),
-            spins=np.zeros(terms),
-            slopes=np.zeros(size),
-            normal=np.zeros((size + 1, size)),
-            best_normal=np.zeros((size + 1, size)),
-            best_points=np.zeros((room + 1, 2)),
-            step=np.zeros(size),
+            targets=targets,
+            term_of=np.zeros(max_atoms, np.int64),
+            signs=np.zeros(max_atoms, np.int64),
+            chain_links=np.zeros((max_atoms, 2), np.int64),
+            crossing_pins=np.zeros((crossing_count, 4), np.int64),
+            x_column=np.zeros(max_atoms + 1, np.int64),
+            points=np.zeros((max_atoms + 1, 2)),
+            occupations=np.zeros(max_atoms, _OCCUPATION),
+            occupation_matrix=np.zeros((terms, max_atoms)),
+            pairs=np.zeros((max_atoms, max_atoms), _PAIR),
+            link_sides=np.zeros((max_atoms, max_atoms), np.int64),
+            repulsion=np.zeros((max_atoms, terms)),
+            crossing_repulsion=np.zeros((max_atoms, terms)),
+            term_couplings=np.zeros((terms, terms)),
+            greatest_closeness=np.zeros((terms, terms)),
+            term_values=np.zeros(terms),
+            jacobian_row=np.zeros(unknowns),
+            normal_equations=np.zeros((unknowns + 1, unknowns)),
+            best_normal_equations=np.zeros((unknowns + 1, unknowns)),
+            best_points=np.zeros((max_atoms + 1, 2)),
+            step=np.zeros(unknowns),
         )
+
+
+@_inlined_kernel
+def blockade_strength(fit: Fit) -> float:
+    """Return the fitted ratio V / largest coupling, which is kept after the atoms' points."""
+    return float(fit.points[fit.state.atom_count, 0])
+
+
+@_inlined_kernel
+def _detuning(fit: Fit) -> float:
+    """Return the fitted detuning in units of V, which is kept after the atoms' points."""
+    return float(fit.points[fit.state.atom_count, 1])
 
 
 @fit_kernel
 def _add_residual(fit: Fit, residual: float) -> float:
-    """Add a residual with the current slopes to the normal equations, and return its square.
+    """Add a residual and its row of the Jacobian to the normal equations; return its square.
 
-    ``fit.slopes`` must hold the residual's derivative in each unknown, and is cleared for the next
-    one. Only the upper triangle of JᵀJ is written, and the row after it sums Jᵀr.
+    Only the upper triangle of JᵀJ is written, and the row after it sums Jᵀr. The Jacobian's row is
+    cleared for the next residual.
     """
-    slopes, normal = fit.slopes, fit.normal
-    for i in range(fit.state.unknowns):
-        slope = slopes[i]
+    row, normal = fit.jacobian_row, fit.normal_equations
+    for i in range(fit.state.unknown_count):
+        slope = row[i]
         if slope:
-            normal[fit.state.unknowns, i] += slope * residual
-            for j in range(i, fit.state.unknowns):
-                normal[i, j] += slope * slopes[j]
-            slopes[i] = 0.0
+            normal[fit.state.unknown_count, i] += slope * residual
+            for j in range(i, fit.state.unknown_count):
+                normal[i, j] += slope * row[j]
+            row[i] = 0.0
     return residual * residual
 
 
 @fit_kernel
-def _add_slopes(slopes: Floats, first: int, second: int, x: float, y: float) -> None:
+def _add_pair_derivatives(
+    jacobian_row: Floats, first: int, second: int, x: float, y: float
+) -> None:
     """Add (x, y) to one atom's entries in a row of the Jacobian, and subtract it from another's.
 
     ``first`` and ``second`` are the columns of the atoms' x, or −1 for an atom that is held still.
     """
     if first >= 0:
-        slopes[first] += x
-        slopes[first + 1] += y
+        jacobian_row[first] += x
+        jacobian_row[first + 1] += y
     if second >= 0:
-        slopes[second] -= x
-        slopes[second + 1] -= y
+        jacobian_row[second] -= x
+        jacobian_row[second + 1] -= y
 
 
 @fit_kernel
-def _add_interaction(fit: Fit, a: int, b: int, weight: float) -> None:
-    """Add the derivatives of weight/r⁶ in the positions of atoms a and b to ``fit.slopes``.
-
-    That is one row of the Jacobian, in which ``columns[a]`` is the column of atom a's x. The pair's
-    ``energy`` already holds its 1/r⁶.
-    """
+def _add_interaction_derivatives(fit: Fit, a: int, b: int, weight: float) -> None:
+    """Add the derivatives of weight/r⁶ in the positions of atoms a and b to the Jacobian's row."""
     x, y = fit.points[a, 0] - fit.points[b, 0], fit.points[a, 1] - fit.points[b, 1]
-    slope = -6 * weight * fit.pairs[a, b].energy / (x * x + y * y + 1e-4)
-    _add_slopes(fit.slopes, fit.columns[a], fit.columns[b], slope * x, slope * y)
+    slope = -6 * weight * fit.pairs[a, b].interaction / (x * x + y * y + 1e-4)
+    _add_pair_derivatives(fit.jacobian_row, fit.x_column[a], fit.x_column[b], slope * x, slope * y)
 
 
 @fit_kernel
-def _add_to_field(fit: Fit, atom: int, source: Struct, energy: float) -> None:
-    """Add the repulsion that an atom feels from another to its fields, term by term.
+def _add_repulsion(fit: Fit, atom: int, occupation: Struct, interaction: float) -> None:
+    """Add another atom's ``occupation`` times their ``interaction`` to an atom's repulsion.
 
-    A term is the constant 1, a variable's spin, or a product of two spins. ``source`` is the other
-    atom's occupation: ``count`` ``terms``, with their coefficients in ``shares``. ``energy`` is the
-    two atoms' 1/r⁶. Only the inner atom of a crossing has four terms, and its part is kept apart in
-    ``crossing_fields``.
+    Both are linear forms in the terms, which are 1, the spins, and products of two spins. Only a
+    crossing's inner atom has four terms. Any other has the constant and at most one spin.
     """
-    if source.count < 4:
-        fit.fields[atom, CONSTANT] += energy * source.shares[0]
-        fit.fields[atom, source.terms[1]] += energy * source.shares[1]
+    if occupation.term_count < 4:
+        fit.repulsion[atom, CONSTANT_TERM] += interaction * occupation.coefficients[0]
+        fit.repulsion[atom, occupation.terms[1]] += interaction * occupation.coefficients[1]
     else:
         for k in range(4):
-            fit.crossing_fields[atom, source.terms[k]] += energy * source.shares[k]
+            term = occupation.terms[k]
+            fit.crossing_repulsion[atom, term] += interaction * occupation.coefficients[k]
 
 
 @fit_kernel
 def _distance_cost(fit: Fit) -> float:
     """Return the cost of the pairs of atoms that break a rule of distance, and add the residuals.
 
-    One rule is that of a device with rows: two atoms have the same y, or are ``row_gap`` apart in
-    it. This also computes each pair's interaction and the repulsion that each atom feels (its
-    fields), which the other costs read. ``occupations[a]`` gives atom a's occupation as a linear
-    function of the variables' spins and their products, and its fields are such functions too.
-    ``columns[a]`` is the Jacobian's column for its x, and ``pins`` has a row for each crossing.
+    This also computes each pair's interaction and the repulsion on each atom, which the other costs
+    read.
     """
-    state, points, cost = fit.state, fit.points, 0.0
-    for a in range(fit.state.atoms):
-        ours = fit.occupations[a]
+    state, points, row, cost = fit.state, fit.points, fit.jacobian_row, 0.0
+    for a in range(fit.state.atom_count):
+        ours, a_column = fit.occupations[a], fit.x_column[a]
         for b in range(a):
             pair, theirs = fit.pairs[a, b], fit.occupations[b]
             x, y = points[a, 0] - points[b, 0], points[a, 1] - points[b, 1]
             squared = x * x + y * y + 1e-9
-            energy = pair.energy = fit.pairs[b, a].energy = 1 / (squared * squared * squared)
-            _add_to_field(fit, a, theirs, energy)
-            _add_to_field(fit, b, ours, energy)
+            interaction = 1 / (squared * squared * squared)
+            pair.interaction = fit.pairs[b, a].interaction = interaction
+            _add_repulsion(fit, a, theirs, interaction)
+            _add_repulsion(fit, b, ours, interaction)
             distance = math.sqrt(squared)
             # Three penalties, each 0 within its bound: the hard limits on the distance, the soft
-            # clearance, and the pull on a pair that must carry a coupling.
+            # limit, and the attraction of a pair that must carry a coupling.
             for hinge in range(3):
                 if hinge == 0:
-                    weight, bound = state.rule_weight, min(max(distance, pair.least), pair.most)
+                    weight = state.distance_weight
+                    bound = min(max(distance, pair.min_distance), pair.max_distance)
                 elif hinge == 1:
-                    weight, bound = _SOFT_WEIGHT, max(distance, pair.soft)
+                    weight, bound = _SOFT_DISTANCE_WEIGHT, max(distance, pair.soft_min_distance)
                 else:
-                    weight, bound = state.pull_weight, min(distance, pair.pull)
+                    weight, bound = state.attraction_weight, min(distance, pair.attraction_distance)
                 if bound != distance:
                     slope = weight / distance
-                    _add_slopes(fit.slopes, fit.columns[a], fit.columns[b], slope * x, slope * y)
+                    _add_pair_derivatives(row, a_column, fit.x_column[b], slope * x, slope * y)
                     cost += _add_residual(fit, weight * (distance - bound))
             if abs(y) < state.row_gap:
-                # Two atoms share a row, or are a gap apart.
+                # A device with rows needs two atoms to have the same y, or to be a gap apart in it.
                 weight, is_level = state.row_weight, abs(y) < state.row_gap / 2
-                if a < 4 * len(fit.pins) and a // 4 == b // 4 and (a - b) % 2:
+                if a < 4 * len(fit.crossing_pins) and a // 4 == b // 4 and (a - b) % 2:
                     # The first atoms form a square for each crossing, and these two are a side of
                     # one. A square fits the rows only if its sides lie along them.
-                    weight, is_level = state.rule_weight, abs(y) < abs(x)
+                    weight, is_level = state.distance_weight, abs(y) < abs(x)
                 level = 0.0 if is_level else math.copysign(state.row_gap, y)
-                _add_slopes(fit.slopes, fit.columns[a], fit.columns[b], 0.0, weight)
+                _add_pair_derivatives(row, a_column, fit.x_column[b], 0.0, weight)
                 cost += _add_residual(fit, weight * (y - level))
     return cost
 
 
 @fit_kernel
-def _outline_cost(fit: Fit) -> float:
-    """Return the cost of the atoms outside the device's field, and add their residuals.
+def _field_of_view_cost(fit: Fit) -> float:
+    """Return the cost of the atoms outside the device's field of view, and add their residuals.
 
-    The field of view is a disc of ``radius``, or a rectangle of ``half_width`` and ``half_height``,
-    around the origin. The other shape's sizes are infinite. A residual is ``rule_weight`` times the
-    distance outside, and ``columns[atom]`` is the Jacobian's column for the atom's x.
+    The field is a disc or a rectangle about the origin. The other shape's sizes are infinite.
     """
     state, cost = fit.state, 0.0
-    for atom in range(fit.state.atoms):
+    for atom in range(fit.state.atom_count):
         x, y = fit.points[atom, 0], fit.points[atom, 1]
         # (x, y) becomes the vector by which the atom lies outside the disc or the rectangle.
-        beyond = max(1 - state.radius / math.sqrt(x * x + y * y + 1e-9), 0.0)
-        x += beyond * x - min(max(x, -state.half_width), state.half_width)
-        y += beyond * y - min(max(y, -state.half_height), state.half_height)
+        beyond = max(1 - state.field_radius / math.sqrt(x * x + y * y + 1e-9), 0.0)
+        x += beyond * x - min(max(x, -state.field_half_width), state.field_half_width)
+        y += beyond * y - min(max(y, -state.field_half_height), state.field_half_height)
         outside = math.sqrt(x * x + y * y)
         if outside:
-            slope = state.rule_weight / outside
-            _add_slopes(fit.slopes, fit.columns[atom], int64(-1), slope * x, slope * y)
-            cost += _add_residual(fit, state.rule_weight * outside)
+            slope, column, no_atom = state.distance_weight / outside, fit.x_column[atom], int64(-1)
+            _add_pair_derivatives(fit.jacobian_row, column, no_atom, slope * x, slope * y)
+            cost += _add_residual(fit, state.distance_weight * outside)
     return cost
 
 
 @fit_kernel
-def _misfit(fit: Fit, energy: float, wanted: float, weight: float) -> tuple[float, float]:
+def _energy_residual(fit: Fit, energy: float, wanted: float, weight: float) -> tuple[float, float]:
     """Return the residual of strength·energy − wanted, and its derivative in ``energy``.
 
-    The strength is the fitted factor from the atoms' energies to the units of ``wanted``. The
-    residual is the weighted error passed through asinh, so that large errors count only
-    logarithmically. Its derivative in the strength, the last unknown but one, goes to
-    ``fit.slopes``.
+    The strength converts the atoms' energies to the units of ``wanted``. The residual is the
+    weighted error passed through asinh, so that large errors count only logarithmically. Its
+    derivative in the strength, the last unknown but one, goes to the Jacobian's row.
     """
-    strength = fit.points[fit.state.atoms, 0]
-    error = (strength * energy - wanted) / _LINEAR_RANGE
+    strength = blockade_strength(fit)
+    error = (strength * energy - wanted) / _LARGEST_LINEAR_ERROR
     root = math.sqrt(1 + error * error)
-    fit.slopes[fit.state.unknowns - 2] = weight * energy / root
-    size = weight * _LINEAR_RANGE * math.log(abs(error) + root)
+    fit.jacobian_row[fit.state.unknown_count - 2] = weight * energy / root
+    size = weight * _LARGEST_LINEAR_ERROR * math.log(abs(error) + root)
     return math.copysign(size, error), weight * strength / root
 
 
@@ -305,136 +324,129 @@ def _misfit(fit: Fit, energy: float, wanted: float, weight: float) -> tuple[floa
 def _coupling_cost(fit: Fit) -> float:
     """Return the cost of the couplings' errors, and add their residuals to the normal equations.
 
-    A term is the constant (0), a variable's spin, or a crossing's product of two. First ``sums[t,
-    u]``, for u < t, gets the coupling that the atoms give to the terms t and u. It is 4 times the
-    coefficient of their spins' product, since a bit is (1 + spin)/2. Each is then compared with its
-    goal. ``fields[a, u]`` and ``crossing_fields[a, u]`` add up to the repulsion on atom a for each
-    unit of term u, and ``shares`` are the terms' coefficients in the atoms' occupations.
+    Each atom's occupation and the repulsion on it are linear forms in the terms: 1 (at index 0),
+    the spins, and the crossings' products of two spins. The coupling of two terms is 4 times the
+    coefficient of their product in the energy, since a bit is (1 + spin)/2.
     """
-    atoms, sums, weight, cost = fit.state.atoms, fit.sums, fit.state.fit_weight, 0.0
-    for a in range(atoms):
+    atom_count, weight, cost = fit.state.atom_count, fit.state.coupling_weight, 0.0
+    couplings, matrix = fit.term_couplings, fit.occupation_matrix
+    for a in range(atom_count):
         occupation = fit.occupations[a]
-        for k in range(1, occupation.count):
-            term, share = occupation.terms[k], 4 * occupation.shares[k]
+        for k in range(1, occupation.term_count):
+            term, coefficient = occupation.terms[k], 4 * occupation.coefficients[k]
             for other in range(term):
-                sums[term, other] += share * (fit.fields[a, other] + fit.crossing_fields[a, other])
-    for term in range(len(sums)):
+                repulsion = fit.repulsion[a, other] + fit.crossing_repulsion[a, other]
+                couplings[term, other] += coefficient * repulsion
+    for term in range(len(couplings)):
         for other in range(1, term):
-            goal, energy = fit.goal[term, other], sums[term, other]
-            # The row after the atoms holds the fitted factor from energies to the goals' units.
-            error = fit.points[atoms, 0] * energy - goal.wanted
-            # Some couplings may have any value, and that of a conflict need only be large enough.
-            if goal.demand == FREE or (goal.demand == AT_LEAST and error > 0):
+            target, energy = fit.targets[term, other], couplings[term, other]
+            error = blockade_strength(fit) * energy - target.energy
+            if target.comparison == ANY_VALUE or (target.comparison == AT_LEAST and error > 0):
                 continue
             # A small unwanted coupling counts in the cost, but not in the next step.
-            if not goal.wanted and weight * abs(error) < _SMALLEST_RESIDUAL:
+            if not target.energy and weight * abs(error) < _NEGLIGIBLE_RESIDUAL:
                 cost += (weight * error) ** 2
                 continue
-            residual, slope = _misfit(fit, energy, goal.wanted, weight)
-            for a in range(atoms):
-                if fit.shares[term, a]:
-                    for b in range(atoms):
-                        if fit.shares[other, b] and fit.pairs[a, b].energy > _WEAKEST_SLOPE:
-                            both = fit.shares[term, a] * fit.shares[other, b]
-                            _add_interaction(fit, a, b, 4 * slope * both)
+            residual, slope = _energy_residual(fit, energy, target.energy, weight)
+            for a in range(atom_count):
+                if not matrix[term, a]:
+                    continue
+                for b in range(atom_count):
+                    if matrix[other, b] and fit.pairs[a, b].interaction > _NEGLIGIBLE_INTERACTION:
+                        both = matrix[term, a] * matrix[other, b]
+                        _add_interaction_derivatives(fit, a, b, 4 * slope * both)
             cost += _add_residual(fit, residual)
     return cost
 
 
 @fit_kernel
-def _add_field(fit: Fit, atom: int, weight: float) -> None:
-    """Add ``weight`` times the derivatives of an atom's excitation energy to ``fit.slopes``.
+def _add_excitation_derivatives(fit: Fit, atom: int, weight: float) -> None:
+    """Add ``weight`` times the derivatives of an atom's excitation energy to the Jacobian's row.
 
     That energy is the repulsion from the other atoms, less the detuning, which is the last unknown.
-    Each of them follows the spin of its variable (sign 1), opposes it (−1), or is always excited
-    (0). ``fit.spins`` gives the values of a constant and of those spins, and ``fit.terms`` each
-    atom's index into it. A pair's ``energy`` is its 1/r⁶, and ``shares[0]`` is the constant part of
-    an atom's occupation.
+    It is taken where the terms (a constant, and the spins) have the ``term_values``. An atom's
+    occupation is its first coefficient times the constant, plus sign·spin/2.
     """
-    fit.slopes[fit.state.unknowns - 1] -= weight * fit.spins[CONSTANT]
+    fit.jacobian_row[fit.state.unknown_count - 1] -= weight * fit.term_values[CONSTANT_TERM]
     # The first atoms, four inside each crossing, are left out.
-    for b in range(4 * len(fit.pins), fit.state.atoms):
-        if fit.pairs[atom, b].energy > _WEAKEST_SLOPE:
-            mean = fit.occupations[b].shares[0] * fit.spins[CONSTANT]
-            occupation = mean + 0.5 * fit.signs[b] * fit.spins[fit.terms[b]]
-            _add_interaction(fit, atom, b, weight * occupation)
+    for b in range(4 * len(fit.crossing_pins), fit.state.atom_count):
+        if fit.pairs[atom, b].interaction > _NEGLIGIBLE_INTERACTION:
+            mean = fit.occupations[b].coefficients[0] * fit.term_values[CONSTANT_TERM]
+            occupation = mean + 0.5 * fit.signs[b] * fit.term_values[fit.term_of[b]]
+            _add_interaction_derivatives(fit, atom, b, weight * occupation)
 
 
 @fit_kernel
-def _break_cost(fit: Fit, bond: int, side: int, spin: float) -> float:
+def _break_energy(fit: Fit, link: int, side: int, spin: float) -> float:
     """Return the least energy that it costs to break a chain by flipping one side of a link.
 
-    A chain is the tree of atoms that follow (``signs`` 1) or oppose (−1) one variable. ``bond``
-    indexes the links, or edges of those trees. Each cuts its chain into the sides 1 and −1, which
-    ``fit.sides`` marks on the atoms. ``spin`` is the variable's spin before the flip. A spin of 0
-    gives the mean of both, which local detunings can reach.
-
-    The worst values of the other terms (spins, or their products) are left in ``fit.spins``, each
-    times the variable's. The row after the atoms in ``fit.points`` holds the factor from energies
-    to the units of ``fit.goal``, and the detuning. ``terms[a]`` is the term of atom a's variable,
-    ``fields[a, t]`` the repulsion on it for each unit of term t, and a pair's ``energy`` its 1/r⁶.
-    A row of ``pins`` starts with one atom from each of the two chains that meet in a crossing.
+    A chain is the tree of atoms that follow (sign 1) or oppose (sign −1) one spin, and a link cuts
+    it into the sides 1 and −1. ``spin`` is its value before the flip, or 0 for the mean of both,
+    which local detunings can reach. The repulsion on an atom is a linear form in the terms (1, the
+    spins and their products). Their worst values, each times this spin, are left in
+    ``term_values``.
     """
-    spins, sides, signs, own = fit.spins, fit.sides[bond], fit.signs, 0
-    # The links after the bonds pass through a crossing, whose hold is taken as a constant.
-    cost = _CROSSING_HOLD if bond >= fit.state.bonds else 0.0
-    for term in range(len(spins)):
-        spins[term] = 0.0
-    for a in range(fit.state.atoms):
+    values, sides, signs, own_term = fit.term_values, fit.link_sides[link], fit.signs, 0
+    # The links after the bonds pass through a crossing.
+    cost = _CROSSING_BREAK_ENERGY if link >= fit.state.bond_count else 0.0
+    for term in range(len(values)):
+        values[term] = 0.0
+    for a in range(fit.state.atom_count):
         if sides[a] == side:
-            own = fit.terms[a]
-            cost += signs[a] * spin * fit.points[fit.state.atoms, 1]
-            for term in range(len(spins)):
-                spins[term] += signs[a] * fit.fields[a, term]
+            own_term = fit.term_of[a]
+            cost += signs[a] * spin * _detuning(fit)
+            for term in range(len(values)):
+                values[term] += signs[a] * fit.repulsion[a, term]
             for b in range(a):
                 if sides[b] == side:
-                    cost += signs[a] * signs[b] * fit.pairs[a, b].energy
-    for term in range(len(spins)):
-        # `spins` holds each term's field on the side so far, and now gets that term's worst value.
-        worst = spin if term == CONSTANT else 1.0 if term == own or spins[term] > 0 else -1.0
-        cost -= worst * spins[term]
-        spins[term] = worst
-    for crossing in range(len(fit.pins)):
-        first, second = fit.pins[crossing, 0], fit.pins[crossing, 1]
-        # The flip may also gain from the coupling that a crossing on this side carries.
+                    cost += signs[a] * signs[b] * fit.pairs[a, b].interaction
+    for term in range(len(values)):
+        # The term's coefficient in the side's repulsion gives way to the term's worst value.
+        worst = 1.0 if term == own_term or values[term] > 0 else -1.0
+        if term == CONSTANT_TERM:
+            worst = spin
+        cost -= worst * values[term]
+        values[term] = worst
+    for crossing in range(len(fit.crossing_pins)):
+        first, second = fit.crossing_pins[crossing, 0], fit.crossing_pins[crossing, 1]
+        # The flip may also gain from the coupling of two chains that cross on this side.
         if sides[first] == side or sides[second] == side:
-            carried = fit.goal[fit.terms[first], fit.terms[second]].wanted
-            cost -= abs(carried) / (2 * fit.points[fit.state.atoms, 0])
+            carried = fit.targets[fit.term_of[first], fit.term_of[second]].energy
+            cost -= abs(carried) / (2 * blockade_strength(fit))
     return cost
 
 
 @fit_kernel
-def _chain_cost(fit: Fit) -> float:
-    """Return the cost of the links at which breaking a chain takes less energy than `_MARGIN`.
+def _weak_link_cost(fit: Fit) -> float:
+    """Return the cost of the links at which a chain breaks too easily, and add their residuals.
 
-    A chain is the tree of atoms that stands for one variable. A link is an edge of it, and cuts it
-    into the sides −1 and 1. A broken chain is never the ground state if flipping either of its
-    parts back gains energy, so the side that holds better counts. With one detuning, both ways for
-    the parts to disagree are tested. With local detunings, only their mean is.
-    ``sides[bond, a]`` is atom a's side of a link, or 0 in another chain, and ``signs[a]`` is 1 if
-    it follows its variable and −1 if it opposes it. ``uniform`` means one detuning for all atoms.
+    A link cuts the tree of one variable's atoms, whose signs alternate, into the sides −1 and 1. A
+    broken chain is never the ground state if flipping either side back gains energy, so the side
+    that holds better counts.
     """
-    weight, uniform, cost = _MARGIN_WEIGHT * fit.state.rule_weight, fit.state.uniform, 0.0
-    for bond in range(fit.state.links):
-        for kind in range(1 + uniform):
-            # The variable's spin is −1 and then 1 with one detuning, and otherwise 0, for the mean.
-            spin, best, side = (2.0 * kind - 1) * uniform, -math.inf, int64(1)
-            for trial in range(-1, 2, 2):
-                held = _break_cost(fit, bond, trial, trial * spin) if best < _MARGIN else best
-                if held > best:
-                    best, side = held, trial
-            if best >= _MARGIN:
+    weight, cost = _STABILITY_WEIGHT * fit.state.distance_weight, 0.0
+    one_detuning, signs = fit.state.has_one_detuning, fit.signs
+    for link in range(fit.state.link_count):
+        for case in range(1 + one_detuning):
+            # One detuning must hold the spins −1 and 1, and local ones only their mean, 0.
+            spin, best, side = (2.0 * case - 1) * one_detuning, -math.inf, int64(1)
+            for tried_side in range(-1, 2, 2):
+                if best < _STABILITY_MARGIN:
+                    energy = _break_energy(fit, link, tried_side, tried_side * spin)
+                    if energy > best:
+                        best, side = energy, tried_side
+            if best >= _STABILITY_MARGIN:
                 continue
-            # This call restores the better side's worst case in `fit.spins`, for the derivatives.
-            _break_cost(fit, bond, side, side * spin)
-            sides = fit.sides[bond]
-            for a in range(fit.state.atoms):
+            # This call restores the terms' worst values for the better side, for the derivatives.
+            _break_energy(fit, link, side, side * spin)
+            sides = fit.link_sides[link]
+            for a in range(fit.state.atom_count):
                 if sides[a] == side:
-                    _add_field(fit, a, -weight * fit.signs[a])
+                    _add_excitation_derivatives(fit, a, -weight * signs[a])
                     for b in range(a):
                         if sides[b] == side:
-                            _add_interaction(fit, a, b, weight * fit.signs[a] * fit.signs[b])
-            cost += _add_residual(fit, weight * (best - _MARGIN))
+                            _add_interaction_derivatives(fit, a, b, weight * signs[a] * signs[b])
+            cost += _add_residual(fit, weight * (best - _STABILITY_MARGIN))
     return cost
 
 
@@ -442,66 +454,62 @@ def _chain_cost(fit: Fit) -> float:
 def _one_detuning_cost(fit: Fit) -> float:
     """Return the cost of the linear terms' errors, and of the anchors that may not stay excited.
 
-    Both arise only if all atoms share one detuning. A linear term is the mean energy of setting a
-    bit. An anchor is an extra atom that shifts its neighbours' energies, and stays excited if the
-    detuning exceeds its worst repulsion by `_MARGIN`. ``fields[a, t]`` is the repulsion on atom a
-    for each unit of term t: the constant 1 at index 0, and then the spins. Atom a follows
-    (``signs[a]`` is 1) or opposes (−1) the term ``terms[a]``, which for an anchor is the constant.
-    The demand AT_LEAST marks two bits in conflict.
+    Both arise only if all atoms share one detuning. The repulsion on an atom is a linear form in
+    the terms: the constant, and then the spins. An atom's sign is 1 if it follows its spin and −1
+    if it opposes it. An anchor has no spin, and is meant to be excited in every state.
     """
-    atoms, spins, cost = fit.state.atoms, fit.spins, 0.0
-    detuning, fields = fit.points[atoms, 1], fit.fields
-    for term in range(1, len(spins)):
+    atom_count, values, cost = fit.state.atom_count, fit.term_values, 0.0
+    detuning, repulsion = _detuning(fit), fit.repulsion
+    for term in range(1, len(values)):
+        # The linear term is the mean energy of setting this bit, so the other spins count as 0,
+        # but as −1 if they are in conflict with it, which `AT_LEAST` marks.
         energy = 0.0
-        for other in range(len(spins)):
-            # A bit is set only while those in conflict with it are not.
-            spins[other] = (other == CONSTANT) - (fit.goal[term, other].demand == AT_LEAST)
-            for a in range(atoms):
-                if fit.terms[a] == term:
-                    energy += (
-                        fit.signs[a] * spins[other] * (fields[a, other] - detuning * (not other))
-                    )
-        # An error of a field spreads the energies twice as far as that of a coupling.
-        wanted, weight = fit.goal[term, CONSTANT].wanted, 2 * fit.state.fit_weight
-        residual, slope = _misfit(fit, energy, wanted, weight)
-        for a in range(atoms):
-            if fit.terms[a] == term:
-                _add_field(fit, a, slope * fit.signs[a])
+        for other in range(len(values)):
+            is_conflict = fit.targets[term, other].comparison == AT_LEAST
+            values[other] = (other == CONSTANT_TERM) - is_conflict
+            for a in range(atom_count):
+                if fit.term_of[a] == term:
+                    excitation = repulsion[a, other] - detuning * (other == CONSTANT_TERM)
+                    energy += fit.signs[a] * values[other] * excitation
+        # An error of a linear term spreads the energies twice as far as that of a coupling.
+        wanted, weight = fit.targets[term, CONSTANT_TERM].energy, 2 * fit.state.coupling_weight
+        residual, slope = _energy_residual(fit, energy, wanted, weight)
+        for a in range(atom_count):
+            if fit.term_of[a] == term:
+                _add_excitation_derivatives(fit, a, slope * fit.signs[a])
         cost += _add_residual(fit, residual)
-    weight = _MARGIN_WEIGHT * fit.state.rule_weight
-    for anchor in range(atoms):
-        if fit.terms[anchor] == CONSTANT:
-            held = detuning
-            for term in range(len(spins)):
-                spins[term] = math.copysign(1.0, fields[anchor, term])
-                held -= abs(fields[anchor, term])
-            if held < _MARGIN:
-                _add_field(fit, anchor, -weight)
-                cost += _add_residual(fit, weight * (held - _MARGIN))
+    weight = _STABILITY_WEIGHT * fit.state.distance_weight
+    for anchor in range(atom_count):
+        if fit.term_of[anchor] == CONSTANT_TERM:
+            # The detuning must exceed the repulsion in the state where that is largest.
+            margin = detuning
+            for term in range(len(values)):
+                values[term] = math.copysign(1.0, repulsion[anchor, term])
+                margin -= abs(repulsion[anchor, term])
+            if margin < _STABILITY_MARGIN:
+                _add_excitation_derivatives(fit, anchor, -weight)
+                cost += _add_residual(fit, weight * (margin - _STABILITY_MARGIN))
     return cost
 
 
 @kernel(**_OPTIONS, inline="always")
 def total_cost(fit: Fit) -> float:
-    """Return the cost at the current points, and build the normal equations there.
-
-    The strength is a bond's interaction in units of the largest coupling. It is the last unknown
-    but one, kept in the row after the atoms' points, and the last residual draws it to
-    `BEST_STRENGTH`.
-    """
-    # The costs add into these arrays. A term is 1, a spin or a product of two spins. `sums` has the
-    # coupling of each two terms, and both kinds of field the repulsion of each term on each atom.
-    for term in range(len(fit.sums)):
+    """Return the cost at the current points, and build the normal equations there."""
+    # The costs below add into these arrays.
+    for term in range(len(fit.term_couplings)):
         for other in range(term):
-            fit.sums[term, other] = 0.0
-        for atom in range(fit.state.atoms):
-            fit.fields[atom, term] = fit.crossing_fields[atom, term] = 0.0
+            fit.term_couplings[term, other] = 0.0
+        for atom in range(fit.state.atom_count):
+            fit.repulsion[atom, term] = fit.crossing_repulsion[atom, term] = 0.0
     # The normal equations are JᵀJ, with the gradient Jᵀr as one more row.
-    for i in range(fit.state.unknowns + 1):
-        for j in range(fit.state.unknowns):
-            fit.normal[i, j] = 0.0
-    cost = _distance_cost(fit) + _outline_cost(fit) + _coupling_cost(fit) + _chain_cost(fit)
-    if fit.state.uniform:
+    for i in range(fit.state.unknown_count + 1):
+        for j in range(fit.state.unknown_count):
+            fit.normal_equations[i, j] = 0.0
+    cost = (
+        _distance_cost(fit) + _field_of_view_cost(fit) + _coupling_cost(fit) + _weak_link_cost(fit)
+    )
+    if fit.state.has_one_detuning:
         cost += _one_detuning_cost(fit)
-    fit.slopes[fit.state.unknowns - 2] = weight = fit.state.scale_weight
-    return cost + _add_residual(fit, weight * (fit.points[fit.state.atoms, 0] - BEST_STRENGTH))
+    # The last residual draws the blockade strength, the last unknown but one, to its best value.
+    fit.jacobian_row[fit.state.unknown_count - 2] = weight = fit.state.strength_weight
+    return cost + _add_residual(fit, weight * (blockade_strength(fit) - BEST_BLOCKADE_STRENGTH))

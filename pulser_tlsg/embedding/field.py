@@ -20,10 +20,14 @@ Floats: TypeAlias = NDArray[np.float64]
 _ROUNDING = 1e-9
 _DIGITS = 4
 """The decimals of a free atom's coordinates."""
+_MIN_EXCITED_DISTANCE = 1.4
+"""Atoms that are excited together come nearer than this only at a steep cost."""
+_MIN_UNBONDED_DISTANCE = 1.06
+"""The least distance of atoms that are never excited together, but must not be bonded."""
 
 
 class Alignment(NamedTuple):
-    """The best placement of sites in an outline: apply the symmetry, then subtract ``centre``."""
+    """The best placement of sites in a field: apply the symmetry, then subtract ``centre``."""
 
     extent: float
     """The largest `Outline.reach` of a site. The sites fit if it is at most 1."""
@@ -178,6 +182,13 @@ class Geometry:
     outline: Outline | None = None
     narrowest: float = 1.0
 
+    def field_sizes(self) -> tuple[float, float, float]:
+        """Return the radius, half width and half height of the field of view, or else infinity."""
+        if isinstance(self.outline, Rectangle):
+            return math.inf, self.outline.width / 2, self.outline.height / 2
+        radius = self.outline.radius if isinstance(self.outline, Disc) else math.inf
+        return radius, math.inf, math.inf
+
     def stretches(self, points: Floats) -> tuple[float, float]:
         """Return the least and the largest factor on the spacing at which a device takes the atoms.
 
@@ -191,10 +202,22 @@ class Geometry:
             row_distance = np.diff(np.unique(points[:, 1])).min(initial=math.inf)
             least = max(least, self.least_distance / nearest, self.row_gap / row_distance)
         if (outline := self.outline) and len(points) > 1:
-            most = min(most, 1 / outline.reach(points - outline.middle(points)).max())
+            centred = points - outline.middle(points)
+            most = min(most, 1 / outline.reach(centred).max())
         if outline and len(points) > (outline.max_atoms or math.inf):
             most = 0.0
         return float(least), float(most)
+
+
+def least_pair_distance(may_touch: bool, is_exclusive: bool, device_minimum: float) -> float:
+    """Return how near the free search lets two atoms stand, in units of the longest bond.
+
+    They ``may_touch`` if a bond between them is allowed, and are exclusive if they are never
+    excited together. The search's kernels compile this function too.
+    """
+    if may_touch:
+        return device_minimum
+    return _MIN_UNBONDED_DISTANCE if is_exclusive else _MIN_EXCITED_DISTANCE
 
 
 def least_distances(
@@ -220,6 +243,11 @@ def rows_of(heights: Floats, gap: float) -> NDArray[np.intp]:
     order = np.argsort(heights)
     starts_row = np.diff(heights[order], prepend=-np.inf) > gap
     return np.asarray(np.cumsum(starts_row) - 1)[order.argsort()]
+
+
+def row_means(heights: Floats, rows: NDArray[np.intp]) -> Floats:
+    """Return the mean y of each row, given each atom's y and the index of its row."""
+    return np.asarray(np.bincount(rows, heights) / np.bincount(rows))
 
 
 def largest_displacement(wanted: Floats, found: Floats) -> float:

@@ -7,6 +7,7 @@ from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -18,28 +19,27 @@ from scipy.spatial import KDTree
 from pulser_tlsg.embedding.checker import Chain, PlacedGadget
 from pulser_tlsg.embedding.embedding import Embedding
 from pulser_tlsg.embedding.field import (
-    Disc,
     Floats,
     Geometry,
-    Rectangle,
     in_units_of_longest_bond,
+    least_pair_distance,
+    row_means,
     rows_of,
 )
 from pulser_tlsg.embedding.free_moves import (
+    CROSSING_WITH_EDGE,
+    CROSSING_WITHOUT_EDGE,
     NEGATION,
-    WITH_EDGE,
     anneal,
-    joint_templates,
+    gadget_templates,
     template_table,
 )
 from pulser_tlsg.embedding.free_relaxation import (
     COPY,
     EXCLUSIVE,
-    MIN_EXCITED_DISTANCE,
-    MIN_UNBONDED_DISTANCE,
-    Draft,
-    new_draft,
-    relations,
+    SpringLayout,
+    literal_relations,
+    new_layout,
 )
 from pulser_tlsg.embedding.search_tools import LayoutTask, Structs
 from pulser_tlsg.errors import InputError
@@ -47,33 +47,44 @@ from pulser_tlsg.lattice import TRIANGULAR
 
 Indices = NDArray[np.intp]
 
-_MARGIN = 1.003
+_FINAL_SAFETY_FACTOR = 1.003
 """The safety factor on each rule, which covers the springs' yield and a device's rounding."""
 _PAIR_CUTOFF = 4.0
 _STIFFNESSES, _MAX_ITERATIONS = (3.0, 100.0, 3000.0), 150
 _TAIL_SUM_WEIGHT = {False: 0.05, True: 0.3}
 """The weight of the sum of an atom's tails, larger if a uniform layout cannot cancel them."""
 
-_LINEAR_TAIL_PENALTY, _CROSSTALK_PENALTY = 4.0, 10.0
+_TAIL_PENALTY, _CROSSTALK_PENALTY = 4.0, 10.0
 """The cost of a tail, in atoms, is this times the squared distance inside the cutoff."""
-_STRETCH_POWER = 4
+_SPACING_POWER = 4
 """The energy scale falls with the sixth power of the spacing, and the cost counts to the 1.5th."""
 _HEAVY_GADGET_FACTOR = 1.25
 """The factor on the score of a layout whose gadgets take half of the range of detunings."""
 _MIN_QUALITY_FACTOR = 1.25
 
 _ANNEAL_STEPS = 14
-_START_TEMPERATURE, _END_TEMPERATURE, _STRESS_HEATING = 0.95, 0.25, 0.1
+_START_TEMPERATURE, _END_TEMPERATURE, _HEATING_PER_COST = 0.95, 0.25, 0.1
 _END_STIFFNESS, _RIGID_STIFFNESS = 1000.0, 10_000.0
-_ROW_SHARE = 0.2
+_ROW_STIFFNESS_SHARE = 0.2
 """The stiffness of row springs relative to the others. It is low, as each atom has many."""
-_SLACK = 1.005
-_TANGLE_STRESS = 25.0
+_SAFETY_FACTOR = 1.005
+_TANGLED_SPRING_COST = 25.0
+
+
+class _NearPairs(NamedTuple):
+    """The pairs of atoms that are near enough to matter, with an entry for each in every array."""
+
+    first: Indices
+    second: Indices
+    min_distance: Floats
+    max_distance: Floats
+    has_tail: NDArray[np.bool_]
+    """Whether both atoms can be excited together."""
 
 
 @dataclass(frozen=True, eq=False)
-class Refinement:
-    """The final optimisation of a draft's positions, which enforces every rule.
+class TailMinimisation:
+    """The final optimisation of a layout's positions, which enforces every rule.
 
     It minimises the squares of the crosstalk between vertices, and of the tails on each atom.
     The first limits the resolution and the second the energy scale. Crosstalk has a sign, as a
@@ -81,13 +92,13 @@ class Refinement:
 
     Attributes:
         bonds: The pairs of atoms that must touch.
-        rules: The device's rules, in units of the longest bond.
+        geometry: The device's rules, in units of the longest bond.
     """
 
     task: LayoutTask
     atoms: Structs
     bonds: Indices
-    rules: Geometry
+    geometry: Geometry
 
     def points(self) -> Floats:
         """Return the locally optimal positions of the atoms, in units of the longest bond.
@@ -95,93 +106,96 @@ class Refinement:
         The unknowns are each atom's x and each row's y. The rules are enforced by ever stiffer
         springs.
         """
-        rows = self._rows
-        heights = np.bincount(rows, self._start[:, 1]) / np.bincount(rows)
-        unknowns = np.concatenate([self._start[:, 0], heights])
+        heights = row_means(self._start_points[:, 1], self._row_of_atom)
+        unknowns = np.concatenate([self._start_points[:, 0], heights])
         for stiffness in _STIFFNESSES:
             options = {"maxiter": _MAX_ITERATIONS, "ftol": 1e-9}
             unknowns = minimize(
-                self._cost, unknowns, args=stiffness, method="L-BFGS-B", jac=True, options=options
+                self._cost_and_gradient,
+                unknowns,
+                args=stiffness,
+                method="L-BFGS-B",
+                jac=True,
+                options=options,
             ).x
-        points = self._unpacked(unknowns)
+        points = self._points_from(unknowns)
         lengths = np.linalg.norm(np.subtract(*points[self.bonds.T]), axis=1)
         return in_units_of_longest_bond(points, lengths)
 
     @cached_property
-    def _start(self) -> Floats:
+    def _start_points(self) -> Floats:
         """The x and y of each atom before the refinement."""
         return np.column_stack([self.atoms["x"], self.atoms["y"]])
 
     @cached_property
-    def _rows(self) -> Indices:
+    def _row_of_atom(self) -> Indices:
         """The index of each atom's y among the unknown heights. The atoms of a row share one.
 
         ``row_gap`` is the device's least distance between rows. If it is 0, there is no such rule
         and each atom has its own y.
         """
-        if not self.rules.row_gap:
+        if not self.geometry.row_gap:
             return np.arange(len(self.atoms))
-        return rows_of(self.atoms["y"], self.rules.row_gap / 2)
+        return rows_of(self.atoms["y"], self.geometry.row_gap / 2)
 
     @cached_property
-    def _pairs(self) -> tuple[Indices, Indices, Floats, Floats, NDArray[np.bool_]]:
-        """The nearby pairs: atoms i and j, their distance's bounds, and whether a tail acts.
-
-        The five arrays have one entry for each pair: i, j, the least and the greatest allowed
-        distance, and whether both atoms can be excited together.
-        """
+    def _near_pairs(self) -> _NearPairs:
+        """The pairs of atoms that are bonded or start near each other, with their bounds."""
         bonds = {(min(bond), max(bond)) for bond in self.bonds.tolist()}
-        pairs = sorted(KDTree(self._start).query_pairs(_PAIR_CUTOFF) | bonds)
+        pairs = sorted(KDTree(self._start_points).query_pairs(_PAIR_CUTOFF) | bonds)
         i, j = np.array(pairs, dtype=np.intp).reshape(-1, 2).T
-        implied_literals, copy = self.atoms["implied_literals"], self.atoms["kind"] == COPY
-        # An excited atom implies that up to two vertices are chosen or not: its literals. A pair is
-        # EXCLUSIVE, the highest relation, if any two of those contradict each other.
-        relation = relations(self.task)[
-            implied_literals[i][:, :, None], implied_literals[j][:, None]
-        ].max(axis=(1, 2))
-        bonded = np.array([pair in bonds for pair in pairs], dtype=bool)
-        has_tail = (relation != EXCLUSIVE) & ~bonded
-        least = self.rules.least_distance * _MARGIN
-        # Bonded atoms, and two copies (atoms excited if their vertex is chosen) that exclude each
-        # other, may come as near as the device allows. A bond is at most 1 long.
-        lower = np.select(
-            [has_tail, bonded | copy[i] & copy[j]],
-            [MIN_EXCITED_DISTANCE, least],
-            MIN_UNBONDED_DISTANCE,
+        literals, is_copy = self.atoms["implied_literals"], self.atoms["kind"] == COPY
+        # An excited atom implies two literals, such as "vertex v is chosen". A pair is EXCLUSIVE,
+        # the highest relation, if any two of those contradict each other.
+        relations = literal_relations(self.task)[literals[i][:, :, None], literals[j][:, None]]
+        exclusive = relations.max(axis=(1, 2)) == EXCLUSIVE
+        is_bond = np.array([pair in bonds for pair in pairs], dtype=bool)
+        # Copies of adjacent vertices may touch even where no bond is needed.
+        may_touch = is_bond | (is_copy[i] & is_copy[j] & exclusive)
+        device_minimum = self.geometry.least_distance * _FINAL_SAFETY_FACTOR
+        least = map(
+            least_pair_distance, may_touch.tolist(), exclusive.tolist(), repeat(device_minimum)
         )
-        return i, j, lower, np.where(bonded, 1.0, np.inf), has_tail
+        return _NearPairs(
+            i,
+            j,
+            min_distance=np.fromiter(least, np.float64),
+            max_distance=np.where(is_bond, 1.0, np.inf),
+            has_tail=~exclusive & ~is_bond,
+        )
 
     @cached_property
-    def _crosstalk(self) -> sparse.csr_array:
+    def _tails_to_crosstalk(self) -> sparse.csr_array:
         """The matrix from the 1/r⁶ tails of atom pairs to the unwanted couplings of vertex pairs.
 
-        It has a column for each nearby pair of atoms (``first``, ``second``), which has a tail if
-        both can be excited together, and a row for each two non-adjacent vertices that some tail
-        couples. An entry is the product of the two atoms' slopes, a slope being the change in an
-        atom's occupation when the vertex is chosen.
+        It has a column for each near pair of atoms, and a row for each two non-adjacent vertices
+        that some tail couples. An entry is the product of the two atoms' slopes, a slope being the
+        change in an atom's occupation when the vertex is chosen.
         """
         slopes = [
-            self._slopes(implied_literals)
+            self._occupation_slopes(implied_literals)
             for implied_literals in self.atoms["implied_literals"].tolist()
         ]
-        first, second, _, _, has_tail = self._pairs
+        pairs = self._near_pairs
         rows: dict[frozenset[int], int] = defaultdict(lambda: len(rows))
         entries = [
             (a * b, rows[frozenset((u, v))], pair)
-            for pair in np.flatnonzero(has_tail).tolist()
-            for u, a in slopes[first[pair]]
-            for v, b in slopes[second[pair]]
+            for pair in np.flatnonzero(pairs.has_tail).tolist()
+            for u, a in slopes[pairs.first[pair]]
+            for v, b in slopes[pairs.second[pair]]
             if u != v and not self.task.adjacent[u, v]
         ]
         values, *indices = np.array(entries).reshape(-1, 3).T
-        return sparse.csr_array((values, np.array(indices, int)), shape=(len(rows), len(first)))
+        return sparse.csr_array(
+            (values, np.array(indices, int)), shape=(len(rows), len(pairs.first))
+        )
 
     @cached_property
-    def _crosstalk_transposed(self) -> sparse.csr_array:
-        """The transposed map from 1/r⁶ tails to unwanted couplings, cached for the gradient."""
-        return self._crosstalk.T.tocsr()
+    def _crosstalk_to_tails(self) -> sparse.csr_array:
+        """The transpose of the matrix from 1/r⁶ tails to crosstalk, cached for the gradient."""
+        return self._tails_to_crosstalk.T.tocsr()
 
-    def _slopes(self, implied_literals: list[int]) -> list[tuple[int, float]]:
+    def _occupation_slopes(self, implied_literals: list[int]) -> list[tuple[int, float]]:
         """Return each vertex that an atom depends on, with the mean slope of its occupation.
 
         The atom's excitation implies the literals: 2v + 1 if vertex v is chosen, 2v if not, and any
@@ -197,13 +211,13 @@ class Refinement:
         free_pair = len(known) == 2 and not self.task.adjacent[known[0][0], known[1][0]]
         return [(vertex, (2 * chosen - 1) / (1 + free_pair)) for vertex, chosen in known]
 
-    def _unpacked(self, unknowns: Floats) -> Floats:
+    def _points_from(self, unknowns: Floats) -> Floats:
         """Return positions from a vector of each atom's x, then the y of each row of atoms."""
         return np.column_stack(
-            [unknowns[: len(self.atoms)], unknowns[len(self.atoms) :][self._rows]]
+            [unknowns[: len(self.atoms)], unknowns[len(self.atoms) :][self._row_of_atom]]
         )
 
-    def _cost(self, unknowns: Floats, stiffness: float) -> tuple[float, Floats]:
+    def _cost_and_gradient(self, unknowns: Floats, stiffness: float) -> tuple[float, Floats]:
         """Return the cost and its gradient, for the unknowns: each atom's x and then each row's y.
 
         It sums the squares of the crosstalk, which 1/r⁶ tails put between non-adjacent vertices,
@@ -211,74 +225,71 @@ class Refinement:
         distance, on atoms outside the field of view, and on rows that are too near. The atoms of a
         row share one y, and lengths are in longest bonds.
         """
-        points, count = self._unpacked(unknowns), len(self.atoms)
-        i, j, lower, upper, has_tail = self._pairs
+        points, count = self._points_from(unknowns), len(self.atoms)
+        i, j, min_distance, max_distance, has_tail = self._near_pairs
         x, y = points.T
         dx, dy = x[i] - x[j], y[i] - y[j]
         distances = np.sqrt(dx * dx + dy * dy) + 1e-9
-        violations = distances - np.minimum(np.maximum(distances, lower), upper)
+        violations = distances - np.minimum(np.maximum(distances, min_distance), max_distance)
         # The least distance of a pair with a tail is no hard rule, so its spring stays soft.
         springs = np.where(has_tail, _STIFFNESSES[0], stiffness) * violations
         squares = np.maximum(distances, 1.0) ** 2
         tails = has_tail / (squares * squares * squares)
-        crosstalk, weight = self._crosstalk @ tails, _TAIL_SUM_WEIGHT[self.task.uniform]
+        crosstalk, weight = self._tails_to_crosstalk @ tails, _TAIL_SUM_WEIGHT[self.task.uniform]
         tail_sums = np.bincount(i, tails, count) + np.bincount(j, tails, count)
         cost = (crosstalk**2).sum() + weight * (tail_sums**2).sum() + (springs * violations).sum()
 
         # Half the derivative in each pair's tail, and from it the derivative in its distance.
-        by_tail = self._crosstalk_transposed @ crosstalk + weight * (tail_sums[i] + tail_sums[j])
+        by_tail = self._crosstalk_to_tails @ crosstalk + weight * (tail_sums[i] + tail_sums[j])
         slopes = (2 * springs - 12 * by_tail * tails / distances) / distances
         forces = dx * slopes, dy * slopes
         gradient = np.array([np.bincount(i, f, count) - np.bincount(j, f, count) for f in forces])
         outside = self._boundary_violation(points)
         gradient = gradient + 2 * stiffness * outside.T
-        row_gradient = np.bincount(self._rows, gradient[1]).astype(float)
+        row_gradient = np.bincount(self._row_of_atom, gradient[1]).astype(float)
         cost += stiffness * (outside**2).sum()
-        if self.rules.row_gap:
+        if self.geometry.row_gap:
             # The amount by which each two successive rows are nearer than the row gap.
-            short = np.maximum(self.rules.row_gap * _MARGIN - np.diff(unknowns[count:]), 0)
+            short = np.maximum(
+                self.geometry.row_gap * _FINAL_SAFETY_FACTOR - np.diff(unknowns[count:]), 0
+            )
             row_gradient = row_gradient + 2 * stiffness * np.diff(short, prepend=0, append=0)
             cost += stiffness * (short**2).sum()
         return float(cost), np.concatenate([gradient[0], row_gradient])
 
     def _boundary_violation(self, points: Floats) -> Floats:
-        """Return the vector by which each point lies outside the field of view, or 0 inside it.
-
-        The field is taken to be smaller by the safety factor `_MARGIN`.
-        """
-        outline = self.rules.outline
-        return (
-            np.zeros_like(points)
-            if outline is None
-            else points - outline.pulled_in(points * _MARGIN) / _MARGIN
-        )
+        """Return the vector by which each point lies outside the slightly shrunk field of view."""
+        if self.geometry.outline is None:
+            return np.zeros_like(points)
+        inside = self.geometry.outline.pulled_in(points * _FINAL_SAFETY_FACTOR)
+        return points - inside / _FINAL_SAFETY_FACTOR
 
 
-SOFT, FIRM, STIFF, RIGID = 5.0, 15.0, 80.0, 2000.0
+SOFT_SPRINGS, FIRM_SPRINGS, STIFF_SPRINGS, RIGID_SPRINGS = 5.0, 15.0, 80.0, 2000.0
 """The stiffness at which an anneal starts. Soft springs let chains pass through each other, but
 only stiff ones keep a dense graph from collapsing into a clump that cannot be untangled."""
 
 
 class Run(NamedTuple):
-    """A draft's atoms, the settings under which they are annealed, and the resulting score."""
+    """A trial layout's atoms, the settings of their anneal, and the resulting score."""
 
     atoms: Structs
-    stretch: float
-    """The factor on the spacing."""
-    tail_weight: float
-    """The factor on the penalties of tails."""
-    short_bonds: bool
+    spacing_factor: float
+    """The spacing on the device, relative to that at which it anneals best."""
+    small_crossings: bool
     """Whether its crossings are the wheel and the square, or the lattice's."""
-    stiffness: float = FIRM
+    stiffness: float
     """The stiffness of the springs at the start of its anneal."""
+    tail_weight: float = 1.0
+    """The factor on the penalties of tails."""
     score: float = math.inf
     """A cost that can be compared between runs, whatever their settings. Less is better."""
-    exceeds_outline: bool = False
+    exceeds_field: bool = False
 
     @property
     def is_untangled(self) -> bool:
         """Whether no atom of this layout is under much strain from the springs on its distances."""
-        return bool(self.atoms["stress"].max() < _TANGLE_STRESS)
+        return bool(self.atoms["spring_cost"].max() < _TANGLED_SPRING_COST)
 
 
 @dataclass(frozen=True)
@@ -301,26 +312,26 @@ class Annealer:
         rng: np.random.Generator,
         report: Callable[[int], None],
     ) -> Run:
-        """Return an off-lattice layout, ``run``, after simulated annealing and with its score.
+        """Return a trial layout after ``work`` steps of simulated annealing, with its score.
 
-        Springs enforce the distances between atoms, and stiffen as it cools. ``kept`` and ``best``
-        hold the last accepted and the cheapest atoms. ``report`` is told each step's work.
+        Springs enforce the distances between atoms, and stiffen as it cools. ``report`` is told of
+        the steps as they are spent.
         """
-        draft = self._draft(run, rng)
-        state, kept, best = draft.state, draft.atoms.copy(), draft.atoms.copy()
+        layout = self._spring_layout(run, rng)
+        state, accepted, best = layout.state, layout.atoms.copy(), layout.atoms.copy()
         # A move runs hotter where the springs are strained, so that tangles can come undone.
-        state["stress_heating"] = _STRESS_HEATING
+        state["heating_per_cost"] = _HEATING_PER_COST
         first, last = run.stiffness, max(run.stiffness, _END_STIFFNESS)
         for step in range(_ANNEAL_STEPS):
             progress = step / (_ANNEAL_STEPS - 1)
             state["stiffness"] = round(first * (last / first) ** progress, 3)
-            state["row_stiffness"] = state["stiffness"] * _ROW_SHARE * progress
+            state["row_stiffness"] = state["stiffness"] * _ROW_STIFFNESS_SHARE * progress
             state["temperature"] = _START_TEMPERATURE + progress * (
                 _END_TEMPERATURE - _START_TEMPERATURE
             )
-            anneal(draft, kept, best, work // _ANNEAL_STEPS)
+            anneal(layout, accepted, best, work // _ANNEAL_STEPS)
             report(work // _ANNEAL_STEPS)
-        return self._scored(run._replace(atoms=best[: state["best_count"]]))
+        return self._scored(run._replace(atoms=best[: state["best_atom_count"]]))
 
     def to_embedding(self, run: Run) -> Embedding | None:
         """Return an annealed layout as a checked embedding, after refining its positions.
@@ -328,127 +339,114 @@ class Annealer:
         The result is None if it breaks a rule, or if atoms that are excited together stand too
         near.
         """
-        draft = self._rigidly_relaxed(run)
-        springs = draft.bonds[: draft.state["bond_count"]]
+        layout = self._rigidly_relaxed(run)
+        springs = layout.bonds[: layout.state["bond_count"]]
         # A spring names its atoms by the index of their x in the flat list x0, y0, x1, y1, …
         bonds = np.column_stack([springs["i"], springs["j"]]).astype(np.intp) // 2
-        atoms = draft.atoms[: len(run.atoms)]
-        points = Refinement(self.task, atoms, bonds, self._rules(run)).points()
+        atoms = layout.atoms[: len(run.atoms)]
+        points = TailMinimisation(self.task, atoms, bonds, self._geometry_for(run)).points()
         try:
-            layout = self._embedding(run._replace(atoms=atoms), points)
+            embedding = self._embedding(run._replace(atoms=atoms), points)
         except InputError:
             return None
         # The quality factor is the least distance of atoms excited together, in longest bonds.
-        return layout if layout.quality_factor > _MIN_QUALITY_FACTOR else None
+        return embedding if embedding.quality_factor > _MIN_QUALITY_FACTOR else None
 
     def _scored(self, run: Run) -> Run:
         """Return an annealed layout with its score, and whether it exceeds the field of view.
 
-        The score is its cost under rigid springs. That is raised if ``stretch``, the factor on the
-        spacing, differs from 1, and for gadgets with heavy weights, since both lower the usable
-        energy scale.
+        The score is its cost under rigid springs. That is raised if the spacing is not the device's
+        best, and for gadgets with heavy weights, since both lower the usable energy scale.
         """
-        draft = self._rigidly_relaxed(run)
-        atoms = draft.atoms[: len(run.atoms)].copy()
-        outline, points = self._rules(run).outline, np.column_stack([atoms["x"], atoms["y"]])
+        layout = self._rigidly_relaxed(run)
+        atoms = layout.atoms[: len(run.atoms)].copy()
+        outline, points = self._geometry_for(run).outline, np.column_stack([atoms["x"], atoms["y"]])
         exceeds = outline is not None and bool(outline.reach(points).max() > 1)
-        score = float(draft.state["best_cost"]) * max(run.stretch, 1) ** _STRETCH_POWER
-        # The kinds are numbered: copy, negation, crossing with an edge, crossing without one. Those
-        # above this one have heavy atoms, which take up the range of detunings. ``short_bonds``
-        # selects small crossings, of which the one with an edge is light.
-        lightest = WITH_EDGE if run.short_bonds else NEGATION
-        if atoms["kind"].max() > lightest and not self.task.uniform:
+        score = float(layout.state["best_cost"]) * max(run.spacing_factor, 1) ** _SPACING_POWER
+        # Every crossing has heavy atoms, but for the small one with an edge.
+        heavy_kinds = [CROSSING_WITHOUT_EDGE] + (
+            [] if run.small_crossings else [CROSSING_WITH_EDGE]
+        )
+        if np.isin(atoms["kind"], heavy_kinds).any() and not self.task.uniform:
             score *= _HEAVY_GADGET_FACTOR
         # Narrowing the spacing raises the tails, but no longer the detunings.
-        score /= min(run.stretch, 1) ** _STRETCH_POWER
-        return run._replace(atoms=atoms, score=round(score, 6), exceeds_outline=exceeds)
+        score /= min(run.spacing_factor, 1) ** _SPACING_POWER
+        return run._replace(atoms=atoms, score=round(score, 6), exceeds_field=exceeds)
 
-    def _rigidly_relaxed(self, run: Run) -> Draft:
+    def _rigidly_relaxed(self, run: Run) -> SpringLayout:
         """Return an off-lattice layout's working arrays, with its distances enforced stiffly.
 
         The weight of the 1/r⁶ tails is reset to 1, so that the costs of all layouts compare.
         """
-        draft = self._draft(run._replace(tail_weight=1.0), np.random.default_rng(0))
-        kept = draft.atoms.copy()
+        layout = self._spring_layout(run._replace(tail_weight=1.0), np.random.default_rng(0))
+        accepted = layout.atoms.copy()
         for stiffness in (_RIGID_STIFFNESS / 3, _RIGID_STIFFNESS, _RIGID_STIFFNESS):
-            draft.state["stiffness"] = stiffness
-            draft.state["row_stiffness"] = stiffness * _ROW_SHARE
+            layout.state["stiffness"] = stiffness
+            layout.state["row_stiffness"] = stiffness * _ROW_STIFFNESS_SHARE
             # With a work of 0 there are no moves, but only one relaxation of all atoms' springs. So
             # one scratch array serves for both the last accepted and the best layout.
-            anneal(draft, kept, kept, 0)
-        return draft
+            anneal(layout, accepted, accepted, work=0)
+        return layout
 
-    def _rules(self, run: Run) -> Geometry:
-        """Return the device's limits on positions, in the units of one layout.
-
-        Its spacing on the device is ``run.stretch`` times the usual, so the limits shrink by that.
-        """
+    def _geometry_for(self, run: Run) -> Geometry:
+        """Return the device's limits on positions, in units of the spacing that a run uses."""
         geometry, outline = self.geometry, self.geometry.outline
         return Geometry(
-            least_distance=geometry.least_distance / run.stretch,
-            row_gap=geometry.row_gap / run.stretch,
-            outline=outline and outline.scaled(1 / run.stretch),
+            least_distance=geometry.least_distance / run.spacing_factor,
+            row_gap=geometry.row_gap / run.spacing_factor,
+            outline=outline and outline.scaled(1 / run.spacing_factor),
         )
 
-    def _draft(self, run: Run, rng: np.random.Generator) -> Draft:
-        """Return the arrays for annealing an off-lattice layout, with the device's rules set.
+    def _spring_layout(self, run: Run, rng: np.random.Generator) -> SpringLayout:
+        """Return the arrays for annealing a run's atoms, with its settings and the device's rules.
 
-        ``run`` has the starting atoms and this anneal's settings. The templates are the shapes of
-        the gadgets that it may insert. The least distances get a small safety factor, and the
-        penalties are on the 1/r⁶ tails between atoms that are excited together.
+        The templates are the shapes of the gadgets that it may insert. The penalties are on the
+        1/r⁶ tails that detunings can cancel, and on the crosstalk that they cannot.
         """
-        templates = template_table(self.task.uniform, run.short_bonds)
-        draft, rules = new_draft(self.task, templates, run.atoms, rng), self._rules(run)
-        state, outline = draft.state, rules.outline
-        state["min_distance"] = rules.least_distance * _SLACK
-        state["row_gap"] = rules.row_gap * _SLACK
+        templates = template_table(uniform=self.task.uniform, small_crossings=run.small_crossings)
+        layout, geometry = new_layout(self.task, templates, run.atoms, rng), self._geometry_for(run)
+        state = layout.state
+        state["min_distance"] = geometry.least_distance * _SAFETY_FACTOR
+        state["row_gap"] = geometry.row_gap * _SAFETY_FACTOR
         tail_weight = self.task.tail_penalty * run.tail_weight
-        state["linear_tail_penalty"] = tail_weight * _LINEAR_TAIL_PENALTY
+        state["tail_penalty"] = tail_weight * _TAIL_PENALTY
         state["crosstalk_penalty"] = tail_weight * _CROSSTALK_PENALTY
-        state["radius"] = outline.radius if isinstance(outline, Disc) else math.inf
-        sides = (
-            (outline.width, outline.height) if isinstance(outline, Rectangle) else (math.inf,) * 2
-        )
-        state["half_width"], state["half_height"] = np.divide(sides, 2)
+        sizes = geometry.field_sizes()
+        state["field_radius"], state["field_half_width"], state["field_half_height"] = sizes
         state["max_atoms"] = self.max_atoms
-        return draft
+        return layout
 
-    def _embedding(self, run: Run, points: NDArray[np.float64]) -> Embedding:
+    def _embedding(self, run: Run, points: Floats) -> Embedding:
         """Return the checked embedding of annealed atoms at these points, numbered row by row.
 
-        An atom copies a vertex, negates it, or lies inside a crossing, whose first inner atom, at
-        slot 0, lists the pins: two for each vertex. An excited copy of vertex v implies the literal
-        2v + 1, and a negation 2v.
+        An atom copies a vertex, negates it, or lies inside a crossing, whose first inner atom lists
+        the pins: two for each vertex.
         """
         atoms, order = run.atoms, np.lexsort(points.T)
-        number = np.argsort(order)
-
-        def chain_part(kind: int, vertex: int) -> tuple[int, ...]:
-            """Return the new indices of a vertex's atoms of one kind, COPY or NEGATION.
-
-            ``number`` maps an atom's index in ``atoms`` to its index in the embedding.
-            """
-            # An excited atom implies 2v + 1 if it means that v is chosen, and 2v if it means not.
-            found = (atoms["kind"] == kind) & (atoms["implied_literals"][:, 0] // 2 == vertex)
-            return tuple(sorted(number[found].tolist()))
-
-        gadgets = []
-        for head in np.flatnonzero((atoms["kind"] > NEGATION) & (atoms["slot"] == 0)):
-            template = joint_templates(self.task.uniform, run.short_bonds)[atoms["kind"][head]]
-            inner = number[head : head + len(template.implied_literals)]
-            pins = number[atoms["pins"][head]]
+        number, kinds = np.argsort(order), atoms["kind"]
+        # An excited copy of vertex v implies the literal 2v + 1, and a negation 2v.
+        vertex_of, chains = atoms["implied_literals"][:, 0] // 2, []
+        for vertex in range(self.task.vertex_count):
+            copies = sorted(number[(kinds == COPY) & (vertex_of == vertex)].tolist())
+            negations = sorted(number[(kinds == NEGATION) & (vertex_of == vertex)].tolist())
+            chains.append(Chain(tuple(copies), tuple(negations)))
+        templates = gadget_templates(uniform=self.task.uniform, small_crossings=run.small_crossings)
+        in_crossing, gadgets = (kinds != COPY) & (kinds != NEGATION), []
+        for start in np.flatnonzero(in_crossing & (atoms["index_in_gadget"] == 0)):
+            template = templates[kinds[start]]
+            inner = number[start : start + len(template.implied_literals)]
+            pins = number[atoms["pins"][start]]
             members = (*inner.tolist(), *pins.tolist())
             # The pins are stored wire by wire, but a gadget lists them in order around it.
             cyclic_pins = tuple(pins[[0, 2, 1, 3]].tolist())
             gadgets.append(PlacedGadget(template.name, members, template.weights, cyclic_pins))
-        vertices = range(self.task.vertex_count)
         # A layout off the lattice has positions and no sites, so its lattice is only nominal.
         return Embedding(
             lattice=TRIANGULAR,
-            vertices=tuple(vertices),
+            vertices=tuple(range(self.task.vertex_count)),
             edges=tuple(self.task.edges),
             sites=(),
-            chains=tuple(Chain(chain_part(COPY, v), chain_part(NEGATION, v)) for v in vertices),
+            chains=tuple(chains),
             gadgets=tuple(gadgets),
             method="compact",
             uniform=self.task.uniform,

@@ -14,9 +14,10 @@ import heapq
 import math
 import random
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from itertools import islice, pairwise, product
-from typing import TypeAlias
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import islice, product
+from typing import NamedTuple, TypeAlias
 
 import networkx as nx
 import numpy as np
@@ -24,16 +25,21 @@ from numpy.typing import NDArray
 
 from pulser_tlsg.embedding.compact.planarizer import start_points
 from pulser_tlsg.embedding.embedding import Embedding
-from pulser_tlsg.embedding.free_moves import NEGATION, WITH_EDGE, WITHOUT_EDGE, add_joint
-from pulser_tlsg.embedding.free_relaxation import ATOM, COPY, new_draft
-from pulser_tlsg.embedding.search_tools import LayoutTask, Structs
+from pulser_tlsg.embedding.field import Floats
+from pulser_tlsg.embedding.free_moves import (
+    CROSSING_WITH_EDGE,
+    CROSSING_WITHOUT_EDGE,
+    NEGATION,
+    NO_PIN,
+    add_gadget,
+)
+from pulser_tlsg.embedding.free_relaxation import ATOM, COPY, new_layout
+from pulser_tlsg.embedding.search_tools import LayoutTask, Struct, Structs
 
 Edge: TypeAlias = tuple[int, int]
-_Corner: TypeAlias = tuple[int, int]
-"""A node, and the neighbour after which the corner lies in the node's rotation."""
 
-CROSSING = -1
-"""The owner of a node that is a crossing."""
+CROSSING_NODE = -1
+"""What stands in place of a vertex at a node that is a crossing."""
 
 _ROUTINGS_PER_SUBGRAPH = 6
 _EDGE_DISCOUNT = 0.4
@@ -41,23 +47,30 @@ _EDGE_DISCOUNT = 0.4
 _EQUALIZING_ROUNDS = 12
 
 
+class _Corner(NamedTuple):
+    """The corner of a face at a node, after one neighbour in the node's cyclic order."""
+
+    node: int
+    after: int
+
+
 @dataclass
 class CrossingPlan:
     """A connected plane graph whose nodes are the segments of chains, and their crossings.
 
     Attributes:
-        owners: The vertex of each node, or `CROSSING`. Node v is the first segment of vertex v.
-        rotations: Each node's neighbours in cyclic order. Those of a crossing are four segments,
-            of which opposite ones have one owner. Neighbouring segments are in contact.
+        vertex_of_node: It is `CROSSING_NODE` for a crossing. Node v is vertex v's first segment.
+        cyclic_neighbours: Each node's neighbours in cyclic order. Those of a crossing are four
+            segments, of which opposite ones have one vertex. Neighbouring segments are in contact.
     """
 
-    owners: list[int]
-    rotations: list[list[int]]
+    vertex_of_node: list[int]
+    cyclic_neighbours: list[list[int]]
 
     @property
     def crossings(self) -> list[int]:
         """The nodes at which two chains of atoms cross, and which so belong to no one vertex."""
-        return [node for node, owner in enumerate(self.owners) if owner == CROSSING]
+        return [node for node, vertex in enumerate(self.vertex_of_node) if vertex == CROSSING_NODE]
 
     @property
     def contacts(self) -> list[Edge]:
@@ -67,44 +80,42 @@ class CrossingPlan:
         """
         return [
             (a, b)
-            for a, rotation in enumerate(self.rotations)
-            for b in rotation
-            if a < b and CROSSING not in (self.owners[a], self.owners[b])
+            for a, around in enumerate(self.cyclic_neighbours)
+            for b in around
+            if a < b and CROSSING_NODE not in (self.vertex_of_node[a], self.vertex_of_node[b])
         ]
 
     def faces(self) -> list[list[_Corner]]:
-        """Return the corners of each face, in order.
+        """Return the corners of each face of the plane graph, in order.
 
-        A corner is a node and the neighbour from which the walk around the face arrives. The walk
-        leaves by the next neighbour in that node's rotation.
+        The walk around a face arrives at a node from one neighbour, and leaves by the next.
         """
-        faces, seen = [], set[_Corner]()
-        for start, rotation in enumerate(self.rotations):
-            for previous in rotation:
+        faces, seen = [], set[tuple[int, int]]()
+        for start, neighbours in enumerate(self.cyclic_neighbours):
+            for previous in neighbours:
                 face, node = [], start
                 while (node, previous) not in seen:
                     seen.add((node, previous))
-                    face.append((node, previous))
-                    around = self.rotations[node]
+                    face.append(_Corner(node, previous))
+                    around = self.cyclic_neighbours[node]
                     node, previous = around[(around.index(previous) + 1) % len(around)], node
                 if face:
                     faces.append(face)
         return faces
 
-    def points(self, rng: random.Random) -> NDArray[np.float64]:
+    def points(self, rng: random.Random) -> Floats:
         """Return a point for each node, in a drawing whose mean edge has about the length 1.
 
         It is Tutte's drawing, with a hub in each inner face and a large face outside. Any positive
         weights keep it plane, so long edges get ever more weight, which evens out the lengths.
         """
-        # Each node has an entry in `owners`, and its neighbours in cyclic order in `rotations`.
-        count = len(self.owners)
+        count = len(self.vertex_of_node)
         if count < 3:
             return np.column_stack([np.arange(count), np.zeros(count)])
         faces = [list(dict.fromkeys(node for node, _ in face)) for face in self.faces()]
         # The noise lets any of the larger faces be the outer one.
         outer, *inner = sorted(faces, key=lambda face: -len(face) * rng.uniform(1, 1.6))
-        edges = [(a, b) for a, around in enumerate(self.rotations) for b in around if a < b]
+        edges = [(a, b) for a, around in enumerate(self.cyclic_neighbours) for b in around if a < b]
         spokes = [(node, count + hub) for hub, face in enumerate(inner) for node in face]
         first, second = np.array(edges + spokes).T
         # These are the wanted lengths. A face's radius is about a fifth of its perimeter.
@@ -137,12 +148,12 @@ def crossing_plans(
     graph = nx.empty_graph(vertex_count)
     graph.add_edges_from(edges)
     if nx.is_planar(graph):
-        return [_plan_of(graph)]
+        return [_plan_without_crossings(graph)]
     found = [plan for plan in islice(_random_plans(graph, rng), tries) if plan is not None]
     return sorted(found, key=lambda plan: len(plan.crossings))[:count]
 
 
-def _plan_of(planar: nx.Graph) -> CrossingPlan:
+def _plan_without_crossings(planar: nx.Graph) -> CrossingPlan:
     """Return a planar graph as a plan without crossings: each vertex's neighbours, clockwise."""
     embedding = nx.check_planarity(planar)[1]
     return CrossingPlan(list(planar), [list(embedding.neighbors_cw_order(v)) for v in planar])
@@ -163,23 +174,25 @@ def _random_plans(graph: nx.Graph, rng: random.Random) -> Iterator[CrossingPlan 
             if closes_cycle and not nx.is_planar(planar):
                 planar.remove_edge(u, v)
                 left_out.append((u, v))
-        start = _plan_of(planar)
+        start = _plan_without_crossings(planar)
         for _ in range(_ROUTINGS_PER_SUBGRAPH):
-            plan = CrossingPlan(list(start.owners), [list(around) for around in start.rotations])
-            yield plan if _Router(graph, plan, rng).add_edges(left_out) else None
+            neighbours = [list(around) for around in start.cyclic_neighbours]
+            plan = CrossingPlan(list(start.vertex_of_node), neighbours)
+            yield plan if _EdgeRouter(graph, plan, rng).add_edges(left_out) else None
 
 
-class _Router:
+class _EdgeRouter:
     """A plan under construction, to which edges are added."""
 
     def __init__(self, graph: nx.Graph, plan: CrossingPlan, rng: random.Random) -> None:
-        """Prepare to route a graph's edges through a plan, which is edited in place.
-
-        A plan is a plane graph of where the vertices' chains of atoms cross or touch. ``crossed``
-        gathers the pairs of vertices whose chains have been made to cross.
-        """
+        """Prepare to add a graph's edges to a plane graph of its chains, which changes in place."""
         self.graph, self.plan, self.rng = graph, plan, rng
-        self.crossed: set[frozenset[int]] = set()
+        self.crossed_pairs: set[frozenset[int]] = set()
+
+    @cached_property
+    def _faces(self) -> list[list[_Corner]]:
+        """The corners of each face of the plane graph. Whatever changes the graph deletes this."""
+        return self.plan.faces()
 
     def add_edges(self, edges: Sequence[Edge]) -> bool:
         """Route graph edges through the plane drawing, and return whether each found a path.
@@ -189,42 +202,41 @@ class _Router:
         # Each edge gets a random direction, which decides which of its chains is extended.
         waiting = [edge[:: self.rng.choice((1, -1))] for edge in self.rng.sample(edges, len(edges))]
         while waiting:
-            if not self._extend(*waiting[0]):
+            if not self._extend_chain(*waiting[0]):
                 return False
             waiting = [
-                e for e in waiting if frozenset(e) not in self.crossed and not self._join(*e)
+                e
+                for e in waiting
+                if frozenset(e) not in self.crossed_pairs and not self._add_contact(*e)
             ]
         return True
 
-    def _join(self, u: int, v: int) -> bool:
-        """Put two chains in contact if they share a face, and return whether they do.
-
-        A corner of a face is a node and the neighbour before it, and ``owners`` has each node's
-        chain. The contact is a new edge between a corner of each chain.
-        """
-        owners, faces = self.plan.owners, self.plan.faces()
+    def _add_contact(self, u: int, v: int) -> bool:
+        """Join two vertices' chains by an edge if they share a face, and return whether they do."""
+        vertex_of, faces = self.plan.vertex_of_node, self._faces
         for face in self.rng.sample(faces, len(faces)):
-            ours = [corner for corner in face if owners[corner[0]] == u]
-            theirs = [corner for corner in face if owners[corner[0]] == v]
+            ours = [corner for corner in face if vertex_of[corner.node] == u]
+            theirs = [corner for corner in face if vertex_of[corner.node] == v]
             if ours and theirs:
                 first, second = self.rng.choice(ours), self.rng.choice(theirs)
-                self._attach(first, second[0])
-                self._attach(second, first[0])
+                self._insert_neighbour(first, second.node)
+                self._insert_neighbour(second, first.node)
+                del self._faces
                 return True
         return False
 
-    def _extend(self, u: int, v: int) -> bool:
+    def _extend_chain(self, u: int, v: int) -> bool:
         """Extend chain u by one crossing towards chain v, and return whether a path leads there.
 
-        Dijkstra's search goes from face to face, and each step crosses a segment (a node) of a
-        chain that u has not crossed yet. A corner is a node and the neighbour before it in a face.
-        A path lists its starting corner, and then the corners at which it enters and leaves each
-        segment. Only its first crossing is made, and none if the chains share a face.
+        Dijkstra's search goes from face to face of the plane graph, and each step crosses a segment
+        (a node) of a chain that u has not crossed yet. A path lists its starting corner, and then
+        the corners at which it enters and leaves each segment. Only its first crossing is made, and
+        none if the chains share a face.
         """
-        owners, faces = self.plan.owners, self.plan.faces()
+        vertex_of, faces = self.plan.vertex_of_node, self._faces
         face_of = {corner: number for number, face in enumerate(faces) for corner in face}
         heap: list[tuple[float, int, tuple[_Corner, ...]]] = [
-            (0.0, face_of[corner], (corner,)) for corner in face_of if owners[corner[0]] == u
+            (0.0, face_of[corner], (corner,)) for corner in face_of if vertex_of[corner.node] == u
         ]
         self.rng.shuffle(heap)
         heapq.heapify(heap)
@@ -234,69 +246,93 @@ class _Router:
             if face in reached:
                 continue
             reached.add(face)
-            if any(owners[node] == v for node, _ in faces[face]):
+            if any(vertex_of[node] == v for node, _ in faces[face]):
                 if len(path) > 1:
-                    self._cross(*path[:3])
+                    self._cross_segment(*path[:3])
+                    del self._faces
                 return True
-            passed = {CROSSING, *(owners[node] for node, _ in path)}
-            for node, previous in faces[face]:
-                if owners[node] in passed or frozenset((u, owners[node])) in self.crossed:
+            passed = {CROSSING_NODE, *(vertex_of[node] for node, _ in path)}
+            for entry in faces[face]:
+                vertex = vertex_of[entry.node]
+                if vertex in passed or frozenset((u, vertex)) in self.crossed_pairs:
                     continue
                 # A crossing is cheaper if it also carries an edge. Noise varies the routes.
-                step = 1 - _EDGE_DISCOUNT * self.graph.has_edge(u, owners[node])
-                for other in self.plan.rotations[node]:
-                    total = cost + step + 0.3 * self.rng.random()
-                    onward = (*path, (node, previous), (node, other))
-                    heapq.heappush(heap, (total, face_of[node, other], onward))
+                step = 1 - _EDGE_DISCOUNT * self.graph.has_edge(u, vertex)
+                for other in self.plan.cyclic_neighbours[entry.node]:
+                    total, exit_ = cost + step + 0.3 * self.rng.random(), _Corner(entry.node, other)
+                    heapq.heappush(heap, (total, face_of[exit_], (*path, entry, exit_)))
         return False
 
-    def _attach(self, corner: _Corner, neighbour: int) -> None:
-        """Insert a neighbour into a node's rotation, the cyclic order of its neighbours.
+    def _insert_neighbour(self, corner: _Corner, neighbour: int) -> None:
+        """Insert a neighbour into a node's cyclic order, at the corner of a face."""
+        around = self.plan.cyclic_neighbours[corner.node]
+        around.insert(around.index(corner.after) + 1, neighbour)
 
-        ``corner`` is the node, and the neighbour after which the new one goes.
-        """
-        around = self.plan.rotations[corner[0]]
-        around.insert(around.index(corner[1]) + 1, neighbour)
-
-    def _cross(self, start: _Corner, entry: _Corner, exit_: _Corner) -> None:
+    def _cross_segment(self, start: _Corner, entry: _Corner, exit_: _Corner) -> None:
         """Extend a chain from the corner ``start`` across the segment with the other two corners.
 
-        A segment is a node that stands for a stretch of a chain. A corner is a node and the
-        neighbour after which it lies in the node's rotation, or cyclic order. The segment is cut
-        from ``entry`` to ``exit_``. Three nodes are added: the crossing, the chain's new tip beyond
-        it, and the second half of the cut segment.
+        A segment is a node of the plane graph that stands for a stretch of a chain. It is cut from
+        ``entry`` to ``exit_``. Three nodes are added: the crossing, the chain's new tip beyond it,
+        and the second half of the cut segment.
         """
-        owners, rotations, cut = self.plan.owners, self.plan.rotations, entry[0]
-        crossing, tip, half = range(len(owners), len(owners) + 3)
-        self._attach(start, crossing)
-        around = rotations[cut]
-        turn = around.index(entry[1]) + 1
+        vertex_of, neighbours = self.plan.vertex_of_node, self.plan.cyclic_neighbours
+        cut = entry.node
+        crossing, tip, half = range(len(vertex_of), len(vertex_of) + 3)
+        self._insert_neighbour(start, crossing)
+        around = neighbours[cut]
+        turn = around.index(entry.after) + 1
         around = around[turn:] + around[:turn]
-        split = around.index(exit_[1]) + 1
-        rotations[cut] = [*around[:split], crossing]
+        split = around.index(exit_.after) + 1
+        neighbours[cut] = [*around[:split], crossing]
         for node in around[split:]:
-            rotations[node][rotations[node].index(cut)] = half
-        rotations += [[start[0], cut, tip, half], [crossing], [*around[split:], crossing]]
-        owners += [CROSSING, owners[start[0]], owners[cut]]
-        pair = frozenset((owners[tip], owners[half]))
-        self.crossed.add(pair)
+            neighbours[node][neighbours[node].index(cut)] = half
+        neighbours += [[start.node, cut, tip, half], [crossing], [*around[split:], crossing]]
+        vertex_of += [CROSSING_NODE, vertex_of[start.node], vertex_of[cut]]
+        pair = frozenset((vertex_of[tip], vertex_of[half]))
+        self.crossed_pairs.add(pair)
         # The crossing now carries any edge between the two chains, so their contact is removed.
         for a, b in self.plan.contacts:
-            if {owners[a], owners[b]} == pair:
-                rotations[a].remove(b)
-                rotations[b].remove(a)
+            if {vertex_of[a], vertex_of[b]} == pair:
+                neighbours[a].remove(b)
+                neighbours[b].remove(a)
 
 
-Points = NDArray[np.float64]
 _AREA_PER_VERTEX = 2.0
-_BETWEEN_COMPONENTS = 3.0
-_LINK_LENGTH = 1.8
+_COMPONENT_GAP = 3.0
+_COPY_SPACING = 1.8
 """The distance from one copy of a wire to the next."""
 
 CLUSTER_BOND = 0.5
 """The side of a regular hexagon in which all six atoms touch."""
 _CLUSTER_RADIUS, _WIRE_RADII = 2.6, (1.2, 2.8, 4.4)
 """The distances from the middle of a split clique's clusters, and of the wires between them."""
+
+
+@dataclass
+class _Wires:
+    """The atoms that copy the vertices, before the negations and crossings between them exist."""
+
+    places: list[complex] = field(default_factory=list)
+    vertices: list[int] = field(default_factory=list)
+    neighbouring: list[tuple[int, int]] = field(default_factory=list)
+
+    def add_copy(self, place: complex, vertex: int, *, after: int | None = None) -> int:
+        """Add a copy of a vertex at x + iy, next on a wire ``after`` another. Return its index."""
+        if after is not None:
+            self.neighbouring.append((after, len(self.places)))
+        self.places.append(place)
+        self.vertices.append(vertex)
+        return len(self.places) - 1
+
+    def extend(self, copy: int, goal: complex, *, short_by: float) -> int:
+        """Lay a straight wire from a copy to ``short_by`` before a goal; return its last copy."""
+        start, way = self.places[copy], goal - self.places[copy]
+        length = abs(way) - short_by
+        count = max(round(length / _COPY_SPACING), 0)
+        for step in range(1, count + 1):
+            place = start + way / abs(way) * length * step / count
+            copy = self.add_copy(place, self.vertices[copy], after=copy)
+        return copy
 
 
 def from_positions(task: LayoutTask, rng: np.random.Generator) -> Structs:
@@ -308,7 +344,7 @@ def from_positions(task: LayoutTask, rng: np.random.Generator) -> Structs:
     # Nine edges in ten become at most 1.2 bonds long. The floor bounds the enlargement.
     points *= 1.2 / max(float(np.quantile(lengths, 0.9)), 0.2 / math.sqrt(task.vertex_count))
     points += rng.normal(scale=0.05, size=points.shape)
-    return _new_copies(_randomly_rotated(points, rng), np.arange(task.vertex_count))
+    return _table_of_copies(_randomly_rotated(points, rng), np.arange(task.vertex_count))
 
 
 def from_distances(task: LayoutTask, start: int, rng: np.random.Generator) -> Structs:
@@ -320,10 +356,10 @@ def from_distances(task: LayoutTask, start: int, rng: np.random.Generator) -> St
     graph = task.to_networkx()
     parts = sorted(map(sorted, nx.connected_components(graph)), key=len, reverse=True)
     radii = [math.sqrt(_AREA_PER_VERTEX * (len(part) - 1) / math.pi) for part in parts]
-    width = math.sqrt(sum((2 * radius + _BETWEEN_COMPONENTS) ** 2 for radius in radii))
+    width = math.sqrt(sum((2 * radius + _COMPONENT_GAP) ** 2 for radius in radii))
     points, x, y, height = np.zeros((task.vertex_count, 2)), 0.0, 0.0, 0.0
     for part, radius in zip(parts, radii, strict=True):
-        side = 2 * radius + _BETWEEN_COMPONENTS
+        side = 2 * radius + _COMPONENT_GAP
         if x + side / 2 > width:
             x, y, height = 0.0, y + height, 0.0
         if len(part) > 1:
@@ -333,43 +369,42 @@ def from_distances(task: LayoutTask, start: int, rng: np.random.Generator) -> St
             points[part] = own * radius / math.sqrt(2 * (own**2).sum(axis=1).mean())
         points[part] += (x + side / 2, y + side / 2)
         x, height = x + side, max(height, side)
-    return _new_copies(points - points.mean(axis=0), np.arange(task.vertex_count))
+    return _table_of_copies(points - points.mean(axis=0), np.arange(task.vertex_count))
 
 
 def from_lattice(
-    task: LayoutTask, templates: Structs, layout: Embedding, rng: np.random.Generator
+    task: LayoutTask, templates: Structs, embedding: Embedding, rng: np.random.Generator
 ) -> Structs:
     """Return a lattice layout as a table of atoms, from which an anneal off the lattice starts.
 
-    Its copies, the atoms that are excited if their vertex is chosen, stay where they are. The
-    joints between them are made anew from ``templates``, the ideal shapes. A joint is a gadget or a
-    negation (one atom in the opposite state), and its pins are the copies that it ties together. A
-    lattice gadget with two wires of two pins each becomes a crossing. In any other, the first pin
-    of each wire is joined to each of its other pins by a negation, whose two unused pins are −1.
+    Its copies, the atoms that are excited if their vertex is chosen, stay where they are. Each
+    joint, a gadget or a negation that ties copies (its pins) together, is made anew from the ideal
+    shapes in ``templates``. One with two wires of two pins each becomes a crossing. In any other,
+    the first pin of each wire is tied to each of its other pins by a negation.
     """
-    points = layout.points - layout.points.mean(axis=0)
-    number = {atom: i for i, atom in enumerate(layout.vertex_of_copy)}
-    copies = _new_copies(points[list(number)], np.array(list(layout.vertex_of_copy.values())))
-    # The draft is the anneal's working arrays, and `room` its spare rows for the joints' atoms.
-    draft = new_draft(task, templates, copies, rng, room=3 * len(layout))
-    for joint in layout.joints:
-        wires = [joint.atoms_in(wire) for wire in joint.shape.wires]
+    points = embedding.points - embedding.points.mean(axis=0)
+    number = {atom: i for i, atom in enumerate(embedding.vertex_of_copy)}
+    vertices = np.array(list(embedding.vertex_of_copy.values()))
+    copies = _table_of_copies(points[list(number)], vertices)
+    layout = new_layout(task, templates, copies, rng, spare=3 * len(embedding))
+    for joint in embedding.joints:
+        wires = [joint.atoms_in(mask) for mask in joint.shape.wires]
         if list(map(len, wires)) == [2, 2]:
-            kind = WITH_EDGE if task.adjacent[joint.vertices] else WITHOUT_EDGE
+            kind = _crossing_kind(task, *joint.vertices)
             pins = _best_pin_order(templates[kind], points, *wires)
-            add_joint(draft, kind, *(number[pin] for pin in pins))
+            add_gadget(layout, kind, *(number[pin] for pin in pins))
             continue
         for first, *others in wires:
             for pin in others:
-                add_joint(draft, NEGATION, number[first], number[pin], -1, -1)
-    return draft.atoms[: draft.state["count"]].copy()
+                add_gadget(layout, NEGATION, number[first], number[pin], NO_PIN, NO_PIN)
+    return layout.atoms[: layout.state["atom_count"]].copy()
 
 
 def from_plan(
     task: LayoutTask,
     templates: Structs,
     plan: CrossingPlan,
-    points: Points,
+    points: Floats,
     rng: np.random.Generator,
 ) -> Structs:
     """Return a table of atoms that follows a plan, a plane graph of which chains cross or touch.
@@ -378,38 +413,19 @@ def from_plan(
     vertex, and wires from there to its crossings and the segments that it touches (its contacts).
     ``points`` are the nodes', in longest bonds, and ``templates`` are the gadgets' ideal shapes.
     """
-    places = points @ (1, 1j)
-    segments = [node for node in range(len(places)) if node not in plan.crossings]
-    copies = [(places[node], plan.owners[node]) for node in segments]
-    links: list[tuple[int, int]] = []
-
-    def wire(node: int, goal: complex, short_by: float) -> int:
-        """Lay copies of a node's vertex from it to ``short_by`` before a goal.
-
-        A node is a segment of a vertex's chain, at the complex point ``places[node]``. ``copies``
-        holds each atom's (place, vertex), and starts with one for each of ``segments``. ``links``
-        gets the indices of each two in a row, which a negating atom will join. Return the last's.
-        """
-        end, way = segments.index(node), goal - places[node]
-        length = abs(way) - short_by
-        count = max(round(length / _LINK_LENGTH), 0)
-        for step in range(1, count + 1):
-            place = places[node] + way / abs(way) * length * step / count
-            copies.append((place, plan.owners[node]))
-            links.append((end, len(copies) - 1))
-            end = len(copies) - 1
-        return end
-
+    places, vertex_of, wires = points @ (1, 1j), plan.vertex_of_node, _Wires()
+    segments = [node for node, vertex in enumerate(vertex_of) if vertex != CROSSING_NODE]
+    copy_of = {node: wires.add_copy(places[node], vertex_of[node]) for node in segments}
     for a, b in plan.contacts:
-        wire(a, places[b], short_by=1)
+        wires.extend(copy_of[a], places[b], short_by=1)
     crossings = []
     for node in plan.crossings:
-        first, second, *_ = around = plan.rotations[node]
-        kind = WITH_EDGE if task.adjacent[plan.owners[first], plan.owners[second]] else WITHOUT_EDGE
-        template = templates[kind]
-        radius = np.hypot(*template["points"][template["inner_count"] :][:4].T).mean()
-        crossings.append((kind, [wire(segment, places[node], radius) for segment in around]))
-    return _joined(task, templates, copies, links, crossings, rng)
+        first, second, *_ = around = plan.cyclic_neighbours[node]
+        kind = _crossing_kind(task, vertex_of[first], vertex_of[second])
+        radius = np.hypot(*_template_pins(templates[kind]).T).mean()
+        pins = [wires.extend(copy_of[segment], places[node], short_by=radius) for segment in around]
+        crossings.append((kind, pins))
+    return _atom_table(task, templates, wires, crossings, rng)
 
 
 def from_split_clique(
@@ -423,8 +439,7 @@ def from_split_clique(
     side by side. The other vertices get one copy each, outside the ring. ``templates`` are the
     gadgets' ideal shapes.
     """
-    copies: list[tuple[complex, int]] = []
-    links: list[tuple[int, int]] = []
+    wires = _Wires()
     for index, vertex in enumerate(rng.permutation(clique).tolist()):
         # A group's three wires run in concentric lanes, with lane 0 innermost.
         lane, group = divmod(index, 3)
@@ -435,75 +450,74 @@ def from_split_clique(
         corners = np.array([*half, _WIRE_RADII[lane] * turn, *(half.conj() * turn**2)[::-1]])
         along = np.cumsum([0, *abs(np.diff(corners))])
         # The copies are spaced evenly along the corners' path, which is then turned to its group.
-        stops = np.linspace(0, along[-1], round(along[-1] / _LINK_LENGTH) + 1)
-        links += pairwise(range(len(copies), len(copies) + len(stops)))
-        copies += [(p * turn ** (2 * group), vertex) for p in np.interp(stops, along, corners)]
+        stops = np.linspace(0, along[-1], round(along[-1] / _COPY_SPACING) + 1)
+        copy = None
+        for place in np.interp(stops, along, corners):
+            copy = wires.add_copy(place * turn ** (2 * group), vertex, after=copy)
     for vertex in sorted(set(range(task.vertex_count)) - set(clique)):
-        copies.append(((_WIRE_RADII[-1] + 1) * np.exp(2j * math.pi * rng.random()), vertex))
-    return _joined(task, templates, copies, links, [], rng)
+        wires.add_copy((_WIRE_RADII[-1] + 1) * np.exp(2j * math.pi * rng.random()), vertex)
+    return _atom_table(task, templates, wires, crossings=[], rng=rng)
 
 
-def _joined(
+def _atom_table(
     task: LayoutTask,
     templates: Structs,
-    copies: list[tuple[complex, int]],
-    links: list[tuple[int, int]],
+    wires: _Wires,
     crossings: list[tuple[int, list[int]]],
     rng: np.random.Generator,
 ) -> Structs:
-    """Return a table of atoms with these copies, and the negations and crossings between them.
+    """Return a table of the wires' copies, and of the negations and crossings between them.
 
-    A copy is a place and the vertex that its atom stands for. A link is two copies with a negation,
-    an atom in the opposite state, between them. A crossing is its index in ``templates`` and its
-    four pins, the copies around it in order. A negation has only two pins, so −1 fills the others.
+    A crossing is given as its index in ``templates`` and its four pins, in cyclic order.
     """
-    places, vertices = map(np.array, zip(*copies, strict=True))
-    points = np.column_stack([places.real, places.imag])
-    # The draft, the anneal's working arrays, needs spare rows for the atoms that are added below.
-    room = len(links) + templates["inner_count"].max() * len(crossings)
-    draft = new_draft(task, templates, _new_copies(points, vertices), rng, room)
-    for first, second in links:
-        add_joint(draft, NEGATION, first, second, -1, -1)
+    points = np.column_stack([np.real(wires.places), np.imag(wires.places)])
+    copies = _table_of_copies(points, np.array(wires.vertices))
+    spare = len(wires.neighbouring) + templates["inner_count"].max() * len(crossings)
+    layout = new_layout(task, templates, copies, rng, spare)
+    for first, second in wires.neighbouring:
+        add_gadget(layout, NEGATION, first, second, NO_PIN, NO_PIN)
     for kind, pins in crossings:
-        add_joint(draft, kind, *_best_pin_order(templates[kind], points, pins[::2], pins[1::2]))
-    return draft.atoms[: draft.state["count"]].copy()
+        add_gadget(layout, kind, *_best_pin_order(templates[kind], points, pins[::2], pins[1::2]))
+    return layout.atoms[: layout.state["atom_count"]].copy()
 
 
 def _best_pin_order(
-    template: Structs, points: Points, first: list[int], second: list[int]
+    template: Struct, points: Floats, first: list[int], second: list[int]
 ) -> list[int]:
-    """Return the order of a crossing's pins that distorts the template least.
+    """Return the order of a crossing's four pins that distorts its ideal shape least.
 
-    Pins are the atoms at which wires enter, and ``first`` and ``second`` are those of each wire, as
-    indices into ``points``. The template is the ideal shape: its inner atoms, then its pins.
+    ``first`` and ``second`` are the two pins of each wire, as indices into ``points``.
     """
-    template_pins = template["points"][template["inner_count"] :][:4] @ (1, 1j)
-
-    def misfit(pins: list[int]) -> float:
-        """Return minus the overlap of these atoms with the ideal shape, rotated or mirrored.
-
-        ``pins`` are a crossing's four wire ends, as rows (x, y) of ``points``. ``template_pins``
-        are their ideal places, as complex numbers, so the product's modulus is the overlap at the
-        best rotation.
-        """
-        placed = (points[pins] - points[pins].mean(axis=0)) @ (1, 1j)
-        return -round(
-            float(max(abs(placed @ template_pins), abs(placed @ template_pins.conj()))), 6
-        )
-
+    ideal = np.asarray(_template_pins(template) @ (1, 1j), np.complex128)
     wires = (first, second), (second, first)
-    orders = product(wires, (1, -1), (1, -1))
-    return min((a[::i] + b[::j] for (a, b), i, j in orders), key=misfit)
+    orders = [a[::i] + b[::j] for (a, b), i, j in product(wires, (1, -1), (1, -1))]
+    return max(orders, key=lambda pins: _best_overlap(points[pins], ideal))
 
 
-def _randomly_rotated(points: Points, rng: np.random.Generator) -> Points:
+def _best_overlap(points: Floats, ideal: NDArray[np.complex128]) -> float:
+    """Return the largest inner product of centred points, rotated or mirrored, with ideal ones."""
+    centred = (points - points.mean(axis=0)) @ (1, 1j)
+    return round(float(max(abs(centred @ ideal), abs(centred @ ideal.conj()))), 6)
+
+
+def _template_pins(template: Struct) -> Floats:
+    """Return the x and y of the four pins of a crossing's shape, which follow its inner atoms."""
+    return np.asarray(template["points"][template["inner_count"] :][:4])
+
+
+def _crossing_kind(task: LayoutTask, u: int, v: int) -> int:
+    """Return the kind of gadget in which two vertices cross: with an edge if they are adjacent."""
+    return CROSSING_WITH_EDGE if task.adjacent[u, v] else CROSSING_WITHOUT_EDGE
+
+
+def _randomly_rotated(points: Floats, rng: np.random.Generator) -> Floats:
     """Return the points rotated about the origin by a random angle."""
     rotation = complex(*rng.normal(size=2))
     rotated = (points[:, 0] + 1j * points[:, 1]) * rotation / abs(rotation)
     return np.column_stack([rotated.real, rotated.imag])
 
 
-def _new_copies(points: Points, vertices: NDArray[np.int64]) -> Structs:
+def _table_of_copies(points: Floats, vertices: NDArray[np.int64]) -> Structs:
     """Return a table of atoms with a copy of each of these vertices at its point.
 
     A copy is an atom that is excited when its vertex v is chosen. Its ``implied_literals``, what

@@ -19,10 +19,10 @@ from pulser_tlsg.lattice import TRIANGULAR
 def test_a_plan_is_plane_and_carries_every_edge(graph, crossings):
     (plan,) = crossing_plans(len(graph), list(graph.edges), 1, random.Random(0), tries=12)
     drawing = nx.PlanarEmbedding()
-    drawing.set_data(dict(enumerate(plan.rotations)))
+    drawing.set_data(dict(enumerate(plan.cyclic_neighbours)))
     drawing.check_structure()
-    carried = [plan.rotations[node][:2] for node in plan.crossings] + plan.contacts
-    pairs = {frozenset(plan.owners[node] for node in pair) for pair in carried}
+    carried = [plan.cyclic_neighbours[node][:2] for node in plan.crossings] + plan.contacts
+    pairs = {frozenset(plan.vertex_of_node[node] for node in pair) for pair in carried}
     assert pairs >= set(map(frozenset, graph.edges))
     assert len(plan.crossings) == crossings
 

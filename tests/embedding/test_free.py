@@ -13,8 +13,14 @@ from pulser_tlsg.embedding import EmbedOptions, embed_freely, starts
 from pulser_tlsg.embedding.checker import Chain, PlacedGadget
 from pulser_tlsg.embedding.embedding import numbered_edges
 from pulser_tlsg.embedding.field import Disc, Geometry, Rectangle
-from pulser_tlsg.embedding.free_moves import joint_templates, template_table
-from pulser_tlsg.embedding.free_runs import SOFT, STIFF, Annealer, Refinement, Run
+from pulser_tlsg.embedding.free_moves import gadget_templates, template_table
+from pulser_tlsg.embedding.free_runs import (
+    SOFT_SPRINGS,
+    STIFF_SPRINGS,
+    Annealer,
+    Run,
+    TailMinimisation,
+)
 from pulser_tlsg.embedding.search_tools import LayoutTask
 from pulser_tlsg.embedding.starts import crossing_plans
 from pulser_tlsg.encoding.weighting import chain_weights
@@ -22,6 +28,7 @@ from pulser_tlsg.lattice import TRIANGULAR
 
 pytestmark = pytest.mark.filterwarnings("ignore::pulser_tlsg.TLSGWarning")
 ROOMY = Geometry(0.65, widest=1.3)
+SMALL = template_table(uniform=False, small_crossings=True)
 
 
 def layouts(graph, geometry=ROOMY, effort=0.05, **options):
@@ -68,10 +75,10 @@ def test_neighbours_cross_in_a_wheel_of_equal_weights(uniform):
 
 
 @pytest.mark.parametrize("uniform", [False, True])
-@pytest.mark.parametrize("short_bonds", [False, True])
+@pytest.mark.parametrize("small_crossings", [False, True])
 @pytest.mark.parametrize("adjacent", [False, True])
-def test_each_template_is_a_crossing(uniform, short_bonds, adjacent):
-    template = joint_templates(uniform, short_bonds)[1 if adjacent else 2]
+def test_each_template_is_a_crossing(uniform, small_crossings, adjacent):
+    template = gadget_templates(uniform=uniform, small_crossings=small_crossings)[2 - adjacent]
     atoms = tuple(range(len(template.points)))
     graph = nx.path_graph(2) if adjacent and len(atoms) == 5 else nx.empty_graph(2)
     layout = tlsg.Embedding(
@@ -129,9 +136,10 @@ def test_a_lattice_layout_shrinks_once_it_is_set_free():
     graph = nx.complete_bipartite_graph(3, 3)
     on_lattice = tlsg.embed(graph, method="crossing")
     task, rng = LayoutTask(6, numbered_edges(graph)), np.random.default_rng(0)
-    atoms = starts.from_lattice(task, template_table(False, True), on_lattice, rng)
+    atoms = starts.from_lattice(task, SMALL, on_lattice, rng)
     annealer = Annealer(task, ROOMY)
-    run = annealer.anneal_run(Run(atoms, 1.0, 1.0, True, SOFT), 5 * 10**7, rng, lambda work: None)
+    start = Run(atoms, spacing_factor=1.0, small_crossings=True, stiffness=SOFT_SPRINGS)
+    run = annealer.anneal_run(start, 5 * 10**7, rng, lambda work: None)
     layout = annealer.to_embedding(run)
     assert len(layout) < len(on_lattice) / 2
     assert_stands_for(graph, layout)
@@ -142,9 +150,10 @@ def test_planned_crossings_untangle_a_dense_graph():
     task, shuffler = LayoutTask(9, numbered_edges(graph)), random.Random(0)
     (plan,) = crossing_plans(9, task.edges, 1, shuffler, tries=12)
     points, rng = 2.4 * plan.points(shuffler), np.random.default_rng(0)
-    atoms = starts.from_plan(task, template_table(False, True), plan, points, rng)
+    atoms = starts.from_plan(task, SMALL, plan, points, rng)
     annealer = Annealer(task, ROOMY)
-    run = annealer.anneal_run(Run(atoms, 1.0, 1.0, True, STIFF), 10**8, rng, lambda work: None)
+    start = Run(atoms, spacing_factor=1.0, small_crossings=True, stiffness=STIFF_SPRINGS)
+    run = annealer.anneal_run(start, 10**8, rng, lambda work: None)
     assert len(annealer.to_embedding(run)) < len(tlsg.embed(graph, method="crossing")) / 3
 
 
@@ -160,14 +169,20 @@ def test_a_clique_too_large_for_one_cluster_is_split():
 def test_the_gradient_of_the_refinement_is_that_of_its_cost():
     task, rng = LayoutTask(5, numbered_edges(nx.house_graph())), np.random.default_rng(0)
     rules = Geometry(0.9, row_gap=0.5, outline=Rectangle(2, 2))
-    refinement = Refinement(task, starts.from_distances(task, 0, rng), np.array(task.edges), rules)
-    places = rng.normal(size=5 + refinement._rows.max() + 1)
+    refinement = TailMinimisation(
+        task, starts.from_distances(task, 0, rng), np.array(task.edges), rules
+    )
+    places = rng.normal(size=5 + refinement._row_of_atom.max() + 1)
     steps = 1e-6 * np.eye(len(places))
     slopes = [
-        (refinement._cost(places + s, 7)[0] - refinement._cost(places - s, 7)[0]) / 2e-6
+        (
+            refinement._cost_and_gradient(places + s, 7)[0]
+            - refinement._cost_and_gradient(places - s, 7)[0]
+        )
+        / 2e-6
         for s in steps
     ]
-    assert refinement._cost(places, 7)[1] == pytest.approx(slopes, abs=1e-5)
+    assert refinement._cost_and_gradient(places, 7)[1] == pytest.approx(slopes, abs=1e-5)
 
 
 @pytest.mark.parametrize(("scale", "angle"), [(1, 0), (1e4, 0.3), (0.07, math.pi / 4), (5.5, 2)])

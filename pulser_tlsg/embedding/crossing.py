@@ -405,9 +405,8 @@ def lay_out(
         raise _too_large(f"has {vertex_count:,} vertices", f"{MAX_VERTICES:,}")
     tile_set = tile_set_with("uniform" if uniform else lattice.name, gadgets)
     # Every edge is a full crossing, but for those at the two ends of a row or a column.
-    if (
-        least := (len(edges) - 4 * vertex_count) * tile_set.atom_counts()[CROSSING_WITH_EDGE_TILE]
-    ) > MAX_ATOMS:
+    least = (len(edges) - 4 * vertex_count) * tile_set.atom_counts()[CROSSING_WITH_EDGE_TILE]
+    if least > MAX_ATOMS:
         raise _too_large(f"needs at least {least:,} atoms", f"{MAX_ATOMS:,}")
     blocks = list(_plan_components(vertex_count, edges, tile_set, random.Random(seed)))
     if (atoms := sum(block.atom_count for block in blocks)) > MAX_ATOMS:
@@ -446,9 +445,7 @@ def _plan_components(
         # An isolated vertex is one atom in one cell.
         if len(vertices) == 1:
             tile = TileInRow(row=0, tile=_LONE_VERTEX_TILE, vertex=0)
-            column = Column(
-                vertex=0, junctions=[tile], crossed_rows=0, bypassing_rows=0, empty_rows=0
-            )
+            column = Column(0, [tile], crossed_rows=0, bypassing_rows=0, empty_rows=0)
             yield _Block(vertices, [column], rows=range(1), atom_count=1)
             continue
         place = {vertex: i for i, vertex in enumerate(vertices)}
@@ -485,17 +482,15 @@ def _tiles_in(column: Column, vertex_in_row: dict[int, int]) -> Iterator[TileInR
     for cell in column.junctions:
         vertex_in_row[cell.row] = column.vertex if cell.tile.endswith("E") else cell.vertex
         yield cell
-    for rows, tile in (
-        (column.crossed_rows, CROSSING_TILE),
-        (column.bypassing_rows, ROW_WIRE_TILE),
-    ):
-        yield from (TileInRow(row, tile, vertex_in_row[row]) for row in _set_bits(rows))
-    yield from (
-        TileInRow(row, COLUMN_WIRE_TILE, column.vertex) for row in _set_bits(column.empty_rows)
-    )
+    for row in _positions_of_ones(column.crossed_rows):
+        yield TileInRow(row, CROSSING_TILE, vertex_in_row[row])
+    for row in _positions_of_ones(column.bypassing_rows):
+        yield TileInRow(row, ROW_WIRE_TILE, vertex_in_row[row])
+    for row in _positions_of_ones(column.empty_rows):
+        yield TileInRow(row, COLUMN_WIRE_TILE, column.vertex)
 
 
-def _set_bits(mask: int) -> Iterator[int]:
+def _positions_of_ones(mask: int) -> Iterator[int]:
     """Yield the positions of the set bits of a sparse mask, from the highest down."""
     while mask:
         highest = mask.bit_length() - 1
@@ -516,7 +511,7 @@ class _Tiling:
     def lay(self, name: str, cell: Site, *, row_vertex: int, column_vertex: int) -> None:
         """Add the atoms of the named tile to the layout, in the cell at (column, row).
 
-        A tile has a letter for each atom. H is a copy of ``row_vertex`` and h its negation, V and v
+        Each atom's role is a letter. H is a copy of ``row_vertex`` and h its negation, V and v
         are those of ``column_vertex``, and # is an inner atom of the tile's gadget.
         """
         tile = self.tile_set.tiles[name]

@@ -50,8 +50,8 @@ Indices = NDArray[np.intp]
 _FINAL_SAFETY_FACTOR = 1.003
 """The safety factor on each rule, which covers the springs' yield and a device's rounding."""
 _PAIR_CUTOFF = 4.0
-_STIFFNESSES, _MAX_ITERATIONS = (3.0, 100.0, 3000.0), 150
-_TAIL_SUM_WEIGHT = {False: 0.05, True: 0.3}
+_FINAL_STIFFNESSES, _MAX_ITERATIONS = (3.0, 100.0, 3000.0), 150
+_TAIL_SUM_WEIGHT, _UNIFORM_TAIL_SUM_WEIGHT = 0.05, 0.3
 """The weight of the sum of an atom's tails, larger if a uniform layout cannot cancel them."""
 
 _TAIL_PENALTY, _CROSSTALK_PENALTY = 4.0, 10.0
@@ -64,7 +64,7 @@ _MIN_QUALITY_FACTOR = 1.25
 
 _ANNEAL_STEPS = 14
 _START_TEMPERATURE, _END_TEMPERATURE, _HEATING_PER_COST = 0.95, 0.25, 0.1
-_END_STIFFNESS, _RIGID_STIFFNESS = 1000.0, 10_000.0
+_END_STIFFNESS, _SCORING_STIFFNESS = 1000.0, 10_000.0
 _ROW_STIFFNESS_SHARE = 0.2
 """The stiffness of row springs relative to the others. It is low, as each atom has many."""
 _SAFETY_FACTOR = 1.005
@@ -108,15 +108,10 @@ class TailMinimisation:
         """
         heights = row_means(self._start_points[:, 1], self._row_of_atom)
         unknowns = np.concatenate([self._start_points[:, 0], heights])
-        for stiffness in _STIFFNESSES:
-            options = {"maxiter": _MAX_ITERATIONS, "ftol": 1e-9}
+        cost, options = self._cost_and_gradient, {"maxiter": _MAX_ITERATIONS, "ftol": 1e-9}
+        for stiffness in _FINAL_STIFFNESSES:
             unknowns = minimize(
-                self._cost_and_gradient,
-                unknowns,
-                args=stiffness,
-                method="L-BFGS-B",
-                jac=True,
-                options=options,
+                cost, unknowns, args=stiffness, method="L-BFGS-B", jac=True, options=options
             ).x
         points = self._points_from(unknowns)
         lengths = np.linalg.norm(np.subtract(*points[self.bonds.T]), axis=1)
@@ -186,9 +181,8 @@ class TailMinimisation:
             if u != v and not self.task.adjacent[u, v]
         ]
         values, *indices = np.array(entries).reshape(-1, 3).T
-        return sparse.csr_array(
-            (values, np.array(indices, int)), shape=(len(rows), len(pairs.first))
-        )
+        shape = len(rows), len(pairs.first)
+        return sparse.csr_array((values, np.array(indices, int)), shape=shape)
 
     @cached_property
     def _crosstalk_to_tails(self) -> sparse.csr_array:
@@ -208,8 +202,10 @@ class TailMinimisation:
             for literal in sorted(set(implied_literals))
             if literal < 2 * self.task.vertex_count
         ]
-        free_pair = len(known) == 2 and not self.task.adjacent[known[0][0], known[1][0]]
-        return [(vertex, (2 * chosen - 1) / (1 + free_pair)) for vertex, chosen in known]
+        vertices = tuple(vertex for vertex, _ in known)
+        is_independent_pair = len(known) == 2 and not self.task.adjacent[vertices]
+        size = 0.5 if is_independent_pair else 1.0
+        return [(vertex, size if chosen else -size) for vertex, chosen in known]
 
     def _points_from(self, unknowns: Floats) -> Floats:
         """Return positions from a vector of each atom's x, then the y of each row of atoms."""
@@ -232,10 +228,11 @@ class TailMinimisation:
         distances = np.sqrt(dx * dx + dy * dy) + 1e-9
         violations = distances - np.minimum(np.maximum(distances, min_distance), max_distance)
         # The least distance of a pair with a tail is no hard rule, so its spring stays soft.
-        springs = np.where(has_tail, _STIFFNESSES[0], stiffness) * violations
+        springs = np.where(has_tail, _FINAL_STIFFNESSES[0], stiffness) * violations
         squares = np.maximum(distances, 1.0) ** 2
         tails = has_tail / (squares * squares * squares)
-        crosstalk, weight = self._tails_to_crosstalk @ tails, _TAIL_SUM_WEIGHT[self.task.uniform]
+        crosstalk = self._tails_to_crosstalk @ tails
+        weight = _UNIFORM_TAIL_SUM_WEIGHT if self.task.uniform else _TAIL_SUM_WEIGHT
         tail_sums = np.bincount(i, tails, count) + np.bincount(j, tails, count)
         cost = (crosstalk**2).sum() + weight * (tail_sums**2).sum() + (springs * violations).sum()
 
@@ -250,9 +247,8 @@ class TailMinimisation:
         cost += stiffness * (outside**2).sum()
         if self.geometry.row_gap:
             # The amount by which each two successive rows are nearer than the row gap.
-            short = np.maximum(
-                self.geometry.row_gap * _FINAL_SAFETY_FACTOR - np.diff(unknowns[count:]), 0
-            )
+            gap = self.geometry.row_gap * _FINAL_SAFETY_FACTOR
+            short = np.maximum(gap - np.diff(unknowns[count:]), 0)
             row_gradient = row_gradient + 2 * stiffness * np.diff(short, prepend=0, append=0)
             cost += stiffness * (short**2).sum()
         return float(cost), np.concatenate([gradient[0], row_gradient])
@@ -360,14 +356,15 @@ class Annealer:
         """
         layout = self._rigidly_relaxed(run)
         atoms = layout.atoms[: len(run.atoms)].copy()
-        outline, points = self._geometry_for(run).outline, np.column_stack([atoms["x"], atoms["y"]])
-        exceeds = outline is not None and bool(outline.reach(points).max() > 1)
+        points = np.column_stack([atoms["x"], atoms["y"]])
+        field = self._geometry_for(run).outline
+        exceeds = field is not None and bool(field.reach(points).max() > 1)
         score = float(layout.state["best_cost"]) * max(run.spacing_factor, 1) ** _SPACING_POWER
         # Every crossing has heavy atoms, but for the small one with an edge.
-        heavy_kinds = [CROSSING_WITHOUT_EDGE] + (
-            [] if run.small_crossings else [CROSSING_WITH_EDGE]
-        )
-        if np.isin(atoms["kind"], heavy_kinds).any() and not self.task.uniform:
+        is_heavy = atoms["kind"] == CROSSING_WITHOUT_EDGE
+        if not run.small_crossings:
+            is_heavy |= atoms["kind"] == CROSSING_WITH_EDGE
+        if is_heavy.any() and not self.task.uniform:
             score *= _HEAVY_GADGET_FACTOR
         # Narrowing the spacing raises the tails, but no longer the detunings.
         score /= min(run.spacing_factor, 1) ** _SPACING_POWER
@@ -380,7 +377,7 @@ class Annealer:
         """
         layout = self._spring_layout(run._replace(tail_weight=1.0), np.random.default_rng(0))
         accepted = layout.atoms.copy()
-        for stiffness in (_RIGID_STIFFNESS / 3, _RIGID_STIFFNESS, _RIGID_STIFFNESS):
+        for stiffness in (_SCORING_STIFFNESS / 3, _SCORING_STIFFNESS, _SCORING_STIFFNESS):
             layout.state["stiffness"] = stiffness
             layout.state["row_stiffness"] = stiffness * _ROW_STIFFNESS_SHARE
             # With a work of 0 there are no moves, but only one relaxation of all atoms' springs. So

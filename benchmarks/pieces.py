@@ -18,7 +18,7 @@ import numpy as np
 import pulser_tlsg as tlsg
 from pulser_tlsg import problems
 from pulser_tlsg.embedding import quick
-from pulser_tlsg.pieces.register import PieceEmulator
+from pulser_tlsg.pieces.register import SubproblemEmulator
 from pulser_tlsg.pieces.solving import Loop, check_pieces
 from pulser_tlsg.workflows.running import EmulatorRunner
 
@@ -79,7 +79,7 @@ def placements(arguments: argparse.Namespace) -> None:
         given = {"runs": arguments.runs, "piece_atoms": 14, "placement": placement}
         loop = Loop(problem, check_pieces(problem, given))
         first = loop.planner.fill(loop.search, random.Random(0))[0]
-        size = statistics.fmean(sum(map(bool, each.piece.literals)) for each in first)
+        size = statistics.fmean(sum(map(bool, each.subproblem.literals)) for each in first)
         found, seconds = timed(partial(tlsg.solve_in_pieces, problem, **given))
         print(
             f"{name:14} {placement:9} {size:27.1f} {found.pieces / found.runs:13.1f} "
@@ -97,7 +97,7 @@ def scaling(arguments: argparse.Namespace) -> None:
         problem = problems.IndependentSet(weighted(nx.random_regular_graph(3, order, seed=0)))
         options = check_pieces(problem, {"runs": 1, "piece_atoms": 14})
         loop, setup = timed(partial(Loop, problem, options))
-        run = partial(loop.run_on_atoms, PieceEmulator(EmulatorRunner()))
+        run = partial(loop.run_on_atoms, SubproblemEmulator(EmulatorRunner()))
         seconds.append(statistics.median(timed(run)[1] for _ in range(5)))
         print(f"{order:8} {setup:7.2f} {seconds[-1]:8.2f} {seconds[-1] / seconds[0]:18.2f}")
 

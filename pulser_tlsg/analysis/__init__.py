@@ -22,7 +22,7 @@ from pulser_tlsg.analysis.readout import (
     as_rows,
     chosen_vertices,
     distinct_rows,
-    split_replicas,
+    pool_replicas,
 )
 from pulser_tlsg.analysis.result import (
     Observation,
@@ -34,7 +34,7 @@ from pulser_tlsg.analysis.result import (
     with_classical_steps,
 )
 from pulser_tlsg.analysis.success import (
-    Guesser,
+    BaselineEstimator,
     Successes,
     Threshold,
     ValueShares,
@@ -92,39 +92,31 @@ def decode(
     reader = Reader.of(encoding)
     reader.detection_errors = _detection_errors(encoding, counts) or reader.detection_errors
     threshold = threshold_of(encoding.problem, best_known)
-    guesser = Guesser(reader, threshold)
-    guesses = guesser.classical_baselines()
+    estimator = BaselineEstimator(reader, threshold)
+    classical_baselines = estimator.classical_baselines()
     state_rate = _state_violation_rate(encoding, counts)
     floor = _violation_floor(encoding, counts)
-
-    def read(repair: str | None) -> Reading:
-        """Return the shots' readouts and baselines under a repair, or raw for None.
-
-        A repair is a classical step after the readout. ``state_rate`` is the share of blockaded
-        pairs with both atoms excited in the emulated state, and ``floor`` the share that detection
-        errors alone would show. ``guesses`` has the success of each classical method by name, and
-        ``threshold`` is the value that a success must reach. Each shot reads ``encoding.copies``
-        copies of the layout.
-        """
-        observations = _observations(reader, counts, repair)
+    readings = []
+    for applied in (None, repair) if repair else (None,):  # The raw shots are always read.
+        observations = _observations(reader, counts, applied)
         # The two expected violation rates describe all the shots, not those that are kept.
-        keeps_all = repair != "discard"
-        return Reading(
-            repair=repair,
-            kept_share=sum(s.shots for s in observations) / (counts.total() * encoding.copies),
-            state_violation_rate=state_rate if keeps_all else None,
-            violation_floor=floor if keeps_all else None,
-            baselines=guesses | {"random_atoms": guesser.random_atoms(repair)},
-            observations=observations,
-            # These are the successes in a less accurate emulation, if one came with the shots.
-            rougher=rougher_successes(reader, counts, repair, threshold),
+        keeps_all = applied != "discard"
+        readings.append(
+            Reading(
+                repair=applied,
+                kept_share=sum(s.shots for s in observations) / (counts.total() * encoding.copies),
+                state_violation_rate=state_rate if keeps_all else None,
+                violation_floor=floor if keeps_all else None,
+                baselines=classical_baselines | {"random_atoms": estimator.random_atoms(applied)},
+                observations=observations,
+                rougher=less_accurate_successes(reader, counts, applied, threshold),
+            )
         )
-
     return Result(
         problem=encoding.problem,
         optimum=proved_optimum(encoding.problem),
         ground_state_is_right=ground_state_verdict(encoding).is_right,
-        machine=machine_name(encoding.device),
+        machine=_real_machine_name(encoding.device),
         best_known=best_known,
         atoms=len(encoding.trap_ids),
         anchors=len(encoding.anchors),
@@ -133,7 +125,7 @@ def decode(
         discarded=counts.discarded * encoding.copies,
         provenance=with_classical_steps(counts.provenance, encoding),
         bond_count=len(encoding.embedding.bonds),
-        readings=(read(None), read(repair)) if repair else (read(None),),
+        readings=tuple(readings),
     )
 
 
@@ -185,10 +177,10 @@ def check_options(*, repair: str | None = None, best_known: float | None = None)
     return None if best_known is None else checked_number(best_known, "option", "best_known")
 
 
-def machine_name(device: AnyDevice) -> str | None:
+def _real_machine_name(device: AnyDevice) -> str | None:
     """Return the device's name if it specifies a real machine, or None if it is idealised."""
-    is_model = any(device.name == model.name for model in MODELS.values())
-    return None if is_model or isinstance(device, VirtualDevice) else device.name
+    is_idealised = any(device.name == model.name for model in MODELS.values())
+    return None if is_idealised or isinstance(device, VirtualDevice) else device.name
 
 
 def _checked_shots(encoding: Encoding, shots: object) -> Shots:
@@ -204,8 +196,7 @@ def _checked_shots(encoding: Encoding, shots: object) -> Shots:
 def threshold_of(problem: Problem, best_known: Number | None) -> Threshold | None:
     """Return what a success must reach: the proved optimum, or else the best known value."""
     optimum = checked_optimum(problem, best_known)
-    goal = best_known if optimum is None else optimum
-    return None if goal is None else Threshold.of(problem, goal, proved=optimum is not None)
+    return Threshold.of_optimum_or_best_known(problem, optimum, best_known)
 
 
 def checked_optimum(problem: Problem, best_known: Number | None) -> Number | None:
@@ -226,15 +217,22 @@ def _observations(reader: Reader, shots: Shots, repair: str | None) -> tuple[Obs
     bitstrings that break the blockade, and "descent" also gives the problem's bits that it flips. A
     replica is one repetition of the problem's atoms in the register.
     """
-    counts = split_replicas(shots, reader.size)
+    counts = pool_replicas(shots, reader.atoms_per_replica)
     bits, indices = as_rows(list(counts)), range(len(reader.vertices))
-    distinct, places = distinct_rows(chosen_vertices(reader, bits, repair))
+    distinct, distinct_index = distinct_rows(chosen_vertices(reader, bits, repair))
     chosen = [tuple(compress(indices, row)) for row in distinct.tolist()]
-    flips = reader.flips(distinct, repair)
+    flips = reader.descent_flips(distinct, repair)
     violations, broken = reader.violations(bits).tolist(), reader.broken_chains(bits).tolist()
     return tuple(
-        Observation(bitstring, count, chosen[place], violations[k], broken[k], flips[place])
-        for k, ((bitstring, count), place) in enumerate(zip(counts.items(), places, strict=True))
+        Observation(
+            bits=bitstring,
+            shots=count,
+            chosen=chosen[distinct_index[k]],
+            violations=violations[k],
+            broken_chains=broken[k],
+            flips=flips[distinct_index[k]],
+        )
+        for k, (bitstring, count) in enumerate(counts.items())
         if not (violations[k] and repair == "discard")
     )
 
@@ -263,7 +261,7 @@ def value_shares(reader: Reader, shots: Shots) -> ValueShares:
     return tuple((value, count / counts.total()) for value, count in counts.most_common())
 
 
-def rougher_successes(
+def less_accurate_successes(
     reader: Reader, shots: Shots, repair: str | None, threshold: Threshold | None
 ) -> Successes | None:
     """Count the successes in a second, less accurate emulation that may come with the shots.
@@ -294,9 +292,10 @@ def _violation_floor(encoding: Encoding, shots: Shots) -> float | None:
     if not (errors and any(errors) and bonds):
         return None
     if encoding.embedding.has_couplings:
-        excited = _real_ground_state(encoding)
+        excited = _ground_state_with_all_pairs(encoding)
     else:
-        excited = _ideal_ground_state(bonds, encoding.atom_weights[: len(encoding.embedding)])
+        weights = encoding.atom_weights[: len(encoding.embedding)]
+        excited = _hard_blockade_ground_state(bonds, weights)
     if excited is None:
         return None
     false_positive, false_negative = errors
@@ -316,7 +315,7 @@ def _detection_errors(encoding: Encoding, shots: Shots) -> tuple[float, float] |
 
 
 @lru_cache(maxsize=8)
-def _ideal_ground_state(
+def _hard_blockade_ground_state(
     bonds: tuple[tuple[int, int], ...], weights: tuple[float, ...]
 ) -> frozenset[object] | None:
     """Return the atoms' heaviest independent set under these bonds, or None past the budget."""
@@ -326,7 +325,7 @@ def _ideal_ground_state(
     return heaviest_independent_set(graph)
 
 
-def _real_ground_state(encoding: Encoding) -> frozenset[object] | None:
+def _ground_state_with_all_pairs(encoding: Encoding) -> frozenset[object] | None:
     """Return the excited atoms of one replica's ground state, or None past the solver's budget.
 
     A replica is one repetition of the problem's atoms in the register.
@@ -348,10 +347,9 @@ def faults_in_result(encoding: Encoding, result: Result) -> list[Faults]:
         raise InputError("The result is not of this encoding. Give the one that it was run with.")
     if not result.shots:
         raise InputError("The result has no shots, so there is nothing to draw.")
-    bits, counts = zip(
-        *((row.bits, row.shots) for row in result._reading.observations), strict=True
-    )
-    return [Faults.of(encoding.embedding, as_rows(bits), counts)] * encoding.copies
+    observations = result._reading.observations
+    bits, counts = as_rows([s.bits for s in observations]), [s.shots for s in observations]
+    return [Faults.of(encoding.embedding, bits, counts)] * encoding.copies
 
 
 def faults_in_shots(encoding: Encoding, shots: object) -> list[Faults]:

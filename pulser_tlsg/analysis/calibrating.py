@@ -20,14 +20,16 @@ from scipy.optimize import lsq_linear
 from scipy.special import chdtrc, stdtrit
 
 from pulser_tlsg.analysis.likelihood import (
+    TRAJECTORY_GROUPS,
     Cluster,
     Floats,
     MeasuredRun,
     NoiseParameters,
+    Prediction,
+    SigmaPosterior,
     SiteResponse,
-    Spread,
-    as_reported,
     fit_site_errors,
+    variance_to_sigma,
 )
 from pulser_tlsg.emulation.calibration import (
     LOCAL_PARAMETERS,
@@ -74,37 +76,26 @@ _OFFSET_GRID = {
 }
 _BLURS_IN_GRID_STEPS = ((0.6, 0.6), (2, 0.6), (0.6, 2), (2, 2))
 
-# The trajectories of each round, as shares of the number allocated to a cluster.
-_ROUGH_ROUNDS = (1 / 16,) * 6 + (1 / 8,) * 2
-_FINE_ROUNDS = (1 / 4, 1 / 2, 1)
-_LAST_ROUNDS = (2, 4)
-# A whole fit takes about this many evolutions for each allocated trajectory. A trajectory with
-# its derivatives takes eight, and the fit of the sites' errors takes six in all.
-_PER_DERIVATIVE, _FOR_SITES = 8, 6
-_EVOLUTIONS = _PER_DERIVATIVE * sum(_ROUGH_ROUNDS + _FINE_ROUNDS) + _FOR_SITES + sum(_LAST_ROUNDS)
-# A prediction averages this many independent groups of trajectories, whose scatter is its error.
-_GROUPS = 16
-# About this share of one shot's variance lies between trajectories.
-_TRAJECTORY_VARIANCE_SHARE = 0.2
+# The trajectories of each round, as multiples of the number allocated to a cluster.
+_CAUTIOUS_ROUNDS = (1 / 16,) * 6 + (1 / 8,) * 2
+_ROUNDS_WITH_DERIVATIVES = (*_CAUTIOUS_ROUNDS, 1 / 4, 1 / 2, 1)
+_PENULTIMATE_ROUND, _LAST_ROUND = 2, 4
+# These count the evolutions of a state for each allocated trajectory.
+_EVOLUTIONS_WITH_DERIVATIVES, _SITE_FIT_EVOLUTIONS = 8, 6
+_TOTAL_EVOLUTIONS = (
+    _EVOLUTIONS_WITH_DERIVATIVES * sum(_ROUNDS_WITH_DERIVATIVES)
+    + _SITE_FIT_EVOLUTIONS
+    + (_PENULTIMATE_ROUND + _LAST_ROUND)
+)
 # This is added to each expected count, so that an all but forbidden bitstring cannot steer the fit.
 _PSEUDOCOUNT = 0.05
 
 _BUDGET_SECONDS = 45.0
 _MIN_TRAJECTORIES, _MAX_TRAJECTORIES = 32, 1000
 _MAX_ATOMS = 24
-# Bitstrings that are expected less often than this share a bin of the χ² test.
-_MIN_EXPECTED_COUNT = 5
 # A parameter is determined once the runs remove this share of its prior variance.
 _MIN_VARIANCE_REDUCTION = 0.75
-_PROBES_HINT = "`tlsg calibrate --sequences FOLDER` writes small runs that are made for it"
-
-
-class _Prediction(NamedTuple):
-    """A cluster's fitted distribution, with the error from its finite number of trajectories."""
-
-    mean: Floats
-    deviations: Floats
-    """Rows whose squares add up to the variance of the mean."""
+_SMALL_RUNS_HINT = "`tlsg calibrate --sequences FOLDER` writes small runs that are made for it"
 
 
 class _Posterior(NamedTuple):
@@ -115,8 +106,8 @@ class _Posterior(NamedTuple):
     variance_reduction: Floats
     """The share of each parameter's prior variance that the runs removed."""
     converged: bool
-    predictions: dict[Cluster, _Prediction]
-    sites: dict[str, Spread]
+    predictions: dict[Cluster, Prediction]
+    site_sigmas: dict[str, SigmaPosterior]
     """The spreads of the sites' fixed errors, which are fitted apart from the rest."""
 
 
@@ -135,83 +126,73 @@ def fit_runs(
         [cluster for run in runs for cluster in run.clusters], effort
     )
     runs = list(dict.fromkeys(c.run for run in runs for c in run.clusters if c in trajectories))
-    unseen = _unseen_parameters(list(trajectories))
-    names = [name for name in _PRIORS if name not in unseen]
-    with progress("Fitting the noise", _EVOLUTIONS) as advance:
+    unfitted = _unfitted_parameters(list(trajectories))
+    names = [name for name in _PRIORS if name not in unfitted]
+    with progress("Fitting the noise", _TOTAL_EVOLUTIONS) as advance:
         posterior = _Estimator(trajectories, names, rng).solve(advance)
     if not posterior.converged:
         warn(
             "The fit had not settled when its work was used up, so the intervals may miss. Check "
             f"that each sequence is the one that was run, or try {option('effort', 3 * effort)}."
         )
-    shots = counted(sum(run.shots.total() for run in runs), "shot")
-    backends = dict.fromkeys(run.shots.backend for run in runs if run.shots.backend != "unknown")
-    where = " and ".join(devices)
-    if backends:
-        where += f", backend {' and '.join(backends)}"
-    source = f"fitted to {counted(len(runs), 'run')} with {shots} on {where}"
     # What the runs cannot show is taken from the device's built-in calibration.
     inherited: dict[str, Any] = {
         name: value
         for name, value in built_in.parameters.items()
-        if value and name in unseen and name != "site_detuning_sigma"
+        if value and name in unfitted and name != "site_detuning_sigma"
     }
-    if inherited:
-        source += f", with its built-in {', '.join(inherited)}"
+    fitted = zip(names, posterior.values.tolist(), strict=True)
     return Calibration(
-        **{n: as_reported(n, x) for n, x in zip(names, posterior.values.tolist(), strict=True)},
-        **{name: spread.median for name, spread in posterior.sites.items()},
+        **{name: variance_to_sigma(name, value) for name, value in fitted},
+        **{name: spread.median for name, spread in posterior.site_sigmas.items()},
         **inherited,
-        source=source,
+        source=_describe_source(runs, devices, list(inherited)),
         fit=_assess_fit(runs, names, posterior, rng),
     )
 
 
-def _unseen_parameters(clusters: Sequence[Cluster]) -> set[str]:
+def _describe_source(runs: Sequence[MeasuredRun], devices: list[str], inherited: list[str]) -> str:
+    """Return which runs a calibration was fitted to, and which parameters are the device's own."""
+    shots = counted(sum(run.shots.total() for run in runs), "shot")
+    source = f"fitted to {counted(len(runs), 'run')} with {shots} on {' and '.join(devices)}"
+    backends = dict.fromkeys(run.shots.backend for run in runs if run.shots.backend != "unknown")
+    if backends:
+        source += f", backend {' and '.join(backends)}"
+    return f"{source}, with its built-in {', '.join(inherited)}" if inherited else source
+
+
+def _unfitted_parameters(clusters: Sequence[Cluster]) -> set[str]:
     """Return the noise parameters that the fit leaves out, given the measured groups of atoms.
 
     They are those that these runs cannot show, and the detuning's lag, which is never fitted.
     """
-    unseen = {"detuning_lag"}
+    unfitted = {"detuning_lag"}
     if not any(cluster.run.waveforms.has_local_detuning for cluster in clusters):
-        unseen |= {*LOCAL_PARAMETERS}
-    if all(cluster.atoms == 1 for cluster in clusters):
+        unfitted |= {*LOCAL_PARAMETERS}
+    if all(cluster.atom_count == 1 for cluster in clusters):
         # For lone atoms, detuning_sigma takes in the spread over the sites.
-        unseen |= {*POSITION_PARAMETERS, "site_detuning_sigma"}
-    return unseen
+        unfitted |= {*POSITION_PARAMETERS, "site_detuning_sigma"}
+    return unfitted
 
 
 def _allocate_trajectories(clusters: list[Cluster], effort: float) -> dict[Cluster, int]:
     """Return how many draws of the noise to emulate for each cluster of interacting atoms.
 
     They share a budget of CPU time, which ``effort`` multiplies. The most expensive clusters are
-    left out, with a warning, until each of the rest gets enough. A cluster has ``trials``
-    observations, and one draw for it takes ``seconds``.
+    left out, with a warning, until each of the rest gets enough.
     """
-    kept = sorted((c for c in clusters if c.atoms <= _MAX_ATOMS), key=lambda c: c.seconds)
+    seconds = {cluster: cluster.seconds_per_trajectory for cluster in clusters}
+    kept = sorted((c for c in clusters if c.atom_count <= _MAX_ATOMS), key=seconds.__getitem__)
     while kept:
         # These proportions minimise the sum of the variances (Neyman allocation).
-        proportions = {cluster: math.sqrt(cluster.trials / cluster.seconds) for cluster in kept}
-        scale = (
-            _BUDGET_SECONDS * effort / _EVOLUTIONS / sum(c.seconds * proportions[c] for c in kept)
-        )
+        proportions = {c: math.sqrt(c.sample_size / seconds[c]) for c in kept}
+        seconds_at_scale_1 = sum(seconds[c] * proportions[c] for c in kept)
+        scale = _BUDGET_SECONDS * effort / _TOTAL_EVOLUTIONS / seconds_at_scale_1
         if scale * proportions[kept[-1]] >= _MIN_TRAJECTORIES:
             break
         kept.pop()
-    dropped = [cluster for cluster in clusters if cluster not in kept]
-    if dropped:
-        cheapest = min(dropped, key=lambda cluster: cluster.seconds)
-        sizes = ", ".join(map(str, sorted({cluster.atoms for cluster in dropped})))
-        remedy = _PROBES_HINT
-        if cheapest.atoms <= _MAX_ATOMS:
-            # Solve the allocation above for the effort at which this cluster gets its minimum.
-            roots = sum(math.sqrt(c.trials * c.seconds) for c in [*kept, cheapest])
-            min_scale = _MIN_TRAJECTORIES * math.sqrt(cheapest.seconds / cheapest.trials)
-            needed = math.ceil(_EVOLUTIONS * min_scale * roots / _BUDGET_SECONDS)
-            remedy = f"{option('effort', needed)} takes in {cheapest.atoms} atoms, and {remedy}"
-        if not kept:
-            raise InputError(f"Runs of {sizes} interacting atoms are too large to fit. {remedy}.")
-        warn(f"Runs of {sizes} interacting atoms are left out of the fit for their cost. {remedy}.")
+    if dropped := [cluster for cluster in clusters if cluster not in kept]:
+        _report_dropped_clusters(dropped, kept)
     cap = max(_MAX_TRAJECTORIES * effort, _MIN_TRAJECTORIES)
     return {
         cluster: round(np.clip(scale * proportions[cluster], _MIN_TRAJECTORIES, cap))
@@ -220,84 +201,117 @@ def _allocate_trajectories(clusters: list[Cluster], effort: float) -> dict[Clust
     }
 
 
+def _report_dropped_clusters(dropped: list[Cluster], kept: list[Cluster]) -> None:
+    """Warn of the clusters of atoms that cost too much to fit, or refuse if none is kept."""
+    cheapest = min(dropped, key=lambda cluster: cluster.seconds_per_trajectory)
+    sizes = ", ".join(map(str, sorted({cluster.atom_count for cluster in dropped})))
+    remedy = _SMALL_RUNS_HINT
+    if cheapest.atom_count <= _MAX_ATOMS:
+        # Solve Neyman's allocation for the effort at which this cluster gets its minimum.
+        roots = sum(math.sqrt(c.sample_size * c.seconds_per_trajectory) for c in [*kept, cheapest])
+        seconds_per_sample = cheapest.seconds_per_trajectory / cheapest.sample_size
+        scale = _MIN_TRAJECTORIES * math.sqrt(seconds_per_sample)
+        needed = math.ceil(_TOTAL_EVOLUTIONS * scale * roots / _BUDGET_SECONDS)
+        remedy = f"{option('effort', needed)} takes in {cheapest.atom_count} atoms, and {remedy}"
+    if not kept:
+        raise InputError(f"Runs of {sizes} interacting atoms are too large to fit. {remedy}.")
+    warn(f"Runs of {sizes} interacting atoms are left out of the fit for their cost. {remedy}.")
+
+
 class _Estimator:
-    """A fit by Fisher scoring, which takes more trajectories in each round."""
+    """A fit by Fisher scoring, which takes more trajectories in each round.
+
+    A score is the derivative of a bitstring's log-probability by a parameter, times its cluster's
+    weight. A cluster's scores have a row for each parameter and a column for each bitstring.
+    """
 
     def __init__(
         self, trajectories: Mapping[Cluster, int], names: Sequence[str], rng: np.random.Generator
     ) -> None:
-        """Start the named noise parameters at their priors' means.
+        """Start the named noise parameters at their priors' means. The fit fills in the rest.
 
         ``trajectories`` is the number of noise draws for each cluster of interacting atoms. Each
-        cluster's weight in the fit allows for the draws of the last round. The fit fills in the
-        rest: the spreads between sites, the derivatives of each cluster's probabilities and of
-        their logarithms (scores), and the Fisher information.
+        cluster's weight in the fit allows for the multiple of them that the last round takes.
         """
-        self._trajectories, self._names, self._rng = trajectories, names, rng
+        self._allocated_trajectories, self._parameter_names, self._rng = trajectories, names, rng
         self._priors = _Prior(*np.array([_PRIORS[name] for name in names]).T)
-        self._values: Floats = np.array(self._priors.mean)
-        self._weights = {
-            cluster: _cluster_weight(cluster, count * _LAST_ROUNDS[-1])
+        self._estimates: Floats = np.array(self._priors.mean)
+        self._cluster_weights = {
+            cluster: cluster.weight_in_fit(count * _LAST_ROUND)
             for cluster, count in trajectories.items()
         }
-        self._sites: dict[str, Spread] = {}
-        self._derivatives: dict[Cluster, Floats] = {}
+        self._site_sigmas: dict[str, SigmaPosterior] = {}
+        self._probability_derivatives: dict[Cluster, Floats] = {}
         self._scores: dict[Cluster, Floats] = {}
-        self._information = np.zeros((len(names), len(names)))
+        self._fisher_information = np.zeros((len(names), len(names)))
 
-    def solve(self, advance: Callable[[float], None]) -> _Posterior:
+    def solve(self, report_progress: Callable[[float], None]) -> _Posterior:
         """Fit the noise parameters by rounds of Newton steps, and return their posterior.
 
-        Each round emulates a ``share`` of the noise draws allocated to each cluster of interacting
-        atoms, and reports that work to ``advance``. The early rounds take new derivatives. The last
-        ones keep those, and spend their trajectories on the expected counts alone. A last step
-        within 4σ counts as converged.
+        Each round emulates some multiple of the allocated noise trajectories. The early rounds
+        take new derivatives, and the last two spend all theirs on the expected counts.
         """
         self._start_at_best_offsets()
-        for share in _ROUGH_ROUNDS + _FINE_ROUNDS:
-            self._newton_step(self._linearise(share, cautious=share in _ROUGH_ROUNDS))
-            advance(_PER_DERIVATIVE * share)
-        for share in _LAST_ROUNDS:
-            predictions = {cluster: self._predict(cluster, share) for cluster in self._trajectories}
-            step = self._newton_step(
-                sum(
-                    self._scores[cluster] @ (cluster.counts - cluster.trials * prediction.mean)
-                    for cluster, prediction in predictions.items()
-                )
-            )
-            advance(share)
-            if share == _LAST_ROUNDS[0]:
-                # Fit the atoms' fixed errors now, so that the last round adapts the rest to them.
-                self._fit_sites(predictions)
-                advance(_FOR_SITES)
-        prior = np.diag(np.asarray(self._priors.width) ** -2.0)
-        inverse = np.linalg.inv(self._information + prior)
+        for multiple in _ROUNDS_WITH_DERIVATIVES:
+            self._newton_step(self._linearise(multiple, cautious=multiple in _CAUTIOUS_ROUNDS))
+            report_progress(_EVOLUTIONS_WITH_DERIVATIVES * multiple)
+        predictions, _ = self._step_with_old_scores(_PENULTIMATE_ROUND)
+        report_progress(_PENULTIMATE_ROUND)
+        # Fit the atoms' fixed errors now, so that the last round adapts the rest to them.
+        self._fit_site_sigmas(predictions)
+        report_progress(_SITE_FIT_EVOLUTIONS)
+        predictions, last_step = self._step_with_old_scores(_LAST_ROUND)
+        report_progress(_LAST_ROUND)
+        return self._posterior(predictions, last_step)
+
+    def _step_with_old_scores(self, multiple: float) -> tuple[dict[Cluster, Prediction], Floats]:
+        """Predict each cluster's bitstrings anew, and return that with the Newton step it gives.
+
+        It takes this multiple of the allocated trajectories. The gradient is the residual counts
+        times the scores, the log-probabilities' derivatives, which an earlier round has left.
+        """
+        predictions = {}
+        for cluster in self._allocated_trajectories:
+            group_size = self._trajectory_count(cluster, multiple / TRAJECTORY_GROUPS)
+            predictions[cluster] = cluster.predict(self._current_noise, group_size, self._rng)
+        gradient = sum(
+            self._scores[c] @ (c.counts - c.sample_size * prediction.probabilities)
+            for c, prediction in predictions.items()
+        )
+        return predictions, self._newton_step(gradient)
+
+    def _posterior(self, predictions: dict[Cluster, Prediction], last_step: Floats) -> _Posterior:
+        """Return the fitted parameters with their covariance. A last step within 4σ has converged.
+
+        The predictions were made before that step, so they are moved along it to first order,
+        though to no less than half of each probability.
+        """
+        prior_precision = np.diag(np.asarray(self._priors.width) ** -2.0)
+        inverse = np.linalg.inv(self._fisher_information + prior_precision)
         # This is the sandwich estimate, which holds even though the scores are rough.
-        covariance = inverse @ (self._gradient_covariance(predictions) + prior) @ inverse
-        # The predictions were made before the last step, so move them along it to first order.
-        for cluster, prediction in predictions.items():
-            moved = np.maximum(
-                prediction.mean + step @ self._derivatives[cluster], prediction.mean / 2
-            )
-            predictions[cluster] = prediction._replace(mean=moved / moved.sum())
+        covariance = inverse @ (self._gradient_covariance(predictions) + prior_precision) @ inverse
+        for cluster, (before, deviations) in predictions.items():
+            change = last_step @ self._probability_derivatives[cluster]
+            after = np.maximum(before + change, before / 2)
+            predictions[cluster] = Prediction(after / after.sum(), deviations)
         return _Posterior(
-            self._values,
+            self._estimates,
             covariance,
-            variance_reduction=1 - np.diag(inverse @ prior),
-            converged=bool((np.abs(step) < 4 * np.sqrt(np.diag(covariance))).all()),
+            variance_reduction=1 - np.diag(inverse @ prior_precision),
+            converged=bool((np.abs(last_step) < 4 * np.sqrt(np.diag(covariance))).all()),
             predictions=predictions,
-            sites=self._sites,
+            site_sigmas=self._site_sigmas,
         )
 
     @property
-    def _noise(self) -> NoiseParameters:
+    def _current_noise(self) -> NoiseParameters:
         """The current noise parameters and site-to-site spreads by name, each σ as a variance."""
-        sites = {name: spread.median**2 for name, spread in self._sites.items()}
-        return dict(zip(self._names, self._values.tolist(), strict=True)) | sites
+        sites = {name: spread.median**2 for name, spread in self._site_sigmas.items()}
+        return dict(zip(self._parameter_names, self._estimates.tolist(), strict=True)) | sites
 
-    def _trajectory_count(self, cluster: Cluster, share: float) -> int:
-        """Return this share of the noise draws allocated to a cluster of atoms, at least two."""
-        return max(round(self._trajectories[cluster] * share), 2)
+    def _trajectory_count(self, cluster: Cluster, multiple: float) -> int:
+        """Return this multiple of the noise draws allocated to a cluster of atoms, at least two."""
+        return max(round(self._allocated_trajectories[cluster] * multiple), 2)
 
     def _start_at_best_offsets(self) -> None:
         """Set the offsets of the detuning and the amplitude to the likeliest point of a grid.
@@ -313,48 +327,48 @@ class _Estimator:
         posterior = np.tile(
             -0.5 * np.square(grid.T / widths).T.sum(axis=0), (len(_BLURS_IN_GRID_STEPS), 1, 1)
         )
-        for cluster, weight in self._weights.items():
+        for cluster, weight in self._cluster_weights.items():
             measured = np.flatnonzero(cluster.counts)
             table = [
-                cluster.distribution_at_offsets(self._noise, *point)[measured]
+                cluster.distribution_at_offsets(self._current_noise, *point)[measured]
                 for point in grid.reshape(2, -1).T
             ]
             probabilities = np.reshape(table, (*grid.shape[1:], -1))
             # A tenth of the grid's mean is mixed in, so that no one bitstring rules a point out.
-            floor = 0.1 * probabilities.mean(axis=(0, 1)) + _PSEUDOCOUNT / cluster.trials
+            floor = 0.1 * probabilities.mean(axis=(0, 1)) + _PSEUDOCOUNT / cluster.sample_size
             for k, blur in enumerate(_BLURS_IN_GRID_STEPS):
                 blurred = gaussian_filter(probabilities, (*blur, 0), mode="nearest")
                 posterior[k] += weight * np.log(0.9 * blurred + floor) @ cluster.counts[measured]
         _, *best = np.unravel_index(posterior.argmax(), posterior.shape)
         for (name, values), step in zip(_OFFSET_GRID.items(), best, strict=True):
-            self._values[self._names.index(name)] = values[step]
+            self._estimates[self._parameter_names.index(name)] = values[step]
 
-    def _linearise(self, share: float, *, cautious: bool) -> Floats:
+    def _linearise(self, multiple: float, *, cautious: bool) -> Floats:
         """Update the scores and the Fisher information, and return the log-likelihood's gradient.
 
-        A cluster is a group of atoms that is emulated alone. A score is the derivative of a
-        bitstring's log-probability by a parameter, times its cluster's weight in the fit. ``share``
-        is the part of each cluster's trajectories to use. Noise in the derivatives inflates the
-        information, unless each product takes its factors from separate halves of the trajectories.
-        A ``cautious`` round keeps the inflated information, and so takes shorter steps.
+        Each cluster of atoms is emulated with this multiple of its allocated trajectories. A score
+        is the derivative of a bitstring's log-probability by a parameter, times its cluster's
+        weight. Noise in the derivatives inflates the information, unless each product takes its
+        factors from separate halves of the trajectories. A ``cautious`` round keeps the inflated
+        information, and so takes shorter steps.
         """
-        gradient, information = np.zeros(len(self._names)), np.zeros_like(self._information)
-        for cluster, weight in self._weights.items():
-            count, floor = self._trajectory_count(cluster, share / 2), _PSEUDOCOUNT / cluster.trials
-            halves = [cluster.derivatives(self._noise, count, self._rng) for _ in range(2)]
-            probabilities, derivatives = (
-                np.mean(both, axis=0) for both in zip(*halves, strict=True)
-            )
-            self._derivatives[cluster] = derivatives
+        gradient = np.zeros(len(self._parameter_names))
+        information = np.zeros_like(self._fisher_information)
+        for cluster, weight in self._cluster_weights.items():
+            count = self._trajectory_count(cluster, multiple / 2)
+            floor = _PSEUDOCOUNT / cluster.sample_size
+            halves = [cluster.derivatives(self._current_noise, count, self._rng) for _ in range(2)]
+            probabilities, derivatives = (np.mean(x, axis=0) for x in zip(*halves, strict=True))
+            self._probability_derivatives[cluster] = derivatives
             self._scores[cluster] = weight * derivatives / (probabilities + floor)
             for (own, own_derivatives), (other, other_derivatives) in (halves, halves[::-1]):
                 scores = weight * other_derivatives / (other + floor)
-                gradient += scores @ (cluster.counts - cluster.trials * own) / 2
+                gradient += scores @ (cluster.counts - cluster.sample_size * own) / 2
                 crossed = weight * other_derivatives / (probabilities + floor) @ own_derivatives.T
                 product = self._scores[cluster] @ derivatives.T if cautious else crossed
-                information += cluster.trials * product / 2
+                information += cluster.sample_size * product / 2
         widths = np.outer(self._priors.width, self._priors.width)
-        self._information = _positive_part(information * widths) / widths
+        self._fisher_information = _positive_semidefinite_part(information * widths) / widths
         return gradient
 
     def _newton_step(self, gradient: Floats | int) -> Floats:
@@ -364,91 +378,70 @@ class _Estimator:
         step, so it is solved as a bounded least-squares problem, in units of the priors' widths.
         """
         mean, width, lower, upper, max_step = map(np.asarray, self._priors)
-        # ``_information`` is the Fisher information, and the identity is the priors' curvature.
-        curvature = self._information * np.outer(width, width) + np.eye(len(width))
+        # In these units the priors' curvature is the identity.
+        curvature = self._fisher_information * np.outer(width, width) + np.eye(len(width))
         root = np.linalg.cholesky(curvature)
-        right_side = np.linalg.solve(root, gradient * width - (self._values - mean) / width)
-        low = np.maximum(lower - self._values, -max_step)
-        high = np.minimum(upper - self._values, max_step)
+        right_side = np.linalg.solve(root, gradient * width - (self._estimates - mean) / width)
+        low = np.maximum(lower - self._estimates, -max_step)
+        high = np.minimum(upper - self._estimates, max_step)
         step: Floats = (
             lsq_linear(root.T, right_side, (low / width, high / width), method="bvls").x * width
         )
-        self._values = np.clip(self._values + step, lower, upper)
+        self._estimates = np.clip(self._estimates + step, lower, upper)
         return step
 
-    def _fit_sites(self, predictions: Mapping[Cluster, _Prediction]) -> None:
+    def _fit_site_sigmas(self, predictions: Mapping[Cluster, Prediction]) -> None:
         """Fit how much the atoms' fixed errors of detuning and position vary between sites.
 
         They are fitted to the residual between the measured and the predicted counts of each
-        cluster of interacting atoms.
+        cluster of interacting atoms, within a fixed number of evolutions per allocated trajectory.
         """
         responses = []
-        for cluster in (cluster for cluster in predictions if cluster.atoms > 1):
-            evolutions = 3 * cluster.atoms + 1  # for each atom's detuning, x and y, and for none
-            count = self._trajectory_count(cluster, _FOR_SITES / 2 / evolutions)
+        for cluster in (cluster for cluster in predictions if cluster.atom_count > 1):
+            evolutions = 3 * cluster.atom_count + 1  # each atom's detuning, x and y, and no shift
+            count = self._trajectory_count(cluster, _SITE_FIT_EVOLUTIONS / 2 / evolutions)
             # Two independent estimates keep the derivatives' noise out of their products.
             first, second = (
-                cluster.site_derivatives(self._noise, count, self._rng) for _ in range(2)
+                cluster.site_derivatives(self._current_noise, count, self._rng) for _ in range(2)
             )
-            mean = predictions[cluster].mean
-            weights = self._weights[cluster] / (mean + _PSEUDOCOUNT / cluster.trials)
-            gradient = (first + second) / 2 * weights @ (cluster.counts - cluster.trials * mean)
-            information = _positive_part(cluster.trials * first * weights @ second.T)
-            responses.append(SiteResponse(gradient, information))
-        self._sites = fit_site_errors(responses) if responses else {}
+            mean = predictions[cluster].probabilities
+            weights = self._cluster_weights[cluster] / (mean + _PSEUDOCOUNT / cluster.sample_size)
+            residuals = cluster.counts - cluster.sample_size * mean
+            gradient = (first + second) / 2 * weights @ residuals
+            information = cluster.sample_size * first * weights @ second.T
+            responses.append(SiteResponse(gradient, _positive_semidefinite_part(information)))
+        self._site_sigmas = fit_site_errors(responses) if responses else {}
 
-    def _predict(self, cluster: Cluster, share: float) -> _Prediction:
-        """Return a cluster's bitstring probabilities at the current parameters, with their error.
-
-        This ``share`` of its trajectories is drawn afresh, in groups whose scatter gives the error.
-        """
-        count = self._trajectory_count(cluster, share / _GROUPS)
-        groups = np.array(
-            [cluster.distribution(self._noise, count, self._rng) for _ in range(_GROUPS)]
-        )
-        mean = groups.mean(axis=0)
-        return _Prediction(mean, (groups - mean) / np.sqrt(_GROUPS * (_GROUPS - 1)))
-
-    def _gradient_covariance(self, predictions: Mapping[Cluster, _Prediction]) -> Floats:
+    def _gradient_covariance(self, predictions: Mapping[Cluster, Prediction]) -> Floats:
         """Return the covariance of the log-likelihood's gradient, over all clusters of atoms.
 
         Shot noise is estimated twice: from the predicted distributions (``modelled``), and from the
         scatter of the scores over the actual shots (``measured``). The finite number of
         trajectories adds ``sampled``. A score is the derivative of a bitstring's log-probability.
         """
-        modelled, sampled, measured = np.zeros((3, len(self._names), len(self._names)))
+        modelled, sampled, measured = np.zeros((3, *self._fisher_information.shape))
         # The squares of the rows of ``deviations`` add up to the variance of ``mean``.
         for cluster, (mean, deviations) in predictions.items():
             scores = self._scores[cluster]
             centred = scores - (scores @ mean)[:, None]
-            modelled += cluster.trials * (centred * mean) @ centred.T
-            errors = cluster.trials * scores @ deviations.T
+            modelled += cluster.sample_size * (centred * mean) @ centred.T
+            errors = cluster.sample_size * scores @ deviations.T
             sampled += errors @ errors.T
         for run in dict.fromkeys(cluster.run for cluster in predictions):
             fitted = [cluster for cluster in run.clusters if cluster in predictions]
-            # ``bitstrings`` indexes the scores by distinct shot and by repetition of the cluster,
-            # and ``run.counts`` says how often each such shot occurred.
-            by_shot = np.sum([self._scores[c][:, c.bitstrings].sum(axis=2) for c in fitted], axis=0)
-            centred = by_shot - (by_shot @ run.counts / run.counts.sum())[:, None]
-            measured += (centred * run.counts) @ centred.T
+            # Each distinct shot's scores are summed over the clusters and their repetitions.
+            by_cluster = [self._scores[c][:, c.outcomes_by_shot].sum(axis=2) for c in fitted]
+            by_shot, counts = np.sum(by_cluster, axis=0), run.distinct_shot_counts
+            centred = by_shot - (by_shot @ counts / counts.sum())[:, None]
+            measured += (centred * counts) @ centred.T
         widths = np.outer(self._priors.width, self._priors.width)
         # Few shots may miss a rare event, and the model misses the noise that clusters share. So
         # the modelled covariance is raised wherever the measured one exceeds it.
-        excess = _positive_part((measured - modelled) * widths) / widths
+        excess = _positive_semidefinite_part((measured - modelled) * widths) / widths
         return np.asarray(modelled + excess + sampled)
 
 
-def _cluster_weight(cluster: Cluster, trajectories: int) -> float:
-    """Return the weight in the fit of a group of atoms' counts, which is 1 under pure shot noise.
-
-    It is the inverse of the factor by which their variance is larger, because the group's
-    repetitions in a register share laser noise and because the prediction averages only this many
-    trajectories.
-    """
-    return 1 / (cluster.design_effect + _TRAJECTORY_VARIANCE_SHARE * cluster.trials / trajectories)
-
-
-def _positive_part(matrix: Floats) -> Floats:
+def _positive_semidefinite_part(matrix: Floats) -> Floats:
     """Return the symmetric part of a matrix, with its negative eigenvalues set to zero."""
     values, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
     return np.asarray((vectors * values.clip(0)) @ vectors.T)
@@ -469,18 +462,18 @@ def _assess_fit(
     is_poor = freedom and chdtrc(freedom, chi_square) < POOR_FIT
     errors = np.sqrt(np.diag(posterior.covariance))
     # Student's t, since the trajectories' scatter is known from a few groups only.
-    radii = (
-        errors * stdtrit(2 * _GROUPS, 0.975) * (math.sqrt(chi_square / freedom) if is_poor else 1)
-    )
+    radii = errors * stdtrit(2 * TRAJECTORY_GROUPS, 0.975)
+    if is_poor:
+        radii *= math.sqrt(chi_square / freedom)
     intervals = {}
     for name, value, radius in zip(names, posterior.values.tolist(), radii.tolist(), strict=True):
-        # Only an offset can be negative. `as_reported` turns a fitted variance into its σ.
+        # Only an offset can be negative.
         lower = _PRIORS[name].lower if name.endswith("_offset") else 0
         low, high = max(value - radius, lower), min(value + radius, _PRIORS[name].upper)
-        intervals[name] = as_reported(name, low), as_reported(name, high)
-    intervals |= {name: spread.interval for name, spread in posterior.sites.items()}
+        intervals[name] = variance_to_sigma(name, low), variance_to_sigma(name, high)
+    intervals |= {name: sigma.interval for name, sigma in posterior.site_sigmas.items()}
     reductions = dict(zip(names, posterior.variance_reduction.tolist(), strict=True))
-    reductions |= {name: spread.variance_reduction for name, spread in posterior.sites.items()}
+    reductions |= {name: sigma.variance_reduction for name, sigma in posterior.site_sigmas.items()}
     correlations = (posterior.covariance / np.outer(errors, errors)).clip(-1, 1).round(3)
     return Fit(
         intervals=intervals,
@@ -496,22 +489,21 @@ def _assess_fit(
 
 
 def _assess_run(
-    run: MeasuredRun, predictions: Mapping[Cluster, _Prediction], rng: np.random.Generator
+    run: MeasuredRun, predictions: Mapping[Cluster, Prediction], rng: np.random.Generator
 ) -> RunFit:
     """Return a run's χ², and its total variation distance from the predicted distributions.
 
     The distance is a mean over the run's clusters of atoms. The one that shot noise alone would
-    give is estimated for comparison, from 20 resamples. A resample has the cluster's observations
-    (``trials``), divided by the factor by which shared laser noise inflates their variance.
+    give is estimated for comparison, from 20 resamples of each cluster's effective sample size.
     """
     rows = []
     for cluster in (cluster for cluster in run.clusters if cluster in predictions):
-        mean, trials = predictions[cluster].mean, cluster.trials
-        effective_trials = round(trials / cluster.design_effect)
-        resampled = (rng.multinomial(effective_trials, mean) for _ in range(20))
+        mean = predictions[cluster].probabilities
+        effective_size = round(cluster.sample_size / cluster.design_effect)
+        resampled = (rng.multinomial(effective_size, mean) for _ in range(20))
         by_chance = np.mean([_total_variation(counts, mean) for counts in resampled])
-        tested = _chi_square(cluster, predictions[cluster])
-        rows.append((_total_variation(cluster.counts, mean), by_chance, *tested))
+        chi_square, freedom = cluster.chi_square(predictions[cluster])
+        rows.append((_total_variation(cluster.counts, mean), by_chance, chi_square, freedom))
     distances, by_chance, chi_squares, freedoms = np.array(rows).T
     return RunFit(
         atoms=len(run.sequence.register.qubit_ids),
@@ -527,29 +519,3 @@ def _assess_run(
 def _total_variation(counts: Any, probabilities: Floats) -> float:
     """Return the total variation distance between counts and a distribution."""
     return float(np.abs(counts / counts.sum() - probabilities).sum() / 2)
-
-
-def _chi_square(cluster: Cluster, prediction: _Prediction) -> tuple[float, int]:
-    """Return Pearson's χ² of the bitstrings of a group of atoms, and its degrees of freedom.
-
-    It has Rao and Scott's correction, for the noise shared by the group's repetitions in one shot,
-    and for the prediction's own error.
-    """
-    order = np.argsort(prediction.mean, kind="stable")
-    expected = cluster.trials * prediction.mean[order]
-    # From the rarest up, a bin is closed once it expects enough. The last takes what remains.
-    starts, running = [0], expected.cumsum()
-    while True:
-        before = running[starts[-1] - 1] if starts[-1] else 0
-        start = int(running.searchsorted(before + _MIN_EXPECTED_COUNT)) + 1
-        if start >= len(order) or running[-1] - running[start - 1] < _MIN_EXPECTED_COUNT:
-            break
-        starts.append(start)
-    if not (freedom := len(starts) - 1):
-        return 0.0, 0
-    rows = np.vstack([cluster.counts, cluster.trials * prediction.deviations])[:, order]
-    expected, (counts, *deviations) = (
-        np.add.reduceat(x, starts, axis=-1) for x in (expected, rows)
-    )
-    inflation = cluster.design_effect + (np.square(deviations) / expected).sum() / freedom
-    return float(((counts - expected) ** 2 / expected).sum() / inflation), freedom

@@ -12,24 +12,24 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 import pulser
 from numpy.typing import NDArray
-from pulser.backend import AggregationMethod, Observable
 from scipy import sparse
 
 from pulser_tlsg.analysis import check_options, threshold_of
-from pulser_tlsg.analysis.readout import Faults, Reader, Readout, Rows, as_rows
+from pulser_tlsg.analysis.readout import (
+    Faults,
+    Reader,
+    Readout,
+    ReadoutProbabilities,
+    ReadoutSnapshot,
+    as_rows,
+)
 from pulser_tlsg.analysis.result import with_presolve
 from pulser_tlsg.analysis.success import Threshold
 from pulser_tlsg.emulation import FastBackend, FastConfig, drives
 from pulser_tlsg.emulation.backends import Request
 from pulser_tlsg.emulation.drives import Floats
 from pulser_tlsg.emulation.fast.backend import FEW_SHOTS, tolerance_of
-from pulser_tlsg.emulation.fast.state import (
-    FastState,
-    VectorState,
-    masks_of,
-    occupations,
-    probabilities,
-)
+from pulser_tlsg.emulation.fast.state import occupations
 from pulser_tlsg.emulation.levels import MAX_LEVELS, Gap, Spectrum, spectrum_of
 from pulser_tlsg.emulation.sampling import estimate
 from pulser_tlsg.encoding import Encoding
@@ -45,9 +45,6 @@ _Key = TypeVar("_Key", bound=Hashable)
 MIN_REPORTED_PROBABILITY = 0.005
 _DEFAULT_MOMENTS, _MAX_MOMENTS = 41, 2001
 _MAX_WRONG_SOLUTIONS = 5
-_DRAWS, _FINAL_DRAWS = 10_000, 100_000
-_MAX_READOUTS, _MIN_PROBABILITY = 1 << 14, 1e-12
-_MAX_BITSTRINGS = 1 << 16
 
 
 class WrongSolution(NamedTuple):
@@ -156,27 +153,29 @@ class Diagnosis(HasProvenance, Reportable):
     def _gap_rows(self) -> Iterator[Row]:
         """Yield report rows on the least gap, and the least to a level that ends as no optimum.
 
-        ``optimal`` counts the lowest levels that end as optima. Rows without text are for the JSON.
+        ``optimal_levels`` counts the lowest levels that end as optima. A row without text only
+        adds to the JSON.
         """
-        optimal, wrong = self.optimal_levels, self.least_wrong_gap
+        optimal_count, wrong_gap = self.optimal_levels, self.least_wrong_gap
         yield Row(levels=self.levels, gaps=self.gaps, wrong_gaps=self.wrong_gaps)
-        yield Row(optimal_levels=optimal, least_gap=self.least_gap, least_wrong_gap=wrong)
+        yield Row(optimal_levels=optimal_count, least_gap=self.least_gap, least_wrong_gap=wrong_gap)
         if self.least_gap is None or self.levels is None:
             return
-        if optimal != 1:
+        if optimal_count != 1:
             yield Row("Least gap", f"{_describe_gap(self.least_gap)} between the two lowest levels")
-        if wrong and optimal == 1:
-            yield Row("Least gap", f"{_describe_gap(wrong)}, to a level that ends as no optimum")
-        elif wrong:
-            gap = f"{_describe_gap(wrong)} to the first level that ends as no optimum"
-            yield Row("", f"{gap}. The lowest {optimal} all end as optima")
-        elif optimal == 0:
+        if wrong_gap and optimal_count == 1:
+            gap = f"{_describe_gap(wrong_gap)}, to a level that ends as no optimum"
+            yield Row("Least gap", gap)
+        elif wrong_gap:
+            gap = f"{_describe_gap(wrong_gap)} to the first level that ends as no optimum"
+            yield Row("", f"{gap}. The lowest {optimal_count} all end as optima")
+        elif optimal_count == 0:
             yield Row("", "The final ground state is no optimum, so a slower anneal cannot help")
         elif self.success is not None:
             text = f"All {self.levels.shape[1]} levels end as optima, "
             text += "so no gap to a wrong one is known"
-            if optimal and optimal < MAX_LEVELS:
-                text += f". It takes {optimal + 1} levels"
+            if optimal_count and optimal_count < MAX_LEVELS:
+                text += f". It takes {optimal_count + 1} levels"
             yield Row("", text)
 
     def _readout_rows(self) -> Iterator[Row]:
@@ -290,30 +289,25 @@ def diagnose(
         raise refusal("levels", levels, f"from 2 to {MAX_LEVELS}, or 0 for none.")
     threshold = threshold_of(encoding.problem, check_options(best_known=best_known))
     given = annealing_sequence(encoding) if sequence is None else sequence
-    reader, sequence = Reader.of(encoding), _first_replica(encoding, given)
+    reader, sequence = Reader.of(encoding), _sequence_on_first_replica(encoding, given)
     config = _checked_config(config, sequence)
     times, spectrum = _even_times(sequence, moments), None
     if levels != 0:
-        spectrum = spectrum_of(sequence, times, levels, partial(_leading_optima, reader, threshold))
+        count_optima = partial(_optima_before_first_miss, reader, threshold)
+        spectrum = spectrum_of(sequence, times, levels, count_optima)
         times = spectrum.times
 
     observable = ReadoutProbabilities(reader, times / times[-1], config.seed or 0)
     results = FastBackend(sequence, config=config.with_changes(observables=[observable])).run()
-    snapshots: list[Snapshot] = results.get_tagged_results()[observable.tag]
+    snapshots: list[ReadoutSnapshot] = results.get_tagged_results()[observable.tag]
     history, accuracy = _ReadoutHistory(reader, snapshots), results.accuracy[-1]
-    success = error = None
+    final, success, error = snapshots[-1], None, None
     if threshold is not None:
         hits = np.array([threshold.reached_by(r.value, r.solution) for r in history.readouts])
         success = (history.probabilities @ hits).clip(0, 1)
-        # The readouts that were too rare to keep, plus two standard deviations of sampling.
-        sampling_error = snapshots[-1].left_out + 2 * math.sqrt(
-            snapshots[-1].variances @ hits[history.final_columns]
-        )
-        error = min(accuracy["error"] + sampling_error, 1.0)
-    values, by_value = history.grouped(lambda readout: readout.value)
-    sign = -1 if encoding.problem.maximize else 1
-    ranked = sorted(values, key=lambda value: math.inf if value is None else sign * value)
-    assert snapshots[-1].bitstrings
+        sampling_sigma = math.sqrt(final.variances @ hits[history.columns_of_final_snapshot])
+        error = min(accuracy["error"] + (final.omitted_probability + 2 * sampling_sigma), 1.0)
+    assert final.bitstrings
     provenance = Provenance(
         backend="fast", noise=None, accuracy=accuracy, tuning_shots=tuning_shots_of(given)
     )
@@ -328,10 +322,10 @@ def diagnose(
         level_error=None if spectrum is None else spectrum.error,
         success=success,
         success_error=error,
-        value_probabilities={v: by_value[:, [values[v]]].toarray().ravel() for v in ranked},
+        value_probabilities=_value_probabilities(history, maximize=encoding.problem.maximize),
         wrong_solutions=_wrong_solutions(history, threshold, times),
         occupations=np.array([snapshot.occupations for snapshot in snapshots]),
-        faults=Faults.of(encoding.embedding, *snapshots[-1].bitstrings),
+        faults=Faults.of(encoding.embedding, final.bitstrings.rows, final.bitstrings.probabilities),
         provenance=with_presolve(provenance, encoding.problem),
     )
 
@@ -342,153 +336,67 @@ def find_levels(
     """Return an anneal's lowest energies over time, through the first non-optimal level."""
     # An optimum is a readout with the proved best value, or one that reaches `best_known`.
     threshold = threshold_of(encoding.problem, check_options(best_known=best_known))
-    sequence = _first_replica(encoding, sequence)
-    # This counts the final states, from the lowest in energy up, until one is no optimum.
-    count_optima = partial(_leading_optima, Reader.of(encoding), threshold)
+    sequence = _sequence_on_first_replica(encoding, sequence)
+    count_optima = partial(_optima_before_first_miss, Reader.of(encoding), threshold)
     return spectrum_of(
         sequence, _even_times(sequence, _DEFAULT_MOMENTS), count=None, count_optima=count_optima
     )
 
 
-def _leading_optima(reader: Reader, threshold: Threshold | None, states: list[str]) -> int | None:
+def _optima_before_first_miss(
+    reader: Reader, threshold: Threshold | None, states: list[str]
+) -> int | None:
     """Return how many bitstrings, from the first on, read as solutions of the target value.
 
     It is None without such a ``threshold``, or if all reach it, as the count may then go on.
     """
     if threshold is not None:
-        for index, readout in enumerate(reader.interpret(reader.raw(as_rows(states)))):
+        for index, readout in enumerate(reader.read_unrepaired(as_rows(states))):
             if not threshold.reached_by(readout.value, readout.solution):
                 return index
     return None
 
 
-class Snapshot(NamedTuple):
-    """The probability of each readout, and each atom's occupation, in the state at one time."""
-
-    codes: NDArray[Any]
-    """The readouts as integers, with a bit for each vertex that is set if it is chosen."""
-    probabilities: Floats
-    variances: Floats
-    """The variances of the probabilities, which are zero unless those are sampled."""
-    left_out: float
-    """The probability of the readouts that were too many and too rare to keep."""
-    occupations: Floats
-    bitstrings: tuple[Rows, Floats] | None
-    """The likeliest bitstrings with their probabilities, for the final state only."""
-
-
-class ReadoutProbabilities(Observable):
-    """An observable that keeps a `Snapshot` of each state, since the states may be large."""
-
-    def __init__(self, reader: Reader, times: Floats, seed: int) -> None:
-        """Observe what ``reader`` decodes at these fractions of the duration; seed any sampling."""
-        skip = AggregationMethod.SKIP
-        super().__init__(evaluation_times=times.tolist(), default_aggregation_method=skip)
-        self._reader, self._seed = reader, seed
-        self._full_basis_codes: tuple[NDArray[Any], NDArray[np.intp]] | None = None
-
-    @property
-    def _base_tag(self) -> str:
-        """The name under which Pulser's results keep this observable."""
-        return "readouts"
-
-    def __call__(self, config: Any, t: float, state: Any, hamiltonian: Any, result: Any) -> None:
-        """Evaluate the observable at the fraction ``t`` of the duration; 1 marks it as final."""
-        # Pulser does not pass the time on to `apply`.
-        self._is_final = t == 1
-        super().__call__(config, t, state, hamiltonian, result)
-
-    def apply(self, *, state: Any, **context: Any) -> Snapshot:
-        """Return the readouts' probabilities and the atoms' occupations in a state."""
-        return self.snapshot_of(state, self._is_final)
-
-    def snapshot_of(self, state: FastState, is_final: bool) -> Snapshot:
-        """Return the probability of each readout in a state, and each atom's occupation.
-
-        A readout's code has a bit for each chosen vertex. A full state vector is summed exactly;
-        other states are sampled, so their probabilities have variances. Rare readouts are only
-        totalled in ``left_out``. The final state gets more draws, and keeps its bitstrings too.
-        """
-        bitstrings = None
-        if isinstance(state, VectorState) and len(state.masks) == 1 << state.n_qudits:
-            weights = probabilities(state.amplitudes)
-            weights, variances = weights / weights.sum(), np.zeros(len(weights))
-            codes, code_index = self._codes_of_full_basis(state)
-            if is_final:
-                top = np.argsort(-weights, kind="stable")[:_MAX_BITSTRINGS]
-                bitstrings = occupations(state.masks[top], state.n_qudits) > 0, weights[top]
-        else:
-            bits, weights, variances = self._sample(state, _FINAL_DRAWS if is_final else _DRAWS)
-            chosen = self._reader.raw(bits).astype(np.uint8)
-            codes, code_index = np.unique(masks_of(chosen), return_inverse=True)
-            bitstrings = (bits, weights) if is_final else None
-        totals = np.bincount(code_index, weights).astype(float)
-        variances = np.bincount(code_index, variances).astype(float)
-        kept = np.argsort(-totals, kind="stable")[:_MAX_READOUTS]
-        kept = kept[totals[kept] > _MIN_PROBABILITY]
-        left_out = max(float(totals.sum() - totals[kept].sum()), 0.0)
-        excited = state.correlations.diagonal().copy()
-        return Snapshot(codes[kept], totals[kept], variances[kept], left_out, excited, bitstrings)
-
-    def _codes_of_full_basis(self, state: VectorState) -> tuple[NDArray[Any], NDArray[np.intp]]:
-        """Return the distinct readouts of all 2ⁿ bitstrings, and each bitstring's index in them.
-
-        A readout is an integer with a bit for each vertex, which is set if the vertex's ``on``
-        atoms are excited and its ``off`` atoms are not. Vertex 0 and atom 0 are the highest bits.
-        """
-        if self._full_basis_codes is None:
-            codes, last = np.zeros_like(state.masks), state.n_qudits - 1
-            for chain in self._reader.readout_chains:
-                on, off = (sum(1 << last - atom for atom in atoms) for atoms in chain)
-                codes = 2 * codes + (state.masks & (on | off) == on)
-            self._full_basis_codes = np.unique(codes, return_inverse=True)
-        return self._full_basis_codes
-
-    def _sample(self, state: FastState, draws: int) -> tuple[Rows, Floats, Floats]:
-        """Return drawn bitstrings, weights that sum to any readout's probability, and variances.
-
-        A matrix product state has too many bitstrings to list. Each one that is drawn counts with
-        its exact probability, over its chance of being drawn at all (Horvitz and Thompson). That
-        chance is 1 for all but the rarest, so little sampling noise is left.
-        """
-        drawn = np.ascontiguousarray(state.draw(draws, np.random.default_rng(self._seed)))
-        # Each row is viewed as one value, which finds the distinct ones quickly.
-        bits = np.unique(drawn.view(f"V{drawn.shape[1]}")).view(np.uint8)
-        bits = bits.reshape(-1, drawn.shape[1])
-        exact = probabilities(state.amplitudes_of(bits)).clip(1e-300, 1 - 1e-16)
-        inclusion = -np.expm1(draws * np.log1p(-exact))
-        weights = exact / inclusion
-        weights /= weights.sum()
-        return bits > 0, weights, weights**2 * (1 - inclusion)
-
-
 class _ReadoutHistory:
     """The probabilities of the readouts, with a row for each time and a column for each readout."""
 
-    def __init__(self, reader: Reader, snapshots: Sequence[Snapshot]) -> None:
+    def __init__(self, reader: Reader, snapshots: Sequence[ReadoutSnapshot]) -> None:
         """Gather each time's probabilities, keyed by bit masks of vertices, in a sparse matrix."""
-        codes, columns = np.unique(
-            np.concatenate([s.codes for s in snapshots]), return_inverse=True
+        vertex_masks, columns = np.unique(
+            np.concatenate([s.vertex_masks for s in snapshots]), return_inverse=True
         )
-        rows = np.repeat(np.arange(len(snapshots)), [len(snapshot.codes) for snapshot in snapshots])
+        rows = np.repeat(np.arange(len(snapshots)), [len(s.vertex_masks) for s in snapshots])
         entries = np.concatenate([snapshot.probabilities for snapshot in snapshots])
         self.probabilities = sparse.csr_array((entries, (rows, columns)))
-        self.readouts = reader.interpret(occupations(codes, len(reader.vertices)) > 0)
-        self.final_columns = columns[rows == len(snapshots) - 1]  # of the last time's readouts
+        self.readouts = reader.interpret(occupations(vertex_masks, len(reader.vertices)) > 0)
+        self.columns_of_final_snapshot = columns[rows == len(snapshots) - 1]
 
-    def grouped(self, key: Callable[[Readout], _Key]) -> tuple[dict[_Key, int], Any]:
-        """Return each key's column, and a sparse matrix of their probabilities, a row per time."""
+    def summed_by(self, key: Callable[[Readout], _Key]) -> tuple[dict[_Key, int], Any]:
+        """Sum the probabilities of the readouts that have the same key.
+
+        Return each key's column, and a sparse matrix of the sums with a row for each time.
+        """
         column_of: dict[_Key, int] = {}
         columns = [column_of.setdefault(key(readout), len(column_of)) for readout in self.readouts]
         members = sparse.csr_array((np.ones(len(columns)), (np.arange(len(columns)), columns)))
         return column_of, (self.probabilities @ members).tocsc()
 
 
+def _value_probabilities(
+    history: _ReadoutHistory, *, maximize: bool
+) -> dict[Number | None, Floats]:
+    """Return each value's probability over time, the best first and None (infeasible) last."""
+    column_of, summed = history.summed_by(lambda readout: readout.value)
+    sign = -1 if maximize else 1
+    ranked = sorted(column_of, key=lambda value: math.inf if value is None else sign * value)
+    return {value: summed[:, [column_of[value]]].toarray().ravel() for value in ranked}
+
+
 def _wrong_solutions(
     history: _ReadoutHistory, threshold: Threshold | None, times: NDArray[np.int64]
 ) -> tuple[WrongSolution, ...]:
     """Return the likeliest final solutions that miss the target value; all miss without one."""
-    column_of, summed = history.grouped(lambda readout: (readout.solution, readout.value))
+    column_of, summed = history.summed_by(lambda readout: (readout.solution, readout.value))
     final, keys = summed[[-1]].toarray().ravel(), list(column_of)
     wrong: list[WrongSolution] = []
     for column in np.argsort(-final, kind="stable").tolist():
@@ -516,7 +424,9 @@ def _even_times(sequence: pulser.Sequence[Any], moments: int) -> NDArray[np.int6
     return np.unique(np.linspace(0, sequence.get_duration(), moments).round().astype(np.int64))
 
 
-def _first_replica(encoding: Encoding, sequence: pulser.Sequence[Any]) -> pulser.Sequence[Any]:
+def _sequence_on_first_replica(
+    encoding: Encoding, sequence: pulser.Sequence[Any]
+) -> pulser.Sequence[Any]:
     """Check a sequence against the encoding, and return it on the layout's first repetition."""
     drives.final_detunings(sequence)  # Refuses what drives no atom.
     positions = drives.atom_positions(sequence.register)

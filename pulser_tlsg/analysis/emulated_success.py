@@ -17,7 +17,7 @@ from scipy.special import ndtri, stdtrit
 
 from pulser_tlsg.analysis import (
     count_successes,
-    rougher_successes,
+    less_accurate_successes,
     value_shares,
 )
 from pulser_tlsg.analysis.forecast import DETECTION_ONLY, EMULATED, Candidate
@@ -25,11 +25,10 @@ from pulser_tlsg.analysis.readout import (
     Reader,
     Rows,
     as_rows,
-    chosen_vertices,
     greedy_independent_sets,
 )
 from pulser_tlsg.analysis.success import (
-    Guesser,
+    BaselineEstimator,
     Successes,
     Threshold,
     heaviest_set,
@@ -60,24 +59,24 @@ from pulser_tlsg.shots import Shots
 
 DEFAULT_BUDGET = 150.0
 # The least that gives an interval may take the whole budget. More is bought only with this share.
-_SPENT_SHARE = 1 / 3
-_SHOTS_PER_DURATION, _ROUGH_SHOTS = 6000, 2000
+_USUAL_BUDGET_SHARE = 1 / 3
+_SHOTS_PER_DURATION, _COMPARISON_SHOTS = 6000, 2000
 _MIN_BATCHES, _BATCHES_AT_DEFAULT_BUDGET = 5, 6
 # The trajectories in a batch, the most first. The emulator checks its error on eight of them.
-_BATCH_SIZES = (16, 12, 8, 6, 4, 3, 2)
+_TRAJECTORIES_PER_BATCH = (16, 12, 8, 6, 4, 3, 2)
 # A comparison has one batch, which may be larger.
-_ROUGH_SIZES = (48, 24)
+_COMPARISON_BATCH_SIZES = (48, 24)
 _MAX_MEDIUM_ATOMS = 19
 # The emulator's tolerance is this over the root of the independent trials, which is a fifth of the
 # half-width of their interval at worst. Larger registers cannot afford it.
-_TOLERANCE_SHARE, _MEDIUM_TOLERANCE, _LARGE_TOLERANCE = 0.2, 0.05, 0.1
+_TOLERANCE_FOR_ONE_TRIAL, _MEDIUM_TOLERANCE, _LARGE_TOLERANCE = 0.2, 0.05, 0.1
 # Noise entangles a tensor network, which then takes this many times as long to emulate.
 _NOISY_COST_FACTOR = 4
 
 _SequencesByDuration: TypeAlias = dict[int, pulser.Sequence[Any]]
 
 
-def _detection_ceiling(reader: Reader, threshold: Threshold | None, chosen: Rows) -> float:
+def _success_after_detection(reader: Reader, threshold: Threshold | None, chosen: Rows) -> float:
     """Return the success that detection errors leave, if the atoms always choose these vertices.
 
     ``chosen`` has a flag for each vertex. The probability that every vertex is read right is exact.
@@ -86,7 +85,7 @@ def _detection_ceiling(reader: Reader, threshold: Threshold | None, chosen: Rows
     """
     seen_chosen = _chances_of_reading_chosen(reader, chosen)
     all_right = float(_chance_of_no_misreading(reader, chosen))
-    draws = Guesser(reader, threshold).draws  # as many as a classical baseline gets
+    draws = BaselineEstimator(reader, threshold).sample_size  # as many as a classical baseline gets
     drawn = np.random.default_rng(5).random((draws, len(chosen))) < seen_chosen
     misread = drawn[(drawn != chosen).any(axis=1)]
     if threshold is None or not len(misread):
@@ -124,13 +123,13 @@ def _most_robust_low_state(
     It is sought among the lowest states of one repetition of the problem's atoms, since a layout
     whose distances carry couplings has no graph of atoms to solve.
     """
-    own = slice(reader.size)
+    own = slice(reader.atoms_per_replica)
     c6, detunings = encoding.device.interaction_coeff, encoding.atom_detunings[own]
     read_atoms = [on + off for on, off in reader.readout_chains]
     low = next(low_states(encoding.positions[own], c6, detunings, read_atoms), None)
     if low is None or not low.bits or threshold is None:
         return None
-    chosen = chosen_vertices(reader, as_rows(low.bits), repair=None)
+    chosen = reader.unrepaired_vertices(as_rows(low.bits))
     optima = chosen[[threshold.reached_by(r.value, r.solution) for r in reader.interpret(chosen)]]
     return optima[_chance_of_no_misreading(reader, optima).argmax()] if len(optima) else None
 
@@ -150,7 +149,8 @@ def _most_robust_optimum(reader: Reader) -> Rows:
     for vertex, weight, chain in zip(
         reader.vertices, whole_weights(reader.weights), reader.chains, strict=True
     ):
-        tie_broken.add_node(vertex, weight=max(weight * (reader.size + 1) - len(chain.copies), 0))
+        scaled = weight * (reader.atoms_per_replica + 1)
+        tie_broken.add_node(vertex, weight=max(scaled - len(chain.copies), 0))
     tie_broken.add_edges_from(graph.edges)
     optimum = heaviest_independent_set(tie_broken) or any_optimum
     return np.array([vertex in optimum for vertex in reader.vertices])
@@ -161,7 +161,7 @@ class NoiseSetting(NamedTuple):
 
     noise: pulser.NoiseModel | Calibration
     modulation: bool
-    is_random: bool
+    varies_by_trajectory: bool
     """Whether the evolution differs from shot to shot, so that it needs many trajectories."""
     has_site_errors: bool
     """Whether each site has errors that stay fixed throughout a run."""
@@ -194,8 +194,10 @@ class NoiseSetting(NamedTuple):
             description += f" ({noise_source(choice, device)})"
             if isinstance(choice, str) and isinstance(noise, pulser.NoiseModel):
                 remarks += ["a specification's noise can be far off: calibrate fits it to runs"]
-        is_random = drive_varies or varies_by_shot(model) or dissipates(model)
-        return cls(noise, modulation, is_random, has_site_errors, description, tuple(remarks))
+        varies_by_trajectory = drive_varies or varies_by_shot(model) or dissipates(model)
+        return cls(
+            noise, modulation, varies_by_trajectory, has_site_errors, description, tuple(remarks)
+        )
 
     @property
     def detection_errors(self) -> tuple[float, float]:
@@ -214,27 +216,40 @@ class NoiseSetting(NamedTuple):
         noise = pulser.NoiseModel(
             p_false_pos=self.noise.p_false_pos, p_false_neg=self.noise.p_false_neg
         )
-        return self._replace(noise=noise, is_random=False, has_site_errors=False)
+        return self._replace(noise=noise, varies_by_trajectory=False, has_site_errors=False)
 
 
 class _Batches(NamedTuple):
     """How much is emulated of each duration: independent batches, each of some trajectories."""
 
-    number: int
-    trajectories: int
+    batch_count: int
+    trajectories_each: int
+
+    @property
+    def total_trajectories(self) -> int:
+        """The number of noise trajectories in all the batches together."""
+        return self.batch_count * self.trajectories_each
+
+
+class SuccessEstimate(NamedTuple):
+    """The success at each duration, the method that found it, and what that left out."""
+
+    method: str
+    candidates: list[Candidate]
+    remarks: list[str]
 
 
 @dataclass(frozen=True)
-class Emulation:
+class ReplicaEmulation:
     """The emulation of one replica, in independent batches whose scatter gives the interval."""
 
     encoding: Encoding
-    setting: NoiseSetting
+    noise_setting: NoiseSetting
     threshold: Threshold | None
-    budget: float
+    budget_seconds: float
     seed: int
     repair: str | None
-    is_wrong: bool
+    ground_state_is_wrong: bool
     """Whether the ground state is proved wrong, so that detection errors set no ceiling."""
 
     @cached_property
@@ -244,58 +259,58 @@ class Emulation:
         It reads one set of the problem's atoms, even if the register repeats them.
         """
         reader = Reader.of(self.encoding)
-        reader.detection_errors = self.setting.detection_errors
+        reader.detection_errors = self.noise_setting.detection_errors
         return reader
 
     @cached_property
-    def ceiling(self) -> float:
+    def success_of_perfect_anneal(self) -> float:
         """The success that detection errors leave to a perfect anneal, or 1 if none is known."""
-        # If the ground state is proved not to be optimal, a perfect anneal gives no bound.
-        if self.is_wrong:
+        if self.ground_state_is_wrong:
             return 1.0
         reader, threshold = self.reader, self.threshold
         # The bound is for the optimum that those errors spoil least. Where distances carry
         # couplings, it is sought among the atoms' lowest states, which may hold none.
         if not self.encoding.embedding.has_couplings:
-            return _detection_ceiling(reader, threshold, _most_robust_optimum(reader))
+            return _success_after_detection(reader, threshold, _most_robust_optimum(reader))
         chosen = _most_robust_low_state(self.encoding, reader, threshold)
-        return 1.0 if chosen is None else _detection_ceiling(reader, threshold, chosen)
+        return 1.0 if chosen is None else _success_after_detection(reader, threshold, chosen)
 
-    def run(self, sequences: list[pulser.Sequence[Any]]) -> tuple[str, list[Candidate], list[str]]:
+    def run(self, sequences: list[pulser.Sequence[Any]]) -> SuccessEstimate:
         """Emulate anneals of several durations, with as much of the noise as the budget allows.
 
         If all noise at all durations is too slow, only the longest is emulated, and then only with
-        detection errors. The answer is the name of that method, the success at each duration, and
-        remarks on what was left out. If even that is too slow, an `InputError` says so.
+        detection errors. If even that is too slow, an `InputError` says so.
         """
-        replicas = {each.get_duration(): self._first_replica(each) for each in sequences}
+        by_duration = {
+            each.get_duration(): self._sequence_on_first_replica(each) for each in sequences
+        }
         costs = []
-        for emulation, chosen in self._fallbacks(replicas):
-            costs.append(
-                emulation._estimated_seconds(chosen.values(), emulation._batch_choices()[-1])
-            )
-            if costs[-1] <= self.budget:
+        for emulation, chosen in self._cheaper_plans(by_duration):
+            smallest_batches = emulation._batch_choices()[-1]
+            costs.append(emulation._estimated_seconds(chosen.values(), smallest_batches))
+            if costs[-1] <= self.budget_seconds:
                 break
         else:
             raise InputError(f"That takes a budget of {math.ceil(costs[-1])} s.")
-        batches, seconds = emulation._largest_affordable(
-            chosen.values(), emulation._batch_choices(), _SPENT_SHARE * self.budget
+        batches, seconds = emulation._largest_affordable_batches(
+            chosen.values(), emulation._batch_choices(), _USUAL_BUDGET_SHARE * self.budget_seconds
         )
         announce("Emulating the forecast", seconds)
-        with progress("Emulating the forecast", batches.number * len(chosen)) as advance:
+        with progress("Emulating the forecast", batches.batch_count * len(chosen)) as advance:
             candidates = [
                 emulation._emulate_duration(duration, sequence, batches, advance)
                 for duration, sequence in chosen.items()
             ]
         remedy = f"a budget of {math.ceil(costs[0])} s would"
         if emulation is not self:
-            return DETECTION_ONLY, candidates, [f"this is optimistic: {remedy} emulate all noise"]
-        remarks = [f"{remedy} compare durations"] if len(chosen) < len(replicas) else []
-        if self.setting.has_site_errors:
+            remarks = [f"this is optimistic: {remedy} emulate all noise"]
+            return SuccessEstimate(DETECTION_ONLY, candidates, remarks)
+        remarks = [f"{remedy} compare durations"] if len(chosen) < len(by_duration) else []
+        if self.noise_setting.has_site_errors:
             remarks += ["this is a mean over the sites' fixed errors, of which a run has one draw"]
-        return EMULATED, candidates, remarks
+        return SuccessEstimate(EMULATED, candidates, remarks)
 
-    def rough_successes(
+    def successes_for_comparison(
         self, sequence: pulser.Sequence[Any], seconds: float, seed: int
     ) -> Successes:
         """Return a count of successes for comparing encodings, in about these CPU seconds.
@@ -303,96 +318,95 @@ class Emulation:
         Only one repetition of the problem's atoms is emulated. It gets one batch of noise
         trajectories, as large as the time allows, so the count has no interval.
         """
-        sizes = (*_ROUGH_SIZES, *_BATCH_SIZES) if self.setting.is_random else (1,)
-        replica = self._first_replica(sequence)
-        batch, cost = self._largest_affordable(
-            [replica], [_Batches(1, size) for size in sizes], seconds
+        varies = self.noise_setting.varies_by_trajectory
+        sizes = (*_COMPARISON_BATCH_SIZES, *_TRAJECTORIES_PER_BATCH) if varies else (1,)
+        replica = self._sequence_on_first_replica(sequence)
+        batch, cost = self._largest_affordable_batches(
+            [replica], [_Batches(batch_count=1, trajectories_each=size) for size in sizes], seconds
         )
         # A cost is also accepted if the full forecast could afford it for each of its batches.
-        if cost > max(seconds, self.budget / _MIN_BATCHES):
+        if cost > max(seconds, self.budget_seconds / _MIN_BATCHES):
             raise InputError(f"That takes {math.ceil(cost)} s.")
         assert self.threshold is not None
-        shots = self._sample_batch(replica, batch, _ROUGH_SHOTS, seed)
+        shots = self._sample_batch(replica, batch, _COMPARISON_SHOTS, seed)
         return count_successes(self.reader, shots, repair=None, threshold=self.threshold)
 
-    def _fallbacks(
-        self, replicas: _SequencesByDuration
-    ) -> Iterator[tuple[Emulation, _SequencesByDuration]]:
+    def _cheaper_plans(
+        self, by_duration: _SequencesByDuration
+    ) -> Iterator[tuple[ReplicaEmulation, _SequencesByDuration]]:
         """Yield ever cheaper plans, each an emulation with the sequences that it would run.
 
-        ``replicas`` maps each duration, in rising order, to its sequence. The plans keep all of
-        them, then only the longest, and then that with no noise but detection errors.
+        The sequences come by rising duration. The plans keep all of them, then only the longest,
+        and then that with no noise but detection errors.
         """
-        longest = dict([*replicas.items()][-1:])
-        yield self, replicas
+        longest = dict([*by_duration.items()][-1:])
+        yield self, by_duration
         yield self, longest
-        if self.setting.is_random:
+        if self.noise_setting.varies_by_trajectory:
             # Without dephasing the longest almost always wins, so there is nothing to compare.
-            yield replace(self, setting=self.setting.detection_only()), longest
+            yield replace(self, noise_setting=self.noise_setting.detection_only()), longest
 
     def _batch_choices(self) -> list[_Batches]:
         """Return choices of how many batches and noise trajectories to emulate, largest first.
 
         The number of batches grows with the budget. Noise that never varies needs one trajectory.
         """
-        if not self.setting.is_random:
-            return [_Batches(1, 1)]
-        most = max(round(_BATCHES_AT_DEFAULT_BUDGET * self.budget / DEFAULT_BUDGET), _MIN_BATCHES)
-        least = _Batches(_MIN_BATCHES, _BATCH_SIZES[-1])
-        return [*(_Batches(most, size) for size in _BATCH_SIZES), least]
+        if not self.noise_setting.varies_by_trajectory:
+            return [_Batches(batch_count=1, trajectories_each=1)]
+        affordable = round(_BATCHES_AT_DEFAULT_BUDGET * self.budget_seconds / DEFAULT_BUDGET)
+        most = max(affordable, _MIN_BATCHES)
+        least = _Batches(_MIN_BATCHES, _TRAJECTORIES_PER_BATCH[-1])
+        return [*(_Batches(most, size) for size in _TRAJECTORIES_PER_BATCH), least]
 
-    def _largest_affordable(
-        self, replicas: Collection[pulser.Sequence[Any]], choices: list[_Batches], seconds: float
+    def _largest_affordable_batches(
+        self, sequences: Collection[pulser.Sequence[Any]], choices: list[_Batches], seconds: float
     ) -> tuple[_Batches, float]:
         """Return the first choice of batches that fits these CPU seconds, and its estimated time.
 
-        The ``choices`` of how many noise trajectories to emulate come largest first, and each is
-        priced for all the sequences in ``replicas``. If none fits, the last is returned.
+        The choices come largest first, and each is priced for all the sequences. If none fits, the
+        last is returned.
         """
         for batches in choices:
-            if (cost := self._estimated_seconds(replicas, batches)) <= seconds:
+            if (cost := self._estimated_seconds(sequences, batches)) <= seconds:
                 break
         return batches, cost
 
-    def _first_replica(self, sequence: pulser.Sequence[Any]) -> pulser.Sequence[Any]:
+    def _sequence_on_first_replica(self, sequence: pulser.Sequence[Any]) -> pulser.Sequence[Any]:
         """Return the sequence on one repetition of the problem's atoms, after any modulation."""
-        if self.encoding.copies == 1 and not self.setting.modulation:
+        if self.encoding.copies == 1 and not self.noise_setting.modulation:
             return sequence
-        atoms = range(self.reader.size)
-        return restrict_to_atoms(sequence, atoms, modulation=self.setting.modulation)
+        atoms = range(self.reader.atoms_per_replica)
+        return restrict_to_atoms(sequence, atoms, modulation=self.noise_setting.modulation)
 
     def _sample_options(self, batches: _Batches) -> dict[str, Any]:
         """Return the ``noise`` and ``config`` with which `sample` emulates one of these batches.
 
-        A batch is an independent run of some noise trajectories, and ``is_random`` says whether the
-        noise varies between those. The emulator's tolerance is kept well below the statistical
-        error of all the batches together, unless the register has too many atoms to afford that.
+        A batch is an independent run of some noise trajectories. The emulator's tolerance is kept
+        well below the statistical error of all batches, unless there are too many atoms for that.
         """
-        trials = (
-            batches.number * batches.trajectories if self.setting.is_random else _SHOTS_PER_DURATION
-        )
-        tolerance = min(round(_TOLERANCE_SHARE / math.sqrt(trials), 3), _MEDIUM_TOLERANCE)
-        if self.reader.size > FULL_ATOMS and self.setting.is_random:
+        varies, atoms = self.noise_setting.varies_by_trajectory, self.reader.atoms_per_replica
+        trials = batches.total_trajectories if varies else _SHOTS_PER_DURATION
+        tolerance = min(round(_TOLERANCE_FOR_ONE_TRIAL / math.sqrt(trials), 3), _MEDIUM_TOLERANCE)
+        if atoms > FULL_ATOMS and varies:
             tolerance = _MEDIUM_TOLERANCE
-        if self.reader.size > _MAX_MEDIUM_ATOMS:
+        if atoms > _MAX_MEDIUM_ATOMS:
             tolerance = _LARGE_TOLERANCE
         # More trajectories are worth more than finer ones, so the emulator gets only a small share
         # of the CPU seconds for raising its accuracy.
-        budget = self.budget / (100 if self.setting.is_random else 6)
-        config = FastConfig(tolerance=tolerance, budget=budget, n_trajectories=batches.trajectories)
-        return {"noise": self.setting.noise, "config": config}
+        budget = self.budget_seconds / (100 if varies else 6)
+        config = FastConfig(
+            tolerance=tolerance, budget=budget, n_trajectories=batches.trajectories_each
+        )
+        return {"noise": self.noise_setting.noise, "config": config}
 
     def _estimated_seconds(
-        self, replicas: Collection[pulser.Sequence[Any]], batches: _Batches
+        self, sequences: Collection[pulser.Sequence[Any]], batches: _Batches
     ) -> float:
-        """Estimate the CPU seconds to emulate all these batches of noise trajectories.
-
-        Each of the sequences in ``replicas`` gets every batch.
-        """
+        """Estimate the CPU seconds to emulate these batches of trajectories for each sequence."""
         options = self._sample_options(batches)
-        seconds = batches.number * sum(estimate(each, **options).seconds for each in replicas)
+        seconds = batches.batch_count * sum(estimate(each, **options).seconds for each in sequences)
         # Past `FULL_ATOMS` the state is a tensor network, which noise entangles and so slows.
-        return seconds * (_NOISY_COST_FACTOR if self.reader.size > FULL_ATOMS else 1)
+        return seconds * (_NOISY_COST_FACTOR if self.reader.atoms_per_replica > FULL_ATOMS else 1)
 
     def _sample_batch(
         self, sequence: pulser.Sequence[Any], batches: _Batches, shots: int, seed: int
@@ -406,36 +420,36 @@ class Emulation:
         duration: int,
         sequence: pulser.Sequence[Any],
         batches: _Batches,
-        advance: Callable[[float], None],
+        report_progress: Callable[[float], None],
     ) -> Candidate:
         """Emulate the anneal of one duration in independent batches, and return its success.
 
-        The 95% interval comes from the batches' scatter, and is widened by the emulator's own
-        error. ``advance`` is told of each finished batch. A shot succeeds if its value reaches
-        ``threshold``. The emulator's ``error`` is a total variation distance, and ``ceiling`` is
-        the chance that a perfect anneal still succeeds after detection errors.
+        A shot succeeds if its value reaches the threshold. The 95% interval comes from the batches'
+        scatter, and is widened by the emulator's own error, a total variation distance.
         """
         reader, threshold = self.reader, self.threshold
         assert threshold is not None
         # Every duration gets the same seeds, so that they differ by less than their intervals.
-        seeds = np.random.default_rng(self.seed).integers(1 << 62, size=batches.number).tolist()
-        count, batch_shots = math.ceil(_SHOTS_PER_DURATION / batches.number), []
+        seeds = (
+            np.random.default_rng(self.seed).integers(1 << 62, size=batches.batch_count).tolist()
+        )
+        shots_per_batch, batch_shots = math.ceil(_SHOTS_PER_DURATION / batches.batch_count), []
         for seed in seeds:
-            batch_shots.append(self._sample_batch(sequence, batches, count, seed))
-            advance(1)
+            batch_shots.append(self._sample_batch(sequence, batches, shots_per_batch, seed))
+            report_progress(1)
         by_batch = [
             count_successes(reader, shots, repair=None, threshold=threshold)
             for shots in batch_shots
         ]
         shares = np.array([each.share for each in by_batch])
         pooled, mean = sum(batch_shots[1:], batch_shots[0]), float(shares.mean())
-        sampled = wilson_interval(mean, _effective_trials(shares, pooled.total()))
+        sampling_interval = wilson_interval(mean, _effective_trials(shares, pooled.total()))
         error = fmean(float(shots.accuracy["error"] or 0) for shots in batch_shots)
         successes = Successes(sum(s.hits for s in by_batch), sum(s.shots for s in by_batch))
-        # The successes of a second, less accurate emulation help to bound the emulator's error.
-        rougher = rougher_successes(reader, pooled, repair=None, threshold=threshold)
+        less_accurate = less_accurate_successes(reader, pooled, repair=None, threshold=threshold)
         # Probability that the emulator misplaces succeeds at most as often as detection allows.
-        interval = widen_interval(sampled, error * self.ceiling, successes, rougher)
+        margin = error * self.success_of_perfect_anneal
+        interval = widen_interval(sampling_interval, margin, successes, less_accurate)
         repaired = None
         if self.repair:
             repaired = count_successes(reader, pooled, self.repair, threshold).share
@@ -443,10 +457,10 @@ class Emulation:
             duration=duration,
             success_probability=mean,
             success_interval=interval,
-            sampling_interval=sampled,
+            sampling_interval=sampling_interval,
             emulator_error=error,
             repaired_success=repaired,
-            trajectories=batches.number * batches.trajectories,
+            trajectories=batches.total_trajectories,
             shots=successes.shots,
             values=value_shares(reader, pooled),
         )

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from itertools import accumulate
 from typing import NamedTuple
+
+import numpy as np
 
 from pulser_tlsg.analysis.success import (
     Baseline,
     ValueShares,
     chance_of_any,
-    expected_best,
-    hit_of_one_run,
+    hit_chance_of_run,
     runs_for_one_hit,
 )
 from pulser_tlsg.analysis.summary import VERDICTS, baselines_row
@@ -91,6 +94,13 @@ class Setting(NamedTuple):
             found = f"about {self.success_probability:.0%}{each} at {self.duration} ns"
             found = found.replace("about 0%", "under 1%")
         return f"{text}{default}: {found}{'; chosen' if self.is_chosen else ''}"
+
+
+class _Outlook(NamedTuple):
+    """The chance of an optimum in some tries, and their mean best value. Unknown is None."""
+
+    hit_probability: float | None = None
+    expected_best: float | None = None
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -196,7 +206,8 @@ class Forecast(HasProvenance, Reportable):
     def shots_needed(self) -> int | None:
         """The shots needed to see an optimum with 99% confidence, or None if no success was seen.
 
-        Each shot holds `copies` of the layout, and only `loaded_share` of them have every atom.
+        Each shot holds `copies` of the layout. Only the share `loaded_share` of the shots begins
+        with an atom in every trap.
         """
         return runs_for_one_hit(self.success_probability or 0, self.copies, self.loaded_share)
 
@@ -236,12 +247,12 @@ class Forecast(HasProvenance, Reportable):
 
         That is one random start for each copy in each of the `shots`.
         """
-        return self._baseline_outlook("descent")[0]
+        return self._outlook_of_baseline("descent").hit_probability
 
     @property
     def descent_expected_best(self) -> float | None:
         """The mean best value of steepest descent, from a start for each copy in each shot."""
-        return self._baseline_outlook("descent")[1]
+        return self._outlook_of_baseline("descent").expected_best
 
     @property
     def machine_seconds(self) -> float | None:
@@ -269,7 +280,7 @@ class Forecast(HasProvenance, Reportable):
         Pieces are small subproblems that are annealed in turn. They are advised if the shots would
         likely hold no optimum, or a large register could not be emulated with all its noise.
         """
-        # `left` is how many vertices kernelization would leave, or None unless that is far fewer.
+        # `kernel_vertices` is None unless kernelization would leave far fewer.
         hints, left = [], self.kernel_vertices
         if left is not None:
             size = len(self.encoding.problem.reduction)
@@ -299,18 +310,18 @@ class Forecast(HasProvenance, Reportable):
         ``success`` is the chance that one copy of the encoding reads as optimal. Each shot holds
         `copies` of them, and only `loaded_share` of the shots have all their atoms.
         """
-        return chance_of_any(hit_of_one_run(success, self.copies, self.loaded_share), shots)
+        return chance_of_any(hit_chance_of_run(success, self.copies, self.loaded_share), shots)
 
-    def _baseline_outlook(self, name: str) -> tuple[float | None, float | None]:
+    def _outlook_of_baseline(self, name: str) -> _Outlook:
         """Return a classical baseline's chance of an optimum, and its expected best value.
 
-        It gets one try for each copy of the layout in each paid shot. What is unknown is None.
+        ``guesses`` has the baselines by name. Each gets a try for each copy of the layout per shot.
         """
         if self.shots is None or (baseline := self.guesses.get(name)) is None:
-            return None, None
+            return _Outlook()
         tries, maximize = self.shots * self.copies, self.encoding.problem.maximize
         hit = None if baseline.success is None else chance_of_any(baseline.success, tries)
-        return hit, expected_best(baseline.values, tries, maximize=maximize)
+        return _Outlook(hit, expected_best(baseline.values, tries, maximize=maximize))
 
     def _rows(self) -> Iterator[Row]:
         """Yield the report: the setting, the success, the cost, any hints, and the method."""
@@ -365,7 +376,7 @@ class Forecast(HasProvenance, Reportable):
         yield Row("Recommended", self._describe_recommendation(), duration=self.duration)
         is_known = any(success is not None for success in self.baselines.values())
         unknown = "" if is_known else "unknown without an optimum or best_known"
-        yield baselines_row(self.guesses, unknown)
+        yield baselines_row(baselines=self.guesses, remark=unknown)
 
     def _describe_candidate(self, candidate: Candidate) -> str:
         """Return one duration's success in words, with its interval and any repaired success."""
@@ -401,7 +412,8 @@ class Forecast(HasProvenance, Reportable):
 
         The cost is left out if the user gave a number of shots. Both are lower bounds if the
         forecast is ``optimistic``, which means that it omits a known error, or if it saw no
-        success. In the latter case the upper end of the success's interval is used.
+        success. In the latter case the upper end of the success's interval is used. Only the share
+        ``loaded_share`` of the shots has an atom in every trap, and the rest are lost.
         """
         needed = self.shots_needed
         bound = "at least " if self.optimistic or needed is None else ""
@@ -415,7 +427,7 @@ class Forecast(HasProvenance, Reportable):
                 text += f", with {percent(1 - self.loaded_share)} lost to a missing atom"
         yield Row("Shots", text, shots_needed=self.shots_needed, loaded_share=self.loaded_share)
         if needed is not None and self.shots is None:
-            yield from self._cost_rows(needed, bound)
+            yield from self._cost_rows(needed, prefix=bound)
 
     def _outlook_rows(self) -> Iterator[Row]:
         """Yield what the given shots would find and cost, beside as many classical tries.
@@ -447,11 +459,12 @@ class Forecast(HasProvenance, Reportable):
         yield Row("Outlook", f"{counted(self.shots, 'shot')}: {outlook}")
         # `guesses` has the classical baselines by name. One gets a start for each of the
         # register's `copies` of the layout in each shot.
-        rival = "descent" if "descent" in self.guesses else "random_greedy"
+        baseline_name = "descent" if "descent" in self.guesses else "random_greedy"
         starts = counted(self.shots * self.copies, "start")
-        tries = f"{rival.replace('_', ' ')} from {starts}"
-        yield Row("", f"{tries}: {_describe_outlook(*self._baseline_outlook(rival))}")
-        yield from self._cost_rows(self.shots, "")
+        tries = f"{baseline_name.replace('_', ' ')} from {starts}"
+        hit, best = self._outlook_of_baseline(baseline_name)
+        yield Row("", f"{tries}: {_describe_outlook(hit, best)}")
+        yield from self._cost_rows(self.shots, prefix="")
 
     def _cost_rows(self, shots: int, prefix: str) -> Iterator[Row]:
         """Yield the rows on the machine time and the price of this many shots.
@@ -480,6 +493,26 @@ class Forecast(HasProvenance, Reportable):
         yield from (Row("", remark) for remark in self.remarks)
         yield from self.provenance.rows()
         yield Row("Noise", self.noise or "off")
+
+
+def expected_best(
+    values: ValueShares, runs: int, *, maximize: bool, copies: int = 1, usable: float = 1
+) -> float | None:
+    """Return the mean of the best value in these runs, given that any of them is feasible.
+
+    ``values`` pairs each value, or None for infeasible, with its probability in one try. A run has
+    ``copies`` tries, and only the share ``usable`` of the runs can be read.
+
+    >>> expected_best(((1, 0.5), (3, 0.5)), 2, maximize=True)
+    2.5
+    """
+    ranked = sorted(((v, share) for v, share in values if v is not None), reverse=maximize)
+    if not ranked:
+        return None
+    as_good = accumulate(share for _, share in ranked)
+    reached = [chance_of_any(hit_chance_of_run(share, copies, usable), runs) for share in as_good]
+    steps = zip(ranked, np.diff([0, *reached]).tolist(), strict=True)
+    return math.fsum(value * (step / reached[-1]) for (value, _), step in steps)
 
 
 def _describe_outlook(hit: float | None, best: float | None, interval: str = "") -> str:

@@ -21,7 +21,7 @@ import pulser
 from numpy.typing import NDArray
 from scipy.sparse.csgraph import connected_components
 
-from pulser_tlsg.analysis.readout import Rows, as_rows
+from pulser_tlsg.analysis.readout import as_rows
 from pulser_tlsg.emulation.drives import (
     MICROSECONDS,
     DriveIntegrals,
@@ -56,73 +56,84 @@ NoiseParameters: TypeAlias = Mapping[str, float]
 # Atoms that interact by less than this many rad/µs are emulated apart.
 _NEGLIGIBLE_INTERACTION = 0.05
 # Replicas' distances differ by at most this many µm, and their detuning shares by a tenth of it.
-_REPLICA_TOLERANCE, _SHARE_STRICTNESS = 0.02, 10
+_REPLICA_TOLERANCE, _WEIGHT_STRICTNESS = 0.02, 10
 # A time step in ns is this over the largest energy that matters, in rad/µs: 0.85 rad of its phase.
-_PHASE_PER_STEP = 850
+_MILLIRADIANS_PER_STEP = 850
 # Shorter time steps may change a distribution by this total variation distance.
-_STEP_ERROR = 0.003
+_MAX_TIME_STEP_ERROR = 0.003
 # The finite difference of the thermal spread moves the atoms by at least this many µm.
 _THERMAL_STEP = 0.05
 # The finite differences of one site's detuning and position, in rad/µs and in µm.
 _SITE_DETUNING_STEP, _SITE_POSITION_STEP = 0.05, 0.01
+# A prediction averages this many independent groups of trajectories, whose scatter is its error.
+TRAJECTORY_GROUPS = 16
+# About this share of one shot's variance lies between trajectories.
+_TRAJECTORY_VARIANCE_SHARE = 0.2
+# Bitstrings that are expected less often than this share a bin of the χ² test.
+_MIN_EXPECTED_COUNT = 5
 
-SITE_PRIORS = {"site_detuning_sigma": 0.5, "position_sigma": 0.1}
+_SITE_SIGMA_SCALES = {"site_detuning_sigma": 0.5, "position_sigma": 0.1}
 """The scale of each spread's half-normal prior, in rad/µs and in µm."""
 # The spreads that are tried, in units of those scales. The small ones lie closer.
-_SPREAD_GRID = np.linspace(0, 2, 25) ** 2
+_SIGMA_GRID = np.linspace(0, 2, 25) ** 2
 
 
 class MeasuredRun:
-    """A sequence with its measured shots, split into clusters of interacting atoms.
-
-    The atoms see the detunings ``detuning_lag`` ns late, as in a `Calibration`.
-    """
+    """A sequence with its measured shots, split into clusters of interacting atoms."""
 
     def __init__(
         self, sequence: pulser.Sequence[Any], shots: Shots, detuning_lag: float = 0
     ) -> None:
-        """Split the atoms into clusters that do not interact, and pool those of the same shape.
+        """Split the atoms into groups that do not interact, and pool equal ones in a cluster.
 
         The atoms see the detunings ``detuning_lag`` ns later than the sequence says.
         """
         self.sequence, self.shots = sequence, shots
-        self.counts = np.array(list(shots.values()), float)
-        self.waveforms = split_channels(sequence, modulation=modulates(sequence)).lagging(
-            detuning_lag
-        )
-        couplings, bits = interactions(sequence), as_rows(list(shots))
+        self.distinct_shots = as_rows(list(shots))
+        self.distinct_shot_counts = np.array(list(shots.values()), float)
+        waveforms = split_channels(sequence, modulation=modulates(sequence))
+        self.waveforms = waveforms.lagging(detuning_lag)
+        self._distances = distances(atom_positions(sequence.register))
+        couplings = interactions(sequence)
         count, labels = connected_components(couplings > _NEGLIGIBLE_INTERACTION, directed=False)
-        separations, shares = distances(atom_positions(sequence.register)), self.waveforms.shares
-
-        def have_same_shape(one: NDArray[np.intp], other: NDArray[np.intp]) -> bool:
-            """Return whether two groups of atoms agree in distances and local detuning weights."""
-            # The weights are scaled up, so that one tolerance holds them tighter than the µm.
-            first, second = (
-                np.append(separations[np.ix_(atoms, atoms)], _SHARE_STRICTNESS * shares[atoms])
-                for atoms in (one, other)
-            )
-            # `separations` is the matrix of all atoms' distances, and `shares` has their weights.
-            return len(one) == len(other) and np.allclose(
-                first, second, rtol=0, atol=_REPLICA_TOLERANCE
-            )
-
-        shapes: list[list[NDArray[np.intp]]] = []
+        equal_groups: list[list[NDArray[np.intp]]] = []
         for atoms in (np.flatnonzero(labels == label) for label in range(count)):
-            if replicas := next((each for each in shapes if have_same_shape(each[0], atoms)), None):
+            matches = (groups for groups in equal_groups if self._are_replicas(groups[0], atoms))
+            if replicas := next(matches, None):
                 replicas.append(atoms)
             else:
-                shapes.append([atoms])
+                equal_groups.append([atoms])
         self.clusters = [
-            Cluster(self, couplings[np.ix_(each[0], each[0])], np.array(each), bits)
-            for each in shapes
+            Cluster(self, couplings[np.ix_(groups[0], groups[0])], np.array(groups))
+            for groups in equal_groups
         ]
+
+    def _are_replicas(self, one: NDArray[np.intp], other: NDArray[np.intp]) -> bool:
+        """Return whether two groups of atoms agree in distances and local detuning weights."""
+        # The weights are scaled up, so that one tolerance holds them tighter than the µm.
+        local_weights = _WEIGHT_STRICTNESS * self.waveforms.shares
+        first, second = (
+            np.append(self._distances[np.ix_(atoms, atoms)], local_weights[atoms])
+            for atoms in (one, other)
+        )
+        return len(one) == len(other) and np.allclose(
+            first, second, rtol=0, atol=_REPLICA_TOLERANCE
+        )
+
+
+class Prediction(NamedTuple):
+    """A cluster's distribution, with the error from its finite number of trajectories."""
+
+    probabilities: Floats
+    deviations: Floats
+    """Rows whose squares add up to the variance of the probabilities."""
 
 
 class _Trajectory(NamedTuple):
     """One draw of the noise, which fixes an evolution."""
 
     errors: Errors
-    flips: Floats = np.zeros((0, 2))
+    phase_flips: Floats = np.zeros((0, 2))
     """A row for each phase flip, with its time and its atom, both scaled to run from 0 to 1."""
 
 
@@ -133,89 +144,114 @@ class Cluster:
     """
 
     def __init__(
-        self, run: MeasuredRun, couplings: Floats, replicas: NDArray[np.intp], bits: Rows
+        self, run: MeasuredRun, couplings: Floats, atoms_by_replica: NDArray[np.intp]
     ) -> None:
         """Note a group of interacting atoms, and choose the time step for their drive.
 
-        Its replicas are its repetitions in the register. ``couplings`` holds the interactions
-        within one replica, in rad/µs. ``replicas`` has a row of atom indices for each replica, and
-        ``bits`` a row for each distinct shot of the run. Each replica in each shot is one of the
-        ``trials``.
+        Its replicas are its repetitions in the register, and each has a row of atom indices.
+        ``couplings`` holds the interactions within one replica, in rad/µs.
         """
-        self.run, self._replicas, self._bits = run, replicas, bits
-        self.atoms, self.trials = len(couplings), len(replicas) * run.shots.total()
+        self.run, self._atoms_by_replica, self.atom_count = run, atoms_by_replica, len(couplings)
+        self.sample_size = len(atoms_by_replica) * run.shots.total()
         waveforms = run.waveforms
-        self._microseconds = len(waveforms.amplitude) * MICROSECONDS
+        self._duration_us = len(waveforms.amplitude) * MICROSECONDS
         detunings = np.abs(waveforms.detuning).max() + np.abs(waveforms.local_detuning).max()
         # Pairs past this coupling are as good as never excited together, as in the fast backend. It
         # is twice the drive's largest energy (Δ or 2Ω), which counts as at least 10 rad/µs. The
         # time step resolves that energy, and every coupling that is not blockaded.
-        self._blockade = 2 * max(detunings, 2 * waveforms.amplitude.max(), 10)
-        fastest = float(np.clip(couplings.max(), self._blockade / 2, self._blockade))
-        self._step = _PHASE_PER_STEP / fastest
+        self._blockade_coupling = blockade = 2 * max(detunings, 2 * waveforms.amplitude.max(), 10)
+        fastest = float(np.clip(couplings.max(), blockade / 2, blockade))
+        self._first_time_step_ns = _MILLIRADIANS_PER_STEP / fastest
 
     @property
-    def seconds(self) -> float:
+    def seconds_per_trajectory(self) -> float:
         """The estimated CPU seconds of one emulation of these atoms, from measured unit costs."""
-        setup = 6e-5 if self.atoms == 1 else 4e-4
+        setup = 6e-5 if self.atom_count == 1 else 4e-4
         per_step, per_atom_and_amplitude = 3e-7, 6e-11
+        duration_ns = len(self.run.waveforms.amplitude)
         # Checking for convergence typically refines the step once, by a factor of 1.5.
-        # The waveform has one sample per ns, and `_step` is the unrefined time step in ns.
-        steps = 1.5 * len(self.run.waveforms.amplitude) / self._step
-        amplitudes = 2.0 ** min(self.atoms, 100)  # The cap only prevents an overflow.
-        return setup + steps * (per_step + per_atom_and_amplitude * self.atoms * amplitudes)
+        steps = 1.5 * duration_ns / self._first_time_step_ns
+        amplitudes = 2.0 ** min(self.atom_count, 100)  # The cap only prevents an overflow.
+        return setup + steps * (per_step + per_atom_and_amplitude * self.atom_count * amplitudes)
 
     @cached_property
-    def bitstrings(self) -> NDArray[np.intp]:
+    def outcomes_by_shot(self) -> NDArray[np.intp]:
         """The measured bits of these atoms, read as binary numbers.
 
         There is a row for each distinct shot, and a column for each replica: a repetition of this
         group of atoms in the register.
         """
-        return np.asarray(self._bits[:, self._replicas] @ (1 << np.arange(self.atoms))[::-1])
+        place_values = (1 << np.arange(self.atom_count))[::-1]
+        return np.asarray(self.run.distinct_shots[:, self._atoms_by_replica] @ place_values)
 
     @cached_property
     def counts(self) -> Floats:
         """The count of each bitstring by its binary value, summed over these atoms' repetitions."""
-        weights = np.repeat(self.run.counts, len(self._replicas))
-        return np.asarray(np.bincount(self.bitstrings.ravel(), weights, 1 << self.atoms), float)
+        weights = np.repeat(self.run.distinct_shot_counts, len(self._atoms_by_replica))
+        outcomes = self.outcomes_by_shot.ravel()
+        return np.asarray(np.bincount(outcomes, weights, minlength=1 << self.atom_count), float)
 
     @cached_property
     def design_effect(self) -> float:
         """The factor by which the counts' variance grows because replicas share laser noise.
 
-        Replicas are repetitions of one group of atoms in a register. Their counts are pooled, so
-        ``trials`` is the shots times the replicas. The factor is estimated from how much more often
-        two replicas of one shot agree than independent ones would, and is at least 1.
+        Replicas repeat one group of atoms in a register, and their counts are pooled. The factor
+        is estimated from how much more often two replicas of one shot agree than independent ones
+        would, and is at least 1.
         """
-        # `bitstrings` holds the outcome, as an integer, by distinct shot and replica. `counts` is
-        # the pooled count of each outcome, and `run.counts` that of each distinct shot.
-        shares, replicas = self.counts / self.trials, len(self._replicas)
-        matching_replicas = (self.bitstrings[:, :, None] == self.bitstrings[:, None]).sum(axis=2)
+        outcomes, replicas = self.outcomes_by_shot, len(self._atoms_by_replica)  # (shot, replica)
+        frequencies = self.counts / self.sample_size
+        matching_replicas = (outcomes[:, :, None] == outcomes[:, None]).sum(axis=2)
         # This is the mean over shots of Pearson's Σ count² / expected, among the shot's replicas.
-        squares = (
-            self.run.counts
-            @ (matching_replicas / shares[self.bitstrings]).sum(axis=1)
-            / self.trials
-        )
-        freedom = np.count_nonzero(shares) - 1
+        by_shot = (matching_replicas / frequencies[outcomes]).sum(axis=1)
+        squares = self.run.distinct_shot_counts @ by_shot / self.sample_size
+        freedom = np.count_nonzero(frequencies) - 1
         return max(float(squares - replicas) / freedom, 1.0) if freedom else 1.0
+
+    def weight_in_fit(self, trajectories: int) -> float:
+        """Return the weight of these atoms' counts in a fit, which is 1 under pure shot noise.
+
+        Their variance is larger by its inverse, because the atoms' repetitions in a register share
+        laser noise (the design effect), and the prediction averages only this many trajectories.
+        """
+        from_trajectories = _TRAJECTORY_VARIANCE_SHARE * self.sample_size / trajectories
+        return 1 / (self.design_effect + from_trajectories)
+
+    def predict(self, noise: NoiseParameters, count: int, rng: np.random.Generator) -> Prediction:
+        """Return the mean distribution of groups of ``count`` trajectories, and its error."""
+        groups = np.array([self.distribution(noise, count, rng) for _ in range(TRAJECTORY_GROUPS)])
+        mean = groups.mean(axis=0)
+        return Prediction(mean, (groups - mean) / np.sqrt(len(groups) * (len(groups) - 1)))
+
+    def chi_square(self, prediction: Prediction) -> tuple[float, int]:
+        """Return Pearson's χ² of the measured bitstrings' counts, and its degrees of freedom.
+
+        It has Rao and Scott's correction, for the noise that a shot's repetitions of these atoms
+        share, and for the prediction's own error, whose variance is Σ ``deviations``².
+        """
+        order = np.argsort(prediction.probabilities, kind="stable")
+        expected = self.sample_size * prediction.probabilities[order]
+        starts = _bin_starts(expected)
+        if not (freedom := len(starts) - 1):
+            return 0.0, 0
+        rows = np.vstack([self.counts, self.sample_size * prediction.deviations])[:, order]
+        expected = np.add.reduceat(expected, starts)
+        counts, *deviations = np.add.reduceat(rows, starts, axis=-1)
+        inflation = self.design_effect + (np.square(deviations) / expected).sum() / freedom
+        return float(((counts - expected) ** 2 / expected).sum() / inflation), freedom
 
     def distribution(self, noise: NoiseParameters, count: int, rng: np.random.Generator) -> Floats:
         """Return each bitstring's probability as measured, over ``count`` draws of the noise."""
-        total = sum(map(self._evolve, self._draw(noise, count, rng)), np.zeros(1))
-        return self._with_detection_errors(
-            total / count, noise["p_false_pos"], noise["p_false_neg"]
-        )
+        trajectories = self._draw_trajectories(noise, count, rng)
+        total = sum(map(self._integrator.evolve, trajectories), np.zeros(1))
+        return self._with_detection_errors(total / count, noise)
 
     def distribution_at_offsets(
         self, noise: NoiseParameters, detuning_offset: float, amp_offset: float
     ) -> Floats:
         """Return each bitstring's probability, with only these offsets and detection errors."""
-        trajectory = _Trajectory(Errors.fixed(self.atoms, detuning_offset, amp_offset))
-        return self._with_detection_errors(
-            self._evolve(trajectory), noise["p_false_pos"], noise["p_false_neg"]
-        )
+        trajectory = _Trajectory(Errors.fixed(self.atom_count, detuning_offset, amp_offset))
+        return self._with_detection_errors(self._integrator.evolve(trajectory), noise)
 
     def derivatives(
         self, noise: NoiseParameters, count: int, rng: np.random.Generator
@@ -225,33 +261,30 @@ class Cluster:
         Both are averaged over ``count`` trajectories. Shifting an error up and down, with a random
         sign for each atom, gives the derivative by its variance as half of the second difference,
         and that by its offset as the first. The derivative by the dephasing rate is the change that
-        one more phase flip makes, at a random time and atom. The parameters in `SITE_PRIORS` get no
-        row: they describe errors that each trap keeps from shot to shot, which are fitted
-        separately.
+        one more phase flip makes, at a random time and atom. The errors that each site keeps from
+        shot to shot get no row, since they are fitted separately.
         """
-        total = np.zeros(1 << self.atoms)
-        sums = {name: np.zeros_like(total) for name in noise if name not in SITE_PRIORS}
-        steps, sources = self._difference_steps(noise), error_sources(self.atoms)
+        evolve, total = self._integrator.evolve, np.zeros(1 << self.atom_count)
+        sums = {name: np.zeros_like(total) for name in noise if name not in _SITE_SIGMA_SCALES}
+        steps, sources = self._difference_steps(noise), error_sources(self.atom_count)
         extra_flips = latin_hypercube(count, 2, rng)
-        for trajectory, extra in zip(self._draw(noise, count, rng), extra_flips, strict=True):
-            total += (unperturbed := self._evolve(trajectory))
-            flipped = self._evolve(trajectory._replace(flips=np.vstack([trajectory.flips, extra])))
-            sums["dephasing_rate"] += (flipped - unperturbed) * self._flips_per_rate
+        trajectories = self._draw_trajectories(noise, count, rng)
+        for (errors, phase_flips), extra_flip in zip(trajectories, extra_flips, strict=True):
+            total += (unperturbed := evolve(_Trajectory(errors, phase_flips)))
+            flipped = evolve(_Trajectory(errors, np.vstack([phase_flips, extra_flip])))
+            sums["dephasing_rate"] += (flipped - unperturbed) * self._phase_flips_per_dephasing_rate
             for name, step in steps.items():
-                source = sources[name]
-                signs = rng.choice([-1.0, 1.0], source.scales.shape)
-                up, down = (
-                    self._evolve(trajectory._replace(errors=trajectory.errors.plus(source, move)))
-                    for move in (step * signs, -step * signs)
-                )
+                signs = rng.choice([-1.0, 1.0], sources[name].scales.shape)
+                up = evolve(_Trajectory(errors.plus(sources[name], step * signs), phase_flips))
+                down = evolve(_Trajectory(errors.plus(sources[name], -step * signs), phase_flips))
                 sums[name] += (up + down - 2 * unperturbed) / (2 * step**2)
                 if (offset := name.replace("_sigma", "_offset")) in sums:
                     sums[offset] += (up - down) / (2 * step * signs)
-        errors = np.array([noise["p_false_pos"], noise["p_false_neg"]])
-        rows = {name: self._with_detection_errors(row, *errors) for name, row in sums.items()}
-        detected = self._with_detection_errors(total, *errors)
-        for name, nudge in zip(("p_false_pos", "p_false_neg"), 1e-6 * np.eye(2), strict=True):
-            rows[name] = (self._with_detection_errors(total, *errors + nudge) - detected) / 1e-6
+        rows = {name: self._with_detection_errors(row, noise) for name, row in sums.items()}
+        detected = self._with_detection_errors(total, noise)
+        for name in ("p_false_pos", "p_false_neg"):
+            nudged = self._with_detection_errors(total, {**noise, name: noise[name] + 1e-6})
+            rows[name] = (nudged - detected) / 1e-6
         return detected / count, np.array(list(rows.values())) / count
 
     def site_derivatives(
@@ -264,22 +297,20 @@ class Cluster:
         these atoms. Those replicas' errors partly cancel in their pooled counts, so the rows are
         divided by the root of their number.
         """
-        atoms, sources = self.atoms, error_sources(self.atoms)
+        atoms, sources = self.atom_count, error_sources(self.atom_count)
         # A unit displacement of each atom along x, and along y.
         along_plane = np.eye(3 * atoms).reshape(-1, atoms, 3)[np.arange(3 * atoms) % 3 < 2]
-        moves = [
-            (sources["site_detuning_sigma"], _SITE_DETUNING_STEP, one) for one in np.eye(atoms)
-        ]
-        moves += [(sources["position_sigma"], _SITE_POSITION_STEP, one) for one in along_plane]
-        rows = np.zeros((len(moves), 1 << atoms))
-        for trajectory in self._draw(noise, count, rng):
-            unperturbed = self._evolve(trajectory)
-            for row, (source, step, direction) in zip(rows, moves, strict=True):
+        detuning, position = sources["site_detuning_sigma"], sources["position_sigma"]
+        shifts = [(detuning, _SITE_DETUNING_STEP, direction) for direction in np.eye(atoms)]
+        shifts += [(position, _SITE_POSITION_STEP, direction) for direction in along_plane]
+        rows = np.zeros((len(shifts), 1 << atoms))
+        for trajectory in self._draw_trajectories(noise, count, rng):
+            unperturbed = self._integrator.evolve(trajectory)
+            for row, (source, step, direction) in zip(rows, shifts, strict=True):
                 moved = trajectory._replace(errors=trajectory.errors.plus(source, step * direction))
-                row += (self._evolve(moved) - unperturbed) / step
-        errors = noise["p_false_pos"], noise["p_false_neg"]
-        rows /= count * math.sqrt(len(self._replicas))
-        return np.array([self._with_detection_errors(row, *errors) for row in rows])
+                row += (self._integrator.evolve(moved) - unperturbed) / step
+        rows /= count * math.sqrt(len(self._atoms_by_replica))
+        return np.array([self._with_detection_errors(row, noise) for row in rows])
 
     def _difference_steps(self, noise: NoiseParameters) -> dict[str, float]:
         """Return the finite-difference step of each standard deviation that is being fitted.
@@ -293,22 +324,19 @@ class Cluster:
             float(np.abs(samples).sum()) * MICROSECONDS
             for samples in (self.run.waveforms.amplitude, self.run.waveforms.local_detuning)
         )
-        least = {
-            "detuning_sigma": 0.6 / self._microseconds,
-            "amp_sigma": 0.5 / max(area, 10),
-        }
-        if self.atoms > 1:
+        least = {"detuning_sigma": 0.6 / self._duration_us, "amp_sigma": 0.5 / max(area, 10)}
+        if self.atom_count > 1:
             least["thermal_sigma"] = _THERMAL_STEP
         if local_area:
             least["dmm_weight_sigma"] = 0.5 / max(local_area, 10)
         return {name: max(least[name], 0.4 * noise[name] ** 0.5) for name in least if name in noise}
 
     @property
-    def _flips_per_rate(self) -> float:
+    def _phase_flips_per_dephasing_rate(self) -> float:
         """The mean number of phase flips per unit of dephasing rate γ. Each atom flips at γ/2."""
-        return self.atoms * self._microseconds / 2
+        return self.atom_count * self._duration_us / 2
 
-    def _draw(
+    def _draw_trajectories(
         self, noise: NoiseParameters, count: int, rng: np.random.Generator
     ) -> list[_Trajectory]:
         """Return ``count`` draws of the noise, each with its static errors and its phase flips.
@@ -316,49 +344,55 @@ class Cluster:
         Both the errors and the numbers of flips are stratified. Each flip gets two uniform numbers,
         which choose its time and its atom.
         """
-        # `noise` holds variances, but the draws take standard deviations.
-        parameters = {name: as_reported(name, value) for name, value in noise.items()}
-        draws = draw_errors(parameters, self.atoms, count, rng)
-        # `_flips_per_rate` is the mean number of flips in one run, per unit of dephasing rate.
-        flips = draw_event_counts(noise["dephasing_rate"] * self._flips_per_rate, count, rng)
+        parameters = {name: variance_to_sigma(name, value) for name, value in noise.items()}
+        draws = draw_errors(parameters, self.atom_count, count, rng)
+        mean_flips = noise["dephasing_rate"] * self._phase_flips_per_dephasing_rate
+        flips = draw_event_counts(mean_flips, count, rng)
         return [
             _Trajectory(errors, rng.random((events, 2)))
             for errors, events in zip(draws, flips, strict=True)
         ]
 
-    def _evolve(self, trajectory: _Trajectory) -> Floats:
-        """Return the bitstrings' probabilities under one draw of the noise, before detection."""
-        return self._stepper.evolve(trajectory)
-
     @cached_property
-    def _stepper(self) -> _Stepper:
-        """The integrator, with steps that are refined until a run without noise has converged."""
-        # `_step` is the first time step, in ns. Pairs that interact by more than `_blockade` rad/µs
-        # are never excited together.
-        ideal = _Trajectory(Errors.fixed(self.atoms))
-        # The register may repeat these atoms, and the first repetition stands for all.
-        stepper = partial(_Stepper, self.run, self._replicas[0], self._blockade, self._step)
-        # The argument divides the time step. The coarser of two that agree is kept.
-        rough = stepper(1)
+    def _integrator(self) -> _Integrator:
+        """The integrator, with time steps refined until a noiseless evolution has converged."""
+        noiseless = _Trajectory(Errors.fixed(self.atom_count))
+        atoms = self._atoms_by_replica[0]  # The first repetition of these atoms stands for all.
+        integrator = partial(
+            _Integrator, self.run, atoms, self._blockade_coupling, self._first_time_step_ns
+        )
+        coarse = integrator(refinement=1)
         for refinement in 1.5 ** np.arange(1, 8):
-            fine = stepper(refinement)
-            if np.abs(fine.evolve(ideal) - rough.evolve(ideal)).sum() / 2 < _STEP_ERROR:
+            fine = integrator(refinement=refinement)
+            total_variation = np.abs(fine.evolve(noiseless) - coarse.evolve(noiseless)).sum() / 2
+            if total_variation < _MAX_TIME_STEP_ERROR:
                 break
-            rough = fine
-        return rough
+            coarse = fine
+        return coarse
 
-    def _with_detection_errors(
-        self, probabilities: Floats, false_pos: float, false_neg: float
-    ) -> Floats:
-        """Return a distribution as it is measured with these detection errors on every atom."""
+    def _with_detection_errors(self, probabilities: Floats, noise: NoiseParameters) -> Floats:
+        """Return a distribution as it is measured, with the noise's detection errors."""
+        false_pos, false_neg = noise["p_false_pos"], noise["p_false_neg"]
         confusion = np.array([[1 - false_pos, false_neg], [false_pos, 1 - false_neg]])
-        for _ in range(self.atoms):
+        for _ in range(self.atom_count):
             # Each pass misreads the first atom, and moves it to the end.
             probabilities = (probabilities.reshape(2, -1).T @ confusion.T).ravel()
         return probabilities
 
 
-class _Stepper:
+def _bin_starts(expected_counts: Floats) -> list[int]:
+    """Return where the bins of a χ² test start, so that each expects enough of these counts."""
+    starts, running = [0], expected_counts.cumsum()
+    while True:
+        before = running[starts[-1] - 1] if starts[-1] else 0
+        start = int(running.searchsorted(before + _MIN_EXPECTED_COUNT)) + 1
+        # The last bin takes what remains.
+        if start >= len(running) or running[-1] - running[start - 1] < _MIN_EXPECTED_COUNT:
+            return starts
+        starts.append(start)
+
+
+class _Integrator:
     """An integrator that cuts a drive into steps once, and alters them for each trajectory."""
 
     def __init__(
@@ -380,61 +414,62 @@ class _Stepper:
         pulse = DriveIntegrals(Drives(np.broadcast_to(rabi[:, None], detunings.shape), detunings))
         edges = step_edges(np.unique([0, *pulse.corners, pulse.duration]), step, refinement)
         # The 0 is the relaxation rate: decay is not modelled here.
-        self._stages = split_drive(pulse, edges, 0, np.float32)
-        # The middle of each step, as a fraction of the duration.
-        self._middles = (edges[:-1] + edges[1:]) / 2 / pulse.duration
-        # Half of each step's pulse area. The rotations begin and end with an identity, of angle 0.
-        self._angles = np.pad(np.abs(pulse.areas(edges)[:, :1]) / 2, ((1, 1), (0, 0)))
+        self._noiseless_stages = split_drive(pulse, edges, 0, np.float32)
+        self._step_midpoint_fractions = (edges[:-1] + edges[1:]) / 2 / pulse.duration
+        half_areas = np.abs(pulse.areas(edges)[:, :1]) / 2
+        # The rotations begin and end with an identity, of angle 0.
+        self._half_pulse_areas = np.pad(half_areas, ((1, 1), (0, 0)))
         local_only = DriveIntegrals(Drives(np.zeros((len(local), 1), complex), local[:, None]))
-        is_lit = waveforms.shares[atoms] > 0
-        self._local_turns = split_drive(local_only, edges, 0, np.float32).turns * is_lit
+        has_local_detuning = waveforms.shares[atoms] > 0
+        local_stages = split_drive(local_only, edges, 0, np.float32)
+        self._turns_per_local_weight = local_stages.turns * has_local_detuning
         self._positions = atom_positions(run.sequence.register)[atoms]
         self._c6 = run.sequence.device.interaction_coeff
-        self._blockade = BlockadeCorrection(
+        self._blockade_correction = BlockadeCorrection(
             blockade, float(np.median(np.diff(edges))) * MICROSECONDS
         )
-        self._evolution: FullEvolution | None = None
+        self._last_solver: FullEvolution | None = None
 
     def evolve(self, trajectory: _Trajectory) -> Floats:
         """Return the probability of each bitstring at the end of one trajectory.
 
         The prepared split-operator stages alternate Rabi rotations with diagonal phases. They get
         the trajectory's errors: that of Ω scales the rotation angles, and those of the detunings
-        add phases, in turns of 2π. A phase flip adds half a turn, and its time and its atom are
-        both scaled to run from 0 to 1.
+        and of their local weights (``shares``) add phases, in turns of 2π. A phase flip adds half a
+        turn, and its time and its atom are both scaled to run from 0 to 1.
         """
-        (rotations, turns, energy_turns), errors = self._stages, trajectory.errors
-        # `_angles` holds half of each step's pulse area, and `_middles` the middle of each step as
-        # a fraction of the duration. `turns` is indexed by stage and atom.
-        angles = self._angles * np.maximum(1 + errors.amplitude, 0)
+        (rotations, turns, turns_per_energy), errors = self._noiseless_stages, trajectory.errors
+        angles = self._half_pulse_areas * np.maximum(1 + errors.amplitude, 0)
         cosine, sine = np.cos(angles), np.sin(angles)
         rotations[:] = np.stack([cosine, -sine, sine, cosine], axis=-1)
-        # `_local_turns` is the phase for each unit of an atom's share of the local detuning, and
-        # `energy_turns` that for each rad/µs of energy.
-        turns = turns + self._local_turns * errors.shares - errors.detunings * energy_turns[:, None]
-        for time, atom in trajectory.flips.tolist():
-            turns[self._middles.searchsorted(time), math.floor(atom * turns.shape[1])] += 0.5
-        evolution = self._evolution_at(errors.displacements)
-        evolution.reset()
+        turns = turns + self._turns_per_local_weight * errors.shares  # (stage, atom)
+        turns = turns - errors.detunings * turns_per_energy[:, None]
+        for time, atom in trajectory.phase_flips.tolist():
+            stage = self._step_midpoint_fractions.searchsorted(time)
+            turns[stage, math.floor(atom * turns.shape[1])] += 0.5
+        solver = self._solver_for(errors.displacements)
+        solver.reset()
         # The lambda ignores the reports of progress.
-        evolution.run(Stages(rotations, turns, energy_turns), lambda stages: None)
-        amplitudes = evolution.snapshot().as_vector().amplitudes
+        solver.run(Stages(rotations, turns, turns_per_energy), lambda stages: None)
+        amplitudes = solver.snapshot().as_vector().amplitudes
         return np.asarray(amplitudes.real**2 + amplitudes.imag**2, float)
 
-    def _evolution_at(self, displacements: Floats) -> FullEvolution:
+    def _solver_for(self, displacements: Floats) -> FullEvolution:
         """Return the state-vector solver for atoms displaced by these µm, reusing the last one.
 
         A new solver is built only if the interactions have changed.
         """
         couplings = self._c6 / distances(displaced(self._positions, displacements)) ** 6
-        if self._evolution is None or (couplings != self._evolution.couplings).any():
+        if self._last_solver is None or (couplings != self._last_solver.couplings).any():
             # None starts all atoms in the ground state.
-            self._evolution = FullEvolution(couplings, np.float32, None, self._blockade)
-        return self._evolution
+            self._last_solver = FullEvolution(
+                couplings, np.float32, None, self._blockade_correction
+            )
+        return self._last_solver
 
 
-def as_reported(name: str, value: float) -> float:
-    """Return a fitted value as a `Calibration` holds it, with a variance as its square root."""
+def variance_to_sigma(name: str, value: float) -> float:
+    """Return a fitted parameter's value, or its root for a σ, which is fitted as a variance."""
     return math.sqrt(value) if name.endswith("_sigma") else value
 
 
@@ -448,8 +483,8 @@ class SiteResponse(NamedTuple):
     information: Floats
 
 
-class Spread(NamedTuple):
-    """The posterior of one spread."""
+class SigmaPosterior(NamedTuple):
+    """The posterior of the standard deviation of one kind of error between sites."""
 
     median: float
     interval: tuple[float, float]
@@ -458,38 +493,39 @@ class Spread(NamedTuple):
     """The share of the prior's variance that the runs removed."""
 
 
-def fit_site_errors(responses: Iterable[SiteResponse]) -> dict[str, Spread]:
-    """Return the posterior of the spreads of the sites' detunings and positions.
+def fit_site_errors(responses: Iterable[SiteResponse]) -> dict[str, SigmaPosterior]:
+    """Return the posteriors of the standard deviations of the sites' detunings and positions.
 
     Each run has Gaussian errors of its own, in which its log-likelihood is quadratic. So they are
-    integrated out exactly, at each point of a grid over the two standard deviations. A response
-    has that quadratic's gradient and curvature: by each atom's detuning, then by each x and y.
+    integrated out exactly, for each pair of standard deviations on a grid that is in units of their
+    priors' scales. A response has that quadratic's gradient and curvature: by each atom's detuning,
+    then by each x and y.
     """
-    points = np.array(list(product(_SPREAD_GRID, _SPREAD_GRID)))
-    log_likelihood = np.zeros(len(points))
+    sigma_pairs = np.array(list(product(_SIGMA_GRID, repeat=2))) * list(_SITE_SIGMA_SCALES.values())
+    log_likelihood = np.zeros(len(sigma_pairs))
     for gradient, information in responses:
         atoms = len(gradient) // 3
-        sigmas = np.repeat(points * list(SITE_PRIORS.values()), [atoms, 2 * atoms], axis=1)
+        sigmas = np.repeat(sigma_pairs, [atoms, 2 * atoms], axis=1)
         curvature = np.eye(3 * atoms) + information * sigmas[:, None] * sigmas[:, :, None]
         slopes = gradient * sigmas
         best_errors = np.linalg.solve(curvature, slopes[..., None])[..., 0]
         log_likelihood += ((slopes * best_errors).sum(axis=1) - np.linalg.slogdet(curvature)[1]) / 2
     # The half-normal density, times the width of each cell of the uneven grid.
-    prior = np.exp(-(_SPREAD_GRID**2) / 2) * np.gradient(_SPREAD_GRID)
-    likelihood = np.exp(log_likelihood - log_likelihood.max()).reshape(len(_SPREAD_GRID), -1)
+    prior = np.exp(-(_SIGMA_GRID**2) / 2) * np.gradient(_SIGMA_GRID)
+    likelihood = np.exp(log_likelihood - log_likelihood.max()).reshape(len(_SIGMA_GRID), -1)
     marginals = prior * (likelihood @ prior), prior * (prior @ likelihood)
     return {
-        name: _spread(scale * _SPREAD_GRID, posterior, prior)
-        for (name, scale), posterior in zip(SITE_PRIORS.items(), marginals, strict=True)
+        name: _summarise_posterior(scale * _SIGMA_GRID, posterior, prior)
+        for (name, scale), posterior in zip(_SITE_SIGMA_SCALES.items(), marginals, strict=True)
     }
 
 
-def _spread(values: Floats, posterior: Floats, prior: Floats) -> Spread:
+def _summarise_posterior(values: Floats, posterior: Floats, prior: Floats) -> SigmaPosterior:
     """Return the median, the 95% interval and the variance reduction of a posterior.
 
     ``posterior`` and ``prior`` are weights on the grid of ``values``, and need not be normalised.
     """
-    below = (posterior.cumsum() - posterior / 2) / posterior.sum()
-    low, median, high = np.interp([0.025, 0.5, 0.975], below, values).tolist()
-    left, before = (np.cov(values, aweights=weights, ddof=0) for weights in (posterior, prior))
-    return Spread(median, (low, high), float(1 - left / before))
+    cumulative = (posterior.cumsum() - posterior / 2) / posterior.sum()
+    low, median, high = np.interp([0.025, 0.5, 0.975], cumulative, values).tolist()
+    variance, prior_variance = (np.cov(values, aweights=w, ddof=0) for w in (posterior, prior))
+    return SigmaPosterior(median, (low, high), float(1 - variance / prior_variance))

@@ -16,11 +16,16 @@ import numpy as np
 import pulser
 
 from pulser_tlsg.analysis import check_options, threshold_of
-from pulser_tlsg.analysis.emulated_success import DEFAULT_BUDGET, Emulation, NoiseSetting
+from pulser_tlsg.analysis.emulated_success import (
+    DEFAULT_BUDGET,
+    NoiseSetting,
+    ReplicaEmulation,
+    SuccessEstimate,
+)
 from pulser_tlsg.analysis.forecast import CEILING, EMULATED, Candidate, Forecast, Setting
 from pulser_tlsg.analysis.landscape import required_landscape
 from pulser_tlsg.analysis.result import with_classical_steps
-from pulser_tlsg.analysis.success import Guesser, Successes, Threshold, hit_of_one_run
+from pulser_tlsg.analysis.success import BaselineEstimator, Successes, Threshold, hit_chance_of_run
 from pulser_tlsg.analysis.verification import verify
 from pulser_tlsg.emulation.noise import NoiseChoice, check_noise_choice
 from pulser_tlsg.encoding import Encoding, encode
@@ -46,9 +51,8 @@ from pulser_tlsg.pulses import Schedule, annealing_sequence, check_pulse, tuning
 from pulser_tlsg.shots import UNKNOWN, Provenance
 
 _ENCODE_OPTIONS = inspect.signature(encode).parameters
-_NOT_KEYWORDS = ("encoding", "options", "problem")
 # These options of `encode` still apply once the embedding is given.
-_KEPT_FOR_COPIES = (
+_OPTIONS_KEPT_FOR_COPIES = (
     *("device", "amplitude", "detuning", "weighting", "compensate"),
     *("layout", "resolution", "seed"),
 )
@@ -58,17 +62,17 @@ _DURATION_DIVISORS = (4, 2)
 # shots in which every trap was filled.
 _BRAKET_FILLING_ERROR = 0.008
 # The share of the budget that the comparison of layouts aims to spend.
-_COMPARISON_SHARE = 0.2
+_COMPARISON_BUDGET_SHARE = 0.2
 # The share that each layout then gets for its emulation in copies.
-_COPIES_SHARE = _COMPARISON_SHARE / 8
+_COPIES_BUDGET_SHARE = _COMPARISON_BUDGET_SHARE / 8
 # A layout past this size is slow to emulate, so it is left out if another has half its atoms.
-_QUICK_ATOMS = 16
+_MAX_QUICKLY_EMULATED_ATOMS = 16
 # A layout is tried in copies if it has this share of the best success of one replica.
-_CONTENDER_SHARE = 0.6
+_PROMISING_SHARE_OF_BEST = 0.6
 # Within this share of the best chance of a paid shot, the success of one replica decides.
-_TIED_SHARE = 0.98
+_TIED_SHARE_OF_BEST = 0.98
 # A kernel is worth a hint if it leaves at most this share of the vertices.
-_SMALL_KERNEL = 0.7
+_MAX_KERNEL_SHARE = 0.7
 
 
 def forecast(
@@ -132,33 +136,35 @@ def forecast(
     if repair == "descent":
         required_landscape(problem)
 
-    shared = _SharedOptions(
-        noise, duration, schedule, threshold_of(problem, best_known), budget, seed
-    )
+    threshold = threshold_of(problem, best_known)
+    emulation_options = _EmulationOptions(noise, duration, schedule, threshold, budget, seed)
     settings: tuple[Setting, ...] = ()
     if recommend:
-        encoding, settings = _recommend_encoding(problem, options, shared)
+        encoding, settings = _recommend_encoding(problem, options, emulation_options)
     elif not isinstance(encoding, Encoding):
         encoding = encode(problem, **options)
-    sequences = shared.anneals(encoding) if sequence is None else [sequence]
+    sequences = emulation_options.anneals_of(encoding) if sequence is None else [sequence]
     verification = verify(encoding, sequence=sequence)
-    is_wrong = verification.agree is False
-    emulation = shared.emulation(encoding, sequences[-1], repair=repair, is_wrong=is_wrong)
+    ground_state_is_wrong = verification.agree is False
+    emulation = emulation_options.emulation_of(
+        encoding, sequences[-1], repair=repair, ground_state_is_wrong=ground_state_is_wrong
+    )
     method, candidates, remarks = _emulate_or_bound(emulation, sequences)
-    moves_atoms = method == EMULATED and emulation.setting.moves_atoms
-    sensitivity = None if moves_atoms else encoding.sensitivity
+    has_position_errors = method == EMULATED and emulation.noise_setting.moves_atoms
+    # This is how far the values shift for each µm of error in the positions.
+    sensitivity = None if has_position_errors else encoding.sensitivity
     if sensitivity is not None:
         remarks.append(
             "this is optimistic: atoms and anchors stand exactly, while errors of 0.1 to 0.2 µm "
             f"would shift values by {0.1 * sensitivity:.2g} to {0.2 * sensitivity:.2g}"
         )
-    cost = sum(each.shots for each in settings) + sum(each.shots for each in candidates)
-    if recommend and cost:
-        chosen_duration = Candidate.best(candidates).duration
-        encoding = replace(encoding, selection=Selection(shots=cost, duration=chosen_duration))
+    emulated_shots = sum(each.shots for each in settings) + sum(each.shots for each in candidates)
+    if recommend and emulated_shots:
+        selection = Selection(shots=emulated_shots, duration=Candidate.best(candidates).duration)
+        encoding = replace(encoding, selection=selection)
     provenance = Provenance(
         backend=UNKNOWN if method == CEILING else "fast",
-        noise=emulation.setting.description,
+        noise=emulation.noise_setting.description,
         tuning_shots=tuning_shots_of(sequences[-1]),
     )
     return Forecast(
@@ -167,13 +173,13 @@ def forecast(
         provenance=with_classical_steps(provenance, encoding),
         method=method,
         optimistic=method != EMULATED or sensitivity is not None,
-        remarks=(*emulation.setting.remarks, *remarks),
-        ceiling=None if is_wrong else emulation.ceiling,
+        remarks=(*emulation.noise_setting.remarks, *remarks),
+        ceiling=None if ground_state_is_wrong else emulation.success_of_perfect_anneal,
         candidates=tuple(candidates),
         settings=settings,
         repair=repair,
-        guesses=Guesser(emulation.reader, shared.threshold).classical_baselines(),
-        loaded_share=_loaded_share(encoding, encoding.copies),
+        guesses=BaselineEstimator(emulation.reader, threshold).classical_baselines(),
+        loaded_share=_share_with_no_missing_atom(encoding, encoding.copies),
         shots=shots,
         tariff=tariff,
         kernel_vertices=_kernel_size_if_small(encoding),
@@ -183,7 +189,8 @@ def forecast(
 def _check_encode_options(given: object, options: Mapping[str, Any], *, recommend: bool) -> None:
     """Refuse keywords that `encode` does not take, and any for an encoding that is made already."""
     known = [*inspect.signature(forecast).parameters, *_ENCODE_OPTIONS]
-    refuse_unknown_keywords("forecast", options, [k for k in known if k not in _NOT_KEYWORDS])
+    keywords = [name for name in known if name not in ("encoding", "options", "problem")]
+    refuse_unknown_keywords("forecast", options, keywords)
     if isinstance(given, Encoding) and (options or recommend):
         name = next(iter(options), "recommend")
         raise InputError(
@@ -194,17 +201,17 @@ def _check_encode_options(given: object, options: Mapping[str, Any], *, recommen
 
 
 @dataclass(frozen=True)
-class _SharedOptions:
+class _EmulationOptions:
     """The options that all emulations of one forecast share."""
 
     noise: NoiseChoice
     duration: int | None
     schedule: Schedule | None
     threshold: Threshold | None
-    budget: float
+    budget_seconds: float
     seed: int
 
-    def anneals(self, encoding: Encoding) -> list[pulser.Sequence[Any]]:
+    def anneals_of(self, encoding: Encoding) -> list[pulser.Sequence[Any]]:
         """Return the anneal of each duration that is compared, with the longest last."""
         # An earlier forecast's ``selection`` sets the default duration, and must not shorten these.
         plain = replace(encoding, selection=None) if encoding.selection else encoding
@@ -217,46 +224,54 @@ class _SharedOptions:
                 shorter.append(annealing_sequence(plain, duration=time, schedule=self.schedule))
         return [*shorter, longest]
 
-    def emulation(
+    def emulation_of(
         self,
         encoding: Encoding,
         sequence: pulser.Sequence[Any],
         *,
         repair: str | None = None,
-        is_wrong: bool = False,
-    ) -> Emulation:
-        """Return the emulation of an encoding, under the noise that this sequence would meet.
-
-        ``is_wrong`` says that its ground state is proved not to be an optimum.
-        """
+        ground_state_is_wrong: bool = False,
+    ) -> ReplicaEmulation:
+        """Return the emulation of an encoding, under the noise that this sequence would meet."""
         setting = NoiseSetting.of(sequence, self.noise)
-        return Emulation(
-            encoding, setting, self.threshold, self.budget, self.seed, repair, is_wrong
+        return ReplicaEmulation(
+            encoding,
+            setting,
+            self.threshold,
+            self.budget_seconds,
+            self.seed,
+            repair,
+            ground_state_is_wrong,
         )
 
 
 def _emulate_or_bound(
-    emulation: Emulation, sequences: list[pulser.Sequence[Any]]
-) -> tuple[str, list[Candidate], list[str]]:
-    """Return the name of the forecast's method, the success at each duration, and remarks.
+    emulation: ReplicaEmulation, sequences: list[pulser.Sequence[Any]]
+) -> SuccessEstimate:
+    """Return the success at the duration of each sequence by emulation, or else a bound on it.
 
-    Without a known optimum or enough budget, nothing is emulated. The success is then the ceiling
-    that detection errors leave to a perfect anneal.
+    Without a known optimum or enough budget, nothing is emulated. The bound is then the ceiling:
+    the success that detection errors leave to a perfect anneal.
     """
     remarks = []
     if emulation.threshold is None:
         remarks.append("no optimum is proved, so a greedy solution stands in: give best_known")
-    elif emulation.budget:
+    elif emulation.budget_seconds:
         try:
             return emulation.run(sequences)
         except (InputError, RunError) as refusal:
             remarks.append(f"nothing was emulated. {refusal}")
-    # The one interval serves both with and without the error of an emulator.
-    duration, interval = sequences[-1].get_duration(), (0.0, emulation.ceiling)
-    return CEILING, [Candidate(duration, emulation.ceiling, interval, interval)], remarks
+    ceiling = emulation.success_of_perfect_anneal
+    candidate = Candidate(
+        duration=sequences[-1].get_duration(),
+        success_probability=ceiling,
+        success_interval=(0.0, ceiling),
+        sampling_interval=(0.0, ceiling),
+    )
+    return SuccessEstimate(CEILING, [candidate], remarks)
 
 
-def _loaded_share(encoding: Encoding, copies: int) -> float:
+def _share_with_no_missing_atom(encoding: Encoding, copies: int) -> float:
     """Return the share of the runs in which every trap is filled, for so many copies of a layout.
 
     Only Braket returns shots with missing atoms, so elsewhere it is 1.
@@ -275,39 +290,36 @@ def _kernel_size_if_small(encoding: Encoding) -> int | None:
     with suppress(InputError):
         if not problem.decided_classically:
             left = len(problem.kernelized().reduction)
-            if left <= _SMALL_KERNEL * min(len(problem.reduction), encoding._replica_size):
+            if left <= _MAX_KERNEL_SHARE * min(len(problem.reduction), encoding._replica_size):
                 return left
     return None
 
 
-class _Contender:
+class _ComparedEncoding:
     """One encoding in the comparison, with the successes of its emulated shots so far."""
 
-    def __init__(self, encoding: Encoding, shared: _SharedOptions) -> None:
-        """Prepare an encoding's emulation for a comparison, with 0 successes in 0 shots.
-
-        ``shared`` has the options common to all the encodings compared, and ``remark`` will say why
-        if this one is not emulated.
-        """
+    def __init__(self, encoding: Encoding, emulation_options: _EmulationOptions) -> None:
+        """Prepare the emulation of one of the encodings that are compared, with no shots yet."""
         # Of the durations on offer, the middle one is mostly near the best, and is cheaper.
-        anneals = shared.anneals(encoding)
+        anneals = emulation_options.anneals_of(encoding)
         self.encoding, self._sequence = encoding, anneals[len(anneals) // 2]
-        self._emulation = shared.emulation(encoding, self._sequence)
-        self.successes, self.remark = Successes(0, 0), ""
+        self._emulation = emulation_options.emulation_of(encoding, self._sequence)
+        self.successes, self.why_not_emulated = Successes(hits=0, shots=0), ""
 
-    def emulate(self, seconds: float, to_beat: float, seed: int) -> None:
+    def emulate(self, seconds: float, success_to_beat: float, seed: int) -> None:
         """Add emulated shots of this encoding for about these CPU seconds, or note why not.
 
-        It is skipped if that is too slow, or if detection errors alone keep its success below
-        ``to_beat``, the best among its rivals.
+        It is skipped if that is too slow, or if detection errors alone keep it below the success to
+        beat, which is the best of the encodings compared.
         """
-        if self._emulation.ceiling < to_beat and not self.successes.shots:
-            self.remark = "not emulated: detection errors alone leave it behind"
+        if self._emulation.success_of_perfect_anneal < success_to_beat and not self.successes.shots:
+            self.why_not_emulated = "not emulated: detection errors alone leave it behind"
             return
         try:
-            more = self._emulation.rough_successes(self._sequence, seconds, seed)
+            more = self._emulation.successes_for_comparison(self._sequence, seconds, seed)
         except (InputError, RunError):
-            self.remark = "" if self.successes.shots else "not emulated: it is past the budget"
+            too_slow = "not emulated: it is past the budget"
+            self.why_not_emulated = "" if self.successes.shots else too_slow
             return
         self.successes = Successes(*np.add(self.successes, more).tolist())
 
@@ -316,10 +328,10 @@ class _Contender:
 
         Each succeeds at the emulated rate, but a shot counts only if no atom is missing.
         """
-        loaded = _loaded_share(self.encoding, copies)
-        return hit_of_one_run(self.successes.share, copies, loaded)
+        usable = _share_with_no_missing_atom(self.encoding, copies)
+        return hit_chance_of_run(self.successes.share, copies, usable)
 
-    def setting(self, *, is_default: bool, is_chosen: bool) -> Setting:
+    def summary(self, *, is_default: bool, is_chosen: bool) -> Setting:
         """Return a summary of this encoding and its emulated success, for the report.
 
         ``replica_atoms`` counts the atoms of one of the ``copies`` of the layout in the register.
@@ -335,7 +347,7 @@ class _Contender:
             shots=self.successes.shots,
             is_default=is_default,
             is_chosen=is_chosen,
-            remark=self.remark,
+            remark=self.why_not_emulated,
         )
 
 
@@ -347,7 +359,7 @@ def _describe_detunings(encoding: Encoding) -> str:
 
 
 def _recommend_encoding(
-    problem: Problem, options: Mapping[str, Any], shared: _SharedOptions
+    problem: Problem, options: Mapping[str, Any], emulation_options: _EmulationOptions
 ) -> tuple[Encoding, tuple[Setting, ...]]:
     """Return the encoding that emulation favours, and a summary of each that was compared.
 
@@ -355,7 +367,7 @@ def _recommend_encoding(
     the register (``copies``), and compared by the chance that one paid shot holds an optimum. Among
     those that nearly tie, the success of a single copy decides.
     """
-    if shared.threshold is None:
+    if emulation_options.threshold is None:
         raise InputError(
             f"{option('recommend')} compares successes, but no optimum can be proved for this "
             f"problem. Give {option('best_known')}."
@@ -363,21 +375,21 @@ def _recommend_encoding(
     # Only the warnings about the chosen encoding matter, and they are given below.
     with warnings.catch_warnings(action="ignore", category=TLSGWarning):
         layouts, default = _distinct_encodings(problem, options)
-        contenders = [_Contender(each, shared) for each in layouts]
-        _successive_halving(contenders, shared)
+        contenders = [_ComparedEncoding(each, emulation_options) for each in layouts]
+        _successive_halving(contenders, emulation_options)
         if "copies" not in options:
-            least = _CONTENDER_SHARE * max(each.successes.share for each in contenders)
+            least = _PROMISING_SHARE_OF_BEST * max(each.successes.share for each in contenders)
             promising = [e for e in contenders if e.successes.hits and e.successes.share >= least]
-            contenders += filter(
-                None, [_in_best_copies(each, options, shared) for each in promising]
-            )
+            for single in promising:
+                if copied := _with_best_number_of_copies(single, options, emulation_options):
+                    contenders.append(copied)
     # Without any success the first wins, which is the smallest.
     chances = [each.hit_probability(each.encoding.copies) for each in contenders]
-    tied = compress(contenders, np.array(chances) >= _TIED_SHARE * max(chances))
+    tied = compress(contenders, np.array(chances) >= _TIED_SHARE_OF_BEST * max(chances))
     best = max(tied, key=lambda each: each.successes.share)
     warn_of_limits(best.encoding)
     return best.encoding, tuple(
-        each.setting(is_default=each.encoding is default, is_chosen=each is best)
+        each.summary(is_default=each.encoding is default, is_chosen=each is best)
         for each in contenders
     )
 
@@ -390,30 +402,20 @@ def _distinct_encodings(
     One whose ground state may miss the optimum by more than `encode` aims for is left out, unless
     all are so. If none fits the device, the default's error is raised.
     """
-    found: list[Encoding] = []
-    refusals = []
-
-    def attempt(**changes: Any) -> Encoding | None:
-        """Encode with these changes to the options, and keep the encoding or else the error.
-
-        ``found`` collects the distinct encodings, and ``refusals`` the errors, which return None.
-        """
-        try:
-            encoding = encode(problem, **{**options, **changes})
-        except InputError as refusal:
-            refusals.append(refusal)
-            return None
-        if encoding not in found:
-            found.append(encoding)
-        return encoding
-
-    default = attempt()
+    default, found, refusals = None, list[Encoding](), []
+    try:
+        default = encode(problem, **options)
+        found.append(default)
+    except InputError as refusal:
+        refusals.append(refusal)
     for changes in _alternative_options(options, default):
-        attempt(**changes)
+        with suppress(InputError):
+            if (encoding := encode(problem, **{**options, **changes})) not in found:
+                found.append(encoding)
     if not found:
         raise refusals[0]
-    resolving = [each for each in found if each.meets_aim]
-    return sorted(resolving or found, key=lambda each: each._replica_size), default
+    precise_enough = [each for each in found if each.meets_aim]
+    return sorted(precise_enough or found, key=lambda each: each._replica_size), default
 
 
 def _alternative_options(
@@ -438,33 +440,36 @@ def _alternative_options(
             yield placement | weighting
 
 
-def _successive_halving(contenders: list[_Contender], shared: _SharedOptions) -> None:
+def _successive_halving(
+    contenders: list[_ComparedEncoding], emulation_options: _EmulationOptions
+) -> None:
     """Emulate encodings in rounds that each drop the worse half, so the best get most shots.
 
     They come with the fewest atoms first, counted in one copy of the layout (``_replica_size``),
     and those far larger than the first are skipped. The 1 in the seed makes these shots differ from
     the final forecast's, so that the winner is judged on fresh shots.
     """
-    limit = max(2 * contenders[0].encoding._replica_size, _QUICK_ATOMS)
+    limit = max(2 * contenders[0].encoding._replica_size, _MAX_QUICKLY_EMULATED_ATOMS)
     leaders = [each for each in contenders if each.encoding._replica_size <= limit]
     for contender in contenders[len(leaders) :]:
-        contender.remark = "not emulated: another has under half the atoms"
+        contender.why_not_emulated = "not emulated: another has under half the atoms"
     rounds = max(math.ceil(math.log2(len(leaders))), 1)
-    seeds = np.random.default_rng([shared.seed, 1]).integers(1 << 62, size=rounds).tolist()
-    seconds = _COMPARISON_SHARE * shared.budget
+    rng = np.random.default_rng([emulation_options.seed, 1])
+    seeds = rng.integers(1 << 62, size=rounds).tolist()
+    seconds = _COMPARISON_BUDGET_SHARE * emulation_options.budget_seconds
     with progress("Comparing layouts", rounds) as advance:
         for seed in seeds:
             for contender in leaders:
-                to_beat = max(each.successes.share for each in leaders)
-                contender.emulate(seconds / rounds / len(leaders), to_beat, seed)
+                success_to_beat = max(each.successes.share for each in leaders)
+                contender.emulate(seconds / rounds / len(leaders), success_to_beat, seed)
                 advance(1 / len(leaders))
             leaders = sorted(leaders, key=lambda each: -each.successes.share)
             leaders = leaders[: math.ceil(len(leaders) / 2)]
 
 
-def _in_best_copies(
-    single: _Contender, options: Mapping[str, Any], shared: _SharedOptions
-) -> _Contender | None:
+def _with_best_number_of_copies(
+    single: _ComparedEncoding, options: Mapping[str, Any], emulation_options: _EmulationOptions
+) -> _ComparedEncoding | None:
     """Return a layout in the number of copies that makes a shot likeliest to hold an optimum.
 
     ``single`` is the layout alone, with its emulated success. The new encoding is emulated briefly
@@ -472,7 +477,7 @@ def _in_best_copies(
     state may miss the optimum by more than `encode` aims for.
     """
     encoding = single.encoding
-    kept = {name: options[name] for name in _KEPT_FOR_COPIES if name in options}
+    kept = {name: options[name] for name in _OPTIONS_KEPT_FOR_COPIES if name in options}
     # One detuning for all atoms is kept if the layout has it. None leaves that to `encode`.
     kept |= {"embedding": encoding.embedding, "uniform": encoding.detuning_map is None or None}
     # A tighter spacing would make room for more copies, each of which succeeds less.
@@ -491,7 +496,9 @@ def _in_best_copies(
         return None
     if encoding.meets_aim and not found.meets_aim:
         return None
-    copied = _Contender(replace(found, placement_reason=encoding.placement_reason), shared)
+    found = replace(found, placement_reason=encoding.placement_reason)
+    copied = _ComparedEncoding(found, emulation_options)
+    seconds = _COPIES_BUDGET_SHARE * emulation_options.budget_seconds
     # With a success of 0 to beat, the emulation is never skipped as hopeless.
-    copied.emulate(_COPIES_SHARE * shared.budget, to_beat=0.0, seed=shared.seed)
+    copied.emulate(seconds, success_to_beat=0.0, seed=emulation_options.seed)
     return copied

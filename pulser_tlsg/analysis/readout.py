@@ -1,6 +1,7 @@
 """The readout of bitstrings as solutions, the faults that they show, and the named repairs.
 
 A repair is classical post-processing, so its figures are only ever reported beside the raw ones.
+`ReadoutProbabilities` reads a whole emulated state in place of its shots.
 """
 
 from __future__ import annotations
@@ -12,10 +13,20 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+from pulser.backend import AggregationMethod, Observable
 
 from pulser_tlsg.analysis.landscape import required_landscape
 from pulser_tlsg.embedding import Embedding
+from pulser_tlsg.embedding.checker import Chain
 from pulser_tlsg.embedding.embedding import numbered_edges
+from pulser_tlsg.emulation.drives import Floats
+from pulser_tlsg.emulation.fast.state import (
+    FastState,
+    VectorState,
+    masks_of,
+    occupations,
+    probabilities,
+)
 from pulser_tlsg.encoding import Encoding
 from pulser_tlsg.encoding.target import Target
 from pulser_tlsg.exact.mwis import adjacency_matrix
@@ -31,6 +42,12 @@ REPAIRS = ("majority", "discard", "greedy", "likeliest", "descent")
 _MIN_DETECTION_ERROR = 1e-6
 _TIED_EVIDENCE = 1e-9
 
+# A state that is too large to list is sampled this many times.
+_DRAWS, _FINAL_DRAWS = 10_000, 100_000
+# A snapshot keeps only the likeliest readouts and bitstrings.
+_MAX_READOUTS, _MIN_PROBABILITY = 1 << 14, 1e-12
+_MAX_BITSTRINGS = 1 << 16
+
 
 def as_rows(bitstrings: Sequence[str]) -> Rows:
     """Return bitstrings of equal length as a Boolean array, with a row for each."""
@@ -38,7 +55,7 @@ def as_rows(bitstrings: Sequence[str]) -> Rows:
     return np.asarray(digits.reshape(len(bitstrings), -1) == ord("1"))
 
 
-def split_replicas(counts: Mapping[str, int], size: int) -> dict[str, int]:
+def pool_replicas(counts: Mapping[str, int], size: int) -> dict[str, int]:
     """Return the counts of each block of ``size`` atoms, pooled, the most frequent first.
 
     Each block is a replica: a distant repetition of the same atoms in the register.
@@ -80,8 +97,8 @@ class Reader:
 
     A chain's copies are excited if its vertex is chosen, and its negations if it is not. Only the
     vertices that the problem poses are read, though a reused embedding may hold others. With
-    couplings they are its variables. The ``size`` bits of a replica end with those of its anchors,
-    which are ignored.
+    couplings they are its variables. The bits of a replica end with those of its anchors, which are
+    ignored.
     """
 
     detection_errors = 0.02, 0.08
@@ -94,7 +111,8 @@ class Reader:
         the atoms of one vertex, and ``problem._posed`` the reduction that the atoms encode. A
         readout chain is the part of a chain from which its vertex is read without repair.
         """
-        self.problem, self.embedding, self.size = problem, embedding, len(embedding) + anchors
+        self.problem, self.embedding = problem, embedding
+        self.atoms_per_replica = len(embedding) + anchors
         chains = dict(zip(embedding.vertices, embedding.chains, strict=True))
         self.vertices = list(problem._posed.graph)
         self.chains = [chains[vertex] for vertex in self.vertices]
@@ -111,31 +129,23 @@ class Reader:
         """
         return cls(encoding.problem, encoding.embedding, len(encoding.anchors) // encoding.copies)
 
-    @property
-    def target(self) -> Target:
-        """The weights, conflicts and couplings of the vertices that are read."""
-        return Target.of(self.problem)
-
-    def raw(self, bits: Rows) -> Rows:
+    def unrepaired_vertices(self, bits: Rows) -> Rows:
         """Return which vertices each shot chooses without repair, as a row for each row of bits.
 
-        A vertex is chosen if all its readout atoms agree: the ``on`` ones excited, the others not.
+        A vertex is chosen if, of the atoms that it is read from, all that copy it are excited and
+        none that negate it is.
         """
         chosen = np.empty((len(bits), len(self.chains)), bool)
-        for vertex, (on, off) in enumerate(self.readout_chains):
-            chosen[:, vertex] = bits[:, list(on)].all(axis=1) & ~bits[:, list(off)].any(axis=1)
+        for vertex, chain in enumerate(self.readout_chains):
+            copies, negations = bits[:, list(chain.copies)], bits[:, list(chain.negations)]
+            chosen[:, vertex] = copies.all(axis=1) & ~negations.any(axis=1)
         return chosen
 
     def vote_shares(self, bits: Rows) -> NDArray[np.float64]:
-        """Return, for each shot and vertex, the share of the chain's atoms that vote for it.
-
-        A copy is an atom that is excited if its vertex is chosen, and a negation one that is
-        excited if it is not. An excited copy and an unexcited negation vote for the vertex.
-        """
+        """Return, for each shot and vertex, the share of its atoms that say it is chosen."""
         shares = np.empty((len(bits), len(self.chains)))
         for vertex, chain in enumerate(self.chains):
-            votes = np.hstack([bits[:, list(chain.copies)], ~bits[:, list(chain.negations)]])
-            shares[:, vertex] = votes.mean(axis=1)
+            shares[:, vertex] = _votes_for_vertex(chain, bits).mean(axis=1)
         return shares
 
     def broken_chains(self, bits: Rows) -> NDArray[np.intp]:
@@ -156,14 +166,19 @@ class Reader:
 
         With the repair "descent", steepest descent improves it first. Equal rows are read once.
         """
-        distinct, places = distinct_rows(chosen)
+        distinct, distinct_indices = distinct_rows(chosen)
+        flips_by_row = self.descent_flips(distinct, repair)
         readouts = [
             Readout.of(self.problem, tuple(compress(self.vertices, row)), flips)
-            for row, flips in zip(distinct.tolist(), self.flips(distinct, repair), strict=True)
+            for row, flips in zip(distinct.tolist(), flips_by_row, strict=True)
         ]
-        return [readouts[place] for place in places]
+        return [readouts[index] for index in distinct_indices]
 
-    def flips(self, chosen: Rows, repair: str | None) -> list[tuple[int, ...]]:
+    def read_unrepaired(self, bits: Rows) -> list[Readout]:
+        """Return the solution and the value of each row of atoms' bits, without any repair."""
+        return self.interpret(self.unrepaired_vertices(bits))
+
+    def descent_flips(self, chosen: Rows, repair: str | None) -> list[tuple[int, ...]]:
         """Return the problem's bits that steepest descent flips from each row of chosen vertices.
 
         Nothing is flipped unless the repair is "descent".
@@ -176,6 +191,14 @@ class Reader:
         return [tuple(np.flatnonzero(row).tolist()) for row in starts != ends]
 
 
+def _votes_for_vertex(chain: Chain, bits: Rows) -> Rows:
+    """Return, for each shot and each atom of a vertex's chain, whether it says "chosen".
+
+    An atom that copies the vertex says so if it is excited, and one that negates it if it is not.
+    """
+    return np.hstack([bits[:, list(chain.copies)], ~bits[:, list(chain.negations)]])
+
+
 def _problem_bits(problem: Problem, chosen: Iterable[Hashable]) -> list[bool]:
     """Return the problem's own bits that a set of the reduction's vertices stands for."""
     reduced = problem._posed
@@ -184,8 +207,8 @@ def _problem_bits(problem: Problem, chosen: Iterable[Hashable]) -> list[bool]:
 
 def distinct_rows(rows: Rows) -> tuple[Rows, list[int]]:
     """Return the distinct rows in order of first appearance, and each row's index among them."""
-    places: dict[bytes, int] = {}
-    indices = [places.setdefault(row.tobytes(), len(places)) for row in rows]
+    index_of: dict[bytes, int] = {}
+    indices = [index_of.setdefault(row.tobytes(), len(index_of)) for row in rows]
     return rows[np.unique(np.array(indices, np.intp), return_index=True)[1]], indices
 
 
@@ -209,10 +232,10 @@ class Faults(NamedTuple):
         """
         shares = np.divide(weights, np.sum(weights))
         broken, links = [], set[tuple[int, int]]()
-        for copies, negations in embedding.chains:
-            votes = np.hstack([bits[:, list(copies)], ~bits[:, list(negations)]])
+        for chain in embedding.chains:
+            votes = _votes_for_vertex(chain, bits)
             broken.append(shares @ (votes.any(axis=1) & ~votes.all(axis=1)))
-            links.update((min(a, b), max(a, b)) for a in copies for b in negations)
+            links.update((min(a, b), max(a, b)) for a in chain.copies for b in chain.negations)
         first, second = np.array(embedding.bonds, np.intp).reshape(-1, 2).T
         is_link = [(min(bond), max(bond)) in links for bond in embedding.bonds]
         both_excited = shares @ (bits[:, first] & bits[:, second])
@@ -231,7 +254,7 @@ def chosen_vertices(reader: Reader, bits: Rows, repair: str | None) -> Rows:
         return _chosen_by_evidence(reader, bits, reader.vote_shares(bits) - 0.5)
     if repair == "likeliest":
         return _likeliest_vertices(reader, bits)
-    raw = reader.raw(bits)
+    raw = reader.unrepaired_vertices(bits)
     if repair != "greedy":
         return raw
     weights = np.broadcast_to(np.array(reader.weights, float), raw.shape)
@@ -239,7 +262,7 @@ def chosen_vertices(reader: Reader, bits: Rows, repair: str | None) -> Rows:
     # follow by their share of votes, and then by weight.
     orders = np.lexsort((-weights, -reader.vote_shares(bits), ~raw))
     if reader.embedding.has_couplings:
-        return greedy_states(reader.target, orders, raw)
+        return greedy_states(Target.of(reader.problem), orders, kept=raw)
     return greedy_independent_sets(reader.edges, orders)
 
 
@@ -249,7 +272,7 @@ def _chosen_by_evidence(reader: Reader, bits: Rows, evidence_for: NDArray[np.flo
     That array has a row for each shot and a column for each vertex. A tie leaves the vertex out.
     With couplings neither value of a variable is the safer one, so the raw readout settles a tie.
     """
-    tied = reader.embedding.has_couplings and reader.raw(bits)
+    tied = reader.embedding.has_couplings and reader.unrepaired_vertices(bits)
     return np.where(abs(evidence_for) > _TIED_EVIDENCE, evidence_for > 0, tied)
 
 
@@ -307,3 +330,116 @@ def greedy_independent_sets(edges: Sequence[tuple[int, int]], orders: NDArray[np
         chosen[free, vertices[free]] = True
         blocked[free] |= adjacent[vertices[free]]
     return np.asarray(chosen)
+
+
+class WeightedBitstrings(NamedTuple):
+    """Some bitstrings of a state, with their probabilities."""
+
+    rows: Rows
+    probabilities: Floats
+
+
+class ReadoutSnapshot(NamedTuple):
+    """The probability of each readout, and each atom's occupation, in the state at one time."""
+
+    vertex_masks: NDArray[Any]
+    """The readouts as integers, with a bit for each vertex that is set if it is chosen."""
+    probabilities: Floats
+    variances: Floats
+    """The variances of the probabilities, which are zero unless those are sampled."""
+    omitted_probability: float
+    """The probability of the readouts that were too many and too rare to keep."""
+    occupations: Floats
+    bitstrings: WeightedBitstrings | None
+    """The likeliest bitstrings, for the final state only."""
+
+
+class ReadoutProbabilities(Observable):
+    """An observable that keeps a `ReadoutSnapshot` of each state, since the states may be large."""
+
+    def __init__(self, reader: Reader, times: Floats, seed: int) -> None:
+        """Observe what ``reader`` decodes at these fractions of the duration; seed any sampling."""
+        skip = AggregationMethod.SKIP
+        super().__init__(evaluation_times=times.tolist(), default_aggregation_method=skip)
+        self._reader, self._seed = reader, seed
+        self._full_basis_readouts: tuple[NDArray[Any], NDArray[np.intp]] | None = None
+
+    @property
+    def _base_tag(self) -> str:
+        """The name under which Pulser's results keep this observable."""
+        return "readouts"
+
+    def __call__(self, config: Any, t: float, state: Any, hamiltonian: Any, result: Any) -> None:
+        """Evaluate the observable at the fraction ``t`` of the duration; 1 marks it as final."""
+        # Pulser does not pass the time on to `apply`.
+        self._is_final = t == 1
+        super().__call__(config, t, state, hamiltonian, result)
+
+    def apply(self, *, state: Any, **context: Any) -> ReadoutSnapshot:
+        """Return the readouts' probabilities and the atoms' occupations in a state."""
+        return self.snapshot_of(state, is_final=self._is_final)
+
+    def snapshot_of(self, state: FastState, *, is_final: bool) -> ReadoutSnapshot:
+        """Return the probability of each readout in a state, and each atom's occupation.
+
+        A readout is a bit mask of the chosen vertices. A full state vector is summed exactly; other
+        states are sampled, so their probabilities have variances. Rare readouts are only totalled.
+        The final state gets more draws, and keeps its bitstrings too.
+        """
+        bitstrings = None
+        if isinstance(state, VectorState) and len(state.masks) == 1 << state.n_qudits:
+            weights = probabilities(state.amplitudes)
+            weights, variances = weights / weights.sum(), np.zeros(len(weights))
+            vertex_masks, readout_index = self._readouts_of_full_basis(state)
+            if is_final:
+                top = np.argsort(-weights, kind="stable")[:_MAX_BITSTRINGS]
+                bits = occupations(state.masks[top], state.n_qudits) > 0
+                bitstrings = WeightedBitstrings(bits, weights[top])
+        else:
+            bits, weights, variances = self._sample(state, _FINAL_DRAWS if is_final else _DRAWS)
+            chosen = self._reader.unrepaired_vertices(bits).astype(np.uint8)
+            vertex_masks, readout_index = np.unique(masks_of(chosen), return_inverse=True)
+            bitstrings = WeightedBitstrings(bits, weights) if is_final else None
+        totals = np.bincount(readout_index, weights).astype(float)
+        variances = np.bincount(readout_index, variances).astype(float)
+        kept = np.argsort(-totals, kind="stable")[:_MAX_READOUTS]
+        kept = kept[totals[kept] > _MIN_PROBABILITY]
+        return ReadoutSnapshot(
+            vertex_masks=vertex_masks[kept],
+            probabilities=totals[kept],
+            variances=variances[kept],
+            omitted_probability=max(float(totals.sum() - totals[kept].sum()), 0.0),
+            occupations=state.correlations.diagonal().copy(),
+            bitstrings=bitstrings,
+        )
+
+    def _readouts_of_full_basis(self, state: VectorState) -> tuple[NDArray[Any], NDArray[np.intp]]:
+        """Return the distinct readouts of all 2ⁿ bitstrings, and each bitstring's index in them.
+
+        A readout is an integer with a bit for each vertex, which is set if the vertex's ``on``
+        atoms are excited and its ``off`` atoms are not. Vertex 0 and atom 0 are the highest bits.
+        """
+        if self._full_basis_readouts is None:
+            vertex_masks, last = np.zeros_like(state.masks), state.n_qudits - 1
+            for chain in self._reader.readout_chains:
+                on, off = (sum(1 << last - atom for atom in atoms) for atoms in chain)
+                vertex_masks = 2 * vertex_masks + (state.masks & (on | off) == on)
+            self._full_basis_readouts = np.unique(vertex_masks, return_inverse=True)
+        return self._full_basis_readouts
+
+    def _sample(self, state: FastState, draws: int) -> tuple[Rows, Floats, Floats]:
+        """Return drawn bitstrings, weights that sum to any readout's probability, and variances.
+
+        A matrix product state has too many bitstrings to list. Each one that is drawn counts with
+        its exact probability, over its chance of being drawn at all (Horvitz and Thompson). That
+        chance is 1 for all but the rarest, so little sampling noise is left.
+        """
+        drawn = np.ascontiguousarray(state.draw(draws, np.random.default_rng(self._seed)))
+        # Each row is viewed as one value, which finds the distinct ones quickly.
+        bits = np.unique(drawn.view(f"V{drawn.shape[1]}")).view(np.uint8)
+        bits = bits.reshape(-1, drawn.shape[1])
+        exact = probabilities(state.amplitudes_of(bits)).clip(1e-300, 1 - 1e-16)
+        inclusion = -np.expm1(draws * np.log1p(-exact))
+        weights = exact / inclusion
+        weights /= weights.sum()
+        return bits > 0, weights, weights**2 * (1 - inclusion)

@@ -28,9 +28,7 @@ from pulser_tlsg.encoding import Encoding
 from pulser_tlsg.errors import InputError, one_of, warn
 from pulser_tlsg.problems import Problem
 from pulser_tlsg.problems.reduction import Number
-from pulser_tlsg.problems.saved import (
-    SavedNumber,
-)
+from pulser_tlsg.problems.saved import SavedNumber
 from pulser_tlsg.reports import Reportable, Row, short_repr
 from pulser_tlsg.shots import HasProvenance, Provenance, independent_shots
 
@@ -169,12 +167,12 @@ class Result(HasProvenance, Reportable):
             decided = self.problem.interpret(())
             return None if self.problem.value(decided) is None else decided
         sign, shares = 1 if self.problem.maximize else -1, self.distribution
-        merits = {
-            solution: (self._succeeds(value, solution), sign * value, shares[solution])
+        sort_keys = {
+            solution: (self._reaches_target(value, solution), sign * value, shares[solution])
             for solution, value, _ in self._counted_readouts
             if value is not None
         }
-        return max(merits, key=merits.__getitem__, default=None)
+        return max(sort_keys, key=sort_keys.__getitem__, default=None)
 
     @property
     def value(self) -> Number | None:
@@ -191,14 +189,15 @@ class Result(HasProvenance, Reportable):
         """The share of all shots, infeasible ones included, that are optimal."""
         if self._threshold is None:
             return None
-        return _mean(self._counted_readouts, lambda each: self._succeeds(each.value, each.solution))
+        readouts = self._counted_readouts
+        return _mean_over_shots(readouts, lambda r: self._reaches_target(r.value, r.solution))
 
     @property
     def success_interval(self) -> tuple[float, float] | None:
         """Wilson's 95% interval for `success_probability`, widened by an emulator's error.
 
-        Shots that share one trajectory of an emulator's noise count as one trial. ``rougher`` has
-        the successes of a second, less accurate emulation. If they are close, the margin shrinks.
+        Shots that share one trajectory of an emulator's noise count as one trial. The margin
+        shrinks if a second, less accurate emulation gave nearly the same success.
         """
         if (share := self.success_probability) is None:
             return None
@@ -206,9 +205,8 @@ class Result(HasProvenance, Reportable):
         # Discarding shots leaves the same error on fewer of them.
         margin = error / self.kept_share if isinstance(error, float) else 0.0
         successes = Successes(round(share * self.shots), self.shots)
-        return widen_interval(
-            wilson_interval(share, self._trials), margin, successes, self._reading.rougher
-        )
+        interval = wilson_interval(share, self._independent_trials)
+        return widen_interval(interval, margin, successes, less_accurate=self._reading.rougher)
 
     @property
     def approximation_ratio(self) -> float | None:
@@ -218,9 +216,8 @@ class Result(HasProvenance, Reportable):
         """
         if (threshold := self._threshold) is None:
             return None
-        return _mean(
-            self._counted_readouts, lambda each: threshold.ratio(each.value, each.solution)
-        )
+        readouts = self._counted_readouts
+        return _mean_over_shots(readouts, lambda r: threshold.ratio(r.value, r.solution))
 
     @property
     def shots_needed(self) -> int | None:
@@ -252,7 +249,7 @@ class Result(HasProvenance, Reportable):
     @property
     def violation_rate(self) -> float | None:
         """The share of blockaded pairs (bonds) with both atoms excited, counted in the shots."""
-        mean = _mean(self._reading.observations, lambda seen: seen.violations)
+        mean = _mean_over_shots(self._reading.observations, lambda seen: seen.violations)
         return None if mean is None else mean / max(self.bond_count, 1)
 
     @property
@@ -271,12 +268,12 @@ class Result(HasProvenance, Reportable):
     @property
     def violation_free_share(self) -> float | None:
         """The share of shots that keep the blockade on every bond."""
-        return _mean(self._reading.observations, lambda seen: not seen.violations)
+        return _mean_over_shots(self._reading.observations, lambda seen: not seen.violations)
 
     @property
     def broken_chain_rate(self) -> float | None:
         """The share of chains, each the atoms that stand for one vertex, that disagree about it."""
-        mean = _mean(self._reading.observations, lambda seen: seen.broken_chains)
+        mean = _mean_over_shots(self._reading.observations, lambda seen: seen.broken_chains)
         return None if mean is None else mean / max(len(self.problem._posed.graph), 1)
 
     @property
@@ -287,7 +284,8 @@ class Result(HasProvenance, Reportable):
         """
         if not (anchors := self.anchors // self.copies):
             return None
-        return _mean(self._reading.observations, lambda s: s.bits[-anchors:].count("0") / anchors)
+        observations = self._reading.observations
+        return _mean_over_shots(observations, lambda s: s.bits[-anchors:].count("0") / anchors)
 
     @property
     def distribution(self) -> Distribution:
@@ -295,14 +293,14 @@ class Result(HasProvenance, Reportable):
 
         Readouts that break the problem's constraints are marked, and listed in its ``infeasible``.
         """
-        shares = Distribution(self._shares(lambda each: each.solution))
+        shares = Distribution(self._shares_by(lambda each: each.solution))
         shares.infeasible = frozenset(o.solution for o in self._counted_readouts if o.value is None)
         return shares
 
     @property
     def value_distribution(self) -> dict[Number | None, float]:
         """Each value's share of the shots. None stands for the infeasible ones."""
-        return self._shares(lambda each: each.value)
+        return self._shares_by(lambda each: each.value)
 
     @property
     def baseline_distributions(self) -> dict[str, dict[Number | None, float]]:
@@ -330,7 +328,7 @@ class Result(HasProvenance, Reportable):
                 "feasible": outcome.value is not None,
                 "optimal": None
                 if self.optimum is None
-                else self._succeeds(outcome.value, outcome.solution),
+                else self._reaches_target(outcome.value, outcome.solution),
                 "violations": outcome.violations,
                 "broken_chains": outcome.broken_chains,
             }
@@ -339,10 +337,10 @@ class Result(HasProvenance, Reportable):
 
     def is_success(self, value: Number | None) -> bool:
         """Return whether a value reaches the optimum, or else `best_known`, up to rounding."""
-        return self._succeeds(value, solution=None)
+        return self._reaches_target(value, solution=None)
 
-    def _succeeds(self, value: Number | None, solution: Any) -> bool:
-        """Return whether a solution with this value counts as a success."""
+    def _reaches_target(self, value: Number | None, solution: Any) -> bool:
+        """Return whether a solution with this value reaches the optimum, or else the best known."""
         return self._threshold is not None and self._threshold.reached_by(value, solution)
 
     def _rows(self) -> Iterator[Row]:
@@ -371,19 +369,17 @@ class Result(HasProvenance, Reportable):
     @cached_property
     def _threshold(self) -> Threshold | None:
         """The value that a success must reach: the optimum, else the best known, else None."""
-        value = self.best_known if self.optimum is None else self.optimum
-        proved = self.optimum is not None
-        return None if value is None else Threshold.of(self.problem, value, proved=proved)
+        return Threshold.of_optimum_or_best_known(self.problem, self.optimum, self.best_known)
 
     @property
-    def _trials(self) -> float:
+    def _independent_trials(self) -> float:
         """The number of independent trials: shots that share a noise trajectory count as one.
 
         Each copy of the layout in the register adds its own trials.
         """
         return min(self.shots, independent_shots(self.accuracy) * self.copies)
 
-    def _shares(self, key: Callable[[CountedReadout], _Key]) -> dict[_Key, float]:
+    def _shares_by(self, key: Callable[[CountedReadout], _Key]) -> dict[_Key, float]:
         """Group the shots by a key, and return each group's share, the largest first."""
         counts: Counter[_Key] = Counter()
         for readout in self._counted_readouts:
@@ -391,8 +387,8 @@ class Result(HasProvenance, Reportable):
         return {found: count / self.shots for found, count in counts.most_common()}
 
     @model_validator(mode="after")
-    def _check_loaded(self) -> Result:
-        """Refuse a loaded result whose parts disagree. Its optimum is proved again.
+    def _check_on_loading(self) -> Result:
+        """Refuse a saved result whose parts disagree. Its optimum is proved again.
 
         Anchors are extra atoms that stay excited. Each copy of the layout has equally many, and
         each vertex needs another atom. ``readings`` has the raw shots, and then any post-processed
@@ -401,7 +397,7 @@ class Result(HasProvenance, Reportable):
         if len(self.problem._posed.graph) > self.atoms - self.anchors or self.anchors % self.copies:
             raise InputError(f"The saved result's {self.atoms} atoms do not suit its problem.")
         if self.optimum is not None:
-            object.__setattr__(self, "optimum", check_optimum(self.problem, self.optimum))
+            object.__setattr__(self, "optimum", check_saved_optimum(self.problem, self.optimum))
         for reading in self.readings:
             _check_reading(reading, self)
         if len(self.readings) == 2:
@@ -409,7 +405,7 @@ class Result(HasProvenance, Reportable):
         return self
 
 
-def _mean(groups: Sequence[_Group], measure: Callable[[_Group], float]) -> float | None:
+def _mean_over_shots(groups: Sequence[_Group], measure: Callable[[_Group], float]) -> float | None:
     """Return the mean of a measure over groups of equal shots, by count, or None without any."""
     shots = sum(group.shots for group in groups)
     return math.fsum(measure(group) * group.shots for group in groups) / shots if shots else None
@@ -449,12 +445,11 @@ def count_readouts(
     for seen in observations:
         counts[seen.chosen, seen.flips] += seen.shots
     read = _cached_interpreter(problem)
-    return tuple(
-        CountedReadout(read(*key).solution, read(*key).value, n) for key, n in counts.items()
-    )
+    readouts = ((read(chosen, flips), shots) for (chosen, flips), shots in counts.items())
+    return tuple(CountedReadout(each.solution, each.value, shots) for each, shots in readouts)
 
 
-def with_kernel(provenance: Provenance, problem: Problem) -> Provenance:
+def with_kernelization(provenance: Provenance, problem: Problem) -> Provenance:
     """Return a provenance that also says how many vertices kernelization decided, and left."""
     decided = problem.decided_classically
     left = len(problem.reduction) if decided else 0
@@ -463,7 +458,7 @@ def with_kernel(provenance: Provenance, problem: Problem) -> Provenance:
 
 def with_presolve(provenance: Provenance, problem: Problem) -> Provenance:
     """Return a provenance that also names what kernelization and presolve settled classically."""
-    return replace(with_kernel(provenance, problem), presolve=problem._posed.presolve)
+    return replace(with_kernelization(provenance, problem), presolve=problem._posed.presolve)
 
 
 def with_classical_steps(provenance: Provenance, encoding: Encoding) -> Provenance:
@@ -475,8 +470,8 @@ def with_classical_steps(provenance: Provenance, encoding: Encoding) -> Provenan
     return replace(with_presolve(provenance, encoding.problem), selection_shots=cost)
 
 
-def check_optimum(problem: Problem, saved: Number) -> Number | None:
-    """Return the optimum of a loaded result, and refuse a saved one that is not proved again.
+def check_saved_optimum(problem: Problem, saved: Number) -> Number | None:
+    """Return the optimum of a saved result, and refuse it unless it is proved again.
 
     One that came of an earlier release's rounding is corrected instead, with a warning.
     """
@@ -497,7 +492,7 @@ def check_optimum(problem: Problem, saved: Number) -> Number | None:
 
 
 def _check_repair(raw: Reading, repaired: Reading) -> None:
-    """Refuse a loaded result whose repaired shots are not its raw ones, less any discarded."""
+    """Refuse a saved result whose repaired shots are not its raw ones, less any discarded."""
     discards = repaired.repair == "discard"
     kept = {s.bits: s.shots for s in raw.observations if not (discards and s.violations)}
     shots = sum(seen.shots for seen in raw.observations)
@@ -511,7 +506,7 @@ def _check_repair(raw: Reading, repaired: Reading) -> None:
 
 
 def _check_reading(reading: Reading, result: Result) -> None:
-    """Refuse a loaded result's decoded shots if they contradict themselves or the problem."""
+    """Refuse a saved result's decoded shots if they contradict themselves or the problem."""
     if reading.repair is not None:
         one_of("The saved repair", reading.repair, REPAIRS)
     if len({seen.bits for seen in reading.observations}) < len(reading.observations):

@@ -7,7 +7,7 @@ from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from itertools import accumulate, compress, repeat
+from itertools import compress, repeat
 from statistics import NormalDist
 from typing import Annotated, Any, Literal, NamedTuple, TypeAlias
 
@@ -16,7 +16,7 @@ import numpy as np
 from pydantic import Field, NonNegativeInt
 from scipy.special import expit
 
-from pulser_tlsg.analysis.landscape import SET_PROBLEMS, conflict_graph, landscape_of
+from pulser_tlsg.analysis.landscape import landscape_of
 from pulser_tlsg.analysis.readout import (
     Reader,
     Readout,
@@ -25,6 +25,7 @@ from pulser_tlsg.analysis.readout import (
     distinct_rows,
     greedy_independent_sets,
 )
+from pulser_tlsg.analysis.terms import SET_PROBLEMS, conflict_graph
 from pulser_tlsg.embedding import Embedding
 from pulser_tlsg.embedding.embedding import numbered_edges
 from pulser_tlsg.exact.mwis import adjacency_matrix, all_independent_sets, heaviest_independent_set
@@ -41,24 +42,24 @@ _ValueAndSolution: TypeAlias = tuple[Number | None, object]
 """A value, and the solution that has it."""
 
 # Floats are tied if they differ by less than this share of the terms that they are sums of.
-_ROUNDING = 1e-14
+_RELATIVE_ROUNDING = 1e-14
 
 _Z_95 = NormalDist().inv_cdf(0.975)
 _HIT_CONFIDENCE = 0.99
 # All further refinements of an emulation are taken to move the log-odds at most this many times as
 # far as the last one did. benchmarks/emulator_errors.py checks this against full state vectors.
-_REFINEMENT_SAFETY = 2.0
+_SAFETY_FACTOR = 2.0
 
 _MIN_DRAWS, _MAX_DRAWS = 20, 2000
 # A large problem gets fewer draws, so that each baseline reads about this many vertices.
 _VERTICES_PER_BASELINE = 1_000_000
 # With up to this many cases for each draw, a baseline enumerates them all instead.
 _CASES_PER_DRAW = 2.1
-_COUNTING_WORK = 40_000_000
+_COUNTING_BUDGET = 40_000_000
 _GIBBS_SWEEPS = 40
 # A descent takes about a step for each bit. Its starts visit about this many entries together,
 # and it is left out where the fewest starts would visit more than the limit.
-_DESCENT_WORK, _MAX_DESCENT_WORK = 20_000_000, 500_000_000
+_DESCENT_ENTRIES, _MAX_DESCENT_ENTRIES = 20_000_000, 500_000_000
 
 
 @dataclass(frozen=True)
@@ -68,8 +69,8 @@ class Threshold:
     value: Number
     maximize: bool
     tolerance: float
-    optimal: tuple[Problem, Any] | None = None
-    """The problem and one of its optimal solutions, if the value is their proved optimum."""
+    problem_and_optimal_solution: tuple[Problem, Any] | None = None
+    """These are known only if the value is the proved optimum."""
 
     @classmethod
     def of(cls, problem: Problem, value: Number, *, proved: bool = False) -> Threshold:
@@ -82,12 +83,21 @@ class Threshold:
         magnitude = max(abs(value - problem._constant), weight / problem._weight_per_value)
         best = _optimal_solution(problem) if proved else None
         optimal = None if best is None else (problem, best)
-        return cls(value, problem.maximize, _ROUNDING * magnitude, optimal)
+        return cls(value, problem.maximize, _RELATIVE_ROUNDING * magnitude, optimal)
 
     @classmethod
-    def near(cls, weight: Number) -> Threshold:
+    def of_optimum_or_best_known(
+        cls, problem: Problem, optimum: Number | None, best_known: Number | None
+    ) -> Threshold | None:
+        """Return the threshold at the proved optimum, or else at the best known value, or None."""
+        if optimum is not None:
+            return cls.of(problem, optimum, proved=True)
+        return None if best_known is None else cls.of(problem, best_known)
+
+    @classmethod
+    def at_least(cls, weight: Number) -> Threshold:
         """Return a threshold met by at least this sum of positive weights, less rounding."""
-        return cls(weight, True, _ROUNDING * weight)
+        return cls(weight, maximize=True, tolerance=_RELATIVE_ROUNDING * weight)
 
     def reached_by(self, value: Number | None, solution: Any = None) -> bool:
         """Return whether a value is as good. Integers are exact, and floats may differ by rounding.
@@ -100,18 +110,17 @@ class Threshold:
         shortfall = self.value - value if self.maximize else value - self.value
         if isinstance(shortfall, int):
             return shortfall <= 0
-        # `tolerance` allows for rounding. `optimal` is (problem, a proved best solution), or None.
-        if solution is None or self.optimal is None:
+        if solution is None or self.problem_and_optimal_solution is None:
             return shortfall <= self.tolerance
         if shortfall > self.tolerance + math.ulp(value):
             return False
-        problem, best = self.optimal
+        problem, best = self.problem_and_optimal_solution
         surplus = Counter(problem._summands(solution))
         surplus.subtract(problem._summands(best))
         terms = [term * count for term, count in surplus.items()]
         gain = total(terms) if self.maximize else -total(terms)
         has_floats = any(isinstance(term, float) for term in terms if term)
-        return gain >= (-_ROUNDING * total(map(abs, terms)) if has_floats else 0)
+        return gain >= (-_RELATIVE_ROUNDING * total(map(abs, terms)) if has_floats else 0)
 
     def ratio(self, value: Number | None, solution: Any = None) -> float:
         """Return a value's approximation ratio: the smaller magnitude over the larger.
@@ -193,14 +202,17 @@ def wilson_interval(share: float, trials: float) -> tuple[float, float]:
 
 
 def widen_interval(
-    interval: tuple[float, float], error: float, successes: Successes, rougher: Successes | None
+    interval: tuple[float, float],
+    error: float,
+    successes: Successes,
+    less_accurate: Successes | None,
 ) -> tuple[float, float]:
     """Return the interval of a success probability, widened by the emulator's own error.
 
     ``error`` is the total variation distance of the whole distribution. Comparing ``successes``
-    with those of a ``rougher``, less accurate emulation can give a tighter margin, if both have a
-    hit. They are compared in log-odds, since a low bond dimension can hide an optimum almost
-    wholly, and a small difference between two tiny probabilities then says little.
+    with those of a ``less_accurate`` emulation can give a tighter margin, if both have a hit. They
+    are compared in log-odds, since a low bond dimension can hide an optimum almost wholly, and a
+    small difference between two tiny probabilities then says little.
 
     >>> widen_interval((0.01, 0.03), 0.5, Successes(400, 20000), Successes(380, 20000))[1] < 0.04
     True
@@ -208,11 +220,12 @@ def widen_interval(
     (0.0, 0.51)
     """
     below = above = error
-    if rougher and rougher.hits and successes.hits:
-        shift = abs(successes.log_odds - rougher.log_odds)
-        shift += _Z_95 * math.sqrt(successes.log_odds_variance + rougher.log_odds_variance)
+    if less_accurate and less_accurate.hits and successes.hits:
+        shift = abs(successes.log_odds - less_accurate.log_odds)
+        shift += _Z_95 * math.sqrt(successes.log_odds_variance + less_accurate.log_odds_variance)
+        # Further refinements of the emulation may move it a few times as far as the last did.
         low, share, high = (
-            expit(successes.log_odds + side * _REFINEMENT_SAFETY * shift) for side in (-1, 0, 1)
+            expit(successes.log_odds + side * _SAFETY_FACTOR * shift) for side in (-1, 0, 1)
         )
         below, above = min(error, float(share - low)), min(error, float(high - share))
     return max(0.0, interval[0] - below), min(1.0, interval[1] + above)
@@ -224,33 +237,12 @@ def chance_of_any(chance: float, tries: float) -> float:
     return -math.expm1(tries * math.log1p(-chance)) + 0.0 if chance < 1 else 1.0
 
 
-def hit_of_one_run(success: float, copies: int, usable: float) -> float:
+def hit_chance_of_run(success: float, copies: int, usable: float) -> float:
     """Return the chance that a run succeeds in any of its ``copies`` repetitions of the problem.
 
     ``success`` is the chance for one repetition, and ``usable`` the share of runs that can be read.
     """
     return usable * chance_of_any(success, copies)
-
-
-def expected_best(
-    values: ValueShares, runs: int, *, maximize: bool, copies: int = 1, usable: float = 1
-) -> float | None:
-    """Return the mean of the best value in these runs, given that any of them is feasible.
-
-    ``values`` pairs each value, or None for infeasible, with its probability in one replica. A run
-    has ``copies`` replicas, and only the share ``usable`` of the runs can be read.
-
-    >>> expected_best(((1, 0.5), (3, 0.5)), 2, maximize=True)
-    2.5
-    """
-    # A replica is one repetition of the problem's atoms in the register.
-    ranked = sorted(((v, share) for v, share in values if v is not None), reverse=maximize)
-    if not ranked:
-        return None
-    as_good = accumulate(share for _, share in ranked)
-    reached = [chance_of_any(hit_of_one_run(share, copies, usable), runs) for share in as_good]
-    steps = zip(ranked, np.diff([0, *reached]).tolist(), strict=True)
-    return math.fsum(value * (step / reached[-1]) for (value, _), step in steps)
 
 
 def repeats_for_one_hit(success: float, copies: int = 1, usable: float = 1) -> float | None:
@@ -259,7 +251,7 @@ def repeats_for_one_hit(success: float, copies: int = 1, usable: float = 1) -> f
     A run holds ``copies`` repetitions of the problem, each with the chance ``success``, and only
     the share ``usable`` of the runs can be read.
     """
-    hit = hit_of_one_run(success, copies, usable)
+    hit = hit_chance_of_run(success, copies, usable)
     if hit >= _HIT_CONFIDENCE:
         return 1.0
     return math.log1p(-_HIT_CONFIDENCE) / math.log1p(-hit) if hit > 1e-300 else None
@@ -287,14 +279,14 @@ class Baseline:
 
 
 @dataclass(frozen=True)
-class Guesser:
-    """The ways of guessing at one encoded problem. Each has a fixed seed of its own."""
+class BaselineEstimator:
+    """The success of each way of guessing at an encoded problem. Each has a fixed seed."""
 
     reader: Reader
     threshold: Threshold | None
 
     @property
-    def draws(self) -> int:
+    def sample_size(self) -> int:
         """The number of guesses that a sampled baseline draws, fewer on a large problem."""
         # The size counts the vertices on atoms, and those that kernelization has removed.
         size = len(self.reader.vertices) + self.reader.problem.decided_classically
@@ -317,7 +309,7 @@ class Guesser:
                 ((problem.value(s), s) for s in problem._all_solutions()), "exact"
             )
         rng = np.random.default_rng(1)
-        solutions = (problem._random_solution(rng) for _ in range(self.draws))
+        solutions = (problem._random_solution(rng) for _ in range(self.sample_size))
         sampled = self._baseline_of(((problem.value(s), s) for s in solutions), "sampled")
         # These problems' optima are exactly the heaviest independent sets of a graph.
         if problem.name in SET_PROBLEMS:
@@ -339,16 +331,18 @@ class Guesser:
         is an objective over bits that can be flipped one by one. A colouring has none.
         """
         problem = self.reader.problem
-        # A descent takes about one step for each bit, and a step visits `landscape.work` entries.
+        # A descent takes about one step for each bit.
         size = problem._bit_count
-        landscape = landscape_of(problem) if _MIN_DRAWS * size**2 <= _MAX_DESCENT_WORK else None
-        if landscape is None or _MIN_DRAWS * size * landscape.work > _MAX_DESCENT_WORK:
+        landscape = landscape_of(problem) if _MIN_DRAWS * size**2 <= _MAX_DESCENT_ENTRIES else None
+        entries_per_descent = size * landscape.entries_per_step if landscape else 0
+        if landscape is None or _MIN_DRAWS * entries_per_descent > _MAX_DESCENT_ENTRIES:
             return None
         method: _Method
         if self._can_enumerate(1 << size):
             starts, method = _all_bitstrings(size), "exact"
         else:
-            count = min(self.draws, max(_MIN_DRAWS, _DESCENT_WORK // (size * landscape.work or 1)))
+            affordable = max(_MIN_DRAWS, _DESCENT_ENTRIES // (entries_per_descent or 1))
+            count = min(self.sample_size, affordable)
             starts, method = np.random.default_rng(6).random((count, size)) < 0.5, "sampled"
         ends = Counter(row.tobytes() for row in landscape.descend(starts))
         solutions = (problem._solution(list(map(bool, end))) for end in ends)
@@ -359,11 +353,11 @@ class Guesser:
         # Greedy choice needs the plain weighted graph, even if the atoms carry couplings.
         problem, rng = self.reader.problem._posed_as(coupled=None), np.random.default_rng(2)
         vertices = list(problem.reduction)
-        orders = rng.random((self.draws, len(vertices))).argsort(axis=1)
+        orders = rng.random((self.sample_size, len(vertices))).argsort(axis=1)
         chosen = greedy_independent_sets(numbered_edges(problem.reduction), orders)
-        distinct, places = distinct_rows(chosen)
+        distinct, indices = distinct_rows(chosen)
         read = [Readout.of(problem, tuple(compress(vertices, row))) for row in distinct.tolist()]
-        return self._baseline_of(((read[k].value, read[k].solution) for k in places), "sampled")
+        return self._baseline_of(((read[k].value, read[k].solution) for k in indices), "sampled")
 
     def random_atoms(self, repair: str | None) -> Baseline:
         """Return how often a fair coin for each atom succeeds, after the same repair as the shots.
@@ -377,11 +371,11 @@ class Guesser:
             return self._random_chains(repair)
         embedding, rng = self.reader.embedding, np.random.default_rng(3)
         if repair == "discard":
-            bits, method = _blockaded_states(embedding, self.draws, rng)
+            bits, method = _blockaded_states(embedding, self.sample_size, rng)
         elif self._can_enumerate(1 << len(embedding)):
             bits, method = _all_bitstrings(len(embedding)), "exact"
         else:
-            bits, method = rng.random((self.draws, len(embedding))) < 0.5, "sampled"
+            bits, method = rng.random((self.sample_size, len(embedding))) < 0.5, "sampled"
         chosen = chosen_vertices(self.reader, bits, repair)
         baseline = self._baseline_of(self._values_and_solutions(chosen, repair), method)
         if repair == "discard" and method == "sampled":
@@ -390,7 +384,7 @@ class Guesser:
 
     def _can_enumerate(self, cases: int) -> bool:
         """Return whether trying all these cases costs little more than sampling would."""
-        return cases <= _CASES_PER_DRAW * self.draws
+        return cases <= _CASES_PER_DRAW * self.sample_size
 
     def _blockaded_share_of_one_optimum(self) -> float:
         """Return the share of the states within the blockade that read as one given optimum.
@@ -400,21 +394,18 @@ class Guesser:
         be counted: past the solver's budget, for a user's own layout, or if distances carry
         couplings.
         """
-        reader, heaviest = self.reader, heaviest_set(self.reader.problem.reduction)
-        if (
-            heaviest is None
-            or reader.embedding.method == "custom"
-            or reader.embedding.has_couplings
-        ):
+        reader, embedding = self.reader, self.reader.embedding
+        heaviest = heaviest_set(reader.problem.reduction)
+        if heaviest is None or embedding.method == "custom" or embedding.has_couplings:
             return 0.0
         # With no weight anywhere, every independent set is a heaviest one.
-        atoms = nx.Graph(reader.embedding.bonds)
-        atoms.add_nodes_from(range(len(reader.embedding)), weight=0)
+        atoms = nx.Graph(embedding.bonds)
+        atoms.add_nodes_from(range(len(embedding)), weight=0)
         chains = zip(reader.vertices, reader.chains, strict=True)
         excited = {atom: 1.0 for v, chain in chains if v in heaviest for atom in chain.copies}
         fair = dict.fromkeys(atoms, 0.5)
-        blockaded = chance_of_heaviest(atoms, fair, work=_COUNTING_WORK)
-        given_optimum = chance_of_heaviest(atoms, fair | excited, work=_COUNTING_WORK)
+        blockaded = chance_of_heaviest(atoms, fair, work=_COUNTING_BUDGET)
+        given_optimum = chance_of_heaviest(atoms, fair | excited, work=_COUNTING_BUDGET)
         if not (blockaded and given_optimum):
             return 0.0
         # By Bayes' rule: P(excited | blockade) = P(blockade | excited)·P(excited) / P(blockade).
@@ -437,7 +428,7 @@ class Guesser:
             chosen = _all_bitstrings(len(chances))
             shares = np.where(chosen, chances, 1 - chances).prod(axis=1)
             return self._baseline_of(self._values_and_solutions(chosen), "exact", shares.tolist())
-        chosen = np.random.default_rng(4).random((self.draws, len(chances))) < chances
+        chosen = np.random.default_rng(4).random((self.sample_size, len(chances))) < chances
         sampled = self._baseline_of(self._values_and_solutions(chosen), "sampled")
         if self.reader.embedding.has_couplings:
             # An optimum is at least as likely as the least likely choice of vertices.
@@ -461,8 +452,7 @@ class Guesser:
     ) -> Baseline:
         """Return the success and the distribution of values of (value, solution) guesses.
 
-        Each counts with its weight. ``method`` says whether they are all cases or a sample. The
-        last field is the sample's size, or 0.
+        Each counts with its weight. ``method`` says whether they are all cases or a sample.
         """
         by_value: defaultdict[Number | None, float] = defaultdict(float)
         hits = []
@@ -473,7 +463,7 @@ class Guesser:
         norm = math.fsum(by_value.values())
         shares = tuple((value, weight / norm) for value, weight in by_value.items())
         success = None if self.threshold is None else min(math.fsum(hits) / norm, 1.0)
-        return Baseline(success, method, shares, 0 if method == "exact" else round(norm))
+        return Baseline(success, method, shares, draws=0 if method == "exact" else round(norm))
 
     def _with_counted_optima(
         self,
@@ -490,7 +480,7 @@ class Guesser:
         """
         if proved_optimum(self.reader.problem) is None:
             return sampled
-        chance = chance_of_heaviest(graph, chances, work=_COUNTING_WORK)
+        chance = chance_of_heaviest(graph, chances, work=_COUNTING_BUDGET)
         if chance is None:
             # Counting is past its budget, but no set is rarer than this.
             least_likely_set = math.prod(min(p, 1 - p) for p in chances.values())

@@ -24,7 +24,7 @@ VERDICTS = {
 # Below this success, the report suggests free placement.
 _POOR_SUCCESS = 0.5
 # Fewer hits than this fix a sampled baseline to no better than a factor of two.
-_FEW_HITS = 9.5
+_MIN_HITS_FOR_PERCENTAGE = 9.5
 
 
 def result_rows(result: Result) -> Iterator[Row]:
@@ -61,7 +61,7 @@ def describe_baseline(baseline: Baseline) -> str:
         return text if baseline.success and baseline.method == "sampled" else "rare in the draws"
     if baseline.method == "lower bound" and hits >= 1:
         return f"at least {text}"
-    if hits >= _FEW_HITS:
+    if hits >= _MIN_HITS_FOR_PERCENTAGE:
         return text
     found = round(hits) if baseline.method == "sampled" else 0
     return f"{found or 'none'} in {counted(baseline.draws, 'draw')}"
@@ -112,7 +112,7 @@ def _answer_rows(result: Result) -> Iterator[Row]:
 
 def _describe_optimality(result: Result) -> str:
     """Return how the best solution compares with the optimum, or else the best known value."""
-    reached = result._succeeds(result.value, result.solution)
+    reached = result._reaches_target(result.value, result.solution)
     if result.optimum is not None:
         return "optimal" if reached else f"not optimal: the optimum is {number(result.optimum)}"
     unproved = "the optimum is past the exact solver's budget"
@@ -162,7 +162,7 @@ def _success_rows(result: Result) -> Iterator[Row]:
     yield Row("Success", success, success_probability=share, success_interval=interval)
     yield Row("", quality, approximation_ratio=ratio, shots_needed=needed)
     is_repaired = result.repair and share is not None
-    yield baselines_row(result._reading.baselines, " (repaired)" if is_repaired else "")
+    yield baselines_row(result._reading.baselines, remark=" (repaired)" if is_repaired else "")
 
 
 def _caveat_rows(result: Result) -> Iterator[Row]:
@@ -223,25 +223,25 @@ def _fault_rows(result: Result) -> Iterator[Row]:
     should stay excited, to shift its neighbours' energies.
     """
     rate, state_rate = result.violation_rate, result.state_violation_rate
-    clean, broken = result.violation_free_share, result.broken_chain_rate
-    rates = floor = shares = anchors = ""
-    if clean is not None and broken is not None:
-        rates = f"{rate:.2g} per bond in the shots"
+    violation_free, broken = result.violation_free_share, result.broken_chain_rate
+    rates_text = floor_text = shares_text = anchors_text = ""
+    if violation_free is not None and broken is not None:
+        rates_text = f"{rate:.2g} per bond in the shots"
         if state_rate is not None:
-            rates += f", {state_rate:.2g} from the state's <n_u n_v>"
+            rates_text += f", {state_rate:.2g} from the state's <n_u n_v>"
         if result.violation_floor is not None:
             whose = "the device's modelled " if result.noise == UNKNOWN else ""
-            floor = f"{whose}detection errors alone give a perfect state "
-            floor += f"{result.violation_floor:.2g}"
-        shares = f"{percent(clean)} of the shots have none; "
-        shares += f"{percent(broken)} of the chains are broken"
+            floor_text = f"{whose}detection errors alone give a perfect state "
+            floor_text += f"{result.violation_floor:.2g}"
+        shares_text = f"{percent(violation_free)} of the shots have none; "
+        shares_text += f"{percent(broken)} of the chains are broken"
     if (unexcited := result.unexcited_anchor_rate) is not None:
-        anchors = f"{result.anchors} of the atoms, "
-        anchors += f"found not excited {percent(unexcited)} of the time"
-    yield Row("Violations", rates, violation_rate=rate, state_violation_rate=state_rate)
-    yield Row("", floor, violation_floor=result.violation_floor)
-    yield Row("", shares, violation_free_share=clean, broken_chain_rate=broken)
-    yield Row("Anchors", anchors, anchors=result.anchors, unexcited_anchor_rate=unexcited)
+        anchors_text = f"{result.anchors} of the atoms, "
+        anchors_text += f"found not excited {percent(unexcited)} of the time"
+    yield Row("Violations", rates_text, violation_rate=rate, state_violation_rate=state_rate)
+    yield Row("", floor_text, violation_floor=result.violation_floor)
+    yield Row("", shares_text, violation_free_share=violation_free, broken_chain_rate=broken)
+    yield Row("Anchors", anchors_text, anchors=result.anchors, unexcited_anchor_rate=unexcited)
 
 
 def _placement_hint(result: Result) -> str:

@@ -152,8 +152,13 @@ class _FinalHamiltonian(NamedTuple):
     c6: float
     detunings: NDArray[np.float64]
 
+    @property
+    def tie_tolerance(self) -> float:
+        """The difference in energy below which two states tie, a share of the largest detuning."""
+        return float(TIE_SHARE * np.abs(self.detunings).max())
 
-class _GroundState(NamedTuple):
+
+class _GroundStateMargin(NamedTuple):
     """A ground state, and the energy of the best wrong state less that of the best right one.
 
     The margin is infinite if no state is wrong. Unless it is exact, its magnitude is a lower bound.
@@ -170,7 +175,7 @@ class _OptimumChecker:
     """A test of whether states of the atoms read as optima of the problem."""
 
     reader: Reader
-    heaviest: frozenset[Hashable]
+    heaviest_set: frozenset[Hashable]
     optimum: Number | None
 
     @classmethod
@@ -184,23 +189,21 @@ class _OptimumChecker:
             return None
         return cls(Reader.of(encoding), heaviest, proved_optimum(encoding.problem))
 
-    def weight(self, chosen: Collection[Hashable]) -> Number | None:
+    def independent_set_weight(self, chosen: Collection[Hashable]) -> Number | None:
         """Return the weight of an independent set of the reduction, or None for any other set."""
         graph, members = self.reader.problem.reduction, set(chosen)
         independent = all(members.isdisjoint(graph[vertex]) for vertex in members)
         return total(graph.nodes[vertex]["weight"] for vertex in members) if independent else None
 
-    def heaviest_weight(self) -> Threshold:
-        """Return the weight of the problem graph's heaviest independent set, as a threshold.
+    def are_heaviest_sets(self, readouts: list[Readout]) -> list[bool]:
+        """Return whether each readout chooses a heaviest independent set, up to rounding."""
+        threshold = Threshold.at_least(self.independent_set_weight(self.heaviest_set) or 0)
+        return [threshold.reached_by(self.independent_set_weight(each.chosen)) for each in readouts]
 
-        The threshold tests whether another weight reaches it, up to rounding.
-        """
-        return Threshold.near(self.weight(self.heaviest) or 0)
-
-    def readouts(self, states: list[str]) -> list[Readout]:
+    def readouts_by_replica(self, states: list[str]) -> list[Readout]:
         """Return the unrepaired solution and value of each replica in each of these bitstrings."""
-        replicas = as_rows(states).reshape(-1, self.reader.size)
-        return self.reader.interpret(self.reader.raw(replicas))
+        replicas = as_rows(states).reshape(-1, self.reader.atoms_per_replica)
+        return self.reader.read_unrepaired(replicas)
 
     def are_optimal(self, states: list[str]) -> NDArray[np.bool_]:
         """Return, for each bitstring of the register, whether all its replicas read as optima.
@@ -212,25 +215,21 @@ class _OptimumChecker:
         if self.optimum is None and self.reader.embedding.has_couplings:
             # Nothing is feasible, so no state reads better than another.
             return np.ones(len(states), bool)
+        readouts = self.readouts_by_replica(states)
         if self.optimum is None:
             # Nothing is feasible, so the atoms can do no better than the reduction's optimum.
-            threshold = self.heaviest_weight()
-            right = [
-                threshold.reached_by(self.weight(each.chosen)) for each in self.readouts(states)
-            ]
+            is_optimal = self.are_heaviest_sets(readouts)
         else:
             threshold = Threshold.of(self.reader.problem, self.optimum, proved=True)
-            right = [
-                threshold.reached_by(each.value, each.solution) for each in self.readouts(states)
-            ]
-        return np.asarray(np.reshape(right, (len(states), -1)).all(axis=1))
+            is_optimal = [threshold.reached_by(each.value, each.solution) for each in readouts]
+        return np.asarray(np.reshape(is_optimal, (len(states), -1)).all(axis=1))
 
     def worst_value(self, states: list[str]) -> Number | None:
         """Return the worst value that these bitstrings decode to, or None if one is infeasible.
 
         A bitstring holds one solution for each repetition of the layout.
         """
-        values = [readout.value for readout in self.readouts(states)]
+        values = [readout.value for readout in self.readouts_by_replica(states)]
         feasible = [value for value in values if value is not None]
         worst = min if self.reader.problem.maximize else max
         return worst(feasible) if len(feasible) == len(values) else None
@@ -266,11 +265,11 @@ def verify(encoding: Encoding, *, sequence: pulser.Sequence[Any] | None = None) 
     hamiltonian = _final_hamiltonian(encoding, sequence)
     if (checker := _OptimumChecker.of(encoding)) is None:
         return Verification(solved=False)
-    known = Verification(solved=True, optimum=checker.optimum, has_ideal_model=False)
+    findings = Verification(solved=True, optimum=checker.optimum, has_ideal_model=False)
     if not encoding.embedding.has_couplings:
-        ideal, value = _ideal_verdict(checker, encoding.atom_weights)
-        known = replace(known, has_ideal_model=True, ideal=ideal, ideal_value=value)
-    found = _real_verdict(checker, hamiltonian, known, needs_margin=True)
+        ideal, value = _hard_blockade_verdict(checker, encoding.atom_weights)
+        findings = replace(findings, has_ideal_model=True, ideal=ideal, ideal_value=value)
+    found = _with_all_pairs_verdict(checker, hamiltonian, findings, needs_margin=True)
     energy_per_value = encoding.scale * problem._posed.weight_per_value
     return replace(found, value_margin=found.margin and found.margin / energy_per_value)
 
@@ -283,7 +282,7 @@ class Verdict(NamedTuple):
     """The worst replica's distance from the optimum, in the value. Infeasible is infinite."""
 
 
-_verdicts: dict[int, Verdict] = {}
+_verdict_by_encoding_id: dict[int, Verdict] = {}
 
 
 def ground_state_verdict(encoding: Encoding) -> Verdict:
@@ -293,10 +292,10 @@ def ground_state_verdict(encoding: Encoding) -> Verdict:
     answer is kept for as long as the encoding lives, because a sweep decodes one encoding many
     times.
     """
-    if id(encoding) not in _verdicts:
-        _verdicts[id(encoding)] = _find_verdict(encoding)
-        weakref.finalize(encoding, _verdicts.pop, id(encoding), None)
-    return _verdicts[id(encoding)]
+    if id(encoding) not in _verdict_by_encoding_id:
+        _verdict_by_encoding_id[id(encoding)] = _find_verdict(encoding)
+        weakref.finalize(encoding, _verdict_by_encoding_id.pop, id(encoding), None)
+    return _verdict_by_encoding_id[id(encoding)]
 
 
 def _find_verdict(encoding: Encoding) -> Verdict:
@@ -309,9 +308,10 @@ def _find_verdict(encoding: Encoding) -> Verdict:
         return Verdict(is_right=None)
     hamiltonian = _final_hamiltonian(encoding, sequence=None)
     # The problem itself is solved by now. ``found.real`` is the verdict with all pairs, or None.
-    found = _real_verdict(checker, hamiltonian, Verification(solved=True), needs_margin=False)
+    findings = Verification(solved=True)
+    found = _with_all_pairs_verdict(checker, hamiltonian, findings, needs_margin=False)
     if found.real is not False:
-        return Verdict(found.real)
+        return Verdict(is_right=found.real)
     if found.wrong_state is None or checker.optimum is None:
         return Verdict(is_right=False, miss=math.inf)
     return Verdict(is_right=False, miss=miss_of_state(encoding, found.wrong_state, checker.optimum))
@@ -338,14 +338,14 @@ def refuse_if_wrong(encoding: Encoding, *, force: bool) -> None:
     warn(f"{finding}." if miss > encoding.aim else f"{finding}, which is within its aim.")
 
 
-def _real_verdict(
+def _with_all_pairs_verdict(
     checker: _OptimumChecker,
     hamiltonian: _FinalHamiltonian,
-    known: Verification,
+    findings: Verification,
     *,
     needs_margin: bool,
 ) -> Verification:
-    """Return the ``known`` findings, with those on the ground state under all 1/r⁶ pairs added.
+    """Return the findings so far, with those on the ground state under all 1/r⁶ pairs added.
 
     A state is wrong if it decodes to no optimum. The verdict ``real`` is True if all of those lie
     higher by more than rounding, and undecided (None) if this is not proved but no wrong state was
@@ -356,13 +356,13 @@ def _real_verdict(
     state = _solve_by_replica(checker, hamiltonian)
     state = state or _solve_ground_state(checker, hamiltonian, needs_margin=needs_margin)
     if state is None:
-        return known
-    real: bool | None = bool(state.margin > TIE_SHARE * np.abs(hamiltonian.detunings).max())
+        return findings
+    real: bool | None = bool(state.margin > hamiltonian.tie_tolerance)
     if not (real or state.wrong_state):
         real = None
     lowest = [state.wrong_state if real is False and state.wrong_state else state.ground_state]
     return replace(
-        known,
+        findings,
         real=real,
         real_value=checker.worst_value(lowest),
         ground_state=state.ground_state,
@@ -382,10 +382,8 @@ def _final_hamiltonian(
             np.array(encoding.positions), encoding.device.interaction_coeff, detunings
         )
     detunings = drives.final_detunings(sequence)
-    sequence_ids, encoding_ids = (
-        list(sequence.register.qubit_ids),
-        list(encoding.register.qubit_ids),
-    )
+    sequence_ids = list(sequence.register.qubit_ids)
+    encoding_ids = list(encoding.register.qubit_ids)
     if set(sequence_ids) != set(encoding_ids):
         raise InputError(
             f"The sequence has {len(sequence_ids)} atoms, which must be the encoding's "
@@ -397,7 +395,7 @@ def _final_hamiltonian(
     return _FinalHamiltonian(positions[order], sequence.device.interaction_coeff, detunings[order])
 
 
-def _ideal_verdict(
+def _hard_blockade_verdict(
     checker: _OptimumChecker, weights: Sequence[float]
 ) -> tuple[bool | None, Number | None]:
     """Return whether all ground states of a hard blockade are optima, and their worst value.
@@ -417,24 +415,22 @@ def _ideal_verdict(
     # Each vertex's atoms form a group, so that one optimum is listed for each distinct readout.
     groups = [
         # Optima that differ in an unprotected vertex are all listed, even at equal weight.
-        ReadoutGroup(c.copies, integer_weights[k], k in unprotected)
+        ReadoutGroup(c.copies, integer_weights[k], watched=k in unprotected)
         for k, c in enumerate(reader.chains)
     ]
     neighbours = [set(around) for around in embedding.neighbours]
     optima = distinct_optima(neighbours, weights[: len(embedding)], groups)
     if optima is None:
         return None, None
-    states = ["".join("01"[atom in best] for atom in range(reader.size)) for best in optima]
-    threshold = checker.heaviest_weight()
-    right = all(
-        threshold.reached_by(checker.weight(readout.chosen)) for readout in checker.readouts(states)
-    )
-    return right, checker.worst_value(states)
+    atoms = range(reader.atoms_per_replica)
+    states = ["".join("1" if atom in best else "0" for atom in atoms) for best in optima]
+    are_all_optimal = all(checker.are_heaviest_sets(checker.readouts_by_replica(states)))
+    return are_all_optimal, checker.worst_value(states)
 
 
 def _solve_ground_state(
     checker: _OptimumChecker, hamiltonian: _FinalHamiltonian, *, needs_margin: bool = True
-) -> _GroundState | None:
+) -> _GroundStateMargin | None:
     """Return the ground state and its margin, or None past the solver's budget.
 
     The margin is the energy of the lowest state that is no optimum, less that of the lowest that is
@@ -443,45 +439,46 @@ def _solve_ground_state(
     margin is known to exceed rounding. The result also says whether the margin is exact, and has
     the lowest wrong state if that is known.
     """
-    state, tie = None, TIE_SHARE * np.abs(hamiltonian.detunings).max()
-    reader = checker.reader
-    atoms_by_vertex = readout_groups(reader.embedding, len(hamiltonian.detunings), reader.size)
+    state, tie = None, hamiltonian.tie_tolerance
+    reader, atoms = checker.reader, len(hamiltonian.detunings)
+    atoms_by_vertex = readout_groups(reader.embedding, atoms, reader.atoms_per_replica)
     for low in low_states(*hamiltonian, atoms_by_vertex):
         if not low.bits or low.horizon < low.energies[0] - tie:
             continue
-        right, ground = checker.are_optimal(low.bits), low.energies[0]
+        is_optimal, ground_energy = checker.are_optimal(low.bits), low.energies[0]
         # This is the lowest state whose verdict differs from the ground state's, or 0 if none does.
-        other = int(np.argmax(right != right[0]))
+        other = int(np.argmax(is_optimal != is_optimal[0]))
         energy = low.energies[other] if other else math.inf
-        is_exact, gap = energy <= low.horizon, max(min(energy, low.horizon) - ground, 0.0)
-        if right[0]:
+        is_exact = energy <= low.horizon
+        gap = max(min(energy, low.horizon) - ground_energy, 0.0)
+        if is_optimal[0]:
             wrong_state = low.bits[other] if other and is_exact else None
-            state = _GroundState(low.bits[0], gap, is_exact, wrong_state)
+            state = _GroundStateMargin(low.bits[0], gap, is_exact, wrong_state)
         else:
-            state = _GroundState(low.bits[0], -gap, is_exact, low.bits[0])
+            state = _GroundStateMargin(low.bits[0], -gap, is_exact, wrong_state=low.bits[0])
         if is_exact or (gap > tie and not needs_margin):
             break
     if state is None and (lowest := ground_state(*hamiltonian)):
         # The ground state alone takes less work, and can still show that the encoding is wrong.
         wrong = None if checker.are_optimal([lowest.bits])[0] else lowest.bits
-        return _GroundState(lowest.bits, 0.0, is_exact=False, wrong_state=wrong)
+        return _GroundStateMargin(lowest.bits, margin=0.0, is_exact=False, wrong_state=wrong)
     return state
 
 
 def _solve_by_replica(
     checker: _OptimumChecker, hamiltonian: _FinalHamiltonian
-) -> _GroundState | None:
+) -> _GroundStateMargin | None:
     """Prove the ground state of several replicas optimal one at a time, or return None.
 
     Replicas are distant repetitions of one layout. Alone, each one's lowest state that decodes to
     no optimum lies some margin above its ground state. The proof holds if that exceeds its whole
     interaction with the others, and what is left bounds the margin.
     """
-    size = checker.reader.size
+    size = checker.reader.atoms_per_replica
     if len(hamiltonian.detunings) == size:
         return None
     couplings = hamiltonian.c6 / drives.distances(hamiltonian.positions) ** 6
-    margins, by_geometry = [], dict[bytes, _GroundState | None]()
+    margins, by_geometry = [], dict[bytes, _GroundStateMargin | None]()
     for start in range(0, len(hamiltonian.detunings), size):
         own = slice(start, start + size)
         alone = _FinalHamiltonian(
@@ -495,5 +492,6 @@ def _solve_by_replica(
         if (state := by_geometry[key]) is None:
             return None
         margins.append(state.margin - float(couplings[own].sum() - couplings[own, own].sum()))
-    lowest = ground_state(*hamiltonian) if min(margins) > 0 else None
-    return lowest and _GroundState(lowest.bits, min(margins), is_exact=False, wrong_state=None)
+    if min(margins) > 0 and (lowest := ground_state(*hamiltonian)):
+        return _GroundStateMargin(lowest.bits, min(margins), is_exact=False, wrong_state=None)
+    return None

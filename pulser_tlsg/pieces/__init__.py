@@ -1,9 +1,9 @@
-"""Pieces: small graphs that are cut out of a problem of any size, to improve its solution.
+"""Subproblems, or pieces: small graphs that are cut out of any problem, to improve its solution.
 
-A `Decomposer` holds the current solution as bits, and turns any few of them into a `Piece`.
+A `Decomposer` holds the current solution as bits, and frees any few of them as a `Subproblem`.
 `LocalSearch` chooses those bits and keeps the best solution. `SubgraphDecomposer` serves every
 problem, through its reduction; `fixing` has the decomposer for problems in their own variables. The
-loop that anneals the pieces is in `solving`.
+loop that anneals the subproblems is in `solving`.
 """
 
 from __future__ import annotations
@@ -17,7 +17,7 @@ from random import Random
 from types import MappingProxyType
 from typing import Any, NamedTuple, TypeAlias
 
-from pulser_tlsg.analysis.landscape import anneal_independent_set
+from pulser_tlsg.analysis.landscape import AnnealingResult, anneal_independent_set
 from pulser_tlsg.exact.mwis import whole_weights
 from pulser_tlsg.problems import Clique, IndependentSet, Problem, VertexCover
 from pulser_tlsg.problems.reduction import Number
@@ -25,18 +25,18 @@ from pulser_tlsg.problems.reduction import Number
 Move: TypeAlias = tuple[int, ...]
 """A change of the solution, given as the bits to flip."""
 
-# A piece's weights are rounded to this many steps. The atoms resolve no finer, and equal pieces
+# Weights are rounded to integers up to this. The atoms resolve no finer, and equal subproblems
 # are then recognised. Shots are still judged by the exact weights.
-_WEIGHT_STEPS = 256
+_MAX_ROUNDED_WEIGHT = 256
 
-# A vertex with more chosen neighbours than this joins a piece without them.
-_MAX_BLOCKERS = 3
-# This many vertices are drawn, and the one that brings the fewest others along joins the piece.
-_CANDIDATES = 6
-_MAX_DRAWS = 4 * _CANDIDATES
+# A vertex with more chosen neighbours than this is freed without them.
+_MAX_NEIGHBOURS_BROUGHT = 3
+# This many vertices are drawn, and the one that brings the fewest others along is freed.
+_CANDIDATES_COMPARED = 6
+_MAX_DRAWS = 4 * _CANDIDATES_COMPARED
 
-# A bit is settled once it has been in this many pieces with no gain nearby.
-_SETTLED_VISITS = 5
+# A bit is settled once it has been in this many subproblems with no gain nearby.
+_MAX_FRUITLESS_VISITS = 5
 # A perturbation lasts this many runs, and its kicked bits are tabu during the first ones.
 _PERTURBATION_RUNS = 4
 _TABU_RUNS = 2
@@ -46,13 +46,13 @@ _BASE_KICKS, _MAX_KICKS = 3, 6
 
 
 class BitLiteral(NamedTuple):
-    """The meaning of a piece's vertex: if the vertex is chosen, this bit has this value."""
+    """The meaning of a subproblem's vertex: if it is chosen, this bit has this value."""
 
     bit: int
     value: bool
 
 
-class Piece(NamedTuple):
+class Subproblem(NamedTuple):
     """A small weighted graph whose heavy independent sets give good values to some bits."""
 
     weights: tuple[float, ...]
@@ -69,18 +69,18 @@ class Piece(NamedTuple):
         weights: Sequence[float],
         edges: Iterable[tuple[int, int]],
         literals: Iterable[BitLiteral | None],
-    ) -> Piece:
-        """Return the graph with these positive weights, scaled to integers up to `_WEIGHT_STEPS`.
+    ) -> Subproblem:
+        """Return the graph with these positive weights, scaled and rounded to small integers.
 
         ``literals`` says for each vertex which bit of the problem it sets to which value, if any.
         """
         heaviest = max(weights, default=1)
-        steps = tuple(max(1, round(weight / heaviest * _WEIGHT_STEPS)) for weight in weights)
-        return cls(steps, tuple(edges), tuple(literals))
+        rounded = tuple(max(1, round(w / heaviest * _MAX_ROUNDED_WEIGHT)) for w in weights)
+        return cls(rounded, tuple(edges), tuple(literals))
 
 
 class Decomposer(ABC):
-    """A problem with its current solution as bits, from which pieces can be cut.
+    """A problem with its current solution as bits, from which subproblems can be cut.
 
     Solutions are ranked exactly by an integer, their merit, which is 0 for the start. The methods
     that a run calls take no longer on a larger problem.
@@ -88,12 +88,13 @@ class Decomposer(ABC):
     Attributes:
         problem: The problem.
         bits: The current solution. All bits start at 0.
-        size: The number of bits plus the number of links between them.
+        bit_and_coupling_count: The size of the problem.
     """
 
-    def __init__(self, problem: Problem, bits: int, links: int) -> None:
-        """Start with all ``bits`` at 0. ``links`` counts the edges or terms between them."""
-        self.problem, self.bits, self.size = problem, bytearray(bits), bits + links
+    def __init__(self, problem: Problem, bit_count: int, coupling_count: int) -> None:
+        """Start with all bits at 0. Couplings are the edges, or terms, between the bits."""
+        self.problem, self.bits = problem, bytearray(bit_count)
+        self.bit_and_coupling_count = bit_count + coupling_count
 
     @abstractmethod
     def neighbours(self, bit: int) -> Iterable[int]:
@@ -107,17 +108,14 @@ class Decomposer(ABC):
         """
 
     @abstractmethod
-    def piece(self, members: Sequence[int]) -> Piece:
+    def subproblem(self, freed_bits: Sequence[int]) -> Subproblem:
         """Return the subproblem in which these bits are free and all others are fixed."""
 
     @abstractmethod
-    def extensions(
-        self, members: Sequence[int], closed: Container[int], rng: Random
+    def next_bits_to_free(
+        self, freed_bits: Sequence[int], barred: Container[int], rng: Random
     ) -> Sequence[int]:
-        """Draw the next bits to free in a subproblem that frees ``members``, or return [].
-
-        The bits in ``closed`` may not be drawn.
-        """
+        """Draw more bits for a subproblem to free, none of them ``barred``, or return []."""
 
     @abstractmethod
     def solution(self, bits: Sequence[int]) -> Any:
@@ -128,17 +126,12 @@ class Decomposer(ABC):
         """Return the value of a solution from its integer score, or None if it is infeasible."""
 
     @abstractmethod
-    def simulated_annealing(
-        self, seed: int, sweeps: int | None = None
-    ) -> tuple[Sequence[int], int]:
-        """Run simulated annealing on the whole problem, and return its best bits and its moves.
-
-        The second number counts the moves that were tried. The current solution is left unchanged.
-        """
+    def simulated_annealing(self, seed: int, sweeps: int | None = None) -> AnnealingResult:
+        """Run simulated annealing on the whole problem, and leave the current solution as it is."""
 
     @property
     @abstractmethod
-    def content(self) -> object:
+    def identifying_numbers(self) -> object:
         """Return the problem's numbers, whose ``repr`` identifies it in a checkpoint."""
 
     @property
@@ -151,12 +144,9 @@ class Decomposer(ABC):
         """Whether a solution's integer score gives its value, without evaluating the solution."""
         return True
 
-    def first_members(self, root: int, closed: Container[int]) -> Sequence[int]:
-        """Return the bits of the smallest subproblem around ``root``, or [] if it is ``closed``.
-
-        ``closed`` holds the bits that may not join it.
-        """
-        return [] if root in closed else [root]
+    def first_bits_to_free(self, root: int, barred: Container[int]) -> Sequence[int]:
+        """Return the bits of the smallest subproblem around ``root``, or [] if it is barred."""
+        return [] if root in barred else [root]
 
     def with_forced_flips(self, flips: Move) -> Move:
         """Return these flips together with any others that they make necessary."""
@@ -167,7 +157,7 @@ class Decomposer(ABC):
         for bit in move:
             self.bits[bit] ^= 1
 
-    def move_to(self, piece: Piece, chosen: Sequence[bool]) -> Move:
+    def move_for_shot(self, subproblem: Subproblem, chosen: Sequence[bool]) -> Move:
         """Return the bits to flip so that the solution agrees with a shot of a subproblem.
 
         ``chosen`` has a flag for each of its vertices. A vertex's literal names a bit, and the
@@ -175,40 +165,39 @@ class Decomposer(ABC):
         """
         flips = (
             literal.bit
-            for literal, is_chosen in zip(piece.literals, chosen, strict=True)
+            for literal, is_chosen in zip(subproblem.literals, chosen, strict=True)
             if literal and self.bits[literal.bit] != (literal.value == is_chosen)
         )
         return self.with_forced_flips(tuple(flips))
 
 
-def as_value(exact: Fraction, is_whole: bool) -> Number:
-    """Return an exact value as an int if all the problem's numbers are ints, else as a float."""
-    return int(exact) if is_whole else float(exact)
+def as_int_or_float(exact: Fraction, *, is_integer: bool) -> Number:
+    """Return an exact value as an int if it must be an integer, and else as a float."""
+    return int(exact) if is_integer else float(exact)
 
 
 class SubgraphDecomposer(Decomposer):
-    """A decomposer whose bits are the vertices of the reduction, and whose pieces are subgraphs.
+    """A decomposer whose bits are the reduction's vertices, and whose subproblems are subgraphs.
 
-    The solution is an independent set, and the merit is its weight. A vertex joins a piece together
-    with the chosen neighbours that block it. If those are too many, it joins alone, and its weight
-    in the piece is its own minus theirs.
+    The solution is an independent set, and the merit is its weight. A vertex is freed together with
+    its chosen neighbours. If those are too many, it is freed alone, and its weight in the
+    subproblem is its own minus theirs.
     """
 
     def __init__(self, problem: Problem) -> None:
         """Number the vertices of the problem's weighted graph, and start from the empty set."""
         graph = problem.reduction
         super().__init__(problem, len(graph), graph.number_of_edges())
-        self.labels = list(graph)
+        self.vertex_labels = list(graph)
         index = {label: k for k, label in enumerate(graph)}
-        self.adjacent = [sorted(index[other] for other in graph[label]) for label in graph]
+        self.adjacency_lists = [sorted(index[other] for other in graph[label]) for label in graph]
         given = [weight for _, weight in graph.nodes(data="weight")]
         self.weights = whole_weights(given)
-        # The blockers of a vertex are its neighbours that are in the set.
-        self._blockers: list[set[int]] = [set() for _ in graph]
-        # One whole step of the weights is worth this much in the problem's value.
-        self._unit = Fraction(given[0]) / self.weights[0] if given else Fraction(1)
-        self._start_value = problem.value(problem.interpret(()))
-        self._is_whole = all(isinstance(number, int) for number in (*given, self._start_value))
+        self._chosen_neighbours: list[set[int]] = [set() for _ in graph]
+        self._value_per_weight = Fraction(given[0]) / self.weights[0] if given else Fraction(1)
+        self._value_of_empty_set = problem.value(problem.interpret(()))
+        numbers = (*given, self._value_of_empty_set)
+        self._values_are_integers = all(isinstance(number, int) for number in numbers)
 
     @property
     def has_equal_weights(self) -> bool:
@@ -216,9 +205,9 @@ class SubgraphDecomposer(Decomposer):
         return len(set(self.weights)) <= 1
 
     @property
-    def content(self) -> object:
+    def identifying_numbers(self) -> object:
         """Return the integer weights and adjacency lists, by which a checkpoint is matched."""
-        return self.weights, self.adjacent
+        return self.weights, self.adjacency_lists
 
     @property
     def merit_gives_value(self) -> bool:
@@ -230,137 +219,137 @@ class SubgraphDecomposer(Decomposer):
         return is_own_reduction and not self.problem.decided_classically
 
     def value(self, merit: int) -> Number:
-        """Return the value of an independent set whose integer weight is ``merit``.
-
-        It is the empty set's value, improved by ``_unit`` for each step of weight.
-        """
-        gained = merit * self._unit * (1 if self.problem.maximize else -1)
-        return as_value(Fraction(self._start_value or 0) + gained, self._is_whole)
+        """Return the value of an independent set whose integer weight is ``merit``."""
+        gained = merit * self._value_per_weight * (1 if self.problem.maximize else -1)
+        value = Fraction(self._value_of_empty_set or 0) + gained
+        return as_int_or_float(value, is_integer=self._values_are_integers)
 
     def solution(self, bits: Sequence[int]) -> Any:
         """Return the problem's solution for the independent set with these bits."""
-        return self.problem.interpret(compress(self.labels, bits))
+        return self.problem.interpret(compress(self.vertex_labels, bits))
 
-    def simulated_annealing(
-        self, seed: int, sweeps: int | None = None
-    ) -> tuple[Sequence[int], int]:
+    def simulated_annealing(self, seed: int, sweeps: int | None = None) -> AnnealingResult:
         """Return the heaviest set that simulated annealing finds, and the moves that it tried."""
-        return anneal_independent_set(self.adjacent, self.weights, seed, sweeps)
+        return anneal_independent_set(self.adjacency_lists, self.weights, seed, sweeps)
 
     def neighbours(self, bit: int) -> Iterable[int]:
         """Return the vertices that are adjacent to this one."""
-        return self.adjacent[bit]
+        return self.adjacency_lists[bit]
 
     def gain(self, move: Move) -> int | None:
         """Return the weight that flipping these vertices adds, or None if that makes a conflict.
 
-        A vertex's blockers are its neighbours in the set, which must all leave if it enters.
+        If a vertex enters the independent set, all its neighbours in the set must leave.
         """
         leaving = {vertex for vertex in move if self.bits[vertex]}
         entering = [vertex for vertex in move if vertex not in leaving]
-        if any(not self._blockers[vertex] <= leaving for vertex in entering) or any(
-            self._conflict(*pair) for pair in combinations(entering, 2)
-        ):
+        if any(not self._chosen_neighbours[vertex] <= leaving for vertex in entering):
             return None
-        return self._weight(entering) - self._weight(leaving)
+        if any(self._are_adjacent(*pair) for pair in combinations(entering, 2)):
+            return None
+        return self._total_weight(entering) - self._total_weight(leaving)
 
     def flip(self, move: Move) -> None:
         """Move vertices into or out of the set, and update each neighbour's chosen neighbours."""
         super().flip(move)
         for vertex in move:
-            for other in self.adjacent[vertex]:
-                self._blockers[other] ^= {vertex}
+            for other in self.adjacency_lists[vertex]:
+                self._chosen_neighbours[other] ^= {vertex}
 
     def with_forced_flips(self, flips: Move) -> Move:
         """Return these flips, and the removal of every chosen neighbour of a flipped vertex."""
-        return tuple(sorted(set(flips).union(*(self._blockers[vertex] for vertex in flips))))
+        return tuple(sorted(set(flips).union(*(self._chosen_neighbours[v] for v in flips))))
 
-    def move_to(self, piece: Piece, chosen: Sequence[bool]) -> Move:
+    def move_for_shot(self, subproblem: Subproblem, chosen: Sequence[bool]) -> Move:
         """Return the vertices to flip to adopt a shot of a subgraph, or () if it has a conflict.
 
         ``chosen`` has a flag for each vertex of the subgraph, and ``literals[k].bit`` is vertex k's
         number in the whole graph. The base class's move also removes the chosen neighbours of each
         vertex that enters. ``self.bits`` marks the current set.
         """
-        kept = {literal.bit for literal in compress(piece.literals, chosen) if literal}
-        move = super().move_to(piece, chosen)
+        kept = {literal.bit for literal in compress(subproblem.literals, chosen) if literal}
+        move = super().move_for_shot(subproblem, chosen)
         # Removing one of the shot's own vertices would silently repair a blockade violation.
         return () if any(vertex in kept and self.bits[vertex] for vertex in move) else move
 
-    def first_members(self, root: int, closed: Container[int]) -> Sequence[int]:
+    def first_bits_to_free(self, root: int, barred: Container[int]) -> Sequence[int]:
         """Return the vertices that start a subgraph: ``root`` and its chosen neighbours.
 
-        The result is [] if one of them is in ``closed``, the vertices that may not join.
+        The result is [] if one of them is barred from the subgraph.
         """
-        return self._with_blockers(root, (), closed)
+        return self._with_chosen_neighbours(root, inside=(), barred=barred)
 
-    def extensions(
-        self, members: Sequence[int], closed: Container[int], rng: Random
+    def next_bits_to_free(
+        self, freed_bits: Sequence[int], barred: Container[int], rng: Random
     ) -> Sequence[int]:
         """Return the next vertices for a subgraph: a neighbour with its chosen neighbours, or [].
 
-        Several neighbours of the ``members`` are drawn, but none in ``closed``, which may not join.
-        The one with the fewest chosen neighbours outside the subgraph wins. Noise of up to 1.5 on
-        that count breaks ties, and sometimes lets one with a single neighbour more win.
+        Several neighbours of the freed vertices are drawn, but none that is ``barred``. The one
+        with the fewest chosen neighbours outside the subgraph wins. Noise of up to 1.5 on that
+        count breaks ties, and sometimes lets one with a single neighbour more win.
         """
-        inside = set(members)
-        # Grow from the members that are in the set, or that could enter it freely.
-        sources = [v for v in members if self.bits[v] or not self._blockers[v]] or members
+        inside = set(freed_bits)
+        # Grow from the freed vertices that are in the set, or that could enter it freely.
+        unblocked = [v for v in freed_bits if self.bits[v] or not self._chosen_neighbours[v]]
+        sources = unblocked or freed_bits
         candidates: list[tuple[float, Sequence[int]]] = []
         for _ in range(_MAX_DRAWS):
-            neighbours = self.adjacent[rng.choice(sources)]
+            neighbours = self.adjacency_lists[rng.choice(sources)]
             if not neighbours or (vertex := rng.choice(neighbours)) in inside:
                 continue
-            if joining := self._with_blockers(vertex, inside, closed):
-                cost = len(self._blockers[vertex] - inside) + 1.5 * rng.random()
+            if joining := self._with_chosen_neighbours(vertex, inside, barred):
+                cost = len(self._chosen_neighbours[vertex] - inside) + 1.5 * rng.random()
                 candidates.append((cost, joining))
-                if len(candidates) == _CANDIDATES:
+                if len(candidates) == _CANDIDATES_COMPARED:
                     break
-        return min(candidates)[1] if candidates else []
+        _, cheapest = min(candidates, default=(0, []))
+        return cheapest
 
-    def piece(self, members: Sequence[int]) -> Piece:
-        """Return the subgraph on the members, with all other vertices fixed.
+    def subproblem(self, freed_bits: Sequence[int]) -> Subproblem:
+        """Return the subgraph on the freed vertices, with all other vertices fixed.
 
-        Choosing a member evicts its chosen neighbours outside the piece, so their weight is taken
-        off its own. A member with no weight left is dropped.
+        Choosing a vertex evicts its chosen neighbours outside the subgraph, so their weight is
+        taken off its own. A vertex with no weight left is dropped. Choosing one sets its bit.
         """
-        inside = set(members)
-        gains = {v: self.weights[v] - self._weight(self._blockers[v] - inside) for v in members}
-        vertices = [vertex for vertex in members if gains[vertex] > 0]
+        inside = set(freed_bits)
+        gains = {
+            v: self.weights[v] - self._total_weight(self._chosen_neighbours[v] - inside)
+            for v in freed_bits
+        }
+        vertices = [vertex for vertex in freed_bits if gains[vertex] > 0]
         pairs = combinations(enumerate(vertices), 2)
-        return Piece.of(
+        return Subproblem.of(
             [gains[vertex] for vertex in vertices],
-            ((i, j) for (i, u), (j, v) in pairs if self._conflict(u, v)),
+            ((i, j) for (i, u), (j, v) in pairs if self._are_adjacent(u, v)),
             (BitLiteral(vertex, value=True) for vertex in vertices),
         )
 
-    def _with_blockers(
-        self, vertex: int, inside: Container[int], closed: Container[int]
+    def _with_chosen_neighbours(
+        self, vertex: int, inside: Container[int], barred: Container[int]
     ) -> Sequence[int]:
-        """Return the vertices that join a subgraph when this one does, or [] if it cannot join.
+        """Return the vertices that join a subgraph when this one does, or [] if one is barred.
 
-        It brings along its blockers, the neighbours that are in the current independent set. If
-        they are too many, it joins alone, provided that it outweighs them. ``inside`` holds the
-        subgraph's members so far, and ``closed`` the vertices that may not join.
+        It brings along its neighbours in the current independent set that are not yet ``inside``.
+        If they are too many, it joins alone if it outweighs them, and otherwise not at all.
         """
-        outside = sorted(other for other in self._blockers[vertex] if other not in inside)
-        if any(each in closed for each in (vertex, *outside)):
+        outside = sorted(other for other in self._chosen_neighbours[vertex] if other not in inside)
+        if any(each in barred for each in (vertex, *outside)):
             return []
-        if len(outside) <= _MAX_BLOCKERS:
+        if len(outside) <= _MAX_NEIGHBOURS_BROUGHT:
             return [vertex, *outside]
-        return [vertex] if self.weights[vertex] > self._weight(outside) else []
+        return [vertex] if self.weights[vertex] > self._total_weight(outside) else []
 
-    def _conflict(self, u: int, v: int) -> bool:
+    def _are_adjacent(self, u: int, v: int) -> bool:
         """Return whether two vertices are adjacent, and so cannot both be chosen."""
-        return bool(self.problem.reduction.has_edge(self.labels[u], self.labels[v]))
+        return bool(self.problem.reduction.has_edge(self.vertex_labels[u], self.vertex_labels[v]))
 
-    def _weight(self, vertices: Iterable[int]) -> int:
+    def _total_weight(self, vertices: Iterable[int]) -> int:
         """Return the total integer weight of some vertices."""
         return sum(self.weights[vertex] for vertex in vertices)
 
 
 class _Priority(NamedTuple):
-    """A bit's place in the queue of `LocalSearch`. The smallest starts the next piece."""
+    """A bit's place in the queue of `LocalSearch`. The smallest starts the next subproblem."""
 
     visits: int
     last_run: int
@@ -372,38 +361,39 @@ class LocalSearch:
     """An iterated local search whose improving moves all come from shots, through `apply`.
 
     Once every bit is settled, the solution is perturbed: a few bits are kicked, which is to say
-    flipped at a loss, and stay tabu while the pieces around them adapt. Each connected component
+    flipped at a loss, and stay tabu while the bits around them adapt. Each connected component
     of the changes is committed as soon as it is no loss, and undone if that does not happen in
     time. The state depends only on the seed and the calls, so a checkpoint can replay it.
 
     Attributes:
         decomposer: The current solution, uncommitted changes included.
-        merit: The merit of the best solution, which has only the committed changes.
-        tabu: The bits that no piece may change in this run.
+        best_merit: The merit of the best solution, which has only the committed changes.
+        tabu: The bits that no subproblem may change in this run.
     """
 
     def __init__(self, decomposer: Decomposer, seed: int) -> None:
         """Start from the decomposer's solution, with all bits unvisited and in a random order."""
         self.decomposer = decomposer
         # The best solution's integer score, counted from that of the start.
-        self.merit = 0
+        self.best_merit = 0
         self.tabu: set[int] = set()
-        self._rng, self._run = Random(f"walk {seed}"), 0
+        self._rng, self._run_number = Random(f"walk {seed}"), 0
         # These bits differ between the current solution and the best one.
         self._uncommitted_flips: set[int] = set()
-        self._visited: set[int] = set()
-        self._perturbed_at = -_PERTURBATION_RUNS
-        # A priority is a bit's visits, the round of its last one, a tie-breaker and the bit.
-        self._priorities = [
-            _Priority(0, 0, self._rng.random(), bit) for bit in range(len(decomposer.bits))
+        self._visited_bits: set[int] = set()
+        self._run_of_last_perturbation = -_PERTURBATION_RUNS
+        self._priority_of_bit = [
+            _Priority(visits=0, last_run=0, tie_breaker=self._rng.random(), bit=bit)
+            for bit in range(len(decomposer.bits))
         ]
         # This heap keeps outdated entries too, and `next_root` skips them.
-        self._queue = sorted(self._priorities)
+        self._root_heap = sorted(self._priority_of_bit)
 
     @property
     def coverage(self) -> float:
         """The share of the bits that have been tried in a subproblem."""
-        return len(self._visited) / len(self._priorities) if self._priorities else 1.0
+        bit_count = len(self._priority_of_bit)
+        return len(self._visited_bits) / bit_count if bit_count else 1.0
 
     def best_bits(self) -> bytearray:
         """Return the best solution so far: the current bits, less the flips not yet kept in it."""
@@ -413,41 +403,43 @@ class LocalSearch:
         return bits
 
     def begin_run(self) -> None:
-        """Begin a round, undoing an expired perturbation, and perturb if the search is stuck.
+        """Begin a run of the loop, undoing an expired perturbation, and perturb if it is stuck.
 
-        It is stuck once even the least visited bit has been tried several times with no gain
-        nearby. A perturbation flips a few random bits at a loss, and they are tabu for its first
-        rounds. After `_PERTURBATION_RUNS` rounds, the flips not yet kept in the best solution are
-        undone.
+        The search is stuck once even the least visited bit has been tried several times with no
+        gain nearby. A perturbation kicks a few random bits, which flips them at a loss, and they
+        are tabu for its first runs. When it expires, the flips not yet kept in the best solution
+        are undone.
         """
-        self._run += 1
-        if self._run - self._perturbed_at >= _TABU_RUNS:
-            self._reactivate(sorted(self.tabu))
+        self._run_number += 1
+        runs_since_perturbation = self._run_number - self._run_of_last_perturbation
+        if runs_since_perturbation >= _TABU_RUNS:
+            self._retry_around(sorted(self.tabu))
             self.tabu.clear()
-        if self._run - self._perturbed_at < _PERTURBATION_RUNS:
+        if runs_since_perturbation < _PERTURBATION_RUNS:
             return
         self.decomposer.flip(tuple(self._uncommitted_flips))
         self._uncommitted_flips.clear()
-        if self._queue and self._priorities[self.next_root()].visits == _SETTLED_VISITS:
-            self._perturbed_at = self._run
-            max_kicks = min(_BASE_KICKS + len(self._priorities) // _BITS_PER_KICK, _MAX_KICKS)
+        bit_count = len(self._priority_of_bit)
+        if bit_count and self._priority_of_bit[self.next_root()].visits == _MAX_FRUITLESS_VISITS:
+            self._run_of_last_perturbation = self._run_number
+            max_kicks = min(_BASE_KICKS + bit_count // _BITS_PER_KICK, _MAX_KICKS)
             for _ in range(self._rng.randint(max_kicks - 2, max_kicks)):
-                self._kick(self._rng.randrange(len(self._priorities)))
+                self._kick(self._rng.randrange(bit_count))
 
     def next_root(self) -> int:
         """Return the bit around which to cut the next subproblem, skipping stale heap entries.
 
         It is the one with the fewest visits since a gain nearby, and then the least recent one.
         """
-        while self._queue[0] != self._priorities[self._queue[0].bit]:
-            heapq.heappop(self._queue)
-        return self._queue[0].bit
+        while self._root_heap[0] != self._priority_of_bit[self._root_heap[0].bit]:
+            heapq.heappop(self._root_heap)
+        return self._root_heap[0].bit
 
     def visit(self, bits: Iterable[int]) -> None:
         """Count one more subproblem for each of these bits, so that others are tried sooner."""
         for bit in bits:
-            self._visited.add(bit)
-            self._enqueue(bit, min(self._priorities[bit].visits + 1, _SETTLED_VISITS))
+            self._visited_bits.add(bit)
+            self._enqueue(bit, min(self._priority_of_bit[bit].visits + 1, _MAX_FRUITLESS_VISITS))
 
     def apply(self, move: Move, gain: int) -> None:
         """Flip some bits of the current solution, and leave the best one as it is for now.
@@ -457,18 +449,17 @@ class LocalSearch:
         self.decomposer.flip(move)
         self._uncommitted_flips.symmetric_difference_update(move)
         if gain:
-            self._reactivate(move)
+            self._retry_around(move)
 
     def end_run(self) -> None:
         """Keep in the best solution each connected group of recent flips that is no loss.
 
-        Groups do not interact, so each can be judged alone by the gain from undoing it. ``merit``
-        is the best solution's score.
+        Groups do not interact, so each can be judged alone by the gain in merit from undoing it.
         """
         for component in list(self._uncommitted_components()):
             undo_gain = self.decomposer.gain(component)
             if undo_gain is not None and undo_gain <= 0:
-                self.merit -= undo_gain
+                self.best_merit -= undo_gain
                 self._uncommitted_flips.difference_update(component)
 
     def _kick(self, bit: int) -> None:
@@ -482,20 +473,20 @@ class LocalSearch:
             self.apply(move, gain)
             self.tabu.add(bit)
 
-    def _reactivate(self, bits: Iterable[int]) -> None:
+    def _retry_around(self, bits: Iterable[int]) -> None:
         """Reset the visits of these bits and their neighbours, so that they are retried soon."""
         near = {other for bit in bits for other in (bit, *self.decomposer.neighbours(bit))}
         for bit in sorted(near):
-            self._enqueue(bit, 0)
+            self._enqueue(bit, visits=0)
 
     def _enqueue(self, bit: int, visits: int) -> None:
         """Queue a bit as the start of a later subproblem, superseding its earlier entry.
 
         ``visits`` counts the subproblems that it was in since a gain nearby. The fewest come first,
-        then the earliest round, and chance breaks ties.
+        then the earliest run, and chance breaks ties.
         """
-        self._priorities[bit] = _Priority(visits, self._run, self._rng.random(), bit)
-        heapq.heappush(self._queue, self._priorities[bit])
+        self._priority_of_bit[bit] = _Priority(visits, self._run_number, self._rng.random(), bit)
+        heapq.heappush(self._root_heap, self._priority_of_bit[bit])
 
     def _uncommitted_components(self) -> Iterator[Move]:
         """Yield the connected groups of bits in which the current and the best solution differ."""

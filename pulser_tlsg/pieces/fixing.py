@@ -9,31 +9,32 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Container, Iterable, Iterator, Sequence
 from fractions import Fraction
-from itertools import combinations
+from itertools import combinations, permutations
 from random import Random
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pulser_tlsg.analysis.landscape import LinearRow, Terms, anneal_terms
-from pulser_tlsg.pieces import BitLiteral, Decomposer, Move, Piece, as_value
+from pulser_tlsg.analysis.landscape import AnnealingResult, anneal_terms
+from pulser_tlsg.analysis.terms import LinearRow, Terms
+from pulser_tlsg.pieces import BitLiteral, Decomposer, Move, Subproblem, as_int_or_float
 from pulser_tlsg.problems import Problem
 from pulser_tlsg.problems.quadratic import Quadratic
 from pulser_tlsg.problems.reduction import Number, exact
 
-_Gains = defaultdict[tuple[int, int], Any]
+_FlipGains = defaultdict[tuple[int, int], Any]
 """A quadratic function of flips: the gain of flipping i at (i, i), and the extra gain of flipping
 both i and j at (i, j)."""
 
-# The cost of a violated constraint in a piece, relative to the piece's largest coefficient.
-_PENALTY = 3
-# A coupling below this share of a piece's strongest is left out, since it would cost two atoms.
-_WEAK_COUPLING = 0.1
-# This many neighbours are drawn, and the most strongly coupled one joins the piece.
-_CANDIDATES = 3
-_MAX_DRAWS = 4 * _CANDIDATES
-# A piece's gains, and the sizes of violations, are rounded to this many steps.
+# The cost of a violated constraint in a subproblem, relative to its largest coefficient.
+_CONSTRAINT_WEIGHT = 3
+# A coupling below this share of the strongest is left out, since it would cost two atoms.
+_WEAK_COUPLING_SHARE = 0.1
+# This many neighbours are drawn, and the most strongly coupled one is freed.
+_CANDIDATES_COMPARED = 3
+_MAX_DRAWS = 4 * _CANDIDATES_COMPARED
+# A subproblem's gains, and the sizes of violations, are rounded to this many steps.
 _GAIN_STEPS = 4096
 _VIOLATION_STEPS = 2**20
 
@@ -41,10 +42,10 @@ _VIOLATION_STEPS = 2**20
 class VariableDecomposer(Decomposer):
     """A decomposer whose bits are the problem's own variables.
 
-    The merit ranks solutions first by their violated constraints, and then by their value. A piece
-    is the reduction of a quadratic function of which free bits flip. For a quadratic model that is
-    exact, apart from weak couplings. For a condition it is an approximation that errs towards
-    keeping it satisfied. Shots are always judged by the true merit.
+    The merit ranks solutions first by their violated constraints, and then by their value. A
+    subproblem is the reduction of a quadratic function of which freed bits flip. For a quadratic
+    model that is exact, apart from weak couplings. For a condition it is an approximation that errs
+    towards keeping it satisfied. Shots are always judged by the true merit.
     """
 
     def __init__(self, problem: Problem, terms: Terms) -> None:
@@ -53,30 +54,31 @@ class VariableDecomposer(Decomposer):
         ``terms`` is the problem in integers: a quadratic objective, and rows, which are the
         conditions. A solution's merit is its objective less the penalties of violated rows.
         """
-        links = sum(map(len, terms.couplings)) // 2 + sum(len(r.coefficients) for r in terms.rows)
-        super().__init__(problem, len(terms.linear), links)
-        self.terms = terms
-        # A bit's field is the gain from setting it, and a condition's total is its current sum.
-        self._fields = list(terms.linear)
-        self._totals = [0] * len(terms.rows)
-        self._rows_of: list[list[int]] = [[] for _ in self.bits]
-        for number, row in enumerate(terms.rows):
-            for bit in row.coefficients:
-                self._rows_of[bit].append(number)
-        self._partners = [list(couplings) for couplings in terms.couplings]
-        self._row_bits = [list(row.coefficients) for row in terms.rows]
-        numbers = [*terms.linear, *(row.reward or 0 for row in terms.rows)]
+        coupling_count = sum(map(len, terms.couplings)) // 2
+        coupling_count += sum(len(condition.coefficients) for condition in terms.rows)
+        super().__init__(problem, len(terms.linear), coupling_count)
+        self.terms, self._conditions = terms, terms.rows
+        # A bit's local field is the gain from setting it.
+        self._local_fields = list(terms.linear)
+        self._condition_sums = [0] * len(terms.rows)
+        self._conditions_of_bit: list[list[int]] = [[] for _ in self.bits]
+        for number, condition in enumerate(terms.rows):
+            for bit in condition.coefficients:
+                self._conditions_of_bit[bit].append(number)
+        self._coupled_bits = [list(couplings) for couplings in terms.couplings]
+        self._bits_of_condition = [list(condition.coefficients) for condition in terms.rows]
+        numbers = [*terms.linear, *(condition.reward or 0 for condition in terms.rows)]
         numbers += (coupling for each in terms.couplings for coupling in each.values())
         # No two feasible solutions differ in merit by more than this span.
-        self._span = sum(map(abs, numbers))
-        # A row without a reward is a hard constraint. This is their penalty with all bits at 0.
-        self._start_loss = sum(self._loss(row, 0) for row in terms.rows if row.reward is None)
+        self._objective_span = sum(map(abs, numbers))
+        constraints = (condition for condition in terms.rows if condition.is_hard)
+        self._penalty_at_start = sum(self._penalty(each, total=0) for each in constraints)
         summands = problem._summands(self.solution(self.bits))
         self._start_value = sum(map(exact, summands), Fraction())
-        self._is_whole = terms.unit == 1 and all(isinstance(each, int) for each in summands)
+        self._values_are_integers = terms.unit == 1 and all(isinstance(x, int) for x in summands)
 
     @property
-    def content(self) -> object:
+    def identifying_numbers(self) -> object:
         """The problem's integer coefficients, which identify it in a checkpoint."""
         return self.terms
 
@@ -88,10 +90,11 @@ class VariableDecomposer(Decomposer):
         there is one. The start's own penalty is taken off first, and ``unit`` is the value of one
         integer step.
         """
-        if (gained := merit - self._start_loss) < -self._span:
+        if (gained := merit - self._penalty_at_start) < -self._objective_span:
             return None
         sign = 1 if self.problem.maximize else -1
-        return as_value(self._start_value + sign * gained * self.terms.unit, self._is_whole)
+        value = self._start_value + sign * gained * self.terms.unit
+        return as_int_or_float(value, is_integer=self._values_are_integers)
 
     def solution(self, bits: Sequence[int]) -> Any:
         """Return the problem's solution for these bits, negating each if ``terms`` is inverted.
@@ -100,126 +103,128 @@ class VariableDecomposer(Decomposer):
         """
         return self.problem._solution([bool(bit) != self.terms.inverted for bit in bits])
 
-    def simulated_annealing(
-        self, seed: int, sweeps: int | None = None
-    ) -> tuple[Sequence[int], int]:
+    def simulated_annealing(self, seed: int, sweeps: int | None = None) -> AnnealingResult:
         """Return the best bits that simulated annealing finds, and the flips that it tried."""
         return anneal_terms(self.terms, seed, sweeps)
 
     def neighbours(self, bit: int) -> Iterator[int]:
         """Yield the bits that share a coupling or a condition with this one, some repeatedly."""
-        yield from self._partners[bit]
-        for number in self._rows_of[bit]:
-            yield from self._row_bits[number]
+        yield from self._coupled_bits[bit]
+        for number in self._conditions_of_bit[bit]:
+            yield from self._bits_of_condition[number]
 
     def gain(self, move: Move) -> int:
         """Return what flipping these bits adds to the integer objective, penalties included.
 
-        A bit's field is the gain from setting it alone. Each row is a linear condition, whose loss
-        depends on its sum, ``total``.
+        A bit's local field is the gain from setting it alone. The penalty of a linear condition
+        depends on its sum.
         """
-        gain = sum(self._sign(bit) * self._fields[bit] for bit in move)
-        gain += sum(self._coupling(*pair) for pair in combinations(move, 2))
-        for number, steps in self._steps_by_row(move).items():
-            row, total = self.terms.rows[number], self._totals[number]
-            gain += self._loss(row, total) - self._loss(row, total + sum(steps.values()))
+        gain = sum(self._flip_direction(bit) * self._local_fields[bit] for bit in move)
+        gain += sum(self._extra_gain_of_pair(*pair) for pair in combinations(move, 2))
+        for number, sum_changes in self._sum_changes_by_condition(move).items():
+            condition, total = self._conditions[number], self._condition_sums[number]
+            new_total = total + sum(sum_changes.values())
+            gain += self._penalty(condition, total) - self._penalty(condition, new_total)
         return gain
 
     def flip(self, move: Move) -> None:
         """Flip some bits, and update the local fields and the sums of the linear conditions."""
         for bit in move:
-            sign = self._sign(bit)
+            sign = self._flip_direction(bit)
             for other, coupling in self.terms.couplings[bit].items():
-                self._fields[other] += sign * coupling
-            for number in self._rows_of[bit]:
-                self._totals[number] += sign * self.terms.rows[number].coefficients[bit]
+                self._local_fields[other] += sign * coupling
+            for number in self._conditions_of_bit[bit]:
+                self._condition_sums[number] += sign * self._conditions[number].coefficients[bit]
         super().flip(move)
 
-    def extensions(
-        self, members: Sequence[int], closed: Container[int], rng: Random
+    def next_bits_to_free(
+        self, freed_bits: Sequence[int], barred: Container[int], rng: Random
     ) -> Sequence[int]:
-        """Draw a few neighbours of the ``members``, and return the most strongly coupled, or [].
+        """Draw a few neighbours of the freed bits, and return the most strongly coupled, or [].
 
-        A neighbour shares a coupling or a condition. The bits in ``closed`` are passed over.
+        A neighbour shares a coupling or a linear condition. The ``barred`` bits are passed over.
         """
-        drawn: list[tuple[int, int]] = []
+        drawn: list[int] = []
+        strengths: list[int] = []
         for _ in range(_MAX_DRAWS):
-            member = rng.choice(members)
-            groups = [self._partners[member]] if self._partners[member] else []
-            groups += (self._row_bits[number] for number in self._rows_of[member])
+            member = rng.choice(freed_bits)
+            groups = [self._coupled_bits[member]] if self._coupled_bits[member] else []
+            groups += (self._bits_of_condition[k] for k in self._conditions_of_bit[member])
             bit = rng.choice(rng.choice(groups)) if groups else member
-            if bit not in members and bit not in closed:
-                drawn.append((abs(self._coupling(member, bit)), bit))
-            # Sometimes stop early, so that weakly coupled bits are chosen too.
-            if len(drawn) == _CANDIDATES or (drawn and rng.random() < 1 / _CANDIDATES):
+            if bit not in freed_bits and bit not in barred:
+                drawn.append(bit)
+                strengths.append(abs(self._extra_gain_of_pair(member, bit)))
+            if len(drawn) == _CANDIDATES_COMPARED:
                 break
-        return [max(drawn, key=lambda pair: pair[0])[1]] if drawn else []
+            # Sometimes stop early, so that weakly coupled bits are chosen too.
+            if drawn and rng.random() < 1 / _CANDIDATES_COMPARED:
+                break
+        return [drawn[strengths.index(max(strengths))]] if drawn else []
 
-    def piece(self, members: Sequence[int]) -> Piece:
-        """Return the smallest graph whose heavy independent sets are good flips of the members.
-
-        The ``members`` are the bits that may flip, while all others stay fixed.
-        """
-        gains = self._quadratic_gains(members)
-        free = _worth_flipping(members, gains)
+    def subproblem(self, freed_bits: Sequence[int]) -> Subproblem:
+        """Return the smallest graph whose heavy independent sets are good flips of these bits."""
+        gains = self._quadratic_gains(freed_bits)
+        free = _worth_flipping(freed_bits, gains)
         # A chosen vertex may mean "flip", "set to 1" or "set to 0". Take the smallest graph.
         ones = [bit for bit in free if self.bits[bit]]
         zeros = [bit for bit in free if not self.bits[bit]]
         # Each try names the bits for which a chosen vertex means "do not flip".
-        pieces = (self._piece_from_gains(free, gains, negated) for negated in ((), ones, zeros))
-        return min(filter(None, pieces), key=lambda piece: len(piece.weights) + len(piece.edges))
+        subproblems = (
+            self._subproblem_from_gains(free, gains, negated) for negated in ((), ones, zeros)
+        )
+        return min(filter(None, subproblems), key=lambda each: len(each.weights) + len(each.edges))
 
-    def flip_gains(self, members: Sequence[int]) -> tuple[list[int], NDArray[np.float64]]:
+    def flip_gains(self, freed_bits: Sequence[int]) -> tuple[list[int], NDArray[np.float64]]:
         """Return those of these bits that are worth flipping, and a symmetric matrix of gains.
 
         Its diagonal has the gain of each flip, and the rest the extra gain of each two. The unit is
         the strongest of those couplings.
         """
-        free = _worth_flipping(members, self._quadratic_gains(members)) if members else []
+        free = _worth_flipping(freed_bits, self._quadratic_gains(freed_bits)) if freed_bits else []
         index, matrix = {bit: k for k, bit in enumerate(free)}, np.zeros((len(free), len(free)))
         for (u, v), gain in self._quadratic_gains(free).items() if free else ():
             matrix[index[u], index[v]] = matrix[index[v], index[u]] = gain
         return free, matrix / (abs(np.triu(matrix, 1)).max(initial=0) or 1)
 
-    def _quadratic_gains(self, members: Sequence[int]) -> _Gains:
+    def _quadratic_gains(self, freed_bits: Sequence[int]) -> _FlipGains:
         """Return a quadratic model of the gain from flipping any of these bits, in integer steps.
 
         The key (i, i) has the gain of one flip, and (i, j) the extra gain of both. The objective
-        and the soft clauses are scaled to at most 1, and each constraint adds `_PENALTY` times the
-        reduction of its violation. Weak couplings are left out.
+        and the soft clauses are scaled to at most 1, and each hard constraint adds a fixed multiple
+        of the reduction of its violation. Weak couplings are left out.
         """
-        values: _Gains = defaultdict(int)
-        reductions: _Gains = defaultdict(float)
-        for bit in members:
-            # A bit's field is the gain from setting it, and the sign is −1 if it is set already.
-            values[bit, bit] = self._sign(bit) * self._fields[bit]
-        for pair in combinations(sorted(members), 2):
-            values[pair] = self._coupling(*pair)
-        for number, steps in self._steps_by_row(members).items():
-            row = self.terms.rows[number]
-            for pair, reduction in _violation_reductions(row, self._totals[number], steps):
-                # A row is a linear condition: a constraint, or a soft clause with a reward.
-                if row.reward is None:
+        values: _FlipGains = defaultdict(int)
+        reductions: _FlipGains = defaultdict(float)
+        for bit in freed_bits:
+            # A local field is the gain from setting the bit, and clearing it gains the opposite.
+            values[bit, bit] = self._flip_direction(bit) * self._local_fields[bit]
+        for pair in combinations(sorted(freed_bits), 2):
+            values[pair] = self._extra_gain_of_pair(*pair)
+        for number, sum_changes in self._sum_changes_by_condition(freed_bits).items():
+            condition, total = self._conditions[number], self._condition_sums[number]
+            for pair, reduction in _violation_reductions(condition, total, sum_changes):
+                if condition.reward is None:  # It is a hard constraint.
                     reductions[pair] += reduction
                 else:
-                    values[pair] += round(reduction) * row.reward
+                    values[pair] += round(reduction) * condition.reward
         largest = max(map(abs, values.values())) or 1
         shares = {
-            pair: value / largest + _PENALTY * reductions[pair] for pair, value in values.items()
+            pair: value / largest + _CONSTRAINT_WEIGHT * reductions[pair]
+            for pair, value in values.items()
         }
         strongest = max((abs(share) for (i, j), share in shares.items() if i != j), default=0)
-        gains: _Gains = defaultdict(int)
+        gains: _FlipGains = defaultdict(int)
         for (i, j), share in shares.items():
             if i == j:
                 # The extra step keeps on offer a flip that neither gains nor loses.
                 gains[i, j] = round(share * _GAIN_STEPS) + 1
-            elif abs(share) > _WEAK_COUPLING * strongest:
+            elif abs(share) > _WEAK_COUPLING_SHARE * strongest:
                 gains[i, j] = round(share * _GAIN_STEPS)
         return gains
 
-    def _piece_from_gains(
-        self, free: Sequence[int], gains: _Gains, negated: Sequence[int]
-    ) -> Piece | None:
+    def _subproblem_from_gains(
+        self, free: Sequence[int], gains: _FlipGains, negated: Sequence[int]
+    ) -> Subproblem | None:
         """Return a weighted graph whose heaviest independent set best flips the ``free`` bits.
 
         ``gains`` has the gain of one flip at (i, i), and the extra gain of two at (i, j). A chosen
@@ -244,7 +249,7 @@ class VariableDecomposer(Decomposer):
             return None
         vertex_of = {label: k for k, label in enumerate(graph)}
         # A bit's vertex records the value that choosing it gives the bit. Others record None.
-        return Piece.of(
+        return Subproblem.of(
             [weight for _, weight in graph.nodes(data="weight")],
             ((vertex_of[u], vertex_of[v]) for u, v in graph.edges),
             (
@@ -253,98 +258,98 @@ class VariableDecomposer(Decomposer):
             ),
         )
 
-    def _sign(self, bit: int) -> int:
+    def _flip_direction(self, bit: int) -> int:
         """Return the change in a bit's value if it is flipped: +1 or −1."""
         return 1 - 2 * self.bits[bit]
 
-    def _coupling(self, first: int, second: int) -> int:
+    def _extra_gain_of_pair(self, first: int, second: int) -> int:
         """Return the extra gain from flipping both bits, beyond that of flipping each alone."""
-        return self._sign(first) * self._sign(second) * self.terms.couplings[first].get(second, 0)
+        coupling = self.terms.couplings[first].get(second, 0)
+        return self._flip_direction(first) * self._flip_direction(second) * coupling
 
-    def _steps_by_row(self, bits: Iterable[int]) -> dict[int, dict[int, int]]:
+    def _sum_changes_by_condition(self, bits: Iterable[int]) -> dict[int, dict[int, int]]:
         """Return, for each condition on any of these bits, what flipping each adds to its sum."""
-        steps: dict[int, dict[int, int]] = defaultdict(dict)
+        sum_changes: dict[int, dict[int, int]] = defaultdict(dict)
         for bit in bits:
-            for number in self._rows_of[bit]:
-                steps[number][bit] = self._sign(bit) * self.terms.rows[number].coefficients[bit]
-        return steps
+            for number in self._conditions_of_bit[bit]:
+                coefficient = self._conditions[number].coefficients[bit]
+                sum_changes[number][bit] = self._flip_direction(bit) * coefficient
+        return sum_changes
 
-    def _loss(self, row: LinearRow, total: int) -> int:
+    def _penalty(self, condition: LinearRow, total: int) -> int:
         """Return the penalty of a linear condition whose sum is ``total``, or 0 if it holds.
 
         A violated soft clause loses its reward. A violated constraint costs more than twice the
         span of the objective, and more with its excess, which leads the search to feasibility.
         """
-        if not (excess := row.excess(total)):
+        if not (excess := condition.excess(total)):
             return 0
-        if row.reward is not None:
-            return row.reward
-        return (2 * self._span + 1) * (_VIOLATION_STEPS + _VIOLATION_STEPS * excess // row.largest)
+        if condition.reward is not None:
+            return condition.reward
+        # The excess is measured in units of the largest coefficient.
+        size = _VIOLATION_STEPS + _VIOLATION_STEPS * excess // condition.largest
+        return (2 * self._objective_span + 1) * size
 
 
 def _violation_reductions(
-    row: LinearRow, total: int, steps: dict[int, int]
+    condition: LinearRow, total: int, sum_changes: dict[int, int]
 ) -> Iterator[tuple[tuple[int, int], float]]:
     """Yield a quadratic model of how flips reduce a linear condition's violation.
 
     The key (i, i) has the effect of flipping bit i, and (i, j) the extra effect of flipping both.
-    ``total`` is the current sum, and ``steps`` holds what flipping each bit adds to it.
+    ``total`` is the current sum, and ``sum_changes`` holds what flipping each bit adds to it.
     """
-    alone = {bit: row.violation(total) - row.violation(total + step) for bit, step in steps.items()}
+    violation = condition.violation(total)
+    alone = {bit: violation - condition.violation(total + x) for bit, x in sum_changes.items()}
     yield from (((bit, bit), reduction) for bit, reduction in alone.items())
-
-    def together(u: int, v: int) -> float:
-        """Return how much more flipping both bits lowers the violation than the two flips apart.
-
-        ``total`` is the condition's sum, ``steps`` what each flip adds to it, and ``alone`` by how
-        much each flip lowers the violation by itself.
-        """
-        return (
-            row.violation(total) - row.violation(total + steps[u] + steps[v]) - alone[u] - alone[v]
-        )
-
+    # This is how much more two flips lower the violation together than they do apart.
+    together = {
+        (u, v): violation - condition.violation(total + change_u + change_v) - alone[u] - alone[v]
+        for (u, change_u), (v, change_v) in permutations(sum_changes.items(), 2)
+    }
     # Any two of these flips are charged at least 1, as several together could break the condition.
-    exclusive = _exclusive_flips(row, total, steps)
-    for u, v in combinations(sorted(steps), 2):
-        reduction = together(u, v)
-        if steps[u] * steps[v] > 0:
+    exclusive = _exclusive_flips(condition, total, sum_changes)
+    for u, v in combinations(sorted(sum_changes), 2):
+        reduction = together[u, v]
+        if sum_changes[u] * sum_changes[v] > 0:
             # u and v move the sum the same way. If either can cancel an opposite flip w, the model
             # would credit both for that, so the pair is charged the smaller credit.
-            opposite = (w for w in steps if steps[w] * steps[u] < 0)
-            credited_twice = max((min(together(u, w), together(v, w)) for w in opposite), default=0)
+            opposite = (w for w in sum_changes if sum_changes[w] * sum_changes[u] < 0)
+            credited_twice = max((min(together[u, w], together[v, w]) for w in opposite), default=0)
             least_cost = max(credited_twice, 1 if u in exclusive and v in exclusive else 0)
             if least_cost:
                 reduction = min(reduction, -least_cost)
         yield (u, v), reduction
 
 
-def _exclusive_flips(row: LinearRow, total: int, steps: dict[int, int]) -> set[int]:
+def _exclusive_flips(condition: LinearRow, total: int, sum_changes: dict[int, int]) -> set[int]:
     """Return bits of which at most one should flip, so that a sum of bits stays within bounds.
 
     The flips' effects are modelled only in pairs, which would otherwise miss a violation that takes
-    three or more flips. ``total`` is the condition's sum, and ``steps`` what each flip adds to it.
+    three or more flips. ``total`` is the condition's sum, and ``sum_changes`` what each flip adds.
     For each bound, flips that fit in the slack one by one are made exclusive, until all the
     remaining ones fit together with the largest exclusive one.
     """
     exclusive: set[int] = set()
-    for sign, slack in ((1, row.high - total), (-1, total - row.low)):
-        safe = {bit: sign * step for bit, step in steps.items() if 0 < sign * step <= slack}
+    for sign, slack in ((1, condition.high - total), (-1, total - condition.low)):
+        towards_bound = {bit: sign * change for bit, change in sum_changes.items()}
+        safe = {bit: change for bit, change in towards_bound.items() if 0 < change <= slack}
         largest = 0
         while safe and sum(safe.values()) + largest > slack:
-            bit, step = safe.popitem()
+            bit, change = safe.popitem()
             exclusive.add(bit)
-            largest = max(largest, step)
+            largest = max(largest, change)
     # A reward is what a soft condition earns by holding. With a negative one it is better violated.
-    return exclusive if (row.reward or 0) >= 0 else set()
+    return exclusive if (condition.reward or 0) >= 0 else set()
 
 
-def _worth_flipping(members: Sequence[int], gains: _Gains) -> list[int]:
-    """Return the members whose flip can be a gain, given the most favourable other flips.
+def _worth_flipping(freed_bits: Sequence[int], gains: _FlipGains) -> list[int]:
+    """Return those of these bits whose flip can be a gain, given the most favourable other flips.
 
-    A member's bound is its own gain, ``gains[i, i]``, plus all its positive ``gains[i, j]``.
-    Dropping a member lowers the bounds of others, so this is repeated until none drops out.
+    A bit's bound is its own gain, ``gains[i, i]``, plus all its positive ``gains[i, j]``. Dropping
+    a bit lowers the bounds of others, so this is repeated until none drops out.
     """
-    free = list(members)
+    free = list(freed_bits)
     while True:
         best_gain = {bit: gains[bit, bit] for bit in free}
         for (u, v), gain in gains.items():

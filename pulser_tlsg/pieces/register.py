@@ -1,4 +1,4 @@
-"""Fill a device with pieces, encode them as one register, and emulate them one by one."""
+"""Fill a device with subproblems, encode them as one register, and emulate them one by one."""
 
 from __future__ import annotations
 
@@ -38,7 +38,7 @@ from pulser_tlsg.errors import InputError, option
 from pulser_tlsg.jit import kernel
 from pulser_tlsg.lattice import TRIANGULAR, Lattice, Site, Symmetry, lattice_named
 from pulser_tlsg.long_work import completed
-from pulser_tlsg.pieces import LocalSearch, Piece
+from pulser_tlsg.pieces import LocalSearch, Subproblem
 from pulser_tlsg.problems import IndependentSet
 from pulser_tlsg.shots import Shots
 from pulser_tlsg.workflows.options import ENCODE, pick
@@ -47,60 +47,54 @@ from pulser_tlsg.workflows.running import EmulatorRunner, Runner, Task
 _Ints = NDArray[np.int64]
 _Grid = NDArray[np.bool_]
 
-# The least distance between two pieces, in bonds. Anchors stand up to 1.5 bonds from their piece.
-_GAP = 2.5
-_ANCHORED_GAP = 5.1
-# Shots are judged by their true values, so the anchors of a piece need no close fit.
-_ANCHOR_EFFORT = 0.25
+# The least distance between two subproblems. Anchors stand up to 1.5 bonds from their own.
+_GAP_IN_BONDS = 2.5
+_ANCHORED_GAP_IN_BONDS = 5.1
+# Shots are judged by their true values, so the anchors need no close fit.
+_ANCHOR_EFFORT_SHARE = 0.25
 # One run has at most this many atoms, even on a device without limits.
-_MAX_ATOMS = 256
+_MAX_REGISTER_ATOMS = 256
 # A shared layout that must be well filled has strips of this many rows, with the gap between them.
 _STRIP_ROWS = 5
-# The register counts as full once a piece would have to shrink below this many vertices.
+# The register counts as full once a subproblem must shrink below this many vertices.
 _MIN_VERTICES = 4
-# Filling the register stops after this many roots that gave no new piece.
+# Filling the register stops after this many roots that gave no new subproblem.
 _MAX_FAILED_ROOTS = 10
-# Growing a piece stops after this many bits that did not fit into it.
+# Growing a subproblem stops after this many bits that did not fit into it.
 _MAX_REJECTED_BITS = 3
 
-# The fast backend's settings unless a config is given. Only a piece's best shot counts.
-_TOLERANCE = 0.01
-_TRAJECTORIES = 10
 
+class LaidOutSubproblem(NamedTuple):
+    """A subproblem together with the bits that it frees and the layout of its atoms."""
 
-class LaidOutPiece(NamedTuple):
-    """A piece together with the bits that it frees and the layout of its atoms."""
-
-    members: Sequence[int]
-    piece: Piece
+    freed_bits: Sequence[int]
+    subproblem: Subproblem
     layout: Blueprint
-    points: NDArray[np.float64] | None = None
+    exact_coordinates: NDArray[np.float64] | None = None
     """The atoms in the lattice's coordinates, if off it. The layout has the nearest sites."""
 
-    def moved(self, symmetry: Symmetry, shift: Site) -> LaidOutPiece:
-        """Return the subproblem with its atoms moved by a lattice symmetry and then a shift.
-
-        ``points`` are their exact lattice coordinates if they lie between sites, and else None.
-        """
-        points = None if self.points is None else self.points @ np.array(symmetry) + shift
-        return self._replace(layout=self.layout.moved(symmetry, shift), points=points)
+    def moved(self, symmetry: Symmetry, shift: Site) -> LaidOutSubproblem:
+        """Return the subproblem with its atoms moved by a lattice symmetry and then a shift."""
+        exact = self.exact_coordinates
+        moved = None if exact is None else exact @ np.array(symmetry) + shift
+        return self._replace(layout=self.layout.moved(symmetry, shift), exact_coordinates=moved)
 
 
 @dataclass(frozen=True)
-class PieceRegister:
-    """The pieces of one run, encoded side by side."""
+class PackedRegister:
+    """The subproblems of one run, encoded side by side."""
 
-    pieces: Sequence[Piece]
+    subproblems: Sequence[Subproblem]
     encoding: Encoding
 
     @cached_property
-    def piece_of_atom(self) -> NDArray[np.intp]:
+    def subproblem_of_atom(self) -> NDArray[np.intp]:
         """The number of the subproblem that each atom belongs to.
 
         Every atom joins the subproblem of the nearest atom that stands for a vertex.
         """
         chains, positions = self.encoding.embedding.chains, self.encoding.positions
-        owners = [k for k, piece in enumerate(self.pieces) for _ in piece.weights]
+        owners = [k for k, each in enumerate(self.subproblems) for _ in each.weights]
         copies = {atom: k for chain, k in zip(chains, owners, strict=True) for atom in chain.copies}
         nearest = KDTree(positions[list(copies)]).query(positions)[1]
         return np.asarray(np.array(list(copies.values()))[nearest])
@@ -108,7 +102,7 @@ class PieceRegister:
     @property
     def crosstalk(self) -> float:
         """Return the strongest interaction between atoms of different subproblems, in rad/µs."""
-        points, owners = self.encoding.positions @ (1, 1j), self.piece_of_atom
+        points, owners = self.encoding.positions @ (1, 1j), self.subproblem_of_atom
         distances = np.abs(points[:, None] - points)
         closest = distances[owners[:, None] != owners].min(initial=np.inf)
         return float(self.encoding.device.interaction_coeff / closest**6)
@@ -123,52 +117,46 @@ class PieceRegister:
         if shots.detection_errors and any(shots.detection_errors):
             reader.detection_errors = shots.detection_errors
         chosen = chosen_vertices(reader, bits, repair)
-        kept = np.ones((len(self.pieces), len(bits)), dtype=bool)
+        kept = np.ones((len(self.subproblems), len(bits)), dtype=bool)
         if repair == "discard":
-            # A blockade violation discards the shot only for the piece in which it occurs.
+            # A blockade violation discards the shot only for the subproblem in which it occurs.
             for first, second in self.encoding.embedding.bonds:
-                kept[self.piece_of_atom[first]] &= ~(bits[:, first] & bits[:, second])
-        for rows, (start, stop) in zip(kept, pairwise(_vertex_offsets(self.pieces)), strict=True):
+                kept[self.subproblem_of_atom[first]] &= ~(bits[:, first] & bits[:, second])
+        first_vertices = [0, *accumulate(len(each.weights) for each in self.subproblems)]
+        for rows, (start, stop) in zip(kept, pairwise(first_vertices), strict=True):
             yield chosen[rows, start:stop]
 
 
-def _vertex_offsets(pieces: Sequence[Piece]) -> list[int]:
-    """Return each subproblem's first vertex index in the union of their graphs, then the total."""
-    return [0, *accumulate(len(piece.weights) for piece in pieces)]
-
-
 class _FreeSites:
-    """The lattice sites that are still free. A placed piece closes all those within ``gap``."""
+    """The lattice sites that are still free. A subproblem bars all those within ``gap``."""
 
     def __init__(
         self, lattice: Lattice, sites: Sequence[Site], gap: float, symmetries: Sequence[Symmetry]
     ) -> None:
         """Mark these sites as free. Subproblems placed on them must stay ``gap`` spacings apart."""
-        self._symmetries, self._origin = symmetries, np.min(sites, axis=0)
-        self._free = np.zeros(np.max(sites, axis=0) - self._origin + 1, dtype=np.bool_)
-        self._free[tuple((sites - self._origin).T)] = True
+        self._symmetries, self._grid_origin = symmetries, np.min(sites, axis=0)
+        self._free_grid = np.zeros(np.max(sites, axis=0) - self._grid_origin + 1, dtype=np.bool_)
+        self._free_grid[tuple((sites - self._grid_origin).T)] = True
         steps = range(-2 * int(gap) - 1, 2 * int(gap) + 2)
         around = list(product(steps, steps))
-        # A placed atom closes the sites at these offsets from it.
-        self._offsets = np.array(around)[np.hypot(*lattice.positions(around).T) < gap]
+        self._offsets_within_gap = np.array(around)[np.hypot(*lattice.positions(around).T) < gap]
 
     def place(self, sites: Sequence[Site]) -> tuple[Symmetry, Site] | None:
         """Place a shape of lattice sites where its surrounding gap takes up the fewest free ones.
 
         Return the symmetry and the shift that take it there, or None if it fits nowhere.
         """
-        # `_free` flags the free sites by (q, r) less `_origin`. Each placed atom closes the sites
-        # at `_offsets` from it, which are those within the gap.
         shape, symmetries = np.array(sites), np.array(self._symmetries)
-        # For each symmetry, the halo holds all the sites that the shape would close.
-        halo = np.unique((shape[:, None] + self._offsets).reshape(-1, 2), axis=0) @ symmetries
-        symmetry, *shift = _tightest_fit(self._free, shape @ symmetries, halo)
+        # For each symmetry, the halo holds all the sites that the shape would bar to others.
+        around = (shape[:, None] + self._offsets_within_gap).reshape(-1, 2)
+        halo = np.unique(around, axis=0) @ symmetries
+        symmetry, *shift = _tightest_fit(self._free_grid, shape @ symmetries, halo)
         if symmetry < 0:
             return None
-        closed = halo[symmetry] + shift
-        is_on_grid = ((closed >= 0) & (closed < self._free.shape)).all(axis=1)
-        self._free[tuple(closed[is_on_grid].T)] = False
-        q, r = (self._origin + shift).tolist()
+        barred = halo[symmetry] + shift
+        is_on_grid = ((barred >= 0) & (barred < self._free_grid.shape)).all(axis=1)
+        self._free_grid[tuple(barred[is_on_grid].T)] = False
+        q, r = (self._grid_origin + shift).tolist()
         return self._symmetries[symmetry], (q, r)
 
 
@@ -187,7 +175,7 @@ def _tightest_fit(grid: _Grid, shapes: _Ints, halos: _Ints) -> tuple[int, int, i
     the shape must be free, and as few as possible of the halo's. The index is -1 if the shape fits
     nowhere.
     """
-    fewest_closed, best = grid.size + 1, (-1, 0, 0)
+    fewest_barred, best = grid.size + 1, (-1, 0, 0)
     for symmetry in range(len(shapes)):
         shape, halo = shapes[symmetry], halos[symmetry]
         # Try each shift that puts the shape's first site on the grid.
@@ -198,11 +186,11 @@ def _tightest_fit(grid: _Grid, shapes: _Ints, halos: _Ints) -> tuple[int, int, i
                     k += 1
                 if k < len(shape):
                     continue
-                closed = 0
+                barred = 0
                 for k in range(len(halo)):
-                    closed += _is_free(grid, q + halo[k, 0], r + halo[k, 1])
-                if closed < fewest_closed:
-                    fewest_closed, best = closed, (symmetry, q, r)
+                    barred += _is_free(grid, q + halo[k, 0], r + halo[k, 1])
+                if barred < fewest_barred:
+                    fewest_barred, best = barred, (symmetry, q, r)
     return best
 
 
@@ -211,7 +199,7 @@ class RegisterPlanner:
 
     Args:
         options: Those of `encode`, and ``piece_atoms``.
-        equal_weights: Whether every piece's vertices weigh the same.
+        equal_weights: Whether every subproblem's vertices weigh the same.
         max_atoms: The most atoms that the backend takes, if it has a limit.
         shares_layouts: Whether the runs share a few layouts of traps, where they can.
     """
@@ -219,8 +207,8 @@ class RegisterPlanner:
     def __init__(
         self,
         options: Mapping[str, Any],
-        equal_weights: bool,
         *,
+        equal_weights: bool,
         max_atoms: int | None,
         shares_layouts: bool,
     ) -> None:
@@ -228,72 +216,75 @@ class RegisterPlanner:
 
         With one detuning for all atoms, unequal weights need extra atoms, the anchors, and so a
         wider gap and a margin of one spacing. A `Room` is the device with a spacing and its traps.
-        With ``shares_layouts``, all runs use the same few layouts of traps where they can.
         """
-        self._options, self._piece_atoms = pick(ENCODE, options), options["piece_atoms"]
-        self._max_atoms = max_atoms or math.inf
+        self._encode_options = pick(ENCODE, options)
+        self._max_subproblem_atoms = options["piece_atoms"]
+        self._backend_max_atoms = max_atoms or math.inf
         limits = Limits.of(options["device"])
         self._lattice = lattice = lattice_named(options["lattice"] or "triangular")
         self._one_detuning = bool(options["uniform"]) or limits.dmm is None
-        self._anchored = self._one_detuning and not equal_weights
-        self._gap = (_ANCHORED_GAP if self._anchored else _GAP) * lattice.longest_bond
+        self._needs_anchors = self._one_detuning and not equal_weights
+        bonds = _ANCHORED_GAP_IN_BONDS if self._needs_anchors else _GAP_IN_BONDS
+        self._gap_in_spacings = bonds * lattice.longest_bond
         drive = (options[name] for name in ("spacing", "amplitude", "detuning"))
-        self._room = Room(Scales(limits, lattice, *drive), usable_layout(options["layout"], limits))
-        _check_layout_filling(self._room)
+        scales = Scales(limits, lattice, *drive)
+        self._device_room = room = Room(scales, usable_layout(options["layout"], limits))
+        _check_layout_filling(room)
         # Anchors move every atom off its site, so their runs cannot share a layout.
-        can_share = shares_layouts and not self._anchored
-        self._shared = _shared_rooms(self._room, self._gap) if can_share else []
-        widest = self._shared[0] if self._shared else self._room
-        self._sites = widest.sites_to_fill(_MAX_ATOMS, margin=float(self._anchored))
+        can_share = shares_layouts and not self._needs_anchors
+        self._shared_rooms = _rooms_for_all_runs(room, self._gap_in_spacings) if can_share else []
+        widest = self._shared_rooms[0] if self._shared_rooms else room
+        margin = 1.0 if self._needs_anchors else 0.0
+        self._usable_sites = widest.sites_to_fill(_MAX_REGISTER_ATOMS, margin=margin)
         self._symmetries: Sequence[Symmetry] = lattice.symmetries
-        self._atoms_in_run = int(min(self._room.atoms, _MAX_ATOMS, self._max_atoms))
+        self._max_atoms_per_run = int(min(room.atoms, _MAX_REGISTER_ATOMS, self._backend_max_atoms))
 
-    def fill(self, search: LocalSearch, rng: Random) -> tuple[list[LaidOutPiece], list[int]]:
+    def fill(self, search: LocalSearch, rng: Random) -> tuple[list[LaidOutSubproblem], list[int]]:
         """Cut subproblems and pack as many as fit on the device. Return them, and the bits tried.
 
-        Each subproblem (piece) frees some bits of the search's solution. It is grown in stages
-        around the next bit, and an earlier stage is used if the last finds no place. A bit counts
-        as tried even if no piece came of it. If all runs share a few layouts of traps, the pieces
-        are then repacked on the one that holds the most atoms.
+        Each subproblem frees some bits of the search's solution. It is grown in stages around the
+        next bit, and an earlier stage is used if the last finds no place. A bit counts as tried
+        even if nothing came of it. If all runs share a few rooms, which are layouts of traps, the
+        subproblems are then repacked on the one that holds the most atoms.
         """
-        free_sites = _FreeSites(self._lattice, self._sites, self._gap, self._symmetries)
-        atoms_left = self._atoms_in_run
-        placed: list[LaidOutPiece] = []
+        free_sites = self._free_sites(self._usable_sites)
+        atoms_left = self._max_atoms_per_run
+        placed: list[LaidOutSubproblem] = []
         visited: list[int] = []
-        seen: set[frozenset[int]] = set()
-        failures = 0
-        while search.decomposer.bits and failures < _MAX_FAILED_ROOTS:
+        placed_bit_sets: set[frozenset[int]] = set()
+        failed_roots = 0
+        while search.decomposer.bits and failed_roots < _MAX_FAILED_ROOTS:
             root = search.next_root()
-            stages = self._grow(search, root, min(atoms_left, self._piece_atoms), rng)
-            bits: Sequence[int] = stages[-1].members if stages else [root]
-            if not stages or not stages[-1].piece.weights or frozenset(bits) in seen:
-                failures += 1
+            stages = self._grow(search, root, min(atoms_left, self._max_subproblem_atoms), rng)
+            bits: Sequence[int] = stages[-1].freed_bits if stages else [root]
+            has_vertices = stages and stages[-1].subproblem.weights
+            if not has_vertices or frozenset(bits) in placed_bit_sets:
+                failed_roots += 1
             elif stage := _place_largest(stages, free_sites, _MIN_VERTICES if placed else 1):
                 placed.append(stage)
-                seen.add(frozenset(bits))
-                bits = stage.members
+                placed_bit_sets.add(frozenset(bits))
+                bits = stage.freed_bits
                 atoms_left -= self._atom_count(stage)
             else:
                 break
             search.visit(bits)
             visited += bits
-            if atoms_left < min(_MIN_VERTICES, self._piece_atoms):
+            if atoms_left < min(_MIN_VERTICES, self._max_subproblem_atoms):
                 break
-        if self._shared:
-            repacked = (self._repacked_on(placed, room) for room in self._shared)
-            placed = max(repacked, key=lambda pieces: sum(map(self._atom_count, pieces))) or placed
+        if self._shared_rooms:
+            repacked = (self._repacked_on(placed, room) for room in self._shared_rooms)
+            placed = max(repacked, key=lambda each: sum(map(self._atom_count, each))) or placed
         return placed, visited
 
-    def encode(self, laid_out: Sequence[LaidOutPiece]) -> PieceRegister | None:
+    def encode(self, laid_out: Sequence[LaidOutSubproblem]) -> PackedRegister | None:
         """Return the subproblems encoded as one register, or None if there are none.
 
         While the register does not fit the device, the last third of them is left out.
         """
         while laid_out:
             try:
-                return PieceRegister(
-                    [each.piece for each in laid_out], self._encode_union(laid_out)
-                )
+                subproblems = [each.subproblem for each in laid_out]
+                return PackedRegister(subproblems, self._encode_union(laid_out))
             except DoesNotFit as error:
                 if len(laid_out) == 1:
                     raise InputError(
@@ -302,90 +293,92 @@ class RegisterPlanner:
                 laid_out = laid_out[: len(laid_out) * 2 // 3]
         return None
 
-    def _repacked_on(self, pieces: Sequence[LaidOutPiece], room: Room) -> list[LaidOutPiece]:
+    def _free_sites(self, sites: Sequence[Site]) -> _FreeSites:
+        """Return these lattice sites, all free, for subproblems that must keep the gap."""
+        return _FreeSites(self._lattice, sites, self._gap_in_spacings, self._symmetries)
+
+    def _repacked_on(
+        self, subproblems: Sequence[LaidOutSubproblem], room: Room
+    ) -> list[LaidOutSubproblem]:
         """Return the subproblems that fit on a layout of traps, moved to their new sites.
 
         ``room`` is the device with that layout, which may be used to its very edge. The list is
         empty if they fill fewer of its traps than the device demands.
         """
-        sites = room.sites_to_fill(_MAX_ATOMS, margin=0)
-        free_sites = _FreeSites(self._lattice, sites, self._gap, self._symmetries)
+        free_sites = self._free_sites(room.sites_to_fill(_MAX_REGISTER_ATOMS, margin=0))
         placed, atoms = [], 0
-        for piece in pieces:
-            fits = atoms + self._atom_count(piece) <= room.atoms
-            if fits and (moved := _place_largest([piece], free_sites, min_vertices=1)):
+        for subproblem in subproblems:
+            fits = atoms + self._atom_count(subproblem) <= room.atoms
+            if fits and (moved := _place_largest([subproblem], free_sites, min_vertices=1)):
                 placed.append(moved)
                 atoms += self._atom_count(moved)
         return placed if atoms >= room.least_atoms else []
 
-    def _grow(self, search: LocalSearch, root: int, atoms: int, rng: Random) -> list[LaidOutPiece]:
+    def _grow(
+        self, search: LocalSearch, root: int, atoms: int, rng: Random
+    ) -> list[LaidOutSubproblem]:
         """Grow a subproblem around a root bit up to this many atoms, and return each stage of it.
 
-        A stage is the subproblem with its layout after one more group of bits has joined, so the
-        last is the largest. A group is a bit, and then its blockers, the chosen vertices in
-        conflict with it. A bit whose stage has no layout within the atoms is closed, and not tried
-        again.
+        A stage is the subproblem with its layout after one more bit has joined, with any chosen
+        vertices in conflict with it. A bit whose stage does not fit the atoms is not tried again.
         """
         # The tabu bits are those that no subproblem may change in this run.
-        decomposer, closed = search.decomposer, set(search.tabu)
-        stages: list[LaidOutPiece] = []
-        members: list[int] = []
+        decomposer, barred = search.decomposer, set(search.tabu)
+        stages: list[LaidOutSubproblem] = []
+        freed_bits: list[int] = []
         rejected = 0
-        joining = decomposer.first_members(root, closed)
+        joining = decomposer.first_bits_to_free(root, barred)
         while joining and rejected < _MAX_REJECTED_BITS:
-            stage = self._lay_out(search, [*members, *joining], atoms)
-            if stage is None and not members and len(joining) > 1:
-                # If the root does not fit together with its blockers, it may still fit alone.
+            stage = self._lay_out(search, [*freed_bits, *joining], atoms)
+            if stage is None and not freed_bits and len(joining) > 1:
+                # If the root does not fit with its chosen neighbours, it may still fit alone.
                 stage = self._lay_out(search, [joining[0]], atoms)
             if stage is None:
-                closed.add(joining[0])
+                barred.add(joining[0])
                 rejected += 1
             else:
                 stages.append(stage)
-                members = list(stage.members)
-            if not members or max(len(members), self._atom_count(stages[-1])) >= atoms:
+                freed_bits = list(stage.freed_bits)
+            if not freed_bits or max(len(freed_bits), self._atom_count(stages[-1])) >= atoms:
                 break
-            joining = decomposer.extensions(members, closed, rng)
+            joining = decomposer.next_bits_to_free(freed_bits, barred, rng)
         return stages
 
     def _lay_out(
-        self, search: LocalSearch, members: Sequence[int], atoms: int
-    ) -> LaidOutPiece | None:
-        """Return a subproblem laid out on the lattice, or None if it needs more than ``atoms``.
+        self, search: LocalSearch, freed_bits: Sequence[int], atoms: int
+    ) -> LaidOutSubproblem | None:
+        """Lay out on the lattice the subproblem in which only these bits may change.
 
-        It frees the bits ``members`` of the search's current solution. Its anchors, the extra atoms
-        that set weights, count too.
+        The answer is None if it needs more than ``atoms``, with its anchors, which set weights.
         """
-        piece = search.decomposer.piece(members)
-        order, atoms = len(piece.weights), atoms - self._anchor_count(piece)
-        if not order:
-            return LaidOutPiece(members, piece, Blueprint({}, {}))
-        if self._options["method"] != "crossing":
-            layout = quick.without_gadgets(
-                order, piece.edges, atoms=atoms, effort=self._options["effort"]
-            )
+        subproblem = search.decomposer.subproblem(freed_bits)
+        vertex_count, edges = len(subproblem.weights), subproblem.edges
+        atoms, effort = atoms - self._anchor_count(subproblem), self._encode_options["effort"]
+        if not vertex_count:
+            return LaidOutSubproblem(freed_bits, subproblem, Blueprint({}, {}))
+        if self._encode_options["method"] != "crossing":
+            layout = quick.without_gadgets(vertex_count, edges, atoms=atoms, effort=effort)
         else:
             layout = crossing.lay_out(
-                order, piece.edges, lattice=self._lattice, uniform=self._one_detuning, seed=0
+                vertex_count, edges, lattice=self._lattice, uniform=self._one_detuning, seed=0
             )
         if layout is None or len(layout.sites()) > atoms:
             return None
-        return LaidOutPiece(members, piece, layout)
+        return LaidOutSubproblem(freed_bits, subproblem, layout)
 
-    def _anchor_count(self, piece: Piece) -> int:
+    def _anchor_count(self, subproblem: Subproblem) -> int:
         """Estimate a subproblem's anchors, the extra atoms whose repulsion lowers weights.
 
-        They are needed only for unequal weights without local detuning (``_anchored``). Then there
-        is one for each vertex that is lighter than the heaviest.
+        Where they are needed, there is one for each vertex that is lighter than the heaviest.
         """
-        lighter = len(piece.weights) - piece.weights.count(max(piece.weights, default=0))
-        return lighter if self._anchored else 0
+        weights = subproblem.weights
+        return len(weights) - weights.count(max(weights, default=0)) if self._needs_anchors else 0
 
-    def _atom_count(self, stage: LaidOutPiece) -> int:
+    def _atom_count(self, stage: LaidOutSubproblem) -> int:
         """Estimate a subproblem's atoms: its lattice sites, and the anchors that set weights."""
-        return len(stage.layout.sites()) + self._anchor_count(stage.piece)
+        return len(stage.layout.sites()) + self._anchor_count(stage.subproblem)
 
-    def _encode_union(self, laid_out: Sequence[LaidOutPiece]) -> Encoding:
+    def _encode_union(self, laid_out: Sequence[LaidOutSubproblem]) -> Encoding:
         """Return one encoding of all these subproblems' graphs, with each atom at its site.
 
         The graphs are joined without edges between them. A room is the device with one layout of
@@ -394,12 +387,13 @@ class RegisterPlanner:
         may need anchors, extra atoms whose places are sought with a reduced effort.
         """
         graph, layouts = nx.Graph(), []
-        for piece, layout in ((each.piece, each.layout) for each in laid_out):
-            vertices = range(len(graph), len(graph) + len(piece.weights))
-            graph.add_nodes_from((v, {"weight": piece.weights[v - vertices[0]]}) for v in vertices)
-            graph.add_edges_from((vertices[u], vertices[v]) for u, v in piece.edges)
-            layouts.append(layout.renumbered(vertices))
-        options, method = self._options, self._options["method"] or "quick"
+        for each in laid_out:
+            weights = each.subproblem.weights
+            vertices = range(len(graph), len(graph) + len(weights))
+            graph.add_nodes_from((v, {"weight": weights[v - vertices[0]]}) for v in vertices)
+            graph.add_edges_from((vertices[u], vertices[v]) for u, v in each.subproblem.edges)
+            layouts.append(each.layout.renumbered(vertices))
+        options, method = self._encode_options, self._encode_options["method"] or "quick"
         embedding = assemble(
             joined(layouts),
             self._lattice,
@@ -408,24 +402,24 @@ class RegisterPlanner:
             method=method,
             uniform=self._one_detuning,
         )
-        effort, problem = options["effort"] * _ANCHOR_EFFORT, IndependentSet(graph)
+        effort, problem = options["effort"] * _ANCHOR_EFFORT_SHARE, IndependentSet(graph)
         embed_options = EmbedOptions(method, self._lattice.name, uniform=False, effort=effort)
         compensate, uniform = options["compensate"], options["uniform"]
-        calibrated = self._room.scales.limits.calibrated_layouts
-        shared = sorted(self._shared, key=lambda room: room.layout not in calibrated)
-        room = next((room for room in shared if room.holds(embedding)), self._room)
+        calibrated = self._device_room.scales.limits.calibrated_layouts
+        shared = sorted(self._shared_rooms, key=lambda room: room.layout not in calibrated)
+        room = next((room for room in shared if room.holds(embedding)), self._device_room)
         encoder = Encoder(room, embed_options, "lattice", compensate, uniform, keep_sites=True)
         # Shots are judged by their true values, so a coarse resolution needs no refit or warning.
         encoder = replace(encoder, resolution=math.inf)
         weighting = WEIGHTINGS["uniform" if self._one_detuning else options["weighting"]]
         encoding = find_encoding(encoder, problem, weighting, embedding)
-        if (atoms := len(encoding.trap_ids)) > self._max_atoms:
-            raise DoesNotFit(f"It has {atoms} atoms, but the backend takes {self._max_atoms}.")
+        if (atoms := len(encoding.trap_ids)) > (limit := self._backend_max_atoms):
+            raise DoesNotFit(f"It has {atoms} atoms, but the backend takes {limit}.")
         warn_if_blockade_breaks(encoding)
         return encoding
 
 
-def _shared_rooms(room: Room, gap: float) -> list[Room]:
+def _rooms_for_all_runs(room: Room, gap: float) -> list[Room]:
     """Return the few trap layouts that all runs share, so that no run waits for a calibration.
 
     ``room`` and each result are a device with a spacing and perhaps its traps. The first layout
@@ -443,27 +437,29 @@ def _shared_rooms(room: Room, gap: float) -> list[Room]:
     spacing = scales.preferred_spacing if scales.amplitude else scales.tight_spacing
     scales = replace(scales, spacing=spacing)
     # With no margin, the sites reach the very edge of the field of view.
-    field = Room(scales).sites_to_fill(_MAX_ATOMS, margin=0)
+    field = Room(scales).sites_to_fill(_MAX_REGISTER_ATOMS, margin=0)
     if len(field) < device.min_layout_traps:
         return []
     period = _STRIP_ROWS - 1 + math.ceil(gap / lattice.row_step[1])
     strips = [(q, r) for q, r in field if (r + _STRIP_ROWS // 2) % period < _STRIP_ROWS]
     has_strips = device.min_layout_filling and len(strips) >= device.min_layout_traps
-
-    def on_sites(sites: Sequence[Site]) -> Room:
-        """Return the device with a layout that has a trap at each of these lattice sites."""
-        slug = f"{lattice.name}({len(sites)}, {spacing:g}µm)"
-        return Room(scales, RegisterLayout(lattice.positions(sites) * spacing, slug=slug))
-
-    widest = on_sites((strips if has_strips else field)[: device.max_layout_traps])
+    sites = (strips if has_strips else field)[: device.max_layout_traps]
+    widest = Room(scales, _trap_layout(lattice, sites, spacing))
     others = [
         Room(scales, layout)
         for layout in calibrated
         if lattice is TRIANGULAR and math.isclose(pdist(layout.coords).min(), spacing, rel_tol=1e-3)
     ]
     if all(other.least_atoms > 1 for other in (widest, *others)):
-        others.append(on_sites(field[: device.min_layout_traps]))
+        smallest = _trap_layout(lattice, field[: device.min_layout_traps], spacing)
+        others.append(Room(scales, smallest))
     return [widest, *others]
+
+
+def _trap_layout(lattice: Lattice, sites: Sequence[Site], spacing: float) -> RegisterLayout:
+    """Return the layout with a trap at each of these lattice sites, at this spacing in µm."""
+    slug = f"{lattice.name}({len(sites)}, {spacing:g}µm)"
+    return RegisterLayout(lattice.positions(sites) * spacing, slug=slug)
 
 
 def _check_layout_filling(room: Room) -> None:
@@ -478,24 +474,24 @@ def _check_layout_filling(room: Room) -> None:
 
 
 def _place_largest(
-    stages: Sequence[LaidOutPiece], free_sites: _FreeSites, min_vertices: int
-) -> LaidOutPiece | None:
+    stages: Sequence[LaidOutSubproblem], free_sites: _FreeSites, min_vertices: int
+) -> LaidOutSubproblem | None:
     """Place the largest version of a subproblem that fits, and return it moved to its sites.
 
     ``stages`` are its versions as it grew, the largest last. Those below ``min_vertices`` are not
     tried, unless the largest is that small. The answer is None if none fits.
     """
     for stage in reversed(stages):
-        if len(stage.piece.weights) < min(min_vertices, len(stages[-1].piece.weights)):
+        if len(stage.subproblem.weights) < min(min_vertices, len(stages[-1].subproblem.weights)):
             break
-        if pose := free_sites.place(stage.layout.sites()):
-            return stage.moved(*pose)
+        if symmetry_and_shift := free_sites.place(stage.layout.sites()):
+            return stage.moved(*symmetry_and_shift)
     return None
 
 
 @dataclass(frozen=True)
-class PieceEmulator(Runner):
-    """A runner that emulates each piece alone, as if the pieces did not interact."""
+class SubproblemEmulator(Runner):
+    """A runner that emulates each subproblem alone, as if they did not interact."""
 
     uses_seed: ClassVar[bool] = True
 
@@ -504,40 +500,42 @@ class PieceEmulator(Runner):
 
     def run(self, task: Task) -> Shots:
         """Emulate each subproblem's atoms alone, and join their shuffled shots into bitstrings."""
-        assert task.piece_of_atom is not None
+        subproblem_of_atom = task.piece_of_atom
+        assert subproblem_of_atom is not None
         generator = np.random.default_rng(task.seed)
         runs = []
-        for number in range(task.piece_of_atom.max() + 1):
-            part = restrict_to_atoms(task.sequence, np.flatnonzero(task.piece_of_atom == number))
-            runs.append(_PieceRun(number, part, int(generator.integers(2**32))))
+        for number in range(subproblem_of_atom.max() + 1):
+            part = restrict_to_atoms(task.sequence, np.flatnonzero(subproblem_of_atom == number))
+            runs.append(_SubproblemTask(number, part, int(generator.integers(2**32))))
         emulator = self.emulator
         if emulator.config is None and emulator.backend in ("auto", "fast"):
-            config = emulation.FastConfig(tolerance=_TOLERANCE, n_trajectories=_TRAJECTORIES)
+            # Only the best shot counts, so a rough emulation will do.
+            config = emulation.FastConfig(tolerance=0.01, n_trajectories=10)
             emulator = replace(emulator, config=config)
-        sample = partial(_sample_piece, emulator, task.shots)
+        sample = partial(_sample_subproblem, emulator, task.shots)
         found = {run.number: shots for run, shots in completed(self.executor, sample, runs)}
-        characters = np.empty((task.shots, len(task.piece_of_atom)), dtype="S1")
+        characters = np.empty((task.shots, len(subproblem_of_atom)), dtype="S1")
         for number, shots in sorted(found.items()):
             rows = np.frombuffer("".join(shots.elements()).encode(), "S1").reshape(task.shots, -1)
-            characters[:, task.piece_of_atom == number] = generator.permutation(rows)
+            characters[:, subproblem_of_atom == number] = generator.permutation(rows)
         first = found[0]
         return Shots(
             Counter(row.tobytes().decode() for row in characters),
-            # One piece's accuracy says nothing of the others'.
+            # One subproblem's accuracy says nothing of the others'.
             provenance=replace(first.provenance, accuracy={}),
             detection_errors=first.detection_errors,
         )
 
 
-class _PieceRun(NamedTuple):
-    """One piece's number, sequence and seed, as a worker gets them."""
+class _SubproblemTask(NamedTuple):
+    """One subproblem's number, sequence and seed, as a worker gets them."""
 
     number: int
     sequence: pulser.Sequence[Any]
     seed: int
 
 
-def _sample_piece(emulator: EmulatorRunner, shots: int, run: _PieceRun) -> Shots:
+def _sample_subproblem(emulator: EmulatorRunner, shots: int, run: _SubproblemTask) -> Shots:
     """Emulate one subproblem on a single thread, so that its shots are the same on any worker."""
     with on_one_thread():
         return emulator.sample(run.sequence, shots, run.seed)

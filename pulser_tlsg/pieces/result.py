@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, is_dataclass, replace
 from pathlib import Path
@@ -13,7 +13,7 @@ from typing import Annotated, Any, NamedTuple, Self
 from pydantic import Field, JsonValue, NonNegativeFloat, NonNegativeInt, model_validator
 
 from pulser_tlsg import storage
-from pulser_tlsg.analysis.result import check_optimum, with_kernel
+from pulser_tlsg.analysis.result import check_saved_optimum, with_kernelization
 from pulser_tlsg.analysis.success import Share, Threshold
 from pulser_tlsg.encoding.devices import AnyDevice, resolve_device
 from pulser_tlsg.errors import InputError, option, warn
@@ -21,9 +21,7 @@ from pulser_tlsg.migrations import ADDED_TO_CALIBRATION
 from pulser_tlsg.problems import Problem
 from pulser_tlsg.problems.problem import Assignment
 from pulser_tlsg.problems.reduction import Number
-from pulser_tlsg.problems.saved import (
-    SavedNumber,
-)
+from pulser_tlsg.problems.saved import SavedNumber
 from pulser_tlsg.reports import Reportable, Row, Verbatim, counted, number, percent, short_repr
 from pulser_tlsg.shots import HasProvenance, Provenance
 from pulser_tlsg.storage import FilePath, Record, SavedAs, pack_label, unpack_label
@@ -108,11 +106,11 @@ class HybridResult(Reportable, HasProvenance):
 
     def __post_init__(self) -> None:
         """Add to the provenance how many vertices kernelization decided classically."""
-        object.__setattr__(self, "provenance", with_kernel(self.provenance, self.problem))
+        object.__setattr__(self, "provenance", with_kernelization(self.provenance, self.problem))
 
     @model_validator(mode="after")
     def _check_on_loading(self) -> Self:
-        """Evaluate a loaded result's solution again, and prove its optimum again.
+        """Evaluate a saved result's solution again, and prove its optimum again.
 
         The result is refused if its value disagrees, or if it lacks one of the controls, the
         classical methods that it is compared with.
@@ -121,7 +119,7 @@ class HybridResult(Reportable, HasProvenance):
         if value is not None and self.value is not None:
             # Earlier releases added decimals up as floats.
             sizes = map(abs, self.problem._summands(self.solution))
-            rounding = Threshold.near(sum(sizes)).tolerance if isinstance(value, float) else 0
+            rounding = Threshold.at_least(sum(sizes)).tolerance if isinstance(value, float) else 0
             agree = abs(value - self.value) <= rounding
         else:
             agree = value == self.value
@@ -137,7 +135,7 @@ class HybridResult(Reportable, HasProvenance):
         if set(self.controls) != set(CONTROLS):
             raise InputError(f"Its controls must be {' and '.join(CONTROLS)}.")
         if self.optimum is not None:
-            object.__setattr__(self, "optimum", check_optimum(self.problem, self.optimum))
+            object.__setattr__(self, "optimum", check_saved_optimum(self.problem, self.optimum))
         return self
 
     @property
@@ -172,7 +170,7 @@ class HybridResult(Reportable, HasProvenance):
             return False
         # Rounding errors scale with the values, apart from the problem's constant offset.
         size = max(abs(value - self.problem._constant), abs(goal - self.problem._constant))
-        tolerance = Threshold.near(size).tolerance
+        tolerance = Threshold.at_least(size).tolerance
         return Threshold(goal, self.problem.maximize, tolerance).reached_by(value)
 
     def _answer_rows(self) -> Iterator[Row]:
@@ -188,22 +186,21 @@ class HybridResult(Reportable, HasProvenance):
             if self.optimum is not None:
                 yield Row("Optimum", f"{number(self.optimum)}, by an exact classical solver")
             return
-        standing = "the optimum is past the exact solver's budget"
+        optimality = "the optimum is past the exact solver's budget"
         if self.optimum is not None:
             reached = self._reaches(self.value, self.optimum)
-            standing = (
-                "optimal" if reached else f"not optimal: the optimum is {number(self.optimum)}"
-            )
+            missed = f"not optimal: the optimum is {number(self.optimum)}"
+            optimality = "optimal" if reached else missed
         elif self.best_known is not None:
             relation = "reaches" if self._reaches(self.value, self.best_known) else "falls short of"
-            standing = f"{relation} the given best known value, {number(self.best_known)}"
+            optimality = f"{relation} the given best known value, {number(self.best_known)}"
         yield Row(
             "Solution",
             Verbatim(self.problem.describe(self.solution)),
             solution=self.problem._solution_to_json(self.solution),
         )
         yield Row(
-            "Value", f"{number(self.value)} ({standing}){_describe_first_reached(self.history)}"
+            "Value", f"{number(self.value)} ({optimality}){_describe_first_reached(self.history)}"
         )
 
     def _run_rows(self) -> Iterator[Row]:
@@ -292,6 +289,18 @@ class PieceRunRecord(Record):
     """The best merit after the run, in hexadecimal, against which a replay is checked."""
 
 
+def combined_provenance(records: Sequence[PieceRunRecord]) -> Provenance:
+    """Return the provenance of all the runs together, which is classical if none took shots."""
+    runs = [(record.provenance, record.shots) for record in records if record.provenance]
+    if not runs:
+        return Provenance(backend="classical", noise=None, classical=True)
+    combined, total = runs[0]
+    for provenance, shots in runs[1:]:
+        combined = combined.combined_with(provenance, total, shots)
+        total += shots
+    return combined
+
+
 class Checkpoint:
     """A folder with one file for each finished run, from which a loop's state is replayed."""
 
@@ -312,7 +321,7 @@ class Checkpoint:
     def opened(self, setup: Mapping[str, Any]) -> Iterator[None]:
         """Create the checkpoint's folder or check that it is this solve's, and hold its lock.
 
-        ``setup`` holds the problem's content and the options, by name.
+        ``setup`` holds the numbers that identify the problem, and the options, by name.
         """
         try:
             self.path.mkdir(parents=True, exist_ok=True)
@@ -369,9 +378,9 @@ class Checkpoint:
         if not (self.path / _DEVICE_FILE).exists():
             return device
         with suppress(InputError):
-            begun = resolve_device(self.path / _DEVICE_FILE)
-            candidate = replace(device, noise_model=begun.noise_model)
-            if _digest(candidate) == _digest(begun):
+            saved_device = resolve_device(self.path / _DEVICE_FILE)
+            candidate = replace(device, noise_model=saved_device.noise_model)
+            if _digest(candidate) == _digest(saved_device):
                 return candidate
         return device
 

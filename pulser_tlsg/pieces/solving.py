@@ -13,15 +13,14 @@ from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 from random import Random
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import networkx as nx
 import numpy as np
-from numpy.typing import NDArray
 
 from pulser_tlsg.analysis import check_options, checked_optimum
-from pulser_tlsg.analysis.landscape import terms_of
 from pulser_tlsg.analysis.readout import Rows, greedy_independent_sets, greedy_states
+from pulser_tlsg.analysis.terms import terms_of
 from pulser_tlsg.embedding.compact.backtracking import MAX_ATOMS
 from pulser_tlsg.encoding import encode
 from pulser_tlsg.encoding.machines import tariff_of
@@ -38,16 +37,22 @@ from pulser_tlsg.gadgets import Gadget
 from pulser_tlsg.hardware.clouds import BACKENDS as CLOUD_BACKENDS
 from pulser_tlsg.hardware.fetching import BatchPending, CloudRunner
 from pulser_tlsg.long_work import open_executor, progress
-from pulser_tlsg.pieces import Decomposer, LocalSearch, Move, Piece, SubgraphDecomposer
+from pulser_tlsg.pieces import Decomposer, LocalSearch, Move, SubgraphDecomposer, Subproblem
 from pulser_tlsg.pieces.coupled import CoupledPlanner, check_free_pieces
 from pulser_tlsg.pieces.fixing import VariableDecomposer
-from pulser_tlsg.pieces.register import PieceEmulator, PieceRegister, RegisterPlanner
-from pulser_tlsg.pieces.result import Checkpoint, Control, HybridResult, PieceRunRecord
+from pulser_tlsg.pieces.register import PackedRegister, RegisterPlanner, SubproblemEmulator
+from pulser_tlsg.pieces.result import (
+    Checkpoint,
+    Control,
+    HybridResult,
+    PieceRunRecord,
+    combined_provenance,
+)
 from pulser_tlsg.problems.models import as_problem
 from pulser_tlsg.problems.problem import Assignment, Problem
 from pulser_tlsg.problems.reduction import Number
 from pulser_tlsg.pulses import annealing_sequence
-from pulser_tlsg.shots import Provenance, Shots
+from pulser_tlsg.shots import Shots
 from pulser_tlsg.storage import FilePath
 from pulser_tlsg.workflows.options import DECODE, ENCODE, OPTIONS, PULSE, pick
 from pulser_tlsg.workflows.running import (
@@ -70,7 +75,7 @@ _UNLIMITED_WAIT = 1e9
 # Past this many bits and couplings, no proof of the optimum is attempted.
 _MAX_PROOF_SIZE = 50_000
 
-_NOT_FOR_PIECES = {
+_INAPPLICABLE_OPTIONS = {
     "embedding": "each piece is laid out as it is cut",
     "gadgets": "pieces are laid out with the library's",
     "copies": "the pieces fill the register",
@@ -126,10 +131,10 @@ def solve_in_pieces(
     if executor is not None and (workers is not None or not isinstance(executor, Executor)):
         raise InputError("executor must be a concurrent.futures.Executor, given without workers.")
     folder, backend = None if checkpoint is None else Checkpoint(checkpoint), options["backend"]
-    if not _in_cloud(backend):
+    if not _is_cloud_backend(backend):
         reason = f"is for the cloud, which takes {option('backend', 'qpu')} or a remote emulator"
         refuse_given(reason, max_cloud_shots=max_cloud_shots, wait=wait, connection=connection)
-    if _in_cloud(backend) or is_function(backend):
+    if _is_cloud_backend(backend) or is_function(backend):
         reason = "is for a local emulator, and this backend gets each whole register"
         refuse_given(reason, workers=workers, executor=executor)
     loop = Loop(
@@ -138,17 +143,18 @@ def solve_in_pieces(
         fills_field=bool(folder and folder.fills_field),
     )
     with ExitStack() as stack:
-        if _in_cloud(backend):
+        if _is_cloud_backend(backend):
             runner = _cloud_runner(options, folder, max_cloud_shots, wait, connection)
         else:
             runner = local_runner(backend, options["noise"], options["config"])
         if isinstance(runner, EmulatorRunner):
             if workers is not None:
                 executor = stack.enter_context(open_executor(workers=workers))
-            runner = PieceEmulator(runner, executor)
+            runner = SubproblemEmulator(runner, executor)
         if folder is not None:
             setup = {k: v for k, v in options.items() if k not in ("runs", "best_known")}
-            stack.enter_context(folder.opened({"problem": loop.decomposer.content, **setup}))
+            setup = {"problem": loop.decomposer.identifying_numbers, **setup}
+            stack.enter_context(folder.opened(setup))
         records = _run_all(loop, runner, folder)
     return _hybrid_result(loop, records)
 
@@ -156,12 +162,12 @@ def solve_in_pieces(
 def check_pieces(problem: Problem, given: Mapping[str, Any]) -> dict[str, Any]:
     """Check the options of the loop over subproblems, and return them with their defaults."""
     given = dict(given)
-    own = {name: OPTIONS[name].check(given.pop(name)) for name in ("runs", "piece_atoms")}
-    if own["piece_atoms"] > MAX_ATOMS:
-        raise refusal("piece_atoms", own["piece_atoms"], f"at most {MAX_ATOMS}.")
-    known = [*DEFAULTS, *own, "checkpoint", "max_cloud_shots"]
+    loop_options = {name: OPTIONS[name].check(given.pop(name)) for name in ("runs", "piece_atoms")}
+    if loop_options["piece_atoms"] > MAX_ATOMS:
+        raise refusal("piece_atoms", loop_options["piece_atoms"], f"at most {MAX_ATOMS}.")
+    known = [*DEFAULTS, *loop_options, "checkpoint", "max_cloud_shots"]
     refuse_unknown_keywords("solve_in_pieces", given, known)
-    for name, reason in _NOT_FOR_PIECES.items():
+    for name, reason in _INAPPLICABLE_OPTIONS.items():
         if given.get(name, DEFAULTS[name]) != DEFAULTS[name]:
             raise InputError(f"{option(name)} does not apply: {reason}. Leave it out.", at=name)
     if given.get("repair") == "descent":
@@ -184,10 +190,10 @@ def check_pieces(problem: Problem, given: Mapping[str, Any]) -> dict[str, Any]:
     backend, unchecked = given.get("backend"), {}
     if is_function(backend):
         check_function_options(**{name: given.get(name) for name in ("shots", "noise", "config")})
-    if is_function(backend) or _in_cloud(backend):
+    if is_function(backend) or _is_cloud_backend(backend):
         # `checked_options` knows only the local emulators.
         unchecked = {k: given.pop(k) for k in ("backend", "noise", "config") if k in given}
-    options = checked_options(given) | unchecked | own
+    options = checked_options(given) | unchecked | loop_options
     # Encoding an empty graph checks the options, and takes no time.
     encode(nx.Graph(), **pick(ENCODE, options))
     if options["placement"] == "free":
@@ -195,14 +201,14 @@ def check_pieces(problem: Problem, given: Mapping[str, Any]) -> dict[str, Any]:
     return options | {"seed": OPTIONS["seed"].check(options["seed"])}
 
 
-def _in_cloud(backend: object) -> bool:
+def _is_cloud_backend(backend: object) -> bool:
     """Return whether a backend is the name of a QPU or of a remote emulator."""
     return isinstance(backend, str) and backend in CLOUD_BACKENDS
 
 
 def _cloud_runner(
     options: Mapping[str, Any],
-    folder: Checkpoint | None,
+    checkpoint: Checkpoint | None,
     max_shots: int | None,
     wait: float | None,
     connection: RemoteConnection | None,
@@ -220,7 +226,7 @@ def _cloud_runner(
             f"or give {option('max_cloud_shots', asked)}.",
             at="max_cloud_shots",
         )
-    if folder is None:
+    if checkpoint is None:
         raise InputError(
             f"On the cloud, give a folder as {option('checkpoint')}. It keeps the batches, so "
             "that none is lost or paid for twice.",
@@ -242,8 +248,15 @@ def decomposer_for(problem: Problem) -> Decomposer:
     return SubgraphDecomposer(problem) if terms is None else VariableDecomposer(problem, terms)
 
 
+class _Incumbent(NamedTuple):
+    """A solution in the problem's own terms, and its value, which is None if it is infeasible."""
+
+    solution: Any
+    value: Number | None
+
+
 class Loop:
-    """The state of the loop over pieces, which is advanced one run at a time.
+    """The state of the loop over subproblems, which is advanced one run at a time.
 
     Attributes:
         history: The best value after each run so far, or None while no solution is feasible.
@@ -262,7 +275,8 @@ class Loop:
         self.decomposer = decomposer_for(problem)
         self.options, self.fills_field = options, fills_field
         self.search = LocalSearch(self.decomposer, options["seed"])
-        cloud = CLOUD_BACKENDS[options["backend"]] if _in_cloud(options["backend"]) else None
+        backend = options["backend"]
+        cloud = CLOUD_BACKENDS[backend] if _is_cloud_backend(backend) else None
         max_atoms = cloud.max_atoms if cloud and not fills_field else None
         self.planner: RegisterPlanner
         if options["placement"] == "free":
@@ -270,14 +284,14 @@ class Loop:
         else:
             self.planner = RegisterPlanner(
                 options,
-                self.decomposer.has_equal_weights,
+                equal_weights=self.decomposer.has_equal_weights,
                 max_atoms=max_atoms,
                 shares_layouts=not fills_field,
             )
         self.history: list[Number | None] = []
-        # Track (solution, value) only if the search's integer score (merit) does not give them.
-        self._best = None if self.decomposer.merit_gives_value else self._evaluate_best()
-        self._evaluated_merit = 0
+        # The best solution is tracked only if the search's integer merit does not give its value.
+        self._tracked_best = None if self.decomposer.merit_gives_value else self._evaluate_best()
+        self._last_evaluated_merit = 0
 
     def run_on_atoms(self, runner: Runner, job_file: Path | None = None) -> PieceRunRecord:
         """Cut subproblems, anneal them in one register, and apply the best shot of each.
@@ -290,7 +304,7 @@ class Loop:
         laid_out, visited = self.planner.fill(self.search, rng)
         if (register := self.planner.encode(laid_out)) is None:
             self._end_run()
-            return PieceRunRecord(visited=visited, merit=hex(self.search.merit))
+            return PieceRunRecord(visited=visited, merit=hex(self.search.best_merit))
         sequence = annealing_sequence(register.encoding, **pick(PULSE, self.options))
         task = Task(
             register.encoding,
@@ -298,25 +312,25 @@ class Loop:
             shots=self.options["shots"],
             seed=_seed_of_run(self.options["seed"], run),
             job_file=job_file,
-            piece_of_atom=register.piece_of_atom,
+            piece_of_atom=register.subproblem_of_atom,
         )
         if isinstance(runner, CloudRunner) and job_file and os.path.lexists(job_file):
             register, shots = _collect_sent_batch(runner, job_file, register)
         else:
             shots = runner.run(task)
         readouts = register.read(shots, self.options["repair"])
-        moves = [list(move) for move in self._apply_best(register.pieces, readouts, rng)]
+        moves = self._apply_best_readouts(register.subproblems, readouts, rng)
         self._end_run()
         return PieceRunRecord(
-            # Only each piece's best shot counts, so no figure depends on the accuracy.
+            # Only the best shot counts, so no figure depends on the accuracy.
             provenance=replace(shots.provenance, accuracy={}),
             shots=shots.total() + shots.discarded,
-            pieces=len(register.pieces),
-            atoms=len(register.piece_of_atom),
+            pieces=len(register.subproblems),
+            atoms=len(register.subproblem_of_atom),
             crosstalk=float(f"{register.crosstalk:.3g}"),
             visited=visited,
-            moves=moves,
-            merit=hex(self.search.merit),
+            moves=[list(move) for move in moves],
+            merit=hex(self.search.best_merit),
         )
 
     def run_greedily(self, draws: int) -> int:
@@ -326,15 +340,15 @@ class Loop:
         """
         _, rng = self._begin_run()
         laid_out, _ = self.planner.fill(self.search, rng)
-        pieces = [each.piece for each in laid_out]
+        subproblems = [each.subproblem for each in laid_out]
         generator = np.random.default_rng(rng.getrandbits(64))
-        orders = (generator.random((draws, len(piece.weights))).argsort(axis=1) for piece in pieces)
-        self._apply_best(pieces, map(_greedy_sets, pieces, orders), rng)
+        readouts = (_random_greedy_sets(each, draws, generator) for each in subproblems)
+        self._apply_best_readouts(subproblems, readouts, rng)
         self._end_run()
-        return draws * len(pieces)
+        return draws * len(subproblems)
 
     def replay(self, record: PieceRunRecord) -> bool:
-        """Redo a saved run's moves (bits to flip), and return whether they give its saved score."""
+        """Redo a saved run's moves (bits to flip), and return whether they give its saved merit."""
         self._begin_run()
         bits = [*record.visited, *(bit for move in record.moves for bit in move)]
         if max(bits, default=-1) >= len(self.decomposer.bits):
@@ -346,12 +360,12 @@ class Loop:
                 return False
             self.search.apply(move, gain)
         self._end_run()
-        return hex(self.search.merit) == record.merit
+        return hex(self.search.best_merit) == record.merit
 
     def outcome(self) -> tuple[Any, Number | None, tuple[Number | None, ...]]:
         """Return the best feasible solution or None, its value, and the best value by each run."""
-        # ``_best`` is None unless the best (solution, value) had to be tracked during the runs.
-        solution, value = self._best or self._evaluate_best()
+        # The best is tracked during the runs only where the search's own ranking is not enough.
+        solution, value = self._tracked_best or self._evaluate_best()
         # The problem's own sum of floats may round differently from the exact sum in the history.
         history = tuple(value if each == self.history[-1] else each for each in self.history)
         return None if value is None else solution, value, history
@@ -361,8 +375,8 @@ class Loop:
         self.search.begin_run()
         return len(self.history), Random(f"run {self.options['seed']} {len(self.history)}")
 
-    def _apply_best(
-        self, pieces: Sequence[Piece], readouts: Iterable[Rows], rng: Random
+    def _apply_best_readouts(
+        self, subproblems: Sequence[Subproblem], readouts: Iterable[Rows], rng: Random
     ) -> list[Move]:
         """Apply each subproblem's best readout unless it is a loss, and return the bits flipped.
 
@@ -371,11 +385,11 @@ class Loop:
         Ties are broken at random.
         """
         applied = []
-        for piece, rows in zip(pieces, readouts, strict=True):
+        for subproblem, rows in zip(subproblems, readouts, strict=True):
             distinct = sorted({row.tobytes() for row in rows[rows.any(axis=1)]})
             gains: dict[Move, int] = {}
             for row in distinct:
-                move = self.decomposer.move_to(piece, list(map(bool, row)))
+                move = self.decomposer.move_for_shot(subproblem, list(map(bool, row)))
                 if move and (gain := self.decomposer.gain(move)) is not None and gain >= 0:
                     gains[move] = gain
             if gains:
@@ -388,34 +402,29 @@ class Loop:
     def _end_run(self) -> None:
         """End the run, and add the best value so far to the history.
 
-        The search's integer score gives that value, unless ``_best`` tracks the solution and its
-        value. The solution is then evaluated again whenever the score has risen.
+        The search's integer merit gives that value, unless the best solution is tracked. It is then
+        evaluated again whenever the merit has risen, and kept if it is feasible and better.
         """
         self.search.end_run()
-        if self._best is None:
-            self.history.append(self.decomposer.value(self.search.merit))
+        if self._tracked_best is None:
+            self.history.append(self.decomposer.value(self.search.best_merit))
             return
-        if self.search.merit > self._evaluated_merit:
-            self._evaluated_merit, found = self.search.merit, self._evaluate_best()
-            self._best = max(self._best, found, key=self._rank)
-        _, value = self._best
-        self.history.append(value)
+        if self.search.best_merit > self._last_evaluated_merit:
+            self._last_evaluated_merit, found = self.search.best_merit, self._evaluate_best()
+            sign, old = 1 if self.decomposer.problem.maximize else -1, self._tracked_best.value
+            if found.value is not None and (old is None or sign * found.value > sign * old):
+                self._tracked_best = found
+        self.history.append(self._tracked_best.value)
 
-    def _evaluate_best(self) -> tuple[Any, Number | None]:
+    def _evaluate_best(self) -> _Incumbent:
         """Return the search's best solution in the problem's own terms, and its value."""
         solution = self.decomposer.solution(self.search.best_bits())
-        return solution, self.decomposer.problem.value(solution)
-
-    def _rank(self, found: tuple[Any, Number | None]) -> tuple[bool, Number]:
-        """Return the sort key of a solution and its value: feasible first, then better values."""
-        sign = 1 if self.decomposer.problem.maximize else -1
-        _, value = found
-        return value is not None, sign * (value or 0)
+        return _Incumbent(solution, self.decomposer.problem.value(solution))
 
 
 def _collect_sent_batch(
-    runner: CloudRunner, job_file: Path, register: PieceRegister
-) -> tuple[PieceRegister, Shots]:
+    runner: CloudRunner, job_file: Path, register: PackedRegister
+) -> tuple[PackedRegister, Shots]:
     """Return the register and the shots of a batch that an earlier call sent.
 
     The register takes the encoding that was sent, since another version or machine may place the
@@ -430,15 +439,16 @@ def _collect_sent_batch(
     return replace(register, encoding=sent), shots
 
 
-def _greedy_sets(piece: Piece, orders: NDArray[np.intp]) -> Rows:
-    """Return a greedy solution of a subproblem for each row of ``orders``, an order of vertices.
+def _random_greedy_sets(subproblem: Subproblem, count: int, rng: np.random.Generator) -> Rows:
+    """Return this many greedy solutions of a subproblem, each a row of flags for its vertices.
 
-    Each vertex in turn is chosen if it conflicts with no earlier choice and adds value.
+    In a random order, each vertex is chosen if it conflicts with no earlier choice and adds value.
     """
-    if not piece.couplings:
-        return greedy_independent_sets(piece.edges, orders)
-    target = Target(np.array(piece.weights), couplings=piece.couplings)
-    return greedy_states(target, orders, np.zeros(orders.shape, bool))  # No vertex is forced.
+    orders = rng.random((count, len(subproblem.weights))).argsort(axis=1)
+    if not subproblem.couplings:
+        return greedy_independent_sets(subproblem.edges, orders)
+    target = Target(np.array(subproblem.weights), couplings=subproblem.couplings)
+    return greedy_states(target, orders, kept=np.zeros(orders.shape, bool))
 
 
 def _seed_of_run(seed: int, run: int) -> int:
@@ -448,15 +458,15 @@ def _seed_of_run(seed: int, run: int) -> int:
     return seed + (run << (32 * words))
 
 
-def _run_all(loop: Loop, runner: Runner, folder: Checkpoint | None) -> list[PieceRunRecord]:
+def _run_all(loop: Loop, runner: Runner, checkpoint: Checkpoint | None) -> list[PieceRunRecord]:
     """Do every run, or replay it if the checkpoint has it, and return the runs that took shots."""
     records = []
     with progress("Solving in pieces", loop.options["runs"]) as advance:
         for run in range(loop.options["runs"]):
-            if folder is None:
+            if checkpoint is None:
                 record = loop.run_on_atoms(runner)
             else:
-                record = _run_with_checkpoint(loop, runner, folder, run)
+                record = _run_with_checkpoint(loop, runner, checkpoint, run)
             if record.shots:
                 # Only the costs are kept, so that memory does not grow with the number of runs.
                 records.append(record.model_copy(update={"visited": [], "moves": []}))
@@ -465,23 +475,23 @@ def _run_all(loop: Loop, runner: Runner, folder: Checkpoint | None) -> list[Piec
 
 
 def _run_with_checkpoint(
-    loop: Loop, runner: Runner, folder: Checkpoint, run: int
+    loop: Loop, runner: Runner, checkpoint: Checkpoint, run: int
 ) -> PieceRunRecord:
     """Replay a run from the checkpoint, or else do it and save it there."""
-    if (record := folder.load_run(run)) is not None:
+    if (record := checkpoint.load_run(run)) is not None:
         if not loop.replay(record):
-            raise folder.replay_error(run)
+            raise checkpoint.replay_error(run)
         return record
     try:
-        record = loop.run_on_atoms(runner, folder.job_file(run))
+        record = loop.run_on_atoms(runner, checkpoint.job_file(run))
     except BatchPending as pending:
         if not isinstance(runner, CloudRunner):
             raise
         raise BatchPending(
             f"The batch of run {run + 1} has not ended. It goes on, and repeating this call "
-            f"resumes from there. Its job file is {folder.job_file(run)}."
+            f"resumes from there. Its job file is {checkpoint.job_file(run)}."
         ) from pending
-    folder.save_run(run, record)
+    checkpoint.save_run(run, record)
     return record
 
 
@@ -497,30 +507,26 @@ def _run_controls(loop: Loop, draws: int) -> dict[str, Control]:
             drawn += greedy.run_greedily(draws)
             advance(1)
     _, value, history = greedy.outcome()
-    bits, tried = loop.decomposer.simulated_annealing(loop.options["seed"])
+    annealed = loop.decomposer.simulated_annealing(loop.options["seed"])
+    annealed_value = problem.value(loop.decomposer.solution(annealed.bits))
     return {
-        "random_greedy": Control(value, drawn, "greedy sets of a piece", history),
-        "simulated_annealing": Control(
-            problem.value(loop.decomposer.solution(bits)), tried, "moves tried"
-        ),
+        "random_greedy": Control(value, cost=drawn, unit="greedy sets of a piece", history=history),
+        "simulated_annealing": Control(annealed_value, annealed.moves_tried, unit="moves tried"),
     }
 
 
 def _hybrid_result(loop: Loop, records: Sequence[PieceRunRecord]) -> HybridResult:
-    """Return the result of a finished loop over subproblems, with classical runs to compare.
-
-    Those are its ``controls``. ``records`` are those of the runs that took shots.
-    """
+    """Return a finished loop's result from the runs that took shots, with classical controls."""
     problem, options = loop.decomposer.problem, loop.options
     solution, _, history = loop.outcome()
     shots = sum(record.shots for record in records)
     shots_per_run = shots // len(records) if records else options["shots"]
     best_known = check_options(**pick(DECODE, options))
-    is_provable = loop.decomposer.size <= _MAX_PROOF_SIZE
+    is_provable = loop.decomposer.bit_and_coupling_count <= _MAX_PROOF_SIZE
     tuning_shots = options["schedule"].tuning_shots if options["schedule"] else 0
     # Only subproblems of the problem's weighted graph have passed through its presolve.
     presolve = problem._reduced.presolve if isinstance(loop.decomposer, SubgraphDecomposer) else ""
-    provenance = _combined_provenance(records)
+    provenance = combined_provenance(records)
     return HybridResult(
         problem=problem,
         solution=solution,
@@ -537,15 +543,3 @@ def _hybrid_result(loop: Loop, records: Sequence[PieceRunRecord]) -> HybridResul
         repair=options["repair"],
         provenance=replace(provenance, tuning_shots=tuning_shots, presolve=presolve),
     )
-
-
-def _combined_provenance(records: Sequence[PieceRunRecord]) -> Provenance:
-    """Return the provenance of all the runs together, which is classical if none took shots."""
-    runs = [(record.provenance, record.shots) for record in records if record.provenance]
-    if not runs:
-        return Provenance(backend="classical", noise=None, classical=True)
-    combined, total = runs[0]
-    for provenance, shots in runs[1:]:
-        combined = combined.combined_with(provenance, total, shots)
-        total += shots
-    return combined

@@ -71,5 +71,5 @@ def test_a_baseline_claims_no_more_than_its_draws_show(baseline, text):
 def test_the_bound_under_discarding_is_exact_for_a_single_optimum():
     encoding = laid_out(nx.path_graph(5))
     reader = Reader(encoding.problem, encoding.embedding)
-    share = success.Guesser(reader, None)._blockaded_share_of_one_optimum()
+    share = success.BaselineEstimator(reader, None)._blockaded_share_of_one_optimum()
     assert share == pytest.approx(chance(encoding, "discard").baselines["random_atoms"])

@@ -12,8 +12,8 @@ from scipy.sparse.linalg import eigsh
 from support.cli import tlsg as command
 
 import pulser_tlsg as tlsg
-from pulser_tlsg.analysis.diagnosis import ReadoutProbabilities, find_levels
-from pulser_tlsg.analysis.readout import Reader
+from pulser_tlsg.analysis.diagnosis import find_levels
+from pulser_tlsg.analysis.readout import Reader, ReadoutProbabilities
 from pulser_tlsg.emulation.fast.mps import MatrixProductState
 
 pytestmark = pytest.mark.filterwarnings("ignore:The encoding resolves")
@@ -137,7 +137,7 @@ def test_a_networks_readouts_have_far_less_than_shot_noise():
     state = MatrixProductState([np.array([atom]) for atom in range(10)], tensors)
     observable = ReadoutProbabilities(Reader.of(encoding), np.ones(1), seed=0)
     found = observable.snapshot_of(state, is_final=True)
-    chosen = all_bits(10)[found.codes]
+    chosen = all_bits(10)[found.vertex_masks]
     pins = [chain.copies[0] for chain in encoding.embedding.chains]
     exact = np.where(chosen, excited[pins], 1 - excited[pins]).prod(axis=1)
     np.testing.assert_allclose(found.probabilities[:100], exact[:100], rtol=1e-3)

@@ -10,7 +10,7 @@ from support.readings import all_bitstrings, laid_out, weighted, wire
 
 import pulser_tlsg as tlsg
 from pulser_tlsg import Calibration, InputError, forecast
-from pulser_tlsg.analysis.success import expected_best
+from pulser_tlsg.analysis.forecast import expected_best
 
 CAMERA = pulser.NoiseModel(p_false_pos=0.02, p_false_neg=0.08)
 NO_WORK = {"budget": 0}

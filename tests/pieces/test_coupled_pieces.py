@@ -30,20 +30,22 @@ def test_the_lowest_state_of_each_piece_is_its_best_move(problem, device):
     loop, laid_out = first_run(problem, device=device)
     register = loop.planner.encode(laid_out)
     encoding = register.encoding
-    assert len(register.pieces) == len(laid_out) > 1
-    for number, piece in enumerate(register.pieces):
-        own = register.piece_of_atom == number
+    assert len(register.subproblems) == len(laid_out) > 1
+    for number, piece in enumerate(register.subproblems):
+        own = register.subproblem_of_atom == number
         apart = np.linalg.norm(encoding.positions[own, None] - encoding.positions[own], axis=2)
         pairs = encoding.device.interaction_coeff / (apart + np.diag([np.inf] * own.sum())) ** 6
         states = np.array(list(product((0, 1), repeat=own.sum())))
         energies = ((states @ pairs / 2 - np.array(encoding.atom_detunings)[own]) * states).sum(1)
-        gains = [loop.decomposer.gain(loop.decomposer.move_to(piece, row)) for row in states > 0]
+        gains = [
+            loop.decomposer.gain(loop.decomposer.move_for_shot(piece, row)) for row in states > 0
+        ]
         assert gains[energies.argmin()] == max(gains) > 0
 
 
 def test_a_piece_frees_more_variables_than_on_the_lattice():
     def variables(placement):
-        piece = first_run(MaxCut(GRAPH), placement=placement)[1][0].piece
+        piece = first_run(MaxCut(GRAPH), placement=placement)[1][0].subproblem
         return sum(literal is not None for literal in piece.literals)
 
     assert variables("free") == 8 >= 2 * variables("lattice")

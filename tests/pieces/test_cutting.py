@@ -52,11 +52,11 @@ def test_a_piece_of_a_quadratic_model_has_the_best_flips_as_its_heaviest_sets(se
     subsets = (
         {b for b, on in zip(free, ons, strict=True) if on} for ons in product((0, 1), repeat=4)
     )
-    best, piece, graph = min(map(value_after, subsets)), decomposer.piece(free), nx.Graph()
+    best, piece, graph = min(map(value_after, subsets)), decomposer.subproblem(free), nx.Graph()
     graph.add_nodes_from((v, {"weight": weight}) for v, weight in enumerate(piece.weights))
     graph.add_edges_from(piece.edges)
     for chosen in heaviest_sets(graph):
-        assert value_after(decomposer.move_to(piece, [v in chosen for v in graph])) == best
+        assert value_after(decomposer.move_for_shot(piece, [v in chosen for v in graph])) == best
 
 
 @pytest.mark.parametrize(("hub", "optimum"), [(100, 100), (30, 40)])
@@ -73,7 +73,7 @@ def test_a_vertex_with_more_neighbours_than_a_piece_holds_can_come_and_go(hub, o
 
 def test_flips_that_break_a_constraint_only_all_together_exclude_each_other():
     decomposer = decomposer_for(DominatingSet(nx.complete_graph(4)))
-    piece = decomposer.piece([0, 1, 2, 3])
+    piece = decomposer.subproblem([0, 1, 2, 3])
     assert (len(piece.weights), piece.edges) == (4, ((2, 3),))
 
 

@@ -14,7 +14,7 @@ from support.brute import best_weight, fresnel, weight_of
 from support.problem_cases import CASES, random_case
 
 import pulser_tlsg as tlsg
-from pulser_tlsg.pieces.register import PieceEmulator
+from pulser_tlsg.pieces.register import SubproblemEmulator
 from pulser_tlsg.pieces.solving import Loop, check_pieces
 from pulser_tlsg.problems import (
     QUBO,
@@ -117,10 +117,10 @@ def test_pieces_emulated_apart_agree_with_their_whole_register():
     loop = Loop(problem, options)
     register = loop.planner.encode(loop.planner.fill(loop.search, random.Random(0))[0][:2])
     sequence = tlsg.annealing_sequence(register.encoding, duration=1200)
-    task = Task(register.encoding, sequence, 20_000, 0, piece_of_atom=register.piece_of_atom)
-    apart = PieceEmulator(EmulatorRunner()).run(task)
+    task = Task(register.encoding, sequence, 20_000, 0, piece_of_atom=register.subproblem_of_atom)
+    apart = SubproblemEmulator(EmulatorRunner()).run(task)
     whole = tlsg.sample(sequence, shots=20_000, seed=0)
-    assert len(register.pieces) == 2
+    assert len(register.subproblems) == 2
     assert 0 < register.crosstalk < register.encoding.detuning / 100
     assert (Counter(apart) - Counter(whole)).total() / 20_000 < 0.03
 

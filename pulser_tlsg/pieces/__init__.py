@@ -17,7 +17,11 @@ from random import Random
 from types import MappingProxyType
 from typing import Any, NamedTuple, TypeAlias
 
+import numpy as np
+
 from pulser_tlsg.analysis.landscape import AnnealingResult, anneal_independent_set
+from pulser_tlsg.analysis.readout import Rows, greedy_independent_sets, greedy_states
+from pulser_tlsg.encoding.target import Target
 from pulser_tlsg.exact.mwis import whole_weights
 from pulser_tlsg.problems import Clique, IndependentSet, Problem, VertexCover
 from pulser_tlsg.problems.reduction import Number
@@ -77,6 +81,17 @@ class Subproblem(NamedTuple):
         heaviest = max(weights, default=1)
         rounded = tuple(max(1, round(w / heaviest * _MAX_ROUNDED_WEIGHT)) for w in weights)
         return cls(rounded, tuple(edges), tuple(literals))
+
+    def random_greedy_sets(self, count: int, rng: np.random.Generator) -> Rows:
+        """Return this many greedy solutions, each a row of flags for the vertices.
+
+        In a random order, each vertex is chosen if it adds value and conflicts with no earlier one.
+        """
+        orders = rng.random((count, len(self.weights))).argsort(axis=1)
+        if not self.couplings:
+            return greedy_independent_sets(self.edges, orders)
+        target = Target(np.array(self.weights), couplings=self.couplings)
+        return greedy_states(target, orders, kept=np.zeros(orders.shape, bool))
 
 
 class Decomposer(ABC):

@@ -19,12 +19,11 @@ import networkx as nx
 import numpy as np
 
 from pulser_tlsg.analysis import check_options, checked_optimum
-from pulser_tlsg.analysis.readout import Rows, greedy_independent_sets, greedy_states
+from pulser_tlsg.analysis.readout import Rows
 from pulser_tlsg.analysis.terms import terms_of
 from pulser_tlsg.embedding.compact.backtracking import MAX_ATOMS
 from pulser_tlsg.encoding import encode
 from pulser_tlsg.encoding.machines import tariff_of
-from pulser_tlsg.encoding.target import Target
 from pulser_tlsg.errors import (
     InputError,
     option,
@@ -342,7 +341,7 @@ class Loop:
         laid_out, _ = self.planner.fill(self.search, rng)
         subproblems = [each.subproblem for each in laid_out]
         generator = np.random.default_rng(rng.getrandbits(64))
-        readouts = (_random_greedy_sets(each, draws, generator) for each in subproblems)
+        readouts = (each.random_greedy_sets(draws, generator) for each in subproblems)
         self._apply_best_readouts(subproblems, readouts, rng)
         self._end_run()
         return draws * len(subproblems)
@@ -437,18 +436,6 @@ def _collect_sent_batch(
             "Go on with the version that sent it, or move it away to pay for a new batch."
         )
     return replace(register, encoding=sent), shots
-
-
-def _random_greedy_sets(subproblem: Subproblem, count: int, rng: np.random.Generator) -> Rows:
-    """Return this many greedy solutions of a subproblem, each a row of flags for its vertices.
-
-    In a random order, each vertex is chosen if it conflicts with no earlier choice and adds value.
-    """
-    orders = rng.random((count, len(subproblem.weights))).argsort(axis=1)
-    if not subproblem.couplings:
-        return greedy_independent_sets(subproblem.edges, orders)
-    target = Target(np.array(subproblem.weights), couplings=subproblem.couplings)
-    return greedy_states(target, orders, kept=np.zeros(orders.shape, bool))
 
 
 def _seed_of_run(seed: int, run: int) -> int:

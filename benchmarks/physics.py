@@ -20,7 +20,7 @@ import networkx as nx
 import numpy as np
 
 import pulser_tlsg as tlsg
-from pulser_tlsg.encoding import weighting
+from pulser_tlsg.encoding import compensation
 from pulser_tlsg.encoding.energy import Energy
 from pulser_tlsg.encoding.target import Floats
 from pulser_tlsg.exact.ground_state import ground_state
@@ -46,7 +46,9 @@ class Variant(NamedTuple):
     def patched(self) -> AbstractContextManager[Any]:
         if (trend := self.trend) is None:
             return nullcontext()
-        return patch.object(weighting, "_trend_across_moves", lambda energy, _: trend(energy))
+        return patch.object(
+            compensation, "_crosstalk_fit_over_flips", lambda energy, _: trend(energy)
+        )
 
 
 VARIANTS = {
@@ -56,7 +58,9 @@ VARIANTS = {
     "compensated, crosstalk ignored": Variant(
         {}, lambda energy: np.zeros(len(energy.layout.terms))
     ),
-    "compensated, half of the crosstalk's row sums": Variant({}, weighting._mean_field_trend),
+    "compensated, half of the crosstalk's row sums": Variant(
+        {}, compensation._crosstalk_mean_field
+    ),
     "the defaults": Variant({}),
 }
 
@@ -140,13 +144,13 @@ def anneals() -> None:
 
 
 def explain(encoding: tlsg.Encoding, result: tlsg.Result) -> None:
-    """Which rival wins a poor anneal, and what tuning makes of it."""
+    """Which wrong solution wins a poor anneal, and what tuning makes of it."""
     problem, shares = encoding.problem, result.distribution
-    rival = max((s for s in shares if problem.value(s) != result.optimum), key=shares.get)
+    wrong = max((s for s in shares if problem.value(s) != result.optimum), key=shares.get)
     tuned = anneal(encoding, tlsg.tune_schedule(encoding, backend="fast"), tolerance=1e-2)
     print(
         f"    success {result.success_probability:.2f}: the optimum {result.optimum} of "
-        f"{len(result.solution)} vertices loses to {problem.value(rival)} of {len(rival)}; ground "
+        f"{len(result.solution)} vertices loses to {problem.value(wrong)} of {len(wrong)}; ground "
         f"state right: {tlsg.verify(encoding).real}; tuned {tuned.success_probability:.2f}"
     )
 

@@ -1,11 +1,13 @@
 """From an embedding to traps and detunings on a device.
 
-`encode` checks its options, has `candidates.py` search, and judges what was found.
+`encode` checks its options, has `candidates.py` search, and judges what was found. If the atoms do
+not fit, it advises what else to try.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 from typing import Literal
 
@@ -16,6 +18,7 @@ from pulser_tlsg.embedding import Embedding, EmbedOptions, embed_in_place
 from pulser_tlsg.embedding.own_gadgets import UNWEIGHTED_CROSSING, check_use, gadget_tuple, role_of
 from pulser_tlsg.encoding.candidates import find_encoding, on_calibrated_layout
 from pulser_tlsg.encoding.devices import (
+    NAMED_DEVICES,
     DeviceChoice,
     DoesNotFit,
     Limits,
@@ -26,7 +29,7 @@ from pulser_tlsg.encoding.encoding import WEIGHTINGS, Encoding
 from pulser_tlsg.encoding.placement import Room
 from pulser_tlsg.encoding.resolution import refuse_if_too_coarse, warn_of_limits
 from pulser_tlsg.encoding.scales import Scales
-from pulser_tlsg.encoding.steps import Encoder, remedies
+from pulser_tlsg.encoding.steps import Encoder, estimated_capacity, may_fit_off_lattice
 from pulser_tlsg.encoding.weighting import Weighting
 from pulser_tlsg.errors import (
     InputError,
@@ -42,11 +45,14 @@ from pulser_tlsg.lattice import lattice_named
 from pulser_tlsg.long_work import activity
 from pulser_tlsg.problems.models import as_problem
 from pulser_tlsg.problems.problem import Problem
+from pulser_tlsg.reports import IN_PIECES
 
 __all__ = ["Encoding", "encode"]
 
 PLACEMENTS = ("auto", "lattice", "free")
 WEIGHTING_CHOICES = ("chain", "paper")
+_ADVISED_SHRINK_RATIO = 1.8
+"""A refusal suggests free placement for a layout of up to this many times the atoms that fit."""
 
 
 @checks_keywords
@@ -122,8 +128,7 @@ def encode(
     count = 1 if fill else whole_number("copies", copies, least=1)
     compensate, kernelize = switch("compensate", compensate), switch("kernelize", kernelize)
     uniform = None if uniform is None else switch("uniform", uniform)
-    # The False is `uniform`, which is settled later, with the weighting.
-    search = EmbedOptions(method or "compact", lattice or "triangular", False, effort, seed)
+    options = EmbedOptions(method or "compact", lattice or "triangular", effort=effort, seed=seed)
     resolution = None if resolution is None else positive_or_infinite("resolution", resolution)
     problem, own_gadgets = as_problem(problem), gadget_tuple(gadgets)
     if own_gadgets and placement == "free":
@@ -144,40 +149,38 @@ def encode(
     chosen = _choose_weighting(limits, embedding, weighting, uniform)
     if own_gadgets and embedding is None:
         is_uniform = chosen.name == "uniform" and role_of(own_gadgets[0]) == UNWEIGHTED_CROSSING
-        search = replace(search, uniform=is_uniform, gadgets=own_gadgets)
-    grid = lattice_named(search.lattice) if embedding is None else embedding.lattice
-    scales = Scales(limits, grid, spacing, amplitude, detuning)
+        options = replace(options, uniform=is_uniform, gadgets=own_gadgets)
+    embedding_lattice = lattice_named(options.lattice) if embedding is None else embedding.lattice
+    scales = Scales(limits, embedding_lattice, spacing, amplitude, detuning)
     # Scales that contradict each other are refused before any search.
-    scales.drive(scales.preferred_spacing)
-    room = Room(scales, usable_layout(layout, limits), count)
-    can_move = embedding is None and room.layout is None and not own_gadgets
+    scales.amplitude_and_detuning(scales.preferred_spacing)
+    space = Room(scales, usable_layout(layout, limits), count)
+    can_move = embedding is None and space.layout is None and not own_gadgets
     is_default_weighting = weighting == "chain" and compensate
-    is_on_lattice = search.method != "compact" or lattice is not None
+    is_on_lattice = placement == "lattice" or options.method != "compact" or lattice is not None
     encoder = Encoder(
-        room,
-        search,
+        space,
+        options,
         placement if can_move else "lattice",
-        compensate,
-        uniform,
+        compensate=compensate,
+        asked_uniform=uniform,
         keep_sites=placement == "lattice",
-        fill=fill,
+        fills_device=fill,
         resolution=resolution,
-        may_couple=can_move
-        and placement != "lattice"
-        and is_default_weighting
-        and not is_on_lattice,
+        may_carry_couplings=can_move and is_default_weighting and not is_on_lattice,
     )
     try:
         with activity(f"Encoding for {limits.device.name}"):
             encoding = find_encoding(encoder, problem, chosen, embedding, kernelize=kernelize)
     except DoesNotFit as error:
         is_free = placement == "free" or (error.embedding and error.embedding.positions)
-        may_free = not is_free and error.atoms > 0 and can_move and search.method == "compact"
-        advice = remedies(error, problem.kernelized() if kernelize else problem, room, may_free)
+        may_leave_lattice = can_move and options.method == "compact" and not is_free
+        encoded = problem.kernelized() if kernelize else problem
+        advice = _remedies(error, encoded, space, may_leave_lattice=may_leave_lattice)
         raise InputError(" ".join([error.quoted, *advice])) from None
     check_use(encoding.embedding, own_gadgets)
     encoding = on_calibrated_layout(encoder, encoding)
-    is_searched = embedding is None and search.method == "compact"
+    is_searched = embedding is None and options.method == "compact"
     has_own_scales = any((spacing, amplitude, detuning))
     refuse_if_too_coarse(
         encoding, is_prescribed=has_own_scales or not (is_default_weighting and is_searched)
@@ -283,3 +286,61 @@ def _choose_weighting(
             f"{option('weighting')} out to have anchors carry the weights."
         )
     return WEIGHTINGS["uniform"]
+
+
+def _remedies(
+    error: DoesNotFit, problem: Problem, space: Room, *, may_leave_lattice: bool
+) -> Iterator[str]:
+    """Yield sentences of advice for a problem that does not fit the device or its given traps.
+
+    ``error.atoms`` is the layout's size, or 0 if that is unknown. Shrinking the problem by
+    classical reductions, and splitting it into subproblems, are advised last.
+    """
+    graph, is_single = problem.reduction, space.replica_count == 1
+    if error.embedding is not None:
+        yield from _tested_remedies(error.embedding, space)
+    elif not is_single:
+        yield f"{option('copies', 'max')} places as many as there is room for."
+    may_shrink = may_leave_lattice and error.atoms > 0
+    if may_shrink and may_fit_off_lattice(graph, error.atoms, space, _ADVISED_SHRINK_RATIO):
+        yield f"{option('placement', 'free')} usually takes fewer atoms, but was not tried."
+    # Some problems have no kernel.
+    with suppress(InputError):
+        kernel = problem.kernelized().reduction
+        kept = (len(kernel) + kernel.size()) / (len(graph) + graph.size())
+        if is_single and kept < 1 and kept * error.atoms <= estimated_capacity(space, len(kernel)):
+            yield (
+                f"{option('kernelize', True)} leaves {len(kernel)} of its {len(graph)} vertices. "
+                "Whether they fit was not tried."
+            )
+    if is_single:
+        yield IN_PIECES
+
+
+def _tested_remedies(embedding: Embedding, space: Room) -> Iterator[str]:
+    """Yield advice on each change of options with which an embedding was found to fit after all.
+
+    The changes are fewer repetitions, the default spacing and drive, new traps, and another device.
+    """
+    scales, replicas = space.scales, space.replica_count
+    if replicas > 1:
+        most = space.most_replicas(lambda other: other.place(embedding), len(embedding))
+        if 0 < most < replicas and replace(space, replica_count=most).holds(embedding):
+            yield f"There is room for {option('copies', most)}."
+    default_scales = Scales(scales.limits, scales.lattice)
+    if scales != default_scales and replace(space, scales=default_scales).holds(embedding):
+        given = "spacing" if scales.spacing else "detuning" if scales.detuning else "amplitude"
+        smaller = "a smaller" if given == "spacing" else "a larger"
+        yield f"Try {smaller} {option(given)}, or leave the scales out to have them chosen."
+    if space.layout is not None:
+        if replace(space, layout=None).holds(embedding):
+            yield f"Leave {option('layout')} out to have one made."
+    elif replicas == 1:
+        for name in ("aquila-experimental", "virtual"):
+            limits = Limits.of(NAMED_DEVICES[name])
+            # A machine on Braket is advised only to a user who is on Braket already.
+            is_reachable = scales.limits.on_braket or not limits.on_braket
+            if is_reachable and Room(Scales(limits, embedding.lattice)).holds(embedding):
+                kind = "A larger field" if limits.on_braket else "A model without bounds"
+                yield f"{kind} holds it: {option('device', name)}."
+                break

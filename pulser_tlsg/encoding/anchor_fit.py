@@ -1,11 +1,10 @@
 """The fit of anchors: move them and the atoms by damped least squares until the energy is right.
 
-Each condition concerns one *move* between two states of the atoms, which `move_energies` prices.
-There are three kinds of move:
+Each condition concerns one transition between two states of the atoms. There are three kinds:
 
 - From a legal state to a neighbouring one. It must cost the value that it loses.
 - A break of a chain. It must cost something.
-- The fall of an anchor to its ground state. It must cost something too.
+- The decay of an anchor to its ground state. It must cost something too.
 
 The unit of energy is Δ/0.8, and the unit of length is the distance at which atoms interact with
 that energy. By default these are the blockade V and the longest bond.
@@ -13,184 +12,186 @@ that energy. By default these are the blockade V and the longest bond.
 
 from __future__ import annotations
 
+from contextlib import AbstractContextManager
 from copy import copy
 from dataclasses import dataclass
-from functools import cached_property
-from typing import NamedTuple, Protocol, Self, TypeVar
+from functools import cache, cached_property
+from typing import NamedTuple, Protocol, Self, TypeVar, cast
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg.lapack import dposv
 from scipy.spatial.distance import cdist
+from threadpoolctl import ThreadpoolController
 
 from pulser_tlsg.embedding.field import Geometry, least_distances
-from pulser_tlsg.encoding.bound import Proof
-from pulser_tlsg.encoding.energy import Energy, LogicalLayout, Points, interaction, move_energies
+from pulser_tlsg.encoding.energy import Energy, GroundStateProof, Points, Transitions, interaction
+from pulser_tlsg.encoding.logical_layout import LogicalLayout
 from pulser_tlsg.encoding.target import Floats, Mask, Target
 from pulser_tlsg.exact.mwis import adjacency_matrix
 
-DETUNING = 0.8
+GLOBAL_DETUNING = 0.8
 """The global detuning in the fit's unit of energy."""
-ANCHOR_MARGIN = 0.08
-"""What the fall of an anchor should cost, whatever its neighbours do."""
-_BREAK_MARGIN = 0.02
+LEAST_DECAY_COST = 0.08
+"""What the decay of an anchor should cost, whatever its neighbours do."""
+_LEAST_BREAK_COST = 0.02
 """What a break should cost. Two breaks can lower each other's cost by about this much."""
 
-ANCHOR_DISTANCE = 1.05
+LEAST_ANCHOR_DISTANCE = 1.05
 """The least distance from an anchor to another atom. Any closer, it would blockade."""
-_CLEARANCE = 1.15
+_LEAST_UNBONDED_DISTANCE = 1.15
 """Atoms without a bond come no closer than this, unless they started closer."""
 _OBSTACLE_DISTANCE = 2.0
 _SHORTEST_BOND = 0.7
-SLACK = 0.002
+DISTANCE_MARGIN = 0.002
 """The margin that is kept from the device's limits, because a penalty only nearly enforces them."""
 _LONGEST_STEP, _FIRST_DAMPING = 0.15, 0.3
 
 # The weights of the residuals, relative to an error in the value of one variable. The last two
 # favour anchors that errors of position affect little, and a large energy scale.
-_TIE_WEIGHT, _BREAK_WEIGHT, FALL_WEIGHT = 3.0, 1.0, 0.5
-_SENSITIVITY_WEIGHT, _SCALE_WEIGHT = 0.025, 0.025
+_TIE_WEIGHT, _BREAK_WEIGHT, DECAY_WEIGHT = 3.0, 1.0, 0.5
+_SENSITIVITY_WEIGHT, _SMALL_SCALE_WEIGHT = 0.025, 0.025
 
-_MOVES_PER_VARIABLE, _DRAWS_PER_MOVE = 24, 4
+_FLIPS_PER_VARIABLE, _DRAWS_PER_FLIP = 24, 4
 
 
-class LegalMoves(NamedTuple):
-    """Moves between legal states, one in each row, whose energies must match their values."""
+class LegalTransitions(NamedTuple):
+    """Transitions between legal states, one in each row, whose energies must match their values."""
 
-    change: Floats
-    mean: Floats
-    gain: Floats
-    """The value that each move gains, in units of the target's largest coefficient."""
+    occupation_change: Floats
+    mean_occupation: Floats
+    value_gain: Floats
+    """The value that each one gains, in units of the target's largest coefficient."""
     is_removal: Mask
-    """Whether the move may cost more than its value, as in `Moves`."""
-    importance: Floats
-    """The weight of each move's residual."""
+    """Whether it may cost more than its value, as in `Flips`."""
+    row_weights: Floats
+    """The weight of each one's residual."""
 
     @classmethod
-    def of(cls, target: Target, layout: LogicalLayout) -> LegalMoves:
-        """Return sampled moves between correctly encoded states of the objective ``target``.
+    def of(cls, target: Target, layout: LogicalLayout) -> LegalTransitions:
+        """Return sampled transitions between correctly encoded states of the objective ``target``.
 
-        They are distinct moves from random states, and a cycle through the target's ties: states
-        that must have equal energies, such as a gadget's rows. A move's ``change`` is the atoms'
-        occupations after it less those before, its ``mean`` is their average, and its ``gain`` is
-        the objective's rise. ``is_removal`` marks those that only drop a variable that is always
-        worth choosing.
+        They are distinct flips of a variable in random states, and a cycle through the states that
+        must tie, such as a gadget's rows. ``is_removal`` marks those that only drop a variable that
+        is always worth choosing.
         """
-        most = _MOVES_PER_VARIABLE * len(target)
-        starts, ends, is_removal = target.draw_moves(_DRAWS_PER_MOVE * most, seed=0)
-        # A move and its reverse are one condition.
+        most = _FLIPS_PER_VARIABLE * len(target)
+        starts, ends, is_removal = target.draw_flips(_DRAWS_PER_FLIP * most, seed=0)
+        # A flip and its reverse are one condition.
         keys = np.packbits(np.hstack([starts & ends, starts ^ ends]), axis=1)
         kept = np.sort(np.unique(keys, axis=0, return_index=True)[1])[:most]
         starts, ends, is_removal = starts[kept], ends[kept], is_removal[kept]
-        # Together the drawn moves weigh as much as one condition for each variable.
-        importance = np.full(len(kept), np.sqrt(len(target) / len(kept)))
-        if (ties := target.ties) is not None:
-            starts, ends = np.vstack([starts, ties]), np.vstack([ends, np.roll(ties, 1, axis=0)])
-            is_removal = np.append(is_removal, np.zeros(len(ties), dtype=bool))
-            importance = np.append(importance, np.full(len(ties), _TIE_WEIGHT))
+        # Together the drawn flips weigh as much as one condition for each variable.
+        row_weights = np.full(len(kept), np.sqrt(len(target) / len(kept)))
+        if (tied_states := target.tied_states) is not None:
+            starts = np.vstack([starts, tied_states])
+            ends = np.vstack([ends, np.roll(tied_states, 1, axis=0)])
+            is_removal = np.append(is_removal, np.zeros(len(tied_states), dtype=bool))
+            row_weights = np.append(row_weights, np.full(len(tied_states), _TIE_WEIGHT))
         before, after = layout.occupations(starts), layout.occupations(ends)
         gain = (target.value(ends) - target.value(starts)) / target.largest_coefficient
-        return cls(after - before, (after + before) / 2, gain, is_removal, importance)
+        return cls(*Transitions.between(before, after), gain, is_removal, row_weights)
 
 
-class Conditions:
-    """The moves that a target and a layout require, wherever the atoms stand, as dense arrays.
+class EnergyConditions:
+    """The transitions that a target and a layout require, wherever the atoms stand.
 
     Attributes:
-        legal: The moves between legal states.
+        legal: The transitions between legal states.
         break_changes: The change that each break makes: the layout's, then any that were added.
-        states: Occupations, legal and not, in all of which each anchor must stay excited.
+        tested_occupations: States, legal and not, in all of which each anchor must stay excited.
         bonded: The adjacency matrix of the bonds.
     """
 
     def __init__(self, target: Target, layout: LogicalLayout) -> None:
-        """List the moves between correctly encoded states, and those that break a chain.
+        """List the transitions between correctly encoded states, and those that break a chain.
 
-        A move is held as the ``change`` of the atoms' occupations and the ``mean`` of its two ends.
-        Occupations are a constant plus ``coefficients`` times the terms: variables and products. A
-        break needs the terms in ``terms_on`` to be 1. ``states`` gathers the occupations at both
-        ends of each correct move, and after each break.
+        Occupations are linear in the terms: the variables and their products. The tested
+        occupations are those at both ends of each correct transition, and after each break.
         """
         self.target, self.layout = target, layout
-        self.legal = legal = LegalMoves.of(target, layout)
+        self.legal = legal = LegalTransitions.of(target, layout)
         self._breaks = breaks = layout.breaks.dense()
-        self._coefficients = layout.coefficients.toarray()
+        self._occupation_by_term = layout.occupation_by_term.toarray()
         # Each break's mean without the terms' part, which depends on where the atoms stand.
-        self._halfway = layout.constant + breaks.change / 2
+        self._base_break_means = layout.base_occupations + breaks.occupation_change / 2
         # The means of the breaks that `excluding` adds later start with no rows.
-        self.break_changes, self._added_means = breaks.change, breaks.change[:0]
-        broken = layout.constant + breaks.terms_on @ self._coefficients.T + breaks.change
-        states = np.vstack([legal.mean - legal.change / 2, legal.mean + legal.change / 2, broken])
-        self.states = np.unique(states.clip(0, 1), axis=0)
+        self.break_changes = breaks.occupation_change
+        self._added_break_means = breaks.occupation_change[:0]
+        unbroken = layout.base_occupations + breaks.terms_set_to_one @ self._occupation_by_term.T
+        mean, half_change = legal.mean_occupation, legal.occupation_change / 2
+        states = np.vstack([mean - half_change, mean + half_change, unbroken + self.break_changes])
+        self.tested_occupations = np.unique(states.clip(0, 1), axis=0)
         self.bonded = adjacency_matrix(len(layout), layout.embedding.bonds)
 
-    def excluding(self, broken: Floats, legal: Floats) -> Conditions:
+    def excluding(self, broken: Floats, legal: Floats) -> EnergyConditions:
         """Return the fit's conditions, plus that each ``broken`` state lies above a ``legal`` one.
 
         Both hold a row of occupations for each state: a faulty one, and its correctly encoded
-        partner. Each pair that differs is added as its difference and its mean. The broken states
-        also join ``states``, in which the anchors (auxiliary atoms) must stay excited.
+        partner. The auxiliary atoms (anchors) must also stay excited in the broken states.
         """
         stricter, differs = copy(self), (broken != legal).any(axis=1)
-        stricter.break_changes = np.vstack([self.break_changes, (broken - legal)[differs]])
-        stricter._added_means = np.vstack([self._added_means, (broken + legal)[differs] / 2])
-        stricter.states = np.vstack([self.states, broken])
+        changes, means = Transitions.between(legal, broken).select(differs)
+        stricter.break_changes = np.vstack([self.break_changes, changes])
+        stricter._added_break_means = np.vstack([self._added_break_means, means])
+        stricter.tested_occupations = np.vstack([self.tested_occupations, broken])
         return stricter
 
-    def break_means(self, pairs: Floats) -> Floats:
+    def break_means(self, pair_energies: Floats) -> Floats:
         """Return, for each way to break a chain, the mean of the occupations before and after.
 
-        Occupations are linear in the variables and their products. Those that a break does not fix
-        get the ``worst`` values, at which it costs least under the atoms' interactions ``pairs``.
-        The last rows are breaks that were added as whole states, and so have fixed means.
+        Occupations are linear in the terms: the variables and their products. Those that a break
+        does not fix get the values at which it costs least. The last rows are breaks that were
+        added as whole states, and so have fixed means.
         """
-        worst = self._breaks.worst_terms(pairs, self._coefficients)
-        return np.vstack([self._halfway + worst @ self._coefficients.T, self._added_means])
+        cheapest = self._breaks.cheapest_term_values(pair_energies, self._occupation_by_term)
+        means = self._base_break_means + cheapest @ self._occupation_by_term.T
+        return np.vstack([means, self._added_break_means])
 
 
 @dataclass(frozen=True)
-class Goal:
+class FitGoal:
     """The conditions that a fit is to meet, and the limits on the atoms' positions."""
 
-    conditions: Conditions
-    start: Points
+    conditions: EnergyConditions
+    start_points: Points
     """The initial positions of the embedding's atoms."""
-    obstacles: Points
+    obstacle_points: Points
     """The positions of the atoms that belong to other fits."""
-    bond: float
-    """The longest that a bond may be."""
+    longest_bond: float
     geometry: Geometry
     tolerance: float = 0.1
     """The error that begins to change answers, in units of the target's largest coefficient."""
     compensate: bool = True
     """If False, the embedding's atoms do not move, and their tails are left out of the energies."""
-    penalty_weight: float = 1.0
-    """A factor on the residuals of breaks and of falling anchors."""
+    defect_weight: float = 1.0
+    """A factor on the residuals of breaks and of decaying anchors."""
 
     @cached_property
     def distance_bounds(self) -> tuple[Floats, Floats]:
         """The least and the largest distance allowed for each pair of the embedding's atoms.
 
-        Only bonded atoms, which must blockade each other, have a largest: ``self.bond``. Unless the
-        fit is to ``compensate`` the 1/r⁶ tails, the atoms stay at their starting distances.
+        Only bonded atoms, which must blockade each other, have a largest. Unless the fit is to
+        ``compensate`` the 1/r⁶ tails, the atoms stay at their starting distances.
         """
-        bonded, apart = self.conditions.bonded, _squared_distances(self.start) ** 0.5
+        bonded, apart = self.conditions.bonded, _squared_distances(self.start_points) ** 0.5
         if not self.compensate:
             return apart, apart
-        least = least_distances(apart, bonded, _SHORTEST_BOND, _CLEARANCE)
-        least = np.maximum(least, self.geometry.least_distance + SLACK)
+        least = least_distances(apart, bonded, _SHORTEST_BOND, _LEAST_UNBONDED_DISTANCE)
+        least = np.maximum(least, self.geometry.least_distance + DISTANCE_MARGIN)
         np.fill_diagonal(least, 0)
-        return least, np.where(bonded, np.maximum(least + SLACK, self.bond), np.inf)
+        most_if_bonded = np.maximum(least + DISTANCE_MARGIN, self.longest_bond)
+        return least, np.where(bonded, most_if_bonded, np.inf)
 
     @cached_property
-    def participation(self) -> Floats:
+    def detuning_influence(self) -> Floats:
         """How strongly an error in each atom's detuning enters the residuals of the fit.
 
-        It is the norm of the atom's weighted changes of occupation, over the sampled moves from one
-        correctly encoded state to another.
+        It is the norm of the atom's weighted changes of occupation, over sampled transitions from
+        one correctly encoded state to another.
         """
         legal = self.conditions.legal
-        return np.asarray(np.sqrt(legal.importance**2 @ legal.change**2))
+        return np.asarray(np.sqrt(legal.row_weights**2 @ legal.occupation_change**2))
 
     def boundary_violation(self, points: Points) -> Floats:
         """Return about how far each point is outside the field of view or too near an obstacle.
@@ -200,11 +201,15 @@ class Goal:
         depth = np.zeros(len(points))
         if self.geometry.outline is not None:
             # The reach is 0 at the centre of the field and 1 on its border. The safety margin
-            # `SLACK` applies only near the border, or it would count at the centre too.
+            # applies only near the border, or it would count at the centre too.
             reach = self.geometry.outline.reach(points)
-            depth = np.maximum((reach - 1) * np.hypot(*points.T) + SLACK * (reach > 0.9), 0)
-        if len(self.obstacles):
-            depth += np.maximum(_OBSTACLE_DISTANCE - cdist(points, self.obstacles).min(axis=1), 0)
+            depth = np.maximum(
+                (reach - 1) * np.hypot(*points.T) + DISTANCE_MARGIN * (reach > 0.9), 0
+            )
+        if len(self.obstacle_points):
+            depth += np.maximum(
+                _OBSTACLE_DISTANCE - cdist(points, self.obstacle_points).min(axis=1), 0
+            )
         return depth
 
 
@@ -213,167 +218,160 @@ class _PairResiduals(NamedTuple):
 
     first: NDArray[np.intp]
     second: NDArray[np.intp]
-    residuals: Floats
-    slopes: Floats
+    values: Floats
+    slopes_by_distance: Floats
 
 
-class Arrangement:
+class AnchorFit:
     """Positions of the embedding's atoms and then the anchors, with the residuals of a goal there.
 
-    The arrays of moves have rows for the legal moves, then the breaks, then the anchors' falls.
+    The arrays of transitions have rows for the legal ones, the breaks, and the anchors' decays.
 
     Attributes:
-        scale: The energy of the target's largest coefficient. Errors are measured in this unit,
-            so shrinking it hides none.
-        stiffness: The weight of the residuals for violating a limit on positions.
-        size: The number of the embedding's atoms.
-        anchors: The number of anchors.
-        errors: By how much each move costs more than it should.
+        largest_weight_energy: The energy of the target's largest coefficient. Errors are measured
+            in this unit, so shrinking it hides none.
+        limit_weight: The weight of the residuals for violating a limit on positions.
+        errors: By how much each transition costs more than it should.
         error_caps: Errors count up to this: 0 for an inequality, and infinity for an equation.
-        fall_costs: The least energy that each anchor's fall costs.
-        is_stable: Whether every break and every fall costs energy.
-        violation: The most by which a limit on positions is violated.
+        anchor_decay_costs: The least energy that each anchor's decay costs.
+        position_violation: The most by which a limit on positions is violated.
         cost: The sum of all squared residuals.
     """
 
-    def __init__(self, goal: Goal, points: Points, scale: float, stiffness: float = 2.0) -> None:
-        """Evaluate the fit's residuals and cost for atoms, and then anchors, at these points.
+    def __init__(
+        self, goal: FitGoal, points: Points, largest_weight_energy: float, limit_weight: float = 2.0
+    ) -> None:
+        """Evaluate a least-squares fit for the embedded atoms, then the anchors, at these points.
 
-        The cost adds the squared errors of the energies, of the pairs' distances and of atoms out
-        of bounds, and a penalty on a small ``scale``, the energy of the problem's largest
-        coefficient. Anchors are extra atoms that stay excited, and ``stiffness`` weighs the limits
-        on positions.
+        Anchors are extra atoms that stay excited. The cost adds the squared errors of the energies,
+        of the pairs' distances and of atoms out of bounds, and a penalty on a small energy scale.
         """
-        self.goal, self.points, self.scale, self.stiffness = goal, points, scale, stiffness
-        self.size = size = len(goal.start)
-        self.anchors = len(points) - size
-        self._squares = _squared_distances(points)
-        self.interactions = interaction(self._squares)
+        self.goal, self.points = goal, points
+        self.largest_weight_energy, self.limit_weight = largest_weight_energy, limit_weight
+        self.embedded_count = embedded = len(goal.start_points)
+        self.anchor_count = len(points) - embedded
+        self._squared_distances = _squared_distances(points)
+        self.interactions = interaction(self._squared_distances)
         # Bonded atoms count as perfectly blockaded. The 1/r⁶ tails between the others count only if
         # the goal is to ``compensate`` them.
-        self.interactions[:size, :size] *= ~goal.conditions.bonded & goal.compensate
-        self._evaluate_moves()
+        self.interactions[:embedded, :embedded] *= ~goal.conditions.bonded & goal.compensate
+        self._evaluate_transitions()
         self._evaluate_distances()
         self.cost = float(
             self.residuals @ self.residuals
-            + self._pairs.residuals @ self._pairs.residuals
-            + self._outside @ self._outside
-            + (_SCALE_WEIGHT / scale) ** 2
+            + self._pair_residuals.values @ self._pair_residuals.values
+            + self._boundary_residuals @ self._boundary_residuals
+            + (_SMALL_SCALE_WEIGHT / largest_weight_energy) ** 2
         )
 
-    def with_points(self, points: Points) -> Arrangement:
-        """Return the same fit evaluated at other positions of the atoms.
+    def with_points(self, points: Points) -> AnchorFit:
+        """Return the fit with the same goal and settings, at other positions of the atoms."""
+        return AnchorFit(self.goal, points, self.largest_weight_energy, self.limit_weight)
 
-        Its conditions (``goal``), energy scale and weight on limits (``stiffness``) are kept.
-        """
-        return Arrangement(self.goal, points, self.scale, self.stiffness)
+    def without_anchor(self, anchor: int) -> AnchorFit:
+        """Return the fit less one of its anchors, the excited atoms after the embedded ones."""
+        return self.with_points(np.delete(self.points, self.embedded_count + anchor, axis=0))
 
     @cached_property
-    def proof(self) -> Proof | None:
+    def proof(self) -> GroundStateProof | None:
         """The states that may be the atoms' ground state, or None if they are too many to list.
 
-        They serve to bound by how much the ground state can miss the optimum. The points from
-        ``size`` on are anchors, which stay excited, and all atoms have one detuning.
+        They serve to bound by how much the ground state can miss the optimum.
         """
         conditions = self.goal.conditions
-        energy = Energy(conditions.target, conditions.layout, *np.split(self.points, [self.size]))
-        return Proof.of(energy, np.full(len(self.points), DETUNING))
+        atoms, anchors = np.split(self.points, [self.embedded_count])
+        energy = Energy(conditions.target, conditions.layout, atoms, anchors)
+        return GroundStateProof.of(energy, np.full(len(self.points), GLOBAL_DETUNING))
 
-    def _evaluate_moves(self) -> None:
-        """Set the energy and the residual of every move.
+    def _evaluate_transitions(self) -> None:
+        """Set the energy and the residual of every transition between two states of the atoms.
 
-        A move takes the atoms from one state to another. The rows are the moves between legal
-        (correctly encoded) states, the chain breaks, and the decay (fall) of each anchor, an atom
-        that must stay excited. A legal move should cost the value that it loses. Breaks, falls and
-        removals, which only drop a variable that is always worth choosing, are penalised only for
-        costing too little: their errors are capped at 0.
+        The rows are the transitions between legal (correctly encoded) states, the chain breaks, and
+        the decay of each anchor, an atom that must stay excited. A legal one should cost the value
+        that it loses. Breaks, decays and removals, which only drop a variable that is always worth
+        choosing, are penalised only for costing too little: their errors are capped at 0.
         """
-        conditions, size, scale = self.goal.conditions, self.size, self.scale
-        first_break = len(conditions.legal.gain)
-        first_fall = first_break + len(conditions.break_changes)
-        rows = first_fall + self.anchors
-        legal, breaks = slice(first_break), slice(first_break, first_fall)
-        falls = slice(first_fall, rows)
+        conditions, embedded = self.goal.conditions, self.embedded_count
+        first_break = len(conditions.legal.value_gain)
+        first_decay = first_break + len(conditions.break_changes)
+        rows = first_decay + self.anchor_count
+        legal, breaks = slice(first_break), slice(first_break, first_decay)
+        decays = slice(first_decay, rows)
 
         # Anchors are excited throughout, so their columns have the change 0 and the mean 1.
-        self.change = np.zeros((rows, len(self.points)))
-        self._mean = np.ones_like(self.change)
-        self.change[legal, :size] = conditions.legal.change
-        self._mean[legal, :size] = conditions.legal.mean
-        self.change[breaks, :size] = conditions.break_changes
-        self._mean[breaks, :size] = conditions.break_means(self.interactions[:size, :size])
-        # Each anchor falls from the state in which it feels the strongest interaction.
-        felt = conditions.states @ self.interactions[:size, size:]
-        self.change[falls, size:] = -np.eye(self.anchors)
-        self._mean[falls, :size] = conditions.states[felt.argmax(axis=0)]
+        change, mean = np.zeros((rows, len(self.points))), np.ones((rows, len(self.points)))
+        change[legal, :embedded] = conditions.legal.occupation_change
+        mean[legal, :embedded] = conditions.legal.mean_occupation
+        change[breaks, :embedded] = conditions.break_changes
+        mean[breaks, :embedded] = conditions.break_means(self.interactions[:embedded, :embedded])
+        # Each anchor decays from the state in which it feels the strongest interaction.
+        felt = conditions.tested_occupations @ self.interactions[:embedded, embedded:]
+        change[decays, embedded:] = -np.eye(self.anchor_count)
+        mean[decays, :embedded] = conditions.tested_occupations[felt.argmax(axis=0)]
+        self.occupation_change, self._mean_occupation = change, mean
 
-        energies = move_energies(self.change, self._mean, self.interactions, DETUNING)
-        self.fall_costs = energies[falls].copy()
-        self.is_stable = bool((energies[first_break:] > 0).all())
-        energies[breaks] -= _BREAK_MARGIN
-        energies[falls] -= ANCHOR_MARGIN
-        self.energies = energies / scale
-        self.errors = self.energies.copy()
-        self.errors[legal] += conditions.legal.gain
-        self.importance = np.full(rows, FALL_WEIGHT * self.goal.penalty_weight)
-        self.importance[legal] = conditions.legal.importance
-        self.importance[breaks] = _BREAK_WEIGHT * self.goal.penalty_weight
+        energies = Transitions(change, mean).energies(self.interactions, GLOBAL_DETUNING)
+        self.anchor_decay_costs = energies[decays].copy()
+        self.all_defects_cost_energy = bool((energies[first_break:] > 0).all())
+        energies[breaks] -= _LEAST_BREAK_COST
+        energies[decays] -= LEAST_DECAY_COST
+        self.relative_energies = energies / self.largest_weight_energy
+        self.errors = self.relative_energies.copy()
+        self.errors[legal] += conditions.legal.value_gain
+        self.row_weights = np.full(rows, DECAY_WEIGHT * self.goal.defect_weight)
+        self.row_weights[legal] = conditions.legal.row_weights
+        self.row_weights[breaks] = _BREAK_WEIGHT * self.goal.defect_weight
         self.error_caps = np.zeros(rows)
         self.error_caps[legal][~conditions.legal.is_removal] = np.inf
-        self.residuals = self.importance * np.minimum(self.errors, self.error_caps)
+        self.residuals = self.row_weights * np.minimum(self.errors, self.error_caps)
 
     def _evaluate_distances(self) -> None:
         """Set the residuals for the limits on positions, and for sensitivity to their errors.
 
-        The atoms from ``size`` on are anchors, which stay excited. A pair is *inner* if it has
+        The embedded atoms are followed by anchors, which stay excited. A pair is *inner* if it has
         none. The pair residuals are the sensitivity of each atom to each nearby anchor, and then
         each distance's excess over its allowed range.
         """
-        goal, size = self.goal, self.size
-        # `_squares` has the squared distances, and `goal.bond` is the longest that a bond may be.
+        goal, embedded, weight = self.goal, self.embedded_count, self.limit_weight
         # No limit binds beyond this distance, and no bond stretches so far.
-        first, second = np.nonzero(self._squares < max(2, goal.bond + 1) ** 2)
+        first, second = np.nonzero(self._squared_distances < max(2, goal.longest_bond + 1) ** 2)
         first, second = first[first < second], second[first < second]
-        apart, is_inner = np.sqrt(self._squares[first, second]), second < size
-        allowed = np.maximum(apart, max(ANCHOR_DISTANCE, goal.geometry.least_distance + SLACK))
+        apart, is_inner = np.sqrt(self._squared_distances[first, second]), second < embedded
+        device_limit = goal.geometry.least_distance + DISTANCE_MARGIN
+        allowed = np.maximum(apart, max(LEAST_ANCHOR_DISTANCE, device_limit))
         least, most = (bound[first[is_inner], second[is_inner]] for bound in goal.distance_bounds)
         allowed[is_inner] = np.minimum(np.maximum(apart[is_inner], least), most)
         violated = np.flatnonzero(apart != allowed)
         excess = (apart - allowed)[violated]
-        # An anchor's shift of a nearby atom changes with their distance r as 1/r⁷. It counts by the
-        # atom's `participation`, the weight of its detuning in the fit, and relative to `scale`,
-        # the energy of the problem's largest coefficient.
-        shifts = np.flatnonzero(~is_inner & (first < size) & (apart < 2))
-        atoms, distance, pairs = first[shifts], apart[shifts], np.concatenate([shifts, violated])
-        sensitivity = _SENSITIVITY_WEIGHT * goal.participation[atoms] / (distance**7 * self.scale)
-        self._sensitivity = sensitivity
-        # The last field is each residual's derivative by its pair's distance.
-        self._pairs = _PairResiduals(
+        # An anchor's shift of a nearby atom changes with their distance r as 1/r⁷.
+        near_anchor = np.flatnonzero(~is_inner & (first < embedded) & (apart < 2))
+        influence, distance = goal.detuning_influence[first[near_anchor]], apart[near_anchor]
+        sensitivity = _SENSITIVITY_WEIGHT * influence / (distance**7 * self.largest_weight_energy)
+        self._sensitivity_residuals = sensitivity
+        pairs = np.concatenate([near_anchor, violated])
+        self._pair_residuals = _PairResiduals(
             first[pairs],
             second[pairs],
-            np.concatenate([sensitivity, self.stiffness * excess]),
-            np.concatenate([-7 * sensitivity / distance, np.full(len(excess), self.stiffness)]),
+            values=np.concatenate([sensitivity, weight * excess]),
+            slopes_by_distance=np.append(-7 * sensitivity / distance, np.full(len(excess), weight)),
         )
-        self._outside = self.stiffness * goal.boundary_violation(self.points)
+        self._boundary_residuals = weight * goal.boundary_violation(self.points)
         # Without compensation of the tails only the anchors move, so only they count here.
         if not goal.compensate:
-            self._outside[:size] = 0
-        self.violation = max(
-            float(np.abs(excess).max(initial=0)),
-            float(self._outside.max()) / self.stiffness,
+            self._boundary_residuals[:embedded] = 0
+        self.position_violation = max(
+            float(np.abs(excess).max(initial=0)), float(self._boundary_residuals.max()) / weight
         )
 
-    def position_gradients(self, moves: NDArray[np.intp]) -> Floats:
-        """Return the derivative of each of these moves' energy by each coordinate of each atom.
+    def position_gradients(self, rows: NDArray[np.intp]) -> Floats:
+        """Return the derivatives of some transitions' energies by x and y of each atom in turn.
 
-        A move goes from one state to another. ``moves`` are row numbers of ``change`` and
-        ``_mean``, the difference and the mean of their occupations. The columns are x and y of each
-        atom in turn.
+        Each row of the fit is a transition from one state of the atoms to another.
         """
-        # The move's interaction energy is change·V·mean. With V = 1/r⁶, this is −(dV/dr)/r.
-        strengths = 6 * self.interactions / self._squares
-        change, mean = self.change[moves], self._mean[moves]
-        gradients = np.empty((len(moves), self.points.size))
+        # A transition's interaction energy is change·V·mean. With V = 1/r⁶, this is −(dV/dr)/r.
+        strengths = 6 * self.interactions / self._squared_distances
+        change, mean = self.occupation_change[rows], self._mean_occupation[rows]
+        gradients = np.empty((len(rows), self.points.size))
         for axis, coordinates in enumerate(self.points.T):
             forces = np.subtract.outer(coordinates, coordinates) * strengths
             gradients[:, axis::2] = change * (mean @ forces) + mean * (change @ forces)
@@ -381,20 +379,18 @@ class Arrangement:
 
     @property
     def detuning_gradient(self) -> Floats:
-        """The cost's derivative by each atom's detuning, up to a positive factor.
+        """The least-squares cost's derivative by each atom's detuning, up to a positive factor.
 
-        Each residual is an energy difference of two states times its ``importance``, and ``change``
-        has the difference of their occupations. An anchor, an atom that stays excited, lowers its
-        neighbours' detuning, so it helps most where this is largest.
+        Each residual is a weighted error in the energy of a transition between two states. An extra
+        excited atom lowers its neighbours' detuning, so it helps most where this is largest.
         """
-        return np.asarray(-(self.residuals * self.importance) @ self.change)
+        return np.asarray(-(self.residuals * self.row_weights) @ self.occupation_change)
 
     @cached_property
-    def active_moves(self) -> NDArray[np.intp]:
+    def active_rows(self) -> NDArray[np.intp]:
         """The rows of the fit whose condition is an equation, or an inequality that is violated.
 
-        Each row is a condition on the energy of a move between two states. Its error is capped at
-        infinity for an equation, and at 0 if the energy need only be large enough.
+        An error is capped at infinity for an equation, and at 0 if an energy need only be large.
         """
         return np.flatnonzero(self.errors < self.error_caps)
 
@@ -402,49 +398,43 @@ class Arrangement:
     def linearised(self) -> tuple[Floats, Floats]:
         """The Jacobian and the residuals.
 
-        The rows are the energies of the moves between states (without inequalities that hold), the
-        pairs' distances, the atoms out of bounds, and the energy scale. The columns are x and y of
-        each atom in turn, and last the logarithm of the scale.
+        The rows are the energies of the transitions between states (without inequalities that
+        hold), the pairs' distances, the atoms out of bounds, and the energy scale. The columns are
+        x and y of each atom in turn, and last the logarithm of the scale.
         """
-        # `scale` is the energy of the problem's largest coefficient. `energies` are in units of it,
-        # and `importance` weighs each. `pairs.slopes` are the residuals' derivatives by distance.
-        # `_outside` is each atom's distance out of bounds, times the weight `stiffness`.
-        active, pairs, outside = self.active_moves, self._pairs, np.flatnonzero(self._outside)
-        moves = len(active)
-        jacobian = np.zeros((moves + len(pairs.first) + len(outside) + 1, self.points.size + 1))
-        importance = self.importance[active]
-        jacobian[:moves, :-1] = self.position_gradients(active) * (importance / self.scale)[:, None]
-        jacobian[:moves, -1] = -importance * self.energies[active]
-        rows = moves + np.arange(len(pairs.first))
-        lengths = np.sqrt(self._squares[pairs.first, pairs.second])
+        active, pairs, scale = self.active_rows, self._pair_residuals, self.largest_weight_energy
+        outside, weights = np.flatnonzero(self._boundary_residuals), self.row_weights[active]
+        count = len(active)
+        jacobian = np.zeros((count + len(pairs.first) + len(outside) + 1, self.points.size + 1))
+        jacobian[:count, :-1] = self.position_gradients(active) * (weights / scale)[:, None]
+        jacobian[:count, -1] = -weights * self.relative_energies[active]
+        rows = count + np.arange(len(pairs.first))
+        lengths = np.sqrt(self._squared_distances[pairs.first, pairs.second])
         for axis, offsets in enumerate((self.points[pairs.first] - self.points[pairs.second]).T):
-            slopes = pairs.slopes * offsets / lengths
+            slopes = pairs.slopes_by_distance * offsets / lengths
             jacobian[rows, 2 * pairs.first + axis] = slopes
             jacobian[rows, 2 * pairs.second + axis] = -slopes
         # The first pair rows penalise sensitivity to errors of position, which goes as 1/scale.
-        jacobian[rows[: len(self._sensitivity)], -1] = -self._sensitivity
-        for row, atom in enumerate(outside, moves + len(rows)):
+        jacobian[rows[: len(self._sensitivity_residuals)], -1] = -self._sensitivity_residuals
+        for row, atom in enumerate(outside, count + len(rows)):
             nudged = self.goal.boundary_violation(self.points[atom] + 1e-6 * np.eye(2))
-            difference = self.stiffness * nudged - self._outside[atom]
+            difference = self.limit_weight * nudged - self._boundary_residuals[atom]
             jacobian[row, 2 * atom : 2 * atom + 2] = difference / 1e-6
-        jacobian[-1, -1] = -_SCALE_WEIGHT / self.scale
+        jacobian[-1, -1] = -_SMALL_SCALE_WEIGHT / scale
         if self.goal.geometry.row_gap:
             # Atoms stay in their rows, so the columns of y are cleared.
             jacobian[:, 1:-1:2] = 0
         if not self.goal.compensate:
-            # Only the anchors move: the extra, always excited atoms after the first ``size``.
-            jacobian[:, : 2 * self.size] = 0
-        parts = self.residuals[active], pairs.residuals, self._outside[outside]
-        return jacobian, np.concatenate([*parts, [_SCALE_WEIGHT / self.scale]])
+            # Only the anchors move: the always excited atoms that follow the embedded ones.
+            jacobian[:, : 2 * self.embedded_count] = 0
+        parts = self.residuals[active], pairs.values, self._boundary_residuals[outside]
+        return jacobian, np.concatenate([*parts, [_SMALL_SCALE_WEIGHT / scale]])
 
-    def moved(self, step: Floats) -> Arrangement:
-        """Return the state of the fit after a step in its unknowns.
-
-        They are each atom's x and y, and last the logarithm of ``scale``, the energy that stands
-        for the problem's largest coefficient.
-        """
+    def moved(self, step: Floats) -> AnchorFit:
+        """Return the fit after a step in each atom's x and y, and last in ln(energy scale)."""
         points = self.points + step[:-1].reshape(-1, 2)
-        return Arrangement(self.goal, points, self.scale * np.exp(step[-1]), self.stiffness)
+        scale = self.largest_weight_energy * np.exp(step[-1])
+        return AnchorFit(self.goal, points, scale, self.limit_weight)
 
 
 class LeastSquares(Protocol):
@@ -462,12 +452,12 @@ class LeastSquares(Protocol):
         """Return this state of the fit after a step in the Jacobian's unknowns."""
 
 
-_Point = TypeVar("_Point", bound=LeastSquares)
+_State = TypeVar("_State", bound=LeastSquares)
 
 
 def relax(
-    fit: _Point, rounds: int, least_gain: float = 0.01, damping: float = _FIRST_DAMPING
-) -> _Point:
+    fit: _State, rounds: int, least_gain: float = 0.01, damping: float = _FIRST_DAMPING
+) -> _State:
     """Return the state of a least-squares fit after at most ``rounds`` Levenberg-Marquardt steps.
 
     It stops early when two steps in a row each lower the cost by a share below ``least_gain``.
@@ -507,3 +497,14 @@ def _squared_distances(points: Points) -> Floats:
     squares = cdist(points, points, "sqeuclidean")
     np.fill_diagonal(squares, 1e12)
     return np.asarray(squares)
+
+
+def one_blas_thread() -> AbstractContextManager[object]:
+    """Return a context with one BLAS thread: faster on small matrices, and reproducible."""
+    return cast(AbstractContextManager[object], _thread_pools().limit(limits=1, user_api="blas"))
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    """Return the controller of BLAS's threads, which is slow to create."""
+    return ThreadpoolController()

@@ -8,7 +8,7 @@ needed, and a new alternative is one more ``yield``. No choice depends on an ans
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from itertools import chain
@@ -16,51 +16,52 @@ from itertools import chain
 import networkx as nx
 
 from pulser_tlsg.embedding import Embedding
-from pulser_tlsg.encoding.anchors import sub_embedding, vertices_by_need_of_anchor
-from pulser_tlsg.encoding.couplings import CouplingRoute
-from pulser_tlsg.encoding.devices import DoesNotFit, Limits
+from pulser_tlsg.encoding.anchors import vertices_by_need_of_anchor
+from pulser_tlsg.encoding.compensation import layouts_with_less_crosstalk
+from pulser_tlsg.encoding.couplings import CouplingRoute, has_same_variables
+from pulser_tlsg.encoding.devices import DoesNotFit
 from pulser_tlsg.encoding.encoding import WEIGHTINGS, Encoding, check_suits
-from pulser_tlsg.encoding.position_fit import with_less_crosstalk
-from pulser_tlsg.encoding.resolution import energy_time_limit
+from pulser_tlsg.encoding.logical_layout import sub_embedding
+from pulser_tlsg.encoding.resolution import (
+    first_good_enough,
+    is_far_from_aim,
+    value_error_from_positions,
+)
+from pulser_tlsg.encoding.scales import HIGH_DETUNING_PER_AMPLITUDE
 from pulser_tlsg.encoding.steps import Encoder, embed_to_fit
 from pulser_tlsg.encoding.target import Target, default_aim
 from pulser_tlsg.encoding.weighting import Weighting
 from pulser_tlsg.errors import InputError, option
 from pulser_tlsg.problems.problem import Problem
 
-_UNIFORM, _ANCHORS = WEIGHTINGS["uniform"], WEIGHTINGS["anchors"]
+_ONE_DETUNING, _ANCHORS = WEIGHTINGS["uniform"], WEIGHTINGS["anchors"]
 
-_WORTH_ANCHORS = 0.6
+_WORTHWHILE_ANCHOR_SHARE = 0.6
 """Anchors that are not good enough must shrink a uniform layout's resolution to this share."""
 _SMALL_CROSSING_RATIO = 4.0
 """The largest factor by which the smaller, weighted crossings could shrink a uniform layout."""
 _MAX_GADGET_WEIGHT = 3
 """Anchors carry a gadget badly if its weights span a larger range than this."""
-_LOOSENED_SHARES = (0.15, 0.35, 0.6, 1.0)
-"""The shares of the vertices that get room for an anchor, in turn."""
-_LOOSENING_EFFORT = 0.3
-_ATOMS_PER_LOOSENED_VERTEX = 3
+_SHARES_WITH_ANCHOR_SPACE = (0.15, 0.35, 0.6, 1.0)
+"""The shares of the vertices that get space for an anchor, in turn."""
+_REPEAT_EFFORT = 0.3
+_ATOMS_PER_ANCHOR_SPACE = 3
 _TAIL_PENALTIES = (3.0, 10.0, 30.0)
 """The factors on the embedder's cost of tails that give ever looser layouts."""
 _COARSE_SHARE = 0.2
 """A layout is coarse if it resolves no finer than this share of the largest weight."""
-_REFITTED_SHARE, _KEPT_SCALE = 0.25, 2 / 3
+_AIMED_RESOLUTION_SHARE, _KEPT_SCALE_SHARE = 0.25, 2 / 3
 """The shares of its resolution that moving its atoms aims for, and of its scale that must stay."""
 
 _MAX_COUPLED_VARIABLES = 100
 _ATOMS_PER_CROSSING = 8
 """With its vertices and half its edges, this gives a low estimate of a reduction's atoms."""
-_UNIFORM_GROWTH, _MAX_ATOMS_FOR_UNIFORM = 1.25, 16
+_ONE_DETUNING_ATOM_RATIO, _MAX_ATOMS_FOR_UNIFORM = 1.25, 16
 """One detuning is worth this factor in atoms, and is tried for a layout of at most this many."""
 
-_LARGE_GRAPH = 80
+_LARGE_GRAPH_SIZE = 80
 """A graph with more vertices and edges than this may fill the device's field of view."""
-_POSITION_SIGMA = 0.1
-"""A machine's error in each coordinate of an atom, in µm."""
-_SWAMPED, _STEADIER = 4.0, 0.75
-"""Above this multiple of the aim, a layout is worth trying for this share of the position error."""
-_EQUALLY_FINE, _FAR_OFF = 1.1, 30.0
-_SPACING_TOLERANCE, _REPLICA_GAP = 0.06, 3.0
+_SPACING_TOLERANCE, _CALIBRATED_REPLICA_GAP = 0.06, 3.0
 """A calibrated layout may change the spacing by this share, and put replicas this many apart."""
 
 
@@ -77,11 +78,11 @@ def find_encoding(
     A weighting is a way to turn weights into atoms' energies. Distances may carry a quadratic
     model's couplings; otherwise the problem is reduced to an independent set problem.
     """
-    problem, uniform = problem._posed_as(None), weighting is _UNIFORM
+    problem, uniform = problem._posed_as(None), weighting is _ONE_DETUNING
     if embedding is not None and embedding.has_couplings:
-        return _refitted(encoder, problem, embedding, uniform=uniform)
-    may_couple = encoder.may_couple and embedding is None and not kernelize
-    coupled = problem._with_couplings() if may_couple and len(problem.reduction) else None
+        return _refitted_to_couplings(encoder, problem, embedding, uniform=uniform)
+    may_carry_couplings = encoder.may_carry_couplings and embedding is None and not kernelize
+    coupled = problem._with_couplings() if may_carry_couplings and len(problem.reduction) else None
     if coupled is None:
         return _through_reduction(encoder, problem, weighting, embedding, kernelize=kernelize)
     return _with_or_without_couplings(encoder, coupled, weighting)
@@ -95,8 +96,8 @@ def _with_or_without_couplings(
     The reduction to an independent set problem does better if it reaches the wanted resolution (the
     aim) on fewer atoms, or has the finer one where the encoding with couplings misses the aim.
     """
-    problem, uniform = coupled._posed_as(None), weighting is _UNIFORM
-    candidates = _coupled_candidates(encoder, coupled, None, uniform=uniform)
+    problem, uniform = coupled._posed_as(None), weighting is _ONE_DETUNING
+    candidates = _coupled_candidates(encoder, coupled, given=None, uniform=uniform)
     first = next(candidates, None)
     found = first and first_good_enough(chain([first], candidates))
     if found and found.meets_aim:
@@ -106,7 +107,7 @@ def _with_or_without_couplings(
         if atoms <= least + _ATOMS_PER_CROSSING * len(found.embedding.gadgets):
             return _with_one_detuning_if_better(encoder, found)
     try:
-        other = _through_reduction(encoder, problem, weighting, None)
+        other = _through_reduction(encoder, problem, weighting, embedding=None)
     except InputError:
         if found is None:
             raise
@@ -119,16 +120,17 @@ def _with_or_without_couplings(
 def _with_one_detuning_if_better(encoder: Encoder, local: Encoding) -> Encoding:
     """Return an encoding of the couplings with one detuning for all atoms, or else ``local``.
 
-    It is preferred if local detuning is imprecise (rough), the user left the choice open, and it
-    gives the wanted resolution on few more atoms, or on no more if each variable has one atom (no
-    ``links``). Crossings need local detuning.
+    It is preferred if local detuning is imprecise, the user left the choice open, and it gives the
+    wanted resolution on few more atoms, or on no more if each variable has one atom (no ``links``).
+    Crossings need local detuning.
     """
-    embedding, is_rough = local.embedding, encoder.room.scales.limits.has_rough_local_detuning
-    may_change = encoder.uniform is None and not embedding.gadgets
-    if not (is_rough and may_change and len(embedding) <= _MAX_ATOMS_FOR_UNIFORM):
+    embedding = local.embedding
+    is_imprecise = encoder.space.scales.limits.has_imprecise_local_detuning
+    may_change = encoder.asked_uniform is None and not embedding.gadgets
+    if not (is_imprecise and may_change and len(embedding) <= _MAX_ATOMS_FOR_UNIFORM):
         return local
-    most = len(embedding) * (_UNIFORM_GROWTH if embedding.links else 1)
-    for found in _coupled_candidates(encoder, local.problem, None, uniform=True):
+    most = len(embedding) * (_ONE_DETUNING_ATOM_RATIO if embedding.links else 1)
+    for found in _coupled_candidates(encoder, local.problem, given=None, uniform=True):
         if len(found.trap_ids) // found.copies > most:
             break
         if found.meets_aim:
@@ -136,12 +138,12 @@ def _with_one_detuning_if_better(encoder: Encoder, local: Encoding) -> Encoding:
     return local
 
 
-def _refitted(
+def _refitted_to_couplings(
     encoder: Encoder, problem: Problem, embedding: Embedding, *, uniform: bool
 ) -> Encoding:
     """Return the best encoding that moves a given layout's atoms to carry new couplings."""
     coupled = problem._with_couplings()
-    if coupled is None or not _has_same_variables(embedding, coupled):
+    if coupled is None or not has_same_variables(embedding, coupled):
         raise InputError(
             "The embedding carries the couplings of a model with other variables. Leave it out."
         )
@@ -150,22 +152,9 @@ def _refitted(
     if (first := next(candidates, None)) is None:
         raise InputError(
             f"The embedding cannot be fitted to these coefficients on "
-            f"{encoder.room.scales.limits.device.name}. Leave it out."
+            f"{encoder.space.scales.limits.device.name}. Leave it out."
         )
     return first_good_enough(chain([first], candidates))
-
-
-def _has_same_variables(embedding: Embedding, coupled: Problem) -> bool:
-    """Return whether a layout with couplings has a model's variables, but for fixed spins.
-
-    In each component without fields, one spin is fixed and has no atoms. So the layout may lack one
-    variable of each component, and may hold as many more as the model has fixed.
-    """
-    posed, laid_out = coupled._posed, set(embedding.vertices)
-    graph = nx.Graph((u, v) for u, v, _ in posed.couplings)
-    fixed = max(coupled._bit_count - len(posed.graph), 0)
-    missing, extra = set(posed.graph) - laid_out, laid_out - set(posed.graph)
-    return len(missing) <= nx.number_connected_components(graph) and len(extra) <= fixed
 
 
 def _coupled_candidates(
@@ -178,10 +167,12 @@ def _coupled_candidates(
     ``uniform`` asks for one detuning on all atoms.
     """
     target, labels = Target.of(problem), tuple(problem._posed.graph)
-    if len(target) > min(encoder.room.atoms, _MAX_COUPLED_VARIABLES):
+    if len(target) > min(encoder.space.atoms, _MAX_COUPLED_VARIABLES):
         return
     tolerance = (encoder.resolution or default_aim(problem)) * target.weight_per_value
-    route = CouplingRoute(target, labels, encoder.room.scales, encoder.search, tolerance, uniform)
+    route = CouplingRoute(
+        target, labels, encoder.space.scales, encoder.embed_options, tolerance, uniform
+    )
     for layouts in route.stages(given):
         for embedding, weighting in layouts:
             try:
@@ -207,10 +198,13 @@ def _through_reduction(
     The uniform weighting gives all atoms one detuning, so it prefers a form with equal weights.
     """
     weighted = problem.kernelized() if kernelize else problem
-    if weighting is not _UNIFORM:
-        if len(weighted.reduction) + weighted.reduction.size() > _LARGE_GRAPH:
-            scales = replace(encoder.room.scales, is_for_large_graph=True)
-            encoder = replace(encoder, room=replace(encoder.room, scales=scales))
+    if weighting is not _ONE_DETUNING:
+        if len(weighted.reduction) + weighted.reduction.size() > _LARGE_GRAPH_SIZE:
+            # The graph may fill the field of view, and a larger Δ/Ω shortens the spacing.
+            scales = replace(
+                encoder.space.scales, off_lattice_detuning_per_amplitude=HIGH_DETUNING_PER_AMPLITUDE
+            )
+            encoder = replace(encoder, space=replace(encoder.space, scales=scales))
         if embedding is not None:
             return encoder.attempt(weighted, weighting, embedding)
         return first_good_enough(_local_detuning_candidates(encoder, weighted, weighting))
@@ -226,74 +220,27 @@ def on_calibrated_layout(encoder: Encoder, encoding: Encoding) -> Encoding:
     A layout of traps serves if it holds every repetition of the atoms, resolves values as well, and
     nearly keeps the spacing. A spacing that the user has set must stay exactly.
     """
-    room, embedding = encoder.room, encoding.embedding
+    space, embedding = encoder.space, encoding.embedding
     is_on_sites = embedding.positions is None and encoding.weighting != "anchors"
-    if room.layout is not None or not (is_on_sites and encoding.trap_ids):
+    if space.layout is not None or not (is_on_sites and encoding.trap_ids):
         return encoding
-    tolerance = 0.0 if room.scales.spacing else _SPACING_TOLERANCE
-    for layout in room.scales.limits.calibrated_layouts:
-        traps = replace(room, layout=layout, copies=encoding.copies, least_gap=_REPLICA_GAP)
+    tolerance = 0.0 if space.scales.spacing else _SPACING_TOLERANCE
+    for layout in space.scales.limits.calibrated_layouts:
+        on_traps = replace(
+            space,
+            layout=layout,
+            replica_count=encoding.copies,
+            least_replica_gap=_CALIBRATED_REPLICA_GAP,
+        )
         with suppress(InputError):
-            if abs(traps.place(embedding).spacing / encoding.spacing - 1) > tolerance:
+            if abs(on_traps.place(embedding).spacing / encoding.spacing - 1) > tolerance:
                 continue
-            found = replace(encoder, room=traps, fill=False).attempt(
+            found = replace(encoder, space=on_traps, fills_device=False).attempt(
                 encoding.problem, WEIGHTINGS[encoding.weighting], embedding
             )
             if found.meets_aim or found.resolution <= encoding.resolution:
                 return found
     return encoding
-
-
-def first_good_enough(candidates: Iterable[Encoding]) -> Encoding:
-    """Return the first candidate whose resolution meets its aim, or else the finest.
-
-    The resolution is the least difference in value that the atoms tell apart, and the aim the one
-    wanted. If the first to meet it is very sensitive to errors of position, the next replaces it,
-    provided that it meets the aim too and is much less sensitive. That sensitivity also decides
-    among near ties that miss the aim. The search ends early where the aim is out of reach.
-    """
-    tried: list[Encoding] = []
-    remaining = iter(candidates)
-    for candidate in remaining:
-        if candidate.meets_aim:
-            if _position_error(candidate) > _SWAMPED * candidate.aim:
-                other = next(remaining, candidate)
-                is_steadier = _position_error(other) < _STEADIER * _position_error(candidate)
-                return other if other.meets_aim and is_steadier else candidate
-            return candidate
-        tried.append(candidate)
-        if _is_limited_by_device(candidate) or (len(tried) > 1 and all(map(_is_far_off, tried))):
-            break
-    finest = min(candidate.resolution for candidate in tried)
-    return min(
-        (candidate for candidate in tried if candidate.resolution <= _EQUALLY_FINE * finest),
-        key=lambda candidate: candidate.resolution + _position_error(candidate),
-    )
-
-
-def _position_error(encoding: Encoding) -> float:
-    """Return the standard deviation that errors of position add to a solution's value."""
-    # The sensitivity is per µm of error, and None unless distances carry weights or couplings.
-    return _POSITION_SIGMA * (encoding.sensitivity or 0.0)
-
-
-def _is_far_off(encoding: Encoding) -> bool:
-    """Return whether the resolution is too far above the one wanted for a new layout to mend."""
-    return encoding.resolution > _FAR_OFF * encoding.aim
-
-
-def _is_limited_by_device(encoding: Encoding) -> bool:
-    """Return whether the longest sequence's duration T, not the layout, limits the resolution.
-
-    The resolution is the least difference in the problem's value that the atoms tell apart. T
-    limits it if it is within twice ħ/T, and ħ/T exceeds twice the resolution wanted, the aim.
-    """
-    if encoding.weighting == "chain" and encoding.embedding.positions is not None:
-        # Off the lattice, with local detunings, another layout may have a larger energy scale.
-        return False
-    limit = energy_time_limit(Limits.of(encoding.device)) / encoding.scale
-    limit /= encoding._target.weight_per_value
-    return encoding.resolution < 2 * limit and limit > 2 * encoding.aim
 
 
 def _local_detuning_candidates(
@@ -313,9 +260,9 @@ def _local_detuning_candidates(
     ever_looser = chain([first], _with_weaker_tails(encoder, first))
     yield first_good_enough(_with_fitted_positions(encoder, each) for each in ever_looser)
     if encoder.placement == "free":
-        search = replace(encoder.search, effort=_LOOSENING_EFFORT * encoder.search.effort)
+        on_lattice = replace(encoder.with_effort_times(_REPEAT_EFFORT), placement="lattice")
         with suppress(InputError):
-            yield replace(encoder, search=search, placement="lattice").attempt(problem, weighting)
+            yield on_lattice.attempt(problem, weighting)
 
 
 def _with_fitted_positions(encoder: Encoder, first: Encoding) -> Encoding:
@@ -327,17 +274,20 @@ def _with_fitted_positions(encoder: Encoder, first: Encoding) -> Encoding:
     """
     if first.embedding.positions is None:
         return first
-    is_coarse = first.resolution > _COARSE_SHARE * first._target.largest_term
-    # With `fill`, the device is to hold as many replicas as possible, so the layout is kept.
-    if first.meets_aim and (encoder.fill or not is_coarse):
+    is_coarse = first.resolution > _COARSE_SHARE * first._target.largest_objective_coefficient
+    # If the device is to hold as many repetitions as possible, the layout is kept.
+    if first.meets_aim and (encoder.fills_device or not is_coarse):
         return first
     found = [first]
     # This aim makes each attempt refit its detunings, whose usual fit suits only weak tails.
-    strict = replace(encoder, resolution=min(first.aim, _REFITTED_SHARE * first.resolution))
-    for moved in with_less_crosstalk(first._replica().energy, encoder.room.scales.geometry):
+    finer_encoder = replace(
+        encoder, resolution=min(first.aim, _AIMED_RESOLUTION_SHARE * first.resolution)
+    )
+    energy, geometry = first._replica().energy, encoder.space.scales.geometry
+    for moved in layouts_with_less_crosstalk(energy, geometry):
         with suppress(InputError):
-            found.append(strict.attempt(first.problem, WEIGHTINGS[first.weighting], moved))
-    least_scale = _KEPT_SCALE * first.scale if first.meets_aim else 0.0
+            found.append(finer_encoder.attempt(first.problem, WEIGHTINGS[first.weighting], moved))
+    least_scale = _KEPT_SCALE_SHARE * first.scale if first.meets_aim else 0.0
     best = min((e for e in found if e.scale >= least_scale), key=lambda e: e.resolution)
     return replace(
         best, asked_resolution=first.asked_resolution, placement_reason=first.placement_reason
@@ -346,12 +296,12 @@ def _with_fitted_positions(encoder: Encoder, first: Encoding) -> Encoding:
 
 def _with_weaker_tails(encoder: Encoder, first: Encoding) -> Iterator[Encoding]:
     """Yield encodings like ``first``, from "compact" searches that penalise 1/r⁶ tails more."""
-    if encoder.search.method != "compact":
+    if encoder.embed_options.method != "compact":
         return
-    for number, tail_penalty in enumerate(_TAIL_PENALTIES, 1):
-        effort, seed = _LOOSENING_EFFORT * encoder.search.effort, encoder.search.seed + number
-        search = replace(encoder.search, tail_penalty=tail_penalty, effort=effort, seed=seed)
-        looser = replace(encoder, search=search, placement=first.embedding.placement)
+    quick = encoder.with_effort_times(_REPEAT_EFFORT).embed_options
+    for seed, tail_penalty in enumerate(_TAIL_PENALTIES, start=quick.seed + 1):
+        options = replace(quick, tail_penalty=tail_penalty, seed=seed)
+        looser = replace(encoder, embed_options=options, placement=first.embedding.placement)
         try:
             found = looser.attempt(first.problem, WEIGHTINGS[first.weighting])
         except InputError:
@@ -368,28 +318,30 @@ def _one_detuning_candidates(
     weights by their distances. ``unweighted`` is the problem with equal weights, if it has that
     form.
     """
-    if encoder.search.gadgets and not encoder.search.uniform:
+    if encoder.embed_options.gadgets and not encoder.embed_options.uniform:
         # The user's gadgets have weights, which only anchors can carry here.
-        yield _anchored(encoder, problem, None)
+        yield _best_with_anchors(encoder, problem, embedding=None)
         return
-    if unweighted is None or (embedding is not None and not _suits(embedding, unweighted)):
-        yield _anchored(encoder, problem, embedding)
+    if unweighted is None or (
+        embedding is not None and not _embeds_reduction(embedding, unweighted)
+    ):
+        yield _best_with_anchors(encoder, problem, embedding)
         return
     if embedding is not None and embedding.gadgets and not embedding.uniform:
-        yield _anchored(encoder, unweighted, embedding)
+        yield _best_with_anchors(encoder, unweighted, embedding)
         return
 
-    may_anchor = encoder.compensate and encoder.room.layout is None and not encoder.keep_sites
+    may_anchor = encoder.compensate and encoder.space.layout is None and not encoder.keep_sites
     has_weighted_form = not nx.utils.graphs_equal(problem.reduction, unweighted.reduction)
     try:
-        plain = encoder.with_uniform_layout().attempt(unweighted, _UNIFORM, embedding)
+        plain = encoder.with_uniform_layout().attempt(unweighted, _ONE_DETUNING, embedding)
     except DoesNotFit as error:
         # Anchors allow weights, which give a smaller reduction or smaller crossings.
-        is_near = error.atoms < _SMALL_CROSSING_RATIO * encoder.room.atoms
+        is_near = error.atoms < _SMALL_CROSSING_RATIO * encoder.space.atoms
         may_shrink = has_weighted_form or (is_near and not nx.is_planar(unweighted.reduction))
         if may_anchor and embedding is None and may_shrink:
             with suppress(DoesNotFit):
-                yield _anchored(encoder, problem, None)
+                yield _best_with_anchors(encoder, problem, embedding=None)
                 return
         raise
     yield plain
@@ -403,12 +355,12 @@ def _one_detuning_candidates(
     alternatives.append((unweighted, plain.embedding))
     for form, layout in alternatives:
         with suppress(DoesNotFit):
-            found = _anchored(encoder, form, layout)
-            if found.meets_aim or found.resolution < _WORTH_ANCHORS * plain.resolution:
+            found = _best_with_anchors(encoder, form, layout)
+            if found.meets_aim or found.resolution < _WORTHWHILE_ANCHOR_SHARE * plain.resolution:
                 yield found
 
 
-def _anchored(encoder: Encoder, problem: Problem, embedding: Embedding | None) -> Encoding:
+def _best_with_anchors(encoder: Encoder, problem: Problem, embedding: Embedding | None) -> Encoding:
     """Return the best encoding whose weights are carried by anchors: extra excited atoms.
 
     It uses the given embedding, or else tries new ones: just one if tails are not to be cancelled.
@@ -418,15 +370,15 @@ def _anchored(encoder: Encoder, problem: Problem, embedding: Embedding | None) -
         _refuse_fixed_traps(encoder, why)
     if not encoder.compensate:
         return encoder.attempt(problem, _ANCHORS, embedding)
-    return first_good_enough(_placement_candidates(encoder, problem, embedding))
+    return first_good_enough(_anchor_candidates(encoder, problem, embedding))
 
 
-def _placement_candidates(
+def _anchor_candidates(
     encoder: Encoder, problem: Problem, embedding: Embedding | None
 ) -> Iterator[Encoding]:
     """Yield encodings in which extra excited atoms (anchors) carry the weights.
 
-    The first is on the given or a compact layout, and the next on layouts with more room for
+    The first is on the given or a compact layout, and the next on layouts with more space for
     anchors. The last are off the lattice if atoms are short, or else have weaker tails.
     """
     if embedding is None:
@@ -435,14 +387,14 @@ def _placement_candidates(
         first = encoder.attempt(problem, _ANCHORS, embedding)
     yield first
     if embedding is None:
-        yield from _with_room_for_anchors(encoder, first)
-    may_be_free = encoder.placement == "auto" and encoder.search.method == "compact"
+        yield from _with_space_for_anchors(encoder, first)
+    may_be_free = encoder.placement == "auto" and encoder.embed_options.method == "compact"
     if may_be_free and first.embedding.positions is None and _is_short_of_atoms(encoder, first):
         reason = "the lattice's layout leaves too few atoms for anchors."
-        effort = encoder.search.effort * (_LOOSENING_EFFORT if _is_far_off(first) else 1)
-        free = replace(encoder, placement="free", search=replace(encoder.search, effort=effort))
+        effort_factor = _REPEAT_EFFORT if is_far_from_aim(first) else 1
+        free = replace(encoder.with_effort_times(effort_factor), placement="free")
         with suppress(DoesNotFit):
-            for found in _placement_candidates(free, problem, None):
+            for found in _anchor_candidates(free, problem, embedding=None):
                 yield replace(found, placement_reason=reason)
     elif embedding is None:
         yield from _with_weaker_tails(encoder.with_uniform_layout(first.embedding.uniform), first)
@@ -450,34 +402,34 @@ def _placement_candidates(
 
 def _is_short_of_atoms(encoder: Encoder, encoding: Encoding) -> bool:
     """Return whether the device lacks the atoms for an extra excited one (anchor) per vertex."""
-    # Making room for an anchor beside a vertex takes a few atoms.
-    more = _ATOMS_PER_LOOSENED_VERTEX * len(encoding.problem.reduction)
-    return len(encoding.embedding) + more > encoder.room.atoms
+    # Making space for an anchor beside a vertex takes a few atoms.
+    more = _ATOMS_PER_ANCHOR_SPACE * len(encoding.problem.reduction)
+    return len(encoding.embedding) + more > encoder.space.atoms
 
 
-def _with_room_for_anchors(encoder: Encoder, first: Encoding) -> Iterator[Encoding]:
-    """Yield encodings like ``first`` on new layouts with room for ever more anchors.
+def _with_space_for_anchors(encoder: Encoder, first: Encoding) -> Iterator[Encoding]:
+    """Yield encodings like ``first`` on new layouts with space for ever more anchors.
 
     An anchor is an extra excited atom that shifts its neighbours' energies. Each round embeds the
     graph again by the "compact" search, with empty space beside more of the vertices that most need
     one. It ends when the device has too few atoms.
     """
     problem, last = first.problem, first
-    if encoder.search.method != "compact":
+    if encoder.embed_options.method != "compact":
         return
     encoder = encoder.with_uniform_layout(first.embedding.uniform)
-    loosened: list[int] = []
-    for share in _LOOSENED_SHARES:
+    spaced_vertices: list[int] = []
+    for share in _SHARES_WITH_ANCHOR_SPACE:
         wanted = math.ceil(share * len(problem.reduction))
-        if len(first.embedding) + _ATOMS_PER_LOOSENED_VERTEX * wanted > encoder.room.atoms:
+        if len(first.embedding) + _ATOMS_PER_ANCHOR_SPACE * wanted > encoder.space.atoms:
             return
-        if wanted == len(loosened):
+        if wanted == len(spaced_vertices):
             continue
-        replica = replace(last._replica(), scales=encoder.room.scales.suited_to(last.embedding))
-        in_need = [v for v in vertices_by_need_of_anchor(replica) if v not in loosened]
-        loosened += in_need[: wanted - len(loosened)]
+        replica = replace(last._replica(), scales=encoder.space.scales.suited_to(last.embedding))
+        in_need = [v for v in vertices_by_need_of_anchor(replica) if v not in spaced_vertices]
+        spaced_vertices += in_need[: wanted - len(spaced_vertices)]
         try:
-            looser = _embed_with_room_beside(loosened, first.embedding, encoder)
+            looser = _embed_with_space_beside(spaced_vertices, first.embedding, encoder)
             if looser is None:
                 continue
             last = encoder.attempt(problem, _ANCHORS, looser)
@@ -495,14 +447,14 @@ def _anchored_with_best_crossings(encoder: Encoder, problem: Problem) -> Encodin
     found = [encoder.attempt(problem, _ANCHORS)]
     is_heavy = any(max(each.weights) > _MAX_GADGET_WEIGHT for each in found[0].embedding.gadgets)
     # Uniform crossings take more atoms, so they leave even fewer for anchors.
-    is_hopeless = _is_far_off(found[0]) and _is_short_of_atoms(encoder, found[0])
-    if is_heavy and not (encoder.search.gadgets or is_hopeless):
+    is_hopeless = is_far_from_aim(found[0]) and _is_short_of_atoms(encoder, found[0])
+    if is_heavy and not (encoder.embed_options.gadgets or is_hopeless):
         with suppress(InputError):
             found.append(encoder.with_uniform_layout().attempt(problem, _ANCHORS))
-    return first_good_enough(sorted(found, key=_position_error))
+    return first_good_enough(sorted(found, key=value_error_from_positions))
 
 
-def _embed_with_room_beside(
+def _embed_with_space_beside(
     vertices: list[int], embedding: Embedding, encoder: Encoder
 ) -> Embedding | None:
     """Return a new embedding of the same graph with empty space beside these vertices.
@@ -513,8 +465,8 @@ def _embed_with_room_beside(
     order = len(embedding.vertices)
     graph = nx.empty_graph(order)
     graph.add_edges_from([*embedding.edges, *((v, order + k) for k, v in enumerate(vertices))])
-    quick = replace(encoder.search, effort=_LOOSENING_EFFORT * encoder.search.effort)
-    whole = embed_to_fit(graph, quick, encoder.room, embedding.placement).embedding
+    quick = encoder.with_effort_times(_REPEAT_EFFORT).embed_options
+    whole = embed_to_fit(graph, quick, encoder.space, embedding.placement).embedding
     for gadget in whole.gadgets:
         if len({whole.vertex_of_copy[pin] < order for pin in gadget.pins}) > 1:
             return None
@@ -526,7 +478,7 @@ def _has_free_atom_per_vertex(embedding: Embedding) -> bool:
     return embedding.positions is not None and len(embedding) == len(embedding.vertices)
 
 
-def _suits(embedding: Embedding, problem: Problem) -> bool:
+def _embeds_reduction(embedding: Embedding, problem: Problem) -> bool:
     """Return whether an embedding lays out the graph that the problem is reduced to."""
     try:
         check_suits(embedding, problem)
@@ -537,9 +489,9 @@ def _suits(embedding: Embedding, problem: Problem) -> bool:
 
 def _refuse_fixed_traps(encoder: Encoder, why: str) -> None:
     """Refuse a layout of traps that is fixed in advance. ``why`` says why the atoms must move."""
-    if encoder.room.layout is None:
+    if encoder.space.layout is None:
         return
-    device = encoder.room.scales.limits.device
+    device = encoder.space.scales.limits.device
     remedy = f"Leave {option('layout')} out to have a new one made, which must be calibrated."
     if not getattr(device, "accepts_new_layouts", True):
         remedy = (

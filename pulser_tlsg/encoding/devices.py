@@ -91,11 +91,9 @@ def rules_of(device: AnyDevice) -> Rules:
     They are those attached to it, or else those known for its name, since a device loses them when
     Pulser serializes it.
     """
-    return (
-        device.rules
-        if isinstance(device, _DeviceWithRules)
-        else _RULES_BY_NAME.get(device.name, Rules())
-    )
+    if isinstance(device, _DeviceWithRules):
+        return device.rules
+    return _RULES_BY_NAME.get(device.name, Rules())
 
 
 VIRTUAL = VirtualDevice(
@@ -170,6 +168,11 @@ class Limits(Rules):
         return None if self.dmm_id is None else self.device.dmm_channels[self.dmm_id]
 
     @property
+    def has_rectangular_field(self) -> bool:
+        """Whether the field of view is a rectangle of a stated width and height, and not a disc."""
+        return self.field is not None
+
+    @property
     def max_amplitude(self) -> float:
         """The largest Rabi frequency, in rad/µs."""
         return self.channel.max_amp or math.inf
@@ -182,7 +185,7 @@ class Limits(Rules):
         return min(self.channel.max_abs_detuning or math.inf, depth)
 
     @property
-    def has_rough_local_detuning(self) -> bool:
+    def has_imprecise_local_detuning(self) -> bool:
         """Whether the local detuning is imprecise, as it is on Braket's machine.
 
         Braket lists each atom's error as a tenth of the largest local detuning.
@@ -405,11 +408,8 @@ def _listing_entries(listing: Any) -> Mapping[str, Any]:
 
 def _device_from_specification(content: Any, source: str) -> AnyDevice:
     """Return the device in Braket's capabilities, Pulser's JSON, or a listing of one device."""
-    if isinstance(content, Mapping) and content.keys() & {
-        "braketSchemaHeader",
-        "paradigm",
-        "rydberg",
-    }:
+    braket_keys = {"braketSchemaHeader", "paradigm", "rydberg"}
+    if isinstance(content, Mapping) and content.keys() & braket_keys:
         try:
             return _braket_device(content, source)
         except InputError:
@@ -446,14 +446,10 @@ def _braket_device(capabilities: Mapping[str, Any], source: str) -> AnyDevice:
     # and C6 to rad·µm⁶/µs (30).
     paradigm = capabilities.get("paradigm", capabilities)
     rydberg, lattice = paradigm["rydberg"], paradigm["lattice"]
-    drive, local, geometry = (
-        rydberg["rydbergGlobal"],
-        rydberg.get("rydbergLocal"),
-        lattice["geometry"],
-    )
-    if not math.isclose(
-        c6 := scaled(rydberg["c6Coefficient"], 30), AQUILA.interaction_coeff, rel_tol=1e-3
-    ):
+    drive, local = rydberg["rydbergGlobal"], rydberg.get("rydbergLocal")
+    geometry = lattice["geometry"]
+    c6 = scaled(rydberg["c6Coefficient"], 30)
+    if not math.isclose(c6, AQUILA.interaction_coeff, rel_tol=1e-3):
         raise InputError(
             f"{source} has a C6 of {c6:.4g} rad·µm⁶/µs, but only Aquila's, "
             f"{AQUILA.interaction_coeff:.4g}, can be encoded for on Braket."
@@ -469,12 +465,14 @@ def _braket_device(capabilities: Mapping[str, Any], source: str) -> AnyDevice:
     local_slew, local_ramp = 0.0, 0
     if local:
         # Some of Braket's files give the range with the other sign.
-        depth = max(abs(scaled(end, -6)) for end in local["detuningRange"])
-        maps = (DMM(bottom_detuning=-depth, total_bottom_detuning=-depth * atoms, **timing),)
+        max_local = max(abs(scaled(end, -6)) for end in local["detuningRange"])
+        maps = (
+            DMM(bottom_detuning=-max_local, total_bottom_detuning=-max_local * atoms, **timing),
+        )
         local_slew = scaled(local["detuningSlewRateMax"], -12)
         # This is the time in ns to ramp from zero to the deepest local detuning.
-        local_ramp = max(shortest, math.ceil(1000 * depth / local_slew))
-    reach = min(abs(scaled(end, -6)) for end in drive["detuningRange"])
+        local_ramp = max(shortest, math.ceil(1000 * max_local / local_slew))
+    max_detuning = min(abs(scaled(end, -6)) for end in drive["detuningRange"])
     device = replace(
         AQUILA,
         max_atom_num=atoms,
@@ -483,7 +481,7 @@ def _braket_device(capabilities: Mapping[str, Any], source: str) -> AnyDevice:
         max_sequence_duration=duration,
         max_runs=capabilities.get("service", {}).get("shotsRange", [0, AQUILA.max_runs])[1],
         channel_objects=(
-            Rydberg.Global(reach, scaled(drive["rabiFrequencyRange"][1], -6), **timing),
+            Rydberg.Global(max_detuning, scaled(drive["rabiFrequencyRange"][1], -6), **timing),
         ),
         dmm_objects=maps,
     )

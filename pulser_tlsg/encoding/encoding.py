@@ -29,7 +29,7 @@ from pulser_tlsg.embedding.field import largest_displacement
 from pulser_tlsg.encoding.anchors import AnchorWeighting
 from pulser_tlsg.encoding.couplings import CouplingWeighting
 from pulser_tlsg.encoding.devices import Limits, SavedDevice, layout_row
-from pulser_tlsg.encoding.energy import bond_length, points_of
+from pulser_tlsg.encoding.energy import longest_bond_length, points_in_bond_lengths
 from pulser_tlsg.encoding.scales import Scales
 from pulser_tlsg.encoding.target import Target, default_aim
 from pulser_tlsg.encoding.weighting import (
@@ -167,7 +167,7 @@ class Encoding(Reportable):
         fields: Any = dict(handler(source))
         # Pydantic reuses a schema by its "ref", so that moves to the wrapper with the check.
         name = fields.pop("ref")
-        return core_schema.no_info_after_validator_function(_check_weights, fields, ref=name)
+        return core_schema.no_info_after_validator_function(_check_saved_atoms, fields, ref=name)
 
     def __post_init__(self) -> None:
         """Refuse fields that do not suit each other or the device."""
@@ -235,10 +235,7 @@ class Encoding(Reportable):
         if self.selection:
             yield Row("", f"its anneal lasts {self.selection.duration} ns by default")
         if self.weighting == "anchors" or self.anchors:
-            yield Row(
-                "Anchors",
-                f"{len(self.anchors)} of the atoms. All atoms are off the lattice",
-            )
+            yield Row("Anchors", f"{len(self.anchors)} of the atoms. All atoms are off the lattice")
 
     def _describe_atoms(self) -> str:
         """Return the summary's text on the number of atoms and how they were laid out.
@@ -251,15 +248,15 @@ class Encoding(Reportable):
         where, quality = f"{embedding.lattice.name} lattice", embedding.quality_factor
         if self.weighting == "anchors":
             # The atoms were moved to suit anchors, extra atoms that shift their energies.
-            points = self.positions[: len(embedding)] / bond_length(embedding, self.spacing)
+            points = self.positions[: len(embedding)] / longest_bond_length(embedding, self.spacing)
             where, quality = f"moved from the {where}", embedding.closest_excited(points)
-        how = "free placement" if embedding.placement == "free" else f"{self._origin}, {where}"
+        is_free = embedding.placement == "free"
+        how = "free placement" if is_free else f"{self._describe_origin()}, {where}"
         replicas = f" in {self.copies} copies" if self.copies > 1 else ""
         return f"{len(self.trap_ids)}{replicas}, {how}, quality factor {quality:.3g}"
 
-    @property
-    def _origin(self) -> str:
-        """The summary's words on where a layout on the lattice came from."""
+    def _describe_origin(self) -> str:
+        """Return the summary's words on where a layout on the lattice came from."""
         embedding, gadget = self.embedding, getattr(self.problem, "gadget", None)
         if gadget is not None and gadget.sites == embedding.sites:
             return "the gadget's own sites"
@@ -393,7 +390,7 @@ class Encoding(Reportable):
             # The rest are anchors, which only shift their neighbours' energies.
             bits = bits[: len(self.embedding)]
         # Ignore vertices that the problem's reduction dropped, such as those of weight zero.
-        return self.problem._interpret_posed(self.embedding.chosen(bits) - self._never_chosen)
+        return self.problem._interpret_posed(self.embedding.chosen(bits) - self._dropped_vertices)
 
     @property
     def _replica_size(self) -> int:
@@ -431,7 +428,7 @@ class Encoding(Reportable):
         return [f"q{i}" for i in range(len(self.trap_ids))]
 
     @cached_property
-    def _never_chosen(self) -> frozenset[Hashable]:
+    def _dropped_vertices(self) -> frozenset[Hashable]:
         """The embedded vertices that the reduced problem drops, such as those of weight zero."""
         return frozenset(self.embedding.vertices).difference(self.problem._posed.graph)
 
@@ -442,17 +439,16 @@ class Encoding(Reportable):
         except (ValueError, TypeError) as error:
             cause = error.__cause__ or error
             raise InputError(f"{self.device.name} refuses the register: {cause}") from error
-        points = self.positions / bond_length(self.embedding, self.spacing)
+        points = self.positions / longest_bond_length(self.embedding, self.spacing)
         replicas = points.reshape(self.copies, -1, 2)[:, : len(self.embedding)]
         # Anchors are extra atoms that shift energies. The layout moves to suit them, so
         # `position_fault` checks it instead.
         allowed = np.inf if self.weighting == "anchors" else _MAX_DISPLACEMENT
         close_pairs = KDTree(points).query_pairs(_LEAST_REPLICA_GAP, output_type="ndarray")
         one_replica, other_replica = close_pairs.T // self._replica_size
-        if (one_replica != other_replica).any() or any(
-            largest_displacement(points_of(self.embedding), replica) > allowed
-            for replica in replicas
-        ):
+        intended = points_in_bond_lengths(self.embedding)
+        is_displaced = (largest_displacement(intended, replica) > allowed for replica in replicas)
+        if (one_replica != other_replica).any() or any(is_displaced):
             raise InputError("The encoding's traps do not form its embedding at its spacing.")
 
     def _check_drive(self) -> None:
@@ -508,7 +504,7 @@ def check_suits(embedding: Embedding, problem: Problem) -> None:
         )
 
 
-def _check_weights(encoding: Encoding) -> Encoding:
+def _check_saved_atoms(encoding: Encoding) -> Encoding:
     """Return a loaded encoding, unless its weights or positions do not belong to its problem.
 
     Each replica, or repetition of the layout, is checked by its ideal weights and final detunings.
@@ -518,9 +514,9 @@ def _check_weights(encoding: Encoding) -> Encoding:
     if not encoding.trap_ids:
         return encoding
     weighting = WEIGHTINGS[encoding.weighting]
-    stated_error = encoding.resolution * encoding._target.weight_per_value
-    ideal = np.reshape(encoding.atom_weights, (encoding.copies, -1))
-    final = np.reshape(encoding.atom_detunings, (encoding.copies, -1))
+    stated_loss = encoding.resolution * encoding._target.weight_per_value
+    weights = np.reshape(encoding.atom_weights, (encoding.copies, -1))
+    detunings = np.reshape(encoding.atom_detunings, (encoding.copies, -1))
     for number in range(encoding.copies):
         replica = encoding._replica(number)
         # Anchors, extra atoms that shift energies, give the weights only at the saved drive.
@@ -529,16 +525,16 @@ def _check_weights(encoding: Encoding) -> Encoding:
                 replica.scales, amplitude=encoding.amplitude, detuning=encoding.detuning
             )
             replica = replace(replica, scales=drive)
-        if not weighting.matches_problem(replica, ideal[number], final[number]):
+        if not weighting.matches_problem(replica, weights[number], detunings[number]):
             raise InputError(
                 "The atoms' weights are not those of the saved problem, so one of them was edited. "
                 "For other weights, encode the problem again with this embedding."
             )
-        fault = weighting.detuning_fault(replica, final[number], encoding.scale, stated_error)
-        if fault := fault or weighting.position_fault(replica, stated_error):
+        fault = weighting.detuning_fault(replica, detunings[number], encoding.scale, stated_loss)
+        if fault := fault or weighting.position_fault(replica, stated_loss):
             raise InputError(f"The saved atoms were edited: {fault}. Encode the problem again.")
     if encoding.resolution_is_estimate or encoding.weighting == "anchors":
         return encoding
-    bound = replica.miss_bound(final[-1], encoding.scale)
-    is_proved = bound is not None and bound <= stated_error * (1 + 1e-4)  # It is rounded.
+    bound = replica.miss_bound(detunings[-1], encoding.scale)
+    is_proved = bound is not None and bound <= stated_loss * (1 + 1e-4)  # It is rounded.
     return encoding if is_proved else replace(encoding, resolution_is_estimate=True)

@@ -133,11 +133,11 @@ class Tariff:
         if (price := self.price(shots)) is None:
             return "not known for this device"
         rates = {"shot": self.per_shot, "minute": self.per_minute, "task": self.per_task}
-        parts = [f"{self._amount(rate)} a {unit}" for unit, rate in rates.items() if rate]
+        parts = [f"{self._format_money(rate)} a {unit}" for unit, rate in rates.items() if rate]
         at_rates = f", at {' and '.join(parts)}" if parts else ""
-        return f"{self._amount(price)}{at_rates} ({self.source})"
+        return f"{self._format_money(price)}{at_rates} ({self.source})"
 
-    def _amount(self, amount: float) -> str:
+    def _format_money(self, amount: float) -> str:
         """Return a sum of money as text, with two significant digits if it is below a cent."""
         digits = f"{amount:.2g}" if 0 < amount < 0.01 else f"{amount:,.2f}"
         return f"{digits} {self.currency}" if self.currency else digits

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import compress, product
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,22 +16,20 @@ from pulser.register.register_layout import RegisterLayout
 from scipy.spatial import KDTree
 
 from pulser_tlsg.embedding import Embedding
-from pulser_tlsg.embedding.field import Disc, Outline, Rectangle, enclosing_circle
+from pulser_tlsg.embedding.field import Disc, Outline, enclosing_circle
 from pulser_tlsg.encoding.devices import DoesNotFit, Limits
 from pulser_tlsg.encoding.energy import Points
-from pulser_tlsg.encoding.scales import Scales, round_spacing
+from pulser_tlsg.encoding.scales import SITE_TOLERANCE, Scales, round_spacing
 from pulser_tlsg.errors import InputError, option
 from pulser_tlsg.lattice import Lattice, Site, transform
 
 GAPS = (4.0, 3.0, 2.2, 2.0)
 """The distances between replicas to try, in spacings. At 3 they feel V/729, and at 2, V/64."""
 
-_SITE_TOLERANCE = 0.01
-"""How far a trap may lie from its lattice site, in spacings."""
 _PULSER_STEP = 1e-6
 """The step to which Pulser rounds every coordinate, in µm."""
-_TURNS = 24
-_SWAPS, _LEAST_SHARE_FOR_SWAPS = 4000, 0.7
+_TRIED_ROTATIONS = 24
+_MAX_SWAPS, _LEAST_SHARE_FOR_SWAPS = 4000, 0.7
 """Swaps add only a few replicas, so they are tried only if this share is already placed."""
 
 
@@ -43,7 +41,7 @@ class Traps(NamedTuple):
     spacing: float
 
     @classmethod
-    def on_first(cls, traps: Points, atoms: int, spacing: float, name: str) -> Traps:
+    def with_first_occupied(cls, traps: Points, atoms: int, spacing: float, name: str) -> Traps:
         """Return a new layout of these traps in µm, of which the first ``atoms`` are occupied."""
         layout = RegisterLayout(traps, slug=f"{name}({len(traps)}, {spacing:g}µm)")
         return cls(layout, tuple(layout.get_traps_from_coordinates(*traps[:atoms])), spacing)
@@ -60,21 +58,26 @@ class Room:
 
     scales: Scales
     layout: RegisterLayout | None = None
-    copies: int = 1
-    least_gap: float = 0.0
-    widest_gap: float = math.inf
+    replica_count: int = 1
+    least_replica_gap: float = 0.0
+    widest_replica_gap: float = math.inf
     """The bounds on the distance between replicas, in spacings."""
     may_underfill: bool = False
     """Whether to ignore the least share of a layout's traps that must be filled."""
 
     @property
+    def max_atoms(self) -> int:
+        """The most atoms in the whole register, on the device or on the given traps."""
+        limits = self.scales.limits
+        if self.layout is None:
+            return limits.max_atoms
+        filling = limits.device.max_layout_filling
+        return min(limits.max_atoms, int(self.layout.number_of_traps * filling))
+
+    @property
     def atoms(self) -> int:
-        """The most atoms that each copy of an embedding can have, on the device or given traps."""
-        most = self.scales.limits.max_atoms
-        if self.layout is not None:
-            filling = self.scales.limits.device.max_layout_filling
-            most = min(most, int(self.layout.number_of_traps * filling))
-        return most // self.copies
+        """The most atoms that each repetition of an embedding in the register can have."""
+        return self.max_atoms // self.replica_count
 
     @property
     def least_atoms(self) -> int:
@@ -88,31 +91,22 @@ class Room:
         return max(least, 1) if traps > device.min_layout_traps else 1
 
     @property
-    def sites(self) -> float:
-        """The approximate number of lattice sites in the field of view, at the least spacing."""
-        outline = self.outline(self.scales.least_spacing)
-        if isinstance(outline, Rectangle):
-            area = (outline.width + 1) * (outline.height + 1)
-        else:
-            area = math.pi * (cast(Disc, outline).radius + 0.5) ** 2
-        return area / self.scales.lattice.row_step[1]
-
-    @property
-    def gaps(self) -> tuple[float, ...]:
+    def replica_gaps(self) -> tuple[float, ...]:
         """The distances to try between copies of an embedding, in spacings and the widest first."""
         # On the user's own traps, copies may even come as near as second neighbours.
         gaps = GAPS if self.layout is None else (*GAPS, self.scales.lattice.shortest_gap)
-        allowed = tuple(gap for gap in gaps if self.least_gap <= gap <= self.widest_gap)
-        return allowed if self.copies > 1 else GAPS[:1]  # For one copy any gap will do.
+        allowed = tuple(g for g in gaps if self.least_replica_gap <= g <= self.widest_replica_gap)
+        return allowed if self.replica_count > 1 else GAPS[:1]  # For one copy any gap will do.
 
     def outline(self, spacing: float) -> Outline:
         """Return the field of view, or a disc just within the given traps, in lattice spacings."""
         if self.layout is None:
             return self.scales.limits.outline(spacing)
         # The user's own traps fix the spacing, so the argument is ignored.
-        traps, pitch = np.asarray(self.layout.coords), _usable_spacings(self.layout, self.scales)[0]
+        traps = np.asarray(self.layout.coords)
+        pitch = _usable_spacings(self.layout, self.scales)[0]
         radius = np.linalg.norm(traps - traps.mean(axis=0), axis=1).max() / pitch
-        return Disc(max(float(radius) - 0.5, 1.0), max_atoms=replace(self, copies=1).atoms)
+        return Disc(max(float(radius) - 0.5, 1.0), max_atoms=self.max_atoms)
 
     def sites_to_fill(self, atoms: int, margin: float) -> list[Site]:
         """Return the lattice sites that lie ``margin`` spacings within the field of view's edge.
@@ -127,7 +121,8 @@ class Room:
         disc = _sites_within(lattice, math.sqrt(2 * atoms * lattice.row_step[1] / math.pi), (0, 0))
         points = np.abs(lattice.positions(disc))
         # The margin lies along both axes of a rectangular field, and along the radius of a disc.
-        outwards = np.ones(2) if limits.field else points / np.hypot(*points.T).clip(1)[:, None]
+        radial = points / np.hypot(*points.T).clip(1)[:, None]
+        outwards = np.ones(2) if limits.has_rectangular_field else radial
         inside = limits.outline(self.scales.tight_spacing).reach(points + margin * outwards) <= 1
         return list(compress(disc, inside)) or disc[:1]
 
@@ -135,13 +130,18 @@ class Room:
         """Return traps for all copies of an embedding in one register, or raise `DoesNotFit`."""
         try:
             if embedding.positions is not None:
-                return _off_the_lattice(embedding, self)
+                return _place_off_lattice(embedding, self)
             if self.layout is None:
-                return _on_new_layout(embedding, self)
-            return _on_given_layout(embedding, self, self.layout)
+                return _place_on_new_traps(embedding, self)
+            return _place_on_given_traps(embedding, self, self.layout)
         except DoesNotFit as error:
             error.atoms, error.embedding = len(embedding), embedding
             raise
+
+    def place_points(self, points: Points, spacing: float) -> Traps:
+        """Return new traps for all repetitions of atoms at these positions in µm, off a lattice."""
+        limits = self.scales.limits
+        return place_freely(points, limits, spacing, self.replica_count, self.replica_gaps)
 
     def holds(self, embedding: Embedding) -> bool:
         """Return whether there are traps for all copies of an embedding in one register."""
@@ -151,21 +151,21 @@ class Room:
             return False
         return True
 
-    def most_copies(self, place: Callable[[Room], Traps], atoms: int) -> int:
-        """Return the most copies of an embedding of ``atoms`` that ``place`` finds traps for."""
+    def most_replicas(self, place: Callable[[Room], Traps], atoms: int) -> int:
+        """Return the most repetitions of a layout of ``atoms`` that ``place`` finds traps for."""
 
-        def overflows(copies: int) -> bool:
-            """Return whether this many copies of an embedding do not fit at the narrowest gap."""
-            room = replace(self, copies=copies, may_underfill=True)
+        def overflows(count: int) -> bool:
+            """Return whether ``place`` finds no traps for so many repetitions of an embedding."""
+            space = replace(self, replica_count=count, may_underfill=True)
             try:
-                # Wider gaps would only fail more slowly.
-                place(replace(room, widest_gap=room.gaps[-1]))
+                # Only the narrowest gap between them is tried. Wider ones would fail more slowly.
+                place(replace(space, widest_replica_gap=space.replica_gaps[-1]))
             except DoesNotFit:
                 return True
             return False
 
-        # Bisection counts the numbers of copies that fit. `self.atoms` is the limit for each copy.
-        return bisect(range(1, self.atoms * self.copies // atoms + 1), False, key=overflows)
+        counts = range(1, self.atoms * self.replica_count // atoms + 1)
+        return bisect(counts, False, key=overflows)  # This is how many of them do not overflow.
 
 
 def place_freely(
@@ -186,48 +186,49 @@ def place_freely(
             f"{needs} {len(points)} atoms across {width:.0f} µm, but {limits.device.name} holds "
             f"{limits.max_atoms}{limits.describe_field()}."
         )
-    return Traps.on_first(traps, atoms, spacing, "free")
+    return Traps.with_first_occupied(traps, atoms, spacing, "free")
 
 
-def _replicas_in_grid(points: Points, limits: Limits, gap: float, copies: int) -> Points | None:
-    """Return ``copies`` repeats of the atoms in the most compact grid, or None if none fits.
+def _replicas_in_grid(points: Points, limits: Limits, gap: float, replicas: int) -> Points | None:
+    """Return ``replicas`` repeats of the atoms in the most compact grid, or None if none fits.
 
     ``gap`` lies between their bounding boxes, in µm. Of all turns and alignments, the one that
     reaches least far towards the border of the field of view wins. A reach above 1 is outside it.
     """
-    step, field = limits.position_step or _PULSER_STEP, limits.outline(1.0)
+    step, field = limits.position_step or _PULSER_STEP, limits.outline(spacing=1.0)
     # A turn would tilt rows that the device requires, and gains nothing for one copy in a disc.
-    turns = 1 if limits.row_gap or (copies == 1 and not limits.field) else _TURNS
-    best, least = None, 1.0
+    is_alone_in_disc = replicas == 1 and not limits.has_rectangular_field
+    turns = 1 if limits.row_gap or is_alone_in_disc else _TRIED_ROTATIONS
+    best, least_reach = None, 1.0
     for turn in range(turns):
         turned = (points @ (1, 1j)) * np.exp(1j * math.pi * turn / turns)
         shape = np.column_stack([turned.real, turned.imag])
         middle = (shape.min(axis=0) + shape.max(axis=0)) / 2
-        if copies == 1 and not limits.field:
+        if is_alone_in_disc:
             middle = np.array([(centre := enclosing_circle(shape)[0]).real, centre.imag])
-        shape = _on_grid(_on_grid(shape, step) - middle.round(2), step)
+        shape = _snapped(_snapped(shape, step) - middle.round(2), step)
         pitch = np.ptp(shape, axis=0) + max(gap, limits.row_gap + step)
-        for shifts in _grid_shifts(shape, pitch, limits, copies):
-            placed = (_on_grid(shifts, step)[:, None] + shape).reshape(-1, 2).round(6)
-            if (reach := float(field.reach(placed).max())) <= least - 1e-12:
-                best, least = placed, reach
+        for shifts in _grid_shifts(shape, pitch, limits, replicas):
+            placed = (_snapped(shifts, step)[:, None] + shape).reshape(-1, 2).round(6)
+            if (reach := float(field.reach(placed).max())) <= least_reach - 1e-12:
+                best, least_reach = placed, reach
     return best
 
 
-def _grid_shifts(shape: Points, pitch: Points, limits: Limits, copies: int) -> list[Points]:
+def _grid_shifts(shape: Points, pitch: Points, limits: Limits, replicas: int) -> list[Points]:
     """Return where to put copies of a shape: in a grid's most central cells, for four alignments.
 
     ``pitch`` is a cell's width and height. Each array has a shift in µm for each copy. A cell's
     ``reach`` is its far corner's distance from the centre, 1 at the border of the field of view.
     """
-    span = math.ceil(math.sqrt(copies * max(pitch) / min(pitch))) + 1
+    span = math.ceil(math.sqrt(replicas * max(pitch) / min(pitch))) + 1
     cells = np.mgrid[-span : span + 1, -span : span + 1].reshape(2, -1).T
     corners = np.array([shape.min(axis=0), shape.max(axis=0)])
     patterns = []
     for offset in ((0, 0), (0.5, 0), (0, 0.5), (0.5, 0.5)):
         shifts = (cells + offset) * pitch
-        reach = limits.outline(1.0).reach(np.abs(shifts) + np.abs(corners).max(axis=0))
-        patterns.append(shifts[np.argsort(reach / reach.min(), kind="stable")[:copies]])
+        reach = limits.outline(spacing=1.0).reach(np.abs(shifts) + np.abs(corners).max(axis=0))
+        patterns.append(shifts[np.argsort(reach / reach.min(), kind="stable")[:replicas]])
     return patterns
 
 
@@ -239,11 +240,12 @@ def _with_spare_traps(atoms: Points, limits: Limits) -> Points | None:
     wanted = limits.traps_wanted(len(atoms)) - len(atoms)
     apart = max(limits.device.min_atom_distance, 1.0) + 1e-3
     radius = float(np.linalg.norm(atoms, axis=1).max()) + apart * (math.sqrt(wanted) + 1)
-    # Pick greedily from the centre outwards, on a fine mesh within the field of view (reach ≤ 1).
+    # Pick greedily from the centre outwards, on a fine mesh within the field of view.
     step = max(apart / 6, min(radius, limits.device.max_radial_distance or math.inf) / 200)
     axis = step * np.arange(-min(radius // step, 200), min(radius // step, 200) + 1)
     mesh = np.stack(np.meshgrid(axis, axis), axis=-1).reshape(-1, 2).round(6)
-    mesh = mesh[(limits.outline(1.0).reach(mesh) <= 1) & (KDTree(atoms).query(mesh)[0] >= apart)]
+    in_view = limits.outline(spacing=1.0).reach(mesh) <= 1
+    mesh = mesh[in_view & (KDTree(atoms).query(mesh)[0] >= apart)]
     mesh = mesh[np.argsort(np.linalg.norm(mesh, axis=1).round(6), kind="stable")]
     spare: list[Points] = []
     # The mesh is taken ring by ring, as most of it is never reached.
@@ -258,57 +260,56 @@ def _with_spare_traps(atoms: Points, limits: Limits) -> Points | None:
     return traps if len(traps) >= limits.traps_needed(len(atoms)) else None
 
 
-def _on_grid(points: Points, step: float) -> Points:
+def _snapped(points: Points, step: float) -> Points:
     """Round coordinates to the nearest multiples of a step."""
     # Adding 0.0 turns −0.0 into 0.0.
     return np.asarray(np.round(np.round(points / step) * step, 6) + 0.0)
 
 
-def _off_the_lattice(embedding: Embedding, room: Room) -> Traps:
+def _place_off_lattice(embedding: Embedding, space: Room) -> Traps:
     """Return traps for an embedding with no lattice, at the widest spacing at which it fits.
 
     Several copies are tried only at the preferred spacing, and at the least with the usual Δ/V.
     """
-    if room.layout is not None:
+    if space.layout is not None:
         raise InputError(
             "A free embedding needs traps of its own, but the layout's are fixed. Leave out "
             f"{option('layout')} or {option('embedding')}."
         )
-    scales, points = room.scales.suited_to(embedding), np.array(embedding.positions)
+    scales, points = space.scales.suited_to(embedding), np.array(embedding.positions)
     # One copy that is too wide is shrunk in steps of 1%, unless the user set `scales.spacing`.
-    widest, least = scales.preferred_spacing, scales.least_spacing
-    steps = math.ceil(100 * math.log(widest / least)) if room.copies == 1 else 1
-    *wider, last = np.geomspace(
-        widest, least if room.copies == 1 else scales.tight_spacing, steps + 1
-    )
+    widest, is_single = scales.preferred_spacing, space.replica_count == 1
+    least = scales.least_spacing if is_single else scales.tight_spacing
+    steps = math.ceil(100 * math.log(widest / least)) if is_single else 1
+    *wider, last = np.geomspace(widest, least, steps + 1)
     for spacing in map(round_spacing, wider if not scales.spacing else ()):
         with suppress(DoesNotFit):
-            return place_freely(points * spacing, scales.limits, spacing, room.copies, room.gaps)
+            return space.place_points(points * spacing, spacing)
     spacing = round(float(last), 6)
-    return place_freely(points * spacing, scales.limits, spacing, room.copies, room.gaps)
+    return space.place_points(points * spacing, spacing)
 
 
-def _on_new_layout(embedding: Embedding, room: Room) -> Traps:
+def _place_on_new_traps(embedding: Embedding, space: Room) -> Traps:
     """Return a new layout of traps on the embedding's lattice, shrunk to fit the field of view.
 
-    ``room`` has the device and the number of copies. The atoms are turned and centred, and empty
-    traps added as the device asks. A reach is a distance from the centre, 1 at the field's border.
+    ``space`` has the device and the number of repetitions. The atoms are turned and centred, and
+    empty traps added as the device asks. A reach is 0 at the field's centre and 1 at its border.
     """
-    scales, copies = room.scales, room.copies
-    limits, lattice, atoms = scales.limits, embedding.lattice, copies * len(embedding)
-    needs = "The graph's layout has" if copies == 1 else f"{copies} copies of the layout have"
+    scales, replicas = space.scales, space.replica_count
+    limits, lattice, atoms = scales.limits, embedding.lattice, replicas * len(embedding)
+    needs = "The graph's layout has" if replicas == 1 else f"{replicas} copies of the layout have"
     holds = f"{limits.device.name} holds {limits.max_atoms}{limits.describe_field()}"
     if atoms > limits.max_atoms:
         raise DoesNotFit(f"{needs} {atoms} atoms, but {holds}.")
-    sites = list(embedding.sites) if copies == 1 else _replica_sites(embedding, room)
+    sites = list(embedding.sites) if replicas == 1 else _replica_sites(embedding, space)
     if sites is None:
         raise DoesNotFit(f"{needs} {atoms} atoms and need room between them, but {holds}.")
 
-    field = limits.outline(1.0)
-    pose = field.pose(lattice, sites) if limits.field else Disc(1.0).pose(lattice, sites)
-    sites = transform(sites, pose.symmetry)
-    traps = sites + _spare_sites(lattice, sites, pose.centre, limits.traps_needed(atoms))
-    reach = float(field.reach(lattice.positions(traps) - pose.centre).max())
+    field = limits.outline(spacing=1.0)
+    alignment = (field if limits.has_rectangular_field else Disc(1.0)).pose(lattice, sites)
+    sites, centre = transform(sites, alignment.symmetry), alignment.centre
+    traps = sites + _spare_sites(lattice, sites, centre, limits.traps_needed(atoms))
+    reach = float(field.reach(lattice.positions(traps) - centre).max())
     spacing = scales.preferred_spacing
     if reach * spacing > 1:
         spacing = round_spacing(1 / reach)
@@ -317,11 +318,10 @@ def _on_new_layout(embedding: Embedding, room: Room) -> Traps:
         raise DoesNotFit(f"{needs} {atoms} atoms{size}, but {holds}.")
 
     # More traps make loading more reliable, but are not worth a smaller spacing.
-    extra = _spare_sites(lattice, traps, pose.centre, limits.traps_wanted(atoms))
-    if extra:
-        traps += compress(extra, field.reach(lattice.positions(extra) - pose.centre) * spacing <= 1)
-    coordinates = _coordinates(limits, lattice, traps, pose.centre, spacing)
-    return Traps.on_first(coordinates, atoms, spacing, lattice.name)
+    if extra := _spare_sites(lattice, traps, centre, limits.traps_wanted(atoms)):
+        traps += compress(extra, field.reach(lattice.positions(extra) - centre) * spacing <= 1)
+    coordinates = _trap_coordinates(limits, lattice, traps, centre, spacing)
+    return Traps.with_first_occupied(coordinates, atoms, spacing, lattice.name)
 
 
 def _sites_within(lattice: Lattice, radius: float, centre: tuple[float, float]) -> list[Site]:
@@ -342,7 +342,7 @@ def _spare_sites(
     return [site for site in disc if site not in used][: traps - len(sites)]
 
 
-def _coordinates(
+def _trap_coordinates(
     limits: Limits,
     lattice: Lattice,
     sites: Sequence[Site],
@@ -356,78 +356,65 @@ def _coordinates(
     # One rounded pitch keeps the atoms of a row at exactly one height.
     pitch = round(spacing * lattice.row_step[1] / step) * step
     points *= (spacing, pitch / lattice.row_step[1])
-    return _on_grid(points - _on_grid((points.min(axis=0) + points.max(axis=0)) / 2, step), step)
+    return _snapped(points - _snapped((points.min(axis=0) + points.max(axis=0)) / 2, step), step)
 
 
-def _replica_sites(embedding: Embedding, room: Room) -> list[Site] | None:
+def _replica_sites(embedding: Embedding, space: Room) -> list[Site] | None:
     """Return the sites of all copies at the widest gap, then spacing, that fits, or None."""
-    lattice, scales, copies = embedding.lattice, room.scales, room.copies
+    lattice, scales, replicas = embedding.lattice, space.scales, space.replica_count
     span = Disc(1.0).pose(lattice, embedding.sites).extent
-    ample_radius = (span + GAPS[0]) * (math.sqrt(copies) + 1)
-    for gap, spacing in product(
-        room.gaps, sorted({scales.preferred_spacing, scales.tight_spacing})[::-1]
-    ):
+    ample_radius = (span + GAPS[0]) * (math.sqrt(replicas) + 1)
+    spacings = sorted({scales.preferred_spacing, scales.tight_spacing}, reverse=True)
+    for gap, spacing in product(space.replica_gaps, spacings):
         outline = scales.limits.outline(spacing)
         radius = (scales.limits.device.max_radial_distance or math.inf) / spacing
         disc = _sites_within(lattice, min(radius, ample_radius), (0.0, 0.0))
         inside = outline.reach(lattice.positions(disc)) <= 1
-        field = [site for site, fits in zip(disc, inside, strict=True) if fits]
-        if tiled := _tile(lattice, embedding.sites, field, copies, gap):
-            return tiled
+        allowed = list(compress(disc, inside))
+        if packed := _pack_replicas(lattice, embedding.sites, allowed, replicas, gap):
+            return packed
     return None
 
 
-def _on_given_layout(embedding: Embedding, room: Room, layout: RegisterLayout) -> Traps:
-    """Return the traps of the user's layout that form ``room.copies`` copies of the embedding."""
-    device, traps, copies = room.scales.limits.device, layout.number_of_traps, room.copies
-    least = room.least_atoms
+def _place_on_given_traps(embedding: Embedding, space: Room, layout: RegisterLayout) -> Traps:
+    """Return the traps of the user's layout that form all repetitions of the embedding."""
+    device, traps = space.scales.limits.device, layout.number_of_traps
+    replicas, least = space.replica_count, space.least_atoms
     filling = (
         f"On {device.name}, a layout of {traps} traps takes {least} to "
-        f"{replace(room, copies=1).atoms} atoms, but this has {len(embedding) * copies}."
+        f"{space.max_atoms} atoms, but this has {len(embedding) * replicas}."
     )
-    if len(embedding) > room.atoms:
+    if len(embedding) > space.atoms:
         raise DoesNotFit(filling)
-    if len(embedding) * copies < least and not room.may_underfill:
+    if len(embedding) * replicas < least and not space.may_underfill:
         # Advise more copies only if enough of them fit, with no lower limit on their distance.
-        enough = replace(room, copies=math.ceil(least / len(embedding)), least_gap=0)
-        more = f"Use {option('copies', enough.copies)}, or leave"
+        count = math.ceil(least / len(embedding))
+        enough = replace(space, replica_count=count, least_replica_gap=0)
+        more = f"Use {option('copies', count)}, or leave"
         advice = more if enough.holds(embedding) else "Leave"
         raise InputError(f"{filling} {advice} the layout out to have one made.")
-    lattice, pitches = embedding.lattice, _usable_spacings(layout, room.scales)
-    for pitch, gap in product(pitches, room.gaps):
+    lattice, pitches = embedding.lattice, _usable_spacings(layout, space.scales)
+    for pitch, gap in product(pitches, space.replica_gaps):
         for trap_at in _lattices_in(layout, lattice, pitch):
-            if tiled := _tile(lattice, embedding.sites, list(trap_at), copies, gap):
-                return Traps(layout, tuple(trap_at[site] for site in tiled), pitch)
-    what = "the graph's" if copies == 1 else f"{copies} separate copies of the graph's"
+            if packed := _pack_replicas(lattice, embedding.sites, list(trap_at), replicas, gap):
+                return Traps(layout, tuple(trap_at[site] for site in packed), pitch)
+    what = "the graph's" if replicas == 1 else f"{replicas} separate copies of the graph's"
     raise DoesNotFit(
         f"The layout's {traps} traps have no room for {what} {len(embedding)} atoms on a "
         f"{lattice.name} lattice of {pitches[0]:.4g} µm."
     )
 
 
-def _central_traps(layout: RegisterLayout) -> tuple[NDArray[np.complex128], NDArray[np.intp]]:
+def _traps_from_middle(layout: RegisterLayout) -> tuple[NDArray[np.complex128], NDArray[np.intp]]:
     """Return the traps as complex numbers, and their ids from the middle outwards."""
     traps = np.asarray(layout.coords) @ (1, 1j)
     return traps, np.argsort(np.abs(traps - traps.mean()).round(6), kind="stable")
 
 
 def _usable_spacings(layout: RegisterLayout, scales: Scales) -> list[float]:
-    """Return the distances between traps that can serve as the spacing, the best first.
-
-    The best is the distance from the middle trap that is nearest to the preferred spacing. The next
-    two follow if they lie between the least and the preferred spacing, and the user set none.
-    """
-    traps, order = _central_traps(layout)
-    found = np.unique(np.abs(traps - traps[order[0]]).round(4))[1:].tolist()
-    wanted = scales.preferred_spacing
-    found.sort(key=lambda pitch: abs(math.log(pitch / wanted)))
-    if scales.spacing and found and abs(found[0] / wanted - 1) > _SITE_TOLERANCE:
-        raise InputError(
-            f"spacing is {wanted:g} µm, but the nearest distance between the layout's traps is "
-            f"{found[0]:g} µm. Leave the spacing out to have it read from the layout."
-        )
-    usable = [p for p in found[1:3] if scales.least_spacing <= p <= wanted and not scales.spacing]
-    return [*found[:1], *usable] or [wanted]
+    """Return the distances from the middle trap that can serve as the spacing, the best first."""
+    traps, order = _traps_from_middle(layout)
+    return scales.usable_spacings(np.unique(np.abs(traps - traps[order[0]]).round(4))[1:].tolist())
 
 
 def _lattices_in(
@@ -438,9 +425,9 @@ def _lattices_in(
     Points are complex numbers. The rows run along the most horizontal step of this length from the
     middle trap, and dividing by that step turns and scales the traps into the lattice's frame.
     """
-    traps, order = _central_traps(layout)
+    traps, order = _traps_from_middle(layout)
     steps = traps - traps[order[0]]
-    steps = steps[np.abs(np.abs(steps) / pitch - 1) < _SITE_TOLERANCE]
+    steps = steps[np.abs(np.abs(steps) / pitch - 1) < SITE_TOLERANCE]
     if not len(steps):
         return
     along_row = steps[np.abs(np.angle(steps)).round(6).argmin()]
@@ -454,45 +441,47 @@ def _lattices_in(
         rows = np.rint(points.imag / lattice.row_step[1]).astype(int)
         columns = np.rint(points.real - rows * lattice.row_step[0]).astype(int)
         sites = list(zip(columns.tolist(), rows.tolist(), strict=True))
-        on_site = np.abs(lattice.positions(sites) @ (1, 1j) - points) < _SITE_TOLERANCE
+        on_site = np.abs(lattice.positions(sites) @ (1, 1j) - points) < SITE_TOLERANCE
         trap_at = {sites[trap]: trap for trap in np.flatnonzero(on_site).tolist()}
         seen.update(trap_at.values())
         yield trap_at
 
 
-def _tile(
-    lattice: Lattice, sites: Sequence[Site], field: Sequence[Site], copies: int, gap: float
+def _pack_replicas(
+    lattice: Lattice, sites: Sequence[Site], allowed: Sequence[Site], replicas: int, gap: float
 ) -> list[Site] | None:
     """Return the sites of all replicas in turn, or None if no room was found for them.
 
-    The replicas are turned or mirrored copies of ``sites``, within ``field`` and at least ``gap``
-    spacings apart. They are packed greedily, from the middle or else from the edge.
+    The replicas are turned or mirrored copies of ``sites``, on ``allowed`` sites and at least
+    ``gap`` spacings apart. They are packed greedily, from the middle or else from the edge.
     """
-    if copies * len(sites) > len(field):
+    if replicas * len(sites) > len(allowed):
         return None
-    poses = np.array([*_poses(lattice, sites, field)])
-    if not len(poses):
+    if not len(choices := np.array([*_ways_to_place(lattice, sites, allowed)])):
         return None
-    points = lattice.positions(field)
-    packing = _Packing(poses, KDTree(points).query_ball_point(points, gap - 1e-6))
-    from_middle = np.linalg.norm(points - points.mean(axis=0), axis=1).round(9)[poses]
-    packing.fill(from_middle.max(axis=1), copies)
-    if len(packing.taken) < copies:
-        packing.clear()
-        packing.fill(-from_middle.sum(axis=1).round(6), copies)
-    if len(packing.taken) + 1 >= _LEAST_SHARE_FOR_SWAPS * copies:
-        packing.swap_until(copies)
-    if len(packing.taken) < copies:
+    points = lattice.positions(allowed)
+    too_near = KDTree(points).query_ball_point(points, gap - 1e-6)
+    from_middle = np.linalg.norm(points - points.mean(axis=0), axis=1).round(9)[choices]
+    for rank in (from_middle.max(axis=1), -from_middle.sum(axis=1).round(6)):
+        packing = _Packing(choices, too_near)
+        packing.fill(rank, replicas)
+        if len(packing.blocked_by_taken) == replicas:
+            break
+    if len(packing.blocked_by_taken) + 1 >= _LEAST_SHARE_FOR_SWAPS * replicas:
+        packing.swap_until(replicas)
+    if len(packing.blocked_by_taken) < replicas:
         return None
-    return [field[site] for pose in packing.taken for site in poses[pose]]
+    return [allowed[site] for choice in packing.blocked_by_taken for site in choices[choice]]
 
 
-def _poses(lattice: Lattice, sites: Sequence[Site], field: Sequence[Site]) -> Iterator[list[int]]:
+def _ways_to_place(
+    lattice: Lattice, sites: Sequence[Site], allowed: Sequence[Site]
+) -> Iterator[list[int]]:
     """Yield each turn, mirror image and shift of the sites that lies within the allowed ones.
 
-    Each is a list of indices into those, ``field``. A site is a pair (q, r) of lattice coordinates.
+    Each is a list of indices into ``allowed``. A site is a pair (q, r) of lattice coordinates.
     """
-    index = {site: i for i, site in enumerate(field)}
+    index = {site: i for i, site in enumerate(allowed)}
     shapes: dict[frozenset[Site], list[Site]] = {}
     for symmetry in lattice.symmetries:
         turned = transform(sites, symmetry)
@@ -500,56 +489,49 @@ def _poses(lattice: Lattice, sites: Sequence[Site], field: Sequence[Site]) -> It
         turned = transform(turned, shift=(-q, -r))
         shapes.setdefault(frozenset(turned), turned)
     for turned in shapes.values():
-        for q, r in field:
+        for q, r in allowed:
             if all((q + dq, r + dr) in index for dq, dr in turned):
                 yield [index[q + dq, r + dr] for dq, dr in turned]
 
 
 class _Packing:
-    """A packing of replicas. ``obstacles`` counts the taken poses that block each pose."""
+    """A selection of choices, each a set of lattice sites for one replica, that keep apart."""
 
-    def __init__(self, poses: NDArray[np.intp], too_near: Sequence[list[int]]) -> None:
-        """Start an empty packing of copies of an embedding on lattice sites.
+    def __init__(self, sites_of_choice: NDArray[np.intp], too_near: Sequence[list[int]]) -> None:
+        """Start an empty packing of an embedding's repetitions, each on one choice's sites.
 
-        Each row of ``poses`` has the sites that one copy could take. ``too_near`` lists, for each
-        site, those that no other copy may then use.
+        ``too_near`` lists, for each site, those that no other repetition may use once it is taken.
         """
-        self.poses, self.too_near = poses, too_near
-        self.clear()
+        self.sites_of_choice, self.too_near = sites_of_choice, too_near
+        self.blocked_by_taken: dict[int, NDArray[np.bool_]] = {}  # masks of choices, by choice
+        self.blocker_counts = np.zeros(len(sites_of_choice), dtype=np.intp)
 
-    def clear(self) -> None:
-        """Remove all copies of the embedding from the places (poses) that they could take."""
-        self.taken: dict[int, NDArray[np.bool_]] = {}  # for each used pose, those that it blocks
-        self.obstacles = np.zeros(len(self.poses), dtype=np.intp)  # the copies that block each
+    def fill(self, rank: NDArray[np.float64], wanted: int) -> None:
+        """Take unblocked choices for placing an embedding, the lowest ``rank`` first."""
+        while len(self.blocked_by_taken) < wanted and not self.blocker_counts.all():
+            unblocked = np.flatnonzero(self.blocker_counts == 0)
+            self._take(int(unblocked[rank[unblocked].argmin()]))
 
-    def fill(self, rank: NDArray[np.float64], copies: int) -> None:
-        """Add copies of an embedding at the places of lowest ``rank`` that no other copy blocks."""
-        while len(self.taken) < copies and len(free := np.flatnonzero(self.obstacles == 0)):
-            self._take(int(free[rank[free].argmin()]))
-
-    def swap_until(self, copies: int) -> None:
-        """Move random copies of an embedding, and add one wherever room opens, up to ``copies``.
-
-        A pose is a place for one copy. ``taken`` maps each used pose to the mask of those that it
-        blocks, and ``obstacles`` counts the copies that block each.
-        """
+    def swap_until(self, wanted: int) -> None:
+        """Swap random choices for placing an embedding, until ``wanted`` are taken at once."""
         rng = np.random.default_rng(0)
-        for swap in range(_SWAPS):
-            if len(self.taken) == copies:
+        for swap in range(_MAX_SWAPS):
+            if len(self.blocked_by_taken) == wanted:
                 return
-            # Now and then two copies make way for one, to leave a dead end.
+            # Now and then two taken choices make way for one, to leave a dead end.
             displaced = 2 if swap % 50 == 0 else 1
-            # An unblocked pose adds a copy. Only if there is none are others displaced.
-            allowed = displaced if self.obstacles.all() else 0
-            candidates = np.flatnonzero(self.obstacles <= allowed)
-            pose = int(candidates[rng.integers(len(candidates))])
-            for other in [other for other, blocks in self.taken.items() if blocks[pose]]:
-                self.obstacles -= self.taken.pop(other)
-            self._take(pose)
+            # An unblocked choice is a gain. Only if there is none are others displaced.
+            max_blockers = displaced if self.blocker_counts.all() else 0
+            candidates = np.flatnonzero(self.blocker_counts <= max_blockers)
+            choice = int(candidates[rng.integers(len(candidates))])
+            for taken in [each for each, mask in self.blocked_by_taken.items() if mask[choice]]:
+                self.blocker_counts -= self.blocked_by_taken.pop(taken)
+            self._take(choice)
 
-    def _take(self, pose: int) -> None:
-        """Put a copy of an embedding on the sites ``poses[pose]``, and block the poses too near."""
-        closed = np.zeros(len(self.too_near), dtype=bool)
-        closed[[near for site in self.poses[pose] for near in self.too_near[site]]] = True
-        self.taken[pose] = np.asarray(closed[self.poses].any(axis=1))
-        self.obstacles += self.taken[pose]
+    def _take(self, choice: int) -> None:
+        """Put an embedding on one choice's sites, and block every choice that comes too near."""
+        is_too_near = np.zeros(len(self.too_near), dtype=bool)
+        for site in self.sites_of_choice[choice]:
+            is_too_near[self.too_near[site]] = True
+        self.blocked_by_taken[choice] = np.asarray(is_too_near[self.sites_of_choice].any(axis=1))
+        self.blocker_counts += self.blocked_by_taken[choice]

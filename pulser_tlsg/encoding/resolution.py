@@ -1,4 +1,4 @@
-"""Compare a finished encoding's resolution with its aim, and refuse or warn where it falls short.
+"""The resolution: work it out, choose by it, and refuse or warn where it misses its aim.
 
 A warning may solve for the ground state. No choice among layouts depends on what it finds.
 """
@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import math
 from bisect import bisect
+from collections.abc import Iterable
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -15,14 +16,21 @@ from pulser_tlsg.embedding import Embedding
 from pulser_tlsg.encoding.devices import AnyDevice, Limits
 from pulser_tlsg.encoding.encoding import Encoding
 from pulser_tlsg.encoding.energy import Points, energies_between
-from pulser_tlsg.encoding.target import finest_difference, sampled_values
+from pulser_tlsg.encoding.target import least_value_step, sampled_values
+from pulser_tlsg.encoding.weighting import Detunings, Replica
 from pulser_tlsg.errors import InputError, option, warn
 from pulser_tlsg.exact.ground_state import ground_state, low_states
 from pulser_tlsg.exact.mwis import DEFAULT_WORK, heaviest_independent_set
 from pulser_tlsg.problems import Problem
 
+_POSITION_ERROR_UM = 0.1
+"""A machine's standard deviation in each coordinate of an atom."""
+_SENSITIVE_MULTIPLE_OF_AIM, _LESS_SENSITIVE_SHARE = 4.0, 0.75
+"""Above this multiple of the aim, a layout is worth trying for this share of the position error."""
+_NEAR_TIE_RATIO, _HOPELESS_MULTIPLE_OF_AIM = 1.1, 30.0
+
 _MAX_LISTED_SOLUTIONS = 1024
-_WORK = DEFAULT_WORK // 4
+_SOLVER_BUDGET = DEFAULT_WORK // 4
 """The budget of each exact solver that a warning uses."""
 TIE_SHARE = 1e-10
 """States tie if their energies differ by less than this share of the largest detuning."""
@@ -36,6 +44,77 @@ def energy_time_limit(limits: Limits) -> float:
 def energy_between_replicas(positions: Points, copies: int, device: AnyDevice) -> float:
     """Return the most energy that one repetition of a layout feels from the rest, in rad/µs."""
     return float(device.interaction_coeff * energies_between(np.split(positions, copies)).max())
+
+
+def resolution_of(
+    replica: Replica, detunings: Detunings, energy_from_others: float = 0.0
+) -> tuple[float, bool]:
+    """Return how far the ground state can miss the optimum, and whether that is only an estimate.
+
+    This resolution is in the problem's value. It is a proved bound if there is one, and else an
+    estimate. To that it adds ħ/T, the least energy that the device's longest sequence can resolve.
+    ``replica`` is one repetition of the atoms, and the others' energy on it is in rad/µs.
+    """
+    scale, factors = detunings.energy_per_weight, detunings.scale_factor_by_variable
+    bound = replica.miss_bound(detunings.atom_detunings, scale, energy_from_others, factors)
+    loss = (detunings.energy_error + energy_from_others) / scale if bound is None else bound
+    loss += energy_time_limit(replica.scales.limits) / scale
+    return float(f"{loss / replica.target.weight_per_value:.6g}"), bound is None
+
+
+def first_good_enough(candidates: Iterable[Encoding]) -> Encoding:
+    """Return the first candidate whose resolution meets its aim, or else the finest.
+
+    The resolution is the least difference in value that the atoms tell apart, and the aim the one
+    wanted. If the first to meet it is very sensitive to errors of position, the next replaces it,
+    provided that it meets the aim too and is much less sensitive. That sensitivity also decides
+    among near ties that miss the aim. The search ends early where the aim is out of reach.
+    """
+    tried: list[Encoding] = []
+    remaining = iter(candidates)
+    for candidate in remaining:
+        if candidate.meets_aim:
+            error = value_error_from_positions(candidate)
+            if error > _SENSITIVE_MULTIPLE_OF_AIM * candidate.aim:
+                other = next(remaining, candidate)
+                is_steadier = value_error_from_positions(other) < _LESS_SENSITIVE_SHARE * error
+                return other if other.meets_aim and is_steadier else candidate
+            return candidate
+        tried.append(candidate)
+        is_hopeless = len(tried) > 1 and all(map(is_far_from_aim, tried))
+        if is_hopeless or _is_limited_by_device(candidate):
+            break
+    finest = min(candidate.resolution for candidate in tried)
+    return min(
+        (candidate for candidate in tried if candidate.resolution <= _NEAR_TIE_RATIO * finest),
+        key=lambda candidate: candidate.resolution + value_error_from_positions(candidate),
+    )
+
+
+def value_error_from_positions(encoding: Encoding) -> float:
+    """Return the standard deviation that errors of position add to a solution's value."""
+    # The sensitivity is per µm of error, and None unless distances carry weights or couplings.
+    return _POSITION_ERROR_UM * (encoding.sensitivity or 0.0)
+
+
+def is_far_from_aim(encoding: Encoding) -> bool:
+    """Return whether the resolution is too far above the one wanted for a new layout to mend."""
+    return encoding.resolution > _HOPELESS_MULTIPLE_OF_AIM * encoding.aim
+
+
+def _is_limited_by_device(encoding: Encoding) -> bool:
+    """Return whether the longest sequence's duration T, not the layout, limits the resolution.
+
+    The resolution is the least difference in the problem's value that the atoms tell apart. T
+    limits it if it is within twice ħ/T, and ħ/T exceeds twice the resolution wanted, the aim.
+    ``scale`` is the energy of one unit of weight.
+    """
+    if encoding.weighting == "chain" and encoding.embedding.positions is not None:
+        # Off the lattice, with local detunings, another layout may have a larger energy scale.
+        return False
+    limit = energy_time_limit(Limits.of(encoding.device)) / encoding.scale
+    limit /= encoding._target.weight_per_value
+    return encoding.resolution < 2 * limit and limit > 2 * encoding.aim
 
 
 def warn_of_limits(encoding: Encoding) -> None:
@@ -56,7 +135,11 @@ def warn_of_limits(encoding: Encoding) -> None:
             "layout out to have them placed further apart."
         )
     warn_if_blockade_breaks(encoding)
-    if encoding.asked_resolution or not _is_coarse(encoding) or warn_if_useless(encoding):
+    if (
+        encoding.asked_resolution
+        or not _exceeds_one_value_step(encoding)
+        or warn_if_useless(encoding)
+    ):
         return
     # None, for a miss that is not known, warns too.
     if (miss := _miss_of_ground_state(encoding)) != 0:
@@ -107,7 +190,7 @@ def _advice_on_resolution(finest: Encoding) -> str:
             f"{option('resolution', 2 * enough)}"
         )
     advice = f"{option('resolution', enough)} takes it"
-    if not _is_coarse(finest) and not finest.resolution_is_estimate:
+    if not _exceeds_one_value_step(finest) and not finest.resolution_is_estimate:
         advice += ", which is already below one step of the values, so the optimum is certain"
     return advice
 
@@ -118,9 +201,9 @@ def warn_if_blockade_breaks(encoding: Encoding) -> None:
     blockade = encoding._replica().blockade
     # If distances carry couplings, weak bonds are allowed, and the error bound covers them.
     is_blockaded = encoding.bonds and not encoding.embedding.has_couplings
-    if is_blockaded and (top := max(encoding.atom_detunings)) >= blockade:
+    if is_blockaded and (highest := max(encoding.atom_detunings)) >= blockade:
         warn(
-            f"The detuning reaches {top:.4g} rad/µs, but neighbours interact with only "
+            f"The detuning reaches {highest:.4g} rad/µs, but neighbours interact with only "
             f"{blockade:.4g} rad/µs, so the lowest state may break the blockade. Set a "
             f"smaller {option('detuning')} or {option('spacing')}."
         )
@@ -136,11 +219,10 @@ def warn_if_useless(encoding: Encoding) -> bool:
 def _why_useless(encoding: Encoding) -> str:
     """Return why an encoding cannot tell the best solution from the worst, or "" if it can.
 
-    It cannot if its resolution, the most by which its ground state can miss the optimum, covers the
-    whole range of the problem's values. One without atoms always can, as can one that is not
-    coarse, which means that its resolution is at most the least step between two values.
+    It cannot if its resolution, the most by which its ground state can miss the optimum, exceeds
+    one step and covers the whole range of the problem's values. One without atoms always can.
     """
-    if not (encoding.trap_ids and _is_coarse(encoding)):
+    if not (encoding.trap_ids and _exceeds_one_value_step(encoding)):
         return ""
     span, is_exact = _range_of_values(encoding.problem)
     if not 0 < span <= encoding.resolution:
@@ -159,9 +241,9 @@ def _gap_between_replicas(encoding: Encoding) -> float:
     return float(min(gaps, default=math.inf) / encoding.spacing)
 
 
-def _is_coarse(encoding: Encoding) -> bool:
+def _exceeds_one_value_step(encoding: Encoding) -> bool:
     """Return whether the ground state's error bound exceeds the least step between two values."""
-    return finest_difference(encoding.problem) < encoding.resolution
+    return least_value_step(encoding.problem) < encoding.resolution
 
 
 def _describe_resolution(encoding: Encoding) -> str:
@@ -186,13 +268,12 @@ def _miss_of_ground_state(encoding: Encoding) -> float | None:
     infinite for an infeasible readout, and None if a solver's budget runs out.
     """
     problem = encoding.problem
-    heaviest = heaviest_independent_set(problem.reduction, work=_WORK)
+    heaviest = heaviest_independent_set(problem.reduction, work=_SOLVER_BUDGET)
     if heaviest is None or (optimum := problem.value(problem.interpret(heaviest))) is None:
         return None
     states, is_complete = _tied_ground_states(encoding)
     miss = max((miss_of_state(encoding, bits, optimum) for bits in states), default=0.0)
-    # `total_size` is the sum of the magnitudes of the problem's weights and couplings.
-    rounding = 1e-12 * encoding._target.total_size
+    rounding = 1e-12 * encoding._target.absolute_coefficient_sum
     if miss > rounding:
         return miss
     return 0.0 if is_complete else None
@@ -208,12 +289,12 @@ def _tied_ground_states(encoding: Encoding) -> tuple[list[str], bool]:
     hamiltonian = encoding.positions, encoding.device.interaction_coeff, detunings
     groups = readout_groups(encoding.embedding, len(detunings), encoding._replica_size)
     # Ever longer lists of the lowest states come, until the work is used up.
-    for low in low_states(*hamiltonian, groups, work=2 * _WORK):
+    for low in low_states(*hamiltonian, groups, work=2 * _SOLVER_BUDGET):
         highest_tied = min(low.energies, default=math.inf) + TIE_SHARE * max(detunings)
         # Each list is complete up to the energy of its horizon.
         if highest_tied < low.horizon:
             return low.bits[: bisect(low.energies, highest_tied)], True
-    lowest = ground_state(*hamiltonian, work=_WORK)
+    lowest = ground_state(*hamiltonian, work=_SOLVER_BUDGET)
     return [lowest.bits] if lowest else [], False
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -25,10 +26,10 @@ _LEAST_DETUNING_PER_BLOCKADE = 0.35
 
 DETUNING_PER_AMPLITUDE = 3.0
 """The usual Δ/Ω."""
-_FREE_DETUNING_PER_AMPLITUDE = 3.5
+_OFF_LATTICE_DETUNING_PER_AMPLITUDE = 3.5
 """Δ/Ω for a free layout, whose stronger tails use up more of the range of detunings. At a larger
 ratio its chains freeze early in the sweep, before the detunings have cancelled those tails."""
-_HIGH_DETUNING_PER_AMPLITUDE = 5.0
+HIGH_DETUNING_PER_AMPLITUDE = 5.0
 """Δ/Ω for a free layout on Aquila, where a larger energy scale gains by resisting the noise. A
 large graph takes it too, since the shorter spacing leaves it more room in the field of view."""
 FREE_SHARE_OF_MAX_DETUNING = 0.97
@@ -36,11 +37,15 @@ FREE_SHARE_OF_MAX_DETUNING = 0.97
 
 _PAPER_AMPLITUDE = 2 * math.pi * 4
 """The paper's Ω in rad/µs, which is used on a device without a limit."""
-_MEAN_AMPLITUDE = 0.65
+_MEAN_PER_PEAK_AMPLITUDE = 0.65
 """The default schedule's mean amplitude as a share of its peak, less a margin."""
 
+_MEAN_PER_FINAL_LOCAL_DETUNING = 0.5
+"""A map must suit any local waveform whose mean is at least this share of its final value."""
 _MAX_WIDENING = 1.5
 """The largest factor by which a free layout's spacing is widened, for a drive 11 times weaker."""
+SITE_TOLERANCE = 0.01
+"""How far a given trap may lie from its lattice site, in spacings."""
 _SPACING_STEP = 0.02
 """Spacings are multiples of this, in µm, so that half a spacing lies on Aquila's grid."""
 
@@ -60,18 +65,18 @@ class Scales:
     spacing: float | None = None
     amplitude: float | None = None
     detuning: float | None = None
-    least_free_spacing: float = 0.0
+    least_off_lattice_spacing: float = 0.0
     """The least spacing in µm that a free layout's short bonds and rows allow; 0 on a lattice."""
     detuning_cap: float = math.inf
     """A cap on the chosen detuning, which keeps the local ones within the device's total."""
-    is_for_large_graph: bool = False
-    """Whether a free layout may fill the field of view, and so needs the shorter spacing."""
+    off_lattice_detuning_per_amplitude: float = _OFF_LATTICE_DETUNING_PER_AMPLITUDE
+    """Δ/Ω for a free layout with local detuning. A larger ratio gives a shorter spacing."""
 
     def __post_init__(self) -> None:
         """Refuse a spacing, amplitude or detuning that the device cannot give."""
         limits, name = self.limits, self.limits.device.name
         for setting, least, most, unit in (
-            ("spacing", self._min_spacing, math.inf, "µm"),
+            ("spacing", self._least_device_spacing, math.inf, "µm"),
             ("amplitude", self._least_amplitude, limits.max_amplitude, "rad/µs"),
             ("detuning", 0.0, limits.max_detuning, "rad/µs"),
         ):
@@ -98,18 +103,19 @@ class Scales:
         """
         if embedding.positions is None:
             return self
-        points, (distance, gap) = np.array(embedding.positions), self._clearances
-        nearest = KDTree(points).query(points, k=2)[0][:, 1].min()
-        rows = np.diff(np.unique(points[:, 1].round(9))).min(initial=np.inf)
-        if gap / rows > max(distance / nearest, self.spacing or 2 * self.preferred_spacing):
+        points, (distance, gap) = np.array(embedding.positions), self._least_distance_and_row_gap
+        closest_rows = np.diff(np.unique(points[:, 1].round(9))).min(initial=np.inf)
+        spacing_for_rows = gap / closest_rows
+        spacing_for_pair = distance / KDTree(points).query(points, k=2)[0][:, 1].min()
+        if spacing_for_rows > max(spacing_for_pair, self.spacing or 2 * self.preferred_spacing):
             raise InputError(
-                f"Two rows of the embedding's atoms are {rows:.2g} bonds apart, but "
+                f"Two rows of the embedding's atoms are {closest_rows:.2g} bonds apart, but "
                 f"{self.limits.device.name} needs {self.limits.row_gap:g} µm between rows, which "
-                f"would make a bond {gap / rows:.3g} µm long. Give such atoms the same y, or leave "
-                "the embedding out to have one made for the device."
+                f"would make a bond {spacing_for_rows:.3g} µm long. Give such atoms the same y, or "
+                "leave the embedding out to have one made for the device."
             )
-        least = float(max(distance / nearest, gap / rows, _SPACING_STEP))
-        return replace(self, lattice=embedding.lattice, least_free_spacing=least)
+        least = float(max(spacing_for_pair, spacing_for_rows, _SPACING_STEP))
+        return replace(self, lattice=embedding.lattice, least_off_lattice_spacing=least)
 
     @property
     def geometry(self) -> Geometry:
@@ -118,20 +124,18 @@ class Scales:
         They are the least distance, the least gap between rows, the field of view, and the factors
         by which the spacing may still widen or narrow.
         """
-        (distance, gap), widest = self._clearances, 1.0
-        # A nonzero ``least_free_spacing`` selects the defaults for atoms off the lattice.
-        free = replace(
-            self, least_free_spacing=max(min(distance, self.spacing or distance), _SPACING_STEP)
-        )
-        spacing = free.preferred_spacing
+        distance, _ = self._least_distance_and_row_gap
+        least = max(min(distance, self.spacing or distance), _SPACING_STEP)
+        # Setting this least spacing selects the defaults for atoms off the lattice.
+        off_lattice = replace(self, least_off_lattice_spacing=least)
+        spacing, widest = off_lattice.preferred_spacing, 1.0
         # If the user set no scale, the spacing may widen until the drive is the weakest allowed.
         if not (self.spacing or self.amplitude or self.detuning):
-            weakest = DETUNING_PER_AMPLITUDE * self._least_amplitude / self._detuning_per_blockade
-            widest = min(_MAX_WIDENING, self._spacing_for(weakest or 1e-9) / spacing)
-        # A device without a least distance still needs its atoms apart.
-        distance = distance / spacing or Geometry.least_distance
-        outline, narrowest = self.limits.outline(spacing), free.least_spacing / spacing
-        return Geometry(distance, gap / spacing, max(widest, 1.0), outline, narrowest)
+            least_detuning = DETUNING_PER_AMPLITUDE * self._least_amplitude
+            least_blockade = least_detuning / self._detuning_per_blockade or 1e-9
+            widest = min(_MAX_WIDENING, self._allowed_spacing_near(least_blockade) / spacing)
+        narrowest = off_lattice.least_spacing / spacing
+        return replace(self.geometry_at(spacing), widest=max(widest, 1.0), narrowest=narrowest)
 
     def geometry_at(self, spacing: float) -> Geometry:
         """Return the limits on atoms placed off the lattice, in units of this fixed spacing.
@@ -139,31 +143,50 @@ class Scales:
         They are the least distance, the least gap between rows and the field of view. A device
         without a least distance gets the default one, to keep its atoms apart.
         """
-        distance, gap = self._clearances
+        distance, gap = self._least_distance_and_row_gap
         least = distance / spacing or Geometry.least_distance
         return Geometry(least, gap / spacing, outline=self.limits.outline(spacing))
 
-    def blockade(self, spacing: float) -> float:
+    def blockade_energy(self, spacing: float) -> float:
         """Return the interaction V across the longest bond at a spacing, in rad/µs."""
         return self.limits.device.interaction_coeff / (self.lattice.longest_bond * spacing) ** 6
+
+    def spacing_at(self, blockade_energy: float) -> float:
+        """Return the spacing in µm at which the longest bond has this interaction in rad/µs."""
+        # The interaction falls with the sixth power of the spacing, from its value at 1 µm.
+        return float((self.blockade_energy(1.0) / blockade_energy) ** (1 / 6))
+
+    @property
+    def preferred_amplitude(self) -> float:
+        """The user's peak Rabi frequency in rad/µs, or else the largest that is used by default."""
+        return self.amplitude or self.max_default_amplitude
+
+    @property
+    def least_local_detuning(self) -> float:
+        """The least by which the device can lower an atom's final detuning, in rad/µs."""
+        # The device limits a waveform's mean over time, which is only a share of its final value.
+        return self.limits.weakest_local_detuning / _MEAN_PER_FINAL_LOCAL_DETUNING
+
+    @property
+    def _is_off_lattice(self) -> bool:
+        """Whether these scales are for atoms that are placed freely, and not on lattice sites."""
+        return bool(self.least_off_lattice_spacing)
 
     @property
     def preferred_spacing(self) -> float:
         """The default spacing in µm: the one whose blockade suits the strongest drive.
 
-        The largest amplitude Ω gives the detuning Δ, and Δ gives the interaction V across the
-        longest bond, each by its usual ratio. Δ/Ω is larger for atoms off the lattice (with a
-        ``least_free_spacing``) that have local detuning. If the user set Ω, Δ or the spacing, that
-        value is used in place of the derived one.
+        The amplitude Ω gives the detuning Δ, and Δ gives the interaction V across the longest bond,
+        each by its usual ratio. Δ/Ω is larger for atoms off the lattice that have local detuning (a
+        DMM). If the user set Ω, Δ or the spacing, that value replaces the derived one.
         """
-        amplitude = self.amplitude or self.max_default_amplitude
-        ratio = DETUNING_PER_AMPLITUDE
-        if self.least_free_spacing and self.limits.dmm:
-            is_aquila = self.limits.on_braket
-            is_high = is_aquila or self.is_for_large_graph
-            ratio = _HIGH_DETUNING_PER_AMPLITUDE if is_high else _FREE_DETUNING_PER_AMPLITUDE
-        detuning = min(ratio * amplitude, self._max_detuning)
-        return self._spacing_for((self.detuning or detuning) / self._detuning_per_blockade)
+        detuning_per_amplitude = DETUNING_PER_AMPLITUDE
+        if self._is_off_lattice and self.limits.dmm:
+            detuning_per_amplitude = self.off_lattice_detuning_per_amplitude
+            if self.limits.on_braket:  # On Aquila a larger energy scale resists the noise.
+                detuning_per_amplitude = HIGH_DETUNING_PER_AMPLITUDE
+        detuning = min(detuning_per_amplitude * self.preferred_amplitude, self._max_detuning)
+        return self._allowed_spacing_near((self.detuning or detuning) / self._detuning_per_blockade)
 
     @property
     def tight_spacing(self) -> float:
@@ -181,15 +204,32 @@ class Scales:
         """
         return self._least_spacing_at(_LEAST_DETUNING_PER_BLOCKADE)
 
-    def drive(self, spacing: float, *, equal_atoms: bool = False) -> tuple[float, float]:
+    def usable_spacings(self, trap_distances: Sequence[float]) -> list[float]:
+        """Return those distances between given traps that can serve as the spacing, the best first.
+
+        The best is the nearest to the preferred spacing. The next two follow if they lie between
+        the least and the preferred spacing, and the user set none.
+        """
+        wanted = self.preferred_spacing
+        found = sorted(trap_distances, key=lambda distance: abs(math.log(distance / wanted)))
+        if self.spacing and found and abs(found[0] / wanted - 1) > SITE_TOLERANCE:
+            raise InputError(
+                f"spacing is {wanted:g} µm, but the nearest distance between the layout's traps is "
+                f"{found[0]:g} µm. Leave the spacing out to have it read from the layout."
+            )
+        others = [] if self.spacing else found[1:3]
+        return [*found[:1], *(d for d in others if self.least_spacing <= d <= wanted)] or [wanted]
+
+    def amplitude_and_detuning(
+        self, spacing: float, *, has_one_detuning: bool = False
+    ) -> tuple[float, float]:
         """Return the peak amplitude and the final detuning at a spacing, in rad/µs.
 
-        ``self.spacing``, ``self.amplitude`` and ``self.detuning`` are the user's, or None.
-        ``equal_atoms`` says that all atoms will share the detuning. Every bond then feels all of
+        Values that the user set are kept. If all atoms share one detuning, every bond feels all of
         it, so it is kept further below the blockade.
         """
-        blockade = self.blockade(spacing)
-        detuning = self._allowed_detuning(self._detuning_per_blockade * blockade)
+        blockade_energy = self.blockade_energy(spacing)
+        detuning = self._allowed_detuning(self._detuning_per_blockade * blockade_energy)
         # On a device without a limit, only the user's scales may pass the default amplitude.
         most = (
             self.limits.max_amplitude
@@ -205,7 +245,7 @@ class Scales:
             if self.detuning:
                 cause = f"A detuning of {detuning:.4g} rad/µs"
             remedy = "Leave it out to have it chosen, or set the amplitude too."
-            if self.least_free_spacing and not (self.spacing or self.detuning):
+            if self._is_off_lattice and not (self.spacing or self.detuning):
                 cause = f"The embedding's closest atoms need a spacing of {spacing:.4g} µm, which"
                 remedy = "Leave the embedding out to have one made for the device."
             raise InputError(
@@ -213,33 +253,33 @@ class Scales:
                 f"{self.limits.device.name} needs at least {self._least_amplitude:.3g} rad/µs. "
                 + remedy
             )
-        if equal_atoms and not self.detuning:
-            detuning = min(detuning, _UNIFORM_DETUNING_PER_BLOCKADE * blockade)
+        if has_one_detuning and not self.detuning:
+            detuning = min(detuning, _UNIFORM_DETUNING_PER_BLOCKADE * blockade_energy)
         return amplitude, detuning
 
     def highest_detuning(self, spacing: float) -> float:
         """Return the user's final detuning, or else the largest allowed that keeps the blockade."""
-        return self._allowed_detuning(_MAX_DETUNING_PER_BLOCKADE * self.blockade(spacing))
+        return self._allowed_detuning(_MAX_DETUNING_PER_BLOCKADE * self.blockade_energy(spacing))
 
     def _allowed_detuning(self, wanted: float) -> float:
         """Return the user's detuning, or else the allowed one that is nearest to ``wanted``."""
         highest = self._max_detuning
         # If the device has a minimum local detuning, the sequence may add an offset to all atoms to
-        # reach it. Atoms off the lattice (with a ``least_free_spacing``) leave range for that.
-        if self.least_free_spacing and self.limits.weakest_local_detuning:
+        # reach it. Atoms off the lattice leave range for that.
+        if self._is_off_lattice and self.limits.weakest_local_detuning:
             highest = min(highest, FREE_SHARE_OF_MAX_DETUNING * self.limits.max_detuning)
         return self.detuning or min(wanted, highest)
 
     @property
-    def _min_spacing(self) -> float:
+    def _least_device_spacing(self) -> float:
         """The least spacing that the device's distances between atoms and rows allow."""
         # ``row_step[1]`` is the distance between the lattice's rows, in units of the spacing.
         rows = self.limits.row_gap / self.lattice.row_step[1]
-        # ``least_free_spacing`` replaces both bounds for atoms off the lattice, and is 0 otherwise.
-        return self.least_free_spacing or max(self.limits.min_distance, rows)
+        # The least spacing off the lattice replaces both bounds. It is 0 for atoms on a lattice.
+        return self.least_off_lattice_spacing or max(self.limits.min_distance, rows)
 
     @property
-    def _clearances(self) -> tuple[float, float]:
+    def _least_distance_and_row_gap(self) -> tuple[float, float]:
         """The least distance and the least gap between rows in µm, with room for rounding.
 
         Rounding two atoms to the device's grid brings them at most √2 steps closer. A limit that
@@ -274,15 +314,15 @@ class Scales:
     @property
     def _least_amplitude(self) -> float:
         """The least peak amplitude at which the default anneal meets the device's least mean."""
-        return self.limits.channel.min_avg_amp / _MEAN_AMPLITUDE
+        return self.limits.channel.min_avg_amp / _MEAN_PER_PEAK_AMPLITUDE
 
-    def _spacing_for(self, blockade: float) -> float:
-        """Return the allowed spacing at which the longest bond's interaction is near ``blockade``.
+    def _allowed_spacing_near(self, blockade_energy: float) -> float:
+        """Return the allowed spacing at which the longest bond has about this interaction.
 
         A spacing that the user set is returned as it is.
         """
-        exact = (self.blockade(1.0) / blockade) ** (1 / 6)
-        least = round_spacing(self._min_spacing, up=True)
+        exact = self.spacing_at(blockade_energy)
+        least = round_spacing(self._least_device_spacing, up=True)
         return self.spacing or max(round_spacing(exact), least, _SPACING_STEP)
 
     def _least_spacing_at(self, detuning_per_blockade: float) -> float:
@@ -292,4 +332,6 @@ class Scales:
         largest allowed. The result is never wider than the default, ``preferred_spacing``.
         """
         detuning = self.detuning or self._max_detuning
-        return min(self._spacing_for(detuning / detuning_per_blockade), self.preferred_spacing)
+        return min(
+            self._allowed_spacing_near(detuning / detuning_per_blockade), self.preferred_spacing
+        )

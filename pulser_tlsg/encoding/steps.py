@@ -1,15 +1,16 @@
 """The steps of one attempt to encode: embed to fit the device, arrange, place in traps, weigh.
 
-`candidates.py` decides which attempts are made. If the atoms do not fit, `remedies` gives advice.
+`candidates.py` decides which attempts are made.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import NamedTuple, TypeAlias
+from functools import partial
+from typing import NamedTuple, TypeAlias, cast
 
 import networkx as nx
 import numpy as np
@@ -17,12 +18,14 @@ from scipy.spatial import KDTree
 
 from pulser_tlsg.embedding import Embedding, EmbedOptions, embed_freely, embed_within, positions_of
 from pulser_tlsg.embedding.embedding import numbered_edges
-from pulser_tlsg.encoding.devices import NAMED_DEVICES, DoesNotFit, Limits
+from pulser_tlsg.embedding.field import Disc, Rectangle
+from pulser_tlsg.encoding.devices import DoesNotFit
 from pulser_tlsg.encoding.encoding import Encoding, check_suits
-from pulser_tlsg.encoding.placement import GAPS, Room, Traps, place_freely
+from pulser_tlsg.encoding.placement import GAPS, Room, Traps
 from pulser_tlsg.encoding.resolution import (
     energy_between_replicas,
     energy_time_limit,
+    resolution_of,
 )
 from pulser_tlsg.encoding.scales import Scales
 from pulser_tlsg.encoding.weighting import (
@@ -36,29 +39,26 @@ from pulser_tlsg.errors import InputError, option
 from pulser_tlsg.lattice import KINGS
 from pulser_tlsg.problems import Problem
 from pulser_tlsg.problems.models import as_problem
-from pulser_tlsg.reports import IN_PIECES
 
 _Placer: TypeAlias = Callable[[Room], Traps]
-"""A function that puts one fixed arrangement of atoms into a room, as often as the room says."""
+"""A function that puts one fixed arrangement of atoms into a space, once for each replica."""
 
-# Each effort is a multiple of the user's. Each ratio is of a layout's atoms to the room's.
+# Each effort is a multiple of the user's. Each ratio is of a layout's atoms to those that fit.
 _QUICK_EFFORT, _QUICK_REJECTION_RATIO = 0.05, 2.0
 _CAREFUL_EFFORT, _CAREFUL_REJECTION_RATIO = 0.1, 1.45
 _SLOW_SEARCH_VERTICES = 15
 """Above this, a full search is so slow that the preliminary one is careful instead of quick."""
 _MIDDLE_VERTICES, _MIDDLE_REJECTION_RATIO = 32, 3.0
 """A large graph with positions is first judged by this many vertices, and so with more margin."""
-_RETRY_EFFORT, _RETRY_RATIO = 3.0, 1.2
-_FREE_RATIO, _SMALL_FREE_RATIO, _SMALL_LAYOUT = 1.4, 3.0, 250
+_RETRY_EFFORT, _RETRY_SIZE_RATIO = 3.0, 1.2
+_OFF_LATTICE_SHRINK_RATIO, _SMALL_SHRINK_RATIO, _SMALL_LAYOUT_ATOMS = 1.4, 3.0, 250
 """Up to these ratios free placement is tried unasked. The second is for small, quick layouts."""
-_FREE_ADVICE_RATIO = 1.8
-"""Up to this ratio, a refusal suggests free placement."""
-_MAX_FILLING = 0.7
+_MAX_SHARE_OF_SITES = 0.7
 """The share of a field's sites that chains can fill."""
 _CLOSE_PAIRS_PER_EDGE = 2.5
 """Up to this, a graph with positions is nearly a unit-disk graph."""
 
-_WORTH_REFIT = 0.9
+_WORTHWHILE_REFIT_SHARE = 0.9
 """A refit that misses the aim too must shrink the resolution to this share."""
 
 _FEW_ATOMS, _SIZE_POWER = 8, 4
@@ -68,44 +68,44 @@ _TOLERATED_ERROR, _TOLERATED_UNIFORM_ERROR = 0.12, 0.7
 
 
 class PlacedEmbedding(NamedTuple):
-    """An embedding and its traps. ``reason`` says why it is free, if that was not asked for."""
+    """An embedding and its traps."""
 
     embedding: Embedding
     traps: Traps
-    reason: str = ""
+    off_lattice_reason: str = ""
+    """Why the atoms left the lattice, if that was not asked for."""
 
 
 @dataclass(frozen=True)
 class Encoder:
     """The user's choices for an encoding. `attempt` makes one encoding from them."""
 
-    room: Room
-    search: EmbedOptions
+    space: Room
+    embed_options: EmbedOptions
     placement: str
     compensate: bool
-    uniform: bool | None
-    """The option as the user gave it."""
+    asked_uniform: bool | None
     keep_sites: bool = False
     """Whether atoms of equal weight must stay on the lattice, even at a coarse resolution."""
-    fill: bool = False
+    fills_device: bool = False
     """Whether to place as many replicas as there is room for."""
     resolution: float | None = None
     """The option as the user gave it."""
-    may_couple: bool = False
+    may_carry_couplings: bool = False
     """Whether distances may carry a model's couplings."""
 
     def __post_init__(self) -> None:
         """Refuse options that contradict each other."""
-        limits = self.room.scales.limits
-        if self.placement == "free" and self.search.method != "compact":
+        limits, method = self.space.scales.limits, self.embed_options.method
+        if self.placement == "free" and method != "compact":
             raise InputError(
                 f"{option('placement', 'free')} needs atoms that can move, but "
-                f"{option('method', self.search.method)} is bound to a lattice. Leave one out.",
+                f"{option('method', method)} is bound to a lattice. Leave one out.",
                 at="placement",
             )
-        bounds = self.room.layout, limits.device.max_radial_distance, limits.device.max_atom_num
-        # `fill` asks for as many repetitions of the atoms as fit, which needs some bound.
-        if self.fill and not any(bounds):
+        bounds = self.space.layout, limits.device.max_radial_distance, limits.device.max_atom_num
+        # Filling a device with as many repetitions of the atoms as fit needs some bound.
+        if self.fills_device and not any(bounds):
             raise InputError(
                 f"{option('copies', 'max')} fills a device, but {limits.device.name} has no "
                 "bounds. Give a number.",
@@ -114,7 +114,12 @@ class Encoder:
 
     def with_uniform_layout(self, uniform: bool = True) -> Encoder:
         """Return this encoder, set to seek layouts for one shared detuning, or for local ones."""
-        return replace(self, search=replace(self.search, uniform=uniform))
+        return replace(self, embed_options=replace(self.embed_options, uniform=uniform))
+
+    def with_effort_times(self, factor: float) -> Encoder:
+        """Return this encoder with the effort of its search for layouts multiplied by a factor."""
+        options = self.embed_options
+        return replace(self, embed_options=replace(options, effort=factor * options.effort))
 
     def attempt(
         self, problem: Problem, weighting: Weighting, embedding: Embedding | None = None
@@ -123,74 +128,74 @@ class Encoder:
 
         A weighting is a way to give the atoms their weights. The graph is embedded, the weighting
         may move or add atoms, each replica (repetition of the atoms) gets traps, and the atoms get
-        their detunings. With ``fill``, there are as many replicas as fit. Raises `DoesNotFit` if
-        the room, which is the device's field or the given traps, is too small.
+        their detunings. Raises `DoesNotFit` if the device's field or the given traps are too small.
         """
-        room = self.room
+        space, options = self.space, self.embed_options
         if embedding is not None:
             check_suits(embedding, problem)
         if not len(problem.reduction):
-            empty = _without_atoms(problem, room.scales, weighting, self.search)
+            empty = _without_atoms(problem, space.scales, weighting, options)
             return replace(empty, asked_resolution=self.resolution)
         # One replica may be too few for a layout of traps that several will fill later.
-        first_room = replace(room, may_underfill=self.fill)
+        first_space = replace(space, may_underfill=self.fills_device)
         if embedding is None:
-            placed = embed_to_fit(problem.reduction, self.search, first_room, self.placement)
+            placed = embed_to_fit(problem.reduction, options, first_space, self.placement)
         else:
-            placed = PlacedEmbedding(embedding, first_room.place(embedding))
+            placed = PlacedEmbedding(embedding, first_space.place(embedding))
         replica = Replica(
-            problem,
-            placed.embedding,
-            room.scales.suited_to(placed.embedding),
-            placed.traps.spacing,
-            placed.traps.positions[: len(placed.embedding)],
-            self.compensate,
-            self.search,
-            room.copies,
-            self.resolution,
+            problem=problem,
+            embedding=placed.embedding,
+            scales=space.scales.suited_to(placed.embedding),
+            spacing=placed.traps.spacing,
+            positions=placed.traps.positions[: len(placed.embedding)],
+            compensate=self.compensate,
+            embed_options=options,
+            replica_count=space.replica_count,
+            asked_resolution=self.resolution,
         )
         # A King's graph of equal weights needs no local detuning, so by default it gets none.
-        if weighting.name == "chain" and self.uniform is None and _is_plain_kings_graph(replica):
+        is_default = weighting.name == "chain" and self.asked_uniform is None
+        if is_default and _is_plain_kings_graph(replica):
             weighting = UniformWeighting()
-        arranged = weighting.arrange(replica)
+        if (arranged := weighting.arrange_atoms(replica)) is replica:
+            place = partial(_place_embedding, placed, first_space)
+        else:
+            place = partial(Room.place_points, points=arranged.positions, spacing=arranged.spacing)
+        finish = _fill_with_replicas if self.fills_device else _place_and_detune
+        encoding = finish(arranged, weighting, space, place)
+        reason = placed.off_lattice_reason
+        return replace(encoding, placement_reason=reason) if reason else encoding
 
-        def place(room: Room) -> Traps:
-            """Return traps for ``room.copies`` repetitions of the arranged atoms on the device."""
-            # `arranged` is `replica` unless atoms were moved or added to carry weights. If not, the
-            # embedding's own placement holds, and `placed` already has its traps for `first_room`.
-            if arranged is replica:
-                return placed.traps if room == first_room else room.place(placed.embedding)
-            points, spacing = arranged.positions, arranged.spacing
-            return place_freely(points, room.scales.limits, spacing, room.copies, room.gaps)
 
-        finish = _fill_with_replicas if self.fill else _place_and_weigh
-        encoding = finish(arranged, weighting, room, place)
-        return replace(encoding, placement_reason=placed.reason) if placed.reason else encoding
+def _place_embedding(placed: PlacedEmbedding, placed_in: Room, space: Room) -> Traps:
+    """Return traps for an embedding in a device's space. Its own serve if that is unchanged."""
+    return placed.traps if space == placed_in else space.place(placed.embedding)
 
 
 def embed_to_fit(
-    graph: nx.Graph, search: EmbedOptions, room: Room, placement: str
+    graph: nx.Graph, options: EmbedOptions, space: Room, placement: str
 ) -> PlacedEmbedding:
     """Return an embedding of a nonempty graph that fits the device or its traps, and its traps.
 
     With the placement ``"auto"`` the lattice is tried first, and then free positions if they are
     likely to fit. Only the method ``"compact"`` can move atoms off the lattice.
     """
-    if len(graph) > room.atoms:
-        raise _too_many_atoms(f"A graph of {len(graph)} vertices needs at least", len(graph), room)
+    if len(graph) > space.atoms:
+        raise _too_many_atoms(f"A graph of {len(graph)} vertices needs at least", len(graph), space)
     if placement == "free":
-        return _embed_off_lattice(graph, search, room)
+        return _embed_off_lattice(graph, options, space)
     try:
-        return _embed_on_lattice(graph, search, room)
+        return _embed_on_lattice(graph, options, space)
     except DoesNotFit as error:
-        may_be_free = placement == "auto" and search.method == "compact"
-        if not (may_be_free and _may_fit_freely(graph, error.atoms, room, _FREE_RATIO)):
+        if placement != "auto" or options.method != "compact":
+            raise
+        if not may_fit_off_lattice(graph, error.atoms, space, _OFF_LATTICE_SHRINK_RATIO):
             raise
         reason = f"it does not fit on the lattice. {error}"
-    return _embed_off_lattice(graph, search, room)._replace(reason=reason)
+    return _embed_off_lattice(graph, options, space)._replace(off_lattice_reason=reason)
 
 
-def difficulty(layout: Embedding, room: Room) -> float:
+def difficulty(layout: Embedding, space: Room) -> float:
     """Return a score that ranks one graph's off-lattice layouts, the easiest to anneal lowest.
 
     It is a rule of thumb from the atoms, error and energy scale that equal weights would get. It
@@ -201,63 +206,62 @@ def difficulty(layout: Embedding, room: Room) -> float:
     graph.add_edges_from((layout.vertices[u], layout.vertices[v]) for u, v in layout.edges)
     weighting = UniformWeighting() if layout.uniform else ChainWeighting()
     try:
-        traps, scales = room.place(layout), room.scales.suited_to(layout)
+        traps, scales = space.place(layout), space.scales.suited_to(layout)
         positions = traps.positions[: len(layout)]
-        found = weighting.weigh(
+        found = weighting.choose_detunings(
             Replica(as_problem(graph), layout, scales, traps.spacing, positions)
         )
     except InputError:
         return math.inf
     tolerated = _TOLERATED_UNIFORM_ERROR if layout.uniform else _TOLERATED_ERROR
-    relative_error = found.error / found.scale / tolerated
+    relative_error = found.weight_error / tolerated
     size = 1 + (len(layout) / _FEW_ATOMS) ** _SIZE_POWER
-    return float(f"{size * (1 + relative_error) / found.scale:.6g}")
+    return float(f"{size * (1 + relative_error) / found.energy_per_weight:.6g}")
 
 
-def _embed_off_lattice(graph: nx.Graph, search: EmbedOptions, room: Room) -> PlacedEmbedding:
+def _embed_off_lattice(graph: nx.Graph, options: EmbedOptions, space: Room) -> PlacedEmbedding:
     """Return the off-lattice layout that should be easiest to anneal, with traps on the device."""
-    found = embed_freely(graph, search, room.scales.geometry)
-    embedding = found[0] if len(found) == 1 else min(found, key=lambda e: difficulty(e, room))
-    return PlacedEmbedding(embedding, room.place(embedding))
+    found = embed_freely(graph, options, space.scales.geometry)
+    embedding = found[0] if len(found) == 1 else min(found, key=lambda e: difficulty(e, space))
+    return PlacedEmbedding(embedding, space.place(embedding))
 
 
-def _embed_on_lattice(graph: nx.Graph, search: EmbedOptions, room: Room) -> PlacedEmbedding:
+def _embed_on_lattice(graph: nx.Graph, options: EmbedOptions, space: Room) -> PlacedEmbedding:
     """Embed a graph on the lattice, and search again, harder, if it is just too large to place.
 
     The first search aims at a spacing that keeps the usual ratio of detuning to blockade, and the
     second at the least spacing allowed. Only the method ``"compact"`` is retried.
     """
-    _check_size_estimate(graph, search, room)
-    embedding = embed_within(graph, search, room.outline(room.scales.tight_spacing))
+    _check_size_estimate(graph, options, space)
+    embedding = embed_within(graph, options, space.outline(space.scales.tight_spacing))
     try:
-        return PlacedEmbedding(embedding, room.place(embedding))
+        return PlacedEmbedding(embedding, space.place(embedding))
     except DoesNotFit:
-        is_close = len(embedding) <= _RETRY_RATIO * _capacity(room, len(graph))
-        if search.method != "compact" or not is_close:
+        is_close = len(embedding) <= _RETRY_SIZE_RATIO * estimated_capacity(space, len(graph))
+        if options.method != "compact" or not is_close:
             raise
-    harder = replace(search, effort=search.effort * _RETRY_EFFORT, seed=search.seed + 1)
-    embedding = embed_within(graph, harder, room.outline(room.scales.least_spacing))
-    return PlacedEmbedding(embedding, room.place(embedding))
+    harder = replace(options, effort=options.effort * _RETRY_EFFORT, seed=options.seed + 1)
+    embedding = embed_within(graph, harder, space.outline(space.scales.least_spacing))
+    return PlacedEmbedding(embedding, space.place(embedding))
 
 
-def _check_size_estimate(graph: nx.Graph, search: EmbedOptions, room: Room) -> None:
+def _check_size_estimate(graph: nx.Graph, options: EmbedOptions, space: Room) -> None:
     """Raise `DoesNotFit` if a bound or a quick search shows that a full search would be wasted."""
     # Cut at their crossings, the vertices' chains of atoms touch as a planar graph, so each three
-    # edges beyond 3n − 6 take a crossing, which takes three more atoms. `room.atoms` is the most
-    # that the device holds.
+    # edges beyond 3n − 6 take a crossing, which takes three more atoms.
     vertices, edges = len(graph), graph.number_of_edges()
-    if vertices > 2 and (least := edges - 2 * vertices + 6) > room.atoms:
+    if vertices > 2 and (least := edges - 2 * vertices + 6) > space.atoms:
         subject = f"A graph of {vertices} vertices and {edges} edges needs at least"
-        raise _too_many_atoms(subject, least, room)
+        raise _too_many_atoms(subject, least, space)
     # A small graph is searched in full at once.
-    if search.method != "compact" or vertices + edges <= max(room.atoms / 2, 60):
+    if options.method != "compact" or vertices + edges <= max(space.atoms / 2, 60):
         return
 
-    capacity = _capacity(room, vertices)
-    effort_share, limit = _QUICK_EFFORT, _QUICK_REJECTION_RATIO * room.atoms
-    if vertices > _SLOW_SEARCH_VERTICES and search.effort >= 1:
+    capacity = estimated_capacity(space, vertices)
+    effort_share, limit = _QUICK_EFFORT, _QUICK_REJECTION_RATIO * space.atoms
+    if vertices > _SLOW_SEARCH_VERTICES and options.effort >= 1:
         effort_share, limit = _CAREFUL_EFFORT, _CAREFUL_REJECTION_RATIO * capacity
-    quick = replace(search, effort=search.effort * effort_share)
+    quick = replace(options, effort=options.effort * effort_share)
     if vertices >= 2 * _MIDDLE_VERTICES and _is_nearly_unit_disk(graph):
         middle = _middle_of(graph)
         atoms = len(embed_within(middle, quick, None))
@@ -265,11 +269,11 @@ def _check_size_estimate(graph: nx.Graph, search: EmbedOptions, room: Room) -> N
         atoms = atoms * (vertices + edges) // (_MIDDLE_VERTICES + middle.size())
         if atoms > _MIDDLE_REJECTION_RATIO * capacity:
             subject = f"By an estimate from its middle {_MIDDLE_VERTICES} vertices, the graph takes"
-            raise _too_many_atoms(subject, atoms, room)
-    rough = embed_within(graph, quick, room.outline(room.scales.tight_spacing))
+            raise _too_many_atoms(subject, atoms, space)
+    rough = embed_within(graph, quick, space.outline(space.scales.tight_spacing))
     if len(rough) > limit:
         subject = "A quick search, which gives only an estimate, lays the graph out on"
-        raise _too_many_atoms(subject, len(rough), room, rough)
+        raise _too_many_atoms(subject, len(rough), space, rough)
 
 
 def _middle_of(graph: nx.Graph) -> nx.Graph:
@@ -283,42 +287,51 @@ def _middle_of(graph: nx.Graph) -> nx.Graph:
 
 
 def _too_many_atoms(
-    subject: str, atoms: int, room: Room, found: Embedding | None = None
+    subject: str, atoms: int, space: Room, found: Embedding | None = None
 ) -> DoesNotFit:
     """Return the error that this many atoms exceed the device or its given traps (the layout).
 
     Its message begins with ``subject``. It carries any embedding ``found``, to try remedies on.
     """
-    where = room.scales.limits.device.name if room.layout is None else "the layout"
-    each = f" for each of {room.copies} copies" if room.copies > 1 else ""
-    field = room.scales.limits.describe_field() if room.layout is None and not each else ""
+    where = space.scales.limits.device.name if space.layout is None else "the layout"
+    each = f" for each of {space.replica_count} copies" if space.replica_count > 1 else ""
+    field = space.scales.limits.describe_field() if space.layout is None and not each else ""
     error = DoesNotFit(
-        f"{subject} {atoms} atoms, but {where} has room for {room.atoms}{each}{field}."
+        f"{subject} {atoms} atoms, but {where} has room for {space.atoms}{each}{field}."
     )
     error.atoms, error.embedding = atoms, found
     return error
 
 
-def _capacity(room: Room, vertices: int) -> float:
+def estimated_capacity(space: Room, vertices: int) -> float:
     """Estimate the most atoms that the device has room for in one layout of so many vertices.
 
     The device's number of atoms limits it, and so does the share of the field's sites that chains
     of atoms can fill. A layout with one atom for each vertex has no chains, so that share does not
     bind it.
     """
-    return min(room.atoms, max(vertices, _MAX_FILLING * room.sites))
+    outline = space.outline(space.scales.least_spacing)
+    if isinstance(outline, Rectangle):
+        area = (outline.width + 1) * (outline.height + 1)
+    else:
+        area = math.pi * (cast(Disc, outline).radius + 0.5) ** 2
+    # In squared spacings, each lattice site takes the distance between two rows.
+    sites = area / space.scales.lattice.row_step[1]
+    return min(space.atoms, max(vertices, _MAX_SHARE_OF_SITES * sites))
 
 
-def _may_fit_freely(graph: nx.Graph, on_lattice: int, room: Room, ratio: float) -> bool:
-    """Return whether free placement may fit a graph that takes ``on_lattice`` atoms on a lattice.
+def may_fit_off_lattice(
+    graph: nx.Graph, atoms_on_lattice: int, space: Room, shrink_ratio: float
+) -> bool:
+    """Return whether a graph that is too large on a lattice may fit with freely placed atoms.
 
-    Free placement puts atoms off the lattice, which is hoped to shrink the layout by ``ratio``. A
-    graph that is nearly unit-disk may fit whatever it takes on the lattice.
+    Leaving the lattice is hoped to divide the atoms by ``shrink_ratio``. A graph that is nearly
+    unit-disk may fit whatever it takes on the lattice.
     """
-    most = _capacity(room, len(graph))
+    most = estimated_capacity(space, len(graph))
     # A small layout is quick to search for, so a larger factor is allowed there.
-    limit = max(ratio * most, min(_SMALL_FREE_RATIO * most, _SMALL_LAYOUT))
-    return len(graph) <= room.atoms and (on_lattice <= limit or _is_nearly_unit_disk(graph))
+    limit = max(shrink_ratio * most, min(_SMALL_SHRINK_RATIO * most, _SMALL_LAYOUT_ATOMS))
+    return len(graph) <= space.atoms and (atoms_on_lattice <= limit or _is_nearly_unit_disk(graph))
 
 
 def _is_nearly_unit_disk(graph: nx.Graph) -> bool:
@@ -348,120 +361,106 @@ def _is_plain_kings_graph(replica: Replica) -> bool:
     return is_square and replica.target.has_equal_weights
 
 
-def _place_and_weigh(
-    replica: Replica, weighting: Weighting, room: Room, place: _Placer
+def _place_and_detune(
+    replica: Replica, weighting: Weighting, space: Room, place: _Placer
 ) -> Encoding:
     """Return the encoding with all repetitions of a problem's atoms in traps, and Δ chosen.
 
     Δ is lowered until the device allows the total of the local detunings. The resolution is the
     most by which the ground state can miss the optimum. If it then exceeds the wanted one (the aim)
-    or the problem's largest term, ``weighting`` offers other detunings. They are kept if they meet
-    the aim, or resolve clearly better. ``replica`` is one repetition, and ``place`` finds traps in
-    a ``room``: the space on the device.
+    or the problem's largest coefficient, ``weighting`` offers other detunings. They are kept if
+    they meet the aim, or resolve clearly better. ``replica`` is one repetition, and ``place`` finds
+    traps in the ``space`` on the device.
     """
-    traps, scales = place(room), replica.scales
+    traps, scales = place(space), replica.scales
     allowed, asked = scales.limits.max_total_detuning, scales.detuning
     for _ in range(20):
         positions = traps.positions[: len(replica.positions)]
         replica = replace(replica, scales=scales, spacing=traps.spacing, positions=positions)
-        detunings = weighting.weigh(replica)
-        # `detuning` is the global Δ and `final` each atom's own, so they differ by the local one.
-        if (total := room.copies * float(np.sum(detunings.detuning - detunings.final))) <= allowed:
+        detunings = weighting.choose_detunings(replica)
+        if (total := space.replica_count * detunings.total_local_detuning) <= allowed:
             break
         # The total scales about as Δ, so a margin of 1% ends this loop in a few rounds.
-        lower = 0.99 * detunings.detuning * allowed / total
+        lower = 0.99 * detunings.global_detuning * allowed / total
         scales = replace(scales, detuning=lower if asked else None, detuning_cap=lower)
         # A wider spacing keeps the tails in proportion, if there is room for it.
         with suppress(DoesNotFit):
-            traps = place(replace(room, scales=scales))
-    if asked and detunings.detuning != asked:
+            traps = place(replace(space, scales=scales))
+    if asked and detunings.global_detuning != asked:
         raise InputError(
             f"At a detuning of {asked:.4g} rad/µs, the local ones add up to more than the "
             f"{allowed:.5g} rad/µs that {scales.limits.device.name} allows. Leave "
             f"{option('detuning')} out to have one chosen that fits.",
             at="detuning",
         )
-    first = best = _assembled(replica, traps, weighting, detunings)
-    if first.resolution <= (enough := min(replica.aim, replica.target.largest_term)):
+    first = best = _assemble_encoding(replica, traps, weighting, detunings)
+    enough = min(replica.aim, replica.target.largest_objective_coefficient)
+    if first.resolution <= enough:
         return first
-    for refit in weighting.refits(replica, detunings, energy_time_limit(scales.limits)):
-        if room.copies * float(np.sum(refit.detuning - refit.final)) <= allowed:
-            found = _assembled(replica, traps, weighting, refit)
+    for refit in weighting.refitted_detunings(replica, detunings, energy_time_limit(scales.limits)):
+        if space.replica_count * refit.total_local_detuning <= allowed:
+            found = _assemble_encoding(replica, traps, weighting, refit)
             best = min(best, found, key=lambda encoding: encoding.resolution)
             if best.resolution <= enough:
                 return best
-    is_worth_it = best.resolution <= max(replica.aim, _WORTH_REFIT * first.resolution)
+    is_worth_it = best.resolution <= max(replica.aim, _WORTHWHILE_REFIT_SHARE * first.resolution)
     return best if is_worth_it else first
 
 
 def _fill_with_replicas(
-    replica: Replica, weighting: Weighting, room: Room, place: _Placer
+    replica: Replica, weighting: Weighting, space: Room, place: _Placer
 ) -> Encoding:
     """Return the encoding with the most replicas, or repeats of its atoms, that stay accurate.
 
     The gap between replicas is widened until their tails on each other are small enough. The
     resolution, or most by which the ground state can miss the optimum, must meet the aim. If one
-    replica alone (with 0 energy from others) misses the aim, 1.5 times its resolution will do.
+    replica alone misses the aim, 1.5 times its resolution will do.
     """
-    alone, found = _resolution_of(replica, weighting.weigh(replica), 0.0)[0], None
-    enough = replica.aim if alone <= replica.aim else 1.5 * alone
+    resolution_alone, _ = resolution_of(replica, weighting.choose_detunings(replica))
+    enough = replica.aim if resolution_alone <= replica.aim else 1.5 * resolution_alone
+    found = None
     # The gaps that two or more replicas may have, the narrowest first.
-    for gap in reversed(replace(room, copies=2).gaps):
-        full = replace(room, least_gap=gap)
-        full = replace(full, copies=max(full.most_copies(place, len(replica.positions)), 1))
+    for gap in reversed(replace(space, replica_count=2).replica_gaps):
+        full = replace(space, least_replica_gap=gap)
+        most = full.most_replicas(place, len(replica.positions))
+        full = replace(full, replica_count=max(most, 1))
         try:
-            found = _place_and_weigh(replica, weighting, full, place)
+            found = _place_and_detune(replica, weighting, full, place)
         except InputError:
             if found is None:
                 raise
             break
         # A gap outside `GAPS` is the lattice's tightest, kept only if no wider one works.
-        if (found.resolution <= enough and gap in GAPS) or full.copies == 1:
+        if (found.resolution <= enough and gap in GAPS) or full.replica_count == 1:
             break
     assert found is not None
     return found
 
 
-def _resolution_of(replica: Replica, detunings: Detunings, between: float) -> tuple[float, bool]:
-    """Return how far the ground state can miss the optimum, and whether that is only an estimate.
-
-    This resolution is in the problem's value. It is a proved bound if there is one, and else an
-    estimate. To that it adds ħ/T, the least energy that the device's longest sequence can resolve.
-    ``between`` is the energy in rad/µs from distant repetitions of these atoms.
-    """
-    # `final` has each atom's detuning, and `error` estimates the most energy that favours a wrong
-    # readout. `scale` is the energy of a unit of weight, times any `scale_factors` by variable.
-    bound = replica.miss_bound(detunings.final, detunings.scale, between, detunings.scale_factors)
-    loss = (detunings.error + between) / detunings.scale if bound is None else bound
-    loss += energy_time_limit(replica.scales.limits) / detunings.scale
-    return float(f"{loss / replica.target.weight_per_value:.6g}"), bound is None
-
-
-def _assembled(
+def _assemble_encoding(
     replica: Replica, traps: Traps, weighting: Weighting, detunings: Detunings
 ) -> Encoding:
     """Return the encoding that gives these detunings to every repetition of a problem's atoms.
 
-    ``replica`` is one repetition. The sensitivity is a weight's error for each µm of error in
-    position, and is converted to the problem's value. The resolution is the most by which the
-    ground state can miss the optimum.
+    ``replica`` is one repetition. The resolution is the most by which the ground state can miss the
+    optimum, and the sensitivity the error of a value for each µm of error in position.
     """
     device, copies = replica.scales.limits.device, len(traps.trap_ids) // len(replica.positions)
-    sensitivity = detunings.sensitivity
+    sensitivity = detunings.weight_error_per_um
     if sensitivity is not None:
         sensitivity = float(f"{sensitivity / replica.target.weight_per_value:.6g}")
-    between = energy_between_replicas(traps.positions, copies, device)
-    resolution, is_estimate = _resolution_of(replica, detunings, between)
+    energy_from_others = energy_between_replicas(traps.positions, copies, device)
+    resolution, is_estimate = resolution_of(replica, detunings, energy_from_others)
     return Encoding(
         problem=replica.problem,
         embedding=replica.embedding,
         device=device,
         spacing=traps.spacing,
         amplitude=detunings.amplitude,
-        detuning=detunings.detuning,
-        atom_detunings=tuple(np.tile(detunings.final, copies).tolist()),
-        atom_weights=tuple(np.tile(detunings.ideal, copies).tolist()),
-        scale=float(f"{detunings.scale:.9g}"),
+        detuning=detunings.global_detuning,
+        atom_detunings=tuple(np.tile(detunings.atom_detunings, copies).tolist()),
+        atom_weights=tuple(np.tile(detunings.atom_weights, copies).tolist()),
+        scale=float(f"{detunings.energy_per_weight:.9g}"),
         resolution=resolution,
         resolution_is_estimate=is_estimate,
         weighting=weighting.name,
@@ -475,13 +474,15 @@ def _assembled(
 
 
 def _without_atoms(
-    problem: Problem, scales: Scales, weighting: Weighting, search: EmbedOptions
+    problem: Problem, scales: Scales, weighting: Weighting, options: EmbedOptions
 ) -> Encoding:
     """Return the encoding of a problem whose reduction has no vertices."""
-    amplitude, detuning = scales.drive(scales.preferred_spacing)
+    amplitude, detuning = scales.amplitude_and_detuning(scales.preferred_spacing)
+    # The embedding has no vertices, edges, sites, chains or gadgets.
+    empty = Embedding(scales.lattice, (), (), (), (), (), options.method, options.uniform)
     return Encoding(
         problem=problem,
-        embedding=Embedding(scales.lattice, (), (), (), (), (), search.method, search.uniform),
+        embedding=empty,
         device=scales.limits.device,
         spacing=scales.preferred_spacing,
         amplitude=amplitude,
@@ -497,49 +498,3 @@ def _without_atoms(
         layout=None,
         trap_ids=(),
     )
-
-
-def remedies(error: DoesNotFit, problem: Problem, room: Room, may_free: bool) -> Iterator[str]:
-    """Yield sentences of advice for a problem that does not fit the device or its given traps.
-
-    Where the error holds an embedding, fewer repetitions (``copies``), and other spacings, drives,
-    traps and devices are tried on it before they are advised. ``may_free`` says that placement off
-    the lattice is allowed and untried. Shrinking the problem by classical reductions, and splitting
-    it into subproblems, come last.
-    """
-    scales, found, graph = room.scales, error.embedding, problem.reduction
-    if found is not None:
-        if room.copies > 1:
-            most = room.most_copies(lambda other: other.place(found), len(found))
-            if 0 < most < room.copies and replace(room, copies=most).holds(found):
-                yield f"There is room for {option('copies', most)}."
-        unset = Scales(scales.limits, scales.lattice)
-        if scales != unset and replace(room, scales=unset).holds(found):
-            given = next(n for n in ("spacing", "detuning", "amplitude") if getattr(scales, n))
-            smaller = "a smaller" if given == "spacing" else "a larger"
-            yield f"Try {smaller} {option(given)}, or leave the scales out to have them chosen."
-        if room.layout is not None and replace(room, layout=None).holds(found):
-            yield f"Leave {option('layout')} out to have one made."
-        for name in ("aquila-experimental", "virtual") if room.layout is None else ():
-            limits = Limits.of(NAMED_DEVICES[name])
-            # A machine on Braket is advised only to a user who is on Braket already.
-            is_alternative = room.copies == 1 and limits.on_braket <= scales.limits.on_braket
-            if is_alternative and Room(Scales(limits, found.lattice)).holds(found):
-                kind = "A larger field" if limits.on_braket else "A model without bounds"
-                yield f"{kind} holds it: {option('device', name)}."
-                break
-    elif room.copies > 1:
-        yield f"{option('copies', 'max')} places as many as there is room for."
-    if may_free and _may_fit_freely(graph, error.atoms, room, _FREE_ADVICE_RATIO):
-        yield f"{option('placement', 'free')} usually takes fewer atoms, but was not tried."
-    # Some problems have no kernel.
-    with suppress(InputError):
-        kernel = problem.kernelized().reduction
-        share = (len(kernel) + kernel.size()) / (len(graph) + graph.size())
-        if room.copies == 1 and share < 1 and share * error.atoms <= _capacity(room, len(kernel)):
-            yield (
-                f"{option('kernelize', True)} leaves {len(kernel)} of its {len(graph)} vertices. "
-                "Whether they fit was not tried."
-            )
-    if room.copies == 1:
-        yield IN_PIECES

@@ -30,27 +30,30 @@ Mask: TypeAlias = NDArray[np.bool_]
 States: TypeAlias = NDArray[np.bool_]
 """One row for each state, and one column for each variable, which is True if it is chosen."""
 
-_MAX_LISTED = 20_000
+_MAX_LISTED_STATES = 20_000
 """The largest number of states that are listed. Beyond it, states are sampled."""
-_MAX_STEPS = 10**6
+_MAX_COMMON_STEPS = 10**6
 """Coefficients have no common step if the largest would span more steps than this."""
-_PENALTY_MARGIN = 0.25
+_CONFLICT_PENALTY_MARGIN = 0.25
 """The share by which the penalty of a conflict exceeds the gain from violating it."""
-_SHARE_OF_RANGE = 0.02
+_AIMED_SHARE_OF_RANGE = 0.02
 """The share of the range of values that the resolution aims for, if one step is finer."""
 _SAMPLED_SOLUTIONS = 128
+USUAL_FLIP_SAMPLES = 3000
+"""The usual number of flips that a fit or an estimate draws."""
+_SAMPLES_PER_VARIABLE, _MAX_SAMPLE_ENTRIES = 30, 10_000_000
 
 
-class Moves(NamedTuple):
-    """Pairs of states that differ by one local move. A wrong ground state is usually this close."""
+class Flips(NamedTuple):
+    """Pairs of states that differ by one flip. A wrong ground state is usually this close."""
 
     starts: States
     """States that could be optimal, as `Target.may_be_optimal` defines it."""
     ends: States
     is_removal: Mask
-    """Whether the move only drops a variable that is always worth choosing.
+    """Whether the flip only drops a variable that is always worth choosing.
 
-    Such a move must raise the energy, but it does no harm if it raises it too much.
+    Such a flip must raise the energy, but it does no harm if it raises it too much.
     """
 
 
@@ -65,7 +68,7 @@ class Target:
         weights: What choosing each variable adds to the value.
         conflicts: The pairs of variables that cannot both be chosen.
         couplings: What choosing both variables of a pair adds to the value.
-        ties: States that are equally good by definition, such as a gadget's truth table.
+        tied_states: States that are equally good by definition, such as a gadget's truth table.
         weight_per_value: The weight that one unit of the user's own objective is worth.
 
     >>> target = Target(np.array([2.0, 3.0, 1.0]), conflicts=[(0, 1)], couplings={(1, 2): -2.0})
@@ -76,7 +79,7 @@ class Target:
     weights: Floats
     conflicts: Sequence[tuple[int, int]] = ()
     couplings: Mapping[tuple[int, int], float] = field(default_factory=dict)
-    ties: States | None = None
+    tied_states: States | None = None
     weight_per_value: float = 1.0
 
     @classmethod
@@ -100,10 +103,12 @@ class Target:
                     "detunings can be worked out. Scale the weights."
                 )
         vertices = list(graph) if embedding is None else embedding.vertices
-        ties = None
+        tied_states = None
         # A lone gadget has one state for each row of its truth table, and these must tie.
         if tied_sets := problem._reference_states:
-            ties = np.array([[vertex in chosen for vertex in vertices] for chosen in tied_sets])
+            tied_states = np.array(
+                [[vertex in chosen for vertex in vertices] for chosen in tied_sets]
+            )
         index = {vertex: place for place, vertex in enumerate(vertices)}
         couplings = {
             (min(index[u], index[v]), max(index[u], index[v])): float(weight)
@@ -113,14 +118,16 @@ class Target:
             weights=np.array([float(weights.get(vertex, 0)) for vertex in vertices]),
             conflicts=numbered_edges(graph) if embedding is None else embedding.edges,
             couplings=couplings,
-            ties=ties,
+            tied_states=tied_states,
             weight_per_value=float(problem._posed.weight_per_value),
         )
         if not couplings:
             return target
         conflicts = set(target.conflicts)
         if embedding is None:
-            conflicts |= {pair for pair, c in couplings.items() if c <= target.penalty(*pair)}
+            conflicts |= {
+                pair for pair, c in couplings.items() if c <= target.conflict_penalty(*pair)
+            }
         kept = {pair: c for pair, c in couplings.items() if pair not in conflicts}
         return replace(target, conflicts=sorted(conflicts), couplings=kept)
 
@@ -137,15 +144,15 @@ class Target:
     @property
     def largest_coefficient(self) -> float:
         """The largest size of a weight or a coupling."""
-        return max(self._coefficient_sizes)
+        return max(self._absolute_coefficients)
 
     @property
-    def largest_term(self) -> float:
+    def largest_objective_coefficient(self) -> float:
         """The largest size of a weight or a coupling, in units of the user's objective."""
         return self.largest_coefficient / self.weight_per_value
 
     @property
-    def total_size(self) -> float:
+    def absolute_coefficient_sum(self) -> float:
         """The sum of the sizes of all weights and couplings. It bounds the range of values."""
         return float(np.abs([*self.weights, *self.couplings.values()]).sum())
 
@@ -158,15 +165,15 @@ class Target:
     def common_step(self) -> float:
         """The largest step of which every value is a multiple, or 0 if there is none."""
         largest, steps = self.largest_coefficient, 1
-        for size in self._coefficient_sizes:
-            ratio = Fraction(size / largest).limit_denominator(_MAX_STEPS)
+        for size in self._absolute_coefficients:
+            ratio = Fraction(size / largest).limit_denominator(_MAX_COMMON_STEPS)
             steps = math.lcm(steps, ratio.denominator)
-            if steps > _MAX_STEPS or not math.isclose(ratio, size / largest, rel_tol=1e-14):
+            if steps > _MAX_COMMON_STEPS or not math.isclose(ratio, size / largest, rel_tol=1e-14):
                 return 0.0
         return largest / steps
 
     @property
-    def least_loss(self) -> float:
+    def least_weight_gap(self) -> float:
         """A lower bound on the weight by which a state that is not optimal misses the optimum.
 
         Independent variables lose at least the smallest weight. Otherwise gains and losses can
@@ -174,7 +181,7 @@ class Target:
         """
         if self.conflicts or self.couplings:
             return self.common_step
-        return min(self._coefficient_sizes)
+        return min(self._absolute_coefficients)
 
     @cached_property
     def adjacency(self) -> Mask:
@@ -190,34 +197,33 @@ class Target:
         return least_gains >= 0
 
     @cached_property
-    def most_gains(self) -> Floats:
+    def max_value_gains(self) -> Floats:
         """For each variable, the most that choosing it can add to the value."""
         gains = self.weights.copy()
         for pair, coupling in self.couplings.items():
             gains[list(pair)] += max(coupling, 0)
         return gains
 
-    def penalty(self, u: int, v: int) -> float:
+    def conflict_penalty(self, u: int, v: int) -> float:
         """Return the negative coupling that is strong enough to act as a conflict of two variables.
 
-        Its size exceeds, by a margin, the most that dropping the less valuable of the two can lose.
-        The margin is a share of that loss, or of the variables' mean weight and gain if that is
-        more, so that it never vanishes.
+        Its size exceeds the most that dropping the less valuable of the two can lose, by a margin
+        that never vanishes.
         """
-        gain = max(min(self.most_gains[u], self.most_gains[v]), 0.0)
-        return -float(gain + _PENALTY_MARGIN * max(gain, self._mean_size))
+        gain = max(min(self.max_value_gains[u], self.max_value_gains[v]), 0.0)
+        return -float(gain + _CONFLICT_PENALTY_MARGIN * max(gain, self._mean_absolute_weight))
 
     @property
-    def penalties(self) -> dict[tuple[int, int], float]:
+    def conflict_penalties(self) -> dict[tuple[int, int], float]:
         """For each conflicting pair, a negative coupling that keeps both from being chosen."""
-        return {(u, v): self.penalty(u, v) for u, v in self.conflicts}
+        return {(u, v): self.conflict_penalty(u, v) for u, v in self.conflicts}
 
     @cached_property
-    def all_states(self) -> States | None:
+    def conflict_free_states(self) -> States | None:
         """Every state without a conflict, or None if there are too many to list."""
-        return all_independent_sets(self.adjacency, _MAX_LISTED)
+        return all_independent_sets(self.adjacency, _MAX_LISTED_STATES)
 
-    def addable(self, states: States) -> Mask:
+    def addable_variables(self, states: States) -> Mask:
         """Return for each state the variables that could be added to it without a conflict."""
         blocked = [states[:, neighbours].any(axis=1) for neighbours in self.adjacency]
         return np.asarray(~states & ~np.column_stack(blocked))
@@ -227,7 +233,9 @@ class Target:
 
         At least one optimum passes this test. Without couplings, the maximal independent sets do.
         """
-        return np.asarray(~(self.addable(states) & self.always_worth_choosing).any(axis=1))
+        return np.asarray(
+            ~(self.addable_variables(states) & self.always_worth_choosing).any(axis=1)
+        )
 
     def draw_states(self, count: int, rng: np.random.Generator) -> States:
         """Return ``count`` random states that may be optimal, as rows of chosen variables.
@@ -238,14 +246,14 @@ class Target:
         wanted = np.tile(self.always_worth_choosing, (count, 1))
         optional = np.flatnonzero(~self.always_worth_choosing)
         wanted[:, optional] = rng.random((count, len(optional))) < 0.5
-        return self._filled(np.zeros_like(wanted), wanted, rng)
+        return self._greedily_filled(np.zeros_like(wanted), wanted, rng)
 
-    def draw_moves(self, count: int, seed: int) -> Moves:
+    def draw_flips(self, count: int, seed: int) -> Flips:
         """Return random states, each with a neighbour in which one variable is flipped.
 
         The variables take turns. A variable that is switched on drops those in conflict with it,
         and others that then fit are added at random if they never lower the value. The third array
-        marks the moves that only drop a variable that never lowers the value.
+        marks the flips that only drop a variable that never lowers the value.
         """
         rng = np.random.default_rng(seed)
         starts = self.draw_states(count, rng)
@@ -254,12 +262,12 @@ class Target:
         drops = starts[rows, flipped]
         ends = starts & ~self.adjacency[flipped]
         ends[rows, flipped] = ~drops
-        ends[~drops] = self._filled(ends[~drops], self.always_worth_choosing, rng)
-        return Moves(starts, ends, drops & self.always_worth_choosing[flipped])
+        ends[~drops] = self._greedily_filled(ends[~drops], self.always_worth_choosing, rng)
+        return Flips(starts, ends, drops & self.always_worth_choosing[flipped])
 
-    def _filled(self, states: States, wanted: Mask, rng: np.random.Generator) -> States:
+    def _greedily_filled(self, states: States, wanted: Mask, rng: np.random.Generator) -> States:
         """Return each state after adding the ``wanted`` variables that fit, in a random order."""
-        filled, addable = states.copy(), self.addable(states) & wanted
+        filled, addable = states.copy(), self.addable_variables(states) & wanted
         rows = np.arange(len(states))
         # Each state has its own random order, and each pass offers every state its next variable.
         for variables in rng.random(states.T.shape).argsort(axis=0):
@@ -269,25 +277,32 @@ class Target:
         return filled
 
     @cached_property
-    def _mean_size(self) -> float:
+    def _mean_absolute_weight(self) -> float:
         """The mean size of the variables' weights and largest possible gains, which is never 0."""
         return (
-            float(np.abs([self.weights, self.most_gains]).mean()) or self.largest_coefficient or 1.0
+            float(np.abs([self.weights, self.max_value_gains]).mean())
+            or self.largest_coefficient
+            or 1.0
         )
 
     @cached_property
-    def _coefficient_sizes(self) -> set[float]:
+    def _absolute_coefficients(self) -> set[float]:
         """The distinct absolute values of the weights and couplings."""
         return {abs(float(each)) for each in (*self.weights, *self.couplings.values())}
 
 
-def finest_difference(problem: Problem) -> float:
+def flip_sample_size(target: Target, least: int = USUAL_FLIP_SAMPLES) -> int:
+    """Return how many random flips of a variable to sample: some for each, within a memory cap."""
+    return min(max(least, _SAMPLES_PER_VARIABLE * len(target)), _MAX_SAMPLE_ENTRIES // len(target))
+
+
+def least_value_step(problem: Problem) -> float:
     """Return the least by which a solution can miss the optimum, in the problem's value.
 
     It is found from the weights of the problem's reduction to an independent set problem.
     """
     target = Target.of(problem._posed_as(None))
-    return target.least_loss / target.weight_per_value
+    return target.least_weight_gap / target.weight_per_value
 
 
 def default_aim(problem: Problem) -> float:
@@ -299,15 +314,14 @@ def default_aim(problem: Problem) -> float:
     """
     if not len(problem.reduction):
         return math.inf
-    target, step = Target.of(problem._posed_as(None)), finest_difference(problem) * (1 - 1e-6)
-    # The sum of all coefficients' sizes bounds the range, and may show without sampling that the
-    # step is larger. Dividing by ``weight_per_value`` gives it in the problem's units.
-    if _SHARE_OF_RANGE * target.total_size / target.weight_per_value <= step:
+    target, step = Target.of(problem._posed_as(None)), least_value_step(problem) * (1 - 1e-6)
+    # The sum of all coefficients bounds the range, and may show without sampling that it is small.
+    if _AIMED_SHARE_OF_RANGE * target.absolute_coefficient_sum / target.weight_per_value <= step:
         return step
     groups = [values for values in sampled_values(problem) if len(values)]
     highest = max((values.mean() + values.std() for values in groups), default=0.0)
     lowest = min((values.mean() - values.std() for values in groups), default=0.0)
-    return max(step, float(f"{_SHARE_OF_RANGE * (highest - lowest):.3g}"))
+    return max(step, float(f"{_AIMED_SHARE_OF_RANGE * (highest - lowest):.3g}"))
 
 
 def sampled_values(problem: Problem) -> list[Floats]:

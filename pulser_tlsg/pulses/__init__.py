@@ -19,7 +19,7 @@ from pulser.waveforms import CompositeWaveform, RampWaveform, Waveform
 
 from pulser_tlsg.encoding import Encoding
 from pulser_tlsg.encoding.devices import AnyDevice, Limits
-from pulser_tlsg.encoding.refinement import has_long_chains
+from pulser_tlsg.encoding.logical_layout import has_long_chains
 from pulser_tlsg.errors import InputError, checks_keywords, positive_number, warn, whole_number
 from pulser_tlsg.pulses.drive import (
     add_drive,
@@ -42,7 +42,7 @@ MAX_DURATION = 10_000_000
 
 _TUNING_SUFFIX = re.compile(r"_tuned_for_([0-9]{1,18})_shots$")
 
-_DEFAULT = {
+_LATTICE_CORNERS = {
     "times": (0.0, 0.06, 0.18, 0.27, 0.53, 0.68, 0.87, 1.0),
     "amplitude": (0.0, 0.6, 0.8, 1.0, 1.0, 0.75, 0.2, 0.0),
     "detuning": (-0.95, -0.65, -0.05, 0.25, 0.83, 0.95, 1.0, 1.0),
@@ -50,7 +50,7 @@ _DEFAULT = {
 }
 # A free layout's chains freeze in mid-sweep, so the drive stays at its peak and the sweep is
 # slowest there. benchmarks/free_schedule_fit.py fits these corners.
-_FREE: dict[str, Any] = {
+_OFF_LATTICE_CORNERS: dict[str, Any] = {
     "times": (0.0, 0.06, 0.13, 0.22, 0.42, 0.62, 0.79, 0.88, 0.94, 1.0),
     "amplitude": (0.0, 0.9, 0.8, 1.0, 1.0, 1.0, 1.0, 0.68, 0.29, 0.0),
     "detuning": (-0.92, -0.37, 0.04, 0.27, 0.45, 0.62, 0.9, 1.0, 1.0, 1.0),
@@ -58,28 +58,28 @@ _FREE: dict[str, Any] = {
 }
 # With few atoms and a strong drive, chains can still flip late. There the drive falls sooner and
 # more slowly, so that they leave a state that only its shift of the levels favours.
-_SMALL_FREE = _FREE | {
+_SMALL_OFF_LATTICE_CORNERS = _OFF_LATTICE_CORNERS | {
     "amplitude": (0.0, 1.0, 0.9, 0.94, 1.0, 1.0, 0.9, 0.64, 0.29, 0.0),
     "detuning": (-0.75, -0.42, -0.11, 0.1, 0.39, 0.68, 0.9, 1.0, 1.0, 1.0),
     "local_detuning": (0.0, -0.2, -0.38, -0.45, -0.58, -0.76, -0.97, -1.0, -0.9, -1.0),
 }
 _FEW_ATOMS = 15
-_STRONG_DRIVE = 8.0
+_STRONG_AMPLITUDE = 8.0
 """In rad/µs."""
 # With couplings, each atom sees a share of its final detuning, less an offset in units of Ω. The
 # detunings are final while the drive is still near its peak, so that chains freeze as it falls,
 # under the model's own fields. Earlier, the offset would favour states with fewer excited atoms.
 _COUPLED_TIMES = (0.0, 0.05, 0.12, 0.22, 0.36, 0.52, 0.68, 0.8, 0.91, 1.0)
-_LONG_CHAINS = {
+_LONG_CHAIN_CORNERS = {
     "amplitude": (0.0, 0.8, 1.0, 1.0, 1.0, 0.92, 0.73, 0.5, 0.2, 0.0),
-    "shares": (0.0, 0.0, 0.2, 0.47, 0.73, 1.0, 1.0, 1.0, 1.0, 1.0),
-    "offsets": (3.8, 1.7, 0.65, 0.38, 0.11, 0.03, 0.0, 0.0, 0.0, 0.0),
+    "detuning_shares": (0.0, 0.0, 0.2, 0.47, 0.73, 1.0, 1.0, 1.0, 1.0, 1.0),
+    "offsets_per_amplitude": (3.8, 1.7, 0.65, 0.38, 0.11, 0.03, 0.0, 0.0, 0.0, 0.0),
 }
 # Short chains freeze under a weaker drive, so it falls sooner. That also leaves less to dephasing.
-_SHORT_CHAINS = {
+_SHORT_CHAIN_CORNERS = {
     "amplitude": (0.0, 0.85, 1.0, 1.0, 1.0, 0.85, 0.55, 0.28, 0.12, 0.0),
-    "shares": (0.0, 0.0, 0.2, 0.45, 0.7, 0.92, 1.0, 1.0, 1.0, 1.0),
-    "offsets": (3.6, 2.0, 0.9, 0.45, 0.15, 0.04, 0.0, 0.0, 0.0, 0.0),
+    "detuning_shares": (0.0, 0.0, 0.2, 0.45, 0.7, 0.92, 1.0, 1.0, 1.0, 1.0),
+    "offsets_per_amplitude": (3.6, 2.0, 0.9, 0.45, 0.15, 0.04, 0.0, 0.0, 0.0, 0.0),
 }
 
 
@@ -119,13 +119,15 @@ class Schedule(CheckedByInit):
         A series that is left out takes its default. With new ``times`` the defaults no longer fit,
         so only the local detuning may be left out: it then stays at −1, its full strength.
         """
-        given = zip(_DEFAULT, (times, amplitude, detuning, local_detuning), strict=True)
-        series = {name: _numbers(name, values) for name, values in given if values is not None}
+        given = zip(_LATTICE_CORNERS, (times, amplitude, detuning, local_detuning), strict=True)
+        series = {
+            name: _finite_numbers(name, values) for name, values in given if values is not None
+        }
         if "times" in series:
             if not {"amplitude", "detuning"} <= set(series):
                 raise InputError("A schedule with its own times needs amplitude and detuning too.")
             series.setdefault("local_detuning", (-1.0,) * len(series["times"]))
-        for name, values in (_DEFAULT | series).items():
+        for name, values in (_LATTICE_CORNERS | series).items():
             object.__setattr__(self, name, values)
         object.__setattr__(self, "tuning_shots", whole_number("tuning_shots", tuning_shots))
         self._check()
@@ -145,8 +147,10 @@ class Schedule(CheckedByInit):
         if not (is_free and Limits.of(encoding.device).dmm):
             return cls()
         # With few atoms and a strong drive, chains still flip late, so the drive falls sooner.
-        flips_late = len(encoding.embedding) <= _FEW_ATOMS and encoding.amplitude > _STRONG_DRIVE
-        return cls(**(_SMALL_FREE if flips_late else _FREE))
+        flips_late = (
+            len(encoding.embedding) <= _FEW_ATOMS and encoding.amplitude > _STRONG_AMPLITUDE
+        )
+        return cls(**(_SMALL_OFF_LATTICE_CORNERS if flips_late else _OFF_LATTICE_CORNERS))
 
     def _check(self) -> None:
         """Refuse corners that do not form an anneal."""
@@ -176,8 +180,9 @@ def _schedule_for_couplings(encoding: Encoding) -> Schedule:
     detuning, less an offset that all share. The offset stays a little within the device's range of
     detunings.
     """
-    corners = _LONG_CHAINS if has_long_chains(encoding.embedding) else _SHORT_CHAINS
-    shares, offsets = np.array(corners["shares"]), np.array(corners["offsets"]) * encoding.amplitude
+    corners = _LONG_CHAIN_CORNERS if has_long_chains(encoding.embedding) else _SHORT_CHAIN_CORNERS
+    shares = np.array(corners["detuning_shares"])
+    offsets = np.array(corners["offsets_per_amplitude"]) * encoding.amplitude
     deepest = 0.95 * Limits.of(encoding.device).max_detuning
     return Schedule(
         times=_COUPLED_TIMES,
@@ -222,7 +227,7 @@ def tuning_shots_of(sequence: pulser.Sequence[Any]) -> int:
     return max((int(mark[1]) for mark in marks if mark), default=0)
 
 
-def _numbers(name: str, values: Iterable[float]) -> tuple[float, ...]:
+def _finite_numbers(name: str, values: Iterable[float]) -> tuple[float, ...]:
     """Return the values of the argument ``name`` as finite floats, or refuse them."""
     try:
         numbers = tuple(map(float, values))
@@ -254,7 +259,7 @@ def annealing_sequence(
     is_brief = limits.on_braket and embedding.has_couplings and not has_long_chains(embedding)
     default = _BRIEF_DURATION if is_brief else DEFAULT_DURATION
     final, detuning_map = encoding.detuning, encoding.detuning_map
-    allowed = _allowed_duration(duration, limits, detuning_map is not None, default)
+    allowed = _allowed_duration(duration, limits, has_map=detuning_map is not None, default=default)
     corners = _corner_times(schedule, allowed, limits)
     if duration is not None and not math.isclose(corners[-1], duration):
         warn(
@@ -270,15 +275,17 @@ def annealing_sequence(
         shape = np.array(schedule.local_detuning)
         warn_unless_ends_at(encoding, "local detuning", shape[end] * final, -final)
         depths = final - np.array(encoding.atom_detunings)
-        if offset := _local_offset(depths, _ramps(corners, shape), limits):
+        if offset := _local_offset(depths, _piecewise_linear(corners, shape), limits):
             # What the global detuning gains here, every atom's local detuning takes back.
             detuning_map = DetuningMap(encoding.positions, (depths + offset) / (final + offset))
             detuning = detuning - offset * shape
-        local = _ramps(corners, shape * (final + offset))
+        local = _piecewise_linear(corners, shape * (final + offset))
 
     sequence = sequence_with_map(encoding, detuning_map)
     with refusals_of(encoding):
-        pulse = pulser.Pulse(_ramps(corners, amplitude), _ramps(corners, detuning), 0)
+        pulse = pulser.Pulse(
+            _piecewise_linear(corners, amplitude), _piecewise_linear(corners, detuning), 0
+        )
         play(sequence, encoding, pulse, local)
     return with_tuning_shots(sequence, schedule.tuning_shots)
 
@@ -302,7 +309,7 @@ def _checked_schedule(given: Schedule | None) -> Schedule:
 
 
 def _allowed_duration(
-    asked: int | None, limits: Limits, has_map: bool, default: int = DEFAULT_DURATION
+    asked: int | None, limits: Limits, *, has_map: bool, default: int = DEFAULT_DURATION
 ) -> int:
     """Return the asked or default duration in ns, rounded to the device's clock.
 
@@ -339,7 +346,7 @@ def _corner_times(schedule: Schedule, duration: int, limits: Limits) -> list[int
     return corners
 
 
-def _ramps(corners: Sequence[int], values: NDArray[np.float64]) -> Waveform:
+def _piecewise_linear(corners: Sequence[int], values: NDArray[np.float64]) -> Waveform:
     """Return the piecewise-linear waveform that has these values at the corners' times.
 
     The last corner falls on the last sample.

@@ -30,7 +30,7 @@ CHANNEL = "global"
 
 _END_TOLERANCE = 5e-3
 """The share of the encoding's final detuning by which a drive may miss it without a warning."""
-_LEAST_SHARE, _LEAST_DURATION = 0.05, 60
+_LEAST_SHARE_TO_CUT, _LEAST_DURATION_TO_CUT = 0.05, 60
 """A ramp is cut in two only if each part has this share of it, and it lasts this many ns."""
 
 
@@ -80,7 +80,7 @@ def add_drive(
             )
     local: Any = None if encoding.detuning_map is None else local_detuning
     if encoding.detuning_map is not None and local is None:
-        local = _negated_waveform(detuning, _least_local_detuning(encoding))
+        local = _negated_waveform(detuning, _least_local_waveform(encoding))
     durations = {w.duration for w in (*given.values(), phase) if isinstance(w, Waveform)}
     if len(durations) > 1:
         raise InputError(f"The waveforms must last equally long, but last {sorted(durations)} ns.")
@@ -191,7 +191,7 @@ def _detuning_maps(sequence: pulser.Sequence[Any]) -> dict[str | None, DetuningM
     return {name: getattr(part, "detuning_map", None) for name, part in sequence._schedule.items()}
 
 
-def _least_local_detuning(encoding: Encoding) -> float:
+def _least_local_waveform(encoding: Encoding) -> float:
     """Return the least size of the local waveform that the device accepts with this map.
 
     Each atom gets a share of the waveform, and the least nonzero share must still reach the
@@ -292,8 +292,8 @@ def _negated_ramp(duration: Any, start: Any, stop: Any, floor: float) -> Any:
     if first == last:
         return ConstantWaveform(duration, first)
     share = (floor - start) / (stop - start)
-    long_enough = isinstance(duration, Parametrized) or duration >= _LEAST_DURATION
-    if not (long_enough and _LEAST_SHARE < share < 1 - _LEAST_SHARE):
+    long_enough = isinstance(duration, Parametrized) or duration >= _LEAST_DURATION_TO_CUT
+    if not (long_enough and _LEAST_SHARE_TO_CUT < share < 1 - _LEAST_SHARE_TO_CUT):
         return RampWaveform(duration, first, last)
     before = duration * share // 1
     return CompositeWaveform(

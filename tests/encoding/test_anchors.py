@@ -15,8 +15,8 @@ from support.fake_cloud import FakeCloud
 import pulser_tlsg as tlsg
 from pulser_tlsg import problems
 from pulser_tlsg.embedding.field import Disc, Geometry
-from pulser_tlsg.encoding.anchor_fit import Arrangement, Conditions, Goal
-from pulser_tlsg.encoding.energy import LogicalLayout
+from pulser_tlsg.encoding.anchor_fit import AnchorFit, EnergyConditions, FitGoal
+from pulser_tlsg.encoding.logical_layout import LogicalLayout
 from pulser_tlsg.encoding.target import Target
 from pulser_tlsg.gadgets import library
 from pulser_tlsg.hardware import to_braket
@@ -32,7 +32,7 @@ def weighted(shape, weights):
     return graph
 
 
-def all_states(size):
+def conflict_free_states(size):
     return np.arange(2**size)[:, None] >> np.arange(size) & 1
 
 
@@ -66,7 +66,7 @@ def test_no_state_undercuts_the_optimum_from_further_than_the_resolution(shape):
     for compensate in (True, False):
         graph = weighted(shape, rng.uniform(0.02, 1, len(shape)).tolist())
         encoding = tlsg.encode(graph, embedding=embedding, compensate=compensate, **QUICK)
-        states = all_states(len(encoding.atoms))
+        states = conflict_free_states(len(encoding.atoms))
         energies = real_energies(tlsg.annealing_sequence(encoding), states)
         lowest = np.argsort(energies)[:200]
         for row in lowest[energies[lowest] <= energies.min() + 0.1]:
@@ -77,7 +77,7 @@ def test_no_state_undercuts_the_optimum_from_further_than_the_resolution(shape):
 def test_a_broken_chain_lies_above_the_whole_ones_that_read_alike():
     graph = weighted(nx.complete_graph(4), [9, 1, 6, 4])
     encoding = tlsg.encode(graph, **QUICK)
-    states = all_states(len(encoding.atoms))
+    states = conflict_free_states(len(encoding.atoms))
     energies = real_energies(tlsg.annealing_sequence(encoding), states)
     whole, first = np.ones(len(states), dtype=bool), {}
     for copies, negations in encoding.embedding.chains:
@@ -101,7 +101,7 @@ def test_the_anneal_excites_the_anchors_and_finds_the_optimum():
 def test_the_sensitivity_is_what_displaced_atoms_show(house):
     rng, graph, size = np.random.default_rng(0), house.problem.reduction, len(house.atoms)
     maximal = [frozenset(clique) for clique in nx.find_cliques(nx.complement(graph))]
-    states = all_states(size)
+    states = conflict_free_states(size)
     order = np.argsort(real_energies(tlsg.annealing_sequence(house), states))
     lowest = {house.readout(spell(states[row])): states[row] for row in order[::-1]}
     rows = np.array([lowest[chosen] for chosen in maximal])
@@ -121,18 +121,18 @@ def test_the_sensitivity_is_what_displaced_atoms_show(house):
 def test_the_jacobian_is_that_of_the_cost():
     embedding = tlsg.embed(nx.cycle_graph(5), effort=0.3)
     start, rng = embedding.points - embedding.points.mean(axis=0), np.random.default_rng(0)
-    conditions = Conditions(
+    conditions = EnergyConditions(
         Target(np.array([3.0, 1, 4, 1, 5]), embedding.edges), LogicalLayout(embedding)
     )
-    goal = Goal(
+    goal = FitGoal(
         conditions, start, np.array([(3.0, 0.0)]), 1.0, Geometry(0.96, outline=Disc(2.2)), 0.1
     )
     points = np.vstack([start, 1.7 * start[:3]])
     points += rng.normal(0, 0.03, points.shape)
-    jacobian, residuals = Arrangement(goal, points, 0.6).linearised
+    jacobian, residuals = AnchorFit(goal, points, 0.6).linearised
     step = 1e-7 * rng.normal(size=points.size + 1)
     ahead, behind = (
-        Arrangement(
+        AnchorFit(
             goal, points + sign * step[:-1].reshape(-1, 2), 0.6 * np.exp(sign * step[-1])
         ).cost
         for sign in (1, -1)

@@ -8,7 +8,7 @@ import pytest
 from scipy.optimize import approx_fprime
 
 import pulser_tlsg as tlsg
-from pulser_tlsg.encoding.light_shifts import light_shifts
+from pulser_tlsg.encoding.refinement import light_shifts
 from pulser_tlsg.problems import QUBO, Ising, MaxCut
 from tests.support.brute import lowest_state
 
@@ -77,7 +77,7 @@ def test_every_legal_state_has_its_value_as_its_energy():
     encoding = tlsg.encode(problem, effort=0.3)
     assert len(encoding.embedding.gadgets) == 1
     states = np.array(list(product((False, True), repeat=5)))
-    legal = encoding._replica().layout.occupations(states)
+    legal = encoding._replica().logical_layout.occupations(states)
     apart = np.linalg.norm(encoding.positions[:, None] - encoding.positions, axis=2)
     pairs = encoding.device.interaction_coeff / (apart + np.diag([np.inf] * len(apart))) ** 6
     energies = ((legal @ pairs / 2 - encoding.atom_detunings) * legal).sum(axis=1)

@@ -138,7 +138,7 @@ def test_the_scales_follow_from_each_other_and_each_can_be_set():
         )
 
 
-def test_a_triangle_of_equal_atoms_keeps_the_blockade():
+def test_a_triangle_of_has_one_detuning_keeps_the_blockade():
     assert tlsg.solve(nx.complete_graph(3)).state_violation_rate < 1e-3
 
 

@@ -9,15 +9,21 @@ from scipy.spatial.distance import pdist, squareform
 
 import pulser_tlsg as tlsg
 from pulser_tlsg.embedding.field import Geometry
-from pulser_tlsg.encoding.anchor_fit import DETUNING, Arrangement, Conditions, Goal, relax
-from pulser_tlsg.encoding.bound import Proof
+from pulser_tlsg.encoding.anchor_fit import (
+    GLOBAL_DETUNING,
+    AnchorFit,
+    EnergyConditions,
+    FitGoal,
+    relax,
+)
 from pulser_tlsg.encoding.energy import (
     Energy,
-    LogicalLayout,
+    GroundStateProof,
+    Transitions,
     interactions,
-    move_energies,
-    points_of,
+    points_in_bond_lengths,
 )
+from pulser_tlsg.encoding.logical_layout import LogicalLayout
 from pulser_tlsg.encoding.target import Target
 
 
@@ -33,7 +39,7 @@ def random_target(graph, rng, coupled):
 
 
 def energy_of(target, embedding):
-    return Energy(target, LogicalLayout(embedding), points_of(embedding))
+    return Energy(target, LogicalLayout(embedding), points_in_bond_lengths(embedding))
 
 
 def test_the_polynomial_is_the_energy_of_the_legal_states_with_crossings_and_anchors():
@@ -41,21 +47,24 @@ def test_the_polynomial_is_the_energy_of_the_legal_states_with_crossings_and_anc
     embedding = tlsg.embed(graph, method="crossing", lattice="kings")
     target, layout = random_target(graph, rng, coupled=False), LogicalLayout(embedding)
     assert len(layout.terms) > len(target)
-    points = points_of(embedding) + rng.normal(0, 0.02, (len(embedding), 2))
+    points = points_in_bond_lengths(embedding) + rng.normal(0, 0.02, (len(embedding), 2))
     anchors = points[[points[:, 0].argmin(), points[:, 1].argmin()]] - 1.2 * np.eye(2)
-    energy, states = Energy(target, layout, points, anchors), target.all_states
+    energy, states = Energy(target, layout, points, anchors), target.conflict_free_states
     detunings = rng.uniform(0, 1, len(embedding))
     occupations = np.pad(layout.occupations(states), [(0, 0), (0, 2)], constant_values=1)
     real = total_energies(np.vstack([points, anchors]), np.append(detunings, [1, 1]), occupations)
     pairs, everyone = interactions(np.vstack([points, anchors])), np.append(detunings, [1, 1])
-    assert move_energies(occupations, occupations / 2, pairs, everyone) == pytest.approx(real)
+    assert (energy.occupations_with_anchors(states) == occupations).all()
+    assert Transitions.from_empty_state(occupations).energies(pairs, everyone) == pytest.approx(
+        real
+    )
     assert np.ptp(energy.legal_energies(states, detunings) - real) < 1e-5 * len(embedding)
 
 
 def test_no_break_gains_more_than_its_price_beside_any_legal_state():
     graph, rng = nx.complete_bipartite_graph(2, 3), np.random.default_rng(0)
     energy = energy_of(random_target(graph, rng, coupled=False), tlsg.embed(graph, effort=0.05))
-    layout, states = energy.layout, energy.target.all_states
+    layout, states = energy.layout, energy.target.conflict_free_states
     detunings, breaks = rng.uniform(0, 1, len(layout)), layout.breaks.dense()
     legal, terms, gains = layout.occupations(states), layout.term_values(states), []
     for change, on, known in zip(*breaks, strict=True):
@@ -65,8 +74,12 @@ def test_no_break_gains_more_than_its_price_beside_any_legal_state():
         gains.append(np.subtract(*ends).max())
     assert (gains <= energy.break_gains(detunings) + 1e-9).all()
     assert np.isclose(gains, energy.break_gains(detunings)).mean() > 0.5
-    worst = layout.breaks.worst_terms(energy.tails, layout.coefficients).toarray()
-    dense = breaks.worst_terms(energy.tails.toarray(), layout.coefficients.toarray())
+    worst = layout.breaks.cheapest_term_values(
+        energy.tail_interactions, layout.occupation_by_term
+    ).toarray()
+    dense = breaks.cheapest_term_values(
+        energy.tail_interactions.toarray(), layout.occupation_by_term.toarray()
+    )
     assert (worst == dense).all()
 
 
@@ -76,7 +89,10 @@ def test_the_misfit_bounds_the_loss_of_the_lowest_legal_state(coupled):
     embedding, losses = tlsg.embed(graph, effort=0.05), []
     for _ in range(40):
         energy = energy_of(random_target(graph, rng, coupled), embedding)
-        states, detunings = energy.target.all_states, rng.uniform(-0.2, 0.8, len(embedding))
+        states, detunings = (
+            energy.target.conflict_free_states,
+            rng.uniform(-0.2, 0.8, len(embedding)),
+        )
         real = total_energies(energy.points, detunings, energy.layout.occupations(states))
         values = energy.target.value(states)
         losses.append(values.max() - values[real.argmin()])
@@ -88,7 +104,7 @@ def test_the_misfit_bounds_the_loss_of_the_lowest_legal_state(coupled):
 def test_the_proof_bounds_the_miss_of_the_lowest_of_all_states(coupled):
     graph, rng = nx.complete_bipartite_graph(2, 3), np.random.default_rng(0)
     embedding = tlsg.embed(graph, effort=0.05)
-    layout, points = LogicalLayout(embedding), points_of(embedding)
+    layout, points = LogicalLayout(embedding), points_in_bond_lengths(embedding)
     anchors = points[[points[:, 0].argmin(), points[:, 1].argmin()]] - 1.05 * np.eye(2)
     size = len(points) + 2
     every = (np.arange(2**size)[:, None] >> np.arange(size) & 1).astype(float)
@@ -96,11 +112,11 @@ def test_the_proof_bounds_the_miss_of_the_lowest_of_all_states(coupled):
     broken = fallen = 0
     for _ in range(60):
         target, detunings = random_target(graph, rng, coupled), rng.uniform(0.2, 0.9, size)
-        proof = Proof.of(Energy(target, layout, points, anchors), detunings)
+        proof = GroundStateProof.of(Energy(target, layout, points, anchors), detunings)
         lowest = every[(repulsion - every @ detunings).argmin()]
         readout = np.array([[lowest[list(chain.copies)].all() for chain in embedding.chains]])
-        assert (proof.occupations == lowest).all(axis=1).any()
-        miss = target.value(target.all_states).max() - target.value(readout)[0]
+        assert (proof.candidate_occupations == lowest).all(axis=1).any()
+        miss = target.value(target.conflict_free_states).max() - target.value(readout)[0]
         assert miss <= proof.miss_bound(0.4)
         if (lowest[:-2] != layout.occupations(readout)).any():
             broken += 1
@@ -121,15 +137,15 @@ def test_the_sampled_misfit_is_near_the_listed_one(monkeypatch):
         return energy.legal_misfit(detunings, encoding.scale / blockade)
 
     listed = misfit()
-    monkeypatch.setattr("pulser_tlsg.encoding.target._MAX_LISTED", 1)
+    monkeypatch.setattr("pulser_tlsg.encoding.target._MAX_LISTED_STATES", 1)
     assert listed / 2 < misfit() <= listed + 1e-12
 
 
 @pytest.mark.parametrize("coupled", [False, True])
-def test_moves_have_no_conflict_and_start_from_every_state_that_may_be_optimal(coupled):
+def test_flips_have_no_conflict_and_start_from_every_state_that_may_be_optimal(coupled):
     target = random_target(nx.path_graph(5), np.random.default_rng(3), coupled)
-    starts, ends, is_removal = target.draw_moves(2000, seed=0)
-    states = target.all_states
+    starts, ends, is_removal = target.draw_flips(2000, seed=0)
+    states = target.conflict_free_states
     assert set(map(tuple, ends)) <= set(map(tuple, states))
     assert set(map(tuple, starts)) == set(map(tuple, states[target.may_be_optimal(states)]))
     assert target.value(starts).max() == pytest.approx(target.value(states).max())
@@ -143,10 +159,10 @@ def test_the_fit_of_positions_carries_couplings_by_distance():
     start = np.array([(0, 0), (1.05, 0), (0.5, 0.9)])
     embedding = tlsg.Embedding.from_positions(nx.empty_graph(3), dict(enumerate(start)))
     layout = LogicalLayout(embedding)
-    goal = Goal(Conditions(target, layout), start, start[:0], 1.0, Geometry(0.5), 0.1)
-    fit = relax(Arrangement(goal, start, DETUNING), 100, least_gain=1e-6)
+    goal = FitGoal(EnergyConditions(target, layout), start, start[:0], 1.0, Geometry(0.5), 0.1)
+    fit = relax(AnchorFit(goal, start, GLOBAL_DETUNING), 100, least_gain=1e-6)
     states = np.array(list(itertools.product([False, True], repeat=3)))
-    real = total_energies(fit.points, np.full(3, DETUNING), states.astype(float))
-    assert real == pytest.approx(-fit.scale * target.value(states), abs=0.02)
+    real = total_energies(fit.points, np.full(3, GLOBAL_DETUNING), states.astype(float))
+    assert real == pytest.approx(-fit.largest_weight_energy * target.value(states), abs=0.02)
     energy = Energy(target, layout, fit.points)
-    assert energy.legal_misfit(np.full(3, DETUNING), fit.scale) < 0.02
+    assert energy.legal_misfit(np.full(3, GLOBAL_DETUNING), fit.largest_weight_energy) < 0.02

@@ -11,7 +11,7 @@ from support.brute import best_weight, lowest_state, weight_of
 
 import pulser_tlsg as tlsg
 from pulser_tlsg import experiments
-from pulser_tlsg.encoding import candidates, steps
+from pulser_tlsg.encoding import candidates, resolution, steps
 from pulser_tlsg.errors import Mention
 
 
@@ -43,7 +43,7 @@ def test_the_default_aim_is_below_one_step_or_at_most_2_percent_of_the_range():
     ],
 )
 def test_errors_of_position_count_in_the_choice_among_layouts(figures, chosen, monkeypatch):
-    monkeypatch.setattr(candidates, "_is_limited_by_device", lambda encoding: False)
+    monkeypatch.setattr(resolution, "_is_limited_by_device", lambda encoding: False)
     found = [
         SimpleNamespace(resolution=r, sensitivity=s, aim=1, meets_aim=r <= 1) for r, s in figures
     ]
@@ -89,7 +89,7 @@ def test_atoms_of_overlapping_cliques_move_to_serve_weights_that_come_later(monk
 def test_free_placement_ends_on_the_lattice_if_nothing_else_resolves_the_problem(monkeypatch):
     zigzag = [(0.53 * k, 0.84 * (k % 2)) for k in range(6)]
     graph, _ = start_free_search_at(zigzag, monkeypatch)
-    monkeypatch.setattr(candidates, "with_less_crosstalk", lambda *_: [])
+    monkeypatch.setattr(candidates, "layouts_with_less_crosstalk", lambda *_: [])
     found = tlsg.encode(weighted(graph, [3, 9, 7, 2, 4, 9]), placement="free", effort=0.1)
     assert found.meets_aim and found.embedding.placement == "lattice"
 

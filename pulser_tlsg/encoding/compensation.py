@@ -1,0 +1,496 @@
+"""Compensation: the fits that cancel the 1/r⁶ tails on a device with local detuning.
+
+They are tried in this order, each only if the one before leaves the resolution too coarse:
+
+1. `tail_offsets` cancels the tails term by term, and `fit_detunings` then makes the energy scale as
+   large as it can be. Under strong tails that leaves little range.
+2. `minimax_fits` asks only what `GroundStateProof` needs. The errors of all states that may be
+   optimal lie in a narrow band, on both sides alike. Every other state is lowered by adding a
+   variable, though perhaps by less than its weight. No break gains, nor any broken state that the
+   proof finds.
+3. `layouts_with_less_crosstalk` moves a free layout's atoms. Among overlapping cliques the tails
+   cannot all be weak, but over the maximal independent sets they need only add up to one offset for
+   each excited atom. This fit sees no weights, so the layout still serves for any.
+
+Lengths are in units of the longest bond, and energies in units of its interaction V.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from itertools import product
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.optimize import linprog, minimize
+from scipy.sparse.linalg import lsqr
+from scipy.spatial.distance import pdist
+
+from pulser_tlsg.embedding import Embedding
+from pulser_tlsg.embedding.field import Geometry, in_units_of_longest_bond, least_distances
+from pulser_tlsg.encoding.energy import Energy, GroundStateProof, Points, Transitions, interaction
+from pulser_tlsg.encoding.target import USUAL_FLIP_SAMPLES, Floats, Mask, States, flip_sample_size
+from pulser_tlsg.errors import InputError, RunError, option
+
+_VIOLATION_PENALTY = 10.0
+"""The cost of violating a condition. Conditions are soft, so the linear program always solves."""
+_LEAST_SCALE_SHARE = 0.02
+"""The least detuning of the heaviest ideal weight, as a share of the largest detuning."""
+_LOSS_POWER, _CROSSTALK_RIDGE = 6, 1e-3
+"""The loss of the crosstalk's fit. Only large errors change an answer, hence the high power."""
+_STRONGEST_LATTICE_TAIL = 1 / 27
+"""That of the triangular lattice. The crosstalk's fit measures its errors in this unit."""
+
+_MAX_MINIMAX_STATES, _CUTTING_PLANE_ROUNDS = 2000, 6
+_LEAST_SHARE_GAINED = 0.25
+"""Adding a variable must gain this share of the lightest weight, which keeps a gap."""
+_ASSUMED_NOISE_ENERGY = 0.01
+"""An energy that counts as error in the minimax fit, so that the scale stays large."""
+_MEAN_ERROR_PRICE, _SHORTFALL_PRICE, _DETUNING_CHANGE_PRICE = 2.0, 0.1, 0.02
+"""The prices of three means in the minimax fit, where that of the band's width is 1."""
+
+_MAX_MOVED_ATOMS, _MAX_POSITION_FIT_STATES, _MAX_ITERATIONS = 48, 4000, 150
+_LEAST_UNBONDED_DISTANCE, _CONSTRAINED_DISTANCE = 1.2, 2.2
+"""Atoms without a bond come no nearer than the first. Beyond the second they need no rule."""
+_OFFSET_RIDGE = 5e-4
+"""The penalty on the offsets, without which they could grow past the range of detunings."""
+_NEGLIGIBLE_CROSSTALK = 0.003
+_MEAN_TAIL_PRICES, _MEAN_TAIL_NORM = (1.0, 2.5), 6
+"""The prices of the mean tails on the atoms, which use up that range. The largest count most."""
+_SHORTER_BOND_SHARE, _SPACING_MARGIN = 0.95, 1.01
+"""A second fit may shrink the least distance to this share, which widens the spacing."""
+
+
+def tail_offsets(energy: Energy) -> Floats:
+    """Return the detuning that each atom needs to cancel the 1/r⁶ tails.
+
+    It starts as half of the atom's tails with all other atoms. The least change is added that
+    cancels, for each term of the layout, the tails' linear part and the best linear fit to their
+    quadratic part, the crosstalk. A term is a variable or a product of variables.
+    """
+    target, by_term = energy.target, energy.layout.occupation_by_term.T
+    if target.tied_states is not None:
+        crosstalk = _crosstalk_fit_over_ties(energy, target.tied_states)
+    else:
+        # The quick embedding must stay fast, so it gets no minimum number of sampled flips.
+        least_samples = 0 if energy.layout.embedding.method == "quick" else USUAL_FLIP_SAMPLES
+        crosstalk = _crosstalk_fit_over_flips(energy, flip_sample_size(target, least_samples))
+    half = energy.tail_interactions.sum(axis=1) / 2
+    missing = energy.tail_polynomial.linear + crosstalk - by_term @ half
+    return np.asarray(half + lsqr(by_term, missing, atol=1e-12, btol=1e-12)[0])
+
+
+def _crosstalk_fit_over_flips(energy: Energy, samples: int) -> Floats:
+    """Return a linear fit to the crosstalk, the quadratic part of the 1/r⁶ tails' energy.
+
+    It has a coefficient for each term (a variable or a product of variables), and is fitted to the
+    changes in energy over random flips of one variable. It is the mean field plus a correction.
+    """
+    flips, tails = energy.target.draw_flips(samples, seed=0), energy.tail_polynomial
+    starts, ends = energy.layout.term_values(flips.starts), energy.layout.term_values(flips.ends)
+    term_changes, mean_field = sparse.csr_array(starts - ends), _crosstalk_mean_field(energy)
+    errors = tails.crosstalk_of(starts) - tails.crosstalk_of(ends) - term_changes @ mean_field
+    data = errors / _STRONGEST_LATTICE_TAIL, term_changes, flips.is_removal
+    found = minimize(_power_loss, np.zeros_like(mean_field), data, jac=True, method="L-BFGS-B")
+    return np.asarray(mean_field + _STRONGEST_LATTICE_TAIL * found.x.round(6))
+
+
+def _power_loss(
+    coefficients: Floats, observed: Floats, features: sparse.csr_array, is_one_sided: Mask
+) -> tuple[float, Floats]:
+    """Return a linear regression's mean high power of its errors, plus a ridge, and the gradient.
+
+    One-sided rows count only positive errors: dropping a variable may cost more than it should.
+    """
+    errors = observed - features @ coefficients
+    errors[is_one_sided] = np.maximum(errors[is_one_sided], 0)
+    slopes = errors ** (_LOSS_POWER - 1) / len(errors)
+    return (
+        float((slopes * errors).sum() + _CROSSTALK_RIDGE * (coefficients**2).sum()),
+        2 * _CROSSTALK_RIDGE * coefficients - _LOSS_POWER * (slopes @ features),
+    )
+
+
+def _crosstalk_fit_over_ties(energy: Energy, tied_states: States) -> Floats:
+    """Return a linear fit to the tails' quadratic part that errs equally in all states that tie.
+
+    ``tied_states`` are states that must have equal energies, such as a gadget's rows. The fit has
+    an energy for each term (a variable or a product of variables). It is the mean field plus a
+    least-squares correction.
+    """
+    values, mean_field = energy.layout.term_values(tied_states), _crosstalk_mean_field(energy)
+    excess = energy.tail_polynomial.crosstalk_of(values) - values @ mean_field
+    centred_values, centred_excess = values - values.mean(axis=0), excess - excess.mean()
+    correction = lsqr(centred_values, centred_excess, atol=1e-12, btol=1e-12)[0]
+    return np.asarray(mean_field + correction)
+
+
+def _crosstalk_mean_field(energy: Energy) -> Floats:
+    """Return the mean field of the tails' quadratic part on each variable or product of them.
+
+    ``crosstalk`` is the matrix of that part. Each of the others is taken to have the mean 1/2.
+    """
+    return np.asarray(energy.tail_polynomial.crosstalk.sum(axis=1) / 2)
+
+
+def fit_detunings(
+    energy: Energy, atom_weights: Floats, offsets: Floats, highest: float, departure_penalty: float
+) -> tuple[Floats, float]:
+    """Return detunings from 0 to ``highest``, and the detuning for each unit of an atom's weight.
+
+    Each detuning is its atom's scaled weight, plus its offset for the tails, plus a departure. A
+    linear program makes the scale as large as it can be, while the departures leave the energy of
+    every legal state unchanged, and no break gains energy. A break makes the atoms of one vertex's
+    chain disagree, and a legal state has none.
+    """
+    layout, costs, eye = energy.layout, energy.break_tail_costs, sparse.eye_array
+    atoms, terms, breaks = len(atom_weights), len(layout.terms), len(costs)
+    change, by_term = layout.breaks.occupation_change, layout.occupation_by_term.T
+    relative_weights = atom_weights / atom_weights.max()
+    weight_column = sparse.csr_array(relative_weights[:, None])
+    break_column = sparse.csr_array((change @ relative_weights)[:, None])
+    # The columns are the scale, the departures up and down, and the violations of the conditions.
+    # The rows keep detunings below the highest and above 0, breaks costly, and legal states fixed.
+    blocks = [
+        [weight_column, eye(atoms), -eye(atoms), None, None, None],
+        [-weight_column, -eye(atoms), eye(atoms), None, None, None],
+        [break_column, change, -change, -eye(breaks) if breaks else None, None, None],
+        [None, by_term, -by_term, sparse.csr_array((terms, breaks)), eye(terms), -eye(terms)],
+    ]
+    matrix, inequalities = sparse.block_array(blocks, format="csr"), 2 * atoms + breaks
+    prices = np.repeat(
+        [-1.0, departure_penalty, _VIOLATION_PENALTY], [1, 2 * atoms, breaks + 2 * terms]
+    )
+    found = linprog(
+        prices,
+        A_ub=matrix[:inequalities],
+        b_ub=np.concatenate([highest - offsets, offsets, costs - change @ offsets]),
+        A_eq=matrix[inequalities:],
+        b_eq=np.zeros(terms),
+        bounds=[(_LEAST_SCALE_SHARE * highest, None)] + [(0, None)] * (len(prices) - 1),
+    )
+    if not found.success:
+        raise RunError(
+            f"The tails could not be compensated: {found.message} "
+            f"{option('compensate', False)} leaves them as they are."
+        )
+    scale, up, down = found.x[0], found.x[1 : 1 + atoms], found.x[1 + atoms : 1 + 2 * atoms]
+    detunings = np.clip(scale * relative_weights + offsets + up - down, 0, highest)
+    return detunings, float(scale / atom_weights.max())
+
+
+class _DetuningBounds(NamedTuple):
+    """The least and the largest detuning of each atom."""
+
+    lowest: Floats
+    highest: Floats
+
+
+class MinimaxFit(NamedTuple):
+    """The optimum of one linear program."""
+
+    detunings: Floats
+    energy_per_weight: float
+    cost: float
+
+
+def minimax_fits(
+    energy: Energy,
+    start: Floats,
+    *,
+    global_detuning: float,
+    least_local_detuning: float,
+    unresolved_energy: float,
+) -> Iterator[MinimaxFit]:
+    """Yield local detunings that minimise the worst error in energy, and stay near ``start``.
+
+    After each solution, the states with broken chains that still gain energy become new
+    constraints, as in a cutting-plane method. A chain is the atoms of one variable, and is broken
+    if they disagree. Nothing is yielded if there are too many states to list.
+    """
+    states = energy.target.conflict_free_states
+    if states is None or energy.target.may_be_optimal(states).sum() > _MAX_MINIMAX_STATES:
+        return
+    changes, costs = energy.layout.breaks.occupation_change, energy.break_tail_costs_over(states)
+    for _ in range(_CUTTING_PLANE_ROUNDS):
+        solve = partial(_solve_minimax, energy, states, changes, costs, start, unresolved_energy)
+        found = _solve_without_weak_local(solve, len(start), global_detuning, least_local_detuning)
+        if found is None:
+            return
+        yield found
+        if (proof := GroundStateProof.of(energy, found.detunings)) is None:
+            return
+        broken, legal = proof.broken_states()
+        breaks = Transitions.between(legal, broken)
+        tail_costs = breaks.energies(energy.tail_interactions, detunings=0.0)
+        is_gain = breaks.occupation_change @ found.detunings - tail_costs > proof.energy_slack
+        if not is_gain.any():
+            return
+        changes = sparse.vstack([changes, sparse.csr_array(breaks.occupation_change[is_gain])])
+        costs = np.append(costs, tail_costs[is_gain])
+
+
+def _solve_without_weak_local(
+    solve: Callable[[_DetuningBounds], MinimaxFit | None],
+    atom_count: int,
+    global_detuning: float,
+    least_local: float,
+) -> MinimaxFit | None:
+    """Return a fit whose detunings are each the global one, or at least ``least_local`` below it.
+
+    The device cannot apply a weaker local detuning. While an atom lies in between, the program is
+    solved with it held on either side, and the cheaper side is kept. None means infeasible.
+    """
+    bounds = _DetuningBounds(np.zeros(atom_count), np.full(atom_count, global_detuning))
+    found = solve(bounds)
+    while found:
+        local = global_detuning - found.detunings
+        if not len(weak := np.flatnonzero((local > 1e-12) & (local < least_local - 1e-12))):
+            break
+        is_held, (lowest, highest) = np.arange(atom_count) == weak[0], bounds
+        up = _DetuningBounds(np.where(is_held, global_detuning, lowest), highest)
+        down = _DetuningBounds(lowest, np.where(is_held, global_detuning - least_local, highest))
+        sides = [(solve(side), side) for side in (up, down)]
+        found, bounds = min(sides, key=lambda side: side[0].cost if side[0] else np.inf)
+    return found
+
+
+def _variable_additions(energy: Energy, states: States) -> tuple[Floats, Floats, Floats]:
+    """Return the steps that add the heaviest variable that fits to each state with room for one.
+
+    Steps that change the terms (the variables and some of their products) alike are merged. The
+    three arrays hold for each that change, the most 1/r⁶ tail energy that it costs, and the least
+    value that it gains.
+    """
+    target, layout = energy.target, energy.layout
+    # Only a variable that never lowers the value is added. A state that lacks none is skipped.
+    starts = states[~target.may_be_optimal(states)]
+    addable, ends = target.addable_variables(starts) & target.always_worth_choosing, starts.copy()
+    ends[np.arange(len(ends)), np.where(addable, target.weights, -1).argmax(axis=1)] = True
+    changes, merged_into = np.unique(
+        layout.term_values(ends) - layout.term_values(starts), axis=0, return_inverse=True
+    )
+    tails, values = np.full(len(changes), -np.inf), np.full(len(changes), np.inf)
+    before, after = (energy.legal_energies(each, detunings=0.0) for each in (starts, ends))
+    np.maximum.at(tails, merged_into, after - before)
+    np.minimum.at(values, merged_into, target.value(ends) - target.value(starts))
+    return changes, tails, values
+
+
+def _solve_minimax(
+    energy: Energy,
+    all_states: States,
+    break_changes: sparse.csr_array,
+    break_costs: Floats,
+    start: Floats,
+    unresolved_energy: float,
+    bounds: _DetuningBounds,
+) -> MinimaxFit | None:
+    """Return the optimal detunings and scale, or None if the conditions contradict each other.
+
+    A linear program narrows the band that holds the errors (energy plus scaled value) of all states
+    that may be optimal. Every energy is divided by the scale, that of the largest coefficient,
+    which keeps it linear (Charnes and Cooper, 1962). ``unresolved_energy`` (ħ/T) is the price of a
+    small scale. A break is a change of occupations that makes one variable's atoms disagree. A term
+    is a variable or a product of them, and its gain is the detuning that its atoms collect.
+    """
+    target, layout, largest = energy.target, energy.layout, energy.target.largest_coefficient
+    states = all_states[target.may_be_optimal(all_states)]
+    terms, tails = layout.term_values(states), energy.legal_energies(states, detunings=0.0)
+    values = target.value(states) / largest
+    added_terms, added_tails, added_values = _variable_additions(energy, all_states)
+    lightest = np.abs(target.weights[target.weights != 0]).min(initial=largest)
+    atoms, count, additions, identity = len(layout), len(states), len(added_terms), sparse.eye_array
+    prices = {
+        "detuning": np.zeros(atoms),
+        "inverse_scale": np.array([unresolved_energy + _ASSUMED_NOISE_ENERGY]),
+        "term_gain": np.zeros(len(layout.terms)),
+        "band_middle": np.zeros(1),
+        "band_half_width": np.array([2.0]),
+        "error": np.full(count, _MEAN_ERROR_PRICE / count),
+        "shortfall": np.full(additions, _SHORTFALL_PRICE / max(additions, 1)),
+        "change": np.full(atoms, _DETUNING_CHANGE_PRICE / atoms),
+    }
+    rows, ones, zeros = partial(_constraint_rows, prices), np.ones(count), np.zeros(atoms)
+    addition = {"term_gain": -added_terms, "inverse_scale": added_tails}
+    inequalities = [
+        rows(zeros, detuning=identity(atoms), inverse_scale=-bounds.highest),
+        rows(zeros, detuning=-identity(atoms), inverse_scale=bounds.lowest),
+        rows(np.zeros(len(break_costs)), detuning=break_changes, inverse_scale=-break_costs),
+        # Adding a variable gains a minimum, and pays for any shortfall from its full value.
+        rows(np.full(additions, -_LEAST_SHARE_GAINED * lightest / largest), **addition),
+        rows(-added_values / largest, **addition, shortfall=-identity(additions)),
+        rows(np.zeros(count), error=identity(count), band_half_width=-ones),
+    ]
+    # "error" bounds each state's distance from the band's middle, and "change" that from `start`.
+    for sign in (1, -1):
+        error = {"term_gain": -sign * terms, "inverse_scale": sign * tails}
+        change = {"detuning": sign * identity(atoms), "inverse_scale": -sign * start}
+        inequalities += [
+            rows(-sign * values, **error, band_middle=-sign * ones, error=-identity(count)),
+            rows(zeros, **change, change=-identity(atoms)),
+        ]
+    gains = {"detuning": layout.occupation_by_term.T, "term_gain": -identity(len(layout.terms))}
+    matrices, right_sides = zip(*inequalities, strict=True)
+    signed = ("term_gain", "band_middle")
+    found = linprog(
+        np.concatenate(list(prices.values())),
+        sparse.vstack(matrices),
+        np.concatenate(right_sides),
+        *rows(np.zeros(len(layout.terms)), **gains),
+        bounds=[(-np.inf if name in signed else 0, None) for name in prices for _ in prices[name]],
+    )
+    if not found.success or (inverse_scale := found.x[atoms]) <= 0:
+        return None
+    scale = float(1 / inverse_scale)
+    return MinimaxFit(np.clip(scale * found.x[:atoms], *bounds), scale / largest, found.fun)
+
+
+def _constraint_rows(
+    prices: dict[str, Floats], right_side: Floats, **coefficients: Any
+) -> tuple[sparse.csr_array, Floats]:
+    """Return constraints of a linear program, as a sparse matrix and its right-hand side.
+
+    ``prices`` has the objective's entries for each named block of unknowns, in the columns' order.
+    A block that is not among the ``coefficients`` gets zeros.
+    """
+    shapes = {name: (len(right_side), len(price)) for name, price in prices.items()}
+    columns = [
+        sparse.csr_array(coefficients[name].reshape(shape) if name in coefficients else shape)
+        for name, shape in shapes.items()
+    ]
+    return sparse.hstack(columns), right_side
+
+
+def layouts_with_less_crosstalk(energy: Energy, geometry: Geometry) -> Iterator[Embedding]:
+    """Yield an off-lattice layout with its atoms moved, so that detunings cancel more tails.
+
+    Crosstalk is the tail energy that no detunings can cancel. One fit is made for each weight that
+    the cost gives to the tails' total size, and again with slightly shorter bonds if the device
+    allows them. Nothing is yielded for a layout that is large or has gadgets, whose wrong states
+    the fit does not price.
+    """
+    embedding, states = energy.layout.embedding, energy.target.conflict_free_states
+    if embedding.positions is None or embedding.gadgets or not embedding.bonds or states is None:
+        return
+    states = states[energy.target.may_be_optimal(states)]
+    if len(embedding) > _MAX_MOVED_ATOMS or len(states) > _MAX_POSITION_FIT_STATES:
+        return
+    shortest, occupations = pdist(energy.points).min(), energy.layout.occupations(states)
+    # The shortest bond that keeps the device's least distance when the spacing is at its widest.
+    allowed = _SPACING_MARGIN * geometry.least_distance / geometry.widest
+    shorter = max(_SHORTER_BOND_SHARE * shortest, allowed)
+    bonds = (shortest, shorter) if _SPACING_MARGIN * shorter < shortest else (shortest,)
+    fits = [_PositionFit(energy.points, occupations, bond) for bond in bonds]
+    # A device with a gap between rows fixes each y.
+    for fit, mean_tail_price in product(fits, _MEAN_TAIL_PRICES):
+        points = fit.best_points(mean_tail_price, keep_rows=geometry.row_gap > 0).tolist()
+        try:
+            moved = replace(embedding, positions=tuple(map(tuple, points)))
+        except InputError:
+            # The optimiser has ended on positions that break a rule.
+            continue
+        yield moved
+
+
+class _PositionFit:
+    """The minimisation of the crosstalk over some states of the atoms, under the rules of distance.
+
+    Every quantity is linear in the interactions of the pairs, which are in the order of `pdist`.
+    """
+
+    def __init__(self, start: Points, occupations: Floats, shortest_bond: float) -> None:
+        """Build the matrices that map the pairs' interactions to the crosstalk and the mean tails.
+
+        Lengths are in units of the longest bond, and ``occupations`` has a row of the atoms' 0s and
+        1s for each state. An atom's mean tail is the energy that it feels on average while excited.
+        A state's crosstalk is the tail energy that no detunings can cancel.
+        """
+        first, second = np.triu_indices(len(start), 1)
+        one, distances = np.eye(len(start)), pdist(start)
+        # Each row of the incidence matrix is +1 and −1 at the two atoms of a pair.
+        self._start_points, self._pair_incidence = start, one[first] - one[second]
+        self._is_bond = distances <= 1 + 1e-6
+        self._needs_least_distance = distances < _CONSTRAINED_DISTANCE
+        self._least_distances = least_distances(
+            distances, self._is_bond, shortest_bond, _LEAST_UNBONDED_DISTANCE
+        )
+
+        together = occupations[:, first] * occupations[:, second]
+        counts = np.maximum(occupations.sum(axis=0), 1)[:, None]
+        self._mean_tail_by_pair = occupations.T @ together / counts * np.abs(self._pair_incidence.T)
+        # What is left of each state's tails after half of those means and a fit of offsets.
+        excess = together - occupations @ self._mean_tail_by_pair / 2
+        varying = occupations - occupations.mean(axis=0)
+        normal = varying.T @ varying + _OFFSET_RIDGE * len(varying) * one
+        excess -= excess.mean(axis=0) + varying @ np.linalg.solve(normal, varying.T @ excess)
+        self._crosstalk_by_pair = excess / np.sqrt(len(excess))
+
+    def best_points(self, mean_tail_price: float, *, keep_rows: bool) -> Points:
+        """Return the positions that locally minimise the cost, within the limits on distances.
+
+        ``mean_tail_price`` weighs the mean tail energy that the atoms feel against the part of it
+        that detunings cannot cancel. With ``keep_rows``, each atom keeps its y.
+        """
+        start = self._start_points.ravel()
+        freedom = np.tile([np.inf, 0.0 if keep_rows else np.inf], len(self._start_points))
+        points = minimize(
+            self._cost,
+            start,
+            args=(mean_tail_price,),
+            jac=True,
+            method="SLSQP",
+            bounds=np.column_stack([start - freedom, start + freedom]),
+            constraints={
+                "type": "ineq",
+                "fun": self._distance_margins,
+                "jac": self._distance_margin_slopes,
+            },
+            options={"maxiter": _MAX_ITERATIONS, "ftol": 1e-4},
+        ).x.reshape(-1, 2)
+        return in_units_of_longest_bond(points, pdist(points)[self._is_bond])
+
+    def _cost(self, coordinates: Floats, mean_tail_price: float) -> tuple[float, Floats]:
+        """Return ln(crosstalk) plus a price on the mean tails that atoms feel, and the gradient.
+
+        ``coordinates`` holds x and y of each atom in turn. The crosstalk is the tail energy that no
+        detunings can cancel, as a root mean square over the states.
+        """
+        apart = self._pair_incidence @ coordinates.reshape(-1, 2)
+        squares = (apart**2).sum(axis=1)
+        pairs = interaction(squares)
+        errors, mean_tails = self._crosstalk_by_pair @ pairs, self._mean_tail_by_pair @ pairs
+        variance = errors @ errors + _NEGLIGIBLE_CROSSTALK**2
+        tail_norm = np.linalg.norm(mean_tails, _MEAN_TAIL_NORM) + 1e-9
+        slopes = errors @ self._crosstalk_by_pair / variance
+        norm_slopes = (mean_tails / tail_norm) ** (_MEAN_TAIL_NORM - 1)
+        slopes += mean_tail_price * norm_slopes @ self._mean_tail_by_pair
+        gradient = self._pair_incidence.T @ (apart * (-6 * slopes * pairs / squares)[:, None])
+        return float(np.log(variance) / 2 + mean_tail_price * tail_norm), gradient.ravel()
+
+    def _distance_margins(self, coordinates: Floats) -> Floats:
+        """Return the constraints on distances, each of which holds if it is not negative.
+
+        First come the pairs' excesses over their least distances, and then each bond's (blockaded
+        pair's) shortfall from a length of 1.
+        """
+        distances = pdist(coordinates.reshape(-1, 2))
+        excesses = (distances - self._least_distances)[self._needs_least_distance]
+        return np.append(excesses, 1 - distances[self._is_bond])
+
+    def _distance_margin_slopes(self, coordinates: Floats) -> Floats:
+        """Return the derivatives of the constraints on distances, by each atom's x and y.
+
+        The rows are first the pairs that must keep a least distance, and then the bonds, which must
+        not exceed a length of 1. A row of the incidence matrix is +1 and −1 at a pair's atoms.
+        """
+        incidence = self._pair_incidence
+        signed = np.vstack([incidence[self._needs_least_distance], -incidence[self._is_bond]])
+        apart = signed @ coordinates.reshape(-1, 2)
+        directions = apart / np.linalg.norm(apart, axis=1, keepdims=True)
+        # The rows of the bonds were negated twice, in `signed` and in `apart`, so undo one.
+        directions[self._needs_least_distance.sum() :] *= -1
+        return np.asarray((signed[:, :, None] * directions[:, None]).reshape(len(signed), -1))

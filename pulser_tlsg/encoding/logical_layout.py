@@ -1,0 +1,493 @@
+"""The legal states of a layout's atoms, and the ways in which its chains can break.
+
+This is the second part of the model of the energy, which `energy.py` describes. It knows no
+positions or weights. A *break* is the smallest defect in a legal state, and is listed in two forms:
+
+- `ChainBreaks` assume a perfect blockade, and hold for all states of the variables at once.
+- `soft_bond_breaks` serve a layout with couplings. Its bonds are weak, so a break may violate one.
+"""
+
+from __future__ import annotations
+
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from dataclasses import replace
+from functools import cached_property
+from itertools import combinations, product
+from typing import Any, NamedTuple, TypeAlias
+
+import networkx as nx
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from pulser_tlsg.embedding import Embedding
+from pulser_tlsg.embedding.checker import (
+    Chain,
+    Joint,
+    PlacedGadget,
+    best_by_pins,
+    excitation_conditions,
+    saturated_states,
+)
+from pulser_tlsg.encoding.target import Floats, Mask, States
+
+Term: TypeAlias = frozenset[int]
+"""A product of variables, which is 1 when all of them are chosen."""
+_Matrix: TypeAlias = Any
+"""A NumPy array or a SciPy sparse array."""
+
+_MAX_ATOMS_IN_SHORT_CHAIN = 4
+
+
+class ChainBreaks(NamedTuple):
+    """The ways in which a legal state can break, one in each row.
+
+    Any state that respects the blockade is a legal one with some joints in a wrong state. The
+    costs of such breaks add up to a good approximation, so each is priced by itself.
+    """
+
+    occupation_change: _Matrix
+    """For each atom: 1 if the break excites it, and −1 if the break de-excites it."""
+    terms_set_to_one: _Matrix
+    """The terms that are 1 in the legal state that the break starts from."""
+    terms_fixed: _Matrix
+    """The terms whose value in that state is known. Any other term may be 0 or 1."""
+
+    def cheapest_term_values(self, pair_energies: _Matrix, occupation_by_term: _Matrix) -> _Matrix:
+        """Return for each break (a local defect) the values of the terms at which it costs least.
+
+        A term is a variable or a product of them. One that the break does not fix is set to 1 if
+        the atoms that it excites lower the break's interaction energy.
+        """
+        lowers_cost = self.occupation_change @ pair_energies @ occupation_by_term < 0
+        # On booleans, + is "or" and > is "and not". Unlike | and ~, these keep a matrix sparse.
+        return self.terms_set_to_one + (lowers_cost > self.terms_fixed)
+
+    def dense(self) -> ChainBreaks:
+        """Return these sparse matrices as NumPy arrays, which are quicker for a small layout."""
+        return ChainBreaks(*(matrix.toarray() for matrix in self))
+
+
+class LogicalLayout:
+    """The legal states of an embedding's atoms, as polynomials of its variables.
+
+    The atoms' occupations are ``base_occupations + occupation_by_term @ term values``.
+
+    Attributes:
+        embedding: The chains and gadgets, which the checker has proved.
+        terms: Each variable in turn, then the products that gadgets need, such as at a crossing.
+        base_occupations: The atoms' occupations when no variable is chosen.
+        occupation_by_term: What each term (a column) adds to each atom's occupation (a row).
+        conflicting_variables: For each variable, the variables that cannot be chosen with it.
+        legal_joint_states: For each joint, its legal state for each set of its variables.
+    """
+
+    def __init__(self, embedding: Embedding) -> None:
+        """Write each atom's occupation as a polynomial of the variables that it encodes.
+
+        It is ``base_occupations + occupation_by_term @ values``, with a value for each of the
+        ``terms``: the variables and their products. A joint is a gadget or a negating atom.
+        """
+        self.embedding = embedding
+        self.conflicting_variables: list[set[int]] = [set() for _ in embedding.vertices]
+        for u, v in embedding.edges:
+            self.conflicting_variables[u].add(v)
+            self.conflicting_variables[v].add(u)
+        self.legal_joint_states = [self._legal_states_of_joint(joint) for joint in embedding.joints]
+        columns = self._expand_occupations()
+        self.base_occupations = np.zeros(len(embedding))
+        self.base_occupations[list(columns.pop(frozenset(), {}))] = 1
+        self.terms = tuple(columns)
+        self.occupation_by_term = _sparse_rows(columns.values(), len(embedding)).T.tocsr()
+
+    def __len__(self) -> int:
+        return len(self.embedding)
+
+    def is_conflict_free(self, term: Term) -> bool:
+        """Return whether a set of variables has no two in conflict, so that all can be chosen."""
+        return all(self.conflicting_variables[variable].isdisjoint(term) for variable in term)
+
+    def term_values(self, states: States) -> Floats:
+        """Return for each state of the variables their values, and then those of their products."""
+        products = self.terms[len(self.embedding.vertices) :]  # The single variables come first.
+        columns = [states[:, list(term)].all(axis=1) for term in products]
+        return np.column_stack([states, *columns]).astype(np.float64)
+
+    def occupations(self, states: States) -> Floats:
+        """Return for each state of the variables the occupations of the atoms that encode it."""
+        added = self.term_values(states) @ self.occupation_by_term.T
+        return np.asarray(self.base_occupations + added)
+
+    @cached_property
+    def breaks(self) -> ChainBreaks:
+        """The smallest departures from a correctly encoded state, as sparse matrices.
+
+        Each row is a break, which puts one negation or gadget in a wrong state, or de-excites one
+        atom. It fixes the values of a few variables, and chooses some of them. The matrices restate
+        these for the terms, which are products of variables.
+        """
+        breaks, variable_count = self._break_list, len(self.embedding.vertices)
+        chosen = _indicator_rows((each.chosen_variables for each in breaks), variable_count)
+        fixed = _indicator_rows((each.fixed_variables for each in breaks), variable_count)
+        variables_of_term = _indicator_rows(self.terms, variable_count).T
+        # A term is 1 if the count of its chosen variables is its degree.
+        is_one, degrees = (chosen @ variables_of_term).tocsr(), variables_of_term.sum(axis=0)
+        is_one.data = is_one.data == degrees[is_one.indices]
+        is_one.eliminate_zeros()
+        return ChainBreaks(
+            occupation_change=_sparse_rows((each.occupation_change for each in breaks), len(self)),
+            terms_set_to_one=is_one,
+            terms_fixed=fixed @ variables_of_term > 0,
+        )
+
+    @property
+    def break_locations(self) -> NDArray[np.intp]:
+        """For each break (a local defect), the number of the negation or gadget where it occurs.
+
+        A break that only de-excites one copy of a variable has a number of its own after those.
+        """
+        return np.array([each.location for each in self._break_list], dtype=np.intp)
+
+    @cached_property
+    def _break_list(self) -> list[_ChainBreak]:
+        """The smallest defects in a correctly encoded state, each with the atoms that it flips."""
+        # A layout of the user's own is one gadget, whose wrong states are too many to list.
+        return [] if self.embedding.method == "custom" else list(_BreakFinder(self).breaks())
+
+    def _legal_states_of_joint(self, joint: Joint) -> dict[Term, int]:
+        """Return the correct state of a negation or gadget for each choice of its variables.
+
+        The keys are the sets of chosen variables that have no conflict. A state is a bit mask,
+        whose bit i is set if ``joint.atoms[i]`` is excited. It is the heaviest independent set
+        given the pins, the atoms that copy the variables.
+        """
+        states = {
+            frozenset(joint.vertices_in(pins)): best.state
+            for pins, best in best_by_pins(joint.shape).items()
+            if joint.shape.is_consistent(pins)
+        }
+        return {chosen: state for chosen, state in states.items() if self.is_conflict_free(chosen)}
+
+    def _expand_occupations(self) -> dict[Term, dict[int, int]]:
+        """Return what each term adds to each atom's occupation, by inclusion and exclusion.
+
+        It maps each term, a set of variables, to each atom's nonzero coefficient. The empty term is
+        the constant. A joint is a gadget or a negating atom, whose inner atoms copy no variable.
+        Its legal states are bit masks of excited atoms, by the set of chosen variables.
+        """
+        if self.embedding.has_couplings:
+            return _expand_excitation_conditions(self.embedding)
+        columns = {
+            frozenset([variable]): dict.fromkeys(chain.copies, 1)
+            for variable, chain in enumerate(self.embedding.chains)
+        }
+        for joint, states in zip(self.embedding.joints, self.legal_joint_states, strict=True):
+            inner = [i for i in range(len(joint.atoms)) if not joint.shape.pins >> i & 1]
+            change = {
+                chosen: np.array([state >> i & 1 for i in inner], dtype=int)
+                for chosen, state in states.items()
+            }
+            # A Möbius transform turns the occupations into the coefficients of a polynomial.
+            for variable in joint.vertices:
+                for chosen in change:
+                    if variable in chosen:
+                        change[chosen] = change[chosen] - change[chosen - {variable}]
+            for term, amounts in change.items():
+                for i in np.flatnonzero(amounts):
+                    columns.setdefault(term, {})[joint.atoms[inner[i]]] = int(amounts[i])
+        return columns
+
+
+class _ChainBreak(NamedTuple):
+    """One row of `ChainBreaks`, in variables instead of terms."""
+
+    location: int
+    occupation_change: dict[int, int]
+    chosen_variables: Term
+    """The variables that are chosen in the legal state that the break starts from."""
+    fixed_variables: set[int]
+    """The variables whose value in that state is known."""
+
+
+class _BreakFinder:
+    """A walk over a layout's joints and chains that lists their breaks."""
+
+    def __init__(self, layout: LogicalLayout) -> None:
+        """List, for each atom that copies a variable, the gadgets and negating atoms it joins."""
+        self.layout, self.embedding = layout, layout.embedding
+        self.joints_at_pin: dict[int, list[int]] = defaultdict(list)
+        for joint_index, joint in enumerate(self.embedding.joints):
+            for pin in joint.atoms_in(joint.shape.pins):
+                self.joints_at_pin[pin].append(joint_index)
+
+    def breaks(self) -> Iterator[_ChainBreak]:
+        """Yield the smallest departures from a correctly encoded state of the atoms.
+
+        They are each wrong state of a joint (a gadget or a negating atom), and each inner atom of
+        one, or copy of a chosen variable, that fails to be excited. A state is a bit mask.
+        """
+        for joint_index, joint in enumerate(self.embedding.joints):
+            yield from self._wrong_joint_states(joint_index, joint)
+            for chosen, state in self.layout.legal_joint_states[joint_index].items():
+                fixed = self._variables_fixed_by(chosen) | set(joint.vertices)
+                for atom in joint.atoms_in(state & ~joint.shape.pins):
+                    yield _ChainBreak(joint_index, {atom: -1}, chosen, fixed)
+        for variable, chain in enumerate(self.embedding.chains):
+            if len(chain.copies) > 1:
+                chosen = frozenset([variable])
+                fixed = self._variables_fixed_by(chosen)
+                for copy in chain.copies:
+                    location = len(self.embedding.joints) + copy
+                    yield _ChainBreak(location, {copy: -1}, chosen, fixed)
+
+    def _wrong_joint_states(self, joint_index: int, joint: Joint) -> Iterator[_ChainBreak]:
+        """Yield the wrong states of one negation or gadget, as changes from its correct ones.
+
+        Only states with no room to excite another inner atom count. Pins are the atoms that copy
+        variables. A wire is the mask of one variable's pins, and the variable counts as chosen if
+        all of them are excited. An excited pin of any other wire excites its chain too, on the side
+        away from the joint. The state is left out if that part touches a chosen variable.
+        """
+        shape, legal_states = joint.shape, self.layout.legal_joint_states[joint_index]
+        branches = {
+            pin: self._excited_branch(joint_index, pin) for pin in joint.atoms_in(shape.pins)
+        }
+        for state in saturated_states(shape):
+            whole_wires = sum(wire for wire in shape.wires if state & wire == wire)
+            chosen = frozenset(joint.vertices_in(whole_wires))
+            if chosen not in legal_states or legal_states[chosen] == state:
+                continue
+            change = _change_of_inner_atoms(joint, legal_states[chosen], state)
+            touched_variables: set[int] = set()
+            for pin in joint.atoms_in(state & shape.pins & ~whole_wires):
+                branch_change, branch_variables = branches[pin]
+                change.update(branch_change)
+                touched_variables |= branch_variables
+            if touched_variables.isdisjoint(chosen):
+                fixed = touched_variables | self._variables_fixed_by(chosen) | set(joint.vertices)
+                yield _ChainBreak(joint_index, dict(change), chosen, fixed)
+
+    def _excited_branch(self, start_joint: int, pin: int) -> tuple[Counter[int], set[int]]:
+        """Return the change of occupations that excites part of a chain, and the variables nearby.
+
+        A chain is a variable's tree of copies (atoms excited with it), tied by joints (gadgets or
+        negating atoms). The part leads from the copy ``pin`` away from ``start_joint``. A joint's
+        legal states are bit masks of excited atoms, by the set of chosen variables.
+        """
+        variable_of = self.embedding.vertex_of_copy
+        variable, change, touched_variables = variable_of[pin], Counter[int](), set[int]()
+        waiting = [(start_joint, pin)]
+        while waiting:
+            came_from, copy = waiting.pop()
+            change[copy] = 1
+            neighbours = self.embedding.neighbours[copy]
+            touched_variables.update(
+                variable_of[atom] for atom in neighbours if atom in variable_of
+            )
+            for joint_index in self.joints_at_pin[copy]:
+                if joint_index == came_from:
+                    continue
+                joint = self.embedding.joints[joint_index]
+                legal_states = self.layout.legal_joint_states[joint_index]
+                excited = legal_states[frozenset([variable])]
+                change.update(_change_of_inner_atoms(joint, legal_states[frozenset()], excited))
+                touched_variables.update(joint.vertices)
+                pins = joint.atoms_in(excited & joint.shape.pins)
+                waiting += [(joint_index, other) for other in pins if other != copy]
+        return change, touched_variables
+
+    def _variables_fixed_by(self, chosen: Term) -> set[int]:
+        """Return the chosen variables together with those in conflict with them."""
+        return set(chosen).union(
+            *(self.layout.conflicting_variables[variable] for variable in chosen)
+        )
+
+
+def _expand_excitation_conditions(embedding: Embedding) -> dict[Term, dict[int, int]]:
+    """Return what each term adds to each atom's occupation, in a layout with couplings.
+
+    There an atom is excited if some variables x are chosen and some others y are not. Its
+    occupation Πx·Π(1 − y) is multiplied out, which gives a signed term for each subset of the y. A
+    term is a set of variables, which stands for their product.
+    """
+    columns: dict[Term, dict[int, int]] = {frozenset([v]): {} for v in range(len(embedding.chains))}
+    for atom, ((chosen, unchosen),) in enumerate(excitation_conditions(embedding)):
+        for count in range(len(unchosen) + 1):
+            for some in combinations(sorted(unchosen), count):
+                columns.setdefault(frozenset([*chosen, *some]), {})[atom] = (-1) ** count
+    return columns
+
+
+def _change_of_inner_atoms(joint: Joint, before: int, after: int) -> Counter[int]:
+    """Return the change of a gadget's occupations, but for the atoms that copy variables (pins).
+
+    The two states are bit masks. An atom maps to 1 if it gets excited, and to −1 if it decays.
+    """
+    inner = ~joint.shape.pins
+    change = Counter(joint.atoms_in(after & ~before & inner))
+    change.subtract(joint.atoms_in(before & ~after & inner))
+    return change
+
+
+def _sparse_rows(rows: Iterable[Mapping[int, float]], width: int) -> sparse.csr_array:
+    """Return the matrix whose rows have these entries, keyed by column."""
+    rows = list(rows)
+    starts = np.cumsum([0, *map(len, rows)])
+    columns = np.array([column for row in rows for column in row], dtype=np.int64)
+    values = np.array([value for row in rows for value in row.values()], dtype=np.float64)
+    return sparse.csr_array((values, columns, starts), shape=(len(rows), width))
+
+
+def _indicator_rows(sets: Iterable[Collection[int]], width: int) -> sparse.csr_array:
+    """Return the matrix with a row for each set, which is 1 in the columns of its members."""
+    return _sparse_rows((dict.fromkeys(members, 1) for members in sets), width)
+
+
+class Repair(NamedTuple):
+    """One flip of part of a layout that turns a broken state back into a legal one."""
+
+    legal_rows: Mask
+    """Which of the given legal states this repair can lead to."""
+    broken_occupations: Floats
+    """For each of those, the broken state that it starts from."""
+
+
+def soft_bond_breaks(embedding: Embedding, states: States, legal: Floats) -> Iterator[list[Repair]]:
+    """Yield each local defect of a layout with couplings, as the list of flips that undo it.
+
+    ``states`` are rows of the variables' bits, and ``legal`` the occupations that encode them: of
+    the embedding's atoms, and then of any anchors, which are extra atoms that should stay excited.
+    """
+    chain_trees = nx.Graph(embedding.links)
+    # A bond within a chain whose two atoms are equal. Either side can be flipped to mend it.
+    # The last two links for each crossing gadget pass through it, and are no bonds.
+    for a, b in embedding.links[: len(embedding.links) - 2 * len(embedding.gadgets)]:
+        sides = {a: _atoms_beyond(chain_trees, a, b), b: _atoms_beyond(chain_trees, b, a)}
+        for excited in (0, 1):
+            yield [
+                _repair_by_flip(embedding, legal, legal[:, kept] == excited, other_side)
+                for kept, other_side in sides.items()
+            ]
+    # Two variables in conflict that are both chosen. Either one's whole chain can be flipped.
+    for pair in embedding.edges:
+        repairs = []
+        for kept, dropped in (pair, pair[::-1]):
+            copies, negations = embedding.chains[dropped]
+            rows = states[:, kept] & ~states[:, dropped]
+            repairs.append(_repair_by_flip(embedding, legal, rows, [*copies, *negations]))
+        yield repairs
+    for crossing in embedding.gadgets:
+        yield from _crossing_breaks(embedding, crossing, chain_trees, legal)
+    # An anchor that is not excited.
+    for anchor in range(len(embedding), legal.shape[1]):
+        yield [_repair_by_flip(embedding, legal, np.ones(len(legal), dtype=bool), [anchor])]
+
+
+def _crossing_breaks(
+    embedding: Embedding, crossing: PlacedGadget, chain_trees: nx.Graph, legal: Floats
+) -> Iterator[list[Repair]]:
+    """Yield each wrong state of one crossing gadget, as the list of four flips that undo it.
+
+    Its first four atoms are inner ones. Its pins k and k − 2 are opposite and belong to one chain.
+    A repair keeps one pin of each chain, and flips the part beyond the other if the two are equal.
+    ``legal`` has the occupations of states without defects.
+    """
+    inner, pins = list(crossing.atoms[:4]), crossing.pins
+    beyond_pin = [_atoms_beyond(chain_trees, pins[k - 2], pins[k]) for k in range(4)]
+    for pin_bits, inner_bits in _wrong_crossing_states():
+        repairs = []
+        for kept_pins in product((0, 2), (1, 3)):
+            rows = np.all([legal[:, pins[k]] == pin_bits[k] for k in kept_pins], axis=0)
+            flipped_pins = [k - 2 for k in kept_pins if pin_bits[k] == pin_bits[k - 2]]
+            atoms = [atom for k in flipped_pins for atom in beyond_pin[k]]
+            repair = _repair_by_flip(embedding, legal, rows, atoms)
+            repair.broken_occupations[:, inner] = inner_bits
+            repairs.append(repair)
+        yield repairs
+
+
+def _atoms_beyond(chain_trees: nx.Graph, start: int, atom: int) -> list[int]:
+    """Return the part of a tree of atoms that begins at ``atom`` and leads away from ``start``."""
+    return list(nx.node_connected_component(nx.restricted_view(chain_trees, [start], []), atom))
+
+
+def _wrong_crossing_states() -> Iterator[tuple[tuple[int, ...], tuple[int, ...]]]:
+    """Yield each wrong state of a crossing gadget that violates at most one blockade.
+
+    A state is the occupations of the four pins, where the chains enter, and of the four inner
+    atoms, both in cyclic order. In a right one, an inner atom and the two pins that it does not
+    blockade are excited. Inner atom k blockades the other inner atoms, pin k, and the next pin,
+    which has the index k − 3. Adjacent inner atoms are so near that they are never both excited.
+    """
+    for pins, inner in product(product((0, 1), repeat=4), repeat=2):
+        violated = sum(inner[k] * (pins[k] + pins[k - 3]) for k in range(4)) + (sum(inner) == 2)
+        is_legal = not violated and sum(pins) == 2 and sum(inner) == 1
+        if violated <= 1 and not is_legal and not any(inner[k] * inner[k - 1] for k in range(4)):
+            yield pins, inner
+
+
+def _repair_by_flip(embedding: Embedding, legal: Floats, rows: Mask, atoms: list[int]) -> Repair:
+    """Return some ``rows`` of defect-free occupations, with the states in which ``atoms`` flipped.
+
+    Each crossing gadget's four inner atoms, which come first in it, are then set to match its pins,
+    the atoms at which chains enter it.
+    """
+    broken = legal[rows]
+    broken[:, atoms] = 1 - broken[:, atoms]
+    for gadget in embedding.gadgets:
+        if not set(atoms).isdisjoint(gadget.pins):
+            pins = broken[:, list(gadget.pins)]
+            # Inner atom k is excited if both pins that it does not touch are: k + 2 and k + 3.
+            broken[:, list(gadget.atoms[:4])] = pins[:, [2, 3, 0, 1]] * pins[:, [3, 0, 1, 2]]
+    return Repair(legal_rows=rows, broken_occupations=broken)
+
+
+def atoms_in_longest_chain(embedding: Embedding) -> int:
+    """Return the most atoms that stand for one variable."""
+    return max(len(copies) + len(negations) for copies, negations in embedding.chains)
+
+
+def has_long_chains(embedding: Embedding) -> bool:
+    """Return whether some chain freezes under a strong drive, being long or part of a crossing."""
+    return bool(embedding.gadgets) or atoms_in_longest_chain(embedding) > _MAX_ATOMS_IN_SHORT_CHAIN
+
+
+class SubEmbedding(NamedTuple):
+    """The part of an embedding that holds a subset of its vertices, and its atoms' old indices."""
+
+    embedding: Embedding
+    atoms: list[int]
+
+
+def sub_embedding(embedding: Embedding, vertices: Collection[int]) -> SubEmbedding:
+    """Return the chains and gadgets of some vertices, which must share no gadget with the rest."""
+    chains = [embedding.chains[vertex] for vertex in vertices]
+    kept = {atom for chain in chains for atom in chain.copies + chain.negations}
+    gadgets = [gadget for gadget in embedding.gadgets if kept.issuperset(gadget.pins)]
+    atoms = sorted(kept.union(*(gadget.atoms for gadget in gadgets)))
+    new_atom = {atom: i for i, atom in enumerate(atoms)}
+    new_vertex = {vertex: i for i, vertex in enumerate(vertices)}
+
+    def renumbered(old: Iterable[int]) -> tuple[int, ...]:
+        """Return the indices that these atoms have among the atoms that are kept."""
+        return tuple(new_atom[atom] for atom in old)
+
+    sites, positions = embedding.sites, embedding.positions
+    smaller = replace(
+        embedding,
+        vertices=tuple(embedding.vertices[vertex] for vertex in vertices),
+        edges=tuple(
+            (new_vertex[u], new_vertex[v])
+            for u, v in embedding.edges
+            if u in new_vertex and v in new_vertex
+        ),
+        sites=tuple(sites[atom] for atom in atoms) if sites else (),
+        positions=tuple(positions[atom] for atom in atoms) if positions else None,
+        chains=tuple(Chain(*map(renumbered, chain)) for chain in chains),
+        gadgets=tuple(
+            replace(gadget, atoms=renumbered(gadget.atoms), pins=renumbered(gadget.pins))
+            for gadget in gadgets
+        ),
+    )
+    return SubEmbedding(smaller, atoms)

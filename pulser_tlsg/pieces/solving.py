@@ -124,7 +124,7 @@ def solve_in_pieces(
     (10, 10, 10)
     """
     problem = as_problem(problem)
-    options = check_pieces(problem, {**options, "runs": runs, "piece_atoms": piece_atoms})
+    options = check_pieces(problem, dict(options, runs=runs, piece_atoms=piece_atoms))
     if not isinstance(checkpoint, str | os.PathLike | None) or checkpoint == "":
         raise refusal("checkpoint", checkpoint, "the path of a folder.")
     if executor is not None and (workers is not None or not isinstance(executor, Executor)):
@@ -162,8 +162,8 @@ def check_pieces(problem: Problem, given: Mapping[str, Any]) -> dict[str, Any]:
     """Check the options of the loop over subproblems, and return them with their defaults."""
     given = dict(given)
     loop_options = {name: OPTIONS[name].check(given.pop(name)) for name in ("runs", "piece_atoms")}
-    if loop_options["piece_atoms"] > MAX_ATOMS:
-        raise refusal("piece_atoms", loop_options["piece_atoms"], f"at most {MAX_ATOMS}.")
+    if (atoms := loop_options["piece_atoms"]) > MAX_ATOMS:
+        raise refusal("piece_atoms", atoms, f"at most {MAX_ATOMS}.")
     known = [*DEFAULTS, *loop_options, "checkpoint", "max_cloud_shots"]
     refuse_unknown_keywords("solve_in_pieces", given, known)
     for name, reason in _INAPPLICABLE_OPTIONS.items():
@@ -512,7 +512,8 @@ def _hybrid_result(loop: Loop, records: Sequence[PieceRunRecord]) -> HybridResul
     is_provable = loop.decomposer.bit_and_coupling_count <= _MAX_PROOF_SIZE
     tuning_shots = options["schedule"].tuning_shots if options["schedule"] else 0
     # Only subproblems of the problem's weighted graph have passed through its presolve.
-    presolve = problem._reduced.presolve if isinstance(loop.decomposer, SubgraphDecomposer) else ""
+    cuts_graph = isinstance(loop.decomposer, SubgraphDecomposer)
+    presolve = problem._reduced.presolve if cuts_graph else ""
     provenance = combined_provenance(records)
     return HybridResult(
         problem=problem,

@@ -11,7 +11,7 @@ import networkx as nx
 
 import pulser_tlsg as tlsg
 from pulser_tlsg import problems
-from pulser_tlsg.problems.circuits import multiplier
+from pulser_tlsg.problems.circuits import Multiplier
 
 # UnitDiskMapping.jl on the King's lattice. Each of its layouts serves every instance of its size.
 THEIR_QUBO = {4: 52, 6: 128}
@@ -38,7 +38,7 @@ def comparisons() -> Iterator[tuple[str, tlsg.Problem, int]]:
             yield f"QUBO of {size}, {kind} couplings", dense_qubo(size, signs), theirs
     for bits, theirs in THEIR_FACTORING.items():
         name = f"{bits}×{bits}-bit"
-        open_product = problems.Circuit(multiplier(bits, bits).gates)
+        open_product = problems.Circuit(Multiplier(bits, bits).gates)
         yield f"{name} multiplier, nothing fixed", open_product, theirs
         for n in PRODUCTS[bits]:
             yield f"{name} factoring of {n}", problems.Factoring(n, bits=(bits, bits)), theirs

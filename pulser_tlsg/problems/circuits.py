@@ -8,26 +8,26 @@ from dataclasses import replace
 from functools import cached_property
 from itertools import combinations, count
 from numbers import Integral
-from typing import Any, NamedTuple, Self, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 from pydantic import StrictInt
 
 from pulser_tlsg.errors import InputError, whole_number
 from pulser_tlsg.gadgets import Gadget, library
+from pulser_tlsg.problems.constraints import literal_of
 from pulser_tlsg.problems.presolve import kernel_of
-from pulser_tlsg.problems.problem import Assignment, Problem, listed, values_of
+from pulser_tlsg.problems.problem import Assignment, Problem, checked_list, values_of
 from pulser_tlsg.problems.reduction import (
-    Builder,
     Exact,
     Number,
     Reduction,
-    SolutionMap,
+    ReductionBuilder,
     check_size,
     exact,
     plain,
 )
-from pulser_tlsg.problems.sat import clauses_of, reduce_constraints
+from pulser_tlsg.problems.sat import clauses_allowing, reduce_hard_clauses
 from pulser_tlsg.problems.saved import Index, entry_at
 from pulser_tlsg.reports import counted
 from pulser_tlsg.storage import Label
@@ -66,7 +66,7 @@ class Circuit(Problem):
         fixed: Mapping[Any, int] | None = None,
     ) -> None:
         """Check the gates and the fixed wires, and list the wires in order of appearance."""
-        self._gates = tuple(_read_gate(*entry) for entry in enumerate(listed("gates", gates)))
+        self._gates = tuple(_read_gate(*entry) for entry in enumerate(checked_list("gates", gates)))
         wires = dict.fromkeys(wire for _, on_pins in self._gates for wire in on_pins)
         self._wires = tuple(wires)
         fixed = {} if fixed is None else fixed
@@ -119,11 +119,11 @@ class Circuit(Problem):
         smaller = replace(smaller, decided_classically=self.decided_classically + removed)
         return self._with_reduction(kernel_of(smaller))
 
-    def _reduce(self) -> Reduction:
+    def _build_reduction(self) -> Reduction:
         """Return the reduction in which each gate is its gadget's weighted graph."""
         return self._reduce_as_gadgets(self._fixed)
 
-    def _reduce_unweighted(self) -> Reduction:
+    def _build_unweighted_reduction(self) -> Reduction:
         """Return a reduction with equal weights, in which each gate is a set of clauses."""
         return self._reduce_as_clauses(self._fixed)
 
@@ -147,13 +147,13 @@ class Circuit(Problem):
             states = zip(gadget.ground_states, gadget.ground_sets, strict=True)
             used = {atom for row, atoms in states if row in rows for atom in atoms}
             left_out.update(label for atom, label in enumerate(labels) if atom not in used)
-        builder = Builder()
+        builder = ReductionBuilder()
         chosen = {
-            label: builder.vertex(label, 0 if label in left_out else plain(weight))
+            label: builder.add_vertex(label, 0 if label in left_out else plain(weight))
             for label, weight in weights.items()
         }
         for u, v in edges:
-            builder.conflict(chosen[u], chosen[v])
+            builder.add_edge(chosen[u], chosen[v])
         return builder.finish(
             [builder.true if fixed.get(wire) else chosen["wire", wire] for wire in self._wires]
         )
@@ -161,17 +161,18 @@ class Circuit(Problem):
     def _reduce_as_clauses(self, fixed: _FixedBits) -> Reduction:
         """Return a reduction with equal weights, from the gates' truth tables written as clauses.
 
-        The wires are numbered from 1, as in DIMACS, and the ``fixed`` ones are substituted.
+        Each wire is a bit, and the values of the ``fixed`` ones are substituted.
         """
-        number = {wire: place for place, wire in enumerate(self._wires, start=1)}
+        bit_of_wire = {wire: bit for bit, wire in enumerate(self._wires)}
         clauses = []
         for gate in self._gates:
-            rows = _possible_rows(gate, fixed).values()
-            clauses += clauses_of(
-                [{number[w]: row[w] for w in row if w not in fixed} for row in rows]
-            )
-        literals = [number[wire] if bit else -number[wire] for wire, bit in fixed.items()]
-        return reduce_constraints(clauses, len(number), literals)
+            free_rows = [
+                {bit_of_wire[wire]: value for wire, value in row.items() if wire not in fixed}
+                for row in _possible_rows(gate, fixed).values()
+            ]
+            clauses += clauses_allowing(free_rows)
+        true_literals = [literal_of(bit_of_wire[wire], value) for wire, value in fixed.items()]
+        return reduce_hard_clauses(clauses, len(self._wires), true_literals)
 
     @property
     def _bit_count(self) -> int:
@@ -192,7 +193,7 @@ class Circuit(Problem):
         free, fixed = iter(indices), self._fixed
         return Assignment({w: fixed[w] if w in fixed else next(free) for w in self._wires})
 
-    def _definition(self) -> tuple[object, ...]:
+    def _compared_data(self) -> tuple[object, ...]:
         """Return the data by which two circuits are compared."""
         return self._gates, self._fixed
 
@@ -225,7 +226,7 @@ def _read_gate(place: int, gate: Any) -> Gate:
             f"Gate {place} must be a pair of a Gadget and its wires, such as "
             '(library.AND, ["a", "b", "out"]).'
         )
-    gadget, wires = gate[0], tuple(listed(f"The list of wires of gate {place}", gate[1]))
+    gadget, wires = gate[0], tuple(checked_list(f"The list of wires of gate {place}", gate[1]))
     if len(wires) != len(gadget.pins):
         raise InputError(
             f"Gate {place} has {counted(len(wires), 'wire')}, but its gadget {gadget.name!r} has "
@@ -241,9 +242,8 @@ def _read_gate(place: int, gate: Any) -> Gate:
 def _possible_rows(gate: Gate, fixed: _FixedBits) -> dict[str, dict[Hashable, int]]:
     """Return the rows that a gate can have, each with the bit that it gives each wire.
 
-    A row must agree with the fixed wires, and give the same bit to all pins on one wire.
-
-    The keys are rows of the gadget's truth table, such as "101".
+    A row must agree with the fixed wires, and give the same bit to all pins on one wire. The keys
+    are rows of the gadget's truth table, such as "101".
     """
     gadget, wires = gate
     rows = {}
@@ -274,100 +274,97 @@ def _forced_wires(gates: Sequence[Gate], fixed: _FixedBits) -> _FixedBits:
 
 
 def _clique_gadget(
-    name: str, pins: int, *cliques: Sequence[int], at_most_one: Sequence[int] = ()
+    name: str, pin_count: int, *cliques: Sequence[int], at_most_one: Sequence[int] = ()
 ) -> Gadget:
     """Return a gadget whose ground states have exactly one atom of each of the cliques.
 
-    An atom weighs as much as the number of cliques that hold it, and the first ``pins`` atoms are
-    the pins. The atoms in ``at_most_one`` exclude each other, but none of them is required.
+    An atom weighs as much as the number of cliques that hold it, and the first ``pin_count`` atoms
+    are the pins. The atoms in ``at_most_one`` exclude each other, but none of them is required.
     """
     members = [atom for clique in cliques for atom in clique]
     return Gadget(
         name=name,
         weights=[members.count(atom) for atom in range(max(members) + 1)],
         edges=[edge for clique in (*cliques, at_most_one) for edge in combinations(clique, 2)],
-        pins=range(pins),
+        pins=range(pin_count),
     )
 
 
 # The pins are ~a, ~b and a·b. The other two vertices are "only a" and "only b".
-_PRODUCT = _clique_gadget("product", 3, (0, 2, 3), (1, 2, 4), at_most_one=(3, 4))
+_PRODUCT_GADGET = _clique_gadget("product", 3, (0, 2, 3), (1, 2, 4), at_most_one=(3, 4))
 # The pins are ~a, ~b, the carry a·b, and ~(a xor b).
-_HALF_ADDER = _clique_gadget("half adder", 4, (0, 2, 4), (1, 2, 5), (3, 4, 5))
+_HALF_ADDER_GADGET = _clique_gadget("half adder", 4, (0, 2, 4), (1, 2, 5), (3, 4, 5))
 # The pins are two carries that are never both set, and the negation of their sum.
-_CARRY = _clique_gadget("carry", 3, (0, 1, 2))
+_CARRY_MERGE_GADGET = _clique_gadget("carry", 3, (0, 1, 2))
 
 
-class Multiplier(NamedTuple):
-    """A multiplier's gates, on the wires ~p0, ~p1, … and ~q0, ~q1, …, and its output wires."""
-
-    gates: list[tuple[Gadget, list[str]]]
-    product: dict[int, str]
-
-
-def multiplier(p_bits: int, q_bits: int, *, odd: bool = False) -> Multiplier:
-    """Return the circuit that adds up the products of the bits of p and q, column by column.
+class Multiplier:
+    """A multiplier's gates, on the wires ~p0, ~p1, … and ~q0, ~q1, …, and its output wires.
 
     A wire whose name starts with ``~`` carries the negation of a bit, because the gadgets are
-    smallest when most of their pins do. With ``odd``, the lowest bit of each factor and of the
-    product is 1, and has no wire.
+    smallest when most of their pins do.
     """
-    gates: list[tuple[Gadget, list[str]]] = []
-    serial = count()
 
-    def negated(wire: str) -> str:
-        """Return the wire that carries a bit in negated form, adding a NOT gate if needed.
+    def __init__(self, p_bits: int, q_bits: int, *, odd: bool = False) -> None:
+        """Build the circuit that adds up the products of the bits of p and q, column by column.
+
+        With ``odd``, the lowest bit of each factor and of the product is 1, and has no wire. A
+        leading ``~`` marks a wire that carries its bit negated.
+        """
+        self.gates: list[tuple[Gadget, list[str]]] = []
+        self.output_wire_by_place: dict[int, str] = {}
+        self._half_adder_numbers = count()
+        # Column k lists the wires whose bits are worth 2**k.
+        columns = defaultdict(list)
+        for i in range(p_bits):
+            for j in range(q_bits):
+                if not odd or (i and j):
+                    self.gates.append((_PRODUCT_GADGET, [f"~p{i}", f"~q{j}", f"p{i}q{j}"]))
+                    columns[i + j].append(f"p{i}q{j}")
+                elif i or j:  # A product with a lowest bit, which is 1, is the other bit itself.
+                    columns[i + j].append(f"~p{i}" if i else f"~q{j}")
+        place = 1 if odd else 0
+        while columns[place]:
+            self.output_wire_by_place[place], carries = self._add_column(columns[place])
+            place += 1
+            columns[place] += carries
+
+    def _add_column(self, addends: Sequence[str]) -> tuple[str, list[str]]:
+        """Add gates that sum some wires' bits, and return the wires of the digit and the carries.
+
+        Two half adders in a row never both carry, so one wire takes the sum of their carries, which
+        makes them a full adder. Its leading ``~`` says that it carries that sum negated.
+        """
+        digit, carries = addends[0], []
+        for addend in addends[1:]:
+            carry, digit = self._add_half_adder(digit, addend)
+            carries.append(carry)
+        merged = []
+        for first, second in zip(carries[::2], carries[1::2], strict=False):
+            merged.append(f"~{first}+{second}")
+            self.gates.append((_CARRY_MERGE_GADGET, [first, second, merged[-1]]))
+        return digit, merged + carries[2 * len(merged) :]
+
+    def _add_half_adder(self, first: str, second: str) -> tuple[str, str]:
+        """Add a half adder of two wires' bits, and return the wires of its carry and its sum.
+
+        Its gadget takes its inputs, and gives its sum, negated, which ``~`` marks in a wire's name.
+        """
+        number = next(self._half_adder_numbers)
+        carry, digit = f"carry{number}", f"~sum{number}"
+        inputs = [self._negated_wire(first), self._negated_wire(second)]
+        self.gates.append((_HALF_ADDER_GADGET, [*inputs, carry, digit]))
+        return carry, digit
+
+    def _negated_wire(self, wire: str) -> str:
+        """Return the wire that carries the negation of a bit, adding a NOT gate if needed.
 
         A name that starts with ``~`` marks such a wire, so that one is returned as it is.
         """
         if wire.startswith("~"):
             return wire
-        gates.append((library.NOT, [wire, f"~{wire}"]))
+        self.gates.append((library.NOT, [wire, f"~{wire}"]))
         return f"~{wire}"
-
-    def half_adder(first: str, second: str) -> tuple[str, str]:
-        """Add a half adder of two wires' bits, and return the wires of its carry and its sum.
-
-        Its gadget takes its inputs, and gives its sum, in negated form, which ``~`` marks in a
-        name.
-        """
-        number = next(serial)
-        carry, digit = f"carry{number}", f"~sum{number}"
-        gates.append((_HALF_ADDER, [negated(first), negated(second), carry, digit]))
-        return carry, digit
-
-    def product_of(i: int, j: int) -> str:
-        """Return the wire of bit i of p times bit j of q, adding a gate if needed.
-
-        ``~`` marks a wire that carries its bit negated. With ``odd``, bit 0 of each factor is 1, so
-        a product with it is the other bit's own wire.
-        """
-        if odd and 0 in (i, j):
-            return f"~p{i}" if i else f"~q{j}"
-        gates.append((_PRODUCT, [f"~p{i}", f"~q{j}", f"p{i}q{j}"]))
-        return f"p{i}q{j}"
-
-    # Column k lists the wires whose bits are worth 2**k.
-    columns = defaultdict(list)
-    for i in range(p_bits):
-        for j in range(q_bits):
-            if not odd or i + j:
-                columns[i + j].append(product_of(i, j))
-    product, place = {}, int(odd)
-    while addends := columns[place]:
-        digit, carries = addends[0], []
-        for addend in addends[1:]:
-            carry, digit = half_adder(digit, addend)
-            carries.append(carry)
-        product[place] = digit
-        place += 1
-        # Two half adders in a row never both carry, which makes them a full adder.
-        for first, second in zip(carries[::2], carries[1::2], strict=False):
-            gates.append((_CARRY, [first, second, f"~{first}+{second}"]))
-            columns[place].append(f"~{first}+{second}")
-        if len(carries) % 2:
-            columns[place].append(carries[-1])
-    return Multiplier(gates, product)
 
 
 class Factoring(Problem):
@@ -390,7 +387,7 @@ class Factoring(Problem):
         self._n = whole_number("n", n, least=2)
         length = self._n.bit_length()
         # By default p ≤ √n and q ≤ n/2, which leaves out only the trivial factors.
-        widths = [(length + 1) // 2, length - 1] if bits is None else listed("bits", bits)
+        widths = [(length + 1) // 2, length - 1] if bits is None else checked_list("bits", bits)
         if len(widths) != 2:
             raise InputError(f"bits is {bits!r}, but must be a pair such as (2, 3).")
         p_bits, q_bits = (whole_number("An entry of bits", width, least=1) for width in widths)
@@ -400,7 +397,7 @@ class Factoring(Problem):
                 f"n has {length} bits, but factors of {p_bits} and {q_bits} bits give at most "
                 f"{p_bits + q_bits}. Raise bits."
             )
-        self._bits = (p_bits, q_bits)
+        self._factor_widths = (p_bits, q_bits)
 
     @property
     def n(self) -> int:
@@ -410,7 +407,7 @@ class Factoring(Problem):
     @property
     def bits(self) -> tuple[int, int]:
         """How many bits p and q have."""
-        return self._bits
+        return self._factor_widths
 
     def value(self, solution: Mapping[Any, int]) -> int | None:
         """Return ``n`` if p and q multiply to it and fit the bits in either order, or else None."""
@@ -418,7 +415,9 @@ class Factoring(Problem):
         if not all(isinstance(factor, Integral) and int(factor) > 0 for factor in factors):
             return None
         small, large = sorted(map(int, factors))
-        fit = small.bit_length() <= min(self._bits) and large.bit_length() <= max(self._bits)
+        fit = small.bit_length() <= min(self._factor_widths) and large.bit_length() <= max(
+            self._factor_widths
+        )
         return self._n if fit and small * large == self._n else None
 
     def describe(self, solution: Any) -> str:
@@ -433,65 +432,68 @@ class Factoring(Problem):
         # If vertices were removed before, the forced wires are set already.
         if self.decided_classically:
             return super().kernelized()
-        circuit = self._circuit.unweighted() if self._reduced.has_equal_weights else None
+        circuit = self._multiplier_circuit.unweighted() if self._reduced.has_equal_weights else None
         return self._with_reduction(
-            self._reduction_to_factors((circuit or self._circuit).kernelized())
+            self._reduction_reading_factors((circuit or self._multiplier_circuit).kernelized())
         )
 
     @cached_property
-    def _circuit(self) -> Circuit:
+    def _multiplier_circuit(self) -> Circuit:
         """The multiplier circuit, with its outputs fixed to the bits of ``n``."""
         # An odd number has odd factors. A factor of one bit keeps its wire, to leave some gates.
-        gates, product = multiplier(*self._bits, odd=self._n % 2 == 1 and min(self._bits) > 1)
+        odd = self._n % 2 == 1 and min(self._factor_widths) > 1
+        multiplier = Multiplier(*self._factor_widths, odd=odd)
         # A wire that starts with ~ carries the negation of its bit.
         digits = {
-            wire: (self._n >> place & 1) ^ wire.startswith("~") for place, wire in product.items()
+            wire: (self._n >> place & 1) ^ wire.startswith("~")
+            for place, wire in multiplier.output_wire_by_place.items()
         }
-        return Circuit(gates, fixed=digits)
+        return Circuit(multiplier.gates, fixed=digits)
 
-    def _reduction_to_factors(self, circuit: Circuit) -> Reduction:
-        """Return a circuit's reduction, with a solution map that gives only the bits of p and q.
+    def _reduction_reading_factors(self, circuit: Circuit) -> Reduction:
+        """Return a multiplier circuit's reduction, changed to read out only the bits of p and q.
 
-        The reduction is a weighted graph. Each output of its solution map is a signed literal that
-        reads one wire from the chosen vertices, and a minus sign negates it.
+        Its solution map has an output for each wire: a Boolean formula of the chosen vertices.
         """
-        solution_map = circuit._reduced.solution_map
-        literal = dict(zip(circuit.wires, solution_map.outputs, strict=True))
+        reduction = circuit._reduced
+        output_by_wire = dict(zip(circuit.wires, reduction.solution_map.outputs, strict=True))
         # The wires carry negated bits. Only the lowest bit of an odd factor has none, and is 1.
         outputs = tuple(
-            -literal.get(f"~{factor}{place}", Builder.false)
-            for factor, width in zip("pq", self._bits, strict=True)
+            ReductionBuilder.negation(
+                output_by_wire.get(f"~{factor}{place}", ReductionBuilder.false)
+            )
+            for factor, width in zip("pq", self._factor_widths, strict=True)
             for place in range(width)
         )
-        return replace(circuit._reduced, solution_map=SolutionMap(solution_map.signals, outputs))
+        return replace(reduction, solution_map=replace(reduction.solution_map, outputs=outputs))
 
-    def _reduce(self) -> Reduction:
+    def _build_reduction(self) -> Reduction:
         """Return the reduction of the multiplier circuit, read as the bits of p and q."""
-        return self._reduction_to_factors(self._circuit)
+        return self._reduction_reading_factors(self._multiplier_circuit)
 
-    def _reduce_unweighted(self) -> Reduction | None:
+    def _build_unweighted_reduction(self) -> Reduction | None:
         """Return a reduction of the multiplier with equal weights, or None if it has none."""
-        circuit = self._circuit.unweighted()
-        return None if circuit is None else self._reduction_to_factors(circuit)
+        circuit = self._multiplier_circuit.unweighted()
+        return None if circuit is None else self._reduction_reading_factors(circuit)
 
     @property
     def _bit_count(self) -> int:
         """The number of bits in a solution: those of p and of q."""
-        return sum(self._bits)
+        return sum(self._factor_widths)
 
     def _solution(self, bits: Sequence[bool]) -> Assignment:
         """Return p and q from their bits: first those of p, and each from the lowest up."""
         both = sum(bit << place for place, bit in enumerate(bits))
-        q, p = divmod(both, 1 << self._bits[0])
+        q, p = divmod(both, 1 << self._factor_widths[0])
         return Assignment({"p": p, "q": q})
 
-    def _definition(self) -> tuple[object, ...]:
+    def _compared_data(self) -> tuple[object, ...]:
         """Return the data by which two factoring problems are compared."""
-        return self._n, self._bits
+        return self._n, self._factor_widths
 
     def _to_saved(self) -> dict[str, Any]:
         """Return the user's data for a file: the number, and the widths of its factors."""
-        return {"n": self._n, "bits": self._bits}
+        return {"n": self._n, "bits": self._factor_widths}
 
     @classmethod
     def _from_saved(cls, n: StrictInt, bits: tuple[StrictInt, StrictInt]) -> Self:

@@ -1,14 +1,15 @@
 """Compilation of a polynomial under constraints into weights, conflicts and couplings.
 
-Each constraint takes its cheapest exact form. The size of its penalty follows from the objective's
-coefficients and from which constraints share bits, and never from a search for a solution.
+Each constraint takes its cheapest exact penalty graph. The size of its penalty follows from the
+objective's coefficients and from which constraints share bits, and never from a search for a
+solution.
 """
 
 from __future__ import annotations
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import replace
 from itertools import chain, combinations, product
 from typing import NamedTuple
@@ -16,106 +17,119 @@ from typing import NamedTuple
 from networkx.utils import UnionFind
 
 from pulser_tlsg.problems.constraints import (
+    BitConstraint,
+    BitLiteral,
     BitPolynomial,
-    Condition,
+    Cube,
     Interval,
+    add_expanded,
     bit_of,
     interval_conflicts,
-    split_costs,
+    literal_of,
+    value_required_by,
 )
-from pulser_tlsg.problems.forms import (
-    Form,
+from pulser_tlsg.problems.penalty_graphs import (
     ModelContext,
     Node,
-    cheapest_forms,
-    cost_form,
-    squared_terms,
+    PenaltyGraph,
+    cheapest_penalty_graphs,
+    graph_of_cost,
+    squared_penalty_terms,
 )
-from pulser_tlsg.problems.presolve import Presolved, presolve
+from pulser_tlsg.problems.presolve import PresolvedModel, presolve
 from pulser_tlsg.problems.quadratic import Quadratic
 from pulser_tlsg.problems.reduction import (
-    Builder,
     Exact,
-    Literal,
     Reduction,
+    ReductionBuilder,
     SolutionMap,
+    append_nor,
     check_size,
 )
 
 # The most couplings of all squared penalties: those of a knapsack of about 200 items.
 _MAX_SQUARED_COUPLINGS = 25_000
+# A term of a higher degree keeps its bits as they are, because there are too many ways to negate.
+_MAX_DEGREE_TO_NEGATE = 5
 
 
-class Compiled(NamedTuple):
+class CompiledModel(NamedTuple):
     """A quadratic function with conflicts, whose maxima are the optima of a model."""
 
     function: Quadratic
     """Its first bits are the model's own, and the others are auxiliary."""
-    presolved: Presolved
-    negated: set[int]
+    presolved: PresolvedModel
+    negated_bits: set[int]
     """The bits for which the function has the negation."""
-    copies: Mapping[int, Sequence[int]]
+    copies_by_bit: Mapping[int, Sequence[int]]
     """For each bit in a knapsack's decision diagram, the function's bit for each of its arcs."""
-    is_tabulated: bool
+    used_truth_table: bool
     """Whether some constraint was compiled from its whole truth table."""
 
-    def with_solution_map(self, reduced: Reduction, bit_count: int) -> Reduction:
-        """Return the compiled function's reduction, with a solution map to the model's own bits.
+    def with_model_readout(self, reduction: Reduction, bit_count: int) -> Reduction:
+        """Return the compiled function's reduction, changed to read out the model's own bits.
 
-        A solution map gives each bit as a Boolean formula of the chosen vertices: ``signals`` are
-        its gates, and ``outputs`` has each bit's literal. A bit that has several copies is set if
-        any of them is. Negated bits are turned back. Those that presolve removed are restored: each
-        has a fixed value, or is implied: set just if none of some others is. Only the first
-        ``bit_count`` bits are kept, as the rest are auxiliary.
+        Its solution map is a Boolean circuit on the chosen vertices, with an output for each bit.
+        Outputs are signed signal numbers, so a minus sign negates one. A bit that has several
+        copies is set if any of them is. Negated bits are turned back, and those that presolve
+        removed are restored. The bits past ``bit_count`` are auxiliary, and are dropped.
         """
-        signals, own = list(reduced.solution_map.signals), reduced.solution_map.outputs
-        outputs = list(own)
-
-        def none_of(literals: Iterable[Literal]) -> Literal:
-            """Return a literal that is true if none of these is, by adding an AND gate (signal).
-
-            Literal k is the output of gate number k, counted from 1, and -k its negation.
-            """
-            signals.append(tuple(-literal for literal in literals))
-            return len(signals)
-
-        for bit, copies in self.copies.items():
+        signals = list(reduction.solution_map.signals)
+        function_outputs = reduction.solution_map.outputs
+        outputs = list(function_outputs)
+        for bit, copies in self.copies_by_bit.items():
             if len(copies) > 1:
-                outputs[bit] = -none_of(own[copy] for copy in copies)
-        for bit in self.negated:
+                outputs[bit] = -append_nor(signals, (function_outputs[copy] for copy in copies))
+        for bit in self.negated_bits:
             outputs[bit] = -outputs[bit]
-        for bit, value in self.presolved.fixed.items():
-            outputs[bit] = Builder.true if value else Builder.false
-        for bit, others in self.presolved.implied.items():
-            outputs[bit] = none_of(outputs[other] for other in others)
+        for bit, value in self.presolved.fixed_values.items():
+            outputs[bit] = ReductionBuilder.constant(value)
+        for bit, others in self.presolved.set_if_none_of.items():
+            outputs[bit] = append_nor(signals, (outputs[other] for other in others))
         solution_map = SolutionMap(tuple(signals), tuple(outputs[:bit_count]))
-        return replace(reduced, solution_map=solution_map, is_tabulated=self.is_tabulated)
+        return replace(reduction, solution_map=solution_map, used_truth_table=self.used_truth_table)
+
+
+class _WeightedGraph(NamedTuple):
+    """A penalty graph, and the weight that each of its units is worth in the objective."""
+
+    graph: PenaltyGraph
+    weight: Exact
 
 
 def compile_model(
-    labels: Sequence[Hashable], objective: BitPolynomial, conditions: Sequence[Condition]
-) -> Compiled:
-    """Return the function that stands for maximising an objective of bits under conditions.
+    labels: Sequence[Hashable], objective: BitPolynomial, constraints: Sequence[BitConstraint]
+) -> CompiledModel:
+    """Return the function that stands for maximising an objective of bits under constraints.
 
-    After presolve, each condition and each term of more than two bits becomes a `Form`, a small
-    weighted graph. A hard form is scaled by its penalty, and a term's by its coefficient.
+    After presolve, each constraint and each term of more than two bits becomes a small weighted
+    graph. A constraint's is scaled by its penalty, and a term's by its coefficient.
     """
-    presolved = presolve(objective, conditions)
-    quadratic, table = split_costs(presolved.objective)
-    hard = _hard_forms(presolved.objective, presolved.conditions)
-    soft = [(cost_form(row), _magnitude(row.cost or 0)) for row in table.rows]
-    forms = [*hard, *(form for form, _ in soft)]
-    _check_size(forms)
-    builder = _FunctionBuilder(labels, _negated_bits(forms))
+    presolved = presolve(objective, constraints)
+    quadratic, cost_by_cube = _split_off_long_terms(presolved.objective)
+    constraint_graphs = _constraint_graphs(presolved.objective, presolved.constraints)
+    term_graphs = [
+        _WeightedGraph(graph_of_cost(cube, cost), _magnitude(cost))
+        for cube, cost in cost_by_cube.items()
+    ]
+    all_graphs = [*constraint_graphs, *(term.graph for term in term_graphs)]
+    _refuse_oversized(all_graphs)
+    negated_bits = _bits_to_negate(all_graphs)
+
+    builder = _QuadraticBuilder(labels, negated_bits)
     for bits, coefficient in quadratic.items():
-        # Bit k is the literal k + 1, and a linear term is its bit's square.
-        builder.add_product(bits[0] + 1, bits[-1] + 1, coefficient)
-    penalties = _Penalties(quadratic, soft, hard, builder.negated)
-    for form, weight in [*((form, penalties.of(form)) for form in hard), *soft]:
-        builder.add_form(form, weight)
-    copies = builder.split_by_intervals([form.intervals for form in hard if form.intervals])
-    is_tabulated = any(form.is_tabulated for form in hard)
-    return Compiled(builder.function, presolved, builder.negated, copies, is_tabulated)
+        # A linear term is its bit's square.
+        builder.add_product(literal_of(bits[0], 1), literal_of(bits[-1], 1), coefficient)
+    penalty_bounds = _PenaltyBounds(quadratic, term_graphs, constraint_graphs, negated_bits)
+    for graph in constraint_graphs:
+        builder.add_penalty_graph(graph, penalty_bounds.penalty_of(graph))
+    for graph, weight in term_graphs:
+        builder.add_penalty_graph(graph, weight)
+    copies_by_bit = builder.split_by_intervals(
+        [graph.knapsack_intervals for graph in constraint_graphs if graph.knapsack_intervals]
+    )
+    used_truth_table = any(graph.used_truth_table for graph in constraint_graphs)
+    return CompiledModel(builder.function, presolved, negated_bits, copies_by_bit, used_truth_table)
 
 
 def _magnitude(number: Exact) -> Exact:
@@ -123,107 +137,154 @@ def _magnitude(number: Exact) -> Exact:
     return max(number, -number)
 
 
-def _hard_forms(objective: BitPolynomial, conditions: Sequence[Condition]) -> list[Form]:
+def _split_off_long_terms(objective: BitPolynomial) -> tuple[BitPolynomial, dict[Cube, Exact]]:
+    """Split a polynomial into its terms of one or two bits, and costs of cubes for the rest.
+
+    Up to a constant, the polynomial is the first part minus the costs of the cubes (conjunctions of
+    literals) that hold. Each term of three or more bits becomes one cube. Its bits are negated
+    where that cancels other terms, so a clause that was multiplied out is one cube again.
+    """
+    rest, cost_by_cube = dict(objective), {}
+    for degree in range(max(map(len, rest), default=0), 2, -1):
+        bit_values = (1, 0) if degree <= _MAX_DEGREE_TO_NEGATE else (1,)
+        for bits in [bits for bits, each in rest.items() if each and len(bits) == degree]:
+            # Adding any of these cancels the term. Each negated bit turns the sign that it needs.
+            candidates = (
+                (tuple(map(literal_of, bits, values)), -rest[bits] * (-1) ** values.count(0))
+                for values in product(bit_values, repeat=degree)
+            )
+            cube, cost = min(candidates, key=lambda each: _nonlinear_terms_added(rest, *each))
+            _add_cube(rest, cube, cost)
+            cost_by_cube[cube] = cost
+    return {bits: each for bits, each in rest.items() if each and bits}, cost_by_cube
+
+
+def _nonlinear_terms_added(polynomial: BitPolynomial, cube: Cube, coefficient: Exact) -> int:
+    """Return how many nonlinear terms a polynomial would gain with a product of literals added.
+
+    The polynomial maps tuples of bits to coefficients. Terms that would cancel count as negative.
+    """
+    expansion: BitPolynomial = {}
+    _add_cube(expansion, cube, coefficient)
+    return sum(
+        bool(polynomial.get(bits, 0) + added) - bool(polynomial.get(bits))
+        for bits, added in expansion.items()
+        if len(bits) > 1
+    )
+
+
+def _add_cube(polynomial: BitPolynomial, cube: Cube, coefficient: Exact) -> None:
+    """Add a multiple of the product of a cube's literals to a polynomial of bits, in place.
+
+    A literal is x or 1 - x, which is written as a list of terms (bits, number).
+    """
+    factors: list[list[tuple[tuple[int, ...], int]]] = []
+    for literal in cube:
+        x = (bit_of(literal),)
+        factors.append([(x, 1)] if value_required_by(literal) else [((), 1), (x, -1)])
+    add_expanded(polynomial, factors, coefficient)
+
+
+def _constraint_graphs(
+    objective: BitPolynomial, constraints: Sequence[BitConstraint]
+) -> list[PenaltyGraph]:
     """Return the penalty graphs that enforce all the constraints, taking the cheapest for each.
 
-    A graph's cost grows with its estimated atoms and its heaviest weight. It depends on which pairs
-    the objective couples, on how many terms and constraints each bit is in, and on which bits are
-    in a decision diagram already.
+    Their cost in atoms depends on which bits the objective multiplies, on how many terms and
+    constraints each bit is in, and on which bits are in a knapsack's decision diagram already.
     """
     products = {bits for bits, coefficient in objective.items() if coefficient and len(bits) > 1}
-    degrees = Counter(bit for bits in (*products, *(c.bits for c in conditions)) for bit in bits)
-    context, forms = ModelContext(products, degrees, set()), []
-    for condition in conditions:
-        for form in cheapest_forms(condition, context):
-            context.in_diagram.update(map(bit_of, form.intervals))
-            forms.append(form)
-    return forms
+    degrees = Counter(chain(*products, *(constraint.bits for constraint in constraints)))
+    context, graphs = ModelContext(products, degrees, bits_in_diagrams=set()), []
+    for constraint in constraints:
+        for graph in cheapest_penalty_graphs(constraint, context):
+            context.bits_in_diagrams.update(map(bit_of, graph.knapsack_intervals.keys()))
+            graphs.append(graph)
+    return graphs
 
 
-def _check_size(forms: Sequence[Form]) -> None:
+def _refuse_oversized(graphs: Sequence[PenaltyGraph]) -> None:
     """Refuse penalty graphs with too many edges or couplings, before any of those is made.
 
-    Each form is a constraint's graph. Its cliques become edges, and squaring its inequality
-    (``square``), if it has one, couples every two of that inequality's bits.
+    Their cliques become edges, and a squared inequality couples every two of its bits.
     """
-    check_size(sum(math.comb(len(each), 2) for form in forms for each in form.cliques), "edges")
-    couplings = sum(math.comb(len(form.square.bits), 2) for form in forms if form.square)
+    edges = sum(math.comb(len(clique), 2) for graph in graphs for clique in graph.cliques)
+    check_size(edges, "edges")
+    squared = filter(None, (graph.squared_inequality for graph in graphs))
+    couplings = sum(math.comb(len(inequality.bits), 2) for inequality in squared)
     remedy = "With linear constraints, solve_in_pieces or tlsg solve --pieces needs none."
     check_size(couplings, "couplings or more", remedy, limit=_MAX_SQUARED_COUPLINGS)
 
 
-def _negated_bits(forms: Sequence[Form]) -> set[int]:
-    """Return the bits whose vertex is chosen when the bit is 0, and not when it is 1.
+def _bits_to_negate(graphs: Sequence[PenaltyGraph]) -> set[int]:
+    """Return the bits whose vertex is to be chosen when the bit is 0, and not when it is 1.
 
-    Each bit's vertex stands for one of its two literals, according to their use in the constraints'
-    penalty graphs, the ``forms``. The first choice is a literal in a knapsack's decision diagram.
-    Next is the one in more conflicts with other literals, which then are edges and need no penalty,
-    and last the one in more forms.
+    Each bit's vertex stands for one of its two literals, according to their use in the penalty
+    graphs. The first choice is a literal in a knapsack's decision diagram. Next is the one in more
+    "at most one" cliques, which then are edges and need no penalty, and last that in more graphs.
     """
-    in_diagram = {literal for form in forms for literal in form.intervals}
-    in_conflicts = Counter(part for f in forms if f.conflict_repairs for part in f.literals)
-    in_forms = Counter(literal for form in forms for literal in form.literals)
-
-    def uses(literal: Literal) -> tuple[bool, int, int]:
-        """Return the key by which a bit's two literals are ranked. The larger gets the vertex.
-
-        A literal is a bit or its negation. The key is whether it is in a knapsack's decision
-        diagram, then how many "at most one" constraints hold it, then how many of any kind do.
-        """
-        return literal in in_diagram, in_conflicts[literal], in_forms[literal]
-
-    return {bit_of(literal) for literal in in_forms if uses(-abs(literal)) > uses(abs(literal))}
+    in_diagram = {literal for graph in graphs for literal in graph.knapsack_intervals}
+    in_cliques = Counter(chain(*(graph.literals for graph in graphs if graph.is_at_most_one)))
+    in_graphs = Counter(chain(*(graph.literals for graph in graphs)))
+    bits = {bit_of(literal) for literal in in_graphs}
+    rank = {
+        literal: (literal in in_diagram, in_cliques[literal], in_graphs[literal])
+        for bit in bits
+        for literal in (literal_of(bit, 0), literal_of(bit, 1))
+    }
+    return {bit for bit in bits if rank[literal_of(bit, 0)] > rank[literal_of(bit, 1)]}
 
 
-def _is_vertex_literal(literal: Literal, negated: set[int]) -> bool:
-    """Return whether a bit's own vertex stands for this literal, and not for its negation.
+def _opposes_own_vertex(literal: BitLiteral, negated_bits: set[int]) -> bool:
+    """Return whether a literal holds when its bit's vertex is not chosen.
 
-    ``negated`` holds the bits whose vertex is chosen when they are 0.
+    A bit's vertex is chosen when the bit is 1, or for the ``negated_bits`` when it is 0.
     """
-    return (literal < 0) == (bit_of(literal) in negated)
+    value_if_chosen = 0 if bit_of(literal) in negated_bits else 1
+    return value_required_by(literal) != value_if_chosen
 
 
-class _FunctionBuilder:
-    """A quadratic function to which forms are added.
+class _QuadraticBuilder:
+    """A quadratic function to which penalty graphs are added.
 
-    A bit is read from the vertex of one of its literals. If a form needs the other literal too,
-    that gets a vertex in conflict with the first, and both earn the form's weight. Choosing neither
-    then loses all that the form could gain by it.
+    A bit is read from the vertex of one of its literals. If a graph needs the other literal too,
+    that gets a vertex in conflict with the first, and both earn the graph's weight. Choosing
+    neither then loses all that the graph could gain by it.
     """
 
-    def __init__(self, labels: Sequence[Hashable], negated: set[int]) -> None:
+    def __init__(self, labels: Sequence[Hashable], negated_bits: set[int]) -> None:
         """Start with the zero function of the bits that ``labels`` name.
 
-        Each bit has a vertex, which is chosen when the bit is 1, or for the ``negated`` bits when
+        Each bit has a vertex, which is chosen when the bit is 1, or for the ``negated_bits`` when
         it is 0. Further vertices are added as needed, for opposite literals and for a constraint's
         auxiliary bits.
         """
-        self.negated = negated
+        self._negated_bits = negated_bits
         self._labels = list(labels)
         self.function = Quadratic(self._labels)
-        self._negations: dict[int, int] = {}
-        self._auxiliary: dict[Node, int] = {}
+        self._opposite_vertex_by_bit: dict[int, int] = {}
+        self._vertex_by_auxiliary_bit: dict[Node, int] = {}
 
-    def add_form(self, form: Form, weight: Exact) -> None:
-        """Add a constraint's penalty graph, scaled by ``weight``, with auxiliary bits of its own.
+    def add_penalty_graph(self, graph: PenaltyGraph, weight: Exact) -> None:
+        """Add ``weight`` times a penalty graph to the function, with auxiliary bits of its own.
 
-        Its rewards become linear terms, its cliques conflicts, and its squared inequality
+        Its nodes' weights become linear terms, its cliques conflicts, and its squared inequality
         couplings. A literal that is the opposite of its bit's vertex gets a second vertex, in
         conflict with that.
         """
-        self._auxiliary = {}
-        for node, reward in form.rewards.items():
-            vertex = self._vertex(node)
-            self.function.add(vertex, vertex, weight * reward)
-        for clique in form.cliques:
-            self.function.conflicts += combinations(sorted(map(self._vertex, clique)), 2)
-        for literal in form.literals:
-            if not _is_vertex_literal(literal, self.negated):
+        self._vertex_by_auxiliary_bit = {}
+        for node, node_weight in graph.node_weights.items():
+            self.function.add_linear(self._vertex_of(node), weight * node_weight)
+        for clique in graph.cliques:
+            self.function.conflicts += combinations(sorted(map(self._vertex_of, clique)), 2)
+        for literal in graph.literals:
+            if _opposes_own_vertex(literal, self._negated_bits):
                 # Both of the bit's vertices earn the weight, so that one of them is chosen.
-                for vertex in (bit_of(literal), self._vertex(literal)):
-                    self.function.add(vertex, vertex, weight)
-        for first, second, coefficient in squared_terms(form.square) if form.square else ():
-            self.add_product(first, second, weight * coefficient)
+                self.function.add_linear(bit_of(literal), weight)
+                self.function.add_linear(self._vertex_of(literal), weight)
+        if graph.squared_inequality is not None:
+            for first, second, coefficient in squared_penalty_terms(graph.squared_inequality):
+                self.add_product(first, second, weight * coefficient)
 
     def add_product(self, first: Node, second: Node, coefficient: Exact) -> None:
         """Add a multiple of the product of two literals or auxiliary bits to the objective.
@@ -231,182 +292,196 @@ class _FunctionBuilder:
         A literal that is the negation of its bit's vertex x enters as 1 - x, and needs no vertex.
         The product's constant term is dropped.
         """
-        (i, a, b), (j, c, d) = self._affine(first), self._affine(second)
+        (i, a, b), (j, c, d) = map(self._vertex_constant_and_slope, (first, second))
         # These are the terms of (a + b·x_i)(c + d·x_j), without a·c.
         for pair, factor in (((i, j), b * d), ((i, i), b * c), ((j, j), a * d)):
             if factor:
                 self.function.add(*pair, coefficient * factor)
 
     def split_by_intervals(
-        self, knapsacks: Sequence[Mapping[Literal, Sequence[Interval]]]
+        self, knapsacks: Sequence[Mapping[BitLiteral, Sequence[Interval]]]
     ) -> dict[int, list[int]]:
-        """Split each knapsack literal's vertex into one for each interval, and return them by bit.
+        """Split each knapsack item's vertex into one for each interval, and return them by bit.
 
-        An interval is a stretch of the knapsack's capacity that the literal's item may fill, and
+        An interval is a stretch of the knapsack's capacity that the item, a literal, may fill, and
         those that overlap conflict. At most one of a bit's vertices is chosen, so each takes over
-        all the terms and conflicts of the bit.
+        all the terms and conflicts of the bit. A bit's first vertex has the bit's own index.
         """
         copies = {
-            bit_of(literal): [bit_of(literal), *(self._new_vertex("place") for _ in own[1:])]
+            bit_of(literal): [bit_of(literal), *(self._new_vertex(kind="place") for _ in own[1:])]
             for intervals in knapsacks
             for literal, own in intervals.items()
         }
-
-        def pairs(i: int, j: int) -> list[tuple[int, int]]:
-            """Return the sorted pairs of the vertices into which vertices i and j were split."""
-            both = product(copies.get(i, [i]), copies.get(j, [j]))
-            return [(min(pair), max(pair)) for pair in both]
-
         function = self.function
-        for bit, own in copies.items():
-            function.linear |= dict.fromkeys(own, function.linear.get(bit, 0))
+        for bit, vertices in copies.items():
+            function.linear |= dict.fromkeys(vertices, function.linear.get(bit, 0))
         function.couplings = {
-            new: coupling for old, coupling in function.couplings.items() for new in pairs(*old)
+            new: coupling
+            for old, coupling in function.couplings.items()
+            for new in _pairs_of_copies(old, copies)
         }
-        function.conflicts = [new for old in function.conflicts for new in pairs(*old)]
-        for (u, i), (v, j) in chain.from_iterable(map(interval_conflicts, knapsacks)):
-            first, second = sorted((copies[bit_of(u)][i], copies[bit_of(v)][j]))
-            function.conflicts.append((first, second))
+        function.conflicts = [
+            new for old in function.conflicts for new in _pairs_of_copies(old, copies)
+        ]
+        for intervals in knapsacks:
+            for (item, i), (other_item, j) in interval_conflicts(intervals):
+                first, second = sorted((copies[bit_of(item)][i], copies[bit_of(other_item)][j]))
+                function.conflicts.append((first, second))
         return copies
 
-    def _affine(self, node: Node) -> tuple[int, int, int]:
-        """Return (vertex, constant, slope) that write a literal or auxiliary bit as linear.
+    def _vertex_constant_and_slope(self, node: Node) -> tuple[int, int, int]:
+        """Return the vertex, constant and slope that write a literal or auxiliary bit as linear.
 
-        Its value is constant + slope·x, where x is the vertex's occupation. A literal opposite to
-        its bit's vertex is 1 - x.
+        Its value is constant + slope·x, where x is the vertex's occupation. A literal, which is an
+        int, is 1 - x if it is opposite to its bit's vertex. That vertex has the bit's index.
         """
-        if isinstance(node, int) and not _is_vertex_literal(node, self.negated):
+        if isinstance(node, int) and _opposes_own_vertex(node, self._negated_bits):
             return bit_of(node), 1, -1
-        return self._vertex(node), 0, 1
+        return self._vertex_of(node), 0, 1
 
-    def _vertex(self, node: Node) -> int:
+    def _vertex_of(self, node: Node) -> int:
         """Return the index of the vertex for a literal or an auxiliary bit, adding it if new.
 
         An auxiliary bit is named by a tuple that begins with its kind. A literal is a signed int.
         If it is the opposite of its bit's own vertex, it gets a second one in conflict with that.
         """
         if not isinstance(node, int):
-            if node not in self._auxiliary:
-                self._auxiliary[node] = self._new_vertex(node[0])
-            return self._auxiliary[node]
+            if node not in self._vertex_by_auxiliary_bit:
+                self._vertex_by_auxiliary_bit[node] = self._new_vertex(kind=node[0])
+            return self._vertex_by_auxiliary_bit[node]
         bit = bit_of(node)
-        if _is_vertex_literal(node, self.negated):
+        if not _opposes_own_vertex(node, self._negated_bits):
             return bit
-        if bit not in self._negations:
-            self._negations[bit] = self._new_vertex("negation")
-            self.function.conflicts.append((bit, self._negations[bit]))
-        return self._negations[bit]
+        if bit not in self._opposite_vertex_by_bit:
+            self._opposite_vertex_by_bit[bit] = opposite = self._new_vertex(kind="negation")
+            self.function.conflicts.append((bit, opposite))
+        return self._opposite_vertex_by_bit[bit]
 
     def _new_vertex(self, kind: Hashable) -> int:
-        """Add an auxiliary vertex, and return its index."""
+        """Add an auxiliary vertex, labelled by its kind and its index, and return that index."""
         self._labels.append((kind, len(self._labels)))
         return len(self._labels) - 1
 
 
-class _Penalties:
-    """The penalty of each hard form, which exceeds the largest gain from violating it.
+def _pairs_of_copies(
+    pair: tuple[int, int], copies: Mapping[int, Sequence[int]]
+) -> list[tuple[int, int]]:
+    """Return the sorted pairs that replace a pair of vertices, once some are split into copies."""
+    pairs = product(*(copies.get(vertex, [vertex]) for vertex in pair))
+    return [(min(each), max(each)) for each in pairs]
 
-    A violated form can be repaired in two ways, neither of which makes another form worse. One sets
-    a few literals that no other form opposes. The other copies a feasible solution onto all the
-    bits that forms link to this one. The gain is at most what the cheaper repair can lose.
+
+class _PenaltyBounds:
+    """Bounds on the largest gain from violating each constraint, which its penalty must exceed.
+
+    A violated constraint can be repaired in two ways, neither of which makes another worse. One
+    sets a few literals that worsen no other. The other copies a feasible solution onto its whole
+    component: the bits that constraints link to it. The gain is at most what the cheaper can lose.
     """
 
     def __init__(
         self,
         quadratic: BitPolynomial,
-        soft: Sequence[tuple[Form, Exact]],
-        hard: Sequence[Form],
-        negated: set[int],
+        term_graphs: Sequence[_WeightedGraph],
+        constraint_graphs: Sequence[PenaltyGraph],
+        negated_bits: set[int],
     ) -> None:
-        """Bound what the objective can lose by each literal, and by each group of linked bits.
+        """Bound what the objective can lose by each literal, and by each component of the bits.
 
-        The objective is ``quadratic`` plus the ``soft`` graphs of its longer terms, each with its
-        weight. ``hard`` are the constraints' penalty graphs, and bits are linked if a chain of
-        those joins them. Each graph ``opposes`` the literals that can make it lose by becoming
-        true. The vertices of the ``negated`` bits are chosen when those are 0.
+        The objective, to be maximised, is ``quadratic`` plus the graphs of its longer terms. Bits
+        are in one component if a chain of constraints joins them. The vertices of the
+        ``negated_bits`` are chosen when those are 0.
         """
-        self._negated = negated
-        self._opposition = Counter(literal for form in hard for literal in form.opposes)
-        self._linked = UnionFind()
-        for form in hard:
-            self._linked.union(*map(abs, form.opposes))
-        sizes = [*map(_magnitude, quadratic.values()), *(weight for _, weight in soft)]
-        self._smallest: Exact = min(sizes, default=1)
-        # The most that the objective can lose when a literal becomes true.
-        self._losses: defaultdict[Literal, Exact] = defaultdict(int)
-        # The most that each group of linked bits can change the objective.
-        self._ranges: defaultdict[int, Exact] = defaultdict(int)
-        self._add_linear({bits[0] + 1: c for bits, c in quadratic.items() if len(bits) == 1}, hard)
+        self._negated_bits = negated_bits
+        self._constraints_worsened_by = Counter[BitLiteral]()
+        self._component_of_bit = UnionFind()
+        for graph in constraint_graphs:
+            self._constraints_worsened_by.update(graph.worsening_literals)
+            self._component_of_bit.union(*map(bit_of, graph.worsening_literals))
+        sizes = [*map(_magnitude, quadratic.values()), *(term.weight for term in term_graphs)]
+        self._smallest_coefficient: Exact = min(sizes, default=1)
+        self._greatest_loss_by_literal: defaultdict[BitLiteral, Exact] = defaultdict(int)
+        self._objective_range_by_component: defaultdict[int, Exact] = defaultdict(int)
+
+        linear = {bits[0]: each for bits, each in quadratic.items() if len(bits) == 1}
+        cliques = [graph.literals for graph in constraint_graphs if self._is_blockaded(graph)]
+        self._add_linear_terms(linear, cliques)
         for bits, coupling in quadratic.items():
             if len(bits) == 2:
-                sign = 1 if coupling < 0 else -1
-                self._add_term([sign * (bit + 1) for bit in bits], _magnitude(coupling))
-        for form, weight in soft:
-            self._add_term(list(form.opposes), weight)
+                losing_value = 1 if coupling < 0 else 0
+                self._add_term(
+                    [literal_of(bit, losing_value) for bit in bits], _magnitude(coupling)
+                )
+        for graph, weight in term_graphs:
+            self._add_term(graph.worsening_literals, weight)
 
-    def of(self, form: Form) -> Exact:
-        """Return a constraint's penalty: the most that a repair can lose, plus a margin.
+    def penalty_of(self, graph: PenaltyGraph) -> Exact:
+        """Return a constraint's penalty: the most that repairing it can lose, plus a margin.
 
-        The constraint's graph ``form`` lists, for each way to violate it, alternative repairs, or
-        cubes: sets of literals that lessen the violation when made true. The cheapest that worsens
-        no other constraint counts, but never more than the objective's range over all the bits that
-        constraints link to this one. Violations that edges already forbid are skipped.
+        For each way to violate it, its graph lists alternative repairs: sets of literals that
+        lessen the violation when made true. The cheapest that worsens no other constraint counts,
+        but never more than the objective's range over all bits that constraints link to this one.
         """
-        # Any of the constraint's literals leads to its set of linked bits.
-        whole_range = self._ranges[self._linked[abs(min(form.opposes))]]
-        cases = [*form.repairs, *(() if self._is_blockaded(form) else form.conflict_repairs)]
-
-        def is_safe(literal: Literal) -> bool:
-            """Return whether setting a literal cannot make any other constraint's violation worse.
-
-            A constraint opposes the literals that can worsen it, and ``_opposition`` counts the
-            constraints that oppose each. That count must be 1 if ``form`` is among them, and else
-            0.
-            """
-            return self._opposition[literal] == (literal in form.opposes)
-
+        any_own_bit = bit_of(min(graph.worsening_literals))
+        objective_range = self._objective_range_by_component[self._component_of_bit[any_own_bit]]
+        repairs_by_violation = list(graph.repairs_by_violation)
+        if not self._is_blockaded(graph):  # Otherwise its conflicts cannot be violated at all.
+            repairs_by_violation += graph.repairs_by_conflict
         bound: Exact = 0
-        for cubes in cases:
-            safe = (cube for cube in cubes if all(map(is_safe, cube)))
-            losses = (sum(max(self._losses[literal], 0) for literal in cube) for cube in safe)
-            bound = max(bound, min([whole_range, *losses]))
+        for repairs in repairs_by_violation:
+            losses = (
+                sum(max(self._greatest_loss_by_literal[literal], 0) for literal in repair)
+                for repair in repairs
+                if not any(self._worsens_another(literal, graph) for literal in repair)
+            )
+            bound = max(bound, min([objective_range, *losses]))
         # A margin keeps infeasible states clear of the optimum. It is a whole multiple of the
         # objective's smallest coefficient: at least one, and else up to a quarter of the bound.
-        return bound + self._smallest * max(1, bound // (4 * self._smallest))
+        unit = self._smallest_coefficient
+        return bound + unit * max(1, bound // (4 * unit))
 
-    def _is_blockaded(self, form: Form) -> bool:
+    def _worsens_another(self, literal: BitLiteral, graph: PenaltyGraph) -> bool:
+        """Return whether making a literal true can worsen a constraint other than this graph's."""
+        own_count = 1 if literal in graph.worsening_literals else 0
+        return self._constraints_worsened_by[literal] > own_count
+
+    def _is_blockaded(self, graph: PenaltyGraph) -> bool:
         """Return whether a constraint is "at most one literal", and edges alone enforce that.
 
-        That needs each literal to be the one that its bit's own vertex stands for. An "at most one"
-        constraint is recognised by having ``conflict_repairs``.
+        That needs each literal to be the one that its bit's own vertex stands for.
         """
-        have_vertices = (_is_vertex_literal(literal, self._negated) for literal in form.literals)
-        return bool(form.conflict_repairs) and all(have_vertices)
+        return graph.is_at_most_one and not any(
+            _opposes_own_vertex(literal, self._negated_bits) for literal in graph.literals
+        )
 
-    def _add_linear(self, gains: dict[Literal, Exact], hard: Sequence[Form]) -> None:
-        """Add the objective's linear terms to the two bounds from which penalties are taken.
+    def _add_linear_terms(
+        self, coefficient_by_bit: Mapping[int, Exact], cliques: Sequence[Sequence[BitLiteral]]
+    ) -> None:
+        """Add the objective's linear terms to the bounds on what changing its bits can lose.
 
-        ``_losses`` has the most that setting each literal (a signed bit number) can lose.
-        ``_ranges`` has the objective's range over each group of bits that the ``hard`` constraints
-        link. ``gains`` maps each positive literal to its coefficient, and is emptied. Where edges
-        keep a clique of literals apart, at most one of them holds, so the clique adds only the
-        spread of its gains to a range.
+        There is a bound for each literal, and one for each component of bits that constraints link.
+        At most one literal of each of the ``cliques`` holds, so a clique adds only the spread of
+        its gains to its component. Each bit counts once: in its first clique, or else alone.
         """
-        for literal, gain in gains.items():
-            self._losses[literal], self._losses[-literal] = -gain, gain
-        cliques = [form.literals for form in hard if self._is_blockaded(form)]
-        for clique in [*cliques, *([literal] for literal in gains)]:
-            values = [0, *(gains.pop(abs(part), 0) * (1 if part > 0 else -1) for part in clique)]
-            self._ranges[self._linked[abs(clique[0])]] += max(values) - min(values)
+        for bit, coefficient in coefficient_by_bit.items():
+            self._greatest_loss_by_literal[literal_of(bit, 1)] = -coefficient
+            self._greatest_loss_by_literal[literal_of(bit, 0)] = coefficient
+        uncounted = dict(coefficient_by_bit)
+        for clique in [*cliques, *([literal_of(bit, 1)] for bit in coefficient_by_bit)]:
+            gains: list[Exact] = [0]
+            for literal in clique:
+                coefficient = uncounted.pop(bit_of(literal), 0)
+                gains.append(coefficient if value_required_by(literal) else -coefficient)
+            component = self._component_of_bit[bit_of(clique[0])]
+            self._objective_range_by_component[component] += max(gains) - min(gains)
 
-    def _add_term(self, opposed: Sequence[Literal], size: Exact) -> None:
-        """Add a term of the objective to the two bounds from which the penalties are taken.
+    def _add_term(self, losing_literals: Collection[BitLiteral], size: Exact) -> None:
+        """Add a term of the objective to the bounds on what changing its bits can lose.
 
-        The term can lose ``size`` when one of the ``opposed`` literals becomes true. That adds to
-        each such literal's greatest loss, and once to the objective's range over each group of bits
-        that constraints link to them.
+        The term can lose ``size`` when one of these literals becomes true. That counts for each of
+        them, and once for each component of bits that constraints link to them.
         """
-        for literal in opposed:
-            self._losses[literal] += size
-        for group in {self._linked[abs(literal)] for literal in opposed}:
-            self._ranges[group] += size
+        for literal in losing_literals:
+            self._greatest_loss_by_literal[literal] += size
+        for component in {self._component_of_bit[bit_of(literal)] for literal in losing_literals}:
+            self._objective_range_by_component[component] += size

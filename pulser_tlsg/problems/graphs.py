@@ -23,24 +23,23 @@ from pulser_tlsg.problems.problem import (
     values_of,
 )
 from pulser_tlsg.problems.reduction import (
-    Builder,
-    Literal,
     Number,
     Position,
     Reduction,
+    ReductionBuilder,
+    Signal,
     check_size,
     checked_number,
     frozen,
     total,
     was_frozen,
 )
-from pulser_tlsg.problems.sat import reward_any
 from pulser_tlsg.problems.saved import SavedGraph
 from pulser_tlsg.reports import counted
 
-# In a dominating set, a vertex of this degree or more gets a switch: a pair of vertices that takes
-# fewer atoms than the edges that it replaces.
-_MIN_DEGREE_FOR_SWITCH = 3
+# In a dominating set, a vertex of this degree or more gets a pair of vertices "in" and "out", which
+# take fewer atoms than the edges that they replace.
+_MIN_DEGREE_FOR_IN_AND_OUT = 3
 
 
 def simple_graph(graph: nx.Graph) -> nx.Graph:
@@ -110,7 +109,7 @@ class GraphProblem(Problem):
             return None
         return (x, y) if math.isfinite(x) and math.isfinite(y) else None
 
-    def _definition(self) -> tuple[object, ...]:
+    def _compared_data(self) -> tuple[object, ...]:
         """Return the data by which two problems are compared: the ordered vertices, and edges."""
         return list(self._graph), set(self._graph.edges)
 
@@ -150,7 +149,7 @@ class SubsetProblem(GraphProblem):
         """Build the problem on a saved graph."""
         return cls(graph)
 
-    def _members(self, solution: Iterable[Hashable]) -> frozenset[Hashable]:
+    def _checked_members(self, solution: Iterable[Hashable]) -> frozenset[Hashable]:
         """Return a user's solution as a set, after checking that it holds only vertices."""
         if isinstance(solution, Mapping) and not isinstance(solution, Set):
             raise InputError("The solution is a mapping, but must be a set of vertices.")
@@ -176,7 +175,7 @@ class WeightedSubsetProblem(SubsetProblem):
 
     def value(self, solution: Iterable[Hashable]) -> Number | None:
         """Return the summed weight of the vertices, or None if they violate the constraint."""
-        members = self._members(solution)
+        members = self._checked_members(solution)
         return total(self._summands(members)) if self._is_feasible(members) else None
 
     def _summands(self, solution: Iterable[Hashable]) -> list[Number]:
@@ -187,25 +186,25 @@ class WeightedSubsetProblem(SubsetProblem):
     def _is_feasible(self, members: frozenset[Hashable]) -> bool:
         """Return whether a set of vertices meets the problem's constraint."""
 
-    def _weighted_graph(
+    def _builder_with_edges(
         self, edges: Iterable[tuple[Hashable, Hashable]]
-    ) -> tuple[Builder, dict[Hashable, Literal]]:
+    ) -> tuple[ReductionBuilder, dict[Hashable, Signal]]:
         """Start a reduction with the graph's weighted vertices and these edges.
 
-        Return its builder, and for each vertex the literal that is true if the vertex is chosen.
+        Return its builder, and for each vertex the Boolean signal that says that it is chosen.
         """
-        builder = Builder()
+        builder = ReductionBuilder()
         chosen = {
-            vertex: builder.vertex(vertex, weight, self._position(vertex))
+            vertex: builder.add_vertex(vertex, weight, self._position(vertex))
             for vertex, weight in self._weights.items()
         }
         for u, v in edges:
-            builder.conflict(chosen[u], chosen[v])
+            builder.add_edge(chosen[u], chosen[v])
         return builder, chosen
 
-    def _definition(self) -> tuple[object, ...]:
+    def _compared_data(self) -> tuple[object, ...]:
         """Return the data by which two problems are compared: the graph and its weights."""
-        return *super()._definition(), self._weights
+        return *super()._compared_data(), self._weights
 
 
 class IndependentSet(WeightedSubsetProblem):
@@ -227,9 +226,9 @@ class IndependentSet(WeightedSubsetProblem):
         """Return whether no two of the vertices are adjacent."""
         return all(members.isdisjoint(self._graph[vertex]) for vertex in members)
 
-    def _reduce(self) -> Reduction:
+    def _build_reduction(self) -> Reduction:
         """Return the problem as a maximum-weight independent set, which is the graph itself."""
-        builder, chosen = self._weighted_graph(self._graph.edges)
+        builder, chosen = self._builder_with_edges(self._graph.edges)
         return builder.finish(list(chosen.values()))
 
 
@@ -253,7 +252,7 @@ class Clique(WeightedSubsetProblem):
         """Return whether every two of the vertices are adjacent."""
         return all(self._graph.has_edge(u, v) for u, v in combinations(members, 2))
 
-    def _reduce(self) -> Reduction:
+    def _build_reduction(self) -> Reduction:
         """Return the problem as a maximum-weight independent set of the complement graph.
 
         Only vertices of positive weight get edges in it.
@@ -266,7 +265,7 @@ class Clique(WeightedSubsetProblem):
             "edges",
             "It is the graph's complement. Solve each vertex's neighbourhood on its own.",
         )
-        builder, chosen = self._weighted_graph(
+        builder, chosen = self._builder_with_edges(
             pair for pair in combinations(positive, 2) if not graph.has_edge(*pair)
         )
         return builder.finish(list(chosen.values()))
@@ -293,11 +292,10 @@ class VertexCover(WeightedSubsetProblem):
         """Return whether the vertices touch every edge."""
         return all(u in members or v in members for u, v in self._graph.edges)
 
-    def _reduce(self) -> Reduction:
+    def _build_reduction(self) -> Reduction:
         """Return the problem as a maximum-weight independent set, whose complement is the cover."""
-        builder, left_out = self._weighted_graph(self._graph.edges)
-        # Each literal says that a vertex is in the independent set. The minus sign negates it.
-        return builder.finish([-literal for literal in left_out.values()])
+        builder, is_left_out = self._builder_with_edges(self._graph.edges)
+        return builder.finish([builder.negation(signal) for signal in is_left_out.values()])
 
 
 class DominatingSet(WeightedSubsetProblem):
@@ -324,16 +322,16 @@ class DominatingSet(WeightedSubsetProblem):
         graph = self._graph
         return all(vertex in members or not members.isdisjoint(graph[vertex]) for vertex in graph)
 
-    def _reduce(self) -> Reduction:
+    def _build_reduction(self) -> Reduction:
         """Return the problem as a maximum-weight independent set of pointers between neighbours.
 
         Choosing the pointer (u, v) means that u stays out of the set, and saves its weight, because
         v dominates it. The dominating set is the vertices that point at nobody.
         """
-        graph, builder = self._graph, Builder()
+        graph, builder = self._graph, ReductionBuilder()
         check_size(2 * graph.number_of_edges(), "vertices or more")
         pointers = {
-            (u, v): builder.vertex(("points", u, v), self._weights[u])
+            (u, v): builder.add_vertex(("points", u, v), self._weights[u])
             for u in graph
             for v in graph[u]
         }
@@ -341,29 +339,34 @@ class DominatingSet(WeightedSubsetProblem):
         for vertex in graph:
             outgoing = [pointers[vertex, neighbour] for neighbour in graph[vertex]]
             incoming = [pointers[neighbour, vertex] for neighbour in graph[vertex]]
-            # The call gives the condition that the vertex points, and the minus sign negates it.
-            members.append(-self._add_pointer_rules(builder, vertex, outgoing, incoming))
+            points = self._add_pointer_rules(builder, vertex, outgoing, incoming)
+            members.append(builder.negation(points))
         return builder.finish(members)
 
     def _add_pointer_rules(
-        self, builder: Builder, vertex: Hashable, outgoing: list[Literal], incoming: list[Literal]
-    ) -> Literal:
-        """Forbid a vertex to both point and be pointed at, and return the literal that it points.
+        self,
+        builder: ReductionBuilder,
+        vertex: Hashable,
+        outgoing: list[Signal],
+        incoming: list[Signal],
+    ) -> Signal:
+        """Forbid a vertex to both point and be pointed at, and return the signal that it points.
 
         A vertex that points at a neighbour stays out of the dominating set and earns its weight,
-        and one that is pointed at is in the set. ``outgoing`` and ``incoming`` are the literals
-        (Boolean terms on the reduction's vertices) of those pointers. At a high degree, two extra
-        vertices "in" and "out" replace the edges from each outgoing pointer to each incoming one.
+        and one that is pointed at is in the set. ``outgoing`` and ``incoming`` are those pointers,
+        which are vertices of the reduction. The signal is a Boolean formula of which are chosen. At
+        a high degree, two extra vertices "in" and "out" replace the edges from each outgoing
+        pointer to each incoming one.
         """
         weight, label = self._weights[vertex], ("points", vertex)
-        if len(outgoing) < _MIN_DEGREE_FOR_SWITCH:
-            reward_any(builder, outgoing, label, weight)
-            builder.conflict_all(outgoing, incoming)
+        if len(outgoing) < _MIN_DEGREE_FOR_IN_AND_OUT:
+            builder.add_planar_choice(outgoing, label, weight)
+            builder.add_edges_between(outgoing, incoming)
             return builder.any_of(outgoing)
         # The vertex earns its weight once in any case, and twice if it is out and points.
-        inside, outside = (builder.vertex((side, vertex), weight) for side in ("in", "out"))
-        reward_any(builder, [inside, *outgoing], label, weight)
-        builder.conflict_all([outside], [inside, *incoming])
+        inside, outside = (builder.add_vertex((side, vertex), weight) for side in ("in", "out"))
+        builder.add_planar_choice([inside, *outgoing], label, weight)
+        builder.add_edges_between([outside], [inside, *incoming])
         return builder.all_of([outside, builder.any_of(outgoing)])
 
 
@@ -433,7 +436,7 @@ class Coloring(GraphProblem):
                     candidates.intersection_update(graph[vertex])
         return fixed
 
-    def _reduce(self) -> Reduction:
+    def _build_reduction(self) -> Reduction:
         """Return a reduction with a vertex for each pair of a vertex and a colour it may take."""
         graph = self._graph
         palettes = {vertex: self._palette_size(vertex) for vertex in graph}
@@ -441,7 +444,7 @@ class Coloring(GraphProblem):
         check_size(
             conflict_count + sum(size * (size - 1) // 2 for size in palettes.values()), "edges"
         )
-        fixed, builder = self._fixed_colours(), Builder()
+        fixed, builder = self._fixed_colours(), ReductionBuilder()
         # Each bit says that a vertex has a colour. It is a constant, or a vertex of the reduction.
         bits = {vertex: [builder.false] * size for vertex, size in palettes.items()}
         for vertex, colour_bits in bits.items():
@@ -451,12 +454,12 @@ class Coloring(GraphProblem):
             taken = {fixed[neighbour] for neighbour in graph[vertex] if neighbour in fixed}
             for colour in range(len(colour_bits)):
                 if colour not in taken:
-                    colour_bits[colour] = builder.vertex((vertex, colour), 1)
-            builder.at_most_one(colour_bits)
+                    colour_bits[colour] = builder.add_vertex((vertex, colour), 1)
+            builder.add_clique(colour_bits)
         for u, v in graph.edges:
             if u not in fixed and v not in fixed:
                 for first, second in zip(bits[u], bits[v], strict=False):
-                    builder.conflict(first, second)
+                    builder.add_edge(first, second)
         return builder.finish([bit for colour_bits in bits.values() for bit in colour_bits])
 
     @property
@@ -472,9 +475,9 @@ class Coloring(GraphProblem):
             colours[vertex] = colour_bits.index(True) if colour_bits.count(True) == 1 else None
         return Assignment(colours)
 
-    def _definition(self) -> tuple[object, ...]:
+    def _compared_data(self) -> tuple[object, ...]:
         """Return the data by which two problems are compared: the graph and the colour count."""
-        return *super()._definition(), self._colors
+        return *super()._compared_data(), self._colors
 
     def _to_saved(self) -> dict[str, Any]:
         """Return the user's data for a file: the graph and the number of colours."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import os
 import sys
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Container, Hashable, Iterable, Mapping, Sequence
 from itertools import count
 from typing import Any, NamedTuple, NoReturn, Self
 
@@ -18,10 +18,10 @@ from pulser_tlsg.problems.graphs import IndependentSet
 from pulser_tlsg.problems.problem import MAX_INTEGER_VALUES, Problem
 from pulser_tlsg.problems.program import BinaryProgram, Constraint, Polynomial
 from pulser_tlsg.problems.quadratic import QUBO, Ising
-from pulser_tlsg.problems.reduction import Builder, Number, Reduction, total
+from pulser_tlsg.problems.reduction import Number, Reduction, ReductionBuilder, total
 
 # An implied bound is worked out in floats. Too wide a one only allows an infeasible value.
-_BOUND_MARGIN = 0.01
+_ROUNDING_MARGIN = 0.01
 
 
 def as_problem(thing: object) -> Problem:
@@ -95,12 +95,14 @@ class GadgetProblem(Problem):
         """Return a row of the truth table as it is, such as ``101``."""
         return solution
 
-    def _reduce(self) -> Reduction:
+    def _build_reduction(self) -> Reduction:
         """Return the gadget's own weighted graph, with its pins as the bits of a solution."""
-        builder = Builder()
-        atoms = [builder.vertex(atom, weight) for atom, weight in enumerate(self._gadget.weights)]
+        builder = ReductionBuilder()
+        atoms = [
+            builder.add_vertex(atom, weight) for atom, weight in enumerate(self._gadget.weights)
+        ]
         for first, second in self._gadget.edges:
-            builder.conflict(atoms[first], atoms[second])
+            builder.add_edge(atoms[first], atoms[second])
         return builder.finish([atoms[pin] for pin in self._gadget.pins])
 
     @property
@@ -112,7 +114,7 @@ class GadgetProblem(Problem):
         """Return the pins' bits as a row of a truth table, such as ``101``."""
         return "".join("1" if bit else "0" for bit in bits)
 
-    def _definition(self) -> tuple[object, ...]:
+    def _compared_data(self) -> tuple[object, ...]:
         """Return the data by which two problems are compared, which is the gadget alone."""
         return (self._gadget,)
 
@@ -168,16 +170,16 @@ def program_of(
 
     ``terms`` are the objective's coefficients by tuples of variables, as in a `Polynomial`.
     """
-    refused, fixed, integers = [], {}, {}
+    refused, bound_constraints, integers = [], {}, {}
     for name, domain in domains.items():
-        lower, upper = _finite(domain.lower), _finite(domain.upper)
+        lower, upper = _none_if_infinite(domain.lower), _none_if_infinite(domain.upper)
         # Pyomo and Gurobi write a constant as a continuous variable that is fixed at 1.
         if not domain.is_integer and (lower is None or lower != upper or lower % 1):
             refused.append(f"{name!r} is continuous")
         # A variable within 0 and 1 is a bit, and gets a constraint if its bounds exclude a value.
         elif lower is not None and upper is not None and lower > -1 and upper < 2:
             if lower > 0 or upper < 1:
-                fixed[f"bounds of {name}"] = Constraint({name: 1}, lower, upper)
+                bound_constraints[f"bounds of {name}"] = Constraint({name: 1}, lower, upper)
         elif (values := _integer_values(name, domains, constraints.values())) is None:
             refused.append(
                 f"{name!r} is an integer with no bounds, or over {MAX_INTEGER_VALUES:,} values"
@@ -200,16 +202,21 @@ def program_of(
             _int_if_whole(lower),
             _int_if_whole(upper),
         )
-        for name, (left, lower, upper) in {**constraints, **fixed}.items()
+        for name, (left, lower, upper) in {**constraints, **bound_constraints}.items()
     }
     return BinaryProgram(
         Polynomial(given), rows, integers=integers, maximize=maximize, offset=_int_if_whole(offset)
     )
 
 
-def _finite(bound: float | None) -> float | None:
+def _none_if_infinite(bound: float | None) -> float | None:
     """Return a bound, or None if it is infinite."""
     return None if bound is None or math.isinf(bound) else bound
+
+
+def _with_infinities(lower: float | None, upper: float | None) -> tuple[float, float]:
+    """Return a lower and an upper bound, with an infinity for each that is missing."""
+    return (-math.inf if lower is None else lower), (math.inf if upper is None else upper)
 
 
 def _integer_values(
@@ -219,14 +226,14 @@ def _integer_values(
 
     Where its own bounds are far apart, those that the linear constraints imply count too.
     """
-    _, lower, upper, step = domains[name]
-    lower, upper = (-math.inf if lower is None else lower), (math.inf if upper is None else upper)
+    domain = domains[name]
+    lower, upper = _with_infinities(domain.lower, domain.upper)
     for constraint in constraints if upper - lower >= MAX_INTEGER_VALUES else ():
         least, most = _implied_bounds(name, domains, constraint)
         lower, upper = max(lower, least), min(upper, most)
     if upper - lower >= MAX_INTEGER_VALUES:
         return None
-    return range(math.ceil(lower), math.floor(upper) + 1, step)
+    return range(math.ceil(lower), math.floor(upper) + 1, domain.step)
 
 
 def _implied_bounds(
@@ -236,14 +243,13 @@ def _implied_bounds(
     coefficients, lower, upper = constraint
     if isinstance(coefficients, Polynomial) or not coefficients.get(name):
         return -math.inf, math.inf
-    least, most = (-math.inf if lower is None else lower), (math.inf if upper is None else upper)
+    least, most = _with_infinities(lower, upper)
     for other, a in coefficients.items():
         if a and other != name:
-            _, low, high, _ = domains[other]
-            ends = a * (-math.inf if low is None else low), a * (math.inf if high is None else high)
+            ends = [a * end for end in _with_infinities(domains[other].lower, domains[other].upper)]
             least, most = least - max(ends), most - min(ends)
     least, most = sorted(end / coefficients[name] for end in (least, most))
-    return least - _BOUND_MARGIN, most + _BOUND_MARGIN
+    return least - _ROUNDING_MARGIN, most + _ROUNDING_MARGIN
 
 
 def _ints_if_whole(numbers: Mapping[Any, Any]) -> dict[Any, Any]:
@@ -309,18 +315,21 @@ def _from_pulp(model: Any) -> Problem:
         twice = next(name for name in names if names.count(name) > 1)
         raise InputError(f"Two variables are called {twice!r}. Give each a name of its own.")
 
-    def linear(expression: Any) -> dict[str, Number]:
-        """Return a PuLP expression's coefficients by name, without PuLP's dummy variable."""
-        return {v.name: a for v, a in expression.items() if v.name in domains}
-
     unnamed = (f"_C{number}" for number in count(1))  # As PuLP calls them.
     # Older releases of PuLP keep them in a dict.
     listed = model.constraints() if callable(model.constraints) else model.constraints.values()
     constraints = {
-        given.name or next(unnamed): Constraint(linear(given), given.getLb(), given.getUb())
+        given.name or next(unnamed): Constraint(
+            _pulp_coefficients(given, domains), given.getLb(), given.getUb()
+        )
         for given in listed
     }
     objective = {} if model.objective is None else model.objective
-    terms = {(name,): coefficient for name, coefficient in linear(objective).items()}
+    terms = {(name,): a for name, a in _pulp_coefficients(objective, domains).items()}
     offset = getattr(objective, "constant", 0)
     return program_of(domains, terms, constraints, maximize=model.sense < 0, offset=offset)
+
+
+def _pulp_coefficients(expression: Any, names: Container[str]) -> dict[str, Number]:
+    """Return a PuLP expression's coefficients of the variables with these names, by name."""
+    return {variable.name: a for variable, a in expression.items() if variable.name in names}

@@ -19,25 +19,25 @@ from typing import NamedTuple
 
 import networkx as nx
 
-from pulser_tlsg.problems.constraints import BitPolynomial, Condition, Inequality
-from pulser_tlsg.problems.reduction import Builder, Exact, Reduction, exact, plain
+from pulser_tlsg.problems.constraints import BitConstraint, BitPolynomial, Inequality
+from pulser_tlsg.problems.reduction import Exact, Reduction, ReductionBuilder, exact, plain
 
 # A model with more bits in "exactly one" constraints fits no device, so it is left as it is.
-_MAX_GROUPED_BITS = 100
+_MAX_ONE_HOT_BITS = 100
 
 
-class Presolved(NamedTuple):
+class PresolvedModel(NamedTuple):
     """A model of fewer bits that keeps an optimum, and how the other bits follow from it."""
 
     objective: BitPolynomial
-    conditions: list[Condition]
-    fixed: Mapping[int, int]
+    constraints: list[BitConstraint]
+    fixed_values: Mapping[int, int]
     """The value of each bit that was decided beforehand."""
-    implied: Mapping[int, Sequence[int]]
-    """Bits that are set just if none of some others is."""
+    set_if_none_of: Mapping[int, Sequence[int]]
+    """For each implied bit, the bits that must all be clear for it to be set."""
 
 
-def presolve(objective: BitPolynomial, conditions: Sequence[Condition]) -> Presolved:
+def presolve(objective: BitPolynomial, constraints: Sequence[BitConstraint]) -> PresolvedModel:
     """Return a simpler model of maximising a polynomial of bits under constraints.
 
     Forced bits are fixed. Among "exactly one" constraints, a symmetric choice is made, couplings
@@ -45,53 +45,52 @@ def presolve(objective: BitPolynomial, conditions: Sequence[Condition]) -> Preso
     """
     implied: dict[int, list[int]] = {}
     fixed: dict[int, int] = {}
-    objective, conditions = _propagate(objective, conditions, fixed)
-    if (
-        0
-        < len({bit for group in _exactly_one_groups(conditions) for bit in group})
-        <= _MAX_GROUPED_BITS
-    ):
-        if (bit := _symmetric_bit(objective, conditions)) is not None:
-            chosen = Inequality({bit: 1}, 1, 1)
-            objective, conditions = _propagate(objective, [chosen, *conditions], fixed)
-        _cancel_couplings(objective, _exactly_one_groups(conditions))
-        implied = _drop_implied_groups(objective, conditions)
-    _centre_linear_terms(objective, conditions)
-    return Presolved(objective, conditions, fixed, implied)
+    objective, constraints = _propagate_forced_bits(objective, constraints, fixed)
+    one_hot_bits = {bit for one_hot in _one_hot_sets(constraints) for bit in one_hot}
+    if 0 < len(one_hot_bits) <= _MAX_ONE_HOT_BITS:
+        if (bit := _symmetric_bit(objective, constraints)) is not None:
+            bit_is_set = Inequality({bit: 1}, low=1, high=1)
+            objective, constraints = _propagate_forced_bits(
+                objective, [bit_is_set, *constraints], fixed
+            )
+        _cancel_couplings(objective, _one_hot_sets(constraints))
+        implied = _drop_implied_bits(objective, constraints)
+    _centre_linear_terms(objective, constraints)
+    return PresolvedModel(objective, constraints, fixed, implied)
 
 
-def _is_exactly_one(condition: Condition) -> bool:
-    """Return whether a condition says that exactly one of its bits is set."""
-    return isinstance(condition, Inequality) and condition.exactly == 1
+def _is_exactly_one(constraint: BitConstraint) -> bool:
+    """Return whether a constraint says that exactly one of its bits is set."""
+    return isinstance(constraint, Inequality) and constraint.cardinality == 1
 
 
-def _exactly_one_groups(conditions: Sequence[Condition]) -> list[list[int]]:
+def _one_hot_sets(constraints: Sequence[BitConstraint]) -> list[list[int]]:
     """Return the bits of each constraint that says that exactly one of its bits is set."""
-    return [condition.bits for condition in conditions if _is_exactly_one(condition)]
+    return [constraint.bits for constraint in constraints if _is_exactly_one(constraint)]
 
 
-def _conditions_of_bits(conditions: Sequence[Condition]) -> Mapping[int, list[int]]:
-    """Return, for each bit, the indices of the conditions that it is in."""
-    conditions_of = defaultdict(list)
-    for index, condition in enumerate(conditions):
-        for bit in condition.bits:
-            conditions_of[bit].append(index)
-    return conditions_of
+def _constraints_by_bit(constraints: Sequence[BitConstraint]) -> Mapping[int, list[int]]:
+    """Return, for each bit, the indices of the constraints that it is in."""
+    constraints_of_bit = defaultdict(list)
+    for index, constraint in enumerate(constraints):
+        for bit in constraint.bits:
+            constraints_of_bit[bit].append(index)
+    return constraints_of_bit
 
 
-def _propagate(
-    objective: BitPolynomial, conditions: Sequence[Condition], fixed: dict[int, int]
-) -> tuple[BitPolynomial, list[Condition]]:
-    """Add to ``fixed`` each bit that a condition forces, and return the model of the others."""
-    remaining, conditions_of = list(conditions), _conditions_of_bits(conditions)
+def _propagate_forced_bits(
+    objective: BitPolynomial, constraints: Sequence[BitConstraint], fixed: dict[int, int]
+) -> tuple[BitPolynomial, list[BitConstraint]]:
+    """Add to ``fixed`` each bit that a constraint forces, and return the model of the others."""
+    remaining, constraints_of_bit = list(constraints), _constraints_by_bit(constraints)
     waiting = set(range(len(remaining)))
     while waiting:
         indices, waiting = sorted(waiting), set()
         for index in indices:
-            remaining[index] = remaining[index].given(fixed)
-            for bit, value in remaining[index].forced().items():
+            remaining[index] = remaining[index].with_fixed_bits(fixed)
+            for bit, value in remaining[index].forced_values().items():
                 fixed[bit] = value
-                waiting.update(conditions_of[bit])
+                waiting.update(constraints_of_bit[bit])
     rest: BitPolynomial = {}
     for bits, coefficient in objective.items():
         if all(fixed.get(bit, 1) for bit in bits):
@@ -100,11 +99,11 @@ def _propagate(
     return {bits: each for bits, each in rest.items() if bits and each}, remaining
 
 
-def _symmetric_bit(objective: BitPolynomial, conditions: Sequence[Condition]) -> int | None:
+def _symmetric_bit(objective: BitPolynomial, constraints: Sequence[BitConstraint]) -> int | None:
     """Return a bit that can be fixed to 1 without losing the optimum, or None if none is found.
 
-    It is the first bit of an "exactly one" group, if symmetries of the model take it to each of the
-    others. So a tour may start at its first city. Only groups with couplings are worth the test.
+    It is the first bit of an "exactly one" constraint, if symmetries of the model take it to each
+    of the others. So a tour may start at its first city. Only coupled bits are worth the test.
     """
     # The model's symmetries are the automorphisms of this coloured graph of its bits, terms and
     # constraints.
@@ -112,18 +111,18 @@ def _symmetric_bit(objective: BitPolynomial, conditions: Sequence[Condition]) ->
     for bits, coefficient in objective.items():
         model.add_node(bits, colour=coefficient)
         model.add_edges_from(((bits, bit) for bit in bits), colour=1)
-    for index, condition in enumerate(conditions):
-        if not isinstance(condition, Inequality):
+    for index, constraint in enumerate(constraints):
+        if not isinstance(constraint, Inequality):
             return None
-        model.add_node(("constraint", index), colour=(condition.low, condition.high))
-        for bit, coefficient in condition.coefficients.items():
+        model.add_node(("constraint", index), colour=(constraint.low, constraint.high))
+        for bit, coefficient in constraint.coefficients.items():
             model.add_edge(("constraint", index), bit, colour=coefficient)
     coupled = {bit for bits in objective if len(bits) > 1 for bit in bits}
-    groups = [group for group in _exactly_one_groups(conditions) if group[0] in coupled]
-    if not groups:
+    one_hot_sets = [one_hot for one_hot in _one_hot_sets(constraints) if one_hot[0] in coupled]
+    if not one_hot_sets:
         return None
     (colours,) = _refined_colourings(model, [dict(model.nodes(data="colour"))])
-    for first, *others in groups:
+    for first, *others in one_hot_sets:
         if all(colours[other] == colours[first] for other in others) and all(
             _has_symmetry(model, colours, first, other) for other in others
         ):
@@ -173,17 +172,17 @@ def _refined_colourings(
         colourings, count = refined, len(names)
 
 
-def _cancel_couplings(objective: BitPolynomial, groups: Sequence[Sequence[int]]) -> None:
-    """Move couplings between "exactly one" groups into the linear terms, if that leaves fewer.
+def _cancel_couplings(objective: BitPolynomial, one_hot_sets: Sequence[Sequence[int]]) -> None:
+    """Move couplings between one-hot sets of bits into the linear terms, if that leaves fewer.
 
-    One bit of each group is set. So what is taken from all of a bit's couplings to the other group
-    can be given to the bit itself. That clears the couplings along a spanning tree. Couplings
-    within a group never count, and are dropped. The objective is changed in place.
+    Exactly one bit of each set is 1. So what is taken from all of a bit's couplings to the other
+    set can be given to the bit itself. That clears the couplings along a spanning tree. Couplings
+    within a set never count, and are dropped. The objective is changed in place.
     """
-    exclusive = {pair for group in groups for pair in combinations(sorted(group), 2)}
+    exclusive = {pair for one_hot in one_hot_sets for pair in combinations(sorted(one_hot), 2)}
     for pair in exclusive:
         objective.pop(pair, None)
-    for first, second in combinations(groups, 2):
+    for first, second in combinations(one_hot_sets, 2):
         pairs = [(min(pair), max(pair)) for pair in product(first, second)]
         couplings = {pair: objective.get(pair, 0) for pair in pairs if pair not in exclusive}
         if not any(couplings.values()) or not set(first).isdisjoint(second):
@@ -198,8 +197,8 @@ def _cancel_couplings(objective: BitPolynomial, groups: Sequence[Sequence[int]])
                 objective[bit,] = objective.get((bit,), 0) + share
 
 
-def _drop_implied_groups(
-    objective: BitPolynomial, conditions: list[Condition]
+def _drop_implied_bits(
+    objective: BitPolynomial, constraints: list[BitConstraint]
 ) -> dict[int, list[int]]:
     """Remove one "exactly one" constraint and its bits from each assignment problem, in place.
 
@@ -207,17 +206,17 @@ def _drop_implied_groups(
     so each job only needs at most one of those. The result maps each removed bit to the other bits
     of its job: it is 1 exactly if all of them are 0.
     """
-    conditions_of = _conditions_of_bits(conditions)
-    # The vertices are the groups, and each bit that is in two of them is an edge.
+    constraints_of_bit = _constraints_by_bit(constraints)
+    # The vertices are the "exactly one" constraints, and each bit in two of them is an edge.
     graph = nx.Graph()
-    graph.add_nodes_from(index for index, each in enumerate(conditions) if _is_exactly_one(each))
-    for bit, indices in conditions_of.items():
+    graph.add_nodes_from(index for index, each in enumerate(constraints) if _is_exactly_one(each))
+    for bit, indices in constraints_of_bit.items():
         if len(ends := [index for index in indices if index in graph]) == 2:
             graph.add_edge(*ends, bit=bit)
     coupled = {bit for bits, each in objective.items() if each and len(bits) > 1 for bit in bits}
     implied = {}
     for component in map(graph.subgraph, list(nx.connected_components(graph))):
-        sizes = {index: len(conditions[index].bits) for index in sorted(component)}
+        sizes = {index: len(constraints[index].bits) for index in sorted(component)}
         if dict(component.degree) != sizes or not nx.is_bipartite(component):
             continue
         workers, jobs = nx.bipartite.sets(component)
@@ -225,97 +224,103 @@ def _drop_implied_groups(
             index
             for index in sizes
             if all(
-                len(conditions_of[bit]) == 2 and bit not in coupled
-                for bit in conditions[index].bits
+                len(constraints_of_bit[bit]) == 2 and bit not in coupled
+                for bit in constraints[index].bits
             )
         ]
         if len(workers) != len(jobs) or not droppable:
             continue
         for _, job, bit in graph.edges(droppable[-1], data="bit"):
-            implied[bit] = [other for other in conditions[job].bits if other != bit]
-            conditions[job] = Inequality(dict.fromkeys(implied[bit], 1), 0, 1)
+            implied[bit] = [other for other in constraints[job].bits if other != bit]
+            constraints[job] = Inequality(dict.fromkeys(implied[bit], 1), low=0, high=1)
             gain = objective.pop((bit,), 0)
             objective.update({(i,): objective.get((i,), 0) - gain for i in implied[bit]})
-        conditions[droppable[-1]] = Inequality({}, 0, 0)
+        constraints[droppable[-1]] = Inequality({}, low=0, high=0)  # This always holds.
     return implied
 
 
-def _centre_linear_terms(objective: BitPolynomial, conditions: Sequence[Condition]) -> None:
+def _centre_linear_terms(objective: BitPolynomial, constraints: Sequence[BitConstraint]) -> None:
     """Shift the linear terms of each "exactly k" constraint in place, to lower its penalty.
 
     Exactly k of its bits are set, so a common shift changes all feasible values alike. For k = 1
     the least coefficient becomes 0. For larger k, the range of what setting one bit can add to the
     objective, with its couplings, is centred on 0.
     """
-    rising: defaultdict[int, Exact] = defaultdict(int)
-    falling: defaultdict[int, Exact] = defaultdict(int)
+    positive_couplings: defaultdict[int, Exact] = defaultdict(int)
+    negative_couplings: defaultdict[int, Exact] = defaultdict(int)
     for bits, coefficient in objective.items():
         for bit in bits if len(bits) > 1 else ():
-            (rising if coefficient > 0 else falling)[bit] += coefficient
-    for condition in conditions:
-        if isinstance(condition, Inequality) and condition.exactly:
-            gains = {bit: objective.get((bit,), 0) for bit in condition.bits}
+            (positive_couplings if coefficient > 0 else negative_couplings)[bit] += coefficient
+    for constraint in constraints:
+        if isinstance(constraint, Inequality) and constraint.cardinality:
+            gains = {bit: objective.get((bit,), 0) for bit in constraint.bits}
             shift = min(gains.values())
-            if condition.exactly > 1:
-                extremes = max(gain + rising[bit] for bit, gain in gains.items()) + min(
-                    gain + falling[bit] for bit, gain in gains.items()
-                )
+            if constraint.cardinality > 1:
+                highest = max(gain + positive_couplings[bit] for bit, gain in gains.items())
+                lowest = min(gain + negative_couplings[bit] for bit, gain in gains.items())
+                extremes = highest + lowest
                 shift = extremes // 2 if isinstance(extremes, int) else Fraction(extremes, 2)
             objective.update({(bit,): gain - shift for bit, gain in gains.items()})
 
 
-def kernel_of(reduced: Reduction) -> Reduction:
+class _Removal(NamedTuple):
+    """A vertex that kernelization removed, and when a solution is to include it."""
+
+    vertex: int
+    may_be_chosen: bool
+    if_all_chosen: Sequence[int] = ()
+    if_none_chosen: Sequence[int] = ()
+
+
+def kernel_of(reduction: Reduction) -> Reduction:
     """Return the kernel of a reduction, whose solution map also restores the removed vertices.
 
     The rules are those of Lamm, Schulz, Strash, Williger and Zhang (ALENEX 2019). Each keeps at
-    least one optimum, and each heaviest set of the kernel leads back to an optimum.
+    least one optimum, and each heaviest set of the kernel leads back to an optimum. The removals
+    are undone last first, each by a Boolean formula of the vertices that were left at the time.
     """
-    kernelizer = _Kernelizer(reduced)
+    kernelizer = _Kernelizer(reduction)
     kernelizer.run()
-    nodes = list(reduced.graph.nodes(data="pos"))
-    builder, chosen = Builder(), {}
+    nodes = list(reduction.graph.nodes(data="pos"))
+    builder, chosen = ReductionBuilder(), {}
     for vertex in kernelizer.neighbours:
         label, position = nodes[vertex]
-        chosen[vertex] = builder.vertex(label, plain(kernelizer.weights[vertex]), position)
+        chosen[vertex] = builder.add_vertex(label, plain(kernelizer.weights[vertex]), position)
     for vertex, neighbours in kernelizer.neighbours.items():
-        builder.conflict_all([chosen[vertex]], (chosen[u] for u in sorted(neighbours)))
-    # Undo the removals, last first. A removed vertex is chosen if all of `present` are and none of
-    # `absent`, and never if `present` is None.
-    for vertex, present, absent in reversed(kernelizer.removed):
-        if present is None:
-            chosen[vertex] = builder.false
-        else:
-            literals = [chosen[u] for u in present] + [-chosen[u] for u in absent]
-            chosen[vertex] = builder.all_of(literals) if literals else builder.true
+        builder.add_edges_between([chosen[vertex]], (chosen[u] for u in sorted(neighbours)))
+    for removal in reversed(kernelizer.removals):
+        signals = [chosen[u] for u in removal.if_all_chosen]
+        signals += [builder.negation(chosen[u]) for u in removal.if_none_chosen]
+        chosen[removal.vertex] = (
+            builder.all_of(signals) if signals else builder.constant(removal.may_be_chosen)
+        )
     kernel = builder.finish([chosen[vertex] for vertex in range(len(nodes))])
     return replace(
-        reduced,
+        reduction,
         graph=kernel.graph,
-        solution_map=reduced.solution_map.after(kernel.solution_map),
-        decided_classically=reduced.decided_classically + len(kernelizer.removed),
+        solution_map=reduction.solution_map.composed_with(kernel.solution_map),
+        decided_classically=reduction.decided_classically + len(kernelizer.removals),
     )
 
 
 class _Kernelizer:
     """A graph, on the indices of its vertices, that the rules of kernelization shrink."""
 
-    def __init__(self, reduced: Reduction) -> None:
+    def __init__(self, reduction: Reduction) -> None:
         """Copy a reduction's graph and exact weights, with no vertex removed or queued yet."""
-        graph, index = reduced.graph, reduced.index
+        graph, index = reduction.graph, reduction.index
         self.neighbours = {index[v]: {index[u] for u in graph[v]} for v in graph}
         self.weights = [exact(weight) for _, weight in graph.nodes(data="weight")]
-        # Each removed vertex in order, with the vertices that must be chosen, and those that must
-        # not, for it to be chosen. None means that it never is.
-        self.removed: list[tuple[int, Sequence[int] | None, Sequence[int]]] = []
-        self._keeps_weights_equal = reduced.has_equal_weights
+        self.removals: list[_Removal] = []
+        self._keeps_weights_equal = reduction.has_equal_weights
         self._queue: deque[int] = deque()
         self._queued: set[int] = set()
 
     def run(self) -> None:
         """Apply the rules of kernelization to each vertex, until none of them removes a vertex."""
         before = -1
-        while before < len(self.removed):
-            before = len(self.removed)
+        while before < len(self.removals):
+            before = len(self.removals)
             self._enqueue(self.neighbours)
             while self._queue:
                 vertex = self._queue.popleft()
@@ -340,9 +345,9 @@ class _Kernelizer:
             self._fold(twins, adjacent, shortfall)
         else:
             for vertex in adjacent:
-                self._remove(vertex, present=None)  # Never chosen.
+                self._remove(vertex, may_be_chosen=False)
             for twin in twins:
-                self._remove(twin)  # Always chosen.
+                self._remove(twin)  # With no condition, it is always chosen.
         return True
 
     def _fold(self, twins: list[int], adjacent: list[int], weight: Exact) -> None:
@@ -353,13 +358,13 @@ class _Kernelizer:
         """
         kept = max(adjacent, key=lambda vertex: len(self.neighbours[vertex]))
         for twin in twins:
-            self._remove(twin, absent=[kept])
+            self._remove(twin, if_none_chosen=[kept])
         for vertex in adjacent:
             if vertex != kept:
                 for outer in self.neighbours[vertex]:
                     self.neighbours[outer].add(kept)
                     self.neighbours[kept].add(outer)
-                self._remove(vertex, present=[kept])
+                self._remove(vertex, if_all_chosen=[kept])
         self.weights[kept] = weight
 
     def _drop_dominated(self, vertex: int) -> None:
@@ -369,17 +374,17 @@ class _Kernelizer:
         removed, to be chosen whenever none of them is, and its weight is subtracted from theirs.
         """
         adjacent = self.neighbours[vertex]
-        covering = [u for u in sorted(adjacent) if self._covers_neighbours(u, vertex)]
+        covering = [u for u in sorted(adjacent) if self._is_adjacent_to_other_neighbours(u, vertex)]
         is_clique = len(covering) == len(adjacent)
         for neighbour in covering:
             if self.weights[neighbour] <= self.weights[vertex]:
-                self._remove(neighbour, present=None)  # Never chosen.
+                self._remove(neighbour, may_be_chosen=False)
         if is_clique:
             for neighbour in adjacent:
                 self.weights[neighbour] -= self.weights[vertex]
-            self._remove(vertex, absent=sorted(adjacent))
+            self._remove(vertex, if_none_chosen=sorted(adjacent))
 
-    def _covers_neighbours(self, neighbour: int, vertex: int) -> bool:
+    def _is_adjacent_to_other_neighbours(self, neighbour: int, vertex: int) -> bool:
         """Return whether ``neighbour`` is adjacent to every other neighbour of ``vertex``."""
         of_neighbour, of_vertex = self.neighbours[neighbour], self.neighbours[vertex]
         return len(of_neighbour) >= len(of_vertex) and all(
@@ -403,21 +408,25 @@ class _Kernelizer:
             if len(twins) > 1 and not self._take_or_fold(twins) and not self._keeps_weights_equal:
                 for twin in twins[1:]:
                     self.weights[twins[0]] += self.weights[twin]
-                    self._remove(twin, present=twins[:1])
+                    self._remove(twin, if_all_chosen=twins[:1])
 
     def _remove(
-        self, vertex: int, present: Sequence[int] | None = (), absent: Sequence[int] = ()
+        self,
+        vertex: int,
+        *,
+        may_be_chosen: bool = True,
+        if_all_chosen: Sequence[int] = (),
+        if_none_chosen: Sequence[int] = (),
     ) -> None:
-        """Remove a vertex, and record when a solution is to include it.
+        """Remove a vertex, queue its neighbours again, and record when a solution is to include it.
 
-        It is chosen if all of ``present`` are and none of ``absent``, and so always if both are
-        empty. If ``present`` is None, it is never chosen.
+        If it may be chosen at all, it is just when both conditions on other vertices hold.
         """
         adjacent = self.neighbours.pop(vertex)
         for neighbour in adjacent:
             self.neighbours[neighbour].remove(vertex)
         self._enqueue(sorted(adjacent))
-        self.removed.append((vertex, present, absent))
+        self.removals.append(_Removal(vertex, may_be_chosen, if_all_chosen, if_none_chosen))
 
     def _enqueue(self, vertices: Iterable[int]) -> None:
         """Queue vertices for another try of the rules, unless they are queued already."""

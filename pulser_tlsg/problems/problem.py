@@ -29,7 +29,7 @@ from pulser_tlsg.reports import counted
 
 MAX_INTEGER_VALUES = 1024
 """The most values of an integer variable."""
-KINDS: dict[str, Any] = {}
+PROBLEM_CLASS_BY_NAME: dict[str, Any] = {}
 """The classes of this package's problems by their names, which saved files refer to."""
 
 
@@ -124,21 +124,21 @@ class Problem(ABC):
     _maximize = True
     # Saved files name this version. Raise it in a class whose reduction or kernel changes.
     _reduction_version: ClassVar[int] = 1
-    # The coupled reduction, in the copy that `_with_couplings` returns.
-    _coupled: Reduction | None = None
+    # This is set in the copy that `_with_couplings` returns.
+    _coupled_reduction: Reduction | None = None
 
     def __init_subclass__(cls, **options: Any) -> None:
         """Register each of this package's problems under its name, for loading."""
         super().__init_subclass__(**options)
         if "name" in vars(cls) and cls.__module__.startswith(f"{__package__}."):
-            KINDS[cls.name] = cls
+            PROBLEM_CLASS_BY_NAME[cls.name] = cls
 
     @classmethod
     def __get_pydantic_core_schema__(cls, source: Any, handler: GetCoreSchemaHandler) -> CoreSchema:
         """Return how a problem is saved, on its own or as a field of something else."""
-        from pulser_tlsg.problems.saved import problem_form
+        from pulser_tlsg.problems.saved import saved_problem_type
 
-        return handler.generate_schema(problem_form())
+        return handler.generate_schema(saved_problem_type())
 
     @property
     def maximize(self) -> bool:
@@ -159,10 +159,10 @@ class Problem(ABC):
     def decided_classically(self) -> int:
         """The number of the reduction's vertices that `kernelized` has removed."""
         # A kernel is always built already, so asking never builds a reduction.
-        return self._reduced.decided_classically if self._is_reduced else 0
+        return self._reduced.decided_classically if self._is_reduction_built else 0
 
     @property
-    def _is_reduced(self) -> bool:
+    def _is_reduction_built(self) -> bool:
         """Whether the reduction, which is a cached property, has been built or loaded yet."""
         return "_reduced" in vars(self)
 
@@ -187,7 +187,7 @@ class Problem(ABC):
 
         This is a fixed rule. It never searches or repairs, so its answer may be infeasible.
         """
-        return self._interpret_by(self._reduced, chosen)
+        return self._interpret_in(self._reduced, chosen)
 
     def _interpret_posed(self, chosen: Iterable[Hashable]) -> Any:
         """Return the solution that a set of vertices stands for in the encoded reduction.
@@ -195,17 +195,17 @@ class Problem(ABC):
         That is the reduction with couplings if the problem was given one, and else the weighted
         graph.
         """
-        return self._interpret_by(self._posed, chosen)
+        return self._interpret_in(self._posed, chosen)
 
-    def _interpret_by(self, reduced: Reduction, chosen: Iterable[Hashable]) -> Any:
+    def _interpret_in(self, reduction: Reduction, chosen: Iterable[Hashable]) -> Any:
         """Return the solution that a set of vertices stands for in one of the reductions."""
         try:
-            indices = {reduced.index[vertex] for vertex in chosen}
+            indices = {reduction.index[vertex] for vertex in chosen}
         except KeyError as error:
             raise InputError(f"{error} is not a vertex of the problem's reduction.") from None
         except TypeError:
             raise InputError(f"{chosen!r} is not a set of the reduction's vertices.") from None
-        return self._solution(reduced.solution_map.bits(indices))
+        return self._solution(reduction.solution_map.bits(indices))
 
     @abstractmethod
     def value(self, solution: Any) -> Number | None:
@@ -253,10 +253,10 @@ class Problem(ABC):
         """
         if self._reduced.has_equal_weights:
             return self
-        reduced = self._reduce_unweighted()
-        if reduced is None or not reduced.has_equal_weights:
+        reduction = self._build_unweighted_reduction()
+        if reduction is None or not reduction.has_equal_weights:
             return None
-        other = self._with_reduction(reduced)
+        other = self._with_reduction(reduction)
         # If this problem was shrunk by kernelization, the other one is too.
         return other.kernelized() if self.decided_classically else other
 
@@ -273,10 +273,14 @@ class Problem(ABC):
         A coupling is a weight on a pair of vertices. The result is None if it has no couplings, or
         was kernelized. Its `reduction` stays the weighted graph, through which optima are proved.
         """
-        if self._coupled is not None:
+        if self._coupled_reduction is not None:
             return self
-        coupled = None if self.decided_classically else self._reduce_coupled()
-        return self._posed_as(coupled) if coupled is not None and coupled.couplings else None
+        coupled = None if self.decided_classically else self._build_coupled_reduction()
+        if coupled is None or not coupled.couplings:
+            return None
+        other = copy.copy(self)
+        other._coupled_reduction = coupled
+        return other
 
     def _posed_as(self, coupled: Reduction | None) -> Self:
         """Return the problem set to be encoded from ``coupled``, a reduction with couplings.
@@ -284,10 +288,10 @@ class Problem(ABC):
         A reduction is a weighted graph, and couplings are weights on pairs of its vertices. With
         None, it is encoded from its plain weighted graph. A copy is made if anything changes.
         """
-        if coupled is self._coupled:
+        if coupled is self._coupled_reduction:
             return self
         other = copy.copy(self)
-        other._coupled = coupled
+        other._coupled_reduction = coupled
         return other
 
     @property
@@ -296,17 +300,17 @@ class Problem(ABC):
 
         The plain one has weights on its vertices. Couplings are further weights on pairs of them.
         """
-        return self._coupled or self._reduced
+        return self._coupled_reduction or self._reduced
 
-    def _reduce_coupled(self) -> Reduction | None:
+    def _build_coupled_reduction(self) -> Reduction | None:
         """Build a reduction in which pairs of vertices have weights too, or None if none exists."""
         return None
 
     @abstractmethod
-    def _reduce(self) -> Reduction:
+    def _build_reduction(self) -> Reduction:
         """Build the weighted graph whose heaviest independent sets give the problem's optima."""
 
-    def _reduce_unweighted(self) -> Reduction | None:
+    def _build_unweighted_reduction(self) -> Reduction | None:
         """Build another reduction whose weights may be equal, or return None if there is none."""
         return None
 
@@ -323,7 +327,7 @@ class Problem(ABC):
         """
 
     @abstractmethod
-    def _definition(self) -> tuple[object, ...]:
+    def _compared_data(self) -> tuple[object, ...]:
         """Return the data that distinguish this problem from others of its class."""
 
     def _to_saved(self) -> dict[str, Any]:
@@ -348,7 +352,7 @@ class Problem(ABC):
 
         It is built on first use, unless it was loaded from a file.
         """
-        return self._reduce()
+        return self._build_reduction()
 
     def _as_read_by_version(self, version: int | None) -> Self:
         """Return the problem as an earlier ``version`` of its reduction interpreted its data.
@@ -366,21 +370,20 @@ class Problem(ABC):
         by a version that read its data differently. Then it is a copy that builds the reduction
         anew.
         """
-        saved = vars(self).get("_reduced")
-        if saved is None or self._as_read_by_version(saved.saved_version) is self:
+        reduction = vars(self).get("_reduced")
+        if reduction is None or self._as_read_by_version(reduction.saved_version) is self:
             return self
         other = copy.copy(self)
         del other._reduced
         return other
 
-    def _with_reduction(self, reduced: Reduction) -> Self:
-        """Return a copy of the problem that has another reduction.
+    def _with_reduction(self, reduction: Reduction, coupled: Reduction | None = None) -> Self:
+        """Return a copy of the problem with another reduction to a weighted independent set.
 
-        A reduction is a weighted graph whose heaviest independent sets solve the problem. Any
-        alternative with weights on pairs of vertices, ``_coupled``, is dropped.
+        ``coupled`` is an alternative with weights on pairs of vertices, which atoms then encode.
         """
         other = copy.copy(self)
-        other._reduced, other._coupled = reduced, None
+        other._reduced, other._coupled_reduction = reduction, coupled
         return other
 
     def __setattr__(self, name: str, value: object) -> None:
@@ -394,9 +397,9 @@ class Problem(ABC):
         if not isinstance(other, Problem) or type(self) is not type(other):
             return NotImplemented
         # Equal data are not enough once a reduction exists, because it may be a kernel.
-        if self is other or self._definition() != other._definition():
+        if self is other or self._compared_data() != other._compared_data():
             return self is other
-        if not (self._is_reduced or other._is_reduced):
+        if not (self._is_reduction_built or other._is_reduction_built):
             return True
         return self._is_reducible and other._is_reducible and self._reduced == other._reduced
 
@@ -442,15 +445,17 @@ class AlgebraicModel(Problem):
         return self._offset
 
     @cached_property
-    def _index(self) -> dict[Hashable, int]:
+    def _index_by_variable(self) -> dict[Hashable, int]:
         """The position of each variable."""
         return {variable: place for place, variable in enumerate(self._variables)}
 
     def _indexed_terms(self, terms: Mapping[Any, Number]) -> list[tuple[Number, ...]]:
         """Return each term as the indices of its variables, followed by its coefficient."""
-        return [(*map(self._index.__getitem__, key), each) for key, each in terms.items()]
+        return [
+            (*map(self._index_by_variable.__getitem__, key), each) for key, each in terms.items()
+        ]
 
-    def _definition(self) -> tuple[object, ...]:
+    def _compared_data(self) -> tuple[object, ...]:
         """Return the data by which two models are compared."""
         return self._variables, self._terms, self._maximize, self._offset
 
@@ -491,7 +496,7 @@ def values_of(
     return values
 
 
-def listed(name: str, items: Any, *, may_be_set: bool = False) -> list[Any]:
+def checked_list(name: str, items: Any, *, may_be_set: bool = False) -> list[Any]:
     """Return the items of the argument ``name`` as a list, refusing text and mappings.
 
     A set has no order, so it is refused too unless it ``may_be_set``.

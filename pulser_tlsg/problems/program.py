@@ -18,14 +18,14 @@ from pydantic import StrictInt
 
 from pulser_tlsg.errors import InputError, whole_number
 from pulser_tlsg.migrations import first_constraint_numbers
-from pulser_tlsg.problems.compiling import Compiled, compile_model
+from pulser_tlsg.problems.compiling import CompiledModel, compile_model
 from pulser_tlsg.problems.constraints import (
+    BitConstraint,
     BitPolynomial,
-    Condition,
     ExactConstraint,
     Inequality,
     add_expanded,
-    binary_digits,
+    bounded_binary_weights,
     exact_constraint,
     without_products,
 )
@@ -56,29 +56,29 @@ from pulser_tlsg.storage import Label, Record
 Monomial: TypeAlias = tuple[Hashable, ...]
 """The variables of a product. One that repeats is raised to that power."""
 
-_BINARY, _SPIN = range(2), range(-1, 2, 2)
+_BIT_VALUES, _SPIN_VALUES = range(2), range(-1, 2, 2)
 # The most products of bits that multiplying out one term may give: those of 12 spins.
-_MAX_EXPANSION = 4096
+_MAX_PRODUCTS_PER_TERM = 4096
 
 
 class PolynomialModel(AlgebraicModel):
     """A polynomial of variables that each take the values in a range.
 
-    A variable is its least value plus a sum of `binary_digits`, so any bits give a value in range.
+    A variable is its least value plus some of its bits' weights, and any bits give one in range.
     """
 
     _ranges: Mapping[Hashable, range]
 
     def _summands(self, solution: Mapping[Any, int]) -> list[Number]:
         """Return the offset and the value of each term, which add up to a solution's value."""
-        values = dict(zip(self._variables, self._values(solution), strict=True))
+        values = dict(zip(self._variables, self._checked_values(solution), strict=True))
         products = (
             whole_multiple(coefficient, math.prod(values[variable] for variable in monomial))
             for monomial, coefficient in self._terms.items()
         )
         return [self._offset, *products]
 
-    def _values(self, solution: Mapping[Any, int]) -> list[int]:
+    def _checked_values(self, solution: Mapping[Any, int]) -> list[int]:
         """Return the value that a solution gives each variable, after checking its range."""
         values = values_of(solution, self._variables)
         for (variable, allowed), value in zip(self._ranges.items(), values, strict=True):
@@ -94,7 +94,7 @@ class PolynomialModel(AlgebraicModel):
         """For each variable, what each bit of its binary expansion adds, by the bit's index."""
         digits, first = {}, 0
         for variable, values in self._ranges.items():
-            sizes = [values.step * digit for digit in binary_digits(len(values) - 1)]
+            sizes = [values.step * digit for digit in bounded_binary_weights(len(values) - 1)]
             digits[variable] = dict(enumerate(sizes, start=first))
             first += len(sizes)
         return digits
@@ -111,10 +111,10 @@ class PolynomialModel(AlgebraicModel):
             for variable, digits in self._bit_weights.items()
         )
 
-    def _bits(self, solution: Mapping[Any, int]) -> list[bool]:
+    def _bits_of_solution(self, solution: Mapping[Any, int]) -> list[bool]:
         """Return the bits of a solution's binary expansions, filled greedily from the last."""
         bits = [False] * self._bit_count
-        for variable, value in zip(self._variables, self._values(solution), strict=True):
+        for variable, value in zip(self._variables, self._checked_values(solution), strict=True):
             rest = value - self._ranges[variable].start
             for bit, size in reversed(self._bit_weights[variable].items()):
                 bits[bit] = rest >= size
@@ -136,7 +136,7 @@ class PolynomialModel(AlgebraicModel):
         shares = zip(self._ranges.items(), rng.random(len(self._ranges)).tolist(), strict=True)
         return Assignment((v, values[int(share * len(values))]) for (v, values), share in shares)
 
-    def _in_bits(self, terms: Iterable[tuple[Monomial, Exact]]) -> BitPolynomial:
+    def _expanded_in_bits(self, terms: Iterable[tuple[Monomial, Exact]]) -> BitPolynomial:
         """Return terms of the variables, multiplied out into products of their bits."""
         sums = {}
         polynomial: BitPolynomial = {}
@@ -150,55 +150,49 @@ class PolynomialModel(AlgebraicModel):
             factors = [sums[variable] for variable in monomial]
             remedy = "Split that term with an auxiliary variable."
             size = math.prod(map(len, factors))
-            check_size(size, "products of bits for one term", remedy, limit=_MAX_EXPANSION)
+            check_size(size, "products of bits for one term", remedy, limit=_MAX_PRODUCTS_PER_TERM)
             add_expanded(polynomial, factors, coefficient)
         return polynomial
 
     def _bit_objective(self) -> BitPolynomial:
         """Return the objective as a polynomial of bits to maximise, up to a constant."""
         sign = 1 if self._maximize else -1
-        return self._in_bits((key, sign * exact(each)) for key, each in self._terms.items())
+        return self._expanded_in_bits(
+            (key, sign * exact(each)) for key, each in self._terms.items()
+        )
 
-    def _conditions(self) -> list[Condition]:
+    def _conditions(self) -> list[BitConstraint]:
         """Return the constraints on the bits. A plain polynomial has none."""
         return []
 
     @cached_property
-    def _compiled(self) -> Compiled:
+    def _compiled_model(self) -> CompiledModel:
         """The model as a quadratic function of bits with banned pairs, maximal at its optima.
 
-        ``conditions`` are its constraints on bits. Each bit is labelled as a whole variable, a
-        digit of one, or an auxiliary bit for a product in a constraint.
+        Each bit is labelled as a whole variable, a digit of one, or a product in a constraint.
         """
-        conditions = self._conditions()
+        constraints = self._conditions()
         labels: list[Hashable] = []
         for variable, digits in self._bit_weights.items():
             places = (("digit", variable, place) for place in range(len(digits)))
             labels += [("variable", variable)] if len(digits) == 1 else places
-        last = max((bit for condition in conditions for bit in condition.bits), default=-1)
+        last = max((bit for constraint in constraints for bit in constraint.bits), default=-1)
         labels += [("product", bit) for bit in range(len(labels), last + 1)]
-        return compile_model(labels, self._bit_objective(), conditions)
+        return compile_model(labels, self._bit_objective(), constraints)
 
-    def _reduce(self) -> Reduction:
-        """Return a weighted graph whose heaviest independent sets give the model's optimal bits.
+    def _build_reduction(self) -> Reduction:
+        """Return a weighted graph whose heaviest independent sets give the model's optimal bits."""
+        compiled = self._compiled_model  # A quadratic function, with auxiliary bits.
+        return compiled.with_model_readout(compiled.function.reduce(), self._bit_count)
 
-        It is made from ``_compiled``, the model as a quadratic function with auxiliary bits.
-        """
-        return self._compiled.with_solution_map(self._compiled.function.reduce(), self._bit_count)
+    def _build_coupled_reduction(self) -> Reduction:
+        """Return the model as a weighted graph in which pairs of vertices have weights too."""
+        compiled = self._compiled_model  # A quadratic function, with auxiliary bits.
+        return compiled.with_model_readout(compiled.function.reduce_coupled(), self._bit_count)
 
-    def _reduce_coupled(self) -> Reduction:
-        """Return the model as a weighted graph in which pairs of vertices have weights too.
-
-        Those carry the quadratic terms of ``_compiled``, the model as a quadratic function with
-        auxiliary bits. The solution map turns chosen vertices into the model's own bits.
-        """
-        return self._compiled.with_solution_map(
-            self._compiled.function.reduce_coupled(), self._bit_count
-        )
-
-    def _definition(self) -> tuple[object, ...]:
+    def _compared_data(self) -> tuple[object, ...]:
         """Return the data by which two models are compared, with the variables' ranges."""
-        return *super()._definition(), self._ranges
+        return *super()._compared_data(), self._ranges
 
 
 def _sorted_terms(
@@ -256,7 +250,9 @@ class Polynomial(PolynomialModel):
         summed = {monomial: total(numbers) for monomial, numbers in parts.items()}
         super().__init__(variables, _sorted_terms(summed, variables), maximize, constant)
         self._spins = bool(spins)
-        self._ranges = Assignment(dict.fromkeys(self._variables, _SPIN if spins else _BINARY))
+        self._ranges = Assignment(
+            dict.fromkeys(self._variables, _SPIN_VALUES if spins else _BIT_VALUES)
+        )
 
     @property
     def terms(self) -> Mapping[Any, Number]:
@@ -305,6 +301,13 @@ class Constraint(NamedTuple):
         return {(variable,): coefficient for variable, coefficient in left.items()}
 
 
+class _LinearizedConstraints(NamedTuple):
+    """Linear inequalities on a model's bits, and on auxiliary bits that stand for products."""
+
+    inequalities: list[Inequality]
+    factors_by_product_bit: dict[int, tuple[int, ...]]
+
+
 class _ConstraintFields(Record):
     """A named constraint in a file. Each coefficient follows the indices of its variables."""
 
@@ -346,9 +349,8 @@ class BinaryProgram(PolynomialModel):
         offset: Number = 0,
     ) -> None:
         """Check the objective and the constraints, and give each variable its range of values."""
-        if not isinstance(objective, Mapping | QUBO | Polynomial) or not isinstance(
-            constraints, Mapping
-        ):
+        is_objective = isinstance(objective, Mapping | QUBO | Polynomial)
+        if not is_objective or not isinstance(constraints, Mapping):
             raise InputError(
                 "A BinaryProgram takes {variable: coefficient}, a QUBO or a Polynomial, and then "
                 "{name: (coefficients, lower, upper)}."
@@ -359,7 +361,7 @@ class BinaryProgram(PolynomialModel):
             {name: _checked_constraint(name, given) for name, given in constraints.items()}
         )
         constrained = (v for each in self._constraints.values() for key in each.terms for v in key)
-        ranges = dict.fromkeys([*objective.variables, *constrained], _BINARY)
+        ranges = dict.fromkeys([*objective.variables, *constrained], _BIT_VALUES)
         for side in (objective, *(left for left, _, _ in constraints.values())):
             if isinstance(side, Polynomial) and side.spins:
                 ranges |= side._ranges
@@ -367,7 +369,7 @@ class BinaryProgram(PolynomialModel):
         # A bit equals its square, so its linear term stands on the diagonal, as in a QUBO.
         parts: defaultdict[Monomial, list[Number]] = defaultdict(list)
         for key, coefficient in objective._terms.items():
-            is_diagonal = len(key) == 1 and ranges[key[0]] == _BINARY
+            is_diagonal = len(key) == 1 and ranges[key[0]] == _BIT_VALUES
             parts[key * 2 if is_diagonal else key].append(coefficient)
         super().__init__(
             ranges,
@@ -390,12 +392,15 @@ class BinaryProgram(PolynomialModel):
     @property
     def integers(self) -> Mapping[Any, range]:
         """The values of each variable that is not just 0 or 1."""
-        return Assignment((v, values) for v, values in self._ranges.items() if values != _BINARY)
+        return Assignment(
+            (v, values) for v, values in self._ranges.items() if values != _BIT_VALUES
+        )
 
     def broken(self, solution: Mapping[Any, int]) -> list[Hashable]:
         """Return the names of the constraints that a solution violates."""
-        bits, (inequalities, products) = self._bits(solution), self._inequalities
-        bits += [all(bits[bit] for bit in factors) for factors in products.values()]
+        bits = self._bits_of_solution(solution)
+        inequalities, factors_by_product_bit = self._linearized
+        bits += [all(bits[bit] for bit in factors) for factors in factors_by_product_bit.values()]
         named = zip(self._constraints, inequalities, strict=True)
         return [name for name, inequality in named if not inequality.holds(bits)]
 
@@ -404,27 +409,27 @@ class BinaryProgram(PolynomialModel):
         return None if self.broken(solution) else super().value(solution)
 
     @cached_property
-    def _inequalities(self) -> tuple[list[Inequality], dict[int, tuple[int, ...]]]:
+    def _linearized(self) -> _LinearizedConstraints:
         """The constraints as inequalities on bits, and the factors of their auxiliary bits.
 
         Each product of bits in a constraint is an auxiliary bit, numbered after the model's own.
         """
-        return self._read_constraints(exact_constraint)
+        return self._linearize_constraints(exact_constraint)
 
-    def _read_constraints(
-        self, read: Callable[..., ExactConstraint]
-    ) -> tuple[list[Inequality], dict[int, tuple[int, ...]]]:
+    def _linearize_constraints(
+        self, to_exact: Callable[..., ExactConstraint]
+    ) -> _LinearizedConstraints:
         """Return each constraint as a linear inequality on bits, and the auxiliary bits' factors.
 
-        Each product of bits becomes an auxiliary bit, numbered after the model's own. ``read``
+        Each product of bits becomes an auxiliary bit, numbered after the model's own. ``to_exact``
         turns a constraint's coefficients and bounds into exact numbers.
         """
         bit_of_product: dict[tuple[int, ...], int] = {}
         inequalities, first_product = [], self._bit_count
         for constraint in self._constraints.values():
             terms = constraint.terms
-            numbers, *bounds = read(list(terms.values()), constraint.lower, constraint.upper)
-            polynomial = self._in_bits(zip(terms, numbers, strict=True))
+            numbers, *bounds = to_exact(list(terms.values()), constraint.lower, constraint.upper)
+            polynomial = self._expanded_in_bits(zip(terms, numbers, strict=True))
             constant, coefficients = polynomial.pop((), 0), {}
             for bits, coefficient in polynomial.items():
                 if len(bits) > 1:
@@ -432,16 +437,17 @@ class BinaryProgram(PolynomialModel):
                 coefficients[bit_of_product.get(bits, bits[0])] = coefficient
             low, high = (None if bound is None else bound - constant for bound in bounds)
             inequalities.append(Inequality.of(coefficients, low, high))
-        return inequalities, {bit: factors for factors, bit in bit_of_product.items()}
+        factors_by_bit = {bit: factors for factors, bit in bit_of_product.items()}
+        return _LinearizedConstraints(inequalities, factors_by_bit)
 
-    def _conditions(self) -> list[Condition]:
+    def _conditions(self) -> list[BitConstraint]:
         """Return the constraints on bits, rewritten so that none has a product of bits.
 
         One on a few bits becomes a table of banned assignments. In a larger one, each product is an
         auxiliary bit, which such a table ties to its factors.
         """
-        # This is a pair: the linear inequalities, and the factors of each bit that is a product.
-        return without_products(*self._inequalities)
+        inequalities, factors_by_product_bit = self._linearized
+        return without_products(inequalities, factors_by_product_bit)
 
     def _as_read_by_version(self, version: int | None) -> Self:
         """Return the program with its constraints rounded as for a file of an earlier version.
@@ -451,20 +457,20 @@ class BinaryProgram(PolynomialModel):
         """
         if version != 1:
             return self
-        inequalities = self._read_constraints(first_constraint_numbers)
-        if inequalities == self._inequalities:
+        linearized = self._linearize_constraints(first_constraint_numbers)
+        if linearized == self._linearized:
             return self
         other = copy.copy(self)
-        other._inequalities = inequalities
-        vars(other).pop("_compiled", None)
+        other._linearized = linearized
+        vars(other).pop("_compiled_model", None)
         return other
 
-    def _definition(self) -> tuple[object, ...]:
+    def _compared_data(self) -> tuple[object, ...]:
         """Return the data by which two programs are compared, with each constraint's bounds."""
         sides = {
             name: (each.terms, each.lower, each.upper) for name, each in self._constraints.items()
         }
-        return *super()._definition(), sides
+        return *super()._compared_data(), sides
 
     def _to_saved(self) -> dict[str, Any]:
         """Return the model's data for a file, with its constraints and its integers' ranges."""
@@ -477,7 +483,9 @@ class BinaryProgram(PolynomialModel):
             )
             for name, each in self._constraints.items()
         ]
-        integers = [(self._index[v], r.start, r.stop, r.step) for v, r in self.integers.items()]
+        integers = [
+            (self._index_by_variable[v], r.start, r.stop, r.step) for v, r in self.integers.items()
+        ]
         return super()._to_saved() | {"constraints": constraints, "integers": integers}
 
     @classmethod
@@ -502,7 +510,9 @@ class BinaryProgram(PolynomialModel):
             entry_at(variables, i): range(start, stop, whole_number("A saved step", step, least=1))
             for i, start, stop, step in integers
         }
-        objective = Polynomial._from_saved(variables, terms, False, maximize, offset)
+        objective = Polynomial._from_saved(
+            variables, terms, spins=False, maximize=maximize, offset=offset
+        )
         return cls(objective, by_name, integers=ranges)
 
     def __repr__(self) -> str:

@@ -10,21 +10,22 @@ import networkx as nx
 import numpy as np
 
 from pulser_tlsg.errors import InputError, warn
+from pulser_tlsg.problems.constraints import literal_of
 from pulser_tlsg.problems.graphs import SubsetProblem
 from pulser_tlsg.problems.problem import AlgebraicModel, Assignment, values_of
 from pulser_tlsg.problems.reduction import (
-    Builder,
     Exact,
     Number,
     Position,
     Reduction,
+    ReductionBuilder,
     check_size,
     checked_number,
     exact,
     plain,
     total,
 )
-from pulser_tlsg.problems.sat import Reward, add_rewards
+from pulser_tlsg.problems.sat import SoftConstraint, Witness, add_soft_constraints
 from pulser_tlsg.problems.saved import DistinctLabels, Index, SavedNumber, labelled_terms
 
 PairCoefficients: TypeAlias = dict[tuple[Hashable, Hashable], Number]
@@ -42,10 +43,14 @@ class Quadratic:
     # Pairs of bits that must not both be set, with the lower first.
     conflicts: list[tuple[int, int]] = field(default_factory=list)
 
+    def add_linear(self, i: int, coefficient: Exact) -> None:
+        """Add a multiple of x_i."""
+        self.linear[i] = self.linear.get(i, 0) + coefficient
+
     def add(self, i: int, j: int, coefficient: Exact) -> None:
         """Add a multiple of x_i·x_j, which is x_i if i equals j."""
         if i == j:
-            self.linear[i] = self.linear.get(i, 0) + coefficient
+            self.add_linear(i, coefficient)
         else:
             pair = (min(i, j), max(i, j))
             self.couplings[pair] = self.couplings.get(pair, 0) + coefficient
@@ -62,28 +67,30 @@ class Quadratic:
         for pair, coupling in couplings.items():
             for i in pair:
                 gains[i] += max(coupling, 0)
-        builder = Builder()
+        builder = ReductionBuilder()
         bits = [
-            builder.vertex(("bit", label), plain(gain), self._position(i))
+            builder.add_vertex(("bit", label), plain(gain), self._position(i))
             for i, (label, gain) in enumerate(zip(self.labels, gains, strict=True))
         ]
         for i, j in self.conflicts:
-            builder.conflict(bits[i], bits[j])
+            builder.add_edge(bits[i], bits[j])
         for (i, j), coupling in couplings.items():
             label, weight = ("coupling", self.labels[i], self.labels[j]), abs(plain(coupling))
             if coupling > 0:
                 # x·y = x + y - 1 + (1 - x)(1 - y)
-                neither = builder.vertex(label, weight, self._position_between(i, j, 1 / 2))
-                builder.conflict_all([neither], [bits[i], bits[j]])
+                neither = builder.add_vertex(label, weight, self._position_between(i, j, 1 / 2))
+                builder.add_edges_between([neither], [bits[i], bits[j]])
             elif coupling < 0 and -coupling >= min(gains[i], gains[j]):
                 # Setting both bits never gains anything, so an edge can forbid it.
-                builder.conflict(bits[i], bits[j])
+                builder.add_edge(bits[i], bits[j])
             elif coupling < 0:
                 # -x·y = max(1 - x, 1 - y) - 1
-                first = builder.vertex((*label, 0), weight, self._position_between(i, j, 1 / 3))
-                second = builder.vertex((*label, 1), weight, self._position_between(i, j, 2 / 3))
-                builder.conflict_all([first], [bits[i], second])
-                builder.conflict(second, bits[j])
+                first = builder.add_vertex((*label, 0), weight, self._position_between(i, j, 1 / 3))
+                second = builder.add_vertex(
+                    (*label, 1), weight, self._position_between(i, j, 2 / 3)
+                )
+                builder.add_edges_between([first], [bits[i], second])
+                builder.add_edge(second, bits[j])
         return builder.finish(bits)
 
     def reduce_coupled(self) -> Reduction:
@@ -92,17 +99,17 @@ class Quadratic:
         A bit that a symmetry lets stay 0 gets no vertex. Nor does an uncoupled one that gains
         nothing.
         """
-        builder, fixed = Builder(), self._bits_fixed_by_symmetry()
+        builder, fixed = ReductionBuilder(), self._bits_fixed_by_symmetry()
         coupled = {i for pair, coupling in self.couplings.items() if coupling for i in pair}
         bits = []
         for i, label in enumerate(self.labels):
-            add = builder.signed_vertex if i in coupled else builder.vertex
+            add = builder.add_vertex_of_any_weight if i in coupled else builder.add_vertex
             weight, position = plain(self.linear.get(i, 0)), self._position(i)
             bits.append(builder.false if i in fixed else add(("bit", label), weight, position))
         for i, j in self.conflicts:
-            builder.conflict(bits[i], bits[j])
+            builder.add_edge(bits[i], bits[j])
         for (i, j), coupling in self.couplings.items():
-            builder.couple(bits[i], bits[j], coupling)
+            builder.add_coupling(bits[i], bits[j], coupling)
         return builder.finish(bits)
 
     def _bits_fixed_by_symmetry(self) -> set[int]:
@@ -110,10 +117,8 @@ class Quadratic:
 
         Flipping all bits of such a component changes no value, so one of them may stay 0.
         """
-        graph, fields = (
-            nx.Graph(pair for pair, c in self.couplings.items() if c),
-            self._spin_fields(),
-        )
+        graph = nx.Graph(pair for pair, coupling in self.couplings.items() if coupling)
+        fields = self._spin_fields()
         in_conflict = {i for pair in self.conflicts for i in pair}
         return {
             max(component, key=lambda i: (len(graph[i]), -i))
@@ -133,30 +138,34 @@ class Quadratic:
         """Return a reduction with equal weights, or None if the terms do not allow one.
 
         In the spins 2x - 1, all nonzero fields and couplings must be equally strong. Each becomes a
-        `Reward`: a weight that any one of its options earns. An option is a way to satisfy the
-        term, and lists literals: i + 1 for bit i set, and its negative for bit i clear. The
-        options' keys only label their vertices.
+        soft constraint, with a vertex for each witness: values of its bits that satisfy it.
         """
         fields = self._spin_fields()
         terms = [*fields.values(), *self.couplings.values()]
         strengths = {max(term, -term) for term in terms if term}
         if len(strengths) != 1:
             return None
-        weight = plain(strengths.pop())
-        rewards = [
-            Reward(("field", self.labels[i]), weight, {0: [i + 1 if term > 0 else -i - 1]})
-            for i, term in fields.items()
-            if term
-        ]
+        weight, constraints = plain(strengths.pop()), []
+        for i, spin_field in fields.items():
+            if spin_field:
+                label: tuple[Hashable, ...] = ("field", self.labels[i])
+                aligned = Witness(
+                    vertex_label=(*label, 0), literals=[literal_of(i, spin_field > 0)]
+                )
+                constraints.append(SoftConstraint(label, weight, [aligned]))
         for (i, j), coupling in self.couplings.items():
             if coupling:
-                partner = j + 1 if coupling > 0 else -j - 1
-                options = {1: [i + 1, partner], 0: [-i - 1, -partner]}
-                label = ("coupling", self.labels[i], self.labels[j])
-                rewards.append(Reward(label, weight, options))
-        builder = Builder()
-        # Switches, or extra vertices that save edges, would have other weights.
-        bits = add_rewards(builder, rewards, len(self.labels), switches=False)
+                label, witnesses = ("coupling", self.labels[i], self.labels[j]), []
+                for x_i in (1, 0):
+                    x_j = x_i if coupling > 0 else 1 - x_i
+                    literals = [literal_of(i, x_i), literal_of(j, x_j)]
+                    witnesses.append(Witness(vertex_label=(*label, x_i), literals=literals))
+                constraints.append(SoftConstraint(label, weight, witnesses))
+        builder = ReductionBuilder()
+        # Extra vertices for the bits' values would save edges, but have other weights.
+        bits = add_soft_constraints(
+            builder, constraints, len(self.labels), allow_value_vertices=False
+        )
         # The weight is 4 times a spin term's strength, and satisfying the term gains 2 times it.
         return builder.finish(bits, weight_per_value=2)
 
@@ -173,13 +182,13 @@ class Quadratic:
 
 
 class QuadraticModel(AlgebraicModel):
-    """A quadratic function of variables that each take one of the two values in ``_two_values``."""
+    """A quadratic function of variables that each take one of two values."""
 
-    _two_values: ClassVar[tuple[int, int]]
+    _low_and_high_value: ClassVar[tuple[int, int]]
 
     def _summands(self, solution: Mapping[Any, int]) -> list[Number]:
         """Return the offset and the value of each term, which add up to a solution's value."""
-        in_order = values_of(solution, self._variables, self._two_values)
+        in_order = values_of(solution, self._variables, self._low_and_high_value)
         values = dict(zip(self._variables, in_order, strict=True))
         products = (term * values[u] * values[v] for (u, v), term in self._terms.items())
         return [self._offset, *products, *self._field_terms(values)]
@@ -188,7 +197,7 @@ class QuadraticModel(AlgebraicModel):
         """Return the value of each field's term for these values. Only an Ising model has any."""
         return []
 
-    def _add_to(self, function: Quadratic, index: Mapping[Hashable, int], sign: int) -> None:
+    def _add_terms_to(self, function: Quadratic, index: Mapping[Hashable, int], sign: int) -> None:
         """Add ``sign`` times the model to a function of bits, which ``index`` numbers."""
         for (u, v), coefficient in self._terms.items():
             function.add(index[u], index[v], sign * exact(coefficient))
@@ -196,18 +205,18 @@ class QuadraticModel(AlgebraicModel):
     def _objective(self) -> Quadratic:
         """Return the model as a function of bits to maximise, without its constant."""
         function = Quadratic(self._variables)
-        self._add_to(function, self._index, 1 if self._maximize else -1)
+        self._add_terms_to(function, self._index_by_variable, 1 if self._maximize else -1)
         return function
 
-    def _reduce(self) -> Reduction:
+    def _build_reduction(self) -> Reduction:
         """Return the objective as a weighted graph, with extra vertices for its couplings."""
         return self._objective().reduce()
 
-    def _reduce_unweighted(self) -> Reduction | None:
+    def _build_unweighted_reduction(self) -> Reduction | None:
         """Return the objective as a graph of equal weights, or None if its terms differ."""
         return self._objective().reduce_unweighted()
 
-    def _reduce_coupled(self) -> Reduction:
+    def _build_coupled_reduction(self) -> Reduction:
         """Return the objective as a graph of its bits, with couplings kept as numbers on pairs."""
         return self._objective().reduce_coupled()
 
@@ -219,7 +228,7 @@ class QuadraticModel(AlgebraicModel):
     def _solution(self, bits: Sequence[bool]) -> Assignment:
         """Return the assignment in which a bit of 0 or 1 picks a variable's low or high value."""
         return Assignment(
-            zip(self._variables, (self._two_values[bit] for bit in bits), strict=True)
+            zip(self._variables, (self._low_and_high_value[bit] for bit in bits), strict=True)
         )
 
 
@@ -238,11 +247,11 @@ class QUBO(QuadraticModel):
     """
 
     name = "qubo"
-    _two_values = (0, 1)
+    _low_and_high_value = (0, 1)
 
     def __init__(self, coefficients: Any, *, maximize: bool = False, offset: Number = 0) -> None:
         """Read and check the coefficients, which are a square matrix or a dict keyed by pairs."""
-        super().__init__(*_read_terms("coefficients", coefficients), maximize, offset)
+        super().__init__(*_read_pair_coefficients("coefficients", coefficients), maximize, offset)
 
     @property
     def coefficients(self) -> Mapping[Any, Number]:
@@ -263,7 +272,7 @@ class QUBO(QuadraticModel):
         offset: SavedNumber,
     ) -> Self:
         """Build a saved QUBO, which has the form of an Ising model without fields."""
-        return cls(_saved_coefficients(variables, terms), maximize=maximize, offset=offset)
+        return cls(_coefficients_from_saved(variables, terms), maximize=maximize, offset=offset)
 
 
 class Ising(QuadraticModel):
@@ -283,7 +292,7 @@ class Ising(QuadraticModel):
     """
 
     name = "ising"
-    _two_values = (-1, 1)
+    _low_and_high_value = (-1, 1)
 
     def __init__(
         self, h: Any = None, J: Any = None, *, maximize: bool = False, offset: Number = 0
@@ -296,7 +305,7 @@ class Ising(QuadraticModel):
                 "if there are no fields, or Ising(fields, {}) if there are no couplings."
             )
         fields = {} if h is None else _read_fields(h)
-        coupled, couplings = _read_terms("J", J)
+        coupled, couplings = _read_pair_coefficients("J", J)
         if fields and not hasattr(h, "items"):
             is_matrix = not isinstance(J, Mapping)
             if any(v not in fields for v in coupled) or (is_matrix and 0 < len(coupled) < len(h)):
@@ -321,19 +330,19 @@ class Ising(QuadraticModel):
         """Return the term h·s of each spin, given the spins' values."""
         return [field * values[spin] for spin, field in self._fields.items()]
 
-    def _add_to(self, function: Quadratic, index: Mapping[Hashable, int], sign: int) -> None:
+    def _add_terms_to(self, function: Quadratic, index: Mapping[Hashable, int], sign: int) -> None:
         """Add ``sign`` times the model to a function of bits, with s = 2x - 1 and no constant."""
         for spin, bias in self._fields.items():
-            function.add(index[spin], index[spin], 2 * sign * exact(bias))
+            function.add_linear(index[spin], 2 * sign * exact(bias))
         for (u, v), coupling in self._terms.items():
             term = 2 * sign * exact(coupling)
             function.add(index[u], index[v], 2 * term)
-            function.add(index[u], index[u], -term)
-            function.add(index[v], index[v], -term)
+            function.add_linear(index[u], -term)
+            function.add_linear(index[v], -term)
 
-    def _definition(self) -> tuple[object, ...]:
+    def _compared_data(self) -> tuple[object, ...]:
         """Return the data by which two models are compared, with the fields."""
-        return *super()._definition(), self._fields
+        return *super()._compared_data(), self._fields
 
     def _to_saved(self) -> dict[str, Any]:
         """Return the model's data for a file, with the field on each spin."""
@@ -352,10 +361,10 @@ class Ising(QuadraticModel):
         if len(fields) != len(variables):
             raise InputError("The saved fields are not one for each spin.")
         h = dict(zip(variables, fields, strict=True))
-        return cls(h, _saved_coefficients(variables, terms), maximize=maximize, offset=offset)
+        return cls(h, _coefficients_from_saved(variables, terms), maximize=maximize, offset=offset)
 
 
-def _saved_coefficients(variables: Sequence[Hashable], terms: _SavedPairs) -> PairCoefficients:
+def _coefficients_from_saved(variables: Sequence[Hashable], terms: _SavedPairs) -> PairCoefficients:
     """Return a saved quadratic model's coefficients by their pairs of variables.
 
     Zeros on the diagonal come first, so that every variable is kept, and in its order.
@@ -374,7 +383,7 @@ def _read_fields(h: Any) -> dict[Hashable, Number]:
     return {spin: checked_number(field, "field on spin", spin) for spin, field in fields}
 
 
-def _read_terms(name: str, given: Any) -> tuple[Sequence[Hashable], PairCoefficients]:
+def _read_pair_coefficients(name: str, given: Any) -> tuple[Sequence[Hashable], PairCoefficients]:
     """Return the variables and nonzero entries of the argument ``name``, a matrix or a dict."""
     if hasattr(given, "tocoo"):
         variables, entries = _sparse_entries(name, given)
@@ -391,7 +400,7 @@ def _read_terms(name: str, given: Any) -> tuple[Sequence[Hashable], PairCoeffici
     return variables, {key: entry for key, entry in checked if entry}
 
 
-def _square_side(name: str, shape: tuple[int, ...]) -> int:
+def _checked_matrix_size(name: str, shape: tuple[int, ...]) -> int:
     """Return the side of a matrix of this shape, which must be square and not too large."""
     if shape != (0,) and (len(shape) != 2 or shape[0] != shape[1]):
         raise InputError(
@@ -403,7 +412,7 @@ def _square_side(name: str, shape: tuple[int, ...]) -> int:
 
 def _sparse_entries(name: str, matrix: Any) -> tuple[Sequence[Hashable], Iterable[Any]]:
     """Return the variables of a SciPy sparse matrix, and its entries by pairs of them."""
-    side = _square_side(name, matrix.shape)
+    side = _checked_matrix_size(name, matrix.shape)
     cells = matrix.tocoo(copy=True)
     cells.sum_duplicates()
     keys = zip(cells.row.tolist(), cells.col.tolist(), strict=True)
@@ -414,7 +423,7 @@ def _dense_entries(name: str, given: Any) -> tuple[Sequence[Hashable], Iterable[
     """Return the variables of an array, nested lists or a data frame, and its nonzero entries."""
     # Lists become objects, so that their large integers stay exact.
     matrix = np.asarray(given, dtype=None if isinstance(given, np.ndarray) else object)
-    labels: Sequence[Hashable] = range(_square_side(name, matrix.shape))
+    labels: Sequence[Hashable] = range(_checked_matrix_size(name, matrix.shape))
     if hasattr(given, "columns"):
         labels = list(given.columns)
         rows = list(given.index)
@@ -458,7 +467,7 @@ class MaxCut(SubsetProblem):
 
     def _summands(self, solution: Iterable[Hashable]) -> list[Number]:
         """Return the weights of the edges that a solution cuts."""
-        side = self._members(solution)
+        side = self._checked_members(solution)
         return [w for (u, v), w in self._weights.items() if (u in side) != (v in side)]
 
     def _warn_of_lost_weights(self, given: nx.Graph) -> None:
@@ -490,23 +499,23 @@ class MaxCut(SubsetProblem):
         for edge, weight in self._weights.items():
             ends = [index[vertex] for vertex in edge if vertex not in fixed]
             for end in ends:
-                function.add(end, end, exact(weight))
+                function.add_linear(end, exact(weight))
             if len(ends) == 2:
                 function.add(ends[0], ends[1], -2 * exact(weight))
         return function
 
-    def _reduce(self) -> Reduction:
+    def _build_reduction(self) -> Reduction:
         """Return the cut's weight as a weighted graph, with extra vertices for its couplings."""
         return self._cut_function().reduce()
 
-    def _reduce_unweighted(self) -> Reduction | None:
+    def _build_unweighted_reduction(self) -> Reduction | None:
         """Return the cut's weight as a graph of equal weights, or None if its terms differ."""
         return self._cut_function().reduce_unweighted()
 
-    def _reduce_coupled(self) -> Reduction:
+    def _build_coupled_reduction(self) -> Reduction:
         """Return the cut's weight as a graph of bits, with couplings kept as numbers on pairs."""
         return self._cut_function().reduce_coupled()
 
-    def _definition(self) -> tuple[object, ...]:
+    def _compared_data(self) -> tuple[object, ...]:
         """Return the data by which two problems are compared: the vertices and edge weights."""
         return list(self._graph), self._weights

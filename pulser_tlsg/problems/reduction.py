@@ -27,15 +27,15 @@ from pulser_tlsg.reports import counted
 Number: TypeAlias = int | float
 Exact: TypeAlias = int | Fraction
 Position: TypeAlias = tuple[float, float]
-Literal: TypeAlias = int
-"""The number of a signal in a solution map, from 1 up. Its negative stands for the negation."""
+Signal: TypeAlias = int
+"""A Boolean function of the chosen vertices: k for a solution map's kth signal, -k for its NOT."""
 
 LARGEST = 1e300
 """The largest magnitude of a weight or coefficient. Sums of many such still fit a float."""
 # The most vertices or edges of a reduction: about a gigabyte, and far beyond any device.
 _MAX_SIZE = 3_000_000
-_FROZEN_MARK = "_frozen_by_pulser_tlsg"
-_UNROUNDED = Context(prec=MAX_PREC)
+_FROZEN_ATTRIBUTE = "_frozen_by_pulser_tlsg"
+_UNROUNDED_DECIMALS = Context(prec=MAX_PREC)
 
 
 def checked_number(value: object, kind: str, owner: object) -> Number:
@@ -80,7 +80,9 @@ def total(numbers: Iterable[Number]) -> Number:
         return whole
     if not all(map(is_decimal, floats)):
         return math.fsum([whole, *floats])
-    return float(reduce(_UNROUNDED.add, (Decimal(str(each)) for each in floats), Decimal(whole)))
+    return float(
+        reduce(_UNROUNDED_DECIMALS.add, (Decimal(str(each)) for each in floats), Decimal(whole))
+    )
 
 
 def is_decimal(number: Number) -> bool:
@@ -141,7 +143,7 @@ def frozen(graph: nx.Graph) -> nx.Graph:
             if not isinstance(shared, _ReadOnlyDict):
                 fixed = _ReadOnlyDict(shared) if shared else empty
                 adjacency[vertex][neighbour] = adjacency[neighbour][vertex] = fixed
-    setattr(graph, _FROZEN_MARK, True)
+    setattr(graph, _FROZEN_ATTRIBUTE, True)
     return nx.freeze(graph)
 
 
@@ -177,13 +179,13 @@ def frozen_graph(
     graph = nx.Graph()
     graph._node = {vertex: _ReadOnlyDict(own) if own else empty for vertex, own in vertices.items()}
     graph._adj = {v: dict(islice(arcs, d)) for v, d in zip(vertices, degrees, strict=True)}
-    setattr(graph, _FROZEN_MARK, True)
+    setattr(graph, _FROZEN_ATTRIBUTE, True)
     return nx.freeze(graph)
 
 
 def was_frozen(graph: object) -> bool:
     """Return whether this very graph was made read-only by `frozen`. Copies and views were not."""
-    return hasattr(graph, _FROZEN_MARK)
+    return hasattr(graph, _FROZEN_ATTRIBUTE)
 
 
 @dataclass(frozen=True)
@@ -195,15 +197,15 @@ class SolutionMap:
     plain data, so a saved problem decodes without the code that reduced it.
     """
 
-    signals: tuple[int | tuple[Literal, ...], ...]
-    outputs: tuple[Literal, ...]
+    signals: tuple[int | tuple[Signal, ...], ...]
+    outputs: tuple[Signal, ...]
 
     def bits(self, chosen: set[int]) -> list[bool]:
-        """Return the problem's bits, given the indices of the chosen vertices.
+        """Return the outputs of this Boolean circuit, given the indices of the chosen vertices.
 
-        The formula is a list of signals. Each is a vertex's index, and true if that is chosen, or a
-        tuple of literals, and true if all of them are. Literal k is signal number k, counted from
-        1, and -k its negation. Each output is the literal of one bit.
+        Each of its signals is a vertex's index, and true if that is chosen, or else the AND of a
+        tuple of earlier signals. There and in the outputs, k names the kth signal and -k its
+        negation.
         """
         # Signals count from 1, so entry 0 is only a placeholder.
         values = [False]
@@ -211,44 +213,51 @@ class SolutionMap:
             if isinstance(signal, int):
                 values.append(signal in chosen)
             else:
-                values.append(all(values[abs(part)] == (part > 0) for part in signal))
+                values.append(all(values[abs(operand)] == (operand > 0) for operand in signal))
         return [values[abs(output)] == (output > 0) for output in self.outputs]
 
     def count_constant_bits(self) -> int:
-        """Return the number of the problem's bits that do not depend on any vertex.
+        """Return the number of this Boolean circuit's outputs that do not depend on any vertex.
 
-        Constants are propagated through the signals. Each is a vertex's index, or the conjunction
-        of a tuple of literals: k for signal number k, and -k for its negation.
+        Constants are propagated through its signals. Each is a vertex's index, or the AND of a
+        tuple of earlier signals, in which k names the kth signal and -k its negation.
         """
-        # The literals that are true whichever vertices are chosen.
-        known: set[Literal] = set()
+        always_true: set[Signal] = set()
         for number, signal in enumerate(self.signals, start=1):
             if isinstance(signal, int):
                 continue
-            if known.issuperset(signal):
-                known.add(number)
-            elif any(-part in known for part in signal):
-                known.add(-number)
-        return sum(output in known or -output in known for output in self.outputs)
+            if always_true.issuperset(signal):
+                always_true.add(number)
+            elif any(-operand in always_true for operand in signal):
+                always_true.add(-number)
+        return sum(output in always_true or -output in always_true for output in self.outputs)
 
-    def after(self, first: SolutionMap) -> SolutionMap:
-        """Return the composed formula in which output i of ``first`` stands in for vertex i.
+    def composed_with(self, inner: SolutionMap) -> SolutionMap:
+        """Return this Boolean circuit with output i of ``inner`` standing in for its vertex i.
 
-        A formula is a list of signals. Each reads the vertex of an index, or is the AND of a tuple
-        of literals: k for signal number k, and -k for its negation. The result lists the signals of
-        ``first``, and then this formula's, renumbered.
+        Each signal of a circuit is a vertex's index, or the AND of a tuple of signed numbers of
+        earlier signals. The result has the signals of ``inner``, and then these, renumbered.
         """
+        shift = len(inner.signals)
+        signals = [
+            (inner.outputs[signal],) if isinstance(signal, int) else _renumbered(signal, shift)
+            for signal in self.signals
+        ]
+        return SolutionMap((*inner.signals, *signals), _renumbered(self.outputs, shift))
 
-        def shifted(literals: tuple[Literal, ...]) -> tuple[Literal, ...]:
-            """Return literals renumbered for a formula that is appended to the formula ``first``.
 
-            A formula is a list of Boolean signals. Literal k is the kth, and -k its negation.
-            """
-            shift = len(first.signals)
-            return tuple(part + shift if part > 0 else part - shift for part in literals)
+def _renumbered(signed_numbers: tuple[Signal, ...], shift: int) -> tuple[Signal, ...]:
+    """Return the signed numbers of some signals, once ``shift`` others are put in front of all."""
+    return tuple(k + shift if k > 0 else k - shift for k in signed_numbers)
 
-        signals = [(first.outputs[s],) if isinstance(s, int) else shifted(s) for s in self.signals]
-        return SolutionMap((*first.signals, *signals), shifted(self.outputs))
+
+def append_nor(signals: list[int | tuple[Signal, ...]], operands: Iterable[Signal]) -> Signal:
+    """Append a NOR gate to a Boolean circuit's list of signals, and return the gate's number.
+
+    In that list a tuple is the AND of its entries: k for the kth signal, and -k for its negation.
+    """
+    signals.append(tuple(-operand for operand in operands))
+    return len(signals)
 
 
 @dataclass(frozen=True, eq=False)
@@ -269,7 +278,7 @@ class Reduction:
     """The version that its file named, or None if it was built by this release."""
     couplings: tuple[tuple[int, int, Number], ...] = ()
     """The indices of two vertices without an edge, rising, and what choosing both adds."""
-    is_tabulated: bool = False
+    used_truth_table: bool = False
     """Whether some constraint was compiled from its whole truth table."""
 
     @cached_property
@@ -278,7 +287,7 @@ class Reduction:
         steps, bits = [], counted(len(self.solution_map.outputs), "bit")
         if fixed := self.solution_map.count_constant_bits():
             steps.append(f"fixed {fixed:,} of the problem's {bits}")
-        if self.is_tabulated:
+        if self.used_truth_table:
             steps.append("listed every assignment that a constraint allows")
         return f"classical rules {' and '.join(steps)}" if steps else ""
 
@@ -293,9 +302,9 @@ class Reduction:
         return len({weight for _, weight in self.graph.nodes(data="weight")}) <= 1
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Reduction) and self._compared_fields() == other._compared_fields()
+        return isinstance(other, Reduction) and self._compared_data() == other._compared_data()
 
-    def _compared_fields(self) -> tuple[object, ...]:
+    def _compared_data(self) -> tuple[object, ...]:
         """Return the data by which two reductions are compared, with the graph as plain values."""
         return (
             list(self.graph.nodes(data=True)),
@@ -325,103 +334,133 @@ def check_size(
         )
 
 
-class Builder:
-    """A reduction under construction: a weighted graph, and a Boolean formula of its vertices.
+class ReductionBuilder:
+    """A reduction under construction: a weighted graph, and a Boolean circuit on its vertices.
 
-    Each vertex is known by its literal, a positive number that stands for "it is chosen". The
-    negative of a literal is its negation.
+    Each vertex is known by its signal, a positive number that stands for "it is chosen". The
+    negative of a signal is its negation.
     """
 
     # The first signal of every solution map is the empty conjunction, which is always true.
-    true: Literal = 1
-    false: Literal = -1
+    true: Signal = 1
+    false: Signal = -1
 
     def __init__(self) -> None:
-        """Start an empty graph, and a formula whose only signal is the constant true.
+        """Start an empty graph, and the Boolean circuit that will read a solution from it.
 
-        The formula reads a solution from the chosen vertices. Each signal is a vertex's index, or
-        the AND of a tuple of literals, which are signed numbers of earlier signals.
+        Each signal of that is a vertex's index, or the AND of a tuple of earlier signals. The first
+        is the empty AND, which is the constant true.
         """
         self._graph = nx.Graph()
-        self._labels: dict[Literal, Hashable] = {}
-        self._signals: list[int | tuple[Literal, ...]] = [()]
-        self._couplings: dict[tuple[Literal, Literal], Exact] = {}
+        self._label_by_signal: dict[Signal, Hashable] = {}
+        self._circuit_signals: list[int | tuple[Signal, ...]] = [()]
+        self._couplings: dict[tuple[Signal, Signal], Exact] = {}
 
-    def vertex(self, label: Hashable, weight: Number, pos: Position | None = None) -> Literal:
-        """Add a vertex to the graph, and return the literal that is true if it is chosen.
+    def add_vertex(self, label: Hashable, weight: Number, pos: Position | None = None) -> Signal:
+        """Add a vertex to the graph, and return the Boolean signal that says that it is chosen.
 
-        A vertex without positive weight is never worth choosing. It is left out, and its literal is
+        A vertex without positive weight is never worth choosing. It is left out, and its signal is
         the constant false.
         """
-        return self.signed_vertex(label, weight, pos) if weight > 0 else self.false
+        return self.add_vertex_of_any_weight(label, weight, pos) if weight > 0 else self.false
 
-    def signed_vertex(
+    def add_vertex_of_any_weight(
         self, label: Hashable, weight: Number, pos: Position | None = None
-    ) -> Literal:
-        """Add a vertex of any weight, and return the literal that is true if it is chosen.
+    ) -> Signal:
+        """Add a vertex, and return the Boolean signal that says that it is chosen.
 
-        The formula that reads a solution is a list of Boolean signals. This appends one that reads
-        the vertex, by its index. The literal is that signal's number, from 1.
+        The circuit that reads a solution gets an input for it, which is listed as the vertex's
+        index. A signal is known by its place in that list, from 1.
         """
-        self._signals.append(len(self._graph))
-        self._labels[len(self._signals)] = label
+        self._circuit_signals.append(len(self._graph))
+        signal = len(self._circuit_signals)
+        self._label_by_signal[signal] = label
         self._graph.add_node(label, weight=weight, **({} if pos is None else {"pos": pos}))
-        return len(self._signals)
+        return signal
 
-    def conflict(self, first: Literal, second: Literal) -> None:
-        """Add an edge between two vertices, given by their literals, so that not both are chosen.
+    def add_edge(self, first: Signal, second: Signal) -> None:
+        """Add an edge between two vertices, each given by the signal that says that it is chosen.
 
-        A vertex that was left out of the graph has the literal ``false``, and needs no edge.
+        A vertex that was left out of the graph has the signal ``false``, and needs no edge.
         """
         if self.false not in (first, second):
-            self._graph.add_edge(self._labels[first], self._labels[second])
+            self._graph.add_edge(self._label_by_signal[first], self._label_by_signal[second])
 
-    def couple(self, first: Literal, second: Literal, weight: Exact) -> None:
+    def add_coupling(self, first: Signal, second: Signal, weight: Exact) -> None:
         """Add a weight, of either sign, that counts if both of two vertices are chosen.
 
-        A vertex that was left out of the graph has the literal ``false``, and is never chosen.
+        Each is given by the signal that says that it is chosen, which is the constant ``false`` for
+        a vertex that was left out of the graph.
         """
         if self.false not in (first, second):
             pair = min(first, second), max(first, second)
             self._couplings[pair] = self._couplings.get(pair, 0) + weight
 
-    def at_most_one(self, vertices: Iterable[Literal]) -> None:
+    def add_clique(self, vertices: Iterable[Signal]) -> None:
         """Join the vertices into a clique, so that at most one can be chosen."""
         for first, second in combinations(vertices, 2):
-            self.conflict(first, second)
+            self.add_edge(first, second)
 
-    def conflict_all(self, left: Iterable[Literal], right: Iterable[Literal]) -> None:
+    def add_planar_choice(
+        self, vertices: Iterable[Signal], label: tuple[Hashable, ...], weight: Number
+    ) -> None:
+        """Join vertices of one ``weight``, so that it is earned once if any of them can be chosen.
+
+        A clique does that, but beyond three its edges cross. A row of linked triangles is planar,
+        and earns the same but for a constant. The labels of its links begin with ``label``.
+        """
+        rest = list(vertices)
+        while len(rest) > 3:
+            near, far = (self.add_vertex((*label, "link", len(rest), i), weight) for i in (0, 1))
+            self.add_edge(near, far)
+            self.add_clique([rest.pop(), rest.pop(), near])
+            rest.append(far)
+        self.add_clique(rest)
+
+    def add_edges_between(self, left: Iterable[Signal], right: Iterable[Signal]) -> None:
         """Join each vertex on the left to each vertex on the right."""
         for first, second in product(left, right):
-            self.conflict(first, second)
+            self.add_edge(first, second)
 
-    def all_of(self, literals: Iterable[Literal]) -> Literal:
-        """Return a literal that is true if all the given ones are.
+    @classmethod
+    def constant(cls, value: int) -> Signal:
+        """Return the Boolean signal that has this value, 0 or 1, whichever vertices are chosen."""
+        return cls.true if value else cls.false
 
-        The formula that reads a solution is a list of Boolean signals. Literal k is signal number
-        k, from 1, and -k its negation. This appends a signal for the conjunction.
+    @staticmethod
+    def negation(signal: Signal) -> Signal:
+        """Return the NOT of a Boolean signal, which is written as the negative of its number."""
+        return -signal
+
+    def all_of(self, signals: Iterable[Signal]) -> Signal:
+        """Return the AND of some Boolean signals of the circuit that reads a solution.
+
+        An AND gate is listed as the tuple of its operands. A signal is known by its place in that
+        list, from 1.
         """
-        parts = tuple(literals)
-        if len(parts) == 1:
-            return parts[0]
-        self._signals.append(parts)
-        return len(self._signals)
+        operands = tuple(signals)
+        if len(operands) == 1:
+            return operands[0]
+        self._circuit_signals.append(operands)
+        return len(self._circuit_signals)
 
-    def any_of(self, literals: Iterable[Literal]) -> Literal:
-        """Return a literal (a signed number of a Boolean signal) for the OR of the given ones."""
-        return -self.all_of(-literal for literal in literals)
+    def any_of(self, signals: Iterable[Signal]) -> Signal:
+        """Return the OR of some Boolean signals, by De Morgan's law."""
+        return self.negation(self.all_of(map(self.negation, signals)))
 
-    def finish(self, outputs: Sequence[Literal], weight_per_value: Number = 1) -> Reduction:
-        """Return the finished reduction, with ``outputs`` as the literals of the problem's bits.
+    def finish(self, outputs: Sequence[Signal], weight_per_value: Number = 1) -> Reduction:
+        """Return the finished graph, with the Boolean circuit that reads a solution from it.
 
-        ``weight_per_value`` is the weight that one unit of the problem's value is worth. A coupling
-        across an edge can never count, and is dropped.
+        ``outputs`` are the circuit's signals for the problem's bits. ``weight_per_value`` is the
+        weight that one unit of the problem's value is worth. A coupling across an edge can never
+        count, and is dropped.
         """
-        solution_map = SolutionMap(tuple(self._signals), tuple(outputs))
-        index = {literal: place for place, literal in enumerate(self._labels)}
+        solution_map = SolutionMap(tuple(self._circuit_signals), tuple(outputs))
+        labels = self._label_by_signal
+        vertex_index = {signal: place for place, signal in enumerate(labels)}
         couplings = tuple(
-            (index[first], index[second], plain(weight))
+            (vertex_index[first], vertex_index[second], plain(weight))
             for (first, second), weight in sorted(self._couplings.items())
-            if weight and not self._graph.has_edge(self._labels[first], self._labels[second])
+            if weight and not self._graph.has_edge(labels[first], labels[second])
         )
         return Reduction(frozen(self._graph), solution_map, weight_per_value, couplings=couplings)

@@ -1,9 +1,8 @@
 """Satisfiability and weighted MaxSAT, and the reductions of clauses that other problems share.
 
-A soft clause is a *reward*, which any one of its *options*, a partial assignment, earns. Each
-option is a vertex. The options of a reward exclude each other, and so do options that disagree on a
-bit. A bit that many options disagree on gets a *switch*: two adjacent vertices, one for each value,
-which exclude the options that need the other.
+Each way to satisfy a constraint is a vertex, its *witness*. The witnesses of one constraint exclude
+each other, and so do witnesses that disagree on a bit. A bit that many disagree on gets *value
+vertices* instead: two adjacent ones, each of which excludes the witnesses that need the other.
 """
 
 from __future__ import annotations
@@ -18,12 +17,19 @@ from networkx.utils import UnionFind
 from pydantic import StrictInt
 
 from pulser_tlsg.errors import InputError, whole_number
-from pulser_tlsg.problems.problem import Assignment, Problem, listed, values_of
+from pulser_tlsg.problems.constraints import (
+    BitLiteral,
+    bit_of,
+    literal_of,
+    negated,
+    value_required_by,
+)
+from pulser_tlsg.problems.problem import Assignment, Problem, checked_list, values_of
 from pulser_tlsg.problems.reduction import (
-    Builder,
-    Literal,
     Number,
     Reduction,
+    ReductionBuilder,
+    Signal,
     check_size,
     checked_number,
     total,
@@ -31,196 +37,195 @@ from pulser_tlsg.problems.reduction import (
 from pulser_tlsg.problems.saved import SavedNumber
 from pulser_tlsg.reports import counted
 
-Clause: TypeAlias = tuple[int, ...]
-"""Signed numbers of bits, counted from 1: k for bit k set, and -k for bit k clear."""
+Clause: TypeAlias = tuple[BitLiteral, ...]
+"""Literals of which one must hold. Bit i is the variable i + 1, so they are those of DIMACS."""
 
-# A bit gets a switch if each of its values is needed by this many options. With fewer, direct
-# edges between the options take fewer atoms.
-_MIN_OPTIONS_FOR_SWITCH = 2
+# A bit gets value vertices if each of its values is needed by this many witnesses. With fewer,
+# direct edges between the witnesses take fewer atoms.
+_MIN_USES_FOR_VALUE_VERTICES = 2
 
 
-class Reward(NamedTuple):
-    """A weight that any one of some options earns. An option lists the literals that it needs."""
+class Witness(NamedTuple):
+    """One way to satisfy a constraint, which becomes a vertex: some literals that all hold."""
+
+    vertex_label: Hashable
+    literals: Sequence[BitLiteral]
+
+
+class SoftConstraint(NamedTuple):
+    """A weight that is earned if the literals of any one of some witnesses hold."""
 
     label: tuple[Hashable, ...]
     weight: Number
-    options: Mapping[Any, Sequence[int]]
+    witnesses: Sequence[Witness]
+
+    @property
+    def literals(self) -> set[BitLiteral]:
+        """The literals that occur in any of the ways to satisfy the constraint."""
+        return {literal for witness in self.witnesses for literal in witness.literals}
 
 
-def add_rewards(
-    builder: Builder, rewards: Sequence[Reward], bit_count: int, *, switches: bool
-) -> list[Literal]:
-    """Add soft constraints to a reduction, and return the literal of each of ``bit_count`` bits.
+def add_soft_constraints(
+    builder: ReductionBuilder,
+    constraints: Sequence[SoftConstraint],
+    bit_count: int,
+    *,
+    allow_value_vertices: bool,
+) -> list[Signal]:
+    """Add soft constraints to a weighted graph, and return the signal that reads each bit from it.
 
-    A reward is a weight that any one of its options earns. An option lists the values that it
-    needs: k for bit k set, and -k for bit k clear. Each option becomes a vertex, which conflicts
-    with the options that need the opposite value of a bit.
-
-    With ``switches``, a bit that many options disagree on gets two adjacent vertices instead, one
-    for each value. That saves edges, but their weights differ from the rewards'.
+    Each witness, a set of literals that satisfies its constraint, becomes a vertex. It conflicts
+    with the witnesses that need the opposite value of a bit. If allowed, a bit that many disagree
+    on gets a vertex for each value instead. That saves edges, but those have other weights.
     """
-    needing: defaultdict[int, list[Literal]] = defaultdict(list)
-    weights_needing: defaultdict[int, list[Number]] = defaultdict(list)
-    for label, weight, options in rewards:
-        vertices = [builder.vertex((*label, key), weight) for key in options]
-        reward_any(builder, vertices, label, weight)
-        for vertex, needs in zip(vertices, options.values(), strict=True):
-            for need in needs:
-                needing[need].append(vertex)
-        for need in {need for needs in options.values() for need in needs}:
-            weights_needing[need].append(weight)
+    vertices_needing: defaultdict[BitLiteral, list[Signal]] = defaultdict(list)
+    for constraint in constraints:
+        weight, witnesses = constraint.weight, constraint.witnesses
+        vertices = [builder.add_vertex(witness.vertex_label, weight) for witness in witnesses]
+        builder.add_planar_choice(vertices, constraint.label, weight)
+        for vertex, witness in zip(vertices, witnesses, strict=True):
+            for literal in witness.literals:
+                vertices_needing[literal].append(vertex)
 
-    bits = range(1, bit_count + 1)
-    switched = {
-        bit
-        for bit in bits
-        if switches and min(len(needing[bit]), len(needing[-bit])) >= _MIN_OPTIONS_FOR_SWITCH
+    needing_set = [vertices_needing[literal_of(bit, 1)] for bit in range(bit_count)]
+    needing_clear = [vertices_needing[literal_of(bit, 0)] for bit in range(bit_count)]
+    direct_edges_by_bit = {
+        bit: len(ones) * len(zeros)
+        for bit, (ones, zeros) in enumerate(zip(needing_set, needing_clear, strict=True))
+        if not allow_value_vertices or min(len(ones), len(zeros)) < _MIN_USES_FOR_VALUE_VERTICES
     }
-    check_size(sum(len(needing[b]) * len(needing[-b]) for b in bits if b not in switched), "edges")
-    literals = []
-    for bit in bits:
-        if bit not in switched:
-            builder.conflict_all(needing[bit], needing[-bit])
-            literals.append(builder.any_of(needing[bit]))
+    check_size(sum(direct_edges_by_bit.values()), "edges")
+    weights_needing = _weights_by_key(constraints, key=lambda literal: literal)
+    bit_signals = []
+    for bit in range(bit_count):
+        if bit in direct_edges_by_bit:
+            builder.add_edges_between(needing_set[bit], needing_clear[bit])
+            bit_signals.append(builder.any_of(needing_set[bit]))
             continue
-        totals = total(weights_needing[bit]), total(weights_needing[-bit])
-        on, off = (builder.vertex(("bit", bit, value), min(totals)) for value in (1, 0))
-        builder.conflict(on, off)
-        builder.conflict_all([on], needing[-bit])
-        builder.conflict_all([off], needing[bit])
-        # With neither vertex chosen, options for both values can earn, but the smaller total is
+        if_set, if_clear = (total(weights_needing[literal_of(bit, value)]) for value in (1, 0))
+        is_set, is_clear = _add_value_vertices(builder, bit, weight=min(if_set, if_clear))
+        builder.add_edges_between([is_set], needing_clear[bit])
+        builder.add_edges_between([is_clear], needing_set[bit])
+        # With neither vertex chosen, witnesses of both values can earn, but the smaller total is
         # lost. That is never better than the value with the larger total, so it reads as that.
-        literals.append(-off if totals[0] >= totals[1] else on)
-    return literals
+        bit_signals.append(builder.negation(is_clear) if if_set >= if_clear else is_set)
+    return bit_signals
 
 
-def reward_any(
-    builder: Builder, vertices: Iterable[Literal], label: tuple[Hashable, ...], weight: Number
-) -> None:
-    """Join vertices of equal weight, so that it is earned once if any of them can be chosen.
-
-    A clique does that, but beyond three its edges cross. A row of linked triangles is planar,
-    and earns the same but for a constant.
-    """
-    rest = list(vertices)
-    while len(rest) > 3:
-        ends = [builder.vertex((*label, "link", len(rest), end), weight) for end in (0, 1)]
-        builder.conflict(*ends)
-        builder.at_most_one([rest.pop(), rest.pop(), ends[0]])
-        rest.append(ends[1])
-    builder.at_most_one(rest)
+def _add_value_vertices(
+    builder: ReductionBuilder, bit: int, *, weight: Number
+) -> tuple[Signal, Signal]:
+    """Add two adjacent vertices that say that a bit is 1 and that it is 0, and return them."""
+    variable = bit + 1  # The labels count from 1, as in DIMACS.
+    is_set, is_clear = (builder.add_vertex(("bit", variable, value), weight) for value in (1, 0))
+    builder.add_edge(is_set, is_clear)
+    return is_set, is_clear
 
 
-def reduce_constraints(
-    clauses: Sequence[Clause], bit_count: int, fixed: Iterable[int]
+def reduce_hard_clauses(
+    clauses: Sequence[Clause], bit_count: int, true_literals: Iterable[BitLiteral]
 ) -> Reduction:
-    """Return a reduction with equal weights for DIMACS clauses that must all hold.
+    """Return a graph of equal weights whose largest independent sets satisfy all the clauses.
 
-    A clause gets a clique with a vertex for each literal, and a much-used bit gets a switch: two
-    adjacent vertices, one for each value. An independent set with a vertex from each clause and
-    switch satisfies every clause. It does not matter how the infeasible sets rank among themselves,
-    so no vertex needs to outweigh another. No clause may mention a bit of the ``fixed`` literals.
+    A clause gets a clique with a vertex for each literal, and a much-used bit gets two adjacent
+    vertices, one for each value. An independent set with a vertex from each clique and pair
+    satisfies every clause. It does not matter how the infeasible sets rank among themselves, so no
+    vertex needs to outweigh another. No clause may mention a bit that ``true_literals`` fix.
     """
-    builder = Builder()
+    builder = ReductionBuilder()
     uses = Counter(literal for clause in clauses for literal in clause)
-    in_pairs = {abs(literal) for clause in clauses if len(clause) == 2 for literal in clause}
-    # A clause of two literals is just an edge between switches.
-    switch: dict[int, Literal] = {}
-    for bit in range(1, bit_count + 1):
-        if bit in in_pairs or min(uses[bit], uses[-bit]) >= _MIN_OPTIONS_FOR_SWITCH:
-            switch[bit], switch[-bit] = (builder.vertex(("bit", bit, on), 1) for on in (1, 0))
-            builder.conflict(switch[bit], switch[-bit])
-    needing: defaultdict[int, list[Literal]] = defaultdict(list)
+    in_pairs = {bit_of(literal) for clause in clauses if len(clause) == 2 for literal in clause}
+    value_vertex: dict[BitLiteral, Signal] = {}
+    for bit in range(bit_count):
+        one, zero = literal_of(bit, 1), literal_of(bit, 0)
+        if bit in in_pairs or min(uses[one], uses[zero]) >= _MIN_USES_FOR_VALUE_VERTICES:
+            value_vertex[one], value_vertex[zero] = _add_value_vertices(builder, bit, weight=1)
+    vertices_needing: defaultdict[BitLiteral, list[Signal]] = defaultdict(list)
     for place, clause in enumerate(clauses):
         if len(clause) == 2:
-            builder.conflict(switch[-clause[0]], switch[-clause[1]])
+            # This is just an edge between the two values that violate the clause.
+            builder.add_edge(*(value_vertex[literal] for literal in negated(clause)))
             continue
-        options = [builder.vertex(("clause", place, literal), 1) for literal in clause]
-        reward_any(builder, options, ("clause", place), 1)
-        for literal, option in zip(clause, options, strict=True):
-            needing[literal].append(option)
-    bits = []
-    for bit in range(1, bit_count + 1):
-        if bit in switch:
-            builder.conflict_all([switch[bit]], needing[-bit])
-            builder.conflict_all([switch[-bit]], needing[bit])
-            bits.append(switch[bit])
+        vertices = [builder.add_vertex(("clause", place, literal), 1) for literal in clause]
+        builder.add_planar_choice(vertices, ("clause", place), weight=1)
+        for literal, vertex in zip(clause, vertices, strict=True):
+            vertices_needing[literal].append(vertex)
+    bit_signals = []
+    for bit in range(bit_count):
+        one, zero = literal_of(bit, 1), literal_of(bit, 0)
+        if one in value_vertex:
+            builder.add_edges_between([value_vertex[one]], vertices_needing[zero])
+            builder.add_edges_between([value_vertex[zero]], vertices_needing[one])
+            bit_signals.append(value_vertex[one])
         else:
-            builder.conflict_all(needing[bit], needing[-bit])
-            bits.append(builder.any_of(needing[bit]))
-    for literal in fixed:
-        bits[abs(literal) - 1] = builder.true if literal > 0 else builder.false
-    return builder.finish(bits)
+            builder.add_edges_between(vertices_needing[one], vertices_needing[zero])
+            bit_signals.append(builder.any_of(vertices_needing[one]))
+    for literal in true_literals:
+        bit_signals[bit_of(literal)] = builder.constant(value_required_by(literal))
+    return builder.finish(bit_signals)
 
 
-def clauses_of(rows: Sequence[Mapping[int, int]]) -> list[Clause]:
-    """Return short clauses that allow exactly the given rows, which all set the same bits.
-
-    A row maps the number of each bit, counted from 1, to 0 or 1.
-    """
-    allowed = [[bit if value else -bit for bit, value in row.items()] for row in rows]
-    as_sets = [set(row) for row in allowed]
-
-    def is_ruled_out(literals: Iterable[int]) -> bool:
-        """Return whether no allowed row of the truth table has all of these literals."""
-        return not any(map(frozenset(literals).issubset, as_sets))
-
+def clauses_allowing(rows: Sequence[Mapping[int, int]]) -> list[Clause]:
+    """Return short clauses that allow exactly the given rows, which map the same bits to 0 or 1."""
+    allowed = [[literal_of(bit, value) for bit, value in row.items()] for row in rows]
+    allowed_sets = [set(row) for row in allowed]
     clauses: dict[Clause, None] = {}
     for row in allowed:
         # Each forbidden assignment starts like some row, and then has a bit that no such row has.
         for length, literal in enumerate(row):
-            forbidden = [*row[:length], -literal]
-            if is_ruled_out(forbidden):
-                for part in row[:length]:
-                    if is_ruled_out(shorter := [other for other in forbidden if other != part]):
+            forbidden = [*row[:length], *negated([literal])]
+            if _is_in_no_row(forbidden, allowed_sets):
+                for dropped in row[:length]:
+                    shorter = [other for other in forbidden if other != dropped]
+                    if _is_in_no_row(shorter, allowed_sets):
                         forbidden = shorter
-                clauses[tuple(-part for part in forbidden)] = None
+                clauses[negated(forbidden)] = None
     return list(clauses)
 
 
-def _hard_clause_penalties(hard: Sequence[Clause], rewards: Sequence[Reward]) -> list[Number]:
+def _is_in_no_row(literals: Iterable[BitLiteral], rows: Iterable[set[BitLiteral]]) -> bool:
+    """Return whether no row of a truth table, given as a set of literals, has all of these."""
+    return not any(map(frozenset(literals).issubset, rows))
+
+
+def _hard_clause_penalties(hard: Sequence[Clause], soft: Sequence[SoftConstraint]) -> list[Number]:
     """Return a penalty for each hard clause that exceeds the largest gain from violating it.
 
-    ``rewards`` are the soft clauses. A violated hard clause can be repaired in two ways, neither of
-    which violates another. Setting a literal that no hard clause negates loses at most the rewards
-    that need its negation. Copying a feasible solution onto all the variables that hard clauses
-    link to this one loses at most the rewards that mention them. The penalty is that loss plus the
-    smallest reward, since more would use up the atoms' resolution. Nothing here searches for a
-    solution.
+    A violated hard clause can be repaired in two ways, neither of which violates another. Setting a
+    literal that no hard clause negates loses at most the soft clauses that need its negation.
+    Copying a feasible solution onto its component, the bits that hard clauses link to it, loses at
+    most the soft clauses that mention those. The penalty is that loss plus the smallest soft
+    weight, since more would use up the atoms' resolution. Nothing here searches for a solution.
     """
-    linked = UnionFind()
+    component_of = UnionFind()
     for clause in hard:
-        linked.union(*map(abs, clause))
+        component_of.union(*map(bit_of, clause))
     in_hard = {literal for clause in hard for literal in clause}
-    weight_needing = _reward_totals(rewards, lambda literal: literal)
-    weight_of_group = _reward_totals(rewards, lambda literal: linked[abs(literal)])
-    margin = min(reward.weight for reward in rewards)
-
-    def repair_cost(clause: Clause) -> Number:
-        """Return a bound on the soft clauses' weight that is lost in making a hard clause hold.
-
-        It is the cheapest flip to a literal that no hard clause negates. If there is none, it is
-        all the weight on the group of variables that hard clauses link to this one.
-        ``weight_needing`` maps a signed literal to the weight of the soft clauses that contain it,
-        ``in_hard`` has the hard clauses' literals, and ``linked`` maps a variable to its group.
-        """
-        flips = [weight_needing.get(-literal, 0) for literal in clause if -literal not in in_hard]
-        return min(flips, default=weight_of_group.get(linked[abs(clause[0])], 0))
-
-    return [total([repair_cost(clause), margin]) if clause else 0 for clause in hard]
+    by_literal = _weights_by_key(soft, key=lambda literal: literal)
+    by_component = _weights_by_key(soft, key=lambda literal: component_of[bit_of(literal)])
+    weight_needing = {literal: total(weights) for literal, weights in by_literal.items()}
+    weight_on = {component: total(weights) for component, weights in by_component.items()}
+    margin = min(constraint.weight for constraint in soft)
+    penalties: list[Number] = []
+    for clause in hard:
+        if not clause:
+            penalties.append(0)
+            continue
+        flip_losses = [weight_needing.get(old, 0) for old in negated(clause) if old not in in_hard]
+        loss = min(flip_losses, default=weight_on.get(component_of[bit_of(clause[0])], 0))
+        penalties.append(total([loss, margin]))
+    return penalties
 
 
-def _reward_totals(rewards: Sequence[Reward], group: Callable[[int], int]) -> dict[int, Number]:
-    """Return the total weight of the soft clauses that mention each group of signed literals.
-
-    Each reward is a soft clause: (label, weight, options), where an option lists literals that
-    together satisfy it. ``group`` maps a literal to its group's key.
-    """
-    weights: defaultdict[int, list[Number]] = defaultdict(list)
-    for _, weight, options in rewards:
-        for key in {group(need) for needs in options.values() for need in needs}:
-            weights[key].append(weight)
-    return {key: total(parts) for key, parts in weights.items()}
+def _weights_by_key(
+    constraints: Sequence[SoftConstraint], key: Callable[[BitLiteral], int]
+) -> Mapping[int, list[Number]]:
+    """Return, for each key, the weights of the soft constraints that have a literal with it."""
+    weights = defaultdict(list)
+    for constraint in constraints:
+        for own_key in set(map(key, constraint.literals)):
+            weights[own_key].append(constraint.weight)
+    return weights
 
 
 class SAT(Problem):
@@ -253,7 +258,7 @@ class SAT(Problem):
     ) -> None:
         """Check the clauses and their weights, and number the variables from 1."""
         self._clauses, self._hard = _read_clauses("clauses", clauses), _read_clauses("hard", hard)
-        given = [1] * len(self._clauses) if weights is None else listed("weights", weights)
+        given = [1] * len(self._clauses) if weights is None else checked_list("weights", weights)
         if len(given) != len(self._clauses):
             raise InputError(
                 f"There are {counted(len(given), 'weight')} for "
@@ -299,45 +304,49 @@ class SAT(Problem):
         return list(compress(self._weights, self._satisfied(self._clauses, solution)))
 
     def _satisfied(self, clauses: Sequence[Clause], solution: Mapping[Any, bool]) -> list[bool]:
-        """Return whether a solution satisfies each of the clauses."""
+        """Return whether a solution satisfies each of the clauses, which are in DIMACS form."""
         truth = values_of(solution, self._variables, (False, True))
-        return [any(truth[abs(part) - 1] == (part > 0) for part in clause) for clause in clauses]
+        return [any(truth[abs(k) - 1] == (k > 0) for k in clause) for clause in clauses]
 
-    def _reduce(self) -> Reduction:
+    def _build_reduction(self) -> Reduction:
         """Return the reduction in which much-used variables get vertices, which saves edges."""
-        return self._reduce_clauses(switches=True)
+        return self._reduce_clauses(allow_value_vertices=True)
 
-    def _reduce_unweighted(self) -> Reduction:
+    def _build_unweighted_reduction(self) -> Reduction:
         """Return the reduction with vertices for clauses only, so equal weights stay equal.
 
-        Switches, the two vertices for a much-used variable's values, would have weights of their
-        own.
+        Vertices for the two values of a much-used variable would have weights of their own.
         """
-        return self._reduce_clauses(switches=False)
+        return self._reduce_clauses(allow_value_vertices=False)
 
-    def _reduce_clauses(self, switches: bool) -> Reduction:
+    def _reduce_clauses(self, *, allow_value_vertices: bool) -> Reduction:
         """Return the reduction, with a clique for each clause that earns its weight if it holds.
 
-        A hard clause weighs more than violating it can gain. With ``switches``, a much-used
-        variable gets two adjacent vertices, one for each value, in place of many edges between
-        clauses.
+        A hard clause weighs more than violating it can gain. If allowed, a much-used variable gets
+        two adjacent vertices, one for each value, in place of many edges between clauses.
         """
         # A hard clause of one literal just sets its variable, and so needs no heavy penalty.
-        fixed = {clause[0] for clause in self._hard if len(set(clause)) == 1}
-        rewards = []
+        true_literals = {clause[0] for clause in self._hard if len(set(clause)) == 1}
+        constraints = []
         for place, (clause, weight) in enumerate(zip(self._clauses, self._weights, strict=True)):
-            rewards += _clause_rewards(("clause", place), clause, weight, fixed)
-        free_hard = [_free_literals(clause, fixed) for clause in self._hard]
+            if weight and (free := _free_literals(clause, true_literals)):
+                constraints.append(_as_soft_constraint(("clause", place), free, weight))
+        hard = [_free_literals(clause, true_literals) for clause in self._hard]
         # With no soft clause left to earn, only feasibility matters, and equal weights suffice.
-        if not rewards:
-            return reduce_constraints(list(filter(None, free_hard)), self._bit_count, sorted(fixed))
-        for place, penalty in enumerate(_hard_clause_penalties(free_hard, rewards)):
-            rewards += _clause_rewards(("hard", place), self._hard[place], penalty, fixed)
-        builder = Builder()
-        bits = add_rewards(builder, rewards, len(self._variables), switches=switches)
-        for literal in sorted(fixed):
-            bits[abs(literal) - 1] = builder.true if literal > 0 else builder.false
-        return builder.finish(bits)
+        if not constraints:
+            return reduce_hard_clauses(
+                list(filter(None, hard)), self._bit_count, sorted(true_literals)
+            )
+        for place, penalty in enumerate(_hard_clause_penalties(hard, soft=constraints)):
+            if hard[place]:
+                constraints.append(_as_soft_constraint(("hard", place), hard[place], penalty))
+        builder = ReductionBuilder()
+        bit_signals = add_soft_constraints(
+            builder, constraints, self._bit_count, allow_value_vertices=allow_value_vertices
+        )
+        for literal in sorted(true_literals):
+            bit_signals[bit_of(literal)] = builder.constant(value_required_by(literal))
+        return builder.finish(bit_signals)
 
     @property
     def _bit_count(self) -> int:
@@ -348,7 +357,7 @@ class SAT(Problem):
         """Return the assignment of these truth values to the variables, in order."""
         return Assignment(zip(self._variables, bits, strict=True))
 
-    def _definition(self) -> tuple[object, ...]:
+    def _compared_data(self) -> tuple[object, ...]:
         """Return the data by which two formulas are compared."""
         return self._clauses, self._weights, self._hard, self._variables
 
@@ -379,38 +388,33 @@ class SAT(Problem):
         return f"<SAT: {', '.join(sizes)}>"
 
 
-def _free_literals(clause: Clause, fixed: set[int]) -> Clause:
-    """Return the distinct literals that can still satisfy a clause, given the ``fixed`` ones.
+def _free_literals(clause: Clause, true_literals: set[BitLiteral]) -> Clause:
+    """Return the distinct literals that can still satisfy a DIMACS clause, given the true ones.
 
-    A clause that holds whatever the free bits are has none.
+    A clause that holds whatever the free variables are has none.
     """
-    free = dict.fromkeys(literal for literal in clause if -literal not in fixed)
-    return () if any(literal in fixed or -literal in free for literal in free) else tuple(free)
+    free = dict.fromkeys(literal for literal in clause if -literal not in true_literals)
+    always_holds = any(literal in true_literals or -literal in free for literal in free)
+    return () if always_holds else tuple(free)
 
 
-def _clause_rewards(
-    label: tuple[str, int], clause: Clause, weight: Number, fixed: set[int]
-) -> list[Reward]:
-    """Return a weighted clause as a list of one `Reward`, or of none if its truth is settled.
+def _as_soft_constraint(label: tuple[str, int], clause: Clause, weight: Number) -> SoftConstraint:
+    """Return a weighted clause as a positive weight and its witnesses, the ways to earn that.
 
-    The reward is earned by any one of its options, which are lists of literals that must hold. So
-    each free literal is an option. A clause of negative weight is rewarded for being violated, by
-    one option that negates them all. ``fixed`` holds the literals that are known to be true.
-    An option's key only names it: by its literal, or by 0, which is no literal.
+    Each literal is a witness, and ends its vertex's label. A clause of negative weight earns by
+    being violated, so its one witness negates them all. That label ends in 0, which is no literal.
     """
-    free = _free_literals(clause, fixed)
-    if not weight or not free:
-        return []
     if weight < 0:
-        return [Reward(label, -weight, {0: [-literal for literal in free]})]
-    return [Reward(label, weight, {literal: [literal] for literal in free})]
+        return SoftConstraint(label, -weight, [Witness((*label, 0), negated(clause))])
+    witnesses = [Witness((*label, literal), [literal]) for literal in clause]
+    return SoftConstraint(label, weight, witnesses)
 
 
 def _read_clauses(name: str, clauses: Iterable[Iterable[int]]) -> tuple[Clause, ...]:
     """Return the clauses of the argument ``name`` as tuples, after checking their literals."""
     read = []
-    for clause in listed(name, clauses):
-        literals = listed(f"A clause in {name}", clause, may_be_set=True)
+    for clause in checked_list(name, clauses):
+        literals = checked_list(f"A clause in {name}", clause, may_be_set=True)
         for literal in literals:
             is_whole = type(literal) is int or (
                 isinstance(literal, Integral) and not isinstance(literal, bool)

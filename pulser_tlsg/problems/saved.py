@@ -35,7 +35,7 @@ from pydantic import (
 
 from pulser_tlsg.errors import InputError, whole_number
 from pulser_tlsg.exact.mwis import heaviest_independent_set
-from pulser_tlsg.problems.problem import KINDS, Problem
+from pulser_tlsg.problems.problem import PROBLEM_CLASS_BY_NAME, Problem
 from pulser_tlsg.problems.reduction import (
     Number,
     Reduction,
@@ -181,19 +181,19 @@ class _CoupledFields(Record):
     solution_map: SolutionMap
 
 
-def saved_reduction(problem: Problem, reduced: Reduction | None = None) -> dict[str, Any]:
+def saved_reduction(problem: Problem, reduction: Reduction | None = None) -> dict[str, Any]:
     """Return the JSON fields of a reduction's graph, which is by default the problem's own."""
-    reduced = reduced or problem._reduced
-    graph, index = reduced.graph, reduced.index
+    reduction = reduction or problem._reduced
+    graph, index = reduction.graph, reduction.index
     fields = _ReductionFields.model_construct(
-        version=reduced.saved_version or problem._reduction_version,
+        version=reduction.saved_version or problem._reduction_version,
         vertices=list(graph),
         weights=[weight for _, weight in graph.nodes(data="weight")],
         positions=[position for _, position in graph.nodes(data="pos")],
         edges=[(index[u], index[v]) for u, v in graph.edges],
-        weight_per_value=reduced.weight_per_value,
-        decided_classically=reduced.decided_classically,
-        is_tabulated=reduced.is_tabulated,
+        weight_per_value=reduction.weight_per_value,
+        decided_classically=reduction.decided_classically,
+        is_tabulated=reduction.used_truth_table,
     )
     return to_fields(fields)
 
@@ -210,9 +210,7 @@ def _unpack_reduction(
     """
     if not len(saved.vertices) == len(saved.weights) == len(saved.positions):
         raise InputError("The saved reduction needs one weight and one position for each vertex.")
-    if any(
-        weight <= 0 for weight in [*(() if couplings else saved.weights), saved.weight_per_value]
-    ):
+    if saved.weight_per_value <= 0 or (not couplings and any(w <= 0 for w in saved.weights)):
         raise InputError("The saved reduction has a weight that is not positive.")
     edges = _labelled_edges(saved.vertices, saved.edges)
     graph = nx.Graph()
@@ -227,11 +225,11 @@ def _unpack_reduction(
     return Reduction(
         frozen(graph),
         solution_map,
-        saved.weight_per_value,
-        saved.decided_classically,
-        saved.version,
-        tuple(couplings),
-        saved.is_tabulated,
+        weight_per_value=saved.weight_per_value,
+        decided_classically=saved.decided_classically,
+        saved_version=saved.version,
+        couplings=tuple(couplings),
+        used_truth_table=saved.is_tabulated,
     )
 
 
@@ -242,43 +240,46 @@ def _check_solution_map(solution_map: SolutionMap, vertex_count: int, bit_count:
     counted from 1. Each output must be the signed number of a signal.
     """
 
-    def are_defined(literals: Sequence[int], signal_count: int) -> bool:
-        """Return whether each literal ±k names one of a formula's first ``signal_count`` nodes."""
-        return all(1 <= abs(literal) <= signal_count for literal in literals)
-
     for place, signal in enumerate(solution_map.signals):
         is_vertex = isinstance(signal, int) and 0 <= signal < vertex_count
-        if not (is_vertex or (isinstance(signal, tuple) and are_defined(signal, place))):
+        if not (is_vertex or (isinstance(signal, tuple) and _are_signals(signal, place))):
             raise InputError(
                 f"Signal {place + 1} of the saved solution map reads what is not there."
             )
     outputs = solution_map.outputs
-    if len(outputs) != bit_count or not are_defined(outputs, len(solution_map.signals)):
+    if len(outputs) != bit_count or not _are_signals(outputs, len(solution_map.signals)):
         raise InputError(f"The saved solution map does not give the problem's {bit_count} bits.")
 
 
+def _are_signals(signed_numbers: Sequence[int], signal_count: int) -> bool:
+    """Return whether each number ±k names one of a Boolean circuit's signals, counted from 1."""
+    return all(1 <= abs(k) <= signal_count for k in signed_numbers)
+
+
 @cache
-def _definition_form(name: str) -> type[Record]:
+def _definition_model(name: str) -> type[Record]:
     """Return the pydantic model of the user's data in a saved problem of the kind ``name``.
 
     Its fields are that name, and the annotated arguments of that class's ``_from_saved``.
     """
-    kind = KINDS[name]
-    hints = {"name": Literal[name]} | get_type_hints(kind._from_saved, include_extras=True)
+    problem_class = PROBLEM_CLASS_BY_NAME[name]
+    hints = {"name": Literal[name]} | get_type_hints(problem_class._from_saved, include_extras=True)
     fields: dict[str, Any] = {key: (hint, ...) for key, hint in hints.items() if key != "return"}
-    return create_model(kind.__name__, __base__=Record, __doc__=kind._from_saved.__doc__, **fields)
+    return create_model(
+        problem_class.__name__, __base__=Record, __doc__=problem_class._from_saved.__doc__, **fields
+    )
 
 
-def _saved_definition(problem: Problem) -> dict[str, Any]:
+def _definition_to_json(problem: Problem) -> dict[str, Any]:
     """Return the JSON fields of the user's data in a problem."""
     fields = problem._to_saved()
-    return to_fields(_definition_form(problem.name).model_construct(name=problem.name, **fields))
+    return to_fields(_definition_model(problem.name).model_construct(name=problem.name, **fields))
 
 
 @cache
-def problem_form() -> Any:
+def saved_problem_type() -> Any:
     """Return the annotated type through which pydantic saves and loads any problem."""
-    definitions = reduce(operator.or_, map(_definition_form, sorted(KINDS)))
+    definitions = reduce(operator.or_, map(_definition_model, sorted(PROBLEM_CLASS_BY_NAME)))
     fields = create_model(
         "Problem",
         __base__=Record,
@@ -298,12 +299,12 @@ def _pack_problem(problem: Problem) -> dict[str, Any]:
     A problem that is too large to reduce has no reduction or map. One that is encoded with
     couplings also saves that reduction.
     """
-    fields: dict[str, Any] = {"definition": _saved_definition(problem)}
+    fields: dict[str, Any] = {"definition": _definition_to_json(problem)}
     fields |= {"reduction": None, "solution_map": None}
     if problem._is_reducible:
         fields["reduction"] = saved_reduction(problem)
         fields["solution_map"] = to_fields(problem._reduced.solution_map)
-    if coupled := problem._coupled:
+    if coupled := problem._coupled_reduction:
         fields["coupled"] = {
             "reduction": saved_reduction(problem, coupled),
             "couplings": list(map(list, coupled.couplings)),
@@ -316,10 +317,10 @@ def problem_content(problem: Problem, *, saved: bool) -> object:
     """Return the JSON that identifies a problem in the cache keys of an experiment.
 
     It is the user's data. A problem that came from a ``saved`` file adds its reduction, which may
-    be a kernel. The keys must never change, so this keeps the form of the first release: fields
+    be a kernel. The keys must never change, so this keeps the layout of the first release: fields
     that were added later are deleted, and the solution map has its old name.
     """
-    definition = _saved_definition(problem)
+    definition = _definition_to_json(problem)
     if problem.name in ("circuit", "coloring", "factoring", "gadget", "program", "sat"):
         # The keys of these kinds hold the name only once.
         del definition["name"]
@@ -347,12 +348,12 @@ def _unpack_problem(fields: Any, validate: Callable[[Any], Any]) -> Problem:
         return fields
     saved = validate(fields)
     arguments = dict(saved.definition)
-    problem: Problem = KINDS[arguments.pop("name")]._from_saved(**arguments)
+    problem: Problem = PROBLEM_CLASS_BY_NAME[arguments.pop("name")]._from_saved(**arguments)
     if saved.reduction is None or saved.solution_map is None:
         # Its reduction was too large to build.
         _require_agreement(saved.checksum == _checksum(fields))
         return problem
-    reduced = _unpack_reduction(saved.reduction, saved.solution_map, problem._bit_count)
+    reduction = _unpack_reduction(saved.reduction, saved.solution_map, problem._bit_count)
     coupled = saved.coupled and _unpack_reduction(
         saved.coupled.reduction,
         saved.coupled.solution_map,
@@ -361,13 +362,13 @@ def _unpack_problem(fields: Any, validate: Callable[[Any], Any]) -> Problem:
     )
     if saved.checksum is None:
         # A file without a checksum is compared with the reductions that are built today.
-        as_saved = problem._as_read_by_version(reduced.saved_version)
-        couplings_agree = coupled is None or coupled == problem._reduce_coupled()
-        agree = couplings_agree and _is_reduction_of(as_saved, reduced)
+        as_saved = problem._as_read_by_version(reduction.saved_version)
+        couplings_agree = coupled is None or coupled == problem._build_coupled_reduction()
+        agree = couplings_agree and _is_reduction_of(as_saved, reduction)
     else:
         agree = saved.checksum == _checksum(fields)
     _require_agreement(agree)
-    return problem._with_reduction(reduced)._posed_as(coupled)
+    return problem._with_reduction(reduction, coupled)
 
 
 def _require_agreement(agree: bool) -> None:
@@ -385,15 +386,16 @@ def _checksum(fields: Mapping[str, Any]) -> str:
     2.0 counts as 2, because tools that only reformat JSON often write it so.
     """
 
-    def parse_float(text: str) -> float:
-        """Return a JSON number with a point or an exponent, as an int if it is whole."""
-        number = float(text)
-        return int(number) if number.is_integer() else number
-
     keys = ("definition", "reduction", "solution_map", "coupled")
     parts = json.dumps([fields[key] for key in keys if fields.get(key) is not None])
-    canonical = json.dumps(json.loads(parts, parse_float=parse_float), sort_keys=True)
+    canonical = json.dumps(json.loads(parts, parse_float=_parse_int_if_whole), sort_keys=True)
     return hashlib.sha256(canonical.encode()).hexdigest()
+
+
+def _parse_int_if_whole(text: str) -> float:
+    """Return a JSON number with a point or an exponent, as an int if it is whole."""
+    number = float(text)
+    return int(number) if number.is_integer() else number
 
 
 def _is_reduction_of(problem: Problem, saved: Reduction) -> bool:
@@ -407,15 +409,15 @@ def _is_reduction_of(problem: Problem, saved: Reduction) -> bool:
     if not problem._is_reducible or saved == problem._reduced:
         return True
     if saved.saved_version == problem._reduction_version and not saved.decided_classically:
-        forms = filter(None, (problem, problem.unweighted()))
+        variants = filter(None, (problem, problem.unweighted()))
         weights = dict(saved.graph.nodes(data="weight"))
-        if all(weights != dict(form.reduction.nodes(data="weight")) for form in forms):
+        if all(weights != dict(variant.reduction.nodes(data="weight")) for variant in variants):
             return False
     values = []
-    for reduced in (saved, problem._reduced):
-        if (heaviest := heaviest_independent_set(reduced.graph)) is None:
+    for reduction in (saved, problem._reduced):
+        if (heaviest := heaviest_independent_set(reduction.graph)) is None:
             return True
-        values.append(problem.value(problem._interpret_by(reduced, heaviest)))
+        values.append(problem.value(problem._interpret_in(reduction, heaviest)))
     first, second = values
     if first is None or second is None:
         return first == second

@@ -13,7 +13,7 @@ import pulser_tlsg as tlsg
 from pulser_tlsg.analysis.landscape import terms_of
 from pulser_tlsg.analysis.success import proved_optimum
 from pulser_tlsg.exact.mwis import heaviest_independent_set
-from pulser_tlsg.problems import QUBO, BinaryProgram, Polynomial, compiling, forms
+from pulser_tlsg.problems import QUBO, BinaryProgram, Polynomial, compiling, penalty_graphs
 from pulser_tlsg.problems.constraints import CostTable, Inequality
 
 FORMS = ["conflicts", "covers", "clauses", "gadget", "diagram", "other diagram", "square"]
@@ -89,12 +89,12 @@ def prefer(name, monkeypatch):
     """Have each constraint take this form where it can, and return a count of those on offer."""
     offered = Counter()
 
-    def preferred(condition, around):
-        candidates = forms.candidate_forms(condition, around.in_diagram)
+    def preferred(constraint, context):
+        candidates = penalty_graphs.penalty_graphs_by_method(constraint, context.bits_in_diagrams)
         offered.update(list(candidates))
-        return candidates.get(name) or forms.cheapest_forms(condition, around)
+        return candidates.get(name) or penalty_graphs.cheapest_penalty_graphs(constraint, context)
 
-    monkeypatch.setattr(compiling, "cheapest_forms", preferred)
+    monkeypatch.setattr(compiling, "cheapest_penalty_graphs", preferred)
     return offered
 
 
@@ -113,7 +113,7 @@ def test_each_form_tells_the_rows_that_hold_from_those_that_do_not(monkeypatch):
         loads = {bit: rng.choice([-3, 1, 1, 2, 4]) for bit in range(4)}
         bound = sum(rng.sample(list(loads.values()), 2))
         row = rng.choice([(loads, None, bound), (loads, bound, bound), (loads, bound, bound + 2)])
-        for name in forms.candidate_forms(Inequality.of(*row)):
+        for name in penalty_graphs.penalty_graphs_by_method(Inequality.of(*row)):
             prefer(name, monkeypatch)
             for x in rng.sample(list(product((0, 1), repeat=4)), 3):
                 # The objective is the distance from x, so it is 0 just if x is feasible.
@@ -170,7 +170,7 @@ def test_a_table_bans_exactly_what_it_should():
         assert {row for row in product((0, 1), repeat=size) if table.holds(row)} == allowed
 
 
-def test_a_clause_that_was_multiplied_out_is_one_row_again():
+def test_a_clause_that_was_multiplied_out_is_one_cube_again():
     # This is (1 - a)(1 - b)(1 - c), less its constant.
     terms = {key: (-1) ** size for size in (1, 2, 3) for key in combinations("abc", size)}
     assert Polynomial(terms)._with_couplings() is None
@@ -223,7 +223,7 @@ def test_assignments_with_missing_cells_and_further_terms():
         picks = ({c: int(jobs[c[0]] == c[1]) for c in cells} for jobs in permutations(range(3)))
         values = [evaluated(costs, x) for x in picks if satisfies(rows, x)]
         check_optimum(program, min(values, default=None))
-        smaller += bool(program._compiled.presolved.implied)
+        smaller += bool(program._compiled_model.presolved.set_if_none_of)
     assert smaller >= 10
 
 

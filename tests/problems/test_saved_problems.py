@@ -23,7 +23,7 @@ from pulser_tlsg.gadgets import library
 from pulser_tlsg.migrations import migrate
 from pulser_tlsg.problems import QUBO, IndependentSet, Problem
 from pulser_tlsg.problems.models import as_problem
-from pulser_tlsg.problems.problem import KINDS
+from pulser_tlsg.problems.problem import PROBLEM_CLASS_BY_NAME
 from pulser_tlsg.problems.quadratic import QuadraticModel
 from pulser_tlsg.problems.reduction import ReductionTooLarge, frozen
 from pulser_tlsg.storage import parse_record, to_fields
@@ -46,12 +46,12 @@ def later_release(monkeypatch):
     """Return a function after whose call every kind has another reduction, of version 9."""
 
     def build(problem):
-        reduced = problem._reduce()
+        reduced = problem._build_reduction()
         graph = nx.relabel_nodes(reduced.graph, lambda vertex: ("new", vertex))
         return replace(reduced, graph=frozen(graph))
 
     def upgrade():
-        for kind in KINDS.values():
+        for kind in PROBLEM_CLASS_BY_NAME.values():
             monkeypatch.setattr(kind, "_reduction_version", 9)
         monkeypatch.setattr(Problem._reduced, "func", build)
 
@@ -198,7 +198,7 @@ def test_an_old_file_opens_though_its_reduction_could_no_longer_be_built(
 
     fields = without_checksum(QUBO([[-1, 3], [0, -2]]))
     later_release()
-    monkeypatch.setattr(QuadraticModel, "_reduce", refuse)
+    monkeypatch.setattr(QuadraticModel, "_build_reduction", refuse)
     assert proved_optimum(loaded(fields)) == -2
 
 

@@ -1,0 +1,508 @@
+"""The exact penalty graphs for a constraint or a cost, and the choice of the cheapest.
+
+A penalty graph is a small graph on literals and on auxiliary bits of its own, with weights in units
+of its penalty. At best it weighs a constant if its constraint holds, and at least one unit less if
+not.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Container, Hashable, Iterable, Iterator, Mapping, Sequence, Set
+from dataclasses import dataclass, field, replace
+from fractions import Fraction
+from functools import cache, lru_cache
+from itertools import chain, combinations, combinations_with_replacement, permutations, product
+from typing import NamedTuple, TypeAlias
+
+from pulser_tlsg.gadgets import Gadget, library, search
+from pulser_tlsg.problems.constraints import (
+    MAX_TABLE_BITS,
+    BitConstraint,
+    BitLiteral,
+    CostTable,
+    Cube,
+    Inequality,
+    Interval,
+    allowed_assignments,
+    bit_of,
+    bounded_binary_weights,
+    interval_conflicts,
+    knapsack_intervals,
+    literal_of,
+    negated,
+    value_required_by,
+)
+from pulser_tlsg.problems.reduction import Exact
+
+Node: TypeAlias = BitLiteral | tuple[Hashable, ...]
+"""A literal, or the name of an auxiliary bit within its graph. A name begins with its kind."""
+Repairs: TypeAlias = Sequence[Sequence[Cube]]
+"""For each way to violate a constraint, cubes of which any one lessens that once it is set."""
+_Disjunction: TypeAlias = frozenset[frozenset[BitLiteral]]
+"""Cubes of which at least one must hold."""
+
+# One way to violate the constraint, and no cube that lessens it.
+_NO_KNOWN_REPAIR: Repairs = ((),)
+# A constraint with more minimal covers is far beyond any device, and is not built.
+_MAX_COVERS = 100
+# More witnesses than this are joined by a row of triangles, which is planar, and not by a clique.
+_MAX_CLIQUE_SIZE = 4
+# A gadget is searched for a table of so many bits, up to this size. That takes about 30 ms.
+_GADGET_PIN_COUNTS = (3, 4)
+_MAX_GADGET_ATOMS = 9
+# The estimate of atoms: a coupling counts as this many edges, and so many pairs of edges cost one
+# atom for their crossings. These fit the atoms of dense models of 5 to 7 variables.
+_EDGES_PER_COUPLING = 1.5
+_EDGE_PAIRS_PER_ATOM = 45
+
+
+@dataclass(frozen=True, kw_only=True)
+class PenaltyGraph:
+    """A constraint as conflicts, weights and couplings, in units of its penalty."""
+
+    worsening_literals: frozenset[BitLiteral]
+    """The literals that can make the violation worse by becoming true."""
+    repairs_by_violation: Repairs
+    repairs_by_conflict: Repairs = ()
+    """The repairs of its conflicts between literals, for when a penalty must keep those."""
+    cliques: Sequence[Sequence[Node]] = ()
+    """Sets of nodes of which at most one is chosen."""
+    node_weights: Mapping[Node, Exact] = field(default_factory=dict)
+    squared_inequality: Inequality | None = None
+    """An inequality whose violation is squared. See `squared_penalty_terms`."""
+    knapsack_intervals: Mapping[BitLiteral, Sequence[Interval]] = field(default_factory=dict)
+    """In a decision diagram, each literal gets a vertex for each of its intervals of capacity."""
+    used_truth_table: bool = False
+    """Whether it was made from its constraint's whole truth table."""
+    is_gadget: bool = False
+    """Whether it is laid out on the lattice already, so that its edges take no atoms."""
+
+    @property
+    def literals(self) -> list[BitLiteral]:
+        """The literals of the model's own bits that need a vertex, in order of first use.
+
+        A literal is a signed int. The other nodes are tuples, which name auxiliary bits.
+        """
+        nodes = dict.fromkeys(chain(*self.cliques, self.knapsack_intervals))
+        return [node for node in nodes if isinstance(node, int)]
+
+    @property
+    def is_at_most_one(self) -> bool:
+        """Whether the graph is a clique of literals, since only that has conflicts to repair."""
+        return bool(self.repairs_by_conflict)
+
+
+class ModelContext(NamedTuple):
+    """What the rest of a model asks of the bits, which changes the cost of a penalty graph."""
+
+    objective_products: Container[tuple[int, ...]]
+    """The bits that the objective multiplies, so that a square adds no coupling there."""
+    degree_by_bit: Mapping[int, int]
+    """The number of constraints and products that each bit is in."""
+    bits_in_diagrams: set[int]
+    """The bits that are in some decision diagram already, and so cannot be in another."""
+
+
+class _WiredGadget(NamedTuple):
+    """A gadget, and the literal of a truth table's column that stands on each of its pins."""
+
+    gadget: Gadget
+    pin_literals: Cube
+
+
+def cheapest_penalty_graphs(constraint: BitConstraint, context: ModelContext) -> list[PenaltyGraph]:
+    """Return the penalty graphs that enforce a constraint at the least estimated cost.
+
+    The cost depends on the ``context`` of the rest of the model. Graphs from the constraint's truth
+    table are ruled out if listing that table would solve the whole model classically.
+    """
+    candidates = list(penalty_graphs_by_method(constraint, context.bits_in_diagrams).values())
+    model_bit_count = len(context.degree_by_bit)
+    if isinstance(constraint, Inequality) and _is_solved_by_table(constraint, model_bit_count):
+        candidates = [
+            graphs for graphs in candidates if not any(graph.used_truth_table for graph in graphs)
+        ]
+    if len(candidates) == 1:
+        return candidates[0]
+    return min(candidates, key=lambda graphs: _estimated_cost(graphs, context))
+
+
+def _is_solved_by_table(inequality: Inequality, model_bit_count: int) -> bool:
+    """Return whether listing a constraint's truth table would solve the whole model classically.
+
+    That is so if the constraint has all the model's bits and at most two solutions, like a subset
+    sum with one solution and its mirror image.
+    """
+    is_whole_model = model_bit_count == len(inequality.bits) <= MAX_TABLE_BITS
+    return is_whole_model and len(allowed_assignments(inequality)) <= 2
+
+
+def penalty_graphs_by_method(
+    constraint: BitConstraint, bits_in_diagrams: Set[int] = frozenset()
+) -> dict[str, list[PenaltyGraph]]:
+    """Return the alternative ways to enforce a constraint, each a list of small weighted graphs.
+
+    An inequality, whose bounds are taken as knapsacks, becomes a clique of conflicts, clauses that
+    forbid its minimal covers, a decision diagram, or a squared penalty. A bit can be in only one
+    diagram. A small inequality with two bounds may be enforced through its truth table too.
+    """
+    if isinstance(constraint, CostTable):
+        return _clause_and_gadget_graphs(constraint)
+    knapsacks = constraint.knapsacks
+    # A constraint that always holds, or never does, needs no penalty.
+    if not knapsacks or not constraint.coefficients or constraint.low > constraint.high:
+        return {"nothing": []}
+    for knapsack, *others in permutations(knapsacks):
+        if knapsack.is_at_most_one and all(other.is_clause for other in others):
+            return {"conflicts": [_at_most_one_graph(knapsack.literals, exactly_one=bool(others))]}
+    if len(knapsacks) == 1 and knapsacks[0].is_clause:
+        return {"covers": _graphs_forbidding([knapsacks[0].literals])}
+    candidates = {}
+    covers = [knapsack.minimal_covers(_MAX_COVERS) for knapsack in knapsacks]
+    if None not in covers:
+        candidates["covers"] = _graphs_forbidding(cover for each in covers for cover in each or ())
+    is_small = len(constraint.bits) <= MAX_TABLE_BITS
+    if is_small and len(knapsacks) == 2 and constraint.has_non_unit_coefficient:
+        forbidden = CostTable.allowing(constraint.bits, constraint.holds)
+        candidates |= _clause_and_gadget_graphs(forbidden)
+    if bits_in_diagrams.isdisjoint(constraint.bits):
+        candidates |= _decision_diagram_graphs(constraint)
+    return candidates | {"square": [_squared_penalty_graph(constraint)]}
+
+
+def _clause_and_gadget_graphs(constraint: CostTable) -> dict[str, list[PenaltyGraph]]:
+    """Return the penalty graphs that forbid some cubes as clauses, and as a gadget if one does.
+
+    A gadget is searched for only where it could be smaller than the clauses.
+    """
+    candidates = {"clauses": _graphs_forbidding(constraint.bans)}
+    may_search = _vertex_count(candidates["clauses"]) > _MAX_GADGET_ATOMS
+    if (gadget_graph := _gadget_graph(constraint, may_search=may_search)) is not None:
+        candidates["gadget"] = [gadget_graph]
+    return {
+        method: [replace(graph, used_truth_table=constraint.used_truth_table) for graph in graphs]
+        for method, graphs in candidates.items()
+    }
+
+
+def graph_of_cost(cube: Cube, cost: Exact) -> PenaltyGraph:
+    """Return the weighted graph for a term that has this cost if all literals of a cube hold.
+
+    Weights are in units of the cost's magnitude. A negative cost is a gain, so the graph earns one
+    unit if all the literals hold. Otherwise it earns one unit if any of them fails.
+    """
+    if cost < 0:
+        return _disjunction_graph([cube])
+    return _disjunction_graph([(literal,) for literal in negated(cube)])
+
+
+def _vertex_count(graphs: Sequence[PenaltyGraph]) -> int:
+    """Return the number of vertices in some penalty graphs, apart from slack bits.
+
+    Literals, which are ints, are shared among the graphs. Auxiliary bits are each graph's own.
+    """
+    literals = {literal for graph in graphs for literal in graph.literals}
+    nodes = (node for graph in graphs for node in graph.node_weights)
+    return len(literals) + sum(not isinstance(node, int) for node in nodes)
+
+
+def _estimated_cost(graphs: Sequence[PenaltyGraph], context: ModelContext) -> float:
+    """Return a score by which a constraint's alternative penalty graphs are compared. Lower wins.
+
+    It grows with the atoms, and with the heaviest weight, which uses up the device's resolution.
+    """
+    heaviest = max([1, *map(_estimated_heaviest_weight, graphs)])
+    return math.log1p(_estimated_atoms(graphs, context)) + math.log(heaviest) / 2
+
+
+def _estimated_atoms(graphs: Sequence[PenaltyGraph], context: ModelContext) -> float:
+    """Return about how many atoms the vertices, edges and crossings of penalty graphs take.
+
+    A gadget is laid out already, so its edges take none. A squared penalty's couplings count as
+    edges unless the objective has them already.
+    """
+    vertices, edges = _vertex_count(graphs), 0.0
+    for graph in graphs:
+        if not graph.is_gadget:
+            edges += sum(math.comb(len(clique), 2) for clique in graph.cliques)
+        edges += sum(1 for _ in interval_conflicts(graph.knapsack_intervals))
+        for literal, intervals in graph.knapsack_intervals.items():
+            # Each further interval is a vertex that repeats the bit's edges to the rest.
+            vertices += len(intervals) - 1
+            edges += (len(intervals) - 1) * (context.degree_by_bit[bit_of(literal)] - 1)
+        if (inequality := graph.squared_inequality) is not None:
+            bit_count = len(_coefficients_with_slack(inequality))
+            pairs = combinations(sorted(inequality.bits), 2)
+            already_coupled = sum(pair in context.objective_products for pair in pairs)
+            vertices += bit_count
+            edges += _EDGES_PER_COUPLING * (math.comb(bit_count, 2) - already_coupled)
+    return vertices + edges / 2 + edges**2 / _EDGE_PAIRS_PER_ATOM
+
+
+def _estimated_heaviest_weight(graph: PenaltyGraph) -> int:
+    """Return about the largest weight or coupling of a penalty graph, if each bit is worth 1.
+
+    If no local repair of some violation is known, the penalty must outweigh all the graph's bits.
+    """
+    if graph.squared_inequality is None:
+        weight = max(map(math.ceil, graph.node_weights.values()), default=1)
+    else:
+        magnitudes = sorted(map(abs, _coefficients_with_slack(graph.squared_inequality).values()))
+        weight = 2 * magnitudes[-1] * magnitudes[-2]
+    penalty = 1 if all(graph.repairs_by_violation) else len(graph.worsening_literals)
+    return weight * penalty
+
+
+def _at_most_one_graph(literals: Cube, *, exactly_one: bool = False) -> PenaltyGraph:
+    """Return the penalty graph that allows at most one of the literals, which is a clique.
+
+    With ``exactly_one`` each of them earns one unit, and setting any one repairs the case that none
+    holds. A repair is a tuple of literals to make true. The penalty is later sized from these.
+    """
+    set_one = [(literal,) for literal in literals]
+    clear_one = [(literal,) for literal in negated(literals)]
+    return PenaltyGraph(
+        cliques=[literals],
+        node_weights=dict.fromkeys(literals if exactly_one else (), 1),
+        worsening_literals=frozenset(literals + negated(literals) if exactly_one else literals),
+        repairs_by_violation=[set_one] if exactly_one else [],
+        # In a violated pair either literal can be cleared. In a larger clique any literal may be
+        # the one to clear, so each is a case of its own.
+        repairs_by_conflict=[clear_one] if len(literals) == 2 else [[one] for one in clear_one],
+    )
+
+
+def _graphs_forbidding(cubes: Iterable[Cube]) -> list[PenaltyGraph]:
+    """Return penalty graphs that forbid each of the ``cubes``, which are conjunctions of literals.
+
+    Forbidding one literal makes its negation required, and a pair is a conflict. A longer cube
+    gives the disjunction of its negated literals, and disjunctions that share some are merged.
+    """
+    graphs, disjunctions = [], []
+    for cube in dict.fromkeys(cubes):
+        if len(cube) == 1:
+            graphs.append(_at_most_one_graph(negated(cube), exactly_one=True))
+        elif len(cube) == 2:
+            graphs.append(_at_most_one_graph(cube))
+        elif cube:
+            disjunctions.append(frozenset(frozenset([literal]) for literal in negated(cube)))
+    for disjunction in _merged_disjunctions(disjunctions):
+        in_fixed_order = sorted(tuple(sorted(disjunct, key=bit_of)) for disjunct in disjunction)
+        graphs.append(_disjunction_graph(in_fixed_order))
+    return graphs
+
+
+def _merged_disjunctions(disjunctions: list[_Disjunction]) -> list[_Disjunction]:
+    """Return disjunctions that must all hold, with pairs multiplied out where that is smaller.
+
+    Each is a set of cubes, and a cube is a set of literals that all hold. So (a or b or c) and
+    (a or b or d) becomes a or b or (c and d).
+    """
+    merged: list[_Disjunction] = []
+    waiting = disjunctions[::-1]
+    while waiting:
+        current = waiting.pop()
+        savings = {
+            (other, both): _graph_size(current) + _graph_size(other) - _graph_size(both)
+            for other in merged
+            if current & other and (both := _conjunction(current, other))
+        }
+        best = max(savings, key=savings.__getitem__, default=None)
+        if best is not None and savings[best] > 0:
+            other, both = best
+            merged.remove(other)
+            waiting.append(both)
+        else:
+            merged.append(current)
+    return merged
+
+
+def _graph_size(cubes: _Disjunction) -> int:
+    """Return a disjunction's size as a graph: 2 for each of its cubes, and 1 for each literal."""
+    return 2 * len(cubes) + sum(map(len, cubes))
+
+
+def _conjunction(first: _Disjunction, second: _Disjunction) -> _Disjunction:
+    """Return the conjunction of two formulas in disjunctive normal form, in that form too.
+
+    Each is a set of cubes, and a cube is a set of literals that all hold. Cubes that contradict
+    themselves or contain another are left out.
+    """
+    unions = {a | b for a, b in product(first - second, second - first)} | (first & second)
+    possible = [cube for cube in unions if cube.isdisjoint(negated(cube))]
+    return frozenset(cube for cube in possible if not any(other < cube for other in possible))
+
+
+def _disjunction_graph(cubes: Sequence[Cube]) -> PenaltyGraph:
+    """Return the weighted graph that earns one unit more if all literals of some cube hold.
+
+    Each cube gets a witness: an auxiliary vertex that conflicts with the negations of its
+    literals. The witnesses exclude each other, so that only one earns the unit. Many witnesses are
+    joined by a planar row of linked triangles in place of one clique.
+    """
+    witnesses: list[Node] = [("witness", place) for place in range(len(cubes))]
+    weights: dict[Node, Exact] = dict.fromkeys(witnesses, 1)
+    cliques: list[Sequence[Node]] = [
+        (witness, negation)
+        for witness, cube in zip(witnesses, cubes, strict=True)
+        for negation in negated(cube)
+    ]
+    # A link is two conflicting vertices, one of which earns its weight in any case. It passes the
+    # choice on to the next triangle.
+    while len(witnesses) > _MAX_CLIQUE_SIZE:
+        near, far = (("link", len(witnesses), end) for end in (0, 1))
+        weights |= {near: 1, far: 1}
+        cliques += [(witnesses.pop(), witnesses.pop(), near), (near, far)]
+        witnesses.append(far)
+    return PenaltyGraph(
+        cliques=[*cliques, witnesses],
+        node_weights=weights,
+        worsening_literals=frozenset(negated(chain(*cubes))),
+        repairs_by_violation=[cubes],  # The one violation, that none holds, is ended by any cube.
+    )
+
+
+@cache
+def _library_gadgets_by_table() -> dict[frozenset[tuple[int, ...]], _WiredGadget]:
+    """Return the library's gadgets by the truth tables of three bits that they implement.
+
+    A key is a set of allowed rows. The bits may be permuted and negated on the way to the pins, and
+    as few as possible are negated.
+    """
+    gates: dict[frozenset[tuple[int, ...]], _WiredGadget] = {}
+    gadgets = (library.AND, library.NOR, library.NAND, library.OR, library.XOR)
+    for is_positive, gadget, order in product(
+        sorted(product((True, False), repeat=3), key=sum, reverse=True),
+        gadgets,
+        permutations(range(3)),
+    ):
+        rows = frozenset(
+            tuple(int((row[order.index(bit)] == "1") == is_positive[bit]) for bit in range(3))
+            for row in gadget.ground_states
+        )
+        pin_literals = tuple(literal_of(bit, is_positive[bit]) for bit in order)
+        gates.setdefault(rows, _WiredGadget(gadget, pin_literals))
+    return gates
+
+
+@lru_cache(maxsize=1024)
+def _searched_gadget(rows: tuple[tuple[int, ...], ...]) -> _WiredGadget | None:
+    """Search for the smallest gadget with these allowed rows of bits, and return it or None.
+
+    Its pins carry the table's columns in order, with none negated.
+    """
+    table = ["".join(map(str, row)) for row in rows]
+    (found,) = search(table, max_atoms=_MAX_GADGET_ATOMS, workers=1)
+    pin_literals = tuple(literal_of(column, 1) for column in range(len(rows[0])))
+    return None if found.best is None else _WiredGadget(found.best, pin_literals)
+
+
+def _gadget_graph(constraint: CostTable, *, may_search: bool) -> PenaltyGraph | None:
+    """Return a gadget with a constraint's truth table as its penalty graph, or None.
+
+    It comes from the library, or with ``may_search`` from a search. The gadget's pins become
+    literals of the constraint's bits, and its other atoms auxiliary bits. Any literal can cause a
+    violation, and any allowed row repairs it.
+    """
+    if len(bits := constraint.bits) not in _GADGET_PIN_COUNTS:
+        return None
+    rows = allowed_assignments(constraint)
+    found = _library_gadgets_by_table().get(frozenset(rows))
+    if found is None and may_search and rows:
+        found = _searched_gadget(rows)
+    if found is None:
+        return None
+    gadget = found.gadget
+    nodes: list[Node] = [("gadget", atom) for atom in range(len(gadget))]
+    for atom, literal in zip(gadget.pins, found.pin_literals, strict=True):
+        column = bit_of(literal)
+        nodes[atom] = literal_of(bits[column], value_required_by(literal))
+    # The weights are whole, so any other row weighs at least 1 less.
+    return PenaltyGraph(
+        cliques=[(nodes[first], nodes[second]) for first, second in gadget.edges],
+        node_weights=dict(zip(nodes, map(int, gadget.weights), strict=True)),
+        worsening_literals=frozenset(literal_of(bit, value) for bit in bits for value in (0, 1)),
+        repairs_by_violation=[[tuple(map(literal_of, bits, row)) for row in rows]],
+        is_gadget=True,
+    )
+
+
+def _decision_diagram_graphs(inequality: Inequality) -> dict[str, list[PenaltyGraph]]:
+    """Return, by name, the ways to enforce an inequality by a decision diagram of one bound.
+
+    The bound is a knapsack whose items are literals. Each gets a vertex for each interval of the
+    capacity that it may occupy. Overlapping intervals conflict, which keeps the bound without a
+    penalty. In an equation each item earns its weight, so that the capacity is filled. Otherwise a
+    second bound is enforced by forbidding its minimal covers.
+    """
+    candidates = {}
+    for number, (knapsack, *others) in enumerate(permutations(inequality.knapsacks)):
+        if (intervals := knapsack_intervals(knapsack)) is None:
+            continue
+        literals, cover_graphs = knapsack.literals, []
+        diagram = PenaltyGraph(
+            knapsack_intervals=intervals,
+            worsening_literals=frozenset(literals),
+            repairs_by_violation=[],
+        )
+        if inequality.low == inequality.high:
+            # With unit weights, packing any further item lessens a shortfall.
+            pack_one = [[(literal,)] for literal in literals]
+            is_repairable = not inequality.has_non_unit_coefficient
+            diagram = replace(
+                diagram,
+                node_weights=dict(knapsack.weight_by_literal.items()),
+                worsening_literals=frozenset(literals + negated(literals)),
+                repairs_by_violation=pack_one if is_repairable else _NO_KNOWN_REPAIR,
+            )
+        elif others:
+            if (covers := others[0].minimal_covers(_MAX_COVERS)) is None:
+                continue
+            cover_graphs = _graphs_forbidding(covers)
+        candidates["other diagram" if number else "diagram"] = [diagram, *cover_graphs]
+    return candidates
+
+
+def _squared_penalty_graph(inequality: Inequality) -> PenaltyGraph:
+    """Return the penalty that squares an inequality's violation, and so couples all its bits.
+
+    Each bound is a knapsack of the literals that push the sum towards it. Clearing any one that is
+    set lessens a violation, unless a large coefficient can jump over both bounds.
+    """
+    literals = [literal for knapsack in inequality.knapsacks for literal in knapsack.literals]
+    may_overshoot = len(inequality.knapsacks) == 2 and inequality.has_non_unit_coefficient
+    clear_one = [[(literal,)] for literal in negated(literals)]
+    return PenaltyGraph(
+        squared_inequality=inequality,
+        worsening_literals=frozenset(literals),
+        repairs_by_violation=_NO_KNOWN_REPAIR if may_overshoot else clear_one,
+    )
+
+
+def _coefficients_with_slack(inequality: Inequality) -> dict[Node, int]:
+    """Return the coefficient of each bit and slack bit in d = sum - low - slack.
+
+    Bits are keyed by their literals. The slack runs from 0 to high - low - 1 at most, so the
+    inequality holds exactly if d can be made 0 or 1. An equation has no slack, and needs d = 0.
+    """
+    terms: dict[Node, int] = {literal_of(bit, 1): a for bit, a in inequality.coefficients.items()}
+    slack_range = inequality.high - inequality.low - 1
+    for power, size in enumerate(bounded_binary_weights(max(slack_range, 0))):
+        terms["slack", power] = -size
+    return terms
+
+
+def squared_penalty_terms(inequality: Inequality) -> Iterator[tuple[Node, Node, Exact]]:
+    """Yield the terms (bit, bit, coefficient) of minus an inequality's penalty, less a constant.
+
+    With d = sum - low - slack, the penalty is d² for an equation, and else d(d - 1)/2. That is zero
+    for two values of d, so the slack needs one value less. A bit is given as its literal or as the
+    name of a slack bit, and a bit paired with itself is a linear term.
+    """
+    scale, shift = (1, 0) if inequality.low == inequality.high else (Fraction(1, 2), 1)
+    # The penalty is scale·d·(d - shift), and x² = x for each bit.
+    terms = _coefficients_with_slack(inequality).items()
+    for (u, a), (v, b) in combinations_with_replacement(terms, 2):
+        coefficient = a * (a - 2 * inequality.low - shift) if u == v else 2 * a * b
+        yield u, v, -scale * coefficient

@@ -501,4 +501,4 @@ class Factoring(Problem):
         return cls(n, bits=bits)
 
     def __repr__(self) -> str:
-        return f"Factoring({self._n}, bits={self._bits})"
+        return f"Factoring({self._n}, bits={self._factor_widths})"

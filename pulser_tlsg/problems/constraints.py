@@ -1,21 +1,23 @@
 """Constraints on bits, in exact numbers: linear inequalities, knapsacks, and forbidden cubes.
 
-Bits are numbered from 0. A *literal* is i + 1 if bit i is set, and -(i + 1) if it is clear.
+An integer variable is written in bits, which are numbered from 0. A *literal* is i + 1 if bit i is
+set, and -(i + 1) if it is clear.
 """
 
 from __future__ import annotations
 
 import math
 from bisect import bisect_right
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from decimal import Decimal
 from fractions import Fraction
 from functools import lru_cache, partial, reduce
 from itertools import accumulate, combinations, permutations, product
 from operator import and_, or_
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
-from pulser_tlsg.problems.reduction import Exact, Number, exact, is_decimal
+from pulser_tlsg.errors import InputError
+from pulser_tlsg.problems.reduction import Exact, Number, checked_number, exact, is_decimal
 
 BitLiteral: TypeAlias = int
 """The statement that a bit has a value, as a signed number. See `literal_of`."""
@@ -28,6 +30,8 @@ Interval: TypeAlias = tuple[int, int]
 ExactConstraint: TypeAlias = tuple[list[Exact], Exact | None, Exact | None]
 """A constraint's coefficients, its lower bound and its upper bound."""
 
+MAX_INTEGER_VALUES = 1024
+"""The most values of an integer variable."""
 MAX_TABLE_BITS = 8
 """The most bits of a constraint whose rows are all listed."""
 # Past these sizes a knapsack's decision diagram is far beyond any device, and is not built.
@@ -472,6 +476,34 @@ def _simple_fraction(number: Number) -> Exact | None:
         last_place = Fraction(10) ** int(Decimal(repr(number)).as_tuple().exponent)
         allowed = min(allowed, last_place / 2, Fraction(1, 2 * 10**10))
     return simple if abs(simple - value) <= allowed else None
+
+
+def checked_ranges(integers: Any, variables: Mapping[Hashable, range]) -> dict[Hashable, range]:
+    """Return the range of each integer variable, from a user's (least, greatest) or ``range``."""
+    if not isinstance(integers, Mapping):
+        raise InputError(f"integers is {integers!r}, but must be {{variable: (least, greatest)}}.")
+    ranges = {}
+    for variable, given in integers.items():
+        if variable not in variables:
+            raise InputError(f"The integer {variable!r} is in no term and in no constraint.")
+        match given:
+            case range():
+                values = given if given.step > 0 else given[::-1]
+            case (lower, upper):
+                low, high = (checked_number(end, "bound of", variable) for end in (lower, upper))
+                values = range(math.ceil(low), math.floor(high) + 1)
+            case _:
+                raise InputError(
+                    f"The integer {variable!r} has the values {given!r}, but they must be "
+                    "(least, greatest) or a range."
+                )
+        if not values or values[MAX_INTEGER_VALUES:]:
+            raise InputError(
+                f"The integer {variable!r} runs from {values.start} to {values.stop - 1}, but must "
+                f"have between 1 and {MAX_INTEGER_VALUES:,} values. Change its bounds."
+            )
+        ranges[variable] = values
+    return ranges
 
 
 def bounded_binary_weights(largest: int) -> list[int]:

@@ -14,8 +14,9 @@ from pydantic import JsonValue
 
 from pulser_tlsg.errors import InputError, option
 from pulser_tlsg.gadgets import Gadget
+from pulser_tlsg.problems.constraints import MAX_INTEGER_VALUES
 from pulser_tlsg.problems.graphs import IndependentSet
-from pulser_tlsg.problems.problem import MAX_INTEGER_VALUES, Problem
+from pulser_tlsg.problems.problem import Problem
 from pulser_tlsg.problems.program import BinaryProgram, Constraint, Polynomial
 from pulser_tlsg.problems.quadratic import QUBO, Ising
 from pulser_tlsg.problems.reduction import Number, Reduction, ReductionBuilder, total

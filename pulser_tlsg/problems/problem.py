@@ -27,8 +27,6 @@ from pulser_tlsg.problems.reduction import (
 )
 from pulser_tlsg.reports import counted
 
-MAX_INTEGER_VALUES = 1024
-"""The most values of an integer variable."""
 PROBLEM_CLASS_BY_NAME: dict[str, Any] = {}
 """The classes of this package's problems by their names, which saved files refer to."""
 
@@ -505,31 +503,3 @@ def checked_list(name: str, items: Any, *, may_be_set: bool = False) -> list[Any
     if isinstance(items, refused) or not isinstance(items, Iterable):
         raise InputError(f"{name} is {reprlib.repr(items)}, but must be a list.")
     return list(items)
-
-
-def checked_ranges(integers: Any, variables: Mapping[Hashable, range]) -> dict[Hashable, range]:
-    """Return the range of each integer variable, from a user's (least, greatest) or ``range``."""
-    if not isinstance(integers, Mapping):
-        raise InputError(f"integers is {integers!r}, but must be {{variable: (least, greatest)}}.")
-    ranges = {}
-    for variable, given in integers.items():
-        if variable not in variables:
-            raise InputError(f"The integer {variable!r} is in no term and in no constraint.")
-        match given:
-            case range():
-                values = given if given.step > 0 else given[::-1]
-            case (lower, upper):
-                low, high = (checked_number(end, "bound of", variable) for end in (lower, upper))
-                values = range(math.ceil(low), math.floor(high) + 1)
-            case _:
-                raise InputError(
-                    f"The integer {variable!r} has the values {given!r}, but they must be "
-                    "(least, greatest) or a range."
-                )
-        if not values or values[MAX_INTEGER_VALUES:]:
-            raise InputError(
-                f"The integer {variable!r} runs from {values.start} to {values.stop - 1}, but must "
-                f"have between 1 and {MAX_INTEGER_VALUES:,} values. Change its bounds."
-            )
-        ranges[variable] = values
-    return ranges

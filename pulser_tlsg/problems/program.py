@@ -26,10 +26,11 @@ from pulser_tlsg.problems.constraints import (
     Inequality,
     add_expanded,
     bounded_binary_weights,
+    checked_ranges,
     exact_constraint,
     without_products,
 )
-from pulser_tlsg.problems.problem import AlgebraicModel, Assignment, checked_ranges, values_of
+from pulser_tlsg.problems.problem import AlgebraicModel, Assignment, values_of
 from pulser_tlsg.problems.quadratic import QUBO
 from pulser_tlsg.problems.reduction import (
     Exact,
@@ -157,9 +158,8 @@ class PolynomialModel(AlgebraicModel):
     def _bit_objective(self) -> BitPolynomial:
         """Return the objective as a polynomial of bits to maximise, up to a constant."""
         sign = 1 if self._maximize else -1
-        return self._expanded_in_bits(
-            (key, sign * exact(each)) for key, each in self._terms.items()
-        )
+        terms = ((monomial, sign * exact(each)) for monomial, each in self._terms.items())
+        return self._expanded_in_bits(terms)
 
     def _conditions(self) -> list[BitConstraint]:
         """Return the constraints on the bits. A plain polynomial has none."""
@@ -250,9 +250,8 @@ class Polynomial(PolynomialModel):
         summed = {monomial: total(numbers) for monomial, numbers in parts.items()}
         super().__init__(variables, _sorted_terms(summed, variables), maximize, constant)
         self._spins = bool(spins)
-        self._ranges = Assignment(
-            dict.fromkeys(self._variables, _SPIN_VALUES if spins else _BIT_VALUES)
-        )
+        values = _SPIN_VALUES if spins else _BIT_VALUES
+        self._ranges = Assignment(dict.fromkeys(self._variables, values))
 
     @property
     def terms(self) -> Mapping[Any, Number]:
@@ -392,9 +391,7 @@ class BinaryProgram(PolynomialModel):
     @property
     def integers(self) -> Mapping[Any, range]:
         """The values of each variable that is not just 0 or 1."""
-        return Assignment(
-            (v, values) for v, values in self._ranges.items() if values != _BIT_VALUES
-        )
+        return Assignment((v, each) for v, each in self._ranges.items() if each != _BIT_VALUES)
 
     def broken(self, solution: Mapping[Any, int]) -> list[Hashable]:
         """Return the names of the constraints that a solution violates."""
@@ -410,10 +407,7 @@ class BinaryProgram(PolynomialModel):
 
     @cached_property
     def _linearized(self) -> _LinearizedConstraints:
-        """The constraints as inequalities on bits, and the factors of their auxiliary bits.
-
-        Each product of bits in a constraint is an auxiliary bit, numbered after the model's own.
-        """
+        """The constraints as inequalities on bits, with an auxiliary bit for each product."""
         return self._linearize_constraints(exact_constraint)
 
     def _linearize_constraints(
@@ -483,9 +477,8 @@ class BinaryProgram(PolynomialModel):
             )
             for name, each in self._constraints.items()
         ]
-        integers = [
-            (self._index_by_variable[v], r.start, r.stop, r.step) for v, r in self.integers.items()
-        ]
+        index = self._index_by_variable
+        integers = [(index[v], r.start, r.stop, r.step) for v, r in self.integers.items()]
         return super()._to_saved() | {"constraints": constraints, "integers": integers}
 
     @classmethod

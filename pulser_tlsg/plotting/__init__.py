@@ -1,4 +1,4 @@
-"""Pictures of every noun as matplotlib figures. `draw` checks the options and chooses one."""
+"""Pictures as matplotlib figures. `draw` checks the options and chooses one."""
 
 from __future__ import annotations
 
@@ -24,8 +24,14 @@ from pulser_tlsg.errors import InputError, checks_keywords, one_of
 from pulser_tlsg.gadgets import Gadget
 from pulser_tlsg.pieces.result import HybridResult
 from pulser_tlsg.plotting import atoms, charts, graphs
-from pulser_tlsg.plotting.scenes import NO_VERTEX, ProblemGraph, Scene
-from pulser_tlsg.plotting.style import Points, describe_origin, describe_value, render, set_title
+from pulser_tlsg.plotting.contents import NO_CHAIN, AtomLayout, ProblemGraph
+from pulser_tlsg.plotting.style import (
+    Points,
+    describe_origin,
+    describe_value,
+    figure_bytes,
+    set_title,
+)
 from pulser_tlsg.problems.models import as_problem
 from pulser_tlsg.problems.problem import Problem
 from pulser_tlsg.pulses import Schedule
@@ -38,8 +44,8 @@ _PREVIEW_DPI = 80
 # A notebook shows a value unasked, so it gets no picture that would take seconds.
 _MAX_PREVIEW_ATOMS = 1000
 
-# The options that the picture of each noun takes.
-_OPTIONS: dict[type[Any], tuple[str, ...]] = {
+# The options that the picture of each type takes.
+_OPTIONS_BY_TYPE: dict[type[Any], tuple[str, ...]] = {
     Problem: ("color", "solution", "labels"),
     Embedding: ("color", "color_label", "shot", "labels"),
     Encoding: ("color", "color_label", "shot", "shots", "labels"),
@@ -127,11 +133,11 @@ def draw(
     elif isinstance(thing, Encoding) and shots is not None:
         ax = _draw_faults(thing, shots, ax, labels)
     elif isinstance(thing, Embedding | Encoding) and isinstance(color, str | None):
-        ax = _draw_atoms(thing, ax, color, shot, labels)
+        ax = _draw_embedding_or_encoding(thing, ax, color, shot, labels)
     elif isinstance(thing, Embedding | Encoding):
-        scene = _scene_of(thing)
-        values = _checked_values(scene, color)
-        ax = atoms.draw_user_values(scene, ax, values, color_label or "", labels)
+        layout = _layout_of(thing)
+        values = _checked_values(layout, color)
+        ax = atoms.draw_user_values(layout, ax, values, color_label or "", labels)
     elif isinstance(thing, Schedule):
         ax = charts.draw_schedule(thing, ax, encoding, duration)
     elif isinstance(thing, Shots) and encoding is not None and thing:
@@ -159,29 +165,29 @@ def draw(
 
 def preview(thing: Any) -> bytes | None:
     """Return the small PNG that a notebook shows below a report, or None if it has no picture."""
-    if not isinstance(thing, tuple(_OPTIONS)):
+    if not isinstance(thing, tuple(_OPTIONS_BY_TYPE)):
         return None
     if isinstance(thing, Encoding) and not 0 < len(thing.atoms) <= _MAX_PREVIEW_ATOMS:
         return None
     figure = draw(thing, color="chain" if isinstance(thing, Encoding) else None)
-    return render(figure, "png", _PREVIEW_DPI)
+    return figure_bytes(figure, "png", _PREVIEW_DPI)
 
 
 def _check_options(thing: object, **options: object) -> None:
     """Refuse a thing that cannot be drawn, and any option that its picture does not take."""
-    noun = next((noun for noun in _OPTIONS if isinstance(thing, noun)), None)
-    if noun is None:
-        nouns = ", ".join(noun.__name__ for noun in _OPTIONS)
+    kind = next((kind for kind in _OPTIONS_BY_TYPE if isinstance(thing, kind)), None)
+    if kind is None:
+        kinds = ", ".join(kind.__name__ for kind in _OPTIONS_BY_TYPE)
         remedy = ""
         if hasattr(thing, "draw"):
             remedy = " Call its own draw()."
         elif isinstance(thing, str | os.PathLike):
             remedy = " For a saved file, draw load(path)."
-        raise InputError(f"A {type(thing).__name__} cannot be drawn. These can: {nouns}.{remedy}")
+        raise InputError(f"A {type(thing).__name__} cannot be drawn. These can: {kinds}.{remedy}")
     for name, value in options.items():
-        if value is not None and name not in _OPTIONS[noun]:
-            takers = ", ".join(taker.__name__ for taker, names in _OPTIONS.items() if name in names)
-            raise InputError(f"The picture of {noun.__name__} takes no {name}. These do: {takers}.")
+        if value is not None and name not in _OPTIONS_BY_TYPE[kind]:
+            takers = ", ".join(t.__name__ for t, names in _OPTIONS_BY_TYPE.items() if name in names)
+            raise InputError(f"The picture of {kind.__name__} takes no {name}. These do: {takers}.")
 
 
 def _draw_problem(
@@ -191,7 +197,7 @@ def _draw_problem(
     color = one_of("color", "weight" if color is None else color, ["weight", "chain"])
     problem_graph = ProblemGraph.of(problem)
     if solution is not None:
-        if problem_graph.problem is None:
+        if problem_graph.is_only_reduction:
             raise InputError(f"A {problem.name} problem has no graph to mark a solution on.")
         value = describe_value(problem.value(solution)).capitalize()
         problem_graph = replace(
@@ -207,7 +213,7 @@ def _draw_most_common_shot(
 ) -> Axes:
     """Draw the most common bitstring on the atoms of an encoding."""
     ((bits, count),) = counts.most_common(1)
-    ax = _draw_atoms(encoding, ax, None, bits, labels)
+    ax = _draw_embedding_or_encoding(encoding, ax, color=None, shot=bits, labels=labels)
     origin = describe_origin(counts.total(), counts.backend, counts.noise, counts.classical)
     set_title(ax, f"{ax.get_title()}\n{count:,} of {origin}")
     return ax
@@ -223,17 +229,17 @@ def _draw_faults(encoding: Encoding, shots: object, ax: Axes | None, labels: boo
         counts = as_shots(shots, encoding.register)
         faults = faults_in_shots(encoding, counts)
         origin = describe_origin(counts.total(), counts.backend, counts.noise, counts.classical)
-    return atoms.draw_faults(_scene_of(encoding), ax, faults, f"Faults in {origin}", labels)
+    return atoms.draw_faults(_layout_of(encoding), ax, faults, f"Faults in {origin}", labels)
 
 
-def _scene_of(thing: Embedding | Encoding) -> Scene:
+def _layout_of(thing: Embedding | Encoding) -> AtomLayout:
     """Return the atoms, bonds and problem to draw for an embedding or an encoding."""
     if isinstance(thing, Embedding):
-        return Scene.of_embedding(thing)
-    return Scene.of_encoding(thing)
+        return AtomLayout.of_embedding(thing)
+    return AtomLayout.of_encoding(thing)
 
 
-def _draw_atoms(
+def _draw_embedding_or_encoding(
     thing: Embedding | Encoding,
     ax: Axes | None,
     color: str | None,
@@ -241,58 +247,58 @@ def _draw_atoms(
     labels: bool | None,
 ) -> Axes:
     """Draw the atoms with one shot on them, or coloured by chain, weight or detuning."""
-    scene = _scene_of(thing)
+    layout = _layout_of(thing)
     if isinstance(thing, Embedding):
         if shot is not None:
-            bits = _checked_shot(scene, shot)
-            return atoms.draw_shot(scene, ax, bits, thing.chosen(bits), "Shot", labels)
+            bits = _checked_shot(layout, shot)
+            return atoms.draw_shot(layout, ax, bits, thing.chosen(bits), "Shot", labels)
         one_of("An embedding's color", "chain" if color is None else color, ["chain"])
-        return atoms.draw_chains(scene, ax, labels)
+        return atoms.draw_chains(layout, ax, labels)
 
     if shot is not None:
-        bits = _checked_shot(scene, shot)
-        solution = thing.readout(bits[: scene.replica_size])
+        bits = _checked_shot(layout, shot)
+        solution = thing.readout(bits[: layout.replica_size])
         title = describe_value(thing.problem.value(solution)) if thing.copies == 1 else "shot"
         # If only the problem's reduction is drawn, its vertices are marked instead.
-        if scene.problem_graph.problem is None:
+        if layout.problem_graph.is_only_reduction:
             solution = thing.embedding.chosen(bits[: len(thing.embedding)])
-        return atoms.draw_shot(scene, ax, bits, solution, title.capitalize(), labels)
+        return atoms.draw_shot(layout, ax, bits, solution, title.capitalize(), labels)
     # Where distances carry the couplings, the atoms' weights say little.
     usual = "chain" if thing.embedding.has_couplings else "weight"
     color = one_of("color", usual if color is None else color, ["weight", "chain", "detuning"])
     if color == "chain":
-        return atoms.draw_chains(scene, ax, labels)
+        return atoms.draw_chains(layout, ax, labels)
     if color == "detuning":
-        return atoms.draw_quantity(scene, ax, thing.atom_detunings, "final Δ (rad/µs)", labels)
-    return atoms.draw_quantity(scene, ax, thing.atom_weights, "weight", labels)
+        return atoms.draw_quantity(layout, ax, thing.atom_detunings, "final Δ (rad/µs)", labels)
+    return atoms.draw_quantity(layout, ax, thing.atom_weights, "weight", labels)
 
 
-def _checked_shot(scene: Scene, shot: object) -> str:
+def _checked_shot(layout: AtomLayout, shot: object) -> str:
     """Return the shot, after checking that it is a bitstring with one bit for each atom."""
-    if not len(scene.points):
+    if not len(layout.positions):
         raise InputError("There are no atoms to draw a shot on.")
-    if not isinstance(shot, str) or shot.strip("01") or len(shot) != len(scene.points):
+    if not isinstance(shot, str) or shot.strip("01") or len(shot) != len(layout.positions):
         raise InputError(
-            f"shot is {shot!r:.80}, but must be a string of {len(scene.points)} 0s and 1s, "
+            f"shot is {shot!r:.80}, but must be a string of {len(layout.positions)} 0s and 1s, "
             "one for each atom in register order."
         )
     return shot
 
 
-def _checked_values(scene: Scene, color: Any) -> Points:
+def _checked_values(layout: AtomLayout, color: Any) -> Points:
     """Return the user's ``color`` as a number for each atom, or refuse it.
 
     It may map vertices or qubit ids to numbers, or list one for each atom. If the register repeats
     the problem's atoms, a list for one such replica is repeated too.
     """
-    count, given = len(scene.points), color
+    count, given = len(layout.positions), color
     if hasattr(color, "items"):  # A mapping, or a column of pandas.
-        given = _values_by_atom(scene, dict(color.items()))
+        given = _values_by_atom(layout, dict(color.items()))
     try:
         values = np.array(given, dtype=complex)  # As floats, imaginary parts would be lost.
     except (TypeError, ValueError, OverflowError):
         values = np.zeros(0)
-    if values.shape not in [(count,), (scene.replica_size,)] or values.imag.any():
+    if values.shape not in [(count,), (layout.replica_size,)] or values.imag.any():
         found = f"has the shape {values.shape}" if values.size else f"is {color!r:.60}"
         raise InputError(
             f"color {found}, but must be a name, {count} real numbers in the register's order, or "
@@ -303,18 +309,18 @@ def _checked_values(scene: Scene, color: Any) -> Points:
     return np.resize(values.real, count)
 
 
-def _values_by_atom(scene: Scene, values: Mapping[Any, Any]) -> list[Any]:
+def _values_by_atom(layout: AtomLayout, values: Mapping[Any, Any]) -> list[Any]:
     """Return each atom's value from a mapping of variables, vertices or qubit ids, or else NaN."""
-    vertices, ids = scene.embedding.vertices, [f"q{i}" for i in range(len(scene.points))]
+    vertices, ids = layout.embedding.vertices, [f"q{i}" for i in range(len(layout.positions))]
     # A vertex or variable of the user's may stand for several of the embedded graph's vertices,
     # each with a chain of atoms. Its value goes to them all.
-    chains_of = scene.chains_by_vertex()
+    chains_of = layout.chains_by_problem_vertex()
     if values.keys() <= chains_of.keys():
         values = {vertices[chain]: values[key] for key in values for chain in chains_of[key]}
     if values.keys() <= set(vertices):
         by_vertex = [values.get(vertex, np.nan) for vertex in vertices]
         return [
-            np.nan if owner == NO_VERTEX else by_vertex[owner] for owner in scene.atom_vertices()
+            np.nan if chain == NO_CHAIN else by_vertex[chain] for chain in layout.chain_by_atom()
         ]
     if values.keys() <= set(ids):
         return [values.get(qubit, np.nan) for qubit in ids]

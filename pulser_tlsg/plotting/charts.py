@@ -6,7 +6,7 @@ import textwrap
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib import colormaps, pyplot
@@ -22,7 +22,7 @@ from pulser_tlsg.encoding import Encoding
 from pulser_tlsg.errors import InputError
 from pulser_tlsg.pieces.result import HybridResult
 from pulser_tlsg.plotting import atoms, graphs
-from pulser_tlsg.plotting.scenes import ProblemGraph, Scene
+from pulser_tlsg.plotting.contents import AtomLayout, ProblemGraph
 from pulser_tlsg.plotting.style import (
     BLUE,
     CATEGORY_COLORS,
@@ -35,23 +35,29 @@ from pulser_tlsg.plotting.style import (
     SMALL_FONT,
     TEXT_BACKGROUND,
     NotebookFigure,
-    add_key,
+    add_ylabel_and_legend,
     describe_origin,
     describe_value,
     hide_top_and_right,
+    list_abbreviations,
     literal_text,
     make_panels,
     set_title,
+    write_in_margin,
 )
 from pulser_tlsg.problems.reduction import Number
 from pulser_tlsg.pulses import Schedule, annealing_sequence
 from pulser_tlsg.reports import counted, percent
 
-_MAX_SAMPLES, _DRIVE_SAMPLES = 2000, 1500
-
-
-_MAX_VALUES = 5
-_WRONG_COLORS = [CATEGORY_COLORS[k] for k in (5, 1, 3, 7, 8)]
+_MAX_SCHEDULE_SAMPLES, _DRIVE_SAMPLES = 2000, 1500
+_MAX_VALUES_SHOWN = 5
+_WRONG_SOLUTION_COLORS = [CATEGORY_COLORS[k] for k in (5, 1, 3, 7, 8)]
+_EARLY_RUN_FRACTION = 0.1
+"""The fraction of the first runs that may lie outside the axes, so that later ones are resolved."""
+_MAX_BARS = 40
+_MAX_LABELLED_BARS = 14
+_MAX_VERTICES_IN_SIDE_PANEL = 300
+_MAX_BAR_HEIGHT = 0.7
 
 
 def draw_schedule(
@@ -61,7 +67,7 @@ def draw_schedule(
     if encoding is not None:
         ax = _draw_schedule_on_encoding(schedule, ax, encoding, duration)
     elif duration is None:
-        ax = _draw_shape(schedule, ax)
+        ax = _draw_dimensionless_schedule(schedule, ax)
     else:
         raise InputError("A schedule has a duration only on an encoding. Give encoding too.")
     ax.axhline(0, color=GREY, linewidth=0.6, zorder=1)
@@ -78,7 +84,7 @@ def draw_schedule(
     return ax
 
 
-def _draw_shape(schedule: Schedule, ax: Axes | None) -> Axes:
+def _draw_dimensionless_schedule(schedule: Schedule, ax: Axes | None) -> Axes:
     """Draw a schedule's Ω and detunings as fractions of their scales, against time / duration."""
     (ax,) = make_panels(ax, [6.2], 3.7)
     for label, values, color, dashes in (
@@ -102,7 +108,7 @@ def _draw_schedule_on_encoding(
     """
     sequence = annealing_sequence(encoding, duration=duration, schedule=schedule)
     rabi, detunings = atom_drives(sample_channels(sequence), encoding.register)
-    kept = np.linspace(0, len(rabi) - 1, min(len(rabi), _MAX_SAMPLES)).round().astype(int)
+    kept = np.linspace(0, len(rabi) - 1, min(len(rabi), _MAX_SCHEDULE_SAMPLES)).round().astype(int)
     times, highest, lowest = kept / 1000, detunings[kept].max(axis=1), detunings[kept].min(axis=1)
 
     (ax,) = make_panels(ax, [6.8], 4)
@@ -116,24 +122,16 @@ def _draw_schedule_on_encoding(
         )
 
     blockade = encoding._replica().blockade
+    # The quality factor is the ratio of the two distances, and interactions fall as 1/r⁶.
     tail = blockade / encoding.embedding.quality_factor**6
     ax.axhspan(tail, blockade, color=GREEN, alpha=0.1, lw=0, zorder=0, label="blockade window")
     for level, name in ((blockade, "weakest\nblockade"), (tail, "strongest\ntail")):
         ax.axhline(level, color=GREEN, linewidth=0.9, linestyle="--", zorder=1)
-        ax.text(
-            1.01,
-            level,
-            name,
-            transform=ax.get_yaxis_transform(),
-            color=GREEN,
-            size=SMALL_FONT,
-            va="center",
-        )
+        margin = ax.get_yaxis_transform()
+        ax.text(1.01, level, name, transform=margin, color=GREEN, size=SMALL_FONT, va="center")
     ax.set(xlabel="time (µs)", ylabel="rad/µs")
-    set_title(
-        ax,
-        f"Anneal on {literal_text(encoding.device.name)} at a spacing of {encoding.spacing:.3g} µm",
-    )
+    device = literal_text(encoding.device.name)
+    set_title(ax, f"Anneal on {device} at a spacing of {encoding.spacing:.3g} µm")
     return ax
 
 
@@ -145,19 +143,24 @@ def draw_diagnosis(diagnosis: Diagnosis, ax: Axes | None) -> Axes:
     if ax is not None:
         _draw_solutions(ax, diagnosis)
         ax.set_xlabel("time (µs)")
-        add_key(ax, ProblemGraph.of(diagnosis.encoding.problem).key)
+        list_abbreviations(ax, ProblemGraph.of(diagnosis.encoding.problem).abbreviations)
         return ax
     figure = pyplot.figure(figsize=(11, 8), layout="constrained", FigureClass=NotebookFigure)
     left, right = figure.subfigures(1, 2, squeeze=False, width_ratios=(1.1, 1))[0]
-    heights = {_draw_drive: 0.5, _draw_levels: 1.3, _draw_values: 0.9, _draw_solutions: 1.1}
+    heights = {
+        _draw_drive: 0.5,
+        _draw_energy_levels: 1.3,
+        _draw_value_probabilities: 0.9,
+        _draw_solutions: 1.1,
+    }
     if diagnosis.levels is None:
-        del heights[_draw_levels]
+        del heights[_draw_energy_levels]
     column = left.subplots(len(heights), sharex=True, height_ratios=list(heights.values()))
-    marked = diagnosis.least_wrong_gap or diagnosis.least_gap
+    marked_gap = diagnosis.least_wrong_gap or diagnosis.least_gap
     for panel, draw_panel in zip(column, heights, strict=True):
         draw_panel(panel, diagnosis)
-        if marked:
-            panel.axvline(marked.time / 1000, color=INK, linewidth=0.7, linestyle=":")
+        if marked_gap:
+            panel.axvline(marked_gap.time / 1000, color=INK, linewidth=0.7, linestyle=":")
     column[-1].set(xlabel="time (µs)", xlim=(0, diagnosis.times[-1] / 1000))
     left.align_ylabels()
     tuned = f", tuned with {diagnosis.tuning_shots:,} shots" if diagnosis.tuning_shots else ""
@@ -165,9 +168,9 @@ def draw_diagnosis(diagnosis: Diagnosis, ax: Axes | None) -> Axes:
     set_title(column[0], f"Anneal of {size}, emulated without noise{tuned}")
     # Separate subfigures, so that the atoms' legend does not narrow the occupations.
     above, below = (half.subplots() for half in right.subfigures(2, squeeze=False).flat)
-    scene = Scene.of_encoding(diagnosis.encoding).first_replica()
-    atoms.draw_occupations(above, diagnosis, scene)
-    atoms.draw_faults(scene, below, [diagnosis.faults], "Faults at the end", show_labels=None)
+    layout = AtomLayout.of_encoding(diagnosis.encoding).first_replica()
+    atoms.draw_occupations(above, diagnosis, layout)
+    atoms.draw_faults(layout, below, [diagnosis.faults], "Faults at the end", show_labels=None)
     last: Axes = column[-1]
     return last
 
@@ -182,30 +185,30 @@ def _draw_drive(ax: Axes, diagnosis: Diagnosis) -> None:
     ax.plot(times, np.abs(rabi[kept]).max(axis=1), color=ORANGE, label="Ω")
     ax.plot(times, highest, color=BLUE, label="Δ of the atoms")
     ax.fill_between(times, lowest, highest, color=BLUE, alpha=0.2, linewidth=0)
-    _label_panel(ax, "rad/µs", "lower right", columns=2)
+    add_ylabel_and_legend(ax, "rad/µs", corner="lower right", columns=2)
 
 
-def _draw_levels(ax: Axes, diagnosis: Diagnosis) -> None:
+def _draw_energy_levels(ax: Axes, diagnosis: Diagnosis) -> None:
     """Draw the low energy levels above the ground state against time, and mark the least gap.
 
-    The lowest ``optimal`` levels end as optimal solutions, and None means that this is unknown. The
-    gap to the first level that ends wrong is marked, if it is known.
+    Some number of the lowest levels end as optimal solutions, and None means that this is unknown.
+    The gap to the first level that ends wrong is marked, if it is known.
     """
     assert diagnosis.levels is not None and diagnosis.least_gap
-    excitations, optimal = diagnosis.levels - diagnosis.levels[:, :1], diagnosis.optimal_levels
-    wrong, times = diagnosis.least_wrong_gap, diagnosis.times / 1000
+    excitations = diagnosis.levels - diagnosis.levels[:, :1]
+    optimal_count, times = diagnosis.optimal_levels, diagnosis.times / 1000
     for level, energies in enumerate(excitations.T):
         color, label = GREY, "higher levels" if level else "ground state"
-        if optimal and level < optimal:
+        if optimal_count and level < optimal_count:
             color, label = GREEN, "ends as an optimum"
-        elif level == optimal:
+        elif level == optimal_count:
             color, label = RED, "first that ends wrong"
         ax.plot(times, energies, color=color, linewidth=0.8 if color == GREY else 1.4, label=label)
-    marked = wrong or diagnosis.least_gap
-    place = marked.time / 1000, marked.size
-    is_late = marked.time > diagnosis.times[-1] / 2
+    marked_gap = diagnosis.least_wrong_gap or diagnosis.least_gap
+    place = marked_gap.time / 1000, marked_gap.size
+    is_late = marked_gap.time > diagnosis.times[-1] / 2
     ax.annotate(
-        f"least gap {round(marked.size, 6):.3g} rad/µs",
+        f"least gap {round(marked_gap.size, 6):.3g} rad/µs",
         place,
         xytext=(-14 if is_late else 14, 46),
         textcoords="offset points",
@@ -216,14 +219,13 @@ def _draw_levels(ax: Axes, diagnosis: Diagnosis) -> None:
     )
     ax.plot(*place, "o", color=INK, markersize=4, clip_on=False)
     # At the start all levels are far up, and would squeeze what matters.
-    top = (
-        min(1.05 * excitations.max(), max(2 * np.median(excitations[:, -1]), 3 * marked.size)) or 1
-    )
+    of_interest = max(2 * np.median(excitations[:, -1]), 3 * marked_gap.size)
+    top = min(1.05 * excitations.max(), of_interest) or 1
     ax.set_ylim(-0.02 * top, top)
-    _label_panel(ax, "above the ground state\n(rad/µs)", "best")
+    add_ylabel_and_legend(ax, "above the ground state\n(rad/µs)", corner="best")
 
 
-def _draw_values(ax: Axes, diagnosis: Diagnosis) -> None:
+def _draw_value_probabilities(ax: Axes, diagnosis: Diagnosis) -> None:
     """Draw the probabilities of the likeliest values against time, stacked.
 
     The value None is infeasible. The values come best first, and the best of the likeliest is shown
@@ -231,8 +233,8 @@ def _draw_values(ax: Axes, diagnosis: Diagnosis) -> None:
     """
     probabilities = dict(diagnosis.value_probabilities)
     infeasible = probabilities.pop(None, np.zeros(len(diagnosis.times)))
-    likeliest = sorted(probabilities, key=lambda value: -probabilities[value][-1])[:_MAX_VALUES]
-    shown = [value for value in probabilities if value in likeliest]
+    likeliest_first = sorted(probabilities, key=lambda value: -probabilities[value][-1])
+    shown = [value for value in probabilities if value in likeliest_first[:_MAX_VALUES_SHOWN]]
     shown = [v for v in shown if v == shown[0] or probabilities[v][-1] >= MIN_REPORTED_PROBABILITY]
     rest = sum((curve for v, curve in probabilities.items() if v not in shown), 0 * infeasible)
     colors = list(colormaps["Blues"](np.linspace(0.7, 0.25, len(shown))))
@@ -243,71 +245,59 @@ def _draw_values(ax: Axes, diagnosis: Diagnosis) -> None:
     names, shares, fills = zip(*layers, strict=True)
     ax.stackplot(diagnosis.times / 1000, shares, labels=names, colors=fills, linewidth=0)
     ax.set_ylim(0, 1)
-    _label_panel(ax, "probability\nof each value", "upper left")
+    add_ylabel_and_legend(ax, "probability\nof each value", corner="upper left")
 
 
 def _draw_solutions(ax: Axes, diagnosis: Diagnosis) -> None:
     """Draw the probabilities of success and of the likeliest wrong solutions against time."""
     times, problem = diagnosis.times / 1000, diagnosis.encoding.problem
     problem_graph = ProblemGraph.of(problem)
-    describe = problem.describe if problem_graph.problem is None else problem_graph.describe
+    describe = problem.describe if problem_graph.is_only_reduction else problem_graph.describe
     if (success := diagnosis.success) is not None:
         label = f"success: {percent(float(success[-1]))}"
         ax.plot(times, success, color=GREEN, linewidth=2.4, label=label, zorder=3)
-    for wrong, color in zip(diagnosis.wrong_solutions, _WRONG_COLORS, strict=False):
+    for wrong, color in zip(diagnosis.wrong_solutions, _WRONG_SOLUTION_COLORS, strict=False):
         if wrong.probability >= MIN_REPORTED_PROBABILITY or success is None:
-            name = f"{literal_text(describe(wrong.solution), 26)}, {describe_value(wrong.value)}"
-            label = f"{name}: {percent(wrong.probability)}"
+            name = literal_text(describe(wrong.solution), longest=26)
+            label = f"{name}, {describe_value(wrong.value)}: {percent(wrong.probability)}"
             ax.plot(times, wrong.probabilities, color=color, linewidth=1.1, label=f" {label}")
     ax.set_ylim(bottom=0)
-    _label_panel(ax, "probability", "best")
+    add_ylabel_and_legend(ax, "probability", corner="best")
 
 
-def _label_panel(ax: Axes, label: str, corner: Any, columns: int = 1) -> None:
-    """Add a panel's y label, and a legend in ``corner`` that lists each name once."""
-    handles, names = ax.get_legend_handles_labels()
-    entries = dict(zip((name.strip() for name in names), handles, strict=True))
-    style: dict[str, Any] = {
-        "fontsize": SMALL_FONT,
-        "ncols": columns,
-        "edgecolor": "none",
-        "labelspacing": 0.25,
-    }
-    ax.legend(entries.values(), [f" {name}" for name in entries], loc=corner, **style)
-    ax.set_ylabel(label)
-    hide_top_and_right(ax)
+class _SuccessBar(NamedTuple):
+    """A horizontal bar for a probability of success."""
 
-
-_EARLY_FRACTION = 0.1
-"""The fraction of the first runs that may lie outside the axes, so that later ones are resolved."""
-_MAX_BARS = 40
-_MAX_LABELLED_BARS = 14
-_MAX_VERTICES_BESIDE = 300
-_MAX_BAR_HEIGHT = 0.7
+    name: str
+    probability: float
+    color: str
+    margin_text: str
 
 
 def draw_forecast(forecast: Forecast, ax: Axes | None) -> Axes:
     """Draw the estimated success at each anneal duration as a bar with its interval.
 
     Further bars show the ceiling that detection errors set, and how often classical guesses
-    succeed. Each of the ``bars`` is a name, a length, a colour and a text for the margin.
+    succeed. If the method was to find that ceiling alone, no duration has an estimate.
     """
-    bars: list[tuple[str, float, str, str]] = []
+    bars: list[_SuccessBar] = []
     intervals = {}
     for candidate in () if forecast.method == CEILING else forecast.candidates:
         name, success = f"{candidate.duration} ns", candidate.success_probability
         low, high = intervals[len(bars)] = candidate.success_interval
         text = f"{percent(success)} ({percent(low)} to {percent(high)})"
-        bars.append((f"raw shots, {name}", success, BLUE, text))
+        bars.append(_SuccessBar(f"raw shots, {name}", success, BLUE, text))
         if (repaired := candidate.repaired_success) is not None:
-            bars.append((f"+ {forecast.repair}, {name}", repaired, GREEN, percent(repaired)))
+            name = f"+ {forecast.repair}, {name}"
+            bars.append(_SuccessBar(name, repaired, GREEN, percent(repaired)))
     if forecast.ceiling is not None:
-        bars.append(("ceiling", forecast.ceiling, PALE, percent(forecast.ceiling)))
+        bars.append(_SuccessBar("ceiling", forecast.ceiling, PALE, percent(forecast.ceiling)))
     for name, guess in forecast.guesses.items():
         if guess.success is not None:
-            bars.append((name.replace("_", " "), guess.success, GREY, describe_baseline(guess)))
+            text = describe_baseline(guess)
+            bars.append(_SuccessBar(name.replace("_", " "), guess.success, GREY, text))
     if not bars:
-        bars.append(("raw shots", 0, BLUE, "unknown"))
+        bars.append(_SuccessBar("raw shots", 0, BLUE, "unknown"))
 
     (ax,) = make_panels(ax, [7], 1.4 + 0.3 * len(bars))
     names, shares, colors, texts = zip(*bars, strict=True)
@@ -315,7 +305,7 @@ def draw_forecast(forecast: Forecast, ax: Axes | None) -> Axes:
     for row, interval in intervals.items():
         ax.plot(interval, [row, row], color=INK, linewidth=1.2, marker="|")
     for row, text in enumerate(texts):
-        _write_in_margin(ax, row, text)
+        write_in_margin(ax, row, text)
     shot = f"one shot of one of the {forecast.copies} copies" if forecast.copies > 1 else "one shot"
     ax.set(xlim=(0, 1), ylim=(len(bars) - 0.5, -0.5), xlabel=f"chance that {shot} is optimal")
     ax.xaxis.set_major_formatter(PercentFormatter(1))
@@ -332,37 +322,37 @@ def draw_history(result: HybridResult, ax: Axes | None) -> Axes:
     """Draw the best value after each run of a hybrid loop, beside its classical controls.
 
     Each run of the loop solves pieces, which are subproblems, on atoms or by a random greedy rule.
-    Both loops are drawn as steps. Simulated annealing and the optimum are horizontal lines.
+    Both loops are drawn as steps. Simulated annealing and the optimum are horizontal lines. The
+    earliest runs may lie outside the axes, so that later ones are resolved.
     """
     (ax,) = make_panels(ax, [6.4], 3.8)
     greedy, annealing = (result.controls[name] for name in ("random_greedy", "simulated_annealing"))
-    edges, values_in_view = np.arange(result.runs + 1) + 1, list[float]()
+    step_edges, values_in_view = np.arange(result.runs + 1) + 0.5, list[float]()
     for name, history, cost, color, width in (
         ("pieces on atoms", result.history, f"{result.readouts:,} shots of a piece", BLUE, 2.4),
         ("pieces by random greedy", greedy.history, f"{greedy.cost:,} sets", ORANGE, 1.3),
     ):
         values = np.array(history, dtype=float)
         label = _history_label(name, history[-1], cost)
-        ax.stairs(values, edges - 0.5, baseline=None, color=color, linewidth=width, label=label)
-        values_in_view += list(values[int(_EARLY_FRACTION * result.runs) :])
+        ax.stairs(values, step_edges, baseline=None, color=color, linewidth=width, label=label)
+        values_in_view += list(values[int(_EARLY_RUN_FRACTION * result.runs) :])
     label = _history_label("simulated annealing", annealing.value, f"{annealing.cost:,} moves")
-    levels = [(annealing.value, label, GREEN, "--")]
+    horizontal_lines = [(annealing.value, label, GREEN, "--")]
     if (goal := result.best_known if result.optimum is None else result.optimum) is not None:
         name = "best known" if result.optimum is None else "optimum"
-        levels.append((goal, f"{name}: {describe_value(goal)}", INK, ":"))
-    for value, label, color, style in levels:
+        horizontal_lines.append((goal, f"{name}: {describe_value(goal)}", INK, ":"))
+    for value, label, color, style in horizontal_lines:
         values_in_view.append(np.nan if value is None else value)
         ax.axhline(values_in_view[-1], color=color, linestyle=style, linewidth=1.3, label=label)
     if np.isnan(values_in_view).all():
         ax.set_yticks([])
         ax.text(0.5, 0.7, "Nothing feasible", transform=ax.transAxes, ha="center", color=GREY)
-    elif result.runs * _EARLY_FRACTION >= 1 and (
-        span := np.nanmax(values_in_view) - np.nanmin(values_in_view)
-    ):
+    elif result.runs * _EARLY_RUN_FRACTION >= 1:
+        low, high = np.nanmin(values_in_view), np.nanmax(values_in_view)
         # The worse side gets room for the legend.
         below, above = (1.2, 0.1) if result.problem.maximize else (0.1, 1.2)
-        low, high = np.nanmin(values_in_view), np.nanmax(values_in_view)
-        ax.set_ylim(low - below * span, high + above * span)
+        if span := high - low:
+            ax.set_ylim(low - below * span, high + above * span)
     ax.set(xlabel="run", ylabel="best value", xlim=(0.5, result.runs + 0.5))
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     ax.ticklabel_format(axis="y", useOffset=False)
@@ -385,14 +375,15 @@ class _BarRow(NamedTuple):
     name: str
     color: str
     shares: Mapping[Number | None, float]
-    success: str
+    success_text: str
 
 
 def draw_result(result: Result, ax: Axes | None) -> Axes:
     """Draw the distribution of values, and in a new figure the best solution on its graph."""
     rows, problem_graph = _bar_rows(result), ProblemGraph.of(result.problem)
     has_graph = (
-        problem_graph.problem is not None and 0 < len(problem_graph.graph) <= _MAX_VERTICES_BESIDE
+        not problem_graph.is_only_reduction
+        and 0 < len(problem_graph.graph) <= _MAX_VERTICES_IN_SIDE_PANEL
     )
     widths = [6.4]
     if has_graph and result.solution is not None:
@@ -410,10 +401,12 @@ def draw_result(result: Result, ax: Axes | None) -> Axes:
     _draw_value_histograms(ax, result, rows)
     origin = describe_origin(result.shots, result.backend, result.noise, result.classical)
     decided = counted(result.decided_classically, "vertex", "vertices")
-    kernel = f"\n{decided} decided classically" if result.decided_classically else ""
-    if result.presolve and not kernel:
-        kernel = "\n" + textwrap.fill(result.presolve, 60)
-    ax.set_title(f"{counted(result.atoms, 'atom')}, {origin}{kernel}", size=10.5, color=INK, pad=18)
+    classical_note = f"\n{decided} decided classically" if result.decided_classically else ""
+    if result.presolve and not classical_note:
+        classical_note = "\n" + textwrap.fill(result.presolve, 60)
+    ax.set_title(
+        f"{counted(result.atoms, 'atom')}, {origin}{classical_note}", size=10.5, color=INK, pad=18
+    )
     return ax
 
 
@@ -454,47 +447,47 @@ def _draw_value_histograms(ax: Axes, result: Result, rows: list[_BarRow]) -> Non
     The rows stand one unit apart, going down from 0. The optimum, or else the best known value, is
     shaded, and each row's success is written in the margin.
     """
-    goal = result.best_known if result.optimum is None else result.optimum
+    best_value = result.best_known if result.optimum is None else result.optimum
     values = {value for row in rows for value in row.shares if value is not None}
-    values |= set() if goal is None else {goal}
-    positions, step = _bar_positions(result, sorted(values), goal)
+    values |= set() if best_value is None else {best_value}
+    positions, step = _bar_positions(result, sorted(values), best_value)
     low, high = min(positions.values(), default=0.0), max(positions.values(), default=0.0)
     width = 0.8 * max(step, (high - low) / _MAX_BARS)
     gap = max(1.5 * step, (high - low) / 6)
-    infeasible = low - gap if result.problem.maximize else high + gap
+    infeasible_x = low - gap if result.problem.maximize else high + gap
     histograms: list[dict[float, float]] = [defaultdict(float) for _ in rows]
     for row, histogram in zip(rows, histograms, strict=True):
         for value, share in row.shares.items():
-            histogram[infeasible if value is None else positions[value]] += share
+            histogram[infeasible_x if value is None else positions[value]] += share
     tallest_of_all = max(share for histogram in histograms for share in histogram.values())
     has_room_for_labels = (high - low) / step < _MAX_LABELLED_BARS
 
     for depth, (row, histogram) in enumerate(zip(rows, histograms, strict=True)):
         ax.axhline(-depth, color=PALE, linewidth=0.8, zorder=0)
-        colors = [RED if position == infeasible else row.color for position in histogram]
-        peak = max(histogram, key=histogram.__getitem__, default=infeasible)
+        colors = [RED if position == infeasible_x else row.color for position in histogram]
+        peak = max(histogram, key=histogram.__getitem__, default=infeasible_x)
         # On one scale, a distribution over many values would vanish beside a sharp one.
         tallest = tallest_of_all if has_room_for_labels else histogram.get(peak, 1)
         heights = _MAX_BAR_HEIGHT / tallest * np.array(list(histogram.values()))
         bars = ax.bar(list(histogram), heights, width, bottom=-depth, color=colors, label=row.name)
         percentages = [
             percent(share)
-            if share >= 0.01 and (has_room_for_labels or position in (peak, infeasible))
+            if share >= 0.01 and (has_room_for_labels or position in (peak, infeasible_x))
             else ""
             for position, share in histogram.items()
         ]
         ax.bar_label(bars, percentages, size=7, padding=1)
-        _write_in_margin(ax, -depth + 0.3, row.success)
-    if goal is not None:
-        ax.axvspan(goal - 0.62 * width, goal + 0.62 * width, color="#fdf0c8", zorder=-1)
+        write_in_margin(ax, -depth + 0.3, row.success_text)
+    if best_value is not None:
+        ax.axvspan(best_value - 0.62 * width, best_value + 0.62 * width, color="#fdf0c8", zorder=-1)
         name = "best known" if result.optimum is None else "optimum"
-        ax.text(goal, 1.05, name, size=SMALL_FONT, ha="center", va="bottom", color=INK)
-        _write_in_margin(ax, 1.05, "success", va="bottom")
+        ax.text(best_value, 1.05, name, size=SMALL_FONT, ha="center", va="bottom", color=INK)
+        write_in_margin(ax, 1.05, "success", va="bottom")
 
     ticks = _value_ticks(positions, step)
-    ax.set_xticks([infeasible, *ticks], ["infeasible", *(f"{tick:.10g}" for tick in ticks)])
+    ax.set_xticks([infeasible_x, *ticks], ["infeasible", *(f"{tick:.10g}" for tick in ticks)])
     ax.set_yticks(0.3 - np.arange(len(rows)), [row.name for row in rows])
-    ax.set_xlim(min(low, infeasible) - gap / 2, max(high, infeasible) + gap / 2)
+    ax.set_xlim(min(low, infeasible_x) - gap / 2, max(high, infeasible_x) + gap / 2)
     ax.set_ylim(1 - len(rows), 1)
     ax.set_xlabel(f"value ({'higher' if result.problem.maximize else 'lower'} is better)")
     ax.spines[["top", "right", "left"]].set_visible(False)
@@ -513,29 +506,22 @@ def _value_ticks(positions: Mapping[Number, float], step: float) -> list[float]:
 
 
 def _bar_positions(
-    result: Result, values: list[Number], goal: Number | None
+    result: Result, values: list[Number], best_value: Number | None
 ) -> tuple[dict[Number, float], float]:
     """Return the position of each value's bar, and the step between bars.
 
-    Where there are many values, near ones share a bar. ``goal`` is the optimum or the best known.
+    Where there are many values, near ones share a bar. ``best_value`` is the best that is known.
     """
-    exact = np.array(values, dtype=float)
-    if len(values) < 2 or not np.ptp(exact):
+    positions = np.array(values, dtype=float)
+    if len(values) < 2 or not np.ptp(positions):
         # A lone bar must stay visible, however large its value is.
-        return dict(zip(values, exact.tolist(), strict=True)), max([1.0, *abs(exact) / 1e3])
-    step = max(np.diff(exact).min(), np.ptp(exact) / _MAX_BARS)
-    if step > np.diff(exact).min():
-        origin = exact[0] if goal is None else goal
-        steps = np.round((exact - origin) / step)
+        return dict(zip(values, positions.tolist(), strict=True)), max([1.0, *abs(positions) / 1e3])
+    step = max(np.diff(positions).min(), np.ptp(positions) / _MAX_BARS)
+    if step > np.diff(positions).min():
+        origin = positions[0] if best_value is None else best_value
+        steps = np.round((positions - origin) / step)
         # A near miss must not pass for a success.
-        missed = [goal is not None and not result.is_success(value) for value in values]
+        missed = [best_value is not None and not result.is_success(value) for value in values]
         steps[(steps == 0) & missed] = -1 if result.problem.maximize else 1
-        exact = origin + step * steps
-    return dict(zip(values, exact.tolist(), strict=True)), float(step)
-
-
-def _write_in_margin(ax: Axes, height: float, text: str, va: str = "center") -> None:
-    """Write text to the right of the axes, at a height in data coordinates."""
-    ax.text(
-        1.03, height, text, transform=ax.get_yaxis_transform(), size=SMALL_FONT, va=va, color=INK
-    )
+        positions = origin + step * steps
+    return dict(zip(values, positions.tolist(), strict=True)), float(step)

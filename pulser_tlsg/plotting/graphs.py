@@ -23,25 +23,25 @@ from scipy.spatial import KDTree
 from pulser_tlsg.errors import InputError
 from pulser_tlsg.gadgets import Gadget
 from pulser_tlsg.lattice import lattice_named
-from pulser_tlsg.plotting.scenes import Factor, ProblemGraph, sites_around
+from pulser_tlsg.plotting.contents import FactorNode, ProblemGraph, sites_around
 from pulser_tlsg.plotting.style import (
-    AUXILIARY,
+    AUXILIARY_COLOR,
     BLUE,
     CATEGORY_COLORS,
     GREY,
     INK,
-    NEGATIVE,
+    NEGATIVE_COLOR,
     ORANGE,
     PALE,
-    POSITIVE,
+    POSITIVE_COLOR,
     RED,
     SMALL_FONT,
     TEXT_BACKGROUND,
     Canvas,
     Points,
-    add_key,
     color_scale,
     legend_disc,
+    list_abbreviations,
     literal_text,
     make_panels,
     panel_size,
@@ -63,7 +63,7 @@ _VERTEX_DIAMETER = 0.62
 _MAX_KAMADA_KAWAI_VERTICES = 300
 _MAX_VERTICES_WITH_RANDOM_STARTS = 40
 _MAX_LAID_OUT_VERTICES = 5000
-_MAX_EDGES = 200_000
+_MAX_EDGES_DRAWN = 200_000
 _MAX_COUPLINGS_WRITTEN = 24
 _FACTOR_WIDTH = 0.42
 
@@ -77,7 +77,7 @@ class _EdgeStyle(NamedTuple):
     name: str
     color: str
     dashes: Any = "-"
-    width: float = 1
+    width_factor: float = 1
 
 
 def draw_problem(
@@ -93,9 +93,8 @@ def draw_problem(
     With "chain", each vertex gets a colour of its own, as its atoms do in their picture.
     """
     if solution is not None:
-        solution_fills(
-            problem_graph, solution
-        )  # This refuses a wrong solution before there is a figure.
+        # This refuses a wrong solution before there is a figure.
+        solution_fills(problem_graph, solution)
     positions = vertex_positions(problem_graph.graph)
     width, height = panel_size(positions, typical_spacing(positions))
     (ax,) = make_panels(ax, [width + 0.6], height + 0.9)
@@ -103,12 +102,16 @@ def draw_problem(
         draw_solution(ax, problem_graph, positions, solution, show_labels)
     elif color == "chain":
         draw_graph(
-            ax, problem_graph, positions, chain_fills(problem_graph.graph), show_labels=show_labels
+            ax,
+            problem_graph,
+            positions,
+            distinct_vertex_colors(problem_graph.graph),
+            show_labels=show_labels,
         )
     else:
         draw_weights(ax, problem_graph, positions, show_labels)
     if show_labels is not False:
-        add_key(ax, problem_graph.key)
+        list_abbreviations(ax, problem_graph.abbreviations)
     return ax
 
 
@@ -117,10 +120,10 @@ def vertex_positions(graph: nx.Graph, hint: Points | None = None) -> Points:
 
     The layout starts from the positions ``hint``, if they are given.
     """
-    if graph.number_of_edges() > _MAX_EDGES:
+    if graph.number_of_edges() > _MAX_EDGES_DRAWN:
         raise InputError(
             f"The graph has {graph.number_of_edges():,} edges, but a picture holds "
-            f"{_MAX_EDGES:,}. Draw a subgraph."
+            f"{_MAX_EDGES_DRAWN:,}. Draw a subgraph."
         )
     if (given := _given_positions(graph)) is not None:
         return given
@@ -152,20 +155,22 @@ def draw_graph(
 ) -> Canvas:
     """Draw the edges, and the vertices in the colours ``fills``, and return the canvas.
 
-    A ``solution`` marks the edges that it cuts, and the edges and constraints that it violates.
+    Factor nodes, which stand for constraints and terms, are grey squares. A ``solution`` marks the
+    edges that it cuts, and the edges and constraints that it violates.
     """
     canvas = Canvas(ax, positions, typical_spacing(positions), margin=0.7)
-    is_factor = np.array([isinstance(vertex, Factor) for vertex in problem_graph.graph], dtype=bool)
-    fills = to_rgba_array(fills) if len(positions) else np.zeros((0, 4))
-    legend = _draw_edges(canvas, problem_graph, solution) | _draw_factors(
-        canvas, problem_graph, solution
+    is_factor = np.array(
+        [isinstance(vertex, FactorNode) for vertex in problem_graph.graph], dtype=bool
     )
-    canvas.discs(
+    fills = to_rgba_array(fills) if len(positions) else np.zeros((0, 4))
+    legend = _draw_edges(canvas, problem_graph, solution)
+    legend |= _draw_factors(canvas, problem_graph, solution)
+    canvas.draw_discs(
         positions[~is_factor],
         _VERTEX_DIAMETER,
         facecolor=fills[~is_factor],
         edgecolor=INK,
-        linewidth=canvas.line_width(0.025),
+        linewidth=canvas.line_width_in_pt(0.025),
         gid="vertices",
     )
     if show_labels is not False:
@@ -173,12 +178,12 @@ def draw_graph(
     names = [
         (name, [i])
         for i, v in enumerate(problem_graph.graph)
-        if (name := problem_graph.names.get(v))
+        if (name := problem_graph.vertex_labels.get(v))
     ]
-    fills[is_factor] = to_rgba_array(AUXILIARY)
+    fills[is_factor] = to_rgba_array(AUXILIARY_COLOR)
     canvas.write_names(names, _VERTEX_DIAMETER, fills, show_labels)
     if legend := _solution_legend(problem_graph, solution) | legend | dict(more_legend or {}):
-        canvas.legend(legend, columns=2)
+        canvas.add_legend(legend, columns=2)
     set_title(ax, textwrap.fill(problem_graph.title, 44))
     return canvas
 
@@ -188,20 +193,23 @@ def draw_weights(
     problem_graph: ProblemGraph,
     positions: Points,
     show_labels: bool | None,
-    shared: ScalarMappable | None = None,
+    shared_scale: ScalarMappable | None = None,
 ) -> None:
-    """Draw a graph by its weights, with a colour bar unless it uses another panel's scale."""
+    """Draw a graph by its weights, with a colour bar unless it uses another panel's scale.
+
+    A graph whose weights have no label is one in which they play no part, so all count as 1.
+    """
     weights = (
         vertex_weights(problem_graph.graph)
-        if problem_graph.weight_name
+        if problem_graph.weight_label
         else np.ones(len(problem_graph.graph))
     )
-    scale = shared or color_scale(weights)
+    scale = shared_scale or color_scale(weights)
     canvas = draw_graph(
         ax, problem_graph, positions, scale.to_rgba(weights), show_labels=show_labels
     )
-    if shared is None and len(set(weights)) > 1:
-        canvas.color_bar(scale, problem_graph.weight_name)
+    if shared_scale is None and len(set(weights)) > 1:
+        canvas.add_color_bar(scale, problem_graph.weight_label)
 
 
 def draw_solution(
@@ -212,15 +220,14 @@ def draw_solution(
     show_labels: bool | None,
 ) -> None:
     """Draw a graph with a set of its vertices, a cut, a colouring or its variables' values."""
-    if isinstance(problem_graph.problem, AlgebraicModel) and not set(solution.values()) <= {
-        -1,
-        0,
-        1,
-    }:
-        values = {
-            v: f"{name}={solution[v]}" for v, name in problem_graph.names.items() if v in solution
+    is_model = isinstance(problem_graph.problem, AlgebraicModel)
+    if is_model and not set(solution.values()) <= {-1, 0, 1}:
+        # Colours cannot show an integer's value, so it is written after the name.
+        labels = {
+            vertex: f"{name}={solution[vertex]}" if vertex in solution else name
+            for vertex, name in problem_graph.vertex_labels.items()
         }
-        problem_graph = replace(problem_graph, names={**problem_graph.names, **values})
+        problem_graph = replace(problem_graph, vertex_labels=labels)
     draw_graph(
         ax,
         problem_graph,
@@ -238,20 +245,21 @@ def _draw_edges(canvas: Canvas, problem_graph: ProblemGraph, solution: Any) -> d
     graph gets thinner lines.
     """
     graph, index = problem_graph.graph, {vertex: i for i, vertex in enumerate(problem_graph.graph)}
-    thin = 0.04 / max(1, graph.number_of_edges() / (3 * len(graph) or 1)) ** 0.5
+    base_width = 0.04 / max(1, graph.number_of_edges() / (3 * len(graph) or 1)) ** 0.5
     couplings = {frozenset(pair): coupling for pair, coupling in problem_graph.couplings.items()}
     strongest = max(map(abs, couplings.values()), default=0) or 1
-    groups: dict[_EdgeStyle, list[tuple[int, int, float]]] = {}
+    edges_by_style: dict[_EdgeStyle, list[tuple[int, int, float]]] = {}
     for u, v in graph.edges():
         coupling = couplings.get(frozenset((u, v)))
         style = _edge_style(problem_graph.problem, u, v, coupling, solution)
-        factor = style.width if coupling is None else 0.5 + 1.5 * abs(coupling) / strongest
-        groups.setdefault(style, []).append((index[u], index[v], canvas.line_width(thin * factor)))
+        factor = style.width_factor if coupling is None else 0.5 + 1.5 * abs(coupling) / strongest
+        edges_by_style.setdefault(style, []).append(
+            (index[u], index[v], canvas.line_width_in_pt(base_width * factor))
+        )
     legend: dict[str, Artist] = {}
-    for (name, color, dashes, _), edges in sorted(groups.items()):
+    for (name, color, dashes, _), edges in sorted(edges_by_style.items()):
         pairs, widths = [(u, v) for u, v, _ in edges], [width for *_, width in edges]
-        # The common width 0 is a placeholder, which `linewidths` overrides.
-        canvas.lines(pairs, color, 0, linewidths=widths, linestyles=dashes, gid=name or "edges")
+        canvas.draw_lines(pairs, color, linewidths=widths, linestyles=dashes, gid=name or "edges")
         if name:
             legend[name] = Line2D([], [], color=color, linestyle=dashes, linewidth=2)
     return legend
@@ -270,10 +278,10 @@ def _edge_style(
         return _EdgeStyle(f"not cut{sign}", PALE, dashes)
     if coupling is not None:
         if coupling > 0:
-            return _EdgeStyle("coupling > 0", POSITIVE)
-        return _EdgeStyle("coupling < 0", NEGATIVE, "--")
+            return _EdgeStyle("coupling > 0", POSITIVE_COLOR)
+        return _EdgeStyle("coupling < 0", NEGATIVE_COLOR, "--")
     if solution is not None and _violates(problem, u, v, solution):
-        return _EdgeStyle("violated", RED, width=3.5)
+        return _EdgeStyle("violated", RED, width_factor=3.5)
     return _EdgeStyle("", GREY)
 
 
@@ -291,13 +299,12 @@ def _violates(problem: Problem | None, u: Hashable, v: Hashable, solution: Any) 
 
 def _write_couplings(canvas: Canvas, problem_graph: ProblemGraph) -> None:
     """Write the couplings on their edges, if they are few and not all 1."""
-    if len(problem_graph.couplings) <= _MAX_COUPLINGS_WRITTEN and set(
-        problem_graph.couplings.values()
-    ) != {1}:
+    couplings = problem_graph.couplings
+    if len(couplings) <= _MAX_COUPLINGS_WRITTEN and set(couplings.values()) != {1}:
         index = {vertex: i for i, vertex in enumerate(problem_graph.graph)}
         texts = {
             (index[u], index[v]): f"{coupling:.3g}".replace("-", "−")
-            for (u, v), coupling in problem_graph.couplings.items()
+            for (u, v), coupling in couplings.items()
         }
         canvas.write_on_lines(texts)
 
@@ -307,18 +314,20 @@ def _draw_factors(canvas: Canvas, problem_graph: ProblemGraph, solution: Any) ->
     broken = []
     if solution is not None and isinstance(problem_graph.problem, BinaryProgram):
         broken = problem_graph.problem.broken(solution)
-    groups: dict[tuple[str, str], list[int]] = {}
+    nodes_by_style: dict[tuple[str, str], list[int]] = {}
     for index, vertex in enumerate(problem_graph.graph):
-        if isinstance(vertex, Factor):
-            is_broken = vertex.kind == "constraint" and vertex.key in broken
-            style = ("violated", RED) if is_broken else (vertex.kind, AUXILIARY)
-            groups.setdefault(style, []).append(index)
+        if isinstance(vertex, FactorNode):
+            is_broken = vertex.kind == "constraint" and vertex.name in broken
+            style = ("violated", RED) if is_broken else (vertex.kind, AUXILIARY_COLOR)
+            nodes_by_style.setdefault(style, []).append(index)
     corners = _FACTOR_WIDTH / 2 * np.array([(1, 1), (-1, 1), (-1, -1), (1, -1)])
-    for (name, color), members in groups.items():
-        canvas.polygons(canvas.points[members], corners, facecolor=color, gid=name, zorder=2)
+    for (name, color), members in nodes_by_style.items():
+        canvas.draw_polygons(
+            canvas.positions[members], corners, facecolor=color, gid=name, zorder=2
+        )
     return {
         name: Line2D([], [], ls="", marker="s", ms=7, mfc=color, mec=INK, mew=0.6)
-        for name, color in groups
+        for name, color in nodes_by_style
     }
 
 
@@ -328,7 +337,7 @@ def vertex_weights(graph: nx.Graph) -> Points:
     return np.array([w if isinstance(w, Real) and math.isfinite(w) else 1 for w in weights], float)
 
 
-def chain_fills(graph: nx.Graph) -> list[str]:
+def distinct_vertex_colors(graph: nx.Graph) -> list[str]:
     """Return a colour for each vertex: the least used one that none of its neighbours has."""
     fills: dict[Hashable, str] = {}
     uses: Counter[str] = Counter()
@@ -405,7 +414,7 @@ def _kamada_kawai_layout(graph: nx.Graph, hint: Points | None) -> Points:
             layout = nx.kamada_kawai_layout(graph, dist=distances, pos=dict(enumerate(perturbed)))
             layouts.append(np.array(list(layout.values())))
     # Half a spacing is clear enough, and among those layouts the earliest start wins.
-    return max(layouts, key=lambda positions: min(_clearance(graph, positions), 0.5))
+    return max(layouts, key=lambda positions: min(_vertex_edge_clearance(graph, positions), 0.5))
 
 
 def _rotate_to_horizontal(positions: Points) -> Points:
@@ -415,7 +424,7 @@ def _rotate_to_horizontal(positions: Points) -> Points:
     return np.column_stack([turned.real, turned.imag])
 
 
-def _clearance(graph: nx.Graph, positions: Points) -> float:
+def _vertex_edge_clearance(graph: nx.Graph, positions: Points) -> float:
     """Return the least distance from a vertex to an edge not its own, in typical spacings."""
     nearest = np.inf
     for u, v in graph.edges():
@@ -458,47 +467,33 @@ def draw_gadget(gadget: Gadget, ax: Axes | None, show_labels: bool | None) -> Ax
     (ax,) = make_panels(ax, [width + 0.6], height + 0.7)
     canvas, scale = Canvas(ax, points, margin=1.1), color_scale(gadget.weights)
     fills = scale.to_rgba(np.array(gadget.weights, dtype=float))
-    canvas.empty_sites(empty)
-    canvas.lines(gadget.edges, GREY, 0.05)
-    canvas.discs(points[list(gadget.pins)], _GADGET_ATOM_DIAMETER + 0.16, facecolor=RED, gid="pins")
-    canvas.discs(
+    canvas.draw_empty_sites(empty)
+    canvas.draw_lines(gadget.edges, GREY, width=0.05)
+    canvas.draw_discs(
+        points[list(gadget.pins)], _GADGET_ATOM_DIAMETER + 0.16, facecolor=RED, gid="pins"
+    )
+    canvas.draw_discs(
         points,
         _GADGET_ATOM_DIAMETER,
         facecolor=fills,
         edgecolor="white",
-        linewidth=canvas.line_width(0.02),
+        linewidth=canvas.line_width_in_pt(0.02),
         gid="atoms",
     )
     weights = {atom: f"{weight:.3g}" for atom, weight in enumerate(gadget.weights)}
     if show_labels or (
-        show_labels is None and canvas.fits(weights.values(), _GADGET_ATOM_DIAMETER)
+        show_labels is None and canvas.texts_fit_inside(weights.values(), _GADGET_ATOM_DIAMETER)
     ):
         canvas.write_inside(weights, _GADGET_ATOM_DIAMETER, fills)
     else:
-        canvas.color_bar(scale, "weight")
+        canvas.add_color_bar(scale, "weight")
+    centred: dict[str, Any] = {"size": SMALL_FONT, "ha": "center"}
     if show_labels is not False:
         for number, pin in enumerate(gadget.pins):
             x, y = _label_position(points, pin)
-            ax.text(
-                x,
-                y,
-                f"pin {number}",
-                color=RED,
-                size=SMALL_FONT,
-                ha="center",
-                va="center",
-                bbox=TEXT_BACKGROUND,
-            )
+            ax.text(x, y, f"pin {number}", color=RED, va="center", bbox=TEXT_BACKGROUND, **centred)
     set_title(ax, f"{literal_text(gadget.name)}: {counted(len(gadget), 'atom')}")
-    ax.text(
-        0.5,
-        0,
-        _describe_gadget(gadget),
-        transform=ax.transAxes,
-        size=SMALL_FONT,
-        ha="center",
-        va="top",
-    )
+    ax.text(0.5, 0, _describe_gadget(gadget), transform=ax.transAxes, va="top", **centred)
     return ax
 
 

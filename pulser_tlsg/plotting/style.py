@@ -35,9 +35,9 @@ GREEN = "#2e8b62"
 ORANGE = "#e69f00"
 RED = "#d62839"
 # The chains of couplings and of auxiliary vertices are paler than those of variables.
-COUPLING = "#e3d3b9"
-AUXILIARY = "#aeb6c2"
-POSITIVE, NEGATIVE = "#c2703d", "#3d8f9e"
+COUPLING_COLOR = "#e3d3b9"
+AUXILIARY_COLOR = "#aeb6c2"
+POSITIVE_COLOR, NEGATIVE_COLOR = "#c2703d", "#3d8f9e"
 
 # From light to dark, so that the order survives printing in grey.
 VALUE_COLORMAP = ListedColormap(mpl.colormaps["YlGnBu"](range(20, 225)))
@@ -54,7 +54,7 @@ TEXT_BACKGROUND = {"facecolor": "white", "alpha": 0.8, "linewidth": 0, "pad": 0.
 
 
 # Each format's metadata without the date, so that the same picture has the same bytes.
-_METADATA: dict[str, dict[str, None] | None] = {
+_METADATA_BY_FORMAT: dict[str, dict[str, None] | None] = {
     "png": None,
     "svg": {"Date": None},
     "pdf": {"CreationDate": None},
@@ -62,19 +62,19 @@ _METADATA: dict[str, dict[str, None] | None] = {
     "jpeg": None,
 }
 Points: TypeAlias = NDArray[np.float64]
-_POINTS_PER_INCH = 72
+_PT_PER_INCH = 72
 _MIN_FONT_SIZE = 5.0
 _MAX_LABELS_BESIDE = 60
 _MAX_ATOMS_WITH_EMPTY_SITES = 300
 # A name is tried on each of eight sides of this many of its discs.
 _MAX_DISCS_TRIED = 8
-_LABEL_OFFSETS = np.array(
+_SIDE_DIRECTIONS = np.array(
     [(0, 1.1), (0, -1.1), (1.05, 0), (-1.05, 0), (0.9, 0.9), (-0.9, 0.9), (0.9, -0.9), (-0.9, -0.9)]
 )
 # The width of an average letter, in font sizes.
-_LETTER_WIDTH = 0.62
+_LETTER_WIDTH_IN_EM = 0.62
 # A few atoms are drawn no larger than if they filled this many spacings.
-_MIN_VIEW_SIZE = 4.0
+_MIN_VIEW_SPACINGS = 4.0
 
 
 class NotebookFigure(Figure):
@@ -119,14 +119,14 @@ def set_title(ax: Axes, title: str) -> None:
     ax.set_title(title, fontsize=10.5, color=INK)
 
 
-def add_key(ax: Axes, key: Mapping[str, str]) -> None:
+def list_abbreviations(ax: Axes, name_by_letter: Mapping[str, str]) -> None:
     """List the long names that single letters stand for, below the figure or the user's axes."""
-    if not key:
+    if not name_by_letter:
         return
-    texts = [f"{letter}  {literal_text(name, 48)}" for letter, name in key.items()]
+    texts = [f"{key}  {literal_text(name, longest=48)}" for key, name in name_by_letter.items()]
     figure = ax.figure
     inches = (figure if isinstance(figure, NotebookFigure) else ax).bbox.width / figure.dpi
-    entry_inches = _LETTER_WIDTH * SMALL_FONT * (max(map(len, texts)) + 1) / _POINTS_PER_INCH
+    entry_inches = _LETTER_WIDTH_IN_EM * SMALL_FONT * (max(map(len, texts)) + 1) / _PT_PER_INCH
     columns = max(1, int(inches / entry_inches))
     blanks = [Line2D([], [], linestyle="")] * len(texts)
     style: dict[str, Any] = {"ncols": columns, "frameon": False, "fontsize": SMALL_FONT}
@@ -146,6 +146,24 @@ def hide_top_and_right(ax: Axes) -> None:
     ax.tick_params(labelsize=9)
 
 
+def add_ylabel_and_legend(ax: Axes, label: str, *, corner: Any, columns: int = 1) -> None:
+    """Add a panel's y label, and a legend in ``corner`` that lists each name once."""
+    handles, names = ax.get_legend_handles_labels()
+    entries = dict(zip((name.strip() for name in names), handles, strict=True))
+    style: dict[str, Any] = {"fontsize": SMALL_FONT, "edgecolor": "none", "labelspacing": 0.25}
+    # Older releases of matplotlib hide a label that begins with an underscore.
+    ax.legend(entries.values(), [f" {n}" for n in entries], loc=corner, ncols=columns, **style)
+    ax.set_ylabel(label)
+    hide_top_and_right(ax)
+
+
+def write_in_margin(ax: Axes, height: float, text: str, va: str = "center") -> None:
+    """Write text to the right of the axes, at a height in data coordinates."""
+    ax.text(
+        1.03, height, text, transform=ax.get_yaxis_transform(), size=SMALL_FONT, va=va, color=INK
+    )
+
+
 def describe_value(value: float | None) -> str:
     """Return a solution's value in words: "value 7", or "infeasible" for None."""
     if value is None:
@@ -163,18 +181,18 @@ def describe_origin(shots: int, backend: str, noise: str | None, classical: bool
 
 def picture_format(path: FilePath) -> str:
     """Return the image format that a file's extension names."""
-    ending = Path(path).suffix.lower().removeprefix(".")
-    if ending not in _METADATA:
+    image_format = Path(path).suffix.lower().removeprefix(".")
+    if image_format not in _METADATA_BY_FORMAT:
         raise InputError(f"The picture's name is {path}, but must end in .png, .svg, .pdf or .jpg.")
-    return ending
+    return image_format
 
 
-def render(figure: Figure, ending: str, dpi: int) -> bytes:
+def figure_bytes(figure: Figure, image_format: str, dpi: int) -> bytes:
     """Return a figure as the bytes of a file of this format, and close it."""
-    content = io.BytesIO()
+    content, metadata = io.BytesIO(), _METADATA_BY_FORMAT[image_format]
     try:
         with mpl.rc_context({"svg.hashsalt": "tlsg", "pdf.fonttype": 42}):
-            figure.savefig(content, format=ending, dpi=dpi, metadata=_METADATA[ending])
+            figure.savefig(content, format=image_format, dpi=dpi, metadata=metadata)
     finally:
         pyplot.close(figure)
     return content.getvalue()
@@ -182,32 +200,34 @@ def render(figure: Figure, ending: str, dpi: int) -> bytes:
 
 def write_picture(figure: Figure, path: FilePath, *, dpi: int = 200) -> None:
     """Write a figure atomically, and close it."""
-    write_atomically(path, render(figure, picture_format(path), dpi))
+    write_atomically(path, figure_bytes(figure, picture_format(path), dpi))
 
 
 class Canvas:
-    """Axes with equal scales that show some points as discs, about ``unit`` apart.
+    """Axes with equal scales that show discs at some positions, about ``spacing`` apart.
 
-    The sizes of discs and lines are given in multiples of ``unit``. `points_per_unit` is the length
-    of one unit on paper in typographic points, which sets line widths and font sizes.
+    The sizes of discs and lines are given in multiples of that spacing. Its length on paper in
+    typographic points (pt) sets line widths and font sizes.
     """
 
-    def __init__(self, ax: Axes, points: Points, unit: float = 1.0, margin: float = 0.8) -> None:
-        """Fit the view around the points with a ``margin`` in units, and hide the axes.
+    def __init__(
+        self, ax: Axes, positions: Points, spacing: float = 1.0, margin: float = 0.8
+    ) -> None:
+        """Fit the view around the positions with a ``margin`` in spacings, and hide the axes.
 
-        ``unit`` is the points' typical spacing, and ``points_per_unit`` its typographic length.
+        ``spacing`` is the typical distance between neighbours, in the units of the positions.
         """
-        self.ax, self.points, self.unit = ax, points, unit
-        low, high = (points.min(0), points.max(0)) if len(points) else (np.zeros(2), np.zeros(2))
-        span = np.maximum(1.02 * (high - low) + 2 * margin * unit, _MIN_VIEW_SIZE * unit)
-        self.view = (low + high + [-span, span]) / 2
+        self.ax, self.positions, self.spacing = ax, positions, spacing
+        low, high = (positions.min(0), positions.max(0)) if len(positions) else np.zeros((2, 2))
+        span = np.maximum(1.02 * (high - low) + 2 * margin * spacing, _MIN_VIEW_SPACINGS * spacing)
+        self.view_corners = (low + high + [-span, span]) / 2
         inches = (
             np.multiply(ax.get_position(original=True).size, ax.figure.bbox.size) / ax.figure.dpi
         )
         # What later text must keep clear of, each as a centre and half its width and height.
         self._text_boxes = np.zeros((0, 2, 2))
-        self.points_per_unit = float(_POINTS_PER_INCH * unit * (inches / span).min())
-        ax.update_datalim(self.view)
+        self.pt_per_spacing = float(_PT_PER_INCH * spacing * (inches / span).min())
+        ax.update_datalim(self.view_corners)
         ax.margins(0)
         # In our own figures the data limits adapt, so that the panels' titles stay in line. A
         # user's axes may be shared, which forbids that, so there the box adapts.
@@ -216,40 +236,45 @@ class Canvas:
         )
         ax.set_axis_off()
 
-    def line_width(self, units: float) -> float:
+    def line_width_in_pt(self, spacings: float) -> float:
         """Return a width in disc spacings as one in points, no thinner than can be seen."""
-        return max(units * self.points_per_unit, 0.25)
+        return max(spacings * self.pt_per_spacing, 0.25)
 
-    def lines(self, pairs: Iterable[Sequence[int]], color: Any, width: float, **more: Any) -> None:
-        """Draw a line between each pair of points, given by their indices."""
-        ends = self.points[np.array(list(pairs), dtype=int).reshape(-1, 2)]
-        style = {"colors": color, "linewidths": self.line_width(width), "zorder": 1} | more
+    def draw_lines(
+        self, pairs: Iterable[Sequence[int]], color: Any, *, width: float = 0, **more: Any
+    ) -> None:
+        """Draw a line between each pair of discs, which are given by their indices.
+
+        ``width`` is in spacings. ``more`` is for matplotlib, and its ``linewidths`` override that.
+        """
+        ends = self.positions[np.array(list(pairs), dtype=int).reshape(-1, 2)]
+        style = {"colors": color, "linewidths": self.line_width_in_pt(width), "zorder": 1} | more
         self.ax.add_collection(LineCollection(list(ends), capstyle="round", **style), autolim=False)
 
-    def discs(self, centres: Points, diameter: ArrayLike, **style: Any) -> None:
+    def draw_discs(self, centres: Points, diameter: ArrayLike, **style: Any) -> None:
         """Draw discs at these centres, with diameters as multiples of the typical spacing."""
-        size = self.unit * np.broadcast_to(diameter, len(centres))
+        size = self.spacing * np.broadcast_to(diameter, len(centres))
         discs = EllipseCollection(
             size, size, 0, units="xy", offsets=centres, offset_transform=self.ax.transData
         )
         discs.set(**{"zorder": 2, "linewidth": 0} | style)
         self.ax.add_collection(discs, autolim=False)
 
-    def polygons(self, centres: Points, corners: Points, **style: Any) -> None:
+    def draw_polygons(self, centres: Points, corners: Points, **style: Any) -> None:
         """Draw an outlined polygon around each centre, with corners in typical spacings from it."""
-        polygons = PolyCollection(list(centres[:, None] + self.unit * corners))
-        polygons.set(edgecolor=INK, linewidth=self.line_width(0.025), **style)
+        polygons = PolyCollection(list(centres[:, None] + self.spacing * corners))
+        polygons.set(edgecolor=INK, linewidth=self.line_width_in_pt(0.025), **style)
         self.ax.add_collection(polygons, autolim=False)
 
-    def empty_sites(self, sites: Points) -> None:
-        """Draw the empty sites that are in view as faint dots, unless there are many atoms."""
-        if len(self.points) <= _MAX_ATOMS_WITH_EMPTY_SITES:
-            low, high = self.view
-            border = 0.3 * self.unit
+    def draw_empty_sites(self, sites: Points) -> None:
+        """Draw the empty lattice sites in view as faint dots, unless there are many atoms."""
+        if len(self.positions) <= _MAX_ATOMS_WITH_EMPTY_SITES:
+            low, high = self.view_corners
+            border = 0.3 * self.spacing
             in_view = ((sites > low + border) & (sites < high - border)).all(axis=1)
-            self.discs(sites[in_view], 0.11, facecolor=PALE, zorder=0)
+            self.draw_discs(sites[in_view], 0.11, facecolor=PALE, zorder=0)
 
-    def fits(self, texts: Iterable[str], diameter: float) -> bool:
+    def texts_fit_inside(self, texts: Iterable[str], diameter: float) -> bool:
         """Return whether all these texts would be readable inside discs of this diameter."""
         return all(self._font_size_inside(text, diameter) >= _MIN_FONT_SIZE for text in texts)
 
@@ -257,61 +282,58 @@ class Canvas:
         """Write each text on the disc with its index, all in one font size."""
         size = min((self._font_size_inside(text, diameter) for text in texts.values()), default=0)
         for index, text in texts.items():
-            x, y = self.points[index]
+            x, y = self.positions[index]
             color = text_color_on(fills[index])
             self.ax.text(
                 x, y, literal_text(text), size=size, color=color, ha="center", va="center_baseline"
             )
 
     def write_on_lines(self, texts: Mapping[tuple[int, int], str]) -> None:
-        """Write each text on the line between two points, where it is furthest from the rest."""
-        size = float(np.clip(0.22 * self.points_per_unit, _MIN_FONT_SIZE + 1, SMALL_FONT))
-        em = size * self.unit / self.points_per_unit
-        along = self.points[np.array(list(texts), dtype=int).reshape(-1, 2)]
-        tracks = np.linspace(along[:, 0], along[:, 1], 21, axis=1)
+        """Write each text on the line between two discs, where it is furthest from the rest."""
+        size = float(np.clip(0.22 * self.pt_per_spacing, _MIN_FONT_SIZE + 1, SMALL_FONT))
+        em = size * self.spacing / self.pt_per_spacing
+        ends = self.positions[np.array(list(texts), dtype=int).reshape(-1, 2)]
+        line_samples = np.linspace(ends[:, 0], ends[:, 1], 21, axis=1)
         for number, text in enumerate(texts.values()):
             # Of a line's 21 points the middle nine are tried, from the centre outwards.
-            places = tracks[number, [10, 9, 11, 8, 12, 7, 13, 6, 14]]
-            other_lines = np.delete(tracks, number, axis=0).reshape(-1, 2)
+            places = line_samples[number, [10, 9, 11, 8, 12, 7, 13, 6, 14]]
+            other_lines = np.delete(line_samples, number, axis=0).reshape(-1, 2)
             text_centres = self._text_boxes[:, 0]
-            obstacles = np.vstack([self.points, text_centres, other_lines])
+            obstacles = np.vstack([self.positions, text_centres, other_lines])
             clearances = np.linalg.norm(places[:, None] - obstacles, axis=2).min(axis=1)
             best = places[np.minimum(clearances, 1.5 * em).argmax()]
-            half_size = em / 2 * np.array([_LETTER_WIDTH * len(text), 1])
+            half_size = em / 2 * np.array([_LETTER_WIDTH_IN_EM * len(text), 1])
             # A dash of the line that showed through would pass for a minus sign.
-            self._write(best, text, size, half_size, TEXT_BACKGROUND | {"alpha": 1, "pad": 1.5})
+            opaque = TEXT_BACKGROUND | {"alpha": 1, "pad": 1.5}
+            self._write_boxed(best, text, size, half_size, opaque)
 
     def write_beside(self, names: Sequence[tuple[str, Sequence[int]]], diameter: float) -> None:
-        """Write each name beside one of its discs, where it overlaps the least.
+        """Write each name beside one of its discs, on the side where it overlaps the least.
 
-        A name comes with the indices of its discs. Discs and earlier texts are boxes, each a centre
-        and half a size. A place costs the area that it covers or puts out of view, in squared font
-        sizes.
+        A name comes with the indices of its discs, whose ``diameter`` is in spacings. Discs and
+        earlier texts are boxes, each a centre and half a size. A place costs the area that it
+        covers or puts out of view, in em², where an em is the font size in data units.
         """
-        size = float(np.clip(0.3 * self.points_per_unit, _MIN_FONT_SIZE + 1.5, SMALL_FONT))
-        em, radius = size * self.unit / self.points_per_unit, diameter * self.unit / 2
-        disc_boxes = np.stack([self.points, np.full_like(self.points, radius)], axis=1)
+        size = float(np.clip(0.3 * self.pt_per_spacing, _MIN_FONT_SIZE + 1.5, SMALL_FONT))
+        em, radius = size * self.spacing / self.pt_per_spacing, diameter * self.spacing / 2
+        disc_boxes = np.stack([self.positions, np.full_like(self.positions, radius)], axis=1)
         for name, discs in names:
             centres, half_sizes = np.concatenate([disc_boxes, self._text_boxes]).swapaxes(0, 1)
             text = literal_text(name, longest=18)
             # With the rim of the disc and the backing of the text.
-            half_size = em / 2 * np.array([0.85 * _LETTER_WIDTH * len(text) + 0.7, 1])
-            positions = self.points[list(discs[:_MAX_DISCS_TRIED]), None] + _LABEL_OFFSETS * (
-                half_size + radius
-            )
-            positions = positions.reshape(-1, 2)
-            overlaps = (half_size + half_sizes - np.abs(positions[:, None] - centres)).clip(
-                0, 2 * half_size
-            )
-            outside = (self.view[0] - positions + half_size).clip(0) + (
-                positions + half_size - self.view[1]
-            ).clip(0)
+            half_size = em / 2 * np.array([0.85 * _LETTER_WIDTH_IN_EM * len(text) + 0.7, 1])
+            disc_centres = self.positions[list(discs[:_MAX_DISCS_TRIED]), None]
+            places = (disc_centres + _SIDE_DIRECTIONS * (half_size + radius)).reshape(-1, 2)
+            distances = np.abs(places[:, None] - centres)
+            overlaps = (half_size + half_sizes - distances).clip(0, 2 * half_size)
+            low, high = self.view_corners
+            outside = (low - places + half_size).clip(0) + (places + half_size - high).clip(0)
             covered_area = overlaps.prod(axis=2).sum(axis=1) + em * outside.sum(axis=1)
             # A name that lies nearest to another disc would be read as that one's.
-            nearest = np.linalg.norm(positions[:, None] - self.points, axis=2).argmin(axis=1)
+            nearest = np.linalg.norm(places[:, None] - self.positions, axis=2).argmin(axis=1)
             misleading = ~np.isin(nearest, discs)
-            best = positions[(covered_area / em**2 + 3 * misleading).round(3).argmin()]
-            self._write(best, text, size, half_size, TEXT_BACKGROUND)
+            best = places[(covered_area / em**2 + 3 * misleading).round(3).argmin()]
+            self._write_boxed(best, text, size, half_size, TEXT_BACKGROUND)
 
     def write_names(
         self,
@@ -328,14 +350,14 @@ class Canvas:
         """
         if show_labels is False:
             return
-        if self.fits((text for text, _ in names), diameter):
+        if self.texts_fit_inside((text for text, _ in names), diameter):
             self.write_inside({i: text for text, discs in names for i in discs}, diameter, fills)
-        elif show_labels or (len(names) <= _MAX_LABELS_BESIDE and self.points_per_unit >= 12):
+        elif show_labels or (len(names) <= _MAX_LABELS_BESIDE and self.pt_per_spacing >= 12):
             self.write_beside(names, diameter)
 
-    def scale_bar(self, unit_name: str) -> None:
+    def add_scale_bar(self, unit_name: str) -> None:
         """Draw a scale bar of a round length in the lower left corner."""
-        (x, y), (right, _) = self.view
+        (x, y), (right, _) = self.view_corners
         ticks = MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(0, right - x)
         length = ticks[1] - ticks[0]
         self.ax.plot([x, x + length], [y, y], color=INK, linewidth=1.5, clip_on=False)
@@ -349,7 +371,7 @@ class Canvas:
             annotation_clip=False,
         )
 
-    def legend(self, entries: Mapping[str, Artist], columns: int = 3) -> None:
+    def add_legend(self, entries: Mapping[str, Artist], columns: int = 3) -> None:
         """Add a legend below the picture."""
         self.ax.legend(
             entries.values(),
@@ -363,7 +385,7 @@ class Canvas:
             columnspacing=1.2,
         )
 
-    def color_bar(self, scale: ScalarMappable, label: str) -> Colorbar:
+    def add_color_bar(self, scale: ScalarMappable, label: str) -> Colorbar:
         """Add a colour bar to the right of the picture, and return it."""
         place = self.ax.inset_axes((1.01, 0.2, 0.025, 0.6))
         bar = self.ax.figure.colorbar(scale, cax=place)
@@ -373,7 +395,7 @@ class Canvas:
         bar.locator = MaxNLocator(5, integer=np.ptp(scale.get_clim()) >= 2, steps=[1, 2, 5, 10])
         return bar
 
-    def _write(
+    def _write_boxed(
         self, centre: Points, text: str, size: float, half_size: Points, backing: Any
     ) -> None:
         """Write text on a background box, and note its centre and half size for later texts."""
@@ -383,8 +405,8 @@ class Canvas:
 
     def _font_size_inside(self, text: str, diameter: float) -> float:
         """Return the largest font size at which a text fits in a disc."""
-        across = diameter * self.points_per_unit
-        return min(12, 0.58 * across, 0.85 * across / (_LETTER_WIDTH * max(len(text), 1)))
+        across = diameter * self.pt_per_spacing
+        return min(12, 0.58 * across, 0.85 * across / (_LETTER_WIDTH_IN_EM * max(len(text), 1)))
 
 
 def color_scale(amounts: ArrayLike) -> ScalarMappable:
@@ -396,19 +418,18 @@ def color_scale(amounts: ArrayLike) -> ScalarMappable:
     return ScalarMappable(Normalize(low, high if high > low else low + 1), VALUE_COLORMAP)
 
 
-def legend_disc(fill: str, size: float = 8, rim: str = GREY, width: float = 0.6) -> Line2D:
+def legend_disc(fill: str, *, size: float = 8, rim: str = GREY, width: float = 0.6) -> Line2D:
     """Return the symbol of a disc, for a legend."""
     return Line2D([], [], ls="", marker="o", ms=size, mfc=fill, mec=rim, mew=width)
 
 
-def panel_size(points: Points, unit: float = 1.0) -> tuple[float, float]:
-    """Return the width and height in inches of a panel for these points, at most a page.
+def panel_size(positions: Points, spacing: float = 1.0) -> tuple[float, float]:
+    """Return the width and height in inches of a panel for these positions, at most a page.
 
-    The longer side grows with the points' extent in spacings of ``unit``, from 3.4 to 9 inches.
+    The longer side grows with their extent in multiples of ``spacing``, from 3.4 to 9 inches.
     """
-    span = np.maximum(
-        np.ptp(points, axis=0) / unit + 1.6 if len(points) else 0, [_MIN_VIEW_SIZE] * 2
-    )
+    extent = np.ptp(positions, axis=0) / spacing + 1.6 if len(positions) else 0
+    span = np.maximum(extent, [_MIN_VIEW_SPACINGS] * 2)
     longer = float(np.clip(2.2 + 0.22 * span.max(), 3.4, 9))
     width, height = longer * span / span.max()
     return max(width, 3.4), max(height, 2.4)

@@ -14,7 +14,7 @@ import pulser_tlsg as tlsg
 from pulser_tlsg import problems
 from pulser_tlsg.gadgets import library
 from pulser_tlsg.plotting import style
-from pulser_tlsg.plotting.scenes import ProblemGraph, meanings
+from pulser_tlsg.plotting.contents import ProblemGraph, vertex_roles
 
 NAMES = [f"warehouse at the {side} gate" for side in ("north", "east", "south", "west")]
 N, E, S, W = NAMES
@@ -66,22 +66,23 @@ def test_no_label_of_a_reduction_is_shown_and_long_names_are_whole(kind):
     problem = KINDS[kind]
     own = ProblemGraph.of(problem)
     for each in (problem, problem.kernelized()):
-        names = map(ProblemGraph.of(each).name_of, meanings(list(each.reduction), each))
+        short_names = ProblemGraph.of(each).short_names
+        names = (role.label(short_names) for role in vertex_roles(list(each.reduction), each))
         assert all(len(name) <= 6 and "(" not in name for name in names)
     shown = texts(tlsg.draw(problem))
     assert not any("('" in text for text in shown)
     if kind not in ("sat", "factoring"):
-        assert f"{own.tags[N]}  {N}" in shown
+        assert f"{own.short_names[N]}  {N}" in shown
 
 
 @pytest.mark.parametrize("kind", ["cut", "qubo", "ising", "program", "coloring", "integers"])
 def test_choosing_a_named_vertex_changes_its_variable_and_no_other(kind):
     problem, named = KINDS[kind], 0
     vertices, blank = list(problem.reduction), problem.interpret([])
-    for vertex, meaning in zip(vertices, meanings(vertices, problem), strict=True):
+    for vertex, role in zip(vertices, vertex_roles(vertices, problem), strict=True):
         found = problem.interpret([vertex])
         changed = found ^ blank if kind == "cut" else {v for v in found if found[v] != blank[v]}
-        assert changed == ({meaning.variable} if meaning.kind == "variable" else set())
+        assert changed == ({role.variable} if role.kind == "variable" else set())
         named += bool(changed)
     assert named
 
@@ -115,7 +116,7 @@ def test_a_chain_has_its_variables_colour_and_no_texts_overlap(placement):
     for atom, fill in zip(encoding.atoms, part(figure, "atoms").get_facecolor(), strict=True):
         if atom.vertex is not None:
             kind, variable, *_ = atom.vertex
-            expected = colours[variable] if kind == "bit" else to_rgba(style.COUPLING)
+            expected = colours[variable] if kind == "bit" else to_rgba(style.COUPLING_COLOR)
             np.testing.assert_allclose(fill, expected)
     assert len(part(figure, "couplings").get_segments()) == (3 if placement == "free" else 0)
     figure.draw_without_rendering()

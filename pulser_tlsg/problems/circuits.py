@@ -432,10 +432,10 @@ class Factoring(Problem):
         # If vertices were removed before, the forced wires are set already.
         if self.decided_classically:
             return super().kernelized()
-        circuit = self._multiplier_circuit.unweighted() if self._reduced.has_equal_weights else None
-        return self._with_reduction(
-            self._reduction_reading_factors((circuit or self._multiplier_circuit).kernelized())
-        )
+        circuit = self._multiplier_circuit
+        if self._reduced.has_equal_weights:
+            circuit = circuit.unweighted() or circuit
+        return self._with_reduction(self._reduction_reading_factors(circuit.kernelized()))
 
     @cached_property
     def _multiplier_circuit(self) -> Circuit:

@@ -321,7 +321,7 @@ class Inequality(NamedTuple):
         multiple = math.lcm(*(a.denominator for a in nonzero.values()))
         scale = Fraction(multiple, math.gcd(*(int(a * multiple) for a in nonzero.values())) or 1)
         whole = {i: int(a * scale) for i, a in nonzero.items()}
-        smallest, largest = cls(whole, 0, 0).sum_range
+        smallest, largest = cls(whole, low=0, high=0).sum_range
         low = smallest if lower is None else max(smallest, math.ceil(lower * scale))
         high = largest if upper is None else min(largest, math.floor(upper * scale))
         return cls(whole, low, high)
@@ -509,7 +509,7 @@ def checked_ranges(integers: Any, variables: Mapping[Hashable, range]) -> dict[H
 def bounded_binary_weights(largest: int) -> list[int]:
     """Return the fewest numbers whose subsets add up to each of 0 to ``largest``, and no more.
 
-    >>> binary_digits(9)
+    >>> bounded_binary_weights(9)
     [1, 2, 4, 2]
     """
     return [min(2**power, largest + 1 - 2**power) for power in range(largest.bit_length())]

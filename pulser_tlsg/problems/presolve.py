@@ -285,7 +285,8 @@ def kernel_of(reduction: Reduction) -> Reduction:
     builder, chosen = ReductionBuilder(), {}
     for vertex in kernelizer.neighbours:
         label, position = nodes[vertex]
-        chosen[vertex] = builder.add_vertex(label, plain(kernelizer.weights[vertex]), position)
+        weight = plain(kernelizer.weights[vertex])
+        chosen[vertex] = builder.add_vertex(label, weight, position)
     for vertex, neighbours in kernelizer.neighbours.items():
         builder.add_edges_between([chosen[vertex]], (chosen[u] for u in sorted(neighbours)))
     for removal in reversed(kernelizer.removals):

@@ -399,7 +399,8 @@ class Problem(ABC):
             return self is other
         if not (self._is_reduction_built or other._is_reduction_built):
             return True
-        return self._is_reducible and other._is_reducible and self._reduced == other._reduced
+        are_reducible = self._is_reducible and other._is_reducible
+        return are_reducible and self._reduced == other._reduced
 
     def __hash__(self) -> int:
         return hash((self.name, self._bit_count))

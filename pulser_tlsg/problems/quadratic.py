@@ -75,7 +75,8 @@ class Quadratic:
         for i, j in self.conflicts:
             builder.add_edge(bits[i], bits[j])
         for (i, j), coupling in couplings.items():
-            label, weight = ("coupling", self.labels[i], self.labels[j]), abs(plain(coupling))
+            label = ("coupling", self.labels[i], self.labels[j])
+            weight = abs(plain(coupling))
             if coupling > 0:
                 # x·y = x + y - 1 + (1 - x)(1 - y)
                 neither = builder.add_vertex(label, weight, self._position_between(i, j, 1 / 2))

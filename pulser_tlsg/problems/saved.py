@@ -328,7 +328,8 @@ def problem_content(problem: Problem, *, saved: bool) -> object:
         del definition["integers"]
     if not saved or not problem._is_reducible:
         return problem.name, definition
-    reduction, solution_map = saved_reduction(problem), to_fields(problem._reduced.solution_map)
+    reduction = saved_reduction(problem)
+    solution_map = to_fields(problem._reduced.solution_map)
     del reduction["version"], reduction["is_tabulated"]
     return problem.name, {
         "definition": definition,
@@ -422,4 +423,5 @@ def _is_reduction_of(problem: Problem, saved: Reduction) -> bool:
     if first is None or second is None:
         return first == second
     # Earlier releases added weights up as floats.
-    return math.isclose(first - problem._constant, second - problem._constant, abs_tol=1e-12)
+    offset = problem._constant
+    return math.isclose(first - offset, second - offset, abs_tol=1e-12)

@@ -1,4 +1,4 @@
-"""Each form of a constraint and of a term, and whole models, against brute force."""
+"""Each penalty graph of a constraint or a term, and whole models, against brute force."""
 
 import math
 import random
@@ -16,7 +16,7 @@ from pulser_tlsg.exact.mwis import heaviest_independent_set
 from pulser_tlsg.problems import QUBO, BinaryProgram, Polynomial, compiling, penalty_graphs
 from pulser_tlsg.problems.constraints import CostTable, Inequality
 
-FORMS = ["conflicts", "covers", "clauses", "gadget", "diagram", "other diagram", "square"]
+METHODS = ["conflicts", "covers", "clauses", "gadget", "diagram", "other diagram", "square"]
 
 
 def evaluated(terms, x):
@@ -86,7 +86,7 @@ def check_program(program, values):
 
 
 def prefer(name, monkeypatch):
-    """Have each constraint take this form where it can, and return a count of those on offer."""
+    """Have each constraint take this method where it can, and return a count of those on offer."""
     offered = Counter()
 
     def preferred(constraint, context):
@@ -98,8 +98,8 @@ def prefer(name, monkeypatch):
     return offered
 
 
-@pytest.mark.parametrize("name", FORMS)
-def test_each_form_keeps_the_optimum_among_other_constraints(name, monkeypatch):
+@pytest.mark.parametrize("name", METHODS)
+def test_each_method_keeps_the_optimum_among_other_constraints(name, monkeypatch):
     used = prefer(name, monkeypatch)
     rng = random.Random(name)
     while used[name] < 25:
@@ -107,7 +107,7 @@ def test_each_form_keeps_the_optimum_among_other_constraints(name, monkeypatch):
         check_program(*random_program(rng, rng.randint(3, 5), [range(2)], first))
 
 
-def test_each_form_tells_the_rows_that_hold_from_those_that_do_not(monkeypatch):
+def test_each_method_tells_the_rows_that_hold_from_those_that_do_not(monkeypatch):
     rng = random.Random(0)
     for _ in range(12):
         loads = {bit: rng.choice([-3, 1, 1, 2, 4]) for bit in range(4)}

@@ -11,6 +11,7 @@ import math
 from collections import Counter, defaultdict
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import replace
+from functools import lru_cache
 from itertools import chain, combinations, product
 from typing import NamedTuple
 
@@ -174,15 +175,15 @@ def _nonlinear_terms_added(polynomial: BitPolynomial, cube: Cube, coefficient: E
 
 
 def _add_cube(polynomial: BitPolynomial, cube: Cube, coefficient: Exact) -> None:
-    """Add a multiple of the product of a cube's literals to a polynomial of bits, in place.
+    """Add a multiple of the product of a cube's literals to a polynomial of bits, in place."""
+    add_expanded(polynomial, map(_literal_as_sum, cube), coefficient)
 
-    A literal is x or 1 - x, which is written as a list of terms (bits, number).
-    """
-    factors: list[list[tuple[tuple[int, ...], int]]] = []
-    for literal in cube:
-        x = (bit_of(literal),)
-        factors.append([(x, 1)] if value_required_by(literal) else [((), 1), (x, -1)])
-    add_expanded(polynomial, factors, coefficient)
+
+@lru_cache(maxsize=1024)
+def _literal_as_sum(literal: BitLiteral) -> tuple[tuple[tuple[int, ...], int], ...]:
+    """Return a literal of a bit x, which is x or 1 - x, as terms (product of bits, coefficient)."""
+    x = (bit_of(literal),)
+    return ((x, 1),) if value_required_by(literal) else (((), 1), (x, -1))
 
 
 def _constraint_graphs(

@@ -13,7 +13,7 @@ from decimal import Decimal
 from fractions import Fraction
 from functools import lru_cache, partial, reduce
 from itertools import accumulate, combinations, permutations, product
-from operator import and_, or_
+from operator import and_, neg, or_
 from typing import Any, NamedTuple, TypeAlias
 
 from pulser_tlsg.errors import InputError
@@ -62,7 +62,7 @@ def value_required_by(literal: BitLiteral) -> int:
 
 def negated(literals: Iterable[BitLiteral]) -> Cube:
     """Return the negation of each literal, which is a signed number as in DIMACS."""
-    return tuple(-literal for literal in literals)
+    return tuple(map(neg, literals))
 
 
 def add_expanded(
@@ -351,7 +351,7 @@ class Inequality(NamedTuple):
         """
         smallest, largest = self.sum_range
         raising = {literal_of(bit, a > 0): abs(a) for bit, a in self.coefficients.items()}
-        lowering = {literal_of(bit, a <= 0): abs(a) for bit, a in self.coefficients.items()}
+        lowering = dict(zip(negated(raising), raising.values(), strict=True))
         both = Knapsack(raising, self.high - smallest), Knapsack(lowering, largest - self.low)
         return [knapsack for knapsack in both if knapsack.capacity < largest - smallest]
 

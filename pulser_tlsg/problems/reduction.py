@@ -418,9 +418,15 @@ class ReductionBuilder:
         self.add_clique(rest)
 
     def add_edges_between(self, left: Iterable[Signal], right: Iterable[Signal]) -> None:
-        """Join each vertex on the left to each vertex on the right."""
-        for first, second in product(left, right):
-            self.add_edge(first, second)
+        """Join each vertex on the left to each vertex on the right.
+
+        Each is given by the signal that says that it is chosen. One that was left out of the graph
+        has the signal ``false``, and needs no edges.
+        """
+        labels, false = self._label_by_signal, self.false
+        left_labels = [labels[signal] for signal in left if signal != false]
+        right_labels = [labels[signal] for signal in right if signal != false]
+        self._graph.add_edges_from(product(left_labels, right_labels))
 
     @classmethod
     def constant(cls, value: int) -> Signal:

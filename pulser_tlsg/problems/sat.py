@@ -79,6 +79,7 @@ def add_soft_constraints(
     on gets a vertex for each value instead. That saves edges, but those have other weights.
     """
     vertices_needing: defaultdict[BitLiteral, list[Signal]] = defaultdict(list)
+    weights_needing: defaultdict[BitLiteral, list[Number]] = defaultdict(list)
     for constraint in constraints:
         weight, witnesses = constraint.weight, constraint.witnesses
         vertices = [builder.add_vertex(witness.vertex_label, weight) for witness in witnesses]
@@ -86,6 +87,8 @@ def add_soft_constraints(
         for vertex, witness in zip(vertices, witnesses, strict=True):
             for literal in witness.literals:
                 vertices_needing[literal].append(vertex)
+        for literal in constraint.literals if allow_value_vertices else ():
+            weights_needing[literal].append(weight)
 
     needing_set = [vertices_needing[literal_of(bit, 1)] for bit in range(bit_count)]
     needing_clear = [vertices_needing[literal_of(bit, 0)] for bit in range(bit_count)]
@@ -95,7 +98,6 @@ def add_soft_constraints(
         if not allow_value_vertices or min(len(ones), len(zeros)) < _MIN_USES_FOR_VALUE_VERTICES
     }
     check_size(sum(direct_edges_by_bit.values()), "edges")
-    weights_needing = _weights_by_key(constraints, key=lambda literal: literal)
     bit_signals = []
     for bit in range(bit_count):
         if bit in direct_edges_by_bit:

@@ -21,8 +21,8 @@ from types import ModuleType
 from typing import NamedTuple, ParamSpec, TypeVar
 
 # The marker around an option in a message. It is random, so that a user's text cannot contain it.
-_MARKER = f"\ufdd0{os.urandom(8).hex()}"
-_MARKED_OPTION = re.compile(f"{_MARKER}(.*?){_MARKER}")
+_PLACEHOLDER_MARK = f"\ufdd0{os.urandom(8).hex()}"
+_OPTION_PLACEHOLDER = re.compile(f"{_PLACEHOLDER_MARK}(.*?){_PLACEHOLDER_MARK}")
 
 
 class Mention(NamedTuple):
@@ -43,10 +43,10 @@ def option(name: str, value: bool | float | str | None = None) -> str:
     ``effort=3`` for Python or ``--effort 3`` for the command line. It is of no use elsewhere.
     """
     as_json = json.dumps([name, value], default=lambda numpy_number: numpy_number.item())
-    return f"{_MARKER}{as_json}{_MARKER}"
+    return f"{_PLACEHOLDER_MARK}{as_json}{_PLACEHOLDER_MARK}"
 
 
-class _Message(Exception):
+class _MessageWithOptions(Exception):
     """A message split into text and mentions of options. ``at`` is the option at fault, if any."""
 
     def __init__(self, message: object = "", *more: object, at: str | None = None) -> None:
@@ -55,7 +55,7 @@ class _Message(Exception):
         The split gives plain text at even indices, and each option's name and value, as JSON, at
         odd ones. ``at`` names the option at fault.
         """
-        pieces = enumerate(_MARKED_OPTION.split(str(message)))
+        pieces = enumerate(_OPTION_PLACEHOLDER.split(str(message)))
         self.parts = tuple(Mention(*json.loads(text)) if i % 2 else text for i, text in pieces)
         self.at = at
         super().__init__(self.worded(str), *more)
@@ -74,7 +74,7 @@ class _Message(Exception):
         return self.worded(lambda mention: option(*mention))
 
 
-class TLSGError(_Message):
+class TLSGError(_MessageWithOptions):
     """The base of every error that this package raises on purpose."""
 
 
@@ -90,7 +90,7 @@ class RunError(TLSGError, RuntimeError):
     """A run that was properly asked for failed."""
 
 
-class TLSGWarning(_Message, UserWarning):
+class TLSGWarning(_MessageWithOptions, UserWarning):
     """A warning that the work went on, but not exactly as it was asked for."""
 
 

@@ -123,8 +123,10 @@ class WorkerPool(ExitStack):
     def __init__(self, scheduler: str | None, workers: int | None, *, isolate: bool) -> None:
         """Open an executor with `open_executor`, and keep its arguments to open it again."""
         super().__init__()
-        self._open = partial(open_executor, scheduler=scheduler, workers=workers, isolate=isolate)
-        self._executor = self.enter_context(self._open())
+        self._open_executor = partial(
+            open_executor, scheduler=scheduler, workers=workers, isolate=isolate
+        )
+        self._executor = self.enter_context(self._open_executor())
 
     def completed(
         self, function: Callable[[Task], Outcome], tasks: Sequence[Task]
@@ -147,7 +149,7 @@ class WorkerPool(ExitStack):
                 if self._executor is None:
                     raise
                 self.close()
-                self._executor = self.enter_context(self._open())
+                self._executor = self.enter_context(self._open_executor())
                 if len(batch) == 1:
                     yield remaining.pop(id(batch[0])), error
                 batch_size = len(tasks) if len(batch) == 1 else 1
@@ -182,16 +184,16 @@ def _dask_executor(address: str) -> Iterator[Executor]:
 def _initialize_worker(parent: int) -> None:
     """Make a worker ignore Ctrl-C, and exit when the process with the id ``parent`` has died."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-
-    def exit_with_parent() -> None:
-        """End this worker process once its parent has died, which changes the parent's id."""
-        while os.getppid() == parent:
-            time.sleep(1)
-        os._exit(1)
-
     # On Windows the parent's id never changes, and may be a launcher's.
     if os.name == "posix":
-        threading.Thread(target=exit_with_parent, daemon=True).start()
+        threading.Thread(target=_exit_with_parent, args=[parent], daemon=True).start()
+
+
+def _exit_with_parent(parent: int) -> None:
+    """End this worker process once its parent, which has the process id ``parent``, has died."""
+    while os.getppid() == parent:  # An orphan gets another parent.
+        time.sleep(1)
+    os._exit(1)
 
 
 QUIET_SECONDS = 1.0
@@ -200,13 +202,13 @@ QUIET_SECONDS = 1.0
 LONG_SECONDS = 30.0
 """The expected time from which work is announced."""
 
-FIRST_LINE_SECONDS, _LONGEST_PAUSE = 15.0, 600.0
+FIRST_LINE_SECONDS, _LONGEST_PAUSE_SECONDS = 15.0, 600.0
 """Where no bar shows, a line says what is running after this long, and then ever more rarely."""
 
 _MAX_NAMED_ACTIVITIES = 3
 
 # Only one bar is shown at a time, and only one thread prints lines.
-_bar_lock, _line_lock = threading.Lock(), threading.Lock()
+_progress_bar_lock, _status_thread_lock = threading.Lock(), threading.Lock()
 
 
 @dataclass(eq=False)
@@ -215,19 +217,19 @@ class _Activity:
 
     description: str
     total: float | None
-    done: float = 0.0
+    amount_done: float = 0.0
 
     def advance(self, amount: float) -> None:
         """Count ``amount`` more of the work's total as done."""
-        self.done += amount
+        self.amount_done += amount
 
     def __str__(self) -> str:
         """Return the description, with the percentage that is done if the total is known."""
-        share = f" ({min(self.done / self.total, 1):.0%})" if self.total else ""
+        share = f" ({min(self.amount_done / self.total, 1):.0%})" if self.total else ""
         return self.description + share
 
 
-_running: list[_Activity] = []
+_running_activities: list[_Activity] = []
 
 
 def announce(task: str, seconds: float) -> None:
@@ -245,30 +247,32 @@ def activity(description: str, total: float | None = None) -> Iterator[Callable[
     only the outermost one of the main process starts the thread that prints.
     """
     task, finished = _Activity(description, total), threading.Event()
-    prints = multiprocessing.parent_process() is None and _line_lock.acquire(blocking=False)
-    _running.append(task)
+    prints = multiprocessing.parent_process() is None and _status_thread_lock.acquire(
+        blocking=False
+    )
+    _running_activities.append(task)
     try:
         if prints:
-            threading.Thread(target=_print_lines, args=[finished], daemon=True).start()
+            threading.Thread(target=_print_status_lines, args=[finished], daemon=True).start()
         yield task.advance
     finally:
         finished.set()
-        _running.remove(task)
+        _running_activities.remove(task)
         if prints:
-            _line_lock.release()
+            _status_thread_lock.release()
 
 
-def _print_lines(finished: threading.Event) -> None:
+def _print_status_lines(finished: threading.Event) -> None:
     """Print the running activities at doubling intervals, until ``finished`` is set.
 
     Only the outermost few are named, and nothing is printed while a progress bar shows.
     """
     start, pause = time.monotonic(), FIRST_LINE_SECONDS
     while not finished.wait(pause):
-        tasks = ": ".join(map(str, _running[:_MAX_NAMED_ACTIVITIES]))
-        if tasks and not _bar_lock.locked():
+        tasks = ": ".join(map(str, _running_activities[:_MAX_NAMED_ACTIVITIES]))
+        if tasks and not _progress_bar_lock.locked():
             print(f"{tasks}, {time.monotonic() - start:.0f} s so far.", file=sys.stderr, flush=True)
-        pause = min(2 * pause, _LONGEST_PAUSE)
+        pause = min(2 * pause, _LONGEST_PAUSE_SECONDS)
 
 
 @contextmanager
@@ -279,7 +283,7 @@ def progress(description: str, total: float | None) -> Iterator[Callable[[float]
     The work then counts as an `activity`.
     """
     is_on_terminal = sys.stderr.isatty() and multiprocessing.parent_process() is None
-    if not (is_on_terminal and _bar_lock.acquire(blocking=False)):
+    if not (is_on_terminal and _progress_bar_lock.acquire(blocking=False)):
         with activity(description, total) as advance:
             yield advance
         return
@@ -301,4 +305,4 @@ def progress(description: str, total: float | None) -> Iterator[Callable[[float]
             start_timer.join()
         if bar.live.is_started:
             bar.stop()
-        _bar_lock.release()
+        _progress_bar_lock.release()

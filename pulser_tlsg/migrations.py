@@ -21,7 +21,7 @@ ADDED_TO_CALIBRATION = "site_detuning_sigma", "detuning_lag", "position_sigma", 
 """The fields of a calibration that formats 1 and 2 lack."""
 
 
-_FIRST_DEFAULTS: Fields = {
+_FORMAT_1_DEFAULTS: Fields = {
     **dict.fromkeys(f"encoding.{n}" for n in ("method", "lattice", "uniform", "spacing")),
     **dict.fromkeys(("encoding.amplitude", "encoding.detuning", "duration", "tolerance")),
     **dict.fromkeys(("bond_dimension", "time_step", "repair", "best_known")),
@@ -53,7 +53,7 @@ def migrate(kind: str, fields: Fields, version: int) -> Fields:
 
 def unrecorded_defaults() -> Fields:
     """Return the options' defaults for an experiment of format 1, whose folder records none."""
-    return dict(_FIRST_DEFAULTS)
+    return dict(_FORMAT_1_DEFAULTS)
 
 
 def _migrate_problem(old: Fields) -> Fields:
@@ -77,16 +77,20 @@ def first_constraint_numbers(
     Version 1 of a program's reduction replaced each number by a fraction with a denominator of up
     to 10,000, if that agreed to 11 digits. This could change what is feasible.
     """
+    return (
+        list(map(_nearby_fraction, coefficients)),
+        _nearby_fraction(lower),
+        _nearby_fraction(upper),
+    )
 
-    def rounded(number: float | None) -> Fraction | None:
-        """Return the simple fraction within 11 digits of a number, or else its exact decimal."""
-        if number is None:
-            return None
-        value = Fraction(repr(number))
-        simple = value.limit_denominator(10_000)
-        return simple if abs(simple - value) <= abs(value) / 10**11 else value
 
-    return list(map(rounded, coefficients)), rounded(lower), rounded(upper)
+def _nearby_fraction(number: float | None) -> Fraction | None:
+    """Return the simple fraction within 11 digits of a number, or else its exact decimal."""
+    if number is None:
+        return None
+    value = Fraction(repr(number))
+    simple = value.limit_denominator(10_000)
+    return simple if abs(simple - value) <= abs(value) / 10**11 else value
 
 
 def _migrate_encoding(old: Fields) -> Fields:
@@ -146,11 +150,11 @@ def _migrate_result(old: Fields) -> Fields:
     readings = [raw] if repaired is None else [raw, repaired]
     return new | {
         "problem": _migrate_problem(old["problem"]),
-        "readings": list(map(_migrate_reading, readings)),
+        "readings": list(map(_migrate_decoded_shots, readings)),
     }
 
 
-def _migrate_reading(old: Fields) -> Fields:
+def _migrate_decoded_shots(old: Fields) -> Fields:
     """Return an old result's decoded shots, raw or repaired, in the current format.
 
     Their list has a new name, and old files have no "rougher" shots from a run at lower accuracy.
@@ -212,7 +216,7 @@ def _migrate_experiment_record(old: Fields) -> Fields:
     return old | {"defaults": old.get("defaults") or unrecorded_defaults()}
 
 
-def _migrate_point(old: Fields) -> Fields:
+def _migrate_sweep_point(old: Fields) -> Fields:
     """Return the record of one run of an old experiment's sweep, with no digest of its counts."""
     return {"counts_digest": None} | _migrate_experiment_record(old)
 
@@ -228,6 +232,6 @@ _MIGRATIONS: dict[str, Callable[[Fields], Fields]] = {
     "pieces-setup": _migrate_pieces_setup,
     "pieces-run": _migrate_pieces_run,
     "job": _migrate_job,
-    "point": _migrate_point,
+    "point": _migrate_sweep_point,
     "run": _migrate_experiment_record,
 }

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from pulser_tlsg.analysis.result import Result
 from pulser_tlsg.errors import InputError, import_extra, refuse_unknown_keywords, whole_number
 from pulser_tlsg.pieces.solving import solve_in_pieces
 from pulser_tlsg.problems.models import as_problem
@@ -23,7 +24,7 @@ __all__ = ["TLSGSampler"]
 
 _PIECES_OPTIONS = ("runs", "piece_atoms", "checkpoint", "workers", "executor")
 _CLOUD_OPTIONS = ("max_cloud_shots", "wait", "connection")
-_PARAMETERS = ("num_reads", *DEFAULTS, *_PIECES_OPTIONS, *_CLOUD_OPTIONS)
+_OPTION_NAMES = ("num_reads", *DEFAULTS, *_PIECES_OPTIONS, *_CLOUD_OPTIONS)
 
 
 class _Reads(NamedTuple):
@@ -32,7 +33,7 @@ class _Reads(NamedTuple):
     samples: tuple[NDArray[np.int64], list[Hashable]]
     """A row of values for each distinct read, and the variable of each column."""
     info: dict[str, Any]
-    vectors: dict[str, list[int]]
+    data_vectors: dict[str, list[int]]
     """Further figures with one entry for each row, such as ``num_occurrences``."""
 
 
@@ -49,18 +50,18 @@ class TLSGSampler(dimod.Sampler):  # type: ignore[misc]
 
     def __init__(self, **options: Any) -> None:
         """Keep the default options, after checking their names."""
-        refuse_unknown_keywords("TLSGSampler", options, _PARAMETERS)
-        self._options = _reads_as_shots(options)
+        refuse_unknown_keywords("TLSGSampler", options, _OPTION_NAMES)
+        self._default_options = _reads_as_shots(options)
 
     @property
     def parameters(self) -> dict[str, list[str]]:
         """The keywords of `sample`."""
-        return {name: [] for name in _PARAMETERS}
+        return {name: [] for name in _OPTION_NAMES}
 
     @property
     def properties(self) -> dict[str, Any]:
         """The options that the sampler was made with, where ``num_reads`` appears as ``shots``."""
-        return {name: value for name, value in self._options.items() if name != "num_reads"}
+        return {name: value for name, value in self._default_options.items() if name != "num_reads"}
 
     def sample(self, bqm: dimod.BinaryQuadraticModel, **options: Any) -> dimod.SampleSet:
         """Return the readout of each shot, with its ``violations`` and ``broken_chains``.
@@ -75,8 +76,8 @@ class TLSGSampler(dimod.Sampler):  # type: ignore[misc]
             The samples. Their ``info`` is the result's ``to_json()``, which says what was
             classical or repaired, and what chance would give.
         """
-        samples, info, vectors = self._reads(bqm, list(bqm.variables), options)
-        return dimod.SampleSet.from_samples_bqm(samples, bqm, info=info, **vectors)
+        samples, info, data_vectors = self._solve(bqm, list(bqm.variables), options)
+        return dimod.SampleSet.from_samples_bqm(samples, bqm, info=info, **data_vectors)
 
     def sample_cqm(self, cqm: dimod.ConstrainedQuadraticModel, **options: Any) -> dimod.SampleSet:
         """Return the reads of a constrained model, as `sample` does, each with ``is_feasible``.
@@ -84,29 +85,31 @@ class TLSGSampler(dimod.Sampler):  # type: ignore[misc]
         Its variables must be binary, spins or small integers, and its constraints hard. With
         ``runs``, which solves it part by part, there is no read if no feasible solution was found.
         """
-        samples, info, vectors = self._reads(cqm, list(cqm.variables), options)
-        found = dimod.SampleSet.from_samples_cqm(samples, cqm, **vectors)
+        samples, info, data_vectors = self._solve(cqm, list(cqm.variables), options)
+        found = dimod.SampleSet.from_samples_cqm(samples, cqm, **data_vectors)
         found.info.update(info)
         return found
 
     def sample_poly(self, polynomial: dimod.BinaryPolynomial, **options: Any) -> dimod.SampleSet:
         """Return the reads of a polynomial of any degree, as `sample` does."""
-        samples, info, vectors = self._reads(
+        samples, info, data_vectors = self._solve(
             polynomial, sorted(polynomial.variables, key=repr), options
         )
         energies = polynomial.energies(samples)
-        return dimod.SampleSet.from_samples(samples, polynomial.vartype, energies, info, **vectors)
+        return dimod.SampleSet.from_samples(
+            samples, polynomial.vartype, energies, info, **data_vectors
+        )
 
-    def _reads(self, model: object, labels: list[Hashable], given: dict[str, Any]) -> _Reads:
+    def _solve(self, model: object, labels: list[Hashable], given: dict[str, Any]) -> _Reads:
         """Solve a dimod model, and return its distinct reads with the variables in ``labels``.
 
         The options ``given`` override the sampler's own. With ``runs`` among them the model is
         solved in pieces, by a loop over subproblems, which gives at most one read. The result's
         JSON becomes the ``info``.
         """
-        options = self._options | _reads_as_shots(self.remove_unknown_kwargs(**given))
-        problem, reads = as_problem(model), options.pop("num_reads", None)
-        vectors: dict[str, list[int]] = {}
+        options = self._default_options | _reads_as_shots(self.remove_unknown_kwargs(**given))
+        problem, num_reads = as_problem(model), options.pop("num_reads", None)
+        data_vectors: dict[str, list[int]] = {}
         if "runs" in options:
             found = solve_in_pieces(problem, **options)
             # Copies of the loop's one answer would pass for independent successes.
@@ -117,24 +120,35 @@ class TLSGSampler(dimod.Sampler):  # type: ignore[misc]
             result = solve(problem, **options)
             info = result.to_json()
             if result.atoms:
-                # Each distinct bitstring with its shots and solution, after the repair if any.
-                outcomes = (result.repaired or result)._outcomes
-                counts = _subsample([each.shots for each in outcomes], reads, options.get("seed"))
-                kept = list(compress(outcomes, counts))
-                solutions = [outcome.solution for outcome in kept]
-                vectors = {
-                    "num_occurrences": list(filter(None, counts)),
-                    "violations": [outcome.violations for outcome in kept],
-                    "broken_chains": [outcome.broken_chains for outcome in kept],
-                }
+                solutions, data_vectors = _decoded_reads(result, num_reads, options.get("seed"))
             else:
-                # The reduction settled every variable, and left nothing for the atoms.
-                solutions, vectors = [problem.interpret(())], {"num_occurrences": [reads or 1]}
+                # The reduction settled every variable, so the empty set of vertices is the answer.
+                solutions, data_vectors = (
+                    [problem.interpret(())],
+                    {"num_occurrences": [num_reads or 1]},
+                )
         rows = np.array([[solution[v] for v in labels] for solution in solutions], dtype=np.int64)
-        return _Reads((rows.reshape(len(solutions), len(labels)), labels), info, vectors)
+        return _Reads((rows.reshape(len(solutions), len(labels)), labels), info, data_vectors)
 
 
-def _subsample(counts: list[int], reads: int | None, seed: int | None) -> list[int]:
+def _decoded_reads(
+    result: Result, num_reads: int | None, seed: int | None
+) -> tuple[list[Any], dict[str, list[int]]]:
+    """Return the solution of each distinct bitstring, and dimod's data vectors about them.
+
+    The solutions are the repaired ones, if there are such. At most ``num_reads`` shots are kept.
+    """
+    outcomes = (result.repaired or result)._outcomes
+    counts = _thin_counts([outcome.shots for outcome in outcomes], num_reads, seed)
+    kept = list(compress(outcomes, counts))
+    return [outcome.solution for outcome in kept], {
+        "num_occurrences": list(filter(None, counts)),
+        "violations": [outcome.violations for outcome in kept],
+        "broken_chains": [outcome.broken_chains for outcome in kept],
+    }
+
+
+def _thin_counts(counts: list[int], reads: int | None, seed: int | None) -> list[int]:
     """Return the counts of outcomes thinned at random to a total of ``reads``, if they exceed it.
 
     A register with several copies of a problem gives more readouts than shots. None keeps all.

@@ -42,7 +42,7 @@ from pulser_tlsg.migrations import __version__, migrate
 
 FilePath: TypeAlias = str | os.PathLike[str]
 
-MAX_MEBIBYTES = 1024
+_MAX_MEBIBYTES = 1024
 _MEBIBYTE = 2**20
 
 # Silence the decoder's log: our own errors report bytes that are not text.
@@ -51,34 +51,39 @@ logging.getLogger("bs4.dammit").addHandler(logging.NullHandler())
 
 Value = TypeVar("Value")
 
-_STRICT = ConfigDict(extra="forbid", allow_inf_nan=False)
+_STRICT_CONFIG = ConfigDict(extra="forbid", allow_inf_nan=False)
 
 
 class Record(BaseModel):
     """A base for data that exists only in a file, such as a checkpoint."""
 
-    model_config = _STRICT | ConfigDict(frozen=True, defer_build=True)
+    model_config = _STRICT_CONFIG | ConfigDict(frozen=True, defer_build=True)
 
 
 @dataclass(frozen=True)
 class SavedAs:
-    """An annotation that saves a field as a value of the type ``form``, which JSON can hold.
+    """An annotation that saves a field as a value of the type ``json_type``, which JSON can hold.
 
     A class that is not a dataclass can return this object's schema from its own
     ``__get_pydantic_core_schema__``, and is then saved that way wherever it appears.
     """
 
-    form: Any
+    json_type: Any
     pack: Callable[[Any], Any]
     unpack: Callable[[Any], Any]
 
     def __get_pydantic_core_schema__(
         self, source: Any, handler: GetCoreSchemaHandler
     ) -> CoreSchema:
-        """Return a schema that saves ``pack(value)``, and loads by ``unpack`` after checking."""
-        form = handler.generate_schema(self.form)
-        writer = core_schema.plain_serializer_function_ser_schema(self.pack, return_schema=form)
-        return core_schema.no_info_after_validator_function(self.unpack, form, serialization=writer)
+        """Return pydantic's schema for a field that is saved as ``pack(value)``.
+
+        On loading, the saved value is checked against ``json_type`` and given to ``unpack``.
+        """
+        saved = handler.generate_schema(self.json_type)
+        writer = core_schema.plain_serializer_function_ser_schema(self.pack, return_schema=saved)
+        return core_schema.no_info_after_validator_function(
+            self.unpack, saved, serialization=writer
+        )
 
 
 def without_defaults(schema: CoreSchema, handler: GetCoreSchemaHandler) -> CoreSchema:
@@ -206,20 +211,20 @@ def locked(path: FilePath) -> Iterator[None]:
         lock.release()
 
 
-def write_document(path: FilePath, kind: str, value: object, form: Any = None) -> None:
+def write_document(path: FilePath, kind: str, value: object, value_type: Any = None) -> None:
     """Save a value as JSON, under a header with its ``kind`` and the format's version.
 
-    ``form`` is the type by which pydantic writes it, and by default the value's own. Only a "job",
-    the record of a paid batch on a cloud, may replace an existing job file.
+    Pydantic writes it as the ``value_type``, by default its own. Only a "job", the record of a paid
+    batch on a cloud, may replace an existing job file.
     """
     header = {"kind": kind, "format_version": FORMAT_VERSION, "package_version": __version__}
-    fields = header | to_fields(value, form)
+    fields = header | to_fields(value, value_type)
     lines = (f" {json.dumps(key)}: {json.dumps(value)}" for key, value in fields.items())
     write_atomically(path, "{\n" + ",\n".join(lines) + "\n}\n", is_job=kind == "job")
 
 
 def read_bytes(
-    path: FilePath, name: object = None, limit: int = MAX_MEBIBYTES * _MEBIBYTE
+    path: FilePath, name: object = None, limit: int = _MAX_MEBIBYTES * _MEBIBYTE
 ) -> bytes:
     """Return the content of a file, or of standard input for "-", decompressed if necessary.
 
@@ -248,14 +253,12 @@ def _read_at_most(limit: int, file: IO[bytes], name: object) -> bytes:
     return content
 
 
-def decode_text(content: bytes, encoding: str | None = None) -> tuple[str, str | None]:
-    """Return bytes as text, and the encoding used. Without ``encoding``, it is detected."""
+def decode_text(content: bytes) -> tuple[str, str | None]:
+    """Return bytes as text, and the name of the encoding that was detected."""
     from bs4 import UnicodeDammit  # Only runs that read a file pay for its memory.
 
-    found = UnicodeDammit(
-        content, [encoding] if encoding else [], user_encodings=["utf-8", "windows-1252"]
-    )
-    return found.unicode_markup or "", found.original_encoding
+    decoded = UnicodeDammit(content, user_encodings=["utf-8", "windows-1252"])
+    return decoded.unicode_markup or "", decoded.original_encoding
 
 
 def unique_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -306,12 +309,12 @@ def read_document(path: FilePath) -> tuple[str, dict[str, Any]]:
         return kind, migrate(kind, fields, version)
 
 
-def to_fields(value: object, form: Any = None) -> dict[str, Any]:
-    """Return the JSON fields of a value, which is of the type ``form`` or else of its own."""
-    form = form or type(value)
+def to_fields(value: object, value_type: Any = None) -> dict[str, Any]:
+    """Return the JSON fields of a value, written as the ``value_type`` or else as its own type."""
+    value_type = value_type or type(value)
     try:
         # Pydantic applies our configuration to a dataclass only within a list.
-        fields: dict[str, Any] = _list_adapter(form).dump_python([value], mode="json")[0]
+        fields: dict[str, Any] = _list_adapter(value_type).dump_python([value], mode="json")[0]
     except PydanticSerializationError as error:
         if isinstance(error.__cause__, InputError):
             raise error.__cause__ from None
@@ -319,19 +322,19 @@ def to_fields(value: object, form: Any = None) -> dict[str, Any]:
     return fields
 
 
-def parse_record(form: type[Value], fields: Any, path: FilePath) -> Value:
-    """Build a value of the type ``form`` from the fields of a file, and check it."""
+def parse_record(value_type: type[Value], fields: Any, path: FilePath) -> Value:
+    """Build a value of this type from the fields of a file, and check it."""
     with _reporting_damage(path):
         # Pydantic applies our configuration to a dataclass only within a list.
-        value: Value = _list_adapter(cast(Hashable, form)).validate_python([fields])[0]
+        value: Value = _list_adapter(cast(Hashable, value_type)).validate_python([fields])[0]
     return value
 
 
 @cache
-def _list_adapter(form: Any) -> TypeAdapter[Any]:
-    """Return pydantic's validator and serializer for a list of values of the type ``form``."""
+def _list_adapter(value_type: Any) -> TypeAdapter[Any]:
+    """Return pydantic's validator and serializer for a list of values of this type."""
     # Pydantic takes no configuration for a bare dataclass, but passes a list's on to its items.
-    return TypeAdapter(list[form], config=_STRICT)
+    return TypeAdapter(list[value_type], config=_STRICT_CONFIG)
 
 
 @contextmanager
@@ -354,10 +357,10 @@ def _reporting_damage(path: FilePath) -> Iterator[None]:
         raise InputError(f"{path} is damaged: its parts do not agree ({error!r:.200}).") from error
 
 
-def document_schema(kind: str, form: Any) -> dict[str, Any]:
+def document_schema(kind: str, value_type: Any) -> dict[str, Any]:
     """Return the JSON Schema of the files that `write_document` makes from values of this type."""
     # Pydantic describes a list of the type, so the schema of its items is lifted to the top.
-    list_schema = _list_adapter(form).json_schema()
+    list_schema = _list_adapter(value_type).json_schema()
     definitions = list_schema["$defs"]
     name = list_schema["items"]["$ref"].rpartition("/")[2]
     schema: dict[str, Any] = dict(definitions[name])

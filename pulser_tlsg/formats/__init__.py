@@ -25,15 +25,31 @@ from pulser_tlsg.errors import (
     warn,
     whole_number,
 )
-from pulser_tlsg.formats.columns import Records, columns_with_role, find_records, parse_columns
-from pulser_tlsg.formats.detection import JSON, LAYOUTS, detect_format, load_source, read_any_table
-from pulser_tlsg.formats.edgelist import read_points
+from pulser_tlsg.formats.columns import parse_columns
+from pulser_tlsg.formats.detection import (
+    JSON_START,
+    TABLE_LAYOUTS,
+    detect_format,
+    load_source,
+    read_any_table,
+)
 from pulser_tlsg.formats.graph_formats import (
     read_gml,
     read_graph6,
     read_graphml,
     read_metis,
     read_pajek,
+)
+from pulser_tlsg.formats.input_file import (
+    GRAPH_PROBLEMS,
+    QUADRATIC_PROBLEMS,
+    Edge,
+    Formula,
+    InputFile,
+    ParsedGraph,
+    ReadOptions,
+    WarningTopic,
+    clipped_repr,
 )
 from pulser_tlsg.formats.json_formats import json_table, parse_json, read_json
 from pulser_tlsg.formats.numeric import (
@@ -43,24 +59,13 @@ from pulser_tlsg.formats.numeric import (
     read_qbsolv,
 )
 from pulser_tlsg.formats.programs import read_lp, read_mps
-from pulser_tlsg.formats.source import (
-    GRAPH_PROBLEMS,
-    QUADRATIC_PROBLEMS,
-    Edge,
-    Formula,
-    Hints,
-    Network,
-    Row,
-    Source,
-    Topic,
-    is_number,
-    shown,
-    typed_labels,
-)
-from pulser_tlsg.formats.tables import Table, split_table
+from pulser_tlsg.formats.tables import split_table
+from pulser_tlsg.formats.vertex_tables import add_vertex_weights, read_points, split_weights_table
 from pulser_tlsg.problems.problem import Problem
 from pulser_tlsg.problems.reduction import Number, frozen_graph, total
 from pulser_tlsg.reports import counted
+
+__all__ = ["read"]
 
 Pair = tuple[Hashable, Hashable]
 
@@ -71,10 +76,7 @@ _GRAPH_PROBLEM_CLASSES: dict[str, Callable[[nx.Graph], problems.Problem]] = {
     "maxcut": problems.MaxCut,
     "dominating": problems.DominatingSet,
 }
-
-
-__all__ = ["read"]
-_READERS: dict[str, Callable[[Source], Network | Formula | Problem]] = {
+_TEXT_READERS: dict[str, Callable[[InputFile], ParsedGraph | Formula | Problem]] = {
     "dimacs": read_dimacs,
     "pace": read_dimacs,
     "metis": read_metis,
@@ -96,50 +98,59 @@ _OFFSET_COMMENT = re.compile(
     r"(?P<number>[-+−]?\.?\d[^\s;)]*?)[.,]?(?![^\s;)])"
 )
 # The words before it that make it the objective's, unlike those of "penalty constant 10".
-_OF_OBJECTIVE = re.compile(r"(?i)(.*([,;(]|=\S+ ))?(\W|_|the|objective|energy|qubo|ising|model)*+")
+_WORDS_FOR_OBJECTIVE = re.compile(
+    r"(?i)(.*([,;(]|=\S+ ))?(\W|_|the|objective|energy|qubo|ising|model)*+"
+)
 _MAXIMIZE_COMMENT = re.compile(rf"{_COMMENT}.*\bmaximi[sz]")
-_VERTEX_WEIGHTED = ("mwis", "cover", "clique", "dominating")
+_VERTEX_WEIGHTED_PROBLEMS = ("mwis", "cover", "clique", "dominating")
 _JSON_FORMATS = ("json", "node-link-json", "bqm", "cqm")
-FORMATS = (*_READERS | LAYOUTS, *_JSON_FORMATS, "points", "csv", "tsv")
+FORMATS = (*_TEXT_READERS | TABLE_LAYOUTS, *_JSON_FORMATS, "points", "csv", "tsv")
 PROBLEMS = (*GRAPH_PROBLEMS, *QUADRATIC_PROBLEMS, "sat", "program")
 DECIMAL_MARKS = (".", ",")
 COUPLINGS = ("once", "twice")
 
 
 def _build_problem(
-    source: Source, contents: Network | Formula, name: str, *, colors: int | None, maximize: bool
+    file: InputFile,
+    contents: ParsedGraph | Formula,
+    name: str,
+    *,
+    colors: int | None,
+    maximize: bool,
 ) -> problems.Problem:
     """Return the problem called ``name``, such as "mwis", from a file's graph, model or clauses."""
     if isinstance(contents, Formula):
-        soft, weights, hard = contents.soft, contents.weights, contents.hard
-        return problems.SAT(soft, weights=weights, hard=hard, variables=contents.variables)
+        return problems.SAT(
+            contents.soft_clauses,
+            weights=contents.weights,
+            hard=contents.hard_clauses,
+            variables=contents.variable_count,
+        )
     if name in QUADRATIC_PROBLEMS:
         return _build_model(contents, spins=name == "ising", maximize=maximize)
     if contents.offset:
-        cause = f"the offset {contents.offset} was not used: only qubo and ising have one."
-        source.warn(None, cause)
-    graph = _simple_graph(source, contents, uses_edge_weights=name == "maxcut")
+        file.warn(f"the offset {contents.offset} was not used: only qubo and ising have one.")
+    graph = _simple_graph(file, contents, uses_edge_weights=name == "maxcut")
     if colors is not None:
         return problems.Coloring(graph, colors=colors)
     return _GRAPH_PROBLEM_CLASSES[name](graph)
 
 
-def _build_model(network: Network, *, spins: bool, maximize: bool) -> problems.Problem:
+def _build_model(network: ParsedGraph, *, spins: bool, maximize: bool) -> problems.Problem:
     """Return the QUBO or Ising model whose coefficients a file lists as edges and loops.
 
-    ``network`` is that list, and is ``mirrored`` if it gives one triangle of a symmetric matrix.
     With terms of three or more variables, the result is a polynomial.
     """
     offset = network.offset or 0
     # In one triangle of a symmetric matrix, each coupling also stands for its mirror image.
     # An Ising model that is listed as edges counts each once.
-    is_doubled = network.mirrored and (network.is_matrix or not spins)
+    is_doubled = network.couplings_count_twice and (network.is_matrix or not spins)
     terms = _quadratic_terms(network, coupling_factor=2 if is_doubled else 1)
-    if network.higher_terms:
+    if network.higher_order_terms:
         products: dict[tuple[Hashable, ...], Number] = {
             (u,) if u == v else (u, v): coefficient for (u, v), coefficient in terms.items()
         }
-        for product, coefficient in network.higher_terms:
+        for product, coefficient in network.higher_order_terms:
             products[product] = total([products.get(product, 0), coefficient])
         return problems.Polynomial(products, spins=spins, maximize=maximize, offset=offset)
     if not spins:
@@ -148,7 +159,7 @@ def _build_model(network: Network, *, spins: bool, maximize: bool) -> problems.P
     return problems.Ising(fields, terms, maximize=maximize, offset=offset)
 
 
-def _quadratic_terms(network: Network, coupling_factor: int) -> dict[Pair, Number]:
+def _quadratic_terms(network: ParsedGraph, coupling_factor: int) -> dict[Pair, Number]:
     """Return a model's coefficients: each linear one under (v, v), and each coupling under (u, v).
 
     ``network`` lists a file's entries as edges (u, v, number). The couplings are multiplied by
@@ -161,35 +172,32 @@ def _quadratic_terms(network: Network, coupling_factor: int) -> dict[Pair, Numbe
     return terms
 
 
-def _simple_graph(source: Source, network: Network, *, uses_edge_weights: bool) -> nx.Graph:
-    """Return the graph without loops, repeats and directions, and warn of what that changes.
-
-    ``network`` has the edges as the file lists them, each as (u, v, weight or None).
-    """
+def _simple_graph(file: InputFile, network: ParsedGraph, *, uses_edge_weights: bool) -> nx.Graph:
+    """Return the graph without loops, repeats and directions, and warn of what that changes."""
     graph, edges = _frozen_graph_of(network), network.edges
     distinct = sum(len(neighbours) for _, neighbours in graph.adjacency()) // 2
-    if len(edges) > distinct:
+    if len(edges) > distinct:  # Only then can there be loops or repeats.
         edges = [edge for edge in edges if edge[0] != edge[1]]
     if loops := len(network.edges) - len(edges):
         first = next(u for u, v, _ in network.edges if u == v)
-        source.warn(None, f"dropped {counted(loops, 'self-loop')}, first at vertex {shown(first)}.")
+        file.warn(f"dropped {counted(loops, 'self-loop')}, first at vertex {clipped_repr(first)}.")
     if network.directed:
         arcs = {edge[:2] for edge in edges}
         if any((v, u) not in arcs for u, v in arcs):
-            source.warn(None, "the graph is directed. The directions of its edges were dropped.")
+            file.warn("the graph is directed. The directions of its edges were dropped.")
     if len(edges) > distinct and (uses_edge_weights or any(weight for _, _, weight in edges)):
         sums, repeated = _merge_repeats(graph, network)
         if sums:  # They come last, so they replace the repeats.
             graph = _frozen_graph_of(
-                Network(network.vertices, [*edges, *sums], positions=network.positions)
+                ParsedGraph(network.vertices, [*edges, *sums], positions=network.positions)
             )
         if repeated and uses_edge_weights:
             rule = "Repeats add up, but the same weight in both directions counts once."
-            source.warn(None, f"the edge {shown(repeated)} is listed more than once. {rule}")
+            file.warn(f"the edge {clipped_repr(repeated)} is listed more than once. {rule}")
     return graph
 
 
-def _frozen_graph_of(network: Network) -> nx.Graph:
+def _frozen_graph_of(network: ParsedGraph) -> nx.Graph:
     """Return a file's vertices and edges as a read-only graph without loops.
 
     A problem need not copy such a graph.
@@ -204,7 +212,7 @@ def _frozen_graph_of(network: Network) -> nx.Graph:
     return frozen_graph(vertices, edges.ends, edges.weights)
 
 
-def _merge_repeats(graph: nx.Graph, network: Network) -> tuple[list[Edge], Pair | None]:
+def _merge_repeats(graph: nx.Graph, network: ParsedGraph) -> tuple[list[Edge], Pair | None]:
     """Return each repeated edge with the sum of its weights, and one such edge for a warning.
 
     ``network`` has the edges as the file lists them, and ``graph`` has each once. An edge with the
@@ -226,110 +234,6 @@ def _merge_repeats(graph: nx.Graph, network: Network) -> tuple[list[Edge], Pair 
             repeated = u, v
         all_mirrored &= is_mirrored and len(forth) == 1
     return sums, None if all_mirrored else repeated
-
-
-def _add_vertex_weights(network: Network, source: Source) -> None:
-    """Give each vertex of a parsed graph its weight from ``source``, the file of weights.
-
-    That holds names and weights, or weights alone in the vertices' order. If the graph came from a
-    list of edges, a name that it lacks becomes an isolated vertex.
-    """
-    if any(weight is not None for weight in network.vertices.values()):
-        raise InputError(f"The graph has vertex weights of its own. Leave out {option('weights')}.")
-    by_name = {str(vertex): vertex for vertex in network.vertices}
-    records = find_records(_weights_table(source, len(by_name)), _is_weights_header)
-    records.drop_stray_text(keep_names=True)
-    is_numeric = records.table.column_is_numeric
-    # Skip closing rows of totals. After a column of names, any title may mark such a row.
-    records.drop_sums(by_name, any_title=len(is_numeric) > 1 and not is_numeric[0])
-    names = _weighted_names(records, network, by_name)
-    labels = typed_labels(names)
-    all_integers = all(type(vertex) is int for vertex in network.vertices)
-    weights: dict[Hashable, Number] = {}
-    for (line, _), name, weight in zip(records.rows, names, records.numbers("weight"), strict=True):
-        vertex = by_name.get(name, labels[name] if all_integers else name)
-        if vertex not in network.vertices and not network.may_omit_isolated_vertices:
-            raise source.error(line, f"{shown(name)} is not a vertex of the graph.")
-        if weights.setdefault(vertex, weight) != weight:
-            raise source.error(line, f"{shown(name)} already has another weight.")
-    if missing := [vertex for vertex in network.vertices if vertex not in weights]:
-        cause = f"there is no weight for {len(missing)} of the {len(by_name)} vertices"
-        raise source.error(None, f"{cause}, such as {shown(missing[0])}. Give each one a row.")
-    if new := [vertex for vertex in weights if vertex not in network.vertices]:
-        cause = f"names in no edge became isolated vertices: {len(new)}"
-        source.warn(None, f"{cause}, such as {shown(new[0])}.")
-    network.vertices.update(weights)
-
-
-def _weights_table(source: Source, size: int) -> Table:
-    """Return the table in a file of weights for ``size`` vertices.
-
-    Besides an ordinary table, it may be JSON, one row of all the weights, or DIMACS's ``n`` lines.
-    """
-    if source.text.lstrip()[:1] in ("{", "["):
-        return json_table(source, parse_json(source), "weight")
-    table = split_table(source)
-    first = table.rows[0]
-    if len(table.rows) == 1 and len(first.cells) == size:
-        return Table(source, table.delimiter, [Row(first.line, [cell]) for cell in first.cells])
-    if all(len(cells) == 3 and cells[0].lower() in ("n", "v") for _, cells in table.rows):  # DIMACS
-        return Table(source, " ", [Row(line, cells[1:]) for line, cells in table.rows])
-    # Under the header of a single column, a comma is a decimal mark.
-    if (
-        table.delimiter == ","
-        and len(first.cells) == 1
-        and columns_with_role("weight", first.cells)
-    ):
-        single = split_table(source, ";")
-        if all(is_number(row.cells[0]) for row in single.rows[1:]):
-            return single
-    return table
-
-
-def _is_weights_header(cells: list[str], below: list[Row]) -> bool:
-    """Return whether a row is the header of a table of weights.
-
-    It must name a weight, hold no number, and be as wide as one of the next five rows.
-    """
-    is_as_wide = any(len(row.cells) == len(cells) for row in below[:5])
-    return (
-        is_as_wide and bool(columns_with_role("weight", cells)) and not any(map(is_number, cells))
-    )
-
-
-def _weighted_names(records: Records, network: Network, by_name: dict[str, Hashable]) -> list[str]:
-    """Return the name of the vertex that each row of a table of weights belongs to.
-
-    This also assigns the columns of the weights and of the names. Without a column of names, the
-    rows follow the graph's order of vertices, or for an edge list their numerical order.
-    ``by_name`` maps the text of each vertex's label to the vertex.
-    """
-    source, header = records.table.source, records.header
-    width = len(records.names) or min(2, len(records.table.column_is_numeric))
-    if not header and not records.roles:
-        for row in (row for row in records.rows if len(row.cells) != width):
-            raise source.error(row.line, "each row must be a name and a weight.")
-    headed_as_names = columns_with_role("name", records.names)
-    last_unnamed = [i for i in range(width) if i not in headed_as_names][-1:] if width < 3 else []
-    if not records.assign("weight") and not records.assign("weight", last_unnamed):
-        remedy = f"Name one with {option('columns', 'weight=NAME')}."
-        raise source.error(records.line, f"no column is called 'weight'. {remedy}")
-    # The names are in the column that shares the most cells with the graph's labels.
-    unassigned = sorted(records.unassigned(), key=lambda i: i not in headed_as_names)
-    if records.assign(
-        "name", sorted(unassigned, key=lambda i: -len(by_name.keys() & records.cells(i)))
-    ):
-        records.warn_of_unused(needed=["weight"])
-        return records.cells(records.roles["name"])
-    if len(records.rows) != len(by_name):
-        cause = f"there are {len(records.rows)} weights for {len(by_name)} vertices."
-        raise source.error(None, f"{cause} Give each one a row.")
-    if not network.may_omit_isolated_vertices:
-        return list(by_name)
-    if not all(isinstance(vertex, int) for vertex in network.vertices):
-        cause = "an edge list gives its vertices no order. Put a name before each weight."
-        raise source.error(None, cause)
-    return sorted(by_name, key=int)
 
 
 @contextlib.contextmanager
@@ -410,126 +314,151 @@ def read(
     weight_roles = {
         role: roles.pop(role) for role in of_weights_file if weights and roles.get(role)
     }
-    hints = Hints(problem, radius, roles, decimal, maximize)
-    sources = [source := load_source(path, hints, encoding=encoding, sheet=sheet)]
-    unread_sheets = list(source.other_sheets)
+    user_options = ReadOptions(problem, radius, roles, decimal, maximize)
+
+    file = load_source(path, user_options, encoding=encoding, sheet=sheet)
+    files, unread_sheets = [file], list(file.other_sheets)
     try:
-        contents = _read_contents(source, format)
+        contents = _read_contents(file, format)
     except InputError as error:
         if not unread_sheets or sheet is not None:
             raise
-        others = (
-            f"That is the first sheet. For one of {shown(unread_sheets)}, give {option('sheet')}."
-        )
-        raise InputError(f"{error.quoted} {others}", at=error.at) from None
-    possible = (contents.name,) if isinstance(contents, Problem) else contents.problems
-    if (name := problem or possible[0]) not in possible:
-        cause = f"it cannot be read as {problem}, only as {', '.join(possible)}."
-        raise source.error(None, f"{cause} Change {option('problem')}, or give {option('format')}.")
-    for key, value, applicable in (
-        ("maximize", maximize, (*QUADRATIC_PROBLEMS, "program")),
-        ("colors", colors, ("coloring",)),
-        ("couplings", couplings, QUADRATIC_PROBLEMS),
-        ("weights", weights, _VERTEX_WEIGHTED),
-    ):
-        if value and name not in applicable:
-            cause = f"{option(key)} applies only to {', '.join(applicable)}, not to {name}."
-            raise InputError(f"{cause} Change {option('problem')}.")
-    if isinstance(contents, Network):
-        source.check_limit(None, len(contents.vertices), "vertices")
-        source.check_limit(None, len(contents.edges), "edges")
-        source.warn_of_encoding(contents.vertices)
+        remedy = f"For one of {clipped_repr(unread_sheets)}, give {option('sheet')}."
+        raise InputError(f"{error.quoted} That is the first sheet. {remedy}", at=error.at) from None
+    name = _problem_name(file, contents)
+    _check_options_apply(
+        name, maximize=maximize, colors=colors, couplings=couplings, weights=weights
+    )
+    if isinstance(contents, ParsedGraph):
+        file.check_size_limit(len(contents.vertices), "vertices")
+        file.check_size_limit(len(contents.edges), "edges")
+        file.warn_of_encoding(contents.vertices)
         if name in QUADRATIC_PROBLEMS:
-            _apply_model_options(source, contents, couplings)
+            _apply_model_options(file, contents, couplings)
         if weights is not None:
-            hints = dataclasses.replace(hints, columns=weight_roles)
-            # One workbook may hold both tables.
-            weights_sheet = (
-                unread_sheets.pop(0) if unread_sheets and str(path) == str(weights) else None
+            user_options = dataclasses.replace(user_options, columns=weight_roles)
+            is_same_workbook = unread_sheets and str(path) == str(weights)
+            weights_sheet = unread_sheets.pop(0) if is_same_workbook else None
+            weights_file = load_source(
+                weights, user_options, encoding=encoding, sheet=weights_sheet
             )
-            sources.append(load_source(weights, hints, encoding=encoding, sheet=weights_sheet))
-            unread_sheets += () if weights_sheet else sources[1].other_sheets
-            _add_vertex_weights(contents, sources[1])
-        for each in sources:
-            if formula := next((f for f in each.uncalculated if f in contents.vertices), None):
-                raise each.uncalculated_error(formula)
+            files.append(weights_file)
+            unread_sheets += () if weights_sheet else weights_file.other_sheets
+            _read_vertex_weights(weights_file, contents)
+        for each in files:
+            for formula in each.uncalculated_formulas:
+                if formula in contents.vertices:
+                    raise each.uncalculated_formula_error(formula)
     if unread_sheets and sheet is None:
-        source.warn(
-            None, f"the sheets {shown(unread_sheets)} were not read. Give {option('sheet')}."
-        )
+        cause = f"the sheets {clipped_repr(unread_sheets)} were not read."
+        file.warn(f"{cause} Give {option('sheet')}.")
     if not isinstance(contents, Problem):
-        contents = _build_problem(source, contents, name, colors=colors, maximize=maximize)
-    is_relevant: dict[Topic, bool] = {
+        contents = _build_problem(file, contents, name, colors=colors, maximize=maximize)
+    is_relevant: dict[WarningTopic, bool] = {
         "file": True,
         "default problem": problem is None and weights is None,
-        "vertex weights": name in _VERTEX_WEIGHTED and weights is None,
+        "vertex weights": name in _VERTEX_WEIGHTED_PROBLEMS and weights is None,
         "edge weights": name in ("maxcut", *QUADRATIC_PROBLEMS),
         "couplings": name in QUADRATIC_PROBLEMS and couplings is None,
     }
-    _raise_or_warn([note for each in sources for topic, note in each.notes if is_relevant[topic]])
+    deferred = (message for each in files for message in each.deferred_messages)
+    _raise_or_warn([message for topic, message in deferred if is_relevant[topic]])
     return contents
 
 
-def _raise_or_warn(notes: list[str | InputError]) -> None:
+def _problem_name(file: InputFile, contents: ParsedGraph | Formula | Problem) -> str:
+    """Return the name of the problem that the user asked for, or else of the file's default one."""
+    possible = (contents.name,) if isinstance(contents, Problem) else contents.possible_problems
+    if (name := file.user_options.problem or possible[0]) not in possible:
+        cause = f"it cannot be read as {name}, only as {', '.join(possible)}."
+        raise file.error(f"{cause} Change {option('problem')}, or give {option('format')}.")
+    return name
+
+
+def _check_options_apply(problem: str, **options: object) -> None:
+    """Refuse an option of `read` that is set, but means nothing for this kind of problem."""
+    applicable_problems = {
+        "maximize": (*QUADRATIC_PROBLEMS, "program"),
+        "colors": ("coloring",),
+        "couplings": QUADRATIC_PROBLEMS,
+        "weights": _VERTEX_WEIGHTED_PROBLEMS,
+    }
+    for name, applicable in applicable_problems.items():
+        if options[name] and problem not in applicable:
+            cause = f"{option(name)} applies only to {', '.join(applicable)}, not to {problem}."
+            raise InputError(f"{cause} Change {option('problem')}.")
+
+
+def _read_vertex_weights(file: InputFile, network: ParsedGraph) -> None:
+    """Give the vertices of an unweighted graph their weights from a table or from JSON."""
+    if any(weight is not None for weight in network.vertices.values()):
+        raise InputError(f"The graph has vertex weights of its own. Leave out {option('weights')}.")
+    if file.text.lstrip().startswith(("{", "[")):
+        table = json_table(file, parse_json(file), value_heading="weight")
+    else:
+        table = split_weights_table(file, vertex_count=len(set(map(str, network.vertices))))
+    add_vertex_weights(network, table)
+
+
+def _raise_or_warn(messages: list[str | InputError]) -> None:
     """Raise the first error that the readers have collected, or else issue all their warnings."""
-    for note in notes:
-        if isinstance(note, InputError):
-            raise note
-    for note in notes:
-        warn(str(note))
+    for message in messages:
+        if isinstance(message, InputError):
+            raise message
+    for message in messages:
+        warn(str(message))
 
 
-def _read_contents(source: Source, format: str | None) -> Network | Formula | Problem:
+def _read_contents(file: InputFile, format: str | None) -> ParsedGraph | Formula | Problem:
     """Return what the reader of this format, or of the detected one, finds in the file.
 
-    `_READERS` parse the file's text themselves. Any other file is JSON, or is split into a table,
-    which is read as points or in one of the `LAYOUTS`, such as an edge list or a matrix.
+    A file whose format has no reader of its own text is JSON, or is split into a table, which is
+    read as points or in a layout such as an edge list or a matrix.
     """
-    format, radius = format or detect_format(source) or "csv", source.hints.radius
+    format, radius = format or detect_format(file) or "csv", file.user_options.radius
     if radius is None and format == "points":
         raise InputError(f"Points need {option('radius')}, the distance within which two conflict.")
-    if radius is not None and format in _READERS | LAYOUTS:
-        raise source.error(None, f"{option('radius')} applies only to points, not to {format}.")
-    if format in _READERS:
-        if source.hints.columns and format not in ("graphml", "gml"):
-            raise source.error(None, f"{option('columns')} does not apply to {format}.")
-        return _READERS[format](source)
-    reader = LAYOUTS[format].read if format in LAYOUTS else read_any_table
+    if radius is not None and format in _TEXT_READERS | TABLE_LAYOUTS:
+        raise file.error(f"{option('radius')} applies only to points, not to {format}.")
+    if format in _TEXT_READERS:
+        if file.user_options.columns and format not in ("graphml", "gml"):
+            raise file.error(f"{option('columns')} does not apply to {format}.")
+        return _TEXT_READERS[format](file)
+    reader = TABLE_LAYOUTS[format].read if format in TABLE_LAYOUTS else read_any_table
     reader = functools.partial(read_points, radius=radius) if radius else reader
-    if format in _JSON_FORMATS or JSON.match(source.text):
-        return read_json(source, reader)
-    table = split_table(source, "\t" if format == "tsv" else None)
+    if format in _JSON_FORMATS or JSON_START.match(file.text):
+        return read_json(file, reader)
+    table = split_table(file, "\t" if format == "tsv" else None)
     # A warning from loading or splitting the file may explain why its reader fails.
-    earlier = [
-        f" The cause may be in {note}" for topic, note in source.notes[:1] if topic == "file"
-    ]
+    first_warning = [message for topic, message in file.deferred_messages[:1] if topic == "file"]
+    suspicion = f" The cause may be in {first_warning[0]}" if first_warning else ""
     try:
         return reader(table)
     except InputError as error:
         # A workbook's formula that was saved without its result is reported instead.
-        if source.uncalculated:
-            raise source.uncalculated_error(next(iter(source.uncalculated))) from None
-        raise InputError("".join([error.quoted, *earlier])) from None
+        if file.uncalculated_formulas:
+            raise file.uncalculated_formula_error(next(iter(file.uncalculated_formulas))) from None
+        raise InputError(error.quoted + suspicion) from None
 
 
-def _apply_model_options(source: Source, network: Network, couplings: str | None) -> None:
+def _apply_model_options(file: InputFile, network: ParsedGraph, couplings: str | None) -> None:
     """Apply the option ``couplings``, and any offset in a comment, to a QUBO or an Ising model.
 
-    ``couplings`` says whether an entry off the diagonal counts "once" or "twice". It sets
-    ``mirrored``, by which each also stands for its mirror image. Only the first five comments with
-    an offset are read. One that speaks of maximising only causes a warning.
+    ``couplings`` says whether an entry off the diagonal counts "once" or "twice". Only the first
+    five comments with an offset are read. One that speaks of maximising only causes a warning.
     """
     if couplings is not None:
         # Marking it as a matrix makes the option hold for an Ising model's edge list too.
-        network.mirrored, network.is_matrix = couplings == "twice", True
-    for comment in itertools.islice(_OFFSET_COMMENT.finditer(source.text), 5):
-        line, number = source.line_at(comment.start()), comment["number"]
+        network.couplings_count_twice, network.is_matrix = couplings == "twice", True
+    for comment in itertools.islice(_OFFSET_COMMENT.finditer(file.text), 5):
+        line, number = file.line_at(comment.start()), comment["number"]
         # The words are cut short, so that a huge comment cannot slow the pattern down.
-        if network.offset is None and _OF_OBJECTIVE.fullmatch(comment["words_before"][-200:]):
-            network.offset = source.number(line, number)
+        words_before = comment["words_before"][-200:]
+        if network.offset is None and _WORDS_FOR_OBJECTIVE.fullmatch(words_before):
+            network.offset = file.parse_number(number, line)
         elif number != str(network.offset):
-            cause = f"{shown(number)} was not used. If it is the offset, let one comment say"
-            source.warn(line, f"{cause} 'offset = {number}'.")
-    if not source.hints.maximize and (sense := _MAXIMIZE_COMMENT.search(source.text)):
+            cause = f"{clipped_repr(number)} was not used. If it is the offset, let one comment say"
+            file.warn(f"{cause} 'offset = {number}'.", line)
+    if not file.user_options.maximize and (sense := _MAXIMIZE_COMMENT.search(file.text)):
         cause = "the model was minimised, though this comment speaks of maximising."
-        source.warn(source.line_at(sense.start()), f"{cause} Pass {option('maximize', True)}.")
+        file.warn(f"{cause} Pass {option('maximize', True)}.", file.line_at(sense.start()))

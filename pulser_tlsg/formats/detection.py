@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import codecs
 import dataclasses
 import functools
 import itertools
@@ -13,47 +12,52 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from pulser_tlsg.errors import InputError, option, refusal
-from pulser_tlsg.formats.columns import columns_with_role, named_ends
-from pulser_tlsg.formats.edgelist import holds_points, read_edgelist
-from pulser_tlsg.formats.graph_formats import is_graph6, is_metis_header, read_adjlist, read_metis
-from pulser_tlsg.formats.numeric import (
-    BANNER,
-    format_of_p_line,
+from pulser_tlsg.formats.columns import columns_named_as_ends, columns_named_for
+from pulser_tlsg.formats.edgelist import (
     is_or_library,
     is_zimpl,
-    read_matrix,
-    read_matrix_market,
+    read_adjlist,
+    read_edgelist,
     read_rudy,
 )
-from pulser_tlsg.formats.source import (
+from pulser_tlsg.formats.graph_formats import is_graph6, is_metis_header, read_metis
+from pulser_tlsg.formats.input_file import (
     QUADRATIC_PROBLEMS,
-    Hints,
-    Network,
+    InputFile,
+    ParsedGraph,
+    ReadOptions,
     Row,
-    Source,
     is_number,
     is_whole,
 )
-from pulser_tlsg.formats.tables import MAX_TITLE_ROWS, Table, load_sheet
+from pulser_tlsg.formats.numeric import (
+    MATRIX_MARKET_BANNER,
+    format_of_clauses,
+    format_of_p_line,
+    read_matrix,
+    read_matrix_market,
+)
+from pulser_tlsg.formats.tables import MAX_TITLE_ROWS, SAMPLE_ROWS, Table, load_sheet
+from pulser_tlsg.formats.vertex_tables import holds_points
 from pulser_tlsg.storage import FilePath, decode_text, read_bytes
 
 
-class Layout(NamedTuple):
+class TableLayout(NamedTuple):
     """A way in which a table may hold a graph or a model: its reader, and its name in messages."""
 
-    read: Callable[[Table], Network]
+    read: Callable[[Table], ParsedGraph]
     description: str
 
 
-LAYOUTS = {
-    "adjlist": Layout(read_adjlist, "an adjacency list"),
-    "mtx": Layout(
-        lambda table: read_matrix_market(table.source), "a sparse matrix below its sizes"
+TABLE_LAYOUTS = {
+    "adjlist": TableLayout(read_adjlist, "an adjacency list"),
+    "mtx": TableLayout(
+        lambda table: read_matrix_market(table.file), "a sparse matrix below its sizes"
     ),
-    "metis": Layout(lambda table: read_metis(table.source), "a METIS graph"),
-    "rudy": Layout(read_rudy, "a line of sizes above the edges"),
-    "matrix": Layout(read_matrix, "a matrix"),
-    "edgelist": Layout(read_edgelist, "a list of edges or terms"),
+    "metis": TableLayout(lambda table: read_metis(table.file), "a METIS graph"),
+    "rudy": TableLayout(read_rudy, "a line of sizes above the edges"),
+    "matrix": TableLayout(read_matrix, "a matrix"),
+    "edgelist": TableLayout(read_edgelist, "a list of edges or terms"),
 }
 
 
@@ -80,13 +84,12 @@ _UNSUPPORTED_FORMATS = {
     "A MATLAB, HDF5, Parquet or PDF file": r"\A(MATLAB \d|.HDF\n|PAR1|%PDF)",
     "A tar archive": r"(?s)\A.{257}ustar",
 }
-_SAMPLE_ROWS = 1000
 _SAMPLE_CHARACTERS = 2**16
-_NOT_A_NAME = re.compile(r"-\d.*|\d*[.,]\d*[1-9]")
-_XML = re.compile(r"\s*<(\?xml|!--|!doctype|(\w+:)?graphml|gexf|html|kml|gpx)", re.IGNORECASE)
-JSON = re.compile(r'\s*+(//.*+\s*+)*+(\{\s*["\'}]|\[\s*[\[{\]])')
+_NEGATIVE_OR_FRACTION = re.compile(r"-\d.*|\d*[.,]\d*[1-9]")
+_XML_START = re.compile(r"\s*<(\?xml|!--|!doctype|(\w+:)?graphml|gexf|html|kml|gpx)", re.IGNORECASE)
+JSON_START = re.compile(r'\s*+(//.*+\s*+)*+(\{\s*["\'}]|\[\s*[\[{\]])')
 # The formats that a line of their own announces.
-_ANNOUNCED = {
+_KEYWORD_PATTERN_BY_FORMAT = {
     "mps": r"^ROWS\s*\n(\s*\*.*\n)*+\s+[NLGE]\s",
     "lp": r"\A(\s*\\.*\n)*+\s*m(ax|in)(imi[sz]e|imum)?\s(?s:.*)^\s*(subj|s\.?t\b|such|b[io]|end)",
     "pajek": r"^[ \t]*+\*(vertices|network)\b",
@@ -96,51 +99,51 @@ _ANNOUNCED = {
 
 def load_source(
     path: FilePath,
-    hints: Hints | None = None,
+    user_options: ReadOptions | None = None,
     *,
     encoding: str | None = None,
     sheet: str | None = None,
-) -> Source:
+) -> InputFile:
     """Return the decoded content of a file, or of standard input for ``"-"``."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"A path is needed, such as 'graph.txt', not a {type(path).__name__}.")
-    name, hints = "standard input" if path == "-" else os.fspath(path), hints or Hints()
+    name = "standard input" if path == "-" else os.fspath(path)
+    user_options = user_options or ReadOptions()
     content = read_bytes(path, name, _MAX_BYTES)
     if content.startswith(_WORKBOOK_SIGNATURES):
-        return load_sheet(content, name, hints, sheet)
+        return load_sheet(content, name, user_options, sheet)
     if content.startswith((b"DIMODBQM", b"DIMODCQM")):
-        return Source(name, "", hints, binary=content)
+        return InputFile(name, "", user_options, dimod_bytes=content)
     if sheet is not None:
         raise InputError(f"{name} is no workbook. Leave out {option('sheet')}.")
-    text, found = decode_text(content, encoding)
-    # Six letters make variants such as utf-16 and utf-16-le agree.
-    if encoding and text and _codec_name(encoding)[:6] != _codec_name(found or "")[:6]:
-        raise InputError(f"{name} is not valid {encoding}. Change {option('encoding')}.")
+    text, detected = (_decode(content, name, encoding), None) if encoding else decode_text(content)
     # Ctrl-Z ends DOS files, and files that were joined keep their byte order marks.
     text = re.sub(r"\r\r?\n?", "\n", text).replace("\ufeff", "").rstrip("\x1a\x00")
-    guess = None if encoding or str(found).startswith("utf") else found
-    source = Source(name, _CODE_FENCE.sub("", text), hints, guessed_encoding=guess)
-    if control := _CONTROL_CHARACTER.search(source.text):
-        _refuse_unsupported(source)
+    guess = None if str(detected).startswith("utf") else detected
+    file = InputFile(name, _CODE_FENCE.sub("", text), user_options, guessed_encoding=guess)
+    if control := _CONTROL_CHARACTER.search(file.text):
+        _refuse_unsupported(file)
         remedy = f"Convert a binary file, or pass the like of {option('encoding', 'utf-16-le')}."
-        raise source.error(source.line_at(control.start()), f"{control[0]!r} is not text. {remedy}")
-    if not source.text or source.text.isspace():
+        raise file.error(f"{control[0]!r} is not text. {remedy}", file.line_at(control.start()))
+    if not file.text or file.text.isspace():
         raise InputError(f"{name} is empty.")
-    source.check_limit(None, source.text.count("\n"), "lines")
-    return source
+    file.check_size_limit(file.text.count("\n"), "lines")
+    return file
 
 
-def _refuse_unsupported(source: Source) -> None:
+def _refuse_unsupported(file: InputFile) -> None:
     """Refuse a file by the name of its format, if that is known but not supported."""
     for name, pattern in _UNSUPPORTED_FORMATS.items():
-        if re.search(pattern, source.text[:_SAMPLE_CHARACTERS], re.MULTILINE):
-            raise source.error(None, f"{name} is not read. Convert it to a table or to GraphML.")
+        if re.search(pattern, file.text[:_SAMPLE_CHARACTERS], re.MULTILINE):
+            raise file.error(f"{name} is not read. Convert it to a table or to GraphML.")
 
 
-def _codec_name(encoding: str) -> str:
-    """Return Python's canonical name for a text encoding."""
+def _decode(content: bytes, name: str, encoding: str) -> str:
+    """Return the bytes of the file called ``name`` as text, in the encoding that the user gave."""
     try:
-        return codecs.lookup(encoding).name.removesuffix("-sig")
+        return content.decode(encoding)
+    except UnicodeError:
+        raise InputError(f"{name} is not valid {encoding}. Change {option('encoding')}.") from None
     except (LookupError, TypeError, ValueError):
         raise refusal("encoding", encoding, "the name of one, such as 'cp1250'.") from None
 
@@ -150,78 +153,81 @@ class _UnknownTable:
 
     def __init__(self, table: Table) -> None:
         """Skip the table's titles, and note whether it starts with a header or with its sizes."""
-        self.table = table
-        self.rows = table.below_titles()
-        # For each format tried: its graph or its error, and the source that holds its warnings.
-        self._attempts: dict[str, tuple[Network | InputError, Source]] = {}
-        top = table.rows[: max(1, len(table.rows) - len(self.rows))]
-        # Whether a header names an edge's two ends, such as "source" and "target".
-        self.names_ends = any(named_ends(row.cells[:2]) for row in top)
+        self.table, self.file = table, table.file
+        self.rows_below_titles = table.rows_below_titles()
+        # For each layout tried: its graph or its error, and the copy of the file with its warnings.
+        self._attempts: dict[str, tuple[ParsedGraph | InputError, InputFile]] = {}
+        top = table.rows[: max(1, len(table.rows) - len(self.rows_below_titles))]
+        self.has_edge_list_header = any(columns_named_as_ends(row.cells[:2]) for row in top)
         # The first row's numbers if they may be counts, as of vertices and edges, or else none.
-        first = self.rows[0].cells
-        may_be_sizes = len(first) <= 4 and all(map(is_whole, first)) and not self.names_ends
-        self.header_sizes = list(map(int, first)) if may_be_sizes else []
+        first = self.rows_below_titles[0].cells
+        may_be_counts = len(first) <= 4 and all(map(is_whole, first))
+        has_counts = may_be_counts and not self.has_edge_list_header
+        self.first_row_counts = list(map(int, first)) if has_counts else []
 
     @functools.cached_property
-    def data_rows(self) -> list[list[str]]:
+    def numeric_body_rows(self) -> list[list[str]]:
         """The cells of the rows that start with a number, below the first."""
-        return [cells for _, cells in self.rows[1:] if is_number(cells[0])]
+        return [cells for _, cells in self.rows_below_titles[1:] if is_number(cells[0])]
 
-    def has_rows_at_most(self, count: int) -> bool:
+    def has_body_rows_at_most(self, count: int) -> bool:
         """Return whether at most ``count`` rows below the first start with a number.
 
         A long table is not read to its end.
         """
-        body = (row for row in itertools.islice(self.rows, 1, None) if is_number(row.cells[0]))
-        return count >= len(self.rows) or not any(itertools.islice(body, count, None))
+        rows = self.rows_below_titles
+        body = (row for row in itertools.islice(rows, 1, None) if is_number(row.cells[0]))
+        return count >= len(rows) or not any(itertools.islice(body, count, None))
 
-    def try_as(self, layout: str) -> Network | None:
+    def try_read_as(self, layout: str) -> ParsedGraph | None:
         """Return the table read in a layout such as "matrix", or None if its reader refuses it."""
         if layout not in self._attempts:
             # Each attempt keeps its warnings apart, until its layout is chosen.
-            source = dataclasses.replace(self.table.source, notes=[])
+            file = dataclasses.replace(self.file, deferred_messages=[])
             try:
-                found = LAYOUTS[layout].read(dataclasses.replace(self.table, source=source))
-                self._attempts[layout] = found, source
+                found = TABLE_LAYOUTS[layout].read(dataclasses.replace(self.table, file=file))
+                self._attempts[layout] = found, file
             except InputError as error:
-                self._attempts[layout] = error, source
+                self._attempts[layout] = error, file
         result, _ = self._attempts[layout]
-        return result if isinstance(result, Network) else None
+        return result if isinstance(result, ParsedGraph) else None
 
-    def read_as(self, layout: str) -> Network:
+    def read_as(self, layout: str) -> ParsedGraph:
         """Return the table read in a layout such as "matrix", with its warnings or its error."""
-        self.try_as(layout)
-        result, source = self._attempts[layout]
+        self.try_read_as(layout)
+        result, file = self._attempts[layout]
         if isinstance(result, InputError):
             raise result
-        self.table.source.notes.extend(source.notes)
+        self.file.deferred_messages.extend(file.deferred_messages)
         return result
 
-    def is_model(self, network: Network) -> bool:
+    def is_qubo_or_ising(self, network: ParsedGraph) -> bool:
         """Return whether the problem asked for, or else the default, is a QUBO or Ising model."""
-        return (self.table.source.hints.problem or network.problems[0]) in QUADRATIC_PROBLEMS
+        problem = self.file.user_options.problem or network.possible_problems[0]
+        return problem in QUADRATIC_PROBLEMS
 
 
-def read_any_table(table: Table) -> Network:
+def read_any_table(table: Table) -> ParsedGraph:
     """Read a table in the first layout that it fits, such as an edge list or a matrix.
 
     A warning names any later layout that also fits, and gives a different problem. A table of
     points is refused, since it needs a radius.
     """
-    source, unknown = table.source, _UnknownTable(table)
+    file, unknown = table.file, _UnknownTable(table)
     # A matrix may have vertices called x and y, if a problem is named or its corner is blank.
-    may_be_matrix = source.hints.problem or not table.rows[0].cells[0]
-    if holds_points(table) and not (may_be_matrix and unknown.try_as("matrix")):
+    may_be_matrix = file.user_options.problem or not table.rows[0].cells[0]
+    if holds_points(table) and not (may_be_matrix and unknown.try_read_as("matrix")):
         cause = f"Pass {option('radius')}, the distance within which two conflict"
-        raise source.error(None, f"this is a table of points. {cause}, or give {option('format')}.")
-    chosen, *rivals = _layouts_that_fit(unknown)
+        raise file.error(f"this is a table of points. {cause}, or give {option('format')}.")
+    chosen, *alternatives = _layouts_that_fit(unknown)
     network = unknown.read_as(chosen)
-    for layout in rivals:
-        if (rival := unknown.try_as(layout)) and _content(rival) != _content(network):
-            taken, other = LAYOUTS[chosen].description, LAYOUTS[layout].description
+    for layout in alternatives:
+        other_reading = unknown.try_read_as(layout)
+        if other_reading and _vertices_and_edges(other_reading) != _vertices_and_edges(network):
+            taken, other = TABLE_LAYOUTS[chosen].description, TABLE_LAYOUTS[layout].description
             cause = f"this was read as {taken}, but may be {other}."
             remedy = f"Pass {option('format', chosen)} or {option('format', layout)}."
-            source.warn(unknown.rows[0].line, f"{cause} {remedy}")
+            file.warn(f"{cause} {remedy}", unknown.rows_below_titles[0].line)
     return network
 
 
@@ -234,57 +240,62 @@ def _layouts_that_fit(unknown: _UnknownTable) -> list[str]:
     if declared := _declared_layout(unknown.table):
         return [declared]
     # Testing a long list of edges takes time, and decides nothing unless another layout fits.
-    if any(fits(unknown) for layout, fits in _PRECEDENCE if layout != "edgelist"):
-        layouts = [layout for layout, fits in _PRECEDENCE if fits(unknown)]
+    if any(fits(unknown) for layout, fits in _LAYOUT_TESTS_IN_ORDER if layout != "edgelist"):
+        layouts = [layout for layout, fits in _LAYOUT_TESTS_IN_ORDER if fits(unknown)]
         if layouts[0] == "matrix" and _are_three_edges(unknown):
             layouts.append("edgelist")
         return list(dict.fromkeys(layouts))
     readable = {
         "edgelist": _as_edge_list(unknown),
-        "rudy": _may_be_rudy(unknown) and unknown.try_as("rudy"),
+        "rudy": _may_be_rudy(unknown) and unknown.try_read_as("rudy"),
         "matrix": _as_square_matrix(unknown),
     }
     # Of several readers that accept the table, a regular list of edges wins alone.
     layouts = [layout for layout, network in readable.items() if network]
-    return (
-        ["edgelist"] if not layouts or (layouts[1:] and _is_regular_edge_list(unknown)) else layouts
-    )
+    if not layouts or (len(layouts) > 1 and _is_regular_edge_list(unknown)):
+        return ["edgelist"]
+    return layouts
 
 
 def _declared_layout(table: Table) -> str | None:
     """Return the format, such as "adjlist", that a table's comments, colons or options declare."""
-    comments = [line.lower() for line in table.preamble]
+    comments = [line.lower() for line in table.comments_above]
     is_dated = table.delimiter == " " and any(re.match(r"gmt\s", line) for line in comments)
     # networkx writes the time above an adjacency list, and people put a colon after each vertex.
     if is_dated or all(row.cells[0].endswith(":") for row in table.rows):
         return "adjlist"
     if is_zimpl(table):
         return "rudy"
-    if table.source.hints.columns or any(line.startswith("vartype") for line in comments):
+    if table.file.user_options.columns or any(line.startswith("vartype") for line in comments):
         return "edgelist"
     return None
 
 
 def _is_matrix_market(unknown: _UnknownTable) -> bool:
     """Return whether a table is Matrix Market without its banner: ``n n k`` above k entries."""
-    sizes = unknown.header_sizes
+    sizes = unknown.first_row_counts
     is_square = len(sizes) == 3 and sizes[0] == sizes[1] and unknown.table.delimiter in " \t"
-    return is_square and sizes[2] == len(unknown.data_rows) and unknown.try_as("mtx") is not None
+    return (
+        is_square
+        and sizes[2] == len(unknown.numeric_body_rows)
+        and unknown.try_read_as("mtx") is not None
+    )
 
 
 def _may_be_metis(unknown: _UnknownTable) -> bool:
     """Return whether the first row can be a METIS header ``n m``, with at most n rows below."""
-    if unknown.table.delimiter not in " \t" or not unknown.header_sizes:
+    if unknown.table.delimiter not in " \t" or not unknown.first_row_counts:
         return False
-    size, text = unknown.header_sizes[0], unknown.table.source.text
-    is_header = is_metis_header(unknown.rows[0].cells) and unknown.has_rows_at_most(size)
+    size, text = unknown.first_row_counts[0], unknown.file.text
+    first_row = unknown.rows_below_titles[0].cells
+    is_header = is_metis_header(first_row) and unknown.has_body_rows_at_most(size)
     # Without rows of neighbours, each of the n vertices needs a blank line.
-    return is_header and (bool(unknown.data_rows) or 0 < size < text.count("\n"))
+    return is_header and (bool(unknown.numeric_body_rows) or 0 < size < text.count("\n"))
 
 
 def _is_valid_metis(unknown: _UnknownTable) -> bool:
     """Return whether a header ``n m`` precedes n vertices' rows of neighbours, with m edges."""
-    return _may_be_metis(unknown) and unknown.try_as("metis") is not None
+    return _may_be_metis(unknown) and unknown.try_read_as("metis") is not None
 
 
 def _may_be_rudy(unknown: _UnknownTable) -> bool:
@@ -292,16 +303,19 @@ def _may_be_rudy(unknown: _UnknownTable) -> bool:
 
     It is then ``n m`` above 1 to m rows, for n vertices and m edges, or n alone above any rows.
     """
-    sizes = unknown.header_sizes
-    if len(sizes) not in (1, 2) or not sizes[0] or unknown.has_rows_at_most(0):
+    sizes = unknown.first_row_counts
+    if len(sizes) not in (1, 2) or not sizes[0] or unknown.has_body_rows_at_most(0):
         return False
-    return len(sizes) == 1 or unknown.has_rows_at_most(sizes[1])
+    return len(sizes) == 1 or unknown.has_body_rows_at_most(sizes[1])
 
 
 def _is_valid_rudy(unknown: _UnknownTable) -> bool:
     """Return whether ``n m``, or n alone, stands above m different edges between n vertices."""
-    agrees = _may_be_rudy(unknown) and unknown.header_sizes[1:] in ([], [len(unknown.data_rows)])
-    if not agrees or not (network := unknown.try_as("rudy")):
+    if not _may_be_rudy(unknown):
+        return False
+    _, *edge_count = unknown.first_row_counts
+    agrees = edge_count in ([], [len(unknown.numeric_body_rows)])
+    if not agrees or not (network := unknown.try_read_as("rudy")):
         return False
     return len({edge[:2] for edge in network.edges}) == len(network.edges)
 
@@ -317,13 +331,13 @@ def _is_symmetric_square(unknown: _UnknownTable) -> bool:
     entries = set(matrix.edges)
     if matrix.directed and any((v, u, entry) not in entries for u, v, entry in entries):
         return False
-    problem = unknown.table.source.hints.problem
+    problem = unknown.file.user_options.problem
     is_signed = any(entry is not None and entry < 0 for *_, entry in entries)
     is_model = problem in QUADRATIC_PROBLEMS or (problem is None and is_signed)
     return is_model or all(u != v for u, v, _ in entries)
 
 
-def _as_square_matrix(unknown: _UnknownTable) -> Network | None:
+def _as_square_matrix(unknown: _UnknownTable) -> ParsedGraph | None:
     """Return the table read as a square matrix, or None if it is not plausibly one.
 
     A few edges under a header may also form a square, and are ruled out. A single entry counts only
@@ -332,17 +346,19 @@ def _as_square_matrix(unknown: _UnknownTable) -> Network | None:
     rows = unknown.table.rows
     # A row may also be one cell of digits, as in "011".
     widths = (max(len(cells), len(cells[0])) for _, cells in (*rows[:MAX_TITLE_ROWS], rows[-1]))
-    is_too_long = len(rows) > max(unknown.table.width, *widths) + MAX_TITLE_ROWS
-    if is_too_long or not (matrix := unknown.try_as("matrix")):
+    is_too_long = len(rows) > max(unknown.table.untrimmed_width, *widths) + MAX_TITLE_ROWS
+    if is_too_long or not (matrix := unknown.try_read_as("matrix")):
         return None
     names = list(map(str, matrix.vertices))
     if len(names) == 1:
         is_alone = len(rows) == 1 or not rows[0].cells[0]
-        is_model = unknown.table.source.hints.problem in QUADRATIC_PROBLEMS
+        is_model = unknown.file.user_options.problem in QUADRATIC_PROBLEMS
         return matrix if is_alone and (is_model or not matrix.edges) else None
     # Consecutive names such as u, v and w may be vertices, unlike 'source' and 'target'.
     is_series = all(ord(b[-1]) - ord(a[-1]) == 1 for a, b in pairwise(filter(None, names[:3])))
-    is_header = not is_series and (named_ends(names[:3]) or columns_with_role("weight", names[1:3]))
+    is_header = not is_series and (
+        columns_named_as_ends(names[:3]) or columns_named_for("weight", names[1:3])
+    )
     return None if "" in names or (is_header and len(names) < 5) else matrix
 
 
@@ -353,18 +369,20 @@ def _resembles_rudy(unknown: _UnknownTable) -> bool:
     three cells below that, the OR-Library's count of instances, or fewer than m edges on vertices
     numbered up to n. The rudy reader can then name any mismatch.
     """
-    sizes = unknown.header_sizes
+    sizes = unknown.first_row_counts
     if len(sizes) not in (1, 2) or not sizes[0]:
         return False
-    top = unknown.rows[1:_SAMPLE_ROWS]
+    top = unknown.rows_below_titles[1:SAMPLE_ROWS]
     widths = [len(cells) for _, cells in top if is_number(cells[0])] or [0]
     are_triples = len(sizes) == 2 and max(widths) == 3 and 2 * widths.count(3) > len(widths)
-    if are_triples or is_or_library(unknown.rows):
+    if are_triples or is_or_library(unknown.rows_below_titles):
         return True
     # A pair with m at most n + 1 may well be the first edge of a plain list.
-    if not _may_be_rudy(unknown) or sizes[-1] <= sizes[0] + 1 or unknown.try_as("rudy"):
+    if not _may_be_rudy(unknown) or sizes[-1] <= sizes[0] + 1 or unknown.try_read_as("rudy"):
         return False
-    ends = {int(cell) for cells in unknown.data_rows for cell in cells[:2] if is_whole(cell)}
+    ends = {
+        int(cell) for cells in unknown.numeric_body_rows for cell in cells[:2] if is_whole(cell)
+    }
     return max(ends, default=0) + (0 in ends) == sizes[0]
 
 
@@ -384,26 +402,26 @@ def _is_regular_edge_list(unknown: _UnknownTable) -> bool:
         len(pairs) == len(network.edges)
         and mirrored in (0, len(pairs) - loops)
         and len({weight is None for *_, weight in network.edges}) < 2
-        and (not loops or unknown.is_model(network))
+        and (not loops or unknown.is_qubo_or_ising(network))
         and alone.isdisjoint(str(end) for pair in pairs for end in pair)
     )
 
 
-def _as_edge_list(unknown: _UnknownTable) -> Network | None:
+def _as_edge_list(unknown: _UnknownTable) -> ParsedGraph | None:
     """Return the table as a list of edges, or None if it cannot be one.
 
     It cannot if an end is a negative number or a fraction, or if it is meant as a QUBO or Ising
     model but has no coefficients.
     """
-    if not (network := unknown.try_as("edgelist")):
+    if not (network := unknown.try_read_as("edgelist")):
         return None
-    if unknown.is_model(network) and all(weight is None for *_, weight in network.edges):
+    if unknown.is_qubo_or_ising(network) and all(weight is None for *_, weight in network.edges):
         return None
-    has_numbers = any(
-        name < 0 if isinstance(name, int) else _NOT_A_NAME.fullmatch(str(name))
+    has_impossible_name = any(
+        name < 0 if isinstance(name, int) else _NEGATIVE_OR_FRACTION.fullmatch(str(name))
         for name in network.vertices
     )
-    return None if has_numbers else network
+    return None if has_impossible_name else network
 
 
 def _resembles_metis(unknown: _UnknownTable) -> bool:
@@ -411,8 +429,8 @@ def _resembles_metis(unknown: _UnknownTable) -> bool:
 
     Such a table is taken for METIS even if it is damaged, so that its reader names the fault.
     """
-    is_ragged = _may_be_metis(unknown) and len(set(map(len, unknown.data_rows))) > 1
-    return is_ragged and len(unknown.data_rows) == unknown.header_sizes[0]
+    is_ragged = _may_be_metis(unknown) and len(set(map(len, unknown.numeric_body_rows))) > 1
+    return is_ragged and len(unknown.numeric_body_rows) == unknown.first_row_counts[0]
 
 
 def _resembles_matrix(unknown: _UnknownTable) -> bool:
@@ -422,24 +440,23 @@ def _resembles_matrix(unknown: _UnknownTable) -> bool:
     should a nearly square table that is too wide to be edges, even if it is damaged, so that the
     matrix reader names the fault.
     """
-    table, rows, matrix = unknown.table, unknown.rows, _as_square_matrix(unknown)
+    table, rows, matrix = unknown.table, unknown.rows_below_titles, _as_square_matrix(unknown)
     width = max(len(row.cells) for row in rows[-3:])
-    lacks_last_row = table.delimiter != " " and table.width == len(rows) + 1 > width
+    lacks_last_row = table.delimiter != " " and table.untrimmed_width == len(rows) + 1 > width
     are_numeric_rows = (
         len(cells) > 2 and all(map(is_number, cells[-2:])) for _, cells in table.rows
     )
-    # A header that names an edge's ends, such as "source target", rules a wide matrix out.
-    is_wide = not unknown.names_ends and (
+    is_wide = not unknown.has_edge_list_header and (
         lacks_last_row or (width > 3 and abs(width - sum(are_numeric_rows)) <= 1)
     )
     if matrix is None:
-        return is_wide and unknown.try_as("matrix") is None
-    is_model = table.source.hints.problem in QUADRATIC_PROBLEMS
+        return is_wide and unknown.try_read_as("matrix") is None
+    is_model = table.file.user_options.problem in QUADRATIC_PROBLEMS
     return is_wide or is_model or all(u != v for u, v, _ in matrix.edges)
 
 
 # Each layout with a test for it. The first that passes is how a table is read.
-_PRECEDENCE: tuple[tuple[str, Callable[[_UnknownTable], bool]], ...] = (
+_LAYOUT_TESTS_IN_ORDER: tuple[tuple[str, Callable[[_UnknownTable], bool]], ...] = (
     ("mtx", _is_matrix_market),
     ("metis", _is_valid_metis),
     ("rudy", _is_valid_rudy),
@@ -460,39 +477,39 @@ def _are_three_edges(unknown: _UnknownTable) -> bool:
     return network is not None and len({(u, v) for u, v, _ in network.edges if u != v}) == 3
 
 
-def _content(network: Network) -> object:
+def _vertices_and_edges(network: ParsedGraph) -> object:
     """Return a parsed graph's vertices and undirected weighted edges, to compare two readings."""
     return network.vertices, {(frozenset((u, v)), w or 1) for u, v, w in network.edges}
 
 
-def detect_format(source: Source) -> str | None:
+def detect_format(file: InputFile) -> str | None:
     """Return the format that a file's content announces, such as "gml", or None for a table."""
-    text = source.text
-    if source.binary:
+    text = file.text
+    if file.dimod_bytes:
         return "bqm"
-    if _XML.match(text):
+    if _XML_START.match(text):
         return "graphml"
-    rows = list(itertools.islice(source.rows(comments="%"), _SAMPLE_ROWS))
+    rows = list(itertools.islice(file.rows_of_words(comment_marks="%"), SAMPLE_ROWS))
     if rows and _is_graph6(rows):
         return "graph6"
-    if JSON.match(text):
+    if JSON_START.match(text):
         return "json"
-    if named := format_of_p_line(source, rows):
+    if named := format_of_p_line(file, rows):
         return named
     start = text[:_SAMPLE_CHARACTERS]
-    for name, pattern in _ANNOUNCED.items():
+    for name, pattern in _KEYWORD_PATTERN_BY_FORMAT.items():
         if re.search(pattern, start, re.IGNORECASE | re.MULTILINE):
             return name
-    if banner := BANNER.search(start):
+    if banner := MATRIX_MARKET_BANNER.search(start):
         # Some edge lists keep Matrix Market's banner, and turn the line of sizes into a comment.
         sizes = next((row.cells for row in rows if is_whole(row.cells[0])), [])
         was_commented = len(sizes) == 2 or re.search(r"^% ?(\d+) \1 \d+ *$", start, re.MULTILINE)
         if "array" in banner[1].lower() or not was_commented or sizes[:1] == sizes[1:2]:
             return "mtx"
         return "edgelist"
-    _refuse_unsupported(source)
+    _refuse_unsupported(file)
     # A radius means a table of points. Otherwise the rows may be SAT clauses without a header.
-    return None if source.hints.radius else _format_of_clauses(source, source.hints.problem)
+    return None if file.user_options.radius else format_of_clauses(file)
 
 
 def _is_graph6(rows: list[Row]) -> bool:
@@ -501,36 +518,3 @@ def _is_graph6(rows: list[Row]) -> bool:
     is_code = is_graph6(first) or (len(rows) == 1 and re.fullmatch(r"[?-~]+", first) is not None)
     has_header = "6<<" in first  # As in ">>graph6<<" and ">>sparse6<<".
     return has_header or (is_code and all(len(row.cells) == 1 for row in rows))
-
-
-def _format_of_clauses(source: Source, problem: str | None) -> str | None:
-    """Return "wcnf" or "cnf" for clauses without a header: rows that end in their only 0.
-
-    The result is None for anything else. Rows that start with ``h`` are WCNF's hard clauses, and a
-    negative first number cannot be a weight. Otherwise each first number is taken for a weight.
-    """
-    rows = [row.cells for row in itertools.islice(source.rows(comments="cC"), _SAMPLE_ROWS)]
-    if len(rows) > 1 and rows[-1][-1] != "0" and any(words[0] == "h" for words in rows):
-        rows.pop()  # The reader will say that it is cut off.
-    are_clauses = all(
-        len(words) > 1
-        and words[-1] == "0"
-        and (words[0] in ("h", "H") or is_number(words[0]))
-        and all(is_whole(word.lstrip("-")) and word != "0" for word in words[1:-1])
-        for words in rows
-    )
-    has_hard_clause = any(words[0] in ("h", "H") for words in rows)
-    # Rows like "3 0" are rather edges to vertex 0, and a first 0 is no clause's weight.
-    is_star = all(len(words) == 2 and words[0][0] != "-" for words in rows)
-    is_plausible = problem == "sat" or not (is_star or any(words[0] == "0" for words in rows))
-    if has_hard_clause and (problem == "sat" or (are_clauses and is_plausible)):
-        return "wcnf"
-    if not (rows and are_clauses and is_plausible and problem in (None, "sat")):
-        return None
-    if any(words[0][0] == "-" for words in rows):
-        return "cnf"
-    if "wcnf" not in source.name.lower() and not re.search(r"^c", source.text, re.MULTILINE):
-        cause = "without a header, the rows were read as clauses, each after its weight."
-        remedies = [option("format", name) for name in ("wcnf", "cnf", "edgelist")]
-        source.warn(None, f"{cause} Pass {' or '.join(remedies)}.")
-    return "wcnf"

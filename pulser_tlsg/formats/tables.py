@@ -17,31 +17,33 @@ from typing import Any
 from xml.etree import ElementTree
 
 from pulser_tlsg.errors import InputError, one_of
-from pulser_tlsg.formats.source import (
-    AMBIGUOUS_NUMBER,
-    Hints,
+from pulser_tlsg.formats.input_file import (
+    DECIMAL_OR_THOUSANDS,
+    InputFile,
+    ReadOptions,
     Row,
-    Source,
     ambiguous_number_message,
-    as_cell,
+    cell_text,
+    clipped_repr,
     is_number,
-    shown,
     unambiguous_decimal_mark,
 )
 from pulser_tlsg.problems.reduction import Number
 
 # How far down a header is looked for.
 MAX_TITLE_ROWS = 30
+# How many rows decide a file's format.
+SAMPLE_ROWS = 1000
 
 _COMMENT_MARKS = ("#", "%", "//")
 _WORKBOOK_COMMENT = re.compile(r"\t*# ")
 _SAMPLE_LINES = 200
-_QUOTED = r'"(?:[^"]|"")*+"|“[^“”]*”|(?<!\w)\'[^\']*\'(?!\w)|\([^(),]*+,[^()]*+\)'
-_WORD = re.compile(rf"(?:{_QUOTED})(?!\S)|\S+")
+_QUOTED_TEXT = r'"(?:[^"]|"")*+"|“[^“”]*”|(?<!\w)\'[^\']*\'(?!\w)|\([^(),]*+,[^()]*+\)'
+_WORD = re.compile(rf"(?:{_QUOTED_TEXT})(?!\S)|\S+")
 _QUOTE_OR_COMMENT = re.compile(r"[\"'“(#]")
-_ATTRIBUTE_DICT = re.compile(r"[ \t,;](?=\{(?:\}|'))")
-_SEPARATOR_HINT = re.compile(r'"?sep=(.)"?\n', re.IGNORECASE)
-_FAILED_FORMULA = re.compile(r"(?:^|[,;\t])(#(?:DIV/0!|N/A|NAME\?|NUM!|REF!|VALUE!))")
+_NETWORKX_DICT_START = re.compile(r"[ \t,;](?=\{(?:\}|'))")
+_EXCEL_SEP_LINE = re.compile(r'"?sep=(.)"?\n', re.IGNORECASE)
+_SPREADSHEET_ERROR = re.compile(r"(?:^|[,;\t])(#(?:DIV/0!|N/A|NAME\?|NUM!|REF!|VALUE!))")
 # The line under the header of a Markdown or SQL table.
 _HORIZONTAL_RULE = re.compile(r"[|: ]*+---[-|:+ ]*+")
 _YEAR = re.compile(r"(19|20)\d\d")
@@ -51,13 +53,18 @@ _YEAR = re.compile(r"(19|20)\d\d")
 class Table:
     """The rows of a file that are not empty. A space as delimiter means any white space."""
 
-    source: Source
+    file: InputFile
     delimiter: str
     rows: list[Row]
     # The comments above the first row, without their marks.
-    preamble: list[str] = field(default_factory=list)
+    comments_above: list[str] = field(default_factory=list)
     # The number of cells in the last row, with its empty ones.
-    width: int = 0
+    untrimmed_width: int = 0
+
+    @property
+    def is_from_json(self) -> bool:
+        """Return whether the rows were built from parsed JSON, which leaves the file no text."""
+        return not self.file.text
 
     @functools.cached_property
     def column_is_numeric(self) -> tuple[bool, ...]:
@@ -74,14 +81,18 @@ class Table:
         numbers = itertools.compress(cells, self.column_is_numeric)
         return len(cells) == len(self.column_is_numeric) and all(map(is_number, numbers))
 
-    def text(self, cells: list[str]) -> str:
-        """Return a row as quoted text, for a message."""
-        return shown(self.delimiter.join(cells))
+    def split_last_comment(self) -> list[str]:
+        """Return the cells of the last comment above the rows, which may be a header."""
+        return self.comments_above[-1].split(self.delimiter.strip() or None)
 
-    def numbers(self, cells: Sequence[tuple[int, str]]) -> list[Number]:
+    def quote_row(self, cells: list[str]) -> str:
+        """Return a row as quoted text, for a message."""
+        return clipped_repr(self.delimiter.join(cells))
+
+    def parse_column(self, cells: Sequence[tuple[int, str]]) -> list[Number]:
         """Return the numbers of one column, given as (line, text), with one decimal mark."""
-        decimal = self.source.hints.decimal or self._decimal_mark(cells)
-        return [self.source.number(line, text, decimal) for line, text in cells]
+        decimal = self.file.user_options.decimal or self._decimal_mark(cells)
+        return [self.file.parse_number(text, line, decimal_mark=decimal) for line, text in cells]
 
     def _decimal_mark(self, cells: Sequence[tuple[int, str]]) -> str | None:
         """Return the decimal mark of a column with numbers such as 1.250, which may be 1250.
@@ -91,7 +102,7 @@ class Table:
         no mark, and its whole numbers or a spreadsheet's delimiter suggest thousands, this warns or
         refuses.
         """
-        ambiguous = [(line, text) for line, text in cells if AMBIGUOUS_NUMBER.fullmatch(text)]
+        ambiguous = [(line, text) for line, text in cells if DECIMAL_OR_THOUSANDS.fullmatch(text)]
         if not ambiguous:
             return None
         first_line, first_text = ambiguous[0]
@@ -102,7 +113,7 @@ class Table:
         mark = in_table or ("," if self.delimiter == ";" and "," in first_text else ".")
         for line, text in ambiguous:
             if mark not in text:
-                raise self.source.error(line, ambiguous_number_message(text))
+                raise self.file.error(ambiguous_number_message(text), line)
         largest_whole = max((int(text) for _, text in cells if text.isdigit()), default=0)
         from_sheet = self.delimiter in ";\t"
         if in_column or not (largest_whole or (from_sheet and not in_table)):
@@ -112,18 +123,18 @@ class Table:
         is_small_as_fraction = largest_whole > 10 * abs(float(first_text.replace(",", ".")))
         message = ambiguous_number_message(first_text)
         if is_small_as_fraction and (is_padded or from_sheet):
-            raise self.source.error(first_line, message)
-        self.source.warn(first_line, f"{message} It was read as a fraction.")
+            raise self.file.error(message, first_line)
+        self.file.warn(f"{message} It was read as a fraction.", first_line)
         return mark
 
-    def below_titles(self) -> list[Row]:
+    def rows_below_titles(self) -> list[Row]:
         """Return the rows from the first that starts with a number, or all if that is far down."""
         for index, row in enumerate(self.rows[:MAX_TITLE_ROWS]):
             if is_number(row.cells[0]):
                 return self.rows[index:]
         return self.rows
 
-    def warn_of_titles(self, count: int) -> None:
+    def warn_of_skipped_titles(self, count: int) -> None:
         """Warn of each of the first ``count`` rows, skipped as titles, that may be data instead.
 
         Such a row mixes words with numbers other than years. If spaces separate the cells, that is
@@ -132,50 +143,55 @@ class Table:
         for line, cells in self.rows[:count]:
             numbers = sum(is_number(cell) and not _YEAR.fullmatch(cell) for cell in cells)
             if 0 < numbers < len(cells) and (self.delimiter != " " or len(cells) == numbers + 1):
-                self.source.warn(line, f"{self.text(cells)} was skipped as a title.")
+                self.file.warn(f"{self.quote_row(cells)} was skipped as a title.", line)
 
 
-def split_table(source: Source, delimiter: str | None = None) -> Table:
+def split_table(file: InputFile, delimiter: str | None = None) -> Table:
     """Return a file's rows of cells, split at the delimiter, or a workbook's cells as they are.
 
     Unless it is given, the delimiter is that of Excel's first line "sep=;", or is found from a
     sample of the first lines.
     """
-    if source.grid is not None:
+    if file.sheet_cells is not None:
         remarks = {
-            line: text.strip() for line, text in source.lines() if _WORKBOOK_COMMENT.match(text)
+            line: text.strip()
+            for line, text in file.numbered_lines()
+            if _WORKBOOK_COMMENT.match(text)
         }
-        cells = [Row(line, row) for line, row in enumerate(source.grid, 1) if line not in remarks]
-        return make_table(source, "\t", cells, list(remarks.items()))
-    hint = _SEPARATOR_HINT.match(source.text)
+        cells = [
+            Row(line, row) for line, row in enumerate(file.sheet_cells, 1) if line not in remarks
+        ]
+        return make_table(file, "\t", cells, list(remarks.items()))
+    sep_line = _EXCEL_SEP_LINE.match(file.text)
     comments: list[tuple[int, str]] = []
-    lines = _content_lines(source, comments)
-    if hint:
+    lines = _content_lines(file, comments)
+    if sep_line:
         next(lines, None)
     sample = list(itertools.islice(lines, _SAMPLE_LINES))
     texts = [text for _, text in sample or comments]
-    delimiter = delimiter or (hint[1] if hint else _detect_delimiter(texts))
-    plain: list[Row] = []
+    delimiter = delimiter or (sep_line[1] if sep_line else _detect_delimiter(texts))
+    bulk_rows: list[Row] = []
     if len(sample) == _SAMPLE_LINES:
         last_sampled, _ = sample[-1]
-        plain = _plain_rows(source, last_sampled + 1, delimiter)
-    lines = itertools.chain(sample, () if plain else lines)
+        # The rest of a long file is split at once if it is plain enough, and else line by line.
+        bulk_rows = _split_in_bulk(file, last_sampled + 1, delimiter)
+    lines = itertools.chain(sample, () if bulk_rows else lines)
     rows = []
     for line, text in lines:
         # A quoted cell may hold line breaks.
         if delimiter != " " and '"' in text and _leaves_quote_open(text, delimiter):
-            text = _join_quoted_lines(source, line, text, lines)
-        rows.append(Row(line, _split_row(source, line, text, delimiter)))
-    return make_table(source, delimiter, rows + plain, comments)
+            text = _join_quoted_lines(file, line, text, lines)
+        rows.append(Row(line, _split_row(file, line, text, delimiter)))
+    return make_table(file, delimiter, rows + bulk_rows, comments)
 
 
-def _plain_rows(source: Source, first: int, delimiter: str) -> list[Row]:
+def _split_in_bulk(file: InputFile, first: int, delimiter: str) -> list[Row]:
     """Return the rows from line ``first`` on, split at once as a fast path for long files.
 
     The list is empty if the text has quotes, comments, brackets or rules, which need splitting line
     by line.
     """
-    text = "".join(source.text.split("\n", first - 1)[first - 1 :]).rstrip("\n")
+    text = "".join(file.text.split("\n", first - 1)[first - 1 :]).rstrip("\n")
     if any(mark in text for mark in (*_COMMENT_MARKS, *"\"'“({", "---")):
         return []
     separators = itertools.repeat(None if delimiter == " " else delimiter)
@@ -189,26 +205,27 @@ def _plain_rows(source: Source, first: int, delimiter: str) -> list[Row]:
 
 
 def make_table(
-    source: Source, delimiter: str, rows: list[Row], comments: Sequence[tuple[int, str]] = ()
+    file: InputFile, delimiter: str, rows: list[Row], comments: Sequence[tuple[int, str]] = ()
 ) -> Table:
     """Return the table of these rows, without empty rows and empty cells at the margins.
 
     ``comments`` are (line, text) pairs. Those that are really data become rows, and those above the
     first row are kept as the table's preamble.
     """
-    # The last row's width is noted before its empty cells are trimmed.
-    width = len(rows[-1].cells) if rows else 0
+    untrimmed_width = len(rows[-1].cells) if rows else 0
     rows = [row for row in rows if row.cells and (row.cells[-1] or _trim_empty_cells(row.cells))]
-    table = Table(source, delimiter, rows, width=width)
+    table = Table(file, delimiter, rows, untrimmed_width=untrimmed_width)
     data = _data_among_comments(table, comments)
     rows = sorted(table.rows + data) if data else table.rows
     if not rows:
-        raise source.error(None, "there is nothing but comments and empty cells.")
-    preamble = [text.lstrip("#%/ \t").strip() for line, text in comments if line < rows[0].line]
+        raise file.error("there is nothing but comments and empty cells.")
+    comments_above = [
+        text.lstrip("#%/ \t").strip() for line, text in comments if line < rows[0].line
+    ]
     if not rows[0].cells[0]:  # A sheet may start in column B.
         margin = min(next(i for i, cell in enumerate(row.cells) if cell) for row in rows)
         rows = [Row(line, cells[margin:]) for line, cells in rows]
-    return Table(source, delimiter, rows, preamble, width)
+    return Table(file, delimiter, rows, comments_above, untrimmed_width)
 
 
 def _trim_empty_cells(cells: list[str]) -> list[str]:
@@ -218,14 +235,14 @@ def _trim_empty_cells(cells: list[str]) -> list[str]:
     return cells
 
 
-def _content_lines(source: Source, comments: list[tuple[int, str]]) -> Iterator[tuple[int, str]]:
+def _content_lines(file: InputFile, comments: list[tuple[int, str]]) -> Iterator[tuple[int, str]]:
     """Yield the numbered lines that hold cells, and append the comments to ``comments``."""
-    for line, text in source.lines():
+    for line, text in file.numbered_lines():
         start = text.lstrip()
         if not start or (start[0] in "|-:" and _HORIZONTAL_RULE.fullmatch(start)):
             continue
-        if failed := "#" in start and _FAILED_FORMULA.search(start):
-            raise source.error(line, f"{failed[1]} is a spreadsheet's error. Correct that cell.")
+        if failed := "#" in start and _SPREADSHEET_ERROR.search(start):
+            raise file.error(f"{failed[1]} is a spreadsheet's error. Correct that cell.", line)
         # A mark may be the name of a column, or follow the empty corner of a header.
         is_cell = re.match(r"[#%][,;]|#\t.*\t|\t[^\t]+\t", text)
         if start.startswith(_COMMENT_MARKS) and not is_cell:
@@ -240,38 +257,46 @@ def _data_among_comments(table: Table, comments: Sequence[tuple[int, str]]) -> l
     ``comments`` are (line, text) pairs. One is data if its first cell occurs elsewhere as a name.
     It is also data, with a warning, if it looks like the table's rows and they start with names.
     """
-    marked = _split_comments(table, comments)
-    if not marked:
+    candidates = _split_comments(table, comments)
+    if not candidates:
         return []
-    plain_cells = set(itertools.chain.from_iterable(cells for _, cells in table.rows))
-    known_names = plain_cells | {cell for row in marked for cell in row.cells[1:]}
-    # The unmarked rows may be no more than a header, which says nothing of the data's columns.
-    sample = table if table.rows[1:] else Table(table.source, table.delimiter, table.rows + marked)
+    table_cells = set(itertools.chain.from_iterable(cells for _, cells in table.rows))
+    known_names = table_cells | {cell for row in candidates for cell in row.cells[1:]}
+    # The other rows may be no more than a header, which says nothing of the data's columns.
+    sample = (
+        table if table.rows[1:] else Table(table.file, table.delimiter, table.rows + candidates)
+    )
     first_data_line = table.rows[0].line if table.rows else 0
-    data = [row for row in marked if row.cells[0] in known_names]
-    first_by_reading: dict[str, Row] = {}
-    for row in marked:
+    data = [row for row in candidates if row.cells[0] in known_names]
+    first_row_by_verdict: dict[str, Row] = {}
+    for row in candidates:
         first, *others = row.cells
         # The 0 stands in for the first cell, which may then be a name or a number.
         if first in known_names or not others or not sample.resembles_data(["0", *others]):
             continue
         # Words above the data may be any comment, unless they are names from the data.
         is_above = row.line <= first_data_line
-        if is_above and not any(sample.column_is_numeric[1:]) and plain_cells.isdisjoint(row.cells):
+        if is_above and not any(sample.column_is_numeric[1:]) and table_cells.isdisjoint(row.cells):
             continue
-        # People switch a row off with "# ", but "% online" may well be a name.
-        without_mark = first.lstrip("#%/")
-        is_switched_off = re.match(r"#+\s", first) or (
-            without_mark.lstrip() in plain_cells and not without_mark.isdigit()
-        )
-        rows_start_with_names = not sample.column_is_numeric[0]
-        is_data = rows_start_with_names and not is_switched_off
-        data += [row] if is_data else []
-        first_by_reading.setdefault("read as data" if is_data else "skipped as a comment", row)
-    for reading, (line, cells) in first_by_reading.items():
+        if sample.column_is_numeric[0] or _is_commented_out(first, table_cells):
+            first_row_by_verdict.setdefault("skipped as a comment", row)
+        else:
+            first_row_by_verdict.setdefault("read as data", row)
+            data.append(row)
+    for verdict, (line, cells) in first_row_by_verdict.items():
         remedy = "Quote a name that starts like a comment, and delete a row that is no data."
-        table.source.warn(line, f"{table.text(cells)} was {reading}. {remedy}")
+        table.file.warn(f"{table.quote_row(cells)} was {verdict}. {remedy}", line)
     return data
+
+
+def _is_commented_out(first_cell: str, table_cells: set[str]) -> bool:
+    """Return whether the mark that starts a row's first cell is a comment's, and no part of a name.
+
+    It is if it is "# ", or if the table has the same name without it. "% online" may be a name.
+    """
+    without_mark = first_cell.lstrip("#%/")
+    is_known_name = without_mark.lstrip() in table_cells and not without_mark.isdigit()
+    return is_known_name or re.match(r"#+\s", first_cell) is not None
 
 
 def _split_comments(table: Table, comments: Sequence[tuple[int, str]]) -> list[Row]:
@@ -285,7 +310,7 @@ def _split_comments(table: Table, comments: Sequence[tuple[int, str]]) -> list[R
     for line, text in comments:
         if not re.match(lone_mark, text):
             with contextlib.suppress(InputError):
-                cells = _split_row(table.source, line, text, table.delimiter)
+                cells = _split_row(table.file, line, text, table.delimiter)
                 rows.append(Row(line, _trim_empty_cells(cells)))
     return rows
 
@@ -298,7 +323,7 @@ def _detect_delimiter(sample: list[str]) -> str:
     """
     # Trailing comments, quoted text and networkx's dicts may hold any character.
     sample = [text for text in sample if " # " not in text] or [t.split(" # ")[0] for t in sample]
-    unquoted = [re.sub(_QUOTED, "_", _ATTRIBUTE_DICT.split(text)[0]) for text in sample]
+    unquoted = [re.sub(_QUOTED_TEXT, "_", _NETWORKX_DICT_START.split(text)[0]) for text in sample]
     # A line of one word, a title or an isolated vertex, says nothing.
     unquoted = [text for text in unquoted if re.search(r"[,;|\t]|\S\s+\S", text)]
     counts = {delimiter: sum(delimiter in text for text in unquoted) for delimiter in ";\t|,"}
@@ -346,7 +371,7 @@ def _leaves_quote_open(text: str, delimiter: str) -> bool:
 
 
 def _join_quoted_lines(
-    source: Source, line: int, text: str, lines: Iterator[tuple[int, str]]
+    file: InputFile, line: int, text: str, lines: Iterator[tuple[int, str]]
 ) -> str:
     """Return a line joined with the following ones, up to the end of its open quote."""
     parts = [text]
@@ -354,25 +379,25 @@ def _join_quoted_lines(
         parts.append(more)
         if more.count('"') % 2:
             return "\n".join(parts)
-    raise source.error(line, "a quote is opened and never closed.")
+    raise file.error("a quote is opened and never closed.", line)
 
 
-def _split_row(source: Source, line: int, text: str, delimiter: str) -> list[str]:
+def _split_row(file: InputFile, line: int, text: str, delimiter: str) -> list[str]:
     """Return the cells of a line. A final ``{'weight': 2}`` of networkx gives the cell "2"."""
-    if text.rstrip().endswith("}") and (start := _ATTRIBUTE_DICT.search(text)):
-        ends = _split_cells(source, line, text[: start.start()], delimiter)
+    if text.rstrip().endswith("}") and (start := _NETWORKX_DICT_START.search(text)):
+        ends = _split_cells(file, line, text[: start.start()], delimiter)
         if len(ends) != 2:
-            raise source.error(line, "an edge needs two names. Quote names that hold spaces.")
-        return ends + _weight_attribute(source, line, text[start.end() :].strip())
-    return _split_cells(source, line, text, delimiter)
+            raise file.error("an edge needs two names. Quote names that hold spaces.", line)
+        return ends + _weight_attribute(file, line, text[start.end() :].strip())
+    return _split_cells(file, line, text, delimiter)
 
 
-def _split_cells(source: Source, line: int, text: str, delimiter: str) -> list[str]:
+def _split_cells(file: InputFile, line: int, text: str, delimiter: str) -> list[str]:
     """Return the cells between the delimiters, without quotes or a trailing comment."""
     if not _QUOTE_OR_COMMENT.search(text):
         return text.split() if delimiter == " " else [c.strip() for c in text.split(delimiter)]
     if delimiter == " ":
-        return _split_words(source, line, text)
+        return _split_words(file, line, text)
     # A cell's text may hold " # ", so that starts a comment only after a number.
     data, _, remark = text.partition(" # ")
     are_numbers = [is_number(cell.strip()) for cell in data.split(delimiter)]
@@ -381,18 +406,18 @@ def _split_cells(source: Source, line: int, text: str, delimiter: str) -> list[s
     try:
         cells = next(csv.reader([text], delimiter=delimiter, skipinitialspace=True))
     except (csv.Error, ValueError) as error:
-        raise source.error(line, f"the cells cannot be told apart: {error}.") from error
+        raise file.error(f"the cells cannot be told apart: {error}.", line) from error
     return [_unquoted(cell.strip(), ("''", "“”")) for cell in cells]
 
 
-def _split_words(source: Source, line: int, text: str) -> list[str]:
+def _split_words(file: InputFile, line: int, text: str) -> list[str]:
     """Return the words between white space, without quotes or a trailing comment."""
     words: list[str] = []
     for word in _WORD.findall(text):
         if word == "#" or (word[0] == "#" and len(words) > 1):
             break
         if word[0] == '"' and word.count('"') == 1:
-            raise source.error(line, "a quote is opened and never closed.")
+            raise file.error("a quote is opened and never closed.", line)
         words.append(_unquoted(word, ('""', "''", "“”")).replace('""', '"'))
     return words
 
@@ -402,15 +427,17 @@ def _unquoted(cell: str, quotes: tuple[str, ...]) -> str:
     return cell[1:-1] if len(cell) > 1 and cell[0] + cell[-1] in quotes else cell
 
 
-def _weight_attribute(source: Source, line: int, text: str) -> list[str]:
+def _weight_attribute(file: InputFile, line: int, text: str) -> list[str]:
     """Return the weight in the dict that networkx writes after an edge, as one cell or none."""
     weight = re.search(r"(?:^\{|, )'weight': (?:np\.\w+\()?'?([^,})']*)", text, re.IGNORECASE)
     if not weight and (other := re.search(r"'(\w+)': (?:np\.\w+\()?-?\d", text)):
-        source.warn_of_edge_attribute(line, other[1])
+        file.warn_of_edge_attribute(line, other[1])
     return [weight[1]] if weight else []
 
 
-def load_sheet(content: bytes, name: str, hints: Hints, wanted: str | None) -> Source:
+def load_sheet(
+    content: bytes, name: str, user_options: ReadOptions, wanted: str | None
+) -> InputFile:
     """Return the sheet of a workbook that is called ``wanted``, or else the first with cells.
 
     ``content`` is the bytes of the file called ``name``. A cell with an error is read as blank, and
@@ -429,30 +456,39 @@ def load_sheet(content: bytes, name: str, hints: Hints, wanted: str | None) -> S
         raise InputError(f"{name} is empty.")
     title = filled[0] if wanted is None else one_of("sheet", wanted, filled)
     values: list[Any] = sheets[title].to_python(skip_empty_area=False, preserve_errors=True)
-    grid = [["" if isinstance(v, CellError) else as_cell(v) for v in row] for row in values]
-    uncalculated: dict[str, int] = {}
+    grid = [["" if isinstance(v, CellError) else cell_text(v) for v in row] for row in values]
+    uncalculated_formulas: dict[str, int] = {}
     try:
         formulas = list(_uncalculated_cells(content, book.sheet_names.index(title)))
     except (LookupError, ElementTree.ParseError, zipfile.BadZipFile) as error:
-        raise InputError(f"{name} is a damaged workbook: {shown(error)}.") from error
+        raise InputError(f"{name} is a damaged workbook: {clipped_repr(error)}.") from error
     for line, column, formula in formulas:
         grid += [[] for _ in range(line - len(grid))]
         grid[line - 1] += [""] * (column - len(grid[line - 1]))
         grid[line - 1][column - 1] = formula
-        uncalculated.setdefault(formula, line)
+        uncalculated_formulas.setdefault(formula, line)
     text = "".join("\t".join(row).replace("\n", " ").rstrip() + "\n" for row in grid)
     others = tuple(other for other in filled if other != title)
     # A single column may hold whole lines that were pasted into it, so it is split as text.
-    cells = grid if sheets[title].width > 1 or uncalculated else None
-    source = Source(name, text, hints, cells, others, uncalculated, unit="row")
+    cells = grid if sheets[title].width > 1 or uncalculated_formulas else None
+    file = InputFile(
+        name,
+        text,
+        user_options,
+        sheet_cells=cells,
+        other_sheets=others,
+        uncalculated_formulas=uncalculated_formulas,
+        word_for_line="row",
+    )
     failed = [(n, v) for n, row in enumerate(values, 1) for v in row if isinstance(v, CellError)]
     if failed:
         line, cell = failed[0]
         more = f", like {len(failed) - 1} more" if failed[1:] else ""
-        source.warn(line, f"the error {cell.value} was read as blank{more}. Correct that cell.")
-    for formula, line in itertools.islice(uncalculated.items(), 1):
-        source.warn(line, f"the formula {shown(formula)} was never calculated, and was not used.")
-    return source
+        file.warn(f"the error {cell.value} was read as blank{more}. Correct that cell.", line)
+    for formula, line in itertools.islice(uncalculated_formulas.items(), 1):
+        cause = f"the formula {clipped_repr(formula)} was never calculated, and was not used."
+        file.warn(cause, line)
+    return file
 
 
 def _uncalculated_cells(content: bytes, sheet_index: int) -> Iterator[tuple[int, int, str]]:

@@ -9,7 +9,7 @@ on a limit or a grid stays there.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from decimal import Decimal
 from functools import partial
@@ -35,13 +35,13 @@ from pulser_tlsg.workflows.running import (
 _NANOSECOND = Decimal("1e-9")
 _MICROMETRE = Decimal("1e-6")
 _PER_MICROSECOND = Decimal("1e6")
-_PATTERN_STEP = Decimal("1e-8")
+_SHARE_RESOLUTION = Decimal("1e-8")
 
 # Smaller differences, in rad/µs, are rounding: Pulser rounds some waveforms to nine decimals.
-_ROUNDING = 1e-7
+_ROUNDING_NOISE = 1e-7
 # The largest error of an approximated waveform, as a share of its peak.
-_MAX_ERROR = 0.1
-_VIOLATIONS_SHOWN = 8
+_MAX_RELATIVE_ERROR = 0.1
+_MAX_VIOLATIONS_SHOWN = 8
 
 
 class _Corners(NamedTuple):
@@ -51,25 +51,25 @@ class _Corners(NamedTuple):
     values: list[float]
 
 
-class _Signal(NamedTuple):
-    """The limits that Aquila sets on one time series, in SI units.
-
-    Values lie from ``low`` to ``high`` in multiples of ``step``, and change by at most ``slew`` per
-    second. ``zero_at`` names the ends at which the value must be zero.
-    """
+class _SignalLimits(NamedTuple):
+    """The limits that Aquila sets on one time series, in SI units."""
 
     name: str
-    low: Decimal
-    high: Decimal
-    step: Decimal
-    slew: Decimal | None
-    zero_at: tuple[str, ...] = ()
-    symbol: str = "rad/µs"
+    minimum: Decimal
+    maximum: Decimal
+    resolution: Decimal
+    max_slew_rate: Decimal | None
+    must_be_zero_at: tuple[str, ...] = ()  # "start", "end" or both
+    unit_name: str = "rad/µs"
+
+    def format_value(self, value: Decimal) -> str:
+        """Return a value of this signal, given in SI units, as a number in Pulser's units."""
+        return f"{float(value / self.unit_in_si):.8g}"
 
     @property
-    def unit(self) -> Decimal:
+    def unit_in_si(self) -> Decimal:
         """Pulser's unit of this signal in SI units: 1 for a phase, and 10⁶ for rad/µs."""
-        return Decimal(1) if self.symbol == "rad" else _PER_MICROSECOND
+        return Decimal(1) if self.unit_name == "rad" else _PER_MICROSECOND
 
 
 class _TimeSeries(NamedTuple):
@@ -80,11 +80,12 @@ class _TimeSeries(NamedTuple):
 
 
 class Program(NamedTuple):
-    """A program for Aquila. ``pattern`` holds each atom's share of any local detuning."""
+    """A program for Aquila, in SI units."""
 
     sites: list[tuple[Decimal, Decimal]]
-    signals: dict[_Signal, _TimeSeries]
-    pattern: list[Decimal]
+    signals: dict[_SignalLimits, _TimeSeries]
+    local_detuning_shares: list[Decimal]
+    """Each atom's share of the local detuning, Braket's "pattern". It is empty without one."""
 
 
 @checks_keywords
@@ -122,9 +123,9 @@ def braket_json(
         )
     limits = Limits.of(encoding.device)
     limits = limits if limits.on_braket else Limits.of(AQUILA)
-    program = _program(sequence, limits)
+    program = _program_from_sequence(sequence, limits)
     if found := list(violations(program, limits)):
-        lines = found[:_VIOLATIONS_SHOWN]
+        lines = found[:_MAX_VIOLATIONS_SHOWN]
         if len(found) > len(lines):
             lines.append(f"And {len(found) - len(lines)} more.")
         raise InputError("\n  ".join(["Aquila cannot run this sequence.", *lines]))
@@ -141,7 +142,7 @@ def braket_json(
     return _as_json(program)
 
 
-def _program(sequence: pulser.Sequence[Any], limits: Limits) -> Program:
+def _program_from_sequence(sequence: pulser.Sequence[Any], limits: Limits) -> Program:
     """Convert a sequence to a program on Aquila's grids, without checking most limits yet."""
     remedy = "Aquila takes no other channels. Start from empty_sequence(encoding)."
     drive = split_channels(sequence, remedy=remedy)
@@ -160,30 +161,33 @@ def _program(sequence: pulser.Sequence[Any], limits: Limits) -> Program:
             f"{limits.max_duration} ns. Shorten it by {duration - limits.max_duration} ns."
         )
     amplitude, phase, detuning, local_detuning = _signal_limits(limits)
-    pieces = partial(_piecewise_linear, shortest=limits.shortest_piece)
+    linear_corners = partial(_piecewise_linear, shortest_ns=limits.shortest_piece)
     series = {
-        amplitude: pieces(amplitude.name, drive.amplitude, zero_ends=True),
+        amplitude: linear_corners(amplitude.name, drive.amplitude, zero_ends=True),
         # The phase must start at zero, and a constant offset has no measurable effect.
         phase: _piecewise_constant(drive.phase - drive.phase[0]),
-        detuning: pieces(detuning.name, drive.detuning),
+        detuning: linear_corners(detuning.name, drive.detuning),
     }
     series = {signal: _padded(corners, before, after) for signal, corners in series.items()}
     if shares:
         series[local_detuning] = _padded(
-            pieces(local_detuning.name, local_samples), before, after, value=0.0
+            linear_corners(local_detuning.name, local_samples), before, after, value=0.0
         )
     return Program(
-        sites=_sites(sequence, _to_si(limits.position_step, _MICROMETRE)),
+        sites=_sites_in_metres(sequence, _to_si(limits.position_step, _MICROMETRE)),
         signals={signal: _time_series(signal, corners) for signal, corners in series.items()},
-        pattern=[_on_grid(Decimal(share), _PATTERN_STEP) for share in shares],
+        local_detuning_shares=[
+            _round_to_multiple(Decimal(share), _SHARE_RESOLUTION) for share in shares
+        ],
     )
 
 
-def _signal_limits(limits: Limits) -> tuple[_Signal, _Signal, _Signal, _Signal]:
+def _signal_limits(
+    limits: Limits,
+) -> tuple[_SignalLimits, _SignalLimits, _SignalLimits, _SignalLimits]:
     """Return the limits on Aquila's amplitude, phase, detuning and local detuning, in SI.
 
-    Each has a range, a grid step, a largest slew rate, and the ends at which it must be zero. The
-    phase's range and step, in rad, are those that Braket lists.
+    The phase's range and resolution, in rad, are those that Braket lists.
     """
     zero, ends = Decimal(0), ("start", "end")
     max_amplitude = _to_si(limits.max_amplitude, _PER_MICROSECOND)
@@ -194,36 +198,44 @@ def _signal_limits(limits: Limits) -> tuple[_Signal, _Signal, _Signal, _Signal]:
         _to_si(rate, _PER_MICROSECOND**2) for rate in limits.slew_rates
     )
     return (
-        _Signal("amplitude", zero, max_amplitude, amplitude_step, amplitude_slew, ends),
-        _Signal(
+        _SignalLimits("amplitude", zero, max_amplitude, amplitude_step, amplitude_slew, ends),
+        _SignalLimits(
             "phase",
             Decimal(-99),
             Decimal(99),
             Decimal("5e-7"),
-            slew=None,
-            zero_at=("start",),
-            symbol="rad",
+            max_slew_rate=None,
+            must_be_zero_at=("start",),
+            unit_name="rad",
         ),
-        _Signal("detuning", -max_detuning, max_detuning, detuning_step, detuning_slew),
-        _Signal("local detuning", min_local, zero, detuning_step, local_slew, ends),
+        _SignalLimits("detuning", -max_detuning, max_detuning, detuning_step, detuning_slew),
+        _SignalLimits("local detuning", min_local, zero, detuning_step, local_slew, ends),
     )
 
 
-def _sites(sequence: pulser.Sequence[Any], step: Decimal) -> list[tuple[Decimal, Decimal]]:
+def _sites_in_metres(
+    sequence: pulser.Sequence[Any], step: Decimal
+) -> list[tuple[Decimal, Decimal]]:
     """Return the atoms' positions in metres, with the least x and y at 0, on a grid of ``step``."""
     positions = atom_positions(sequence.register)
     moved = (positions - positions.min(axis=0)).round(5).tolist()
     return [
-        (_on_grid(_to_si(x, _MICROMETRE), step), _on_grid(_to_si(y, _MICROMETRE), step))
+        (
+            _round_to_multiple(_to_si(x, _MICROMETRE), step),
+            _round_to_multiple(_to_si(y, _MICROMETRE), step),
+        )
         for x, y in moved
     ]
 
 
-def _time_series(signal: _Signal, corners: _Corners) -> _TimeSeries:
+def _time_series(signal: _SignalLimits, corners: _Corners) -> _TimeSeries:
     """Return a waveform's corners in SI units, with the values rounded to the signal's grid."""
     return _TimeSeries(
         times=[time * _NANOSECOND for time in corners.times],
-        values=[_on_grid(_to_si(value, signal.unit), signal.step) for value in corners.values],
+        values=[
+            _round_to_multiple(_to_si(value, signal.unit_in_si), signal.resolution)
+            for value in corners.values
+        ],
     )
 
 
@@ -232,43 +244,45 @@ def _to_si(value: float | None, unit: Decimal) -> Decimal:
     return Decimal(str(value)) * unit
 
 
-def _on_grid(value: Decimal, step: Decimal) -> Decimal:
+def _round_to_multiple(value: Decimal, step: Decimal) -> Decimal:
     """Return the nearest multiple of a step, which is never a negative zero."""
     return round(value / step) * step
 
 
 def _as_json(program: Program) -> dict[str, Any]:
     """Return a program in the JSON form of Braket's schema ``braket.ir.ahs.program``."""
-
-    def texts(numbers: Any) -> list[str]:
-        """Return decimals as plain strings, without an exponent or trailing zeros."""
-        return [f"{number.normalize():f}" for number in numbers]
-
-    def field(signal: _Signal, pattern: object = "uniform") -> dict[str, Any]:
-        """Return one signal in Braket's JSON: its time series, and its pattern over the atoms."""
-        times, values = program.signals[signal]
-        return {"time_series": {"values": texts(values), "times": texts(times)}, "pattern": pattern}
-
-    # The amplitude, the phase and the detuning come first, and then any local detuning.
-    in_order = list(program.signals)
-    drive = {signal.name: field(signal) for signal in in_order[:3]}
-    local = [{"magnitude": field(signal, texts(program.pattern))} for signal in in_order[3:]]
-    register = {"sites": list(map(texts, program.sites)), "filling": [1] * len(program.sites)}
+    drive = {signal.name: _braket_field(series) for signal, series in program.signals.items()}
+    local = []
+    if magnitude := drive.pop("local detuning", None):
+        pattern = _decimal_strings(program.local_detuning_shares)
+        local.append({"magnitude": magnitude | {"pattern": pattern}})
+    sites = list(map(_decimal_strings, program.sites))
     return {
         "braketSchemaHeader": {"name": "braket.ir.ahs.program", "version": "1"},
-        "setup": {"ahs_register": register},
+        "setup": {"ahs_register": {"sites": sites, "filling": [1] * len(sites)}},
         "hamiltonian": {"drivingFields": [drive], "localDetuning": local},
     }
 
 
+def _braket_field(series: _TimeSeries) -> dict[str, Any]:
+    """Return a time series in Braket's JSON, as a field that is the same on all atoms."""
+    values, times = _decimal_strings(series.values), _decimal_strings(series.times)
+    return {"time_series": {"values": values, "times": times}, "pattern": "uniform"}
+
+
+def _decimal_strings(numbers: Iterable[Decimal]) -> list[str]:
+    """Return decimals as plain strings, without an exponent or trailing zeros."""
+    return [f"{number.normalize():f}" for number in numbers]
+
+
 def _piecewise_linear(
-    name: str, samples: NDArray[np.float64], shortest: int, *, zero_ends: bool = False
+    name: str, samples: NDArray[np.float64], shortest_ns: int, *, zero_ends: bool = False
 ) -> _Corners:
     """Return the corners of a piecewise-linear form of a waveform, which is sampled every ns.
 
     Pulser's ramps sample both of their ends, so they arrive a nanosecond early. Here they take
     their whole duration, and no value is off by more than its change in a nanosecond. Any other
-    shape is approximated by pieces of at least ``shortest`` ns, and a warning states the error.
+    shape is approximated by pieces of at least ``shortest_ns``, and a warning states the error.
     With ``zero_ends`` the tails of a bell shape, which never quite reach 0, are set to 0.
 
     >>> _piecewise_linear("amplitude", np.array([0.0, 1, 2, 3, 3, 3, 3, 3, 3, 2, 1, 0]), 4)
@@ -278,16 +292,16 @@ def _piecewise_linear(
         return exact
     peak, target = float(np.abs(samples).max()), np.append(samples, samples[-1])
     for end in (0, -1) if zero_ends else ():
-        if abs(target[end]) <= _MAX_ERROR * peak:
+        if abs(target[end]) <= _MAX_RELATIVE_ERROR * peak:
             target[end] = 0
-    times = _best_corner_times(target, shortest)
+    times = _best_corner_times(target, shortest_ns)
     miss = np.abs(np.interp(np.arange(len(samples)), times, target[times]) - samples)
     error = f"{miss.max():.3g} rad/µs, or {miss.max() / peak:.2%} of its peak"
-    if miss.max() > _MAX_ERROR * peak:
+    if miss.max() > _MAX_RELATIVE_ERROR * peak:
         raise InputError(
             f"The {name} jumps or bends near {int(miss.argmax()) + 1} ns, so that Aquila's "
-            f"straight pieces of {shortest} ns would miss it by {error}. The limit is "
-            f"{_MAX_ERROR:.0%}. Join the two values by a ramp, or slow it down."
+            f"straight pieces of {shortest_ns} ns would miss it by {error}. The limit is "
+            f"{_MAX_RELATIVE_ERROR:.0%}. Join the two values by a ramp, or slow it down."
         )
     warn(
         f"Aquila plays straight pieces, so the {name} is approximated by {len(times) - 1} of "
@@ -303,32 +317,33 @@ def _exact_corners(samples: NDArray[np.float64]) -> _Corners | None:
     the samples to within about one nanosecond's change, which rules out a jump.
     """
     slopes = np.diff(samples)
-    bends = (np.flatnonzero(np.abs(np.diff(slopes)) > _ROUNDING) + 1).tolist()
+    bends = (np.flatnonzero(np.abs(np.diff(slopes)) > _ROUNDING_NOISE) + 1).tolist()
     bent = set(bends)
     if any(t + 1 in bent and t + 2 in bent for t in bends):
         return None
-    # Where two of Pulser's ramps meet, the corner's value is sampled twice.
-    inner = [t + 1 if abs(slopes[t]) <= _ROUNDING else t for t in bends if t + 1 not in bent]
+    # Where two of Pulser's ramps meet, the corner's value is sampled twice, which gives two bends
+    # in a row. The second is the corner. A bend into a flat stretch comes one sample early.
+    inner = [t + 1 if abs(slopes[t]) <= _ROUNDING_NOISE else t for t in bends if t + 1 not in bent]
     times = [0, *inner, len(samples)]
     values = [float(samples[min(t, len(samples) - 1)]) for t in times]
     for (start, stop), (first, last) in zip(pairwise(times), pairwise(values), strict=True):
         line = np.linspace(first, last, stop - start, endpoint=False)
         miss = np.abs(samples[start:stop] - line)
-        if miss.max() > 1.01 * abs(last - first) / (stop - start) + 10 * _ROUNDING:
+        if miss.max() > 1.01 * abs(last - first) / (stop - start) + 10 * _ROUNDING_NOISE:
             return None
     return _Corners(times, values)
 
 
-def _best_corner_times(target: NDArray[np.float64], shortest: int) -> list[int]:
+def _best_corner_times(target: NDArray[np.float64], shortest_ns: int) -> list[int]:
     """Return the corner times whose chords fit the samples with the least squared error.
 
-    Dynamic programming tries chords of ``shortest`` ns up to twice that, since a longer one could
+    Dynamic programming tries chords of ``shortest_ns`` up to twice that, since a longer one could
     be split. A chord never exceeds the waveform's own range or slew rate.
     """
     duration = len(target) - 1
-    if duration < 2 * shortest:
+    if duration < 2 * shortest_ns:
         return [0, duration]
-    lengths = np.arange(shortest, 2 * shortest)
+    lengths = np.arange(shortest_ns, 2 * shortest_ns)
     errors = np.full((duration + 1, len(lengths)), np.inf)  # by end time and length
     for k, length in enumerate(lengths.tolist()):
         spans = sliding_window_view(target, length + 1)
@@ -336,7 +351,7 @@ def _best_corner_times(target: NDArray[np.float64], shortest: int) -> list[int]:
         errors[length:, k] = ((chords - spans) ** 2).sum(axis=1)
     least, previous = np.full(duration + 1, np.inf), np.zeros(duration + 1, dtype=int)
     least[0] = 0
-    for time in range(shortest, duration + 1):
+    for time in range(shortest_ns, duration + 1):
         totals = least[np.maximum(time - lengths, 0)] + errors[time]
         least[time], previous[time] = totals.min(), time - lengths[totals.argmin()]
     times = [duration]
@@ -366,24 +381,23 @@ def _padded(corners: _Corners, before: int, after: int, value: float | None = No
 def violations(program: Program, limits: Limits) -> Iterator[str]:
     """Yield a message for each way in which a program breaks Aquila's limits."""
     yield from _register_violations(program.sites, limits)
-    for signal, points in program.signals.items():
-        yield from _value_violations(signal, points)
-        yield from _timing_violations(signal, points, limits.shortest_piece)
-    # The pattern holds each atom's share of the local detuning, and is empty without one.
-    if (local := sum(map(bool, program.pattern))) > limits.max_local_atoms:
+    for signal, series in program.signals.items():
+        yield from _value_violations(signal, series)
+        yield from _timing_violations(signal, series, limits.shortest_piece)
+    if (local := sum(map(bool, program.local_detuning_shares))) > limits.max_local_atoms:
         yield (
             f"{local} atoms have a local detuning, but the limit is {limits.max_local_atoms}. "
             "Use fewer."
         )
-    addressed = list(compress(program.sites, program.pattern))
-    if (nearest := _least_distance(addressed)) < _to_si(limits.local_spacing, Decimal(1)):
+    addressed = list(compress(program.sites, program.local_detuning_shares))
+    if (nearest := _least_distance_in_um(addressed)) < Decimal(str(limits.local_spacing)):
         yield (
             f"Two atoms with a local detuning are {nearest:.3f} µm apart, but the least for that "
             f"is {limits.local_spacing:g} µm. Increase the spacing."
         )
 
 
-def _least_distance(sites: list[tuple[Decimal, Decimal]]) -> Decimal:
+def _least_distance_in_um(sites: list[tuple[Decimal, Decimal]]) -> Decimal:
     """Return the distance in µm between the nearest two sites, which is infinite without a pair."""
     squares = ((a[0] - b[0]) ** 2 + (a[1] - b[1]) ** 2 for a, b in combinations(sites, 2))
     return min(squares, default=Decimal("inf")).sqrt() / _MICROMETRE
@@ -396,64 +410,60 @@ def _register_violations(sites: list[tuple[Decimal, Decimal]], limits: Limits) -
         return
     places = [(x / _MICROMETRE, y / _MICROMETRE) for x, y in sites]
     for axis, (name, limit) in enumerate(zip(("wide", "high"), limits.field or (), strict=False)):
-        if (extent := max(place[axis] for place in places)) > _to_si(limit, Decimal(1)):
+        if (extent := max(place[axis] for place in places)) > Decimal(str(limit)):
             yield f"It is {extent:.2f} µm {name}, but the limit is {limit:g} µm. Lower the spacing."
-    least = _to_si(limits.device.min_atom_distance, Decimal(1))
-    if (nearest := _least_distance(sites)) < least:
+    least = Decimal(str(limits.device.min_atom_distance))
+    if (nearest := _least_distance_in_um(sites)) < least:
         yield (
             f"Two atoms are {nearest:.3f} µm apart, but the least is "
             f"{float(least):g} µm. Increase the spacing."
         )
     gaps = [b - a for a, b in pairwise(sorted({y for _, y in places}))]
-    if gaps and min(gaps) < _to_si(limits.row_gap, Decimal(1)):
+    if gaps and min(gaps) < Decimal(str(limits.row_gap)):
         yield (
             f"Two rows of atoms are {min(gaps):.2f} µm apart, but the least is "
             f"{limits.row_gap:g} µm. Increase the spacing."
         )
 
 
-def _value_violations(signal: _Signal, points: _TimeSeries) -> Iterator[str]:
+def _value_violations(signal: _SignalLimits, series: _TimeSeries) -> Iterator[str]:
     """Yield a message if a signal leaves its range, or is not zero at an end where it must be."""
-    unit, symbol = signal.unit, signal.symbol
-
-    def shown(value: Decimal) -> str:
-        """Return a value in SI units as text in Pulser's units."""
-        return f"{float(value / unit):.8g}"
-
-    if outside := [value for value in points.values if not signal.low <= value <= signal.high]:
+    name, unit = signal.name, signal.unit_name
+    if outside := [v for v in series.values if not signal.minimum <= v <= signal.maximum]:
+        worst = signal.format_value(max(outside, key=abs))
+        low, high = map(signal.format_value, (signal.minimum, signal.maximum))
         yield (
-            f"The {signal.name} reaches {shown(max(outside, key=abs))} {symbol}, but must stay "
-            f"from {shown(signal.low)} to {shown(signal.high)} {symbol}. Scale it down."
+            f"The {name} reaches {worst} {unit}, but must stay from {low} to {high} {unit}. "
+            "Scale it down."
         )
-    for end, value in (("start", points.values[0]), ("end", points.values[-1])):
-        if value and end in signal.zero_at:
+    for end, value in (("start", series.values[0]), ("end", series.values[-1])):
+        if value and end in signal.must_be_zero_at:
             yield (
-                f"The {signal.name} is {shown(value)} {symbol} at the {end}, but must be 0 there. "
-                "Add a ramp."
+                f"The {name} is {signal.format_value(value)} {unit} at the {end}, but must be 0 "
+                "there. Add a ramp."
             )
 
 
-def _timing_violations(signal: _Signal, points: _TimeSeries, shortest: int) -> Iterator[str]:
-    """Yield a message for each segment that is under ``shortest`` ns long, or too steep.
-
-    ``points`` holds the waveform's corners in SI units: a list of times, and a list of values.
-    """
-    per_squared_microsecond = _PER_MICROSECOND**2
-    for (start, stop), (first, last) in zip(*map(pairwise, points), strict=True):
+def _timing_violations(
+    signal: _SignalLimits, series: _TimeSeries, shortest_ns: int
+) -> Iterator[str]:
+    """Yield a message for each segment that is under ``shortest_ns`` long, or too steep."""
+    max_slew, slew_unit = signal.max_slew_rate, _PER_MICROSECOND**2
+    segments = zip(pairwise(series.times), pairwise(series.values), strict=True)
+    for (start, stop), (first, last) in segments:
         piece = f"The {signal.name} from {start / _NANOSECOND:.0f} to {stop / _NANOSECOND:.0f} ns"
-        if stop - start < shortest * _NANOSECOND:
-            yield f"{piece} is one piece, but each must last {shortest} ns or more. Lengthen it."
-        elif signal.slew and (slew := abs(last - first) / (stop - start)) > signal.slew:
+        if stop - start < shortest_ns * _NANOSECOND:
+            yield f"{piece} is one piece, but each must last {shortest_ns} ns or more. Lengthen it."
+        elif max_slew and (slew := abs(last - first) / (stop - start)) > max_slew:
             yield (
-                f"{piece} changes by {slew / per_squared_microsecond:.0f} rad/µs², but the limit "
-                f"is {signal.slew / per_squared_microsecond:.0f} rad/µs². Lengthen the ramp."
+                f"{piece} changes by {slew / slew_unit:.0f} rad/µs², but the limit is "
+                f"{max_slew / slew_unit:.0f} rad/µs². Lengthen the ramp."
             )
 
 
 def _experimental_features(program: Program, limits: Limits) -> Iterator[str]:
     """Yield the features of a program that Braket allows only on request."""
-    # The pattern holds each atom's share of the local detuning, and is empty without one.
-    if program.pattern:
+    if program.local_detuning_shares:
         yield "local detuning"
     # Live capabilities list the larger field to an account that has been granted it.
     usual = replace(limits, field=AQUILA_RULES.field, row_gap=AQUILA_RULES.row_gap)

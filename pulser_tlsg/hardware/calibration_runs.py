@@ -46,10 +46,10 @@ _MeasuredRun: TypeAlias = tuple[pulser.Sequence[Any], Shots]
 
 SHOTS = 100
 """The recommended shots of each probe. They give each detection error to about 0.02."""
-_ATOMS = 7
+_PROBE_ATOMS = 7
 # The interaction between neighbours and the peak amplitude, in rad/µs.
-_INTERACTION = 0.01
-_AMPLITUDE = 12.0
+_NEGLIGIBLE_INTERACTION = 0.01
+_PEAK_AMPLITUDE = 12.0
 # Every probe ends at its encoding's detuning, so that `submit` and the export do not warn.
 _FINAL_DETUNING = 2.0
 _RAMP_NS = 50
@@ -60,10 +60,10 @@ _MAX_DURATION_NS = 1_000_000
 
 
 class _Probe(NamedTuple):
-    """A train of pulses at one detuning, with areas in units of π and ``wait`` ns between them."""
+    """A train of pulses at one detuning, with areas in units of π and ``wait_ns`` between them."""
 
     areas: tuple[float, ...]
-    wait: int = 0
+    wait_ns: int = 0
     detuning: float = 0.0
 
 
@@ -92,15 +92,15 @@ def calibration_sequences(device: DeviceChoice) -> tuple[Encoding, dict[str, pul
     (7, 312)
     """
     limits = Limits.of(resolve_device(device))
-    distance = (limits.device.interaction_coeff / _INTERACTION) ** (1 / 6)
+    distance = (limits.device.interaction_coeff / _NEGLIGIBLE_INTERACTION) ** (1 / 6)
     # Each atom is a copy of a graph of one vertex. Copies lie GAPS[0] spacings apart, so this
     # spacing puts them at the distance where they hardly interact.
     encoding = encode(
         nx.empty_graph(1),
         device=limits.device,
-        copies=_ATOMS,
+        copies=_PROBE_ATOMS,
         spacing=max(round(distance / GAPS[0], 1), limits.device.min_atom_distance),
-        amplitude=min(_AMPLITUDE, limits.max_amplitude),
+        amplitude=min(_PEAK_AMPLITUDE, limits.max_amplitude),
         detuning=_FINAL_DETUNING,
         uniform=True,
     )
@@ -113,10 +113,11 @@ def _probe_sequence(encoding: Encoding, probe: _Probe) -> pulser.Sequence[Any]:
     The last pulse's falling edge ramps to the encoding's final detuning, so that no check warns.
     """
     clock = Limits.of(encoding.device).channel.clock_period
-    ramp, wait = (math.ceil(time / clock) * clock for time in (_RAMP_NS, probe.wait))
+    ramp, wait = (math.ceil(time / clock) * clock for time in (_RAMP_NS, probe.wait_ns))
     sequence = empty_sequence(encoding)
     with refusals_of(encoding):
         for k, area in enumerate(probe.areas, 1):
+            # A square pulse would last this long. The peak is lowered to keep the area exact.
             nanoseconds = 1000 * math.pi * area / encoding.amplitude
             flat = max(math.ceil((nanoseconds - ramp) / clock) * clock, ramp)
             peak = encoding.amplitude * nanoseconds / (flat + ramp)
@@ -155,7 +156,11 @@ def calibrate(runs: Iterable[Any], *, effort: float = 1, seed: int = 0) -> Calib
         effort: More time for narrower intervals and larger runs. At 1, it takes about a minute.
         seed: Of the emulated trajectories.
     """
-    if isinstance(runs, str | os.PathLike | Mapping) or is_braket(runs) or _is_pair(runs):
+    if (
+        isinstance(runs, str | os.PathLike | Mapping)
+        or is_braket(runs)
+        or _is_sequence_and_shots(runs)
+    ):
         runs = [runs]
     if not isinstance(runs, Iterable):
         raise InputError(f"runs is of type {type(runs).__name__}, but must list the runs.")
@@ -164,7 +169,7 @@ def calibrate(runs: Iterable[Any], *, effort: float = 1, seed: int = 0) -> Calib
     return fit_runs(measured, effort=effort, seed=seed)
 
 
-def _is_pair(thing: Any) -> bool:
+def _is_sequence_and_shots(thing: Any) -> bool:
     """Return whether a value is a ``(sequence, shots)`` pair."""
     is_two = isinstance(thing, tuple | list) and len(thing) == 2
     return is_two and isinstance(thing[0], pulser.Sequence)
@@ -180,7 +185,7 @@ def _measured_runs(items: Iterator[Any]) -> Iterator[_MeasuredRun]:
             yield from _runs_in_file(item, items)
             continue
         try:
-            if _is_pair(item):
+            if _is_sequence_and_shots(item):
                 yield _checked_run(*item)
             elif is_braket(item) or is_bloqade(item):
                 yield from _runs_in_braket_result(item)
@@ -202,10 +207,10 @@ def _checked_run(sequence: pulser.Sequence[Any], shots: object) -> _MeasuredRun:
     return sequence, counts
 
 
-def _runs_in_file(path: FilePath, later: Iterator[Any]) -> Iterator[_MeasuredRun]:
+def _runs_in_file(path: FilePath, later_paths: Iterator[Any]) -> Iterator[_MeasuredRun]:
     """Yield each (sequence, shots) of a job file, a serialized sequence or a Braket result.
 
-    A sequence has no shots of its own, and takes them from the next path in ``later``.
+    A sequence has no shots of its own, and takes them from the next path in ``later_paths``.
     """
     content = read_json(path)
     fields = content if isinstance(content, dict) else {}
@@ -215,7 +220,7 @@ def _runs_in_file(path: FilePath, later: Iterator[Any]) -> Iterator[_MeasuredRun
         if job is not None:
             yield from _runs_in_job(job, path)
         elif sequence is not None:
-            if not isinstance(shots := next(later, None), str | os.PathLike):
+            if not isinstance(shots := next(later_paths, None), str | os.PathLike):
                 raise InputError("This sequence has no shots. Name their file right after it.")
             check_sequence(sequence)
             yield _checked_run(sequence, read_shots(shots, sequence.register))
@@ -232,7 +237,7 @@ def _runs_in_job(job: jobs.Job, path: FilePath) -> Iterator[_MeasuredRun]:
 
     An entry with many shots was sent in several parts, which share its number ``entry``.
     """
-    finished = [part for part in job.parts if part.result is not None]
+    finished = [part for part in job.parts if part.has_counts]
     if not finished:
         raise InputError(f"It holds no counts yet. Run 'tlsg fetch {path}' first.")
     if len(finished) < len(job.parts):
@@ -272,34 +277,37 @@ def _braket_sequence(result: Any) -> pulser.Sequence[Any]:
         raise InputError(f"The program that this result quotes is damaged: {error}") from error
 
 
+def _braket_corners(field: Any) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """Return the times in ns, and the values in SI units, of a field of a Braket Hamiltonian."""
+    series = field_of(field, "time_series")
+    times, values = (np.array(field_of(series, name), float) for name in ("times", "values"))
+    if not (np.isfinite(values).all() and 0 < times[-1] * 1e9 <= _MAX_DURATION_NS):
+        raise ValueError("a time or a value is out of range.")
+    return times * 1e9, values
+
+
 def _braket_waveforms(hamiltonian: Any, filled: NDArray[np.bool_]) -> Waveforms:
     """Sample the Hamiltonian of a Braket program every ns, in Pulser's units.
 
     ``filled`` says which of the program's sites hold an atom. ``shares`` is each atom's factor on
     the local detuning.
     """
-
-    def corners(field: Any) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-        """Return the times of a field's time series in ns, and its values in SI units."""
-        series = field_of(field, "time_series")
-        times, values = (np.array(field_of(series, name), float) for name in ("times", "values"))
-        if not (np.isfinite(values).all() and 0 < times[-1] * 1e9 <= _MAX_DURATION_NS):
-            raise ValueError("a time or a value is out of range.")
-        return times * 1e9, values
-
     (drive,) = field_of(hamiltonian, "drivingFields")
-    amplitude, detuning = (corners(field_of(drive, name)) for name in ("amplitude", "detuning"))
-    moments = np.arange(round(amplitude[0][-1])) + 0.5
-    changes, phases = corners(field_of(drive, "phase"))
-    local, shares = np.zeros_like(moments), np.zeros(filled.sum())
+    amplitude, detuning = (
+        _braket_corners(field_of(drive, name)) for name in ("amplitude", "detuning")
+    )
+    amplitude_times, _ = amplitude
+    sample_times = np.arange(round(amplitude_times[-1])) + 0.5
+    phase_times, phases = _braket_corners(field_of(drive, "phase"))
+    local, shares = np.zeros_like(sample_times), np.zeros(filled.sum())
     for field in field_of(hamiltonian, "localDetuning", "shiftingFields") or ():
         magnitude = field_of(field, "magnitude")
-        local = np.interp(moments, *corners(magnitude)) * 1e-6
+        local = np.interp(sample_times, *_braket_corners(magnitude)) * 1e-6
         shares = np.array(field_of(magnitude, "pattern"), float)[filled]
     return Waveforms(
-        amplitude=np.interp(moments, *amplitude) * 1e-6,
-        phase=phases[changes.searchsorted(moments) - 1],
-        detuning=np.interp(moments, *detuning) * 1e-6,
+        amplitude=np.interp(sample_times, *amplitude) * 1e-6,
+        phase=phases[phase_times.searchsorted(sample_times) - 1],
+        detuning=np.interp(sample_times, *detuning) * 1e-6,
         local_detuning=local,
         shares=shares,
     )

@@ -10,6 +10,7 @@ import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 from urllib.parse import quote_plus
 
@@ -29,9 +30,7 @@ from pulser_tlsg.emulation.noise import (
     varies_by_shot,
     warn_if_drawn_twice,
 )
-from pulser_tlsg.encoding.devices import (
-    Specifications,
-)
+from pulser_tlsg.encoding.devices import Specifications
 from pulser_tlsg.errors import InputError, RunError, import_extra, option, warn
 
 Answer = TypeVar("Answer")
@@ -41,14 +40,16 @@ SendBatch: TypeAlias = Callable[[], str]
 NOT_CONNECTED = 0
 """The status of a request that failed before its first byte was sent."""
 # These statuses prove that the server did not act. After any other, the batch may exist.
-_REFUSAL_STATUSES = frozenset({NOT_CONNECTED, 400, 401, 402, 403, 404, 405, 413, 415, 422, 429})
+_STATUSES_WITHOUT_EFFECT = frozenset(
+    {NOT_CONNECTED, 400, 401, 402, 403, 404, 405, 413, 415, 422, 429}
+)
 _SECRET_VARIABLES = (
     "PASQAL_TOKEN",
     "PASQAL_PASSWORD",
     "PASQAL_USERNAME",
     "PASQAL_PULSER_ACCESS_TOKEN",
 )
-_FORGETFUL_CONNECTIONS = ("PulserQRMIConnection",)
+_IN_MEMORY_CONNECTIONS = ("PulserQRMIConnection",)
 # Each trajectory costs a remote emulator one run. The count is chosen from this range.
 _TRAJECTORY_COUNTS = range(20, 51)
 
@@ -58,28 +59,28 @@ class CloudBackend:
     """A backend whose shots are paid for: a QPU, or one of Pasqal's remote emulators."""
 
     name: str
-    client_class: str | None = None
+    emulator_class_name: str | None = None
     """The name of its class in `pasqal_cloud`, or None for the QPU, which uses Pulser's."""
-    local_equivalent: str | None = None
+    local_backend_name: str | None = None
     """The local backend that takes the same accuracy options."""
     has_quantum_jumps: bool = False
     """Whether it has no density matrix, and so needs trajectories for decay and dephasing."""
     max_atoms: int | None = None
     """The most atoms that it takes, by Pasqal's repository agent-marketplace of October 2026."""
-    settings: Mapping[str, Any] = field(default_factory=dict)
+    config_overrides: Mapping[str, Any] = field(default_factory=dict)
 
     @property
     def is_qpu(self) -> bool:
         """Whether this is a real machine. Only remote emulators name a class of `pasqal_cloud`."""
-        return self.client_class is None
+        return self.emulator_class_name is None
 
     def make_config(self, **accuracy: Any) -> EmulationConfig[Any] | None:
         """Return a config for the accuracy options that `emulation.make_config` takes."""
-        if self.local_equivalent is None:
+        if self.local_backend_name is None:
             raise InputError(f"{self.name} takes no option of accuracy, such as tolerance.")
-        return emulation.make_config(self.local_equivalent, **accuracy)
+        return emulation.make_config(self.local_backend_name, **accuracy)
 
-    def config(
+    def config_for_batch(
         self,
         sequence: pulser.Sequence[Any],
         shots_per_job: Sequence[int],
@@ -104,18 +105,18 @@ class CloudBackend:
                 "shots. Make them equal."
             )
         config = _with_noise(given, sequence, noise)
-        model, count = configured_noise(sequence, config), 1
+        model, trajectories = configured_noise(sequence, config), 1
         warn_if_drawn_twice(sequence, model)
         if varies_by_shot(model) or (self.has_quantum_jumps and dissipates(model)):
-            count = _trajectory_count(sizes[0], config.n_trajectories)
+            trajectories = _trajectory_count(sizes[0], config.n_trajectories)
         return config.with_changes(
             # An emulator takes this many shots of each trajectory.
-            observables=[BitStrings(num_shots=sizes[0] // count)],
-            default_num_shots=sizes[0] // count,
-            n_trajectories=count,
+            observables=[BitStrings(num_shots=sizes[0] // trajectories)],
+            default_num_shots=sizes[0] // trajectories,
+            n_trajectories=trajectories,
             noise_model=model,
             prefer_device_noise_model=False,
-            **self.settings,
+            **self.config_overrides,
         )
 
     def check_atoms(self, atoms: int) -> None:
@@ -137,11 +138,10 @@ class CloudBackend:
         config: EmulationConfig[Any] | None,
     ) -> RemoteBackend:
         """Return Pulser's backend object, which checks the sequence and sends nothing yet."""
-        kind: Any = pulser.QPUBackend
-        # `client_class` names a remote emulator's class in Pasqal's client. A QPU has none.
-        if self.client_class is not None:
-            kind = getattr(import_extra("pasqal_cloud", "cloud"), self.client_class)
-        backend: RemoteBackend = kind(sequence, connection, config=config)
+        backend_class: Any = pulser.QPUBackend
+        if self.emulator_class_name is not None:
+            backend_class = getattr(import_extra("pasqal_cloud", "cloud"), self.emulator_class_name)
+        backend: RemoteBackend = backend_class(sequence, connection, config=config)
         return backend
 
 
@@ -154,11 +154,11 @@ BACKENDS: Mapping[str, CloudBackend] = {
         CloudBackend(
             "emu-mps",
             "RemoteMPSBackend",
-            local_equivalent="mps",
+            local_backend_name="mps",
             has_quantum_jumps=True,
             max_atoms=80,
             # Some versions reorder the atoms but not their local detunings.
-            settings={"optimize_qubit_ordering": False},
+            config_overrides={"optimize_qubit_ordering": False},
         ),
     )
 }
@@ -235,7 +235,7 @@ class CloudError(RunError):
     @property
     def had_no_effect(self) -> bool:
         """Return whether the server refused the request, or was never reached."""
-        return self.status in _REFUSAL_STATUSES
+        return self.status in _STATUSES_WITHOUT_EFFECT
 
     @property
     def is_transient(self) -> bool:
@@ -281,42 +281,41 @@ class Cloud:
     can_cancel = False
     can_search = False
     """Whether a batch of unknown outcome can be found by its tag."""
-    controls_requests = False
+    never_repeats_requests = False
     """Whether each request is made just once, with a timeout, and its secrets are known."""
 
     def __init__(self, connection: RemoteConnection) -> None:
         """Wrap a Pulser connection, and name the cloud after its class."""
         self.name = type(connection).__name__
         self._connection: Any = connection
-        self._job_ids: dict[str, list[str]] = {}
+        self._job_ids_by_batch: dict[str, list[str]] = {}
 
     @property
     def caveats(self) -> tuple[str, ...]:
         """Return a sentence for each thing that this connection cannot promise or do."""
         abilities = {
             "The connection is called once, but it may repeat requests by itself, and so send a "
-            "batch twice, or wait without end.": self.controls_requests,
+            "batch twice, or wait without end.": self.never_repeats_requests,
             "A batch cannot be cancelled from here.": self.can_cancel,
             "If the reply is lost, the batch cannot be searched for.": self.can_search,
             "The connection keeps its batches in memory, so only this process can fetch them, with "
-            "the same connection.": self.name not in _FORGETFUL_CONNECTIONS,
+            "the same connection.": self.name not in _IN_MEMORY_CONNECTIONS,
         }
         return tuple(caveat for caveat, is_able in abilities.items() if not is_able)
 
-    def devices(self) -> Specifications | None:
+    def download_devices(self) -> Specifications | None:
         """Return today's device specifications, or None if the connection does not list them."""
+        return self._make_request("get the device specifications", self._query_devices)
 
-        def download() -> Specifications | None:
-            """Return the connection's devices by name, or None if it cannot list them."""
-            with suppress(NotImplementedError):
-                return {
-                    each.name: each for each in self._connection.fetch_available_devices().values()
-                }
+    def _query_devices(self) -> Specifications | None:
+        """Return the connection's devices by name, or None if it cannot list them."""
+        try:
+            devices = self._connection.fetch_available_devices()
+        except NotImplementedError:
             return None
+        return {device.name: device for device in devices.values()}
 
-        return self._request("get the device specifications", download)
-
-    def compose(
+    def prepare_batch(
         self,
         backend: CloudBackend,
         sequence: pulser.Sequence[Any],
@@ -339,46 +338,43 @@ class Cloud:
             prepared = backend.pulser_backend(sequence, self._connection, config)
         except (ValueError, TypeError) as error:
             raise InputError(f"The {backend.name} backend refuses the batch: {error}") from error
+        send = partial(self._send_batch, prepared, jobs)
+        return partial(self._make_request, "send the batch", send)
 
-        def create() -> str:
-            """Send the batch and return its id. Note its jobs' ids too, if the reply has them."""
-            sent = prepared.run(jobs)
-            with suppress(Exception):  # The batch's id must be kept, whatever else is missing.
-                self._job_ids[str(sent.batch_id)] = list(map(str, sent.job_ids))
-            return str(sent.batch_id)
-
-        return lambda: self._request("send the batch", create)
+    def _send_batch(self, backend: RemoteBackend, jobs: list[JobParams]) -> str:
+        """Send a batch and return its id. Note its jobs' ids too, if the reply has them."""
+        sent = backend.run(jobs)
+        with suppress(Exception):  # The batch's id must be kept, whatever else is missing.
+            self._job_ids_by_batch[str(sent.batch_id)] = list(map(str, sent.job_ids))
+        return str(sent.batch_id)
 
     def job_ids(self, batch_id: str) -> list[str]:
         """Return the ordered job ids of a batch that was just sent, or [] if they are unknown."""
-        return self._job_ids.get(batch_id, [])
+        return self._job_ids_by_batch.get(batch_id, [])
 
-    def batch(self, batch_id: str, *, with_sequence: bool = False) -> Any:
+    def download_batch(self, batch_id: str, *, with_sequence: bool = False) -> Any:
         """Download a batch with the state of each job, and its sequence if asked and available."""
+        query = partial(self._query_batch, batch_id, with_sequence=with_sequence)
+        return self._make_request(f"get batch {batch_id}", query)
 
-        def download() -> RemoteBatch:
-            """Ask the connection for the batch's status, and for each job's status and counts."""
-            status = self._connection._get_batch_status(batch_id).name
-            jobs = [
-                RemoteJob(
-                    str(job_id),
-                    state.name,
-                    None if results is None else _serialized_counts(results),
-                )
-                for job_id, (state, results) in self._connection._query_job_progress(
-                    batch_id
-                ).items()
-            ]
-            return RemoteBatch(batch_id, status, jobs)
+    def _query_batch(self, batch_id: str, *, with_sequence: bool) -> Any:
+        """Ask the connection for a batch's status, and for each job's status and counts.
 
-        return self._request(f"get batch {batch_id}", download)
+        Pulser's interface gives no sequence, so only a subclass can heed ``with_sequence``.
+        """
+        status = self._connection._get_batch_status(batch_id).name
+        jobs = []
+        for job_id, (state, results) in self._connection._query_job_progress(batch_id).items():
+            counts = None if results is None else _serialized_counts(results)
+            jobs.append(RemoteJob(str(job_id), state.name, counts))
+        return RemoteBatch(batch_id, status, jobs)
 
-    def result(self, job: Any) -> dict[str, Any] | None:
+    def download_result(self, job: Any) -> dict[str, Any] | None:
         """Return a remote job's result as JSON for the job file, or None if it has no counts."""
         result: dict[str, Any] | None = job.full_result
         return result
 
-    def tagged(self, tag: str) -> list[str]:
+    def find_batches_by_tag(self, tag: str) -> list[str]:
         """Return the ids of the batches that carry a tag. It requires `can_search`."""
         raise NotImplementedError
 
@@ -386,14 +382,14 @@ class Cloud:
         """Ask for a batch to be stopped, and return its new status. It requires `can_cancel`."""
         raise NotImplementedError
 
-    def finish_by(self, deadline: float) -> None:
+    def set_deadline(self, deadline: float) -> None:
         """Shorten the timeouts of requests to end near this `time.monotonic`, where possible."""
 
     def redact(self, text: str) -> str:
         """Return a server's message with all known credentials masked."""
         return redact(text)
 
-    def _request(self, task: str, request: Callable[[], Answer]) -> Answer:
+    def _make_request(self, task: str, request: Callable[[], Answer]) -> Answer:
         """Make a request and return its answer, or raise a `CloudError` without credentials.
 
         The ``task`` completes the sentence "The request to ... failed".
@@ -405,12 +401,12 @@ class Cloud:
         except (KeyboardInterrupt, SystemExit):
             raise
         except BaseException as error:  # Pasqal's errors do not derive from Exception.
-            reason, status = self._reason(error), None
+            reason, status = self._describe_error(error), None
         hint = " Check the credentials and the project." if status in (401, 403) else ""
         # Raising outside the handler keeps the client's frames, and its token, out of tracebacks.
         raise CloudError(f"The request to {task} failed: {reason}.{hint}", status)
 
-    def _reason(self, error: BaseException) -> str:
+    def _describe_error(self, error: BaseException) -> str:
         """Describe an unexpected error of the connection, with credentials masked."""
         return f"{self.name} raised {type(error).__name__} ({self.redact(str(error))})"
 

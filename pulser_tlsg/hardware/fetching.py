@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 import tempfile
 import time
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Literal, overload
@@ -32,8 +31,8 @@ from pulser_tlsg.storage import FilePath
 from pulser_tlsg.workflows.running import Runner, Task
 
 # The pause between two polls of a batch grows from the first to the longest, in seconds.
-_FIRST_PAUSE = 1.0
-_LONGEST_PAUSE = 30.0
+_FIRST_PAUSE_SECONDS = 1.0
+_LONGEST_PAUSE_SECONDS = 30.0
 
 
 class BatchPending(RunError):
@@ -101,7 +100,9 @@ def fetch(
         RunError: It failed, was cancelled or timed out, wholly or in part, or cannot be reached.
     """
     check_options(repair=repair, best_known=best_known)
-    encoding, counts = _fetch_shots(job, encoding, batch_id, wait, partial, connection)
+    encoding, counts = _fetch_shots(
+        job, encoding, batch_id=batch_id, wait=wait, partial=partial, connection=connection
+    )
     return tuple(
         decode(encoding, shots, repair=repair, best_known=best_known) if shots else None
         for shots in counts
@@ -116,21 +117,24 @@ def cancel(job: FilePath, *, connection: RemoteConnection | None = None) -> str:
         job: The job file of `submit`, or a bare batch id.
         connection: As for `submit`. Only Pasqal's own can cancel.
     """
-    jobs.check_path(job)
+    jobs.check_is_path(job)
     record = None if _is_bare_id(job) else jobs.read_job(job)
-    cloud = _lazy_cloud(connection)(record)
+    cloud = _LazyCloud(connection).open_for(record)
     if not cloud.can_cancel:
         raise InputError(
             f"A batch cannot be cancelled through {cloud.name}, so it goes on. Stop it in your "
             "provider's portal, if that allows it."
         )
     batch_id = str(job if record is None else jobs.locate_batch(cloud, record, job).batch_id)
-    endings = {"DONE": "finished", **jobs.FAILURES}
+    endings = {"DONE": "finished", **jobs.FAILURE_TEXT_BY_STATUS}
     try:
         status = cloud.cancel(batch_id)
     except CloudError as error:
         # The cloud refuses to cancel what has ended.
-        if not error.had_no_effect or (status := cloud.batch(batch_id).status) not in endings:
+        if (
+            not error.had_no_effect
+            or (status := cloud.download_batch(batch_id).status) not in endings
+        ):
             raise
         return f"Batch {batch_id} {endings[status]} earlier, so there was nothing to stop."
     if status not in endings:
@@ -168,7 +172,8 @@ class CloudRunner(Runner):
         """Return the shots of the task's batch, or raise `BatchPending` after ``wait`` seconds."""
         assert task.job_file is not None
         self.start(task)
-        return self.collect(task.job_file, task.encoding)[1]
+        _, shots = self.collect(task.job_file, task.encoding)
+        return shots
 
     def collect(self, job_file: Path, expected: Encoding | None = None) -> tuple[Encoding, Shots]:
         """Return the encoding and the shots of a batch that was started, by its job file alone.
@@ -204,6 +209,7 @@ class CloudRunner(Runner):
 def _fetch_shots(
     job: FilePath,
     encoding: Encoding | None,
+    *,
     batch_id: str | None,
     wait: float,
     partial: bool,
@@ -215,35 +221,39 @@ def _fetch_shots(
     counts are an error, unless ``partial`` allows some to be missing.
     """
     deadline = time.monotonic() + (0 if wait == 0 else positive_number("wait", wait, "seconds"))
-    cloud = _lazy_cloud(connection)
+    cloud = _LazyCloud(connection)
     path, record = _open_job(job, encoding, batch_id, cloud)
     if not all(part.has_ended for part in record.parts):
-        record = jobs.locate_batch(cloud(record), record, path)
-        record = _poll(cloud(record), record, path, deadline if wait else None)
-    _check_finished(record, path, partial)
+        record = jobs.locate_batch(cloud.open_for(record), record, path)
+        record = _poll(cloud.open_for(record), record, path, deadline if wait else None)
+    _check_finished(record, path, partial=partial)
     entries = dict.fromkeys(part.entry for part in record.parts)
     return record.encoding, [_shots_of_entry(record, entry, path) for entry in entries]
 
 
-def _lazy_cloud(connection: RemoteConnection | None) -> Callable[[Job | None], Cloud]:
-    """Return a function that opens a job's cloud on first use, as a finished job needs no login."""
-    opened: list[Cloud] = []
+class _LazyCloud:
+    """A cloud that is opened on first use, since a finished job needs no login."""
 
-    def cloud_of(job: Job | None) -> Cloud:
-        """Return the cloud, opened once, and refuse a job sent through another connection."""
-        # A route names the connection that sent the job. None accepts the given one, or Pasqal's.
-        route = None if job is None or connection is not None else job.route
-        # `opened` is empty until the first call, and then holds that one cloud.
-        if not opened and route in jobs.PASQAL_ROUTES:
-            opened.append(open_cloud(connection))
-        if not opened or route not in (None, opened[0].name):
+    def __init__(self, connection: RemoteConnection | None) -> None:
+        """Keep the user's connection. None stands for Pasqal's cloud, from the environment."""
+        self._connection = connection
+        self._cloud: Cloud | None = None
+
+    def open_for(self, job: Job | None) -> Cloud:
+        """Return the cloud, opened once, for a job file or for a batch that has none.
+
+        Unless the user gave a connection, the job's ``route``, the name of the connection that
+        sent it, must be the one that the environment opens.
+        """
+        required = job.route if job is not None and self._connection is None else None
+        if self._cloud is None and required in jobs.PASQAL_ROUTES:  # None is among them.
+            self._cloud = open_cloud(self._connection)
+        if self._cloud is None or required not in (None, self._cloud.name):
             raise InputError(
-                f"This batch was sent through {route}. In Python, pass such a connection as "
+                f"This batch was sent through {required}. In Python, pass such a connection as "
                 "connection=."
             )
-        return opened[0]
-
-    return cloud_of
+        return self._cloud
 
 
 def _is_bare_id(job: FilePath) -> bool:
@@ -253,30 +263,30 @@ def _is_bare_id(job: FilePath) -> bool:
 
 def _open_job(
     job: FilePath,
-    given: Encoding | None,
+    expected: Encoding | None,
     batch_id: str | None,
-    cloud: Callable[[Job | None], Cloud],
+    cloud: _LazyCloud,
 ) -> tuple[FilePath, Job]:
     """Return the path and the content of the job file that `fetch` was given.
 
     The file is created if the batch has none, and is given the ``batch_id`` if it lacks one.
-    ``given`` is the encoding that the caller expects, and ``cloud`` opens a job's cloud.
+    An ``expected`` encoding must be the file's, and is needed to create one.
     """
-    jobs.check_path(job)
+    jobs.check_is_path(job)
     if batch_id is None and _is_bare_id(job):
         batch_id, job = str(job), jobs.default_path(str(job))
-        if given is None and not os.path.lexists(job):
+        if expected is None and not os.path.lexists(job):
             raise InputError(
                 f"There is no job file {batch_id}. If that is a batch id, give its encoding too."
             )
-    if given is not None:
-        check_encoding(given)
+    if expected is not None:
+        check_encoding(expected)
         if batch_id is not None and not os.path.lexists(job):
-            _check_batch_id(batch_id, None)
-            return job, jobs.adopt_batch(cloud(None), batch_id, given, job)
+            _check_batch_id(batch_id, route=None)
+            return job, jobs.adopt_batch(cloud.open_for(job=None), batch_id, expected, job)
 
     record = jobs.read_job(job)
-    if given is not None and _decoding_key(given) != _decoding_key(record.encoding):
+    if expected is not None and _decoding_key(expected) != _decoding_key(record.encoding):
         raise InputError(f"{job} holds another encoding than the given one. Leave that out.")
     try:
         _check_same_atoms(record)
@@ -284,7 +294,7 @@ def _open_job(
         raise InputError(f"{job} is damaged. {error}") from error
     if batch_id is not None and record.batch_id is None:
         _check_batch_id(batch_id, record.route)
-        record = jobs.attach_batch(cloud(record), record, job, batch_id)
+        record = jobs.attach_batch(cloud.open_for(record), record, job, batch_id)
     if batch_id not in (None, record.batch_id):
         raise InputError(f"{job} is of batch {record.batch_id}, not {batch_id}. Name another file.")
     return job, record
@@ -299,7 +309,7 @@ def _decoding_key(encoding: Encoding) -> object:
 
 
 def _check_batch_id(batch_id: str, route: str | None) -> None:
-    """Refuse a malformed batch id, if the job went through Pasqal's cloud or OVH's."""
+    """Refuse a malformed batch id, unless ``route`` names a connection other than Pasqal's."""
     if route in jobs.PASQAL_ROUTES and not is_batch_id(batch_id):
         raise InputError(f"batch_id is {batch_id!r}, but must be letters, digits and hyphens.")
 
@@ -319,13 +329,13 @@ def _poll(cloud: Cloud, job: Job, path: FilePath, deadline: float | None) -> Job
     Without a deadline, the file is refreshed once.
     """
     if deadline is None:
-        return jobs.refresh(cloud, job, path)
-    cloud.finish_by(deadline)
-    pause = _FIRST_PAUSE
-    with progress(f"Waiting for batch {job.batch_id}", None) as advance:
+        return jobs.refresh_from_cloud(cloud, job, path)
+    cloud.set_deadline(deadline)
+    pause = _FIRST_PAUSE_SECONDS
+    with progress(f"Waiting for batch {job.batch_id}", total=None) as advance:
         while True:
             try:
-                job = jobs.refresh(cloud, job, path)
+                job = jobs.refresh_from_cloud(cloud, job, path)
                 if not jobs.is_waiting(job) or time.monotonic() >= deadline:
                     return job
             except CloudError as error:
@@ -334,16 +344,16 @@ def _poll(cloud: Cloud, job: Job, path: FilePath, deadline: float | None) -> Job
                 job = jobs.merged_with_file(path, job)
             advance(1)
             time.sleep(max(min(pause, deadline - time.monotonic()), 0))
-            pause = min(1.5 * pause, _LONGEST_PAUSE)
+            pause = min(1.5 * pause, _LONGEST_PAUSE_SECONDS)
 
 
-def _check_finished(job: Job, path: FilePath, partial: bool) -> None:
+def _check_finished(job: Job, path: FilePath, *, partial: bool) -> None:
     """Raise if some counts are missing. With ``partial``, only warn if there are any counts.
 
     ``job`` is the record of a batch, saved at ``path``, and each of its parts is a job of the
     cloud.
     """
-    finished = [part.result is not None for part in job.parts]
+    finished = [part.has_counts for part in job.parts]
     if all(finished):
         return
     message = jobs.status_message(job)
@@ -363,7 +373,7 @@ def _shots_of_entry(job: Job, entry: int, path: FilePath) -> Shots:
     An entry is one setting of the sequence's variables in a batch. It may have been split into
     several jobs of the cloud, its parts. Those that have finished are summed.
     """
-    parts = [part for part in job.parts if part.entry == entry and part.result is not None]
+    parts = [part for part in job.parts if part.entry == entry and part.has_counts]
     try:
         shots = sum((as_shots(part.result, job.encoding.register) for part in parts), Shots({}))
     except InputError as error:

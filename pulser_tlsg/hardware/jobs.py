@@ -29,11 +29,11 @@ from pulser_tlsg.workflows.running import has_atoms_of, warn_if_final_detunings_
 KIND = "job"
 PASQAL_ROUTES = (None, "pasqal", "ovh")
 """The routes that can be opened from the environment. None stands for either of the two."""
-UNKNOWN = "UNKNOWN"
+UNKNOWN_STATUS = "UNKNOWN"
 """The status of a batch that may or may not have been accepted."""
-FAILURES = {"ERROR": "failed", "CANCELED": "was cancelled", "TIMED_OUT": "timed out"}
+FAILURE_TEXT_BY_STATUS = {"ERROR": "failed", "CANCELED": "was cancelled", "TIMED_OUT": "timed out"}
 """The statuses of a batch or job that has ended without counts, each with its description."""
-_WAITING = {
+_WAITING_TEXT_BY_STATUS = {
     "PENDING": "is still in the queue",
     "RUNNING": "is still running",
     "PAUSED": "is paused by the cloud",
@@ -60,9 +60,14 @@ class JobPart:
     result: dict[str, JsonValue] | None = None
 
     @property
+    def has_counts(self) -> bool:
+        """Return whether the job's measured counts have been downloaded into its ``result``."""
+        return self.result is not None
+
+    @property
     def has_ended(self) -> bool:
         """Return whether the job has either delivered its counts or failed."""
-        return self.result is not None or self.status in FAILURES
+        return self.has_counts or self.status in FAILURE_TEXT_BY_STATUS
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -72,7 +77,7 @@ class Job:
     Attributes:
         route: One of `PASQAL_ROUTES`, or the class name of another connection.
         batch_id: The cloud's name for the batch, or None until the cloud has confirmed it.
-        status: The batch's status in the cloud's terms, or `UNKNOWN`.
+        status: The batch's status in the cloud's terms, or `UNKNOWN_STATUS`.
         tag: A unique label by which the batch can be found if the reply to sending it is lost.
         sent_at: The time of sending, in ISO format.
         provenance: Where each part's shots come from. The backend is a QPU's or emulator's name.
@@ -115,7 +120,7 @@ def default_path(name: str) -> Path:
     return Path(f"{name}.job.json")
 
 
-def check_path(path: object) -> None:
+def check_is_path(path: object) -> None:
     """Refuse a value that is not a path."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(
@@ -200,9 +205,9 @@ def merged_with_file(path: FilePath, job: Job) -> Job:
             f"{path} now holds another batch, and is left as it is. For the earlier one, run "
             f"'tlsg fetch {job.batch_id} --encoding FILE'."
         )
-    # The file's entry stays if it has counts, or the id of another of the cloud's jobs.
+    # A job stays as the file has it if it has counts there, or another job id.
     parts = (
-        new if old.result is None and old.job_id in (None, new.job_id) else old
+        new if not old.has_counts and old.job_id in (None, new.job_id) else old
         for old, new in zip(saved.parts, job.parts, strict=True)
     )
     return replace(job, parts=tuple(parts))
@@ -214,13 +219,13 @@ def adopt_batch(cloud: Cloud, batch_id: str, encoding: Encoding, path: FilePath)
     The batch must be on the encoding's atoms. Its jobs with equal variables get one entry number,
     so that their counts are decoded together.
     """
-    batch = cloud.batch(batch_id, with_sequence=True)
+    batch = cloud.download_batch(batch_id, with_sequence=True)
     if batch.sequence_builder is None:
         raise InputError(
             f"{cloud.name} does not tell what batch {batch_id} ran, so it cannot be compared with "
             "the encoding. Pass the results of RemoteResults(batch_id, connection) to decode."
         )
-    sequence = _sequence_of(batch, encoding)
+    sequence = _checked_sequence_of(batch, encoding)
     if not sequence.is_parametrized():
         warn_if_final_detunings_differ([sequence], encoding)
     entries: dict[str, int] = {}
@@ -255,13 +260,12 @@ def attach_batch(cloud: Cloud, job: Job, path: FilePath, batch_id: str) -> Job:
 
     The user found that id in the cloud. The batch must have the same jobs and atoms.
     """
-    batch = cloud.batch(batch_id, with_sequence=True)
-    # `_remote_jobs` and `_sequence_of` are called only to refuse a batch that does not match.
-    _remote_jobs(batch, job)
+    batch = cloud.download_batch(batch_id, with_sequence=True)
+    _match_remote_jobs(batch, job)  # This refuses a batch with other jobs.
     if batch.sequence_builder is None:
         warn(f"{cloud.name} does not tell what batch {batch_id} ran, so its id is taken on trust.")
     else:
-        _sequence_of(batch, job.encoding)
+        _checked_sequence_of(batch, job.encoding)
     if job.tag is not None and job.tag not in (batch.tags or ()):
         warn(f"Batch {batch_id} has the right atoms and jobs, but not the tag {job.tag}.")
     return _save_batch_id(job, path, batch_id)
@@ -274,7 +278,7 @@ def locate_batch(cloud: Cloud, job: Job, path: FilePath) -> Job:
     if job.tag is None or not cloud.can_search:
         raise RunError(unknown_outcome_message(job, path))
     try:
-        found = cloud.tagged(job.tag)
+        found = cloud.find_batches_by_tag(job.tag)
     except CloudError as error:
         raise RunError(f"{error} {unknown_outcome_message(job, path)}") from None
     if not found:
@@ -286,20 +290,23 @@ def locate_batch(cloud: Cloud, job: Job, path: FilePath) -> Job:
     return _save_batch_id(job, path, found[-1])
 
 
-def refresh(cloud: Cloud, job: Job, path: FilePath) -> Job:
-    """Download new statuses and counts, and save them even if a later download fails."""
-    batch = cloud.batch(str(job.batch_id))
-    remote_jobs = _remote_jobs(batch, job)
+def refresh_from_cloud(cloud: Cloud, job: Job, path: FilePath) -> Job:
+    """Download the status and any new counts of each job of a batch, and return its record.
+
+    What has arrived is saved at ``path`` even if a later download fails.
+    """
+    batch = cloud.download_batch(str(job.batch_id))
+    remote_jobs = _match_remote_jobs(batch, job)
     pairs = zip(job.parts, remote_jobs, strict=True)
     parts = [replace(part, job_id=remote.id) for part, remote in pairs]
     try:
         for k, remote in enumerate(remote_jobs):
-            if parts[k].result is None:
+            if not parts[k].has_counts:
                 parts[k] = replace(
                     parts[k],
                     status=remote.status,
                     errors=tuple(map(cloud.redact, remote.errors or ())),
-                    result=cloud.result(remote) if remote.status == "DONE" else None,
+                    result=cloud.download_result(remote) if remote.status == "DONE" else None,
                 )
     finally:
         fresh = replace(job, status=batch.status, parts=tuple(parts))
@@ -313,7 +320,7 @@ def _save_batch_id(job: Job, path: FilePath, batch_id: str) -> Job:
     return update_job(path, replace(job, batch_id=batch_id, status="PENDING"))
 
 
-def _sequence_of(batch: Any, encoding: Encoding) -> pulser.Sequence[Any]:
+def _checked_sequence_of(batch: Any, encoding: Encoding) -> pulser.Sequence[Any]:
     """Return the sequence that a batch ran, and refuse it if it is not on the encoding's atoms."""
     try:
         sequence = pulser.Sequence.from_abstract_repr(batch.sequence_builder)
@@ -330,18 +337,18 @@ def _sequence_of(batch: Any, encoding: Encoding) -> pulser.Sequence[Any]:
     return sequence
 
 
-def _remote_jobs(batch: Any, job: Job) -> list[Any]:
+def _match_remote_jobs(batch: Any, job: Job) -> list[Any]:
     """Return the cloud's job for each one that the job file lists, in the file's order."""
     unmatched, matched = list(batch.ordered_jobs), []
     for part in job.parts:
-        index = next((k for k, remote in enumerate(unmatched) if _is_job_of(remote, part)), None)
+        index = next((k for k, remote in enumerate(unmatched) if _is_same_job(remote, part)), None)
         if index is None:
             raise RunError(f"Batch {batch.id} does not hold the jobs that the job file lists.")
         matched.append(unmatched.pop(index))
     return matched
 
 
-def _is_job_of(remote: Any, part: JobPart) -> bool:
+def _is_same_job(remote: Any, part: JobPart) -> bool:
     """Return whether a cloud's job is this one of the job file, by id or else by content.
 
     Variables or runs that the cloud does not report match anything.
@@ -353,7 +360,10 @@ def _is_job_of(remote: Any, part: JobPart) -> bool:
 
 
 def unknown_outcome_message(job: Job, path: FilePath) -> str:
-    """Return a message that the batch may or may not exist, with advice on finding out."""
+    """Return a message that the batch may or may not exist, with advice on finding out.
+
+    Only a batch on Pasqal's cloud can have a tag, or be fetched from the command line.
+    """
     look = "Look at your provider's"
     if job.tag is not None:
         look = f"'tlsg fetch {path}' searches for it by its tag, {job.tag}. Or look in Pasqal's"
@@ -368,24 +378,29 @@ def unknown_outcome_message(job: Job, path: FilePath) -> str:
 
 
 def is_waiting(job: Job) -> bool:
-    """Return whether more counts may still arrive."""
-    return job.status not in FAILURES and not all(part.has_ended for part in job.parts)
+    """Return whether more counts may arrive: the batch has not failed, and some job goes on."""
+    return job.status not in FAILURE_TEXT_BY_STATUS and not all(
+        part.has_ended for part in job.parts
+    )
 
 
 def status_message(job: Job) -> str:
     """Return a message on the state of a batch that lacks counts, with its jobs' failures."""
-    finished = sum(part.result is not None for part in job.parts)
-    failures = Counter(part.status for part in job.parts if part.status in FAILURES)
+    finished = sum(part.has_counts for part in job.parts)
+    failures = Counter(part.status for part in job.parts if part.status in FAILURE_TEXT_BY_STATUS)
     if is_waiting(job):
-        state = _WAITING.get(job.status, f"has the status {job.status}")
-    elif job.status in FAILURES:
-        state = FAILURES[job.status]
+        state = _WAITING_TEXT_BY_STATUS.get(job.status, f"has the status {job.status}")
+    elif job.status in FAILURE_TEXT_BY_STATUS:
+        state = FAILURE_TEXT_BY_STATUS[job.status]
     else:
-        state = "finished only in part" if finished else FAILURES[next(iter(failures))]
+        state = (
+            "finished only in part" if finished else FAILURE_TEXT_BY_STATUS[next(iter(failures))]
+        )
     text = f"Batch {job.batch_id} {state}."
     if len(job.parts) > 1:
         fates = [f"{finished} finished"]
-        fates += [f"{n} {FAILURES[status].removeprefix('was ')}" for status, n in failures.items()]
+        for status, count in failures.items():
+            fates.append(f"{count} {FAILURE_TEXT_BY_STATUS[status].removeprefix('was ')}")
         text += f" Of its {counted(len(job.parts), 'job')}: {', '.join(fates)}."
     if errors := dict.fromkeys(error for part in job.parts for error in part.errors):
         text += f" The cloud says: {'; '.join(list(errors)[:3])}."

@@ -44,13 +44,12 @@ from pulser_tlsg.hardware.clouds import (
 # Intercepting a batch relies on the client's private attributes. Another release might send it
 # some other way, with retries and even in a dry run. Keep this in step with pyproject.toml.
 _CLIENT_SERIES = "0.24"
-_OVH_TOKEN = "PULSER_ACCESS_TOKEN"  # OVH's notebooks set this variable, after "PASQAL_".
+_OVH_TOKEN_VARIABLE = "PULSER_ACCESS_TOKEN"  # OVH's notebooks set this variable, after "PASQAL_".
 _BATCH_ID = r"^[0-9A-Za-z][0-9A-Za-z_-]{0,99}$"
 
-# Timeouts, in seconds.
 LOGIN_SECONDS = 30.0
-_TIMEOUT = 30.0
-_LEAST_TIMEOUT = 5.0
+_TIMEOUT_SECONDS = 30.0
+_MIN_TIMEOUT_SECONDS = 5.0
 
 
 @checks_keywords
@@ -68,7 +67,7 @@ def live_device(name: str, *, connection: RemoteConnection | None = None) -> Any
 def live_devices(connection: RemoteConnection | None = None) -> Specifications:
     """Return today's specifications of all the devices that a connection offers."""
     cloud = open_cloud(connection, anonymous=True)
-    if (devices := cloud.devices()) is None:
+    if (devices := cloud.download_devices()) is None:
         raise InputError(
             f"{cloud.name} does not list its devices. Ask its provider for one's file."
         )
@@ -98,7 +97,11 @@ def leads_to_pasqal(connection: RemoteConnection | None) -> bool:
 
 def has_credentials() -> bool:
     """Return whether the environment holds a token or a user name for Pasqal's cloud."""
-    return bool(_environment("TOKEN") or _environment("USERNAME") or _environment(_OVH_TOKEN))
+    return bool(
+        _pasqal_variable("TOKEN")
+        or _pasqal_variable("USERNAME")
+        or _pasqal_variable(_OVH_TOKEN_VARIABLE)
+    )
 
 
 def is_batch_id(name: object) -> bool:
@@ -128,13 +131,13 @@ def _connect(*, anonymous: bool = False) -> Any:
             "PASQAL_USERNAME and PASQAL_PASSWORD. In Python you may pass connection= instead."
         )
     client = _import_client()
-    region = one_of("PASQAL_REGION", _environment("REGION") or "fr", ["fr", "sa"])
+    region = one_of("PASQAL_REGION", _pasqal_variable("REGION") or "fr", ["fr", "sa"])
     options, connection_class = _login_options(client, region), client.PasqalCloudConnection
     # OVH's notebooks set a token of their own, which is used if there is no other login.
-    if not options and _environment(_OVH_TOKEN):
+    if not options and _pasqal_variable(_OVH_TOKEN_VARIABLE):
         connection_class = import_extra("pasqal_cloud.ovh", "cloud").OVHConnection
-    options |= {"project_id": _environment("PROJECT_ID"), "region": region}
-    if url := _environment("ENDPOINT").rstrip("/"):
+    options |= {"project_id": _pasqal_variable("PROJECT_ID"), "region": region}
+    if url := _pasqal_variable("ENDPOINT").rstrip("/"):
         options["endpoints"] = client.endpoints.Endpoints(core=url, account=url)
     try:
         return _with_login_timeout(partial(connection_class, **options))
@@ -152,53 +155,53 @@ def _connect(*, anonymous: bool = False) -> Any:
 
 def _login_options(client: Any, region: str) -> dict[str, Any]:
     """Return the connection's arguments for a login by token or password, or {} for neither."""
-    if _environment("TOKEN"):
+    if _pasqal_variable("TOKEN"):
 
         class EnvironmentToken(client.authentication.TokenProvider):  # type: ignore[misc]
             def get_token(self) -> str:
-                """Return the token that the environment holds at this moment."""
-                return _environment("TOKEN")
+                """Return the value of PASQAL_TOKEN at this moment."""
+                return _pasqal_variable("TOKEN")
 
         return {"token_provider": EnvironmentToken()}
-    if not _environment("USERNAME"):
+    if not _pasqal_variable("USERNAME"):
         return {}
-    if not _environment("PASSWORD"):
+    if not _pasqal_variable("PASSWORD"):
         raise InputError("PASQAL_USERNAME is set, but PASQAL_PASSWORD is not. Set both.")
     config = client.endpoints.TokenProviderConf.from_region(region)
-    if url := _environment("LOGIN_URL"):
+    if url := _pasqal_variable("LOGIN_URL"):
         config = replace(config, token_endpoint=url)
-    elif _environment("ENDPOINT"):
+    elif _pasqal_variable("ENDPOINT"):
         raise InputError(
             "PASQAL_ENDPOINT names another server, which must not be given a token from Pasqal's "
             "own. Set PASQAL_LOGIN_URL too, or use PASQAL_TOKEN."
         )
     return {
-        "username": _environment("USERNAME"),
-        "password": _environment("PASSWORD"),
+        "username": _pasqal_variable("USERNAME"),
+        "password": _pasqal_variable("PASSWORD"),
         "auth_config": config,
     }
 
 
-def _with_login_timeout(step: Callable[[], Any]) -> Any:
+def _with_login_timeout(call: Callable[[], Any]) -> Any:
     """Return the result of a call that may log in, or raise `TimeoutError` if it takes too long.
 
     The client's login has no timeout of its own.
     """
-    outcome: Future[Any] = Future()
-
-    def attempt() -> None:
-        """Make the call in this thread, and hand its result or its error to the future."""
-        try:
-            outcome.set_result(step())
-        except BaseException as error:
-            outcome.set_exception(error)
-
+    future: Future[Any] = Future()
     # Unlike an executor's thread, a daemon that hangs does not keep the process from ending.
-    threading.Thread(target=attempt, daemon=True).start()
-    return outcome.result(LOGIN_SECONDS)
+    threading.Thread(target=_fulfil, args=(future, call), daemon=True).start()
+    return future.result(timeout=LOGIN_SECONDS)
 
 
-def _environment(name: str) -> str:
+def _fulfil(future: Future[Any], call: Callable[[], Any]) -> None:
+    """Make a call, and hand its result or its error to the future."""
+    try:
+        future.set_result(call())
+    except BaseException as error:
+        future.set_exception(error)
+
+
+def _pasqal_variable(name: str) -> str:
     """Return the environment variable ``PASQAL_<name>``. Only a password keeps its spaces."""
     value = os.environ.get(f"PASQAL_{name}", "")
     return value if name == "PASSWORD" else value.strip()
@@ -222,27 +225,27 @@ class SingleAttemptSession:
         """Wrap a `requests.Session`, with no deadline and no tokens to mask as yet."""
         self.deadline = math.inf
         self._session = session
-        self._tokens: set[str] = set()
+        self._tokens_to_mask: set[str] = set()
 
     def request(self, method: str, url: str, **options: Any) -> Any:
         """Make one attempt at a request. A POST is not sent, but raised as `_InterceptedPost`."""
         if method.upper() == "POST":
             raise _InterceptedPost(url, options)
-        return self._attempt(method, url, options)
+        return self._send_once(method, url, options)
 
     def send_post(self, post: _InterceptedPost) -> Any:
         """Send an intercepted POST once, without following a redirect, which would repeat it."""
-        return self._attempt("POST", post.url, post.options | {"allow_redirects": False})
+        return self._send_once("POST", post.url, post.options | {"allow_redirects": False})
 
     def redact(self, text: str) -> str:
         """Return a server's message with every token that this session has sent masked."""
-        return redact(text, self._tokens)
+        return redact(text, self._tokens_to_mask)
 
-    def _attempt(self, method: str, url: str, options: dict[str, Any]) -> Any:
+    def _send_once(self, method: str, url: str, options: dict[str, Any]) -> Any:
         """Send a request with a timeout, and return its reply or raise `RequestFailed`."""
-        timeout = min(_TIMEOUT, max(self.deadline - time.monotonic(), _LEAST_TIMEOUT))
+        timeout = min(_TIMEOUT_SECONDS, max(self.deadline - time.monotonic(), _MIN_TIMEOUT_SECONDS))
         if options.get("auth"):
-            options = options | {"auth": partial(_authorized, options["auth"])}
+            options = options | {"auth": partial(_with_token, options["auth"])}
         try:
             reply = self._session.request(method, url, **options | {"timeout": timeout})
         except Exception as error:
@@ -250,7 +253,9 @@ class SingleAttemptSession:
                 raise RequestFailed("the server cannot be reached", NOT_CONNECTED) from None
             # Only the error's type is shown, since its text may quote a header or a signed link.
             raise RequestFailed(f"no reply came ({type(error).__name__})") from None
-        self._tokens.add(reply.request.headers.get("Authorization", "").removeprefix("Bearer "))
+        self._tokens_to_mask.add(
+            reply.request.headers.get("Authorization", "").removeprefix("Bearer ")
+        )
         if reply.status_code >= 300:
             reason = f"the server replied {reply.status_code}"
             if message := self.redact(_error_message(reply)):
@@ -259,7 +264,7 @@ class SingleAttemptSession:
         return reply
 
 
-def _authorized(authenticator: Any, request: Any) -> Any:
+def _with_token(authenticator: Any, request: Any) -> Any:
     """Return the request with its token. An expired token is renewed before anything is sent."""
     try:
         return _with_login_timeout(partial(authenticator, request))
@@ -271,8 +276,10 @@ def _never_connected(error: Exception) -> bool:
     """Return whether a request failed before its first byte, as on a machine that is offline."""
     from urllib3.exceptions import ConnectTimeoutError
 
-    # The errors of a refused connection and of an unknown host name are its subclasses.
-    return isinstance(getattr(next(iter(error.args), None), "reason", None), ConnectTimeoutError)
+    # `requests` wraps an error of urllib3, whose ``reason`` is the cause.
+    wrapped = error.args[0] if error.args else None
+    # A refused connection and an unknown host name raise subclasses of this error too.
+    return isinstance(getattr(wrapped, "reason", None), ConnectTimeoutError)
 
 
 def _error_message(reply: Any) -> str:
@@ -295,30 +302,32 @@ class PasqalCloud(Cloud):
     It works on a copy of the connection, so that the user's own is left unchanged.
     """
 
-    controls_requests = True
+    never_repeats_requests = True
 
     def __init__(self, connection: Any) -> None:
-        """Copy the connection down to its HTTP session, and make that session try only once.
+        """Copy the connection, its client and that one's HTTP client, to forbid their retries.
 
         The client's URLs tell whether it goes through OVH, and whether it can cancel and search.
         """
         super().__init__(copy.copy(connection))
-        self._package = _import_client()
+        self._pasqal_cloud = _import_client()
         self._client = self._connection.cloud_client = copy.copy(connection.cloud_client)
-        self._http = self._client._client = copy.copy(self._client._client)
-        self._session = self._http.session = SingleAttemptSession(self._http.session)
-        routes = self._http._get_api_urls()
-        self.name = "ovh" if "/ovh/" in routes["send_batch"] else "pasqal"
-        self.can_cancel, self.can_search = "cancel_batch" in routes, "get_batches" in routes
+        self._http_client = self._client._client = copy.copy(self._client._client)
+        self._session = self._http_client.session = SingleAttemptSession(self._http_client.session)
+        urls = self._http_client._get_api_urls()
+        self.name = "ovh" if "/ovh/" in urls["send_batch"] else "pasqal"
+        self.can_cancel, self.can_search = "cancel_batch" in urls, "get_batches" in urls
 
-    def devices(self) -> Specifications:
+    def download_devices(self) -> Specifications:
         """Download today's device specifications."""
-        listing = self._request("get the device specifications", self._client.get_device_specs_dict)
+        listing = self._make_request(
+            "get the device specifications", self._client.get_device_specs_dict
+        )
         if not (devices := listed_devices(listing)):
             raise RunError("Pasqal's cloud offers no device.")
         return devices
 
-    def compose(
+    def prepare_batch(
         self,
         backend: CloudBackend,
         sequence: pulser.Sequence[Any],
@@ -332,12 +341,12 @@ class PasqalCloud(Cloud):
         and the function sends it. The ``tag`` labels the batch, so that a search can find it.
         """
         try:
-            _ = self._http.project_id
+            _ = self._http_client.project_id
         except ValueError:
             raise InputError(
                 "No project is named. Set PASQAL_PROJECT_ID, or the connection's project_id."
             ) from None
-        if self._http.authenticator is None:
+        if self._http_client.authenticator is None:
             raise InputError("The connection has no credentials, and a batch needs them.")
         # Pulser's backends pass no tags on, and would download the specifications again.
         self._client.create_batch = partial(self._client.create_batch, tags=tag and [tag])
@@ -345,7 +354,7 @@ class PasqalCloud(Cloud):
         try:
             backend.pulser_backend(sequence, self._connection, config).run(jobs)
         except _InterceptedPost as post:
-            return partial(self._request, "send the batch", partial(self._send_post, post))
+            return partial(self._make_request, "send the batch", partial(self._send_post, post))
         except (ValueError, TypeError) as error:
             raise InputError(f"The {backend.name} backend refuses the batch: {error}") from error
         # No POST was intercepted, so the client may have sent the batch by another way.
@@ -358,23 +367,18 @@ class PasqalCloud(Cloud):
             raise ValueError("not a batch id")
         return batch_id
 
-    def batch(self, batch_id: str, *, with_sequence: bool = False) -> Any:
-        """Return the client's `Batch`, with the parts that it loads lazily already downloaded."""
+    def _query_batch(self, batch_id: str, *, with_sequence: bool) -> Any:
+        """Return the `Batch` of Pasqal's client with its jobs, and with its sequence if asked."""
+        batch = self._client.get_batch(batch_id)
+        # The client downloads these on first use, which must happen while errors are handled.
+        _ = batch.ordered_jobs
+        if with_sequence:
+            _ = batch.sequence_builder
+        return batch
 
-        def download() -> Any:
-            """Download the batch with its jobs, and with its sequence if that was asked for."""
-            batch = self._client.get_batch(batch_id)
-            # Reading these attributes downloads them, which must happen inside `_request`.
-            _ = batch.ordered_jobs
-            if with_sequence:
-                _ = batch.sequence_builder
-            return batch
-
-        return self._request(f"get batch {batch_id}", download)
-
-    def result(self, job: Any) -> dict[str, Any] | None:
+    def download_result(self, job: Any) -> dict[str, Any] | None:
         """Download a job's result as plain JSON, or return None if it has no counts yet."""
-        result = self._request(
+        result = self._make_request(
             f"download the counts of batch {job.batch_id}", lambda: job.full_result
         )
         parts = {name: part for name, part in (result or {}).items() if part is not None}
@@ -383,22 +387,21 @@ class PasqalCloud(Cloud):
         # A NaN beside the counts would make the whole job file unreadable.
         return dict(json.loads(json.dumps(parts), parse_constant=str))
 
-    def tagged(self, tag: str) -> list[str]:
+    def find_batches_by_tag(self, tag: str) -> list[str]:
         """Search the project for batches with this tag, and return their ids."""
+        return self._make_request("search for the batch", partial(self._query_tag, tag))
 
-        def search() -> list[str]:
-            """Ask the cloud for the batches with the tag, and return their ids."""
-            found = self._client.get_batches(self._package.utils.filters.BatchFilters(tag=tag))
-            return [batch.id for batch in found.results if tag in (batch.tags or ())]
-
-        return self._request("search for the batch", search)
+    def _query_tag(self, tag: str) -> list[str]:
+        """Ask Pasqal's cloud for the batches with a tag, and return their ids."""
+        found = self._client.get_batches(self._pasqal_cloud.utils.filters.BatchFilters(tag=tag))
+        return [batch.id for batch in found.results if tag in (batch.tags or ())]
 
     def cancel(self, batch_id: str) -> str:
         """Ask for a batch to be stopped, and return its new status."""
         stop = partial(self._client.cancel_batch, batch_id)
-        return str(self._request(f"cancel batch {batch_id}", stop).status)
+        return str(self._make_request(f"cancel batch {batch_id}", stop).status)
 
-    def finish_by(self, deadline: float) -> None:
+    def set_deadline(self, deadline: float) -> None:
         """Shorten the timeouts of later requests to end near this `time.monotonic`."""
         self._session.deadline = deadline
 
@@ -406,6 +409,6 @@ class PasqalCloud(Cloud):
         """Return a server's message with the login and every used token masked."""
         return self._session.redact(text)
 
-    def _reason(self, error: BaseException) -> str:
+    def _describe_error(self, error: BaseException) -> str:
         """Describe an unexpected error by its type alone, since its text may hold credentials."""
         return f"its reply was not understood ({type(error).__name__})"

@@ -17,11 +17,7 @@ from pulser.backend import Backend, EmulationConfig
 from pulser.backend.remote import JobParams, RemoteConnection
 
 from pulser_tlsg import storage
-from pulser_tlsg.emulation.noise import (
-    NoiseChoice,
-    describe_noise,
-    known_noise,
-)
+from pulser_tlsg.emulation.noise import NoiseChoice, describe_noise, known_noise
 from pulser_tlsg.encoding import Encoding
 from pulser_tlsg.encoding.devices import (
     MODELS,
@@ -51,9 +47,9 @@ from pulser_tlsg.storage import FilePath
 from pulser_tlsg.workflows.running import sequence_for, warn_if_final_detunings_differ
 
 # Pasqal publishes no limit on the jobs of a batch. This one catches a mistyped number of shots.
-_MAX_PARTS = 1000
-_EMULATOR_SHOTS = 500
-_ENCODE_AGAIN = (
+_MAX_JOBS_PER_BATCH = 1000
+_DEFAULT_EMULATOR_SHOTS = 500
+_ADVICE_TO_ENCODE_AGAIN = (
     "Encode for a live device: 'tlsg device NAME -o FILE' saves one for --device, and "
     "hardware.live_device(name) gives one in Python."
 )
@@ -95,8 +91,10 @@ class Submission(Reportable):
         yield Row("Backend", self.backend, backend=self.backend)
         name = self.sequence.device.name
         atoms = counted(len(self.sequence.register.qubit_ids), "atom")
-        source = "its live specification" if self.checked_live else "the encoding's specification"
-        yield Row("Device", f"{name}, {atoms}, checked against {source}", device=name)
+        specification = (
+            "its live specification" if self.checked_live else "the encoding's specification"
+        )
+        yield Row("Device", f"{name}, {atoms}, checked against {specification}", device=name)
         # This says if the traps need calibrating. That concerns only a QPU, which has a tariff.
         yield layout_row(
             self.sequence.device, self.sequence.register.layout if self.tariff else None
@@ -161,21 +159,23 @@ def submit(
         InputError: A check failed, and nothing was sent.
         RunError: The batch was not accepted, or it is unknown whether it was. The message tells.
     """
-    chosen = BACKENDS[one_of("backend", backend, BACKENDS)]
+    cloud_backend = BACKENDS[one_of("backend", backend, BACKENDS)]
     _check_new_path(path)
     entries = read_entries(
-        job_params, _EMULATOR_SHOTS if shots is None and not chosen.is_qpu else shots
+        job_params, _DEFAULT_EMULATOR_SHOTS if shots is None and not cloud_backend.is_qpu else shots
     )
     sequence = sequence_for(encoding, sequence, force=force)
     if not force:
-        chosen.check_atoms(len(encoding.trap_ids))
+        cloud_backend.check_atoms(len(encoding.trap_ids))
     tuning_shots = tuning_shots_of(sequence)
-    config = chosen.config(sequence, [entry.runs or 0 for entry in entries], noise, config)
+    config = cloud_backend.config_for_batch(
+        sequence, [entry.runs or 0 for entry in entries], noise, config
+    )
     warn_if_final_detunings_differ(build_each(sequence, entries), encoding)
-    if on_qpu := chosen.is_qpu:
+    if on_qpu := cloud_backend.is_qpu:
         if leads_to_pasqal(connection):
             _check_is_pasqal_device(sequence)
-        _check_for_qpu(sequence)
+        _check_qpu_accepts(sequence)
     tariff = tariff_of(sequence.device, price_per_shot=price_per_shot)
     if not all(entry.runs for entry in entries):
         raise InputError(
@@ -191,9 +191,10 @@ def submit(
     live = _check_against_live_device(cloud, sequence, entries) if cloud and on_qpu else None
     sequence = live or sequence
     if config is not None:
+        # An emulator takes equally many shots of each trajectory, which may be fewer in all.
         runs = config.n_trajectories * (config.default_num_shots or 0)
         entries = [replace(entry, runs=runs) for entry in entries]
-    parts = _split(entries, sequence.device.max_runs if on_qpu else None)
+    parts = _split_into_parts(entries, sequence.device.max_runs if on_qpu else None)
     submission = Submission(
         batch_id=None,
         path=Path(path),
@@ -207,7 +208,7 @@ def submit(
     job = Job(
         route=cloud.name if cloud else None,
         batch_id=None,
-        status=jobs.UNKNOWN,
+        status=jobs.UNKNOWN_STATUS,
         tag=f"tlsg-{uuid.uuid4().hex[:16]}" if cloud and cloud.can_search else None,
         sent_at=datetime.now(UTC).isoformat(timespec="seconds"),
         provenance=_provenance(backend, sequence, config, tuning_shots),
@@ -218,7 +219,9 @@ def submit(
     )
     if cloud is None:
         return submission
-    send = cloud.compose(chosen, sequence, list(map(_job_params, parts)), config, job.tag)
+    send = cloud.prepare_batch(
+        cloud_backend, sequence, list(map(_job_params, parts)), config, job.tag
+    )
     if cloud.caveats:
         warn(f"The route through {cloud.name} has limits. {' '.join(cloud.caveats)}")
     return submission if dry_run else replace(submission, batch_id=_send(cloud, send, job, path))
@@ -294,16 +297,16 @@ def build_each(
     return built
 
 
-def _split(entries: Sequence[JobPart], max_runs: int | None) -> tuple[JobPart, ...]:
+def _split_into_parts(entries: Sequence[JobPart], max_runs: int | None) -> tuple[JobPart, ...]:
     """Split each job into the fewest of at most ``max_runs`` shots, as evenly as can be."""
     parts: list[JobPart] = []
     for entry in entries:
         runs = entry.runs or 0
         count = (runs + max_runs - 1) // max_runs if max_runs else 1
-        if len(parts) + count > _MAX_PARTS:
+        if len(parts) + count > _MAX_JOBS_PER_BATCH:
             raise InputError(
                 f"These shots take at least {len(parts) + count} jobs, but submit sends up to "
-                f"{_MAX_PARTS} in a batch. Ask for fewer, or use several job files."
+                f"{_MAX_JOBS_PER_BATCH} in a batch. Ask for fewer, or use several job files."
             )
         sizes = (runs // count + (k < runs % count) for k in range(count))
         parts += [replace(entry, runs=size) for size in sizes]
@@ -312,7 +315,7 @@ def _split(entries: Sequence[JobPart], max_runs: int | None) -> tuple[JobPart, .
 
 def _check_new_path(path: FilePath) -> None:
     """Refuse a path for a job file that exists already or cannot be written."""
-    jobs.check_path(path)
+    jobs.check_is_path(path)
     if os.path.lexists(path):
         raise jobs.file_exists_error(path)
     if not (Path(path).parent.is_dir() and os.access(Path(path).parent, os.W_OK)):
@@ -325,13 +328,14 @@ def _check_is_pasqal_device(sequence: pulser.Sequence[Any]) -> None:
     if rules_of(sequence.device).on_braket:
         raise InputError(f"{name} is not on Pasqal's cloud. Use 'tlsg export --to braket'.")
     if name in [device.name for device in MODELS.values()]:
+        emulators = ", ".join(key for key, each in BACKENDS.items() if not each.is_qpu)
         raise InputError(
-            f"{name} is a model, not a machine. {_ENCODE_AGAIN} Or choose a remote emulator as "
-            f"the backend: {', '.join(key for key, each in BACKENDS.items() if not each.is_qpu)}."
+            f"{name} is a model, not a machine. {_ADVICE_TO_ENCODE_AGAIN} Or choose a remote "
+            f"emulator as the backend: {emulators}."
         )
 
 
-def _check_for_qpu(sequence: pulser.Sequence[Any]) -> None:
+def _check_qpu_accepts(sequence: pulser.Sequence[Any]) -> None:
     """Refuse a sequence that no QPU would take."""
     try:
         Backend.validate_sequence(sequence, mimic_qpu=True)
@@ -344,7 +348,7 @@ def _check_against_live_device(
 ) -> pulser.Sequence[Any] | None:
     """Return the sequence on its device's live specification, or None if the cloud has none."""
     try:
-        devices = cloud.devices()
+        devices = cloud.download_devices()
     except CloudError as error:
         raise RunError(f"{error} Nothing was sent.") from None
     if devices is None:
@@ -362,7 +366,7 @@ def _on_live_device(
     if name not in devices:
         raise InputError(
             f"The sequence is for {name}, but the cloud offers {', '.join(devices)}. "
-            + _ENCODE_AGAIN
+            + _ADVICE_TO_ENCODE_AGAIN
         )
     if (live := offered(devices, name)) == sequence.device:
         return sequence
@@ -373,9 +377,9 @@ def _on_live_device(
     except (ValueError, TypeError, RuntimeError) as error:
         reason = str(error.__cause__ or error).rstrip(".")
         raise InputError(
-            f"{name} has changed since the encoding was made: {reason}. {_ENCODE_AGAIN}"
+            f"{name} has changed since the encoding was made: {reason}. {_ADVICE_TO_ENCODE_AGAIN}"
         ) from error
-    _check_for_qpu(moved)
+    _check_qpu_accepts(moved)
     return moved
 
 

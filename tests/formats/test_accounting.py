@@ -274,6 +274,8 @@ def test_attributes_that_are_not_used(load):
 def test_a_named_encoding(load):
     assert list(load("Łódź,Plzeň\n".encode("cp1250"), encoding="cp1250").graph) == ["Łódź", "Plzeň"]
     assert list(load("a,b\n".encode("utf-16-le"), encoding="utf-16-le").graph) == ["a", "b"]
+    big_endian = "\ufeffa,b\n".encode("utf-16-be")
+    assert list(load(big_endian, encoding="utf-16").graph) == ["a", "b"]
 
 
 def test_weights_end_in_a_total_or_fill_a_second_sheet(load, tmp_path):

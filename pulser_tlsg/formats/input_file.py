@@ -22,18 +22,20 @@ _SHORT_DECIMAL = re.compile(r"-?\d{1,15}\.\d{1,30}", re.ASCII)
 _GROUPED_NUMBER = re.compile(
     r"[+-]?[1-9]\d{0,2}(?P<separator>[., '])\d{3}(?:\1\d{3})*(?!\1)([.,]\d+)?", re.ASCII
 )
-AMBIGUOUS_NUMBER = re.compile(r"[+-]?[1-9]\d{0,2}(?P<mark>[.,])\d{3}", re.ASCII)
+DECIMAL_OR_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}(?P<mark>[.,])\d{3}", re.ASCII)
 # Typeset signs and spaces, and Fortran's exponents.
 _TO_ASCII = str.maketrans("−–\xa0\u202f\u2009’dD", "--   'ee")
-NOT_A_NUMBER = re.compile(r"[+-]?(nan|inf|infinity)", re.IGNORECASE)
+NAN_OR_INFINITY = re.compile(r"[+-]?(nan|inf|infinity)", re.IGNORECASE)
 _INTEGER_LABEL = re.compile(r"(0|-?[1-9]\d{0,99})(\.0+)?|\d(\.\d{1,18})?[eE]\+0\d", re.ASCII)
 
 
-Topic: TypeAlias = Literal["file", "default problem", "vertex weights", "edge weights", "couplings"]
+WarningTopic: TypeAlias = Literal[
+    "file", "default problem", "vertex weights", "edge weights", "couplings"
+]
 """What a warning is about. It is shown only if that matters to the problem that is built."""
 # The most that a file may hold, checked before allocating. Anything else has the limit of edges.
-_LIMITS = {"lines": 25_000_000, "edges": 10_000_000, "columns": 1000}
-_LIMITS |= dict.fromkeys(("vertices", "variables", "points"), 2_500_000)
+_SIZE_LIMITS = {"lines": 25_000_000, "edges": 10_000_000, "columns": 1000}
+_SIZE_LIMITS |= dict.fromkeys(("vertices", "variables", "points"), 2_500_000)
 _FREE_TEXT = re.compile(r"[\W_]*[^\W\d_]{2}|[-=*_]{3}")
 _DESCRIPTIVE_KEY = re.compile(
     r"_?(id|name|label|title|description|comment|note|\w*version|\w+_by)s?"
@@ -43,7 +45,7 @@ GRAPH_PROBLEMS = ("mwis", "cover", "clique", "maxcut", "coloring", "dominating")
 QUADRATIC_PROBLEMS = ("qubo", "ising")
 
 
-def shown(value: object) -> str:
+def clipped_repr(value: object) -> str:
     """Return a value's repr, shortened for a message."""
     text = repr(value)
     return text if len(text) <= 60 else f"{text[:56]}..."
@@ -74,7 +76,9 @@ def parse_number(text: str, decimal: str | None = None) -> Number:
         return float(text)
     if len(text) > _MAX_DIGITS:
         raise ValueError(f"is not a number of at most {_MAX_DIGITS} digits")
-    if (ambiguous := AMBIGUOUS_NUMBER.fullmatch(text)) and ambiguous["mark"] != (decimal or "."):
+    if (ambiguous := DECIMAL_OR_THOUSANDS.fullmatch(text)) and ambiguous["mark"] != (
+        decimal or "."
+    ):
         if decimal is None:
             raise ArithmeticError(text)
         return int(text.replace(ambiguous["mark"], ""))
@@ -96,7 +100,7 @@ def _with_decimal_point(text: str) -> str:
     """Return a number's text in ASCII, with a decimal point and no thousands separators."""
     # Digits around a bare "d", as in "1d2", are taken for a name and not for Fortran's exponent.
     text = text.translate(_TO_ASCII) if not re.fullmatch(r"\d+[dD]\d+", text) else text
-    if not AMBIGUOUS_NUMBER.fullmatch(text) and (grouped := _GROUPED_NUMBER.fullmatch(text)):
+    if not DECIMAL_OR_THOUSANDS.fullmatch(text) and (grouped := _GROUPED_NUMBER.fullmatch(text)):
         text = text.replace(grouped["separator"], "")
     return text.replace(",", ".")
 
@@ -104,7 +108,7 @@ def _with_decimal_point(text: str) -> str:
 def unambiguous_decimal_mark(cells: Iterable[str]) -> str | None:
     """Return the decimal mark of the first number that can be read in one way only, if any."""
     for cell in cells:
-        if cell.isdigit() or AMBIGUOUS_NUMBER.fullmatch(cell) or not is_number(cell):
+        if cell.isdigit() or DECIMAL_OR_THOUSANDS.fullmatch(cell) or not is_number(cell):
             continue
         if "." in _with_decimal_point(cell):
             return "," if cell.rfind(",") > cell.rfind(".") else "."
@@ -113,26 +117,26 @@ def unambiguous_decimal_mark(cells: Iterable[str]) -> str | None:
     return None
 
 
-def as_cell(value: object) -> str:
+def cell_text(value: object) -> str:
     """Return a value from a workbook or from JSON as a cell's text, with no ambiguous number.
 
     A float such as 1.125 gets a further 0, so that it cannot be read as thousands.
     """
     if isinstance(value, list):
-        return f"({', '.join(map(as_cell, value))})"
+        return f"({', '.join(map(cell_text, value))})"
     if isinstance(value, float):
         text = repr(value).removesuffix(".0")
-        return f"{text}0" if AMBIGUOUS_NUMBER.fullmatch(text) else text
+        return f"{text}0" if DECIMAL_OR_THOUSANDS.fullmatch(text) else text
     return "" if value is None else str(value).strip()
 
 
-def typed_labels(names: Iterable[str]) -> dict[str, Hashable]:
+def int_or_text_labels(names: Iterable[str]) -> dict[str, Hashable]:
     """Return each name's label: an int if every name is a plain integer, and else the text.
 
     So "01" is never 1. But pandas writes "1.0" in a column with gaps, and NumPy and R write
     "1e+05": those are integers too.
 
-    >>> typed_labels(["1", "2"]), typed_labels(["1", "01"])
+    >>> int_or_text_labels(["1", "2"]), int_or_text_labels(["1", "01"])
     ({'1': 1, '2': 2}, {'1': '1', '01': '01'})
     """
     texts = list(names)
@@ -152,7 +156,7 @@ class Row(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Hints:
+class ReadOptions:
     """The options of `read` that settle what a file leaves open."""
 
     problem: str | None = None
@@ -163,28 +167,32 @@ class Hints:
     maximize: bool = False
 
 
-@dataclass(frozen=True)
-class Source:
-    """A decoded file, with the warnings that its reader has collected in ``notes``.
+class DeferredMessage(NamedTuple):
+    """A warning or an error that `read` issues only if its topic matters to the problem."""
 
-    Its lines end in a line feed. ``unit`` is what messages call a line: "row" in a workbook.
-    """
+    topic: WarningTopic
+    message: str | InputError
+
+
+@dataclass(frozen=True)
+class InputFile:
+    """A decoded file, with the warnings that its reader collects. Lines end in a line feed."""
 
     name: str
     text: str
-    hints: Hints = field(default_factory=Hints)
+    user_options: ReadOptions = field(default_factory=ReadOptions)
     # The cells of a workbook's sheet, which need no splitting.
-    grid: list[list[str]] | None = None
+    sheet_cells: list[list[str]] | None = None
     other_sheets: tuple[str, ...] = ()
     # The cells that hold a formula without its result, such as "=B2", and the first row of each.
-    uncalculated: Mapping[str, int] = field(default_factory=dict)
-    # The content of a file that another library loads.
-    binary: bytes = b""
+    uncalculated_formulas: Mapping[str, int] = field(default_factory=dict)
+    # The content of one of dimod's binary files, which has no text.
+    dimod_bytes: bytes = b""
     guessed_encoding: str | None = None
-    unit: str = "line"
-    notes: list[tuple[Topic, str | InputError]] = field(default_factory=list)
+    word_for_line: str = "line"  # Messages say "row" for a workbook or JSON.
+    deferred_messages: list[DeferredMessage] = field(default_factory=list)
 
-    def lines(self) -> Iterator[tuple[int, str]]:
+    def numbered_lines(self) -> Iterator[tuple[int, str]]:
         """Yield every line with its number, from 1."""
         return enumerate(itertools.chain.from_iterable(self._blocks_of_lines()), 1)
 
@@ -196,14 +204,14 @@ class Source:
             yield self.text[start:end].removesuffix("\n").split("\n")
             start = end
 
-    def rows(self, comments: str) -> Iterator[Row]:
+    def rows_of_words(self, comment_marks: str) -> Iterator[Row]:
         """Yield the number and the words of each line that is neither blank nor a comment.
 
-        A comment starts with one of the characters in ``comments``. A "#" also ends any line.
+        A comment starts with one of the ``comment_marks``. A "#" also ends any line.
         """
-        for line, text in self.lines():
+        for line, text in self.numbered_lines():
             words = (text.partition("#")[0] if "#" in text else text).split()
-            if words and words[0][0] not in comments:
+            if words and words[0][0] not in comment_marks:
                 yield Row(line, words)
 
     def without_trailing_text(self, rows: Iterator[Row]) -> Iterator[Row]:
@@ -217,87 +225,96 @@ class Source:
                 text_rows.clear()
         if text_rows:
             line, words = text_rows[0]
-            self.warn(line, f"{shown(' '.join(words))} follows the data, and was not read.")
+            self.warn(f"{clipped_repr(' '.join(words))} follows the data, and was not read.", line)
 
     def line_at(self, offset: int) -> int:
         """Return the number of the line that holds the character at this offset."""
         return self.text.count("\n", 0, offset) + 1
 
-    def error(self, line: int | None, cause: str) -> InputError:
+    def error(self, cause: str, line: int | None = None) -> InputError:
         """Return an error that names the file and the line, to be raised."""
         return InputError(self._with_location(line, cause))
 
-    def warn(self, line: int | None, cause: str, about: Topic = "file") -> None:
-        """Record a warning about a line, or about the whole file if ``line`` is None.
+    def warn(self, cause: str, line: int | None = None, *, topic: WarningTopic = "file") -> None:
+        """Record a warning, which `read` shows if the topic matters to the problem it builds."""
+        self.deferred_messages.append(DeferredMessage(topic, self._with_location(line, cause)))
 
-        `read` shows it later, if the topic ``about`` matters to the problem that it builds.
-        """
-        self.notes.append((about, self._with_location(line, cause)))
+    def defer_error(self, error: InputError, *, topic: WarningTopic) -> None:
+        """Record an error, which `read` raises if the topic matters to the problem it builds."""
+        self.deferred_messages.append(DeferredMessage(topic, error))
+
+    def withdraw_warnings(self, *, topic: WarningTopic) -> None:
+        """Forget the recorded warnings about a topic, such as "default problem"."""
+        self.deferred_messages[:] = [each for each in self.deferred_messages if each.topic != topic]
 
     def _with_location(self, line: int | None, cause: str) -> str:
         """Return a message with the file's name in front, and the line if there is one."""
-        return f"{self.name}, {self.unit} {line}: {cause}" if line else f"{self.name}: {cause}"
+        location = f"{self.name}, {self.word_for_line} {line}" if line else self.name
+        return f"{location}: {cause}"
 
-    def number(self, line: int | None, text: str, decimal: str | None = None) -> Number:
+    def parse_number(
+        self, text: str, line: int | None = None, *, decimal_mark: str | None = None
+    ) -> Number:
         """Return the finite number in the text, or raise an error that names the line.
 
-        ``decimal`` is the decimal mark, by default the one that the user gave, if any.
+        The ``decimal_mark`` is by default the one that the user gave, if any.
         """
         try:
-            return parse_number(text, decimal or self.hints.decimal)
+            return parse_number(text, decimal_mark or self.user_options.decimal)
         except ValueError as error:
-            # The text may be a workbook's formula that was saved without its result.
-            if text in self.uncalculated:
-                raise self.uncalculated_error(text) from None
-            raise self.error(line, f"{shown(text)} {error}.") from None
+            if text in self.uncalculated_formulas:
+                raise self.uncalculated_formula_error(text) from None
+            raise self.error(f"{clipped_repr(text)} {error}.", line) from None
         except ArithmeticError:
-            raise self.error(line, ambiguous_number_message(text)) from None
+            raise self.error(ambiguous_number_message(text), line) from None
 
-    def uncalculated_error(self, formula: str) -> InputError:
+    def uncalculated_formula_error(self, formula: str) -> InputError:
         """Return the error for a workbook's cell whose formula was saved without its result."""
-        cause = f"the formula {shown(formula)} was never calculated."
+        cause = f"the formula {clipped_repr(formula)} was never calculated."
         remedy = "Open the workbook in a spreadsheet program, recalculate it, and save it."
-        return self.error(self.uncalculated[formula], f"{cause} {remedy}")
+        return self.error(f"{cause} {remedy}", self.uncalculated_formulas[formula])
 
-    def count(self, line: int, text: str, what: str) -> int:
+    def parse_count(self, text: str, what: str, line: int) -> int:
         """Return a header's count of ``what``, such as "edges", if it is within the limit."""
         if not is_whole(text):
-            raise self.error(line, f"the number of {what} is {shown(text)}, not a whole number.")
-        self.check_limit(line, int(text), what)
+            raise self.error(
+                f"the number of {what} is {clipped_repr(text)}, not a whole number.", line
+            )
+        self.check_size_limit(int(text), what, line)
         return int(text)
 
-    def vertex(self, line: int, text: str, size: int, first: int = 1) -> int:
+    def parse_vertex(self, text: str, size: int, line: int, *, first: int = 1) -> int:
         """Return a vertex's number, in a format that numbers ``size`` of them from ``first``."""
         if is_whole(text) and first <= (vertex := int(text)) < first + size:
             return vertex
         cause = f"the header announces {size}, numbered from {first}."
-        raise self.error(line, f"{shown(text)} is not a vertex: {cause}")
+        raise self.error(f"{clipped_repr(text)} is not a vertex: {cause}", line)
 
-    def check_limit(self, line: int | None, found: int, what: str) -> None:
+    def check_size_limit(self, found: int, what: str, line: int | None = None) -> None:
         """Refuse a file whose count ``found`` of ``what``, such as "edges", passes the limit."""
         # Anything without a limit of its own has that of edges.
-        if found > (limit := _LIMITS.get(what, _LIMITS["edges"])):
-            raise self.error(line, f"{found:,} {what} exceed the limit of {limit:,}. Use fewer.")
+        if found > (limit := _SIZE_LIMITS.get(what, _SIZE_LIMITS["edges"])):
+            raise self.error(f"{found:,} {what} exceed the limit of {limit:,}. Use fewer.", line)
 
-    def check_count(self, line: int, announced: int, found: int, what: str) -> None:
+    def check_announced_count(self, announced: int, found: int, what: str, line: int) -> None:
         """Refuse a file that holds less than its header announces; warn if it holds more."""
         cause = f"the header announces {announced} {what}, but the file has {found}."
         if found < announced:
-            raise self.error(line, f"{cause} If the file is not cut off, correct the header.")
+            raise self.error(f"{cause} If the file is not cut off, correct the header.", line)
         if found > announced:
-            self.warn(line, f"{cause} All were read.")
+            self.warn(f"{cause} All were read.", line)
 
     def warn_of_unused_keys(self, unused: Mapping[str, object]) -> None:
         """Warn of each unused JSON key that holds more than a title or a comment."""
         for key, value in unused.items():
             if value and not _DESCRIPTIVE_KEY.fullmatch(key.lower()):
-                self.warn(None, f"the key {shown(key)} was not used.")
+                self.warn(f"the key {clipped_repr(key)} was not used.")
 
     def warn_of_edge_attribute(self, line: int | None, name: str) -> None:
         """Warn, once for a file, that an edge has a numeric attribute but no weight."""
-        if all(topic != "edge weights" for topic, _ in self.notes):
-            cause = f"an edge counts as 1, and its {shown(name)} was not used. Call that 'weight'."
-            self.warn(line, cause, "edge weights")
+        if all(topic != "edge weights" for topic, _ in self.deferred_messages):
+            cause = f"an edge counts as 1, and its {clipped_repr(name)} was not used."
+            self.warn(f"{cause} Call that 'weight'.", line, topic="edge weights")
 
     def warn_of_encoding(self, labels: Iterable[object]) -> None:
         """Warn of the first label whose spelling depends on a guessed encoding."""
@@ -306,20 +323,20 @@ class Source:
         label = next((label for label in labels if not str(label).isascii()), None)
         if label is not None:
             encoding = self.guessed_encoding.title()
-            cause = f"it is not UTF-8, so {shown(label)} was read as {encoding}."
-            self.warn(None, f"{cause} Confirm or change that with {option('encoding')}.")
+            cause = f"it is not UTF-8, so {clipped_repr(label)} was read as {encoding}."
+            self.warn(f"{cause} Confirm or change that with {option('encoding')}.")
 
-    def warn_of_more_instances(self, line: int | None, what: str = "graphs") -> None:
+    def warn_of_more_instances(self, line: int | None = None, what: str = "graphs") -> None:
         """Warn that only the first of several instances in the file was read."""
-        self.warn(line, f"the file holds several {what}. Only the first was read.")
+        self.warn(f"the file holds several {what}. Only the first was read.", line)
 
 
 def ambiguous_number_message(text: str) -> str:
     """Return the message for a number whose mark may be decimal, or may group thousands."""
     mark, other = ",." if "," in text else ".,"
     return (
-        f"{shown(text)} is ambiguous. Pass {option('decimal', mark)} if it is a fraction, or "
-        f"{option('decimal', other)} if it is {text.replace(mark, '')}."
+        f"{clipped_repr(text)} is ambiguous. Pass {option('decimal', mark)} if it is a fraction, "
+        f"or {option('decimal', other)} if it is {text.replace(mark, '')}."
     )
 
 
@@ -343,7 +360,7 @@ class IndexedEdges:
 
 
 @dataclass
-class Network:
+class ParsedGraph:
     """A graph or a sparse matrix as the file lists it, with its loops and repeats.
 
     ``vertices`` maps each vertex to its weight. A weight that the file does not give is None.
@@ -353,18 +370,18 @@ class Network:
     edges: list[Edge] | IndexedEdges = field(default_factory=list)
     directed: bool = False
     # The problems that the file can stand for. The first is the default.
-    problems: tuple[str, ...] = GRAPH_PROBLEMS
+    possible_problems: tuple[str, ...] = GRAPH_PROBLEMS
     # Whether an entry off the diagonal also stands for its mirror image in a QUBO's matrix.
-    mirrored: bool = False
+    couplings_count_twice: bool = False
     is_matrix: bool = False
     positions: dict[Hashable, tuple[float, float]] = field(default_factory=dict)
     may_omit_isolated_vertices: bool = False
     offset: Number | None = None
     # A model's terms of three or more variables.
-    higher_terms: list[tuple[tuple[Hashable, ...], Number]] = field(default_factory=list)
+    higher_order_terms: list[tuple[tuple[Hashable, ...], Number]] = field(default_factory=list)
 
     @classmethod
-    def numbered(cls, size: int, first: int = 1) -> Network:
+    def with_numbered_vertices(cls, size: int, first: int = 1) -> ParsedGraph:
         """Return a graph of ``size`` unweighted vertices, numbered from ``first``, and no edges."""
         return cls(dict.fromkeys(range(first, first + size)))
 
@@ -375,31 +392,32 @@ class Network:
         self.edges.append((u, v, weight))
 
     def indexed_edges(self) -> IndexedEdges:
-        """Return the edges with their ends as indices in the network's order of vertices."""
+        """Return the edges with their ends as indices in the graph's order of vertices."""
         if isinstance(self.edges, IndexedEdges):
-            return (
-                self.edges
-            )  # Vertices that were added since come last, so the indices still hold.
+            # Vertices that were added since come last, so the indices still hold.
+            return self.edges
         index = {vertex: i for i, vertex in enumerate(self.vertices)}
         ends = np.fromiter((index[end] for u, v, _ in self.edges for end in (u, v)), np.intp)
         return IndexedEdges(list(index), ends.reshape(-1, 2), [w for _, _, w in self.edges])
 
-    def choose_default_problem(self, source: Source, what: str, is_quadratic: bool) -> None:
+    def choose_default_problem(
+        self, file: InputFile, *, numbers_are_in: str, is_qubo: bool
+    ) -> None:
         """Choose the default problem for a file with numbers on its edges, and warn of the choice.
 
-        The default is the first of ``self.problems``: a QUBO if ``is_quadratic``, and else an
-        independent set. ``what`` names those numbers in the warning, such as "the matrix".
+        The default, which comes first, is a QUBO or else an independent set. ``numbers_are_in``
+        is what the warning calls the place of those numbers, such as "the matrix".
         """
-        self.problems = GRAPH_PROBLEMS + QUADRATIC_PROBLEMS
+        self.possible_problems = GRAPH_PROBLEMS + QUADRATIC_PROBLEMS
         cause = (
-            f"{what} weighs the edges, which an independent set ignores. For vertex weights, "
-            f"pass {option('weights')}; for a cut, {option('problem', 'maxcut')}."
+            f"{numbers_are_in} weighs the edges, which an independent set ignores. For vertex "
+            f"weights, pass {option('weights')}; for a cut, {option('problem', 'maxcut')}."
         )
-        if is_quadratic:
-            self.problems = QUADRATIC_PROBLEMS + GRAPH_PROBLEMS
+        if is_qubo:
+            self.possible_problems = QUADRATIC_PROBLEMS + GRAPH_PROBLEMS
             cause = f"for its diagonal or signs, it was read as a QUBO. Give {option('problem')}."
-        if is_quadratic or any(weight not in (None, 1) for _, _, weight in self.edges):
-            source.warn(None, cause, "default problem")
+        if is_qubo or any(weight not in (None, 1) for _, _, weight in self.edges):
+            file.warn(cause, topic="default problem")
 
     def relabel(self, labels: Mapping[Any, Hashable]) -> None:
         """Rename each vertex v to ``labels[v]``, in the vertices and in the edges."""
@@ -411,8 +429,8 @@ class Network:
 class Formula:
     """A Boolean formula: clauses of signed variable numbers, with weights for the soft ones."""
 
-    variables: int
-    soft: list[tuple[int, ...]]
+    variable_count: int
     weights: list[Number] | None
-    hard: list[tuple[int, ...]]
-    problems: tuple[str, ...] = ("sat",)
+    soft_clauses: list[tuple[int, ...]] = field(default_factory=list)
+    hard_clauses: list[tuple[int, ...]] = field(default_factory=list)
+    possible_problems: tuple[str, ...] = ("sat",)

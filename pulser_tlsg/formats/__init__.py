@@ -136,60 +136,60 @@ def _build_problem(
     return _GRAPH_PROBLEM_CLASSES[name](graph)
 
 
-def _build_model(network: ParsedGraph, *, spins: bool, maximize: bool) -> problems.Problem:
+def _build_model(graph: ParsedGraph, *, spins: bool, maximize: bool) -> problems.Problem:
     """Return the QUBO or Ising model whose coefficients a file lists as edges and loops.
 
     With terms of three or more variables, the result is a polynomial.
     """
-    offset = network.offset or 0
+    offset = graph.offset or 0
     # In one triangle of a symmetric matrix, each coupling also stands for its mirror image.
     # An Ising model that is listed as edges counts each once.
-    is_doubled = network.couplings_count_twice and (network.is_matrix or not spins)
-    terms = _quadratic_terms(network, coupling_factor=2 if is_doubled else 1)
-    if network.higher_order_terms:
+    is_doubled = graph.couplings_count_twice and (graph.is_matrix or not spins)
+    terms = _quadratic_terms(graph, coupling_factor=2 if is_doubled else 1)
+    if graph.higher_order_terms:
         products: dict[tuple[Hashable, ...], Number] = {
             (u,) if u == v else (u, v): coefficient for (u, v), coefficient in terms.items()
         }
-        for product, coefficient in network.higher_order_terms:
+        for product, coefficient in graph.higher_order_terms:
             products[product] = total([products.get(product, 0), coefficient])
         return problems.Polynomial(products, spins=spins, maximize=maximize, offset=offset)
     if not spins:
         return problems.QUBO(terms, maximize=maximize, offset=offset)
-    fields = {vertex: terms.pop((vertex, vertex)) for vertex in network.vertices}
+    fields = {vertex: terms.pop((vertex, vertex)) for vertex in graph.vertices}
     return problems.Ising(fields, terms, maximize=maximize, offset=offset)
 
 
-def _quadratic_terms(network: ParsedGraph, coupling_factor: int) -> dict[Pair, Number]:
+def _quadratic_terms(graph: ParsedGraph, coupling_factor: int) -> dict[Pair, Number]:
     """Return a model's coefficients: each linear one under (v, v), and each coupling under (u, v).
 
-    ``network`` lists a file's entries as edges (u, v, number). The couplings are multiplied by
+    ``graph`` lists a file's entries as edges (u, v, number). The couplings are multiplied by
     ``coupling_factor``. An edge without a number counts as 1, and repeated entries add up.
     """
-    terms: dict[Pair, Number] = {(vertex, vertex): 0 for vertex in network.vertices}
-    for u, v, entry in network.edges:
+    terms: dict[Pair, Number] = {(vertex, vertex): 0 for vertex in graph.vertices}
+    for u, v, entry in graph.edges:
         coefficient = (1 if entry is None else entry) * (1 if u == v else coupling_factor)
         terms[u, v] = total([terms[u, v], coefficient]) if terms.get((u, v)) else coefficient
     return terms
 
 
-def _simple_graph(file: InputFile, network: ParsedGraph, *, uses_edge_weights: bool) -> nx.Graph:
+def _simple_graph(file: InputFile, parsed: ParsedGraph, *, uses_edge_weights: bool) -> nx.Graph:
     """Return the graph without loops, repeats and directions, and warn of what that changes."""
-    graph, edges = _frozen_graph_of(network), network.edges
+    graph, edges = _frozen_graph_of(parsed), parsed.edges
     distinct = sum(len(neighbours) for _, neighbours in graph.adjacency()) // 2
     if len(edges) > distinct:  # Only then can there be loops or repeats.
         edges = [edge for edge in edges if edge[0] != edge[1]]
-    if loops := len(network.edges) - len(edges):
-        first = next(u for u, v, _ in network.edges if u == v)
+    if loops := len(parsed.edges) - len(edges):
+        first = next(u for u, v, _ in parsed.edges if u == v)
         file.warn(f"dropped {counted(loops, 'self-loop')}, first at vertex {clipped_repr(first)}.")
-    if network.directed:
+    if parsed.directed:
         arcs = {edge[:2] for edge in edges}
         if any((v, u) not in arcs for u, v in arcs):
             file.warn("the graph is directed. The directions of its edges were dropped.")
     if len(edges) > distinct and (uses_edge_weights or any(weight for _, _, weight in edges)):
-        sums, repeated = _merge_repeats(graph, network)
+        sums, repeated = _merge_repeats(graph, parsed)
         if sums:  # They come last, so they replace the repeats.
             graph = _frozen_graph_of(
-                ParsedGraph(network.vertices, [*edges, *sums], positions=network.positions)
+                ParsedGraph(parsed.vertices, [*edges, *sums], positions=parsed.positions)
             )
         if repeated and uses_edge_weights:
             rule = "Repeats add up, but the same weight in both directions counts once."
@@ -197,30 +197,30 @@ def _simple_graph(file: InputFile, network: ParsedGraph, *, uses_edge_weights: b
     return graph
 
 
-def _frozen_graph_of(network: ParsedGraph) -> nx.Graph:
+def _frozen_graph_of(graph: ParsedGraph) -> nx.Graph:
     """Return a file's vertices and edges as a read-only graph without loops.
 
     A problem need not copy such a graph.
     """
     vertices: dict[Hashable, dict[str, object]] = {
         vertex: {} if weight is None else {"weight": weight}
-        for vertex, weight in network.vertices.items()
+        for vertex, weight in graph.vertices.items()
     }
-    for vertex, position in network.positions.items():
+    for vertex, position in graph.positions.items():
         vertices[vertex]["pos"] = position
-    edges = network.indexed_edges()
+    edges = graph.indexed_edges()
     return frozen_graph(vertices, edges.ends, edges.weights)
 
 
-def _merge_repeats(graph: nx.Graph, network: ParsedGraph) -> tuple[list[Edge], Pair | None]:
+def _merge_repeats(graph: nx.Graph, parsed: ParsedGraph) -> tuple[list[Edge], Pair | None]:
     """Return each repeated edge with the sum of its weights, and one such edge for a warning.
 
-    ``network`` has the edges as the file lists them, and ``graph`` has each once. An edge with the
+    ``parsed`` has the edges as the file lists them, and ``graph`` has each once. An edge with the
     same weights in both directions counts once. If the file lists every edge exactly so, nothing
     needs a warning, and the second result is None.
     """
     listed: defaultdict[Pair, list[Number]] = defaultdict(list)
-    for u, v, weight in network.edges:
+    for u, v, weight in parsed.edges:
         listed[u, v].append(1 if weight is None else weight)
     sums: list[Edge] = []
     repeated, all_mirrored = None, True
@@ -389,15 +389,15 @@ def _check_options_apply(problem: str, **options: object) -> None:
             raise InputError(f"{cause} Change {option('problem')}.")
 
 
-def _read_vertex_weights(file: InputFile, network: ParsedGraph) -> None:
+def _read_vertex_weights(file: InputFile, graph: ParsedGraph) -> None:
     """Give the vertices of an unweighted graph their weights from a table or from JSON."""
-    if any(weight is not None for weight in network.vertices.values()):
+    if any(weight is not None for weight in graph.vertices.values()):
         raise InputError(f"The graph has vertex weights of its own. Leave out {option('weights')}.")
     if file.text.lstrip().startswith(("{", "[")):
         table = json_table(file, parse_json(file), value_heading="weight")
     else:
-        table = split_weights_table(file, vertex_count=len(set(map(str, network.vertices))))
-    add_vertex_weights(network, table)
+        table = split_weights_table(file, vertex_count=len(set(map(str, graph.vertices))))
+    add_vertex_weights(graph, table)
 
 
 def _raise_or_warn(messages: list[str | InputError]) -> None:
@@ -441,7 +441,7 @@ def _read_contents(file: InputFile, format: str | None) -> ParsedGraph | Formula
         raise InputError(error.quoted + suspicion) from None
 
 
-def _apply_model_options(file: InputFile, network: ParsedGraph, couplings: str | None) -> None:
+def _apply_model_options(file: InputFile, graph: ParsedGraph, couplings: str | None) -> None:
     """Apply the option ``couplings``, and any offset in a comment, to a QUBO or an Ising model.
 
     ``couplings`` says whether an entry off the diagonal counts "once" or "twice". Only the first
@@ -449,14 +449,14 @@ def _apply_model_options(file: InputFile, network: ParsedGraph, couplings: str |
     """
     if couplings is not None:
         # Marking it as a matrix makes the option hold for an Ising model's edge list too.
-        network.couplings_count_twice, network.is_matrix = couplings == "twice", True
+        graph.couplings_count_twice, graph.is_matrix = couplings == "twice", True
     for comment in itertools.islice(_OFFSET_COMMENT.finditer(file.text), 5):
         line, number = file.line_at(comment.start()), comment["number"]
         # The words are cut short, so that a huge comment cannot slow the pattern down.
         words_before = comment["words_before"][-200:]
-        if network.offset is None and _WORDS_FOR_OBJECTIVE.fullmatch(words_before):
-            network.offset = file.parse_number(number, line)
-        elif number != str(network.offset):
+        if graph.offset is None and _WORDS_FOR_OBJECTIVE.fullmatch(words_before):
+            graph.offset = file.parse_number(number, line)
+        elif number != str(graph.offset):
             cause = f"{clipped_repr(number)} was not used. If it is the offset, let one comment say"
             file.warn(f"{cause} 'offset = {number}'.", line)
     if not file.user_options.maximize and (sense := _MAXIMIZE_COMMENT.search(file.text)):

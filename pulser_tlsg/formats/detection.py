@@ -201,9 +201,9 @@ class _UnknownTable:
         self.file.deferred_messages.extend(file.deferred_messages)
         return result
 
-    def is_qubo_or_ising(self, network: ParsedGraph) -> bool:
+    def is_qubo_or_ising(self, graph: ParsedGraph) -> bool:
         """Return whether the problem asked for, or else the default, is a QUBO or Ising model."""
-        problem = self.file.user_options.problem or network.possible_problems[0]
+        problem = self.file.user_options.problem or graph.possible_problems[0]
         return problem in QUADRATIC_PROBLEMS
 
 
@@ -220,15 +220,15 @@ def read_any_table(table: Table) -> ParsedGraph:
         cause = f"Pass {option('radius')}, the distance within which two conflict"
         raise file.error(f"this is a table of points. {cause}, or give {option('format')}.")
     chosen, *alternatives = _layouts_that_fit(unknown)
-    network = unknown.read_as(chosen)
+    graph = unknown.read_as(chosen)
     for layout in alternatives:
         other_reading = unknown.try_read_as(layout)
-        if other_reading and _vertices_and_edges(other_reading) != _vertices_and_edges(network):
+        if other_reading and _vertices_and_edges(other_reading) != _vertices_and_edges(graph):
             taken, other = TABLE_LAYOUTS[chosen].description, TABLE_LAYOUTS[layout].description
             cause = f"this was read as {taken}, but may be {other}."
             remedy = f"Pass {option('format', chosen)} or {option('format', layout)}."
             file.warn(f"{cause} {remedy}", unknown.rows_below_titles[0].line)
-    return network
+    return graph
 
 
 def _layouts_that_fit(unknown: _UnknownTable) -> list[str]:
@@ -251,7 +251,7 @@ def _layouts_that_fit(unknown: _UnknownTable) -> list[str]:
         "matrix": _as_square_matrix(unknown),
     }
     # Of several readers that accept the table, a regular list of edges wins alone.
-    layouts = [layout for layout, network in readable.items() if network]
+    layouts = [layout for layout, graph in readable.items() if graph]
     if not layouts or (len(layouts) > 1 and _is_regular_edge_list(unknown)):
         return ["edgelist"]
     return layouts
@@ -315,9 +315,9 @@ def _is_valid_rudy(unknown: _UnknownTable) -> bool:
         return False
     _, *edge_count = unknown.first_row_counts
     agrees = edge_count in ([], [len(unknown.numeric_body_rows)])
-    if not agrees or not (network := unknown.try_read_as("rudy")):
+    if not agrees or not (graph := unknown.try_read_as("rudy")):
         return False
-    return len({edge[:2] for edge in network.edges}) == len(network.edges)
+    return len({edge[:2] for edge in graph.edges}) == len(graph.edges)
 
 
 def _is_symmetric_square(unknown: _UnknownTable) -> bool:
@@ -359,6 +359,7 @@ def _as_square_matrix(unknown: _UnknownTable) -> ParsedGraph | None:
     is_header = not is_series and (
         columns_named_as_ends(names[:3]) or columns_named_for("weight", names[1:3])
     )
+    # From five columns on, a square is too wide to be edges below a header.
     return None if "" in names or (is_header and len(names) < 5) else matrix
 
 
@@ -383,7 +384,8 @@ def _resembles_rudy(unknown: _UnknownTable) -> bool:
     ends = {
         int(cell) for cells in unknown.numeric_body_rows for cell in cells[:2] if is_whole(cell)
     }
-    return max(ends, default=0) + (0 in ends) == sizes[0]
+    vertex_count = max(ends, default=0) + (0 in ends)  # They are numbered from 0 or from 1.
+    return vertex_count == sizes[0]
 
 
 def _is_regular_edge_list(unknown: _UnknownTable) -> bool:
@@ -392,17 +394,17 @@ def _is_regular_edge_list(unknown: _UnknownTable) -> bool:
     Each edge is listed once, or each in both directions. All have a weight or none has, only a QUBO
     or Ising model has loops, and no end of an edge is also listed alone.
     """
-    if not (network := _as_edge_list(unknown)):
+    if not (graph := _as_edge_list(unknown)):
         return False
-    pairs = {edge[:2] for edge in network.edges}
+    pairs = {edge[:2] for edge in graph.edges}
     loops = sum(u == v for u, v in pairs)
     mirrored = sum((v, u) in pairs for u, v in pairs) - loops
     alone = {cells[0] for _, cells in unknown.table.rows if len(cells) == 1}
     return (
-        len(pairs) == len(network.edges)
+        len(pairs) == len(graph.edges)
         and mirrored in (0, len(pairs) - loops)
-        and len({weight is None for *_, weight in network.edges}) < 2
-        and (not loops or unknown.is_qubo_or_ising(network))
+        and len({weight is None for *_, weight in graph.edges}) < 2
+        and (not loops or unknown.is_qubo_or_ising(graph))
         and alone.isdisjoint(str(end) for pair in pairs for end in pair)
     )
 
@@ -413,15 +415,15 @@ def _as_edge_list(unknown: _UnknownTable) -> ParsedGraph | None:
     It cannot if an end is a negative number or a fraction, or if it is meant as a QUBO or Ising
     model but has no coefficients.
     """
-    if not (network := unknown.try_read_as("edgelist")):
+    if not (graph := unknown.try_read_as("edgelist")):
         return None
-    if unknown.is_qubo_or_ising(network) and all(weight is None for *_, weight in network.edges):
+    if unknown.is_qubo_or_ising(graph) and all(weight is None for *_, weight in graph.edges):
         return None
     has_impossible_name = any(
         name < 0 if isinstance(name, int) else _NEGATIVE_OR_FRACTION.fullmatch(str(name))
-        for name in network.vertices
+        for name in graph.vertices
     )
-    return None if has_impossible_name else network
+    return None if has_impossible_name else graph
 
 
 def _resembles_metis(unknown: _UnknownTable) -> bool:
@@ -442,6 +444,7 @@ def _resembles_matrix(unknown: _UnknownTable) -> bool:
     """
     table, rows, matrix = unknown.table, unknown.rows_below_titles, _as_square_matrix(unknown)
     width = max(len(row.cells) for row in rows[-3:])
+    # The last row's empty cells show how many rows a full matrix would have.
     lacks_last_row = table.delimiter != " " and table.untrimmed_width == len(rows) + 1 > width
     are_numeric_rows = (
         len(cells) > 2 and all(map(is_number, cells[-2:])) for _, cells in table.rows
@@ -473,13 +476,13 @@ def _are_three_edges(unknown: _UnknownTable) -> bool:
     rows = unknown.table.rows
     if len(rows) != 3 or not all(is_number(row.cells[0]) for row in rows):
         return False
-    network = _as_edge_list(unknown)
-    return network is not None and len({(u, v) for u, v, _ in network.edges if u != v}) == 3
+    graph = _as_edge_list(unknown)
+    return graph is not None and len({(u, v) for u, v, _ in graph.edges if u != v}) == 3
 
 
-def _vertices_and_edges(network: ParsedGraph) -> object:
+def _vertices_and_edges(graph: ParsedGraph) -> object:
     """Return a parsed graph's vertices and undirected weighted edges, to compare two readings."""
-    return network.vertices, {(frozenset((u, v)), w or 1) for u, v, w in network.edges}
+    return graph.vertices, {(frozenset((u, v)), w or 1) for u, v, w in graph.edges}
 
 
 def detect_format(file: InputFile) -> str | None:
@@ -501,15 +504,22 @@ def detect_format(file: InputFile) -> str | None:
         if re.search(pattern, start, re.IGNORECASE | re.MULTILINE):
             return name
     if banner := MATRIX_MARKET_BANNER.search(start):
-        # Some edge lists keep Matrix Market's banner, and turn the line of sizes into a comment.
-        sizes = next((row.cells for row in rows if is_whole(row.cells[0])), [])
-        was_commented = len(sizes) == 2 or re.search(r"^% ?(\d+) \1 \d+ *$", start, re.MULTILINE)
-        if "array" in banner[1].lower() or not was_commented or sizes[:1] == sizes[1:2]:
-            return "mtx"
-        return "edgelist"
+        is_dense = "array" in banner[1].lower()
+        return "mtx" if is_dense or _has_line_of_sizes(start, rows) else "edgelist"
     _refuse_unsupported(file)
     # A radius means a table of points. Otherwise the rows may be SAT clauses without a header.
     return None if file.user_options.radius else format_of_clauses(file)
+
+
+def _has_line_of_sizes(text: str, rows: list[Row]) -> bool:
+    """Return whether a file with Matrix Market's banner starts its data with ``n n k``.
+
+    Some edge lists keep the banner, but turn that line into a comment or leave it out. A first row
+    of two numbers is then an edge, unless they are equal.
+    """
+    first = next((row.cells for row in rows if is_whole(row.cells[0])), [])
+    is_commented_out = re.search(r"^% ?(\d+) \1 \d+ *$", text, re.MULTILINE)
+    return first[:1] == first[1:2] or not (len(first) == 2 or is_commented_out)
 
 
 def _is_graph6(rows: list[Row]) -> bool:

@@ -67,25 +67,25 @@ def read_edgelist(table: Table) -> ParsedGraph:
         ends, weights = ends[is_edge], list(itertools.compress(weights, is_edge))
     labels = list(int_or_text_labels(names).values())
     edges = IndexedEdges(labels, ends, weights)
-    network = ParsedGraph(dict.fromkeys(labels), edges, may_omit_isolated_vertices=True)
-    if len(network.vertices) < len(labels):  # Two names, such as 1 and 1.0, are one vertex.
-        network.edges = list(edges)
-    if not network.edges and not (records.header and network.vertices):
+    graph = ParsedGraph(dict.fromkeys(labels), edges, may_omit_isolated_vertices=True)
+    if len(graph.vertices) < len(labels):  # Two names, such as 1 and 1.0, are one vertex.
+        graph.edges = list(edges)
+    if not graph.edges and not (records.header and graph.vertices):
         cause = "Each row must be 'FROM TO [WEIGHT]', with spaces, tabs, commas or semicolons."
         raise table.file.error(f"there are no edges. {cause}", table.rows[0].line)
     for column, name in enumerate(records.column_names):
         if normalize_name(name) == "type":  # Gephi's column says "Directed" or "Undirected".
-            network.directed = "directed" in map(str.lower, records.column(column))
+            graph.directed = "directed" in map(str.lower, records.column(column))
     records.warn_of_unused_columns(needed_roles=("source", "target"))
     _warn_of_suspicious_name(records, names)
     if given := [weight for weight in weights if weight is not None]:
         # Negative numbers with a diagonal are the signs of a QUBO.
-        is_qubo = min(given) < 0 and any(w for u, v, w in network.edges if u == v)
+        is_qubo = min(given) < 0 and any(w for u, v, w in graph.edges if u == v)
         name = records.name_of_column(records.column_of_role["weight"])
         place = f"the column {clipped_repr(name) if records.header else 'number 3'}"
-        network.choose_default_problem(table.file, numbers_are_in=place, is_qubo=is_qubo)
-    _apply_comments(table, network)
-    return network
+        graph.choose_default_problem(table.file, numbers_are_in=place, is_qubo=is_qubo)
+    _apply_comments(table, graph)
+    return graph
 
 
 def _edge_records(table: Table) -> Records:
@@ -145,7 +145,7 @@ def _is_edge_header(table: Table, cells: list[str], below: list[Row]) -> bool:
     if not others.isdisjoint(cells):
         return False
     if (stem := tail[:-1]) != head[:-1]:
-        return True
+        return True  # Names that differ in more than their last letter are no series.
     similar_name = f"{re.escape(stem)}.|[A-Z]\\d" if stem else "[stwxyz]"
     return not any(re.fullmatch(similar_name, name) for name in others)
 
@@ -210,6 +210,7 @@ def _assign_unnamed_columns(records: Records) -> None:
     """
     table, file = records.table, records.file
     has_four_numbers = table.column_is_numeric == (True,) * 4
+    # KONECT's files start with a comment.
     if has_four_numbers and file.text.lstrip().startswith("%"):
         records.rows = [Row(line, cells[:3]) for line, cells in records.rows]
     widest = max(records.row_widths, default=0)
@@ -219,12 +220,10 @@ def _assign_unnamed_columns(records: Records) -> None:
     }
     third_words -= file.uncalculated_formulas.keys()
     has_arrows = any(arrow in file.text for arrow in _ARROWS)
-    for line, cells in records.rows if widest > 3 or third_words or has_arrows else ():
-        if (
-            len(cells) > 3
-            or third_words.intersection(cells[2:])
-            or _ARROWS.intersection(cells[1:2])
-        ):
+    may_have_bad_row = widest > 3 or third_words or has_arrows  # Else a long file is not scanned.
+    for line, cells in records.rows if may_have_bad_row else ():
+        is_arrow = _ARROWS.intersection(cells[1:2])
+        if len(cells) > 3 or third_words.intersection(cells[2:]) or is_arrow:
             remedy = f"Quote names with spaces, or give {option('columns')} or {option('format')}."
             raise file.error(f"{table.quote_row(cells)} is not 'FROM TO [WEIGHT]'. {remedy}", line)
     edges = records.rows
@@ -337,8 +336,8 @@ def _warn_of_suspicious_name(records: Records, names: list[str]) -> None:
 
 def _suspicious_name(names: list[str], records: Records) -> tuple[str, str] | None:
     """Return a name that looks like a footer, a measurement or a typo, with the reason, or None."""
-    irregular = [name for name in names if not (name.isdigit() and name.isascii())]
-    words, spellings = [name for name in irregular if not is_number(name)], dict[str, str]()
+    not_digits = [name for name in names if not (name.isdigit() and name.isascii())]
+    words, spellings = [name for name in not_digits if not is_number(name)], dict[str, str]()
     # A few words among many numbers are more likely a footer than vertices.
     if 0 < len(words) <= 3 and len(names) > 2 * len(words):
         return words[0], "the others are numbers. If the line is no data, start it with '# '"
@@ -346,7 +345,7 @@ def _suspicious_name(names: list[str], records: Records) -> tuple[str, str] | No
     is_name_and_number = records.table.column_is_numeric == (False, True) and not has_named_ends
     if is_name_and_number and len(set(records.column(0))) == len(records.rows) > 1:
         return records.column(1)[-1], f"each name has one number, as a file for {option('weights')}"
-    for name in irregular if not words and not records.header else ():
+    for name in not_digits if not words and not records.header else ():
         if isinstance(int_or_text_labels([name])[name], str):  # A number that is no plain integer.
             return name, f"it is a fraction. Points need {option('radius')}, and a matrix is square"
     # Last, look for two words that differ only in case, spacing or a final full stop.
@@ -358,7 +357,7 @@ def _suspicious_name(names: list[str], records: Records) -> tuple[str, str] | No
     return None
 
 
-def _apply_comments(table: Table, network: ParsedGraph) -> None:
+def _apply_comments(table: Table, graph: ParsedGraph) -> None:
     """Apply what the comments above an edge list say of it.
 
     dimod's ``vartype`` makes it a QUBO or an Ising model. The comments of SNAP and KONECT may say
@@ -366,18 +365,18 @@ def _apply_comments(table: Table, network: ParsedGraph) -> None:
     """
     file, comments = table.file, "\n".join(table.comments_above)
     if vartype := re.search(r"(?im)^vartype\s*[=:]\s*(binary|spin)", comments):
-        network.possible_problems = ("qubo",) if vartype[1].lower() == "binary" else ("ising",)
+        graph.possible_problems = ("qubo",) if vartype[1].lower() == "binary" else ("ising",)
         file.withdraw_warnings(topic="default problem")
-    network.directed |= bool(re.search(r"(?m)^(Directed graph|asym )", comments))
+    graph.directed |= bool(re.search(r"(?m)^(Directed graph|asym )", comments))
     if not (found := _VERTEX_COUNT_COMMENT.search(comments)):
         return
     size = file.parse_count(next(filter(None, found.groups())), "vertices", line=1)
-    first = 0 if 0 in network.vertices else 1
+    first = 0 if 0 in graph.vertices else 1
     numbers = range(first, first + size)
-    if all(type(vertex) is int and vertex in numbers for vertex in network.vertices):
-        network.vertices.update(dict.fromkeys(numbers))
-    elif size > len(network.vertices):
-        cause = f"a comment announces {size} vertices, but the edges name {len(network.vertices)}."
+    if all(type(vertex) is int and vertex in numbers for vertex in graph.vertices):
+        graph.vertices.update(dict.fromkeys(numbers))
+    elif size > len(graph.vertices):
+        cause = f"a comment announces {size} vertices, but the edges name {len(graph.vertices)}."
         file.warn(f"{cause} Put each isolated vertex on a line of its own.")
 
 
@@ -393,7 +392,7 @@ def read_rudy(table: Table) -> ParsedGraph:
     header, body = _first_instance(table, [rows[0], *file.without_trailing_text(iter(rows[1:]))])
     size = file.parse_count(header.cells[0], "vertices", header.line)
     first = 0 if any("0" in row.cells[:2] for row in body) else 1
-    network = ParsedGraph.with_numbered_vertices(size, first)
+    graph = ParsedGraph.with_numbered_vertices(size, first)
     width = Counter(len(row.cells) for row in body).most_common(1)[0][0] if body else 2
     for line, cells in body:
         if len(cells) != width or width not in (2, 3):
@@ -401,26 +400,24 @@ def read_rudy(table: Table) -> ParsedGraph:
     weights = table.parse_column([(line, cells[2]) for line, cells in body if width == 3])
     for (line, cells), weight in itertools.zip_longest(body, weights):
         u, v = (file.parse_vertex(cell, size, line, first=first) for cell in cells[:2])
-        network.add_edge(u, v, weight)
+        graph.add_edge(u, v, weight)
     if len(header.cells) > 1:
         announced = file.parse_count(header.cells[1], "edges", header.line)
-        check_edge_count(file, header.line, announced, network)
+        check_edge_count(file, header.line, announced, graph)
     if len(header.cells) > 2:
-        network.offset = file.parse_number(header.cells[2], header.line)
-    pairs = {edge[:2] for edge in network.edges}
-    network.couplings_count_twice = not any(u != v and (v, u) in pairs for u, v in pairs)
+        graph.offset = file.parse_number(header.cells[2], header.line)
+    pairs = {edge[:2] for edge in graph.edges}
+    graph.couplings_count_twice = not any(u != v and (v, u) in pairs for u, v in pairs)
     # A header of n alone does not show that the file follows this convention.
     is_doubtful = len(header.cells) == 1 and file.user_options.problem != "ising"
-    if network.couplings_count_twice and is_doubtful:
+    if graph.couplings_count_twice and is_doubtful:
         warn_of_triangle(file, ambiguous_feature="a size alone", counted="twice")
     if is_zimpl(table):
-        network.possible_problems = ("qubo",)
+        graph.possible_problems = ("qubo",)
     elif weights:
         has_loops = any(u == v for u, v in pairs)
-        network.choose_default_problem(
-            file, numbers_are_in="the column number 3", is_qubo=has_loops
-        )
-    return network
+        graph.choose_default_problem(file, numbers_are_in="the column number 3", is_qubo=has_loops)
+    return graph
 
 
 def is_zimpl(table: Table) -> bool:
@@ -459,15 +456,15 @@ def is_or_library(rows: list[Row]) -> bool:
 
 def read_adjlist(table: Table) -> ParsedGraph:
     """Read an unweighted adjacency list: in each row a vertex, perhaps ":", and its neighbours."""
-    network = ParsedGraph({})
+    graph = ParsedGraph({})
     for line, (first, *neighbours) in table.rows:
         vertex = first.removesuffix(":")
         if not vertex:
             raise table.file.error("the row does not start with a vertex.", line)
-        network.vertices[vertex] = None
+        graph.vertices[vertex] = None
         for other in neighbours:
             if other not in ("", ":"):
-                network.add_edge(vertex, other, None)
-    network.vertices.update((other, None) for _, other, _ in network.edges)
-    network.relabel(int_or_text_labels(map(str, network.vertices)))
-    return network
+                graph.add_edge(vertex, other, None)
+    graph.vertices.update((other, None) for _, other, _ in graph.edges)
+    graph.relabel(int_or_text_labels(map(str, graph.vertices)))
+    return graph

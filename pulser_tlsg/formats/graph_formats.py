@@ -45,7 +45,7 @@ class GraphBuilder:
     def __init__(self, file: InputFile) -> None:
         """Start an empty graph. The option ``columns`` may name the nodes' weight attribute."""
         self.file = file
-        self.network = ParsedGraph({})
+        self.graph = ParsedGraph({})
         self._name_by_id: dict[Hashable, str] = {}
         self._weight_key = (file.user_options.columns.get("weight") or "weight").lower()
         self._possible_weight_keys: dict[str, None] = {}
@@ -60,10 +60,10 @@ class GraphBuilder:
         """
         if key is None:
             raise self.file.error("a node has no id.", line)
-        if key in self.network.vertices:
+        if key in self.graph.vertices:
             raise self.file.error(f"two nodes have the id {clipped_repr(key)}.", line)
         weight = attributes.get(self._weight_key)
-        self.network.vertices[key] = self._parse_weight(weight, key, line, topic="vertex weights")
+        self.graph.vertices[key] = self._parse_weight(weight, key, line, topic="vertex weights")
         for name, value in attributes.items():
             repeats_id = name == "value" and str(value) == str(key)  # As Cytoscape writes it.
             if _may_be_weight(name, value) and not repeats_id:
@@ -87,9 +87,9 @@ class GraphBuilder:
             if _may_be_weight(name, value):
                 self.file.warn_of_edge_attribute(line, name.lower())
         for end in (u, v):
-            if end not in self.network.vertices:
+            if end not in self.graph.vertices:
                 self._line_of_undeclared_end.setdefault(end, line)
-        self.network.add_edge(u, v, self._parse_weight(weight, (u, v), line, topic="edge weights"))
+        self.graph.add_edge(u, v, self._parse_weight(weight, (u, v), line, topic="edge weights"))
 
     def finish(self) -> ParsedGraph:
         """Return the graph on the nodes' ids, after checking that every edge ends at a node.
@@ -98,26 +98,26 @@ class GraphBuilder:
         warning names the numeric attributes that might be one.
         """
         for end, line in self._line_of_undeclared_end.items():
-            if end not in self.network.vertices:
+            if end not in self.graph.vertices:
                 cause = f"an edge ends at {clipped_repr(end)}, which is no node."
                 raise self.file.error(cause, line)
-        is_unweighted = all(weight is None for weight in self.network.vertices.values())
+        is_unweighted = all(weight is None for weight in self.graph.vertices.values())
         if is_unweighted and self.file.user_options.columns:
             raise self.file.error(f"no node has a {clipped_repr(self._weight_key)}.")
         if is_unweighted and (unused := list(self._possible_weight_keys)):
             cause = f"no use was made of the nodes' numbers {clipped_repr(unused)}."
             remedy = f"For weights, pass {option('columns', f'weight={unused[0]}')}."
             self.file.warn(f"{cause} {remedy}", topic="vertex weights")
-        return self.network
+        return self.graph
 
     def finish_with_labels(self, *, prefer_names: bool) -> ParsedGraph:
         """Return the graph on the nodes' names, if preferred and distinct, or else on their ids."""
-        network = self.finish()
-        names = {key: str(key) for key in network.vertices}
+        graph = self.finish()
+        names = {key: str(key) for key in graph.vertices}
         if prefer_names and len(set(self._name_by_id.values())) == len(names):
             names = self._name_by_id
-        _relabel_by_names(network, names)
-        return network
+        _relabel_by_names(graph, names)
+        return graph
 
     def _parse_weight(
         self, value: object, key: object, line: int | None, *, topic: WarningTopic
@@ -144,13 +144,13 @@ def _may_be_weight(name: str, value: object) -> bool:
     return not _ID_OR_DRAWING_ATTRIBUTE.fullmatch(name.lower()) and is_number(str(value))
 
 
-def _relabel_by_names(network: ParsedGraph, names: Mapping[Hashable, str]) -> None:
+def _relabel_by_names(graph: ParsedGraph, names: Mapping[Hashable, str]) -> None:
     """Relabel the vertices by their names, as integers if all are and no two then coincide."""
     labels = int_or_text_labels(names.values())
     if len(set(labels.values())) < len(labels):
-        network.relabel(names)
+        graph.relabel(names)
     else:
-        network.relabel({key: labels[name] for key, name in names.items()})
+        graph.relabel({key: labels[name] for key, name in names.items()})
 
 
 def read_gml(file: InputFile) -> ParsedGraph:
@@ -167,7 +167,7 @@ def read_gml(file: InputFile) -> ParsedGraph:
             if graphs > 1:
                 file.warn_of_more_instances(line)
                 break
-            builder.network.directed = values.get("directed") == "1"
+            builder.graph.directed = values.get("directed") == "1"
         elif path == ["graph", "node"] and not graphs:
             values.setdefault("label", values.get("name", ""))
             builder.add_node(values.get("id"), values, line)
@@ -231,10 +231,11 @@ def read_graphml(file: InputFile) -> ParsedGraph:
     for item in graphs[0].iter():
         if item.tag == "hyperedge":
             raise file.error("a hyperedge cannot be read. Write it as edges.", _line_of(item))
-        builder.network.directed |= item.get("edgedefault", "").lower() == "directed"
-        builder.network.directed |= item.get("directed", "").lower() == "true"
+        builder.graph.directed |= item.get("edgedefault", "").lower() == "directed"
+        builder.graph.directed |= item.get("directed", "").lower() == "true"
         if item.tag not in ("node", "edge"):
             continue
+        # A <key> declares an attribute, for nodes, edges or all, and a <data> gives its value.
         data = {
             names[k.get("id")]: v for k, v in defaults if k.get("for") in (item.tag, "all", None)
         }
@@ -247,7 +248,7 @@ def read_graphml(file: InputFile) -> ParsedGraph:
             label = item.findtext("data//nodelabel", "").strip() or data.get("name")
             builder.add_node(item.get("id"), {"label": label} | data, _line_of(item))
     are_generated_ids = all(
-        re.fullmatch(r"n\d+(::n\d+)*", str(key)) for key in builder.network.vertices
+        re.fullmatch(r"n\d+(::n\d+)*", str(key)) for key in builder.graph.vertices
     )
     return builder.finish_with_labels(prefer_names=are_generated_ids)
 
@@ -286,7 +287,7 @@ def read_pajek(file: InputFile) -> ParsedGraph:
 
     networkx's reader takes one section of edges, no comments and no lists, and merges equal labels.
     """
-    network: ParsedGraph | None = None
+    graph: ParsedGraph | None = None
     names: dict[Hashable, str] = {}
     first_mode_size = 0  # The vertices on the first side of a bipartite network, or else 0.
     is_other_part = False  # Whether the section is part of a project file's other data.
@@ -295,13 +296,13 @@ def read_pajek(file: InputFile) -> ParsedGraph:
             is_other_part = True
             if key == "*vector":
                 file.warn(f"the vector was not read. Weights go in {option('weights')}.", line)
-        elif key == "*vertices" and network is None:
+        elif key == "*vertices" and graph is None:
             size = file.parse_count(arguments[0] if arguments else "", "vertices", line)
             if len(arguments) > 1:
                 first_mode_size = file.parse_count(arguments[1], "vertices", line)
-            network = ParsedGraph.with_numbered_vertices(size)
-            _add_pajek_vertices(file, rows, network, names)
-        elif network is None:
+            graph = ParsedGraph.with_numbered_vertices(size)
+            _add_pajek_vertices(file, rows, graph, names)
+        elif graph is None:
             is_other_part = False
             if key != "*network" and rows:
                 raise file.error(f"{clipped_repr(key)} comes before '*Vertices N'.", line)
@@ -309,18 +310,18 @@ def read_pajek(file: InputFile) -> ParsedGraph:
             file.warn_of_more_instances(line)
             break
         elif key in ("*edges", "*arcs", "*edgeslist", "*arcslist"):
-            _add_pajek_edges(file, rows, network, as_lists=key.endswith("list"))
-            network.directed |= key.startswith("*arcs") and bool(rows)
+            _add_pajek_edges(file, rows, graph, as_lists=key.endswith("list"))
+            graph.directed |= key.startswith("*arcs") and bool(rows)
         elif key == "*matrix":
-            _add_pajek_matrix(file, line, rows, network, first_mode_size)
+            _add_pajek_matrix(file, line, rows, graph, first_mode_size)
         else:
             raise file.error(f"{clipped_repr(key)} is not a section of a Pajek network.", line)
-    if network is None:
+    if graph is None:
         raise file.error("the line '*Vertices N' is missing.")
-    names = {vertex: names.get(vertex, str(vertex)) for vertex in network.vertices}
+    names = {vertex: names.get(vertex, str(vertex)) for vertex in graph.vertices}
     if len(set(names.values())) == len(names):
-        _relabel_by_names(network, names)
-    return network
+        _relabel_by_names(graph, names)
+    return graph
 
 
 def _pajek_sections(file: InputFile) -> list[tuple[Row, list[Row]]]:
@@ -337,24 +338,24 @@ def _pajek_sections(file: InputFile) -> list[tuple[Row, list[Row]]]:
 
 
 def _add_pajek_vertices(
-    file: InputFile, rows: list[Row], network: ParsedGraph, names: dict[Hashable, str]
+    file: InputFile, rows: list[Row], graph: ParsedGraph, names: dict[Hashable, str]
 ) -> None:
     """Add the weights of a ``*Vertices`` section to the network, and its labels to ``names``."""
     for line, (number, *rest) in rows:
-        vertex = file.parse_vertex(number, len(network.vertices), line)
+        vertex = file.parse_vertex(number, len(graph.vertices), line)
         if vertex in names:
             raise file.error(f"vertex {vertex} is listed twice.", line)
         names[vertex] = rest[0] if rest and rest[0] else number
         keys = [word.lower() for word in rest]
         if "weight" in keys[1:-1]:  # networkx adds attributes as pairs.
-            network.vertices[vertex] = file.parse_number(rest[keys.index("weight", 1) + 1], line)
+            graph.vertices[vertex] = file.parse_number(rest[keys.index("weight", 1) + 1], line)
 
 
 def _add_pajek_edges(
-    file: InputFile, rows: list[Row], network: ParsedGraph, *, as_lists: bool
+    file: InputFile, rows: list[Row], graph: ParsedGraph, *, as_lists: bool
 ) -> None:
     """Add a section's edges. With ``as_lists``, each row is a vertex and all its neighbours."""
-    size = len(network.vertices)
+    size = len(graph.vertices)
     for line, words in rows:
         if words[0].endswith(":"):  # The number of a relation.
             words = words[1:]
@@ -364,26 +365,26 @@ def _add_pajek_edges(
         has_weight = not as_lists and len(words) > 2 and is_number(words[2])
         weight = file.parse_number(words[2], line) if has_weight else None
         for word in words[1:] if as_lists else words[1:2]:
-            network.add_edge(u, file.parse_vertex(word, size, line), weight)
+            graph.add_edge(u, file.parse_vertex(word, size, line), weight)
 
 
 def _add_pajek_matrix(
-    file: InputFile, heading_line: int, rows: list[Row], network: ParsedGraph, first_mode_size: int
+    file: InputFile, heading_line: int, rows: list[Row], graph: ParsedGraph, first_mode_size: int
 ) -> None:
     """Add the edges of a ``*Matrix`` section.
 
     A two-mode (bipartite) network has a row for each of its first ``first_mode_size`` vertices, and
     a column for each of the others. With 0, the matrix is square and the network is directed.
     """
-    size = len(network.vertices)
+    size = len(graph.vertices)
     height, width = first_mode_size or size, size - first_mode_size
     entries = [file.parse_number(word, line) for line, words in rows for word in words]
     if len(entries) != height * width:
         raise file.error(f"{len(entries)} entries do not fill {height} by {width}.", heading_line)
     for index, entry in enumerate(entries):
         if entry:
-            network.add_edge(index // width + 1, first_mode_size + index % width + 1, entry)
-    network.directed |= not first_mode_size
+            graph.add_edge(index // width + 1, first_mode_size + index % width + 1, entry)
+    graph.directed |= not first_mode_size
 
 
 def is_graph6(word: str) -> bool:
@@ -461,20 +462,20 @@ def read_metis(file: InputFile) -> ParsedGraph:
         raise file.error("the header counts weights, but its fmt announces none.", header_line)
     leading = weight_count + int(has_size)  # The numbers in each line before the neighbours.
     rows = _metis_vertex_rows(file, list(lines), size, header_line, may_be_blank=leading == 0)
-    network = ParsedGraph.with_numbered_vertices(size)
+    graph = ParsedGraph.with_numbered_vertices(size)
     for u, (line, words) in enumerate(rows, 1):
         neighbours = words[leading:]
         if len(words) < leading or (has_edge_weights and len(neighbours) % 2):
             raise file.error(f"a number is missing, by the header's fmt {flags}.", line)
         if weight_count:
-            network.vertices[u] = file.parse_number(words[leading - weight_count], line)
+            graph.vertices[u] = file.parse_number(words[leading - weight_count], line)
         for index in range(0, len(neighbours), 2 if has_edge_weights else 1):
             weight = file.parse_number(neighbours[index + 1], line) if has_edge_weights else None
-            network.add_edge(u, file.parse_vertex(neighbours[index], size, line), weight)
-    _deduplicate_metis_edges(file, network, rows, announced, header_line)
+            graph.add_edge(u, file.parse_vertex(neighbours[index], size, line), weight)
+    _deduplicate_metis_edges(file, graph, rows, announced, header_line)
     if weight_count > 1:
         file.warn(f"each vertex has {weight_count} weights. Only the first was read.", header_line)
-    return network
+    return graph
 
 
 def _metis_vertex_rows(
@@ -502,26 +503,24 @@ def _metis_vertex_rows(
 
 
 def _deduplicate_metis_edges(
-    file: InputFile, network: ParsedGraph, rows: list[Row], announced: int, header_line: int
+    file: InputFile, graph: ParsedGraph, rows: list[Row], announced: int, header_line: int
 ) -> None:
     """Keep each edge of a METIS graph once, after checking that both its ends list it.
 
     ``rows`` has the line of each vertex, and the header has ``announced`` edges. If some edge is
     listed at one end only and the header counts every entry, the graph is directed.
     """
-    listed = set(network.edges)
-    unpaired = next(
-        ((u, v) for u, v, weight in network.edges if (v, u, weight) not in listed), None
-    )
-    if unpaired and announced == len(network.edges):  # PACE's variant for directed graphs.
-        network.directed = True
+    listed = set(graph.edges)
+    unpaired = next(((u, v) for u, v, weight in graph.edges if (v, u, weight) not in listed), None)
+    if unpaired and announced == len(graph.edges):  # PACE's variant for directed graphs.
+        graph.directed = True
         return
     if unpaired:
         u, v = unpaired
         cause = f"vertex {u} lists {v}, but {v} does not list {u} in the same way."
         rule = "METIS has each edge at both ends, and a blank line for a vertex that has none."
         raise file.error(f"{cause} {rule}", rows[int(str(u)) - 1].line)
-    kept = [(u, v, weight) for u, v, weight in network.edges if u <= v]  # type: ignore[operator]
-    if announced not in (len(kept), len(network.edges)):
+    kept = [(u, v, weight) for u, v, weight in graph.edges if u <= v]  # type: ignore[operator]
+    if announced not in (len(kept), len(graph.edges)):
         raise file.error(f"the header announces {announced} edges, not {len(kept)}.", header_line)
-    network.edges = kept
+    graph.edges = kept

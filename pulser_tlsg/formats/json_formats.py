@@ -67,32 +67,32 @@ def _read_node_link(file: InputFile, content: Any) -> ParsedGraph:
     """
     graph = _find_graph(file, content)
     builder = GraphBuilder(file)
-    builder.network.directed = graph.get("directed") is True
+    builder.graph.directed = graph.get("directed") is True
     edges = _edges_as_dicts(file, graph)
     nodes = _nodes_as_dicts(file, graph)
     for index, node in enumerate(nodes):
         builder.add_node(_node_label(file, node.get("id", node.get("key", index))), node)
-    keys = list(builder.network.vertices)
+    keys = list(builder.graph.vertices)
     ends = [(_node_label(file, e.get("source")), _node_label(file, e.get("target"))) for e in edges]
     if "nodes" not in graph:
-        builder.network.vertices = {end: None for pair in ends for end in pair}
-        builder.network.may_omit_isolated_vertices = True
+        builder.graph.vertices = {end: None for pair in ends for end in pair}
+        builder.graph.may_omit_isolated_vertices = True
     names = [node.get("name", node.get("label")) for node in nodes]
     has_ids = any("id" in node or "key" in node for node in nodes)
     has_names = len({name for name in names if isinstance(name, str)}) == len(nodes)
     resolved = _ids_by_spelling(keys, ends, names if has_names else None, has_ids=has_ids)
     for edge, (u, v) in zip(edges, ends, strict=True):
         builder.add_edge(resolved.get(u, u), resolved.get(v, v), edge)
-    network = builder.finish()
+    parsed = builder.finish()
     others = {
         k: v for k, v in graph.items() if k == k.lower() and not _KNOWN_GRAPH_KEYS.fullmatch(k)
     }
     # A key that only repeats the number of nodes or edges needs no warning.
-    counts = len(network.vertices), len(network.edges)
+    counts = len(parsed.vertices), len(parsed.edges)
     file.warn_of_unused_keys({key: value for key, value in others.items() if value not in counts})
     if nodes and has_names and not has_ids:
-        network.relabel(dict(zip(keys, names, strict=True)))
-    return network
+        parsed.relabel(dict(zip(keys, names, strict=True)))
+    return parsed
 
 
 def _ids_by_spelling(
@@ -231,11 +231,11 @@ def read_json(file: InputFile, read_table: Callable[[Table], ParsedGraph]) -> Pa
     if not user_options.radius and (keys & _GRAPH_KEYS or (are_pairs and not user_options.columns)):
         return _read_node_link(file, content)
     offset = content.pop("offset", None) if isinstance(content, dict) else None
-    network = read_table(
+    graph = read_table(
         json_table(file, content, value_heading="xy" if user_options.radius else None)
     )
-    network.offset = None if offset is None else file.parse_number(cell_text(offset))
-    return network
+    graph.offset = None if offset is None else file.parse_number(cell_text(offset))
+    return graph
 
 
 def _is_polynomial_model(content: Any) -> bool:
@@ -333,28 +333,28 @@ def _read_polynomial_model(file: InputFile, content: Any) -> ParsedGraph:
         else:
             unused[key] = part
     file.warn_of_unused_keys(unused)
-    network = _sum_of_terms(file, terms, scale)
+    graph = _sum_of_terms(file, terms, scale)
     if declared_problems:
-        network.possible_problems = declared_problems
+        graph.possible_problems = declared_problems
     elif {"h", "j"} & set(map(str.lower, document)) and not has_terms_at_top:
-        network.possible_problems = ("ising", "qubo")
+        graph.possible_problems = ("ising", "qubo")
     else:
-        _guess_problem_from_terms(file, network, terms)
-    return network
+        _guess_problem_from_terms(file, graph, terms)
+    return graph
 
 
-def _guess_problem_from_terms(file: InputFile, network: ParsedGraph, terms: list[_Term]) -> None:
+def _guess_problem_from_terms(file: InputFile, graph: ParsedGraph, terms: list[_Term]) -> None:
     """Choose the default problem of a model that does not say if it is on bits or on spins.
 
     Terms that are all pairs are the edges of a graph, unless they include a diagonal entry and a
     negative one. Any other terms are on bits, with a warning.
     """
     if all(len(names) == 2 for names, _ in terms if names):
-        has_diagonal = any(entry for u, v, entry in network.edges if u == v)
-        is_qubo = has_diagonal and any((entry or 0) < 0 for *_, entry in network.edges)
-        network.choose_default_problem(file, numbers_are_in="each number", is_qubo=is_qubo)
+        has_diagonal = any(entry for u, v, entry in graph.edges if u == v)
+        is_qubo = has_diagonal and any((entry or 0) < 0 for *_, entry in graph.edges)
+        graph.choose_default_problem(file, numbers_are_in="each number", is_qubo=is_qubo)
     else:
-        network.possible_problems = QUADRATIC_PROBLEMS
+        graph.possible_problems = QUADRATIC_PROBLEMS
         cause = "the variables were read as 0 or 1, but may be spins."
         remedies = [option("problem", name) for name in QUADRATIC_PROBLEMS]
         file.warn(f"{cause} Pass {' or '.join(remedies)}.", topic="default problem")
@@ -416,7 +416,7 @@ def _sum_of_terms(file: InputFile, terms: list[_Term], scale: Exact) -> ParsedGr
         raise file.error(f"the model has no variables. Write it as in {_TERMS_EXAMPLE}.")
     if any(not name or NAN_OR_INFINITY.fullmatch(name) for name in labels):
         raise file.error("a term has null or NaN in place of a variable.")
-    network = ParsedGraph(dict.fromkeys(labels.values()), may_omit_isolated_vertices=True)
+    graph = ParsedGraph(dict.fromkeys(labels.values()), may_omit_isolated_vertices=True)
     for names, given in terms:
         if not is_number(text := cell_text(given)):
             cause = f"the term ({', '.join(names):.60}) has {clipped_repr(given)}"
@@ -426,12 +426,12 @@ def _sum_of_terms(file: InputFile, terms: list[_Term], scale: Exact) -> ParsedGr
             coefficient = plain(exact(coefficient) * scale)
         product = tuple(labels[name] for name in names)
         if len(product) > 2:
-            network.higher_order_terms.append((product, coefficient))
+            graph.higher_order_terms.append((product, coefficient))
         elif product:
-            network.add_edge(product[0], product[-1], coefficient)
+            graph.add_edge(product[0], product[-1], coefficient)
         else:
-            network.offset = total([network.offset or 0, coefficient])
-    return network
+            graph.offset = total([graph.offset or 0, coefficient])
+    return graph
 
 
 def json_table(file: InputFile, content: Any, *, value_heading: str | None) -> Table:

@@ -100,15 +100,15 @@ def read_dimacs(file: InputFile) -> ParsedGraph:
     if kind == "ocr":  # PACE's crossing minimisation counts the two sides of a bipartite graph.
         size += file.parse_count(header.pop(1), "vertices", header_line)
     announced = file.parse_count(header[1], "edges", header_line)
-    network = ParsedGraph.with_numbered_vertices(size)
+    graph = ParsedGraph.with_numbered_vertices(size)
     has_coordinates = False
     for line, words in file.without_trailing_text(rows):
         key = "e" if is_whole(words[0]) else words.pop(0).lower()
         if key in ("e", "a") and len(words) in (2, 3):
             u, v = file.parse_vertex(words[0], size, line), file.parse_vertex(words[1], size, line)
             weight = file.parse_number(words[2], line) if len(words) == 3 else None
-            network.add_edge(u, v, weight)
-            network.directed |= key == "a"
+            graph.add_edge(u, v, weight)
+            graph.directed |= key == "a"
         elif key in ("d", "x") or (key == "v" and has_coordinates) or (key, kind) == ("n", "max"):
             # These are skipped. A d line gives the dimension of coordinates, which v lines then
             # hold, an x line a generator's parameter, and an n line in a flow problem a terminal.
@@ -116,28 +116,28 @@ def read_dimacs(file: InputFile) -> ParsedGraph:
         elif key in ("n", "v") and len(words) == 2:
             vertex = file.parse_vertex(words[0], size, line)
             weight = file.parse_number(words[1], line)
-            if network.vertices[vertex] not in (None, weight):
+            if graph.vertices[vertex] not in (None, weight):
                 raise file.error(f"vertex {vertex} already has another weight.", line)
-            network.vertices[vertex] = weight
+            graph.vertices[vertex] = weight
         elif key == "p":
             file.warn_of_more_instances(line)
             break
         else:
             forms = "'e FROM TO [WEIGHT]', 'n VERTEX WEIGHT' and 'c COMMENT'"
             raise file.error(f"{clipped_repr(' '.join([key, *words]))} is none of {forms}.", line)
-    check_edge_count(file, header_line, announced, network)
-    return network
+    check_edge_count(file, header_line, announced, graph)
+    return graph
 
 
-def check_edge_count(file: InputFile, line: int, announced: int, network: ParsedGraph) -> None:
+def check_edge_count(file: InputFile, line: int, announced: int, graph: ParsedGraph) -> None:
     """Check the number of edges against a header, which may count each once or twice."""
-    listed = len(network.edges)
+    listed = len(graph.edges)
     if announced == listed:
         return
     if announced == 2 * listed:
         cause = f"the header announces {announced} edges, twice those listed, as some writers do."
         file.warn(f"{cause} Check that the file is not cut off.", line)
-    elif announced != len({frozenset(edge[:2]) for edge in network.edges}):
+    elif announced != len({frozenset(edge[:2]) for edge in graph.edges}):
         file.check_announced_count(announced, listed, "edges", line)
 
 
@@ -262,15 +262,15 @@ def read_qbsolv(file: InputFile) -> ParsedGraph:
     _, _, variables, *term_counts = header
     size = file.parse_count(variables, "variables", header_line)
     announced = sum(file.parse_count(word, "terms", header_line) for word in term_counts)
-    network = ParsedGraph.with_numbered_vertices(size, first=0)
-    network.possible_problems = ("qubo",)
+    graph = ParsedGraph.with_numbered_vertices(size, first=0)
+    graph.possible_problems = ("qubo",)
     for line, words in file.without_trailing_text(rows):
         if len(words) != 3:
             raise file.error("a term must be 'I J COEFFICIENT'.", line)
         i, j = (file.parse_vertex(word, size, line, first=0) for word in words[:2])
-        network.add_edge(i, j, file.parse_number(words[2], line))
-    file.check_announced_count(announced, len(network.edges), "terms", header_line)
-    return network
+        graph.add_edge(i, j, file.parse_number(words[2], line))
+    file.check_announced_count(announced, len(graph.edges), "terms", header_line)
+    return graph
 
 
 def read_matrix(table: Table) -> ParsedGraph:
@@ -282,8 +282,8 @@ def read_matrix(table: Table) -> ParsedGraph:
     title_count, names, rows = _find_matrix(table)
     table.warn_of_skipped_titles(title_count)
     labels = list(map(int_or_text_labels(names).get, names))
-    network = ParsedGraph(dict.fromkeys(labels))
-    if len(network.vertices) < len(rows):
+    graph = ParsedGraph(dict.fromkeys(labels))
+    if len(graph.vertices) < len(rows):
         raise file.error("two rows of the matrix have one name.", rows[0].line)
     if WORD_FOR_TOTAL.fullmatch(names[-1]):
         file.warn(f"{names[-1]!r} was read as a vertex. Delete any sums.", rows[-1].line)
@@ -298,14 +298,14 @@ def read_matrix(table: Table) -> ParsedGraph:
                 texts.append((line, text))
         file.check_size_limit(len(places), "entries", line)
     edges = [(u, v, c) for (u, v), c in zip(places, table.parse_column(texts), strict=True) if c]
-    network.edges = list(edges)
-    network.directed = _has_both_triangles(network)
+    graph.edges = list(edges)
+    graph.directed = _has_both_triangles(graph)
     if len(triangles) == 1:
         warn_of_triangle(file, ambiguous_feature="a blank triangle", counted="once")
     # A graph has no negative entries, and at most ones on its diagonal.
     is_qubo = any(entry < 0 or (u == v and entry != 1) for u, v, entry in edges)
-    network.choose_default_problem(file, numbers_are_in="the matrix", is_qubo=is_qubo)
-    return network
+    graph.choose_default_problem(file, numbers_are_in="the matrix", is_qubo=is_qubo)
+    return graph
 
 
 def warn_of_triangle(file: InputFile, *, ambiguous_feature: str, counted: str) -> None:
@@ -362,27 +362,33 @@ def _find_matrix(table: Table) -> tuple[int, list[str], list[Row]]:
         are_names = counts_up_from_0_or_1(names) or not any(map(is_number, names))
         if len(cells) == size > 1 and are_names and is_number(below[0].cells[0] or "0"):
             return start, names, below
-        # Names before the rows only.
-        if all(
-            len(c) == len(rows) + 1 and is_number(c[-1]) and not is_number(c[0]) for _, c in rows
-        ):
+        if _has_row_names(rows):
             return start, [c[0] for _, c in rows], [Row(n, c[1:]) for n, c in rows]
         # No names. This row is the matrix's size, its first row, or a title.
         is_size = size > 1 and cells in ([str(size)], [str(size)] * 2)
-        is_size = is_size and len(below[0].cells) == len(below[-1].cells)
+        if is_size and len(below[0].cells) == len(below[-1].cells):
+            continue
         are_entries = [is_number(cell) or cell.lower() in _NUMBER_FOR_WORD for cell in cells]
-        if not is_size and (are_entries[0] or sum(are_entries) == size > 2):
-            # Single digits may be written without delimiters, as in "011".
-            if all(len(c) == 1 and len(c[0]) == len(rows) and is_whole(c[0]) for _, c in rows):
-                rows = [Row(n, list(c[0])) for n, c in rows]
-            return start, list(map(str, range(len(rows)))), rows
-        if (
-            not is_size
-            and table.resembles_data(cells)
-            and (any(table.column_is_numeric) or len(cells) < 3)
-        ):
+        if are_entries[0] or sum(are_entries) == size > 2:
+            return start, list(map(str, range(len(rows)))), _split_joined_digits(rows)
+        if table.resembles_data(cells) and (any(table.column_is_numeric) or len(cells) < 3):
             break  # This row is data, and no title, so no matrix starts below it.
     raise table.file.error("there is no square of numbers.")
+
+
+def _has_row_names(rows: list[Row]) -> bool:
+    """Return whether each of n rows is a word and then n cells, the last of which is a number."""
+    return all(
+        len(cells) == len(rows) + 1 and is_number(cells[-1]) and not is_number(cells[0])
+        for _, cells in rows
+    )
+
+
+def _split_joined_digits(rows: list[Row]) -> list[Row]:
+    """Return n rows of n joined digits, as in "011", with a cell for each. Others are unchanged."""
+    if all(len(c) == 1 and len(c[0]) == len(rows) and is_whole(c[0]) for _, c in rows):
+        return [Row(line, list(digits)) for line, (digits,) in rows]
+    return rows
 
 
 def _rows_in_order_of(names: list[str], rows: list[Row]) -> list[Row] | None:
@@ -448,16 +454,16 @@ def read_matrix_market(file: InputFile) -> ParsedGraph:
         widths = (3,) if kind and "pattern" not in kind else (2, 3)
         entries = [_sparse_entry(file, row, size, widths) for row in rows]
         file.check_announced_count(announced, len(entries), "entries", header.line)
-    network = ParsedGraph.with_numbered_vertices(size)
-    network.edges = [(u, v, entry) for u, v, entry in entries if entry != 0]
+    graph = ParsedGraph.with_numbered_vertices(size)
+    graph.edges = [(u, v, entry) for u, v, entry in entries if entry != 0]
     if is_skew:
         # The other triangle has the opposite signs. An entry without a value counts as 1.
-        network.edges += [(v, u, -(entry or 1)) for u, v, entry in network.edges]
-    network.possible_problems = GRAPH_PROBLEMS + QUADRATIC_PROBLEMS
-    network.is_matrix = True
-    network.couplings_count_twice = is_triangle and not is_skew
-    network.directed = not is_triangle and _has_both_triangles(network)
-    return network
+        graph.edges += [(v, u, -(entry or 1)) for u, v, entry in graph.edges]
+    graph.possible_problems = GRAPH_PROBLEMS + QUADRATIC_PROBLEMS
+    graph.is_matrix = True
+    graph.couplings_count_twice = is_triangle and not is_skew
+    graph.directed = not is_triangle and _has_both_triangles(graph)
+    return graph
 
 
 def _sparse_entry(file: InputFile, row: Row, size: int, widths: tuple[int, ...]) -> Edge:

@@ -406,6 +406,6 @@ def read_dimod(file: InputFile, content: dict[str, Any] | bytes) -> ParsedGraph 
             raise file.error(f"{cause} Negate it, and leave out {option('maximize')}.")
         return as_problem(model)
     edges = [(v, v, bias) for v, bias in model.iter_linear()] + list(model.iter_quadratic())
-    network = ParsedGraph(dict.fromkeys(model.variables), edges, offset=model.offset)
-    network.possible_problems = ("ising",) if model.vartype.name == "SPIN" else ("qubo",)
-    return network
+    graph = ParsedGraph(dict.fromkeys(model.variables), edges, offset=model.offset)
+    graph.possible_problems = ("ising",) if model.vartype.name == "SPIN" else ("qubo",)
+    return graph

@@ -39,7 +39,7 @@ _COMMENT_MARKS = ("#", "%", "//")
 _WORKBOOK_COMMENT = re.compile(r"\t*# ")
 _SAMPLE_LINES = 200
 _QUOTED_TEXT = r'"(?:[^"]|"")*+"|“[^“”]*”|(?<!\w)\'[^\']*\'(?!\w)|\([^(),]*+,[^()]*+\)'
-_WORD = re.compile(rf"(?:{_QUOTED_TEXT})(?!\S)|\S+")
+_QUOTED_OR_BARE_WORD = re.compile(rf"(?:{_QUOTED_TEXT})(?!\S)|\S+")
 _QUOTE_OR_COMMENT = re.compile(r"[\"'“(#]")
 _NETWORKX_DICT_START = re.compile(r"[ \t,;](?=\{(?:\}|'))")
 _EXCEL_SEP_LINE = re.compile(r'"?sep=(.)"?\n', re.IGNORECASE)
@@ -106,23 +106,23 @@ class Table:
         if not ambiguous:
             return None
         first_line, first_text = ambiguous[0]
-        in_column = unambiguous_decimal_mark(text for _, text in cells)
-        in_table = in_column or unambiguous_decimal_mark(
+        mark_in_column = unambiguous_decimal_mark(text for _, text in cells)
+        mark_in_table = mark_in_column or unambiguous_decimal_mark(
             cell for row in self.rows for cell in row.cells
         )
-        mark = in_table or ("," if self.delimiter == ";" and "," in first_text else ".")
+        mark = mark_in_table or ("," if self.delimiter == ";" and "," in first_text else ".")
         for line, text in ambiguous:
             if mark not in text:
                 raise self.file.error(ambiguous_number_message(text), line)
         largest_whole = max((int(text) for _, text in cells if text.isdigit()), default=0)
-        from_sheet = self.delimiter in ";\t"
-        if in_column or not (largest_whole or (from_sheet and not in_table)):
+        may_be_spreadsheet = self.delimiter in ";\t"
+        if mark_in_column or not (largest_whole or (may_be_spreadsheet and not mark_in_table)):
             return mark
         # Beside whole numbers, 1.250 suggests thousands, as a fraction would be written 1.25.
         is_padded = any(text.endswith("0") for _, text in ambiguous)
         is_small_as_fraction = largest_whole > 10 * abs(float(first_text.replace(",", ".")))
         message = ambiguous_number_message(first_text)
-        if is_small_as_fraction and (is_padded or from_sheet):
+        if is_small_as_fraction and (is_padded or may_be_spreadsheet):
             raise self.file.error(message, first_line)
         self.file.warn(f"{message} It was read as a fraction.", first_line)
         return mark
@@ -210,7 +210,7 @@ def make_table(
     """Return the table of these rows, without empty rows and empty cells at the margins.
 
     ``comments`` are (line, text) pairs. Those that are really data become rows, and those above the
-    first row are kept as the table's preamble.
+    first row are kept without their marks.
     """
     untrimmed_width = len(rows[-1].cells) if rows else 0
     rows = [row for row in rows if row.cells and (row.cells[-1] or _trim_empty_cells(row.cells))]
@@ -243,7 +243,7 @@ def _content_lines(file: InputFile, comments: list[tuple[int, str]]) -> Iterator
             continue
         if failed := "#" in start and _SPREADSHEET_ERROR.search(start):
             raise file.error(f"{failed[1]} is a spreadsheet's error. Correct that cell.", line)
-        # A mark may be the name of a column, or follow the empty corner of a header.
+        # A "#" or "%" is no comment if it names a column, or follows the empty corner of a header.
         is_cell = re.match(r"[#%][,;]|#\t.*\t|\t[^\t]+\t", text)
         if start.startswith(_COMMENT_MARKS) and not is_cell:
             comments.append((line, start))
@@ -327,7 +327,6 @@ def _detect_delimiter(sample: list[str]) -> str:
     # A line of one word, a title or an isolated vertex, says nothing.
     unquoted = [text for text in unquoted if re.search(r"[,;|\t]|\S\s+\S", text)]
     counts = {delimiter: sum(delimiter in text for text in unquoted) for delimiter in ";\t|,"}
-    words = [text.split() for text in unquoted]
     # The order of preference holds among those in nearly as many lines as the commonest. Titles
     # come first, so the last `count` lines are taken for the data.
     for delimiter, count in counts.items():
@@ -337,15 +336,22 @@ def _detect_delimiter(sample: list[str]) -> str:
             continue
         if delimiter == "," and all(map(_commas_are_decimal, unquoted[-count:])):
             continue
-        # In a very short file, the titles may outnumber the rows of data. All the lines with the
-        # delimiter must then come last, and one alone must differ from the line above it.
-        is_below_titles = len(unquoted) <= 6 and all(
-            delimiter in text for text in unquoted[-count:]
-        )
-        is_below_titles &= len(set(map(len, words[-2:]))) > 1 or count > 1
-        if 2 * count > len(unquoted) or (is_below_titles and not is_number(words[0][0])):
+        if 2 * count > len(unquoted) or _is_only_below_titles(delimiter, unquoted):
             return delimiter
     return " "
+
+
+def _is_only_below_titles(delimiter: str, lines: list[str]) -> bool:
+    """Return whether a delimiter is in few lines only because a very short file is mostly titles.
+
+    The lines that hold it must come last, below a title that does not start with a number. If it is
+    in one line alone, that must differ from the line above in its number of words.
+    """
+    count = sum(delimiter in text for text in lines)
+    if len(lines) > 6 or not all(delimiter in text for text in lines[-count:]):
+        return False
+    stands_out = count > 1 or len({len(text.split()) for text in lines[-2:]}) > 1
+    return stands_out and not is_number(lines[0].split()[0])
 
 
 def _tabs_are_padding(sample: list[str]) -> bool:
@@ -413,7 +419,7 @@ def _split_cells(file: InputFile, line: int, text: str, delimiter: str) -> list[
 def _split_words(file: InputFile, line: int, text: str) -> list[str]:
     """Return the words between white space, without quotes or a trailing comment."""
     words: list[str] = []
-    for word in _WORD.findall(text):
+    for word in _QUOTED_OR_BARE_WORD.findall(text):
         if word == "#" or (word[0] == "#" and len(words) > 1):
             break
         if word[0] == '"' and word.count('"') == 1:

@@ -83,24 +83,24 @@ def read_points(table: Table, radius: float) -> ParsedGraph:
     axes = _coordinate_roles(records)
     has_weights = records.assign_role("weight")
     weights = records.numbers_for_role("weight") if has_weights else [None] * len(records.rows)
-    names, network = _point_names(records), ParsedGraph({})
+    names, graph = _point_names(records), ParsedGraph({})
     labels = int_or_text_labels(names)
     for row, name, weight in zip(records.rows, names, weights, strict=True):
-        if not name or labels[name] in network.vertices:
+        if not name or labels[name] in graph.vertices:
             raise file.error(f"each point needs a name of its own: {clipped_repr(name)}.", row.line)
-        network.vertices[labels[name]] = weight
+        graph.vertices[labels[name]] = weight
     records.warn_of_unused_columns(needed_roles=axes)
     points = flat = _coordinates(records, axes)
     if axes not in _PLANAR_ROLES:
         points, flat = _project_from_globe(points)
         # The points are now in space, so the distance along the surface becomes its chord.
         radius = 2 * EARTH_RADIUS_KM * math.sin(min(radius / EARTH_RADIUS_KM, math.pi) / 2)
-    vertices = list(network.vertices)
-    network.edges = [
+    vertices = list(graph.vertices)
+    graph.edges = [
         (vertices[i], vertices[j], None) for i, j in _pairs_within(table, points, radius)
     ]
-    network.positions = {v: (x, y) for v, (x, y) in zip(vertices, flat.tolist(), strict=True)}
-    return network
+    graph.positions = {v: (x, y) for v, (x, y) in zip(vertices, flat.tolist(), strict=True)}
+    return graph
 
 
 def _match_coordinate_pair(cell: str) -> re.Match[str] | None:
@@ -176,6 +176,7 @@ def _assign_points_by_order(records: Records, columns: list[int], *, has_given_a
     are_unnamed_numbers = any(records.table.column_is_numeric) and all(
         name.isdigit() for name in names if name
     )
+    # Without evident names, three columns are ambiguous: 'name x y' or 'x y weight'.
     widths = (3, 4) if starts_with_names else (2, 4)
     if has_given_axes or not are_unnamed_numbers or len(columns) not in widths:
         cause = f"{option('radius')} needs a table of points, but the columns are ambiguous."
@@ -331,36 +332,36 @@ def _geojson_point(file: InputFile, feature: Any, axes: tuple[str, str]) -> dict
     raise file.error(f"each feature must be a Point, but one is {clipped_repr(feature)}.")
 
 
-def add_vertex_weights(network: ParsedGraph, table: Table) -> None:
+def add_vertex_weights(graph: ParsedGraph, table: Table) -> None:
     """Give each vertex of a parsed graph its weight from a table.
 
     That holds names and weights, or weights alone in the vertices' order. If the graph came from a
     list of edges, a name that it lacks becomes an isolated vertex.
     """
-    file, by_name = table.file, {str(vertex): vertex for vertex in network.vertices}
+    file, by_name = table.file, {str(vertex): vertex for vertex in graph.vertices}
     records = find_records(table, _is_weights_header)
     records.drop_stray_text(may_be_vertices=True)
     is_numeric = table.column_is_numeric
     # Skip closing rows of totals. After a column of names, any title may mark such a row.
     records.drop_total_rows(by_name, any_title=len(is_numeric) > 1 and not is_numeric[0])
-    names = _vertex_name_per_row(records, network, by_name)
+    names = _vertex_name_per_row(records, graph, by_name)
     labels = int_or_text_labels(names)
-    all_integers = all(type(vertex) is int for vertex in network.vertices)
+    all_integers = all(type(vertex) is int for vertex in graph.vertices)
     weights: dict[Hashable, Number] = {}
     numbers = records.numbers_for_role("weight")
     for (line, _), name, weight in zip(records.rows, names, numbers, strict=True):
         vertex = by_name.get(name, labels[name] if all_integers else name)
-        if vertex not in network.vertices and not network.may_omit_isolated_vertices:
+        if vertex not in graph.vertices and not graph.may_omit_isolated_vertices:
             raise file.error(f"{clipped_repr(name)} is not a vertex of the graph.", line)
         if weights.setdefault(vertex, weight) != weight:
             raise file.error(f"{clipped_repr(name)} already has another weight.", line)
-    if missing := [vertex for vertex in network.vertices if vertex not in weights]:
+    if missing := [vertex for vertex in graph.vertices if vertex not in weights]:
         cause = f"there is no weight for {len(missing)} of the {len(by_name)} vertices"
         raise file.error(f"{cause}, such as {clipped_repr(missing[0])}. Give each one a row.")
-    if new := [vertex for vertex in weights if vertex not in network.vertices]:
+    if new := [vertex for vertex in weights if vertex not in graph.vertices]:
         cause = f"names in no edge became isolated vertices: {len(new)}"
         file.warn(f"{cause}, such as {clipped_repr(new[0])}.")
-    network.vertices.update(weights)
+    graph.vertices.update(weights)
 
 
 def split_weights_table(file: InputFile, vertex_count: int) -> Table:
@@ -395,7 +396,7 @@ def _is_weights_header(cells: list[str], below: list[Row]) -> bool:
 
 
 def _vertex_name_per_row(
-    records: Records, network: ParsedGraph, by_name: dict[str, Hashable]
+    records: Records, graph: ParsedGraph, by_name: dict[str, Hashable]
 ) -> list[str]:
     """Return the name of the vertex that each row of a table of weights belongs to.
 
@@ -409,6 +410,7 @@ def _vertex_name_per_row(
         for row in (row for row in records.rows if len(row.cells) != width):
             raise file.error("each row must be a name and a weight.", row.line)
     headed_as_names = columns_named_for("name", records.column_names)
+    # Of one or two columns, the last that is not headed as names holds the weights.
     last_unnamed = [i for i in range(width) if i not in headed_as_names][-1:] if width < 3 else []
     if not records.assign_role("weight") and not records.assign_role("weight", last_unnamed):
         remedy = f"Name one with {option('columns', 'weight=NAME')}."
@@ -422,9 +424,9 @@ def _vertex_name_per_row(
     if len(records.rows) != len(by_name):
         cause = f"there are {len(records.rows)} weights for {len(by_name)} vertices."
         raise file.error(f"{cause} Give each one a row.")
-    if not network.may_omit_isolated_vertices:
+    if not graph.may_omit_isolated_vertices:
         return list(by_name)
-    if not all(isinstance(vertex, int) for vertex in network.vertices):
+    if not all(isinstance(vertex, int) for vertex in graph.vertices):
         cause = "an edge list gives its vertices no order. Put a name before each weight."
         raise file.error(cause)
     return sorted(by_name, key=int)

@@ -131,10 +131,9 @@ def cancel(job: FilePath, *, connection: RemoteConnection | None = None) -> str:
         status = cloud.cancel(batch_id)
     except CloudError as error:
         # The cloud refuses to cancel what has ended.
-        if (
-            not error.had_no_effect
-            or (status := cloud.download_batch(batch_id).status) not in endings
-        ):
+        if not error.had_no_effect:
+            raise
+        if (status := cloud.download_batch(batch_id).status) not in endings:
             raise
         return f"Batch {batch_id} {endings[status]} earlier, so there was nothing to stop."
     if status not in endings:

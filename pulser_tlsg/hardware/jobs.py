@@ -205,7 +205,7 @@ def merged_with_file(path: FilePath, job: Job) -> Job:
             f"{path} now holds another batch, and is left as it is. For the earlier one, run "
             f"'tlsg fetch {job.batch_id} --encoding FILE'."
         )
-    # A job stays as the file has it if it has counts there, or another job id.
+    # The file's version of a job is kept if that has counts, or another id in the cloud.
     parts = (
         new if not old.has_counts and old.job_id in (None, new.job_id) else old
         for old, new in zip(saved.parts, job.parts, strict=True)
@@ -379,9 +379,8 @@ def unknown_outcome_message(job: Job, path: FilePath) -> str:
 
 def is_waiting(job: Job) -> bool:
     """Return whether more counts may arrive: the batch has not failed, and some job goes on."""
-    return job.status not in FAILURE_TEXT_BY_STATUS and not all(
-        part.has_ended for part in job.parts
-    )
+    has_failed = job.status in FAILURE_TEXT_BY_STATUS
+    return not has_failed and not all(part.has_ended for part in job.parts)
 
 
 def status_message(job: Job) -> str:
@@ -392,10 +391,10 @@ def status_message(job: Job) -> str:
         state = _WAITING_TEXT_BY_STATUS.get(job.status, f"has the status {job.status}")
     elif job.status in FAILURE_TEXT_BY_STATUS:
         state = FAILURE_TEXT_BY_STATUS[job.status]
+    elif finished:
+        state = "finished only in part"
     else:
-        state = (
-            "finished only in part" if finished else FAILURE_TEXT_BY_STATUS[next(iter(failures))]
-        )
+        state = FAILURE_TEXT_BY_STATUS[next(iter(failures))]
     text = f"Batch {job.batch_id} {state}."
     if len(job.parts) > 1:
         fates = [f"{finished} finished"]

@@ -91,10 +91,8 @@ class Submission(Reportable):
         yield Row("Backend", self.backend, backend=self.backend)
         name = self.sequence.device.name
         atoms = counted(len(self.sequence.register.qubit_ids), "atom")
-        specification = (
-            "its live specification" if self.checked_live else "the encoding's specification"
-        )
-        yield Row("Device", f"{name}, {atoms}, checked against {specification}", device=name)
+        whose = "its live" if self.checked_live else "the encoding's"
+        yield Row("Device", f"{name}, {atoms}, checked against {whose} specification", device=name)
         # This says if the traps need calibrating. That concerns only a QPU, which has a tariff.
         yield layout_row(
             self.sequence.device, self.sequence.register.layout if self.tariff else None

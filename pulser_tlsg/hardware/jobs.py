@@ -77,7 +77,7 @@ class Job:
     Attributes:
         route: One of `PASQAL_ROUTES`, or the class name of another connection.
         batch_id: The cloud's name for the batch, or None until the cloud has confirmed it.
-        status: The batch's status in the cloud's terms, or `UNKNOWN_STATUS`.
+        status: The batch's status in the cloud's terms, or `UNKNOWN`.
         tag: A unique label by which the batch can be found if the reply to sending it is lost.
         sent_at: The time of sending, in ISO format.
         provenance: Where each part's shots come from. The backend is a QPU's or emulator's name.

@@ -39,8 +39,8 @@ BLOCKADED = -1
 class MatrixProductState(FastState):
     """A matrix product state, whose tensors have the axes (left bond, configuration, right bond).
 
-    Bit k of a configuration is the site's atom k. All tensors but the first are isometries, so the
-    atoms can be measured from the first site on.
+    A configuration is numbered by its physical index, whose bit k is the site's atom k. All tensors
+    but the first are isometries, so the atoms can be measured from the first site on.
     """
 
     def __init__(self, sites: Sequence[Atoms], tensors: Sequence[Tensor]) -> None:
@@ -261,7 +261,7 @@ def _as_mpo(terms: OperatorSum, order: list[int]) -> list[Tensor]:
     ``weights[b, c]`` is the coefficient of remainder c at index b of the current bond.
     """
     places = {atom: place for place, atom in enumerate(order)}
-    # OperatorSum with equal remainders come to share a column.
+    # Terms with equal remainders come to share a column.
     remainders = [
         tuple(
             (atom, product[atom].astype(complex).tobytes())

@@ -20,7 +20,7 @@ import networkx as nx
 
 import pulser_tlsg as tlsg
 from pulser_tlsg.embedding import compact
-from pulser_tlsg.embedding.compact import annealing, planarizer, poses
+from pulser_tlsg.embedding.compact import annealing, crossings, planarizer
 from pulser_tlsg.gadgets import library
 
 # The atoms that the authors' mapper needs on the triangular lattice.
@@ -102,7 +102,9 @@ def ablate() -> None:
             "anneal_drawing",
             lambda task, drawing, *rest: planarizer.remove_idle_lines(drawing),
         ),
-        "the crossing with edge": patch.object(poses, "WEIGHTED_CROSSINGS", (library.CROSSING,)),
+        "the crossing with edge": patch.object(
+            crossings, "WEIGHTED_CROSSINGS", (library.CROSSING,)
+        ),
         "all but two starts": patch.multiple(compact, MAX_DRAWINGS=2, MAX_LAYOUTS=2),
         "region moves": patch.object(annealing, "REGION_SHARE", 0.0),
         "forks": patch.object(annealing, "ALLOW_FORKS", False),

@@ -7,9 +7,9 @@ import networkx as nx
 import numpy as np
 import pytest
 
-from pulser_tlsg.embedding.compact import annealing, planarizer, poses
-from pulser_tlsg.embedding.compact.board import BODY, COPY, RIM
-from pulser_tlsg.embedding.compact.grid import FREE
+from pulser_tlsg.embedding.compact import annealing, crossings, planarizer
+from pulser_tlsg.embedding.compact.board import COPY, INSIDE_CROSSING, RIM_WIDTH, SLOPE_OF_COPY
+from pulser_tlsg.embedding.compact.grid import NO_VERTEX
 from pulser_tlsg.embedding.embedding import assemble
 from pulser_tlsg.embedding.search_tools import LayoutTask
 from pulser_tlsg.gadgets import library
@@ -37,17 +37,17 @@ def checked(task, atoms):
 def check_drawing(task, drawing):
     """Each vertex is a tree, crossings run straight into their own cells, and edges are met."""
     wires, met = nx.Graph(), set()
-    for (y, x), links in np.ndenumerate(drawing["links"]):
-        owners = drawing["owners"][y, x].tolist()
-        wires.add_nodes_from((vertex, y, x) for vertex in owners if vertex != FREE)
+    for (y, x), links in np.ndenumerate(drawing["link_bits"]):
+        owners = drawing["vertex_along"][y, x].tolist()
+        wires.add_nodes_from((vertex, y, x) for vertex in owners if vertex != NO_VERTEX)
         crossing = owners[0] != owners[1]
         assert links == 0b1111 or not crossing
         if crossing and task.adjacent[tuple(owners)]:
             met.add(frozenset(owners))
         for d, (dy, dx) in enumerate(STEPS):
             if links >> d & 1:
-                assert drawing["links"][y + dy, x + dx] >> (d ^ 2) & 1
-                mine, theirs = owners[d & 1], int(drawing["owners"][y + dy, x + dx, d & 1])
+                assert drawing["link_bits"][y + dy, x + dx] >> (d ^ 2) & 1
+                mine, theirs = owners[d & 1], int(drawing["vertex_along"][y + dy, x + dx, d & 1])
                 if mine == theirs:
                     wires.add_edge((mine, y, x), (mine, y + dy, x + dx))
                 else:
@@ -105,33 +105,33 @@ def test_the_cost_is_atoms_pull_and_crosstalk():
     atoms, cost, _ = annealing.anneal_layout(
         task, atoms, annealing.AnnealSettings(3, 1), 100_000, rng, ignore
     )
-    assert BODY not in atoms["kind"]
+    assert INSIDE_CROSSING not in atoms["kind"]
     sites = np.array(annealing.sites_of(atoms))
     points = TRIANGULAR.positions(sites - sites.mean(axis=0).round())
     couplings = Counter()
     for (a, here), (b, there) in permutations(zip(atoms, points, strict=True), 2):
         distance = np.hypot(*(here - there))
-        if a["owner"] < b["owner"] and not task.adjacent[a["owner"], b["owner"]] and distance < 3.1:
+        u, v = a["vertex"], b["vertex"]
+        if u < v and not task.adjacent[u, v] and distance < 3.1:
             sign = 1 if (a["kind"] == COPY) == (b["kind"] == COPY) else -1
-            couplings[a["owner"], b["owner"]] += sign * 27 / distance**6
+            couplings[u, v] += sign * 27 / distance**6
     expected = len(atoms) + 0.02 * np.hypot(*points.T).sum() + sum(map(abs, couplings.values()))
     assert cost == pytest.approx(expected, abs=0.2)
 
 
 @pytest.mark.parametrize("uniform", [False, True])
-def test_poses_turn_full_circle_and_stay_within_the_rim(uniform):
-    crossings = poses.pose_table(poses.crossings_of(LayoutTask(1, (), uniform)))
-    rotated = crossings.pose_atoms["rotated"]
-    for first in crossings.poses:
-        assert rotated[rotated[first, 0], 1] == first
-        assert (
-            rotated[rotated[rotated[first, 0], 0], 0] == rotated[rotated[rotated[first, 1], 1], 1]
-        )
-    assert max(np.abs(crossings.pose_atoms[axis]).max() for axis in "qr") + 2 <= RIM
+def test_crossings_turn_full_circle_and_stay_within_the_rim(uniform):
+    gadgets = crossings.crossings_of(LayoutTask(1, (), uniform))
+    atoms = crossings.crossing_table(gadgets).atoms
+    left, right = atoms["turned_anticlockwise"], atoms["turned_clockwise"]
+    for first in crossings.orientations_by_first_row(gadgets):
+        assert right[left[first]] == first
+        assert left[left[left[first]]] == right[right[right[first]]]
+    assert max(np.abs(atoms[axis]).max() for axis in "qr") + 2 <= RIM_WIDTH
 
 
 def test_the_hub_of_a_crossing_with_edge_negates_both_vertices():
-    crossings = poses.pose_table((library.CROSSING_WITH_EDGE,))
-    assert crossings.poses_by_kind[:, 0].tolist() == [0, 12]
-    for first in crossings.poses:
-        assert crossings.pose_atoms["slopes"][first + 4].tolist() == [-poses.FULL_SLOPE] * 2
+    table = crossings.crossing_table((library.CROSSING_WITH_EDGE,))
+    assert (len(table.orientations_without_edge), len(table.orientations_with_edge)) == (0, 12)
+    for hub in table.atoms[table.orientations_with_edge + crossings.PIN_COUNT]:
+        assert hub["slope"] == hub["second_slope"] == -SLOPE_OF_COPY

@@ -15,6 +15,7 @@ import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import cycle, islice
 
 import networkx as nx
@@ -42,16 +43,17 @@ from pulser_tlsg.errors import InputError, option
 from pulser_tlsg.lattice import TRIANGULAR, Site, Symmetry, transform
 
 # At these squared distances two atoms feel V/729, V/343, V/64 and V/27.
-_SQUARED_GAPS = (9, 7, 4, 3)
+_FALLING_SQUARED_GAPS = (9, 7, 4, 3)
 
 MAX_WORK = 10**9
 """The most work at the default effort, for all the components of a graph together."""
 MAX_DRAWINGS, MAX_LAYOUTS = 128, 16
-_DRAWING_ROUNDS, _DRAWING_BATCH, _ENOUGH_TIES = 3, 16, 4
+_DRAWING_ROUNDS, _DRAWINGS_PER_BATCH, _ENOUGH_TIED_DRAWINGS = 3, 16, 4
+_SEED_OF_FIRST_DRAWINGS, _SEED_OF_DRAWING_ANNEALS, _SEED_OF_LAYOUT_ANNEALS = range(3)
 _ATOMS_PER_CELL, _LARGE_LAYOUT_ATOMS = 2.2, 2000
 """The fewest atoms that a cell of a drawing becomes, in layouts of at least this many atoms."""
 _BOUNDARY_PENALTIES = (0.5, 1.5, 4.0, 10.0)
-_MAX_REPAIRABLE_OVERFLOW = 0.6
+_MAX_REPAIRABLE_EXCESS = 0.6
 _LEAST_GAIN, _MAX_COST_RATIO = 0.3, 1.1
 _EARLY_ROUNDS = AnnealSettings(start_temperature=4.8, end_temperature=0.9)
 _LAST_ROUND = AnnealSettings(start_temperature=2.5, end_temperature=0.4)
@@ -65,7 +67,7 @@ def _pack_components(parts: Sequence[Blueprint], outline: Outline | None) -> Blu
     if len(parts) == 1:
         return parts[0]
     parts = sorted(parts, key=lambda part: -len(part.sites()))
-    for squared_gap in _SQUARED_GAPS:
+    for squared_gap in _FALLING_SQUARED_GAPS:
         whole = _pack_with_gap(parts, squared_gap, outline or Disc(1))
         if outline is None or outline.pose(TRIANGULAR, whole.sites()).extent <= 1:
             break
@@ -78,7 +80,7 @@ def _pack_with_gap(parts: Sequence[Blueprint], squared_gap: int, outline: Outlin
     ``squared_gap`` is the least squared distance between atoms of two parts, in spacings. Each part
     is tried under every lattice symmetry.
     """
-    exclusion_zone = np.array(
+    too_near = np.array(
         [(q, r) for q in range(-3, 4) for r in range(-3, 4) if q * q + q * r + r * r < squared_gap]
     )
     taken = np.zeros((0, 2), np.int64)
@@ -92,7 +94,7 @@ def _pack_with_gap(parts: Sequence[Blueprint], squared_gap: int, outline: Outlin
             shape = tuple(sorted(map(tuple, (image - middle).tolist())))
             shapes.setdefault(shape, (symmetry, (-int(middle[0]), -int(middle[1]))))
         _, (q, r), shape = min(
-            (*_nearest_place(s, taken, exclusion_zone, outline), s) for s in shapes
+            (*_most_central_shift(each, taken, too_near, outline), each) for each in shapes
         )
         symmetry, centring = shapes[shape]
         moved.append(part.moved(symmetry, (q + centring[0], r + centring[1])))
@@ -100,29 +102,29 @@ def _pack_with_gap(parts: Sequence[Blueprint], squared_gap: int, outline: Outlin
     return joined(moved)
 
 
-def _nearest_place(
-    shape: Sequence[Site], taken: np.ndarray, exclusion_zone: np.ndarray, outline: Outline
+def _most_central_shift(
+    shape: Sequence[Site], taken: np.ndarray, too_near: np.ndarray, outline: Outline
 ) -> tuple[float, Site]:
-    """Return how near to the outline's centre a shape can lie, and the shift that puts it there.
+    """Return how near to the field of view's centre a shape can lie, and the shift that does it.
 
-    The measure is the largest `Outline.reach` of its atoms, which is 1 on the border. No atom may
-    lie at an offset in ``exclusion_zone`` from a site that is ``taken``.
+    The measure is the extent of its outermost atom, which is 1 on the field's border. No atom may
+    lie at one of the offsets ``too_near`` from a site that is ``taken``.
     """
     size = int(np.abs(shape).max())
-    # The shifts reach far enough to clear every taken site and its exclusion zone.
-    limit = int(np.abs(taken).max(initial=0)) + size + 4
-    axis = np.arange(-limit - size, limit + size + 1)
+    # The shifts go far enough to clear every taken site and the sites too near it.
+    max_shift = int(np.abs(taken).max(initial=0)) + size + 4
+    axis = np.arange(-max_shift - size, max_shift + size + 1)
     sites = np.stack(np.meshgrid(axis, axis, indexing="ij"), axis=-1).reshape(-1, 2)
     points = np.einsum("ij,jk->ik", sites, TRIANGULAR.positions([(1, 0), (0, 1)]))
-    reach = outline.reach(points).round(9).reshape(len(axis), len(axis))
-    reach[tuple((taken[:, None] + exclusion_zone + limit + size).reshape(-1, 2).T)] = math.inf
-    count = 2 * limit + 1
-    # worst[q, r] becomes the shape's largest reach under the shift (q - limit, r - limit).
-    worst = np.zeros((count, count))
+    extents = outline.reach(points).round(9).reshape(len(axis), len(axis))
+    extents[tuple((taken[:, None] + too_near + max_shift + size).reshape(-1, 2).T)] = math.inf
+    count = 2 * max_shift + 1
+    # outermost[q, r] becomes the shape's extent under the shift (q - max_shift, r - max_shift).
+    outermost = np.zeros((count, count))
     for q, r in shape:
-        np.maximum(worst, reach[size + q :, size + r :][:count, :count], out=worst)
-    q, r = divmod(int(worst.argmin()), count)
-    return float(worst[q, r]), (q - limit, r - limit)
+        np.maximum(outermost, extents[size + q :, size + r :][:count, :count], out=outermost)
+    q, r = divmod(int(outermost.argmin()), count)
+    return float(outermost[q, r]), (q - max_shift, r - max_shift)
 
 
 def _work_budget(task: LayoutTask, effort: float) -> int:
@@ -169,26 +171,27 @@ class _Search:
 
         The graph is drawn many times on a coarse grid, with up to a third of the work. The best
         drawings are turned into atoms and annealed. The result is None if no drawing works, or if
-        the fallback layout, a grid of crossing wires, has fewer atoms.
+        the fallback layout, a grid of crossing wires, has fewer atoms. Work that is skipped is
+        reported as done, for the progress bar.
         """
-        work = _work_budget(self.task, self.effort)
-        drawings, spent = self._drawings(work // 3)
+        total_work = _work_budget(self.task, self.effort)
+        drawings, work_spent = self._ranked_drawings(total_work // 3)
+        work_left = total_work - work_spent
         if not drawings or self._crossing_method_wins(drawings[0]):
-            self.pool.report(work - spent)
+            self.pool.report(work_left)
             return None
-        # A graph that is drawn with little wire needs little time, but never a tiny share.
-        # A drawing's cost is its occupied cells, plus a price for each crossing.
-        wire = planarizer.drawing_cost(self.task, drawings[0]) - self.task.vertex_count / 3
-        # Heuristically, the work that is worth spending grows with the square of the wire's cells.
-        wanted = min(work - spent, max(math.ceil(self.effort * 50_000 * wire**2), work // 4))
-        self.pool.report(work - spent - wanted)
-        # The number of drawings to tile and anneal: as many as can each have some 9000 steps for
-        # each cell of wire, in each of about five rounds.
-        width = _power_of_two(wanted / 5 / (9000 * wire), MAX_LAYOUTS)
-        tiled = (annealing.tile_drawing(self.task, drawing) for drawing in drawings[:width])
+        # A drawing's cost is its occupied cells, plus a price for each crossing. Heuristically, the
+        # work that is worth spending grows with the square of the cells that are wire.
+        wire_cells = planarizer.drawing_cost(self.task, drawings[0]) - self.task.vertex_count / 3
+        worthwhile_work = math.ceil(self.effort * 50_000 * wire_cells**2)
+        work = min(work_left, max(worthwhile_work, total_work // 4))
+        self.pool.report(work_left - work)
+        # Each layout should get some 9000 steps for each cell of wire, in each of about 5 rounds.
+        layout_count = _power_of_two(work / 5 / (9000 * wire_cells), MAX_LAYOUTS)
+        tiled = (annealing.tile_drawing(self.task, drawing) for drawing in drawings[:layout_count])
         if not (population := [atoms for atoms in tiled if atoms is not None]):
             return None
-        best = self._fit_to_outline(self._successive_halving(population, wanted), wanted // 4)
+        best = self._fit_to_outline(self._successive_halving(population, work), work // 4)
         return blueprint_of(self.task, best.atoms)
 
     def _crossing_method_wins(self, drawing: Structs) -> bool:
@@ -198,54 +201,54 @@ class _Search:
         drawing would become a large layout, and otherwise the answer is False.
         """
         fewest_atoms = _ATOMS_PER_CELL * planarizer.drawing_cost(self.task, drawing)
-        return fewest_atoms > _LARGE_LAYOUT_ATOMS and fewest_atoms > len(
-            _crossing_layout(self.task, self.seed).sites()
-        )
+        if fewest_atoms <= _LARGE_LAYOUT_ATOMS:
+            return False
+        return fewest_atoms > len(_crossing_layout(self.task, self.seed).sites())
 
-    def _rng(self, *place: int) -> np.random.Generator:
-        """Return the random generator of one run, seeded by its place in the search.
+    def _rng(self, *run_numbers: int) -> np.random.Generator:
+        """Return the random generator of one run, seeded by the numbers that identify it.
 
-        ``place`` is the phase (0 to draw, 1 to anneal drawings, 2 to anneal layouts), then any
-        round, and the run's index. So no result depends on the order in which threads run.
+        So no result depends on the order in which threads run.
         """
-        return np.random.default_rng([self.seed, *place])
+        return np.random.default_rng([self.seed, *run_numbers])
 
-    def _drawings(self, work: int) -> tuple[list[Structs], int]:
+    def _ranked_drawings(self, work: int) -> tuple[list[Structs], int]:
         """Return annealed drawings in the order in which to try them, and the work spent.
 
         A drawing routes the graph on a coarse grid, before it becomes atoms. The first round makes
-        them in batches, until `_have_converged`. Each later round anneals only the cheaper half of
-        the drawings of the round before.
+        them in batches, until several tie for the best. Each later round anneals only the cheaper
+        half of the drawings of the round before.
         """
         # A heuristic for the kernel steps that one drawing's anneal can use.
-        task, work_per_drawing = self.task, 700 * len(self.task.edges) ** 2
+        task, useful_work = self.task, 700 * len(self.task.edges) ** 2
         # A small drawing is as good after one round as it will get.
         rounds = 1 if len(task.edges) <= 24 else _DRAWING_ROUNDS
-        count = _power_of_two(1.5 * work / rounds / work_per_drawing, MAX_DRAWINGS)
-        share = min(work // rounds // count, work_per_drawing)
-
-        def first(start: int) -> Structs | None:
-            """Draw the graph on the coarse grid and anneal it once, or return None on failure.
-
-            ``start`` numbers the attempt, and picks its method and its seeds. The zeros are the
-            first phase of the search and the first round. The anneal gets ``share`` kernel steps.
-            """
-            drawing = planarizer.first_drawing(task, start, self._rng(0, start))
-            return None if drawing is None else self._annealed(drawing, share, 0, start)
-
+        count = _power_of_two(1.5 * work / rounds / useful_work, MAX_DRAWINGS)
+        work_each = min(work // rounds // count, useful_work)
         population: list[Structs] = []
-        for done in range(0, count, _DRAWING_BATCH):
-            starts = range(done, min(done + _DRAWING_BATCH, count))
-            population += [each for each in self.pool.map(first, starts) if each is not None]
+        for done in range(0, count, _DRAWINGS_PER_BATCH):
+            starts = range(done, min(done + _DRAWINGS_PER_BATCH, count))
+            batch = self.pool.map(partial(self._new_drawing, work=work_each), starts)
+            population += [drawing for drawing in batch if drawing is not None]
             if self._have_converged(population):
-                return self._rank_for_diversity(population), starts.stop * share
-        for stage in range(1, rounds if population else 0):
-            population.sort(key=lambda drawing: planarizer.drawing_cost(task, drawing))
-            survivors = max(2, count >> stage)
-            population[:survivors] = self._anneal_again(
-                population[:survivors], stage, count * share
+                return self._rank_for_diversity(population), starts.stop * work_each
+        for round_number in range(1, rounds if population else 0):
+            population.sort(key=partial(planarizer.drawing_cost, task))
+            kept = max(2, count >> round_number)
+            population[:kept] = self._anneal_again(
+                population[:kept], round_number, count * work_each
             )
-        return self._rank_for_diversity(population), rounds * count * share
+        return self._rank_for_diversity(population), rounds * count * work_each
+
+    def _new_drawing(self, start: int, work: int) -> Structs | None:
+        """Draw the graph on the coarse grid and anneal it for ``work`` steps, or return None.
+
+        ``start`` numbers the attempt, and picks its method and its seeds.
+        """
+        rng = self._rng(_SEED_OF_FIRST_DRAWINGS, start)
+        if (drawing := planarizer.first_drawing(self.task, start, rng)) is None:
+            return None
+        return self._annealed_drawing(drawing, work, round_number=0, index=start)
 
     def _have_converged(self, drawings: Sequence[Structs]) -> bool:
         """Return whether several drawings tie for the least cost, so that more would hardly gain.
@@ -255,108 +258,114 @@ class _Search:
         """
         costs = [planarizer.drawing_cost(self.task, drawing) for drawing in drawings]
         best = [each for each, cost in zip(drawings, costs, strict=True) if cost == min(costs)]
-        # The two counts are of the crossings of non-adjacent vertices, and of adjacent ones.
-        non_adjacent = [planarizer.count_crossings(self.task, each)[0] for each in best]
-        return non_adjacent.count(0) >= _ENOUGH_TIES
+        counts = [planarizer.count_crossings(self.task, each).non_adjacent for each in best]
+        return counts.count(0) >= _ENOUGH_TIED_DRAWINGS
 
-    def _annealed(self, drawing: Structs, work: int, stage: int, index: int) -> Structs:
+    def _annealed_drawing(
+        self, drawing: Structs, work: int, round_number: int, index: int
+    ) -> Structs:
         """Return a coarse drawing of the graph after an anneal of ``work`` kernel steps."""
-        # The seed is the search's phase (1 anneals drawings), the round and the drawing's index.
-        rng = self._rng(1, stage, index)
+        rng = self._rng(_SEED_OF_DRAWING_ANNEALS, round_number, index)
         return planarizer.anneal_drawing(self.task, drawing, work, rng, self.pool.report)
 
-    def _anneal_again(self, population: Sequence[Structs], stage: int, work: int) -> list[Structs]:
+    def _anneal_again(
+        self, drawings: Sequence[Structs], round_number: int, work: int
+    ) -> list[Structs]:
         """Return drawings of the graph on a coarse grid, each annealed again in parallel.
 
-        Each first gets a border of free cells, so that its wires can spread. They share ``work``
-        equally, and ``stage`` numbers the round for the seeds.
+        Each first gets a margin, so that its wires can spread. They share ``work`` equally.
         """
-        loose, share = list(map(planarizer.with_margin, population)), work // len(population)
-        return self.pool.map(lambda i: self._annealed(loose[i], share, stage, i), range(len(loose)))
+        roomy, work_each = list(map(planarizer.with_margin, drawings)), work // len(drawings)
+        return self.pool.map(
+            lambda i: self._annealed_drawing(roomy[i], work_each, round_number, i),
+            range(len(roomy)),
+        )
 
     def _rank_for_diversity(self, drawings: Sequence[Structs]) -> list[Structs]:
-        """Sort coarse drawings of the graph by cost, but move back those like a cheaper one."""
-        seen: Counter[tuple[int, int]] = Counter()
+        """Sort coarse drawings of the graph by cost, but move back those like a cheaper one.
 
-        def penalised_cost(drawing: Structs) -> float:
-            """Return a grid drawing's cost, raised by 5% for each drawing like it seen so far.
-
-            Drawings are alike if they have the same numbers of crossings. This one counts too.
-            """
+        Drawings are alike if they have the same numbers of crossings. A cost is raised by 5% for
+        each such drawing so far.
+        """
+        by_cost = sorted(drawings, key=partial(planarizer.drawing_cost, self.task))
+        seen: Counter[planarizer.ByCrossingKind] = Counter()
+        raised_costs = []
+        for drawing in by_cost:
             crossings = planarizer.count_crossings(self.task, drawing)
             seen[crossings] += 1
-            return planarizer.drawing_cost(self.task, drawing) * (1 + 0.05 * seen[crossings])
-
-        by_cost = sorted(drawings, key=lambda drawing: planarizer.drawing_cost(self.task, drawing))
-        return sorted(by_cost, key=penalised_cost)
+            factor = 1 + 0.05 * seen[crossings]
+            raised_costs.append(planarizer.drawing_cost(self.task, drawing) * factor)
+        return [by_cost[i] for i in np.argsort(raised_costs, kind="stable")]
 
     def _anneal_round(
-        self, population: Sequence[Structs], settings: AnnealSettings, stage: int, work: int
+        self, population: Sequence[Structs], settings: AnnealSettings, round_number: int, work: int
     ) -> list[Layout]:
-        """Anneal each layout in parallel, and return the results by rising cost."""
-
-        def run(i: int) -> Layout:
-            """Anneal layout i of the population, with its share of the work and its own seed."""
-            # The seed is the search's phase (2 anneals layouts), the round and the index.
-            # ``work`` is the round's total of kernel steps, and ``report`` advances the progress.
-            rng, share = self._rng(2, stage, i), work // len(population)
-            return anneal_layout(self.task, population[i], settings, share, rng, self.pool.report)
-
-        layouts = self.pool.map(run, range(len(population)))
+        """Anneal layouts in parallel, with equal shares of the work, and return them by cost."""
+        task, work_each, report = self.task, work // len(population), self.pool.report
+        indices = range(len(population))
+        rngs = [self._rng(_SEED_OF_LAYOUT_ANNEALS, round_number, i) for i in indices]
+        layouts = self.pool.map(
+            lambda i: anneal_layout(task, population[i], settings, work_each, rngs[i], report),
+            indices,
+        )
         return sorted(layouts, key=lambda layout: layout.cost)
 
     def _successive_halving(self, population: Sequence[Structs], work: int) -> list[Layout]:
-        """Anneal in rounds that each keep the better half, and return the results of all rounds.
+        """Anneal layouts in rounds that each keep the better half, and return all the results.
 
         A layout that has fallen far behind gives its place to another run from a better one. Once
         a single layout is left, each round runs twice from it.
         """
         rounds = max(3, len(population).bit_length())
+        # A vertex that needs more than one atom needs three, so two extra atoms are the fewest.
+        fewest_atoms = self.task.vertex_count + 2
         results: list[Layout] = []
         has_settled = False
-        for stage in range(rounds):
-            is_last = stage == rounds - 1 or has_settled
+        for round_number in range(rounds):
+            is_last = round_number == rounds - 1 or has_settled
             settings = _LAST_ROUND if is_last else _EARLY_ROUNDS
-            layouts = self._anneal_round(population, settings, stage, work // rounds)
-            # The round's layouts come sorted, so ``layouts[0]`` is its cheapest.
-            earlier = min((layout.cost for layout in results), default=math.inf)
-            results += layouts
-            # A vertex that needs more than one atom needs three, so two extra atoms are the fewest.
-            if is_last or (stage and len(layouts[0].atoms) <= self.task.vertex_count + 2):
+            by_cost = self._anneal_round(population, settings, round_number, work // rounds)
+            earlier_cost = min((layout.cost for layout in results), default=math.inf)
+            results += by_cost
+            if is_last or (round_number > 0 and len(by_cost[0].atoms) <= fewest_atoms):
                 break
             # After a round that gains nothing, only the last and coldest one is worth its work.
-            has_settled = stage > 1 and layouts[0].cost > earlier - _LEAST_GAIN
-            bound, count = _MAX_COST_RATIO * layouts[0].cost, max(len(layouts) // 2, 2)
-            survivors = [each.atoms for each in layouts[: len(layouts) // 2] if each.cost <= bound]
-            population = list(islice(cycle(survivors), count))
+            has_settled = round_number > 1 and by_cost[0].cost > earlier_cost - _LEAST_GAIN
+            max_cost, half = _MAX_COST_RATIO * by_cost[0].cost, len(by_cost) // 2
+            survivors = [layout.atoms for layout in by_cost[:half] if layout.cost <= max_cost]
+            population = list(islice(cycle(survivors), max(half, 2)))
         return results
 
     def _fit_to_outline(self, layouts: Sequence[Layout], work: int) -> Layout:
         """Return the best layout, annealed under rising boundary penalties if none fits the field.
 
-        A layout's ``overflow`` is how far it is from fitting, or 0. Each round anneals both the
-        best layout so far and ``pushed``, the last round's result. With too many atoms, the costs
-        of unwanted interactions weigh less, so that the anneal saves atoms instead.
+        Each round anneals both the best layout so far and the last round's result, at first the
+        cheapest layout. With too many atoms, crosstalk and forks weigh less, so that the anneal
+        saves atoms instead.
         """
         outline = self.task.outline
-        best = min(layouts, key=lambda layout: (layout.overflow, layout.cost))
-        pushed = min(layouts, key=lambda layout: layout.cost)
-        # `stage` only seeds a round. It starts past the search's earlier rounds, so no seed
-        # repeats.
-        for stage, boundary_penalty in enumerate(_BOUNDARY_PENALTIES, start=MAX_LAYOUTS):
-            if outline is None or not 0 < best.overflow < _MAX_REPAIRABLE_OVERFLOW:
+        best = min(layouts, key=_fit_then_cost)
+        latest = min(layouts, key=lambda layout: layout.cost)
+        # The rounds are numbered past the search's earlier ones, so that no seed repeats.
+        for round_number, boundary_penalty in enumerate(_BOUNDARY_PENALTIES, start=MAX_LAYOUTS):
+            if outline is None or not 0 < best.excess_size < _MAX_REPAIRABLE_EXCESS:
                 break
-            too_many = len(pushed.atoms) > (outline.max_atoms or math.inf)
+            too_many_atoms = len(latest.atoms) > (outline.max_atoms or math.inf)
             settings = AnnealSettings(
                 _EARLY_ROUNDS.start_temperature,
                 _LAST_ROUND.end_temperature,
                 boundary_penalty,
-                physics_weight=0.15 / boundary_penalty if too_many else 1,
+                crosstalk_and_fork_weight=0.15 / boundary_penalty if too_many_atoms else 1,
             )
-            tried = self._anneal_round([pushed.atoms, best.atoms], settings, stage, work)
-            pushed = min(tried, key=lambda layout: (layout.overflow, layout.cost))
-            best = min(best, pushed, key=lambda layout: (layout.overflow, layout.cost))
+            tried = self._anneal_round([latest.atoms, best.atoms], settings, round_number, work)
+            latest = min(tried, key=_fit_then_cost)
+            best = min(best, latest, key=_fit_then_cost)
         return best
+
+
+def _fit_then_cost(layout: Layout) -> tuple[float, float]:
+    """Return the key that sorts layouts by how far they exceed the device, and then by cost."""
+    return layout.excess_size, layout.cost
 
 
 def _power_of_two(wanted: float, most: int) -> int:
@@ -385,9 +394,8 @@ def lay_out(whole: LayoutTask, effort: float, seed: int) -> Blueprint:
     effort *= MAX_WORK / max(MAX_WORK, sum(_work_budget(task, 1) for task in tasks))
     with workers(sum(_work_budget(task, effort) for task in tasks)) as pool:
         for task in tasks:
-            layouts[task] = _Search(task, effort, seed, pool).best_layout() or _crossing_layout(
-                task, seed
-            )
+            annealed = _Search(task, effort, seed, pool).best_layout()
+            layouts[task] = annealed or _crossing_layout(task, seed)
     parts = [layouts[task].renumbered(vertices) for vertices, task in components]
     return _pack_components(parts, whole.outline)
 

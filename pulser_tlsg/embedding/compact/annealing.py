@@ -13,20 +13,32 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pulser_tlsg.embedding.compact import board as fine
 from pulser_tlsg.embedding.compact.board import (
     ATOM,
-    BODY,
     COPY,
-    NEGATION,
+    INSIDE_CROSSING,
+    SITES_WITHIN_TWO_SPACINGS,
     Board,
+    atom_buffer,
+    end_move,
     force_copy,
-    force_crossing,
-    random_pose,
+    keep_if_best,
+    layout_cost,
+    load_atoms,
+    mark_edited,
+    new_board,
+    random_site_in_disc,
 )
-from pulser_tlsg.embedding.compact.grid import FREE
-from pulser_tlsg.embedding.compact.moves import anneal
-from pulser_tlsg.embedding.compact.poses import crossings_of, pose_table
+from pulser_tlsg.embedding.compact.crossings import (
+    PIN_COUNT,
+    crossing_table,
+    crossings_of,
+    force_crossing,
+    orientations_by_first_row,
+    random_orientation,
+)
+from pulser_tlsg.embedding.compact.grid import NO_VERTEX, X_AXIS, Y_AXIS
+from pulser_tlsg.embedding.compact.moves import make_moves
 from pulser_tlsg.embedding.compact.routing import repair
 from pulser_tlsg.embedding.embedding import Blueprint, Stamp
 from pulser_tlsg.embedding.own_gadgets import in_place_of
@@ -36,7 +48,6 @@ from pulser_tlsg.embedding.search_tools import (
     Structs,
     entry_kernel,
     int64,
-    random_below,
 )
 from pulser_tlsg.gadgets import Gadget
 from pulser_tlsg.gadgets.library import BRANCH
@@ -49,12 +60,12 @@ ALLOW_FORKS = True
 REGION_SHARE = 0.18
 """The share of the moves that shift a region, in a small layout. Large ones need more."""
 
-_CENTRAL_POTENTIAL = 0.02
+_COST_PER_SPACING_FROM_MIDDLE = 0.02
 """The cost of an atom for each spacing from the middle, which keeps layouts round."""
 _FORK_COST, _FIRST_FORK_COST = 0.7, 2.0
 """A fork weighs twice its vertex. That halves the energy scale, unless a crossing already has."""
-_MARGIN = 4
-_WORK_PER_STEP = 1_000_000
+_BOARD_MARGIN = 4
+_WORK_PER_TEMPERATURE = 1_000_000
 
 _MIN_TILE_SIZE, _MAX_TILE_SIZE = 4, 24
 _TILE_ATTEMPTS = 1500
@@ -67,16 +78,17 @@ class AnnealSettings(NamedTuple):
     end_temperature: float
     boundary_penalty: float = 0
     """The cost of an atom for each spacing outside the outline."""
-    physics_weight: float = 1
+    crosstalk_and_fork_weight: float = 1
     """The factor on the costs of crosstalk and of forks, which both harm the atoms' spectrum."""
 
 
 class Layout(NamedTuple):
-    """The result of an anneal: its atoms, their cost at the default settings, and `_overflow`."""
+    """The result of an anneal: its atoms, and their cost at the default settings."""
 
     atoms: Structs
     cost: float
-    overflow: float
+    excess_size: float
+    """The fraction by which it is too large for the device, or 0 if it fits."""
 
 
 def sites_of(atoms: Structs) -> list[Site]:
@@ -96,27 +108,24 @@ def anneal_layout(
 
     ``report`` is called with the work of each temperature step. The cost returned is taken at the
     default weights of its penalties, so that anneals with different settings can be compared.
-    ``region_share`` is the share of moves that shift a whole region, of which a large layout needs
-    more. The result's last field says how far the layout is from fitting the device.
     """
-    # The board is a patch of lattice, with the atoms on it and their running cost.
     board = _board_with(task, atoms, settings, rng)
-    # `lifted` is scratch space for the atoms of a region while it is shifted.
-    best, lifted = fine.atom_buffer(board), fine.atom_buffer(board)
+    best_atoms, lifted = atom_buffer(board), atom_buffer(board)
+    # A large layout needs a greater share of the moves that shift a whole region.
     region_share = REGION_SHARE * float(np.clip(np.sqrt(len(atoms) / 400), 1, 3.5))
-    step_count = 12 + work // _WORK_PER_STEP
+    step_count = 12 + work // _WORK_PER_TEMPERATURE
     for temperature in np.geomspace(
         settings.start_temperature, settings.end_temperature, step_count
     ):
-        anneal(board, best, lifted, temperature, region_share, work // step_count + 1)
+        make_moves(board, best_atoms, lifted, temperature, region_share, work // step_count + 1)
         report(work // step_count)
-    atoms = best[: board.state["best_atom_count"]].copy()
-    # This board is only priced, so its two temperatures do not matter.
-    board = _board_with(task, atoms, AnnealSettings(0, 0), rng)
-    return Layout(atoms, round(fine.cost(board.state), 6), _overflow(task, atoms))
+    atoms = best_atoms[: board.state["best_atom_count"]].copy()
+    # This board is only priced, so its temperatures do not matter.
+    board = _board_with(task, atoms, AnnealSettings(start_temperature=0, end_temperature=0), rng)
+    return Layout(atoms, round(layout_cost(board.state), 6), _excess_size(task, atoms))
 
 
-def _overflow(task: LayoutTask, atoms: Structs) -> float:
+def _excess_size(task: LayoutTask, atoms: Structs) -> float:
     """Return how far a layout is from fitting the device's field of view, or 0 if it fits.
 
     This is the fraction by which it is too wide, plus that by which it has too many atoms.
@@ -130,78 +139,73 @@ def _overflow(task: LayoutTask, atoms: Structs) -> float:
 
 def _board_with(
     task: LayoutTask, atoms: Structs, settings: AnnealSettings, rng: np.random.Generator
-) -> fine.Board:
+) -> Board:
     """Return the anneal's patch of lattice with these atoms in its middle, and its costs set.
 
-    Each site gets a potential that pulls inwards, and a penalty outside the field of view,
-    ``outline``. The other cost weights are those of crosstalk, the coupling of non-adjacent
-    vertices by 1/r⁶ tails, and of forks, where a vertex's wire branches at an atom that negates it.
+    Each site costs more the further out it lies, and much more outside the field of view. The other
+    costs are those of crosstalk between non-adjacent vertices, and of forks, where a chain branches
+    at a negation.
     """
     atoms = atoms.copy()
     for axis in "qr":
         atoms[axis] -= round(float(atoms[axis].mean()))
-    radius = int(max(np.abs(atoms["q"]).max(), np.abs(atoms["r"]).max())) + _MARGIN
-    board = fine.new_board(task, pose_table(crossings_of(task)), radius, rng)
+    radius = int(max(np.abs(atoms["q"]).max(), np.abs(atoms["r"]).max())) + _BOARD_MARGIN
+    board = new_board(task, crossing_table(crossings_of(task)), radius, rng)
     q, r = board.cells["q"][:, None], board.cells["r"][:, None]
     along_q, along_r = TRIANGULAR.positions(IDENTITY)
-    board.cells["potential"] = _CENTRAL_POTENTIAL * np.hypot(*(q * along_q + r * along_r).T)
+    distances = np.hypot(*(q * along_q + r * along_r).T)
+    board.cells["position_cost"] = _COST_PER_SPACING_FROM_MIDDLE * distances
     if task.outline and settings.boundary_penalty:
         # This is the orientation and centre with which the layout best fits the field of view.
-        pose = task.outline.pose(TRIANGULAR, sites_of(atoms))
-        along_q, along_r = TRIANGULAR.positions(pose.symmetry)
-        points = q * along_q + r * along_r - pose.centre
-        reach = np.maximum(task.outline.reach(points), 1)
-        # Each cell's radial distance beyond the outline. Any cell outside pays 0.5 more.
-        outside = np.hypot(*points.T) * (1 - 1 / reach)
-        board.cells["potential"] += settings.boundary_penalty * (outside + 0.5 * (outside > 1e-9))
+        alignment = task.outline.pose(TRIANGULAR, sites_of(atoms))
+        along_q, along_r = TRIANGULAR.positions(alignment.symmetry)
+        points = q * along_q + r * along_r - alignment.centre
+        extents = np.maximum(task.outline.reach(points), 1)  # The field's border lies at 1.
+        # Each cell's radial distance beyond the border. Any cell outside pays 0.5 more.
+        beyond = np.hypot(*points.T) * (1 - 1 / extents)
+        board.cells["position_cost"] += settings.boundary_penalty * (beyond + 0.5 * (beyond > 1e-9))
     # A weighted crossing takes half of the detuning range, so crosstalk then matters more. A planar
     # graph has no crossing, and a ``uniform`` layout has one detuning for all atoms.
     factor = 1 if task.planar or task.uniform else _CROSSTALK_FACTOR_WITH_CROSSINGS
-    crosstalk_cost = task.tail_penalty * factor * CROSSTALK_COST
-    board.state["crosstalk_weight"] = settings.physics_weight * crosstalk_cost
+    weight = settings.crosstalk_and_fork_weight
+    board.state["crosstalk_weight"] = weight * (task.tail_penalty * factor * CROSSTALK_COST)
     board.state["may_fork"] = ALLOW_FORKS and not task.uniform
     # One fork halves the energy scale, unless a crossing has done so already.
-    board.state["first_fork_cost"] = (
-        settings.physics_weight * _FIRST_FORK_COST if task.planar else 0
-    )
-    board.state["fork_cost"] = settings.physics_weight * _FORK_COST
-    fine.load(board, atoms)
+    board.state["first_fork_cost"] = weight * _FIRST_FORK_COST if task.planar else 0
+    board.state["fork_cost"] = weight * _FORK_COST
+    load_atoms(board, atoms)
     return board
 
 
 def blueprint_of(task: LayoutTask, atoms: Structs) -> Blueprint:
     """Return the anneal's table of atoms as the sites of copies, negations and placed gadgets.
 
-    An atom copies or negates its ``owner`` vertex, or is of the kind BODY, inside a gadget where
-    that vertex crosses ``partner``. Each orientation of such a gadget is a pose. A table lists each
-    pose's four pins and then its other atoms, and ``pose_row`` is the atom's row in it. A pose's
-    key is its first row. A stamp is a gadget on its sites.
+    An atom inside a crossing has a row in the table of crossings, which lists the four pins and
+    then the inner atoms of each orientation.
     """
-    crossings = pose_table(crossings_of(task))
-    chains: dict[int, dict[Site, int]] = {COPY: {}, NEGATION: {}}
-    stamps = []
-    for q, r, kind, owner, partner, pose_row in sorted(atoms.tolist()):
-        # A crossing is stamped once, at its first body atom, which is row 4 of its pose.
-        if kind != BODY:
-            chains[kind][q, r] = owner
-        elif pose := crossings.poses.get(pose_row - 4):
-            shift = (
-                q - int(crossings.pose_atoms[pose_row]["q"]),
-                r - int(crossings.pose_atoms[pose_row]["r"]),
-            )
-            gadget, sites = pose.gadget, transform(pose.sites, shift=shift)
-            stamps.append(Stamp.of(gadget, sites))
-            for site, wire in pose.negations:
-                chains[NEGATION][site[0] + shift[0], site[1] + shift[1]] = (owner, partner)[wire]
+    orientations = orientations_by_first_row(crossings_of(task))
+    crossing_atoms = crossing_table(crossings_of(task)).atoms
+    copies: dict[Site, int] = {}
+    negations: dict[Site, int] = {}
+    gadgets = []
+    for q, r, kind, vertex, second_vertex, row in sorted(atoms.tolist()):
+        if kind != INSIDE_CROSSING:
+            (copies if kind == COPY else negations)[q, r] = vertex
+        # Each crossing is placed once, at its first inner atom.
+        elif crossing := orientations.get(row - PIN_COUNT):
+            middle = q - int(crossing_atoms[row]["q"]), r - int(crossing_atoms[row]["r"])
+            gadgets.append(Stamp.of(crossing.gadget, transform(crossing.sites, shift=middle)))
+            for site, wire in crossing.negation_wires.items():
+                negations[site[0] + middle[0], site[1] + middle[1]] = (vertex, second_vertex)[wire]
     # A negation between three copies is a fork, and becomes the centre of a branch gadget.
-    for site in list(chains[NEGATION]):
-        pins = [near for near in TRIANGULAR.neighbours(site) if near in chains[COPY]]
+    for site in list(negations):
+        pins = [near for near in TRIANGULAR.neighbours(site) if near in copies]
         if len(pins) == 3:
-            del chains[NEGATION][site]
+            del negations[site]
             branch = in_place_of(BRANCH, task.gadgets)
             sites = [pins.pop() if atom in branch.pins else site for atom in range(4)]
-            stamps.append(Stamp.of(branch, sites))
-    return Blueprint(chains[COPY], chains[NEGATION], stamps)
+            gadgets.append(Stamp.of(branch, sites))
+    return Blueprint(copies, negations, gadgets)
 
 
 class _TileKind(NamedTuple):
@@ -210,36 +214,34 @@ class _TileKind(NamedTuple):
     The cell's own vertex is 0, and the second vertex of a crossing is 1.
     """
 
-    ports: tuple[int, ...]
-    """The vertex of the copy on each side, or FREE."""
-    crossing: bool
+    port_vertices: tuple[int, ...]
+    """The vertex of the copy on each side, or NO_VERTEX."""
+    is_crossing: bool
     edges: tuple[tuple[int, int], ...]
-    gadgets: tuple[Gadget, ...]
+    crossing_gadgets: tuple[Gadget, ...]
 
 
 @entry_kernel
-def _route_tile(board: Board, best: Structs, crossing: bool) -> None:
-    """Try many random ways to wire up one tile, and keep the cheapest layout in ``best``.
+def _route_tile(board: Board, best_atoms: Structs, is_crossing: bool) -> None:
+    """Try many random ways to wire up one tile, and keep the atoms of the cheapest.
 
     A tile is a rectangle of lattice, and the board holds just its ports, the atoms on its sides.
-    Each attempt puts a crossing of the vertices 0 and 1 near the middle, in a random orientation,
-    or pose, and routes the wires by `repair`. Without ``crossing``, most attempts put a copy there
-    instead: an atom that is excited when vertex 0 is chosen.
+    Each attempt puts a crossing of the vertices 0 and 1 near the middle, and `repair` routes the
+    wires. In a tile without a crossing, most attempts put a copy of vertex 0 there instead.
     """
     state, first, second = board.state, int64(0), int64(1)
-    for attempt in range(_TILE_ATTEMPTS if crossing else _TILE_ATTEMPTS // 5):
-        # This is a random one of the 19 sites within two spacings of the board's centre.
-        middle = len(board.cells) // 2 + state.offsets[random_below(state, fine.DISC_SIZES[3])]
-        fine.mark_changed(board, first)
-        if crossing:
-            placed = force_crossing(board, middle, random_pose(board, first, second), first, second)
+    for attempt in range(_TILE_ATTEMPTS if is_crossing else _TILE_ATTEMPTS // 5):
+        middle = random_site_in_disc(state, len(board.cells) // 2, SITES_WITHIN_TWO_SPACINGS)
+        mark_edited(board, first)
+        if is_crossing:
+            orientation = random_orientation(board, first, second)
+            placed = force_crossing(board, middle, orientation, first, second)
         else:
             # Nothing can touch a straight wire, so some tries bend it through a copy.
             placed = attempt % 4 == 0 or force_copy(board, middle, first)
-        if placed and repair(board, state.best_cost):
-            fine.keep_if_best(board, best)
-        # FALSE rejects the attempt, which leaves only the ports for the next one.
-        fine.end_move(board, FALSE)
+        if placed and repair(board, max_cost=state.best_cost):
+            keep_if_best(board, best_atoms)
+        end_move(board, accepted=FALSE)  # This leaves only the ports for the next attempt.
 
 
 @cache
@@ -247,30 +249,27 @@ def tile(kind: _TileKind, width: int, height: int) -> Structs | None:
     """Return the atoms that realise one cell of a grid drawing, or None if they do not fit.
 
     The tile is ``width`` by ``height`` sites, both even, with its corner at the origin. It includes
-    its ports, the atoms that it shares with its neighbours, in the middle of its sides +x, +y, -x
-    and -y. ``kind`` gives the vertex of each port, or FREE if there is none, the edges between
-    those vertices, and whether two of them cross.
+    its ports, the copies that it shares with its neighbours, in the middle of its sides +x, +y, -x
+    and -y.
     """
-    task = LayoutTask(max(1, *kind.ports) + 1, kind.edges)
-    radius = (width + height) // 2
-    board = fine.new_board(task, pose_table(kind.gadgets), radius, np.random.default_rng(0))
+    task = LayoutTask(max(1, *kind.port_vertices) + 1, kind.edges)
+    crossings, radius = crossing_table(kind.crossing_gadgets), (width + height) // 2
+    board = new_board(task, crossings, radius, np.random.default_rng(0))
     middle_q, middle_r = width // 2 - height // 4, height // 2
     # Rows of the triangular lattice are sheared, so column x of row y has q = x - y // 2.
     row = board.cells["r"] + middle_r
     column = board.cells["q"] + middle_q + row // 2
-    sides = [(width, height // 2), (width // 2, height), (0, height // 2), (width // 2, 0)]
-    # An atom is (q, r, kind, vertex, second vertex, row in the table of crossings).
-    ports = [
-        (x - y // 2 - middle_q, y - middle_r, COPY, vertex, vertex, 0)
-        for (x, y), vertex in zip(sides, kind.ports, strict=True)
-        if vertex != FREE
-    ]
-    # No wire may enter a closed cell, so all of them stay strictly inside the tile.
-    board.cells["closed"] = ~((row > 0) & (row < height) & (column > 0) & (column < width))
-    fine.load(board, np.array(ports, dtype=ATOM))
-    best = fine.atom_buffer(board)
-    _route_tile(board, best, kind.crossing)
-    atoms = best[: board.state["best_atom_count"]].copy()
+    board.cells["off_limits"] = ~((row > 0) & (row < height) & (column > 0) & (column < width))
+    x, y = np.transpose(
+        [(width, height // 2), (width // 2, height), (0, height // 2), (width // 2, 0)]
+    )
+    ports = np.zeros(4, ATOM)
+    ports["q"], ports["r"], ports["kind"] = x - y // 2 - middle_q, y - middle_r, COPY
+    ports["vertex"] = ports["second_vertex"] = kind.port_vertices
+    load_atoms(board, ports[ports["vertex"] != NO_VERTEX])
+    best_atoms = atom_buffer(board)
+    _route_tile(board, best_atoms, kind.is_crossing)
+    atoms = best_atoms[: board.state["best_atom_count"]].copy()
     atoms["q"] += middle_q
     atoms["r"] += middle_r
     return atoms if len(atoms) else None
@@ -281,37 +280,37 @@ def _tile_kind_at(
 ) -> tuple[_TileKind, list[int]]:
     """Return the kind of tile that a drawing's cell needs, and the vertices in its numbering.
 
-    A drawing lays the graph out on a coarse grid, and a tile is the atoms for one cell. A cell's
-    ``owners`` are its vertices along x and y, which differ only in a crossing, and its ``links``
-    have a bit for each direction: +x, +y, -x, -y. The tile numbers the cell's own vertex 0. Its
-    kind has four fields: the ports, which are the vertex of the atom that it shares with the next
-    tile on each side, or FREE; whether it is a crossing; its edges; and the crossing gadgets that
-    it may use.
+    A drawing lays the graph out on a coarse grid, and a tile is the atoms for one cell. It numbers
+    the cell's own vertex 0. A port is the copy that it shares with a linked tile, on one of its
+    sides +x, +y, -x and -y.
     """
-    owners, links = drawing["owners"], drawing["links"][y, x]
-    u, v = owners[y, x].tolist()
-    if u != v:
-        edge = ((0, 1),) if task.adjacent[u, v] else ()
-        return _TileKind((0, 1, 0, 1), True, edge, crossings_of(task)), [u, v]
-    # The port between two cells is a copy of the vertex with the lower x or y, so the contact
-    # between two vertices is made in the tile with the higher one.
-    along = [u, u, int(owners[y, x - 1, 0]), int(owners[y - 1, x, 1])]
-    linked = [vertex if links >> d & 1 else FREE for d, vertex in enumerate(along)]
-    vertices = list(dict.fromkeys([u, *(vertex for vertex in linked if vertex != FREE)]))
-    ports = tuple(FREE if vertex == FREE else vertices.index(vertex) for vertex in linked)
-    edges = tuple((0, other) for other in range(1, len(vertices)))
-    return _TileKind(ports, False, edges, crossings_of(task)), vertices
+    vertex_along, link_bits = drawing["vertex_along"], drawing["link_bits"][y, x]
+    u, v = vertex_along[y, x].tolist()
+    is_crossing = u != v
+    if is_crossing:
+        vertices, ports = [u, v], [u, v, u, v]
+        edges = [(0, 1)] if task.adjacent[u, v] else []
+    else:
+        # The port between two cells is a copy of the vertex with the lower x or y, so the bond
+        # between two vertices is made in the tile with the higher one.
+        sides = [u, u, int(vertex_along[y, x - 1, X_AXIS]), int(vertex_along[y - 1, x, Y_AXIS])]
+        ports = [vertex if link_bits >> k & 1 else NO_VERTEX for k, vertex in enumerate(sides)]
+        vertices = list(dict.fromkeys([u, *(vertex for vertex in ports if vertex != NO_VERTEX)]))
+        edges = [(0, other) for other in range(1, len(vertices))]
+    port_vertices = tuple(
+        NO_VERTEX if each == NO_VERTEX else vertices.index(each) for each in ports
+    )
+    return _TileKind(port_vertices, is_crossing, tuple(edges), crossings_of(task)), vertices
 
 
 def tile_drawing(task: LayoutTask, drawing: Structs) -> Structs | None:
     """Return the atoms of a valid layout that follows a grid drawing, or None if none is found.
 
-    A cell's ``owners`` are the vertices whose wires run through it, or FREE. Each occupied cell
-    becomes a tile of atoms, which shares one atom, a port, with each tile that its wires lead to.
-    Rows and columns grow by two sites until all their tiles can be routed.
+    Each occupied cell becomes a tile of atoms, which shares one atom, a port, with each tile that
+    its wires lead to. Rows and columns grow by two sites until all their tiles can be routed.
     """
-    drawn = np.argwhere(drawing["owners"][..., 0] != FREE).tolist()
-    cells = [(y, x, *_tile_kind_at(task, drawing, y, x)) for y, x in drawn]
+    occupied = np.argwhere(drawing["vertex_along"][..., X_AXIS] != NO_VERTEX).tolist()
+    cells = [(y, x, *_tile_kind_at(task, drawing, y, x)) for y, x in occupied]
     heights, widths = ([_MIN_TILE_SIZE] * count for count in drawing.shape)
     grown = True
     while grown:
@@ -325,14 +324,14 @@ def tile_drawing(task: LayoutTask, drawing: Structs) -> Structs | None:
                     return None
     bottoms, lefts = np.cumsum([0, *heights]), np.cumsum([0, *widths])
     placed = []
-    for y, x, kind, vertices in cells:
+    for y, x, kind, graph_vertices in cells:
         atoms = np.array(tile(kind, widths[x], heights[y]))
         # Rows of the triangular lattice are sheared, so column x of row y has q = x - y // 2.
         atoms["q"] += lefts[x] - bottoms[y] // 2
         atoms["r"] += bottoms[y]
-        # An atom's vertex, and the other vertex of its crossing, go back to the graph's numbers.
-        for field in ("owner", "partner"):
-            atoms[field] = np.take(vertices, atoms[field])
+        # A tile has its own numbers for the vertices, which go back to the graph's.
+        for field in ("vertex", "second_vertex"):
+            atoms[field] = np.take(graph_vertices, atoms[field])
         placed.append(atoms)
     atoms = np.concatenate(placed)
     # Neighbouring tiles both hold the port between them, so keep one atom for each site.

@@ -1,14 +1,15 @@
 """The smallest layouts of small graphs, by backtracking, with no anneal and little compiled code.
 
-The search gives the edges their contacts one after the other. A step either puts a new vertex
-beside a neighbour, or lengthens a chain by one link: a negation and a copy. It allows no link, then
-one, and so on, so the first layout found has the fewest atoms that its work can find.
+The search gives the edges their bonds one after the other. A step either puts a new vertex beside a
+neighbour, or lengthens a chain by one link: a negation and a copy. It allows no link, then one, and
+so on, so the first layout found has the fewest atoms that its work can find.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,7 +19,11 @@ from pulser_tlsg.embedding.embedding import Blueprint, Stamp
 from pulser_tlsg.embedding.search_tools import (
     Integers,
     LayoutTask,
+    Struct,
+    Structs,
+    Workspace,
     entry_kernel,
+    inlined_kernel,
     inner_kernel,
     int64,
 )
@@ -27,53 +32,76 @@ from pulser_tlsg.lattice import TRIANGULAR
 
 MAX_ATOMS = 30
 """The most atoms that backtracking places. None then lies further from the board's middle."""
+_BOARD_WIDTH = 2 * MAX_ATOMS + 6
+_MIDDLE_CELL = int64(_BOARD_WIDTH // 2 * (_BOARD_WIDTH + 1))
+_NEIGHBOUR_OFFSETS = np.array([q + _BOARD_WIDTH * r for q, r in TRIANGULAR.steps])
+_NO_CELL, _EMPTY, _NO_VERTEX = int64(0), int64(-1), int64(-2)
+_BENDS = 3
+_LINKS_PER_ATOM = 6 * _BENDS
 
-_SIDE = 2 * MAX_ATOMS + 6
-_STEPS = np.array([q + _SIDE * r for q, r in TRIANGULAR.steps])
-_EMPTY, _NEGATION, _INNER = -1, -2, -3
-"""The labels of cells without a copy. A copy is labelled with its vertex."""
-_MIDDLE = _SIDE // 2 * (_SIDE + 1)
-_CELL, _LABEL = range(2)
-"""The rows of a layout, which has a column for each atom and then cells of 0."""
-_EDGE, _ATOM_COUNT, _LINKS_LEFT, _NEXT_MOVE = range(4)
-"""The columns of the depth-first search's stack, which has a row for each depth."""
+_ATOM = np.dtype([("cell", "i8"), ("copy_of", "i8"), ("negation_of", "i8")])
+"""An atom on the cell q + _BOARD_WIDTH·r. The hub of a crossing has _NO_VERTEX in both fields."""
+_EDGE = np.dtype([("earlier", "i8"), ("later", "i8")])
+_FRAME_FIELDS = (
+    "unmet_edge",
+    "atom_count",
+    "links_left",
+    "growing_vertex",  # the vertex whose chain the last step lengthened for this edge, if any
+    "placements_tried",
+    "links_tried",
+)
+_FRAME = np.dtype([(name, "i8") for name in _FRAME_FIELDS])
+_STATE_FIELDS = "atom_count", "edge_count", "found_count", "attempt", "tries_left"
+_STATE = np.dtype([(name, "i8") for name in _STATE_FIELDS])
+
 _FIRST_ATTEMPT_WORK = 400
 """The work of the first attempt. Each later one starts afresh in another order, with more."""
-
 _MAX_SMALL_VERTICES = 10
 _WORK_PER_SIZE, _LAYOUTS_COMPARED = 400_000, 2000
-_TWO_CROSSINGS = 6
+_ATOMS_OF_TWO_CROSSINGS = 6
 """The fewest atoms that two crossings add. From there on, an anneal may find a smaller layout."""
-_TINY_VERTICES, _TINY_EXTRA_ATOMS = 5, 9
+_MAX_TINY_VERTICES, _MAX_EXTRA_ATOMS_IF_TINY = 5, 9
 """Up to this size a second crossing saves nothing, and no planar graph needs more atoms added."""
+
+
+@dataclass(frozen=True, eq=False)
+class _Search(Workspace):
+    """The arrays of a backtracking search. ``state`` has the lengths in use."""
+
+    state: Struct
+    neighbour_masks: Integers
+    edges: Structs
+    atoms: Structs
+    vertex_copied_at: Integers
+    """For each cell: the vertex of a copy, _NO_VERTEX for any other atom, or _EMPTY."""
+    stack: Structs
+    found_layouts: Structs
 
 
 def smallest_layout(task: LayoutTask, effort: float, rng: np.random.Generator) -> Blueprint | None:
     """Return a small connected graph's layout with the least sum of atoms and crosstalk.
 
-    Layouts are enumerated by rising number of atoms. A vertex may grow by links, each of an atom
-    that negates it and one that copies it, and there may be one gadget in which two adjacent
-    vertices cross. Crosstalk is the unwanted coupling from 1/r⁶ tails. The result is None, which
-    leaves the graph to annealing, if it is large or not planar, or if no small layout is found that
-    fits the field of view.
+    Layouts are enumerated by rising number of extra atoms, beyond one for each vertex. A chain may
+    grow by links, each of a negation and a copy, and two adjacent vertices may cross once. The
+    result is None if the graph is large or not planar, or if no small layout fits the field.
     """
     if task.vertex_count > _MAX_SMALL_VERTICES or not task.planar:
         return None
-    neighbours = task.adjacent @ (1 << np.arange(task.vertex_count))
+    neighbour_masks = task.adjacent @ (1 << np.arange(task.vertex_count))
     work = math.ceil(_WORK_PER_SIZE * max(effort, 0.25))
-    max_extra = _TINY_EXTRA_ATOMS if task.vertex_count <= _TINY_VERTICES else _TWO_CROSSINGS
-    # ``extra`` counts the atoms beyond one for each vertex, and is a lower bound on the cost.
+    is_tiny = task.vertex_count <= _MAX_TINY_VERTICES
+    max_extra = _MAX_EXTRA_ATOMS_IF_TINY if is_tiny else _ATOMS_OF_TWO_CROSSINGS
     best, least_cost, extra = None, math.inf, 2
     while extra <= max_extra and extra < least_cost:
         # A link adds two atoms and a crossing three, so an odd number needs the crossing.
-        starts = [_crossing_of(*edge) for edge in task.edges] if extra % 2 else [_empty_layout()]
+        starts = [_lone_crossing(*edge) for edge in task.edges] if extra % 2 else [_empty_layout()]
         links, max_layouts = extra // 2 - extra % 2, _LAYOUTS_COMPARED // len(starts)
         for start in starts:
-            layouts = _completions(neighbours, start, links, work // len(starts), max_layouts)
-            layouts = layouts[:, :, : task.vertex_count + extra]
+            layouts = _completions(neighbour_masks, start, links, work // len(starts), max_layouts)
+            layouts = layouts[:, : task.vertex_count + extra]
             # Keep those that use the last atom too, since the smaller ones were seen before.
-            if len(layouts := rng.permutation(layouts[layouts[:, _CELL, -1] > 0])):
-                costs = extra + _tail_costs(task, layouts)
+            if len(layouts := rng.permutation(layouts[layouts["cell"][:, -1] != _NO_CELL])):
+                costs = extra + _crosstalk_and_spread(task, layouts)
                 # After the first find, up to two more atoms may pay off in less crosstalk.
                 max_extra = max_extra if best else extra + 2
                 if costs.min() < least_cost:
@@ -106,131 +134,105 @@ def backtrack(neighbours: Sequence[int], atoms: int, work: int) -> Blueprint | N
     return None
 
 
-def _empty_layout() -> Integers:
-    """Return a layout without atoms, for backtracking to fill.
-
-    Each atom gets a column, with its board cell, 0 while unused, and a label such as its vertex.
-    """
-    return np.zeros((2, MAX_ATOMS), np.int64)
+def _empty_layout() -> Structs:
+    """Return an array of atoms for backtracking to fill, none of which has a cell yet."""
+    return np.zeros(MAX_ATOMS, _ATOM)
 
 
-def _crossing_of(u: int, v: int) -> Integers:
-    """Return a layout of just a crossing with edge of vertices u and v, at the board's middle.
-
-    Each atom is a column, with its cell q + _SIDE·r and its label, which for a pin is its vertex.
-    """
-    layout, count = _empty_layout(), len(CROSSING_WITH_EDGE)
-    layout[_CELL, :count] = [_MIDDLE + q + _SIDE * r for q, r in CROSSING_WITH_EDGE.sites]
-    layout[_LABEL, :count] = _INNER
-    layout[_LABEL, CROSSING_WITH_EDGE.pins] = u, v, u, v
+def _lone_crossing(u: int, v: int) -> Structs:
+    """Return a layout of just a crossing with edge of vertices u and v, at the board's middle."""
+    layout = _empty_layout()
+    crossing = layout[: len(CROSSING_WITH_EDGE)]
+    crossing["cell"] = [_MIDDLE_CELL + q + _BOARD_WIDTH * r for q, r in CROSSING_WITH_EDGE.sites]
+    crossing["copy_of"] = crossing["negation_of"] = _NO_VERTEX
+    crossing["copy_of"][list(CROSSING_WITH_EDGE.pins)] = u, v, u, v
     return layout
 
 
 def _completions(
-    neighbours: Integers, start: Integers, links: int, work: int, max_layouts: int
-) -> Integers:
-    """Return up to ``max_layouts`` layouts that complete ``start`` with at most so many links.
+    neighbour_masks: Integers, start: Structs, max_links: int, work: int, max_layouts: int
+) -> Structs:
+    """Return up to ``max_layouts`` layouts of a graph, each a row of atoms that extends ``start``.
 
-    A layout has a row of board cells and a row of labels, with a column for each atom. A link
-    lengthens a vertex's chain by two atoms. ``neighbours`` holds a bit mask for each vertex.
+    A link lengthens a vertex's chain by two atoms. ``work`` limits the steps that are tried.
     """
-    found, vertex_count = np.zeros((max_layouts, *start.shape), np.int64), len(neighbours)
-    # Scratch space: each vertex pair, the board's labels, and the search's state at each depth.
-    edges = np.zeros((vertex_count * (vertex_count + 1) // 2, 2), np.int64)
-    board, stack = np.empty(_SIDE**2, np.int64), np.empty((MAX_ATOMS + 1, 4), np.int64)
-    return found[: _search(neighbours, start.copy(), links, work, edges, board, stack, found)]
+    vertex_count = len(neighbour_masks)
+    search = _Search(
+        state=np.zeros(1, _STATE)[0],
+        neighbour_masks=neighbour_masks,
+        edges=np.zeros(vertex_count * (vertex_count + 1) // 2, _EDGE),
+        atoms=start.copy(),
+        vertex_copied_at=np.full(_BOARD_WIDTH**2, _EMPTY),
+        stack=np.empty(MAX_ATOMS + 1, _FRAME),
+        found_layouts=np.zeros((max_layouts, MAX_ATOMS), _ATOM),
+    )
+    _search_with_restarts(search, max_links, work)
+    return search.found_layouts[: search.state["found_count"]]
 
 
-def _vertices_of(labels: Integers) -> Integers:
-    """Return the vertex of each atom, from labels that give only the vertex of a copy.
-
-    An atom that negates a vertex is labelled _NEGATION, and comes just before a copy of it.
-    """
-    return np.where(labels == _NEGATION, np.roll(labels, -1, axis=-1), labels)
-
-
-def _blueprint(layout: Integers) -> Blueprint:
+def _blueprint(layout: Structs) -> Blueprint:
     """Return the copies, negations and crossing of a layout that backtracking found.
 
-    The array has a row of cells, q + _SIDE·r or 0 where unused, and a row of labels. A copy is an
-    atom that is excited if its vertex is chosen, and is labelled with that vertex. A negation is
-    excited if it is not. If there is a crossing, its atoms come first.
+    A crossing's atoms come first, and its hub is the only atom that neither copies nor negates.
     """
-    cells, labels = layout[:, layout[_CELL] > 0]
-    sites = [(cell % _SIDE, cell // _SIDE) for cell in cells.tolist()]
-    atoms = list(zip(sites, labels.tolist(), _vertices_of(labels).tolist(), strict=True))
-    copies = {site: vertex for site, label, vertex in atoms if label >= 0}
-    negations = {site: vertex for site, label, vertex in atoms if label == _NEGATION}
+    atoms = layout[layout["cell"] != _NO_CELL]
+    sites = [(cell % _BOARD_WIDTH, cell // _BOARD_WIDTH) for cell in atoms["cell"].tolist()]
+    copies, negations = (
+        {site: v for site, v in zip(sites, atoms[field].tolist(), strict=True) if v != _NO_VERTEX}
+        for field in ("copy_of", "negation_of")
+    )
+    has_crossing = len(copies) + len(negations) < len(atoms)
     stamps = [Stamp.of(CROSSING_WITH_EDGE, sites[: len(CROSSING_WITH_EDGE)])]
-    return Blueprint(copies, negations, stamps if _INNER in labels else [])
+    return Blueprint(copies, negations, stamps if has_crossing else [])
 
 
-def _tail_costs(task: LayoutTask, layouts: Integers) -> NDArray[np.float64]:
-    """Return each layout's crosstalk, plus a small cost for its spread.
+def _crosstalk_and_spread(task: LayoutTask, layouts: Structs) -> NDArray[np.float64]:
+    """Return the crosstalk of each layout, a row of atoms, plus a small cost for its spread.
 
     Crosstalk is the coupling that 1/r⁶ tails put between vertices without an edge, in units of the
-    tail between second neighbours, V/27. A layout has a row of cells, q + _SIDE·r, and a row of
-    labels: the vertex for a copy, an atom that is excited if its vertex is chosen, and a negative
-    number for any other atom. A negation is excited if its vertex is not chosen.
+    tail between second neighbours, V/27.
     """
-    rows, columns = np.divmod(layouts[:, _CELL], _SIDE)
+    rows, columns = np.divmod(layouts["cell"], _BOARD_WIDTH)
     points = columns + rows * complex(*TRIANGULAR.row_step)
     distances = abs(points[:, :, None] - points[:, None])
     tails = 27 / np.where(distances > 1.5, distances, np.inf) ** 6
-    labels, vertices = layouts[:, _LABEL, :, None], np.arange(task.vertex_count)
-    # slopes[layout, atom, vertex] is 1 for a copy of the vertex, -1 for a negation, or else 0.
-    slopes = (_vertices_of(layouts[:, _LABEL])[:, :, None] == vertices) * np.sign(labels + 0.5)
-    # The inner atom of a crossing negates the vertices of the first two atoms, which are pins.
-    slopes -= (labels == _INNER) * (labels[:, :2] == vertices).sum(axis=1, keepdims=True)
+    # slopes[layout, atom, vertex] is the change in the atom's occupation when the vertex is chosen.
+    copies = layouts["copy_of"][:, :, None] == np.arange(task.vertex_count)
+    negates = layouts["negation_of"][:, :, None] == np.arange(task.vertex_count)
+    slopes = copies.astype(float) - negates
+    # The hub of a crossing negates the vertices of the first two atoms, which are its pins.
+    is_hub = ~(copies | negates).any(axis=2, keepdims=True)
+    slopes -= is_hub * copies[:, :2].sum(axis=1, keepdims=True)
     crosstalk = slopes.transpose(0, 2, 1) @ tails @ slopes * np.triu(~task.adjacent, 1)
     spread = SPREAD_COST * abs(points - points.mean(axis=1, keepdims=True)).sum(axis=1)
     return np.asarray((abs(crosstalk).sum(axis=(1, 2)) + spread).round(6))
 
 
 @entry_kernel
-def _search(
-    neighbours: Integers,
-    layout: Integers,
-    links: int,
-    work: int,
-    edges: Integers,
-    board: Integers,
-    stack: Integers,
-    found: Integers,
-) -> int:
-    """Fill ``found`` with ways to complete a graph's layout, and return their number.
+def _search_with_restarts(search: _Search, max_links: int, work: int) -> None:
+    """Fill ``search.found_layouts`` with ways to complete a layout, by backtracking.
 
-    A layout has a row of board cells, 0 where unused, and a row of labels, which for a copy of a
-    vertex is that vertex. At most ``links`` pairs of atoms may lengthen the vertices' chains. The
-    work is spread over restarts of growing length. ``edges``, ``board`` and ``stack`` are scratch.
-    ``neighbours`` has a bit mask for each vertex.
+    At most ``max_links`` pairs of atoms may lengthen the vertices' chains. The work is spread over
+    attempts of growing length, each in its own order.
     """
-    # Count the atoms of any crossing given at the start, and mask the vertices that it joins.
-    given = crossed = int64(0)
-    while layout[_CELL, given]:
-        crossed |= 1 << layout[_LABEL, given] if layout[_LABEL, given] >= 0 else 0
-        given += 1
-    count, attempt, attempt_work = int64(0), int64(0), _FIRST_ATTEMPT_WORK
+    state, given_vertices = search.state, int64(0)
+    # Put the atoms of any crossing that is given on the board, and note its vertices in a mask.
+    while search.atoms[state.atom_count].cell != _NO_CELL:
+        atom = search.atoms[state.atom_count]
+        _add_atom(search, atom.cell, atom.copy_of, atom.negation_of)
+        given_vertices |= 0 if atom.copy_of == _NO_VERTEX else 1 << atom.copy_of
+    given_count = state.atom_count
+    attempt_work = _FIRST_ATTEMPT_WORK
     while work > 0:
-        order = edges[: _order_edges(neighbours, crossed, attempt, edges)]
-        for cell in range(len(board)):
-            board[cell] = _EMPTY
-        for atom in range(given):
-            board[layout[_CELL, atom]] = layout[_LABEL, atom]
-        stack[0, _EDGE] = _next_unmet_edge(
-            order, int64(0), board, layout[_CELL], layout[_LABEL], given
-        )
-        stack[0, _ATOM_COUNT], stack[0, _LINKS_LEFT], stack[0, _NEXT_MOVE] = given, links, 0
-        more, is_finished = _depth_first_search(
-            neighbours, order, min(attempt_work, work), attempt, layout, board, stack, found[count:]
-        )
-        count += more
-        if is_finished:
-            break
+        _order_edges(search, given_vertices)
+        _remove_atoms_from(search, given_count)
+        _open_frame(search, depth=int64(0), first_edge=int64(0), links_left=max_links)
+        state.tries_left = min(attempt_work, work)
+        if _depth_first_search(search):
+            return
         work -= attempt_work
-        attempt += 1
+        state.attempt += 1
         attempt_work += attempt_work // 2
-    return count
 
 
 @inner_kernel
@@ -250,13 +252,14 @@ def _bit_count(mask: int) -> int:
 
 
 @inner_kernel
-def _order_edges(neighbours: Integers, first: int, attempt: int, edges: Integers) -> int:
-    """Write the edges in the order in which backtracking lays them, and return the rows used.
+def _order_edges(search: _Search, leading_vertices: int) -> None:
+    """Write the graph's edges into ``search.edges``, in the order in which backtracking lays them.
 
-    A row is (earlier, later) vertex, and the first vertex v of a component has the row (v, v). Sets
-    of vertices, as in ``neighbours``, are bit masks. Those in ``first`` lead. Then come cycles,
-    since they fail soonest. Each attempt after the first breaks ties in its own pseudo-random way.
+    The first vertex v of a component gets the entry (v, v). Sets of vertices are bit masks. After
+    the ``leading_vertices`` come cycles, since they fail soonest. Each attempt after the first
+    breaks ties in its own pseudo-random way.
     """
+    neighbours, edges, attempt = search.neighbour_masks, search.edges, search.state.attempt
     vertex_count = len(neighbours)
     # Peeling off the vertices with fewer than two neighbours leaves the graph's 2-core.
     in_cycles = (1 << vertex_count) - 1
@@ -266,7 +269,7 @@ def _order_edges(neighbours: Integers, first: int, attempt: int, edges: Integers
                 in_cycles &= ~(1 << v)
     count = placed = frontier = 0
     for _ in range(vertex_count):
-        best, chosen = -1, 0
+        best_score, chosen = -1, 0
         for v in range(vertex_count):
             if placed >> v & 1:
                 continue
@@ -274,192 +277,244 @@ def _order_edges(neighbours: Integers, first: int, attempt: int, edges: Integers
             # Prefer placed neighbours, then the 2-core, neighbours in the frontier and degree.
             score = 64 * min(touching, 1) + 16 * (in_cycles >> v & 1) + 8 * touching
             score += 3 * _bit_count(neighbours[v] & frontier & ~placed) + _bit_count(neighbours[v])
-            score += 4096 * (first >> v & 1)
+            score += 4096 * (leading_vertices >> v & 1)
             score = 256 * score + (_hash(attempt, v) if attempt else 0)
-            if score > best:
-                best, chosen = score, v
+            if score > best_score:
+                best_score, chosen = score, v
         if not neighbours[chosen] & placed:
-            edges[count, 0], edges[count, 1], count = chosen, chosen, count + 1
+            edges[count].earlier, edges[count].later, count = chosen, chosen, count + 1
         # The earlier neighbours follow in the order in which they were placed.
         waiting = neighbours[chosen] & placed
-        for row in range(count):
-            u = edges[row, 1]
+        for i in range(count):
+            u = edges[i].later
             if waiting >> u & 1:
                 waiting &= ~(1 << u)
-                edges[count, 0], edges[count, 1], count = u, chosen, count + 1
+                edges[count].earlier, edges[count].later, count = u, chosen, count + 1
         placed = placed | 1 << chosen
         frontier = frontier | neighbours[chosen]
-    return count
+    search.state.edge_count = count
+
+
+@inlined_kernel
+def _add_atom(search: _Search, cell: int, copy_of: int, negation_of: int) -> None:
+    """Append an atom to the layout that backtracking builds, and put it on the board."""
+    atom = search.atoms[search.state.atom_count]
+    atom.cell, atom.copy_of, atom.negation_of = cell, copy_of, negation_of
+    search.vertex_copied_at[cell] = copy_of
+    search.state.atom_count += 1
+
+
+@inlined_kernel
+def _remove_atoms_from(search: _Search, count: int) -> None:
+    """Take all but the first ``count`` atoms out of the layout and off the board."""
+    while search.state.atom_count > count:
+        search.state.atom_count -= 1
+        search.vertex_copied_at[search.atoms[search.state.atom_count].cell] = _EMPTY
 
 
 @inner_kernel
-def _is_free(board: Integers, cell: int, allowed: int, beside: int) -> bool:
-    """Return whether a cell is empty, and touches only ``beside`` and copies of allowed vertices.
+def _is_free(search: _Search, cell: int, allowed_vertices: int, allowed_cell: int) -> bool:
+    """Return whether a cell is empty, and touches no atom but those that are allowed.
 
-    ``board`` has the vertex of each copy, and a negative label elsewhere. ``beside`` is a cell, or
-    -1 for none, and ``allowed`` is a bit mask of vertices.
+    These are the copies of the vertices in the bit mask ``allowed_vertices``, and the atom on
+    ``allowed_cell``.
     """
-    if board[cell] != _EMPTY:
+    if search.vertex_copied_at[cell] != _EMPTY:
         return False
-    for step in _STEPS:
-        label = board[cell + step]
-        if label != _EMPTY and cell + step != beside and (label < 0 or not allowed >> label & 1):
+    for offset in _NEIGHBOUR_OFFSETS:
+        vertex = search.vertex_copied_at[cell + offset]
+        if vertex == _EMPTY or cell + offset == allowed_cell:
+            continue
+        if vertex == _NO_VERTEX or not allowed_vertices >> vertex & 1:
             return False
     return True
 
 
 @inner_kernel
-def _distance_to_chain(
-    cell: int, vertex: int, cells: Integers, labels: Integers, count: int
-) -> int:
-    """Return the lattice distance from a cell to a vertex's nearest copy among ``count`` atoms.
+def _has_copy(search: _Search, vertex: int) -> bool:
+    """Return whether the layout so far has an atom that copies this vertex."""
+    found = False
+    for i in range(search.state.atom_count):
+        found |= search.atoms[i].copy_of == vertex
+    return found
 
-    A cell is q + _SIDE·r, and a copy is an atom labelled with the vertex. Without one, return
-    _SIDE.
-    """
-    least = _SIDE
-    for atom in range(count):
-        if labels[atom] == vertex:
-            q, r = cell % _SIDE - cells[atom] % _SIDE, cell // _SIDE - cells[atom] // _SIDE
+
+@inner_kernel
+def _distance_to_chain(search: _Search, cell: int, vertex: int) -> int:
+    """Return the lattice distance from a cell, q + _BOARD_WIDTH·r, to a vertex's nearest copy."""
+    least = _BOARD_WIDTH
+    for i in range(search.state.atom_count):
+        atom = search.atoms[i]
+        if atom.copy_of == vertex:
+            q = cell % _BOARD_WIDTH - atom.cell % _BOARD_WIDTH
+            r = cell // _BOARD_WIDTH - atom.cell // _BOARD_WIDTH
             least = min(least, max(abs(q), abs(r), abs(q + r)))
     return least
 
 
 @inner_kernel
-def _next_unmet_edge(
-    edges: Integers, edge: int, board: Integers, cells: Integers, labels: Integers, count: int
-) -> int:
-    """Return the index of the first edge, from ``edge`` on, whose vertices do not yet touch.
+def _is_met(search: _Search, edge: Struct) -> bool:
+    """Return whether copies of an edge's vertices touch. An entry (v, v) needs only a copy of v."""
+    is_met = False
+    for i in range(search.state.atom_count):
+        if search.atoms[i].copy_of == edge.later:
+            is_met |= edge.earlier == edge.later
+            for offset in _NEIGHBOUR_OFFSETS:
+                is_met |= search.vertex_copied_at[search.atoms[i].cell + offset] == edge.earlier
+    return is_met
 
-    ``labels`` has the vertex of each of the ``count`` atoms, and ``board`` that of each cell. A row
-    (v, v) is met once v has an atom. If all are met, the result is the number of rows.
+
+@inner_kernel
+def _open_frame(search: _Search, depth: int, first_edge: int, links_left: int) -> None:
+    """Set up a depth of the search's stack for the next edge without a bond, from ``first_edge``.
+
+    If all edges have bonds, the frame's ``unmet_edge`` is their number.
     """
-    while edge < len(edges):
-        u, v, done = edges[edge, 0], edges[edge, 1], False
-        for atom in range(count):
-            if labels[atom] == v:
-                done |= u == v
-                for step in _STEPS:
-                    done |= board[cells[atom] + step] == u
-        if not done:
-            break
+    frame, edge = search.stack[depth], first_edge
+    while edge < search.state.edge_count and _is_met(search, search.edges[edge]):
         edge += 1
-    return edge
+    frame.unmet_edge, frame.atom_count, frame.links_left = edge, search.state.atom_count, links_left
+    frame.growing_vertex, frame.placements_tried, frame.links_tried = _NO_VERTEX, 0, 0
+    if depth and edge == first_edge:
+        # The last step lengthened a chain without making the bond, so that chain goes on.
+        frame.growing_vertex = search.atoms[frame.atom_count - 1].copy_of
 
 
-@inner_kernel
-def _depth_first_search(
-    neighbours: Integers,
-    edges: Integers,
-    work: int,
-    attempt: int,
-    layout: Integers,
-    board: Integers,
-    stack: Integers,
-    found: Integers,
-) -> tuple[int, bool]:
-    """Add atoms to a layout until all edges are bonds, and write each such layout to ``found``.
+@inlined_kernel
+def _may_grow_from(search: _Search, frame: Struct, atom: int) -> bool:
+    """Return whether the next step towards a bond for the frame's edge may start from this atom.
 
-    Return their number, and False if the work ran out. A layout has a row of cells and a row of
-    labels, and ``board`` has each cell's label: a vertex for a copy of it, or else a negative
-    number. A copy is excited if its vertex is chosen, and a negation if not. ``neighbours`` has a
-    bit mask for each vertex, and ``stack`` the state at each depth.
-
-    Each depth makes one move for the first edge (u, v) that is unmet, where (v, v) starts a
-    component. The moves are numbered: first v as a new vertex on each of the 6 sides of each atom,
-    then 18 links from each atom, in six directions and with three bends. A link lengthens a
-    vertex's chain by a negation and a copy. The first ``filled`` atoms are on the board, and
-    ``count`` of them were there before this move.
+    It must be a copy of one of the edge's vertices. A chain that is growing for this edge goes on
+    only from its tip, the last atom, and the later vertex may not grow once the earlier one has.
     """
-    cells, labels = layout[_CELL], layout[_LABEL]
-    depth, filled, written = int64(0), stack[0, _ATOM_COUNT], 0
-    while depth >= 0 and written < len(found):
-        edge = stack[depth, _EDGE]
-        count = stack[depth, _ATOM_COUNT]
-        links_left = stack[depth, _LINKS_LEFT]
-        move = stack[depth, _NEXT_MOVE]
-        while filled > count:
-            filled -= 1
-            board[cells[filled]] = _EMPTY
-        if edge == len(edges):
-            for atom in range(count):
-                found[written, _CELL, atom] = cells[atom]
-                found[written, _LABEL, atom] = labels[atom]
-            depth, written = depth - 1, written + 1
+    edge, vertex = search.edges[frame.unmet_edge], search.atoms[atom].copy_of
+    if vertex != edge.earlier and vertex != edge.later:
+        return False
+    if vertex == frame.growing_vertex:
+        return bool(atom == frame.atom_count - 1)
+    return bool(frame.growing_vertex != edge.earlier)
+
+
+@inlined_kernel
+def _place_new_vertex(search: _Search, frame: Struct, first_side: int) -> bool:
+    """Put the later vertex of the frame's edge beside the earlier, and return whether that worked.
+
+    The six sides of each atom are tried in turn, and the frame remembers where to go on.
+    """
+    vertex = search.edges[frame.unmet_edge].later
+    while frame.placements_tried < 6 * frame.atom_count:
+        atom, side = divmod(frame.placements_tried, 6)
+        # Around a single atom, all sides are alike.
+        if not _may_grow_from(search, frame, atom) or (frame.atom_count == 1 and side > 0):
+            frame.placements_tried = 6 * (atom + 1)
             continue
-        u, v = edges[edge, 0], edges[edge, 1]
-        is_new = _distance_to_chain(int64(_MIDDLE), v, cells, labels, count) == _SIDE
-        # After a link that did not make the contact, the same chain goes on from its tip.
-        lengthened = labels[count - 1] if depth and stack[depth - 1, _EDGE] == edge else -1
-        if u == v and not move:
-            cells[count], labels[count] = _component_start(board), v
-            # The first vertex of a component has only this one move.
-            filled, move = count + 1 if cells[count] else count, 1 << 30
-        move = move if is_new else max(move, 6 * count)
-        while filled == count and move < (24 if links_left else 6) * count:
-            is_link = move >= 6 * count
-            atom, variant = divmod(move - 6 * count, 18) if is_link else divmod(move, 6)
-            vertex = labels[atom]
-            # Skip all the moves from an atom that cannot serve this edge.
-            if (
-                (vertex != u and vertex != v)
-                or (vertex == lengthened and atom != count - 1)
-                or (lengthened == u and vertex == v)
-                # Around a single atom, all directions are alike.
-                or (count == 1 and variant >= (3 if is_link else 1))
-            ):
-                move += (18 if is_link else 6) - variant
-                continue
-            move, work = move + 1, work - 1
-            rotation = _hash(attempt, depth)
-            side = (variant // 3 + rotation) % 6 if is_link else (variant + rotation) % 6
-            cell = cells[atom] + _STEPS[side]
-            if not is_link:
-                if _is_free(board, cell, neighbours[v], int64(-1)):
-                    cells[count], labels[count], filled = cell, v, count + 1
-                continue
-            # The copy lies beyond the negation: 60° to the right, straight on or 60° to the left.
-            tip = cell + _STEPS[(side + variant % 3 + 5) % 6]
-            if (
-                # The negation may touch only its parent atom, and the copy only its vertex's
-                # neighbours. The remaining links must be able to reach the other end.
-                _is_free(board, cell, int64(0), cells[atom])
-                and _is_free(board, tip, neighbours[vertex], int64(-1))
-                and (
-                    is_new
-                    or _distance_to_chain(tip, u + v - vertex, cells, labels, count)
-                    < 2 * links_left
-                )
-            ):
-                cells[count], labels[count] = cell, _NEGATION
-                cells[count + 1], labels[count + 1], filled = tip, vertex, count + 2
-        if work < 0:
-            return written, False
-        if filled == count:
-            depth -= 1
+        frame.placements_tried += 1
+        search.state.tries_left -= 1
+        cell = search.atoms[atom].cell + _NEIGHBOUR_OFFSETS[(first_side + side) % 6]
+        if _is_free(search, cell, search.neighbour_masks[vertex], allowed_cell=_NO_CELL):
+            _add_atom(search, cell, copy_of=vertex, negation_of=_NO_VERTEX)
+            return True
+    return False
+
+
+@inlined_kernel
+def _add_link(search: _Search, frame: Struct, first_side: int, has_both_ends: bool) -> bool:
+    """Lengthen a chain of the frame's edge by a negation and a copy, and return if that worked.
+
+    Each atom's six sides are tried in turn, each with three bends, and the frame remembers where to
+    go on. If the layout ``has_both_ends`` of the edge, the links left must be able to join them.
+    """
+    edge = search.edges[frame.unmet_edge]
+    while frame.links_tried < _LINKS_PER_ATOM * frame.atom_count:
+        atom, link = divmod(frame.links_tried, _LINKS_PER_ATOM)
+        side, bend = divmod(link, _BENDS)
+        # Around a single atom, all sides are alike.
+        if not _may_grow_from(search, frame, atom) or (frame.atom_count == 1 and side > 0):
+            frame.links_tried = _LINKS_PER_ATOM * (atom + 1)
             continue
-        for atom in range(count, filled):
-            board[cells[atom]] = labels[atom]
-        stack[depth, _NEXT_MOVE], depth = move, depth + 1
-        stack[depth, _EDGE] = _next_unmet_edge(edges, edge, board, cells, labels, filled)
-        stack[depth, _ATOM_COUNT] = filled
-        stack[depth, _LINKS_LEFT] = links_left - (filled - count) // 2
-        stack[depth, _NEXT_MOVE] = 0
-    return written, True
+        frame.links_tried += 1
+        search.state.tries_left -= 1
+        start, vertex = search.atoms[atom].cell, search.atoms[atom].copy_of
+        other_end = edge.earlier + edge.later - vertex
+        middle = start + _NEIGHBOUR_OFFSETS[(first_side + side) % 6]
+        # The copy lies beyond the negation: 60° to the right, straight on or 60° to the left.
+        tip = middle + _NEIGHBOUR_OFFSETS[(first_side + side + bend + 5) % 6]
+        if (
+            _is_free(search, middle, allowed_vertices=int64(0), allowed_cell=start)
+            and _is_free(search, tip, search.neighbour_masks[vertex], allowed_cell=_NO_CELL)
+            and (
+                not has_both_ends
+                or _distance_to_chain(search, tip, other_end) < 2 * frame.links_left
+            )
+        ):
+            _add_atom(search, middle, copy_of=_NO_VERTEX, negation_of=vertex)
+            _add_atom(search, tip, copy_of=vertex, negation_of=_NO_VERTEX)
+            return True
+    return False
 
 
 @inner_kernel
-def _component_start(board: Integers) -> int:
-    """Return the board cell for a new component's first atom, or 0 if there is no room.
+def _start_component(search: _Search, vertex: int) -> bool:
+    """Put a component's first vertex near the board's middle, and return whether there was room.
 
-    It is near the middle, and at least 3 lattice steps from all atoms.
+    It lies at least 3 lattice steps from all atoms.
     """
     for radius in range(MAX_ATOMS // 2):
-        for step in _STEPS:
-            cell, is_clear = _MIDDLE + radius * step, True
-            for other in _STEPS:
-                # No vertex (mask 0) and no cell (-1) is exempt, so no atom may touch this cell.
-                is_clear &= _is_free(board, cell + other, int64(0), int64(-1))
+        for direction in _NEIGHBOUR_OFFSETS:
+            cell, is_clear = _MIDDLE_CELL + radius * direction, True
+            for offset in _NEIGHBOUR_OFFSETS:
+                near = cell + offset
+                is_clear &= _is_free(search, near, allowed_vertices=int64(0), allowed_cell=_NO_CELL)
             if is_clear:
-                return int(cell)
-    return 0
+                _add_atom(search, cell, copy_of=vertex, negation_of=_NO_VERTEX)
+                return True
+    return False
+
+
+@inlined_kernel
+def _take_next_step(search: _Search, depth: int) -> bool:
+    """Add the next untried atoms for the edge at this depth of the stack, or return False if none.
+
+    A vertex without atoms is first placed beside its neighbour, and then chains are lengthened. An
+    entry (v, v) starts a component, in just one way.
+    """
+    frame = search.stack[depth]
+    edge = search.edges[frame.unmet_edge]
+    if edge.earlier == edge.later:
+        frame.placements_tried += 1
+        return frame.placements_tried == 1 and _start_component(search, edge.later)
+    first_side, has_both_ends = _hash(search.state.attempt, depth), _has_copy(search, edge.later)
+    if not has_both_ends and _place_new_vertex(search, frame, first_side):
+        return True
+    return frame.links_left > 0 and _add_link(search, frame, first_side, has_both_ends)
+
+
+@inner_kernel
+def _depth_first_search(search: _Search) -> bool:
+    """Add atoms until all edges are bonds, and copy each such layout to ``search.found_layouts``.
+
+    Each depth takes one step for the first edge without a bond. Return True once the search is
+    exhausted or the array is full, and False if the tries ran out.
+    """
+    state, depth = search.state, int64(0)
+    while depth >= 0 and state.found_count < len(search.found_layouts):
+        frame = search.stack[depth]
+        _remove_atoms_from(search, frame.atom_count)
+        if frame.unmet_edge == state.edge_count:
+            for i in range(state.atom_count):
+                atom, kept = search.atoms[i], search.found_layouts[state.found_count, i]
+                kept.cell, kept.copy_of = atom.cell, atom.copy_of
+                kept.negation_of = atom.negation_of
+            state.found_count += 1
+            depth -= 1
+            continue
+        has_stepped = _take_next_step(search, depth)
+        if state.tries_left < 0:
+            return False
+        if has_stepped:
+            depth += 1
+            links_added = (state.atom_count - frame.atom_count) // 2
+            _open_frame(search, depth, frame.unmet_edge, frame.links_left - links_added)
+        else:
+            depth -= 1
+    return True

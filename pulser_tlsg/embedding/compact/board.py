@@ -1,21 +1,21 @@
 """A layout on a patch of the lattice, with its cost kept up to date and its edits undoable.
 
 Between moves, three rules hold. A negation touches two copies of its chain and nothing else, or
-three in a fork, which is the branch gadget. The body of a crossing, which is all of it but its
-pins, touches its own pins and nothing else. Copies touch only where their vertices are adjacent.
+three in a fork, which is the branch gadget. The inner atoms of a crossing, which are all but its
+pins, touch no atom outside it. Copies touch only where their vertices are adjacent.
 
 Crosstalk is the coupling that van der Waals tails create between two non-adjacent vertices.
 
-A site is an index into a rhombus of cells. Its rim is closed to atoms, so no kernel checks bounds.
+A site is an index into a rhombus of cells. Its rim is off limits, so no kernel checks bounds.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from pulser_tlsg.embedding.compact.poses import FULL_SLOPE, WITH_EDGE, WITHOUT_EDGE, PoseTable
 from pulser_tlsg.embedding.search_tools import (
     TRUE,
     Integers,
@@ -32,56 +32,74 @@ from pulser_tlsg.embedding.search_tools import (
 )
 from pulser_tlsg.lattice import TRIANGULAR
 
-EMPTY, COPY, NEGATION, BODY = map(int64, range(4))
+EMPTY, COPY, NEGATION, INSIDE_CROSSING = map(int64, range(4))
 NONE = int64(-1)
-RIM = 8
-"""The width of the closed border, which exceeds every offset that a kernel adds to a site."""
+RIM_WIDTH = 8
+"""The width of the border without atoms, which exceeds every offset that a kernel adds."""
 
-# Offsets by rising distance. The first DISC_SIZES[k] lie within 0, 1, √3, 2, √7, 3, √12, √13.
-_OFFSETS = sorted(
+DISC_SITE_COUNTS = np.array([1, 7, 13, 19, 31, 37, 43, 55])
+"""The numbers of sites within 0, 1, √3, 2, √7, 3, √12 and √13 spacings of a site."""
+SITES_WITHIN_ONE_SPACING, SITES_WITHIN_TWO_SPACINGS = int64(7), int64(19)
+_SITES_WITHIN_THREE_SPACINGS = int64(37)
+_SITES_BY_DISTANCE = sorted(
     ((q, r) for q in range(-4, 5) for r in range(-4, 5)),
     key=lambda site: site[0] ** 2 + site[0] * site[1] + site[1] ** 2,
-)[:55]
-DISC_SIZES = np.array([1, 7, 13, 19, 31, 37, 43, 55])
-_TAIL_SCALE = 64
-_TAILS = np.array(
-    [round(_TAIL_SCALE * 27 / (q * q + q * r + r * r) ** 3) if q or r else 0 for q, r in _OFFSETS]
-)
-"""The interaction at each offset, in whole numbers, with _TAIL_SCALE for √3 spacings."""
-_FIRST_TAIL, _LAST_TAIL = 7, 37
-_CROSSTALK_UNIT = _TAIL_SCALE * FULL_SLOPE**2
-"""The crosstalk of two copies at √3 spacings, V/27."""
+)[: DISC_SITE_COUNTS[-1]]
 
-_ATOM_FIELDS = [("kind", "i1"), ("owner", "i2"), ("partner", "i2"), ("pose_row", "i4")]
+SLOPE_OF_COPY = 2
+"""The change in a copy's occupation when its vertex is chosen, doubled to keep halves whole."""
+_SECOND_NEIGHBOUR_TAIL = 64
+"""The whole number that stands for the interaction at √3 spacings, V/27."""
+_TAILS_BY_DISTANCE = np.array(
+    [
+        round(_SECOND_NEIGHBOUR_TAIL * 27 / (q * q + q * r + r * r) ** 3) if q or r else 0
+        for q, r in _SITES_BY_DISTANCE
+    ]
+)
+_SECOND_NEIGHBOUR_CROSSTALK = _SECOND_NEIGHBOUR_TAIL * SLOPE_OF_COPY**2
+
+_ATOM_FIELDS = [
+    ("kind", "i1"),
+    ("vertex", "i2"),
+    ("second_vertex", "i2"),  # inside a crossing its other vertex, and elsewhere the same one
+    ("crossing_row", "i4"),  # inside a crossing, the atom's row in CrossingTable.atoms
+]
 ATOM = np.dtype([("q", "i4"), ("r", "i4"), *_ATOM_FIELDS], align=True)
-"""An atom of the vertex ``owner``. In a crossing's body, it also has a partner and a pose row."""
-_LOG_ENTRY = np.dtype([("site", "i8"), *_ATOM_FIELDS], align=True)
+_UNDO_ENTRY = np.dtype([("site", "i8"), *_ATOM_FIELDS], align=True)
 _CELL = np.dtype(
     [
         *_ATOM_FIELDS,
-        ("closed", "?"),
-        ("degree", "i1"),  # the number of occupied neighbours
+        ("off_limits", "?"),  # no atom is added here or erased from here
+        ("atoms_beside", "i1"),
         ("q", "i2"),
         ("r", "i2"),
-        ("potential", "f4"),  # the cost of an atom here, which rises away from the middle
-        ("slot", "i4"),  # its index in Board.sites
-        ("next", "i4"),  # in the linked list of its chain's copies
-        ("previous", "i4"),
-        ("fragment", "i8"),  # the number of its connected part of a chain, or of a moving region
+        ("position_cost", "f4"),  # of an atom here, which rises away from the middle
+        ("index_in_occupied", "i4"),
+        ("next_copy", "i4"),  # in the doubly linked list of its chain's copies
+        ("previous_copy", "i4"),
+        ("fragment_id", "i8"),  # of its connected part of a chain, or of a moving region
     ],
     align=True,
 )
 _SLOPES = np.dtype(
-    [("owner", "i2"), ("partner", "i2"), ("owner_slope", "i2"), ("partner_slope", "i2")], True
+    [("vertex", "i2"), ("second_vertex", "i2"), ("slope", "i2"), ("second_slope", "i2")], align=True
 )
 _CHAIN = np.dtype(
-    [("head", "i8"), ("copy_count", "i8"), ("last_site", "i8"), ("changed", "?")], True
+    [("first_copy", "i8"), ("copy_count", "i8"), ("last_edited_site", "i8"), ("is_edited", "?")],
+    align=True,
 )
-_PAIR = np.dtype([("adjacent", "?"), ("contacts", "i2"), ("crosstalk", "i4")], align=True)
-_VISIT = np.dtype(
-    [("search_id", "i8"), ("came_from", "i4"), ("length", "i2"), ("cost", "i2")], True
+_VERTEX_PAIR = np.dtype([("adjacent", "?"), ("bond_count", "i2"), ("crosstalk", "i4")], align=True)
+_ROUTE_NODE = np.dtype(
+    [
+        ("reached_in_search", "i8"),
+        ("came_from", "i4"),
+        ("cost", "i2"),
+        ("atoms_so_far", "i1"),
+        ("completes_route", "?"),
+    ],
+    align=True,
 )
-_TOTALS = [("atom_count", "i8"), ("fork_count", "i8"), ("crosstalk", "i8"), ("potential", "f8")]
+_TOTALS = [("atom_count", "i8"), ("fork_count", "i8"), ("crosstalk", "i8"), ("position_cost", "f8")]
 _SETTINGS = [
     ("crosstalk_weight", "f8"),
     ("may_fork", "?"),
@@ -89,78 +107,92 @@ _SETTINGS = [
     ("first_fork_cost", "f8"),
 ]
 _MOVE = [
-    ("log_size", "i8"),
-    ("changed_count", "i8"),
-    ("crosstalk_is_current", "?"),  # whether the crosstalk counts this move's edits
-    ("stuck_site", "i8"),  # where the last failed route came nearest to its goal
-    ("last_fragment", "i8"),  # the last number given to a fragment or a region
-    ("search_id", "i8"),
+    ("undo_log_size", "i8"),
+    ("edited_vertex_count", "i8"),
+    ("crosstalk_includes_move", "?"),
+    ("route_stuck_at", "i8"),  # the site at which the last failed route came nearest to its goal
+    ("last_fragment_id", "i8"),
+    ("current_search", "i8"),
 ]
-_GEOMETRY = [("width", "i8"), ("steps", "i8", 6), ("offsets", "i8", len(_OFFSETS))]
+_GEOMETRY = [
+    ("width", "i8"),
+    ("neighbour_offsets", "i8", 6),
+    ("offsets_by_distance", "i8", len(_SITES_BY_DISTANCE)),
+]
 _STATE = [*_TOTALS, *_SETTINGS, *_MOVE, *_GEOMETRY, ("best_cost", "f8"), ("best_atom_count", "i8")]
+
+
+class CrossingTable(NamedTuple):
+    """The atoms of each orientation of the crossings, which is known by its first row of them."""
+
+    atoms: Structs
+    orientations_with_edge: Integers
+    orientations_without_edge: Integers
 
 
 @dataclass(frozen=True, eq=False)
 class Board(Workspace):
-    """The arrays of a lattice layout and of its searches."""
+    """The arrays of a lattice layout and of its searches. ``state`` has the lengths in use."""
 
     state: Struct
     cells: Structs
-    slopes: Structs
+    slopes_in_crosstalk: Structs
     """The vertices and slopes with which each site is now counted in the crosstalk."""
     chains: Structs
-    pairs: Structs
-    """For each two vertices: whether they are adjacent, their contacts and their crosstalk."""
-    neighbours: Integers
-    pose_atoms: Structs
-    poses_by_kind: Integers
-    sites: Integers
-    """The first ``state.atom_count`` are the occupied sites."""
-    changed: Integers
-    """The first ``state.changed_count`` are the vertices whose chains this move has edited."""
-    log: Structs
-    """The first ``state.log_size`` rows undo the edits of this move."""
-    visits: Structs
-    """The router's record of each node."""
-    scratch: Integers
+    vertex_pairs: Structs
+    graph_degrees: Integers
+    graph_neighbours: Integers
+    crossing_atoms: Structs
+    orientations_with_edge: Integers
+    orientations_without_edge: Integers
+    occupied_sites: Integers
+    edited_vertices: Integers
+    undo_log: Structs
+    route_nodes: Structs
+    route_heap: Integers
+    region_sites: Integers
+    scratch_sites: Integers
 
 
 def new_board(
-    task: LayoutTask, crossings: PoseTable, radius: int, rng: np.random.Generator
+    task: LayoutTask, crossings: CrossingTable, radius: int, rng: np.random.Generator
 ) -> Board:
     """Return an empty patch of lattice for the anneal, open to atoms at |q|, |r| ≤ radius.
 
-    Cells are numbered row by row, so a step (q, r) adds q + r·width to a site's index. A rim of
-    closed cells surrounds the patch, so that no step needs a check of bounds.
+    Cells are numbered row by row, so a step (q, r) adds q + r·width to a site's index. A rim that
+    is off limits surrounds the patch, so that no step needs a check of bounds.
     """
-    width = 2 * (radius + RIM) + 1
+    width = 2 * (radius + RIM_WIDTH) + 1
     state = new_state(_STATE, rng)
     state["width"], state["best_cost"] = width, np.inf
-    state["steps"] = [q + r * width for q, r in TRIANGULAR.steps]
-    state["offsets"] = [q + r * width for q, r in _OFFSETS]
+    state["neighbour_offsets"] = [q + r * width for q, r in TRIANGULAR.steps]
+    state["offsets_by_distance"] = [q + r * width for q, r in _SITES_BY_DISTANCE]
     cells = np.zeros(width**2, _CELL)
-    r, q = np.array(np.divmod(np.arange(width**2), width)) - radius - RIM
-    cells["q"], cells["r"], cells["closed"] = q, r, np.maximum(abs(q), abs(r)) > radius
+    r, q = np.array(np.divmod(np.arange(width**2), width)) - radius - RIM_WIDTH
+    cells["q"], cells["r"], cells["off_limits"] = q, r, np.maximum(abs(q), abs(r)) > radius
     chains = np.zeros(task.vertex_count, _CHAIN)
-    # Each vertex starts with an empty linked list of atoms, and the middle as its last edited site.
-    chains["head"], chains["last_site"] = NONE, len(cells) // 2
-    pairs = np.zeros((task.vertex_count, task.vertex_count), _PAIR)
-    pairs["adjacent"] = task.adjacent
+    chains["first_copy"], chains["last_edited_site"] = NONE, len(cells) // 2
+    vertex_pairs = np.zeros((task.vertex_count, task.vertex_count), _VERTEX_PAIR)
+    vertex_pairs["adjacent"] = task.adjacent
     return Board(
-        state,
-        cells,
-        np.zeros(len(cells), _SLOPES),
-        chains,
-        pairs,
-        task.neighbours,
-        crossings.pose_atoms,
-        crossings.poses_by_kind,
-        sites=np.zeros(len(cells), np.int64),
-        changed=np.zeros(task.vertex_count, np.int64),
-        log=np.zeros(8 * len(cells), _LOG_ENTRY),
+        state=state,
+        cells=cells,
+        slopes_in_crosstalk=np.zeros(len(cells), _SLOPES),
+        chains=chains,
+        vertex_pairs=vertex_pairs,
+        graph_degrees=task.neighbours[:, 0].copy(),
+        graph_neighbours=task.neighbours[:, 1:].copy(),
+        crossing_atoms=crossings.atoms,
+        orientations_with_edge=crossings.orientations_with_edge,
+        orientations_without_edge=crossings.orientations_without_edge,
+        occupied_sites=np.zeros(len(cells), np.int64),
+        edited_vertices=np.zeros(task.vertex_count, np.int64),
+        undo_log=np.zeros(8 * len(cells), _UNDO_ENTRY),
         # The router has two nodes for each site: a copy of a vertex there, and its negation.
-        visits=np.zeros(2 * len(cells), _VISIT),
-        scratch=np.zeros(2 * len(cells) + 1, np.int64),
+        route_nodes=np.zeros(2 * len(cells), _ROUTE_NODE),
+        route_heap=np.zeros(2 * len(cells) + 1, np.int64),
+        region_sites=np.zeros(len(cells), np.int64),
+        scratch_sites=np.zeros(len(cells), np.int64),
     )
 
 
@@ -170,16 +202,15 @@ def atom_buffer(board: Board) -> Structs:
 
 
 @entry_kernel
-def cost(state: Struct) -> float:
+def layout_cost(state: Struct) -> float:
     """Return the cost that the anneal minimises, in units of one atom.
 
-    It sums the atoms, a potential that pulls them inwards, the forks and the crosstalk. A fork is
-    where a vertex's wire branches at an atom that negates it. Crosstalk is the coupling by 1/r⁶
-    tails of vertices without an edge.
+    It sums the atoms, their distances from the middle, the forks, where a chain branches at a
+    negation, and the crosstalk, which is the coupling by 1/r⁶ tails of vertices without an edge.
     """
-    crosstalk = state.crosstalk_weight * state.crosstalk / _CROSSTALK_UNIT
+    crosstalk = state.crosstalk_weight * state.crosstalk / _SECOND_NEIGHBOUR_CROSSTALK
     forks = state.fork_cost * state.fork_count + state.first_fork_cost * (state.fork_count > 0)
-    return float(state.atom_count + state.potential + forks + crosstalk)
+    return float(state.atom_count + state.position_cost + forks + crosstalk)
 
 
 @inlined_kernel
@@ -188,44 +219,34 @@ def site_at(board: Board, q: int, r: int) -> int:
     return int(len(board.cells) // 2 + q + r * board.state.width)
 
 
-@inlined_kernel
-def offset_of(board: Board, pose_row: int) -> int:
-    """Return the shift in site index from a crossing's middle to its atom in this table row."""
-    return int(board.pose_atoms[pose_row].q + board.pose_atoms[pose_row].r * board.state.width)
-
-
-@inlined_kernel
-def pin_of(board: Board, body_site: int, pin: int) -> int:
-    """Return the site of pin 0, 1, 2 or 3 of the crossing with an inner atom on ``body_site``.
-
-    A pose is one orientation of the crossing. Its first four rows in ``pose_atoms`` are its pins,
-    each given as an offset from the crossing's middle.
-    """
-    pose_row = int64(board.cells[body_site].pose_row)
-    return (
-        body_site
-        - offset_of(board, pose_row)
-        + offset_of(board, board.pose_atoms[pose_row].pose + pin)
-    )
-
-
-@inlined_kernel
-def mark_changed(board: Board, vertex: int) -> None:
-    """List a vertex among those whose atoms this move has edited, and which need repair."""
-    if not board.chains[vertex].changed:
-        board.chains[vertex].changed = True
-        board.changed[board.state.changed_count] = vertex
-        board.state.changed_count += 1
+@inner_kernel
+def random_small_disc_size(state: Struct) -> int:
+    """Return the number of sites in a disc with a random radius of 1, √3 or 2 spacings."""
+    return int(DISC_SITE_COUNTS[1 + random_below(state, int64(3))])
 
 
 @inner_kernel
-def _add_crosstalk(state: Struct, pairs: Structs, u: int, v: int, amount: int) -> None:
+def random_site_in_disc(state: Struct, centre: int, disc_size: int) -> int:
+    """Return a random one of the ``disc_size`` sites nearest to a centre, itself included."""
+    return int(centre + state.offsets_by_distance[random_below(state, disc_size)])
+
+
+@inlined_kernel
+def mark_edited(board: Board, vertex: int) -> None:
+    """List a vertex among those whose atoms this move has edited, and which need repair."""
+    if not board.chains[vertex].is_edited:
+        board.chains[vertex].is_edited = True
+        board.edited_vertices[board.state.edited_vertex_count] = vertex
+        board.state.edited_vertex_count += 1
+
+
+@inner_kernel
+def _add_crosstalk(state: Struct, vertex_pairs: Structs, u: int, v: int, amount: int) -> None:
     """Add ``amount`` to the unwanted coupling of vertices u and v, unless equal or adjacent.
 
-    Each pair keeps a signed sum, under its lower vertex first. ``state.crosstalk`` is the total of
-    the magnitudes of those sums.
+    Each pair keeps a signed sum, and ``state.crosstalk`` is the total of their magnitudes.
     """
-    pair = pairs[min(u, v), max(u, v)]
+    pair = vertex_pairs[min(u, v), max(u, v)]
     if u != v and not pair.adjacent:
         state.crosstalk += abs(pair.crosstalk + amount) - abs(pair.crosstalk)
         pair.crosstalk += amount
@@ -233,155 +254,160 @@ def _add_crosstalk(state: Struct, pairs: Structs, u: int, v: int, amount: int) -
 
 @inner_kernel
 def _count_tails(state: Struct, slopes: Structs, pairs: Structs, site: int, sign: int) -> None:
-    """Add the tails of the atom on a site to the crosstalk, or with sign -1 subtract them.
+    """Add the 1/r⁶ tails of the atom on a site to the crosstalk, or with sign -1 subtract them.
 
-    An atom's slope is the change in its occupation when a vertex is chosen. Only atoms inside a
-    crossing have a second vertex, the partner. Two atoms √3 to 3 spacings apart couple their
-    vertices by their interaction times their slopes, unless they share a vertex.
+    An atom's slope is the change in its occupation when its vertex is chosen. Two atoms √3 to 3
+    spacings apart couple their vertices by their interaction times their slopes, unless they share
+    a vertex. Only an atom inside a crossing has a second vertex that differs from its first.
     """
     here = slopes[site]
-    if here.owner_slope == 0 and here.partner_slope == 0:
+    if here.slope == 0 and here.second_slope == 0:
         return
-    state.work += 2  # the steps that count against the search's budget
-    # `offsets` are the shifts in site index by rising distance, and `_TAILS` their interactions.
-    for k in range(_FIRST_TAIL, _LAST_TAIL):
-        other = slopes[site + state.offsets[k]]
-        if other.owner_slope == 0 and other.partner_slope == 0:
+    state.work += 2
+    for k in range(SITES_WITHIN_ONE_SPACING, _SITES_WITHIN_THREE_SPACINGS):
+        other = slopes[site + state.offsets_by_distance[k]]
+        if other.slope == 0 and other.second_slope == 0:
             continue
-        u = int64(here.owner)
-        v = int64(here.partner)
-        x = int64(other.owner)
-        y = int64(other.partner)
+        u, v = int64(here.vertex), int64(here.second_vertex)
+        x, y = int64(other.vertex), int64(other.second_vertex)
         if u != x and u != y and v != x and v != y:
-            tail = sign * _TAILS[k]
-            _add_crosstalk(state, pairs, u, x, tail * here.owner_slope * other.owner_slope)
-            # Outside a crossing the partner is the owner, so two such atoms have no further terms.
+            tail = sign * _TAILS_BY_DISTANCE[k]
+            _add_crosstalk(state, pairs, u, x, tail * here.slope * other.slope)
             if u != v or x != y:
-                _add_crosstalk(state, pairs, u, y, tail * here.owner_slope * other.partner_slope)
-                _add_crosstalk(state, pairs, v, x, tail * here.partner_slope * other.owner_slope)
-                _add_crosstalk(state, pairs, v, y, tail * here.partner_slope * other.partner_slope)
+                _add_crosstalk(state, pairs, u, y, tail * here.slope * other.second_slope)
+                _add_crosstalk(state, pairs, v, x, tail * here.second_slope * other.slope)
+                _add_crosstalk(state, pairs, v, y, tail * here.second_slope * other.second_slope)
 
 
 @inner_kernel
 def update_crosstalk(board: Board) -> None:
-    """Recount the crosstalk, or unwanted coupling by 1/r⁶ tails, of the sites in the undo log.
+    """Recount the unwanted coupling by 1/r⁶ tails at the sites that this move has edited.
 
     This waits until a move is complete, because most moves fail before that. An atom's slope is the
-    change in its occupation when its vertex (owner) is chosen: +FULL_SLOPE for a copy of the
-    vertex, and minus that for a negation. An atom inside a crossing (BODY) has a second vertex
-    (partner). ``board.slopes`` holds the values last counted. If they differ, the site's tails are
-    replaced.
+    change in its occupation when its vertex is chosen. Where a site's vertices or slopes differ
+    from those last counted, its old tails are subtracted and its new ones added.
     """
-    state = board.state
-    for i in range(state.log_size):
-        site = board.log[i].site
-        cell, counted = board.cells[site], board.slopes[site]
-        owner_slope, partner_slope = FULL_SLOPE * ((cell.kind == COPY) - (cell.kind == NEGATION)), 0
-        if cell.kind == BODY:
-            owner_slope = board.pose_atoms[cell.pose_row].slopes[0]
-            partner_slope = board.pose_atoms[cell.pose_row].slopes[1]
-        same_vertices = counted.owner == cell.owner and counted.partner == cell.partner
-        if not (
-            same_vertices
-            and counted.owner_slope == owner_slope
-            and counted.partner_slope == partner_slope
-        ):
-            _count_tails(state, board.slopes, board.pairs, site, int64(-1))
-            counted.owner, counted.partner = cell.owner, cell.partner
-            counted.owner_slope, counted.partner_slope = owner_slope, partner_slope
-            _count_tails(state, board.slopes, board.pairs, site, int64(1))
-    state.crosstalk_is_current = True
+    state, slopes = board.state, board.slopes_in_crosstalk
+    for i in range(state.undo_log_size):
+        site = board.undo_log[i].site
+        cell, counted = board.cells[site], slopes[site]
+        slope, second_slope = SLOPE_OF_COPY * ((cell.kind == COPY) - (cell.kind == NEGATION)), 0
+        if cell.kind == INSIDE_CROSSING:
+            slope = board.crossing_atoms[cell.crossing_row].slope
+            second_slope = board.crossing_atoms[cell.crossing_row].second_slope
+        same_vertices = (
+            counted.vertex == cell.vertex and counted.second_vertex == cell.second_vertex
+        )
+        if not (same_vertices and counted.slope == slope and counted.second_slope == second_slope):
+            _count_tails(state, slopes, board.vertex_pairs, site, sign=int64(-1))
+            counted.vertex, counted.second_vertex = cell.vertex, cell.second_vertex
+            counted.slope, counted.second_slope = slope, second_slope
+            _count_tails(state, slopes, board.vertex_pairs, site, sign=int64(1))
+    state.crosstalk_includes_move = True
 
 
 @inlined_kernel
 def _update_totals(board: Board, site: int, sign: int) -> None:
-    """Count an atom in the totals, degrees and contacts, or with sign -1 take it out of them.
+    """Count the atom on a site in the layout's running totals, or with sign -1 take it out.
 
-    A cell's degree is its number of occupied neighbours. A contact is a bond between atoms that
-    copy two vertices, and a fork is an atom that negates a vertex and has three neighbours.
+    A fork is a negation with three atoms beside it, where its chain branches.
     """
     state, cell = board.state, board.cells[site]
     state.atom_count += sign
-    state.potential += sign * cell.potential  # the site's cost, which rises away from the middle
-    if cell.kind == NEGATION and cell.degree == 3:
+    state.position_cost += sign * cell.position_cost
+    if cell.kind == NEGATION and cell.atoms_beside == 3:
         state.fork_count += sign
-    state.work += 1  # the steps that count against the search's budget
-    for k in range(6):
-        other = board.cells[site + state.steps[k]]
-        other.degree += sign
+    state.work += 1
+    for direction in range(6):
+        other = board.cells[site + state.neighbour_offsets[direction]]
+        other.atoms_beside += sign
         # A negation becomes a fork with its third neighbour, and stops being one on losing it.
-        state.fork_count += sign * (other.kind == NEGATION and other.degree == 2 + (sign > 0))
+        state.fork_count += sign * (other.kind == NEGATION and other.atoms_beside == 2 + (sign > 0))
         if cell.kind == COPY and other.kind == COPY:
-            board.pairs[cell.owner, other.owner].contacts += sign
-            board.pairs[other.owner, cell.owner].contacts += sign
-
-
-@inner_kernel
-def _write(board: Board, site: int, atom: Struct) -> None:
-    """Put an atom on an empty site, or clear a full site if the atom's kind is EMPTY.
-
-    The cost's totals, the list of occupied sites and the linked list of the atoms that copy its
-    vertex are kept up to date. Nothing is logged for undoing.
-    """
-    cells, cell = board.cells, board.cells[site]
-    sign = -1 if atom.kind == EMPTY else 1
-    if sign > 0:
-        cell.kind, cell.owner = atom.kind, atom.owner
-        cell.partner, cell.pose_row = atom.partner, atom.pose_row
-    _update_totals(board, site, sign)
-    if sign > 0:
-        cell.slot = board.state.atom_count - 1
-        board.sites[cell.slot] = site
-    else:
-        # The last entry of the list of occupied sites fills the slot that falls free.
-        board.sites[cell.slot] = board.sites[board.state.atom_count]
-        cells[board.sites[cell.slot]].slot = cell.slot
-    if cell.kind == COPY:
-        # Insert the copy at the head of its chain's doubly linked list, or unlink it.
-        chain = board.chains[cell.owner]
-        chain.copy_count += sign
-        if sign > 0:
-            cell.previous, cell.next = NONE, chain.head
-        if cell.next != NONE:
-            cells[cell.next].previous = site if sign > 0 else cell.previous
-        if cell.previous != NONE:
-            cells[cell.previous].next = cell.next
-        else:
-            chain.head = site if sign > 0 else cell.next
-    cell.kind = atom.kind
-
-
-@inner_kernel
-def edit(board: Board, site: int, kind: int, owner: int, partner: int, pose_row: int) -> None:
-    """Fill an empty site or clear a full one, and log that for undoing. No rule is checked.
-
-    ``owner`` is the atom's vertex, and the kind EMPTY clears. Inside a crossing, ``partner`` is the
-    second vertex and ``pose_row`` the atom's row in ``pose_atoms``. Elsewhere, pass owner and 0.
-    """
-    cell, row = board.cells[site], board.log[board.state.log_size]
-    board.state.log_size += 1
-    # The log row first carries the new content to `_write`, and then keeps the old kind.
-    old_kind = cell.kind
-    row.site, row.kind, row.owner, row.partner, row.pose_row = site, kind, owner, partner, pose_row
-    _write(board, site, row)
-    row.kind = old_kind
-    board.chains[owner].last_site = site
-    mark_changed(board, owner)
-    mark_changed(board, partner)
+            board.vertex_pairs[cell.vertex, other.vertex].bond_count += sign
+            board.vertex_pairs[other.vertex, cell.vertex].bond_count += sign
 
 
 @inlined_kernel
-def put(board: Board, site: int, kind: int, owner: int) -> None:
-    """Put an atom that copies or negates the vertex ``owner`` on an empty site, undoably."""
-    edit(board, site, kind, owner, owner, int64(0))
-
-
-@inlined_kernel
-def take(board: Board, site: int) -> None:
-    """Remove the atom on a site."""
+def _add_to_lists(board: Board, site: int) -> None:
+    """Add a new atom, which is already counted, to the occupied sites and its chain's copies."""
     cell = board.cells[site]
-    owner, partner, pose_row = int64(cell.owner), int64(cell.partner), int64(cell.pose_row)
-    edit(board, site, EMPTY, owner, partner, pose_row)
+    cell.index_in_occupied = board.state.atom_count - 1
+    board.occupied_sites[cell.index_in_occupied] = site
+    if cell.kind == COPY:
+        chain = board.chains[cell.vertex]
+        chain.copy_count += 1
+        cell.previous_copy, cell.next_copy = NONE, chain.first_copy
+        if cell.next_copy != NONE:
+            board.cells[cell.next_copy].previous_copy = site
+        chain.first_copy = site
+
+
+@inlined_kernel
+def _remove_from_lists(board: Board, site: int) -> None:
+    """Remove an atom, which is no longer counted, from the occupied sites and its chain's list."""
+    cell, last_site = board.cells[site], board.occupied_sites[board.state.atom_count]
+    board.occupied_sites[cell.index_in_occupied] = last_site
+    board.cells[last_site].index_in_occupied = cell.index_in_occupied
+    if cell.kind == COPY:
+        chain = board.chains[cell.vertex]
+        chain.copy_count -= 1
+        if cell.next_copy != NONE:
+            board.cells[cell.next_copy].previous_copy = cell.previous_copy
+        if cell.previous_copy != NONE:
+            board.cells[cell.previous_copy].next_copy = cell.next_copy
+        else:
+            chain.first_copy = cell.next_copy
+
+
+@inner_kernel
+def _write_unlogged(board: Board, site: int, atom: Struct) -> None:
+    """Put an atom on an empty site, or clear a full site if the atom's kind is EMPTY."""
+    cell = board.cells[site]
+    if atom.kind == EMPTY:
+        _update_totals(board, site, sign=int64(-1))
+        _remove_from_lists(board, site)
+        cell.kind = EMPTY
+    else:
+        cell.kind, cell.vertex = atom.kind, atom.vertex
+        cell.second_vertex, cell.crossing_row = atom.second_vertex, atom.crossing_row
+        _update_totals(board, site, sign=int64(1))
+        _add_to_lists(board, site)
+
+
+@inner_kernel
+def write_site(
+    board: Board, site: int, kind: int, vertex: int, second_vertex: int, crossing_row: int
+) -> None:
+    """Fill an empty site, or clear a full one with the kind EMPTY, and log that for undoing.
+
+    No rule of a layout is checked. The last two arguments matter only inside a crossing gadget,
+    where they are its other vertex and the atom's row in the table of crossings.
+    """
+    entry, old_kind = board.undo_log[board.state.undo_log_size], board.cells[site].kind
+    board.state.undo_log_size += 1
+    # The log's entry first carries the new content, and then keeps the old kind.
+    entry.site, entry.kind, entry.vertex = site, kind, vertex
+    entry.second_vertex, entry.crossing_row = second_vertex, crossing_row
+    _write_unlogged(board, site, entry)
+    entry.kind = old_kind
+    board.chains[vertex].last_edited_site = site
+    mark_edited(board, vertex)
+    mark_edited(board, second_vertex)
+
+
+@inlined_kernel
+def add_chain_atom(board: Board, site: int, kind: int, vertex: int) -> None:
+    """Put a copy or a negation of a vertex on an empty site, undoably."""
+    write_site(board, site, kind, vertex, second_vertex=vertex, crossing_row=int64(0))
+
+
+@inlined_kernel
+def remove_atom(board: Board, site: int) -> None:
+    """Remove the atom on a site, undoably, and without checking any rule of a layout."""
+    cell = board.cells[site]
+    vertex, second_vertex = int64(cell.vertex), int64(cell.second_vertex)
+    write_site(board, site, EMPTY, vertex, second_vertex, int64(cell.crossing_row))
 
 
 @inner_kernel
@@ -389,93 +415,78 @@ def end_move(board: Board, accepted: bool) -> None:
     """End a move of the anneal: keep its edits, or undo them from the log in reverse."""
     state = board.state
     if not accepted:
-        for i in range(state.log_size - 1, -1, -1):
-            _write(board, board.log[i].site, board.log[i])
-    # Recount the crosstalk, the vertices' unwanted coupling by 1/r⁶ tails, if the move is kept but
-    # was never counted, or is undone after it was counted.
-    if accepted != state.crosstalk_is_current:
+        for i in range(state.undo_log_size - 1, -1, -1):
+            _write_unlogged(board, board.undo_log[i].site, board.undo_log[i])
+    # The crosstalk is stale if the move is kept but was never counted, or was counted and undone.
+    if accepted != state.crosstalk_includes_move:
         update_crosstalk(board)
-    state.crosstalk_is_current = False
-    # Empty the list of the vertices whose atoms this move edited.
-    for i in range(state.changed_count):
-        board.chains[board.changed[i]].changed = False
-    state.log_size = state.changed_count = 0
+    state.crosstalk_includes_move = False
+    for i in range(state.edited_vertex_count):
+        board.chains[board.edited_vertices[i]].is_edited = False
+    state.undo_log_size = state.edited_vertex_count = 0
 
 
 @inner_kernel
-def read_atom(cell: Struct, atom: Struct) -> None:
+def read_atom(cell: Struct, into: Struct) -> None:
     """Copy the coordinates and the content of a cell into an `ATOM` record."""
-    atom.q, atom.r, atom.kind = cell.q, cell.r, cell.kind
-    atom.owner, atom.partner, atom.pose_row = cell.owner, cell.partner, cell.pose_row
+    into.q, into.r, into.kind, into.vertex = cell.q, cell.r, cell.kind, cell.vertex
+    into.second_vertex, into.crossing_row = cell.second_vertex, cell.crossing_row
 
 
 @inner_kernel
-def keep_if_best(board: Board, best: Structs) -> None:
-    """Copy the atoms on the occupied ``sites`` into ``best``, if their cost is the lowest yet."""
+def keep_if_best(board: Board, best_atoms: Structs) -> None:
+    """Copy the board's atoms into ``best_atoms``, if their cost is the lowest yet."""
     state = board.state
-    if cost(state) < state.best_cost - 1e-6:
-        state.best_cost, state.best_atom_count = cost(state), state.atom_count
+    if layout_cost(state) < state.best_cost - 1e-6:
+        state.best_cost, state.best_atom_count = layout_cost(state), state.atom_count
         for i in range(state.atom_count):
-            read_atom(board.cells[board.sites[i]], best[i])
+            read_atom(board.cells[board.occupied_sites[i]], into=best_atoms[i])
 
 
 @entry_kernel
-def load(board: Board, atoms: Structs) -> None:
-    """Put a layout's atoms on an empty board of lattice sites, as one accepted move.
-
-    Each has its coordinates (q, r), its kind and its vertex (``owner``). One inside a crossing also
-    has the second vertex (``partner``) and its row in the table of crossings (``pose_row``).
-    """
+def load_atoms(board: Board, atoms: Structs) -> None:
+    """Put a layout's atoms on an empty board of lattice sites, as one accepted move."""
     for i in range(len(atoms)):
         atom = atoms[i]
-        site, kind = site_at(board, int64(atom.q), int64(atom.r)), int64(atom.kind)
-        edit(board, site, kind, int64(atom.owner), int64(atom.partner), int64(atom.pose_row))
-    end_move(board, TRUE)
+        site = site_at(board, int64(atom.q), int64(atom.r))
+        vertex, second_vertex = int64(atom.vertex), int64(atom.second_vertex)
+        write_site(board, site, int64(atom.kind), vertex, second_vertex, int64(atom.crossing_row))
+    end_move(board, accepted=TRUE)
 
 
 @inlined_kernel
-def crossing_at(board: Board, site: int) -> int:
-    """Return an inner (BODY) site of the crossing gadget that an atom belongs to, or NONE."""
-    if board.cells[site].kind == BODY:
+def inner_site_of_crossing_at(board: Board, site: int) -> int:
+    """Return the site of an inner atom of the crossing gadget that an atom belongs to, or NONE."""
+    if board.cells[site].kind == INSIDE_CROSSING:
         return site
-    # A wire's atom that touches an inner one is a pin, by which the wire enters the crossing.
+    # A copy that touches an inner atom is a pin, by which a wire enters the crossing.
     if board.cells[site].kind == COPY:
-        for k in range(6):
-            if board.cells[site + board.state.steps[k]].kind == BODY:
-                return int(site + board.state.steps[k])
+        for direction in range(6):
+            near = site + board.state.neighbour_offsets[direction]
+            if board.cells[near].kind == INSIDE_CROSSING:
+                return int(near)
     return NONE
 
 
 @inner_kernel
-def erase(board: Board, site: int) -> bool:
-    """Clear a site, and return whether it is now empty.
+def try_erase(board: Board, site: int) -> bool:
+    """Clear a site, unless it is off limits or part of a crossing. Return whether it is now empty.
 
     A wire alternates copies and negations of a vertex, so erasing a copy also removes each negation
-    that is left dangling. It refuses to erase an atom of a crossing gadget, or one on a site that
-    is out of bounds (closed).
+    that is left dangling.
     """
     kind = board.cells[site].kind
     if kind == EMPTY:
         return True
-    if board.cells[site].closed or crossing_at(board, site) != NONE:
+    if board.cells[site].off_limits or inner_site_of_crossing_at(board, site) != NONE:
         return False
-    take(board, site)
+    remove_atom(board, site)
     if kind == COPY:
-        for k in range(6):
-            other = board.cells[site + board.state.steps[k]]
-            if other.kind == NEGATION and other.degree < 2:
-                take(board, site + board.state.steps[k])
+        for direction in range(6):
+            near = site + board.state.neighbour_offsets[direction]
+            if board.cells[near].kind == NEGATION and board.cells[near].atoms_beside < 2:
+                remove_atom(board, near)
     return True
-
-
-@inner_kernel
-def remove_crossing(board: Board, body_site: int) -> None:
-    """Remove the crossing with an inner atom on ``body_site``, but for its four pins."""
-    pose_row = int64(board.cells[body_site].pose_row)
-    middle, first = body_site - offset_of(board, pose_row), board.pose_atoms[pose_row].pose
-    # This orientation's rows in the table start at ``first``: four pins, and then the inner atoms.
-    for row in range(first + 4, first + board.pose_atoms[pose_row].size):
-        take(board, middle + offset_of(board, row))
 
 
 @inner_kernel
@@ -483,70 +494,18 @@ def force_copy(board: Board, site: int, vertex: int) -> bool:
     """Put an atom that copies a vertex on a site, and return whether that worked.
 
     Atoms beside it are erased, except for copies of adjacent vertices. It fails if a crossing or a
-    site that is closed to atoms is in the way.
+    site that is off limits is in the way.
     """
     cell = board.cells[site]
-    if cell.kind == COPY and cell.owner == vertex:
+    if cell.kind == COPY and cell.vertex == vertex:
         return True
-    if cell.closed or not erase(board, site):
+    if cell.off_limits or not try_erase(board, site):
         return False
-    for k in range(6):
-        near = site + board.state.steps[k]
+    for direction in range(6):
+        near = site + board.state.neighbour_offsets[direction]
         other = board.cells[near]
-        may_touch = other.kind == COPY and board.pairs[vertex, other.owner].adjacent
-        if not (may_touch or erase(board, near)):
+        may_touch = other.kind == COPY and board.vertex_pairs[vertex, other.vertex].adjacent
+        if not (may_touch or try_erase(board, near)):
             return False
-    put(board, site, COPY, vertex)
-    return True
-
-
-@inner_kernel
-def random_pose(board: Board, u: int, v: int) -> int:
-    """Return a random orientation of a crossing of u and v, as its first row in ``pose_atoms``.
-
-    Adjacent vertices get a crossing with edge, if the layout has one. A row of ``poses_by_kind``
-    holds the count of the poses of that kind, and then the poses.
-    """
-    kind = (
-        WITH_EDGE
-        if board.pairs[u, v].adjacent and board.poses_by_kind[WITH_EDGE, 0]
-        else WITHOUT_EDGE
-    )
-    return int(
-        board.poses_by_kind[kind, 1 + random_below(board.state, board.poses_by_kind[kind, 0])]
-    )
-
-
-@inner_kernel
-def force_crossing(board: Board, middle: int, pose: int, u: int, v: int) -> bool:
-    """Put a crossing of u and v around ``middle``, and erase the atoms in its way.
-
-    Copies of the right vertex that already lie on its pins stay. Return whether it worked.
-
-    The orientation ``pose`` is a first row in ``pose_atoms``: four pins, of u and v in turn, and
-    then the body. After a failure, the caller must undo the move.
-    """
-    if board.cells[middle].closed:
-        return False
-    pins = (
-        middle + offset_of(board, pose),
-        middle + offset_of(board, pose + 1),
-        middle + offset_of(board, pose + 2),
-        middle + offset_of(board, pose + 3),
-    )
-    body = range(pose + 4, pose + board.pose_atoms[pose].size)
-    for row in body:
-        site = middle + offset_of(board, row)
-        if board.cells[site].closed:
-            return False
-        # The first seven offsets are the site itself and its six neighbours.
-        for k in range(7):
-            near = site + board.state.offsets[k]
-            if board.cells[near].kind != EMPTY and near not in pins and not erase(board, near):
-                return False
-    for pin in range(4):
-        if not force_copy(board, pins[pin], v if pin & 1 else u):
-            return False
-    for row in body:
-        edit(board, middle + offset_of(board, row), BODY, u, v, row)
+    add_chain_atom(board, site, COPY, vertex)
     return True

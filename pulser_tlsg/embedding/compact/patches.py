@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from pulser_tlsg.embedding.search_tools import (
     Integers,
     LayoutTask,
     Struct,
+    Structs,
     entry_kernel,
     inner_kernel,
     int64,
@@ -19,92 +21,96 @@ from pulser_tlsg.embedding.search_tools import (
 )
 from pulser_tlsg.lattice import TRIANGULAR, Site
 
-_DIRECTIONS = np.array(TRIANGULAR.steps)
+_NEIGHBOUR_STEPS = np.array(TRIANGULAR.steps)
 _FOUND, _IMPOSSIBLE, _OUT_OF_WORK = range(3)
 SPREAD_COST = 0.02
 """The cost of an atom for each spacing from a layout's centroid, which keeps layouts round."""
 _RESTARTS = 400
-_ENOUGH_FOUND = 40
+_ENOUGH_PATCHES = 40
 _WORK_PER_RESTART = 400_000
-_Q, _R, _PARENT, _TRIED = range(4)
-"""The columns of a patch: a site, an earlier neighbour, and a mask of the directions tried."""
-_STATE = [("max_span", "f8"), ("attraction", "f8"), ("noise", "f8")]
+_VERTEX = np.dtype([(name, "i8") for name in ("q", "r", "earlier_neighbour", "directions_tried")])
+_STATE = [("max_diameter", "f8"), ("attraction", "f8"), ("noise", "f8")]
+
+
+class _Patch(NamedTuple):
+    """A site for each vertex. Of two patches, the smaller tuple is the better."""
+
+    extent: float
+    """Its size as a share of the field of view, or 1 if it fits."""
+    cost: float
+    sites: list[Site]
 
 
 @inner_kernel
-def _site_cost(state: Struct, distances: Integers, sites: Integers, depth: int) -> float:
-    """Return the cost of the site of vertex number ``depth``, given those of the earlier ones.
+def _site_cost(state: Struct, graph_distances: Integers, vertices: Structs, vertex: int) -> float:
+    """Return the cost of a vertex's site (q, r), given the sites of the vertices before it.
 
     It is the sum of their 1/r⁶ tails, in units of that between second neighbours, an attraction
-    that keeps the layout round, and noise. It is infinite if the site contradicts the graph's
-    ``distances``, or makes the layout wider than ``state.max_span``. Row i of ``sites`` holds
-    vertex i's site (q, r) on the triangular lattice.
+    that keeps the layout round, and noise. It is infinite if the site contradicts the distances in
+    the graph, or makes the layout too wide.
     """
     total = 0.0
-    for i in range(depth - 1, -1, -1):
-        q, r = sites[depth, _Q] - sites[i, _Q], sites[depth, _R] - sites[i, _R]
-        squared = q * q + q * r + r * r
-        too_far = (
-            max(abs(q), abs(r), abs(q + r)) > distances[depth, i] or squared > state.max_span**2
-        )
+    for other in range(vertex - 1, -1, -1):
+        q, r = vertices[vertex].q - vertices[other].q, vertices[vertex].r - vertices[other].r
+        squared, graph_distance = q * q + q * r + r * r, graph_distances[vertex, other]
+        lattice_steps = max(abs(q), abs(r), abs(q + r))
+        too_far = lattice_steps > graph_distance or squared > state.max_diameter**2
         # Atoms may not coincide, and may touch only if their vertices are adjacent.
-        if too_far or (squared <= 1 and squared != distances[depth, i]):
+        if too_far or (squared <= 1 and squared != graph_distance):
             return math.inf
-        total += 27 / squared**3 + state.attraction * math.sqrt(squared) / depth
+        total += 27 / squared**3 + state.attraction * math.sqrt(squared) / vertex
     return float(total + state.noise * random_float(state))
 
 
 @entry_kernel
-def _place_in_turn(state: Struct, distances: Integers, sites: Integers) -> int:
+def _place_in_turn(state: Struct, graph_distances: Integers, vertices: Structs) -> int:
     """Place each vertex in turn beside an earlier neighbour, on the cheapest site not yet tried.
 
-    Row i of ``sites`` holds vertex i's site, that neighbour and a mask of the directions tried. A
-    dead end backtracks. Return _FOUND with the sites filled in, _IMPOSSIBLE or _OUT_OF_WORK. A site
-    is (q, r) on the triangular lattice, and ``distances`` are those in the graph. ``state.work``
-    grows by the number of vertices already placed, for each site tried.
+    A dead end backtracks. Return _FOUND with each vertex's site (q, r) filled in, _IMPOSSIBLE or
+    _OUT_OF_WORK. A vertex's ``directions_tried`` is a bit mask.
     """
     depth, state.work = int64(1), 0
-    while 0 < depth < len(sites):
+    while 0 < depth < len(vertices):
         if state.work > _WORK_PER_RESTART:
             return _OUT_OF_WORK
-        site, chosen, least = sites[depth], -1, math.inf
+        vertex, chosen, least_cost = vertices[depth], -1, math.inf
+        neighbour = vertices[vertex.earlier_neighbour]
         # The first step may go one way, as the others are its rotations.
-        for k in range(1 if depth == 1 else 6):
-            if not site[_TRIED] >> k & 1:
-                site[_Q] = sites[site[_PARENT], _Q] + _DIRECTIONS[k, 0]
-                site[_R] = sites[site[_PARENT], _R] + _DIRECTIONS[k, 1]
-                site_cost = _site_cost(state, distances, sites, depth)
+        for direction in range(1 if depth == 1 else 6):
+            if not vertex.directions_tried >> direction & 1:
+                vertex.q = neighbour.q + _NEIGHBOUR_STEPS[direction, 0]
+                vertex.r = neighbour.r + _NEIGHBOUR_STEPS[direction, 1]
+                site_cost = _site_cost(state, graph_distances, vertices, depth)
                 state.work += depth
-                site[_TRIED] |= (site_cost == math.inf) << k
-                if site_cost < least:
-                    chosen, least = k, site_cost
+                vertex.directions_tried |= (site_cost == math.inf) << direction
+                if site_cost < least_cost:
+                    chosen, least_cost = direction, site_cost
         if chosen < 0:
-            site[_TRIED] = 0
+            vertex.directions_tried = 0
             depth -= 1
         else:
-            site[_Q] = sites[site[_PARENT], _Q] + _DIRECTIONS[chosen, 0]
-            site[_R] = sites[site[_PARENT], _R] + _DIRECTIONS[chosen, 1]
-            site[_TRIED] |= 1 << chosen
+            vertex.q = neighbour.q + _NEIGHBOUR_STEPS[chosen, 0]
+            vertex.r = neighbour.r + _NEIGHBOUR_STEPS[chosen, 1]
+            vertex.directions_tried |= 1 << chosen
             depth += 1
     return _FOUND if depth else _IMPOSSIBLE
 
 
 def _placement_order(task: LayoutTask, rng: np.random.Generator) -> list[int]:
     """Return a random vertex order with the most constrained next, so that dead ends show early."""
-    degrees = task.neighbours[:, 0]  # A row is a vertex's degree, and then its neighbours.
-    ties = rng.random(task.vertex_count) + degrees * rng.random()
+    degrees = task.adjacent.sum(axis=1)
+    tie_breaks = rng.random(task.vertex_count) + degrees * rng.random()
     # A positive factor favours depth-first orders, and a negative one breadth-first orders.
-    recency = rng.choice([-1, 1]) * rng.random()
-    placed_neighbours, reached = np.zeros(task.vertex_count), np.zeros(task.vertex_count)
-    order = [int(ties.argmax())]
+    recency_factor = rng.choice([-1, 1]) * rng.random()
+    placed_neighbours, last_reached_at = np.zeros(task.vertex_count), np.zeros(task.vertex_count)
+    order = [int(tie_breaks.argmax())]
     for step in range(1, task.vertex_count):
         placed_neighbours[order[-1]] = -math.inf
         placed_neighbours += task.adjacent[order[-1]]
-        reached[task.adjacent[order[-1]]] = step
-        # The most placed neighbours win, by a factor that outweighs the rest. Ties go by degree,
-        # noise and `reached`, the step at which a neighbour was last placed.
-        priority = placed_neighbours * 4 * (task.vertex_count + 8) + ties + recency * reached
-        order.append(int(priority.argmax()))
+        last_reached_at[task.adjacent[order[-1]]] = step
+        # The most placed neighbours win, by a factor that outweighs the rest.
+        priority = placed_neighbours * 4 * (task.vertex_count + 8) + tie_breaks
+        order.append(int((priority + recency_factor * last_reached_at).argmax()))
     return order
 
 
@@ -127,36 +133,35 @@ def induced_patch(task: LayoutTask, effort: float, rng: np.random.Generator) -> 
     """
     if task.vertex_count == 1:
         return [(0, 0)]
-    if task.neighbours[:, 0].max() > 6:  # A vertex has more neighbours than a site.
+    if task.adjacent.sum(axis=1).max() > 6:  # A vertex has more neighbours than a site.
         return None
     # Without a field of view, aim for a disc with a few sites for each vertex.
     radius = max(5.0, 0.95 * math.sqrt(task.vertex_count))
     outline, state = task.outline or Disc(radius), new_state(_STATE, rng)
-    # This is the field's diameter or its shorter side, as `reach` is 1 on its border.
-    span = 2 / outline.reach(np.eye(2)).max()
-    best: tuple[float, float, list[Site]] | None = None  # extent (1 if it fits), cost, sites
-    found = 0
+    # This is the field's diameter or its shorter side, since its border lies at 1.
+    field_width = 2 / outline.reach(np.eye(2)).max()
+    best: _Patch | None = None
+    found_count = 0
     # Above 30 vertices, the number of restarts falls in inverse proportion to the size.
     for _ in range(math.ceil(_RESTARTS * max(1, effort) * min(1, 30 / task.vertex_count))):
         order = _placement_order(task, rng)
-        distances = np.ascontiguousarray(task.graph_distances[np.ix_(order, order)])
-        # A row is a vertex's site (q, r), an earlier neighbour, and a mask of the directions tried.
-        rows = np.zeros((task.vertex_count, 4), np.int64)
-        rows[:, _PARENT] = (distances == 1).argmax(axis=1)
+        graph_distances = np.ascontiguousarray(task.graph_distances[np.ix_(order, order)])
+        vertices = np.zeros(task.vertex_count, _VERTEX)
+        vertices["earlier_neighbour"] = (graph_distances == 1).argmax(axis=1)
         # Once there is a patch, most restarts look only for one narrow enough to fit.
-        bounded = best is not None and rng.random() < 0.7
-        state["max_span"] = span * rng.uniform(0.85, 1) if bounded else math.inf
+        is_bounded = best is not None and rng.random() < 0.7
+        state["max_diameter"] = field_width * rng.uniform(0.85, 1) if is_bounded else math.inf
         # For variety, each restart draws its own pull between the atoms, and noise in their costs.
         state["attraction"], state["noise"] = rng.uniform(0, 2) ** 2, rng.uniform(0, 1.5) ** 2
-        outcome = _place_in_turn(state, distances, rows)
-        if outcome == _IMPOSSIBLE and not bounded:
+        outcome = _place_in_turn(state, graph_distances, vertices)
+        if outcome == _IMPOSSIBLE and not is_bounded:
             return None
         if outcome == _FOUND:
-            sites = [(q, r) for q, r in rows[np.argsort(order), :2].tolist()]
+            sites = vertices[["q", "r"]][np.argsort(order)].tolist()
             extent = max(1.0, round(outline.pose(TRIANGULAR, sites).extent, 9))
-            candidate = extent, _patch_cost(sites), sites
-            best, found = min(best or candidate, candidate), found + 1
+            patch = _Patch(extent, _patch_cost(sites), sites)
+            best, found_count = min(best or patch, patch), found_count + 1
             # A small graph has few distinct layouts, so fewer are collected.
-            if best[0] == 1 and found >= min(_ENOUGH_FOUND, 2 * task.vertex_count - 3):
+            if best.extent == 1 and found_count >= min(_ENOUGH_PATCHES, 2 * task.vertex_count - 3):
                 break
-    return best[2] if best else None
+    return best.sites if best else None

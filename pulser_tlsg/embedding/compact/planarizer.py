@@ -8,23 +8,40 @@ annealed into a tight one.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
-from pulser_tlsg.embedding.compact import grid as coarse
+from pulser_tlsg.embedding.compact.crossings import crossings_of
 from pulser_tlsg.embedding.compact.grid import (
     CELL_COST,
-    FREE,
-    STRAIGHT,
+    MINUS_X,
+    MINUS_Y,
+    NO_CELL,
+    NO_VERTEX,
+    PLUS_X,
+    PLUS_Y,
+    STRAIGHT_LINKS,
+    X_AXIS,
+    Y_AXIS,
     Grid,
     blank_drawing,
     connect_vertex,
+    draw,
+    drawing_of,
+    end_move,
+    is_crossing,
+    is_empty,
+    list_cells,
+    new_grid,
+    prune_branch,
+    remove_vertex,
+    take_over_wires,
 )
-from pulser_tlsg.embedding.compact.poses import crossings_of
 from pulser_tlsg.embedding.search_tools import (
     LayoutTask,
     Structs,
@@ -36,48 +53,56 @@ from pulser_tlsg.embedding.search_tools import (
     random_float,
 )
 
-_UNLIMITED = 1 << 30
-_MAX_REGROWN = 4
+_UNLIMITED = int64(1 << 30)
+_MAX_REGROWN_VERTICES = 4
+_REMOVED_VERTEX = np.dtype([("vertex", "i8"), ("restart_cell", "i8")])
+_JUNCTION_LINKS = tuple(bits for bits in range(16) if bits.bit_count() >= 3)
 _FEW_EDGES = 20
-_FREE_CROSSING_ATOMS = 5
+_ATOMS_FREE_OF_CHARGE = 5
 """A crossing takes five cells, and costs one more for each of its atoms beyond five."""
-_HEAVY_CROSSING_COST = 12
+_WEIGHTED_CROSSING_SURCHARGE = 12
 """The further cost of a weighted crossing without an edge, for its crosstalk and its shape."""
 _START_TEMPERATURE, _END_TEMPERATURE = 4.5, 0.7
-_CROWDING_COST, _CENTRAL_POTENTIAL = 0.7, 0.1
-_WORK_PER_STEP = 2_000_000
+_CROWDING_COST, _COST_PER_CELL_FROM_MIDDLE = 0.7, 0.1
+_WORK_PER_TEMPERATURE = 2_000_000
 
 Points = NDArray[np.float64]
+
 _DENSE_EDGES_PER_VERTEX = 4
 """The number of edges for each vertex above which the crossing lattice is a good start."""
 _STRESS_ROUNDS = 60
-_PITCH = 2.7
+_CUBIC_GRAPH_PITCH = 2.7
 """The distance in cells from one vertex to the next, in a cubic graph."""
 
 
-@entry_kernel
-def _connect_from(grid: Grid, first: int, last: int) -> int:
-    """Wire each vertex from ``first`` to ``last`` - 1 to its neighbours of a lower number.
+class ByCrossingKind(NamedTuple):
+    """A count or a cost for crossings of non-adjacent vertices, and one for adjacent vertices."""
 
-    Return the first vertex that cannot reach them all, or ``last`` if every one can.
+    non_adjacent: float
+    adjacent: float
+
+
+@entry_kernel
+def _connect_in_turn(grid: Grid, first: int, stop: int) -> int:
+    """Wire each vertex from ``first`` to ``stop`` - 1 to its neighbours of a lower number.
+
+    Return the first vertex that cannot reach them all, or ``stop`` if every one can.
     """
-    for vertex in range(first, last):
-        # The second `vertex` bounds the neighbours' numbers, and the cost has no bound.
-        is_connected = connect_vertex(grid, vertex, vertex, int64(_UNLIMITED))
-        coarse.end_move(grid, is_connected)
+    for vertex in range(first, stop):
+        is_connected = connect_vertex(grid, vertex, neighbours_below=vertex, max_cost=_UNLIMITED)
+        end_move(grid, accepted=is_connected)
         if not is_connected:
             return vertex
-    return last
+    return stop
 
 
 @inner_kernel
 def _random_cell(grid: Grid, vertex: int) -> int:
     """Return a random cell of a vertex, with a preference for cells where it branches."""
-    count, chosen, best_score = coarse.list_cells(grid, vertex), 0, -1.0
-    for i in range(count):
+    chosen, best_score = 0, -1.0
+    for i in range(list_cells(grid, vertex)):
         cell = grid.cells[grid.cell_list[i]]
-        # `links` has a bit for each direction in which a wire leaves. These have three or four.
-        branches = cell.links in (7, 11, 13, 14, 15) and not coarse.is_crossing(cell)
+        branches = cell.link_bits in _JUNCTION_LINKS and not is_crossing(cell)
         score = random_float(grid.state) * (1 + branches)
         if score > best_score:
             chosen, best_score = grid.cell_list[i], score
@@ -86,111 +111,117 @@ def _random_cell(grid: Grid, vertex: int) -> int:
 
 @inner_kernel
 def _regrow(grid: Grid, vertex: int, index: int, max_cost: int) -> bool:
-    """Restart a removed vertex on a free cell near cell ``index``, and wire up its edges.
+    """Restart a removed vertex on an empty cell near cell ``index``, and wire up its edges.
 
-    Return whether that succeeded with the drawing's cost at most ``max_cost``. A row of
-    ``neighbours`` is a degree and then the neighbours, and a vertex whose root is FREE is not
-    drawn.
+    Return whether that succeeded with the drawing's cost at most ``max_cost``. A vertex has a root
+    cell only while it is drawn.
     """
     cells, state = grid.cells, grid.state
     # A wire is cheap to cross only if it belongs to an adjacent vertex. So the neighbours usually
-    # first become the owners of the wires that others have grown towards them.
+    # first take over the wires that others have grown towards them.
     if random_float(state) < 0.75:
-        degree = grid.neighbours[vertex, 0]
+        degree = grid.graph_degrees[vertex]
         start = random_below(state, degree)
         for i in range(degree):
-            neighbour = grid.neighbours[vertex, 1 + (start + i) % degree]
-            if grid.vertices[neighbour].root != FREE:
-                coarse.take_over_wires(grid, neighbour)
-    # Take a short random walk, and restart on the first free cell after ``min_steps``.
+            neighbour = grid.graph_neighbours[vertex, (start + i) % degree]
+            if grid.vertices[neighbour].root_cell != NO_CELL:
+                take_over_wires(grid, neighbour)
+    # Take a short random walk, and restart on the first empty cell after ``min_steps``.
     min_steps = random_below(state, int64(3))
     for step in range(12):
-        if step >= min_steps and cells[index].owners[0] == FREE:
-            # The vertex owns the cell along both axes, with no wire leaving it yet.
-            coarse.draw(grid, index, vertex, vertex, int64(0))
-            # No limit is put on the neighbours' numbers, so it is wired to all that are drawn.
-            if not connect_vertex(grid, vertex, int64(_UNLIMITED), max_cost):
+        if step >= min_steps and is_empty(cells[index]):
+            draw(grid, index, along_x=vertex, along_y=vertex, link_bits=int64(0))
+            if not connect_vertex(grid, vertex, neighbours_below=_UNLIMITED, max_cost=max_cost):
                 return False
-            for i in range(coarse.list_cells(grid, vertex)):
-                coarse.prune(grid, grid.cell_list[i])
+            for i in range(list_cells(grid, vertex)):
+                prune_branch(grid, grid.cell_list[i])
             return True
-        near = index + state.steps[random_below(state, int64(4))]
-        # A closed cell is out of bounds, so the walk stays where it is.
-        index = index if cells[near].closed else near
+        near = index + state.neighbour_offsets[random_below(state, int64(4))]
+        index = index if cells[near].is_border else near
     return False
 
 
-@entry_kernel
-def _anneal(grid: Grid, removed: NDArray[np.int64], temperature: float, work: int) -> None:
-    """Make Metropolis moves on a graph's grid drawing, at one temperature, for this much work.
+@inner_kernel
+def _remove_random_path(grid: Grid, removed: Structs) -> int:
+    """Remove a random vertex from a drawing, or a short path of them, and return their number.
 
-    A move removes a vertex, or a short path of vertices, and regrows them. ``removed`` is scratch
-    space for each such vertex and the cell near which it restarts. A row of ``neighbours`` is a
-    degree and then the neighbours, and a vertex whose root is FREE is not drawn.
+    ``removed`` gets each one with a cell near which to restart it. That is one of its own, or at
+    times one of a neighbour. A vertex has a root cell only while it is drawn. The odds are
+    heuristic.
     """
-    # `state.work` is a running count of elementary steps, which stands in for time.
+    state, count = grid.state, 0
+    vertex = random_below(state, len(grid.vertices))
+    while count < _MAX_REGROWN_VERTICES and grid.vertices[vertex].root_cell != NO_CELL:
+        neighbour = grid.graph_neighbours[vertex, random_below(state, grid.graph_degrees[vertex])]
+        at_neighbour = random_float(state) < 0.3 and grid.vertices[neighbour].root_cell != NO_CELL
+        removed[count].vertex = vertex
+        removed[count].restart_cell = _random_cell(grid, neighbour if at_neighbour else vertex)
+        remove_vertex(grid, vertex)
+        count += 1
+        if random_float(state) < 0.4:
+            vertex = neighbour
+    return count
+
+
+@entry_kernel
+def _make_moves(grid: Grid, removed: Structs, temperature: float, work: int) -> None:
+    """Make Metropolis moves on a graph's grid drawing, at one temperature, for ``work`` steps.
+
+    A move removes a short path of vertices, which it notes in the scratch array ``removed``, and
+    regrows them in that order or its reverse.
+    """
     state, stop = grid.state, grid.state.work + work
     while state.work < stop:
         max_cost = state.cost + int(metropolis_threshold(state, temperature))
-        vertex, count = random_below(state, len(grid.vertices)), 0
-        while count < _MAX_REGROWN and grid.vertices[vertex].root != FREE:
-            neighbour = grid.neighbours[vertex, 1 + random_below(state, grid.neighbours[vertex, 0])]
-            # The vertex sometimes restarts near that neighbour, and sometimes the neighbour is the
-            # next to be removed. Both odds are heuristic.
-            at_neighbour = random_float(state) < 0.3 and grid.vertices[neighbour].root != FREE
-            removed[count, 0] = vertex
-            removed[count, 1] = _random_cell(grid, neighbour if at_neighbour else vertex)
-            coarse.remove_vertex(grid, vertex)
-            count += 1
-            if random_float(state) < 0.4:
-                vertex = neighbour
+        count = _remove_random_path(grid, removed)
         accepted, backwards = True, random_float(state) < 0.5
+        # While the wires grow the bound has slack, as pruning may still remove some cells.
+        loose_bound = max_cost + 3 * CELL_COST
         for i in range(count):
-            j = count - 1 - i if backwards else i
-            # The bound has slack, as pruning may still remove some cells.
-            accepted = accepted and _regrow(
-                grid, removed[j, 0], removed[j, 1], max_cost + 3 * CELL_COST
-            )
-        coarse.end_move(grid, accepted and state.cost <= max_cost)
+            entry = removed[count - 1 - i if backwards else i]
+            accepted = accepted and _regrow(grid, entry.vertex, entry.restart_cell, loose_bound)
+        end_move(grid, accepted and state.cost <= max_cost)
 
 
-def _crossing_costs(task: LayoutTask) -> tuple[float, float]:
+def _crossing_costs(task: LayoutTask) -> ByCrossingKind:
     """Return the cost in cells of a crossing of non-adjacent vertices, and of adjacent ones.
 
     Each costs one for every atom of its gadget beyond five. The first gadget listed is the one with
-    an edge, and the last the one without. Unless all weights are equal (uniform), the latter pays
+    an edge, and the last the one without. Unless the layout has a uniform detuning, the latter pays
     more for the tails between its two wires.
     """
-    crossings = crossings_of(task)
+    gadgets = crossings_of(task)
     without_edge, with_edge = (
-        max(0, len(gadget) - _FREE_CROSSING_ATOMS) for gadget in (crossings[-1], crossings[0])
+        max(0, len(gadget) - _ATOMS_FREE_OF_CHARGE) for gadget in (gadgets[-1], gadgets[0])
     )
-    return without_edge + (0 if task.uniform else _HEAVY_CROSSING_COST), with_edge
+    surcharge = 0 if task.uniform else _WEIGHTED_CROSSING_SURCHARGE
+    return ByCrossingKind(non_adjacent=without_edge + surcharge, adjacent=with_edge)
 
 
-def _set_costs(grid: Grid, crossing_costs: Sequence[float], looseness: float) -> None:
-    """Set the costs of crossings and of crowding, for a ``looseness`` from 0 to 1.
+def _set_costs(grid: Grid, crossing_costs: ByCrossingKind, looseness: float) -> None:
+    """Set a drawing's costs of crossings and of crowding, for a ``looseness`` from 0 to 1.
 
     A loose drawing weighs its crossings more than its length, and keeps its wires apart.
     """
     scale = CELL_COST * (1 + looseness / 2)
-    grid.state["crossing_costs"] = [round(cost * scale) for cost in crossing_costs]
-    grid.state["crowding"] = round(CELL_COST * _CROWDING_COST * looseness)
+    grid.state["crossing_cost_by_adjacency"] = [round(cost * scale) for cost in crossing_costs]
+    grid.state["crowding_cost"] = round(CELL_COST * _CROWDING_COST * looseness)
 
 
 def _tripled(drawing: Structs) -> Structs:
-    """Return a grid drawing with each cell blown up to 3 by 3, so that every wire can be crossed.
-
-    A cell's ``owners`` are its vertices along x and y, which differ only in a crossing, and its
-    ``links`` have a bit for each direction: +x, +y, -x, -y.
-    """
-    large = coarse.blank_drawing(3 * drawing.shape[0], 3 * drawing.shape[1])
+    """Return a grid drawing with each cell blown up to 3 by 3, so that any wire can be crossed."""
+    large = blank_drawing(3 * drawing.shape[0], 3 * drawing.shape[1])
     large[1::3, 1::3] = drawing
-    # Each link becomes a straight wire in the cell at (y, x) of the block, on the link's side.
-    for direction, (y, x) in enumerate([(1, 2), (2, 1), (1, 0), (0, 1)]):
-        linked, side = drawing["links"] >> direction & 1 == 1, large[y::3, x::3]
-        side["owners"][linked] = drawing["owners"][linked][:, [direction & 1]]
-        side["links"][linked] = STRAIGHT[direction & 1]
+    # Each link becomes a straight wire in the cell on that side of the block's middle.
+    for direction, axis, side in (
+        (PLUS_X, X_AXIS, large[1::3, 2::3]),
+        (PLUS_Y, Y_AXIS, large[2::3, 1::3]),
+        (MINUS_X, X_AXIS, large[1::3, 0::3]),
+        (MINUS_Y, Y_AXIS, large[0::3, 1::3]),
+    ):
+        linked = drawing["link_bits"] >> direction & 1 == 1
+        side["vertex_along"][linked] = drawing["vertex_along"][linked][:, [axis]]
+        side["link_bits"][linked] = STRAIGHT_LINKS[axis]
     return large
 
 
@@ -199,29 +230,42 @@ def remove_idle_lines(
 ) -> Structs:
     """Return a grid drawing without the rows and columns that wires only pass straight through.
 
-    A row or column stays if ``keep`` is true of its index. A cell's ``owners`` are its vertices
-    along x and y, which differ only in a crossing, and its ``links`` have a bit for each direction:
-    +x, +y, -x, -y.
+    A row or column stays if ``keep`` is true of its index.
     """
     # The first pass removes rows. Each pass transposes the drawing, so the second removes columns.
-    for axis in (1, 0):
-        owners, links = drawing["owners"][..., axis], drawing["links"]
-        crossing = drawing["owners"][..., 0] != drawing["owners"][..., 1]
-        idle = ((owners == FREE) | (links == STRAIGHT[axis])).all(axis=1)
+    for axis in (Y_AXIS, X_AXIS):
+        vertices, link_bits = drawing["vertex_along"][..., axis], drawing["link_bits"]
+        has_crossing = drawing["vertex_along"][..., X_AXIS] != drawing["vertex_along"][..., Y_AXIS]
+        is_idle = ((vertices == NO_VERTEX) | (link_bits == STRAIGHT_LINKS[axis])).all(axis=1)
         kept: list[int] = []
         for line in range(len(drawing)):
-            wire_columns = np.flatnonzero(links[line])
-            if keep(line) or not idle[line]:
+            wire_columns = np.flatnonzero(link_bits[line])
+            if keep(line) or not is_idle[line]:
                 kept.append(line)
             elif len(wire_columns):
                 # These are the cells before and after the line, which its removal would join.
                 ends = np.array([[kept[-1]], [line + 1]]), wire_columns
-                own = owners[ends] == owners[line, wire_columns]
+                is_own = vertices[ends] == vertices[line, wire_columns]
                 # A vertex must keep a cell, and a crossing its own cell on either side.
-                if not (own.all(axis=0) | own.any(axis=0) & ~crossing[ends].any(axis=0)).all():
+                may_join = is_own.all(axis=0) | is_own.any(axis=0) & ~has_crossing[ends].any(axis=0)
+                if not may_join.all():
                     kept.append(line)
         drawing = drawing[kept].T
     return drawing
+
+
+def _with_vertices_connected(
+    task: LayoutTask, drawing: Structs, vertices: range, rng: np.random.Generator
+) -> tuple[Structs, int]:
+    """Wire each of some vertices in a grid drawing to its lower-numbered neighbours.
+
+    Return the new drawing, and the first vertex that got stuck, or ``vertices.stop`` if none did.
+    """
+    grid = new_grid(task, drawing, rng, max_regrown_vertices=0)
+    # The greatest looseness charges wires for crowding, which leaves room for later ones.
+    _set_costs(grid, _crossing_costs(task), looseness=1)
+    stuck = _connect_in_turn(grid, vertices.start, vertices.stop)
+    return drawing_of(grid), stuck
 
 
 def connect_vertices(
@@ -232,37 +276,25 @@ def connect_vertices(
     Rows and columns are inserted whenever a vertex cannot reach its neighbours. The result is None
     if even that fails.
     """
-    width, height = cells.max(axis=0) + 3
-    drawing = coarse.blank_drawing(height, width)
-    drawing["owners"][cells[:, 1] + 1, cells[:, 0] + 1] = np.arange(task.vertex_count)[:, None]
-
-    def connected(drawing: Structs, first: int, last: int) -> tuple[Structs, int]:
-        """Wire the vertices ``first`` to ``last`` - 1 to their lower-numbered neighbours.
-
-        Return the new drawing, and the first vertex that got stuck, or ``last`` if none did.
-        """
-        # No vertex is removed and regrown here, so the undo log needs no room for that.
-        grid = coarse.new_grid(task, drawing, rng, regrown=0)
-        # The greatest looseness, 1, charges wires for crowding, which leaves room for later ones.
-        _set_costs(grid, _crossing_costs(task), looseness=1)
-        reached = _connect_from(grid, first, last)
-        return coarse.drawing_of(grid), reached
-
-    drawing, stuck = connected(drawing, 0, task.vertex_count)
-    while stuck < task.vertex_count:
+    (width, height), count = cells.max(axis=0) + 3, task.vertex_count
+    drawing = blank_drawing(height, width)
+    drawing["vertex_along"][cells[:, 1] + 1, cells[:, 0] + 1] = np.arange(count)[:, None]
+    drawing, stuck = _with_vertices_connected(task, drawing, range(count), rng)
+    while stuck < count:
         # Make room for the stuck vertex, and then drop the new lines that it did not need.
-        drawing, reached = connected(_tripled(drawing), stuck, stuck + 1)
+        just_stuck = range(stuck, stuck + 1)
+        drawing, reached = _with_vertices_connected(task, _tripled(drawing), just_stuck, rng)
         if reached == stuck:
             return None
         drawing = remove_idle_lines(drawing, keep=lambda line: line % 3 == 1)
-        drawing, stuck = connected(drawing, reached, task.vertex_count)
+        drawing, stuck = _with_vertices_connected(task, drawing, range(reached, count), rng)
     return drawing
 
 
 def with_margin(drawing: Structs) -> Structs:
-    """Return a graph's grid drawing with free cells around it, so that its wires can spread."""
+    """Return a graph's grid drawing with empty cells around it, so that its wires can spread."""
     margin = 2 + min(drawing.shape) // 5
-    roomy = coarse.blank_drawing(drawing.shape[0] + 2 * margin, drawing.shape[1] + 2 * margin)
+    roomy = blank_drawing(drawing.shape[0] + 2 * margin, drawing.shape[1] + 2 * margin)
     roomy[margin:-margin, margin:-margin] = drawing
     return roomy
 
@@ -280,49 +312,49 @@ def anneal_drawing(
     replaces the cost of wires that lie side by side. ``report`` is called with the work of each
     temperature step.
     """
-    grid = coarse.new_grid(task, drawing, rng, regrown=_MAX_REGROWN)
-    # Cells predict atoms only roughly, so each run draws its own costs for the crossings.
+    grid = new_grid(task, drawing, rng, _MAX_REGROWN_VERTICES)
+    crossing_costs = _random_crossing_costs(task, rng)
+    width = grid.state["neighbour_offsets"][PLUS_Y]
+    y, x = np.divmod(np.arange(len(grid.cells)), width)
+    distance = np.hypot(x - x.mean(), y - y.mean())
+    removed = np.zeros(_MAX_REGROWN_VERTICES, _REMOVED_VERTEX)
+    step_count = 20 + work // _WORK_PER_TEMPERATURE
+    temperature_ratio = _START_TEMPERATURE / _END_TEMPERATURE
+    for looseness in np.linspace(1, 0, step_count):
+        _set_costs(grid, crossing_costs, looseness)
+        pull = CELL_COST * _COST_PER_CELL_FROM_MIDDLE * (1 - looseness)
+        grid.cells["position_cost"] = pull * distance
+        temperature = CELL_COST * _END_TEMPERATURE * temperature_ratio**looseness
+        _make_moves(grid, removed, temperature, work // step_count)
+        report(work // step_count)
+    return remove_idle_lines(drawing_of(grid))
+
+
+def _random_crossing_costs(task: LayoutTask, rng: np.random.Generator) -> ByCrossingKind:
+    """Return the costs of crossings, varied for one anneal, as cells predict atoms only roughly."""
     non_adjacent, adjacent = _crossing_costs(task)
     if len(task.edges) <= _FEW_EDGES:
         # So small a graph can usually do with crossings of adjacent vertices alone.
-        costs = non_adjacent * 2 ** rng.uniform(0, 2), adjacent + rng.random() ** 2
-    else:
-        costs = non_adjacent * 2 ** rng.uniform(-0.7, 1.3), adjacent + 3 * rng.random() ** 2
-    # The step in y between flat indices is the grid's width.
-    y, x = np.divmod(np.arange(len(grid.cells)), grid.state["steps"][1])
-    distance = np.hypot(x - x.mean(), y - y.mean())
-    removed = np.zeros((_MAX_REGROWN, 2), np.int64)
-    step_count = 20 + work // _WORK_PER_STEP
-    for looseness in np.linspace(1, 0, step_count):
-        _set_costs(grid, costs, looseness)
-        grid.cells["potential"] = CELL_COST * _CENTRAL_POTENTIAL * (1 - looseness) * distance
-        _anneal(
-            grid,
-            removed,
-            CELL_COST * _END_TEMPERATURE * (_START_TEMPERATURE / _END_TEMPERATURE) ** looseness,
-            work // step_count,
-        )
-        report(work // step_count)
-    return remove_idle_lines(coarse.drawing_of(grid))
+        return ByCrossingKind(non_adjacent * 2 ** rng.uniform(0, 2), adjacent + rng.random() ** 2)
+    return ByCrossingKind(
+        non_adjacent * 2 ** rng.uniform(-0.7, 1.3), adjacent + 3 * rng.random() ** 2
+    )
 
 
-def count_crossings(task: LayoutTask, drawing: Structs) -> tuple[int, int]:
-    """Return a drawing's numbers of crossings of non-adjacent vertices and of adjacent ones.
-
-    Each cell has one owner along x and one along y, and they differ only in a crossing.
-    """
-    u, v = drawing["owners"].reshape(-1, 2).T
+def count_crossings(task: LayoutTask, drawing: Structs) -> ByCrossingKind:
+    """Return a drawing's numbers of crossings, the cells whose vertices along x and y differ."""
+    u, v = drawing["vertex_along"].reshape(-1, 2).T
     is_edge = task.adjacent[u[u != v], v[u != v]]
-    return int((~is_edge).sum()), int(is_edge.sum())
+    return ByCrossingKind(non_adjacent=int((~is_edge).sum()), adjacent=int(is_edge.sum()))
 
 
 def drawing_cost(task: LayoutTask, drawing: Structs) -> float:
     """Return a rough measure of the atoms that a graph's grid drawing will need.
 
-    It is the number of cells that some vertex owns, plus a cost for each crossing.
+    It is the number of occupied cells, plus a cost for each crossing.
     """
-    cells = (drawing["owners"][..., 0] != FREE).sum()
-    return float(cells + np.dot(count_crossings(task, drawing), _crossing_costs(task)))
+    occupied = (drawing["vertex_along"][..., X_AXIS] != NO_VERTEX).sum()
+    return float(occupied + np.dot(count_crossings(task, drawing), _crossing_costs(task)))
 
 
 def first_drawing(task: LayoutTask, start: int, rng: np.random.Generator) -> Structs | None:
@@ -337,21 +369,17 @@ def first_drawing(task: LayoutTask, start: int, rng: np.random.Generator) -> Str
 
 
 def _crossing_lattice(vertices: NDArray[np.int64]) -> Structs:
-    """Return the drawing in which each vertex, in this order, is an L that crosses all others.
-
-    A cell's ``owners`` are its vertices along x and y, and its ``links`` a bit for each direction.
-    """
+    """Return the drawing in which each vertex, in this order, is an L that crosses all others."""
     drawing = blank_drawing(len(vertices) + 1, len(vertices) + 1)
-    owners, links = drawing["owners"], drawing["links"]
+    vertex_along, link_bits = drawing["vertex_along"], drawing["link_bits"]
     for i, vertex in enumerate(vertices):
         # The vertex runs along row i to column i + 1, and then along that column to the last row.
-        # The link bits are +x, +y, -x and -y, from the lowest.
-        owners[i:, i + 1] = owners[i, 0] = vertex
-        owners[i, 1 : i + 1, 0] = vertex
-        links[i, : i + 1] |= 0b0001
-        links[i:-1, i + 1] |= 0b0010
-        links[i, 1 : i + 2] |= 0b0100
-        links[i + 1 :, i + 1] |= 0b1000
+        vertex_along[i:, i + 1] = vertex_along[i, 0] = vertex
+        vertex_along[i, 1 : i + 1, X_AXIS] = vertex
+        link_bits[i, : i + 1] |= 1 << PLUS_X
+        link_bits[i:-1, i + 1] |= 1 << PLUS_Y
+        link_bits[i, 1 : i + 2] |= 1 << MINUS_X
+        link_bits[i + 1 :, i + 1] |= 1 << MINUS_Y
     return drawing
 
 
@@ -409,7 +437,7 @@ def _snap_to_grid(task: LayoutTask, points: Points) -> NDArray[np.int64]:
     """
     # A cubic graph has 1.5 edges per vertex. The other numbers are heuristic: they leave spare
     # slots, so that each point finds one nearby.
-    pitch = _PITCH * max(1.0, (len(task.edges) / task.vertex_count / 1.5) ** 0.75)
+    pitch = _CUBIC_GRAPH_PITCH * max(1.0, (len(task.edges) / task.vertex_count / 1.5) ** 0.75)
     radius = pitch * math.sqrt(task.vertex_count / math.pi)
     spread = max(float(np.sqrt(2 * (points**2).sum(axis=1).mean())), 1e-12)
     side = np.arange(

@@ -1,30 +1,29 @@
 """The repair of a damaged layout: prune its loose ends, and route wires to make it whole.
 
 A wire is a path of alternating negations and copies, and is found by A* search. A fragment is a
-connected part of a chain. A layout is whole if each chain is one tree and each edge has a contact.
-
-A route extends the chain of ``vertex``. It either joins one ``fragment`` to the rest of that chain,
-or with the fragment NONE makes a contact with the chain of ``target``.
+connected part of a chain. A layout is whole if each chain is one tree and each edge has a bond.
 """
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from pulser_tlsg.embedding.compact.board import (
-    BODY,
     COPY,
-    DISC_SIZES,
     EMPTY,
+    INSIDE_CROSSING,
     NEGATION,
     NONE,
+    SITES_WITHIN_TWO_SPACINGS,
     Board,
-    cost,
-    erase,
-    mark_changed,
-    pin_of,
-    put,
+    add_chain_atom,
+    layout_cost,
+    mark_edited,
+    try_erase,
 )
+from pulser_tlsg.embedding.compact.crossings import PIN_COUNT, middle_and_orientation, pin_site
 from pulser_tlsg.embedding.search_tools import (
     Struct,
     dequeue,
@@ -37,373 +36,401 @@ from pulser_tlsg.embedding.search_tools import (
     shuffle,
 )
 
-# Costs in the search. Noise varies the route, and a contact made in passing earns a bonus.
-_STEP_COST, _NOISE, _CONTACT_BONUS = 16, int64(8), 24
-_HEURISTIC_STEP_COST = 22
-_PATIENCE, _PATIENCE_PER_ATOM = 30, 4
-"""A search gives up after so many nodes without coming nearer, and more for each atom to go."""
+# Costs in the search. Noise varies the route, and an edge made in passing earns a bonus.
+_COST_PER_ATOM, _COST_NOISE, _NEW_EDGE_BONUS = 16, int64(8), 24
+_ESTIMATED_COST_PER_ATOM = 22
+_PRIORITY_OFFSET = 1 << 20
+"""This keeps the priorities in the heap positive, despite the bonuses."""
+_NODES_WITHOUT_PROGRESS, _MORE_NODES_PER_ATOM_TO_GO = 30, 4
+"""A search gives up after so many nodes without coming nearer."""
 _MAX_ROUTE_ATOMS = 40
-_FAR = 1 << 20
-_BLOCKED, _OPEN, _GOAL = -1, 0, 1 << 8
+_INFINITY = 1 << 20
+_WHOLE_CHAIN = NONE
 
-Hexagon = tuple[int, int, int, int, int, int]
-"""The least and the greatest q, r and q + r of some sites."""
+
+class _Route(NamedTuple):
+    """What a new wire of ``vertex`` must join.
+
+    It either joins one fragment to the rest of its chain, and the target is the vertex itself. Or
+    it starts anywhere on the chain, and ends in a bond with the target, an adjacent vertex.
+    """
+
+    vertex: int
+    from_fragment: int
+    target_vertex: int
+
+
+class _SiteCheck(NamedTuple):
+    """Whether a route may put its next atom on a site, and what that atom achieves."""
+
+    is_allowed: bool
+    completes_route: bool
+    new_edge_count: int
+
+
+_BLOCKED = _SiteCheck(is_allowed=False, completes_route=False, new_edge_count=0)
+_OPEN = _SiteCheck(is_allowed=True, completes_route=False, new_edge_count=0)
+_GOAL = _SiteCheck(is_allowed=True, completes_route=True, new_edge_count=0)
+
+
+class _Hexagon(NamedTuple):
+    """The bounds of some sites in the three lattice coordinates q, r and s = q + r."""
+
+    min_q: int
+    max_q: int
+    min_r: int
+    max_r: int
+    min_s: int
+    max_s: int
 
 
 @inlined_kernel
-def _check_copy(
-    board: Board, site: int, vertex: int, fragment: int, target: int, negation: int
-) -> int:
-    """Return _BLOCKED if a route may not put a copy of ``vertex`` here, or else its new contacts.
+def _check_copy(board: Board, site: int, route: _Route, own_negation: int) -> _SiteCheck:
+    """Return whether a new wire may put a copy of its vertex on a site, and what that achieves.
 
-    A vertex's chain is a tree of atoms that copy and negate it in turn, and a contact is a bond
-    between copies of adjacent vertices. The result counts the contacts for edges that still lack
-    one. The flag _GOAL is added if the copy completes the route: it touches a copy of ``target``,
-    or a negation of its own chain outside ``fragment``, the connected part from which the route
-    starts. ``negation`` is the site of the route's own adjoining atom, which is ignored.
+    The copy may touch copies of adjacent vertices, which makes their edges. It completes the route
+    if it touches a copy of the target, or a negation in another fragment of its own chain. The
+    wire's own adjoining atom, on the site ``own_negation``, is ignored.
     """
-    if board.cells[site].degree == 0:  # No atom is beside the site.
+    if board.cells[site].atoms_beside == 0:
         return _OPEN
-    outcome = _OPEN
-    for k in range(6):
-        near = site + board.state.steps[k]
+    completes_route, new_edge_count = False, 0
+    for direction in range(6):
+        near = site + board.state.neighbour_offsets[direction]
         other = board.cells[near]
-        if other.kind == EMPTY or near == negation:
+        if other.kind == EMPTY or near == own_negation:
             continue
-        pair = board.pairs[vertex, other.owner]
+        pair = board.vertex_pairs[route.vertex, other.vertex]
         if other.kind == COPY and pair.adjacent:
-            outcome = outcome | _GOAL if other.owner == target else outcome + (pair.contacts == 0)
+            if other.vertex == route.target_vertex:
+                completes_route = True
+            else:
+                new_edge_count += pair.bond_count == 0
         # Joining its own chain at a negation forks the wire there, which not all layouts allow.
-        elif other.kind == NEGATION and other.owner == vertex and board.state.may_fork:
-            if fragment == NONE or other.fragment == fragment or outcome & _GOAL:
+        elif other.kind == NEGATION and other.vertex == route.vertex and board.state.may_fork:
+            # It would close a loop to touch the route's own start, or its goal twice.
+            if _starts_route(other, route) or completes_route:
                 return _BLOCKED
-            outcome |= _GOAL
+            completes_route = True
         else:
             return _BLOCKED
-    return outcome
+    return _SiteCheck(
+        is_allowed=True, completes_route=completes_route, new_edge_count=new_edge_count
+    )
 
 
 @inlined_kernel
-def _check_negation(board: Board, site: int, vertex: int, fragment: int, copy: int) -> int:
-    """Return whether a route's next atom on this site is _OPEN, _BLOCKED or the _GOAL.
+def _check_negation(board: Board, site: int, route: _Route, own_copy: int) -> _SiteCheck:
+    """Return whether a new wire may put a negation of its vertex on a site, and if that ends it.
 
-    The atom negates ``vertex``, and ``copy`` is the site of the route's previous atom, which copies
-    it. The site is open if it touches nothing else. It is the goal if its one other neighbour is a
-    copy of the vertex outside ``fragment``, the connected part from which the route starts. With
-    the fragment NONE the route seeks another vertex, so no negation ends it.
+    ``own_copy`` is the site of the wire's previous atom, which may not be laid yet. The site is
+    open if it touches nothing else. It is the goal if its one other neighbour is a copy in another
+    fragment of the same chain.
     """
-    # A cell's degree counts the atoms beside it, which include the previous one only if it is laid.
-    others = board.cells[site].degree - (board.cells[copy].kind != EMPTY)
+    others = board.cells[site].atoms_beside - (board.cells[own_copy].kind != EMPTY)
     if others == 0:
         return _OPEN
-    if others == 1 and fragment != NONE:
-        for k in range(6):
-            near = site + board.state.steps[k]
+    if others == 1 and route.from_fragment != _WHOLE_CHAIN:
+        for direction in range(6):
+            near = site + board.state.neighbour_offsets[direction]
             other = board.cells[near]
-            if other.kind == COPY and near != copy:
-                return _GOAL if other.owner == vertex and other.fragment != fragment else _BLOCKED
+            if other.kind == COPY and near != own_copy:
+                joins = other.vertex == route.vertex and other.fragment_id != route.from_fragment
+                return _GOAL if joins else _BLOCKED
     return _BLOCKED
 
 
 @inlined_kernel
-def _bounding_hexagon(board: Board, vertex: int, fragment: int) -> Hexagon:
-    """Return the smallest hexagon around the atoms that copy a vertex, but for one fragment.
-
-    The hexagon is the least and greatest q, r and q + r. A fragment is the number of a connected
-    part of the vertex's atoms, and NONE leaves out no atom.
-    """
-    low_q = low_r = low_s = _FAR
-    high_q = high_r = high_s = -_FAR
-    site = board.chains[vertex].head
-    while site != NONE:
-        cell = board.cells[site]
-        if cell.fragment != fragment:
-            low_q, high_q = min(low_q, cell.q), max(high_q, cell.q)
-            low_r, high_r = min(low_r, cell.r), max(high_r, cell.r)
-            low_s, high_s = min(low_s, cell.q + cell.r), max(high_s, cell.q + cell.r)
-        site = int64(cell.next)
-    return low_q, high_q, low_r, high_r, low_s, high_s
-
-
-@inner_kernel
-def _atoms_to_go(cell: Struct, bounds: Hexagon) -> int:
-    """Return a lower bound on the number of atoms between a cell and any site in a hexagon.
-
-    ``bounds`` holds the least and greatest q, r and q + r. This is the heuristic of the A* search.
-    """
-    q, r, s = cell.q, cell.r, cell.q + cell.r
-    outside = max(bounds[0] - q, q - bounds[1], bounds[2] - r, r - bounds[3])
-    return int(max(1, outside, bounds[4] - s, s - bounds[5]) - 1)
+def _starts_route(cell: Struct, route: _Route) -> bool:
+    """Return whether an atom of a new wire's vertex is in the part that the wire starts from."""
+    return bool(route.from_fragment == _WHOLE_CHAIN or cell.fragment_id == route.from_fragment)
 
 
 @inlined_kernel
-def _enqueue_source(board: Board, node: int, bounds: Hexagon) -> None:
-    """Queue an atom as a start of the A* search for a wire.
+def _goal_hexagon(board: Board, route: _Route) -> _Hexagon:
+    """Return the smallest hexagon around the copies that a new wire may lead to.
 
-    A node is 2·site for an atom that copies its vertex, and 2·site + 1 for one that negates it,
-    where a start forks the wire and costs more. Its priority is a random cost plus the estimate to
-    reach the hexagon ``bounds``, offset by _FAR so that no priority is negative.
+    Those are the target vertex's, but for any in the fragment that the wire starts from.
     """
-    state, visit = board.state, board.visits[node]
-    visit.search_id, visit.came_from, visit.length = state.search_id, NONE, 0
-    visit.cost = random_below(state, _NOISE) + (node & 1) * int(state.fork_cost * _STEP_COST)
-    to_go = _atoms_to_go(board.cells[node >> 1], bounds)
-    enqueue(state, board.scratch, _FAR + visit.cost + _HEURISTIC_STEP_COST * to_go, node)
+    min_q = min_r = min_s = _INFINITY
+    max_q = max_r = max_s = -_INFINITY
+    site = board.chains[route.target_vertex].first_copy
+    while site != NONE:
+        cell = board.cells[site]
+        if cell.fragment_id != route.from_fragment:
+            min_q, max_q = min(min_q, cell.q), max(max_q, cell.q)
+            min_r, max_r = min(min_r, cell.r), max(max_r, cell.r)
+            min_s, max_s = min(min_s, cell.q + cell.r), max(max_s, cell.q + cell.r)
+        site = int64(cell.next_copy)
+    return _Hexagon(min_q, max_q, min_r, max_r, min_s, max_s)
+
+
+@inlined_kernel
+def _atoms_to_go(cell: Struct, goal: _Hexagon) -> int:
+    """Return a lower bound on the number of atoms between a cell and any site in a hexagon."""
+    q, r, s = cell.q, cell.r, cell.q + cell.r
+    outside = max(goal.min_q - q, q - goal.max_q, goal.min_r - r, r - goal.max_r)
+    return int(max(1, outside, goal.min_s - s, s - goal.max_s) - 1)
+
+
+@inlined_kernel
+def _enqueue_node(board: Board, node: int, atoms_to_go: int) -> None:
+    """Queue a node of the A* search for a wire, by its cost so far plus the estimate to go."""
+    priority = board.route_nodes[node].cost + _ESTIMATED_COST_PER_ATOM * atoms_to_go
+    board.route_nodes[node].reached_in_search = board.state.current_search
+    enqueue(board.state, board.route_heap, _PRIORITY_OFFSET + priority, node)
+
+
+@inlined_kernel
+def _enqueue_source(board: Board, site: int, goal: _Hexagon) -> None:
+    """Queue the atom on a site as a start of the A* search for a wire, with a random cost.
+
+    A node is 2·site, plus 1 for a negation. A start there forks the wire, and so costs more.
+    """
+    state, is_negation = board.state, board.cells[site].kind == NEGATION
+    node = 2 * site + is_negation
+    start = board.route_nodes[node]
+    start.came_from, start.atoms_so_far, start.completes_route = NONE, 0, False
+    fork_cost = is_negation * int(state.fork_cost * _COST_PER_ATOM)
+    start.cost = random_below(state, _COST_NOISE) + fork_cost
+    _enqueue_node(board, node, _atoms_to_go(board.cells[site], goal))
 
 
 @inner_kernel
-def _enqueue_sources(
-    board: Board, vertex: int, fragment: int, bounds: Hexagon, max_atoms: int
-) -> None:
-    """Begin a new A* search, and queue the atoms of a vertex from which a wire can start.
+def _begin_search(board: Board, route: _Route, goal: _Hexagon, max_atoms: int) -> None:
+    """Begin a new A* search, and queue the atoms from which a wire can start.
 
-    A vertex's chain is a tree of atoms that copy and negate it in turn. The starts are the copies
-    in its connected part ``fragment``, or all for NONE, that lie within ``max_atoms`` of the goal's
-    hexagon ``bounds``. If wires may fork, the negations at bends beside them count too. A node is
-    2·site for a copy and 2·site + 1 for a negation.
+    Those are the copies in the starting part of its chain that lie within ``max_atoms`` of the
+    goal. If wires may fork, the negations at bends beside them count too.
     """
-    cells, state, site = board.cells, board.state, board.chains[vertex].head
-    state.search_id += 1
+    cells, state, site = board.cells, board.state, board.chains[route.vertex].first_copy
+    state.current_search += 1
     state.heap_size = 0
     while site != NONE:
-        cell = cells[site]
-        if (fragment == NONE or cell.fragment == fragment) and _atoms_to_go(
-            cell, bounds
-        ) <= max_atoms:
-            _enqueue_source(board, 2 * site, bounds)
-            for k in range(6 if state.may_fork else 0):
-                near = site + state.steps[k]
-                # Step k - 5 is step k turned left. A bend turns left from just one of its two
-                # copies, so it is queued once.
-                bends = cells[near + state.steps[k - 5]].kind == COPY
-                if bends and cells[near].kind == NEGATION and cells[near].degree == 2:
-                    _enqueue_source(board, 2 * near + 1, bounds)
-        site = int64(cell.next)
-
-
-@inner_kernel
-def _search(board: Board, vertex: int, fragment: int, target: int, max_atoms: int) -> int:
-    """Return the last node of a short wire of at most ``max_atoms`` atoms, or NONE, by A*.
-
-    A vertex's chain is a tree of atoms that copy and negate it in turn. The wire joins its
-    connected part ``fragment`` to the rest, or with the fragment NONE extends it to touch the
-    vertex ``target``. The search gives up when it stops coming nearer.
-
-    A node is 2·site for a copy and 2·site + 1 for a negation. ``came_from`` leads back along the
-    wire, and ``state.stuck_site`` is left at the site that came nearest to the goal.
-    """
-    cells, state, visits = board.cells, board.state, board.visits
-    bounds, closest = _bounding_hexagon(board, target, fragment), _FAR
-    _enqueue_sources(board, vertex, fragment, bounds, max_atoms)
-    # `state.work` is a running count of elementary steps, which stands in for time. The limit is
-    # renewed whenever the search comes nearer.
-    work_limit = state.work + _PATIENCE
-    while state.heap_size and state.work < work_limit:
-        node = dequeue(state, board.scratch)
-        here, site = visits[node], node >> 1
-        # A negative search number marks a node that completes the route.
-        if here.search_id < 0:
-            return node
-        if _atoms_to_go(cells[site], bounds) < closest:
-            closest, state.stuck_site = _atoms_to_go(cells[site], bounds), site
-            work_limit = state.work + _PATIENCE + _PATIENCE_PER_ATOM * closest
-        for k in range(6):
-            near = site + state.steps[k]
-            after, cell = 2 * near + 1 - (node & 1), cells[near]
-            # A closed cell is out of bounds, and one with this search's number is already queued.
-            if cell.kind != EMPTY or cell.closed or abs(visits[after].search_id) == state.search_id:
-                continue
-            if here.came_from != NONE and _is_sharp_turn(state, here.came_from >> 1, site, k):
-                continue
-            to_go = _atoms_to_go(cell, bounds)
-            if here.length + 1 + to_go > max_atoms:
-                continue
-            if node & 1:
-                outcome = _check_copy(board, near, vertex, fragment, target, site)
-            else:
-                outcome = _check_negation(board, near, vertex, fragment, site)
-            if outcome == _BLOCKED:
-                continue
-            visit = visits[after]
-            # A negative search number marks a goal.
-            visit.search_id = -state.search_id if outcome & _GOAL else state.search_id
-            visit.came_from, visit.length = node, here.length + 1
-            # Below its _GOAL flag, `outcome` counts the edges that this atom makes in passing.
-            visit.cost = (
-                here.cost
-                + _STEP_COST
-                + random_below(state, _NOISE)
-                - _CONTACT_BONUS * (outcome % _GOAL > 0)
-            )
-            # _FAR keeps the priority positive despite those bonuses.
-            enqueue(state, board.scratch, _FAR + visit.cost + _HEURISTIC_STEP_COST * to_go, after)
-    return NONE
+        if _starts_route(cells[site], route) and _atoms_to_go(cells[site], goal) <= max_atoms:
+            _enqueue_source(board, site, goal)
+            for direction in range(6 if state.may_fork else 0):
+                near = site + state.neighbour_offsets[direction]
+                # A bend turns left from just one of its two copies, so it is queued once.
+                left = direction - 5  # This index wraps around.
+                bends = cells[near + state.neighbour_offsets[left]].kind == COPY
+                if bends and cells[near].kind == NEGATION and cells[near].atoms_beside == 2:
+                    _enqueue_source(board, near, goal)
+        site = int64(cells[site].next_copy)
 
 
 @inner_kernel
 def _is_sharp_turn(state: Struct, before: int, site: int, direction: int) -> bool:
     """Return whether a step from ``site`` in this direction would touch the site ``before``.
 
-    That is so if ``before`` lies in the same direction or 60° to either side. The indices direction
-    - 1 and direction - 5 wrap around the six steps.
+    That is so if ``before`` lies in the same direction or 60° to either side.
     """
-    back = before - site
-    steps = state.steps
-    return bool(
-        back == steps[direction] or back == steps[direction - 1] or back == steps[direction - 5]
-    )
+    back, offsets = before - site, state.neighbour_offsets
+    right, left = direction - 1, direction - 5  # Negative indices wrap around.
+    return bool(back == offsets[direction] or back == offsets[right] or back == offsets[left])
+
+
+@inlined_kernel
+def _expand_node(board: Board, node: int, route: _Route, goal: _Hexagon, max_atoms: int) -> None:
+    """Queue each atom that can follow this node in the A* search for a wire.
+
+    A node is 2·site, plus 1 for a negation. Copies and negations alternate along a wire.
+    """
+    state, here = board.state, board.route_nodes[node]
+    site, is_negation = node >> 1, node & 1
+    for direction in range(6):
+        near = site + state.neighbour_offsets[direction]
+        cell, next_node = board.cells[near], 2 * near + 1 - is_negation
+        after = board.route_nodes[next_node]
+        if cell.kind != EMPTY or cell.off_limits or after.reached_in_search == state.current_search:
+            continue
+        if here.came_from != NONE and _is_sharp_turn(state, here.came_from >> 1, site, direction):
+            continue
+        atoms_to_go = _atoms_to_go(cell, goal)
+        if here.atoms_so_far + 1 + atoms_to_go > max_atoms:
+            continue
+        if is_negation:
+            check = _check_copy(board, near, route, own_negation=site)
+        else:
+            check = _check_negation(board, near, route, own_copy=site)
+        if check.is_allowed:
+            bonus = _NEW_EDGE_BONUS * (check.new_edge_count > 0)
+            after.cost = here.cost + _COST_PER_ATOM + random_below(state, _COST_NOISE) - bonus
+            after.came_from, after.atoms_so_far = node, here.atoms_so_far + 1
+            after.completes_route = check.completes_route
+            _enqueue_node(board, next_node, atoms_to_go)
 
 
 @inner_kernel
-def _route(board: Board, vertex: int, fragment: int, target: int, max_cost: float) -> bool:
-    """Find a wire for a vertex and put its atoms on the board. Return whether that succeeded.
+def _find_wire(board: Board, route: _Route, max_atoms: int) -> int:
+    """Return the last node of a short wire of at most ``max_atoms`` atoms, or NONE, by A* search.
 
-    The wire copies and negates the vertex in turn. It joins the connected part ``fragment`` of its
-    atoms to the rest, or with the fragment NONE leads them to touch the vertex ``target``. It fails
-    if no route keeps the cost within ``max_cost``, or if the route touches itself. The caller must
-    then undo the move, as part of the wire may have been laid.
+    A node is 2·site, plus 1 for a negation. The search gives up when it stops coming nearer to the
+    goal, and leaves the nearest site in ``state.route_stuck_at``.
     """
-    max_atoms = int(min(max_cost - cost(board.state), _MAX_ROUTE_ATOMS))
-    node = _search(board, vertex, fragment, target, max_atoms) if max_atoms > 0 else NONE
+    state, goal, fewest_to_go = board.state, _goal_hexagon(board, route), _INFINITY
+    _begin_search(board, route, goal, max_atoms)
+    give_up_at = state.work + _NODES_WITHOUT_PROGRESS  # Each node that is dequeued counts one.
+    while state.heap_size and state.work < give_up_at:
+        node = dequeue(state, board.route_heap)
+        if board.route_nodes[node].completes_route:
+            return node
+        site = node >> 1
+        atoms_to_go = _atoms_to_go(board.cells[site], goal)
+        if atoms_to_go < fewest_to_go:
+            fewest_to_go, state.route_stuck_at = atoms_to_go, site
+            patience = _NODES_WITHOUT_PROGRESS + _MORE_NODES_PER_ATOM_TO_GO * atoms_to_go
+            give_up_at = state.work + patience
+        _expand_node(board, node, route, goal, max_atoms)
+    return NONE
+
+
+@inner_kernel
+def _lay_wire(board: Board, route: _Route, max_cost: float) -> bool:
+    """Find a wire of alternating copies and negations, lay it, and return whether that succeeded.
+
+    It fails if no wire keeps the layout's cost within ``max_cost``, or if the wire touches itself.
+    The caller must then undo the move, as part of the wire may have been laid.
+    """
+    max_atoms = int(min(max_cost - layout_cost(board.state), _MAX_ROUTE_ATOMS))
+    node = _find_wire(board, route, max_atoms) if max_atoms > 0 else NONE
     if node == NONE:
         return False
-    after = board.state.stuck_site = NONE
+    last_laid = board.state.route_stuck_at = NONE
     # Lay the atoms from the goal backwards. A node is 2·site, plus 1 for a negation.
-    while board.visits[node].came_from != NONE:
-        site, before = node >> 1, int64(board.visits[node].came_from)
+    while board.route_nodes[node].came_from != NONE:
+        site, is_negation, before = node >> 1, node & 1, int64(board.route_nodes[node].came_from)
         cell = board.cells[site]
         if cell.kind != EMPTY:
             return False
-        if node & 1:
+        if is_negation:
             # A negation may touch only the copy after it, and the source if it starts there.
-            if cell.degree != 1 + (board.visits[before].came_from == NONE):
+            if cell.atoms_beside != 1 + (board.route_nodes[before].came_from == NONE):
                 return False
-            put(board, site, NEGATION, vertex)
+            add_chain_atom(board, site, NEGATION, route.vertex)
         else:
-            if _check_copy(board, site, vertex, fragment, target, after) == _BLOCKED:
+            if not _check_copy(board, site, route, own_negation=last_laid).is_allowed:
                 return False
-            put(board, site, COPY, vertex)
-            _mark_redundant_contacts(board, site)
-        node, after = before, site
+            add_chain_atom(board, site, COPY, route.vertex)
+            _mark_doubly_bonded_vertices(board, site)
+        node, last_laid = before, site
     return True
 
 
 @inner_kernel
-def _mark_redundant_contacts(board: Board, site: int) -> None:
-    """Mark for pruning each vertex that the atom on this site touches for a second time.
+def _mark_doubly_bonded_vertices(board: Board, site: int) -> None:
+    """Mark for pruning each vertex that the copy on this site gives a second bond with its own.
 
-    One contact, or bond between copies of two vertices, is enough for their edge.
+    One bond between copies of two vertices is enough for their edge.
     """
-    for k in range(6):
-        other = board.cells[site + board.state.steps[k]]
-        if other.kind == COPY and board.pairs[board.cells[site].owner, other.owner].contacts > 1:
-            mark_changed(board, int64(other.owner))
+    vertex = board.cells[site].vertex
+    for direction in range(6):
+        other = board.cells[site + board.state.neighbour_offsets[direction]]
+        if other.kind == COPY and board.vertex_pairs[vertex, other.vertex].bond_count > 1:
+            mark_edited(board, int64(other.vertex))
 
 
 @inlined_kernel
-def _removable_end(board: Board, site: int) -> int:
-    """Return NONE, unless the site holds a loose end of a vertex's atoms that no edge needs.
+def _copy_behind_loose_end(board: Board, site: int) -> int:
+    """Return the copy that would end a chain if its loose end on this site were erased.
 
-    A vertex's chain is a tree of atoms that copy and negate it in turn, and its ends are copies.
-    For a removable end, return the site of the copy that becomes the end once it is erased, or the
-    site itself if there is none. A pin of a crossing, whose inner atoms are BODY, is no end.
+    That is the site itself if no other copy would. The result is NONE unless the site is a loose
+    end: a copy with at most one negation beside it, which no edge needs, and which is neither a
+    crossing's pin nor the last copy of its vertex.
     """
-    cells, steps, vertex = board.cells, board.state.steps, board.cells[site].owner
+    cells, offsets, vertex = board.cells, board.state.neighbour_offsets, board.cells[site].vertex
     if cells[site].kind != COPY or board.chains[vertex].copy_count == 1:
         return NONE
     negation = NONE
-    for k in range(6):
-        other = cells[site + steps[k]]
-        if other.kind == BODY or (other.kind == NEGATION and negation != NONE):
+    for direction in range(6):
+        other = cells[site + offsets[direction]]
+        if other.kind == INSIDE_CROSSING or (other.kind == NEGATION and negation != NONE):
             return NONE
         if other.kind == NEGATION:
-            negation = site + steps[k]
+            negation = site + offsets[direction]
         elif other.kind == COPY:
-            # The copy is needed if it makes all the contacts between the two chains.
-            own_contacts = 0
-            for j in range(6):
-                third = cells[site + steps[j]]
-                own_contacts += third.kind == COPY and third.owner == other.owner
-            if own_contacts == board.pairs[vertex, other.owner].contacts:
+            # The copy is needed if it makes all the bonds between the two chains.
+            own_bonds = 0
+            for k in range(6):
+                third = cells[site + offsets[k]]
+                own_bonds += third.kind == COPY and third.vertex == other.vertex
+            if own_bonds == board.vertex_pairs[vertex, other.vertex].bond_count:
                 return NONE
-    if negation != NONE and cells[negation].degree == 2:
-        for k in range(6):
-            if cells[negation + steps[k]].kind == COPY and negation + steps[k] != site:
-                return int(negation + steps[k])
+    if negation != NONE and cells[negation].atoms_beside == 2:
+        for direction in range(6):
+            near = negation + offsets[direction]
+            if cells[near].kind == COPY and near != site:
+                return int(near)
     return site
 
 
 @inner_kernel
-def prune(board: Board, depth: int) -> None:
-    """Shorten the wires that this move has changed, at each end that no edge needs.
+def prune_loose_ends(board: Board, max_copies_per_end: int) -> None:
+    """Shorten the chains that this move has edited, at each end that no edge needs.
 
-    A move is one trial edit of the layout. Up to ``depth`` times, each end loses its last atom,
-    which copies its vertex, and with it the negation that is left dangling. The ends of each vertex
-    are first listed in ``board.scratch``, and then taken from a random start.
+    Each copy that is erased takes with it the negation that it leaves dangling. The ends of a chain
+    are listed first, and then taken from a random start.
     """
-    state = board.state
-    # `changed` lists the edited vertices. `head` and `next` link the sites of each one's copies.
-    for i in range(state.changed_count):
-        site, ends = board.chains[board.changed[i]].head, 0
+    state, ends = board.state, board.scratch_sites
+    for i in range(state.edited_vertex_count):
+        site, end_count = board.chains[board.edited_vertices[i]].first_copy, 0
         while site != NONE:
-            state.work += 1  # the steps that count against the search's budget
-            if _removable_end(board, site) != NONE:
-                board.scratch[ends] = site
-                ends += 1
-            site = int64(board.cells[site].next)
-        start = random_below(state, ends)
-        for j in range(ends):
-            site = board.scratch[(start + j) % ends]
-            for _ in range(depth):
-                before = _removable_end(board, site)
-                if before == NONE:
+            state.work += 1
+            if _copy_behind_loose_end(board, site) != NONE:
+                ends[end_count] = site
+                end_count += 1
+            site = int64(board.cells[site].next_copy)
+        start = random_below(state, end_count)
+        for j in range(end_count):
+            site = ends[(start + j) % end_count]
+            for _ in range(max_copies_per_end):
+                behind = _copy_behind_loose_end(board, site)
+                if behind == NONE:
                     break
-                erase(board, site)
-                site = before
+                try_erase(board, site)
+                site = behind
 
 
 @inlined_kernel
-def _opposite_pin(board: Board, pin: int, body_site: int) -> int:
-    """Return the site of the other pin of the same vertex, on the crossing at ``body_site``.
-
-    Pins 0 and 2 belong to one vertex and pins 1 and 3 to the other, so ``^ 2`` pairs them.
-    """
-    number = int64(0)
-    while pin_of(board, body_site, number) != pin:
-        number += 1
-    return pin_of(board, body_site, number ^ 2)
+def _opposite_pin(board: Board, site: int, inner_site: int) -> int:
+    """Return the pin across from the one on ``site``, in the crossing that has ``inner_site``."""
+    middle, orientation = middle_and_orientation(board, inner_site)
+    pin = int64(0)
+    while pin_site(board, middle, orientation, pin) != site:
+        pin += 1
+    return pin_site(board, middle, orientation, (pin + 2) % PIN_COUNT)
 
 
 @inner_kernel
 def _label_fragment(board: Board, start: int) -> int:
     """Give a new fragment number to all atoms of a vertex that are connected to ``start``.
 
-    Return their number, or NONE if they form a loop. Atoms that copy and negate a vertex alternate,
+    Return their count, or NONE if they form a loop. Copies and negations alternate along a chain,
     so two of one kind that touch belong to different vertices. The search is breadth first, and
-    passes through a crossing, whose inner atoms are BODY, to the opposite pin.
+    passes through a crossing to the opposite pin.
     """
-    cells, state, queue = board.cells, board.state, board.scratch
-    state.last_fragment += 1
-    cells[start].fragment, queue[0] = state.last_fragment, start
+    cells, state, queue = board.cells, board.state, board.scratch_sites
+    state.last_fragment_id += 1
+    cells[start].fragment_id, queue[0] = state.last_fragment_id, start
     done, count, link_ends = 0, 1, 0
     while done < count:
-        site, crossed = queue[done], (NONE, NONE)
+        site, last_two_pins = queue[done], (NONE, NONE)
         done += 1
-        for k in range(6):
-            near = site + state.steps[k]
-            if cells[near].kind == BODY:
+        for direction in range(6):
+            near = site + state.neighbour_offsets[direction]
+            if cells[near].kind == INSIDE_CROSSING:
                 near = _opposite_pin(board, site, near)
-                # A pin may touch several atoms of one body, but the link counts once.
-                if near in crossed:
+                # A pin may touch several inner atoms of one crossing, but the link counts once.
+                if near in last_two_pins:
                     continue
-                crossed = crossed[1], near
+                last_two_pins = last_two_pins[1], near
             elif cells[near].kind == EMPTY or cells[near].kind == cells[site].kind:
                 continue
             link_ends += 1
-            if cells[near].fragment != state.last_fragment:
-                cells[near].fragment, queue[count] = state.last_fragment, near
+            if cells[near].fragment_id != state.last_fragment_id:
+                cells[near].fragment_id, queue[count] = state.last_fragment_id, near
                 count += 1
-    state.work += count // 2  # the steps that count against the search's budget
+    state.work += count // 2
     # A tree has count - 1 links, and each was seen from both its ends.
     return count if link_ends == 2 * (count - 1) else NONE
 
@@ -412,102 +439,96 @@ def _label_fragment(board: Board, start: int) -> int:
 def _label_fragments(board: Board, vertex: int) -> tuple[int, int]:
     """Number the connected parts of a vertex's atoms. Return their count and a random part.
 
-    Small parts are chosen more often. Both results are NONE if a part has a loop. Fragment numbers
-    only rise, so an atom whose number is at most ``since`` has yet to be visited.
+    Small parts are chosen more often. Both results are NONE if a part has a loop. The numbers only
+    rise, so an atom with an old one has yet to be visited.
     """
-    since, site = board.state.last_fragment, board.chains[vertex].head
-    chosen, least = NONE, np.inf
+    last_old_id, site = board.state.last_fragment_id, board.chains[vertex].first_copy
+    chosen, least_score = NONE, np.inf
     while site != NONE:
-        if board.cells[site].fragment <= since:
+        if board.cells[site].fragment_id <= last_old_id:
             size = _label_fragment(board, site)
             if size == NONE:
                 return NONE, NONE
             score = size * random_float(board.state)
-            if score < least:
-                chosen, least = board.state.last_fragment, score
-        site = int64(board.cells[site].next)
-    return board.state.last_fragment - since, chosen
+            if score < least_score:
+                chosen, least_score = board.state.last_fragment_id, score
+        site = int64(board.cells[site].next_copy)
+    return board.state.last_fragment_id - last_old_id, chosen
 
 
 @inner_kernel
 def _restart_chain(board: Board, vertex: int) -> bool:
-    """Give a vertex without atoms one near its last site, and return whether there was room.
+    """Give a vertex without atoms one near its last edited site, and return whether there was room.
 
-    The site is drawn from those within two spacings, with a preference for contacts, or bonds to
-    adjacent vertices that it does not touch yet.
+    Sites beside adjacent vertices are preferred, since a copy there makes their edges.
     """
-    state = board.state
-    chosen, best_score = NONE, -1.0
-    # The offsets are sorted by distance, and these are the first 19. A closed site is off limits.
-    for k in range(DISC_SIZES[3]):
-        site = board.chains[vertex].last_site + state.offsets[k]
-        if board.cells[site].kind == EMPTY and not board.cells[site].closed:
-            # This atom is on no route, so it has no fragment, target or previous atom.
-            contacts = _check_copy(board, site, vertex, NONE, NONE, NONE)
-            # The noise lets a site with up to two contacts fewer win at times.
-            score = contacts + 2.5 * random_float(state)
-            if contacts != _BLOCKED and score > best_score:
+    state, chosen, best_score = board.state, NONE, -1.0
+    no_route = _Route(vertex, from_fragment=_WHOLE_CHAIN, target_vertex=NONE)
+    for k in range(SITES_WITHIN_TWO_SPACINGS):
+        site = board.chains[vertex].last_edited_site + state.offsets_by_distance[k]
+        if board.cells[site].kind == EMPTY and not board.cells[site].off_limits:
+            check = _check_copy(board, site, no_route, own_negation=NONE)
+            # The noise lets a site with up to two edges fewer win at times.
+            score = check.new_edge_count + 2.5 * random_float(state)
+            if check.is_allowed and score > best_score:
                 chosen, best_score = site, score
     if chosen != NONE:
-        put(board, chosen, COPY, vertex)
+        add_chain_atom(board, chosen, COPY, vertex)
     return chosen != NONE
 
 
 @inner_kernel
 def _join_fragments(board: Board, vertex: int, max_cost: float) -> bool:
-    """Route wires until a vertex's atoms are one tree, and return whether that succeeded.
+    """Lay wires between the connected parts of a vertex's atoms until they are one tree.
 
-    A fragment is a connected part of them. It fails at a loop, or if the cost would pass
-    ``max_cost``.
+    Return whether that succeeded. It fails at a loop, or if the cost would pass ``max_cost``.
     """
     while True:
         count, fragment = _label_fragments(board, vertex)
-        # The route's target is the vertex itself, since it leads to the vertex's other fragments.
-        if count == NONE or (count > 1 and not _route(board, vertex, fragment, vertex, max_cost)):
+        route = _Route(vertex, from_fragment=fragment, target_vertex=vertex)
+        if count == NONE or (count > 1 and not _lay_wire(board, route, max_cost)):
             return False
-        # ``count`` was taken before the route, which has joined two of the fragments.
+        # The count was taken before the wire, which has joined two of the fragments.
         if count <= 2:
             return True
 
 
 @inner_kernel
-def _make_contacts(board: Board, u: int, max_cost: float) -> bool:
-    """Route a wire for each edge of u whose ends do not touch, and return whether all succeeded.
+def _make_missing_edges(board: Board, u: int, max_cost: float) -> bool:
+    """Lay a wire for each edge of u whose ends do not touch, and return whether all succeeded.
 
-    The edges are taken from a random start, and a coin decides which of the two vertices grows. A
-    row of ``neighbours`` is a degree and then the neighbours.
+    The edges are taken from a random start, and a coin decides which of the two vertices grows.
     """
-    degree = board.neighbours[u, 0]
+    degree = board.graph_degrees[u]
     start = random_below(board.state, degree)
     for i in range(degree):
-        v = board.neighbours[u, 1 + (start + i) % degree]
-        if board.pairs[u, v].contacts == 0:
+        v = board.graph_neighbours[u, (start + i) % degree]
+        if board.vertex_pairs[u, v].bond_count == 0:
             source, target = (u, v) if random_float(board.state) < 0.5 else (v, u)
-            # NONE lets the wire start from any of the source's atoms.
-            if not _route(board, source, NONE, target, max_cost):
+            route = _Route(source, from_fragment=_WHOLE_CHAIN, target_vertex=target)
+            if not _lay_wire(board, route, max_cost):
                 return False
     return True
 
 
 @inner_kernel
 def repair(board: Board, max_cost: float) -> bool:
-    """Reroute the vertices that this move has changed, and return whether the layout is valid.
+    """Reroute the vertices that this move has edited, and return whether the layout is valid.
 
-    A move is one trial edit in the anneal of a layout. Each vertex's atoms must again be one tree,
-    its chain, with a contact, or bond, to each adjacent vertex. The order is random. The repair
-    gives up once the cost would exceed ``max_cost``.
+    Each vertex's atoms must again be one tree, with a bond to each adjacent vertex. The order is
+    random. The repair gives up once the cost would exceed ``max_cost``.
     """
-    state, changed, count = board.state, board.changed, board.state.changed_count
-    state.stuck_site = NONE
-    shuffle(state, changed, count)
+    state, edited, count = board.state, board.edited_vertices, board.state.edited_vertex_count
+    state.route_stuck_at = NONE
+    shuffle(state, edited, count)
     for i in range(count):
-        if board.chains[changed[i]].copy_count == 0 and not _restart_chain(board, changed[i]):
+        if board.chains[edited[i]].copy_count == 0 and not _restart_chain(board, edited[i]):
             return False
-    contacts_first = random_float(state) < 0.5
-    for contacts in (contacts_first, not contacts_first):
+    edges_first = random_float(state) < 0.5
+    for making_edges in (edges_first, not edges_first):
         for i in range(count):
-            if contacts and not _make_contacts(board, changed[i], max_cost):
+            if making_edges and not _make_missing_edges(board, edited[i], max_cost):
                 return False
-            if not contacts and not _join_fragments(board, changed[i], max_cost):
+            if not making_edges and not _join_fragments(board, edited[i], max_cost):
                 return False
     return True

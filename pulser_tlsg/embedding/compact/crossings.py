@@ -1,0 +1,409 @@
+"""The crossing gadgets of a lattice layout: their orientations, and the kernels that place them.
+
+An orientation is one way to put a crossing on the lattice about its middle. The kernels know it by
+its first row in a table of atoms, which lists its four pins and then its inner atoms. Pins 0 and 2
+are copies of the first vertex, and pins 1 and 3 of the second.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable, Iterator
+from functools import cache
+from itertools import product
+from typing import NamedTuple
+
+import networkx as nx
+import numpy as np
+
+from pulser_tlsg.embedding.compact.board import (
+    COPY,
+    EMPTY,
+    INSIDE_CROSSING,
+    NONE,
+    SITES_WITHIN_ONE_SPACING,
+    Board,
+    CrossingTable,
+    force_copy,
+    random_site_in_disc,
+    random_small_disc_size,
+    remove_atom,
+    try_erase,
+    write_site,
+)
+from pulser_tlsg.embedding.own_gadgets import (
+    CROSSING_WITH_EDGE,
+    cannot_serve,
+    exits,
+    in_place_of,
+    role_of,
+    wirings,
+)
+from pulser_tlsg.embedding.search_tools import (
+    LayoutTask,
+    Struct,
+    Structs,
+    inlined_kernel,
+    inner_kernel,
+    int64,
+    random_below,
+    random_float,
+)
+from pulser_tlsg.gadgets import Gadget, library
+from pulser_tlsg.lattice import IDENTITY, TRIANGULAR, Site, Symmetry, transform
+
+WEIGHTED_CROSSINGS = (library.CROSSING_WITH_EDGE, library.CROSSING)
+UNIFORM_CROSSINGS = (library.UNWEIGHTED_CROSSING,)
+PIN_COUNT = 4
+
+_MAX_OFFSET_FROM_MIDDLE = 6
+"""The largest coordinate of a crossing's atom about its middle, which the board's rim allows."""
+_MAX_PLACES_TRIED = int64(25)
+_ANTICLOCKWISE_60: Symmetry = (0, 1), (-1, 1)
+_CLOCKWISE_60: Symmetry = (1, -1), (1, 0)
+
+_CROSSING_ATOM = np.dtype(
+    [
+        ("q", "i2"),
+        ("r", "i2"),
+        ("orientation", "i4"),
+        ("atom_count", "i2"),  # of its orientation, pins included
+        ("slope", "i2"),  # the change in its occupation when the first vertex is chosen
+        ("second_slope", "i2"),
+        ("turned_anticlockwise", "i4"),  # in a first row, the orientation after a turn of 60°
+        ("turned_clockwise", "i4"),
+    ],
+    align=True,
+)
+
+
+class Orientation(NamedTuple):
+    """One way to put a crossing gadget on the lattice.
+
+    Where a wire of the gadget inverts, one of the gadget's own pins is a negation. That counts as
+    an inner atom here, and a copy beyond it is the pin.
+    """
+
+    gadget: Gadget
+    sites: tuple[Site, ...]
+    """The sites of the gadget's atoms, in the gadget's order."""
+    pins: tuple[Site, ...]
+    negation_wires: dict[Site, int]
+    """The wire, 0 or 1, of each of the gadget's pins that is a negation."""
+    inner_slopes: dict[int, tuple[int, ...]]
+    """For each inner atom, the change in its occupation when each of the two vertices is chosen."""
+
+
+def crossings_of(task: LayoutTask) -> tuple[Gadget, ...]:
+    """Return the crossing gadgets that a layout may use: the user's, or else the library's.
+
+    The last one is the plain crossing, which puts no edge between its two vertices.
+    """
+    known = UNIFORM_CROSSINGS if task.uniform else WEIGHTED_CROSSINGS
+    return tuple(in_place_of(gadget, task.gadgets) for gadget in known)
+
+
+@cache
+def orientations_by_first_row(gadgets: tuple[Gadget, ...]) -> dict[int, Orientation]:
+    """Return each distinct way to put these crossing gadgets on the lattice.
+
+    That covers each choice of pins, rotation and reflection. The keys are the rows at which they
+    begin in a table that has one row for each pin and each inner atom.
+    """
+    distinct: dict[Hashable, Orientation] = {}
+    for gadget in gadgets:
+        for unrotated in _unrotated_orientations(gadget):
+            for image in _symmetric_images(unrotated):
+                if np.abs([*image.sites, *image.pins]).max() > _MAX_OFFSET_FROM_MIDDLE:
+                    reason = f"it reaches over {_MAX_OFFSET_FROM_MIDDLE} sites from its middle"
+                    raise cannot_serve(gadget, f"{reason}, which only the crossing method allows")
+                distinct.setdefault(_shape_key(image, IDENTITY), image)
+    by_first_row, row = {}, 0
+    for orientation in distinct.values():
+        by_first_row[row] = orientation
+        row += PIN_COUNT + len(orientation.inner_slopes)
+    return by_first_row
+
+
+@cache
+def crossing_table(gadgets: tuple[Gadget, ...]) -> CrossingTable:
+    """Return every orientation of these crossing gadgets on the lattice, as arrays for Numba.
+
+    Each takes a row for each of its four pins and then for each inner atom, and is known by its
+    first row. An atom's two slopes are the changes in its occupation when each vertex is chosen.
+    """
+    orientations = orientations_by_first_row(gadgets)
+    first_row_of = {_shape_key(each, IDENTITY): row for row, each in orientations.items()}
+    blocks = []
+    for first_row, orientation in orientations.items():
+        inner_sites = [orientation.sites[atom] for atom in orientation.inner_slopes]
+        atoms = np.zeros(PIN_COUNT + len(inner_sites), _CROSSING_ATOM)
+        atoms["q"], atoms["r"] = np.transpose([*orientation.pins, *inner_sites])
+        atoms["orientation"], atoms["atom_count"] = first_row, len(atoms)
+        inner = atoms[PIN_COUNT:]
+        inner["slope"], inner["second_slope"] = np.transpose([*orientation.inner_slopes.values()])
+        atoms["turned_anticlockwise"][0] = first_row_of[_shape_key(orientation, _ANTICLOCKWISE_60)]
+        atoms["turned_clockwise"][0] = first_row_of[_shape_key(orientation, _CLOCKWISE_60)]
+        blocks.append(atoms)
+    first_rows = np.array(list(orientations), np.int64)
+    has_edge = np.array([_makes_edge(each.gadget) for each in orientations.values()])
+    return CrossingTable(
+        atoms=np.concatenate(blocks, dtype=_CROSSING_ATOM),
+        orientations_with_edge=first_rows[has_edge],
+        orientations_without_edge=first_rows[~has_edge],
+    )
+
+
+def _makes_edge(gadget: Gadget) -> bool:
+    """Return whether a crossing forbids both vertices to be chosen, and so encodes their edge."""
+    return role_of(gadget) == CROSSING_WITH_EDGE
+
+
+def _unrotated_orientations(gadget: Gadget) -> Iterator[Orientation]:
+    """Yield each way to end both wires of a crossing gadget in copies of their vertices.
+
+    A wiring orders the gadget's pins so that the two wires alternate, and says which pins negate
+    their vertex. For such a pin, the copy may be on any free site beside it. The four copies may
+    touch each other only in a crossing with edge.
+    """
+    sites = gadget.sites
+    for wiring in wirings(gadget):
+        # The other orders of the pins only swap the wires or their ends.
+        if wiring[0] != min(wiring) or wiring[1] > wiring[3]:
+            continue
+        negation_wires = {sites[p.atom]: k % 2 for k, p in enumerate(wiring) if p.is_negation}
+        places = (exits(gadget, p.atom) if p.is_negation else [sites[p.atom]] for p in wiring)
+        for pins in product(*places):
+            if len(set(pins)) == PIN_COUNT and (_makes_edge(gadget) or not TRIANGULAR.bonds(pins)):
+                yield Orientation(gadget, sites, pins, negation_wires, _inner_slopes(gadget, pins))
+
+
+def _symmetric_images(crossing: Orientation) -> Iterator[Orientation]:
+    """Yield a placed crossing under each lattice symmetry, with and without its wires swapped.
+
+    The atom nearest to the centroid is moved to the origin. The pins of the two wires alternate, so
+    shifting them by one place swaps the wires.
+    """
+    points = TRIANGULAR.positions(crossing.sites)
+    q, r = crossing.sites[int(((points - points.mean(axis=0)) ** 2).sum(axis=1).round(6).argmin())]
+    swapped = crossing._replace(
+        pins=crossing.pins[1:] + crossing.pins[:1],
+        negation_wires={site: 1 - wire for site, wire in crossing.negation_wires.items()},
+        inner_slopes={atom: slopes[::-1] for atom, slopes in crossing.inner_slopes.items()},
+    )
+    for symmetry, each in product(TRIANGULAR.symmetries, (crossing, swapped)):
+        (shift,) = transform([(-q, -r)], symmetry)
+        negations = transform(list(each.negation_wires), symmetry, shift)
+        yield each._replace(
+            sites=tuple(transform(each.sites, symmetry, shift)),
+            pins=tuple(transform(each.pins, symmetry, shift)),
+            negation_wires=dict(zip(negations, each.negation_wires.values(), strict=True)),
+        )
+
+
+def _shape_key(crossing: Orientation, symmetry: Symmetry) -> Hashable:
+    """Return a key that is equal for crossings with the same sites and wires, after a symmetry."""
+    first_wire_ends, second_wire_ends = crossing.pins[::2], crossing.pins[1::2]
+    groups = first_wire_ends, second_wire_ends, crossing.sites
+    return tuple(frozenset(transform(sites, symmetry)) for sites in groups)
+
+
+def _inner_slopes(gadget: Gadget, pins: tuple[Site, ...]) -> dict[int, tuple[int, ...]]:
+    """Return how a crossing's inner atoms change their occupation as each vertex is chosen.
+
+    The result has two slopes for each atom that is not on one of the ``pins``, which belong to the
+    two vertices in turn. A slope is summed over both states of the other vertex, so an atom that
+    copies a vertex would have 2. A crossing with edge forbids choosing both, so its one change
+    counts twice.
+    """
+    neither = _inner_ground_state(gadget, pins, excited_pins=())
+    first = _inner_ground_state(gadget, pins, excited_pins=pins[::2])
+    second = _inner_ground_state(gadget, pins, excited_pins=pins[1::2])
+    if _makes_edge(gadget):
+        slopes = 2 * (first - neither), 2 * (second - neither)
+    else:
+        both = _inner_ground_state(gadget, pins, excited_pins=pins)
+        slopes = (first - neither) + (both - second), (second - neither) + (both - first)
+    inner_atoms = [atom for atom, site in enumerate(gadget.sites) if site not in pins]
+    return {atom: tuple(int(of_vertex[atom]) for of_vertex in slopes) for atom in inner_atoms}
+
+
+def _inner_ground_state(
+    gadget: Gadget, pins: tuple[Site, ...], excited_pins: tuple[Site, ...]
+) -> np.ndarray:
+    """Return each atom's occupation in the heaviest independent set of a crossing's inner atoms.
+
+    The atoms on the ``pins``, and those that the ``excited_pins`` blockade, are left out and get 0.
+    The set is found as the heaviest clique of the complement graph.
+    """
+    blocked = {*pins, *(site for pin in excited_pins for site in TRIANGULAR.neighbours(pin))}
+    complement = nx.complete_graph(i for i, site in enumerate(gadget.sites) if site not in blocked)
+    complement.remove_edges_from(gadget.edges)
+    nx.set_node_attributes(complement, dict(enumerate(map(int, gadget.weights))), "weight")
+    excited, _ = nx.max_weight_clique(complement)
+    return np.array([int(atom in excited) for atom in range(len(gadget))])
+
+
+@inlined_kernel
+def offset_from_middle(board: Board, row: int) -> int:
+    """Return the shift in site index from a crossing's middle to its atom in this table row."""
+    return int(board.crossing_atoms[row].q + board.crossing_atoms[row].r * board.state.width)
+
+
+@inlined_kernel
+def middle_and_orientation(board: Board, inner_site: int) -> tuple[int, int]:
+    """Return the middle site and the orientation of the crossing with an atom on ``inner_site``."""
+    row = int64(board.cells[inner_site].crossing_row)
+    return inner_site - offset_from_middle(board, row), int64(board.crossing_atoms[row].orientation)
+
+
+@inlined_kernel
+def pin_site(board: Board, middle: int, orientation: int, pin: int) -> int:
+    """Return the site of pin 0, 1, 2 or 3 of a crossing around the site ``middle``.
+
+    An orientation is a row in the table of crossings' atoms, and the pins take its first four.
+    """
+    return middle + offset_from_middle(board, orientation + pin)
+
+
+@inlined_kernel
+def _inner_atom_rows(board: Board, orientation: int) -> range:
+    """Return a crossing's rows in the table of atoms, which start at ``orientation``, less pins."""
+    atom_count = board.crossing_atoms[orientation].atom_count
+    return range(orientation + PIN_COUNT, orientation + atom_count)
+
+
+@inner_kernel
+def remove_inner_atoms(board: Board, middle: int, orientation: int) -> None:
+    """Remove the crossing that lies around the site ``middle``, but for its four pins."""
+    for row in _inner_atom_rows(board, orientation):
+        remove_atom(board, middle + offset_from_middle(board, row))
+
+
+@inner_kernel
+def random_orientation(board: Board, u: int, v: int) -> int:
+    """Return a random orientation for a crossing of the vertices u and v.
+
+    Adjacent vertices get a crossing with edge, if the layout may use one.
+    """
+    orientations = board.orientations_without_edge
+    if board.vertex_pairs[u, v].adjacent and len(board.orientations_with_edge):
+        orientations = board.orientations_with_edge
+    return int(orientations[random_below(board.state, len(orientations))])
+
+
+@inner_kernel
+def force_crossing(board: Board, middle: int, orientation: int, u: int, v: int) -> bool:
+    """Put a crossing of the vertices u and v around ``middle``, and erase the atoms in its way.
+
+    Its pins are copies of u and v in turn, and stay if they are already in place. Return whether it
+    worked. After a failure, the caller must undo the move.
+    """
+    if board.cells[middle].off_limits:
+        return False
+    pins = (
+        pin_site(board, middle, orientation, int64(0)),
+        pin_site(board, middle, orientation, int64(1)),
+        pin_site(board, middle, orientation, int64(2)),
+        pin_site(board, middle, orientation, int64(3)),
+    )
+    for row in _inner_atom_rows(board, orientation):
+        site = middle + offset_from_middle(board, row)
+        if board.cells[site].off_limits:
+            return False
+        for k in range(SITES_WITHIN_ONE_SPACING):
+            near = site + board.state.offsets_by_distance[k]
+            if board.cells[near].kind != EMPTY and near not in pins and not try_erase(board, near):
+                return False
+    for pin in range(PIN_COUNT):
+        if not force_copy(board, pins[pin], v if pin & 1 else u):
+            return False
+    for row in _inner_atom_rows(board, orientation):
+        write_site(board, middle + offset_from_middle(board, row), INSIDE_CROSSING, u, v, row)
+    return True
+
+
+@inner_kernel
+def _squared_distance(a: Struct, b: Struct) -> int:
+    """Return the squared distance between two records with triangular lattice coordinates q, r."""
+    q, r = a.q - b.q, a.r - b.r
+    return int(q * q + q * r + r * r)
+
+
+@inner_kernel
+def _squared_pin_travel(crossing_atoms: Structs, old: int, new: int) -> int:
+    """Return the summed squared distances that a crossing's pins move between two orientations.
+
+    Each is given by its first row in ``crossing_atoms``. From there, rows 0 and 2 are the pins of
+    one wire, and 1 and 3 of the other. The two pins of a wire may swap if that is shorter.
+    """
+    total = 0
+    for wire in range(2):
+        kept = swapped = 0
+        for pin in range(wire, PIN_COUNT, 2):
+            opposite = (pin + 2) % PIN_COUNT
+            kept += _squared_distance(crossing_atoms[old + pin], crossing_atoms[new + pin])
+            swapped += _squared_distance(crossing_atoms[old + pin], crossing_atoms[new + opposite])
+        total += min(kept, swapped)
+    return total
+
+
+@inner_kernel
+def _estimate_damage(board: Board, middle: int, orientation: int, u: int, v: int) -> float:
+    """Estimate how many atoms would need repair if a crossing of u and v were forced in here.
+
+    Heuristically, each atom of another vertex adds 0.7 for each atom of the crossing that covers or
+    touches it, and each pin already in place subtracts 2. It is infinite if the board's rim or the
+    inside of another crossing is in the way.
+    """
+    cells, total = board.cells, 0.0
+    # The crossing's atoms are table rows from `orientation` on: first the pins, of u and v in turn.
+    atom_count = board.crossing_atoms[orientation].atom_count
+    for atom in range(atom_count):
+        site = middle + offset_from_middle(board, orientation + atom)
+        if cells[site].off_limits:
+            return math.inf
+        pin_vertex = v if atom & 1 else u
+        if atom < PIN_COUNT and cells[site].kind == COPY and cells[site].vertex == pin_vertex:
+            total -= 2
+            continue
+        for k in range(SITES_WITHIN_ONE_SPACING):
+            other = cells[site + board.state.offsets_by_distance[k]]
+            if other.kind == INSIDE_CROSSING:
+                return math.inf
+            if other.kind != EMPTY and other.vertex != u and other.vertex != v:
+                total += 0.7
+    board.state.work += atom_count // 4
+    return total
+
+
+@inner_kernel
+def choose_crossing_place(
+    board: Board, near: int, u: int, v: int, old_orientation: int
+) -> tuple[int, int]:
+    """Return a middle site and an orientation for a crossing of u and v near a site.
+
+    It is the least damaging of a few random ones within two spacings of ``near``. Those that move
+    the pins little from ``old_orientation`` are preferred, unless that is NONE. Both results are
+    NONE if none can be placed. The weights in the score are heuristic.
+    """
+    state, atoms = board.state, board.crossing_atoms
+    chosen, best_score = (NONE, NONE), math.inf
+    for _ in range(1 + random_below(state, _MAX_PLACES_TRIED)):
+        middle = random_site_in_disc(state, near, random_small_disc_size(state))
+        orientation = random_orientation(board, u, v)
+        score = 2 * random_float(state)
+        if old_orientation != NONE:
+            travel = _squared_pin_travel(atoms, old_orientation, orientation)
+            for _ in range(3):
+                other = random_orientation(board, u, v)
+                other_travel = _squared_pin_travel(atoms, old_orientation, other)
+                if other_travel < travel:
+                    orientation, travel = other, other_travel
+            if orientation == old_orientation and middle == near:
+                continue
+            score += 2 * math.sqrt(travel / atoms[old_orientation].atom_count)
+        score += _estimate_damage(board, middle, orientation, u, v)
+        if score < best_score:
+            chosen, best_score = (middle, orientation), score
+    return chosen

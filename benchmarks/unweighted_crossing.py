@@ -36,7 +36,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pulser_tlsg.exact.mwis import members
+from pulser_tlsg.exact.mwis import bit_positions
 from pulser_tlsg.gadgets.masks import Ints
 from pulser_tlsg.gadgets.sieve import bit_count, bron_kerbosch, lowest_bit
 from pulser_tlsg.jit import kernel
@@ -309,7 +309,7 @@ def search_shard(most: int, shard: int) -> dict[str, Any]:
 
 def read_cores(found: Ints) -> Iterator[dict[str, Any]]:
     for row in found.tolist():
-        cells = [row[7 + site] for site in members(row[6])]
+        cells = [row[7 + site] for site in bit_positions(row[6])]
         sites = [(cell % WIDTH - WIDTH // 2, cell // WIDTH - WIDTH // 2) for cell in cells]
         yield {"sites": sites, "terminals": row[:4], "odd": row[4:6]}
 

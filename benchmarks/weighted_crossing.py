@@ -28,7 +28,7 @@ from pulser_tlsg.lattice import TRIANGULAR
 def may_cross(masks: Candidates) -> int:
     """How many of the masks meet the condition, for some alternating pins with ports."""
     count = 0
-    for neighbours, ports in zip(masks.neighbours, masks.ports.tolist(), strict=True):
+    for neighbours, ports in zip(masks.neighbour_masks, masks.port_atoms.tolist(), strict=True):
         around = [atom for atom, _ in groupby(ports) if atom >= 0]
         fours = [pins for pins in combinations(around, 4) if len(set(pins)) == 4]
         count += bool(fours) and has_four_rows(neighbours, np.array(fours, dtype=np.int64))

@@ -31,9 +31,9 @@ _Indices: TypeAlias = NDArray[np.intp]
 
 # These three are shares of the largest detuning. A stronger interaction counts as a blockade;
 # clusters with only weaker ones between them are swept in turn; and closer energies are equal.
-_BLOCKADE_SHARE = 0.3
-_CLUSTER_SHARE = 2e-3
-_ROUNDING = 1e-13
+_BLOCKADE_PER_DETUNING = 0.3
+_NEGLIGIBLE_PER_DETUNING = 2e-3
+_RELATIVE_TOLERANCE = 1e-13
 
 _SWEEP_DIRECTIONS = 24
 # A partial state is tested for dominance against at most this many others.
@@ -71,7 +71,7 @@ class _OrderedAtoms:
     order: _Indices
     couplings: Floats
     detunings: Floats
-    scale: float
+    max_detuning: float
     """The largest magnitude of a detuning."""
 
     def bitstrings(self, bits: NDArray[np.bool_]) -> list[str]:
@@ -100,9 +100,9 @@ class _Layer:
 
     packed_bits: NDArray[np.uint8]
     energies: Floats
-    successors: _Indices
+    dominant_of_child: _Indices
     """For each occupation of the atom and each earlier state, the kept state that dominates it."""
-    slacks: Floats
+    least_excess_of_child: Floats
     """For the same pairs, a lower bound on how far above that kept state they will end."""
 
 
@@ -121,9 +121,7 @@ def ground_state(
     budget = Budget(work)
     try:
         atoms = _ordered_atoms(positions, c6, detunings, budget)
-        # With the margin 1.0, a partial state is dropped as soon as it cannot beat another.
-        for layer in _sweep(atoms, 1.0, budget):
-            last = layer
+        last = _lowest_complete_states(atoms, budget)
     except OverBudget:
         return None
     bits = atoms.bitstrings(atoms.unpacked(last.packed_bits))[0]
@@ -150,9 +148,7 @@ def lowest_by_readout(
     budget = Budget(work)
     try:
         atoms = _ordered_atoms(positions, c6, detunings, budget)
-        # With the margin 1.0, a partial state is dropped as soon as it cannot beat another.
-        for layer in _sweep(atoms, 1.0, budget, groups):
-            last = layer
+        last = _lowest_complete_states(atoms, budget, groups)
     except OverBudget:
         return None
     return atoms.unpacked(last.packed_bits)[:, np.argsort(atoms.order)], last.energies
@@ -176,7 +172,7 @@ def low_states(
     with suppress(OverBudget):
         atoms = _ordered_atoms(positions, c6, detunings, budget)
         group_of = atoms.group_numbers([[i] for i in range(size)] if groups is None else groups)
-        layers = list(_sweep(atoms, _DOMINANCE_MARGIN, budget))
+        layers = list(_undominated_layers(atoms, _DOMINANCE_MARGIN, budget))
         lower_bounds = _lower_bounds(layers)
         width, horizon = _FIRST_BEAM_WIDTH, -np.inf
         while horizon < np.inf:
@@ -207,48 +203,57 @@ def _ordered_atoms(
             "An exact ground state needs distinct positions, finite detunings and a repulsive "
             f"interaction (C6 is {c6} rad·µm⁶/µs)."
         )
-    couplings, scale = c6 / squares**3, float(np.abs(deltas).max())
-    order = _sweep_order(points, couplings, scale)
-    return _OrderedAtoms(order, couplings[np.ix_(order, order)], deltas[order], scale)
+    couplings, max_detuning = c6 / squares**3, float(np.abs(deltas).max())
+    order = _sweep_order(points, couplings, max_detuning)
+    return _OrderedAtoms(order, couplings[np.ix_(order, order)], deltas[order], max_detuning)
 
 
-def _sweep_order(positions: Floats, couplings: Floats, detuning: float) -> _Indices:
+def _sweep_order(positions: Floats, couplings: Floats, max_detuning: float) -> _Indices:
     """Return an order of the atoms in which few decided ones interact with undecided ones.
 
     The atoms fall into clusters with negligible couplings between them. Each cluster is sorted
-    along the direction that is estimated to need the fewest partial states. ``detuning`` is the
-    largest one, which sets the scale of the couplings.
+    along the direction that is estimated to need the fewest partial states.
     """
-    count, cluster = connected_components(couplings > _CLUSTER_SHARE * detuning, directed=False)
+    is_coupled = couplings > _NEGLIGIBLE_PER_DETUNING * max_detuning
+    count, cluster = connected_components(is_coupled, directed=False)
     # The offset keeps each direction off the lattice's rows, so no two atoms tie.
     angles = 2 * np.pi * np.arange(_SWEEP_DIRECTIONS) / _SWEEP_DIRECTIONS + 0.01
     heights = np.outer(np.cos(angles), positions[:, 0]) + np.outer(np.sin(angles), positions[:, 1])
     order = []
     for k in range(count):
         atoms = np.flatnonzero(cluster == k)
-        bonds = np.nonzero(couplings[np.ix_(atoms, atoms)] > _BLOCKADE_SHARE * detuning)
+        bonds = np.nonzero(couplings[np.ix_(atoms, atoms)] > _BLOCKADE_PER_DETUNING * max_detuning)
         directions = np.argsort(heights[:, atoms], axis=1, kind="stable")
-        costs = [_estimated_states(direction, *bonds) for direction in directions]
+        costs = [_estimated_state_count(direction, *bonds) for direction in directions]
         order.append(atoms[directions[np.argmin(costs)]])
     return np.concatenate(order)
 
 
-def _estimated_states(order: _Indices, first: _Indices, second: _Indices) -> float:
+def _estimated_state_count(order: _Indices, first: _Indices, second: _Indices) -> float:
     """Return an estimate of the partial states that arise if the atoms are decided in this order.
 
     ``first`` and ``second`` are the ends of the blockaded pairs. An undecided atom doubles the
     states from the step at which its first neighbour is decided.
     """
-    # `turn` is the step that decides each atom, and `reached` the first step that decides it or a
-    # neighbour. `front` counts the atoms that are reached but undecided after each step.
-    turn = np.argsort(order)
-    reached = turn.copy()
-    np.minimum.at(reached, first, turn[second])
-    front = np.cumsum(np.bincount(reached, minlength=len(order)) - 1)
-    return float(np.exp2(np.minimum(front, 100)).sum())  # Capped, so that it cannot overflow.
+    decided_at = np.argsort(order)
+    # An atom is reached at the first step that decides it or a neighbour.
+    reached_at = decided_at.copy()
+    np.minimum.at(reached_at, first, decided_at[second])
+    reached_but_undecided = np.cumsum(np.bincount(reached_at, minlength=len(order)) - 1)
+    return float(np.exp2(np.minimum(reached_but_undecided, 100)).sum())  # Capped against overflow.
 
 
-def _sweep(
+def _lowest_complete_states(
+    atoms: _OrderedAtoms, budget: Budget, groups: Sequence[Collection[int]] = ()
+) -> _Layer:
+    """Return the ground state, or the lowest for each pattern of wholly excited ``groups``."""
+    # With this margin, a partial state is dropped as soon as it cannot beat another.
+    for layer in _undominated_layers(atoms, margin=1.0, budget=budget, groups=groups):
+        last = layer
+    return last
+
+
+def _undominated_layers(
     atoms: _OrderedAtoms, margin: float, budget: Budget, groups: Sequence[Collection[int]] = ()
 ) -> Iterator[_Layer]:
     """Decide each atom's occupation in turn, and yield the partial states that can end lowest.
@@ -259,7 +264,7 @@ def _sweep(
     else the lowest state for each pattern of which ``groups`` of atoms are wholly excited.
     """
     size, group_of = len(atoms.order), atoms.group_numbers(groups)
-    # Whether each group is wholly excited so far. The last column takes the atoms of no group.
+    # A group is intact while none of its atoms is left out. The last column is for atoms of none.
     intact = np.ones((1, len(groups) + 1), bool)
     # Each array has a row for each partial state. Column 0 of `gains` is the next atom to decide.
     energies, gains = np.zeros(1), np.maximum(atoms.detunings, 0)[None, :]
@@ -281,21 +286,25 @@ def _sweep(
         packed = np.concatenate([packed, packed[excited]])
         packed[count:, k // 8] |= 1 << k % 8
 
-        # Only states that blockade the same atoms are worth comparing. `atoms.scale` is the
-        # largest magnitude of a detuning.
-        on_front |= atoms.couplings[k] > _BLOCKADE_SHARE * atoms.scale
+        # Only states that blockade the same atoms are worth comparing.
+        on_front |= atoms.couplings[k] > _BLOCKADE_PER_DETUNING * atoms.max_detuning
         front = k + 1 + np.flatnonzero(on_front[k + 1 :])
         classes = (gains[:, front - k - 1] < atoms.detunings[front] / 2) @ hashes[front]
         intact = np.concatenate([intact, intact[excited]])
         intact[:count, group_of[k]] = False
         if groups:
             classes = _readout_classes(intact[:, :-1], classes)
-        dominant, slacks = _dominating_states(
-            classes, energies, gains, margin, _ROUNDING * atoms.scale, budget
+        dominant, excesses = _dominating_states(
+            classes, energies, gains, margin, _RELATIVE_TOLERANCE * atoms.max_detuning, budget
         )
-        kept, successors = np.unique(dominant, return_inverse=True)
+        kept, kept_row = np.unique(dominant, return_inverse=True)
         energies, gains, packed, intact = energies[kept], gains[kept], packed[kept], intact[kept]
-        yield _Layer(packed, energies, successors[children], slacks[children])
+        yield _Layer(
+            packed,
+            energies,
+            dominant_of_child=kept_row[children],
+            least_excess_of_child=excesses[children],
+        )
 
 
 def _spend_on_states(count: int, undecided_atoms: int, budget: Budget) -> None:
@@ -335,7 +344,7 @@ def _dominating_states(
     decided. Only states with equal ``classes`` are compared. One that is not dominated gets its own
     index, and 0.
     """
-    dominant, slacks = np.arange(len(energies)), np.zeros(len(energies))
+    dominant, excesses = np.arange(len(energies)), np.zeros(len(energies))
     remaining = np.lexsort((energies, classes))
     for _ in range(_MAX_COMPARISONS):
         # The lowest state of each class is kept, and the others are compared with it.
@@ -349,21 +358,22 @@ def _dominating_states(
         catch_up = _max_catch_up(gains[remaining], gains[leaders])
         dominated = behind + rounding >= margin * catch_up
         dominant[remaining[dominated]] = leaders[dominated]
-        slacks[remaining[dominated]] = (behind - catch_up)[dominated]
+        excesses[remaining[dominated]] = (behind - catch_up)[dominated]
         remaining = remaining[~dominated]
-    return dominant, slacks
+    return dominant, excesses
 
 
 def _lower_bounds(layers: list[_Layer]) -> list[Floats]:
     """Return, for each partial state of each layer, an energy that no completion goes below.
 
-    Layer k holds the states that are kept once atom k is decided. For each occupation of that atom
-    and each state of the layer before, ``successors`` names a kept state that ends no higher, and
-    ``slacks`` says by how much at least. So the bounds follow backwards from the last layer.
+    Layer k holds the states that are kept once atom k is decided. Each state of the layer before
+    has a child for each occupation of that atom, which ends above a kept state that dominates it by
+    at least a known excess. So the bounds follow backwards from the last layer.
     """
     lower_bounds = [layers[-1].energies]
     for layer in layers[:0:-1]:
-        lower_bounds.append((layer.slacks + lower_bounds[-1][layer.successors]).min(axis=0))
+        of_children = layer.least_excess_of_child + lower_bounds[-1][layer.dominant_of_child]
+        lower_bounds.append(of_children.min(axis=0))
     return lower_bounds[::-1]
 
 
@@ -394,7 +404,7 @@ def _beam_search(
         _spend_on_states(4 * count, size - k, budget)
         energies = np.concatenate([energies, energies - gains[:, 0]])
         gains = np.concatenate([gains[:, 1:], gains[:, 1:] - atoms.couplings[k, k + 1 :]])
-        dominant = layer.successors[:, dominant].ravel()
+        dominant = layer.dominant_of_child[:, dominant].ravel()
         intact = np.concatenate([intact, intact])
         intact[:count, group_of[k]] = False
 
@@ -405,10 +415,9 @@ def _beam_search(
 
         # These gains are not clipped at zero, so dominance holds for every completion.
         classes = _readout_classes(intact[ranked, :-1], dominant[ranked])
-        rounding = _ROUNDING * atoms.scale  # The scale is the largest magnitude of a detuning.
-        # With the margin 1.0, a state is dropped as soon as it cannot beat another.
+        rounding = _RELATIVE_TOLERANCE * atoms.max_detuning
         winners, _ = _dominating_states(
-            classes, energies[ranked], gains[ranked], 1.0, rounding, budget
+            classes, energies[ranked], gains[ranked], margin=1.0, rounding=rounding, budget=budget
         )
         ranked = ranked[winners == np.arange(len(ranked))]
         # The horizon is the lowest bound discarded, below which no state can have been missed.
@@ -431,8 +440,8 @@ def _layer_gains(atoms: _OrderedAtoms, layer: _Layer, k: int, states: _Indices) 
     gains are recomputed here, because keeping them would take too much memory.
     """
     distinct, which = np.unique(states, return_inverse=True)
-    passed = np.unpackbits(layer.packed_bits[distinct], axis=1, count=k + 1, bitorder="little")
-    repulsion = passed @ atoms.couplings[: k + 1, k + 1 :]
+    decided = np.unpackbits(layer.packed_bits[distinct], axis=1, count=k + 1, bitorder="little")
+    repulsion = decided @ atoms.couplings[: k + 1, k + 1 :]
     return np.asarray(np.maximum(atoms.detunings[k + 1 :] - repulsion, 0)[which])
 
 

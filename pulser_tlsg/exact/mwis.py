@@ -33,11 +33,11 @@ RELATIVE_TOLERANCE = 1e-9
 """Sums of fractional weights that are this close count as equal, as 0.1 + 0.2 and 0.3 should."""
 
 # Eliminating a vertex with this many neighbours takes a table of 2**24 entries.
-_MAX_WIDTH = 23
+_MAX_SCOPE_SIZE = 23
 # Below this much work, elimination is used without trying branch and bound first.
-_CHEAP_WORK = 5_000_000
+_CHEAP_ELIMINATION_WORK = 5_000_000
 # This bounds the memory of branch and bound, to so many branches for each level.
-_WAITING_BRANCHES = 8
+_MAX_STORED_BRANCHES = 8
 # What the steps of the solvers cost, in units of the budget.
 _WORK_PER_VERTEX = 6_000
 _WORK_PER_ENTRY = 6
@@ -58,13 +58,13 @@ class OverBudget(Exception):
 class Budget:
     """The work that a solver may still do. Unlike seconds, it is the same on every machine."""
 
-    left: int = DEFAULT_WORK
+    work_left: int = DEFAULT_WORK
 
     def spend(self, work: int) -> None:
         """Deduct work that is about to be done, or raise `OverBudget` if too little is left."""
-        if work > self.left:
+        if work > self.work_left:
             raise OverBudget
-        self.left -= work
+        self.work_left -= work
 
 
 def heaviest_independent_set(
@@ -125,11 +125,11 @@ def _solve_component(neighbours: list[set[int]], weights: list[int], budget: Bud
         budget.spend(work)
     except OverBudget:
         return branch_and_bound(neighbours, weights, budget)
-    if work > _CHEAP_WORK:
+    if work > _CHEAP_ELIMINATION_WORK:
         # A small dense graph has a large treewidth, but few independent sets.
         with suppress(OverBudget):
             return branch_and_bound(neighbours, weights, Budget(work // 8))
-    return _trace_back(best_choices(neighbours, weights, scopes))
+    return _trace_back(optimal_decisions(neighbours, weights, scopes))
 
 
 @dataclass(frozen=True)
@@ -140,8 +140,8 @@ class Decision:
     """
 
     scope: tuple[int, ...]
-    leave: NDArray[np.bool_]
-    take: NDArray[np.bool_]
+    leaving_is_optimal: NDArray[np.bool_]
+    taking_is_optimal: NDArray[np.bool_]
 
 
 def elimination_scopes(neighbours: Sequence[set[int]], budget: Budget) -> Scopes:
@@ -150,38 +150,38 @@ def elimination_scopes(neighbours: Sequence[set[int]], budget: Budget) -> Scopes
     Eliminating a vertex joins all its remaining neighbours, which are its scope, to each other.
     """
     budget.spend(_WORK_PER_VERTEX * len(neighbours))
+    # These are each vertex's remaining neighbours, with the edges added so far.
     filled = [set(adjacent) for adjacent in neighbours]
-
-    def priority(vertex: int) -> tuple[int, int, int]:
-        """Return the min-fill key of a vertex: twice the edges that eliminating it would add.
-
-        Its degree and its number break ties. One with too many neighbours to eliminate comes last.
-        """
-        # `filled` has each vertex's remaining neighbours, with the edges added so far.
-        adjacent = filled[vertex]
-        if len(adjacent) > _MAX_WIDTH:
-            return _MAX_WIDTH**2, len(adjacent), vertex
-        budget.spend(_WORK_PER_PAIR * len(adjacent) ** 2)
-        return sum(len(adjacent - filled[other]) - 1 for other in adjacent), len(adjacent), vertex
-
-    current = [priority(vertex) for vertex in range(len(filled))]
-    queue, turn = sorted(current), dict[int, int]()
-    while queue:
-        entry = heapq.heappop(queue)
-        _, degree, vertex = entry
-        # The heap keeps outdated entries, which are skipped here.
-        if vertex in turn or entry != current[vertex]:
+    latest_key = [_min_fill_key(vertex, filled, budget) for vertex in range(len(filled))]
+    heap, step_of = sorted(latest_key), dict[int, int]()
+    while heap:
+        key = heapq.heappop(heap)
+        _, degree, vertex = key
+        # The heap keeps outdated keys, which are skipped here.
+        if vertex in step_of or key != latest_key[vertex]:
             continue
-        if degree > _MAX_WIDTH:
+        if degree > _MAX_SCOPE_SIZE:
             raise OverBudget
-        turn[vertex] = len(turn)
+        step_of[vertex] = len(step_of)
         for other in filled[vertex]:
             filled[other] |= filled[vertex]
             filled[other] -= {vertex, other}
         for other in filled[vertex]:
-            current[other] = priority(other)
-            heapq.heappush(queue, current[other])
-    return {vertex: tuple(sorted(filled[vertex], key=turn.__getitem__)) for vertex in turn}
+            latest_key[other] = _min_fill_key(other, filled, budget)
+            heapq.heappush(heap, latest_key[other])
+    return {vertex: tuple(sorted(filled[vertex], key=step_of.__getitem__)) for vertex in step_of}
+
+
+def _min_fill_key(vertex: int, neighbours: list[set[int]], budget: Budget) -> tuple[int, int, int]:
+    """Return twice the edges that eliminating a vertex would add, its degree and its number.
+
+    A vertex with too many neighbours to be eliminated sorts last.
+    """
+    adjacent = neighbours[vertex]
+    if len(adjacent) > _MAX_SCOPE_SIZE:
+        return _MAX_SCOPE_SIZE**2, len(adjacent), vertex
+    budget.spend(_WORK_PER_PAIR * len(adjacent) ** 2)
+    return sum(len(adjacent - neighbours[other]) - 1 for other in adjacent), len(adjacent), vertex
 
 
 def _fits_machine_integers(weights: Sequence[int]) -> bool:
@@ -200,10 +200,10 @@ def elimination_work(scopes: Scopes, weights: Sequence[int]) -> int:
     return entries * _WORK_PER_ENTRY * slowdown
 
 
-def best_choices(
+def optimal_decisions(
     neighbours: Sequence[set[int]], weights: Sequence[int], scopes: Scopes, tolerance: int = 0
 ) -> dict[int, Decision]:
-    """Run variable elimination for the heaviest independent set, and return each vertex's choices.
+    """Run variable elimination for the heaviest independent set, and return each vertex's decision.
 
     ``scopes`` lists the vertices in order of elimination, each with the later ones that its choice
     depends on. Eliminating a vertex leaves a table of the best weight so far, with an axis for the
@@ -212,7 +212,7 @@ def best_choices(
     """
     dtype = np.int64 if _fits_machine_integers(weights) else object
     incoming: dict[int, list[tuple[tuple[int, ...], NDArray[Any]]]] = {v: [] for v in scopes}
-    choices = {}
+    decisions = {}
     for vertex, scope in scopes.items():
         axes = (vertex, *scope)
         table = np.zeros((2,) * len(axes), dtype)
@@ -227,23 +227,25 @@ def best_choices(
                 with_vertex[blocked] = without[blocked] - tolerance - 1
         best = np.maximum(without, with_vertex)
         threshold = best - tolerance if tolerance else best
-        choices[vertex] = Decision(
-            scope, (without >= threshold)[0, ...], (with_vertex >= threshold)[0, ...]
+        decisions[vertex] = Decision(
+            scope,
+            leaving_is_optimal=(without >= threshold)[0, ...],
+            taking_is_optimal=(with_vertex >= threshold)[0, ...],
         )
         if scope:
             incoming[scope[0]].append((scope, best))
-    return choices
+    return decisions
 
 
-def _trace_back(choices: dict[int, Decision]) -> list[int]:
+def _trace_back(decisions: dict[int, Decision]) -> list[int]:
     """Return one heaviest independent set, by tracing variable elimination backwards.
 
-    ``choice.take`` says whether taking a vertex is optimal, for each occupation of the vertices in
-    ``choice.scope``. Those were eliminated later, and so are decided first here.
+    A vertex's decision depends on those in its scope, which were eliminated later and so are
+    decided first here.
     """
     bits: dict[int, int] = {}
-    for vertex, choice in reversed(choices.items()):
-        bits[vertex] = int(choice.take[tuple(bits[other] for other in choice.scope)])
+    for vertex, decision in reversed(decisions.items()):
+        bits[vertex] = int(decision.taking_is_optimal[tuple(bits[v] for v in decision.scope)])
     return [vertex for vertex, bit in bits.items() if bit]
 
 
@@ -260,45 +262,44 @@ def branch_and_bound(
     budget.spend(work_per_visit * sum(map(len, neighbours)) // 4 + len(weights) ** 2)
     order = _degeneracy_order(neighbours)
     place = {vertex: k for k, vertex in enumerate(order)}
-    adjacent = [sum(1 << place[other] for other in neighbours[vertex]) for vertex in order]
-    weight = [weights[vertex] for vertex in order]
+    adjacency_masks = [sum(1 << place[other] for other in neighbours[vertex]) for vertex in order]
+    vertex_weights = [weights[vertex] for vertex in order]
+    best_set, best_weight = 0, 0
 
-    best, best_weight = 0, 0
-
-    def branches(chosen: int, total: int, free: int) -> Iterator[tuple[int, int, int]]:
+    def children(chosen: int, weight: int, free: int) -> Iterator[tuple[int, int, int]]:
         """Yield the children of a node of the search, while their bound beats the best set so far.
 
         A node is the bit mask of the chosen vertices, their total weight, and the bit mask of the
         vertices that are still free. A clique cover lists the free ones as (vertex, bound on the
         weight of an independent set among those up to it), and they are branched on from the last.
         """
-        # `adjacent` has each vertex's mask of neighbours, and `visits` counts the cover's steps.
-        cover, visits = _clique_cover(free, adjacent, weight)
-        budget.spend(work_per_visit * (visits + 4))
-        left, earlier = len(cover), free
-        while left:
+        cover, visit_count = _clique_cover(free, adjacency_masks, vertex_weights)
+        budget.spend(work_per_visit * (visit_count + 4))
+        branches_left, untried = len(cover), free
+        while branches_left:
             # To save memory, only the next few entries are kept. The rest are computed again.
-            cover = cover or _clique_cover(free, adjacent, weight)[0]
-            cover = cover[max(left - _WAITING_BRANCHES, 0) : left]
-            left -= len(cover)
+            cover = cover or _clique_cover(free, adjacency_masks, vertex_weights)[0]
+            cover = cover[max(branches_left - _MAX_STORED_BRANCHES, 0) : branches_left]
+            branches_left -= len(cover)
             while cover:
                 vertex, bound = cover.pop()
-                if total + bound <= best_weight:
+                if weight + bound <= best_weight:
                     return
                 # Sets with a later vertex of the list were searched already, so it is not free.
-                earlier ^= 1 << vertex
-                yield chosen | 1 << vertex, total + weight[vertex], earlier & ~adjacent[vertex]
+                untried ^= 1 << vertex
+                still_free = untried & ~adjacency_masks[vertex]
+                yield chosen | 1 << vertex, weight + vertex_weights[vertex], still_free
 
-    stack = [branches(0, 0, (1 << len(order)) - 1)]
+    stack = [children(chosen=0, weight=0, free=(1 << len(order)) - 1)]
     while stack:
         if (node := next(stack[-1], None)) is None:
             stack.pop()
             continue
-        chosen, total, _ = node
-        if total > best_weight:
-            best, best_weight = chosen, total
-        stack.append(branches(*node))
-    return [order[k] for k in members(best)]
+        chosen, weight, _ = node
+        if weight > best_weight:
+            best_set, best_weight = chosen, weight
+        stack.append(children(*node))
+    return [order[k] for k in bit_positions(best_set)]
 
 
 def _degeneracy_order(neighbours: Sequence[set[int]]) -> list[int]:
@@ -357,7 +358,7 @@ def neighbour_masks(count: int, edges: Iterable[tuple[int, int]]) -> list[int]:
     return masks
 
 
-def members(mask: int) -> list[int]:
+def bit_positions(mask: int) -> list[int]:
     """Return the positions of the bits that are set, in rising order."""
     positions = []
     while mask:
@@ -380,20 +381,18 @@ class Sweep(Generic[Weight]):
         ``neighbours`` holds each atom's bit mask of neighbours, and ``pins`` is the bit mask of the
         atoms whose occupations are to be told apart.
         """
-        self._neighbours, self._pins = neighbours, pins
+        self._neighbour_masks, self._pin_mask = neighbours, pins
         self._weights: Sequence[Weight] = weights
-        self._order = _narrow_order(neighbours)
-        # Entry k is the bit mask of the atoms that are undecided before step k.
-        self._undecided = [(1 << len(weights)) - 1]
-        for atom in self._order:
-            self._undecided.append(self._undecided[-1] & ~(1 << atom))
+        self._atom_at_step = _narrow_order(neighbours)
+        self._undecided_before_step = [(1 << len(weights)) - 1]
+        for atom in self._atom_at_step:
+            self._undecided_before_step.append(self._undecided_before_step[-1] & ~(1 << atom))
 
     @property
-    def heaviest(self) -> Weight:
+    def heaviest_weight(self) -> Weight:
         """The weight of the heaviest independent set."""
-        # The table holds the most weight still to gain, by step and by mask of blockaded atoms.
         first_step, nothing_blockaded = 0, 0
-        return self._remaining_weights[first_step][nothing_blockaded]
+        return self._max_weight_to_gain[first_step][nothing_blockaded]
 
     def heaviest_sets(self) -> Iterator[int]:
         """Yield every independent set of the largest weight, as a bit mask of atoms.
@@ -405,71 +404,68 @@ class Sweep(Generic[Weight]):
         tolerance = 0 if are_whole else RELATIVE_TOLERANCE * max(self._weights)
         stack = [(0, 0, 0)]
         while stack:
-            step, partial, chosen = stack.pop()
-            if step == len(self._order):
+            step, blockaded, chosen = stack.pop()
+            if step == len(self._atom_at_step):
                 yield chosen
                 continue
-            needed = self._remaining_weights[step][partial] - tolerance
-            for taken, gain, after in self._choices(step, partial):
-                if gain + self._remaining_weights[step + 1][after] >= needed:
-                    stack.append((step + 1, after, chosen | taken))
+            needed = self._max_weight_to_gain[step][blockaded] - tolerance
+            for taken_bit, gain, blockaded_after in self._leave_or_take(step, blockaded):
+                if gain + self._max_weight_to_gain[step + 1][blockaded_after] >= needed:
+                    stack.append((step + 1, blockaded_after, chosen | taken_bit))
 
     def heaviest_by_pins(self) -> dict[int, WeightedSet[Weight]]:
         """Return the heaviest independent set with exactly each possible set of excited pins.
 
-        Pins are a gadget's terminal atoms. The atoms are decided one at a time, keeping the
-        heaviest set for each partial state: the bit mask of the blockaded undecided atoms and the
-        excited pins. At the end only the pins remain, so the keys are masks of pins, in rising
-        order. Among sets of equal weight, the one with the largest mask of atoms wins.
+        The atoms are decided one at a time, keeping the heaviest set for each partial state: the
+        bit mask of the blockaded undecided atoms and the excited pins. At the end only the pins
+        remain, so the keys are masks of pins, in rising order. Among sets of equal weight, the one
+        with the largest mask of atoms wins.
         """
         layer: dict[int, WeightedSet[Weight]] = {0: WeightedSet(0, 0)}
-        for step in range(len(self._order)):
+        for step in range(len(self._atom_at_step)):
             following: dict[int, WeightedSet[Weight]] = {}
-            for partial, (weight, state) in layer.items():
-                for taken, gain, after in self._choices(step, partial):
-                    extended = WeightedSet(weight + gain, state | taken)
+            for partial, (weight, chosen) in layer.items():
+                for taken_bit, gain, after in self._leave_or_take(step, partial):
+                    extended = WeightedSet(weight + gain, chosen | taken_bit)
                     if after not in following or following[after] < extended:
                         following[after] = extended
             layer = following
             self._check_size(len(layer))
         return dict(sorted(layer.items()))
 
-    def _choices(self, step: int, partial: int) -> Iterator[tuple[int, Weight, int]]:
+    def _leave_or_take(self, step: int, partial: int) -> Iterator[tuple[int, Weight, int]]:
         """Yield the outcome of leaving out this step's atom, and of taking it if it is free.
 
         An outcome is the atom's bit if it is taken and otherwise 0, the weight gained, and the next
-        partial state. That is the mask of the blockaded undecided atoms and the excited decided
-        pins, which are the terminal atoms whose occupations the caller tells apart.
+        partial state. That is the mask of the blockaded undecided atoms and the excited pins.
         """
-        # `_undecided[k]` is the mask of the atoms that are undecided before step k.
-        atom, undecided = self._order[step], self._undecided[step + 1]
-        kept = partial & (undecided | self._pins & ~self._undecided[step])
+        atom, undecided = self._atom_at_step[step], self._undecided_before_step[step + 1]
+        kept = partial & (undecided | self._pin_mask & ~self._undecided_before_step[step])
         bit = 1 << atom
         yield 0, 0, kept
         if not partial & bit:
-            blockaded = self._neighbours[atom] & undecided
-            yield bit, self._weights[atom], kept | blockaded | bit & self._pins
+            blockaded = self._neighbour_masks[atom] & undecided
+            yield bit, self._weights[atom], kept | blockaded | bit & self._pin_mask
 
     @cached_property
-    def _remaining_weights(self) -> list[dict[int, Weight]]:
+    def _max_weight_to_gain(self) -> list[dict[int, Weight]]:
         """The most weight that the undecided atoms can add, by step and then by partial state.
 
-        A partial state is the bit mask of the blockaded undecided atoms and the excited pins, a
-        gadget's terminal atoms. A forward pass lists those that can occur, and a backward pass
-        fills in their weights.
+        A partial state is the bit mask of the blockaded undecided atoms and the excited pins. A
+        forward pass lists those that can occur, and a backward pass fills in their weights.
         """
         layers: list[dict[int, Weight]] = [{0: 0}]
         size = 0
-        for step in range(len(self._order)):
-            reached = (after for old in layers[-1] for _, _, after in self._choices(step, old))
+        for step in range(len(self._atom_at_step)):
+            reached = (new for old in layers[-1] for _, _, new in self._leave_or_take(step, old))
             layers.append(dict.fromkeys(reached, 0))
             size += len(layers[-1])
             self._check_size(size)
-        for step in reversed(range(len(self._order))):
+        for step in reversed(range(len(self._atom_at_step))):
             for partial in layers[step]:
                 layers[step][partial] = max(
                     gain + layers[step + 1][after]
-                    for _, gain, after in self._choices(step, partial)
+                    for _, gain, after in self._leave_or_take(step, partial)
                 )
         return layers
 
@@ -477,7 +473,7 @@ class Sweep(Generic[Weight]):
         """Refuse a graph for which the dynamic program would hold too many states in memory."""
         if partial_states > MAX_SWEEP_STATES:
             raise InputError(
-                f"A gadget of {len(self._order)} atoms is too large to solve exactly: it takes "
+                f"A gadget of {len(self._weights)} atoms is too large to solve exactly: it takes "
                 f"over {MAX_SWEEP_STATES:,} partial states. Make the gadget narrower."
             )
 
@@ -493,7 +489,9 @@ def _narrow_order(neighbours: Sequence[int]) -> list[int]:
     undecided, front = (1 << len(neighbours)) - 1, 0
     while undecided:
         fresh = undecided & ~front
-        _, atom = min(((neighbours[i] & fresh).bit_count(), i) for i in members(front or undecided))
+        _, atom = min(
+            ((neighbours[i] & fresh).bit_count(), i) for i in bit_positions(front or undecided)
+        )
         order.append(atom)
         undecided &= ~(1 << atom)
         front = (front | neighbours[atom]) & undecided
@@ -510,7 +508,7 @@ def independence_by_pins(neighbours: Sequence[int], pins: Sequence[int]) -> list
     for allowed in range(1 << len(pins)):
         barred = {pin for i, pin in enumerate(pins) if not allowed >> i & 1}
         weights = [int(atom not in barred) for atom in range(len(neighbours))]
-        sizes.append(Sweep(neighbours, weights).heaviest)
+        sizes.append(Sweep(neighbours, weights).heaviest_weight)
     return sizes
 
 

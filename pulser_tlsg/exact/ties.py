@@ -1,7 +1,7 @@
 """Questions about all the optima of a problem, answered without listing them.
 
-For the heaviest independent sets of a graph, they walk the elimination tree of `best_choices` and
-keep only the optimal choices. `share_of_maxima` eliminates the bits of any sum of tables.
+For the heaviest independent sets of a graph, they walk the elimination tree of `optimal_decisions`
+and keep only the optimal choices. `share_of_maxima` eliminates the bits of any sum of tables.
 """
 
 from __future__ import annotations
@@ -19,11 +19,11 @@ from pulser_tlsg.exact.mwis import (
     Budget,
     Decision,
     OverBudget,
-    best_choices,
+    bit_positions,
     elimination_scopes,
     elimination_work,
-    members,
     neighbour_sets,
+    optimal_decisions,
     whole_weights,
 )
 
@@ -43,9 +43,9 @@ _Occupations: TypeAlias = tuple[int, ...]
 class _PartialReadout(NamedTuple):
     """What the atoms that are decided so far say about the groups of a readout."""
 
-    lacking: int
+    broken_groups: int
     """The bit mask of the unfinished groups in which some atom is not excited."""
-    worth: int
+    total_worth: int
     """The summed worth of the finished groups that are wholly excited."""
 
 
@@ -80,11 +80,11 @@ def distinct_optima(
     try:
         scopes = elimination_scopes(neighbours, budget)
         budget.spend(elimination_work(scopes, whole))
-        choices = best_choices(neighbours, whole, scopes, tolerance)
-        readouts = _optimal_readouts(choices, groups, budget)
+        decisions = optimal_decisions(neighbours, whole, scopes, tolerance)
+        readouts = _optimal_readouts(decisions, groups, budget)
     except OverBudget:
         return None
-    return [frozenset(members(atoms)) for atoms in readouts.values()]
+    return [frozenset(bit_positions(atoms)) for atoms in readouts.values()]
 
 
 def _rounded_weights(weights: Sequence[float]) -> tuple[list[int], int]:
@@ -103,17 +103,17 @@ def _rounded_weights(weights: Sequence[float]) -> tuple[list[int], int]:
     return scaled, _ROUNDING_TOLERANCE + len(whole)
 
 
-def _optimal_occupations(choice: Decision, context: _Occupations) -> list[int]:
+def _optimal_occupations(decision: Decision, context: _Occupations) -> list[int]:
     """Return which of the occupations 0 and 1 are optimal for an atom in variable elimination.
 
-    ``context`` holds the occupations of the atoms that its choice depends on, and indexes its
-    tables of whether leaving it out, and whether taking it, is optimal.
+    ``context`` holds the occupations of the atoms that its decision depends on.
     """
-    return [bit for bit, best in enumerate((choice.leave, choice.take)) if best[context]]
+    tables = decision.leaving_is_optimal, decision.taking_is_optimal
+    return [bit for bit, is_optimal in enumerate(tables) if is_optimal[context]]
 
 
 def _optimal_scope_occupations(
-    choices: dict[int, Decision], children: dict[int, list[int]], budget: Budget
+    decisions: dict[int, Decision], children: dict[int, list[int]], budget: Budget
 ) -> dict[int, list[_Occupations]]:
     """Return, for each atom, the occupations of its scope that occur in some heaviest set.
 
@@ -122,37 +122,37 @@ def _optimal_scope_occupations(
     scope lies within its parent and the parent's scope.
     """
     contexts: dict[int, list[_Occupations]] = {}
-    for atom, choice in reversed(choices.items()):
+    for atom, decision in reversed(decisions.items()):
         cases = [
             (bit, *context)
             for context in contexts.setdefault(atom, [()])
-            for bit in _optimal_occupations(choice, context)
+            for bit in _optimal_occupations(decision, context)
         ]
         for child in children[atom]:
             budget.spend(_WORK_PER_CASE * len(cases))
-            axes = [(atom, *choice.scope).index(other) for other in choices[child].scope]
+            axes = [(atom, *decision.scope).index(other) for other in decisions[child].scope]
             contexts[child] = sorted({tuple(case[axis] for axis in axes) for case in cases})
     return contexts
 
 
 def _optimal_readouts(
-    choices: dict[int, Decision], groups: Sequence[ReadoutGroup], budget: Budget
+    decisions: dict[int, Decision], groups: Sequence[ReadoutGroup], budget: Budget
 ) -> _Readouts:
     """Return the distinct readouts of the heaviest independent sets, with an example set for each.
 
-    A readout adds up the worths of the ``groups`` of atoms that are wholly excited. ``choices``
+    A readout adds up the worths of the ``groups`` of atoms that are wholly excited. ``decisions``
     come from variable elimination: an atom's scope is the later atoms that its choice depends on,
     and the first of those is its parent in the elimination tree.
 
     Partial readouts are gathered from the leaves to the roots. A group is closed, and its worth
-    added, once all its atoms are decided. Until then, its bit in ``lacking`` marks that one of them
-    is not excited. Equal partial readouts are merged, because no later choice can tell them apart.
+    added, once all its atoms are decided. Until then it is marked as broken if one of them is not
+    excited. Equal partial readouts are merged, because no later choice can tell them apart.
     """
-    children: dict[int, list[int]] = {atom: [] for atom in choices}
-    for atom, choice in choices.items():
-        if choice.scope:
-            children[choice.scope[0]].append(atom)
-    contexts = _optimal_scope_occupations(choices, children, budget)
+    children: dict[int, list[int]] = {atom: [] for atom in decisions}
+    for atom, decision in decisions.items():
+        if decision.scope:
+            children[decision.scope[0]].append(atom)
+    contexts = _optimal_scope_occupations(decisions, children, budget)
     group_of = {atom: k for k, group in enumerate(groups) for atom in group.atoms}
     group_masks = [sum(1 << atom for atom in group.atoms) for group in groups]
 
@@ -160,39 +160,43 @@ def _optimal_readouts(
     # partial readouts for each occupation of the atom's scope.
     subtree_atoms: dict[int, int] = {}
     tables: dict[int, dict[_Occupations, _Readouts]] = {}
-    overall: _Readouts = {_PartialReadout(lacking=0, worth=0): 0}
+    overall: _Readouts = {_PartialReadout(broken_groups=0, total_worth=0): 0}
     # A watched group tells readouts apart even at equal worth, so it is never closed.
     open_groups = [k for k, group in enumerate(groups) if not group.watched]
-    for atom, choice in choices.items():
+    for atom, decision in decisions.items():
         decided = sum(subtree_atoms.pop(child) for child in children[atom]) | 1 << atom
         subtree_atoms[atom] = decided
         closing = {k: groups[k].worth for k in open_groups if not group_masks[k] & ~decided}
         open_groups = [k for k in open_groups if k not in closing]
-        parts = [(choices[child].scope, tables.pop(child)) for child in children[atom]]
+        child_tables = [(decisions[child].scope, tables.pop(child)) for child in children[atom]]
         own_group = 1 << group_of[atom] if atom in group_of else 0
         tables[atom] = {context: {} for context in contexts[atom]}
         for context, found in tables[atom].items():
-            for bit in _optimal_occupations(choice, context):
-                bits = dict(zip((atom, *choice.scope), (bit, *context), strict=True))
-                readouts = {_PartialReadout(0 if bit else own_group, worth=0): bit << atom}
-                for scope, table in parts:
-                    readouts = _join(readouts, table[tuple(map(bits.__getitem__, scope))], budget)
+            for bit in _optimal_occupations(decision, context):
+                bits = dict(zip((atom, *decision.scope), (bit, *context), strict=True))
+                own = _PartialReadout(broken_groups=0 if bit else own_group, total_worth=0)
+                readouts = {own: bit << atom}
+                for scope, table in child_tables:
+                    of_child = table[tuple(map(bits.__getitem__, scope))]
+                    readouts = _combine_readouts(readouts, of_child, budget)
                 found.update(_close_groups(readouts, closing))
-        if not choice.scope:
-            overall = _join(overall, tables.pop(atom)[()], budget)
+        if not decision.scope:
+            overall = _combine_readouts(overall, tables.pop(atom)[()], budget)
     return _close_groups(overall, {k: groups[k].worth for k in open_groups})
 
 
-def _join(first: _Readouts, second: _Readouts, budget: Budget) -> _Readouts:
+def _combine_readouts(first: _Readouts, second: _Readouts, budget: Budget) -> _Readouts:
     """Return every combination of the partial readouts of two disjoint sets of atoms.
 
     A readout scores given groups of atoms: each adds its worth, a number, if it is wholly excited.
-    A partial readout has the sum so far, and ``lacking``, the bit mask of the groups with an atom
-    that is not excited. Each maps to an example, as a bit mask of excited atoms.
+    A partial readout has the sum so far, and the bit mask of the groups that an unexcited atom has
+    broken. Each maps to an example, as a bit mask of excited atoms.
     """
     budget.spend(_WORK_PER_CASE * len(first) * len(second))
     return {
-        _PartialReadout(a.lacking | b.lacking, a.worth + b.worth): first[a] | second[b]
+        _PartialReadout(a.broken_groups | b.broken_groups, a.total_worth + b.total_worth): (
+            first[a] | second[b]
+        )
         for a, b in product(first, second)
     }
 
@@ -200,16 +204,16 @@ def _join(first: _Readouts, second: _Readouts, budget: Budget) -> _Readouts:
 def _close_groups(readouts: _Readouts, worths: dict[int, int]) -> _Readouts:
     """Return the partial readouts after counting the groups whose atoms have all been decided.
 
-    A readout is a score, ``worth``, to which given groups of atoms add if they are wholly excited.
-    ``worths`` maps the index k of each decided group to what it adds, unless bit k of ``lacking``
-    says that one of its atoms is not excited. That bit is then cleared, so that readouts can merge.
-    Each readout keeps its example, a set of atoms that has it.
+    A readout is a score to which given groups of atoms add if they are wholly excited. ``worths``
+    maps the index k of each decided group to what it adds, unless bit k of ``broken_groups`` says
+    that one of its atoms is not excited. That bit is then cleared, so that readouts can merge. Each
+    readout keeps its example, a set of atoms that has it.
     """
     still_open = ~sum(1 << k for k in worths)
     closed = {}
-    for (lacking, worth), example in readouts.items():
-        added = sum(each for k, each in worths.items() if not lacking >> k & 1)
-        closed[_PartialReadout(lacking & still_open, worth + added)] = example
+    for (broken_groups, total_worth), example in readouts.items():
+        added = sum(worth for k, worth in worths.items() if not broken_groups >> k & 1)
+        closed[_PartialReadout(broken_groups & still_open, total_worth + added)] = example
     return closed
 
 
@@ -237,13 +241,14 @@ def chance_of_heaviest(
     # below it in the elimination tree are chosen optimally.
     incoming: dict[int, list[tuple[tuple[int, ...], NDArray[np.float64]]]] = {v: [] for v in scopes}
     overall = 1.0
-    for vertex, choice in best_choices(neighbours, weights, scopes, tolerance).items():
+    for vertex, decision in optimal_decisions(neighbours, weights, scopes, tolerance).items():
         chance = chances[labels[vertex]]
-        table = np.stack([(1 - chance) * choice.leave, chance * choice.take])
+        left_out = (1 - chance) * decision.leaving_is_optimal
+        table = np.stack([left_out, chance * decision.taking_is_optimal])
         for scope, part in incoming.pop(vertex):
-            table *= part.reshape([2 if axis in scope else 1 for axis in (vertex, *choice.scope)])
-        if choice.scope:
-            incoming[choice.scope[0]].append((choice.scope, table.sum(axis=0)))
+            table *= part.reshape([2 if axis in scope else 1 for axis in (vertex, *decision.scope)])
+        if decision.scope:
+            incoming[decision.scope[0]].append((decision.scope, table.sum(axis=0)))
         else:
             overall *= float(table.sum())
     return overall
@@ -253,9 +258,9 @@ class _Factor(NamedTuple):
     """A table of bucket elimination, with an axis for each of its ``bits``."""
 
     bits: tuple[int, ...]
-    maxima: NDArray[np.float64]
+    max_sums: NDArray[np.float64]
     """The most that the terms which were eliminated into this table can add up to."""
-    shares: NDArray[np.float64]
+    shares_at_max: NDArray[np.float64]
     """The share of the eliminated bits' values that reach that maximum."""
 
 
@@ -276,7 +281,8 @@ def share_of_maxima(
         return None
     if sum(2 << len(scope) for scope in scopes.values()) > MAX_TABLE_ENTRIES:
         return None
-    # A factor waits in the bucket of the first of its bits to be eliminated.
+    # A factor waits in the bucket of the first of its bits to be eliminated. It has the largest sum
+    # over the bits that are gone, and the share of their values that reach it.
     turn = {bit: place for place, bit in enumerate(scopes)}
     buckets: dict[int, list[_Factor]] = {bit: [] for bit in scopes}
     for bits, table in tables:
@@ -288,8 +294,8 @@ def share_of_maxima(
         sums, shares = np.zeros((2,) + (1,) * len(scope)), np.ones(1)
         for factor in sorted(buckets.pop(bit), key=lambda factor: len(factor.bits)):
             absent = [k for k, axis in enumerate((bit, *scope)) if axis not in factor.bits]
-            sums = sums + np.expand_dims(factor.maxima, absent)
-            shares = shares * np.expand_dims(factor.shares, absent)
+            sums = sums + np.expand_dims(factor.max_sums, absent)
+            shares = shares * np.expand_dims(factor.shares_at_max, absent)
         best = sums.max(axis=0)
         share = (shares * (sums >= best - tolerance)).mean(axis=0)
         if scope:

@@ -21,7 +21,7 @@ from typing import Any, NamedTuple
 import pulp
 
 from pulser_tlsg.errors import InputError, RunError, one_of, positive_number
-from pulser_tlsg.exact.mwis import members
+from pulser_tlsg.exact.mwis import bit_positions
 from pulser_tlsg.gadgets.gadget import SEARCH_CREDIT, Gadget
 from pulser_tlsg.gadgets.masks import Candidates, GraphShard, MaskShard, Shard
 from pulser_tlsg.gadgets.sieve import Survivor, sieve
@@ -71,13 +71,13 @@ class SearchCheckpoint:
         self.findings: dict[str, Findings] = {}
         if path is not None and Path(path).exists() and Path(path).stat().st_size:
             self._read(path)
-        self._next_write = 0.0
+        self._next_write_time = 0.0
         self.write()
 
     def add(self, findings: dict[str, Findings]) -> None:
         """Keep new findings, and write the file if the last write was long enough ago."""
         self.findings |= findings
-        if time.monotonic() >= self._next_write:
+        if time.monotonic() >= self._next_write_time:
             self.write()
 
     def write(self) -> None:
@@ -94,7 +94,7 @@ class SearchCheckpoint:
         write_document(self._path, KIND, record)
         now = time.monotonic()
         # However large the file grows, writing takes at most about 5% of the time.
-        self._next_write = now + max(_SECONDS_BETWEEN_WRITES, 20 * (now - start))
+        self._next_write_time = now + max(_SECONDS_BETWEEN_WRITES, 20 * (now - start))
 
     def _read(self, path: FilePath) -> None:
         """Load the findings of an earlier run, which must have had the same settings."""
@@ -102,11 +102,12 @@ class SearchCheckpoint:
         if kind != KIND:
             raise InputError(f"{path} is a saved {kind}, not a checkpoint. Name another file.")
         record = parse_record(CheckpointRecord, fields, path)
+        saved_settings = record.question
         for name, value in self._settings.items():
-            if record.question.get(name) != value:
+            if saved_settings.get(name) != value:
                 raise InputError(
                     f"{path} is the checkpoint of another search: its {name} is "
-                    f"{record.question.get(name)}, not {value}. Name another file."
+                    f"{saved_settings.get(name)}, not {value}. Name another file."
                 )
         self.findings = dict(record.settled)
 
@@ -138,35 +139,50 @@ def solver_of(solver: Any, time_limit: float | None) -> Any:
 class WeightProblem(NamedTuple):
     """The conditions that the weights of one candidate must meet. Sets are bit masks."""
 
-    atoms: int
+    atom_count: int
     positive_atoms: Sequence[int]
     """The atoms that must weigh more than zero."""
     maximal_sets: Sequence[int]
-    choices: Sequence[Sequence[int]]
+    ground_state_choices: Sequence[Sequence[int]]
     """The ways to give each row a maximal set. Those of one way must tie, above all others."""
     max_weight: int | None = None
+
+
+class _SwitchedWeights(NamedTuple):
+    """A program's variables for the atoms' weights, and the binary one that puts them in use."""
+
+    switch: Any
+    weights: list[Any]
+
+
+class _Verdict(NamedTuple):
+    """Whether a solver found a solution, and whether it proved it optimal, or that none exists."""
+
+    has_solution: bool
+    proved: bool
 
 
 def least_weights(problem: WeightProblem, solver: Any) -> WeightSolution:
     """Return a gadget's whole weights of least sum, and then least maximum, by integer programs.
 
-    Each of ``problem.choices`` picks one maximal independent set for each row of the truth table.
+    Each choice of ground states picks one maximal independent set for each row of the truth table.
     The sets of some choice must tie, and outweigh all others. With many choices, one big-M program
     is tried first. If that is infeasible within its bound, or with few choices, a disjunctive
     program decides, a batch at a time.
     """
-    if len(problem.choices) > _CHOICES_PER_PROGRAM:
+    choices = problem.ground_state_choices
+    if len(choices) > _CHOICES_PER_PROGRAM:
         # Any better weights would have a smaller sum, and so lie within the bound as well.
-        solution = _solve_big_m(problem, _LIKELY_MEAN_WEIGHT * problem.atoms, solver)
+        solution = _solve_big_m(problem, _LIKELY_MEAN_WEIGHT * problem.atom_count, solver)
         bound_covers_all = (
             problem.max_weight is not None and problem.max_weight <= _LIKELY_MEAN_WEIGHT
         )
         if solution.weights or not solution.proved or bound_covers_all:
             return solution
     found, proved = [], True
-    for start in range(0, len(problem.choices), _CHOICES_PER_PROGRAM):
-        batch = problem.choices[start : start + _CHOICES_PER_PROGRAM]
-        solution = _solve_disjunctive(problem._replace(choices=batch), solver)
+    for start in range(0, len(choices), _CHOICES_PER_PROGRAM):
+        batch = choices[start : start + _CHOICES_PER_PROGRAM]
+        solution = _solve_disjunctive(problem._replace(ground_state_choices=batch), solver)
         found += [solution.weights] if solution.weights else []
         proved &= solution.proved
     return WeightSolution(min(found, key=lambda w: (sum(w), max(w)), default=None), proved)
@@ -181,17 +197,20 @@ def _solve_disjunctive(problem: WeightProblem, solver: Any) -> WeightSolution:
     big M is needed.
     """
     program = pulp.LpProblem("gadget", pulp.LpMinimize)
-    switches, copies = _integer_variables(program, "use", len(problem.choices), 1), []
-    for index, (choice, switch) in enumerate(zip(problem.choices, switches, strict=True)):
-        weights = _integer_variables(program, f"weight_{index}", problem.atoms, problem.max_weight)
+    choices, copies = problem.ground_state_choices, []
+    switches = _integer_variables(program, "use", len(choices), upper=1)
+    for index, (choice, switch) in enumerate(zip(choices, switches, strict=True)):
+        weights = _integer_variables(
+            program, f"weight_{index}", problem.atom_count, problem.max_weight
+        )
         for other in problem.maximal_sets:
             if other != choice[0]:
                 only_ground, only_other = choice[0] & ~other, other & ~choice[0]
-                lead = _set_weight(weights, only_ground) - _set_weight(weights, only_other)
+                lead = _weight_of_set(weights, only_ground) - _weight_of_set(weights, only_other)
                 program += lead == 0 if other in choice else lead >= switch
         for atom in problem.positive_atoms:
             program += weights[atom] >= switch
-        copies.append((switch, weights))
+        copies.append(_SwitchedWeights(switch, weights))
     program += pulp.lpSum(switches) == 1
     return _minimise_sum_then_largest(program, copies, solver)
 
@@ -199,61 +218,61 @@ def _solve_disjunctive(problem: WeightProblem, solver: Any) -> WeightSolution:
 def _solve_big_m(problem: WeightProblem, max_sum: int, solver: Any) -> WeightSolution:
     """Return a gadget's least weights that sum to at most ``max_sum``, by a big-M program.
 
-    Each of ``problem.choices`` names a maximal independent set, as a bit mask, for each row of the
+    Each choice of ground states names a maximal independent set, as a bit mask, for each row of the
     truth table. Every such set has a binary switch, and one is on in each row. Those sets have the
     ground states' weight, and every other set is lighter. ``max_sum`` is the big M.
     """
     program = pulp.LpProblem("gadget", pulp.LpMinimize)
-    weights = _integer_variables(program, "weight", problem.atoms, problem.max_weight)
-    (energy,) = _integer_variables(program, "energy", 1, max_sum)
+    weights = _integer_variables(program, "weight", problem.atom_count, problem.max_weight)
+    (energy,) = _integer_variables(program, "energy", count=1, upper=max_sum)
     switches: dict[int, Any] = {}
-    for row, column in enumerate(zip(*problem.choices, strict=True)):
+    for row, column in enumerate(zip(*problem.ground_state_choices, strict=True)):
         sets = sorted(set(column))
-        of_row = _integer_variables(program, f"use_{row}", len(sets), 1)
+        of_row = _integer_variables(program, f"use_{row}", len(sets), upper=1)
         program += pulp.lpSum(of_row) == 1
         switches |= dict(zip(sets, of_row, strict=True))
     for maximal_set in problem.maximal_sets:
-        shortfall = energy - _set_weight(weights, maximal_set)
+        shortfall = energy - _weight_of_set(weights, maximal_set)
         program += shortfall >= 1 - switches.get(maximal_set, 0)
         if maximal_set in switches:
             program += shortfall <= max_sum * (1 - switches[maximal_set])
     for atom in problem.positive_atoms:
         program += weights[atom] >= 1
     program += pulp.lpSum(weights) <= max_sum
-    # There is only one list of weights, so its switch is the constant 1.
-    return _minimise_sum_then_largest(program, [(1, weights)], solver)
+    always_on = _SwitchedWeights(switch=1, weights=weights)
+    return _minimise_sum_then_largest(program, [always_on], solver)
 
 
 def _minimise_sum_then_largest(
-    program: Any, copies: Sequence[tuple[Any, list[Any]]], solver: Any
+    program: Any, alternatives: Sequence[_SwitchedWeights], solver: Any
 ) -> WeightSolution:
     """Solve an integer program for the least sum of weights, and then the least largest weight.
 
-    ``copies`` pairs each alternative list of weight variables with the binary variable that is 1 if
-    it is the one in use. The weights of that one are returned.
+    Of the ``alternatives``, each a list of weight variables, the program switches one on.
     """
-    all_weights = [weight for _, weights in copies for weight in weights]
-
-    def solve(objective: Any) -> WeightSolution:
-        """Minimise an objective, and return the weights or None, and whether that is proved."""
-        program.setObjective(objective)
-        solved, proved = _solve(program, solver)
-        if not solved:
-            return WeightSolution(None, proved)
-        # Each alternative list of weight variables has a binary switch, and exactly one is on.
-        weights = next(weights for switch, weights in copies if pulp.value(switch) > 0.5)
-        return WeightSolution([round(weight.value() or 0) for weight in weights], proved)
-
-    first = solve(pulp.lpSum(all_weights))
+    all_weights = [weight for each in alternatives for weight in each.weights]
+    first = _minimise(program, pulp.lpSum(all_weights), alternatives, solver)
     # The second stage needs a proved least sum, and cannot lower a largest weight of 1.
     if first.weights is None or not first.proved or max(first.weights) == 1:
         return first
-    (largest,) = _integer_variables(program, "largest", 1, max(first.weights))
+    (largest,) = _integer_variables(program, "largest", count=1, upper=max(first.weights))
     program += pulp.lpSum(all_weights) <= sum(first.weights)
     for weight in all_weights:
         program += weight <= largest
-    second = solve(pulp.lpSum([largest]))
-    return second if second.weights else WeightSolution(first.weights, False)
+    second = _minimise(program, pulp.lpSum([largest]), alternatives, solver)
+    return second if second.weights else WeightSolution(first.weights, proved=False)
+
+
+def _minimise(
+    program: Any, objective: Any, alternatives: Sequence[_SwitchedWeights], solver: Any
+) -> WeightSolution:
+    """Minimise an objective, and return the values of the weight variables that are switched on."""
+    program.setObjective(objective)
+    has_solution, proved = _solve(program, solver)
+    if not has_solution:
+        return WeightSolution(None, proved)
+    weights = next(each.weights for each in alternatives if pulp.value(each.switch) > 0.5)
+    return WeightSolution([round(weight.value() or 0) for weight in weights], proved)
 
 
 def _integer_variables(program: Any, name: str, count: int, upper: int | None) -> list[Any]:
@@ -261,12 +280,12 @@ def _integer_variables(program: Any, name: str, count: int, upper: int | None) -
     return [program.add_variable(f"{name}_{i}", 0, upper, cat=pulp.LpInteger) for i in range(count)]
 
 
-def _set_weight(weights: Sequence[Any], atoms: int) -> Any:
+def _weight_of_set(weights: Sequence[Any], atoms: int) -> Any:
     """Return the sum of the weight variables of the atoms in a bit mask."""
-    return pulp.lpSum([weights[atom] for atom in members(atoms)])
+    return pulp.lpSum([weights[atom] for atom in bit_positions(atoms)])
 
 
-def _solve(program: Any, solver: Any) -> tuple[bool, bool]:
+def _solve(program: Any, solver: Any) -> _Verdict:
     """Solve a PuLP program. Return whether it has a solution, and whether the verdict is proved."""
     start = time.monotonic()
     try:
@@ -274,15 +293,16 @@ def _solve(program: Any, solver: Any) -> tuple[bool, bool]:
     except pulp.PulpSolverError as error:
         raise RunError(f"The solver {solver.name} failed: {error}") from error
     if status == "feasible":
-        return bool(program.valid(1e-5)), False
+        return _Verdict(has_solution=bool(program.valid(1e-5)), proved=False)
     if status == "optimal":
         # A solver that may stop within a gap calls that optimal too. The objective is a whole
         # number, so an absolute gap below 1 still proves it.
         settings = vars(solver) | solver.optionsDict
-        return True, not (settings.get("gapRel") or (settings.get("gapAbs") or 0) >= 1)
+        allows_gap = settings.get("gapRel") or (settings.get("gapAbs") or 0) >= 1
+        return _Verdict(has_solution=True, proved=not allows_gap)
     # Some solvers say "infeasible" when their time runs out, so a late answer proves nothing.
     in_time = solver.timeLimit is None or time.monotonic() - start < solver.timeLimit
-    return False, in_time and status == "infeasible"
+    return _Verdict(has_solution=False, proved=in_time and status == "infeasible")
 
 
 def _run_solver(program: Any, solver: Any) -> str:
@@ -327,14 +347,13 @@ def examine(task: ShardTask) -> dict[str, Findings]:
     on_lattice = isinstance(task.shard, MaskShard)
     # A graph has no boundary for pins to alternate around.
     targets = [each if on_lattice else replace(each, cyclic_order=None) for each in task.targets]
-    for pins in sorted({target.pins for target in targets}):
-        orders = [
-            order for target in targets if target.pins == pins for order in pin_orders(target)
-        ]
-        # ``irreducible`` bans idle atoms, which weigh zero or are in no ground state. On a lattice
-        # that loses nothing, since the sites without them are searched too.
-        for survivor in sieve(candidates, orders, irreducible=on_lattice):
-            survivors[survivor.order.target.name].append(survivor)
+    for pin_count in sorted({target.pin_count for target in targets}):
+        alike = [target for target in targets if target.pin_count == pin_count]
+        orders = [order for target in alike for order in pin_orders(target)]
+        # Idle atoms weigh zero or are in no ground state. To ban them on a lattice loses nothing,
+        # since the sites without them are searched too.
+        for survivor in sieve(candidates, orders, no_idle_atoms=on_lattice):
+            survivors[survivor.pin_order.target.name].append(survivor)
     return {name: _solve_survivors(task, candidates, found) for name, found in survivors.items()}
 
 
@@ -347,18 +366,7 @@ def _solve_survivors(
     """
     gadgets, undecided = [], 0
     for survivor in survivors:
-        # Only the target of an unweighted gadget has ``edges``. Its weights are all 1, and proved
-        # (True) without a program, as the cheap tests are exact for it.
-        solution = WeightSolution([1] * task.shard.atoms, True)
-        if survivor.order.target.edges is None:
-            # A MaskShard holds sets of lattice sites. There no weight need be zero, since the set
-            # without that atom is searched too.
-            atoms = task.shard.atoms
-            positive_atoms = range(atoms) if isinstance(task.shard, MaskShard) else survivor.pins
-            problem = WeightProblem(
-                atoms, positive_atoms, survivor.maximal_sets, survivor.choices, task.max_weight
-            )
-            solution = least_weights(problem, task.solver)
+        solution = _weights_of(survivor, task)
         undecided += not solution.proved
         if solution.weights is not None:
             try:
@@ -368,11 +376,29 @@ def _solve_survivors(
             confirm_by_enumeration(gadget)
             gadgets.append(gadget)
     return Findings(
-        candidates=len(candidates.neighbours),
+        candidates=len(candidates.neighbour_masks),
         survivors=len(survivors),
         undecided=undecided,
         gadgets=tuple(gadgets),
     )
+
+
+def _weights_of(survivor: Survivor, task: ShardTask) -> WeightSolution:
+    """Return the least weights for a choice of graph and pins that passed the cheap tests."""
+    atom_count = task.shard.atom_count
+    if survivor.pin_order.target.replaced_edges is not None:
+        # The gadget is unweighted, and for that the cheap tests are exact.
+        return WeightSolution([1] * atom_count, proved=True)
+    # In a mask of lattice sites no weight need be zero, as the mask without it is searched too.
+    positive_atoms = range(atom_count) if isinstance(task.shard, MaskShard) else survivor.pins
+    problem = WeightProblem(
+        atom_count,
+        positive_atoms,
+        survivor.maximal_sets,
+        survivor.ground_state_choices,
+        task.max_weight,
+    )
+    return least_weights(problem, task.solver)
 
 
 def _build_gadget(
@@ -385,19 +411,21 @@ def _build_gadget(
     keeps only the atoms that are joined to a pin through atoms of nonzero weight. Lattice sites are
     sorted and shifted to the origin, and a graph from a file is credited with its line.
     """
-    neighbours = candidates.neighbours[survivor.candidate].tolist()
+    neighbours = candidates.neighbour_masks[survivor.candidate_index].tolist()
     kept = list(survivor.pins)
     # A breadth-first search from the pins: the list grows while it is read.
     for atom in kept:
-        kept += [near for near in members(neighbours[atom]) if weights[near] and near not in kept]
-    target = survivor.order.target
+        kept += [
+            near for near in bit_positions(neighbours[atom]) if weights[near] and near not in kept
+        ]
+    target = survivor.pin_order.target
     sites: list[tuple[int, int]] = []
     if isinstance(shard, GraphShard):
         kept.sort()
-        line_number, _ = shard.lines[survivor.candidate]
+        line_number, _ = shard.numbered_lines[survivor.candidate_index]
         credit = f"{SEARCH_CREDIT}, in line {line_number} of a graph6 file"
     else:
-        mask = candidates.sites[survivor.candidate].tolist()
+        mask = candidates.sites[survivor.candidate_index].tolist()
         kept.sort(key=mask.__getitem__)
         left, bottom = (min(mask[atom][axis] for atom in kept) for axis in (0, 1))
         sites = [(mask[atom][0] - left, mask[atom][1] - bottom) for atom in kept]
@@ -411,10 +439,10 @@ def _build_gadget(
         edges=[
             (i, kept.index(near))
             for i, atom in enumerate(kept)
-            for near in members(neighbours[atom])
+            for near in bit_positions(neighbours[atom])
             if near in kept
         ],
-        ground_states=survivor.order.table or None,
-        stands_for_edges_between_pins=target.edges,
+        ground_states=survivor.pin_order.table or None,
+        stands_for_edges_between_pins=target.replaced_edges,
         credit=credit,
     )

@@ -14,7 +14,7 @@ import numpy as np
 from pydantic import StrictFloat, StrictInt
 
 from pulser_tlsg.errors import InputError, one_of, positive_number
-from pulser_tlsg.exact.mwis import Sweep, independence_by_pins, members, neighbour_masks
+from pulser_tlsg.exact.mwis import Sweep, bit_positions, independence_by_pins, neighbour_masks
 from pulser_tlsg.lattice import Site, lattice_named
 from pulser_tlsg.reports import Reportable, Row, counted
 from pulser_tlsg.storage import CheckedByInit
@@ -57,7 +57,7 @@ def truth_table(rows: str | Iterable[str]) -> tuple[str, ...]:
     return tuple(sorted(set(table)))
 
 
-def _pin_row(chosen: int, pins: Sequence[int]) -> str:
+def _bits_on_pins(chosen: int, pins: Sequence[int]) -> str:
     """Return the bits that a set of atoms, given as a bit mask, has on the pins."""
     return "".join(str(chosen >> pin & 1) for pin in pins)
 
@@ -156,7 +156,7 @@ class Gadget(CheckedByInit, Reportable):
             ground_states=tuple(states),
             credit=str(credit),
             stands_for_edges_between_pins=replaced,
-            energy=sweep.heaviest,
+            energy=sweep.heaviest_weight,
         )
 
     @cached_property
@@ -173,7 +173,7 @@ class Gadget(CheckedByInit, Reportable):
         """For each row of the truth table, the excited atoms of its ground state, or of one."""
         sweep = Sweep(neighbour_masks(len(self), self.edges), self.weights)
         states = _states_by_row(sweep, self.pins, may_be_degenerate=True)
-        return tuple(frozenset(members(state)) for state in states.values())
+        return tuple(frozenset(bit_positions(state)) for state in states.values())
 
     @classmethod
     def _from_fields(cls, fields: dict[str, Any]) -> Gadget:
@@ -229,7 +229,8 @@ def tail_gap(gadget: Gadget) -> float | None:
     The unit is the largest detuning, which is a fixed share of the weakest blockade. The result is
     None off the lattice, for unweighted gadgets, and past 20 atoms.
     """
-    if gadget.lattice is None or gadget.offset is not None or len(gadget) > _MAX_GAP_ATOMS:
+    is_unweighted = gadget.stands_for_edges_between_pins is not None
+    if gadget.lattice is None or is_unweighted or len(gadget) > _MAX_GAP_ATOMS:
         return None
     lattice = lattice_named(gadget.lattice)
     positions = lattice.positions(gadget.sites) / lattice.longest_bond
@@ -241,9 +242,9 @@ def tail_gap(gadget: Gadget) -> float | None:
         for squared in np.sum((positions[:atom] - positions[atom]) ** 2, axis=1):
             added = np.concatenate([added, added + squared**-3 / _DETUNING_PER_BLOCKADE])
         energies = np.concatenate([energies, energies + added])
-    rows = [sum(1 << atom for atom in state) for state in gadget.ground_sets]
+    ground = [sum(1 << atom for atom in state) for state in gadget.ground_sets]
     # Rounded, so that mirror images tie on every machine.
-    return round(float(np.delete(energies, rows).min() - energies[rows].max()), 9)
+    return round(float(np.delete(energies, ground).min() - energies[ground].max()), 9)
 
 
 def _checked_list(name: str, values: Iterable[Any]) -> list[Any]:
@@ -338,12 +339,12 @@ def _states_by_row(
     states: dict[str, int] = {}
     heaviest_sets = sweep.heaviest_sets()
     for state in islice(heaviest_sets, _MAX_GROUND_STATES):
-        row = _pin_row(state, pins)
+        row = _bits_on_pins(state, pins)
         if states.setdefault(row, state) != state and not may_be_degenerate:
             raise DefinitionError(
-                f"The gadget is degenerate: the atoms {members(states[row])} and {members(state)} "
-                f"are both ground states of the row {row}, which must have exactly one. "
-                "Change a weight, or add a pin that tells them apart."
+                f"The gadget is degenerate: the atoms {bit_positions(states[row])} and "
+                f"{bit_positions(state)} are both ground states of the row {row}, which must have "
+                "exactly one. Change a weight, or add a pin that tells them apart."
             )
     if next(heaviest_sets, None) is not None:
         raise InputError(
@@ -366,17 +367,18 @@ def _independence_offset(
             f"There are {len(pins)} pins, but an unweighted gadget has at most "
             f"{_MAX_UNWEIGHTED_PINS}."
         )
-    found = independence_by_pins(neighbours, pins)
-    wanted = independence_by_pins(neighbour_masks(len(pins), edges), range(len(pins)))
+    with_gadget = independence_by_pins(neighbours, pins)
+    with_edges = independence_by_pins(neighbour_masks(len(pins), edges), range(len(pins)))
     # Both lists of independence numbers are indexed by the bit mask of the free pins.
-    for allowed, (size, bare_size) in enumerate(zip(found, wanted, strict=True)):
-        if size - bare_size != found[0]:
+    offset = with_gadget[0]
+    for free_pins, (size, bare_size) in enumerate(zip(with_gadget, with_edges, strict=True)):
+        if size - bare_size != offset:
             raise DefinitionError(
-                f"The atoms do not stand for the edges {list(edges)}: they add {found[0]} to the "
+                f"The atoms do not stand for the edges {list(edges)}: they add {offset} to the "
                 f"optimum with no pin free, but {size - bare_size} with the pins "
-                f"{members(allowed)} free. It must be the same."
+                f"{bit_positions(free_pins)} free. It must be the same."
             )
-    return found[0]
+    return offset
 
 
 def gadget_from_json(fields: object) -> Gadget:

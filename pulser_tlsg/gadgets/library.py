@@ -7,7 +7,7 @@ and then its output.
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 
@@ -15,8 +15,8 @@ from pulser_tlsg.errors import InputError, checks_keywords, whole_number
 from pulser_tlsg.gadgets.gadget import SEARCH_CREDIT, Gadget
 from pulser_tlsg.lattice import Lattice, Site, lattice_named, transform
 
-_PAPER = "Pan, Zhou, Lu and Liu, arXiv:2510.25249"
-_NGUYEN = "Nguyen et al., PRX Quantum 4, 010316 (2023)"
+_PAN_CREDIT = "Pan, Zhou, Lu and Liu, arXiv:2510.25249"
+_NGUYEN_CREDIT = "Nguyen et al., PRX Quantum 4, 010316 (2023)"
 
 
 def copy_wire(n: int) -> Gadget:
@@ -32,7 +32,7 @@ def copy_wire(n: int) -> Gadget:
         weights=[1, *[2] * (last - 1), 1],
         pins=[0, last],
         ground_states=["00", "11"],
-        credit=_NGUYEN,
+        credit=_NGUYEN_CREDIT,
     )
 
 
@@ -43,7 +43,7 @@ NOT = Gadget(
     weights=[1, 1],
     pins=[0, 1],
     ground_states=["01", "10"],
-    credit=_NGUYEN,
+    credit=_NGUYEN_CREDIT,
 )
 BRANCH = Gadget(
     name="branch",
@@ -59,7 +59,7 @@ T_CONNECTION = Gadget(
     weights=[1, 2, 1, 2],
     pins=[0, 1, 2],
     ground_states=["000", "010", "101"],
-    credit=_PAPER,
+    credit=_PAN_CREDIT,
 )
 CROSSING = Gadget(
     name="crossing",
@@ -68,7 +68,7 @@ CROSSING = Gadget(
     weights=[2, 2, 1, 1, 2, 2, 4, 2, 4, 3, 2, 2],
     pins=[0, 1, 3, 2],
     ground_states=["0000", "0101", "1010", "1111"],
-    credit=_PAPER,
+    credit=_PAN_CREDIT,
 )
 CROSSING_WITH_EDGE = Gadget(
     name="crossing_with_edge",
@@ -76,7 +76,7 @@ CROSSING_WITH_EDGE = Gadget(
     weights=[1, 2, 1, 2, 3],
     pins=[0, 1, 3, 2],
     ground_states=["0000", "0101", "1010"],
-    credit=_PAPER,
+    credit=_PAN_CREDIT,
 )
 KINGS_CROSSING = Gadget(
     name="kings_crossing",
@@ -85,7 +85,7 @@ KINGS_CROSSING = Gadget(
     weights=[4, 4, 4, 4, 1, 1, 1, 1],
     pins=[4, 5, 6, 7],
     ground_states=["0011", "0110", "1001", "1100"],
-    credit=_NGUYEN,
+    credit=_NGUYEN_CREDIT,
 )
 LIGHT_KINGS_CROSSING = Gadget(
     name="light_kings_crossing",
@@ -94,7 +94,7 @@ LIGHT_KINGS_CROSSING = Gadget(
     weights=[3, 3, 3, 3, 1, 1, 1, 1],
     pins=KINGS_CROSSING.pins,
     ground_states=KINGS_CROSSING.ground_states,
-    credit=f"the sites of {_NGUYEN}, with weights {SEARCH_CREDIT}",
+    credit=f"the sites of {_NGUYEN_CREDIT}, with weights {SEARCH_CREDIT}",
 )
 UNWEIGHTED_CROSSING = Gadget(
     name="unweighted_crossing",
@@ -299,29 +299,27 @@ def _place_second(
             + " Lengthen one with a copy wire."
         )
 
-    unshared = [site for atom, site in enumerate(first.sites) if atom not in shared.values()]
-    blockaded = {near for site in unshared for near in (site, *lattice.neighbours(site))}
-
-    def added(sites: Sequence[Site]) -> list[Site]:
-        """Return the sites of those atoms of the second gadget that the first does not share."""
-        return [site for atom, site in enumerate(sites) if atom not in shared]
-
-    def tail_energy(sites: Sequence[Site]) -> float:
-        """Return the sum of 1/r⁶ between the unshared atoms of the two gadgets.
-
-        ``unshared`` has those of the first, and `added` picks those of the second from ``sites``.
-        """
-        apart = lattice.positions(unshared)[:, None] - lattice.positions(added(sites))
-        # Rounded, so that mirror images tie and the first one wins on every machine.
-        return round(float(np.sum(np.sum(apart**2, axis=-1) ** -3)), 9)
-
-    clear = [sites for sites in aligned if blockaded.isdisjoint(added(sites))]
+    first_only = _sites_except(first.sites, shared.values())
+    blockaded = {near for site in first_only for near in (site, *lattice.neighbours(site))}
+    clear = [sites for sites in aligned if blockaded.isdisjoint(_sites_except(sites, shared))]
     if not clear:
-        clash = next(site for site in added(aligned[0]) if site in blockaded)
+        clash = next(site for site in _sites_except(aligned[0], shared) if site in blockaded)
         raise InputError(
             f"The merge would add an edge: the atom of {second.name} at {clash} is on or beside "
             f"one of {first.name}"
             + (", and no other orientation is clear." if move else ".")
             + " Put a copy wire between them."
         )
-    return min(clear, key=tail_energy)
+    return min(clear, key=lambda sites: _tails(lattice, first_only, _sites_except(sites, shared)))
+
+
+def _sites_except(sites: Sequence[Site], atoms: Collection[int]) -> list[Site]:
+    """Return a gadget's sites without those of the atoms with these numbers."""
+    return [site for atom, site in enumerate(sites) if atom not in atoms]
+
+
+def _tails(lattice: Lattice, first: Sequence[Site], second: Sequence[Site]) -> float:
+    """Return the sum of 1/r⁶ between the atoms on two lists of lattice sites."""
+    apart = lattice.positions(first)[:, None] - lattice.positions(second)
+    # Rounded, so that mirror images tie and the first one wins on every machine.
+    return round(float(np.sum(np.sum(apart**2, axis=-1) ** -3)), 9)

@@ -33,15 +33,14 @@ _MAX_MASK_ATOMS = {"triangular": 16, "kings": 13}
 # Masks of up to this size form one shard. Each further atom triples the number of shards.
 _ONE_SHARD_ATOMS = {"triangular": 8, "kings": 6}
 # Shards split the search tree this many atoms from its leaves, so they repeat little work.
-_UNSHARED_ATOMS = 5
+_ATOMS_AFTER_SPLIT = 5
 
 
 class Candidates(NamedTuple):
     """Graphs with equally many atoms. Each array has one row for each graph."""
 
-    neighbours: Ints
-    """The bit mask of each atom's neighbours."""
-    ports: Ints
+    neighbour_masks: Ints
+    port_atoms: Ints
     """The atoms that may be pins, padded with -1. A mask lists the atom of each port in turn."""
     sites: Ints
 
@@ -65,14 +64,13 @@ def describe_masks(lattice: Lattice, sites: Ints) -> Candidates:
 
     A port is an outside site that touches exactly one atom, so a wire can attach there. ``sites``
     has the axes mask, atom and coordinate (q, r). Atom 0 must be the leftmost of the lowest row.
-    The result has each atom's bit mask of neighbours, the atom beside each port, padded with -1,
-    and the sites.
+    The list of the atoms beside the ports is padded with -1.
     """
     count, atoms, _ = sites.shape
     masks = Candidates(
-        np.zeros((count, atoms), dtype=np.int64),
-        np.full((count, len(lattice.steps) * atoms + 1), -1, dtype=np.int64),
-        sites,
+        neighbour_masks=np.zeros((count, atoms), dtype=np.int64),
+        port_atoms=np.full((count, len(lattice.steps) * atoms + 1), -1, dtype=np.int64),
+        sites=sites,
     )
     # A flat square grid, centred on each mask's first atom, with a margin for the ports.
     width = 2 * atoms + 5
@@ -107,7 +105,7 @@ def _enumerate_masks(steps: Ints, symmetries: Ints, shard: int, shards: int, fou
     cursor, end = np.zeros(atoms, np.int64), np.zeros(atoms, np.int64)
     sites, bitmaps = np.zeros((atoms, 2), np.int64), np.zeros((2, atoms), np.int64)
     queue[0], end[0] = origin, 1
-    split_depth = max(0, atoms - 1 - _UNSHARED_ATOMS)
+    split_depth = max(0, atoms - 1 - _ATOMS_AFTER_SPLIT)
     depth = count = branches = 0
     while depth >= 0:
         if cursor[depth] == end[depth]:
@@ -179,7 +177,7 @@ def _write_bitmap(sites: Ints, symmetry: Ints, bitmap: Ints) -> None:
 
 @kernel()
 def _fill_bonds_and_ports(cells: Ints, offsets: Ints, grid: Ints, masks: Candidates) -> None:
-    """Fill in ``masks.neighbours`` and ``masks.ports`` for each mask, a set of lattice sites.
+    """Fill in the neighbours and the atoms beside the ports of each mask, a set of sites.
 
     ``cells[mask, atom]`` is an atom's index in the flat ``grid``, and ``offsets`` are the steps to
     a cell's neighbours. The grid holds the current mask's atom numbers, and is all -1 between
@@ -193,8 +191,8 @@ def _fill_bonds_and_ports(cells: Ints, offsets: Ints, grid: Ints, masks: Candida
             for offset in offsets:
                 other = grid[cells[mask, atom] + offset]
                 if other >= 0:
-                    masks.neighbours[mask, atom] |= 1 << other
-        _find_ports(cells[mask, 0], offsets, grid, masks.ports[mask])
+                    masks.neighbour_masks[mask, atom] |= 1 << other
+        _find_ports(cells[mask, 0], offsets, grid, masks.port_atoms[mask])
         for atom in range(atoms):
             grid[cells[mask, atom]] = -1
 
@@ -232,41 +230,42 @@ def _find_ports(start: int, offsets: Ints, grid: Ints, ports: Ints) -> None:
 
 @dataclass(frozen=True)
 class MaskShard:
-    """One of ``parts`` disjoint parts of the connected masks of one size."""
+    """One of ``shard_count`` disjoint parts of the connected masks of one size."""
 
     lattice: Lattice
-    atoms: int
+    atom_count: int
     index: int
-    parts: int
+    shard_count: int
 
     def candidates(self) -> Candidates:
         """Return this part of the connected sets of lattice sites that are tried as gadgets."""
-        return connected_masks(self.lattice, self.atoms, self.index, self.parts)
+        return connected_masks(self.lattice, self.atom_count, self.index, self.shard_count)
 
 
 @dataclass(frozen=True)
 class GraphShard:
     """One task of a gadget search: candidate graphs of one size, from a graph6 file."""
 
-    atoms: int
+    atom_count: int
     index: int
-    lines: tuple[tuple[int, bytes], ...]
+    numbered_lines: tuple[tuple[int, bytes], ...]
     """Each graph's line number and text."""
-    pins: tuple[int, ...] | None
+    allowed_pins: tuple[int, ...] | None
 
     def candidates(self) -> Candidates:
         """Return these lines of graph6 as arrays of candidates for a gadget, a row for each graph.
 
-        A row holds each vertex's bit mask of neighbours, the vertices that may be pins followed by
-        -1, and no lattice sites.
+        A graph has no sites and no boundary, so each vertex that may be a pin counts as having a
+        port for a wire. That list ends in -1.
         """
-        graphs = (nx.from_graph6_bytes(text) for _, text in self.lines)
-        neighbours = [neighbour_masks(self.atoms, graph.edges) for graph in graphs]
-        ports = [atom for atom in range(self.atoms) if self.pins is None or atom in self.pins]
+        graphs = [nx.from_graph6_bytes(text) for _, text in self.numbered_lines]
+        neighbours = [neighbour_masks(self.atom_count, graph.edges) for graph in graphs]
+        allowed = self.allowed_pins
+        pins = [atom for atom in range(self.atom_count) if allowed is None or atom in allowed]
         return Candidates(
-            np.array(neighbours, dtype=np.int64),
-            np.array([[*ports, -1]] * len(self.lines), dtype=np.int64),
-            np.zeros((len(self.lines), 0, 2), dtype=np.int64),
+            neighbour_masks=np.array(neighbours, dtype=np.int64),
+            port_atoms=np.array([[*pins, -1]] * len(graphs), dtype=np.int64),
+            sites=np.zeros((len(graphs), 0, 2), dtype=np.int64),
         )
 
 
@@ -278,15 +277,15 @@ class SearchSpace:
     """All the candidates of a search, in rounds. No later round can hold a smaller gadget."""
 
     rounds: Sequence[Sequence[Shard]]
-    identity: str
+    checkpoint_identity: str
     """The text by which a checkpoint is recognised as one of this space."""
-    description: str
-    """A description of the candidates, as a template with ``{count}`` and ``{most}`` atoms."""
+    description_template: str
+    """A description of the candidates, with ``{count}`` and ``{most}`` atoms."""
 
     @property
     def on_lattice(self) -> bool:
         """Whether the candidates are sets of lattice sites, and not the graphs of a file."""
-        # All batches of candidates are of one kind, so the first one tells.
+        # Each round is a list of shards, and all are of one kind, so the first one tells.
         return isinstance(self.rounds[0][0], MaskShard)
 
 
@@ -305,13 +304,15 @@ def mask_space(lattice: Lattice, max_atoms: int | None) -> SearchSpace:
         )
     rounds = []
     for atoms in range(1, largest + 1):
-        parts = 3 ** max(0, atoms - _ONE_SHARD_ATOMS[lattice.name])
-        rounds.append([MaskShard(lattice, atoms, index, parts) for index in range(parts)])
+        shard_count = 3 ** max(0, atoms - _ONE_SHARD_ATOMS[lattice.name])
+        rounds.append([MaskShard(lattice, atoms, i, shard_count) for i in range(shard_count)])
     return SearchSpace(
         rounds,
-        lattice.name,
-        f"all {{count:,}} connected masks of up to {{most}} sites of the {lattice.name} lattice, "
-        "up to symmetry, with every order of pins that have a port outside the mask",
+        checkpoint_identity=lattice.name,
+        description_template=(
+            f"all {{count:,}} connected masks of up to {{most}} sites of the {lattice.name} "
+            "lattice, up to symmetry, with every order of pins that have a port outside the mask"
+        ),
     )
 
 
@@ -347,12 +348,14 @@ def graph_space(
     ]
     among = "all vertices" if named is None else f"the vertices {', '.join(map(str, named))}"
     shown = str(path).replace("{", "{{").replace("}", "}}")
-    # The two texts identify the space in a checkpoint, and describe it in a report.
+    digest = hashlib.sha256(content).hexdigest()
     return SearchSpace(
-        [shards],
-        f"graph6 with SHA-256 {hashlib.sha256(content).hexdigest()}, pins among {among}",
-        f"all {{count:,}} graphs of up to {{most}} vertices in {shown}, "
-        f"with every order of pins among {among}",
+        rounds=[shards],
+        checkpoint_identity=f"graph6 with SHA-256 {digest}, pins among {among}",
+        description_template=(
+            f"all {{count:,}} graphs of up to {{most}} vertices in {shown}, "
+            f"with every order of pins among {among}"
+        ),
     )
 
 

@@ -96,18 +96,23 @@ def search(
         raise InputError("Name a target: a gate such as AND, or a table such as 000,010,100,111.")
     wanted = [target_of(target, unweighted) for target in targets]
     rank = one_of("rank", rank, _RANKS)
-    if rank == "gap" and (graphs is not None or any(target.edges for target in wanted)):
+    if rank == "gap" and (graphs is not None or any(target.replaced_edges for target in wanted)):
         raise InputError("Only weighted gadgets on a lattice have a gap. Rank by atoms or weight.")
     if executor is not None and (workers is not None or not isinstance(executor, Executor)):
         raise InputError("executor must be a concurrent.futures.Executor, given without workers.")
     max_atoms = None if max_atoms is None else whole_number("max_atoms", max_atoms, least=1)
     max_weight = None if max_weight is None else whole_number("max_weight", max_weight, least=1)
-    space = _search_space(lattice, graphs, pins, max_atoms, max(target.pins for target in wanted))
+    pins_needed = max(target.pin_count for target in wanted)
+    space = _search_space(lattice, graphs, pins, max_atoms, pins_needed)
 
     from pulser_tlsg.gadgets.examination import SearchCheckpoint, solver_of
 
     solver = solver_of(solver, time_limit)
-    settings = {"space": space.identity, "max_weight": str(max_weight), "solver": solver.name}
+    settings = {
+        "space": space.checkpoint_identity,
+        "max_weight": str(max_weight),
+        "solver": solver.name,
+    }
     stop_early = max_atoms is None or (rank == "atoms" and not all)
     with ExitStack() as stack:
         pool = executor or stack.enter_context(open_executor(workers=workers))
@@ -118,13 +123,15 @@ def search(
         for shards in space.rounds:
             tasks = _unfinished_tasks(shards, remaining, store, max_weight, solver)
             asked_for_pool = executor is not None or (workers is not None and len(tasks) > 1)
-            _run_tasks(tasks, pool, store, 0 if asked_for_pool else _SECONDS_BEFORE_PROCESSES)
+            local_seconds = 0 if asked_for_pool else _SECONDS_BEFORE_PROCESSES
+            _run_tasks(tasks, pool, store, local_seconds)
             for target in list(remaining):
                 searched[target] += shards
-                if stop_early and any(each.gadgets for each in _findings(store, target, shards)):
+                findings = _saved_findings(store, target, shards)
+                if stop_early and any(each.gadgets for each in findings):
                     remaining.remove(target)
     return tuple(
-        _search_result(target, space, searched[target], store, max_weight, rank, all)
+        _search_result(target, space, searched[target], store, max_weight, rank, keep_all=all)
         for target in wanted
     )
 
@@ -155,10 +162,10 @@ def _search_space(
 
 def _findings_key(target_name: str, shard: Shard) -> str:
     """Return the checkpoint's key for one wanted gadget in one shard of the candidate graphs."""
-    return f"{target_name}/{shard.atoms}/{shard.index}"
+    return f"{target_name}/{shard.atom_count}/{shard.index}"
 
 
-def _findings(
+def _saved_findings(
     store: SearchCheckpoint, target: GadgetTarget, shards: Iterable[Shard]
 ) -> list[Findings]:
     """Return what was found for a wanted gadget in each finished shard of candidate graphs."""
@@ -195,24 +202,31 @@ def _run_tasks(
 ) -> None:
     """Search each task's shard of candidate graphs, and add the findings to the checkpoint.
 
+    The executor takes over after ``local_seconds``.
+    """
+    if not tasks:
+        return
+    title = f"Candidates of up to {tasks[-1].shard.atom_count} atoms"
+    outcomes = _examine_tasks(tasks, executor, local_seconds)
+    with progress(title, len(tasks)) as advance, closing(outcomes) as finished:
+        for task, findings in finished:
+            store.add({_findings_key(name, task.shard): each for name, each in findings.items()})
+            advance(1)
+
+
+def _examine_tasks(
+    tasks: Sequence[ShardTask], executor: Executor | None, local_seconds: float
+) -> Generator[tuple[ShardTask, dict[str, Findings]], None, None]:
+    """Yield each part of a gadget search with its findings by target's name, as it finishes.
+
     Tasks run in this process for ``local_seconds``, and those that are left run on the executor.
     """
     from pulser_tlsg.gadgets.examination import examine
 
-    def outcomes() -> Generator[tuple[ShardTask, dict[str, Findings]], None, None]:
-        """Yield each task with its findings: from this process at first, then from the workers."""
-        start, waiting = time.monotonic(), deque(tasks)
-        while waiting and time.monotonic() - start < local_seconds:
-            yield waiting[0], examine(waiting.popleft())
-        yield from completed(executor, examine, waiting)
-
-    if not tasks:
-        return
-    title = f"Candidates of up to {tasks[-1].shard.atoms} atoms"
-    with progress(title, len(tasks)) as advance, closing(outcomes()) as finished:
-        for task, findings in finished:
-            store.add({_findings_key(name, task.shard): each for name, each in findings.items()})
-            advance(1)
+    start, waiting = time.monotonic(), deque(tasks)
+    while waiting and time.monotonic() - start < local_seconds:
+        yield waiting[0], examine(waiting.popleft())
+    yield from completed(executor, examine, waiting)
 
 
 def _search_result(
@@ -229,7 +243,7 @@ def _search_result(
     ``shards`` are the parts of the ``space`` of candidates that were searched, and ``store`` holds
     their findings. Only the best gadget is kept, unless ``keep_all`` is set.
     """
-    findings = _findings(store, target, shards)
+    findings = _saved_findings(store, target, shards)
     gadgets = ranked((gadget for each in findings for gadget in each.gadgets), rank)
     candidates = sum(each.candidates for each in findings)
     undecided = sum(each.undecided for each in findings)
@@ -237,7 +251,7 @@ def _search_result(
     outcome = f"{counted(len(gadgets), 'gadget') if gadgets else 'no gadget'} for {target.name}"
     if len(kept) < len(gadgets):
         outcome += " and kept the best (the option all keeps every one)"
-    searched = space.description.format(count=candidates, most=shards[-1].atoms)
+    searched = space.description_template.format(count=candidates, most=shards[-1].atom_count)
     searched += _describe_conditions(target, space.on_lattice, max_weight)
     if undecided:
         programs = counted(undecided, "program")
@@ -262,9 +276,9 @@ def _describe_conditions(target: GadgetTarget, on_lattice: bool, max_weight: int
     parts = []
     if on_lattice and target.cyclic_order:
         parts.append("the two wires' pins alternating around it")
-    if len(target.tables) > 1:
+    if len(target.tables) > 1:  # Only a crossing has a choice of tables.
         parts.append("each wire copied or negated")
-    if target.edges is not None:
+    if target.replaced_edges is not None:
         parts.append("all weights 1")
     else:
         parts.append(f"whole weights up to {max_weight}" if max_weight else "any positive weights")

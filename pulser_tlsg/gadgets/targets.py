@@ -33,17 +33,17 @@ _GATE_TABLES = {
 }
 _UNWEIGHTED_GATE_EDGES = {"not": "0-1", "crossing": "0-2,1-3"}
 GATES = (*_GATE_TABLES, "crossing")
-_CROSSING_ORDER = (0, 1, 2, 3)
+_CROSSING_PIN_ORDER = (0, 1, 2, 3)
 
 
 @dataclass(frozen=True)
 class GadgetTarget:
-    """A gadget to find: one with any of ``tables``, or an unweighted one to replace ``edges``."""
+    """A gadget to find: one with any of ``tables``, or an unweighted one that replaces edges."""
 
     name: str
-    pins: int
+    pin_count: int
     tables: tuple[tuple[str, ...], ...] = ()
-    edges: tuple[Pair, ...] | None = None
+    replaced_edges: tuple[Pair, ...] | None = None
     cyclic_order: tuple[int, ...] | None = None
     """For a crossing, the order in which its four pins must lie around the mask."""
 
@@ -53,7 +53,7 @@ class PinOrder(NamedTuple):
 
     target: GadgetTarget
     table: tuple[str, ...]
-    ranks: tuple[int, ...]
+    pin_of_column: tuple[int, ...]
     """For each column, the rank of its pin among the sorted ones."""
 
 
@@ -77,29 +77,28 @@ def target_of(wanted: str | Iterable[str], unweighted: bool = False) -> GadgetTa
 def pin_orders(target: GadgetTarget) -> Iterator[PinOrder]:
     """Yield each way to assign the columns of a wanted truth table to a candidate's sorted pins.
 
-    ``ranks[i]`` is the pin that takes column i. Of assignments that ask the same of the pins, such
-    as AND with its inputs swapped, only one is yielded. An unweighted target has edges between its
-    pins in place of a table.
+    Of assignments that ask the same of the pins, such as AND with its inputs swapped, only one is
+    yielded. An unweighted target has edges between its pins in place of a table.
     """
-    seen = set()
-    for table, ranks in product(target.tables or [()], permutations(range(target.pins))):
+    seen, edges = set(), target.replaced_edges or ()
+    opposite = (target.cyclic_order[::2], target.cyclic_order[1::2]) if target.cyclic_order else ()
+    for table, pin_of_column in product(
+        target.tables or [()], permutations(range(target.pin_count))
+    ):
         # Two orders are equivalent if they ask for the same rows, edges and opposite pins.
-        opposite = (
-            (target.cyclic_order[::2], target.cyclic_order[1::2]) if target.cyclic_order else ()
-        )
         requirement = (
-            frozenset(row_bits(row, ranks) for row in table),
-            frozenset(frozenset(ranks[pin] for pin in pair) for pair in target.edges or ()),
-            frozenset(frozenset(ranks[pin] for pin in pair) for pair in opposite),
+            frozenset(pattern_of(row, pin_of_column) for row in table),
+            frozenset(frozenset(pin_of_column[column] for column in pair) for pair in edges),
+            frozenset(frozenset(pin_of_column[column] for column in pair) for pair in opposite),
         )
         if requirement not in seen:
             seen.add(requirement)
-            yield PinOrder(target, table, ranks)
+            yield PinOrder(target, table, pin_of_column)
 
 
-def row_bits(row: str, ranks: Iterable[int]) -> int:
-    """Return a row such as "101" as an integer, with column i's digit at the bit ``ranks[i]``."""
-    return sum(int(digit) << rank for digit, rank in zip(row, ranks, strict=True))
+def pattern_of(row: str, pin_of_column: Iterable[int]) -> int:
+    """Return a truth table's row, such as "101", as an integer with a bit for each pin."""
+    return sum(int(digit) << pin for digit, pin in zip(row, pin_of_column, strict=True))
 
 
 def _gate_target(name: str, unweighted: bool) -> GadgetTarget:
@@ -116,10 +115,13 @@ def _gate_target(name: str, unweighted: bool) -> GadgetTarget:
         # Each wire may copy or negate. Negating only the first wire is left out, since it is the
         # same as negating only the second with the pins in another order.
         tables = tuple(_crossing_table(*negated) for negated in ((0, 0), (0, 1), (1, 1)))
-        return GadgetTarget(gate, 4, tables, cyclic_order=_CROSSING_ORDER)
+        return GadgetTarget(gate, 4, tables, cyclic_order=_CROSSING_PIN_ORDER)
     rows = truth_table(_GATE_TABLES[gate])
     return GadgetTarget(
-        gate, len(rows[0]), (rows,), cyclic_order=_CROSSING_ORDER if "crossing" in gate else None
+        gate,
+        len(rows[0]),
+        (rows,),
+        cyclic_order=_CROSSING_PIN_ORDER if "crossing" in gate else None,
     )
 
 
@@ -155,12 +157,14 @@ def _edge_target(text: str, name: str | None = None) -> GadgetTarget:
         first, second = sorted(map(int, match.groups()))
         pairs.add((first, second))
     edges = tuple(sorted(pairs))
-    pins = max(second for _, second in edges) + 1
-    _check_pin_count(pins)
-    cyclic_order = _CROSSING_ORDER if pins == 4 and {(0, 2), (1, 3)} <= pairs else None
-    # It has no truth tables. If its edges cross, its pins must lie in a cyclic order.
+    pin_count = max(second for _, second in edges) + 1
+    _check_pin_count(pin_count)
+    edges_cross = pin_count == 4 and {(0, 2), (1, 3)} <= pairs
     return GadgetTarget(
-        name or ",".join(f"{i}-{j}" for i, j in edges), pins, (), edges, cyclic_order
+        name or ",".join(f"{i}-{j}" for i, j in edges),
+        pin_count,
+        replaced_edges=edges,
+        cyclic_order=_CROSSING_PIN_ORDER if edges_cross else None,
     )
 
 
@@ -194,10 +198,10 @@ def describe_mismatch(gadget: Gadget, wanted: str | tuple[str, ...]) -> str | No
         if gadget.ground_states == wanted:
             return None
         return f"Its ground states show {found}, which is not {','.join(wanted)}."
-    # Only an unweighted gadget has an offset, the constant that it adds to the optimum.
-    target = target_of(wanted, unweighted=gadget.offset is not None)
-    if target.edges is not None:
-        if (gadget.stands_for_edges_between_pins, len(gadget.pins)) != (target.edges, target.pins):
+    replaced_edges = gadget.stands_for_edges_between_pins
+    target = target_of(wanted, unweighted=replaced_edges is not None)
+    if target.replaced_edges is not None:
+        if replaced_edges != target.replaced_edges or len(gadget.pins) != target.pin_count:
             return f"It does not stand for the edges of {wanted}."
     elif not _has_table_of(gadget, target):
         return f"Its ground states show {found}, which is not {wanted}."
@@ -231,7 +235,7 @@ def _wires_cross(gadget: Gadget, lattice: str) -> bool:
     atoms = sorted(part, key=lambda atom: gadget.sites[atom][::-1])
     left, bottom = gadget.sites[atoms[0]]
     sites = [(q - left, r - bottom) for q, r in map(gadget.sites.__getitem__, atoms)]
-    (ports,) = describe_masks(lattice_named(lattice), np.array([sites], dtype=np.int64)).ports
+    (ports,) = describe_masks(lattice_named(lattice), np.array([sites], dtype=np.int64)).port_atoms
     pins = np.array([atoms.index(pin) for pin in gadget.pins], dtype=np.int64)
     return pins_alternate(ports, pins, np.arange(4, dtype=np.int64))
 

@@ -52,7 +52,7 @@ def test_bonds_and_ports_follow_their_definition(lattice):
 
 def test_ports_are_in_order_and_never_in_a_hole():
     ring = [(q, r) for r in range(-3, 4) for q in range(-3, 4) if max(map(abs, (q, r, q + r))) == 3]
-    (ports,) = describe_masks(TRIANGULAR, np.array([[*ring, (2, 0)]])).ports
+    (ports,) = describe_masks(TRIANGULAR, np.array([[*ring, (2, 0)]])).port_atoms
     ports = ports[ports >= 0]
     assert len(ring) not in ports
     x, y = TRIANGULAR.positions([ring[atom] for atom in ports]).T
@@ -83,10 +83,10 @@ def test_the_sieve_never_drops_a_gadget():
             np.zeros((1, 0, 2), dtype=np.int64),
         )
         order = PinOrder(GadgetTarget("random", 3, (rows,)), rows, pins)
-        irreducible = bool(np.any(states, axis=0)[3:].all())
-        (survivor,) = sieve(graph, [order], irreducible=irreducible)
+        no_idle_atoms = bool(np.any(states, axis=0)[3:].all())
+        (survivor,) = sieve(graph, [order], no_idle_atoms=no_idle_atoms)
         chosen = sorted(bits(np.flatnonzero(state)) for state in states)
-        assert chosen in map(sorted, survivor.choices)
+        assert chosen in map(sorted, survivor.ground_state_choices)
 
 
 def test_pin_orders_that_ask_the_same_are_tried_once():

@@ -7,7 +7,7 @@ import networkx as nx
 import numpy as np
 import pytest
 
-from pulser_tlsg.exact.mwis import members
+from pulser_tlsg.exact.mwis import bit_positions
 from pulser_tlsg.gadgets import library
 from pulser_tlsg.gadgets.masks import connected_masks, describe_masks
 from pulser_tlsg.lattice import KINGS, TRIANGULAR
@@ -40,7 +40,7 @@ def test_boundaries_give_exactly_the_cores_among_all_masks(script):
     tested = set()
 
     def note(room, boundary, atoms, corners):
-        cells = room.cells[members(int(atoms))].tolist()
+        cells = room.cells[bit_positions(int(atoms))].tolist()
         tested.add(TRIANGULAR.canonical(divmod(cell, script.WIDTH)[::-1] for cell in cells))
 
     script.test_core, script.SHARDS, script.FORK = note, 2, 4

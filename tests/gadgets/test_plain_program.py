@@ -45,7 +45,7 @@ def form(lattice, sites, pins):
 def plain_search(lattice, most, table):
     for atoms in range(len(table[0]), most + 1):
         masks = connected_masks(lattice, atoms)
-        for mask, ports in zip(masks.sites.tolist(), masks.ports.tolist(), strict=True):
+        for mask, ports in zip(masks.sites.tolist(), masks.port_atoms.tolist(), strict=True):
             sites = list(map(tuple, mask))
             cliques = nx.find_cliques(nx.complement(nx.Graph(lattice.bonds(sites))))
             sets = np.array([[int(atom in each) for atom in range(atoms)] for each in cliques])

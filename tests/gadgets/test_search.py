@@ -75,7 +75,7 @@ def test_every_mask_that_brute_force_weights_solve_is_found():
     table, expected = ("000", "010", "101"), {}
     for atoms in (3, 4, 5):
         masks = connected_masks(TRIANGULAR, atoms)
-        for sites, ports in zip(masks.sites.tolist(), masks.ports.tolist(), strict=True):
+        for sites, ports in zip(masks.sites.tolist(), masks.port_atoms.tolist(), strict=True):
             bonds = TRIANGULAR.bonds([tuple(site) for site in sites])
             for weights in product((1, 2, 3), repeat=atoms):
                 _, states = ground_states(weights, bonds)
@@ -158,7 +158,7 @@ def test_the_program_chooses_among_ground_states(repeats):
     highs = solver_of("highs", None)
     # The sets {0, 2} and {0} cannot tie, because atom 2 must weigh something.
     impossible = WeightProblem(3, [0, 2], [0b101, 0b010, 0b001], [[0b101, 0b001]] * repeats)
-    possible = impossible._replace(choices=[*impossible.choices, [0b101, 0b010]])
+    possible = impossible._replace(ground_state_choices=[*impossible.choices, [0b101, 0b010]])
     assert least_weights(impossible, highs) == WeightSolution(None, True)
     assert least_weights(possible, highs) == WeightSolution([1, 2, 1], True)
     assert least_weights(possible._replace(max_weight=1), highs) == WeightSolution(None, True)
@@ -230,7 +230,7 @@ def test_a_solution_limit_gives_its_solution_unproved():
 
 def test_wrong_weights_from_a_solver_are_caught(monkeypatch):
     monkeypatch.setattr(
-        examination, "least_weights", lambda d, _: WeightSolution([1] * d.atoms, True)
+        examination, "least_weights", lambda d, _: WeightSolution([1] * d.atom_count, True)
     )
     with pytest.raises(RunError, match="wrong weights"):
         search("and")

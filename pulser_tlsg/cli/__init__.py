@@ -21,7 +21,7 @@ from pulser_tlsg.cli.common import (
     EXIT_BAD_INPUT,
     EXIT_FAILED,
     EXIT_INTERRUPTED,
-    PIECES_GROUP,
+    PIECES_HEADING,
     AsJson,
     EncodingFile,
     GroupedCommand,
@@ -37,9 +37,9 @@ from pulser_tlsg.cli.common import (
     load_shots_or_result,
     message_with_flags,
     print_and_save,
-    print_remark,
     print_report,
     print_text,
+    print_to_stderr,
     with_options,
 )
 from pulser_tlsg.errors import InputError, TLSGError, TLSGWarning, option
@@ -72,7 +72,7 @@ ResultOutput = Annotated[
 
 def _pieces_flag(metavar: str, text: str) -> Any:
     """Return a Typer option that stands in the help's group for solving in pieces."""
-    return typer.Option(metavar=metavar, help=text, rich_help_panel=PIECES_GROUP)
+    return typer.Option(metavar=metavar, help=text, rich_help_panel=PIECES_HEADING)
 
 
 @with_options(READ, ENCODE, PULSE, SAMPLE, ACCURACY, DECODE, "seed", "pieces", PIECES)
@@ -103,9 +103,9 @@ def solve(
     **options: Any,
 ) -> None:
     """Encode a problem, emulate the anneal and decode the shots."""
-    loop_options = {o.name: value for o in PIECES if (value := options.pop(o.name)) != o.default}
-    loop_options |= {"checkpoint": checkpoint, "max_cloud_shots": max_cloud_shots, "wait": wait}
-    for name, value in (loop_options | {"workers": workers, "scheduler": scheduler}).items():
+    pieces_options = {o.name: value for o in PIECES if (value := options.pop(o.name)) != o.default}
+    pieces_options |= {"checkpoint": checkpoint, "max_cloud_shots": max_cloud_shots, "wait": wait}
+    for name, value in (pieces_options | {"workers": workers, "scheduler": scheduler}).items():
         if value is not None and not pieces:
             raise InputError(f"{option(name)} goes only with {option('pieces', True)}.")
     check_files(output, file, *input_files(options))
@@ -115,11 +115,11 @@ def solve(
 
     problem, values = read_problem(file, **pick(READ, options)), load_options(options)
     if not pieces:
-        return print_and_save(tlsg.solve(problem, **values), as_json, output)
+        return print_and_save(tlsg.solve(problem, **values), output, as_json=as_json)
     workers = 1 if workers is None and scheduler is None else workers
     with open_executor(scheduler=scheduler, workers=workers) as executor:
-        result = tlsg.solve_in_pieces(problem, executor=executor, **loop_options, **values)
-    return print_and_save(result, as_json, output)
+        result = tlsg.solve_in_pieces(problem, executor=executor, **pieces_options, **values)
+    return print_and_save(result, output, as_json=as_json)
 
 
 @with_options(READ, ENCODE, "seed")
@@ -139,9 +139,9 @@ def encode(
     from pulser_tlsg.workflows.saved import read_problem
 
     encoding = tlsg.encode(read_problem(file, **pick(READ, options)), **load_options(options))
-    print_and_save(encoding, as_json, output)
+    print_and_save(encoding, output, as_json=as_json)
     if output is None:
-        print_remark("The encoding was not saved. Add -o FILE to keep it.")
+        print_to_stderr("The encoding was not saved. Add -o FILE to keep it.")
 
 
 def verify(
@@ -161,7 +161,7 @@ def verify(
     import pulser_tlsg as tlsg
 
     verdict = tlsg.verify(load_saved(encoding, tlsg.Encoding), sequence=load_sequence(sequence))
-    print_report(verdict, as_json)
+    print_report(verdict, as_json=as_json)
     if not verdict:
         raise typer.Exit(EXIT_FAILED)
 
@@ -193,7 +193,7 @@ def decode(
     with input_path(shots) as path:
         counts = read_shots(path, saved.register)
     result = tlsg.decode(saved, counts, tuning_shots=tuning_shots, **load_options(options))
-    print_and_save(result, as_json, output)
+    print_and_save(result, output, as_json=as_json)
 
 
 @with_options(READ, ENCODE, PULSE, "noise", DECODE, "seed")
@@ -250,9 +250,9 @@ def forecast(
         budget=budget,
         **({} if isinstance(loaded, tlsg.Encoding) else given),
     )
-    print_and_save(report, as_json, output, saved=report.encoding)
+    print_and_save(report, output, as_json=as_json, saved=report.encoding)
     if recommend and output is None:
-        print_remark("The recommended encoding was not saved. Add -o FILE to keep it.")
+        print_to_stderr("The recommended encoding was not saved. Add -o FILE to keep it.")
 
 
 @with_options(READ, ENCODE, PULSE, "tolerance", "budget", "best_known", "seed")
@@ -297,7 +297,7 @@ def diagnose(
         config=values.get("config"),
         best_known=values["best_known"],
     )
-    print_report(diagnosis, as_json)
+    print_report(diagnosis, as_json=as_json)
     if output is not None:
         write_picture(tlsg.draw(diagnosis), output)
 
@@ -403,9 +403,9 @@ def run(
             wait=wait,
         )
     except KeyboardInterrupt:
-        print_remark("Stopped. What was finished is kept: run the same command to go on.")
+        print_to_stderr("Stopped. What was finished is kept: run the same command to go on.")
         raise
-    print_report(report, as_json)
+    print_report(report, as_json=as_json)
     if report.failed or report.pending:
         raise typer.Exit(EXIT_FAILED)
 
@@ -488,12 +488,12 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
 
 def _show_warning(message: Warning | str, *location: object, **details: object) -> None:
     """Print a warning without the source file and line that Python would add."""
-    print_remark(f"Warning: {message_with_flags(message)}")
+    print_to_stderr(f"Warning: {message_with_flags(message)}")
 
 
 def _fail(message: str, status: int) -> NoReturn:
     """Print an error message and exit with this status."""
-    print_remark(f"Error: {message}")
+    print_to_stderr(f"Error: {message}")
     sys.exit(status)
 
 

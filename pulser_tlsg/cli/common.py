@@ -54,17 +54,17 @@ _CONTROL_CHARACTERS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u20
 STANDARD_STREAM = "-"
 """The file name that stands for standard input or standard output."""
 
-PIECES_GROUP = "Solving in pieces"
-_STAGE_GROUPS = {
+PIECES_HEADING = "Solving in pieces"
+_OPTIONS_BY_HEADING = {
     "Reading the problem": READ,
     "Placing the atoms": ENCODE,
     "The anneal": PULSE,
     "Emulating": (*SAMPLE, *ACCURACY),
     "Decoding": DECODE,
-    PIECES_GROUP: (HYBRID, *PIECES),
+    PIECES_HEADING: (HYBRID, *PIECES),
 }
 """The headings in a command's help, each with the options that stand under it."""
-_FIRST_FLAGS = ("problem", "device", "shots", "noise", "output")
+_BEGINNER_FLAGS = ("problem", "device", "shots", "noise", "output")
 _MAX_UNGROUPED_FLAGS = 12
 
 Thing = TypeVar("Thing")
@@ -101,7 +101,7 @@ def print_json(content: object) -> None:
     print_text(json.dumps(content, allow_nan=False))
 
 
-def print_report(report: _Report, as_json: bool) -> None:
+def print_report(report: _Report, *, as_json: bool) -> None:
     """Print a report on standard output, as JSON or as text."""
     if as_json:
         print_json(report.to_json())
@@ -110,7 +110,7 @@ def print_report(report: _Report, as_json: bool) -> None:
 
 
 def print_and_save(
-    report: _Report, as_json: bool, output: str | None, *, saved: object = None
+    report: _Report, output: str | None, *, as_json: bool, saved: object = None
 ) -> None:
     """Print a report, and if an output is named, save it there, or ``saved`` if given.
 
@@ -121,15 +121,15 @@ def print_and_save(
     # If either printing or saving fails, the other still delivers the result of a long run.
     try:
         if output != STANDARD_STREAM:
-            print_report(report, as_json)
+            print_report(report, as_json=as_json)
     finally:
         if output is not None:
             with output_path(output) as path:
                 save(report if saved is None else saved, path)
 
 
-def print_remark(text: object) -> None:
-    """Print a remark on standard error."""
+def print_to_stderr(text: object) -> None:
+    """Print text on standard error. Nothing in it is interpreted as markup."""
     _print_escaped(str(text), sys.stderr)
 
 
@@ -158,7 +158,7 @@ def _print_escaped(text: str, stream: TextIO) -> None:
 
 
 @dataclass(frozen=True)
-class _StreamFile:
+class _StandardStreamFile:
     """A temporary file that stands in for a standard stream, and has its name in messages."""
 
     path: Path
@@ -183,7 +183,7 @@ def input_path(name: str | Path) -> Iterator[FilePath]:
         copy = Path(folder, "input")
         with copy.open("wb") as file:
             shutil.copyfileobj(sys.stdin.buffer, file)
-        yield _StreamFile(copy, "standard input")
+        yield _StandardStreamFile(copy, "standard input")
 
 
 @contextmanager
@@ -193,9 +193,9 @@ def output_path(name: str | Path) -> Iterator[FilePath]:
         yield name
         return
     with tempfile.TemporaryDirectory() as folder:
-        draft = Path(folder, "output")
-        yield _StreamFile(draft, "standard output")
-        sys.stdout.buffer.write(draft.read_bytes())
+        temporary_file = Path(folder, "output")
+        yield _StandardStreamFile(temporary_file, "standard output")
+        sys.stdout.buffer.write(temporary_file.read_bytes())
         sys.stdout.buffer.flush()
 
 
@@ -295,13 +295,13 @@ class GroupedCommand(TyperCommand):
         if len(parameters) <= _MAX_UNGROUPED_FLAGS:
             super().format_options(ctx, formatter)
             return
-        headings = ("Arguments", "Start with these", "General", *_STAGE_GROUPS)
+        headings = ("Arguments", "Start with these", "General", *_OPTIONS_BY_HEADING)
         groups: dict[str, list[tuple[str, str]]] = {heading: [] for heading in headings}
         for parameter in parameters:
             heading = getattr(parameter, "rich_help_panel", None) or "General"
             if parameter.param_type_name == "argument":
                 heading = "Arguments"
-            elif parameter.name in _FIRST_FLAGS:
+            elif parameter.name in _BEGINNER_FLAGS:
                 heading = "Start with these"
             if record := parameter.get_help_record(ctx):
                 groups[heading].append(record)
@@ -321,7 +321,7 @@ def with_options(*declared: Stage | str) -> Callable[[Command], Command]:
     flags = {option.name: _flag_parameter(option) for stage in stages for option in stage}
 
     def add_flags(command: Command) -> Command:
-        """Add ``flags`` to the signature that Typer reads, in place of ``**options``."""
+        """Give a command's signature, which Typer reads, a parameter for each flag in ``flags``."""
         own_parameters = inspect.signature(command, eval_str=True).parameters.values()
         kept = [p for p in own_parameters if p.kind is not p.VAR_KEYWORD and p.name not in flags]
         parameters = sorted([*flags.values(), *kept], key=lambda parameter: parameter.kind)
@@ -344,21 +344,16 @@ def load_options(options: Mapping[str, Any]) -> dict[str, Any]:
     Files are loaded, the accuracy flags become one ``config``, and the options of `read` are left
     out.
     """
-    from pulser_tlsg.workflows.saved import load_option
-
     values = {name: value for name, value in options.items() if name not in pick(READ, options)}
-
-    def loaded(name: str, text: str) -> Any:
-        """Return the value of the option ``name``, whose flag gives a file or a known name."""
-        with input_path(text) as path:
-            return load_option(name, path, device=values.get("device"))
-
     # The device is loaded first, because a layout may be named from its calibrated ones.
     for name in sorted(filter(_takes_file, values), key=lambda name: name != "device"):
-        if OPTIONS[name].several and values[name]:
-            values[name] = [each for text in values[name] for each in loaded(name, text)]
+        device = values.get("device")
+        if OPTIONS[name].takes_list and values[name]:
+            values[name] = [
+                each for text in values[name] for each in _load_flag_value(name, text, device)
+            ]
         elif values[name] is not None:
-            values[name] = loaded(name, values[name])
+            values[name] = _load_flag_value(name, values[name], device)
     accuracy = {name: values.pop(name) for name in pick(ACCURACY, values)}
     if any(value is not None for value in accuracy.values()):
         from pulser_tlsg.emulation import make_config
@@ -367,9 +362,17 @@ def load_options(options: Mapping[str, Any]) -> dict[str, Any]:
     return values
 
 
+def _load_flag_value(name: str, text: str, device: Any) -> Any:
+    """Return the object that a flag gives by its file, or by a name such as a device's layout."""
+    from pulser_tlsg.workflows.saved import load_option
+
+    with input_path(text) as path:
+        return load_option(name, path, device=device)
+
+
 def _takes_file(name: str) -> bool:
     """Return whether the option of this name may have a file as its value."""
-    return name in OPTIONS and OPTIONS[name].file
+    return name in OPTIONS and OPTIONS[name].takes_file
 
 
 def _flag_parameter(option: Option) -> inspect.Parameter:
@@ -377,7 +380,7 @@ def _flag_parameter(option: Option) -> inspect.Parameter:
     flag = option.name.replace("_", "-")
     has_negative_form = option.type is bool and option.default is not False
     default_metavar = (
-        "FILE" if option.file else {int: "N", float: "X", str: "NAME"}.get(option.type)
+        "FILE" if option.takes_file else {int: "N", float: "X", str: "NAME"}.get(option.type)
     )
     info = typer.Option(
         f"--{flag}/--no-{flag}" if has_negative_form else f"--{flag}",
@@ -385,9 +388,11 @@ def _flag_parameter(option: Option) -> inspect.Parameter:
         help=option.help,
         parser=_flag_parser(option),
         show_default=option.default is not None,
-        rich_help_panel=next((k for k, stage in _STAGE_GROUPS.items() if option in stage), None),
+        rich_help_panel=next(
+            (k for k, stage in _OPTIONS_BY_HEADING.items() if option in stage), None
+        ),
     )
-    kind: Any = list[str] if option.several else option.type
+    kind: Any = list[str] if option.takes_list else option.type
     kind = kind | None if option.default is None else kind
     return inspect.Parameter(
         option.name,
@@ -399,18 +404,17 @@ def _flag_parameter(option: Option) -> inspect.Parameter:
 
 def _flag_parser(option: Option) -> Callable[[str], int | str] | None:
     """Return the function that parses a flag's text, or None where Typer's own will do."""
-
-    def parse_number_or_word(text: str) -> int | str:
-        """Return a flag's text as a whole number, unless it is the allowed word, such as "max"."""
-        try:
-            return text if text == option.word else int(text)
-        except ValueError:
-            message = f"{text!r} is neither a whole number nor {option.word}."
-            raise typer.BadParameter(message) from None
-
-    if option.word and option.type is int:
-        return parse_number_or_word
+    if option.special_word and option.type is int:
+        return lambda text: _parse_number_or_word(text, option.special_word)
     return _parse_nanoseconds if (option.type, option.unit) == (int, "ns") else None
+
+
+def _parse_number_or_word(text: str, word: str) -> int | str:
+    """Return a flag's text as a whole number, unless it is the allowed word, such as "max"."""
+    try:
+        return text if text == word else int(text)
+    except ValueError:
+        raise typer.BadParameter(f"{text!r} is neither a whole number nor {word}.") from None
 
 
 def _parse_nanoseconds(text: str) -> int:

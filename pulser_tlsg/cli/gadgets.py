@@ -20,8 +20,8 @@ from pulser_tlsg.cli.common import (
     input_path,
     output_path,
     print_json,
-    print_remark,
     print_text,
+    print_to_stderr,
 )
 from pulser_tlsg.errors import InputError, one_of, whole_number
 from pulser_tlsg.reports import Reportable, Row, Table
@@ -33,16 +33,16 @@ app = typer.Typer(
     help="Search for, list and check gadgets.", no_args_is_help=True, rich_markup_mode=None
 )
 
-_MAX_PICTURE_SIZE = 40
+_MAX_PICTURE_ROWS_OR_COLUMNS = 40
 
 Output = Annotated[
     str | None, Option("--output", "-o", metavar="FILE", help="Save the gadget to this file.")
 ]
 
 
-def _flag(metavar: str, text: str, *names: str) -> Any:
+def _flag(metavar: str, text: str) -> Any:
     """Return a Typer option with this placeholder and help text, whose default is not shown."""
-    return Option(*names, metavar=metavar, help=text, show_default=False)
+    return Option(metavar=metavar, help=text, show_default=False)
 
 
 @app.command()
@@ -109,7 +109,7 @@ def search(
         raise InputError("--output saves one gadget. Search for one target, or use --json.")
     if pick is not None and not (find_all and output):
         raise InputError("--pick chooses which gadget to save, so it needs --all and --output.")
-    place = 1 if pick is None else whole_number("pick", pick, least=1)
+    to_save = 1 if pick is None else whole_number("pick", pick, least=1)
     if checkpoint == STANDARD_STREAM:
         raise InputError("--checkpoint is read and written, so it must name a file.")
     if output and checkpoint and Path(output).resolve() == Path(checkpoint).resolve():
@@ -137,13 +137,15 @@ def search(
             executor=executor,
         )
     found = results[0].gadgets
-    if output is not None and place <= len(found):
-        _save(found[place - 1], output)
-    _print_search_results(results, find_all, as_json, quiet=output == STANDARD_STREAM)
-    if 0 < len(found) < place:
-        raise InputError(f"--pick is {place}, but the search found {len(found)}. None was saved.")
+    if output is not None and to_save <= len(found):
+        _save(found[to_save - 1], output)
+    _print_search_results(
+        results, find_all=find_all, as_json=as_json, stdout_is_taken=output == STANDARD_STREAM
+    )
+    if 0 < len(found) < to_save:
+        raise InputError(f"--pick is {to_save}, but the search found {len(found)}. None was saved.")
     if output is not None and pick is None and len(found) > 1:
-        print_remark(f"The first of the {len(found)} gadgets was saved. --pick saves another.")
+        print_to_stderr(f"The first of the {len(found)} gadgets was saved. --pick saves another.")
     if any(result.best is None for result in results):
         raise typer.Exit(EXIT_FAILED)
 
@@ -169,7 +171,7 @@ def list_library(
             if as_json:
                 print_json(gadget.to_json())
             else:
-                print_text(_with_picture(gadget, gadget))
+                print_text(_with_text_picture(gadget, gadget))
     elif output is not None:
         raise InputError("--output saves one gadget. Name it: tlsg gadgets list AND -o and.json")
     elif as_json:
@@ -199,7 +201,7 @@ def check(
     if as_json:
         print_json([verdict.to_json() for verdict in verdicts])
     else:
-        print_text("\n\n".join(_with_picture(verdict, verdict.gadget) for verdict in verdicts))
+        print_text("\n\n".join(_with_text_picture(verdict, verdict.gadget) for verdict in verdicts))
     if any(verdict.gadget is None for verdict in verdicts):
         raise typer.Exit(EXIT_FAILED)
 
@@ -274,19 +276,19 @@ def _save(gadget: Gadget, output: str) -> None:
 
 
 def _print_search_results(
-    results: tuple[SearchResult, ...], find_all: bool, as_json: bool, quiet: bool
+    results: tuple[SearchResult, ...], *, find_all: bool, as_json: bool, stdout_is_taken: bool
 ) -> None:
-    """Print what a search found for each target.
+    """Print what a search found for each target, which is a gate or a truth table.
 
-    A target is a gate or a table. Its JSON is the list of gadgets with ``find_all``, and else the
-    best or null. With ``quiet``, standard output is taken by the saved gadget, so only the targets
-    without a gadget are reported, on standard error.
+    A target's JSON is the list of gadgets with ``find_all``, and else the best or null. If the
+    saved gadget takes standard output, only the targets without a gadget are reported, on standard
+    error.
     """
-    if not (as_json or quiet):
+    if not (as_json or stdout_is_taken):
         parts = []
         for result in results:
             # Each gadget is both the report and the subject of the picture.
-            parts += [*(_with_picture(each, each) for each in result.gadgets), result.summary]
+            parts += [*(_with_text_picture(each, each) for each in result.gadgets), result.summary]
         print_text("\n\n".join(parts))
         return
     found: dict[str, Any] = {}
@@ -294,8 +296,8 @@ def _print_search_results(
         objects = [gadget.to_json() for gadget in result.gadgets]
         found[result.target] = objects if find_all else next(iter(objects), None)
         if not objects:
-            print_remark(result.summary)
-    if not quiet:
+            print_to_stderr(result.summary)
+    if not stdout_is_taken:
         print_json(found if len(results) > 1 else found[results[0].target])
 
 
@@ -316,15 +318,16 @@ def _read_gadget_fields(source: str) -> dict[str, Any]:
             kind, content = read_document(path)
             if kind != "gadget":
                 raise InputError(f"{path} is a saved {kind}, but this checks gadgets.")
-    groups = {name: content}
+    gadgets_by_target = {name: content}
+    # A mapping without any of a gadget's own fields is one from search targets to gadgets.
     if isinstance(content, dict) and content and not {"pins", "sites", "weights"} & set(content):
-        groups = content
+        gadgets_by_target = content
     entries: dict[str, Any] = {}
-    for key, group in groups.items():
-        if isinstance(group, list) and group:
-            entries |= {f"{key} #{number}": each for number, each in enumerate(group, start=1)}
+    for target, gadgets in gadgets_by_target.items():
+        if isinstance(gadgets, list) and gadgets:
+            entries |= {f"{target} #{number}": each for number, each in enumerate(gadgets, start=1)}
         else:
-            entries[key] = group
+            entries[target] = gadgets
     return entries
 
 
@@ -347,7 +350,7 @@ def _check_gadget(name: str, fields: Any, targets: list[str | tuple[str, ...]]) 
     return _Verdict(name, None if reason else gadget, reason)
 
 
-def _with_picture(report: Reportable, gadget: Gadget | None) -> str:
+def _with_text_picture(report: Reportable, gadget: Gadget | None) -> str:
     """Return a report as text, followed by its gadget's picture."""
     return "\n".join([str(report), *([] if gadget is None else _draw_as_text(gadget))])
 
@@ -367,7 +370,7 @@ def _draw_as_text(gadget: Gadget) -> list[str]:
         for atom, (q, r) in enumerate(gadget.sites)
     }
     rows, columns = (range(min(axis), max(axis) + 1) for axis in zip(*labels, strict=True))
-    if max(rows.stop - rows.start, columns.stop - columns.start) > _MAX_PICTURE_SIZE:
+    if max(rows.stop - rows.start, columns.stop - columns.start) > _MAX_PICTURE_ROWS_OR_COLUMNS:
         return []
     width = max(map(len, labels.values()))
     return [""] + [

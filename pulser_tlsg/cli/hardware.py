@@ -28,8 +28,8 @@ from pulser_tlsg.cli.common import (
     output_path,
     print_and_save,
     print_json,
-    print_remark,
     print_text,
+    print_to_stderr,
     with_options,
 )
 from pulser_tlsg.errors import InputError, one_of
@@ -43,7 +43,7 @@ if TYPE_CHECKING:
     from pulser_tlsg.encoding import Encoding
 
 # A preview needs this many shots to tell a success of 1% from none, however few will be paid for.
-_PREVIEW_SHOTS = 500
+_MIN_PREVIEW_SHOTS = 500
 
 Force = Annotated[bool, typer.Option("--force", help="Go on even if the encoding is proved wrong.")]
 JobName = Annotated[
@@ -166,25 +166,24 @@ def submit(
         )
     except KeyboardInterrupt as interrupt:
         for remark in getattr(interrupt, "__notes__", ()):
-            print_remark(remark)
+            print_to_stderr(remark)
         raise typer.Exit(EXIT_INTERRUPTED) from None
     if not as_json:
         print_text(submission)
     forecasts = []
     if dry_run and forecast and on_qpu:
         job_sequences = _build_job_sequences(submission.sequence, jobs if sequence else None)
-        paid = {"shots": None if jobs else shots, "price_per_shot": price_per_shot}
+        paid_run = {"shots": None if jobs else shots, "price_per_shot": price_per_shot}
         for report in _forecast_each(
-            encoded, submission.sequence.device, job_sequences, options | {"seed": seed} | paid
+            encoded, submission.sequence.device, job_sequences, options | {"seed": seed} | paid_run
         ):
             forecasts.append(report.to_json())
             if not as_json:
                 print_text(f"\nForecast:\n{report}")
     previews = []
     for built in _build_job_sequences(submission.sequence, jobs) if wants_preview else ():
-        counts = tlsg.sample(
-            built, shots=max(shots or 0, _PREVIEW_SHOTS), noise=noise_model, seed=seed
-        )
+        preview_shots = max(shots or 0, _MIN_PREVIEW_SHOTS)
+        counts = tlsg.sample(built, shots=preview_shots, noise=noise_model, seed=seed)
         previews.append(tlsg.decode(encoded, counts, **pick(DECODE, options)))
         if not as_json:
             print_text(f"\nPreview, emulated on this machine:\n{previews[-1]}")
@@ -240,7 +239,7 @@ def fetch(
         **load_options(options),
     )
     for index, result in enumerate(results):
-        _print_fetched(result, index if len(results) > 1 else None, as_json)
+        _print_fetched(result, index if len(results) > 1 else None, as_json=as_json)
         if output is not None and result is not None:
             numbered = Path(output).with_stem(f"{Path(output).stem}-{index}")
             target = numbered if len(results) > 1 else output
@@ -318,7 +317,7 @@ def calibrate(
         if files or output or device is None:
             raise InputError("--sequences takes --device NAME|FILE, and no runs and no --output.")
         _write_calibration_sequences(
-            Path(sequences), load_options({"device": device})["device"], as_json
+            Path(sequences), load_options({"device": device})["device"], as_json=as_json
         )
         return
     if not files or device is not None:
@@ -332,12 +331,12 @@ def calibrate(
     with ExitStack() as opened:
         paths = [opened.enter_context(input_path(file)) for file in files]
         calibration = tlsg.calibrate(paths, effort=effort, seed=seed)
-    print_and_save(calibration, as_json, output)
+    print_and_save(calibration, output, as_json=as_json)
     if output is None:
-        print_remark("The calibration was not saved. Add -o FILE to keep it.")
+        print_to_stderr("The calibration was not saved. Add -o FILE to keep it.")
 
 
-def _write_calibration_sequences(folder: Path, device: Any, as_json: bool) -> None:
+def _write_calibration_sequences(folder: Path, device: Any, *, as_json: bool) -> None:
     """Write a device's calibration sequences to a folder, and print how to run them."""
     from pulser_tlsg.encoding.devices import Limits
     from pulser_tlsg.hardware.aquila import braket_json
@@ -405,13 +404,11 @@ def _read_json(file: str | None) -> Any:
 
 
 def _build_job_sequences(sequence: pulser.Sequence[Any], jobs: Any) -> list[pulser.Sequence[Any]]:
-    """Return the sequence built with the variables of each entry of ``--job-params``.
-
-    `_PREVIEW_SHOTS` is only the default of an entry's runs, and changes no sequence.
-    """
+    """Return the sequence built with the variables of each entry of ``--job-params``."""
     from pulser_tlsg.hardware.submitting import build_each, read_entries
 
-    return build_each(sequence, read_entries(jobs, _PREVIEW_SHOTS))
+    default_shots = _MIN_PREVIEW_SHOTS  # Any number would do, since it changes no sequence.
+    return build_each(sequence, read_entries(jobs, default_shots))
 
 
 def _forecast_each(
@@ -430,10 +427,10 @@ def _forecast_each(
         for sequence in sequences:
             yield forecast(replace(encoding, device=live_device), sequence=sequence, **given)
     except InputError as error:  # The run itself has passed its checks.
-        print_remark(f"There is no forecast. {message_with_flags(error)}")
+        print_to_stderr(f"There is no forecast. {message_with_flags(error)}")
 
 
-def _print_fetched(result: Result | None, entry: int | None, as_json: bool) -> None:
+def _print_fetched(result: Result | None, entry: int | None, *, as_json: bool) -> None:
     """Print one job's result. ``entry`` is its index in job_params, if the batch has several."""
     if as_json:
         print_json(None if result is None else result.to_json())

@@ -7,23 +7,25 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from pulser_tlsg.emulation.sampling import estimate
 from pulser_tlsg.encoding.machines import tariff_of
 from pulser_tlsg.errors import InputError, checks_keywords, positive_number, warn, whole_number
-from pulser_tlsg.experiments.document import Document, load_document
+from pulser_tlsg.experiments.document import YamlDocument, load_document
 from pulser_tlsg.experiments.inputs import schedule_corners
 from pulser_tlsg.experiments.plan import (
+    JOBS_FOLDER,
     PlannedPoint,
     check_point,
     current_defaults,
-    may_have_couplings,
+    may_couple_by_distance,
     plan,
 )
 from pulser_tlsg.experiments.plots import choose_plots, write_table_and_plots
-from pulser_tlsg.experiments.spec import PLAIN_SETTINGS
+from pulser_tlsg.experiments.spec import SINGLE_VALUE_SETTINGS
 from pulser_tlsg.experiments.steps import (
     Embed,
     FitCouplings,
@@ -33,23 +35,20 @@ from pulser_tlsg.experiments.steps import (
     run_step,
 )
 from pulser_tlsg.experiments.store import (
-    JOBS,
-    PLOTS,
+    PLOTS_FOLDER,
     TABLE_FILE,
-    Folder,
+    OutputFolder,
     PointEntry,
-    PointGroup,
     PointRecord,
+    PointsSharingShots,
     RunRecord,
-    attempt,
-    counts_file,
-    encoding_file,
+    catching_errors,
     is_done,
-    versions,
+    package_versions,
 )
-from pulser_tlsg.experiments.sweeps import Point, expand
+from pulser_tlsg.experiments.sweeps import SweepPoint, expand
 from pulser_tlsg.experiments.table import (
-    TO_RUN,
+    STATUS_TO_RUN,
     TableRow,
     describe_point,
     encoding_columns,
@@ -60,7 +59,7 @@ from pulser_tlsg.pulses import Schedule
 from pulser_tlsg.reports import BLANK_LINE, Reportable, Row, Table, Verbatim, counted, number
 from pulser_tlsg.storage import FilePath, locked
 from pulser_tlsg.workflows.running import Task
-from pulser_tlsg.workflows.saved import located
+from pulser_tlsg.workflows.saved import absolute_path
 
 __all__ = ["Report", "run"]
 
@@ -96,7 +95,7 @@ class Report(Reportable):
         return f"<Report: {self._summary()}>"
 
     def _rows(self) -> Iterator[Row]:
-        """Yield the printed report: a table of the sweep's runs, their messages, and the totals."""
+        """Yield the printed report: a table of the sweep points, their messages, and the totals."""
         yield Row(folder=str(self.folder), rows=self.rows)
         if self.dry_run or len(self.rows) <= _MAX_ROWS_SHOWN:
             last_headings = ("Backend", "Cost") if self.dry_run else ("Value", "Success")
@@ -111,13 +110,13 @@ class Report(Reportable):
         if self.pending:
             yield Row("", "Run it again to fetch those that are pending.")
         yield Row("Table", Verbatim(self.folder / TABLE_FILE))
-        if (self.folder / PLOTS).is_dir():
-            yield Row("Plots", Verbatim(self.folder / PLOTS))
+        if (self.folder / PLOTS_FOLDER).is_dir():
+            yield Row("Plots", Verbatim(self.folder / PLOTS_FOLDER))
 
     def _cells(self, name: str, row: dict[str, Any]) -> tuple[str, ...]:
-        """Return the cells of one run of a sweep: name, status, atoms, and outcome or cost.
+        """Return a sweep point's cells: name, status, atoms, and outcome or cost.
 
-        A run is named by its swept settings, so without a sweep the name is empty.
+        A point is named by its swept settings, so without a sweep the name is empty.
         """
         start = f"{name or 'the only one':.100}", row["status"], _or_blank(row["atoms"], "d")
         if self.dry_run:
@@ -130,7 +129,7 @@ class Report(Reportable):
         return *start, number(row["value"]), success.strip()
 
     def _messages(self) -> Iterator[Row]:
-        """Yield each distinct warning and error once, with the sweep's first run that had it."""
+        """Yield each distinct warning and error once, with the first sweep point that had it."""
         for heading, column in (("Warning", "warnings"), ("Failed", "error")):
             points: dict[str, list[str]] = {}
             for name, row in zip(self.names, self.rows, strict=True):
@@ -143,7 +142,7 @@ class Report(Reportable):
                 yield Row("", f"The column {column!r} has {hidden} more of these.")
 
     def _summary(self) -> str:
-        """Return how many points (combinations of settings) have each status, or were reused."""
+        """Return how many sweep points have each status, and how many were reused."""
         statuses = Counter(row["status"] for row in self.rows)
         tally = ", ".join(f"{count} {status}" for status, count in statuses.items())
         earlier = f" ({self.reused} from an earlier run)" if self.reused else ""
@@ -214,47 +213,42 @@ def run(
     shard_index, shards = _parse_shard(shard)
     wait = 0 if wait == 0 else positive_number("wait", wait, "seconds")
     workers = None if workers is None else whole_number("workers", workers, least=1)
-    document, home = load_document(spec), Path(spec).parent
-    study, points = expand(document)
-    folder = Folder(_output_path(Path(spec), output, study.output))
+    document, spec_folder = load_document(spec), Path(spec).parent
+    experiment, points = expand(document)
+    folder = OutputFolder(_output_path(Path(spec), output, experiment.output))
     points = _with_folder_defaults(points, folder)
-    planned_points = plan(document, points, home, folder.defaults)
-    plots = choose_plots(document, study, points, planned_points)
+    planned_points = plan(document, points, spec_folder, folder.defaults)
+    plots = choose_plots(document, experiment, points, planned_points)
     records = folder.load_records(planned_points)
-    finished = {key for key, record in records.items() if is_done(record)}
+    finished = {point_hash for point_hash, record in records.items() if is_done(record)}
     for point, planned in zip(points, planned_points, strict=True):
         # A point that has its counts is kept, even if this version's limits would refuse it.
-        if planned.key not in finished and not folder.has_counts(planned):
+        if planned.hashes.point not in finished and not folder.has_counts_or_job(planned):
             check_point(document, point, planned)
-    _check_cloud_limit(document, study.max_cloud_shots, planned_points, folder)
+    _check_cloud_limit(document, experiment.max_cloud_shots, planned_points, folder)
     _warn_of_repeats(points, planned_points)
-    _warn_of_other_versions(folder, (records[key] for key in finished))
+    _warn_of_other_versions(folder, (records[point_hash] for point_hash in finished))
 
-    @contextmanager
-    def spending_lock() -> Iterator[None]:
-        """Keep other runs from sending batches, and check the limit on cloud shots again."""
-        with locked(folder.path / JOBS):
-            # Another run may have sent batches since the first check.
-            _check_cloud_limit(document, study.max_cloud_shots, planned_points, folder)
-            yield
-
-    share = _group_by_shots(planned_points)[shard_index::shards]
-    groups = folder.load_groups(share, records)
-    to_do = {planned.key for group in groups for planned in group.points}
+    shard_groups = _group_by_shots(planned_points)[shard_index::shards]
+    groups = folder.load_groups(shard_groups, records)
+    to_do = {planned.hashes.point for group in groups for planned in group.points}
     # In its own process, a point that runs out of memory ends neither the others nor its retry.
-    is_at_risk = len(groups) > 1 or any(records[key] for key in to_do)
+    is_at_risk = len(groups) > 1 or any(records[point_hash] for point_hash in to_do)
     isolate = workers is None and not dry_run and is_at_risk
     if scheduler is None and workers is None and (shard or not isolate):
         workers = 1
+    spending_lock = partial(
+        _spending_lock, document, experiment.max_cloud_shots, planned_points, folder
+    )
     with WorkerPool(scheduler, workers, isolate=isolate) as pool:
-        resolved = RunRecord(
-            description=study.description,
-            versions=versions(),
+        run_record = RunRecord(
+            description=experiment.description,
+            versions=package_versions(),
             plots=[*plots],
             points=list(map(_point_entry, points, planned_points)),
             defaults=folder.defaults,
         )
-        folder.begin(resolved, document.text, dry_run=dry_run)
+        folder.begin(run_record, document.text, dry_run=dry_run)
         for step in [Embed(), FitCouplings()] if dry_run else all_steps(folder, wait):
             groups = run_step(step, groups, folder, pool, spending_lock)
     if dry_run:
@@ -264,14 +258,14 @@ def run(
     else:
         rows = write_table_and_plots(folder, points, planned_points, plots)
 
-    own_keys = {planned.key for group in share for planned in group}
-    statuses = [row["status"] for row in rows if row["point"] in own_keys]
-    finished -= to_do
+    shard_hashes = {planned.hashes.point for group in shard_groups for planned in group}
+    statuses = [row["status"] for row in rows if row["point"] in shard_hashes]
+    reused = finished - to_do
     return Report(
         folder=folder.path,
         rows=tuple(rows),
-        names=tuple(describe_point(point, point.swept) for point in points),
-        reused=sum(planned.key in finished for planned in planned_points),
+        names=tuple(describe_point(point, point.swept_keys) for point in points),
+        reused=sum(planned.hashes.point in reused for planned in planned_points),
         failed=statuses.count("failed"),
         pending=statuses.count("pending"),
         dry_run=dry_run,
@@ -293,14 +287,14 @@ def _output_path(spec: Path, given: FilePath | None, in_spec: str | None) -> Pat
     if given is not None:
         return Path(given)
     if in_spec is not None:
-        return located(spec.parent, in_spec)
+        return absolute_path(spec.parent, in_spec)
     if str(spec) == "-":
         raise InputError("A spec on standard input has no folder of its own. Give --output.")
     return spec.with_name(f"{spec.stem}-results")
 
 
-def _with_folder_defaults(points: list[Point], folder: Folder) -> list[Point]:
-    """Return a sweep's runs with the defaults that its folder began with, and warn of changes."""
+def _with_folder_defaults(points: list[SweepPoint], folder: OutputFolder) -> list[SweepPoint]:
+    """Return sweep points with the defaults that their folder began with, and warn of changes."""
     changed = {
         k: old for k, now in current_defaults().items() if (old := folder.defaults[k]) != now
     }
@@ -309,20 +303,37 @@ def _with_folder_defaults(points: list[Point], folder: Folder) -> list[Point]:
             f"{folder.path} keeps the defaults that it began with, which differ from today's for: "
             f"{', '.join(changed)}. For today's, name a new output folder."
         )
-    # The default schedule is no plain setting, and is applied when the runs are planned.
-    plain = {key: value for key, value in changed.items() if key in PLAIN_SETTINGS}
+    # The default schedule has several values, and is applied when the points are planned.
+    plain = {key: value for key, value in changed.items() if key in SINGLE_VALUE_SETTINGS}
     return [point.with_defaults(plain) for point in points]
 
 
+@contextmanager
+def _spending_lock(
+    document: YamlDocument,
+    limit: int | None,
+    planned_points: Sequence[PlannedPoint],
+    folder: OutputFolder,
+) -> Iterator[None]:
+    """Keep other runs from sending batches, and check the ``limit`` on cloud shots again."""
+    with locked(folder.path / JOBS_FOLDER):
+        # Another run may have sent batches since the first check.
+        _check_cloud_limit(document, limit, planned_points, folder)
+        yield
+
+
 def _check_cloud_limit(
-    document: Document, limit: int | None, planned_points: Sequence[PlannedPoint], folder: Folder
+    document: YamlDocument,
+    limit: int | None,
+    planned_points: Sequence[PlannedPoint],
+    folder: OutputFolder,
 ) -> None:
     """Refuse an experiment whose cloud shots, with the folder's earlier ones, pass ``limit``."""
     remote = [planned for planned in planned_points if planned.settings.in_cloud]
-    if all(map(folder.has_counts, remote)):
+    if all(map(folder.has_counts_or_job, remote)):
         return  # Nothing is left to send.
-    # Runs of the sweep with the same key for their counts share their shots.
-    requested = {planned.keys.counts: planned.settings.total_shots for planned in remote}
+    # Points with the same hash for their counts share their shots.
+    requested = {planned.hashes.counts: planned.settings.total_shots for planned in remote}
     total = sum(requested.values())
     if limit is None:
         raise InputError(
@@ -338,7 +349,7 @@ def _check_cloud_limit(
         ) from error
     if total + spent > limit:
         earlier = f", beside {spent:,} that {folder.path} has had for other points" if spent else ""
-        raise document.error(
+        raise document.error_at(
             ("max_cloud_shots",),
             f"The spec asks the cloud for {total:,} shots{earlier}, but allows {limit:,}. Nothing "
             f"was sent. {_describe_prices(remote)}Ask for fewer, or raise the limit.",
@@ -349,8 +360,8 @@ def _describe_prices(planned_points: Sequence[PlannedPoint]) -> str:
     """Return a sentence and a space for each QPU with a known price, on what its shots cost."""
     shots: Counter[str] = Counter()
     tariffs = {}
-    # Runs of the sweep that differ only in decoding share their shots, and so their counts' key.
-    for planned in {each.keys.counts: each for each in planned_points}.values():
+    # Points that differ only in decoding share their shots, and so the hash of their counts.
+    for planned in {each.hashes.counts: each for each in planned_points}.values():
         if planned.settings.backend == "qpu":
             device = planned.options["device"]
             shots[device.name] += planned.settings.total_shots
@@ -362,46 +373,44 @@ def _describe_prices(planned_points: Sequence[PlannedPoint]) -> str:
     )
 
 
-def _estimate_costs(groups: Sequence[PointGroup], folder: Folder) -> dict[str, TableRow]:
-    """Return the expected atoms, time and cloud shots of each run of a sweep, by the run's hash.
+def _estimate_costs(
+    groups: Sequence[PointsSharingShots], folder: OutputFolder
+) -> dict[str, TableRow]:
+    """Return the expected atoms, time and cloud shots of each sweep point, by its hash.
 
-    The runs of a group share their shots, so the cost is charged to the first alone.
+    The points of a group share their shots, so the cost is charged to the first alone.
     """
     costs = {}
     with progress("Checking the points", len(groups)) as advance:
         for group in groups:
-            cost = costs[group.first.key] = _estimate_cost(group, folder)
+            cost = costs[group.first_point.hashes.point] = _estimate_cost(group, folder)
             for other in group.points[1:]:
-                costs[other.key] = cost | {"estimated_seconds": None, "cloud_shots": None}
+                costs[other.hashes.point] = cost | {"estimated_seconds": None, "cloud_shots": None}
             advance(1)
     return costs
 
 
-def _estimate_cost(group: PointGroup, folder: Folder) -> TableRow:
-    """Return the atoms and the time or cloud shots of a sweep's runs that share their shots.
-
-    If that fails, the row has the error. In a dry run, a group has records only if an earlier step
-    failed.
-    """
-    if group.records:
+def _estimate_cost(group: PointsSharingShots, folder: OutputFolder) -> TableRow:
+    """Return the atoms and the time or cloud shots of these sweep points, or their error."""
+    if group.is_done_or_failed:  # In a dry run, only an earlier step's failure ends a point.
         return {"status": "failed", "error": group.records[0].error}
-    planned, settings = group.first, group.first.settings
+    planned, settings = group.first_point, group.first_point.settings
     if settings.pieces:
         # The problem is solved as subproblems that depend on the shots, so the time is unknown.
         return {
-            "status": TO_RUN,
+            "status": STATUS_TO_RUN,
             "backend_used": f"{settings.backend} in pieces",
             "cloud_shots": settings.total_shots if settings.in_cloud else None,
         }
     row: TableRow = {}
-    with attempt() as tried:
+    with catching_errors() as attempt:
         encoding, sequence = encode_group(group)
         row |= encoding_columns(encoding, sequence)
         # There is no sequence if classical reductions have left nothing for the atoms.
         if sequence is None:
             row |= {"backend_used": "classical"}
         elif settings.in_cloud:
-            new_shots = 0 if folder.has_counts(planned) else settings.shots
+            new_shots = 0 if folder.has_counts_or_job(planned) else settings.shots
             if new_shots:
                 cloud_runner(planned).check(Task(encoding, sequence, new_shots))
             row |= {"backend_used": settings.backend, "cloud_shots": new_shots}
@@ -410,46 +419,48 @@ def _estimate_cost(group: PointGroup, folder: Folder) -> TableRow:
             row |= {"backend_used": cost.backend, "estimated_seconds": float(cost.seconds)}
             row |= {"estimated_memory": float(cost.memory)}
         # Tuning costs further emulations, unless a tuned schedule is saved already.
-        if sequence is not None and settings.tuning and not group.schedule:
+        if sequence is not None and settings.tuning and not group.tuned_drive:
             cost = estimate(sequence, **planned.tuning_options)
             seconds = float(row.get("estimated_seconds") or 0) + settings.tuning.runs * cost.seconds
             row |= {"estimated_seconds": float(seconds), "estimated_memory": float(cost.memory)}
-    row |= {"status": "failed" if tried.error else TO_RUN, "error": tried.message}
-    return row | {"warnings": " ".join(tried.warnings) or None}
+    row |= {"status": "failed" if attempt.error else STATUS_TO_RUN, "error": attempt.error_message}
+    return row | {"warnings": " ".join(attempt.warnings) or None}
 
 
-def _point_entry(point: Point, planned: PlannedPoint) -> PointEntry:
-    """Return the entry in run.json for one run of a sweep, with every default filled in."""
+def _point_entry(point: SweepPoint, planned: PlannedPoint) -> PointEntry:
+    """Return a sweep point's entry in run.json, with every default filled in."""
     settings = point.settings.model_dump(mode="json")
     # Off the lattice, the default schedule depends on the encoding's Ω and Δ. Those are not known
     # yet, so the schedule stays None, as it does with the user's own sequence.
     embedding = planned.options["embedding"]
     placement = planned.options["placement"] if embedding is None else embedding.placement
-    is_free = placement == "free" or may_have_couplings(planned)
-    usual = None if is_free or point.settings.sequence else Schedule()
-    schedule = planned.options["schedule"] or usual
+    is_free = placement == "free" or may_couple_by_distance(planned)
+    default_schedule = None if is_free or point.settings.sequence else Schedule()
+    schedule = planned.options["schedule"] or default_schedule
     settings["schedule"] = schedule and schedule_corners(schedule)
     if isinstance(noise := planned.options["noise"], str | None):
         settings["noise"] = noise or "none"
     return PointEntry(
-        point=planned.key,
+        point=planned.hashes.point,
         case=point.case,
-        encoding=encoding_file(planned),
-        counts=counts_file(planned),
+        encoding=planned.encoding_file,
+        counts=planned.counts_file,
         sampling_seed=planned.sampling_seed,
         settings=settings,
     )
 
 
-def _warn_of_repeats(points: Sequence[Point], planned_points: Sequence[PlannedPoint]) -> None:
-    """Warn if two runs of a sweep have equal settings, as they would then share their shots.
+def _warn_of_repeats(points: Sequence[SweepPoint], planned_points: Sequence[PlannedPoint]) -> None:
+    """Warn if two sweep points have equal settings, as they would then share their shots.
 
-    Only runs of the same case, which is a named set of settings, are compared.
+    Only points of the same case, which is a named set of settings, are compared.
     """
-    seen: dict[tuple[str | None, str], Point] = {}
+    seen: dict[tuple[str | None, str], SweepPoint] = {}
     for point, planned in zip(points, planned_points, strict=True):
-        if (first := seen.setdefault((point.case, planned.key), point)) is not point:
-            names = " and ".join(repr(describe_point(p, p.swept)[:100]) for p in (first, point))
+        if (first := seen.setdefault((point.case, planned.hashes.point), point)) is not point:
+            names = " and ".join(
+                repr(describe_point(p, p.swept_keys)[:100]) for p in (first, point)
+            )
             warn(
                 f"The points {names} are the same, so they share one run. For independent "
                 "repeats, sweep seeds.shots."
@@ -457,9 +468,9 @@ def _warn_of_repeats(points: Sequence[Point], planned_points: Sequence[PlannedPo
             return
 
 
-def _warn_of_other_versions(folder: Folder, records: Iterable[PointRecord | None]) -> None:
-    """Warn if any of these finished runs of a sweep used other versions of the packages."""
-    now = versions()
+def _warn_of_other_versions(folder: OutputFolder, records: Iterable[PointRecord | None]) -> None:
+    """Warn if any of these finished sweep points used other versions of the packages."""
+    now = package_versions()
     used = (pair for record in records if record for pair in record.versions.items())
     if others := sorted({f"{name} {old}" for name, old in used if now.get(name, old) != old}):
         warn(
@@ -469,8 +480,8 @@ def _warn_of_other_versions(folder: Folder, records: Iterable[PointRecord | None
 
 
 def _group_by_shots(planned_points: Iterable[PlannedPoint]) -> list[list[PlannedPoint]]:
-    """Return the distinct runs of a sweep, in groups that share shots and differ in decoding."""
+    """Return the distinct sweep points, in groups that share shots and differ in decoding."""
     groups: dict[str, dict[str, PlannedPoint]] = {}
     for planned in planned_points:
-        groups.setdefault(planned.keys.counts, {}).setdefault(planned.key, planned)
+        groups.setdefault(planned.hashes.counts, {}).setdefault(planned.hashes.point, planned)
     return [list(group.values()) for group in groups.values()]

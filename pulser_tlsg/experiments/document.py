@@ -13,17 +13,24 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from decimal import Decimal
 from functools import partial
-from typing import Annotated, Any, NamedTuple, TypeAlias
+from typing import Annotated, Any, Literal, NamedTuple, TypeAlias
 
 import yaml
-from pydantic import BeforeValidator, Field, WithJsonSchema
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    Field,
+    PlainValidator,
+    TypeAdapter,
+    WithJsonSchema,
+)
 
 from pulser_tlsg.errors import InputError, one_of
 from pulser_tlsg.formats.detection import load_source
 from pulser_tlsg.storage import FilePath
 
-KeyPath: TypeAlias = tuple[str | int, ...]
-"""The place of a value in a document, as the keys and list indices that lead to it."""
+YamlPath: TypeAlias = tuple[str | int, ...]
+"""Where a value stands in a YAML file, as the keys and list indices that lead to it."""
 
 MAX_CHARACTERS = 1_000_000
 MAX_VALUES = 200_000
@@ -32,12 +39,14 @@ MAX_DEPTH = 20
 
 _INTEGER = re.compile(r"0|-?[1-9][0-9]{0,99}")
 _DECIMAL = re.compile(r"[-+]?([0-9]+\.[0-9]*|\.[0-9]+|[0-9]+(?=[eE]))([eE][-+]?[0-9]+)?")
-_KEYWORDS = {"true": True, "false": False, "null": None}
+_YAML_CONSTANTS = {"true": True, "false": False, "null": None}
 _STANDARD_TAG_PREFIX = "tag:yaml.org,2002:"
-_LOOK_ALIKES = "\u200b“”‘’"
+_QUOTE_AND_SPACE_LOOKALIKES = "\u200b“”‘’"
 
-_NUMBER = r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]{1,3})?"
-_QUANTITY = re.compile(rf"(?P<two_pi>2 ?(?:pi|π) ?[*x×·]? ?)?({_NUMBER}) ?(?P<unit>[^\d\s.,_:].*)?")
+_NUMBER_PATTERN = r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]{1,3})?"
+_NUMBER_WITH_UNIT = re.compile(
+    rf"(?P<two_pi>2 ?(?:pi|π) ?[*x×·]? ?)?({_NUMBER_PATTERN}) ?(?P<unit>[^\d\s.,_:].*)?"
+)
 _MEGAHERTZ_PER_UNIT = {"kHz": "0.001", "MHz": "1", "GHz": "1000"}
 
 
@@ -48,31 +57,35 @@ class _SpelledFloat(float):
 
 
 @dataclass(frozen=True)
-class Document:
+class YamlDocument:
     """A YAML file with its name, its text, its data, and the line on which each value stands."""
 
     name: str
     text: str
     data: Any
-    lines: dict[KeyPath, int]
+    line_by_path: dict[YamlPath, int]
 
-    def locate(self, place: KeyPath) -> str:
+    def locate(self, yaml_path: YamlPath) -> str:
         """Return the file, line and key of a value, as the start of an error message.
 
-        ``place`` is the keys and indices that lead to the value. If the file lacks it, the line is
+        The path is the keys and indices that lead to the value. If the file lacks it, the line is
         that of the nearest section around it.
         """
-        known = (place[:k] for k in range(len(place), -1, -1) if place[:k] in self.lines)
-        key = "".join(f"[{p}]" if isinstance(p, int) else f".{p}" for p in place).lstrip(".")
-        location = f"{self.name}, line {self.lines[next(known)]}"
+        known = (
+            yaml_path[:k]
+            for k in range(len(yaml_path), -1, -1)
+            if yaml_path[:k] in self.line_by_path
+        )
+        key = "".join(f"[{p}]" if isinstance(p, int) else f".{p}" for p in yaml_path).lstrip(".")
+        location = f"{self.name}, line {self.line_by_path[next(known)]}"
         return f"{location}, {key:.120}" if key else location
 
-    def error(self, place: KeyPath, message: object) -> InputError:
-        """Return an error that begins with the file, line and key of the value at ``place``."""
-        return InputError(f"{self.locate(place)}: {message}")
+    def error_at(self, yaml_path: YamlPath, message: object) -> InputError:
+        """Return an error that begins with the file, line and key of the value at this path."""
+        return InputError(f"{self.locate(yaml_path)}: {message}")
 
 
-def load_document(path: FilePath) -> Document:
+def load_document(path: FilePath) -> YamlDocument:
     """Read a YAML file. The limits on its size count aliases as if they were written out."""
     source = load_source(path)
     # Text that was pasted from a web page has these where spaces were typed.
@@ -84,8 +97,8 @@ def load_document(path: FilePath) -> Document:
         )
     converter = _NodeConverter(name)
     root = _parse_nodes(name, text)
-    converter.lines[()] = root.start_mark.line + 1
-    return Document(name, text, converter.convert(root, ()), converter.lines)
+    converter.line_by_path[()] = root.start_mark.line + 1
+    return YamlDocument(name, text, converter.convert(root, ()), converter.line_by_path)
 
 
 def _parse_nodes(name: str, text: str) -> yaml.Node:
@@ -130,7 +143,7 @@ def _check_events(name: str, text: str) -> None:
             shown = tag.replace(_STANDARD_TAG_PREFIX, "!!")
             raise InputError(f"{where}: a spec takes no tags, such as {shown:.60}. Remove it.")
         unquoted = event.value if isinstance(event, yaml.ScalarEvent) and not event.style else ""
-        if unquoted and unquoted[0] in _LOOK_ALIKES:
+        if unquoted and unquoted[0] in _QUOTE_AND_SPACE_LOOKALIKES:
             raise InputError(
                 f"{where}: {unquoted[0]!r} only looks like a space or a quote. Type a plain one."
             )
@@ -139,78 +152,80 @@ def _check_events(name: str, text: str) -> None:
 class _NodeConverter:
     """A converter from YAML nodes to plain data, which records lines and enforces the limits."""
 
-    def __init__(self, name: str) -> None:
-        """Start converting the YAML file ``name`` to plain data.
+    def __init__(self, file_name: str) -> None:
+        """Start converting a YAML file, with no lines recorded and nothing counted."""
+        self.file_name = file_name
+        self.nodes_seen = self.characters_seen = 0
+        self.line_by_path: dict[YamlPath, int] = {}
 
-        The counts of values and characters limit its size, and ``lines`` locates each value.
-        """
-        self.name, self.values, self.characters = name, 0, 0
-        self.lines: dict[KeyPath, int] = {}
-
-    def convert(self, node: yaml.Node, place: KeyPath, depth: int = 0) -> Any:
+    def convert(self, node: yaml.Node, yaml_path: YamlPath, depth: int = 0) -> Any:
         """Return a YAML node as plain data, and record the line of each value within it.
 
-        ``place`` is the keys and list indices that lead to the node. Quoted scalars stay text.
+        The path is the keys and list indices that lead to the node. Quoted scalars stay text.
         """
-        self._count(node, depth)
+        self._check_size(node, depth)
         if isinstance(node, yaml.ScalarNode):
             return node.value if node.style else _parse_unquoted(node.value)
         if isinstance(node, yaml.SequenceNode):
             for index, item in enumerate(node.value):
-                self.lines[*place, index] = item.start_mark.line + 1
-            return [self.convert(item, (*place, i), depth + 1) for i, item in enumerate(node.value)]
+                self.line_by_path[*yaml_path, index] = item.start_mark.line + 1
+            return [
+                self.convert(item, (*yaml_path, i), depth + 1) for i, item in enumerate(node.value)
+            ]
         built = {}
-        for key, (line, value) in self._entries(node, depth).items():
-            self.lines[*place, key] = line
-            built[key] = self.convert(value, (*place, key), depth + 1)
+        for key, (line, value) in self._mapping_entries(node, depth).items():
+            self.line_by_path[*yaml_path, key] = line
+            built[key] = self.convert(value, (*yaml_path, key), depth + 1)
         return built
 
-    def _entries(self, node: yaml.Node, depth: int) -> dict[str, tuple[int, yaml.Node]]:
+    def _mapping_entries(self, node: yaml.Node, depth: int) -> dict[str, tuple[int, yaml.Node]]:
         """Return the line and value node of each key of a mapping, including those from ``<<``."""
-        self._count(node, depth)
+        self._check_size(node, depth)
         if not isinstance(node, yaml.MappingNode):
-            raise self._error(node, "<< merges mappings only.")
+            raise self._error_at(node, "<< merges mappings only.")
         merged: dict[str, tuple[int, yaml.Node]] = {}
         own: dict[str, tuple[int, yaml.Node]] = {}
         for key, value in node.value:
-            self._count(key, depth)
+            self._check_size(key, depth)
             if not isinstance(key, yaml.ScalarNode):
-                raise self._error(key, "a key must be a name, not a list or a mapping.")
+                raise self._error_at(key, "a key must be a name, not a list or a mapping.")
             if key.value == "<<" and not key.style:
                 for other in value.value if isinstance(value, yaml.SequenceNode) else [value]:
-                    merged = self._entries(other, depth + 1) | merged
+                    merged = self._mapping_entries(other, depth + 1) | merged
             elif key.value in own:
                 first, _ = own[key.value]
-                raise self._error(key, f"{key.value!r:.60} was given on line {first}. Keep one.")
+                raise self._error_at(key, f"{key.value!r:.60} was given on line {first}. Keep one.")
             else:
                 own[key.value] = key.start_mark.line + 1, value
         return merged | own
 
-    def _count(self, node: yaml.Node, depth: int) -> None:
+    def _check_size(self, node: yaml.Node, depth: int) -> None:
         """Count a YAML node and its characters, and refuse a file that is too large or deep."""
-        self.values += 1
+        self.nodes_seen += 1
         if isinstance(node, yaml.ScalarNode):
-            self.characters += len(node.value)
+            self.characters_seen += len(node.value)
         if depth > MAX_DEPTH:
-            raise self._error(node, f"an alias holds itself, or nests more than {MAX_DEPTH} deep.")
-        if self.values > MAX_VALUES or self.characters > MAX_EXPANDED_CHARACTERS:
-            raise self._error(
+            raise self._error_at(
+                node, f"an alias holds itself, or nests more than {MAX_DEPTH} deep."
+            )
+        if self.nodes_seen > MAX_VALUES or self.characters_seen > MAX_EXPANDED_CHARACTERS:
+            raise self._error_at(
                 node,
                 f"with its aliases written out, the spec passes {MAX_VALUES:,} values or "
                 f"{MAX_EXPANDED_CHARACTERS:,} characters. Keep large parts in files of their own.",
             )
 
-    def _error(self, node: yaml.Node, message: str) -> InputError:
+    def _error_at(self, node: yaml.Node, message: str) -> InputError:
         """Return an error that names the file and the line on which a YAML node starts."""
-        return InputError(f"{self.name}, line {node.start_mark.line + 1}: {message}")
+        return InputError(f"{self.file_name}, line {node.start_mark.line + 1}: {message}")
 
 
 def _parse_unquoted(text: str) -> object:
     """Return an unquoted scalar as None, a boolean, a number, or else unchanged text."""
     if text in ("", "~"):
         return None
-    if text.lower() in _KEYWORDS:
-        return _KEYWORDS[text.lower()]
+    if text.lower() in _YAML_CONSTANTS:
+        return _YAML_CONSTANTS[text.lower()]
     if _INTEGER.fullmatch(text):
         return int(text)
     if _DECIMAL.fullmatch(text):
@@ -222,37 +237,39 @@ def _parse_unquoted(text: str) -> object:
 
 
 class Units(NamedTuple):
-    """The units of a quantity: its ``own`` unit, and the size of each accepted unit in that one."""
+    """A quantity's base unit, and the factor that converts each accepted unit to it."""
 
-    own: str
-    sizes: Mapping[str, str]
+    base_unit: str
+    factor_by_unit: Mapping[str, str]
 
     def read(self, value: object) -> object:
-        """Return a value such as "2 us" or "2pi x 4 MHz" as a number in the unit ``self.own``.
+        """Return a value such as "2 us" or "2pi x 4 MHz" as a number in the base unit.
 
-        ``self.sizes`` has the factor of each accepted unit. An angular frequency may be given in
-        MHz only after "2pi", since it would otherwise be ambiguous.
+        An angular frequency may be given in MHz only after "2pi", since it would otherwise be
+        ambiguous.
         """
         if not isinstance(value, str):
             return _refuse_bool(value)
         text = " ".join(value.split()).replace("µ", "u").replace("μ", "u")
-        found = _QUANTITY.fullmatch(text)
+        found = _NUMBER_WITH_UNIT.fullmatch(text)
         two_pi, number, unit = found.groups() if found else (None, None, None)
-        angular = "rad/us" in self.sizes
-        if angular and unit in _MEGAHERTZ_PER_UNIT and not two_pi:
+        is_angular = "rad/us" in self.factor_by_unit
+        if is_angular and unit in _MEGAHERTZ_PER_UNIT and not two_pi:
             raise ValueError(
                 f"{value!r} could mean two things. Write '2pi x {number} {unit}' for a frequency, "
                 "or give an angular one in rad/us."
             )
-        sizes, unit = {"": "1", **(_MEGAHERTZ_PER_UNIT if two_pi else self.sizes)}, unit or ""
-        if number is None or unit not in sizes or (two_pi and not angular):
-            units = ", ".join(self.sizes)
-            if angular:
+        factors = {"": "1", **(_MEGAHERTZ_PER_UNIT if two_pi else self.factor_by_unit)}
+        unit = unit or ""
+        if number is None or unit not in factors or (two_pi and not is_angular):
+            units = ", ".join(self.factor_by_unit)
+            if is_angular:
                 units += ", or as in '2pi x 4 MHz'"
             raise ValueError(
-                f"{value!r:.60} must be a number of {self.own}, or a number with a unit: {units}."
+                f"{value!r:.60} must be a number of {self.base_unit}, or a number with a unit: "
+                f"{units}."
             )
-        return float(Decimal(number) * Decimal(sizes[unit])) * (math.tau if two_pi else 1)
+        return float(Decimal(number) * Decimal(factors[unit])) * (math.tau if two_pi else 1)
 
 
 UNITS = {
@@ -290,20 +307,20 @@ def _as_finite_number(value: object) -> object:
     """Return a finite number, as an int if it is written as one and as a float otherwise."""
     if isinstance(value, str) and re.fullmatch("[-+]?[0-9]{1,100}", value):
         return int(value)
-    if isinstance(value, str) and re.fullmatch(_NUMBER, value):
+    if isinstance(value, str) and re.fullmatch(_NUMBER_PATTERN, value):
         value = float(value)
     if isinstance(_refuse_bool(value), int) or (isinstance(value, float) and math.isfinite(value)):
         return float(value) if isinstance(value, float) else value
     raise ValueError(f"{value!r:.60} is not a finite number.")
 
 
-def number_or_numbers(value: object) -> object:
+def _as_number_or_numbers(value: object) -> object:
     """Return a finite number or a list of them, each without a unit."""
     if isinstance(value, list):
         return list(map(_as_finite_number, value))
     if (
         isinstance(value, str)
-        and (found := _QUANTITY.fullmatch(value))
+        and (found := _NUMBER_WITH_UNIT.fullmatch(value))
         and (found["two_pi"] or found["unit"])
     ):
         raise ValueError(f"{value!r:.60} must be a bare number in Pulser's units: ns or rad/µs.")
@@ -331,3 +348,76 @@ Positive = Annotated[float, Field(gt=0), BeforeValidator(_refuse_bool)]
 Number = Annotated[int | float, BeforeValidator(_as_finite_number)]
 Text = Annotated[str, Field(min_length=1), BeforeValidator(_as_text)]
 Label = Annotated[int | str, BeforeValidator(_as_label)]
+
+
+def number_or_word(number_type: Any, word: str, *, number_description: str) -> Any:
+    """Return a pydantic type that takes a number or one word, with clearer errors than a union."""
+    number_validator = TypeAdapter(number_type)
+
+    def validate(value: object) -> object:
+        """Return the one allowed word, such as "max", as it is, or else a validated number."""
+        if word == "inf" and value in (".inf", math.inf):
+            return word  # YAML spells it so, and JSON cannot hold the number.
+        if isinstance(value, str) and value != word and value[:1].isalpha():
+            raise ValueError(f"This is {value!r}, but must be {number_description} or {word!r}.")
+        return value if value == word else number_validator.validate_python(value)
+
+    return Annotated[Any, PlainValidator(validate, number_type | Literal[word])]
+
+
+def expand_file_name(value: object) -> object:
+    """Return a bare file name as the mapping ``{"file": name}``, and any other value unchanged."""
+    return {"file": value} if isinstance(value, str) else value
+
+
+def allow_file_name(model: type[BaseModel]) -> BeforeValidator:
+    """Return a validator that also accepts a file name in place of the model's mapping."""
+    return BeforeValidator(expand_file_name, json_schema_input_type=str | model)
+
+
+def allow_none(model: type[BaseModel]) -> BeforeValidator:
+    """Return a validator that also accepts the word "none" in place of the model's mapping."""
+    input_type: Any = model | Literal["none"] | None
+    return BeforeValidator(lambda value: None if value == "none" else value, input_type)
+
+
+def allow_file_name_or_none(model: type[BaseModel]) -> BeforeValidator:
+    """Return a validator that also accepts a file name or the word "none"."""
+    input_type: Any = model | str | None
+    return BeforeValidator(
+        lambda value: None if value == "none" else expand_file_name(value), input_type
+    )
+
+
+def _pad_edge(edge: object) -> object:
+    """Return an edge as [u, v, weight], with the weight None if it has none."""
+    if not isinstance(edge, list) or len(edge) not in (2, 3):
+        raise ValueError("An edge is [u, v], or [u, v, weight].")
+    return [*edge, None][:3]
+
+
+def _vertices_as_mapping(vertices: object) -> object:
+    """Return a list of vertices as a mapping from each name to the weight None."""
+    if not isinstance(vertices, list):
+        return vertices
+    if not all(isinstance(v, str | int | float) and not isinstance(v, bool) for v in vertices):
+        raise ValueError("Give a list of names, or a mapping from each name to its weight.")
+    # A name that YAML read as a float, such as 1.10, keeps its spelling in ``text``.
+    return {getattr(vertex, "text", vertex): None for vertex in vertices}
+
+
+def as_list(value: object) -> object:
+    """Return a list unchanged, and any other value as a list of one."""
+    return value if isinstance(value, list) else [value]
+
+
+Edge = Annotated[
+    tuple[Label, Label, Number | None],
+    BeforeValidator(_pad_edge, tuple[Label, Label] | tuple[Label, Label, Number]),
+]
+Vertices = Annotated[
+    dict[Label, Number | None],
+    BeforeValidator(_vertices_as_mapping, list[Label] | dict[str, Number]),
+]
+Names = Annotated[list[Text], Field(min_length=1), BeforeValidator(as_list, str | list[str])]
+Numbers = Annotated[Any, PlainValidator(_as_number_or_numbers, float | list[float])]

@@ -1,4 +1,4 @@
-"""The inputs of a spec's points, and the digests by which keys refer to them.
+"""The inputs of a spec's points, and the hashes of their content.
 
 A problem, an embedding, a schedule or a noise model may be named as a file or written out in the
 spec. A graph may also come from one of networkx's generators.
@@ -14,7 +14,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import networkx as nx
 import numpy as np
@@ -25,7 +25,7 @@ from pulser_tlsg.embedding import Embedding
 from pulser_tlsg.encoding.devices import NAMED_DEVICES
 from pulser_tlsg.encoding.encoding import check_suits
 from pulser_tlsg.errors import InputError, one_of, warn, whole_number
-from pulser_tlsg.experiments.document import Document
+from pulser_tlsg.experiments.document import YamlDocument
 from pulser_tlsg.experiments.spec import (
     GENERATORS,
     EmbeddingSpec,
@@ -36,7 +36,7 @@ from pulser_tlsg.experiments.spec import (
     message_for_spec,
     setting_key,
 )
-from pulser_tlsg.experiments.sweeps import Point
+from pulser_tlsg.experiments.sweeps import SweepPoint
 from pulser_tlsg.problems import (
     Clique,
     Coloring,
@@ -57,9 +57,15 @@ from pulser_tlsg.workflows.options import (
     READ,
     SAMPLE,
 )
-from pulser_tlsg.workflows.saved import is_saved, load_option, load_pulser, located, read_problem
+from pulser_tlsg.workflows.saved import (
+    absolute_path,
+    is_saved,
+    load_option,
+    load_pulser,
+    read_problem,
+)
 
-MAX_ALL_PROBLEMS = 5_000_000
+MAX_TOTAL_PROBLEM_SIZE = 5_000_000
 MAX_VERTICES = 1000
 MAX_DRAWS = 15_000_000
 
@@ -76,15 +82,15 @@ class _CountedRandom(random.Random):
 
     def shuffle(self, x: Any) -> None:
         """Shuffle a list in place, and count one random draw for each of its items."""
-        self._count(len(x))
+        self._count_draws(len(x))
         super().shuffle(x)
 
     def choice(self, seq: Any) -> Any:
         """Return a random item, and count the draw."""
-        self._count(1)
+        self._count_draws(1)
         return super().choice(seq)
 
-    def _count(self, draws: int) -> None:
+    def _count_draws(self, draws: int) -> None:
         """Add to the number of random draws, and stop the graph's generator past the limit."""
         self.draws += draws
         if self.draws > MAX_DRAWS:
@@ -94,151 +100,167 @@ class _CountedRandom(random.Random):
             )
 
 
+class _Input(NamedTuple):
+    """A loaded input, and the JSON content that stands for it in hashes."""
+
+    value: Any
+    content_to_hash: object
+
+
 class InputReader:
-    """A reader of the points' inputs, which makes each distinct input only once.
+    """A reader of the sweep points' inputs, which makes each distinct input only once."""
 
-    Paths are relative to ``home``, and ``default_schedule`` holds the output folder's corners.
-    """
-
-    def __init__(self, document: Document, home: Path, default_schedule: Mapping[str, Any]) -> None:
-        """Start with an empty cache, for the spec in ``document`` and files in ``home``.
-
-        ``default_schedule`` fills in the lists that a spec's schedule omits. ``_total_size`` counts
-        the vertices and edges of all problems read, which are limited together.
-        """
+    def __init__(
+        self, document: YamlDocument, spec_folder: Path, default_schedule: Mapping[str, Any]
+    ) -> None:
+        """Start with an empty cache. ``default_schedule`` has the lists that a spec may omit."""
         self._document = document
-        self._home = home
+        self._spec_folder = spec_folder
         self._default_schedule = default_schedule
-        self._cache: dict[str, tuple[Any, str]] = {}
-        self._total_size = 0
+        self._value_and_hash_cache: dict[str, tuple[Any, str]] = {}
+        self._vertices_and_edges_read = 0
 
-    def read(self, point: Point) -> tuple[Problem, dict[str, Any], dict[str, str]]:
-        """Return the problem for one run of a sweep, its options with files loaded, and hashes.
+    def read(self, point: SweepPoint) -> tuple[Problem, dict[str, Any], dict[str, str]]:
+        """Return a sweep point's problem, its options with files loaded, and their hashes.
 
         There is a hash of the content of the problem, and of each option that may name a file.
         """
         settings = point.settings
-        digests = {}
+        hashes = {}
         seed = settings.seeds.instance if settings.problem.is_random else None
-        make = partial(self._read_problem, settings)
-        problem, digests["problem"] = self._cached(point, "problem", seed, make)
+        load = partial(self._read_problem, settings)
+        problem, hashes["problem"] = self._load_once(point, "problem", load, depends_on=seed)
 
         declared = (*ENCODE, *PULSE, *SAMPLE, *ACCURACY, *DECODE)
-        options = {option.name: settings.value(setting_key(option.name)) for option in declared}
-        files = [option.name for option in declared if option.file]
+        options = {option.name: settings.value_at(setting_key(option.name)) for option in declared}
+        files = [option.name for option in declared if option.takes_file]
         # The device is read first, because a layout may be named from its calibrated ones.
         for name in sorted(files, key=lambda name: name != "device"):
-            # What else the loaded value depends on, and so must be part of its cache key.
-            context = {
-                "embedding": (digests["problem"], options["kernelize"]),
-                "layout": digests.get("device"),
+            depends_on = {
+                "embedding": (hashes["problem"], options["kernelize"]),
+                "layout": hashes.get("device"),
             }.get(name)
-            make = partial(self._read_option, name, options, problem)
-            options[name], digests[name] = self._cached(point, setting_key(name), context, make)
-        return problem, options, digests
+            load = partial(self._read_option, name, options, problem)
+            options[name], hashes[name] = self._load_once(
+                point, setting_key(name), load, depends_on=depends_on
+            )
+        return problem, options, hashes
 
-    def read_sequence(self, point: Point) -> tuple[pulser.Sequence[Any], str]:
-        """Return the sequence that one run of a sweep names, with variables unset, and its hash."""
+    def read_sequence(self, point: SweepPoint) -> tuple[pulser.Sequence[Any], str]:
+        """Return the sequence that a sweep point names, with its variables unset, and its hash."""
+        load = partial(_read_sequence, self._spec_folder, point.settings.value_at("sequence.file"))
+        return self._load_once(point, "sequence.file", load)
 
-        def load() -> tuple[pulser.Sequence[Any], object]:
-            """Return the Pulser sequence in the file that the spec names, and its JSON to hash."""
-            path = located(self._home, point.settings.value("sequence.file"))
-            return load_pulser(path, pulser.Sequence), _file_content(path)
-
-        return self._cached(point, "sequence.file", None, load)
-
-    def _cached(
-        self, point: Point, key: str, context: object, make: Callable[[], tuple[Any, object]]
+    def _load_once(
+        self, point: SweepPoint, key: str, load: Callable[[], _Input], *, depends_on: object = None
     ) -> tuple[Any, str]:
-        """Return the loaded value of the setting ``key`` in one run of a sweep, and its hash.
+        """Return the loaded value of a sweep point's setting, and its hash, from a cache.
 
-        ``make`` returns the value and the content to hash, and is called only for a new setting.
-        ``context`` is whatever else the value depends on. The hash starts with "i" for input. An
-        error names the setting's line in the spec.
+        ``depends_on`` is whatever else decides the value. An error names the setting's line.
         """
-        identity = repr((key, point.settings.value(key), context))
-        if identity not in self._cache:
+        identity = repr((key, point.settings.value_at(key), depends_on))
+        if identity not in self._value_and_hash_cache:
             with blame_setting(self._document, point, key):
-                value, content = make()
-                self._cache[identity] = value, digest("i", content)
-        return self._cache[identity]
+                value, content = load()
+                self._value_and_hash_cache[identity] = value, json_hash(content, prefix="i")
+        return self._value_and_hash_cache[identity]
 
-    def _read_problem(self, settings: PointSettings) -> tuple[Problem, object]:
-        """Return the problem for one run of a sweep, and its content for hashing.
-
-        It is refused if all the problems read so far are too large together.
-        """
+    def _read_problem(self, settings: PointSettings) -> _Input:
+        """Return a sweep point's problem, unless all those read so far are too large together."""
         spec = settings.problem
-        problem = _make_problem(spec, settings.seeds.instance, self._home)
+        problem = _make_problem(spec, settings.seeds.instance, self._spec_folder)
         if problem._is_reducible:
-            self._total_size += len(problem.reduction) + problem.reduction.number_of_edges()
-        if self._total_size > MAX_ALL_PROBLEMS:
+            graph = problem.reduction
+            self._vertices_and_edges_read += len(graph) + graph.number_of_edges()
+        if self._vertices_and_edges_read > MAX_TOTAL_PROBLEM_SIZE:
             raise InputError(
-                f"The spec's problems together pass {MAX_ALL_PROBLEMS:,} vertices and edges. "
+                f"The spec's problems together pass {MAX_TOTAL_PROBLEM_SIZE:,} vertices and edges. "
                 "Split it."
             )
-        saved = spec.file is not None and is_saved(located(self._home, spec.file))
-        return problem, problem_content(problem, saved=saved)
+        saved = spec.file is not None and is_saved(absolute_path(self._spec_folder, spec.file))
+        return _Input(problem, content_to_hash=problem_content(problem, saved=saved))
 
-    def _read_option(
-        self, name: str, options: Mapping[str, Any], problem: Problem
-    ) -> tuple[Any, object]:
+    def _read_option(self, name: str, options: Mapping[str, Any], problem: Problem) -> _Input:
         """Return the value of an option that may name a file, and its JSON content for hashing.
 
         The spec may give a file, a known name such as a device's, or the value's own fields. The
         content leaves out whatever a release may change, so a named device is only its name.
         """
         given = options[name]
+        load = partial(load_option, name, spec_folder=self._spec_folder, device=options["device"])
         if name == "gadgets":
-            found = [g for text in given or () for g in load_option(name, text, home=self._home)]
-            return found or None, [(gadget.name, gadget.to_json()) for gadget in found]
+            gadgets = [gadget for text in given or () for gadget in load(text)]
+            return _Input(gadgets or None, [(each.name, each.to_json()) for each in gadgets])
         file_name: Any = given if isinstance(given, str) else getattr(given, "file", None)
-        value = file_name and load_option(
-            name, file_name, home=self._home, device=options["device"]
-        )
+        loaded = file_name and load(file_name)
         if name == "schedule":
-            if given is None and self._default_schedule == schedule_corners(Schedule()):
-                return None, None  # Each encoding has its own default.
-            value = value or _make_schedule(given, self._default_schedule)
-            return value, schedule_corners(value) if file_name else given
+            return _schedule_input(given, loaded, self._default_schedule)
         if name == "embedding" and given:
             problem = problem.kernelized() if options["kernelize"] else problem
-            value = value if file_name else _make_embedding(given, problem.reduction)
-            if not (value.uniform or value.has_couplings):
-                check_suits(value, problem)
-            return value, {k: v for k, v in to_fields(value).items() if v is not None}
+            embedding = loaded if file_name else _make_embedding(given, problem.reduction)
+            return _embedding_input(embedding, problem)
         if name == "noise" and given and not file_name:
-            return _make_noise(given), given
-        if value is None or isinstance(value, str):
-            return value, value
-        if isinstance(value, pulser.register.RegisterLayout):
-            return value, value.coords.tolist()
+            return _Input(_make_noise(given), content_to_hash=given)
+        if loaded is None or isinstance(loaded, str):
+            return _Input(loaded, content_to_hash=loaded)
+        if isinstance(loaded, pulser.register.RegisterLayout):
+            return _Input(loaded, content_to_hash=loaded.coords.tolist())
         if name == "device" and file_name.lower() in NAMED_DEVICES:
-            return value, file_name.lower()
-        return value, _file_content(located(self._home, file_name))
+            return _Input(loaded, content_to_hash=file_name.lower())
+        path = absolute_path(self._spec_folder, file_name)
+        return _Input(loaded, content_to_hash=_file_content(path))
+
+
+def _read_sequence(spec_folder: Path, file_name: str) -> _Input:
+    """Return the Pulser sequence in a file that a spec names, with the file's JSON to hash."""
+    path = absolute_path(spec_folder, file_name)
+    return _Input(load_pulser(path, pulser.Sequence), content_to_hash=_file_content(path))
+
+
+def _schedule_input(
+    spec: ScheduleSpec | None, from_file: Schedule | None, folder_default: Mapping[str, Any]
+) -> _Input:
+    """Return the schedule from a file, or else from a spec's lists and the folder's default.
+
+    It is None if none is given and the default is still today's, since each encoding then chooses
+    its own.
+    """
+    if from_file is not None:
+        return _Input(from_file, content_to_hash=schedule_corners(from_file))
+    if spec is None and folder_default == schedule_corners(Schedule()):
+        return _Input(None, content_to_hash=None)
+    return _Input(_make_schedule(spec, folder_default), content_to_hash=spec)
+
+
+def _embedding_input(embedding: Embedding, problem: Problem) -> _Input:
+    """Return the user's embedding with its fields to hash, after checking it against a problem."""
+    if not (embedding.uniform or embedding.has_couplings):
+        check_suits(embedding, problem)
+    fields = {name: value for name, value in to_fields(embedding).items() if value is not None}
+    return _Input(embedding, content_to_hash=fields)
 
 
 @contextmanager
-def blame_setting(document: Document, point: Point, key: str) -> Iterator[None]:
-    """Give any `InputError` in the block the spec's line that sets ``key`` for a sweep's run."""
+def blame_setting(document: YamlDocument, point: SweepPoint, key: str) -> Iterator[None]:
+    """Give any `InputError` in the block the spec's line that sets ``key`` for this point."""
     try:
         yield
     except InputError as error:
-        raise document.error(point.origin(key), message_for_spec(error)) from error
+        raise document.error_at(point.yaml_path_of(key), message_for_spec(error)) from error
 
 
-def digest(letter: str, *parts: object) -> str:
-    """Return a letter and 16 hexadecimal digits of the hash of some JSON content.
+def json_hash(*parts: object, prefix: str) -> str:
+    """Return 16 hexadecimal digits of the hash of some JSON content, after a letter as prefix.
 
     The letter says what is hashed, such as "e" for an encoding, and keeps the result text in a
     spreadsheet.
     """
     text = json.dumps(parts, sort_keys=True, default=_model_as_json)
-    return letter + hashlib.sha256(text.encode()).hexdigest()[:16]
+    return prefix + hashlib.sha256(text.encode()).hexdigest()[:16]
 
 
 def _model_as_json(model: BaseModel) -> object:
-    """Return a model's fields without their defaults, so that a new field changes no digest."""
+    """Return a model's fields without their defaults, so that a new field changes no hash."""
     return model.model_dump(mode="json", exclude_defaults=True)
 
 
@@ -254,12 +276,15 @@ def _file_content(path: Path) -> object:
     return {key: value for key, value in content.items() if key != "pulser_version"}
 
 
-def _make_problem(spec: ProblemSpec, seed: int, home: Path) -> Problem:
+def _make_problem(spec: ProblemSpec, seed: int, spec_folder: Path) -> Problem:
     """Return the problem that a spec describes, with ``seed`` for whatever is random in it."""
     if spec.file is not None:
-        options = {o.name: spec.value(setting_key(o.name).removeprefix("problem.")) for o in READ}
-        files = {o.name: located(home, options[o.name]) for o in READ if o.file and options[o.name]}
-        return read_problem(located(home, spec.file), **options | files)
+        options = {}
+        for option in READ:
+            value = spec.value_at(setting_key(option.name).removeprefix("problem."))
+            is_file = option.takes_file and value
+            options[option.name] = absolute_path(spec_folder, value) if is_file else value
+        return read_problem(absolute_path(spec_folder, spec.file), **options)
     name = one_of("Without a file, type", spec.type or "mwis", [*_GRAPH_PROBLEMS, "coloring"])
     if (name == "coloring") != (spec.colors is not None):
         raise InputError("colors and 'type: coloring' need each other.")
@@ -276,13 +301,7 @@ def _make_problem(spec: ProblemSpec, seed: int, home: Path) -> Problem:
 def _graph_from_edges(spec: ProblemSpec) -> nx.Graph:
     """Return the graph whose edges and vertices a spec lists."""
     graph, weights = nx.Graph(), spec.vertices or {}
-    spellings: dict[object, int | str] = {}
-
-    def first_spelling(name: int | str) -> int | str:
-        """Return a name as it was first written, since an accent can be stored in two ways."""
-        composed = unicodedata.normalize("NFC", name) if isinstance(name, str) else name
-        return spellings.setdefault(composed, name)
-
+    first_spelling = partial(_first_spelling, seen={})
     if len(set(map(first_spelling, weights))) < len(weights):
         raise InputError("A vertex is listed twice, with its accents stored in two ways. Keep one.")
     graph.add_nodes_from((v, {} if w is None else {"weight": w}) for v, w in weights.items())
@@ -303,6 +322,12 @@ def _graph_from_edges(spec: ProblemSpec) -> nx.Graph:
     if spec.random_weights and any(weight is not None for weight in given):
         raise InputError("The graph has weights of its own. Leave out those or random_weights.")
     return graph
+
+
+def _first_spelling(name: int | str, seen: dict[object, int | str]) -> int | str:
+    """Return a name as it was first ``seen``, since an accent can be stored in two ways."""
+    composed = unicodedata.normalize("NFC", name) if isinstance(name, str) else name
+    return seen.setdefault(composed, name)
 
 
 def generate_graph(name: str, arguments: Mapping[str, float], seed: int) -> nx.Graph:

@@ -21,14 +21,14 @@ from numpy.typing import NDArray
 from scipy import stats
 
 from pulser_tlsg.errors import InputError, one_of
-from pulser_tlsg.experiments.document import Document
+from pulser_tlsg.experiments.document import YamlDocument
 from pulser_tlsg.experiments.plan import PlannedPoint
-from pulser_tlsg.experiments.spec import FIT_FORMULAS, SETTING_KEYS, Plot, Study
-from pulser_tlsg.experiments.store import PLOTS, TABLE_FILE, Folder
-from pulser_tlsg.experiments.sweeps import Point
+from pulser_tlsg.experiments.spec import FIT_FORMULAS, SETTING_KEYS, ExperimentSettings, Plot
+from pulser_tlsg.experiments.store import PLOTS_FOLDER, TABLE_FILE, OutputFolder
+from pulser_tlsg.experiments.sweeps import SweepPoint
 from pulser_tlsg.experiments.table import (
+    COLUMNS_BY_SETTING,
     NUMERIC_COLUMNS,
-    OPTIONAL_COLUMNS,
     TableRow,
     as_csv,
     axis_label,
@@ -47,9 +47,9 @@ _CONFIDENCE = 0.95
 _MARKERS = "os^Dv<>Ph"
 _MAX_LEGEND_ENTRIES = 24
 _MAX_LOG_TICKS = 8
-_MAX_EXPONENT = 700  # The exponential of much more overflows a float.
-_DASHES: tuple[Any, ...] = ("--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)))
-_INTERVALS = {
+_MAX_SAFE_EXPONENT = 700  # The exponential of much more overflows a float.
+_BASELINE_DASHES: tuple[Any, ...] = ("--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)))
+_INTERVAL_COLUMNS = {
     "success_probability": ("success_low", "success_high"),
     "time_to_solution": ("time_to_solution_low", "time_to_solution_high"),
 }
@@ -75,7 +75,7 @@ class FittedLaw(NamedTuple):
     slope_margin: float
     mean_u: float
     margin_at_mean: float
-    points: int
+    point_count: int
 
     def band(self, x: Floats) -> tuple[Floats, Floats, Floats]:
         """Return the fitted curve at ``x`` with its 95% confidence band, as (low, curve, high).
@@ -106,7 +106,13 @@ def fit_law(law: str, xs: Sequence[float], ys: Sequence[float]) -> FittedLaw | N
     scatter = np.sqrt(((logs - intercept - slope * u) ** 2).sum() / (len(u) - 2))
     margin = scatter * stats.t.ppf((1 + _CONFIDENCE) / 2, len(u) - 2)
     return FittedLaw(
-        law, intercept, slope, margin / spread**0.5, u.mean(), margin / len(u) ** 0.5, len(u)
+        law=law,
+        intercept=intercept,
+        slope=slope,
+        slope_margin=margin / spread**0.5,
+        mean_u=u.mean(),
+        margin_at_mean=margin / len(u) ** 0.5,
+        point_count=len(u),
     )
 
 
@@ -115,43 +121,43 @@ class _Series:
     """One curve of a plot: finished points, each with its x, that differ only in x and seeds."""
 
     name: str
-    points: list[tuple[Any, TableRow]] = field(default_factory=list)
+    rows_with_x: list[tuple[Any, TableRow]] = field(default_factory=list)
 
-    def pairs(self, y: str) -> list[tuple[Any, Any]]:
-        """Return x and the value of the column ``y`` for each run that has such a value."""
-        return [(x, row[y]) for x, row in self.points if row.get(y) is not None]
+    def xy_pairs(self, y: str) -> list[tuple[Any, Any]]:
+        """Return x and the value of the column ``y`` for each row of results that has one."""
+        return [(x, row[y]) for x, row in self.rows_with_x if row.get(y) is not None]
 
-    def means(self, y: str) -> dict[Any, float]:
+    def means_by_x(self, y: str) -> dict[Any, float]:
         """Return the mean of the column ``y`` at each x."""
         grouped: dict[Any, list[float]] = {}
-        for x, value in self.pairs(y):
+        for x, value in self.xy_pairs(y):
             grouped.setdefault(x, []).append(value)
         return {x: fmean(values) for x, values in grouped.items()}
 
     def fit(self, y: str, law: str) -> FittedLaw | None:
         """Return the "exponential" or "power" fit to the column ``y``, or None if there is none."""
-        pairs = self.pairs(y)
+        pairs = self.xy_pairs(y)
         if any(isinstance(x, str) for x, _ in pairs):
             return None
         return fit_law(law, [x for x, _ in pairs], [value for _, value in pairs])
 
 
 def choose_plots(
-    document: Document,
-    study: Study,
-    points: Sequence[Point],
+    document: YamlDocument,
+    experiment: ExperimentSettings,
+    points: Sequence[SweepPoint],
     planned_points: Sequence[PlannedPoint],
 ) -> dict[str, Plot]:
     """Return the spec's plots after checking them, or else a plot against the swept setting.
 
-    A point is one run of the experiment's sweep, and a case is a named variant. Runs that solve a
-    problem in pieces are plotted by value, beside their classical controls.
+    A case is a named variant of the experiment. Points that solve a problem by subproblems (pieces)
+    are plotted by value, beside their classical controls.
     """
-    if study.plots is None:
-        swept = [key for point in points for key in point.swept]
+    if experiment.plots is None:
+        swept = [key for point in points for key in point.swept_keys]
         numeric = [key for key in swept if isinstance(setting_cell(points[0], key), int | float)]
         seeds_last = sorted([*numeric, *swept], key=lambda key: key.startswith("seeds"))
-        x = next(iter(seeds_last), "case" if study.cases else "atoms")
+        x = next(iter(seeds_last), "case" if experiment.cases else "atoms")
         if any(point.settings.pieces for point in points):
             return {"value": Plot(x=x, y=["value", *(f"control_{name}" for name in CONTROLS)])}
         return {"success": Plot(x=x, y=["success_probability", "violation_rate"])}
@@ -159,12 +165,21 @@ def choose_plots(
         *NUMERIC_COLUMNS,
         *truth_table_columns(*(planned.problem for planned in planned_points)),
     ]
-    for name, plot in study.plots.items():
-        label_keys = [plot.x, *plot.y, *study.cases, *(_series_name(plot.x, p) for p in points)]
+    for name, plot in experiment.plots.items():
+        label_keys = [
+            plot.x,
+            *plot.y,
+            *experiment.cases,
+            *(_series_name(plot.x, p) for p in points),
+        ]
         for key, values, valid in (
             ("x", [plot.x], ["case", *SETTING_KEYS, *variable_keys(points), *columns]),
             ("y", plot.y, columns),
-            ("cases", plot.cases or [], list(study.cases) or ["the spec's cases, if it had any"]),
+            (
+                "cases",
+                plot.cases or [],
+                list(experiment.cases) or ["the spec's cases, if it had any"],
+            ),
             ("baselines", plot.baselines or [], _BASELINES),
             ("labels", plot.labels, list(filter(None, dict.fromkeys(label_keys)))),
         ):
@@ -172,26 +187,26 @@ def choose_plots(
                 for value in values:
                     _check_name(value, valid)
             except InputError as error:
-                raise document.error(("plots", name, key), error) from None
+                raise document.error_at(("plots", name, key), error) from None
         _check_columns_are_made(document, name, plot, points)
-    return study.plots
+    return experiment.plots
 
 
 def _check_columns_are_made(
-    document: Document, name: str, plot: Plot, points: Sequence[Point]
+    document: YamlDocument, name: str, plot: Plot, points: Sequence[SweepPoint]
 ) -> None:
-    """Refuse a plot that needs a column which none of the experiment's runs produces."""
+    """Refuse a plot that needs a column which none of the sweep's points produces."""
     if plot.baselines and "success_probability" not in plot.y:
-        raise document.error(
+        raise document.error_at(
             ("plots", name, "baselines"), "Baselines stand beside success_probability. Add it to y."
         )
     used = {plot.x, *plot.y, *(f"baseline_{each}" for each in plot.baselines or ())}
-    for key, columns in OPTIONAL_COLUMNS.items():
+    for key, columns in COLUMNS_BY_SETTING.items():
         # A schedule from a file may have been tuned too.
         sources = (key, "schedule.file") if key == "tuning" else (key,)
-        is_made = any(point.settings.value(source) for point in points for source in sources)
+        is_made = any(point.settings.value_at(source) for point in points for source in sources)
         if (found := used.intersection(columns)) and not is_made:
-            raise document.error(
+            raise document.error_at(
                 ("plots", name), f"No point has {min(found)}. It needs the setting {key}."
             )
 
@@ -211,34 +226,35 @@ def _check_name(name: str, valid: list[str]) -> None:
 
 
 def write_table_and_plots(
-    folder: Folder,
-    points: Sequence[Point],
+    folder: OutputFolder,
+    points: Sequence[SweepPoint],
     planned_points: Sequence[PlannedPoint],
     plots: Mapping[str, Plot],
 ) -> list[TableRow]:
-    """Write the table and the plots from all runs in the folder, and return the table's rows.
-
-    A point is one run of the experiment's sweep. Shards are processes that share the points.
-    """
+    """Write the table and plots of all sweep points in the folder, and return the table's rows."""
     written, rows = None, []
-    # Another shard may finish meanwhile, and this one must not overwrite its table with less.
+    # Another process may finish points meanwhile, and its table must not be replaced with less.
     while (records := folder.load_records(planned_points)) != written:
         written, rows = records, make_rows(points, planned_points, records)
-        write_atomically(folder.file(TABLE_FILE), as_csv(rows))
+        write_atomically(folder.writable_path(TABLE_FILE), as_csv(rows))
         for name, plot in plots.items():
             if series := _make_series(plot, points, rows):
-                write_atomically(folder.file(f"{PLOTS}/{name}.md"), _as_markdown(plot, series))
+                write_atomically(
+                    folder.writable_path(f"{PLOTS_FOLDER}/{name}.md"), _as_markdown(plot, series)
+                )
                 for ending in plot.format:
-                    path = folder.file(f"{PLOTS}/{name}.{ending}")
+                    path = folder.writable_path(f"{PLOTS_FOLDER}/{name}.{ending}")
                     style.write_picture(_draw_plot(plot, series), path, dpi=150)
     return rows
 
 
-def _make_series(plot: Plot, points: Sequence[Point], rows: Sequence[TableRow]) -> list[_Series]:
-    """Return a plot's curves, each with the finished points that differ only in x and seeds.
+def _make_series(
+    plot: Plot, points: Sequence[SweepPoint], rows: Sequence[TableRow]
+) -> list[_Series]:
+    """Return a plot's curves, each with the finished sweep points that differ only in x and seeds.
 
-    A point is one run of the experiment's sweep. The curves come in the order of the plot's cases,
-    or named variants. If any x is text, all become text.
+    The curves come in the order of the plot's cases, or named variants. If any x is text, all
+    become text.
     """
     done = [(p, row) for p, row in zip(points, rows, strict=True) if row["status"] == "done"]
     if plot.cases:
@@ -250,26 +266,25 @@ def _make_series(plot: Plot, points: Sequence[Point], rows: Sequence[TableRow]) 
     found: dict[str, _Series] = {}
     for point, row, x in shown:
         name = _series_name(plot.x, point)
-        label = plot.labels.get(name) or _series_name(plot.x, _relabelled(point, plot))
+        label = plot.labels.get(name) or _series_name(plot.x, _with_case_label(point, plot))
         x = x if numeric else "default" if x is None else str(x)
         x = plot.labels.get(x, x) if plot.x == "case" else x
-        found.setdefault(name, _Series(label)).points.append((x, row))
+        found.setdefault(name, _Series(label)).rows_with_x.append((x, row))
     return list(found.values())
 
 
-def _x_value(key: str, point: Point, row: TableRow) -> Any:
-    """Return the x of one run of a sweep: a column of its row of results, or else a setting."""
+def _x_value(key: str, point: SweepPoint, row: TableRow) -> Any:
+    """Return a sweep point's x: a column of its row of results, or else a setting."""
     return row.get(key) if is_result_column(key) or key == "case" else setting_cell(point, key)
 
 
-def _series_name(x: str, point: Point) -> str:
-    """Return the name of a run's curve: its case and its swept settings, except x and seeds.
+def _series_name(x: str, point: SweepPoint) -> str:
+    """Return the name of a sweep point's curve: its case and swept settings, except x and seeds.
 
     A case is a named variant of the experiment. The column "a_used" reports the setting "a".
     """
     x_keys = {x, x.removesuffix("_used"), f"encoding.{x.removesuffix('_used')}"}
-    # Each axis is the keys of the settings that are swept together.
-    axes = [axis for axis in point.axes if x_keys.isdisjoint(axis)]
+    axes = [axis for axis in point.keys_by_axis if x_keys.isdisjoint(axis)]
     if is_result_column(x):
         # A result, such as the atoms, varies with the problem and with what goes in step with it.
         axes = [axis for axis in axes if not any(key.startswith("problem") for key in axis)]
@@ -279,14 +294,14 @@ def _series_name(x: str, point: Point) -> str:
     return name.removeprefix(point.case or "").removeprefix(", ") if x == "case" else name
 
 
-def _relabelled(point: Point, plot: Plot) -> Point:
-    """Return a run of a sweep with its case, or named variant, renamed by the plot's labels."""
+def _with_case_label(point: SweepPoint, plot: Plot) -> SweepPoint:
+    """Return a sweep point with its case, or named variant, renamed by the plot's labels."""
     return replace(point, case=plot.labels.get(point.case or "", point.case))
 
 
 def _distinct_xs(series: Iterable[_Series]) -> list[Any]:
     """Return the distinct values of x: numbers sorted, and text in order of appearance."""
-    xs = list(dict.fromkeys(x for one in series for x, _ in one.points))
+    xs = list(dict.fromkeys(x for one in series for x, _ in one.rows_with_x))
     return xs if isinstance(xs[0], str) else sorted(xs)
 
 
@@ -294,7 +309,7 @@ def _as_markdown(plot: Plot, series: Sequence[_Series]) -> str:
     """Return a plot's numbers as Markdown, with a table for each panel and one for the fits."""
     names, tables = [one.name or "all" for one in series], []
     for y in (*plot.y, *(f"baseline_{name}" for name in plot.baselines or ())):
-        means = [one.means(y) for one in series]
+        means = [one.means_by_x(y) for one in series]
         lines = [
             [_format_number(x, 6), *(_format_number(m.get(x), 3) for m in means)]
             for x in _distinct_xs(series)
@@ -303,17 +318,9 @@ def _as_markdown(plot: Plot, series: Sequence[_Series]) -> str:
             _markdown_table(axis_label(plot, y), [axis_label(plot, plot.x), *names], lines)
         )
     if plot.fit:
-        fits = [one.fit(plot.y[0], plot.fit) for one in series]
         lines = [
-            [
-                name,
-                f"{math.exp(min(fit.intercept, _MAX_EXPONENT)):.3g}",
-                _format_slope(fit),
-                str(fit.points),
-            ]
-            if fit
-            else [name, "", "no fit: it needs three points above zero, at several x", ""]
-            for name, fit in zip(names, fits, strict=True)
+            [name, *_fit_cells(one.fit(plot.y[0], plot.fit))]
+            for name, one in zip(names, series, strict=True)
         ]
         x, y = axis_label(plot, plot.x), axis_label(plot, plot.y[0])
         title = f"{y} = {FIT_FORMULAS[plot.fit]}, where x is {x}"
@@ -323,9 +330,12 @@ def _as_markdown(plot: Plot, series: Sequence[_Series]) -> str:
     return "\n".join(tables)
 
 
-def _format_slope(fit: FittedLaw) -> str:
-    """Return a fit's slope with the half-width of its 95% interval, such as "0.31 ± 0.04"."""
-    return f"{fit.slope:.3g} ± {fit.slope_margin:.2g}"
+def _fit_cells(fit: FittedLaw | None) -> list[str]:
+    """Return a fit's prefactor, its slope ± the 95% margin, and its number of points, as text."""
+    if fit is None:
+        return ["", "no fit: it needs three points above zero, at several x", ""]
+    prefactor = math.exp(min(fit.intercept, _MAX_SAFE_EXPONENT))
+    return [f"{prefactor:.3g}", f"{fit.slope:.3g} ± {fit.slope_margin:.2g}", str(fit.point_count)]
 
 
 def _format_number(value: float | str | None, digits: int) -> str:
@@ -377,7 +387,7 @@ def _draw_panel(ax: Axes, plot: Plot, series: Sequence[_Series], y: str, law: st
     """
     xs = _distinct_xs(series)
     x_positions = {x: k if isinstance(x, str) else x for k, x in enumerate(xs)}
-    values = [value for one in series for _, value in one.pairs(y)]
+    values = [value for one in series for _, value in one.xy_pairs(y)]
     log = plot.log and any(value > 0 for value in values)
     if log:
         ax.set_yscale("log", nonpositive="mask")
@@ -410,7 +420,7 @@ def _draw_legend(figure: Figure, plot: Plot, series: Sequence[_Series], columns:
         for k, one in enumerate(series[:_MAX_LEGEND_ENTRIES])
         if one.name
     ]
-    for name, dashes in zip(plot.baselines or (), _DASHES, strict=False):
+    for name, dashes in zip(plot.baselines or (), _BASELINE_DASHES, strict=False):
         line = Line2D([], [], linestyle=dashes, color=style.GREY, lw=1)
         entries.append((line, f" {name.replace('_', ' ')}"))
     if not entries:
@@ -448,8 +458,8 @@ def _draw_series(
     "exponential", "power" or None, and ``x_positions`` places each x, which may be text, on the
     axis.
     """
-    pairs, colour = series.pairs(y), line_style["color"]
-    means = sorted((x_positions[x], mean) for x, mean in series.means(y).items())
+    pairs, colour = series.xy_pairs(y), line_style["color"]
+    means = sorted((x_positions[x], mean) for x, mean in series.means_by_x(y).items())
     if not means:
         return False
     curve = series.fit(y, law) if law else None
@@ -459,8 +469,8 @@ def _draw_series(
         ax.plot(
             [x_positions[x] for x, _ in pairs], [v for _, v in pairs], ".", color=colour, alpha=0.35
         )
-    elif y in _INTERVALS:
-        lows, highs = map(series.means, _INTERVALS[y])
+    elif y in _INTERVAL_COLUMNS:
+        lows, highs = map(series.means_by_x, _INTERVAL_COLUMNS[y])
         bars = [(x_positions[x], lows[x], high) for x, high in highs.items()]
         at, bottoms, tops = np.reshape(bars, (-1, 3)).T
         ax.vlines(at, bottoms, tops, colour, linewidth=1)
@@ -479,8 +489,8 @@ def _draw_baselines(
     ax: Axes, series: Sequence[_Series], names: Sequence[str], x_positions: dict[Any, float]
 ) -> None:
     """Draw each baseline, once in grey if all series share it, or else in each series' colour."""
-    for name, dashes in zip(names, _DASHES, strict=False):
-        curves = [one.means(f"baseline_{name}") for one in series]
+    for name, dashes in zip(names, _BASELINE_DASHES, strict=False):
+        curves = [one.means_by_x(f"baseline_{name}") for one in series]
         shared = all(curve == curves[0] for curve in curves)
         for k, curve in enumerate(curves[:1] if shared else curves):
             colour = style.GREY if shared else _line_style(k)["color"]
@@ -516,7 +526,7 @@ def _describe_sources(series: Sequence[_Series]) -> str:
     """Return the backends and noise behind a plot, so that no ideal run passes for a real one."""
     noises: dict[object, str] = {"none": "without noise", "unknown": "noise unknown"}
     sources: dict[str, None] = {}
-    for _, row in (point for one in series for point in one.points):
+    for _, row in (pair for one in series for pair in one.rows_with_x):
         noise = noises.get(row["noise_used"], "with noise")
         kind = "classical" if row["classical"] else noise
         sources[f"{row['backend_used']} backend, {kind}"] = None

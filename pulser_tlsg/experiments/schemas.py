@@ -14,18 +14,19 @@ from pydantic.json_schema import models_json_schema
 
 from pulser_tlsg.experiments.spec import (
     SETTING_KEYS,
-    VARIABLE_KEY,
+    VARIABLE_KEY_PATTERN,
+    ExperimentSettings,
     PointSettings,
-    Study,
+    Range,
     nested_section,
 )
-from pulser_tlsg.experiments.store import POINT, RUN, PointRecord, RunRecord
-from pulser_tlsg.experiments.sweeps import IN_STEP, Range
+from pulser_tlsg.experiments.store import POINT_KIND, RUN_KIND, PointRecord, RunRecord
+from pulser_tlsg.experiments.sweeps import IN_STEP
 from pulser_tlsg.gadgets import examination
 from pulser_tlsg.hardware import jobs
 from pulser_tlsg.pieces import result as pieces
 from pulser_tlsg.storage import document_schema, write_atomically
-from pulser_tlsg.workflows.saved import KINDS, noun_of
+from pulser_tlsg.workflows.saved import KINDS, class_of_kind
 
 Schema = dict[str, Any]
 
@@ -34,8 +35,8 @@ _JSON_SCHEMA_DIALECT = "https://json-schema.org/draft/2020-12/schema"
 
 def all_schemas() -> dict[str, Schema]:
     """Return every schema, by the name of its file."""
-    models = {kind: noun_of(kind) for kind in KINDS}
-    models |= {jobs.KIND: jobs.Job, POINT: PointRecord, RUN: RunRecord}
+    models = {kind: class_of_kind(kind) for kind in KINDS}
+    models |= {jobs.KIND: jobs.Job, POINT_KIND: PointRecord, RUN_KIND: RunRecord}
     models |= {examination.KIND: examination.CheckpointRecord}
     models |= {pieces.SETUP_KIND: pieces.SetupRecord, pieces.RUN_KIND: pieces.PieceRunRecord}
     schemas = {name: document_schema(name, model) for name, model in models.items()}
@@ -58,30 +59,32 @@ def _spec_schema() -> Schema:
 
     Any setting may also appear in a sweep, or in a case, which is a named set of settings.
     """
-    _, joint = models_json_schema(
-        [(model, "validation") for model in (Study, PointSettings, Range)]
+    _, combined = models_json_schema(
+        [(model, "validation") for model in (ExperimentSettings, PointSettings, Range)]
     )
-    definitions: Schema = joint["$defs"]
+    definitions: Schema = combined["$defs"]
     # A range may carry units, as in "2 us".
     for end in ("from", "to", "step"):
         definitions["Range"]["properties"][end] = {"type": ["number", "string"]}
     settings = {key: _setting_schema(key) for key in SETTING_KEYS}
     lists = {key: _list_or_range(one) for key, one in settings.items()}
-    groups = {"anyOf": [_reference("InStep"), {"type": "array", "items": _reference("InStep")}]}
-    variable = _reference("SequenceSpec/properties/variables/additionalProperties")
+    in_step_groups = {
+        "anyOf": [_reference("InStep"), {"type": "array", "items": _reference("InStep")}]
+    }
+    variable_schema = _reference("SequenceSpec/properties/variables/additionalProperties")
     # A sweep and its in_step groups take a list or a range for any setting.
-    definitions["InStep"] = _mapping(lists, _list_or_range(variable))
+    definitions["InStep"] = _closed_mapping(lists, _list_or_range(variable_schema))
     definitions["InStep"]["description"] = "Settings whose values go together."
     references = {key: _reference(f"InStep/properties/{key}") for key in lists}
-    definitions["Sweep"] = _mapping(references, _list_or_range(variable))
-    definitions["Sweep"]["properties"][IN_STEP] = groups
-    case = _mapping(settings | {"sweep": _reference("Sweep")}, variable) | {
+    definitions["Sweep"] = _closed_mapping(references, _list_or_range(variable_schema))
+    definitions["Sweep"]["properties"][IN_STEP] = in_step_groups
+    case = _closed_mapping(settings | {"sweep": _reference("Sweep")}, variable_schema) | {
         "type": ["object", "null"]
     }
 
-    study = definitions.pop("Study")["properties"]
-    study["sweep"] = _reference("Sweep") | {"description": study["sweep"]["description"]}
-    study["cases"]["additionalProperties"] = case
+    experiment = definitions.pop("ExperimentSettings")["properties"]
+    experiment["sweep"] = _reference("Sweep") | {"description": experiment["sweep"]["description"]}
+    experiment["cases"]["additionalProperties"] = case
     # The problem may also come from a sweep or from the cases.
     problem_sources = [
         "sweep",
@@ -90,7 +93,7 @@ def _spec_schema() -> Schema:
     ]
     return {
         "title": "An experiment for tlsg run",
-        **_mapping(settings | study, variable),
+        **_closed_mapping(settings | experiment, variable_schema),
         "anyOf": [{"required": [key]} for key in problem_sources],
         "$defs": definitions,
     }
@@ -116,7 +119,7 @@ def _list_or_range(value_schema: Schema) -> Schema:
     return {"anyOf": [{"type": "array", "items": value_schema, "minItems": 1}, _reference("Range")]}
 
 
-def _mapping(properties: Schema, variable_schema: Schema) -> Schema:
+def _closed_mapping(properties: Schema, variable_schema: Schema) -> Schema:
     """Return the JSON Schema of a mapping with only these properties and a sequence's variables.
 
     The variables are keys such as "sequence.variables.t", whose values follow ``variable_schema``.
@@ -124,7 +127,7 @@ def _mapping(properties: Schema, variable_schema: Schema) -> Schema:
     return {
         "type": "object",
         "properties": properties,
-        "patternProperties": {VARIABLE_KEY: variable_schema},
+        "patternProperties": {VARIABLE_KEY_PATTERN: variable_schema},
         "additionalProperties": False,
     }
 

@@ -2,18 +2,16 @@
 
 from __future__ import annotations
 
-import math
 import re
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Annotated, Any, Literal, NamedTuple, Self, TypeVar, get_args
+from decimal import Decimal
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple, Self, TypeVar, get_args
 
 from pydantic import (
     BaseModel,
     BeforeValidator,
     ConfigDict,
     Field,
-    PlainValidator,
-    TypeAdapter,
     create_model,
     model_validator,
 )
@@ -24,15 +22,23 @@ from pulser_tlsg.errors import Mention, TLSGError, TLSGWarning
 from pulser_tlsg.experiments.document import (
     UNITS,
     Count,
+    Edge,
     Label,
+    Names,
     Number,
+    Numbers,
     Positive,
     Real,
     Seed,
     Text,
+    Vertices,
     WholeNumber,
+    allow_file_name,
+    allow_file_name_or_none,
+    allow_none,
+    as_list,
     choice,
-    number_or_numbers,
+    number_or_word,
     quantity,
 )
 from pulser_tlsg.hardware.clouds import BACKENDS as CLOUD_BACKENDS
@@ -52,15 +58,20 @@ from pulser_tlsg.workflows.options import (
 
 SectionType = TypeVar("SectionType", bound="Section")
 
+MAX_POINTS = 10_000
 PLOT_FORMATS = ("png", "pdf", "svg")
 FIT_FORMULAS = {"exponential": "A·exp(k·x)", "power": "A·x^k"}
 
-VARIABLE_KEY = r"^sequence\.variables\.[^.]+$"
+VARIABLE_KEY_PATTERN = r"^sequence\.variables\.[^.]+$"
 """The pattern of the dotted name under which a variable of a sequence is swept."""
 
 # The options whose key in a spec does not follow from their stage and their name.
-_SPECIAL_KEYS = {"problem": "problem.type", "device": "device", "seed": "seeds.embedding"}
-_STAGE_KEYS = {o.name: f"problem.{o.name}" for o in READ} | {
+_IRREGULAR_KEY_BY_OPTION = {
+    "problem": "problem.type",
+    "device": "device",
+    "seed": "seeds.embedding",
+}
+_SECTION_KEY_BY_OPTION = {o.name: f"problem.{o.name}" for o in READ} | {
     o.name: f"encoding.{o.name}" for o in ENCODE
 }
 
@@ -108,7 +119,7 @@ GENERATORS = {
 
 def setting_key(option: str) -> str:
     """Return the dotted name that an option has in a spec, such as "encoding.effort"."""
-    return _SPECIAL_KEYS.get(option) or _STAGE_KEYS.get(option, option)
+    return _IRREGULAR_KEY_BY_OPTION.get(option) or _SECTION_KEY_BY_OPTION.get(option, option)
 
 
 def message_for_spec(message: TLSGError | TLSGWarning) -> str:
@@ -135,7 +146,7 @@ class Section(BaseModel):
         def __getattr__(self, option: str) -> Any:
             """Tell the type checker of the fields that are added at run time, for the options."""
 
-    def value(self, key: str) -> Any:
+    def value_at(self, key: str) -> Any:
         """Return a setting by its dotted name, or None if a section above it is unset."""
         found: Any = self
         for name in key.split("."):
@@ -143,126 +154,48 @@ class Section(BaseModel):
         return found
 
 
-def _with_options(prefix: str) -> Callable[[type[SectionType]], type[SectionType]]:
-    """Return a decorator that adds a field to a model for each option whose key has this prefix.
+def _with_options(section_key: str) -> Callable[[type[SectionType]], type[SectionType]]:
+    """Return a class decorator that adds a field for each option in one section of a spec."""
+    return lambda model: _add_option_fields(model, section_key)
 
-    The options are those of `workflows.options`. A field that the model declares itself is kept.
+
+def _add_option_fields(model: type[SectionType], section_key: str) -> type[SectionType]:
+    """Return a subclass of a pydantic model, with a field for each option in a spec's section.
+
+    The top of a spec has the key "". A field that the model declares itself is kept.
     """
-
-    def add_fields(model: type[SectionType]) -> type[SectionType]:
-        """Return a subclass of a pydantic model with a field for each option under ``prefix``."""
-        fields: dict[str, Any] = {}
-        # These tables hold the options of each stage. ``prefix`` is a section's dotted name.
-        for option in (*READ, *ENCODE, *PULSE, *SAMPLE, *ACCURACY, *DECODE, HYBRID, *PIECES):
-            parent, _, name = setting_key(option.name).rpartition(".")
-            if parent == prefix and name not in model.model_fields:
-                kind = (
-                    _option_type(option) | None if option.default is None else _option_type(option)
-                )
-                fields[name] = kind, Field(option.default, description=option.help)
-        return create_model(
-            model.__name__, __base__=model, __module__=__name__, __doc__=model.__doc__, **fields
-        )
-
-    return add_fields
+    fields: dict[str, Any] = {}
+    for option in (*READ, *ENCODE, *PULSE, *SAMPLE, *ACCURACY, *DECODE, HYBRID, *PIECES):
+        parent, _, name = setting_key(option.name).rpartition(".")
+        if parent == section_key and name not in model.model_fields:
+            kind = _option_type(option) | None if option.default is None else _option_type(option)
+            fields[name] = kind, Field(option.default, description=option.help)
+    return create_model(
+        model.__name__, __base__=model, __module__=__name__, __doc__=model.__doc__, **fields
+    )
 
 
 def _option_type(option: Option) -> Any:
-    """Return the annotated type with which pydantic validates an option's value.
-
-    ``option.word`` is a word that may stand in place of a number, such as "max".
-    """
-    if option.choices:
-        return Annotated[str, *choice(option.names())]
+    """Return the annotated type with which pydantic validates an option's value."""
+    word = option.special_word  # Such as "max", in place of a number.
+    if option.choices_import_path:
+        return Annotated[str, *choice(option.valid_names())]
     if option.unit in UNITS:
         return Annotated[float, *quantity(UNITS[option.unit])]
     if option.type is int:
         _, *validators = get_args(WholeNumber)
-        whole: Any = Annotated[int, Field(ge=option.least), *validators]
-        return _or_word(whole, option.word, "a whole number") if option.word else whole
-    if option.word:
-        return _or_word(Positive, option.word, "a positive number")
-    return {bool: bool, str: Text, float: Number if option.signed else Positive}[option.type]
+        whole: Any = Annotated[int, Field(ge=option.minimum), *validators]
+        return number_or_word(whole, word, number_description="a whole number") if word else whole
+    if word:
+        return number_or_word(Positive, word, number_description="a positive number")
+    float_type = Number if option.takes_any_sign else Positive
+    return {bool: bool, str: Text, float: float_type}[option.type]
 
 
-def _or_word(kind: Any, word: str, described: str) -> Any:
-    """Return a pydantic type that takes a value of the type ``kind``, or a word such as "max".
-
-    Its errors are clearer than a union's. ``described`` names the ``kind`` in them.
-    """
-    adapter = TypeAdapter(kind)
-
-    def validate(value: object) -> object:
-        """Return the one allowed ``word`` as it is, or else a number that ``adapter`` accepts."""
-        if word == "inf" and value in (".inf", math.inf):
-            return word  # YAML spells it so, and JSON cannot hold the number.
-        if isinstance(value, str) and value != word and value[:1].isalpha():
-            raise ValueError(f"This is {value!r}, but must be {described} or {word!r}.")
-        return value if value == word else adapter.validate_python(value)
-
-    return Annotated[Any, PlainValidator(validate, kind | Literal[word])]
-
-
-def expand_file_name(value: object) -> object:
-    """Return a bare file name as the mapping ``{"file": name}``, and any other value unchanged."""
-    return {"file": value} if isinstance(value, str) else value
-
-
-def _or_file(model: type[Section]) -> BeforeValidator:
-    """Return a validator that also accepts a file name in place of the model's mapping."""
-    return BeforeValidator(expand_file_name, json_schema_input_type=str | model)
-
-
-def _or_none(model: type[Section]) -> BeforeValidator:
-    """Return a validator that also accepts the word "none" in place of the model's mapping."""
-    input_type: Any = model | Literal["none"] | None
-    return BeforeValidator(lambda value: None if value == "none" else value, input_type)
-
-
-def _file_or_none(model: type[Section]) -> BeforeValidator:
-    """Return a validator that also accepts a file name or the word "none"."""
-    input_type: Any = model | str | None
-    return BeforeValidator(
-        lambda value: None if value == "none" else expand_file_name(value), input_type
-    )
-
-
-def _pad_edge(edge: object) -> object:
-    """Return an edge as [u, v, weight], with the weight None if it has none."""
-    if not isinstance(edge, list) or len(edge) not in (2, 3):
-        raise ValueError("An edge is [u, v], or [u, v, weight].")
-    return [*edge, None][:3]
-
-
-def _vertices_as_mapping(vertices: object) -> object:
-    """Return a list of vertices as a mapping from each name to the weight None."""
-    if not isinstance(vertices, list):
-        return vertices
-    if not all(isinstance(v, str | int | float) and not isinstance(v, bool) for v in vertices):
-        raise ValueError("Give a list of names, or a mapping from each name to its weight.")
-    # A name that YAML read as a float, such as 1.10, keeps its spelling in ``text``.
-    return {getattr(vertex, "text", vertex): None for vertex in vertices}
-
-
-def _as_list(value: object) -> object:
-    """Return a list unchanged, and any other value as a list of one."""
-    return value if isinstance(value, list) else [value]
-
-
-Edge = Annotated[
-    tuple[Label, Label, Number | None],
-    BeforeValidator(_pad_edge, tuple[Label, Label] | tuple[Label, Label, Number]),
-]
-Vertices = Annotated[
-    dict[Label, Number | None],
-    BeforeValidator(_vertices_as_mapping, list[Label] | dict[str, Number]),
-]
-Names = Annotated[list[Text], Field(min_length=1), BeforeValidator(_as_list, str | list[str])]
 Format = Annotated[str, *choice(PLOT_FORMATS)]
 Formats = Annotated[
-    list[Format], Field(min_length=1), BeforeValidator(_as_list, Format | list[Format])
+    list[Format], Field(min_length=1), BeforeValidator(as_list, Format | list[Format])
 ]
-Numbers = Annotated[Any, PlainValidator(number_or_numbers, float | list[float])]
 Inches = Annotated[Real, Field(ge=2, le=40)]
 
 
@@ -294,9 +227,9 @@ class ProblemSpec(Section):
         inline = self.edges is not None or self.vertices is not None
         if [self.file is not None, inline, self.generator is not None].count(True) != 1:
             raise ValueError("Give exactly one of file, edges and generator.")
-        # The options in READ make sense only with a file, except for "problem" and "colors".
-        reading = [o.name for o in READ if o.name not in ("problem", "colors")]
-        for key in ["random_weights"] if self.file else reading:
+        # The options for reading a file need one, except for the problem's type and its colours.
+        file_only = [o.name for o in READ if o.name not in ("problem", "colors")]
+        for key in ["random_weights"] if self.file else file_only:
             if getattr(self, key) != type(self).model_fields[key].default:
                 raise ValueError(f"{key} {'does not go' if self.file else 'goes only'} with file.")
         if self.arguments and not self.generator:
@@ -345,7 +278,7 @@ class EmbeddingSpec(_FileOrFields):
 class EncodingSpec(Section):
     """The options of encode."""
 
-    embedding: Annotated[EmbeddingSpec, _or_file(EmbeddingSpec)] | None = None
+    embedding: Annotated[EmbeddingSpec, allow_file_name(EmbeddingSpec)] | None = None
     gadgets: Names | None = None
     """The files or library names of gadgets that replace the usual ones, or library for none."""
 
@@ -388,7 +321,7 @@ class NoiseSpec(_FileOrFields):
     detuning_map_spot_waist: Real | None = None
 
 
-# The defaults of TuningSpec and AnnealingSpec are part of a point's key, and must never change.
+# The defaults of TuningSpec and AnnealingSpec are part of a point's hash, and must never change.
 class TuningSpec(Section):
     """The options of tune_schedule. It runs on an emulator, under the point's noise."""
 
@@ -427,16 +360,16 @@ class Seeds(Section):
 class PointSettings(Section):
     """The settings of one point of an experiment."""
 
-    problem: Annotated[ProblemSpec, _or_file(ProblemSpec)]
+    problem: Annotated[ProblemSpec, allow_file_name(ProblemSpec)]
     encoding: EncodingSpec = EncodingSpec()
-    schedule: Annotated[ScheduleSpec, _or_file(ScheduleSpec)] | None = None
-    sequence: Annotated[SequenceSpec | None, _file_or_none(SequenceSpec)] = None
-    noise: Annotated[NoiseSpec, _or_file(NoiseSpec)] | None = None
+    schedule: Annotated[ScheduleSpec, allow_file_name(ScheduleSpec)] | None = None
+    sequence: Annotated[SequenceSpec | None, allow_file_name_or_none(SequenceSpec)] = None
+    noise: Annotated[NoiseSpec, allow_file_name(NoiseSpec)] | None = None
     backend: Annotated[str, *choice([*BACKENDS, *CLOUD_BACKENDS])] = OPTIONS["backend"].default  # type: ignore[assignment]
     """Where the shots are taken. qpu and the names that begin with emu- are on Pasqal's cloud."""
     seeds: Seeds = Seeds()
-    tuning: Annotated[TuningSpec | None, _or_none(TuningSpec)] = None
-    simulated_annealing: Annotated[AnnealingSpec | None, _or_none(AnnealingSpec)] = None
+    tuning: Annotated[TuningSpec | None, allow_none(TuningSpec)] = None
+    simulated_annealing: Annotated[AnnealingSpec | None, allow_none(AnnealingSpec)] = None
     least_gap: bool = False
     """Whether to find the least gaps along the anneal, as diagnose does."""
     force: bool = False
@@ -444,12 +377,12 @@ class PointSettings(Section):
 
     @property
     def in_cloud(self) -> bool:
-        """Whether this run of an experiment takes its shots on the cloud, and so is paid for."""
+        """Whether these settings take their shots on the cloud, where they are paid for."""
         return self.backend in CLOUD_BACKENDS
 
     @property
     def total_shots(self) -> int:
-        """The shots in all. A problem that is solved in ``pieces`` takes ``shots`` in each run."""
+        """The shots in all. Solving by subproblems (``pieces``) takes ``runs`` anneals."""
         return int(self.shots * (self.runs if self.pieces else 1))
 
 
@@ -479,7 +412,45 @@ class Plot(Section):
     """Width and height in inches."""
 
 
-class Study(Section):
+class Range(Section):
+    """Evenly spaced values, both ends included. They may carry units."""
+
+    start: Number = Field(alias="from")
+    to: Number
+    step: Number | None = None
+    """The difference between values, by default 1. A quantity with units needs this or count."""
+    count: Count | None = None
+
+    @model_validator(mode="after")
+    def _check_steps(self) -> Self:
+        """Refuse a range whose steps do not end on its last value, or are too many."""
+        if self.step is not None and self.count is not None:
+            raise ValueError("Give step or count, not both.")
+        if self.step == 0 or self.count == 1:
+            raise ValueError("A range needs a step other than 0, or a count of at least 2.")
+        steps = self._step_count()
+        if steps < 0 or abs(steps - round(steps)) > 1e-9:
+            raise ValueError(
+                f"Steps of {self.step or 1:g} do not lead from {self.start:g} to {self.to:g}."
+            )
+        if steps >= MAX_POINTS:
+            raise ValueError(f"This has more than {MAX_POINTS:,} values, the limit for points.")
+        return self
+
+    def values(self) -> list[int | float]:
+        """Return the values, computed in decimal so that 0.3 equals the 0.3 of a written list."""
+        start, end = Decimal(str(self.start)), Decimal(str(self.to))
+        steps = round(self._step_count())
+        exact = (start + (end - start) * k / max(steps, 1) for k in range(steps + 1))
+        return [int(value) if value == int(value) else float(value) for value in exact]
+
+    def _step_count(self) -> Decimal:
+        """Return the range's number of steps, maybe not whole. The default step is 1."""
+        span = Decimal(str(self.to)) - Decimal(str(self.start))
+        return Decimal(self.count - 1) if self.count else span / Decimal(str(self.step or 1))
+
+
+class ExperimentSettings(Section):
     """The keys of a spec that apply to the whole experiment, and not to single points."""
 
     schema_file: str | None = Field(None, alias="$schema")
@@ -522,10 +493,10 @@ SETTING_KEYS = (*_FIELDS, *(f"problem.arguments.{name}" for name in _ARGUMENTS))
 
 def is_setting(key: str) -> bool:
     """Return whether a dotted name is that of a setting, or of a variable of a sequence."""
-    return key in SETTING_KEYS or re.match(VARIABLE_KEY, key) is not None
+    return key in SETTING_KEYS or re.match(VARIABLE_KEY_PATTERN, key) is not None
 
 
-PLAIN_SETTINGS = {
+SINGLE_VALUE_SETTINGS = {
     key: field
     for key, field in _FIELDS.items()
     if key.rpartition(".")[0] in ("", "encoding", "seeds") and not nested_section(field.annotation)

@@ -1,8 +1,8 @@
 """The steps of an experiment, and the one loop that runs whatever is missing.
 
-A `Step` names its outcome by a key. Its inputs are a `PointGroup`, which holds the outcomes of the
-earlier steps, whether they were just computed or `Folder.load_groups` found them on disk.
-`run_step` does the work for each key that is still missing, and has the folder save it.
+A `Step` names its result by a hash. It takes `PointsSharingShots`, which hold the results of the
+earlier steps, whether they were just computed or `OutputFolder.load_groups` found them on disk.
+`run_step` computes each result that is still missing, and has the folder save it.
 """
 
 from __future__ import annotations
@@ -10,11 +10,7 @@ from __future__ import annotations
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from contextlib import (
-    AbstractContextManager,
-    nullcontext,
-    suppress,
-)
+from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, ClassVar
@@ -26,20 +22,18 @@ from pulser_tlsg.emulation.backends import on_one_thread
 from pulser_tlsg.encoding import Encoding, encode
 from pulser_tlsg.encoding.resolution import warn_of_limits
 from pulser_tlsg.errors import InputError, TLSGError, warn
-from pulser_tlsg.experiments.plan import DRIVE_OPTIONS, PlannedPoint, may_have_couplings
-from pulser_tlsg.experiments.store import (
-    JOBS,
-    Attempt,
-    Cell,
-    Folder,
-    PointGroup,
-    attempt,
-    counts_file,
+from pulser_tlsg.experiments.plan import (
+    DRIVE_OPTIONS,
+    JOBS_FOLDER,
+    PlannedPoint,
+    may_couple_by_distance,
+    without_drive_options,
 )
+from pulser_tlsg.experiments.store import Cell, OutputFolder, PointsSharingShots, catching_errors
 from pulser_tlsg.experiments.table import (
     encoding_columns,
     gap_and_annealing_columns,
-    hybrid_columns,
+    pieces_columns,
     result_columns,
 )
 from pulser_tlsg.hardware import BatchPending
@@ -47,7 +41,7 @@ from pulser_tlsg.hardware.fetching import CloudRunner
 from pulser_tlsg.long_work import WorkerPool, completed, progress
 from pulser_tlsg.pieces.solving import solve_in_pieces
 from pulser_tlsg.pulses import annealing_sequence
-from pulser_tlsg.workflows.options import DECODE, ENCODE, OPTIONS, PULSE, SEED, pick
+from pulser_tlsg.workflows.options import DECODE, OPTIONS, PULSE, pick
 from pulser_tlsg.workflows.running import (
     EmulatorRunner,
     Task,
@@ -59,77 +53,78 @@ from pulser_tlsg.workflows.variations import TunedVariables
 
 
 class Step(ABC):
-    """One cached step of an experiment, which takes a group of points and adds its outcome."""
+    """One cached step of an experiment, which adds its result to a group of sweep points."""
 
     title: ClassVar[str]
     """The text beside the progress bar."""
 
-    is_paid: ClassVar[bool] = False
+    may_send_batch: ClassVar[bool] = False
     """Whether the step may send a batch. It then runs under the lock on the spending limit."""
 
-    on_workers: ClassVar[bool] = True
+    runs_on_workers: ClassVar[bool] = True
     """Whether the work goes to the workers, which have neither the folder nor any credentials."""
 
     @abstractmethod
-    def key(self, group: PointGroup) -> str | None:
-        """Return the hash that names the result which a group of points lacks from this step.
+    def missing_result_hash(self, group: PointsSharingShots) -> str | None:
+        """Return the hash of the result that these sweep points lack from this step, or None.
 
-        The points are runs of a sweep that share their shots. The hash is None if the group needs
-        no work here. Groups with one key share the work.
+        Groups of points with the same hash share the work.
         """
 
     @abstractmethod
-    def work(self, group: PointGroup) -> PointGroup:
-        """Return a group of a sweep's runs with this step's result added, or marked as failed."""
+    def compute(self, group: PointsSharingShots) -> PointsSharingShots:
+        """Return these sweep points with this step's result added, or marked as failed."""
 
-    def apply(self, group: PointGroup, outcome: PointGroup) -> PointGroup:
-        """Return a group of a sweep's runs with the result in ``outcome``, which `work` returned.
+    def share_result(
+        self, group: PointsSharingShots, computed: PointsSharingShots
+    ) -> PointsSharingShots:
+        """Return these sweep points with the result that was computed for the same hash.
 
-        A step overrides this if several groups can share one piece of work.
+        A step overrides this if several groups of points can share one piece of work.
         """
-        return outcome._replace(points=group.points)
+        return computed._replace(points=group.points)
 
 
 def run_step(
     step: Step,
-    groups: Sequence[PointGroup],
-    folder: Folder,
+    groups: Sequence[PointsSharingShots],
+    folder: OutputFolder,
     pool: WorkerPool,
     spending_lock: Callable[[], AbstractContextManager[None]],
-) -> list[PointGroup]:
-    """Run one step, such as embedding, for all groups of points, and save each result at once.
+) -> list[PointsSharingShots]:
+    """Run one step, such as embedding, for all groups of sweep points, and save each result.
 
-    A group is the points of a sweep that share their shots. Groups that lack the same result, as
-    named by ``step.key``, share the work. They are returned in their order, as the step leaves
-    them. ``spending_lock`` must keep other runs from sending batches, and refuse to go past the
-    spec's limit on shots.
+    Groups that lack the same result share the work. They are returned in their order, as the step
+    leaves them. ``spending_lock`` must keep other runs from sending batches, and refuse to go past
+    the spec's limit on shots.
     """
-    indices_by_key: dict[str, list[int]] = {}
+    indices_by_hash: dict[str, list[int]] = {}
     for index, group in enumerate(groups):
-        if not group.has_ended and (key := step.key(group)) is not None:
-            indices_by_key.setdefault(key, []).append(index)
+        result_hash = None if group.is_done_or_failed else step.missing_result_hash(group)
+        if result_hash is not None:
+            indices_by_hash.setdefault(result_hash, []).append(index)
     updated = list(groups)
-    if not indices_by_key:
+    if not indices_by_hash:
         return updated
-    missing = [groups[indices[0]] for indices in indices_by_key.values()]
-    run_all = pool.completed if step.on_workers else partial(completed, None)
-    lock = spending_lock() if step.is_paid else nullcontext()
+    missing = [groups[indices[0]] for indices in indices_by_hash.values()]
+    run_all = pool.completed if step.runs_on_workers else partial(completed, None)
+    lock = spending_lock() if step.may_send_batch else nullcontext()
     with lock, progress(step.title, len(missing)) as advance:
-        for worked_on, outcome in run_all(step.work, missing):
-            if isinstance(outcome, Exception):
-                outcome = worked_on.with_record(Attempt(error=outcome).record({}))
-            for index in indices_by_key[str(step.key(worked_on))]:
-                after = step.apply(groups[index], outcome)
+        for worked_on, computed in run_all(step.compute, missing):
+            if isinstance(computed, Exception):
+                computed = worked_on.failed_with(computed)
+            for index in indices_by_hash[str(step.missing_result_hash(worked_on))]:
+                after = step.share_result(groups[index], computed)
                 folder.save_outcome(groups[index], after)
-                if after.has_ended:
+                if after.is_done_or_failed:
                     # Its shots are on disk now, and a large sweep's may not all fit in memory.
-                    after = PointGroup(after.points, records=after.records)
+                    after = PointsSharingShots(after.points, records=after.records)
                 updated[index] = after
             advance(1)
     return updated
 
 
-def all_steps(folder: Folder, wait: float) -> list[Step]:
+def all_steps(folder: OutputFolder, wait: float) -> list[Step]:
     """Return an experiment's steps in order. ``wait`` is the seconds to wait for the cloud."""
     # Batches are sent early and fetched last, so the cloud's queue moves during local work.
     return [
@@ -149,33 +144,33 @@ class Embed(Step):
 
     title = "Embedding"
 
-    def key(self, group: PointGroup) -> str | None:
-        """Return the hash of the embedding that these runs of a sweep lack, or else None."""
-        return group.embedding_key if group.embedding is None else None
+    def missing_result_hash(self, group: PointsSharingShots) -> str | None:
+        """Return the hash of the embedding that these sweep points lack, or else None."""
+        return group.embedding_hash if group.embedding is None else None
 
-    def work(self, group: PointGroup) -> PointGroup:
-        """Return these runs of a sweep with an embedding, or marked as failed on an error.
+    def compute(self, group: PointsSharingShots) -> PointsSharingShots:
+        """Return these sweep points with an embedding, or marked as failed on an error.
 
-        The search uses the default spacing and drive, so that runs with any others can share it.
+        The search uses the default spacing and drive, so that points with any others can share it.
         """
-        options = _encode_options(group.first)
-        shared = {name: value for name, value in options.items() if name not in DRIVE_OPTIONS}
-        with attempt() as search:
-            return group._replace(embedding=encode(group.first.problem, **shared).embedding)
-        return group.with_record(Attempt(error=search.error).record({}))
+        shared = without_drive_options(group.first_point.encode_options)
+        with catching_errors() as search:
+            return group._replace(embedding=encode(group.first_point.problem, **shared).embedding)
+        return group.failed_with(search.error)
 
-    def apply(self, group: PointGroup, outcome: PointGroup) -> PointGroup:
-        """Give these runs of a sweep the embedding that ``outcome`` found, or else its failure."""
-        # At this step, only a failure leaves records.
-        if not outcome.records:
-            return group._replace(embedding=outcome.embedding)
+    def share_result(
+        self, group: PointsSharingShots, computed: PointsSharingShots
+    ) -> PointsSharingShots:
+        """Give these sweep points the embedding that was found for their hash, or the failure."""
+        if not computed.is_done_or_failed:
+            return group._replace(embedding=computed.embedding)
         # The search failed with the default drive and one set of weights. Another drive or other
         # weights may still fit, so such a point is left to search by itself when it is encoded.
-        point = group.first
+        point, searched = group.first_point, computed.first_point
         has_own_drive = any(point.options[name] != OPTIONS[name].default for name in DRIVE_OPTIONS)
-        if has_own_drive or point.inputs["problem"] != outcome.first.inputs["problem"]:
+        if has_own_drive or point.input_hashes["problem"] != searched.input_hashes["problem"]:
             return group
-        return group.with_record(outcome.records[0])
+        return group.with_record_for_all(computed.records[0])
 
 
 class FitCouplings(Step):
@@ -183,30 +178,29 @@ class FitCouplings(Step):
 
     title = "Fitting the couplings"
 
-    def key(self, group: PointGroup) -> str | None:
-        """Return the hash of the encoding that these runs of a sweep lack, or else None.
+    def missing_result_hash(self, group: PointsSharingShots) -> str | None:
+        """Return the hash of the encoding that these sweep points lack, or else None.
 
         It applies only if the distances between atoms may carry the problem's quadratic terms.
         """
-        point = group.first
-        is_due = group.encoding is None and not point.settings.tuning and may_have_couplings(point)
-        return point.keys.encoding if is_due else None
+        point = group.first_point
+        is_due = group.encoding is None and not point.settings.tuning
+        return point.hashes.encoding if is_due and may_couple_by_distance(point) else None
 
-    def work(self, group: PointGroup) -> PointGroup:
-        """Return these runs of a sweep with their problem encoded, or marked as failed."""
-        with attempt() as search:
-            encoding = encode(group.first.problem, **_encode_options(group.first))
+    def compute(self, group: PointsSharingShots) -> PointsSharingShots:
+        """Return these sweep points with their problem encoded, or marked as failed."""
+        with catching_errors() as search:
+            encoding = encode(group.first_point.problem, **group.first_point.encode_options)
             return group._replace(encoding=encoding)
-        return group.with_record(Attempt(error=search.error).record({}))
+        return group.failed_with(search.error)
 
-    def apply(self, group: PointGroup, outcome: PointGroup) -> PointGroup:
-        """Give these runs of a sweep the encoding that ``outcome`` found, or else its failure.
-
-        At this step, only a failure leaves records.
-        """
-        if outcome.records:
-            return group.with_record(outcome.records[0])
-        return group._replace(encoding=outcome.encoding)
+    def share_result(
+        self, group: PointsSharingShots, computed: PointsSharingShots
+    ) -> PointsSharingShots:
+        """Give these sweep points the encoding that was found for their hash, or the failure."""
+        if computed.is_done_or_failed:
+            return group.with_record_for_all(computed.records[0])
+        return group._replace(encoding=computed.encoding)
 
 
 class _Tune(Step):
@@ -214,38 +208,39 @@ class _Tune(Step):
 
     title = "Tuning the points"
 
-    def key(self, group: PointGroup) -> str | None:
-        """Return the hash that names these sweep runs' shots if tuning is due, or else None."""
-        is_due = group.first.settings.tuning and group.schedule is None and not group.was_sent
-        return group.first.keys.counts if is_due else None
+    def missing_result_hash(self, group: PointsSharingShots) -> str | None:
+        """Return the hash of these sweep points' counts if tuning is due, or else None."""
+        point = group.first_point
+        is_due = point.settings.tuning and group.tuned_drive is None and not group.was_sent
+        return point.hashes.counts if is_due else None
 
-    def work(self, group: PointGroup) -> PointGroup:
-        """Return these runs of a sweep with the best layout and schedule, or marked as failed.
+    def compute(self, group: PointsSharingShots) -> PointsSharingShots:
+        """Return these sweep points with the best layout and schedule, or marked as failed.
 
         For the user's own sequence, its variables are tuned instead. Tuning has another seed than
         the final shots, so that their noise is independent. Without a sequence, nothing is left for
         the atoms, so there is nothing to tune.
         """
-        point = group.first
+        point = group.first_point
         tuning = point.settings.tuning
         assert tuning
-        with attempt() as tried, on_one_thread():
+        with catching_errors() as attempt, on_one_thread():
             encoding, sequence = encode_group(group)
             if sequence is None:
                 return group
             options = {"runs": tuning.runs, "seed": point.sampling_seed + 1} | point.tuning_options
-            if point.sequence is not None:
+            if point.user_sequence is not None:
                 options |= {"variables": point.variables, "bounds": tuning.bounds}
-                values = tune_schedule(encoding, sequence=point.sequence, **options)
-                return group._replace(encoding=encoding, schedule=values)
+                values = tune_schedule(encoding, sequence=point.user_sequence, **options)
+                return group._replace(encoding=encoding, tuned_drive=values)
             encoding, schedule = tune_schedule(
                 _candidate_layouts(point, encoding, tuning.layouts),
                 quench=tuning.quench,
                 **pick(PULSE, point.options),
                 **options,
             )
-            return group._replace(encoding=encoding, schedule=schedule)
-        return group.with_record(tried.record({}))
+            return group._replace(encoding=encoding, tuned_drive=schedule)
+        return group.with_record_for_all(attempt.to_record())
 
 
 class _Emulate(Step):
@@ -253,34 +248,30 @@ class _Emulate(Step):
 
     title = "Running the points"
 
-    def key(self, group: PointGroup) -> str | None:
-        """Return the hash that names these sweep runs' shots, if they are emulated here.
+    def missing_result_hash(self, group: PointsSharingShots) -> str | None:
+        """Return the hash of these sweep points' counts, or None for a cloud or subproblems."""
+        settings = group.first_point.settings
+        return None if settings.in_cloud or settings.pieces else group.first_point.hashes.counts
 
-        It is None for runs on the cloud, and for those that are split into subproblems (pieces).
+    def compute(self, group: PointsSharingShots) -> PointsSharingShots:
+        """Emulate the shots that these sweep points share, unless they are saved, and decode them.
+
+        Each point gets a record with its results, or with the error that stopped it.
         """
-        settings = group.first.settings
-        return None if settings.in_cloud or settings.pieces else group.first.keys.counts
-
-    def work(self, group: PointGroup) -> PointGroup:
-        """Emulate the shots that some points, or runs of a sweep, share, and decode them.
-
-        Stored shots are reused. Each point gets a record with its results, or with the error that
-        stopped it. ``gap_cache`` lets the points share one search for the least gap.
-        """
-        first, shots = group.first, group.shots
-        with attempt() as preparing:
+        first, shots = group.first_point, group.shots
+        with catching_errors() as preparing:
             encoding, sequence = encode_group(group)
         if preparing.error:
-            return group.with_record(preparing.record({}))
-        with attempt() as sampling, on_one_thread():
+            return group.with_record_for_all(preparing.to_record())
+        with catching_errors() as sampling, on_one_thread():
             if sequence is not None and shots is None:
                 task = Task(encoding, sequence, first.options["shots"], seed=first.sampling_seed)
-                shots = EmulatorRunner(**_runner_options(first)).run(task)
+                shots = EmulatorRunner(**first.runner_options).run(task)
         records = []
-        gap_cache: dict[float | None, dict[str, Cell]] = {}
+        gaps_by_best_known: dict[float | None, dict[str, Cell]] = {}
         for point in group.points:
             columns, options = encoding_columns(encoding, sequence), pick(DECODE, point.options)
-            with attempt() as decoding:
+            with catching_errors() as decoding:
                 decoding.warnings += [*preparing.warnings, *sampling.warnings]
                 if sampling.error:
                     raise sampling.error
@@ -289,8 +280,8 @@ class _Emulate(Step):
                     columns |= result_columns(decode_without_atoms(encoding, **options))
                 else:
                     columns |= result_columns(decode(encoding, shots, **options))
-                columns |= gap_and_annealing_columns(point, encoding, sequence, gap_cache)
-            records.append(decoding.record(columns, shots))
+                columns |= gap_and_annealing_columns(point, encoding, sequence, gaps_by_best_known)
+            records.append(decoding.to_record(columns, decoded=shots))
         return group._replace(encoding=encoding, shots=shots, records=tuple(records))
 
 
@@ -301,82 +292,85 @@ class _SendBatch(Step):
     The job file is written before the batch is sent, and a group that has one is never sent again.
     """
 
-    folder: Folder
+    folder: OutputFolder
 
     title = "Sending the batches"
-    is_paid = True
-    on_workers = False
+    may_send_batch = True
+    runs_on_workers = False
 
-    def key(self, group: PointGroup) -> str | None:
-        """Return the hash that names these sweep runs' shots if one cloud batch takes them all."""
-        settings = group.first.settings
-        return group.first.keys.counts if settings.in_cloud and not settings.pieces else None
+    def missing_result_hash(self, group: PointsSharingShots) -> str | None:
+        """Return the hash of these sweep points' counts if one cloud batch takes them, or None."""
+        settings = group.first_point.settings
+        is_one_batch = settings.in_cloud and not settings.pieces
+        return group.first_point.hashes.counts if is_one_batch else None
 
-    def work(self, group: PointGroup) -> PointGroup:
-        """Send the cloud batch that these runs of a sweep share, once, and mark them as pending."""
-        point, encoded, columns = group.first, group, {}
+    def compute(self, group: PointsSharingShots) -> PointsSharingShots:
+        """Send the cloud batch that these sweep points share, once, and mark them as pending."""
+        point, encoded, columns = group.first_point, group, {}
         # Another run may have sent it since the group was loaded.
-        was_sent = self.folder.has_counts(point)
-        with attempt() as sending:
+        was_sent = self.folder.has_counts_or_job(point)
+        with catching_errors() as sending:
             encoding, sequence = encode_group(group)
             encoded = group._replace(encoding=encoding)
             columns = encoding_columns(encoding, sequence)
             if sequence is not None and not was_sent:
-                job_file = self.folder.file(counts_file(point))
+                job_file = self.folder.writable_path(point.counts_file)
                 task = Task(encoding, sequence, point.options["shots"], job_file=job_file)
                 cloud_runner(point).start(task)
         # A batch that was sent is fetched despite any error here: its job file has all it needs.
         if not was_sent and sending.error:
-            return encoded.with_record(sending.record(columns))
+            return encoded.with_record_for_all(sending.to_record(columns))
         if not was_sent and sequence is None:
-            return _Emulate().work(group)  # Nothing is left for the atoms, so it is only decoded.
-        return encoded.with_record(sending.pending_record(columns))
+            return _Emulate().compute(group)  # Nothing is left for the atoms, only to decode.
+        return encoded.with_record_for_all(sending.to_pending_record(columns))
 
 
 @dataclass
 class _FetchBatch(Step):
     """The fetching and decoding of pending batches, within ``wait`` seconds for all together."""
 
-    folder: Folder
+    folder: OutputFolder
     wait: float
 
     title = "Fetching the batches"
-    on_workers = False
+    runs_on_workers = False
 
     @cached_property
     def _deadline(self) -> float:
         """The time at which waiting ends, counted from the first fetch."""
         return time.monotonic() + self.wait
 
-    def key(self, group: PointGroup) -> str | None:
-        """Return the hash that names these sweep runs' shots if their cloud batch is pending."""
+    def missing_result_hash(self, group: PointsSharingShots) -> str | None:
+        """Return the hash of these sweep points' counts if their batch is pending, or None."""
         # Points that are done or have failed never get here, so any record is a pending one.
-        is_pending = group.records and not group.first.settings.pieces
-        return group.first.keys.counts if is_pending else None
+        is_pending = group.records and not group.first_point.settings.pieces
+        return group.first_point.hashes.counts if is_pending else None
 
-    def work(self, group: PointGroup) -> PointGroup:
-        """Fetch and decode the shots that these runs of a sweep share, unless still pending.
+    def compute(self, group: PointsSharingShots) -> PointsSharingShots:
+        """Fetch and decode the shots that these sweep points share, unless still pending.
 
-        Each run (point) has a pending record from when the batch was sent. Its columns and warnings
-        go into the final one. ``gap_cache`` lets the runs share one search for the least gap.
+        Each point has a pending record from when the batch was sent. Its columns and warnings go
+        into the final one.
         """
-        runner = cloud_runner(group.first, wait=max(self._deadline - time.monotonic(), 0))
-        with attempt() as fetching:
-            encoding, shots = runner.collect(self.folder.path / counts_file(group.first))
+        runner = cloud_runner(group.first_point, wait=max(self._deadline - time.monotonic(), 0))
+        with catching_errors() as fetching:
+            encoding, shots = runner.collect(self.folder.path / group.first_point.counts_file)
         if isinstance(fetching.error, BatchPending):
             return group
         records = []
-        gap_cache: dict[float | None, dict[str, Cell]] = {}
+        gaps_by_best_known: dict[float | None, dict[str, Cell]] = {}
         for point, pending in zip(group.points, group.records, strict=True):
             columns = dict(pending.columns)
-            with attempt() as decoding:
+            with catching_errors() as decoding:
                 decoding.warnings += [*pending.warnings, *fetching.warnings]
                 if fetching.error:
                     raise fetching.error
                 columns |= result_columns(decode(encoding, shots, **pick(DECODE, point.options)))
                 if point.settings.least_gap or point.settings.simulated_annealing:
-                    columns |= gap_and_annealing_columns(point, *encode_group(group), gap_cache)
-            records.append(decoding.record(columns))
+                    columns |= gap_and_annealing_columns(
+                        point, *encode_group(group), gaps_by_best_known
+                    )
+            records.append(decoding.to_record(columns))
         return group._replace(records=tuple(records))
 
 
@@ -385,13 +379,13 @@ class _SolveInPieces(Step):
 
     title = "Solving the points in pieces"
 
-    def key(self, group: PointGroup) -> str | None:
-        """Return a sweep run's hash if it is split into subproblems for an emulator, or None."""
-        settings = group.first.settings
-        return group.first.key if settings.pieces and not settings.in_cloud else None
+    def missing_result_hash(self, group: PointsSharingShots) -> str | None:
+        """Return a sweep point's hash if it is split into subproblems for an emulator, or None."""
+        settings = group.first_point.settings
+        return group.first_point.hashes.point if settings.pieces and not settings.in_cloud else None
 
-    def work(self, group: PointGroup) -> PointGroup:
-        """Return a sweep's run, solved by annealing subproblems in turn on a local emulator."""
+    def compute(self, group: PointsSharingShots) -> PointsSharingShots:
+        """Return a sweep point, solved by annealing subproblems in turn on a local emulator."""
         return _solve_in_pieces(group)
 
 
@@ -402,36 +396,36 @@ class _SolveInPiecesOnCloud(Step):
     The loop's checkpoint holds a job file for each of its batches, so none is sent twice.
     """
 
-    folder: Folder
+    folder: OutputFolder
     wait: float
 
     title = "Solving the points in pieces on the cloud"
-    is_paid = True
-    on_workers = False
+    may_send_batch = True
+    runs_on_workers = False
 
-    def key(self, group: PointGroup) -> str | None:
-        """Return a sweep run's hash if it is split into subproblems for the cloud, or None."""
-        settings = group.first.settings
-        return group.first.key if settings.pieces and settings.in_cloud else None
+    def missing_result_hash(self, group: PointsSharingShots) -> str | None:
+        """Return a sweep point's hash if it is split into subproblems for the cloud, or None."""
+        settings = group.first_point.settings
+        return group.first_point.hashes.point if settings.pieces and settings.in_cloud else None
 
-    def work(self, group: PointGroup) -> PointGroup:
-        """Anneal a sweep run's subproblems on the cloud, resuming from any saved checkpoint."""
+    def compute(self, group: PointsSharingShots) -> PointsSharingShots:
+        """Anneal a sweep point's subproblems on the cloud, resuming from any saved checkpoint."""
         return _solve_in_pieces(
             group,
-            checkpoint=self.folder.path / JOBS / group.first.keys.counts,
-            max_cloud_shots=group.first.settings.total_shots,
+            checkpoint=self.folder.path / JOBS_FOLDER / group.first_point.hashes.counts,
+            max_cloud_shots=group.first_point.settings.total_shots,
             wait=self.wait,
         )
 
 
-def encode_group(group: PointGroup) -> tuple[Encoding, pulser.Sequence[Any] | None]:
-    """Return the encoding and the Pulser sequence that some points, or runs of a sweep, share.
+def encode_group(group: PointsSharingShots) -> tuple[Encoding, pulser.Sequence[Any] | None]:
+    """Return the encoding and the Pulser sequence that these sweep points share.
 
     The sequence is None if classical reductions have left nothing for the atoms. A stored encoding
     is always used as it is, because counts may have been taken on it.
     """
-    point, encoding = group.first, group.encoding
-    options = _encode_options(point)
+    point, encoding = group.first_point, group.encoding
+    options = point.encode_options
     if group.embedding:
         options["embedding"] = group.embedding
     if encoding is None:
@@ -445,59 +439,49 @@ def encode_group(group: PointGroup) -> tuple[Encoding, pulser.Sequence[Any] | No
         if len(encoding.embedding):
             options["embedding"] = encoding.embedding
         with suppress(TLSGError):
-            is_same = _positions_and_drive(
-                encode(point.problem, **options)
-            ) == _positions_and_drive(encoding)
+            todays = encode(point.problem, **options)
+            is_same = _positions_and_drive(todays) == _positions_and_drive(encoding)
         # Tuning may have chosen the layout of another seed, so a difference is expected.
         if not (is_same or point.settings.tuning):
             warn("The folder's encoding is used, as counts may rest on it, though today's differs.")
     if not len(encoding.embedding):
         return encoding, None
-    if point.sequence is not None:
-        return encoding, _own_sequence(group, encoding)
+    if point.user_sequence is not None:
+        return encoding, _checked_user_sequence(group, encoding)
     pulse = pick(PULSE, point.options)
-    if group.schedule is not None:
-        pulse["schedule"] = group.schedule
+    if group.tuned_drive is not None:
+        pulse["schedule"] = group.tuned_drive
     return encoding, annealing_sequence(encoding, **pulse)
 
 
-def _own_sequence(group: PointGroup, encoding: Encoding) -> pulser.Sequence[Any]:
-    """Return the user's sequence for these runs of a sweep, checked against the encoding.
+def _checked_user_sequence(group: PointsSharingShots, encoding: Encoding) -> pulser.Sequence[Any]:
+    """Return the user's sequence for these sweep points, checked against the encoding.
 
     Its variables take the tuned values if there are any, and otherwise those of the spec.
     """
-    point, tuned = group.first, group.schedule
-    assert point.sequence is not None
-    if not has_atoms_of(point.sequence, encoding):
+    point, tuned = group.first_point, group.tuned_drive
+    assert point.user_sequence is not None
+    if not has_atoms_of(point.user_sequence, encoding):
         raise InputError(
             "The sequence's atoms are not those of this point's encoding, so its shots could not "
             "be decoded. Give the problem and the options of the encoding that it was made from, "
             "and that encoding's file as encoding.embedding."
         )
-    built = (
-        tuned.build(point.sequence) if isinstance(tuned, TunedVariables) else point.own_sequence()
-    )
+    if isinstance(tuned, TunedVariables):
+        built = tuned.build(point.user_sequence)
+    else:
+        built = point.build_user_sequence()
     warn_if_final_detunings_differ([built], encoding)
     return built
 
 
 def cloud_runner(point: PlannedPoint, wait: float = 0) -> CloudRunner:
-    """Return the runner that sends and fetches the cloud batch for one run of a sweep.
+    """Return the runner that sends and fetches a sweep point's cloud batch.
 
     It waits ``wait`` seconds for results. The spec's ``force`` sends even an encoding that is
     proved wrong, or too large for a remote emulator.
     """
-    return CloudRunner(**_runner_options(point), wait=wait, force=point.settings.force)
-
-
-def _runner_options(point: PlannedPoint) -> dict[str, Any]:
-    """Return the sampling options for one run of a sweep, but not the shots, which a task holds."""
-    return {name: value for name, value in point.sampling_options.items() if name != "shots"}
-
-
-def _encode_options(point: PlannedPoint) -> dict[str, Any]:
-    """Return the options that `encode` takes, with the seed, for one run of a sweep."""
-    return pick((*ENCODE, SEED), point.options)
+    return CloudRunner(**point.runner_options, wait=wait, force=point.settings.force)
 
 
 def _positions_and_drive(encoding: Encoding) -> object:
@@ -507,11 +491,11 @@ def _positions_and_drive(encoding: Encoding) -> object:
 
 
 def _candidate_layouts(point: PlannedPoint, first: Encoding, count: int) -> list[Encoding]:
-    """Return the distinct encodings for one run of a sweep, from ``count`` consecutive seeds.
+    """Return a sweep point's distinct encodings from ``count`` consecutive seeds.
 
-    ``first`` is that of the run's own seed. Those that do not fit the device are left out.
+    ``first`` is that of the point's own seed. Those that do not fit the device are left out.
     """
-    options, layouts = _encode_options(point), [first]
+    options, layouts = point.encode_options, [first]
     for offset in range(1, count):
         try:
             other = encode(point.problem, **options | {"seed": options["seed"] + offset})
@@ -522,13 +506,14 @@ def _candidate_layouts(point: PlannedPoint, first: Encoding, count: int) -> list
     return layouts
 
 
-def _solve_in_pieces(group: PointGroup, **cloud_options: Any) -> PointGroup:
-    """Solve one run of a sweep by subproblems, and mark it as done, failed or pending."""
-    point = group.first
-    with attempt() as tried:
+def _solve_in_pieces(group: PointsSharingShots, **cloud_options: Any) -> PointsSharingShots:
+    """Solve one sweep point by subproblems, and mark it as done, failed or pending."""
+    point = group.first_point
+    with catching_errors() as attempt:
         options = {**point.pieces_options, "seed": point.sampling_seed}
         result = solve_in_pieces(point.problem, **options, **cloud_options)
-        record = tried.record(hybrid_columns(result))
-        return group._replace(hybrid_result=result).with_record(record)
-    is_pending = isinstance(tried.error, BatchPending)
-    return group.with_record(tried.pending_record({}) if is_pending else tried.record({}))
+        record = attempt.to_record(pieces_columns(result))
+        return group._replace(hybrid_result=result).with_record_for_all(record)
+    if isinstance(attempt.error, BatchPending):
+        return group.with_record_for_all(attempt.to_pending_record())
+    return group.with_record_for_all(attempt.to_record())

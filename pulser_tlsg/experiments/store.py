@@ -1,4 +1,4 @@
-"""An experiment's output folder, which stores the outcome of each step under its key.
+"""An experiment's output folder, which stores the outcome of each step under its hash.
 
 Every file is written atomically, and a point's own record last, so a run may be killed at any
 moment and resumed.
@@ -22,12 +22,13 @@ from pulser_tlsg import storage
 from pulser_tlsg.embedding import Embedding
 from pulser_tlsg.encoding import Encoding
 from pulser_tlsg.errors import InputError, TLSGError, TLSGWarning, warn
-from pulser_tlsg.experiments.inputs import digest
+from pulser_tlsg.experiments.inputs import json_hash
 from pulser_tlsg.experiments.plan import (
+    JOBS_FOLDER,
     Defaults,
     PlannedPoint,
     current_defaults,
-    embedding_key,
+    embedding_hash,
     needs_own_layout,
 )
 from pulser_tlsg.experiments.spec import PLOT_FORMATS, message_for_spec
@@ -40,17 +41,17 @@ from pulser_tlsg.storage import Record
 from pulser_tlsg.workflows.saved import load_as, save
 from pulser_tlsg.workflows.variations import TunedVariables
 
-POINT, RUN = "point", "run"
+POINT_KIND, RUN_KIND = "point", "run"
 RUN_FILE, SPEC_FILE, TABLE_FILE = "run.json", "spec-as-run.yaml", "results.csv"
-PLOTS, JOBS = "plots", "jobs"
+PLOTS_FOLDER = "plots"
 _PLOT_SUFFIXES = (".md", *(f".{ending}" for ending in PLOT_FORMATS))
-_FOLDERS = (PLOTS, JOBS, "embeddings", "encodings", "counts", "hybrids", "schedules", "points")
-_OWN_NAMES = {RUN_FILE, SPEC_FILE, TABLE_FILE, *_FOLDERS}
-_KEYED_FILES = f"*/[cp]{'[0-9a-f]' * 16}.json"
+_HASHED_FOLDERS = ("embeddings", "encodings", "counts", "hybrids", "schedules", "points")
+_OUTPUT_NAMES = {RUN_FILE, SPEC_FILE, TABLE_FILE, PLOTS_FOLDER, JOBS_FOLDER, *_HASHED_FOLDERS}
+_COUNTS_AND_POINTS_GLOB = f"*/[cp]{'[0-9a-f]' * 16}.json"
 
 Cell = bool | int | float | str | None
 
-_PACKAGES = ("pulser-core", "pulser-simulation", "emu-mps", "networkx", "numba", "numpy", "scipy")
+_LIBRARIES = ("pulser-core", "pulser-simulation", "emu-mps", "networkx", "numba", "numpy", "scipy")
 
 # Warning filters belong to the whole process, and a Dask worker may have several threads.
 _warnings_lock = threading.RLock()
@@ -71,7 +72,7 @@ class PointRecord(Record):
 
 
 Records = dict[str, PointRecord | None]
-"""The record of each point by its key, or None if the point was never tried."""
+"""The record of each point by its hash, or None if the point was never tried."""
 
 
 class PointEntry(Record):
@@ -96,19 +97,19 @@ class RunRecord(Record):
     """The defaults with which the folder began."""
 
 
-class PointGroup(NamedTuple):
-    """Points that share their shots, with the outcomes of the steps that are done so far.
+class PointsSharingShots(NamedTuple):
+    """Sweep points that share their shots, with the outcomes of the steps that are done so far.
 
     The points differ only in how the shots are decoded, so the first one stands for them all in
     every step before that.
     """
 
     points: tuple[PlannedPoint, ...]
-    embedding_key: str | None = None
-    """The key of an embedding that other groups may share, if this group needs one."""
+    embedding_hash: str | None = None
+    """The hash of an embedding that other groups may share, if this group needs one."""
     embedding: Embedding | None = None
     encoding: Encoding | None = None
-    schedule: Schedule | TunedVariables | None = None
+    tuned_drive: Schedule | TunedVariables | None = None
     """The schedule that tuning chose, or its values for the variables of the user's sequence."""
     was_sent: bool = False
     """Whether the group had a job file on the cloud when it was loaded."""
@@ -118,25 +119,29 @@ class PointGroup(NamedTuple):
     """A record for each point, once this run has finished it, failed it or sent it."""
 
     @property
-    def first(self) -> PlannedPoint:
-        """The first of these runs of a sweep. They differ only in how their shots are decoded."""
+    def first_point(self) -> PlannedPoint:
+        """The first of these sweep points, which differ only in how their shots are decoded."""
         return self.points[0]
 
     @property
-    def has_ended(self) -> bool:
-        """Whether these runs of a sweep are done or have failed, so that no later step applies."""
+    def is_done_or_failed(self) -> bool:
+        """Whether these sweep points have a final status, so that no later step applies."""
         return bool(self.records) and self.records[0].status != "pending"
 
-    def with_record(self, record: PointRecord) -> PointGroup:
-        """Return this group of a sweep's runs with one status, such as a failure, for them all."""
+    def failed_with(self, error: Exception | None) -> PointsSharingShots:
+        """Return these sweep points, each with the record of a failure by this error."""
+        return self.with_record_for_all(Attempt(error=error).to_record())
+
+    def with_record_for_all(self, record: PointRecord) -> PointsSharingShots:
+        """Return these sweep points, each with the same record of status and results."""
         return self._replace(records=(record,) * len(self.points))
 
 
 @cache
-def versions() -> dict[str, str]:
+def package_versions() -> dict[str, str]:
     """Return the versions of the installed packages that a result depends on."""
     found = {"pulser-tlsg": __version__}
-    for name in _PACKAGES:
+    for name in _LIBRARIES:
         try:
             found[name] = metadata.version(name)
         except metadata.PackageNotFoundError:
@@ -152,7 +157,7 @@ class Attempt:
     error: Exception | None = None
 
     @property
-    def message(self) -> str | None:
+    def error_message(self) -> str | None:
         """The text of the error, with options written as in a spec."""
         if self.error is None:
             return None
@@ -160,49 +165,50 @@ class Attempt:
             return message_for_spec(self.error)
         return f"{type(self.error).__name__}: {self.error}"
 
-    def record(self, columns: dict[str, Cell], shots: Shots | None = None) -> PointRecord:
-        """Return the record of one run of a sweep: done, or failed with this attempt's error.
+    def to_record(
+        self, columns: dict[str, Cell] | None = None, *, decoded: Shots | None = None
+    ) -> PointRecord:
+        """Return a sweep point's record: done, or failed with this attempt's error.
 
-        ``columns`` are its cells in the table of results, and ``shots`` are those that were
-        decoded.
+        ``columns`` are its cells in the table of results, and come from the ``decoded`` shots.
         """
         return PointRecord(
             status="failed" if self.error else "done",
-            error=self.message,
+            error=self.error_message,
             warnings=list(dict.fromkeys(self.warnings)),
-            columns=columns,
-            versions=versions(),
-            counts_digest=None if shots is None else counts_digest(shots),
+            columns=columns or {},
+            versions=package_versions(),
+            counts_digest=None if decoded is None else counts_digest(decoded),
         )
 
-    def pending_record(self, columns: dict[str, Cell]) -> PointRecord:
-        """Return the record of a sweep's run that awaits the cloud, with its results so far."""
-        return self.record(columns).model_copy(update={"status": "pending", "error": None})
+    def to_pending_record(self, columns: dict[str, Cell] | None = None) -> PointRecord:
+        """Return the record of a sweep point that awaits the cloud, with its results so far."""
+        return self.to_record(columns).model_copy(update={"status": "pending", "error": None})
 
 
 @contextmanager
-def attempt() -> Iterator[Attempt]:
-    """Collect this package's warnings and any error, so that one run cannot stop a whole sweep."""
-    outcome = Attempt()
+def catching_errors() -> Iterator[Attempt]:
+    """Collect this package's warnings and any error, so that one point cannot stop a sweep."""
+    attempt = Attempt()
     with _warnings_lock, warnings.catch_warnings():
-        show = warnings.showwarning
+        show_as_usual = warnings.showwarning
 
         def record_warning(message: Warning | str, category: type[Warning], *where: object) -> None:
-            """Keep this package's warnings in the attempt's outcome, and show others as usual."""
+            """Keep this package's warnings in a list for the caller, and show others as usual."""
             if isinstance(message, TLSGWarning):
-                outcome.warnings.append(message_for_spec(message))
+                attempt.warnings.append(message_for_spec(message))
             else:
-                show(message, category, *where)  # type: ignore[arg-type]
+                show_as_usual(message, category, *where)  # type: ignore[arg-type]
 
         warnings.simplefilter("always", TLSGWarning)
         warnings.showwarning = record_warning  # type: ignore[assignment]
         try:
-            yield outcome
+            yield attempt
         except Exception as error:
-            outcome.error = error
+            attempt.error = error
 
 
-class Folder:
+class OutputFolder:
     """An output folder, which several shards may write to at once."""
 
     def __init__(self, path: Path) -> None:
@@ -213,32 +219,32 @@ class Folder:
         self.path = path
         if path.exists() and not path.is_dir():
             raise InputError(f"{path} is a file, but the output is a folder. Name another.")
-        self._loaded: dict[str, Any] = {}
-        self._damaged: set[str] = set()
-        self._embedding_keys: dict[str, str | None] = {}
+        self._loaded_by_file: dict[str, Any] = {}
+        self._damaged_files: set[str] = set()
+        self._embedding_hash_by_encoding: dict[str, str | None] = {}
         self._is_dry_run = False
-        self._last_run = self._read_run()
+        self._previous_run_record = self._read_run_record()
         self.defaults = current_defaults() | self._stored_defaults()
 
     def begin(self, run: RunRecord, spec_text: str, *, dry_run: bool) -> None:
-        """Save the experiment's spec and its runs, and delete the table and plots of another spec.
+        """Save the experiment's spec and points, and delete the table and plots of another spec.
 
         A dry run leaves an earlier spec in place. In a new folder it does write one, so that the
         folder with its embeddings is later recognised as an experiment's.
         """
         self._is_dry_run = dry_run
-        if dry_run and self._last_run:
+        if dry_run and self._previous_run_record:
             return
-        storage.write_document(self.file(RUN_FILE), RUN, run)
-        storage.write_atomically(self.file(SPEC_FILE), spec_text)
-        if self._last_run and self._last_run != run:
+        storage.write_document(self.writable_path(RUN_FILE), RUN_KIND, run)
+        storage.write_atomically(self.writable_path(SPEC_FILE), spec_text)
+        if self._previous_run_record and self._previous_run_record != run:
             # The table and plots are of another spec, and this run may die before replacing them.
             (self.path / TABLE_FILE).unlink(missing_ok=True)
-            for file in self.path.glob(f"{PLOTS}/*"):
-                if file.stem in self._last_run.plots and file.suffix in _PLOT_SUFFIXES:
+            for file in self.path.glob(f"{PLOTS_FOLDER}/*"):
+                if file.stem in self._previous_run_record.plots and file.suffix in _PLOT_SUFFIXES:
                     file.unlink(missing_ok=True)
 
-    def file(self, name: str) -> Path:
+    def writable_path(self, name: str) -> Path:
         """Return the path of a file to write, after making its folder."""
         path = self.path / name
         try:
@@ -247,71 +253,74 @@ class Folder:
             raise InputError(f"Cannot make the folder {path.parent}: {error.strerror}.") from error
         return path
 
-    def has_counts(self, point: PlannedPoint) -> bool:
-        """Return whether a sweep's run has its file of counts. On the cloud, it was then sent."""
-        return (self.path / counts_file(point)).exists()
+    def has_counts_or_job(self, point: PlannedPoint) -> bool:
+        """Return whether a sweep point's shots are saved, or its batch was sent to the cloud."""
+        return (self.path / point.counts_file).exists()
 
     def load_records(self, points: Iterable[PlannedPoint]) -> Records:
-        """Return the saved status and results of each run of a sweep by its hash, or None."""
-        return {point.key: self._load_record(_point_file(point.key)) for point in points}
+        """Return the saved status and results of each sweep point by its hash, or None."""
+        hashes = (point.hashes.point for point in points)
+        return {each: self._load_record(_point_file(each)) for each in hashes}
 
     def load_groups(
         self, point_groups: Iterable[Sequence[PlannedPoint]], records: Records
-    ) -> list[PointGroup]:
-        """Return the points that are still to do, with any saved embedding, encoding and shots.
+    ) -> list[PointsSharingShots]:
+        """Return the sweep points that are still to do, with any saved embedding and shots.
 
-        Each of ``point_groups`` holds points (runs of a sweep) that share their shots, and
-        ``records`` has their saved statuses. A point that is solved in pieces, as many small
-        subproblems, becomes a group of its own, because its whole loop is a single step.
+        Each of ``point_groups`` shares its shots, and ``records`` has the saved statuses. A point
+        that is solved in pieces, as many small subproblems, becomes a group of its own, because its
+        whole loop is a single step.
         """
         groups = []
         for points in point_groups:
             if points[0].settings.pieces:
-                groups += [PointGroup((p,)) for p in points if not is_done(records[p.key])]
+                to_do = (point for point in points if not is_done(records[point.hashes.point]))
+                groups += [PointsSharingShots((point,)) for point in to_do]
             elif (group := self._load_group(tuple(points), records)).points:
                 groups.append(self._with_embedding(group))
         return groups
 
-    def save_outcome(self, before: PointGroup, after: PointGroup) -> None:
-        """Save whatever a group of points has ``after`` a step and lacked ``before`` it.
+    def save_outcome(self, before: PointsSharingShots, after: PointsSharingShots) -> None:
+        """Save whatever some sweep points have ``after`` a step and lacked ``before`` it.
 
-        The points are runs of a sweep that share their shots. Their statuses are written last, so
-        that none is done without its files. A dry run saves only embeddings.
+        Their statuses are written last, so that none is done without its files. A dry run saves
+        only embeddings.
         """
-        point = before.first
+        point = before.first_point
         if after.embedding is not None and before.embedding is None:
-            name = _embedding_file(str(before.embedding_key))
-            if self._loaded.get(name) is None:
-                save(after.embedding, self.file(name))
-                self._loaded[name] = after.embedding
+            name = _embedding_file(str(before.embedding_hash))
+            if self._loaded_by_file.get(name) is None:
+                save(after.embedding, self.writable_path(name))
+                self._loaded_by_file[name] = after.embedding
         if self._is_dry_run:
             return
         for old, new, name in (
-            (before.encoding, after.encoding, encoding_file(point)),
-            (before.schedule, after.schedule, schedule_file(point)),
-            (before.shots, after.shots, counts_file(point)),
-            (before.hybrid_result, after.hybrid_result, hybrid_file(point)),
+            (before.encoding, after.encoding, point.encoding_file),
+            (before.tuned_drive, after.tuned_drive, point.schedule_file),
+            (before.shots, after.shots, point.counts_file),
+            (before.hybrid_result, after.hybrid_result, point.pieces_result_file),
         ):
             if old is None and new is not None:
-                save(new, self.file(name))
+                save(new, self.writable_path(name))
         if after.records != before.records:
             for point, record in zip(before.points, after.records, strict=True):
                 stored = record.model_copy(update={"defaults": self.defaults})
-                storage.write_document(self.file(_point_file(point.key)), POINT, stored)
+                path = self.writable_path(_point_file(point.hashes.point))
+                storage.write_document(path, POINT_KIND, stored)
 
-    def cloud_shots_apart_from(self, keys: Collection[str]) -> int:
+    def cloud_shots_apart_from(self, counts_hashes: Collection[str]) -> int:
         """Return the shots of all the folder's cloud batches, except those with these hashes.
 
-        A key is the hash of a run's settings. It names the run's job file, or the folder of its job
-        files if the problem is solved as many small subproblems (in pieces).
+        A hash names a job file, or the folder of job files of a problem that is solved by
+        subproblems. A job's number of shots is called its ``runs``.
         """
-        paths = [path for path in self.path.glob(f"{JOBS}/*.json") if path.stem not in keys]
-        in_pieces = self.path.glob(f"{JOBS}/*/*.job.json")
-        paths += [path for path in in_pieces if path.parent.name not in keys]
+        jobs = self.path / JOBS_FOLDER
+        paths = [path for path in jobs.glob("*.json") if path.stem not in counts_hashes]
+        paths += [p for p in jobs.glob("*/*.job.json") if p.parent.name not in counts_hashes]
         return sum(part.runs or 0 for path in paths for part in read_job(path).parts)
 
-    def _load_group(self, points: tuple[PlannedPoint, ...], records: Records) -> PointGroup:
-        """Return the unfinished ones of some points (runs of a sweep) that share their shots.
+    def _load_group(self, points: tuple[PlannedPoint, ...], records: Records) -> PointsSharingShots:
+        """Return the unfinished ones of some sweep points that share their shots.
 
         They come with their saved encoding, any tuned schedule, and the shots. If one of those
         files is damaged, local points are all run again, even the finished ones. Paid shots are
@@ -319,88 +328,83 @@ class Folder:
         """
         first = points[0]
         settings = first.settings
-        saved_records = [record for point in points if (record := records[point.key])]
-        to_do = tuple(point for point in points if not is_done(records[point.key]))
-        encoding = self._load(encoding_file(first), Encoding)
+        saved_records = [record for point in points if (record := records[point.hashes.point])]
+        to_do = tuple(point for point in points if not is_done(records[point.hashes.point]))
+        encoding = self._load(first.encoding_file, Encoding)
         schedule_class = TunedVariables if settings.sequence else Schedule
-        schedule = self._load(schedule_file(first), schedule_class) if settings.tuning else None
-        # `_damaged` holds the names of the files that were found damaged while loading.
-        needs_tuned_files = to_do or self._damaged & {schedule_file(first), encoding_file(first)}
+        schedule = self._load(first.schedule_file, schedule_class) if settings.tuning else None
+        tuned_files = {first.schedule_file, first.encoding_file}
+        needs_tuned_files = to_do or self._damaged_files & tuned_files
         if settings.tuning and needs_tuned_files and (encoding is None or schedule is None):
             # Tuning chose the two together, and the same seed chooses them again.
             encoding = schedule = None
             to_do = to_do if settings.in_cloud else points
-        group = PointGroup(to_do, encoding=encoding, schedule=schedule)
-        # This says whether a point, of the folder's last sweep or of this one, has decoded these
-        # counts or awaits them.
-        had_counts = counts_file(first) in self._expected_counts_files or any(
-            map(needs_counts, saved_records)
+        group = PointsSharingShots(to_do, encoding=encoding, tuned_drive=schedule)
+        counts_are_in_use = first.counts_file in self._counts_files_in_use or any(
+            map(decoded_or_awaits_counts, saved_records)
         )
         if settings.in_cloud:
-            was_sent = had_counts or self.has_counts(first)
-            return self._with_sent_encoding(group, first, had_counts) if was_sent else group
+            if counts_are_in_use or self.has_counts_or_job(first):
+                return self._with_sent_encoding(group, first, counts_are_in_use=counts_are_in_use)
+            return group
         shots = self._load_shots(first, encoding, saved_records)
-        if self._damaged & {encoding_file(first), counts_file(first)}:
+        if self._damaged_files & {first.encoding_file, first.counts_file}:
             to_do = points
-        elif had_counts and not to_do and shots is None:
+        elif counts_are_in_use and not to_do and shots is None:
             warn(f"{self.path} lacks the counts or the encoding of some finished points.")
         return group._replace(points=to_do, shots=shots)
 
     def _with_sent_encoding(
-        self, group: PointGroup, point: PlannedPoint, had_counts: bool
-    ) -> PointGroup:
-        """Return a group whose batch was sent, with the encoding from the batch's job file.
+        self, group: PointsSharingShots, point: PlannedPoint, *, counts_are_in_use: bool
+    ) -> PointsSharingShots:
+        """Return sweep points whose batch was sent, with the encoding from the batch's job file.
 
-        A group is the points (runs of a sweep) that share their shots, and ``point`` is one of
-        them. ``had_counts`` says that some point's record has decoded the batch or waits for it. If
-        the job file is then lost or damaged, the group gets no points to do, so its records stay as
-        they are and go on protecting the batch from being sent again.
+        The counts are in use if some point's record has decoded them or waits for them. If the job
+        file is then lost or damaged, the group gets no points to do, so its records stay as they
+        are and go on protecting the batch from being sent again.
         """
         try:
-            sent = read_job(self.path / counts_file(point)).encoding
+            sent = read_job(self.path / point.counts_file).encoding
         except InputError as error:
             warn(f"{error} It is not sent again. Restore it, or give another seeds.shots.")
-            to_do = () if had_counts else group.points
-            return PointGroup(to_do, encoding=group.encoding, was_sent=True)
+            to_do = () if counts_are_in_use else group.points
+            return PointsSharingShots(to_do, encoding=group.encoding, was_sent=True)
         if group.encoding is None:
-            save(sent, self.file(encoding_file(point)))
+            save(sent, self.writable_path(point.encoding_file))
         return group._replace(encoding=sent, was_sent=True)
 
-    def _with_embedding(self, group: PointGroup) -> PointGroup:
-        """Return a group of points with the hash of its embedding, and the embedding if saved.
+    def _with_embedding(self, group: PointsSharingShots) -> PointsSharingShots:
+        """Return these sweep points with the hash of their embedding, and the embedding if saved.
 
-        A group is the runs of a sweep that share their shots. It is returned unchanged if it has an
-        encoding already, or cannot share an embedding.
+        They are unchanged if they have an encoding already, or cannot share an embedding.
         """
-        point = group.first
+        point, known_hashes = group.first_point, self._embedding_hash_by_encoding
         if group.encoding is not None or needs_own_layout(point):
             return group
-        # `_embedding_keys` caches the embedding's hash by the encoding's. It is None if the atoms'
-        # positions are given.
-        if point.keys.encoding not in self._embedding_keys:
-            key = embedding_key(point.problem, point.keys, point.inputs)
-            self._embedding_keys[point.keys.encoding] = key
-        if (key := self._embedding_keys[point.keys.encoding]) is None:
-            return group
-        embedding = self._load(_embedding_file(key), Embedding)
-        return group._replace(embedding_key=key, embedding=embedding)
+        if point.hashes.encoding not in known_hashes:
+            known_hashes[point.hashes.encoding] = embedding_hash(point)
+        if (file_hash := known_hashes[point.hashes.encoding]) is None:
+            return group  # The atoms' positions are given.
+        embedding = self._load(_embedding_file(file_hash), Embedding)
+        return group._replace(embedding_hash=file_hash, embedding=embedding)
 
     @cached_property
-    def _expected_counts_files(self) -> set[str]:
-        """The files of counts that the sweep has decoded or awaits, as it was last run here."""
-        entries = self._last_run.points if self._last_run else []
-        return {e.counts for e in entries if needs_counts(self._load_record(_point_file(e.point)))}
+    def _counts_files_in_use(self) -> set[str]:
+        """The files of counts that some point of the folder's last sweep has decoded or awaits."""
+        entries = self._previous_run_record.points if self._previous_run_record else []
+        records = {entry.point: self._load_record(_point_file(entry.point)) for entry in entries}
+        return {entry.counts for entry in entries if decoded_or_awaits_counts(records[entry.point])}
 
     def _load_shots(
         self, point: PlannedPoint, encoding: Encoding | None, records: list[PointRecord]
     ) -> Shots | None:
-        """Return the saved shots of a point (one run of a sweep), or None if missing or changed.
+        """Return a sweep point's saved shots, or None if they are missing or changed.
 
         Their number must be the point's, their length the encoding's, and their hash that in the
         ``records`` of the points that have decoded them.
         """
-        shots: Shots | None = self._load(name := counts_file(point), Shots)
-        self._loaded.pop(name)  # Unlike an encoding, no other group needs them.
+        shots: Shots | None = self._load(name := point.counts_file, Shots)
+        self._loaded_by_file.pop(name)  # Unlike an encoding, no other group needs them.
         if shots is None or encoding is None:
             return None
         if (
@@ -408,67 +412,67 @@ class Folder:
             or any(len(bits) != len(encoding.register.qubit_ids) for bits in shots)
             or any(record.counts_digest not in (None, counts_digest(shots)) for record in records)
         ):
-            self._report_damage(
-                name, f"{self.path / name} does not hold the shots that were taken."
-            )
+            damage = f"{self.path / name} does not hold the shots that were taken."
+            self._report_damage(name, damage)
             return None
         return shots
 
     def _load(self, name: str, kind: type[Any]) -> Any:
         """Return the saved value of this class in a file, read once, or None if it is unusable."""
-        if name not in self._loaded:
-            self._loaded[name] = None
+        if name not in self._loaded_by_file:
+            self._loaded_by_file[name] = None
             try:
                 if (self.path / name).exists():
-                    self._loaded[name] = load_as(self.path / name, kind)
+                    self._loaded_by_file[name] = load_as(self.path / name, kind)
             except InputError as error:
                 self._report_damage(name, error)
-        return self._loaded[name]
+        return self._loaded_by_file[name]
 
     def _load_record(self, name: str) -> PointRecord | None:
-        """Return the saved status and results of a sweep's run, or None if missing or damaged."""
+        """Return a sweep point's saved status and results, or None if missing or damaged."""
         path = self.path / name
         try:
-            return _read_record(path, POINT, PointRecord) if path.exists() else None
+            return _read_record(path, POINT_KIND, PointRecord) if path.exists() else None
         except InputError as error:
             self._report_damage(name, error)
             return None
 
     def _report_damage(self, name: str, damage: object) -> None:
         """Mark a file as damaged, and warn of it once."""
-        if name not in self._damaged:
-            self._damaged.add(name)
+        if name not in self._damaged_files:
+            self._damaged_files.add(name)
             warn(f"{damage} It is made again.")
 
     def _stored_defaults(self) -> Defaults:
         """Return the default settings with which the folder began, or none if it is new.
 
-        They are in run.json and in the record of every run of the sweep (p*.json). If only files of
+        They are in run.json and in the record of every sweep point (p*.json). If only files of
         counts (c*.json) are left, the defaults are those of the releases that recorded none.
         """
         names = (f"points/{path.name}" for path in sorted(self.path.glob("points/p*.json")))
-        record = self._last_run or next(filter(None, map(self._load_record, names)), None)
+        point_records = filter(None, map(self._load_record, names))
+        record = self._previous_run_record or next(point_records, None)
         if record is not None:
             return record.defaults
         return unrecorded_defaults() if any(self.path.glob("*/c*.json")) else {}
 
-    def _read_run(self) -> RunRecord | None:
+    def _read_run_record(self) -> RunRecord | None:
         """Return the folder's run.json, or None if the folder is new or that file is damaged.
 
         A folder that has files such as results.csv, but no sign of an experiment, is refused, so
         that nothing of the user's is overwritten.
         """
-        present = {entry.name for entry in self.path.glob("*")} & _OWN_NAMES
+        present = {entry.name for entry in self.path.glob("*")} & _OUTPUT_NAMES
         # Another shard may be starting. It writes run.json first, so that is looked for last.
         path = self.path / RUN_FILE
         if not present and not path.exists():
             return None
         try:
-            return _read_record(path, RUN, RunRecord)
+            return _read_record(path, RUN_KIND, RunRecord)
         except InputError as error:
             if _has_newer_format(path):
                 raise
-            if SPEC_FILE not in present and not any(self.path.glob(_KEYED_FILES)):
+            if SPEC_FILE not in present and not any(self.path.glob(_COUNTS_AND_POINTS_GLOB)):
                 raise InputError(
                     f"{self.path} holds {min(present, default=RUN_FILE)} but no sound {RUN_FILE}, "
                     "so it is not an experiment's folder, and nothing in it was overwritten. Name "
@@ -479,49 +483,28 @@ class Folder:
 
 
 def is_done(record: PointRecord | None) -> bool:
-    """Return whether a run of an experiment's sweep has a record that says that it is done."""
+    """Return whether a sweep point has a record that says that it is done."""
     return record is not None and record.status == "done"
 
 
-def needs_counts(record: PointRecord | None) -> bool:
-    """Return whether the record of a run of the sweep says it has decoded or awaits its counts."""
+def decoded_or_awaits_counts(record: PointRecord | None) -> bool:
+    """Return whether a sweep point's record has decoded shots, or waits for the cloud's."""
     return bool(record and (record.status == "pending" or record.columns.get("decoded_shots")))
 
 
 def counts_digest(shots: Shots) -> str:
-    """Return the digest of some counts, by which a record notices if their file is changed."""
-    # The letter "s", for shots, only prefixes the hash.
-    return digest("s", dict(shots))
+    """Return the hash of some counts, by which a record notices if their file is changed."""
+    return json_hash(dict(shots), prefix="s")
 
 
-def encoding_file(point: PlannedPoint) -> str:
-    """Return the name of the file with the encoding of a point, one run of a sweep."""
-    return f"encodings/{point.keys.encoding}.json"
-
-
-def counts_file(point: PlannedPoint) -> str:
-    """Return the name of the file with the shots of one run of a sweep, or with its cloud job."""
-    return f"{JOBS if point.settings.in_cloud else 'counts'}/{point.keys.counts}.json"
-
-
-def schedule_file(point: PlannedPoint) -> str:
-    """Return the name of the file with the tuned schedule or variables of one run of a sweep."""
-    return f"schedules/{point.keys.counts}.json"
-
-
-def hybrid_file(point: PlannedPoint) -> str:
-    """Return the name of the result file of a sweep's run that anneals many small subproblems."""
-    return f"hybrids/{point.key}.json"
-
-
-def _embedding_file(key: str) -> str:
+def _embedding_file(file_hash: str) -> str:
     """Return the name of the file that holds the embedding with this hash."""
-    return f"embeddings/{key}.json"
+    return f"embeddings/{file_hash}.json"
 
 
-def _point_file(key: str) -> str:
-    """Return the name of the file with the status and results of the sweep's run with this hash."""
-    return f"points/{key}.json"
+def _point_file(file_hash: str) -> str:
+    """Return the name of the file with the status and results of the sweep point with this hash."""
+    return f"points/{file_hash}.json"
 
 
 def _has_newer_format(path: Path) -> bool:

@@ -24,14 +24,10 @@ from pulser_tlsg.experiments.plan import PlannedPoint
 from pulser_tlsg.experiments.spec import SETTING_KEYS, SETTING_UNITS, Plot, Section
 from pulser_tlsg.experiments.store import (
     Cell,
-    PointRecord,
-    counts_file,
-    encoding_file,
-    hybrid_file,
-    needs_counts,
-    schedule_file,
+    Records,
+    decoded_or_awaits_counts,
 )
-from pulser_tlsg.experiments.sweeps import Point
+from pulser_tlsg.experiments.sweeps import SweepPoint
 from pulser_tlsg.pieces.result import CONTROLS, HybridResult
 from pulser_tlsg.pieces.solving import decomposer_for
 from pulser_tlsg.problems import Problem
@@ -111,11 +107,11 @@ _LABELS = {
 
 TableRow = dict[str, Cell]
 
-TO_RUN = "to run"
-_VARIABLES = "sequence.variables."
+STATUS_TO_RUN = "to run"
+_VARIABLE_PREFIX = "sequence.variables."
 
 # Text that a spreadsheet would take for a formula, a number, a date or a truth value.
-_NOT_KEPT_AS_TEXT = re.compile(
+_REINTERPRETED_BY_SPREADSHEETS = re.compile(
     r"[\t\r\n]|\s*([-=+@'.(#$€£\d]|(true|false)\s*$"
     r"|(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[-/ ]?\d)",
     re.IGNORECASE,
@@ -128,15 +124,9 @@ _RESULT_ATTRIBUTES = (
     *("anchors", "unexcited_anchor_rate"),
 )
 _BASELINES = ("uniform_guess", "random_greedy", "random_atoms", "descent")
-_COLUMNS = (
-    *(
-        "atoms",
-        "solution",
-        *_RESULT_ATTRIBUTES[:3],
-        "success_low",
-        "success_high",
-        *_RESULT_ATTRIBUTES[3:],
-    ),
+_STANDARD_COLUMNS = (
+    *("atoms", "solution", *_RESULT_ATTRIBUTES[:3], "success_low", "success_high"),
+    *_RESULT_ATTRIBUTES[3:],
     *(f"baseline_{name}" for name in _BASELINES),
     *("repaired_value", "repaired_success_probability", "repaired_baseline_random_atoms"),
     *("kept_share", "kept_and_optimal_share"),
@@ -150,13 +140,13 @@ _TEXT_COLUMNS = (
     *("solution", "classical", "backend_used", "noise_used", "accuracy", "weighting_used"),
     *("compensate_used", "repair_used", "baseline_methods", "presolve"),
 )
-_HYBRID_TOTALS = ("shots", "pieces", "readouts")
-_HYBRID_COLUMNS = (
-    *(f"total_{name}" for name in _HYBRID_TOTALS),
+_PIECES_TOTALS = ("shots", "pieces", "readouts")
+_PIECES_COLUMNS = (
+    *(f"total_{name}" for name in _PIECES_TOTALS),
     *(f"control_{name}{part}" for name in CONTROLS for part in ("", "_cost")),
 )
 """The columns that appear only if some point is solved in pieces."""
-OPTIONAL_COLUMNS = {
+COLUMNS_BY_SETTING = {
     "tuning": ("tuning_shots", "time_to_solution_with_tuning"),
     "simulated_annealing": (
         "baseline_simulated_annealing",
@@ -170,7 +160,7 @@ OPTIONAL_COLUMNS = {
 """The columns that appear only on request, by the setting that requests them."""
 NUMERIC_COLUMNS = [
     name
-    for name in chain(_COLUMNS, _HYBRID_COLUMNS, *OPTIONAL_COLUMNS.values())
+    for name in chain(_STANDARD_COLUMNS, _PIECES_COLUMNS, *COLUMNS_BY_SETTING.values())
     if name not in _TEXT_COLUMNS
 ]
 """The columns that hold numbers."""
@@ -251,19 +241,18 @@ def gap_and_annealing_columns(
     planned: PlannedPoint,
     encoding: Encoding,
     sequence: pulser.Sequence[Any] | None,
-    gap_cache: dict[float | None, dict[str, Cell]],
+    gaps_by_best_known: dict[float | None, dict[str, Cell]],
 ) -> dict[str, Cell]:
-    """Return the least gap and simulated annealing's success, if a run of a sweep requests them.
+    """Return the least gap and simulated annealing's success, if a sweep point requests them.
 
-    ``gap_cache`` holds the gap columns by ``best_known``, for runs that share a sequence.
+    ``gaps_by_best_known`` caches the gap columns for the points that share this sequence.
     """
     columns: dict[str, Cell] = {}
     if sequence is not None and planned.settings.least_gap:
         best_known = planned.options["best_known"]
-        gap_cache[best_known] = gap_cache.get(best_known) or _gap_columns(
-            encoding, sequence, best_known
-        )
-        columns |= gap_cache[best_known]
+        if not gaps_by_best_known.get(best_known):
+            gaps_by_best_known[best_known] = _gap_columns(encoding, sequence, best_known)
+        columns |= gaps_by_best_known[best_known]
     if sequence is not None and planned.settings.simulated_annealing:
         columns |= _annealing_columns(encoding.problem, planned)
     return columns
@@ -279,7 +268,7 @@ def _gap_columns(
     try:
         found = find_levels(encoding, sequence, best_known)
     except InputError as refusal:
-        # This run's shots are still valid without the gap.
+        # This point's shots are still valid without the gap.
         warn(f"The least gap is left empty. {str(refusal).partition('. ')[0]}.")
         return {}
     columns: dict[str, Cell] = {"least_gap_error": found.error}
@@ -301,7 +290,7 @@ def _annealing_columns(problem: Problem, planned: PlannedPoint) -> dict[str, Cel
     ):
         return {}
     # The seed depends on the problem alone, so that a sweep of the drive has a single baseline.
-    problem_hash = int(planned.inputs["problem"].removeprefix("i"), 16)
+    problem_hash = int(planned.input_hashes["problem"].removeprefix("i"), 16)
     rng = np.random.default_rng([planned.settings.seeds.shots, problem_hash])
     hits = moves = 0
     for seed in rng.integers(2**32, size=annealing.repeats).tolist():
@@ -318,13 +307,14 @@ def _annealing_columns(problem: Problem, planned: PlannedPoint) -> dict[str, Cel
 def _time_to_solution_columns(columns: Mapping[str, Any], planned: PlannedPoint) -> dict[str, Cell]:
     """Return the ns of annealing that find an optimum with 99% confidence, and their interval.
 
-    They are computed from the stored ``columns`` of one run of a sweep. Its register may repeat the
-    layout ``copies`` times, and each such replica is another try in every shot. A time is None if
-    no run would succeed.
+    They are computed from a sweep point's stored ``columns``. Its register may repeat the layout
+    ``copies`` times, and each such replica is another try in every shot. A time is None if no shot
+    would succeed.
     """
     # A paid batch is fetched even where its sequence can no longer be built.
     is_known = columns.get("success_probability") is not None and "duration_used" in columns
-    if not is_known or columns.get("classical"):
+    was_solved_without_atoms = columns.get("classical")
+    if not is_known or was_solved_without_atoms:
         return {}
     # A record without this column had the number of replicas that its settings give.
     copies = columns.get("copies_used") or planned.settings.encoding.copies
@@ -332,20 +322,20 @@ def _time_to_solution_columns(columns: Mapping[str, Any], planned: PlannedPoint)
     times: dict[str, Any] = {}
     usable_share = min(complete_shots / planned.settings.shots, 1)  # Others had an atom missing.
     # The upper bound on the success gives the lower bound on the time.
-    for name, success in (("", "probability"), ("_low", "high"), ("_high", "low")):
+    for suffix, success in (("", "probability"), ("_low", "high"), ("_high", "low")):
         repeats = repeats_for_one_hit(columns[f"success_{success}"], copies, usable_share)
-        times[f"time_to_solution{name}"] = repeats and repeats * duration
-    tuning = (columns.get("tuning_shots") or 0) * duration
+        times[f"time_to_solution{suffix}"] = repeats and repeats * duration
+    tuning_ns = (columns.get("tuning_shots") or 0) * duration
     without_tuning = times["time_to_solution"]
-    return times | {"time_to_solution_with_tuning": without_tuning and without_tuning + tuning}
+    return times | {"time_to_solution_with_tuning": without_tuning and without_tuning + tuning_ns}
 
 
-def hybrid_columns(result: HybridResult) -> dict[str, Cell]:
+def pieces_columns(result: HybridResult) -> dict[str, Cell]:
     """Return the cells that a result of `solve_in_pieces` and its classical controls give."""
     solution = None if result.solution is None else result.to_json()["solution"]
     columns: dict[str, Cell] = {
         **{name: getattr(result, name) for name in ("atoms", "value", "optimum", "classical")},
-        **{f"total_{name}": getattr(result, name) for name in _HYBRID_TOTALS},
+        **{f"total_{name}": getattr(result, name) for name in _PIECES_TOTALS},
         "solution": None if solution is None else json.dumps(solution, ensure_ascii=False),
         "decided_classically": result.problem.decided_classically,
         "backend_used": f"{result.backend} in pieces",
@@ -364,22 +354,26 @@ def axis_label(plot: Plot, key: str) -> str:
         # The probability of a row of a gadget's truth table.
         row = "any other row" if key == "row_other" else key.replace("_", " ")
         return plot.labels.get(key) or f"probability of {row}"
-    if key.startswith(_VARIABLES):
+    if key.startswith(_VARIABLE_PREFIX):
         return plot.labels.get(key) or _short_name(key)
     name = key.removeprefix("encoding.").removesuffix("_used")
     units = SETTING_UNITS.get(name) or SETTING_UNITS.get(f"encoding.{name}")
     words = _LABELS.get(name) or _short_name(name).replace("_", " ")
-    return plot.labels.get(key) or words + (f" ({units.own})" if units else "")
+    return plot.labels.get(key) or words + (f" ({units.base_unit})" if units else "")
 
 
 def _short_name(key: str) -> str:
     """Return a setting's name without a prefix that adds nothing, such as "encoding."."""
-    return key.removeprefix("encoding.").removeprefix("problem.arguments.").removeprefix(_VARIABLES)
+    return (
+        key.removeprefix("encoding.")
+        .removeprefix("problem.arguments.")
+        .removeprefix(_VARIABLE_PREFIX)
+    )
 
 
-def setting_cell(point: Point, key: str) -> Cell:
-    """Return a setting of one run of a sweep as a cell: its value, its file's name, or JSON."""
-    value = point.settings.value(key)
+def setting_cell(point: SweepPoint, key: str) -> Cell:
+    """Return a sweep point's setting as a cell: its value, its file's name, or JSON."""
+    value = point.settings.value_at(key)
     if isinstance(value, Section):
         value = value.model_dump(mode="json", exclude_defaults=True)
         value = value["file"] if list(value) == ["file"] else value
@@ -391,8 +385,8 @@ def setting_cell(point: Point, key: str) -> Cell:
     return cell
 
 
-def describe_point(point: Point, keys: Sequence[str]) -> str:
-    """Return these settings of one run of a sweep in words, such as "noisy, duration 200 ns".
+def describe_point(point: SweepPoint, keys: Sequence[str]) -> str:
+    """Return these settings of a sweep point in words, such as "noisy, duration 200 ns".
 
     The name of its case, which is a named set of settings, comes first if it has one.
     """
@@ -400,15 +394,15 @@ def describe_point(point: Point, keys: Sequence[str]) -> str:
     return ", ".join([*case, *(_describe_setting(point, key) for key in keys)])
 
 
-def _describe_setting(point: Point, key: str) -> str:
-    """Return a setting of one run of a sweep in words, such as "duration 200 ns"."""
-    cell, value = setting_cell(point, key), point.settings.value(key)
-    unit = f" {SETTING_UNITS[key].own}" if key in SETTING_UNITS and cell is not None else ""
+def _describe_setting(point: SweepPoint, key: str) -> str:
+    """Return one setting of a sweep point in words, such as "duration 200 ns"."""
+    cell, value = setting_cell(point, key), point.settings.value_at(key)
+    unit = f" {SETTING_UNITS[key].base_unit}" if key in SETTING_UNITS and cell is not None else ""
     if isinstance(value, Section) and not getattr(value, "file", None):
         given = value.model_dump(mode="json", exclude_defaults=True)
         cell = " ".join(f"{name}={part}" for name, part in given.items()) or None
     if cell is None:
-        is_off_by_default = key.partition(".")[0] in (*OPTIONAL_COLUMNS, "sequence")
+        is_off_by_default = key.partition(".")[0] in (*COLUMNS_BY_SETTING, "sequence")
         cell = "none" if is_off_by_default else "default"
     elif isinstance(cell, bool):
         cell = str(cell).lower()
@@ -417,17 +411,17 @@ def _describe_setting(point: Point, key: str) -> str:
     return f"{_short_name(key)} {cell}{unit}"
 
 
-def variable_keys(points: Sequence[Point]) -> list[str]:
-    """Return the dotted name of each sequence variable that some run of a sweep sets."""
-    given = (point.settings.value("sequence.variables") or () for point in points)
-    return [_VARIABLES + name for name in dict.fromkeys(chain(*given))]
+def variable_keys(points: Sequence[SweepPoint]) -> list[str]:
+    """Return the dotted name of each sequence variable that some sweep point sets."""
+    given = (point.settings.value_at("sequence.variables") or () for point in points)
+    return [_VARIABLE_PREFIX + name for name in dict.fromkeys(chain(*given))]
 
 
-def _varied_keys(points: Sequence[Point]) -> list[str]:
-    """Return the swept settings, then the single-valued ones that differ between a sweep's runs."""
-    keys = dict.fromkeys(key for point in points for key in point.swept)
+def _varied_keys(points: Sequence[SweepPoint]) -> list[str]:
+    """Return the swept settings, then the single-valued ones that differ between the points."""
+    keys = dict.fromkeys(key for point in points for key in point.swept_keys)
     for key in (*SETTING_KEYS, *variable_keys(points)):
-        values = [point.settings.value(key) for point in points]
+        values = [point.settings.value_at(key) for point in points]
         is_single_value = all(isinstance(value, Cell) for value in values)
         # A swept "x" already shows its file's name, so "x.file" needs no column.
         is_listed = key.removesuffix(".file") in keys
@@ -437,62 +431,57 @@ def _varied_keys(points: Sequence[Point]) -> list[str]:
 
 
 def make_rows(
-    points: Sequence[Point],
-    planned_points: Sequence[PlannedPoint],
-    records: Mapping[str, PointRecord | None],
+    points: Sequence[SweepPoint], planned_points: Sequence[PlannedPoint], records: Records
 ) -> list[TableRow]:
-    """Return the table of results, with a row for each combination of settings, run or not.
+    """Return the table of results, with a row for each sweep point, whether it has run or not.
 
-    Such a combination is a point. Its row has the settings that vary, the status, the results and
-    the names of its files. Optional columns appear if any point needs them. ``records`` are the
-    saved results, by each point's hash.
+    A row has the settings that vary, the status, the saved results and the names of its files.
+    Optional columns appear if any point needs them.
     """
-    keys, rows = _varied_keys(points), []
+    varied_keys, rows = _varied_keys(points), []
     has_pieces = any(planned.settings.pieces for planned in planned_points)
-    requested = [
-        key
-        for key in OPTIONAL_COLUMNS
-        if any(planned.settings.value(key) for planned in planned_points)
-    ]
-    names = [*_COLUMNS, *(name for key in requested for name in OPTIONAL_COLUMNS[key])]
+    has_tuning = any(planned.settings.tuning for planned in planned_points)
+    names = _result_column_names(planned_points, records)
+    for point, planned in zip(points, planned_points, strict=True):
+        record, results = records[planned.hashes.point], {}
+        if record:
+            results = record.columns | _time_to_solution_columns(record.columns, planned)
+        is_one_anneal = not planned.settings.pieces
+        row: TableRow = {"point": planned.hashes.point}
+        if point.case is not None:
+            row["case"] = point.case
+        row |= {key: setting_cell(point, key) for key in varied_keys}
+        row["status"] = record.status if record else STATUS_TO_RUN
+        row |= {name: results.get(name) for name in names}
+        if has_pieces:
+            row |= {name: results.get(name) for name in _PIECES_COLUMNS}
+            has_result = results and not is_one_anneal
+            row["hybrid_file"] = planned.pieces_result_file if has_result else None
+        row["sampling_seed"] = None if planned.settings.in_cloud else planned.sampling_seed
+        has_encoding = is_one_anneal and "atoms" in results
+        row["encoding_file"] = planned.encoding_file if has_encoding else None
+        has_counts = is_one_anneal and decoded_or_awaits_counts(record)
+        row["counts_file"] = planned.counts_file if has_counts else None
+        if has_tuning:
+            was_tuned = planned.settings.tuning and results.get("atoms")
+            row["schedule_file"] = planned.schedule_file if was_tuned else None
+        row["warnings"] = (" ".join(record.warnings) or None) if record else None
+        row["error"] = record.error if record else None
+        rows.append(row)
+    return rows
+
+
+def _result_column_names(planned_points: Sequence[PlannedPoint], records: Records) -> list[str]:
+    """Return the standard columns of results, and the optional ones that some sweep point has."""
+    names = list(_STANDARD_COLUMNS)
+    for key, columns in COLUMNS_BY_SETTING.items():
+        if any(planned.settings.value_at(key) for planned in planned_points):
+            names += columns
     names += truth_table_columns(*(planned.problem for planned in planned_points))
     if any(record and record.columns.get("tuning_shots") for record in records.values()):
         # A schedule that was read from a file may also have been tuned.
-        names += OPTIONAL_COLUMNS["tuning"]
-    for point, planned in zip(points, planned_points, strict=True):
-        record = records[planned.key]
-        columns = (
-            record.columns | _time_to_solution_columns(record.columns, planned) if record else {}
-        )
-        is_one_anneal = not planned.settings.pieces
-        hybrid_cells = {name: columns.get(name) for name in _HYBRID_COLUMNS}
-        hybrid_cells["hybrid_file"] = (
-            hybrid_file(planned) if columns and not is_one_anneal else None
-        )
-        tuned_schedule = (
-            schedule_file(planned) if planned.settings.tuning and columns.get("atoms") else None
-        )
-        rows.append(
-            {
-                "point": planned.key,
-                **({} if point.case is None else {"case": point.case}),
-                **{key: setting_cell(point, key) for key in keys},
-                "status": record.status if record else TO_RUN,
-                **{name: columns.get(name) for name in names},
-                **(hybrid_cells if has_pieces else {}),
-                "sampling_seed": None if planned.settings.in_cloud else planned.sampling_seed,
-                "encoding_file": encoding_file(planned)
-                if is_one_anneal and "atoms" in columns
-                else None,
-                "counts_file": counts_file(planned)
-                if is_one_anneal and needs_counts(record)
-                else None,
-                **({"schedule_file": tuned_schedule} if "tuning" in requested else {}),
-                "warnings": " ".join(record.warnings) or None if record else None,
-                "error": record.error if record else None,
-            }
-        )
-    return rows
+        names += COLUMNS_BY_SETTING["tuning"]
+    return names
 
 
 def as_csv(rows: Sequence[TableRow]) -> bytes:
@@ -508,4 +497,6 @@ def as_csv(rows: Sequence[TableRow]) -> bytes:
 
 def _protect_text(cell: Cell) -> Cell:
     """Return a cell with an apostrophe in front if a spreadsheet would reinterpret its text."""
-    return f"'{cell}" if isinstance(cell, str) and _NOT_KEPT_AS_TEXT.match(cell) else cell
+    return (
+        f"'{cell}" if isinstance(cell, str) and _REINTERPRETED_BY_SPREADSHEETS.match(cell) else cell
+    )

@@ -28,40 +28,44 @@ class Option:
     """The placeholder for the value in the help. By default it is the unit, or the type."""
     unit: str = ""
     """The unit, which is "ns", "µm" or "rad/µs" if there is one."""
-    least: int = 1
+    minimum: int = 1
     """The smallest valid value of a whole number."""
-    signed: bool = False
+    takes_any_sign: bool = False
     """Whether a float may be zero or negative."""
-    choices: str = ""
+    choices_import_path: str = ""
     """Where the valid names are listed, as "module:NAME" within the package."""
-    file: bool = False
+    takes_file: bool = False
     """Whether the text may name a file."""
-    several: bool = False
+    takes_list: bool = False
     """Whether it takes a list of files. Its flag may then be repeated."""
-    word: str = ""
+    special_word: str = ""
     """A word, such as "max", that may stand in place of a number."""
 
-    def names(self) -> tuple[str, ...]:
+    def valid_names(self) -> tuple[str, ...]:
         """Return the names that this option may take, or () for any. It imports their module."""
-        return tuple(pkgutil.resolve_name(f"pulser_tlsg.{self.choices}")) if self.choices else ()
+        if not self.choices_import_path:
+            return ()
+        return tuple(pkgutil.resolve_name(f"pulser_tlsg.{self.choices_import_path}"))
 
     def check(self, value: object) -> Any:
         """Return the value, or refuse it if it is not of the option's type or within its bounds.
 
-        None passes if it is the default, and so does a ``word`` such as "max" in place of a number.
-        Free text, and a float that may have either sign, are not checked here.
+        None passes if it is the default, and so does a special word such as "max" in place of a
+        number. Free text, and a float that may have either sign, are not checked here.
         """
-        if (value is None and self.default is None) or (self.word and value == self.word):
+        if (value is None and self.default is None) or (
+            self.special_word and value == self.special_word
+        ):
             return value
-        if self.choices:
-            return one_of(self.name, value, self.names())
+        if self.choices_import_path:
+            return one_of(self.name, value, self.valid_names())
         if self.type is bool:
             return switch(self.name, value)
         if self.type is int:
-            return whole_number(self.name, value, least=self.least)
-        if self.word == "inf":  # The option also takes infinity.
+            return whole_number(self.name, value, least=self.minimum)
+        if self.special_word == "inf":
             return positive_or_infinite(self.name, value)
-        if self.type is float and not self.signed:
+        if self.type is float and not self.takes_any_sign:
             return positive_number(self.name, value, self.unit)
         return value
 
@@ -69,7 +73,7 @@ class Option:
 Stage = tuple[Option, ...]
 """The options of one stage, in the order in which the help lists them."""
 
-SEED = Option("seed", int, "The seed of every random choice.", default=0, least=0)
+SEED = Option("seed", int, "The seed of every random choice.", default=0, minimum=0)
 
 READ: Stage = (
     Option(
@@ -77,15 +81,15 @@ READ: Stage = (
         str,
         "mwis (the default for a graph), cover, clique, maxcut, coloring, dominating, qubo, "
         "ising, sat or program.",
-        choices="formats:PROBLEMS",
+        choices_import_path="formats:PROBLEMS",
     ),
     Option(
         "format",
         str,
         "The file's format, if its content misleads.",
-        choices="formats:FORMATS",
+        choices_import_path="formats:FORMATS",
     ),
-    Option("weights", str, "A table of vertex weights.", file=True),
+    Option("weights", str, "A table of vertex weights.", takes_file=True),
     Option(
         "radius",
         float,
@@ -107,13 +111,13 @@ READ: Stage = (
         str,
         "The decimal mark, a point or a comma. The other groups thousands.",
         metavar="MARK",
-        choices="formats:DECIMAL_MARKS",
+        choices_import_path="formats:DECIMAL_MARKS",
     ),
     Option(
         "couplings",
         str,
         "Whether an entry off a model's diagonal counts once or twice.",
-        choices="formats:COUPLINGS",
+        choices_import_path="formats:COUPLINGS",
     ),
 )
 
@@ -122,13 +126,13 @@ ENCODE: Stage = (
         "method",
         str,
         "compact (the default), quick for small graphs, or crossing, the paper's construction.",
-        choices="embedding:METHODS",
+        choices_import_path="embedding:METHODS",
     ),
     Option(
         "lattice",
         str,
         "triangular (the default), or kings for the crossing method.",
-        choices="lattice:LATTICES",
+        choices_import_path="lattice:LATTICES",
     ),
     Option(
         "uniform",
@@ -140,8 +144,8 @@ ENCODE: Stage = (
         str,
         "Your own crossing or junction, in place of the library's. Repeat it for several.",
         metavar="FILE|NAME",
-        file=True,
-        several=True,
+        takes_file=True,
+        takes_list=True,
     ),
     Option("effort", float, "More time for fewer atoms.", default=1, metavar="FACTOR"),
     Option(
@@ -151,15 +155,15 @@ ENCODE: Stage = (
         "a serialized Pulser device, or Braket's capabilities.",
         default="weighted-analog",
         metavar="NAME|FILE",
-        file=True,
+        takes_file=True,
     ),
-    Option("embedding", str, "Reuse the atoms of a saved embedding or encoding.", file=True),
+    Option("embedding", str, "Reuse the atoms of a saved embedding or encoding.", takes_file=True),
     Option(
         "placement",
         str,
         "lattice, free for fewer atoms, or auto: the lattice wherever that fits.",
         default="auto",
-        choices="encoding:PLACEMENTS",
+        choices_import_path="encoding:PLACEMENTS",
     ),
     Option(
         "resolution",
@@ -167,7 +171,7 @@ ENCODE: Stage = (
         "The most by which the ground state may miss the optimum, in the problem's value. It is "
         "met or refused. By default, below one step of the values where that can be reached.",
         metavar="VALUE|inf",
-        word="inf",
+        special_word="inf",
     ),
     Option("spacing", float, "The lattice spacing, or the longest bond, in µm.", unit="µm"),
     Option("amplitude", float, "The peak Ω in rad/µs.", unit="rad/µs"),
@@ -177,7 +181,7 @@ ENCODE: Stage = (
         str,
         "chain, or paper for one link strength with small shifts.",
         default="chain",
-        choices="encoding:WEIGHTING_CHOICES",
+        choices_import_path="encoding:WEIGHTING_CHOICES",
     ),
     Option("compensate", bool, "Cancel the 1/r⁶ tails with the local detunings.", default=True),
     Option(
@@ -185,10 +189,15 @@ ENCODE: Stage = (
         str,
         "A calibrated layout of the device, or a serialized one.",
         metavar="NAME|FILE",
-        file=True,
+        takes_file=True,
     ),
     Option(
-        "copies", int, "Distant replicas in one register.", default=1, metavar="N|max", word="max"
+        "copies",
+        int,
+        "Distant replicas in one register.",
+        default=1,
+        metavar="N|max",
+        special_word="max",
     ),
     Option(
         "kernelize", bool, "Decide classically what exact reductions can, first.", default=False
@@ -197,7 +206,7 @@ ENCODE: Stage = (
 
 PULSE: Stage = (
     Option("duration", int, "The length of the anneal in ns.", unit="ns"),
-    Option("schedule", str, "A saved schedule, in place of the default.", file=True),
+    Option("schedule", str, "A saved schedule, in place of the default.", takes_file=True),
 )
 
 SAMPLE: Stage = (
@@ -206,7 +215,7 @@ SAMPLE: Stage = (
         str,
         "auto, qutip, fast, mps or ground-state.",
         default="auto",
-        choices="emulation.sampling:BACKENDS",
+        choices_import_path="emulation.sampling:BACKENDS",
     ),
     Option("shots", int, "How many shots to take.", default=500),
     Option(
@@ -214,7 +223,7 @@ SAMPLE: Stage = (
         str,
         "The device's own noise, its vendor's listed noise, a calibration or a NoiseModel.",
         metavar="device|listed|FILE",
-        file=True,
+        takes_file=True,
     ),
 )
 
@@ -241,14 +250,14 @@ DECODE: Stage = (
         "repair",
         str,
         "Also report the shots after likeliest, majority, discard, greedy or descent.",
-        choices="analysis.readout:REPAIRS",
+        choices_import_path="analysis.readout:REPAIRS",
     ),
     Option(
         "best_known",
         float,
         "The value that counts as success if no optimum is proved.",
         metavar="VALUE",
-        signed=True,
+        takes_any_sign=True,
     ),
 )
 

@@ -62,7 +62,7 @@ SequenceFunction: TypeAlias = "Callable[[pulser.Sequence[Any]], object]"
 """The user's own backend. It runs a sequence, and returns anything that `decode` takes."""
 
 # As a share of the detuning. The last sample with any amplitude comes just before a sweep's end.
-_END_TOLERANCE = 0.01
+_FINAL_DETUNING_TOLERANCE = 0.01
 
 DEFAULTS = {o.name: o.default for o in (*ENCODE, *PULSE, *SAMPLE, *DECODE, SEED)} | {"config": None}
 """Every option of `solve`, with its default."""
@@ -224,7 +224,7 @@ def warn_if_final_detunings_differ(
     """Warn if a drive does not end on the Hamiltonian that was encoded."""
     ends = np.array([final_detunings(sequence) for sequence in sequences])
     miss = float(np.abs(ends - encoding.atom_detunings).max())
-    if miss > _END_TOLERANCE * encoding.detuning:
+    if miss > _FINAL_DETUNING_TOLERANCE * encoding.detuning:
         warn(
             f"At the end of the drive an atom's detuning is {miss:.3g} rad/µs off the encoding's, "
             "so the atoms are posed another problem. verify(encoding, sequence=...) tells whether "
@@ -256,7 +256,7 @@ def solve(problem: Problem | nx.Graph | Gadget, **options: Any) -> Result:
         return decode_without_atoms(encoding, **pick(DECODE, options))
     sequence = annealing_sequence(encoding, **pick(PULSE, options))
     runner = EmulatorRunner(options["backend"], options["noise"], options["config"])
-    with _advising_pieces_on_refusal(""):
+    with _advising_pieces_on_refusal():
         shots = runner.run(Task(encoding, sequence, options["shots"], options["seed"]))
     return decode(encoding, shots, **pick(DECODE, options))
 
@@ -304,12 +304,12 @@ def _check_backend_size(graph: nx.Graph, options: Mapping[str, Any]) -> None:
     bound = graph.number_of_edges() / bonds_per_atom if options["placement"] == "lattice" else 0
     copies = OPTIONS["copies"].check(options["copies"])
     atoms = max(len(graph), math.ceil(bound)) * (1 if copies == "max" else copies)
-    with _advising_pieces_on_refusal(f"The problem needs at least {atoms} atoms. "):
+    with _advising_pieces_on_refusal(preface=f"The problem needs at least {atoms} atoms. "):
         emulation.check_request(**_sampling_options(options), atoms=atoms)
 
 
 @contextmanager
-def _advising_pieces_on_refusal(preface: str) -> Iterator[None]:
+def _advising_pieces_on_refusal(*, preface: str = "") -> Iterator[None]:
     """Add a preface, and the advice to use `solve_in_pieces`, to a backend's refusal.
 
     The backend's options were checked earlier, so such an error is about the number of atoms.

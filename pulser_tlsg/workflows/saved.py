@@ -50,10 +50,10 @@ KINDS: Mapping[str, str] = MappingProxyType(
 """The public name of the class that each kind of file holds. It is imported when it is needed."""
 
 
-def noun_of(kind: str) -> type[Any]:
+def class_of_kind(kind: str) -> type[Any]:
     """Return the class that a saved file of this kind, such as "encoding", holds."""
-    noun: type[Any] = pkgutil.resolve_name(f"pulser_tlsg:{KINDS[kind]}")
-    return noun
+    saved_class: type[Any] = pkgutil.resolve_name(f"pulser_tlsg:{KINDS[kind]}")
+    return saved_class
 
 
 @checks_keywords
@@ -68,12 +68,12 @@ def save(thing: object, path: FilePath) -> None:
     _check_path(path, "save(thing, path)")
     thing = as_problem(thing) if isinstance(thing, nx.Graph) else from_model(thing) or thing
     for kind in KINDS:
-        if isinstance(thing, noun_of(kind)):
-            storage.write_document(path, kind, thing, noun_of(kind))
+        if isinstance(thing, class_of_kind(kind)):
+            storage.write_document(path, kind, thing, class_of_kind(kind))
             return
-    nouns = ", ".join(noun_of(kind).__name__ for kind in KINDS)
+    class_names = ", ".join(class_of_kind(kind).__name__ for kind in KINDS)
     remedy = " Plain counts can be saved as Shots(counts)." if isinstance(thing, Mapping) else ""
-    raise InputError(f"A {type(thing).__name__} cannot be saved. These can: {nouns}.{remedy}")
+    raise InputError(f"A {type(thing).__name__} cannot be saved. These can: {class_names}.{remedy}")
 
 
 @checks_keywords
@@ -90,7 +90,7 @@ def load_as(path: FilePath, *classes: type[_Loaded]) -> _Loaded:
     wanted = [key for key, name in KINDS.items() if not names or name.split(".")[-1] in names]
     if kind not in wanted:
         raise InputError(f"{path} is of the kind {kind!r}, but this takes: {', '.join(wanted)}.")
-    thing: _Loaded = storage.parse_record(noun_of(kind), fields, path)
+    thing: _Loaded = storage.parse_record(class_of_kind(kind), fields, path)
     return thing
 
 
@@ -133,14 +133,14 @@ def _check_path(path: object, usage: str) -> None:
         )
 
 
-def located(home: Path, name: str) -> Path:
-    """Return the absolute path of a file name that is relative to ``home``, or begins with ~/.
+def absolute_path(spec_folder: Path, name: str) -> Path:
+    """Return the absolute path of a file name that is relative to a spec, or begins with ~/.
 
     Being absolute, it is never taken for "-", which stands for standard input.
     """
     if "\0" in name:
         raise InputError(f"{name!r} cannot name a file.")
-    return home.absolute() / (Path.home() / name[2:] if name.startswith("~/") else name)
+    return spec_folder.absolute() / (Path.home() / name[2:] if name.startswith("~/") else name)
 
 
 def is_saved(path: FilePath) -> bool:
@@ -171,7 +171,7 @@ def read_problem(path: FilePath, **options: Any) -> Problem:
     return as_problem(load_as(path, *kinds))
 
 
-LOADERS: Mapping[str, Callable[[FilePath], Any]] = {
+FILE_LOADERS: Mapping[str, Callable[[FilePath], Any]] = {
     "weights": lambda path: path,
     "device": resolve_device,
     "embedding": load_embedding,
@@ -185,7 +185,7 @@ LOADERS: Mapping[str, Callable[[FilePath], Any]] = {
 """The function that loads the file of each option that may name one."""
 
 # These end the list of valid names in an error message.
-_FILE_HINTS = {
+_FILE_HINT_BY_OPTION = {
     "device": "or a file, such as 'tlsg device NAME -o FILE' saves",
     "gadgets": "or a gadget's file, such as 'tlsg gadgets search -o FILE' saves",
     "layout": "the device's calibrated layouts, or a serialized layout's file",
@@ -194,14 +194,14 @@ _FILE_HINTS = {
 
 
 def load_option(
-    name: str, text: FilePath, *, home: Path | None = None, device: AnyDevice | None = None
+    name: str, text: FilePath, *, spec_folder: Path | None = None, device: AnyDevice | None = None
 ) -> Any:
     """Return what an option's text stands for: the object of that name, or else of that file.
 
     Args:
         name: The name of the option.
         text: The option's value, which is a name or a path.
-        home: The folder of the spec that names the file.
+        spec_folder: The folder of the spec that names the file.
         device: The device whose calibrated layouts may be named.
     """
     named_objects: Mapping[str, Mapping[str, Any]] = {
@@ -210,12 +210,12 @@ def load_option(
         "layout": getattr(device, "calibrated_register_layouts", {}),
         "noise": {"device": "device", "listed": "listed", "none": None},
     }
-    path = located(home, text) if home and isinstance(text, str) else text
+    path = absolute_path(spec_folder, text) if spec_folder and isinstance(text, str) else text
     if isinstance(text, str) and name in named_objects:
         for spelling in (text, text.lower()):
             if spelling in named_objects[name]:
                 return named_objects[name][spelling]
         # Text that is no file and has no file ending is likely a misspelt name, and is refused.
         if not (Path(path).suffix[1:].isalpha() or Path(path).exists()):
-            one_of(name, text, [*named_objects[name], _FILE_HINTS[name]])
-    return LOADERS[name](path)
+            one_of(name, text, [*named_objects[name], _FILE_HINT_BY_OPTION[name]])
+    return FILE_LOADERS[name](path)

@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 import warnings
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, TypeAlias, overload
 
@@ -40,22 +40,22 @@ from pulser_tlsg.workflows.running import (
 from pulser_tlsg.workflows.variations import (
     Floats,
     Quench,
-    ScheduleVariations,
+    ScheduleSearchSpace,
+    SearchSpace,
     TunedVariables,
-    VariableVariations,
-    Variations,
+    VariableSearchSpace,
 )
 
 if TYPE_CHECKING:
     from pulser.backend import EmulationConfig
 
-# The budget. The fewest runs are the start, one trial, and a final run of each.
+# The budget. The fewest runs are the start, one other schedule, and a final run of each.
 _MIN_RUNS = 4
 _DEFAULT_SHOTS = 500
 # The final comparison gets one pair of runs for each so many runs of the budget.
 _RUNS_PER_FINAL_ROUND = 25
-# One in this many of the search's runs is a first trial, before the Gaussian process takes over.
-_RUNS_PER_FIRST_TRIAL = 3
+# One in this many of the search's runs is of the widely spread initial design.
+_RUNS_PER_INITIAL_DESIGN_RUN = 3
 
 ValueCounts: TypeAlias = Counter[float]
 """The shots of one run, counted by decoded value. The sign is such that higher is better."""
@@ -68,12 +68,12 @@ _STANDARD_ERRORS_TO_WIN = 2.0
 # The Gaussian process takes the likeliest of these length scales and extra noise variances.
 _LENGTH_SCALES = (2.0, 4.0, 8.0, 16.0)
 _NUGGETS = (0.01, 0.1, 0.4)
-# Fitting takes cubic time, so a long search forgets its oldest trials.
-_MAX_TRIALS_FITTED = 200
-# The next trial is the best of so many random steps, by mean + exploration · standard deviation.
-_CANDIDATES = 400
+# Fitting takes cubic time, so a long search forgets its oldest runs.
+_MAX_RUNS_FITTED = 200
+# The next run is the best of so many random steps, by mean + exploration · standard deviation.
+_CANDIDATE_COUNT = 400
 _STEP_SIZES = (0.25, 0.5, 1.0)
-_EXPLORATION = 1.0
+_EXPLORATION_WEIGHT = 1.0
 
 
 @overload
@@ -134,12 +134,12 @@ def tune_schedule(
         check_function_options(shots=shots, noise=noise, config=config)
     else:
         check_backend(backend)
-    runner = local_runner(backend, noise, config)
+    backend_runner = local_runner(backend, noise, config)
     if sequence is None:
         refuse_given("goes only with sequence", bounds=bounds, variables=variables)
         check_pulse(layouts[0].device, duration=duration, schedule=schedule)
-        starts: list[Variations] = [
-            ScheduleVariations(
+        spaces: list[SearchSpace] = [
+            ScheduleSearchSpace(
                 each, Schedule.default_for(each) if schedule is None else schedule, duration
             )
             for each in layouts
@@ -150,13 +150,14 @@ def tune_schedule(
         if not isinstance(encoding, Encoding):
             raise InputError(f"A list of encodings {reason}. Give the sequence's own.")
         own = sequence_for(layouts[0], sequence, force=True)
-        starts = [VariableVariations(own, {} if variables is None else variables, bounds or {})]
+        spaces = [VariableSearchSpace(own, {} if variables is None else variables, bounds or {})]
 
     with progress("Tuning", runs) as advance:
-        counter = _RunCounter(runner, _DEFAULT_SHOTS if shots is None else shots, rng, advance)
-        chosen, choice = _tune(layouts, starts, quench, counter, runs, rng)
+        shots_per_run = _DEFAULT_SHOTS if shots is None else shots
+        runner = _CountingRunner(backend_runner, shots_per_run, rng, advance)
+        chosen, best = _tune(layouts, spaces, runner, runs, rng, with_quench=quench)
     earlier_shots = schedule.tuning_shots if schedule else 0
-    tuned = replace(choice, tuning_shots=earlier_shots + counter.shots)
+    tuned = replace(best, tuning_shots=earlier_shots + runner.shots_spent)
     if isinstance(tuned, TunedVariables):
         warn_if_final_detunings_differ([tuned.build(own)], chosen)
         return tuned
@@ -165,39 +166,40 @@ def tune_schedule(
 
 def _tune(
     layouts: Sequence[Encoding],
-    starts: Sequence[Variations],
-    quench: bool,
-    counter: _RunCounter,
+    spaces: Sequence[SearchSpace],
+    runner: _CountingRunner,
     runs: int,
     rng: np.random.Generator,
+    *,
+    with_quench: bool,
 ) -> tuple[Encoding, Schedule | TunedVariables]:
     """Return the best encoding with its tuned schedule or variables, within a budget of runs.
 
-    ``layouts`` are encodings of one problem, and ``starts`` the search space of each. The best
-    layout is chosen first, and then its parameters. The first layout's untuned start is returned
-    unless the winner clearly beats it in fresh runs. ``quench`` adds a jump of the detunings.
+    ``layouts`` are encodings of one problem, each with its search space. The best layout is chosen
+    first, and then its parameters. The first layout's untuned start is returned unless the winner
+    clearly beats it in fresh runs. A quench is a brief jump of the detunings.
     """
     # All parameters at zero give the untuned start.
-    first_sequences = [start.sequence_at(np.zeros(len(start))) for start in starts]
+    untuned_sequences = [space.sequence_at(np.zeros(len(space))) for space in spaces]
     # Some runs are kept for the final comparison, which takes two in each round.
     final_rounds = max(1, (runs - len(layouts) + 1) // _RUNS_PER_FINAL_ROUND)
     search_runs = runs - 2 * final_rounds
-    index, start_counts = _choose_layout(layouts, first_sequences, counter, search_runs)
-    chosen, variations = layouts[index], starts[index]
-    if quench and isinstance(variations, ScheduleVariations):
-        duration = first_sequences[index].get_duration()
-        variations = replace(variations, quench=Quench.of(chosen, duration))
-    best, best_sequence = _bayesian_search(
-        chosen, variations, start_counts, counter, search_runs, rng
-    )
-    start = starts[0].choice_at(np.zeros(len(starts[0])))
-    if index or best != start:
-        # The best of many trials is partly lucky, so both run afresh, in turns to cancel drift.
-        finalists = (chosen, best_sequence), (layouts[0], first_sequences[0])
-        finals = [counter.measure(*finalist) for _ in range(final_rounds) for finalist in finalists]
-        if clearly_better(finals[::2], finals[1::2]):
+    index, start_counts = _choose_layout(layouts, untuned_sequences, runner, search_runs)
+    chosen, space = layouts[index], spaces[index]
+    if with_quench and isinstance(space, ScheduleSearchSpace):
+        duration = untuned_sequences[index].get_duration()
+        space = replace(space, quench=Quench.of(chosen, duration))
+    best, best_sequence = _bayesian_search(chosen, space, start_counts, runner, search_runs, rng)
+    untuned = spaces[0].schedule_or_variables_at(np.zeros(len(spaces[0])))
+    if index != 0 or best != untuned:
+        # The best of many runs is partly lucky, so both run afresh, in turns to cancel drift.
+        best_runs, untuned_runs = [], []
+        for _ in range(final_rounds):
+            best_runs.append(runner.run_and_count_values(chosen, best_sequence))
+            untuned_runs.append(runner.run_and_count_values(layouts[0], untuned_sequences[0]))
+        if clearly_better(best_runs, untuned_runs):
             return chosen, best
-    return layouts[0], start
+    return layouts[0], untuned
 
 
 def check_runs(runs: int, layouts: int) -> None:
@@ -208,8 +210,8 @@ def check_runs(runs: int, layouts: int) -> None:
 
 def check_backend(backend: Any) -> None:
     """Refuse a backend that runs no dynamics, and so ignores the schedule."""
-    # The first candidate is the emulator that this choice prefers.
-    if candidates(backend)[0].classical:
+    preferred_emulator = candidates(backend)[0]
+    if preferred_emulator.classical:
         raise InputError(
             f'The "{backend}" backend ignores the schedule, so it cannot tune one. Use "auto".'
         )
@@ -230,7 +232,7 @@ def _checked_layouts(given: Encoding | Sequence[Encoding]) -> list[Encoding]:
     return layouts
 
 
-class _RunCounter:
+class _CountingRunner:
     """A wrapper through which tuning makes every run, so that all runs and shots are counted."""
 
     def __init__(
@@ -244,17 +246,20 @@ class _RunCounter:
 
         ``rng`` seeds an emulator, and ``advance`` moves the progress bar after each run.
         """
-        self._runner, self._shots_per_run = runner, shots_per_run
-        self._rng, self._advance = rng, advance
-        self.runs = self.shots = 0
+        self._backend_runner, self._shots_per_run = runner, shots_per_run
+        self._rng, self._advance_progress = rng, advance
+        self.runs_spent = self.shots_spent = 0
 
-    def measure(self, encoding: Encoding, sequence: pulser.Sequence[Any]) -> ValueCounts:
+    def run_and_count_values(
+        self, encoding: Encoding, sequence: pulser.Sequence[Any]
+    ) -> ValueCounts:
         """Run a sequence, add its cost to the totals, and return its shots counted by value."""
-        seed = int(self._rng.integers(2**32)) if self._runner.uses_seed else None
-        shots = self._runner.run(Task(encoding, sequence, self._shots_per_run, seed))
+        seed = int(self._rng.integers(2**32)) if self._backend_runner.uses_seed else None
+        shots = self._backend_runner.run(Task(encoding, sequence, self._shots_per_run, seed))
         # Shots that were discarded, such as for a missing atom, still cost.
-        self.runs, self.shots = self.runs + 1, self.shots + shots.total() + shots.discarded
-        self._advance(1)
+        self.shots_spent += shots.total() + shots.discarded
+        self.runs_spent += 1
+        self._advance_progress(1)
         return _count_values(encoding, shots)
 
 
@@ -270,7 +275,7 @@ def _count_values(encoding: Encoding, shots: object) -> ValueCounts:
 def _choose_layout(
     layouts: Sequence[Encoding],
     sequences: Sequence[pulser.Sequence[Any]],
-    counter: _RunCounter,
+    runner: _CountingRunner,
     max_runs: int,
 ) -> tuple[int, ValueCounts]:
     """Return the index of the best encoding by successive halving, and its shots by value.
@@ -278,69 +283,72 @@ def _choose_layout(
     Each runs its sequence once, then the better half runs again, and so on. The repeats stop before
     the total would pass half of ``max_runs``.
     """
-    value_counts = list(map(counter.measure, layouts, sequences))
+    value_counts = list(map(runner.run_and_count_values, layouts, sequences))
     remaining = list(range(len(layouts)))
     while True:
         scores, _ = mean_ranks([value_counts[index] for index in remaining])
         better_half = np.argsort(-scores, kind="stable")[: math.ceil(len(remaining) / 2)]
         remaining = [remaining[k] for k in better_half]
-        if len(remaining) == 1 or counter.runs + len(remaining) > max_runs // 2:
+        if len(remaining) == 1 or runner.runs_spent + len(remaining) > max_runs // 2:
             return remaining[0], value_counts[remaining[0]]
         for index in remaining:
-            value_counts[index] += counter.measure(layouts[index], sequences[index])
+            value_counts[index] += runner.run_and_count_values(layouts[index], sequences[index])
 
 
 def _bayesian_search(
     encoding: Encoding,
-    variations: Variations,
+    space: SearchSpace,
     start_counts: ValueCounts,
-    counter: _RunCounter,
+    runner: _CountingRunner,
     max_runs: int,
     rng: np.random.Generator,
 ) -> tuple[Schedule | TunedVariables, pulser.Sequence[Any]]:
     """Return the best schedule or variables by Bayesian optimisation, and their sequence.
 
-    ``variations`` is the search space, whose zero vector is the start. The search stops once
-    ``counter`` shows ``max_runs`` runs. ``start_counts`` are the shots by value of the start, which
-    has been run. Widely spread trials come first. If none clearly beats the start, it begins again
-    in a smaller space, where there is one.
+    The start is the zero vector of parameters. It has been run, and ``start_counts`` are its shots
+    by value. A widely spread initial design is run next. If none of it clearly beats the start,
+    the search begins again in a smaller space, where there is one.
     """
-    trials, value_counts = [np.zeros(len(variations))], [start_counts]
+    tried_parameters, value_counts = [np.zeros(len(space))], [start_counts]
 
-    def sequence_at(parameters: Floats) -> pulser.Sequence[Any]:
-        """Return the sequence at these parameters, silently, as the first one already warned."""
-        with warnings.catch_warnings(action="ignore"):
-            return variations.sequence_at(parameters)
-
-    def try_run(parameters: Floats) -> bool:
-        """Run the sequence with these parameters, or return False if the device refuses it."""
-        try:
-            sequence = sequence_at(parameters)
-        except InputError:
-            return False
-        trials.append(parameters)
-        # Beside each run's parameters, keep its shots counted by objective value.
-        value_counts.append(counter.measure(encoding, sequence))
-        return True
-
-    def surrogate() -> Surrogate:
-        """Return the Gaussian process that is fitted to the scores of all trials so far."""
-        return Surrogate(np.array(trials), *mean_ranks(value_counts))
-
-    first_runs = math.ceil((max_runs - counter.runs) / _RUNS_PER_FIRST_TRIAL)
-    for parameters in variations.first_trials(first_runs, rng):
-        try_run(parameters)
-    if len(value_counts) > 1 and (narrowed := variations.narrowed()) is not None:
+    design_size = math.ceil((max_runs - runner.runs_spent) / _RUNS_PER_INITIAL_DESIGN_RUN)
+    for parameters, sequence in _accepted_sequences(space, space.initial_design(design_size, rng)):
+        tried_parameters.append(parameters)
+        value_counts.append(runner.run_and_count_values(encoding, sequence))
+    if len(value_counts) > 1 and (smaller_space := space.fallback_space()) is not None:
         scores, _ = mean_ranks(value_counts)
-        leader = 1 + int(scores[1:].argmax())  # The first run is the start.
-        if not clearly_better([value_counts[leader]], [start_counts]):
-            return _bayesian_search(encoding, narrowed, start_counts, counter, max_runs, rng)
-    for _ in range(max_runs - counter.runs):
-        for parameters in surrogate().promising_points(rng, variations.limits):
-            if try_run(parameters):
-                break
-    best = surrogate().best_point()
-    return variations.choice_at(best), sequence_at(best)
+        best_of_design = 1 + int(scores[1:].argmax())  # The first run is the start.
+        if not clearly_better([value_counts[best_of_design]], [start_counts]):
+            return _bayesian_search(encoding, smaller_space, start_counts, runner, max_runs, rng)
+
+    for _ in range(max_runs - runner.runs_spent):
+        model = GaussianProcess(np.array(tried_parameters), *mean_ranks(value_counts))
+        candidates_by_promise = model.propose_parameters(rng, space.parameter_bounds)
+        if accepted := next(_accepted_sequences(space, candidates_by_promise), None):
+            parameters, sequence = accepted
+            tried_parameters.append(parameters)
+            value_counts.append(runner.run_and_count_values(encoding, sequence))
+
+    best = GaussianProcess(np.array(tried_parameters), *mean_ranks(value_counts)).best_parameters()
+    return space.schedule_or_variables_at(best), _sequence_without_warnings(space, best)
+
+
+def _accepted_sequences(
+    space: SearchSpace, parameter_vectors: Floats
+) -> Iterator[tuple[Floats, pulser.Sequence[Any]]]:
+    """Yield each parameter vector with its sequence, unless the device refuses that sequence."""
+    for parameters in parameter_vectors:
+        try:
+            sequence = _sequence_without_warnings(space, parameters)
+        except InputError:
+            continue
+        yield parameters, sequence
+
+
+def _sequence_without_warnings(space: SearchSpace, parameters: Floats) -> pulser.Sequence[Any]:
+    """Return the sequence at these parameters, silently, as the untuned one has warned already."""
+    with warnings.catch_warnings(action="ignore"):
+        return space.sequence_at(parameters)
 
 
 def mean_ranks(runs: Sequence[ValueCounts]) -> tuple[Floats, Floats]:
@@ -380,50 +388,51 @@ def _variance_of_mean(scores: Floats, errors: Floats) -> float:
     return float(max(between_runs, (errors**2).mean()) / len(scores))
 
 
-class Surrogate:
-    """A Gaussian-process model of the score, fitted to trials with known standard errors."""
+class GaussianProcess:
+    """A model of tuning's score over parameter vectors, fitted to runs with known errors."""
 
-    def __init__(self, points: Floats, scores: Floats, errors: Floats) -> None:
-        """Fit a Matérn process to the latest trials, which are the rows of ``points``.
+    def __init__(self, parameter_vectors: Floats, scores: Floats, errors: Floats) -> None:
+        """Fit a Matérn process to the latest runs, each with a score and its standard error.
 
-        Each trial is a vector of parameters, with a score and that score's standard error. The
-        length scale and extra noise variance (the nugget) are chosen by marginal likelihood.
+        The length scale and extra noise variance (the nugget) are chosen by marginal likelihood.
         """
-        latest = slice(-_MAX_TRIALS_FITTED, None)
-        self._points, scores, errors = points[latest], scores[latest], errors[latest]
+        latest = slice(-_MAX_RUNS_FITTED, None)
+        self._training_inputs = parameter_vectors[latest]
+        scores, errors = scores[latest], errors[latest]
         scale = max(scores.std(), errors.mean(), 1e-9)
         targets, noise = (scores - scores.mean()) / scale, (errors / scale) ** 2
-        distances, best_likelihood = cdist(self._points, self._points), -np.inf
-        for length in _LENGTH_SCALES:
+        distances, best_likelihood = cdist(self._training_inputs, self._training_inputs), -np.inf
+        for length_scale in _LENGTH_SCALES:
             for nugget in _NUGGETS:
-                factor = cho_factor(_matern(distances / length) + np.diag(noise + nugget))
-                weights = cho_solve(factor, targets)
-                likelihood = -targets @ weights / 2 - np.log(np.diag(factor[0])).sum()
+                cholesky = cho_factor(_matern(distances / length_scale) + np.diag(noise + nugget))
+                weights = cho_solve(cholesky, targets)
+                likelihood = -targets @ weights / 2 - np.log(np.diag(cholesky[0])).sum()
                 if likelihood > best_likelihood:
-                    best_likelihood = likelihood
-                    self._length, self._factor, self._weights = length, factor, weights
+                    best_likelihood, self._length_scale = likelihood, length_scale
+                    self._covariance_cholesky, self._kernel_weights = cholesky, weights
 
-    def best_point(self) -> Floats:
-        """Return the tried point with the highest posterior mean, which discounts lucky shots."""
-        means, _ = self._predict(self._points)
-        return np.array(self._points[means.argmax()])
+    def best_parameters(self) -> Floats:
+        """Return the tried vector with the highest posterior mean, which discounts lucky shots."""
+        means, _ = self._predict(self._training_inputs)
+        return np.array(self._training_inputs[means.argmax()])
 
-    def promising_points(self, rng: np.random.Generator, limits: tuple[Floats, Floats]) -> Floats:
-        """Return random points near the best and within limits, by upper confidence bound."""
-        centre = self.best_point()
-        steps = rng.normal(size=(_CANDIDATES, len(centre))) * rng.choice(
-            _STEP_SIZES, (_CANDIDATES, 1)
-        )
+    def propose_parameters(self, rng: np.random.Generator, bounds: tuple[Floats, Floats]) -> Floats:
+        """Return random vectors near the best and within bounds, by upper confidence bound."""
+        centre = self.best_parameters()
+        directions = rng.normal(size=(_CANDIDATE_COUNT, len(centre)))
+        steps = directions * rng.choice(_STEP_SIZES, (_CANDIDATE_COUNT, 1))
         # Each step changes about half of the parameters.
-        points = np.clip(centre + steps * (rng.random(steps.shape) < 0.5), *limits)
-        means, deviations = self._predict(points)
-        return np.array(points[np.argsort(-means - _EXPLORATION * deviations, kind="stable")])
+        vectors = np.clip(centre + steps * (rng.random(steps.shape) < 0.5), *bounds)
+        means, deviations = self._predict(vectors)
+        best_first = np.argsort(-means - _EXPLORATION_WEIGHT * deviations, kind="stable")
+        return np.array(vectors[best_first])
 
-    def _predict(self, points: Floats) -> tuple[Floats, Floats]:
+    def _predict(self, parameter_vectors: Floats) -> tuple[Floats, Floats]:
         """Return the posterior mean and standard deviation of the standardised score."""
-        covariances = _matern(cdist(points, self._points) / self._length)
-        explained = (covariances * cho_solve(self._factor, covariances.T).T).sum(axis=1)
-        return covariances @ self._weights, np.sqrt(np.maximum(1 - explained, 0))
+        covariances = _matern(cdist(parameter_vectors, self._training_inputs) / self._length_scale)
+        solved = cho_solve(self._covariance_cholesky, covariances.T).T
+        explained_variance = (covariances * solved).sum(axis=1)
+        return covariances @ self._kernel_weights, np.sqrt(np.maximum(1 - explained_variance, 0))
 
 
 def _matern(distances: Floats) -> Floats:

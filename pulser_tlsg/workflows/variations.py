@@ -24,31 +24,32 @@ Floats: TypeAlias = NDArray[np.float64]
 Value: TypeAlias = StrictInt | FiniteFloat | tuple[StrictInt | FiniteFloat, ...]
 """The value of one of a sequence's variables, which may be an array."""
 
-# The bounds of a variable lie this many units of its parameter apart, which suits the surrogate.
-_UNITS_BETWEEN_BOUNDS = 8.0
+# The bounds of a variable lie this many units of its parameter apart, which suits tuning's model.
+_PARAMETER_UNITS_BETWEEN_BOUNDS = 8.0
 
 # A parameter of 1 changes the logarithm of a segment's length, or a corner's value, by this much.
-_LENGTH_STEP = 0.5
-_AMPLITUDE_STEP = 0.2
-_DETUNING_STEP = 0.15
+_LOG_LENGTH_PER_UNIT = 0.5
+_AMPLITUDE_PER_UNIT = 0.2
+_DETUNING_PER_UNIT = 0.15
 # A schedule with more corners is deformed smoothly, since few runs cannot fit many parameters.
-_MAX_PARAMETERS_PER_SERIES = 6
-_DECIMALS = 6
+_MAX_PARAMETERS_PER_WAVEFORM = 6
+_CORNER_DECIMALS = 6
 # At an amplitude of 0 the drive would end early, at other detunings than the encoding's.
 _MIN_AMPLITUDE = 0.02
 
 # A quench's start and lead are fractions of the drive, and its length is in Rabi periods.
-_QUENCH_TIME = 0.35
-_QUENCH_TIME_STEP = 0.08
-_QUENCH_LEAD_STEP = 0.12
-_QUENCH_PERIODS = 0.45
-# The lower and upper bounds of a quench's three parameters in the first trials.
-_FIRST_QUENCH_BOUNDS = (-2.0, 0.7, -1.2), (2.0, 3.3, 1.2)
+_QUENCH_START_FRACTION = 0.35
+_QUENCH_START_PER_UNIT = 0.08
+_QUENCH_LEAD_PER_UNIT = 0.12
+_QUENCH_HOLD_RABI_PERIODS = 0.45
+# The lower and upper bounds of a quench's three parameters in the initial design.
+_INITIAL_QUENCH_BOUNDS = (-2.0, 0.7, -1.2), (2.0, 3.3, 1.2)
 # A jump takes this many ns, unless the device needs longer.
-_MIN_JUMP_NS = 16
+_MIN_RISE_NS = 16
+_QUENCH_PARAMETER_COUNT = 3
 
 
-class Variations(ABC):
+class SearchSpace(ABC):
     """The sequences that tuning can reach, each by a vector of parameters. Zero is the start."""
 
     @abstractmethod
@@ -56,23 +57,23 @@ class Variations(ABC):
         """Return the length of the parameter vectors by which tuning varies a sequence."""
 
     @abstractmethod
-    def choice_at(self, parameters: Floats) -> Schedule | TunedVariables:
-        """Return the schedule, or the variables' values, at a point of tuning's search space."""
+    def schedule_or_variables_at(self, parameters: Floats) -> Schedule | TunedVariables:
+        """Return the schedule, or the variables' values, that a parameter vector stands for."""
 
     @abstractmethod
     def sequence_at(self, parameters: Floats) -> pulser.Sequence[Any]:
-        """Return the sequence at a point of tuning's search space, or raise an `InputError`."""
+        """Return the sequence that a parameter vector stands for, or raise an `InputError`."""
 
     @abstractmethod
-    def first_trials(self, count: int, rng: np.random.Generator) -> Floats:
-        """Return up to ``count`` widely spread points, as rows, to try before tuning locally."""
+    def initial_design(self, count: int, rng: np.random.Generator) -> Floats:
+        """Return up to ``count`` widely spread parameter vectors, to run before tuning locally."""
 
     @property
-    def limits(self) -> tuple[Floats, Floats]:
+    def parameter_bounds(self) -> tuple[Floats, Floats]:
         """The lower and upper bounds on the parameters that tuning varies. By default, none."""
         return np.full(len(self), -np.inf), np.full(len(self), np.inf)
 
-    def narrowed(self) -> Variations | None:
+    def fallback_space(self) -> SearchSpace | None:
         """Return a smaller search space to fall back on, or None if there is none.
 
         It is used when none of the first, widely spread parameter vectors beats the start.
@@ -85,12 +86,12 @@ class Quench:
     """A brief jump of the detunings to their values at a later time, in the middle of the sweep.
 
     Attributes:
-        period: The Rabi period at the peak Ω, as a fraction of the duration.
-        edge: The time that each jump takes, also as a fraction of the duration.
+        rabi_period: The Rabi period at the peak Ω, as a fraction of the duration.
+        rise_time: The time that each jump takes, also as a fraction of the duration.
     """
 
-    period: float
-    edge: float
+    rabi_period: float
+    rise_time: float
 
     @classmethod
     def of(cls, encoding: Encoding, duration: int) -> Quench:
@@ -99,44 +100,46 @@ class Quench:
         They are the Rabi period and the jump's rise time, both as fractions of the duration.
         """
         # Rounding its corners to whole ns can shorten a segment by 2 ns.
-        edge = max(_MIN_JUMP_NS, Limits.of(encoding.device).shortest_piece + 2)
+        rise_ns = max(_MIN_RISE_NS, Limits.of(encoding.device).shortest_piece + 2)
         rabi_period_ns = 2 * math.pi * 1000 / encoding.amplitude
-        return cls(rabi_period_ns / duration, edge / duration)
+        return cls(rabi_period=rabi_period_ns / duration, rise_time=rise_ns / duration)
 
     def inserted_into(self, corners: Floats, parameters: Floats) -> Floats:
         """Return a schedule's corners with a brief jump of the detunings added, if that fits.
 
         The rows of ``corners`` are time, Ω, Δ and local detuning. The parameters set when the jump
         starts, how far ahead in the sweep it lands (the lead, or 0 for no jump), and how long it
-        stays. ``edge`` is the time that it takes each way, and ``period`` the Rabi period.
+        stays. All times are fractions of the anneal's duration.
         """
-        when, lead, length = parameters
-        times = corners[0]
+        start_shift, lead, log_hold = parameters
+        times, amplitudes, *detunings = corners
+        rise = self.rise_time
         # The drive ends where Ω returns to 0 for good.
-        end = times[np.flatnonzero(corners[1])[-1] + 1]
-        begin = end * (_QUENCH_TIME + _QUENCH_TIME_STEP * when)
-        held = max(_QUENCH_PERIODS * self.period * math.exp(_LENGTH_STEP * length), self.edge)
+        drive_end = times[np.flatnonzero(amplitudes)[-1] + 1]
+        start = drive_end * (_QUENCH_START_FRACTION + _QUENCH_START_PER_UNIT * start_shift)
+        usual_hold = _QUENCH_HOLD_RABI_PERIODS * self.rabi_period
+        hold = max(usual_hold * math.exp(_LOG_LENGTH_PER_UNIT * log_hold), rise)
         # The four new corners are the start and the end of each of the two jumps.
-        added = begin + np.cumsum([0, self.edge, held, self.edge])
-        if not lead or added[0] < self.edge or added[-1] > end - self.edge:
+        new_times = start + np.cumsum([0, rise, hold, rise])
+        if not lead or new_times[0] < rise or new_times[-1] > drive_end - rise:
             return corners
-        new = np.array([np.interp(added, times, row) for row in corners])
-        later = begin + end * _QUENCH_LEAD_STEP * lead
+        new_corners = np.array([np.interp(new_times, times, row) for row in corners])
+        later = min(start + drive_end * _QUENCH_LEAD_PER_UNIT * lead, drive_end)
         # Between the two jumps, both detunings hold the values that they have at the later time.
-        new[2:, 1:3] = [[np.interp(min(later, end), times, row)] for row in corners[2:]]
-        before, after = times <= added[0] - self.edge, times >= added[-1] + self.edge
-        return np.hstack([corners[:, before], new, corners[:, after]])
+        new_corners[2:, 1:3] = [[np.interp(later, times, row)] for row in detunings]
+        before, after = times <= new_times[0] - rise, times >= new_times[-1] + rise
+        return np.hstack([corners[:, before], new_corners, corners[:, after]])
 
 
 @dataclass(frozen=True)
-class ScheduleVariations(Variations):
+class ScheduleSearchSpace(SearchSpace):
     """The deformations of a starting schedule.
 
-    The end of the drive never changes, so every variation poses the same problem.
+    The end of the drive never changes, so every deformation poses the same problem.
     """
 
     encoding: Encoding
-    start: Schedule
+    start_schedule: Schedule
     duration: int | None = None
     quench: Quench | None = None
 
@@ -144,67 +147,59 @@ class ScheduleVariations(Variations):
         """Return the number of parameters that deform the schedule."""
         return sum(self._parameter_counts)
 
-    def first_trials(self, count: int, rng: np.random.Generator) -> Floats:
+    def initial_design(self, count: int, rng: np.random.Generator) -> Floats:
         """Return parameter vectors that differ only in their quench, or none without a quench.
 
-        That is a brief jump of the detunings, set by the last three parameters. Its gain oscillates
-        with its timing, so a local search would not find it.
+        That is a brief jump of the detunings, set by the last parameters. Its gain oscillates with
+        its timing, so a local search would not find it.
         """
-        trials = np.zeros((count if self.quench else 0, len(self)))
-        if len(trials):
-            spread = qmc.Halton(3, seed=rng).random(count)
-            trials[:, -3:] = qmc.scale(spread, *_FIRST_QUENCH_BOUNDS)
-        return trials
+        vectors = np.zeros((count if self.quench else 0, len(self)))
+        if len(vectors):
+            in_unit_cube = qmc.Halton(_QUENCH_PARAMETER_COUNT, seed=rng).random(count)
+            vectors[:, -_QUENCH_PARAMETER_COUNT:] = qmc.scale(in_unit_cube, *_INITIAL_QUENCH_BOUNDS)
+        return vectors
 
-    def narrowed(self) -> ScheduleVariations:
+    def fallback_space(self) -> ScheduleSearchSpace:
         """Return these deformations without the brief jump of the detunings in mid-sweep."""
         return replace(self, quench=None)
 
     def sequence_at(self, parameters: Floats) -> pulser.Sequence[Any]:
         """Return the anneal whose schedule these parameters stand for."""
-        schedule = self.choice_at(parameters)
+        schedule = self.schedule_or_variables_at(parameters)
         return annealing_sequence(self.encoding, duration=self.duration, schedule=schedule)
 
-    def choice_at(self, parameters: Floats) -> Schedule:
+    def schedule_or_variables_at(self, parameters: Floats) -> Schedule:
         """Return the starting schedule as a vector of parameters deforms it. Zero keeps it.
 
         The schedule is linear between its corners. The parameters stretch the segments, then shift
         Ω, Δ and the local detuning at the corners, and lastly set any quench, which is a brief jump
         of the detunings.
         """
-        start = self.start
+        start = self.start_schedule
         if not parameters.any():
             return start
-        *series_parameters, quench = np.split(parameters, np.cumsum(self._parameter_counts)[:-1])
-        lengths, amplitude, detuning, local = series_parameters
-        segments = len(start.times) - 1
-        times = np.cumsum(
-            [0, *np.diff(start.times) * np.exp(_LENGTH_STEP * _stretch(lengths, segments))]
+        for_lengths, for_amplitude, for_detuning, for_local, for_quench = np.split(
+            parameters, np.cumsum(self._parameter_counts)[:-1]
         )
+        log_stretches = _LOG_LENGTH_PER_UNIT * _resample(for_lengths, len(start.times) - 1)
+        times = np.cumsum([0, *np.diff(start.times) * np.exp(log_stretches)])
+        amplitude_shifts = _AMPLITUDE_PER_UNIT * self._corner_shifts(for_amplitude, first=1)
+        detuning_shifts = _DETUNING_PER_UNIT * self._corner_shifts(for_detuning, first=0)
+        local_shifts = _DETUNING_PER_UNIT * self._corner_shifts(for_local, first=0)
         # Ω is a fraction of its peak. It keeps a floor, since at 0 the drive would end early.
         floor = np.minimum(start.amplitude, _MIN_AMPLITUDE)
-        series = (
-            times / times[-1],
-            np.clip(
-                start.amplitude + _AMPLITUDE_STEP * self._corner_shifts(amplitude, first=1),
-                floor,
-                1,
-            ),
-            start.detuning + _DETUNING_STEP * self._corner_shifts(detuning, first=0),
-            np.minimum(
-                start.local_detuning + _DETUNING_STEP * self._corner_shifts(local, first=0), 0
-            ),
-        )
-        corners = (
-            self.quench.inserted_into(np.array(series), quench) if self.quench else np.array(series)
-        )
-        times, amplitude, detuning, local = corners.round(_DECIMALS)
+        amplitude = np.clip(start.amplitude + amplitude_shifts, floor, 1)
+        local = np.minimum(start.local_detuning + local_shifts, 0)
+        corners = np.array([times / times[-1], amplitude, start.detuning + detuning_shifts, local])
+        if self.quench:
+            corners = self.quench.inserted_into(corners, for_quench)
+        times, amplitude, detuning, local = corners.round(_CORNER_DECIMALS)
         return Schedule(times=times, amplitude=amplitude, detuning=detuning, local_detuning=local)
 
     @property
-    def _end_of_drive(self) -> int:
-        """The index of the starting schedule's breakpoint from which the amplitude stays 0."""
-        return int(np.flatnonzero(self.start.amplitude)[-1]) + 1
+    def _drive_end_corner(self) -> int:
+        """The index of the starting schedule's corner from which the amplitude stays 0."""
+        return int(np.flatnonzero(self.start_schedule.amplitude)[-1]) + 1
 
     @property
     def _parameter_counts(self) -> list[int]:
@@ -214,11 +209,11 @@ class ScheduleVariations(Variations):
         and Ω must start at 0. A quench, a brief jump of the detunings, has a start, a size and a
         length.
         """
-        corners = self._end_of_drive
+        corners = self._drive_end_corner
         local = 0 if self.encoding.detuning_map is None else corners
-        series = [len(self.start.times) - 1, corners - 1, corners, local]
-        counts = [min(count, _MAX_PARAMETERS_PER_SERIES) for count in series]
-        return [*counts, 3 if self.quench else 0]
+        series = [len(self.start_schedule.times) - 1, corners - 1, corners, local]
+        counts = [min(count, _MAX_PARAMETERS_PER_WAVEFORM) for count in series]
+        return [*counts, _QUENCH_PARAMETER_COUNT if self.quench else 0]
 
     def _corner_shifts(self, parameters: Floats, first: int) -> Floats:
         """Interpolate parameters to a shift for each corner of the piecewise linear schedule.
@@ -226,14 +221,16 @@ class ScheduleVariations(Variations):
         The corners before the index ``first``, and those from Ω's final return to 0 on, are not
         shifted.
         """
-        shifts = np.zeros(len(self.start.times))
+        shifts = np.zeros(len(self.start_schedule.times))
         if len(parameters):
-            shifts[first : self._end_of_drive] = _stretch(parameters, self._end_of_drive - first)
+            shifts[first : self._drive_end_corner] = _resample(
+                parameters, self._drive_end_corner - first
+            )
         return shifts
 
 
-def _stretch(parameters: Floats, count: int) -> Floats:
-    """Stretch some parameters to ``count`` values, by linear interpolation."""
+def _resample(parameters: Floats, count: int) -> Floats:
+    """Return ``count`` evenly spaced values that interpolate the parameters linearly."""
     return np.interp(
         np.linspace(0, len(parameters) - 1, count), np.arange(len(parameters)), parameters
     )
@@ -267,7 +264,7 @@ class TunedVariables(Reportable):
         yield Row("Tuned", cost, tuning_shots=self.tuning_shots)
 
 
-class VariableVariations(Variations):
+class VariableSearchSpace(SearchSpace):
     """A parametrized sequence, with a parameter for each element of the variables with bounds.
 
     ``values`` are where the variables start, by default midway between their bounds.
@@ -278,8 +275,8 @@ class VariableVariations(Variations):
     ) -> None:
         """Check the bounds and the starting values, and lay the tuned variables in a vector.
 
-        Tuning has one parameter for each number in a variable with bounds: (value − start) / unit.
-        The unit is a fixed fraction of the range between its bounds.
+        Tuning has one parameter for each number in a variable with bounds. It measures the shift
+        from the start, in a fixed fraction of the range between the bounds.
         """
         if not isinstance(bounds, Mapping) or not bounds:
             raise InputError(
@@ -288,53 +285,63 @@ class VariableVariations(Variations):
             )
         if not isinstance(values, Mapping):
             raise InputError(f"variables is {values!r:.60}, but must map names to numbers.")
-        self._sequence, self._values = sequence, dict(values)
-        self._bounds = {name: _checked_bounds(sequence, name, bounds[name]) for name in bounds}
-        for name, (low, high) in self._bounds.items():
-            self._values.setdefault(name, self._rounded(name, (low + high) / 2))
-        self._values = checked_values(sequence, self._values)
-        for name, (low, high) in self._bounds.items():
-            if not ((low <= self._values[name]) & (high >= self._values[name])).all():
-                raise InputError(f"{name} starts at {self._values[name]}, outside of its bounds.")
-        self._low, self._high = np.hstack(list(self._bounds.values()))
-        self._start = np.hstack([self._values[name] for name in self._bounds])
-        self._unit = (self._high - self._low) / _UNITS_BETWEEN_BOUNDS
+        self._sequence, self._start_by_name = sequence, dict(values)
+        self._bounds_by_name = {
+            name: _checked_bounds(sequence, name, bounds[name]) for name in bounds
+        }
+        for name, (low, high) in self._bounds_by_name.items():
+            self._start_by_name.setdefault(name, self._round_if_integer(name, (low + high) / 2))
+        self._start_by_name = checked_values(sequence, self._start_by_name)
+        for name, (low, high) in self._bounds_by_name.items():
+            if not ((low <= self._start_by_name[name]) & (high >= self._start_by_name[name])).all():
+                raise InputError(
+                    f"{name} starts at {self._start_by_name[name]}, outside of its bounds."
+                )
+        self._lower_bounds, self._upper_bounds = np.hstack(list(self._bounds_by_name.values()))
+        self._start_values = np.hstack([self._start_by_name[name] for name in self._bounds_by_name])
+        self._value_per_parameter = (
+            self._upper_bounds - self._lower_bounds
+        ) / _PARAMETER_UNITS_BETWEEN_BOUNDS
 
     def __len__(self) -> int:
         """Return the number of parameters, one for each element of a variable with bounds."""
-        return len(self._start)
+        return len(self._start_values)
 
     @property
-    def limits(self) -> tuple[Floats, Floats]:
-        """The least and the greatest value of each parameter, from the bounds of the variables.
+    def parameter_bounds(self) -> tuple[Floats, Floats]:
+        """The least and the greatest value of each parameter, from the bounds of the variables."""
+        return (self._lower_bounds - self._start_values) / self._value_per_parameter, (
+            self._upper_bounds - self._start_values
+        ) / self._value_per_parameter
 
-        A parameter is (value − start) / ``_unit``, which is a fixed fraction of the value's range.
-        """
-        return (self._low - self._start) / self._unit, (self._high - self._start) / self._unit
-
-    def first_trials(self, count: int, rng: np.random.Generator) -> Floats:
+    def initial_design(self, count: int, rng: np.random.Generator) -> Floats:
         """Return ``count`` parameter vectors spread within bounds, as the start may be a guess."""
-        low, high = self.limits
+        low, high = self.parameter_bounds
         return np.array(low + (high - low) * qmc.Halton(len(self), seed=rng).random(count))
 
-    def choice_at(self, parameters: Floats) -> TunedVariables:
-        """Return the sequence's variables at start + unit · parameters, clipped to their bounds.
+    def schedule_or_variables_at(self, parameters: Floats) -> TunedVariables:
+        """Return the sequence's variables, shifted from their start by these parameters.
 
-        The vector has each element of each variable with bounds. The others keep their values.
+        There is a parameter for each element of each variable with bounds, to which it is clipped.
+        The other variables keep their values.
         """
-        values = dict(self._values)
+        values = dict(self._start_by_name)
         if parameters.any():
-            elements = np.clip(self._start + self._unit * parameters, self._low, self._high)
-            ends = np.cumsum([bounds.shape[1] for bounds in self._bounds.values()])
-            for name, part in zip(self._bounds, np.split(elements, ends[:-1]), strict=True):
-                values[name] = self._rounded(name, part)
+            elements = np.clip(
+                self._start_values + self._value_per_parameter * parameters,
+                self._lower_bounds,
+                self._upper_bounds,
+            )
+            ends = np.cumsum([bounds.shape[1] for bounds in self._bounds_by_name.values()])
+            for name, part in zip(self._bounds_by_name, np.split(elements, ends[:-1]), strict=True):
+                values[name] = self._round_if_integer(name, part)
         return TunedVariables(values=checked_values(self._sequence, values), tuning_shots=0)
 
     def sequence_at(self, parameters: Floats) -> pulser.Sequence[Any]:
         """Return the user's sequence, built with the values that these parameters stand for."""
-        return self.choice_at(parameters).build(self._sequence)
+        return self.schedule_or_variables_at(parameters).build(self._sequence)
 
-    def _rounded(self, name: str, elements: Floats) -> Floats:
+    def _round_if_integer(self, name: str, elements: Floats) -> Floats:
         """Return a variable's elements, as whole numbers if it is declared as an integer."""
         is_whole = self._sequence.declared_variables[name].dtype is int
         return elements.round() if is_whole else elements

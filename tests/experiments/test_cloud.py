@@ -119,7 +119,7 @@ def test_a_point_is_tuned_on_an_emulator_and_only_its_own_shots_are_paid_for(clo
 
 def test_a_run_that_dies_just_after_sending_does_not_send_again(cloud, tmp_path, monkeypatch):
     spec = write_spec(tmp_path, QPU, "max_cloud_shots: 100\nsweep: {duration: [200, 400]}")
-    save_outcome = store.Folder.save_outcome
+    save_outcome = store.OutputFolder.save_outcome
 
     def save_or_die(folder, before, after):
         if cloud.posts:
@@ -127,7 +127,7 @@ def test_a_run_that_dies_just_after_sending_does_not_send_again(cloud, tmp_path,
         save_outcome(folder, before, after)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(store.Folder, "save_outcome", save_or_die)
+        patch.setattr(store.OutputFolder, "save_outcome", save_or_die)
         run(spec, workers=1)
     assert len(cloud.posts) == 1
     assert [row["status"] for row in run(spec, workers=1).rows] == ["done", "done"]

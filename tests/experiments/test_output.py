@@ -16,7 +16,7 @@ def test_a_fit_agrees_with_scipy():
     margin = quantile * line.intercept_stderr
     at_zero = np.log(fit.band(np.zeros(1))).ravel()
     assert at_zero == pytest.approx(line.intercept + np.array([-margin, 0, margin]))
-    assert fit.points == 7
+    assert fit.point_count == 7
 
 
 def test_a_power_fit_agrees_with_scipy():

@@ -164,12 +164,12 @@ def test_a_failed_point_ends_no_other_and_is_tried_again(tmp_path, sampled):
 
 def test_a_point_that_kills_its_worker_ends_no_other(tmp_path, monkeypatch):
     def emulate_or_die(step, group):
-        if group.first.settings.shots == 2:
+        if group.first_point.settings.shots == 2:
             raise BrokenExecutor
         return emulate(step, group)
 
-    emulate = steps._Emulate.work
-    monkeypatch.setattr(steps._Emulate, "work", emulate_or_die)
+    emulate = steps._Emulate.compute
+    monkeypatch.setattr(steps._Emulate, "compute", emulate_or_die)
     monkeypatch.setattr(long_work, "open_executor", lambda **options: ThreadPoolExecutor(1))
     rows = run(write_spec(tmp_path, PATH, NO_PLOTS, "sweep: {shots: [1, 2, 3]}")).rows
     assert [row["status"] for row in rows] == ["done", "failed", "done"]
@@ -255,7 +255,7 @@ def test_a_dry_run_lists_costs_and_each_embedding_is_found_once(tmp_path, sample
         """,
     )
     atoms = len(tlsg.embed(nx.cycle_graph(4), method="crossing"))
-    with mock.patch.object(steps.Embed, "work", wraps=steps.Embed().work) as embedded:
+    with mock.patch.object(steps.Embed, "compute", wraps=steps.Embed().compute) as embedded:
         report = run(spec, dry_run=True)
         assert [(row["status"], row["atoms"]) for row in report.rows] == [("to run", atoms)] * 4
         assert all(row["estimated_seconds"] > 0 for row in report.rows)

@@ -12,7 +12,7 @@ from pulser_tlsg.experiments.inputs import generate_graph
 from pulser_tlsg.experiments.plan import (
     IMPLIED_SEARCH_OPTIONS,
     current_defaults,
-    embedding_key,
+    embedding_hash,
     plan,
 )
 from pulser_tlsg.experiments.spec import GENERATORS
@@ -147,7 +147,7 @@ def test_problems_of_one_graph_and_a_saved_kernel_have_keys_of_their_own(tmp_pat
     inline = [f"{{edges: [[0, 1], [1, 2]], type: {kind}}}" for kind in ("mwis", "cover", "clique")]
     problems = ", ".join(["whole.json", "kernel.json", *inline])
     tasks = tasks_of(tmp_path, f"sweep: {{problem: [{problems}]}}")
-    assert len({task.keys.encoding for task in tasks}) == 5
+    assert len({task.hashes.encoding for task in tasks}) == 5
 
 
 def test_spelling_out_a_default_keeps_the_key(tmp_path):
@@ -166,11 +166,9 @@ def test_each_seed_moves_its_own_stage(tmp_path):
     )
     weights = [dict(t.problem.graph.nodes(data="weight")) for t in (base, instance, embedding)]
     assert weights[0] == weights[2] != weights[1]
-    first, *same, other = (
-        embedding_key(t.problem, t.keys, t.inputs) for t in (base, instance, shots, embedding)
-    )
+    first, *same, other = (embedding_hash(t) for t in (base, instance, shots, embedding))
     assert same == [first, first] != [other, other]
-    assert base.keys.encoding == shots.keys.encoding
+    assert base.hashes.encoding == shots.hashes.encoding
     assert base.sampling_seed != shots.sampling_seed
 
 

@@ -8,7 +8,7 @@ import pytest
 import pulser_tlsg as tlsg
 from pulser_tlsg.emulation import make_config
 from pulser_tlsg.workflows import options
-from pulser_tlsg.workflows.saved import LOADERS
+from pulser_tlsg.workflows.saved import FILE_LOADERS
 
 STEPS = (tlsg.sample, tlsg.encode, tlsg.annealing_sequence, tlsg.decode)
 
@@ -54,7 +54,7 @@ def test_solve_says_where_python_has_a_flag(name, remedy):
 def test_a_declaration_is_whole(option):
     assert option.check(option.default) == option.default
     assert bool(option.names()) == bool(option.choices)
-    assert option.file == (option.name in LOADERS)
+    assert option.takes_file == (option.name in FILE_LOADERS)
 
 
 def test_the_declaration_imports_nothing_heavy():

@@ -9,7 +9,7 @@ from support.samples import BEST, BEST_VALUE, sample, sample_path
 
 import pulser_tlsg as tlsg
 from pulser_tlsg.storage import document_schema, read_document
-from pulser_tlsg.workflows.saved import KINDS, load_as, noun_of
+from pulser_tlsg.workflows.saved import KINDS, class_of_kind, load_as
 
 every_kind = pytest.mark.parametrize("kind", KINDS)
 
@@ -31,7 +31,7 @@ def keeps_all(new_file, old_file):
 @every_kind
 def test_a_sample_is_saved_again_with_the_same_content(kind, tmp_path):
     thing, path = sample(kind), tmp_path / "again.json"
-    assert isinstance(thing, noun_of(kind))
+    assert isinstance(thing, class_of_kind(kind))
     tlsg.save(thing, path)
     assert tlsg.load(path) == thing
     assert keeps_all(path, sample_path(kind))
@@ -54,7 +54,7 @@ def test_every_versions_samples_open_whole(path, tmp_path):
 @every_kind
 def test_a_saved_sample_follows_its_schema(kind, tmp_path):
     jsonschema = pytest.importorskip("jsonschema")
-    validator = jsonschema.Draft202012Validator(document_schema(kind, noun_of(kind)))
+    validator = jsonschema.Draft202012Validator(document_schema(kind, class_of_kind(kind)))
     tlsg.save(sample(kind), tmp_path / "saved.json")
     content = json.loads((tmp_path / "saved.json").read_text())
     assert validator.is_valid(content)

@@ -12,7 +12,7 @@ from pulser_tlsg import analysis
 from pulser_tlsg.emulation.drives import atom_drives, sample_channels
 from pulser_tlsg.problems import VertexCover
 from pulser_tlsg.workflows.tuning import INFEASIBLE, clearly_better, mean_ranks
-from pulser_tlsg.workflows.variations import Quench, ScheduleVariations
+from pulser_tlsg.workflows.variations import Quench, ScheduleSearchSpace
 
 # Its sweep is over before the drive is strong.
 HASTY = tlsg.Schedule(
@@ -126,8 +126,8 @@ def test_drift_between_runs_counts_as_noise():
 
 
 def test_no_setting_ends_the_drive_early(encoding):
-    variations = ScheduleVariations(encoding, tlsg.Schedule())
-    assert min(variations.choice_at(np.full(len(variations), -9.0)).amplitude[1:-1]) > 0
+    space = ScheduleSearchSpace(encoding, tlsg.Schedule())
+    assert min(space.schedule_or_variables_at(np.full(len(space), -9.0)).amplitude[1:-1]) > 0
 
 
 def test_a_long_schedule_has_few_parameters_and_keeps_its_end(encoding):
@@ -137,9 +137,9 @@ def test_a_long_schedule_has_few_parameters_and_keeps_its_end(encoding):
         amplitude=np.interp(times, [0, 0.3, 0.9], [0, 1, 0]).round(9),
         detuning=2 * times - 1,
     )
-    variations = ScheduleVariations(encoding, start)
-    changed = variations.choice_at(np.random.default_rng(0).normal(size=len(variations)))
-    assert len(variations) == 24
+    space = ScheduleSearchSpace(encoding, start)
+    changed = space.schedule_or_variables_at(np.random.default_rng(0).normal(size=len(space)))
+    assert len(space) == 24
     assert changed.detuning[:36] != pytest.approx(start.detuning[:36])
     assert changed.detuning[36:] == pytest.approx(start.detuning[36:])
     assert changed.amplitude[36:] == (0,) * 5
@@ -189,8 +189,8 @@ def test_a_layout_that_only_got_lucky_does_not_replace_the_first(encoding):
 
 def test_a_quench_jumps_ahead_and_back_and_keeps_the_end(encoding):
     start = tlsg.Schedule()
-    variations = ScheduleVariations(encoding, start, quench=Quench(period=0.1, edge=0.01))
-    jumped = variations.choice_at(np.array([0] * (len(variations) - 3) + [0, 2, 0]))
+    space = ScheduleSearchSpace(encoding, start, quench=Quench(rabi_period=0.1, rise_time=0.01))
+    jumped = space.schedule_or_variables_at(np.array([0] * (len(space) - 3) + [0, 2, 0]))
     for name in ("detuning", "local_detuning"):
         before, after = (
             np.interp([0.3, 0.38, 0.5, 0.59, 1], each.times, getattr(each, name))

@@ -148,7 +148,7 @@ def submit(
 
     options = load_options(options)
     check_options(**pick(DECODE, options))
-    encoded, noise_model = load_saved(encoding, tlsg.Encoding), options["noise"]
+    encoded = load_saved(encoding, tlsg.Encoding)
     jobs = _read_json(job_params)
     on_qpu = BACKENDS[one_of("backend", backend, BACKENDS)].is_qpu
     try:
@@ -160,7 +160,8 @@ def submit(
             price_per_shot=price_per_shot,
             sequence=_choose_sequence(encoded, sequence, pick(PULSE, options)),
             job_params=jobs,
-            noise=None if wants_preview and on_qpu else noise_model,
+            # A QPU takes no noise model, so in its dry run --noise is for the preview alone.
+            noise=None if wants_preview and on_qpu else options["noise"],
             dry_run=dry_run,
             force=force,
         )
@@ -170,7 +171,7 @@ def submit(
         raise typer.Exit(EXIT_INTERRUPTED) from None
     if not as_json:
         print_text(submission)
-    forecasts = []
+    forecasts, previews = [], []
     if dry_run and forecast and on_qpu:
         job_sequences = _build_job_sequences(submission.sequence, jobs if sequence else None)
         paid_run = {"shots": None if jobs else shots, "price_per_shot": price_per_shot}
@@ -180,13 +181,11 @@ def submit(
             forecasts.append(report.to_json())
             if not as_json:
                 print_text(f"\nForecast:\n{report}")
-    previews = []
-    for built in _build_job_sequences(submission.sequence, jobs) if wants_preview else ():
-        preview_shots = max(shots or 0, _MIN_PREVIEW_SHOTS)
-        counts = tlsg.sample(built, shots=preview_shots, noise=noise_model, seed=seed)
-        previews.append(tlsg.decode(encoded, counts, **pick(DECODE, options)))
-        if not as_json:
-            print_text(f"\nPreview, emulated on this machine:\n{previews[-1]}")
+    if wants_preview:
+        for job_sequence in _build_job_sequences(submission.sequence, jobs):
+            previews.append(_emulate_preview(encoded, job_sequence, options, shots, seed))
+            if not as_json:
+                print_text(f"\nPreview, emulated on this machine:\n{previews[-1]}")
     if as_json:
         preview_reports = [result.to_json() for result in previews]
         print_json(submission.to_json() | {"forecasts": forecasts, "previews": preview_reports})
@@ -224,6 +223,7 @@ def fetch(
     The exit status is 1 if the batch has not finished, or has failed.
     """
     _check_job_is_named(job)
+    # If the job is a bare batch id, its file is named after it.
     protected_files = (job, f"{job}.job.json", encoding)
     check_files(output, *protected_files)
     if output == STANDARD_STREAM:
@@ -428,6 +428,21 @@ def _forecast_each(
             yield forecast(replace(encoding, device=live_device), sequence=sequence, **given)
     except InputError as error:  # The run itself has passed its checks.
         print_to_stderr(f"There is no forecast. {message_with_flags(error)}")
+
+
+def _emulate_preview(
+    encoding: Encoding,
+    sequence: pulser.Sequence[Any],
+    options: dict[str, Any],
+    paid_shots: int | None,
+    seed: int,
+) -> Result:
+    """Return the decoded shots of a job's sequence, emulated here with the noise in the options."""
+    import pulser_tlsg as tlsg
+
+    shots = max(paid_shots or 0, _MIN_PREVIEW_SHOTS)
+    counts = tlsg.sample(sequence, shots=shots, noise=options["noise"], seed=seed)
+    return tlsg.decode(encoding, counts, **pick(DECODE, options))
 
 
 def _print_fetched(result: Result | None, entry: int | None, *, as_json: bool) -> None:

@@ -131,14 +131,14 @@ class Report(Reportable):
     def _messages(self) -> Iterator[Row]:
         """Yield each distinct warning and error once, with the first sweep point that had it."""
         for heading, column in (("Warning", "warnings"), ("Failed", "error")):
-            points: dict[str, list[str]] = {}
+            names_by_message: dict[str, list[str]] = {}
             for name, row in zip(self.names, self.rows, strict=True):
                 if row[column]:
-                    points.setdefault(row[column], []).append(name or "the only point")
-            for text, names in list(points.items())[:_MAX_MESSAGES_SHOWN]:
+                    names_by_message.setdefault(row[column], []).append(name or "the only point")
+            for text, names in list(names_by_message.items())[:_MAX_MESSAGES_SHOWN]:
                 others = f", and {len(names) - 1} more" if len(names) > 1 else ""
                 yield Row(heading, Verbatim(f"{names[0]:.100}{others}: {text}"))
-            if (hidden := len(points) - _MAX_MESSAGES_SHOWN) > 0:
+            if (hidden := len(names_by_message) - _MAX_MESSAGES_SHOWN) > 0:
                 yield Row("", f"The column {column!r} has {hidden} more of these.")
 
     def _summary(self) -> str:
@@ -458,9 +458,8 @@ def _warn_of_repeats(points: Sequence[SweepPoint], planned_points: Sequence[Plan
     seen: dict[tuple[str | None, str], SweepPoint] = {}
     for point, planned in zip(points, planned_points, strict=True):
         if (first := seen.setdefault((point.case, planned.hashes.point), point)) is not point:
-            names = " and ".join(
-                repr(describe_point(p, p.swept_keys)[:100]) for p in (first, point)
-            )
+            both = (describe_point(each, each.swept_keys) for each in (first, point))
+            names = " and ".join(repr(name[:100]) for name in both)
             warn(
                 f"The points {names} are the same, so they share one run. For independent "
                 "repeats, sweep seeds.shots."

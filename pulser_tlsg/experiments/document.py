@@ -71,13 +71,10 @@ class YamlDocument:
         The path is the keys and indices that lead to the value. If the file lacks it, the line is
         that of the nearest section around it.
         """
-        known = (
-            yaml_path[:k]
-            for k in range(len(yaml_path), -1, -1)
-            if yaml_path[:k] in self.line_by_path
-        )
+        outwards = (yaml_path[:k] for k in range(len(yaml_path), -1, -1))
+        line = next(self.line_by_path[path] for path in outwards if path in self.line_by_path)
         key = "".join(f"[{p}]" if isinstance(p, int) else f".{p}" for p in yaml_path).lstrip(".")
-        location = f"{self.name}, line {self.line_by_path[next(known)]}"
+        location = f"{self.name}, line {line}"
         return f"{location}, {key:.120}" if key else location
 
     def error_at(self, yaml_path: YamlPath, message: object) -> InputError:

@@ -148,30 +148,14 @@ def choose_plots(
     points: Sequence[SweepPoint],
     planned_points: Sequence[PlannedPoint],
 ) -> dict[str, Plot]:
-    """Return the spec's plots after checking them, or else a plot against the swept setting.
-
-    A case is a named variant of the experiment. Points that solve a problem by subproblems (pieces)
-    are plotted by value, beside their classical controls.
-    """
+    """Return the spec's plots after checking the names in them, or else a default plot."""
     if experiment.plots is None:
-        swept = [key for point in points for key in point.swept_keys]
-        numeric = [key for key in swept if isinstance(setting_cell(points[0], key), int | float)]
-        seeds_last = sorted([*numeric, *swept], key=lambda key: key.startswith("seeds"))
-        x = next(iter(seeds_last), "case" if experiment.cases else "atoms")
-        if any(point.settings.pieces for point in points):
-            return {"value": Plot(x=x, y=["value", *(f"control_{name}" for name in CONTROLS)])}
-        return {"success": Plot(x=x, y=["success_probability", "violation_rate"])}
-    columns = [
-        *NUMERIC_COLUMNS,
-        *truth_table_columns(*(planned.problem for planned in planned_points)),
-    ]
+        return _default_plot(points, has_cases=bool(experiment.cases))
+    problems = (planned.problem for planned in planned_points)
+    columns = [*NUMERIC_COLUMNS, *truth_table_columns(*problems)]
     for name, plot in experiment.plots.items():
-        label_keys = [
-            plot.x,
-            *plot.y,
-            *experiment.cases,
-            *(_series_name(plot.x, p) for p in points),
-        ]
+        series_names = (_series_name(plot.x, point) for point in points)
+        label_keys = [plot.x, *plot.y, *experiment.cases, *series_names]
         for key, values, valid in (
             ("x", [plot.x], ["case", *SETTING_KEYS, *variable_keys(points), *columns]),
             ("y", plot.y, columns),
@@ -190,6 +174,20 @@ def choose_plots(
                 raise document.error_at(("plots", name, key), error) from None
         _check_columns_are_made(document, name, plot, points)
     return experiment.plots
+
+
+def _default_plot(points: Sequence[SweepPoint], *, has_cases: bool) -> dict[str, Plot]:
+    """Return one plot by its name, against the first swept setting, with numbers preferred.
+
+    Points that are solved by subproblems (pieces) are plotted by value, beside classical controls.
+    """
+    swept = [key for point in points for key in point.swept_keys]
+    numeric = [key for key in swept if isinstance(setting_cell(points[0], key), int | float)]
+    seeds_last = sorted([*numeric, *swept], key=lambda key: key.startswith("seeds"))
+    x = next(iter(seeds_last), "case" if has_cases else "atoms")
+    if any(point.settings.pieces for point in points):
+        return {"value": Plot(x=x, y=["value", *(f"control_{name}" for name in CONTROLS)])}
+    return {"success": Plot(x=x, y=["success_probability", "violation_rate"])}
 
 
 def _check_columns_are_made(
@@ -480,8 +478,8 @@ def _draw_series(
         low, middle, high = curve.band(dense)
         ax.plot(dense, middle, color=colour, linewidth=1.2)
         # A wide band is cut off by the frame, so that it does not squeeze the data.
-        edge = np.column_stack([[*dense, *dense[::-1]], [*low, *high[::-1]]])
-        ax.add_artist(Polygon(edge, facecolor=colour, alpha=0.14, linewidth=0, in_layout=False))
+        outline = np.column_stack([[*dense, *dense[::-1]], [*low, *high[::-1]]])
+        ax.add_artist(Polygon(outline, facecolor=colour, alpha=0.14, linewidth=0, in_layout=False))
     return curve is not None
 
 

@@ -128,7 +128,7 @@ def expand(document: YamlDocument) -> tuple[ExperimentSettings, list[SweepPoint]
     fields = {k: v for k, v in document.data.items() if k in _EXPERIMENT_KEYS and v is not None}
     base = _read_assignments(document, document.data, (), _EXPERIMENT_KEYS)
     experiment = _validate(ExperimentSettings, fields, document)
-    common = _read_axes(document, experiment.sweep, ("sweep",))
+    common_axes = _read_axes(document, experiment.sweep, ("sweep",))
 
     cases: dict[str | None, _Case] = {}
     for name, body in experiment.cases.items():
@@ -136,8 +136,8 @@ def expand(document: YamlDocument) -> tuple[ExperimentSettings, list[SweepPoint]
         assignments = _read_assignments(document, body, yaml_path, ["sweep"])
         axes = _read_axes(document, body.get("sweep") or {}, (*yaml_path, "sweep"))
         case = _Case(assignments, own_axes=axes, common_axes=[])
-        cases[name] = case._replace(common_axes=_axes_not_overridden(document, common, case))
-    cases = cases or {None: _Case(fixed_assignments=[], own_axes=[], common_axes=common)}
+        cases[name] = case._replace(common_axes=_axes_not_overridden(document, common_axes, case))
+    cases = cases or {None: _Case(fixed_assignments=[], own_axes=[], common_axes=common_axes)}
 
     point_count = sum(
         math.prod(map(_axis_length, [*case.own_axes, *case.common_axes])) for case in cases.values()
@@ -159,9 +159,8 @@ def _points_of_cases(
     then the case's own settings, and last the case's own sweep.
     """
     # How many values each part of the spec holds, for the limit on all points together.
-    values_under = Counter(
-        yaml_path[:k] for yaml_path in document.line_by_path for k in range(1, len(yaml_path) + 1)
-    )
+    all_paths = document.line_by_path
+    values_under = Counter(path[:k] for path in all_paths for k in range(1, len(path) + 1))
     points, total_values = [], 0
     for case, (assignments, own_axes, common_axes) in cases.items():
         axes = [*own_axes, *common_axes]
@@ -169,11 +168,7 @@ def _points_of_cases(
         for swept_values in itertools.product(*(zip(*axis.values(), strict=True) for axis in axes)):
             own, common = swept_values[: len(own_axes)], swept_values[len(own_axes) :]
             layers = [base, *common, assignments, *own]
-            given = [
-                assignment
-                for layer in layers
-                for assignment in _split_merged_sections(document, layer)
-            ]
+            given = [part for layer in layers for part in _split_merged_sections(document, layer)]
             total_values += sum(values_under[assignment.yaml_path] for assignment in given)
             if total_values > MAX_TOTAL_VALUES:
                 raise document.error_at(

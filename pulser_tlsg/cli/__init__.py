@@ -373,7 +373,8 @@ def run(
         bool, typer.Option("--dry-run", help="List the points with their atoms and estimated cost.")
     ] = False,
     workers: Annotated[
-        int | None, typer.Option(metavar="N", help="Local processes; by default one for each core.")
+        int | None,
+        typer.Option(metavar="N", help="Local processes; by default one a core for long work."),
     ] = None,
     scheduler: Annotated[
         str | None, typer.Option(metavar="ADDRESS", help="Run on the Dask cluster at this address.")

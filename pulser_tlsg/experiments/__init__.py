@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import time
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -11,7 +12,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from pulser_tlsg.emulation.sampling import estimate
+from pulser_tlsg.emulation.sampling import Estimate, estimate
 from pulser_tlsg.encoding.machines import tariff_of
 from pulser_tlsg.errors import InputError, checks_keywords, positive_number, warn, whole_number
 from pulser_tlsg.experiments.document import YamlDocument, load_document
@@ -21,6 +22,7 @@ from pulser_tlsg.experiments.plan import (
     PlannedPoint,
     check_point,
     current_defaults,
+    group_by_shots,
     may_couple_by_distance,
     plan,
 )
@@ -29,6 +31,7 @@ from pulser_tlsg.experiments.spec import SINGLE_VALUE_SETTINGS
 from pulser_tlsg.experiments.steps import (
     Embed,
     FitCouplings,
+    Step,
     all_steps,
     cloud_runner,
     encode_group,
@@ -65,6 +68,11 @@ __all__ = ["Report", "run"]
 
 _MAX_ROWS_SHOWN = 40
 _MAX_MESSAGES_SHOWN = 5
+
+# A new worker takes several CPU seconds to import and load everything, so less work stays here.
+_MIN_SECONDS_FOR_POOL = 20
+_MAX_WARM_UP_SECONDS = 10
+_MAX_BYTES_IN_THIS_PROCESS = 500e6
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -200,8 +208,8 @@ def run(
         spec: The spec's file. The paths in it are relative to it.
         output: The folder. By default the spec's ``output``, or ``NAME-results`` beside it.
         dry_run: Only list the points with their atoms and cost. The embeddings are kept.
-        workers: How many local processes, by default one for each core, and one for a shard.
-            With 1, the points run in this process.
+        workers: How many local processes. With 1, the points run in this process. By default,
+            short work does too, and the rest in one process for each core, or in one for a shard.
         scheduler: The address of a Dask scheduler, to run there instead.
         shard: ``"i/n"`` runs the i-th of n shares of the points, counted from 1.
         wait: How many seconds to wait for the cloud. Running again fetches what was pending.
@@ -229,14 +237,17 @@ def run(
     _warn_of_repeats(points, planned_points)
     _warn_of_other_versions(folder, (records[point_hash] for point_hash in finished))
 
-    shard_groups = _group_by_shots(planned_points)[shard_index::shards]
+    shard_groups = group_by_shots(planned_points)[shard_index::shards]
     groups = folder.load_groups(shard_groups, records)
     to_do = {planned.hashes.point for group in groups for planned in group.points}
+    earlier_records = [record for point_hash in to_do if (record := records[point_hash])]
     # In its own process, a point that runs out of memory ends neither the others nor its retry.
-    is_at_risk = len(groups) > 1 or any(records[point_hash] for point_hash in to_do)
+    is_at_risk = len(groups) > 1 or bool(earlier_records)
     isolate = workers is None and not dry_run and is_at_risk
     if scheduler is None and workers is None and (shard or not isolate):
         workers = 1
+    has_failed_before = any(record.status == "failed" for record in earlier_records)
+    defer_pool = isolate and scheduler is None and not has_failed_before
     spending_lock = partial(
         _spending_lock, document, experiment.max_cloud_shots, planned_points, folder
     )
@@ -249,8 +260,9 @@ def run(
             defaults=folder.defaults,
         )
         folder.begin(run_record, document.text, dry_run=dry_run)
+        compute_all = partial(_compute_here_or_in_pool, pool=pool, defer_pool=defer_pool)
         for step in [Embed(), FitCouplings()] if dry_run else all_steps(folder, wait):
-            groups = run_step(step, groups, folder, pool, spending_lock)
+            groups = run_step(step, groups, folder, compute_all, spending_lock)
     if dry_run:
         costs = _estimate_costs(groups, folder)
         rows = make_rows(points, planned_points, records)
@@ -270,6 +282,57 @@ def run(
         pending=statuses.count("pending"),
         dry_run=dry_run,
     )
+
+
+def _compute_here_or_in_pool(
+    step: Step, groups: Sequence[PointsSharingShots], *, pool: WorkerPool, defer_pool: bool
+) -> Iterator[tuple[PointsSharingShots, PointsSharingShots | Exception]]:
+    """Yield each group of sweep points with a step's result, or the error that killed its worker.
+
+    With ``defer_pool``, this process computes them until the rest looks worth starting workers for.
+    """
+    step_start, latest_seconds = time.process_time(), 0.0
+    for index, group in enumerate(groups):
+        start, remaining = time.process_time(), len(groups) - index
+        # The first groups also load code, so their times say little about the others.
+        measured_seconds = latest_seconds if start - step_start > _MAX_WARM_UP_SECONDS else 0
+        if step.runs_on_workers and (
+            not defer_pool or _is_worth_a_pool(step, group, remaining, measured_seconds)
+        ):
+            yield from pool.completed(step.compute, groups[index:])
+            return
+        yield group, step.compute(group)
+        latest_seconds = time.process_time() - start
+
+
+def _is_worth_a_pool(
+    step: Step, next_group: PointsSharingShots, remaining_groups: int, seconds_each: float
+) -> bool:
+    """Return whether a step's remaining work is long enough to share, or may exhaust the memory.
+
+    Each group is taken to need ``seconds_each``, or the next one's estimated emulation if longer.
+    """
+    if step.emulates and (cost := _estimate_emulation(next_group)):
+        if cost.memory > _MAX_BYTES_IN_THIS_PROCESS:
+            return True
+        seconds_each = max(seconds_each, cost.seconds)
+    return remaining_groups > 1 and remaining_groups * seconds_each > _MIN_SECONDS_FOR_POOL
+
+
+def _estimate_emulation(group: PointsSharingShots) -> Estimate | None:
+    """Return the cost of these sweep points' tuning if it is due, or else of taking their shots.
+
+    It is None if there is nothing to emulate, or on an error, which the step itself will report.
+    """
+    point, tuning = group.first_point, group.first_point.settings.tuning
+    with catching_errors():
+        _, sequence = encode_group(group)
+        if sequence is not None and tuning and group.tuned_drive is None:
+            one_run = estimate(sequence, **point.tuning_options)
+            return one_run._replace(seconds=tuning.runs * one_run.seconds)
+        if sequence is not None and group.shots is None:
+            return estimate(sequence, **point.sampling_options)
+    return None
 
 
 def _parse_shard(shard: str | None) -> tuple[int, int]:
@@ -476,11 +539,3 @@ def _warn_of_other_versions(folder: OutputFolder, records: Iterable[PointRecord 
             f"Some points in {folder.path} were made with other versions: {', '.join(others)}. "
             "They are kept. To make them all with today's, name a new output folder."
         )
-
-
-def _group_by_shots(planned_points: Iterable[PlannedPoint]) -> list[list[PlannedPoint]]:
-    """Return the distinct sweep points, in groups that share shots and differ in decoding."""
-    groups: dict[str, dict[str, PlannedPoint]] = {}
-    for planned in planned_points:
-        groups.setdefault(planned.hashes.counts, {}).setdefault(planned.hashes.point, planned)
-    return [list(group.values()) for group in groups.values()]

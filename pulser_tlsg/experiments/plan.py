@@ -12,7 +12,7 @@ with which it began, so options can be added and defaults can change.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from itertools import product
@@ -397,6 +397,14 @@ def needs_own_layout(planned: PlannedPoint) -> bool:
     if options["device"].dmm_channels and not options["uniform"]:
         return False
     return planned.problem.unweighted() is None or not options["compensate"]
+
+
+def group_by_shots(planned_points: Iterable[PlannedPoint]) -> list[list[PlannedPoint]]:
+    """Return the distinct sweep points, in groups that share shots and differ in decoding."""
+    groups: dict[str, dict[str, PlannedPoint]] = {}
+    for planned in planned_points:
+        groups.setdefault(planned.hashes.counts, {}).setdefault(planned.hashes.point, planned)
+    return [list(group.values()) for group in groups.values()]
 
 
 def check_point(document: YamlDocument, point: SweepPoint, planned: PlannedPoint) -> None:

@@ -9,10 +9,10 @@ from __future__ import annotations
 
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, ClassVar
 
 import pulser
@@ -38,7 +38,7 @@ from pulser_tlsg.experiments.table import (
 )
 from pulser_tlsg.hardware import BatchPending
 from pulser_tlsg.hardware.fetching import CloudRunner
-from pulser_tlsg.long_work import WorkerPool, completed, progress
+from pulser_tlsg.long_work import progress
 from pulser_tlsg.pieces.solving import solve_in_pieces
 from pulser_tlsg.pulses import annealing_sequence
 from pulser_tlsg.workflows.options import DECODE, OPTIONS, PULSE, pick
@@ -62,7 +62,10 @@ class Step(ABC):
     """Whether the step may send a batch. It then runs under the lock on the spending limit."""
 
     runs_on_workers: ClassVar[bool] = True
-    """Whether the work goes to the workers, which have neither the folder nor any credentials."""
+    """Whether the work may go to workers, which have neither the folder nor any credentials."""
+
+    emulates: ClassVar[bool] = False
+    """Whether the work is emulation of the points' sequence, whose cost can be estimated."""
 
     @abstractmethod
     def missing_result_hash(self, group: PointsSharingShots) -> str | None:
@@ -89,14 +92,14 @@ def run_step(
     step: Step,
     groups: Sequence[PointsSharingShots],
     folder: OutputFolder,
-    pool: WorkerPool,
+    compute_all: Callable[..., Iterator[tuple[PointsSharingShots, PointsSharingShots | Exception]]],
     spending_lock: Callable[[], AbstractContextManager[None]],
 ) -> list[PointsSharingShots]:
     """Run one step, such as embedding, for all groups of sweep points, and save each result.
 
-    Groups that lack the same result share the work. They are returned in their order, as the step
-    leaves them. ``spending_lock`` must keep other runs from sending batches, and refuse to go past
-    the spec's limit on shots.
+    Groups that lack the same result share the work, and ``compute_all`` yields each with its
+    result. They are returned in their order, as the step leaves them. ``spending_lock`` must keep
+    other runs from sending batches, and refuse to go past the spec's limit on shots.
     """
     indices_by_hash: dict[str, list[int]] = {}
     for index, group in enumerate(groups):
@@ -107,10 +110,9 @@ def run_step(
     if not indices_by_hash:
         return updated
     missing = [groups[indices[0]] for indices in indices_by_hash.values()]
-    run_all = pool.completed if step.runs_on_workers else partial(completed, None)
     lock = spending_lock() if step.may_send_batch else nullcontext()
     with lock, progress(step.title, len(missing)) as advance:
-        for worked_on, computed in run_all(step.compute, missing):
+        for worked_on, computed in compute_all(step, missing):
             if isinstance(computed, Exception):
                 computed = worked_on.failed_with(computed)
             for index in indices_by_hash[str(step.missing_result_hash(worked_on))]:
@@ -207,6 +209,7 @@ class _Tune(Step):
     """The choice of a layout and a schedule on an emulator. The point's shots are taken later."""
 
     title = "Tuning the points"
+    emulates = True
 
     def missing_result_hash(self, group: PointsSharingShots) -> str | None:
         """Return the hash of these sweep points' counts if tuning is due, or else None."""
@@ -247,6 +250,7 @@ class _Emulate(Step):
     """The emulation of a group's shots, unless they are stored, and their decoding."""
 
     title = "Running the points"
+    emulates = True
 
     def missing_result_hash(self, group: PointsSharingShots) -> str | None:
         """Return the hash of these sweep points' counts, or None for a cloud or subproblems."""

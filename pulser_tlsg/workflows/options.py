@@ -279,5 +279,5 @@ OPTIONS = {
 
 
 def pick(stage: Iterable[Option], options: Mapping[str, Any]) -> dict[str, Any]:
-    """Return those of the given keyword options that a stage, such as `ENCODE`, declares."""
+    """Return those keyword options that are in a stage's table, such as `ENCODE`."""
     return {option.name: options[option.name] for option in stage if option.name in options}

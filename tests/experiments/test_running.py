@@ -1,3 +1,4 @@
+import itertools
 import json
 from concurrent.futures import BrokenExecutor, ThreadPoolExecutor
 from unittest import mock
@@ -8,7 +9,7 @@ import pytest
 from support.specs import PATH, contents, read_table, write_spec
 
 import pulser_tlsg as tlsg
-from pulser_tlsg import emulation, long_work
+from pulser_tlsg import emulation, experiments, long_work
 from pulser_tlsg.experiments import run, steps
 
 NO_PLOTS = "plots: {}\n"
@@ -169,6 +170,7 @@ def test_a_point_that_kills_its_worker_ends_no_other(tmp_path, monkeypatch):
         return emulate(step, group)
 
     emulate = steps._Emulate.compute
+    monkeypatch.setattr(experiments, "_MAX_BYTES_IN_THIS_PROCESS", -1)
     monkeypatch.setattr(steps._Emulate, "compute", emulate_or_die)
     monkeypatch.setattr(long_work, "open_executor", lambda **options: ThreadPoolExecutor(1))
     rows = run(write_spec(tmp_path, PATH, NO_PLOTS, "sweep: {shots: [1, 2, 3]}")).rows
@@ -179,6 +181,66 @@ def test_a_point_that_kills_its_worker_ends_no_other(tmp_path, monkeypatch):
     monkeypatch.setattr(long_work, "open_executor", opened)
     assert run(tmp_path / "spec.yaml").failed == 1
     assert opened.call_args.kwargs["isolate"]
+
+
+@pytest.fixture
+def shots_in_pool(monkeypatch):
+    """The shots of each point that goes to the pool, on a clock that stands still."""
+    submitted = []
+
+    class Pool(ThreadPoolExecutor):
+        def submit(self, function, group):
+            submitted.append(group.first_point.settings.shots)
+            return super().submit(function, group)
+
+    monkeypatch.setattr(long_work, "open_executor", lambda **options: Pool(1))
+    monkeypatch.setattr(experiments, "time", mock.Mock(process_time=lambda: 0))
+    return submitted
+
+
+@pytest.mark.parametrize(
+    ("third_cost", "last_shots", "expected"),
+    [
+        ({}, 4, []),
+        ({"seconds": 11}, 4, [3, 4]),
+        ({"seconds": 1000}, 3, []),
+        ({"memory": 1e9}, 3, [3]),
+    ],
+)
+def test_by_default_only_long_or_large_emulations_go_to_workers(
+    tmp_path, monkeypatch, shots_in_pool, third_cost, last_shots, expected
+):
+    def estimate(sequence, real=experiments.estimate, **options):
+        return real(sequence, **options)._replace(**third_cost if options["shots"] == 3 else {})
+
+    monkeypatch.setattr(experiments, "estimate", estimate)
+    spec = write_spec(tmp_path, PATH, NO_PLOTS, f"sweep: {{shots: {{from: 1, to: {last_shots}}}}}")
+    folder = run(spec).folder
+    assert shots_in_pool == expected
+    assert contents(folder) == contents(run(spec, output=tmp_path / "one", workers=1).folder)
+
+
+def test_points_that_turn_out_slow_go_to_workers(tmp_path, shots_in_pool):
+    experiments.time.process_time = itertools.count(step=10).__next__
+    report = run(write_spec(tmp_path, PATH, NO_PLOTS, "sweep: {shots: [1, 2, 3, 4]}"))
+    assert [row["status"] for row in report.rows] == ["done"] * 4
+    assert shots_in_pool == [2, 3, 4]
+
+
+def test_the_estimate_of_tuning_counts_all_its_runs(tmp_path, monkeypatch, shots_in_pool):
+    def estimate(sequence, real=experiments.estimate, **options):
+        return real(sequence, **options)._replace(seconds=3)
+
+    monkeypatch.setattr(experiments, "estimate", estimate)
+    run(write_spec(tmp_path, PATH, NO_PLOTS, "tuning: {runs: 4}\nsweep: {shots: [1, 2]}"))
+    assert shots_in_pool == [1, 2]
+
+
+def test_a_failed_point_is_tried_again_in_a_worker(tmp_path, sampled, shots_in_pool):
+    spec = write_spec(tmp_path, PATH, NO_PLOTS, "sweep: {shots: [1, 2]}")
+    sampled.side_effect = [mock.DEFAULT, MemoryError("no room"), mock.DEFAULT]
+    assert (run(spec).failed, shots_in_pool) == (1, [])
+    assert (run(spec).failed, shots_in_pool) == (0, [2])
 
 
 def test_workers_go_on_side_by_side_after_a_loss(monkeypatch):

@@ -28,7 +28,7 @@ from pulser_tlsg.cli.common import (
     PricePerShot,
     SequenceFile,
     check_files,
-    input_files,
+    files_in_options,
     input_path,
     load_options,
     load_problem_or_encoding,
@@ -108,7 +108,7 @@ def solve(
     for name, value in (pieces_options | {"workers": workers, "scheduler": scheduler}).items():
         if value is not None and not pieces:
             raise InputError(f"{option(name)} goes only with {option('pieces', True)}.")
-    check_files(output, file, *input_files(options))
+    check_files(output, file, *files_in_options(options))
     import pulser_tlsg as tlsg
     from pulser_tlsg.long_work import open_executor
     from pulser_tlsg.workflows.saved import read_problem
@@ -134,7 +134,7 @@ def encode(
     **options: Any,
 ) -> None:
     """Place a problem on a device's atoms, and save the encoding."""
-    check_files(output, file, *input_files(options))
+    check_files(output, file, *files_in_options(options))
     import pulser_tlsg as tlsg
     from pulser_tlsg.workflows.saved import read_problem
 
@@ -185,7 +185,7 @@ def decode(
     **options: Any,
 ) -> None:
     """Read measured bitstrings as solutions of the encoded problem."""
-    check_files(output, encoding, shots, *input_files(options))
+    check_files(output, encoding, shots, *files_in_options(options))
     import pulser_tlsg as tlsg
     from pulser_tlsg.shots.counts import read_shots
 
@@ -230,7 +230,7 @@ def forecast(
     **options: Any,
 ) -> None:
     """Predict the success and the price of a paid run, under noise."""
-    check_files(output, file, sequence, *input_files(options))
+    check_files(output, file, sequence, *files_in_options(options))
     import pulser_tlsg as tlsg
 
     values = load_options(options | {"noise": options["noise"] or "device"})
@@ -272,7 +272,7 @@ def diagnose(
     **options: Any,
 ) -> None:
     """Show where an anneal fails, by its energy levels without noise."""
-    check_files(output, file, sequence, *input_files(options))
+    check_files(output, file, sequence, *files_in_options(options))
     import matplotlib
 
     import pulser_tlsg as tlsg
@@ -280,18 +280,19 @@ def diagnose(
 
     matplotlib.use("agg")
     if output is not None:
-        picture_format(output)
+        picture_format(output)  # Refuse an unknown file ending before the long work.
     values, own_sequence = load_options(options), load_sequence(sequence)
     if own_sequence is not None and any(pick(PULSE, values).values()):
         raise InputError("--sequence has its own --duration and --schedule. Leave them out.")
     encoding = load_problem_or_encoding(file, options)
     if not isinstance(encoding, tlsg.Encoding):
         encoding = tlsg.encode(encoding, **pick(ENCODE, values), seed=values["seed"])
+    anneal = own_sequence
+    if anneal is None:
+        anneal = tlsg.annealing_sequence(encoding, **pick(PULSE, values))
     diagnosis = tlsg.diagnose(
         encoding,
-        tlsg.annealing_sequence(encoding, **pick(PULSE, values))
-        if own_sequence is None
-        else own_sequence,
+        anneal,
         moments=moments,
         levels=levels,
         config=values.get("config"),
@@ -346,7 +347,7 @@ def draw(
     from pulser_tlsg.plotting.style import picture_format, write_picture
 
     matplotlib.use("agg")
-    picture_format(output)
+    picture_format(output)  # Refuse an unknown file ending before drawing.
     with input_path(file) as path:
         thing = tlsg.load(path)
     figure = tlsg.draw(

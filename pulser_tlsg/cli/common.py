@@ -319,20 +319,20 @@ def with_options(*declared: Stage | str) -> Callable[[Command], Command]:
     """
     stages = [(OPTIONS[each],) if isinstance(each, str) else each for each in declared]
     flags = {option.name: _flag_parameter(option) for stage in stages for option in stage}
-
-    def add_flags(command: Command) -> Command:
-        """Give a command's signature, which Typer reads, a parameter for each flag in ``flags``."""
-        own_parameters = inspect.signature(command, eval_str=True).parameters.values()
-        kept = [p for p in own_parameters if p.kind is not p.VAR_KEYWORD and p.name not in flags]
-        parameters = sorted([*flags.values(), *kept], key=lambda parameter: parameter.kind)
-        command.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
-        command.__annotations__ = {p.name: p.annotation for p in parameters}
-        return command
-
-    return add_flags
+    return lambda command: _add_flags(command, flags)
 
 
-def input_files(options: Mapping[str, Any]) -> list[str]:
+def _add_flags(command: Command, flags: Mapping[str, inspect.Parameter]) -> Command:
+    """Return the command, with these parameters for ``**options`` in the signature Typer reads."""
+    own_parameters = inspect.signature(command, eval_str=True).parameters.values()
+    kept = [p for p in own_parameters if p.kind is not p.VAR_KEYWORD and p.name not in flags]
+    parameters = sorted([*flags.values(), *kept], key=lambda parameter: parameter.kind)
+    command.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    command.__annotations__ = {p.name: p.annotation for p in parameters}
+    return command
+
+
+def files_in_options(options: Mapping[str, Any]) -> list[str]:
     """Return the values of the flags that may name a file, for `check_files`."""
     given = [value for name, value in options.items() if value is not None and _takes_file(name)]
     return [text for value in given for text in (value if isinstance(value, list) else [value])]

@@ -314,7 +314,7 @@ def _read_gadget_fields(source: str) -> dict[str, Any]:
         return {_normalize_name(source): known[_normalize_name(source)].to_json()}
     with input_path(source) as path:
         content, name = read_json(path), str(path)
-        if isinstance(content, dict) and "kind" in content:
+        if isinstance(content, dict) and "kind" in content:  # The header of a saved file.
             kind, content = read_document(path)
             if kind != "gadget":
                 raise InputError(f"{path} is a saved {kind}, but this checks gadgets.")

@@ -19,7 +19,7 @@ from pulser_tlsg.cli.common import (
     PricePerShot,
     SequenceFile,
     check_files,
-    input_files,
+    files_in_options,
     input_path,
     load_options,
     load_saved,
@@ -135,7 +135,7 @@ def submit(
     Credentials are PASQAL_PROJECT_ID, and PASQAL_TOKEN or PASQAL_USERNAME and PASQAL_PASSWORD.
     In a notebook of OVH's, its own token serves.
     """
-    check_files(None, encoding, sequence, job_params, *input_files(options))
+    check_files(None, encoding, sequence, job_params, *files_in_options(options))
     if output == STANDARD_STREAM or (output is None and encoding == STANDARD_STREAM):
         raise InputError("The job file needs a name, such as -o run.job.json.")
     wants_preview = dry_run and options["noise"] is not None
@@ -272,7 +272,7 @@ def export(
 ) -> None:
     """Write an encoding's anneal for Pulser or for Braket."""
     one_of("--to", to, ["pulser", "braket"])
-    check_files(output, encoding, sequence, *input_files(options))
+    check_files(output, encoding, sequence, *files_in_options(options))
     from pulser_tlsg.encoding import Encoding
     from pulser_tlsg.hardware.aquila import braket_json
     from pulser_tlsg.workflows.running import sequence_for, warn_if_tuned

@@ -360,10 +360,10 @@ def _escape_markdown(text: str) -> str:
 def _draw_plot(plot: Plot, series: Sequence[_Series]) -> Figure:
     """Return a figure with a panel of each series' means for each y. Only the first y is fitted."""
     named = [one for one in series[:_MAX_LEGEND_ENTRIES] if one.name]
-    # The sizes are in inches. A row of the legend takes 0.22, and a column at least 2.
     has_long_names = any(len(one.name) > 24 for one in named)
     legend_columns = len(plot.y) if has_long_names else 2 * len(plot.y)
     legend_rows = math.ceil((len(named) + len(plot.baselines or ())) / legend_columns)
+    # In inches, a panel is 4.4 by 3.9. A row of the legend takes 0.22, and a column at least 2.
     width, height = plot.size or (max(4.4 * len(plot.y), 6), 3.9 + 0.22 * legend_rows)
     axes = style.make_panels(None, [width / len(plot.y)] * len(plot.y), height)
     for index, (ax, y) in enumerate(zip(axes, plot.y, strict=True)):

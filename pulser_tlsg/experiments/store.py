@@ -330,9 +330,11 @@ class OutputFolder:
         settings = first.settings
         saved_records = [record for point in points if (record := records[point.hashes.point])]
         to_do = tuple(point for point in points if not is_done(records[point.hashes.point]))
-        encoding = self._load(first.encoding_file, Encoding)
+        encoding = self._load_if_sound(first.encoding_file, Encoding)
         schedule_class = TunedVariables if settings.sequence else Schedule
-        schedule = self._load(first.schedule_file, schedule_class) if settings.tuning else None
+        schedule = (
+            self._load_if_sound(first.schedule_file, schedule_class) if settings.tuning else None
+        )
         tuned_files = {first.schedule_file, first.encoding_file}
         needs_tuned_files = to_do or self._damaged_files & tuned_files
         if settings.tuning and needs_tuned_files and (encoding is None or schedule is None):
@@ -385,7 +387,7 @@ class OutputFolder:
             known_hashes[point.hashes.encoding] = embedding_hash(point)
         if (file_hash := known_hashes[point.hashes.encoding]) is None:
             return group  # The atoms' positions are given.
-        embedding = self._load(_embedding_file(file_hash), Embedding)
+        embedding = self._load_if_sound(_embedding_file(file_hash), Embedding)
         return group._replace(embedding_hash=file_hash, embedding=embedding)
 
     @cached_property
@@ -403,7 +405,7 @@ class OutputFolder:
         Their number must be the point's, their length the encoding's, and their hash that in the
         ``records`` of the points that have decoded them.
         """
-        shots: Shots | None = self._load(name := point.counts_file, Shots)
+        shots: Shots | None = self._load_if_sound(name := point.counts_file, Shots)
         self._loaded_by_file.pop(name)  # Unlike an encoding, no other group needs them.
         if shots is None or encoding is None:
             return None
@@ -417,7 +419,7 @@ class OutputFolder:
             return None
         return shots
 
-    def _load(self, name: str, kind: type[Any]) -> Any:
+    def _load_if_sound(self, name: str, kind: type[Any]) -> Any:
         """Return the saved value of this class in a file, read once, or None if it is unusable."""
         if name not in self._loaded_by_file:
             self._loaded_by_file[name] = None

@@ -111,7 +111,7 @@ class SweepPoint:
         If a part of the setting is swept, that part is the more likely cause, and its path is
         returned.
         """
-        for assignment in reversed(self.assignments):
+        for assignment in self.assignments[::-1]:
             if assignment.key in self.swept_keys and assignment.key.startswith(f"{key}."):
                 return assignment.yaml_path
         return _find_yaml_path(self.assignments, tuple(key.split(".")))
@@ -249,17 +249,17 @@ def _effective_assignments(assignments: Sequence[Assignment]) -> tuple[Assignmen
     kept = (
         assignment
         for index, assignment in enumerate(assignments)
-        if not any(_section_sets(later, assignment.key) for later in assignments[index + 1 :])
+        if not any(_section_decides(later, assignment.key) for later in assignments[index + 1 :])
     )
     return tuple(sorted(kept, key=lambda assignment: assignment.key.count(".")))
 
 
 def _sets_key(assignment: Assignment, key: str) -> bool:
     """Return whether an assignment in a spec sets a dotted key, directly or through its section."""
-    return assignment.key == key or _section_sets(assignment, key)
+    return assignment.key == key or _section_decides(assignment, key)
 
 
-def _section_sets(assignment: Assignment, key: str) -> bool:
+def _section_decides(assignment: Assignment, key: str) -> bool:
     """Return whether the assignment of a whole section decides a dotted key within it.
 
     ``noise: {temperature: 50}`` decides "noise.temperature" by giving it, and ``noise: none`` by
@@ -433,7 +433,7 @@ def _find_yaml_path(assignments: Sequence[Assignment], setting: YamlPath) -> Yam
     That is within the last assignment that gave it or its section, or else at the last that gave a
     part of it. If none did, the setting's own path is returned.
     """
-    latest_first = [(tuple(each.key.split(".")), each.yaml_path) for each in reversed(assignments)]
+    latest_first = [(tuple(each.key.split(".")), each.yaml_path) for each in assignments[::-1]]
     for assigned, yaml_path in latest_first:
         if setting[: len(assigned)] == assigned:
             return yaml_path + setting[len(assigned) :]
@@ -495,7 +495,7 @@ def _explain_mistake(model: type[Section], mistake: Mapping[str, Any]) -> str:
     if (
         isinstance(given, list)
         and kind not in ("too_long", "too_short")
-        and _takes_one_value(mistake)
+        and _is_at_single_value_setting(mistake)
     ):
         return "This takes one value, not a list. To try several, list them under sweep."
     if kind == "value_error":
@@ -514,7 +514,7 @@ def _explain_mistake(model: type[Section], mistake: Mapping[str, Any]) -> str:
     return f"This is {shown}. {mistake['msg']}."
 
 
-def _takes_one_value(mistake: Mapping[str, Any]) -> bool:
+def _is_at_single_value_setting(mistake: Mapping[str, Any]) -> bool:
     """Return whether one of pydantic's errors is at a setting that takes a single value.
 
     That is any setting but those that hold a mapping, such as an embedding's pins.

@@ -65,7 +65,7 @@ def save(thing: object, path: FilePath) -> None:
 
     Labels may be str, int, float, bool, None, and tuples and frozensets of these.
     """
-    _check_path(path, "save(thing, path)")
+    _check_path(path, usage="save(thing, path)")
     thing = as_problem(thing) if isinstance(thing, nx.Graph) else from_model(thing) or thing
     for kind in KINDS:
         if isinstance(thing, class_of_kind(kind)):
@@ -84,7 +84,7 @@ def load(path: FilePath) -> Any:
 
 def load_as(path: FilePath, *classes: type[_Loaded]) -> _Loaded:
     """Load a file that must hold one of these classes, or any if none is named."""
-    _check_path(path, "load(path)")
+    _check_path(path, usage="load(path)")
     kind, fields = read_document(path)
     names = {each.__name__ for each in classes}
     wanted = [key for key, name in KINDS.items() if not names or name.split(".")[-1] in names]
@@ -125,7 +125,7 @@ def load_pulser(path: FilePath, kind: type[_Loaded]) -> _Loaded:
     return thing
 
 
-def _check_path(path: object, usage: str) -> None:
+def _check_path(path: object, *, usage: str) -> None:
     """Refuse a path that is not one, as when the arguments are swapped."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(

@@ -285,23 +285,19 @@ class VariableSearchSpace(SearchSpace):
             )
         if not isinstance(values, Mapping):
             raise InputError(f"variables is {values!r:.60}, but must map names to numbers.")
-        self._sequence, self._start_by_name = sequence, dict(values)
-        self._bounds_by_name = {
-            name: _checked_bounds(sequence, name, bounds[name]) for name in bounds
-        }
-        for name, (low, high) in self._bounds_by_name.items():
-            self._start_by_name.setdefault(name, self._round_if_integer(name, (low + high) / 2))
-        self._start_by_name = checked_values(sequence, self._start_by_name)
-        for name, (low, high) in self._bounds_by_name.items():
-            if not ((low <= self._start_by_name[name]) & (high >= self._start_by_name[name])).all():
-                raise InputError(
-                    f"{name} starts at {self._start_by_name[name]}, outside of its bounds."
-                )
-        self._lower_bounds, self._upper_bounds = np.hstack(list(self._bounds_by_name.values()))
-        self._start_values = np.hstack([self._start_by_name[name] for name in self._bounds_by_name])
-        self._value_per_parameter = (
-            self._upper_bounds - self._lower_bounds
-        ) / _PARAMETER_UNITS_BETWEEN_BOUNDS
+        self._sequence, starts = sequence, dict(values)
+        checked_bounds = {name: _checked_bounds(sequence, name, bounds[name]) for name in bounds}
+        for name, (low, high) in checked_bounds.items():
+            starts.setdefault(name, self._round_if_integer(name, (low + high) / 2))
+        starts = checked_values(sequence, starts)
+        for name, (low, high) in checked_bounds.items():
+            if not ((low <= starts[name]) & (high >= starts[name])).all():
+                raise InputError(f"{name} starts at {starts[name]}, outside of its bounds.")
+        self._start_by_name, self._bounds_by_name = starts, checked_bounds
+        self._start_values = np.hstack([starts[name] for name in checked_bounds])
+        self._lower_bounds, self._upper_bounds = np.hstack(list(checked_bounds.values()))
+        ranges = self._upper_bounds - self._lower_bounds
+        self._value_per_parameter = ranges / _PARAMETER_UNITS_BETWEEN_BOUNDS
 
     def __len__(self) -> int:
         """Return the number of parameters, one for each element of a variable with bounds."""
@@ -310,9 +306,9 @@ class VariableSearchSpace(SearchSpace):
     @property
     def parameter_bounds(self) -> tuple[Floats, Floats]:
         """The least and the greatest value of each parameter, from the bounds of the variables."""
-        return (self._lower_bounds - self._start_values) / self._value_per_parameter, (
-            self._upper_bounds - self._start_values
-        ) / self._value_per_parameter
+        least = (self._lower_bounds - self._start_values) / self._value_per_parameter
+        greatest = (self._upper_bounds - self._start_values) / self._value_per_parameter
+        return least, greatest
 
     def initial_design(self, count: int, rng: np.random.Generator) -> Floats:
         """Return ``count`` parameter vectors spread within bounds, as the start may be a guess."""
@@ -327,11 +323,8 @@ class VariableSearchSpace(SearchSpace):
         """
         values = dict(self._start_by_name)
         if parameters.any():
-            elements = np.clip(
-                self._start_values + self._value_per_parameter * parameters,
-                self._lower_bounds,
-                self._upper_bounds,
-            )
+            shifted = self._start_values + self._value_per_parameter * parameters
+            elements = np.clip(shifted, self._lower_bounds, self._upper_bounds)
             ends = np.cumsum([bounds.shape[1] for bounds in self._bounds_by_name.values()])
             for name, part in zip(self._bounds_by_name, np.split(elements, ends[:-1]), strict=True):
                 values[name] = self._round_if_integer(name, part)

@@ -47,7 +47,7 @@ def tasks_of(folder, *parts):
 )
 def test_values_are_read_as_their_key_means_them(tmp_path, key, text, value):
     (point,) = points_of(tmp_path, EDGE, f"{key}: {text}")
-    assert point.settings.value(key) == value
+    assert point.settings.value_at(key) == value
 
 
 def test_labels_keep_their_spelling(tmp_path):
@@ -105,7 +105,7 @@ def test_a_dotted_setting_holds_for_each_swept_mapping_that_lacks_it(tmp_path):
         tmp_path, "problem.type: cover\nsweep: {problem: [a.txt, {file: b.txt, type: clique}]}"
     )
     found = [
-        (point.settings.value("problem.file"), point.settings.value("problem.type"))
+        (point.settings.value_at("problem.file"), point.settings.value_at("problem.type"))
         for point in points
     ]
     assert found == [("a.txt", "cover"), ("b.txt", "clique")]
@@ -137,7 +137,7 @@ BOTH_METHODS = "sweep: {encoding: [{method: compact}, {method: crossing}]}\ncase
     ],
 )
 def test_the_nearest_word_on_a_setting_wins(tmp_path, text, key, values):
-    assert [point.settings.value(key) for point in points_of(tmp_path, EDGE, text)] == values
+    assert [point.settings.value_at(key) for point in points_of(tmp_path, EDGE, text)] == values
 
 
 def test_problems_of_one_graph_and_a_saved_kernel_have_keys_of_their_own(tmp_path):
@@ -153,7 +153,7 @@ def test_problems_of_one_graph_and_a_saved_kernel_have_keys_of_their_own(tmp_pat
 def test_spelling_out_a_default_keeps_the_key(tmp_path):
     defaults = "{shots: 500, device: Weighted-Analog, noise: none, encoding: {method: compact}}"
     plain, spelled = tasks_of(tmp_path, EDGE, f"cases: {{a: , b: {defaults}}}")
-    assert plain.key == spelled.key
+    assert plain.hashes.point == spelled.hashes.point
 
 
 def test_each_seed_moves_its_own_stage(tmp_path):

@@ -53,7 +53,7 @@ def test_solve_says_where_python_has_a_flag(name, remedy):
 @pytest.mark.parametrize("option", options.OPTIONS.values(), ids=lambda option: option.name)
 def test_a_declaration_is_whole(option):
     assert option.check(option.default) == option.default
-    assert bool(option.names()) == bool(option.choices)
+    assert bool(option.valid_names()) == bool(option.choices_import_path)
     assert option.takes_file == (option.name in FILE_LOADERS)
 
 

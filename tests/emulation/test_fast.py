@@ -94,6 +94,18 @@ def test_the_tolerance_is_met_and_reported(sequence, tolerance):
     assert accuracy["truncation"] == "none"
 
 
+def test_many_trajectories_take_a_longer_step_that_is_well_within_the_tolerance():
+    sequence, faint = anneal(6), pulser.NoiseModel(amp_sigma=1e-7)
+    options = {"observables": [backend.Occupation()], "noise_model": faint, "tolerance": 0.05}
+    few, many = (run_fast(sequence, n_trajectories=count, **options) for count in (4, 20))
+    accuracy = many.accuracy[-1]
+    assert accuracy["step_ns"] > few.accuracy[-1]["step_ns"]
+    exact = exact_chances(sequence) @ (np.arange(64)[:, None] >> np.arange(6)[::-1] & 1)
+    assert abs(many.occupation[-1] - exact).max() <= accuracy["error"] <= 0.025
+    limited = run_fast(sequence, n_trajectories=20, time_step=5, **options)
+    assert limited.accuracy[-1]["step_ns"] <= 5
+
+
 def test_each_atom_of_a_large_state_gets_its_own_drive():
     sequence, options = anneal(18, duration=40), {"observables": [backend.Occupation()]}
     found = run_fast(sequence, interaction_matrix=np.zeros((18, 18)), **options).occupation[-1]

@@ -128,9 +128,9 @@ class Ensemble:
     def accuracy(self) -> dict[str, Any]:
         """Return the estimated error, the longest time step and the truncation, for a result.
 
-        Each group of atoms is emulated by itself, at the settings of its finest trial run.
+        Each group of atoms is emulated by itself, at the settings of its chosen trial run.
         """
-        trials = [check.finest_trial for check in self._convergence_by_group]
+        trials = [check.chosen_trial for check in self._convergence_by_group]
         steps = (
             np.diff(self._step_edges(group, trial.settings, self._evaluation_times)).max()
             for group, trial in zip(self._groups, trials, strict=True)
@@ -149,10 +149,10 @@ class Ensemble:
     def run(self) -> Iterator[tuple[Iterable[FastState], int]]:
         """Yield each trajectory's states at the evaluation times, and how often it was drawn.
 
-        Each group of atoms takes the time step and the truncation of its finest trial run. The
+        Each group of atoms takes the time step and the truncation of its chosen trial run. The
         trials held the first few trajectories, so only the later ones are still to be drawn.
         """
-        trials = [check.finest_trial for check in self._convergence_by_group]
+        trials = [check.chosen_trial for check in self._convergence_by_group]
         return self._run_like_trials(trials, self._later_trajectories, self._evaluation_times)
 
     @property
@@ -163,7 +163,7 @@ class Ensemble:
         nothing, since the trial runs already hold every trajectory, or the error is large.
         """
         first, *others = self._convergence_by_group
-        is_one_mps = not others and first.finest_trial.bond_dimension > 0
+        is_one_mps = not others and first.chosen_trial.bond_dimension > 0
         is_free = self._trajectory_count <= TRIAL_TRAJECTORY_COUNT
         return is_one_mps and (is_free or self.error > LARGE_ERROR)
 

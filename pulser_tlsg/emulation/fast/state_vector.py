@@ -320,7 +320,8 @@ def _corrected_energies(
         return _interaction_energies(atoms, others, couplings, dtype)
     strong, half_step = np.where(couplings > blockade.min_coupling, couplings, 0), blockade.step / 2
     table = _interaction_energies(atoms, others, couplings - strong, dtype)
-    table += np.arctan(_interaction_energies(atoms, others, strong, dtype) * half_step) / half_step
+    half_phases = _interaction_energies(atoms, others, strong * half_step, dtype)
+    table += np.arctan(half_phases, out=half_phases) / half_step
     return table
 
 
@@ -336,13 +337,15 @@ def _interaction_energies(
         bits_lowest_first(np.arange(max(SIMD_LANES, 1 << len(half))), len(half))
         for half in (atoms, others)
     )
-    row_energies = (rows @ couplings[np.ix_(atoms, atoms)] * rows).sum(axis=1, keepdims=True) / 2
+    row_energies = (rows @ couplings[np.ix_(atoms, atoms)] * rows).sum(axis=1) / 2
     lane_energies = (lanes @ couplings[np.ix_(others, others)] * lanes).sum(axis=1) / 2
     fields = rows @ couplings[np.ix_(atoms, others)]
+    # One product of matrices gives fields·lane + the row's own energy + the lane's own energy.
+    by_row = np.column_stack([fields, row_energies, np.ones(len(rows))]).astype(dtype)
+    by_lane = np.column_stack([lanes, np.ones(len(lanes)), lane_energies]).astype(dtype)
+    panels = by_lane.reshape(-1, SIMD_LANES, by_lane.shape[1]).transpose(0, 2, 1).copy()
     table = _aligned_zeros(len(rows) * len(lanes), dtype)
-    for panel, energies in enumerate(table.reshape(-1, len(rows), SIMD_LANES)):
-        span = slice(panel * SIMD_LANES, (panel + 1) * SIMD_LANES)
-        energies[:] = fields @ lanes[span].T + row_energies + lane_energies[span]
+    np.matmul(by_row, panels, out=table.reshape(-1, len(rows), SIMD_LANES))
     return table
 
 

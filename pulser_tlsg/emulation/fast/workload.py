@@ -131,6 +131,7 @@ class Workload:
         self.couplings, self.tolerance, self._drive_scales = couplings, tolerance, scales
         self.atom_count, self.duration = len(couplings), scales.duration
         self._has_initial_state = has_initial_state
+        self.has_step_limit = math.isfinite(scales.user_step_limit)
         # Pairs past this are as good as never excited together, so steps need not resolve them.
         self.max_resolved_coupling = math.inf if has_initial_state else 2 * scales.max_frequency
         # A flip may cost a few times this energy, and its phase must stay below 2π in a step.
@@ -380,9 +381,9 @@ class RunTrial(Protocol):
 
 
 class ConvergenceCheck(NamedTuple):
-    """The last trial, its estimated error, and the trial that it was compared with."""
+    """The trial whose settings are used, its estimated error, and a trial that is no finer."""
 
-    finest_trial: Trial
+    chosen_trial: Trial
     error: float
     rougher_trial: Trial
 
@@ -407,11 +408,17 @@ def refine(
         check := _refine_mps(workload, first, run_trial, budget, trajectories, reruns)
     ):
         return check
-    return _refine_full_state(workload, run_trial)
+    return _refine_full_state(workload, run_trial, trajectories)
 
 
-def _refine_full_state(workload: Workload, run_trial: RunTrial) -> ConvergenceCheck:
-    """Shorten the time step of a full state until its extrapolated error meets the tolerance."""
+def _refine_full_state(
+    workload: Workload, run_trial: RunTrial, trajectories: int
+) -> ConvergenceCheck:
+    """Shorten the time step of a full state until its extrapolated error meets the tolerance.
+
+    Each trial runs the first few of the `trajectories`. If most are still to run, they take the
+    step before the last wherever its error is within half of the tolerance, which saves time.
+    """
     settings, ratio = full_state_settings(step_divisor=1.0), MIN_STEP_RATIO
     fine = run_trial(settings, expected_seconds=workload.cost(settings).seconds)
     while True:
@@ -419,6 +426,10 @@ def _refine_full_state(workload: Workload, run_trial: RunTrial) -> ConvergenceCh
         rough, fine = fine, run_trial(settings, expected_seconds=workload.cost(settings).seconds)
         # This is Richardson's estimate for a method of second order.
         error = RICHARDSON_MARGIN * trial_distance(rough, fine, workload.tolerance) / (ratio**2 - 1)
+        rough_error = error * ratio**2
+        most_remain = trajectories > 2 * len(fine.states_by_trajectory)
+        if most_remain and rough_error <= workload.tolerance / 2 and not workload.has_step_limit:
+            return ConvergenceCheck(chosen_trial=rough, error=rough_error, rougher_trial=rough)
         if error <= workload.tolerance:
             return ConvergenceCheck(fine, error, rough)
         # Aim 10% past the step that should just suffice, but distrust a leap of more than 8.

@@ -36,7 +36,7 @@ from pulser_tlsg.analysis.success import (
     wilson_interval,
 )
 from pulser_tlsg.emulation.calibration import Calibration
-from pulser_tlsg.emulation.drives import restrict_to_atoms
+from pulser_tlsg.emulation.drives import restrict_to_groups
 from pulser_tlsg.emulation.fast.backend import FastConfig
 from pulser_tlsg.emulation.fast.workload import FULL_ATOMS
 from pulser_tlsg.emulation.noise import (
@@ -376,7 +376,7 @@ class ReplicaEmulation:
         if self.encoding.copies == 1 and not self.noise_setting.modulation:
             return sequence
         atoms = range(self.reader.atoms_per_replica)
-        return restrict_to_atoms(sequence, atoms, modulation=self.noise_setting.modulation)
+        return next(restrict_to_groups(sequence, [atoms], modulation=self.noise_setting.modulation))
 
     def _sample_options(self, batches: _Batches) -> dict[str, Any]:
         """Return the ``noise`` and ``config`` with which `sample` emulates one of these batches.

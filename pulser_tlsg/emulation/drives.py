@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import cached_property
 from itertools import pairwise
@@ -258,25 +258,27 @@ def split_channels(
     return Waveforms(amplitude, phase, detuning, local, shares / (shares.max() or 1))
 
 
-def restrict_to_atoms(
-    sequence: pulser.Sequence[Any], atoms: Iterable[int], *, modulation: bool = False
-) -> pulser.Sequence[Any]:
-    """Return the same drive on some of the atoms alone, which keep their names and positions.
+def restrict_to_groups(
+    sequence: pulser.Sequence[Any], groups: Iterable[Iterable[int]], *, modulation: bool = False
+) -> Iterator[pulser.Sequence[Any]]:
+    """Yield the same drive on each group of atoms alone. They keep their names and positions.
 
     Args:
         sequence: A sequence that `split_channels` takes.
-        atoms: The indices of the atoms in its register.
+        groups: For each group, the indices of its atoms in the register.
         modulation: Whether to apply the device's modulation now. If not, a backend still can.
     """
-    indices, qubits = list(atoms), list(sequence.register.qubits.items())
+    qubits = list(sequence.register.qubits.items())
     remedy = "Only such a sequence can be emulated on a part of its atoms."
-    waveforms = split_channels(sequence, modulation=modulation, remedy=remedy)
-    waveforms = waveforms._replace(shares=waveforms.shares[indices])
-    if not waveforms.shares.any():
-        waveforms = waveforms._replace(local_detuning=np.zeros_like(waveforms.local_detuning))
-    register = type(sequence.register)(dict(qubits[index] for index in indices))
+    on_all_atoms = split_channels(sequence, modulation=modulation, remedy=remedy)
     modulating_channels = () if modulation else sequence.declared_channels.values()
-    return waveforms.as_sequence(register, sequence.device, modulating_channels)
+    for indices in map(list, groups):
+        # An atom's share is the fraction of the local detuning that it feels.
+        waveforms = on_all_atoms._replace(shares=on_all_atoms.shares[indices])
+        if not waveforms.shares.any():
+            waveforms = waveforms._replace(local_detuning=np.zeros_like(waveforms.local_detuning))
+        register = type(sequence.register)(dict(qubits[index] for index in indices))
+        yield waveforms.as_sequence(register, sequence.device, modulating_channels)
 
 
 class DriveIntegrals:

@@ -25,7 +25,7 @@ from pulser_tlsg.analysis.readout import Reader, Rows, as_rows, chosen_vertices
 from pulser_tlsg.embedding import EmbedOptions, crossing, quick
 from pulser_tlsg.embedding.embedding import Blueprint, assemble, joined
 from pulser_tlsg.emulation.backends import on_one_thread
-from pulser_tlsg.emulation.drives import restrict_to_atoms
+from pulser_tlsg.emulation.drives import restrict_to_groups
 from pulser_tlsg.encoding import Encoding
 from pulser_tlsg.encoding.candidates import find_encoding
 from pulser_tlsg.encoding.devices import DoesNotFit, Limits, usable_layout
@@ -503,10 +503,11 @@ class SubproblemEmulator(Runner):
         subproblem_of_atom = task.piece_of_atom
         assert subproblem_of_atom is not None
         generator = np.random.default_rng(task.seed)
-        runs = []
-        for number in range(subproblem_of_atom.max() + 1):
-            part = restrict_to_atoms(task.sequence, np.flatnonzero(subproblem_of_atom == number))
-            runs.append(_SubproblemTask(number, part, int(generator.integers(2**32))))
+        groups = (np.flatnonzero(subproblem_of_atom == k) for k in np.unique(subproblem_of_atom))
+        runs = [
+            _SubproblemTask(number, sequence, seed=int(generator.integers(2**32)))
+            for number, sequence in enumerate(restrict_to_groups(task.sequence, groups))
+        ]
         emulator = self.emulator
         if emulator.config is None and emulator.backend in ("auto", "fast"):
             # Only the best shot counts, so a rough emulation will do.

@@ -17,7 +17,7 @@ from pulser_tlsg.emulation.drives import (
     atom_drives,
     final_detunings,
     interactions,
-    restrict_to_atoms,
+    restrict_to_groups,
     sample_channels,
 )
 from pulser_tlsg.emulation.fast.backend import tolerance_of
@@ -79,7 +79,7 @@ def test_some_atoms_alone_keep_their_drive_with_and_without_modulation(device):
         return np.array(atom_drives(samples, sequence.register))
 
     for now, later in (False, False), (True, False), (False, True):
-        part = restrict_to_atoms(whole, atoms, modulation=now)
+        _, part = restrict_to_groups(whole, [[1], atoms], modulation=now)
         assert interactions(part)[0, 1] == interactions(whole)[2, 0]
         expected = drives(whole, now or later)[:, :, atoms]
         np.testing.assert_allclose(drives(part, later), expected, atol=1e-6)

@@ -122,7 +122,9 @@ def braket_json(
             f'Aquila\'s is {aquila_c6:.4g}. Encode the problem with device="aquila".'
         )
     limits = Limits.of(encoding.device)
-    limits = limits if limits.on_braket else Limits.of(AQUILA)
+    # A virtual device may bear Aquila's name, and yet leave its limits undefined.
+    if not limits.on_braket or isinstance(encoding.device, pulser.devices.VirtualDevice):
+        limits = Limits.of(AQUILA)
     program = _program_from_sequence(sequence, limits)
     if found := list(violations(program, limits)):
         lines = found[:_MAX_VIOLATIONS_SHOWN]
@@ -241,6 +243,7 @@ def _time_series(signal: _SignalLimits, corners: _Corners) -> _TimeSeries:
 
 def _to_si(value: float | None, unit: Decimal) -> Decimal:
     """Convert a number from this unit to SI units, taking it exactly as it is printed."""
+    assert value is not None  # Pulser leaves a limit undefined only on a virtual device.
     return Decimal(str(value)) * unit
 
 

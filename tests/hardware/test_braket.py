@@ -351,3 +351,14 @@ def test_only_one_global_drive_is_taken(pair):
     sequence.add(pulser.Pulse.ConstantPulse(100, 1, 0, 0), "second")
     with pytest.raises(InputError, match="one global drive"):
         braket_json(pair, sequence)
+
+
+def test_a_virtual_device_named_aquila_is_exported_within_aquilas_limits(pair):
+    def exported(device):
+        scales = {"amplitude": pair.amplitude, "detuning": pair.detuning}
+        encoding = tlsg.encode(nx.empty_graph(1), device=device, uniform=True, **scales)
+        return series_of(braket_json(encoding, tlsg.annealing_sequence(encoding, duration=2000)))
+
+    times, amplitudes = exported(replace(VIRTUAL, name=AQUILA.name))["amplitude"]
+    assert times[-1] == Decimal("2e-6")
+    assert float(max(amplitudes)) == pytest.approx(pair.amplitude * 1e6, abs=400)

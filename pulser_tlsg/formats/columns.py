@@ -209,9 +209,10 @@ class Records:
     def drop_stray_text(self, *, may_be_vertices: bool) -> None:
         """Drop the rows that are a lone cell of free text, such as a footer, with a warning.
 
-        If lone cells ``may_be_vertices``, one is dropped only if there are two signs that it is
-        text, and one sign gives a warning. Each word more than any name has is a sign, and so is
-        standing apart from the data.
+        If lone cells ``may_be_vertices``, it takes two signs of free text to drop one, and a single
+        sign only gives a warning. Each word beyond the length of the longest name is one sign, and
+        standing apart from the data is another. A lone cell made of several names or numbers is
+        refused, since it is a row with the wrong delimiter.
         """
         if 1 not in self.row_widths:
             return
@@ -312,7 +313,8 @@ def find_records(table: Table, is_header: HeaderTest) -> Records:
     """Return a table's header and the rows below it, with the columns that the user has named.
 
     The header is the row with the names in the option ``columns``, else the first that passes
-    ``is_header``, and else a row of words above columns of numbers. Titles above it are skipped.
+    ``is_header``, and else a row of words above columns of numbers. Titles above it are skipped,
+    and so are repeats of it below. A file that holds a second table is refused.
     """
     file, given = table.file, table.file.user_options.columns
     # The option maps each role, such as "weight", to a column's name, or to None if the roles are
@@ -323,26 +325,32 @@ def find_records(table: Table, is_header: HeaderTest) -> Records:
         cause = f"no header has the columns {clipped_repr(list(wanted.values()))}."
         raise file.error(f"{cause} The first row is {table.quote_row(table.rows[0].cells)}.")
     header, start = named or _header_by_names(table, is_header) or _header_by_shape(table)
-    above = [tuple(map(is_number, row.cells)) for row in table.rows[: max(0, start - 1)]]
-    # A header above rows of a name and a number, all above this header, is another table.
-    two_words, name_and_number = (False, False), (False, True)
-    if any(above[i : i + 3] == [two_words, name_and_number, name_and_number] for i in range(start)):
+    if _contains_table_of_weights(table.rows[: max(0, start - 1)]):
         raise file.error(_SECOND_TABLE_MESSAGE, table.rows[start - 1].line)
     table.warn_of_skipped_titles(max(0, start - bool(header)))
     rows = table.rows[start:]
     if header:
         rows = [row for row in rows if row.cells != header.cells]  # Joined files repeat it.
         # R and pandas' printed frames leave the column of row numbers without a name.
-        is_indexed = '\n"1"' in file.text or file.text.startswith("  ")
-        if is_indexed and rows and all(len(row.cells) == len(header.cells) + 1 for row in rows):
+        is_from_r, is_printed_frame = '\n"1"' in file.text, file.text.startswith("  ")
+        has_row_numbers = is_from_r or is_printed_frame
+        if has_row_numbers and {len(row.cells) for row in rows} == {len(header.cells) + 1}:
             header = Row(header.line, ["", *header.cells])
     records = Records(table, header, rows)
-    _check_rows(records)
+    _refuse_second_table_or_wide_row(records)
     folded = [name.casefold() for name in records.column_names]
     for place, role in enumerate(given):
         if role in wanted:
             records.column_of_role[role] = folded.index(wanted[role].casefold()) if named else place
     return records
+
+
+def _contains_table_of_weights(rows: list[Row]) -> bool:
+    """Return whether a row of two words is followed by two rows of a name and a number."""
+    number_patterns = [tuple(map(is_number, row.cells)) for row in rows]
+    two_words, name_and_number = (False, False), (False, True)
+    start_of_table = [two_words, name_and_number, name_and_number]
+    return any(number_patterns[i : i + 3] == start_of_table for i in range(len(rows)))
 
 
 def _header_with_columns(table: Table, names: list[str]) -> tuple[Row, int] | None:
@@ -428,7 +436,7 @@ def _has_numbered_header(table: Table) -> bool:
     return is_header
 
 
-def _check_rows(records: Records) -> None:
+def _refuse_second_table_or_wide_row(records: Records) -> None:
     """Refuse a second table, beside or below the first, and a row wider than the header."""
     file, rows, names = records.file, records.rows, records.column_names
     # A table beside the first begins after a blank column, from the third column on.

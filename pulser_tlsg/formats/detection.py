@@ -242,17 +242,18 @@ def _layouts_that_fit(unknown: _UnknownTable) -> list[str]:
     # Testing a long list of edges takes time, and decides nothing unless another layout fits.
     if any(fits(unknown) for layout, fits in _LAYOUT_TESTS_IN_ORDER if layout != "edgelist"):
         layouts = [layout for layout, fits in _LAYOUT_TESTS_IN_ORDER if fits(unknown)]
+        # A 3 by 3 matrix may equally be three rows of 'FROM TO WEIGHT'.
         if layouts[0] == "matrix" and _are_three_edges(unknown):
             layouts.append("edgelist")
         return list(dict.fromkeys(layouts))
     readable = {
         "edgelist": _as_edge_list(unknown),
-        "rudy": _may_be_rudy(unknown) and unknown.try_read_as("rudy"),
+        "rudy": _may_start_with_sizes(unknown) and unknown.try_read_as("rudy"),
         "matrix": _as_square_matrix(unknown),
     }
-    # Of several readers that accept the table, a regular list of edges wins alone.
+    # Of several readers that accept the table, a consistent list of edges wins alone.
     layouts = [layout for layout, graph in readable.items() if graph]
-    if not layouts or (len(layouts) > 1 and _is_regular_edge_list(unknown)):
+    if not layouts or (len(layouts) > 1 and _is_consistent_edge_list(unknown)):
         return ["edgelist"]
     return layouts
 
@@ -298,10 +299,11 @@ def _is_valid_metis(unknown: _UnknownTable) -> bool:
     return _may_be_metis(unknown) and unknown.try_read_as("metis") is not None
 
 
-def _may_be_rudy(unknown: _UnknownTable) -> bool:
+def _may_start_with_sizes(unknown: _UnknownTable) -> bool:
     """Return whether the first row can give the sizes of an edge list, as in rudy and Gset files.
 
-    It is then ``n m`` above 1 to m rows, for n vertices and m edges, or n alone above any rows.
+    For n vertices and m edges, that row is ``n m`` and is followed by between 1 and m rows, or it
+    is n alone and is followed by at least one row.
     """
     sizes = unknown.first_row_counts
     if len(sizes) not in (1, 2) or not sizes[0] or unknown.has_body_rows_at_most(0):
@@ -310,8 +312,11 @@ def _may_be_rudy(unknown: _UnknownTable) -> bool:
 
 
 def _is_valid_rudy(unknown: _UnknownTable) -> bool:
-    """Return whether ``n m``, or n alone, stands above m different edges between n vertices."""
-    if not _may_be_rudy(unknown):
+    """Return whether a first row ``n m`` is followed by m different edges between n vertices.
+
+    If the first row is n alone, any number of different edges may follow.
+    """
+    if not _may_start_with_sizes(unknown):
         return False
     _, *edge_count = unknown.first_row_counts
     agrees = edge_count in ([], [len(unknown.numeric_body_rows)])
@@ -329,7 +334,8 @@ def _is_symmetric_square(unknown: _UnknownTable) -> bool:
     if not (matrix := _as_square_matrix(unknown)):
         return False
     entries = set(matrix.edges)
-    if matrix.directed and any((v, u, entry) not in entries for u, v, entry in entries):
+    has_both_triangles = matrix.directed  # The reader takes a triangular matrix as undirected.
+    if has_both_triangles and any((v, u, entry) not in entries for u, v, entry in entries):
         return False
     problem = unknown.file.user_options.problem
     is_signed = any(entry is not None and entry < 0 for *_, entry in entries)
@@ -346,7 +352,8 @@ def _as_square_matrix(unknown: _UnknownTable) -> ParsedGraph | None:
     rows = unknown.table.rows
     # A row may also be one cell of digits, as in "011".
     widths = (max(len(cells), len(cells[0])) for _, cells in (*rows[:MAX_TITLE_ROWS], rows[-1]))
-    is_too_long = len(rows) > max(unknown.table.untrimmed_width, *widths) + MAX_TITLE_ROWS
+    widest = max(unknown.table.last_row_untrimmed_width, *widths)
+    is_too_long = len(rows) > widest + MAX_TITLE_ROWS
     if is_too_long or not (matrix := unknown.try_read_as("matrix")):
         return None
     names = list(map(str, matrix.vertices))
@@ -367,8 +374,8 @@ def _resembles_rudy(unknown: _UnknownTable) -> bool:
     """Return whether the table looks like a rudy edge list, even if its counts do not agree.
 
     Such a list starts with ``n m``, its numbers of vertices and edges. The signs are rows of mostly
-    three cells below that, the OR-Library's count of instances, or fewer than m edges on vertices
-    numbered up to n. The rudy reader can then name any mismatch.
+    three cells below that, or the OR-Library's count of instances. A table that the rudy reader
+    refuses also counts if its vertices are numbered up to n, so that this reader names the fault.
     """
     sizes = unknown.first_row_counts
     if len(sizes) not in (1, 2) or not sizes[0]:
@@ -378,8 +385,8 @@ def _resembles_rudy(unknown: _UnknownTable) -> bool:
     are_triples = len(sizes) == 2 and max(widths) == 3 and 2 * widths.count(3) > len(widths)
     if are_triples or is_or_library(unknown.rows_below_titles):
         return True
-    # A pair with m at most n + 1 may well be the first edge of a plain list.
-    if not _may_be_rudy(unknown) or sizes[-1] <= sizes[0] + 1 or unknown.try_read_as("rudy"):
+    may_be_first_edge = sizes[-1] <= sizes[0] + 1  # As "1 2" is, in a list without sizes.
+    if not _may_start_with_sizes(unknown) or may_be_first_edge or unknown.try_read_as("rudy"):
         return False
     ends = {
         int(cell) for cells in unknown.numeric_body_rows for cell in cells[:2] if is_whole(cell)
@@ -388,8 +395,8 @@ def _resembles_rudy(unknown: _UnknownTable) -> bool:
     return vertex_count == sizes[0]
 
 
-def _is_regular_edge_list(unknown: _UnknownTable) -> bool:
-    """Return whether the table is a regular list of edges.
+def _is_consistent_edge_list(unknown: _UnknownTable) -> bool:
+    """Return whether the table is a list of edges that are all written in the same way.
 
     Each edge is listed once, or each in both directions. All have a weight or none has, only a QUBO
     or Ising model has loops, and no end of an edge is also listed alone.
@@ -438,24 +445,29 @@ def _resembles_metis(unknown: _UnknownTable) -> bool:
 def _resembles_matrix(unknown: _UnknownTable) -> bool:
     """Return whether the table should be read as a matrix, though it may not be symmetric.
 
-    It should if it is square and has a zero diagonal, or a QUBO or Ising model is asked for. So
-    should a nearly square table that is too wide to be edges, even if it is damaged, so that the
-    matrix reader names the fault.
+    A square should if it has a matrix's shape or a zero diagonal, or if a QUBO or Ising model is
+    asked for. So should a damaged table of that shape, so that the matrix reader names the fault.
     """
-    table, rows, matrix = unknown.table, unknown.rows_below_titles, _as_square_matrix(unknown)
-    width = max(len(row.cells) for row in rows[-3:])
-    # The last row's empty cells show how many rows a full matrix would have.
-    lacks_last_row = table.delimiter != " " and table.untrimmed_width == len(rows) + 1 > width
-    are_numeric_rows = (
-        len(cells) > 2 and all(map(is_number, cells[-2:])) for _, cells in table.rows
-    )
-    is_wide = not unknown.has_edge_list_header and (
-        lacks_last_row or (width > 3 and abs(width - sum(are_numeric_rows)) <= 1)
-    )
+    matrix, has_shape = _as_square_matrix(unknown), _is_wide_and_nearly_square(unknown)
     if matrix is None:
-        return is_wide and unknown.try_read_as("matrix") is None
-    is_model = table.file.user_options.problem in QUADRATIC_PROBLEMS
-    return is_wide or is_model or all(u != v for u, v, _ in matrix.edges)
+        # If the reader accepts the table, it is not damaged, but was ruled out as implausible.
+        return has_shape and unknown.try_read_as("matrix") is None
+    is_model = unknown.file.user_options.problem in QUADRATIC_PROBLEMS
+    return has_shape or is_model or all(u != v for u, v, _ in matrix.edges)
+
+
+def _is_wide_and_nearly_square(unknown: _UnknownTable) -> bool:
+    """Return whether a table is square to within one row, and unlike an edge list of 3 columns."""
+    if unknown.has_edge_list_header:
+        return False
+    table, rows = unknown.table, unknown.rows_below_titles
+    width = max(len(row.cells) for row in rows[-3:])  # The very last row may be cut off.
+    # If the last row is padded with empty cells, they show how many rows a full matrix would have.
+    full_width = table.last_row_untrimmed_width
+    if table.delimiter != " " and full_width > width and len(rows) == full_width - 1:
+        return True
+    are_numeric = (len(cells) > 2 and all(map(is_number, cells[-2:])) for _, cells in table.rows)
+    return width > 3 and abs(width - sum(are_numeric)) <= 1
 
 
 # Each layout with a test for it. The first that passes is how a table is read.
@@ -465,7 +477,7 @@ _LAYOUT_TESTS_IN_ORDER: tuple[tuple[str, Callable[[_UnknownTable], bool]], ...] 
     ("rudy", _is_valid_rudy),
     ("matrix", _is_symmetric_square),
     ("rudy", _resembles_rudy),
-    ("edgelist", _is_regular_edge_list),
+    ("edgelist", _is_consistent_edge_list),
     ("metis", _resembles_metis),
     ("matrix", _resembles_matrix),
 )
@@ -482,7 +494,7 @@ def _are_three_edges(unknown: _UnknownTable) -> bool:
 
 def _vertices_and_edges(graph: ParsedGraph) -> object:
     """Return a parsed graph's vertices and undirected weighted edges, to compare two readings."""
-    return graph.vertices, {(frozenset((u, v)), w or 1) for u, v, w in graph.edges}
+    return graph.vertices, {(frozenset((u, v)), 1 if w is None else w) for u, v, w in graph.edges}
 
 
 def detect_format(file: InputFile) -> str | None:
@@ -512,10 +524,11 @@ def detect_format(file: InputFile) -> str | None:
 
 
 def _has_line_of_sizes(text: str, rows: list[Row]) -> bool:
-    """Return whether a file with Matrix Market's banner starts its data with ``n n k``.
+    """Return whether a file with Matrix Market's banner starts its data with the matrix's sizes.
 
-    Some edge lists keep the banner, but turn that line into a comment or leave it out. A first row
-    of two numbers is then an edge, unless they are equal.
+    Some edge lists keep the banner, but turn that line into a comment or leave it out. The first
+    row is taken for an edge if it has two numbers or the sizes are in a comment, unless it starts
+    with two equal numbers. Any other, such as "1 2 5", counts as sizes, which the reader checks.
     """
     first = next((row.cells for row in rows if is_whole(row.cells[0])), [])
     is_commented_out = re.search(r"^% ?(\d+) \1 \d+ *$", text, re.MULTILINE)

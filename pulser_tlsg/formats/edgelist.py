@@ -108,6 +108,7 @@ def _index_names(tails: list[str], heads: list[str]) -> tuple[list[str], NDArray
 
     An empty cell is no name, and gets the index `_BLANK_INDEX`.
     """
+    # Looking up a new name gives it the next index.
     index = defaultdict(itertools.count().__next__, {"": _BLANK_INDEX})
     cells = itertools.chain.from_iterable(zip(tails, heads, strict=True))
     ends = np.fromiter(map(index.__getitem__, cells), np.intp, 2 * len(tails))
@@ -146,6 +147,7 @@ def _is_edge_header(table: Table, cells: list[str], below: list[Row]) -> bool:
         return False
     if (stem := tail[:-1]) != head[:-1]:
         return True  # Names that differ in more than their last letter are no series.
+    # Names with a stem, such as "x1", resemble "x3" or "B2". Bare letters resemble s, t and w to z.
     similar_name = f"{re.escape(stem)}.|[A-Z]\\d" if stem else "[stwxyz]"
     return not any(re.fullmatch(similar_name, name) for name in others)
 
@@ -193,7 +195,8 @@ def _assign_named_columns(records: Records) -> None:
 def _header_may_be_edge(records: Records, tail: str, head: str, *, has_row_numbers: bool) -> bool:
     """Return whether the names ``tail`` and ``head`` above columns of words may be an edge.
 
-    They may if they are no usual names for an edge's ends, or if one recurs as a vertex.
+    They may if they are no usual names for an edge's ends. They also may if one of them recurs in
+    the first column, unless that column holds row numbers and not vertices.
     """
     keys = normalize_name(tail), normalize_name(head)
     stem = FILLER_WORDS.sub(r"\1", keys[0])  # "node1" leaves "1", and "vertex_a" leaves "a".
@@ -242,7 +245,7 @@ def _assign_unnamed_columns(records: Records) -> None:
 
 
 def _warn_of_possible_header(records: Records, edges: list[Row]) -> None:
-    """Warn if the first edge may be a header, or the first column may number the rows."""
+    """Warn if the first of these ``edges`` may be a header, or the first column may count rows."""
     table = records.table
     first, is_csv = edges[0].cells, table.delimiter == "," and len(edges) > 2
     are_words = not is_number(first[-1]) and any(len(cell) > 2 for cell in first)

@@ -405,8 +405,10 @@ class ParsedGraph:
     ) -> None:
         """Choose the default problem for a file with numbers on its edges, and warn of the choice.
 
-        The default, which comes first, is a QUBO or else an independent set. ``numbers_are_in``
-        is what the warning calls the place of those numbers, such as "the matrix".
+        The default is put first in `possible_problems`. It is a QUBO if ``is_qubo``, which says
+        that the caller saw diagonal or negative entries. Otherwise it is an independent set, and
+        the warning is given only if edge weights would be ignored. ``numbers_are_in`` is what that
+        warning calls the place of the weights, such as "the matrix".
         """
         self.possible_problems = GRAPH_PROBLEMS + QUADRATIC_PROBLEMS
         cause = (
@@ -415,7 +417,8 @@ class ParsedGraph:
         )
         if is_qubo:
             self.possible_problems = QUADRATIC_PROBLEMS + GRAPH_PROBLEMS
-            cause = f"for its diagonal or signs, it was read as a QUBO. Give {option('problem')}."
+            reason = "because of its diagonal or negative entries"
+            cause = f"{reason}, it was read as a QUBO. Give {option('problem')}."
         if is_qubo or any(weight not in (None, 1) for _, _, weight in self.edges):
             file.warn(cause, topic="default problem")
 

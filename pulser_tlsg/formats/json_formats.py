@@ -63,7 +63,8 @@ _Term: TypeAlias = tuple[list[str], Any]
 def _read_node_link(file: InputFile, content: Any) -> ParsedGraph:
     """Read nodes and edges as networkx, d3, Cytoscape, graphology and JGF write them.
 
-    Ids keep their JSON types, and a list becomes a tuple.
+    Ids keep their JSON types, and a list becomes a tuple. Nodes without ids are labelled by their
+    names if those are distinct, and else by their places in the list. Unused keys give a warning.
     """
     graph = _find_graph(file, content)
     builder = GraphBuilder(file)
@@ -80,10 +81,12 @@ def _read_node_link(file: InputFile, content: Any) -> ParsedGraph:
     names = [node.get("name", node.get("label")) for node in nodes]
     has_ids = any("id" in node or "key" in node for node in nodes)
     has_names = len({name for name in names if isinstance(name, str)}) == len(nodes)
-    resolved = _ids_by_spelling(keys, ends, names if has_names else None, has_ids=has_ids)
+    # An edge may refer to a node by its name, by its place, or by its id in another type.
+    id_of_end = _node_ids_by_reference(keys, ends, names if has_names else None, has_ids=has_ids)
     for edge, (u, v) in zip(edges, ends, strict=True):
-        builder.add_edge(resolved.get(u, u), resolved.get(v, v), edge)
+        builder.add_edge(id_of_end.get(u, u), id_of_end.get(v, v), edge)
     parsed = builder.finish()
+    # A key with capitals is skipped, since `graph` also holds a copy of it in lower case.
     others = {
         k: v for k, v in graph.items() if k == k.lower() and not _KNOWN_GRAPH_KEYS.fullmatch(k)
     }
@@ -95,7 +98,7 @@ def _read_node_link(file: InputFile, content: Any) -> ParsedGraph:
     return parsed
 
 
-def _ids_by_spelling(
+def _node_ids_by_reference(
     ids: list[Hashable],
     ends: list[tuple[Hashable, Hashable]],
     names: list[Any] | None,
@@ -110,7 +113,7 @@ def _ids_by_spelling(
     """
     spellings: list[list[Any]] = [ids, list(map(str, ids))]
     # Edges may write ids of digits as numbers. The limit on length keeps huge ones from `int`.
-    if all(isinstance(key, str) and key.isdigit() and len(key) < 30 for key in ids):
+    if all(isinstance(key, str) and key.isdecimal() and len(key) < 30 for key in ids):
         spellings.append([int(str(key)) for key in ids])
     elif not (has_ids and any(isinstance(key, int) for key in ids)):  # Else a number is an id.
         spellings.append(list(range(len(ids))))
@@ -227,13 +230,13 @@ def read_json(file: InputFile, read_table: Callable[[Table], ParsedGraph]) -> Pa
     if not user_options.radius and not keys & _GRAPH_KEYS and _is_polynomial_model(content):
         return _read_polynomial_model(file, content)
     # A list of pairs is a list of edges, but two pairs may be a 2 by 2 matrix.
-    are_pairs = isinstance(first, list) and len(first) == 2 != len(content)
+    are_pairs = isinstance(first, list) and len(first) == 2 and len(content) != 2
     if not user_options.radius and (keys & _GRAPH_KEYS or (are_pairs and not user_options.columns)):
         return _read_node_link(file, content)
     offset = content.pop("offset", None) if isinstance(content, dict) else None
-    graph = read_table(
-        json_table(file, content, value_heading="xy" if user_options.radius else None)
-    )
+    # With a radius, the values of {name: [x, y]} become a column "xy", which holds coordinates.
+    value_heading = "xy" if user_options.radius else None
+    graph = read_table(json_table(file, content, value_heading=value_heading))
     graph.offset = None if offset is None else file.parse_number(cell_text(offset))
     return graph
 
@@ -475,31 +478,35 @@ def _rows_of_nested_object(
 ) -> list[list[Any]]:
     """Return the rows, with a header first, of a JSON object whose values are lists or objects.
 
-    A single key only wraps the table. Keys that are known column names, such as "x" and "y", are
-    columns. Any other key names a row: a record, a vertex's neighbours, or a value under the
-    ``value_heading``, which is "weight", "xy" for points, or None for a graph.
+    The keys are columns if they have known names, such as "x" and "y", or if one holds points.
+    Otherwise each key names a row, except that a single key only wraps the table.
+    ``value_heading`` is "weight" for a table of weights, "xy" for points, or None for a graph.
     """
     keyed = {
         k: part if isinstance(part, dict) else dict(enumerate(part)) for k, part in parts.items()
     }
     first = next(iter(parts.values()), None)
     entries = [value for part in keyed.values() for value in part.values()]
-    are_pairs = value_heading == "xy" and any(isinstance(value, list) for value in entries)
-    if len(parts) < 2 and not (are_pairs and isinstance(first, list)):
+    has_column_of_points = value_heading == "xy" and any(isinstance(e, list) for e in entries)
+    # {"data": [...]} is a wrapper, but {"sites": [[0, 0], [1, 0]]} is a column of points.
+    if len(parts) < 2 and not (has_column_of_points and isinstance(first, list)):
         return _table_rows(file, first, value_heading)
     has_column_names = any(map(is_known_column_name, parts)) or {"x", "y"} == set(parts)
-    if are_pairs or has_column_names or columns_named_as_ends(list(parts)):
+    if has_column_of_points or has_column_names or columns_named_as_ends(list(parts)):
         names = list(next(iter(keyed.values())))
         if any(part.keys() != set(names) for part in keyed.values()):
             raise file.error(f"the keys {clipped_repr(list(parts))} are not columns of one table.")
         rows = [[name, *(part[name] for part in keyed.values())] for name in names]
-        return [["", *parts], *rows]
+        return [["", *parts], *rows]  # The first column, with a blank heading, names the rows.
     if all(isinstance(part, dict) for part in parts.values()):
+        # Each key names a record, as in {"a": {"weight": 2}}, or a matrix's row: {"a": {"b": 1}}.
         rows = _table_rows(file, [{"": name} | part for name, part in parts.items()], value_heading)
-        if value_heading or all(map(is_number, (cell_text(value) for value in entries))):
+        is_matrix = all(is_number(cell_text(value)) for value in entries)
+        if value_heading or is_matrix:
             return rows
-    elif value_heading:
+    elif value_heading:  # Each key has one value, as in {"a": [0, 0], "b": [1, 0]}.
         return [["name", value_heading], *map(list, parts.items())]
-    elif not any(isinstance(value, list | dict) for value in entries):  # Each vertex's neighbours.
+    elif not any(isinstance(value, list | dict) for value in entries):
+        # Each key lists its neighbours, as in {"a": ["b"], "b": []}.
         return [["source", "target"], *([u, v] for u in parts for v in parts[u] or [None])]
     raise file.error(f"the keys {clipped_repr(list(parts))} make no graph, table or matrix.")

@@ -159,7 +159,7 @@ def format_of_clauses(file: InputFile) -> str | None:
         for words in rows
     )
     has_hard_clause = any(words[0] in ("h", "H") for words in rows)
-    # Rows like "3 0" are rather edges to vertex 0, and a first 0 is no clause's weight.
+    # Rows like "3 0" are more likely a star of edges to vertex 0, and no clause has the weight 0.
     is_star = all(len(words) == 2 and words[0][0] != "-" for words in rows)
     is_plausible = problem == "sat" or not (is_star or any(words[0] == "0" for words in rows))
     if has_hard_clause and (problem == "sat" or (are_clauses and is_plausible)):
@@ -351,12 +351,15 @@ def _find_matrix(table: Table) -> tuple[int, list[str], list[Row]]:
         size, names = len(below), cells[-len(below) :]
         # Names above the columns and before the rows.
         has_corner = len(cells) == size + 1 and not is_number(cells[0])
-        if size and (has_corner or len(cells) == size < max(len(row.cells) for row in below)):
+        lacks_corner = len(cells) == size and any(len(row.cells) > size for row in below)
+        if size and (has_corner or lacks_corner):
             if (ordered := _rows_in_order_of(names, below)) is not None:
                 return start, names, ordered
-            if not cells[0] and not any(is_number(row.cells[0]) for row in below):
+            has_blank_corner = not cells[0]
+            if has_blank_corner and not any(is_number(row.cells[0]) for row in below):
                 raise table.file.error("a matrix needs the same names for its rows.", line)
-            if not cells[0] and counts_up_from_0_or_1(names) and size > 2:
+            # Up to two numbers after a blank, as in ",1,2", may well be a row of entries.
+            if has_blank_corner and counts_up_from_0_or_1(names) and size > 2:
                 break  # The columns are numbered, but the rows do not match them.
         # Names above the columns only.
         are_names = counts_up_from_0_or_1(names) or not any(map(is_number, names))
@@ -369,9 +372,13 @@ def _find_matrix(table: Table) -> tuple[int, list[str], list[Row]]:
         if is_size and len(below[0].cells) == len(below[-1].cells):
             continue
         are_entries = [is_number(cell) or cell.lower() in _NUMBER_FOR_WORD for cell in cells]
-        if are_entries[0] or sum(are_entries) == size > 2:
+        # A first row with a typo has one entry too few. A title may hold two numbers by chance.
+        is_row_with_typo = sum(are_entries) == len(rows) - 1 and sum(are_entries) > 2
+        if are_entries[0] or is_row_with_typo:
             return start, list(map(str, range(len(rows)))), _split_joined_digits(rows)
-        if table.resembles_data(cells) and (any(table.column_is_numeric) or len(cells) < 3):
+        # In a table without numeric columns, only one or two words are surely a vertex or an edge.
+        may_be_title = not any(table.column_is_numeric) and len(cells) > 2
+        if table.resembles_data(cells) and not may_be_title:
             break  # This row is data, and no title, so no matrix starts below it.
     raise table.file.error("there is no square of numbers.")
 
@@ -410,16 +417,20 @@ def _align_rows(table: Table, rows: list[Row]) -> list[Row]:
     left, and cells that are missing on the right stay missing.
     """
     size, widths = len(rows), [len(row.cells) for row in rows]
-    # The rows had names in front if they differ from the table's own.
+    # `rows` differ from the table's own rows if a name was cut from the front of each.
     had_names = any(row.line == rows[0].line and row != rows[0] for row in table.rows)
-    # The rows' trailing blanks were trimmed. Cells that are separated by spaces cannot be blank.
-    has_blanks = table.delimiter != " " and (had_names or table.untrimmed_width == size)
-    if (has_blanks and max(widths) <= size) or set(widths) == {size}:
+    # A short row may just have had its trailing blanks trimmed, if names or a last row of full
+    # width confirm the matrix's size. Cells that are separated by spaces cannot be blank.
+    is_size_confirmed = had_names or table.last_row_untrimmed_width == size
+    may_have_blanks = table.delimiter != " " and is_size_confirmed
+    if (may_have_blanks and max(widths) <= size) or set(widths) == {size}:
         return rows
-    has_no_trailing_blanks = table.untrimmed_width == len(table.rows[-1].cells)
-    if has_no_trailing_blanks and widths == list(range(size, 0, -1)):
+    last_row_was_trimmed = table.last_row_untrimmed_width != len(table.rows[-1].cells)
+    is_upper_triangle = widths == list(range(size, 0, -1))
+    is_lower_triangle = widths == list(range(1, size + 1))
+    if is_upper_triangle and not last_row_was_trimmed:
         return [Row(line, [""] * i + cells) for i, (line, cells) in enumerate(rows)]
-    if has_no_trailing_blanks and widths == list(range(1, size + 1)):
+    if is_lower_triangle and not last_row_was_trimmed:
         return rows
     usual = Counter(widths).most_common(1)[0][0]
     line, cells = next((row for row in rows if len(row.cells) != usual), rows[0])

@@ -26,6 +26,7 @@ from pulser_tlsg.formats.input_file import (
     cell_text,
     clipped_repr,
     is_number,
+    is_whole,
     unambiguous_decimal_mark,
 )
 from pulser_tlsg.problems.reduction import Number
@@ -46,6 +47,8 @@ _EXCEL_SEP_LINE = re.compile(r'"?sep=(.)"?\n', re.IGNORECASE)
 _SPREADSHEET_ERROR = re.compile(r"(?:^|[,;\t])(#(?:DIV/0!|N/A|NAME\?|NUM!|REF!|VALUE!))")
 # The line under the header of a Markdown or SQL table.
 _HORIZONTAL_RULE = re.compile(r"[|: ]*+---[-|:+ ]*+")
+_RUN_OF_TABS = re.compile(r"\S\t\t+\S")
+_NUMBERS_BETWEEN_SPACES = re.compile(r"^\s*[-+.\d]+ +[-+.\d]+\s*[-+.\d\s]*$")
 _YEAR = re.compile(r"(19|20)\d\d")
 
 
@@ -59,7 +62,7 @@ class Table:
     # The comments above the first row, without their marks.
     comments_above: list[str] = field(default_factory=list)
     # The number of cells in the last row, with its empty ones.
-    untrimmed_width: int = 0
+    last_row_untrimmed_width: int = 0
 
     @property
     def is_from_json(self) -> bool:
@@ -114,7 +117,7 @@ class Table:
         for line, text in ambiguous:
             if mark not in text:
                 raise self.file.error(ambiguous_number_message(text), line)
-        largest_whole = max((int(text) for _, text in cells if text.isdigit()), default=0)
+        largest_whole = max((int(text) for _, text in cells if is_whole(text)), default=0)
         may_be_spreadsheet = self.delimiter in ";\t"
         if mark_in_column or not (largest_whole or (may_be_spreadsheet and not mark_in_table)):
             return mark
@@ -212,9 +215,9 @@ def make_table(
     ``comments`` are (line, text) pairs. Those that are really data become rows, and those above the
     first row are kept without their marks.
     """
-    untrimmed_width = len(rows[-1].cells) if rows else 0
+    last_row_untrimmed_width = len(rows[-1].cells) if rows else 0
     rows = [row for row in rows if row.cells and (row.cells[-1] or _trim_empty_cells(row.cells))]
-    table = Table(file, delimiter, rows, untrimmed_width=untrimmed_width)
+    table = Table(file, delimiter, rows, last_row_untrimmed_width=last_row_untrimmed_width)
     data = _data_among_comments(table, comments)
     rows = sorted(table.rows + data) if data else table.rows
     if not rows:
@@ -225,7 +228,7 @@ def make_table(
     if not rows[0].cells[0]:  # A sheet may start in column B.
         margin = min(next(i for i, cell in enumerate(row.cells) if cell) for row in rows)
         rows = [Row(line, cells[margin:]) for line, cells in rows]
-    return Table(file, delimiter, rows, comments_above, untrimmed_width)
+    return Table(file, delimiter, rows, comments_above, last_row_untrimmed_width)
 
 
 def _trim_empty_cells(cells: list[str]) -> list[str]:
@@ -255,7 +258,8 @@ def _data_among_comments(table: Table, comments: Sequence[tuple[int, str]]) -> l
     """Return the lines that start like a comment but are rows of data, such as "#2,4,1".
 
     ``comments`` are (line, text) pairs. One is data if its first cell occurs elsewhere as a name.
-    It is also data, with a warning, if it looks like the table's rows and they start with names.
+    It is also data if it looks like the table's rows and they start with names, unless it starts
+    with "# " or with a known name behind the mark. A line that looks like a row gives a warning.
     """
     candidates = _split_comments(table, comments)
     if not candidates:
@@ -278,7 +282,7 @@ def _data_among_comments(table: Table, comments: Sequence[tuple[int, str]]) -> l
         is_above = row.line <= first_data_line
         if is_above and not any(sample.column_is_numeric[1:]) and table_cells.isdisjoint(row.cells):
             continue
-        if sample.column_is_numeric[0] or _is_commented_out(first, table_cells):
+        if sample.column_is_numeric[0] or _is_mark_outside_name(first, table_cells):
             first_row_by_verdict.setdefault("skipped as a comment", row)
         else:
             first_row_by_verdict.setdefault("read as data", row)
@@ -289,7 +293,7 @@ def _data_among_comments(table: Table, comments: Sequence[tuple[int, str]]) -> l
     return data
 
 
-def _is_commented_out(first_cell: str, table_cells: set[str]) -> bool:
+def _is_mark_outside_name(first_cell: str, table_cells: set[str]) -> bool:
     """Return whether the mark that starts a row's first cell is a comment's, and no part of a name.
 
     It is if it is "# ", or if the table has the same name without it. "% online" may be a name.
@@ -330,7 +334,8 @@ def _detect_delimiter(sample: list[str]) -> str:
     # The order of preference holds among those in nearly as many lines as the commonest. Titles
     # come first, so the last `count` lines are taken for the data.
     for delimiter, count in counts.items():
-        if not count or count + 1 < 0.8 * max(counts.values()):
+        is_much_rarer = count + 1 < 0.8 * max(counts.values())  # One line may be a title.
+        if not count or is_much_rarer:
             continue
         if delimiter == "\t" and _tabs_are_padding(unquoted):
             continue
@@ -358,10 +363,10 @@ def _tabs_are_padding(sample: list[str]) -> bool:
     """Return whether tabs only align cells that spaces or commas separate."""
     if all("\t" not in re.sub(r",\s+", ",", text.strip()) for text in sample):
         return True
-    # If tabs come in runs or spaces also separate numbers, and all lines have equally many words,
-    # any white space is the delimiter.
-    is_mixed = any(re.search(r"\S\t\t+\S|^\s*[-+.\d]+ +[-+.\d]+\s*[-+.\d\s]*$", t) for t in sample)
-    return is_mixed and len({len(text.split()) for text in sample[1:] or sample}) == 1
+    # Any white space is the delimiter if it is uneven, and yet splits all rows into as many words.
+    is_uneven = any(_RUN_OF_TABS.search(t) or _NUMBERS_BETWEEN_SPACES.search(t) for t in sample)
+    below_possible_header = sample[1:] or sample
+    return is_uneven and len({len(text.split()) for text in below_possible_header}) == 1
 
 
 def _commas_are_decimal(text: str) -> bool:
@@ -420,6 +425,7 @@ def _split_words(file: InputFile, line: int, text: str) -> list[str]:
     """Return the words between white space, without quotes or a trailing comment."""
     words: list[str] = []
     for word in _QUOTED_OR_BARE_WORD.findall(text):
+        # The first two words may be the ends of an edge, with names such as "#1".
         if word == "#" or (word[0] == "#" and len(words) > 1):
             break
         if word[0] == '"' and word.count('"') == 1:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Hashable
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -49,8 +49,18 @@ _CRS_IN_DEGREES = re.compile(
     r"(?i)CRS:?(84|83|27)|\b(4[12]\d\d|43[0-2]\d|4490|461\d|4674|4937|4979|6318|6668|7844)\b"
 )
 
+# The squares of distances must not overflow.
+_MAX_COORDINATE = 1e100
 # Decimal fractions are not exact in binary, and points at the radius itself conflict.
 _RADIUS_SAFETY_FACTOR = 1 + 1e-9
+
+
+class _GeoJSONPoint(NamedTuple):
+    """The parts of a GeoJSON feature. ``feature_id`` is ``{"id": ...}``, or empty without one."""
+
+    feature_id: dict[str, Any]
+    properties: dict[str, Any]
+    coordinates: tuple[Any, Any]
 
 
 def holds_points(table: Table) -> bool:
@@ -109,7 +119,11 @@ def _match_coordinate_pair(cell: str) -> re.Match[str] | None:
 
 
 def _is_points_header(cells: list[str], below: list[Row]) -> bool:
-    """Return whether a row names two coordinates, or is words above a cell with both."""
+    """Return whether a row's cells are the header of a table of points.
+
+    They must all be text. Either they name two coordinates, such as x and y, or the next row has a
+    cell with a pair of coordinates, such as "(1, 2)".
+    """
     above_pairs = any(
         _match_coordinate_pair(cell) for row in below[:1] for cell in row.cells[: len(cells)]
     )
@@ -201,7 +215,8 @@ def _point_names(records: Records) -> list[str]:
     """Return the points' names, or else their row numbers.
 
     The names are in the first column that tells the points apart, of those that are headed as
-    names, hold text, or are first and hold integers.
+    names, hold text, or are first and hold integers. Failing that, the first column that is headed
+    as names is used even if its cells repeat or are blank, which the caller then refuses.
     """
     unassigned = records.columns_without_role()
     headed = [i for i in columns_named_for("name", records.column_names) if i in unassigned]
@@ -231,8 +246,9 @@ def _coordinates(records: Records, axes: tuple[str, ...]) -> Floats:
         rows = zip(records.rows, *map(records.cells_for_role, axes), strict=True)
         places = [_parse_degrees_or_pair(file, row.line, cells, axes) for row, *cells in rows]
     for row, (x, y) in zip(records.rows, places, strict=True):
-        if max(abs(x), abs(y)) > 1e100:
+        if max(abs(x), abs(y)) > _MAX_COORDINATE:
             raise file.error("a coordinate exceeds the limit of 1e100.", row.line)
+        # Longitudes may also follow the other convention, from 0 to 360.
         if axes not in _PLANAR_ROLES and (abs(y) > 90 or not -180 <= x <= 360):
             cause = f"latitude {y:g} and longitude {x:g} must be within ±90 and ±180 degrees."
             raise file.error(f"{cause} If they are swapped, pass {option('columns')}.", row.line)
@@ -275,8 +291,8 @@ def _pairs_within(table: Table, points: Floats, radius: float) -> list[list[int]
     """Return the sorted index pairs of the points that are within ``radius`` of each other."""
     from scipy.spatial import KDTree
 
-    # Coordinates are at most 1e100, so the cap loses no pair, and keeps the square finite.
-    tree, reach = KDTree(points), min(radius, 1e101) * _RADIUS_SAFETY_FACTOR
+    # The cap exceeds every distance, so it loses no pair, and it keeps the radius squared finite.
+    tree, reach = KDTree(points), min(radius, 10 * _MAX_COORDINATE) * _RADIUS_SAFETY_FACTOR
     pairs = (int(tree.count_neighbors(tree, reach)) - len(points)) // 2
     table.file.check_size_limit(pairs, "conflicts")
     return sorted(tree.query_pairs(reach, output_type="ndarray").tolist())
@@ -302,7 +318,14 @@ def geojson_records(file: InputFile, collection: dict[str, Any]) -> list[dict[st
     if is_projected and len(systems) > 1:
         raise file.error("the points differ in their 'crs'. Convert them to one.")
     axes = ("x", "y") if is_projected else ("longitude", "latitude")
-    places = [_geojson_point(file, feature, axes) for feature in features]
+    points = [_geojson_point(file, feature) for feature in features]
+    copies = _keys_that_repeat_coordinates(file, points)
+    places = [
+        point.feature_id
+        | {key: value for key, value in point.properties.items() if key not in copies}
+        | dict(zip(axes, point.coordinates, strict=True))
+        for point in points
+    ]
     is_settled = not is_projected or file.user_options.columns.keys() & {"x", "longitude"}
     y_values = (file.parse_number(cell_text(place["y"]), decimal_mark=".") for place in places)
     if not is_settled and all(abs(y) <= 90 for y in y_values):
@@ -312,8 +335,8 @@ def geojson_records(file: InputFile, collection: dict[str, Any]) -> list[dict[st
     return places
 
 
-def _geojson_point(file: InputFile, feature: Any, axes: tuple[str, str]) -> dict[str, Any]:
-    """Return a GeoJSON point's properties, with its coordinates under the names ``axes``."""
+def _geojson_point(file: InputFile, feature: Any) -> _GeoJSONPoint:
+    """Return the id, properties and coordinates of a GeoJSON feature, which must be a point."""
     match feature:
         case {"geometry": {"type": "Point", "coordinates": [x, y, *_]}}:
             own = feature.get("properties")
@@ -322,14 +345,26 @@ def _geojson_point(file: InputFile, feature: Any, axes: tuple[str, str]) -> dict
             for key, value in (*feature.items(), *feature["geometry"].items()):
                 if key not in _GEOJSON_KEYS and own.setdefault(key, value) != value:
                     raise file.error(f"a feature has two values for {clipped_repr(key)}.")
-            # Properties that only repeat a coordinate are dropped.
-            copies = [
-                key for key in own if own[key] in (x, y) and not columns_named_for("weight", [key])
-            ]
-            own = {key: value for key, value in own.items() if key not in copies}
-            known = {"id": feature["id"]} if "id" in feature else {}
-            return {**known, **own, axes[0]: x, axes[1]: y}
+            feature_id = {"id": feature["id"]} if "id" in feature else {}
+            return _GeoJSONPoint(feature_id, own, (x, y))
     raise file.error(f"each feature must be a Point, but one is {clipped_repr(feature)}.")
+
+
+def _keys_that_repeat_coordinates(file: InputFile, points: list[_GeoJSONPoint]) -> set[str]:
+    """Return the keys of the properties that equal a coordinate in every point that has them.
+
+    A weight, an id, a name or a column that the user has chosen is never taken for such a copy.
+    """
+    keys = {key for point in points for key in point.properties}
+    keys -= {
+        key
+        for point in points
+        for key, value in point.properties.items()
+        if value not in point.coordinates
+    }
+    chosen = (name.casefold() for name in file.user_options.columns.values() if name)
+    kept = {"id", "name", "label", *chosen}
+    return {k for k in keys if k.casefold() not in kept and not columns_named_for("weight", [k])}
 
 
 def add_vertex_weights(graph: ParsedGraph, table: Table) -> None:

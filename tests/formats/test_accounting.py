@@ -453,6 +453,20 @@ def test_geojson_is_read_in_its_reference_system(load, crs, y, options, pairs, m
             assert shape(load(content, radius=2, **options).graph) == ({0, 1, 2}, edges(*pairs))
 
 
+def test_a_property_that_equals_a_coordinate_by_chance_is_kept(load):
+    features = [feature(1, 0, id=1, bid=1), feature(2, 0, id=2, bid=2)]
+    assert weights(load(collection(features), radius=1, columns="weight=bid")) == {1: 1, 2: 2}
+    features = [feature(1, 0, site_id=1), feature(2, 0, site_id=7)]
+    assert list(load(collection(features), radius=1).graph) == [1, 7]
+
+
+def test_a_superscript_is_not_taken_for_an_integer(load):
+    content = json.dumps({"nodes": [{"id": "²"}, {"id": "1"}], "edges": [["²", "1"]]})
+    assert list(load(content).graph) == ["²", "1"]
+    with pytest.raises(InputError, match="'²' is not a finite number"):
+        load("source,target,weight\na,b,1.250\nb,c,²\n", problem="maxcut")
+
+
 def test_a_weight_beside_a_features_properties_is_used(load):
     inside = feature(1, 0, name="b")
     inside["geometry"]["weight"] = 7

@@ -95,7 +95,10 @@ class TLSGWarning(_MessageWithOptions, UserWarning):
 
 
 def warn(message: str, *, at: str | None = None) -> None:
-    """Warn at the caller's own line, however deep in the package the cause was found."""
+    """Issue a `TLSGWarning` that points to the nearest calling line outside this package.
+
+    ``at`` is the name of the option that the warning concerns, if any.
+    """
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] == __package__:
         frame, level = frame.f_back, level + 1

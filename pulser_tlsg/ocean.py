@@ -49,7 +49,7 @@ class TLSGSampler(dimod.Sampler):  # type: ignore[misc]
     """
 
     def __init__(self, **options: Any) -> None:
-        """Keep the default options, after checking their names."""
+        """Check the default options' names, and keep them with ``num_reads`` as ``shots`` too."""
         refuse_unknown_keywords("TLSGSampler", options, _OPTION_NAMES)
         self._default_options = _reads_as_shots(options)
 
@@ -60,7 +60,10 @@ class TLSGSampler(dimod.Sampler):  # type: ignore[misc]
 
     @property
     def properties(self) -> dict[str, Any]:
-        """The options that the sampler was made with, where ``num_reads`` appears as ``shots``."""
+        """The options that the sampler was made with.
+
+        ``num_reads`` is left out, since the constructor has already copied it to ``shots``.
+        """
         return {name: value for name, value in self._default_options.items() if name != "num_reads"}
 
     def sample(self, bqm: dimod.BinaryQuadraticModel, **options: Any) -> dimod.SampleSet:

@@ -51,7 +51,7 @@ _PROBE_ATOMS = 7
 _NEGLIGIBLE_INTERACTION = 0.01
 _PEAK_AMPLITUDE = 12.0
 # Every probe ends at its encoding's detuning, so that `submit` and the export do not warn.
-_FINAL_DETUNING = 2.0
+_ENCODING_DETUNING = 2.0
 _RAMP_NS = 50
 
 _ACCEPTED_FORMS = "a job file, a result of Braket or Bloqade, or a sequence and then its shots"
@@ -101,7 +101,7 @@ def calibration_sequences(device: DeviceChoice) -> tuple[Encoding, dict[str, pul
         copies=_PROBE_ATOMS,
         spacing=max(round(distance / GAPS[0], 1), limits.device.min_atom_distance),
         amplitude=min(_PEAK_AMPLITUDE, limits.max_amplitude),
-        detuning=_FINAL_DETUNING,
+        detuning=_ENCODING_DETUNING,
         uniform=True,
     )
     return encoding, {name: _probe_sequence(encoding, probe) for name, probe in _PROBES.items()}
@@ -110,7 +110,8 @@ def calibration_sequences(device: DeviceChoice) -> tuple[Encoding, dict[str, pul
 def _probe_sequence(encoding: Encoding, probe: _Probe) -> pulser.Sequence[Any]:
     """Return a train of trapezoidal pulses with a probe's areas (in π), waits and detuning.
 
-    The last pulse's falling edge ramps to the encoding's final detuning, so that no check warns.
+    During the last pulse's falling edge, the detuning ramps to `_ENCODING_DETUNING`, at which the
+    encoding was built. `submit` would warn of a sequence that ends at any other detuning.
     """
     clock = Limits.of(encoding.device).channel.clock_period
     ramp, wait = (math.ceil(time / clock) * clock for time in (_RAMP_NS, probe.wait_ns))
@@ -130,7 +131,7 @@ def _probe_sequence(encoding: Encoding, probe: _Probe) -> pulser.Sequence[Any]:
             end = probe.detuning
             if is_last:
                 # The ramp overshoots slightly, since the drive ends one sample before it does.
-                end += (_FINAL_DETUNING - probe.detuning) * (ramp - 1) / (ramp - 2)
+                end += (_ENCODING_DETUNING - probe.detuning) * (ramp - 1) / (ramp - 2)
             detuning = CompositeWaveform(
                 ConstantWaveform(ramp + flat, probe.detuning),
                 RampWaveform(ramp, probe.detuning, end),

@@ -239,10 +239,11 @@ class _LazyCloud:
         self._cloud: Cloud | None = None
 
     def open_for(self, job: Job | None) -> Cloud:
-        """Return the cloud, opened once, for a job file or for a batch that has none.
+        """Return the cloud that holds a job's batch, and open it on the first call.
 
-        Unless the user gave a connection, the job's ``route``, the name of the connection that
-        sent it, must be the one that the environment opens.
+        ``job`` is None if only a batch id is known. If the user gave no connection, one to Pasqal's
+        cloud is made from environment variables. A job is then refused if its ``route`` says that
+        it was sent through a different connection.
         """
         required = job.route if job is not None and self._connection is None else None
         if self._cloud is None and required in jobs.PASQAL_ROUTES:  # None is among them.

@@ -163,7 +163,8 @@ class Waveforms(NamedTuple):
             detuning = _SampledWaveform(self.detuning[start:stop] + highest)
             pulse = pulser.Pulse(amplitude, detuning, self.phase[start])
             sequence.add(pulse, "global", protocol="no-delay")
-        # Each detuning map is its atoms' weights (shares) and its waveform.
+        # Each detuning map is its atoms' weights (shares) and its waveform. The second one lowers
+        # each atom from the highest constant to its own.
         maps = [(self.shares, self.local_detuning)] if self.has_local_detuning else []
         if span:
             maps.append(((highest - constants) / span, np.full(len(self.phase), -span)))
@@ -296,7 +297,10 @@ class DriveIntegrals:
 
     @cached_property
     def corners(self) -> Floats:
-        """The times in ns at which the drive jumps or kinks. A time step must not cross one."""
+        """The times in ns at which the drive jumps or kinks. A time step must not cross one.
+
+        They are the samples whose second difference is much larger than those nearby.
+        """
         signals = self._rabi, self.drives.detuning
         second_differences = (np.abs(np.diff(signal, 2, axis=0)).max(axis=1) for signal in signals)
         curvature = np.pad(sum(second_differences), 3)
@@ -336,6 +340,7 @@ def step_edges(marks: Floats, step: float | Floats, refinement: float) -> Floats
         step: The longest step, for all intervals between the marks or for each.
         refinement: The factor by which the number of steps in every interval is multiplied.
     """
+    # The 1e-9 keeps a rounding error from adding a step.
     counts = np.ceil(np.ceil(np.diff(marks) / step) * refinement - 1e-9)
     ends = np.concatenate([[0], counts.cumsum()])
     return np.interp(np.arange(ends[-1] + 1), ends, marks)
@@ -359,7 +364,7 @@ def interactions(
     sequence: pulser.Sequence[Any], config: EmulationConfig[Any] | None = None
 ) -> Floats:
     """Return the matrix of C6/r⁶ in rad/µs, or the config's own interaction matrix."""
-    separations = distances(atom_positions(sequence.register))
+    separations = distances(atom_positions(sequence.register))  # infinite on the diagonal
     if config is None or config.interaction_matrix is None:
         return np.asarray(sequence.device.interaction_coeff / separations**6)
     # Pulser keeps a stack of matrices, of which the last is the C6 term.
@@ -373,9 +378,10 @@ def interactions(
 
 
 def near_pairs(positions: Floats) -> list[tuple[int, int]]:
-    """Return the pairs i < j that are close enough to be bonds of a lattice."""
+    """Return the pairs i < j that are almost as close as the closest, as a lattice's bonds are."""
     separations = distances(positions)
-    is_near = separations <= _NEIGHBOUR_DISTANCE_RATIO * separations.min()
+    shortest = separations.min()  # The diagonal is infinite, so this is between two atoms.
+    is_near = separations <= _NEIGHBOUR_DISTANCE_RATIO * shortest
     return [(i, j) for i, j in np.argwhere(np.triu(is_near, k=1)).tolist()]
 
 

@@ -253,6 +253,7 @@ def _lowest_states(
     uncoupled, rank = left_energies[:, None] + right_energies, len(left_terms)
     height, width = uncoupled.shape
     diagonal = uncoupled + left_terms.diagonal(0, 1, 2).T @ right_terms.diagonal(0, 1, 2)
+    # Lay each block's operators side by side, so that two matrix products apply all terms.
     left_terms = left_terms.transpose(1, 2, 0).reshape(height, height * rank)
     right_terms = right_terms.transpose(1, 0, 2).reshape(width, rank * width)
     apply = partial(_apply_superblock, uncoupled, left_terms, right_terms)
@@ -362,7 +363,7 @@ def spectrum_of(
 
     ``count_optima`` is given the lowest bitstrings at the end of the drive, in order of energy. It
     returns how many of them decode to optimal solutions before the first that does not, or None if
-    that is unknown. Without a ``count``, enough levels are found to include that first wrong one.
+    that is unknown. Without a ``count``, enough levels are found to include that non-optimal one.
     """
     atoms = len(sequence.register.qubit_ids)
     if atoms > _MAX_ATOMS:
@@ -374,11 +375,11 @@ def spectrum_of(
     final_states = tracker.lowest_bitstrings(tracker.drive_end, MAX_LEVELS)
     optimal_levels = count_optima(final_states)
     if count is None:
-        # Include the first wrong level, and one above it.
+        # Include the first level that does not end in an optimum, and one above it.
         past_optima = optimal_levels + 2 if optimal_levels and optimal_levels < MAX_LEVELS else 0
         count = min(max(_DEFAULT_LEVELS, past_optima), MAX_LEVELS)
     count = min(count, 2**atoms)
-    # The gaps that matter are to the first excited level, and to the first that ends wrong.
+    # The gaps that matter are to the first excited level, and to the first that ends non-optimal.
     gap_levels = [1, optimal_levels] if optimal_levels and 1 < optimal_levels < count else [1]
     # The matrices are small, and one thread gives the same bytes under any load.
     with threadpool_limits(1), progress("Finding the levels", len(times)) as advance:
@@ -397,7 +398,11 @@ class _LevelTracker:
     """The Hamiltonian of a sequence, and its lowest levels at the times solved so far."""
 
     def __init__(self, sequence: pulser.Sequence[Any]) -> None:
-        """Sample each atom's drive every ns, and find the times between which Ω is on."""
+        """Sample each atom's drive every ns, and find the times between which Ω is on.
+
+        Ω must be on at some time. `drive_start` and `drive_end` are the times in ns just before and
+        just after the drive, so `drive_start` is −1 if the first sample is already driven.
+        """
         rabi, self._detuning = atom_drives(sample_channels(sequence), sequence.register)
         self._amplitude, self._sequence = np.abs(rabi), sequence
         driven = np.flatnonzero(rabi.any(axis=1))
@@ -454,7 +459,11 @@ class _LevelTracker:
             advance(1)
 
     def refine_minimum_gap(self, level: int) -> None:
-        """Solve more times near a level's least gap to the ground state, by Brent's method."""
+        """Locate a level's least gap to the ground state more closely, by Brent's method.
+
+        The search runs between the solved times on either side of the least gap so far. Each time
+        that it tries is solved and added to `energies_by_time`, so its own result is not needed.
+        """
         times, minimum = self._driven_times(), self.minimum_gap(level)
         index = times.index(minimum.time)
         if not 0 < index < len(times) - 1:
@@ -464,13 +473,15 @@ class _LevelTracker:
         bracket = times[index - 1 : index + 2]
         # Brent's method needs both ends of the bracket to lie strictly above its middle.
         if min(map(squared_gap, bracket[::2])) > minimum.size**2:
+            # xtol is relative to the time, so this is a precision of 1 ns.
             options = {"maxiter": _MAX_TIMES_PER_MINIMUM, "xtol": 1 / minimum.time}
             minimize_scalar(squared_gap, bracket=bracket, method="brent", options=options)
 
     def _squared_gap(self, moment: float, level: int, count: int) -> float:
         """Return the squared gap to a level at a time in ns: a parabola at an avoided crossing.
 
-        At a new time, ``count`` levels are solved first, from the states of its two neighbours.
+        At a new time, ``count`` levels are first solved and kept, starting from the states at the
+        solved times on either side.
         """
         if (time := round(moment)) not in self.energies_by_time:
             solved = sorted(self.energies_by_time)

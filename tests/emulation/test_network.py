@@ -91,7 +91,7 @@ def test_the_chain_gives_each_configuration_its_energy_both_ways(way):
         for site in chain:
             mask = bits[site.atoms] @ (1 << np.arange(len(site.atoms)))
             energy += site.interaction_of_mask[mask] + site.coupling_to_left[mask] @ sums
-            sums = site.left_to_right_weights @ sums + site.coupling_to_right[mask]
+            sums = site.carry_over_weights @ sums + site.coupling_to_right[mask]
         found.append(energy)
     assert np.ptp(found) < 1e-6
     assert 0 < found[0] < MEAN_OCCUPATION**2 * couplings.sum()

@@ -287,7 +287,8 @@ class FastBackend(EmulatorBackend):
     ) -> Iterator[tuple[Drives, Floats, int]]:
         """Yield the distinct (drives, couplings, repeats) among `count` draws of the noise.
 
-        A calibration draws its own errors, and Pulser draws those of a NoiseModel.
+        If the run has a machine's calibration with random errors, that draws them. Otherwise Pulser
+        draws those of the NoiseModel.
         """
         samples, couplings, noise = self._samples, self._couplings, self._noise
         # An interaction matrix of the user's own does not depend on the positions.
@@ -307,6 +308,7 @@ class FastBackend(EmulatorBackend):
             data = HamiltonianData(samples, register, device, noise, count)
         for trajectory, repeats in data.noise_trajectories:
             if can_move and "register" in hamiltonian_noise:
+                # Pulser keeps a stack of matrices, of which the last is the C6 term.
                 couplings = trajectory.interaction_matrix.as_array(detach=True)[-1]
             yield atom_drives(noisy_samples(data, trajectory), register), couplings, repeats
 
@@ -358,9 +360,10 @@ class FastBackend(EmulatorBackend):
     def _make_hamiltonian(self, time: float) -> FastOperator:
         """Return the noiseless Hamiltonian at a fraction of the duration, as Pulser does."""
         duration = self._drive_integrals.duration
-        moment = min(int(time * duration + 1e-6), duration - 1)
+        # The 1e-6 keeps a whole nanosecond from being rounded down to the one before.
+        sample = min(int(time * duration + 1e-6), duration - 1)
         rabi, detuning = self._drive_integrals.drives
-        return rydberg_hamiltonian(self._couplings, rabi[moment], detuning[moment])
+        return rydberg_hamiltonian(self._couplings, rabi[sample], detuning[sample])
 
 
 class _RequestBackend(FastBackend):
@@ -448,8 +451,8 @@ class FastEmulator(PulserEmulator):
         scales = DriveScales.of(request.samples, getattr(config, "time_step", None))
         couplings = interactions(sequence, config)
         has_initial_state = bool(config and config.initial_state)
-        # A noisy drive takes this long to draw, for each atom and nanosecond.
         has_calibration_errors = request.random_calibrated_drive is not None
+        # A noisy drive takes about this many seconds to draw, for each atom and nanosecond.
         draw_seconds = 2e-7 * varies_by_shot(request.noise) + 1e-8 * has_calibration_errors
         seconds = draw_seconds * len(couplings) * scales.duration
         memory, budget_per_atom = 0.0, getattr(config, "budget", DEFAULT_BUDGET) / len(couplings)
@@ -457,9 +460,10 @@ class FastEmulator(PulserEmulator):
         trajectories = 1
         if _is_random(request.noise, request.random_calibrated_drive):
             trajectories = asked_trajectories if asked_trajectories > 1 else MIN_TRAJECTORIES
-        for atoms, workload in next(
+        smallest_groups = next(
             groupings(scales, couplings, tolerance_of(request), has_initial_state=has_initial_state)
-        ):
+        )
+        for atoms, workload in smallest_groups:
             # One trajectory more is allowed for the trial runs, which find the accuracy needed.
             cost = _planned_cost(workload, budget_per_atom * len(atoms) / (trajectories + 1))
             seconds, memory = seconds + cost.seconds, memory + cost.memory
@@ -475,8 +479,12 @@ class FastEmulator(PulserEmulator):
     def execute(
         self, request: Request, config: Config, generator: np.random.Generator
     ) -> tuple[Results, Accuracy]:
-        """Run the fast backend, and return its results and the accuracy that they state."""
+        """Run the fast backend, and return its results and the accuracy that they state.
+
+        The `generator` is not needed, since the config already holds the run's seed.
+        """
         results = _RequestBackend(request, config).run()
+        # Pulser lists a result by evaluation time, and the accuracy is stored only at the last.
         return results, results.accuracy[-1]
 
 

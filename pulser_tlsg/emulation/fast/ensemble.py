@@ -45,6 +45,8 @@ OCCUPATION_SHIFT = 0.5
 MAX_STEP_DIVISOR = 5000
 # Below this many seconds of work in a trajectory, threads mostly wait for the interpreter.
 MIN_SECONDS_FOR_THREADS = 0.005
+# The trajectories that run at once may take this share of the machine's memory.
+USABLE_MEMORY_SHARE = 0.25
 
 
 class Trajectory(NamedTuple):
@@ -188,7 +190,8 @@ class Ensemble:
         Those are reused if they cover all the times. `waiting` are the trajectories after them.
         """
         remaining = self._trajectory_count
-        if len(self._error_check_times) < len(times):
+        trials_lack_some_times = len(self._error_check_times) < len(times)
+        if trials_lack_some_times:
             waiting = chain(self._trial_trajectories, waiting)
         else:
             for k, trajectory in enumerate(self._trial_trajectories):
@@ -370,7 +373,8 @@ class Ensemble:
         field = np.abs(group.max_outside_shift(self._trial_trajectories[0].couplings))
         # Up to a global phase, a field h shifts an atom's two levels by only ±h/2.
         bound = float(field.sum()) * workload.duration * MICROSECONDS / 2
-        if bound <= workload.tolerance / 10:
+        is_negligible = bound <= workload.tolerance / 10
+        if is_negligible:
             return bound
         # One pattern raises all occupations. The other alternates in sign, in order of the field.
         # Competing solutions may shift equally under one of them, but hardly under both.
@@ -387,7 +391,7 @@ def _thread_count_for(trajectories: int, seconds: float, memory: float) -> int:
     """Return how many trajectories to run at once, given the seconds and the bytes of each."""
     if seconds <= MIN_SECONDS_FOR_THREADS:
         return 1
-    fit_in_memory = int(machine_memory() / 4 / memory)
+    fit_in_memory = int(USABLE_MEMORY_SHARE * machine_memory() / memory)
     return max(1, min(thread_count(), trajectories, fit_in_memory))
 
 

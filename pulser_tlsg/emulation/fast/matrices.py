@@ -178,7 +178,7 @@ def _store_four_rows(
 
 @kernel(_nrt=False, forceinline=True)
 def add_scaled(out: Tensor, source: Tensor, factor: complex) -> None:
-    """Add factor · source to the vector `out`."""
+    """Add factor · source to the vector `out`, whose length must fill whole SIMD vectors."""
     target, numbers = real_pointer(out), real_pointer(source)
     for offset in range(0, 2 * len(out), SIMD_LANES):
         lanes = simd_load(numbers, offset)
@@ -191,7 +191,7 @@ def add_scaled(out: Tensor, source: Tensor, factor: complex) -> None:
 
 @kernel(_nrt=False, forceinline=True)
 def set_scaled(out: Tensor, source: Tensor, factor: float) -> None:
-    """Set the vector `out` to factor · source."""
+    """Set the vector `out`, whose length must fill whole SIMD vectors, to factor · source."""
     target, numbers = real_pointer(out), real_pointer(source)
     for offset in range(0, 2 * len(out), SIMD_LANES):
         simd_store(target, offset, simd_load(numbers, offset) * factor)
@@ -199,7 +199,10 @@ def set_scaled(out: Tensor, source: Tensor, factor: float) -> None:
 
 @kernel(_nrt=False, forceinline=True)
 def inner_product(bra: Tensor, ket: Tensor) -> complex:
-    """Return ⟨bra|ket⟩, summed over SIMD vectors of interleaved real and imaginary parts."""
+    """Return ⟨bra|ket⟩, for a length that fills whole SIMD vectors.
+
+    A SIMD vector holds interleaved real and imaginary parts.
+    """
     first, second = real_pointer(bra), real_pointer(ket)
     real = imaginary = simd_zeros(first)
     for offset in range(0, 2 * len(bra), SIMD_LANES):
@@ -294,7 +297,7 @@ def project_out(vector: Tensor, basis: Tensor) -> float:
 @kernel(_nrt=False)
 def _fill_randomly(matrix: Tensor, used: int, seed: int) -> None:
     """Fill the first `used` columns of a matrix with pseudo-random numbers that follow the seed."""
-    state = 7919 * seed + 1
+    state = 7919 * seed + 1  # An arbitrary prime spreads consecutive seeds apart.
     for line in range(len(matrix)):
         for column in range(used):
             # This is the linear congruential generator of C's rand, scaled to [−0.5, 0.5).
@@ -351,7 +354,7 @@ def lanczos_exponential(
 
     The result is normalised, and right up to a global phase. Lanczos vectors are added until the
     newest contributes no more than `tolerance` to it. If the most vectors allowed are too few, the
-    step is taken in several parts.
+    step is taken in several parts. The tensor has the axes (bond, configuration, bond).
     """
     rows, configurations, columns = shape = tensor.shape
     # These are the sizes, in rad/µs and falling order, of H's terms that act on both bonds.
@@ -376,15 +379,16 @@ def lanczos_exponential(
             while terms and strengths[terms - 1] < weakest:
                 terms -= 1
             _apply_hamiltonian(tensors[count + 1], hamiltonian, tensors[count], scratch[:terms])
-            terms_applied += terms + 1
+            terms_applied += terms + 1  # H's parts on a single bond cost as much as one term.
             _lanczos_step(basis, count, diagonal, off_diagonal)
             count += 1
             # The newest vector's energy would take another product, and its neighbour's is close.
             diagonal[count] = diagonal[count - 1]
             amplitudes = _tridiagonal_exponential(diagonal, off_diagonal, count + 1, step)
-            # An amplitude oscillates, and may be near a zero at the end of the step by chance.
+            # An amplitude oscillates, and may be near a zero at the end of the step by chance. So
+            # it is not trusted to fall by more than a factor of 4 from one vector to the next.
             amplitude = max(abs(amplitudes[count]), min(amplitude, abs(amplitudes[count - 1])) / 4)
-        # If the basis filled up before it converged, only a part of the step is taken.
+        # If the basis filled up before it converged, the step is shortened until it suffices.
         while count == MAX_LANCZOS_VECTORS and abs(amplitudes[count]) > tolerance:
             substep *= 0.8
             amplitudes = _tridiagonal_exponential(diagonal, off_diagonal, count + 1, substep)
@@ -407,6 +411,7 @@ def _lanczos_step(basis: Tensor, k: int, diagonal: Weights, off_diagonal: Weight
     if k:
         add_scaled(vector, basis[k - 1], complex(-off_diagonal[k]))
     off_diagonal[k + 1] = math.sqrt(inner_product(vector, vector).real)
+    # The floor avoids a division by zero once the Krylov space is exhausted.
     set_scaled(vector, vector, 1 / max(off_diagonal[k + 1], 1e-20))
 
 
@@ -424,6 +429,7 @@ def _tridiagonal_exponential(
     for k in range(1, size):
         low, high = min(low, diagonal[k]), max(high, diagonal[k])
         max_coupling = max(max_coupling, off_diagonal[k])
+    # By Gershgorin's theorem, no eigenvalue of the shifted T turns by more than this angle.
     middle, angle = (low + high) / 2, abs(step) * ((high - low) / 2 + 2 * max_coupling)
     substeps = int(angle / 4) + 1
     column, term = np.zeros(size, np.complex128), np.zeros(size, np.complex128)

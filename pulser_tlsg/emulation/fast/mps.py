@@ -281,9 +281,10 @@ def _as_mpo(terms: OperatorSum, order: list[int]) -> list[Tensor]:
         remainders = list(columns)
         unfolded = grown[..., : len(columns)].reshape(-1, len(columns))
         left, values, right = np.linalg.svd(unfolded, full_matrices=False)
-        kept = values >= 1e-7 * values[0]
+        kept = values >= 1e-7 * values[0]  # Smaller ones are lost in single precision.
         operators.append(left[:, kept].reshape(len(weights), 2, 2, -1))
         weights = values[kept, None] * right[kept]
+    # Only the empty remainder is left, and the last tensor absorbs its coefficient.
     operators[-1] = operators[-1] @ weights
     return operators
 
@@ -305,7 +306,7 @@ class ChainSite(NamedTuple):
     passing_right_weights: Weights  # (term, right operator)
     passing_strengths: Weights  # of each such term, largest first
     right_bond_strengths: Weights  # of each term across the right bond, largest first
-    left_to_right_weights: Weights  # (right operator, left operator): what each carries on
+    carry_over_weights: Weights  # (right operator, left operator): its part left of the site
     right_space_dimension: int  # of the Hilbert space of the atoms to the right
 
 
@@ -324,6 +325,10 @@ def make_chain(
     The work of a step grows with the highest energy, so couplings above `blockade` are cut short.
     Within a site, no state excites both atoms of such a pair. Between sites, the coupling is
     lowered to `blockade`. A mask has a bit for each excited atom of a site.
+
+    A sweep's environment is a stack of matrices: first the Hamiltonians of the atoms on its side,
+    and then the bond's operators. All weights get zeros for those Hamiltonians, so that they can be
+    contracted with the whole stack.
     """
     order = np.concatenate(sites)
     ordered = couplings[np.ix_(order, order)]
@@ -339,40 +344,44 @@ def make_chain(
         within = rows[:, start:end]
         outside = rows.sum(axis=1) - within.sum(axis=1)
         # With m = MEAN_OCCUPATION, n·n' = (n − m)(n' − m) + m·n + m·n' − m². The linear terms go
-        # into the energies, and only the first term crosses a bond.
+        # into the energies, and only the first term crosses a bond. So truncating a coupling keeps
+        # its mean field, and neglects only the fluctuations.
         energies = (bits @ within * bits).sum(axis=1) / 2 + MEAN_OCCUPATION * bits @ outside
-        allowed_masks = np.flatnonzero((bits @ (within > blockade) * bits).sum(axis=1) == 0)
+        breaks_blockade = (bits @ (within > blockade) * bits).any(axis=1)
+        allowed_masks = np.flatnonzero(~breaks_blockade)
         physical_indices = np.full(len(bits), BLOCKADED)
         physical_indices[allowed_masks] = np.arange(len(allowed_masks))
         fluctuations = bits[allowed_masks] - MEAN_OCCUPATION
         # Compress the old operators and this site's occupations into the next bond's operators.
         basis, outgoing = _truncated_svd(np.vstack([incoming[:, count:], rows[:, end:]]), cutoff)
-        left_to_right = basis[:rank].T
+        # Each new operator is a sum of old operators plus a sum of this site's occupations.
+        carry_over, occupation_weights = basis[:rank].T, basis[rank:]
         # Compress the couplings that pass over this site, from its left to its right.
-        passing_left, passing = _truncated_svd(left_to_right.T @ outgoing, cutoff)
+        passing_left, passing = _truncated_svd(carry_over.T @ outgoing, cutoff)
         site = ChainSite(
             atoms=atoms,
             allowed_masks=allowed_masks,
             physical_index_of_mask=physical_indices,
             interaction_of_mask=energies.astype(dtype),
-            coupling_to_left=_pad_for_hamiltonians(fluctuations @ incoming[:, :count].T, dtype),
-            coupling_to_right=_pad_for_hamiltonians(fluctuations @ basis[rank:], dtype),
-            passing_left_weights=_pad_for_hamiltonians(passing_left.T, dtype),
-            passing_right_weights=_pad_for_hamiltonians((left_to_right @ passing_left).T, dtype),
+            coupling_to_left=_pad_to_environment(fluctuations @ incoming[:, :count].T, dtype),
+            coupling_to_right=_pad_to_environment(fluctuations @ occupation_weights, dtype),
+            passing_left_weights=_pad_to_environment(passing_left.T, dtype),
+            passing_right_weights=_pad_to_environment((carry_over @ passing_left).T, dtype),
             passing_strengths=_row_norms(passing, dtype),
             right_bond_strengths=_row_norms(outgoing, dtype),
-            left_to_right_weights=_pad_for_hamiltonians(
-                np.pad(left_to_right, ((HAMILTONIAN_COUNT, 0), (0, 0))), dtype
+            carry_over_weights=_pad_to_environment(
+                np.pad(carry_over, ((HAMILTONIAN_COUNT, 0), (0, 0))), dtype
             ),
             right_space_dimension=_hilbert_dimension(len(order) - end),
         )
+        # The backward sweep sees the same site with left and right exchanged.
         mirrored = site._replace(
             coupling_to_left=site.coupling_to_right,
             coupling_to_right=site.coupling_to_left,
             passing_left_weights=site.passing_right_weights,
             passing_right_weights=site.passing_left_weights,
             right_bond_strengths=_row_norms(incoming, dtype),
-            left_to_right_weights=site.left_to_right_weights.T.copy(),
+            carry_over_weights=site.carry_over_weights.T.copy(),
             right_space_dimension=_hilbert_dimension(start),
         )
         forward.append(site)
@@ -393,7 +402,7 @@ def _row_norms(terms: Weights, dtype: type) -> Weights:
     return np.asarray(np.linalg.norm(terms, axis=1), dtype)
 
 
-def _pad_for_hamiltonians(weights: Weights, dtype: type) -> Weights:
+def _pad_to_environment(weights: Weights, dtype: type) -> Weights:
     """Return the weights with columns of zeros in front, to line up with an environment's stack.
 
     That stack of operators begins with its Hamiltonians, which the weights leave out.
@@ -402,5 +411,5 @@ def _pad_for_hamiltonians(weights: Weights, dtype: type) -> Weights:
 
 
 def _hilbert_dimension(atoms: int) -> int:
-    """Return the dimension of the Hilbert space of so many atoms, capped at 2³⁰."""
+    """Return the Hilbert space dimension of so many atoms, capped at 2³⁰ to fit a machine word."""
     return 1 << min(atoms, 30)

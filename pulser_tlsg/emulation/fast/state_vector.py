@@ -62,7 +62,23 @@ class Stages(NamedTuple):
 
     rotations: StateFloats  # (stage, atom, 4): a real 2×2 matrix on (g, r)
     turns: Floats  # (stage, atom): the phase that an excited atom gains
-    energy_turns: Floats  # the phase for each rad/µs of interaction energy
+    turns_per_energy: Floats  # the phase for each rad/µs of interaction energy
+
+    @property
+    def stage_count(self) -> int:
+        """The number of stages, which is one less than that of the rotations."""
+        return len(self.turns_per_energy)
+
+    def with_idle_stage(self) -> Stages:
+        """Return these stages and one more, which has no phases and so leaves the state alone.
+
+        The list of rotations ends with the identity, which is repeated.
+        """
+        return Stages(
+            np.concatenate([self.rotations, self.rotations[-1:]]),
+            np.pad(self.turns, ((0, 1), (0, 0))),
+            np.pad(self.turns_per_energy, (0, 1)),
+        )
 
 
 class BlockadeCorrection(NamedTuple):
@@ -97,6 +113,7 @@ def split_drive(
 
     angles = np.abs(areas) / 2
     cosine, sine = np.cos(angles), np.sin(angles)
+    # An amplitude decays at half the rate, for half a step before the rotation and half after.
     damping = np.exp(-relaxation_rate * durations / 4)[:, None]
     rotations: StateFloats = np.empty((len(areas), drive.atom_count, 4), dtype)
     rotations[:] = np.stack([cosine, -sine * damping, sine * damping, cosine * damping**2], axis=-1)
@@ -106,7 +123,7 @@ def split_drive(
     return Stages(
         rotations=rotations,
         turns=phases / RADIANS_PER_TURN,
-        energy_turns=-np.diff(midpoints) * MICROSECONDS / RADIANS_PER_TURN,
+        turns_per_energy=-np.diff(midpoints) * MICROSECONDS / RADIANS_PER_TURN,
     )
 
 
@@ -138,21 +155,12 @@ class _Workspace(NamedTuple):
     """The scratch arrays of one thread: a copy of a panel, and the detunings' phases."""
 
     panel_copy: StateFloats
-    row_turns: StateFloats
-    lane_turns: StateFloats
+    row_detuning_phases: StateFloats  # in turns of 2π, by configuration of the rows' atoms
+    lane_detuning_phases: StateFloats  # the same for the other atoms
 
 
 class FullEvolution:
-    """A state vector, with the tables that evolve it.
-
-    Args:
-        couplings: The interaction of each pair in rad/µs.
-        dtype: The real type of the amplitudes.
-        initial: The initial state, or None for all atoms in the ground state.
-        blockade: The coupling above which the time step does not resolve a pair, and that step in
-            µs. With None, no energy is corrected for the step.
-        threaded: Whether a large state may use several threads.
-    """
+    """A state vector, with the tables that evolve it."""
 
     def __init__(
         self,
@@ -168,15 +176,23 @@ class FullEvolution:
         The state is a matrix whose rows are the configurations of the first half of the atoms, and
         whose columns, or lanes, are those of the second. It is padded to whole tiles of 16 by 16
         amplitudes, and 16 columns make a panel. Each half gets a view in which it has the rows.
+
+        Args:
+            couplings: The interaction of each pair in rad/µs.
+            dtype: The real type of the amplitudes.
+            initial: The initial state, or None for all atoms in the ground state.
+            blockade: Which couplings are too strong for the time step. Their energies are adjusted
+                to cancel the error of splitting the step. With None, no energy is adjusted.
+            threaded: Whether a large state may use several threads.
         """
         self.couplings, self.dtype, self._initial_state = couplings, dtype, initial
-        # In this order, a row's mask and a lane's are the high and the low bits of a bitstring.
+        # Each half is reversed, so that the first atom is the highest bit of a basis state's index.
         first, second = (half[::-1].copy() for half in np.array_split(np.arange(len(couplings)), 2))
         self._unpadded_shape = 1 << len(first), 1 << len(second)
         rows, lanes = (max(SIMD_LANES, size) for size in self._unpadded_shape)
-        first_energies = _corrected_energies(first, second, couplings, dtype, blockade)
-        second_energies = _corrected_energies(second, first, couplings, dtype, blockade)
-        self._halves = (
+        first_energies = _step_corrected_energies(first, second, couplings, dtype, blockade)
+        second_energies = _step_corrected_energies(second, first, couplings, dtype, blockade)
+        self._register_halves = (
             _HalfRegister(first, first_energies, panel_stride=rows // SIMD_LANES, tile_stride=1),
             _HalfRegister(second, second_energies, panel_stride=1, tile_stride=rows // SIMD_LANES),
         )
@@ -184,11 +200,12 @@ class FullEvolution:
         # The same memory as the state, indexed by panel, row, real or imaginary part, and lane.
         self._state_by_panel = self._state.reshape(lanes // SIMD_LANES, rows, 2, SIMD_LANES)
         threads = min(thread_count(), rows * lanes // MIN_AMPLITUDES_PER_THREAD) if threaded else 1
+        # The halves take turns at being the rows, so all scratch is sized for the first and larger.
         self._workspaces = [
             _Workspace(
                 panel_copy=_aligned_zeros(rows * FLOATS_PER_ROW, dtype),
-                row_turns=_aligned_zeros(rows, dtype),
-                lane_turns=_aligned_zeros(rows, dtype),
+                row_detuning_phases=_aligned_zeros(rows, dtype),
+                lane_detuning_phases=_aligned_zeros(rows, dtype),
             )
             for _ in range(max(1, threads))
         ]
@@ -214,21 +231,17 @@ class FullEvolution:
         They run in batches, after each of which `advance` gets their number and Ctrl-C can act.
         Threads share the work of one stage, so with several a batch is a single stage.
         """
-        if len(stages.energy_turns) % 2:
-            # Each stage transposes the stored state, so one that does nothing makes them even.
-            stages = Stages(
-                np.concatenate([stages.rotations, stages.rotations[-1:]]),
-                np.pad(stages.turns, ((0, 1), (0, 0))),
-                np.pad(stages.energy_turns, (0, 1)),
-            )
-        count, threads = len(stages.energy_turns), len(self._workspaces)
+        # The state is stored as a matrix that each stage transposes, so their number must be even.
+        if stages.stage_count % 2:
+            stages = stages.with_idle_stage()
+        count, threads = stages.stage_count, len(self._workspaces)
         # The state holds two real numbers for each amplitude.
         batch = 1 if threads > 1 else max(1, 2 * AMPLITUDES_PER_CALL // len(self._state))
         with threaded_map(threads) as map_threads:
             for start in range(0, count, batch):
                 stop = min(start + batch, count)
                 run_share = partial(
-                    _run_stages, self._state, self._halves, stages, start, stop, threads
+                    _run_stages, self._state, self._register_halves, stages, start, stop, threads
                 )
                 map_threads(run_share, range(threads), self._workspaces)
                 advance(stop - start)
@@ -303,7 +316,7 @@ def _aligned_zeros(size: int, dtype: type) -> StateFloats:
     return padded[skip : skip + size]
 
 
-def _corrected_energies(
+def _step_corrected_energies(
     atoms: Atoms,
     others: Atoms,
     couplings: Floats,
@@ -373,10 +386,10 @@ def _run_stages(
     copy = scratch.panel_copy
     for stage in range(start, stop):
         half, other = halves[stage % 2], halves[1 - stage % 2]
-        _tabulate_phases(half.atoms, stages.turns[stage], scratch.row_turns)
-        _tabulate_phases(other.atoms, stages.turns[stage], scratch.lane_turns)
+        _tabulate_phases(half.atoms, stages.turns[stage], scratch.row_detuning_phases)
+        _tabulate_phases(other.atoms, stages.turns[stage], scratch.lane_detuning_phases)
         tiles = max(1, (1 << len(half.atoms)) // SIMD_LANES)
-        rows, turns_per_energy = tiles * SIMD_LANES, stages.energy_turns[stage]
+        rows, turns_per_energy = tiles * SIMD_LANES, stages.turns_per_energy[stage]
         for panel in range(thread, max(1, (1 << len(other.atoms)) // SIMD_LANES), threads):
             for tile in range(tiles):
                 offset = (panel * half.panel_stride + tile * half.tile_stride) * FLOATS_PER_TILE
@@ -490,10 +503,11 @@ def _apply_phases(
     of the others. An amplitude's phase, in turns of 2π, is the detunings' phase of its row and of
     its lane, plus its interaction energy times `turns_per_energy`.
     """
-    copy, lane_turns = scratch.panel_copy, simd_load(scratch.lane_turns, panel * SIMD_LANES)
+    copy = scratch.panel_copy
+    lane_phases = simd_load(scratch.lane_detuning_phases, panel * SIMD_LANES)
     for row in range(rows):
         turns = simd_load(energies, (panel * rows + row) * SIMD_LANES) * turns_per_energy
-        turns = turns + lane_turns + scratch.row_turns[row]
+        turns = turns + lane_phases + scratch.row_detuning_phases[row]
         cosine, sine = _cosine_and_sine(turns, is_single=energies.itemsize == 4)
         offset = row * FLOATS_PER_ROW
         real, imaginary = simd_load(copy, offset), simd_load(copy, offset + SIMD_LANES)

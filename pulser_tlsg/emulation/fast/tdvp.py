@@ -57,6 +57,8 @@ RABI, DETUNING = 0, 1
 STEPS_PER_BATCH = 1000
 # The weight of this many last Schmidt vectors shows whether a bond needs more.
 TAIL_VECTOR_COUNT = 2
+# A bond's first vectors are never replaced, so that enough remain for that test.
+PROTECTED_VECTOR_COUNT = TAIL_VECTOR_COUNT
 # A coupling gets a vector if a bond lacks this share of its variance. With less, the vectors
 # would be replaced again and again before they gain any weight.
 MIN_MISSING_SHARE = 0.15
@@ -125,7 +127,7 @@ class MPSEvolution:
         # Each bond has a dimension of 1, padded to BOND_BLOCK.
         for site in self._sites:
             tensor = np.zeros((BOND_BLOCK, len(site.allowed_masks), BOND_BLOCK), np.complex64)
-            tensor[0, 0, 0] = 1
+            tensor[0, 0, 0] = 1  # The first configuration has no atom excited.
             self._tensors.append(tensor)
             shape = site.coupling_to_right.shape[1], BOND_BLOCK, BOND_BLOCK  # (operator, bonds)
             self._right_environments.append(np.zeros(shape, np.complex64))
@@ -140,7 +142,9 @@ class MPSEvolution:
         """Evolve each site by `step` µs from left to right, and then mirror the chain.
 
         The orthogonality centre starts on the first site, and mirroring brings it back there.
-        `drives` has each atom's Ω and Δ in this step and the next.
+        `drives` has each atom's Ω and Δ in this step and the next. A site's quantum `jumps` act
+        before it is evolved. The left environments that are built on the way become the right
+        environments of the next sweep.
         """
         limits, centre, unpadded_rank = self._limits, self._tensors[0], 1
         left = self._right_environments[-1]  # Past either end of the chain there are no atoms.
@@ -232,8 +236,10 @@ def _evolve_site(
 ) -> tuple[Tensor, int]:
     """Return an MPS's centre tensor `step` µs later, and the multiply-adds that this took.
 
-    `left` and `right` are its environments, each a stack of operators on the atoms to one side.
-    The couplings between those two sides pass over the site.
+    `drives` has the atoms' Ω and Δ for this time step and the next. `left` and `right` are the
+    environments, each a stack of operators on the atoms to one side. A stack begins with two
+    Hamiltonians: for the time step in which it was built, and for the one after. The couplings
+    between the two sides pass over the site, and act on both bonds.
     """
     own = _site_hamiltonian(site, drives[THIS_STEP])
     hamiltonian = EffectiveHamiltonian(
@@ -241,7 +247,7 @@ def _evolve_site(
         right_factors=linear_combinations(right, site.passing_right_weights),
         factor_strengths=site.passing_strengths,
         left_by_configuration=_left_hamiltonians(left, site, own, THIS_STEP),
-        # The previous sweep made the right environment, so its next step is the present one.
+        # `right` was built one time step ago, so its second Hamiltonian is the one for now.
         right_by_configuration=_bond_hamiltonians(right, site.coupling_to_right, NEXT_STEP),
         site_matrix=own,
     )
@@ -264,22 +270,25 @@ def _move_centre(
 
     The centre is split into an isometry and a bond matrix. That matrix is evolved backwards by the
     step, and multiplied into the following tensor. `unpadded_rank` is the dimension of the left
-    bond without its padding of zeros. The environments `left` and `right` are stacks of the
-    Hamiltonians for this step and the next, and then of the operators that couple across a bond.
+    bond without its padding of zeros. The environments `left` and `right` are stacks of operators.
+    Each has the Hamiltonians for the time step in which it was built and for the one after, and
+    then the operators that couple across its bond.
 
     Returns:
         The isometry, mirrored for the backward sweep; the left environment with this site in it;
             the new centre; the unpadded rank of its left bond; and the multiply-adds.
     """
-    left_parts = linear_combinations(left, site.left_to_right_weights)
-    mirrored, bond = _split_centre(centre, unpadded_rank, left_parts, site, limits)
-    grown = _grow_environment(left, left_parts, mirrored, site, drives)
+    # Each operator that couples across the new bond is a sum of occupations. Its part on the atoms
+    # left of this site is carried over, as a linear combination of the operators in `left`.
+    carried_operators = linear_combinations(left, site.carry_over_weights)
+    mirrored, bond = _split_centre(centre, unpadded_rank, carried_operators, site, limits)
+    grown = _grow_environment(left, carried_operators, mirrored, site, drives)
     hamiltonian = EffectiveHamiltonian(
         left_factors=grown[HAMILTONIAN_COUNT:],
         right_factors=right[HAMILTONIAN_COUNT:],
         factor_strengths=site.right_bond_strengths,
         left_by_configuration=grown[THIS_STEP : THIS_STEP + 1],
-        # The previous sweep made `right`, so its next step is the present one.
+        # `right` was built one time step ago, so its second Hamiltonian is the one for now.
         right_by_configuration=right[NEXT_STEP : NEXT_STEP + 1],
         site_matrix=np.zeros((1, 1), np.complex128),  # A bond holds no atoms, and has no drive.
     )
@@ -287,8 +296,12 @@ def _move_centre(
     rank = len(bond)
     moved = aligned_empty((rank, following.shape[1], following.shape[2]), centre)
     multiply(moved.reshape(rank, -1), bond[:, 0], following.reshape(len(following), -1), add=False)
-    multiply_adds += (len(grown) + 3) * mirrored.size * (len(centre) + rank)
-    return mirrored, grown, moved, min(rank, centre.shape[1] * unpadded_rank), multiply_adds
+    # Projecting an operator of the environment takes two matrix products. Splitting the centre and
+    # moving it on are estimated to cost as much as three more operators.
+    multiply_adds_per_operator = mirrored.size * (len(centre) + rank)
+    multiply_adds += (len(grown) + 3) * multiply_adds_per_operator
+    new_unpadded_rank = min(rank, centre.shape[1] * unpadded_rank)
+    return mirrored, grown, moved, new_unpadded_rank, multiply_adds
 
 
 @kernel()
@@ -357,13 +370,17 @@ def _left_hamiltonians(
 
 @kernel()
 def _split_centre(
-    centre: Tensor, unpadded_rank: int, left_parts: Tensor, site: ChainSite, limits: SweepLimits
+    centre: Tensor,
+    unpadded_rank: int,
+    carried_operators: Tensor,
+    site: ChainSite,
+    limits: SweepLimits,
 ) -> tuple[Tensor, Tensor]:
     """Split the centre tensor into an isometry and a bond matrix, at the rank that it needs.
 
     The isometry has the axes (new bond, configuration, left bond), and the matrix (new bond, 1,
-    right bond). `unpadded_rank` is the left bond's true dimension. `left_parts` has the left
-    environment's part of each coupling across the new bond, to make new Schmidt vectors from.
+    right bond). `unpadded_rank` is the left bond's true dimension. `carried_operators` has a matrix
+    on the left bond for each operator that couples across the new one, to make new vectors from.
 
     Sweeping to and fro with Gram–Schmidt is the QR algorithm, so the vectors sort themselves by
     their Schmidt weights. The bond grows by one block if its last vectors still have weight, and
@@ -383,7 +400,9 @@ def _split_centre(
     # only discard its weight, alike at every accuracy, so that no comparison could show the error.
     replaced, left_dimension = 0, configurations * unpadded_rank
     if rank < site.right_space_dimension:
-        replaced = _expand_subspace(mirrored[: min(rank, left_dimension)], bond, left_parts, site)
+        replaced = _expand_subspace(
+            mirrored[: min(rank, left_dimension)], bond, carried_operators, site
+        )
     max_rank = min(site.right_space_dimension, limits.max_bond_dimension, left_dimension)
     # The squared norm of a row of the bond matrix is its vector's weight. Replaced rows are 0.
     flat = bond.reshape(-1)
@@ -394,6 +413,7 @@ def _split_centre(
         orthonormalise(mirrored, unpadded_rank)
         return mirrored, bond
     if rank > BOND_BLOCK and not replaced:
+        # Shrink only at half the weight at which the smaller bond would grow again.
         tail = flat[(rank - BOND_BLOCK - TAIL_VECTOR_COUNT) * rank : rank * rank]
         if inner_product(tail, tail).real < _allowed_tail_weight(limits, rank - BOND_BLOCK) / 2:
             rank -= BOND_BLOCK
@@ -410,25 +430,35 @@ def _allowed_tail_weight(limits: SweepLimits, bond_dimension: int) -> float:
 
 
 @kernel()
-def _expand_subspace(vectors: Tensor, bond: Tensor, left_parts: Tensor, site: ChainSite) -> int:
+def _expand_subspace(
+    vectors: Tensor, bond: Tensor, carried_operators: Tensor, site: ChainSite
+) -> int:
     """Replace a bond's last Schmidt vectors by the couplings applied to its first vector.
 
     Two atoms entangle only if every bond between them has a vector for that, which one-site TDVP
-    hardly finds by itself. This is a subspace expansion, after Hubig et al., PRB 91, 155115. It
-    changes the Schmidt `vectors` (vector, configuration, left bond) and their rows of the `bond`
-    matrix in place, and returns how many it replaced.
+    hardly finds by itself. This is a subspace expansion, after Hubig et al., PRB 91, 155115.
+
+    Args:
+        vectors: The Schmidt vectors (vector, configuration, left bond), changed in place.
+        bond: The bond matrix (vector, 1, right bond). A row's squared norm is its vector's weight,
+            and is set to 0 when the vector is replaced.
+        carried_operators: For each operator that couples across the bond, its part on the atoms
+            left of the site, as a transposed matrix on the left bond.
+        site: Has each such operator's strength, and its value in each configuration of the site.
+
+    Returns:
+        How many vectors were replaced.
     """
     rank, configurations, rows = vectors.shape
     basis, first, last = vectors.reshape(rank, -1), vectors[0], rank - 1
     acted = aligned_empty((1, configurations, rows), vectors)[0]
     new_vector, first_weight = acted.reshape(-1), inner_product(bond[0, 0], bond[0, 0]).real
-    # An environment lists its couplings after its Hamiltonians. Each acts through the site's own
-    # occupations, and through its part in the left environment.
     for k, strength in enumerate(site.right_bond_strengths):
+        operator = HAMILTONIAN_COUNT + k  # The first places of a stack are for Hamiltonians.
         for s in range(configurations):
-            set_scaled(acted[s], first[s], site.coupling_to_right[s, HAMILTONIAN_COUNT + k])
+            set_scaled(acted[s], first[s], site.coupling_to_right[s, operator])
             for row in range(rows):
-                add_scaled(acted[s], left_parts[HAMILTONIAN_COUNT + k, row], first[s, row])
+                add_scaled(acted[s], carried_operators[operator, row], first[s, row])
         # The squared norms that remain are the coupling's variance in the first vector, and the
         # part of it that the bond's other vectors do not span.
         variance = project_out(new_vector, basis[:1])
@@ -436,7 +466,8 @@ def _expand_subspace(vectors: Tensor, bond: Tensor, left_parts: Tensor, site: Ch
         # The weight that the vector would soon get, if the other side fluctuates as much.
         gain = first_weight * (min(strength * LOOKAHEAD_MICROSECONDS, 1.0) * missing) ** 2
         loss = max(inner_product(bond[last, 0], bond[last, 0]).real, ROUNDING_ERROR_WEIGHT)
-        if last >= TAIL_VECTOR_COUNT and missing > MIN_MISSING_SHARE * variance and gain > loss:
+        is_poorly_spanned = missing > MIN_MISSING_SHARE * variance
+        if last >= PROTECTED_VECTOR_COUNT and is_poorly_spanned and gain > loss:
             set_scaled(basis[last], new_vector, 1 / math.sqrt(project_out(new_vector, basis)))
             clear(bond[last, 0])
             last -= 1
@@ -455,7 +486,7 @@ def _set_mirrored(out: Tensor, tensor: Tensor) -> None:
 @kernel()
 def _grow_environment(
     left: Tensor,
-    left_parts: Tensor,
+    carried_operators: Tensor,
     mirrored: Tensor,
     site: ChainSite,
     drives: NDArray[np.complex128],
@@ -464,8 +495,8 @@ def _grow_environment(
 
     Each operator O on the left bond and the site is projected to A†·O·A, where A is the isometry
     that `mirrored` holds with its bonds exchanged. The first operators are the Hamiltonians for
-    this time step and the next. Each later one is a sum of occupations: ``left_parts[k]`` from the
-    old environment, plus the site's own.
+    this time step and the next. Each later one is a sum of occupations: ``carried_operators[k]``
+    from the old environment, plus the site's own. All environments hold their operators transposed.
     """
     rank, configurations, rows = mirrored.shape
     shape = rows, configurations, rank
@@ -476,13 +507,13 @@ def _grow_environment(
     # `acted` is O·A. A wide view has the left bond as its rows, a tall one the new bond as columns.
     wide_acted, wide_isometry = acted.reshape(rows, -1), isometry.reshape(rows, -1)
     transposed_acted, tall_conjugate = acted.reshape(-1, rank).T, conjugate.reshape(-1, rank)
-    grown = aligned_empty((len(left_parts), rank, rank), left)
+    grown = aligned_empty((len(carried_operators), rank, rank), left)
     for k in range(len(grown)):
         if k < HAMILTONIAN_COUNT:
             own = _site_hamiltonian(site, drives[k])
             apply_left_and_site(acted, _left_hamiltonians(left, site, own, k), own, isometry)
         else:
-            multiply(wide_acted, left_parts[k].T, wide_isometry, add=False)
+            multiply(wide_acted, carried_operators[k].T, wide_isometry, add=False)
             _add_scaled_by_configuration(acted, isometry, site.coupling_to_right[:, k])
         multiply(grown[k], transposed_acted, tall_conjugate, add=False)  # (A†·O·A)ᵀ
         if k < HAMILTONIAN_COUNT:  # A constant is only a phase, but a large one would cost digits.

@@ -38,8 +38,13 @@ DEFAULT_TOLERANCE = 1e-3
 
 # Up to the first size, the full state is always the cheaper one. Past the second, it never is.
 FULL_ATOMS, MAX_FULL_STATE_ATOMS = 14, 32
-# The phase by which the fastest frequency may turn in one unrefined step.
+# The phase by which the fastest frequency may turn in one unrefined step. Flipping an atom may cost
+# a few times that energy, and in a full state's step its phase must stay below 2π.
 FULL_STEP_MILLIRADIANS, MPS_STEP_MILLIRADIANS = 850, 3500
+# Single precision adds about this error in each step, and is never trusted below this tolerance.
+SINGLE_PRECISION_ERROR_PER_STEP, MIN_SINGLE_PRECISION_TOLERANCE = 1e-6, 3e-4
+# An anneal is a quench if its fastest frequency gathers a phase in this range, in rad.
+MIN_QUENCH_PHASE, MAX_QUENCH_PHASE = 10, 125
 # A refinement of a full state shortens the step by at least this factor.
 MIN_STEP_RATIO = 1.5
 BOND_LIMIT_BY_LEVEL = (8, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512)
@@ -132,15 +137,15 @@ class Workload:
         self.atom_count, self.duration = len(couplings), scales.duration
         self._has_initial_state = has_initial_state
         self.has_step_limit = math.isfinite(scales.user_step_limit)
-        # Pairs past this are as good as never excited together, so steps need not resolve them.
+        # A pair whose coupling is past twice the drive's fastest frequency is far off resonance. It
+        # is as good as never excited together, so steps need not resolve it.
         self.max_resolved_coupling = math.inf if has_initial_state else 2 * scales.max_frequency
-        # A flip may cost a few times this energy, and its phase must stay below 2π in a step.
         strongest = min(float(np.abs(couplings).max()), self.max_resolved_coupling)
         self._fastest_drive_or_coupling = max(strongest, scales.max_frequency)
         # A full state's rounding adds up over the steps, and must stay well within the tolerance.
-        # Single precision is charged 1e-6 for each step, and for at least 300.
         steps = self.duration * self._fastest_drive_or_coupling / FULL_STEP_MILLIRADIANS
-        single_suffices = tolerance >= 1e-6 * max(300, steps)
+        rounding_error = SINGLE_PRECISION_ERROR_PER_STEP * steps
+        single_suffices = tolerance >= max(MIN_SINGLE_PRECISION_TOLERANCE, rounding_error)
         self.dtype: type = np.float32 if single_suffices else np.float64
 
     @cached_property
@@ -163,21 +168,29 @@ class Workload:
         full_state_plan = full_state_settings(step_divisor=1.0), self._typical_full_state_settings
         if self._has_initial_state or self.atom_count <= FULL_ATOMS:
             return full_state_plan
-        # This level is an empirical fit to anneals of encoded graphs. A short anneal leaves more
-        # entanglement behind, and needs three levels more.
-        needed = round(5 * math.log(self.atom_count / 21) + math.log(0.05 / self.tolerance, 1.7))
-        # Short is measured by the phase, in rad, that the drive's fastest frequency gathers.
-        if 10 < self.duration * MICROSECONDS * self._drive_scales.max_frequency < 125:
-            needed += 3
-        # The two roughest levels share much of their error, so a third is run if it is affordable.
-        level = min(max(needed, 2), len(BOND_LIMIT_BY_LEVEL) - 1)
+        # The error is estimated by comparing two levels. Levels 0 and 1 share much of theirs, which
+        # a comparison would miss, so the aim is at least level 2.
+        level = min(max(self._likely_accuracy_level(), 2), len(BOND_LIMIT_BY_LEVEL) - 1)
         if self.full_state_fits(min(seconds, self.cost(mps_settings(level)).seconds)):
             return full_state_plan
         while level > 1 and self.cost(mps_settings(level)).seconds > seconds:
             level -= 1
-        # Start below the final level, to compare with it, and one level up per eightfold accuracy.
+        # The first trial must be below the final level, to be compared with it. Within that limit,
+        # it starts one level higher for each factor of 8 by which the tolerance is below 1.
         first = min(level - 1, max(1, int(math.log(1 / self.tolerance, 8))))
         return mps_settings(first), mps_settings(level)
+
+    def _likely_accuracy_level(self) -> int:
+        """Estimate the level of accuracy at which a matrix product state meets the tolerance.
+
+        The formula is an empirical fit to anneals of encoded graphs. A quench leaves more
+        entanglement behind, and needs three levels more. A slower anneal stays near the ground
+        state, and a still shorter one has little time to entangle the atoms.
+        """
+        level = round(5 * math.log(self.atom_count / 21) + math.log(0.05 / self.tolerance, 1.7))
+        phase = self.duration * MICROSECONDS * self._drive_scales.max_frequency
+        is_quench = MIN_QUENCH_PHASE < phase < MAX_QUENCH_PHASE
+        return level + 3 if is_quench else level
 
     @property
     def _typical_full_state_settings(self) -> Settings:
@@ -233,9 +246,9 @@ class Workload:
         """Return the coupling in rad/µs past which an MPS never excites a pair together.
 
         The limit starts well off resonance, at 3 times the drive's fastest frequency, and rises by
-        half with each level of accuracy, so that comparing two levels shows its effect. A pair that
-        both levels blockade does not show, so it must hardly ever be excited: from level 2 on, all
-        such pairs together at most a fifth as often as the tolerance.
+        half with each level of accuracy, so that comparing two levels shows its effect. That
+        comparison misses the error of a pair that both levels blockade. So from level 2 on, the
+        chance of exciting any blockaded pair must stay below a fifth of the tolerance.
         """
         if self.couplings.min() < 0:  # An attraction could bring a pair back into resonance.
             return math.inf
@@ -256,6 +269,7 @@ class Workload:
         if settings.is_full_state:
             amplitudes = 2.0 ** min(self.atom_count, 200)  # The cap avoids an overflow.
             relative_size = np.dtype(self.dtype).itemsize / 4  # 1 in single precision
+            # A step has a fixed overhead, and then rotates each atom in every amplitude.
             step_seconds = 2e-6 + 1.1e-10 * self.atom_count * amplitudes * relative_size
             return Cost(step_seconds * steps + 1e-3, memory=(40 * relative_size + 40) * amplitudes)
         multiply_adds, entries = self._likely_sweep_size(settings.accuracy_level)
@@ -377,7 +391,10 @@ class RunTrial(Protocol):
     """A function that emulates the first few trajectories of one group of atoms."""
 
     def __call__(self, settings: Settings, expected_seconds: float) -> Trial:
-        """Run them at these settings, at which each is expected to take so many CPU seconds."""
+        """Emulate the first few noise trajectories at these settings, and return their states.
+
+        `expected_seconds` is the likely CPU time of one trajectory.
+        """
 
 
 class ConvergenceCheck(NamedTuple):
@@ -416,8 +433,9 @@ def _refine_full_state(
 ) -> ConvergenceCheck:
     """Shorten the time step of a full state until its extrapolated error meets the tolerance.
 
-    Each trial runs the first few of the `trajectories`. If most are still to run, they take the
-    step before the last wherever its error is within half of the tolerance, which saves time.
+    Each trial runs the first few of the `trajectories`. If most are still to run, and the rougher
+    of the last two trials is within half of the tolerance, that one is chosen to save time. This
+    is not done under a user's limit on the step, which the rougher trial may exceed.
     """
     settings, ratio = full_state_settings(step_divisor=1.0), MIN_STEP_RATIO
     fine = run_trial(settings, expected_seconds=workload.cost(settings).seconds)
@@ -462,8 +480,10 @@ def _refine_mps(
             return ConvergenceCheck(fine, error, rough)
         seconds = fine.seconds_per_trajectory
         levels_needed = math.ceil(math.log(workload.tolerance / error, ERROR_RATIO_PER_LEVEL))
+        # These two are the seconds of one trajectory: what the budget allows, and what it needs.
         affordable = (budget - seconds * (trial_trajectories + reruns)) / trajectories
-        if workload.full_state_fits(min(affordable, seconds * COST_RATIO_PER_LEVEL**levels_needed)):
+        needed = seconds * COST_RATIO_PER_LEVEL**levels_needed
+        if workload.full_state_fits(min(affordable, needed)):
             return None
         if (
             level == len(BOND_LIMIT_BY_LEVEL) - 1
@@ -495,7 +515,7 @@ def trial_distance(first: Trial, second: Trial, tolerance: float) -> float:
 
     At each time, an emulation's state is the mixture of those of its trajectories.
     """
-    # A smaller distance takes more samples to estimate.
+    # A smaller distance takes more samples to estimate. The factor and its limits are empirical.
     samples = int(min(max(60 / tolerance, 2000), 200_000))
     by_time = (zip(*trial.states_by_trajectory, strict=True) for trial in (first, second))
     return max(mixture_distance(one, other, samples) for one, other in zip(*by_time, strict=True))

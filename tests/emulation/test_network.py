@@ -24,11 +24,11 @@ from pulser_tlsg.emulation.drives import (
     interactions,
     sample_channels,
 )
-from pulser_tlsg.emulation.fast import ensemble, matrices, workload
+from pulser_tlsg.emulation.fast import ensemble, matrices, tdvp, workload
 from pulser_tlsg.emulation.fast.mps import HAMILTONIAN_COUNT, MEAN_OCCUPATION, make_chain
 from pulser_tlsg.emulation.fast.tdvp import MPSEvolution, SweepLimits
 from pulser_tlsg.emulation.fast.workload import choose_sites
-from pulser_tlsg.emulation.noise import QuantumJumps
+from pulser_tlsg.emulation.noise import DecayAttempt, QuantumJumps
 
 NO_JUMPS = QuantumJumps([], [], relaxation_rate=0.0)
 
@@ -77,6 +77,19 @@ def test_the_sites_follow_a_shuffled_line():
     order = np.concatenate(choose_sites(entangling_strengths(interactions(sequence), 40)))
     places = np.array([place.as_array()[0] for place in sequence.register.qubits.values()])
     assert np.abs(np.diff(places[order])) == pytest.approx(7.99)
+
+
+@pytest.mark.parametrize(
+    ("coupling", "before", "after"),
+    [(100, [0, 0.6, 0.8], [0.6, 0, 0]), (1, [0, 0.6, 0, 0.8], [0.8, 0, 0, 0])],
+    ids=["blockaded", "free"],
+)
+def test_a_second_decay_in_one_step_sees_the_state_after_the_first(coupling, before, after):
+    couplings = coupling * (1 - np.eye(2))
+    (site,), _ = make_chain([np.arange(2)], couplings, 1e-9, float, blockade=50)
+    attempts = [DecayAttempt(0, atom, uniform_draw=0.1) for atom in (0, 1)]
+    centre = np.array(before, np.complex64).reshape(1, -1, 1)
+    assert tdvp._apply_jumps(centre, site, attempts, decay=0).ravel() == pytest.approx(after)
 
 
 @pytest.mark.parametrize("way", [0, 1])

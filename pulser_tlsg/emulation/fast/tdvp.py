@@ -219,8 +219,8 @@ def _apply_jumps(
         elif jump.uniform_draw * weights.sum() < weights @ bits[:, bit]:
             # Apply |g⟩⟨r|: move each amplitude with the atom excited to the state without it.
             excited = site.physical_index_of_mask[site.allowed_masks | 1 << bit]
-            centre = centre[:, excited]
-            factors *= (1 - bits[:, bit]) * (excited != BLOCKADED)
+            is_reached = (bits[:, bit] == 0) & (excited != BLOCKADED)
+            centre = centre[:, excited] * is_reached[:, None]
     return np.ascontiguousarray(centre * factors[:, None], centre.dtype)
 
 

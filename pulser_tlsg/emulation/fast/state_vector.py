@@ -354,6 +354,8 @@ def _interaction_energies(
     lane_energies = (lanes @ couplings[np.ix_(others, others)] * lanes).sum(axis=1) / 2
     fields = rows @ couplings[np.ix_(atoms, others)]
     # One product of matrices gives fields·lane + the row's own energy + the lane's own energy.
+    by_row: StateFloats
+    by_lane: StateFloats
     by_row = np.column_stack([fields, row_energies, np.ones(len(rows))]).astype(dtype)
     by_lane = np.column_stack([lanes, np.ones(len(lanes)), lane_energies]).astype(dtype)
     panels = by_lane.reshape(-1, SIMD_LANES, by_lane.shape[1]).transpose(0, 2, 1).copy()

@@ -72,7 +72,7 @@ def change(monkeypatch):
                 monkeypatch.setattr(PointSettings.model_fields[name], "default", value)
             rebuild()
         elif what == "schedule":
-            monkeypatch.setitem(pulses._DEFAULT, "amplitude", (0, 1, 1, 1, 1, 1, 1, 0))
+            monkeypatch.setitem(pulses._LATTICE_CORNERS, "amplitude", (0, 1, 1, 1, 1, 1, 1, 0))
         elif what == "devices":
             for name in ("analog", "weighted-analog"):
                 device = dataclasses.replace(

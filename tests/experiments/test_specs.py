@@ -92,7 +92,7 @@ def test_cases_change_settings_and_take_over_sweeps(tmp_path):
         """,
     )
     keys = "shots", "encoding.copies", "encoding.effort"
-    assert [(point.case, *map(point.settings.value, keys)) for point in points] == [
+    assert [(point.case, *map(point.settings.value_at, keys)) for point in points] == [
         ("plain", 1, 1, 2),
         ("plain", 2, 1, 2),
         ("first", 9, 2, 2),

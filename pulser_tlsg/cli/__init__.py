@@ -27,7 +27,7 @@ from pulser_tlsg.cli.common import (
     GroupedCommand,
     PricePerShot,
     SequenceFile,
-    check_files,
+    check_safe_to_write,
     files_in_options,
     input_path,
     load_options,
@@ -40,6 +40,7 @@ from pulser_tlsg.cli.common import (
     print_report,
     print_text,
     print_to_stderr,
+    refuse_reading_stdin_twice,
     with_options,
 )
 from pulser_tlsg.errors import InputError, TLSGError, TLSGWarning, option
@@ -108,7 +109,7 @@ def solve(
     for name, value in (pieces_options | {"workers": workers, "scheduler": scheduler}).items():
         if value is not None and not pieces:
             raise InputError(f"{option(name)} goes only with {option('pieces', True)}.")
-    check_files(output, file, *files_in_options(options))
+    check_safe_to_write(output, inputs=[file, *files_in_options(options)])
     import pulser_tlsg as tlsg
     from pulser_tlsg.long_work import open_executor
     from pulser_tlsg.workflows.saved import read_problem
@@ -134,7 +135,7 @@ def encode(
     **options: Any,
 ) -> None:
     """Place a problem on a device's atoms, and save the encoding."""
-    check_files(output, file, *files_in_options(options))
+    check_safe_to_write(output, inputs=[file, *files_in_options(options)])
     import pulser_tlsg as tlsg
     from pulser_tlsg.workflows.saved import read_problem
 
@@ -157,7 +158,7 @@ def verify(
 
     The exit status is 1 if it is not, or if the exact solvers cannot tell.
     """
-    check_files(None, encoding, sequence)
+    refuse_reading_stdin_twice(encoding, sequence)
     import pulser_tlsg as tlsg
 
     verdict = tlsg.verify(load_saved(encoding, tlsg.Encoding), sequence=load_sequence(sequence))
@@ -185,7 +186,7 @@ def decode(
     **options: Any,
 ) -> None:
     """Read measured bitstrings as solutions of the encoded problem."""
-    check_files(output, encoding, shots, *files_in_options(options))
+    check_safe_to_write(output, inputs=[encoding, shots, *files_in_options(options)])
     import pulser_tlsg as tlsg
     from pulser_tlsg.shots.counts import read_shots
 
@@ -230,7 +231,7 @@ def forecast(
     **options: Any,
 ) -> None:
     """Predict the success and the price of a paid run, under noise."""
-    check_files(output, file, sequence, *files_in_options(options))
+    check_safe_to_write(output, inputs=[file, sequence, *files_in_options(options)])
     import pulser_tlsg as tlsg
 
     values = load_options(options | {"noise": options["noise"] or "device"})
@@ -272,7 +273,7 @@ def diagnose(
     **options: Any,
 ) -> None:
     """Show where an anneal fails, by its energy levels without noise."""
-    check_files(output, file, sequence, *files_in_options(options))
+    check_safe_to_write(output, inputs=[file, sequence, *files_in_options(options)])
     import matplotlib
 
     import pulser_tlsg as tlsg
@@ -340,7 +341,7 @@ def draw(
     dpi: Annotated[int, typer.Option(metavar="N", min=10, max=1200, help="Dots per inch.")] = 200,
 ) -> None:
     """Make a picture of a saved file."""
-    check_files(output, file, encoding, shots)
+    check_safe_to_write(output, inputs=[file, encoding, shots])
     import matplotlib
 
     import pulser_tlsg as tlsg

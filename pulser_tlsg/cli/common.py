@@ -10,7 +10,7 @@ import shlex
 import shutil
 import sys
 import tempfile
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -252,11 +252,21 @@ def load_shots_or_result(encoding: object, name: str) -> object:
         return read_shots(path, encoding.register)
 
 
-def check_files(output: str | Path | None, *inputs: str | Path | None) -> None:
-    """Refuse, before any long work, an output that cannot be written or is one of the inputs."""
-    names = [str(name) for name in inputs if name is not None]
-    if names.count(STANDARD_STREAM) > 1:
+def refuse_reading_stdin_twice(*inputs: str | Path | None) -> None:
+    """Refuse inputs of which more than one is standard input."""
+    if sum(str(name) == STANDARD_STREAM for name in inputs) > 1:
         raise InputError("Only one of the files can be '-', standard input. Name the other.")
+
+
+def check_safe_to_write(
+    output: str | Path | None, *, inputs: Sequence[str | Path | None] = ()
+) -> None:
+    """Refuse, before any long work, an output that cannot be written or is one of the inputs.
+
+    It also refuses inputs that would read standard input twice.
+    """
+    refuse_reading_stdin_twice(*inputs)
+    names = [str(name) for name in inputs if name is not None]
     if output is None or str(output) == STANDARD_STREAM:
         return
     from pulser_tlsg.storage import check_not_a_job
@@ -333,7 +343,7 @@ def _add_flags(command: Command, flags: Mapping[str, inspect.Parameter]) -> Comm
 
 
 def files_in_options(options: Mapping[str, Any]) -> list[str]:
-    """Return the values of the flags that may name a file, for `check_files`."""
+    """Return the values of the flags that may name a file, so that they can be checked."""
     given = [value for name, value in options.items() if value is not None and _takes_file(name)]
     return [text for value in given for text in (value if isinstance(value, list) else [value])]
 

@@ -16,7 +16,7 @@ from pulser_tlsg.cli.common import (
     EXIT_FAILED,
     STANDARD_STREAM,
     AsJson,
-    check_files,
+    check_safe_to_write,
     input_path,
     output_path,
     print_json,
@@ -114,8 +114,8 @@ def search(
         raise InputError("--checkpoint is read and written, so it must name a file.")
     if output and checkpoint and Path(output).resolve() == Path(checkpoint).resolve():
         raise InputError(f"{output} is both the output and the checkpoint. Name two files.")
-    check_files(output, graphs)
-    check_files(checkpoint, graphs)
+    check_safe_to_write(output, inputs=[graphs])
+    check_safe_to_write(checkpoint, inputs=[graphs])
     with ExitStack() as stack:
         executor = None
         if scheduler is not None:
@@ -165,7 +165,7 @@ def list_library(
     if name is not None:
         gadget = known[one_of("The gadget", _normalize_name(name), known)]
         if output is not None:
-            check_files(output)
+            check_safe_to_write(output)
             _save(gadget, output)
         if output != STANDARD_STREAM:
             if as_json:

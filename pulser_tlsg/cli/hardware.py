@@ -18,7 +18,7 @@ from pulser_tlsg.cli.common import (
     EncodingFile,
     PricePerShot,
     SequenceFile,
-    check_files,
+    check_safe_to_write,
     files_in_options,
     input_path,
     load_options,
@@ -30,6 +30,7 @@ from pulser_tlsg.cli.common import (
     print_json,
     print_text,
     print_to_stderr,
+    refuse_reading_stdin_twice,
     with_options,
 )
 from pulser_tlsg.errors import InputError, one_of
@@ -68,7 +69,7 @@ def device(
     ] = None,
 ) -> None:
     """Show or save the live specification of Pasqal's QPUs."""
-    check_files(output, specs)
+    check_safe_to_write(output, inputs=[specs])
     if name is None and output is not None:
         raise InputError("Name the device to save. 'tlsg device' lists them.")
     from pulser_tlsg.encoding.devices import listed_devices, offered
@@ -135,7 +136,7 @@ def submit(
     Credentials are PASQAL_PROJECT_ID, and PASQAL_TOKEN or PASQAL_USERNAME and PASQAL_PASSWORD.
     In a notebook of OVH's, its own token serves.
     """
-    check_files(None, encoding, sequence, job_params, *files_in_options(options))
+    refuse_reading_stdin_twice(encoding, sequence, job_params, *files_in_options(options))
     if output == STANDARD_STREAM or (output is None and encoding == STANDARD_STREAM):
         raise InputError("The job file needs a name, such as -o run.job.json.")
     wants_preview = dry_run and options["noise"] is not None
@@ -225,7 +226,7 @@ def fetch(
     _check_job_is_named(job)
     # If the job is a bare batch id, its file is named after it.
     protected_files = (job, f"{job}.job.json", encoding)
-    check_files(output, *protected_files)
+    check_safe_to_write(output, inputs=protected_files)
     if output == STANDARD_STREAM:
         raise InputError("Results are saved in files. For standard output, use --json.")
     import pulser_tlsg as tlsg
@@ -243,7 +244,7 @@ def fetch(
         if output is not None and result is not None:
             numbered = Path(output).with_stem(f"{Path(output).stem}-{index}")
             target = numbered if len(results) > 1 else output
-            check_files(target, *protected_files)
+            check_safe_to_write(target, inputs=protected_files)
             tlsg.save(result, target)
 
 
@@ -272,7 +273,7 @@ def export(
 ) -> None:
     """Write an encoding's anneal for Pulser or for Braket."""
     one_of("--to", to, ["pulser", "braket"])
-    check_files(output, encoding, sequence, *files_in_options(options))
+    check_safe_to_write(output, inputs=[encoding, sequence, *files_in_options(options)])
     from pulser_tlsg.encoding import Encoding
     from pulser_tlsg.hardware.aquila import braket_json
     from pulser_tlsg.workflows.running import sequence_for, warn_if_tuned
@@ -325,7 +326,7 @@ def calibrate(
             "Name the files of the runs, which know their device. For runs that are worth making, "
             "use --sequences FOLDER --device NAME|FILE."
         )
-    check_files(output, *files)
+    check_safe_to_write(output, inputs=files)
     import pulser_tlsg as tlsg
 
     with ExitStack() as opened:

@@ -41,7 +41,7 @@ def test_each_way_to_stop_has_its_status(stop, status, monkeypatch):
     def fail(*arguments):
         raise stop
 
-    monkeypatch.setattr(cli, "check_files", fail)
+    monkeypatch.setattr(cli, "refuse_reading_stdin_twice", fail)
     outcome = run("verify", "file")
     assert (outcome.status, outcome.out) == (status, "")
     assert outcome.err.count("\n") <= 1

@@ -190,7 +190,7 @@ def _tune(
         duration = untuned_sequences[index].get_duration()
         space = replace(space, quench=Quench.of(chosen, duration))
     best, best_sequence = _bayesian_search(chosen, space, start_counts, runner, search_runs, rng)
-    untuned = spaces[0].schedule_or_variables_at(np.zeros(len(spaces[0])))
+    untuned = spaces[0].drive_at(np.zeros(len(spaces[0])))
     if index != 0 or best != untuned:
         # The best of many runs is partly lucky, so both run afresh, in turns to cancel drift.
         best_runs, untuned_runs = [], []
@@ -330,7 +330,7 @@ def _bayesian_search(
             value_counts.append(runner.run_and_count_values(encoding, sequence))
 
     best = GaussianProcess(np.array(tried_parameters), *mean_ranks(value_counts)).best_parameters()
-    return space.schedule_or_variables_at(best), _sequence_without_warnings(space, best)
+    return space.drive_at(best), _sequence_without_warnings(space, best)
 
 
 def _accepted_sequences(

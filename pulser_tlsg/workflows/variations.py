@@ -57,7 +57,7 @@ class SearchSpace(ABC):
         """Return the length of the parameter vectors by which tuning varies a sequence."""
 
     @abstractmethod
-    def schedule_or_variables_at(self, parameters: Floats) -> Schedule | TunedVariables:
+    def drive_at(self, parameters: Floats) -> Schedule | TunedVariables:
         """Return the schedule, or the variables' values, that a parameter vector stands for."""
 
     @abstractmethod
@@ -165,10 +165,10 @@ class ScheduleSearchSpace(SearchSpace):
 
     def sequence_at(self, parameters: Floats) -> pulser.Sequence[Any]:
         """Return the anneal whose schedule these parameters stand for."""
-        schedule = self.schedule_or_variables_at(parameters)
+        schedule = self.drive_at(parameters)
         return annealing_sequence(self.encoding, duration=self.duration, schedule=schedule)
 
-    def schedule_or_variables_at(self, parameters: Floats) -> Schedule:
+    def drive_at(self, parameters: Floats) -> Schedule:
         """Return the starting schedule as a vector of parameters deforms it. Zero keeps it.
 
         The schedule is linear between its corners. The parameters stretch the segments, then shift
@@ -183,13 +183,14 @@ class ScheduleSearchSpace(SearchSpace):
         )
         log_stretches = _LOG_LENGTH_PER_UNIT * _resample(for_lengths, len(start.times) - 1)
         times = np.cumsum([0, *np.diff(start.times) * np.exp(log_stretches)])
-        amplitude_shifts = _AMPLITUDE_PER_UNIT * self._corner_shifts(for_amplitude, first=1)
-        detuning_shifts = _DETUNING_PER_UNIT * self._corner_shifts(for_detuning, first=0)
-        local_shifts = _DETUNING_PER_UNIT * self._corner_shifts(for_local, first=0)
+        # Ω must start at 0, so its first corner is not shifted.
+        amplitude_shifts = _AMPLITUDE_PER_UNIT * self._corner_shifts(for_amplitude, from_corner=1)
+        detuning_shifts = _DETUNING_PER_UNIT * self._corner_shifts(for_detuning)
+        local_shifts = _DETUNING_PER_UNIT * self._corner_shifts(for_local)
         # Ω is a fraction of its peak. It keeps a floor, since at 0 the drive would end early.
         floor = np.minimum(start.amplitude, _MIN_AMPLITUDE)
         amplitude = np.clip(start.amplitude + amplitude_shifts, floor, 1)
-        local = np.minimum(start.local_detuning + local_shifts, 0)
+        local = np.minimum(start.local_detuning + local_shifts, 0)  # A DMM cannot be positive.
         corners = np.array([times / times[-1], amplitude, start.detuning + detuning_shifts, local])
         if self.quench:
             corners = self.quench.inserted_into(corners, for_quench)
@@ -215,16 +216,16 @@ class ScheduleSearchSpace(SearchSpace):
         counts = [min(count, _MAX_PARAMETERS_PER_WAVEFORM) for count in series]
         return [*counts, _QUENCH_PARAMETER_COUNT if self.quench else 0]
 
-    def _corner_shifts(self, parameters: Floats, first: int) -> Floats:
+    def _corner_shifts(self, parameters: Floats, *, from_corner: int = 0) -> Floats:
         """Interpolate parameters to a shift for each corner of the piecewise linear schedule.
 
-        The corners before the index ``first``, and those from Ω's final return to 0 on, are not
-        shifted.
+        The corners before the index ``from_corner``, and those from Ω's final return to 0 on, are
+        not shifted.
         """
         shifts = np.zeros(len(self.start_schedule.times))
         if len(parameters):
-            shifts[first : self._drive_end_corner] = _resample(
-                parameters, self._drive_end_corner - first
+            shifts[from_corner : self._drive_end_corner] = _resample(
+                parameters, self._drive_end_corner - from_corner
             )
         return shifts
 
@@ -315,7 +316,7 @@ class VariableSearchSpace(SearchSpace):
         low, high = self.parameter_bounds
         return np.array(low + (high - low) * qmc.Halton(len(self), seed=rng).random(count))
 
-    def schedule_or_variables_at(self, parameters: Floats) -> TunedVariables:
+    def drive_at(self, parameters: Floats) -> TunedVariables:
         """Return the sequence's variables, shifted from their start by these parameters.
 
         There is a parameter for each element of each variable with bounds, to which it is clipped.
@@ -332,7 +333,7 @@ class VariableSearchSpace(SearchSpace):
 
     def sequence_at(self, parameters: Floats) -> pulser.Sequence[Any]:
         """Return the user's sequence, built with the values that these parameters stand for."""
-        return self.schedule_or_variables_at(parameters).build(self._sequence)
+        return self.drive_at(parameters).build(self._sequence)
 
     def _round_if_integer(self, name: str, elements: Floats) -> Floats:
         """Return a variable's elements, as whole numbers if it is declared as an integer."""

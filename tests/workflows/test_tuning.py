@@ -127,7 +127,7 @@ def test_drift_between_runs_counts_as_noise():
 
 def test_no_setting_ends_the_drive_early(encoding):
     space = ScheduleSearchSpace(encoding, tlsg.Schedule())
-    assert min(space.schedule_or_variables_at(np.full(len(space), -9.0)).amplitude[1:-1]) > 0
+    assert min(space.drive_at(np.full(len(space), -9.0)).amplitude[1:-1]) > 0
 
 
 def test_a_long_schedule_has_few_parameters_and_keeps_its_end(encoding):
@@ -138,7 +138,7 @@ def test_a_long_schedule_has_few_parameters_and_keeps_its_end(encoding):
         detuning=2 * times - 1,
     )
     space = ScheduleSearchSpace(encoding, start)
-    changed = space.schedule_or_variables_at(np.random.default_rng(0).normal(size=len(space)))
+    changed = space.drive_at(np.random.default_rng(0).normal(size=len(space)))
     assert len(space) == 24
     assert changed.detuning[:36] != pytest.approx(start.detuning[:36])
     assert changed.detuning[36:] == pytest.approx(start.detuning[36:])
@@ -190,7 +190,7 @@ def test_a_layout_that_only_got_lucky_does_not_replace_the_first(encoding):
 def test_a_quench_jumps_ahead_and_back_and_keeps_the_end(encoding):
     start = tlsg.Schedule()
     space = ScheduleSearchSpace(encoding, start, quench=Quench(rabi_period=0.1, rise_time=0.01))
-    jumped = space.schedule_or_variables_at(np.array([0] * (len(space) - 3) + [0, 2, 0]))
+    jumped = space.drive_at(np.array([0] * (len(space) - 3) + [0, 2, 0]))
     for name in ("detuning", "local_detuning"):
         before, after = (
             np.interp([0.3, 0.38, 0.5, 0.59, 1], each.times, getattr(each, name))

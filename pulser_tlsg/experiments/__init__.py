@@ -454,7 +454,7 @@ def _estimate_costs(
 
 
 def _estimate_cost(group: PointsSharingShots, folder: OutputFolder) -> TableRow:
-    """Return the atoms and the time or cloud shots of these sweep points, or their error."""
+    """Return these sweep points' atoms and their time, memory or cloud shots, or their error."""
     if group.is_done_or_failed:  # In a dry run, only an earlier step's failure ends a point.
         return {"status": "failed", "error": group.records[0].error}
     planned, settings = group.first_point, group.first_point.settings
@@ -485,7 +485,8 @@ def _estimate_cost(group: PointsSharingShots, folder: OutputFolder) -> TableRow:
         if sequence is not None and settings.tuning and not group.tuned_drive:
             cost = estimate(sequence, **planned.tuning_options)
             seconds = float(row.get("estimated_seconds") or 0) + settings.tuning.runs * cost.seconds
-            row |= {"estimated_seconds": float(seconds), "estimated_memory": float(cost.memory)}
+            memory = max(float(row.get("estimated_memory") or 0), float(cost.memory))
+            row |= {"estimated_seconds": float(seconds), "estimated_memory": memory}
     row |= {"status": "failed" if attempt.error else STATUS_TO_RUN, "error": attempt.error_message}
     return row | {"warnings": " ".join(attempt.warnings) or None}
 
@@ -507,7 +508,7 @@ def _point_entry(point: SweepPoint, planned: PlannedPoint) -> PointEntry:
         point=planned.hashes.point,
         case=point.case,
         encoding=planned.encoding_file,
-        counts=planned.counts_file,
+        counts=planned.counts_or_job_file,
         sampling_seed=planned.sampling_seed,
         settings=settings,
     )

@@ -85,7 +85,7 @@ class YamlDocument:
 def load_document(path: FilePath) -> YamlDocument:
     """Read a YAML file. The limits on its size count aliases as if they were written out."""
     source = load_source(path)
-    # Text that was pasted from a web page has these where spaces were typed.
+    # Text that was pasted from a web page has non-breaking spaces where plain ones were typed.
     name, text = source.name, re.sub("[\u00a0\u202f]", " ", source.text)
     if len(text) > MAX_CHARACTERS:
         raise InputError(
@@ -101,7 +101,7 @@ def load_document(path: FilePath) -> YamlDocument:
 def _parse_nodes(name: str, text: str) -> yaml.Node:
     """Return the root node of the file's only YAML document, or raise a located error."""
     try:
-        _check_events(name, text)
+        _refuse_tags_lookalikes_and_deep_nesting(name, text)
         roots = [r for r in yaml.compose_all(text, Loader=yaml.BaseLoader) if r.value != ""]
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line + 1 if error.problem_mark else 1
@@ -125,7 +125,7 @@ def _parse_nodes(name: str, text: str) -> yaml.Node:
     return root
 
 
-def _check_events(name: str, text: str) -> None:
+def _refuse_tags_lookalikes_and_deep_nesting(name: str, text: str) -> None:
     """Refuse tags, typographic quotes and invisible spaces, and nesting too deep to parse."""
     depth = 0
     for event in yaml.parse(text, Loader=yaml.BaseLoader):
@@ -180,6 +180,7 @@ class _NodeConverter:
         self._check_size(node, depth)
         if not isinstance(node, yaml.MappingNode):
             raise self._error_at(node, "<< merges mappings only.")
+        # As in YAML, a mapping's own keys win over merged ones, and earlier merges over later ones.
         merged: dict[str, tuple[int, yaml.Node]] = {}
         own: dict[str, tuple[int, yaml.Node]] = {}
         for key, value in node.value:
@@ -362,14 +363,14 @@ def number_or_word(number_type: Any, word: str, *, number_description: str) -> A
     return Annotated[Any, PlainValidator(validate, number_type | Literal[word])]
 
 
-def expand_file_name(value: object) -> object:
+def file_name_as_mapping(value: object) -> object:
     """Return a bare file name as the mapping ``{"file": name}``, and any other value unchanged."""
     return {"file": value} if isinstance(value, str) else value
 
 
 def allow_file_name(model: type[BaseModel]) -> BeforeValidator:
     """Return a validator that also accepts a file name in place of the model's mapping."""
-    return BeforeValidator(expand_file_name, json_schema_input_type=str | model)
+    return BeforeValidator(file_name_as_mapping, json_schema_input_type=str | model)
 
 
 def allow_none(model: type[BaseModel]) -> BeforeValidator:
@@ -382,7 +383,7 @@ def allow_file_name_or_none(model: type[BaseModel]) -> BeforeValidator:
     """Return a validator that also accepts a file name or the word "none"."""
     input_type: Any = model | str | None
     return BeforeValidator(
-        lambda value: None if value == "none" else expand_file_name(value), input_type
+        lambda value: None if value == "none" else file_name_as_mapping(value), input_type
     )
 
 

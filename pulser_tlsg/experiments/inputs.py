@@ -68,6 +68,7 @@ from pulser_tlsg.workflows.saved import (
 MAX_TOTAL_PROBLEM_SIZE = 5_000_000
 MAX_VERTICES = 1000
 MAX_DRAWS = 15_000_000
+INPUT_HASH_PREFIX = "i"
 
 
 _GRAPH_PROBLEMS = {
@@ -162,14 +163,17 @@ class InputReader:
         if identity not in self._value_and_hash_cache:
             with blame_setting(self._document, point, key):
                 value, content = load()
-                self._value_and_hash_cache[identity] = value, json_hash(content, prefix="i")
+                self._value_and_hash_cache[identity] = (
+                    value,
+                    json_hash(content, prefix=INPUT_HASH_PREFIX),
+                )
         return self._value_and_hash_cache[identity]
 
     def _read_problem(self, settings: PointSettings) -> _Input:
         """Return a sweep point's problem, unless all those read so far are too large together."""
         spec = settings.problem
         problem = _make_problem(spec, settings.seeds.instance, self._spec_folder)
-        if problem._is_reducible:
+        if problem._is_reducible:  # Its size is that of the weighted graph that it reduces to.
             graph = problem.reduction
             self._vertices_and_edges_read += len(graph) + graph.number_of_edges()
         if self._vertices_and_edges_read > MAX_TOTAL_PROBLEM_SIZE:
@@ -233,7 +237,11 @@ def _schedule_input(
 
 
 def _embedding_input(embedding: Embedding, problem: Problem) -> _Input:
-    """Return the user's embedding with its fields to hash, after checking it against a problem."""
+    """Return the user's embedding with its fields to hash, and refuse one of another graph.
+
+    An embedding for one shared detuning (uniform) or with couplings may lay out another reduction
+    of the problem. `encode` chooses that reduction, so the check of those is left to it.
+    """
     if not (embedding.uniform or embedding.has_couplings):
         check_suits(embedding, problem)
     fields = {name: value for name, value in to_fields(embedding).items() if value is not None}
@@ -265,8 +273,9 @@ def _model_as_json(model: BaseModel) -> object:
 
 
 def schedule_corners(schedule: Schedule) -> dict[str, list[float]]:
-    """Return a schedule's times and its drive's values at them, without its record of tuning."""
-    return {n: list(getattr(schedule, n)) for n in ScheduleSpec.model_fields if n != "file"}
+    """Return a schedule's times and its drive's values at them, as lists by their names."""
+    names = ("times", "amplitude", "detuning", "local_detuning")
+    return {name: list(getattr(schedule, name)) for name in names}
 
 
 def _file_content(path: Path) -> object:
@@ -299,7 +308,11 @@ def _make_problem(spec: ProblemSpec, seed: int, spec_folder: Path) -> Problem:
 
 
 def _graph_from_edges(spec: ProblemSpec) -> nx.Graph:
-    """Return the graph whose edges and vertices a spec lists."""
+    """Return the graph whose edges and vertices a spec lists.
+
+    Names that differ only in how Unicode stores their accents are one vertex. It refuses repeats
+    that are ambiguous, ends missing from the list of vertices, and weights that would be ignored.
+    """
     graph, weights = nx.Graph(), spec.vertices or {}
     first_spelling = partial(_first_spelling, seen={})
     if len(set(map(first_spelling, weights))) < len(weights):
@@ -309,6 +322,7 @@ def _graph_from_edges(spec: ProblemSpec) -> nx.Graph:
         u, v = first_spelling(first), first_spelling(second)
         for end in (u, v):
             if weights and end not in weights:
+                # This raises an error that suggests the nearest listed vertex.
                 one_of("An end of an edge", str(end), map(str, weights))
         if graph.has_edge(u, v) and (spec.type == "maxcut" or weight is not None):
             raise InputError(f"The edge [{u}, {v}] is listed twice. Give it once, with its weight.")
@@ -334,6 +348,7 @@ def generate_graph(name: str, arguments: Mapping[str, float], seed: int) -> nx.G
     """Return the graph that a networkx generator makes from these arguments and this seed."""
     generator = GENERATORS[name]
     if set(arguments) != set(generator.arguments):
+        # A misspelt argument gets an error that suggests the nearest valid name.
         for key in arguments if generator.arguments else ():
             one_of(f"An argument of {name}", key, generator.arguments)
         raise InputError(
@@ -373,7 +388,8 @@ def _add_random_weights(graph: nx.Graph, least: int, most: int, seed: int, *, ed
 def _check_argument(key: str, value: float) -> float:
     """Return an argument of a networkx generator if it is a valid probability, radius or count."""
     if key not in ("p", "radius"):
-        return whole_number(key, value, least=1 if key.startswith("n") else 0)
+        counts_vertices = key.startswith("n")  # Such as n, n1 and n2.
+        return whole_number(key, value, least=1 if counts_vertices else 0)
     if value < 0 or (key == "p" and value > 1):
         raise InputError(
             f"{key} is {value}, but must be {'0 to 1' if key == 'p' else '0 or more'}."
@@ -383,7 +399,8 @@ def _check_argument(key: str, value: float) -> float:
 
 def _make_embedding(spec: EmbeddingSpec, graph: nx.Graph) -> Embedding:
     """Return the embedding of a graph whose sites or positions a spec lists."""
-    # A spec cannot write a tuple, and a file may hold "7" where the spec has 7.
+    # Vertices are matched by their text, since a spec cannot write a tuple as a name, and a
+    # problem's file may hold "7" where the spec has 7.
     by_name = {str(vertex): vertex for vertex in graph}
     if spec.positions:
         points = {by_name.get(str(name), name): xy for name, xy in spec.positions.items()}

@@ -27,7 +27,13 @@ from pulser_tlsg import emulation
 from pulser_tlsg.encoding import encode
 from pulser_tlsg.errors import InputError
 from pulser_tlsg.experiments.document import YamlDocument
-from pulser_tlsg.experiments.inputs import InputReader, blame_setting, json_hash, schedule_corners
+from pulser_tlsg.experiments.inputs import (
+    INPUT_HASH_PREFIX,
+    InputReader,
+    blame_setting,
+    json_hash,
+    schedule_corners,
+)
 from pulser_tlsg.experiments.spec import (
     SETTING_KEYS,
     SINGLE_VALUE_SETTINGS,
@@ -115,13 +121,16 @@ class PlannedPoint:
         return f"encodings/{self.hashes.encoding}.json"
 
     @property
-    def counts_file(self) -> str:
+    def counts_or_job_file(self) -> str:
         """The name of the file with this sweep point's shots, or with its cloud job."""
         return f"{JOBS_FOLDER if self.settings.in_cloud else 'counts'}/{self.hashes.counts}.json"
 
     @property
     def schedule_file(self) -> str:
-        """The name of the file with this sweep point's tuned schedule or variables."""
+        """The name of the file with this sweep point's tuned schedule or variables.
+
+        It is named by the same hash as the point's counts, which covers all that tuning depends on.
+        """
         return f"schedules/{self.hashes.counts}.json"
 
     @property
@@ -207,27 +216,33 @@ def plan(
 def _plan_point(
     document: YamlDocument, point: SweepPoint, reader: InputReader, defaults: Defaults
 ) -> PlannedPoint:
-    """Return a sweep point with its problem, its options for `solve`, and its results' hashes."""
+    """Return a sweep point with its problem, its options for `solve`, and its results' hashes.
+
+    If its atoms are not given, it also gets the options that the search for an embedding depends
+    on. Options of accuracy, such as a tolerance, are replaced by the backend's ``config``.
+    """
     settings = point.settings
     problem, options, input_hashes = reader.read(point)
     sequence = None
     if settings.sequence:
         sequence, input_hashes["sequence"] = reader.read_sequence(point)
     encode_options = _non_default_options(settings, defaults, input_hashes, ENCODE)
-    search = None
+    search_options = None
     if _needs_embedding_search(problem, options):
         given = {
             name: encode_options.pop(name)
             for name in _SEARCH_OPTION_NAMES
             if name in encode_options
         }
-        search = _canonical_search_options(given, settings, options["device"], problem)
-    encoding_hash = _encoding_hash(input_hashes, search, encode_options)
+        search_options = _canonical_search_options(given, settings, options["device"], problem)
+    encoding_hash = _encoding_hash(input_hashes, search_options, encode_options)
     hashes = _point_hashes(settings, defaults, input_hashes, encoding_hash)
-    if search is not None:
-        # All of encode's options bear on the search, but for those that apply after it.
-        search |= without_drive_options(encode_options)
+    if search_options is not None:
+        # The search also depends on encode's other options, except those of the drive. They are
+        # added only now, because the encoding's hash has covered them separately.
+        search_options |= without_drive_options(encode_options)
 
+    # A duration with a unit, such as "2 us", is read as a float, but Pulser takes whole ns.
     if options["duration"] and float(options["duration"]).is_integer():
         options["duration"] = int(options["duration"])
     accuracy = {name: options.pop(name) for name in pick(ACCURACY, options)}
@@ -235,7 +250,7 @@ def _plan_point(
     with blame_setting(document, point, next(filter(accuracy.get, accuracy), "backend")):
         options["config"] = _emulation_config(settings, accuracy)
     options["seed"] = settings.seeds.embedding
-    return PlannedPoint(hashes, settings, problem, options, input_hashes, search, sequence)
+    return PlannedPoint(hashes, settings, problem, options, input_hashes, search_options, sequence)
 
 
 def _emulation_config(settings: PointSettings, accuracy: Mapping[str, Any]) -> Any:
@@ -339,8 +354,8 @@ def _tuning_and_sequence(
     """Return a sweep point's tuning options and user's sequence, if any, for hashing."""
     found: dict[str, Any] = {}
     if settings.tuning:
-        unused = None if settings.tuning.bounds else {"bounds"}
-        found["tuning"] = settings.tuning.model_dump(exclude=unused)
+        empty_fields = None if settings.tuning.bounds else {"bounds"}
+        found["tuning"] = settings.tuning.model_dump(exclude=empty_fields)
     if settings.sequence:
         found["sequence"] = input_hashes["sequence"]
         # As floats, so that 2000 and 2e3 get the same hash.
@@ -361,10 +376,12 @@ def embedding_hash(point: PlannedPoint) -> str | None:
     if point.embedding_search_options is None:
         return None
     search = dict(point.embedding_search_options)
+    # Without local detuning (uniform), the problem's unweighted form is embedded if it has one.
     problem = (search.get("uniform") and point.problem.unweighted()) or point.problem
     problem = problem.kernelized() if search.pop("kernelize", False) else problem
     graph, copies = saved_reduction(problem), search.pop("copies", 1)
-    graph_hash = json_hash(graph["vertices"], graph["edges"], graph["positions"], prefix="i")
+    graph_content = graph["vertices"], graph["edges"], graph["positions"]
+    graph_hash = json_hash(*graph_content, prefix=INPUT_HASH_PREFIX)
     device_and_traps = point.input_hashes["device"] + point.input_hashes["layout"]
     return json_hash(graph_hash, search, device_and_traps, copies, prefix="m")
 
@@ -414,7 +431,8 @@ def check_point(document: YamlDocument, point: SweepPoint, planned: PlannedPoint
     """
     options, settings = dict(planned.options), planned.settings
     if (given := options["embedding"]) is not None:
-        # Only its lattice bears on the other options, and the crossing method takes either.
+        # The options are checked on an empty graph, which the given embedding would not match.
+        # So only its lattice is kept, with the crossing method, which works on every lattice.
         options |= {"embedding": None, "lattice": given.lattice.name, "method": "crossing"}
     if settings.in_cloud:
         if CLOUD_BACKENDS[settings.backend].is_qpu and options["noise"] is not None:
@@ -491,7 +509,9 @@ def _check_sequence(document: YamlDocument, point: SweepPoint, planned: PlannedP
     assert planned.user_sequence is not None
     settings = planned.settings
     for key in ("duration", "schedule", "tuning.quench", "tuning.layouts"):
-        if settings.value_at(key) and (key != "tuning.layouts" or settings.value_at(key) > 1):
+        value = settings.value_at(key)
+        is_single_layout = key == "tuning.layouts" and value == 1
+        if value and not is_single_layout:
             raise document.error_at(
                 point.yaml_path_of(key),
                 f"{key} does not go with a sequence, which has its own atoms and drive. To vary "

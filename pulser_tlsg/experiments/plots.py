@@ -100,6 +100,7 @@ def fit_law(law: str, xs: Sequence[float], ys: Sequence[float]) -> FittedLaw | N
     u, logs = both[:, np.isfinite(both).all(axis=0)]
     if len(u) < 3 or u.min() == u.max():
         return None
+    # The margins are the usual standard errors of a linear regression, times Student's t.
     spread = ((u - u.mean()) ** 2).sum()
     slope = ((u - u.mean()) * logs).sum() / spread
     intercept = logs.mean() - slope * u.mean()
@@ -179,6 +180,7 @@ def choose_plots(
 def _default_plot(points: Sequence[SweepPoint], *, has_cases: bool) -> dict[str, Plot]:
     """Return one plot by its name, against the first swept setting, with numbers preferred.
 
+    Seeds are the last choice among them. Without a sweep, x is the case or the number of atoms.
     Points that are solved by subproblems (pieces) are plotted by value, beside classical controls.
     """
     swept = [key for point in points for key in point.swept_keys]
@@ -276,20 +278,24 @@ def _x_value(key: str, point: SweepPoint, row: TableRow) -> Any:
     return row.get(key) if is_result_column(key) or key == "case" else setting_cell(point, key)
 
 
-def _series_name(x: str, point: SweepPoint) -> str:
-    """Return the name of a sweep point's curve: its case and swept settings, except x and seeds.
+def _series_name(x_key: str, point: SweepPoint) -> str:
+    """Return the name of a sweep point's curve, from its case (named variant) and swept settings.
 
-    A case is a named variant of the experiment. The column "a_used" reports the setting "a".
+    ``x_key`` is the setting or column on the horizontal axis. The name leaves out what varies along
+    the curve: the seeds, ``x_key``, and any settings that are swept together with it.
     """
-    x_keys = {x, x.removesuffix("_used"), f"encoding.{x.removesuffix('_used')}"}
-    axes = [axis for axis in point.keys_by_axis if x_keys.isdisjoint(axis)]
-    if is_result_column(x):
-        # A result, such as the atoms, varies with the problem and with what goes in step with it.
-        axes = [axis for axis in axes if not any(key.startswith("problem") for key in axis)]
-    name = describe_point(
-        point, [key for axis in axes for key in axis if not key.startswith("seeds")]
-    )
-    return name.removeprefix(point.case or "").removeprefix(", ") if x == "case" else name
+    # A column such as "spacing_used" reports the setting "spacing" or "encoding.spacing".
+    setting = x_key.removesuffix("_used")
+    names_of_x = {x_key, setting, f"encoding.{setting}"}
+    swept_together = [keys for keys in point.keys_by_axis if names_of_x.isdisjoint(keys)]
+    if is_result_column(x_key):
+        # A result such as the number of atoms changes with the problem, so that varies too.
+        swept_together = [
+            keys for keys in swept_together if not any(key.startswith("problem") for key in keys)
+        ]
+    named_keys = [key for keys in swept_together for key in keys if not key.startswith("seeds")]
+    name = describe_point(point, named_keys)
+    return name.removeprefix(point.case or "").removeprefix(", ") if x_key == "case" else name
 
 
 def _with_case_label(point: SweepPoint, plot: Plot) -> SweepPoint:
@@ -370,7 +376,7 @@ def _draw_plot(plot: Plot, series: Sequence[_Series]) -> Figure:
         _draw_panel(ax, plot, series, y, law=plot.fit if index == 0 else None)
     figure = axes[0].figure
     assert isinstance(figure, Figure)
-    figure.suptitle(style.literal_text(plot.title or "", 100), fontsize=11, color=style.INK)
+    figure.suptitle(style.literal_text(plot.title or "", longest=100), fontsize=11, color=style.INK)
     _draw_legend(figure, plot, series, columns=max(1, min(legend_columns, int(width / 2))))
     axes[-1].set_title(
         _describe_sources(series), loc="right", fontsize=7.5, color=style.GREY, pad=16
@@ -406,7 +412,7 @@ def _draw_panel(ax: Axes, plot: Plot, series: Sequence[_Series], y: str, law: st
         ax.yaxis.set_major_formatter("{x:g}")
         ax.yaxis.set_minor_formatter("{x:g}")
     elif values and not any(values):
-        ax.set_ylim(-0.02, 1)
+        ax.set_ylim(-0.02, 1)  # All values are 0, so show them just above the frame.
     _set_x_ticks(ax, xs, log=plot.log_x)
 
 
@@ -500,15 +506,15 @@ def _label_panel(ax: Axes, plot: Plot, y: str, remark: str) -> None:
     """Give a panel its frame, its grid, its axis labels, and a remark above it."""
     style.hide_top_and_right(ax)
     ax.grid(color=style.PALE, linewidth=0.5)
-    ax.set_xlabel(style.literal_text(axis_label(plot, plot.x), 100))
-    ax.set_ylabel(style.literal_text(axis_label(plot, y), 100), wrap=True)
+    ax.set_xlabel(style.literal_text(axis_label(plot, plot.x), longest=100))
+    ax.set_ylabel(style.literal_text(axis_label(plot, y), longest=100), wrap=True)
     ax.text(0, 1.02, remark, transform=ax.transAxes, fontsize=7.5, color=style.GREY)
 
 
 def _set_x_ticks(ax: Axes, xs: Sequence[Any], *, log: bool) -> None:
     """Set the scale and the ticks of the x axis, for names, logarithms or whole numbers."""
     if isinstance(xs[0], str):
-        names = [style.literal_text(name, 28) for name in xs]
+        names = [style.literal_text(name, longest=28) for name in xs]
         ax.set_xticks(range(len(xs)), names, rotation=25, ha="right")
         ax.set_xlim(-0.5, len(xs) - 0.5)
     elif log and xs[0] > 0:
@@ -528,4 +534,4 @@ def _describe_sources(series: Sequence[_Series]) -> str:
         noise = noises.get(row["noise_used"], "with noise")
         kind = "classical" if row["classical"] else noise
         sources[f"{row['backend_used']} backend, {kind}"] = None
-    return style.literal_text("; ".join(sources), 110)
+    return style.literal_text("; ".join(sources), longest=110)

@@ -21,7 +21,7 @@ from pulser_tlsg.experiments.spec import (
     nested_section,
 )
 from pulser_tlsg.experiments.store import POINT_KIND, RUN_KIND, PointRecord, RunRecord
-from pulser_tlsg.experiments.sweeps import IN_STEP
+from pulser_tlsg.experiments.sweeps import IN_STEP_KEY
 from pulser_tlsg.gadgets import examination
 from pulser_tlsg.hardware import jobs
 from pulser_tlsg.pieces import result as pieces
@@ -77,7 +77,7 @@ def _spec_schema() -> Schema:
     definitions["InStep"]["description"] = "Settings whose values go together."
     references = {key: _reference(f"InStep/properties/{key}") for key in lists}
     definitions["Sweep"] = _closed_mapping(references, _list_or_range(variable_schema))
-    definitions["Sweep"]["properties"][IN_STEP] = in_step_groups
+    definitions["Sweep"]["properties"][IN_STEP_KEY] = in_step_groups
     case = _closed_mapping(settings | {"sweep": _reference("Sweep")}, variable_schema) | {
         "type": ["object", "null"]
     }

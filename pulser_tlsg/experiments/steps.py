@@ -68,10 +68,10 @@ class Step(ABC):
     """Whether the work is emulation of the points' sequence, whose cost can be estimated."""
 
     @abstractmethod
-    def missing_result_hash(self, group: PointsSharingShots) -> str | None:
-        """Return the hash of the result that these sweep points lack from this step, or None.
+    def hash_of_work_due(self, group: PointsSharingShots) -> str | None:
+        """Return the hash of the result that this step must still make for these sweep points.
 
-        Groups of points with the same hash share the work.
+        It is None if the step has nothing to do for them. Groups with one hash share the work.
         """
 
     @abstractmethod
@@ -103,7 +103,7 @@ def run_step(
     """
     indices_by_hash: dict[str, list[int]] = {}
     for index, group in enumerate(groups):
-        result_hash = None if group.is_done_or_failed else step.missing_result_hash(group)
+        result_hash = None if group.is_done_or_failed else step.hash_of_work_due(group)
         if result_hash is not None:
             indices_by_hash.setdefault(result_hash, []).append(index)
     updated = list(groups)
@@ -115,7 +115,7 @@ def run_step(
         for worked_on, computed in compute_all(step, missing):
             if isinstance(computed, Exception):
                 computed = worked_on.failed_with(computed)
-            for index in indices_by_hash[str(step.missing_result_hash(worked_on))]:
+            for index in indices_by_hash[str(step.hash_of_work_due(worked_on))]:
                 after = step.share_result(groups[index], computed)
                 folder.save_outcome(groups[index], after)
                 if after.is_done_or_failed:
@@ -146,7 +146,7 @@ class Embed(Step):
 
     title = "Embedding"
 
-    def missing_result_hash(self, group: PointsSharingShots) -> str | None:
+    def hash_of_work_due(self, group: PointsSharingShots) -> str | None:
         """Return the hash of the embedding that these sweep points lack, or else None."""
         return group.embedding_hash if group.embedding is None else None
 
@@ -180,10 +180,11 @@ class FitCouplings(Step):
 
     title = "Fitting the couplings"
 
-    def missing_result_hash(self, group: PointsSharingShots) -> str | None:
+    def hash_of_work_due(self, group: PointsSharingShots) -> str | None:
         """Return the hash of the encoding that these sweep points lack, or else None.
 
         It applies only if the distances between atoms may carry the problem's quadratic terms.
+        Points with tuning are left out, because tuning chooses their encoding itself.
         """
         point = group.first_point
         is_due = group.encoding is None and not point.settings.tuning
@@ -211,7 +212,7 @@ class _Tune(Step):
     title = "Tuning the points"
     emulates = True
 
-    def missing_result_hash(self, group: PointsSharingShots) -> str | None:
+    def hash_of_work_due(self, group: PointsSharingShots) -> str | None:
         """Return the hash of these sweep points' counts if tuning is due, or else None."""
         point = group.first_point
         is_due = point.settings.tuning and group.tuned_drive is None and not group.was_sent
@@ -252,8 +253,11 @@ class _Emulate(Step):
     title = "Running the points"
     emulates = True
 
-    def missing_result_hash(self, group: PointsSharingShots) -> str | None:
-        """Return the hash of these sweep points' counts, or None for a cloud or subproblems."""
+    def hash_of_work_due(self, group: PointsSharingShots) -> str | None:
+        """Return the hash of the counts to emulate and decode for these unfinished sweep points.
+
+        It is None if other steps run them: in the cloud, or as many small subproblems (pieces).
+        """
         settings = group.first_point.settings
         return None if settings.in_cloud or settings.pieces else group.first_point.hashes.counts
 
@@ -302,7 +306,7 @@ class _SendBatch(Step):
     may_send_batch = True
     runs_on_workers = False
 
-    def missing_result_hash(self, group: PointsSharingShots) -> str | None:
+    def hash_of_work_due(self, group: PointsSharingShots) -> str | None:
         """Return the hash of these sweep points' counts if one cloud batch takes them, or None."""
         settings = group.first_point.settings
         is_one_batch = settings.in_cloud and not settings.pieces
@@ -318,7 +322,7 @@ class _SendBatch(Step):
             encoded = group._replace(encoding=encoding)
             columns = encoding_columns(encoding, sequence)
             if sequence is not None and not was_sent:
-                job_file = self.folder.writable_path(point.counts_file)
+                job_file = self.folder.writable_path(point.counts_or_job_file)
                 task = Task(encoding, sequence, point.options["shots"], job_file=job_file)
                 cloud_runner(point).start(task)
         # A batch that was sent is fetched despite any error here: its job file has all it needs.
@@ -344,11 +348,14 @@ class _FetchBatch(Step):
         """The time at which waiting ends, counted from the first fetch."""
         return time.monotonic() + self.wait
 
-    def missing_result_hash(self, group: PointsSharingShots) -> str | None:
-        """Return the hash of these sweep points' counts if their batch is pending, or None."""
+    def hash_of_work_due(self, group: PointsSharingShots) -> str | None:
+        """Return the hash of these sweep points' counts if their batch is pending, or None.
+
+        A point that is solved as many small subproblems (pieces) has no single batch to fetch.
+        """
         # Points that are done or have failed never get here, so any record is a pending one.
-        is_pending = group.records and not group.first_point.settings.pieces
-        return group.first_point.hashes.counts if is_pending else None
+        is_pending, point = bool(group.records), group.first_point
+        return point.hashes.counts if is_pending and not point.settings.pieces else None
 
     def compute(self, group: PointsSharingShots) -> PointsSharingShots:
         """Fetch and decode the shots that these sweep points share, unless still pending.
@@ -358,7 +365,9 @@ class _FetchBatch(Step):
         """
         runner = cloud_runner(group.first_point, wait=max(self._deadline - time.monotonic(), 0))
         with catching_errors() as fetching:
-            encoding, shots = runner.collect(self.folder.path / group.first_point.counts_file)
+            encoding, shots = runner.collect(
+                self.folder.path / group.first_point.counts_or_job_file
+            )
         if isinstance(fetching.error, BatchPending):
             return group
         records = []
@@ -383,13 +392,13 @@ class _SolveInPieces(Step):
 
     title = "Solving the points in pieces"
 
-    def missing_result_hash(self, group: PointsSharingShots) -> str | None:
+    def hash_of_work_due(self, group: PointsSharingShots) -> str | None:
         """Return a sweep point's hash if it is split into subproblems for an emulator, or None."""
         settings = group.first_point.settings
         return group.first_point.hashes.point if settings.pieces and not settings.in_cloud else None
 
     def compute(self, group: PointsSharingShots) -> PointsSharingShots:
-        """Return a sweep point, solved by annealing subproblems in turn on a local emulator."""
+        """Solve the group's only sweep point by annealing subproblems on a local emulator."""
         return _solve_in_pieces(group)
 
 
@@ -407,13 +416,13 @@ class _SolveInPiecesOnCloud(Step):
     may_send_batch = True
     runs_on_workers = False
 
-    def missing_result_hash(self, group: PointsSharingShots) -> str | None:
+    def hash_of_work_due(self, group: PointsSharingShots) -> str | None:
         """Return a sweep point's hash if it is split into subproblems for the cloud, or None."""
         settings = group.first_point.settings
         return group.first_point.hashes.point if settings.pieces and settings.in_cloud else None
 
     def compute(self, group: PointsSharingShots) -> PointsSharingShots:
-        """Anneal a sweep point's subproblems on the cloud, resuming from any saved checkpoint."""
+        """Solve the group's only sweep point by subproblems on the cloud, from any checkpoint."""
         return _solve_in_pieces(
             group,
             checkpoint=self.folder.path / JOBS_FOLDER / group.first_point.hashes.counts,
@@ -425,8 +434,9 @@ class _SolveInPiecesOnCloud(Step):
 def encode_group(group: PointsSharingShots) -> tuple[Encoding, pulser.Sequence[Any] | None]:
     """Return the encoding and the Pulser sequence that these sweep points share.
 
-    The sequence is None if classical reductions have left nothing for the atoms. A stored encoding
-    is always used as it is, because counts may have been taken on it.
+    The sequence is the user's own, or else an anneal with any tuned schedule. It is None if
+    classical reductions have left nothing for the atoms. A stored encoding is always used as it is,
+    because counts may have been taken on it.
     """
     point, encoding = group.first_point, group.encoding
     options = point.encode_options
@@ -435,7 +445,7 @@ def encode_group(group: PointsSharingShots) -> tuple[Encoding, pulser.Sequence[A
     if encoding is None:
         encoding = encode(point.problem, **options)
     elif encoding.embedding.has_couplings:
-        # Encoding again would move the atoms, or repeat the whole search.
+        # Encoding again would move the atoms or repeat the search, so only warnings are repeated.
         warn_of_limits(encoding)
     else:
         # Encoding again gives the point its warnings, and shows whether this version would differ.
@@ -511,7 +521,7 @@ def _candidate_layouts(point: PlannedPoint, first: Encoding, count: int) -> list
 
 
 def _solve_in_pieces(group: PointsSharingShots, **cloud_options: Any) -> PointsSharingShots:
-    """Solve one sweep point by subproblems, and mark it as done, failed or pending."""
+    """Solve the group's only sweep point by subproblems, and mark it done, failed or pending."""
     point = group.first_point
     with catching_errors() as attempt:
         options = {**point.pieces_options, "seed": point.sampling_seed}

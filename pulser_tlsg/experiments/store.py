@@ -255,7 +255,7 @@ class OutputFolder:
 
     def has_counts_or_job(self, point: PlannedPoint) -> bool:
         """Return whether a sweep point's shots are saved, or its batch was sent to the cloud."""
-        return (self.path / point.counts_file).exists()
+        return (self.path / point.counts_or_job_file).exists()
 
     def load_records(self, points: Iterable[PlannedPoint]) -> Records:
         """Return the saved status and results of each sweep point by its hash, or None."""
@@ -297,7 +297,7 @@ class OutputFolder:
         for old, new, name in (
             (before.encoding, after.encoding, point.encoding_file),
             (before.tuned_drive, after.tuned_drive, point.schedule_file),
-            (before.shots, after.shots, point.counts_file),
+            (before.shots, after.shots, point.counts_or_job_file),
             (before.hybrid_result, after.hybrid_result, point.pieces_result_file),
         ):
             if old is None and new is not None:
@@ -323,8 +323,8 @@ class OutputFolder:
         """Return the unfinished ones of some sweep points that share their shots.
 
         They come with their saved encoding, any tuned schedule, and the shots. If one of those
-        files is damaged, local points are all run again, even the finished ones. Paid shots are
-        never taken again.
+        files is damaged, points that are emulated on this machine are all run again, even the
+        finished ones. Shots from the cloud are paid for, and are never taken again.
         """
         first = points[0]
         settings = first.settings
@@ -342,34 +342,37 @@ class OutputFolder:
             encoding = schedule = None
             to_do = to_do if settings.in_cloud else points
         group = PointsSharingShots(to_do, encoding=encoding, tuned_drive=schedule)
-        counts_are_in_use = first.counts_file in self._counts_files_in_use or any(
+        # Any record that has decoded these counts, or awaits them, shows that they were asked for.
+        is_on_record = first.counts_or_job_file in self._counts_files_on_record or any(
             map(decoded_or_awaits_counts, saved_records)
         )
         if settings.in_cloud:
-            if counts_are_in_use or self.has_counts_or_job(first):
-                return self._with_sent_encoding(group, first, counts_are_in_use=counts_are_in_use)
+            if is_on_record or self.has_counts_or_job(first):
+                # The batch was sent, so its shots must be decoded with the encoding that was sent.
+                return self._with_encoding_from_job(group, first, is_batch_on_record=is_on_record)
             return group
         shots = self._load_shots(first, encoding, saved_records)
-        if self._damaged_files & {first.encoding_file, first.counts_file}:
+        if self._damaged_files & {first.encoding_file, first.counts_or_job_file}:
             to_do = points
-        elif counts_are_in_use and not to_do and shots is None:
+        elif is_on_record and not to_do and shots is None:
             warn(f"{self.path} lacks the counts or the encoding of some finished points.")
         return group._replace(points=to_do, shots=shots)
 
-    def _with_sent_encoding(
-        self, group: PointsSharingShots, point: PlannedPoint, *, counts_are_in_use: bool
+    def _with_encoding_from_job(
+        self, group: PointsSharingShots, point: PlannedPoint, *, is_batch_on_record: bool
     ) -> PointsSharingShots:
         """Return sweep points whose batch was sent, with the encoding from the batch's job file.
 
-        The counts are in use if some point's record has decoded them or waits for them. If the job
-        file is then lost or damaged, the group gets no points to do, so its records stay as they
-        are and go on protecting the batch from being sent again.
+        ``point`` is any point of that batch, and names its files. The encoding is also saved, if
+        the folder lacked it. If the job file is lost or damaged, this warns. If saved records
+        mention the batch, no points are then returned to be run. Running them would overwrite those
+        records, which are what stops a later run from sending the batch again.
         """
         try:
-            sent = read_job(self.path / point.counts_file).encoding
+            sent = read_job(self.path / point.counts_or_job_file).encoding
         except InputError as error:
             warn(f"{error} It is not sent again. Restore it, or give another seeds.shots.")
-            to_do = () if counts_are_in_use else group.points
+            to_do = () if is_batch_on_record else group.points
             return PointsSharingShots(to_do, encoding=group.encoding, was_sent=True)
         if group.encoding is None:
             save(sent, self.writable_path(point.encoding_file))
@@ -391,7 +394,7 @@ class OutputFolder:
         return group._replace(embedding_hash=file_hash, embedding=embedding)
 
     @cached_property
-    def _counts_files_in_use(self) -> set[str]:
+    def _counts_files_on_record(self) -> set[str]:
         """The files of counts that some point of the folder's last sweep has decoded or awaits."""
         entries = self._previous_run_record.points if self._previous_run_record else []
         records = {entry.point: self._load_record(_point_file(entry.point)) for entry in entries}
@@ -405,8 +408,8 @@ class OutputFolder:
         Their number must be the point's, their length the encoding's, and their hash that in the
         ``records`` of the points that have decoded them.
         """
-        shots: Shots | None = self._load_if_sound(name := point.counts_file, Shots)
-        self._loaded_by_file.pop(name)  # Unlike an encoding, no other group needs them.
+        shots: Shots | None = self._load_if_sound(name := point.counts_or_job_file, Shots)
+        self._loaded_by_file.pop(name)  # Uncache the shots, which no other group needs.
         if shots is None or encoding is None:
             return None
         if (

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 from pydantic import ValidationError
 
 from pulser_tlsg.errors import InputError
-from pulser_tlsg.experiments.document import YamlDocument, YamlPath, expand_file_name
+from pulser_tlsg.experiments.document import YamlDocument, YamlPath, file_name_as_mapping
 from pulser_tlsg.experiments.spec import (
     MAX_POINTS,
     SETTING_KEYS,
@@ -32,7 +32,7 @@ from pulser_tlsg.experiments.spec import (
 )
 
 MAX_TOTAL_VALUES = 5_000_000
-IN_STEP = "in_step"
+IN_STEP_KEY = "in_step"
 _EXPERIMENT_KEYS = [field.alias or name for name, field in ExperimentSettings.model_fields.items()]
 _MAX_MISTAKES_SHOWN = 5
 
@@ -195,7 +195,9 @@ def _read_assignments(
         Assignment(k, value, (*yaml_path, k)) for k, value in mapping.items() if k not in other_keys
     ]
     for assignment in given:
-        _check_key(document, assignment.key, assignment.yaml_path, other_keys)
+        _refuse_unknown_setting(
+            document, assignment.key, assignment.yaml_path, also_suggest=other_keys
+        )
     assignments = list(_split_merged_sections(document, given))
     for first, second in itertools.combinations(assignments, 2):
         if _sets_key(first, second.key) or _sets_key(second, first.key):
@@ -206,13 +208,13 @@ def _read_assignments(
     return assignments
 
 
-def _check_key(
-    document: YamlDocument, key: str, yaml_path: YamlPath, other_keys: Sequence[str]
+def _refuse_unknown_setting(
+    document: YamlDocument, key: str, yaml_path: YamlPath, *, also_suggest: Sequence[str]
 ) -> None:
-    """Refuse a key that is not a setting. ``other_keys`` may also be suggested in its place."""
+    """Refuse a key that is not a setting, and suggest a setting or one of ``also_suggest``."""
     if is_setting(key):
         return
-    message = _unknown_key_message(key, [*SETTING_KEYS, *other_keys])
+    message = _unknown_key_message(key, [*SETTING_KEYS, *also_suggest])
     # If the spec has a sequence, the key may be meant as one of its variables.
     if any("sequence" in known for known in document.line_by_path):
         message += f" A variable of the sequence is 'sequence.variables.{key.split('.')[-1]}'."
@@ -267,7 +269,7 @@ def _section_decides(assignment: Assignment, key: str) -> bool:
     """
     if not key.startswith(f"{assignment.key}."):
         return False
-    value = expand_file_name(assignment.value)
+    value = file_name_as_mapping(assignment.value)
     # A problem's file can be combined with a type, but not with a generator's arguments, and a
     # sequence's file with its variables. Any other file, null or none leaves nothing to set.
     is_file = isinstance(value, dict) and "file" in value
@@ -294,7 +296,7 @@ def _read_axes(document: YamlDocument, sweep: object, yaml_path: YamlPath) -> li
     axes: list[SweepAxis] = []
     for key, values in sweep.items():
         here = (*yaml_path, key)
-        if key != IN_STEP:
+        if key != IN_STEP_KEY:
             axes.append({key: _read_values(document, key, values, here)})
         elif isinstance(values, list):
             axes += [
@@ -329,8 +331,11 @@ def _read_in_step_axis(document: YamlDocument, group: object, yaml_path: YamlPat
 def _read_values(
     document: YamlDocument, key: str, given: object, yaml_path: YamlPath
 ) -> list[Assignment]:
-    """Return an assignment for each value in a swept setting's list or range."""
-    _check_key(document, key, yaml_path, [IN_STEP])
+    """Return an assignment for each value in a swept setting's list or range.
+
+    A mapping is read as a range, unless its keys are parts of the setting, which is refused.
+    """
+    _refuse_unknown_setting(document, key, yaml_path, also_suggest=[IN_STEP_KEY])
     if isinstance(given, dict) and (inner := [k for k in given if is_setting(f"{key}.{k}")]):
         raise document.error_at(
             yaml_path, f"To sweep a part of this, write '{key}.{inner[0]}: [...]'."
@@ -410,17 +415,20 @@ def _make_point(
 ) -> SweepPoint:
     """Return the sweep point with the settings that these assignments give, applied in order.
 
-    A dotted key such as "noise.temperature" sets a value in a nested mapping.
+    A dotted key such as "noise.temperature" sets a value in a nested mapping. A section that was
+    given as a bare file name first becomes ``{"file": name}``, and "none" an empty mapping.
     """
     data: dict[str, Any] = {}
     for key, value, yaml_path in assignments:
         *parents, last = key.split(".")
         within = data
         for parent in parents:
-            found = {} if within.get(parent) in (None, "none") else expand_file_name(within[parent])
+            found = (
+                {} if within.get(parent) in (None, "none") else file_name_as_mapping(within[parent])
+            )
             if not isinstance(found, dict):
                 raise document.error_at(yaml_path, f"This needs {parent} to be a mapping.")
-            within[parent] = dict(found)
+            within[parent] = dict(found)  # A copy, since other points share the spec's mapping.
             within = within[parent]
         within[last] = value
     settings = _validate(PointSettings, data, document, partial(_find_yaml_path, assignments))

@@ -20,6 +20,7 @@ from pulser_tlsg.analysis.result import Result
 from pulser_tlsg.analysis.success import repeats_for_one_hit
 from pulser_tlsg.encoding import Encoding
 from pulser_tlsg.errors import InputError, warn
+from pulser_tlsg.experiments.inputs import INPUT_HASH_PREFIX
 from pulser_tlsg.experiments.plan import PlannedPoint
 from pulser_tlsg.experiments.spec import SETTING_KEYS, SETTING_UNITS, Plot, Section
 from pulser_tlsg.experiments.store import (
@@ -109,6 +110,7 @@ TableRow = dict[str, Cell]
 
 STATUS_TO_RUN = "to run"
 _VARIABLE_PREFIX = "sequence.variables."
+_TRUTH_TABLE_ROW_PREFIX = "row_"
 
 # Text that a spreadsheet would take for a formula, a number, a date or a truth value.
 _REINTERPRETED_BY_SPREADSHEETS = re.compile(
@@ -173,12 +175,12 @@ def truth_table_columns(*problems: Problem) -> list[str]:
     """
     gadgets = [problem.gadget for problem in problems if isinstance(problem, GadgetProblem)]
     rows = sorted({row for gadget in gadgets for row in gadget.ground_states})
-    return [f"row_{row}" for row in (*rows, "other")] if rows else []
+    return [_TRUTH_TABLE_ROW_PREFIX + row for row in (*rows, "other")] if rows else []
 
 
 def is_result_column(name: str) -> bool:
     """Return whether a name is that of a column of numbers in the results, and not of a setting."""
-    return name in NUMERIC_COLUMNS or name.startswith("row_")
+    return name in NUMERIC_COLUMNS or name.startswith(_TRUTH_TABLE_ROW_PREFIX)
 
 
 def encoding_columns(encoding: Encoding, sequence: pulser.Sequence[Any] | None) -> dict[str, Cell]:
@@ -217,6 +219,7 @@ def result_columns(result: Result) -> dict[str, Cell]:
         "accuracy": json.dumps(dict(result.accuracy)) if result.accuracy else None,
     }
     if (rows := result.row_probabilities) is not None:
+        # A gadget gets the share of each row of its truth table, and of all other pin states.
         others = (share for row, share in result.distribution.items() if row not in rows)
         shares = [*rows.values(), math.fsum(others)]
         columns |= dict(zip(truth_table_columns(result.problem), shares, strict=True))
@@ -232,6 +235,7 @@ def result_columns(result: Result) -> dict[str, Cell]:
             "kept_share": repaired.kept_share,
         }
         if result.success_probability is not None:
+            # A repair may discard shots, and its success is a share of those that it kept.
             share = (repaired.success_probability or 0) * repaired.kept_share
             columns["kept_and_optimal_share"] = share
     return columns
@@ -289,8 +293,9 @@ def _annealing_columns(problem: Problem, planned: PlannedPoint) -> dict[str, Cel
         or (threshold := threshold_of(problem, planned.options["best_known"])) is None
     ):
         return {}
-    # The seed depends on the problem alone, so that a sweep of the drive has a single baseline.
-    problem_hash = int(planned.input_hashes["problem"].removeprefix("i"), 16)
+    # The seed depends only on the problem and the spec's seed for shots, so that all points in a
+    # sweep of the drive get the same baseline.
+    problem_hash = int(planned.input_hashes["problem"].removeprefix(INPUT_HASH_PREFIX), 16)
     rng = np.random.default_rng([planned.settings.seeds.shots, problem_hash])
     hits = moves = 0
     for seed in rng.integers(2**32, size=annealing.repeats).tolist():
@@ -309,9 +314,9 @@ def _time_to_solution_columns(columns: Mapping[str, Any], planned: PlannedPoint)
 
     They are computed from a sweep point's stored ``columns``. Its register may repeat the layout
     ``copies`` times, and each such replica is another try in every shot. A time is None if no shot
-    would succeed.
+    would succeed. One more column adds the annealing time of the shots that tuning took.
     """
-    # A paid batch is fetched even where its sequence can no longer be built.
+    # "duration_used" is missing if a cloud batch was fetched but its sequence could not be rebuilt.
     is_known = columns.get("success_probability") is not None and "duration_used" in columns
     was_solved_without_atoms = columns.get("classical")
     if not is_known or was_solved_without_atoms:
@@ -350,8 +355,7 @@ def pieces_columns(result: HybridResult) -> dict[str, Cell]:
 
 def axis_label(plot: Plot, key: str) -> str:
     """Return the plot's own label for a column or a setting, or else its usual label and unit."""
-    if key.startswith("row_"):
-        # The probability of a row of a gadget's truth table.
+    if key.startswith(_TRUTH_TABLE_ROW_PREFIX):
         row = "any other row" if key == "row_other" else key.replace("_", " ")
         return plot.labels.get(key) or f"probability of {row}"
     if key.startswith(_VARIABLE_PREFIX):
@@ -461,7 +465,7 @@ def make_rows(
         has_encoding = is_one_anneal and "atoms" in results
         row["encoding_file"] = planned.encoding_file if has_encoding else None
         has_counts = is_one_anneal and decoded_or_awaits_counts(record)
-        row["counts_file"] = planned.counts_file if has_counts else None
+        row["counts_file"] = planned.counts_or_job_file if has_counts else None
         if has_tuning:
             was_tuned = planned.settings.tuning and results.get("atoms")
             row["schedule_file"] = planned.schedule_file if was_tuned else None

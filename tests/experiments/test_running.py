@@ -327,6 +327,19 @@ def test_a_dry_run_lists_costs_and_each_embedding_is_found_once(tmp_path, sample
     assert embedded.call_count == 1
 
 
+@pytest.mark.parametrize("tuning_shots", [10, 90])
+def test_a_dry_run_states_the_larger_memory_of_tuning_and_final_shots(tmp_path, tuning_shots):
+    real_estimate = experiments.estimate
+
+    def estimate(sequence, **options):
+        return real_estimate(sequence, **options)._replace(memory=options["shots"])
+
+    spec = write_spec(tmp_path, PATH, NO_PLOTS, f"tuning: {{runs: 10, shots: {tuning_shots}}}")
+    with mock.patch.object(experiments, "estimate", estimate):
+        (row,) = run(spec, dry_run=True).rows
+    assert row["estimated_memory"] == max(50, tuning_shots)
+
+
 def test_a_saved_gadget_runs_where_it_stands(tmp_path):
     tlsg.save(tlsg.gadgets.library.CROSSING, tmp_path / "crossing.json")
     spec = write_spec(tmp_path, "problem: crossing.json\nbackend: ground-state\n", NO_PLOTS)

@@ -158,7 +158,9 @@ def test_the_program_chooses_among_ground_states(repeats):
     highs = solver_of("highs", None)
     # The sets {0, 2} and {0} cannot tie, because atom 2 must weigh something.
     impossible = WeightProblem(3, [0, 2], [0b101, 0b010, 0b001], [[0b101, 0b001]] * repeats)
-    possible = impossible._replace(ground_state_choices=[*impossible.choices, [0b101, 0b010]])
+    possible = impossible._replace(
+        ground_state_choices=[*impossible.ground_state_choices, [0b101, 0b010]]
+    )
     assert least_weights(impossible, highs) == WeightSolution(None, True)
     assert least_weights(possible, highs) == WeightSolution([1, 2, 1], True)
     assert least_weights(possible._replace(max_weight=1), highs) == WeightSolution(None, True)
@@ -240,7 +242,7 @@ def test_an_interrupted_search_resumes(on_one_core, tmp_path, monkeypatch):
     path, examine, examined = tmp_path / "search.json", examination.examine, []
 
     def interrupted_once(job):
-        examined.append((job.shard.atoms, job.shard.index))
+        examined.append((job.shard.atom_count, job.shard.index))
         if len(examined) == 10:
             raise KeyboardInterrupt
         return examine(job)

@@ -121,7 +121,7 @@ def test_the_cost_is_atoms_pull_and_crosstalk():
 
 @pytest.mark.parametrize("uniform", [False, True])
 def test_crossings_turn_full_circle_and_stay_within_the_rim(uniform):
-    gadgets = crossings.crossings_of(LayoutTask(1, (), uniform))
+    gadgets = crossings.crossing_gadgets_for(LayoutTask(1, (), uniform))
     atoms = crossings.crossing_table(gadgets).atoms
     left, right = atoms["turned_anticlockwise"], atoms["turned_clockwise"]
     for first in crossings.orientations_by_first_row(gadgets):

@@ -55,6 +55,12 @@ _ATOMS_PER_CELL, _LARGE_LAYOUT_ATOMS = 2.2, 2000
 _BOUNDARY_PENALTIES = (0.5, 1.5, 4.0, 10.0)
 _MAX_REPAIRABLE_EXCESS = 0.6
 _LEAST_GAIN, _MAX_COST_RATIO = 0.3, 1.1
+# These heuristics size the search. Work is counted in kernel steps.
+_VERTICES_PER_NON_WIRE_CELL = 3
+_WORTHWHILE_WORK_PER_SQUARED_WIRE_CELL = 50_000
+_ROUND_WORK_PER_WIRE_CELL, _TYPICAL_ROUNDS = 9000, 5
+_LEAST_WORK_SHARE, _FITTING_WORK_SHARE = 0.25, 0.25
+_SECONDARY_WEIGHT_AT_UNIT_PENALTY = 0.15
 _EARLY_ROUNDS = AnnealSettings(start_temperature=4.8, end_temperature=0.9)
 _LAST_ROUND = AnnealSettings(start_temperature=2.5, end_temperature=0.4)
 
@@ -80,6 +86,7 @@ def _pack_with_gap(parts: Sequence[Blueprint], squared_gap: int, outline: Outlin
     ``squared_gap`` is the least squared distance between atoms of two parts, in spacings. Each part
     is tried under every lattice symmetry.
     """
+    # These are the offsets that are shorter than the gap, which is at most 3 spacings.
     too_near = np.array(
         [(q, r) for q in range(-3, 4) for r in range(-3, 4) if q * q + q * r + r * r < squared_gap]
     )
@@ -131,7 +138,8 @@ def _work_budget(task: LayoutTask, effort: float) -> int:
     """Return the most work for a connected graph, apart from fitting it to the outline.
 
     Work is counted in kernel steps. It grows with the numbers of vertices, edges and independent
-    cycles, up to caps beyond which more work was found to save hardly any atoms.
+    cycles, up to caps beyond which more work was found to save hardly any atoms. The factors and
+    exponents are heuristic.
     """
     vertex_count, edge_count = task.vertex_count, len(task.edges)
     cycles = edge_count - vertex_count + 1
@@ -172,7 +180,8 @@ class _Search:
         The graph is drawn many times on a coarse grid, with up to a third of the work. The best
         drawings are turned into atoms and annealed. The result is None if no drawing works, or if
         the fallback layout, a grid of crossing wires, has fewer atoms. Work that is skipped is
-        reported as done, for the progress bar.
+        reported as done, for the progress bar. Fitting to the field gets further work, beyond the
+        budget. All the shares and rates of work are heuristic.
         """
         total_work = _work_budget(self.task, self.effort)
         drawings, work_spent = self._ranked_drawings(total_work // 3)
@@ -182,16 +191,19 @@ class _Search:
             return None
         # A drawing's cost is its occupied cells, plus a price for each crossing. Heuristically, the
         # work that is worth spending grows with the square of the cells that are wire.
-        wire_cells = planarizer.drawing_cost(self.task, drawings[0]) - self.task.vertex_count / 3
-        worthwhile_work = math.ceil(self.effort * 50_000 * wire_cells**2)
-        work = min(work_left, max(worthwhile_work, total_work // 4))
+        non_wire_cells = self.task.vertex_count / _VERTICES_PER_NON_WIRE_CELL
+        wire_cells = planarizer.drawing_cost(self.task, drawings[0]) - non_wire_cells
+        worthwhile_work = self.effort * _WORTHWHILE_WORK_PER_SQUARED_WIRE_CELL * wire_cells**2
+        least_work = int(_LEAST_WORK_SHARE * total_work)
+        work = min(work_left, max(math.ceil(worthwhile_work), least_work))
         self.pool.report(work_left - work)
-        # Each layout should get some 9000 steps for each cell of wire, in each of about 5 rounds.
-        layout_count = _power_of_two(work / 5 / (9000 * wire_cells), MAX_LAYOUTS)
+        affordable_layouts = work / _TYPICAL_ROUNDS / (_ROUND_WORK_PER_WIRE_CELL * wire_cells)
+        layout_count = _round_down_to_power_of_two(affordable_layouts, limit=MAX_LAYOUTS)
         tiled = (annealing.tile_drawing(self.task, drawing) for drawing in drawings[:layout_count])
         if not (population := [atoms for atoms in tiled if atoms is not None]):
             return None
-        best = self._fit_to_outline(self._successive_halving(population, work), work // 4)
+        layouts = self._successive_halving(population, work)
+        best = self._fit_to_outline(layouts, work=int(_FITTING_WORK_SHARE * work))
         return blueprint_of(self.task, best.atoms)
 
     def _crossing_method_wins(self, drawing: Structs) -> bool:
@@ -223,7 +235,8 @@ class _Search:
         task, useful_work = self.task, 700 * len(self.task.edges) ** 2
         # A small drawing is as good after one round as it will get.
         rounds = 1 if len(task.edges) <= 24 else _DRAWING_ROUNDS
-        count = _power_of_two(1.5 * work / rounds / useful_work, MAX_DRAWINGS)
+        # With the factor 1.5, rounding down gives about the nearest power of two.
+        count = _round_down_to_power_of_two(1.5 * work / rounds / useful_work, limit=MAX_DRAWINGS)
         work_each = min(work // rounds // count, useful_work)
         population: list[Structs] = []
         for done in range(0, count, _DRAWINGS_PER_BATCH):
@@ -340,8 +353,9 @@ class _Search:
         """Return the best layout, annealed under rising boundary penalties if none fits the field.
 
         Each round anneals both the best layout so far and the last round's result, at first the
-        cheapest layout. With too many atoms, crosstalk and forks weigh less, so that the anneal
-        saves atoms instead.
+        cheapest layout. Besides its atoms, a layout pays secondary costs for crosstalk and for
+        forks, the points where a chain branches. If it has more atoms than the device allows, their
+        weight falls as the penalty rises, so that the anneal saves atoms instead.
         """
         outline = self.task.outline
         best = min(layouts, key=_fit_then_cost)
@@ -351,11 +365,12 @@ class _Search:
             if outline is None or not 0 < best.excess_size < _MAX_REPAIRABLE_EXCESS:
                 break
             too_many_atoms = len(latest.atoms) > (outline.max_atoms or math.inf)
+            reduced_weight = _SECONDARY_WEIGHT_AT_UNIT_PENALTY / boundary_penalty
             settings = AnnealSettings(
                 _EARLY_ROUNDS.start_temperature,
                 _LAST_ROUND.end_temperature,
                 boundary_penalty,
-                crosstalk_and_fork_weight=0.15 / boundary_penalty if too_many_atoms else 1,
+                crosstalk_and_fork_weight=reduced_weight if too_many_atoms else 1,
             )
             tried = self._anneal_round([latest.atoms, best.atoms], settings, round_number, work)
             latest = min(tried, key=_fit_then_cost)
@@ -368,9 +383,9 @@ def _fit_then_cost(layout: Layout) -> tuple[float, float]:
     return layout.excess_size, layout.cost
 
 
-def _power_of_two(wanted: float, most: int) -> int:
-    """Round a number of starts down to a power of two from 2 to ``most``, so it can be halved."""
-    return 1 << int(math.log2(min(max(wanted, 2), most)))
+def _round_down_to_power_of_two(wanted: float, limit: int) -> int:
+    """Round a number of starts down to a power of two from 2 to ``limit``, for halving."""
+    return 1 << int(math.log2(min(max(wanted, 2), limit)))
 
 
 def lay_out(whole: LayoutTask, effort: float, seed: int) -> Blueprint:

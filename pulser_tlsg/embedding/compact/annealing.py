@@ -25,14 +25,14 @@ from pulser_tlsg.embedding.compact.board import (
     keep_if_best,
     layout_cost,
     load_atoms,
-    mark_edited,
+    mark_for_repair,
     new_board,
     random_site_in_disc,
 )
 from pulser_tlsg.embedding.compact.crossings import (
     PIN_COUNT,
+    crossing_gadgets_for,
     crossing_table,
-    crossings_of,
     force_crossing,
     orientations_by_first_row,
     random_orientation,
@@ -65,10 +65,10 @@ _COST_PER_SPACING_FROM_MIDDLE = 0.02
 _FORK_COST, _FIRST_FORK_COST = 0.7, 2.0
 """A fork weighs twice its vertex. That halves the energy scale, unless a crossing already has."""
 _BOARD_MARGIN = 4
-_WORK_PER_TEMPERATURE = 1_000_000
+_MIN_TEMPERATURE_STEPS, _WORK_PER_TEMPERATURE = 12, 1_000_000
 
 _MIN_TILE_SIZE, _MAX_TILE_SIZE = 4, 24
-_TILE_ATTEMPTS = 1500
+_CROSSING_TILE_ATTEMPTS, _PLAIN_TILE_ATTEMPTS = 1500, 300
 
 
 class AnnealSettings(NamedTuple):
@@ -111,9 +111,10 @@ def anneal_layout(
     """
     board = _board_with(task, atoms, settings, rng)
     best_atoms, lifted = atom_buffer(board), atom_buffer(board)
-    # A large layout needs a greater share of the moves that shift a whole region.
+    # A large layout needs a greater share of the moves that shift a whole region. Heuristically, it
+    # grows with the layout's width from 400 atoms on, up to 3.5 times.
     region_share = REGION_SHARE * float(np.clip(np.sqrt(len(atoms) / 400), 1, 3.5))
-    step_count = 12 + work // _WORK_PER_TEMPERATURE
+    step_count = _MIN_TEMPERATURE_STEPS + work // _WORK_PER_TEMPERATURE
     for temperature in np.geomspace(
         settings.start_temperature, settings.end_temperature, step_count
     ):
@@ -150,7 +151,7 @@ def _board_with(
     for axis in "qr":
         atoms[axis] -= round(float(atoms[axis].mean()))
     radius = int(max(np.abs(atoms["q"]).max(), np.abs(atoms["r"]).max())) + _BOARD_MARGIN
-    board = new_board(task, crossing_table(crossings_of(task)), radius, rng)
+    board = new_board(task, crossing_table(crossing_gadgets_for(task)), radius, rng)
     q, r = board.cells["q"][:, None], board.cells["r"][:, None]
     along_q, along_r = TRIANGULAR.positions(IDENTITY)
     distances = np.hypot(*(q * along_q + r * along_r).T)
@@ -183,8 +184,8 @@ def blueprint_of(task: LayoutTask, atoms: Structs) -> Blueprint:
     An atom inside a crossing has a row in the table of crossings, which lists the four pins and
     then the inner atoms of each orientation.
     """
-    orientations = orientations_by_first_row(crossings_of(task))
-    crossing_atoms = crossing_table(crossings_of(task)).atoms
+    orientations = orientations_by_first_row(crossing_gadgets_for(task))
+    crossing_atoms = crossing_table(crossing_gadgets_for(task)).atoms
     copies: dict[Site, int] = {}
     negations: dict[Site, int] = {}
     gadgets = []
@@ -230,16 +231,18 @@ def _route_tile(board: Board, best_atoms: Structs, is_crossing: bool) -> None:
     wires. In a tile without a crossing, most attempts put a copy of vertex 0 there instead.
     """
     state, first, second = board.state, int64(0), int64(1)
-    for attempt in range(_TILE_ATTEMPTS if is_crossing else _TILE_ATTEMPTS // 5):
+    for attempt in range(_CROSSING_TILE_ATTEMPTS if is_crossing else _PLAIN_TILE_ATTEMPTS):
         middle = random_site_in_disc(state, len(board.cells) // 2, SITES_WITHIN_TWO_SPACINGS)
-        mark_edited(board, first)
+        mark_for_repair(board, first)
         if is_crossing:
             orientation = random_orientation(board, first, second)
-            placed = force_crossing(board, middle, orientation, first, second)
+            may_route = force_crossing(board, middle, orientation, first, second)
         else:
-            # Nothing can touch a straight wire, so some tries bend it through a copy.
-            placed = attempt % 4 == 0 or force_copy(board, middle, first)
-        if placed and repair(board, max_cost=state.best_cost):
+            # Another vertex can bond with a wire only at a bend or an end. So three attempts in
+            # four lead the wire through a random site, which tends to bend it.
+            routes_directly = attempt % 4 == 0
+            may_route = routes_directly or force_copy(board, middle, first)
+        if may_route and repair(board, max_cost=state.best_cost):
             keep_if_best(board, best_atoms)
         end_move(board, accepted=FALSE)  # This leaves only the ports for the next attempt.
 
@@ -285,6 +288,7 @@ def _tile_kind_at(
     sides +x, +y, -x and -y.
     """
     vertex_along, link_bits = drawing["vertex_along"], drawing["link_bits"][y, x]
+    # A cell stores the vertex that runs along x and the one along y. They differ in a crossing.
     u, v = vertex_along[y, x].tolist()
     is_crossing = u != v
     if is_crossing:
@@ -300,7 +304,7 @@ def _tile_kind_at(
     port_vertices = tuple(
         NO_VERTEX if each == NO_VERTEX else vertices.index(each) for each in ports
     )
-    return _TileKind(port_vertices, is_crossing, tuple(edges), crossings_of(task)), vertices
+    return _TileKind(port_vertices, is_crossing, tuple(edges), crossing_gadgets_for(task)), vertices
 
 
 def tile_drawing(task: LayoutTask, drawing: Structs) -> Structs | None:

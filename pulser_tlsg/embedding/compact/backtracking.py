@@ -36,7 +36,7 @@ _BOARD_WIDTH = 2 * MAX_ATOMS + 6
 _MIDDLE_CELL = int64(_BOARD_WIDTH // 2 * (_BOARD_WIDTH + 1))
 _NEIGHBOUR_OFFSETS = np.array([q + _BOARD_WIDTH * r for q, r in TRIANGULAR.steps])
 _NO_CELL, _EMPTY, _NO_VERTEX = int64(0), int64(-1), int64(-2)
-_BENDS = 3
+_ATOMS_PER_LINK, _BENDS = 2, 3
 _LINKS_PER_ATOM = 6 * _BENDS
 
 _ATOM = np.dtype([("cell", "i8"), ("copy_of", "i8"), ("negation_of", "i8")])
@@ -56,8 +56,8 @@ _STATE = np.dtype([(name, "i8") for name in _STATE_FIELDS])
 
 _FIRST_ATTEMPT_WORK = 400
 """The work of the first attempt. Each later one starts afresh in another order, with more."""
-_MAX_SMALL_VERTICES = 10
-_WORK_PER_SIZE, _LAYOUTS_COMPARED = 400_000, 2000
+_MAX_SMALL_VERTICES, _LEAST_EFFORT = 10, 0.25
+_WORK_PER_ATOM_COUNT, _LAYOUTS_COMPARED = 400_000, 2000
 _ATOMS_OF_TWO_CROSSINGS = 6
 """The fewest atoms that two crossings add. From there on, an anneal may find a smaller layout."""
 _MAX_TINY_VERTICES, _MAX_EXTRA_ATOMS_IF_TINY = 5, 9
@@ -88,14 +88,17 @@ def smallest_layout(task: LayoutTask, effort: float, rng: np.random.Generator) -
     if task.vertex_count > _MAX_SMALL_VERTICES or not task.planar:
         return None
     neighbour_masks = task.adjacent @ (1 << np.arange(task.vertex_count))
-    work = math.ceil(_WORK_PER_SIZE * max(effort, 0.25))
+    work = math.ceil(_WORK_PER_ATOM_COUNT * max(effort, _LEAST_EFFORT))
     is_tiny = task.vertex_count <= _MAX_TINY_VERTICES
     max_extra = _MAX_EXTRA_ATOMS_IF_TINY if is_tiny else _ATOMS_OF_TWO_CROSSINGS
-    best, least_cost, extra = None, math.inf, 2
+    # The caller has already sought a layout with no extra atom, and none has just one.
+    best, least_cost, extra = None, math.inf, _ATOMS_PER_LINK
     while extra <= max_extra and extra < least_cost:
         # A link adds two atoms and a crossing three, so an odd number needs the crossing.
         starts = [_lone_crossing(*edge) for edge in task.edges] if extra % 2 else [_empty_layout()]
-        links, max_layouts = extra // 2 - extra % 2, _LAYOUTS_COMPARED // len(starts)
+        crossing_atoms = 3 if extra % 2 else 0
+        links = (extra - crossing_atoms) // _ATOMS_PER_LINK
+        max_layouts = _LAYOUTS_COMPARED // len(starts)
         for start in starts:
             layouts = _completions(neighbour_masks, start, links, work // len(starts), max_layouts)
             layouts = layouts[:, : task.vertex_count + extra]
@@ -128,7 +131,7 @@ def backtrack(neighbours: Sequence[int], atoms: int, work: int) -> Blueprint | N
     if len(neighbours) > MAX_ATOMS:
         return None
     masks = np.array(neighbours, dtype=np.int64)
-    for links in range((min(atoms, MAX_ATOMS) - len(neighbours)) // 2 + 1):
+    for links in range((min(atoms, MAX_ATOMS) - len(neighbours)) // _ATOMS_PER_LINK + 1):
         for layout in _completions(masks, _empty_layout(), links, work, max_layouts=1):
             return _blueprint(layout)
     return None
@@ -313,7 +316,9 @@ def _remove_atoms_from(search: _Search, count: int) -> None:
 
 
 @inner_kernel
-def _is_free(search: _Search, cell: int, allowed_vertices: int, allowed_cell: int) -> bool:
+def _is_empty_and_isolated(
+    search: _Search, cell: int, allowed_vertices: int, allowed_cell: int
+) -> bool:
     """Return whether a cell is empty, and touches no atom but those that are allowed.
 
     These are the copies of the vertices in the bit mask ``allowed_vertices``, and the atom on
@@ -368,7 +373,9 @@ def _is_met(search: _Search, edge: Struct) -> bool:
 def _open_frame(search: _Search, depth: int, first_edge: int, links_left: int) -> None:
     """Set up a depth of the search's stack for the next edge without a bond, from ``first_edge``.
 
-    If all edges have bonds, the frame's ``unmet_edge`` is their number.
+    If all edges have bonds, the frame's ``unmet_edge`` is their number. A link is a pair of atoms
+    that lengthens a vertex's chain, and ``links_left`` is how many may still be added. The counts
+    of the placements and links that were tried at this depth start at 0.
     """
     frame, edge = search.stack[depth], first_edge
     while edge < search.state.edge_count and _is_met(search, search.edges[edge]):
@@ -411,7 +418,9 @@ def _place_new_vertex(search: _Search, frame: Struct, first_side: int) -> bool:
         frame.placements_tried += 1
         search.state.tries_left -= 1
         cell = search.atoms[atom].cell + _NEIGHBOUR_OFFSETS[(first_side + side) % 6]
-        if _is_free(search, cell, search.neighbour_masks[vertex], allowed_cell=_NO_CELL):
+        if _is_empty_and_isolated(
+            search, cell, search.neighbour_masks[vertex], allowed_cell=_NO_CELL
+        ):
             _add_atom(search, cell, copy_of=vertex, negation_of=_NO_VERTEX)
             return True
     return False
@@ -424,7 +433,7 @@ def _add_link(search: _Search, frame: Struct, first_side: int, has_both_ends: bo
     Each atom's six sides are tried in turn, each with three bends, and the frame remembers where to
     go on. If the layout ``has_both_ends`` of the edge, the links left must be able to join them.
     """
-    edge = search.edges[frame.unmet_edge]
+    edge, reach = search.edges[frame.unmet_edge], _ATOMS_PER_LINK * frame.links_left
     while frame.links_tried < _LINKS_PER_ATOM * frame.atom_count:
         atom, link = divmod(frame.links_tried, _LINKS_PER_ATOM)
         side, bend = divmod(link, _BENDS)
@@ -440,12 +449,11 @@ def _add_link(search: _Search, frame: Struct, first_side: int, has_both_ends: bo
         # The copy lies beyond the negation: 60° to the right, straight on or 60° to the left.
         tip = middle + _NEIGHBOUR_OFFSETS[(first_side + side + bend + 5) % 6]
         if (
-            _is_free(search, middle, allowed_vertices=int64(0), allowed_cell=start)
-            and _is_free(search, tip, search.neighbour_masks[vertex], allowed_cell=_NO_CELL)
-            and (
-                not has_both_ends
-                or _distance_to_chain(search, tip, other_end) < 2 * frame.links_left
+            _is_empty_and_isolated(search, middle, allowed_vertices=int64(0), allowed_cell=start)
+            and _is_empty_and_isolated(
+                search, tip, search.neighbour_masks[vertex], allowed_cell=_NO_CELL
             )
+            and (not has_both_ends or _distance_to_chain(search, tip, other_end) < reach)
         ):
             _add_atom(search, middle, copy_of=_NO_VERTEX, negation_of=vertex)
             _add_atom(search, tip, copy_of=vertex, negation_of=_NO_VERTEX)
@@ -457,14 +465,17 @@ def _add_link(search: _Search, frame: Struct, first_side: int, has_both_ends: bo
 def _start_component(search: _Search, vertex: int) -> bool:
     """Put a component's first vertex near the board's middle, and return whether there was room.
 
-    It lies at least 3 lattice steps from all atoms.
+    Cells are tried along six rays from the middle. One is taken if none of its six neighbours has
+    an atom on it or beside it, so it lies at least 3 lattice steps from all atoms.
     """
     for radius in range(MAX_ATOMS // 2):
         for direction in _NEIGHBOUR_OFFSETS:
             cell, is_clear = _MIDDLE_CELL + radius * direction, True
             for offset in _NEIGHBOUR_OFFSETS:
                 near = cell + offset
-                is_clear &= _is_free(search, near, allowed_vertices=int64(0), allowed_cell=_NO_CELL)
+                is_clear &= _is_empty_and_isolated(
+                    search, near, allowed_vertices=int64(0), allowed_cell=_NO_CELL
+                )
             if is_clear:
                 _add_atom(search, cell, copy_of=vertex, negation_of=_NO_VERTEX)
                 return True
@@ -475,8 +486,8 @@ def _start_component(search: _Search, vertex: int) -> bool:
 def _take_next_step(search: _Search, depth: int) -> bool:
     """Add the next untried atoms for the edge at this depth of the stack, or return False if none.
 
-    A vertex without atoms is first placed beside its neighbour, and then chains are lengthened. An
-    entry (v, v) starts a component, in just one way.
+    A vertex without atoms is first placed beside its neighbour, and then chains are lengthened by a
+    link, which is a pair of atoms. An entry (v, v) starts a component, in just one way.
     """
     frame = search.stack[depth]
     edge = search.edges[frame.unmet_edge]
@@ -513,7 +524,8 @@ def _depth_first_search(search: _Search) -> bool:
             return False
         if has_stepped:
             depth += 1
-            links_added = (state.atom_count - frame.atom_count) // 2
+            # A step adds either a new vertex's one atom, or a link: a pair that lengthens a chain.
+            links_added = (state.atom_count - frame.atom_count) // _ATOMS_PER_LINK
             _open_frame(search, depth, frame.unmet_edge, frame.links_left - links_added)
         else:
             depth -= 1

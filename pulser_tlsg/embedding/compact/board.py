@@ -46,6 +46,9 @@ _SITES_BY_DISTANCE = sorted(
     key=lambda site: site[0] ** 2 + site[0] * site[1] + site[1] ** 2,
 )[: DISC_SITE_COUNTS[-1]]
 
+_UNDO_ENTRIES_PER_CELL = 8
+_WORK_PER_TAIL_COUNT = 2
+
 SLOPE_OF_COPY = 2
 """The change in a copy's occupation when its vertex is chosen, doubled to keep halves whole."""
 _SECOND_NEIGHBOUR_TAIL = 64
@@ -177,6 +180,8 @@ def new_board(
     return Board(
         state=state,
         cells=cells,
+        # A site's slope is the change in its occupation when its vertex is chosen. The slopes that
+        # the crosstalk total now includes are kept, so that an edit can subtract them again.
         slopes_in_crosstalk=np.zeros(len(cells), _SLOPES),
         chains=chains,
         vertex_pairs=vertex_pairs,
@@ -187,7 +192,8 @@ def new_board(
         orientations_without_edge=crossings.orientations_without_edge,
         occupied_sites=np.zeros(len(cells), np.int64),
         edited_vertices=np.zeros(task.vertex_count, np.int64),
-        undo_log=np.zeros(8 * len(cells), _UNDO_ENTRY),
+        # One move may clear and refill a cell several times, so the log has a generous allowance.
+        undo_log=np.zeros(_UNDO_ENTRIES_PER_CELL * len(cells), _UNDO_ENTRY),
         # The router has two nodes for each site: a copy of a vertex there, and its negation.
         route_nodes=np.zeros(2 * len(cells), _ROUTE_NODE),
         route_heap=np.zeros(2 * len(cells) + 1, np.int64),
@@ -232,7 +238,7 @@ def random_site_in_disc(state: Struct, centre: int, disc_size: int) -> int:
 
 
 @inlined_kernel
-def mark_edited(board: Board, vertex: int) -> None:
+def mark_for_repair(board: Board, vertex: int) -> None:
     """List a vertex among those whose atoms this move has edited, and which need repair."""
     if not board.chains[vertex].is_edited:
         board.chains[vertex].is_edited = True
@@ -263,7 +269,7 @@ def _count_tails(state: Struct, slopes: Structs, pairs: Structs, site: int, sign
     here = slopes[site]
     if here.slope == 0 and here.second_slope == 0:
         return
-    state.work += 2
+    state.work += _WORK_PER_TAIL_COUNT  # This is charged to the anneal's budget of steps.
     for k in range(SITES_WITHIN_ONE_SPACING, _SITES_WITHIN_THREE_SPACINGS):
         other = slopes[site + state.offsets_by_distance[k]]
         if other.slope == 0 and other.second_slope == 0:
@@ -317,7 +323,7 @@ def _update_totals(board: Board, site: int, sign: int) -> None:
     state.position_cost += sign * cell.position_cost
     if cell.kind == NEGATION and cell.atoms_beside == 3:
         state.fork_count += sign
-    state.work += 1
+    state.work += 1  # This is charged to the anneal's budget of steps.
     for direction in range(6):
         other = board.cells[site + state.neighbour_offsets[direction]]
         other.atoms_beside += sign
@@ -392,8 +398,8 @@ def write_site(
     _write_unlogged(board, site, entry)
     entry.kind = old_kind
     board.chains[vertex].last_edited_site = site
-    mark_edited(board, vertex)
-    mark_edited(board, second_vertex)
+    mark_for_repair(board, vertex)
+    mark_for_repair(board, second_vertex)
 
 
 @inlined_kernel

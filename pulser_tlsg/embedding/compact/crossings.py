@@ -66,7 +66,7 @@ _CROSSING_ATOM = np.dtype(
     [
         ("q", "i2"),
         ("r", "i2"),
-        ("orientation", "i4"),
+        ("first_row", "i4"),  # of its orientation
         ("atom_count", "i2"),  # of its orientation, pins included
         ("slope", "i2"),  # the change in its occupation when the first vertex is chosen
         ("second_slope", "i2"),
@@ -90,11 +90,11 @@ class Orientation(NamedTuple):
     pins: tuple[Site, ...]
     negation_wires: dict[Site, int]
     """The wire, 0 or 1, of each of the gadget's pins that is a negation."""
-    inner_slopes: dict[int, tuple[int, ...]]
+    inner_occupation_changes: dict[int, tuple[int, ...]]
     """For each inner atom, the change in its occupation when each of the two vertices is chosen."""
 
 
-def crossings_of(task: LayoutTask) -> tuple[Gadget, ...]:
+def crossing_gadgets_for(task: LayoutTask) -> tuple[Gadget, ...]:
     """Return the crossing gadgets that a layout may use: the user's, or else the library's.
 
     The last one is the plain crossing, which puts no edge between its two vertices.
@@ -121,7 +121,7 @@ def orientations_by_first_row(gadgets: tuple[Gadget, ...]) -> dict[int, Orientat
     by_first_row, row = {}, 0
     for orientation in distinct.values():
         by_first_row[row] = orientation
-        row += PIN_COUNT + len(orientation.inner_slopes)
+        row += PIN_COUNT + len(orientation.inner_occupation_changes)
     return by_first_row
 
 
@@ -136,12 +136,14 @@ def crossing_table(gadgets: tuple[Gadget, ...]) -> CrossingTable:
     first_row_of = {_shape_key(each, IDENTITY): row for row, each in orientations.items()}
     blocks = []
     for first_row, orientation in orientations.items():
-        inner_sites = [orientation.sites[atom] for atom in orientation.inner_slopes]
+        inner_sites = [orientation.sites[atom] for atom in orientation.inner_occupation_changes]
         atoms = np.zeros(PIN_COUNT + len(inner_sites), _CROSSING_ATOM)
         atoms["q"], atoms["r"] = np.transpose([*orientation.pins, *inner_sites])
-        atoms["orientation"], atoms["atom_count"] = first_row, len(atoms)
+        atoms["first_row"], atoms["atom_count"] = first_row, len(atoms)
         inner = atoms[PIN_COUNT:]
-        inner["slope"], inner["second_slope"] = np.transpose([*orientation.inner_slopes.values()])
+        inner["slope"], inner["second_slope"] = np.transpose(
+            [*orientation.inner_occupation_changes.values()]
+        )
         atoms["turned_anticlockwise"][0] = first_row_of[_shape_key(orientation, _ANTICLOCKWISE_60)]
         atoms["turned_clockwise"][0] = first_row_of[_shape_key(orientation, _CLOCKWISE_60)]
         blocks.append(atoms)
@@ -164,7 +166,8 @@ def _unrotated_orientations(gadget: Gadget) -> Iterator[Orientation]:
 
     A wiring orders the gadget's pins so that the two wires alternate, and says which pins negate
     their vertex. For such a pin, the copy may be on any free site beside it. The four copies may
-    touch each other only in a crossing with edge.
+    touch each other only in a crossing with edge. Each result also says how the occupation of each
+    other atom changes when either vertex is chosen.
     """
     sites = gadget.sites
     for wiring in wirings(gadget):
@@ -175,7 +178,9 @@ def _unrotated_orientations(gadget: Gadget) -> Iterator[Orientation]:
         places = (exits(gadget, p.atom) if p.is_negation else [sites[p.atom]] for p in wiring)
         for pins in product(*places):
             if len(set(pins)) == PIN_COUNT and (_makes_edge(gadget) or not TRIANGULAR.bonds(pins)):
-                yield Orientation(gadget, sites, pins, negation_wires, _inner_slopes(gadget, pins))
+                yield Orientation(
+                    gadget, sites, pins, negation_wires, _inner_occupation_changes(gadget, pins)
+                )
 
 
 def _symmetric_images(crossing: Orientation) -> Iterator[Orientation]:
@@ -189,7 +194,9 @@ def _symmetric_images(crossing: Orientation) -> Iterator[Orientation]:
     swapped = crossing._replace(
         pins=crossing.pins[1:] + crossing.pins[:1],
         negation_wires={site: 1 - wire for site, wire in crossing.negation_wires.items()},
-        inner_slopes={atom: slopes[::-1] for atom, slopes in crossing.inner_slopes.items()},
+        inner_occupation_changes={
+            atom: slopes[::-1] for atom, slopes in crossing.inner_occupation_changes.items()
+        },
     )
     for symmetry, each in product(TRIANGULAR.symmetries, (crossing, swapped)):
         (shift,) = transform([(-q, -r)], symmetry)
@@ -208,7 +215,7 @@ def _shape_key(crossing: Orientation, symmetry: Symmetry) -> Hashable:
     return tuple(frozenset(transform(sites, symmetry)) for sites in groups)
 
 
-def _inner_slopes(gadget: Gadget, pins: tuple[Site, ...]) -> dict[int, tuple[int, ...]]:
+def _inner_occupation_changes(gadget: Gadget, pins: tuple[Site, ...]) -> dict[int, tuple[int, ...]]:
     """Return how a crossing's inner atoms change their occupation as each vertex is chosen.
 
     The result has two slopes for each atom that is not on one of the ``pins``, which belong to the
@@ -252,9 +259,12 @@ def offset_from_middle(board: Board, row: int) -> int:
 
 @inlined_kernel
 def middle_and_orientation(board: Board, inner_site: int) -> tuple[int, int]:
-    """Return the middle site and the orientation of the crossing with an atom on ``inner_site``."""
+    """Return the middle site and the orientation of the crossing with an atom on ``inner_site``.
+
+    An orientation is given as the first of its rows in the table of crossings' atoms.
+    """
     row = int64(board.cells[inner_site].crossing_row)
-    return inner_site - offset_from_middle(board, row), int64(board.crossing_atoms[row].orientation)
+    return inner_site - offset_from_middle(board, row), int64(board.crossing_atoms[row].first_row)
 
 
 @inlined_kernel
@@ -267,10 +277,13 @@ def pin_site(board: Board, middle: int, orientation: int, pin: int) -> int:
 
 
 @inlined_kernel
-def _inner_atom_rows(board: Board, orientation: int) -> range:
-    """Return a crossing's rows in the table of atoms, which start at ``orientation``, less pins."""
-    atom_count = board.crossing_atoms[orientation].atom_count
-    return range(orientation + PIN_COUNT, orientation + atom_count)
+def _inner_atom_rows(board: Board, first_row: int) -> range:
+    """Return the rows of a crossing's inner atoms in the table of crossings' atoms.
+
+    The crossing's rows begin at ``first_row``. Its pins come first, and the rest are inner atoms.
+    """
+    atom_count = board.crossing_atoms[first_row].atom_count
+    return range(first_row + PIN_COUNT, first_row + atom_count)
 
 
 @inner_kernel
@@ -373,7 +386,7 @@ def _estimate_damage(board: Board, middle: int, orientation: int, u: int, v: int
                 return math.inf
             if other.kind != EMPTY and other.vertex != u and other.vertex != v:
                 total += 0.7
-    board.state.work += atom_count // 4
+    board.state.work += atom_count // 4  # Four atoms count as one step of the anneal's budget.
     return total
 
 

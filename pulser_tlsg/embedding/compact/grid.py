@@ -34,6 +34,7 @@ NO_VERTEX = NO_CELL = _NO_DIRECTION = _IMPASSABLE = -1
 CELL_COST = 16
 """Costs on the grid are whole numbers, in which one cell is this much."""
 _COST_NOISE = int64(8)
+_UNDO_ENTRIES_PER_CELL, _UNDO_ENTRIES_PER_CELL_AND_VERTEX = 8, 32
 
 X_AXIS, Y_AXIS = range(2)
 PLUS_X, PLUS_Y, MINUS_X, MINUS_Y = range(4)
@@ -101,7 +102,9 @@ def new_grid(
 ) -> Grid:
     """Return the working arrays for editing a graph's drawing, which gets a border around it.
 
-    The undo log has room for moves that remove and regrow up to ``max_regrown_vertices``.
+    Each drawn vertex gets a root cell, any one of its own, from which its others are found. A move
+    may redraw a cell several times for each of the ``max_regrown_vertices`` that it removes and
+    regrows, so the undo log has a generous allowance for each.
     """
     height, width = drawing.shape[0] + 2, drawing.shape[1] + 2
     cells = np.zeros((height, width), _CELL)
@@ -113,10 +116,13 @@ def new_grid(
     state = new_state(_STATE, rng)
     state["neighbour_offsets"] = 1, width, -1, -width
     vertices = np.zeros(task.vertex_count, _VERTEX)
+    # A contact cell is where a growing neighbour has reached the vertex, which none has yet.
     vertices["root_cell"] = vertices["contact_cell"] = NO_CELL
+    # An occupied cell has a vertex along both axes, the same one unless it is a crossing.
     drawn = np.flatnonzero(cells["vertex_along"][:, X_AXIS] != NO_VERTEX)
     for axis in (X_AXIS, Y_AXIS):
         vertices["root_cell"][cells["vertex_along"][drawn, axis]] = drawn
+    per_cell = _UNDO_ENTRIES_PER_CELL + _UNDO_ENTRIES_PER_CELL_AND_VERTEX * max_regrown_vertices
     return Grid(
         state=state,
         cells=cells,
@@ -124,7 +130,7 @@ def new_grid(
         adjacent=task.adjacent,
         graph_degrees=task.neighbours[:, 0].copy(),
         graph_neighbours=task.neighbours[:, 1:].copy(),
-        undo_log=np.zeros((8 + 32 * max_regrown_vertices) * len(cells), _UNDO_ENTRY),
+        undo_log=np.zeros(per_cell * len(cells), _UNDO_ENTRY),
         heap=np.zeros(len(cells), np.int64),
         cell_list=np.zeros(5 * len(cells), np.int64),  # for each cell and its four neighbours
     )
@@ -225,7 +231,7 @@ def _draw_unlogged(grid: Grid, index: int, along_x: int, along_y: int, link_bits
     cell.vertex_along[X_AXIS], cell.vertex_along[Y_AXIS] = along_x, along_y
     cell.link_bits = link_bits
     grid.state.cost += _cost_at(grid, index)
-    grid.state.work += 1
+    grid.state.work += 1  # This is charged to the anneal's budget of steps.
     if along_x != NO_VERTEX:
         grid.vertices[along_x].root_cell = grid.vertices[along_y].root_cell = index
 
@@ -330,7 +336,7 @@ def prune_branch(grid: Grid, index: int) -> None:
                 break
             stop += step
         if is_crossing(cells[stop]) and is_crossing(cells[stop + step]):
-            # It cannot end on a crossing, so it keeps its last cell and the crossings before it.
+            # The wire would end on the cell after ``stop``, but may not end on a crossing.
             return
         while index != stop:
             _toggle_link(grid, index, direction)
@@ -339,6 +345,7 @@ def prune_branch(grid: Grid, index: int) -> None:
         if is_crossing(cells[index]):
             # The crossing goes to the other vertex, and the link into it now makes their edge.
             _vacate_cell(grid, index, vertex)
+            # A vertex's cells are found from its root cell, which must be one that it still has.
             _make_root_cell(grid, index + step)
             return
 

@@ -57,7 +57,9 @@ _UNLIMITED = int64(1 << 20)
 _EXPECTED_FALL_AFTER_ROUTING = 1.0
 """Pruning and a fall in crosstalk may lower the cost by this much after a route is laid."""
 _MAX_REPAIR_RETRIES = 3
+_RESTART_AT_NEIGHBOUR_PROBABILITY = 0.3
 _OVERHEAD_PER_MOVE = 8
+_PUT_BACK_PROBABILITY = 0.8
 
 
 @inlined_kernel
@@ -87,7 +89,7 @@ def _select_half_disc(board: Board, centre: int, along_q: float, along_r: float)
     # The radius is log-uniform, from √3 spacings to about the size of the whole layout.
     squared_radius = 3 * (1 + state.atom_count) ** (1.2 * random_float(state))
     region_size = int64(0)
-    state.work += state.atom_count // 16
+    state.work += state.atom_count // 16  # Sixteen atoms count as one step of the anneal's budget.
     for i in range(state.atom_count):
         cell = board.cells[board.occupied_sites[i]]
         q, r = cell.q - middle.q, cell.r - middle.r
@@ -113,7 +115,7 @@ def _grow_region(board: Board, region_size: int, wire_probability: float) -> int
                 at_junction = other.atoms_beside != 2 or board.cells[site].atoms_beside > 2
                 if at_junction or random_float(state) < wire_probability:
                     region_size = _add_to_region(board, near, region_size)
-    state.work += region_size // 2
+    state.work += region_size // 2  # Two atoms count as one step of the anneal's budget.
     return region_size
 
 
@@ -188,8 +190,9 @@ def _choose_shift(board: Board, region_size: int) -> Struct:
 def _lift_region(board: Board, region_size: int, lifted: Structs) -> int:
     """Take the moving region's atoms off the board into ``lifted``, and return the rows used.
 
-    A whole crossing takes one row, with the coordinates of its middle, and its orientation as the
-    ``crossing_row``. An atom that cannot be erased stays on the board, and its row is marked EMPTY.
+    A whole crossing takes one row, with the coordinates of its middle. Its ``crossing_row`` is its
+    orientation, given as the first of that orientation's rows in ``board.crossing_atoms``. An atom
+    that cannot be erased stays on the board, and its row is marked EMPTY.
     """
     count = 0
     for i in range(region_size):
@@ -198,10 +201,10 @@ def _lift_region(board: Board, region_size: int, lifted: Structs) -> int:
         if cell.kind == INSIDE_CROSSING:
             in_table = board.crossing_atoms[cell.crossing_row]
             # The first inner atom, which follows the pins in the table, stands for the crossing.
-            if cell.crossing_row != in_table.orientation + PIN_COUNT:
+            if cell.crossing_row != in_table.first_row + PIN_COUNT:
                 continue
             lifted[count].q, lifted[count].r = cell.q - in_table.q, cell.r - in_table.r
-            lifted[count].crossing_row = in_table.orientation
+            lifted[count].crossing_row = in_table.first_row
         count += 1
     for i in range(count):
         if lifted[i].kind == INSIDE_CROSSING:
@@ -219,7 +222,11 @@ def _lift_region(board: Board, region_size: int, lifted: Structs) -> int:
 
 @inner_kernel
 def _rotate(atom: Struct, about: Struct, crossing_atoms: Structs, clockwise: bool) -> None:
-    """Rotate an atom by 60° about a cell. One that stands for a crossing turns its orientation."""
+    """Rotate an atom by 60° about a cell of the triangular lattice.
+
+    If the record stands for a whole crossing, its ``crossing_row`` names an orientation in the
+    table ``crossing_atoms``, and is replaced by that of the turned crossing.
+    """
     q, r = atom.q - about.q, atom.r - about.r
     atom.q = about.q + (q + r if clockwise else -r)
     atom.r = about.r + (-q if clockwise else q + r)
@@ -322,7 +329,7 @@ def _erase_chain_near(board: Board, centre: int, vertex: int) -> None:
         site = centre + state.offsets_by_distance[k]
         if board.cells[site].kind == COPY and board.cells[site].vertex == vertex:
             try_erase(board, site)
-    if random_float(state) < 0.3:
+    if random_float(state) < _RESTART_AT_NEIGHBOUR_PROBABILITY:
         neighbour = board.graph_neighbours[vertex, random_below(state, board.graph_degrees[vertex])]
         site = board.chains[neighbour].first_copy
         for _ in range(random_below(state, board.chains[neighbour].copy_count)):
@@ -335,12 +342,13 @@ def _erase_chain_near(board: Board, centre: int, vertex: int) -> None:
 def _move_crossing(board: Board, inner_site: int) -> bool:
     """Remove the crossing with an atom on ``inner_site``, and usually put it back a little moved.
 
-    Return whether that worked. If it stays out, the repair must route the two wires anew.
+    Return whether that worked. Leaving it out at times lets the anneal drop a needless crossing.
+    Either way its two wires may be left broken, for the caller to route anew.
     """
     u, v = int64(board.cells[inner_site].vertex), int64(board.cells[inner_site].second_vertex)
     old_middle, old_orientation = middle_and_orientation(board, inner_site)
     remove_inner_atoms(board, old_middle, old_orientation)
-    if random_float(board.state) < 0.8:
+    if random_float(board.state) < _PUT_BACK_PROBABILITY:
         middle, orientation = choose_crossing_place(board, old_middle, u, v, old_orientation)
         if orientation == NONE or not force_crossing(board, middle, orientation, u, v):
             return False
@@ -382,7 +390,8 @@ def _random_atom(board: Board) -> int:
 def _erase_at_random(board: Board, site: int, vertex: int) -> bool:
     """Erase a vertex's atoms near a site, or more often a small disc there with all its atoms.
 
-    This must be a move's first edit. Return whether any atom was erased.
+    Return whether any atom was erased. The undo log tells that, so this must be a move's first
+    edit. The chances are heuristic.
     """
     state = board.state
     if random_float(state) < 0.25:

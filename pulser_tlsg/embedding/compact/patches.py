@@ -129,7 +129,8 @@ def induced_patch(task: LayoutTask, effort: float, rng: np.random.Generator) -> 
     """Return a lattice site for each vertex so that the bonds are just the edges, or else None.
 
     The graph must be connected. Backtracking is restarted in random vertex orders. Of the layouts
-    found, the best fits the field of view, ``outline``, and has the weakest 1/r⁶ tails.
+    found, the best fits the field of view, ``outline``, and has the weakest 1/r⁶ tails. The ranges
+    from which each restart draws its settings are heuristic.
     """
     if task.vertex_count == 1:
         return [(0, 0)]
@@ -138,8 +139,11 @@ def induced_patch(task: LayoutTask, effort: float, rng: np.random.Generator) -> 
     # Without a field of view, aim for a disc with a few sites for each vertex.
     radius = max(5.0, 0.95 * math.sqrt(task.vertex_count))
     outline, state = task.outline or Disc(radius), new_state(_STATE, rng)
-    # This is the field's diameter or its shorter side, since its border lies at 1.
+    # `reach` gives a point's distance from the centre as a share of the way to the field's border.
+    # For unit steps along x and y, that is 1 over half the field's width and half its height.
     field_width = 2 / outline.reach(np.eye(2)).max()
+    # A small graph has few distinct layouts, so heuristically about two per vertex are enough.
+    enough_patches = min(_ENOUGH_PATCHES, 2 * task.vertex_count - 3)
     best: _Patch | None = None
     found_count = 0
     # Above 30 vertices, the number of restarts falls in inverse proportion to the size.
@@ -158,10 +162,11 @@ def induced_patch(task: LayoutTask, effort: float, rng: np.random.Generator) -> 
             return None
         if outcome == _FOUND:
             sites = vertices[["q", "r"]][np.argsort(order)].tolist()
+            # The extent is the patch's size as a share of the field. All that fit tie at 1.
             extent = max(1.0, round(outline.pose(TRIANGULAR, sites).extent, 9))
             patch = _Patch(extent, _patch_cost(sites), sites)
             best, found_count = min(best or patch, patch), found_count + 1
-            # A small graph has few distinct layouts, so fewer are collected.
-            if best.extent == 1 and found_count >= min(_ENOUGH_PATCHES, 2 * task.vertex_count - 3):
+            fits_field = best.extent == 1
+            if fits_field and found_count >= enough_patches:
                 break
     return best.sites if best else None

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
-from pulser_tlsg.embedding.compact.crossings import crossings_of
+from pulser_tlsg.embedding.compact.crossings import crossing_gadgets_for
 from pulser_tlsg.embedding.compact.grid import (
     CELL_COST,
     MINUS_X,
@@ -64,7 +64,8 @@ _WEIGHTED_CROSSING_SURCHARGE = 12
 """The further cost of a weighted crossing without an edge, for its crosstalk and its shape."""
 _START_TEMPERATURE, _END_TEMPERATURE = 4.5, 0.7
 _CROWDING_COST, _COST_PER_CELL_FROM_MIDDLE = 0.7, 0.1
-_WORK_PER_TEMPERATURE = 2_000_000
+_MIN_TEMPERATURE_STEPS, _WORK_PER_TEMPERATURE = 20, 2_000_000
+_MAX_RESTART_WALK_STEPS = 12
 
 Points = NDArray[np.float64]
 
@@ -114,7 +115,7 @@ def _regrow(grid: Grid, vertex: int, index: int, max_cost: int) -> bool:
     """Restart a removed vertex on an empty cell near cell ``index``, and wire up its edges.
 
     Return whether that succeeded with the drawing's cost at most ``max_cost``. A vertex has a root
-    cell only while it is drawn.
+    cell only while it is drawn. The odds are heuristic.
     """
     cells, state = grid.cells, grid.state
     # A wire is cheap to cross only if it belongs to an adjacent vertex. So the neighbours usually
@@ -128,7 +129,7 @@ def _regrow(grid: Grid, vertex: int, index: int, max_cost: int) -> bool:
                 take_over_wires(grid, neighbour)
     # Take a short random walk, and restart on the first empty cell after ``min_steps``.
     min_steps = random_below(state, int64(3))
-    for step in range(12):
+    for step in range(_MAX_RESTART_WALK_STEPS):
         if step >= min_steps and is_empty(cells[index]):
             draw(grid, index, along_x=vertex, along_y=vertex, link_bits=int64(0))
             if not connect_vertex(grid, vertex, neighbours_below=_UNLIMITED, max_cost=max_cost):
@@ -190,7 +191,7 @@ def _crossing_costs(task: LayoutTask) -> ByCrossingKind:
     an edge, and the last the one without. Unless the layout has a uniform detuning, the latter pays
     more for the tails between its two wires.
     """
-    gadgets = crossings_of(task)
+    gadgets = crossing_gadgets_for(task)
     without_edge, with_edge = (
         max(0, len(gadget) - _ATOMS_FREE_OF_CHARGE) for gadget in (gadgets[-1], gadgets[0])
     )
@@ -318,7 +319,7 @@ def anneal_drawing(
     y, x = np.divmod(np.arange(len(grid.cells)), width)
     distance = np.hypot(x - x.mean(), y - y.mean())
     removed = np.zeros(_MAX_REGROWN_VERTICES, _REMOVED_VERTEX)
-    step_count = 20 + work // _WORK_PER_TEMPERATURE
+    step_count = _MIN_TEMPERATURE_STEPS + work // _WORK_PER_TEMPERATURE
     temperature_ratio = _START_TEMPERATURE / _END_TEMPERATURE
     for looseness in np.linspace(1, 0, step_count):
         _set_costs(grid, crossing_costs, looseness)
@@ -331,14 +332,21 @@ def anneal_drawing(
 
 
 def _random_crossing_costs(task: LayoutTask, rng: np.random.Generator) -> ByCrossingKind:
-    """Return the costs of crossings, varied for one anneal, as cells predict atoms only roughly."""
+    """Return the costs of crossings, varied for one anneal, as cells predict atoms only roughly.
+
+    The cost for non-adjacent vertices is scaled by a log-uniform factor. That for adjacent ones may
+    be 0, so it gets a surcharge instead, which squaring keeps mostly small. The ranges are
+    heuristic.
+    """
     non_adjacent, adjacent = _crossing_costs(task)
     if len(task.edges) <= _FEW_EDGES:
         # So small a graph can usually do with crossings of adjacent vertices alone.
-        return ByCrossingKind(non_adjacent * 2 ** rng.uniform(0, 2), adjacent + rng.random() ** 2)
-    return ByCrossingKind(
-        non_adjacent * 2 ** rng.uniform(-0.7, 1.3), adjacent + 3 * rng.random() ** 2
-    )
+        log2_factor_range, max_surcharge = (0.0, 2.0), 1
+    else:
+        log2_factor_range, max_surcharge = (-0.7, 1.3), 3
+    factor = 2 ** rng.uniform(*log2_factor_range)
+    surcharge = max_surcharge * rng.random() ** 2
+    return ByCrossingKind(non_adjacent * factor, adjacent + surcharge)
 
 
 def count_crossings(task: LayoutTask, drawing: Structs) -> ByCrossingKind:

@@ -20,7 +20,7 @@ from pulser_tlsg.embedding.compact.board import (
     Board,
     add_chain_atom,
     layout_cost,
-    mark_edited,
+    mark_for_repair,
     try_erase,
 )
 from pulser_tlsg.embedding.compact.crossings import PIN_COUNT, middle_and_orientation, pin_site
@@ -39,8 +39,6 @@ from pulser_tlsg.embedding.search_tools import (
 # Costs in the search. Noise varies the route, and an edge made in passing earns a bonus.
 _COST_PER_ATOM, _COST_NOISE, _NEW_EDGE_BONUS = 16, int64(8), 24
 _ESTIMATED_COST_PER_ATOM = 22
-_PRIORITY_OFFSET = 1 << 20
-"""This keeps the priorities in the heap positive, despite the bonuses."""
 _NODES_WITHOUT_PROGRESS, _MORE_NODES_PER_ATOM_TO_GO = 30, 4
 """A search gives up after so many nodes without coming nearer."""
 _MAX_ROUTE_ATOMS = 40
@@ -178,7 +176,7 @@ def _enqueue_node(board: Board, node: int, atoms_to_go: int) -> None:
     """Queue a node of the A* search for a wire, by its cost so far plus the estimate to go."""
     priority = board.route_nodes[node].cost + _ESTIMATED_COST_PER_ATOM * atoms_to_go
     board.route_nodes[node].reached_in_search = board.state.current_search
-    enqueue(board.state, board.route_heap, _PRIORITY_OFFSET + priority, node)
+    enqueue(board.state, board.route_heap, priority, node)
 
 
 @inlined_kernel
@@ -200,8 +198,9 @@ def _enqueue_source(board: Board, site: int, goal: _Hexagon) -> None:
 def _begin_search(board: Board, route: _Route, goal: _Hexagon, max_atoms: int) -> None:
     """Begin a new A* search, and queue the atoms from which a wire can start.
 
-    Those are the copies in the starting part of its chain that lie within ``max_atoms`` of the
-    goal. If wires may fork, the negations at bends beside them count too.
+    Those are the copies of the route's vertex that lie within ``max_atoms`` of the goal. If the
+    route is to rejoin a split chain, only the part that it leaves from counts. If wires may fork,
+    the negations at bends beside those copies count too.
     """
     cells, state, site = board.cells, board.state, board.chains[route.vertex].first_copy
     state.current_search += 1
@@ -212,7 +211,7 @@ def _begin_search(board: Board, route: _Route, goal: _Hexagon, max_atoms: int) -
             for direction in range(6 if state.may_fork else 0):
                 near = site + state.neighbour_offsets[direction]
                 # A bend turns left from just one of its two copies, so it is queued once.
-                left = direction - 5  # This index wraps around.
+                left = (direction + 1) % 6  # The six directions run anticlockwise.
                 bends = cells[near + state.neighbour_offsets[left]].kind == COPY
                 if bends and cells[near].kind == NEGATION and cells[near].atoms_beside == 2:
                     _enqueue_source(board, near, goal)
@@ -319,15 +318,15 @@ def _lay_wire(board: Board, route: _Route, max_cost: float) -> bool:
 
 @inner_kernel
 def _mark_doubly_bonded_vertices(board: Board, site: int) -> None:
-    """Mark for pruning each vertex that the copy on this site gives a second bond with its own.
+    """Mark each vertex beside this site that has two or more bonds with the site's vertex.
 
-    One bond between copies of two vertices is enough for their edge.
+    One bond is enough for an edge, so the repair may then prune the marked vertex's chain.
     """
     vertex = board.cells[site].vertex
     for direction in range(6):
         other = board.cells[site + board.state.neighbour_offsets[direction]]
         if other.kind == COPY and board.vertex_pairs[vertex, other.vertex].bond_count > 1:
-            mark_edited(board, int64(other.vertex))
+            mark_for_repair(board, int64(other.vertex))
 
 
 @inlined_kernel
@@ -375,7 +374,7 @@ def prune_loose_ends(board: Board, max_copies_per_end: int) -> None:
     for i in range(state.edited_vertex_count):
         site, end_count = board.chains[board.edited_vertices[i]].first_copy, 0
         while site != NONE:
-            state.work += 1
+            state.work += 1  # This is charged to the anneal's budget of steps.
             if _copy_behind_loose_end(board, site) != NONE:
                 ends[end_count] = site
                 end_count += 1
@@ -421,6 +420,7 @@ def _label_fragment(board: Board, start: int) -> int:
             if cells[near].kind == INSIDE_CROSSING:
                 near = _opposite_pin(board, site, near)
                 # A pin may touch several inner atoms of one crossing, but the link counts once.
+                # Crossings do not touch, so there is then room for only one other beside the pin.
                 if near in last_two_pins:
                     continue
                 last_two_pins = last_two_pins[1], near
@@ -430,7 +430,7 @@ def _label_fragment(board: Board, start: int) -> int:
             if cells[near].fragment_id != state.last_fragment_id:
                 cells[near].fragment_id, queue[count] = state.last_fragment_id, near
                 count += 1
-    state.work += count // 2
+    state.work += count // 2  # Two atoms count as one step of the anneal's budget.
     # A tree has count - 1 links, and each was seen from both its ends.
     return count if link_ends == 2 * (count - 1) else NONE
 

@@ -39,7 +39,7 @@ _SWEEP_DIRECTIONS = 24
 # A partial state is tested for dominance against at most this many others.
 _MAX_COMPARISONS = 24
 # `low_states` drops a state only when it is this many times too far behind, for tighter bounds.
-_DOMINANCE_MARGIN = 1.5
+_CAUTIOUS_CATCH_UP_FACTOR = 1.5
 _FIRST_BEAM_WIDTH, _BEAM_GROWTH = 64, 5
 
 # The limit on memory in array entries, and what the steps cost in units of the budget.
@@ -172,7 +172,7 @@ def low_states(
     with suppress(OverBudget):
         atoms = _ordered_atoms(positions, c6, detunings, budget)
         group_of = atoms.group_numbers([[i] for i in range(size)] if groups is None else groups)
-        layers = list(_undominated_layers(atoms, _DOMINANCE_MARGIN, budget))
+        layers = list(_undominated_layers(atoms, _CAUTIOUS_CATCH_UP_FACTOR, budget))
         lower_bounds = _lower_bounds(layers)
         width, horizon = _FIRST_BEAM_WIDTH, -np.inf
         while horizon < np.inf:
@@ -232,8 +232,9 @@ def _sweep_order(positions: Floats, couplings: Floats, max_detuning: float) -> _
 def _estimated_state_count(order: _Indices, first: _Indices, second: _Indices) -> float:
     """Return an estimate of the partial states that arise if the atoms are decided in this order.
 
-    ``first`` and ``second`` are the ends of the blockaded pairs. An undecided atom doubles the
-    states from the step at which its first neighbour is decided.
+    ``first`` and ``second`` are the ends of the blockaded pairs, each of which is listed in both
+    directions. An undecided atom doubles the states from the step at which its first neighbour is
+    decided.
     """
     decided_at = np.argsort(order)
     # An atom is reached at the first step that decides it or a neighbour.
@@ -247,21 +248,30 @@ def _lowest_complete_states(
     atoms: _OrderedAtoms, budget: Budget, groups: Sequence[Collection[int]] = ()
 ) -> _Layer:
     """Return the ground state, or the lowest for each pattern of wholly excited ``groups``."""
-    # With this margin, a partial state is dropped as soon as it cannot beat another.
-    for layer in _undominated_layers(atoms, margin=1.0, budget=budget, groups=groups):
+    # A partial state is dropped once it lies above another by the factor times the most energy that
+    # it could still catch up. So 1 drops it as soon as it cannot win.
+    for layer in _undominated_layers(atoms, catch_up_factor=1.0, budget=budget, groups=groups):
         last = layer
     return last
 
 
 def _undominated_layers(
-    atoms: _OrderedAtoms, margin: float, budget: Budget, groups: Sequence[Collection[int]] = ()
+    atoms: _OrderedAtoms,
+    catch_up_factor: float,
+    budget: Budget,
+    groups: Sequence[Collection[int]] = (),
 ) -> Iterator[_Layer]:
     """Decide each atom's occupation in turn, and yield the partial states that can end lowest.
 
     A partial state has an energy, and a gain for each undecided atom: the energy that exciting it
-    would save, or 0. A state is dominated, and dropped, if it lies above another by ``margin``
-    times the most that its gains let it catch up. The last layer holds only the ground state, or
-    else the lowest state for each pattern of which ``groups`` of atoms are wholly excited.
+    would save, or 0. A state is dominated, and dropped, if it lies above another by
+    ``catch_up_factor`` times the most that its gains let it catch up. The last layer holds only the
+    ground state, or else the lowest state for each pattern of which ``groups`` of atoms are wholly
+    excited.
+
+    Each state has two children, one for each occupation of the next atom. For each child, a layer
+    also gives the kept state that dominates it, and its excess: the least energy by which it will
+    end above that state.
     """
     size, group_of = len(atoms.order), atoms.group_numbers(groups)
     # A group is intact while none of its atoms is left out. The last column is for atoms of none.
@@ -286,16 +296,23 @@ def _undominated_layers(
         packed = np.concatenate([packed, packed[excited]])
         packed[count:, k // 8] |= 1 << k % 8
 
-        # Only states that blockade the same atoms are worth comparing.
+        # Only states that blockade the same atoms are worth comparing. As this only picks what to
+        # compare, a rough test will do: an atom is blockaded if repulsion takes half its detuning.
         on_front |= atoms.couplings[k] > _BLOCKADE_PER_DETUNING * atoms.max_detuning
         front = k + 1 + np.flatnonzero(on_front[k + 1 :])
-        classes = (gains[:, front - k - 1] < atoms.detunings[front] / 2) @ hashes[front]
+        is_blockaded = gains[:, front - k - 1] < atoms.detunings[front] / 2
+        classes = is_blockaded @ hashes[front]
         intact = np.concatenate([intact, intact[excited]])
         intact[:count, group_of[k]] = False
         if groups:
             classes = _readout_classes(intact[:, :-1], classes)
         dominant, excesses = _dominating_states(
-            classes, energies, gains, margin, _RELATIVE_TOLERANCE * atoms.max_detuning, budget
+            classes,
+            energies,
+            gains,
+            catch_up_factor,
+            _RELATIVE_TOLERANCE * atoms.max_detuning,
+            budget,
         )
         kept, kept_row = np.unique(dominant, return_inverse=True)
         energies, gains, packed, intact = energies[kept], gains[kept], packed[kept], intact[kept]
@@ -332,17 +349,17 @@ def _dominating_states(
     classes: NDArray[np.int64],
     energies: Floats,
     gains: Floats,
-    margin: float,
+    catch_up_factor: float,
     rounding: float,
     budget: Budget,
 ) -> tuple[_Indices, Floats]:
     """Return for each partial state the index of one that dominates it, and by how much.
 
     Each has a row of ``gains``: the energy that exciting each undecided atom would save. A state is
-    dominated if it lies above another by ``margin`` times what those let it catch up, to within
-    ``rounding``. The amount is the least by which it still lies above that one once all atoms are
-    decided. Only states with equal ``classes`` are compared. One that is not dominated gets its own
-    index, and 0.
+    dominated if it lies above another by ``catch_up_factor`` times what its gains let it catch up,
+    to within ``rounding``. The amount is the least by which it still lies above that one once all
+    atoms are decided. Only states with equal ``classes`` are compared. One that is not dominated
+    gets its own index, and 0.
     """
     dominant, excesses = np.arange(len(energies)), np.zeros(len(energies))
     remaining = np.lexsort((energies, classes))
@@ -356,7 +373,7 @@ def _dominating_states(
         _spend_on_states(len(remaining), gains.shape[1], budget)
         behind = energies[remaining] - energies[leaders]
         catch_up = _max_catch_up(gains[remaining], gains[leaders])
-        dominated = behind + rounding >= margin * catch_up
+        dominated = behind + rounding >= catch_up_factor * catch_up
         dominant[remaining[dominated]] = leaders[dominated]
         excesses[remaining[dominated]] = (behind - catch_up)[dominated]
         remaining = remaining[~dominated]
@@ -367,8 +384,9 @@ def _lower_bounds(layers: list[_Layer]) -> list[Floats]:
     """Return, for each partial state of each layer, an energy that no completion goes below.
 
     Layer k holds the states that are kept once atom k is decided. Each state of the layer before
-    has a child for each occupation of that atom, which ends above a kept state that dominates it by
-    at least a known excess. So the bounds follow backwards from the last layer.
+    has two children, one for each occupation of that atom. Each child is dominated by a kept state:
+    no completion of the child goes below that state's bound plus the child's excess. A state's
+    bound is the lower of its children's, so the bounds follow backwards from the last layer.
     """
     lower_bounds = [layers[-1].energies]
     for layer in layers[:0:-1]:
@@ -390,8 +408,10 @@ def _beam_search(
     ``layers`` are the undominated partial states of an exact search after each atom, and
     ``lower_bounds`` the least final energy of each. A state in the beam tracks the one that
     dominates it, and takes its bound from that and from its gains: the energy that exciting each
-    undecided atom would save. ``group_of`` is each atom's group, or -1. A state is dropped for a
-    better one only if the same groups are wholly excited in both.
+    undecided atom would save.
+
+    A group is a set of atoms that reads as 1 if all are excited, and ``group_of`` is each atom's
+    group, or -1. A state is dropped for a better one only if their groups read the same so far.
     """
     size, horizon = len(layers), np.inf
     energies, gains = np.zeros(1), atoms.detunings[None, :]
@@ -408,16 +428,24 @@ def _beam_search(
         intact = np.concatenate([intact, intact])
         intact[:count, group_of[k]] = False
 
+        # A state's bound is that of its dominating state, plus how far it now lies above that one,
+        # less the most that it can still catch up.
         catch_up = _max_catch_up(gains, _layer_gains(atoms, layer, k, dominant))
         bounds = lower_bound[dominant] + energies - layer.energies[dominant] - catch_up
         ranked = np.argsort(bounds, kind="stable")
         ranked = ranked[bounds[ranked] < horizon]
 
-        # These gains are not clipped at zero, so dominance holds for every completion.
+        # Drop each state that lies above another by all that it can catch up (a factor of 1). Gains
+        # may be negative here, so this holds even for completions that excite an atom at a loss.
         classes = _readout_classes(intact[ranked, :-1], dominant[ranked])
         rounding = _RELATIVE_TOLERANCE * atoms.max_detuning
         winners, _ = _dominating_states(
-            classes, energies[ranked], gains[ranked], margin=1.0, rounding=rounding, budget=budget
+            classes,
+            energies[ranked],
+            gains[ranked],
+            catch_up_factor=1.0,
+            rounding=rounding,
+            budget=budget,
         )
         ranked = ranked[winners == np.arange(len(ranked))]
         # The horizon is the lowest bound discarded, below which no state can have been missed.

@@ -71,9 +71,12 @@ def distinct_optima(
 ) -> list[frozenset[int]] | None:
     """Return one heaviest independent set for each distinct readout that such a set can have.
 
-    Each of the ``groups`` is some vertices and a number, their worth. A set's readout is the total
-    worth of the groups that it contains, together with which groups it contains of those marked
-    ``watched``. The result is None if the budget ``work`` is not enough.
+    Each of the ``groups`` has vertices, a number called its worth, and a flag ``watched``. A set
+    contains a group if it has all its vertices. Two sets have the same readout if the groups that
+    they contain have the same total worth and include the same watched groups.
+
+    The sets are found by variable elimination, with float weights rounded so that near ties count.
+    The result is None if the budget ``work`` is not enough.
     """
     whole, tolerance = _rounded_weights(weights)
     budget = Budget(work)

@@ -389,8 +389,11 @@ def _weights_of(survivor: Survivor, task: ShardTask) -> WeightSolution:
     if survivor.pin_order.target.replaced_edges is not None:
         # The gadget is unweighted, and for that the cheap tests are exact.
         return WeightSolution([1] * atom_count, proved=True)
-    # In a mask of lattice sites no weight need be zero, as the mask without it is searched too.
-    positive_atoms = range(atom_count) if isinstance(task.shard, MaskShard) else survivor.pins
+    # On a lattice all connected sets of sites are searched, so a gadget with an atom of weight 0 is
+    # also found without that atom, and all weights can be required to be positive. A file of graphs
+    # may lack the smaller graph, so there only the pins must weigh something.
+    on_lattice = isinstance(task.shard, MaskShard)
+    positive_atoms = range(atom_count) if on_lattice else survivor.pins
     problem = WeightProblem(
         atom_count,
         positive_atoms,

@@ -162,14 +162,15 @@ def _write_bitmap(sites: Ints, symmetry: Ints, bitmap: Ints) -> None:
 
     Each site (q, r) is multiplied, as a row vector, by the 2×2 matrix ``symmetry``. Bit q of
     ``bitmap[r]`` is then set for each image, after the least q and the least r are shifted to 0.
-    The sites must include (0, 0).
+    The sites must include (0, 0) and be connected, so they span at most ``len(sites)`` rows.
     """
     a, b, c, d = symmetry[0, 0], symmetry[0, 1], symmetry[1, 0], symmetry[1, 1]
     left = bottom = 0
     for atom in range(len(sites)):
         q, r = sites[atom, 0], sites[atom, 1]
         left, bottom = min(left, a * q + c * r), min(bottom, b * q + d * r)
-        bitmap[atom] = 0
+    for row in range(len(sites)):
+        bitmap[row] = 0
     for atom in range(len(sites)):
         q, r = sites[atom, 0], sites[atom, 1]
         bitmap[b * q + d * r - bottom] |= 1 << (a * q + c * r - left)

@@ -211,7 +211,12 @@ def describe_mismatch(gadget: Gadget, wanted: str | tuple[str, ...]) -> str | No
 
 
 def _has_table_of(gadget: Gadget, target: GadgetTarget) -> bool:
-    """Return whether a gadget has a wanted truth table. A crossing may negate either wire."""
+    """Return whether a gadget has a wanted truth table.
+
+    A crossing matches if its table is that of two independent wires, each of which copies or
+    negates, between the same pairs of pins as in the target. Both pairings are given as an order of
+    the pins around the gadget, in which the ends of each wire lie opposite.
+    """
     if target.name == "crossing":
         return _crossing_order(gadget.ground_states) == target.cyclic_order
     return gadget.ground_states in target.tables

@@ -94,13 +94,17 @@ def decode(
     threshold = threshold_of(encoding.problem, best_known)
     estimator = BaselineEstimator(reader, threshold)
     classical_baselines = estimator.classical_baselines()
+    # The measured rate of blockade violations is compared with two others: that in the emulated
+    # quantum state, and the floor that detection errors alone would give a perfect ground state.
     state_rate = _state_violation_rate(encoding, counts)
     floor = _violation_floor(encoding, counts)
     readings = []
     for applied in (None, repair) if repair else (None,):  # The raw shots are always read.
         observations = _observations(reader, counts, applied)
-        # The two expected violation rates describe all the shots, not those that are kept.
+        # Those two rates describe all the shots, so they do not apply once some are discarded.
         keeps_all = applied != "discard"
+        # An emulator may attach a second run at lower accuracy, which bounds its numerical error.
+        rougher_successes = less_accurate_successes(reader, counts, applied, threshold)
         readings.append(
             Reading(
                 repair=applied,
@@ -109,7 +113,7 @@ def decode(
                 violation_floor=floor if keeps_all else None,
                 baselines=classical_baselines | {"random_atoms": estimator.random_atoms(applied)},
                 observations=observations,
-                rougher=less_accurate_successes(reader, counts, applied, threshold),
+                rougher=rougher_successes,
             )
         )
     return Result(
@@ -174,6 +178,11 @@ def check_options(*, repair: str | None = None, best_known: float | None = None)
     """Refuse wrong options of `decode` before any shot is paid for, and return ``best_known``."""
     if repair is not None:
         one_of("repair", repair, REPAIRS)
+    return checked_best_known(best_known)
+
+
+def checked_best_known(best_known: float | None) -> Number | None:
+    """Return the best known value that the user gave, or None. Refuse one that is no number."""
     return None if best_known is None else checked_number(best_known, "option", "best_known")
 
 
@@ -266,8 +275,8 @@ def less_accurate_successes(
 ) -> Successes | None:
     """Count the successes in a second, less accurate emulation that may come with the shots.
 
-    Their difference from the shots' own bounds the emulator's error. The answer is None without
-    such an emulation, or without a threshold value for success.
+    That emulation's counts are ``shots.rougher``. The difference between the two successes bounds
+    the emulator's error. The answer is None without them, or without a threshold value for success.
     """
     if shots.rougher is None or threshold is None:
         return None
@@ -347,7 +356,7 @@ def faults_in_result(encoding: Encoding, result: Result) -> list[Faults]:
         raise InputError("The result is not of this encoding. Give the one that it was run with.")
     if not result.shots:
         raise InputError("The result has no shots, so there is nothing to draw.")
-    observations = result._reading.observations
+    observations = result._reading.observations  # one for each distinct bitstring
     bits, counts = as_rows([s.bits for s in observations]), [s.shots for s in observations]
     return [Faults.of(encoding.embedding, bits, counts)] * encoding.copies
 

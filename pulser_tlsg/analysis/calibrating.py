@@ -79,13 +79,13 @@ _BLURS_IN_GRID_STEPS = ((0.6, 0.6), (2, 0.6), (0.6, 2), (2, 2))
 # The trajectories of each round, as multiples of the number allocated to a cluster.
 _CAUTIOUS_ROUNDS = (1 / 16,) * 6 + (1 / 8,) * 2
 _ROUNDS_WITH_DERIVATIVES = (*_CAUTIOUS_ROUNDS, 1 / 4, 1 / 2, 1)
-_PENULTIMATE_ROUND, _LAST_ROUND = 2, 4
+_PENULTIMATE_ROUND_MULTIPLE, _LAST_ROUND_MULTIPLE = 2, 4
 # These count the evolutions of a state for each allocated trajectory.
 _EVOLUTIONS_WITH_DERIVATIVES, _SITE_FIT_EVOLUTIONS = 8, 6
 _TOTAL_EVOLUTIONS = (
     _EVOLUTIONS_WITH_DERIVATIVES * sum(_ROUNDS_WITH_DERIVATIVES)
     + _SITE_FIT_EVOLUTIONS
-    + (_PENULTIMATE_ROUND + _LAST_ROUND)
+    + (_PENULTIMATE_ROUND_MULTIPLE + _LAST_ROUND_MULTIPLE)
 )
 # This is added to each expected count, so that an all but forbidden bitstring cannot steer the fit.
 _PSEUDOCOUNT = 0.05
@@ -135,7 +135,8 @@ def fit_runs(
             "The fit had not settled when its work was used up, so the intervals may miss. Check "
             f"that each sequence is the one that was run, or try {option('effort', 3 * effort)}."
         )
-    # What the runs cannot show is taken from the device's built-in calibration.
+    # What the runs cannot show is taken from the device's built-in calibration. The exception is
+    # the detuning's spread over the sites, which the fitted detuning_sigma then includes already.
     inherited: dict[str, Any] = {
         name: value
         for name, value in built_in.parameters.items()
@@ -230,14 +231,14 @@ class _Estimator:
     ) -> None:
         """Start the named noise parameters at their priors' means. The fit fills in the rest.
 
-        ``trajectories`` is the number of noise draws for each cluster of interacting atoms. Each
-        cluster's weight in the fit allows for the multiple of them that the last round takes.
+        ``trajectories`` is the number of noise draws allocated to each cluster of interacting
+        atoms. The fit's last round takes a multiple of that, and the clusters are weighted for it.
         """
         self._allocated_trajectories, self._parameter_names, self._rng = trajectories, names, rng
         self._priors = _Prior(*np.array([_PRIORS[name] for name in names]).T)
         self._estimates: Floats = np.array(self._priors.mean)
         self._cluster_weights = {
-            cluster: cluster.weight_in_fit(count * _LAST_ROUND)
+            cluster: cluster.weight_in_fit(count * _LAST_ROUND_MULTIPLE)
             for cluster, count in trajectories.items()
         }
         self._site_sigmas: dict[str, SigmaPosterior] = {}
@@ -248,23 +249,27 @@ class _Estimator:
     def solve(self, report_progress: Callable[[float], None]) -> _Posterior:
         """Fit the noise parameters by rounds of Newton steps, and return their posterior.
 
-        Each round emulates some multiple of the allocated noise trajectories. The early rounds
-        take new derivatives, and the last two spend all theirs on the expected counts.
+        The mean errors of the detuning and the amplitude start at the best point of a grid. Each
+        round then emulates some multiple of the allocated noise trajectories. The first, cautious
+        rounds take shorter steps, since their derivatives are noisy. The last two rounds reuse the
+        earlier derivatives, and spend all their trajectories on the expected counts.
         """
         self._start_at_best_offsets()
         for multiple in _ROUNDS_WITH_DERIVATIVES:
             self._newton_step(self._linearise(multiple, cautious=multiple in _CAUTIOUS_ROUNDS))
             report_progress(_EVOLUTIONS_WITH_DERIVATIVES * multiple)
-        predictions, _ = self._step_with_old_scores(_PENULTIMATE_ROUND)
-        report_progress(_PENULTIMATE_ROUND)
+        predictions, _ = self._step_with_old_derivatives(_PENULTIMATE_ROUND_MULTIPLE)
+        report_progress(_PENULTIMATE_ROUND_MULTIPLE)
         # Fit the atoms' fixed errors now, so that the last round adapts the rest to them.
         self._fit_site_sigmas(predictions)
         report_progress(_SITE_FIT_EVOLUTIONS)
-        predictions, last_step = self._step_with_old_scores(_LAST_ROUND)
-        report_progress(_LAST_ROUND)
+        predictions, last_step = self._step_with_old_derivatives(_LAST_ROUND_MULTIPLE)
+        report_progress(_LAST_ROUND_MULTIPLE)
         return self._posterior(predictions, last_step)
 
-    def _step_with_old_scores(self, multiple: float) -> tuple[dict[Cluster, Prediction], Floats]:
+    def _step_with_old_derivatives(
+        self, multiple: float
+    ) -> tuple[dict[Cluster, Prediction], Floats]:
         """Predict each cluster's bitstrings anew, and return that with the Newton step it gives.
 
         It takes this multiple of the allocated trajectories. The gradient is the residual counts
@@ -283,12 +288,12 @@ class _Estimator:
     def _posterior(self, predictions: dict[Cluster, Prediction], last_step: Floats) -> _Posterior:
         """Return the fitted parameters with their covariance. A last step within 4σ has converged.
 
-        The predictions were made before that step, so they are moved along it to first order,
-        though to no less than half of each probability.
+        The predictions were made before that step, so they are moved along it to first order. No
+        probability is lowered by more than half, which keeps all of them positive.
         """
         prior_precision = np.diag(np.asarray(self._priors.width) ** -2.0)
         inverse = np.linalg.inv(self._fisher_information + prior_precision)
-        # This is the sandwich estimate, which holds even though the scores are rough.
+        # The sandwich estimate holds even though the log-likelihood's derivatives are noisy.
         covariance = inverse @ (self._gradient_covariance(predictions) + prior_precision) @ inverse
         for cluster, (before, deviations) in predictions.items():
             change = last_step @ self._probability_derivatives[cluster]
@@ -456,12 +461,13 @@ def _assess_fit(
     """Return the χ² test of a fit, and its 95% intervals, which a poor fit widens."""
     fits = tuple(_assess_run(run, posterior.predictions, rng) for run in runs)
     chi_square = sum(fit.chi_square for fit in fits)
-    freedom = max(
-        sum(fit.degrees_of_freedom for fit in fits) - round(posterior.variance_reduction.sum()), 0
-    )
+    # A parameter uses up a degree of freedom only as far as the data, and not its prior, set it.
+    effective_parameters = round(posterior.variance_reduction.sum())
+    freedom = max(sum(fit.degrees_of_freedom for fit in fits) - effective_parameters, 0)
     is_poor = freedom and chdtrc(freedom, chi_square) < POOR_FIT
     errors = np.sqrt(np.diag(posterior.covariance))
-    # Student's t, since the trajectories' scatter is known from a few groups only.
+    # Student's t applies, since the trajectories' scatter is estimated from a few groups of them.
+    # That is only a part of the variance, so twice their number is taken as the degrees of freedom.
     radii = errors * stdtrit(2 * TRAJECTORY_GROUPS, 0.975)
     if is_poor:
         radii *= math.sqrt(chi_square / freedom)

@@ -14,7 +14,7 @@ import pulser
 from numpy.typing import NDArray
 from scipy import sparse
 
-from pulser_tlsg.analysis import check_options, threshold_of
+from pulser_tlsg.analysis import checked_best_known, threshold_of
 from pulser_tlsg.analysis.readout import (
     Faults,
     Reader,
@@ -114,9 +114,18 @@ class Diagnosis(HasProvenance, Reportable):
 
     @property
     def wrong_gaps(self) -> Floats | None:
-        """The gap from the ground state to the first level that ends as no optimum, if known."""
+        """The gap at each time from the ground state to the first level that ends as no optimum.
+
+        It is None unless that level is among the excited levels that were computed.
+        """
+        was_computed = self.least_wrong_gap is not None
         # The `optimal_levels` lowest levels end as optima, so that is also this level's index.
-        return self._gaps_to(self.optimal_levels) if self.least_wrong_gap else None
+        return self._gaps_to(self.optimal_levels) if was_computed else None
+
+    @property
+    def _optimum_is_known(self) -> bool:
+        """Whether there is a proved or a best known value, without which success is undefined."""
+        return self.success is not None
 
     def __repr__(self) -> str:
         success = None if self.success is None else round(float(self.success[-1]), 4)
@@ -171,10 +180,11 @@ class Diagnosis(HasProvenance, Reportable):
             yield Row("", f"{gap}. The lowest {optimal_count} all end as optima")
         elif optimal_count == 0:
             yield Row("", "The final ground state is no optimum, so a slower anneal cannot help")
-        elif self.success is not None:
+        elif self._optimum_is_known:
             text = f"All {self.levels.shape[1]} levels end as optima, "
             text += "so no gap to a wrong one is known"
             if optimal_count and optimal_count < MAX_LEVELS:
+                # The user would have to ask for this many levels to reach the first wrong one.
                 text += f". It takes {optimal_count + 1} levels"
             yield Row("", text)
 
@@ -194,7 +204,8 @@ class Diagnosis(HasProvenance, Reportable):
         text = shares or f"none has {percent(MIN_REPORTED_PROBABILITY)}"
         yield Row("Values", text, value_probabilities=by_value)
         problem, entries = self.encoding.problem, []
-        label = "Readouts" if self.success is None else "Wrong"
+        # Without an optimum no solution can be called wrong, and the likeliest of all are listed.
+        label = "Wrong" if self._optimum_is_known else "Readouts"
         for index, wrong in enumerate(self.wrong_solutions):
             solution = problem._solution_to_json(wrong.solution)
             entries += [wrong._asdict() | {"solution": solution, "probability": wrong.probability}]
@@ -287,7 +298,7 @@ def diagnose(
         raise refusal("moments", moments, f"at most {_MAX_MOMENTS}.")
     if levels is not None and whole_number("levels", levels) not in (0, *range(2, MAX_LEVELS + 1)):
         raise refusal("levels", levels, f"from 2 to {MAX_LEVELS}, or 0 for none.")
-    threshold = threshold_of(encoding.problem, check_options(best_known=best_known))
+    threshold = threshold_of(encoding.problem, checked_best_known(best_known))
     given = annealing_sequence(encoding) if sequence is None else sequence
     reader, sequence = Reader.of(encoding), _sequence_on_first_replica(encoding, given)
     config = _checked_config(config, sequence)
@@ -306,6 +317,7 @@ def diagnose(
         hits = np.array([threshold.reached_by(r.value, r.solution) for r in history.readouts])
         success = (history.probabilities @ hits).clip(0, 1)
         sampling_sigma = math.sqrt(final.variances @ hits[history.columns_of_final_snapshot])
+        # The error adds the emulator's own, the bitstrings left out, and 2σ for those sampled.
         error = min(accuracy["error"] + (final.omitted_probability + 2 * sampling_sigma), 1.0)
     assert final.bitstrings
     provenance = Provenance(
@@ -333,9 +345,13 @@ def diagnose(
 def find_levels(
     encoding: Encoding, sequence: pulser.Sequence[Any], best_known: float | None = None
 ) -> Spectrum:
-    """Return an anneal's lowest energies over time, through the first non-optimal level."""
-    # An optimum is a readout with the proved best value, or one that reaches `best_known`.
-    threshold = threshold_of(encoding.problem, check_options(best_known=best_known))
+    """Return the lowest energy levels of an anneal at evenly spaced times.
+
+    No fixed ``count`` of levels is asked for, so the solver takes enough to include the first
+    whose final state decodes to no optimum. ``count_optima`` tells it how many lie below that one.
+    An optimum has the proved best value, or else reaches ``best_known``.
+    """
+    threshold = threshold_of(encoding.problem, checked_best_known(best_known))
     sequence = _sequence_on_first_replica(encoding, sequence)
     count_optima = partial(_optima_before_first_miss, Reader.of(encoding), threshold)
     return spectrum_of(
@@ -348,7 +364,8 @@ def _optima_before_first_miss(
 ) -> int | None:
     """Return how many bitstrings, from the first on, read as solutions of the target value.
 
-    It is None without such a ``threshold``, or if all reach it, as the count may then go on.
+    It is None without such a ``threshold``. It is also None if all reach the target, since states
+    beyond this list may do so too.
     """
     if threshold is not None:
         for index, readout in enumerate(reader.read_unrepaired(as_rows(states))):

@@ -65,7 +65,7 @@ _MIN_BATCHES, _BATCHES_AT_DEFAULT_BUDGET = 5, 6
 # The trajectories in a batch, the most first. The emulator checks its error on eight of them.
 _TRAJECTORIES_PER_BATCH = (16, 12, 8, 6, 4, 3, 2)
 # A comparison has one batch, which may be larger.
-_COMPARISON_BATCH_SIZES = (48, 24)
+_COMPARISON_BATCH_SIZES = (48, 24, *_TRAJECTORIES_PER_BATCH)
 _MAX_MEDIUM_ATOMS = 19
 # The emulator's tolerance is this over the root of the independent trials, which is a fifth of the
 # half-width of their interval at worst. Larger registers cannot afford it.
@@ -264,7 +264,11 @@ class ReplicaEmulation:
 
     @cached_property
     def success_of_perfect_anneal(self) -> float:
-        """The success that detection errors leave to a perfect anneal, or 1 if none is known."""
+        """An upper bound on the success: what detection errors leave to a perfect anneal.
+
+        It is the trivial bound 1 if no optimal state is found. The same holds if the ground state
+        is no optimum, since an imperfect anneal may then do better than a perfect one.
+        """
         if self.ground_state_is_wrong:
             return 1.0
         reader, threshold = self.reader, self.threshold
@@ -302,7 +306,8 @@ class ReplicaEmulation:
                 for duration, sequence in chosen.items()
             ]
         remedy = f"a budget of {math.ceil(costs[0])} s would"
-        if emulation is not self:
+        has_only_detection_errors = emulation is not self
+        if has_only_detection_errors:
             remarks = [f"this is optimistic: {remedy} emulate all noise"]
             return SuccessEstimate(DETECTION_ONLY, candidates, remarks)
         remarks = [f"{remedy} compare durations"] if len(chosen) < len(by_duration) else []
@@ -319,13 +324,16 @@ class ReplicaEmulation:
         trajectories, as large as the time allows, so the count has no interval.
         """
         varies = self.noise_setting.varies_by_trajectory
-        sizes = (*_COMPARISON_BATCH_SIZES, *_TRAJECTORIES_PER_BATCH) if varies else (1,)
+        # Noise that is the same in every shot needs only one trajectory.
+        sizes = _COMPARISON_BATCH_SIZES if varies else (1,)
         replica = self._sequence_on_first_replica(sequence)
         batch, cost = self._largest_affordable_batches(
             [replica], [_Batches(batch_count=1, trajectories_each=size) for size in sizes], seconds
         )
-        # A cost is also accepted if the full forecast could afford it for each of its batches.
-        if cost > max(seconds, self.budget_seconds / _MIN_BATCHES):
+        # Even the smallest batch may take longer than ``seconds``. It is still run if the final
+        # forecast could afford such batches, so that the comparison omits no usable encoding.
+        seconds_per_forecast_batch = self.budget_seconds / _MIN_BATCHES
+        if cost > max(seconds, seconds_per_forecast_batch):
             raise InputError(f"That takes {math.ceil(cost)} s.")
         assert self.threshold is not None
         shots = self._sample_batch(replica, batch, _COMPARISON_SHOTS, seed)
@@ -391,8 +399,8 @@ class ReplicaEmulation:
             tolerance = _MEDIUM_TOLERANCE
         if atoms > _MAX_MEDIUM_ATOMS:
             tolerance = _LARGE_TOLERANCE
-        # More trajectories are worth more than finer ones, so the emulator gets only a small share
-        # of the CPU seconds for raising its accuracy.
+        # The emulator gets only a small share of the CPU seconds for raising its accuracy. Under
+        # varying noise the share is far smaller, since more trajectories help more than finer ones.
         budget = self.budget_seconds / (100 if varies else 6)
         config = FastConfig(
             tolerance=tolerance, budget=budget, n_trajectories=batches.trajectories_each
@@ -447,7 +455,8 @@ class ReplicaEmulation:
         error = fmean(float(shots.accuracy["error"] or 0) for shots in batch_shots)
         successes = Successes(sum(s.hits for s in by_batch), sum(s.shots for s in by_batch))
         less_accurate = less_accurate_successes(reader, pooled, repair=None, threshold=threshold)
-        # Probability that the emulator misplaces succeeds at most as often as detection allows.
+        # The emulator puts the probability ``error`` on the wrong states. Detection errors limit
+        # the success of any state, so the success can be off by only that share of it.
         margin = error * self.success_of_perfect_anneal
         interval = widen_interval(sampling_interval, margin, successes, less_accurate)
         repaired = None

@@ -243,15 +243,18 @@ class Forecast(HasProvenance, Reportable):
 
     @property
     def descent_hit_probability(self) -> float | None:
-        """The chance that steepest descent finds an optimum, from as many starts as readouts.
+        """The chance that classical steepest descent finds an optimum, in as many tries as the run.
 
-        That is one random start for each copy in each of the `shots`.
+        It gets as many random starts as `shots` times the layout's repetitions in the register.
         """
         return self._outlook_of_baseline("descent").hit_probability
 
     @property
     def descent_expected_best(self) -> float | None:
-        """The mean best value of steepest descent, from a start for each copy in each shot."""
+        """The best value that classical steepest descent finds on average, given many tries.
+
+        It gets as many random starts as `shots` times the layout's repetitions in the register.
+        """
         return self._outlook_of_baseline("descent").expected_best
 
     @property
@@ -355,8 +358,8 @@ class Forecast(HasProvenance, Reportable):
     def _success_rows(self) -> Iterator[Row]:
         """Yield the success at each duration, the recommended duration, and classical baselines.
 
-        A candidate is the forecast at one anneal duration. With the method `CEILING` nothing was
-        emulated. The ceiling is the success that detection errors would leave to a perfect anneal.
+        A candidate is the forecast at one anneal duration. If nothing was emulated, only the
+        ceiling is known: the success that detection errors would leave to a perfect anneal.
         """
         if self.method != CEILING:
             texts = [self._describe_candidate(candidate) for candidate in self.candidates]

@@ -29,6 +29,8 @@ _MANTISSA_BITS = 53
 # Sums that floats cannot hold exactly are tied if they differ by this share of their terms.
 _RELATIVE_ROUNDING = 1e-14
 _ENTRIES_PER_BLOCK = 200_000
+# An entry of a matrix product is taken to cost this many times less than one that is indexed.
+_MATRIX_PRODUCT_SPEEDUP = 8
 
 
 class Landscape:
@@ -42,7 +44,9 @@ class Landscape:
     def __init__(self, terms: Terms) -> None:
         """Convert exact terms to float arrays, divided by powers of two if they are too large.
 
-        The terms' rows are linear conditions: hard constraints, or soft clauses with rewards.
+        The terms' rows are linear conditions: hard constraints, or soft clauses that earn a reward
+        if they hold. ``entries_per_step`` estimates the work of one step of a steepest descent, in
+        array entries read.
         """
         self._terms, self.bit_count, rows = terms, len(terms.linear), terms.rows
         couplings = [coupling for each in terms.couplings for coupling in each.values()]
@@ -64,12 +68,12 @@ class Landscape:
         self._upper_bounds = np.array([row.high / each for row, each in scaled_rows])
         self._largest_coefficients = np.array([row.largest / each for row, each in scaled_rows])
         self._is_hard = np.array([row.is_hard for row in rows], bool)
-        # To count ties, sums must be exact. Only a non-integer objective (unit ≠ 1) may be rounded.
-        self._ties_are_reliable = set(row_divisors) <= {1} and (divisor == 1 or terms.unit != 1)
-        # The couplings take one matrix product, so they count less.
-        self.entries_per_step = (
-            self.bit_count + self._condition_matrix.nnz + self._couplings.nnz // 8
-        )
+        # Tied optima can be counted if no sum is rounded. An objective that was given in fractions
+        # is the exception, since its values count as tied up to rounding anyway.
+        had_fractions = terms.unit != 1
+        self._ties_are_reliable = set(row_divisors) <= {1} and (divisor == 1 or had_fractions)
+        coupling_work = self._couplings.nnz // _MATRIX_PRODUCT_SPEEDUP
+        self.entries_per_step = self.bit_count + self._condition_matrix.nnz + coupling_work
 
     def descend(self, starts: _Bits) -> _Bits:
         """Return where steepest descent by single flips ends, for each row of bits.
@@ -78,6 +82,7 @@ class Landscape:
         it takes the one that most improves the value, and then the first. It ends where no flip
         improves either, so a feasible state stays feasible and never gets worse.
         """
+        # The objective may be stated in the negations of the problem's variables.
         bits_are_negated = self._terms.inverted
         # The starts are split into blocks to limit the memory.
         block_count = math.ceil(len(starts) * self.entries_per_step / _ENTRIES_PER_BLOCK)
@@ -89,7 +94,8 @@ class Landscape:
 
         All descents that still move take their step at once. An entry is one nonzero coefficient of
         a linear condition, and its relief is how much flipping its bit lessens the violation. The
-        flip with the most relief of hard constraints wins, and then that with the most gain.
+        flip with the most relief of hard constraints wins, and then that with the most gain. A soft
+        condition earns a reward while it holds, so its relief times that reward adds to the gain.
         """
         bits, entries = starts.astype(np.float64), self._condition_matrix.tocoo()
         sum_by_bit = csr_array(
@@ -105,6 +111,7 @@ class Landscape:
             totals_if_flipped = totals[entries.row] + signs[entries.col] * entries.data[:, None]
             violations = self._violations(totals, conditions=slice(None))[entries.row]
             relief_by_entry = violations - self._violations(totals_if_flipped, entries.row)
+            # Rounding lets reliefs tie that differ only by floating-point error.
             relief = np.round(sum_over_constraints @ relief_by_entry, 9)
             gains = signs * (self._linear[:, None] + self._couplings @ state)
             gains += sum_with_rewards @ relief_by_entry
@@ -119,8 +126,9 @@ class Landscape:
     def _violations(self, totals: Floats, conditions: slice | NDArray[np.intp]) -> Floats:
         """Return how far these linear conditions are violated, with a column for each state.
 
-        ``totals`` are their sums. The violation is 0 within the bounds and 1 for a soft clause. For
-        a hard constraint it is (1 + excess / largest coefficient) / 2.
+        ``totals`` are their sums. The violation is 0 within the bounds and 1 for a soft clause. A
+        broken hard constraint counts 1/2 for being broken at all, and more with its excess, which
+        gives a descent a slope to follow. An excess of its largest coefficient makes 1 in all.
         """
         low, high = self._lower_bounds[conditions, None], self._upper_bounds[conditions, None]
         excess = np.maximum(low - totals, totals - high)
@@ -247,8 +255,9 @@ def anneal_independent_set(
 def anneal_terms(terms: Terms, seed: int, sweeps: int | None = None) -> AnnealingResult:
     """Return the best feasible bits that simulated annealing finds, and the flips tried.
 
-    The objective is scaled so that no flip gains more than 1, the least penalty of a constraint.
-    Each of the terms' rows, a linear condition, is divided by its ``largest`` coefficient.
+    Each of the terms' rows is a linear condition, and is divided by its ``largest`` coefficient. A
+    soft one earns its reward if it holds. A hard one has the reward None, which the kernel gets as
+    infinity, and breaking it costs at least 1. The objective is scaled so that no flip gains more.
     """
     max_gains = [
         abs(linear) + sum(map(abs, couplings.values()))
@@ -269,9 +278,10 @@ def anneal_terms(terms: Terms, seed: int, sweeps: int | None = None) -> Annealin
         rewards=np.array([math.inf if r.reward is None else r.reward / scale for r in terms.rows]),
     )
     conditions_by_bit = _sparse_rows(coefficients_by_bit)
-    sizes = np.abs(np.concatenate([linear, couplings.values, conditions.rewards.clip(max=1)]))
+    least_penalties = conditions.rewards.clip(max=1)  # This changes only the hard constraints'.
+    energy_steps = np.abs(np.concatenate([linear, couplings.values, least_penalties]))
     visits_per_sweep = len(linear) + len(couplings.values) + len(conditions_by_bit.values)
-    temperatures = _temperatures(sizes.tolist(), visits_per_sweep, sweeps)
+    temperatures = _temperatures(energy_steps.tolist(), visits_per_sweep, sweeps)
     best = _anneal_bits(
         linear, couplings, conditions_by_bit, conditions, temperatures, seed % 2**32
     )
@@ -345,7 +355,9 @@ def _anneal_bits(
     """Anneal from all zeros by single flips, and return the best feasible bits, or else zeros.
 
     The merit is the quadratic objective less the penalties of the linear conditions. Both sparse
-    matrices have a row for each bit: its couplings, and its coefficients in the conditions.
+    matrices have a row for each bit: its couplings, and its coefficients in the conditions. A
+    condition holds if its sum lies from ``low`` to ``high``. Breaking a soft one loses its
+    ``reward``, and an infinite reward marks a hard constraint.
     """
     np.random.seed(seed)
     coupling_starts, coupled_bits, strengths = couplings

@@ -63,6 +63,11 @@ _MILLIRADIANS_PER_STEP = 850
 _MAX_TIME_STEP_ERROR = 0.003
 # The finite difference of the thermal spread moves the atoms by at least this many µm.
 _THERMAL_STEP = 0.05
+# The least finite differences of the detuning and of a pulse's scale add these phases, in rad.
+_DETUNING_PHASE_STEP, _AREA_PHASE_STEP = 0.6, 0.5
+# A smaller pulse area counts as this many rad, which keeps the relative step of its scale small.
+_MIN_PULSE_AREA = 10
+_STEP_PER_SIGMA = 0.4
 # The finite differences of one site's detuning and position, in rad/µs and in µm.
 _SITE_DETUNING_STEP, _SITE_POSITION_STEP = 0.05, 0.01
 # A prediction averages this many independent groups of trajectories, whose scatter is its error.
@@ -110,7 +115,7 @@ class MeasuredRun:
 
     def _are_replicas(self, one: NDArray[np.intp], other: NDArray[np.intp]) -> bool:
         """Return whether two groups of atoms agree in distances and local detuning weights."""
-        # The weights are scaled up, so that one tolerance holds them tighter than the µm.
+        # The weights are scaled up, so that the same tolerance is stricter on them than on µm.
         local_weights = _WEIGHT_STRICTNESS * self.waveforms.shares
         first, second = (
             np.append(self._distances[np.ix_(atoms, atoms)], local_weights[atoms])
@@ -282,7 +287,7 @@ class Cluster:
                     sums[offset] += (up - down) / (2 * step * signs)
         rows = {name: self._with_detection_errors(row, noise) for name, row in sums.items()}
         detected = self._with_detection_errors(total, noise)
-        for name in ("p_false_pos", "p_false_neg"):
+        for name in ("p_false_pos", "p_false_neg"):  # These forward differences need no evolution.
             nudged = self._with_detection_errors(total, {**noise, name: noise[name] + 1e-6})
             rows[name] = (nudged - detected) / 1e-6
         return detected / count, np.array(list(rows.values())) / count
@@ -315,21 +320,24 @@ class Cluster:
     def _difference_steps(self, noise: NoiseParameters) -> dict[str, float]:
         """Return the finite-difference step of each standard deviation that is being fitted.
 
-        The least step changes a phase by at most about half a radian over the pulse, or moves the
-        atoms by `_THERMAL_STEP`. A step is raised to 0.4 of the current spread if that is more.
-        ``noise`` holds the spreads as variances. Pulse areas count as at least 10 rad, which keeps
-        the step small for a weak pulse.
+        The least step adds a fixed phase over the whole pulse, or moves the atoms a fixed distance.
+        A wide spread blurs the distribution, so its step is raised to a share of its σ, which makes
+        the difference less noisy. ``noise`` holds the spreads as variances.
         """
         area, local_area = (
             float(np.abs(samples).sum()) * MICROSECONDS
             for samples in (self.run.waveforms.amplitude, self.run.waveforms.local_detuning)
         )
-        least = {"detuning_sigma": 0.6 / self._duration_us, "amp_sigma": 0.5 / max(area, 10)}
+        least = {
+            "detuning_sigma": _DETUNING_PHASE_STEP / self._duration_us,
+            "amp_sigma": _AREA_PHASE_STEP / max(area, _MIN_PULSE_AREA),
+        }
         if self.atom_count > 1:
             least["thermal_sigma"] = _THERMAL_STEP
         if local_area:
-            least["dmm_weight_sigma"] = 0.5 / max(local_area, 10)
-        return {name: max(least[name], 0.4 * noise[name] ** 0.5) for name in least if name in noise}
+            least["dmm_weight_sigma"] = _AREA_PHASE_STEP / max(local_area, _MIN_PULSE_AREA)
+        sigmas = {name: noise[name] ** 0.5 for name in least if name in noise}
+        return {name: max(least[name], _STEP_PER_SIGMA * sigma) for name, sigma in sigmas.items()}
 
     @property
     def _phase_flips_per_dephasing_rate(self) -> float:
@@ -405,8 +413,9 @@ class _Integrator:
     ) -> None:
         """Cut the drive of these atoms into steps of about ``step / refinement`` ns.
 
-        Pairs that interact by more than ``blockade`` rad/µs are never excited together. The Rabi
-        angles and the local detuning's phases are kept apart, so that noise can scale each of them.
+        The Rabi angles and the local detuning's phases are kept apart, so that noise can scale each
+        of them. The steps are too long to resolve interactions above ``blockade`` rad/µs, so the
+        solver corrects those energies for a typical step's length, which avoids false resonances.
         """
         waveforms = run.waveforms
         local, rabi = waveforms.local_detuning, waveforms.amplitude * np.exp(1j * waveforms.phase)

@@ -134,7 +134,7 @@ def forecast(
         check_pulse(device, duration=duration, schedule=schedule)
     tariff = tariff_of(device, price_per_shot=price_per_shot, shot_rate=shot_rate)
     if repair == "descent":
-        required_landscape(problem)
+        required_landscape(problem)  # Refuse early a problem that has no bits to flip.
 
     threshold = threshold_of(problem, best_known)
     emulation_options = _EmulationOptions(noise, duration, schedule, threshold, budget, seed)
@@ -150,6 +150,7 @@ def forecast(
         encoding, sequences[-1], repair=repair, ground_state_is_wrong=ground_state_is_wrong
     )
     method, candidates, remarks = _emulate_or_bound(emulation, sequences)
+    was_only_bounded = method == CEILING
     has_position_errors = method == EMULATED and emulation.noise_setting.moves_atoms
     # This is how far the values shift for each µm of error in the positions.
     sensitivity = None if has_position_errors else encoding.sensitivity
@@ -163,7 +164,7 @@ def forecast(
         selection = Selection(shots=emulated_shots, duration=Candidate.best(candidates).duration)
         encoding = replace(encoding, selection=selection)
     provenance = Provenance(
-        backend=UNKNOWN if method == CEILING else "fast",
+        backend=UNKNOWN if was_only_bounded else "fast",
         noise=emulation.noise_setting.description,
         tuning_shots=tuning_shots_of(sequences[-1]),
     )

@@ -274,7 +274,8 @@ class Result(HasProvenance, Reportable):
     def broken_chain_rate(self) -> float | None:
         """The share of chains, each the atoms that stand for one vertex, that disagree about it."""
         mean = _mean_over_shots(self._reading.observations, lambda seen: seen.broken_chains)
-        return None if mean is None else mean / max(len(self.problem._posed.graph), 1)
+        chain_count = len(self.problem._posed.graph)
+        return None if mean is None else mean / max(chain_count, 1)
 
     @property
     def unexcited_anchor_rate(self) -> float | None:
@@ -450,7 +451,10 @@ def count_readouts(
 
 
 def with_kernelization(provenance: Provenance, problem: Problem) -> Provenance:
-    """Return a provenance that also says how many vertices kernelization decided, and left."""
+    """Return a provenance that also says how many vertices kernelization decided, and left.
+
+    If it decided none, there is no kernel to report, so both numbers are 0.
+    """
     decided = problem.decided_classically
     left = len(problem.reduction) if decided else 0
     return replace(provenance, decided_classically=decided, kernel_vertices=left)
@@ -477,9 +481,10 @@ def check_saved_optimum(problem: Problem, saved: Number) -> Number | None:
     """
     proved = proved_optimum(problem)
     if proved is not None and is_same_value(problem, proved, saved):
+        # A float may have been saved with other rounding errors, so the fresh one replaces it.
         return proved if isinstance(proved, float) else saved
     found = "none can be proved for its problem" if proved is None else f"it is {proved}"
-    # `_for_proofs` is a rebuilt copy only if the saving release read the problem differently.
+    # The reduction is rebuilt, in a copy, only if the saving release read the problem differently.
     was_rounded = problem._for_proofs is not problem
     if not was_rounded:
         raise InputError(f"The saved optimum is {saved}, but {found}. Decode the shots again.")
@@ -516,18 +521,20 @@ def _check_reading(reading: Reading, result: Result) -> None:
     # The rougher run repeats the emulation at a lower accuracy.
     if reading.rougher and reading.rougher.hits > reading.rougher.shots:
         raise InputError("The saved result's rougher run has more successes than shots.")
-    vertices = len(result.problem._posed.graph)
+    encoded, replicas = result.problem._posed, result.copies
+    vertices = len(encoded.graph)
     flippable = result.problem._bit_count if reading.repair == "descent" else 0
     for seen in reading.observations:
         if (
-            len(seen.bits) * result.copies != result.atoms
+            len(seen.bits) * replicas != result.atoms
             or max(seen.chosen, default=-1) >= vertices
             or seen.violations > result.bond_count
             or seen.broken_chains > vertices
             or max(seen.flips, default=-1) >= flippable
         ):
             raise InputError(f"The saved shot {seen.bits} does not suit its atoms and problem.")
-        # Without couplings, the raw readout chooses a vertex only by an excited atom of its own.
-        needs_copies = reading.repair in (None, "discard") and not result.problem._posed.couplings
-        if needs_copies and len(set(seen.chosen)) > seen.bits.count("1"):
+        # An unrepaired shot chooses a vertex only by an excited atom of its own. The exception is a
+        # graph with couplings (weights on pairs), where an unexcited atom may mean "chosen".
+        needs_atom_per_vertex = reading.repair in (None, "discard") and not encoded.couplings
+        if needs_atom_per_vertex and len(set(seen.chosen)) > seen.bits.count("1"):
             raise InputError(f"The saved shot {seen.bits} has fewer atoms than its solution.")

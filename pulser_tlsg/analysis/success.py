@@ -57,9 +57,8 @@ _VERTICES_PER_BASELINE = 1_000_000
 _CASES_PER_DRAW = 2.1
 _COUNTING_BUDGET = 40_000_000
 _GIBBS_SWEEPS = 40
-# A descent takes about a step for each bit. Its starts visit about this many entries together,
-# and it is left out where the fewest starts would visit more than the limit.
-_DESCENT_ENTRIES, _MAX_DESCENT_ENTRIES = 20_000_000, 500_000_000
+# The work of all descents together, in array entries read: what is usually spent, and the limit.
+_USUAL_DESCENT_WORK, _MAX_DESCENT_WORK = 20_000_000, 500_000_000
 
 
 @dataclass(frozen=True)
@@ -151,7 +150,8 @@ def heaviest_set(reduction: nx.Graph) -> frozenset[Hashable] | None:
 
 def _optimal_solution(problem: Problem) -> Any:
     """Return the solution that the reduction's optimum stands for, or None if it is unproved."""
-    # A reduction saved by an older release may read the data differently, and is then built anew.
+    # The reduction is the problem as a weighted graph. If an older release saved one that this
+    # release would build differently, the proof uses a new one.
     problem = problem._for_proofs
     if not problem._is_reducible or (chosen := heaviest_set(problem.reduction)) is None:
         return None
@@ -254,6 +254,7 @@ def repeats_for_one_hit(success: float, copies: int = 1, usable: float = 1) -> f
     hit = hit_chance_of_run(success, copies, usable)
     if hit >= _HIT_CONFIDENCE:
         return 1.0
+    # Below this chance, the number of runs could overflow a float.
     return math.log1p(-_HIT_CONFIDENCE) / math.log1p(-hit) if hit > 1e-300 else None
 
 
@@ -264,6 +265,7 @@ def runs_for_one_hit(success: float, copies: int, usable: float) -> int | None:
     the share ``usable`` of the runs can be read.
     """
     repeats = repeats_for_one_hit(success, copies, usable)
+    # The small margin keeps a rounding error from adding a run.
     return None if repeats is None else math.ceil(repeats - 1e-9)
 
 
@@ -328,20 +330,21 @@ class BaselineEstimator:
         """Return the baseline of steepest descent from a uniform guess.
 
         It is None for a problem of thousands of variables, and for one without a landscape, which
-        is an objective over bits that can be flipped one by one. A colouring has none.
+        is an objective over bits that can be flipped one by one. A colouring has none. Work is
+        counted in array entries read, and limits the number of starts.
         """
         problem = self.reader.problem
-        # A descent takes about one step for each bit.
+        # A descent takes about one step for each bit, and each step reads at least every bit.
         size = problem._bit_count
-        landscape = landscape_of(problem) if _MIN_DRAWS * size**2 <= _MAX_DESCENT_ENTRIES else None
-        entries_per_descent = size * landscape.entries_per_step if landscape else 0
-        if landscape is None or _MIN_DRAWS * entries_per_descent > _MAX_DESCENT_ENTRIES:
+        landscape = landscape_of(problem) if _MIN_DRAWS * size**2 <= _MAX_DESCENT_WORK else None
+        work_per_descent = size * landscape.entries_per_step if landscape else 0
+        if landscape is None or _MIN_DRAWS * work_per_descent > _MAX_DESCENT_WORK:
             return None
         method: _Method
         if self._can_enumerate(1 << size):
             starts, method = _all_bitstrings(size), "exact"
         else:
-            affordable = max(_MIN_DRAWS, _DESCENT_ENTRIES // (entries_per_descent or 1))
+            affordable = max(_MIN_DRAWS, _USUAL_DESCENT_WORK // (work_per_descent or 1))
             count = min(self.sample_size, affordable)
             starts, method = np.random.default_rng(6).random((count, size)) < 0.5, "sampled"
         ends = Counter(row.tobytes() for row in landscape.descend(starts))
@@ -379,6 +382,8 @@ class BaselineEstimator:
         chosen = chosen_vertices(self.reader, bits, repair)
         baseline = self._baseline_of(self._values_and_solutions(chosen, repair), method)
         if repair == "discard" and method == "sampled":
+            # A sample may miss rare optima. Among the states that keep the blockade, the share that
+            # read as one known optimum can be counted, and the success is at least that.
             return self._with_lower_bound(baseline, self._blockaded_share_of_one_optimum())
         return baseline
 

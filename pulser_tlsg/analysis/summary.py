@@ -6,6 +6,7 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING
 
+from pulser_tlsg.analysis.readout import Reader
 from pulser_tlsg.problems.reduction import total
 from pulser_tlsg.problems.sat import SAT
 from pulser_tlsg.reports import BLANK_LINE, Row, Verbatim, counted, number, percent
@@ -94,8 +95,11 @@ def _answer_rows(result: Result) -> Iterator[Row]:
     yield Row(problem=problem.name)
     yield Row("Repair", repair, repair=result.repair, kept_share=result.kept_share)
     # This repair needs the false positive and false negative rates, and has defaults for them.
-    if result.repair == "likeliest" and result.noise == UNKNOWN and not result.violation_floor:
-        yield Row("", "where the detection errors are not known, it assumes 0.02 and 0.08")
+    # `violation_floor` is computed from those rates, so a positive one shows that they are known.
+    has_known_errors = result.noise != UNKNOWN or bool(result.violation_floor)
+    if result.repair == "likeliest" and not has_known_errors:
+        defaults = " and ".join(map(str, Reader.detection_errors))
+        yield Row("", f"where the detection errors are not known, it assumes {defaults}")
     values = {"value": result.value, "optimum": result.optimum, "best_known": result.best_known}
     if solution is None:
         text = "none found, which does not prove that there is none"

@@ -46,8 +46,9 @@ class LinearRow(NamedTuple):
     def violation(self, total: int) -> float:
         """Return 0 if a sum is within this condition's bounds, and else the violation's size.
 
-        That is 1 for a soft clause. For a hard constraint it starts from 1/2, and grows with the
-        excess in units of the ``largest`` coefficient.
+        That is 1 for a soft clause. A hard constraint counts 1/2 for being broken at all, and more
+        with its excess, which gives a search a slope to follow. An excess of its ``largest``
+        coefficient, the most that one flip can add, makes 1 in all, as for a clause.
         """
         if not (excess := self.excess(total)):
             return 0
@@ -153,7 +154,11 @@ def _integer_terms(
 
 
 def _integer_row(condition: _ExactCondition, reward_scale: int) -> LinearRow:
-    """Return a linear condition in integers. An open bound becomes one that no sum can pass."""
+    """Return a linear condition in integers. An open bound becomes one that no sum can pass.
+
+    A soft condition adds its reward to the objective if it holds. So the reward is multiplied by
+    ``reward_scale``, the factor that makes the whole objective integer.
+    """
     scale = _common_denominator(condition.coefficients.values())
     coefficients = {bit: int(a * scale) for bit, a in condition.coefficients.items() if a}
     max_sum = sum(map(abs, coefficients.values()))

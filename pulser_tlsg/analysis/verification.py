@@ -412,9 +412,9 @@ def _hard_blockade_verdict(
         end for edge in reader.edges if frozenset(edge) not in bonded_vertices for end in edge
     }
     integer_weights = whole_weights(reader.weights)
-    # Each vertex's atoms form a group, so that one optimum is listed for each distinct readout.
+    # The ground states may be too many to list. One stands for all whose chosen vertices have the
+    # same total weight and that agree on each watched vertex, since those get the same verdict.
     groups = [
-        # Optima that differ in an unprotected vertex are all listed, even at equal weight.
         ReadoutGroup(c.copies, integer_weights[k], watched=k in unprotected)
         for k, c in enumerate(reader.chains)
     ]

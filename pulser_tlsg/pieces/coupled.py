@@ -40,22 +40,22 @@ from pulser_tlsg.workflows.running import DEFAULTS
 # Energies are in units of a subproblem's strongest coupling, and lengths in units of its distance.
 _MAX_COUPLING_MISFIT = 0.2
 """The most by which a new atom may miss its couplings, as the root of their summed squares."""
-_MAX_DETUNING, _DETUNING_MARGIN = 2.5, 0.5
+_MAX_DETUNING_IN_UNITS, _DETUNING_MARGIN_IN_UNITS = 2.5, 0.5
 """An atom whose detuning exceeds all its interactions by the margin is surely excited."""
-_MIN_DETUNING = 1e-3
+_MIN_DETUNING_IN_UNITS = 1e-3
 _COUPLING_PER_AMPLITUDE = 1.5
-_MIN_ATOM_DISTANCE = 0.85
+_MIN_DISTANCE_IN_UNITS = 0.85
 """The embedding's unit of length, which must be shorter than any distance between its atoms."""
 _TRIAL_RADIUS, _TRIAL_X_STEP, _MIN_TRIAL_Y_STEP = 2.0, 0.025, 0.2
 """A new atom is tried this far around its partner, on a grid with at least these steps."""
 _CENTRING_WEIGHT = 1e-3
 """The cost of the squared distance from the subproblem's centre, which keeps it compact."""
-_SUBPROBLEM_GAP, _FIELD_MARGIN_IN_SPACINGS = 2.2, 0.6
+_SUBPROBLEM_GAP_IN_UNITS, _FIELD_MARGIN_IN_SPACINGS = 2.2, 0.6
 """The distance between the sites of two subproblems, and that from the edge of the field."""
-_MIN_SITE_SPACING = 0.6
+_MIN_SITE_SPACING_IN_UNITS = 0.6
 """The least spacing of the sites by which subproblems are packed. A device may allow any."""
-_DRAWN_PER_ATOM = 2
-"""More variables are drawn than there are atoms, since many are not worth flipping."""
+_SELECTED_PER_ATOM = 2
+"""More variables are selected than there are atoms, since many are not worth flipping."""
 
 _LATTICE_OPTIONS = (
     *("method", "lattice", "layout", "uniform"),
@@ -95,27 +95,29 @@ class CoupledPlanner(RegisterPlanner):
     def __init__(self, options: Mapping[str, Any], *, max_atoms: int | None) -> None:
         """Choose the scales of length and energy, and the grid of places to try for a new atom.
 
-        The strongest coupling of a subproblem is the unit. It is as strong as the drive and the
-        device's detunings allow, unless its atoms would then stand too close.
+        A subproblem's strongest coupling is the unit of energy, and the distance between its two
+        atoms is the unit of length. That coupling is as strong as the drive and the device's
+        detunings allow, unless its atoms would then stand too close.
         """
         super().__init__(options, equal_weights=False, max_atoms=max_atoms, shares_layouts=False)
         scales = self._device_room.scales
         self._limits = scales.limits
         c6 = self._limits.device.interaction_coeff
         amplitude = scales.amplitude or scales.max_default_amplitude
-        max_detuning = FREE_SHARE_OF_MAX_DETUNING * self._limits.max_detuning
-        strongest = min(
-            _COUPLING_PER_AMPLITUDE * amplitude, max_detuning / (_MAX_DETUNING + _DETUNING_MARGIN)
-        )
-        # The units are the strongest coupling's distance, and its energy in rad/µs.
-        shortest_unit = self._limits.min_distance / _MIN_ATOM_DISTANCE
+        # Freely placed atoms use only a share of the device's range, and leave the rest as slack.
+        usable_detuning = FREE_SHARE_OF_MAX_DETUNING * self._limits.max_detuning
+        needed_in_units = _MAX_DETUNING_IN_UNITS + _DETUNING_MARGIN_IN_UNITS
+        strongest = min(_COUPLING_PER_AMPLITUDE * amplitude, usable_detuning / needed_in_units)
+        shortest_unit = self._limits.min_distance / _MIN_DISTANCE_IN_UNITS
         self._length_unit_um = max((c6 / strongest) ** (1 / 6), shortest_unit)
         self._energy_unit = c6 / self._length_unit_um**6
         self._amplitude = scales.amplitude or min(amplitude, self._energy_unit)
         # Subproblems are packed by the sites of a lattice.
-        min_site_spacing = round_spacing(_MIN_SITE_SPACING * self._length_unit_um)
+        min_site_spacing = round_spacing(_MIN_SITE_SPACING_IN_UNITS * self._length_unit_um)
         self._site_spacing_um = max(scales.tight_spacing, min_site_spacing)
-        self._gap_in_spacings = _SUBPROBLEM_GAP * self._length_unit_um / self._site_spacing_um
+        self._gap_in_spacings = (
+            _SUBPROBLEM_GAP_IN_UNITS * self._length_unit_um / self._site_spacing_um
+        )
         field = Room(Scales(self._limits, TRIANGULAR, self._site_spacing_um))
         self._usable_sites = field.sites_to_fill(
             self._max_atoms_per_run, margin=_FIELD_MARGIN_IN_SPACINGS
@@ -125,7 +127,7 @@ class CoupledPlanner(RegisterPlanner):
             self._symmetries = [
                 (q_axis, r_axis) for q_axis, r_axis in self._symmetries if not q_axis[1]
             ]
-        # Rows divide the lattice's own, so that those of all subproblems line up.
+        # The trial rows' spacing divides the lattice's evenly, so all subproblems' rows line up.
         lattice_rows = TRIANGULAR.row_step[1] * self._site_spacing_um / self._length_unit_um
         row_gap = (self._limits.row_gap + self._limits.position_step) / self._length_unit_um
         row_step = lattice_rows / max(lattice_rows // max(_MIN_TRIAL_Y_STEP, row_gap), 1)
@@ -141,33 +143,40 @@ class CoupledPlanner(RegisterPlanner):
     ) -> list[LaidOutSubproblem]:
         """Lay out variables one by one from the variable ``root``; return each subproblem so far.
 
-        Each of these stages has one atom more than the last, up to ``atoms``. It frees the
-        variables drawn so far, without those that fit nowhere. If no drawn variable is worth
-        flipping, the only stage is an empty subproblem. Variables are drawn outwards from the root,
-        avoiding the local search's tabu ones. Those that the layout omits keep their values.
+        Variables are selected outwards from the root, avoiding the local search's tabu ones. Those
+        worth flipping become atoms, each at the best of a grid of offsets from an earlier atom. An
+        atom's sign is +1 if its excitation means a flip, and −1 if it means none.
+
+        Each returned stage has one atom more than the last, up to ``atoms``. Its ``freed_bits``,
+        the variables that count as tried, are those selected so far, less any that fit nowhere. If
+        no variable is worth flipping, the only stage is an empty subproblem.
         """
-        decomposer, drawn = search.decomposer, list[int]()
+        decomposer, selected = search.decomposer, list[int]()
         assert isinstance(decomposer, VariableDecomposer)
         joining = decomposer.first_bits_to_free(root, search.tabu)
-        while joining and len(drawn) < _DRAWN_PER_ATOM * atoms:
-            drawn += joining
-            joining = decomposer.next_bits_to_free(drawn, search.tabu, rng)
-        worth_flipping, gains = decomposer.flip_gains(drawn)
+        while joining and len(selected) < _SELECTED_PER_ATOM * atoms:
+            selected += joining
+            joining = decomposer.next_bits_to_free(selected, search.tabu, rng)
+        worth_flipping, gain_matrix = decomposer.flip_gains(selected)
         if not worth_flipping:
             empty = Subproblem(weights=(), edges=(), literals=())
-            return [LaidOutSubproblem(drawn, empty, Blueprint({}, {}))] if drawn else []
-        placed, signs, positions = _place_in_turn(gains, self._trial_offsets, atoms)
+            return [LaidOutSubproblem(selected, empty, Blueprint({}, {}))] if selected else []
+        placed, signs, positions = _place_in_turn(gain_matrix, self._trial_offsets, atoms)
         left_out = set(worth_flipping).difference(worth_flipping[k] for k in placed)
         stages = []
         for count in range(1, len(placed) + 1):
             indices = placed[:count]
             bits = [worth_flipping[k] for k in indices]
-            # This stage ends where the next placed variable was drawn.
-            end = drawn.index(worth_flipping[placed[count]]) if count < len(placed) else len(drawn)
-            freed_bits = [bit for bit in drawn[:end] if bit not in left_out]
+            # This stage ends where the next placed variable was selected.
+            end = (
+                selected.index(worth_flipping[placed[count]])
+                if count < len(placed)
+                else len(selected)
+            )
+            freed_bits = [bit for bit in selected[:end] if bit not in left_out]
             points = np.column_stack([positions[:count].real, positions[:count].imag])
             subproblem = _realised_subproblem(
-                decomposer, bits, gains[np.ix_(indices, indices)], signs[:count], points
+                decomposer, bits, gain_matrix[np.ix_(indices, indices)], signs[:count], points
             )
             stages.append(self._with_nearest_sites(freed_bits, subproblem, points))
         return stages
@@ -205,16 +214,19 @@ class CoupledPlanner(RegisterPlanner):
         coordinates = np.vstack([each for each in exact if each is not None])
         axes = TRIANGULAR.positions([(1, 0), (0, 1)])
         points = (coordinates @ axes * self._site_spacing_um).round(6)
-        spacing = round(_MIN_ATOM_DISTANCE * self._length_unit_um, 2)
+        spacing = round(_MIN_DISTANCE_IN_UNITS * self._length_unit_um, 2)
         traps = place_freely(points, limits, spacing, copies=1)
         positions = traps.positions[: len(points)]
         weights = np.concatenate([subproblem.weights for subproblem in subproblems])
-        detuning = (weights.max() + _DETUNING_MARGIN) * self._energy_unit
+        # The global detuning exceeds every atom's, and the local detuning takes off the difference.
+        detuning = (weights.max() + _DETUNING_MARGIN_IN_UNITS) * self._energy_unit
         if (detuning - weights * self._energy_unit).sum() > limits.max_total_detuning:
             raise DoesNotFit(f"Its local detunings add up to more than {limits.device.name} takes.")
         owners = np.repeat(np.arange(len(subproblems)), [len(each.weights) for each in subproblems])
         pairs = np.triu(interactions(positions / self._length_unit_um))
         is_own = owners[:, None] == owners
+        # The QUBO is to be encoded with its couplings as they are, and so with one vertex for each
+        # variable. That fails only for a model without couplings, which was handled above.
         problem = QUBO(pairs * is_own - np.diag(weights))._with_couplings()
         assert problem is not None
         embedding = Embedding(
@@ -296,7 +308,7 @@ def _realised_subproblem(
     """
     repulsions, linear = interactions(points), gains.diagonal()
     couplings = gains - np.diag(linear)
-    # Half of each coupling's error goes to each of its atoms, so that it leaves no field.
+    # Half of each coupling's error goes to each of its atoms, so that it adds no Ising field.
     errors = (repulsions + couplings * np.outer(signs, signs)).sum(axis=1) / 2
     alternatives = (signs, -signs)
     # A detuning is the linear gain from exciting an atom. An atom of sign −1 flips its bit unless
@@ -304,8 +316,10 @@ def _realised_subproblem(
     detunings = [each * (linear + couplings @ (each < 0)) + errors for each in alternatives]
     best = int(np.argmin([(each < 0).sum() for each in detunings]))
     # A detuning above all of an atom's interactions excites it anyway, so more is of no use.
-    most_useful = (repulsions.sum(axis=1) + _DETUNING_MARGIN).clip(max=_MAX_DETUNING)
-    signs, weights = alternatives[best], detunings[best].clip(_MIN_DETUNING, most_useful)
+    most_useful = (repulsions.sum(axis=1) + _DETUNING_MARGIN_IN_UNITS).clip(
+        max=_MAX_DETUNING_IN_UNITS
+    )
+    signs, weights = alternatives[best], detunings[best].clip(_MIN_DETUNING_IN_UNITS, most_useful)
     return Subproblem(
         weights=tuple(weights.round(6).tolist()),
         edges=(),

@@ -34,9 +34,10 @@ _WEAK_COUPLING_SHARE = 0.1
 # This many neighbours are drawn, and the most strongly coupled one is freed.
 _CANDIDATES_COMPARED = 3
 _MAX_DRAWS = 4 * _CANDIDATES_COMPARED
-# A subproblem's gains, and the sizes of violations, are rounded to this many steps.
+# A subproblem's gains are rounded to this many steps.
 _GAIN_STEPS = 4096
-_VIOLATION_STEPS = 2**20
+# The size of a violation is kept as an integer, in which this stands for 1.
+_FIXED_POINT_ONE = 2**20
 
 
 class VariableDecomposer(Decomposer):
@@ -177,8 +178,8 @@ class VariableDecomposer(Decomposer):
     def flip_gains(self, freed_bits: Sequence[int]) -> tuple[list[int], NDArray[np.float64]]:
         """Return those of these bits that are worth flipping, and a symmetric matrix of gains.
 
-        Its diagonal has the gain of each flip, and the rest the extra gain of each two. The unit is
-        the strongest of those couplings.
+        Entry (i, i) is the gain from flipping bit i, and (i, j) the extra gain from flipping both.
+        The matrix is divided by its largest off-diagonal magnitude.
         """
         free = _worth_flipping(freed_bits, self._quadratic_gains(freed_bits)) if freed_bits else []
         index, matrix = {bit: k for k, bit in enumerate(free)}, np.zeros((len(free), len(free)))
@@ -216,7 +217,7 @@ class VariableDecomposer(Decomposer):
         gains: _FlipGains = defaultdict(int)
         for (i, j), share in shares.items():
             if i == j:
-                # The extra step keeps on offer a flip that neither gains nor loses.
+                # Adding 1 keeps a flip that neither gains nor loses in the subproblem.
                 gains[i, j] = round(share * _GAIN_STEPS) + 1
             elif abs(share) > _WEAK_COUPLING_SHARE * strongest:
                 gains[i, j] = round(share * _GAIN_STEPS)
@@ -279,15 +280,16 @@ class VariableDecomposer(Decomposer):
     def _penalty(self, condition: LinearRow, total: int) -> int:
         """Return the penalty of a linear condition whose sum is ``total``, or 0 if it holds.
 
-        A violated soft clause loses its reward. A violated constraint costs more than twice the
-        span of the objective, and more with its excess, which leads the search to feasibility.
+        A violated soft clause loses its reward. A violated constraint costs more with its excess,
+        which leads the search to feasibility. The objective lies within ± its span, so even the
+        least step of that cost, over twice the span, outweighs any change in the objective.
         """
         if not (excess := condition.excess(total)):
             return 0
         if condition.reward is not None:
             return condition.reward
-        # The excess is measured in units of the largest coefficient.
-        size = _VIOLATION_STEPS + _VIOLATION_STEPS * excess // condition.largest
+        # This is 1 + excess / largest coefficient, in fixed point.
+        size = _FIXED_POINT_ONE + _FIXED_POINT_ONE * excess // condition.largest
         return (2 * self._objective_span + 1) * size
 
 

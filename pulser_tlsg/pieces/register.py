@@ -384,7 +384,8 @@ class RegisterPlanner:
         The graphs are joined without edges between them. A room is the device with one layout of
         traps. One of the rooms that all runs share is used if it holds the atoms, by preference a
         calibrated one. ``keep_sites`` keeps atoms of equal weight on the lattice. Unequal weights
-        may need anchors, extra atoms whose places are sought with a reduced effort.
+        may need anchors, extra atoms whose places are sought with a reduced effort. "Uniform" means
+        one detuning for all atoms, which the user may ask for, or the device may demand.
         """
         graph, layouts = nx.Graph(), []
         for each in laid_out:
@@ -403,14 +404,15 @@ class RegisterPlanner:
             uniform=self._one_detuning,
         )
         effort, problem = options["effort"] * _ANCHOR_EFFORT_SHARE, IndependentSet(graph)
+        # The layout is made already, so these options need not ask for one with equal weights.
         embed_options = EmbedOptions(method, self._lattice.name, uniform=False, effort=effort)
-        compensate, uniform = options["compensate"], options["uniform"]
+        compensate, asked_uniform = options["compensate"], options["uniform"]
         calibrated = self._device_room.scales.limits.calibrated_layouts
         shared = sorted(self._shared_rooms, key=lambda room: room.layout not in calibrated)
         room = next((room for room in shared if room.holds(embedding)), self._device_room)
-        encoder = Encoder(room, embed_options, "lattice", compensate, uniform, keep_sites=True)
+        encoder = Encoder(room, embed_options, "lattice", compensate, asked_uniform)
         # Shots are judged by their true values, so a coarse resolution needs no refit or warning.
-        encoder = replace(encoder, resolution=math.inf)
+        encoder = replace(encoder, keep_sites=True, resolution=math.inf)
         weighting = WEIGHTINGS["uniform" if self._one_detuning else options["weighting"]]
         encoding = find_encoding(encoder, problem, weighting, embedding)
         if (atoms := len(encoding.trap_ids)) > (limit := self._backend_max_atoms):
@@ -420,13 +422,14 @@ class RegisterPlanner:
 
 
 def _rooms_for_all_runs(room: Room, gap: float) -> list[Room]:
-    """Return the few trap layouts that all runs share, so that no run waits for a calibration.
+    """Return a few trap layouts for all runs to share, since each new one must be calibrated.
 
-    ``room`` and each result are a device with a spacing and perhaps its traps. The first layout
+    A `Room` is a device with a lattice spacing and, optionally, a trap layout. The first layout
     covers the field of view. If the device demands that a minimum share of traps be filled, it has
-    only strips, ``gap`` spacings apart as subproblems must be. The others are the device's
-    calibrated layouts, and if needed one so small that no minimum filling applies. There are none
-    if the device calibrates no layouts, if the user gave one, or if the field holds too few traps.
+    only strips of rows, ``gap`` spacings apart as subproblems must be. Next come the device's
+    calibrated layouts of the same spacing, if the lattice is triangular. If all of those have a
+    minimum filling, the last has the fewest traps allowed. The list is empty if the device
+    calibrates no layouts, if the user gave one, or if the field holds too few traps.
     """
     scales, device = room.scales, room.scales.limits.device
     calibrated, lattice = scales.limits.calibrated_layouts, scales.lattice
@@ -440,6 +443,7 @@ def _rooms_for_all_runs(room: Room, gap: float) -> list[Room]:
     field = Room(scales).sites_to_fill(_MAX_REGISTER_ATOMS, margin=0)
     if len(field) < device.min_layout_traps:
         return []
+    # The strips repeat every ``period`` rows, and one of them is centred on the row r = 0.
     period = _STRIP_ROWS - 1 + math.ceil(gap / lattice.row_step[1])
     strips = [(q, r) for q, r in field if (r + _STRIP_ROWS // 2) % period < _STRIP_ROWS]
     has_strips = device.min_layout_filling and len(strips) >= device.min_layout_traps

@@ -124,7 +124,7 @@ class HybridResult(Reportable, HasProvenance):
         else:
             agree = value == self.value
         # A solution may be feasible only by an earlier release's rounding of a constraint.
-        # `_for_proofs` is another object only if such a release read the data differently.
+        # The reduction is rebuilt, in a copy, only if such a release read the data differently.
         was_rounded = self.problem._for_proofs is not self.problem
         if not agree and value is None and was_rounded:
             warn("The saved solution met its constraints only by rounding. Solve it again.")
@@ -417,12 +417,14 @@ class Checkpoint:
 
 
 def _digest(value: Any) -> str:
-    """Return a hash that is the same for equal values, in any process and any version of Pulser.
+    """Return a short hash of an option's value, by which a checkpoint recognises it later.
 
-    A hash in a released checkpoint cannot be migrated, so the text that is hashed must never change
-    for an old value. A field that is added to `Schedule` or `Calibration` must be left out of it
-    while it has its default. Classes count by name, all functions alike, an emulator's config
-    without its observables, and 2.0 as 2.
+    What differs between processes or versions is removed before the repr is hashed: a class counts
+    by its name, all functions alike, an emulator's config without its observables, a Pulser object
+    without Pulser's version, and 2.0 as 2. Nested values are hashed as they are.
+
+    A hash in a released checkpoint cannot be migrated, so it must never change for an old value.
+    The fields that later releases added to `Calibration` are therefore left out while they are 0.
     """
     if isinstance(value, type):
         value = value.__name__

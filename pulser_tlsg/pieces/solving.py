@@ -18,7 +18,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import networkx as nx
 import numpy as np
 
-from pulser_tlsg.analysis import check_options, checked_optimum
+from pulser_tlsg.analysis import checked_best_known, checked_optimum
 from pulser_tlsg.analysis.readout import Rows
 from pulser_tlsg.analysis.terms import terms_of
 from pulser_tlsg.embedding.compact.backtracking import MAX_ATOMS
@@ -53,7 +53,7 @@ from pulser_tlsg.problems.reduction import Number
 from pulser_tlsg.pulses import annealing_sequence
 from pulser_tlsg.shots import Shots
 from pulser_tlsg.storage import FilePath
-from pulser_tlsg.workflows.options import DECODE, ENCODE, OPTIONS, PULSE, pick
+from pulser_tlsg.workflows.options import ENCODE, OPTIONS, PULSE, pick
 from pulser_tlsg.workflows.running import (
     DEFAULTS,
     EmulatorRunner,
@@ -102,7 +102,8 @@ def solve_in_pieces(
     Args:
         problem: Of any class and size.
         runs: How many registers to anneal, one after the other.
-        piece_atoms: The most atoms of a piece, with about as many anchors as it will need.
+        piece_atoms: The most atoms of a piece. That includes an estimate of its anchors, the extra
+            atoms that stay excited to set the weights where there is no local detuning.
         checkpoint: A folder that keeps each run. With the same problem and options, a later call
             goes on from there, also to more ``runs``.
         workers: How many local processes emulate the pieces. By default, only this one.
@@ -139,6 +140,7 @@ def solve_in_pieces(
     loop = Loop(
         problem.kernelized() if options["kernelize"] else problem,
         options,
+        # A checkpoint of an earlier release resumes as it began: each run fills the field of view.
         fills_field=bool(folder and folder.fills_field),
     )
     with ExitStack() as stack:
@@ -508,7 +510,7 @@ def _hybrid_result(loop: Loop, records: Sequence[PieceRunRecord]) -> HybridResul
     solution, _, history = loop.outcome()
     shots = sum(record.shots for record in records)
     shots_per_run = shots // len(records) if records else options["shots"]
-    best_known = check_options(**pick(DECODE, options))
+    best_known = checked_best_known(options["best_known"])
     is_provable = loop.decomposer.bit_and_coupling_count <= _MAX_PROOF_SIZE
     tuning_shots = options["schedule"].tuning_shots if options["schedule"] else 0
     # Only subproblems of the problem's weighted graph have passed through its presolve.

@@ -108,8 +108,8 @@ class Reader:
         """Look up the chain, the weight and the edges of each vertex that the problem encodes.
 
         ``anchors`` is the number of always excited atoms that follow the embedding's. A chain is
-        the atoms of one vertex, and ``problem._posed`` the reduction that the atoms encode. A
-        readout chain is the part of a chain from which its vertex is read without repair.
+        the atoms of one vertex. A readout chain is the part of a chain from which its vertex is
+        read without repair.
         """
         self.problem, self.embedding = problem, embedding
         self.atoms_per_replica = len(embedding) + anchors

@@ -158,15 +158,26 @@ def _lay_out(task: LayoutTask, options: EmbedOptions) -> Blueprint:
     from pulser_tlsg.embedding import compact
 
     candidates = [compact.lay_out(task, effort, seed)]
-    # `fewest` bounds the crossing lattice's atoms from below: each edge needs a cell of two atoms,
-    # further atoms link those cells, and each independent cycle needs wire around a corner.
-    order, size = task.vertex_count, len(task.edges)
-    fewest = max(order, 3 * size - order // 2 + 4 * max(size - order, 0))
-    # So it is built only if it could have fewer atoms than the compact layout.
-    if len(candidates[0].sites()) > fewest:
+    if len(candidates[0].sites()) > _fewest_crossing_lattice_atoms(task):
         with suppress(InputError):
             candidates.append(_crossing_lattice(task, options))
     return min(candidates, key=lambda blueprint: len(blueprint.sites()))
+
+
+def _fewest_crossing_lattice_atoms(task: LayoutTask) -> int:
+    """Return a low estimate of the atoms in a graph's crossing lattice, without building it.
+
+    In that lattice each vertex is a wire through a grid of cells, and each edge is a cell in which
+    two wires meet. The counts for each part are rules of thumb that err on the low side.
+    """
+    vertex_count, edge_count = task.vertex_count, len(task.edges)
+    cell_atoms = 2 * edge_count  # An edge's cell holds an atom of each of its vertices.
+    # A vertex of degree d needs d − 1 links between its cells. Half of all those are counted.
+    link_atoms = edge_count - vertex_count // 2
+    # Each edge beyond one for each vertex closes a cycle, for which a wire must turn a corner.
+    atoms_per_corner = 4
+    corner_atoms = atoms_per_corner * max(edge_count - vertex_count, 0)
+    return max(vertex_count, cell_atoms + link_atoms + corner_atoms)
 
 
 def _crossing_lattice(task: LayoutTask, options: EmbedOptions) -> Blueprint:

@@ -297,14 +297,14 @@ def _check_roles(embedding: Embedding) -> Iterator[str]:
 
     An atom is a copy of a vertex (excited if it is chosen), a negation (excited if not), or an
     inner atom of a gadget. Each pin of a gadget must be a copy, and each vertex must have one.
-    Where distances carry couplings, which is where there are ``roots``, a negation may serve
-    instead.
+    In an embedding that encodes couplings by distances, a negation may serve in place of a copy.
     """
+    allowed_pins = embedding.literals if embedding.has_couplings else embedding.vertex_of_copy
     roles = Counter(atom for chain in embedding.chains for atom in chain.copies + chain.negations)
     for gadget in embedding.gadgets:
         roles.update(atom for atom in gadget.atoms if atom not in gadget.pins)
         for pin in gadget.pins:
-            if pin not in (embedding.literals if embedding.roots else embedding.vertex_of_copy):
+            if pin not in allowed_pins:
                 yield f"the pin of a {gadget.name} at {_position(embedding, pin)} is not a copy"
     for atom in range(len(embedding)):
         if roles[atom] != 1:

@@ -33,9 +33,8 @@ from pulser_tlsg.embedding.coupled_cost import (
     Fit,
     Floats,
 )
-from pulser_tlsg.embedding.coupled_fit import ATOMS_FITTED_PER_MOVE, fit_positions
+from pulser_tlsg.embedding.coupled_fit import ATOMS_FITTED_PER_MOVE, Draft, fit_positions
 from pulser_tlsg.embedding.coupled_moves import (
-    Draft,
     MoveSet,
     from_crossing_plan,
     one_atom_per_variable,
@@ -60,13 +59,15 @@ _MOVES_PER_ROUND = 200
 _MAX_WORK_PER_ROUND, _LEAST_MOVES_PER_ATOM = 1.2e8, 5
 _FIRST_STIFFNESS, _LATER_STIFFNESS = 0.1, 0.25
 """About the least stiffness at which a run starts. Each run draws its own."""
+_STIFFNESS_EXPONENT_RANGE = 0.3, 1.1
+_ROW_WEIGHT_EXPONENT = 1.3
 _TEMPERATURE_STEPS, _START_TEMPERATURE, _END_TEMPERATURE = 6, 0.8, 0.3
 _SIGN_CORRECTION_PROBABILITY = 0.7
 _FIT_STEPS, _POLISH_STEPS = 12, 150
-_NEAR_MISS = 8.0
+_NEAR_MISS_COST = 8.0
 """A layout that gained or lost atoms is fitted as a whole if it misses by at most this cost."""
 
-_DISTANCE_WEIGHT, _ROW_WEIGHT, _ATTRACTION_WEIGHT, _STRENGTH_WEIGHT = 45.0, 18.0, 7.0, 0.9
+_DISTANCE_WEIGHT, _ROW_WEIGHT, _ATTRACTION_WEIGHT, _BLOCKADE_STRENGTH_WEIGHT = 45.0, 18.0, 7.0, 0.9
 _SAFETY_FACTOR = 1.01
 _NEGATIVE_DETUNING_COST = 4.0
 _STRAIN_FACTOR = 2.5
@@ -103,7 +104,7 @@ class CouplingTask:
         return len(self.linear)
 
     @cached_property
-    def error_worth_an_atom(self) -> float:
+    def tolerated_coupling_error(self) -> float:
         """The size of error in one coupling that costs the layout search as much as an extra atom.
 
         If every coupling and linear term had this error, their sum as a random walk would almost
@@ -118,8 +119,8 @@ class CouplingTask:
 
         A path joins its components, because planning the crossings needs a connected graph.
         """
-        # `conflicts` marks the pairs whose coupling is only a lower bound.
-        is_large = abs(self.couplings) > self.error_worth_an_atom
+        # `conflicts` marks the pairs of variables that must not both be set.
+        is_large = abs(self.couplings) > self.tolerated_coupling_error
         graph = nx.from_numpy_array(is_large | self.conflicts)
         nx.add_path(graph, sorted(map(min, nx.connected_components(graph))))
         return graph
@@ -164,6 +165,18 @@ class CouplingTask:
             targets["comparison"][np.ix_(terms, terms)] = ANY_VALUE
         return targets
 
+    def couplings_for_distances(self, targets: Structs) -> Floats:
+        """Return the matrix of those target energies that the distance of two atoms must carry.
+
+        Each target is the wanted coefficient of a product of two terms, such as two variables, and
+        says how the fit must compare with it. The result is 0 where any value will do, for linear
+        terms (products with the constant), and for couplings within the tolerated error.
+        """
+        couplings = np.where(targets["comparison"] == ANY_VALUE, 0, targets["energy"])
+        couplings[:, CONSTANT_TERM] = 0
+        couplings[abs(couplings) <= self.tolerated_coupling_error] = 0
+        return couplings
+
 
 class FittedLayout(NamedTuple):
     """A checked layout, with what else was fitted. Energies are in units of V."""
@@ -190,8 +203,8 @@ class CoupledSearch:
         Each begins with the atoms of ``start``, or else with one atom for each variable. A layout's
         cost is its atoms plus its errors, and it may still break the device's rules.
         """
-        # Without local detuning (uniform), anchors must be placed too, which takes more moves. They
-        # are atoms that stay excited to shift their neighbours' energies.
+        # The budget is a rule of thumb. Without local detuning (uniform) it is four times larger,
+        # as anchors must be placed too: atoms that stay excited to shift others' energies.
         moves = self.effort * min(8 * len(self.task), 100) * (1 + 3 * self.task.uniform)
         layouts = [] if start is None else [self._polished(start)]
         for number in range(4):
@@ -208,8 +221,9 @@ class CoupledSearch:
         """Return fitted layouts in which a variable may take a chain of atoms, the best first.
 
         A layout's cost is its atoms plus its errors. The ``starts``, or else new ones, are annealed
-        in rounds. Each round shares the same number of moves among the better half of the last
-        one's results. A model too large for the device gives none.
+        in rounds. Each round shares the same number of moves among the best results so far, of
+        which it takes half as many as the round before. A model too large for the device gives
+        none.
         """
         population_size = max(round(_STARTS * math.sqrt(self.effort)), 2)
         layouts, results = list(starts or self._starting_layouts(population_size)), []
@@ -223,14 +237,16 @@ class CoupledSearch:
         moves = self.effort * min(moves, _MAX_WORK_PER_ROUND / atoms**2)
         population_size = min(population_size, round(moves / (_LEAST_MOVES_PER_ATOM * atoms)))
         with progress("Embedding", _ROUNDS) as advance:
-            # Given starts skip the first round, whose springs are the softest.
+            # Given starts skip the first round, which would distort them most.
             for stage in range(bool(starts), _ROUNDS):
                 population = list(islice(cycle(layouts), max(population_size >> stage, 2)))
                 share = math.ceil(moves / len(population))
                 for number, layout in enumerate(population):
                     rng = self._rng(_Stream.ROUNDS, stage, number)
+                    # The stiffness is the weight of errors against atoms as an anneal begins. No
+                    # one value suits all models, so each anneal draws its own on a log scale.
                     base = _LATER_STIFFNESS if stage else _FIRST_STIFFNESS
-                    stiffness = base ** rng.uniform(0.3, 1.1)
+                    stiffness = base ** rng.uniform(*_STIFFNESS_EXPONENT_RANGE)
                     results.append(self._anneal(layout, share, stiffness, rng, may_grow=True))
                 layouts = _distinct_by_cost(results)
                 advance(1)
@@ -254,14 +270,15 @@ class CoupledSearch:
             rows = rows_of(points[:, 1], self.geometry.row_gap / 2)
             points[:, 1] = row_means(points[:, 1], rows)[rows]
         points, is_anchor = points.round(_DIGITS), np.array(layout.term_of) == CONSTANT_TERM
-        least, most = self.geometry.stretches(points)
-        if least > most:
+        least_scale, most_scale = self.geometry.stretches(points)
+        if least_scale > most_scale:  # No scaling of the points obeys the device's limits.
             return None
         order = [atom for atom in np.lexsort(points.T).tolist() if not is_anchor[atom]]
         try:
             embedding = self._embedding(layout, points, order)
         except InputError:
             return None
+        # The blockade strength is V / largest coupling, where V is the longest bond's interaction.
         largest_coupling = 1 / layout.blockade_strength
         return FittedLayout(embedding, points[is_anchor], largest_coupling, layout.detuning)
 
@@ -308,6 +325,7 @@ class CoupledSearch:
         fit.state["attraction_weight"] = 0
         fit_positions(layout, fit, steps=_POLISH_STEPS)
         cost = layout.cost + self._negative_detuning_cost(layout)
+        # These factors are empirical, and largest for the limits that a device enforces exactly.
         for name, factor in (("coupling_weight", 3), ("distance_weight", 8), ("row_weight", 30)):
             fit.state[name] *= factor
         fit_positions(layout, fit, steps=_POLISH_STEPS)
@@ -343,15 +361,21 @@ class CoupledSearch:
         task, outline = self.task, self.geometry.outline
         spare_atoms = min((outline and outline.max_atoms) or _MAX_ATOMS, _MAX_ATOMS)
         spare_atoms -= len(task) + _ATOMS_PER_COUPLING * task.graph.size()
-        # `most` and `least` bound the number of crossings. Their inner atoms need local detuning,
-        # which a uniform layout lacks.
-        most = min(spare_atoms / _ATOMS_PER_CROSSING, 0 if task.uniform else math.inf)
-        # By Euler's formula, a crossing makes room for at most two more couplings.
-        least = math.ceil((task.graph.size() - 3 * len(task) + 6) / 2) if len(task) > 2 else 0
-        if most < max(least, 0):
+        # A crossing's inner atoms need local detuning, which a uniform layout lacks.
+        most_crossings = min(spare_atoms / _ATOMS_PER_CROSSING, 0 if task.uniform else math.inf)
+        # By Euler's formula a plane graph has at most 3n − 6 edges. Each crossing allows two more:
+        # one edge that passes through it, and the coupling of the two chains that cross there.
+        excess_edges = task.graph.size() - (3 * len(task) - 6)
+        least_crossings = math.ceil(excess_edges / 2) if len(task) > 2 else 0
+        if most_crossings < max(least_crossings, 0):
             return []
         plans = crossing_plans(len(task), list(task.graph.edges), count, self._rng(_Stream.PLANS))
-        return [plan for plan in plans if len(plan.crossings) <= min(most, len(plans[0].crossings))]
+        # The plans come with the fewest crossings first.
+        return [
+            plan
+            for plan in plans
+            if len(plan.crossings) <= min(most_crossings, len(plans[0].crossings))
+        ]
 
     def _anneal(
         self, layout: Draft, moves: int, stiffness: float, rng: random.Random, *, may_grow: bool
@@ -361,23 +385,23 @@ class CoupledSearch:
         Each move is followed by a least-squares fit of positions. The ``stiffness``, a factor on
         that fit's weights, rises to 1. Without ``may_grow``, each variable keeps its atoms, and
         only anchors, which shift others' energies in a uniform layout, are added or removed.
+        Each temperature starts from the best layout so far.
         """
         targets, crossings = self.task.targets(layout), len(layout.crossing_pins)
-        # The moves need only the couplings that distances must carry, and no linear terms.
-        couplings = np.where(targets["comparison"] == ANY_VALUE, 0, targets["energy"])
-        couplings[:, CONSTANT_TERM] = 0
-        couplings[abs(couplings) <= self.task.error_worth_an_atom] = 0
-        mover = MoveSet(couplings.tolist(), rng)
+        mover = MoveSet(self.task.couplings_for_distances(targets).tolist(), rng)
         choices = mover.choices(may_grow=may_grow, anchors=self.task.uniform)
-        fit = Fit.empty(targets, crossing_count=crossings, max_atoms=2 * len(layout) + 30)
+        ample_room = 2 * len(layout) + 30  # A move that outgrows the fit's arrays is rejected.
+        fit = Fit.empty(targets, crossing_count=crossings, max_atoms=ample_room)
         best = layout
         for elapsed in np.linspace(0, 1, _TEMPERATURE_STEPS):
             self._set_weights_and_limits(fit, stiffness ** (1 - elapsed))
             temperature = _START_TEMPERATURE + elapsed * (_END_TEMPERATURE - _START_TEMPERATURE)
             best = layout = best.copy()
             fit_positions(layout, fit, steps=3 * _FIT_STEPS)
+            # The fit does not see that an atom with a negative detuning would never be excited.
             layout.cost += self._negative_detuning_cost(layout)
             for _ in range(moves // _TEMPERATURE_STEPS):
+                # A move may reverse a coupling's sign, which one atom more or fewer then corrects.
                 corrects = may_grow and rng.random() < _SIGN_CORRECTION_PROBABILITY
                 trial, place = mover.after_random_move(layout, choices, corrects_signs=corrects)
                 # This is the Metropolis rule, drawn first so that a hopeless fit can stop early.
@@ -401,7 +425,11 @@ class CoupledSearch:
         if len(trial) > min(limit, fit.max_atoms):
             return False
         fit_positions(trial, fit, steps=_FIT_STEPS, near=near, cost_to_beat=limit)
-        if is_resized and len(trial) > ATOMS_FITTED_PER_MOVE and trial.cost < limit + _NEAR_MISS:
+        if (
+            is_resized
+            and len(trial) > ATOMS_FITTED_PER_MOVE
+            and trial.cost < limit + _NEAR_MISS_COST
+        ):
             fit_positions(trial, fit, steps=_FIT_STEPS // 2, cost_to_beat=limit)
         is_below = trial.cost < limit
         trial.cost += detuning_cost
@@ -420,16 +448,22 @@ class CoupledSearch:
     def _set_weights_and_limits(self, fit: Fit, stiffness: float) -> None:
         """Write the residuals' weights and the device's limits into a least-squares fit of atoms.
 
-        A ``stiffness`` below 1 lowers the weights of the couplings, the distances and the rows. The
-        attraction draws coupled atoms together, and the strength is that of the blockade.
+        The residuals are the couplings' errors, broken bounds on distances, coupled atoms that are
+        too far apart (attraction), atoms off the device's rows, and the blockade strength's
+        deviation from its best value. A ``stiffness`` below 1 relaxes couplings, distances and
+        rows. The device's limits are tightened by a safety factor.
         """
         task, geometry, state = self.task, self.geometry, fit.state
-        state["coupling_weight"] = stiffness / task.error_worth_an_atom
+        # At full stiffness, a coupling with the tolerated error costs 1, as much as an atom.
+        state["coupling_weight"] = stiffness / task.tolerated_coupling_error
         state["distance_weight"] = _DISTANCE_WEIGHT * stiffness
         state["attraction_weight"] = _ATTRACTION_WEIGHT
-        state["row_weight"] = _ROW_WEIGHT * stiffness**1.3
-        state["strength_weight"] = _STRENGTH_WEIGHT * math.sqrt(task.variables_plus_couplings)
-        state["negligible_coupling"] = task.error_worth_an_atom
+        # The exponent exceeds 1, so that rows form later in an anneal than the distances do.
+        state["row_weight"] = _ROW_WEIGHT * stiffness**_ROW_WEIGHT_EXPONENT
+        # This one residual competes with all others, so its square grows with the model's size.
+        model_size = task.variables_plus_couplings
+        state["strength_weight"] = _BLOCKADE_STRENGTH_WEIGHT * math.sqrt(model_size)
+        state["negligible_coupling"] = task.tolerated_coupling_error
         state["min_distance"] = geometry.least_distance * _SAFETY_FACTOR
         state["row_gap"] = geometry.row_gap * _SAFETY_FACTOR
         sizes = np.divide(geometry.field_sizes(), _SAFETY_FACTOR)

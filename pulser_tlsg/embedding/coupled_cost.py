@@ -65,6 +65,7 @@ _CROSSING_BREAK_ENERGY = 0.75
 _NEGLIGIBLE_INTERACTION, _NEGLIGIBLE_RESIDUAL = 1e-3, 0.02
 """Weaker interactions, and smaller unwanted couplings, count in the cost but not in the step."""
 _SOFT_DISTANCE_WEIGHT = 3.5
+_SOFTENING = 1e-4
 
 _PAIR = np.dtype(
     [
@@ -136,9 +137,11 @@ class Fit(Workspace):
     def empty(cls, targets: Structs, *, crossing_count: int, max_atoms: int) -> Fit:
         """Return a zeroed workspace for the least-squares fit of a layout's positions.
 
-        ``targets`` has the wanted energy of each two terms: 1, the spins, and a product for each
-        crossing. The unknowns are each atom's x and y, the blockade strength and the detuning.
-        The points have a last row for those two, and the normal equations one for the gradient.
+        ``targets[s, t]`` is the wanted coefficient of the product of the terms s and t in the
+        energy. The terms are the constant 1, each spin, and the product of each two spins whose
+        chains cross. The unknowns are each atom's x and y, the blockade strength and the detuning.
+        The last two are stored like one more atom, in the points and in ``x_column``, which maps
+        atoms to the Jacobian's columns. The normal equations have an extra row for the gradient.
         """
         terms, unknowns = len(targets), 2 * max_atoms + 2
         return cls(
@@ -217,7 +220,8 @@ def _add_pair_derivatives(
 def _add_interaction_derivatives(fit: Fit, a: int, b: int, weight: float) -> None:
     """Add the derivatives of weight/r⁶ in the positions of atoms a and b to the Jacobian's row."""
     x, y = fit.points[a, 0] - fit.points[b, 0], fit.points[a, 1] - fit.points[b, 1]
-    slope = -6 * weight * fit.pairs[a, b].interaction / (x * x + y * y + 1e-4)
+    # The stored interaction is 1/r⁶. The softening tames the slope for atoms that nearly coincide.
+    slope = -6 * weight * fit.pairs[a, b].interaction / (x * x + y * y + _SOFTENING)
     _add_pair_derivatives(fit.jacobian_row, fit.x_column[a], fit.x_column[b], slope * x, slope * y)
 
 
@@ -227,6 +231,8 @@ def _add_repulsion(fit: Fit, atom: int, occupation: Struct, interaction: float) 
 
     Both are linear forms in the terms, which are 1, the spins, and products of two spins. Only a
     crossing's inner atom has four terms. Any other has the constant and at most one spin.
+    The repulsion from inner atoms is summed apart, because it counts only in the couplings, and
+    not in the energy that it takes to break a chain.
     """
     if occupation.term_count < 4:
         fit.repulsion[atom, CONSTANT_TERM] += interaction * occupation.coefficients[0]
@@ -363,12 +369,13 @@ def _coupling_cost(fit: Fit) -> float:
 def _add_excitation_derivatives(fit: Fit, atom: int, weight: float) -> None:
     """Add ``weight`` times the derivatives of an atom's excitation energy to the Jacobian's row.
 
-    That energy is the repulsion from the other atoms, less the detuning, which is the last unknown.
-    It is taken where the terms (a constant, and the spins) have the ``term_values``. An atom's
-    occupation is its first coefficient times the constant, plus sign·spin/2.
+    That energy is the repulsion from chains and anchors, less the detuning (the last unknown). It
+    is linear in the terms, a constant and the spins, and is taken at ``fit.term_values``. A caller
+    may scale those values, so the constant need not be 1. An atom's occupation is its first
+    coefficient times the constant, plus sign·spin/2.
     """
     fit.jacobian_row[fit.state.unknown_count - 1] -= weight * fit.term_values[CONSTANT_TERM]
-    # The first atoms, four inside each crossing, are left out.
+    # The first atoms, four inside each crossing, belong to no chain and are not anchors.
     for b in range(4 * len(fit.crossing_pins), fit.state.atom_count):
         if fit.pairs[atom, b].interaction > _NEGLIGIBLE_INTERACTION:
             mean = fit.occupations[b].coefficients[0] * fit.term_values[CONSTANT_TERM]
@@ -380,15 +387,19 @@ def _add_excitation_derivatives(fit: Fit, atom: int, weight: float) -> None:
 def _break_energy(fit: Fit, link: int, side: int, spin: float) -> float:
     """Return the least energy that it costs to break a chain by flipping one side of a link.
 
-    A chain is the tree of atoms that follow (sign 1) or oppose (sign −1) one spin, and a link cuts
-    it into the sides 1 and −1. ``spin`` is its value before the flip, or 0 for the mean of both,
-    which local detunings can reach. The repulsion on an atom is a linear form in the terms (1, the
-    spins and their products). Their worst values, each times this spin, are left in
-    ``term_values``.
+    A chain is the tree of atoms that follow (sign σ = 1) or oppose (σ = −1) one spin s, and a link
+    cuts it into the sides 1 and −1. Flipping a side's atoms a and b, with interactions V, costs
+
+        s·Σ σ_a·(detuning − repulsion_a) + Σ_{a>b} σ_a·σ_b·V_ab.
+
+    ``spin`` is s before the flip, and 0 gives the mean cost over s = ±1. The repulsion is linear in
+    the terms: the constant 1, the spins and their products. Each other spin or product takes the
+    value that makes the flip cheapest. All terms' values, times s, are left in ``term_values``.
     """
     values, sides, signs, own_term = fit.term_values, fit.link_sides[link], fit.signs, 0
-    # The links after the bonds pass through a crossing.
+    # The links after the bonds pass through a crossing, whose inner atoms add a fixed estimate.
     cost = _CROSSING_BREAK_ENERGY if link >= fit.state.bond_count else 0.0
+    # At first, `values` collects each term's coefficient in Σ σ_a·repulsion_a.
     for term in range(len(values)):
         values[term] = 0.0
     for a in range(fit.state.atom_count):
@@ -401,7 +412,7 @@ def _break_energy(fit: Fit, link: int, side: int, spin: float) -> float:
                 if sides[b] == side:
                     cost += signs[a] * signs[b] * fit.pairs[a, b].interaction
     for term in range(len(values)):
-        # The term's coefficient in the side's repulsion gives way to the term's worst value.
+        # `worst` is s times the term: s² = 1 for the chain's own spin, and s for the constant.
         worst = 1.0 if term == own_term or values[term] > 0 else -1.0
         if term == CONSTANT_TERM:
             worst = spin
@@ -409,7 +420,8 @@ def _break_energy(fit: Fit, link: int, side: int, spin: float) -> float:
         values[term] = worst
     for crossing in range(len(fit.crossing_pins)):
         first, second = fit.crossing_pins[crossing, 0], fit.crossing_pins[crossing, 1]
-        # The flip may also gain from the coupling of two chains that cross on this side.
+        # A crossing on this side carries a coupling J·s·t/4, so the flip may gain |J|/2. Dividing
+        # by the blockade strength converts J to the atoms' unit of energy.
         if sides[first] == side or sides[second] == side:
             carried = fit.targets[fit.term_of[first], fit.term_of[second]].energy
             cost -= abs(carried) / (2 * blockade_strength(fit))
@@ -422,22 +434,27 @@ def _weak_link_cost(fit: Fit) -> float:
 
     A link cuts the tree of one variable's atoms, whose signs alternate, into the sides −1 and 1. A
     broken chain is never the ground state if flipping either side back gains energy, so the side
-    that holds better counts.
+    that holds better counts. A link is weak if that gain is below a margin.
+
+    In a broken chain, side −1 shows a ``spin`` of ±1 and side 1 the opposite. With one detuning for
+    all atoms, both cases are checked. Local detunings can move energy from one case to the other
+    until they are equal, so then only their mean is checked, which a spin of 0 gives.
     """
     weight, cost = _STABILITY_WEIGHT * fit.state.distance_weight, 0.0
     one_detuning, signs = fit.state.has_one_detuning, fit.signs
     for link in range(fit.state.link_count):
-        for case in range(1 + one_detuning):
-            # One detuning must hold the spins −1 and 1, and local ones only their mean, 0.
-            spin, best, side = (2.0 * case - 1) * one_detuning, -math.inf, int64(1)
+        for case in range(2 if one_detuning else 1):
+            spin = 2.0 * case - 1 if one_detuning else 0.0
+            best, side = -math.inf, int64(1)
             for tried_side in range(-1, 2, 2):
                 if best < _STABILITY_MARGIN:
-                    energy = _break_energy(fit, link, tried_side, tried_side * spin)
+                    spin_before_break = tried_side * spin
+                    energy = _break_energy(fit, link, tried_side, spin_before_break)
                     if energy > best:
                         best, side = energy, tried_side
             if best >= _STABILITY_MARGIN:
                 continue
-            # This call restores the terms' worst values for the better side, for the derivatives.
+            # This call leaves the other spins' worst case in `fit`, where the derivatives read it.
             _break_energy(fit, link, side, side * spin)
             sides = fit.link_sides[link]
             for a in range(fit.state.atom_count):
@@ -457,6 +474,7 @@ def _one_detuning_cost(fit: Fit) -> float:
     Both arise only if all atoms share one detuning. The repulsion on an atom is a linear form in
     the terms: the constant, and then the spins. An atom's sign is 1 if it follows its spin and −1
     if it opposes it. An anchor has no spin, and is meant to be excited in every state.
+    Each residual's derivatives are taken at the ``term_values`` that are written just before.
     """
     atom_count, values, cost = fit.state.atom_count, fit.term_values, 0.0
     detuning, repulsion = _detuning(fit), fit.repulsion
@@ -471,7 +489,8 @@ def _one_detuning_cost(fit: Fit) -> float:
                 if fit.term_of[a] == term:
                     excitation = repulsion[a, other] - detuning * (other == CONSTANT_TERM)
                     energy += fit.signs[a] * values[other] * excitation
-        # An error of a linear term spreads the energies twice as far as that of a coupling.
+        # A bit is (1 + s)/2, so an error ε shifts energies by ±ε/2 here, but by ±ε/4 in a coupling.
+        # Hence the double weight.
         wanted, weight = fit.targets[term, CONSTANT_TERM].energy, 2 * fit.state.coupling_weight
         residual, slope = _energy_residual(fit, energy, wanted, weight)
         for a in range(atom_count):

@@ -1,14 +1,22 @@
-"""The fit of a trial layout's positions, by Levenberg–Marquardt steps on `coupled_cost.py`."""
+"""A trial layout, and the fit of its positions by Levenberg–Marquardt steps on `coupled_cost.py`.
+
+A chain is a tree of atoms whose signs alternate, between copies and negations. It may end on
+either. A crossing stands in for one bond of each of two chains, so its opposite pins have opposite
+signs. Positions are complex numbers, in units of the longest allowed bond.
+"""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from pulser_tlsg.embedding.coupled_cost import (
     ANY_VALUE,
     AT_LEAST,
+    BEST_BLOCKADE_STRENGTH,
     CONSTANT_TERM,
     Fit,
     blockade_strength,
@@ -16,7 +24,6 @@ from pulser_tlsg.embedding.coupled_cost import (
     fit_kernel,
     total_cost,
 )
-from pulser_tlsg.embedding.coupled_moves import Draft
 
 ATOMS_FITTED_PER_MOVE = 14
 """A move is followed by a fit of this many atoms, those nearest to it."""
@@ -27,7 +34,137 @@ _ATTRACTION_SLACK = 1.13
 """Two pairs at this factor on the distance carry a coupling as well as one."""
 _MISSING_PAIR_EXCESS = 0.6
 """A coupling without a pair of the right signs costs as much as one this much too far apart."""
+_GOOD_FIT_COST = 4.0
 _MAX_STEP = 0.4
+_FIRST_DAMPING_SHARE, _MIN_DAMPING = 0.02, 0.1
+_DAMPING_FALL, _DAMPING_RISE = 4, 8
+_NEGLIGIBLE_GAIN = 0.1
+
+
+@dataclass
+class Draft:
+    """A layout that may still break rules.
+
+    Attributes:
+        term_of: The term of each atom. The crossings' inner atoms come first, four by four, and
+            anchors have the `CONSTANT_TERM`.
+        signs: 1 for a copy, −1 for a negation, and 0 for any other atom.
+        bonds: The pairs of neighbours within a chain.
+        crossing_pins: Each crossing's pins in cyclic order. Inner atom k touches pins k and k + 1.
+        blockade_strength: V, in largest couplings.
+        detuning: The one detuning of a uniform layout, in V.
+    """
+
+    places: list[complex] = field(default_factory=list)
+    term_of: list[int] = field(default_factory=list)
+    signs: list[int] = field(default_factory=list)
+    bonds: list[tuple[int, int]] = field(default_factory=list)
+    crossing_pins: list[tuple[int, ...]] = field(default_factory=list)
+    blockade_strength: float = 1.3 * BEST_BLOCKADE_STRENGTH
+    detuning: float = 0.7
+    cost: float = math.inf
+    """The number of atoms plus the fit's cost, under the settings that it was last fitted with."""
+
+    def __len__(self) -> int:
+        return len(self.places)
+
+    @property
+    def is_good_fit(self) -> bool:
+        """Whether the layout's errors, its cost beyond its atoms, are few enough to finish it."""
+        return self.cost < len(self) + _GOOD_FIT_COST
+
+    def copy(self) -> Draft:
+        """Return a layout that can be changed without changing this one."""
+        lists = self.places[:], self.term_of[:], self.signs[:], self.bonds[:], self.crossing_pins[:]
+        return Draft(*lists, self.blockade_strength, self.detuning, self.cost)
+
+    def chain(self, term: int) -> list[int]:
+        """Return the atoms of one variable's chain. Variable v has the term v + 1."""
+        return [atom for atom, own in enumerate(self.term_of) if own == term]
+
+    def bonded_to(self, atom: int) -> list[int]:
+        """Return the atoms of its own chain that an atom touches."""
+        return [a + b - atom for a, b in self.bonds if atom in (a, b)]
+
+    def chain_links(self) -> Iterator[tuple[int, int]]:
+        """Yield the edges of the chains' trees: the bonds, then each crossing's opposite pins."""
+        yield from self.bonds
+        for pins in self.crossing_pins:
+            yield from zip(pins[:2], pins[2:], strict=True)
+
+    @property
+    def inner_atom_count(self) -> int:
+        """The number of atoms inside crossings, four in each. They come before all others."""
+        return 4 * len(self.crossing_pins)
+
+    def is_pin(self, atom: int) -> bool:
+        """Return whether an atom is a pin, at which its chain enters a crossing."""
+        return any(atom in pins for pins in self.crossing_pins)
+
+    def is_leaf(self, atom: int) -> bool:
+        """Return whether an atom ends a chain, which can do without it."""
+        return len(self.bonded_to(atom)) == 1 and not self.is_pin(atom)
+
+    def part_beyond(self, start: int, atom: int) -> list[int]:
+        """Return the part of a chain's tree that begins at ``atom`` and leads away from ``start``.
+
+        Atoms with the same term belong to one variable's chain.
+        """
+        links = [link for link in self.chain_links() if self.term_of[link[0]] == self.term_of[atom]]
+        part = [start, atom]
+        for reached in part:
+            if reached != start:
+                others = (a + b - reached for a, b in links if reached in (a, b))
+                part += [other for other in others if other not in part]
+        return part[1:]
+
+    def centroid(self, term: int) -> int:
+        """Return the atom of a chain whose removal leaves the smallest parts of its tree.
+
+        ``term`` is v + 1 for the chain of variable v. In a tie, a copy (sign 1) beats a negation.
+        """
+        links = [link for link in self.chain_links() if self.term_of[link[0]] == term]
+        largest_part = {}
+        for atom in self.chain(term):
+            others = (a + b - atom for a, b in links if atom in (a, b))
+            sizes = (len(self.part_beyond(atom, other)) for other in others)
+            largest_part[atom] = max(sizes, default=0)
+        return min(largest_part, key=lambda atom: (largest_part[atom], -self.signs[atom]))
+
+    def add(self, place: complex, term: int, sign: int) -> int:
+        """Add an atom at x + iy, and return its index.
+
+        ``term`` is v + 1 in the chain of variable v, where ``sign`` is 1 for a copy and −1 for a
+        negation. Anchors (term 0) and crossings' inner atoms (later terms) have the sign 0.
+        """
+        self.places.append(place)
+        self.term_of.append(term)
+        self.signs.append(sign)
+        return len(self) - 1
+
+    def add_leaf(self, atom: int, place: complex) -> int:
+        """Bond a new atom of the same chain and the opposite sign to an atom; return its index."""
+        leaf = self.add(place, self.term_of[atom], -self.signs[atom])
+        self.bonds.append((atom, leaf))
+        return leaf
+
+    def flip(self, atoms: list[int]) -> None:
+        """Reverse these atoms' signs: 1 if excited when their bit is set, and −1 when clear."""
+        for atom in atoms:
+            self.signs[atom] *= -1
+
+    def remove(self, atom: int, heir: int | None = None) -> None:
+        """Remove an atom, and renumber the later ones.
+
+        The atom ``heir`` takes over its bonds, and its role as a pin where a chain enters a
+        crossing. Without an heir, its bonds are dropped.
+        """
+        numbers = [other - (other > atom) for other in range(len(self))]
+        numbers[atom] = -1 if heir is None else numbers[heir]
+        bonds = ((numbers[a], numbers[b]) for a, b in self.bonds)
+        self.bonds = [(a, b) for a, b in bonds if a != b and min(a, b) >= 0]
+        self.crossing_pins = [tuple(numbers[pin] for pin in pins) for pins in self.crossing_pins]
+        del self.places[atom], self.term_of[atom], self.signs[atom]
 
 
 def fit_positions(
@@ -66,7 +203,7 @@ def fit_positions(
 
 
 @fit_kernel
-def _expand_occupations(fit: Fit) -> None:
+def _expand_occupations_in_spins(fit: Fit) -> None:
     """Write each atom's occupation in a legal state as a weighted sum of terms.
 
     The terms are 1, each variable's spin, and each crossing's product of two spins. The sign is 1
@@ -145,7 +282,7 @@ def _set_distance_bounds(fit: Fit) -> None:
 
 
 @fit_kernel
-def _set_attractions(fit: Fit) -> float:
+def _set_attraction_springs(fit: Fit) -> float:
     """Give each coupling a spring that draws its nearest suitable pair of atoms together.
 
     An atom's term names its variable, from 1 on, and its sign is 1 for a copy and −1 for a
@@ -183,7 +320,7 @@ def _set_attractions(fit: Fit) -> float:
 
 
 @fit_kernel
-def _mark_link_sides(fit: Fit) -> None:
+def _mark_sides_of_chain_links(fit: Fit) -> None:
     """Mark the two parts into which each link, an edge of a chain's tree of atoms, cuts its chain.
 
     The atoms connected to the link's first end get 1, those connected to its second end −1, and all
@@ -234,29 +371,35 @@ def _levenberg_marquardt(fit: Fit, steps: int, cost_to_beat: float) -> float:
     """
     atom_count, size, points = fit.state.atom_count, fit.state.unknown_count, fit.points
     best_equations, best_points, step = fit.best_normal_equations, fit.best_points, fit.step
-    _expand_occupations(fit)
+    # These four calls prepare what stays fixed while the atoms move. A coupling that no pair of
+    # atoms can carry gets no spring, and adds a constant to the cost instead.
+    _expand_occupations_in_spins(fit)
     _set_distance_bounds(fit)
-    fixed_cost = _set_attractions(fit)
-    _mark_link_sides(fit)
-    least, damping, gain = math.inf, 0.02 * fit.state.distance_weight**2, math.inf
+    fixed_cost = _set_attraction_springs(fit)
+    _mark_sides_of_chain_links(fit)
+    # A broken bound on a distance adds about its weight squared to the diagonal of JᵀJ.
+    damping = _FIRST_DAMPING_SHARE * fit.state.distance_weight**2
+    least, gain = math.inf, math.inf
     for number in range(steps + 1):
         # This also builds the normal equations: JᵀJ, and the gradient Jᵀr as one more row.
         cost = fixed_cost + total_cost(fit)
         if cost < least:
-            least, gain, damping = cost, least - cost, max(damping / 4, 0.1)
+            least, gain = cost, least - cost
+            damping = max(damping / _DAMPING_FALL, _MIN_DAMPING)
             for i in range(size + 1):
                 for j in range(size):
                     best_equations[i, j] = fit.normal_equations[i, j]
             for row in range(atom_count + 1):
                 best_points[row, 0], best_points[row, 1] = points[row, 0], points[row, 1]
         else:
-            damping *= 8
-        # Stop if all steps would gain under 0.1 atoms at this rate, or if the rest would miss
-        # `cost_to_beat` at a quarter of it.
-        is_hopeless = number > 2 and least - gain * (steps - number) / 4 > cost_to_beat
-        if gain * steps < 0.1 or is_hopeless:
+            damping *= _DAMPING_RISE
+        # Gains shrink, so each remaining step is expected to gain a quarter of the last gain.
+        expected_final_cost = least - gain * (steps - number) / 4
+        is_hopeless = number > 2 and expected_final_cost > cost_to_beat
+        if gain * steps < _NEGLIGIBLE_GAIN or is_hopeless:
             break
         _solve_normal_equations(fit, damping)
+        # The step is scaled down until no unknown changes by more than the limit.
         longest = _MAX_STEP
         for i in range(size):
             longest = max(longest, abs(step[i]))
@@ -266,6 +409,7 @@ def _levenberg_marquardt(fit: Fit, steps: int, cost_to_beat: float) -> float:
                 for axis in range(2):
                     shift = step[column + axis] * _MAX_STEP / longest
                     points[row, axis] = best_points[row, axis] + shift
-        # The row after the atoms starts with V / largest coupling, which must stay at least 1.
+        # The row after the atoms starts with the blockade strength: the interaction of a bond over
+        # the largest coupling. It must stay at least 1.
         points[atom_count, 0] = max(points[atom_count, 0], 1.0)
     return least

@@ -1,8 +1,6 @@
 """Trial layouts whose distances carry couplings: their starts, and the moves between them.
 
-A chain is a tree of atoms whose signs alternate, between copies and negations. It may end on
-either. A crossing stands in for one bond of each of two chains, so its opposite pins have opposite
-signs. Positions are complex numbers, in units of the longest allowed bond.
+Positions are complex numbers, in units of the longest allowed bond.
 """
 
 from __future__ import annotations
@@ -10,148 +8,30 @@ from __future__ import annotations
 import cmath
 import math
 import random
-from collections.abc import Callable, Hashable, Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
 
 from pulser_tlsg.embedding.coupled_cost import BEST_BLOCKADE_STRENGTH, CONSTANT_TERM, Floats
+from pulser_tlsg.embedding.coupled_fit import Draft as Draft
 from pulser_tlsg.embedding.embedding import Embedding
 from pulser_tlsg.embedding.starts import CROSSING_NODE, CrossingPlan
 
 _USUAL_BOND, _COUPLING_DISTANCE = 0.93, 1.25
 """The usual length of a bond, and the usual distance of two atoms that carry a coupling."""
 _INNER_RADIUS, _PIN_RADIUS = 0.45, 1.15
-_GOOD_FIT_COST = 4.0
 _LEAST_WIRE_LENGTH = 1.3
 """The least length from a crossing to the node of a segment, in a start."""
+_MAX_ENLARGEMENT = 4
+_START_COPY_PROBABILITY, _MIN_START_NOISE, _MAX_EXTRA_START_NOISE = 0.7, 0.01, 0.6
 
-
-@dataclass
-class Draft:
-    """A layout that may still break rules.
-
-    Attributes:
-        term_of: The term of each atom. The crossings' inner atoms come first, four by four, and
-            anchors have the `CONSTANT_TERM`.
-        signs: 1 for a copy, −1 for a negation, and 0 for any other atom.
-        bonds: The pairs of neighbours within a chain.
-        crossing_pins: Each crossing's pins in cyclic order. Inner atom k touches pins k and k + 1.
-        blockade_strength: V, in largest couplings.
-        detuning: The one detuning of a uniform layout, in V.
-    """
-
-    places: list[complex] = field(default_factory=list)
-    term_of: list[int] = field(default_factory=list)
-    signs: list[int] = field(default_factory=list)
-    bonds: list[tuple[int, int]] = field(default_factory=list)
-    crossing_pins: list[tuple[int, ...]] = field(default_factory=list)
-    blockade_strength: float = 1.3 * BEST_BLOCKADE_STRENGTH
-    detuning: float = 0.7
-    cost: float = math.inf
-    """The number of atoms plus the fit's cost, under the settings that it was last fitted with."""
-
-    def __len__(self) -> int:
-        return len(self.places)
-
-    @property
-    def is_good_fit(self) -> bool:
-        """Whether the layout's errors, its cost beyond its atoms, are few enough to finish it."""
-        return self.cost < len(self) + _GOOD_FIT_COST
-
-    def copy(self) -> Draft:
-        """Return a layout that can be changed without changing this one."""
-        lists = self.places[:], self.term_of[:], self.signs[:], self.bonds[:], self.crossing_pins[:]
-        return Draft(*lists, self.blockade_strength, self.detuning, self.cost)
-
-    def chain(self, term: int) -> list[int]:
-        """Return the atoms of one variable's chain. Variable v has the term v + 1."""
-        return [atom for atom, own in enumerate(self.term_of) if own == term]
-
-    def bonded_to(self, atom: int) -> list[int]:
-        """Return the atoms of its own chain that an atom touches."""
-        return [a + b - atom for a, b in self.bonds if atom in (a, b)]
-
-    def chain_links(self) -> Iterator[tuple[int, int]]:
-        """Yield the edges of the chains' trees: the bonds, then each crossing's opposite pins."""
-        yield from self.bonds
-        for pins in self.crossing_pins:
-            yield from zip(pins[:2], pins[2:], strict=True)
-
-    @property
-    def inner_atom_count(self) -> int:
-        """The number of atoms inside crossings, four in each. They come before all others."""
-        return 4 * len(self.crossing_pins)
-
-    def is_pin(self, atom: int) -> bool:
-        """Return whether an atom is a pin, at which its chain enters a crossing."""
-        return any(atom in pins for pins in self.crossing_pins)
-
-    def is_leaf(self, atom: int) -> bool:
-        """Return whether an atom ends a chain, which can do without it."""
-        return len(self.bonded_to(atom)) == 1 and not self.is_pin(atom)
-
-    def part_beyond(self, start: int, atom: int) -> list[int]:
-        """Return the part of a chain's tree that begins at ``atom`` and leads away from ``start``.
-
-        Atoms with the same term belong to one variable's chain.
-        """
-        links = [link for link in self.chain_links() if self.term_of[link[0]] == self.term_of[atom]]
-        part = [start, atom]
-        for reached in part:
-            if reached != start:
-                others = (a + b - reached for a, b in links if reached in (a, b))
-                part += [other for other in others if other not in part]
-        return part[1:]
-
-    def centroid(self, term: int) -> int:
-        """Return the atom of a chain whose removal leaves the smallest parts of its tree.
-
-        ``term`` is v + 1 for the chain of variable v. In a tie, a copy (sign 1) beats a negation.
-        """
-        links = [link for link in self.chain_links() if self.term_of[link[0]] == term]
-        largest_part = {}
-        for atom in self.chain(term):
-            others = (a + b - atom for a, b in links if atom in (a, b))
-            sizes = (len(self.part_beyond(atom, other)) for other in others)
-            largest_part[atom] = max(sizes, default=0)
-        return min(largest_part, key=lambda atom: (largest_part[atom], -self.signs[atom]))
-
-    def add(self, place: complex, term: int, sign: int) -> int:
-        """Add an atom at x + iy, and return its index.
-
-        ``term`` is v + 1 in the chain of variable v, where ``sign`` is 1 for a copy and −1 for a
-        negation. Anchors (term 0) and crossings' inner atoms (later terms) have the sign 0.
-        """
-        self.places.append(place)
-        self.term_of.append(term)
-        self.signs.append(sign)
-        return len(self) - 1
-
-    def add_leaf(self, atom: int, place: complex) -> int:
-        """Bond a new atom of the same chain and the opposite sign to an atom; return its index."""
-        leaf = self.add(place, self.term_of[atom], -self.signs[atom])
-        self.bonds.append((atom, leaf))
-        return leaf
-
-    def flip(self, atoms: list[int]) -> None:
-        """Reverse these atoms' signs: 1 if excited when their bit is set, and −1 when clear."""
-        for atom in atoms:
-            self.signs[atom] *= -1
-
-    def remove(self, atom: int, heir: int | None = None) -> None:
-        """Remove an atom, and renumber the later ones.
-
-        The atom ``heir`` takes over its bonds, and its role as a pin where a chain enters a
-        crossing. Without an heir, its bonds are dropped.
-        """
-        numbers = [other - (other > atom) for other in range(len(self))]
-        numbers[atom] = -1 if heir is None else numbers[heir]
-        bonds = ((numbers[a], numbers[b]) for a, b in self.bonds)
-        self.bonds = [(a, b) for a, b in bonds if a != b and min(a, b) >= 0]
-        self.crossing_pins = [tuple(numbers[pin] for pin in pins) for pins in self.crossing_pins]
-        del self.places[atom], self.term_of[atom], self.signs[atom]
+# The moves' ranges and probabilities are empirical.
+_DISPLACEMENT_RANGE_IN_BONDS, _ANCHOR_DISTANCE_RANGE_IN_BONDS = (0.4, 1.2), (1.1, 1.6)
+_STRADDLE_PROBABILITY, _REMOVE_BOTH_LEAVES_PROBABILITY = 0.3, 0.3
+_CORRECT_BY_REMOVAL_PROBABILITY = 0.7
+_MAX_DISTANCE_NOISE_FACTOR = 1.8
 
 
 _Move: TypeAlias = Callable[[Draft, int], bool]
@@ -196,26 +76,29 @@ def one_atom_per_variable(couplings: Floats, rng: random.Random) -> Draft:
     positive. The places are the classical scaling of the shortest paths, with some noise.
     """
     count = len(couplings)
-    signs = np.array([1 if rng.random() < 0.7 else -1 for _ in range(count)])
+    signs = np.array([1 if rng.random() < _START_COPY_PROBABILITY else -1 for _ in range(count)])
     while (gains := -signs * (couplings @ signs)).max() > 1e-9:
         signs[gains.argmax()] *= -1
     # This inverts 1/r⁶, with a floor that keeps uncoupled atoms within 2√count of each other.
     distances = (abs(couplings) / BEST_BLOCKADE_STRENGTH + (2 * math.sqrt(count)) ** -6) ** (-1 / 6)
     np.fill_diagonal(distances, 0)
-    for via in range(count):
+    for via in range(count):  # Floyd–Warshall
         distances = np.minimum(distances, distances[:, via, None] + distances[via])
     squares = distances**2 - (distances**2).mean(axis=0)
     sizes, axes = np.linalg.eigh(-(squares - squares.mean(axis=1)[:, None]) / 2)
-    # A symmetric model has tied eigenvalues, so a random plane is projected on all axes with at
-    # least 0.8 of the second largest. Made orthonormal, it gives the two coordinates.
+    # Classical scaling takes the two largest eigenvalues, but a symmetric model has ties. So every
+    # axis whose eigenvalue is near the second largest (0.8 of it or more) is kept. The coordinates
+    # are taken along two random orthonormal directions in the span of those axes.
     leading = axes * np.sqrt(sizes.clip(0)) * (sizes >= 0.8 * sizes[max(count - 2, 0)] - 1e-9)
     plane = np.array([complex(rng.gauss(), rng.gauss()) for _ in range(count)])
     places = leading @ (axes.T @ plane) / math.sqrt(2)
     whitened = np.linalg.qr(np.column_stack([places.real, places.imag]))[0]
     places = (leading @ (axes.T @ whitened))[:, :2] @ (1, 1j)[: whitened.shape[1]]
-    noise = 0.6 * rng.random() ** 2
+    # The least noise parts atoms that coincide. Squaring makes most starts only a little noisier.
+    noise = _MAX_EXTRA_START_NOISE * rng.random() ** 2 + _MIN_START_NOISE
     return Draft(
-        [place + _random_step(noise + 0.01, rng) for place in places.round(3).tolist()],
+        [place + _random_step(noise, rng) for place in places.round(3).tolist()],
+        # An atom's term is v + 1 if it stands for variable v, since term 0 is the constant.
         term_of=list(range(1, count + 1)),
         signs=signs.tolist(),
     )
@@ -226,16 +109,20 @@ def from_crossing_plan(plan: CrossingPlan, couplings: Floats, rng: random.Random
 
     The plan's nodes are crossings and the segments of chains between them, and its contacts join
     segments whose variables are coupled. Each segment gets an atom, and a wire along each edge.
+    Points are complex numbers. A chain's atom has the sign 1 if it is excited when its variable is
+    set, and −1 in the opposite case. A crossing is a square of four inner atoms, of sign 0, with a
+    pin facing each side.
     """
     points = _spaced_points(plan, rng)
     layout, pin_places = Draft(), {}
     # Atoms are tagged by a term: the variables count from 1, and the crossings follow.
     for term, crossing in enumerate(plan.crossings, start=len(couplings) + 1):
         centre, around = points[crossing], plan.cyclic_neighbours[crossing]
-        first, turn = _fitted_square([points[segment] - centre for segment in around])
+        first_direction, quarter_turn = _fitted_square([points[node] - centre for node in around])
         for k, segment in enumerate(around):
-            layout.add(centre + _INNER_RADIUS * first * turn ** (k + 0.5), term, sign=0)
-            pin_places[crossing, segment] = centre + _PIN_RADIUS * first * turn**k
+            corner = centre + _INNER_RADIUS * first_direction * quarter_turn ** (k + 0.5)
+            layout.add(corner, term, sign=0)
+            pin_places[crossing, segment] = centre + _PIN_RADIUS * first_direction * quarter_turn**k
     atom_of = {
         node: layout.add(points[node], variable + 1, sign=1)
         for node, variable in enumerate(plan.vertex_of_node)
@@ -250,9 +137,12 @@ def from_crossing_plan(plan: CrossingPlan, couplings: Floats, rng: random.Random
         if rng.random() < 0.5:
             start, end = end, start
         coupling = couplings[layout.term_of[start] - 1, layout.term_of[end] - 1]
-        # Each added atom flips the sign, and the facing atoms' signs must give the coupling's.
+        # A wire grows from `start` towards `end`, and its atoms alternate in sign. The sign of its
+        # last atom times that of `end` must be the coupling's.
         is_odd = coupling * layout.signs[start] * layout.signs[end] < 0
         gap = layout.places[end] - layout.places[start]
+        # It stops a coupling's distance short, but spans a third of even a small gap, so that its
+        # atoms do not pile up on `start`.
         length = max(abs(gap) - _COUPLING_DISTANCE, abs(gap) / 3)
         tip = layout.places[start] + length * gap / (abs(gap) + 1e-9)
         _extend_chain(layout, start, tip, is_odd=is_odd)
@@ -262,13 +152,14 @@ def from_crossing_plan(plan: CrossingPlan, couplings: Floats, rng: random.Random
 def _spaced_points(plan: CrossingPlan, rng: random.Random) -> list[complex]:
     """Return a plane graph's nodes as x + iy, scaled so that nine edges in ten are long enough.
 
-    An edge is a contact of two coupled chains, or a wire that leads to a crossing.
+    An edge is a contact of two coupled chains, or a wire that leads to a crossing. The enlargement
+    is limited, so that one crowded spot does not make all other wires long.
     """
     points: list[complex] = (plan.points(rng) @ (1, 1j)).tolist()
     wires = [(c, segment) for c in plan.crossings for segment in plan.cyclic_neighbours[c]]
     ratios = [abs(points[a] - points[b]) / _COUPLING_DISTANCE for a, b in plan.contacts]
     ratios += [abs(points[a] - points[b]) / _LEAST_WIRE_LENGTH for a, b in wires]
-    tightest = max(float(np.quantile(ratios, 0.1)), 0.25) if ratios else 1.0
+    tightest = max(float(np.quantile(ratios, 0.1)), 1 / _MAX_ENLARGEMENT) if ratios else 1.0
     return [point / tightest for point in points]
 
 
@@ -295,7 +186,9 @@ def _extend_chain(layout: Draft, atom: int, goal: complex, *, is_odd: bool | Non
 def _alternate_signs(layout: Draft, rng: random.Random) -> None:
     """Make each chain's atoms copy (1) and negate (−1) its variable in turn, from a random sign."""
     links, signed = list(layout.chain_links()), set[int]()
+    # The atoms inside crossings come first in the layout, and belong to no chain.
     for root in range(layout.inner_atom_count, len(layout)):
+        # Each chain is walked breadth first, from the first of its atoms.
         waiting = [] if root in signed else [(root, rng.choice((1, -1)))]
         for atom, sign in waiting:
             layout.signs[atom] = sign
@@ -355,11 +248,16 @@ class MoveSet:
 
     def displace(self, layout: Draft, atom: int) -> bool:
         """Displace an atom by about one bond, and return True, as that is always possible."""
-        layout.places[atom] += _random_step(self.rng.uniform(0.4, 1.2), self.rng)
+        length = self.rng.uniform(*_DISPLACEMENT_RANGE_IN_BONDS)
+        layout.places[atom] += _random_step(length, self.rng)
         return True
 
     def flip_chain(self, layout: Draft, atom: int) -> bool:
-        """Reverse whether each atom in an atom's chain is excited for a set bit. Return True."""
+        """Invert an atom's chain, and return True, as this move is always possible.
+
+        The atoms that were excited when the chain's variable is set now are when it is clear, and
+        the other way round. An atom's term names its variable.
+        """
         layout.flip(layout.chain(layout.term_of[atom]))
         return True
 
@@ -373,7 +271,8 @@ class MoveSet:
         if len(chain) > 2 or self.rng.random() < 0.5:
             other = self._random_near_atom(layout, atom)
             layout.places[atom], layout.places[other] = layout.places[other], layout.places[atom]
-            # The swap is refused for a long chain, and with an atom outside all chains (sign 0).
+            # A swap would tear a chain of more than three atoms apart, so it is refused. So is one
+            # with an atom outside all chains, which has the sign 0.
             return len(chain) <= 3 and layout.signs[other] != 0
         turn, pivot = _random_step(1, self.rng), layout.places[atom]
         place = self._uncrowded_place(layout, other, _COUPLING_DISTANCE)
@@ -382,12 +281,13 @@ class MoveSet:
         return True
 
     def add_leaf(self, layout: Draft, atom: int) -> bool:
-        """Extend an atom's chain by a new atom bonded to it, where there is room. Return True.
+        """Bond a new atom to an atom of a chain, and return True, as that is always possible.
 
-        Sometimes both atoms then shift by half a bond, so that they straddle the old place.
+        The new atom goes to an uncrowded side. Sometimes both atoms then shift by half a bond, so
+        that they straddle the old place, unless the old atom is the pin of a crossing.
         """
         leaf = layout.add_leaf(atom, self._uncrowded_place(layout, atom, _USUAL_BOND))
-        if self.rng.random() < 0.3 and not layout.is_pin(atom):
+        if self.rng.random() < _STRADDLE_PROBABILITY and not layout.is_pin(atom):
             shift = (layout.places[leaf] - layout.places[atom]) / 2
             layout.places[leaf] -= shift
             layout.places[atom] -= shift
@@ -451,16 +351,17 @@ class MoveSet:
         return True
 
     def transfer_leaf(self, layout: Draft, atom: int) -> bool:
-        """Move a leaf to the chain of a nearby atom, or sometimes remove two facing leaves.
+        """Hand a leaf over to the chain of a nearby atom, and return whether that was possible.
 
-        A leaf is an atom that ends a chain. Signs alternate along a chain (0 is outside any).
-        Either move changes the signs of both facing atoms, so the chains' coupling keeps its sign.
-        The result says whether the move was possible.
+        A leaf is an atom that ends a chain. If the nearby atom is a leaf too, sometimes both are
+        removed instead. Signs alternate along a chain, and are 0 outside any. Two chains couple
+        through their nearest two atoms, with the product of those atoms' signs. After either move
+        both chains end one atom earlier or later, so their coupling keeps its sign.
         """
         other = self._random_near_atom(layout, atom)
         if not layout.is_leaf(atom) or not layout.signs[other] or other in layout.bonded_to(atom):
             return False
-        if layout.is_leaf(other) and self.rng.random() < 0.3:
+        if layout.is_leaf(other) and self.rng.random() < _REMOVE_BOTH_LEAVES_PROBABILITY:
             layout.remove(max(atom, other))
             layout.remove(min(atom, other))
             return True
@@ -479,18 +380,28 @@ class MoveSet:
         return True
 
     def add_anchor(self, layout: Draft, atom: int) -> bool:
-        """Add an anchor, which is always excited, just outside an atom's blockade. Return True."""
-        place = self._uncrowded_place(layout, atom, self.rng.uniform(1.1, 1.6))
+        """Add an anchor just outside an atom's blockade. Return True, as that is always possible.
+
+        An anchor is an atom that stays excited. It follows no variable, so it is tagged with the
+        constant in place of a variable's term, and has no sign.
+        """
+        distance = self.rng.uniform(*_ANCHOR_DISTANCE_RANGE_IN_BONDS)
+        place = self._uncrowded_place(layout, atom, distance)
         layout.add(place, CONSTANT_TERM, sign=0)
         return True
 
     def move_anchor(self, layout: Draft, atom: int) -> bool:
-        """Displace, remove (40%) or relocate (40%) an always excited atom, and return True."""
+        """Change an anchor, an atom that stays excited. Return True, as that is always possible.
+
+        It is displaced (20% of the time), removed (40%), or put beside a random atom (40%).
+        """
         draw = self.rng.random()
         if draw < 0.2:
             return self.displace(layout, atom)
         layout.remove(atom)
-        return draw < 0.6 or self.add_anchor(layout, self.rng.randrange(len(layout)))
+        if draw >= 0.6:
+            self.add_anchor(layout, self.rng.randrange(len(layout)))
+        return True
 
     def _correct_coupling_signs(self, layout: Draft, term: int) -> None:
         """Correct the sign of up to two couplings of a term's chain, by adding or removing a leaf.
@@ -516,10 +427,12 @@ class MoveSet:
         to_remove = set[int]()
         for pair in wrong[:2]:
             a, b = self.rng.sample(pair, 2)
-            if layout.is_leaf(a) and not to_remove and self.rng.random() < 0.7:
+            may_remove = layout.is_leaf(a) and not to_remove
+            if may_remove and self.rng.random() < _CORRECT_BY_REMOVAL_PROBABILITY:
                 to_remove.add(a)
             else:
-                # The new leaf goes a little less than halfway to the other chain.
+                # The new leaf goes a little less than halfway to the other chain, and randomly to
+                # one side. Places are complex numbers.
                 aside = self.rng.uniform(-0.4, 0.4) * 1j
                 layout.add_leaf(a, places[a] + (places[b] - places[a]) * (0.4 + aside))
         for atom in to_remove:
@@ -528,7 +441,10 @@ class MoveSet:
     def _random_near_atom(self, layout: Draft, atom: int) -> int:
         """Return one of the few atoms nearest to an atom, the nearer ones more often."""
         place = layout.places[atom]
-        distances = [abs(other - place) * self.rng.uniform(1, 1.8) for other in layout.places]
+        distances = [
+            abs(other - place) * self.rng.uniform(1, _MAX_DISTANCE_NOISE_FACTOR)
+            for other in layout.places
+        ]
         distances[atom] = math.inf
         return distances.index(min(distances))
 

@@ -54,7 +54,7 @@ _SIFTING_TEMPERATURE = 0.25
 MAX_STARTS = 24
 _MAX_VERTICES_UNSIFTED = 12
 """Up to this size, annealing the atom count finds a narrow order without sifting."""
-_SIFTING_SWEEPS = 40
+_SIFTING_SWEEPS, _MAX_SIFTING_MOVES_PER_TRIAL = 40, 30
 MAX_ROW_OFFSET = 3
 _START_TEMPERATURE = 4.0
 """The first temperature in atoms, at which a move that adds one cell is often accepted."""
@@ -316,8 +316,10 @@ def find_plan(drawer: LineDrawer, trials: int, rng: random.Random) -> tuple[Plan
         (Plan(grow_order(neighbours, end, rng), no_offsets) for end in ends), key=drawer.atom_count
     )
     if count > _MAX_VERTICES_UNSIFTED:
-        # One sifting move takes about as long as a trial of ten vertices, for small arrays.
-        moves = min(_SIFTING_SWEEPS * count, trials * min(count // 10, 30))
+        # Sifting gets about as much time as the trials. By a rule of thumb, one trial takes as long
+        # as one sifting move for every ten vertices, up to a limit.
+        moves_per_trial = min(count // 10, _MAX_SIFTING_MOVES_PER_TRIAL)
+        moves = min(_SIFTING_SWEEPS * count, trials * moves_per_trial)
         sifted = Plan(sift_order(neighbours, plan.order, moves, rng), no_offsets)
         plan = min(plan, sifted, key=drawer.atom_count)
     return _anneal(drawer, plan, trials - len(ends), rng)

@@ -98,8 +98,9 @@ class Embedding:
     ) -> Embedding:
         """Return a layout of your own, proved by exact solution and read from its pins.
 
-        It takes the paper's weighting. Where the pins of adjacent vertices do not touch, a shot
-        may show both without breaking the blockade, and then counts as infeasible.
+        `encode` sets its detunings from ``weights``, as with ``weighting="paper"``. Where the pins
+        of adjacent vertices do not touch, a shot may show both without breaking the blockade, and
+        then counts as infeasible.
 
         Args:
             graph: The graph that it stands for, of at most 16 vertices.
@@ -141,6 +142,8 @@ class Embedding:
             raise InputError(
                 f"The layout has {len(site_list)} atoms for {len(pin_list)} vertices: give weights."
             )
+        # A weighted layout is proved as one large gadget. A plain one is checked like a result of
+        # the default method. `uniform=True` would forbid local detuning, so the choice stays open.
         gadget = PlacedGadget("layout", tuple(range(len(site_list))), atom_weights, pin_list)
         return cls(
             lattice=lattice_named(lattice),
@@ -176,6 +179,8 @@ class Embedding:
         )
         edges = numbered_edges(graph)
         points = _in_units_of_longest_edge(points, edges, list(graph))
+        # Off the lattice, `lattice` and `method` only hold their defaults. `uniform=True` would
+        # forbid local detuning, so False leaves that choice to `encode`.
         return cls(
             lattice=TRIANGULAR,
             vertices=tuple(graph),

@@ -63,9 +63,13 @@ _MAX_STEPS = 16 * 10**9
 _MIN_STARTS, _MAX_STARTS, _ROUNDS = 8, 64, 4
 _FINALISTS, _ATOMS_PER_FINALIST = 8, 35
 _TAIL_WEIGHTS = (0.4, 1.0, 2.5)
-_SPACING_RATIO = 1.06
+_SPACING_RATIO, _SPACING_EXPONENTS = 1.06, range(-5, 12)
+"""The series of spacings that are tried, from about 0.75 to 1.9 times the device's best."""
+_WIDEST_SPACING_MARGIN = 1.01
 _LATTICE_STARTS, _SMALL_GRAPH_EFFORT, _LARGE_GRAPH_EFFORT = 4, 0.15, 0.06
 """The starts from the lattice, and their effort relative to the search's."""
+_MAX_SMALL_GRAPH_VERTICES = 16
+_SOFTENING_FACTOR = 2.5
 _PLAN_SPACING, _MAX_PLANNED_EDGES = 2.4, 150
 """The mean length of an edge in a plan's drawing, and the size up to which planning is quick."""
 _MAX_CLUSTER, _MAX_SPLIT_CLIQUE = 7, 9
@@ -115,6 +119,7 @@ def _candidate_rotations(points: Floats, edges: tuple[tuple[int, int], ...]) -> 
 
     The first candidate is the given orientation. One is skipped unless the atoms of each row are
     level within a tolerance. They are then levelled exactly, and the longest edge is scaled to 1.
+    Points that miss a square lattice only by rounding are also snapped to its sites.
     """
     places, (u, v) = points @ (1, 1j), np.array(edges).T
     steps = places[u] - places[v]
@@ -135,12 +140,14 @@ def _candidate_rotations(points: Floats, edges: tuple[tuple[int, int], ...]) -> 
         rows = rows_of(rotated.imag, _ROW_TOLERANCE)
         heights = row_means(rotated.imag, rows)[rows]
         if abs(heights - rotated.imag).max() <= _ROW_TOLERANCE:
-            rotated = _on_square_sites(rotated.real + 1j * heights, abs(steps))
+            rotated = _snapped_if_near_square_lattice(rotated.real + 1j * heights, abs(steps))
             rotated /= abs(rotated[u] - rotated[v]).max()
             yield np.column_stack([rotated.real, rotated.imag]).round(9)
 
 
-def _on_square_sites(places: NDArray[np.complex128], lengths: Floats) -> NDArray[np.complex128]:
+def _snapped_if_near_square_lattice(
+    places: NDArray[np.complex128], lengths: Floats
+) -> NDArray[np.complex128]:
     """Return the exact sites of a square lattice if the places miss them only by rounding.
 
     Otherwise return the places unchanged. ``lengths`` are those of the edges, of which the shortest
@@ -214,8 +221,9 @@ class FreeSearch:
         its atoms can stand where their bonds need them.
         """
         work, edges = self._step_budget // _ROUNDS, len(self.task.edges) + 1
-        # The number of starts: as many as can each get enough work for a graph of this size.
-        start_count = min(max(work // (20_000 * edges * max(edges, 25)), _MIN_STARTS), _MAX_STARTS)
+        # By a rule of thumb, the work that one start needs grows with the square of the edges.
+        work_per_start = 20_000 * edges * max(edges, 25)
+        start_count = min(max(work // work_per_start, _MIN_STARTS), _MAX_STARTS)
         with workers(_ROUNDS * work) as pool:
             starts = self._single_atom_runs(start_count)
             results = self._annealed_in_parallel(pool, starts, stage=0, work=work)
@@ -244,7 +252,7 @@ class FreeSearch:
         unit-disk layout. A cluster is a group of atoms that all blockade each other. The runs take
         the widest spacing, since only that lets a cluster's atoms stand near enough.
         """
-        factor = self._spacing_factors[-1]
+        factor = self._allowed_spacing_factors[-1]
         if self.geometry.least_distance / factor > CLUSTER_BOND or self._user_layout:
             return []
         graph = self.task.to_networkx()
@@ -298,30 +306,33 @@ class FreeSearch:
         return math.ceil(self.effort * wanted / (3 if self._user_layout else 1))
 
     @cached_property
-    def _spacing_factors(self) -> list[float]:
+    def _allowed_spacing_factors(self) -> list[float]:
         """The factors on the spacing that trial layouts may have, in rising order.
 
-        They are a geometric series within the device's range, both ends of that range, and the
-        least factor that allows the short bonds of the small crossing gadgets.
+        The factor 1 is the spacing at which the device anneals best. The factors are a geometric
+        series within the device's range, both ends of that range, and the least factor that allows
+        the short bonds of the small crossing gadgets.
         """
         geometry = self.geometry
         # Distances are in spacings. No layout gains from bonds under 0.45, at which seven atoms all
         # blockade each other with room to spare.
         useful = max(geometry.least_distance, geometry.row_gap) / 0.45
-        widest = max(min(geometry.widest / 1.01, useful), 1)
-        steps = [_SPACING_RATIO**step for step in range(-5, 12)]
-        steps += [max(self._small_crossing_factor, 1), widest, geometry.narrowest]
+        # The margin leaves room to widen a finished layout whose atoms are slightly too near.
+        widest = max(min(geometry.widest / _WIDEST_SPACING_MARGIN, useful), 1)
+        steps = [_SPACING_RATIO**exponent for exponent in _SPACING_EXPONENTS]
+        steps += [max(self._spacing_factor_for_small_crossings, 1), widest, geometry.narrowest]
         return sorted({step for step in steps if geometry.narrowest <= step <= widest})
 
     @property
-    def _small_crossing_factor(self) -> float:
+    def _spacing_factor_for_small_crossings(self) -> float:
         """The least factor on the spacing at which the device allows a small crossing's bonds."""
         return self.geometry.least_distance / SMALL_CROSSING_BOND
 
     @cached_property
     def _lattice_layouts(self) -> list[Embedding]:
         """A few quick layouts on the lattice, with their sites turned into plain positions."""
-        share = _SMALL_GRAPH_EFFORT if self.task.vertex_count <= 16 else _LARGE_GRAPH_EFFORT
+        is_small = self.task.vertex_count <= _MAX_SMALL_GRAPH_VERTICES
+        share = _SMALL_GRAPH_EFFORT if is_small else _LARGE_GRAPH_EFFORT
         seeds = range(self.seed, self.seed + _LATTICE_STARTS)
         return [self._off_lattice(self.on_lattice(self.effort * share, seed)) for seed in seeds]
 
@@ -337,7 +348,9 @@ class FreeSearch:
         """Return a start whose crossings are already laid, at the spacing that they need."""
         return Run(
             atoms,
-            spacing_factor=max(self._small_crossing_factor, 1) if small_crossings else 1.0,
+            spacing_factor=max(self._spacing_factor_for_small_crossings, 1)
+            if small_crossings
+            else 1.0,
             small_crossings=small_crossings,
             stiffness=STIFF_SPRINGS,
         )
@@ -351,7 +364,7 @@ class FreeSearch:
         tails, and in whether they use the small crossing gadgets or the lattice's.
         """
         task, runs = self.task, []
-        wider = [factor for factor in self._spacing_factors if factor > 1] or [1.0]
+        wider = [factor for factor in self._allowed_spacing_factors if factor > 1] or [1.0]
         # The widened starts take indices into `wider` that fall evenly from the widest.
         spread = np.linspace(len(wider) - 1, 0, math.ceil(count / 3), endpoint=False)
         for start in range(count):
@@ -367,7 +380,8 @@ class FreeSearch:
             run = Run(
                 atoms,
                 spacing_factor=factor,
-                small_crossings=factor >= self._small_crossing_factor and not keeps_rows,
+                small_crossings=factor >= self._spacing_factor_for_small_crossings
+                and not keeps_rows,
                 stiffness=SOFT_SPRINGS,  # These let wires of atoms pass through each other.
                 tail_weight=_TAIL_WEIGHTS[start // 3 % 2],
             )
@@ -377,13 +391,15 @@ class FreeSearch:
     def _lattice_runs(self) -> list[Run]:
         """Return a start for the anneal of positions from each of a few quick lattice layouts.
 
-        All starts use small crossing gadgets in place of the lattice's if those need no wider
-        spacing and the device needs no rows. Otherwise every second one does, if the device can.
+        Small crossing gadgets can replace the lattice's, but their short bonds may need a wider
+        spacing. All starts use them if the usual spacing will do and the device does not keep
+        atoms in rows. Otherwise every second start does, if the device allows that spacing.
         """
-        runs, needed_factor = [], max(self._small_crossing_factor, 1)
+        runs, needed_factor = [], max(self._spacing_factor_for_small_crossings, 1)
         is_easy = needed_factor == 1 and not self.geometry.row_gap
+        device_allows_small = needed_factor in self._allowed_spacing_factors
         for start, layout in enumerate(self._lattice_layouts):
-            small = needed_factor in self._spacing_factors and (is_easy or start % 2 == 1)
+            small = device_allows_small and (is_easy or start % 2 == 1)
             rng = self._rng(_Stream.FROM_LATTICE, start)
             atoms = from_lattice(self.task, self._templates(small_crossings=small), layout, rng)
             runs.append(self._run_with_crossings(atoms, small_crossings=small))
@@ -398,7 +414,7 @@ class FreeSearch:
         task = self.task
         if len(task.edges) > _MAX_PLANNED_EDGES or not nx.is_connected(task.to_networkx()):
             return []
-        small = max(self._small_crossing_factor, 1) in self._spacing_factors
+        small = max(self._spacing_factor_for_small_crossings, 1) in self._allowed_spacing_factors
         templates, shuffler = self._templates(small_crossings=small), random.Random(self.seed)
         plans, runs = crossing_plans(task.vertex_count, task.edges, count, shuffler), []
         for start, plan in enumerate(islice(cycle(plans), count)):
@@ -415,12 +431,15 @@ class FreeSearch:
         widened. Otherwise tangled runs take the next wider spacing, and the rest take in turn a
         wider spacing, the lowest tail weight and the highest.
         """
-        rng, factors = self._rng(_Stream.VARIATIONS, stage), self._spacing_factors
+        rng, factors = self._rng(_Stream.VARIATIONS, stage), self._allowed_spacing_factors
         best = list(islice(cycle(ranked), count // 2))
         best = [run._replace(stiffness=max(run.stiffness, FIRM_SPRINGS)) for run in best]
         population = [run._replace(tail_weight=1.0) for run in best]
         # Softer springs find more, but may let a dense graph collapse. So each run tries both.
-        best = [run._replace(stiffness=max(run.stiffness / 2.5, FIRM_SPRINGS)) for run in best]
+        best = [
+            run._replace(stiffness=max(run.stiffness / _SOFTENING_FACTOR, FIRM_SPRINGS))
+            for run in best
+        ]
         for number, run in enumerate(best, start=stage):
             index = factors.index(run.spacing_factor)
             if run.exceeds_field or (run.spacing_factor > 1 and rng.random() < 0.5):

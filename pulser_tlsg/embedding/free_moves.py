@@ -66,6 +66,12 @@ _RELAXATION_RADIUS = 3.6
 """Only the atoms within this distance of a move are relaxed after it."""
 _SPARE_ATOMS = 60
 _MOVES_PER_FULL_RELAXATION = 64
+# These settings of the moves are empirical. Lengths are in bonds.
+_FIRST_CHANGE_SPREAD, _FURTHER_CHANGE_SPREAD, _FURTHER_CHANGE_PROBABILITY = 0.5, 1.8, 0.4
+_EXTRA_GADGET_SPREAD, _PARTNER_SPREAD = 1, 1.5
+_ORDINARY_SPRING_COST, _KEEP_BOTH_PINS_PROBABILITY, _SWAP_PROBABILITY = 2, 0.3, 0.4
+_RELAXATION_ITERATIONS = 45, 30, 0
+_RANDOM_BAND_HALF_WIDTH = 0.3
 
 
 class Template(NamedTuple):
@@ -81,19 +87,23 @@ class Template(NamedTuple):
 def _negation_template() -> Template:
     """Return the shape of a NOT between two copies of a vertex u, in bond lengths.
 
-    The inner atom comes first, and is excited only if u is not chosen.
+    The inner atom comes first, and is excited only if u is not chosen. A template lists two
+    implied literals for each inner atom, so that single one is repeated.
     """
-    points = np.array([(0, 0), (-0.9, 0), (0.9, 0)])
+    bond = 0.9  # This is safely within the blockade radius, which is 1.
+    points = np.array([(0, 0), (-bond, 0), (bond, 0)])
     return Template("negation", points, weights=(2, 1, 1), implied_literals=((NOT_U, NOT_U),))
 
 
 def _wheel_template(*, uniform: bool) -> Template:
     """Return the shape of a crossing of adjacent vertices u and v, whose inner atom negates both.
 
-    Its four pins, two of u and two of v, form a ring of bonds around that atom. So it also works
-    with equal weights, which ``uniform`` asks for.
+    Its four pins, two of u and two of v, form a ring of bonds around that atom. The inner atom
+    weighs 2, as much as the two pins of either vertex. It weighs 1 in a ``uniform`` layout, whose
+    weights must be equal. The ring's own bonds keep u and v from both being chosen in either case.
     """
-    points = math.sqrt(0.5) * np.array([(0, 0), (-1, 0), (1, 0), (0, -1), (0, 1)])
+    radius_for_unit_sides = math.sqrt(0.5)
+    points = radius_for_unit_sides * np.array([(0, 0), (-1, 0), (1, 0), (0, -1), (0, 1)])
     weights = (1 if uniform else 2, 1, 1, 1, 1)
     return Template("wheel", points, weights, implied_literals=((NOT_U, NOT_V),))
 
@@ -102,11 +112,14 @@ def _square_crossing_template() -> Template:
     """Return `library.LIGHT_KINGS_CROSSING`, drawn symmetrically, with a NOT on two of its pins.
 
     The points are in bond lengths, and each has a weight. Each of the six inner atoms has two
-    literals, which say whether the crossing vertices u and v are chosen if it is excited.
+    literals, which say whether the crossing vertices u and v are chosen if it is excited. A NOT
+    atom implies only one literal, which is repeated.
     """
-    corners = 0.35 * np.array([(-1, -1), (1, -1), (-1, 1), (1, 1)])
+    # These put the square's diagonal, and each step outwards from it, just within one bond.
+    half_side, near, far = 0.35, 1.28, 2.2
+    corners = half_side * np.array([(-1, -1), (1, -1), (-1, 1), (1, 1)])
     # The two NOT atoms, which are inner atoms, and then the two pins of u and the two of v.
-    arms = [(1.28, 0), (0, 1.28), (-1.28, 0), (2.2, 0), (0, -1.28), (0, 2.2)]
+    arms = [(near, 0), (0, near), (-near, 0), (far, 0), (0, -near), (0, far)]
     literals = (NOT_U, NOT_V), (U, NOT_V), (NOT_U, V), (U, V), (NOT_U, NOT_U), (NOT_V, NOT_V)
     weights = (3, 3, 3, 3, 2, 2, 1, 1, 1, 1)
     return Template("square_crossing", np.vstack([corners, arms]), weights, literals)
@@ -281,8 +294,9 @@ def add_gadget(layout: SpringLayout, kind: int, u1: int, u2: int, v1: int, v2: i
 def _duplicate_copy(state: Struct, atoms: Structs, copy: int, dx: float, dy: float) -> int:
     """Append a twin of the atom ``copy``, which copies a vertex, and return the twin's index.
 
-    The twin replaces it as the pin of the gadgets that lie towards (dx, dy). Gadgets near the
-    dividing line go to either at random. The caller must join the two atoms.
+    The twin replaces it as the pin of the gadgets that lie ahead of it along (dx, dy). Gadgets
+    in a narrow band around the dividing line go to either atom at random, which varies the move.
+    The band's width is in bonds if (dx, dy) is a unit vector. The caller must join the two atoms.
     """
     twin = state.atom_count
     atoms[twin] = atoms[copy]
@@ -291,7 +305,8 @@ def _duplicate_copy(state: Struct, atoms: Structs, copy: int, dx: float, dy: flo
         for pin in range(4):
             if atoms[i].pins[pin] == copy:
                 ahead = (atoms[i].x - atoms[copy].x) * dx + (atoms[i].y - atoms[copy].y) * dy
-                if ahead + 0.6 * random_float(state) > 0.3:
+                noise = 2 * _RANDOM_BAND_HALF_WIDTH * random_float(state)
+                if ahead + noise > _RANDOM_BAND_HALF_WIDTH:
                     atoms[i].pins[pin] = twin
     return int(twin)
 
@@ -359,7 +374,7 @@ def _remove_gadget(layout: SpringLayout, start: int) -> None:
     template = layout.templates[atoms[start].kind]
     for pin in range(0, template.pin_count, 2):
         kept, merged = int64(atoms[start].pins[pin]), int64(atoms[start].pins[pin + 1])
-        if template.pin_count > 2 and random_float(state) < 0.3:
+        if template.pin_count > 2 and random_float(state) < _KEEP_BOTH_PINS_PROBABILITY:
             add_gadget(layout, int64(NEGATION), kept, merged, NO_PIN, NO_PIN)
             continue
         # Half of the time the merged copy stands at one of the pins, and otherwise between them.
@@ -378,24 +393,24 @@ def _remove_gadget(layout: SpringLayout, start: int) -> None:
 
 @inner_kernel
 def _rebuild_as_crossing(layout: SpringLayout, start: int) -> bool:
-    """Replace a gadget by a crossing with its pins in a random order, and return whether it did.
+    """Replace a gadget by a new crossing of two wires, and return whether it did.
 
     ``start`` is the gadget's first inner atom, which lists two pins for each of its vertices. A
     crossing keeps its four pins. A negation, a NOT gadget with two pins, is combined with the
-    nearest one of another vertex.
+    nearest one of another vertex, if that is within two bonds. Each wire's two pins are swapped at
+    random.
     """
     state, atoms = layout.state, layout.atoms
     template = layout.templates[atoms[start].kind]
-    # The second wire is the pins `pin` and `pin + 1` of the gadget `second`. `least` is a squared
-    # distance, so a negation looks for a partner within two bonds. Its first literal names its
-    # vertex.
-    second, pin, least = start, 2, 2.0**2
+    # The second wire is the pins `pin` and `pin + 1` of the gadget that starts at `second`.
+    second, pin, least_squared = start, 2, 2.0**2
     if template.pin_count == 2:
         for i in range(state.atom_count):
             squared = (atoms[i].x - atoms[start].x) ** 2 + (atoms[i].y - atoms[start].y) ** 2
+            # A negation's literal is "v is not chosen", so two differ if their vertices v do.
             is_other_vertex = atoms[i].implied_literals[0] != atoms[start].implied_literals[0]
-            if atoms[i].kind == NEGATION and is_other_vertex and squared < least:
-                second, pin, least = i, 0, squared
+            if atoms[i].kind == NEGATION and is_other_vertex and squared < least_squared:
+                second, pin, least_squared = i, 0, squared
         if second == start:
             return False
     swap_u, swap_v = random_below(state, int64(2)), random_below(state, int64(2))
@@ -416,7 +431,7 @@ def _displace_copy(state: Struct, atoms: Structs, copy: int, other: int) -> None
     """
     a, b = atoms[copy], atoms[other]
     dx, dy = _random_direction(state)
-    if other >= 0 and random_float(state) < 0.4:
+    if other >= 0 and random_float(state) < _SWAP_PROBABILITY:
         a.x, a.y, b.x, b.y = b.x, b.y, a.x, a.y
     else:
         # Steps are 0.5 to 3 bonds long, and mostly short.
@@ -426,26 +441,31 @@ def _displace_copy(state: Struct, atoms: Structs, copy: int, other: int) -> None
 
 @inner_kernel
 def _random_move(layout: SpringLayout, spread: float) -> None:
-    """Make one random change to the layout, within about ``spread`` of the move's point.
+    """Make one random change to the layout, within about ``spread`` bonds of (move_x, move_y).
 
     It removes a gadget or rebuilds it as a crossing. Or it takes an atom that copies a vertex, and
     splits it, crosses it with a copy of another vertex, or displaces it. If the table of atoms is
-    nearly full, the change is to remove a gadget.
+    nearly full, the change is to remove a gadget. There always is one then, since the table has
+    ample room for one copy of each vertex, and only gadgets bring further atoms.
     """
     state, atoms, none = layout.state, layout.atoms, int64(-1)
     # The shares are 40% removals, 30% splits, 15% new crossings, 10% displacements and 5% rebuilt
     # crossings. A move that is impossible gives way to a split or a displacement.
     draw = random_float(state) if state.atom_count + _SPARE_ATOMS < len(atoms) else 0.0
-    gadget = _nearest(state, atoms, want_copy=FALSE, skipped_literal=none, spread=spread + 1)
+    # An atom that is not a copy lies inside a gadget. The result is −1 if there is no gadget.
+    gadget_spread = spread + _EXTRA_GADGET_SPREAD
+    gadget = _nearest(state, atoms, want_copy=FALSE, skipped_literal=none, spread=gadget_spread)
     if draw < 0.4 and gadget >= 0:
         _remove_gadget(layout, gadget)
         return
     if draw > 0.95 and gadget >= 0 and _rebuild_as_crossing(layout, gadget):
         return
+    # Every vertex keeps a copy, so one is found.
     copy = _nearest(state, atoms, want_copy=TRUE, skipped_literal=none, spread=spread)
     state.move_x, state.move_y = atoms[copy].x, atoms[copy].y
-    own_literal = int64(atoms[copy].implied_literals[0])  # This says that its vertex is chosen.
-    other = _nearest(state, atoms, want_copy=TRUE, skipped_literal=own_literal, spread=1.5)
+    # All copies of a vertex v imply the literal "v is chosen". Skipping it finds another vertex.
+    literal = int64(atoms[copy].implied_literals[0])
+    other = _nearest(state, atoms, want_copy=TRUE, skipped_literal=literal, spread=_PARTNER_SPREAD)
     if draw < 0.7:
         _split_copy(layout, copy)
     elif draw < 0.85 and other >= 0:
@@ -458,6 +478,7 @@ def _random_move(layout: SpringLayout, spread: float) -> None:
 def _choose_place_of_move(state: Struct, atoms: Structs) -> float:
     """Put the next move at the most strained of a few random atoms, and return its spring cost."""
     chosen = random_below(state, state.atom_count)
+    # It has 0, 1 or 4 rivals, so that some moves are placed at random and others at strains.
     for _ in range(random_below(state, int64(3)) ** 2):
         candidate = random_below(state, state.atom_count)
         chosen = candidate if atoms[candidate].spring_cost > atoms[chosen].spring_cost else chosen
@@ -480,19 +501,19 @@ def anneal(layout: SpringLayout, accepted: Structs, best: Structs, work: int) ->
         if moves % _MOVES_PER_FULL_RELAXATION == 0:
             radius, limit = math.inf, math.inf
         else:
+            # This stores the place in `state`, where the changes and the relaxation read it.
+            spring_cost_at_place = _choose_place_of_move(state, atoms)
             # Tangled wires cost far more than an atom, so undoing them needs a higher temperature.
-            # A spring cost of up to 2 counts as ordinary.
-            excess = max(_choose_place_of_move(state, atoms) - 2, 0.0)
+            excess = max(spring_cost_at_place - _ORDINARY_SPRING_COST, 0.0)
             temperature = state.temperature + state.heating_per_cost * excess
             radius, limit = _RELAXATION_RADIUS, cost + metropolis_threshold(state, temperature)
-            # One change lies at that place, and any further ones up to 1.8 bonds from it.
-            _random_move(layout, spread=0.5)
-            while random_float(state) < 0.4:
-                _random_move(layout, spread=1.8)
+            _random_move(layout, spread=_FIRST_CHANGE_SPREAD)
+            while random_float(state) < _FURTHER_CHANGE_PROBABILITY:
+                _random_move(layout, spread=_FURTHER_CHANGE_SPREAD)
         moves += 1
         new_cost = math.inf
-        # Each call lists the springs afresh, and the last one only measures the exact cost.
-        for iterations in (45, 30, 0):
+        # Each call lists the springs afresh, and the last, of 0 iterations, only measures the cost.
+        for iterations in _RELAXATION_ITERATIONS:
             new_cost = relax(layout, radius, int64(iterations), limit)
             if new_cost > limit:
                 break

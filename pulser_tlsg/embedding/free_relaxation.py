@@ -85,7 +85,7 @@ _TAIL_CUTOFF = 1.85
 """The distance beyond which a tail costs nothing."""
 _NEIGHBOUR_LIST_MARGIN = 0.6
 """A spring is listed if it is this near to acting."""
-_MAX_STEP = 0.35
+_MAX_STEP, _BACKTRACKING_FACTOR, _NEGLIGIBLE_GAIN = 0.35, 0.3, 0.004
 _least_pair_distance = inlined_kernel(least_pair_distance)
 
 
@@ -237,6 +237,7 @@ def _list_row_springs(layout: SpringLayout) -> None:
 
     Some devices need any two atoms to have the same y, or to be a row gap apart. A row spring
     drives a pair to the nearer of these, so rows form by themselves at any height.
+    ``x_column`` locates each atom's x in the vector x, y, x, y, …, where moving atoms come first.
     """
     state, atoms, x_column = layout.state, layout.atoms, layout.x_column
     state.row_spring_count = 0
@@ -263,6 +264,7 @@ def _list_repulsions(layout: SpringLayout) -> None:
     Each near pair has a hard least distance. Atoms that can be excited together also pay for their
     1/r⁶ tail, more if detunings cannot cancel it (`CROSSTALK`). Their relation follows from the two
     literals, such as "vertex v is chosen", that each atom's excitation implies.
+    ``x_column`` locates each atom's x in the vector x, y, x, y, …, where moving atoms come first.
     """
     state, atoms, relations = layout.state, layout.atoms, layout.literal_relations
     repulsions, x_column, listed = layout.repulsions, layout.x_column, 0
@@ -292,6 +294,7 @@ def _list_repulsions(layout: SpringLayout) -> None:
                 repulsion.stiffness, repulsion.soft_stiffness = state.stiffness, 0.0
             else:
                 repulsion.soft_distance = _TAIL_CUTOFF
+                # This pair's least distance only limits its tail, so it may yield to the bonds.
                 repulsion.stiffness = min(state.stiffness, _MAX_TAIL_STIFFNESS)
                 repulsion.soft_stiffness = (
                     state.crosstalk_penalty if relation == CROSSTALK else state.tail_penalty
@@ -302,7 +305,8 @@ def _list_repulsions(layout: SpringLayout) -> None:
                 a.spring_cost += cost
                 b.spring_cost += cost
             neither_moves = min(x_column[i], x_column[j]) >= 2 * state.moving_count
-            if neither_moves or listed + 1 == len(repulsions):
+            is_list_full = listed + 1 == len(repulsions)  # The last entry is scratch space.
+            if neither_moves or is_list_full:
                 state.fixed_cost += cost
             elif squared < (repulsion.soft_distance + _NEIGHBOUR_LIST_MARGIN) ** 2:
                 repulsion.i, repulsion.j = x_column[i], x_column[j]
@@ -316,7 +320,8 @@ def _list_repulsions(layout: SpringLayout) -> None:
 def _list_bond(layout: SpringLayout, i: int, j: int) -> None:
     """List the spring that holds atoms i and j within 1, or count it as fixed if neither moves.
 
-    Lengths are in units of the longest allowed bond. The moving atoms have the first columns.
+    Lengths are in units of the longest allowed bond.
+    ``x_column`` locates each atom's x in the vector x, y, x, y, …, where moving atoms come first.
     """
     state, atoms, x_column = layout.state, layout.atoms, layout.x_column
     distance = math.sqrt((atoms[i].x - atoms[j].x) ** 2 + (atoms[i].y - atoms[j].y) ** 2)
@@ -372,8 +377,9 @@ def _list_bonds(layout: SpringLayout) -> None:
 def _list_springs(layout: SpringLayout, radius: float) -> None:
     """List the springs on the atoms within ``radius`` of the last move, and sum the fixed cost.
 
-    Only those atoms will move, so they get the first columns. The fixed cost is all that they
-    cannot affect. Each atom's own spring cost is updated.
+    Only those atoms will move, so they come first in the vector of coordinates x, y, x, y, …, and
+    ``x_column`` records where each atom's x is. The fixed cost is all that the moving atoms cannot
+    affect. Each atom's own spring cost is updated.
     """
     state, atoms, x_column = layout.state, layout.atoms, layout.x_column
     state.moving_count, last = 0, state.atom_count
@@ -514,7 +520,7 @@ def relax(layout: SpringLayout, radius: float, iterations: int, limit: float) ->
         _add_scaled(trial, point, -length, layout.direction, size)
         trial_cost = _cost_and_gradient(layout, trial, trial_gradient)
         if trial_cost > cost:
-            length *= 0.3
+            length *= _BACKTRACKING_FACTOR
             continue
         step = layout.past_steps[steps % _LBFGS_MEMORY]
         change = layout.past_gradient_changes[steps % _LBFGS_MEMORY]
@@ -532,7 +538,7 @@ def relax(layout: SpringLayout, radius: float, iterations: int, limit: float) ->
             steps = 0
         # Stop if three iterations gain next to nothing, or nine more like them miss `limit`.
         if iteration % 3 == 0:
-            if earlier - cost < 0.004 or cost - 3 * (earlier - cost) > limit:
+            if earlier - cost < _NEGLIGIBLE_GAIN or cost - 3 * (earlier - cost) > limit:
                 break
             earlier = cost
     for i in range(state.atom_count):

@@ -50,7 +50,8 @@ Indices = NDArray[np.intp]
 _FINAL_SAFETY_FACTOR = 1.003
 """The safety factor on each rule, which covers the springs' yield and a device's rounding."""
 _PAIR_CUTOFF = 4.0
-_FINAL_STIFFNESSES, _MAX_ITERATIONS = (3.0, 100.0, 3000.0), 150
+_SOFT_STIFFNESS = 3.0
+_FINAL_STIFFNESSES, _MAX_ITERATIONS = (_SOFT_STIFFNESS, 100.0, 3000.0), 150
 _TAIL_SUM_WEIGHT, _UNIFORM_TAIL_SUM_WEIGHT = 0.05, 0.3
 """The weight of the sum of an atom's tails, larger if a uniform layout cannot cancel them."""
 
@@ -101,10 +102,11 @@ class TailMinimisation:
     geometry: Geometry
 
     def points(self) -> Floats:
-        """Return the locally optimal positions of the atoms, in units of the longest bond.
+        """Return positions that locally minimise the 1/r⁶ tails, in units of the longest bond.
 
-        The unknowns are each atom's x and each row's y. The rules are enforced by ever stiffer
-        springs.
+        Ever stiffer springs keep bonds short, other pairs apart, and atoms in the field of view.
+        Some devices need atoms to stand in rows, so the unknowns are each atom's x and each row's
+        y. On other devices each atom is a row of its own.
         """
         heights = row_means(self._start_points[:, 1], self._row_of_atom)
         unknowns = np.concatenate([self._start_points[:, 0], heights])
@@ -228,10 +230,14 @@ class TailMinimisation:
         distances = np.sqrt(dx * dx + dy * dy) + 1e-9
         violations = distances - np.minimum(np.maximum(distances, min_distance), max_distance)
         # The least distance of a pair with a tail is no hard rule, so its spring stays soft.
-        springs = np.where(has_tail, _FINAL_STIFFNESSES[0], stiffness) * violations
+        springs = np.where(has_tail, _SOFT_STIFFNESS, stiffness) * violations
+        # Tails are capped at the blockade radius, so that a trial step that overlaps two atoms has
+        # a moderate cost. The gradient below keeps a slope there, though the capped tail has none.
+        # No valid layout has such a pair.
         squares = np.maximum(distances, 1.0) ** 2
         tails = has_tail / (squares * squares * squares)
         crosstalk = self._tails_to_crosstalk @ tails
+        # A local detuning can cancel an atom's sum of tails. A uniform layout has none to do so.
         weight = _UNIFORM_TAIL_SUM_WEIGHT if self.task.uniform else _TAIL_SUM_WEIGHT
         tail_sums = np.bincount(i, tails, count) + np.bincount(j, tails, count)
         cost = (crosstalk**2).sum() + weight * (tail_sums**2).sum() + (springs * violations).sum()
@@ -358,25 +364,31 @@ class Annealer:
         atoms = layout.atoms[: len(run.atoms)].copy()
         points = np.column_stack([atoms["x"], atoms["y"]])
         field = self._geometry_for(run).outline
+        # A point's reach is 1 on the boundary of the field of view, and larger outside.
         exceeds = field is not None and bool(field.reach(points).max() > 1)
+        # A wider spacing than the best, which has the factor 1, weakens all interactions.
         score = float(layout.state["best_cost"]) * max(run.spacing_factor, 1) ** _SPACING_POWER
-        # Every crossing has heavy atoms, but for the small one with an edge.
+        # Every crossing has heavy atoms, except the small one with an edge, and those of a uniform
+        # layout, in which all atoms weigh the same.
         is_heavy = atoms["kind"] == CROSSING_WITHOUT_EDGE
         if not run.small_crossings:
             is_heavy |= atoms["kind"] == CROSSING_WITH_EDGE
         if is_heavy.any() and not self.task.uniform:
             score *= _HEAVY_GADGET_FACTOR
-        # Narrowing the spacing raises the tails, but no longer the detunings.
+        # A narrower spacing is penalised alike: the tails grow, while the detunings are already at
+        # the device's limit.
         score /= min(run.spacing_factor, 1) ** _SPACING_POWER
         return run._replace(atoms=atoms, score=round(score, 6), exceeds_field=exceeds)
 
     def _rigidly_relaxed(self, run: Run) -> SpringLayout:
         """Return an off-lattice layout's working arrays, with its distances enforced stiffly.
 
-        The weight of the 1/r⁶ tails is reset to 1, so that the costs of all layouts compare.
+        The weight of the 1/r⁶ tails is reset to 1, so that the costs of all layouts compare. Row
+        springs align the atoms in rows, on devices that need that.
         """
         layout = self._spring_layout(run._replace(tail_weight=1.0), np.random.default_rng(0))
         accepted = layout.atoms.copy()
+        # A softer pass comes first, to ease the jump in stiffness. Two full ones then converge.
         for stiffness in (_SCORING_STIFFNESS / 3, _SCORING_STIFFNESS, _SCORING_STIFFNESS):
             layout.state["stiffness"] = stiffness
             layout.state["row_stiffness"] = stiffness * _ROW_STIFFNESS_SHARE

@@ -44,16 +44,19 @@ Wiring = tuple[Pin, ...]
 
 def role_of(gadget: Gadget) -> str | None:
     """Return what a gadget can serve as in a layout, such as `CROSSING`, or None."""
-    return _role_and_wirings(gadget)[0]
+    role, _wirings = _role_and_wirings(gadget)
+    return role
 
 
 def wirings(gadget: Gadget) -> tuple[Wiring, ...]:
-    """Return every way to read a gadget's pins as those of the library's gadget in its role.
+    """Return every way to match a gadget's pins to those of the built-in gadget it can replace.
 
-    Each lists the pins in the library's order, and says which of them show the opposite of their
-    vertex. Only the ways with the fewest such negations are given.
+    That is the one with the same truth table, such as the crossing. Each way lists the pins in the
+    built-in gadget's order, and says which of them show the opposite of their vertex. Only the ways
+    with the fewest such negations are given.
     """
-    return _role_and_wirings(gadget)[1]
+    _role, pin_matchings = _role_and_wirings(gadget)
+    return pin_matchings
 
 
 def in_place_of(library_gadget: Gadget, own: Iterable[Gadget]) -> Gadget:

@@ -304,7 +304,7 @@ _COPY_SPACING = 1.8
 
 CLUSTER_BOND = 0.5
 """The side of a regular hexagon in which all six atoms touch."""
-_CLUSTER_RADIUS, _WIRE_RADII = 2.6, (1.2, 2.8, 4.4)
+_RING_RADIUS, _LANE_RADII = 2.6, (1.2, 2.8, 4.4)
 """The distances from the middle of a split clique's clusters, and of the wires between them."""
 
 
@@ -443,11 +443,13 @@ def from_split_clique(
     for index, vertex in enumerate(rng.permutation(clique).tolist()):
         # A group's three wires run in concentric lanes, with lane 0 innermost.
         lane, group = divmod(index, 3)
-        # The wire is drawn from the cluster on the x axis, and mirrored at its middle.
-        outwards = np.exp(1j * math.radians(150 - 60 * lane))
-        half = _CLUSTER_RADIUS + outwards * np.array([CLUSTER_BOND, CLUSTER_BOND + 1])
+        # Points are x + iy. The wire starts at a corner of the hexagon on the x axis, at 150°, 90°
+        # or 30° from its centre, and leads straight away from that centre for one bond length.
+        outwards, hexagon_radius = np.exp(1j * math.radians(150 - 60 * lane)), CLUSTER_BOND
+        half = _RING_RADIUS + outwards * np.array([hexagon_radius, hexagon_radius + 1])
+        # It passes its lane's radius 60° along the ring, and ends in the mirror image of its start.
         turn = np.exp(1j * math.pi / 3)
-        corners = np.array([*half, _WIRE_RADII[lane] * turn, *(half.conj() * turn**2)[::-1]])
+        corners = np.array([*half, _LANE_RADII[lane] * turn, *(half.conj() * turn**2)[::-1]])
         along = np.cumsum([0, *abs(np.diff(corners))])
         # The copies are spaced evenly along the corners' path, which is then turned to its group.
         stops = np.linspace(0, along[-1], round(along[-1] / _COPY_SPACING) + 1)
@@ -455,7 +457,7 @@ def from_split_clique(
         for place in np.interp(stops, along, corners):
             copy = wires.add_copy(place * turn ** (2 * group), vertex, after=copy)
     for vertex in sorted(set(range(task.vertex_count)) - set(clique)):
-        wires.add_copy((_WIRE_RADII[-1] + 1) * np.exp(2j * math.pi * rng.random()), vertex)
+        wires.add_copy((_LANE_RADII[-1] + 1) * np.exp(2j * math.pi * rng.random()), vertex)
     return _atom_table(task, templates, wires, crossings=[], rng=rng)
 
 

@@ -211,7 +211,7 @@ class _WireEnd(NamedTuple):
     """The border site that a pin's wire must reach, and the letter of that wire's negations."""
 
     port: Site
-    negation: str
+    negation_letter: str
 
 
 @dataclass(frozen=True)
@@ -281,7 +281,8 @@ class _TileRouter:
         """
         roles = dict.fromkeys(sites, "#")
         for pin, end in zip(wiring, self._wire_ends, strict=True):
-            roles[sites[pin.atom]] = end.negation if pin.is_negation else end.negation.upper()
+            copy_letter = end.negation_letter.upper()
+            roles[sites[pin.atom]] = end.negation_letter if pin.is_negation else copy_letter
         return roles
 
     def _library_tile_reweighted(self) -> Tile | None:
@@ -333,12 +334,12 @@ class _TileRouter:
         would touch a repetition of itself in a cell around it.
         """
         roles, ports = self._gadget_roles(sites, wiring), set(self.tile_set.ports.values())
-        for pin, (port, negation) in zip(wiring, self._wire_ends, strict=True):
+        for pin, (port, negation_letter) in zip(wiring, self._wire_ends, strict=True):
             # The port negates the vertex, so an odd number of atoms leads to a pin that does too.
             path = self._wire_between(roles, sites[pin.atom], port, odd=pin.is_negation)
             if path is None:
                 return None
-            roles |= _wire_roles([port, *reversed(path)], negation)
+            roles |= _wire_roles([port, *reversed(path)], negation_letter)
         if "+" in self.tile_name and self.gadget.stands_for_edges_between_pins is not None:
             # An unweighted crossing makes no edge, so a spur of the row touches the column.
             copies = ([site for site in roles if roles[site] == line] for line in "HV")

@@ -232,8 +232,8 @@ class TailMinimisation:
         # The least distance of a pair with a tail is no hard rule, so its spring stays soft.
         springs = np.where(has_tail, _SOFT_STIFFNESS, stiffness) * violations
         # Tails are capped at the blockade radius, so that a trial step that overlaps two atoms has
-        # a moderate cost. The gradient below keeps a slope there, though the capped tail has none.
-        # No valid layout has such a pair.
+        # a moderate cost. The gradient ignores the cap, so it is inexact at such a step. No valid
+        # layout has such a pair, so it is exact near the minimum.
         squares = np.maximum(distances, 1.0) ** 2
         tails = has_tail / (squares * squares * squares)
         crosstalk = self._tails_to_crosstalk @ tails

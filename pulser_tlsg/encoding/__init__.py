@@ -95,7 +95,8 @@ def encode(
             value. Ever looser layouts are tried until one meets it. A number is met or refused,
             and ``math.inf`` takes the smallest layout. By default the aim is below one step of the
             values, or 2% of their range if that is more. Failing that, the finest layout that fits
-            is taken, and a useless one is refused unless its construction was asked for.
+            is taken. It is refused if it cannot tell the best solution from the worst, unless you
+            set the spacing, drive, weighting, compensation, method or embedding.
         spacing: The lattice constant, or a free layout's longest bond, in µm. It and the next two
             follow from each other and from the device unless they are set.
         amplitude: The peak Rabi frequency, in rad/µs.
@@ -112,7 +113,7 @@ def encode(
         lattice: As for `embed`; ``"triangular"`` unless an embedding is given.
         uniform: Give all atoms one detuning, and let anchors carry any weights. By default, only
             if the device has no local detuning, for a King's graph with equal weights, and on
-            Aquila for a small model with couplings that it gives hardly more atoms.
+            Aquila for a small quadratic model, if that costs few extra atoms.
         gadgets: As for `embed`. They keep the chains on the lattice.
         effort: As for `embed`.
         seed: As for `embed`.
@@ -144,6 +145,7 @@ def encode(
         if embedding.has_couplings:
             _refuse_with_couplings(weighting, compensate=compensate, kernelize=kernelize)
         if uniform or not limits.dmm:
+            # Weights built into a user's layout need local detuning, so drop any that are needless.
             embedding = _without_own_weights(embedding)
 
     chosen = _choose_weighting(limits, embedding, weighting, uniform)

@@ -4,7 +4,7 @@ Each condition concerns one transition between two states of the atoms. There ar
 
 - From a legal state to a neighbouring one. It must cost the value that it loses.
 - A break of a chain. It must cost something.
-- The decay of an anchor to its ground state. It must cost something too.
+- The de-excitation of an anchor. It must cost something too.
 
 The unit of energy is Δ/0.8, and the unit of length is the distance at which atoms interact with
 that energy. By default these are the blockade V and the longest bond.
@@ -30,10 +30,10 @@ from pulser_tlsg.encoding.logical_layout import LogicalLayout
 from pulser_tlsg.encoding.target import Floats, Mask, Target
 from pulser_tlsg.exact.mwis import adjacency_matrix
 
-GLOBAL_DETUNING = 0.8
+DETUNING_IN_FIT_UNITS = 0.8
 """The global detuning in the fit's unit of energy."""
-LEAST_DECAY_COST = 0.08
-"""What the decay of an anchor should cost, whatever its neighbours do."""
+LEAST_DEEXCITATION_COST = 0.08
+"""What de-exciting an anchor should cost, whatever its neighbours do."""
 _LEAST_BREAK_COST = 0.02
 """What a break should cost. Two breaks can lower each other's cost by about this much."""
 
@@ -41,15 +41,17 @@ LEAST_ANCHOR_DISTANCE = 1.05
 """The least distance from an anchor to another atom. Any closer, it would blockade."""
 _LEAST_UNBONDED_DISTANCE = 1.15
 """Atoms without a bond come no closer than this, unless they started closer."""
-_OBSTACLE_DISTANCE = 2.0
+_OBSTACLE_DISTANCE, _SENSITIVE_DISTANCE = 2.0, 2.0
 _SHORTEST_BOND = 0.7
 DISTANCE_MARGIN = 0.002
 """The margin that is kept from the device's limits, because a penalty only nearly enforces them."""
-_LONGEST_STEP, _FIRST_DAMPING = 0.15, 0.3
+_LONGEST_STEP, _FIRST_DAMPING, _FINITE_STEP = 0.15, 0.3, 1e-6
+_DAMPING_TRIES, _DAMPING_GROWTH, _LEAST_DAMPING = 6, 5, 1e-5
+_USUAL_LIMIT_WEIGHT = 2.0
 
 # The weights of the residuals, relative to an error in the value of one variable. The last two
 # favour anchors that errors of position affect little, and a large energy scale.
-_TIE_WEIGHT, _BREAK_WEIGHT, DECAY_WEIGHT = 3.0, 1.0, 0.5
+_TIE_WEIGHT, _BREAK_WEIGHT, DEEXCITATION_WEIGHT = 3.0, 1.0, 0.5
 _SENSITIVITY_WEIGHT, _SMALL_SCALE_WEIGHT = 0.025, 0.025
 
 _FLIPS_PER_VARIABLE, _DRAWS_PER_FLIP = 24, 4
@@ -59,7 +61,7 @@ class LegalTransitions(NamedTuple):
     """Transitions between legal states, one in each row, whose energies must match their values."""
 
     occupation_change: Floats
-    mean_occupation: Floats
+    midpoint_occupation: Floats
     value_gain: Floats
     """The value that each one gains, in units of the target's largest coefficient."""
     is_removal: Mask
@@ -99,54 +101,58 @@ class EnergyConditions:
     Attributes:
         legal: The transitions between legal states.
         break_changes: The change that each break makes: the layout's, then any that were added.
-        tested_occupations: States, legal and not, in all of which each anchor must stay excited.
+        sample_states: States, legal and not, in all of which each anchor must stay excited.
         bonded: The adjacency matrix of the bonds.
     """
 
     def __init__(self, target: Target, layout: LogicalLayout) -> None:
-        """List the transitions between correctly encoded states, and those that break a chain.
+        """List the transitions between correctly encoded (legal) states, and the chain breaks.
 
-        Occupations are linear in the terms: the variables and their products. The tested
-        occupations are those at both ends of each correct transition, and after each break.
+        A transition is given by its change of the occupations, and by its midpoint: the mean of the
+        occupations before and after. Occupations are linear in the terms, which are the variables
+        and their products. The sample states are those at both ends of each legal transition, and
+        those just after each break.
         """
         self.target, self.layout = target, layout
         self.legal = legal = LegalTransitions.of(target, layout)
         self._breaks = breaks = layout.breaks.dense()
         self._occupation_by_term = layout.occupation_by_term.toarray()
-        # Each break's mean without the terms' part, which depends on where the atoms stand.
-        self._base_break_means = layout.base_occupations + breaks.occupation_change / 2
-        # The means of the breaks that `excluding` adds later start with no rows.
+        # This is each break's midpoint with all terms at 0. `break_midpoints` adds the terms' part.
+        self._base_break_midpoints = layout.base_occupations + breaks.occupation_change / 2
         self.break_changes = breaks.occupation_change
-        self._added_break_means = breaks.occupation_change[:0]
+        self._added_break_midpoints = np.empty((0, len(layout)))
         unbroken = layout.base_occupations + breaks.terms_set_to_one @ self._occupation_by_term.T
-        mean, half_change = legal.mean_occupation, legal.occupation_change / 2
-        states = np.vstack([mean - half_change, mean + half_change, unbroken + self.break_changes])
-        self.tested_occupations = np.unique(states.clip(0, 1), axis=0)
+        midpoint, half_change = legal.midpoint_occupation, legal.occupation_change / 2
+        before, after = midpoint - half_change, midpoint + half_change
+        states = np.vstack([before, after, unbroken + self.break_changes])
+        self.sample_states = np.unique(states.clip(0, 1), axis=0)
         self.bonded = adjacency_matrix(len(layout), layout.embedding.bonds)
 
     def excluding(self, broken: Floats, legal: Floats) -> EnergyConditions:
         """Return the fit's conditions, plus that each ``broken`` state lies above a ``legal`` one.
 
         Both hold a row of occupations for each state: a faulty one, and its correctly encoded
-        partner. The auxiliary atoms (anchors) must also stay excited in the broken states.
+        partner. Each pair becomes a transition, stored as its change and its midpoint. The broken
+        states also join the sample in which the auxiliary atoms (anchors) must stay excited.
         """
         stricter, differs = copy(self), (broken != legal).any(axis=1)
-        changes, means = Transitions.between(legal, broken).select(differs)
+        changes, midpoints = Transitions.between(legal, broken).select(differs)
         stricter.break_changes = np.vstack([self.break_changes, changes])
-        stricter._added_break_means = np.vstack([self._added_break_means, means])
-        stricter.tested_occupations = np.vstack([self.tested_occupations, broken])
+        stricter._added_break_midpoints = np.vstack([self._added_break_midpoints, midpoints])
+        stricter.sample_states = np.vstack([self.sample_states, broken])
         return stricter
 
-    def break_means(self, pair_energies: Floats) -> Floats:
-        """Return, for each way to break a chain, the mean of the occupations before and after.
+    def break_midpoints(self, pair_energies: Floats) -> Floats:
+        """Return for each chain break the mean of the atoms' occupations before and after it.
 
-        Occupations are linear in the terms: the variables and their products. Those that a break
-        does not fix get the values at which it costs least. The last rows are breaks that were
-        added as whole states, and so have fixed means.
+        A break flips some atoms, so that those of one variable disagree. ``pair_energies`` is the
+        atoms' interaction matrix. Occupations are linear in the terms (the variables and their
+        products), and the terms that a break does not involve take the values at which it costs
+        least. Breaks that were added later come last. Their two states are fully known.
         """
         cheapest = self._breaks.cheapest_term_values(pair_energies, self._occupation_by_term)
-        means = self._base_break_means + cheapest @ self._occupation_by_term.T
-        return np.vstack([means, self._added_break_means])
+        midpoints = self._base_break_midpoints + cheapest @ self._occupation_by_term.T
+        return np.vstack([midpoints, self._added_break_midpoints])
 
 
 @dataclass(frozen=True)
@@ -162,20 +168,20 @@ class FitGoal:
     geometry: Geometry
     tolerance: float = 0.1
     """The error that begins to change answers, in units of the target's largest coefficient."""
-    compensate: bool = True
+    fits_tails: bool = True
     """If False, the embedding's atoms do not move, and their tails are left out of the energies."""
     defect_weight: float = 1.0
-    """A factor on the residuals of breaks and of decaying anchors."""
+    """A factor on the residuals of breaks and of de-excited anchors."""
 
     @cached_property
     def distance_bounds(self) -> tuple[Floats, Floats]:
         """The least and the largest distance allowed for each pair of the embedding's atoms.
 
         Only bonded atoms, which must blockade each other, have a largest. Unless the fit is to
-        ``compensate`` the 1/r⁶ tails, the atoms stay at their starting distances.
+        cancel the 1/r⁶ tails, the atoms stay at their starting distances.
         """
         bonded, apart = self.conditions.bonded, _squared_distances(self.start_points) ** 0.5
-        if not self.compensate:
+        if not self.fits_tails:
             return apart, apart
         least = least_distances(apart, bonded, _SHORTEST_BOND, _LEAST_UNBONDED_DISTANCE)
         least = np.maximum(least, self.geometry.least_distance + DISTANCE_MARGIN)
@@ -225,48 +231,64 @@ class _PairResiduals(NamedTuple):
 class AnchorFit:
     """Positions of the embedding's atoms and then the anchors, with the residuals of a goal there.
 
-    The arrays of transitions have rows for the legal ones, the breaks, and the anchors' decays.
+    The arrays of transitions have rows for the legal ones, the breaks, and de-excited anchors.
 
     Attributes:
-        largest_weight_energy: The energy of the target's largest coefficient. Errors are measured
+        energy_scale: The energy of the target's largest coefficient. Errors are measured
             in this unit, so shrinking it hides none.
         limit_weight: The weight of the residuals for violating a limit on positions.
         errors: By how much each transition costs more than it should.
         error_caps: Errors count up to this: 0 for an inequality, and infinity for an equation.
-        anchor_decay_costs: The least energy that each anchor's decay costs.
+        anchor_deexcitation_costs: The least energy that de-exciting each anchor costs.
         position_violation: The most by which a limit on positions is violated.
         cost: The sum of all squared residuals.
     """
 
     def __init__(
-        self, goal: FitGoal, points: Points, largest_weight_energy: float, limit_weight: float = 2.0
+        self,
+        goal: FitGoal,
+        points: Points,
+        energy_scale: float,
+        limit_weight: float = _USUAL_LIMIT_WEIGHT,
     ) -> None:
         """Evaluate a least-squares fit for the embedded atoms, then the anchors, at these points.
 
-        Anchors are extra atoms that stay excited. The cost adds the squared errors of the energies,
-        of the pairs' distances and of atoms out of bounds, and a penalty on a small energy scale.
+        Anchors are extra atoms that stay excited. ``energy_scale`` is the energy that stands for
+        the objective's largest coefficient, and ``limit_weight`` weighs violated limits on
+        positions. The cost adds the squared errors of the energies, of the pairs' distances and of
+        atoms out of bounds, and a penalty on a small energy scale.
         """
         self.goal, self.points = goal, points
-        self.largest_weight_energy, self.limit_weight = largest_weight_energy, limit_weight
+        self.energy_scale, self.limit_weight = energy_scale, limit_weight
         self.embedded_count = embedded = len(goal.start_points)
         self.anchor_count = len(points) - embedded
         self._squared_distances = _squared_distances(points)
         self.interactions = interaction(self._squared_distances)
         # Bonded atoms count as perfectly blockaded. The 1/r⁶ tails between the others count only if
-        # the goal is to ``compensate`` them.
-        self.interactions[:embedded, :embedded] *= ~goal.conditions.bonded & goal.compensate
+        # the fit is to cancel them.
+        self.interactions[:embedded, :embedded] *= ~goal.conditions.bonded & goal.fits_tails
         self._evaluate_transitions()
         self._evaluate_distances()
         self.cost = float(
             self.residuals @ self.residuals
             + self._pair_residuals.values @ self._pair_residuals.values
             + self._boundary_residuals @ self._boundary_residuals
-            + (_SMALL_SCALE_WEIGHT / largest_weight_energy) ** 2
+            + (_SMALL_SCALE_WEIGHT / energy_scale) ** 2
         )
+
+    @property
+    def legal_rows(self) -> NDArray[np.intp]:
+        """The rows of the transitions between correctly encoded states, which come first."""
+        return np.arange(len(self.goal.conditions.legal.value_gain))
+
+    @property
+    def interactions_with_anchors(self) -> Floats:
+        """The interaction of each atom (a row) with each always excited extra atom (a column)."""
+        return self.interactions[:, self.embedded_count :]
 
     def with_points(self, points: Points) -> AnchorFit:
         """Return the fit with the same goal and settings, at other positions of the atoms."""
-        return AnchorFit(self.goal, points, self.largest_weight_energy, self.limit_weight)
+        return AnchorFit(self.goal, points, self.energy_scale, self.limit_weight)
 
     def without_anchor(self, anchor: int) -> AnchorFit:
         """Return the fit less one of its anchors, the excited atoms after the embedded ones."""
@@ -281,44 +303,48 @@ class AnchorFit:
         conditions = self.goal.conditions
         atoms, anchors = np.split(self.points, [self.embedded_count])
         energy = Energy(conditions.target, conditions.layout, atoms, anchors)
-        return GroundStateProof.of(energy, np.full(len(self.points), GLOBAL_DETUNING))
+        return GroundStateProof.of(energy, np.full(len(self.points), DETUNING_IN_FIT_UNITS))
 
     def _evaluate_transitions(self) -> None:
         """Set the energy and the residual of every transition between two states of the atoms.
 
-        The rows are the transitions between legal (correctly encoded) states, the chain breaks, and
-        the decay of each anchor, an atom that must stay excited. A legal one should cost the value
-        that it loses. Breaks, decays and removals, which only drop a variable that is always worth
-        choosing, are penalised only for costing too little: their errors are capped at 0.
+        A transition is each atom's change of occupation, and the midpoint of its occupations before
+        and after. The rows are the transitions between legal (correctly encoded) states, the chain
+        breaks in the states where they cost least, and the de-excitation of each anchor, an atom
+        that must stay excited. A legal one should cost the value that it loses. The others need
+        only cost enough, so their errors are capped at 0. So are those of removals, which only drop
+        a variable that is always worth choosing.
         """
         conditions, embedded = self.goal.conditions, self.embedded_count
         first_break = len(conditions.legal.value_gain)
-        first_decay = first_break + len(conditions.break_changes)
-        rows = first_decay + self.anchor_count
-        legal, breaks = slice(first_break), slice(first_break, first_decay)
-        decays = slice(first_decay, rows)
+        first_deexcitation = first_break + len(conditions.break_changes)
+        rows = first_deexcitation + self.anchor_count
+        legal, breaks = slice(first_break), slice(first_break, first_deexcitation)
+        deexcitations = slice(first_deexcitation, rows)
 
-        # Anchors are excited throughout, so their columns have the change 0 and the mean 1.
-        change, mean = np.zeros((rows, len(self.points))), np.ones((rows, len(self.points)))
+        # Anchors are excited throughout, so their columns have the change 0 and the midpoint 1.
+        change, midpoint = np.zeros((rows, len(self.points))), np.ones((rows, len(self.points)))
         change[legal, :embedded] = conditions.legal.occupation_change
-        mean[legal, :embedded] = conditions.legal.mean_occupation
+        midpoint[legal, :embedded] = conditions.legal.midpoint_occupation
         change[breaks, :embedded] = conditions.break_changes
-        mean[breaks, :embedded] = conditions.break_means(self.interactions[:embedded, :embedded])
-        # Each anchor decays from the state in which it feels the strongest interaction.
-        felt = conditions.tested_occupations @ self.interactions[:embedded, embedded:]
-        change[decays, embedded:] = -np.eye(self.anchor_count)
-        mean[decays, :embedded] = conditions.tested_occupations[felt.argmax(axis=0)]
-        self.occupation_change, self._mean_occupation = change, mean
+        midpoint[breaks, :embedded] = conditions.break_midpoints(
+            self.interactions[:embedded, :embedded]
+        )
+        # Each anchor is de-excited in the state in which it feels the strongest interaction.
+        felt = conditions.sample_states @ self.interactions[:embedded, embedded:]
+        change[deexcitations, embedded:] = -np.eye(self.anchor_count)
+        midpoint[deexcitations, :embedded] = conditions.sample_states[felt.argmax(axis=0)]
+        self.occupation_change, self._midpoint_occupation = change, midpoint
 
-        energies = Transitions(change, mean).energies(self.interactions, GLOBAL_DETUNING)
-        self.anchor_decay_costs = energies[decays].copy()
+        energies = Transitions(change, midpoint).energies(self.interactions, DETUNING_IN_FIT_UNITS)
+        self.anchor_deexcitation_costs = energies[deexcitations].copy()
         self.all_defects_cost_energy = bool((energies[first_break:] > 0).all())
         energies[breaks] -= _LEAST_BREAK_COST
-        energies[decays] -= LEAST_DECAY_COST
-        self.relative_energies = energies / self.largest_weight_energy
+        energies[deexcitations] -= LEAST_DEEXCITATION_COST
+        self.relative_energies = energies / self.energy_scale
         self.errors = self.relative_energies.copy()
         self.errors[legal] += conditions.legal.value_gain
-        self.row_weights = np.full(rows, DECAY_WEIGHT * self.goal.defect_weight)
+        self.row_weights = np.full(rows, DEEXCITATION_WEIGHT * self.goal.defect_weight)
         self.row_weights[legal] = conditions.legal.row_weights
         self.row_weights[breaks] = _BREAK_WEIGHT * self.goal.defect_weight
         self.error_caps = np.zeros(rows)
@@ -344,9 +370,9 @@ class AnchorFit:
         violated = np.flatnonzero(apart != allowed)
         excess = (apart - allowed)[violated]
         # An anchor's shift of a nearby atom changes with their distance r as 1/r⁷.
-        near_anchor = np.flatnonzero(~is_inner & (first < embedded) & (apart < 2))
+        near_anchor = np.flatnonzero(~is_inner & (first < embedded) & (apart < _SENSITIVE_DISTANCE))
         influence, distance = goal.detuning_influence[first[near_anchor]], apart[near_anchor]
-        sensitivity = _SENSITIVITY_WEIGHT * influence / (distance**7 * self.largest_weight_energy)
+        sensitivity = _SENSITIVITY_WEIGHT * influence / (distance**7 * self.energy_scale)
         self._sensitivity_residuals = sensitivity
         pairs = np.concatenate([near_anchor, violated])
         self._pair_residuals = _PairResiduals(
@@ -357,7 +383,7 @@ class AnchorFit:
         )
         self._boundary_residuals = weight * goal.boundary_violation(self.points)
         # Without compensation of the tails only the anchors move, so only they count here.
-        if not goal.compensate:
+        if not goal.fits_tails:
             self._boundary_residuals[:embedded] = 0
         self.position_violation = max(
             float(np.abs(excess).max(initial=0)), float(self._boundary_residuals.max()) / weight
@@ -368,13 +394,13 @@ class AnchorFit:
 
         Each row of the fit is a transition from one state of the atoms to another.
         """
-        # A transition's interaction energy is change·V·mean. With V = 1/r⁶, this is −(dV/dr)/r.
+        # A transition's interaction energy is change·V·midpoint. With V = 1/r⁶, this is −(dV/dr)/r.
         strengths = 6 * self.interactions / self._squared_distances
-        change, mean = self.occupation_change[rows], self._mean_occupation[rows]
+        change, midpoint = self.occupation_change[rows], self._midpoint_occupation[rows]
         gradients = np.empty((len(rows), self.points.size))
         for axis, coordinates in enumerate(self.points.T):
             forces = np.subtract.outer(coordinates, coordinates) * strengths
-            gradients[:, axis::2] = change * (mean @ forces) + mean * (change @ forces)
+            gradients[:, axis::2] = change * (midpoint @ forces) + midpoint * (change @ forces)
         return gradients
 
     @property
@@ -402,7 +428,7 @@ class AnchorFit:
         hold), the pairs' distances, the atoms out of bounds, and the energy scale. The columns are
         x and y of each atom in turn, and last the logarithm of the scale.
         """
-        active, pairs, scale = self.active_rows, self._pair_residuals, self.largest_weight_energy
+        active, pairs, scale = self.active_rows, self._pair_residuals, self.energy_scale
         outside, weights = np.flatnonzero(self._boundary_residuals), self.row_weights[active]
         count = len(active)
         jacobian = np.zeros((count + len(pairs.first) + len(outside) + 1, self.points.size + 1))
@@ -417,14 +443,14 @@ class AnchorFit:
         # The first pair rows penalise sensitivity to errors of position, which goes as 1/scale.
         jacobian[rows[: len(self._sensitivity_residuals)], -1] = -self._sensitivity_residuals
         for row, atom in enumerate(outside, count + len(rows)):
-            nudged = self.goal.boundary_violation(self.points[atom] + 1e-6 * np.eye(2))
+            nudged = self.goal.boundary_violation(self.points[atom] + _FINITE_STEP * np.eye(2))
             difference = self.limit_weight * nudged - self._boundary_residuals[atom]
-            jacobian[row, 2 * atom : 2 * atom + 2] = difference / 1e-6
+            jacobian[row, 2 * atom : 2 * atom + 2] = difference / _FINITE_STEP
         jacobian[-1, -1] = -_SMALL_SCALE_WEIGHT / scale
         if self.goal.geometry.row_gap:
             # Atoms stay in their rows, so the columns of y are cleared.
             jacobian[:, 1:-1:2] = 0
-        if not self.goal.compensate:
+        if not self.goal.fits_tails:
             # Only the anchors move: the always excited atoms that follow the embedded ones.
             jacobian[:, : 2 * self.embedded_count] = 0
         parts = self.residuals[active], pairs.values, self._boundary_residuals[outside]
@@ -433,7 +459,7 @@ class AnchorFit:
     def moved(self, step: Floats) -> AnchorFit:
         """Return the fit after a step in each atom's x and y, and last in ln(energy scale)."""
         points = self.points + step[:-1].reshape(-1, 2)
-        scale = self.largest_weight_energy * np.exp(step[-1])
+        scale = self.energy_scale * np.exp(step[-1])
         return AnchorFit(self.goal, points, scale, self.limit_weight)
 
 
@@ -467,18 +493,18 @@ def relax(
         jacobian, residuals = fit.linearised
         curvature, slope = jacobian.T @ jacobian, jacobian.T @ residuals
         # Raise the damping until a step lowers the cost, and stop if none does.
-        for _ in range(6):
+        for _ in range(_DAMPING_TRIES):
             step = -solve_damped(curvature, damping, slope)
             step *= min(1, _LONGEST_STEP / (np.abs(step).max() + 1e-12))
             trial = fit.moved(step)
             if trial.cost < fit.cost:
                 break
-            damping *= 5
+            damping *= _DAMPING_GROWTH
         else:
             break
         # Nielsen's rule: the damping falls only if the step gained about what was predicted.
         agreement = (trial.cost - fit.cost) / float(step @ (2 * slope + curvature @ step))
-        damping = max(damping * max(1 / 3, 1 - (2 * agreement - 1) ** 3), 1e-5)
+        damping = max(damping * max(1 / 3, 1 - (2 * agreement - 1) ** 3), _LEAST_DAMPING)
         stalled = stalled + 1 if trial.cost > (1 - least_gain) * fit.cost else 0
         fit = trial
         if stalled == 2:
@@ -487,7 +513,11 @@ def relax(
 
 
 def solve_damped(curvature: Floats, damping: float, right: Floats) -> Floats:
-    """Return the solution x of (curvature + damping·I)·x = right, by Cholesky factorisation."""
+    """Return the solution x of (curvature + damping·I)·x = right, by Cholesky factorisation.
+
+    The curvature is JᵀJ and the damping is positive, so the matrix is positive definite. Should
+    rounding spoil that, x is only a poor proposal, which the fits judge by its true cost.
+    """
     damped = curvature + damping * np.eye(len(curvature))
     return np.asarray(dposv(damped.T, right, lower=True, overwrite_a=True)[1])
 

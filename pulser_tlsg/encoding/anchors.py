@@ -13,17 +13,16 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize_scalar
-from scipy.sparse.csgraph import connected_components
 from scipy.spatial.distance import cdist, pdist, squareform
 
-from pulser_tlsg.embedding import Embedding, EmbedOptions
-from pulser_tlsg.embedding.field import Geometry, enclosing_circle
+from pulser_tlsg.embedding import EmbedOptions
+from pulser_tlsg.embedding.field import Geometry
 from pulser_tlsg.encoding.anchor_fit import (
-    DECAY_WEIGHT,
+    DEEXCITATION_WEIGHT,
+    DETUNING_IN_FIT_UNITS,
     DISTANCE_MARGIN,
-    GLOBAL_DETUNING,
     LEAST_ANCHOR_DISTANCE,
-    LEAST_DECAY_COST,
+    LEAST_DEEXCITATION_COST,
     AnchorFit,
     EnergyConditions,
     FitGoal,
@@ -34,19 +33,19 @@ from pulser_tlsg.encoding.anchor_fit import (
 from pulser_tlsg.encoding.devices import DoesNotFit
 from pulser_tlsg.encoding.energy import (
     Points,
+    distant_clusters,
     energies_between,
     interaction,
-    points_in_bond_lengths,
 )
-from pulser_tlsg.encoding.logical_layout import SubEmbedding, sub_embedding
+from pulser_tlsg.encoding.logical_layout import SubEmbedding
 from pulser_tlsg.encoding.target import Floats, Target, default_aim
 from pulser_tlsg.encoding.weighting import (
     SAVED_ERROR_ALLOWANCE,
     Detunings,
     Replica,
     Weighting,
-    chain_weights,
     refuse_zero_weights,
+    weights_under_one_detuning,
 )
 from pulser_tlsg.long_work import progress
 
@@ -60,24 +59,27 @@ _CUTTING_PLANE_ROUNDS, _MAX_CUTS = 6, 40
 _ANCHOR_PRICE = 0.15
 """An anchor is worth its atom if it removes an error of this share of the tolerance."""
 _UNSTABLE_PENALTY = 3.0
-"""The factor on the cost of a fit in which a break or a decaying anchor gains energy."""
+"""The factor on the cost of a fit in which a break or a de-excited anchor gains energy."""
 
-_CLUSTER_SEPARATION = 4.5
-"""Clusters this many bonds apart hardly feel each other's anchors, and are fitted apart."""
 _MAX_CLUSTER_ATOMS = 300
 """The fit's matrices are dense, so its time grows as the cube of a cluster's atoms."""
 
-_RING_RADII, _RING_ANGLES = (1.06, 1.12, 1.2, 1.32, 1.5), 18
+_ANCHOR_RING_RADII, _RING_ANGLES = (1.06, 1.12, 1.2, 1.32, 1.5), 18
 """The candidate positions of an anchor lie on these rings around the atoms."""
+_RING_OVERLAP = 0.15
 _MANY_ATOMS, _MAX_ATOMS_WITH_RINGS = 64, 24
 """In a cluster of more atoms than the first, only this many get rings: the ones most in need."""
 
 _INITIAL_SCALES = (0.65, 0.5, 0.75, 0.35)
-_STARTS, _MAX_FAILED_TRIES = 4, 6
+_INVERSE_SCALE_RANGE, _SCALE_DECIMALS, _SCALE_TIE_BREAK = (0.5, 100), 4, 300
+_STARTS, _MAX_FAILED_TRIES, _FAILED_TRIES_AFTER_CUTS = 4, 6, 2
 _WORK_BUDGET = 1e9
 """The budget of one search at effort 1."""
 _DAMPING = 0.05
-_RELAX_STEPS, _FINAL_RELAX_STEPS = 8, 40
+_RELAX_STEPS, _FINAL_RELAX_STEPS, _FINAL_LEAST_RELATIVE_GAIN = 8, 40, 0.003
+_LEAST_DISTANCE_BEFORE_RELAXING = 0.9
+_TOLERATED_VIOLATION = DISTANCE_MARGIN / 2
+"""The fit's limits include the margin, so this violation still keeps the device's own."""
 _LIMIT_WEIGHTS, _DEFECT_WEIGHTS = (2, 10, 50, 250), (1, 3, 9)
 
 
@@ -99,7 +101,7 @@ class AnchorWeighting(Weighting):
         """Return the atoms moved, with anchors: always excited atoms that lower others' Δ."""
         refuse_zero_weights(replica)
         limits, unit = replica.scales.limits, _unit_of_length(replica)
-        points, clusters = _centred_positions(replica) / unit, _distant_clusters(replica.embedding)
+        points, clusters = replica.centred_positions / unit, distant_clusters(replica.embedding)
         max_atoms, embedded_count = limits.max_atoms // replica.replica_count, len(points)
         if (largest := max(len(cluster.atoms) for cluster in clusters)) > _MAX_CLUSTER_ATOMS:
             raise DoesNotFit(
@@ -127,14 +129,16 @@ class AnchorWeighting(Weighting):
     def choose_detunings(self, replica: Replica) -> Detunings:
         """Return the global detuning for every atom, with the accuracy that the positions give."""
         amplitude, detuning = replica.uniform_drive
-        clusters = _distant_clusters(replica.embedding)
+        clusters = distant_clusters(replica.embedding)
         found = [
             _measure_accuracy(_cluster_atoms(cluster, replica), detuning) for cluster in clusters
         ]
         # The weights of distant clusters do not compete, so each has its own energy scale.
         scale = min(accuracy.energy_per_weight for accuracy in found)
         error = scale * sum(accuracy.max_weight_loss for accuracy in found)
-        mutual = energies_between([replica.energy.points[cluster.atoms] for cluster in clusters])
+        mutual = energies_between(
+            [replica.energy_model.points[cluster.atoms] for cluster in clusters]
+        )
         error += replica.blockade * float(mutual.sum())  # The clusters also interact.
         factors = {
             vertex: accuracy.energy_per_weight / scale
@@ -144,7 +148,7 @@ class AnchorWeighting(Weighting):
         return Detunings(
             amplitude,
             detuning,
-            atom_weights=_ideal_weights(replica),
+            atom_weights=weights_under_one_detuning(replica),
             atom_detunings=np.full(len(replica.positions), detuning),
             energy_per_weight=scale,
             energy_error=error,
@@ -182,17 +186,6 @@ def vertices_by_need_of_anchor(replica: Replica) -> list[int]:
     return [int(vertex) for vertex in np.argsort(np.negative(need), kind="stable")]
 
 
-def _distant_clusters(embedding: Embedding) -> list[SubEmbedding]:
-    """Split an embedding into the clusters that stand far from each other. Usually there is one."""
-    points = points_in_bond_lengths(embedding)
-    count, labels = connected_components(cdist(points, points) < _CLUSTER_SEPARATION)
-    if count == 1:
-        return [SubEmbedding(embedding, list(range(len(embedding))))]
-    cluster_of = labels[[chain.copies[0] for chain in embedding.chains]]
-    members = (np.flatnonzero(cluster_of == cluster).tolist() for cluster in range(count))
-    return [sub_embedding(embedding, vertices) for vertices in members]
-
-
 def _cluster_atoms(cluster: SubEmbedding, whole: Replica) -> Replica:
     """Return the atoms cut down to one cluster of the layout and all always excited anchors."""
     positions = np.vstack([whole.positions[cluster.atoms], whole.positions[len(whole.embedding) :]])
@@ -201,25 +194,17 @@ def _cluster_atoms(cluster: SubEmbedding, whole: Replica) -> Replica:
 
 def _unit_of_length(replica: Replica) -> float:
     """Return the distance in µm at which two atoms interact with the unit energy of the fit."""
-    # In that unit the detuning is `GLOBAL_DETUNING`. By default this length is the longest bond.
     _, detuning = replica.uniform_drive
-    return float(replica.bond_length * (GLOBAL_DETUNING * replica.blockade / detuning) ** (1 / 6))
-
-
-def _centred_positions(replica: Replica) -> Points:
-    """Return the atoms' positions in µm, centred in the field of view, a rectangle or a disc."""
-    points = replica.positions
-    if replica.scales.limits.has_rectangular_field:
-        return np.asarray(points - (points.min(axis=0) + points.max(axis=0)) / 2)
-    centre = enclosing_circle(points)[0]
-    return points - (centre.real, centre.imag)
+    bond_interaction_in_fit_units = DETUNING_IN_FIT_UNITS * replica.blockade / detuning
+    return float(replica.bond_length * bond_interaction_in_fit_units ** (1 / 6))
 
 
 def _fit_goal(replica: Replica, start_points: Points, obstacle_points: Points) -> FitGoal:
     """Return the energies that a fit of some atoms must reach, and the device's limits on it."""
-    # The obstacles are all other atoms. Both sets of points are in multiples of `unit`.
+    # The obstacles are all other atoms. All points are in the fit's unit of length, `unit` µm.
     limits, unit, target = replica.scales.limits, _unit_of_length(replica), replica.target
-    rounding = 2 * limits.position_step  # Positions are rounded to the device's grid afterwards.
+    # Rounding to the device's grid may later move each atom of a pair by up to a step.
+    rounding = 2 * limits.position_step
     geometry = Geometry(
         least_distance=(limits.device.min_atom_distance + rounding) / unit,
         row_gap=(limits.row_gap + rounding) / unit if limits.row_gap else 0.0,
@@ -231,7 +216,7 @@ def _fit_goal(replica: Replica, start_points: Points, obstacle_points: Points) -
         obstacle_points,
         longest_bond=replica.bond_length / unit,
         geometry=geometry,
-        compensate=replica.compensate,
+        fits_tails=replica.compensate,
     )
 
 
@@ -243,51 +228,40 @@ def _relative_tolerance(whole: Replica, cluster: Target) -> float:
     return float(np.clip(share, _FINEST_TOLERANCE, _COARSEST_TOLERANCE))
 
 
-def _ideal_weights(replica: Replica) -> Floats:
-    """Return each atom's weight under a perfect blockade."""
-    # Anchors, the always excited atoms, come last. Their weight is arbitrary.
-    embedding, weights = replica.embedding, replica.target.weights
-    ideal = np.full(len(replica.positions), weights.max())
-    # Uniform crossings need equal atoms, so one copy alone carries each vertex's weight.
-    if embedding.uniform and embedding.gadgets:
-        ideal[[chain.copies[0] for chain in embedding.chains]] = weights
-    else:
-        ideal[: len(embedding)] = chain_weights(embedding, weights.tolist())
-    return ideal
-
-
 def _fit_as_placed(replica: Replica) -> AnchorFit:
     """Return the fit of the atoms as they stand, with all 1/r⁶ tails, at the best energy scale."""
     points = replica.positions / _unit_of_length(replica)
     goal = _fit_goal(replica, points[: len(replica.embedding)], obstacle_points=points[:0])
-    goal = replace(goal, compensate=True)  # This puts the tails into the energies.
-    unscaled = AnchorFit(goal, points, largest_weight_energy=1.0)
-    best = minimize_scalar(_misfit_at_scale, args=(unscaled,), bounds=(0.5, 100), method="bounded")
-    return AnchorFit(goal, points, largest_weight_energy=1 / round(best.x, 4))
+    goal = replace(goal, fits_tails=True)
+    unscaled = AnchorFit(goal, points, energy_scale=1.0)
+    # The errors are linear in 1/scale, so that is searched for. Rounding drops the solver's noise.
+    best = minimize_scalar(
+        _misfit_at_scale, args=(unscaled,), bounds=_INVERSE_SCALE_RANGE, method="bounded"
+    )
+    return AnchorFit(goal, points, energy_scale=1 / round(best.x, _SCALE_DECIMALS))
 
 
 def _misfit_at_scale(inverse_scale: float, unscaled: AnchorFit) -> float:
     """Return the squared misfit of scaled energy to value, over transitions of unbroken states."""
-    legal = unscaled.goal.conditions.legal
-    rows = slice(len(legal.value_gain))  # These transitions come first in the fit.
+    legal, rows = unscaled.goal.conditions.legal, unscaled.legal_rows
     # Each should cost the value that it loses. One whose error is capped at 0 may also cost more.
     errors = unscaled.relative_energies[rows] * inverse_scale + legal.value_gain
     residuals = legal.row_weights * np.minimum(errors, unscaled.error_caps[rows])
     # Where they leave the scale open, as with equal weights, the last term favours the largest.
-    return float((residuals**2).sum() + (inverse_scale / 300) ** 2)
+    return float((residuals**2).sum() + (inverse_scale / _SCALE_TIE_BREAK) ** 2)
 
 
 def _measure_accuracy(replica: Replica, detuning: float) -> _Accuracy:
     """Return the energy of a unit of weight, the most weight lost, and a weight's error per µm."""
     unit, fit = _unit_of_length(replica), _fit_as_placed(replica)
-    unit_energy = detuning / GLOBAL_DETUNING
-    energy_per_weight = fit.largest_weight_energy * unit_energy / replica.target.largest_coefficient
+    unit_energy = detuning / DETUNING_IN_FIT_UNITS
+    # The fit's energy scale is the energy that stands for the objective's largest coefficient.
+    energy_per_weight = fit.energy_scale * unit_energy / replica.target.largest_coefficient
     detunings = np.full(len(replica.embedding), detuning)
-    # An anchor, an atom that must stay excited, adds to the error whatever it gains by decaying.
-    decay_gains = -unit_energy * fit.anchor_decay_costs.clip(None, 0).sum()
-    error = replica.estimated_error(detunings, energy_per_weight) + decay_gains
-    legal_rows = np.arange(len(fit.goal.conditions.legal.value_gain))  # without broken chains
-    slope = np.linalg.norm(fit.position_gradients(legal_rows), axis=1).max()
+    # An anchor, an atom that must stay excited, adds to the error what de-exciting it would gain.
+    deexcitation_gains = -unit_energy * fit.anchor_deexcitation_costs.clip(None, 0).sum()
+    error = replica.estimated_error(detunings, energy_per_weight) + deexcitation_gains
+    slope = np.linalg.norm(fit.position_gradients(fit.legal_rows), axis=1).max()
     weight_error_per_um = float(slope * unit_energy / unit / energy_per_weight)
     return _Accuracy(energy_per_weight, error / energy_per_weight, weight_error_per_um)
 
@@ -307,20 +281,25 @@ def _fit_anchors(goal: FitGoal, max_anchors: int, options: EmbedOptions) -> Anch
     return min(found, key=search.sort_key, default=None)
 
 
-def _proved_loss_per_tolerance(fit: AnchorFit) -> float | None:
-    """Return a bound on the weight that the ground state loses, divided by the fit's tolerance."""
-    # It is None if the tails are left uncompensated, or the states are too many for a proof.
-    if not fit.goal.compensate or fit.proof is None:
+def _proved_miss_per_tolerance(fit: AnchorFit) -> float | None:
+    """Return a proved bound on how far the ground state misses the optimum, over the tolerance.
+
+    The tolerance is a share of the objective's largest coefficient, whose energy is the fit's
+    energy scale. The result is None if the fit leaves out the 1/r⁶ tails, or has no proof.
+    """
+    if not fit.goal.fits_tails or fit.proof is None:
         return None
     largest = fit.goal.conditions.target.largest_coefficient
-    return fit.proof.miss_bound(fit.largest_weight_energy / largest) / largest / fit.goal.tolerance
+    lost_weight = fit.proof.miss_bound(energy_per_weight=fit.energy_scale / largest)
+    return lost_weight / largest / fit.goal.tolerance
 
 
 def _is_good_enough(fit: AnchorFit) -> bool:
     """Return whether the atoms' fitted positions give the weights well enough to end the search."""
-    if (loss := _proved_loss_per_tolerance(fit)) is not None:
-        return loss < _GOOD_PROVED_SHARE
-    # Without a proof, the errors must be small, and no broken chain or decay may gain energy.
+    # The miss is a proved bound on how far the ground state falls short of the optimum.
+    if (miss_per_tolerance := _proved_miss_per_tolerance(fit)) is not None:
+        return miss_per_tolerance < _GOOD_PROVED_SHARE
+    # Without a proof, errors must be small, and no wrongly flipped atoms may lower the energy.
     return fit.all_defects_cost_energy and _has_small_errors(fit)
 
 
@@ -333,18 +312,18 @@ def _has_small_errors(fit: AnchorFit) -> bool:
 def _pushed_within_limits(fit: AnchorFit) -> Iterator[AnchorFit]:
     """Yield the fit pushed within the device's limits, at ever higher penalties on defects.
 
-    A defect is a broken chain, or the decay of an atom that must stay excited. Each result is
+    A defect is a broken chain, or a de-excited atom that must stay excited. Each result is
     evaluated under the original goal, so that the costs can be compared.
     """
     goal = fit.goal
     for defect_weight in _DEFECT_WEIGHTS:
         strict = replace(goal, defect_weight=defect_weight)
         for limit_weight in _LIMIT_WEIGHTS:
-            fit = AnchorFit(strict, fit.points, fit.largest_weight_energy, limit_weight)
-            fit = relax(fit, _FINAL_RELAX_STEPS, least_gain=0.003)
-            if fit.position_violation < DISTANCE_MARGIN / 2:
+            fit = AnchorFit(strict, fit.points, fit.energy_scale, limit_weight)
+            fit = relax(fit, _FINAL_RELAX_STEPS, least_gain=_FINAL_LEAST_RELATIVE_GAIN)
+            if fit.position_violation < _TOLERATED_VIOLATION:
                 break
-        yield AnchorFit(goal, fit.points, fit.largest_weight_energy)
+        yield AnchorFit(goal, fit.points, fit.energy_scale)
         if fit.all_defects_cost_energy:
             return
 
@@ -366,42 +345,50 @@ class _AnchorSearch:
     def sort_key(self, fit: AnchorFit) -> tuple[float, float]:
         """Return the key that sorts fits of the atoms' positions, with the best first.
 
-        The proved loss of the ground state decides, and ties once it is good enough. Then the cost
-        does. Fits without a proof come last, and are penalised if a defect can gain energy.
+        Fits sort by their proved miss of the optimum, where all that are good enough count as
+        equal, and then by their squared errors plus a price for each extra atom. Fits without a
+        proof come last, and are penalised if a defect, such as a broken chain, can gain energy.
         """
-        loss, cost = _proved_loss_per_tolerance(fit), self.priced_cost(fit)
+        loss, cost = _proved_miss_per_tolerance(fit), self.priced_cost(fit)
         if loss is None:
             return math.inf, cost * (1 if fit.all_defects_cost_energy else _UNSTABLE_PENALTY)
         return max(loss, _GOOD_PROVED_SHARE), cost
 
     def improved_until_proved(self, fit: AnchorFit, max_failed_tries: int) -> Iterator[AnchorFit]:
-        """Yield improved fits within the device's limits, until no broken state may be lowest."""
-        # Breaks of a vertex's chain of atoms that each cost energy can gain it together. The proof
-        # lists such states beside unbroken ones, and each pair becomes one more condition, as in a
-        # cutting-plane method.
+        """Yield improved fits within the device's limits, until no broken state may be lowest.
+
+        Several chain breaks together can lower the energy, though each alone raises it. The proof
+        pairs such states with unbroken ones, and each pair becomes one more condition, as in a
+        cutting-plane method. A fit that ignores the 1/r⁶ tails cannot use the proof, which has all.
+        """
         for _ in range(_CUTTING_PLANE_ROUNDS):
             fits = list(_pushed_within_limits(self.improved(fit, max_failed_tries)))
-            yield from (fit for fit in fits if fit.position_violation < DISTANCE_MARGIN / 2)
-            fit, max_failed_tries = fits[-1], 2
-            if not self.goal.compensate or fit.proof is None or _is_good_enough(fit):
+            yield from (fit for fit in fits if fit.position_violation < _TOLERATED_VIOLATION)
+            fit, max_failed_tries = fits[-1], _FAILED_TRIES_AFTER_CUTS
+            if not self.goal.fits_tails or fit.proof is None or _is_good_enough(fit):
                 return
             broken, legal = fit.proof.broken_states()
             if not len(broken):
                 return
             conditions = self.goal.conditions.excluding(broken[:_MAX_CUTS], legal[:_MAX_CUTS])
             self.goal = replace(self.goal, conditions=conditions)
-            fit = relax(AnchorFit(self.goal, fit.points, fit.largest_weight_energy), _RELAX_STEPS)
+            fit = relax(AnchorFit(self.goal, fit.points, fit.energy_scale), _RELAX_STEPS)
 
-    def greedy_start(self, largest_weight_energy: float) -> AnchorFit:
-        """Add always excited atoms while each is worth its price, and then relax all positions."""
-        fit = AnchorFit(self.goal, self.goal.start_points, largest_weight_energy)
+    def greedy_start(self, energy_scale: float) -> AnchorFit:
+        """Add anchors (always excited atoms) one by one, and then relax all positions.
+
+        Each must lower the fit's squared error by more than a fixed price. The argument is the
+        energy that stands for the objective's largest coefficient at the start.
+        """
+        fit = AnchorFit(self.goal, self.goal.start_points, energy_scale)
         spots = self._candidate_spots(fit)
         while fit.anchor_count < self.max_anchors:
-            trial = self._with_anchor(fit, spots, will_relax=False)
+            trial = self._with_anchor(fit, spots, atoms_will_move=False)
             if trial is None or self.priced_cost(trial) >= self.priced_cost(fit):
                 break
             fit = trial
             if fit.embedded_count > _MANY_ATOMS:
+                # Here spots surround only the atoms most in need of an anchor, which have changed.
                 spots = self._candidate_spots(fit)
         return relax(fit, 2 * _RELAX_STEPS)
 
@@ -417,6 +404,7 @@ class _AnchorSearch:
                 if self.priced_cost(trial) < before:
                     fit = trial
             failures = 0 if self.priced_cost(fit) < 0.97 * before else failures + 1
+            # Two failures mean that neither adding nor removing one has helped.
             if failures >= 2 and _has_small_errors(fit):
                 break
         return fit
@@ -425,31 +413,40 @@ class _AnchorSearch:
         """Return the fit with an anchor, an always excited atom, added, removed or moved."""
         # The `failures` in a row so far decide which. The result is None if no spot is allowed.
         if failures == 0 or not fit.anchor_count:
-            return self._with_anchor(fit, self._candidate_spots(fit), will_relax=True)
+            return self._with_anchor(fit, self._candidate_spots(fit), atoms_will_move=True)
         if failures == 1:
             return fit.without_anchor(self._least_useful_anchor(fit))
         # An anchor is likelier to be moved if it is near atoms with large energy residuals.
+        # Each residual belongs to a transition, and counts for the atoms that this flips.
         residual_by_atom = np.abs(fit.residuals @ fit.occupation_change)
-        odds = residual_by_atom @ fit.interactions[:, fit.embedded_count :] + 1e-9
+        odds = residual_by_atom @ fit.interactions_with_anchors + 1e-9
         fewer = fit.without_anchor(int(self.rng.choice(fit.anchor_count, p=odds / odds.sum())))
         spots = self._candidate_spots(fewer)
-        return self._with_anchor(fewer, spots[self.rng.random(len(spots)) < 0.5], will_relax=True)
+        # Only a random half is offered, so that the anchor does not always return to its old spot.
+        return self._with_anchor(
+            fewer, spots[self.rng.random(len(spots)) < 0.5], atoms_will_move=True
+        )
 
     def _least_useful_anchor(self, fit: AnchorFit) -> int:
         """Return the anchor, or always excited atom, whose removal should leave the least cost."""
         # Column k has the energy that removing anchor k adds to each transition between two states.
-        shifts = -fit.occupation_change @ fit.interactions[:, fit.embedded_count :]
-        # The last rows are the anchors' decays, which must cost energy. A removed one's need not.
-        decays = slice(-fit.anchor_count, None)
-        shifts[decays] += np.diag(np.maximum(-fit.errors[decays], 0)) * fit.largest_weight_energy
-        return int(self._predicted_costs(fit, shifts, will_relax=True).argmin())
+        shifts = -fit.occupation_change @ fit.interactions_with_anchors
+        # Each of the last rows demands that de-exciting one anchor costs energy. Removing an anchor
+        # cancels the shortfall in its own row. Errors are in units of the energy scale.
+        own_rows = slice(-fit.anchor_count, None)
+        shortfalls = np.maximum(-fit.errors[own_rows], 0)
+        shifts[own_rows] += np.diag(shortfalls) * fit.energy_scale
+        return int(self._predicted_costs(fit, shifts, atoms_will_move=True).argmin())
 
-    def _with_anchor(self, fit: AnchorFit, spots: Points, *, will_relax: bool) -> AnchorFit | None:
+    def _with_anchor(
+        self, fit: AnchorFit, spots: Points, *, atoms_will_move: bool
+    ) -> AnchorFit | None:
         """Return the fit with one more always excited atom, on the best allowed spot, or None."""
-        # If the fit `will_relax`, spots are judged as if the other atoms had already adapted.
+        # If `atoms_will_move`, spots are judged as if the other atoms had already adapted.
         squares = cdist(fit.points, spots, "sqeuclidean")
         # A spot may be slightly too near to an atom if relaxing can still push them apart.
-        nearest = 0.9 if will_relax and self.goal.compensate else LEAST_ANCHOR_DISTANCE
+        may_be_pushed = atoms_will_move and self.goal.fits_tails
+        nearest = _LEAST_DISTANCE_BEFORE_RELAXING if may_be_pushed else LEAST_ANCHOR_DISTANCE
         clear = squares.min(axis=0, initial=np.inf) > nearest**2
         if gap := self.goal.geometry.row_gap:
             # A spot must lie in an existing row, or at least the gap away from every row.
@@ -460,23 +457,27 @@ class _AnchorSearch:
         # A spot is penalised if, in some state, an atom there would feel too much to stay excited.
         interactions = interaction(np.maximum(squares[:, clear], LEAST_ANCHOR_DISTANCE**2))
         from_embedded, from_anchors = np.split(interactions, [fit.embedded_count])
-        felt = (self.goal.conditions.tested_occupations @ from_embedded).max(axis=0)
+        felt = (self.goal.conditions.sample_states @ from_embedded).max(axis=0)
         felt += from_anchors.sum(axis=0)
-        excess = np.maximum(felt + LEAST_DECAY_COST - GLOBAL_DETUNING, 0)
+        # De-exciting it costs the detuning less what it feels, and must cost a least amount.
+        excess = np.maximum(felt + LEAST_DEEXCITATION_COST - DETUNING_IN_FIT_UNITS, 0)
         shifts = fit.occupation_change @ interactions
-        costs = self._predicted_costs(fit, shifts, will_relax=will_relax)
-        costs += (excess * DECAY_WEIGHT / fit.largest_weight_energy) ** 2
+        costs = self._predicted_costs(fit, shifts, atoms_will_move=atoms_will_move)
+        costs += (excess * DEEXCITATION_WEIGHT / fit.energy_scale) ** 2
         return fit.with_points(np.vstack([fit.points, spots[clear][costs.argmin()]]))
 
-    def _predicted_costs(self, fit: AnchorFit, shifts: Floats, *, will_relax: bool) -> Floats:
-        """Return the fit's squared error after adding each column of ``shifts`` to its energies."""
-        # A row is a transition between two states. Its error is capped at 0 if it may cost more
-        # without harm. If the fit `will_relax`, what one damped Gauss-Newton step would gain is
-        # subtracted. The Jacobian has the active rows first, and then rows that do not shift.
-        errors = fit.errors[:, None] + shifts / fit.largest_weight_energy
+    def _predicted_costs(self, fit: AnchorFit, shifts: Floats, *, atoms_will_move: bool) -> Floats:
+        """Return the fit's squared error after adding each column of ``shifts`` to its energies.
+
+        A row is a transition between two states, with an error in units of the energy scale. The
+        cap is 0 where only too low an energy is a fault. If ``atoms_will_move``, the gain of one
+        damped Gauss-Newton step is subtracted. The Jacobian begins with the active rows, the
+        transitions below their caps. Its other rows, such as limits on distances, do not shift.
+        """
+        errors = fit.errors[:, None] + shifts / fit.energy_scale
         residuals = fit.row_weights[:, None] * np.minimum(errors, fit.error_caps[:, None])
         costs = np.einsum("rk,rk->k", residuals, residuals)
-        if will_relax:
+        if atoms_will_move:
             jacobian, current = fit.linearised
             active_count = len(fit.active_rows)
             slopes = jacobian[:active_count].T @ residuals[fit.active_rows]
@@ -501,13 +502,15 @@ class _AnchorSearch:
             by_need = np.argsort(-fit.detuning_gradient[: fit.embedded_count], kind="stable")
             centres = atoms[by_need[:_MAX_ATOMS_WITH_RINGS]]
         # The axes are atom, ring and angle. Each ring is turned by a random part of a step.
-        turns = np.arange(_RING_ANGLES) + self.rng.random((len(centres), len(_RING_RADII), 1))
-        rings = np.exp(2j * np.pi * turns / _RING_ANGLES) * np.array(_RING_RADII)[:, None]
+        turns = np.arange(_RING_ANGLES) + self.rng.random(
+            (len(centres), len(_ANCHOR_RING_RADII), 1)
+        )
+        rings = np.exp(2j * np.pi * turns / _RING_ANGLES) * np.array(_ANCHOR_RING_RADII)[:, None]
         spots = (centres @ (1, 1j))[:, None, None] + rings
         spots = np.column_stack([spots.real.ravel(), spots.imag.ravel()])
         # A spot that is much closer to another atom is covered by that atom's rings.
         radii = np.broadcast_to(np.abs(rings), turns.shape).ravel()
-        spots = spots[cdist(atoms, spots).min(axis=0) > radii - 0.15]
+        spots = spots[cdist(atoms, spots).min(axis=0) > radii - _RING_OVERLAP]
         if geometry.row_gap:
             rows = _allowed_row_ys(self._y_of_all_atoms(fit), geometry.row_gap + DISTANCE_MARGIN)
             spots[:, 1] = rows[np.abs(spots[:, 1, None] - rows).argmin(axis=1)]
@@ -517,5 +520,7 @@ class _AnchorSearch:
 def _allowed_row_ys(atom_ys: Floats, gap: float) -> Floats:
     """Return the y of each row of atoms, and of some new rows at least ``gap`` from them all."""
     rows = np.unique(atom_ys)
-    new = np.concatenate([rows + sign * step for sign in (-1, 1) for step in (gap, *_RING_RADII)])
+    # New rows are tried at the least gap, and at each distance at which an anchor may be placed.
+    steps = (gap, *_ANCHOR_RING_RADII)
+    new = np.concatenate([rows + sign * step for sign in (-1, 1) for step in steps])
     return np.append(rows, new[np.abs(new[:, None] - rows).min(axis=1) > gap - 1e-9])

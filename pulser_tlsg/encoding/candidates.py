@@ -24,12 +24,12 @@ from pulser_tlsg.encoding.encoding import WEIGHTINGS, Encoding, check_suits
 from pulser_tlsg.encoding.logical_layout import sub_embedding
 from pulser_tlsg.encoding.resolution import (
     first_good_enough,
-    is_far_from_aim,
+    is_far_too_inaccurate,
     value_error_from_positions,
 )
 from pulser_tlsg.encoding.scales import HIGH_DETUNING_PER_AMPLITUDE
 from pulser_tlsg.encoding.steps import Encoder, embed_to_fit
-from pulser_tlsg.encoding.target import Target, default_aim
+from pulser_tlsg.encoding.target import Target, default_aim, without_couplings
 from pulser_tlsg.encoding.weighting import Weighting
 from pulser_tlsg.errors import InputError, option
 from pulser_tlsg.problems.problem import Problem
@@ -78,7 +78,7 @@ def find_encoding(
     A weighting is a way to turn weights into atoms' energies. Distances may carry a quadratic
     model's couplings; otherwise the problem is reduced to an independent set problem.
     """
-    problem, uniform = problem._posed_as(None), weighting is _ONE_DETUNING
+    problem, uniform = without_couplings(problem), weighting is _ONE_DETUNING
     if embedding is not None and embedding.has_couplings:
         return _refitted_to_couplings(encoder, problem, embedding, uniform=uniform)
     may_carry_couplings = encoder.may_carry_couplings and embedding is None and not kernelize
@@ -96,15 +96,13 @@ def _with_or_without_couplings(
     The reduction to an independent set problem does better if it reaches the wanted resolution (the
     aim) on fewer atoms, or has the finer one where the encoding with couplings misses the aim.
     """
-    problem, uniform = coupled._posed_as(None), weighting is _ONE_DETUNING
+    problem, uniform = without_couplings(coupled), weighting is _ONE_DETUNING
     candidates = _coupled_candidates(encoder, coupled, given=None, uniform=uniform)
     first = next(candidates, None)
     found = first and first_good_enough(chain([first], candidates))
     if found and found.meets_aim:
         atoms = len(found.trap_ids) // found.copies
-        # The reduction is not tried if even a low estimate of its atoms is no smaller.
-        least = len(problem.reduction) + problem.reduction.size() / 2
-        if atoms <= least + _ATOMS_PER_CROSSING * len(found.embedding.gadgets):
+        if atoms <= _low_estimate_of_atoms(problem.reduction, len(found.embedding.gadgets)):
             return _with_one_detuning_if_better(encoder, found)
     try:
         other = _through_reduction(encoder, problem, weighting, embedding=None)
@@ -117,19 +115,29 @@ def _with_or_without_couplings(
     return found if found and found.resolution < other.resolution else other
 
 
+def _low_estimate_of_atoms(graph: nx.Graph, crossings: int) -> float:
+    """Return an optimistic count of the atoms in a layout of a graph with so many crossings.
+
+    It is a rule of thumb: an atom for each vertex, and one to extend a chain for every other edge.
+    """
+    return float(len(graph) + graph.size() / 2 + _ATOMS_PER_CROSSING * crossings)
+
+
 def _with_one_detuning_if_better(encoder: Encoder, local: Encoding) -> Encoding:
     """Return an encoding of the couplings with one detuning for all atoms, or else ``local``.
 
-    It is preferred if local detuning is imprecise, the user left the choice open, and it gives the
-    wanted resolution on few more atoms, or on no more if each variable has one atom (no ``links``).
-    Crossings need local detuning.
+    One detuning is tried for a small layout without crossings, if the device's local detuning is
+    imprecise and the user left the choice open. It wins if it is as accurate as was asked (it meets
+    the aim) on few more atoms. If ``local`` has one atom for each variable, no more are allowed.
     """
     embedding = local.embedding
     is_imprecise = encoder.space.scales.limits.has_imprecise_local_detuning
     may_change = encoder.asked_uniform is None and not embedding.gadgets
     if not (is_imprecise and may_change and len(embedding) <= _MAX_ATOMS_FOR_UNIFORM):
         return local
-    most = len(embedding) * (_ONE_DETUNING_ATOM_RATIO if embedding.links else 1)
+    has_chains = bool(embedding.links)
+    most = len(embedding) * (_ONE_DETUNING_ATOM_RATIO if has_chains else 1)
+    # Later candidates grow longer chains, so the search ends at the first that is too large.
     for found in _coupled_candidates(encoder, local.problem, given=None, uniform=True):
         if len(found.trap_ids) // found.copies > most:
             break
@@ -162,16 +170,16 @@ def _coupled_candidates(
 ) -> Iterator[Encoding]:
     """Yield encodings whose distances carry the couplings, until one meets the aim.
 
-    The aim is the resolution wanted; if the user set it, poor fits are tried too. Each stage of the
-    search gives its best layout that fits the device. ``given`` is a layout to start from, and
-    ``uniform`` asks for one detuning on all atoms.
+    The aim is the most by which the ground state should miss the optimum: the user's
+    ``resolution``, or a default. Each stage of the search gives its best layout that fits the
+    device. ``given`` is a layout to start from, and ``uniform`` asks for one detuning on all atoms.
     """
-    target, labels = Target.of(problem), tuple(problem._posed.graph)
+    target, variable_labels = Target.of(problem), tuple(problem._posed.graph)
     if len(target) > min(encoder.space.atoms, _MAX_COUPLED_VARIABLES):
         return
     tolerance = (encoder.resolution or default_aim(problem)) * target.weight_per_value
     route = CouplingRoute(
-        target, labels, encoder.space.scales, encoder.embed_options, tolerance, uniform
+        target, variable_labels, encoder.space.scales, encoder.embed_options, tolerance, uniform
     )
     for layouts in route.stages(given):
         for embedding, weighting in layouts:
@@ -221,6 +229,8 @@ def on_calibrated_layout(encoder: Encoder, encoding: Encoding) -> Encoding:
     nearly keeps the spacing. A spacing that the user has set must stay exactly.
     """
     space, embedding = encoder.space, encoding.embedding
+    # Only atoms on lattice sites can move to other traps. The weighting "anchors" takes them off
+    # their sites, and a problem that was decided classically has no atoms (no trap ids).
     is_on_sites = embedding.positions is None and encoding.weighting != "anchors"
     if space.layout is not None or not (is_on_sites and encoding.trap_ids):
         return encoding
@@ -235,6 +245,7 @@ def on_calibrated_layout(encoder: Encoder, encoding: Encoding) -> Encoding:
         with suppress(InputError):
             if abs(on_traps.place(embedding).spacing / encoding.spacing - 1) > tolerance:
                 continue
+            # The number of repetitions is settled, so the device is not filled with them anew.
             found = replace(encoder, space=on_traps, fills_device=False).attempt(
                 encoding.problem, WEIGHTINGS[encoding.weighting], embedding
             )
@@ -248,9 +259,9 @@ def _local_detuning_candidates(
 ) -> Iterator[Encoding]:
     """Yield at most two encodings that carry the weights by local detuning.
 
-    The first is the best of a series of layouts with ever weaker 1/r⁶ tails, which is tried only if
-    the "chain" weighting is to cancel them. If placement off the lattice ("free") was asked for,
-    the second is a layout on the lattice, as a fallback.
+    Unless the weighting is "chain" and compensates the 1/r⁶ tails, there is only the first attempt.
+    Otherwise the best of a series of layouts with ever weaker tails is yielded. A fallback on the
+    lattice then follows, if placement off the lattice ("free") was asked for.
     """
     first = encoder.attempt(problem, weighting)
     if first.weighting != "chain" or not encoder.compensate:
@@ -268,9 +279,10 @@ def _local_detuning_candidates(
 def _with_fitted_positions(encoder: Encoder, first: Encoding) -> Encoding:
     """Return an off-lattice encoding with its atoms moved so that detunings cancel more tails.
 
-    It stays as it is unless that refines the resolution. Even at the resolution wanted (the aim), a
-    layout that is coarse beside its largest weight is refitted, since it may be reused for finer
-    weights. It must then keep most of its energy scale.
+    The resolution is the most by which the ground state can miss the optimum, and the aim is the
+    one wanted. The atoms move only if that lowers the resolution. A layout that meets the aim is
+    still refitted if its resolution is a large share of the largest coefficient, since it may be
+    reused for finer weights. It must then keep most of its energy scale.
     """
     if first.embedding.positions is None:
         return first
@@ -279,11 +291,12 @@ def _with_fitted_positions(encoder: Encoder, first: Encoding) -> Encoding:
     if first.meets_aim and (encoder.fills_device or not is_coarse):
         return first
     found = [first]
-    # This aim makes each attempt refit its detunings, whose usual fit suits only weak tails.
+    # The usual fit of the detunings suits only weak tails. An attempt refits them only if it misses
+    # the resolution asked for, so a finer one is asked for.
     finer_encoder = replace(
         encoder, resolution=min(first.aim, _AIMED_RESOLUTION_SHARE * first.resolution)
     )
-    energy, geometry = first._replica().energy, encoder.space.scales.geometry
+    energy, geometry = first._replica().energy_model, encoder.space.scales.geometry
     for moved in layouts_with_less_crosstalk(energy, geometry):
         with suppress(InputError):
             found.append(finer_encoder.attempt(first.problem, WEIGHTINGS[first.weighting], moved))
@@ -316,7 +329,8 @@ def _one_detuning_candidates(
 
     A uniform layout has atoms of equal weight. In an anchored one, extra excited atoms carry the
     weights by their distances. ``unweighted`` is the problem with equal weights, if it has that
-    form.
+    form. Anchors follow a uniform layout only if their resolution (the most by which the ground
+    state can miss the optimum) is as small as was wanted (the aim), or much smaller than before.
     """
     if encoder.embed_options.gadgets and not encoder.embed_options.uniform:
         # The user's gadgets have weights, which only anchors can carry here.
@@ -325,9 +339,11 @@ def _one_detuning_candidates(
     if unweighted is None or (
         embedding is not None and not _embeds_reduction(embedding, unweighted)
     ):
+        # There is no form with equal weights, or the given embedding is not of that form.
         yield _best_with_anchors(encoder, problem, embedding)
         return
     if embedding is not None and embedding.gadgets and not embedding.uniform:
+        # The problem's weights are equal, but those of the given embedding's gadgets are not.
         yield _best_with_anchors(encoder, unweighted, embedding)
         return
 
@@ -345,6 +361,7 @@ def _one_detuning_candidates(
                 return
         raise
     yield plain
+    # Freely placed atoms without chains are the graph itself, and are left without anchors.
     if not may_anchor or _has_free_atom_per_vertex(plain.embedding):
         return
 
@@ -356,7 +373,8 @@ def _one_detuning_candidates(
     for form, layout in alternatives:
         with suppress(DoesNotFit):
             found = _best_with_anchors(encoder, form, layout)
-            if found.meets_aim or found.resolution < _WORTHWHILE_ANCHOR_SHARE * plain.resolution:
+            is_much_finer = found.resolution < _WORTHWHILE_ANCHOR_SHARE * plain.resolution
+            if found.meets_aim or is_much_finer:
                 yield found
 
 
@@ -391,12 +409,14 @@ def _anchor_candidates(
     may_be_free = encoder.placement == "auto" and encoder.embed_options.method == "compact"
     if may_be_free and first.embedding.positions is None and _is_short_of_atoms(encoder, first):
         reason = "the lattice's layout leaves too few atoms for anchors."
-        effort_factor = _REPEAT_EFFORT if is_far_from_aim(first) else 1
+        # A first result that is far too inaccurate is worth only a brief second search.
+        effort_factor = _REPEAT_EFFORT if is_far_too_inaccurate(first) else 1
         free = replace(encoder.with_effort_times(effort_factor), placement="free")
         with suppress(DoesNotFit):
             for found in _anchor_candidates(free, problem, embedding=None):
                 yield replace(found, placement_reason=reason)
     elif embedding is None:
+        # The new layouts keep the first one's kind of gadgets: of equal weights (uniform), or not.
         yield from _with_weaker_tails(encoder.with_uniform_layout(first.embedding.uniform), first)
 
 
@@ -441,13 +461,14 @@ def _with_space_for_anchors(encoder: Encoder, first: Encoding) -> Iterator[Encod
 def _anchored_with_best_crossings(encoder: Encoder, problem: Problem) -> Encoding:
     """Return an encoding weighted by always-excited atoms (anchors), with the better crossings.
 
-    Anchors carry a wide range of weights badly. So if a crossing gadget has one, a layout of equal
-    (uniform) weights is tried too, unless the user gave the gadgets.
+    Anchors carry a wide range of weights badly. So if a crossing gadget has a heavy atom, a layout
+    of equal (uniform) weights is tried too, unless the user gave the gadgets. Of those whose ground
+    state is near enough to the optimum, the one less sensitive to errors of position is preferred.
     """
     found = [encoder.attempt(problem, _ANCHORS)]
     is_heavy = any(max(each.weights) > _MAX_GADGET_WEIGHT for each in found[0].embedding.gadgets)
     # Uniform crossings take more atoms, so they leave even fewer for anchors.
-    is_hopeless = is_far_from_aim(found[0]) and _is_short_of_atoms(encoder, found[0])
+    is_hopeless = is_far_too_inaccurate(found[0]) and _is_short_of_atoms(encoder, found[0])
     if is_heavy and not (encoder.embed_options.gadgets or is_hopeless):
         with suppress(InputError):
             found.append(encoder.with_uniform_layout().attempt(problem, _ANCHORS))

@@ -67,9 +67,11 @@ _SHORTER_BOND_SHARE, _SPACING_MARGIN = 0.95, 1.01
 def tail_offsets(energy: Energy) -> Floats:
     """Return the detuning that each atom needs to cancel the 1/r⁶ tails.
 
-    It starts as half of the atom's tails with all other atoms. The least change is added that
-    cancels, for each term of the layout, the tails' linear part and the best linear fit to their
-    quadratic part, the crosstalk. A term is a variable or a product of variables.
+    Each pair's tail is first shared equally between its two atoms. The tails' energy is a
+    polynomial in terms: the variables and their products. The least change of detunings is added
+    that cancels its linear part, and a linear fit to its quadratic part, the crosstalk. That fit is
+    made over the states that must tie, such as a gadget's truth table, or else over random flips of
+    one variable.
     """
     target, by_term = energy.target, energy.layout.occupation_by_term.T
     if target.tied_states is not None:
@@ -93,12 +95,17 @@ def _crosstalk_fit_over_flips(energy: Energy, samples: int) -> Floats:
     starts, ends = energy.layout.term_values(flips.starts), energy.layout.term_values(flips.ends)
     term_changes, mean_field = sparse.csr_array(starts - ends), _crosstalk_mean_field(energy)
     errors = tails.crosstalk_of(starts) - tails.crosstalk_of(ends) - term_changes @ mean_field
+    # The loss is a high power of the errors, so they are scaled to be near 1. A flip that only
+    # removes a useful variable may cost too much, so its error counts on one side only.
     data = errors / _STRONGEST_LATTICE_TAIL, term_changes, flips.is_removal
-    found = minimize(_power_loss, np.zeros_like(mean_field), data, jac=True, method="L-BFGS-B")
-    return np.asarray(mean_field + _STRONGEST_LATTICE_TAIL * found.x.round(6))
+    found = minimize(
+        _high_power_regression_loss, np.zeros_like(mean_field), data, jac=True, method="L-BFGS-B"
+    )
+    correction = found.x.round(6)  # Further digits are the optimiser's noise.
+    return np.asarray(mean_field + _STRONGEST_LATTICE_TAIL * correction)
 
 
-def _power_loss(
+def _high_power_regression_loss(
     coefficients: Floats, observed: Floats, features: sparse.csr_array, is_one_sided: Mask
 ) -> tuple[float, Floats]:
     """Return a linear regression's mean high power of its errors, plus a ridge, and the gradient.
@@ -137,7 +144,11 @@ def _crosstalk_mean_field(energy: Energy) -> Floats:
 
 
 def fit_detunings(
-    energy: Energy, atom_weights: Floats, offsets: Floats, highest: float, departure_penalty: float
+    energy: Energy,
+    atom_weights: Floats,
+    offsets: Floats,
+    highest: float,
+    weight_change_penalty: float,
 ) -> tuple[Floats, float]:
     """Return detunings from 0 to ``highest``, and the detuning for each unit of an atom's weight.
 
@@ -162,7 +173,7 @@ def fit_detunings(
     ]
     matrix, inequalities = sparse.block_array(blocks, format="csr"), 2 * atoms + breaks
     prices = np.repeat(
-        [-1.0, departure_penalty, _VIOLATION_PENALTY], [1, 2 * atoms, breaks + 2 * terms]
+        [-1.0, weight_change_penalty, _VIOLATION_PENALTY], [1, 2 * atoms, breaks + 2 * terms]
     )
     found = linprog(
         prices,
@@ -207,9 +218,11 @@ def minimax_fits(
 ) -> Iterator[MinimaxFit]:
     """Yield local detunings that minimise the worst error in energy, and stay near ``start``.
 
-    After each solution, the states with broken chains that still gain energy become new
-    constraints, as in a cutting-plane method. A chain is the atoms of one variable, and is broken
-    if they disagree. Nothing is yielded if there are too many states to list.
+    The error is a correctly encoded state's energy plus its scaled value. Each detuning is the
+    global one, or at least ``least_local_detuning`` below it. ``unresolved_energy`` is ħ/T for an
+    anneal of duration T, and counts as error too. After each solution, the states with broken
+    chains (whose atoms of one variable disagree) that still gain energy become new constraints, as
+    in a cutting-plane method. Nothing is yielded if there are too many states to list.
     """
     states = energy.target.conflict_free_states
     if states is None or energy.target.may_be_optimal(states).sum() > _MAX_MINIMAX_STATES:
@@ -217,7 +230,9 @@ def minimax_fits(
     changes, costs = energy.layout.breaks.occupation_change, energy.break_tail_costs_over(states)
     for _ in range(_CUTTING_PLANE_ROUNDS):
         solve = partial(_solve_minimax, energy, states, changes, costs, start, unresolved_energy)
-        found = _solve_without_weak_local(solve, len(start), global_detuning, least_local_detuning)
+        found = _solve_with_least_local_detuning(
+            solve, len(start), global_detuning, least_local_detuning
+        )
         if found is None:
             return
         yield found
@@ -233,7 +248,7 @@ def minimax_fits(
         costs = np.append(costs, tail_costs[is_gain])
 
 
-def _solve_without_weak_local(
+def _solve_with_least_local_detuning(
     solve: Callable[[_DetuningBounds], MinimaxFit | None],
     atom_count: int,
     global_detuning: float,
@@ -261,13 +276,14 @@ def _solve_without_weak_local(
 def _variable_additions(energy: Energy, states: States) -> tuple[Floats, Floats, Floats]:
     """Return the steps that add the heaviest variable that fits to each state with room for one.
 
-    Steps that change the terms (the variables and some of their products) alike are merged. The
-    three arrays hold for each that change, the most 1/r⁶ tail energy that it costs, and the least
-    value that it gains.
+    Steps are merged if they make the same change to the terms (the variables and some of their
+    products). The three arrays have a row for each merged step: its change of the terms, its
+    largest cost in 1/r⁶ tail energy, and its least gain in value.
     """
     target, layout = energy.target, energy.layout
-    # Only a variable that never lowers the value is added. A state that lacks none is skipped.
-    starts = states[~target.may_be_optimal(states)]
+    # Only a variable that never lowers the value is added. A state with room for one is no optimum.
+    has_room = ~target.may_be_optimal(states)
+    starts = states[has_room]
     addable, ends = target.addable_variables(starts) & target.always_worth_choosing, starts.copy()
     ends[np.arange(len(ends)), np.where(addable, target.weights, -1).argmax(axis=1)] = True
     changes, merged_into = np.unique(
@@ -292,10 +308,11 @@ def _solve_minimax(
     """Return the optimal detunings and scale, or None if the conditions contradict each other.
 
     A linear program narrows the band that holds the errors (energy plus scaled value) of all states
-    that may be optimal. Every energy is divided by the scale, that of the largest coefficient,
-    which keeps it linear (Charnes and Cooper, 1962). ``unresolved_energy`` (ħ/T) is the price of a
-    small scale. A break is a change of occupations that makes one variable's atoms disagree. A term
-    is a variable or a product of them, and its gain is the detuning that its atoms collect.
+    that may be optimal. The scale is the energy that stands for the largest coefficient. Dividing
+    all energies by it keeps the program linear (Charnes and Cooper, 1962). ``unresolved_energy``,
+    ħ/T for an anneal of duration T, is the price of a small scale. No break, which makes one
+    variable's atoms disagree, may gain energy. A term is a variable or a product of them, and its
+    gain is the detuning that its atoms collect.
     """
     target, layout, largest = energy.target, energy.layout, energy.target.largest_coefficient
     states = all_states[target.may_be_optimal(all_states)]
@@ -320,7 +337,8 @@ def _solve_minimax(
         rows(zeros, detuning=identity(atoms), inverse_scale=-bounds.highest),
         rows(zeros, detuning=-identity(atoms), inverse_scale=bounds.lowest),
         rows(np.zeros(len(break_costs)), detuning=break_changes, inverse_scale=-break_costs),
-        # Adding a variable gains a minimum, and pays for any shortfall from its full value.
+        # Choosing one more variable must lower the energy by a share of the lightest weight. Any
+        # shortfall from the full value that it gains is penalised.
         rows(np.full(additions, -_LEAST_SHARE_GAINED * lightest / largest), **addition),
         rows(-added_values / largest, **addition, shortfall=-identity(additions)),
         rows(np.zeros(count), error=identity(count), band_half_width=-ones),
@@ -368,10 +386,10 @@ def _constraint_rows(
 def layouts_with_less_crosstalk(energy: Energy, geometry: Geometry) -> Iterator[Embedding]:
     """Yield an off-lattice layout with its atoms moved, so that detunings cancel more tails.
 
-    Crosstalk is the tail energy that no detunings can cancel. One fit is made for each weight that
-    the cost gives to the tails' total size, and again with slightly shorter bonds if the device
-    allows them. Nothing is yielded for a layout that is large or has gadgets, whose wrong states
-    the fit does not price.
+    A fit minimises the crosstalk, the tail energy that no detunings can cancel, plus a price times
+    the mean tail energy. A few prices are tried, each also with slightly shorter bonds if the
+    device allows them. Nothing is yielded for a layout that is large or has gadgets, whose wrong
+    states the fit ignores.
     """
     embedding, states = energy.layout.embedding, energy.target.conflict_free_states
     if embedding.positions is None or embedding.gadgets or not embedding.bonds or states is None:
@@ -422,8 +440,10 @@ class _PositionFit:
         together = occupations[:, first] * occupations[:, second]
         counts = np.maximum(occupations.sum(axis=0), 1)[:, None]
         self._mean_tail_by_pair = occupations.T @ together / counts * np.abs(self._pair_incidence.T)
-        # What is left of each state's tails after half of those means and a fit of offsets.
+        # Each pair is shared by two atoms, so each atom's detuning cancels half of its mean tail.
         excess = together - occupations @ self._mean_tail_by_pair / 2
+        # A regression on the occupations removes what further detunings could cancel. Its ridge
+        # keeps those detunings small, since their range is limited.
         varying = occupations - occupations.mean(axis=0)
         normal = varying.T @ varying + _OFFSET_RIDGE * len(varying) * one
         excess -= excess.mean(axis=0) + varying @ np.linalg.solve(normal, varying.T @ excess)

@@ -26,7 +26,7 @@ from pulser_tlsg.encoding.energy import (
     trial_scales,
 )
 from pulser_tlsg.encoding.logical_layout import LogicalLayout, atoms_in_longest_chain
-from pulser_tlsg.encoding.refinement import FinalFit, SoftBondBreaks
+from pulser_tlsg.encoding.refinement import FinalFit, LocalDefects
 from pulser_tlsg.encoding.scales import FREE_SHARE_OF_MAX_DETUNING, Scales, round_spacing
 from pulser_tlsg.encoding.target import Target
 from pulser_tlsg.encoding.weighting import SAVED_ERROR_ALLOWANCE, Detunings, Replica, Weighting
@@ -50,6 +50,7 @@ _USUAL_COUPLING_PER_BLOCKADE = 0.7
 _GROWTH_STAGES, _MAX_ATOMS_TO_RETRY = 3, 70
 """A layout of more atoms than this takes so long that a poor one is not searched for again."""
 _SAMPLED_STATES = 512
+_NO_SHARED_DETUNING = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,12 +85,13 @@ class CouplingWeighting(Weighting):
         interaction across a bond, ``replica.blockade``. The error is how far the states without
         defects miss their values, plus what all defects (breaks), such as broken chains, can gain.
         """
-        scales, energy, unit = replica.scales, replica.energy, replica.blockade
+        scales, energy, unit = replica.scales, replica.energy_model, replica.blockade
         uniform, size = replica.embedding.uniform, len(replica.embedding)
         scale = self.energy_per_weight
         atom_detunings = self.detunings.clip(max=_highest_detuning(scales, uniform) / unit)
-        points, breaks = energy.points_with_anchors, SoftBondBreaks.of(energy, scale)
-        costs, _ = breaks.by_best_repair(breaks.costs(interactions(points), atom_detunings))
+        points, breaks = energy.points_with_anchors, LocalDefects.of(energy, scale)
+        # A defect's cost is measured from the best correct state that one flip turns it into.
+        costs, _ = breaks.by_best_undoing_flip(breaks.costs(interactions(points), atom_detunings))
         error = energy.legal_misfit(atom_detunings[:size], scale) - costs.clip(max=0).sum()
         atom_detunings, energy_per_weight = (atom_detunings * unit).round(9), scale * unit
         detuning = float(atom_detunings.max())
@@ -124,10 +126,12 @@ class CouplingWeighting(Weighting):
         """Return why a saved file's detunings, in rad/µs, are wrong, or None if they are not.
 
         They are if the energies of the atoms in ``replica`` miss the problem's values by clearly
-        more than the file states. The model of the energy works in units of the blockade.
+        more than the file states. The energy model works in units of V across a bond.
         """
         unit, size = replica.blockade, len(replica.embedding)
-        misfit = replica.energy.legal_misfit(atom_detunings[:size] / unit, energy_per_weight / unit)
+        misfit = replica.energy_model.legal_misfit(
+            atom_detunings[:size] / unit, energy_per_weight / unit
+        )
         misfit = misfit * unit / energy_per_weight
         # The stated error may rest on the proved bound on the ground state's loss, if there is one.
         misfit = min(misfit, replica.miss_bound(atom_detunings, energy_per_weight) or misfit)
@@ -142,14 +146,15 @@ class CouplingWeighting(Weighting):
         spacings. The device's least distances take precedence over the size of its field of view.
         """
         scales = replica.scales
-        wanted = _best_blockade(scales, atoms_in_longest_chain(replica.embedding))
+        wanted = _best_annealing_interaction(scales, atoms_in_longest_chain(replica.embedding))
         if replica.embedding.uniform and scales.detuning:
-            # With one detuning for all atoms, the user's value sets a bond's interaction V.
+            # The user set the one detuning of all atoms. It is `highest` below, which must then be
+            # reached, so that bound alone sets a bond's interaction V.
             wanted = np.inf
         highest = _highest_detuning(scales, replica.embedding.uniform)
         # The fitted detunings are in units of V, so the highest allowed one bounds V.
-        blockade = min(wanted, highest / self.detunings.max())
-        spacing = round_spacing(scales.spacing_at(blockade), up=True)
+        bond_interaction = min(wanted, highest / self.detunings.max())
+        spacing = round_spacing(scales.spacing_at(bond_interaction), up=True)
         # At a spacing of 1 µm, the allowed stretch factors are the allowed spacings in µm. The
         # range from 0 to 1e6 leaves only the device's rules to limit them.
         least, most = replace(scales.geometry_at(1.0), narrowest=0, widest=1e6).stretches(points)
@@ -183,12 +188,13 @@ class CouplingRoute:
     def stages(self, given: Embedding | None) -> Iterator[Iterator[_FittedLayout]]:
         """Yield the layouts of each stage of the search, the best first.
 
-        The first stage keeps the atoms of the ``given`` layout, or has one for each variable. In
-        later stages chains grow, under an ever tighter tolerance. Before they grow, a layout that
-        meets the couplings poorly is yielded only if all its energies are within the tolerance. If
-        the given layout cannot grow into a good fit, as where a crossing is missing, the search
-        starts anew. A draft is a layout that may still break rules, and a uniform layout has one
-        detuning for all atoms.
+        First the ``given`` layout gets new detunings alone. Next atoms move but none is added,
+        starting from that layout or from one atom for each variable. Then the given layout's chains
+        grow. Last the search starts anew with growing chains, under an ever tighter tolerance.
+
+        A draft is a rough layout, and is a good fit if its interactions match the couplings. If the
+        second stage has no good fit, its best draft is refined, and kept if the states' energies
+        then follow their values. A uniform layout has one detuning for all atoms.
         """
         from pulser_tlsg.embedding.coupled_moves import as_draft
 
@@ -204,7 +210,7 @@ class CouplingRoute:
             if good
             else filter(self._is_within_tolerance, self._refined_drafts(drafts[:1]))
         )
-        # Conflicts alone are an independent set problem, which the blockade serves better.
+        # Without couplings this is an independent set problem, which other layouts serve better.
         if not (self.target.couplings or given):
             return
         if start is not None:
@@ -214,7 +220,10 @@ class CouplingRoute:
         for _ in range(_GROWTH_STAGES):
             drafts = search.with_growth(starts)
             yield self._refined_drafts(drafts)
-            if not drafts or (len(drafts[0]) > _MAX_ATOMS_TO_RETRY and not drafts[0].is_good_fit):
+            if not drafts:
+                return
+            is_slow_to_retry = len(drafts[0]) > _MAX_ATOMS_TO_RETRY
+            if is_slow_to_retry and not drafts[0].is_good_fit:
                 return
             search, starts = search.tightened(), drafts if drafts[0].is_good_fit else []
 
@@ -236,23 +245,24 @@ class CouplingRoute:
         task = CouplingTask(
             -target.weights / largest, couplings, target.adjacency, tolerance, self.uniform
         )
-        geometry = self.scales.geometry_at(self.scales.spacing_at(self._max_blockade_energy))
+        geometry = self.scales.geometry_at(self.scales.spacing_at(self._max_bond_interaction))
         return CoupledSearch(task, geometry, self.embed_options.effort, self.embed_options.seed)
 
     def _is_within_tolerance(self, layout: _FittedLayout) -> bool:
-        """Return whether a layout's energies follow the values of all states, at some scale.
+        """Return whether a layout's energies follow the states' values, at some energy scale.
 
-        The proved resolution can be finer than this where a poor fit's ground state happens to be
-        right. Choosing a layout by that luck would use the answer, so every state counts alike.
+        All states count alike, except those that an added variable is sure to improve. A test of
+        the ground state alone could pass a poor fit by luck, and choosing by it would use the
+        answer.
         """
         (embedding, weighting), target = layout, self.target
         if (states := target.conflict_free_states) is None:  # They are too many to list.
             states = target.draw_states(_SAMPLED_STATES, np.random.default_rng(0))
         states = states[target.may_be_optimal(states)]
         energy = Energy(target, LogicalLayout(embedding), embedding.points, weighting.anchor_points)
-        scales = trial_scales(weighting.energy_per_weight, highest_factor=1.5, count=41)
-        spreads = energy.error_spread(states, weighting.detunings[: len(embedding)], scales)
-        return bool((spreads / scales[:, 0]).min() <= self.weight_tolerance)
+        scale_column = trial_scales(weighting.energy_per_weight, highest_factor=1.5, count=41)
+        spreads = energy.error_spread(states, weighting.detunings[: len(embedding)], scale_column)
+        return bool((spreads / scale_column[:, 0]).min() <= self.weight_tolerance)
 
     def _with_new_detunings_only(self, given: Embedding) -> Iterator[_FittedLayout]:
         """Yield the given layout with new detunings alone, if its atoms can stay where they are.
@@ -267,11 +277,13 @@ class CouplingRoute:
         )
         if is_same and not (self.uniform or given.uniform) and least <= most:
             energy = Energy(self.target, LogicalLayout(given), given.points)
+            # This is the energy of a unit of weight, in units of a bond's interaction V. If no
+            # positive one fits the distances, the largest coupling gets its usual share of V.
             energy_per_weight = (
                 _best_fitting_energy_per_weight(energy)
                 or _USUAL_COUPLING_PER_BLOCKADE / self._largest_coupling
             )
-            yield self._refined(energy, energy_per_weight, uniform_detuning=0.0, may_move=False)
+            yield self._refined(energy, energy_per_weight, _NO_SHARED_DETUNING, may_move=False)
 
     def _refined_drafts(self, drafts: Iterable[Draft]) -> Iterator[_FittedLayout]:
         """Yield the search's rough layouts (drafts), each refined and with its detunings.
@@ -298,12 +310,14 @@ class CouplingRoute:
         all atoms share one. Energies are in units of a bond's interaction V. Raises `InputError` if
         the new positions break the embedding.
         """
-        best = _best_blockade(self.scales, atoms_in_longest_chain(energy.layout.embedding))
+        best = _best_annealing_interaction(
+            self.scales, atoms_in_longest_chain(energy.layout.embedding)
+        )
         # This is V in rad/µs, which a user's spacing fixes.
-        blockade = self._max_blockade_energy
+        bond_interaction = self._max_bond_interaction
         if not self.scales.spacing:
-            blockade = min(blockade, best)
-        highest = _highest_detuning(self.scales, self.uniform) / blockade
+            bond_interaction = min(bond_interaction, best)
+        highest = _highest_detuning(self.scales, self.uniform) / bond_interaction
         # Where the errors of local detuning grow with its range, unequal detunings are penalised.
         is_imprecise = self.scales.limits.has_imprecise_local_detuning
         fit = FinalFit(
@@ -327,7 +341,7 @@ class CouplingRoute:
         return max(map(abs, (*couplings.values(), *penalties.values())))
 
     @cached_property
-    def _max_blockade_energy(self) -> float:
+    def _max_bond_interaction(self) -> float:
         """The largest interaction V across a bond that a layout may get, in rad/µs.
 
         The search keeps the device's rules at the spacing of this V. Heavy weights lower it, so
@@ -336,14 +350,17 @@ class CouplingRoute:
         scales = self.scales
         if scales.spacing:
             return scales.blockade_energy(scales.spacing)
+        # The largest detuning is the most that one variable can gain, in units of the largest
+        # coupling, times that coupling's usual share of V.
         heaviest = max(abs(self.target.max_value_gains).max() / self._largest_coupling, 1.0)
         detuning_per_blockade = _USUAL_COUPLING_PER_BLOCKADE * heaviest
         in_range = _highest_detuning(scales, self.uniform) / detuning_per_blockade
-        best = _best_blockade(scales, chain_atoms=1)
-        return float(min(best, _largest_placeable_blockade(scales), in_range))
+        # Chains of one atom anneal best at the largest V, so this bounds the V of every layout.
+        best = _best_annealing_interaction(scales, chain_atoms=1)
+        return float(min(best, _largest_placeable_interaction(scales), in_range))
 
 
-def _best_blockade(scales: Scales, chain_atoms: int) -> float:
+def _best_annealing_interaction(scales: Scales, chain_atoms: int) -> float:
     """Return a bond's interaction V in rad/µs that anneals best, given the longest chain's atoms.
 
     The drive must still flip a chain when the detunings have reached their final values. A chain
@@ -353,7 +370,7 @@ def _best_blockade(scales: Scales, chain_atoms: int) -> float:
     return scales.preferred_amplitude * ratio
 
 
-def _largest_placeable_blockade(scales: Scales) -> float:
+def _largest_placeable_interaction(scales: Scales) -> float:
     """Return the largest interaction V in rad/µs across a full-length bond that a device allows.
 
     A larger V means a smaller spacing, at which a layout's shortest bonds or closest rows would be
@@ -369,8 +386,10 @@ def _largest_placeable_blockade(scales: Scales) -> float:
 def _highest_detuning(scales: Scales, uniform: bool) -> float:
     """Return the highest detuning that an atom may see, in rad/µs.
 
-    Unless the layout is ``uniform``, with one detuning, each atom lies below the global detuning by
-    the device's least local one. That allowance takes at most half.
+    The global detuning is the user's, or else nearly the device's largest, within the cap that
+    limits the sum of the local ones. Unless the layout is ``uniform``, with one detuning, room is
+    left below it for the device's least local detuning. So that a small global detuning still
+    leaves a range for the weights, no more than half is given up.
     """
     highest = min(FREE_SHARE_OF_MAX_DETUNING * scales.limits.max_detuning, scales.detuning_cap)
     highest = scales.detuning or highest

@@ -390,7 +390,8 @@ class Encoding(Reportable):
             # The rest are anchors, which only shift their neighbours' energies.
             bits = bits[: len(self.embedding)]
         # Ignore vertices that the problem's reduction dropped, such as those of weight zero.
-        return self.problem._interpret_posed(self.embedding.chosen(bits) - self._dropped_vertices)
+        chosen_vertices = self.embedding.chosen(bits) - self._dropped_vertices
+        return self.problem._interpret_posed(chosen_vertices)
 
     @property
     def _replica_size(self) -> int:
@@ -517,8 +518,9 @@ def _check_saved_atoms(encoding: Encoding) -> Encoding:
     stated_loss = encoding.resolution * encoding._target.weight_per_value
     weights = np.reshape(encoding.atom_weights, (encoding.copies, -1))
     detunings = np.reshape(encoding.atom_detunings, (encoding.copies, -1))
+    energy_per_weight, replica_by_detunings = encoding.scale, {}
     for number in range(encoding.copies):
-        replica = encoding._replica(number)
+        replica = replica_by_detunings[tuple(detunings[number])] = encoding._replica(number)
         # Anchors, extra atoms that shift energies, give the weights only at the saved drive.
         if encoding.weighting == "anchors":
             drive = replace(
@@ -530,11 +532,16 @@ def _check_saved_atoms(encoding: Encoding) -> Encoding:
                 "The atoms' weights are not those of the saved problem, so one of them was edited. "
                 "For other weights, encode the problem again with this embedding."
             )
-        fault = weighting.detuning_fault(replica, detunings[number], encoding.scale, stated_loss)
+        fault = weighting.detuning_fault(replica, detunings[number], energy_per_weight, stated_loss)
         if fault := fault or weighting.position_fault(replica, stated_loss):
             raise InputError(f"The saved atoms were edited: {fault}. Encode the problem again.")
+    # With anchors the proof needs each cluster's scale, which is not saved. `position_fault` has
+    # checked their accuracy instead.
     if encoding.resolution_is_estimate or encoding.weighting == "anchors":
         return encoding
-    bound = replica.miss_bound(detunings[-1], encoding.scale)
-    is_proved = bound is not None and bound <= stated_loss * (1 + 1e-4)  # It is rounded.
-    return encoding if is_proved else replace(encoding, resolution_is_estimate=True)
+    # Replicas with equal detunings share one proof. The stated loss is rounded, hence the margin.
+    for atom_detunings, replica in replica_by_detunings.items():
+        bound = replica.miss_bound(np.array(atom_detunings), energy_per_weight)
+        if bound is None or bound > stated_loss * (1 + 1e-4):
+            return replace(encoding, resolution_is_estimate=True)
+    return encoding

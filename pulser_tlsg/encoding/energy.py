@@ -25,11 +25,12 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist, pdist, squareform
 
 from pulser_tlsg.embedding import Embedding
-from pulser_tlsg.encoding.logical_layout import LogicalLayout
+from pulser_tlsg.encoding.logical_layout import LogicalLayout, SubEmbedding, sub_embedding
 from pulser_tlsg.encoding.target import Floats, Mask, States, Target, flip_sample_size
 from pulser_tlsg.exact.ground_state import lowest_by_readout
 
@@ -38,6 +39,8 @@ Points: TypeAlias = NDArray[np.float64]
 
 _TAIL_CUTOFF_IN_SPACINGS = 10.0
 """Pairs that are more spacings apart than this add less than V/100,000, and are left out."""
+_CLUSTER_SEPARATION = 4.5
+"""Clusters this many bonds apart hardly feel each other's anchors, and are fitted apart."""
 ROUNDING_ERROR_PER_ATOM = 1e-5
 """An allowance for the tails that are left out, and for Pulser's rounding of traps and maps."""
 
@@ -126,9 +129,11 @@ class Energy:
 
     @cached_property
     def break_tail_costs(self) -> Floats:
-        """A lower bound on the 1/r⁶ tail energy that each break (a local defect) adds.
+        """A lower bound on the 1/r⁶ tail energy that each break adds to a correctly encoded state.
 
-        Each variable or product of variables that the break leaves open takes its cheapest value.
+        A break flips a few atoms of a chain or gadget. Its cost is a constant plus a cost for each
+        term (a variable or a product of variables) that is 1. The break requires the values of a
+        few terms, and each other term is taken as 1 if its cost is negative.
         """
         constant_costs, costs_by_term = self._break_tail_polynomials
         cheapest = self.layout.breaks.cheapest_term_values(
@@ -252,35 +257,42 @@ class Transitions(NamedTuple):
 
     occupation_change: Floats
     """The second state less the first."""
-    mean_occupation: Floats
+    midpoint_occupation: Floats
     """The mean of the two states."""
 
     @classmethod
     def between(cls, before: Floats, after: Floats) -> Transitions:
         """Return the transition from each row of occupations to its partner in ``after``."""
-        return cls(after - before, (before + after) / 2)
+        return cls(occupation_change=after - before, midpoint_occupation=(before + after) / 2)
 
     @classmethod
     def from_empty_state(cls, occupations: Floats) -> Transitions:
         """Return the transitions from no excited atom, whose energies are the states' own."""
-        return cls(occupations, occupations / 2)
+        return cls(occupation_change=occupations, midpoint_occupation=occupations / 2)
 
     def select(self, rows: Mask) -> Transitions:
         """Return the transitions that a mask selects."""
-        return Transitions(self.occupation_change[rows], self.mean_occupation[rows])
+        return Transitions(self.occupation_change[rows], self.midpoint_occupation[rows])
 
     def energies(self, pair_energies: Floats, detunings: Floats | float) -> Floats:
         """Return the energy that each change of state costs, given the matrix of interactions."""
-        mean_fields = self.mean_occupation @ pair_energies - detunings
+        # A quadratic energy changes by exactly the step times the gradient at the step's midpoint.
+        mean_fields = self.midpoint_occupation @ pair_energies - detunings
         return np.asarray(np.einsum("ri,ri->r", self.occupation_change, mean_fields))
 
     def position_slopes(self, points: Points, counted_pairs: Mask | bool = True) -> Floats:
-        """Return the derivatives of each transition's 1/r⁶ energy by all atoms' x, then all y."""
-        change, mean = self
+        """Return the derivatives of each transition's 1/r⁶ energy by all atoms' x, then all y.
+
+        That energy is change·V·midpoint, where the midpoint is the mean of the occupations before
+        and after. The interaction matrix V has only the ``counted_pairs``.
+        """
+        change, midpoint = self
         apart = points.T[:, :, None] - points.T[:, None]
         squared_distances = (apart**2).sum(axis=0) + np.eye(len(points))
         pair_slopes = -6 * counted_pairs * apart / (squared_distances * squared_distances) ** 2
-        return np.hstack([change * (mean @ s.T) + mean * (change @ s.T) for s in pair_slopes])
+        return np.hstack(
+            [change * (midpoint @ s.T) + midpoint * (change @ s.T) for s in pair_slopes]
+        )
 
     def slopes(self, points: Points, counted_pairs: Mask | bool = True) -> Floats:
         """Return the derivatives of each transition's energy by all x, all y and all detunings."""
@@ -300,6 +312,17 @@ def energies_between(groups: Sequence[Points]) -> Floats:
     others = ([np.empty((0, 2)), *groups[:i], *groups[i + 1 :]] for i in range(len(groups)))
     pairs = zip(groups, map(np.vstack, others), strict=True)
     return np.array([interactions(group, rest).sum() for group, rest in pairs])
+
+
+def distant_clusters(embedding: Embedding) -> list[SubEmbedding]:
+    """Split an embedding into the clusters that stand far from each other. Usually there is one."""
+    points = points_in_bond_lengths(embedding)
+    count, labels = connected_components(cdist(points, points) < _CLUSTER_SEPARATION)
+    if count == 1:
+        return [SubEmbedding(embedding, list(range(len(embedding))))]
+    cluster_of = labels[[chain.copies[0] for chain in embedding.chains]]
+    members = (np.flatnonzero(cluster_of == cluster).tolist() for cluster in range(count))
+    return [sub_embedding(embedding, vertices) for vertices in members]
 
 
 def points_in_bond_lengths(embedding: Embedding) -> Points:
@@ -322,7 +345,7 @@ class GroundStateProof:
     the scale.
 
     Each readout counts with the lowest of *all* states that give it. So any number of broken
-    chains, decayed anchors and violated blockades is covered, with every tail. The problem's
+    chains, de-excited anchors and violated blockades is covered, with every tail. The problem's
     weights cancel in the errors, and no step finds the optimum or compares a readout with it. A
     readout may be the ground state's if no flip of one variable lowers its energy. That is a fact
     about the atoms alone, though it singles out the ground state where the energy has only one
@@ -351,7 +374,8 @@ class GroundStateProof:
         if (states := energy.target.conflict_free_states) is None:
             return None
         points = energy.points_with_anchors
-        # A variable's chain has the atoms that are excited if it is chosen (copies), or if not.
+        # A variable is read either from copies, which are excited if it is chosen, or from a single
+        # negation, which is excited if it is not.
         chains = energy.layout.embedding.readout_chains
         groups = [chain.copies + chain.negations for chain in chains]
         # Lengths and energies are in units of the longest bond and its interaction, so C6 is 1.
@@ -367,7 +391,7 @@ class GroundStateProof:
         slack = energy_from_others + ROUNDING_ERROR_PER_ATOM * len(points)
         kept = lowest.is_local_minimum(readouts, energies - slack)
         if energy.layout.embedding.has_couplings:
-            # A broken chain beside a conflict may mend only if the other variable gives way.
+            # Also drop a readout if exchanging two variables in conflict lowers its energy.
             kept &= lowest.survives_swaps(readouts, energies - slack, energy.target.conflicts)
         return cls(energy, bits[kept], readouts[kept], lowest, slack)
 

@@ -4,7 +4,7 @@ This is the second part of the model of the energy, which `energy.py` describes.
 positions or weights. A *break* is the smallest defect in a legal state, and is listed in two forms:
 
 - `ChainBreaks` assume a perfect blockade, and hold for all states of the variables at once.
-- `soft_bond_breaks` serve a layout with couplings. Its bonds are weak, so a break may violate one.
+- `local_defects` serve a layout with couplings. Its bonds are weak, so a break may violate one.
 """
 
 from __future__ import annotations
@@ -124,8 +124,10 @@ class LogicalLayout:
         """The smallest departures from a correctly encoded state, as sparse matrices.
 
         Each row is a break, which puts one negation or gadget in a wrong state, or de-excites one
-        atom. It fixes the values of a few variables, and chooses some of them. The matrices restate
-        these for the terms, which are products of variables.
+        atom. It can occur only if a few variables have given values. These are its fixed variables,
+        and those at 1 are its chosen ones. The matrices restate this for the terms, which are
+        products of variables. A term with any fixed variable counts as fixed: at 1 if all its
+        variables are chosen, and else at 0.
         """
         breaks, variable_count = self._break_list, len(self.embedding.vertices)
         chosen = _indicator_rows((each.chosen_variables for each in breaks), variable_count)
@@ -225,7 +227,10 @@ class _BreakFinder:
         """Yield the smallest departures from a correctly encoded state of the atoms.
 
         They are each wrong state of a joint (a gadget or a negating atom), and each inner atom of
-        one, or copy of a chosen variable, that fails to be excited. A state is a bit mask.
+        one, or copy of a chosen variable, that fails to be excited. A state is a bit mask. Each
+        break has a number for its location (the joints first, then the atoms), its change of
+        occupations, the variables that it requires to be 1 (chosen), and all whose values it
+        requires (fixed).
         """
         for joint_index, joint in enumerate(self.embedding.joints):
             yield from self._wrong_joint_states(joint_index, joint)
@@ -246,8 +251,10 @@ class _BreakFinder:
 
         Only states with no room to excite another inner atom count. Pins are the atoms that copy
         variables. A wire is the mask of one variable's pins, and the variable counts as chosen if
-        all of them are excited. An excited pin of any other wire excites its chain too, on the side
-        away from the joint. The state is left out if that part touches a chosen variable.
+        all of them are excited. In a partly excited wire, each excited pin also excites the branch
+        of its chain that leads away from the joint. If such a branch touches a chosen variable, the
+        blockade would forbid it, so the state is left out. The fixed variables are those whose
+        values the break requires.
         """
         shape, legal_states = joint.shape, self.layout.legal_joint_states[joint_index]
         branches = {
@@ -322,7 +329,7 @@ def _expand_excitation_conditions(embedding: Embedding) -> dict[Term, dict[int, 
 def _change_of_inner_atoms(joint: Joint, before: int, after: int) -> Counter[int]:
     """Return the change of a gadget's occupations, but for the atoms that copy variables (pins).
 
-    The two states are bit masks. An atom maps to 1 if it gets excited, and to −1 if it decays.
+    The two states are bit masks. An atom maps to 1 if it gets excited, and to −1 if de-excited.
     """
     inner = ~joint.shape.pins
     change = Counter(joint.atoms_in(after & ~before & inner))
@@ -344,20 +351,23 @@ def _indicator_rows(sets: Iterable[Collection[int]], width: int) -> sparse.csr_a
     return _sparse_rows((dict.fromkeys(members, 1) for members in sets), width)
 
 
-class Repair(NamedTuple):
+class UndoingFlip(NamedTuple):
     """One flip of part of a layout that turns a broken state back into a legal one."""
 
     legal_rows: Mask
-    """Which of the given legal states this repair can lead to."""
+    """Which of the given legal states this flip can lead to."""
     broken_occupations: Floats
     """For each of those, the broken state that it starts from."""
 
 
-def soft_bond_breaks(embedding: Embedding, states: States, legal: Floats) -> Iterator[list[Repair]]:
-    """Yield each local defect of a layout with couplings, as the list of flips that undo it.
+def local_defects(
+    embedding: Embedding, states: States, legal: Floats
+) -> Iterator[list[UndoingFlip]]:
+    """Yield each local defect of a layout with couplings, as the alternative flips that undo it.
 
     ``states`` are rows of the variables' bits, and ``legal`` the occupations that encode them: of
     the embedding's atoms, and then of any anchors, which are extra atoms that should stay excited.
+    Each flip is given by a mask of the legal states that it can lead to, and by the atoms to flip.
     """
     chain_trees = nx.Graph(embedding.links)
     # A bond within a chain whose two atoms are equal. Either side can be flipped to mend it.
@@ -366,45 +376,46 @@ def soft_bond_breaks(embedding: Embedding, states: States, legal: Floats) -> Ite
         sides = {a: _atoms_beyond(chain_trees, a, b), b: _atoms_beyond(chain_trees, b, a)}
         for excited in (0, 1):
             yield [
-                _repair_by_flip(embedding, legal, legal[:, kept] == excited, other_side)
+                _undoing_flip(embedding, legal, legal[:, kept] == excited, other_side)
                 for kept, other_side in sides.items()
             ]
     # Two variables in conflict that are both chosen. Either one's whole chain can be flipped.
     for pair in embedding.edges:
-        repairs = []
+        flips = []
         for kept, dropped in (pair, pair[::-1]):
             copies, negations = embedding.chains[dropped]
             rows = states[:, kept] & ~states[:, dropped]
-            repairs.append(_repair_by_flip(embedding, legal, rows, [*copies, *negations]))
-        yield repairs
+            flips.append(_undoing_flip(embedding, legal, rows, [*copies, *negations]))
+        yield flips
     for crossing in embedding.gadgets:
         yield from _crossing_breaks(embedding, crossing, chain_trees, legal)
     # An anchor that is not excited.
     for anchor in range(len(embedding), legal.shape[1]):
-        yield [_repair_by_flip(embedding, legal, np.ones(len(legal), dtype=bool), [anchor])]
+        yield [_undoing_flip(embedding, legal, np.ones(len(legal), dtype=bool), [anchor])]
 
 
 def _crossing_breaks(
     embedding: Embedding, crossing: PlacedGadget, chain_trees: nx.Graph, legal: Floats
-) -> Iterator[list[Repair]]:
-    """Yield each wrong state of one crossing gadget, as the list of four flips that undo it.
+) -> Iterator[list[UndoingFlip]]:
+    """Yield each wrong state of one crossing gadget, as four alternative flips that undo it.
 
-    Its first four atoms are inner ones. Its pins k and k − 2 are opposite and belong to one chain.
-    A repair keeps one pin of each chain, and flips the part beyond the other if the two are equal.
-    ``legal`` has the occupations of states without defects.
+    Its first four atoms are inner ones. Its pins k and k − 2 are opposite and belong to one chain,
+    and they differ in a correct state. A flip keeps one pin of each chain, and inverts the part
+    beyond the other if the two are equal. It is built backwards: from the ``legal`` occupations
+    that agree with the kept pins, to the broken ones that it would turn into them.
     """
     inner, pins = list(crossing.atoms[:4]), crossing.pins
     beyond_pin = [_atoms_beyond(chain_trees, pins[k - 2], pins[k]) for k in range(4)]
     for pin_bits, inner_bits in _wrong_crossing_states():
-        repairs = []
+        flips = []
         for kept_pins in product((0, 2), (1, 3)):
             rows = np.all([legal[:, pins[k]] == pin_bits[k] for k in kept_pins], axis=0)
             flipped_pins = [k - 2 for k in kept_pins if pin_bits[k] == pin_bits[k - 2]]
             atoms = [atom for k in flipped_pins for atom in beyond_pin[k]]
-            repair = _repair_by_flip(embedding, legal, rows, atoms)
-            repair.broken_occupations[:, inner] = inner_bits
-            repairs.append(repair)
-        yield repairs
+            flip = _undoing_flip(embedding, legal, rows, atoms)
+            flip.broken_occupations[:, inner] = inner_bits
+            flips.append(flip)
+        yield flips
 
 
 def _atoms_beyond(chain_trees: nx.Graph, start: int, atom: int) -> list[int]:
@@ -427,11 +438,11 @@ def _wrong_crossing_states() -> Iterator[tuple[tuple[int, ...], tuple[int, ...]]
             yield pins, inner
 
 
-def _repair_by_flip(embedding: Embedding, legal: Floats, rows: Mask, atoms: list[int]) -> Repair:
-    """Return some ``rows`` of defect-free occupations, with the states in which ``atoms`` flipped.
+def _undoing_flip(embedding: Embedding, legal: Floats, rows: Mask, atoms: list[int]) -> UndoingFlip:
+    """Pair some ``rows`` of legal occupations with the broken ones that flipping ``atoms`` gives.
 
-    Each crossing gadget's four inner atoms, which come first in it, are then set to match its pins,
-    the atoms at which chains enter it.
+    Flipping the atoms back undoes the defect. In the broken states, each crossing gadget's four
+    inner atoms, which come first in it, are set to match its pins, the atoms at which chains enter.
     """
     broken = legal[rows]
     broken[:, atoms] = 1 - broken[:, atoms]
@@ -440,7 +451,7 @@ def _repair_by_flip(embedding: Embedding, legal: Floats, rows: Mask, atoms: list
             pins = broken[:, list(gadget.pins)]
             # Inner atom k is excited if both pins that it does not touch are: k + 2 and k + 3.
             broken[:, list(gadget.atoms[:4])] = pins[:, [2, 3, 0, 1]] * pins[:, [3, 0, 1, 2]]
-    return Repair(legal_rows=rows, broken_occupations=broken)
+    return UndoingFlip(legal_rows=rows, broken_occupations=broken)
 
 
 def atoms_in_longest_chain(embedding: Embedding) -> int:

@@ -19,16 +19,24 @@ from pulser_tlsg.embedding import Embedding
 from pulser_tlsg.embedding.field import Disc, Outline, enclosing_circle
 from pulser_tlsg.encoding.devices import DoesNotFit, Limits
 from pulser_tlsg.encoding.energy import Points
-from pulser_tlsg.encoding.scales import SITE_TOLERANCE, Scales, round_spacing
+from pulser_tlsg.encoding.scales import (
+    SITE_TOLERANCE,
+    Scales,
+    round_spacing,
+    snapped_to_grid,
+    spacings_best_first,
+    trap_coordinates,
+    traps_from_middle,
+)
 from pulser_tlsg.errors import InputError, option
 from pulser_tlsg.lattice import Lattice, Site, transform
 
 GAPS = (4.0, 3.0, 2.2, 2.0)
 """The distances between replicas to try, in spacings. At 3 they feel V/729, and at 2, V/64."""
 
-_PULSER_STEP = 1e-6
-"""The step to which Pulser rounds every coordinate, in µm."""
-_TRIED_ROTATIONS = 24
+_PULSER_COORDINATE_STEP = 1e-6
+_MESH_STEPS_PER_GAP, _MAX_MESH_HALF_WIDTH, _LEAST_TRAP_GAP_UM = 6, 200, 1.0
+_TRIED_ROTATIONS, _DOUBLE_SWAP_PERIOD = 24, 50
 _MAX_SWAPS, _LEAST_SHARE_FOR_SWAPS = 4000, 0.7
 """Swaps add only a few replicas, so they are tried only if this share is already placed."""
 
@@ -104,7 +112,7 @@ class Room:
             return self.scales.limits.outline(spacing)
         # The user's own traps fix the spacing, so the argument is ignored.
         traps = np.asarray(self.layout.coords)
-        pitch = _usable_spacings(self.layout, self.scales)[0]
+        pitch = spacings_best_first(self.layout, self.scales)[0]
         radius = np.linalg.norm(traps - traps.mean(axis=0), axis=1).max() / pitch
         return Disc(max(float(radius) - 0.5, 1.0), max_atoms=self.max_atoms)
 
@@ -116,13 +124,15 @@ class Room:
         """
         limits, lattice = self.scales.limits, self.scales.lattice
         if self.layout is not None:
-            pitch = _usable_spacings(self.layout, self.scales)[0]
-            return list(next(_lattices_in(self.layout, lattice, pitch), [(0, 0)]))
+            best_pitch, *_ = spacings_best_first(self.layout, self.scales)
+            # The first lattice is the one through the middle trap.
+            return list(next(_lattices_in(self.layout, lattice, best_pitch), [(0, 0)]))
         disc = _sites_within(lattice, math.sqrt(2 * atoms * lattice.row_step[1] / math.pi), (0, 0))
         points = np.abs(lattice.positions(disc))
         # The margin lies along both axes of a rectangular field, and along the radius of a disc.
         radial = points / np.hypot(*points.T).clip(1)[:, None]
         outwards = np.ones(2) if limits.has_rectangular_field else radial
+        # A point's reach is 0 at the centre of the field and 1 on its edge.
         inside = limits.outline(self.scales.tight_spacing).reach(points + margin * outwards) <= 1
         return list(compress(disc, inside)) or disc[:1]
 
@@ -164,7 +174,8 @@ class Room:
                 return True
             return False
 
-        counts = range(1, self.atoms * self.replica_count // atoms + 1)
+        total_capacity = self.atoms * self.replica_count
+        counts = range(1, total_capacity // atoms + 1)
         return bisect(counts, False, key=overflows)  # This is how many of them do not overflow.
 
 
@@ -195,7 +206,7 @@ def _replicas_in_grid(points: Points, limits: Limits, gap: float, replicas: int)
     ``gap`` lies between their bounding boxes, in µm. Of all turns and alignments, the one that
     reaches least far towards the border of the field of view wins. A reach above 1 is outside it.
     """
-    step, field = limits.position_step or _PULSER_STEP, limits.outline(spacing=1.0)
+    step, field = limits.position_step or _PULSER_COORDINATE_STEP, limits.outline(spacing=1.0)
     # A turn would tilt rows that the device requires, and gains nothing for one copy in a disc.
     is_alone_in_disc = replicas == 1 and not limits.has_rectangular_field
     turns = 1 if limits.row_gap or is_alone_in_disc else _TRIED_ROTATIONS
@@ -206,10 +217,12 @@ def _replicas_in_grid(points: Points, limits: Limits, gap: float, replicas: int)
         middle = (shape.min(axis=0) + shape.max(axis=0)) / 2
         if is_alone_in_disc:
             middle = np.array([(centre := enclosing_circle(shape)[0]).real, centre.imag])
-        shape = _snapped(_snapped(shape, step) - middle.round(2), step)
+        # Put the atoms on the grid of coordinates, and then centre them by whole hundredths of a
+        # µm, which keeps their distances. The second snap removes any rounding error of the shift.
+        shape = snapped_to_grid(snapped_to_grid(shape, step) - middle.round(2), step)
         pitch = np.ptp(shape, axis=0) + max(gap, limits.row_gap + step)
         for shifts in _grid_shifts(shape, pitch, limits, replicas):
-            placed = (_snapped(shifts, step)[:, None] + shape).reshape(-1, 2).round(6)
+            placed = (snapped_to_grid(shifts, step)[:, None] + shape).reshape(-1, 2).round(6)
             if (reach := float(field.reach(placed).max())) <= least_reach - 1e-12:
                 best, least_reach = placed, reach
     return best
@@ -221,6 +234,7 @@ def _grid_shifts(shape: Points, pitch: Points, limits: Limits, replicas: int) ->
     ``pitch`` is a cell's width and height. Each array has a shift in µm for each copy. A cell's
     ``reach`` is its far corner's distance from the centre, 1 at the border of the field of view.
     """
+    # So many cells each way from the centre hold all copies, however elongated a cell is.
     span = math.ceil(math.sqrt(replicas * max(pitch) / min(pitch))) + 1
     cells = np.mgrid[-span : span + 1, -span : span + 1].reshape(2, -1).T
     corners = np.array([shape.min(axis=0), shape.max(axis=0)])
@@ -238,11 +252,14 @@ def _with_spare_traps(atoms: Points, limits: Limits) -> Points | None:
     The result is None if there is no room even for those that it needs.
     """
     wanted = limits.traps_wanted(len(atoms)) - len(atoms)
-    apart = max(limits.device.min_atom_distance, 1.0) + 1e-3
+    apart = max(limits.device.min_atom_distance, _LEAST_TRAP_GAP_UM) + 1e-3  # with a margin
+    # A band this wide around the atoms has ample room for all spare traps.
     radius = float(np.linalg.norm(atoms, axis=1).max()) + apart * (math.sqrt(wanted) + 1)
     # Pick greedily from the centre outwards, on a fine mesh within the field of view.
-    step = max(apart / 6, min(radius, limits.device.max_radial_distance or math.inf) / 200)
-    axis = step * np.arange(-min(radius // step, 200), min(radius // step, 200) + 1)
+    radius_in_view = min(radius, limits.device.max_radial_distance or math.inf)
+    step = max(apart / _MESH_STEPS_PER_GAP, radius_in_view / _MAX_MESH_HALF_WIDTH)
+    half_width = min(radius // step, _MAX_MESH_HALF_WIDTH)
+    axis = step * np.arange(-half_width, half_width + 1)
     mesh = np.stack(np.meshgrid(axis, axis), axis=-1).reshape(-1, 2).round(6)
     in_view = limits.outline(spacing=1.0).reach(mesh) <= 1
     mesh = mesh[in_view & (KDTree(atoms).query(mesh)[0] >= apart)]
@@ -260,16 +277,11 @@ def _with_spare_traps(atoms: Points, limits: Limits) -> Points | None:
     return traps if len(traps) >= limits.traps_needed(len(atoms)) else None
 
 
-def _snapped(points: Points, step: float) -> Points:
-    """Round coordinates to the nearest multiples of a step."""
-    # Adding 0.0 turns −0.0 into 0.0.
-    return np.asarray(np.round(np.round(points / step) * step, 6) + 0.0)
-
-
 def _place_off_lattice(embedding: Embedding, space: Room) -> Traps:
     """Return traps for an embedding with no lattice, at the widest spacing at which it fits.
 
-    Several copies are tried only at the preferred spacing, and at the least with the usual Δ/V.
+    Several replicas are tried at two spacings only: the preferred one, and ``tight_spacing``, the
+    smallest that keeps the usual ratio of detuning to interaction.
     """
     if space.layout is not None:
         raise InputError(
@@ -277,7 +289,7 @@ def _place_off_lattice(embedding: Embedding, space: Room) -> Traps:
             f"{option('layout')} or {option('embedding')}."
         )
     scales, points = space.scales.suited_to(embedding), np.array(embedding.positions)
-    # One copy that is too wide is shrunk in steps of 1%, unless the user set `scales.spacing`.
+    # One replica that is too wide is shrunk in steps of 1%, unless the user set `scales.spacing`.
     widest, is_single = scales.preferred_spacing, space.replica_count == 1
     least = scales.least_spacing if is_single else scales.tight_spacing
     steps = math.ceil(100 * math.log(widest / least)) if is_single else 1
@@ -320,7 +332,7 @@ def _place_on_new_traps(embedding: Embedding, space: Room) -> Traps:
     # More traps make loading more reliable, but are not worth a smaller spacing.
     if extra := _spare_sites(lattice, traps, centre, limits.traps_wanted(atoms)):
         traps += compress(extra, field.reach(lattice.positions(extra) - centre) * spacing <= 1)
-    coordinates = _trap_coordinates(limits, lattice, traps, centre, spacing)
+    coordinates = trap_coordinates(limits, lattice, traps, centre, spacing)
     return Traps.with_first_occupied(coordinates, atoms, spacing, lattice.name)
 
 
@@ -338,31 +350,17 @@ def _spare_sites(
     lattice: Lattice, sites: Sequence[Site], centre: tuple[float, float], traps: int
 ) -> list[Site]:
     """Return the unused sites nearest to the centre that bring the total to ``traps``."""
-    used, disc = set(sites), _sites_within(lattice, math.sqrt(traps / math.pi) + 2, centre)
-    return [site for site in disc if site not in used][: traps - len(sites)]
-
-
-def _trap_coordinates(
-    limits: Limits,
-    lattice: Lattice,
-    sites: Sequence[Site],
-    centre: tuple[float, float],
-    spacing: float,
-) -> NDArray[np.float64]:
-    """Return the centred coordinates of sites in µm, on the device's grid if it has one."""
-    points = lattice.positions(sites)
-    if not (step := limits.position_step):
-        return np.round(points * spacing - np.round(np.multiply(centre, spacing), 3), 6)
-    # One rounded pitch keeps the atoms of a row at exactly one height.
-    pitch = round(spacing * lattice.row_step[1] / step) * step
-    points *= (spacing, pitch / lattice.row_step[1])
-    return _snapped(points - _snapped((points.min(axis=0) + points.max(axis=0)) / 2, step), step)
+    # A lattice has at least one site per unit area. Two more spacings allow for the disc's rim.
+    radius_holding_all_traps = math.sqrt(traps / math.pi) + 2
+    used, nearest_first = set(sites), _sites_within(lattice, radius_holding_all_traps, centre)
+    return [site for site in nearest_first if site not in used][: traps - len(sites)]
 
 
 def _replica_sites(embedding: Embedding, space: Room) -> list[Site] | None:
     """Return the sites of all copies at the widest gap, then spacing, that fits, or None."""
     lattice, scales, replicas = embedding.lattice, space.scales, space.replica_count
     span = Disc(1.0).pose(lattice, embedding.sites).extent
+    # This radius holds a square grid of all copies at the widest gap, so no more sites are needed.
     ample_radius = (span + GAPS[0]) * (math.sqrt(replicas) + 1)
     spacings = sorted({scales.preferred_spacing, scales.tight_spacing}, reverse=True)
     for gap, spacing in product(space.replica_gaps, spacings):
@@ -393,7 +391,7 @@ def _place_on_given_traps(embedding: Embedding, space: Room, layout: RegisterLay
         more = f"Use {option('copies', count)}, or leave"
         advice = more if enough.holds(embedding) else "Leave"
         raise InputError(f"{filling} {advice} the layout out to have one made.")
-    lattice, pitches = embedding.lattice, _usable_spacings(layout, space.scales)
+    lattice, pitches = embedding.lattice, spacings_best_first(layout, space.scales)
     for pitch, gap in product(pitches, space.replica_gaps):
         for trap_at in _lattices_in(layout, lattice, pitch):
             if packed := _pack_replicas(lattice, embedding.sites, list(trap_at), replicas, gap):
@@ -405,18 +403,6 @@ def _place_on_given_traps(embedding: Embedding, space: Room, layout: RegisterLay
     )
 
 
-def _traps_from_middle(layout: RegisterLayout) -> tuple[NDArray[np.complex128], NDArray[np.intp]]:
-    """Return the traps as complex numbers, and their ids from the middle outwards."""
-    traps = np.asarray(layout.coords) @ (1, 1j)
-    return traps, np.argsort(np.abs(traps - traps.mean()).round(6), kind="stable")
-
-
-def _usable_spacings(layout: RegisterLayout, scales: Scales) -> list[float]:
-    """Return the distances from the middle trap that can serve as the spacing, the best first."""
-    traps, order = _traps_from_middle(layout)
-    return scales.usable_spacings(np.unique(np.abs(traps - traps[order[0]]).round(4))[1:].tolist())
-
-
 def _lattices_in(
     layout: RegisterLayout, lattice: Lattice, pitch: float
 ) -> Iterator[dict[Site, int]]:
@@ -425,7 +411,7 @@ def _lattices_in(
     Points are complex numbers. The rows run along the most horizontal step of this length from the
     middle trap, and dividing by that step turns and scales the traps into the lattice's frame.
     """
-    traps, order = _traps_from_middle(layout)
+    traps, order = traps_from_middle(layout)
     steps = traps - traps[order[0]]
     steps = steps[np.abs(np.abs(steps) / pitch - 1) < SITE_TOLERANCE]
     if not len(steps):
@@ -465,13 +451,14 @@ def _pack_replicas(
     for rank in (from_middle.max(axis=1), -from_middle.sum(axis=1).round(6)):
         packing = _Packing(choices, too_near)
         packing.fill(rank, replicas)
-        if len(packing.blocked_by_taken) == replicas:
+        if len(packing.taken) == replicas:
             break
-    if len(packing.blocked_by_taken) + 1 >= _LEAST_SHARE_FOR_SWAPS * replicas:
+    # Random swaps can add only a few replicas, so they are tried only if most are placed.
+    if len(packing.taken) + 1 >= _LEAST_SHARE_FOR_SWAPS * replicas:
         packing.swap_until(replicas)
-    if len(packing.blocked_by_taken) < replicas:
+    if len(packing.taken) < replicas:
         return None
-    return [allowed[site] for choice in packing.blocked_by_taken for site in choices[choice]]
+    return [allowed[site] for choice in packing.taken for site in choices[choice]]
 
 
 def _ways_to_place(
@@ -506,20 +493,31 @@ class _Packing:
         self.blocked_by_taken: dict[int, NDArray[np.bool_]] = {}  # masks of choices, by choice
         self.blocker_counts = np.zeros(len(sites_of_choice), dtype=np.intp)
 
+    @property
+    def taken(self) -> list[int]:
+        """The candidate placements of a replica that are in use, in the order of their taking."""
+        return list(self.blocked_by_taken)
+
     def fill(self, rank: NDArray[np.float64], wanted: int) -> None:
-        """Take unblocked choices for placing an embedding, the lowest ``rank`` first."""
-        while len(self.blocked_by_taken) < wanted and not self.blocker_counts.all():
+        """Take up to ``wanted`` candidate placements of a replica, the lowest ``rank`` first.
+
+        A taken placement blocks itself and all that come too near it. It ends if all are blocked.
+        """
+        while len(self.taken) < wanted and not self.blocker_counts.all():
             unblocked = np.flatnonzero(self.blocker_counts == 0)
             self._take(int(unblocked[rank[unblocked].argmin()]))
 
     def swap_until(self, wanted: int) -> None:
-        """Swap random choices for placing an embedding, until ``wanted`` are taken at once."""
+        """Try to reach ``wanted`` replicas that keep apart, by random swaps of their placements.
+
+        A choice is a placement of one replica. Once taken, it blocks itself and those too near it.
+        """
         rng = np.random.default_rng(0)
         for swap in range(_MAX_SWAPS):
-            if len(self.blocked_by_taken) == wanted:
+            if len(self.taken) == wanted:
                 return
             # Now and then two taken choices make way for one, to leave a dead end.
-            displaced = 2 if swap % 50 == 0 else 1
+            displaced = 2 if swap % _DOUBLE_SWAP_PERIOD == 0 else 1
             # An unblocked choice is a gain. Only if there is none are others displaced.
             max_blockers = displaced if self.blocker_counts.all() else 0
             candidates = np.flatnonzero(self.blocker_counts <= max_blockers)

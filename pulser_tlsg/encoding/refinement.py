@@ -23,11 +23,11 @@ from numpy.typing import NDArray
 from pulser_tlsg.embedding.field import Floats, Geometry
 from pulser_tlsg.encoding.anchor_fit import relax
 from pulser_tlsg.encoding.energy import Energy, Points, Transitions, interactions
-from pulser_tlsg.encoding.logical_layout import has_long_chains, soft_bond_breaks
+from pulser_tlsg.encoding.logical_layout import has_long_chains, local_defects
 from pulser_tlsg.encoding.target import States
 
-_SAMPLED_STATES, _LIGHT_SHIFT_SAMPLES = 256, 128
-_MAX_REPAIRS = 4
+_SAMPLED_STATES, _LIGHT_SHIFT_SAMPLES, _FLIPS_PER_VARIABLE = 256, 128, 8
+_MAX_UNDOING_FLIPS = 4
 """The most ways to flip one broken state back to a legal one, as at a crossing."""
 _CONFLICT_CAP_PER_PENALTY = 1.3
 _MAX_BOND_ENERGY, _INNER_ATOM_DETUNING, _PIN_DETUNING = 1.8, 1.65, 0.5
@@ -43,34 +43,37 @@ _SMOOTHING_WIDTH, _NEWTON_STEPS = 0.05, 4
 _STRICT_WEIGHT, _DISTANCE_WEIGHT, _HIGH_DETUNING_WEIGHT, _LIGHT_SHIFT_WEIGHT = 10.0, 15.0, 1.2, 2.25
 _POSITION_CHANGE_WEIGHT, _DETUNING_CHANGE_WEIGHT = 0.3, 0.05
 _WANTED_BREAK_COST, _WANTED_COST_WEIGHT, _LEAST_BREAK_COST, _LEAST_COST_WEIGHT = 0.3, 0.9, 0.04, 3.0
+_MAX_FLOOR_FACTOR = 2
 _LONGEST_BOND, _NEAREST_UNBONDED, _DISTANCE_SAFETY_FACTOR = 0.99, 1.02, 1.008
 _CONSTRAINT_WEIGHTS, _MAX_STEPS, _LEAST_RELATIVE_GAIN = (0.1, 0.3, 1.0, 4.0, 16.0), 20, 1e-3
 
 
-class SoftBondBreaks(NamedTuple):
-    """The priced defects of a layout whose bonds are weak enough to be violated.
+class LocalDefects(NamedTuple):
+    """The local defects of a layout whose bonds are weak enough to be violated.
 
-    A broken state has up to four *repairs*, each a flip back to a legal state. It cannot be the
-    ground state if one of them gains energy in all of its rows.
+    A broken state has up to four *undoing flips*, each of which leads back to a legal state. It
+    cannot be the ground state if one of them gains energy in all of its rows.
     """
 
     transitions: Transitions
     """From a legal state to a broken one. The last columns are the anchors."""
     defect_of_row: NDArray[np.intp]
-    repair_of_row: NDArray[np.intp]
-    """Which of its defect's repairs reverses each row."""
+    flip_of_row: NDArray[np.intp]
+    """Which of its defect's undoing flips reverses each row."""
     interaction_caps: Floats
     """The most that each pair counts. A conflict in full would let any break seem to gain on it."""
 
     @classmethod
-    def of(cls, energy: Energy, energy_per_weight: float) -> SoftBondBreaks:
+    def of(cls, energy: Energy, energy_per_weight: float) -> LocalDefects:
         """Return the transitions from correctly encoded states to ones with a local defect.
 
-        Each flip that repairs a defect is tried in random states of the variables. Of those where
-        it changes the same atoms, only the one is kept in which the defect costs least.
+        A defect, such as a broken chain, can be undone by several alternative flips. Each flip is
+        applied in reverse to the correct (legal) occupations of random states of the variables.
+        Among the results that change the same atoms, only the one that costs least is kept.
         """
         embedding, points = energy.layout.embedding, energy.points_with_anchors
         # Uncapped, the repulsion of two variables in conflict would let any defect seem to gain.
+        # A conflict's penalty is a negative value, so the cap is positive.
         caps = np.full((len(points), len(points)), np.inf)
         for (u, v), penalty in energy.target.conflict_penalties.items():
             for a, b in product(embedding.chains[u].copies, embedding.chains[v].copies):
@@ -78,40 +81,41 @@ class SoftBondBreaks(NamedTuple):
         states = _random_states(len(energy.target))
         legal = energy.occupations_with_anchors(states)
         fields = legal @ np.minimum(interactions(points), caps)
+        # A random integer for each atom gives each distinct change of occupations its own sum.
         hash_keys = np.random.default_rng(0).integers(1, 1 << 40, len(points))
         changes, starts, labels = [legal[:0]], [legal[:0]], list[tuple[int, int]]()
-        for defect, repairs in enumerate(soft_bond_breaks(embedding, states, legal)):
-            for repair, (rows, broken) in enumerate(repairs):
+        for defect, flips in enumerate(local_defects(embedding, states, legal)):
+            for flip, (rows, broken) in enumerate(flips):
                 change = broken - legal[rows]
                 by_cost = np.argsort((change * fields[rows]).sum(axis=1), kind="stable")
                 cheapest = by_cost[np.unique((change @ hash_keys)[by_cost], return_index=True)[1]]
                 changes.append(change[cheapest])
                 starts.append(legal[rows][cheapest])
-                labels += [(defect, repair)] * len(cheapest)
+                labels += [(defect, flip)] * len(cheapest)
         change = np.vstack(changes)
-        defect_of_row, repair_of_row = np.array(labels, np.intp).reshape(-1, 2).T
-        transitions = Transitions(change, np.vstack(starts) + change / 2)
-        return cls(transitions, defect_of_row, repair_of_row, caps)
+        defect_of_row, flip_of_row = np.array(labels, np.intp).reshape(-1, 2).T
+        transitions = Transitions(change, midpoint_occupation=np.vstack(starts) + change / 2)
+        return cls(transitions, defect_of_row, flip_of_row, caps)
 
     def costs(self, pair_energies: Floats, detunings: Floats) -> Floats:
         """Return the energy of each transition to a defective state, with interactions capped."""
         capped = np.minimum(pair_energies, self.interaction_caps)
         return self.transitions.energies(capped, detunings)
 
-    def by_best_repair(self, costs: Floats) -> tuple[Floats, SoftBondBreaks]:
-        """Return each defect's cost against its best repair, and the rows of those repairs.
+    def by_best_undoing_flip(self, costs: Floats) -> tuple[Floats, LocalDefects]:
+        """Return the energy that each defect's best undoing flip saves, and those flips' rows.
 
-        A repair is a flip that removes a defect, such as a broken chain. A row is one repair in one
-        state of the other atoms, and ``costs`` has the energy that it saves there. A repair is sure
-        to save the least of its rows, and the best is the one for which that is largest.
+        Several flips may undo a defect, such as a broken chain. A row is one flip in one state of
+        the other atoms, and ``costs`` has the energy that it saves there. A flip is sure to save
+        the least of its rows, and the best is the one for which that is largest.
         """
-        transitions, defects, repairs, caps = self
-        least = np.full((defects.max(initial=0) + 1, _MAX_REPAIRS), np.inf)
-        np.minimum.at(least, (defects, repairs), costs)
-        # A repair without rows must never be the best.
+        transitions, defects, flips, caps = self
+        least = np.full((defects.max(initial=0) + 1, _MAX_UNDOING_FLIPS), np.inf)
+        np.minimum.at(least, (defects, flips), costs)
+        # A flip without rows must never be the best.
         least[least == np.inf] = -np.inf
-        rows = least.argmax(axis=1)[defects] == repairs
-        best = SoftBondBreaks(transitions.select(rows), defects[rows], repairs[rows], caps)
+        rows = least.argmax(axis=1)[defects] == flips
+        best = LocalDefects(transitions.select(rows), defects[rows], flips[rows], caps)
         return least.max(axis=1)[np.unique(defects)], best
 
 
@@ -132,7 +136,7 @@ class _FitState:
         unknowns: Each atom's x, then each one's y, and then each one's detuning.
         free_to_all_unknowns: The matrix that maps a step in the free unknowns to a step in all.
         constraint_weight: The factor on the weights of all that must hold.
-        breaks: Those that must cost energy, if any are priced yet.
+        defects: Those that must cost energy, if any are priced yet.
         equalises_light_shifts: Whether the light shifts count.
     """
 
@@ -140,7 +144,7 @@ class _FitState:
     unknowns: Floats
     free_to_all_unknowns: Floats
     constraint_weight: float = 1.0
-    breaks: SoftBondBreaks | None = None
+    defects: LocalDefects | None = None
     equalises_light_shifts: bool = False
 
     @cached_property
@@ -167,17 +171,18 @@ class _FitState:
 
     def relaxed(self) -> _FitState:
         """Return the fit's state near the cost's closest minimum, by Levenberg-Marquardt steps."""
+        # The constraints' curvature grows as their weight squared, so the first damping does too.
         return relax(self, _MAX_STEPS, _LEAST_RELATIVE_GAIN, damping=self.constraint_weight**2)
 
-    def with_best_repairs(self, breaks: SoftBondBreaks) -> _FitState:
-        """Return the fit's state, with the defects (breaks) that it must make costly.
+    def with_best_undoing_flips(self, defects: LocalDefects) -> _FitState:
+        """Return the fit's state, with the defects that it must make costly.
 
-        A defect, such as a broken chain, can be undone by several flips, its repairs. Only the one
-        that gains most at the present positions and detunings is kept.
+        A defect, such as a broken chain, can be undone by several flips. Only the one that gains
+        most at the present positions and detunings is kept.
         """
-        costs = breaks.costs(*_interactions_and_detunings_in(self.unknowns))
-        _, against_best_repairs = breaks.by_best_repair(costs)
-        return replace(self, breaks=against_best_repairs)
+        costs = defects.costs(*_interactions_and_detunings_in(self.unknowns))
+        _, against_best_flips = defects.by_best_undoing_flip(costs)
+        return replace(self, defects=against_best_flips)
 
 
 @dataclass(frozen=True, eq=False)
@@ -200,15 +205,16 @@ class FinalFit:
     def run(self, *, may_move: bool = True) -> tuple[Points, Floats]:
         """Return the fitted positions and detunings, with the always excited anchor atoms last.
 
-        The detunings are fitted first, without and then with the demand that defects (breaks), such
-        as a broken chain, cost energy. Then all unknowns are fitted together, under ever heavier
-        constraints. Long chains freeze while the drive is strong, so their light shifts are evened
-        out too. Atoms stay put unless ``may_move``.
+        The detunings are fitted first, without and then with the demand that defects, such as a
+        broken chain, cost energy. A defect's cost is what the best flip that undoes it saves, and
+        that flip is chosen again once the detunings have moved. Then all unknowns are fitted
+        together, under ever heavier constraints. Long chains freeze while the drive is strong, so
+        their light shifts are evened out too. Atoms stay put unless ``may_move``.
         """
-        breaks = SoftBondBreaks.of(self.energy, self.energy_per_weight)
+        defects = LocalDefects.of(self.energy, self.energy_per_weight)
         detunings_only = self._free_to_all_unknowns(may_move=False)
         state = _FitState(self, self._initial_unknowns, detunings_only).relaxed()
-        state = state.with_best_repairs(breaks).relaxed().with_best_repairs(breaks)
+        state = state.with_best_undoing_flips(defects).relaxed().with_best_undoing_flips(defects)
         state = replace(
             state,
             free_to_all_unknowns=self._free_to_all_unknowns(may_move=may_move),
@@ -242,7 +248,7 @@ class FinalFit:
         states = target.conflict_free_states
         if states is not None and len(states) <= 2 * _SAMPLED_STATES:
             return states
-        flips = target.draw_flips(max(_SAMPLED_STATES, 8 * len(target)), seed=0)
+        flips = target.draw_flips(max(_SAMPLED_STATES, _FLIPS_PER_VARIABLE * len(target)), seed=0)
         return np.vstack([flips.starts, flips.ends])
 
     @cached_property
@@ -303,8 +309,9 @@ class FinalFit:
     def residuals(self, state: _FitState) -> Iterator[_Residuals]:
         """Yield each group of least-squares residuals at some positions and detunings.
 
-        A legal state of the atoms has no defect (break), such as a broken chain. Its energy should
-        be minus its value, up to a constant. The unknowns are all x, all y and all detunings.
+        A legal state of the atoms has no defect, such as a broken chain. Its energy should be minus
+        its value, up to a constant. The unknowns are all x, all y and all detunings.
+        ``constraint_weight`` is a penalty factor that grows from one stage of the fit to the next.
         """
         unknowns, constraint_weight = state.unknowns, state.constraint_weight
         points = _points_in(unknowns)
@@ -325,16 +332,19 @@ class FinalFit:
         yield _Residuals(constraint_weight * _STRICT_WEIGHT, detunings[below], slopes[below])
         yield _Residuals(constraint_weight * _DISTANCE_WEIGHT, *self._distance_violations(unknowns))
 
-        if (breaks := state.breaks) is not None:
-            costs = breaks.costs(pair_energies, detunings)
+        if (defects := state.defects) is not None:
+            costs = defects.costs(pair_energies, detunings)
             # An interaction that has reached its cap no longer varies, so it has no slope.
-            is_uncapped = pair_energies < breaks.interaction_caps
+            is_uncapped = pair_energies < defects.interaction_caps
+            # Each defect's cost has a soft goal and a lower, firmer floor. The floor's weight stops
+            # growing, so that in the end the legal states' energies take precedence.
+            floor_weight = min(constraint_weight, _MAX_FLOOR_FACTOR) * _LEAST_COST_WEIGHT
             for weight, least_cost in (
                 (_WANTED_COST_WEIGHT, _WANTED_BREAK_COST),
-                (min(constraint_weight, 2) * _LEAST_COST_WEIGHT, _LEAST_BREAK_COST),
+                (floor_weight, _LEAST_BREAK_COST),
             ):
                 too_cheap = costs < least_cost
-                slopes = breaks.transitions.select(too_cheap).slopes(points, is_uncapped)
+                slopes = defects.transitions.select(too_cheap).slopes(points, is_uncapped)
                 yield _Residuals(weight, costs[too_cheap] - least_cost, slopes)
         if state.equalises_light_shifts:
             rows = self._light_shift_rows
@@ -420,8 +430,7 @@ def light_shifts(
 
     Perturbation theory diverges where a flip costs about Ω, so this is a linked-cluster expansion.
     It solves each atom exactly in the field of all others, and then each strongly interacting pair.
-    It flips no more than two atoms, so it compares no answers. The slopes are in all x, all y and
-    all detunings.
+    The slopes are in all x, all y and all detunings.
     """
     pairs, directions = interactions(points), 1 - 2 * occupations
     flip_costs = directions * (occupations @ pairs - detunings)
@@ -438,9 +447,13 @@ def light_shifts(
     is_first, is_second = np.eye(len(points))[first], np.eye(len(points))[second]
     flipped = flipped_alone + (only_first + flipped_both - flipped_alone[:, first]) @ is_first
     flipped += (only_second + flipped_both - flipped_alone[:, second]) @ is_second
-    slopes = Transitions(flipped * directions, occupations).slopes(points)
-    # With one atom as the change and the other as the mean, the energy is that of the pair.
-    of_pairs = Transitions(is_first, is_second).position_slopes(points)
+    # `Transitions` differentiates change·(V·midpoint − detunings), for the interaction matrix V.
+    changes = flipped * directions
+    slopes = Transitions(occupation_change=changes, midpoint_occupation=occupations).slopes(points)
+    # With one atom as the change and the other as the midpoint, that gives the slopes of their V.
+    of_pairs = Transitions(
+        occupation_change=is_first, midpoint_occupation=is_second
+    ).position_slopes(points)
     slopes[:, : 2 * len(points)] += (flipped_both * signs) @ of_pairs
     return shifts, slopes
 

@@ -29,6 +29,8 @@ _SENSITIVE_MULTIPLE_OF_AIM, _LESS_SENSITIVE_SHARE = 4.0, 0.75
 """Above this multiple of the aim, a layout is worth trying for this share of the position error."""
 _NEAR_TIE_RATIO, _HOPELESS_MULTIPLE_OF_AIM = 1.1, 30.0
 
+_LEAST_INDEPENDENT_GAP = 1.99
+"""Replicas two spacings apart, less rounding, hardly feel each other."""
 _MAX_LISTED_SOLUTIONS = 1024
 _SOLVER_BUDGET = DEFAULT_WORK // 4
 """The budget of each exact solver that a warning uses."""
@@ -81,7 +83,7 @@ def first_good_enough(candidates: Iterable[Encoding]) -> Encoding:
                 return other if other.meets_aim and is_steadier else candidate
             return candidate
         tried.append(candidate)
-        is_hopeless = len(tried) > 1 and all(map(is_far_from_aim, tried))
+        is_hopeless = len(tried) > 1 and all(map(is_far_too_inaccurate, tried))
         if is_hopeless or _is_limited_by_device(candidate):
             break
     finest = min(candidate.resolution for candidate in tried)
@@ -97,7 +99,7 @@ def value_error_from_positions(encoding: Encoding) -> float:
     return _POSITION_ERROR_UM * (encoding.sensitivity or 0.0)
 
 
-def is_far_from_aim(encoding: Encoding) -> bool:
+def is_far_too_inaccurate(encoding: Encoding) -> bool:
     """Return whether the resolution is too far above the one wanted for a new layout to mend."""
     return encoding.resolution > _HOPELESS_MULTIPLE_OF_AIM * encoding.aim
 
@@ -105,12 +107,13 @@ def is_far_from_aim(encoding: Encoding) -> bool:
 def _is_limited_by_device(encoding: Encoding) -> bool:
     """Return whether the longest sequence's duration T, not the layout, limits the resolution.
 
-    The resolution is the least difference in the problem's value that the atoms tell apart. T
-    limits it if it is within twice ħ/T, and ħ/T exceeds twice the resolution wanted, the aim.
-    ``scale`` is the energy of one unit of weight.
+    The resolution is the least difference in the problem's value that the atoms tell apart, and the
+    aim is the one wanted. With ħ/T converted to that value, the result is True if the resolution is
+    below 2ħ/T and the aim is below ħ/2T. ``scale`` is the energy of one unit of weight.
     """
-    if encoding.weighting == "chain" and encoding.embedding.positions is not None:
-        # Off the lattice, with local detunings, another layout may have a larger energy scale.
+    has_fitted_local_detunings = encoding.weighting == "chain"
+    if has_fitted_local_detunings and encoding.embedding.positions is not None:
+        # Off the lattice, another layout may have a larger energy scale.
         return False
     limit = energy_time_limit(Limits.of(encoding.device)) / encoding.scale
     limit /= encoding._target.weight_per_value
@@ -120,15 +123,16 @@ def _is_limited_by_device(encoding: Encoding) -> bool:
 def warn_of_limits(encoding: Encoding) -> None:
     """Warn of each reason why an encoding's lowest state may not be the optimum.
 
-    Repetitions of the layout may stand under two spacings apart, the detuning may break the
-    blockade, or the resolution, which bounds the ground state's miss of the optimum, may exceed one
-    step of the values. In the last case the ground state is solved for, and only a wrong or unknown
-    one gives a warning. That check is skipped if the user asked for a resolution.
+    Repetitions of the layout may stand too close, or the detuning may break the blockade. Or the
+    resolution, which bounds the ground state's miss of the optimum, may exceed the least difference
+    between two objective values. If it even spans all values, the encoding is called useless.
+    Otherwise the ground state is solved for, and only a wrong or unknown one gives a warning. The
+    resolution is not checked if the user asked for one.
     """
     # A problem that was decided classically has no atoms.
     if not encoding.trap_ids:
         return
-    if (gap := _gap_between_replicas(encoding)) < 1.99:
+    if (gap := _gap_between_replicas(encoding)) < _LEAST_INDEPENDENT_GAP:
         warn(
             f"The layout has room for {encoding.copies} copies only {gap:.2f} spacings apart, so "
             "they feel each other's tails and their shots are not quite independent. Leave the "

@@ -7,13 +7,16 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import NDArray
+from pulser.register.register_layout import RegisterLayout
 from scipy.spatial import KDTree
 
 from pulser_tlsg.embedding import Embedding
 from pulser_tlsg.embedding.field import Geometry
 from pulser_tlsg.encoding.devices import Limits
+from pulser_tlsg.encoding.energy import Points
 from pulser_tlsg.errors import InputError, option, positive_number
-from pulser_tlsg.lattice import Lattice
+from pulser_tlsg.lattice import Lattice, Site
 
 _DETUNING_PER_BLOCKADE = 0.9
 """The usual Δ/V. While it is below 1, the ground state cannot violate the blockade."""
@@ -98,8 +101,8 @@ class Scales:
         """Return these settings with the least spacing that an off-lattice embedding allows.
 
         Its closest pair and its closest two rows must each keep the device's distances. It is
-        refused if the rows need a wider spacing than the pair, and one beyond the user's own or
-        else twice the default. An embedding on a lattice has no ``positions``, and changes nothing.
+        refused if the rows alone would force the spacing above the widest acceptable one. An
+        embedding on a lattice has no ``positions``, and changes nothing.
         """
         if embedding.positions is None:
             return self
@@ -107,13 +110,15 @@ class Scales:
         closest_rows = np.diff(np.unique(points[:, 1].round(9))).min(initial=np.inf)
         spacing_for_rows = gap / closest_rows
         spacing_for_pair = distance / KDTree(points).query(points, k=2)[0][:, 1].min()
-        if spacing_for_rows > max(spacing_for_pair, self.spacing or 2 * self.preferred_spacing):
+        widest_acceptable = self.spacing or 2 * self.preferred_spacing
+        if spacing_for_rows > max(spacing_for_pair, widest_acceptable):
             raise InputError(
                 f"Two rows of the embedding's atoms are {closest_rows:.2g} bonds apart, but "
                 f"{self.limits.device.name} needs {self.limits.row_gap:g} µm between rows, which "
                 f"would make a bond {spacing_for_rows:.3g} µm long. Give such atoms the same y, or "
                 "leave the embedding out to have one made for the device."
             )
+        # The result must be positive even on a device without limits, as 0 means "on a lattice".
         least = float(max(spacing_for_pair, spacing_for_rows, _SPACING_STEP))
         return replace(self, lattice=embedding.lattice, least_off_lattice_spacing=least)
 
@@ -335,3 +340,44 @@ class Scales:
         return min(
             self._allowed_spacing_near(detuning / detuning_per_blockade), self.preferred_spacing
         )
+
+
+def snapped_to_grid(points: Points, step: float) -> Points:
+    """Round coordinates to the nearest multiples of a step."""
+    # Adding 0.0 turns −0.0 into 0.0.
+    return np.asarray(np.round(np.round(points / step) * step, 6) + 0.0)
+
+
+def trap_coordinates(
+    limits: Limits,
+    lattice: Lattice,
+    sites: Sequence[Site],
+    centre: tuple[float, float],
+    spacing: float,
+) -> NDArray[np.float64]:
+    """Return the coordinates of lattice sites in µm, with ``centre`` (in spacings) as the origin.
+
+    If the device has a grid of positions, they are put on it, and their bounding box is centred.
+    """
+    points = lattice.positions(sites)
+    if not (step := limits.position_step):
+        # Pulser keeps 6 decimals. The shift has fewer, so that it does not change their rounding.
+        return np.round(points * spacing - np.round(np.multiply(centre, spacing), 3), 6)
+    # One rounded pitch keeps the atoms of a row at exactly one height.
+    pitch = round(spacing * lattice.row_step[1] / step) * step
+    points *= (spacing, pitch / lattice.row_step[1])
+    return snapped_to_grid(
+        points - snapped_to_grid((points.min(axis=0) + points.max(axis=0)) / 2, step), step
+    )
+
+
+def traps_from_middle(layout: RegisterLayout) -> tuple[NDArray[np.complex128], NDArray[np.intp]]:
+    """Return the traps as complex numbers, and their ids from the middle outwards."""
+    traps = np.asarray(layout.coords) @ (1, 1j)
+    return traps, np.argsort(np.abs(traps - traps.mean()).round(6), kind="stable")
+
+
+def spacings_best_first(layout: RegisterLayout, scales: Scales) -> list[float]:
+    """Return the distances from the middle trap that can serve as the spacing, the best first."""
+    traps, order = traps_from_middle(layout)
+    return scales.usable_spacings(np.unique(np.abs(traps - traps[order[0]]).round(4))[1:].tolist())

@@ -46,6 +46,7 @@ _Placer: TypeAlias = Callable[[Room], Traps]
 # Each effort is a multiple of the user's. Each ratio is of a layout's atoms to those that fit.
 _QUICK_EFFORT, _QUICK_REJECTION_RATIO = 0.05, 2.0
 _CAREFUL_EFFORT, _CAREFUL_REJECTION_RATIO = 0.1, 1.45
+_SMALL_GRAPH_SIZE = 60
 _SLOW_SEARCH_VERTICES = 15
 """Above this, a full search is so slow that the preliminary one is careful instead of quick."""
 _MIDDLE_VERTICES, _MIDDLE_REJECTION_RATIO = 32, 3.0
@@ -58,6 +59,7 @@ _MAX_SHARE_OF_SITES = 0.7
 _CLOSE_PAIRS_PER_EDGE = 2.5
 """Up to this, a graph with positions is nearly a unit-disk graph."""
 
+_MAX_DETUNING_REDUCTIONS = 20
 _WORTHWHILE_REFIT_SHARE = 0.9
 """A refit that misses the aim too must shrink the resolution to this share."""
 
@@ -154,9 +156,11 @@ class Encoder:
             asked_resolution=self.resolution,
         )
         # A King's graph of equal weights needs no local detuning, so by default it gets none.
+        # The default weighting, "chain", uses local detuning.
         is_default = weighting.name == "chain" and self.asked_uniform is None
         if is_default and _is_plain_kings_graph(replica):
             weighting = UniformWeighting()
+        # `place(space)` gives the traps: the embedding's if no atom moved, else at the new points.
         if (arranged := weighting.arrange_atoms(replica)) is replica:
             place = partial(_place_embedding, placed, first_space)
         else:
@@ -199,12 +203,13 @@ def difficulty(layout: Embedding, space: Room) -> float:
     """Return a score that ranks one graph's off-lattice layouts, the easiest to anneal lowest.
 
     It is a rule of thumb from the atoms, error and energy scale that equal weights would get. It
-    sees neither the problem's weights nor its answer. A layout that the device cannot take scores
-    infinity.
+    sees neither the problem's weights nor its answer. ``space`` has the device's field of view and
+    its rules for spacing and drive. A layout that the device cannot take scores infinity.
     """
     graph = nx.empty_graph(layout.vertices)
     graph.add_edges_from((layout.vertices[u], layout.vertices[v]) for u, v in layout.edges)
-    weighting = UniformWeighting() if layout.uniform else ChainWeighting()
+    has_one_detuning = layout.uniform
+    weighting = UniformWeighting() if has_one_detuning else ChainWeighting()
     try:
         traps, scales = space.place(layout), space.scales.suited_to(layout)
         positions = traps.positions[: len(layout)]
@@ -213,9 +218,10 @@ def difficulty(layout: Embedding, space: Room) -> float:
         )
     except InputError:
         return math.inf
-    tolerated = _TOLERATED_UNIFORM_ERROR if layout.uniform else _TOLERATED_ERROR
+    tolerated = _TOLERATED_UNIFORM_ERROR if has_one_detuning else _TOLERATED_ERROR
     relative_error = found.weight_error / tolerated
     size = 1 + (len(layout) / _FEW_ATOMS) ** _SIZE_POWER
+    # Rounding to six digits makes layouts tie alike on every machine.
     return float(f"{size * (1 + relative_error) / found.energy_per_weight:.6g}")
 
 
@@ -254,7 +260,7 @@ def _check_size_estimate(graph: nx.Graph, options: EmbedOptions, space: Room) ->
         subject = f"A graph of {vertices} vertices and {edges} edges needs at least"
         raise _too_many_atoms(subject, least, space)
     # A small graph is searched in full at once.
-    if options.method != "compact" or vertices + edges <= max(space.atoms / 2, 60):
+    if options.method != "compact" or vertices + edges <= max(space.atoms / 2, _SMALL_GRAPH_SIZE):
         return
 
     capacity = estimated_capacity(space, vertices)
@@ -311,6 +317,7 @@ def estimated_capacity(space: Room, vertices: int) -> float:
     bind it.
     """
     outline = space.outline(space.scales.least_spacing)
+    # Sites on the border count in full, so the field is widened by half a spacing on every side.
     if isinstance(outline, Rectangle):
         area = (outline.width + 1) * (outline.height + 1)
     else:
@@ -374,7 +381,7 @@ def _place_and_detune(
     """
     traps, scales = place(space), replica.scales
     allowed, asked = scales.limits.max_total_detuning, scales.detuning
-    for _ in range(20):
+    for _ in range(_MAX_DETUNING_REDUCTIONS):
         positions = traps.positions[: len(replica.positions)]
         replica = replace(replica, scales=scales, spacing=traps.spacing, positions=positions)
         detunings = weighting.choose_detunings(replica)

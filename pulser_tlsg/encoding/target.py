@@ -296,12 +296,17 @@ def flip_sample_size(target: Target, least: int = USUAL_FLIP_SAMPLES) -> int:
     return min(max(least, _SAMPLES_PER_VARIABLE * len(target)), _MAX_SAMPLE_ENTRIES // len(target))
 
 
+def without_couplings(problem: Problem) -> Problem:
+    """Return the problem set to be encoded as a plain weighted graph, with no quadratic terms."""
+    return problem._posed_as(coupled=None)
+
+
 def least_value_step(problem: Problem) -> float:
     """Return the least by which a solution can miss the optimum, in the problem's value.
 
     It is found from the weights of the problem's reduction to an independent set problem.
     """
-    target = Target.of(problem._posed_as(None))
+    target = Target.of(without_couplings(problem))
     return target.least_weight_gap / target.weight_per_value
 
 
@@ -314,13 +319,14 @@ def default_aim(problem: Problem) -> float:
     """
     if not len(problem.reduction):
         return math.inf
-    target, step = Target.of(problem._posed_as(None)), least_value_step(problem) * (1 - 1e-6)
+    target, step = Target.of(without_couplings(problem)), least_value_step(problem) * (1 - 1e-6)
     # The sum of all coefficients bounds the range, and may show without sampling that it is small.
     if _AIMED_SHARE_OF_RANGE * target.absolute_coefficient_sum / target.weight_per_value <= step:
         return step
-    groups = [values for values in sampled_values(problem) if len(values)]
-    highest = max((values.mean() + values.std() for values in groups), default=0.0)
-    lowest = min((values.mean() - values.std() for values in groups), default=0.0)
+    # There is a sample of values for each of a few ways to draw a random solution.
+    samples = [values for values in sampled_values(problem) if len(values)]
+    highest = max((values.mean() + values.std() for values in samples), default=0.0)
+    lowest = min((values.mean() - values.std() for values in samples), default=0.0)
     return max(step, float(f"{_AIMED_SHARE_OF_RANGE * (highest - lowest):.3g}"))
 
 
@@ -328,11 +334,10 @@ def sampled_values(problem: Problem) -> list[Floats]:
     """Return the objective values of three kinds of solution, as an array for each.
 
     The kinds are random independent sets of the graph to which the problem reduces without
-    couplings (the None below), the empty set, and uniformly random guesses. Infeasible ones are
-    left out.
+    couplings, the empty set, and uniformly random guesses. Infeasible ones are left out.
     """
     rng, labels = np.random.default_rng(0), list(problem.reduction)
-    states = Target.of(problem._posed_as(None)).draw_states(_SAMPLED_SOLUTIONS, rng)
+    states = Target.of(without_couplings(problem)).draw_states(_SAMPLED_SOLUTIONS, rng)
     kinds = (
         [problem.interpret(compress(labels, state)) for state in states],
         [problem.interpret(())],

@@ -20,7 +20,7 @@ from scipy.optimize import linprog
 
 from pulser_tlsg.embedding import Embedding, EmbedOptions
 from pulser_tlsg.embedding.checker import LARGEST_SHIFT, JointShape, best_by_pins, saturated_states
-from pulser_tlsg.embedding.field import largest_displacement
+from pulser_tlsg.embedding.field import enclosing_circle, largest_displacement
 from pulser_tlsg.encoding.compensation import fit_detunings, minimax_fits, tail_offsets
 from pulser_tlsg.encoding.energy import (
     Energy,
@@ -74,6 +74,15 @@ class Replica:
         return self.scales.blockade_energy(self.spacing)
 
     @property
+    def centred_positions(self) -> Points:
+        """The atoms' positions in µm, centred in the field of view, a rectangle or a disc."""
+        points = self.positions
+        if self.scales.limits.has_rectangular_field:
+            return np.asarray(points - (points.min(axis=0) + points.max(axis=0)) / 2)
+        centre = enclosing_circle(points)[0]
+        return points - (centre.real, centre.imag)
+
+    @property
     def uniform_drive(self) -> tuple[float, float]:
         """The peak amplitude and the final detuning in rad/µs, if all atoms share that detuning."""
         return self.scales.amplitude_and_detuning(self.spacing, has_one_detuning=True)
@@ -89,7 +98,7 @@ class Replica:
         return LogicalLayout(self.embedding)
 
     @cached_property
-    def energy(self) -> Energy:
+    def energy_model(self) -> Energy:
         """The model of these atoms' energy, in units of the longest bond and its interaction."""
         # The anchors, which come last, are extra atoms that stay excited to shift the others.
         points, anchors = np.split(self.positions / self.bond_length, [len(self.embedding)])
@@ -102,7 +111,7 @@ class Replica:
     def estimated_error(self, detunings: Floats, energy_per_weight: float) -> float:
         """Estimate the most energy by which a wrong readout can be favoured. All is in rad/µs."""
         unit = self.blockade
-        return unit * self.energy.estimated_error(detunings / unit, energy_per_weight / unit)
+        return unit * self.energy_model.estimated_error(detunings / unit, energy_per_weight / unit)
 
     def miss_bound(
         self,
@@ -116,7 +125,7 @@ class Replica:
         Energies are in rad/µs. The others are the register's further repetitions of these atoms.
         Distant parts of the layout may each have their own multiple of ``energy_per_weight``.
         """
-        unit, energy = self.blockade, self.energy
+        unit, energy = self.blockade, self.energy_model
         if (factors := scale_factor_by_variable) is not None:
             # Each part's loss then counts with its factor, which is at least 1.
             target = energy.target
@@ -129,15 +138,15 @@ class Replica:
     def has_vertex_weights(self, atom_weights: Floats, tolerance: float) -> bool:
         """Return whether the weights of the atoms that each vertex excites add up to its own.
 
-        The tolerance is relative. Single atoms are not compared: gadgets' weights come from a
-        linear program, whose ties another release may break differently, at the same gain for each
-        vertex.
+        The tolerance is relative. Only the sums are compared, because another release may spread a
+        vertex's weight differently over its atoms.
         """
         target = self.target
         # The terms are the vertices, and then products of them.
         term_gains = atom_weights[: len(self.embedding)] @ self.logical_layout.occupation_by_term
-        least = 1e-3 * tolerance * target.largest_coefficient
-        return np.allclose(term_gains[: len(target)], target.weights, rtol=tolerance, atol=least)
+        # A weight near 0 gets the tolerance of one that is a thousandth of the largest.
+        floor = 1e-3 * tolerance * target.largest_coefficient
+        return np.allclose(term_gains[: len(target)], target.weights, rtol=tolerance, atol=floor)
 
 
 class Detunings(NamedTuple):
@@ -220,7 +229,7 @@ class Weighting(ABC):
 class _LocalWeighting(Weighting):
     """A weighting that scales the ideal weights into the range of a detuning map."""
 
-    departure_penalty: float
+    weight_change_penalty: float
     """What compensation pays for each unit by which a detuning leaves its ideal weight."""
 
     @abstractmethod
@@ -242,13 +251,15 @@ class _LocalWeighting(Weighting):
         amplitude, detuning = scales.amplitude_and_detuning(
             replica.spacing, has_one_detuning=has_one_detuning
         )
+        # The least local detuning may be taken off every atom below. At least as much range must
+        # then be left for the weights.
         if (least_local := scales.least_local_detuning) > detuning / 2:
             raise InputError(
                 f"A detuning of {detuning:.3g} rad/µs leaves {scales.limits.device.name} no range "
                 f"for local detunings. Set {option('detuning')} to at least {2 * least_local:.3g} "
                 "rad/µs."
             )
-        offsets = tail_offsets(replica.energy) if replica.compensate else None
+        offsets = tail_offsets(replica.energy_model) if replica.compensate else None
 
         # A device cannot apply a very weak local detuning. If one arises, all are made deeper.
         for highest in (detuning, detuning - least_local):
@@ -257,11 +268,11 @@ class _LocalWeighting(Weighting):
                 scale = highest / atom_weights.max()
             else:
                 final, scale = fit_detunings(
-                    replica.energy,
+                    replica.energy_model,
                     atom_weights,
                     offsets,
                     highest / blockade,
-                    self.departure_penalty,
+                    self.weight_change_penalty,
                 )
                 final, scale = final * blockade, scale * blockade
             final = _with_rounded_local_parts(final, detuning)
@@ -285,10 +296,13 @@ class ChainWeighting(_LocalWeighting):
     """Each chain starts with its vertex's weight, and compensation reshapes it to gain scale."""
 
     name = "chain"
-    departure_penalty = 0.001
+    weight_change_penalty = 0.001
 
     def ideal_weights(self, replica: Replica) -> tuple[Floats, float]:
-        """Return atom weights by which a chain gains its vertex's weight, and their ratio, 1."""
+        """Return the atoms' weights, and the atom weight gained per unit of vertex weight.
+
+        The latter is 1, as exciting a vertex's chain of atoms gains exactly the vertex's weight.
+        """
         return chain_weights(replica.embedding, replica.target.weights.tolist()), 1.0
 
     def refitted_detunings(
@@ -304,7 +318,7 @@ class ChainWeighting(_LocalWeighting):
             return
         unit, detuning = replica.blockade, replica.scales.highest_detuning(replica.spacing)
         for fit in minimax_fits(
-            replica.energy,
+            replica.energy_model,
             first.atom_detunings / unit,
             global_detuning=detuning / unit,
             least_local_detuning=replica.scales.least_local_detuning / unit,
@@ -329,7 +343,7 @@ class PaperWeighting(_LocalWeighting):
     """The paper's weights, for comparison. They are changed only where a break would gain."""
 
     name = "paper"
-    departure_penalty = 2.0
+    weight_change_penalty = 2.0
 
     def ideal_weights(self, replica: Replica) -> tuple[Floats, float]:
         """Return the gadgets' own atom weights (δ = 1), with a shift ε on one copy of each vertex.
@@ -399,6 +413,19 @@ def refuse_zero_weights(replica: Replica) -> None:
         )
 
 
+def weights_under_one_detuning(replica: Replica) -> Floats:
+    """Return each atom's weight under a perfect blockade, where anchors carry the weights."""
+    # Anchors, the always excited atoms, come last. Their weight is arbitrary.
+    embedding, weights = replica.embedding, replica.target.weights
+    ideal = np.full(len(replica.positions), weights.max())
+    # Uniform crossings need equal atoms, so one copy alone carries each vertex's weight.
+    if embedding.uniform and embedding.gadgets:
+        ideal[[chain.copies[0] for chain in embedding.chains]] = weights
+    else:
+        ideal[: len(embedding)] = chain_weights(embedding, weights.tolist())
+    return ideal
+
+
 def chain_weights(embedding: Embedding, weights: Sequence[float]) -> Floats:
     """Return atom weights under which each chain gains its vertex's weight, but only if whole.
 
@@ -434,6 +461,8 @@ def _joint_weights(shape: JointShape, heavy: tuple[bool, ...]) -> Floats:
     legal = [best.state for pins, best in heaviest_by_pins.items() if shape.is_consistent(pins)]
     heavy_wires = [wire for wire, is_heavy in zip(shape.wires, heavy, strict=True) if is_heavy]
     states, state_without_pins = saturated_states(shape), heaviest_by_pins[0].state
+    # A state is saturated if no further inner atom can be excited. Added weights are not negative,
+    # so every other state gains no more than a saturated one with the same pins.
     # Gains count from the state with no pin excited. The last column is for the largest weight.
     changes = {
         state: [(state >> i & 1) - (state_without_pins >> i & 1) for i in range(size)] + [0]

@@ -254,6 +254,7 @@ def annealing_sequence(
     check_encoding(encoding)
     schedule = Schedule.default_for(encoding) if schedule is None else _checked_schedule(schedule)
     if duration is None and encoding.selection:
+        # `forecast` selected this encoding by emulation, and recorded the duration that did best.
         duration = encoding.selection.duration
     limits, embedding = Limits.of(encoding.device), encoding.embedding
     is_brief = limits.on_braket and embedding.has_couplings and not has_long_chains(embedding)
@@ -274,10 +275,13 @@ def annealing_sequence(
     if detuning_map is not None:
         shape = np.array(schedule.local_detuning)
         warn_unless_ends_at(encoding, "local detuning", shape[end] * final, -final)
-        depths = final - np.array(encoding.atom_detunings)
-        if offset := _local_offset(depths, _piecewise_linear(corners, shape), limits):
+        below_global = final - np.array(encoding.atom_detunings)
+        # A device may refuse a local detuning that is too weak. All are then deepened by an offset.
+        if offset := _local_offset(below_global, _piecewise_linear(corners, shape), limits):
             # What the global detuning gains here, every atom's local detuning takes back.
-            detuning_map = DetuningMap(encoding.positions, (depths + offset) / (final + offset))
+            detuning_map = DetuningMap(
+                encoding.positions, (below_global + offset) / (final + offset)
+            )
             detuning = detuning - offset * shape
         local = _piecewise_linear(corners, shape * (final + offset))
 
@@ -287,6 +291,7 @@ def annealing_sequence(
             _piecewise_linear(corners, amplitude), _piecewise_linear(corners, detuning), 0
         )
         play(sequence, encoding, pulse, local)
+    # The sequence records how many shots went into tuning its schedule, so results can state them.
     return with_tuning_shots(sequence, schedule.tuning_shots)
 
 

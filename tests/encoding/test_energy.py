@@ -10,7 +10,7 @@ from scipy.spatial.distance import pdist, squareform
 import pulser_tlsg as tlsg
 from pulser_tlsg.embedding.field import Geometry
 from pulser_tlsg.encoding.anchor_fit import (
-    GLOBAL_DETUNING,
+    DETUNING_IN_FIT_UNITS,
     AnchorFit,
     EnergyConditions,
     FitGoal,
@@ -160,9 +160,9 @@ def test_the_fit_of_positions_carries_couplings_by_distance():
     embedding = tlsg.Embedding.from_positions(nx.empty_graph(3), dict(enumerate(start)))
     layout = LogicalLayout(embedding)
     goal = FitGoal(EnergyConditions(target, layout), start, start[:0], 1.0, Geometry(0.5), 0.1)
-    fit = relax(AnchorFit(goal, start, GLOBAL_DETUNING), 100, least_gain=1e-6)
+    fit = relax(AnchorFit(goal, start, DETUNING_IN_FIT_UNITS), 100, least_gain=1e-6)
     states = np.array(list(itertools.product([False, True], repeat=3)))
-    real = total_energies(fit.points, np.full(3, GLOBAL_DETUNING), states.astype(float))
-    assert real == pytest.approx(-fit.largest_weight_energy * target.value(states), abs=0.02)
+    real = total_energies(fit.points, np.full(3, DETUNING_IN_FIT_UNITS), states.astype(float))
+    assert real == pytest.approx(-fit.energy_scale * target.value(states), abs=0.02)
     energy = Energy(target, layout, fit.points)
-    assert energy.legal_misfit(np.full(3, GLOBAL_DETUNING), fit.largest_weight_energy) < 0.02
+    assert energy.legal_misfit(np.full(3, DETUNING_IN_FIT_UNITS), fit.energy_scale) < 0.02

@@ -2,6 +2,7 @@
 
 import json
 import math
+from dataclasses import replace
 from types import SimpleNamespace
 
 import networkx as nx
@@ -116,6 +117,18 @@ def test_the_aim_is_saved(asked, tmp_path):
     loaded = tlsg.load(tmp_path / "encoding.json")
     assert (loaded.asked_resolution, loaded.aim) == (asked, encoding.aim)
     json.dumps(loaded.to_json(), allow_nan=False)
+
+
+@pytest.mark.parametrize("edited_replica", [0, 1])
+def test_edited_detunings_of_any_replica_void_the_proved_resolution(edited_replica, tmp_path):
+    encoding = tlsg.encode(PATH, copies=2)
+    tlsg.save(encoding, tmp_path / "intact.json")
+    assert not tlsg.load(tmp_path / "intact.json").resolution_is_estimate
+    detunings = np.reshape(encoding.atom_detunings, (2, -1))
+    detunings[edited_replica] = encoding.detuning
+    edited = replace(encoding, atom_detunings=tuple(detunings.ravel().tolist()))
+    tlsg.save(edited, tmp_path / "edited.json")
+    assert tlsg.load(tmp_path / "edited.json").resolution_is_estimate
 
 
 def test_a_spec_takes_a_resolution(tmp_path):

@@ -114,7 +114,7 @@ class Circuit(Problem):
         if keep_equal and not smaller.has_equal_weights:
             smaller = self._reduce_as_clauses(forced)
         removed = len(self.reduction) - len(smaller.graph)
-        if removed <= 0:
+        if removed <= 0:  # Setting the forced wires saves nothing, so only the graph rules apply.
             return super().kernelized()
         smaller = replace(smaller, decided_classically=self.decided_classically + removed)
         return self._with_reduction(kernel_of(smaller))
@@ -130,8 +130,9 @@ class Circuit(Problem):
     def _reduce_as_gadgets(self, fixed: _FixedBits) -> Reduction:
         """Return the union of the gadgets' graphs, with the pins on each wire merged.
 
-        Merged pins add their weights. A weight of 0 leaves a vertex out. Fixed wires are left out,
-        and so are the atoms that a gate excites in no row that the fixed wires allow.
+        Merged pins add their weights. Fixed wires are left out, and so are the atoms that a gate
+        excites in no row that the fixed wires allow. The builder drops those as they get the weight
+        0. A wire reads as its fixed value, or else as whether its vertex is chosen.
         """
         weights: defaultdict[Hashable, Exact] = defaultdict(int)
         left_out: set[Hashable] = {("wire", wire) for wire in fixed}
@@ -434,8 +435,10 @@ class Factoring(Problem):
             return super().kernelized()
         circuit = self._multiplier_circuit
         if self._reduced.has_equal_weights:
+            # This is never None, because any circuit can be written as clauses of equal weight.
             circuit = circuit.unweighted() or circuit
-        return self._with_reduction(self._reduction_reading_factors(circuit.kernelized()))
+        shrunk = circuit.kernelized()  # This propagates the bits of n through the gates.
+        return self._with_reduction(self._reduction_with_factor_readout(shrunk))
 
     @cached_property
     def _multiplier_circuit(self) -> Circuit:
@@ -450,7 +453,7 @@ class Factoring(Problem):
         }
         return Circuit(multiplier.gates, fixed=digits)
 
-    def _reduction_reading_factors(self, circuit: Circuit) -> Reduction:
+    def _reduction_with_factor_readout(self, circuit: Circuit) -> Reduction:
         """Return a multiplier circuit's reduction, changed to read out only the bits of p and q.
 
         Its solution map has an output for each wire: a Boolean formula of the chosen vertices.
@@ -469,12 +472,12 @@ class Factoring(Problem):
 
     def _build_reduction(self) -> Reduction:
         """Return the reduction of the multiplier circuit, read as the bits of p and q."""
-        return self._reduction_reading_factors(self._multiplier_circuit)
+        return self._reduction_with_factor_readout(self._multiplier_circuit)
 
     def _build_unweighted_reduction(self) -> Reduction | None:
         """Return a reduction of the multiplier with equal weights, or None if it has none."""
         circuit = self._multiplier_circuit.unweighted()
-        return None if circuit is None else self._reduction_reading_factors(circuit)
+        return None if circuit is None else self._reduction_with_factor_readout(circuit)
 
     @property
     def _bit_count(self) -> int:

@@ -67,7 +67,7 @@ class CompiledModel(NamedTuple):
     used_truth_table: bool
     """Whether some constraint was compiled from its whole truth table."""
 
-    def with_model_readout(self, reduction: Reduction, bit_count: int) -> Reduction:
+    def with_readout_of_model_bits(self, reduction: Reduction, bit_count: int) -> Reduction:
         """Return the compiled function's reduction, changed to read out the model's own bits.
 
         Its solution map is a Boolean circuit on the chosen vertices, with an output for each bit.
@@ -101,10 +101,12 @@ class _WeightedGraph(NamedTuple):
 def compile_model(
     labels: Sequence[Hashable], objective: BitPolynomial, constraints: Sequence[BitConstraint]
 ) -> CompiledModel:
-    """Return the function that stands for maximising an objective of bits under constraints.
+    """Return a quadratic function with conflicts whose maxima solve a constrained model of bits.
 
-    After presolve, each constraint and each term of more than two bits becomes a small weighted
-    graph. A constraint's is scaled by its penalty, and a term's by its coefficient.
+    The model is to maximise the polynomial ``objective``. After presolve, each constraint and each
+    term of more than two bits becomes a small weighted graph, which is added to the function. A
+    constraint's graph is scaled by its penalty, and a term's by its coefficient. The result also
+    holds what is needed to read the model's bits back.
     """
     presolved = presolve(objective, constraints)
     quadratic, cost_by_cube = _split_off_long_terms(presolved.objective)
@@ -115,6 +117,7 @@ def compile_model(
     ]
     all_graphs = [*constraint_graphs, *(term.graph for term in term_graphs)]
     _refuse_oversized(all_graphs)
+    # A bit that the graphs mostly use negated is stored negated, which saves vertices.
     negated_bits = _bits_to_negate(all_graphs)
 
     builder = _QuadraticBuilder(labels, negated_bits)
@@ -126,8 +129,13 @@ def compile_model(
         builder.add_penalty_graph(graph, penalty_bounds.penalty_of(graph))
     for graph, weight in term_graphs:
         builder.add_penalty_graph(graph, weight)
+    # A knapsack's item gets one copy of its bit for each place in the capacity that it may take.
     copies_by_bit = builder.split_by_intervals(
-        [graph.knapsack_intervals for graph in constraint_graphs if graph.knapsack_intervals]
+        [
+            graph.intervals_by_knapsack_item
+            for graph in constraint_graphs
+            if graph.intervals_by_knapsack_item
+        ]
     )
     used_truth_table = any(graph.used_truth_table for graph in constraint_graphs)
     return CompiledModel(builder.function, presolved, negated_bits, copies_by_bit, used_truth_table)
@@ -191,15 +199,16 @@ def _constraint_graphs(
 ) -> list[PenaltyGraph]:
     """Return the penalty graphs that enforce all the constraints, taking the cheapest for each.
 
-    Their cost in atoms depends on which bits the objective multiplies, on how many terms and
-    constraints each bit is in, and on which bits are in a knapsack's decision diagram already.
+    Their cost in atoms depends on which bits the objective multiplies, and on how many terms and
+    constraints each bit is in. A bit can be in the decision diagram of only one knapsack, so the
+    bits that earlier diagrams took are tracked.
     """
     products = {bits for bits, coefficient in objective.items() if coefficient and len(bits) > 1}
     degrees = Counter(chain(*products, *(constraint.bits for constraint in constraints)))
     context, graphs = ModelContext(products, degrees, bits_in_diagrams=set()), []
     for constraint in constraints:
         for graph in cheapest_penalty_graphs(constraint, context):
-            context.bits_in_diagrams.update(map(bit_of, graph.knapsack_intervals.keys()))
+            context.bits_in_diagrams.update(map(bit_of, graph.intervals_by_knapsack_item.keys()))
             graphs.append(graph)
     return graphs
 
@@ -224,7 +233,7 @@ def _bits_to_negate(graphs: Sequence[PenaltyGraph]) -> set[int]:
     graphs. The first choice is a literal in a knapsack's decision diagram. Next is the one in more
     "at most one" cliques, which then are edges and need no penalty, and last that in more graphs.
     """
-    in_diagram = {literal for graph in graphs for literal in graph.knapsack_intervals}
+    in_diagram = {literal for graph in graphs for literal in graph.intervals_by_knapsack_item}
     in_cliques = Counter(chain(*(graph.literals for graph in graphs if graph.is_at_most_one)))
     in_graphs = Counter(chain(*(graph.literals for graph in graphs)))
     bits = {bit_of(literal) for literal in in_graphs}
@@ -270,8 +279,8 @@ class _QuadraticBuilder:
         """Add ``weight`` times a penalty graph to the function, with auxiliary bits of its own.
 
         Its nodes' weights become linear terms, its cliques conflicts, and its squared inequality
-        couplings. A literal that is the opposite of its bit's vertex gets a second vertex, in
-        conflict with that.
+        couplings. Each bit has one vertex, which stands for one of its two literals. If the graph
+        uses the other literal, that gets a second vertex, in conflict with the first.
         """
         self._vertex_by_auxiliary_bit = {}
         for node, node_weight in graph.node_weights.items():
@@ -387,34 +396,39 @@ class _PenaltyBounds:
         constraint_graphs: Sequence[PenaltyGraph],
         negated_bits: set[int],
     ) -> None:
-        """Bound what the objective can lose by each literal, and by each component of the bits.
+        """Bound how far the objective can fall when a literal becomes true, or a component changes.
 
-        The objective, to be maximised, is ``quadratic`` plus the graphs of its longer terms. Bits
-        are in one component if a chain of constraints joins them. The vertices of the
-        ``negated_bits`` are chosen when those are 0.
+        The objective, to be maximised, is ``quadratic`` plus its terms of higher degree. Each such
+        term and each constraint comes as a small weighted graph, which lists the literals that can
+        lose the term's weight or violate the constraint. Bits are in one component if a chain of
+        constraints joins them. The vertices of the ``negated_bits`` are chosen when those are 0.
         """
         self._negated_bits = negated_bits
         self._constraints_worsened_by = Counter[BitLiteral]()
         self._component_of_bit = UnionFind()
         for graph in constraint_graphs:
-            self._constraints_worsened_by.update(graph.worsening_literals)
-            self._component_of_bit.union(*map(bit_of, graph.worsening_literals))
+            self._constraints_worsened_by.update(graph.literals_that_can_violate)
+            self._component_of_bit.union(*map(bit_of, graph.literals_that_can_violate))
         sizes = [*map(_magnitude, quadratic.values()), *(term.weight for term in term_graphs)]
         self._smallest_coefficient: Exact = min(sizes, default=1)
         self._greatest_loss_by_literal: defaultdict[BitLiteral, Exact] = defaultdict(int)
         self._objective_range_by_component: defaultdict[int, Exact] = defaultdict(int)
 
         linear = {bits[0]: each for bits, each in quadratic.items() if len(bits) == 1}
-        cliques = [graph.literals for graph in constraint_graphs if self._is_blockaded(graph)]
+        # At most one literal of such a clique is ever true, which narrows the objective's range.
+        cliques = [
+            graph.literals for graph in constraint_graphs if self._is_kept_by_edges_alone(graph)
+        ]
         self._add_linear_terms(linear, cliques)
         for bits, coupling in quadratic.items():
             if len(bits) == 2:
+                # A negative product lowers the objective as a bit is set, a positive as it clears.
                 losing_value = 1 if coupling < 0 else 0
                 self._add_term(
                     [literal_of(bit, losing_value) for bit in bits], _magnitude(coupling)
                 )
         for graph, weight in term_graphs:
-            self._add_term(graph.worsening_literals, weight)
+            self._add_term(graph.literals_that_can_violate, weight)
 
     def penalty_of(self, graph: PenaltyGraph) -> Exact:
         """Return a constraint's penalty: the most that repairing it can lose, plus a margin.
@@ -423,16 +437,16 @@ class _PenaltyBounds:
         lessen the violation when made true. The cheapest that worsens no other constraint counts,
         but never more than the objective's range over all bits that constraints link to this one.
         """
-        any_own_bit = bit_of(min(graph.worsening_literals))
+        any_own_bit = bit_of(min(graph.literals_that_can_violate))
         objective_range = self._objective_range_by_component[self._component_of_bit[any_own_bit]]
-        repairs_by_violation = list(graph.repairs_by_violation)
-        if not self._is_blockaded(graph):  # Otherwise its conflicts cannot be violated at all.
-            repairs_by_violation += graph.repairs_by_conflict
+        cases = list(graph.violation_cases)
+        if not self._is_kept_by_edges_alone(graph):
+            cases += graph.cases_of_two_true
         bound: Exact = 0
-        for repairs in repairs_by_violation:
+        for case in cases:
             losses = (
                 sum(max(self._greatest_loss_by_literal[literal], 0) for literal in repair)
-                for repair in repairs
+                for repair in case.lessened_by_any_of
                 if not any(self._worsens_another(literal, graph) for literal in repair)
             )
             bound = max(bound, min([objective_range, *losses]))
@@ -443,13 +457,14 @@ class _PenaltyBounds:
 
     def _worsens_another(self, literal: BitLiteral, graph: PenaltyGraph) -> bool:
         """Return whether making a literal true can worsen a constraint other than this graph's."""
-        own_count = 1 if literal in graph.worsening_literals else 0
+        own_count = 1 if literal in graph.literals_that_can_violate else 0
         return self._constraints_worsened_by[literal] > own_count
 
-    def _is_blockaded(self, graph: PenaltyGraph) -> bool:
+    def _is_kept_by_edges_alone(self, graph: PenaltyGraph) -> bool:
         """Return whether a constraint is "at most one literal", and edges alone enforce that.
 
-        That needs each literal to be the one that its bit's own vertex stands for.
+        That is so if each literal is true exactly when its bit's vertex is chosen. A literal of the
+        other sign has an extra vertex, which can stay unchosen although the literal is true.
         """
         return graph.is_at_most_one and not any(
             _opposes_own_vertex(literal, self._negated_bits) for literal in graph.literals
@@ -458,7 +473,7 @@ class _PenaltyBounds:
     def _add_linear_terms(
         self, coefficient_by_bit: Mapping[int, Exact], cliques: Sequence[Sequence[BitLiteral]]
     ) -> None:
-        """Add the objective's linear terms to the bounds on what changing its bits can lose.
+        """Add the linear terms to the bounds on how far a change of bits can lower the objective.
 
         There is a bound for each literal, and one for each component of bits that constraints link.
         At most one literal of each of the ``cliques`` holds, so a clique adds only the spread of
@@ -477,10 +492,10 @@ class _PenaltyBounds:
             self._objective_range_by_component[component] += max(gains) - min(gains)
 
     def _add_term(self, losing_literals: Collection[BitLiteral], size: Exact) -> None:
-        """Add a term of the objective to the bounds on what changing its bits can lose.
+        """Add a term to the bounds on how far a change of bits can lower the objective.
 
-        The term can lose ``size`` when one of these literals becomes true. That counts for each of
-        them, and once for each component of bits that constraints link to them.
+        The term can fall by ``size`` when one of these literals becomes true. That counts for each
+        of them, and once for each component (set of bits linked by constraints) that holds any.
         """
         for literal in losing_literals:
             self._greatest_loss_by_literal[literal] += size

@@ -17,7 +17,7 @@ from operator import and_, neg, or_
 from typing import Any, NamedTuple, TypeAlias
 
 from pulser_tlsg.errors import InputError
-from pulser_tlsg.problems.reduction import Exact, Number, checked_number, exact, is_decimal
+from pulser_tlsg.problems.reduction import Exact, Number, checked_number, exact, has_few_digits
 
 BitLiteral: TypeAlias = int
 """The statement that a bit has a value, as a signed number. See `literal_of`."""
@@ -43,6 +43,9 @@ _MAX_ITEMS_REORDERED = 10
 _MAX_DENOMINATOR = 10_000
 # The relative error of a float that came out of a few steps of arithmetic.
 _RELATIVE_FLOAT_ERROR = Fraction(1, 10**14)
+# A number is taken for a simple fraction only within both of these, so that a chance match is rare.
+_TEN_DECIMAL_PLACES = Fraction(1, 10**10)
+_ELEVEN_SIGNIFICANT_DIGITS = Fraction(1, 10**11)
 
 
 def literal_of(bit: int, value: int) -> BitLiteral:
@@ -192,6 +195,7 @@ class Knapsack(NamedTuple):
         suffix_sums = list(accumulate(reversed(weights)))[::-1]
         covers: list[Cube] = []
         # The lightest item of a cover comes last, so a set is minimal when it first overflows.
+        # An entry is the items packed so far, the capacity left, and the index of the next item.
         stack: list[tuple[Cube, int, int]] = [((), self.capacity, 0)]
         while stack and len(covers) <= limit:
             packed, capacity_left, k = stack.pop()
@@ -206,8 +210,9 @@ class Knapsack(NamedTuple):
 def knapsack_intervals(knapsack: Knapsack) -> dict[BitLiteral, list[Interval]] | None:
     """Return the intervals of a knapsack's capacity that each item may occupy, by its literal.
 
-    Items fit the knapsack exactly if they can take intervals that do not overlap. The result is
-    None if the intervals are too many.
+    Items fit the knapsack exactly if they can take intervals that do not overlap. The intervals are
+    found for the weights alone, in a good order, and then matched with items of those weights. The
+    result is None if the intervals are too many.
     """
     weight_of, capacity = knapsack.weight_by_literal, knapsack.capacity
     unassigned = sorted(knapsack.literals, key=lambda literal: -weight_of[literal])
@@ -228,7 +233,7 @@ def _order_with_few_conflicts(weights: tuple[int, ...], capacity: int) -> tuple[
 
     One weight at a time is moved to another position, for as long as that leaves fewer conflicts.
     """
-    if len(weights) > _MAX_ITEMS_REORDERED:
+    if not 2 <= len(weights) <= _MAX_ITEMS_REORDERED:
         return weights
     count_conflicts = partial(_count_interval_conflicts, capacity=capacity)
     best, fewest = weights, count_conflicts(weights)
@@ -353,6 +358,7 @@ class Inequality(NamedTuple):
         raising = {literal_of(bit, a > 0): abs(a) for bit, a in self.coefficients.items()}
         lowering = dict(zip(negated(raising), raising.values(), strict=True))
         both = Knapsack(raising, self.high - smallest), Knapsack(lowering, largest - self.low)
+        # A knapsack that holds all its items at once can never overflow.
         return [knapsack for knapsack in both if knapsack.capacity < largest - smallest]
 
     @property
@@ -374,7 +380,8 @@ class Inequality(NamedTuple):
     def forced_values(self) -> dict[int, int]:
         """Return the value of each bit whose other value would break a bound by itself.
 
-        Each bound is taken as a knapsack, whose items are the literals that move the sum to it.
+        Each bound is written as a knapsack of literals. One that exceeds the capacity must be
+        false.
         """
         return {
             bit_of(literal): 1 - value_required_by(literal)
@@ -403,24 +410,25 @@ def without_products(
     its products as bits, and forbidden cubes tie each to its factors where the bounds need that.
     """
     constraints: list[BitConstraint] = []
-    literals_towards_bounds: set[BitLiteral] = set()
+    literals_using_capacity: set[BitLiteral] = set()
     for inequality in inequalities:
         factors = {bit: factors_by_product_bit.get(bit, (bit,)) for bit in inequality.bits}
         bits = sorted({bit for each in factors.values() for bit in each})
         if factors_by_product_bit.keys().isdisjoint(factors) or len(bits) > MAX_TABLE_BITS:
             constraints.append(inequality)
+            # Each bound is written as a knapsack, whose literals use up its capacity when true.
             for knapsack in inequality.knapsacks:
-                literals_towards_bounds.update(knapsack.literals)
+                literals_using_capacity.update(knapsack.literals)
         else:
             is_allowed = partial(_holds_for_products, inequality, factors)
             constraints.append(CostTable.allowing(bits, is_allowed))
     for bit, own_factors in sorted(factors_by_product_bit.items()):
         is_set, is_clear = literal_of(bit, 1), literal_of(bit, 0)
-        # Forbid only the wrong values of the product's bit that could hide a broken bound.
+        # A wrong value of the product's bit is forbidden only if it would free some capacity.
         cubes: list[Cube] = []
-        if is_set in literals_towards_bounds:
+        if is_set in literals_using_capacity:
             cubes.append((*(literal_of(factor, 1) for factor in own_factors), is_clear))
-        if is_clear in literals_towards_bounds:
+        if is_clear in literals_using_capacity:
             cubes += [(literal_of(factor, 0), is_set) for factor in own_factors]
         if cubes:
             constraints.append(CostTable(tuple(cubes)))
@@ -440,9 +448,10 @@ def exact_constraint(
 ) -> ExactConstraint:
     """Return the exact numbers that a constraint's coefficients and bounds stand for.
 
-    Decimals are exact. If each number is a simple fraction or a rounded one, all count as those
-    fractions, so that three thirds add up to one. Otherwise the bounds give way by the rounding
-    error of the floats that are no decimals, so that a bound that was added up in floats holds.
+    If each number is close to a fraction of small denominator, all count as those fractions, so
+    that three thirds add up to one. Otherwise each counts as the decimal that it prints as. Floats
+    with many digits came out of arithmetic, so the bounds are then widened by their rounding error.
+    That way a bound that was added up in floats still holds.
     """
     given = [number for number in (*coefficients, lower, upper) if number is not None]
     exact_value: dict[Number, Exact] = {}
@@ -450,7 +459,7 @@ def exact_constraint(
     for number in given:
         if (simple := _simple_fraction(number)) is None:
             exact_value = {number: exact(number) for number in given}
-            rounded = (exact_value[number] for number in given if not is_decimal(number))
+            rounded = (exact_value[number] for number in given if not has_few_digits(number))
             leeway = _RELATIVE_FLOAT_ERROR * sum(max(number, -number) for number in rounded)
             break
         exact_value[number] = simple
@@ -462,19 +471,21 @@ def exact_constraint(
 
 
 def _simple_fraction(number: Number) -> Exact | None:
-    """Return the simple fraction that a number equals or was rounded from, or else None.
+    """Return the fraction of small denominator that a number was rounded from, or else None.
 
-    A decimal must show at least ten places of the fraction, as in a file's 0.333333333333.
+    So both 1 / 3 and a file's 0.333333333333 give one third. The tolerances are tight, so that a
+    number such as 0.3333 is not taken for a fraction that was never meant.
     """
     value = exact(number)
     if isinstance(value, int):
         return value
     simple = value.limit_denominator(_MAX_DENOMINATOR)
-    # The fraction must agree to about eleven significant digits and ten decimal places.
-    allowed = min(abs(value) / 10**11, Fraction(1, 10**10) + abs(value) * _RELATIVE_FLOAT_ERROR)
-    if is_decimal(number):
+    float_error = abs(value) * _RELATIVE_FLOAT_ERROR
+    allowed = min(abs(value) * _ELEVEN_SIGNIFICANT_DIGITS, _TEN_DECIMAL_PLACES + float_error)
+    if has_few_digits(number):
+        # It was written down and not computed, so it must be the fraction correctly rounded.
         last_place = Fraction(10) ** int(Decimal(repr(number)).as_tuple().exponent)
-        allowed = min(allowed, last_place / 2, Fraction(1, 2 * 10**10))
+        allowed = min(allowed, last_place / 2, _TEN_DECIMAL_PLACES / 2)
     return simple if abs(simple - value) <= allowed else None
 
 

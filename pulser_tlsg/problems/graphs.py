@@ -354,18 +354,20 @@ class DominatingSet(WeightedSubsetProblem):
 
         A vertex that points at a neighbour stays out of the dominating set and earns its weight,
         and one that is pointed at is in the set. ``outgoing`` and ``incoming`` are those pointers,
-        which are vertices of the reduction. The signal is a Boolean formula of which are chosen. At
-        a high degree, two extra vertices "in" and "out" replace the edges from each outgoing
-        pointer to each incoming one.
+        which are vertices of the reduction. Only one outgoing pointer may count, so they form a
+        clique, or a planar gadget to the same effect. At a high degree, two extra vertices "in" and
+        "out" replace the edges from each outgoing pointer to each incoming one. The signal is a
+        Boolean formula of the chosen vertices.
         """
         weight, label = self._weights[vertex], ("points", vertex)
         if len(outgoing) < _MIN_DEGREE_FOR_IN_AND_OUT:
-            builder.add_planar_choice(outgoing, label, weight)
+            builder.add_clique_or_planar_equivalent(outgoing, label, weight)
             builder.add_edges_between(outgoing, incoming)
             return builder.any_of(outgoing)
-        # The vertex earns its weight once in any case, and twice if it is out and points.
+        # "In" and the outgoing pointers together count once, and "out" counts too. So being in the
+        # set earns the weight once, and being out and pointing earns it twice.
         inside, outside = (builder.add_vertex((side, vertex), weight) for side in ("in", "out"))
-        builder.add_planar_choice([inside, *outgoing], label, weight)
+        builder.add_clique_or_planar_equivalent([inside, *outgoing], label, weight)
         builder.add_edges_between([outside], [inside, *incoming])
         return builder.all_of([outside, builder.any_of(outgoing)])
 
@@ -437,7 +439,11 @@ class Coloring(GraphProblem):
         return fixed
 
     def _build_reduction(self) -> Reduction:
-        """Return a reduction with a vertex for each pair of a vertex and a colour it may take."""
+        """Return a reduction with a vertex for each pair of a vertex and a colour it may take.
+
+        Edges join the colours of one vertex, and the same colour of two neighbours. A few vertices
+        have their colours fixed by symmetry, and their neighbours are not offered those.
+        """
         graph = self._graph
         palettes = {vertex: self._palette_size(vertex) for vertex in graph}
         conflict_count = sum(min(palettes[u], palettes[v]) for u, v in graph.edges)

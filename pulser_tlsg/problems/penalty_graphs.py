@@ -37,13 +37,9 @@ from pulser_tlsg.problems.reduction import Exact
 
 Node: TypeAlias = BitLiteral | tuple[Hashable, ...]
 """A literal, or the name of an auxiliary bit within its graph. A name begins with its kind."""
-Repairs: TypeAlias = Sequence[Sequence[Cube]]
-"""For each way to violate a constraint, cubes of which any one lessens that once it is set."""
 _Disjunction: TypeAlias = frozenset[frozenset[BitLiteral]]
 """Cubes of which at least one must hold."""
 
-# One way to violate the constraint, and no cube that lessens it.
-_NO_KNOWN_REPAIR: Repairs = ((),)
 # A constraint with more minimal covers is far beyond any device, and is not built.
 _MAX_COVERS = 100
 # More witnesses than this are joined by a row of triangles, which is planar, and not by a clique.
@@ -55,23 +51,36 @@ _MAX_GADGET_ATOMS = 9
 # atom for their crossings. These fit the atoms of dense models of 5 to 7 variables.
 _EDGES_PER_COUPLING = 1.5
 _EDGE_PAIRS_PER_ATOM = 45
+_ATOMS_PER_EDGE = 0.5
+
+
+class ViolationCase(NamedTuple):
+    """One way to violate a constraint. The cost of its cheapest repair bounds the penalty."""
+
+    lessened_by_any_of: Sequence[Cube]
+    """The alternative repairs, each some literals to make true. It is empty if none is known."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class PenaltyGraph:
     """A constraint as conflicts, weights and couplings, in units of its penalty."""
 
-    worsening_literals: frozenset[BitLiteral]
+    literals_that_can_violate: frozenset[BitLiteral]
     """The literals that can make the violation worse by becoming true."""
-    repairs_by_violation: Repairs
-    repairs_by_conflict: Repairs = ()
-    """The repairs of its conflicts between literals, for when a penalty must keep those."""
+    violation_cases: Sequence[ViolationCase]
+    """The violations that the graph's edges allow, and only its penalty discourages."""
+    is_at_most_one: bool = False
+    """Whether it is one clique of literals, of which at most one may hold."""
+    cases_of_two_true: Sequence[ViolationCase] = ()
+    """The violations of "at most one", which count only if edges alone do not prevent them."""
     cliques: Sequence[Sequence[Node]] = ()
     """Sets of nodes of which at most one is chosen."""
     node_weights: Mapping[Node, Exact] = field(default_factory=dict)
     squared_inequality: Inequality | None = None
     """An inequality whose violation is squared. See `squared_penalty_terms`."""
-    knapsack_intervals: Mapping[BitLiteral, Sequence[Interval]] = field(default_factory=dict)
+    intervals_by_knapsack_item: Mapping[BitLiteral, Sequence[Interval]] = field(
+        default_factory=dict
+    )
     """In a decision diagram, each literal gets a vertex for each of its intervals of capacity."""
     used_truth_table: bool = False
     """Whether it was made from its constraint's whole truth table."""
@@ -80,17 +89,12 @@ class PenaltyGraph:
 
     @property
     def literals(self) -> list[BitLiteral]:
-        """The literals of the model's own bits that need a vertex, in order of first use.
+        """The literals in the graph's cliques and in its knapsack, in order of first use.
 
         A literal is a signed int. The other nodes are tuples, which name auxiliary bits.
         """
-        nodes = dict.fromkeys(chain(*self.cliques, self.knapsack_intervals))
+        nodes = dict.fromkeys(chain(*self.cliques, self.intervals_by_knapsack_item.keys()))
         return [node for node in nodes if isinstance(node, int)]
-
-    @property
-    def is_at_most_one(self) -> bool:
-        """Whether the graph is a clique of literals, since only that has conflicts to repair."""
-        return bool(self.repairs_by_conflict)
 
 
 class ModelContext(NamedTuple):
@@ -143,9 +147,10 @@ def penalty_graphs_by_method(
 ) -> dict[str, list[PenaltyGraph]]:
     """Return the alternative ways to enforce a constraint, each a list of small weighted graphs.
 
-    An inequality, whose bounds are taken as knapsacks, becomes a clique of conflicts, clauses that
-    forbid its minimal covers, a decision diagram, or a squared penalty. A bit can be in only one
-    diagram. A small inequality with two bounds may be enforced through its truth table too.
+    Each bound of an inequality is written as a knapsack of literals. It becomes a clique of
+    conflicts, clauses that forbid its minimal covers, a decision diagram, or a squared penalty. A
+    bit can be in only one diagram. A small inequality with two bounds may be enforced through its
+    truth table too. A list of forbidden assignments becomes clauses or a gadget.
     """
     if isinstance(constraint, CostTable):
         return _clause_and_gadget_graphs(constraint)
@@ -163,6 +168,7 @@ def penalty_graphs_by_method(
     if None not in covers:
         candidates["covers"] = _graphs_forbidding(cover for each in covers for cover in each or ())
     is_small = len(constraint.bits) <= MAX_TABLE_BITS
+    # Such a sum can jump over both bounds, so its square or diagram may need a heavy penalty.
     if is_small and len(knapsacks) == 2 and constraint.has_non_unit_coefficient:
         forbidden = CostTable.allowing(constraint.bits, constraint.holds)
         candidates |= _clause_and_gadget_graphs(forbidden)
@@ -172,9 +178,11 @@ def penalty_graphs_by_method(
 
 
 def _clause_and_gadget_graphs(constraint: CostTable) -> dict[str, list[PenaltyGraph]]:
-    """Return the penalty graphs that forbid some cubes as clauses, and as a gadget if one does.
+    """Return, by method, the ways to penalise the assignments that a constraint forbids.
 
-    A gadget is searched for only where it could be smaller than the clauses.
+    Clauses are always one way. The other is a gadget with the constraint's truth table, if the
+    library has one or a search finds one. The search runs only if the clauses take more vertices
+    than the largest gadget that it would try.
     """
     candidates = {"clauses": _graphs_forbidding(constraint.bans)}
     may_search = _vertex_count(candidates["clauses"]) > _MAX_GADGET_ATOMS
@@ -210,7 +218,8 @@ def _vertex_count(graphs: Sequence[PenaltyGraph]) -> int:
 def _estimated_cost(graphs: Sequence[PenaltyGraph], context: ModelContext) -> float:
     """Return a score by which a constraint's alternative penalty graphs are compared. Lower wins.
 
-    It grows with the atoms, and with the heaviest weight, which uses up the device's resolution.
+    Heavy weights use up the device's range of detunings. As a rule of thumb, four times the
+    heaviest weight counts as twice the atoms, so the score is log((1 + atoms)·√weight).
     """
     heaviest = max([1, *map(_estimated_heaviest_weight, graphs)])
     return math.log1p(_estimated_atoms(graphs, context)) + math.log(heaviest) / 2
@@ -219,16 +228,18 @@ def _estimated_cost(graphs: Sequence[PenaltyGraph], context: ModelContext) -> fl
 def _estimated_atoms(graphs: Sequence[PenaltyGraph], context: ModelContext) -> float:
     """Return about how many atoms the vertices, edges and crossings of penalty graphs take.
 
-    A gadget is laid out already, so its edges take none. A squared penalty's couplings count as
-    edges unless the objective has them already.
+    A gadget is laid out already, so its edges take none. A knapsack's item has a vertex for each
+    interval of the capacity that it may occupy, and overlapping intervals have an edge. A squared
+    penalty's couplings count as edges unless the objective has them already. Crossings grow as the
+    square of the edges.
     """
     vertices, edges = _vertex_count(graphs), 0.0
     for graph in graphs:
         if not graph.is_gadget:
             edges += sum(math.comb(len(clique), 2) for clique in graph.cliques)
-        edges += sum(1 for _ in interval_conflicts(graph.knapsack_intervals))
-        for literal, intervals in graph.knapsack_intervals.items():
-            # Each further interval is a vertex that repeats the bit's edges to the rest.
+        edges += sum(1 for _ in interval_conflicts(graph.intervals_by_knapsack_item))
+        for literal, intervals in graph.intervals_by_knapsack_item.items():
+            # Each further interval is a vertex that repeats the bit's edges to its other terms.
             vertices += len(intervals) - 1
             edges += (len(intervals) - 1) * (context.degree_by_bit[bit_of(literal)] - 1)
         if (inequality := graph.squared_inequality) is not None:
@@ -237,40 +248,51 @@ def _estimated_atoms(graphs: Sequence[PenaltyGraph], context: ModelContext) -> f
             already_coupled = sum(pair in context.objective_products for pair in pairs)
             vertices += bit_count
             edges += _EDGES_PER_COUPLING * (math.comb(bit_count, 2) - already_coupled)
-    return vertices + edges / 2 + edges**2 / _EDGE_PAIRS_PER_ATOM
+    return vertices + _ATOMS_PER_EDGE * edges + edges**2 / _EDGE_PAIRS_PER_ATOM
 
 
 def _estimated_heaviest_weight(graph: PenaltyGraph) -> int:
-    """Return about the largest weight or coupling of a penalty graph, if each bit is worth 1.
+    """Return about the largest weight or coupling of a penalty graph, once scaled by its penalty.
 
-    If no local repair of some violation is known, the penalty must outweigh all the graph's bits.
+    Each bit is taken to be worth 1 in the objective. The penalty is then about 1 if a few flips
+    lessen every violation. Otherwise it must outweigh all the literals that can cause one.
     """
     if graph.squared_inequality is None:
         weight = max(map(math.ceil, graph.node_weights.values()), default=1)
     else:
         magnitudes = sorted(map(abs, _coefficients_with_slack(graph.squared_inequality).values()))
-        weight = 2 * magnitudes[-1] * magnitudes[-2]
-    penalty = 1 if all(graph.repairs_by_violation) else len(graph.worsening_literals)
+        weight = 2 * magnitudes[-1] * magnitudes[-2]  # The largest cross term of the square.
+    is_repairable = all(case.lessened_by_any_of for case in graph.violation_cases)
+    penalty = 1 if is_repairable else len(graph.literals_that_can_violate)
     return weight * penalty
 
 
 def _at_most_one_graph(literals: Cube, *, exactly_one: bool = False) -> PenaltyGraph:
     """Return the penalty graph that allows at most one of the literals, which is a clique.
 
-    With ``exactly_one`` each of them earns one unit, and setting any one repairs the case that none
-    holds. A repair is a tuple of literals to make true. The penalty is later sized from these.
+    With ``exactly_one`` each literal weighs 1, so that it pays to choose one. The graph also lists
+    the flips that lessen each violation, whose cost later sets the size of the penalty.
     """
-    set_one = [(literal,) for literal in literals]
-    clear_one = [(literal,) for literal in negated(literals)]
+    none_true = ViolationCase(lessened_by_any_of=[(literal,) for literal in literals])
+    if len(literals) == 2:  # Both literals are true, and either can be cleared.
+        two_true = [ViolationCase(lessened_by_any_of=[(each,) for each in negated(literals)])]
+    else:  # Which literals are true is unknown, so each is a case of its own.
+        two_true = _cases_lessened_by_each(negated(literals))
     return PenaltyGraph(
         cliques=[literals],
         node_weights=dict.fromkeys(literals if exactly_one else (), 1),
-        worsening_literals=frozenset(literals + negated(literals) if exactly_one else literals),
-        repairs_by_violation=[set_one] if exactly_one else [],
-        # In a violated pair either literal can be cleared. In a larger clique any literal may be
-        # the one to clear, so each is a case of its own.
-        repairs_by_conflict=[clear_one] if len(literals) == 2 else [[one] for one in clear_one],
+        literals_that_can_violate=frozenset(
+            literals + negated(literals) if exactly_one else literals
+        ),
+        violation_cases=[none_true] if exactly_one else [],
+        is_at_most_one=True,
+        cases_of_two_true=two_true,
     )
+
+
+def _cases_lessened_by_each(literals: Iterable[BitLiteral]) -> list[ViolationCase]:
+    """Return one case of violation for each literal, in which making that literal true helps."""
+    return [ViolationCase(lessened_by_any_of=[(literal,)]) for literal in literals]
 
 
 def _graphs_forbidding(cubes: Iterable[Cube]) -> list[PenaltyGraph]:
@@ -319,7 +341,10 @@ def _merged_disjunctions(disjunctions: list[_Disjunction]) -> list[_Disjunction]
 
 
 def _graph_size(cubes: _Disjunction) -> int:
-    """Return a disjunction's size as a graph: 2 for each of its cubes, and 1 for each literal."""
+    """Return a rough cost of a disjunction's graph, in which a vertex counts as two edges.
+
+    Each cube (a conjunction of literals) becomes a vertex, with an edge for each of its literals.
+    """
     return 2 * len(cubes) + sum(map(len, cubes))
 
 
@@ -335,10 +360,10 @@ def _conjunction(first: _Disjunction, second: _Disjunction) -> _Disjunction:
 
 
 def _disjunction_graph(cubes: Sequence[Cube]) -> PenaltyGraph:
-    """Return the weighted graph that earns one unit more if all literals of some cube hold.
+    """Return the weighted graph whose best weight is 1 higher if all literals of some cube hold.
 
-    Each cube gets a witness: an auxiliary vertex that conflicts with the negations of its
-    literals. The witnesses exclude each other, so that only one earns the unit. Many witnesses are
+    Each cube gets a witness: an auxiliary vertex of weight 1 that conflicts with the negations of
+    its literals. The witnesses exclude each other, so that only one counts. Many witnesses are
     joined by a planar row of linked triangles in place of one clique.
     """
     witnesses: list[Node] = [("witness", place) for place in range(len(cubes))]
@@ -358,8 +383,8 @@ def _disjunction_graph(cubes: Sequence[Cube]) -> PenaltyGraph:
     return PenaltyGraph(
         cliques=[*cliques, witnesses],
         node_weights=weights,
-        worsening_literals=frozenset(negated(chain(*cubes))),
-        repairs_by_violation=[cubes],  # The one violation, that none holds, is ended by any cube.
+        literals_that_can_violate=frozenset(negated(chain(*cubes))),
+        violation_cases=[ViolationCase(lessened_by_any_of=cubes)],
     )
 
 
@@ -418,12 +443,15 @@ def _gadget_graph(constraint: CostTable, *, may_search: bool) -> PenaltyGraph | 
     for atom, literal in zip(gadget.pins, found.pin_literals, strict=True):
         column = bit_of(literal)
         nodes[atom] = literal_of(bits[column], value_required_by(literal))
+    allowed_cubes = [tuple(map(literal_of, bits, row)) for row in rows]
     # The weights are whole, so any other row weighs at least 1 less.
     return PenaltyGraph(
         cliques=[(nodes[first], nodes[second]) for first, second in gadget.edges],
         node_weights=dict(zip(nodes, map(int, gadget.weights), strict=True)),
-        worsening_literals=frozenset(literal_of(bit, value) for bit in bits for value in (0, 1)),
-        repairs_by_violation=[[tuple(map(literal_of, bits, row)) for row in rows]],
+        literals_that_can_violate=frozenset(
+            literal_of(bit, value) for bit in bits for value in (0, 1)
+        ),
+        violation_cases=[ViolationCase(lessened_by_any_of=allowed_cubes)],
         is_gadget=True,
     )
 
@@ -434,7 +462,8 @@ def _decision_diagram_graphs(inequality: Inequality) -> dict[str, list[PenaltyGr
     The bound is a knapsack whose items are literals. Each gets a vertex for each interval of the
     capacity that it may occupy. Overlapping intervals conflict, which keeps the bound without a
     penalty. In an equation each item earns its weight, so that the capacity is filled. Otherwise a
-    second bound is enforced by forbidding its minimal covers.
+    second bound is enforced by forbidding its minimal covers. Each graph also lists the flips that
+    lessen a violation, whose cost later sets the size of the penalty.
     """
     candidates = {}
     for number, (knapsack, *others) in enumerate(permutations(inequality.knapsacks)):
@@ -442,19 +471,21 @@ def _decision_diagram_graphs(inequality: Inequality) -> dict[str, list[PenaltyGr
             continue
         literals, cover_graphs = knapsack.literals, []
         diagram = PenaltyGraph(
-            knapsack_intervals=intervals,
-            worsening_literals=frozenset(literals),
-            repairs_by_violation=[],
+            intervals_by_knapsack_item=intervals,
+            literals_that_can_violate=frozenset(literals),
+            violation_cases=[],  # The conflicts alone keep the bound.
         )
         if inequality.low == inequality.high:
-            # With unit weights, packing any further item lessens a shortfall.
-            pack_one = [[(literal,)] for literal in literals]
-            is_repairable = not inequality.has_non_unit_coefficient
+            # The sum can fall short. Packing one more item is sure to help only if all weigh 1.
+            if inequality.has_non_unit_coefficient:
+                shortfalls = [ViolationCase(lessened_by_any_of=[])]
+            else:
+                shortfalls = _cases_lessened_by_each(literals)
             diagram = replace(
                 diagram,
                 node_weights=dict(knapsack.weight_by_literal.items()),
-                worsening_literals=frozenset(literals + negated(literals)),
-                repairs_by_violation=pack_one if is_repairable else _NO_KNOWN_REPAIR,
+                literals_that_can_violate=frozenset(literals + negated(literals)),
+                violation_cases=shortfalls,
             )
         elif others:
             if (covers := others[0].minimal_covers(_MAX_COVERS)) is None:
@@ -467,16 +498,18 @@ def _decision_diagram_graphs(inequality: Inequality) -> dict[str, list[PenaltyGr
 def _squared_penalty_graph(inequality: Inequality) -> PenaltyGraph:
     """Return the penalty that squares an inequality's violation, and so couples all its bits.
 
-    Each bound is a knapsack of the literals that push the sum towards it. Clearing any one that is
-    set lessens a violation, unless a large coefficient can jump over both bounds.
+    Each bound is written as a knapsack, whose literals move the sum towards that bound when true.
+    So clearing one lessens a violation. The cost of such flips later sets the size of the penalty.
     """
     literals = [literal for knapsack in inequality.knapsacks for literal in knapsack.literals]
-    may_overshoot = len(inequality.knapsacks) == 2 and inequality.has_non_unit_coefficient
-    clear_one = [[(literal,)] for literal in negated(literals)]
+    if len(inequality.knapsacks) == 2 and inequality.has_non_unit_coefficient:
+        cases = [ViolationCase(lessened_by_any_of=[])]  # One flip may jump over both bounds.
+    else:
+        cases = _cases_lessened_by_each(negated(literals))
     return PenaltyGraph(
         squared_inequality=inequality,
-        worsening_literals=frozenset(literals),
-        repairs_by_violation=_NO_KNOWN_REPAIR if may_overshoot else clear_one,
+        literals_that_can_violate=frozenset(literals),
+        violation_cases=cases,
     )
 
 

@@ -40,8 +40,11 @@ class PresolvedModel(NamedTuple):
 def presolve(objective: BitPolynomial, constraints: Sequence[BitConstraint]) -> PresolvedModel:
     """Return a simpler model of maximising a polynomial of bits under constraints.
 
-    Forced bits are fixed. Among "exactly one" constraints, a symmetric choice is made, couplings
-    are cancelled and implied bits removed. Last, linear terms are shifted to lower the penalties.
+    Bits that a constraint forces are fixed. Then three rules use the "exactly one" constraints. If
+    the bits of one are interchangeable by symmetry, its first bit is set. Couplings between two
+    such sets are moved into linear terms, which is exact since each set sums to 1. Bits that follow
+    from the others of their set are removed. Last, the linear terms of each "exactly k" constraint
+    are shifted alike, which keeps the optimum and lowers the penalty that it needs.
     """
     implied: dict[int, list[int]] = {}
     fixed: dict[int, int] = {}
@@ -93,7 +96,7 @@ def _propagate_forced_bits(
                 waiting.update(constraints_of_bit[bit])
     rest: BitPolynomial = {}
     for bits, coefficient in objective.items():
-        if all(fixed.get(bit, 1) for bit in bits):
+        if all(fixed.get(bit, 1) for bit in bits):  # A term with a factor fixed to 0 vanishes.
             free = tuple(bit for bit in bits if bit not in fixed)
             rest[free] = rest.get(free, 0) + coefficient
     return {bits: each for bits, each in rest.items() if bits and each}, remaining
@@ -103,7 +106,8 @@ def _symmetric_bit(objective: BitPolynomial, constraints: Sequence[BitConstraint
     """Return a bit that can be fixed to 1 without losing the optimum, or None if none is found.
 
     It is the first bit of an "exactly one" constraint, if symmetries of the model take it to each
-    of the others. So a tour may start at its first city. Only coupled bits are worth the test.
+    of the others. So a tour may start at its first city. To save time, only a bit that occurs in a
+    product of the objective is tested. A model with other constraints than inequalities gets None.
     """
     # The model's symmetries are the automorphisms of this coloured graph of its bits, terms and
     # constraints.
@@ -139,7 +143,7 @@ def _has_symmetry(model: nx.Graph, colours: Mapping[Hashable, int], bit: int, im
     """
     left, right = dict(colours), dict(colours)
     while True:
-        left[bit] = right[image] = -1
+        left[bit] = right[image] = -1  # No node has this colour yet.
         left, right = _refined_colourings(model, [left, right])
         sizes = Counter(left.values())
         if sizes != Counter(right.values()):
@@ -187,6 +191,7 @@ def _cancel_couplings(objective: BitPolynomial, one_hot_sets: Sequence[Sequence[
         couplings = {pair: objective.get(pair, 0) for pair in pairs if pair not in exclusive}
         if not any(couplings.values()) or not set(first).isdisjoint(second):
             continue
+        # Each bit's share is chosen so that, on the tree's edges, two shares make the coupling.
         shares: defaultdict[int, Exact] = defaultdict(int)
         for known, new in nx.dfs_edges(nx.Graph(list(couplings))):
             shares[new] = couplings[min(known, new), max(known, new)] - shares[known]
@@ -217,9 +222,11 @@ def _drop_implied_bits(
     implied = {}
     for component in map(graph.subgraph, list(nx.connected_components(graph))):
         sizes = {index: len(constraints[index].bits) for index in sorted(component)}
+        # In an assignment, every bit joins two constraints: a worker's and a job's.
         if dict(component.degree) != sizes or not nx.is_bipartite(component):
             continue
         workers, jobs = nx.bipartite.sets(component)
+        # A constraint can go if its bits are in no product and in no third constraint.
         droppable = [
             index
             for index in sizes
@@ -233,6 +240,7 @@ def _drop_implied_bits(
         for _, job, bit in graph.edges(droppable[-1], data="bit"):
             implied[bit] = [other for other in constraints[job].bits if other != bit]
             constraints[job] = Inequality(dict.fromkeys(implied[bit], 1), low=0, high=1)
+            # Substitute 1 - (sum of the job's other bits) for the bit in the objective.
             gain = objective.pop((bit,), 0)
             objective.update({(i,): objective.get((i,), 0) - gain for i in implied[bit]})
         constraints[droppable[-1]] = Inequality({}, low=0, high=0)  # This always holds.
@@ -333,8 +341,9 @@ class _Kernelizer:
     def _take_or_fold(self, twins: list[int]) -> bool:
         """Try neighbourhood removal and folding on vertices that have the same neighbours.
 
-        The twins are taken if no independent set of their neighbours outweighs them. If only the
-        whole neighbourhood does, it is folded. Return whether either rule applied.
+        These twins are put in the solution, and their neighbours removed, if no independent set of
+        the neighbours outweighs them. If only the whole neighbourhood does, it is folded with them
+        into one vertex that weighs the difference. Return whether either rule applied.
         """
         adjacent = sorted(self.neighbours[twins[0]])
         weights = [self.weights[u] for u in adjacent]
@@ -421,7 +430,8 @@ class _Kernelizer:
     ) -> None:
         """Remove a vertex, queue its neighbours again, and record when a solution is to include it.
 
-        If it may be chosen at all, it is just when both conditions on other vertices hold.
+        A solution includes it if ``may_be_chosen`` is true, all the vertices in ``if_all_chosen``
+        are chosen, and none in ``if_none_chosen`` is.
         """
         adjacent = self.neighbours.pop(vertex)
         for neighbour in adjacent:

@@ -167,7 +167,7 @@ class PolynomialModel(AlgebraicModel):
 
     @cached_property
     def _compiled_model(self) -> CompiledModel:
-        """The model as a quadratic function of bits with banned pairs, maximal at its optima.
+        """The model as a quadratic function of bits with conflicts, whose maxima are its optima.
 
         Each bit is labelled as a whole variable, a digit of one, or a product in a constraint.
         """
@@ -176,19 +176,28 @@ class PolynomialModel(AlgebraicModel):
         for variable, digits in self._bit_weights.items():
             places = (("digit", variable, place) for place in range(len(digits)))
             labels += [("variable", variable)] if len(digits) == 1 else places
+        # Any bit of a constraint past the variables' own stands for a product of those.
         last = max((bit for constraint in constraints for bit in constraint.bits), default=-1)
         labels += [("product", bit) for bit in range(len(labels), last + 1)]
         return compile_model(labels, self._bit_objective(), constraints)
 
     def _build_reduction(self) -> Reduction:
-        """Return a weighted graph whose heaviest independent sets give the model's optimal bits."""
-        compiled = self._compiled_model  # A quadratic function, with auxiliary bits.
-        return compiled.with_model_readout(compiled.function.reduce(), self._bit_count)
+        """Return a weighted graph whose heaviest independent sets give the model's optimal bits.
+
+        It is reduced from the compiled quadratic function, whose auxiliary bits are not read out.
+        """
+        compiled = self._compiled_model
+        return compiled.with_readout_of_model_bits(compiled.function.reduce(), self._bit_count)
 
     def _build_coupled_reduction(self) -> Reduction:
-        """Return the model as a weighted graph in which pairs of vertices have weights too."""
-        compiled = self._compiled_model  # A quadratic function, with auxiliary bits.
-        return compiled.with_model_readout(compiled.function.reduce_coupled(), self._bit_count)
+        """Return the model as a weighted graph in which pairs of vertices have weights too.
+
+        It is reduced from the compiled quadratic function, whose auxiliary bits are not read out.
+        """
+        compiled = self._compiled_model
+        return compiled.with_readout_of_model_bits(
+            compiled.function.reduce_coupled(), self._bit_count
+        )
 
     def _compared_data(self) -> tuple[object, ...]:
         """Return the data by which two models are compared, with the variables' ranges."""
@@ -456,7 +465,7 @@ class BinaryProgram(PolynomialModel):
             return self
         other = copy.copy(self)
         other._linearized = linearized
-        vars(other).pop("_compiled_model", None)
+        vars(other).pop("_compiled_model", None)  # It was cached from the other rounding.
         return other
 
     def _compared_data(self) -> tuple[object, ...]:

@@ -78,14 +78,14 @@ def total(numbers: Iterable[Number]) -> Number:
             whole += number
     if not floats:
         return whole
-    if not all(map(is_decimal, floats)):
+    if not all(map(has_few_digits, floats)):
         return math.fsum([whole, *floats])
     return float(
         reduce(_UNROUNDED_DECIMALS.add, (Decimal(str(each)) for each in floats), Decimal(whole))
     )
 
 
-def is_decimal(number: Number) -> bool:
+def has_few_digits(number: Number) -> bool:
     """Return whether a number is whole or has at most 15 digits, which a float keeps exactly.
 
     A float with more digits is the rounded result of some arithmetic, such as 1 / 3.
@@ -401,17 +401,19 @@ class ReductionBuilder:
         for first, second in combinations(vertices, 2):
             self.add_edge(first, second)
 
-    def add_planar_choice(
-        self, vertices: Iterable[Signal], label: tuple[Hashable, ...], weight: Number
+    def add_clique_or_planar_equivalent(
+        self, vertices: Iterable[Signal], link_label: tuple[Hashable, ...], weight: Number
     ) -> None:
-        """Join vertices of one ``weight``, so that it is earned once if any of them can be chosen.
+        """Join vertices of one ``weight``, so that together they add it at most once to a set.
 
-        A clique does that, but beyond three its edges cross. A row of linked triangles is planar,
-        and earns the same but for a constant. The labels of its links begin with ``label``.
+        A clique does that, but a large one is not planar. So more than three vertices are put in a
+        row of triangles, linked by pairs of adjacent extra vertices of the same weight. The links
+        add a constant, which drops by that weight for each chosen vertex past the first.
         """
         rest = list(vertices)
         while len(rest) > 3:
-            near, far = (self.add_vertex((*label, "link", len(rest), i), weight) for i in (0, 1))
+            labels = [(*link_label, "link", len(rest), end) for end in (0, 1)]
+            near, far = (self.add_vertex(label, weight) for label in labels)
             self.add_edge(near, far)
             self.add_clique([rest.pop(), rest.pop(), near])
             rest.append(far)

@@ -74,16 +74,18 @@ def add_soft_constraints(
 ) -> list[Signal]:
     """Add soft constraints to a weighted graph, and return the signal that reads each bit from it.
 
-    Each witness, a set of literals that satisfies its constraint, becomes a vertex. It conflicts
-    with the witnesses that need the opposite value of a bit. If allowed, a bit that many disagree
-    on gets a vertex for each value instead. That saves edges, but those have other weights.
+    Each witness, a set of literals that satisfies its constraint, becomes a vertex with the
+    constraint's weight. Those of one constraint are joined so that only one counts. Witnesses that
+    need opposite values of a bit conflict. With ``allow_value_vertices``, a bit that many disagree
+    on gets a vertex for each value instead, which conflicts with the witnesses of the other value.
+    That saves edges, but makes the graph's weights unequal.
     """
     vertices_needing: defaultdict[BitLiteral, list[Signal]] = defaultdict(list)
     weights_needing: defaultdict[BitLiteral, list[Number]] = defaultdict(list)
     for constraint in constraints:
         weight, witnesses = constraint.weight, constraint.witnesses
         vertices = [builder.add_vertex(witness.vertex_label, weight) for witness in witnesses]
-        builder.add_planar_choice(vertices, constraint.label, weight)
+        builder.add_clique_or_planar_equivalent(vertices, constraint.label, weight)
         for vertex, witness in zip(vertices, witnesses, strict=True):
             for literal in witness.literals:
                 vertices_needing[literal].append(vertex)
@@ -104,6 +106,7 @@ def add_soft_constraints(
             builder.add_edges_between(needing_set[bit], needing_clear[bit])
             bit_signals.append(builder.any_of(needing_set[bit]))
             continue
+        # The value vertices weigh the most that could be gained by using both values at once.
         if_set, if_clear = (total(weights_needing[literal_of(bit, value)]) for value in (1, 0))
         is_set, is_clear = _add_value_vertices(builder, bit, weight=min(if_set, if_clear))
         builder.add_edges_between([is_set], needing_clear[bit])
@@ -129,10 +132,11 @@ def reduce_hard_clauses(
 ) -> Reduction:
     """Return a graph of equal weights whose largest independent sets satisfy all the clauses.
 
-    A clause gets a clique with a vertex for each literal, and a much-used bit gets two adjacent
-    vertices, one for each value. An independent set with a vertex from each clique and pair
-    satisfies every clause. It does not matter how the infeasible sets rank among themselves, so no
-    vertex needs to outweigh another. No clause may mention a bit that ``true_literals`` fix.
+    A clause gets a vertex for each literal. These form a clique, or for a long clause a planar
+    gadget in which likewise only one counts. Vertices of opposite literals conflict. A bit that is
+    much used, or in a clause of two, gets two adjacent vertices, one for each value, which carry
+    those conflicts. An independent set with a vertex from each clause and pair satisfies every
+    clause. The bits of ``true_literals`` are read as constants, and no clause may mention them.
     """
     builder = ReductionBuilder()
     uses = Counter(literal for clause in clauses for literal in clause)
@@ -149,7 +153,7 @@ def reduce_hard_clauses(
             builder.add_edge(*(value_vertex[literal] for literal in negated(clause)))
             continue
         vertices = [builder.add_vertex(("clause", place, literal), 1) for literal in clause]
-        builder.add_planar_choice(vertices, ("clause", place), weight=1)
+        builder.add_clique_or_planar_equivalent(vertices, ("clause", place), weight=1)
         for literal, vertex in zip(clause, vertices, strict=True):
             vertices_needing[literal].append(vertex)
     bit_signals = []
@@ -213,6 +217,7 @@ def _hard_clause_penalties(hard: Sequence[Clause], soft: Sequence[SoftConstraint
         if not clause:
             penalties.append(0)
             continue
+        # Making a literal true gives up its negation, which is safe if no hard clause has that.
         flip_losses = [weight_needing.get(old, 0) for old in negated(clause) if old not in in_hard]
         loss = min(flip_losses, default=weight_on.get(component_of[bit_of(clause[0])], 0))
         penalties.append(total([loss, margin]))

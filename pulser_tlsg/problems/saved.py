@@ -206,7 +206,9 @@ def _unpack_reduction(
 ) -> Reduction:
     """Return the reduction in a file's fields, if it is well formed and gives ``bit_count`` bits.
 
-    Its weights must be positive, unless it has ``couplings``: pairs of vertices with a weight.
+    A reduction is a weighted graph, with a Boolean circuit (the solution map) that reads the bits
+    from its chosen vertices. Its weights must be positive, unless it has ``couplings``: pairs of
+    vertices with a weight.
     """
     if not len(saved.vertices) == len(saved.weights) == len(saved.positions):
         raise InputError("The saved reduction needs one weight and one position for each vertex.")
@@ -410,9 +412,10 @@ def _is_reduction_of(problem: Problem, saved: Reduction) -> bool:
     if not problem._is_reducible or saved == problem._reduced:
         return True
     if saved.saved_version == problem._reduction_version and not saved.decided_classically:
+        # An encoding without local detuning saves the problem's variant with equal weights.
         variants = filter(None, (problem, problem.unweighted()))
         weights = dict(saved.graph.nodes(data="weight"))
-        if all(weights != dict(variant.reduction.nodes(data="weight")) for variant in variants):
+        if all(weights != dict(v._reduced.graph.nodes(data="weight")) for v in variants):
             return False
     values = []
     for reduction in (saved, problem._reduced):
@@ -422,6 +425,7 @@ def _is_reduction_of(problem: Problem, saved: Reduction) -> bool:
     first, second = values
     if first is None or second is None:
         return first == second
-    # Earlier releases added weights up as floats.
+    # Earlier releases added weights up as floats, so the optima need only be close. The constant
+    # term is left out, because a large one would loosen the relative tolerance.
     offset = problem._constant
     return math.isclose(first - offset, second - offset, abs_tol=1e-12)

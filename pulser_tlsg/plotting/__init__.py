@@ -197,7 +197,7 @@ def _draw_problem(
     color = one_of("color", "weight" if color is None else color, ["weight", "chain"])
     problem_graph = ProblemGraph.of(problem)
     if solution is not None:
-        if problem_graph.is_only_reduction:
+        if problem_graph.shows_reduction_not_variables:
             raise InputError(f"A {problem.name} problem has no graph to mark a solution on.")
         value = describe_value(problem.value(solution)).capitalize()
         problem_graph = replace(
@@ -260,7 +260,7 @@ def _draw_embedding_or_encoding(
         solution = thing.readout(bits[: layout.replica_size])
         title = describe_value(thing.problem.value(solution)) if thing.copies == 1 else "shot"
         # If only the problem's reduction is drawn, its vertices are marked instead.
-        if layout.problem_graph.is_only_reduction:
+        if layout.problem_graph.shows_reduction_not_variables:
             solution = thing.embedding.chosen(bits[: len(thing.embedding)])
         return atoms.draw_shot(layout, ax, bits, solution, title.capitalize(), labels)
     # Where distances carry the couplings, the atoms' weights say little.

@@ -89,7 +89,7 @@ def draw_quantity(
     _draw_atoms(canvas, layout, fills, show_labels)
     if len(amounts):
         entries = {"pin": _pin_legend_symbol()}
-        if OTHER_ATOM_DIAMETER in layout.diameters():
+        if OTHER_ATOM_DIAMETER in layout.diameters():  # Some atom is no pin and no anchor.
             entries["other atom"] = legend_disc("white", size=6)
         canvas.add_legend(entries | _anchor_legend(layout))
         canvas.add_color_bar(scale, name)
@@ -106,7 +106,10 @@ def draw_quantity(
 def draw_user_values(
     layout: AtomLayout, ax: Axes | None, values: Points, name: str, show_labels: bool | None
 ) -> Axes:
-    """Colour the atoms by the user's numbers, on a scale that spans them. NaN stays grey."""
+    """Colour the atoms by the user's numbers, on a scale that spans them. NaN stays grey.
+
+    Numbers of both signs get a diverging scale that is centred on 0.
+    """
     canvas, _ = _make_canvas_and_graph_axes(layout, ax, with_graph=False)
     low, high = np.nanmin(values), np.nanmax(values)
     if low < 0 < high:
@@ -180,8 +183,8 @@ def _draw_bond_faults(
         pairs = [bonds[k] for k in faulty]
         canvas.draw_lines(pairs, color, linewidths=widths[faulty], gid=name)
         highest = shares.max(initial=0)
-        width = np.clip(pt_per_rate * highest, 0.5, 9)
-        symbol = Line2D([], [], color=color, lw=width, solid_capstyle="butt")
+        legend_line_pt = np.clip(pt_per_rate * highest, 0.5, 9)
+        symbol = Line2D([], [], color=color, lw=legend_line_pt, solid_capstyle="butt")
         entries[f"{name}: up to {percent(highest)}" if highest else f"{name}: never"] = symbol
     return entries
 
@@ -276,7 +279,8 @@ def draw_shot(
     canvas.draw_lines(layout.bonds, GREY, width=0.05)
     # The marks keep a size that can be found among thousands of atoms.
     in_broken = [atom for chain in broken for atom in chain]
-    rim = max(0.24, 4 / canvas.pt_per_spacing)
+    min_rim_pt, min_line_pt = 4, 8
+    rim = max(0.24, min_rim_pt / canvas.pt_per_spacing)  # In spacings, as are the widths below.
     canvas.draw_discs(
         layout.positions[in_broken],
         layout.diameters()[in_broken] + rim,
@@ -286,7 +290,7 @@ def draw_shot(
     canvas.draw_lines(
         violated,
         RED,
-        width=max(PIN_DIAMETER + 0.16, 8 / canvas.pt_per_spacing),
+        width=max(PIN_DIAMETER + 0.16, min_line_pt / canvas.pt_per_spacing),
         zorder=2,
         gid="violations",
     )
@@ -328,23 +332,27 @@ def _make_canvas_and_graph_axes(
 ) -> tuple[Canvas, Axes | None]:
     """Return the canvas for the atoms, and any panel for the problem's graph to its left.
 
-    Sizes are in inches. The graph's panel grows with the root of its number of vertices.
+    The graph's panel grows with the root of its number of vertices. It is no wider than the atoms'
+    panel is high, within fixed limits. The canvas gets its empty sites, title and scale bar.
     """
+    disc_gap_in_spacings, margin_in_spacings = 0.1, 1.1
+    graph_padding_inches, color_bar_inches, title_and_legend_inches = 0.4, 0.7, 0.8
     spacing, vertex_count = layout.spacing or 1.0, len(layout.problem_graph.graph)
     # Discs are drawn smaller where atoms off the lattice stand closer than they would fit.
     nearest = min(
         (math.dist(*layout.positions[list(bond)]) for bond in layout.bonds), default=spacing
     )
-    spacing = min(spacing, nearest / (PIN_DIAMETER + 0.1))
+    spacing = min(spacing, nearest / (PIN_DIAMETER + disc_gap_in_spacings))
     width, height = panel_size(layout.positions, spacing)
-    graph_width = min(2 + 0.45 * vertex_count**0.5, max(height, 3), 6) + 0.4
-    widths = [width + 0.7]
+    wanted_inches, limit_inches = 2 + 0.45 * vertex_count**0.5, float(np.clip(height, 3, 6))
+    graph_width = min(wanted_inches, limit_inches) + graph_padding_inches
+    widths = [width + color_bar_inches]
     # An embedding alone does not hold the couplings, which would be the edges of its graph.
     with_graph &= bool(layout.coupled_chains) or not layout.embedding.has_couplings
     if with_graph and len(layout.positions) and 0 < vertex_count <= _MAX_VERTICES_IN_SIDE_PANEL:
         widths.insert(0, graph_width)
-    *left_panels, ax = make_panels(ax, widths, height + 0.8)
-    canvas = Canvas(ax, layout.positions, spacing, margin=1.1)
+    *left_panels, ax = make_panels(ax, widths, height + title_and_legend_inches)
+    canvas = Canvas(ax, layout.positions, spacing, margin=margin_in_spacings)
     canvas.draw_empty_sites(layout.empty_sites)
     set_title(ax, layout.title)
     if layout.spacing and len(layout.positions):
@@ -353,22 +361,25 @@ def _make_canvas_and_graph_axes(
 
 
 def _draw_atoms(canvas: Canvas, layout: AtomLayout, fills: Any, show_labels: bool | None) -> None:
-    """Draw the atoms as discs in the colours ``fills``, and name those that are read out."""
+    """Draw the atoms as discs in the colours ``fills``, and name those that are read out.
+
+    Those are the pins, which have the largest discs and a dark, thick rim. Anchors get their marks.
+    """
     texts = map(layout.readout_label, range(len(layout.chain_roles)))
     names = [(text, layout.readout_atoms(chain)) for chain, text in enumerate(texts) if text]
     diameters = layout.diameters()
     is_pin = diameters == PIN_DIAMETER
     if canvas.pt_per_spacing < _MIN_SPACING_PT_FOR_RIMS:
         # Only the colour of so small an atom can be seen, so it fills the whole spacing.
-        diameters, rims = np.full_like(diameters, 0.98), np.where(is_pin, 0.2, 0.1)
+        diameters, rims_pt = np.full_like(diameters, 0.98), np.where(is_pin, 0.2, 0.1)
     else:
-        rims = np.where(is_pin, canvas.line_width_in_pt(0.055), canvas.line_width_in_pt(0.02))
+        rims_pt = np.where(is_pin, canvas.line_width_in_pt(0.055), canvas.line_width_in_pt(0.02))
     canvas.draw_discs(
         layout.positions,
         diameters,
         facecolor=to_rgba_array(fills),
         edgecolor=[INK if pin else GREY for pin in is_pin],
-        linewidth=rims,
+        linewidth=rims_pt,
         gid="atoms",
     )
     canvas.write_names(names, PIN_DIAMETER, fills, show_labels)
@@ -434,7 +445,9 @@ def draw_shots(shots: Shots, ax: Axes | None) -> Axes:
         raise InputError("The shots are empty, so there is nothing to draw.")
     cells = np.array([[int(bit) for bit in bits] for bits, _ in rows])
     atom_count = cells.shape[1]
-    (ax,) = make_panels(ax, [float(np.clip(3 + 0.2 * atom_count, 6, 10))], 1.3 + 0.22 * len(rows))
+    width_inches = float(np.clip(3 + 0.2 * atom_count, 6, 10))
+    height_inches = 1.3 + 0.22 * len(rows)
+    (ax,) = make_panels(ax, [width_inches], height_inches)
     ax.set_axis_off()
     raster, bars = ax.inset_axes((0, 0, 0.68, 1)), ax.inset_axes((0.7, 0, 0.3, 1))
 

@@ -122,7 +122,8 @@ def _draw_schedule_on_encoding(
         )
 
     blockade = encoding._replica().blockade
-    # The quality factor is the ratio of the two distances, and interactions fall as 1/r⁶.
+    # The quality factor is the least distance between atoms that may both be excited, over the
+    # longest blockaded distance. Interactions fall as 1/r⁶.
     tail = blockade / encoding.embedding.quality_factor**6
     ax.axhspan(tail, blockade, color=GREEN, alpha=0.1, lw=0, zorder=0, label="blockade window")
     for level, name in ((blockade, "weakest\nblockade"), (tail, "strongest\ntail")):
@@ -191,8 +192,8 @@ def _draw_drive(ax: Axes, diagnosis: Diagnosis) -> None:
 def _draw_energy_levels(ax: Axes, diagnosis: Diagnosis) -> None:
     """Draw the low energy levels above the ground state against time, and mark the least gap.
 
-    Some number of the lowest levels end as optimal solutions, and None means that this is unknown.
-    The gap to the first level that ends wrong is marked, if it is known.
+    The lowest ``optimal_levels`` levels end as optimal solutions, and are green. The next is red.
+    The least gap to that level is marked, or to the first excited level if that count is unknown.
     """
     assert diagnosis.levels is not None and diagnosis.least_gap
     excitations = diagnosis.levels - diagnosis.levels[:, :1]
@@ -218,7 +219,8 @@ def _draw_energy_levels(ax: Axes, diagnosis: Diagnosis) -> None:
         arrowprops={"arrowstyle": "-", "color": INK, "linewidth": 0.6},
     )
     ax.plot(*place, "o", color=INK, markersize=4, clip_on=False)
-    # At the start all levels are far up, and would squeeze what matters.
+    # At the start all levels are far up, and would squeeze what matters. So the axis ends at twice
+    # the top level's typical height, or higher if the marked gap needs that.
     of_interest = max(2 * np.median(excitations[:, -1]), 3 * marked_gap.size)
     top = min(1.05 * excitations.max(), of_interest) or 1
     ax.set_ylim(-0.02 * top, top)
@@ -249,10 +251,16 @@ def _draw_value_probabilities(ax: Axes, diagnosis: Diagnosis) -> None:
 
 
 def _draw_solutions(ax: Axes, diagnosis: Diagnosis) -> None:
-    """Draw the probabilities of success and of the likeliest wrong solutions against time."""
+    """Draw the probabilities of success and of the likeliest wrong solutions against time.
+
+    Rare wrong solutions are left out, unless the success is unknown because the optimum is.
+    """
     times, problem = diagnosis.times / 1000, diagnosis.encoding.problem
     problem_graph = ProblemGraph.of(problem)
-    describe = problem.describe if problem_graph.is_only_reduction else problem_graph.describe
+    # A graph of the problem's own variables has short names for them, which suit a legend.
+    describe = (
+        problem.describe if problem_graph.shows_reduction_not_variables else problem_graph.describe
+    )
     if (success := diagnosis.success) is not None:
         label = f"success: {percent(float(success[-1]))}"
         ax.plot(times, success, color=GREEN, linewidth=2.4, label=label, zorder=3)
@@ -260,6 +268,7 @@ def _draw_solutions(ax: Axes, diagnosis: Diagnosis) -> None:
         if wrong.probability >= MIN_REPORTED_PROBABILITY or success is None:
             name = literal_text(describe(wrong.solution), longest=26)
             label = f"{name}, {describe_value(wrong.value)}: {percent(wrong.probability)}"
+            # The space keeps matplotlib from hiding a label that begins with an underscore.
             ax.plot(times, wrong.probabilities, color=color, linewidth=1.1, label=f" {label}")
     ax.set_ylim(bottom=0)
     add_ylabel_and_legend(ax, "probability", corner="best")
@@ -349,7 +358,7 @@ def draw_history(result: HybridResult, ax: Axes | None) -> Axes:
         ax.text(0.5, 0.7, "Nothing feasible", transform=ax.transAxes, ha="center", color=GREY)
     elif result.runs * _EARLY_RUN_FRACTION >= 1:
         low, high = np.nanmin(values_in_view), np.nanmax(values_in_view)
-        # The worse side gets room for the legend.
+        # These margins are shares of the values' span. The worse side gets room for the legend.
         below, above = (1.2, 0.1) if result.problem.maximize else (0.1, 1.2)
         if span := high - low:
             ax.set_ylim(low - below * span, high + above * span)
@@ -382,7 +391,7 @@ def draw_result(result: Result, ax: Axes | None) -> Axes:
     """Draw the distribution of values, and in a new figure the best solution on its graph."""
     rows, problem_graph = _bar_rows(result), ProblemGraph.of(result.problem)
     has_graph = (
-        not problem_graph.is_only_reduction
+        not problem_graph.shows_reduction_not_variables
         and 0 < len(problem_graph.graph) <= _MAX_VERTICES_IN_SIDE_PANEL
     )
     widths = [6.4]
@@ -413,7 +422,8 @@ def draw_result(result: Result, ax: Axes | None) -> Axes:
 def _bar_rows(result: Result) -> list[_BarRow]:
     """Return the distributions of values to chart: raw shots, repaired shots and baselines.
 
-    Baselines are classical guesses. Only random atoms change under a repair, and are shown twice.
+    Baselines are classical guesses. The one named "random_atoms" reads random bitstrings as shots.
+    It alone changes under a repair, so it is shown both with and without.
     """
     rows = [_shot_row(result)]
     rows += [_shot_row(result.repaired)] if result.repaired else []
@@ -452,6 +462,7 @@ def _draw_value_histograms(ax: Axes, result: Result, rows: list[_BarRow]) -> Non
     values |= set() if best_value is None else {best_value}
     positions, step = _bar_positions(result, sorted(values), best_value)
     low, high = min(positions.values(), default=0.0), max(positions.values(), default=0.0)
+    # A bar fills most of its slot, and that of infeasible shots stands clearly apart from the rest.
     width = 0.8 * max(step, (high - low) / _MAX_BARS)
     gap = max(1.5 * step, (high - low) / 6)
     infeasible_x = low - gap if result.problem.maximize else high + gap
@@ -462,6 +473,7 @@ def _draw_value_histograms(ax: Axes, result: Result, rows: list[_BarRow]) -> Non
     tallest_of_all = max(share for histogram in histograms for share in histogram.values())
     has_room_for_labels = (high - low) / step < _MAX_LABELLED_BARS
 
+    text_height, header_y = 0.3, 1.05  # Above a row's baseline, and above the top row.
     for depth, (row, histogram) in enumerate(zip(rows, histograms, strict=True)):
         ax.axhline(-depth, color=PALE, linewidth=0.8, zorder=0)
         colors = [RED if position == infeasible_x else row.color for position in histogram]
@@ -477,16 +489,17 @@ def _draw_value_histograms(ax: Axes, result: Result, rows: list[_BarRow]) -> Non
             for position, share in histogram.items()
         ]
         ax.bar_label(bars, percentages, size=7, padding=1)
-        write_in_margin(ax, -depth + 0.3, row.success_text)
+        write_in_margin(ax, -depth + text_height, row.success_text)
     if best_value is not None:
-        ax.axvspan(best_value - 0.62 * width, best_value + 0.62 * width, color="#fdf0c8", zorder=-1)
+        half_band = 0.62 * width  # The shading is a little wider than a bar.
+        ax.axvspan(best_value - half_band, best_value + half_band, color="#fdf0c8", zorder=-1)
         name = "best known" if result.optimum is None else "optimum"
-        ax.text(best_value, 1.05, name, size=SMALL_FONT, ha="center", va="bottom", color=INK)
-        write_in_margin(ax, 1.05, "success", va="bottom")
+        ax.text(best_value, header_y, name, size=SMALL_FONT, ha="center", va="bottom", color=INK)
+        write_in_margin(ax, header_y, "success", va="bottom")
 
     ticks = _value_ticks(positions, step)
     ax.set_xticks([infeasible_x, *ticks], ["infeasible", *(f"{tick:.10g}" for tick in ticks)])
-    ax.set_yticks(0.3 - np.arange(len(rows)), [row.name for row in rows])
+    ax.set_yticks(text_height - np.arange(len(rows)), [row.name for row in rows])
     ax.set_xlim(min(low, infeasible_x) - gap / 2, max(high, infeasible_x) + gap / 2)
     ax.set_ylim(1 - len(rows), 1)
     ax.set_xlabel(f"value ({'higher' if result.problem.maximize else 'lower'} is better)")

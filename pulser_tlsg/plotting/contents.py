@@ -135,8 +135,8 @@ class ProblemGraph:
         )
 
     @property
-    def is_only_reduction(self) -> bool:
-        """Whether this is a bare graph to embed, with no problem whose solutions it could show."""
+    def shows_reduction_not_variables(self) -> bool:
+        """Whether this is only the graph to embed, and not that of a problem's own variables."""
         return self.problem is None
 
     def describe(self, solution: Any) -> str:
@@ -274,8 +274,9 @@ def _roles_of_bit_vertices(problem: Problem) -> dict[Hashable, VertexRole]:
     """Return the variable of each encoded vertex that directly sets or clears a solution's bit.
 
     A bit's variable is found by setting that bit alone, so this serves every kind of problem. If it
-    has several bits, the role also has the value that this one gives it. The solution map is the
-    Boolean circuit that computes each bit, its output, from the chosen vertices.
+    has several bits, the role also has the value that this one gives it. The vertices are found in
+    the solution map: a Boolean circuit on the chosen vertices, with gates ``signals`` and one
+    output for each bit.
     """
     if (size := problem._bit_count) > _MAX_BITS_NAMED:
         return {}
@@ -288,12 +289,15 @@ def _roles_of_bit_vertices(problem: Problem) -> dict[Hashable, VertexRole]:
     bit_counts = Counter(variable for variable, _ in change_by_bit.values())
 
     vertices, solution_map = list(problem._posed.graph), problem._posed.solution_map
-    may_be_knapsack, roles = isinstance(problem, BinaryProgram), dict[Hashable, VertexRole]()
+    # In a program, a knapsack's item may have several vertices, and its bit is the OR of them.
+    follow_ors = isinstance(problem, BinaryProgram)
+    roles: dict[Hashable, VertexRole] = {}
     for bit, (variable, value) in change_by_bit.items():
         suffix = f":{value}" if bit_counts[variable] > 1 else ""
         for index, sets_bit in _vertices_setting(
-            solution_map.outputs[bit], solution_map.signals, may_be_knapsack=may_be_knapsack
+            solution_map.outputs[bit], solution_map.signals, follow_ors=follow_ors
         ):
+            # A vertex that sets one bit and clears another is named after the one that it sets.
             if sets_bit or vertices[index] not in roles:
                 roles[vertices[index]] = VertexRole(
                     "variable", variable, is_negated=not sets_bit, value_suffix=suffix
@@ -302,22 +306,22 @@ def _roles_of_bit_vertices(problem: Problem) -> dict[Hashable, VertexRole]:
 
 
 def _vertices_setting(
-    output: int, signals: Sequence[int | tuple[int, ...]], *, may_be_knapsack: bool
+    output: int, signals: Sequence[int | tuple[int, ...]], *, follow_ors: bool
 ) -> Iterator[tuple[int, bool]]:
-    """Yield the index of each vertex that settles a circuit's output, and the value it gives it.
+    """Yield pairs (vertex index, value): if that vertex is chosen, the output has that value.
 
-    The output ±k is ``signals[k - 1]`` or its negation. A signal is a vertex's index, or the AND of
-    a tuple of such signed numbers. An AND of one is followed. For a knapsack, so is one of
-    negations alone: an item has a vertex for each place that it could take, and is left out if none
-    of them is chosen.
+    The output ±k of a Boolean circuit is ``signals[k - 1]`` or its negation. A signal is a vertex's
+    index, or the AND of a tuple of such signed numbers. The search descends into an AND of one
+    operand. With ``follow_ors`` it also descends into an AND of negated operands alone, which is a
+    negated OR. Any other AND yields nothing.
     """
     signal = signals[abs(output) - 1]
     if isinstance(signal, int):
         yield signal, output > 0
-    elif len(signal) == 1 or (may_be_knapsack and all(operand < 0 for operand in signal)):
+    elif len(signal) == 1 or (follow_ors and all(operand < 0 for operand in signal)):
         for operand in signal:
             yield from _vertices_setting(
-                operand if output > 0 else -operand, signals, may_be_knapsack=may_be_knapsack
+                operand if output > 0 else -operand, signals, follow_ors=follow_ors
             )
 
 
@@ -464,7 +468,7 @@ class AtomLayout:
         """
         chains: dict[Hashable, list[int]] = {vertex: [] for vertex in self.problem_graph.graph}
         for chain, label in enumerate(self.embedding.vertices):
-            if self.problem_graph.is_only_reduction:
+            if self.problem_graph.shows_reduction_not_variables:
                 chains[label].append(chain)
             elif self.chain_roles[chain].kind == "variable":
                 chains[self.chain_roles[chain].variable].append(chain)

@@ -97,7 +97,8 @@ def draw_problem(
         solution_fills(problem_graph, solution)
     positions = vertex_positions(problem_graph.graph)
     width, height = panel_size(positions, typical_spacing(positions))
-    (ax,) = make_panels(ax, [width + 0.6], height + 0.9)
+    color_bar_inches, title_and_legend_inches = 0.6, 0.9
+    (ax,) = make_panels(ax, [width + color_bar_inches], height + title_and_legend_inches)
     if solution is not None:
         draw_solution(ax, problem_graph, positions, solution, show_labels)
     elif color == "chain":
@@ -197,7 +198,7 @@ def draw_weights(
 ) -> None:
     """Draw a graph by its weights, with a colour bar unless it uses another panel's scale.
 
-    A graph whose weights have no label is one in which they play no part, so all count as 1.
+    An empty ``weight_label`` means that the problem ignores weights, so all are drawn as 1.
     """
     weights = (
         vertex_weights(problem_graph.graph)
@@ -245,13 +246,16 @@ def _draw_edges(canvas: Canvas, problem_graph: ProblemGraph, solution: Any) -> d
     graph gets thinner lines.
     """
     graph, index = problem_graph.graph, {vertex: i for i, vertex in enumerate(problem_graph.graph)}
-    base_width = 0.04 / max(1, graph.number_of_edges() / (3 * len(graph) or 1)) ** 0.5
+    # A planar graph has at most three edges for each vertex. Beyond that the lines are thinned.
+    crowding = max(1, graph.number_of_edges() / (3 * len(graph) or 1))
+    base_width = 0.04 / crowding**0.5  # In spacings.
     couplings = {frozenset(pair): coupling for pair, coupling in problem_graph.couplings.items()}
     strongest = max(map(abs, couplings.values()), default=0) or 1
     edges_by_style: dict[_EdgeStyle, list[tuple[int, int, float]]] = {}
     for u, v in graph.edges():
         coupling = couplings.get(frozenset((u, v)))
         style = _edge_style(problem_graph.problem, u, v, coupling, solution)
+        # A coupling's line is from half to twice the base width.
         factor = style.width_factor if coupling is None else 0.5 + 1.5 * abs(coupling) / strongest
         edges_by_style.setdefault(style, []).append(
             (index[u], index[v], canvas.line_width_in_pt(base_width * factor))
@@ -399,8 +403,9 @@ def _given_positions(graph: nx.Graph) -> Points | None:
 def _kamada_kawai_layout(graph: nx.Graph, hint: Points | None) -> Points:
     """Return the Kamada-Kawai layout, of several starts, that best keeps vertices off edges."""
     hops = nx.floyd_warshall_numpy(graph, weight=None)
-    # Separate components stay as near as the ends of the largest one.
-    hops[np.isinf(hops)] = hops[np.isfinite(hops)].max() / 2 + 1.5
+    # Separate components are put the widest one's radius apart, plus a margin.
+    widest_radius, margin_in_edges = hops[np.isfinite(hops)].max() / 2, 1.5
+    hops[np.isinf(hops)] = widest_radius + margin_in_edges
     distances = {i: dict(enumerate(row)) for i, row in enumerate(hops)}
     rng = np.random.default_rng(0)
     drawing = nx.planar_layout(graph) if nx.is_planar(graph) else nx.circular_layout(graph)
@@ -410,6 +415,7 @@ def _kamada_kawai_layout(graph: nx.Graph, hint: Points | None) -> Points:
     layouts = []
     for start in starts:
         if start is not None:
+            # A little noise separates vertices that start at the same point.
             perturbed = start / (np.ptp(start) or 1) + rng.normal(scale=1e-3, size=start.shape)
             layout = nx.kamada_kawai_layout(graph, dist=distances, pos=dict(enumerate(perturbed)))
             layouts.append(np.array(list(layout.values())))
@@ -420,7 +426,8 @@ def _kamada_kawai_layout(graph: nx.Graph, hint: Points | None) -> Points:
 def _rotate_to_horizontal(positions: Points) -> Points:
     """Return the positions rotated so that their principal axis is horizontal."""
     (xx, xy), (_, yy) = np.cov(positions.T)
-    turned = positions @ (1, 1j) * np.exp(-0.5j * math.atan2(2 * xy, xx - yy))
+    axis_angle = 0.5 * math.atan2(2 * xy, xx - yy)
+    turned = positions @ (1, 1j) * np.exp(-1j * axis_angle)  # Each point as a complex number.
     return np.column_stack([turned.real, turned.imag])
 
 
@@ -446,14 +453,16 @@ def typical_spacing(positions: Points) -> float:
         return 1.0
     gaps = KDTree(distinct).query(distinct, k=2)[0][:, 1]
     extent = np.ptp(distinct, axis=0).max()
-    least = extent / (4 * np.sqrt(len(distinct)))
-    return float(np.clip(np.quantile(gaps, 0.15), least, extent / 4.5))
+    even_grid_spacing, min_spacings_across = extent / np.sqrt(len(distinct)), 4.5
+    least, most = even_grid_spacing / 4, extent / min_spacings_across
+    return float(np.clip(np.quantile(gaps, 0.15), least, most))
 
 
 def draw_gadget(gadget: Gadget, ax: Axes | None, show_labels: bool | None) -> Axes:
     """Draw a gadget's atoms coloured by weight, with its pins ringed and numbered.
 
-    The pins are the atoms that connect it to the rest, in the order of its truth table.
+    The pins are the atoms that connect it to the rest, in the order of its truth table. The weights
+    are written in the discs if they fit, and otherwise shown by a colour bar.
     """
     if gadget.lattice is None:
         graph = nx.empty_graph(len(gadget))
@@ -464,14 +473,14 @@ def draw_gadget(gadget: Gadget, ax: Axes | None, show_labels: bool | None) -> Ax
         lattice = lattice_named(gadget.lattice)
         points, empty = lattice.positions(gadget.sites), sites_around(lattice, gadget.sites)
     width, height = panel_size(points)
-    (ax,) = make_panels(ax, [width + 0.6], height + 0.7)
+    color_bar_inches, title_and_caption_inches = 0.6, 0.7
+    (ax,) = make_panels(ax, [width + color_bar_inches], height + title_and_caption_inches)
     canvas, scale = Canvas(ax, points, margin=1.1), color_scale(gadget.weights)
     fills = scale.to_rgba(np.array(gadget.weights, dtype=float))
     canvas.draw_empty_sites(empty)
     canvas.draw_lines(gadget.edges, GREY, width=0.05)
-    canvas.draw_discs(
-        points[list(gadget.pins)], _GADGET_ATOM_DIAMETER + 0.16, facecolor=RED, gid="pins"
-    )
+    ring_diameter = _GADGET_ATOM_DIAMETER + 0.16  # A larger disc behind a pin shows as a ring.
+    canvas.draw_discs(points[list(gadget.pins)], ring_diameter, facecolor=RED, gid="pins")
     canvas.draw_discs(
         points,
         _GADGET_ATOM_DIAMETER,
@@ -503,6 +512,7 @@ def _label_position(points: Points, atom: int) -> Points:
     # The candidates lie on an ellipse, since a label is wider than it is high.
     around = points[atom] + np.column_stack([0.8 * np.cos(angles), 0.6 * np.sin(angles)])
     others = np.delete(points, atom, axis=0)
+    # The steep power lets the nearest atoms decide, and the small offset avoids a division by 0.
     crowding = (np.linalg.norm(around[:, None] - others, axis=2) + 0.01) ** -4
     return np.array(around[crowding.sum(axis=1).argmin()])
 
@@ -510,7 +520,7 @@ def _label_position(points: Points, atom: int) -> Points:
 def _describe_gadget(gadget: Gadget) -> str:
     """Return a caption with the edges that a gadget stands for, or with its ground states.
 
-    In place of those edges, it adds ``offset`` to a graph's independence number.
+    Replacing those edges of a graph by the gadget raises its independence number by ``offset``.
     """
     if gadget.stands_for_edges_between_pins is not None:
         edges = ", ".join(f"{u}–{v}" for u, v in gadget.stands_for_edges_between_pins)

@@ -75,6 +75,12 @@ _SIDE_DIRECTIONS = np.array(
 _LETTER_WIDTH_IN_EM = 0.62
 # A few atoms are drawn no larger than if they filled this many spacings.
 _MIN_VIEW_SPACINGS = 4.0
+_THINNEST_LINE_PT = 0.25
+_EMPTY_SITE_DIAMETER = 0.11
+_SVG_AND_PDF_SETTINGS: dict[Any, Any] = {
+    "svg.hashsalt": "tlsg",  # A fixed salt gives an SVG the same ids every time.
+    "pdf.fonttype": 42,  # This embeds TrueType fonts.
+}
 
 
 class NotebookFigure(Figure):
@@ -110,8 +116,9 @@ def literal_text(text: object, longest: int = 60) -> str:
 def text_color_on(background: ColorType) -> str:
     """Return a dark colour or white, whichever is easier to read on the background."""
     red, green, blue = to_rgb(background)
-    luminance = 0.3 * red + 0.59 * green + 0.11 * blue
-    return INK if luminance > 0.53 else "white"
+    luminance = 0.3 * red + 0.59 * green + 0.11 * blue  # The luma weights of Rec. 601.
+    mid_grey = 0.53
+    return INK if luminance > mid_grey else "white"
 
 
 def set_title(ax: Axes, title: str) -> None:
@@ -133,7 +140,8 @@ def list_abbreviations(ax: Axes, name_by_letter: Mapping[str, str]) -> None:
     style |= {"handlelength": 0, "handletextpad": 0, "columnspacing": 1.5}
     if isinstance(figure, NotebookFigure):
         rows = math.ceil(len(texts) / columns)
-        figure.set_figheight(figure.get_figheight() + 0.15 + 0.18 * rows)
+        padding_inches, row_inches = 0.15, 0.18
+        figure.set_figheight(figure.get_figheight() + padding_inches + row_inches * rows)
         figure.legend(blanks, texts, loc="outside lower center", **style)
     else:
         below = Legend(ax, blanks, texts, loc="upper center", bbox_to_anchor=(0.5, -0.17), **style)
@@ -188,10 +196,13 @@ def picture_format(path: FilePath) -> str:
 
 
 def figure_bytes(figure: Figure, image_format: str, dpi: int) -> bytes:
-    """Return a figure as the bytes of a file of this format, and close it."""
+    """Return a figure as the bytes of a file of this format, and close it.
+
+    The metadata and settings leave out dates and random ids, so that the bytes are reproducible.
+    """
     content, metadata = io.BytesIO(), _METADATA_BY_FORMAT[image_format]
     try:
-        with mpl.rc_context({"svg.hashsalt": "tlsg", "pdf.fonttype": 42}):
+        with mpl.rc_context(_SVG_AND_PDF_SETTINGS):
             figure.savefig(content, format=image_format, dpi=dpi, metadata=metadata)
     finally:
         pyplot.close(figure)
@@ -219,7 +230,8 @@ class Canvas:
         """
         self.ax, self.positions, self.spacing = ax, positions, spacing
         low, high = (positions.min(0), positions.max(0)) if len(positions) else np.zeros((2, 2))
-        span = np.maximum(1.02 * (high - low) + 2 * margin * spacing, _MIN_VIEW_SPACINGS * spacing)
+        extent = 1.02 * (high - low)  # The extra 2% keeps a visible border round a large layout.
+        span = np.maximum(extent + 2 * margin * spacing, _MIN_VIEW_SPACINGS * spacing)
         self.view_corners = (low + high + [-span, span]) / 2
         inches = (
             np.multiply(ax.get_position(original=True).size, ax.figure.bbox.size) / ax.figure.dpi
@@ -238,7 +250,7 @@ class Canvas:
 
     def line_width_in_pt(self, spacings: float) -> float:
         """Return a width in disc spacings as one in points, no thinner than can be seen."""
-        return max(spacings * self.pt_per_spacing, 0.25)
+        return max(spacings * self.pt_per_spacing, _THINNEST_LINE_PT)
 
     def draw_lines(
         self, pairs: Iterable[Sequence[int]], color: Any, *, width: float = 0, **more: Any
@@ -272,7 +284,7 @@ class Canvas:
             low, high = self.view_corners
             border = 0.3 * self.spacing
             in_view = ((sites > low + border) & (sites < high - border)).all(axis=1)
-            self.draw_discs(sites[in_view], 0.11, facecolor=PALE, zorder=0)
+            self.draw_discs(sites[in_view], _EMPTY_SITE_DIAMETER, facecolor=PALE, zorder=0)
 
     def texts_fit_inside(self, texts: Iterable[str], diameter: float) -> bool:
         """Return whether all these texts would be readable inside discs of this diameter."""
@@ -289,9 +301,13 @@ class Canvas:
             )
 
     def write_on_lines(self, texts: Mapping[tuple[int, int], str]) -> None:
-        """Write each text on the line between two discs, where it is furthest from the rest."""
-        size = float(np.clip(0.22 * self.pt_per_spacing, _MIN_FONT_SIZE + 1, SMALL_FONT))
-        em = size * self.spacing / self.pt_per_spacing
+        """Write each text on the line between two discs, clear of discs, texts and other lines.
+
+        It goes as near the line's middle as leaves enough room, or else where it has the most.
+        """
+        size = self._font_size(spacings=0.22, smallest_pt=6)
+        em = size * self.spacing / self.pt_per_spacing  # The font size in data units.
+        enough_room = 1.5 * em
         ends = self.positions[np.array(list(texts), dtype=int).reshape(-1, 2)]
         line_samples = np.linspace(ends[:, 0], ends[:, 1], 21, axis=1)
         for number, text in enumerate(texts.values()):
@@ -301,7 +317,7 @@ class Canvas:
             text_centres = self._text_boxes[:, 0]
             obstacles = np.vstack([self.positions, text_centres, other_lines])
             clearances = np.linalg.norm(places[:, None] - obstacles, axis=2).min(axis=1)
-            best = places[np.minimum(clearances, 1.5 * em).argmax()]
+            best = places[np.minimum(clearances, enough_room).argmax()]
             half_size = em / 2 * np.array([_LETTER_WIDTH_IN_EM * len(text), 1])
             # A dash of the line that showed through would pass for a minus sign.
             opaque = TEXT_BACKGROUND | {"alpha": 1, "pad": 1.5}
@@ -312,16 +328,17 @@ class Canvas:
 
         A name comes with the indices of its discs, whose ``diameter`` is in spacings. Discs and
         earlier texts are boxes, each a centre and half a size. A place costs the area that it
-        covers or puts out of view, in em², where an em is the font size in data units.
+        covers or puts out of view, in em², where an em is the font size in data units. It costs
+        more if it is nearest to another disc, because the name would be read as that one's.
         """
-        size = float(np.clip(0.3 * self.pt_per_spacing, _MIN_FONT_SIZE + 1.5, SMALL_FONT))
+        letter_width_em, padding_em, misleading_cost_em2 = 0.527, 0.7, 3
+        size = self._font_size(spacings=0.3, smallest_pt=6.5)
         em, radius = size * self.spacing / self.pt_per_spacing, diameter * self.spacing / 2
         disc_boxes = np.stack([self.positions, np.full_like(self.positions, radius)], axis=1)
         for name, discs in names:
             centres, half_sizes = np.concatenate([disc_boxes, self._text_boxes]).swapaxes(0, 1)
             text = literal_text(name, longest=18)
-            # With the rim of the disc and the backing of the text.
-            half_size = em / 2 * np.array([0.85 * _LETTER_WIDTH_IN_EM * len(text) + 0.7, 1])
+            half_size = em / 2 * np.array([letter_width_em * len(text) + padding_em, 1])
             disc_centres = self.positions[list(discs[:_MAX_DISCS_TRIED]), None]
             places = (disc_centres + _SIDE_DIRECTIONS * (half_size + radius)).reshape(-1, 2)
             distances = np.abs(places[:, None] - centres)
@@ -329,10 +346,10 @@ class Canvas:
             low, high = self.view_corners
             outside = (low - places + half_size).clip(0) + (places + half_size - high).clip(0)
             covered_area = overlaps.prod(axis=2).sum(axis=1) + em * outside.sum(axis=1)
-            # A name that lies nearest to another disc would be read as that one's.
             nearest = np.linalg.norm(places[:, None] - self.positions, axis=2).argmin(axis=1)
             misleading = ~np.isin(nearest, discs)
-            best = places[(covered_area / em**2 + 3 * misleading).round(3).argmin()]
+            costs = covered_area / em**2 + misleading_cost_em2 * misleading
+            best = places[costs.round(3).argmin()]  # Rounding lets the earliest side win near ties.
             self._write_boxed(best, text, size, half_size, TEXT_BACKGROUND)
 
     def write_names(
@@ -372,7 +389,7 @@ class Canvas:
         )
 
     def add_legend(self, entries: Mapping[str, Artist], columns: int = 3) -> None:
-        """Add a legend below the picture."""
+        """Add a legend below the picture. Four entries go in two columns, to fill both rows."""
         self.ax.legend(
             entries.values(),
             entries.keys(),
@@ -387,12 +404,13 @@ class Canvas:
 
     def add_color_bar(self, scale: ScalarMappable, label: str) -> Colorbar:
         """Add a colour bar to the right of the picture, and return it."""
-        place = self.ax.inset_axes((1.01, 0.2, 0.025, 0.6))
+        place = self.ax.inset_axes((1.01, 0.2, 0.025, 0.6))  # Left, bottom, width and height.
         bar = self.ax.figure.colorbar(scale, cax=place)
         bar.set_label(label, size=9)
         bar.outline.set_visible(False)
         bar.ax.tick_params(labelsize=SMALL_FONT, length=2)
-        bar.locator = MaxNLocator(5, integer=np.ptp(scale.get_clim()) >= 2, steps=[1, 2, 5, 10])
+        spans_several_integers = np.ptp(scale.get_clim()) >= 2
+        bar.locator = MaxNLocator(5, integer=spans_several_integers, steps=[1, 2, 5, 10])
         return bar
 
     def _write_boxed(
@@ -403,17 +421,24 @@ class Canvas:
         x, y = centre
         self.ax.text(x, y, text, size=size, color=INK, ha="center", va="center", bbox=backing)
 
+    def _font_size(self, *, spacings: float, smallest_pt: float) -> float:
+        """Return a font size in points: a share of the discs' spacing, kept small but legible."""
+        return float(np.clip(spacings * self.pt_per_spacing, smallest_pt, SMALL_FONT))
+
     def _font_size_inside(self, text: str, diameter: float) -> float:
-        """Return the largest font size at which a text fits in a disc."""
-        across = diameter * self.pt_per_spacing
-        return min(12, 0.58 * across, 0.85 * across / (_LETTER_WIDTH_IN_EM * max(len(text), 1)))
+        """Return the largest font size in points at which a text fits in a disc, up to 12."""
+        diameter_pt = diameter * self.pt_per_spacing
+        # A text's box fits in the circle if it keeps to these shares of the diameter.
+        usable_height, usable_width = 0.58 * diameter_pt, 0.85 * diameter_pt
+        return min(12, usable_height, usable_width / (_LETTER_WIDTH_IN_EM * max(len(text), 1)))
 
 
 def color_scale(amounts: ArrayLike) -> ScalarMappable:
     """Return a colour scale that spans these numbers and zero."""
     values = np.asarray(amounts, dtype=float)
     low, high = values.min(initial=0), values.max(initial=0)
-    # Equal amounts take the middle colour, on which a disc's outline still shows.
+    # Equal positive amounts would all take the darkest colour, which hides a disc's outline.
+    # Doubling the range gives them the middle one.
     high *= 2 if len(set(values)) == 1 else 1
     return ScalarMappable(Normalize(low, high if high > low else low + 1), VALUE_COLORMAP)
 
@@ -426,10 +451,13 @@ def legend_disc(fill: str, *, size: float = 8, rim: str = GREY, width: float = 0
 def panel_size(positions: Points, spacing: float = 1.0) -> tuple[float, float]:
     """Return the width and height in inches of a panel for these positions, at most a page.
 
-    The longer side grows with their extent in multiples of ``spacing``, from 3.4 to 9 inches.
+    The longer side grows with their extent in multiples of ``spacing``. The shorter side keeps
+    their aspect ratio, unless the panel would be too small.
     """
-    extent = np.ptp(positions, axis=0) / spacing + 1.6 if len(positions) else 0
+    margins_in_spacings, base_inches, inches_per_spacing = 1.6, 2.2, 0.22
+    min_width, min_height, page_inches = 3.4, 2.4, 9
+    extent = np.ptp(positions, axis=0) / spacing + margins_in_spacings if len(positions) else 0
     span = np.maximum(extent, [_MIN_VIEW_SPACINGS] * 2)
-    longer = float(np.clip(2.2 + 0.22 * span.max(), 3.4, 9))
+    longer = float(np.clip(base_inches + inches_per_spacing * span.max(), min_width, page_inches))
     width, height = longer * span / span.max()
-    return max(width, 3.4), max(height, 2.4)
+    return max(width, min_width), max(height, min_height)

@@ -18,7 +18,7 @@ import warnings
 from collections.abc import Callable, Collection, Iterable
 from numbers import Integral, Real
 from types import ModuleType
-from typing import NamedTuple, ParamSpec, TypeVar
+from typing import NamedTuple, ParamSpec, TypeGuard, TypeVar
 
 # The marker around an option in a message. It is random, so that a user's text cannot contain it.
 _PLACEHOLDER_MARK = f"\ufdd0{os.urandom(8).hex()}"
@@ -205,6 +205,11 @@ def positive_or_infinite(name: str, value: object) -> float:
     if isinstance(number, bool) or not isinstance(number, Real) or not float(number) > 0:
         raise refusal(name, value, "a positive number, or inf.")
     return float(number)
+
+
+def is_bitstring(value: object) -> TypeGuard[str]:
+    """Return whether a value is a string of only 0s and 1s. The empty string counts."""
+    return isinstance(value, str) and not value.strip("01")
 
 
 def switch(name: str, value: object) -> bool:

@@ -91,7 +91,7 @@ def decode(
         counts = with_provenance(counts, tuning_shots=tuning_shots)
     reader = Reader.of(encoding)
     reader.detection_errors = _detection_errors(encoding, counts) or reader.detection_errors
-    threshold = threshold_of(encoding.problem, best_known)
+    threshold = success_threshold(encoding.problem, best_known)
     estimator = BaselineEstimator(reader, threshold)
     classical_baselines = estimator.classical_baselines()
     # The measured rate of blockade violations is compared with two others: that in the emulated
@@ -202,7 +202,7 @@ def _checked_shots(encoding: Encoding, shots: object) -> Shots:
     return as_shots(shots, encoding.register)
 
 
-def threshold_of(problem: Problem, best_known: Number | None) -> Threshold | None:
+def success_threshold(problem: Problem, best_known: Number | None) -> Threshold | None:
     """Return what a success must reach: the proved optimum, or else the best known value."""
     optimum = checked_optimum(problem, best_known)
     return Threshold.of_optimum_or_best_known(problem, optimum, best_known)

@@ -14,7 +14,7 @@ import pulser
 from numpy.typing import NDArray
 from scipy import sparse
 
-from pulser_tlsg.analysis import checked_best_known, threshold_of
+from pulser_tlsg.analysis import checked_best_known, success_threshold
 from pulser_tlsg.analysis.readout import (
     Faults,
     Reader,
@@ -298,7 +298,7 @@ def diagnose(
         raise refusal("moments", moments, f"at most {_MAX_MOMENTS}.")
     if levels is not None and whole_number("levels", levels) not in (0, *range(2, MAX_LEVELS + 1)):
         raise refusal("levels", levels, f"from 2 to {MAX_LEVELS}, or 0 for none.")
-    threshold = threshold_of(encoding.problem, checked_best_known(best_known))
+    threshold = success_threshold(encoding.problem, checked_best_known(best_known))
     given = annealing_sequence(encoding) if sequence is None else sequence
     reader, sequence = Reader.of(encoding), _sequence_on_first_replica(encoding, given)
     config = _checked_config(config, sequence)
@@ -351,7 +351,7 @@ def find_levels(
     whose final state decodes to no optimum. ``count_optima`` tells it how many lie below that one.
     An optimum has the proved best value, or else reaches ``best_known``.
     """
-    threshold = threshold_of(encoding.problem, checked_best_known(best_known))
+    threshold = success_threshold(encoding.problem, checked_best_known(best_known))
     sequence = _sequence_on_first_replica(encoding, sequence)
     count_optima = partial(_optima_before_first_miss, Reader.of(encoding), threshold)
     return spectrum_of(

@@ -27,7 +27,7 @@ from pulser_tlsg.shots import HasProvenance, Provenance
 
 EMULATED = "emulated"
 DETECTION_ONLY = "emulated with detection errors only"
-CEILING = "ceiling"
+CEILING_ONLY = "ceiling"
 
 # Above this error, the report also gives the interval of the sampling alone.
 _NOTABLE_EMULATOR_ERROR = 0.02
@@ -178,7 +178,7 @@ class Forecast(HasProvenance, Reportable):
         If nothing was emulated, it is the ceiling: what detection errors leave to a perfect anneal.
         It is None if that ceiling is 1 or unknown.
         """
-        unknown = self.method == CEILING and self.ceiling in (1, None)
+        unknown = self.method == CEILING_ONLY and self.ceiling in (1, None)
         return None if unknown else self._best_candidate.success_probability
 
     @property
@@ -361,7 +361,7 @@ class Forecast(HasProvenance, Reportable):
         A candidate is the forecast at one anneal duration. If nothing was emulated, only the
         ceiling is known: the success that detection errors would leave to a perfect anneal.
         """
-        if self.method != CEILING:
+        if self.method != CEILING_ONLY:
             texts = [self._describe_candidate(candidate) for candidate in self.candidates]
         elif self.success_probability is None:
             texts = ["unknown"]
@@ -454,7 +454,7 @@ class Forecast(HasProvenance, Reportable):
             return
         hit, interval = self.hit_probability, self.hit_interval
         outlook = _describe_outlook(hit, self.expected_best)
-        if self.method == CEILING and hit is not None:
+        if self.method == CEILING_ONLY and hit is not None:
             outlook = f"at most {outlook}" if hit < _NEARLY_CERTAIN else "unknown without emulation"
         elif interval is not None and interval[0] < _NEARLY_CERTAIN:
             span = " to ".join(map(percent, interval))

@@ -177,7 +177,7 @@ def landscape_of(problem: Problem) -> Landscape | None:
     return None if terms is None else Landscape(terms)
 
 
-def required_landscape(problem: Problem) -> Landscape:
+def landscape_for_descent(problem: Problem) -> Landscape:
     """Return a problem's objective over its own bits, or refuse the repair by descent."""
     if (landscape := landscape_of(problem)) is None:
         raise InputError(

@@ -15,15 +15,15 @@ import networkx as nx
 import numpy as np
 import pulser
 
-from pulser_tlsg.analysis import check_options, threshold_of
+from pulser_tlsg.analysis import check_options, success_threshold
 from pulser_tlsg.analysis.emulated_success import (
     DEFAULT_BUDGET,
     NoiseSetting,
     ReplicaEmulation,
     SuccessEstimate,
 )
-from pulser_tlsg.analysis.forecast import CEILING, EMULATED, Candidate, Forecast, Setting
-from pulser_tlsg.analysis.landscape import required_landscape
+from pulser_tlsg.analysis.forecast import CEILING_ONLY, EMULATED, Candidate, Forecast, Setting
+from pulser_tlsg.analysis.landscape import landscape_for_descent
 from pulser_tlsg.analysis.result import with_classical_steps
 from pulser_tlsg.analysis.success import BaselineEstimator, Successes, Threshold, hit_chance_of_run
 from pulser_tlsg.analysis.verification import verify
@@ -134,9 +134,9 @@ def forecast(
         check_pulse(device, duration=duration, schedule=schedule)
     tariff = tariff_of(device, price_per_shot=price_per_shot, shot_rate=shot_rate)
     if repair == "descent":
-        required_landscape(problem)  # Refuse early a problem that has no bits to flip.
+        landscape_for_descent(problem)  # Refuse early a problem that has no bits to flip.
 
-    threshold = threshold_of(problem, best_known)
+    threshold = success_threshold(problem, best_known)
     emulation_options = _EmulationOptions(noise, duration, schedule, threshold, budget, seed)
     settings: tuple[Setting, ...] = ()
     if recommend:
@@ -150,7 +150,7 @@ def forecast(
         encoding, sequences[-1], repair=repair, ground_state_is_wrong=ground_state_is_wrong
     )
     method, candidates, remarks = _emulate_or_bound(emulation, sequences)
-    was_only_bounded = method == CEILING
+    was_only_bounded = method == CEILING_ONLY
     has_position_errors = method == EMULATED and emulation.noise_setting.moves_atoms
     # This is how far the values shift for each µm of error in the positions.
     sensitivity = None if has_position_errors else encoding.sensitivity
@@ -269,7 +269,7 @@ def _emulate_or_bound(
         success_interval=(0.0, ceiling),
         sampling_interval=(0.0, ceiling),
     )
-    return SuccessEstimate(CEILING, [candidate], remarks)
+    return SuccessEstimate(CEILING_ONLY, [candidate], remarks)
 
 
 def _share_with_no_missing_atom(encoding: Encoding, copies: int) -> float:

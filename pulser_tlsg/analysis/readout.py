@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from pulser.backend import AggregationMethod, Observable
 
-from pulser_tlsg.analysis.landscape import required_landscape
+from pulser_tlsg.analysis.landscape import landscape_for_descent
 from pulser_tlsg.embedding import Embedding
 from pulser_tlsg.embedding.checker import Chain
 from pulser_tlsg.embedding.embedding import numbered_edges
@@ -88,7 +88,7 @@ class Readout(NamedTuple):
             bits = _problem_bits(problem, chosen)
             solution = problem._solution([bit != (k in flips) for k, bit in enumerate(bits)])
         else:
-            solution = problem._interpret_posed(chosen)
+            solution = problem._interpret_encoded(chosen)
         return cls(chosen, solution, problem.value(solution))
 
 
@@ -114,12 +114,14 @@ class Reader:
         self.problem, self.embedding = problem, embedding
         self.atoms_per_replica = len(embedding) + anchors
         chains = dict(zip(embedding.vertices, embedding.chains, strict=True))
-        self.vertices = list(problem._posed.graph)
+        self.vertices = list(problem._encoded_reduction.graph)
         self.chains = [chains[vertex] for vertex in self.vertices]
         read = dict(zip(embedding.vertices, embedding.readout_chains, strict=True))
         self.readout_chains = [read[vertex] for vertex in self.vertices]
-        self.weights = [weight for _, weight in problem._posed.graph.nodes(data="weight")]
-        self.edges = numbered_edges(problem._posed.graph)
+        self.weights = [
+            weight for _, weight in problem._encoded_reduction.graph.nodes(data="weight")
+        ]
+        self.edges = numbered_edges(problem._encoded_reduction.graph)
 
     @classmethod
     def of(cls, encoding: Encoding) -> Reader:
@@ -187,7 +189,7 @@ class Reader:
             return [()] * len(chosen)
         rows = [_problem_bits(self.problem, compress(self.vertices, row)) for row in chosen]
         starts = np.array(rows, bool)
-        ends = required_landscape(self.problem).descend(starts)
+        ends = landscape_for_descent(self.problem).descend(starts)
         return [tuple(np.flatnonzero(row).tolist()) for row in starts != ends]
 
 
@@ -201,7 +203,7 @@ def _votes_for_vertex(chain: Chain, bits: Rows) -> Rows:
 
 def _problem_bits(problem: Problem, chosen: Iterable[Hashable]) -> list[bool]:
     """Return the problem's own bits that a set of the reduction's vertices stands for."""
-    reduced = problem._posed
+    reduced = problem._encoded_reduction
     return reduced.solution_map.bits({reduced.index[vertex] for vertex in chosen})
 
 

@@ -274,7 +274,7 @@ class Result(HasProvenance, Reportable):
     def broken_chain_rate(self) -> float | None:
         """The share of chains, each the atoms that stand for one vertex, that disagree about it."""
         mean = _mean_over_shots(self._reading.observations, lambda seen: seen.broken_chains)
-        chain_count = len(self.problem._posed.graph)
+        chain_count = len(self.problem._encoded_reduction.graph)
         return None if mean is None else mean / max(chain_count, 1)
 
     @property
@@ -395,7 +395,10 @@ class Result(HasProvenance, Reportable):
         each vertex needs another atom. ``readings`` has the raw shots, and then any post-processed
         ones.
         """
-        if len(self.problem._posed.graph) > self.atoms - self.anchors or self.anchors % self.copies:
+        if (
+            len(self.problem._encoded_reduction.graph) > self.atoms - self.anchors
+            or self.anchors % self.copies
+        ):
             raise InputError(f"The saved result's {self.atoms} atoms do not suit its problem.")
         if self.optimum is not None:
             object.__setattr__(self, "optimum", check_saved_optimum(self.problem, self.optimum))
@@ -418,7 +421,7 @@ def _cached_interpreter(problem: Problem) -> Callable[[tuple[int, ...], tuple[in
     It takes the indices of the vertices that the shot chooses, and those of the problem's bits that
     a classical local search flipped afterwards.
     """
-    vertices = list(problem._posed.graph)
+    vertices = list(problem._encoded_reduction.graph)
     return cache(
         lambda chosen, flips: Readout.of(problem, tuple(vertices[k] for k in chosen), flips)
     )
@@ -462,7 +465,9 @@ def with_kernelization(provenance: Provenance, problem: Problem) -> Provenance:
 
 def with_presolve(provenance: Provenance, problem: Problem) -> Provenance:
     """Return a provenance that also names what kernelization and presolve settled classically."""
-    return replace(with_kernelization(provenance, problem), presolve=problem._posed.presolve)
+    return replace(
+        with_kernelization(provenance, problem), presolve=problem._encoded_reduction.presolve
+    )
 
 
 def with_classical_steps(provenance: Provenance, encoding: Encoding) -> Provenance:
@@ -485,7 +490,7 @@ def check_saved_optimum(problem: Problem, saved: Number) -> Number | None:
         return proved if isinstance(proved, float) else saved
     found = "none can be proved for its problem" if proved is None else f"it is {proved}"
     # The reduction is rebuilt, in a copy, only if the saving release read the problem differently.
-    was_rounded = problem._for_proofs is not problem
+    was_rounded = problem._with_current_reduction is not problem
     if not was_rounded:
         raise InputError(f"The saved optimum is {saved}, but {found}. Decode the shots again.")
     warn(
@@ -521,7 +526,7 @@ def _check_reading(reading: Reading, result: Result) -> None:
     # The rougher run repeats the emulation at a lower accuracy.
     if reading.rougher and reading.rougher.hits > reading.rougher.shots:
         raise InputError("The saved result's rougher run has more successes than shots.")
-    encoded, replicas = result.problem._posed, result.copies
+    encoded, replicas = result.problem._encoded_reduction, result.copies
     vertices = len(encoded.graph)
     flippable = result.problem._bit_count if reading.repair == "descent" else 0
     for seen in reading.observations:

@@ -79,7 +79,7 @@ class Threshold:
         reduction's total weight in units of the value if that is larger.
         """
         weight = total(w for _, w in problem.reduction.nodes(data="weight"))
-        magnitude = max(abs(value - problem._constant), weight / problem._weight_per_value)
+        magnitude = max(abs(value - problem._constant_term), weight / problem._weight_per_value)
         best = _optimal_solution(problem) if proved else None
         optimal = None if best is None else (problem, best)
         return cls(value, problem.maximize, _RELATIVE_ROUNDING * magnitude, optimal)
@@ -152,7 +152,7 @@ def _optimal_solution(problem: Problem) -> Any:
     """Return the solution that the reduction's optimum stands for, or None if it is unproved."""
     # The reduction is the problem as a weighted graph. If an older release saved one that this
     # release would build differently, the proof uses a new one.
-    problem = problem._for_proofs
+    problem = problem._with_current_reduction
     if not problem._is_reducible or (chosen := heaviest_set(problem.reduction)) is None:
         return None
     return problem.interpret(chosen)
@@ -354,7 +354,10 @@ class BaselineEstimator:
     def random_greedy(self) -> Baseline:
         """Return the baseline of a greedy independent set of the reduction, in a random order."""
         # Greedy choice needs the plain weighted graph, even if the atoms carry couplings.
-        problem, rng = self.reader.problem._posed_as(coupled=None), np.random.default_rng(2)
+        problem, rng = (
+            self.reader.problem._with_coupled_reduction(coupled=None),
+            np.random.default_rng(2),
+        )
         vertices = list(problem.reduction)
         orders = rng.random((self.sample_size, len(vertices))).argsort(axis=1)
         chosen = greedy_independent_sets(numbered_edges(problem.reduction), orders)

@@ -255,7 +255,9 @@ def _placement_hint(result: Result) -> str:
     holds the layout ``copies`` times.
     """
     success = result.success_probability
-    has_chains = result.atoms - result.anchors > result.copies * len(result.problem._posed.graph)
+    has_chains = result.atoms - result.anchors > result.copies * len(
+        result.problem._encoded_reduction.graph
+    )
     if result.placement != "lattice" or not has_chains or success is None:
         return ""
     how = 'placement="free", or --placement free,'

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import networkx as nx
 
-from pulser_tlsg.problems.constraints import CostTable, negated
+from pulser_tlsg.problems.constraints import ForbiddenCubes, negated
 from pulser_tlsg.problems.graphs import DominatingSet
 from pulser_tlsg.problems.problem import Problem
 from pulser_tlsg.problems.program import PolynomialModel
@@ -94,12 +94,12 @@ def terms_of(problem: Problem) -> Terms | None:
                 conditions.append(_ExactCondition(ones, low=len(bits), reward=coefficient))
             elif bits:
                 function.add(bits[0], bits[-1], coefficient)
-        for condition in problem._conditions():
+        for condition in problem._bit_constraints():
             if max(condition.bits, default=-1) >= problem._bit_count:
                 # A large constraint with products needs bits that are not the problem's own.
                 return None
-            if isinstance(condition, CostTable):
-                conditions += (_clause_condition(negated(ban)) for ban in condition.bans)
+            if isinstance(condition, ForbiddenCubes):
+                conditions += (_clause_condition(negated(ban)) for ban in condition.cubes)
             else:
                 conditions.append(_ExactCondition(*condition))
     elif isinstance(problem, MaxCut):

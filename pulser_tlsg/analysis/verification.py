@@ -270,7 +270,7 @@ def verify(encoding: Encoding, *, sequence: pulser.Sequence[Any] | None = None) 
         ideal, value = _hard_blockade_verdict(checker, encoding.atom_weights)
         findings = replace(findings, has_ideal_model=True, ideal=ideal, ideal_value=value)
     found = _with_all_pairs_verdict(checker, hamiltonian, findings, needs_margin=True)
-    energy_per_value = encoding.scale * problem._posed.weight_per_value
+    energy_per_value = encoding.scale * problem._encoded_reduction.weight_per_value
     return replace(found, value_margin=found.margin and found.margin / energy_per_value)
 
 

@@ -270,7 +270,7 @@ class CoupledSearch:
             rows = rows_of(points[:, 1], self.geometry.row_gap / 2)
             points[:, 1] = row_means(points[:, 1], rows)[rows]
         points, is_anchor = points.round(_DIGITS), np.array(layout.term_of) == CONSTANT_TERM
-        least_scale, most_scale = self.geometry.stretches(points)
+        least_scale, most_scale = self.geometry.spacing_factor_range(points)
         if least_scale > most_scale:  # No scaling of the points obeys the device's limits.
             return None
         order = [atom for atom in np.lexsort(points.T).tolist() if not is_anchor[atom]]

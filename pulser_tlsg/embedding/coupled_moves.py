@@ -15,7 +15,7 @@ from typing import TypeAlias
 import numpy as np
 
 from pulser_tlsg.embedding.coupled_cost import BEST_BLOCKADE_STRENGTH, CONSTANT_TERM, Floats
-from pulser_tlsg.embedding.coupled_fit import Draft as Draft
+from pulser_tlsg.embedding.coupled_fit import Draft
 from pulser_tlsg.embedding.embedding import Embedding
 from pulser_tlsg.embedding.starts import CROSSING_NODE, CrossingPlan
 

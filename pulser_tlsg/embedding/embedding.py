@@ -25,7 +25,7 @@ from pulser_tlsg.embedding.checker import (
     least_excited_distance,
     violations,
 )
-from pulser_tlsg.errors import InputError, whole_number
+from pulser_tlsg.errors import InputError, is_bitstring, whole_number
 from pulser_tlsg.gadgets import Gadget
 from pulser_tlsg.lattice import TRIANGULAR, Lattice, Site, Symmetry, lattice_named, transform
 from pulser_tlsg.problems.graphs import simple_graph
@@ -209,7 +209,7 @@ class Embedding:
 
     def chosen(self, bits: str) -> frozenset[Hashable]:
         """Return the vertices whose atoms all show "chosen" in a bitstring, where 1 is Rydberg."""
-        if not isinstance(bits, str) or bits.strip("01"):
+        if not is_bitstring(bits):
             raise InputError(f"A bitstring is a str of 0 and 1, but got {bits!r:.80}.")
         if len(bits) != len(self):
             raise InputError(

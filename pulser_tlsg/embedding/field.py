@@ -189,7 +189,7 @@ class Geometry:
         radius = self.outline.radius if isinstance(self.outline, Disc) else math.inf
         return radius, math.inf, math.inf
 
-    def stretches(self, points: Floats) -> tuple[float, float]:
+    def spacing_factor_range(self, points: Floats) -> tuple[float, float]:
         """Return the least and the largest factor on the spacing at which a device takes the atoms.
 
         The least keeps atoms and rows far enough apart, and the largest keeps all in the field of

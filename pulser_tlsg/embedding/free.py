@@ -100,7 +100,7 @@ def _rotated_to_fit(given: Embedding, geometry: Geometry) -> Embedding | None:
     if given.quality_factor < _MIN_QUALITY_FACTOR:
         return None
     ranges = [
-        (rotated, *geometry.stretches(rotated))
+        (rotated, *geometry.spacing_factor_range(rotated))
         for rotated in _candidate_rotations(points, given.edges)
     ]
     # A rotation fits if the least factor on the spacing that it needs is within the most that the
@@ -471,7 +471,7 @@ class FreeSearch:
         The layout fits the device if this is at most 1, and 1e-9 allows for rounding. With too many
         atoms no spacing fits, and it is infinite.
         """
-        least, most = self.geometry.stretches(layout.points)
+        least, most = self.geometry.spacing_factor_range(layout.points)
         return least / most - 1e-9 if most else math.inf
 
     def _off_lattice(self, layout: Embedding) -> Embedding:

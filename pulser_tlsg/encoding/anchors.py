@@ -139,7 +139,7 @@ class AnchorWeighting(Weighting):
         mutual = energies_between(
             [replica.energy_model.points[cluster.atoms] for cluster in clusters]
         )
-        error += replica.blockade * float(mutual.sum())  # The clusters also interact.
+        error += replica.bond_interaction * float(mutual.sum())  # The clusters also interact.
         factors = {
             vertex: accuracy.energy_per_weight / scale
             for cluster, accuracy in zip(clusters, found, strict=True)
@@ -195,7 +195,7 @@ def _cluster_atoms(cluster: SubEmbedding, whole: Replica) -> Replica:
 def _unit_of_length(replica: Replica) -> float:
     """Return the distance in µm at which two atoms interact with the unit energy of the fit."""
     _, detuning = replica.uniform_drive
-    bond_interaction_in_fit_units = DETUNING_IN_FIT_UNITS * replica.blockade / detuning
+    bond_interaction_in_fit_units = DETUNING_IN_FIT_UNITS * replica.bond_interaction / detuning
     return float(replica.bond_length * bond_interaction_in_fit_units ** (1 / 6))
 
 

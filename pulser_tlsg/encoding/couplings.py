@@ -27,7 +27,7 @@ from pulser_tlsg.encoding.energy import (
 )
 from pulser_tlsg.encoding.logical_layout import LogicalLayout, atoms_in_longest_chain
 from pulser_tlsg.encoding.refinement import FinalFit, LocalDefects
-from pulser_tlsg.encoding.scales import FREE_SHARE_OF_MAX_DETUNING, Scales, round_spacing
+from pulser_tlsg.encoding.scales import USABLE_SHARE_OF_MAX_DETUNING, Scales, round_spacing
 from pulser_tlsg.encoding.target import Target
 from pulser_tlsg.encoding.weighting import SAVED_ERROR_ALLOWANCE, Detunings, Replica, Weighting
 from pulser_tlsg.errors import InputError
@@ -35,7 +35,7 @@ from pulser_tlsg.problems import Problem
 
 if TYPE_CHECKING:
     from pulser_tlsg.embedding.coupled import CoupledSearch
-    from pulser_tlsg.embedding.coupled_moves import Draft
+    from pulser_tlsg.embedding.coupled_fit import Draft
 
 _BLOCKADE_PER_AMPLITUDE, _EXTRA_FOR_SHORT_CHAINS = 1.3, 1.2
 """The best V/Ω is the first plus the second over the atoms of the longest chain."""
@@ -82,10 +82,10 @@ class CouplingWeighting(Weighting):
         """Return the fitted detunings in rad/µs, with the most energy by which they can mislead.
 
         ``replica`` is one set of the problem's atoms, and the fit's energies are in units of its
-        interaction across a bond, ``replica.blockade``. The error is how far the states without
+        interaction across a bond. The error is how far the states without
         defects miss their values, plus what all defects (breaks), such as broken chains, can gain.
         """
-        scales, energy, unit = replica.scales, replica.energy_model, replica.blockade
+        scales, energy, unit = replica.scales, replica.energy_model, replica.bond_interaction
         uniform, size = replica.embedding.uniform, len(replica.embedding)
         scale = self.energy_per_weight
         atom_detunings = self.detunings.clip(max=_highest_detuning(scales, uniform) / unit)
@@ -128,7 +128,7 @@ class CouplingWeighting(Weighting):
         They are if the energies of the atoms in ``replica`` miss the problem's values by clearly
         more than the file states. The energy model works in units of V across a bond.
         """
-        unit, size = replica.blockade, len(replica.embedding)
+        unit, size = replica.bond_interaction, len(replica.embedding)
         misfit = replica.energy_model.legal_misfit(
             atom_detunings[:size] / unit, energy_per_weight / unit
         )
@@ -157,7 +157,9 @@ class CouplingWeighting(Weighting):
         spacing = round_spacing(scales.spacing_at(bond_interaction), up=True)
         # At a spacing of 1 µm, the allowed stretch factors are the allowed spacings in µm. The
         # range from 0 to 1e6 leaves only the device's rules to limit them.
-        least, most = replace(scales.geometry_at(1.0), narrowest=0, widest=1e6).stretches(points)
+        least, most = replace(
+            scales.geometry_at(1.0), narrowest=0, widest=1e6
+        ).spacing_factor_range(points)
         # The field keeps a margin of 0.02 µm in the spacing, as positions are rounded later.
         return max(min(spacing, round_spacing(most - 0.02)), round_spacing(least, up=True))
 
@@ -271,7 +273,7 @@ class CouplingRoute:
         device, and is not uniform (with one detuning for all atoms).
         """
         # The least and the largest factor on the spacing at which the device takes the atoms.
-        least, most = self._layout_search.geometry.stretches(given.points)
+        least, most = self._layout_search.geometry.spacing_factor_range(given.points)
         is_same = (
             given.vertices == self.variable_labels and list(given.edges) == self.target.conflicts
         )
@@ -391,7 +393,7 @@ def _highest_detuning(scales: Scales, uniform: bool) -> float:
     left below it for the device's least local detuning. So that a small global detuning still
     leaves a range for the weights, no more than half is given up.
     """
-    highest = min(FREE_SHARE_OF_MAX_DETUNING * scales.limits.max_detuning, scales.detuning_cap)
+    highest = min(USABLE_SHARE_OF_MAX_DETUNING * scales.limits.max_detuning, scales.detuning_cap)
     highest = scales.detuning or highest
     return highest if uniform else max(highest - scales.least_local_detuning, highest / 2)
 
@@ -428,7 +430,7 @@ def has_same_variables(embedding: Embedding, coupled: Problem) -> bool:
     In each component without fields, one spin is fixed and has no atoms. So the layout may lack one
     variable of each component, and may hold as many more as the model has fixed.
     """
-    posed, laid_out = coupled._posed, set(embedding.vertices)
+    posed, laid_out = coupled._encoded_reduction, set(embedding.vertices)
     graph = nx.Graph((u, v) for u, v, _ in posed.couplings)
     fixed = max(coupled._bit_count - len(posed.graph), 0)
     missing, extra = set(posed.graph) - laid_out, laid_out - set(posed.graph)

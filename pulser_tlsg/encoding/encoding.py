@@ -39,7 +39,7 @@ from pulser_tlsg.encoding.weighting import (
     UniformWeighting,
     Weighting,
 )
-from pulser_tlsg.errors import InputError
+from pulser_tlsg.errors import InputError, is_bitstring
 from pulser_tlsg.problems import Problem
 from pulser_tlsg.reports import Reportable, Row, counted, kernel_row, presolve_row, selection_row
 from pulser_tlsg.storage import Record, SavedAs
@@ -202,7 +202,7 @@ class Encoding(Reportable):
             problem=problem.name,
             vertices=len(self.embedding.vertices),
         )
-        yield presolve_row(problem._posed.presolve)
+        yield presolve_row(problem._encoded_reduction.presolve)
         yield kernel_row(problem.decided_classically, len(graph))
         quality = self.embedding.quality_factor
         yield Row(
@@ -382,7 +382,7 @@ class Encoding(Reportable):
                 f"{self._replica_size} bits. decode splits whole shots."
             )
         if isinstance(bits, str) and self._replica_size > len(self.embedding):
-            if len(bits) != self._replica_size or bits.strip("01"):
+            if len(bits) != self._replica_size or not is_bitstring(bits):
                 raise InputError(
                     f"The bitstring is {bits!r:.80}, but must be {self._replica_size} 0s and 1s: "
                     "one for each atom, anchors included."
@@ -391,7 +391,7 @@ class Encoding(Reportable):
             bits = bits[: len(self.embedding)]
         # Ignore vertices that the problem's reduction dropped, such as those of weight zero.
         chosen_vertices = self.embedding.chosen(bits) - self._dropped_vertices
-        return self.problem._interpret_posed(chosen_vertices)
+        return self.problem._interpret_encoded(chosen_vertices)
 
     @property
     def _replica_size(self) -> int:
@@ -431,7 +431,7 @@ class Encoding(Reportable):
     @cached_property
     def _dropped_vertices(self) -> frozenset[Hashable]:
         """The embedded vertices that the reduced problem drops, such as those of weight zero."""
-        return frozenset(self.embedding.vertices).difference(self.problem._posed.graph)
+        return frozenset(self.embedding.vertices).difference(self.problem._encoded_reduction.graph)
 
     def _check_register(self) -> None:
         """Refuse atoms that the device rejects, or that are not distant copies of the embedding."""
@@ -477,8 +477,8 @@ def check_suits(embedding: Embedding, problem: Problem) -> None:
     It may also hold vertices of the problem's graph that the reduction leaves out, such as those
     of weight zero, so that one embedding serves for any weights.
     """
-    graph, labels = problem._posed.graph, embedding.vertices
-    if embedding.has_couplings != bool(problem._posed.couplings):
+    graph, labels = problem._encoded_reduction.graph, embedding.vertices
+    if embedding.has_couplings != bool(problem._encoded_reduction.couplings):
         raise InputError(
             "Of the embedding and the problem, only one has couplings. Leave the embedding out."
         )
@@ -487,7 +487,9 @@ def check_suits(embedding: Embedding, problem: Problem) -> None:
     if embedding.has_couplings:
         # A large coupling (quadratic term) may be laid out as a blockade edge, so ignore those.
         names, given = list(graph), ()
-        laid_out.remove_edges_from((names[u], names[v]) for u, v, _ in problem._posed.couplings)
+        laid_out.remove_edges_from(
+            (names[u], names[v]) for u, v, _ in problem._encoded_reduction.couplings
+        )
     faults = [
         *(f"lacks the vertex {v!r}" for v in graph if v not in known),
         *(f"has a vertex {v!r} too many" for v in labels if v not in graph and v not in given),

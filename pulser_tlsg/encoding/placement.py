@@ -83,7 +83,7 @@ class Room:
         return min(limits.max_atoms, int(self.layout.number_of_traps * filling))
 
     @property
-    def atoms(self) -> int:
+    def atom_capacity(self) -> int:
         """The most atoms that each repetition of an embedding in the register can have."""
         return self.max_atoms // self.replica_count
 
@@ -174,7 +174,7 @@ class Room:
                 return True
             return False
 
-        total_capacity = self.atoms * self.replica_count
+        total_capacity = self.atom_capacity * self.replica_count
         counts = range(1, total_capacity // atoms + 1)
         return bisect(counts, False, key=overflows)  # This is how many of them do not overflow.
 
@@ -382,7 +382,7 @@ def _place_on_given_traps(embedding: Embedding, space: Room, layout: RegisterLay
         f"On {device.name}, a layout of {traps} traps takes {least} to "
         f"{space.max_atoms} atoms, but this has {len(embedding) * replicas}."
     )
-    if len(embedding) > space.atoms:
+    if len(embedding) > space.atom_capacity:
         raise DoesNotFit(filling)
     if len(embedding) * replicas < least and not space.may_underfill:
         # Advise more copies only if enough of them fit, with no lower limit on their distance.

@@ -142,7 +142,7 @@ def warn_of_limits(encoding: Encoding) -> None:
     if (
         encoding.asked_resolution
         or not _exceeds_one_value_step(encoding)
-        or warn_if_useless(encoding)
+        or warn_if_nothing_is_resolved(encoding)
     ):
         return
     # None, for a miss that is not known, warns too.
@@ -202,7 +202,7 @@ def _advice_on_resolution(finest: Encoding) -> str:
 def warn_if_blockade_breaks(encoding: Encoding) -> None:
     """Warn of a detuning that outweighs the interaction of neighbours."""
     # This is the interaction across the longest bond, in the first repetition of the layout.
-    blockade = encoding._replica().blockade
+    blockade = encoding._replica().bond_interaction
     # If distances carry couplings, weak bonds are allowed, and the error bound covers them.
     is_blockaded = encoding.bonds and not encoding.embedding.has_couplings
     if is_blockaded and (highest := max(encoding.atom_detunings)) >= blockade:
@@ -213,7 +213,7 @@ def warn_if_blockade_breaks(encoding: Encoding) -> None:
         )
 
 
-def warn_if_useless(encoding: Encoding) -> bool:
+def warn_if_nothing_is_resolved(encoding: Encoding) -> bool:
     """Warn, and return True, if even the worst solution might be the atoms' ground state."""
     if reason := _why_useless(encoding):
         warn(f"This encoding is useless: {reason} Do not pay for a run unless verify passes.")

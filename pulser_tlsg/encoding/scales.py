@@ -35,7 +35,7 @@ ratio its chains freeze early in the sweep, before the detunings have cancelled 
 HIGH_DETUNING_PER_AMPLITUDE = 5.0
 """Δ/Ω for a free layout on Aquila, where a larger energy scale gains by resisting the noise. A
 large graph takes it too, since the shorter spacing leaves it more room in the field of view."""
-FREE_SHARE_OF_MAX_DETUNING = 0.97
+USABLE_SHARE_OF_MAX_DETUNING = 0.97
 """The share of the largest Δ that a free layout uses. A sequence may need the rest as an offset."""
 
 _PAPER_AMPLITUDE = 2 * math.pi * 4
@@ -272,7 +272,7 @@ class Scales:
         # If the device has a minimum local detuning, the sequence may add an offset to all atoms to
         # reach it. Atoms off the lattice leave range for that.
         if self._is_off_lattice and self.limits.weakest_local_detuning:
-            highest = min(highest, FREE_SHARE_OF_MAX_DETUNING * self.limits.max_detuning)
+            highest = min(highest, USABLE_SHARE_OF_MAX_DETUNING * self.limits.max_detuning)
         return self.detuning or min(wanted, highest)
 
     @property

@@ -184,7 +184,7 @@ def embed_to_fit(
     With the placement ``"auto"`` the lattice is tried first, and then free positions if they are
     likely to fit. Only the method ``"compact"`` can move atoms off the lattice.
     """
-    if len(graph) > space.atoms:
+    if len(graph) > space.atom_capacity:
         raise _too_many_atoms(f"A graph of {len(graph)} vertices needs at least", len(graph), space)
     if placement == "free":
         return _embed_off_lattice(graph, options, space)
@@ -256,15 +256,17 @@ def _check_size_estimate(graph: nx.Graph, options: EmbedOptions, space: Room) ->
     # Cut at their crossings, the vertices' chains of atoms touch as a planar graph, so each three
     # edges beyond 3n − 6 take a crossing, which takes three more atoms.
     vertices, edges = len(graph), graph.number_of_edges()
-    if vertices > 2 and (least := edges - 2 * vertices + 6) > space.atoms:
+    if vertices > 2 and (least := edges - 2 * vertices + 6) > space.atom_capacity:
         subject = f"A graph of {vertices} vertices and {edges} edges needs at least"
         raise _too_many_atoms(subject, least, space)
     # A small graph is searched in full at once.
-    if options.method != "compact" or vertices + edges <= max(space.atoms / 2, _SMALL_GRAPH_SIZE):
+    if options.method != "compact" or vertices + edges <= max(
+        space.atom_capacity / 2, _SMALL_GRAPH_SIZE
+    ):
         return
 
     capacity = estimated_capacity(space, vertices)
-    effort_share, limit = _QUICK_EFFORT, _QUICK_REJECTION_RATIO * space.atoms
+    effort_share, limit = _QUICK_EFFORT, _QUICK_REJECTION_RATIO * space.atom_capacity
     if vertices > _SLOW_SEARCH_VERTICES and options.effort >= 1:
         effort_share, limit = _CAREFUL_EFFORT, _CAREFUL_REJECTION_RATIO * capacity
     quick = replace(options, effort=options.effort * effort_share)
@@ -303,7 +305,7 @@ def _too_many_atoms(
     each = f" for each of {space.replica_count} copies" if space.replica_count > 1 else ""
     field = space.scales.limits.describe_field() if space.layout is None and not each else ""
     error = DoesNotFit(
-        f"{subject} {atoms} atoms, but {where} has room for {space.atoms}{each}{field}."
+        f"{subject} {atoms} atoms, but {where} has room for {space.atom_capacity}{each}{field}."
     )
     error.atoms, error.embedding = atoms, found
     return error
@@ -324,7 +326,7 @@ def estimated_capacity(space: Room, vertices: int) -> float:
         area = math.pi * (cast(Disc, outline).radius + 0.5) ** 2
     # In squared spacings, each lattice site takes the distance between two rows.
     sites = area / space.scales.lattice.row_step[1]
-    return min(space.atoms, max(vertices, _MAX_SHARE_OF_SITES * sites))
+    return min(space.atom_capacity, max(vertices, _MAX_SHARE_OF_SITES * sites))
 
 
 def may_fit_off_lattice(
@@ -338,7 +340,9 @@ def may_fit_off_lattice(
     most = estimated_capacity(space, len(graph))
     # A small layout is quick to search for, so a larger factor is allowed there.
     limit = max(shrink_ratio * most, min(_SMALL_SHRINK_RATIO * most, _SMALL_LAYOUT_ATOMS))
-    return len(graph) <= space.atoms and (atoms_on_lattice <= limit or _is_nearly_unit_disk(graph))
+    return len(graph) <= space.atom_capacity and (
+        atoms_on_lattice <= limit or _is_nearly_unit_disk(graph)
+    )
 
 
 def _is_nearly_unit_disk(graph: nx.Graph) -> bool:

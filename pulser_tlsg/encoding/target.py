@@ -91,11 +91,14 @@ class Target:
         chosen) where the embedding has an edge or, without an embedding, where it is negative
         enough to rule the pair out.
         """
-        # ``_posed`` is the problem as the atoms encode it: a weighted graph, with any couplings.
-        graph = problem._posed.graph
+        # ``_encoded_reduction`` is the problem as the atoms encode it: a weighted graph, with any
+        # couplings.
+        graph = problem._encoded_reduction.graph
         weights = dict(graph.nodes(data="weight"))
         labels = list(graph)
-        coupled = {(labels[u], labels[v]): weight for u, v, weight in problem._posed.couplings}
+        coupled = {
+            (labels[u], labels[v]): weight for u, v, weight in problem._encoded_reduction.couplings
+        }
         for vertex, weight in (*weights.items(), *coupled.items()):
             if weight and not 1e-150 < abs(weight) < 1e150:
                 raise InputError(
@@ -119,7 +122,7 @@ class Target:
             conflicts=numbered_edges(graph) if embedding is None else embedding.edges,
             couplings=couplings,
             tied_states=tied_states,
-            weight_per_value=float(problem._posed.weight_per_value),
+            weight_per_value=float(problem._encoded_reduction.weight_per_value),
         )
         if not couplings:
             return target
@@ -298,7 +301,7 @@ def flip_sample_size(target: Target, least: int = USUAL_FLIP_SAMPLES) -> int:
 
 def without_couplings(problem: Problem) -> Problem:
     """Return the problem set to be encoded as a plain weighted graph, with no quadratic terms."""
-    return problem._posed_as(coupled=None)
+    return problem._with_coupled_reduction(coupled=None)
 
 
 def least_value_step(problem: Problem) -> float:

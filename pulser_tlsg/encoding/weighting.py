@@ -69,7 +69,7 @@ class Replica:
         return longest_bond_length(self.embedding, self.spacing)
 
     @property
-    def blockade(self) -> float:
+    def bond_interaction(self) -> float:
         """The interaction V across the longest bond, in rad/µs."""
         return self.scales.blockade_energy(self.spacing)
 
@@ -110,7 +110,7 @@ class Replica:
 
     def estimated_error(self, detunings: Floats, energy_per_weight: float) -> float:
         """Estimate the most energy by which a wrong readout can be favoured. All is in rad/µs."""
-        unit = self.blockade
+        unit = self.bond_interaction
         return unit * self.energy_model.estimated_error(detunings / unit, energy_per_weight / unit)
 
     def miss_bound(
@@ -125,7 +125,7 @@ class Replica:
         Energies are in rad/µs. The others are the register's further repetitions of these atoms.
         Distant parts of the layout may each have their own multiple of ``energy_per_weight``.
         """
-        unit, energy = self.blockade, self.energy_model
+        unit, energy = self.bond_interaction, self.energy_model
         if (factors := scale_factor_by_variable) is not None:
             # Each part's loss then counts with its factor, which is at least 1.
             target = energy.target
@@ -245,7 +245,7 @@ class _LocalWeighting(Weighting):
         Offsets cancel the tails of the interaction, unless compensation is turned off. They are
         fitted in units of the blockade, the interaction across the longest bond.
         """
-        scales, blockade, target = replica.scales, replica.blockade, replica.target
+        scales, blockade, target = replica.scales, replica.bond_interaction, replica.target
         atom_weights, atom_per_vertex_weight = self.ideal_weights(replica)
         has_one_detuning = len(atom_weights) == len(target) and target.has_equal_weights
         amplitude, detuning = scales.amplitude_and_detuning(
@@ -316,7 +316,7 @@ class ChainWeighting(_LocalWeighting):
         """
         if not replica.compensate or replica.target.tied_states is not None:
             return
-        unit, detuning = replica.blockade, replica.scales.highest_detuning(replica.spacing)
+        unit, detuning = replica.bond_interaction, replica.scales.highest_detuning(replica.spacing)
         for fit in minimax_fits(
             replica.energy_model,
             first.atom_detunings / unit,

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import pulser
 
-from pulser_tlsg.analysis import threshold_of
+from pulser_tlsg.analysis import success_threshold
 from pulser_tlsg.analysis.diagnosis import find_levels
 from pulser_tlsg.analysis.result import Result
 from pulser_tlsg.analysis.success import repeats_for_one_hit
@@ -290,7 +290,7 @@ def _annealing_columns(problem: Problem, planned: PlannedPoint) -> dict[str, Cel
     annealing, decomposer = planned.settings.simulated_annealing, decomposer_for(problem)
     if (
         annealing is None
-        or (threshold := threshold_of(problem, planned.options["best_known"])) is None
+        or (threshold := success_threshold(problem, planned.options["best_known"])) is None
     ):
         return {}
     # The seed depends only on the problem and the spec's seed for shots, so that all points in a

@@ -27,7 +27,7 @@ from pulser_tlsg.encoding.devices import DoesNotFit, Limits
 from pulser_tlsg.encoding.energy import Points, interactions
 from pulser_tlsg.encoding.placement import Room, place_freely
 from pulser_tlsg.encoding.resolution import energy_time_limit
-from pulser_tlsg.encoding.scales import FREE_SHARE_OF_MAX_DETUNING, Scales, round_spacing
+from pulser_tlsg.encoding.scales import USABLE_SHARE_OF_MAX_DETUNING, Scales, round_spacing
 from pulser_tlsg.encoding.target import Floats
 from pulser_tlsg.errors import InputError, option
 from pulser_tlsg.lattice import TRIANGULAR
@@ -105,7 +105,7 @@ class CoupledPlanner(RegisterPlanner):
         c6 = self._limits.device.interaction_coeff
         amplitude = scales.amplitude or scales.max_default_amplitude
         # Freely placed atoms use only a share of the device's range, and leave the rest as slack.
-        usable_detuning = FREE_SHARE_OF_MAX_DETUNING * self._limits.max_detuning
+        usable_detuning = USABLE_SHARE_OF_MAX_DETUNING * self._limits.max_detuning
         needed_in_units = _MAX_DETUNING_IN_UNITS + _DETUNING_MARGIN_IN_UNITS
         strongest = min(_COUPLING_PER_AMPLITUDE * amplitude, usable_detuning / needed_in_units)
         shortest_unit = self._limits.min_distance / _MIN_DISTANCE_IN_UNITS
@@ -231,7 +231,7 @@ class CoupledPlanner(RegisterPlanner):
         assert problem is not None
         embedding = Embedding(
             lattice=TRIANGULAR,
-            vertices=tuple(problem._posed.graph),
+            vertices=tuple(problem._encoded_reduction.graph),
             edges=(),
             sites=(),
             chains=tuple(Chain((atom,)) for atom in range(len(points))),

@@ -237,7 +237,9 @@ class RegisterPlanner:
         margin = 1.0 if self._needs_anchors else 0.0
         self._usable_sites = widest.sites_to_fill(_MAX_REGISTER_ATOMS, margin=margin)
         self._symmetries: Sequence[Symmetry] = lattice.symmetries
-        self._max_atoms_per_run = int(min(room.atoms, _MAX_REGISTER_ATOMS, self._backend_max_atoms))
+        self._max_atoms_per_run = int(
+            min(room.atom_capacity, _MAX_REGISTER_ATOMS, self._backend_max_atoms)
+        )
 
     def fill(self, search: LocalSearch, rng: Random) -> tuple[list[LaidOutSubproblem], list[int]]:
         """Cut subproblems and pack as many as fit on the device. Return them, and the bits tried.
@@ -308,7 +310,7 @@ class RegisterPlanner:
         free_sites = self._free_sites(room.sites_to_fill(_MAX_REGISTER_ATOMS, margin=0))
         placed, atoms = [], 0
         for subproblem in subproblems:
-            fits = atoms + self._atom_count(subproblem) <= room.atoms
+            fits = atoms + self._atom_count(subproblem) <= room.atom_capacity
             if fits and (moved := _place_largest([subproblem], free_sites, min_vertices=1)):
                 placed.append(moved)
                 atoms += self._atom_count(moved)

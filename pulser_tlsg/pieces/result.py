@@ -125,7 +125,7 @@ class HybridResult(Reportable, HasProvenance):
             agree = value == self.value
         # A solution may be feasible only by an earlier release's rounding of a constraint.
         # The reduction is rebuilt, in a copy, only if such a release read the data differently.
-        was_rounded = self.problem._for_proofs is not self.problem
+        was_rounded = self.problem._with_current_reduction is not self.problem
         if not agree and value is None and was_rounded:
             warn("The saved solution met its constraints only by rounding. Solve it again.")
         elif not agree:
@@ -169,7 +169,9 @@ class HybridResult(Reportable, HasProvenance):
         if value is None:
             return False
         # Rounding errors scale with the values, apart from the problem's constant offset.
-        size = max(abs(value - self.problem._constant), abs(goal - self.problem._constant))
+        size = max(
+            abs(value - self.problem._constant_term), abs(goal - self.problem._constant_term)
+        )
         tolerance = Threshold.at_least(size).tolerance
         return Threshold(goal, self.problem.maximize, tolerance).reached_by(value)
 

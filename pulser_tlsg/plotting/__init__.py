@@ -20,7 +20,7 @@ from pulser_tlsg.analysis.forecast import Forecast
 from pulser_tlsg.analysis.result import Result
 from pulser_tlsg.embedding import Embedding
 from pulser_tlsg.encoding import Encoding
-from pulser_tlsg.errors import InputError, checks_keywords, one_of
+from pulser_tlsg.errors import InputError, checks_keywords, is_bitstring, one_of
 from pulser_tlsg.gadgets import Gadget
 from pulser_tlsg.pieces.result import HybridResult
 from pulser_tlsg.plotting import atoms, charts, graphs
@@ -277,7 +277,7 @@ def _checked_shot(layout: AtomLayout, shot: object) -> str:
     """Return the shot, after checking that it is a bitstring with one bit for each atom."""
     if not len(layout.positions):
         raise InputError("There are no atoms to draw a shot on.")
-    if not isinstance(shot, str) or shot.strip("01") or len(shot) != len(layout.positions):
+    if not is_bitstring(shot) or len(shot) != len(layout.positions):
         raise InputError(
             f"shot is {shot!r:.80}, but must be a string of {len(layout.positions)} 0s and 1s, "
             "one for each atom in register order."

@@ -14,7 +14,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from pulser_tlsg.analysis.diagnosis import MIN_REPORTED_PROBABILITY, Diagnosis
-from pulser_tlsg.analysis.forecast import CEILING, Forecast
+from pulser_tlsg.analysis.forecast import CEILING_ONLY, Forecast
 from pulser_tlsg.analysis.result import Result
 from pulser_tlsg.analysis.summary import describe_baseline
 from pulser_tlsg.emulation.drives import atom_drives, sample_channels
@@ -121,7 +121,7 @@ def _draw_schedule_on_encoding(
             times, lowest, highest, color=BLUE, alpha=0.25, lw=0, label="Δ of the other atoms"
         )
 
-    blockade = encoding._replica().blockade
+    blockade = encoding._replica().bond_interaction
     # The quality factor is the least distance between atoms that may both be excited, over the
     # longest blockaded distance. Interactions fall as 1/r⁶.
     tail = blockade / encoding.embedding.quality_factor**6
@@ -291,7 +291,7 @@ def draw_forecast(forecast: Forecast, ax: Axes | None) -> Axes:
     """
     bars: list[_SuccessBar] = []
     intervals = {}
-    for candidate in () if forecast.method == CEILING else forecast.candidates:
+    for candidate in () if forecast.method == CEILING_ONLY else forecast.candidates:
         name, success = f"{candidate.duration} ns", candidate.success_probability
         low, high = intervals[len(bars)] = candidate.success_interval
         text = f"{percent(success)} ({percent(low)} to {percent(high)})"
@@ -319,7 +319,7 @@ def draw_forecast(forecast: Forecast, ax: Axes | None) -> Axes:
     ax.set(xlim=(0, 1), ylim=(len(bars) - 0.5, -0.5), xlabel=f"chance that {shot} is optimal")
     ax.xaxis.set_major_formatter(PercentFormatter(1))
     size = f"{counted(forecast.atoms, 'atom')} on {literal_text(forecast.device)}"
-    method = "nothing was emulated" if forecast.method == CEILING else forecast.method
+    method = "nothing was emulated" if forecast.method == CEILING_ONLY else forecast.method
     noise = "with noise" if forecast.noise else "without noise"
     tuned = f", tuned with {forecast.tuning_shots:,} shots" if forecast.tuning_shots else ""
     set_title(ax, f"Estimate for {size}, {noise}\n{method}{tuned}")

@@ -288,7 +288,10 @@ def _roles_of_bit_vertices(problem: Problem) -> dict[Hashable, VertexRole]:
             change_by_bit[bit] = changes[0]
     bit_counts = Counter(variable for variable, _ in change_by_bit.values())
 
-    vertices, solution_map = list(problem._posed.graph), problem._posed.solution_map
+    vertices, solution_map = (
+        list(problem._encoded_reduction.graph),
+        problem._encoded_reduction.solution_map,
+    )
     # In a program, a knapsack's item may have several vertices, and its bit is the OR of them.
     follow_ors = isinstance(problem, BinaryProgram)
     roles: dict[Hashable, VertexRole] = {}
@@ -507,7 +510,7 @@ def _coupled_chains(encoding: Encoding) -> list[tuple[int, int]]:
 
     The encoded reduction is a graph, and each coupling is two indices of its vertices and a weight.
     """
-    reduction = encoding.problem._posed
+    reduction = encoding.problem._encoded_reduction
     index = {vertex: chain for chain, vertex in enumerate(encoding.embedding.vertices)}
     labels = list(reduction.graph)
     return [(index[labels[u]], index[labels[v]]) for u, v, _ in reduction.couplings]

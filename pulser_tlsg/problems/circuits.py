@@ -109,7 +109,7 @@ class Circuit(Problem):
         The wires that the fixed ones force are set first. Equal weights stay equal.
         """
         forced = _forced_wires(self._gates, self._fixed)
-        keep_equal = self._reduced.has_equal_weights
+        keep_equal = self._plain_reduction.has_equal_weights
         smaller = self._reduce_as_gadgets(forced)
         if keep_equal and not smaller.has_equal_weights:
             smaller = self._reduce_as_clauses(forced)
@@ -434,7 +434,7 @@ class Factoring(Problem):
         if self.decided_classically:
             return super().kernelized()
         circuit = self._multiplier_circuit
-        if self._reduced.has_equal_weights:
+        if self._plain_reduction.has_equal_weights:
             # This is never None, because any circuit can be written as clauses of equal weight.
             circuit = circuit.unweighted() or circuit
         shrunk = circuit.kernelized()  # This propagates the bits of n through the gates.
@@ -458,7 +458,7 @@ class Factoring(Problem):
 
         Its solution map has an output for each wire: a Boolean formula of the chosen vertices.
         """
-        reduction = circuit._reduced
+        reduction = circuit._plain_reduction
         output_by_wire = dict(zip(circuit.wires, reduction.solution_map.outputs, strict=True))
         # The wires carry negated bits. Only the lowest bit of an odd factor has none, and is 1.
         outputs = tuple(

@@ -83,20 +83,20 @@ def add_expanded(
         polynomial[bits] = polynomial.get(bits, 0) + coefficient * factor
 
 
-class CostTable(NamedTuple):
+class ForbiddenCubes(NamedTuple):
     """A constraint that forbids some cubes, which are conjunctions of literals."""
 
-    bans: tuple[Cube, ...]
+    cubes: tuple[Cube, ...]
     used_truth_table: bool = False
     """Whether the cubes were found by trying every assignment, which results must say."""
 
     @classmethod
     def allowing(
         cls, bits: Sequence[int], is_allowed: Callable[[Mapping[int, int]], bool]
-    ) -> CostTable:
+    ) -> ForbiddenCubes:
         """Return a few short cubes of literals that forbid each assignment that is not allowed.
 
-        >>> CostTable.allowing([0, 1, 2], lambda x: x[0] * x[1] + x[1] * x[2] == 0).bans
+        >>> ForbiddenCubes.allowing([0, 1, 2], lambda x: x[0] * x[1] + x[1] * x[2] == 0).cubes
         ((1, 2), (2, 3))
         """
         assignments = [
@@ -129,30 +129,30 @@ class CostTable(NamedTuple):
     @property
     def bits(self) -> list[int]:
         """The bits that occur, plain or negated, in any forbidden cube, in rising order."""
-        return sorted({bit_of(literal) for cube in self.bans for literal in cube})
+        return sorted({bit_of(literal) for cube in self.cubes for literal in cube})
 
     def holds(self, bits: Mapping[int, int]) -> bool:
         """Return whether each forbidden cube has a literal that these values of the bits break."""
         return all(
             any(bits[bit_of(literal)] != value_required_by(literal) for literal in cube)
-            for cube in self.bans
+            for cube in self.cubes
         )
 
-    def with_fixed_bits(self, fixed: Mapping[int, int]) -> CostTable:
+    def with_fixed_bits(self, fixed: Mapping[int, int]) -> ForbiddenCubes:
         """Return the constraint on the bits that are left once some are ``fixed`` to values.
 
         A cube that contradicts a fixed value is dropped, and the others lose their fixed literals.
         """
         cubes = []
-        for cube in self.bans:
+        for cube in self.cubes:
             decided = [literal for literal in cube if bit_of(literal) in fixed]
             if all(fixed[bit_of(literal)] == value_required_by(literal) for literal in decided):
                 cubes.append(tuple(literal for literal in cube if literal not in decided))
-        return CostTable(tuple(cubes), self.used_truth_table)
+        return ForbiddenCubes(tuple(cubes), self.used_truth_table)
 
     def forced_values(self) -> dict[int, int]:
         """Return the value of each bit whose other value is forbidden by a cube of one literal."""
-        forbidden = (cube[0] for cube in self.bans if len(cube) == 1)
+        forbidden = (cube[0] for cube in self.cubes if len(cube) == 1)
         return {bit_of(literal): 1 - value_required_by(literal) for literal in forbidden}
 
 
@@ -391,7 +391,7 @@ class Inequality(NamedTuple):
         }
 
 
-BitConstraint: TypeAlias = Inequality | CostTable
+BitConstraint: TypeAlias = Inequality | ForbiddenCubes
 
 
 def allowed_assignments(constraint: BitConstraint) -> tuple[tuple[int, ...], ...]:
@@ -421,7 +421,7 @@ def without_products(
                 literals_using_capacity.update(knapsack.literals)
         else:
             is_allowed = partial(_holds_for_products, inequality, factors)
-            constraints.append(CostTable.allowing(bits, is_allowed))
+            constraints.append(ForbiddenCubes.allowing(bits, is_allowed))
     for bit, own_factors in sorted(factors_by_product_bit.items()):
         is_set, is_clear = literal_of(bit, 1), literal_of(bit, 0)
         # A wrong value of the product's bit is forbidden only if it would free some capacity.
@@ -431,7 +431,7 @@ def without_products(
         if is_clear in literals_using_capacity:
             cubes += [(literal_of(factor, 0), is_set) for factor in own_factors]
         if cubes:
-            constraints.append(CostTable(tuple(cubes)))
+            constraints.append(ForbiddenCubes(tuple(cubes)))
     return constraints
 
 

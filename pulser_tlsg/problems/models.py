@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, NoReturn, Self
 import networkx as nx
 from pydantic import JsonValue
 
-from pulser_tlsg.errors import InputError, option
+from pulser_tlsg.errors import InputError, is_bitstring, option
 from pulser_tlsg.gadgets import Gadget
 from pulser_tlsg.problems.constraints import MAX_INTEGER_VALUES
 from pulser_tlsg.problems.graphs import IndependentSet
@@ -84,7 +84,7 @@ class GadgetProblem(Problem):
     def value(self, solution: str) -> Number | None:
         """Return the gadget's energy for a row of its truth table, or else None."""
         pins = self._bit_count
-        if not isinstance(solution, str) or len(solution) != pins or solution.strip("01"):
+        if not is_bitstring(solution) or len(solution) != pins:
             raise InputError(f"The solution is {solution!r}, but must be a string of {pins} bits.")
         return self._gadget.energy if solution in self._gadget.ground_states else None
 

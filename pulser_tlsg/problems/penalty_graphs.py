@@ -20,8 +20,8 @@ from pulser_tlsg.problems.constraints import (
     MAX_TABLE_BITS,
     BitConstraint,
     BitLiteral,
-    CostTable,
     Cube,
+    ForbiddenCubes,
     Inequality,
     Interval,
     allowed_assignments,
@@ -152,7 +152,7 @@ def penalty_graphs_by_method(
     bit can be in only one diagram. A small inequality with two bounds may be enforced through its
     truth table too. A list of forbidden assignments becomes clauses or a gadget.
     """
-    if isinstance(constraint, CostTable):
+    if isinstance(constraint, ForbiddenCubes):
         return _clause_and_gadget_graphs(constraint)
     knapsacks = constraint.knapsacks
     # A constraint that always holds, or never does, needs no penalty.
@@ -170,21 +170,21 @@ def penalty_graphs_by_method(
     is_small = len(constraint.bits) <= MAX_TABLE_BITS
     # Such a sum can jump over both bounds, so its square or diagram may need a heavy penalty.
     if is_small and len(knapsacks) == 2 and constraint.has_non_unit_coefficient:
-        forbidden = CostTable.allowing(constraint.bits, constraint.holds)
+        forbidden = ForbiddenCubes.allowing(constraint.bits, constraint.holds)
         candidates |= _clause_and_gadget_graphs(forbidden)
     if bits_in_diagrams.isdisjoint(constraint.bits):
         candidates |= _decision_diagram_graphs(constraint)
     return candidates | {"square": [_squared_penalty_graph(constraint)]}
 
 
-def _clause_and_gadget_graphs(constraint: CostTable) -> dict[str, list[PenaltyGraph]]:
+def _clause_and_gadget_graphs(constraint: ForbiddenCubes) -> dict[str, list[PenaltyGraph]]:
     """Return, by method, the ways to penalise the assignments that a constraint forbids.
 
     Clauses are always one way. The other is a gadget with the constraint's truth table, if the
     library has one or a search finds one. The search runs only if the clauses take more vertices
     than the largest gadget that it would try.
     """
-    candidates = {"clauses": _graphs_forbidding(constraint.bans)}
+    candidates = {"clauses": _graphs_forbidding(constraint.cubes)}
     may_search = _vertex_count(candidates["clauses"]) > _MAX_GADGET_ATOMS
     if (gadget_graph := _gadget_graph(constraint, may_search=may_search)) is not None:
         candidates["gadget"] = [gadget_graph]
@@ -423,7 +423,7 @@ def _searched_gadget(rows: tuple[tuple[int, ...], ...]) -> _WiredGadget | None:
     return None if found.best is None else _WiredGadget(found.best, pin_literals)
 
 
-def _gadget_graph(constraint: CostTable, *, may_search: bool) -> PenaltyGraph | None:
+def _gadget_graph(constraint: ForbiddenCubes, *, may_search: bool) -> PenaltyGraph | None:
     """Return a gadget with a constraint's truth table as its penalty graph, or None.
 
     It comes from the library, or with ``may_search`` from a search. The gadget's pins become

@@ -146,29 +146,29 @@ class Problem(ABC):
     @property
     def reduction(self) -> nx.Graph:
         """The graph, with positive weights, whose heaviest independent sets give the optima."""
-        return self._reduced.graph
+        return self._plain_reduction.graph
 
     @property
     def _weight_per_value(self) -> Number:
         """The weight in the reduced graph that one unit of the problem's objective is worth."""
-        return self._reduced.weight_per_value
+        return self._plain_reduction.weight_per_value
 
     @property
     def decided_classically(self) -> int:
         """The number of the reduction's vertices that `kernelized` has removed."""
         # A kernel is always built already, so asking never builds a reduction.
-        return self._reduced.decided_classically if self._is_reduction_built else 0
+        return self._plain_reduction.decided_classically if self._is_reduction_built else 0
 
     @property
     def _is_reduction_built(self) -> bool:
         """Whether the reduction, which is a cached property, has been built or loaded yet."""
-        return "_reduced" in vars(self)
+        return "_plain_reduction" in vars(self)
 
     @property
     def _is_reducible(self) -> bool:
         """Whether the problem is small enough to be reduced to one weighted graph."""
         try:
-            return self._reduced is not None
+            return self._plain_reduction is not None
         except ReductionTooLarge:
             return False
 
@@ -185,15 +185,15 @@ class Problem(ABC):
 
         This is a fixed rule. It never searches or repairs, so its answer may be infeasible.
         """
-        return self._interpret_in(self._reduced, chosen)
+        return self._interpret_in(self._plain_reduction, chosen)
 
-    def _interpret_posed(self, chosen: Iterable[Hashable]) -> Any:
+    def _interpret_encoded(self, chosen: Iterable[Hashable]) -> Any:
         """Return the solution that a set of vertices stands for in the encoded reduction.
 
         That is the reduction with couplings if the problem was given one, and else the weighted
         graph.
         """
-        return self._interpret_in(self._posed, chosen)
+        return self._interpret_in(self._encoded_reduction, chosen)
 
     def _interpret_in(self, reduction: Reduction, chosen: Iterable[Hashable]) -> Any:
         """Return the solution that a set of vertices stands for in one of the reductions."""
@@ -214,7 +214,7 @@ class Problem(ABC):
         return [self.value(solution) or 0]
 
     @property
-    def _constant(self) -> Number:
+    def _constant_term(self) -> Number:
         """The part of the value that the user gave as a constant."""
         return 0
 
@@ -249,7 +249,7 @@ class Problem(ABC):
 
         Such a reduction runs without local detuning, often at the price of more atoms.
         """
-        if self._reduced.has_equal_weights:
+        if self._plain_reduction.has_equal_weights:
             return self
         reduction = self._build_unweighted_reduction()
         if reduction is None or not reduction.has_equal_weights:
@@ -263,7 +263,7 @@ class Problem(ABC):
 
         `interpret` undoes them. Equal weights stay equal.
         """
-        return self._with_reduction(kernel_of(self._reduced))
+        return self._with_reduction(kernel_of(self._plain_reduction))
 
     def _with_couplings(self) -> Self | None:
         """Return an equal problem that is set to be encoded with couplings between its vertices.
@@ -280,7 +280,7 @@ class Problem(ABC):
         other._coupled_reduction = coupled
         return other
 
-    def _posed_as(self, coupled: Reduction | None) -> Self:
+    def _with_coupled_reduction(self, coupled: Reduction | None) -> Self:
         """Return the problem set to be encoded from ``coupled``, a reduction with couplings.
 
         A reduction is a weighted graph, and couplings are weights on pairs of its vertices. With
@@ -293,12 +293,12 @@ class Problem(ABC):
         return other
 
     @property
-    def _posed(self) -> Reduction:
+    def _encoded_reduction(self) -> Reduction:
         """The graph that the atoms encode: the one with couplings if set, else the plain one.
 
         The plain one has weights on its vertices. Couplings are further weights on pairs of them.
         """
-        return self._coupled_reduction or self._reduced
+        return self._coupled_reduction or self._plain_reduction
 
     def _build_coupled_reduction(self) -> Reduction | None:
         """Build a reduction in which pairs of vertices have weights too, or None if none exists."""
@@ -345,7 +345,7 @@ class Problem(ABC):
         return self._solution([bool(index) for index in indices])
 
     @cached_property
-    def _reduced(self) -> Reduction:
+    def _plain_reduction(self) -> Reduction:
         """The problem's weighted graph, with the map from its independent sets to solutions.
 
         It is built on first use, unless it was loaded from a file.
@@ -361,18 +361,18 @@ class Problem(ABC):
         return self
 
     @property
-    def _for_proofs(self) -> Self:
+    def _with_current_reduction(self) -> Self:
         """The problem through whose reduction an optimum can be proved.
 
         The reduction is its weighted graph. This is the problem itself, unless that graph was saved
         by a version that read its data differently. Then it is a copy that builds the reduction
         anew.
         """
-        reduction = vars(self).get("_reduced")
+        reduction = vars(self).get("_plain_reduction")
         if reduction is None or self._as_read_by_version(reduction.saved_version) is self:
             return self
         other = copy.copy(self)
-        del other._reduced
+        del other._plain_reduction
         return other
 
     def _with_reduction(self, reduction: Reduction, coupled: Reduction | None = None) -> Self:
@@ -381,7 +381,7 @@ class Problem(ABC):
         ``coupled`` is an alternative with weights on pairs of vertices, which atoms then encode.
         """
         other = copy.copy(self)
-        other._reduced, other._coupled_reduction = reduction, coupled
+        other._plain_reduction, other._coupled_reduction = reduction, coupled
         return other
 
     def __setattr__(self, name: str, value: object) -> None:
@@ -400,7 +400,7 @@ class Problem(ABC):
         if not (self._is_reduction_built or other._is_reduction_built):
             return True
         are_reducible = self._is_reducible and other._is_reducible
-        return are_reducible and self._reduced == other._reduced
+        return are_reducible and self._plain_reduction == other._plain_reduction
 
     def __hash__(self) -> int:
         return hash((self.name, self._bit_count))
@@ -439,7 +439,7 @@ class AlgebraicModel(Problem):
         return total(self._summands(solution))
 
     @property
-    def _constant(self) -> Number:
+    def _constant_term(self) -> Number:
         """The part of the value that no variable changes, which is the offset."""
         return self._offset
 

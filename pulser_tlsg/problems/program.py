@@ -161,7 +161,7 @@ class PolynomialModel(AlgebraicModel):
         terms = ((monomial, sign * exact(each)) for monomial, each in self._terms.items())
         return self._expanded_in_bits(terms)
 
-    def _conditions(self) -> list[BitConstraint]:
+    def _bit_constraints(self) -> list[BitConstraint]:
         """Return the constraints on the bits. A plain polynomial has none."""
         return []
 
@@ -171,7 +171,7 @@ class PolynomialModel(AlgebraicModel):
 
         Each bit is labelled as a whole variable, a digit of one, or a product in a constraint.
         """
-        constraints = self._conditions()
+        constraints = self._bit_constraints()
         labels: list[Hashable] = []
         for variable, digits in self._bit_weights.items():
             places = (("digit", variable, place) for place in range(len(digits)))
@@ -443,7 +443,7 @@ class BinaryProgram(PolynomialModel):
         factors_by_bit = {bit: factors for factors, bit in bit_of_product.items()}
         return _LinearizedConstraints(inequalities, factors_by_bit)
 
-    def _conditions(self) -> list[BitConstraint]:
+    def _bit_constraints(self) -> list[BitConstraint]:
         """Return the constraints on bits, rewritten so that none has a product of bits.
 
         One on a few bits becomes a table of banned assignments. In a larger one, each product is an

@@ -13,7 +13,7 @@ from typing import Annotated, Any, NoReturn, TypeAlias
 from pydantic import GetCoreSchemaHandler, StrictInt
 from pydantic_core import CoreSchema
 
-from pulser_tlsg.errors import InputError, whole_number
+from pulser_tlsg.errors import InputError, is_bitstring, whole_number
 from pulser_tlsg.reports import Row, counted, kernel_row, presolve_row, selection_row
 from pulser_tlsg.storage import CheckedByInit, SavedAs, without_defaults
 
@@ -446,7 +446,7 @@ def _checked_counts(counts: Mapping[str, int]) -> dict[str, int]:
         )
     first = next(iter(counts), "")
     for bits, count in counts.items():
-        if not isinstance(bits, str) or bits.strip("01"):
+        if not is_bitstring(bits):
             raise InputError(f"{bits!r} is not a bitstring: write a string of 0s and 1s.")
         if len(bits) != len(first):
             raise InputError(

@@ -24,14 +24,14 @@ from numpy.typing import NDArray
 
 from pulser_tlsg import emulation
 from pulser_tlsg.analysis import check_options, decode, decode_without_atoms
-from pulser_tlsg.analysis.landscape import required_landscape
+from pulser_tlsg.analysis.landscape import landscape_for_descent
 from pulser_tlsg.analysis.result import Result
 from pulser_tlsg.analysis.verification import refuse_if_wrong
 from pulser_tlsg.emulation.drives import atom_positions, final_detunings
 from pulser_tlsg.emulation.noise import device_noise
 from pulser_tlsg.encoding import Encoding, encode
 from pulser_tlsg.encoding.devices import resolve_device
-from pulser_tlsg.encoding.resolution import warn_if_useless
+from pulser_tlsg.encoding.resolution import warn_if_nothing_is_resolved
 from pulser_tlsg.errors import InputError, option, refuse_unknown_keywords, warn
 from pulser_tlsg.gadgets import Gadget
 from pulser_tlsg.lattice import lattice_named
@@ -184,7 +184,7 @@ def sequence_for(
     """
     check_encoding(encoding)
     refuse_if_wrong(encoding, force=force)
-    warn_if_useless(encoding)
+    warn_if_nothing_is_resolved(encoding)
     if sequence is None:
         return annealing_sequence(encoding)
     if not isinstance(sequence, pulser.Sequence):
@@ -245,12 +245,12 @@ def solve(problem: Problem | nx.Graph | Gadget, **options: Any) -> Result:
     """
     problem, options = as_problem(problem), checked_options(options)
     if options["repair"] == "descent":
-        required_landscape(problem)
+        landscape_for_descent(problem)
     if options["embedding"] is None:
         reduced = problem.kernelized() if options["kernelize"] else problem
         if options["placement"] != "lattice":
             reduced = reduced._with_couplings() or reduced
-        _check_backend_size(reduced._posed.graph, options)
+        _check_backend_size(reduced._encoded_reduction.graph, options)
     encoding = encode(problem, **pick((*ENCODE, SEED), options))
     if not len(encoding.embedding):
         return decode_without_atoms(encoding, **pick(DECODE, options))

@@ -14,7 +14,7 @@ from pulser_tlsg.analysis.landscape import terms_of
 from pulser_tlsg.analysis.success import proved_optimum
 from pulser_tlsg.exact.mwis import heaviest_independent_set
 from pulser_tlsg.problems import QUBO, BinaryProgram, Polynomial, compiling, penalty_graphs
-from pulser_tlsg.problems.constraints import CostTable, Inequality
+from pulser_tlsg.problems.constraints import ForbiddenCubes, Inequality
 
 METHODS = ["conflicts", "covers", "clauses", "gadget", "diagram", "other diagram", "square"]
 
@@ -34,18 +34,18 @@ def check_optimum(problem, optimum):
     sets = heaviest_sets(graph) if len(graph) <= 16 else [heaviest_independent_set(graph)]
     assert {problem.value(problem.interpret(chosen)) for chosen in sets} == {optimum}
     coupled = problem._with_couplings()
-    if coupled is not None and len(graph := coupled._posed.graph) <= 8:
+    if coupled is not None and len(graph := coupled._encoded_reduction.graph) <= 8:
         weights, edges = list(graph.nodes(data="weight")), nx.convert_node_labels_to_integers(graph)
         totals = {
             bits: sum(w * bit for (_, w), bit in zip(weights, bits, strict=True))
-            + sum(c * bits[i] * bits[j] for i, j, c in coupled._posed.couplings)
+            + sum(c * bits[i] * bits[j] for i, j, c in coupled._encoded_reduction.couplings)
             for bits in product((0, 1), repeat=len(graph))
             if not any(bits[i] and bits[j] for i, j in edges.edges)
         }
         top = max(totals.values())
         for bits in (bits for bits, each in totals.items() if each == top):
             chosen = [vertex for vertex, bit in zip(graph, bits, strict=True) if bit]
-            assert problem.value(coupled._interpret_posed(chosen)) == optimum
+            assert problem.value(coupled._interpret_encoded(chosen)) == optimum
 
 
 def random_gate(rng):
@@ -166,7 +166,9 @@ def test_a_table_bans_exactly_what_it_should():
     rng = random.Random(0)
     for size in [0, 1, 2, 3, 4, 5] * 5:
         allowed = {row for row in product((0, 1), repeat=size) if rng.random() < 0.7}
-        table = CostTable.allowing(range(size), lambda x, rows=allowed: tuple(x.values()) in rows)
+        table = ForbiddenCubes.allowing(
+            range(size), lambda x, rows=allowed: tuple(x.values()) in rows
+        )
         assert {row for row in product((0, 1), repeat=size) if table.holds(row)} == allowed
 
 
@@ -249,7 +251,7 @@ def test_a_subset_sum_is_not_solved_by_listing_its_assignments():
     sizes = dict(enumerate([3, 5, 6, 10, 12]))
     program = BinaryProgram({}, {"sum": (sizes, 19, 19)})
     assert program.reduction.number_of_edges() > 0
-    assert program._reduced.presolve == ""
+    assert program._plain_reduction.presolve == ""
     chosen = program.interpret(heaviest_independent_set(program.reduction))
     assert chosen == {0: 1, 1: 0, 2: 1, 3: 1, 4: 0}
 

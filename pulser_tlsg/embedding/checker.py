@@ -285,6 +285,7 @@ def _check_ranges(embedding: Embedding) -> Iterator[str]:
             yield f"a {gadget.name} does not have one weight for each of its atoms"
         elif len(distinct_pins) < len(gadget.pins) or not distinct_pins <= distinct_atoms:
             yield f"the pins of a {gadget.name} are not distinct atoms of it"
+        # A pin may weigh 0, but every other atom must weigh at least 1.
         elif any(
             weight < (0 if atom in distinct_pins else 1)
             for atom, weight in zip(gadget.atoms, gadget.weights, strict=True)
@@ -437,9 +438,10 @@ def _check_trees(embedding: Embedding) -> Iterator[str]:
 def _check_gadget_logic(embedding: Embedding) -> Iterator[str]:
     """Yield a fault for each gadget whose heaviest states do not show its truth table.
 
-    In those states, the pins of each vertex must agree. A uniform layout has no weights. A custom
-    one, the user's own, is one gadget, which must also exclude both ends of each edge. The joints
-    are the gadgets, and then the negating atoms, as small graphs.
+    In those states, the pins (terminal atoms) of each vertex must agree. A uniform layout has no
+    weights. A custom one, the user's own, is a single gadget, which must also never choose the two
+    ends of an edge together. The embedding's ``joints`` begin with its gadgets, each with its small
+    weighted graph as ``shape``.
     """
     edges = set(embedding.edges)
     if embedding.method == "custom" and (
@@ -449,12 +451,13 @@ def _check_gadget_logic(embedding: Embedding) -> Iterator[str]:
     ):
         yield "a custom layout must be one weighted gadget with a pin for each vertex"
         return
-    for joint in embedding.joints[: len(embedding.gadgets)]:  # The gadgets come first.
+    for joint in embedding.joints[: len(embedding.gadgets)]:
         if embedding.uniform:
             fault = _unweighted_fault(joint.shape)
         elif embedding.method == "custom":
-            wires = dict(zip(joint.vertices, joint.shape.wires, strict=True))
-            fault = _weighted_fault(joint.shape, tuple((wires[u], wires[v]) for u, v in edges))
+            pin_mask_of = dict(zip(joint.vertices, joint.shape.wires, strict=True))
+            conflicts = tuple((pin_mask_of[u], pin_mask_of[v]) for u, v in edges)
+            fault = _weighted_fault(joint.shape, conflicts)
         else:
             fault = _weighted_fault(joint.shape, conflicts=())
         if fault:

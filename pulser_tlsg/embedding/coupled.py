@@ -33,7 +33,7 @@ from pulser_tlsg.embedding.coupled_cost import (
     Fit,
     Floats,
 )
-from pulser_tlsg.embedding.coupled_fit import ATOMS_FITTED_PER_MOVE, Draft, fit_positions
+from pulser_tlsg.embedding.coupled_fit import ATOMS_FITTED_PER_MOVE, Draft, empty_fit, fit_positions
 from pulser_tlsg.embedding.coupled_moves import (
     MoveSet,
     from_crossing_plan,
@@ -50,14 +50,14 @@ from pulser_tlsg.long_work import progress
 _MAX_ATOMS = 160
 """No chains are grown for a model that is estimated to take more atoms than this."""
 _ATOMS_PER_COUPLING, _ATOMS_PER_CROSSING = 0.5, 8
-_ERROR_PER_ATOM = 0.9
+_SHARE_OF_TOLERANCE = 0.9
 """Errors that add up to this share of the tolerance, as a random walk, each cost an atom."""
 
 _STARTS, _DRAWINGS_PER_START, _ROUNDS, _FINALISTS = 12, 4, 3, 4
 _MOVES_PER_ROUND = 200
 """For each variable and each coupling, at effort 1."""
 _MAX_WORK_PER_ROUND, _LEAST_MOVES_PER_ATOM = 1.2e8, 5
-_FIRST_STIFFNESS, _LATER_STIFFNESS = 0.1, 0.25
+_SOFT_START_STIFFNESS, _FIRM_START_STIFFNESS = 0.1, 0.25
 """About the least stiffness at which a run starts. Each run draws its own."""
 _STIFFNESS_EXPONENT_RANGE = 0.3, 1.1
 _ROW_WEIGHT_EXPONENT = 1.3
@@ -70,7 +70,7 @@ _NEAR_MISS_COST = 8.0
 _DISTANCE_WEIGHT, _ROW_WEIGHT, _ATTRACTION_WEIGHT, _BLOCKADE_STRENGTH_WEIGHT = 45.0, 18.0, 7.0, 0.9
 _SAFETY_FACTOR = 1.01
 _NEGATIVE_DETUNING_COST = 4.0
-_STRAIN_FACTOR = 2.5
+_FINAL_ERROR_FACTOR = 2.5
 """The fit's cost counts this much among the finalists, as a strained layout anneals badly."""
 _DIGITS = 5
 
@@ -110,8 +110,8 @@ class CouplingTask:
         If every coupling and linear term had this error, their sum as a random walk would almost
         reach the tolerance on energies. Couplings below a tenth of the tolerance are not counted.
         """
-        terms = (abs(self.couplings) > self.tolerance / 10).sum() / 2 + len(self)
-        return _ERROR_PER_ATOM * self.tolerance / math.sqrt(terms)
+        coupling_count = (abs(self.couplings) > self.tolerance / 10).sum() / 2  # of a full matrix
+        return _SHARE_OF_TOLERANCE * self.tolerance / math.sqrt(coupling_count + len(self))
 
     @cached_property
     def graph(self) -> nx.Graph:
@@ -150,7 +150,7 @@ class CouplingTask:
         The terms are the constant, the variables, and the product of each two variables whose
         chains cross in the layout. Two variables want their coupling, exactly or, for a conflict,
         at least. A variable and the constant want the energy of setting that bit, averaged over the
-        others.
+        other bits, except that those in conflict with it stay clear. All other pairs want 0.
         """
         bits = slice(1, len(self) + 1)
         targets = np.zeros((bits.stop + len(layout.crossing_pins),) * 2, TARGET)
@@ -160,7 +160,8 @@ class CouplingTask:
         targets["energy"][bits, CONSTANT_TERM] = means
         np.fill_diagonal(targets["comparison"], ANY_VALUE)
         for product, pins in enumerate(layout.crossing_pins, start=bits.stop):
-            # The detunings of a crossing's inner atoms set any energy of its two variables.
+            # The detunings of a crossing's inner atoms set any energy of its two variables. Its
+            # first two pins, the atoms where chains enter it, are one of each variable.
             terms = [product, layout.term_of[pins[0]], layout.term_of[pins[1]]]
             targets["comparison"][np.ix_(terms, terms)] = ANY_VALUE
         return targets
@@ -207,13 +208,15 @@ class CoupledSearch:
         # as anchors must be placed too: atoms that stay excited to shift others' energies.
         moves = self.effort * min(8 * len(self.task), 100) * (1 + 3 * self.task.uniform)
         layouts = [] if start is None else [self._polished(start)]
+        # The stiffness is the weight of the fit's errors as an anneal begins. It then rises to 1.
+        stiffness = _FIRM_START_STIFFNESS
         for number in range(4):
             # A fit whose errors cost less than one atom is good enough.
             if any(layout.cost < len(layout) + 1 for layout in layouts):
                 break
             rng = self._rng(_Stream.WITHOUT_GROWTH, number)
             layout = one_atom_per_variable(self.task.couplings, rng) if start is None else start
-            layout = self._anneal(layout, math.ceil(moves), _LATER_STIFFNESS, rng, may_grow=False)
+            layout = self._anneal(layout, math.ceil(moves), stiffness, rng, may_grow=False)
             layouts.append(self._polished(layout))
         return _distinct_by_cost(layouts)
 
@@ -245,14 +248,14 @@ class CoupledSearch:
                     rng = self._rng(_Stream.ROUNDS, stage, number)
                     # The stiffness is the weight of errors against atoms as an anneal begins. No
                     # one value suits all models, so each anneal draws its own on a log scale.
-                    base = _LATER_STIFFNESS if stage else _FIRST_STIFFNESS
+                    base = _FIRM_START_STIFFNESS if stage else _SOFT_START_STIFFNESS
                     stiffness = base ** rng.uniform(*_STIFFNESS_EXPONENT_RANGE)
                     results.append(self._anneal(layout, share, stiffness, rng, may_grow=True))
                 layouts = _distinct_by_cost(results)
                 advance(1)
         finalists = _distinct_by_cost([self._polished(layout) for layout in layouts[:_FINALISTS]])
-        # Errors count for more in the final order, as a strained layout anneals badly.
-        return sorted(finalists, key=lambda fit: len(fit) + _STRAIN_FACTOR * (fit.cost - len(fit)))
+        # Errors count for more in the final order, as they also spoil the quantum anneal.
+        return sorted(finalists, key=lambda f: len(f) + _FINAL_ERROR_FACTOR * (f.cost - len(f)))
 
     def tightened(self) -> CoupledSearch:
         """Return another search, with half the tolerance."""
@@ -286,7 +289,8 @@ class CoupledSearch:
         """Return the checked embedding of a layout's atoms at these points, listed in this order.
 
         In the layout, the atoms of variable v have the term v + 1, and crossing c has the inner
-        atoms 4c to 4c + 3. Each variable is read from its root, the middle of its chain.
+        atoms 4c to 4c + 3. An atom of sign 1 is excited when its variable is set (a copy), and one
+        of sign −1 when it is clear. Each variable is read from its root, the middle of its chain.
         """
         number = {atom: index for index, atom in enumerate(order)}
         gadgets, chains, roots = [], [], []
@@ -299,6 +303,8 @@ class CoupledSearch:
             negations = sorted(number[atom] for atom in chain if layout.signs[atom] < 0)
             chains.append(Chain(tuple(copies), tuple(negations)))
             roots.append(number[layout.centroid(term)])
+        # Off the lattice there are no sites, and `lattice` and `method` only hold their defaults.
+        # The edges are the conflicts: the pairs of variables that must not both be set.
         return Embedding(
             lattice=TRIANGULAR,
             vertices=tuple(range(len(self.task))),
@@ -319,7 +325,7 @@ class CoupledSearch:
         second fit only makes it meet the device's limits more exactly.
         """
         layout, crossings = layout.copy(), len(layout.crossing_pins)
-        fit = Fit.empty(self.task.targets(layout), crossing_count=crossings, max_atoms=len(layout))
+        fit = empty_fit(self.task.targets(layout), crossing_count=crossings, max_atoms=len(layout))
         self._set_weights_and_limits(fit, stiffness=1.0)
         # The springs that draw coupled atoms together only guide the search, so they go.
         fit.state["attraction_weight"] = 0
@@ -358,10 +364,10 @@ class CoupledSearch:
         A plan is a plane graph that says which variables' chains of atoms cross or touch. There are
         none if the device has too few atoms for those crossings.
         """
-        task, outline = self.task, self.geometry.outline
-        spare_atoms = min((outline and outline.max_atoms) or _MAX_ATOMS, _MAX_ATOMS)
+        task, field_of_view = self.task, self.geometry.outline
+        spare_atoms = min((field_of_view and field_of_view.max_atoms) or _MAX_ATOMS, _MAX_ATOMS)
         spare_atoms -= len(task) + _ATOMS_PER_COUPLING * task.graph.size()
-        # A crossing's inner atoms need local detuning, which a uniform layout lacks.
+        # A crossing's inner atoms need local detuning, which a `uniform` task forbids.
         most_crossings = min(spare_atoms / _ATOMS_PER_CROSSING, 0 if task.uniform else math.inf)
         # By Euler's formula a plane graph has at most 3n − 6 edges. Each crossing allows two more:
         # one edge that passes through it, and the coupling of the two chains that cross there.
@@ -391,7 +397,7 @@ class CoupledSearch:
         mover = MoveSet(self.task.couplings_for_distances(targets).tolist(), rng)
         choices = mover.choices(may_grow=may_grow, anchors=self.task.uniform)
         ample_room = 2 * len(layout) + 30  # A move that outgrows the fit's arrays is rejected.
-        fit = Fit.empty(targets, crossing_count=crossings, max_atoms=ample_room)
+        fit = empty_fit(targets, crossing_count=crossings, max_atoms=ample_room)
         best = layout
         for elapsed in np.linspace(0, 1, _TEMPERATURE_STEPS):
             self._set_weights_and_limits(fit, stiffness ** (1 - elapsed))

@@ -67,7 +67,7 @@ _NEGLIGIBLE_INTERACTION, _NEGLIGIBLE_RESIDUAL = 1e-3, 0.02
 _SOFT_DISTANCE_WEIGHT = 3.5
 _SOFTENING = 1e-4
 
-_PAIR = np.dtype(
+PAIR = np.dtype(
     [
         ("interaction", "f8"),  # 1/r⁶
         ("min_distance", "f8"),
@@ -76,7 +76,7 @@ _PAIR = np.dtype(
         ("attraction_distance", "f8"),  # beyond it, a spring draws the pair together
     ]
 )
-_OCCUPATION = np.dtype([("term_count", "i8"), ("terms", "i8", (4,)), ("coefficients", "f8", (4,))])
+OCCUPATION = np.dtype([("term_count", "i8"), ("terms", "i8", (4,)), ("coefficients", "f8", (4,))])
 
 _OPTIONS = {
     "error_model": "numpy",
@@ -114,7 +114,7 @@ class Fit(Workspace):
     """For each link, 1 and −1 on the atoms of the chain's two parts, and 0 on all others."""
     repulsion: Floats
     """The coefficient of each term in the repulsion on each atom, from chains and anchors."""
-    crossing_repulsion: Floats
+    repulsion_from_crossings: Floats
     """Likewise, from the crossings' inner atoms."""
     term_couplings: Floats
     greatest_closeness: Floats
@@ -133,52 +133,22 @@ class Fit(Workspace):
         """The number of atoms for which the arrays have room."""
         return len(self.signs)
 
-    @classmethod
-    def empty(cls, targets: Structs, *, crossing_count: int, max_atoms: int) -> Fit:
-        """Return a zeroed workspace for the least-squares fit of a layout's positions.
-
-        ``targets[s, t]`` is the wanted coefficient of the product of the terms s and t in the
-        energy. The terms are the constant 1, each spin, and the product of each two spins whose
-        chains cross. The unknowns are each atom's x and y, the blockade strength and the detuning.
-        The last two are stored like one more atom, in the points and in ``x_column``, which maps
-        atoms to the Jacobian's columns. The normal equations have an extra row for the gradient.
-        """
-        terms, unknowns = len(targets), 2 * max_atoms + 2
-        return cls(
-            state=np.zeros(1, STATE)[0],
-            targets=targets,
-            term_of=np.zeros(max_atoms, np.int64),
-            signs=np.zeros(max_atoms, np.int64),
-            chain_links=np.zeros((max_atoms, 2), np.int64),
-            crossing_pins=np.zeros((crossing_count, 4), np.int64),
-            x_column=np.zeros(max_atoms + 1, np.int64),
-            points=np.zeros((max_atoms + 1, 2)),
-            occupations=np.zeros(max_atoms, _OCCUPATION),
-            occupation_matrix=np.zeros((terms, max_atoms)),
-            pairs=np.zeros((max_atoms, max_atoms), _PAIR),
-            link_sides=np.zeros((max_atoms, max_atoms), np.int64),
-            repulsion=np.zeros((max_atoms, terms)),
-            crossing_repulsion=np.zeros((max_atoms, terms)),
-            term_couplings=np.zeros((terms, terms)),
-            greatest_closeness=np.zeros((terms, terms)),
-            term_values=np.zeros(terms),
-            jacobian_row=np.zeros(unknowns),
-            normal_equations=np.zeros((unknowns + 1, unknowns)),
-            best_normal_equations=np.zeros((unknowns + 1, unknowns)),
-            best_points=np.zeros((max_atoms + 1, 2)),
-            step=np.zeros(unknowns),
-        )
-
 
 @_inlined_kernel
 def blockade_strength(fit: Fit) -> float:
-    """Return the fitted ratio V / largest coupling, which is kept after the atoms' points."""
+    """Return the fitted interaction of two atoms at unit distance, over the largest coupling.
+
+    This unknown of the fit is stored in the row after the atoms' points.
+    """
     return float(fit.points[fit.state.atom_count, 0])
 
 
 @_inlined_kernel
 def _detuning(fit: Fit) -> float:
-    """Return the fitted detuning in units of V, which is kept after the atoms' points."""
+    """Return the fitted detuning, over the interaction of two atoms at unit distance.
+
+    This unknown of the fit is stored in the row after the atoms' points.
+    """
     return float(fit.points[fit.state.atom_count, 1])
 
 
@@ -240,7 +210,7 @@ def _add_repulsion(fit: Fit, atom: int, occupation: Struct, interaction: float) 
     else:
         for k in range(4):
             term = occupation.terms[k]
-            fit.crossing_repulsion[atom, term] += interaction * occupation.coefficients[k]
+            fit.repulsion_from_crossings[atom, term] += interaction * occupation.coefficients[k]
 
 
 @fit_kernel
@@ -332,7 +302,8 @@ def _coupling_cost(fit: Fit) -> float:
 
     Each atom's occupation and the repulsion on it are linear forms in the terms: 1 (at index 0),
     the spins, and the crossings' products of two spins. The coupling of two terms is 4 times the
-    coefficient of their product in the energy, since a bit is (1 + spin)/2.
+    coefficient of their product in the energy, since a bit is (1 + spin)/2. The blockade strength
+    converts it from the atoms' unit of energy, 1/r⁶ at r = 1, to the unit of the targets.
     """
     atom_count, weight, cost = fit.state.atom_count, fit.state.coupling_weight, 0.0
     couplings, matrix = fit.term_couplings, fit.occupation_matrix
@@ -341,7 +312,8 @@ def _coupling_cost(fit: Fit) -> float:
         for k in range(1, occupation.term_count):
             term, coefficient = occupation.terms[k], 4 * occupation.coefficients[k]
             for other in range(term):
-                repulsion = fit.repulsion[a, other] + fit.crossing_repulsion[a, other]
+                # `fit.repulsion` comes from all atoms but those inside crossing gadgets.
+                repulsion = fit.repulsion[a, other] + fit.repulsion_from_crossings[a, other]
                 couplings[term, other] += coefficient * repulsion
     for term in range(len(couplings)):
         for other in range(1, term):
@@ -354,6 +326,7 @@ def _coupling_cost(fit: Fit) -> float:
                 cost += (weight * error) ** 2
                 continue
             residual, slope = _energy_residual(fit, energy, target.energy, weight)
+            # Each pair adds 4/r⁶ times the coefficients of the two terms in its occupations.
             for a in range(atom_count):
                 if not matrix[term, a]:
                     continue
@@ -384,7 +357,7 @@ def _add_excitation_derivatives(fit: Fit, atom: int, weight: float) -> None:
 
 
 @fit_kernel
-def _break_energy(fit: Fit, link: int, side: int, spin: float) -> float:
+def _least_break_energy(fit: Fit, link: int, side: int, spin: float) -> float:
     """Return the least energy that it costs to break a chain by flipping one side of a link.
 
     A chain is the tree of atoms that follow (sign σ = 1) or oppose (σ = −1) one spin s, and a link
@@ -428,20 +401,39 @@ def _break_energy(fit: Fit, link: int, side: int, spin: float) -> float:
     return cost
 
 
+@_inlined_kernel
+def _add_break_derivatives(fit: Fit, link: int, side: int, weight: float) -> None:
+    """Add ``weight`` times the derivatives of the energy of breaking a chain to the Jacobian's row.
+
+    The break flips the atoms on one side of a link, an edge of the chain's tree. An atom's sign σ
+    is 1 if it follows the chain's spin s, and −1 if it opposes it. With interactions V, it costs
+    −Σ σ_a·s·(excitation energy of a) + Σ_{a>b} σ_a·σ_b·V_ab. The caller must have put the values
+    of the spins and of the constant 1, each times s, in ``fit.term_values``.
+    """
+    sides, signs = fit.link_sides[link], fit.signs
+    for a in range(fit.state.atom_count):
+        if sides[a] == side:
+            _add_excitation_derivatives(fit, a, -weight * signs[a])
+            for b in range(a):
+                if sides[b] == side:
+                    _add_interaction_derivatives(fit, a, b, weight * signs[a] * signs[b])
+
+
 @fit_kernel
 def _weak_link_cost(fit: Fit) -> float:
     """Return the cost of the links at which a chain breaks too easily, and add their residuals.
 
-    A link cuts the tree of one variable's atoms, whose signs alternate, into the sides −1 and 1. A
-    broken chain is never the ground state if flipping either side back gains energy, so the side
-    that holds better counts. A link is weak if that gain is below a margin.
+    A chain is the tree of one variable's atoms, and each of its edges (links) cuts it into the
+    sides −1 and 1. Flipping one side breaks the chain. That state is never the lowest if either
+    side costs energy to flip, so the dearer side counts. A link is weak if that energy is below a
+    margin, with all other variables at the values that make it least.
 
     In a broken chain, side −1 shows a ``spin`` of ±1 and side 1 the opposite. With one detuning for
     all atoms, both cases are checked. Local detunings can move energy from one case to the other
     until they are equal, so then only their mean is checked, which a spin of 0 gives.
     """
     weight, cost = _STABILITY_WEIGHT * fit.state.distance_weight, 0.0
-    one_detuning, signs = fit.state.has_one_detuning, fit.signs
+    one_detuning = fit.state.has_one_detuning
     for link in range(fit.state.link_count):
         for case in range(2 if one_detuning else 1):
             spin = 2.0 * case - 1 if one_detuning else 0.0
@@ -449,38 +441,32 @@ def _weak_link_cost(fit: Fit) -> float:
             for tried_side in range(-1, 2, 2):
                 if best < _STABILITY_MARGIN:
                     spin_before_break = tried_side * spin
-                    energy = _break_energy(fit, link, tried_side, spin_before_break)
+                    energy = _least_break_energy(fit, link, tried_side, spin_before_break)
                     if energy > best:
                         best, side = energy, tried_side
             if best >= _STABILITY_MARGIN:
                 continue
-            # This call leaves the other spins' worst case in `fit`, where the derivatives read it.
-            _break_energy(fit, link, side, side * spin)
-            sides = fit.link_sides[link]
-            for a in range(fit.state.atom_count):
-                if sides[a] == side:
-                    _add_excitation_derivatives(fit, a, -weight * signs[a])
-                    for b in range(a):
-                        if sides[b] == side:
-                            _add_interaction_derivatives(fit, a, b, weight * signs[a] * signs[b])
+            # Repeat the call for the dearer side, to leave its state of the spins in `fit`.
+            _least_break_energy(fit, link, side, side * spin)
+            _add_break_derivatives(fit, link, side, weight)
             cost += _add_residual(fit, weight * (best - _STABILITY_MARGIN))
     return cost
 
 
 @fit_kernel
-def _one_detuning_cost(fit: Fit) -> float:
-    """Return the cost of the linear terms' errors, and of the anchors that may not stay excited.
+def _linear_energy_cost(fit: Fit) -> float:
+    """Return the cost of the errors in the energy of setting each bit, and add their residuals.
 
-    Both arise only if all atoms share one detuning. The repulsion on an atom is a linear form in
-    the terms: the constant, and then the spins. An atom's sign is 1 if it follows its spin and −1
-    if it opposes it. An anchor has no spin, and is meant to be excited in every state.
-    Each residual's derivatives are taken at the ``term_values`` that are written just before.
+    Distances must supply those energies if all atoms share one detuning. The repulsion on an atom
+    is a linear form in the terms: the constant 1, and then each bit's spin ±1. Setting a bit
+    excites its atoms of sign 1, and de-excites those of sign −1. The energy is taken at the
+    ``term_values`` that are written here, where its derivatives read them too.
     """
     atom_count, values, cost = fit.state.atom_count, fit.term_values, 0.0
     detuning, repulsion = _detuning(fit), fit.repulsion
     for term in range(1, len(values)):
-        # The linear term is the mean energy of setting this bit, so the other spins count as 0,
-        # but as −1 if they are in conflict with it, which `AT_LEAST` marks.
+        # The other spins count as 0, their mean, but as −1 if they are in conflict with this bit,
+        # which `AT_LEAST` marks. Its own counts as 0 too, which is the midpoint of its flip.
         energy = 0.0
         for other in range(len(values)):
             is_conflict = fit.targets[term, other].comparison == AT_LEAST
@@ -491,17 +477,30 @@ def _one_detuning_cost(fit: Fit) -> float:
                     energy += fit.signs[a] * values[other] * excitation
         # A bit is (1 + s)/2, so an error ε shifts energies by ±ε/2 here, but by ±ε/4 in a coupling.
         # Hence the double weight.
-        wanted, weight = fit.targets[term, CONSTANT_TERM].energy, 2 * fit.state.coupling_weight
-        residual, slope = _energy_residual(fit, energy, wanted, weight)
+        weight = 2 * fit.state.coupling_weight
+        wanted_linear_energy = fit.targets[term, CONSTANT_TERM].energy
+        residual, slope = _energy_residual(fit, energy, wanted_linear_energy, weight)
         for a in range(atom_count):
             if fit.term_of[a] == term:
                 _add_excitation_derivatives(fit, a, slope * fit.signs[a])
         cost += _add_residual(fit, residual)
+    return cost
+
+
+@fit_kernel
+def _weak_anchor_cost(fit: Fit) -> float:
+    """Return the cost of the anchors that may not stay excited, and add their residuals.
+
+    An anchor is an atom that should be excited in every state, so its term is the constant. The
+    detuning must exceed the repulsion on it by a margin. That repulsion is a linear form in the
+    terms, the constant 1 and the spins ±1, and is largest if each has its coefficient's sign.
+    That state is written to ``term_values``, where the derivatives read it.
+    """
+    values, repulsion, cost = fit.term_values, fit.repulsion, 0.0
     weight = _STABILITY_WEIGHT * fit.state.distance_weight
-    for anchor in range(atom_count):
+    for anchor in range(fit.state.atom_count):
         if fit.term_of[anchor] == CONSTANT_TERM:
-            # The detuning must exceed the repulsion in the state where that is largest.
-            margin = detuning
+            margin = _detuning(fit)
             for term in range(len(values)):
                 values[term] = math.copysign(1.0, repulsion[anchor, term])
                 margin -= abs(repulsion[anchor, term])
@@ -513,13 +512,19 @@ def _one_detuning_cost(fit: Fit) -> float:
 
 @kernel(**_OPTIONS, inline="always")
 def total_cost(fit: Fit) -> float:
-    """Return the cost at the current points, and build the normal equations there."""
-    # The costs below add into these arrays.
+    """Return the sum of the squared residuals at the current points; build the normal equations.
+
+    The residuals measure broken bounds on distances, atoms outside the field of view, errors in the
+    couplings, and chains that break too easily (weak links). With one detuning for all atoms, they
+    also cover errors in the linear energies, and anchor atoms that fail to stay excited.
+    """
+    # The costs add into these arrays, which are indexed by the terms in which energies are
+    # expanded: the constant 1, each variable's spin, and each crossing's product of two spins.
     for term in range(len(fit.term_couplings)):
         for other in range(term):
             fit.term_couplings[term, other] = 0.0
         for atom in range(fit.state.atom_count):
-            fit.repulsion[atom, term] = fit.crossing_repulsion[atom, term] = 0.0
+            fit.repulsion[atom, term] = fit.repulsion_from_crossings[atom, term] = 0.0
     # The normal equations are JᵀJ, with the gradient Jᵀr as one more row.
     for i in range(fit.state.unknown_count + 1):
         for j in range(fit.state.unknown_count):
@@ -528,7 +533,8 @@ def total_cost(fit: Fit) -> float:
         _distance_cost(fit) + _field_of_view_cost(fit) + _coupling_cost(fit) + _weak_link_cost(fit)
     )
     if fit.state.has_one_detuning:
-        cost += _one_detuning_cost(fit)
-    # The last residual draws the blockade strength, the last unknown but one, to its best value.
+        cost += _linear_energy_cost(fit) + _weak_anchor_cost(fit)
+    # One more residual draws the blockade strength, a bond's interaction over the largest coupling,
+    # to its best value. It is the last unknown but one.
     fit.jacobian_row[fit.state.unknown_count - 2] = weight = fit.state.strength_weight
     return cost + _add_residual(fit, weight * (blockade_strength(fit) - BEST_BLOCKADE_STRENGTH))

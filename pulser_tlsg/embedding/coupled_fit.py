@@ -18,12 +18,16 @@ from pulser_tlsg.embedding.coupled_cost import (
     AT_LEAST,
     BEST_BLOCKADE_STRENGTH,
     CONSTANT_TERM,
+    OCCUPATION,
+    PAIR,
+    STATE,
     Fit,
     blockade_strength,
     fit_entry_kernel,
     fit_kernel,
     total_cost,
 )
+from pulser_tlsg.embedding.search_tools import Structs
 
 ATOMS_FITTED_PER_MOVE = 14
 """A move is followed by a fit of this many atoms, those nearest to it."""
@@ -32,7 +36,7 @@ _SOFT_SHORTEST_BOND, _SOFT_CLEARANCE = 0.88, 1.4
 """Shorter bonds, and nearer atoms that carry no coupling, cost a little: they spoil the anneal."""
 _ATTRACTION_SLACK = 1.13
 """Two pairs at this factor on the distance carry a coupling as well as one."""
-_MISSING_PAIR_EXCESS = 0.6
+_MISSING_PAIR_STRETCH = 0.6
 """A coupling without a pair of the right signs costs as much as one this much too far apart."""
 _GOOD_FIT_COST = 4.0
 _MAX_STEP = 0.4
@@ -70,7 +74,10 @@ class Draft:
 
     @property
     def is_good_fit(self) -> bool:
-        """Whether the layout's errors, its cost beyond its atoms, are few enough to finish it."""
+        """Whether the fit's errors are small enough for the layout to be worth refining.
+
+        The cost is 1 for each atom, plus the squared errors of the fit.
+        """
         return self.cost < len(self) + _GOOD_FIT_COST
 
     def copy(self) -> Draft:
@@ -167,6 +174,42 @@ class Draft:
         del self.places[atom], self.term_of[atom], self.signs[atom]
 
 
+def empty_fit(targets: Structs, *, crossing_count: int, max_atoms: int) -> Fit:
+    """Return a zeroed workspace for the least-squares fit of a layout's positions.
+
+    ``targets[s, t]`` is the wanted coefficient of the product of the terms s and t in the
+    energy. The terms are the constant 1, each spin, and the product of each two spins whose
+    chains cross. The unknowns are each atom's x and y, the blockade strength and the detuning.
+    The last two are stored like one more atom, in the points and in ``x_column``, which maps
+    atoms to the Jacobian's columns. The normal equations have an extra row for the gradient.
+    """
+    terms, unknowns = len(targets), 2 * max_atoms + 2
+    return Fit(
+        state=np.zeros(1, STATE)[0],
+        targets=targets,
+        term_of=np.zeros(max_atoms, np.int64),
+        signs=np.zeros(max_atoms, np.int64),
+        chain_links=np.zeros((max_atoms, 2), np.int64),
+        crossing_pins=np.zeros((crossing_count, 4), np.int64),
+        x_column=np.zeros(max_atoms + 1, np.int64),
+        points=np.zeros((max_atoms + 1, 2)),
+        occupations=np.zeros(max_atoms, OCCUPATION),
+        occupation_matrix=np.zeros((terms, max_atoms)),
+        pairs=np.zeros((max_atoms, max_atoms), PAIR),
+        link_sides=np.zeros((max_atoms, max_atoms), np.int64),
+        repulsion=np.zeros((max_atoms, terms)),
+        repulsion_from_crossings=np.zeros((max_atoms, terms)),
+        term_couplings=np.zeros((terms, terms)),
+        greatest_closeness=np.zeros((terms, terms)),
+        term_values=np.zeros(terms),
+        jacobian_row=np.zeros(unknowns),
+        normal_equations=np.zeros((unknowns + 1, unknowns)),
+        best_normal_equations=np.zeros((unknowns + 1, unknowns)),
+        best_points=np.zeros((max_atoms + 1, 2)),
+        step=np.zeros(unknowns),
+    )
+
+
 def fit_positions(
     layout: Draft,
     fit: Fit,
@@ -181,7 +224,8 @@ def fit_positions(
     up after ``steps``, or once it is unlikely to reach ``cost_to_beat``. Each atom costs 1.
     """
     count, state = len(layout), fit.state
-    # The row after the atoms holds the last two unknowns.
+    # The row after the atoms holds two more unknowns: the blockade strength, which is a bond's
+    # interaction over the largest coupling, and the detuning.
     places = fit.points.view(np.complex128)[: count + 1, 0]
     places[:] = [*layout.places, complex(layout.blockade_strength, layout.detuning)]
     fit.term_of[:count], fit.signs[:count] = layout.term_of, layout.signs
@@ -246,7 +290,11 @@ def _set_bond_bounds(
 
 @fit_kernel
 def _set_distance_bounds(fit: Fit) -> None:
-    """Set the bounds on the distance of each pair of atoms, with no attraction yet.
+    """Set the bounds on the distance of each pair of atoms.
+
+    Besides the hard minimum and maximum there is a soft minimum, or clearance, below which a pair
+    costs only a little. The attraction distance, beyond which a spring draws a coupled pair
+    together, is reset to infinity.
 
     Atoms stay out of each other's blockade unless they are bonded in a chain or a crossing, or are
     copies of variables in conflict, which `AT_LEAST` marks. An atom's term names its variable, or
@@ -266,7 +314,8 @@ def _set_distance_bounds(fit: Fit) -> None:
             has_anchor = min(terms[a], terms[b]) == CONSTANT_TERM
             if is_exclusive or product * target.energy > 0 or has_anchor:
                 pair.soft_min_distance = 0.0
-            if target.comparison == AT_LEAST and signs[a] + signs[b] == 2:
+            are_both_copies = signs[a] + signs[b] == 2
+            if target.comparison == AT_LEAST and are_both_copies:
                 pair.min_distance = fit.state.min_distance
     for bond in range(fit.state.bond_count):
         first, second = fit.chain_links[bond, 0], fit.chain_links[bond, 1]
@@ -300,6 +349,7 @@ def _set_attraction_springs(fit: Fit) -> float:
         for a in range(fit.state.atom_count):
             for b in range(a):
                 target, t, u = fit.targets[terms[a], terms[b]], terms[a], terms[b]
+                # This is the least interaction that carries the coupling within its tolerance.
                 needed = signs[a] * signs[b] * target.energy - fit.state.negligible_coupling
                 if needed <= 0 or target.comparison == ANY_VALUE:
                     continue
@@ -307,8 +357,10 @@ def _set_attraction_springs(fit: Fit) -> float:
                 closeness = 1 / (1 + squared)
                 greatest[t, u] = greatest[u, t] = max(greatest[t, u], closeness)
                 if is_second_pass and closeness == greatest[t, u]:
+                    # In the couplings' unit, the interaction is the blockade strength over r⁶.
                     distance = (blockade_strength(fit) / needed) ** (1 / 6)
                     fit.pairs[a, b].attraction_distance = _ATTRACTION_SLACK * distance
+    # A coupling without a suitable pair costs as much as a spring stretched by a fixed length.
     missing = 0
     for t in range(1, len(greatest)):
         for u in range(1, t):
@@ -316,7 +368,7 @@ def _set_attraction_springs(fit: Fit) -> float:
             is_large = abs(target.energy) > fit.state.negligible_coupling
             is_needed = target.comparison != ANY_VALUE and is_large
             missing += is_needed and not greatest[t, u]
-    return float(missing * (_MISSING_PAIR_EXCESS * fit.state.attraction_weight) ** 2)
+    return float(missing * (_MISSING_PAIR_STRETCH * fit.state.attraction_weight) ** 2)
 
 
 @fit_kernel
@@ -345,7 +397,8 @@ def _solve_normal_equations(fit: Fit, damping: float) -> None:
     """Solve (JᵀJ + damping·I)·step = −Jᵀr into ``fit.step``, by Cholesky's factorisation.
 
     The equations are those at the best points so far: JᵀJ, with the gradient Jᵀr as the last row.
-    The current equations are overwritten by the factor.
+    Only the upper triangle of JᵀJ is stored. The current equations are overwritten by the factor,
+    whose pivots are kept from falling below the damping through rounding.
     """
     size, step = fit.state.unknown_count, fit.step
     normal, factor = fit.best_normal_equations, fit.normal_equations
@@ -362,20 +415,44 @@ def _solve_normal_equations(fit: Fit, damping: float) -> None:
             factor[size, k] -= factor[i, k] * step[i]
 
 
+@fit_kernel
+def _take_limited_step(fit: Fit) -> None:
+    """Set the points to the best ones plus ``fit.step``, scaled down if any entry is too large.
+
+    ``x_column`` locates each point's x in the step, and is −1 for an atom that is held still.
+    """
+    atom_count, points, step = fit.state.atom_count, fit.points, fit.step
+    longest = _MAX_STEP
+    for i in range(fit.state.unknown_count):
+        longest = max(longest, abs(step[i]))
+    for row in range(atom_count + 1):
+        column = fit.x_column[row]
+        if column >= 0:
+            for axis in range(2):
+                shift = step[column + axis] * _MAX_STEP / longest
+                points[row, axis] = fit.best_points[row, axis] + shift
+    # The row after the atoms holds two more unknowns. The first is the ratio of a bond's
+    # interaction to the largest coupling, which must stay at least 1.
+    points[atom_count, 0] = max(points[atom_count, 0], 1.0)
+
+
 @fit_entry_kernel
 def _levenberg_marquardt(fit: Fit, steps: int, cost_to_beat: float) -> float:
     """Take up to ``steps`` Levenberg–Marquardt steps, and return the least cost found.
 
-    The points of that cost are left in ``fit.best_points``, and each step starts from them. It
-    stops early once the cost settles, or falls too slowly. Costs are in units of one atom's.
+    The cost is a sum of squared residuals, scaled so that 1 is as bad as one extra atom. The best
+    points are left in ``fit.best_points``, and each step starts from them. The fit stops early once
+    the cost settles, or falls too slowly to reach ``cost_to_beat``.
     """
     atom_count, size, points = fit.state.atom_count, fit.state.unknown_count, fit.points
-    best_equations, best_points, step = fit.best_normal_equations, fit.best_points, fit.step
-    # These four calls prepare what stays fixed while the atoms move. A coupling that no pair of
-    # atoms can carry gets no spring, and adds a constant to the cost instead.
+    best_equations, best_points = fit.best_normal_equations, fit.best_points
+    # Prepare what stays fixed while the atoms move: each atom's excitation as a function of the
+    # variables' spins, and each pair's allowed distances.
     _expand_occupations_in_spins(fit)
     _set_distance_bounds(fit)
+    # Springs draw coupled atoms together. A coupling that no pair can carry costs a constant.
     fixed_cost = _set_attraction_springs(fit)
+    # The cost checks that no variable's chain of atoms breaks, so it needs each break's two parts.
     _mark_sides_of_chain_links(fit)
     # A broken bound on a distance adds about its weight squared to the diagonal of JᵀJ.
     damping = _FIRST_DAMPING_SHARE * fit.state.distance_weight**2
@@ -389,7 +466,7 @@ def _levenberg_marquardt(fit: Fit, steps: int, cost_to_beat: float) -> float:
             for i in range(size + 1):
                 for j in range(size):
                     best_equations[i, j] = fit.normal_equations[i, j]
-            for row in range(atom_count + 1):
+            for row in range(atom_count + 1):  # The last row holds two unknown energies.
                 best_points[row, 0], best_points[row, 1] = points[row, 0], points[row, 1]
         else:
             damping *= _DAMPING_RISE
@@ -399,17 +476,5 @@ def _levenberg_marquardt(fit: Fit, steps: int, cost_to_beat: float) -> float:
         if gain * steps < _NEGLIGIBLE_GAIN or is_hopeless:
             break
         _solve_normal_equations(fit, damping)
-        # The step is scaled down until no unknown changes by more than the limit.
-        longest = _MAX_STEP
-        for i in range(size):
-            longest = max(longest, abs(step[i]))
-        for row in range(atom_count + 1):
-            column = fit.x_column[row]
-            if column >= 0:  # Otherwise the atom is held still.
-                for axis in range(2):
-                    shift = step[column + axis] * _MAX_STEP / longest
-                    points[row, axis] = best_points[row, axis] + shift
-        # The row after the atoms starts with the blockade strength: the interaction of a bond over
-        # the largest coupling. It must stay at least 1.
-        points[atom_count, 0] = max(points[atom_count, 0], 1.0)
+        _take_limited_step(fit)
     return least

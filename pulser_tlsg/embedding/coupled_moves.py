@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pulser_tlsg.embedding.coupled_cost import BEST_BLOCKADE_STRENGTH, CONSTANT_TERM, Floats
 from pulser_tlsg.embedding.coupled_fit import Draft
@@ -25,6 +26,7 @@ _INNER_RADIUS, _PIN_RADIUS = 0.45, 1.15
 _LEAST_WIRE_LENGTH = 1.3
 """The least length from a crossing to the node of a segment, in a start."""
 _MAX_ENLARGEMENT = 4
+_NEAR_TIE_RATIO = 0.8
 _START_COPY_PROBABILITY, _MIN_START_NOISE, _MAX_EXTRA_START_NOISE = 0.7, 0.01, 0.6
 
 # The moves' ranges and probabilities are empirical.
@@ -71,29 +73,23 @@ def as_draft(embedding: Embedding, labels: Sequence[Hashable]) -> Draft | None:
 def one_atom_per_variable(couplings: Floats, rng: random.Random) -> Draft:
     """Return a layout of one atom for each variable, at the distances that the couplings ask for.
 
-    ``couplings`` holds the energy of each two variables. An atom's sign is 1 if it is excited when
-    its bit is set, else −1. Atoms only repel, so signs are flipped greedily to make the energies
-    positive. The places are the classical scaling of the shortest paths, with some noise.
+    ``couplings`` holds the energy of each two variables, in units of the largest. An atom's sign is
+    1 if it is excited when its bit is set, else −1. Atoms only repel, so signs are flipped greedily
+    to make the energies positive. The places are the classical scaling of the shortest paths, with
+    some noise. They are complex numbers, in units of the longest bond.
     """
     count = len(couplings)
     signs = np.array([1 if rng.random() < _START_COPY_PROBABILITY else -1 for _ in range(count)])
     while (gains := -signs * (couplings @ signs)).max() > 1e-9:
         signs[gains.argmax()] *= -1
-    # This inverts 1/r⁶, with a floor that keeps uncoupled atoms within 2√count of each other.
-    distances = (abs(couplings) / BEST_BLOCKADE_STRENGTH + (2 * math.sqrt(count)) ** -6) ** (-1 / 6)
+    # Solve coupling = (interaction at r = 1)/r⁶ for r. A floor on the couplings keeps uncoupled
+    # atoms within 2√count of each other.
+    interaction_at_unit_distance, floor = BEST_BLOCKADE_STRENGTH, (2 * math.sqrt(count)) ** -6
+    distances = (abs(couplings) / interaction_at_unit_distance + floor) ** (-1 / 6)
     np.fill_diagonal(distances, 0)
     for via in range(count):  # Floyd–Warshall
         distances = np.minimum(distances, distances[:, via, None] + distances[via])
-    squares = distances**2 - (distances**2).mean(axis=0)
-    sizes, axes = np.linalg.eigh(-(squares - squares.mean(axis=1)[:, None]) / 2)
-    # Classical scaling takes the two largest eigenvalues, but a symmetric model has ties. So every
-    # axis whose eigenvalue is near the second largest (0.8 of it or more) is kept. The coordinates
-    # are taken along two random orthonormal directions in the span of those axes.
-    leading = axes * np.sqrt(sizes.clip(0)) * (sizes >= 0.8 * sizes[max(count - 2, 0)] - 1e-9)
-    plane = np.array([complex(rng.gauss(), rng.gauss()) for _ in range(count)])
-    places = leading @ (axes.T @ plane) / math.sqrt(2)
-    whitened = np.linalg.qr(np.column_stack([places.real, places.imag]))[0]
-    places = (leading @ (axes.T @ whitened))[:, :2] @ (1, 1j)[: whitened.shape[1]]
+    places = _classical_scaling(distances, rng)
     # The least noise parts atoms that coincide. Squaring makes most starts only a little noisier.
     noise = _MAX_EXTRA_START_NOISE * rng.random() ** 2 + _MIN_START_NOISE
     return Draft(
@@ -102,6 +98,29 @@ def one_atom_per_variable(couplings: Floats, rng: random.Random) -> Draft:
         term_of=list(range(1, count + 1)),
         signs=signs.tolist(),
     )
+
+
+def _classical_scaling(distances: Floats, rng: random.Random) -> NDArray[np.complex128]:
+    """Return points x + iy with about these distances, by classical multidimensional scaling.
+
+    That takes the two leading eigenvectors of the points' Gram matrix. A symmetric input has tied
+    eigenvalues, so all axes that nearly tie are kept, and are projected onto a random plane.
+    """
+    count = len(distances)
+    # Centring the squared distances by columns and by rows gives −2 times the Gram matrix.
+    squares = distances**2 - (distances**2).mean(axis=0)
+    eigenvalues, axes = np.linalg.eigh(-(squares - squares.mean(axis=1)[:, None]) / 2)
+    second_largest = eigenvalues[max(count - 2, 0)]
+    is_kept = eigenvalues >= _NEAR_TIE_RATIO * second_largest - 1e-9
+    coordinates = axes * np.sqrt(eigenvalues.clip(0)) * is_kept
+    # The real and imaginary parts of a standard complex Gaussian vector are mapped into the span
+    # of the kept axes. QR makes them orthonormal, so that the projection does not shear.
+    gaussian = np.array([complex(rng.gauss(), rng.gauss()) for _ in range(count)])
+    in_span = coordinates @ (axes.T @ gaussian) / math.sqrt(2)
+    plane = np.linalg.qr(np.column_stack([in_span.real, in_span.imag]))[0]
+    projected = coordinates @ (axes.T @ plane)
+    # The columns are x and y, but a single point has only an x.
+    return np.asarray(projected @ (1, 1j)[: plane.shape[1]], np.complex128)
 
 
 def from_crossing_plan(plan: CrossingPlan, couplings: Floats, rng: random.Random) -> Draft:
@@ -119,6 +138,7 @@ def from_crossing_plan(plan: CrossingPlan, couplings: Floats, rng: random.Random
     for term, crossing in enumerate(plan.crossings, start=len(couplings) + 1):
         centre, around = points[crossing], plan.cyclic_neighbours[crossing]
         first_direction, quarter_turn = _fitted_square([points[node] - centre for node in around])
+        # Pin k lies k quarter turns round, and each inner atom halfway between two pins.
         for k, segment in enumerate(around):
             corner = centre + _INNER_RADIUS * first_direction * quarter_turn ** (k + 0.5)
             layout.add(corner, term, sign=0)
@@ -128,6 +148,7 @@ def from_crossing_plan(plan: CrossingPlan, couplings: Floats, rng: random.Random
         for node, variable in enumerate(plan.vertex_of_node)
         if variable != CROSSING_NODE
     }
+    # A wire leads from each segment's atom to each of its crossings, and its last atom is the pin.
     for crossing in plan.crossings:
         ends = ((atom_of[n], pin_places[crossing, n]) for n in plan.cyclic_neighbours[crossing])
         layout.crossing_pins.append(tuple(_extend_chain(layout, *end) for end in ends))
@@ -164,7 +185,11 @@ def _spaced_points(plan: CrossingPlan, rng: random.Random) -> list[complex]:
 
 
 def _fitted_square(vectors: Sequence[complex]) -> tuple[complex, complex]:
-    """Return the square that best fits four directions: its first corner, and the turn ±i."""
+    """Return the square that best fits four directions: its first corner, and the turn ±i.
+
+    Directions are complex numbers. Turning the k-th back by k quarter turns would make a perfect
+    square's all equal. So the better sense of turning has the longer sum, whose phase is the fit.
+    """
     units = [cmath.exp(1j * cmath.phase(vector)) for vector in vectors]
     turn = max((1j, -1j), key=lambda t: abs(sum(unit / t**k for k, unit in enumerate(units))))
     return cmath.exp(1j * cmath.phase(sum(unit / turn**k for k, unit in enumerate(units)))), turn
@@ -173,7 +198,8 @@ def _fitted_square(vectors: Sequence[complex]) -> tuple[complex, complex]:
 def _extend_chain(layout: Draft, atom: int, goal: complex, *, is_odd: bool | None = None) -> int:
     """Add a straight wire from an atom to a point, and return its last atom.
 
-    ``is_odd`` prescribes the parity of the number of new atoms.
+    The new atoms stand about one bond apart. ``is_odd`` prescribes the parity of their number,
+    which is then rounded to the nearest odd or even one.
     """
     start = layout.places[atom]
     length = abs(goal - start) / _USUAL_BOND
@@ -234,8 +260,12 @@ class MoveSet:
     ) -> tuple[Draft, complex]:
         """Return a copy of a layout after one random move, and the x + iy where it acted.
 
-        Atoms and moves are drawn until a move is possible. An atom's term says which variable's
-        chain it is in, and the constant term marks an anchor, which is in none.
+        Atoms and moves are drawn until a move is possible. The atoms inside crossing gadgets come
+        first in the layout, and are never drawn. An atom's term says which variable's chain it is
+        in, and the constant term marks an anchor, which is in none.
+
+        A move may give some of its chain's couplings the wrong sign. With ``corrects_signs``, atoms
+        are then added or removed at the ends of chains to reverse them.
         """
         while True:
             trial, atom = layout.copy(), self.rng.randrange(layout.inner_atom_count, len(layout))

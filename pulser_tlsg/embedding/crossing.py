@@ -121,8 +121,9 @@ class LineDrawer:
         """Yield the columns of the crossing lattice for a vertex order, from west to east.
 
         Each vertex with earlier neighbours gets a column that spans their rows, and a row of its
-        own if it has later neighbours. A row is freed after its line's last edge. The plan's
-        ``row_offsets`` say how far north of its neighbours' middle a vertex looks for a free row.
+        own if it has later neighbours. A row is freed after its line's last edge, and the column's
+        vertex may at once continue in it. The plan's ``row_offsets`` say how far north of its
+        neighbours' middle a vertex looks for a free row.
 
         A tile's name lists the sides (W, E, N, S) that the row's line uses, then "+" for an edge or
         "|" for none, then the sides that the column's line uses.
@@ -130,7 +131,7 @@ class LineDrawer:
         edges_left = [len(others) for others in self.neighbours]  # edges that are yet to be drawn
         seen = [False] * len(edges_left)
         row_of: dict[int, int] = {}
-        # The rows start far enough north that none gets a negative number.
+        # The rows start far enough north that none gets a number below 1.
         rows = _RowAllocator(len(edges_left))
         middle = len(edges_left)
         for vertex in plan.order:
@@ -154,15 +155,16 @@ class LineDrawer:
 
             own_row = None
             if edges_left[vertex]:
-                shared = ending and self._rows_to_take_over(south, north, arriving, ending)
-                own_row = row_of[vertex] = rows.take(middle + plan.row_offsets[vertex], shared)
+                # It takes the nearest row that is free, or that it can reuse as a line ends here.
+                reusable = ending and self._reusable_rows(south, north, arriving, ending)
+                own_row = row_of[vertex] = rows.take(middle + plan.row_offsets[vertex], reusable)
                 south, north = min(south, own_row), max(north, own_row)
 
             junctions, junction_rows = [], 0
             for other in earlier:
                 row = row_of[other]
                 west, east = "W" if arriving >> row & 1 else "", "E" if edges_left[other] else ""
-                turn = "E" if row == own_row else ""
+                turn = "E" if row == own_row else ""  # The column's line turns into a reused row.
                 tile = f"{west}{east}+{_vertical_ports(row, south, north)}{turn}"
                 junctions.append(TileInRow(row, tile, other))
                 junction_rows |= 1 << row
@@ -171,7 +173,7 @@ class LineDrawer:
                     corner = f"|{_vertical_ports(own_row, south, north)}E"
                     junctions.append(TileInRow(own_row, corner, vertex))
                 junction_rows |= 1 << own_row
-                ending &= ~(1 << own_row)
+                ending &= ~(1 << own_row)  # A reused row stays taken.
             # The mask of the rows from south to north, both included.
             span = (2 << north) - (1 << south)
             passing = arriving & ~junction_rows
@@ -179,7 +181,7 @@ class LineDrawer:
             yield Column(vertex, junctions, crossed, bypassing, empty)
             rows.taken &= ~ending
 
-    def _rows_to_take_over(self, south: int, north: int, arriving: int, ending: int) -> int:
+    def _reusable_rows(self, south: int, north: int, arriving: int, ending: int) -> int:
         """Return the bit mask of the rows where a column's line can turn east as another line ends.
 
         Only the rows ``south`` and ``north`` at the column's ends qualify, and only if there is a
@@ -187,13 +189,13 @@ class LineDrawer:
         the column's. ``arriving`` and ``ending`` are the masks of the rows whose lines enter the
         column from the west, and end in it.
         """
-        shared = 0
+        reusable = 0
         for row in (south, north):
             if ending >> row & 1:
                 west = "W" if arriving >> row & 1 else ""
                 if f"{west}+{_vertical_ports(row, south, north)}E" in self.atoms_per_tile:
-                    shared |= 1 << row
-        return shared
+                    reusable |= 1 << row
+        return reusable
 
 
 def _vertical_ports(row: int, south: int, north: int) -> str:
@@ -214,14 +216,15 @@ class _RowAllocator:
         self.taken = 0
         self.available = 1 << first
 
-    def take(self, preferred: int, shared: int = 0) -> int:
-        """Reserve and return the row nearest to the preferred one that is free or ``shared``.
+    def take(self, preferred: int, reusable: int = 0) -> int:
+        """Reserve and return the row nearest to the preferred one that is free or ``reusable``.
 
         Sets of rows are bit masks. A row is free if it is ``available`` (it is at or beside one
-        used before, or is the first) and not ``taken``. ``shared`` has taken rows that may be
-        reused.
+        used before, or is the first) and not ``taken``. The rows beside the result become
+        available, so some row is always free. The caller starts far enough north that row 0 is
+        never taken.
         """
-        free = self.available & ~self.taken | shared
+        free = self.available & ~self.taken | reusable
         preferred = max(preferred, 0)
         above, below = free >> preferred, free & ((1 << preferred) - 1)
         # The nearest free rows: the lowest set bit of ``above``, and the highest of ``below``.
@@ -238,7 +241,7 @@ def grow_order(
     """Return a vertex order of small pathwidth that ends in ``last``, built greedily backwards.
 
     In the crossing lattice, a vertex holds a row from its own place to that of its last neighbour.
-    Each step adds the vertex that opens the fewest new rows.
+    Each step adds the vertex that opens the fewest new rows. The graph must be connected.
     """
     # A vertex is reached, and holds a row, once it or a neighbour is placed. growth[v] counts the
     # vertices that placing v would newly reach.
@@ -272,7 +275,7 @@ def sift_order(
 
     A vertex's row runs from its own place in the order to that of its last neighbour. Each move,
     which is called sifting, takes one vertex out, and puts it back at a place drawn from the
-    Boltzmann distribution over all places.
+    Boltzmann distribution over all places. The graph must have an edge.
     """
     count = len(order)
     neighbourhoods = [[vertex, *others] for vertex, others in enumerate(neighbours)]
@@ -280,6 +283,7 @@ def sift_order(
     members = np.fromiter(chain.from_iterable(neighbourhoods), dtype=np.intp)
     starts = np.cumsum([0, *map(len, neighbourhoods[:-1])])
     place, gaps = np.argsort(order), np.arange(count)
+    # The mean length of a row, which is also the mean number in use, scales the temperature.
     mean_rows = np.mean(np.maximum.reduceat(place[members], starts) - place)
     for move in range(moves):
         vertex = rng.randrange(count)
@@ -291,10 +295,13 @@ def sift_order(
         last_neighbour, end[vertex] = end[vertex], -1
         # Gap g lies before place g. There the vertex lengthens each row that is held across it,
         # extends its neighbours' rows to itself, and holds its own up to its last neighbour.
+        # The rows held are those begun but not ended, where the 1 makes up for the vertex's own.
         held = gaps + 1 - np.bincount(end + 1, minlength=count).cumsum()
+        # Summing twice gives the sum of max(g − end, 0) over the neighbours.
         extended = np.bincount(end[others] + 1, minlength=count).cumsum().cumsum()
         wire = held + extended + np.maximum(last_neighbour + 1 - gaps, 0)
         temperature = _SIFTING_TEMPERATURE * mean_rows * (1 - move / moves)
+        # The floor on the exponent avoids underflow.
         cumulative_weights = np.exp(np.maximum((wire.min() - wire) / temperature, -50)).cumsum()
         gap = cumulative_weights.searchsorted(rng.random() * cumulative_weights[-1])
         place += place >= gap
@@ -306,21 +313,24 @@ def find_plan(drawer: LineDrawer, trials: int, rng: random.Random) -> tuple[Plan
     """Return the vertex order and rows that give the crossing lattice the fewest atoms found.
 
     The second result is that number, and about ``trials`` plans are tried. Up to an eighth of them
-    are greedy orders, each built backwards from a random last vertex. The best is improved by
-    `sift_order` if the graph is large, and is then annealed on the exact number of atoms.
+    are greedy orders, each built backwards from a random last vertex. If the graph is large, the
+    best is sifted: vertices are reinserted one by one where they make the rows short. It is then
+    annealed on the exact number of atoms, along with the row offsets, which say how far north of
+    its neighbours each vertex looks for a free row.
     """
     neighbours, count = drawer.neighbours, len(drawer.neighbours)
-    no_offsets = (0,) * count
+    no_row_offsets = (0,) * count
     ends = rng.sample(range(count), max(1, min(MAX_STARTS, count, trials // 8)))
     plan = min(
-        (Plan(grow_order(neighbours, end, rng), no_offsets) for end in ends), key=drawer.atom_count
+        (Plan(grow_order(neighbours, end, rng), no_row_offsets) for end in ends),
+        key=drawer.atom_count,
     )
     if count > _MAX_VERTICES_UNSIFTED:
         # Sifting gets about as much time as the trials. By a rule of thumb, one trial takes as long
         # as one sifting move for every ten vertices, up to a limit.
         moves_per_trial = min(count // 10, _MAX_SIFTING_MOVES_PER_TRIAL)
         moves = min(_SIFTING_SWEEPS * count, trials * moves_per_trial)
-        sifted = Plan(sift_order(neighbours, plan.order, moves, rng), no_offsets)
+        sifted = Plan(sift_order(neighbours, plan.order, moves, rng), no_row_offsets)
         plan = min(plan, sifted, key=drawer.atom_count)
     return _anneal(drawer, plan, trials - len(ends), rng)
 
@@ -406,7 +416,8 @@ def lay_out(
     if vertex_count > MAX_VERTICES:
         raise _too_large(f"has {vertex_count:,} vertices", f"{MAX_VERTICES:,}")
     tile_set = tile_set_with("uniform" if uniform else lattice.name, gadgets)
-    # Every edge is a full crossing, but for those at the two ends of a row or a column.
+    # Every edge takes a whole crossing gadget, except at the four ends of a vertex's row and
+    # column. That bounds the atoms from below, before any search.
     least = (len(edges) - 4 * vertex_count) * tile_set.atom_counts()[CROSSING_WITH_EDGE_TILE]
     if least > MAX_ATOMS:
         raise _too_large(f"needs at least {least:,} atoms", f"{MAX_ATOMS:,}")
@@ -453,7 +464,8 @@ def _plan_components(
         place = {vertex: i for i, vertex in enumerate(vertices)}
         neighbours = [sorted(place[other] for other in graph[vertex]) for vertex in vertices]
         drawer = LineDrawer(neighbours, atoms_per_tile)
-        # One trial of every component visits the whole graph once.
+        # A trial is one vertex order. Their number grows with the pairs of vertices, within a limit
+        # on the total work, in which one trial of every component visits the whole graph once.
         trials = min(
             TRIALS_PER_PAIR * len(vertices) ** 2, SEARCH_WORK // (vertex_count + len(edges))
         )

@@ -468,7 +468,9 @@ def assemble(
     """Return the checked embedding of a layout on lattice sites, its atoms numbered row by row.
 
     The blueprint has the vertex at each site of a copy (excited if it is chosen) or a negation
-    (excited if not).
+    (excited if not), and its stamps are the placed gadgets. A gadget's pins, its outer atoms, must
+    be copies, so one that ends on a negation is extended by the next copy. A negation within a
+    gadget belongs to it alone, while a copy belongs to its vertex's chain even if it is a pin.
     """
     sites = blueprint.sites()
     index = {site: i for i, site in enumerate(sites)}

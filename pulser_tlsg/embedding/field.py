@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple, TypeAlias
 
@@ -255,3 +255,52 @@ def largest_displacement(wanted: Floats, found: Floats) -> float:
     wanted, found = wanted - wanted.mean(axis=0), found - found.mean(axis=0)
     turn, _ = orthogonal_procrustes(wanted, found)
     return float(np.linalg.norm(wanted @ turn - found, axis=1).max())
+
+
+_ROW_TOLERANCE = 0.02
+"""The tolerance of a row, in bonds. Rotated coordinates that a file rounded miss by less."""
+_DIRECTIONS_TRIED = 12
+
+
+def rotations_onto_rows(points: Floats, edges: tuple[tuple[int, int], ...]) -> Iterator[Floats]:
+    """Yield the points rotated to have rows along, or between, the commonest edge directions.
+
+    The first candidate is the given orientation. One is skipped unless the atoms of each row are
+    level within a tolerance. They are then levelled exactly, and the longest edge is scaled to 1.
+    Points that miss a square lattice only by rounding are also snapped to its sites.
+    """
+    places, (u, v) = points @ (1, 1j), np.array(edges).T
+    steps = places[u] - places[v]
+    # Points are x + iy. Squaring makes opposite directions equal, and rounding groups near ones.
+    lines = (steps / abs(steps)) ** 2
+    _, firsts, counts = np.unique(lines.round(1), return_index=True, return_counts=True)
+    # Each direction is averaged over the edges that nearly share it, the commonest first.
+    means = [
+        lines[abs(lines - lines[i]) < 0.1].mean()
+        for i in firsts[np.argsort(-counts, kind="stable")]
+    ]
+    # In this squared form, the factors -1 and ±1j turn a direction by 90° and ±45°.
+    for line in [
+        1,
+        *(mean * rotation for rotation in (1, -1, 1j, -1j) for mean in means[:_DIRECTIONS_TRIED]),
+    ]:
+        # The square root undoes the squaring, and dividing by it turns the direction onto x.
+        rotated = (places - places[0]) / np.sqrt(line / abs(line))
+        rows = rows_of(rotated.imag, _ROW_TOLERANCE)
+        heights = row_means(rotated.imag, rows)[rows]
+        if abs(heights - rotated.imag).max() <= _ROW_TOLERANCE:
+            rotated = _snapped_if_near_square_lattice(rotated.real + 1j * heights, abs(steps))
+            rotated /= abs(rotated[u] - rotated[v]).max()
+            yield np.column_stack([rotated.real, rotated.imag]).round(9)
+
+
+def _snapped_if_near_square_lattice(
+    places: NDArray[np.complex128], lengths: Floats
+) -> NDArray[np.complex128]:
+    """Return the exact sites of a square lattice if the places miss them only by rounding.
+
+    Otherwise return the places unchanged. ``lengths`` are those of the edges, of which the shortest
+    give the lattice's spacing.
+    """
+    scaled = (places - places[0]) / lengths[lengths < lengths.min() + _ROW_TOLERANCE].mean()
+    return scaled.round() if abs(scaled - scaled.round()).max() < _ROW_TOLERANCE else places

@@ -13,7 +13,7 @@ from __future__ import annotations
 
 import math
 import random
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from enum import IntEnum
 from functools import cached_property
@@ -21,12 +21,11 @@ from itertools import cycle, islice
 
 import networkx as nx
 import numpy as np
-from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
 from pulser_tlsg.embedding.compact import MAX_EDGES, MAX_VERTICES
 from pulser_tlsg.embedding.embedding import Embedding
-from pulser_tlsg.embedding.field import Floats, Geometry, row_means, rows_of
+from pulser_tlsg.embedding.field import Geometry, rotations_onto_rows
 from pulser_tlsg.embedding.free_moves import (
     SMALL_CROSSING_BOND,
     template_table,
@@ -54,9 +53,6 @@ from pulser_tlsg.lattice import TRIANGULAR, transform
 
 _SHORTEST_BOND, _MIN_QUALITY_FACTOR = 0.69, 1.38
 """A King's graph has 1/√2 and √2. For worse positions, the search looks for better."""
-_ROW_TOLERANCE = 0.02
-"""The tolerance of a row, in bonds. Rotated coordinates that a file rounded miss by less."""
-_DIRECTIONS_TRIED = 12
 
 _MAX_STEPS = 16 * 10**9
 """The most work at the default effort. A unit-disk graph with its positions gets a third of it."""
@@ -101,7 +97,7 @@ def _rotated_to_fit(given: Embedding, geometry: Geometry) -> Embedding | None:
         return None
     ranges = [
         (rotated, *geometry.spacing_factor_range(rotated))
-        for rotated in _candidate_rotations(points, given.edges)
+        for rotated in rotations_onto_rows(points, given.edges)
     ]
     # A rotation fits if the least factor on the spacing that it needs is within the most that the
     # field allows. The one that needs the least widening is taken.
@@ -112,49 +108,6 @@ def _rotated_to_fit(given: Embedding, geometry: Geometry) -> Embedding | None:
         return None
     _, best = min(fitting, key=lambda option: option[0])
     return replace(given, positions=tuple(map(tuple, best.tolist())))
-
-
-def _candidate_rotations(points: Floats, edges: tuple[tuple[int, int], ...]) -> Iterator[Floats]:
-    """Yield the points rotated to have rows along, or between, the commonest edge directions.
-
-    The first candidate is the given orientation. One is skipped unless the atoms of each row are
-    level within a tolerance. They are then levelled exactly, and the longest edge is scaled to 1.
-    Points that miss a square lattice only by rounding are also snapped to its sites.
-    """
-    places, (u, v) = points @ (1, 1j), np.array(edges).T
-    steps = places[u] - places[v]
-    # Squaring makes opposite directions equal.
-    lines = (steps / abs(steps)) ** 2
-    _, firsts, counts = np.unique(lines.round(1), return_index=True, return_counts=True)
-    # Each direction is averaged over the edges that nearly share it, the commonest first.
-    means = [
-        lines[abs(lines - lines[i]) < 0.1].mean()
-        for i in firsts[np.argsort(-counts, kind="stable")]
-    ]
-    # In this squared form, the factors -1 and ±1j turn a direction by 90° and ±45°.
-    for line in [
-        1,
-        *(mean * rotation for rotation in (1, -1, 1j, -1j) for mean in means[:_DIRECTIONS_TRIED]),
-    ]:
-        rotated = (places - places[0]) / np.sqrt(line / abs(line))
-        rows = rows_of(rotated.imag, _ROW_TOLERANCE)
-        heights = row_means(rotated.imag, rows)[rows]
-        if abs(heights - rotated.imag).max() <= _ROW_TOLERANCE:
-            rotated = _snapped_if_near_square_lattice(rotated.real + 1j * heights, abs(steps))
-            rotated /= abs(rotated[u] - rotated[v]).max()
-            yield np.column_stack([rotated.real, rotated.imag]).round(9)
-
-
-def _snapped_if_near_square_lattice(
-    places: NDArray[np.complex128], lengths: Floats
-) -> NDArray[np.complex128]:
-    """Return the exact sites of a square lattice if the places miss them only by rounding.
-
-    Otherwise return the places unchanged. ``lengths`` are those of the edges, of which the shortest
-    give the lattice's spacing.
-    """
-    scaled = (places - places[0]) / lengths[lengths < lengths.min() + _ROW_TOLERANCE].mean()
-    return scaled.round() if abs(scaled - scaled.round()).max() < _ROW_TOLERANCE else places
 
 
 @dataclass(frozen=True)
@@ -190,9 +143,10 @@ class FreeSearch:
                 f"{option('method', 'crossing')} on the lattice takes larger graphs, but was not "
                 "tried."
             )
+        # More effort asks for more layouts, up to twice the usual number.
         wanted = min(math.ceil(_FINALISTS * math.sqrt(self.effort)), 2 * _FINALISTS)
         fitting: list[tuple[Run, Embedding]] = []
-        others: list[Embedding] = []
+        others: list[Embedding] = []  # These are valid, but do not fit the device.
         for run in (run for run in self._annealed_runs() if run.is_untangled):
             is_far_worse = fitting and run.score > _MAX_SCORE_RATIO * fitting[0][0].score
             # Large layouts take long to refine and to judge.
@@ -200,6 +154,7 @@ class FreeSearch:
             enough = len(fitting) == wanted or atoms > _ATOMS_PER_FINALIST * wanted
             if is_far_worse or enough or len(others) == 2 * _FINALISTS:
                 break
+            # Skip a run if earlier ones already offer as few atoms at as good a spacing.
             if _is_outclassed(run, [other for other, _ in fitting]):
                 continue
             if (layout := self._annealer.to_embedding(run)) is None:
@@ -210,6 +165,7 @@ class FreeSearch:
                 others.append(layout)
         if fitting:
             return [layout for _, layout in fitting]
+        # The last resort is the layout that misses the device least, and then the smallest.
         others += self._lattice_layouts
         misfit = self._needed_over_allowed_spacing
         return [min(others, key=lambda layout: (max(misfit(layout), 1), len(layout)))]
@@ -218,7 +174,7 @@ class FreeSearch:
         """Anneal many starts in rounds, and return the results of all rounds, the best first.
 
         A run is one trial layout, and each round goes on with half as many. It is untangled if all
-        its atoms can stand where their bonds need them.
+        its atoms can stand where their bonds need them. ``work`` is each round's number of steps.
         """
         work, edges = self._step_budget // _ROUNDS, len(self.task.edges) + 1
         # By a rule of thumb, the work that one start needs grows with the square of the edges.
@@ -229,7 +185,9 @@ class FreeSearch:
             results = self._annealed_in_parallel(pool, starts, stage=0, work=work)
             # If one atom for each vertex hardly ever untangles, the crossings must be laid first.
             if sum(run.is_untangled for run in results) < max(start_count / 8, 2):
-                starts = self._lattice_runs() + self._planned_runs(_LATTICE_STARTS)
+                starts = self._runs_from_lattice_layouts() + self._runs_from_crossing_plans(
+                    _LATTICE_STARTS
+                )
                 # The stage number only gives this extra round random numbers of its own.
                 results += self._annealed_in_parallel(pool, starts, stage=_ROUNDS, work=work)
             for stage in range(1, _ROUNDS):
@@ -241,22 +199,25 @@ class FreeSearch:
                 results += self._annealed_in_parallel(pool, population, stage=stage, work=work)
                 if _has_converged(ranked[0], _distinct_by_score(results)[0]):
                     break
-            # Runs that split a clique score badly for their wide spacing, but come first because
-            # they may have a fraction of the others' atoms.
+            # A large clique can also be laid without crossings, as tight clusters joined by wires.
+            # The device allows those only at a wide spacing, which scores badly. But they come
+            # first, because they may have a fraction of the others' atoms.
             return self._split_clique_runs(pool, work) + _distinct_by_score(results)
 
     def _split_clique_runs(self, pool: Workers, work: int) -> list[Run]:
         """Return the best two runs that split a clique too large for one cluster, or none.
 
-        A run is an annealed trial layout. There are none if the user's positions are already a
-        unit-disk layout. A cluster is a group of atoms that all blockade each other. The runs take
-        the widest spacing, since only that lets a cluster's atoms stand near enough.
+        A run is an annealed trial layout. A cluster is a group of atoms that all blockade each
+        other, and the clique is laid out as a ring of three clusters joined by wires. The runs take
+        the widest spacing, at which the device's least distance is the smallest share of a bond.
+        There are none if even that exceeds the distance of neighbours in a cluster, or if the
+        user's positions are already a unit-disk layout.
         """
         factor = self._allowed_spacing_factors[-1]
         if self.geometry.least_distance / factor > CLUSTER_BOND or self._user_layout:
             return []
         graph = self.task.to_networkx()
-        # The ring of clusters has room for few other vertices around it.
+        # The ring has room for few other vertices around it, so large graphs are passed over.
         clique = max(nx.find_cliques(graph), key=len) if len(graph) <= 2 * _MAX_CLUSTER else []
         if not _MAX_CLUSTER < len(clique) <= _MAX_SPLIT_CLIQUE:
             return []
@@ -291,18 +252,20 @@ class FreeSearch:
     def _step_budget(self) -> int:
         """The steps of annealing for all rounds, which grow with the graph's edges and cycles.
 
-        It is the least of several rules of thumb. A third is enough if the user's positions are
-        already a unit-disk layout.
+        It is the least of three empirical limits and a cap. Their constants are not derived, and
+        only trade time against atoms. A third is enough if the user's positions are already a
+        unit-disk layout.
         """
         vertex_count, edge_count = self.task.vertex_count, len(self.task.edges)
         cycles = edge_count - vertex_count + nx.number_connected_components(self.task.to_networkx())
-        wanted = min(
-            10**7 * (edge_count + 1) * (cycles + 0.3),
-            5 * 10**6 * vertex_count**2.2,
-            # Nearly every start of a small graph ends close to the best layout.
-            27 * max(vertex_count + edge_count, 25) ** 5,
-            _MAX_STEPS,
-        )
+        # Only cycles can force crossings, so a graph that is nearly a tree needs little.
+        limit_for_few_cycles = 10**7 * (edge_count + 1) * (cycles + 0.3)
+        # This keeps the budget from growing with the square of the edges.
+        limit_for_dense_graphs = 5 * 10**6 * vertex_count**2.2
+        # Nearly every start of a small graph ends close to the best layout.
+        limit_for_small_graphs = 27 * max(vertex_count + edge_count, 25) ** 5
+        limits = limit_for_few_cycles, limit_for_dense_graphs, limit_for_small_graphs
+        wanted = min(*limits, _MAX_STEPS)
         return math.ceil(self.effort * wanted / (3 if self._user_layout else 1))
 
     @cached_property
@@ -341,18 +304,22 @@ class FreeSearch:
         return np.random.default_rng([self.seed, stream.value, *trial])
 
     def _templates(self, *, small_crossings: bool) -> Structs:
-        """Return the table of the gadgets' ideal shapes, with small crossings or the lattice's."""
+        """Return the table of the gadgets' ideal shapes.
+
+        Small crossings have fewer atoms than the lattice's, but shorter bonds. A ``uniform`` task
+        has one detuning for all atoms, and so gets gadgets whose atoms weigh the same.
+        """
         return template_table(uniform=self.task.uniform, small_crossings=small_crossings)
 
     def _run_with_crossings(self, atoms: Structs, *, small_crossings: bool) -> Run:
-        """Return a start whose crossings are already laid, at the spacing that they need."""
+        """Return the initial state of an anneal, for atoms whose crossing gadgets are already laid.
+
+        Small crossings have short bonds, which the device may allow only at a widened spacing. The
+        springs that enforce distances begin stiff, as soft ones let wires pass through each other.
+        """
+        factor = max(self._spacing_factor_for_small_crossings, 1) if small_crossings else 1.0
         return Run(
-            atoms,
-            spacing_factor=max(self._spacing_factor_for_small_crossings, 1)
-            if small_crossings
-            else 1.0,
-            small_crossings=small_crossings,
-            stiffness=STIFF_SPRINGS,
+            atoms, spacing_factor=factor, small_crossings=small_crossings, stiffness=STIFF_SPRINGS
         )
 
     def _single_atom_runs(self, count: int) -> list[Run]:
@@ -375,20 +342,20 @@ class FreeSearch:
                 atoms = from_distances(task, start, rng)
             factor = wider[round(spread[start // 3])] if start % 3 == 1 else 1.0
             # On a device with rows, a third of the runs keep the lattice's crossings, whose atoms
-            # already lie on rows.
+            # already lie on rows. That is not done for a uniform task, which has no local detuning.
             keeps_rows = self.geometry.row_gap and start % 3 == 2 and not task.uniform
+            allows_small = factor >= self._spacing_factor_for_small_crossings
             run = Run(
                 atoms,
                 spacing_factor=factor,
-                small_crossings=factor >= self._spacing_factor_for_small_crossings
-                and not keeps_rows,
+                small_crossings=allows_small and not keeps_rows,
                 stiffness=SOFT_SPRINGS,  # These let wires of atoms pass through each other.
-                tail_weight=_TAIL_WEIGHTS[start // 3 % 2],
+                tail_weight=_TAIL_WEIGHTS[start // 3 % 2],  # The two lowest take turns.
             )
             runs.append(run)
         return runs
 
-    def _lattice_runs(self) -> list[Run]:
+    def _runs_from_lattice_layouts(self) -> list[Run]:
         """Return a start for the anneal of positions from each of a few quick lattice layouts.
 
         Small crossing gadgets can replace the lattice's, but their short bonds may need a wider
@@ -405,7 +372,7 @@ class FreeSearch:
             runs.append(self._run_with_crossings(atoms, small_crossings=small))
         return runs
 
-    def _planned_runs(self, count: int) -> list[Run]:
+    def _runs_from_crossing_plans(self, count: int) -> list[Run]:
         """Return ``count`` starts for the anneal, from plane drawings (plans) with few crossings.
 
         There are none if the graph is disconnected or too large to plan, or if no plan is found.
@@ -435,7 +402,8 @@ class FreeSearch:
         best = list(islice(cycle(ranked), count // 2))
         best = [run._replace(stiffness=max(run.stiffness, FIRM_SPRINGS)) for run in best]
         population = [run._replace(tail_weight=1.0) for run in best]
-        # Softer springs find more, but may let a dense graph collapse. So each run tries both.
+        # Softer springs on the distances explore more, but may let a dense graph collapse. So the
+        # variant is softened, while its twin above is not. Neither starts below `FIRM_SPRINGS`.
         best = [
             run._replace(stiffness=max(run.stiffness / _SOFTENING_FACTOR, FIRM_SPRINGS))
             for run in best

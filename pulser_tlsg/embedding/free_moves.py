@@ -45,7 +45,7 @@ NOT_U, U, NOT_V, V, UNKNOWN = range(5)
 
 SMALL_CROSSING_BOND = 0.7
 """The least distance that the wheel and the square crossing need."""
-_MAX_GADGET_ATOMS, _MAX_GADGET_BONDS = 25, 56
+_MAX_GADGET_ATOMS, _MAX_GADGET_BONDS, _MAX_PINS = 25, 56, 4
 
 _TEMPLATE = np.dtype(
     [
@@ -71,7 +71,7 @@ _FIRST_CHANGE_SPREAD, _FURTHER_CHANGE_SPREAD, _FURTHER_CHANGE_PROBABILITY = 0.5,
 _EXTRA_GADGET_SPREAD, _PARTNER_SPREAD = 1, 1.5
 _ORDINARY_SPRING_COST, _KEEP_BOTH_PINS_PROBABILITY, _SWAP_PROBABILITY = 2, 0.3, 0.4
 _RELAXATION_ITERATIONS = 45, 30, 0
-_RANDOM_BAND_HALF_WIDTH = 0.3
+_RANDOM_BAND_HALF_WIDTH, _SPLIT_DISTANCE = 0.3, 1.4
 
 
 class Template(NamedTuple):
@@ -109,7 +109,9 @@ def _wheel_template(*, uniform: bool) -> Template:
 
 
 def _square_crossing_template() -> Template:
-    """Return `library.LIGHT_KINGS_CROSSING`, drawn symmetrically, with a NOT on two of its pins.
+    """Return a crossing without an edge: a square of four atoms, with an arm out of each side.
+
+    It is `library.LIGHT_KINGS_CROSSING`, whose wires invert, so two arms get a NOT atom.
 
     The points are in bond lengths, and each has a weight. Each of the six inner atoms has two
     literals, which say whether the crossing vertices u and v are chosen if it is excited. A NOT
@@ -183,6 +185,7 @@ def template_table(*, uniform: bool, small_crossings: bool) -> Structs:
     A shape lists its inner atoms and then its pins, centred on the inner atoms.
     ``pin_coefficients`` give each atom's position as a weighted sum of the pins'.
     ``implied_literals`` say what an excited inner atom implies about the gadget's vertices.
+    A ``uniform`` layout has equal weights. Small crossings have fewer atoms, but shorter bonds.
     """
     templates = gadget_templates(uniform=uniform, small_crossings=small_crossings)
     table = np.zeros(len(templates), _TEMPLATE)
@@ -198,6 +201,7 @@ def template_table(*, uniform: bool, small_crossings: bool) -> Structs:
         row["neighbour_masks"][:size] = touching @ (1 << np.arange(size))
         row["implied_literals"][:inner_count] = template.implied_literals
         row["points"][:size] = template.points - template.points[:inner_count].mean(axis=0)
+        # Solving for (x, y, 1) makes the weights sum to 1, so they follow any affine map.
         row["pin_coefficients"][:size, : size - inner_count] = (
             affine @ np.linalg.pinv(affine[inner_count:])
         ).round(6)
@@ -225,10 +229,11 @@ def _random_direction(state: Struct) -> tuple[float, float]:
 def _nearest(
     state: Struct, atoms: Structs, want_copy: bool, skipped_literal: int, spread: float
 ) -> int:
-    """Return the copy of a vertex, or else the first atom of a gadget, nearest to the move's point.
+    """Return the atom of one sort that is nearest to the point of the anneal's move, or −1 if none.
 
-    That point is first shifted at random by up to ``spread``. Copies of the vertex v are skipped if
-    ``skipped_literal`` is 2v + 1. The result is −1 if there is no such atom.
+    With ``want_copy``, it is an atom that is excited when its vertex v is chosen, and whose literal
+    2v + 1 is not ``skipped_literal``. Otherwise it is the first inner atom of a gadget. The point
+    is first shifted at random by up to ``spread``.
     """
     dx, dy = _random_direction(state)
     spread *= random_float(state)
@@ -253,7 +258,7 @@ def _delete_atoms(state: Struct, atoms: Structs, first: int, count: int) -> None
     for i in range(state.atom_count):
         if i >= first:
             atoms[i] = atoms[i + count]
-        for pin in range(4):
+        for pin in range(_MAX_PINS):
             if atoms[i].pins[pin] > first:
                 atoms[i].pins[pin] -= count
 
@@ -262,31 +267,34 @@ def _delete_atoms(state: Struct, atoms: Structs, first: int, count: int) -> None
 def add_gadget(layout: SpringLayout, kind: int, u1: int, u2: int, v1: int, v2: int) -> None:
     """Append the inner atoms of a gadget of this kind, between its pins.
 
-    The pins are the atoms u1 and u2 that copy one vertex, and v1 and v2 for another, which a NOT
-    lacks. Each new atom starts at the template's weighted sum of the pins' positions, and the first
-    one lists the pins. Each also records what its excitation implies about the two vertices.
+    The pins are the atoms u1 and u2 that copy one vertex, and v1 and v2 that copy another. A NOT
+    gadget has only the first two. Each new atom starts at the template's weighted sum of the pins'
+    positions, and the first one lists the pins. Each also records two literals that its excitation
+    implies. A literal is 2v + 1 if vertex v is chosen and 2v if not. A template calls its vertices
+    0 and 1, so its literals are translated to those of the pins' vertices.
     """
     state, atoms, template = layout.state, layout.atoms, layout.templates[kind]
     pins = (u1, u2, v1, v2)
+    unknown_literal = len(layout.literal_relations) - 1  # The last of all literals says nothing.
     for inner in range(template.inner_count):
         atom = atoms[state.atom_count + inner]
         atom.kind, atom.index_in_gadget = kind, inner
         # Atoms in exactly one place or line would feel no force that parts them.
         atom.x, atom.y = 0.02 * random_float(state) - 0.01, 0.02 * random_float(state) - 0.01
-        for pin in range(4):
+        for pin in range(_MAX_PINS):
             atom.pins[pin] = NO_PIN if inner else pins[pin]
         for pin in range(template.pin_count):
             atom.x += template.pin_coefficients[inner, pin] * atoms[pins[pin]].x
             atom.y += template.pin_coefficients[inner, pin] * atoms[pins[pin]].y
         for k in range(2):
-            # A literal is 2v + 1 if vertex v is chosen and 2v if not. The template's v is 0 or 1,
-            # for which the vertex of the pin u1 or v1 is put in. The last literal means "unknown".
             literal = template.implied_literals[inner, k]
             if literal == UNKNOWN:
-                atom.implied_literals[k] = len(layout.literal_relations) - 1
+                atom.implied_literals[k] = unknown_literal
             else:
-                if_chosen = atoms[pins[literal // 2 * 2]].implied_literals[0]
-                atom.implied_literals[k] = if_chosen - 1 + literal % 2
+                is_second_vertex, is_chosen = literal // 2, literal % 2
+                # A pin copies its vertex, so its own literal says that this vertex is chosen.
+                vertex = atoms[v1 if is_second_vertex else u1].implied_literals[0] // 2
+                atom.implied_literals[k] = 2 * vertex + is_chosen
     state.atom_count += template.inner_count
 
 
@@ -296,13 +304,14 @@ def _duplicate_copy(state: Struct, atoms: Structs, copy: int, dx: float, dy: flo
 
     The twin replaces it as the pin of the gadgets that lie ahead of it along (dx, dy). Gadgets
     in a narrow band around the dividing line go to either atom at random, which varies the move.
-    The band's width is in bonds if (dx, dy) is a unit vector. The caller must join the two atoms.
+    Only a gadget's first inner atom lists its pins, so that atom's position decides for the gadget.
+    The caller must join the copy and its twin.
     """
     twin = state.atom_count
     atoms[twin] = atoms[copy]
     state.atom_count += 1
     for i in range(twin):
-        for pin in range(4):
+        for pin in range(_MAX_PINS):
             if atoms[i].pins[pin] == copy:
                 ahead = (atoms[i].x - atoms[copy].x) * dx + (atoms[i].y - atoms[copy].y) * dy
                 noise = 2 * _RANDOM_BAND_HALF_WIDTH * random_float(state)
@@ -315,13 +324,16 @@ def _duplicate_copy(state: Struct, atoms: Structs, copy: int, dx: float, dy: flo
 def _split_copy(layout: SpringLayout, copy: int) -> None:
     """Lengthen a vertex's wire at an atom that copies it, in a random direction.
 
-    The atom becomes two copies 1.4 bonds apart, with an atom between them that negates the vertex.
+    The atom becomes two copies, with an atom between them that negates the vertex. They stand more
+    than one bond apart and less than two, so that each blockades only the middle atom. The pair is
+    shifted back by up to half its length, so that the old place lies between the two.
     """
     state, atoms = layout.state, layout.atoms
     dx, dy = _random_direction(state)
-    twin, back = _duplicate_copy(state, atoms, copy, dx, dy), 0.7 * random_float(state)
+    twin, length = _duplicate_copy(state, atoms, copy, dx, dy), _SPLIT_DISTANCE
+    back = length / 2 * random_float(state)
     atoms[copy].x, atoms[copy].y = atoms[copy].x - back * dx, atoms[copy].y - back * dy
-    atoms[twin].x, atoms[twin].y = atoms[copy].x + 1.4 * dx, atoms[copy].y + 1.4 * dy
+    atoms[twin].x, atoms[twin].y = atoms[copy].x + length * dx, atoms[copy].y + length * dy
     add_gadget(layout, int64(NEGATION), copy, twin, NO_PIN, NO_PIN)
 
 
@@ -382,11 +394,11 @@ def _remove_gadget(layout: SpringLayout, start: int) -> None:
         atoms[kept].x += share * (atoms[merged].x - atoms[kept].x)
         atoms[kept].y += share * (atoms[merged].y - atoms[kept].y)
         for i in range(state.atom_count):
-            for k in range(4):
+            for k in range(_MAX_PINS):
                 if atoms[i].pins[k] == merged:
                     atoms[i].pins[k] = kept
         _delete_atoms(state, atoms, merged, int64(1))
-        if merged < start:
+        if merged < start:  # Deleting an earlier atom has moved the gadget down by one.
             start -= 1
     _delete_atoms(state, atoms, start, template.inner_count)
 

@@ -54,7 +54,7 @@ _REPULSION = np.dtype(
     + [(name, "f8") for name in ("hard_distance", "stiffness", "soft_distance", "soft_stiffness")]
 )
 _MAX_NEW_ATOMS = 1500
-_LBFGS_MEMORY = 4
+_LBFGS_MEMORY, _WORK_PER_MOVING_ATOM = 4, 8
 _STATE_FIELDS = [
     ("temperature", "f8"),
     ("heating_per_cost", "f8"),  # the rise in temperature for each unit of spring cost
@@ -253,7 +253,7 @@ def _list_row_springs(layout: SpringLayout) -> None:
                     state.fixed_cost += cost
                 else:
                     spring = layout.row_springs[state.row_spring_count]
-                    spring.i, spring.j = x_column[i] + 1, x_column[j] + 1
+                    spring.i, spring.j = x_column[i] + 1, x_column[j] + 1  # the places of their y
                     state.row_spring_count += 1
 
 
@@ -312,7 +312,7 @@ def _list_repulsions(layout: SpringLayout) -> None:
                 repulsion.i, repulsion.j = x_column[i], x_column[j]
                 listed += 1
     state.repulsion_count = listed
-    # The search's budget counts this estimate of the time taken, so that it is reproducible.
+    # The search's budget counts this rough time, for the pairs and the atoms, to be reproducible.
     state.work += state.atom_count * (state.atom_count // 8 + 24)
 
 
@@ -407,7 +407,8 @@ def _cost_and_gradient(layout: SpringLayout, point: Floats, gradient: Floats) ->
     """Return the cost at these coordinates, and write its gradient for the moving atoms.
 
     ``point`` holds the x and y of each atom in turn, the moving atoms first. The cost is the fixed
-    cost plus that of the field of view, and of the springs that were last listed.
+    cost plus that of the field of view, and of the springs that were last listed. A spring's i and
+    j index ``point``: at its atoms' x, or at their y if it aligns them in the device's rows.
     """
     state, repulsions, bonds = layout.state, layout.repulsions, layout.bonds
     # Unsigned indices spare Numba its check for negative ones.
@@ -441,7 +442,7 @@ def _cost_and_gradient(layout: SpringLayout, point: Floats, gradient: Floats) ->
         gradient[j] -= 2 * state.row_stiffness * violation
     # The search's budget counts this estimate of the time taken, so that it is reproducible.
     springs = state.repulsion_count + state.bond_count + state.row_spring_count
-    state.work += springs + 8 * state.moving_count
+    state.work += springs + _WORK_PER_MOVING_ATOM * state.moving_count
     return float(cost)
 
 

@@ -316,10 +316,12 @@ class Annealer:
     ) -> Run:
         """Return a trial layout after ``work`` steps of simulated annealing, with its score.
 
-        Springs enforce the distances between atoms, and stiffen as it cools. ``report`` is told of
-        the steps as they are spent.
+        Springs enforce the distances between atoms, and stiffen as it cools. Some devices need
+        atoms to stand in rows, and the springs that align them are phased in from 0, so that the
+        layout takes shape first. ``report`` is told of the steps as they are spent.
         """
         layout = self._spring_layout(run, rng)
+        # A rejected move returns to the `accepted` atoms, and `best` keeps the cheapest.
         state, accepted, best = layout.state, layout.atoms.copy(), layout.atoms.copy()
         # A move runs hotter where the springs are strained, so that tangles can come undone.
         state["heating_per_cost"] = _HEATING_PER_COST
@@ -366,7 +368,8 @@ class Annealer:
         field = self._geometry_for(run).outline
         # A point's reach is 1 on the boundary of the field of view, and larger outside.
         exceeds = field is not None and bool(field.reach(points).max() > 1)
-        # A wider spacing than the best, which has the factor 1, weakens all interactions.
+        # A wider spacing than the best, which has the factor 1, weakens all interactions. The
+        # power weighs that loss of energy scale against the number of atoms.
         score = float(layout.state["best_cost"]) * max(run.spacing_factor, 1) ** _SPACING_POWER
         # Every crossing has heavy atoms, except the small one with an edge, and those of a uniform
         # layout, in which all atoms weigh the same.
@@ -410,7 +413,8 @@ class Annealer:
         """Return the arrays for annealing a run's atoms, with its settings and the device's rules.
 
         The templates are the shapes of the gadgets that it may insert. The penalties are on the
-        1/r⁶ tails that detunings can cancel, and on the crosstalk that they cannot.
+        1/r⁶ tails that detunings can cancel, and on the crosstalk that they cannot. The task and
+        the run each put a factor on both.
         """
         templates = template_table(uniform=self.task.uniform, small_crossings=run.small_crossings)
         layout, geometry = new_layout(self.task, templates, run.atoms, rng), self._geometry_for(run)

@@ -51,7 +51,7 @@ class _Corner(NamedTuple):
     """The corner of a face at a node, after one neighbour in the node's cyclic order."""
 
     node: int
-    after: int
+    preceding_neighbour: int
 
 
 @dataclass
@@ -129,6 +129,7 @@ class CrossingPlan:
             laplacian = np.diag(pulls.sum(axis=1)) - pulls
             from_outside = pulls[inside][:, outer] @ places[outer]
             places[inside] = np.linalg.solve(laplacian[inside][:, inside], from_outside)
+            # The offset keeps each weight positive, and the square root damps the update.
             stretches = abs(places[first] - places[second]) / lengths + 1e-3
             weights = weights * np.sqrt(stretches / stretches.mean())
         places = places[:count] / abs(places[first] - places[second])[: len(edges)].mean()
@@ -229,9 +230,9 @@ class _EdgeRouter:
         """Extend chain u by one crossing towards chain v, and return whether a path leads there.
 
         Dijkstra's search goes from face to face of the plane graph, and each step crosses a segment
-        (a node) of a chain that u has not crossed yet. A path lists its starting corner, and then
-        the corners at which it enters and leaves each segment. Only its first crossing is made, and
-        none if the chains share a face.
+        (a node) of a chain that u has not crossed yet. A corner is where a face meets a node. A
+        path lists its starting corner, and then those at which it enters and leaves each segment.
+        Only its first crossing is made, and none if the chains share a face.
         """
         vertex_of, faces = self.plan.vertex_of_node, self._faces
         face_of = {corner: number for number, face in enumerate(faces) for corner in face}
@@ -249,7 +250,7 @@ class _EdgeRouter:
             if any(vertex_of[node] == v for node, _ in faces[face]):
                 if len(path) > 1:
                     self._cross_segment(*path[:3])
-                    del self._faces
+                    del self._faces  # The cached faces are out of date.
                 return True
             passed = {CROSSING_NODE, *(vertex_of[node] for node, _ in path)}
             for entry in faces[face]:
@@ -266,23 +267,24 @@ class _EdgeRouter:
     def _insert_neighbour(self, corner: _Corner, neighbour: int) -> None:
         """Insert a neighbour into a node's cyclic order, at the corner of a face."""
         around = self.plan.cyclic_neighbours[corner.node]
-        around.insert(around.index(corner.after) + 1, neighbour)
+        around.insert(around.index(corner.preceding_neighbour) + 1, neighbour)
 
     def _cross_segment(self, start: _Corner, entry: _Corner, exit_: _Corner) -> None:
         """Extend a chain from the corner ``start`` across the segment with the other two corners.
 
-        A segment is a node of the plane graph that stands for a stretch of a chain. It is cut from
-        ``entry`` to ``exit_``. Three nodes are added: the crossing, the chain's new tip beyond it,
-        and the second half of the cut segment.
+        A segment is a node of the plane graph that stands for a stretch of a chain, and a corner is
+        the gap after one of a node's neighbours in their cyclic order. The segment is cut from
+        ``entry`` to ``exit_``. It keeps the neighbours on one side of that line, and a new node,
+        its other half, gets the rest. The crossing and the chain's tip beyond it are new nodes too.
         """
         vertex_of, neighbours = self.plan.vertex_of_node, self.plan.cyclic_neighbours
         cut = entry.node
         crossing, tip, half = range(len(vertex_of), len(vertex_of) + 3)
         self._insert_neighbour(start, crossing)
         around = neighbours[cut]
-        turn = around.index(entry.after) + 1
+        turn = around.index(entry.preceding_neighbour) + 1
         around = around[turn:] + around[:turn]
-        split = around.index(exit_.after) + 1
+        split = around.index(exit_.preceding_neighbour) + 1
         neighbours[cut] = [*around[:split], crossing]
         for node in around[split:]:
             neighbours[node][neighbours[node].index(cut)] = half
@@ -355,6 +357,8 @@ def from_distances(task: LayoutTask, start: int, rng: np.random.Generator) -> St
     """
     graph = task.to_networkx()
     parts = sorted(map(sorted, nx.connected_components(graph)), key=len, reverse=True)
+    # Each component gets a disc of area in proportion to its size. The discs' squares are packed
+    # in rows, whose width makes the whole about square.
     radii = [math.sqrt(_AREA_PER_VERTEX * (len(part) - 1) / math.pi) for part in parts]
     width = math.sqrt(sum((2 * radius + _COMPONENT_GAP) ** 2 for radius in radii))
     points, x, y, height = np.zeros((task.vertex_count, 2)), 0.0, 0.0, 0.0
@@ -366,6 +370,7 @@ def from_distances(task: LayoutTask, start: int, rng: np.random.Generator) -> St
             number = {vertex: i for i, vertex in enumerate(part)}
             edges = [(number[u], number[v]) for u, v in graph.edges(part)]
             own = start_points(LayoutTask(len(part), edges), start, rng)
+            # An evenly filled disc has a mean squared radius of half its own squared radius.
             points[part] = own * radius / math.sqrt(2 * (own**2).sum(axis=1).mean())
         points[part] += (x + side / 2, y + side / 2)
         x, height = x + side, max(height, side)
@@ -386,6 +391,7 @@ def from_lattice(
     number = {atom: i for i, atom in enumerate(embedding.vertex_of_copy)}
     vertices = np.array(list(embedding.vertex_of_copy.values()))
     copies = _table_of_copies(points[list(number)], vertices)
+    # The new joints may have more atoms than the old ones, so the table gets ample room.
     layout = new_layout(task, templates, copies, rng, spare=3 * len(embedding))
     for joint in embedding.joints:
         wires = [joint.atoms_in(mask) for mask in joint.shape.wires]
@@ -417,7 +423,7 @@ def from_plan(
     segments = [node for node, vertex in enumerate(vertex_of) if vertex != CROSSING_NODE]
     copy_of = {node: wires.add_copy(places[node], vertex_of[node]) for node in segments}
     for a, b in plan.contacts:
-        wires.extend(copy_of[a], places[b], short_by=1)
+        wires.extend(copy_of[a], places[b], short_by=1)  # It ends one bond from b, to touch it.
     crossings = []
     for node in plan.crossings:
         first, second, *_ = around = plan.cyclic_neighbours[node]

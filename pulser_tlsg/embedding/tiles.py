@@ -358,16 +358,18 @@ class _TileRouter:
         """Return the sites of a short wire between two atoms that touches no other, or None.
 
         ``roles`` has the tile's atoms so far. The wire also keeps clear of their repetitions in the
-        cells around, and of the ports on the cell's border. ``odd`` says whether the number of
-        atoms between the two must be odd or even.
+        cells around, and of the ports, the border sites that the cell shares with those. ``odd``
+        says whether the number of atoms between the two must be odd or even.
         """
         lattice, ports = self.tile_set.lattice, set(self.tile_set.ports.values())
         taken = {*roles, *ports, *self.tile_set.in_cells_around(roles.keys() - ports)}
+        # A port may touch only one atom of this tile, which must be the wire's.
         if end in ports and (roles.keys() - {start}).intersection(lattice.neighbours(end)):
             return None
         free = self._free_sites - self._with_neighbours(taken - {start, end}) - {start}
         distances = _distances_from(end, free, lattice)
         least = min((distances[s] for s in lattice.neighbours(start) if s in distances), default=0)
+        # The numbers of atoms to try run from the shortest path's to that of a small detour.
         counts = [count for count in range(least, least + _MAX_DETOUR + 1) if count % 2 == odd]
         paths = (_extended_path([start], count, end, distances, lattice) for count in counts)
         return next((path[1:] for path in paths if path), None)

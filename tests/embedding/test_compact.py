@@ -136,6 +136,18 @@ def test_the_crossing_method_stands_in_if_no_start_can_be_routed(monkeypatch):
     assert len(laid_out(graph)) == len(tlsg.embed(graph, method="crossing"))
 
 
+def test_a_single_routed_start_is_annealed(monkeypatch):
+    tile_drawing, tiled = annealing.tile_drawing, []
+
+    def route_only_the_first(task, drawing):
+        tiled.append(None if tiled else tile_drawing(task, drawing))
+        return tiled[-1]
+
+    monkeypatch.setattr(annealing, "tile_drawing", route_only_the_first)
+    monkeypatch.delattr(compact.crossing, "lay_out")
+    assert len(laid_out(nx.complete_graph(5))) < len(tiled[0])
+
+
 def test_components_keep_apart_unless_the_outline_is_tight():
     parts = [nx.complete_graph(4), nx.cycle_graph(5), nx.path_graph(3), nx.complete_graph(5)]
     graph = nx.disjoint_union_all([*parts, nx.empty_graph(4)])

@@ -124,7 +124,7 @@ def test_crossings_turn_full_circle_and_stay_within_the_rim(uniform):
     gadgets = crossings.crossing_gadgets_for(LayoutTask(1, (), uniform))
     atoms = crossings.crossing_table(gadgets).atoms
     left, right = atoms["turned_anticlockwise"], atoms["turned_clockwise"]
-    for first in crossings.orientations_by_first_row(gadgets):
+    for first in crossings.orientations_by_first_index(gadgets):
         assert right[left[first]] == first
         assert left[left[left[first]]] == right[right[right[first]]]
     assert max(np.abs(atoms[axis]).max() for axis in "qr") + 2 <= RIM_WIDTH

@@ -44,6 +44,7 @@ from pulser_tlsg.lattice import TRIANGULAR, Site, Symmetry, transform
 
 # At these squared distances two atoms feel V/729, V/343, V/64 and V/27.
 _FALLING_SQUARED_GAPS = (9, 7, 4, 3)
+_WIDEST_GAP = math.isqrt(_FALLING_SQUARED_GAPS[0])
 
 MAX_WORK = 10**9
 """The most work at the default effort, for all the components of a graph together."""
@@ -56,6 +57,8 @@ _BOUNDARY_PENALTIES = (0.5, 1.5, 4.0, 10.0)
 _MAX_REPAIRABLE_EXCESS = 0.6
 _LEAST_GAIN, _MAX_COST_RATIO = 0.3, 1.1
 # These heuristics size the search. Work is counted in kernel steps.
+_USEFUL_DRAWING_WORK_PER_SQUARED_EDGE, _MAX_EDGES_FOR_ONE_ROUND = 700, 24
+_MIN_HALVING_ROUNDS = 3
 _VERTICES_PER_NON_WIRE_CELL = 3
 _WORTHWHILE_WORK_PER_SQUARED_WIRE_CELL = 50_000
 _ROUND_WORK_PER_WIRE_CELL, _TYPICAL_ROUNDS = 9000, 5
@@ -86,10 +89,9 @@ def _pack_with_gap(parts: Sequence[Blueprint], squared_gap: int, outline: Outlin
     ``squared_gap`` is the least squared distance between atoms of two parts, in spacings. Each part
     is tried under every lattice symmetry.
     """
-    # These are the offsets that are shorter than the gap, which is at most 3 spacings.
-    too_near = np.array(
-        [(q, r) for q in range(-3, 4) for r in range(-3, 4) if q * q + q * r + r * r < squared_gap]
-    )
+    # These are the offsets on the triangular lattice that are shorter than the gap.
+    span = range(-_WIDEST_GAP, _WIDEST_GAP + 1)
+    too_near = np.array([(q, r) for q in span for r in span if q * q + q * r + r * r < squared_gap])
     taken = np.zeros((0, 2), np.int64)
     moved = []
     for part in parts:
@@ -119,7 +121,8 @@ def _most_central_shift(
     """
     size = int(np.abs(shape).max())
     # The shifts go far enough to clear every taken site and the sites too near it.
-    max_shift = int(np.abs(taken).max(initial=0)) + size + 4
+    max_shift = int(np.abs(taken).max(initial=0)) + size + _WIDEST_GAP + 1
+    # Tabulate the extent of every site that a shifted atom can reach. Forbidden ones get infinity.
     axis = np.arange(-max_shift - size, max_shift + size + 1)
     sites = np.stack(np.meshgrid(axis, axis, indexing="ij"), axis=-1).reshape(-1, 2)
     points = np.einsum("ij,jk->ik", sites, TRIANGULAR.positions([(1, 0), (0, 1)]))
@@ -189,10 +192,8 @@ class _Search:
         if not drawings or self._crossing_method_wins(drawings[0]):
             self.pool.report(work_left)
             return None
-        # A drawing's cost is its occupied cells, plus a price for each crossing. Heuristically, the
-        # work that is worth spending grows with the square of the cells that are wire.
-        non_wire_cells = self.task.vertex_count / _VERTICES_PER_NON_WIRE_CELL
-        wire_cells = planarizer.drawing_cost(self.task, drawings[0]) - non_wire_cells
+        # Heuristically, the work worth spending grows with the square of the wires' total length.
+        wire_cells = self._estimate_wire_cells(drawings[0])
         worthwhile_work = self.effort * _WORTHWHILE_WORK_PER_SQUARED_WIRE_CELL * wire_cells**2
         least_work = int(_LEAST_WORK_SHARE * total_work)
         work = min(work_left, max(math.ceil(worthwhile_work), least_work))
@@ -206,11 +207,21 @@ class _Search:
         best = self._fit_to_outline(layouts, work=int(_FITTING_WORK_SHARE * work))
         return blueprint_of(self.task, best.atoms)
 
-    def _crossing_method_wins(self, drawing: Structs) -> bool:
-        """Return whether the crossing lattice has fewer atoms than a coarse drawing would need.
+    def _estimate_wire_cells(self, drawing: Structs) -> float:
+        """Estimate the total length, in cells, of the wires in a graph's drawing on a coarse grid.
 
-        That lattice is the fallback layout, a grid of wires. It is built and counted only if the
-        drawing would become a large layout, and otherwise the answer is False.
+        The drawing's cost is its occupied cells, plus a price for each crossing. A heuristic
+        allowance for the cells that the vertices would take even without wires is subtracted.
+        """
+        non_wire_cells = self.task.vertex_count / _VERTICES_PER_NON_WIRE_CELL
+        return planarizer.drawing_cost(self.task, drawing) - non_wire_cells
+
+    def _crossing_method_wins(self, drawing: Structs) -> bool:
+        """Return whether the fallback layout, a grid of crossing wires, has fewer atoms than ours.
+
+        The drawing routes the graph on a coarse grid. Its cost is counted in cells of that grid,
+        and in a large layout each cell becomes at least _ATOMS_PER_CELL atoms. The fallback is
+        built and counted only for such a large layout, and otherwise the answer is False.
         """
         fewest_atoms = _ATOMS_PER_CELL * planarizer.drawing_cost(self.task, drawing)
         if fewest_atoms <= _LARGE_LAYOUT_ATOMS:
@@ -231,10 +242,10 @@ class _Search:
         them in batches, until several tie for the best. Each later round anneals only the cheaper
         half of the drawings of the round before.
         """
-        # A heuristic for the kernel steps that one drawing's anneal can use.
-        task, useful_work = self.task, 700 * len(self.task.edges) ** 2
+        task = self.task
+        useful_work = _USEFUL_DRAWING_WORK_PER_SQUARED_EDGE * len(task.edges) ** 2
         # A small drawing is as good after one round as it will get.
-        rounds = 1 if len(task.edges) <= 24 else _DRAWING_ROUNDS
+        rounds = 1 if len(task.edges) <= _MAX_EDGES_FOR_ONE_ROUND else _DRAWING_ROUNDS
         # With the factor 1.5, rounding down gives about the nearest power of two.
         count = _round_down_to_power_of_two(1.5 * work / rounds / useful_work, limit=MAX_DRAWINGS)
         work_each = min(work // rounds // count, useful_work)
@@ -329,8 +340,9 @@ class _Search:
         A layout that has fallen far behind gives its place to another run from a better one. Once
         a single layout is left, each round runs twice from it.
         """
-        rounds = max(3, len(population).bit_length())
-        # A vertex that needs more than one atom needs three, so two extra atoms are the fewest.
+        rounds = max(_MIN_HALVING_ROUNDS, len(population).bit_length())
+        # A graph that is annealed needs more atoms than vertices, and a chain grows by two at a
+        # time. So the search can stop at two extra atoms, once a second round has refined them.
         fewest_atoms = self.task.vertex_count + 2
         results: list[Layout] = []
         has_settled = False
@@ -344,7 +356,7 @@ class _Search:
                 break
             # After a round that gains nothing, only the last and coldest one is worth its work.
             has_settled = round_number > 1 and by_cost[0].cost > earlier_cost - _LEAST_GAIN
-            max_cost, half = _MAX_COST_RATIO * by_cost[0].cost, len(by_cost) // 2
+            max_cost, half = _MAX_COST_RATIO * by_cost[0].cost, max(len(by_cost) // 2, 1)
             survivors = [layout.atoms for layout in by_cost[:half] if layout.cost <= max_cost]
             population = list(islice(cycle(survivors), max(half, 2)))
         return results
@@ -353,9 +365,12 @@ class _Search:
         """Return the best layout, annealed under rising boundary penalties if none fits the field.
 
         Each round anneals both the best layout so far and the last round's result, at first the
-        cheapest layout. Besides its atoms, a layout pays secondary costs for crosstalk and for
-        forks, the points where a chain branches. If it has more atoms than the device allows, their
-        weight falls as the penalty rises, so that the anneal saves atoms instead.
+        cheapest layout. A layout's ``excess_size`` is the fraction by which it is too large, and
+        the rounds stop if that is 0 or beyond repair.
+
+        Besides its atoms, a layout pays secondary costs for crosstalk and for forks, the points
+        where a chain branches. If it has more atoms than the device allows, the weight of those
+        costs falls as the penalty rises, so that the anneal saves atoms instead.
         """
         outline = self.task.outline
         best = min(layouts, key=_fit_then_cost)
@@ -389,7 +404,12 @@ def _round_down_to_power_of_two(wanted: float, limit: int) -> int:
 
 
 def lay_out(whole: LayoutTask, effort: float, seed: int) -> Blueprint:
-    """Return the best lattice layout found for a graph, within the field of view if any was."""
+    """Return the best lattice layout that is found for a graph, preferring one that fits the field.
+
+    Each connected component is laid out by backtracking if possible, or else by annealing, or as a
+    last resort as a grid of crossing wires. The components are then packed together. ``effort``
+    scales the work, which is counted in steps of the search.
+    """
     vertex_count, edges = whole.vertex_count, whole.edges
     if vertex_count > MAX_VERTICES or len(edges) > MAX_EDGES:
         raise InputError(

@@ -34,7 +34,7 @@ from pulser_tlsg.embedding.compact.crossings import (
     crossing_gadgets_for,
     crossing_table,
     force_crossing,
-    orientations_by_first_row,
+    orientations_by_first_index,
     random_orientation,
 )
 from pulser_tlsg.embedding.compact.grid import NO_VERTEX, X_AXIS, Y_AXIS
@@ -110,7 +110,7 @@ def anneal_layout(
     default weights of its penalties, so that anneals with different settings can be compared.
     """
     board = _board_with(task, atoms, settings, rng)
-    best_atoms, lifted = atom_buffer(board), atom_buffer(board)
+    best_atoms, scratch_atoms = atom_buffer(board), atom_buffer(board)
     # A large layout needs a greater share of the moves that shift a whole region. Heuristically, it
     # grows with the layout's width from 400 atoms on, up to 3.5 times.
     region_share = REGION_SHARE * float(np.clip(np.sqrt(len(atoms) / 400), 1, 3.5))
@@ -118,7 +118,8 @@ def anneal_layout(
     for temperature in np.geomspace(
         settings.start_temperature, settings.end_temperature, step_count
     ):
-        make_moves(board, best_atoms, lifted, temperature, region_share, work // step_count + 1)
+        step_work = work // step_count + 1  # This is rounded up, so that each step makes a move.
+        make_moves(board, best_atoms, scratch_atoms, temperature, region_share, step_work)
         report(work // step_count)
     atoms = best_atoms[: board.state["best_atom_count"]].copy()
     # This board is only priced, so its temperatures do not matter.
@@ -143,9 +144,8 @@ def _board_with(
 ) -> Board:
     """Return the anneal's patch of lattice with these atoms in its middle, and its costs set.
 
-    Each site costs more the further out it lies, and much more outside the field of view. The other
-    costs are those of crosstalk between non-adjacent vertices, and of forks, where a chain branches
-    at a negation.
+    Each site costs more the further out it lies, and much more outside the field of view. The
+    board also gets its prices for crosstalk between vertices and for branching chains.
     """
     atoms = atoms.copy()
     for axis in "qr":
@@ -162,40 +162,52 @@ def _board_with(
         along_q, along_r = TRIANGULAR.positions(alignment.symmetry)
         points = q * along_q + r * along_r - alignment.centre
         extents = np.maximum(task.outline.reach(points), 1)  # The field's border lies at 1.
-        # Each cell's radial distance beyond the border. Any cell outside pays 0.5 more.
+        # A cell outside pays for its radial distance beyond the border, plus half a spacing so that
+        # even the least overstep counts.
         beyond = np.hypot(*points.T) * (1 - 1 / extents)
         board.cells["position_cost"] += settings.boundary_penalty * (beyond + 0.5 * (beyond > 1e-9))
-    # A weighted crossing takes half of the detuning range, so crosstalk then matters more. A planar
-    # graph has no crossing, and a ``uniform`` layout has one detuning for all atoms.
-    factor = 1 if task.planar or task.uniform else _CROSSTALK_FACTOR_WITH_CROSSINGS
-    weight = settings.crosstalk_and_fork_weight
-    board.state["crosstalk_weight"] = weight * (task.tail_penalty * factor * CROSSTALK_COST)
-    board.state["may_fork"] = ALLOW_FORKS and not task.uniform
-    # One fork halves the energy scale, unless a crossing has done so already.
-    board.state["first_fork_cost"] = weight * _FIRST_FORK_COST if task.planar else 0
-    board.state["fork_cost"] = weight * _FORK_COST
+    _set_crosstalk_and_fork_costs(board, task, settings.crosstalk_and_fork_weight)
     load_atoms(board, atoms)
     return board
+
+
+def _set_crosstalk_and_fork_costs(board: Board, task: LayoutTask, weight: float) -> None:
+    """Set what the anneal pays for crosstalk and for forks, both scaled by ``weight``.
+
+    Crosstalk is the coupling by 1/r⁶ tails of vertices without an edge, and a fork is where a chain
+    branches. Forks and weighted crossings have heavier atoms than a plain wire. The largest
+    detuning is fixed, so the first such atom about halves the detuning for each unit of weight.
+    """
+    # Crosstalk matters more against that smaller detuning. A planar graph needs no crossing, and
+    # a uniform layout has one detuning for all atoms, and so no heavy ones.
+    factor = 1 if task.planar or task.uniform else _CROSSTALK_FACTOR_WITH_CROSSINGS
+    board.state["crosstalk_weight"] = weight * (task.tail_penalty * factor * CROSSTALK_COST)
+    board.state["may_fork"] = ALLOW_FORKS and not task.uniform
+    # The first fork costs extra, unless a non-planar graph's crossings bring heavy atoms anyway.
+    board.state["first_fork_cost"] = weight * _FIRST_FORK_COST if task.planar else 0
+    board.state["fork_cost"] = weight * _FORK_COST
 
 
 def blueprint_of(task: LayoutTask, atoms: Structs) -> Blueprint:
     """Return the anneal's table of atoms as the sites of copies, negations and placed gadgets.
 
-    An atom inside a crossing has a row in the table of crossings, which lists the four pins and
-    then the inner atoms of each orientation.
+    An atom inside a crossing has an index into the table of crossings' atoms. That table lists the
+    four pins and then the inner atoms of each orientation, which is known by its first index.
     """
-    orientations = orientations_by_first_row(crossing_gadgets_for(task))
+    orientations = orientations_by_first_index(crossing_gadgets_for(task))
     crossing_atoms = crossing_table(crossing_gadgets_for(task)).atoms
     copies: dict[Site, int] = {}
     negations: dict[Site, int] = {}
     gadgets = []
-    for q, r, kind, vertex, second_vertex, row in sorted(atoms.tolist()):
+    for q, r, kind, vertex, second_vertex, table_index in sorted(atoms.tolist()):
         if kind != INSIDE_CROSSING:
             (copies if kind == COPY else negations)[q, r] = vertex
         # Each crossing is placed once, at its first inner atom.
-        elif crossing := orientations.get(row - PIN_COUNT):
-            middle = q - int(crossing_atoms[row]["q"]), r - int(crossing_atoms[row]["r"])
+        elif crossing := orientations.get(table_index - PIN_COUNT):
+            offset = crossing_atoms[table_index]
+            middle = q - int(offset["q"]), r - int(offset["r"])
             gadgets.append(Stamp.of(crossing.gadget, transform(crossing.sites, shift=middle)))
+            # Where the gadget inverts wire 0 or 1, one of its atoms negates that wire's vertex.
             for site, wire in crossing.negation_wires.items():
                 negations[site[0] + middle[0], site[1] + middle[1]] = (vertex, second_vertex)[wire]
     # A negation between three copies is a fork, and becomes the centre of a branch gadget.
@@ -255,11 +267,13 @@ def tile(kind: _TileKind, width: int, height: int) -> Structs | None:
     its ports, the copies that it shares with its neighbours, in the middle of its sides +x, +y, -x
     and -y.
     """
+    # The tile is routed as a tiny graph of its own, on the vertices of its ports and at least two.
     task = LayoutTask(max(1, *kind.port_vertices) + 1, kind.edges)
     crossings, radius = crossing_table(kind.crossing_gadgets), (width + height) // 2
     board = new_board(task, crossings, radius, np.random.default_rng(0))
+    # Rows of the triangular lattice are sheared, so column x of row y has q = x - y // 2. The
+    # board's origin is the tile's middle, and only the tile's interior is open to new atoms.
     middle_q, middle_r = width // 2 - height // 4, height // 2
-    # Rows of the triangular lattice are sheared, so column x of row y has q = x - y // 2.
     row = board.cells["r"] + middle_r
     column = board.cells["q"] + middle_q + row // 2
     board.cells["off_limits"] = ~((row > 0) & (row < height) & (column > 0) & (column < width))
@@ -311,7 +325,8 @@ def tile_drawing(task: LayoutTask, drawing: Structs) -> Structs | None:
     """Return the atoms of a valid layout that follows a grid drawing, or None if none is found.
 
     Each occupied cell becomes a tile of atoms, which shares one atom, a port, with each tile that
-    its wires lead to. Rows and columns grow by two sites until all their tiles can be routed.
+    its wires lead to. Rows and columns grow until all their tiles can be routed. They grow by two
+    sites at a time, since a port lies in the middle of its side.
     """
     occupied = np.argwhere(drawing["vertex_along"][..., X_AXIS] != NO_VERTEX).tolist()
     cells = [(y, x, *_tile_kind_at(task, drawing, y, x)) for y, x in occupied]

@@ -35,12 +35,12 @@ MAX_ATOMS = 30
 _BOARD_WIDTH = 2 * MAX_ATOMS + 6
 _MIDDLE_CELL = int64(_BOARD_WIDTH // 2 * (_BOARD_WIDTH + 1))
 _NEIGHBOUR_OFFSETS = np.array([q + _BOARD_WIDTH * r for q, r in TRIANGULAR.steps])
-_NO_CELL, _EMPTY, _NO_VERTEX = int64(0), int64(-1), int64(-2)
+_NO_CELL, _NO_ATOM, _NO_VERTEX = int64(0), int64(-1), int64(-2)
 _ATOMS_PER_LINK, _BENDS = 2, 3
 _LINKS_PER_ATOM = 6 * _BENDS
 
 _ATOM = np.dtype([("cell", "i8"), ("copy_of", "i8"), ("negation_of", "i8")])
-"""An atom on the cell q + _BOARD_WIDTH·r. The hub of a crossing has _NO_VERTEX in both fields."""
+"""An atom on the cell q + _BOARD_WIDTH·r. The centre of a crossing has _NO_VERTEX twice."""
 _EDGE = np.dtype([("earlier", "i8"), ("later", "i8")])
 _FRAME_FIELDS = (
     "unmet_edge",
@@ -73,7 +73,7 @@ class _Search(Workspace):
     edges: Structs
     atoms: Structs
     vertex_copied_at: Integers
-    """For each cell: the vertex of a copy, _NO_VERTEX for any other atom, or _EMPTY."""
+    """For each cell: the vertex of a copy, _NO_VERTEX for any other atom, or _NO_ATOM."""
     stack: Structs
     found_layouts: Structs
 
@@ -84,6 +84,8 @@ def smallest_layout(task: LayoutTask, effort: float, rng: np.random.Generator) -
     Layouts are enumerated by rising number of extra atoms, beyond one for each vertex. A chain may
     grow by links, each of a negation and a copy, and two adjacent vertices may cross once. The
     result is None if the graph is large or not planar, or if no small layout fits the field.
+
+    Past the extra atoms of two crossings an anneal may do better, unless the graph is tiny.
     """
     if task.vertex_count > _MAX_SMALL_VERTICES or not task.planar:
         return None
@@ -109,7 +111,7 @@ def smallest_layout(task: LayoutTask, effort: float, rng: np.random.Generator) -
                 max_extra = max_extra if best else extra + 2
                 if costs.min() < least_cost:
                     best, least_cost = _blueprint(layouts[costs.argmin()]), costs.min()
-        # The crossing needs local detuning, so a uniform layout skips the odd numbers.
+        # The crossing needs local detuning, so a layout with one detuning skips the odd numbers.
         extra += 2 if task.uniform else 1
     if best and task.outline and not task.outline.fits(TRIANGULAR, best.sites()):
         return None
@@ -165,7 +167,7 @@ def _completions(
         neighbour_masks=neighbour_masks,
         edges=np.zeros(vertex_count * (vertex_count + 1) // 2, _EDGE),
         atoms=start.copy(),
-        vertex_copied_at=np.full(_BOARD_WIDTH**2, _EMPTY),
+        vertex_copied_at=np.full(_BOARD_WIDTH**2, _NO_ATOM),
         stack=np.empty(MAX_ATOMS + 1, _FRAME),
         found_layouts=np.zeros((max_layouts, MAX_ATOMS), _ATOM),
     )
@@ -176,7 +178,7 @@ def _completions(
 def _blueprint(layout: Structs) -> Blueprint:
     """Return the copies, negations and crossing of a layout that backtracking found.
 
-    A crossing's atoms come first, and its hub is the only atom that neither copies nor negates.
+    A crossing's atoms come first, and only its central atom neither copies nor negates a vertex.
     """
     atoms = layout[layout["cell"] != _NO_CELL]
     sites = [(cell % _BOARD_WIDTH, cell // _BOARD_WIDTH) for cell in atoms["cell"].tolist()]
@@ -193,19 +195,21 @@ def _crosstalk_and_spread(task: LayoutTask, layouts: Structs) -> NDArray[np.floa
     """Return the crosstalk of each layout, a row of atoms, plus a small cost for its spread.
 
     Crosstalk is the coupling that 1/r⁶ tails put between vertices without an edge, in units of the
-    tail between second neighbours, V/27.
+    tail between second neighbours, V/27. The spread is the atoms' summed distance from their mean.
     """
     rows, columns = np.divmod(layouts["cell"], _BOARD_WIDTH)
     points = columns + rows * complex(*TRIANGULAR.row_step)
     distances = abs(points[:, :, None] - points[:, None])
-    tails = 27 / np.where(distances > 1.5, distances, np.inf) ** 6
+    is_beyond_blockade = distances > 1.5  # Neighbours are 1 apart, and second neighbours √3.
+    tails = 27 / np.where(is_beyond_blockade, distances, np.inf) ** 6
     # slopes[layout, atom, vertex] is the change in the atom's occupation when the vertex is chosen.
     copies = layouts["copy_of"][:, :, None] == np.arange(task.vertex_count)
     negates = layouts["negation_of"][:, :, None] == np.arange(task.vertex_count)
     slopes = copies.astype(float) - negates
-    # The hub of a crossing negates the vertices of the first two atoms, which are its pins.
-    is_hub = ~(copies | negates).any(axis=2, keepdims=True)
-    slopes -= is_hub * copies[:, :2].sum(axis=1, keepdims=True)
+    # Only the central atom of a crossing has no vertex. It is excited unless one of the crossing's
+    # two vertices is chosen, and the layout's first two atoms are copies of those.
+    is_central = ~(copies | negates).any(axis=2, keepdims=True)
+    slopes -= is_central * copies[:, :2].sum(axis=1, keepdims=True)
     crosstalk = slopes.transpose(0, 2, 1) @ tails @ slopes * np.triu(~task.adjacent, 1)
     spread = SPREAD_COST * abs(points - points.mean(axis=1, keepdims=True)).sum(axis=1)
     return np.asarray((abs(crosstalk).sum(axis=(1, 2)) + spread).round(6))
@@ -241,6 +245,8 @@ def _search_with_restarts(search: _Search, max_links: int, work: int) -> None:
 @inner_kernel
 def _hash(first: int, second: int) -> int:
     """Return a pseudo-random number from 0 to 1023 that depends only on the two arguments."""
+    # The multipliers and shifts are arbitrary mixing constants. The 28-bit mask keeps the next
+    # product within 64 bits.
     mixed = (first * 40503 + second * 9973 + 1) * 2654435761 & 0xFFFFFFF
     return (mixed ^ mixed >> 13) * 2246822519 >> 20 & 1023
 
@@ -258,9 +264,9 @@ def _bit_count(mask: int) -> int:
 def _order_edges(search: _Search, leading_vertices: int) -> None:
     """Write the graph's edges into ``search.edges``, in the order in which backtracking lays them.
 
-    The first vertex v of a component gets the entry (v, v). Sets of vertices are bit masks. After
-    the ``leading_vertices`` come cycles, since they fail soonest. Each attempt after the first
-    breaks ties in its own pseudo-random way.
+    Vertices are picked greedily, each with its edges to earlier ones, or the entry (v, v) if it has
+    none. The ``leading_vertices`` go first. Then a heuristic score favours the most constrained,
+    since they reveal a dead end soonest. Sets of vertices are bit masks.
     """
     neighbours, edges, attempt = search.neighbour_masks, search.edges, search.state.attempt
     vertex_count = len(neighbours)
@@ -277,10 +283,11 @@ def _order_edges(search: _Search, leading_vertices: int) -> None:
             if placed >> v & 1:
                 continue
             touching = _bit_count(neighbours[v] & placed)
-            # Prefer placed neighbours, then the 2-core, neighbours in the frontier and degree.
+            # The weights reward placed neighbours, the 2-core, frontier neighbours and degree.
             score = 64 * min(touching, 1) + 16 * (in_cycles >> v & 1) + 8 * touching
             score += 3 * _bit_count(neighbours[v] & frontier & ~placed) + _bit_count(neighbours[v])
             score += 4096 * (leading_vertices >> v & 1)
+            # After the first attempt, noise of under four points (1024 / 256) varies the order.
             score = 256 * score + (_hash(attempt, v) if attempt else 0)
             if score > best_score:
                 best_score, chosen = score, v
@@ -312,7 +319,7 @@ def _remove_atoms_from(search: _Search, count: int) -> None:
     """Take all but the first ``count`` atoms out of the layout and off the board."""
     while search.state.atom_count > count:
         search.state.atom_count -= 1
-        search.vertex_copied_at[search.atoms[search.state.atom_count].cell] = _EMPTY
+        search.vertex_copied_at[search.atoms[search.state.atom_count].cell] = _NO_ATOM
 
 
 @inner_kernel
@@ -324,13 +331,14 @@ def _is_empty_and_isolated(
     These are the copies of the vertices in the bit mask ``allowed_vertices``, and the atom on
     ``allowed_cell``.
     """
-    if search.vertex_copied_at[cell] != _EMPTY:
+    if search.vertex_copied_at[cell] != _NO_ATOM:
         return False
     for offset in _NEIGHBOUR_OFFSETS:
         vertex = search.vertex_copied_at[cell + offset]
-        if vertex == _EMPTY or cell + offset == allowed_cell:
+        if vertex == _NO_ATOM or cell + offset == allowed_cell:
             continue
-        if vertex == _NO_VERTEX or not allowed_vertices >> vertex & 1:
+        is_copy = vertex != _NO_VERTEX  # The other atoms are negations and a crossing's centre.
+        if not is_copy or not allowed_vertices >> vertex & 1:
             return False
     return True
 
@@ -430,8 +438,9 @@ def _place_new_vertex(search: _Search, frame: Struct, first_side: int) -> bool:
 def _add_link(search: _Search, frame: Struct, first_side: int, has_both_ends: bool) -> bool:
     """Lengthen a chain of the frame's edge by a negation and a copy, and return if that worked.
 
-    Each atom's six sides are tried in turn, each with three bends, and the frame remembers where to
-    go on. If the layout ``has_both_ends`` of the edge, the links left must be able to join them.
+    Such a pair is a link, and the frame is one depth of the backtracking. It counts the links
+    tried: on each atom's six sides from ``first_side`` on, each with three bends. If the layout
+    ``has_both_ends`` of the edge, the links that may still be added must be able to join them.
     """
     edge, reach = search.edges[frame.unmet_edge], _ATOMS_PER_LINK * frame.links_left
     while frame.links_tried < _LINKS_PER_ATOM * frame.atom_count:

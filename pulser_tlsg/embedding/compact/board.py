@@ -65,7 +65,7 @@ _ATOM_FIELDS = [
     ("kind", "i1"),
     ("vertex", "i2"),
     ("second_vertex", "i2"),  # inside a crossing its other vertex, and elsewhere the same one
-    ("crossing_row", "i4"),  # inside a crossing, the atom's row in CrossingTable.atoms
+    ("crossing_atom_index", "i4"),  # inside a crossing, its index in CrossingTable.atoms
 ]
 ATOM = np.dtype([("q", "i4"), ("r", "i4"), *_ATOM_FIELDS], align=True)
 _UNDO_ENTRY = np.dtype([("site", "i8"), *_ATOM_FIELDS], align=True)
@@ -126,7 +126,7 @@ _STATE = [*_TOTALS, *_SETTINGS, *_MOVE, *_GEOMETRY, ("best_cost", "f8"), ("best_
 
 
 class CrossingTable(NamedTuple):
-    """The atoms of each orientation of the crossings, which is known by its first row of them."""
+    """The atoms of each orientation of the crossings, which is known by its first atom's index."""
 
     atoms: Structs
     orientations_with_edge: Integers
@@ -180,11 +180,12 @@ def new_board(
     return Board(
         state=state,
         cells=cells,
-        # A site's slope is the change in its occupation when its vertex is chosen. The slopes that
-        # the crosstalk total now includes are kept, so that an edit can subtract them again.
+        # The board keeps a running total of the crosstalk, the unwanted 1/r⁶ coupling of vertices.
+        # This records how each site is counted in it, so that an edit can subtract that again.
         slopes_in_crosstalk=np.zeros(len(cells), _SLOPES),
         chains=chains,
         vertex_pairs=vertex_pairs,
+        # Each row of `task.neighbours` holds a vertex's degree and then its neighbours.
         graph_degrees=task.neighbours[:, 0].copy(),
         graph_neighbours=task.neighbours[:, 1:].copy(),
         crossing_atoms=crossings.atoms,
@@ -211,10 +212,12 @@ def atom_buffer(board: Board) -> Structs:
 def layout_cost(state: Struct) -> float:
     """Return the cost that the anneal minimises, in units of one atom.
 
-    It sums the atoms, their distances from the middle, the forks, where a chain branches at a
-    negation, and the crosstalk, which is the coupling by 1/r⁶ tails of vertices without an edge.
+    It sums the number of atoms and the costs of their positions, of forks and of crosstalk. A fork
+    is where a chain branches. Crosstalk is the coupling by 1/r⁶ tails of vertices without an edge,
+    and is priced in units of the coupling between second neighbours.
     """
     crosstalk = state.crosstalk_weight * state.crosstalk / _SECOND_NEIGHBOUR_CROSSTALK
+    # The first fork costs extra, as its heavy atom makes all other detunings scale down to fit.
     forks = state.fork_cost * state.fork_count + state.first_fork_cost * (state.fork_count > 0)
     return float(state.atom_count + state.position_cost + forks + crosstalk)
 
@@ -291,7 +294,8 @@ def update_crosstalk(board: Board) -> None:
 
     This waits until a move is complete, because most moves fail before that. An atom's slope is the
     change in its occupation when its vertex is chosen. Where a site's vertices or slopes differ
-    from those last counted, its old tails are subtracted and its new ones added.
+    from those last counted, its old tails are subtracted and its new ones added. An atom inside a
+    crossing depends on two vertices, and takes a slope for each from the table of crossings' atoms.
     """
     state, slopes = board.state, board.slopes_in_crosstalk
     for i in range(state.undo_log_size):
@@ -299,8 +303,8 @@ def update_crosstalk(board: Board) -> None:
         cell, counted = board.cells[site], slopes[site]
         slope, second_slope = SLOPE_OF_COPY * ((cell.kind == COPY) - (cell.kind == NEGATION)), 0
         if cell.kind == INSIDE_CROSSING:
-            slope = board.crossing_atoms[cell.crossing_row].slope
-            second_slope = board.crossing_atoms[cell.crossing_row].second_slope
+            slope = board.crossing_atoms[cell.crossing_atom_index].slope
+            second_slope = board.crossing_atoms[cell.crossing_atom_index].second_slope
         same_vertices = (
             counted.vertex == cell.vertex and counted.second_vertex == cell.second_vertex
         )
@@ -316,7 +320,8 @@ def update_crosstalk(board: Board) -> None:
 def _update_totals(board: Board, site: int, sign: int) -> None:
     """Count the atom on a site in the layout's running totals, or with sign -1 take it out.
 
-    A fork is a negation with three atoms beside it, where its chain branches.
+    They are the atoms, their position costs, each site's neighbours, the bonds between each two
+    vertices, and the forks. A fork is a negation with three neighbours, where its chain branches.
     """
     state, cell = board.state, board.cells[site]
     state.atom_count += sign
@@ -376,25 +381,25 @@ def _write_unlogged(board: Board, site: int, atom: Struct) -> None:
         cell.kind = EMPTY
     else:
         cell.kind, cell.vertex = atom.kind, atom.vertex
-        cell.second_vertex, cell.crossing_row = atom.second_vertex, atom.crossing_row
+        cell.second_vertex, cell.crossing_atom_index = atom.second_vertex, atom.crossing_atom_index
         _update_totals(board, site, sign=int64(1))
         _add_to_lists(board, site)
 
 
 @inner_kernel
 def write_site(
-    board: Board, site: int, kind: int, vertex: int, second_vertex: int, crossing_row: int
+    board: Board, site: int, kind: int, vertex: int, second_vertex: int, crossing_atom_index: int
 ) -> None:
     """Fill an empty site, or clear a full one with the kind EMPTY, and log that for undoing.
 
     No rule of a layout is checked. The last two arguments matter only inside a crossing gadget,
-    where they are its other vertex and the atom's row in the table of crossings.
+    where they are its other vertex and the atom's index in the table of crossings' atoms.
     """
     entry, old_kind = board.undo_log[board.state.undo_log_size], board.cells[site].kind
     board.state.undo_log_size += 1
     # The log's entry first carries the new content, and then keeps the old kind.
     entry.site, entry.kind, entry.vertex = site, kind, vertex
-    entry.second_vertex, entry.crossing_row = second_vertex, crossing_row
+    entry.second_vertex, entry.crossing_atom_index = second_vertex, crossing_atom_index
     _write_unlogged(board, site, entry)
     entry.kind = old_kind
     board.chains[vertex].last_edited_site = site
@@ -405,7 +410,7 @@ def write_site(
 @inlined_kernel
 def add_chain_atom(board: Board, site: int, kind: int, vertex: int) -> None:
     """Put a copy or a negation of a vertex on an empty site, undoably."""
-    write_site(board, site, kind, vertex, second_vertex=vertex, crossing_row=int64(0))
+    write_site(board, site, kind, vertex, second_vertex=vertex, crossing_atom_index=int64(0))
 
 
 @inlined_kernel
@@ -413,7 +418,7 @@ def remove_atom(board: Board, site: int) -> None:
     """Remove the atom on a site, undoably, and without checking any rule of a layout."""
     cell = board.cells[site]
     vertex, second_vertex = int64(cell.vertex), int64(cell.second_vertex)
-    write_site(board, site, EMPTY, vertex, second_vertex, int64(cell.crossing_row))
+    write_site(board, site, EMPTY, vertex, second_vertex, int64(cell.crossing_atom_index))
 
 
 @inner_kernel
@@ -436,7 +441,7 @@ def end_move(board: Board, accepted: bool) -> None:
 def read_atom(cell: Struct, into: Struct) -> None:
     """Copy the coordinates and the content of a cell into an `ATOM` record."""
     into.q, into.r, into.kind, into.vertex = cell.q, cell.r, cell.kind, cell.vertex
-    into.second_vertex, into.crossing_row = cell.second_vertex, cell.crossing_row
+    into.second_vertex, into.crossing_atom_index = cell.second_vertex, cell.crossing_atom_index
 
 
 @inner_kernel
@@ -456,7 +461,9 @@ def load_atoms(board: Board, atoms: Structs) -> None:
         atom = atoms[i]
         site = site_at(board, int64(atom.q), int64(atom.r))
         vertex, second_vertex = int64(atom.vertex), int64(atom.second_vertex)
-        write_site(board, site, int64(atom.kind), vertex, second_vertex, int64(atom.crossing_row))
+        write_site(
+            board, site, int64(atom.kind), vertex, second_vertex, int64(atom.crossing_atom_index)
+        )
     end_move(board, accepted=TRUE)
 
 

@@ -1,8 +1,8 @@
 """The crossing gadgets of a lattice layout: their orientations, and the kernels that place them.
 
 An orientation is one way to put a crossing on the lattice about its middle. The kernels know it by
-its first row in a table of atoms, which lists its four pins and then its inner atoms. Pins 0 and 2
-are copies of the first vertex, and pins 1 and 3 of the second.
+its first index in a table of atoms, which lists its four pins and then its inner atoms. Pins 0 and
+2 are copies of the first vertex, and pins 1 and 3 of the second.
 """
 
 from __future__ import annotations
@@ -66,11 +66,11 @@ _CROSSING_ATOM = np.dtype(
     [
         ("q", "i2"),
         ("r", "i2"),
-        ("first_row", "i4"),  # of its orientation
+        ("first_index", "i4"),  # of its orientation
         ("atom_count", "i2"),  # of its orientation, pins included
         ("slope", "i2"),  # the change in its occupation when the first vertex is chosen
         ("second_slope", "i2"),
-        ("turned_anticlockwise", "i4"),  # in a first row, the orientation after a turn of 60°
+        ("turned_anticlockwise", "i4"),  # at a first index, the orientation after a turn of 60°
         ("turned_clockwise", "i4"),
     ],
     align=True,
@@ -93,6 +93,11 @@ class Orientation(NamedTuple):
     inner_occupation_changes: dict[int, tuple[int, ...]]
     """For each inner atom, the change in its occupation when each of the two vertices is chosen."""
 
+    @property
+    def inner_sites(self) -> list[Site]:
+        """The sites of the crossing's inner atoms, which are all but its four pins."""
+        return [site for site in self.sites if site not in self.pins]
+
 
 def crossing_gadgets_for(task: LayoutTask) -> tuple[Gadget, ...]:
     """Return the crossing gadgets that a layout may use: the user's, or else the library's.
@@ -104,11 +109,11 @@ def crossing_gadgets_for(task: LayoutTask) -> tuple[Gadget, ...]:
 
 
 @cache
-def orientations_by_first_row(gadgets: tuple[Gadget, ...]) -> dict[int, Orientation]:
+def orientations_by_first_index(gadgets: tuple[Gadget, ...]) -> dict[int, Orientation]:
     """Return each distinct way to put these crossing gadgets on the lattice.
 
-    That covers each choice of pins, rotation and reflection. The keys are the rows at which they
-    begin in a table that has one row for each pin and each inner atom.
+    That covers each choice of pins, rotation and reflection. The keys are the indices at which they
+    begin in a table that lists, for each in turn, its four pins and then its inner atoms.
     """
     distinct: dict[Hashable, Orientation] = {}
     for gadget in gadgets:
@@ -118,41 +123,44 @@ def orientations_by_first_row(gadgets: tuple[Gadget, ...]) -> dict[int, Orientat
                     reason = f"it reaches over {_MAX_OFFSET_FROM_MIDDLE} sites from its middle"
                     raise cannot_serve(gadget, f"{reason}, which only the crossing method allows")
                 distinct.setdefault(_shape_key(image, IDENTITY), image)
-    by_first_row, row = {}, 0
+    by_first_index, index = {}, 0
     for orientation in distinct.values():
-        by_first_row[row] = orientation
-        row += PIN_COUNT + len(orientation.inner_occupation_changes)
-    return by_first_row
+        by_first_index[index] = orientation
+        index += PIN_COUNT + len(orientation.inner_sites)
+    return by_first_index
 
 
 @cache
 def crossing_table(gadgets: tuple[Gadget, ...]) -> CrossingTable:
     """Return every orientation of these crossing gadgets on the lattice, as arrays for Numba.
 
-    Each takes a row for each of its four pins and then for each inner atom, and is known by its
-    first row. An atom's two slopes are the changes in its occupation when each vertex is chosen.
+    The table of atoms lists each orientation's four pins and then its inner atoms. An orientation
+    is known by the index of its first entry, which also names the orientations that a turn of 60°
+    gives. An atom's two slopes are the changes in its occupation when each vertex is chosen.
     """
-    orientations = orientations_by_first_row(gadgets)
-    first_row_of = {_shape_key(each, IDENTITY): row for row, each in orientations.items()}
+    orientations = orientations_by_first_index(gadgets)
+    first_index_of = {_shape_key(each, IDENTITY): index for index, each in orientations.items()}
     blocks = []
-    for first_row, orientation in orientations.items():
-        inner_sites = [orientation.sites[atom] for atom in orientation.inner_occupation_changes]
+    for first_index, orientation in orientations.items():
+        inner_sites = orientation.inner_sites
         atoms = np.zeros(PIN_COUNT + len(inner_sites), _CROSSING_ATOM)
         atoms["q"], atoms["r"] = np.transpose([*orientation.pins, *inner_sites])
-        atoms["first_row"], atoms["atom_count"] = first_row, len(atoms)
+        atoms["first_index"], atoms["atom_count"] = first_index, len(atoms)
         inner = atoms[PIN_COUNT:]
         inner["slope"], inner["second_slope"] = np.transpose(
             [*orientation.inner_occupation_changes.values()]
         )
-        atoms["turned_anticlockwise"][0] = first_row_of[_shape_key(orientation, _ANTICLOCKWISE_60)]
-        atoms["turned_clockwise"][0] = first_row_of[_shape_key(orientation, _CLOCKWISE_60)]
+        atoms["turned_anticlockwise"][0] = first_index_of[
+            _shape_key(orientation, _ANTICLOCKWISE_60)
+        ]
+        atoms["turned_clockwise"][0] = first_index_of[_shape_key(orientation, _CLOCKWISE_60)]
         blocks.append(atoms)
-    first_rows = np.array(list(orientations), np.int64)
+    first_indexs = np.array(list(orientations), np.int64)
     has_edge = np.array([_makes_edge(each.gadget) for each in orientations.values()])
     return CrossingTable(
         atoms=np.concatenate(blocks, dtype=_CROSSING_ATOM),
-        orientations_with_edge=first_rows[has_edge],
-        orientations_without_edge=first_rows[~has_edge],
+        orientations_with_edge=first_indexs[has_edge],
+        orientations_without_edge=first_indexs[~has_edge],
     )
 
 
@@ -162,12 +170,14 @@ def _makes_edge(gadget: Gadget) -> bool:
 
 
 def _unrotated_orientations(gadget: Gadget) -> Iterator[Orientation]:
-    """Yield each way to end both wires of a crossing gadget in copies of their vertices.
+    """Yield a crossing gadget with each choice of its wires' ends, before any lattice symmetry.
 
-    A wiring orders the gadget's pins so that the two wires alternate, and says which pins negate
-    their vertex. For such a pin, the copy may be on any free site beside it. The four copies may
-    touch each other only in a crossing with edge. Each result also says how the occupation of each
-    other atom changes when either vertex is chosen.
+    An `Orientation` is the gadget together with those four ends, which are copies of the two
+    vertices. It also says how each other atom's occupation changes when either vertex is chosen.
+
+    A wiring orders the gadget's pins so that wires 0 and 1 alternate, and says which pins negate
+    their vertex. Such a pin needs a copy on one of its exits, the free sites that touch only it.
+    The four copies may touch each other only in a crossing with edge.
     """
     sites = gadget.sites
     for wiring in wirings(gadget):
@@ -188,6 +198,10 @@ def _symmetric_images(crossing: Orientation) -> Iterator[Orientation]:
 
     The atom nearest to the centroid is moved to the origin. The pins of the two wires alternate, so
     shifting them by one place swaps the wires.
+
+    ``negation_wires`` maps the site of each atom that negates a wire to that wire, 0 or 1.
+    ``inner_occupation_changes`` maps an atom's number, which no symmetry changes, to a pair with
+    one value for each wire.
     """
     points = TRIANGULAR.positions(crossing.sites)
     q, r = crossing.sites[int(((points - points.mean(axis=0)) ** 2).sum(axis=1).round(6).argmin())]
@@ -195,7 +209,7 @@ def _symmetric_images(crossing: Orientation) -> Iterator[Orientation]:
         pins=crossing.pins[1:] + crossing.pins[:1],
         negation_wires={site: 1 - wire for site, wire in crossing.negation_wires.items()},
         inner_occupation_changes={
-            atom: slopes[::-1] for atom, slopes in crossing.inner_occupation_changes.items()
+            atom: by_wire[::-1] for atom, by_wire in crossing.inner_occupation_changes.items()
         },
     )
     for symmetry, each in product(TRIANGULAR.symmetries, (crossing, swapped)):
@@ -252,45 +266,48 @@ def _inner_ground_state(
 
 
 @inlined_kernel
-def offset_from_middle(board: Board, row: int) -> int:
-    """Return the shift in site index from a crossing's middle to its atom in this table row."""
-    return int(board.crossing_atoms[row].q + board.crossing_atoms[row].r * board.state.width)
+def offset_from_middle(board: Board, table_index: int) -> int:
+    """Return the shift in site index from a crossing's middle to one of its tabulated atoms."""
+    atom = board.crossing_atoms[table_index]
+    return int(atom.q + atom.r * board.state.width)
 
 
 @inlined_kernel
 def middle_and_orientation(board: Board, inner_site: int) -> tuple[int, int]:
     """Return the middle site and the orientation of the crossing with an atom on ``inner_site``.
 
-    An orientation is given as the first of its rows in the table of crossings' atoms.
+    An orientation is given as the index at which its atoms begin in the table of crossings' atoms.
     """
-    row = int64(board.cells[inner_site].crossing_row)
-    return inner_site - offset_from_middle(board, row), int64(board.crossing_atoms[row].first_row)
+    table_index = int64(board.cells[inner_site].crossing_atom_index)
+    orientation = int64(board.crossing_atoms[table_index].first_index)
+    return inner_site - offset_from_middle(board, table_index), orientation
 
 
 @inlined_kernel
 def pin_site(board: Board, middle: int, orientation: int, pin: int) -> int:
     """Return the site of pin 0, 1, 2 or 3 of a crossing around the site ``middle``.
 
-    An orientation is a row in the table of crossings' atoms, and the pins take its first four.
+    An orientation is the index at which its atoms begin in the table of crossings' atoms. That
+    entry and the next three are the pins.
     """
     return middle + offset_from_middle(board, orientation + pin)
 
 
 @inlined_kernel
-def _inner_atom_rows(board: Board, first_row: int) -> range:
-    """Return the rows of a crossing's inner atoms in the table of crossings' atoms.
+def _inner_atom_indices(board: Board, first_index: int) -> range:
+    """Return the indices of a crossing's inner atoms in the table of crossings' atoms.
 
-    The crossing's rows begin at ``first_row``. Its pins come first, and the rest are inner atoms.
+    Its entries begin at ``first_index``. Its pins come first, and the rest are inner atoms.
     """
-    atom_count = board.crossing_atoms[first_row].atom_count
-    return range(first_row + PIN_COUNT, first_row + atom_count)
+    atom_count = board.crossing_atoms[first_index].atom_count
+    return range(first_index + PIN_COUNT, first_index + atom_count)
 
 
 @inner_kernel
 def remove_inner_atoms(board: Board, middle: int, orientation: int) -> None:
     """Remove the crossing that lies around the site ``middle``, but for its four pins."""
-    for row in _inner_atom_rows(board, orientation):
-        remove_atom(board, middle + offset_from_middle(board, row))
+    for table_index in _inner_atom_indices(board, orientation):
+        remove_atom(board, middle + offset_from_middle(board, table_index))
 
 
 @inner_kernel
@@ -310,7 +327,8 @@ def force_crossing(board: Board, middle: int, orientation: int, u: int, v: int) 
     """Put a crossing of the vertices u and v around ``middle``, and erase the atoms in its way.
 
     Its pins are copies of u and v in turn, and stay if they are already in place. Return whether it
-    worked. After a failure, the caller must undo the move.
+    worked. After a failure, the caller must undo the move. The orientation picks the crossing's
+    entries in the table of crossings' atoms, which hold their offsets from the middle.
     """
     if board.cells[middle].off_limits:
         return False
@@ -320,8 +338,8 @@ def force_crossing(board: Board, middle: int, orientation: int, u: int, v: int) 
         pin_site(board, middle, orientation, int64(2)),
         pin_site(board, middle, orientation, int64(3)),
     )
-    for row in _inner_atom_rows(board, orientation):
-        site = middle + offset_from_middle(board, row)
+    for table_index in _inner_atom_indices(board, orientation):
+        site = middle + offset_from_middle(board, table_index)
         if board.cells[site].off_limits:
             return False
         for k in range(SITES_WITHIN_ONE_SPACING):
@@ -331,8 +349,9 @@ def force_crossing(board: Board, middle: int, orientation: int, u: int, v: int) 
     for pin in range(PIN_COUNT):
         if not force_copy(board, pins[pin], v if pin & 1 else u):
             return False
-    for row in _inner_atom_rows(board, orientation):
-        write_site(board, middle + offset_from_middle(board, row), INSIDE_CROSSING, u, v, row)
+    for table_index in _inner_atom_indices(board, orientation):
+        site = middle + offset_from_middle(board, table_index)
+        write_site(board, site, INSIDE_CROSSING, u, v, table_index)
     return True
 
 
@@ -347,8 +366,8 @@ def _squared_distance(a: Struct, b: Struct) -> int:
 def _squared_pin_travel(crossing_atoms: Structs, old: int, new: int) -> int:
     """Return the summed squared distances that a crossing's pins move between two orientations.
 
-    Each is given by its first row in ``crossing_atoms``. From there, rows 0 and 2 are the pins of
-    one wire, and 1 and 3 of the other. The two pins of a wire may swap if that is shorter.
+    Each is given by its first index in ``crossing_atoms``. From there, entries 0 and 2 are the pins
+    of one wire, and 1 and 3 of the other. The two pins of a wire may swap if that is shorter.
     """
     total = 0
     for wire in range(2):
@@ -370,7 +389,7 @@ def _estimate_damage(board: Board, middle: int, orientation: int, u: int, v: int
     inside of another crossing is in the way.
     """
     cells, total = board.cells, 0.0
-    # The crossing's atoms are table rows from `orientation` on: first the pins, of u and v in turn.
+    # The table lists its atoms from the index `orientation` on: first the pins, of u and v in turn.
     atom_count = board.crossing_atoms[orientation].atom_count
     for atom in range(atom_count):
         site = middle + offset_from_middle(board, orientation + atom)
@@ -408,7 +427,7 @@ def choose_crossing_place(
         score = 2 * random_float(state)
         if old_orientation != NONE:
             travel = _squared_pin_travel(atoms, old_orientation, orientation)
-            for _ in range(3):
+            for _ in range(3):  # Of four random orientations, keep the one with the least travel.
                 other = random_orientation(board, u, v)
                 other_travel = _squared_pin_travel(atoms, old_orientation, other)
                 if other_travel < travel:

@@ -45,7 +45,7 @@ _DRAWING_FIELDS = [
     ("vertex_along", "i2", 2),  # by axis; the two differ only in a crossing
     ("link_bits", "u1"),  # a bit for each direction in which it is linked to the next cell
 ]
-_DRAWING_CELL = np.dtype(_DRAWING_FIELDS, align=True)
+DRAWING_CELL = np.dtype(_DRAWING_FIELDS, align=True)
 _CELL = np.dtype(
     [
         *_DRAWING_FIELDS,
@@ -90,18 +90,12 @@ class Grid(Workspace):
     cell_list: Integers
 
 
-def blank_drawing(height: int, width: int) -> Structs:
-    """Return a grid of square cells for drawing a graph, none of which has a vertex yet."""
-    drawing = np.zeros((height, width), _DRAWING_CELL)
-    drawing["vertex_along"] = NO_VERTEX
-    return drawing
-
-
 def new_grid(
     task: LayoutTask, drawing: Structs, rng: np.random.Generator, max_regrown_vertices: int
 ) -> Grid:
     """Return the working arrays for editing a graph's drawing, which gets a border around it.
 
+    Each cell holds a vertex along each axis, and a bit for each side on which a wire leaves it.
     Each drawn vertex gets a root cell, any one of its own, from which its others are found. A move
     may redraw a cell several times for each of the ``max_regrown_vertices`` that it removes and
     regrows, so the undo log has a generous allowance for each.
@@ -128,21 +122,14 @@ def new_grid(
         cells=cells,
         vertices=vertices,
         adjacent=task.adjacent,
+        # Each row of `task.neighbours` holds a vertex's degree and then its neighbours.
         graph_degrees=task.neighbours[:, 0].copy(),
         graph_neighbours=task.neighbours[:, 1:].copy(),
         undo_log=np.zeros(per_cell * len(cells), _UNDO_ENTRY),
         heap=np.zeros(len(cells), np.int64),
-        cell_list=np.zeros(5 * len(cells), np.int64),  # for each cell and its four neighbours
+        # This is scratch space to list one vertex's cells, and the four neighbours of each.
+        cell_list=np.zeros(5 * len(cells), np.int64),
     )
-
-
-def drawing_of(grid: Grid) -> Structs:
-    """Return a copy of the drawing on the grid, without the border."""
-    width = grid.state["neighbour_offsets"][PLUS_Y]
-    inside = grid.cells.reshape(-1, width)[1:-1, 1:-1]
-    drawing = np.zeros(inside.shape, _DRAWING_CELL)
-    drawing["vertex_along"], drawing["link_bits"] = inside["vertex_along"], inside["link_bits"]
-    return drawing
 
 
 @inlined_kernel
@@ -178,6 +165,7 @@ def is_crossing(cell: Struct) -> bool:
 @inlined_kernel
 def _sole_vertex(cell: Struct) -> int:
     """Return the vertex of a cell that is no crossing, or NO_VERTEX if the cell is empty."""
+    # Such a cell holds the same vertex along both axes, so either will do.
     return int64(cell.vertex_along[X_AXIS])
 
 
@@ -221,9 +209,10 @@ def _cost_at(grid: Grid, index: int) -> int:
 
 @inner_kernel
 def _draw_unlogged(grid: Grid, index: int, along_x: int, along_y: int, link_bits: int) -> None:
-    """Set a cell's vertex along each axis and its links, and update the drawing's cost.
+    """Overwrite a cell and update the drawing's cost, without recording that in the undo log.
 
-    The cell becomes the root of its vertices, from which their other cells are found. A vertex that
+    The cell gets a vertex along each axis, and a bit for each neighbouring cell it is joined to.
+    It becomes the root of its vertices, from which their other cells are found. A vertex that
     loses its root always has another cell drawn afterwards.
     """
     cell = grid.cells[index]
@@ -270,11 +259,14 @@ def _toggle_link(grid: Grid, index: int, direction: int) -> None:
 
 @inner_kernel
 def _vacate_cell(grid: Grid, index: int, vertex: int) -> None:
-    """Take a vertex out of a cell. If the cell is a crossing, the other vertex keeps it."""
+    """Take a vertex out of a cell. If two vertices cross there, the other gets both its axes.
+
+    The cell's links to its neighbours stay. The caller cuts those that belonged to the vertex.
+    """
     cell = grid.cells[index]
     other = cell.vertex_along[X_AXIS] + cell.vertex_along[Y_AXIS] - vertex
     remaining = int64(other if is_crossing(cell) else NO_VERTEX)
-    draw(grid, index, remaining, remaining, int64(cell.link_bits))
+    draw(grid, index, along_x=remaining, along_y=remaining, link_bits=int64(cell.link_bits))
 
 
 @inner_kernel
@@ -293,7 +285,8 @@ def _make_root_cell(grid: Grid, index: int) -> None:
 def list_cells(grid: Grid, vertex: int) -> int:
     """Write the cells of a vertex to ``grid.cell_list``, breadth first, and return their number.
 
-    A link is followed only if the vertex runs along its axis in both cells.
+    The search starts from its root, which is any one of its cells. A cell has a vertex along each
+    axis, and a link is followed only if this vertex runs along the link's axis in both cells.
     """
     cells, state = grid.cells, grid.state
     state.current_search += 1
@@ -355,7 +348,8 @@ def take_over_wires(grid: Grid, vertex: int) -> None:
     """Give a vertex the wires that its neighbours have grown towards it.
 
     From each link to another vertex's cell, it takes that vertex's cells one by one, for as long as
-    they have just two links and lead on to a cell of that vertex that is not a crossing.
+    they have just two links and lead on to a cell of that vertex that is not a crossing. The edge
+    between the two vertices is kept, and only the place where they meet moves.
     """
     cells, offsets = grid.cells, grid.state.neighbour_offsets
     for i in range(list_cells(grid, vertex)):
@@ -381,7 +375,11 @@ def take_over_wires(grid: Grid, vertex: int) -> None:
 
 @inner_kernel
 def remove_vertex(grid: Grid, vertex: int) -> None:
-    """Remove a vertex from the drawing, and prune the branches that were grown towards it."""
+    """Remove a vertex from the drawing, and prune the branches that were grown towards it.
+
+    A cell has a vertex along each axis, and the two differ only where wires cross. So a link from
+    the cell belongs to the vertex along that link's axis.
+    """
     cells = grid.cells
     # The list holds the vertex's own cells, and then other vertices' cells to prune.
     own_count = count = list_cells(grid, vertex)
@@ -515,6 +513,7 @@ def _draw_branch(grid: Grid, vertex: int, end: int, cell_count: int) -> int:
         grid.cell_list[cell_count] = index
         cell_count += 1
         index -= grid.state.neighbour_offsets[direction]
+    # The targets beside the last cell now count as reached, and are noted to be linked to it.
     _touches_target(grid, end, mark_reached=TRUE)
     return cell_count
 

@@ -142,8 +142,8 @@ def _select_side(board: Board, site: int) -> int:
 def _pull_of_wires(board: Board, region_size: int) -> tuple[float, float]:
     """Return the direction, in q and r, in which the wires that leave the moving region pull it.
 
-    Each wire contributes the vector to its fifth atom, or to an earlier junction or end, divided by
-    five.
+    Each wire is followed for five atoms, a heuristic length that evens out its bends, or to an
+    earlier junction or end. It contributes the vector to that atom, divided by five.
     """
     state, cells = board.state, board.cells
     along_q = along_r = 0.0
@@ -188,28 +188,28 @@ def _choose_shift(board: Board, region_size: int) -> Struct:
 
 @inner_kernel
 def _lift_region(board: Board, region_size: int, lifted: Structs) -> int:
-    """Take the moving region's atoms off the board into ``lifted``, and return the rows used.
+    """Take the moving region's atoms off the board into ``lifted``, and return the entries used.
 
-    A whole crossing takes one row, with the coordinates of its middle. Its ``crossing_row`` is its
-    orientation, given as the first of that orientation's rows in ``board.crossing_atoms``. An atom
-    that cannot be erased stays on the board, and its row is marked EMPTY.
+    A whole crossing takes one entry, with the coordinates of its middle. It also keeps its
+    orientation, as the index at which that orientation's atoms begin in ``board.crossing_atoms``.
+    An atom that cannot be erased stays on the board, and its entry is marked EMPTY.
     """
     count = 0
     for i in range(region_size):
         cell = board.cells[board.region_sites[i]]
         read_atom(cell, into=lifted[count])
         if cell.kind == INSIDE_CROSSING:
-            in_table = board.crossing_atoms[cell.crossing_row]
+            in_table = board.crossing_atoms[cell.crossing_atom_index]
             # The first inner atom, which follows the pins in the table, stands for the crossing.
-            if cell.crossing_row != in_table.first_row + PIN_COUNT:
+            if cell.crossing_atom_index != in_table.first_index + PIN_COUNT:
                 continue
             lifted[count].q, lifted[count].r = cell.q - in_table.q, cell.r - in_table.r
-            lifted[count].crossing_row = in_table.first_row
+            lifted[count].crossing_atom_index = in_table.first_index
         count += 1
     for i in range(count):
         if lifted[i].kind == INSIDE_CROSSING:
             middle = site_at(board, int64(lifted[i].q), int64(lifted[i].r))
-            orientation = int64(lifted[i].crossing_row)
+            orientation = int64(lifted[i].crossing_atom_index)
             remove_inner_atoms(board, middle, orientation)
             for pin in range(PIN_COUNT):
                 try_erase(board, pin_site(board, middle, orientation, pin))
@@ -224,15 +224,15 @@ def _lift_region(board: Board, region_size: int, lifted: Structs) -> int:
 def _rotate(atom: Struct, about: Struct, crossing_atoms: Structs, clockwise: bool) -> None:
     """Rotate an atom by 60° about a cell of the triangular lattice.
 
-    If the record stands for a whole crossing, its ``crossing_row`` names an orientation in the
-    table ``crossing_atoms``, and is replaced by that of the turned crossing.
+    If the record stands for a whole crossing, its index into the table ``crossing_atoms`` names its
+    orientation, and is replaced by that of the turned crossing.
     """
     q, r = atom.q - about.q, atom.r - about.r
     atom.q = about.q + (q + r if clockwise else -r)
     atom.r = about.r + (-q if clockwise else q + r)
     if atom.kind == INSIDE_CROSSING:
-        old = crossing_atoms[atom.crossing_row]
-        atom.crossing_row = old.turned_clockwise if clockwise else old.turned_anticlockwise
+        old = crossing_atoms[atom.crossing_atom_index]
+        atom.crossing_atom_index = old.turned_clockwise if clockwise else old.turned_anticlockwise
 
 
 @inner_kernel
@@ -254,8 +254,11 @@ def _fits_negation(board: Board, site: int, vertex: int) -> bool:
 def _place_region(board: Board, lifted: Structs, count: int) -> bool:
     """Put the first ``count`` atoms of ``lifted`` on the board, and return whether that worked.
 
-    What is in their way is erased. Crossings come first, each as one row with its middle and its
-    orientation. Then come the copies, and last the negations that still lie between copies.
+    What is in their way is erased. Crossings are placed first, then the copies, and last the
+    negations that still lie between copies. A copy that does not fit is left to the later repair.
+
+    A whole crossing is a single entry of ``lifted``. Its (q, r) is the crossing's middle, and its
+    index into the table of crossings' atoms names the orientation that begins there.
     """
     max_coordinate = board.state.width // 2 - 1
     for kind in (INSIDE_CROSSING, COPY, NEGATION):
@@ -267,7 +270,7 @@ def _place_region(board: Board, lifted: Structs, count: int) -> bool:
                 return False
             site, vertex = site_at(board, int64(atom.q), int64(atom.r)), int64(atom.vertex)
             if kind == INSIDE_CROSSING:
-                orientation = int64(atom.crossing_row)
+                orientation = int64(atom.crossing_atom_index)
                 if not force_crossing(board, site, orientation, vertex, int64(atom.second_vertex)):
                     return False
             elif kind == COPY:
@@ -285,7 +288,8 @@ def _move_region(board: Board, site: int, lifted: Structs) -> bool:
     their new place. The wires that this breaks are left for the repair. The chances are heuristic.
     """
     state, rotating = board.state, False
-    state.last_fragment_id += 1  # No cell has this mark yet, so the region starts empty.
+    # The region is the cells marked with the newest fragment number, so a new number empties it.
+    state.last_fragment_id += 1
     if random_float(state) < 0.5:
         region_size = _select_side(board, site)
     else:
@@ -322,7 +326,7 @@ def _erase_chain_near(board: Board, centre: int, vertex: int) -> None:
     """Erase the atoms that copy one vertex within the largest disc, √13 spacings, of a centre.
 
     A vertex that is left with no atom restarts near its last edited site, which is sometimes moved
-    to a random copy of an adjacent vertex.
+    to a random copy of an adjacent vertex. There is one, as only connected graphs are annealed.
     """
     state = board.state
     for k in range(DISC_SITE_COUNTS[-1]):
@@ -414,20 +418,23 @@ def _ruin(board: Board, lifted: Structs, region_share: float) -> bool:
     """
     state, site, only_erased = board.state, _random_atom(board), False
     vertex, inner_site = int64(board.cells[site].vertex), inner_site_of_crossing_at(board, site)
+    # Only a crossing that also makes its vertices' edge is ever added, and some layouts have none.
+    may_add_crossing = len(board.orientations_with_edge) > 0
     if random_float(state) < region_share:
         damaged = _move_region(board, site, lifted)
     elif inner_site != NONE and random_float(state) < 0.8:
         if random_float(state) < 0.3:
             _erase_disc(board, site, DISC_SITE_COUNTS[1 + random_below(state, int64(5))])
         damaged = _move_crossing(board, inner_site)
-    elif len(board.orientations_with_edge) and random_float(state) < 0.04:
+    elif may_add_crossing and random_float(state) < 0.04:
         damaged = _add_crossing(board, site)
     else:
         damaged = only_erased = _erase_at_random(board, site, vertex)
     if damaged:
         prune_loose_ends(board, max_copies_per_end=int(5 * random_float(state) ** 2))
     if only_erased and random_float(state) < 0.3:
-        # Shortest routes seldom leave a bend to branch from, so send one through a random copy.
+        # A wire can branch only at a bend, which shortest routes seldom have. A copy on a random
+        # site nearby makes the repair take a detour through it.
         force_copy(board, random_site_in_disc(state, site, random_small_disc_size(state)), vertex)
     return damaged
 

@@ -58,6 +58,8 @@ def _site_cost(state: Struct, graph_distances: Integers, vertices: Structs, vert
         # Atoms may not coincide, and may touch only if their vertices are adjacent.
         if too_far or (squared <= 1 and squared != graph_distance):
             return math.inf
+        # Second neighbours have the squared distance 3, so 3³ = 27 makes their tail 1. Dividing by
+        # the number of earlier vertices makes the attraction act on the mean distance.
         total += 27 / squared**3 + state.attraction * math.sqrt(squared) / vertex
     return float(total + state.noise * random_float(state))
 
@@ -81,7 +83,8 @@ def _place_in_turn(state: Struct, graph_distances: Integers, vertices: Structs) 
                 vertex.q = neighbour.q + _NEIGHBOUR_STEPS[direction, 0]
                 vertex.r = neighbour.r + _NEIGHBOUR_STEPS[direction, 1]
                 site_cost = _site_cost(state, graph_distances, vertices, depth)
-                state.work += depth
+                state.work += depth  # The site was compared with each earlier vertex.
+                # An impossible site counts as tried, so that it is not priced again.
                 vertex.directions_tried |= (site_cost == math.inf) << direction
                 if site_cost < least_cost:
                     chosen, least_cost = direction, site_cost
@@ -136,7 +139,7 @@ def induced_patch(task: LayoutTask, effort: float, rng: np.random.Generator) -> 
         return [(0, 0)]
     if task.adjacent.sum(axis=1).max() > 6:  # A vertex has more neighbours than a site.
         return None
-    # Without a field of view, aim for a disc with a few sites for each vertex.
+    # Without a field of view, aim for a disc of heuristic size, with a few sites for each vertex.
     radius = max(5.0, 0.95 * math.sqrt(task.vertex_count))
     outline, state = task.outline or Disc(radius), new_state(_STATE, rng)
     # `reach` gives a point's distance from the centre as a share of the way to the field's border.

@@ -19,6 +19,7 @@ from scipy.spatial.distance import cdist
 from pulser_tlsg.embedding.compact.crossings import crossing_gadgets_for
 from pulser_tlsg.embedding.compact.grid import (
     CELL_COST,
+    DRAWING_CELL,
     MINUS_X,
     MINUS_Y,
     NO_CELL,
@@ -29,10 +30,8 @@ from pulser_tlsg.embedding.compact.grid import (
     X_AXIS,
     Y_AXIS,
     Grid,
-    blank_drawing,
     connect_vertex,
     draw,
-    drawing_of,
     end_move,
     is_crossing,
     is_empty,
@@ -83,6 +82,22 @@ class ByCrossingKind(NamedTuple):
     adjacent: float
 
 
+def blank_drawing(height: int, width: int) -> Structs:
+    """Return a grid of square cells for drawing a graph, none of which has a vertex yet."""
+    drawing = np.zeros((height, width), DRAWING_CELL)
+    drawing["vertex_along"] = NO_VERTEX
+    return drawing
+
+
+def drawing_of(grid: Grid) -> Structs:
+    """Return a copy of the drawing on the grid, without the border."""
+    width = grid.state["neighbour_offsets"][PLUS_Y]  # A step along y skips one whole row.
+    inside = grid.cells.reshape(-1, width)[1:-1, 1:-1]
+    drawing = np.zeros(inside.shape, DRAWING_CELL)
+    drawing["vertex_along"], drawing["link_bits"] = inside["vertex_along"], inside["link_bits"]
+    return drawing
+
+
 @entry_kernel
 def _connect_in_turn(grid: Grid, first: int, stop: int) -> int:
     """Wire each vertex from ``first`` to ``stop`` - 1 to its neighbours of a lower number.
@@ -118,8 +133,8 @@ def _regrow(grid: Grid, vertex: int, index: int, max_cost: int) -> bool:
     cell only while it is drawn. The odds are heuristic.
     """
     cells, state = grid.cells, grid.state
-    # A wire is cheap to cross only if it belongs to an adjacent vertex. So the neighbours usually
-    # first take over the wires that others have grown towards them.
+    # Crossing an adjacent vertex is cheap, since that also makes their edge. So usually each
+    # neighbour first takes over the wires that lead to it, which makes those cheap to cross.
     if random_float(state) < 0.75:
         degree = grid.graph_degrees[vertex]
         start = random_below(state, degree)
@@ -199,14 +214,15 @@ def _crossing_costs(task: LayoutTask) -> ByCrossingKind:
     return ByCrossingKind(non_adjacent=without_edge + surcharge, adjacent=with_edge)
 
 
-def _set_costs(grid: Grid, crossing_costs: ByCrossingKind, looseness: float) -> None:
-    """Set a drawing's costs of crossings and of crowding, for a ``looseness`` from 0 to 1.
+def _set_costs(grid: Grid, crossing_costs: ByCrossingKind, crowding_weight: float) -> None:
+    """Set a grid drawing's costs of crossings, and of crowding by wires that lie side by side.
 
-    A loose drawing weighs its crossings more than its length, and keeps its wires apart.
+    ``crowding_weight`` runs from 0 to 1. A drawing that is kept spread out by it should care less
+    about its length, so heuristically its crossings also cost up to half as much again.
     """
-    scale = CELL_COST * (1 + looseness / 2)
+    scale = CELL_COST * (1 + crowding_weight / 2)
     grid.state["crossing_cost_by_adjacency"] = [round(cost * scale) for cost in crossing_costs]
-    grid.state["crowding_cost"] = round(CELL_COST * _CROWDING_COST * looseness)
+    grid.state["crowding_cost"] = round(CELL_COST * _CROWDING_COST * crowding_weight)
 
 
 def _tripled(drawing: Structs) -> Structs:
@@ -231,7 +247,8 @@ def remove_idle_lines(
 ) -> Structs:
     """Return a grid drawing without the rows and columns that wires only pass straight through.
 
-    A row or column stays if ``keep`` is true of its index.
+    A row or column stays if ``keep`` is true of its index. Each cell has a vertex along each axis,
+    which differ only in a crossing, and a bit for each side on which a wire leaves it.
     """
     # The first pass removes rows. Each pass transposes the drawing, so the second removes columns.
     for axis in (Y_AXIS, X_AXIS):
@@ -247,7 +264,8 @@ def remove_idle_lines(
                 # These are the cells before and after the line, which its removal would join.
                 ends = np.array([[kept[-1]], [line + 1]]), wire_columns
                 is_own = vertices[ends] == vertices[line, wire_columns]
-                # A vertex must keep a cell, and a crossing its own cell on either side.
+                # A wire's cell can go if its vertex has the cells on both sides. One side is enough
+                # if neither is a crossing, since a crossing may not lie directly at a wire's end.
                 may_join = is_own.all(axis=0) | is_own.any(axis=0) & ~has_crossing[ends].any(axis=0)
                 if not may_join.all():
                     kept.append(line)
@@ -262,9 +280,10 @@ def _with_vertices_connected(
 
     Return the new drawing, and the first vertex that got stuck, or ``vertices.stop`` if none did.
     """
+    # No vertex is removed and regrown here, so the undo log needs no room for that.
     grid = new_grid(task, drawing, rng, max_regrown_vertices=0)
-    # The greatest looseness charges wires for crowding, which leaves room for later ones.
-    _set_costs(grid, _crossing_costs(task), looseness=1)
+    # Wires pay in full for lying side by side, which leaves room for later ones.
+    _set_costs(grid, _crossing_costs(task), crowding_weight=1)
     stuck = _connect_in_turn(grid, vertices.start, vertices.stop)
     return drawing_of(grid), stuck
 
@@ -277,12 +296,14 @@ def connect_vertices(
     Rows and columns are inserted whenever a vertex cannot reach its neighbours. The result is None
     if even that fails.
     """
+    # The drawing holds the cells 0 to the maximum, and one more on either side for wires to pass.
     (width, height), count = cells.max(axis=0) + 3, task.vertex_count
     drawing = blank_drawing(height, width)
     drawing["vertex_along"][cells[:, 1] + 1, cells[:, 0] + 1] = np.arange(count)[:, None]
     drawing, stuck = _with_vertices_connected(task, drawing, range(count), rng)
     while stuck < count:
-        # Make room for the stuck vertex, and then drop the new lines that it did not need.
+        # Make room for the stuck vertex by tripling each row and column. Then drop the new lines
+        # that it did not need, and keep the old ones, which are the middle of each three.
         just_stuck = range(stuck, stuck + 1)
         drawing, reached = _with_vertices_connected(task, _tripled(drawing), just_stuck, rng)
         if reached == stuck:
@@ -294,6 +315,7 @@ def connect_vertices(
 
 def with_margin(drawing: Structs) -> Structs:
     """Return a graph's grid drawing with empty cells around it, so that its wires can spread."""
+    # As a rule of thumb, two cells and a fifth of the shorter side leave enough room.
     margin = 2 + min(drawing.shape) // 5
     roomy = blank_drawing(drawing.shape[0] + 2 * margin, drawing.shape[1] + 2 * margin)
     roomy[margin:-margin, margin:-margin] = drawing
@@ -309,30 +331,33 @@ def anneal_drawing(
 ) -> Structs:
     """Return a graph's grid drawing after simulated annealing, without needless rows and columns.
 
-    As the temperature falls, and ``looseness`` with it from 1 to 0, a pull towards the middle
-    replaces the cost of wires that lie side by side. ``report`` is called with the work of each
-    temperature step.
+    As the temperature falls geometrically, a pull towards the middle replaces the cost of crowding,
+    which wires pay for lying side by side. ``report`` is called with the work of each temperature
+    step. Costs and temperatures are scaled so that one cell of wire costs CELL_COST.
     """
     grid = new_grid(task, drawing, rng, _MAX_REGROWN_VERTICES)
     crossing_costs = _random_crossing_costs(task, rng)
-    width = grid.state["neighbour_offsets"][PLUS_Y]
+    width = grid.state["neighbour_offsets"][PLUS_Y]  # A step along y skips one whole row.
     y, x = np.divmod(np.arange(len(grid.cells)), width)
     distance = np.hypot(x - x.mean(), y - y.mean())
     removed = np.zeros(_MAX_REGROWN_VERTICES, _REMOVED_VERTEX)
     step_count = _MIN_TEMPERATURE_STEPS + work // _WORK_PER_TEMPERATURE
     temperature_ratio = _START_TEMPERATURE / _END_TEMPERATURE
-    for looseness in np.linspace(1, 0, step_count):
-        _set_costs(grid, crossing_costs, looseness)
-        pull = CELL_COST * _COST_PER_CELL_FROM_MIDDLE * (1 - looseness)
+    for share_left in np.linspace(1, 0, step_count):
+        _set_costs(grid, crossing_costs, crowding_weight=share_left)
+        pull = CELL_COST * _COST_PER_CELL_FROM_MIDDLE * (1 - share_left)
         grid.cells["position_cost"] = pull * distance
-        temperature = CELL_COST * _END_TEMPERATURE * temperature_ratio**looseness
+        temperature = CELL_COST * _END_TEMPERATURE * temperature_ratio**share_left
         _make_moves(grid, removed, temperature, work // step_count)
         report(work // step_count)
     return remove_idle_lines(drawing_of(grid))
 
 
 def _random_crossing_costs(task: LayoutTask, rng: np.random.Generator) -> ByCrossingKind:
-    """Return the costs of crossings, varied for one anneal, as cells predict atoms only roughly.
+    """Return the costs of crossings for one anneal of a graph's drawing on a coarse grid.
+
+    They are in cells of that grid, which predict the final number of atoms only roughly. So each
+    anneal varies them at random.
 
     The cost for non-adjacent vertices is scaled by a log-uniform factor. That for adjacent ones may
     be 0, so it gets a surcharge instead, which squaring keeps mostly small. The ranges are
@@ -361,6 +386,7 @@ def drawing_cost(task: LayoutTask, drawing: Structs) -> float:
 
     It is the number of occupied cells, plus a cost for each crossing.
     """
+    # An occupied cell names a vertex along both axes, so either axis shows it.
     occupied = (drawing["vertex_along"][..., X_AXIS] != NO_VERTEX).sum()
     return float(occupied + np.dot(count_crossings(task, drawing), _crossing_costs(task)))
 
@@ -443,14 +469,16 @@ def _snap_to_grid(task: LayoutTask, points: Points) -> NDArray[np.int64]:
     The points are scaled to a disc that gives each vertex ``pitch``² cells, more in a denser graph.
     They are then assigned to a sparse grid of slots with the least sum of squared distances.
     """
-    # A cubic graph has 1.5 edges per vertex. The other numbers are heuristic: they leave spare
-    # slots, so that each point finds one nearby.
-    pitch = _CUBIC_GRAPH_PITCH * max(1.0, (len(task.edges) / task.vertex_count / 1.5) ** 0.75)
+    # A cubic graph has 1.5 edges per vertex. The exponent is heuristic.
+    density_over_cubic = len(task.edges) / task.vertex_count / 1.5
+    pitch = _CUBIC_GRAPH_PITCH * max(1.0, density_over_cubic**0.75)
     radius = pitch * math.sqrt(task.vertex_count / math.pi)
-    spread = max(float(np.sqrt(2 * (points**2).sum(axis=1).mean())), 1e-12)
-    side = np.arange(
-        -math.ceil(1.3 * radius), math.ceil(1.3 * radius) + 2, max(2, int(pitch / 1.5))
-    )
+    # Points that fill a disc evenly have a mean squared radius of half the disc's squared radius.
+    points_radius = max(float(np.sqrt(2 * (points**2).sum(axis=1).mean())), 1e-12)
+    # By heuristic factors the slots reach further and lie closer, so each point finds one nearby.
+    half_width, slot_spacing = math.ceil(1.3 * radius), max(2, int(pitch / 1.5))
+    side = np.arange(-half_width, half_width + 2, slot_spacing)
     slots = np.stack(np.meshgrid(side, side), axis=-1).reshape(-1, 2)
-    _, chosen = linear_sum_assignment(cdist(points * radius / spread, slots, "sqeuclidean"))
-    return np.asarray(slots[chosen] - slots[chosen].min(axis=0) + 2, dtype=np.int64)
+    _, chosen = linear_sum_assignment(cdist(points * radius / points_radius, slots, "sqeuclidean"))
+    margin = 2  # So many cells stay free below the lowest x and y, for wires to pass.
+    return np.asarray(slots[chosen] - slots[chosen].min(axis=0) + margin, dtype=np.int64)

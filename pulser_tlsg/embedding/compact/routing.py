@@ -213,7 +213,8 @@ def _begin_search(board: Board, route: _Route, goal: _Hexagon, max_atoms: int) -
                 # A bend turns left from just one of its two copies, so it is queued once.
                 left = (direction + 1) % 6  # The six directions run anticlockwise.
                 bends = cells[near + state.neighbour_offsets[left]].kind == COPY
-                if bends and cells[near].kind == NEGATION and cells[near].atoms_beside == 2:
+                is_unforked = cells[near].atoms_beside == 2  # It touches only its two copies.
+                if bends and cells[near].kind == NEGATION and is_unforked:
                     _enqueue_source(board, near, goal)
         site = int64(cells[site].next_copy)
 
@@ -233,7 +234,8 @@ def _is_sharp_turn(state: Struct, before: int, site: int, direction: int) -> boo
 def _expand_node(board: Board, node: int, route: _Route, goal: _Hexagon, max_atoms: int) -> None:
     """Queue each atom that can follow this node in the A* search for a wire.
 
-    A node is 2·site, plus 1 for a negation. Copies and negations alternate along a wire.
+    A node is 2·site, plus 1 for a negation. Copies and negations alternate along a wire. An atom
+    that also makes a missing edge of the graph is cheaper, and noise varies the wire between tries.
     """
     state, here = board.state, board.route_nodes[node]
     site, is_negation = node >> 1, node & 1
@@ -295,7 +297,9 @@ def _lay_wire(board: Board, route: _Route, max_cost: float) -> bool:
     node = _find_wire(board, route, max_atoms) if max_atoms > 0 else NONE
     if node == NONE:
         return False
-    last_laid = board.state.route_stuck_at = NONE
+    # The search got through, so it leaves no obstacle for the caller to clear before a retry.
+    board.state.route_stuck_at = NONE
+    last_laid = NONE
     # Lay the atoms from the goal backwards. A node is 2·site, plus 1 for a negation.
     while board.route_nodes[node].came_from != NONE:
         site, is_negation, before = node >> 1, node & 1, int64(board.route_nodes[node].came_from)
@@ -311,6 +315,7 @@ def _lay_wire(board: Board, route: _Route, max_cost: float) -> bool:
             if not _check_copy(board, site, route, own_negation=last_laid).is_allowed:
                 return False
             add_chain_atom(board, site, COPY, route.vertex)
+            # A neighbour that now has a second bond with this chain may have an end to prune.
             _mark_doubly_bonded_vertices(board, site)
         node, last_laid = before, site
     return True
@@ -355,6 +360,7 @@ def _copy_behind_loose_end(board: Board, site: int) -> int:
                 own_bonds += third.kind == COPY and third.vertex == other.vertex
             if own_bonds == board.vertex_pairs[vertex, other.vertex].bond_count:
                 return NONE
+    # A negation between just two copies would go too, and leave its other copy as the end.
     if negation != NONE and cells[negation].atoms_beside == 2:
         for direction in range(6):
             near = negation + offsets[direction]
@@ -420,7 +426,7 @@ def _label_fragment(board: Board, start: int) -> int:
             if cells[near].kind == INSIDE_CROSSING:
                 near = _opposite_pin(board, site, near)
                 # A pin may touch several inner atoms of one crossing, but the link counts once.
-                # Crossings do not touch, so there is then room for only one other beside the pin.
+                # At most one other crossing fits beside it, so it is enough to remember two pins.
                 if near in last_two_pins:
                     continue
                 last_two_pins = last_two_pins[1], near
@@ -463,6 +469,7 @@ def _restart_chain(board: Board, vertex: int) -> bool:
     Sites beside adjacent vertices are preferred, since a copy there makes their edges.
     """
     state, chosen, best_score = board.state, NONE, -1.0
+    # The copy stands alone. It is checked as a wire with no target and no negation before it.
     no_route = _Route(vertex, from_fragment=_WHOLE_CHAIN, target_vertex=NONE)
     for k in range(SITES_WITHIN_TWO_SPACINGS):
         site = board.chains[vertex].last_edited_site + state.offsets_by_distance[k]

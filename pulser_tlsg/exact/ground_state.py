@@ -172,6 +172,9 @@ def low_states(
     with suppress(OverBudget):
         atoms = _ordered_atoms(positions, c6, detunings, budget)
         group_of = atoms.group_numbers([[i] for i in range(size)] if groups is None else groups)
+        # Layer k holds the states of the atoms up to k that no other state is sure to beat. They
+        # give the beam search its lower bounds on the final energy. A state is dropped only if it
+        # lags by the factor times what it could still catch up, and over 1 that tightens them.
         layers = list(_undominated_layers(atoms, _CAUTIOUS_CATCH_UP_FACTOR, budget))
         lower_bounds = _lower_bounds(layers)
         width, horizon = _FIRST_BEAM_WIDTH, -np.inf
@@ -216,7 +219,7 @@ def _sweep_order(positions: Floats, couplings: Floats, max_detuning: float) -> _
     """
     is_coupled = couplings > _NEGLIGIBLE_PER_DETUNING * max_detuning
     count, cluster = connected_components(is_coupled, directed=False)
-    # The offset keeps each direction off the lattice's rows, so no two atoms tie.
+    # The slight tilt of 0.01 keeps each direction off the lattice's rows, so no two atoms tie.
     angles = 2 * np.pi * np.arange(_SWEEP_DIRECTIONS) / _SWEEP_DIRECTIONS + 0.01
     heights = np.outer(np.cos(angles), positions[:, 0]) + np.outer(np.sin(angles), positions[:, 1])
     order = []
@@ -278,10 +281,11 @@ def _undominated_layers(
     intact = np.ones((1, len(groups) + 1), bool)
     # Each array has a row for each partial state. Column 0 of `gains` is the next atom to decide.
     energies, gains = np.zeros(1), np.maximum(atoms.detunings, 0)[None, :]
-    packed = np.zeros((1, (size + 7) // 8), np.uint8)
+    packed = np.zeros((1, (size + 7) // 8), np.uint8)  # The occupations, eight atoms to a byte.
     # The front is the undecided atoms that a decided one can blockade. A state's class is the sum
     # of the random hashes of those that it does blockade.
     on_front = np.zeros(size, bool)
+    # Hashes of 48 bits leave room for their sum in a 64-bit integer.
     hashes = np.random.default_rng(0).integers(1 << 48, size=size)
     for k in range(size):
         count, excited = len(energies), np.flatnonzero(gains[:, 0] > 0)
@@ -364,7 +368,8 @@ def _dominating_states(
     dominant, excesses = np.arange(len(energies)), np.zeros(len(energies))
     remaining = np.lexsort((energies, classes))
     for _ in range(_MAX_COMPARISONS):
-        # The lowest state of each class is kept, and the others are compared with it.
+        # The lowest remaining state of each class is its leader, and is kept. The others are
+        # compared with their leader, and those that it does not dominate go on to the next round.
         is_leader = np.diff(classes[remaining], prepend=-1) != 0
         leaders = remaining[is_leader][np.cumsum(is_leader) - 1][~is_leader]
         remaining = remaining[~is_leader]
@@ -406,9 +411,10 @@ def _beam_search(
     """Return low states of the atoms, by a beam search that keeps the ``width`` of lowest bound.
 
     ``layers`` are the undominated partial states of an exact search after each atom, and
-    ``lower_bounds`` the least final energy of each. A state in the beam tracks the one that
-    dominates it, and takes its bound from that and from its gains: the energy that exciting each
-    undecided atom would save.
+    ``lower_bounds`` the least final energy of each. One state dominates another if it is sure
+    to end at least as low. A state in the beam tracks the state of the layer that dominates it, and
+    takes its bound from that and from its gains: the energy that exciting each undecided atom would
+    save.
 
     A group is a set of atoms that reads as 1 if all are excited, and ``group_of`` is each atom's
     group, or -1. A state is dropped for a better one only if their groups read the same so far.
@@ -424,6 +430,7 @@ def _beam_search(
         _spend_on_states(4 * count, size - k, budget)
         energies = np.concatenate([energies, energies - gains[:, 0]])
         gains = np.concatenate([gains[:, 1:], gains[:, 1:] - atoms.couplings[k, k + 1 :]])
+        # The layer tabulates which of its states dominates each child of the last layer's states.
         dominant = layer.dominant_of_child[:, dominant].ravel()
         intact = np.concatenate([intact, intact])
         intact[:count, group_of[k]] = False

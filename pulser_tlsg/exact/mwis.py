@@ -44,6 +44,7 @@ _WORK_PER_ENTRY = 6
 _WORK_PER_PAIR = 8
 _WORK_PER_VISIT = 130
 _BIG_INTEGER_SLOWDOWN = 10
+_VERTICES_PER_EXTRA_WORK, _NEIGHBOURS_PER_VISIT, _OVERHEAD_VISITS_PER_NODE = 10, 4, 4
 
 Weight = TypeVar("Weight", int, float)
 Scopes: TypeAlias = dict[int, tuple[int, ...]]
@@ -257,9 +258,10 @@ def branch_and_bound(
     A node of the search holds the chosen vertices, their weight, and the vertices that are still
     free, which a clique cover bounds. Sets of vertices are bit masks.
     """
-    # Longer masks take longer. The first charge pays for the order and the masks.
-    work_per_visit = _WORK_PER_VISIT + len(weights) // 10
-    budget.spend(work_per_visit * sum(map(len, neighbours)) // 4 + len(weights) ** 2)
+    # The charges roughly model running time. A visit to a vertex takes longer with longer masks.
+    work_per_visit = _WORK_PER_VISIT + len(weights) // _VERTICES_PER_EXTRA_WORK
+    setup_work = work_per_visit * sum(map(len, neighbours)) // _NEIGHBOURS_PER_VISIT
+    budget.spend(setup_work + len(weights) ** 2)
     order = _degeneracy_order(neighbours)
     place = {vertex: k for k, vertex in enumerate(order)}
     adjacency_masks = [sum(1 << place[other] for other in neighbours[vertex]) for vertex in order]
@@ -274,7 +276,7 @@ def branch_and_bound(
         weight of an independent set among those up to it), and they are branched on from the last.
         """
         cover, visit_count = _clique_cover(free, adjacency_masks, vertex_weights)
-        budget.spend(work_per_visit * (visit_count + 4))
+        budget.spend(work_per_visit * (visit_count + _OVERHEAD_VISITS_PER_NODE))
         branches_left, untried = len(cover), free
         while branches_left:
             # To save memory, only the next few entries are kept. The rest are computed again.

@@ -166,6 +166,7 @@ def _optimal_readouts(
     overall: _Readouts = {_PartialReadout(broken_groups=0, total_worth=0): 0}
     # A watched group tells readouts apart even at equal worth, so it is never closed.
     open_groups = [k for k, group in enumerate(groups) if not group.watched]
+    # A context is an occupation of an atom's scope that occurs in some heaviest set.
     for atom, decision in decisions.items():
         decided = sum(subtree_atoms.pop(child) for child in children[atom]) | 1 << atom
         subtree_atoms[atom] = decided
@@ -236,6 +237,7 @@ def chance_of_heaviest(
     weights, tolerance = _rounded_weights([w for _, w in graph.nodes(data="weight", default=1)])
     try:
         scopes = elimination_scopes(neighbours, budget)
+        # There are two passes: one for the optimal decisions, and one for their probabilities.
         budget.spend(2 * elimination_work(scopes, weights))
     except OverBudget:
         return None
@@ -282,6 +284,7 @@ def share_of_maxima(
         scopes = elimination_scopes(neighbours, Budget(_ORDERING_WORK))
     except OverBudget:
         return None
+    # A bit's scope is the later bits that it is tied to. Its table has an axis for itself and each.
     if sum(2 << len(scope) for scope in scopes.values()) > MAX_TABLE_ENTRIES:
         return None
     # A factor waits in the bucket of the first of its bits to be eliminated. It has the largest sum

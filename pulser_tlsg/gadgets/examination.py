@@ -172,7 +172,8 @@ def least_weights(problem: WeightProblem, solver: Any) -> WeightSolution:
     """
     choices = problem.ground_state_choices
     if len(choices) > _CHOICES_PER_PROGRAM:
-        # Any better weights would have a smaller sum, and so lie within the bound as well.
+        # The big M bounds the sum of the weights by a guess. A solution within it is still optimal,
+        # since any better one would have a smaller sum.
         solution = _solve_big_m(problem, _LIKELY_MEAN_WEIGHT * problem.atom_count, solver)
         bound_covers_all = (
             problem.max_weight is not None and problem.max_weight <= _LIKELY_MEAN_WEIGHT
@@ -192,9 +193,9 @@ def _solve_disjunctive(problem: WeightProblem, solver: Any) -> WeightSolution:
     """Return a gadget's least weights, by an integer program with a copy of them for each choice.
 
     A choice names one maximal independent set, as a bit mask, as the ground state of each row of
-    the truth table. Each has a binary switch, and exactly one is on. In its copy the chosen sets
-    tie, and outweigh every other by at least 1. A copy whose switch is off may be all zero, so no
-    big M is needed.
+    the truth table. Each choice has a binary switch, and exactly one is on. Under that choice's
+    copy of the weights its sets tie, and outweigh every other set by at least 1. A copy whose
+    switch is off may be all zero, so no big M is needed.
     """
     program = pulp.LpProblem("gadget", pulp.LpMinimize)
     choices, copies = problem.ground_state_choices, []
@@ -293,6 +294,7 @@ def _solve(program: Any, solver: Any) -> _Verdict:
     except pulp.PulpSolverError as error:
         raise RunError(f"The solver {solver.name} failed: {error}") from error
     if status == "feasible":
+        # The solver stopped early, so check that its values meet the constraints, within rounding.
         return _Verdict(has_solution=bool(program.valid(1e-5)), proved=False)
     if status == "optimal":
         # A solver that may stop within a gap calls that optimal too. The objective is a whole

@@ -72,7 +72,8 @@ def describe_masks(lattice: Lattice, sites: Ints) -> Candidates:
         port_atoms=np.full((count, len(lattice.steps) * atoms + 1), -1, dtype=np.int64),
         sites=sites,
     )
-    # A flat square grid, centred on each mask's first atom, with a margin for the ports.
+    # A flat square grid is centred on each mask's first atom. Beyond the mask's reach, it has two
+    # more cells on each side, for the ports and their neighbours.
     width = 2 * atoms + 5
     grid = np.full(width**2, -1, dtype=np.int64)
     offsets = np.array([q + r * width for q, r in lattice.steps], dtype=np.int64)
@@ -95,7 +96,8 @@ def _enumerate_masks(steps: Ints, symmetries: Ints, shard: int, shards: int, fou
     first atom, so no mask comes twice.
     """
     atoms = found.shape[1]
-    # The site (q, r) is the cell origin + q + r·width of a flat grid.
+    # The site (q, r) is the cell origin + q + r·width of a flat grid. That leaves room for a mask
+    # to reach `atoms` sites to either side and upwards, and has one spare row below.
     width = 2 * atoms + 1
     origin = width + atoms
     queued = np.zeros(width * (atoms + 2), np.int64)
@@ -334,7 +336,8 @@ def graph_space(
             by_size.setdefault(size, []).append((number, text))
     sizes = [size for size in sorted(by_size) if 0 < size <= (max_atoms or size)]
     if not sizes:
-        raise InputError(f"{path} holds no graph of 1 to {max_atoms or 'more'} vertices.")
+        wanted = "1 or more" if max_atoms is None else f"1 to {max_atoms}"
+        raise InputError(f"{path} holds no graph of {wanted} vertices.")
     if sizes[-1] > _MAX_GRAPH_VERTICES:
         line_number, _ = by_size[sizes[-1]][0]
         raise InputError(
@@ -348,6 +351,7 @@ def graph_space(
         for start in range(0, len(by_size[size]), _GRAPHS_PER_SHARD)
     ]
     among = "all vertices" if named is None else f"the vertices {', '.join(map(str, named))}"
+    # The description is a template for `str.format`, so any braces in the path are doubled.
     shown = str(path).replace("{", "{{").replace("}", "}}")
     digest = hashlib.sha256(content).hexdigest()
     return SearchSpace(

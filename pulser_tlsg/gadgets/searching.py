@@ -43,7 +43,7 @@ class SearchResult:
 
     @property
     def best(self) -> Gadget | None:
-        """The first gadget, or None if there is none."""
+        """The gadget that ranks first, by default that with the fewest atoms, or else None."""
         return self.gadgets[0] if self.gadgets else None
 
     def __str__(self) -> str:
@@ -113,6 +113,7 @@ def search(
         "max_weight": str(max_weight),
         "solver": solver.name,
     }
+    # The candidates come in rounds of rising size, each cut into shards that are one task each.
     stop_early = max_atoms is None or (rank == "atoms" and not all)
     with ExitStack() as stack:
         pool = executor or stack.enter_context(open_executor(workers=workers))
@@ -122,6 +123,7 @@ def search(
         remaining = list(searched)
         for shards in space.rounds:
             tasks = _unfinished_tasks(shards, remaining, store, max_weight, solver)
+            # Processes are slow to start, so unless asked for they wait while a few tasks run here.
             asked_for_pool = executor is not None or (workers is not None and len(tasks) > 1)
             local_seconds = 0 if asked_for_pool else _SECONDS_BEFORE_PROCESSES
             _run_tasks(tasks, pool, store, local_seconds)

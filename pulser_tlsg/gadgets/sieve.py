@@ -22,6 +22,7 @@ from pulser_tlsg.jit import kernel
 
 _CANDIDATE_COLUMN, _ORDER_COLUMN, _PINS_COLUMN, _FIRST_STATE_COLUMN = range(4)
 """The columns of a hit. From the last on, it has a ground state for each row of the table."""
+_FIRST_BUFFER_HITS = 4096
 
 
 class Survivor(NamedTuple):
@@ -81,7 +82,7 @@ def sieve(
     required, scratch = _requirements(tuple(orders)), _allocate_scratch(atoms, pin_count)
     # A hit is the candidate, the order, the pins' mask, and a ground state for each row. The kernel
     # counts on past the end of the buffer, so a second run has exactly enough room.
-    hits = np.empty((1 << 12, _FIRST_STATE_COLUMN + (1 << pin_count)), dtype=np.int64)
+    hits = np.empty((_FIRST_BUFFER_HITS, _FIRST_STATE_COLUMN + (1 << pin_count)), dtype=np.int64)
     while (count := _find_hits(candidates, required, no_idle_atoms, scratch, hits)) > len(hits):
         hits = np.empty((count, hits.shape[1]), dtype=np.int64)
 
@@ -105,7 +106,10 @@ def maximal_independent_sets(neighbours: Ints) -> list[int]:
 
 @lru_cache(maxsize=MAX_PINS)
 def _requirements(orders: tuple[PinOrder, ...]) -> _Requirements:
-    """Return what the wanted gadgets require as arrays, with a row for each assignment of pins.
+    """Return what the wanted gadgets require of a candidate graph, as arrays for Numba.
+
+    Entry k of each array belongs to ``orders[k]``, which is one way to match the columns of a
+    wanted truth table to the candidate's pins.
 
     A pattern is a row of the truth table as an integer, whose bit i belongs to the i-th lowest pin.
     An unweighted gadget must match the independence numbers of the edges that it replaces, by
@@ -163,7 +167,10 @@ def _find_hits(
     In each candidate graph, each subset of the right size of the atoms that a wire can attach to is
     tried as the pins, in each order that ``required`` lists. The graph's maximal independent sets
     must be able to give the wanted truth table, or for an unweighted gadget the wanted independence
-    numbers. Sets of atoms are bit masks. Hits beyond the end of the array are only counted.
+    numbers. The pins of a crossing must also lie around the boundary in the required cyclic order.
+    With ``no_idle_atoms``, each atom of a weighted gadget must be a pin or in some ground state.
+
+    Sets of atoms are bit masks. Hits beyond the end of the array are only counted.
     """
     count, pins, max_sizes = 0, scratch.pins, scratch.max_size_by_pattern
     for candidate in range(len(candidates.neighbour_masks)):
@@ -173,7 +180,7 @@ def _find_hits(
         )
         possible_pins = 0
         for atom in port_atoms:
-            if atom < 0:
+            if atom < 0:  # The list is padded with -1.
                 break
             possible_pins |= 1 << atom
         if bit_count(possible_pins) < len(pins):

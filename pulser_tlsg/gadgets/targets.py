@@ -223,10 +223,11 @@ def _has_table_of(gadget: Gadget, target: GadgetTarget) -> bool:
 
 
 def _wires_cross(gadget: Gadget, lattice: str) -> bool:
-    """Return whether wires can attach to a gadget's four pins in their order around its boundary.
+    """Return whether the wire through a gadget's pins 0 and 2 crosses that through pins 1 and 3.
 
-    A wire attaches at a port, which is an outside site that touches only that pin. The pins must
-    also lie in one connected component.
+    A wire attaches at a port, which is an outside site that touches only that pin. The wires cross
+    if ports of the pins 0, 1, 2 and 3 occur in that order around the boundary, in either direction.
+    The pins must also lie in one connected component.
     """
     from pulser_tlsg.gadgets.masks import describe_masks
     from pulser_tlsg.gadgets.sieve import pins_alternate
@@ -242,7 +243,7 @@ def _wires_cross(gadget: Gadget, lattice: str) -> bool:
     sites = [(q - left, r - bottom) for q, r in map(gadget.sites.__getitem__, atoms)]
     (ports,) = describe_masks(lattice_named(lattice), np.array([sites], dtype=np.int64)).port_atoms
     pins = np.array([atoms.index(pin) for pin in gadget.pins], dtype=np.int64)
-    return pins_alternate(ports, pins, np.arange(4, dtype=np.int64))
+    return pins_alternate(ports, pins, cyclic_order=np.arange(4, dtype=np.int64))
 
 
 def confirm_by_enumeration(gadget: Gadget) -> None:

@@ -341,3 +341,10 @@ def test_a_lost_worker_is_a_run_error():
 def test_bad_questions_are_refused(targets, options, message):
     with pytest.raises(InputError, match=message):
         search(*targets, **options)
+
+
+@pytest.mark.parametrize(("max_atoms", "sizes"), [(None, "1 or more"), (5, "1 to 5")])
+def test_a_file_without_graphs_is_refused_with_the_sizes_sought(tmp_path, max_atoms, sizes):
+    (tmp_path / "empty.g6").write_text("?\n")
+    with pytest.raises(InputError, match=f"holds no graph of {sizes} vertices"):
+        search("NOT", graphs=tmp_path / "empty.g6", max_atoms=max_atoms)

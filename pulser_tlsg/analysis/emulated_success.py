@@ -70,6 +70,8 @@ _MAX_MEDIUM_ATOMS = 19
 # The emulator's tolerance is this over the root of the independent trials, which is a fifth of the
 # half-width of their interval at worst. Larger registers cannot afford it.
 _TOLERANCE_FOR_ONE_TRIAL, _MEDIUM_TOLERANCE, _LARGE_TOLERANCE = 0.2, 0.05, 0.1
+# The emulator may spend the budget over one of these on raising its accuracy.
+_REFINEMENT_DIVISOR, _NOISY_REFINEMENT_DIVISOR = 6, 100
 # Noise entangles a tensor network, which then takes this many times as long to emulate.
 _NOISY_COST_FACTOR = 4
 
@@ -137,8 +139,8 @@ def _most_robust_low_state(
 def _most_robust_optimum(reader: Reader) -> Rows:
     """Return, as a flag for each vertex, the optimum that detection errors spoil least.
 
-    That is the heaviest independent set with the fewest excited atoms to read. Past the solver's
-    budget, a greedy set stands in for it.
+    That is the heaviest independent set with the fewest excited atoms to read, which are the
+    ``copies`` in its vertices' chains. Past the solver's budget, a greedy set stands in for it.
     """
     graph = reader.problem.reduction
     if (any_optimum := heaviest_set(graph)) is None:
@@ -172,7 +174,10 @@ class NoiseSetting(NamedTuple):
     def of(cls, sequence: pulser.Sequence[Any], choice: NoiseChoice) -> NoiseSetting:
         """Return the noise that a sequence would meet under the option ``noise``, with caveats.
 
-        The choice is a noise model, a calibration, None, or a name such as "device".
+        The choice is a noise model, a calibration, None, or a name such as "device". A name or a
+        calibration stands for a real machine, so it includes the channels' output modulation, if
+        they have a bandwidth. A `Playback` is the sequence as a calibrated machine plays it: it
+        varies the drive itself, and leaves the other errors to a Pulser noise model.
         """
         device, remarks, has_site_errors = sequence.device, [], False
         found = known_noise(device, choice) if isinstance(choice, str) else choice
@@ -317,11 +322,12 @@ class ReplicaEmulation:
 
     def successes_for_comparison(
         self, sequence: pulser.Sequence[Any], seconds: float, seed: int
-    ) -> Successes:
+    ) -> Successes | None:
         """Return a count of successes for comparing encodings, in about these CPU seconds.
 
         Only one repetition of the problem's atoms is emulated. It gets one batch of noise
-        trajectories, as large as the time allows, so the count has no interval.
+        trajectories, as large as the time allows, so the count has no interval. The answer is None
+        if even the smallest batch is too slow.
         """
         varies = self.noise_setting.varies_by_trajectory
         # Noise that is the same in every shot needs only one trajectory.
@@ -334,7 +340,7 @@ class ReplicaEmulation:
         # forecast could afford such batches, so that the comparison omits no usable encoding.
         seconds_per_forecast_batch = self.budget_seconds / _MIN_BATCHES
         if cost > max(seconds, seconds_per_forecast_batch):
-            raise InputError(f"That takes {math.ceil(cost)} s.")
+            return None
         assert self.threshold is not None
         shots = self._sample_batch(replica, batch, _COMPARISON_SHOTS, seed)
         return count_successes(self.reader, shots, repair=None, threshold=self.threshold)
@@ -390,7 +396,8 @@ class ReplicaEmulation:
         """Return the ``noise`` and ``config`` with which `sample` emulates one of these batches.
 
         A batch is an independent run of some noise trajectories. The emulator's tolerance is kept
-        well below the statistical error of all batches, unless there are too many atoms for that.
+        well below the statistical error of all batches, unless there are too many atoms for that:
+        past ``FULL_ATOMS`` the state is a tensor network, and no longer a full vector.
         """
         varies, atoms = self.noise_setting.varies_by_trajectory, self.reader.atoms_per_replica
         trials = batches.total_trajectories if varies else _SHOTS_PER_DURATION
@@ -401,7 +408,9 @@ class ReplicaEmulation:
             tolerance = _LARGE_TOLERANCE
         # The emulator gets only a small share of the CPU seconds for raising its accuracy. Under
         # varying noise the share is far smaller, since more trajectories help more than finer ones.
-        budget = self.budget_seconds / (100 if varies else 6)
+        budget = self.budget_seconds / (
+            _NOISY_REFINEMENT_DIVISOR if varies else _REFINEMENT_DIVISOR
+        )
         config = FastConfig(
             tolerance=tolerance, budget=budget, n_trajectories=batches.trajectories_each
         )
@@ -433,11 +442,12 @@ class ReplicaEmulation:
         """Emulate the anneal of one duration in independent batches, and return its success.
 
         A shot succeeds if its value reaches the threshold. The 95% interval comes from the batches'
-        scatter, and is widened by the emulator's own error, a total variation distance.
+        scatter, and is widened by the emulator's own error, a total variation distance. The shots
+        may carry a second, less accurate emulation, which can show that error to matter less.
         """
         reader, threshold = self.reader, self.threshold
         assert threshold is not None
-        # Every duration gets the same seeds, so that they differ by less than their intervals.
+        # All durations get the same seeds, so that chance affects their differences less.
         seeds = (
             np.random.default_rng(self.seed).integers(1 << 62, size=batches.batch_count).tolist()
         )

@@ -144,10 +144,11 @@ def forecast(
     elif not isinstance(encoding, Encoding):
         encoding = encode(problem, **options)
     sequences = emulation_options.anneals_of(encoding) if sequence is None else [sequence]
+    longest_anneal = sequences[-1]
     verification = verify(encoding, sequence=sequence)
     ground_state_is_wrong = verification.agree is False
     emulation = emulation_options.emulation_of(
-        encoding, sequences[-1], repair=repair, ground_state_is_wrong=ground_state_is_wrong
+        encoding, longest_anneal, repair=repair, ground_state_is_wrong=ground_state_is_wrong
     )
     method, candidates, remarks = _emulate_or_bound(emulation, sequences)
     was_only_bounded = method == CEILING_ONLY
@@ -161,12 +162,13 @@ def forecast(
         )
     emulated_shots = sum(each.shots for each in settings) + sum(each.shots for each in candidates)
     if recommend and emulated_shots:
+        # The encoding records that emulated shots selected it, so that later results can say so.
         selection = Selection(shots=emulated_shots, duration=Candidate.best(candidates).duration)
         encoding = replace(encoding, selection=selection)
     provenance = Provenance(
         backend=UNKNOWN if was_only_bounded else "fast",
         noise=emulation.noise_setting.description,
-        tuning_shots=tuning_shots_of(sequences[-1]),
+        tuning_shots=tuning_shots_of(longest_anneal),
     )
     return Forecast(
         encoding=encoding,
@@ -188,9 +190,14 @@ def forecast(
 
 
 def _check_encode_options(given: object, options: Mapping[str, Any], *, recommend: bool) -> None:
-    """Refuse keywords that `encode` does not take, and any for an encoding that is made already."""
-    known = [*inspect.signature(forecast).parameters, *_ENCODE_OPTIONS]
-    keywords = [name for name in known if name not in ("encoding", "options", "problem")]
+    """Refuse keywords that neither `forecast` nor `encode` takes.
+
+    If what is ``given`` is encoded already, refuse every option of `encode`, and ``recommend``.
+    """
+    parameters = [*inspect.signature(forecast).parameters, *_ENCODE_OPTIONS]
+    # These are the two functions' first arguments, and the name of ``**options`` itself.
+    not_keywords = ("encoding", "problem", "options")
+    keywords = [name for name in parameters if name not in not_keywords]
     refuse_unknown_keywords("forecast", options, keywords)
     if isinstance(given, Encoding) and (options or recommend):
         name = next(iter(options), "recommend")
@@ -252,7 +259,8 @@ def _emulate_or_bound(
     """Return the success at the duration of each sequence by emulation, or else a bound on it.
 
     Without a known optimum or enough budget, nothing is emulated. The bound is then the ceiling:
-    the success that detection errors leave to a perfect anneal.
+    the success that detection errors leave to a perfect anneal. It is given for the last sequence,
+    which is the longest.
     """
     remarks = []
     if emulation.threshold is None:
@@ -310,19 +318,21 @@ class _ComparedEncoding:
     def emulate(self, seconds: float, success_to_beat: float, seed: int) -> None:
         """Add emulated shots of this encoding for about these CPU seconds, or note why not.
 
-        It is skipped if that is too slow, or if detection errors alone keep it below the success to
-        beat, which is the best of the encodings compared.
+        It is skipped if that is too slow, if the emulator refuses it, or if detection errors alone
+        keep it below the success to beat, which is the best of the encodings compared. A reason is
+        kept only while it has no shots at all.
         """
         if self._emulation.success_of_perfect_anneal < success_to_beat and not self.successes.shots:
             self.why_not_emulated = "not emulated: detection errors alone leave it behind"
             return
         try:
             more = self._emulation.successes_for_comparison(self._sequence, seconds, seed)
-        except (InputError, RunError):
-            too_slow = "not emulated: it is past the budget"
-            self.why_not_emulated = "" if self.successes.shots else too_slow
-            return
-        self.successes = Successes(*np.add(self.successes, more).tolist())
+            reason = "not emulated: it is past the budget"
+        except (InputError, RunError) as refusal:
+            more, reason = None, f"not emulated. {refusal}"
+        if more is not None:
+            self.successes = Successes(*np.add(self.successes, more).tolist())
+        self.why_not_emulated = "" if self.successes.shots else reason
 
     def hit_probability(self, copies: int) -> float:
         """Return the chance that one shot holds an optimum, with so many copies of the layout.
@@ -384,7 +394,7 @@ def _recommend_encoding(
             for single in promising:
                 if copied := _with_best_number_of_copies(single, options, emulation_options):
                     contenders.append(copied)
-    # Without any success the first wins, which is the smallest.
+    # If no emulated shot succeeded, all tie and the first wins, which has the fewest atoms.
     chances = [each.hit_probability(each.encoding.copies) for each in contenders]
     tied = compress(contenders, np.array(chances) >= _TIED_SHARE_OF_BEST * max(chances))
     best = max(tied, key=lambda each: each.successes.share)
@@ -479,8 +489,9 @@ def _with_best_number_of_copies(
     """
     encoding = single.encoding
     kept = {name: options[name] for name in _OPTIONS_KEPT_FOR_COPIES if name in options}
+    kept["embedding"] = encoding.embedding
     # One detuning for all atoms is kept if the layout has it. None leaves that to `encode`.
-    kept |= {"embedding": encoding.embedding, "uniform": encoding.detuning_map is None or None}
+    kept["uniform"] = True if encoding.detuning_map is None else None
     # A tighter spacing would make room for more copies, each of which succeeds less.
     kept["spacing"] = encoding.spacing
     try:

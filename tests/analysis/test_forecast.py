@@ -203,3 +203,12 @@ def test_the_recommended_setting_beats_the_default_and_says_how_it_was_chosen(tm
 def test_wrong_options_are_refused(options):
     with pytest.raises(InputError, match=next(iter(options))):
         forecast(wire(), **options)
+
+
+def test_a_compared_encoding_that_the_emulator_refuses_gives_the_emulators_reason():
+    noise = pulser.NoiseModel(depolarizing_rate=0.1)
+    found = forecast(nx.path_graph(2), recommend=True, noise=noise, placement="lattice")
+    assert found.settings
+    for setting in found.settings:
+        assert "cannot model depolarizing noise" in setting.remark
+        assert "past the budget" not in setting.remark

@@ -223,8 +223,8 @@ def _observations(reader: Reader, shots: Shots, repair: str | None) -> tuple[Obs
     """Return each distinct bitstring of a replica, with its count, faults and chosen vertices.
 
     The vertices are read under the ``repair``, or raw for None. The repair "discard" drops the
-    bitstrings that break the blockade, and "descent" also gives the problem's bits that it flips. A
-    replica is one repetition of the problem's atoms in the register.
+    bitstrings that break the blockade. Under "descent", each also records which of the problem's
+    bits that repair flips. A replica is one repetition of the problem's atoms in the register.
     """
     counts = pool_replicas(shots, reader.atoms_per_replica)
     bits, indices = as_rows(list(counts)), range(len(reader.vertices))

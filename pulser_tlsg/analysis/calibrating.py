@@ -29,7 +29,7 @@ from pulser_tlsg.analysis.likelihood import (
     SigmaPosterior,
     SiteResponse,
     fit_site_errors,
-    variance_to_sigma,
+    root_if_variance,
 )
 from pulser_tlsg.emulation.calibration import (
     LOCAL_PARAMETERS,
@@ -82,7 +82,7 @@ _ROUNDS_WITH_DERIVATIVES = (*_CAUTIOUS_ROUNDS, 1 / 4, 1 / 2, 1)
 _PENULTIMATE_ROUND_MULTIPLE, _LAST_ROUND_MULTIPLE = 2, 4
 # These count the evolutions of a state for each allocated trajectory.
 _EVOLUTIONS_WITH_DERIVATIVES, _SITE_FIT_EVOLUTIONS = 8, 6
-_TOTAL_EVOLUTIONS = (
+_EVOLUTIONS_PER_TRAJECTORY = (
     _EVOLUTIONS_WITH_DERIVATIVES * sum(_ROUNDS_WITH_DERIVATIVES)
     + _SITE_FIT_EVOLUTIONS
     + (_PENULTIMATE_ROUND_MULTIPLE + _LAST_ROUND_MULTIPLE)
@@ -114,7 +114,11 @@ class _Posterior(NamedTuple):
 def fit_runs(
     measured: Sequence[tuple[pulser.Sequence[Any], Shots]], *, effort: float = 1, seed: int = 0
 ) -> Calibration:
-    """Return the calibration under which the shots measured with these sequences are likeliest."""
+    """Return the calibration under which the shots measured with these sequences are likeliest.
+
+    Each run is split into clusters of interacting atoms, and those too costly to emulate are left
+    out. The spreads of the errors fixed at each site (``site_sigmas``) are fitted apart.
+    """
     effort = positive_number("effort", effort)
     rng = np.random.default_rng(whole_number("seed", seed))
     built_in = BUILT_IN.get(measured[0][0].device.name, Calibration())
@@ -128,7 +132,7 @@ def fit_runs(
     runs = list(dict.fromkeys(c.run for run in runs for c in run.clusters if c in trajectories))
     unfitted = _unfitted_parameters(list(trajectories))
     names = [name for name in _PRIORS if name not in unfitted]
-    with progress("Fitting the noise", _TOTAL_EVOLUTIONS) as advance:
+    with progress("Fitting the noise", _EVOLUTIONS_PER_TRAJECTORY) as advance:
         posterior = _Estimator(trajectories, names, rng).solve(advance)
     if not posterior.converged:
         warn(
@@ -144,7 +148,7 @@ def fit_runs(
     }
     fitted = zip(names, posterior.values.tolist(), strict=True)
     return Calibration(
-        **{name: variance_to_sigma(name, value) for name, value in fitted},
+        **{name: root_if_variance(name, value) for name, value in fitted},
         **{name: spread.median for name, spread in posterior.site_sigmas.items()},
         **inherited,
         source=_describe_source(runs, devices, list(inherited)),
@@ -180,7 +184,8 @@ def _allocate_trajectories(clusters: list[Cluster], effort: float) -> dict[Clust
     """Return how many draws of the noise to emulate for each cluster of interacting atoms.
 
     They share a budget of CPU time, which ``effort`` multiplies. The most expensive clusters are
-    left out, with a warning, until each of the rest gets enough.
+    left out, with a warning, until each of the rest gets enough. Over all its rounds, the fit does
+    a fixed number of evolutions for each trajectory that is allocated here.
     """
     seconds = {cluster: cluster.seconds_per_trajectory for cluster in clusters}
     kept = sorted((c for c in clusters if c.atom_count <= _MAX_ATOMS), key=seconds.__getitem__)
@@ -188,7 +193,7 @@ def _allocate_trajectories(clusters: list[Cluster], effort: float) -> dict[Clust
         # These proportions minimise the sum of the variances (Neyman allocation).
         proportions = {c: math.sqrt(c.sample_size / seconds[c]) for c in kept}
         seconds_at_scale_1 = sum(seconds[c] * proportions[c] for c in kept)
-        scale = _BUDGET_SECONDS * effort / _TOTAL_EVOLUTIONS / seconds_at_scale_1
+        scale = _BUDGET_SECONDS * effort / _EVOLUTIONS_PER_TRAJECTORY / seconds_at_scale_1
         if scale * proportions[kept[-1]] >= _MIN_TRAJECTORIES:
             break
         kept.pop()
@@ -208,11 +213,12 @@ def _report_dropped_clusters(dropped: list[Cluster], kept: list[Cluster]) -> Non
     sizes = ", ".join(map(str, sorted({cluster.atom_count for cluster in dropped})))
     remedy = _SMALL_RUNS_HINT
     if cheapest.atom_count <= _MAX_ATOMS:
-        # Solve Neyman's allocation for the effort at which this cluster gets its minimum.
+        # Each cluster gets scale·√(sample size / seconds) trajectories, so one evolution of them
+        # all takes scale·roots seconds. Find the effort at which this cluster gets its minimum.
         roots = sum(math.sqrt(c.sample_size * c.seconds_per_trajectory) for c in [*kept, cheapest])
         seconds_per_sample = cheapest.seconds_per_trajectory / cheapest.sample_size
         scale = _MIN_TRAJECTORIES * math.sqrt(seconds_per_sample)
-        needed = math.ceil(_TOTAL_EVOLUTIONS * scale * roots / _BUDGET_SECONDS)
+        needed = math.ceil(_EVOLUTIONS_PER_TRAJECTORY * scale * roots / _BUDGET_SECONDS)
         remedy = f"{option('effort', needed)} takes in {cheapest.atom_count} atoms, and {remedy}"
     if not kept:
         raise InputError(f"Runs of {sizes} interacting atoms are too large to fit. {remedy}.")
@@ -353,9 +359,9 @@ class _Estimator:
 
         Each cluster of atoms is emulated with this multiple of its allocated trajectories. A score
         is the derivative of a bitstring's log-probability by a parameter, times its cluster's
-        weight. Noise in the derivatives inflates the information, unless each product takes its
-        factors from separate halves of the trajectories. A ``cautious`` round keeps the inflated
-        information, and so takes shorter steps.
+        weight, which discounts counts that scatter more than by shot noise. Noise in the
+        derivatives inflates the information, unless each product takes its factors from separate
+        halves of the trajectories. A ``cautious`` round keeps it inflated, so its step is shorter.
         """
         gradient = np.zeros(len(self._parameter_names))
         information = np.zeros_like(self._fisher_information)
@@ -372,9 +378,16 @@ class _Estimator:
                 crossed = weight * other_derivatives / (probabilities + floor) @ own_derivatives.T
                 product = self._scores[cluster] @ derivatives.T if cautious else crossed
                 information += cluster.sample_size * product / 2
-        widths = np.outer(self._priors.width, self._priors.width)
-        self._fisher_information = _positive_semidefinite_part(information * widths) / widths
+        self._fisher_information = self._without_negative_eigenvalues(information)
         return gradient
+
+    def _without_negative_eigenvalues(self, information: Floats) -> Floats:
+        """Return the positive semidefinite part of a matrix whose units are those of information.
+
+        It is taken in units of the priors' widths, so that no parameter's own unit matters.
+        """
+        widths = np.outer(self._priors.width, self._priors.width)
+        return np.asarray(_positive_semidefinite_part(information * widths) / widths)
 
     def _newton_step(self, gradient: Floats | int) -> Floats:
         """Move the parameters by Newton's step on the log-posterior, and return the step.
@@ -439,10 +452,9 @@ class _Estimator:
             by_shot, counts = np.sum(by_cluster, axis=0), run.distinct_shot_counts
             centred = by_shot - (by_shot @ counts / counts.sum())[:, None]
             measured += (centred * counts) @ centred.T
-        widths = np.outer(self._priors.width, self._priors.width)
         # Few shots may miss a rare event, and the model misses the noise that clusters share. So
         # the modelled covariance is raised wherever the measured one exceeds it.
-        excess = _positive_semidefinite_part((measured - modelled) * widths) / widths
+        excess = self._without_negative_eigenvalues(measured - modelled)
         return np.asarray(modelled + excess + sampled)
 
 
@@ -458,7 +470,11 @@ def _assess_fit(
     posterior: _Posterior,
     rng: np.random.Generator,
 ) -> Fit:
-    """Return the χ² test of a fit, and its 95% intervals, which a poor fit widens."""
+    """Return the χ² test of a fit, and its 95% intervals, which a poor fit widens.
+
+    Each σ among ``names`` was fitted as a variance, and is converted back. The spreads of the
+    errors fixed at each site (``site_sigmas``) were fitted apart, and bring their own intervals.
+    """
     fits = tuple(_assess_run(run, posterior.predictions, rng) for run in runs)
     chi_square = sum(fit.chi_square for fit in fits)
     # A parameter uses up a degree of freedom only as far as the data, and not its prior, set it.
@@ -476,7 +492,7 @@ def _assess_fit(
         # Only an offset can be negative.
         lower = _PRIORS[name].lower if name.endswith("_offset") else 0
         low, high = max(value - radius, lower), min(value + radius, _PRIORS[name].upper)
-        intervals[name] = variance_to_sigma(name, low), variance_to_sigma(name, high)
+        intervals[name] = root_if_variance(name, low), root_if_variance(name, high)
     intervals |= {name: sigma.interval for name, sigma in posterior.site_sigmas.items()}
     reductions = dict(zip(names, posterior.variance_reduction.tolist(), strict=True))
     reductions |= {name: sigma.variance_reduction for name, sigma in posterior.site_sigmas.items()}

@@ -220,7 +220,7 @@ class Forecast(HasProvenance, Reportable):
 
     @property
     def hit_interval(self) -> tuple[float, float] | None:
-        """The `hit_probability` at the two ends of the `success_interval`."""
+        """The chance of an optimum among all the `shots`, at each end of `success_interval`."""
         if self.shots is None or self.success_probability is None:
             return None
         low, high = self.success_interval
@@ -377,9 +377,10 @@ class Forecast(HasProvenance, Reportable):
         )
         yield from (Row("", text) for text in texts[1:])
         yield Row("Recommended", self._describe_recommendation(), duration=self.duration)
-        is_known = any(success is not None for success in self.baselines.values())
+        classical_baselines = self.guesses
+        is_known = any(each.success is not None for each in classical_baselines.values())
         unknown = "" if is_known else "unknown without an optimum or best_known"
-        yield baselines_row(baselines=self.guesses, remark=unknown)
+        yield baselines_row(classical_baselines, remark=unknown)
 
     def _describe_candidate(self, candidate: Candidate) -> str:
         """Return one duration's success in words, with its interval and any repaired success."""
@@ -435,7 +436,9 @@ class Forecast(HasProvenance, Reportable):
     def _outlook_rows(self) -> Iterator[Row]:
         """Yield what the given shots would find and cost, beside as many classical tries.
 
-        If nothing was emulated, the success is only the ceiling that detection errors set.
+        A hit is at least one optimum among all the shots or tries. The classical method is steepest
+        descent from random starts where that applies, and else a random greedy one. If nothing was
+        emulated, the chance of a hit is only an upper bound, which detection errors set.
         """
         yield Row(
             shots=self.shots,

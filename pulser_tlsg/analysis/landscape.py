@@ -256,8 +256,9 @@ def anneal_terms(terms: Terms, seed: int, sweeps: int | None = None) -> Annealin
     """Return the best feasible bits that simulated annealing finds, and the flips tried.
 
     Each of the terms' rows is a linear condition, and is divided by its ``largest`` coefficient. A
-    soft one earns its reward if it holds. A hard one has the reward None, which the kernel gets as
-    infinity, and breaking it costs at least 1. The objective is scaled so that no flip gains more.
+    soft one earns its reward if it holds. A hard one has the reward None, which the annealer gets
+    as infinity, and breaking it costs at least 1. The objective is scaled so that no flip gains
+    more than 1. The temperatures follow from the sizes of all these changes of energy.
     """
     max_gains = [
         abs(linear) + sum(map(abs, couplings.values()))
@@ -271,7 +272,7 @@ def anneal_terms(terms: Terms, seed: int, sweeps: int | None = None) -> Annealin
     scale = max(max_gains, default=0) or 1
     linear = np.array([value / scale for value in terms.linear], dtype=np.float64)
     couplings = _sparse_rows([{j: c / scale for j, c in each.items()} for each in terms.couplings])
-    # Widening the bounds by half a step keeps rounding errors from violating a condition.
+    # The sums are integers, so widening the bounds by 1/2 only guards against rounding errors.
     conditions = _Conditions(
         lower_bounds=np.array([(row.low - 0.5) / row.largest for row in terms.rows]),
         upper_bounds=np.array([(row.high + 0.5) / row.largest for row in terms.rows]),

@@ -57,6 +57,8 @@ NoiseParameters: TypeAlias = Mapping[str, float]
 _NEGLIGIBLE_INTERACTION = 0.05
 # Replicas' distances differ by at most this many µm, and their detuning shares by a tenth of it.
 _REPLICA_TOLERANCE, _WEIGHT_STRICTNESS = 0.02, 10
+# A weaker drive counts as this many rad/µs, so that weak couplings are never taken as blockaded.
+_MIN_DRIVE_ENERGY = 10
 # A time step in ns is this over the largest energy that matters, in rad/µs: 0.85 rad of its phase.
 _MILLIRADIANS_PER_STEP = 850
 # Shorter time steps may change a distribution by this total variation distance.
@@ -89,7 +91,7 @@ class MeasuredRun:
     def __init__(
         self, sequence: pulser.Sequence[Any], shots: Shots, detuning_lag: float = 0
     ) -> None:
-        """Split the atoms into groups that do not interact, and pool equal ones in a cluster.
+        """Split the atoms into groups that interact with no other, and pool equal ones as clusters.
 
         The atoms see the detunings ``detuning_lag`` ns later than the sequence says.
         """
@@ -151,7 +153,7 @@ class Cluster:
     def __init__(
         self, run: MeasuredRun, couplings: Floats, atoms_by_replica: NDArray[np.intp]
     ) -> None:
-        """Note a group of interacting atoms, and choose the time step for their drive.
+        """Note a group of interacting atoms, and choose a time step that is refined later.
 
         Its replicas are its repetitions in the register, and each has a row of atom indices.
         ``couplings`` holds the interactions within one replica, in rad/µs.
@@ -161,12 +163,12 @@ class Cluster:
         waveforms = run.waveforms
         self._duration_us = len(waveforms.amplitude) * MICROSECONDS
         detunings = np.abs(waveforms.detuning).max() + np.abs(waveforms.local_detuning).max()
-        # Pairs past this coupling are as good as never excited together, as in the fast backend. It
-        # is twice the drive's largest energy (Δ or 2Ω), which counts as at least 10 rad/µs. The
-        # time step resolves that energy, and every coupling that is not blockaded.
-        self._blockade_coupling = blockade = 2 * max(detunings, 2 * waveforms.amplitude.max(), 10)
-        fastest = float(np.clip(couplings.max(), blockade / 2, blockade))
-        self._first_time_step_ns = _MILLIRADIANS_PER_STEP / fastest
+        drive_energy = max(detunings, 2 * waveforms.amplitude.max(), _MIN_DRIVE_ENERGY)
+        # Pairs past twice the drive's largest energy (Δ or 2Ω) are hardly ever excited together.
+        # The time step resolves the drive, and every coupling that is not blockaded in this way.
+        self._blockade_coupling = 2 * drive_energy
+        fastest = float(np.clip(couplings.max(), drive_energy, self._blockade_coupling))
+        self._unrefined_step_ns = _MILLIRADIANS_PER_STEP / fastest
 
     @property
     def seconds_per_trajectory(self) -> float:
@@ -175,7 +177,7 @@ class Cluster:
         per_step, per_atom_and_amplitude = 3e-7, 6e-11
         duration_ns = len(self.run.waveforms.amplitude)
         # Checking for convergence typically refines the step once, by a factor of 1.5.
-        steps = 1.5 * duration_ns / self._first_time_step_ns
+        steps = 1.5 * duration_ns / self._unrefined_step_ns
         amplitudes = 2.0 ** min(self.atom_count, 100)  # The cap only prevents an overflow.
         return setup + steps * (per_step + per_atom_and_amplitude * self.atom_count * amplitudes)
 
@@ -207,11 +209,12 @@ class Cluster:
         outcomes, replicas = self.outcomes_by_shot, len(self._atoms_by_replica)  # (shot, replica)
         frequencies = self.counts / self.sample_size
         matching_replicas = (outcomes[:, :, None] == outcomes[:, None]).sum(axis=2)
-        # This is the mean over shots of Pearson's Σ count² / expected, among the shot's replicas.
-        by_shot = (matching_replicas / frequencies[outcomes]).sum(axis=1)
-        squares = self.run.distinct_shot_counts @ by_shot / self.sample_size
+        # Among one shot's replicas, Pearson's χ² is Σ count² / (replicas·frequency) − replicas.
+        squares = (matching_replicas / frequencies[outcomes]).sum(axis=1)
+        shots = self.run.distinct_shot_counts
+        mean_chi_square = float(shots @ squares / (shots.sum() * replicas) - replicas)
         freedom = np.count_nonzero(frequencies) - 1
-        return max(float(squares - replicas) / freedom, 1.0) if freedom else 1.0
+        return max(mean_chi_square / freedom, 1.0) if freedom else 1.0
 
     def weight_in_fit(self, trajectories: int) -> float:
         """Return the weight of these atoms' counts in a fit, which is 1 under pure shot noise.
@@ -263,11 +266,12 @@ class Cluster:
     ) -> tuple[Floats, Floats]:
         """Return the distribution, and a row with its derivative by each noise parameter.
 
-        Both are averaged over ``count`` trajectories. Shifting an error up and down, with a random
-        sign for each atom, gives the derivative by its variance as half of the second difference,
-        and that by its offset as the first. The derivative by the dephasing rate is the change that
-        one more phase flip makes, at a random time and atom. The errors that each site keeps from
-        shot to shot get no row, since they are fitted separately.
+        Both are averaged over ``count`` trajectories. Each source of errors is shifted up and down,
+        with a random sign for each of its independent components, and half the second difference is
+        the derivative by its variance. Only a source with one component, common to all atoms, has
+        an offset, whose derivative is the first difference. That by the dephasing rate is the
+        change from one more phase flip, at a random time and atom. The errors that each site keeps
+        from shot to shot get no row, since they are fitted separately.
         """
         evolve, total = self._integrator.evolve, np.zeros(1 << self.atom_count)
         sums = {name: np.zeros_like(total) for name in noise if name not in _SITE_SIGMA_SCALES}
@@ -352,7 +356,7 @@ class Cluster:
         Both the errors and the numbers of flips are stratified. Each flip gets two uniform numbers,
         which choose its time and its atom.
         """
-        parameters = {name: variance_to_sigma(name, value) for name, value in noise.items()}
+        parameters = {name: root_if_variance(name, value) for name, value in noise.items()}
         draws = draw_errors(parameters, self.atom_count, count, rng)
         mean_flips = noise["dephasing_rate"] * self._phase_flips_per_dephasing_rate
         flips = draw_event_counts(mean_flips, count, rng)
@@ -367,7 +371,7 @@ class Cluster:
         noiseless = _Trajectory(Errors.fixed(self.atom_count))
         atoms = self._atoms_by_replica[0]  # The first repetition of these atoms stands for all.
         integrator = partial(
-            _Integrator, self.run, atoms, self._blockade_coupling, self._first_time_step_ns
+            _Integrator, self.run, atoms, self._blockade_coupling, self._unrefined_step_ns
         )
         coarse = integrator(refinement=1)
         for refinement in 1.5 ** np.arange(1, 8):
@@ -419,10 +423,11 @@ class _Integrator:
         """
         waveforms = run.waveforms
         local, rabi = waveforms.local_detuning, waveforms.amplitude * np.exp(1j * waveforms.phase)
+        # ``shares`` are the atoms' weights in the detuning map.
         detunings = waveforms.detuning[:, None] + local[:, None] * waveforms.shares[atoms]
         pulse = DriveIntegrals(Drives(np.broadcast_to(rabi[:, None], detunings.shape), detunings))
         edges = step_edges(np.unique([0, *pulse.corners, pulse.duration]), step, refinement)
-        # The 0 is the relaxation rate: decay is not modelled here.
+        # The 0 is the relaxation rate: decay is not modelled here. Phases are in turns of 2π.
         self._noiseless_stages = split_drive(pulse, edges, 0, np.float32)
         self._step_midpoint_fractions = (edges[:-1] + edges[1:]) / 2 / pulse.duration
         half_areas = np.abs(pulse.areas(edges)[:, :1]) / 2
@@ -477,7 +482,7 @@ class _Integrator:
         return self._last_solver
 
 
-def variance_to_sigma(name: str, value: float) -> float:
+def root_if_variance(name: str, value: float) -> float:
     """Return a fitted parameter's value, or its root for a σ, which is fitted as a variance."""
     return math.sqrt(value) if name.endswith("_sigma") else value
 
@@ -514,6 +519,7 @@ def fit_site_errors(responses: Iterable[SiteResponse]) -> dict[str, SigmaPosteri
     log_likelihood = np.zeros(len(sigma_pairs))
     for gradient, information in responses:
         atoms = len(gradient) // 3
+        # With errors in units of σ, the Gaussian integral's log is (g·C⁻¹·g − log det C) / 2.
         sigmas = np.repeat(sigma_pairs, [atoms, 2 * atoms], axis=1)
         curvature = np.eye(3 * atoms) + information * sigmas[:, None] * sigmas[:, :, None]
         slopes = gradient * sigmas

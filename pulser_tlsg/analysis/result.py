@@ -20,6 +20,7 @@ from pulser_tlsg.analysis.success import (
     is_same_value,
     proved_optimum,
     runs_for_one_hit,
+    was_rounded_by_earlier_release,
     widen_interval,
     wilson_interval,
 )
@@ -489,9 +490,7 @@ def check_saved_optimum(problem: Problem, saved: Number) -> Number | None:
         # A float may have been saved with other rounding errors, so the fresh one replaces it.
         return proved if isinstance(proved, float) else saved
     found = "none can be proved for its problem" if proved is None else f"it is {proved}"
-    # The reduction is rebuilt, in a copy, only if the saving release read the problem differently.
-    was_rounded = problem._with_current_reduction is not problem
-    if not was_rounded:
+    if not was_rounded_by_earlier_release(problem):
         raise InputError(f"The saved optimum is {saved}, but {found}. Decode the shots again.")
     warn(
         f"The saved optimum is {saved}, but {found}. The release that saved it rounded the "

@@ -61,6 +61,11 @@ _GIBBS_SWEEPS = 40
 _USUAL_DESCENT_WORK, _MAX_DESCENT_WORK = 20_000_000, 500_000_000
 
 
+def rounding_tolerance(magnitude: Number) -> float:
+    """Return how far rounding may move a sum of floats whose magnitudes add up to this."""
+    return _RELATIVE_ROUNDING * magnitude
+
+
 @dataclass(frozen=True)
 class Threshold:
     """The value that a shot must reach to count as a success: the optimum, or the best known."""
@@ -76,13 +81,15 @@ class Threshold:
         """Return the threshold at a value of a problem. ``proved`` says that it is the optimum.
 
         Its tolerance for rounding scales with the value less its constant offset, or with the
-        reduction's total weight in units of the value if that is larger.
+        reduction's total weight in units of the value if that is larger. A proved threshold keeps
+        an optimal solution, so that other solutions can be compared with it term by term.
         """
         weight = total(w for _, w in problem.reduction.nodes(data="weight"))
         magnitude = max(abs(value - problem._constant_term), weight / problem._weight_per_value)
         best = _optimal_solution(problem) if proved else None
         optimal = None if best is None else (problem, best)
-        return cls(value, problem.maximize, _RELATIVE_ROUNDING * magnitude, optimal)
+        tolerance = rounding_tolerance(magnitude)
+        return cls(value, problem.maximize, tolerance, problem_and_optimal_solution=optimal)
 
     @classmethod
     def of_optimum_or_best_known(
@@ -96,7 +103,7 @@ class Threshold:
     @classmethod
     def at_least(cls, weight: Number) -> Threshold:
         """Return a threshold met by at least this sum of positive weights, less rounding."""
-        return cls(weight, maximize=True, tolerance=_RELATIVE_ROUNDING * weight)
+        return cls(weight, maximize=True, tolerance=rounding_tolerance(weight))
 
     def reached_by(self, value: Number | None, solution: Any = None) -> bool:
         """Return whether a value is as good. Integers are exact, and floats may differ by rounding.
@@ -111,7 +118,7 @@ class Threshold:
             return shortfall <= 0
         if solution is None or self.problem_and_optimal_solution is None:
             return shortfall <= self.tolerance
-        if shortfall > self.tolerance + math.ulp(value):
+        if shortfall > self.tolerance + math.ulp(value):  # No rounding explains so much.
             return False
         problem, best = self.problem_and_optimal_solution
         surplus = Counter(problem._summands(solution))
@@ -119,7 +126,7 @@ class Threshold:
         terms = [term * count for term, count in surplus.items()]
         gain = total(terms) if self.maximize else -total(terms)
         has_floats = any(isinstance(term, float) for term in terms if term)
-        return gain >= (-_RELATIVE_ROUNDING * total(map(abs, terms)) if has_floats else 0)
+        return gain >= (-rounding_tolerance(total(map(abs, terms))) if has_floats else 0)
 
     def ratio(self, value: Number | None, solution: Any = None) -> float:
         """Return a value's approximation ratio: the smaller magnitude over the larger.
@@ -156,6 +163,12 @@ def _optimal_solution(problem: Problem) -> Any:
     if not problem._is_reducible or (chosen := heaviest_set(problem.reduction)) is None:
         return None
     return problem.interpret(chosen)
+
+
+def was_rounded_by_earlier_release(problem: Problem) -> bool:
+    """Return whether a saved problem's graph was built from constraints rounded in an old way."""
+    # Only then does this property return a copy, which builds the weighted graph anew.
+    return problem._with_current_reduction is not problem
 
 
 def proved_optimum(problem: Problem) -> Number | None:
@@ -422,12 +435,14 @@ class BaselineEstimator:
     def _random_chains(self, repair: str | None) -> Baseline:
         """Return the baseline of a fair coin for each atom, read raw (None) or by a majority vote.
 
-        A chain is one vertex's atoms. Raw, the vertex is chosen only if all that are read say so.
-        Chains share no atom, so either way each vertex is an independent, biased coin. Few vertices
-        are enumerated. More are sampled, and the result is improved by counting optima.
+        A chain is one vertex's atoms, and a vote counts them all. A raw readout looks only at those
+        in ``readout_chains``, which must all say that the vertex is chosen. Chains share no atom,
+        so either way each vertex is an independent, biased coin. Few vertices are enumerated. More
+        are sampled, and the result is improved by counting optima.
         """
         problem = self.reader.problem
-        # With couplings the one readout atom settles a tied vote, so the vote is a fair coin too.
+        # Where distances carry couplings, a raw readout looks at one atom of each chain. That atom
+        # also breaks a tied vote, so a vote has the same chance of 1/2, and is computed as raw.
         by_vote = repair and not self.reader.embedding.has_couplings
         chains = self.reader.chains if by_vote else self.reader.readout_chains
         sizes = [len(copies) + len(negations) for copies, negations in chains]
@@ -442,7 +457,7 @@ class BaselineEstimator:
             # An optimum is at least as likely as the least likely choice of vertices.
             return self._with_lower_bound(sampled, float(np.minimum(chances, 1 - chances).prod()))
         by_vertex = dict(zip(self.reader.vertices, chances.tolist(), strict=True))
-        # Only in a set problem that no kernel has shrunk are the heaviest sets the only optima.
+        # The heaviest sets are the only optima just for an MWIS, cover or clique, not kernelized.
         is_exact = problem.name in SET_PROBLEMS and not problem.decided_classically
         return self._with_counted_optima(sampled, problem.reduction, by_vertex, is_exact=is_exact)
 

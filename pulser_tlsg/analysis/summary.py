@@ -87,7 +87,10 @@ def baselines_row(baselines: Mapping[str, Baseline], remark: str = "") -> Row:
 
 
 def _answer_rows(result: Result) -> Iterator[Row]:
-    """Yield the report's rows on the best solution, and on any classical repair of the shots."""
+    """Yield the report's rows on the best solution, and on any classical repair of the shots.
+
+    A row's keywords are fields of the JSON report, and a row without text is not printed.
+    """
     problem, solution, repair = result.problem, result.solution, ""
     if result.repair:
         kept = percent(result.kept_share)

@@ -80,7 +80,8 @@ def terms_of(problem: Problem) -> Terms | None:
     """Return a problem as a quadratic function of its own bits with linear conditions, or None.
 
     A condition with a reward is soft, and any other is a hard constraint. The function is to be
-    maximised. Not every problem can be stated so.
+    maximised, and a model's own objective comes with the sign for that already. Not every problem
+    can be stated so. A clause is a list of DIMACS literals.
     """
     function = Quadratic(range(problem._bit_count))
     conditions: list[_ExactCondition] = []
@@ -99,6 +100,7 @@ def terms_of(problem: Problem) -> Terms | None:
                 # A large constraint with products needs bits that are not the problem's own.
                 return None
             if isinstance(condition, ForbiddenCubes):
+                # Each cube is a set of literals that must not all be true.
                 conditions += (_clause_condition(negated(ban)) for ban in condition.cubes)
             else:
                 conditions.append(_ExactCondition(*condition))
@@ -116,11 +118,19 @@ def terms_of(problem: Problem) -> Terms | None:
         index = {vertex: k for k, vertex in enumerate(problem.graph)}
         for vertex, k in index.items():
             function.add(k, k, exact(problem._weights[vertex]))
-            in_set = [-index[each] - 1 for each in (vertex, *problem.graph[vertex])]
-            conditions.append(_clause_condition(in_set))
+            # The vertex or one of its neighbours must be in the set.
+            dominators = (vertex, *problem.graph[vertex])
+            conditions.append(
+                _clause_condition(_literal_for_zero(index[each]) for each in dominators)
+            )
     else:
         return None
     return _integer_terms(function, conditions, bits_are_negated=isinstance(problem, DominatingSet))
+
+
+def _literal_for_zero(bit: int) -> int:
+    """Return the DIMACS literal that is true if this bit is 0. DIMACS counts from 1."""
+    return -(bit + 1)
 
 
 def _clause_condition(literals: Iterable[int], reward: Exact | None = None) -> _ExactCondition:

@@ -78,7 +78,11 @@ class Verification(Reportable):
         return self.agree is True
 
     def _rows(self) -> Iterator[Row]:
-        """Yield the report: the verdict, the optimum, both models of the atoms, and the margin."""
+        """Yield the report: the verdict, the optimum, both models of the atoms, and the margin.
+
+        The ideal model is a hard blockade, and the real one has all 1/r⁶ interactions. The margin
+        is the energy from the ground state to the lowest state that is no optimum.
+        """
         verdicts = {
             True: "right: the ground state is an optimum",
             False: "wrong: a perfect anneal can return an answer that is not optimal",
@@ -270,6 +274,7 @@ def verify(encoding: Encoding, *, sequence: pulser.Sequence[Any] | None = None) 
         ideal, value = _hard_blockade_verdict(checker, encoding.atom_weights)
         findings = replace(findings, has_ideal_model=True, ideal=ideal, ideal_value=value)
     found = _with_all_pairs_verdict(checker, hamiltonian, findings, needs_margin=True)
+    # The margin is in rad/µs, and ``scale`` is the energy of one unit of the graph's weight.
     energy_per_value = encoding.scale * problem._encoded_reduction.weight_per_value
     return replace(found, value_margin=found.margin and found.margin / energy_per_value)
 
@@ -360,6 +365,7 @@ def _with_all_pairs_verdict(
     real: bool | None = bool(state.margin > hamiltonian.tie_tolerance)
     if not (real or state.wrong_state):
         real = None
+    # A wrong state that ties with the ground state may be measured too, so its value is reported.
     lowest = [state.wrong_state if real is False and state.wrong_state else state.ground_state]
     return replace(
         findings,
@@ -443,6 +449,7 @@ def _solve_ground_state(
     reader, atoms = checker.reader, len(hamiltonian.detunings)
     atoms_by_vertex = readout_groups(reader.embedding, atoms, reader.atoms_per_replica)
     for low in low_states(*hamiltonian, atoms_by_vertex):
+        # A list proves nothing if a state below its lowest may be missing from it.
         if not low.bits or low.horizon < low.energies[0] - tie:
             continue
         is_optimal, ground_energy = checker.are_optimal(low.bits), low.energies[0]

@@ -18,11 +18,14 @@ from types import MappingProxyType
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pulser_tlsg.analysis.landscape import AnnealingResult, anneal_independent_set
 from pulser_tlsg.analysis.readout import Rows, greedy_independent_sets, greedy_states
+from pulser_tlsg.embedding.embedding import Blueprint
 from pulser_tlsg.encoding.target import Target
 from pulser_tlsg.exact.mwis import whole_weights
+from pulser_tlsg.lattice import Site, Symmetry
 from pulser_tlsg.problems import Clique, IndependentSet, Problem, VertexCover
 from pulser_tlsg.problems.reduction import Number
 
@@ -42,11 +45,13 @@ _MAX_DRAWS = 4 * _CANDIDATES_COMPARED
 # A bit is settled once it has been in this many subproblems with no gain nearby.
 _MAX_FRUITLESS_VISITS = 5
 # A perturbation lasts this many runs, and its kicked bits are tabu during the first ones.
-_PERTURBATION_RUNS = 4
+_RUNS_PER_PERTURBATION = 4
 _TABU_RUNS = 2
 # A perturbation has one more kick for each so many bits of the problem, up to a limit.
 _BITS_PER_KICK = 40
 _BASE_KICKS, _MAX_KICKS = 3, 6
+# At random it has up to this many kicks fewer.
+_KICK_COUNT_SPREAD = 2
 
 
 class BitLiteral(NamedTuple):
@@ -92,6 +97,22 @@ class Subproblem(NamedTuple):
             return greedy_independent_sets(self.edges, orders)
         target = Target(np.array(self.weights), couplings=self.couplings)
         return greedy_states(target, orders, kept=np.zeros(orders.shape, bool))
+
+
+class LaidOutSubproblem(NamedTuple):
+    """A subproblem together with the bits that it frees and the layout of its atoms."""
+
+    freed_bits: Sequence[int]
+    subproblem: Subproblem
+    layout: Blueprint
+    exact_coordinates: NDArray[np.float64] | None = None
+    """The atoms in the lattice's coordinates, if off it. The layout has the nearest sites."""
+
+    def moved(self, symmetry: Symmetry, shift: Site) -> LaidOutSubproblem:
+        """Return the subproblem with its atoms moved by a lattice symmetry and then a shift."""
+        exact = self.exact_coordinates
+        moved = None if exact is None else exact @ np.array(symmetry) + shift
+        return self._replace(layout=self.layout.moved(symmetry, shift), exact_coordinates=moved)
 
 
 class Decomposer(ABC):
@@ -280,7 +301,8 @@ class SubgraphDecomposer(Decomposer):
 
         ``chosen`` has a flag for each vertex of the subgraph, and ``literals[k].bit`` is vertex k's
         number in the whole graph. The base class's move also removes the chosen neighbours of each
-        vertex that enters. ``self.bits`` marks the current set.
+        vertex that enters. ``self.bits`` marks the current set. In a subgraph no literal is None,
+        so that test is only for the type checker.
         """
         kept = {literal.bit for literal in compress(subproblem.literals, chosen) if literal}
         move = super().move_for_shot(subproblem, chosen)
@@ -387,7 +409,11 @@ class LocalSearch:
     """
 
     def __init__(self, decomposer: Decomposer, seed: int) -> None:
-        """Start from the decomposer's solution, with all bits unvisited and in a random order."""
+        """Start from the decomposer's solution, with all bits unvisited and in a random order.
+
+        The search advances in runs, each one anneal of some subproblems. Every subproblem grows
+        from the least visited bit. No perturbation is under way at first, so one may begin at once.
+        """
         self.decomposer = decomposer
         # The best solution's integer score, counted from that of the start.
         self.best_merit = 0
@@ -396,13 +422,13 @@ class LocalSearch:
         # These bits differ between the current solution and the best one.
         self._uncommitted_flips: set[int] = set()
         self._visited_bits: set[int] = set()
-        self._run_of_last_perturbation = -_PERTURBATION_RUNS
+        self._run_of_last_perturbation = -_RUNS_PER_PERTURBATION
         self._priority_of_bit = [
             _Priority(visits=0, last_run=0, tie_breaker=self._rng.random(), bit=bit)
             for bit in range(len(decomposer.bits))
         ]
-        # This heap keeps outdated entries too, and `next_root` skips them.
-        self._root_heap = sorted(self._priority_of_bit)
+        # This heap keeps outdated entries too, and `least_visited_bit` skips them.
+        self._priority_heap = sorted(self._priority_of_bit)
 
     @property
     def coverage(self) -> float:
@@ -428,27 +454,30 @@ class LocalSearch:
         self._run_number += 1
         runs_since_perturbation = self._run_number - self._run_of_last_perturbation
         if runs_since_perturbation >= _TABU_RUNS:
-            self._retry_around(sorted(self.tabu))
+            self._reset_visits_around(sorted(self.tabu))
             self.tabu.clear()
-        if runs_since_perturbation < _PERTURBATION_RUNS:
+        if runs_since_perturbation < _RUNS_PER_PERTURBATION:
             return
         self.decomposer.flip(tuple(self._uncommitted_flips))
         self._uncommitted_flips.clear()
         bit_count = len(self._priority_of_bit)
-        if bit_count and self._priority_of_bit[self.next_root()].visits == _MAX_FRUITLESS_VISITS:
+        if not bit_count:
+            return
+        fewest_visits = self._priority_of_bit[self.least_visited_bit()].visits
+        if fewest_visits == _MAX_FRUITLESS_VISITS:
             self._run_of_last_perturbation = self._run_number
             max_kicks = min(_BASE_KICKS + bit_count // _BITS_PER_KICK, _MAX_KICKS)
-            for _ in range(self._rng.randint(max_kicks - 2, max_kicks)):
+            for _ in range(self._rng.randint(max_kicks - _KICK_COUNT_SPREAD, max_kicks)):
                 self._kick(self._rng.randrange(bit_count))
 
-    def next_root(self) -> int:
+    def least_visited_bit(self) -> int:
         """Return the bit around which to cut the next subproblem, skipping stale heap entries.
 
         It is the one with the fewest visits since a gain nearby, and then the least recent one.
         """
-        while self._root_heap[0] != self._priority_of_bit[self._root_heap[0].bit]:
-            heapq.heappop(self._root_heap)
-        return self._root_heap[0].bit
+        while self._priority_heap[0] != self._priority_of_bit[self._priority_heap[0].bit]:
+            heapq.heappop(self._priority_heap)
+        return self._priority_heap[0].bit
 
     def visit(self, bits: Iterable[int]) -> None:
         """Count one more subproblem for each of these bits, so that others are tried sooner."""
@@ -464,12 +493,13 @@ class LocalSearch:
         self.decomposer.flip(move)
         self._uncommitted_flips.symmetric_difference_update(move)
         if gain:
-            self._retry_around(move)
+            self._reset_visits_around(move)
 
     def end_run(self) -> None:
         """Keep in the best solution each connected group of recent flips that is no loss.
 
         Groups do not interact, so each can be judged alone by the gain in merit from undoing it.
+        That gain is None if undoing it is no legal move. Such a group stays pending, as losses do.
         """
         for component in list(self._uncommitted_components()):
             undo_gain = self.decomposer.gain(component)
@@ -488,7 +518,7 @@ class LocalSearch:
             self.apply(move, gain)
             self.tabu.add(bit)
 
-    def _retry_around(self, bits: Iterable[int]) -> None:
+    def _reset_visits_around(self, bits: Iterable[int]) -> None:
         """Reset the visits of these bits and their neighbours, so that they are retried soon."""
         near = {other for bit in bits for other in (bit, *self.decomposer.neighbours(bit))}
         for bit in sorted(near):
@@ -501,7 +531,7 @@ class LocalSearch:
         then the earliest run, and chance breaks ties.
         """
         self._priority_of_bit[bit] = _Priority(visits, self._run_number, self._rng.random(), bit)
-        heapq.heappush(self._root_heap, self._priority_of_bit[bit])
+        heapq.heappush(self._priority_heap, self._priority_of_bit[bit])
 
     def _uncommitted_components(self) -> Iterator[Move]:
         """Yield the connected groups of bits in which the current and the best solution differ."""

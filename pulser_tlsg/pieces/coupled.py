@@ -31,9 +31,9 @@ from pulser_tlsg.encoding.scales import USABLE_SHARE_OF_MAX_DETUNING, Scales, ro
 from pulser_tlsg.encoding.target import Floats
 from pulser_tlsg.errors import InputError, option
 from pulser_tlsg.lattice import TRIANGULAR
-from pulser_tlsg.pieces import BitLiteral, Decomposer, LocalSearch, Subproblem
+from pulser_tlsg.pieces import BitLiteral, Decomposer, LaidOutSubproblem, LocalSearch, Subproblem
 from pulser_tlsg.pieces.fixing import VariableDecomposer
-from pulser_tlsg.pieces.register import LaidOutSubproblem, RegisterPlanner
+from pulser_tlsg.pieces.register import RegisterPlanner
 from pulser_tlsg.problems import QUBO, Problem
 from pulser_tlsg.workflows.running import DEFAULTS
 
@@ -199,21 +199,31 @@ class CoupledPlanner(RegisterPlanner):
         """Return the number of atoms of a laid-out subproblem, which is one for each variable."""
         return len(stage.subproblem.weights)
 
+    def _atom_positions_um(self, laid_out: Sequence[LaidOutSubproblem]) -> Points:
+        """Return the positions of all these subproblems' atoms in µm.
+
+        Their ``exact_coordinates`` are fractional steps along the triangular lattice's two axes.
+        Only a subproblem without atoms has None.
+        """
+        exact = (each.exact_coordinates for each in laid_out)
+        coordinates = np.vstack([each for each in exact if each is not None])
+        axes = TRIANGULAR.positions([(1, 0), (0, 1)])
+        return np.asarray((coordinates @ axes * self._site_spacing_um).round(6))
+
     def _encode_union(self, laid_out: Sequence[LaidOutSubproblem]) -> Encoding:
         """Return the encoding of the model that the subproblems' atoms realise together.
 
         Each atom is a variable, and the model's couplings are the actual interactions within each
-        subproblem. Those between subproblems count towards the resolution, the most by which the
-        ground state can miss the optimum. The units are those of the strongest coupling.
+        subproblem. The resolution, the most by which the ground state can miss the optimum, adds
+        up the interactions between subproblems and the least energy that the longest anneal can
+        resolve. Weights and resolution are in units of the strongest coupling.
         """
         subproblems, limits = [each.subproblem for each in laid_out], self._limits
         if not any(subproblem.couplings for subproblem in subproblems):
             # Without any coupling, they are encoded as plain weighted graphs.
             return super()._encode_union(laid_out)
-        exact = (each.exact_coordinates for each in laid_out)
-        coordinates = np.vstack([each for each in exact if each is not None])
-        axes = TRIANGULAR.positions([(1, 0), (0, 1)])
-        points = (coordinates @ axes * self._site_spacing_um).round(6)
+        points = self._atom_positions_um(laid_out)
+        # An embedding gives its positions in spacings, and no two atoms may be closer than one.
         spacing = round(_MIN_DISTANCE_IN_UNITS * self._length_unit_um, 2)
         traps = place_freely(points, limits, spacing, copies=1)
         positions = traps.positions[: len(points)]
@@ -224,10 +234,11 @@ class CoupledPlanner(RegisterPlanner):
             raise DoesNotFit(f"Its local detunings add up to more than {limits.device.name} takes.")
         owners = np.repeat(np.arange(len(subproblems)), [len(each.weights) for each in subproblems])
         pairs = np.triu(interactions(positions / self._length_unit_um))
-        is_own = owners[:, None] == owners
+        in_same_subproblem = owners[:, None] == owners
+        least_resolvable = energy_time_limit(limits) / self._energy_unit
         # The QUBO is to be encoded with its couplings as they are, and so with one vertex for each
         # variable. That fails only for a model without couplings, which was handled above.
-        problem = QUBO(pairs * is_own - np.diag(weights))._with_couplings()
+        problem = QUBO(pairs * in_same_subproblem - np.diag(weights))._with_couplings()
         assert problem is not None
         embedding = Embedding(
             lattice=TRIANGULAR,
@@ -239,7 +250,7 @@ class CoupledPlanner(RegisterPlanner):
             method="compact",
             uniform=False,
             positions=tuple(map(tuple, (positions / spacing).tolist())),
-            roots=tuple(range(len(points))),
+            roots=tuple(range(len(points))),  # Each variable is read from its one atom.
         )
         return Encoding(
             problem=problem,
@@ -251,7 +262,7 @@ class CoupledPlanner(RegisterPlanner):
             atom_detunings=tuple((weights * self._energy_unit).tolist()),
             atom_weights=tuple(weights.tolist()),
             scale=self._energy_unit,
-            resolution=float(pairs[~is_own].sum() + energy_time_limit(limits) / self._energy_unit),
+            resolution=float(pairs[~in_same_subproblem].sum() + least_resolvable),
             resolution_is_estimate=True,
             asked_resolution=math.inf,
             weighting="couplings",

@@ -53,7 +53,9 @@ class VariableDecomposer(Decomposer):
         """Start with all bits at 0, and index the couplings and the linear conditions by bit.
 
         ``terms`` is the problem in integers: a quadratic objective, and rows, which are the
-        conditions. A solution's merit is its objective less the penalties of violated rows.
+        conditions. A soft row adds its reward to the objective while it holds, and a hard one is
+        penalised while it does not. A solution's merit is its objective less those penalties,
+        counted from the start's. One integer step is worth ``terms.unit`` in the problem's value.
         """
         coupling_count = sum(map(len, terms.couplings)) // 2
         coupling_count += sum(len(condition.coefficients) for condition in terms.rows)
@@ -86,10 +88,10 @@ class VariableDecomposer(Decomposer):
     def value(self, merit: int) -> Number | None:
         """Return a solution's value from its merit, or None if it violates a constraint.
 
-        The merit is its integer gain over the all-zero start, less penalties. One violated
-        constraint costs more than twice the span of the objective, so the merit alone tells whether
-        there is one. The start's own penalty is taken off first, and ``unit`` is the value of one
-        integer step.
+        The merit is the change in (objective − penalties) since the all-zero start. So it counts
+        the start's own penalty as a gain, which is taken off first. One violated constraint costs
+        more than twice the span of the objective, so what is left tells whether there is one.
+        ``unit`` is the value of one integer step.
         """
         if (gained := merit - self._penalty_at_start) < -self._objective_span:
             return None
@@ -169,7 +171,8 @@ class VariableDecomposer(Decomposer):
         # A chosen vertex may mean "flip", "set to 1" or "set to 0". Take the smallest graph.
         ones = [bit for bit in free if self.bits[bit]]
         zeros = [bit for bit in free if not self.bits[bit]]
-        # Each try names the bits for which a chosen vertex means "do not flip".
+        # Each try names the bits for which a chosen vertex means "do not flip". It gives None if
+        # one of those gets no vertex, so the first try, which names none, always gives a graph.
         subproblems = (
             self._subproblem_from_gains(free, gains, negated) for negated in ((), ones, zeros)
         )
@@ -204,7 +207,7 @@ class VariableDecomposer(Decomposer):
         for number, sum_changes in self._sum_changes_by_condition(freed_bits).items():
             condition, total = self._conditions[number], self._condition_sums[number]
             for pair, reduction in _violation_reductions(condition, total, sum_changes):
-                if condition.reward is None:  # It is a hard constraint.
+                if condition.reward is None:  # It is a hard constraint, and not a soft clause.
                     reductions[pair] += reduction
                 else:
                     values[pair] += round(reduction) * condition.reward
@@ -245,6 +248,7 @@ class VariableDecomposer(Decomposer):
             function.add(index[u], index[v], slope_u * slope_v * gain)
             function.add(index[u], index[u], slope_u * offset_v * gain)
             function.add(index[v], index[v], offset_u * slope_v * gain)
+        # In this weighted graph, a bit's vertex is ("bit", bit). The others carry the couplings.
         graph = function.reduce().graph
         if any(("bit", bit) not in graph for bit in negated):
             return None

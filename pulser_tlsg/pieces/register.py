@@ -38,7 +38,7 @@ from pulser_tlsg.errors import InputError, option
 from pulser_tlsg.jit import kernel
 from pulser_tlsg.lattice import TRIANGULAR, Lattice, Site, Symmetry, lattice_named
 from pulser_tlsg.long_work import completed
-from pulser_tlsg.pieces import LocalSearch, Subproblem
+from pulser_tlsg.pieces import LaidOutSubproblem, LocalSearch, Subproblem
 from pulser_tlsg.problems import IndependentSet
 from pulser_tlsg.shots import Shots
 from pulser_tlsg.workflows.options import ENCODE, pick
@@ -62,22 +62,6 @@ _MIN_VERTICES = 4
 _MAX_FAILED_ROOTS = 10
 # Growing a subproblem stops after this many bits that did not fit into it.
 _MAX_REJECTED_BITS = 3
-
-
-class LaidOutSubproblem(NamedTuple):
-    """A subproblem together with the bits that it frees and the layout of its atoms."""
-
-    freed_bits: Sequence[int]
-    subproblem: Subproblem
-    layout: Blueprint
-    exact_coordinates: NDArray[np.float64] | None = None
-    """The atoms in the lattice's coordinates, if off it. The layout has the nearest sites."""
-
-    def moved(self, symmetry: Symmetry, shift: Site) -> LaidOutSubproblem:
-        """Return the subproblem with its atoms moved by a lattice symmetry and then a shift."""
-        exact = self.exact_coordinates
-        moved = None if exact is None else exact @ np.array(symmetry) + shift
-        return self._replace(layout=self.layout.moved(symmetry, shift), exact_coordinates=moved)
 
 
 @dataclass(frozen=True)
@@ -137,16 +121,19 @@ class _FreeSites:
         self._symmetries, self._grid_origin = symmetries, np.min(sites, axis=0)
         self._free_grid = np.zeros(np.max(sites, axis=0) - self._grid_origin + 1, dtype=np.bool_)
         self._free_grid[tuple((sites - self._grid_origin).T)] = True
-        steps = range(-2 * int(gap) - 1, 2 * int(gap) + 2)
+        # The lattice's axes may be skewed, so a site within the gap can be more steps away along
+        # each than the gap has spacings. Twice as many steps reach them all.
+        reach = 2 * int(gap) + 1
+        steps = range(-reach, reach + 1)
         around = list(product(steps, steps))
         self._offsets_within_gap = np.array(around)[np.hypot(*lattice.positions(around).T) < gap]
 
-    def place(self, sites: Sequence[Site]) -> tuple[Symmetry, Site] | None:
-        """Place a shape of lattice sites where its surrounding gap takes up the fewest free ones.
+    def claim_place_for(self, subproblem: LaidOutSubproblem) -> LaidOutSubproblem | None:
+        """Return a subproblem moved to where it and its surrounding gap take the fewest free sites.
 
-        Return the symmetry and the shift that take it there, or None if it fits nowhere.
+        Those sites are then no longer free. The answer is None if it fits nowhere.
         """
-        shape, symmetries = np.array(sites), np.array(self._symmetries)
+        shape, symmetries = np.array(subproblem.layout.sites()), np.array(self._symmetries)
         # For each symmetry, the halo holds all the sites that the shape would bar to others.
         around = (shape[:, None] + self._offsets_within_gap).reshape(-1, 2)
         halo = np.unique(around, axis=0) @ symmetries
@@ -157,7 +144,7 @@ class _FreeSites:
         is_on_grid = ((barred >= 0) & (barred < self._free_grid.shape)).all(axis=1)
         self._free_grid[tuple(barred[is_on_grid].T)] = False
         q, r = (self._grid_origin + shift).tolist()
-        return self._symmetries[symmetry], (q, r)
+        return subproblem.moved(self._symmetries[symmetry], (q, r))
 
 
 @kernel()
@@ -245,9 +232,10 @@ class RegisterPlanner:
         """Cut subproblems and pack as many as fit on the device. Return them, and the bits tried.
 
         Each subproblem frees some bits of the search's solution. It is grown in stages around the
-        next bit, and an earlier stage is used if the last finds no place. A bit counts as tried
-        even if nothing came of it. If all runs share a few rooms, which are layouts of traps, the
-        subproblems are then repacked on the one that holds the most atoms.
+        least visited bit, and an earlier stage is used if the last finds no place. If none does,
+        the register is full, and those bits are left for the next run. The bits of an empty or a
+        repeated subproblem do count as tried. If all runs share a few rooms, which are layouts of
+        traps, the subproblems are then repacked on the one that holds the most atoms.
         """
         free_sites = self._free_sites(self._usable_sites)
         atoms_left = self._max_atoms_per_run
@@ -256,7 +244,7 @@ class RegisterPlanner:
         placed_bit_sets: set[frozenset[int]] = set()
         failed_roots = 0
         while search.decomposer.bits and failed_roots < _MAX_FAILED_ROOTS:
-            root = search.next_root()
+            root = search.least_visited_bit()
             stages = self._grow(search, root, min(atoms_left, self._max_subproblem_atoms), rng)
             bits: Sequence[int] = stages[-1].freed_bits if stages else [root]
             has_vertices = stages and stages[-1].subproblem.weights
@@ -311,7 +299,7 @@ class RegisterPlanner:
         placed, atoms = [], 0
         for subproblem in subproblems:
             fits = atoms + self._atom_count(subproblem) <= room.atom_capacity
-            if fits and (moved := _place_largest([subproblem], free_sites, min_vertices=1)):
+            if fits and (moved := free_sites.claim_place_for(subproblem)):
                 placed.append(moved)
                 atoms += self._atom_count(moved)
         return placed if atoms >= room.least_atoms else []
@@ -321,8 +309,9 @@ class RegisterPlanner:
     ) -> list[LaidOutSubproblem]:
         """Grow a subproblem around a root bit up to this many atoms, and return each stage of it.
 
-        A stage is the subproblem with its layout after one more bit has joined, with any chosen
-        vertices in conflict with it. A bit whose stage does not fit the atoms is not tried again.
+        A stage is the subproblem with its layout after one more bit has joined. ``joining`` holds
+        that bit first, and then any chosen vertices that conflict with it, which join too. A bit
+        whose stage needs too many atoms is not tried again.
         """
         # The tabu bits are those that no subproblem may change in this run.
         decomposer, barred = search.decomposer, set(search.tabu)
@@ -456,7 +445,8 @@ def _rooms_for_all_runs(room: Room, gap: float) -> list[Room]:
         for layout in calibrated
         if lattice is TRIANGULAR and math.isclose(pdist(layout.coords).min(), spacing, rel_tol=1e-3)
     ]
-    if all(other.least_atoms > 1 for other in (widest, *others)):
+    all_have_minimum_filling = all(other.least_atoms > 1 for other in (widest, *others))
+    if all_have_minimum_filling:
         smallest = _trap_layout(lattice, field[: device.min_layout_traps], spacing)
         others.append(Room(scales, smallest))
     return [widest, *others]
@@ -490,8 +480,8 @@ def _place_largest(
     for stage in reversed(stages):
         if len(stage.subproblem.weights) < min(min_vertices, len(stages[-1].subproblem.weights)):
             break
-        if symmetry_and_shift := free_sites.place(stage.layout.sites()):
-            return stage.moved(*symmetry_and_shift)
+        if moved := free_sites.claim_place_for(stage):
+            return moved
     return None
 
 
@@ -525,7 +515,7 @@ class SubproblemEmulator(Runner):
         for number, shots in sorted(found.items()):
             rows = np.frombuffer("".join(shots.elements()).encode(), "S1").reshape(task.shots, -1)
             characters[:, subproblem_of_atom == number] = generator.permutation(rows)
-        first = found[0]
+        first = found[0]  # All subproblems have the same emulator and noise.
         return Shots(
             Counter(row.tobytes().decode() for row in characters),
             # One subproblem's accuracy says nothing of the others'.

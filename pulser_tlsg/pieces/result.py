@@ -14,7 +14,12 @@ from pydantic import Field, JsonValue, NonNegativeFloat, NonNegativeInt, model_v
 
 from pulser_tlsg import storage
 from pulser_tlsg.analysis.result import check_saved_optimum, with_kernelization
-from pulser_tlsg.analysis.success import Share, Threshold
+from pulser_tlsg.analysis.success import (
+    Share,
+    Threshold,
+    rounding_tolerance,
+    was_rounded_by_earlier_release,
+)
 from pulser_tlsg.encoding.devices import AnyDevice, resolve_device
 from pulser_tlsg.errors import InputError, option, warn
 from pulser_tlsg.migrations import ADDED_TO_CALIBRATION
@@ -119,14 +124,12 @@ class HybridResult(Reportable, HasProvenance):
         if value is not None and self.value is not None:
             # Earlier releases added decimals up as floats.
             sizes = map(abs, self.problem._summands(self.solution))
-            rounding = Threshold.at_least(sum(sizes)).tolerance if isinstance(value, float) else 0
+            rounding = rounding_tolerance(sum(sizes)) if isinstance(value, float) else 0
             agree = abs(value - self.value) <= rounding
         else:
             agree = value == self.value
-        # A solution may be feasible only by an earlier release's rounding of a constraint.
-        # The reduction is rebuilt, in a copy, only if such a release read the data differently.
-        was_rounded = self.problem._with_current_reduction is not self.problem
-        if not agree and value is None and was_rounded:
+        # A solution that is infeasible now may have met an earlier release's rounded constraints.
+        if not agree and value is None and was_rounded_by_earlier_release(self.problem):
             warn("The saved solution met its constraints only by rounding. Solve it again.")
         elif not agree:
             raise InputError(
@@ -172,7 +175,7 @@ class HybridResult(Reportable, HasProvenance):
         size = max(
             abs(value - self.problem._constant_term), abs(goal - self.problem._constant_term)
         )
-        tolerance = Threshold.at_least(size).tolerance
+        tolerance = rounding_tolerance(size)
         return Threshold(goal, self.problem.maximize, tolerance).reached_by(value)
 
     def _answer_rows(self) -> Iterator[Row]:
@@ -334,10 +337,11 @@ class Checkpoint:
                 at="checkpoint",
             ) from error
         with storage.locked(self.path / _SETUP_FILE):
-            # Take the noise model that the solve began with, so that its drift is no mismatch.
+            # A real machine's stated noise changes over time, which must not count as another
+            # device. So the device is compared with the noise that it had when the solve began.
             setup = {**setup, "device": self._original_device(setup["device"])}
             self._check_setup({name: _digest(value) for name, value in setup.items()})
-            # A live specification drifts, and resuming needs the one that the loop began with.
+            # The device is saved on the first call, for later ones to resume with.
             if not (self.path / _DEVICE_FILE).exists():
                 storage.write_atomically(
                     self.path / _DEVICE_FILE, setup["device"].to_abstract_repr()

@@ -290,7 +290,7 @@ class Loop:
                 shares_layouts=not fills_field,
             )
         self.history: list[Number | None] = []
-        # The best solution is tracked only if the search's integer merit does not give its value.
+        # A best solution is kept apart only if the search's integer score does not give its value.
         self._tracked_best = None if self.decomposer.merit_gives_value else self._evaluate_best()
         self._last_evaluated_merit = 0
 
@@ -391,6 +391,7 @@ class Loop:
             gains: dict[Move, int] = {}
             for row in distinct:
                 move = self.decomposer.move_for_shot(subproblem, list(map(bool, row)))
+                # A move holds the bits to flip. Its gain is None if it is illegal.
                 if move and (gain := self.decomposer.gain(move)) is not None and gain >= 0:
                     gains[move] = gain
             if gains:
@@ -403,11 +404,12 @@ class Loop:
     def _end_run(self) -> None:
         """End the run, and add the best value so far to the history.
 
-        The search's integer merit gives that value, unless the best solution is tracked. It is then
-        evaluated again whenever the merit has risen, and kept if it is feasible and better.
+        The search ranks solutions by an integer score, the merit, which usually gives their value.
+        Where it does not, as for a set's weight in a reduction, the best solution is kept apart.
+        The search's best is then evaluated whenever the merit rises, and replaces it if better.
         """
         self.search.end_run()
-        if self._tracked_best is None:
+        if self._tracked_best is None:  # The merit gives the value.
             self.history.append(self.decomposer.value(self.search.best_merit))
             return
         if self.search.best_merit > self._last_evaluated_merit:

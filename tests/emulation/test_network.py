@@ -25,9 +25,13 @@ from pulser_tlsg.emulation.drives import (
     sample_channels,
 )
 from pulser_tlsg.emulation.fast import ensemble, matrices, tdvp, workload
-from pulser_tlsg.emulation.fast.mps import HAMILTONIAN_COUNT, MEAN_OCCUPATION, make_chain
+from pulser_tlsg.emulation.fast.mps import (
+    HAMILTONIAN_COUNT,
+    MEAN_OCCUPATION,
+    choose_sites,
+    make_chain,
+)
 from pulser_tlsg.emulation.fast.tdvp import MPSEvolution, SweepLimits
-from pulser_tlsg.emulation.fast.workload import choose_sites
 from pulser_tlsg.emulation.noise import DecayAttempt, QuantumJumps
 
 NO_JUMPS = QuantumJumps([], [], relaxation_rate=0.0)

@@ -205,7 +205,7 @@ class FastBackend(EmulatorBackend):
         if is_random:
             accuracy["trajectories"] = count
             if count == 1:
-                accuracy["independent_shots"] = 1
+                accuracy["independent_shots"] = 1  # All shots share one draw of the noise.
         noise = describe_noise(self._noise, config.with_modulation)
         provenance = Provenance(backend=FastEmulator.name, noise=noise, accuracy=accuracy)
         # Pulser serializes results as JSON, so these are plain values.
@@ -214,6 +214,7 @@ class FastBackend(EmulatorBackend):
             "detection_errors": [self._noise.p_false_pos, self._noise.p_false_neg],
         }
         if is_random and ensemble.needs_rougher_run:
+            # The same seeds give the same trajectories again.
             redrawn = self._draw_trajectories(count, np.random.default_rng(seeds))
             origin["rougher"] = self._final_shots(ensemble.run_rougher(redrawn), generator)
         for tag, facts in (("accuracy", accuracy), ("origin", origin)):
@@ -251,6 +252,7 @@ class FastBackend(EmulatorBackend):
         for groups in groupings(
             scales, self._couplings, config.tolerance, has_initial_state=bool(self._initial_state)
         ):
+            # This is what meeting the tolerance would cost, without a limit on the time.
             seconds = (_planned_cost(group.workload, math.inf).seconds for group in groups)
             if best and count * sum(seconds) > config.budget:
                 break
@@ -287,27 +289,30 @@ class FastBackend(EmulatorBackend):
     ) -> Iterator[tuple[Drives, Floats, int]]:
         """Yield the distinct (drives, couplings, repeats) among `count` draws of the noise.
 
-        If the run has a machine's calibration with random errors, that draws them. Otherwise Pulser
-        draws those of the NoiseModel.
+        The errors come from a machine's calibration, if the run has one with random errors.
+        Otherwise Pulser draws them from the NoiseModel.
         """
         samples, couplings, noise = self._samples, self._couplings, self._noise
         # An interaction matrix of the user's own does not depend on the positions.
-        can_move = self._config.interaction_matrix is None
+        couplings_follow_positions = self._config.interaction_matrix is None
         if calibrated := self._random_calibrated_drive:
             for errors in calibrated.draw_errors(count, generator):
-                moved_couplings = calibrated.couplings(errors) if can_move else couplings
+                moved_couplings = (
+                    calibrated.couplings(errors) if couplings_follow_positions else couplings
+                )
                 yield calibrated.drives(errors), moved_couplings, 1
             return
         register, device = self._sequence.register, self._sequence.device
+        # Of the SPAM errors, only a failed preparation changes the Hamiltonian.
         hamiltonian_noise = set(noise.noise_types) - {"SPAM", "dephasing", "relaxation"}
         if not (hamiltonian_noise or noise.state_prep_error):
             yield self._drive_integrals.drives, couplings, count
             return
-        # Pulser's own emulators draw from this too, so all of them mean the same by a model.
+        # Pulser's own emulators use HamiltonianData too, so they and this one read a model alike.
         with seeded_globals(generator):
             data = HamiltonianData(samples, register, device, noise, count)
         for trajectory, repeats in data.noise_trajectories:
-            if can_move and "register" in hamiltonian_noise:
+            if couplings_follow_positions and "register" in hamiltonian_noise:
                 # Pulser keeps a stack of matrices, of which the last is the C6 term.
                 couplings = trajectory.interaction_matrix.as_array(detach=True)[-1]
             yield atom_drives(noisy_samples(data, trajectory), register), couplings, repeats
@@ -511,12 +516,13 @@ def tolerance_of(request: Request) -> float:
     """
     atoms = len(request.sequence.register.qubit_ids)
     size_class = bisect_left(MAX_ATOMS_BY_SIZE_CLASS, atoms)
-    shots = max(request.shots, FEW_SHOTS)
+    shots = max(request.shots, FEW_SHOTS)  # Very few shots must not make the emulation crude.
     statistical = SHOT_NOISE_FACTOR_BY_SIZE_CLASS[size_class] / shots**0.5
     default = max(DEFAULT_TOLERANCE, round(statistical, 3))
     is_random = _is_random(request.noise, request.random_calibrated_drive)
     if is_random and atoms > FULL_ATOMS:
-        # A matrix product state under noise spends its time better on more trajectories.
+        # So many atoms usually take a matrix product state. Under noise its time is better spent
+        # on more trajectories, so the tolerance is looser.
         default = NOISY_TOLERANCE_BY_SIZE_CLASS[size_class]
     return getattr(request.config, "tolerance", default)
 

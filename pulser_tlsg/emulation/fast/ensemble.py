@@ -107,7 +107,8 @@ class Ensemble:
         self._trial_trajectories = list(islice(trajectories, TRIAL_TRAJECTORY_COUNT))
         self._later_trajectories, self._trajectory_count = trajectories, trajectory_count
         self._atom_count = sum(len(group.atoms) for group in groups)
-        # Only an unsplit register may be run again at a lower accuracy, to show its error.
+        # With a single group, the trajectories past the trials may later be repeated at a lower
+        # accuracy, to show the results' error. The budget must cover those reruns too.
         reruns = trajectory_count - len(self._trial_trajectories) if len(groups) == 1 else 0
         self._convergence_by_group = [
             refine(
@@ -331,6 +332,8 @@ class Ensemble:
         )
         evolution: FullEvolution | MPSEvolution
         if settings.is_full_state:
+            # Couplings that are too strong for the step to resolve get adjusted energies, which
+            # cancel the splitting's error. One table serves all steps, so it takes their median.
             typical_step = float(np.median(np.diff(edges))) * MICROSECONDS
             evolution = FullEvolution(
                 couplings,
@@ -353,7 +356,8 @@ class Ensemble:
         They include `times` and the kinks of the drive. No step is longer than that of a trial run
         at these settings at the same moment, so the error that the trial measured still holds.
         """
-        # Floats that differ by rounding alone would make a step of no length.
+        # Marks are the times that must be edges. They are rounded, since two that differ only by
+        # a rounding error would make a step of no length.
         marks = np.unique(np.round([0, *self._drive_corners, *self._error_check_times], 6))
         trial_edges = group.workload.step_edges(settings, marks)
         marks = np.union1d(marks, times.round(6))
@@ -365,20 +369,23 @@ class Ensemble:
     def _mean_field_error(self, group: AtomGroup, check: ConvergenceCheck) -> float:
         """Estimate the error of one group from treating the other atoms as a mean field.
 
-        It is a total variation distance, and the phase that their field can cause is a bound on it.
-        If that is not small, the group's cheaper trial run is repeated with the others' occupations
-        shifted from the mean, and the change is a closer estimate.
+        The error is a total variation distance. It is at most the phase that the outside atoms can
+        give the group's atoms. If that is not small, the group's cheaper trial run is repeated with
+        the mean field perturbed, and the change of its result is a closer estimate.
         """
         workload, rough = group.workload, check.rougher_trial
-        field = np.abs(group.max_outside_shift(self._trial_trajectories[0].couplings))
-        # Up to a global phase, a field h shifts an atom's two levels by only ±h/2.
-        bound = float(field.sum()) * workload.duration * MICROSECONDS / 2
+        couplings = self._trial_trajectories[0].couplings
+        shift_by_group_atom = np.abs(group.shifts_if_others_excited(couplings))
+        # Up to a global phase, a shift h moves an atom's two levels by only ±h/2.
+        bound = float(shift_by_group_atom.sum()) * workload.duration * MICROSECONDS / 2
         is_negligible = bound <= workload.tolerance / 10
         if is_negligible:
             return bound
-        # One pattern raises all occupations. The other alternates in sign, in order of the field.
-        # Competing solutions may shift equally under one of them, but hardly under both.
-        alternating = 1 - 2 * (np.argsort(np.argsort(field, kind="stable")) % 2)
+        # Each atom of the group sees the outside at an occupation of its own. One pattern raises
+        # all of these, and the other raises and lowers them in turn, in order of the atoms' shifts.
+        # Competing solutions may move equally under one pattern, but hardly under both.
+        ranks = np.argsort(np.argsort(shift_by_group_atom, kind="stable"))
+        alternating = 1 - 2 * (ranks % 2)
         changes = []
         for signs in (1, alternating):
             occupation = MEAN_OCCUPATION + OCCUPATION_SHIFT * signs

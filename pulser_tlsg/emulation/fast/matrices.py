@@ -100,7 +100,8 @@ def _multiply_by_tiles(
     """Set out = left @ right for complex matrices, or add that to out, tile by tile.
 
     The `width` of `out` counts real numbers. A tile is 4 rows of two SIMD vectors, or 8 rows of one
-    in the last column if the number of vectors is odd.
+    in the last column if the number of vectors is odd. Either shape keeps its sums in registers.
+    The matrices are padded to whole tiles.
     """
     paired_width = width - width % (2 * SIMD_LANES)
     side_by_side, one_below_the_other = (0, SIMD_LANES), (4, 0)  # (row, column) of a second half
@@ -127,7 +128,8 @@ def _multiply_tile(
 
     The tile is four rows of one SIMD vector at `corner`, and four more at `shift` from there.
     Columns and strides count real numbers. The products with the real and the imaginary parts of
-    `left` are summed separately, in 16 vectors that stay in registers.
+    `left` are summed separately, in 16 vectors that stay in registers. Each imaginary part lies in
+    memory just after its real part.
     """
     (row, column), (row_shift, column_shift) = corner, shift
     factors, stride = left.numbers, left.row_stride
@@ -369,12 +371,13 @@ def lanczos_exponential(
     terms_applied = 0
     while step != 0:
         set_scaled(basis[0], result, 1 / math.sqrt(inner_product(result, result).real))
-        # `amplitude` is about the most that the newest vector weighs in the result.
+        # `amplitudes` are the result's coefficients on the Lanczos vectors. `amplitude` is a
+        # cautious estimate of the newest one's size, and so of the error that remains.
         amplitude, count, terms, substep = 1.0, 0, len(strengths), step
         amplitudes = np.ones(1, np.complex128)
         while amplitude > tolerance and count < MAX_LANCZOS_VECTORS:
-            # Later vectors weigh little, so a term is left out of their products once its
-            # fluctuation, over the step, would change the result by less than the tolerance.
+            # A term changes the result by about its fluctuation (a fixed share of its strength)
+            # times the step times `amplitude`. It is dropped once that is below the tolerance.
             weakest = STRENGTH_PER_FLUCTUATION * tolerance / (abs(step) * amplitude)
             while terms and strengths[terms - 1] < weakest:
                 terms -= 1
@@ -382,13 +385,13 @@ def lanczos_exponential(
             terms_applied += terms + 1  # H's parts on a single bond cost as much as one term.
             _lanczos_step(basis, count, diagonal, off_diagonal)
             count += 1
-            # The newest vector's energy would take another product, and its neighbour's is close.
+            # The newest diagonal entry would need H applied again, so the one before stands in.
             diagonal[count] = diagonal[count - 1]
             amplitudes = _tridiagonal_exponential(diagonal, off_diagonal, count + 1, step)
             # An amplitude oscillates, and may be near a zero at the end of the step by chance. So
             # it is not trusted to fall by more than a factor of 4 from one vector to the next.
             amplitude = max(abs(amplitudes[count]), min(amplitude, abs(amplitudes[count - 1])) / 4)
-        # If the basis filled up before it converged, the step is shortened until it suffices.
+        # If the basis filled up before it converged, shrink the substep until that basis suffices.
         while count == MAX_LANCZOS_VECTORS and abs(amplitudes[count]) > tolerance:
             substep *= 0.8
             amplitudes = _tridiagonal_exponential(diagonal, off_diagonal, count + 1, substep)
@@ -396,6 +399,7 @@ def lanczos_exponential(
         for k in range(count + 1):
             add_scaled(result, basis[k], amplitudes[k])
         step -= substep
+    # Each term is one matrix product on the left bond, and one on the right.
     return out, terms_applied * tensor.size * (rows + columns)
 
 

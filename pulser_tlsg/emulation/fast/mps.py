@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pulser_tlsg.emulation.fast.matrices import Tensor, Weights
+from pulser_tlsg.emulation.drives import Floats, low_cutwidth_order
+from pulser_tlsg.emulation.fast.matrices import BOND_BLOCK, Tensor, Weights
 from pulser_tlsg.emulation.fast.state import (
     IDENTITY,
     ROWS_PER_CHUNK,
@@ -34,6 +35,9 @@ MEAN_OCCUPATION = 0.35
 HAMILTONIAN_COUNT = 2
 # The physical index of a mask that excites both atoms of a fully blockaded pair.
 BLOCKADED = -1
+MAX_SITE_ATOMS = 3
+# In the units in which `choose_sites` counts the work of matrix products.
+OVERHEAD_PER_SITE = 6000
 
 
 class MatrixProductState(FastState):
@@ -44,7 +48,11 @@ class MatrixProductState(FastState):
     """
 
     def __init__(self, sites: Sequence[Atoms], tensors: Sequence[Tensor]) -> None:
-        """Hold each site's atoms and tensor, with the bonds at the two ends cut to size 1."""
+        """Hold each site's atoms and tensor.
+
+        The bonds at the two ends of the chain have a dimension of 1, but the evolution pads all
+        bonds with zeros. That padding is cut off at the ends.
+        """
         super().__init__(sum(map(len, sites)))
         self.sites, self.tensors = list(sites), list(tensors)
         self.tensors[0] = self.tensors[0][:1]
@@ -110,7 +118,10 @@ class MatrixProductState(FastState):
         return np.repeat(bits, counts, axis=0)
 
     def _compute_correlations(self) -> NDArray[np.float64]:
-        """Return the matrix ⟨n_i n_j⟩, in one pass from left to right."""
+        """Return the matrix ⟨n_i n_j⟩, in one pass from left to right.
+
+        The tensors to the right of a site are isometries, so they need not be contracted.
+        """
         upper = np.zeros((self._atom_count, self._atom_count))
         # stack[0] is the density matrix of the bond. stack[1 + k] is the same with the projector n
         # applied to the atom earlier[k].
@@ -119,10 +130,13 @@ class MatrixProductState(FastState):
             rows, configurations, columns = tensor.shape
             bits = bits_lowest_first(np.arange(configurations), len(atoms))
             acted = (stack.reshape(-1, rows) @ tensor.reshape(rows, -1)).reshape(-1, *tensor.shape)
+            # weights[0, s] is the chance of the site's configuration s, and weights[1 + k, s] is
+            # the chance of that with the atom earlier[k] excited as well.
             weights = np.einsum("misj,isj->ms", acted, tensor.conj()).real
             upper[np.ix_(earlier, atoms)] = weights[1:] @ bits
             # This block is halved because the transpose is added at the end.
             upper[np.ix_(atoms, atoms)] = bits.T * weights[0] @ bits / 2
+            # Add an entry with each of this site's atoms excited, and move on to the next bond.
             excited = acted[0] * bits.T[:, None, :, None].astype(tensor.real.dtype)
             acted = np.concatenate([acted, excited]).reshape(-1, rows * configurations, columns)
             stack = tensor.reshape(-1, columns).conj().T @ acted
@@ -272,6 +286,7 @@ def _as_mpo(terms: OperatorSum, order: list[int]) -> list[Tensor]:
     weights, operators = np.array([[weight for weight, _ in terms]], complex), []
     for atom in order:
         columns: dict[Any, int] = {}
+        # The axes are (bond, entry of this atom's flattened 2×2 matrix, remainder after this atom).
         grown = np.zeros((len(weights), 4, len(remainders)), complex)
         for remainder, weight in zip(remainders, weights.T, strict=True):
             acts = bool(remainder) and remainder[0][0] == atom
@@ -287,6 +302,44 @@ def _as_mpo(terms: OperatorSum, order: list[int]) -> list[Tensor]:
     # Only the empty remainder is left, and the last tensor absorbs its coefficient.
     operators[-1] = operators[-1] @ weights
     return operators
+
+
+def choose_sites(strengths: Floats) -> list[Atoms]:
+    """Return the atoms of each site of a matrix product state, one to three to a site.
+
+    `strengths` has how much each pair entangles, and the atoms are ordered so that few such pairs
+    cross any cut. Dynamic programming then cuts that order into the sites whose sweep takes the
+    least work, which puts the widest cuts inside sites.
+    """
+    order = low_cutwidth_order(strengths)
+    smallest_padded_bond, largest_practical_bond = BOND_BLOCK, 256
+    bonds = likely_bond_dimensions(strengths, order)
+    bonds = bonds.clip(smallest_padded_bond, largest_practical_bond)
+    # For the first k atoms: the least work, and where the sites that give it end.
+    best: list[tuple[float, list[int]]] = [(0.0, [])]
+    for end in range(1, len(order) + 1):
+        options = []
+        for start in range(max(0, end - MAX_SITE_ATOMS), end):
+            (earlier_work, earlier_ends), left, right = best[start], bonds[start], bonds[end]
+            # A sweep evolves the site's tensor, and then the square matrix of its right bond. Each
+            # costs its number of entries times the sum of its two bond dimensions.
+            work = 2 ** (end - start) * left * right * (left + right) + 2 * right**3
+            options.append((earlier_work + (work + OVERHEAD_PER_SITE), [*earlier_ends, end]))
+        best.append(min(options))
+    _, ends = best[-1]
+    return [atoms.copy() for atoms in np.split(order, ends[:-1])]
+
+
+def likely_bond_dimensions(strengths: Floats, order: Atoms) -> Floats:
+    """Estimate the bond dimension that an anneal needs at each cut, the two ends included.
+
+    It is an empirical exponential in the cut's width: the sum of the entangling `strengths`, each
+    from 0 to 1, of the pairs that cross it when the atoms stand in this `order`.
+    """
+    ordered = strengths[np.ix_(order, order)]
+    # Each atom opens its pairs with later atoms, and closes those with earlier ones.
+    widths = np.cumsum([0, *(np.triu(ordered) - np.tril(ordered)).sum(axis=1)])
+    return np.asarray(6 * 1.3 ** widths.clip(max=100))  # The cap avoids an overflow.
 
 
 class ChainSite(NamedTuple):
@@ -319,16 +372,16 @@ def make_chain(
 ) -> tuple[list[ChainSite], list[ChainSite]]:
     """Return the interaction as a matrix product operator, for a forward and a backward sweep.
 
-    The couplings across a bond are a matrix of low rank. Each bond keeps its singular values above
-    the cutoff, in rad/µs, in a basis of operators (sums of occupations) that the next can carry on.
+    The couplings across a bond are a matrix of low rank. An SVD, without the singular values below
+    `cutoff` in rad/µs, turns them into a few products of a left and a right operator. Each operator
+    is a weighted sum of occupations, and a bond's operators are built from those of the last bond.
 
-    The work of a step grows with the highest energy, so couplings above `blockade` are cut short.
-    Within a site, no state excites both atoms of such a pair. Between sites, the coupling is
-    lowered to `blockade`. A mask has a bit for each excited atom of a site.
+    The work of a time step grows with the highest energy, so couplings above `blockade` count as a
+    full blockade. Within a site, no state excites both atoms of such a pair. Between sites, the
+    coupling is lowered to `blockade`. A mask has a bit for each excited atom of a site.
 
-    A sweep's environment is a stack of matrices: first the Hamiltonians of the atoms on its side,
-    and then the bond's operators. All weights get zeros for those Hamiltonians, so that they can be
-    contracted with the whole stack.
+    A TDVP environment stacks the Hamiltonians of the atoms on its side before the bond's operators.
+    So all weights are padded with zeros for those Hamiltonians.
     """
     order = np.concatenate(sites)
     ordered = couplings[np.ix_(order, order)]
@@ -336,26 +389,21 @@ def make_chain(
     ordered = np.where(site_of[:, None] == site_of, ordered, np.minimum(ordered, blockade))
     ends = np.cumsum([0, *map(len, sites)]).tolist()
     forward, backward = [], []
-    # The coupling of each operator of the left environment to each atom to its right.
+    # The coupling of each operator of the site's left bond to each atom past that bond. `outgoing`
+    # is the same for its right bond.
     incoming: Weights = np.zeros((0, len(order)))
     for atoms, (start, end) in zip(sites, pairwise(ends), strict=True):
-        count, rank, rows = len(atoms), len(incoming), ordered[start:end]
-        bits = bits_lowest_first(np.arange(1 << count), count)
-        within = rows[:, start:end]
-        outside = rows.sum(axis=1) - within.sum(axis=1)
-        # With m = MEAN_OCCUPATION, n·n' = (n − m)(n' − m) + m·n + m·n' − m². The linear terms go
-        # into the energies, and only the first term crosses a bond. So truncating a coupling keeps
-        # its mean field, and neglects only the fluctuations.
-        energies = (bits @ within * bits).sum(axis=1) / 2 + MEAN_OCCUPATION * bits @ outside
-        breaks_blockade = (bits @ (within > blockade) * bits).any(axis=1)
-        allowed_masks = np.flatnonzero(~breaks_blockade)
-        physical_indices = np.full(len(bits), BLOCKADED)
-        physical_indices[allowed_masks] = np.arange(len(allowed_masks))
-        fluctuations = bits[allowed_masks] - MEAN_OCCUPATION
+        count, left_rank, site_couplings = len(atoms), len(incoming), ordered[start:end]
+        within = site_couplings[:, start:end]
+        energies = _mean_field_energies(within, total_couplings=site_couplings.sum(axis=1))
+        allowed_masks, physical_indices = _states_allowed_by_blockade(within > blockade)
+        # The mean field is in the energies, so only the deviations from the mean cross a bond.
+        fluctuations = bits_lowest_first(allowed_masks, count) - MEAN_OCCUPATION
         # Compress the old operators and this site's occupations into the next bond's operators.
-        basis, outgoing = _truncated_svd(np.vstack([incoming[:, count:], rows[:, end:]]), cutoff)
+        across_right_bond = np.vstack([incoming[:, count:], site_couplings[:, end:]])
+        basis, outgoing = _truncated_svd(across_right_bond, cutoff)
         # Each new operator is a sum of old operators plus a sum of this site's occupations.
-        carry_over, occupation_weights = basis[:rank].T, basis[rank:]
+        carry_over, occupation_weights = basis[:left_rank].T, basis[left_rank:]
         # Compress the couplings that pass over this site, from its left to its right.
         passing_left, passing = _truncated_svd(carry_over.T @ outgoing, cutoff)
         site = ChainSite(
@@ -390,6 +438,34 @@ def make_chain(
     return forward, backward[::-1]
 
 
+def _mean_field_energies(within: Floats, total_couplings: Floats) -> Floats:
+    """Return the interaction energy of each configuration of a few atoms, in the rest's mean field.
+
+    `within` has their couplings to each other, and `total_couplings` each one's sum over the whole
+    register. With m the mean occupation, n·n' = (n − m)(n' − m) + m·n + m·n' − m². The linear terms
+    are counted here, so dropping a weak coupling later neglects only the fluctuations.
+    """
+    bits = bits_lowest_first(np.arange(1 << len(within)), len(within))
+    outside = total_couplings - within.sum(axis=1)
+    return np.asarray((bits @ within * bits).sum(axis=1) / 2 + MEAN_OCCUPATION * bits @ outside)
+
+
+def _states_allowed_by_blockade(
+    is_blockaded_pair: NDArray[np.bool_],
+) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+    """Return the bit masks of a few atoms that excite no blockaded pair, and a lookup table.
+
+    The table has each possible mask's index among the allowed ones, or else `BLOCKADED`.
+    """
+    count = len(is_blockaded_pair)
+    bits = bits_lowest_first(np.arange(1 << count), count)
+    breaks_blockade = (bits @ is_blockaded_pair * bits).any(axis=1)
+    allowed_masks = np.flatnonzero(~breaks_blockade)
+    index_of_mask = np.full(len(bits), BLOCKADED)
+    index_of_mask[allowed_masks] = np.arange(len(allowed_masks))
+    return allowed_masks, index_of_mask
+
+
 def _truncated_svd(matrix: Weights, cutoff: float) -> tuple[Weights, Weights]:
     """Return U and S·V† of a matrix, with only the singular values above the cutoff."""
     left, values, right = np.linalg.svd(matrix, full_matrices=False)
@@ -403,9 +479,11 @@ def _row_norms(terms: Weights, dtype: type) -> Weights:
 
 
 def _pad_to_environment(weights: Weights, dtype: type) -> Weights:
-    """Return the weights with columns of zeros in front, to line up with an environment's stack.
+    """Return the weights with columns of zeros in front, to line up with a TDVP environment.
 
-    That stack of operators begins with its Hamiltonians, which the weights leave out.
+    An environment is a stack of operators on the atoms to one side of a bond: their Hamiltonians
+    for this time step and the next, and then the operators that couple across the bond. Each row
+    of `weights` is a linear combination of the latter alone, so the Hamiltonians get a weight of 0.
     """
     return np.ascontiguousarray(np.pad(weights, ((0, 0), (HAMILTONIAN_COUNT, 0))), dtype)
 

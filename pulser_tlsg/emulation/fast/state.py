@@ -208,6 +208,7 @@ class FastOperator(Operator[complex, complex, FastState]):
         total = complex(
             sum(weight * _product_expectation(product, state) for weight, product in self._terms)
         )
+        # An imaginary part this small is only the rounding error of single precision.
         return total.real if abs(total.imag) <= 1e-6 * max(1, abs(total.real)) else total
 
     def apply_to(self, state: FastState, /) -> FastState:
@@ -322,12 +323,13 @@ def mixture_distance(
         np.mean([probabilities(state.amplitudes_of(bits)) for state in mixture], 0)
         for mixture in (first, second)
     )
-    # The distance is the mean of 1 − min(p, q)/q over outcomes that are drawn from q.
+    # The distance is the mean of 1 − min(p, q)/q over outcomes that are drawn from q. The floor
+    # only avoids a division by zero.
     return float(np.average(1 - np.minimum(p, q) / np.maximum(q, 1e-300), weights=counts))
 
 
 def probabilities(amplitudes: NDArray[Any]) -> NDArray[np.float64]:
-    """Return |amplitude|², in double precision."""
+    """Return |amplitude|² as an array of doubles, which is as precise as the amplitudes."""
     return np.asarray(np.square(amplitudes.real, dtype=float) + np.square(amplitudes.imag))
 
 
@@ -415,7 +417,7 @@ def _check_eigenstates(eigenstates: Sequence[Eigenstate]) -> None:
 
 def _product_expectation(product: OperatorProduct, state: FastState) -> complex:
     """Return a product's expectation value, from the cached correlations if it is n or n·n."""
-    # The state works out all occupations and correlations at once.
+    # The keys are the atoms. A single atom picks the diagonal, which holds the occupations.
     if 1 <= len(product) <= 2 and all(matrix is NUMBER_OPERATOR for matrix in product.values()):
         return complex(state.correlations[min(product), max(product)])
     return state.expect_product(product)

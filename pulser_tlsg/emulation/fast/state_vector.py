@@ -66,8 +66,8 @@ class Stages(NamedTuple):
 
     @property
     def stage_count(self) -> int:
-        """The number of stages, which is one less than that of the rotations."""
-        return len(self.turns_per_energy)
+        """The number of split-operator stages, each a diagonal step between two Rabi rotations."""
+        return len(self.rotations) - 1
 
     def with_idle_stage(self) -> Stages:
         """Return these stages and one more, which has no phases and so leaves the state alone.
@@ -89,10 +89,7 @@ class BlockadeCorrection(NamedTuple):
 
 
 def split_drive(
-    drive: DriveIntegrals,
-    edges: Floats,
-    relaxation_rate: float,
-    dtype: type,
+    drive: DriveIntegrals, edges: Floats, relaxation_rate: float, dtype: type
 ) -> Stages:
     """Return the stages of the split-operator method that evolve a state under a drive.
 
@@ -117,7 +114,8 @@ def split_drive(
     damping = np.exp(-relaxation_rate * durations / 4)[:, None]
     rotations: StateFloats = np.empty((len(areas), drive.atom_count, 4), dtype)
     rotations[:] = np.stack([cosine, -sine * damping, sine * damping, cosine * damping**2], axis=-1)
-    # A rotation is real in a frame that turns with its laser's phase.
+    # A rotation is real in a frame that turns with its laser's phase. Changing frames between two
+    # rotations is a phase on the excited state, so it joins that of the detuning.
     frames = np.where(angles > 0, np.angle(-1j * areas), 0)
     phases = np.ascontiguousarray(drive.detuning_phases(midpoints) - np.diff(frames, axis=0))
     return Stages(
@@ -130,12 +128,12 @@ def split_drive(
 def _lowering_stages(atom: int, atoms: int, dtype: type) -> Stages:
     """Return split-operator stages that only apply the jump operator |g⟩⟨r| to one atom.
 
-    They are three rounds of a flattened 2×2 matrix for each atom, all but that one the identity,
-    with no phases between the rounds.
+    Stages alternate a 2×2 matrix on each atom with diagonal phases, which are zero here. The first
+    and the last matrices reach only half of the atoms, so the jump stands between two identities.
     """
     rotations: StateFloats = np.tile(np.eye(2, dtype=dtype).ravel(), (3, atoms, 1))
-    rotations[1, atom] = 0, 1, 0, 0
-    return Stages(rotations, np.zeros((2, atoms)), np.zeros(2))
+    rotations[1, atom] = 0, 1, 0, 0  # |g⟩⟨r|, row by row
+    return Stages(rotations, turns=np.zeros((2, atoms)), turns_per_energy=np.zeros(2))
 
 
 class _HalfRegister(NamedTuple):
@@ -175,7 +173,7 @@ class FullEvolution:
 
         The state is a matrix whose rows are the configurations of the first half of the atoms, and
         whose columns, or lanes, are those of the second. It is padded to whole tiles of 16 by 16
-        amplitudes, and 16 columns make a panel. Each half gets a view in which it has the rows.
+        amplitudes. A panel is the tiles of 16 columns, and panels are stored one after another.
 
         Args:
             couplings: The interaction of each pair in rad/µs.
@@ -192,6 +190,8 @@ class FullEvolution:
         rows, lanes = (max(SIMD_LANES, size) for size in self._unpadded_shape)
         first_energies = _step_corrected_energies(first, second, couplings, dtype, blockade)
         second_energies = _step_corrected_energies(second, first, couplings, dtype, blockade)
+        # The strides count tiles in memory: to the next panel, and to a panel's next tile. The
+        # second half has the rows of the transposed matrix, so its strides are exchanged.
         self._register_halves = (
             _HalfRegister(first, first_energies, panel_stride=rows // SIMD_LANES, tile_stride=1),
             _HalfRegister(second, second_energies, panel_stride=1, tile_stride=rows // SIMD_LANES),
@@ -228,10 +228,10 @@ class FullEvolution:
     def run(self, stages: Stages, advance: Callable[[float], None]) -> None:
         """Apply the stages of the split-operator method to the state vector, in place.
 
-        They run in batches, after each of which `advance` gets their number and Ctrl-C can act.
-        Threads share the work of one stage, so with several a batch is a single stage.
+        They run in batches, so that Ctrl-C can act and `advance` can report the stages done.
+        Several threads must wait for each other after each stage, so their batch is one stage.
         """
-        # The state is stored as a matrix that each stage transposes, so their number must be even.
+        # Each stage transposes the matrix that stores the state, and an even number restores it.
         if stages.stage_count % 2:
             stages = stages.with_idle_stage()
         count, threads = stages.stage_count, len(self._workspaces)
@@ -275,7 +275,8 @@ class FullEvolution:
         """Yield the state of one quantum trajectory at each of the sorted times.
 
         The time steps run between the `edges`, in ns. Each time and each jump is moved to the
-        nearest edge. An attempt at a decay succeeds if its draw is below the atom's occupation.
+        nearest edge, so the caller puts edges at the jumps, all of which come after the first edge.
+        An attempt at a decay succeeds if its draw is below the atom's occupation.
         """
         midpoints = (edges[:-1] + edges[1:]) / 2
         flips = [(int(midpoints.searchsorted(flip.time)), flip.atom) for flip in jumps.sign_flips]
@@ -325,9 +326,10 @@ def _step_corrected_energies(
 ) -> StateFloats:
     """Return each basis state's interaction energy, corrected for the step in blockaded pairs.
 
-    A split step of length h makes a far-off energy E act like (2/h)·tan(E·h/2). Inverting that for
-    the strongest pairs gives their light shifts at any step, and no false resonance. The table is a
-    matrix between the configurations of `atoms` and of `others`, stored 16 columns at a time.
+    A split-operator step of length h makes a far-detuned energy E act like (2/h)·tan(E·h/2). So the
+    strong couplings' energy E is replaced by (2/h)·arctan(E·h/2). That gives the right light shifts
+    at any step, and no false resonance where E·h is a multiple of 2π. The table is a matrix between
+    the configurations of `atoms` and of `others`, stored 16 columns at a time.
     """
     if blockade is None or couplings.max() <= blockade.min_coupling:
         return _interaction_energies(atoms, others, couplings, dtype)
@@ -523,7 +525,7 @@ def _cosine_and_sine(turns: Any, is_single: bool) -> tuple[Any, Any]:
 
     With x the angle less its whole turns, Horner's rule gives cos(πx) and sin(πx)/x from their
     Taylor series, and the double-angle formulas give the result. Single precision (`is_single`)
-    skips the three highest of the ten terms, which come first.
+    cannot resolve the three highest of the ten terms, which come first, and so skips them.
     """
     x = turns - simd_round(turns)
     square = x * x

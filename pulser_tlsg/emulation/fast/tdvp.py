@@ -182,10 +182,12 @@ def _with_blockaded_zeros(tensor: Tensor, site: ChainSite) -> Tensor:
 
 
 def _drives_by_sweep(drive: DriveIntegrals, edges: Floats) -> Iterator[NDArray[np.complex128]]:
-    """Yield, for each sweep, the mean Ω and Δ in its time step and in the next one.
+    """Yield, for each TDVP sweep over the sites, the mean Ω and Δ in its time step and the next.
 
+    A sweep does one time step, and also builds the environments for the next step, which needs that
+    step's drive. So an extra sweep without a drive comes first, to build those of the first step.
     `edges` are the times between steps, in ns. The axes are (this or the next step, Ω or Δ, atom),
-    in rad/µs. The first drive is for a sweep of zero duration before the first step.
+    in rad/µs.
     """
     now = np.zeros((2, drive.atom_count), np.complex128)
     for start in range(0, len(edges) - 1, STEPS_PER_BATCH):
@@ -195,7 +197,7 @@ def _drives_by_sweep(drive: DriveIntegrals, edges: Floats) -> Iterator[NDArray[n
         for upcoming in np.stack([areas, phases], axis=1) / durations[:, None, None]:
             yield np.array([now, upcoming])
             now = upcoming
-    yield np.array([now, now])
+    yield np.array([now, now])  # No step follows the last, so its second drive is a filler.
 
 
 def _apply_jumps(
@@ -300,6 +302,7 @@ def _move_centre(
     # moving it on are estimated to cost as much as three more operators.
     multiply_adds_per_operator = mirrored.size * (len(centre) + rank)
     multiply_adds += (len(grown) + 3) * multiply_adds_per_operator
+    # The new bond spans at most the site's configurations times the left bond.
     new_unpadded_rank = min(rank, centre.shape[1] * unpadded_rank)
     return mirrored, grown, moved, new_unpadded_rank, multiply_adds
 
@@ -328,6 +331,7 @@ def _site_hamiltonian(site: ChainSite, drive: NDArray[np.complex128]) -> NDArray
             for second_bit, second_atom in enumerate(site.atoms):
                 reached = flipped ^ 1 << second_bit
                 if index_of[reached] != BLOCKADED:
+                    # Averaging the two allowed states' energies keeps the matrix Hermitian.
                     gap = energies[flipped] - (energies[mask] + energies[reached]) / 2
                     second_element = _flip_element(drive[RABI, second_atom], flipped, second_bit)
                     matrix[row, index_of[reached]] -= element * second_element / gap
@@ -344,8 +348,10 @@ def _flip_element(rabi: complex, mask: int, bit: int) -> complex:
 def _bond_hamiltonians(environment: Tensor, couplings: Weights, which_step: int) -> Tensor:
     """Return an environment's Hamiltonian plus its coupling to each configuration of a site.
 
-    The environment is a stack of operators on the atoms to one side, and `which_step` picks one of
-    the two Hamiltonians among them. Each row of `couplings` weighs the other operators.
+    A TDVP environment is a stack of operators on the atoms to one side. The first two are their
+    Hamiltonians for the time step in which it was built and for the next, and `which_step` (0 or 1)
+    picks one. `couplings` has a row of weights on the stack for each configuration of the site's
+    atoms, with zeros for the two Hamiltonians.
     """
     weights = couplings.copy()
     for configuration in range(len(weights)):
@@ -383,8 +389,8 @@ def _split_centre(
     on the left bond for each operator that couples across the new one, to make new vectors from.
 
     Sweeping to and fro with Gram–Schmidt is the QR algorithm, so the vectors sort themselves by
-    their Schmidt weights. The bond grows by one block if its last vectors still have weight, and
-    shrinks by one if its last block has next to none.
+    their Schmidt weights. The bond grows by a block of `BOND_BLOCK` vectors if its last vectors
+    still have weight, and shrinks by one block if its last block has next to none.
     """
     rows, configurations, rank = centre.shape
     mirrored = aligned_empty((rank + BOND_BLOCK, configurations, rows), centre)
@@ -395,9 +401,8 @@ def _split_centre(
     bond = aligned_empty((rank + BOND_BLOCK, 1, rank), centre)
     for s in range(configurations):
         multiply(bond[:rank, 0], conjugate[:, s], centre[:, s], add=s > 0)
-    # The last `replaced` vectors give way to new directions that the couplings will need. A bond
-    # that spans all states of the atoms to its right lacks none. Replacing a vector there would
-    # only discard its weight, alike at every accuracy, so that no comparison could show the error.
+    # A subspace expansion replaces the last few vectors by directions that the couplings will need.
+    # It is skipped if the bond spans all states of the atoms to its right, since it is then exact.
     replaced, left_dimension = 0, configurations * unpadded_rank
     if rank < site.right_space_dimension:
         replaced = _expand_subspace(
@@ -408,6 +413,7 @@ def _split_centre(
     flat = bond.reshape(-1)
     tail = flat[(rank - replaced - TAIL_VECTOR_COUNT) * rank : rank * rank]
     if rank < max_rank and inner_product(tail, tail).real > _allowed_tail_weight(limits, rank):
+        # The added vectors have no weight yet. Orthonormalising turns zeros into new directions.
         clear(flat[rank * rank :])
         clear(mirrored[rank:].reshape(-1))
         orthonormalise(mirrored, unpadded_rank)
@@ -463,7 +469,9 @@ def _expand_subspace(
         # part of it that the bond's other vectors do not span.
         variance = project_out(new_vector, basis[:1])
         missing = project_out(new_vector, basis[1:])
-        # The weight that the vector would soon get, if the other side fluctuates as much.
+        # In a time t, the new vector's amplitude grows to about strength · t (at most 1) times the
+        # standard deviations on both sides of the bond. Each is taken to be √missing. The gain in
+        # weight is compared with the loss of the last vector, which the new one would replace.
         gain = first_weight * (min(strength * LOOKAHEAD_MICROSECONDS, 1.0) * missing) ** 2
         loss = max(inner_product(bond[last, 0], bond[last, 0]).real, ROUNDING_ERROR_WEIGHT)
         is_poorly_spanned = missing > MIN_MISSING_SHARE * variance

@@ -24,10 +24,10 @@ from pulser_tlsg.emulation.drives import (
     Drives,
     Floats,
     entangling_strengths,
-    low_cutwidth_order,
     step_edges,
 )
 from pulser_tlsg.emulation.fast.matrices import BOND_BLOCK
+from pulser_tlsg.emulation.fast.mps import choose_sites, likely_bond_dimensions
 from pulser_tlsg.emulation.fast.state import Atoms, FastState, mixture_distance
 from pulser_tlsg.emulation.fast.tdvp import SweepLimits
 
@@ -41,21 +41,20 @@ FULL_ATOMS, MAX_FULL_STATE_ATOMS = 14, 32
 # The phase by which the fastest frequency may turn in one unrefined step. Flipping an atom may cost
 # a few times that energy, and in a full state's step its phase must stay below 2π.
 FULL_STEP_MILLIRADIANS, MPS_STEP_MILLIRADIANS = 850, 3500
+# However weak or short the drive, steps resolve this frequency in rad/µs, and an MPS takes so many.
+MIN_RESOLVED_FREQUENCY, MIN_MPS_STEP_COUNT = 10.0, 24
 # Single precision adds about this error in each step, and is never trusted below this tolerance.
 SINGLE_PRECISION_ERROR_PER_STEP, MIN_SINGLE_PRECISION_TOLERANCE = 1e-6, 3e-4
 # An anneal is a quench if its fastest frequency gathers a phase in this range, in rad.
 MIN_QUENCH_PHASE, MAX_QUENCH_PHASE = 10, 125
 # A refinement of a full state shortens the step by at least this factor.
-MIN_STEP_RATIO = 1.5
+MIN_STEP_REFINEMENT = 1.5
 BOND_LIMIT_BY_LEVEL = (8, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512)
 # A level divides the step by the first, and usually multiplies work and error by the other two.
 STEP_RATIO_PER_LEVEL, COST_RATIO_PER_LEVEL, ERROR_RATIO_PER_LEVEL = 1.3, 2.6, 0.6
 
 # Work is converted to the seconds of a core that does 150 GFLOP/s.
 SECONDS_PER_MULTIPLY_ADD, SECONDS_PER_SITE_UPDATE = 8 / 150e9, 3e-5
-MAX_SITE_ATOMS = 3
-# In the units in which `choose_sites` counts the work of matrix products.
-OVERHEAD_PER_SITE = 6000
 # For each configuration of the site's atoms.
 MATRIX_PRODUCTS_PER_SITE_UPDATE = 45
 
@@ -111,13 +110,14 @@ class DriveScales(NamedTuple):
     def of(cls, samples: SequenceSamples, step_limit: float | None = None) -> DriveScales:
         """Return the duration, the fastest frequency and the largest Ω over all channels.
 
-        The fastest frequency is the largest of |Δ|, 2Ω and a floor of 10 rad/µs. `step_limit` is
-        the longest time step in ns that the user allows.
+        The time step is chosen to resolve that frequency. Ω counts twice, which leaves a margin for
+        atoms that blockade each other and so oscillate faster together. A floor keeps the step
+        short under a weak drive. `step_limit` is the longest time step in ns that the user allows.
         """
         channels = samples.samples_list
         rabi = max(float(channel.amp.as_array(detach=True).max()) for channel in channels)
         detuning = max(float(abs(channel.det.as_array(detach=True)).max()) for channel in channels)
-        fastest = max(detuning, 2 * rabi, 10.0)
+        fastest = max(detuning, 2 * rabi, MIN_RESOLVED_FREQUENCY)
         return cls(samples.max_duration, fastest, rabi, step_limit or math.inf)
 
 
@@ -161,9 +161,10 @@ class Workload:
     def plan(self, seconds: float) -> tuple[Settings, Settings]:
         """Return the settings of the first trial run, and those expected of the final run.
 
-        Few atoms, or a user's initial state, take the full state vector. More take a matrix product
-        state at the level of accuracy that the tolerance likely needs, lowered until a run costs
-        about `seconds`, unless the full state is cheaper.
+        The full state vector is used for few atoms, for a user's initial state, or if it is the
+        cheaper. Otherwise a matrix product state is used, whose levels of accuracy have ever
+        shorter steps and larger bonds. It gets the level that the tolerance likely needs, lowered
+        until a run costs about `seconds`.
         """
         full_state_plan = full_state_settings(step_divisor=1.0), self._typical_full_state_settings
         if self._has_initial_state or self.atom_count <= FULL_ATOMS:
@@ -175,19 +176,23 @@ class Workload:
             return full_state_plan
         while level > 1 and self.cost(mps_settings(level)).seconds > seconds:
             level -= 1
-        # The first trial must be below the final level, to be compared with it. Within that limit,
-        # it starts one level higher for each factor of 8 by which the tolerance is below 1.
+        # A tight tolerance skips the roughest levels to save time: as a rule of thumb, one for each
+        # factor of 8. But the first trial stays below the final level, to be compared with it.
         first = min(level - 1, max(1, int(math.log(1 / self.tolerance, 8))))
         return mps_settings(first), mps_settings(level)
 
     def _likely_accuracy_level(self) -> int:
         """Estimate the level of accuracy at which a matrix product state meets the tolerance.
 
-        The formula is an empirical fit to anneals of encoded graphs. A quench leaves more
-        entanglement behind, and needs three levels more. A slower anneal stays near the ground
-        state, and a still shorter one has little time to entangle the atoms.
+        Each level from 0 up has a shorter time step and larger bonds, and the caller clips the
+        estimate to those that exist. The numbers are an empirical fit to anneals of encoded graphs.
+        A quench leaves more entanglement behind, and needs three levels more. A slower anneal stays
+        near the ground state, and a still shorter one has little time to entangle the atoms.
         """
-        level = round(5 * math.log(self.atom_count / 21) + math.log(0.05 / self.tolerance, 1.7))
+        atoms_at_level_zero, error_at_level_zero, error_reduction_per_level = 21, 0.05, 1.7
+        for_size = 5 * math.log(self.atom_count / atoms_at_level_zero)
+        for_tolerance = math.log(error_at_level_zero / self.tolerance, error_reduction_per_level)
+        level = round(for_size + for_tolerance)
         phase = self.duration * MICROSECONDS * self._drive_scales.max_frequency
         is_quench = MIN_QUENCH_PHASE < phase < MAX_QUENCH_PHASE
         return level + 3 if is_quench else level
@@ -199,7 +204,7 @@ class Workload:
         A third of the longest step meets the default tolerance, and the error goes as its square.
         """
         step_divisor = 3 * math.sqrt(DEFAULT_TOLERANCE / self.tolerance)
-        return full_state_settings(max(MIN_STEP_RATIO, step_divisor))
+        return full_state_settings(max(MIN_STEP_REFINEMENT, step_divisor))
 
     def full_state_fits(self, seconds: float) -> bool:
         """Return whether a run of the full state vector fits in the memory and in this time."""
@@ -214,18 +219,20 @@ class Workload:
     def _unrefined_step(self, settings: Settings) -> float:
         """Return the time step in ns before it is divided by the settings' step divisor.
 
-        In it, the fastest frequency turns by at most 0.85 rad for a full state. A matrix product
-        state takes the exponential of the couplings and the drive together, so only the drive's
-        frequencies count, and they may turn by 3.5 rad. The user's limit applies to the divided
-        step, so it is scaled up here. A full state's step is divided by at least `MIN_STEP_RATIO`.
+        It is the time in which the fastest frequency gathers the largest phase that the method
+        tolerates. A matrix product state exponentiates the couplings and the drive together, so
+        only the drive's frequencies count for it. The user's limit applies to the divided step,
+        so it is multiplied by the divisor here.
         """
         drive = self._drive_scales
         if settings.is_full_state:
-            limit = drive.user_step_limit * MIN_STEP_RATIO
+            # Extrapolating the error needs the same undivided step in every trial. So the limit is
+            # scaled by the least divisor that the final run can have.
+            limit = drive.user_step_limit * MIN_STEP_REFINEMENT
             return min(FULL_STEP_MILLIRADIANS / self._fastest_drive_or_coupling, limit)
         limit = drive.user_step_limit * settings.step_divisor
-        # Even a short sequence is cut into at least 24 steps.
-        return min(MPS_STEP_MILLIRADIANS / drive.max_frequency, self.duration / 24, limit)
+        resolving_step = MPS_STEP_MILLIRADIANS / drive.max_frequency
+        return min(resolving_step, self.duration / MIN_MPS_STEP_COUNT, limit)
 
     def sweep_limits(self, accuracy_level: int) -> SweepLimits:
         """Return what a matrix product state may neglect at a level of accuracy, from 0 up.
@@ -245,19 +252,20 @@ class Workload:
     def _full_blockade_coupling(self, accuracy_level: int) -> float:
         """Return the coupling in rad/µs past which an MPS never excites a pair together.
 
-        The limit starts well off resonance, at 3 times the drive's fastest frequency, and rises by
-        half with each level of accuracy, so that comparing two levels shows its effect. That
-        comparison misses the error of a pair that both levels blockade. So from level 2 on, the
-        chance of exciting any blockaded pair must stay below a fifth of the tolerance.
+        The limit is at least 3 times the drive's fastest frequency, which is well off resonance.
+        It rises with the level of accuracy, since the error is estimated by comparing two levels.
+        That comparison misses a pair that both levels blockade. So from level 2 on, the least
+        that a run aims at, the chance of exciting any such pair is kept well below the tolerance.
         """
         if self.couplings.min() < 0:  # An attraction could bring a pair back into resonance.
             return math.inf
         off_resonant = 3 * self._drive_scales.max_frequency
+        rise_per_level, allowed_chance = 1.5, self.tolerance / 5  # Both are empirical choices.
         pairs = np.count_nonzero(np.triu(self.couplings) > off_resonant)
-        # A pair is doubly excited with a chance of about 2·(Ω/2V)².
-        rarely_excited = self._drive_scales.max_rabi * math.sqrt(pairs / 2 / (self.tolerance / 5))
-        at_level_two = max(1.5 * off_resonant, rarely_excited)
-        return max(off_resonant, at_level_two * 1.5 ** (accuracy_level - 2))
+        # A pair is doubly excited with a chance of about 2·(Ω/2V)². Solve the pairs' total for V.
+        rarely_excited = self._drive_scales.max_rabi * math.sqrt(pairs / 2 / allowed_chance)
+        at_level_two = max(rise_per_level * off_resonant, rarely_excited)
+        return max(off_resonant, at_level_two * rise_per_level ** (accuracy_level - 2))
 
     def cost(self, settings: Settings) -> Cost:
         """Estimate the CPU seconds and the bytes of one run, from measured constants.
@@ -271,19 +279,22 @@ class Workload:
             relative_size = np.dtype(self.dtype).itemsize / 4  # 1 in single precision
             # A step has a fixed overhead, and then rotates each atom in every amplitude.
             step_seconds = 2e-6 + 1.1e-10 * self.atom_count * amplitudes * relative_size
-            return Cost(step_seconds * steps + 1e-3, memory=(40 * relative_size + 40) * amplitudes)
+            setup_seconds, bytes_per_amplitude = 1e-3, 40 * relative_size + 40
+            return Cost(step_seconds * steps + setup_seconds, bytes_per_amplitude * amplitudes)
         multiply_adds, entries = self._likely_sweep_size(settings.accuracy_level)
-        return Cost(steps * mps_seconds(multiply_adds, len(self.sites)), memory=400 * entries)
+        bytes_per_entry = 400  # Environments and scratch space take most of them.
+        return Cost(steps * mps_seconds(multiply_adds, len(self.sites)), bytes_per_entry * entries)
 
     def _likely_sweep_size(self, accuracy_level: int) -> tuple[float, float]:
         """Estimate the multiply-adds of one sweep of an MPS, and the entries of its tensors."""
         sizes = np.array([len(atoms) for atoms in self.sites])
         order = np.concatenate(self.sites)
-        at_each_cut = _likely_bond_dimensions(self._entangling_strengths, order)
-        # The roughest level reaches 0.6 of the likely dimensions, and each next one 1.4 times more.
+        at_each_cut = likely_bond_dimensions(self._entangling_strengths, order)
+        # Empirically, level 0 reaches 0.6 of those dimensions, and each next level 1.4 times more.
         bonds = 0.6 * 1.4**accuracy_level * at_each_cut[np.cumsum([0, *sizes])]
         bonds = bonds.clip(BOND_BLOCK, BOND_LIMIT_BY_LEVEL[accuracy_level])
         entries = 2.0**sizes * bonds[:-1] * bonds[1:]
+        # A product of a tensor with a matrix on one bond costs its entries times that dimension.
         per_product = float(entries @ (bonds[:-1] + bonds[1:]))
         return MATRIX_PRODUCTS_PER_SITE_UPDATE * per_product, float(entries.sum())
 
@@ -293,50 +304,14 @@ def mps_seconds(multiply_adds: float, site_updates: float) -> float:
     return multiply_adds * SECONDS_PER_MULTIPLY_ADD + site_updates * SECONDS_PER_SITE_UPDATE
 
 
-def choose_sites(strengths: Floats) -> list[Atoms]:
-    """Return the atoms of each site of a matrix product state, one to three to a site.
-
-    `strengths` has how much each pair entangles, and the atoms are ordered so that few such pairs
-    cross any cut. Dynamic programming then cuts that order into the sites whose sweep takes the
-    least work, which puts the widest cuts inside sites.
-    """
-    order = low_cutwidth_order(strengths)
-    # Bond dimensions are padded to at least one block, and this estimate caps them at 256.
-    bonds = _likely_bond_dimensions(strengths, order).clip(BOND_BLOCK, 256)
-    # For the first k atoms: the least work, and where the sites that give it end.
-    best: list[tuple[float, list[int]]] = [(0.0, [])]
-    for end in range(1, len(order) + 1):
-        options = []
-        for start in range(max(0, end - MAX_SITE_ATOMS), end):
-            (earlier_work, earlier_ends), left, right = best[start], bonds[start], bonds[end]
-            # A sweep evolves the site's tensor, and then the matrix of its right bond.
-            work = 2 ** (end - start) * left * right * (left + right) + 2 * right**3
-            options.append((earlier_work + (work + OVERHEAD_PER_SITE), [*earlier_ends, end]))
-        best.append(min(options))
-    _, ends = best[-1]
-    return [atoms.copy() for atoms in np.split(order, ends[:-1])]
-
-
-def _likely_bond_dimensions(strengths: Floats, order: Atoms) -> Floats:
-    """Estimate the bond dimension that an anneal needs at each cut, the two ends included.
-
-    It is an empirical exponential in the cut's width: the sum of the entangling `strengths`, each
-    from 0 to 1, of the pairs that cross it when the atoms stand in this `order`.
-    """
-    ordered = strengths[np.ix_(order, order)]
-    # Each atom opens its pairs with later atoms, and closes those with earlier ones.
-    widths = np.cumsum([0, *(np.triu(ordered) - np.tril(ordered)).sum(axis=1)])
-    return np.asarray(6 * 1.3 ** widths.clip(max=100))
-
-
 class AtomGroup(NamedTuple):
     """A group of atoms that is emulated on its own, with its share of the tolerance."""
 
     atoms: Atoms
     workload: Workload
 
-    def max_outside_shift(self, couplings: Floats) -> Floats:
-        """Return the shift of each of its atoms if all other atoms were excited, in rad/µs."""
+    def shifts_if_others_excited(self, couplings: Floats) -> Floats:
+        """Return the shift in rad/µs of each atom in the group, if all outside it were excited."""
         return np.asarray(np.delete(couplings[self.atoms], self.atoms, axis=1).sum(axis=1))
 
     def drive_in_mean_field(
@@ -344,11 +319,14 @@ class AtomGroup(NamedTuple):
     ) -> DriveIntegrals:
         """Return these atoms' drive in the mean field of the rest, which have this occupation.
 
-        The drives have a row for each time and a column for each atom.
+        The `occupation` is one number, or has one for each atom of this group: the occupation at
+        which it sees all outside atoms. The drives have a row for each time and a column for each
+        atom of the register.
         """
         if len(self.atoms) == len(couplings):
             return DriveIntegrals(drives)
-        detuning = drives.detuning[:, self.atoms] - occupation * self.max_outside_shift(couplings)
+        mean_field = occupation * self.shifts_if_others_excited(couplings)
+        detuning = drives.detuning[:, self.atoms] - mean_field
         return DriveIntegrals(Drives(drives.rabi[:, self.atoms], detuning))
 
 
@@ -415,9 +393,10 @@ def refine(
     Args:
         workload: The group of atoms that is emulated, and its tolerance.
         run_trial: Emulates the first few trajectories at given settings.
-        budget: The CPU seconds of a matrix product state. A full state always meets the tolerance.
+        budget: The CPU seconds that a matrix product state may take. A full state has no budget,
+            and is refined until it meets the tolerance.
         trajectories: How many trajectories the budget must pay for at the final accuracy.
-        reruns: How many it must also pay for at the accuracy before that.
+        reruns: How many may be repeated one level of accuracy lower, to show the results' error.
     """
     # The trials are budgeted as one more trajectory.
     first, _ = workload.plan(budget / (trajectories + 1))
@@ -437,7 +416,7 @@ def _refine_full_state(
     of the last two trials is within half of the tolerance, that one is chosen to save time. This
     is not done under a user's limit on the step, which the rougher trial may exceed.
     """
-    settings, ratio = full_state_settings(step_divisor=1.0), MIN_STEP_RATIO
+    settings, ratio = full_state_settings(step_divisor=1.0), MIN_STEP_REFINEMENT
     fine = run_trial(settings, expected_seconds=workload.cost(settings).seconds)
     while True:
         settings = full_state_settings(settings.step_divisor * ratio)
@@ -450,8 +429,10 @@ def _refine_full_state(
             return ConvergenceCheck(chosen_trial=rough, error=rough_error, rougher_trial=rough)
         if error <= workload.tolerance:
             return ConvergenceCheck(fine, error, rough)
-        # Aim 10% past the step that should just suffice, but distrust a leap of more than 8.
-        ratio = min(8, max(MIN_STEP_RATIO, 1.1 * math.sqrt(error / workload.tolerance)))
+        # The error goes as the square of the step. The ratio that should just suffice gets a
+        # margin of 10%, and a cap of 8, since that law may not hold over a wider range.
+        sufficient_ratio = math.sqrt(error / workload.tolerance)
+        ratio = min(8, max(MIN_STEP_REFINEMENT, 1.1 * sufficient_ratio))
 
 
 def _refine_mps(
@@ -466,7 +447,8 @@ def _refine_mps(
 
     Return None once the full state would be cheaper. A trial emulates a few trajectories, at first
     with the settings `first`. The `budget`, in CPU seconds, must also pay for the later runs: a
-    number of `trajectories` at the last level, and of `reruns` at the one before.
+    number of `trajectories` at the last level, and of `reruns`, which repeat trajectories one level
+    lower to show the results' error.
     """
     fine = run_trial(first, expected_seconds=workload.cost(first).seconds)
     level, trial_trajectories, change = first.accuracy_level, len(fine.states_by_trajectory), None
@@ -480,11 +462,13 @@ def _refine_mps(
             return ConvergenceCheck(fine, error, rough)
         seconds = fine.seconds_per_trajectory
         levels_needed = math.ceil(math.log(workload.tolerance / error, ERROR_RATIO_PER_LEVEL))
-        # These two are the seconds of one trajectory: what the budget allows, and what it needs.
+        # After one more level, the present one would serve for the reruns. `affordable` is what is
+        # then left for each trajectory, and `needed` is what each would cost at the tolerance.
         affordable = (budget - seconds * (trial_trajectories + reruns)) / trajectories
         needed = seconds * COST_RATIO_PER_LEVEL**levels_needed
         if workload.full_state_fits(min(affordable, needed)):
             return None
+        # Give up if there is no next level, or it exceeds the budget or the memory.
         if (
             level == len(BOND_LIMIT_BY_LEVEL) - 1
             or seconds * COST_RATIO_PER_LEVEL > affordable
@@ -502,6 +486,7 @@ def _mps_error(change: float, previous_change: float | None, bond: int, bond_lim
     """
     if change >= MAX_INFORMATIVE_DISTANCE:
         return 1.0
+    # Without an earlier change to compare with, each refinement is taken to halve the change.
     shrinkage = change / previous_change if previous_change else 0.5
     margin = SLOW_CONVERGENCE_MARGIN
     if bond == bond_limit:

@@ -157,7 +157,10 @@ class Emulator(ABC):
 
 @cache
 def machine_memory() -> float:
-    """Return the bytes of memory that this machine, or its container, has in all."""
+    """Return the bytes of memory that this machine, or its container, has in all.
+
+    If the system does not tell, assume 16 GB.
+    """
     sizes = []
     with suppress(AttributeError, ValueError, OSError):
         sizes.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
@@ -237,6 +240,7 @@ class PulserEmulator(Emulator):
         """Take the shots in `count` runs, each on a sequence with new errors of a calibration."""
         parts, count = [], min(count, request.shots)
         with progress(f"Emulating on {self.name}", count) as advance:
+            # The shots are divided among the runs as evenly as possible.
             shots_per_run = np.diff(np.arange(count + 1) * request.shots // count).tolist()
             errors_per_run = calibrated.draw_errors(count, generator)
             for shots, errors in zip(shots_per_run, errors_per_run, strict=True):
@@ -268,7 +272,11 @@ class PulserEmulator(Emulator):
     def _config_for_run(
         self, request: Request, trajectories: int, generator: np.random.Generator
     ) -> Config:
-        """Return the user's config with the observables and the noise of this request."""
+        """Return the user's config with the observables and the noise of this request.
+
+        The observables are the final bitstrings, and the final correlation matrix if the backend
+        has one. Any others of the user's are dropped, with a warning.
+        """
         given, config = request.config, self.default_config()
         if given:
             tags = [o.tag for o in given.observables if type(o) not in (BitStrings, StateResult)]
@@ -289,7 +297,8 @@ class PulserEmulator(Emulator):
             "prefer_device_noise_model": False,
             "with_modulation": request.modulation,
         }
-        if self.backend_class.__module__.partition(".")[0] in _PACKAGES_WITH_CORRELATIONS:
+        backend_package = self.backend_class.__module__.partition(".")[0]
+        if backend_package in _PACKAGES_WITH_CORRELATIONS:
             changes["observables"].append(
                 self.correlation_observable(evaluation_times=[1.0], one_state=one_state)
             )
@@ -464,7 +473,7 @@ class MPSEmulator(PulserEmulator):
         bond = accuracy.get("bond_dimension", _DEFAULT_MPS_BOND)
         bond = whole_number("bond_dimension", bond, least=1)
         step = positive_number("time_step", accuracy.get("time_step", _DEFAULT_MPS_STEP), "ns")
-        # At emu-mps's own precision, what a short step adds is cut off, and the error grows.
+        # A short step adds little entanglement, which emu-mps's default precision would truncate.
         options = {"precision": _SHORT_STEP_PRECISION} if step < _DEFAULT_MPS_STEP else {}
         config: Config = import_extra("emu_mps", "mps").MPSConfig(
             observables=[BitStrings(evaluation_times=[1.0])],
@@ -491,9 +500,12 @@ class MPSEmulator(PulserEmulator):
         if sample_sequence(request.sequence).used_bases not in (set(), {RYDBERG_BASIS}, {"XY"}):
             raise InputError(f'The "mps" backend handles the {RYDBERG_BASIS} or the XY basis only.')
         steps = request.sequence.get_duration() / getattr(request.config, "dt", _DEFAULT_MPS_STEP)
-        # The bond dimension is a ceiling, and anneals seldom need more than 64.
+        # The config's bond dimension is only a ceiling. Anneals seldom need more than 64, and no
+        # state needs more than 2^(atoms/2).
         bond = min(getattr(request.config, "max_bond_dim", _DEFAULT_MPS_BOND), 64, 1 << atoms // 2)
         operator_width = 1 + atoms / 60  # the operator grows with the pairs across a cut
+        # Each atom's update has an overhead and a part that grows with the bond. The memory is a
+        # fixed amount for the process, plus the tensors' bytes.
         seconds = steps * atoms * (0.006 + 0.006 * operator_width * (bond / 32) ** 2)
         return Cost(seconds, memory=4e8 + 32.0 * atoms**2 * (bond**2 + atoms))
 
@@ -506,7 +518,8 @@ class MPSEmulator(PulserEmulator):
         if config.initial_state is None and config.interaction_matrix is None:
             sequence = in_mps_order(sequence)
         duration = sequence.get_duration(include_fall_time=config.with_modulation)
-        # Progress is reported at the end of each time step, so that it needs no further steps.
+        # Progress is reported where emu-mps's own steps end, since other times would add steps.
+        # The times are fractions of the duration, and the 1e-6 allows for rounding errors.
         times = [*(np.arange(1, np.ceil(duration / config.dt - 1e-6)) * config.dt / duration), 1.0]
         with (
             seeded_globals(generator),

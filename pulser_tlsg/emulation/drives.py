@@ -61,7 +61,7 @@ def sample_channels(sequence: pulser.Sequence[Any], *, modulation: bool = False)
     """Return the samples of a sequence, which must drive the ground-rydberg transition only."""
     check_sequence(sequence)
     duration = sequence.get_duration(include_fall_time=modulation)
-    # Pulser would copy each channel's samples even to extend them by nothing.
+    # Channels are extended to the whole duration only where needed, since Pulser then copies them.
     extends = modulation or any(
         sequence.get_duration(channel) < duration for channel in sequence.declared_channels
     )
@@ -153,7 +153,7 @@ class Waveforms(NamedTuple):
         atoms = type(register)(register.qubits)
         sequence = pulser.Sequence(atoms, device)
         sequence.declare_channel("global", "rydberg_global")
-        # A detuning map only lowers, so the global detuning takes the highest of the constants.
+        # A detuning map can only lower a detuning, so the global one takes the highest constant.
         constants = np.zeros(1) if site_detunings is None else site_detunings
         highest, span = float(constants.max()), float(np.ptp(constants))
         # A pulse has one phase, so a new one starts wherever the phase changes.
@@ -188,7 +188,8 @@ def _device_without_limits(
 ) -> VirtualDevice:
     """Return a device with one global laser and two detuning maps, none of which has any limit.
 
-    It has the name, the Rydberg level and the noise of `like`. Its channels take their modulation
+    One map is for a sequence's own local detuning, and one for constant errors of each atom. The
+    device has the name, Rydberg level and noise of `like`. Its channels take their modulation
     bandwidths and the beam's direction from the `modulating_channels`, and are otherwise ideal.
     """
     laser, dmm = Rydberg.Global(None, None, max_duration=None), DMM(max_duration=None)
@@ -253,7 +254,7 @@ def split_channels(
         by_qubit = maps[0].detuning_map.get_qubit_weight_map(qubits)
         shares = np.array([by_qubit[qubit] for qubit in qubits], float)
         local = maps[0].det.as_array(detach=True) * shares.max()
-    # Modulation rings a little past zero.
+    # Modulation can overshoot zero slightly, but Pulser needs Ω ≥ 0 and a local detuning ≤ 0.
     amplitude, local = np.maximum(amplitude, 0), np.minimum(local, 0)
     # Each atom's share of the local detuning is scaled so that the largest is 1.
     return Waveforms(amplitude, phase, detuning, local, shares / (shares.max() or 1))
@@ -399,8 +400,8 @@ def low_cutwidth_order(strengths: Floats) -> NDArray[np.int64]:
 
     A matrix product state needs such an order, since each pair across a cut entangles its two
     sides. Each pair has a strength from 0 to 1, and a cut's width is the sum of those that cross
-    it. The search extends partial orders by one atom at a time, and minimises the sum of the cubed
-    widths.
+    it. The search extends partial orders by one atom at a time. It minimises the sum of the cubed
+    widths, so that the widest cuts, which cost the most, dominate.
 
     >>> places = np.array([2.0, 0.0, 3.0, 1.0])
     >>> apart = np.abs(places[:, None] - places) + np.diag([np.inf] * 4)
@@ -409,6 +410,7 @@ def low_cutwidth_order(strengths: Floats) -> NDArray[np.int64]:
     """
     # The beam narrows on a large register, since the work grows with the cube of its atoms.
     beam_width = max(8, int(_BEAM_WIDTH * min(1, _FULL_BEAM_ATOMS / max(1, len(strengths))) ** 2))
+    # A set of atoms is hashed as the sum of their random keys.
     hash_keys = np.random.default_rng(0).integers(1 << 50, size=len(strengths))
     # Each partial order has a row in these: its atoms, their mask, its last cut's width, its cost.
     orders = np.empty((1, 0), np.int64)
@@ -418,7 +420,7 @@ def low_cutwidth_order(strengths: Floats) -> NDArray[np.int64]:
         # The new atom's pairs with placed atoms leave the cut, and its other pairs join it.
         width_changes = strengths.sum(axis=0) - 2 * (placed @ strengths)
         widths = widths[parents] + width_changes[parents, atoms]
-        costs = (costs[parents] + widths**3).round(6)
+        costs = (costs[parents] + widths**3).round(6)  # Rounding errors must not break ties.
         ranked = np.argsort(costs, kind="stable")
         # Of the partial orders that hold the same set of atoms, only the cheapest is kept.
         set_hashes = (placed @ hash_keys)[parents] + hash_keys[atoms]

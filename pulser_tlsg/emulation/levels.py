@@ -132,7 +132,7 @@ class _SweepOrder:
 
         The tensors have the axes (left, 2, right), and the first one's left index picks the state.
         `ahead` has the environments of the atoms still to come, the largest last. Return the lowest
-        energies met, and the new tensors and environments as the opposite sweep needs them.
+        energies met, and the new tensors and environments, mirrored for the opposite sweep.
         """
         states, behind, finished_tensors = tensors[0], [_EMPTY_BLOCK], []
         lowest, residual = np.full(count, np.inf), limits.residual_norm * self._energy_scale
@@ -178,7 +178,8 @@ class LevelSolver:
         """Return the `count` lowest energies in rad/µs under a drive, and their states, by DMRG.
 
         `starts` are the trial states, at least `count` in all. Sweeps run forth and back until the
-        energies settle. Few atoms are diagonalised exactly, and return the first start unchanged.
+        energies settle. A few atoms are diagonalised exactly instead. That needs no trial states,
+        so the first of `starts` is then returned as a placeholder for the states.
         """
         if len(self._order) <= MAX_EXACT_ATOMS:
             block = _EMPTY_BLOCK
@@ -282,9 +283,10 @@ def _davidson(
     """Return the lowest eigenvalues and eigenvectors after a few steps of block Davidson.
 
     Vectors are rows. `apply` multiplies them by the matrix, whose `diagonal` is the preconditioner.
+    The search begins at `starts`, and ends early once no residual's norm exceeds `residual`.
     """
-    # A level that has come down from above may have no overlap with the starts. So the low basis
-    # states that they cover least are added to them.
+    # A level that has newly crossed into the lowest `count` may have no overlap with the `starts`.
+    # So among the basis states of low energy, those with the least overlap join the starts.
     low = np.argsort(diagonal, kind="stable")[: 2 * count]
     least_covered = np.argsort((starts[:, low] ** 2).sum(axis=0), kind="stable")
     missing = low[least_covered[:EXTRA_START_VECTORS]]
@@ -300,7 +302,8 @@ def _davidson(
         unconverged = np.einsum("ij,ij->i", residuals, residuals) > residual**2
         if step == MAX_DAVIDSON_STEPS or not unconverged.any():
             break
-        # The floor keeps the preconditioner positive and finite where the diagonal nears a level.
+        # A floor keeps the preconditioner positive and finite where the diagonal nears a level. It
+        # is on the scale of the levels' spacing, so that no single basis state dominates.
         min_denominator = max(energies[-1] - energies[0], diagonal[low[0]] - energies[0], residual)
         corrections = residuals[unconverged] / np.maximum(
             diagonal - energies[unconverged, None], min_denominator
@@ -440,9 +443,9 @@ class _LevelTracker:
     ) -> None:
         """Find and keep ``count`` levels at each time, going backwards from the final bitstrings.
 
-        Each time starts from the states of the one before, and past a sharp crossing the solver can
-        get stuck in those. So a rough pass first runs forwards, and its states are added.
-        ``advance`` reports the progress.
+        Each solve starts from the states that were found last, and past a sharp level crossing it
+        can get stuck in those. So a rough pass first runs forwards, and its states serve as further
+        trial states. ``advance`` reports the progress.
         """
         forward: dict[int, BlockMPS] = {}
         starts = self._solver.product_states(self.lowest_bitstrings(0, _ROUGH_PASS_LEVELS))
@@ -529,7 +532,12 @@ class _LevelTracker:
 
 
 def _limits_for_levels(count: int) -> ConvergenceLimits:
-    """Return DMRG's bond dimension and tolerances for finding this many levels at once."""
+    """Return DMRG's bond dimension and tolerances for finding this many levels at once.
+
+    The levels share one matrix product state, so its bonds grow with their number. The values are
+    an empirical balance of time and accuracy, and the error that they leave is estimated later.
+    The residual and the energy change are fractions of the drive's largest Ω or |Δ|.
+    """
     return ConvergenceLimits(
         bond_dimension=16 + 2 * count, discarded_weight=1e-6, residual_norm=1e-3, energy_change=3e-4
     )

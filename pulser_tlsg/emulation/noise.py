@@ -195,7 +195,7 @@ def draw_event_counts(mean: float, count: int, generator: np.random.Generator) -
 
 
 def latin_hypercube(count: int, columns: int, generator: np.random.Generator) -> Floats:
-    """Draw a Latin hypercube, whose columns have a point in each ``count``-th of 0 to 1."""
+    """Draw a Latin hypercube, whose columns have one point in each ``count``-th of (0, 1)."""
     # scipy.stats has one too, but importing it would take longer than a small emulation.
     parts = generator.permuted(np.tile(np.arange(count), (columns, 1)), axis=1).T
     return np.asarray((parts + generator.uniform(1e-9, 1 - 1e-9, parts.shape)) / count)
@@ -337,7 +337,8 @@ class Playback:
             dephasing_rate=calibration.dephasing_rate + calibration.dmm_dephasing_rate,
             relaxation_rate=calibration.relaxation_rate,
         )
-        self.varies = any(getattr(calibration, name) for name in error_sources(atoms=1))
+        sigma_names = error_sources(atoms=1).keys()  # They are the same for any number of atoms.
+        self.varies = any(getattr(calibration, name) for name in sigma_names)
         self.has_site_errors = bool(
             calibration.position_sigma
             or calibration.site_detuning_sigma
@@ -405,7 +406,8 @@ class Playback:
 def detected_correlations(correlations: Floats, noise: pulser.NoiseModel) -> Floats:
     """Return ⟨n_i n_j⟩ for i ≠ j as it is measured with the noise's detection errors.
 
-    `correlations` is the true matrix, which has the occupations on its diagonal.
+    `correlations` is the true matrix, which has the occupations on its diagonal. Each atom is read
+    as 1 with the chance false_pos + contrast·n, and the result multiplies that out for two atoms.
     """
     false_pos, contrast = noise.p_false_pos, 1 - noise.p_false_pos - noise.p_false_neg
     occupations = np.diag(correlations)
@@ -461,9 +463,9 @@ def draw_jumps(
 ) -> Iterator[QuantumJumps]:
     """Yield the random quantum jumps of each of ``count`` trajectories.
 
-    Dephasing flips an atom's sign at half its rate. Relaxation attempts a decay at its rate, with a
-    uniform draw that is later compared with the atom's occupation. The numbers of jumps are
-    stratified, since they cause most of the trajectories' scatter.
+    Dephasing at a rate γ flips the sign of an atom's excited state at the rate γ/2. Relaxation
+    attempts decays at its own rate, each with a uniform draw that is later compared with the atom's
+    occupation. The numbers of jumps are stratified, since they cause most of the scatter.
     """
     atom_microseconds = drive.atom_count * drive.duration * MICROSECONDS
     flip_counts = draw_event_counts(atom_microseconds * noise.dephasing_rate / 2, count, generator)

@@ -112,10 +112,11 @@ def sample(
         shots: How many bitstrings to return.
         seed: Makes the shots repeatable. The global random generators are left as they were.
         noise: A `pulser.NoiseModel`, a `Calibration`, "device" for the device's own noise and
-            modulation, or "listed" for what its specification lists in place of a built-in fit.
+            modulation, or "listed". "device" prefers a calibration that ships with this package,
+            whereas "listed" always takes the noise in the device's specification.
         config: The backend's Pulser config. Its observables are replaced. Without one, "fast"
-            has a tolerance of 0.001, or one near the statistical error past 19 atoms, and
-            past 14 with noise.
+            has a tolerance of 0.001. With more than 19 atoms, or more than 14 under noise, that
+            is loosened to about the statistical error of the shots.
 
     Raises:
         InputError: If the run cannot finish in the memory or the time allowed.
@@ -126,10 +127,11 @@ def sample(
     atoms = len(sequence.register.qubit_ids)
     announce(f"Emulating {atoms} atoms on {chosen.backend!r}", chosen.seconds)
     result = chosen.emulator.run(request, chosen.trajectories, generator)
-    config_seed = getattr(config, "seed", None)
+    config_seed = getattr(config, "seed", None)  # A config's own seed overrides `seed`.
     result = replace(result, seeds=(seed if config_seed is None else config_seed,))
     description = calibrated.description if calibrated else result.noise
     if description:
+        # Name where the noise came from, unless the description is of the modulation alone.
         given = noise or request.noise
         if given != pulser.NoiseModel():
             description += f" ({noise_source(given, sequence.device)})"
@@ -227,6 +229,7 @@ def candidates(backend: BackendChoice, config: Config | None = None) -> list[Emu
         return config_owners or [
             emulator for emulator in EMULATORS.values() if not emulator.classical
         ]
+    # A backend that names no config class of its own takes any config.
     if config_owners and chosen.config_name and chosen not in config_owners:
         raise InputError(
             f"This {type(config).__name__} is for the {config_owners[0].name!r} backend, "
@@ -321,9 +324,9 @@ def _resolve_noise(
 ) -> tuple[Request, Playback | None]:
     """Return the request for a run, with the noise of `noise` or of the config as one NoiseModel.
 
-    A calibration has errors that no NoiseModel can express. So it is split into the drive as the
-    machine really plays it, and a NoiseModel for the rest. That calibrated drive is returned too,
-    or None without a calibration. The request holds it only if it is random.
+    A calibration has errors that no NoiseModel can express. So it is split into a `Playback`, the
+    drive as the machine really plays it, and a NoiseModel for the rest. That drive is returned too,
+    or None without a calibration. The request holds the drive only if it varies from shot to shot.
     """
     config_noise = configured_noise(sequence, config) if config else pulser.NoiseModel()
     model = device_noise(sequence.device, noise) if isinstance(noise, str) else noise
@@ -332,11 +335,12 @@ def _resolve_noise(
     both_from_device = isinstance(noise, str) and config_noise == sequence.device.noise_model
     if config_noise.noise_types and config_noise != model and not both_from_device:
         raise InputError("noise and the config give different noise models. Keep one of them.")
+    # Naming the device's noise also asks for the device's modulation.
     modulation = isinstance(noise, str) and modulates(sequence)
     modulation |= bool(config and config.with_modulation)
     calibrated = None
     if isinstance(model, Calibration):
-        calibrated = Playback(sequence, model)
+        calibrated = Playback(sequence, model)  # Its sequence is already modulated.
         sequence, model, modulation = calibrated.sequence(), calibrated.noise, False
     random_drive = calibrated if calibrated and calibrated.varies else None
     return Request(sequence, int(shots), model, modulation, config, random_drive), calibrated

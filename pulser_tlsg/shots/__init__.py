@@ -94,15 +94,18 @@ class Provenance:
             accuracy["trajectories"] = int(own) + int(others)
         trials = _effective_sample_size((self, shots), (other, other_shots), correlated=correlated)
         accuracy.pop("independent_shots", None)
-        if trials < shots + other_shots:
+        if trials < shots + other_shots:  # Shots that share a draw of the noise are worth fewer.
             accuracy["independent_shots"] = trials
+        # Kernelization decides some vertices classically, and leaves a kernel for the atoms. Both
+        # numbers of vertices are taken from the run in which it decided more.
         most_decided = max(self, other, key=lambda run: run.decided_classically)
         return Provenance(
             backend=_join_names(self.backend, other.backend),
             noise=noise,
             classical=self.classical or other.classical,
             accuracy=accuracy,
-            # Runs of one schedule share its tuning, so the costs do not add up.
+            # The runs share the shots that were spent on tuning the schedule and on selecting the
+            # encoding, so these costs do not add up.
             tuning_shots=max(self.tuning_shots, other.tuning_shots),
             selection_shots=max(self.selection_shots, other.selection_shots),
             decided_classically=most_decided.decided_classically,
@@ -122,11 +125,11 @@ class Provenance:
         """Yield the report's rows on where a result came from, and on what was classical in it.
 
         They cover presolve, kernelization, a classical solver, tuning, the shots spent on selecting
-        the encoding, and the emulation's accuracy. Each row always has its JSON key, and has text
-        only if it applies.
+        the encoding, and the emulation's accuracy. A `Row` has a label and a text, which is empty
+        unless it applies. Its keywords go into the JSON report in any case.
         """
-        solver, tuning, decided = "", "", self.decided_classically
-        if decided and not self.kernel_vertices:
+        solver, tuning, decided_vertex_count = "", "", self.decided_classically
+        if decided_vertex_count and not self.kernel_vertices:
             solver = "nothing was left for the atoms, so none ran: this answer is classical"
         elif self.backend == "classical":
             solver = "no atoms ran: this answer is classical"
@@ -146,7 +149,7 @@ class Provenance:
             noise={None: "none", UNKNOWN: None}.get(self.noise, self.noise),
         )
         yield presolve_row(self.presolve)
-        yield kernel_row(decided, self.kernel_vertices)
+        yield kernel_row(decided_vertex_count, self.kernel_vertices)
         yield Row("Classical", solver, classical=self.classical)
         yield Row("Tuned", tuning, tuning_shots=self.tuning_shots)
         yield selection_row(self.selection_shots)

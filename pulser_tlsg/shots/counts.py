@@ -317,6 +317,7 @@ def _braket_shots(result: Any, positions: NDArray[np.float64]) -> Shots:
         key.translate(_LETTERS_TO_BITS): count for key, count in counts.items() if "e" not in key
     }
     device = field_of(field_of(result, "task_metadata", "taskMetadata"), "deviceId")
+    # Only QuEra's own form of a result lists its shots as "shot_outputs".
     vendor = "braket" if field_of(result, "shot_outputs") is None else "quera"
     noiseless = device == _NOISELESS_SIMULATOR
     return Shots(
@@ -446,6 +447,7 @@ def _bloqade_task(task: Mapping[str, Any]) -> tuple[Any, list[Any]]:
         return task_ir.get("program"), shots
     copies: dict[tuple[int, ...], list[int]] = {}
     mapping = field_of(task.get("parallel_decoder"), "mapping") or ()
+    # Collect each copy's sites as indices into the whole array, in their order within the copy.
     for site in sorted(mapping, key=lambda site: site["cluster_location_index"]):
         copies.setdefault(tuple(site["cluster_index"]), []).append(site["global_location_index"])
     if copies:

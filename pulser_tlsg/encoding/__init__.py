@@ -86,7 +86,8 @@ def encode(
             ``"fresnel-can1"``, ``"aquila"``, ``"aquila-experimental"``, a Pulser device, or a
             specification or its path: Pulser's, Pasqal's cloud's, or Braket's capabilities.
         embedding: One to reuse. If it does not suit, it is refused and never replaced. One
-            with couplings is fitted to the new coefficients, so its atoms move and may grow.
+            with couplings is fitted to the new coefficients, so its atoms move, and more may be
+            added.
         placement: ``"lattice"`` puts every atom on a site. ``"free"`` lets atoms go where they
             serve best, usually fewer. ``"auto"`` takes the lattice wherever that fits. A
             ``layout`` or an ``embedding`` settles it. Unless it is ``"lattice"``, the couplings of
@@ -101,8 +102,9 @@ def encode(
             follow from each other and from the device unless they are set.
         amplitude: The peak Rabi frequency, in rad/µs.
         detuning: The final global detuning, in rad/µs.
-        weighting: ``"chain"`` weighs each chain by its vertex. ``"paper"`` gives all links one
-            strength and adds the weights as small shifts, as a layout of your own always does.
+        weighting: ``"chain"`` weighs each chain by its vertex. ``"paper"`` holds all chains
+            together equally strongly and adds the weights as small shifts, as a layout of your own
+            always does.
         compensate: Cancel the tails of the interaction, by the local detunings or by anchors.
         layout: Traps to use. By default a calibrated layout of the device that takes the encoding
             as it is, and otherwise a new one.
@@ -150,22 +152,24 @@ def encode(
 
     chosen = _choose_weighting(limits, embedding, weighting, uniform)
     if own_gadgets and embedding is None:
+        # The first gadget decides the kind of layout. Any that does not suit it is refused later.
         is_uniform = chosen.name == "uniform" and role_of(own_gadgets[0]) == UNWEIGHTED_CROSSING
         options = replace(options, uniform=is_uniform, gadgets=own_gadgets)
     embedding_lattice = lattice_named(options.lattice) if embedding is None else embedding.lattice
     scales = Scales(limits, embedding_lattice, spacing, amplitude, detuning)
     # Scales that contradict each other are refused before any search.
     scales.amplitude_and_detuning(scales.preferred_spacing)
-    space = Room(scales, usable_layout(layout, limits), count)
-    can_move = embedding is None and space.layout is None and not own_gadgets
+    area = Room(scales, usable_layout(layout, limits), count)
+    can_move = embedding is None and area.layout is None and not own_gadgets
     is_default_weighting = weighting == "chain" and compensate
     is_on_lattice = placement == "lattice" or options.method != "compact" or lattice is not None
     encoder = Encoder(
-        space,
+        area,
         options,
         placement if can_move else "lattice",
         compensate=compensate,
         asked_uniform=uniform,
+        # Only if the user asked for the lattice do atoms keep their sites at a cost in accuracy.
         keep_sites=placement == "lattice",
         fills_device=fill,
         resolution=resolution,
@@ -178,7 +182,7 @@ def encode(
         is_free = placement == "free" or (error.embedding and error.embedding.positions)
         may_leave_lattice = can_move and options.method == "compact" and not is_free
         encoded = problem.kernelized() if kernelize else problem
-        advice = _remedies(error, encoded, space, may_leave_lattice=may_leave_lattice)
+        advice = _remedies(error, encoded, area, may_leave_lattice=may_leave_lattice)
         raise InputError(" ".join([error.quoted, *advice])) from None
     check_use(encoding.embedding, own_gadgets)
     encoding = on_calibrated_layout(encoder, encoding)
@@ -291,26 +295,27 @@ def _choose_weighting(
 
 
 def _remedies(
-    error: DoesNotFit, problem: Problem, space: Room, *, may_leave_lattice: bool
+    error: DoesNotFit, problem: Problem, area: Room, *, may_leave_lattice: bool
 ) -> Iterator[str]:
     """Yield sentences of advice for a problem that does not fit the device or its given traps.
 
     ``error.atoms`` is the layout's size, or 0 if that is unknown. Shrinking the problem by
     classical reductions, and splitting it into subproblems, are advised last.
     """
-    graph, is_single = problem.reduction, space.replica_count == 1
+    graph, is_single = problem.reduction, area.replica_count == 1
     if error.embedding is not None:
-        yield from _tested_remedies(error.embedding, space)
+        yield from _tested_remedies(error.embedding, area)
     elif not is_single:
         yield f"{option('copies', 'max')} places as many as there is room for."
     may_shrink = may_leave_lattice and error.atoms > 0
-    if may_shrink and may_fit_off_lattice(graph, error.atoms, space, _ADVISED_SHRINK_RATIO):
+    if may_shrink and may_fit_off_lattice(graph, error.atoms, area, _ADVISED_SHRINK_RATIO):
         yield f"{option('placement', 'free')} usually takes fewer atoms, but was not tried."
     # Some problems have no kernel.
     with suppress(InputError):
         kernel = problem.kernelized().reduction
+        # The atoms are taken to shrink in proportion to the vertices plus the edges.
         kept = (len(kernel) + kernel.size()) / (len(graph) + graph.size())
-        if is_single and kept < 1 and kept * error.atoms <= estimated_capacity(space, len(kernel)):
+        if is_single and kept < 1 and kept * error.atoms <= estimated_capacity(area, len(kernel)):
             yield (
                 f"{option('kernelize', True)} leaves {len(kernel)} of its {len(graph)} vertices. "
                 "Whether they fit was not tried."
@@ -319,23 +324,23 @@ def _remedies(
         yield IN_PIECES
 
 
-def _tested_remedies(embedding: Embedding, space: Room) -> Iterator[str]:
+def _tested_remedies(embedding: Embedding, area: Room) -> Iterator[str]:
     """Yield advice on each change of options with which an embedding was found to fit after all.
 
     The changes are fewer repetitions, the default spacing and drive, new traps, and another device.
     """
-    scales, replicas = space.scales, space.replica_count
+    scales, replicas = area.scales, area.replica_count
     if replicas > 1:
-        most = space.most_replicas(lambda other: other.place(embedding), len(embedding))
-        if 0 < most < replicas and replace(space, replica_count=most).holds(embedding):
+        most = area.most_replicas(lambda other: other.place(embedding), len(embedding))
+        if 0 < most < replicas and replace(area, replica_count=most).holds(embedding):
             yield f"There is room for {option('copies', most)}."
     default_scales = Scales(scales.limits, scales.lattice)
-    if scales != default_scales and replace(space, scales=default_scales).holds(embedding):
+    if scales != default_scales and replace(area, scales=default_scales).holds(embedding):
         given = "spacing" if scales.spacing else "detuning" if scales.detuning else "amplitude"
         smaller = "a smaller" if given == "spacing" else "a larger"
         yield f"Try {smaller} {option(given)}, or leave the scales out to have them chosen."
-    if space.layout is not None:
-        if replace(space, layout=None).holds(embedding):
+    if area.layout is not None:
+        if replace(area, layout=None).holds(embedding):
             yield f"Leave {option('layout')} out to have one made."
     elif replicas == 1:
         for name in ("aquila-experimental", "virtual"):

@@ -12,9 +12,10 @@ that energy. By default these are the blockade V and the longest bond.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from contextlib import AbstractContextManager
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from typing import NamedTuple, Protocol, Self, TypeVar, cast
 
@@ -25,9 +26,16 @@ from scipy.spatial.distance import cdist
 from threadpoolctl import ThreadpoolController
 
 from pulser_tlsg.embedding.field import Geometry, least_distances
-from pulser_tlsg.encoding.energy import Energy, GroundStateProof, Points, Transitions, interaction
+from pulser_tlsg.encoding.energy import (
+    Energy,
+    GroundStateCandidates,
+    LegalTransitions,
+    Points,
+    Transitions,
+    interaction,
+)
 from pulser_tlsg.encoding.logical_layout import LogicalLayout
-from pulser_tlsg.encoding.target import Floats, Mask, Target
+from pulser_tlsg.encoding.target import Floats, Target
 from pulser_tlsg.exact.mwis import adjacency_matrix
 
 DETUNING_IN_FIT_UNITS = 0.8
@@ -43,56 +51,21 @@ _LEAST_UNBONDED_DISTANCE = 1.15
 """Atoms without a bond come no closer than this, unless they started closer."""
 _OBSTACLE_DISTANCE, _SENSITIVE_DISTANCE = 2.0, 2.0
 _SHORTEST_BOND = 0.7
+_LEAST_PAIR_CUTOFF, _MAX_BOND_STRETCH = 2, 1
 DISTANCE_MARGIN = 0.002
 """The margin that is kept from the device's limits, because a penalty only nearly enforces them."""
 _LONGEST_STEP, _FIRST_DAMPING, _FINITE_STEP = 0.15, 0.3, 1e-6
 _DAMPING_TRIES, _DAMPING_GROWTH, _LEAST_DAMPING = 6, 5, 1e-5
 _USUAL_LIMIT_WEIGHT = 2.0
+TOLERATED_VIOLATION = DISTANCE_MARGIN / 2
+"""The fit's limits include the margin, so this violation still keeps the device's own."""
+_LIMIT_WEIGHTS, _DEFECT_WEIGHTS = (2, 10, 50, 250), (1, 3, 9)
+_FINAL_RELAX_STEPS, _FINAL_LEAST_RELATIVE_GAIN = 40, 0.003
 
 # The weights of the residuals, relative to an error in the value of one variable. The last two
 # favour anchors that errors of position affect little, and a large energy scale.
-_TIE_WEIGHT, _BREAK_WEIGHT, DEEXCITATION_WEIGHT = 3.0, 1.0, 0.5
+_BREAK_WEIGHT, DEEXCITATION_WEIGHT = 1.0, 0.5
 _SENSITIVITY_WEIGHT, _SMALL_SCALE_WEIGHT = 0.025, 0.025
-
-_FLIPS_PER_VARIABLE, _DRAWS_PER_FLIP = 24, 4
-
-
-class LegalTransitions(NamedTuple):
-    """Transitions between legal states, one in each row, whose energies must match their values."""
-
-    occupation_change: Floats
-    midpoint_occupation: Floats
-    value_gain: Floats
-    """The value that each one gains, in units of the target's largest coefficient."""
-    is_removal: Mask
-    """Whether it may cost more than its value, as in `Flips`."""
-    row_weights: Floats
-    """The weight of each one's residual."""
-
-    @classmethod
-    def of(cls, target: Target, layout: LogicalLayout) -> LegalTransitions:
-        """Return sampled transitions between correctly encoded states of the objective ``target``.
-
-        They are distinct flips of a variable in random states, and a cycle through the states that
-        must tie, such as a gadget's rows. ``is_removal`` marks those that only drop a variable that
-        is always worth choosing.
-        """
-        most = _FLIPS_PER_VARIABLE * len(target)
-        starts, ends, is_removal = target.draw_flips(_DRAWS_PER_FLIP * most, seed=0)
-        # A flip and its reverse are one condition.
-        keys = np.packbits(np.hstack([starts & ends, starts ^ ends]), axis=1)
-        kept = np.sort(np.unique(keys, axis=0, return_index=True)[1])[:most]
-        starts, ends, is_removal = starts[kept], ends[kept], is_removal[kept]
-        # Together the drawn flips weigh as much as one condition for each variable.
-        row_weights = np.full(len(kept), np.sqrt(len(target) / len(kept)))
-        if (tied_states := target.tied_states) is not None:
-            starts = np.vstack([starts, tied_states])
-            ends = np.vstack([ends, np.roll(tied_states, 1, axis=0)])
-            is_removal = np.append(is_removal, np.zeros(len(tied_states), dtype=bool))
-            row_weights = np.append(row_weights, np.full(len(tied_states), _TIE_WEIGHT))
-        before, after = layout.occupations(starts), layout.occupations(ends)
-        gain = (target.value(ends) - target.value(starts)) / target.largest_coefficient
-        return cls(*Transitions.between(before, after), gain, is_removal, row_weights)
 
 
 class EnergyConditions:
@@ -108,7 +81,8 @@ class EnergyConditions:
     def __init__(self, target: Target, layout: LogicalLayout) -> None:
         """List the transitions between correctly encoded (legal) states, and the chain breaks.
 
-        A transition is given by its change of the occupations, and by its midpoint: the mean of the
+        A break flips a few atoms of a legal state, so that those of one variable disagree. A
+        transition is given by its change of the occupations, and by its midpoint: the mean of the
         occupations before and after. Occupations are linear in the terms, which are the variables
         and their products. The sample states are those at both ends of each legal transition, and
         those just after each break.
@@ -117,14 +91,15 @@ class EnergyConditions:
         self.legal = legal = LegalTransitions.of(target, layout)
         self._breaks = breaks = layout.breaks.dense()
         self._occupation_by_term = layout.occupation_by_term.toarray()
-        # This is each break's midpoint with all terms at 0. `break_midpoints` adds the terms' part.
-        self._base_break_midpoints = layout.base_occupations + breaks.occupation_change / 2
+        self._break_midpoints_at_zero_terms = layout.base_occupations + breaks.occupation_change / 2
         self.break_changes = breaks.occupation_change
-        self._added_break_midpoints = np.empty((0, len(layout)))
+        # As in a cutting-plane method, more breaks (cuts) are added if a fit leaves them too low.
+        self._cut_midpoints = np.empty((0, len(layout)))
         unbroken = layout.base_occupations + breaks.terms_set_to_one @ self._occupation_by_term.T
         midpoint, half_change = legal.midpoint_occupation, legal.occupation_change / 2
         before, after = midpoint - half_change, midpoint + half_change
         states = np.vstack([before, after, unbroken + self.break_changes])
+        # A break's start sets only the terms that it needs, so the clip guards the range 0 to 1.
         self.sample_states = np.unique(states.clip(0, 1), axis=0)
         self.bonded = adjacency_matrix(len(layout), layout.embedding.bonds)
 
@@ -138,7 +113,7 @@ class EnergyConditions:
         stricter, differs = copy(self), (broken != legal).any(axis=1)
         changes, midpoints = Transitions.between(legal, broken).select(differs)
         stricter.break_changes = np.vstack([self.break_changes, changes])
-        stricter._added_break_midpoints = np.vstack([self._added_break_midpoints, midpoints])
+        stricter._cut_midpoints = np.vstack([self._cut_midpoints, midpoints])
         stricter.sample_states = np.vstack([self.sample_states, broken])
         return stricter
 
@@ -148,11 +123,12 @@ class EnergyConditions:
         A break flips some atoms, so that those of one variable disagree. ``pair_energies`` is the
         atoms' interaction matrix. Occupations are linear in the terms (the variables and their
         products), and the terms that a break does not involve take the values at which it costs
-        least. Breaks that were added later come last. Their two states are fully known.
+        least. Last come the cuts: breaks that a cutting-plane search added as explicit pairs of
+        states, whose midpoints are therefore fixed.
         """
         cheapest = self._breaks.cheapest_term_values(pair_energies, self._occupation_by_term)
-        midpoints = self._base_break_midpoints + cheapest @ self._occupation_by_term.T
-        return np.vstack([midpoints, self._added_break_midpoints])
+        midpoints = self._break_midpoints_at_zero_terms + cheapest @ self._occupation_by_term.T
+        return np.vstack([midpoints, self._cut_midpoints])
 
 
 @dataclass(frozen=True)
@@ -168,10 +144,15 @@ class FitGoal:
     geometry: Geometry
     tolerance: float = 0.1
     """The error that begins to change answers, in units of the target's largest coefficient."""
-    fits_tails: bool = True
+    includes_tails: bool = True
     """If False, the embedding's atoms do not move, and their tails are left out of the energies."""
     defect_weight: float = 1.0
     """A factor on the residuals of breaks and of de-excited anchors."""
+
+    @property
+    def moves_embedded_atoms(self) -> bool:
+        """Whether the layout's own atoms may move, which they do only to cancel the 1/r⁶ tails."""
+        return self.includes_tails
 
     @cached_property
     def distance_bounds(self) -> tuple[Floats, Floats]:
@@ -181,7 +162,7 @@ class FitGoal:
         cancel the 1/r⁶ tails, the atoms stay at their starting distances.
         """
         bonded, apart = self.conditions.bonded, _squared_distances(self.start_points) ** 0.5
-        if not self.fits_tails:
+        if not self.moves_embedded_atoms:
             return apart, apart
         least = least_distances(apart, bonded, _SHORTEST_BOND, _LEAST_UNBONDED_DISTANCE)
         least = np.maximum(least, self.geometry.least_distance + DISTANCE_MARGIN)
@@ -266,7 +247,7 @@ class AnchorFit:
         self.interactions = interaction(self._squared_distances)
         # Bonded atoms count as perfectly blockaded. The 1/r⁶ tails between the others count only if
         # the fit is to cancel them.
-        self.interactions[:embedded, :embedded] *= ~goal.conditions.bonded & goal.fits_tails
+        self.interactions[:embedded, :embedded] *= ~goal.conditions.bonded & goal.includes_tails
         self._evaluate_transitions()
         self._evaluate_distances()
         self.cost = float(
@@ -277,7 +258,7 @@ class AnchorFit:
         )
 
     @property
-    def legal_rows(self) -> NDArray[np.intp]:
+    def unbroken_rows(self) -> NDArray[np.intp]:
         """The rows of the transitions between correctly encoded states, which come first."""
         return np.arange(len(self.goal.conditions.legal.value_gain))
 
@@ -295,15 +276,16 @@ class AnchorFit:
         return self.with_points(np.delete(self.points, self.embedded_count + anchor, axis=0))
 
     @cached_property
-    def proof(self) -> GroundStateProof | None:
+    def ground_state_candidates(self) -> GroundStateCandidates | None:
         """The states that may be the atoms' ground state, or None if they are too many to list.
 
-        They serve to bound by how much the ground state can miss the optimum.
+        They serve to bound by how much the ground state can miss the optimum. Anchors, the extra
+        atoms that stay excited, come after the embedded atoms.
         """
         conditions = self.goal.conditions
         atoms, anchors = np.split(self.points, [self.embedded_count])
         energy = Energy(conditions.target, conditions.layout, atoms, anchors)
-        return GroundStateProof.of(energy, np.full(len(self.points), DETUNING_IN_FIT_UNITS))
+        return GroundStateCandidates.of(energy, np.full(len(self.points), DETUNING_IN_FIT_UNITS))
 
     def _evaluate_transitions(self) -> None:
         """Set the energy and the residual of every transition between two states of the atoms.
@@ -355,12 +337,13 @@ class AnchorFit:
         """Set the residuals for the limits on positions, and for sensitivity to their errors.
 
         The embedded atoms are followed by anchors, which stay excited. A pair is *inner* if it has
-        none. The pair residuals are the sensitivity of each atom to each nearby anchor, and then
-        each distance's excess over its allowed range.
+        no anchor. The pair residuals are the sensitivity of each atom to each nearby anchor, and
+        then each distance's excess over its allowed range. The unit of length is about one bond.
         """
         goal, embedded, weight = self.goal, self.embedded_count, self.limit_weight
         # No limit binds beyond this distance, and no bond stretches so far.
-        first, second = np.nonzero(self._squared_distances < max(2, goal.longest_bond + 1) ** 2)
+        cutoff = max(_LEAST_PAIR_CUTOFF, goal.longest_bond + _MAX_BOND_STRETCH)
+        first, second = np.nonzero(self._squared_distances < cutoff**2)
         first, second = first[first < second], second[first < second]
         apart, is_inner = np.sqrt(self._squared_distances[first, second]), second < embedded
         device_limit = goal.geometry.least_distance + DISTANCE_MARGIN
@@ -369,7 +352,8 @@ class AnchorFit:
         allowed[is_inner] = np.minimum(np.maximum(apart[is_inner], least), most)
         violated = np.flatnonzero(apart != allowed)
         excess = (apart - allowed)[violated]
-        # An anchor's shift of a nearby atom changes with their distance r as 1/r⁷.
+        # An anchor's shift of a nearby atom's detuning changes with their distance r as 1/r⁷. The
+        # influence is how strongly an error in that detuning enters the fitted energies.
         near_anchor = np.flatnonzero(~is_inner & (first < embedded) & (apart < _SENSITIVE_DISTANCE))
         influence, distance = goal.detuning_influence[first[near_anchor]], apart[near_anchor]
         sensitivity = _SENSITIVITY_WEIGHT * influence / (distance**7 * self.energy_scale)
@@ -382,8 +366,7 @@ class AnchorFit:
             slopes_by_distance=np.append(-7 * sensitivity / distance, np.full(len(excess), weight)),
         )
         self._boundary_residuals = weight * goal.boundary_violation(self.points)
-        # Without compensation of the tails only the anchors move, so only they count here.
-        if not goal.fits_tails:
+        if not goal.moves_embedded_atoms:
             self._boundary_residuals[:embedded] = 0
         self.position_violation = max(
             float(np.abs(excess).max(initial=0)), float(self._boundary_residuals.max()) / weight
@@ -425,8 +408,8 @@ class AnchorFit:
         """The Jacobian and the residuals.
 
         The rows are the energies of the transitions between states (without inequalities that
-        hold), the pairs' distances, the atoms out of bounds, and the energy scale. The columns are
-        x and y of each atom in turn, and last the logarithm of the scale.
+        hold), the pairs' distances, the atoms out of bounds, and last a penalty on a small energy
+        scale. The columns are x and y of each atom in turn, and last the logarithm of the scale.
         """
         active, pairs, scale = self.active_rows, self._pair_residuals, self.energy_scale
         outside, weights = np.flatnonzero(self._boundary_residuals), self.row_weights[active]
@@ -442,6 +425,7 @@ class AnchorFit:
             jacobian[rows, 2 * pairs.second + axis] = -slopes
         # The first pair rows penalise sensitivity to errors of position, which goes as 1/scale.
         jacobian[rows[: len(self._sensitivity_residuals)], -1] = -self._sensitivity_residuals
+        # The slopes of the violations of the boundary are finite differences.
         for row, atom in enumerate(outside, count + len(rows)):
             nudged = self.goal.boundary_violation(self.points[atom] + _FINITE_STEP * np.eye(2))
             difference = self.limit_weight * nudged - self._boundary_residuals[atom]
@@ -450,8 +434,7 @@ class AnchorFit:
         if self.goal.geometry.row_gap:
             # Atoms stay in their rows, so the columns of y are cleared.
             jacobian[:, 1:-1:2] = 0
-        if not self.goal.fits_tails:
-            # Only the anchors move: the always excited atoms that follow the embedded ones.
+        if not self.goal.moves_embedded_atoms:
             jacobian[:, : 2 * self.embedded_count] = 0
         parts = self.residuals[active], pairs.values, self._boundary_residuals[outside]
         return jacobian, np.concatenate([*parts, [_SMALL_SCALE_WEIGHT / scale]])
@@ -461,6 +444,25 @@ class AnchorFit:
         points = self.points + step[:-1].reshape(-1, 2)
         scale = self.energy_scale * np.exp(step[-1])
         return AnchorFit(self.goal, points, scale, self.limit_weight)
+
+
+def pushed_within_limits(fit: AnchorFit) -> Iterator[AnchorFit]:
+    """Yield the fit pushed within the device's limits, at ever higher penalties on defects.
+
+    A defect is a broken chain, or a de-excited atom that must stay excited. Each result is
+    evaluated under the original goal, so that the costs can be compared.
+    """
+    goal = fit.goal
+    for defect_weight in _DEFECT_WEIGHTS:
+        strict = replace(goal, defect_weight=defect_weight)
+        for limit_weight in _LIMIT_WEIGHTS:
+            fit = AnchorFit(strict, fit.points, fit.energy_scale, limit_weight)
+            fit = relax(fit, _FINAL_RELAX_STEPS, least_gain=_FINAL_LEAST_RELATIVE_GAIN)
+            if fit.position_violation < TOLERATED_VIOLATION:
+                break
+        yield AnchorFit(goal, fit.points, fit.energy_scale)
+        if fit.all_defects_cost_energy:
+            return
 
 
 class LeastSquares(Protocol):
@@ -502,7 +504,8 @@ def relax(
             damping *= _DAMPING_GROWTH
         else:
             break
-        # Nielsen's rule: the damping falls only if the step gained about what was predicted.
+        # Nielsen's rule: the damping falls only if the step gained about what the linear model
+        # predicted. The constants are that rule's usual ones.
         agreement = (trial.cost - fit.cost) / float(step @ (2 * slope + curvature @ step))
         damping = max(damping * max(1 / 3, 1 - (2 * agreement - 1) ** 3), _LEAST_DAMPING)
         stalled = stalled + 1 if trial.cost > (1 - least_gain) * fit.cost else 0

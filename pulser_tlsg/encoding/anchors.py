@@ -23,10 +23,12 @@ from pulser_tlsg.encoding.anchor_fit import (
     DISTANCE_MARGIN,
     LEAST_ANCHOR_DISTANCE,
     LEAST_DEEXCITATION_COST,
+    TOLERATED_VIOLATION,
     AnchorFit,
     EnergyConditions,
     FitGoal,
     one_blas_thread,
+    pushed_within_limits,
     relax,
     solve_damped,
 )
@@ -76,11 +78,8 @@ _STARTS, _MAX_FAILED_TRIES, _FAILED_TRIES_AFTER_CUTS = 4, 6, 2
 _WORK_BUDGET = 1e9
 """The budget of one search at effort 1."""
 _DAMPING = 0.05
-_RELAX_STEPS, _FINAL_RELAX_STEPS, _FINAL_LEAST_RELATIVE_GAIN = 8, 40, 0.003
+_RELAX_STEPS = 8
 _LEAST_DISTANCE_BEFORE_RELAXING = 0.9
-_TOLERATED_VIOLATION = DISTANCE_MARGIN / 2
-"""The fit's limits include the margin, so this violation still keeps the device's own."""
-_LIMIT_WEIGHTS, _DEFECT_WEIGHTS = (2, 10, 50, 250), (1, 3, 9)
 
 
 class _Accuracy(NamedTuple):
@@ -88,7 +87,7 @@ class _Accuracy(NamedTuple):
 
     energy_per_weight: float
     """In rad/µs."""
-    max_weight_loss: float
+    weight_below_optimum: float
     weight_error_per_um: float
 
 
@@ -98,9 +97,12 @@ class AnchorWeighting(Weighting):
     name = "anchors"
 
     def arrange_atoms(self, replica: Replica) -> Replica:
-        """Return the atoms moved, with anchors: always excited atoms that lower others' Δ."""
+        """Return the atoms moved, with anchors: always excited atoms that lower others' Δ.
+
+        Clusters of atoms that stand far apart are fitted in turn, with all others as obstacles.
+        """
         refuse_zero_weights(replica)
-        limits, unit = replica.scales.limits, _unit_of_length(replica)
+        limits, unit = replica.scales.limits, _blockade_distance_um(replica)
         points, clusters = replica.centred_positions / unit, distant_clusters(replica.embedding)
         max_atoms, embedded_count = limits.max_atoms // replica.replica_count, len(points)
         if (largest := max(len(cluster.atoms) for cluster in clusters)) > _MAX_CLUSTER_ATOMS:
@@ -127,7 +129,11 @@ class AnchorWeighting(Weighting):
         return replace(replica, positions=points * unit)
 
     def choose_detunings(self, replica: Replica) -> Detunings:
-        """Return the global detuning for every atom, with the accuracy that the positions give."""
+        """Return the global detuning for every atom, with the accuracy that the positions give.
+
+        The error is the weight by which each distant cluster's ground state can miss its optimum,
+        summed and converted to rad/µs, plus the clusters' 1/r⁶ interaction with each other.
+        """
         amplitude, detuning = replica.uniform_drive
         clusters = distant_clusters(replica.embedding)
         found = [
@@ -135,11 +141,10 @@ class AnchorWeighting(Weighting):
         ]
         # The weights of distant clusters do not compete, so each has its own energy scale.
         scale = min(accuracy.energy_per_weight for accuracy in found)
-        error = scale * sum(accuracy.max_weight_loss for accuracy in found)
-        mutual = energies_between(
-            [replica.energy_model.points[cluster.atoms] for cluster in clusters]
-        )
-        error += replica.bond_interaction * float(mutual.sum())  # The clusters also interact.
+        error = scale * sum(accuracy.weight_below_optimum for accuracy in found)
+        points_in_bonds = replica.energy_model.points
+        mutual = energies_between([points_in_bonds[cluster.atoms] for cluster in clusters])
+        error += replica.bond_interaction * float(mutual.sum())
         factors = {
             vertex: accuracy.energy_per_weight / scale
             for cluster, accuracy in zip(clusters, found, strict=True)
@@ -164,23 +169,33 @@ class AnchorWeighting(Weighting):
         is_uniform = np.ptp(atom_detunings) == 0
         return is_uniform and replica.has_vertex_weights(atom_weights, tolerance=1e-5)
 
-    def position_fault(self, replica: Replica, stated_weight_loss: float) -> str | None:
-        """Return why saved positions break the layout or exceed their stated error, or None."""
-        # Always excited anchors follow the embedded atoms. A bond may stretch by 3%.
+    def position_fault(self, replica: Replica, stated_weight_below_optimum: float) -> str | None:
+        """Return why saved positions break the layout or exceed their stated error, or None.
+
+        Always excited anchors follow the embedded atoms. A bond may stretch by 3%. The file states
+        the most weight by which the atoms' ground state can fall below the optimum.
+        """
         apart, embedded_count = squareform(pdist(replica.positions)), len(replica.embedding)
         if any(apart[bond] > 1.03 * replica.bond_length for bond in replica.embedding.bonds):
             return "two that must blockade each other stand too far apart"
-        if (np.triu(apart < _unit_of_length(replica), k=1)[:, embedded_count:]).any():
+        if (np.triu(apart < _blockade_distance_um(replica), k=1)[:, embedded_count:]).any():
             return "an anchor blockades another atom"
         # The error is sampled, so another release may find a larger one.
-        if self.choose_detunings(replica).weight_error > SAVED_ERROR_ALLOWANCE * stated_weight_loss:
+        if (
+            self.choose_detunings(replica).weight_error
+            > SAVED_ERROR_ALLOWANCE * stated_weight_below_optimum
+        ):
             return "the anchors do not carry the problem's weights to the stated resolution"
         return None
 
 
 def vertices_by_need_of_anchor(replica: Replica) -> list[int]:
-    """Return all vertices, starting with the one whose atoms most need their detuning lowered."""
-    # An anchor, an always excited atom, lowers Δ nearby. The gradient is that of the squared error.
+    """Return all vertices, starting with the one that most needs its detuning lowered.
+
+    An anchor, an always excited atom, lowers Δ nearby. The need is the derivative by Δ of the
+    squared error between the unmoved atoms' energies and the objective. It is summed over the atoms
+    that are excited when the vertex is chosen (its copies), as these carry its weight.
+    """
     gradient = np.maximum(_fit_as_placed(replica).detuning_gradient, 0)
     need = [gradient[list(chain.copies)].sum() for chain in replica.embedding.chains]
     return [int(vertex) for vertex in np.argsort(np.negative(need), kind="stable")]
@@ -192,8 +207,8 @@ def _cluster_atoms(cluster: SubEmbedding, whole: Replica) -> Replica:
     return replace(whole, embedding=cluster.embedding, positions=positions)
 
 
-def _unit_of_length(replica: Replica) -> float:
-    """Return the distance in µm at which two atoms interact with the unit energy of the fit."""
+def _blockade_distance_um(replica: Replica) -> float:
+    """Return the distance in µm at which two atoms interact with Δ/0.8, the fit's unit energy."""
     _, detuning = replica.uniform_drive
     bond_interaction_in_fit_units = DETUNING_IN_FIT_UNITS * replica.bond_interaction / detuning
     return float(replica.bond_length * bond_interaction_in_fit_units ** (1 / 6))
@@ -202,7 +217,7 @@ def _unit_of_length(replica: Replica) -> float:
 def _fit_goal(replica: Replica, start_points: Points, obstacle_points: Points) -> FitGoal:
     """Return the energies that a fit of some atoms must reach, and the device's limits on it."""
     # The obstacles are all other atoms. All points are in the fit's unit of length, `unit` µm.
-    limits, unit, target = replica.scales.limits, _unit_of_length(replica), replica.target
+    limits, unit, target = replica.scales.limits, _blockade_distance_um(replica), replica.target
     # Rounding to the device's grid may later move each atom of a pair by up to a step.
     rounding = 2 * limits.position_step
     geometry = Geometry(
@@ -216,23 +231,27 @@ def _fit_goal(replica: Replica, start_points: Points, obstacle_points: Points) -
         obstacle_points,
         longest_bond=replica.bond_length / unit,
         geometry=geometry,
-        fits_tails=replica.compensate,
+        includes_tails=replica.compensate,
     )
 
 
 def _relative_tolerance(whole: Replica, cluster: Target) -> float:
     """Return the error allowed in one cluster of atoms, as a share of its largest coefficient."""
     # The aim is the most by which the ground state should miss the optimum, in the problem's value.
-    aim = whole.aim if whole.aim < math.inf else default_aim(whole.problem)
+    aim = (
+        whole.wanted_resolution
+        if whole.wanted_resolution < math.inf
+        else default_aim(whole.problem)
+    )
     share = aim * cluster.weight_per_value / cluster.largest_coefficient
     return float(np.clip(share, _FINEST_TOLERANCE, _COARSEST_TOLERANCE))
 
 
 def _fit_as_placed(replica: Replica) -> AnchorFit:
     """Return the fit of the atoms as they stand, with all 1/r⁶ tails, at the best energy scale."""
-    points = replica.positions / _unit_of_length(replica)
+    points = replica.positions / _blockade_distance_um(replica)
     goal = _fit_goal(replica, points[: len(replica.embedding)], obstacle_points=points[:0])
-    goal = replace(goal, fits_tails=True)
+    goal = replace(goal, includes_tails=True)
     unscaled = AnchorFit(goal, points, energy_scale=1.0)
     # The errors are linear in 1/scale, so that is searched for. Rounding drops the solver's noise.
     best = minimize_scalar(
@@ -243,7 +262,7 @@ def _fit_as_placed(replica: Replica) -> AnchorFit:
 
 def _misfit_at_scale(inverse_scale: float, unscaled: AnchorFit) -> float:
     """Return the squared misfit of scaled energy to value, over transitions of unbroken states."""
-    legal, rows = unscaled.goal.conditions.legal, unscaled.legal_rows
+    legal, rows = unscaled.goal.conditions.legal, unscaled.unbroken_rows
     # Each should cost the value that it loses. One whose error is capped at 0 may also cost more.
     errors = unscaled.relative_energies[rows] * inverse_scale + legal.value_gain
     residuals = legal.row_weights * np.minimum(errors, unscaled.error_caps[rows])
@@ -252,8 +271,12 @@ def _misfit_at_scale(inverse_scale: float, unscaled: AnchorFit) -> float:
 
 
 def _measure_accuracy(replica: Replica, detuning: float) -> _Accuracy:
-    """Return the energy of a unit of weight, the most weight lost, and a weight's error per µm."""
-    unit, fit = _unit_of_length(replica), _fit_as_placed(replica)
+    """Return three measures of how well some placed atoms at one detuning encode their weights.
+
+    They are the energy of a unit of weight in rad/µs, the most weight by which the ground state can
+    miss the optimum, and the largest error in weight per µm of error in the atoms' positions.
+    """
+    unit, fit = _blockade_distance_um(replica), _fit_as_placed(replica)
     unit_energy = detuning / DETUNING_IN_FIT_UNITS
     # The fit's energy scale is the energy that stands for the objective's largest coefficient.
     energy_per_weight = fit.energy_scale * unit_energy / replica.target.largest_coefficient
@@ -261,7 +284,7 @@ def _measure_accuracy(replica: Replica, detuning: float) -> _Accuracy:
     # An anchor, an atom that must stay excited, adds to the error what de-exciting it would gain.
     deexcitation_gains = -unit_energy * fit.anchor_deexcitation_costs.clip(None, 0).sum()
     error = replica.estimated_error(detunings, energy_per_weight) + deexcitation_gains
-    slope = np.linalg.norm(fit.position_gradients(fit.legal_rows), axis=1).max()
+    slope = np.linalg.norm(fit.position_gradients(fit.unbroken_rows), axis=1).max()
     weight_error_per_um = float(slope * unit_energy / unit / energy_per_weight)
     return _Accuracy(energy_per_weight, error / energy_per_weight, weight_error_per_um)
 
@@ -275,7 +298,7 @@ def _fit_anchors(goal: FitGoal, max_anchors: int, options: EmbedOptions) -> Anch
         for start in range(max(1, round(_STARTS * effort))):
             # Starts differ in the energy of the largest weight.
             fit = search.greedy_start(_INITIAL_SCALES[start % len(_INITIAL_SCALES)])
-            found += search.improved_until_proved(fit, max(2, round(_MAX_FAILED_TRIES * effort)))
+            found += search.improved_with_cuts(fit, max(2, round(_MAX_FAILED_TRIES * effort)))
             if search.work_left <= 0 or any(_is_good_enough(fit) for fit in found):
                 break
     return min(found, key=search.sort_key, default=None)
@@ -285,12 +308,14 @@ def _proved_miss_per_tolerance(fit: AnchorFit) -> float | None:
     """Return a proved bound on how far the ground state misses the optimum, over the tolerance.
 
     The tolerance is a share of the objective's largest coefficient, whose energy is the fit's
-    energy scale. The result is None if the fit leaves out the 1/r⁶ tails, or has no proof.
+    energy scale. The result is None if the fit leaves out the 1/r⁶ tails, or is too large.
     """
-    if not fit.goal.fits_tails or fit.proof is None:
+    if not fit.goal.includes_tails or fit.ground_state_candidates is None:
         return None
     largest = fit.goal.conditions.target.largest_coefficient
-    lost_weight = fit.proof.miss_bound(energy_per_weight=fit.energy_scale / largest)
+    lost_weight = fit.ground_state_candidates.max_weight_below_optimum(
+        energy_per_weight=fit.energy_scale / largest
+    )
     return lost_weight / largest / fit.goal.tolerance
 
 
@@ -307,25 +332,6 @@ def _has_small_errors(fit: AnchorFit) -> bool:
     """Return whether all fitted energies are so near their targets that answers hardly change."""
     largest_error = np.abs(fit.residuals / fit.row_weights).max()
     return bool(largest_error < _GOOD_SHARE_OF_TOLERANCE * fit.goal.tolerance)
-
-
-def _pushed_within_limits(fit: AnchorFit) -> Iterator[AnchorFit]:
-    """Yield the fit pushed within the device's limits, at ever higher penalties on defects.
-
-    A defect is a broken chain, or a de-excited atom that must stay excited. Each result is
-    evaluated under the original goal, so that the costs can be compared.
-    """
-    goal = fit.goal
-    for defect_weight in _DEFECT_WEIGHTS:
-        strict = replace(goal, defect_weight=defect_weight)
-        for limit_weight in _LIMIT_WEIGHTS:
-            fit = AnchorFit(strict, fit.points, fit.energy_scale, limit_weight)
-            fit = relax(fit, _FINAL_RELAX_STEPS, least_gain=_FINAL_LEAST_RELATIVE_GAIN)
-            if fit.position_violation < _TOLERATED_VIOLATION:
-                break
-        yield AnchorFit(goal, fit.points, fit.energy_scale)
-        if fit.all_defects_cost_energy:
-            return
 
 
 class _AnchorSearch:
@@ -354,20 +360,25 @@ class _AnchorSearch:
             return math.inf, cost * (1 if fit.all_defects_cost_energy else _UNSTABLE_PENALTY)
         return max(loss, _GOOD_PROVED_SHARE), cost
 
-    def improved_until_proved(self, fit: AnchorFit, max_failed_tries: int) -> Iterator[AnchorFit]:
-        """Yield improved fits within the device's limits, until no broken state may be lowest.
+    def improved_with_cuts(self, fit: AnchorFit, max_failed_tries: int) -> Iterator[AnchorFit]:
+        """Yield improved fits within the device's limits, in rounds of a cutting-plane method.
 
-        Several chain breaks together can lower the energy, though each alone raises it. The proof
-        pairs such states with unbroken ones, and each pair becomes one more condition, as in a
-        cutting-plane method. A fit that ignores the 1/r⁶ tails cannot use the proof, which has all.
+        After each round an exact search lists the states that may be the ground state. Each one
+        with broken chains gives a new condition (a cut): it must lie above its unbroken (legal)
+        form. The rounds end if there is none, the fit is good enough, or the states are too many to
+        list. The search includes the 1/r⁶ tails, so a fit that ignores them gets only one round.
         """
         for _ in range(_CUTTING_PLANE_ROUNDS):
-            fits = list(_pushed_within_limits(self.improved(fit, max_failed_tries)))
-            yield from (fit for fit in fits if fit.position_violation < _TOLERATED_VIOLATION)
+            fits = list(pushed_within_limits(self.improved(fit, max_failed_tries)))
+            yield from (fit for fit in fits if fit.position_violation < TOLERATED_VIOLATION)
             fit, max_failed_tries = fits[-1], _FAILED_TRIES_AFTER_CUTS
-            if not self.goal.fits_tails or fit.proof is None or _is_good_enough(fit):
+            if (
+                not self.goal.includes_tails
+                or fit.ground_state_candidates is None
+                or _is_good_enough(fit)
+            ):
                 return
-            broken, legal = fit.proof.broken_states()
+            broken, legal = fit.ground_state_candidates.broken_states()
             if not len(broken):
                 return
             conditions = self.goal.conditions.excluding(broken[:_MAX_CUTS], legal[:_MAX_CUTS])
@@ -441,11 +452,13 @@ class _AnchorSearch:
     def _with_anchor(
         self, fit: AnchorFit, spots: Points, *, atoms_will_move: bool
     ) -> AnchorFit | None:
-        """Return the fit with one more always excited atom, on the best allowed spot, or None."""
-        # If `atoms_will_move`, spots are judged as if the other atoms had already adapted.
+        """Return the fit with one more always excited atom, on the best allowed spot, or None.
+
+        If ``atoms_will_move``, spots are judged as if the other atoms had already adapted.
+        """
         squares = cdist(fit.points, spots, "sqeuclidean")
         # A spot may be slightly too near to an atom if relaxing can still push them apart.
-        may_be_pushed = atoms_will_move and self.goal.fits_tails
+        may_be_pushed = atoms_will_move and self.goal.moves_embedded_atoms
         nearest = _LEAST_DISTANCE_BEFORE_RELAXING if may_be_pushed else LEAST_ANCHOR_DISTANCE
         clear = squares.min(axis=0, initial=np.inf) > nearest**2
         if gap := self.goal.geometry.row_gap:
@@ -461,6 +474,7 @@ class _AnchorSearch:
         felt += from_anchors.sum(axis=0)
         # De-exciting it costs the detuning less what it feels, and must cost a least amount.
         excess = np.maximum(felt + LEAST_DEEXCITATION_COST - DETUNING_IN_FIT_UNITS, 0)
+        # Each row of the fit compares two states. This is how each spot shifts their energy gap.
         shifts = fit.occupation_change @ interactions
         costs = self._predicted_costs(fit, shifts, atoms_will_move=atoms_will_move)
         costs += (excess * DEEXCITATION_WEIGHT / fit.energy_scale) ** 2
@@ -469,10 +483,10 @@ class _AnchorSearch:
     def _predicted_costs(self, fit: AnchorFit, shifts: Floats, *, atoms_will_move: bool) -> Floats:
         """Return the fit's squared error after adding each column of ``shifts`` to its energies.
 
-        A row is a transition between two states, with an error in units of the energy scale. The
-        cap is 0 where only too low an energy is a fault. If ``atoms_will_move``, the gain of one
-        damped Gauss-Newton step is subtracted. The Jacobian begins with the active rows, the
-        transitions below their caps. Its other rows, such as limits on distances, do not shift.
+        A row is a transition between two states, with an error in units of the energy scale. Where
+        only too low an energy is a fault, the error is capped at 0. If ``atoms_will_move``, the
+        gain of one damped Gauss-Newton step is subtracted. The Jacobian begins with the active
+        rows, whose errors are below their caps. Its other rows, such as limits, do not shift.
         """
         errors = fit.errors[:, None] + shifts / fit.energy_scale
         residuals = fit.row_weights[:, None] * np.minimum(errors, fit.error_caps[:, None])

@@ -44,7 +44,7 @@ _MAX_GADGET_WEIGHT = 3
 """Anchors carry a gadget badly if its weights span a larger range than this."""
 _SHARES_WITH_ANCHOR_SPACE = (0.15, 0.35, 0.6, 1.0)
 """The shares of the vertices that get space for an anchor, in turn."""
-_REPEAT_EFFORT = 0.3
+_BRIEF_EFFORT_SHARE = 0.3
 _ATOMS_PER_ANCHOR_SPACE = 3
 _TAIL_PENALTIES = (3.0, 10.0, 30.0)
 """The factors on the embedder's cost of tails that give ever looser layouts."""
@@ -94,7 +94,8 @@ def _with_or_without_couplings(
     """Return an encoding whose distances carry the couplings, unless the reduction does better.
 
     The reduction to an independent set problem does better if it reaches the wanted resolution (the
-    aim) on fewer atoms, or has the finer one where the encoding with couplings misses the aim.
+    aim) on fewer atoms, or has the finer one where the encoding with couplings misses the aim. It
+    is not tried if even an optimistic estimate of its atoms is no smaller.
     """
     problem, uniform = without_couplings(coupled), weighting is _ONE_DETUNING
     candidates = _coupled_candidates(encoder, coupled, given=None, uniform=uniform)
@@ -102,16 +103,18 @@ def _with_or_without_couplings(
     found = first and first_good_enough(chain([first], candidates))
     if found and found.meets_aim:
         atoms = len(found.trap_ids) // found.copies
-        if atoms <= _low_estimate_of_atoms(problem.reduction, len(found.embedding.gadgets)):
-            return _with_one_detuning_if_better(encoder, found)
+        if atoms > _low_estimate_of_atoms(problem.reduction, len(found.embedding.gadgets)):
+            with suppress(InputError):
+                other = _through_reduction(encoder, problem, weighting, embedding=None)
+                if other.meets_aim and len(other.trap_ids) // other.copies < atoms:
+                    return other
+        return _with_one_detuning_if_better(encoder, found)
     try:
         other = _through_reduction(encoder, problem, weighting, embedding=None)
     except InputError:
         if found is None:
             raise
         return found
-    if found and found.meets_aim:
-        return other if other.meets_aim and len(other.trap_ids) // other.copies < atoms else found
     return found if found and found.resolution < other.resolution else other
 
 
@@ -131,7 +134,7 @@ def _with_one_detuning_if_better(encoder: Encoder, local: Encoding) -> Encoding:
     the aim) on few more atoms. If ``local`` has one atom for each variable, no more are allowed.
     """
     embedding = local.embedding
-    is_imprecise = encoder.space.scales.limits.has_imprecise_local_detuning
+    is_imprecise = encoder.trap_area.scales.limits.has_imprecise_local_detuning
     may_change = encoder.asked_uniform is None and not embedding.gadgets
     if not (is_imprecise and may_change and len(embedding) <= _MAX_ATOMS_FOR_UNIFORM):
         return local
@@ -160,7 +163,7 @@ def _refitted_to_couplings(
     if (first := next(candidates, None)) is None:
         raise InputError(
             f"The embedding cannot be fitted to these coefficients on "
-            f"{encoder.space.scales.limits.device.name}. Leave it out."
+            f"{encoder.trap_area.scales.limits.device.name}. Leave it out."
         )
     return first_good_enough(chain([first], candidates))
 
@@ -175,11 +178,11 @@ def _coupled_candidates(
     device. ``given`` is a layout to start from, and ``uniform`` asks for one detuning on all atoms.
     """
     target, variable_labels = Target.of(problem), tuple(problem._encoded_reduction.graph)
-    if len(target) > min(encoder.space.atom_capacity, _MAX_COUPLED_VARIABLES):
+    if len(target) > min(encoder.trap_area.atom_capacity, _MAX_COUPLED_VARIABLES):
         return
     tolerance = (encoder.resolution or default_aim(problem)) * target.weight_per_value
     route = CouplingRoute(
-        target, variable_labels, encoder.space.scales, encoder.embed_options, tolerance, uniform
+        target, variable_labels, encoder.trap_area.scales, encoder.embed_options, tolerance, uniform
     )
     for layouts in route.stages(given):
         for embedding, weighting in layouts:
@@ -210,9 +213,10 @@ def _through_reduction(
         if len(weighted.reduction) + weighted.reduction.size() > _LARGE_GRAPH_SIZE:
             # The graph may fill the field of view, and a larger Δ/Ω shortens the spacing.
             scales = replace(
-                encoder.space.scales, off_lattice_detuning_per_amplitude=HIGH_DETUNING_PER_AMPLITUDE
+                encoder.trap_area.scales,
+                off_lattice_detuning_per_amplitude=HIGH_DETUNING_PER_AMPLITUDE,
             )
-            encoder = replace(encoder, space=replace(encoder.space, scales=scales))
+            encoder = replace(encoder, trap_area=replace(encoder.trap_area, scales=scales))
         if embedding is not None:
             return encoder.attempt(weighted, weighting, embedding)
         return first_good_enough(_local_detuning_candidates(encoder, weighted, weighting))
@@ -225,19 +229,20 @@ def _through_reduction(
 def on_calibrated_layout(encoder: Encoder, encoding: Encoding) -> Encoding:
     """Return the same atoms on the smallest calibrated layout that serves, or else the encoding.
 
-    A layout of traps serves if it holds every repetition of the atoms, resolves values as well, and
-    nearly keeps the spacing. A spacing that the user has set must stay exactly.
+    A layout of traps serves if it holds every repetition of the atoms, nearly keeps the spacing,
+    and either reaches the wanted resolution (the aim) or is as accurate as before. A spacing that
+    the user has set must stay exactly.
     """
-    space, embedding = encoder.space, encoding.embedding
+    area, embedding = encoder.trap_area, encoding.embedding
     # Only atoms on lattice sites can move to other traps. The weighting "anchors" takes them off
     # their sites, and a problem that was decided classically has no atoms (no trap ids).
     is_on_sites = embedding.positions is None and encoding.weighting != "anchors"
-    if space.layout is not None or not (is_on_sites and encoding.trap_ids):
+    if area.layout is not None or not (is_on_sites and encoding.trap_ids):
         return encoding
-    tolerance = 0.0 if space.scales.spacing else _SPACING_TOLERANCE
-    for layout in space.scales.limits.calibrated_layouts:
+    tolerance = 0.0 if area.scales.spacing else _SPACING_TOLERANCE
+    for layout in area.scales.limits.calibrated_layouts:
         on_traps = replace(
-            space,
+            area,
             layout=layout,
             replica_count=encoding.copies,
             least_replica_gap=_CALIBRATED_REPLICA_GAP,
@@ -246,7 +251,7 @@ def on_calibrated_layout(encoder: Encoder, encoding: Encoding) -> Encoding:
             if abs(on_traps.place(embedding).spacing / encoding.spacing - 1) > tolerance:
                 continue
             # The number of repetitions is settled, so the device is not filled with them anew.
-            found = replace(encoder, space=on_traps, fills_device=False).attempt(
+            found = replace(encoder, trap_area=on_traps, fills_device=False).attempt(
                 encoding.problem, WEIGHTINGS[encoding.weighting], embedding
             )
             if found.meets_aim or found.resolution <= encoding.resolution:
@@ -271,7 +276,7 @@ def _local_detuning_candidates(
     ever_looser = chain([first], _with_weaker_tails(encoder, first))
     yield first_good_enough(_with_fitted_positions(encoder, each) for each in ever_looser)
     if encoder.placement == "free":
-        on_lattice = replace(encoder.with_effort_times(_REPEAT_EFFORT), placement="lattice")
+        on_lattice = replace(encoder.with_effort_times(_BRIEF_EFFORT_SHARE), placement="lattice")
         with suppress(InputError):
             yield on_lattice.attempt(problem, weighting)
 
@@ -291,12 +296,12 @@ def _with_fitted_positions(encoder: Encoder, first: Encoding) -> Encoding:
     if first.meets_aim and (encoder.fills_device or not is_coarse):
         return first
     found = [first]
-    # The usual fit of the detunings suits only weak tails. An attempt refits them only if it misses
-    # the resolution asked for, so a finer one is asked for.
+    # `attempt` runs its slower, more exact fit of the detunings only if its quick fit misses the
+    # resolution that is asked for. Asking for a finer resolution forces the exact fit.
     finer_encoder = replace(
         encoder, resolution=min(first.aim, _AIMED_RESOLUTION_SHARE * first.resolution)
     )
-    energy, geometry = first._replica().energy_model, encoder.space.scales.geometry
+    energy, geometry = first._replica().energy_model, encoder.trap_area.scales.geometry
     for moved in layouts_with_less_crosstalk(energy, geometry):
         with suppress(InputError):
             found.append(finer_encoder.attempt(first.problem, WEIGHTINGS[first.weighting], moved))
@@ -311,7 +316,7 @@ def _with_weaker_tails(encoder: Encoder, first: Encoding) -> Iterator[Encoding]:
     """Yield encodings like ``first``, from "compact" searches that penalise 1/r⁶ tails more."""
     if encoder.embed_options.method != "compact":
         return
-    quick = encoder.with_effort_times(_REPEAT_EFFORT).embed_options
+    quick = encoder.with_effort_times(_BRIEF_EFFORT_SHARE).embed_options
     for seed, tail_penalty in enumerate(_TAIL_PENALTIES, start=quick.seed + 1):
         options = replace(quick, tail_penalty=tail_penalty, seed=seed)
         looser = replace(encoder, embed_options=options, placement=first.embedding.placement)
@@ -347,13 +352,13 @@ def _one_detuning_candidates(
         yield _best_with_anchors(encoder, unweighted, embedding)
         return
 
-    may_anchor = encoder.compensate and encoder.space.layout is None and not encoder.keep_sites
+    may_anchor = encoder.compensate and encoder.trap_area.layout is None and not encoder.keep_sites
     has_weighted_form = not nx.utils.graphs_equal(problem.reduction, unweighted.reduction)
     try:
         plain = encoder.with_uniform_layout().attempt(unweighted, _ONE_DETUNING, embedding)
     except DoesNotFit as error:
         # Anchors allow weights, which give a smaller reduction or smaller crossings.
-        is_near = error.atoms < _SMALL_CROSSING_RATIO * encoder.space.atom_capacity
+        is_near = error.atoms < _SMALL_CROSSING_RATIO * encoder.trap_area.atom_capacity
         may_shrink = has_weighted_form or (is_near and not nx.is_planar(unweighted.reduction))
         if may_anchor and embedding is None and may_shrink:
             with suppress(DoesNotFit):
@@ -396,21 +401,20 @@ def _anchor_candidates(
 ) -> Iterator[Encoding]:
     """Yield encodings in which extra excited atoms (anchors) carry the weights.
 
-    The first is on the given or a compact layout, and the next on layouts with more space for
-    anchors. The last are off the lattice if atoms are short, or else have weaker tails.
+    The first is on the given embedding, or else on a compact one. If the device has too few atoms
+    left for anchors, freely placed layouts may come last. Without a given embedding, layouts with
+    more space for anchors come second, and ones with weaker 1/r⁶ tails last if no free ones do.
     """
     if embedding is None:
-        first = _anchored_with_best_crossings(encoder, problem)
-    else:
-        first = encoder.attempt(problem, _ANCHORS, embedding)
-    yield first
-    if embedding is None:
+        yield (first := _anchored_with_best_crossings(encoder, problem))
         yield from _with_space_for_anchors(encoder, first)
+    else:
+        yield (first := encoder.attempt(problem, _ANCHORS, embedding))
     may_be_free = encoder.placement == "auto" and encoder.embed_options.method == "compact"
     if may_be_free and first.embedding.positions is None and _is_short_of_atoms(encoder, first):
         reason = "the lattice's layout leaves too few atoms for anchors."
         # A first result that is far too inaccurate is worth only a brief second search.
-        effort_factor = _REPEAT_EFFORT if is_far_too_inaccurate(first) else 1
+        effort_factor = _BRIEF_EFFORT_SHARE if is_far_too_inaccurate(first) else 1
         free = replace(encoder.with_effort_times(effort_factor), placement="free")
         with suppress(DoesNotFit):
             for found in _anchor_candidates(free, problem, embedding=None):
@@ -424,7 +428,7 @@ def _is_short_of_atoms(encoder: Encoder, encoding: Encoding) -> bool:
     """Return whether the device lacks the atoms for an extra excited one (anchor) per vertex."""
     # Making space for an anchor beside a vertex takes a few atoms.
     more = _ATOMS_PER_ANCHOR_SPACE * len(encoding.problem.reduction)
-    return len(encoding.embedding) + more > encoder.space.atom_capacity
+    return len(encoding.embedding) + more > encoder.trap_area.atom_capacity
 
 
 def _with_space_for_anchors(encoder: Encoder, first: Encoding) -> Iterator[Encoding]:
@@ -441,11 +445,16 @@ def _with_space_for_anchors(encoder: Encoder, first: Encoding) -> Iterator[Encod
     spaced_vertices: list[int] = []
     for share in _SHARES_WITH_ANCHOR_SPACE:
         wanted = math.ceil(share * len(problem.reduction))
-        if len(first.embedding) + _ATOMS_PER_ANCHOR_SPACE * wanted > encoder.space.atom_capacity:
+        if (
+            len(first.embedding) + _ATOMS_PER_ANCHOR_SPACE * wanted
+            > encoder.trap_area.atom_capacity
+        ):
             return
         if wanted == len(spaced_vertices):
             continue
-        replica = replace(last._replica(), scales=encoder.space.scales.suited_to(last.embedding))
+        replica = replace(
+            last._replica(), scales=encoder.trap_area.scales.suited_to(last.embedding)
+        )
         in_need = [v for v in vertices_by_need_of_anchor(replica) if v not in spaced_vertices]
         spaced_vertices += in_need[: wanted - len(spaced_vertices)]
         try:
@@ -486,8 +495,8 @@ def _embed_with_space_beside(
     order = len(embedding.vertices)
     graph = nx.empty_graph(order)
     graph.add_edges_from([*embedding.edges, *((v, order + k) for k, v in enumerate(vertices))])
-    quick = encoder.with_effort_times(_REPEAT_EFFORT).embed_options
-    whole = embed_to_fit(graph, quick, encoder.space, embedding.placement).embedding
+    quick = encoder.with_effort_times(_BRIEF_EFFORT_SHARE).embed_options
+    whole = embed_to_fit(graph, quick, encoder.trap_area, embedding.placement).embedding
     for gadget in whole.gadgets:
         if len({whole.vertex_of_copy[pin] < order for pin in gadget.pins}) > 1:
             return None
@@ -510,9 +519,9 @@ def _embeds_reduction(embedding: Embedding, problem: Problem) -> bool:
 
 def _refuse_fixed_traps(encoder: Encoder, why: str) -> None:
     """Refuse a layout of traps that is fixed in advance. ``why`` says why the atoms must move."""
-    if encoder.space.layout is None:
+    if encoder.trap_area.layout is None:
         return
-    device = encoder.space.scales.limits.device
+    device = encoder.trap_area.scales.limits.device
     remedy = f"Leave {option('layout')} out to have a new one made, which must be calibrated."
     if not getattr(device, "accepts_new_layouts", True):
         remedy = (

@@ -4,7 +4,7 @@ They are tried in this order, each only if the one before leaves the resolution 
 
 1. `tail_offsets` cancels the tails term by term, and `fit_detunings` then makes the energy scale as
    large as it can be. Under strong tails that leaves little range.
-2. `minimax_fits` asks only what `GroundStateProof` needs. The errors of all states that may be
+2. `minimax_fits` asks only what `GroundStateCandidates` needs. The errors of all states that may be
    optimal lie in a narrow band, on both sides alike. Every other state is lowered by adding a
    variable, though perhaps by less than its weight. No break gains, nor any broken state that the
    proof finds.
@@ -31,7 +31,13 @@ from scipy.spatial.distance import pdist
 
 from pulser_tlsg.embedding import Embedding
 from pulser_tlsg.embedding.field import Geometry, in_units_of_longest_bond, least_distances
-from pulser_tlsg.encoding.energy import Energy, GroundStateProof, Points, Transitions, interaction
+from pulser_tlsg.encoding.energy import (
+    Energy,
+    GroundStateCandidates,
+    Points,
+    Transitions,
+    interaction,
+)
 from pulser_tlsg.encoding.target import USUAL_FLIP_SAMPLES, Floats, Mask, States, flip_sample_size
 from pulser_tlsg.errors import InputError, RunError, option
 
@@ -155,7 +161,7 @@ def fit_detunings(
     Each detuning is its atom's scaled weight, plus its offset for the tails, plus a departure. A
     linear program makes the scale as large as it can be, while the departures leave the energy of
     every legal state unchanged, and no break gains energy. A break makes the atoms of one vertex's
-    chain disagree, and a legal state has none.
+    chain disagree, and a legal state has none. Departures cost ``weight_change_penalty`` a unit.
     """
     layout, costs, eye = energy.layout, energy.break_tail_costs, sparse.eye_array
     atoms, terms, breaks = len(atom_weights), len(layout.terms), len(costs)
@@ -165,6 +171,7 @@ def fit_detunings(
     break_column = sparse.csr_array((change @ relative_weights)[:, None])
     # The columns are the scale, the departures up and down, and the violations of the conditions.
     # The rows keep detunings below the highest and above 0, breaks costly, and legal states fixed.
+    # The last have one equation for each term of the occupations: a variable or a product of some.
     blocks = [
         [weight_column, eye(atoms), -eye(atoms), None, None, None],
         [-weight_column, -eye(atoms), eye(atoms), None, None, None],
@@ -236,12 +243,13 @@ def minimax_fits(
         if found is None:
             return
         yield found
-        if (proof := GroundStateProof.of(energy, found.detunings)) is None:
+        if (candidates := GroundStateCandidates.of(energy, found.detunings)) is None:
             return
-        broken, legal = proof.broken_states()
+        # These are the possible ground states with broken chains, and their unbroken forms.
+        broken, legal = candidates.broken_states()
         breaks = Transitions.between(legal, broken)
         tail_costs = breaks.energies(energy.tail_interactions, detunings=0.0)
-        is_gain = breaks.occupation_change @ found.detunings - tail_costs > proof.energy_slack
+        is_gain = breaks.occupation_change @ found.detunings - tail_costs > candidates.energy_slack
         if not is_gain.any():
             return
         changes = sparse.vstack([changes, sparse.csr_array(breaks.occupation_change[is_gain])])
@@ -273,7 +281,15 @@ def _solve_with_least_local_detuning(
     return found
 
 
-def _variable_additions(energy: Energy, states: States) -> tuple[Floats, Floats, Floats]:
+class _Additions(NamedTuple):
+    """Steps that each choose one more variable in a state that is not optimal, one in each row."""
+
+    term_changes: Floats
+    tail_costs: Floats
+    value_gains: Floats
+
+
+def _variable_additions(energy: Energy, states: States) -> _Additions:
     """Return the steps that add the heaviest variable that fits to each state with room for one.
 
     Steps are merged if they make the same change to the terms (the variables and some of their
@@ -293,7 +309,7 @@ def _variable_additions(energy: Energy, states: States) -> tuple[Floats, Floats,
     before, after = (energy.legal_energies(each, detunings=0.0) for each in (starts, ends))
     np.maximum.at(tails, merged_into, after - before)
     np.minimum.at(values, merged_into, target.value(ends) - target.value(starts))
-    return changes, tails, values
+    return _Additions(term_changes=changes, tail_costs=tails, value_gains=values)
 
 
 def _solve_minimax(
@@ -308,19 +324,26 @@ def _solve_minimax(
     """Return the optimal detunings and scale, or None if the conditions contradict each other.
 
     A linear program narrows the band that holds the errors (energy plus scaled value) of all states
-    that may be optimal. The scale is the energy that stands for the largest coefficient. Dividing
-    all energies by it keeps the program linear (Charnes and Cooper, 1962). ``unresolved_energy``,
-    ħ/T for an anneal of duration T, is the price of a small scale. No break, which makes one
-    variable's atoms disagree, may gain energy. A term is a variable or a product of them, and its
+    that may be optimal. Every other state has room for one more useful variable. Adding it must
+    lower the energy, so that such a state is never the ground state.
+
+    A break makes one variable's atoms disagree. Each has a row of ``break_changes`` to the atoms'
+    occupations, and may gain no more from the detunings than its ``break_costs`` in interaction.
+
+    The scale is the energy that stands for the largest coefficient. Dividing all energies by it
+    keeps the program linear (Charnes and Cooper, 1962). ``unresolved_energy``, ħ/T for an anneal of
+    duration T, is the price of a small scale. A term is a variable or a product of them, and its
     gain is the detuning that its atoms collect.
     """
     target, layout, largest = energy.target, energy.layout, energy.target.largest_coefficient
     states = all_states[target.may_be_optimal(all_states)]
     terms, tails = layout.term_values(states), energy.legal_energies(states, detunings=0.0)
     values = target.value(states) / largest
-    added_terms, added_tails, added_values = _variable_additions(energy, all_states)
+    added = _variable_additions(energy, all_states)
     lightest = np.abs(target.weights[target.weights != 0]).min(initial=largest)
-    atoms, count, additions, identity = len(layout), len(states), len(added_terms), sparse.eye_array
+    atoms, count, identity = len(layout), len(states), sparse.eye_array
+    additions = len(added.value_gains)
+    # These are the program's blocks of unknowns in order, each with its prices in the objective.
     prices = {
         "detuning": np.zeros(atoms),
         "inverse_scale": np.array([unresolved_energy + _ASSUMED_NOISE_ENERGY]),
@@ -332,7 +355,7 @@ def _solve_minimax(
         "change": np.full(atoms, _DETUNING_CHANGE_PRICE / atoms),
     }
     rows, ones, zeros = partial(_constraint_rows, prices), np.ones(count), np.zeros(atoms)
-    addition = {"term_gain": -added_terms, "inverse_scale": added_tails}
+    addition = {"term_gain": -added.term_changes, "inverse_scale": added.tail_costs}
     inequalities = [
         rows(zeros, detuning=identity(atoms), inverse_scale=-bounds.highest),
         rows(zeros, detuning=-identity(atoms), inverse_scale=bounds.lowest),
@@ -340,7 +363,7 @@ def _solve_minimax(
         # Choosing one more variable must lower the energy by a share of the lightest weight. Any
         # shortfall from the full value that it gains is penalised.
         rows(np.full(additions, -_LEAST_SHARE_GAINED * lightest / largest), **addition),
-        rows(-added_values / largest, **addition, shortfall=-identity(additions)),
+        rows(-added.value_gains / largest, **addition, shortfall=-identity(additions)),
         rows(np.zeros(count), error=identity(count), band_half_width=-ones),
     ]
     # "error" bounds each state's distance from the band's middle, and "change" that from `start`.
@@ -361,10 +384,14 @@ def _solve_minimax(
         *rows(np.zeros(len(layout.terms)), **gains),
         bounds=[(-np.inf if name in signed else 0, None) for name in prices for _ in prices[name]],
     )
-    if not found.success or (inverse_scale := found.x[atoms]) <= 0:
+    if not found.success:
+        return None
+    block_ends = np.cumsum([len(price) for price in prices.values()])
+    solution = dict(zip(prices, np.split(found.x, block_ends[:-1]), strict=True))
+    if (inverse_scale := solution["inverse_scale"].item()) <= 0:
         return None
     scale = float(1 / inverse_scale)
-    return MinimaxFit(np.clip(scale * found.x[:atoms], *bounds), scale / largest, found.fun)
+    return MinimaxFit(np.clip(scale * solution["detuning"], *bounds), scale / largest, found.fun)
 
 
 def _constraint_rows(
@@ -437,6 +464,7 @@ class _PositionFit:
             distances, self._is_bond, shortest_bond, _LEAST_UNBONDED_DISTANCE
         )
 
+        # For each state, this is 1 for the pairs that are both excited, and so add their tail.
         together = occupations[:, first] * occupations[:, second]
         counts = np.maximum(occupations.sum(axis=0), 1)[:, None]
         self._mean_tail_by_pair = occupations.T @ together / counts * np.abs(self._pair_incidence.T)

@@ -82,17 +82,19 @@ class CouplingWeighting(Weighting):
         """Return the fitted detunings in rad/µs, with the most energy by which they can mislead.
 
         ``replica`` is one set of the problem's atoms, and the fit's energies are in units of its
-        interaction across a bond. The error is how far the states without
-        defects miss their values, plus what all defects (breaks), such as broken chains, can gain.
+        interaction across a bond. The error has two parts. First, the energies of unbroken states
+        do not follow their values exactly. Second, a defect, such as a broken chain, may lower the
+        energy instead of raising it. All such gains are added up.
         """
         scales, energy, unit = replica.scales, replica.energy_model, replica.bond_interaction
         uniform, size = replica.embedding.uniform, len(replica.embedding)
         scale = self.energy_per_weight
         atom_detunings = self.detunings.clip(max=_highest_detuning(scales, uniform) / unit)
-        points, breaks = energy.points_with_anchors, LocalDefects.of(energy, scale)
-        # A defect's cost is measured from the best correct state that one flip turns it into.
-        costs, _ = breaks.by_best_undoing_flip(breaks.costs(interactions(points), atom_detunings))
-        error = energy.legal_misfit(atom_detunings[:size], scale) - costs.clip(max=0).sum()
+        points, defects = energy.points_with_anchors, LocalDefects.of(energy, scale)
+        # A defect can be mended in several ways. Its cost is the energy that the best way saves.
+        costs, _ = defects.by_best_undoing_flip(defects.costs(interactions(points), atom_detunings))
+        defect_gains = -costs.clip(max=0).sum()
+        error = energy.error_of_unbroken_states(atom_detunings[:size], scale) + defect_gains
         atom_detunings, energy_per_weight = (atom_detunings * unit).round(9), scale * unit
         detuning = float(atom_detunings.max())
         if not uniform:
@@ -121,21 +123,24 @@ class CouplingWeighting(Weighting):
         replica: Replica,
         atom_detunings: Floats,
         energy_per_weight: float,
-        stated_weight_loss: float,
+        stated_weight_below_optimum: float,
     ) -> str | None:
         """Return why a saved file's detunings, in rad/µs, are wrong, or None if they are not.
 
-        They are if the energies of the atoms in ``replica`` miss the problem's values by clearly
-        more than the file states. The energy model works in units of V across a bond.
+        They are wrong if the ground state of the atoms in ``replica`` may fall clearly further
+        below the optimum than the file states. That weight is estimated from the states without
+        broken chains, in units of V across a bond. A proved bound replaces it if that is smaller.
         """
         unit, size = replica.bond_interaction, len(replica.embedding)
-        misfit = replica.energy_model.legal_misfit(
+        energy_error = replica.energy_model.error_of_unbroken_states(
             atom_detunings[:size] / unit, energy_per_weight / unit
         )
-        misfit = misfit * unit / energy_per_weight
-        # The stated error may rest on the proved bound on the ground state's loss, if there is one.
-        misfit = min(misfit, replica.miss_bound(atom_detunings, energy_per_weight) or misfit)
-        if misfit > SAVED_ERROR_ALLOWANCE * stated_weight_loss:
+        weight_below_optimum = energy_error * unit / energy_per_weight
+        if (
+            bound := replica.max_weight_below_optimum(atom_detunings, energy_per_weight)
+        ) is not None:
+            weight_below_optimum = min(weight_below_optimum, bound)
+        if weight_below_optimum > SAVED_ERROR_ALLOWANCE * stated_weight_below_optimum:
             return "they do not carry the problem's coefficients to the stated resolution"
         return None
 
@@ -188,11 +193,13 @@ class CouplingRoute:
     uniform: bool
 
     def stages(self, given: Embedding | None) -> Iterator[Iterator[_FittedLayout]]:
-        """Yield the layouts of each stage of the search, the best first.
+        """Yield for each stage of the search an iterator of its layouts, the best first.
 
-        First the ``given`` layout gets new detunings alone. Next atoms move but none is added,
-        starting from that layout or from one atom for each variable. Then the given layout's chains
-        grow. Last the search starts anew with growing chains, under an ever tighter tolerance.
+        1. The ``given`` layout, if any, gets new detunings alone.
+        2. Atoms move but none is added, from that layout or from one atom for each variable.
+        3. Atoms are added to the given layout's chains.
+        4. The search starts anew with growing chains, a few times, at an ever tighter tolerance.
+           Each time it goes on from the last drafts if the best of them was a good fit.
 
         A draft is a rough layout, and is a good fit if its interactions match the couplings. If the
         second stage has no good fit, its best draft is refined, and kept if the states' energies
@@ -239,7 +246,7 @@ class CouplingRoute:
         # Imported here, so that loading and decoding do without Numba.
         from pulser_tlsg.embedding.coupled import CoupledSearch, CouplingTask
 
-        target, largest = self.target, self._largest_coupling
+        target, largest = self.target, self._largest_coupling_weight
         couplings = np.zeros((len(target), len(target)))
         for (u, v), weight in (*target.couplings.items(), *target.conflict_penalties.items()):
             couplings[u, v] = couplings[v, u] = -weight / largest
@@ -253,9 +260,10 @@ class CouplingRoute:
     def _is_within_tolerance(self, layout: _FittedLayout) -> bool:
         """Return whether a layout's energies follow the states' values, at some energy scale.
 
-        All states count alike, except those that an added variable is sure to improve. A test of
-        the ground state alone could pass a poor fit by luck, and choosing by it would use the
-        answer.
+        All states count alike, except those that setting one more variable to 1 is sure to improve.
+        A test of the ground state alone could pass a poor fit by luck, and choosing by it would use
+        the answer. The energies may suit another scale than the fit intended, so 41 scales from 0.5
+        to 1.5 times that one are tried.
         """
         (embedding, weighting), target = layout, self.target
         if (states := target.conflict_free_states) is None:  # They are too many to list.
@@ -283,7 +291,7 @@ class CouplingRoute:
             # positive one fits the distances, the largest coupling gets its usual share of V.
             energy_per_weight = (
                 _best_fitting_energy_per_weight(energy)
-                or _USUAL_COUPLING_PER_BLOCKADE / self._largest_coupling
+                or _USUAL_COUPLING_PER_BLOCKADE / self._largest_coupling_weight
             )
             yield self._refined(energy, energy_per_weight, _NO_SHARED_DETUNING, may_move=False)
 
@@ -296,8 +304,8 @@ class CouplingRoute:
         for layout in filter(None, map(self._layout_search.checked, drafts)):
             embedding = replace(layout.embedding, vertices=self.variable_labels)
             energy = Energy(self.target, LogicalLayout(embedding), embedding.points, layout.anchors)
-            # The first is in units of a bond's interaction, and the second in weight.
-            energy_per_weight = layout.largest_coupling / self._largest_coupling
+            largest_coupling_energy = layout.largest_coupling  # in units of a bond's interaction
+            energy_per_weight = largest_coupling_energy / self._largest_coupling_weight
             try:
                 yield self._refined(energy, energy_per_weight, layout.detuning, may_move=True)
             except InputError:
@@ -309,8 +317,9 @@ class CouplingRoute:
         """Return a layout and its detunings, after a least-squares fit to the problem's values.
 
         ``energy`` holds the atoms and the problem. ``uniform_detuning`` is the starting value if
-        all atoms share one. Energies are in units of a bond's interaction V. Raises `InputError` if
-        the new positions break the embedding.
+        all atoms share one. Energies are in units of a bond's interaction V. The points after the
+        layout's atoms are anchors: extra atoms that stay excited to shift the others' energies.
+        Raises `InputError` if the new positions break the embedding.
         """
         best = _best_annealing_interaction(
             self.scales, atoms_in_longest_chain(energy.layout.embedding)
@@ -337,7 +346,7 @@ class CouplingRoute:
         return _FittedLayout(embedding, CouplingWeighting(energy_per_weight, detunings, anchors))
 
     @cached_property
-    def _largest_coupling(self) -> float:
+    def _largest_coupling_weight(self) -> float:
         """The largest size of a coupling or of a conflict's penalty, in units of weight."""
         couplings, penalties = self.target.couplings, self.target.conflict_penalties
         return max(map(abs, (*couplings.values(), *penalties.values())))
@@ -354,7 +363,7 @@ class CouplingRoute:
             return scales.blockade_energy(scales.spacing)
         # The largest detuning is the most that one variable can gain, in units of the largest
         # coupling, times that coupling's usual share of V.
-        heaviest = max(abs(self.target.max_value_gains).max() / self._largest_coupling, 1.0)
+        heaviest = max(abs(self.target.max_value_gains).max() / self._largest_coupling_weight, 1.0)
         detuning_per_blockade = _USUAL_COUPLING_PER_BLOCKADE * heaviest
         in_range = _highest_detuning(scales, self.uniform) / detuning_per_blockade
         # Chains of one atom anneal best at the largest V, so this bounds the V of every layout.
@@ -402,8 +411,9 @@ def _best_fitting_energy_per_weight(energy: Energy) -> float:
     """Return the energy of a unit of weight that best matches the couplings, or 0 if none does.
 
     It is the least-squares factor s in crosstalk ≈ −s·coupling, where crosstalk is the interaction
-    of two variables' chains, in units of that across a bond. A pair is left out if some atom stands
-    for the product of its two variables, as in a crossing gadget.
+    of two variables' chains, in units of that across a bond. The sign is negative because a
+    coupling is a gain in weight, which must lower the energy. A pair is left out if some atom
+    stands for the product of its two variables, as in a crossing gadget.
     """
     crosstalk, couplings = energy.tail_polynomial.crosstalk.toarray(), energy.target.couplings
     carried = [pair for pair in couplings if frozenset(pair) not in energy.layout.terms]
@@ -427,8 +437,9 @@ def _position_sensitivity(energy: Energy) -> float:
 def has_same_variables(embedding: Embedding, coupled: Problem) -> bool:
     """Return whether a layout with couplings has a model's variables, but for fixed spins.
 
-    In each component without fields, one spin is fixed and has no atoms. So the layout may lack one
-    variable of each component, and may hold as many more as the model has fixed.
+    A component without fields is symmetric under a flip of all spins, so one of its spins is fixed
+    and gets no atoms. The layout may come from other coefficients, which fixed other spins. So it
+    may lack one variable of each component, and may hold as many extra ones as are fixed now.
     """
     posed, laid_out = coupled._encoded_reduction, set(embedding.vertices)
     graph = nx.Graph((u, v) for u, v, _ in posed.couplings)

@@ -543,7 +543,7 @@ def _check_saved_atoms(encoding: Encoding) -> Encoding:
         return encoding
     # Replicas with equal detunings share one proof. The stated loss is rounded, hence the margin.
     for atom_detunings, replica in replica_by_detunings.items():
-        bound = replica.miss_bound(np.array(atom_detunings), energy_per_weight)
+        bound = replica.max_weight_below_optimum(np.array(atom_detunings), energy_per_weight)
         if bound is None or bound > stated_loss * (1 + 1e-4):
             return replace(encoding, resolution_is_estimate=True)
     return encoding

@@ -10,7 +10,7 @@ value, up to a scale and a constant, and does every illegal state lie higher? It
   each break gains.
 - A fit changes detunings or positions (`compensation.py`), both (`refinement.py`), or anchors and
   positions (`anchor_fit.py`), to make these small. What it leaves is the resolution, which
-  `GroundStateProof` bounds.
+  `GroundStateCandidates` bounds.
 
 Lengths are in units of the longest bond, and energies in units of its interaction V.
 """
@@ -43,6 +43,11 @@ _CLUSTER_SEPARATION = 4.5
 """Clusters this many bonds apart hardly feel each other's anchors, and are fitted apart."""
 ROUNDING_ERROR_PER_ATOM = 1e-5
 """An allowance for the tails that are left out, and for Pulser's rounding of traps and maps."""
+_FLIPS_PER_VARIABLE, _DRAWS_PER_FLIP = 24, 4
+_TIE_WEIGHT = 3.0
+"""The weight of an error between states that must tie, relative to one in a variable's value."""
+_CHECK_SAMPLE_DIVISOR = 4
+"""Checking a fit takes this many times fewer samples than making it."""
 
 
 class TailPolynomial(NamedTuple):
@@ -188,7 +193,7 @@ class Energy:
         linear = tails.linear - self.layout.occupation_by_term.T @ (detunings - self.anchor_shifts)
         return np.asarray(values @ linear + tails.crosstalk_of(values))
 
-    def legal_misfit(self, detunings: Floats, energy_per_weight: float) -> float:
+    def error_of_unbroken_states(self, detunings: Floats, energy_per_weight: float) -> float:
         """Return the most energy by which a correctly encoded non-optimum can beat the optimum.
 
         A state's error is its energy plus its value as an energy. The result is the largest error
@@ -197,8 +202,9 @@ class Energy:
         """
         target, states = self.target, self.target.conflict_free_states
         if states is None:
-            # The fits draw with the seed 0, so this sample is independent of theirs.
-            flips = target.draw_flips(flip_sample_size(target) // 4, seed=1)
+            # Each flip is a random state (start) and its neighbour with one variable flipped (end).
+            # The fits draw with the seed 0, so this smaller check sample is independent of theirs.
+            flips = target.draw_flips(flip_sample_size(target) // _CHECK_SAMPLE_DIVISOR, seed=1)
             states = np.vstack([flips.starts, flips.ends])
             if target.couplings:
                 # Hardly any random state of a quadratic model may be a ground state, so all count.
@@ -234,7 +240,11 @@ class Energy:
         gains = np.zeros(len(self.layout.embedding.joints) + len(self.layout))
         np.maximum.at(gains, self.layout.break_locations, self.break_gains(detunings))
         rounding = ROUNDING_ERROR_PER_ATOM * len(self.layout)
-        return self.legal_misfit(detunings, energy_per_weight) + float(gains.sum()) + rounding
+        return (
+            self.error_of_unbroken_states(detunings, energy_per_weight)
+            + float(gains.sum())
+            + rounding
+        )
 
 
 def interaction(squared_distances: Floats) -> Floats:
@@ -299,6 +309,44 @@ class Transitions(NamedTuple):
         return np.hstack([self.position_slopes(points, counted_pairs), -self.occupation_change])
 
 
+class LegalTransitions(NamedTuple):
+    """Transitions between legal states, one in each row, whose energies must match their values."""
+
+    occupation_change: Floats
+    midpoint_occupation: Floats
+    value_gain: Floats
+    """The value that each one gains, in units of the target's largest coefficient."""
+    is_removal: Mask
+    """Whether it may cost more than its value, as in `Flips`."""
+    row_weights: Floats
+    """The weight of each one's residual."""
+
+    @classmethod
+    def of(cls, target: Target, layout: LogicalLayout) -> LegalTransitions:
+        """Return sampled transitions between correctly encoded states of the objective ``target``.
+
+        They are distinct flips of a variable in random states, and a cycle through the states that
+        must tie, such as a gadget's rows. ``is_removal`` marks those that only drop a variable that
+        is always worth choosing. ``row_weights`` weighs each one's error in a least-squares fit.
+        """
+        most = _FLIPS_PER_VARIABLE * len(target)
+        starts, ends, is_removal = target.draw_flips(_DRAWS_PER_FLIP * most, seed=0)
+        # A flip and its reverse are one condition.
+        keys = np.packbits(np.hstack([starts & ends, starts ^ ends]), axis=1)
+        kept = np.sort(np.unique(keys, axis=0, return_index=True)[1])[:most]
+        starts, ends, is_removal = starts[kept], ends[kept], is_removal[kept]
+        # Together the drawn flips weigh as much as one condition for each variable.
+        row_weights = np.full(len(kept), np.sqrt(len(target) / len(kept)))
+        if (tied_states := target.tied_states) is not None:
+            starts = np.vstack([starts, tied_states])
+            ends = np.vstack([ends, np.roll(tied_states, 1, axis=0)])
+            is_removal = np.append(is_removal, np.zeros(len(tied_states), dtype=bool))
+            row_weights = np.append(row_weights, np.full(len(tied_states), _TIE_WEIGHT))
+        before, after = layout.occupations(starts), layout.occupations(ends)
+        gain = (target.value(ends) - target.value(starts)) / target.largest_coefficient
+        return cls(*Transitions.between(before, after), gain, is_removal, row_weights)
+
+
 def trial_scales(energy_per_weight: float, *, highest_factor: float, count: int) -> Floats:
     """Return a column of evenly spaced energy scales, from half the intended one upwards.
 
@@ -336,7 +384,7 @@ def longest_bond_length(embedding: Embedding, spacing: float) -> float:
 
 
 @dataclass(frozen=True, eq=False)
-class GroundStateProof:
+class GroundStateCandidates:
     """The states that may be the ground state, which bound how far it can miss the optimum.
 
     Call a state's energy plus its readout's scaled value its *error*. The ground state lies no
@@ -362,14 +410,14 @@ class GroundStateProof:
 
     @classmethod
     def of(
-        cls, energy: Energy, detunings: Floats, energy_from_others: float = 0.0
-    ) -> GroundStateProof | None:
+        cls, energy: Energy, detunings: Floats, energy_from_replicas: float = 0.0
+    ) -> GroundStateCandidates | None:
         """Return the atoms' states that may be the ground state, or None if they are too many.
 
-        An exact solver finds the lowest state of each readout (the variables that read as chosen).
-        Those that no flip of one variable lowers are kept. Each conflict-free readout's intended
-        (legal) state also bounds its energy. Anchors are extra atoms that should stay excited.
-        ``energy_from_others`` is the most that other repetitions of the layout can add.
+        A readout is the set of variables that a state of the atoms reads as chosen. An exact solver
+        finds the lowest state of each readout. It is kept unless a readout that differs in one
+        variable has a state that is lower by more than the slack. The correctly encoded (legal)
+        states take part in that comparison too. Anchors are extra atoms that should stay excited.
         """
         if (states := energy.target.conflict_free_states) is None:
             return None
@@ -388,21 +436,21 @@ class GroundStateProof:
         legal = Transitions.from_empty_state(energy.occupations_with_anchors(states))
         legal_energies = legal.energies(interactions(points), detunings)
         lowest = _LowestEnergies(np.vstack([readouts, states]), np.append(energies, legal_energies))
-        slack = energy_from_others + ROUNDING_ERROR_PER_ATOM * len(points)
+        slack = energy_from_replicas + ROUNDING_ERROR_PER_ATOM * len(points)
         kept = lowest.is_local_minimum(readouts, energies - slack)
         if energy.layout.embedding.has_couplings:
             # Also drop a readout if exchanging two variables in conflict lowers its energy.
             kept &= lowest.survives_swaps(readouts, energies - slack, energy.target.conflicts)
         return cls(energy, bits[kept], readouts[kept], lowest, slack)
 
-    def miss_bound(self, energy_per_weight: float) -> float:
+    def max_weight_below_optimum(self, energy_per_weight: float) -> float:
         """Return the most weight that the ground state can lose against the optimum.
 
         A readout is a set of chosen variables, and its error is its lowest energy plus its scaled
         value. The bound is the largest error of a possible optimum, less the smallest of a
-        candidate for the ground state, over the scale. Any scale gives a valid bound, so the
-        tightest is returned. ``energy_slack`` allows for rounding, and for other atoms in the
-        register.
+        candidate for the ground state, over the scale. Any scale gives a valid bound, so 61 scales
+        from 0.5 to 1.1 times the intended one are tried, and the tightest bound is returned.
+        ``energy_slack`` allows for rounding, and for other atoms in the register.
         """
         target, readouts = self.energy.target, self.candidate_readouts
         states, lowest_energy_of = target.conflict_free_states, self.lowest_energies.look_up

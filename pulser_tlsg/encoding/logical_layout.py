@@ -235,13 +235,13 @@ class _BreakFinder:
         for joint_index, joint in enumerate(self.embedding.joints):
             yield from self._wrong_joint_states(joint_index, joint)
             for chosen, state in self.layout.legal_joint_states[joint_index].items():
-                fixed = self._variables_fixed_by(chosen) | set(joint.vertices)
+                fixed = self._with_conflicting_variables(chosen) | set(joint.vertices)
                 for atom in joint.atoms_in(state & ~joint.shape.pins):
                     yield _ChainBreak(joint_index, {atom: -1}, chosen, fixed)
         for variable, chain in enumerate(self.embedding.chains):
             if len(chain.copies) > 1:
                 chosen = frozenset([variable])
-                fixed = self._variables_fixed_by(chosen)
+                fixed = self._with_conflicting_variables(chosen)
                 for copy in chain.copies:
                     location = len(self.embedding.joints) + copy
                     yield _ChainBreak(location, {copy: -1}, chosen, fixed)
@@ -249,16 +249,19 @@ class _BreakFinder:
     def _wrong_joint_states(self, joint_index: int, joint: Joint) -> Iterator[_ChainBreak]:
         """Yield the wrong states of one negation or gadget, as changes from its correct ones.
 
-        Only states with no room to excite another inner atom count. Pins are the atoms that copy
-        variables. A wire is the mask of one variable's pins, and the variable counts as chosen if
-        all of them are excited. In a partly excited wire, each excited pin also excites the branch
-        of its chain that leads away from the joint. If such a branch touches a chosen variable, the
-        blockade would forbid it, so the state is left out. The fixed variables are those whose
-        values the break requires.
+        A state is a bit mask, and counts only if it has no room to excite another inner atom. Pins
+        are the atoms that copy variables. A wire is the mask of one variable's pins, and the
+        variable counts as chosen if all of them are excited.
+
+        If only some are, the chain is broken here. The branch of the chain behind each excited pin
+        then switches to the pattern that it has when its variable is chosen. The branch *touches*
+        the variables that it has a bond or a gadget in common with. If one of those is chosen, the
+        state is left out. Each break also lists the (fixed) variables whose values it requires.
         """
         shape, legal_states = joint.shape, self.layout.legal_joint_states[joint_index]
         branches = {
-            pin: self._excited_branch(joint_index, pin) for pin in joint.atoms_in(shape.pins)
+            pin: self._switch_branch_to_chosen(joint_index, pin)
+            for pin in joint.atoms_in(shape.pins)
         }
         for state in saturated_states(shape):
             whole_wires = sum(wire for wire in shape.wires if state & wire == wire)
@@ -272,15 +275,20 @@ class _BreakFinder:
                 change.update(branch_change)
                 touched_variables |= branch_variables
             if touched_variables.isdisjoint(chosen):
-                fixed = touched_variables | self._variables_fixed_by(chosen) | set(joint.vertices)
+                fixed = (
+                    touched_variables
+                    | self._with_conflicting_variables(chosen)
+                    | set(joint.vertices)
+                )
                 yield _ChainBreak(joint_index, dict(change), chosen, fixed)
 
-    def _excited_branch(self, start_joint: int, pin: int) -> tuple[Counter[int], set[int]]:
-        """Return the change of occupations that excites part of a chain, and the variables nearby.
+    def _switch_branch_to_chosen(self, start_joint: int, pin: int) -> tuple[Counter[int], set[int]]:
+        """Return the change of occupations that switches part of a chain from unchosen to chosen.
 
         A chain is a variable's tree of copies (atoms excited with it), tied by joints (gadgets or
         negating atoms). The part leads from the copy ``pin`` away from ``start_joint``. A joint's
-        legal states are bit masks of excited atoms, by the set of chosen variables.
+        legal states are bit masks of excited atoms, by the set of chosen variables. The second
+        result has the variables that share a bond or a joint with the part.
         """
         variable_of = self.embedding.vertex_of_copy
         variable, change, touched_variables = variable_of[pin], Counter[int](), set[int]()
@@ -304,7 +312,7 @@ class _BreakFinder:
                 waiting += [(joint_index, other) for other in pins if other != copy]
         return change, touched_variables
 
-    def _variables_fixed_by(self, chosen: Term) -> set[int]:
+    def _with_conflicting_variables(self, chosen: Term) -> set[int]:
         """Return the chosen variables together with those in conflict with them."""
         return set(chosen).union(
             *(self.layout.conflicting_variables[variable] for variable in chosen)
@@ -368,6 +376,7 @@ def local_defects(
     ``states`` are rows of the variables' bits, and ``legal`` the occupations that encode them: of
     the embedding's atoms, and then of any anchors, which are extra atoms that should stay excited.
     Each flip is given by a mask of the legal states that it can lead to, and by the atoms to flip.
+    A link joins two neighbouring atoms of a chain, of which exactly one should be excited.
     """
     chain_trees = nx.Graph(embedding.links)
     # A bond within a chain whose two atoms are equal. Either side can be flipped to mend it.
@@ -399,10 +408,14 @@ def _crossing_breaks(
 ) -> Iterator[list[UndoingFlip]]:
     """Yield each wrong state of one crossing gadget, as four alternative flips that undo it.
 
-    Its first four atoms are inner ones. Its pins k and k − 2 are opposite and belong to one chain,
-    and they differ in a correct state. A flip keeps one pin of each chain, and inverts the part
-    beyond the other if the two are equal. It is built backwards: from the ``legal`` occupations
-    that agree with the kept pins, to the broken ones that it would turn into them.
+    The gadget's first four atoms are inner ones. Each of two chains passes through it between the
+    opposite pins k and k − 2, which differ in a correct state. If they are equal, that chain is
+    broken. It is mended by keeping one of the two pins, and inverting the other together with the
+    part of the chain behind it. Two choices for each chain make four flips.
+
+    Each flip is stored as pairs of mended and broken occupations. The mended ones are the rows of
+    ``legal`` that agree with the kept pins. The broken ones are made from them by the same
+    inversion, with the inner atoms then set to the wrong state.
     """
     inner, pins = list(crossing.atoms[:4]), crossing.pins
     beyond_pin = [_atoms_beyond(chain_trees, pins[k - 2], pins[k]) for k in range(4)]

@@ -62,7 +62,7 @@ class Traps(NamedTuple):
 
 @dataclass(frozen=True)
 class Room:
-    """The space for some replicas: a device's field or a given layout, with the scales."""
+    """Where some replicas' atoms may stand: a device's field or given traps, with the scales."""
 
     scales: Scales
     layout: RegisterLayout | None = None
@@ -127,7 +127,8 @@ class Room:
             best_pitch, *_ = spacings_best_first(self.layout, self.scales)
             # The first lattice is the one through the middle trap.
             return list(next(_lattices_in(self.layout, lattice, best_pitch), [(0, 0)]))
-        disc = _sites_within(lattice, math.sqrt(2 * atoms * lattice.row_step[1] / math.pi), (0, 0))
+        area_per_site = lattice.row_step[1]  # Sites are 1 apart in a row, and rows this far apart.
+        disc = _sites_within(lattice, math.sqrt(2 * atoms * area_per_site / math.pi), (0, 0))
         points = np.abs(lattice.positions(disc))
         # The margin lies along both axes of a rectangular field, and along the radius of a disc.
         radial = points / np.hypot(*points.T).clip(1)[:, None]
@@ -166,16 +167,16 @@ class Room:
 
         def overflows(count: int) -> bool:
             """Return whether ``place`` finds no traps for so many repetitions of an embedding."""
-            space = replace(self, replica_count=count, may_underfill=True)
+            # Too few atoms for the device's least filling of its traps are no overflow.
+            area = replace(self, replica_count=count, may_underfill=True)
             try:
                 # Only the narrowest gap between them is tried. Wider ones would fail more slowly.
-                place(replace(space, widest_replica_gap=space.replica_gaps[-1]))
+                place(replace(area, widest_replica_gap=area.replica_gaps[-1]))
             except DoesNotFit:
                 return True
             return False
 
-        total_capacity = self.atom_capacity * self.replica_count
-        counts = range(1, total_capacity // atoms + 1)
+        counts = range(1, self.atom_capacity * self.replica_count // atoms + 1)
         return bisect(counts, False, key=overflows)  # This is how many of them do not overflow.
 
 
@@ -242,6 +243,7 @@ def _grid_shifts(shape: Points, pitch: Points, limits: Limits, replicas: int) ->
     for offset in ((0, 0), (0.5, 0), (0, 0.5), (0.5, 0.5)):
         shifts = (cells + offset) * pitch
         reach = limits.outline(spacing=1.0).reach(np.abs(shifts) + np.abs(corners).max(axis=0))
+        # The division only affects rounding, which decides between cells that tie by symmetry.
         patterns.append(shifts[np.argsort(reach / reach.min(), kind="stable")[:replicas]])
     return patterns
 
@@ -277,43 +279,44 @@ def _with_spare_traps(atoms: Points, limits: Limits) -> Points | None:
     return traps if len(traps) >= limits.traps_needed(len(atoms)) else None
 
 
-def _place_off_lattice(embedding: Embedding, space: Room) -> Traps:
+def _place_off_lattice(embedding: Embedding, area: Room) -> Traps:
     """Return traps for an embedding with no lattice, at the widest spacing at which it fits.
 
     Several replicas are tried at two spacings only: the preferred one, and ``tight_spacing``, the
-    smallest that keeps the usual ratio of detuning to interaction.
+    smallest that keeps the usual ratio of detuning to interaction. One replica that is too wide is
+    shrunk in steps of 1%. If the user set a spacing, then all three named spacings equal it.
     """
-    if space.layout is not None:
+    if area.layout is not None:
         raise InputError(
             "A free embedding needs traps of its own, but the layout's are fixed. Leave out "
             f"{option('layout')} or {option('embedding')}."
         )
-    scales, points = space.scales.suited_to(embedding), np.array(embedding.positions)
-    # One replica that is too wide is shrunk in steps of 1%, unless the user set `scales.spacing`.
-    widest, is_single = scales.preferred_spacing, space.replica_count == 1
+    scales, points = area.scales.suited_to(embedding), np.array(embedding.positions)
+    widest, is_single = scales.preferred_spacing, area.replica_count == 1
     least = scales.least_spacing if is_single else scales.tight_spacing
     steps = math.ceil(100 * math.log(widest / least)) if is_single else 1
     *wider, last = np.geomspace(widest, least, steps + 1)
     for spacing in map(round_spacing, wider if not scales.spacing else ()):
         with suppress(DoesNotFit):
-            return space.place_points(points * spacing, spacing)
+            return area.place_points(points * spacing, spacing)
+    # The last may be the user's own, so it is not rounded down to the usual step of spacings.
     spacing = round(float(last), 6)
-    return space.place_points(points * spacing, spacing)
+    return area.place_points(points * spacing, spacing)
 
 
-def _place_on_new_traps(embedding: Embedding, space: Room) -> Traps:
+def _place_on_new_traps(embedding: Embedding, area: Room) -> Traps:
     """Return a new layout of traps on the embedding's lattice, shrunk to fit the field of view.
 
-    ``space`` has the device and the number of repetitions. The atoms are turned and centred, and
-    empty traps added as the device asks. A reach is 0 at the field's centre and 1 at its border.
+    The atoms of all replicas are turned and centred, and empty traps added as the device asks. A
+    point's reach is its distance from the field's centre, as a share of the way to the border.
     """
-    scales, replicas = space.scales, space.replica_count
+    scales, replicas = area.scales, area.replica_count
     limits, lattice, atoms = scales.limits, embedding.lattice, replicas * len(embedding)
     needs = "The graph's layout has" if replicas == 1 else f"{replicas} copies of the layout have"
     holds = f"{limits.device.name} holds {limits.max_atoms}{limits.describe_field()}"
     if atoms > limits.max_atoms:
         raise DoesNotFit(f"{needs} {atoms} atoms, but {holds}.")
-    sites = list(embedding.sites) if replicas == 1 else _replica_sites(embedding, space)
+    sites = list(embedding.sites) if replicas == 1 else _replica_sites(embedding, area)
     if sites is None:
         raise DoesNotFit(f"{needs} {atoms} atoms and need room between them, but {holds}.")
 
@@ -356,14 +359,14 @@ def _spare_sites(
     return [site for site in nearest_first if site not in used][: traps - len(sites)]
 
 
-def _replica_sites(embedding: Embedding, space: Room) -> list[Site] | None:
+def _replica_sites(embedding: Embedding, area: Room) -> list[Site] | None:
     """Return the sites of all copies at the widest gap, then spacing, that fits, or None."""
-    lattice, scales, replicas = embedding.lattice, space.scales, space.replica_count
+    lattice, scales, replicas = embedding.lattice, area.scales, area.replica_count
     span = Disc(1.0).pose(lattice, embedding.sites).extent
     # This radius holds a square grid of all copies at the widest gap, so no more sites are needed.
     ample_radius = (span + GAPS[0]) * (math.sqrt(replicas) + 1)
     spacings = sorted({scales.preferred_spacing, scales.tight_spacing}, reverse=True)
-    for gap, spacing in product(space.replica_gaps, spacings):
+    for gap, spacing in product(area.replica_gaps, spacings):
         outline = scales.limits.outline(spacing)
         radius = (scales.limits.device.max_radial_distance or math.inf) / spacing
         disc = _sites_within(lattice, min(radius, ample_radius), (0.0, 0.0))
@@ -374,25 +377,25 @@ def _replica_sites(embedding: Embedding, space: Room) -> list[Site] | None:
     return None
 
 
-def _place_on_given_traps(embedding: Embedding, space: Room, layout: RegisterLayout) -> Traps:
+def _place_on_given_traps(embedding: Embedding, area: Room, layout: RegisterLayout) -> Traps:
     """Return the traps of the user's layout that form all repetitions of the embedding."""
-    device, traps = space.scales.limits.device, layout.number_of_traps
-    replicas, least = space.replica_count, space.least_atoms
+    device, traps = area.scales.limits.device, layout.number_of_traps
+    replicas, least = area.replica_count, area.least_atoms
     filling = (
         f"On {device.name}, a layout of {traps} traps takes {least} to "
-        f"{space.max_atoms} atoms, but this has {len(embedding) * replicas}."
+        f"{area.max_atoms} atoms, but this has {len(embedding) * replicas}."
     )
-    if len(embedding) > space.atom_capacity:
+    if len(embedding) > area.atom_capacity:
         raise DoesNotFit(filling)
-    if len(embedding) * replicas < least and not space.may_underfill:
+    if len(embedding) * replicas < least and not area.may_underfill:
         # Advise more copies only if enough of them fit, with no lower limit on their distance.
         count = math.ceil(least / len(embedding))
-        enough = replace(space, replica_count=count, least_replica_gap=0)
+        enough = replace(area, replica_count=count, least_replica_gap=0)
         more = f"Use {option('copies', count)}, or leave"
         advice = more if enough.holds(embedding) else "Leave"
         raise InputError(f"{filling} {advice} the layout out to have one made.")
-    lattice, pitches = embedding.lattice, spacings_best_first(layout, space.scales)
-    for pitch, gap in product(pitches, space.replica_gaps):
+    lattice, pitches = embedding.lattice, spacings_best_first(layout, area.scales)
+    for pitch, gap in product(pitches, area.replica_gaps):
         for trap_at in _lattices_in(layout, lattice, pitch):
             if packed := _pack_replicas(lattice, embedding.sites, list(trap_at), replicas, gap):
                 return Traps(layout, tuple(trap_at[site] for site in packed), pitch)

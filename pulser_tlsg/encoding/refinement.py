@@ -69,11 +69,13 @@ class LocalDefects(NamedTuple):
 
         A defect, such as a broken chain, can be undone by several alternative flips. Each flip is
         applied in reverse to the correct (legal) occupations of random states of the variables.
-        Among the results that change the same atoms, only the one that costs least is kept.
+        Among the results that change the same atoms, only the one that costs least is kept. Each is
+        stored as its change and its midpoint, as its cost is the change times the field there.
         """
         embedding, points = energy.layout.embedding, energy.points_with_anchors
-        # Uncapped, the repulsion of two variables in conflict would let any defect seem to gain.
-        # A conflict's penalty is a negative value, so the cap is positive.
+        # The random states may choose both variables of a conflict. Any defect that de-excites one
+        # would then gain their huge repulsion, so that is capped at a multiple of the conflict's
+        # penalty. The penalty is a negative value, so the cap is positive.
         caps = np.full((len(points), len(points)), np.inf)
         for (u, v), penalty in energy.target.conflict_penalties.items():
             for a, b in product(embedding.chains[u].copies, embedding.chains[v].copies):
@@ -175,14 +177,15 @@ class _FitState:
         return relax(self, _MAX_STEPS, _LEAST_RELATIVE_GAIN, damping=self.constraint_weight**2)
 
     def with_best_undoing_flips(self, defects: LocalDefects) -> _FitState:
-        """Return the fit's state, with the defects that it must make costly.
+        """Return the fit's state, set to demand that mending each defect lowers the energy.
 
-        A defect, such as a broken chain, can be undone by several flips. Only the one that gains
-        most at the present positions and detunings is kept.
+        A defect, such as a broken chain, can be mended by flipping one of several groups of atoms,
+        and ``defects`` lists transitions for each such flip. One that lowers the energy is enough,
+        so only those of the flip that saves most at the present unknowns are kept.
         """
         costs = defects.costs(*_interactions_and_detunings_in(self.unknowns))
-        _, against_best_flips = defects.by_best_undoing_flip(costs)
-        return replace(self, defects=against_best_flips)
+        _, with_best_flips_only = defects.by_best_undoing_flip(costs)
+        return replace(self, defects=with_best_flips_only)
 
 
 @dataclass(frozen=True, eq=False)
@@ -257,7 +260,7 @@ class FinalFit:
         return self.energy.occupations_with_anchors(self._fitted_states)
 
     @cached_property
-    def _value_energies(self) -> Floats:
+    def _scaled_values(self) -> Floats:
         """The objective's value for each fitted row of bits, as an energy and less their mean."""
         values = self.energy_per_weight * self.energy.target.value(self._fitted_states)
         return np.asarray(values - values.mean())
@@ -317,9 +320,10 @@ class FinalFit:
         points = _points_in(unknowns)
         pair_energies, detunings = _interactions_and_detunings_in(unknowns)
         legal = Transitions.from_empty_state(self._legal_occupations)
-        errors = legal.energies(pair_energies, detunings) + self._value_energies
+        errors = legal.energies(pair_energies, detunings) + self._scaled_values
         yield _variance_residuals(constraint_weight * _STRICT_WEIGHT, errors, legal.slopes(points))
 
+        # The unknowns should stay near their starting values, and the detunings near each other.
         identity = np.eye(len(unknowns))
         weights = np.repeat([_POSITION_CHANGE_WEIGHT] * 2 + [_DETUNING_CHANGE_WEIGHT], len(points))
         yield _Residuals(1.0, weights * (unknowns - self._initial_unknowns), weights * identity)
@@ -332,27 +336,25 @@ class FinalFit:
         yield _Residuals(constraint_weight * _STRICT_WEIGHT, detunings[below], slopes[below])
         yield _Residuals(constraint_weight * _DISTANCE_WEIGHT, *self._distance_violations(unknowns))
 
-        if (defects := state.defects) is not None:
-            costs = defects.costs(pair_energies, detunings)
-            # An interaction that has reached its cap no longer varies, so it has no slope.
-            is_uncapped = pair_energies < defects.interaction_caps
-            # Each defect's cost has a soft goal and a lower, firmer floor. The floor's weight stops
-            # growing, so that in the end the legal states' energies take precedence.
-            floor_weight = min(constraint_weight, _MAX_FLOOR_FACTOR) * _LEAST_COST_WEIGHT
-            for weight, least_cost in (
-                (_WANTED_COST_WEIGHT, _WANTED_BREAK_COST),
-                (floor_weight, _LEAST_BREAK_COST),
-            ):
-                too_cheap = costs < least_cost
-                slopes = defects.transitions.select(too_cheap).slopes(points, is_uncapped)
-                yield _Residuals(weight, costs[too_cheap] - least_cost, slopes)
+        if state.defects is not None:
+            yield from _cheap_defect_residuals(
+                state.defects, points, pair_energies, detunings, constraint_weight
+            )
         if state.equalises_light_shifts:
-            rows = self._light_shift_rows
-            occupations = self._legal_occupations[rows]
-            shifts, slopes = light_shifts(occupations, points, detunings, _AMPLITUDE_AT_FREEZING)
-            # Shifts in proportion to the values shrink all gaps alike, so that part is allowed.
-            excess = shifts - _HARMLESS_SHRINKAGE * self._value_energies[rows]
-            yield _variance_residuals(_LIGHT_SHIFT_WEIGHT, excess, slopes)
+            yield self._light_shift_residuals(points, detunings)
+
+    def _light_shift_residuals(self, points: Points, detunings: Floats) -> _Residuals:
+        """Return how unevenly the drive lowers the energies of a sample of unbroken states.
+
+        Long chains stop flipping (freeze) while the drive is still strong. Unequal light shifts at
+        that amplitude would leave them in a wrong state.
+        """
+        sample = self._light_shift_rows
+        occupations = self._legal_occupations[sample]
+        shifts, slopes = light_shifts(occupations, points, detunings, _AMPLITUDE_AT_FREEZING)
+        # Shifts in proportion to the values shrink all gaps alike, so that part is allowed.
+        excess = shifts - _HARMLESS_SHRINKAGE * self._scaled_values[sample]
+        return _variance_residuals(_LIGHT_SHIFT_WEIGHT, excess, slopes)
 
     def _distance_violations(self, unknowns: Floats) -> tuple[Floats, Floats]:
         """Return by how much distances and gaps between rows miss their bounds, and the slopes.
@@ -375,6 +377,32 @@ class FinalFit:
             directions = np.append(directions, np.full(len(close), 1j))
         slopes = directions[:, None] * (np.eye(len(x))[first] - np.eye(len(x))[second])
         return violations, np.hstack([slopes.real, slopes.imag, np.zeros(slopes.shape)])
+
+
+def _cheap_defect_residuals(
+    defects: LocalDefects,
+    points: Points,
+    pair_energies: Floats,
+    detunings: Floats,
+    constraint_weight: float,
+) -> Iterator[_Residuals]:
+    """Yield by how much defects, such as broken chains, cost less energy than they should.
+
+    The cost has a soft goal and a lower, firmer floor. The floor's weight grows with
+    ``constraint_weight`` only up to a limit, so that in the end the unbroken states' energies take
+    precedence. ``pair_energies`` is the matrix of the atoms' interactions.
+    """
+    costs = defects.costs(pair_energies, detunings)
+    # The costs cap the huge repulsion of variables in conflict. A capped pair has no slope.
+    is_uncapped = pair_energies < defects.interaction_caps
+    floor_weight = min(constraint_weight, _MAX_FLOOR_FACTOR) * _LEAST_COST_WEIGHT
+    for weight, least_cost in (
+        (_WANTED_COST_WEIGHT, _WANTED_BREAK_COST),
+        (floor_weight, _LEAST_BREAK_COST),
+    ):
+        too_cheap = costs < least_cost
+        slopes = defects.transitions.select(too_cheap).slopes(points, is_uncapped)
+        yield _Residuals(weight, costs[too_cheap] - least_cost, slopes)
 
 
 def _variance_residuals(weight: float, values: Floats, slopes: Floats) -> _Residuals:
@@ -432,6 +460,7 @@ def light_shifts(
     It solves each atom exactly in the field of all others, and then each strongly interacting pair.
     The slopes are in all x, all y and all detunings.
     """
+    # A flip changes an atom's occupation by its direction: +1 if it excites it, and else −1.
     pairs, directions = interactions(points), 1 - 2 * occupations
     flip_costs = directions * (occupations @ pairs - detunings)
     alone, flipped_alone = _shift_of_atom(flip_costs, amplitude)
@@ -444,6 +473,7 @@ def light_shifts(
     shifts = alone.sum(axis=1) + (together - alone[:, first] - alone[:, second]).sum(axis=1)
 
     # By the Hellmann–Feynman theorem, each level's slope counts with its change of population.
+    # `flipped` is the population that the drive moves into each atom's flipped state.
     is_first, is_second = np.eye(len(points))[first], np.eye(len(points))[second]
     flipped = flipped_alone + (only_first + flipped_both - flipped_alone[:, first]) @ is_first
     flipped += (only_second + flipped_both - flipped_alone[:, second]) @ is_second
@@ -478,6 +508,7 @@ def _shift_of_pair(levels: Floats, amplitude: float) -> tuple[Floats, Floats]:
     levels = levels - levels.min(axis=0)
     lowest = np.full(levels.shape[1:], -amplitude / 2)
     for _ in range(_NEWTON_STEPS):
+        # The eigenvector's populations, over `norm`, follow from E. `norm` is also d ln(A·B)/dE.
         poles = 1 / (levels - lowest)
         outer, inner = poles[0] + poles[3], poles[1] + poles[2]
         populations = poles * poles / np.array([outer, inner, inner, outer])

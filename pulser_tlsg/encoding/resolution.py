@@ -49,17 +49,19 @@ def energy_between_replicas(positions: Points, copies: int, device: AnyDevice) -
 
 
 def resolution_of(
-    replica: Replica, detunings: Detunings, energy_from_others: float = 0.0
+    replica: Replica, detunings: Detunings, energy_from_replicas: float = 0.0
 ) -> tuple[float, bool]:
     """Return how far the ground state can miss the optimum, and whether that is only an estimate.
 
     This resolution is in the problem's value. It is a proved bound if there is one, and else an
     estimate. To that it adds ħ/T, the least energy that the device's longest sequence can resolve.
-    ``replica`` is one repetition of the atoms, and the others' energy on it is in rad/µs.
+    ``replica`` is one repetition of the atoms. Its interaction with the others is in rad/µs.
     """
     scale, factors = detunings.energy_per_weight, detunings.scale_factor_by_variable
-    bound = replica.miss_bound(detunings.atom_detunings, scale, energy_from_others, factors)
-    loss = (detunings.energy_error + energy_from_others) / scale if bound is None else bound
+    bound = replica.max_weight_below_optimum(
+        detunings.atom_detunings, scale, energy_from_replicas, factors
+    )
+    loss = (detunings.energy_error + energy_from_replicas) / scale if bound is None else bound
     loss += energy_time_limit(replica.scales.limits) / scale
     return float(f"{loss / replica.target.weight_per_value:.6g}"), bound is None
 
@@ -292,7 +294,7 @@ def _tied_ground_states(encoding: Encoding) -> tuple[list[str], bool]:
     detunings = encoding.atom_detunings
     hamiltonian = encoding.positions, encoding.device.interaction_coeff, detunings
     groups = readout_groups(encoding.embedding, len(detunings), encoding._replica_size)
-    # Ever longer lists of the lowest states come, until the work is used up.
+    # The solver yields ever longer lists of the lowest states, until its work is used up.
     for low in low_states(*hamiltonian, groups, work=2 * _SOLVER_BUDGET):
         highest_tied = min(low.energies, default=math.inf) + TIE_SHARE * max(detunings)
         # Each list is complete up to the energy of its horizon.

@@ -130,15 +130,17 @@ class Scales:
         by which the spacing may still widen or narrow.
         """
         distance, _ = self._least_distance_and_row_gap
+        # A positive least spacing selects the defaults for atoms off the lattice. The floor keeps
+        # it positive on a device that has no least distance.
         least = max(min(distance, self.spacing or distance), _SPACING_STEP)
-        # Setting this least spacing selects the defaults for atoms off the lattice.
         off_lattice = replace(self, least_off_lattice_spacing=least)
         spacing, widest = off_lattice.preferred_spacing, 1.0
         # If the user set no scale, the spacing may widen until the drive is the weakest allowed.
         if not (self.spacing or self.amplitude or self.detuning):
             least_detuning = DETUNING_PER_AMPLITUDE * self._least_amplitude
+            # A device without a least amplitude gives 0, which no finite spacing has.
             least_blockade = least_detuning / self._detuning_per_blockade or 1e-9
-            widest = min(_MAX_WIDENING, self._allowed_spacing_near(least_blockade) / spacing)
+            widest = min(_MAX_WIDENING, self._spacing_for_interaction(least_blockade) / spacing)
         narrowest = off_lattice.least_spacing / spacing
         return replace(self.geometry_at(spacing), widest=max(widest, 1.0), narrowest=narrowest)
 
@@ -191,7 +193,9 @@ class Scales:
             if self.limits.on_braket:  # On Aquila a larger energy scale resists the noise.
                 detuning_per_amplitude = HIGH_DETUNING_PER_AMPLITUDE
         detuning = min(detuning_per_amplitude * self.preferred_amplitude, self._max_detuning)
-        return self._allowed_spacing_near((self.detuning or detuning) / self._detuning_per_blockade)
+        return self._spacing_for_interaction(
+            (self.detuning or detuning) / self._detuning_per_blockade
+        )
 
     @property
     def tight_spacing(self) -> float:
@@ -230,11 +234,13 @@ class Scales:
     ) -> tuple[float, float]:
         """Return the peak amplitude and the final detuning at a spacing, in rad/µs.
 
-        Values that the user set are kept. If all atoms share one detuning, every bond feels all of
-        it, so it is kept further below the blockade.
+        Values that the user set are kept. Otherwise the detuning is a share of the interaction V
+        across the longest bond, and the amplitude a share of the detuning. If all atoms share one
+        detuning, every bond feels all of it, so it is kept further below V.
         """
         blockade_energy = self.blockade_energy(spacing)
-        detuning = self._allowed_detuning(self._detuning_per_blockade * blockade_energy)
+        usual_detuning = self._detuning_per_blockade * blockade_energy
+        detuning = self.detuning or self._capped_detuning(usual_detuning)
         # On a device without a limit, only the user's scales may pass the default amplitude.
         most = (
             self.limits.max_amplitude
@@ -243,7 +249,7 @@ class Scales:
         )
         amplitude = self.amplitude or min(detuning / DETUNING_PER_AMPLITUDE, most)
         # A detuning that was capped to fit the device's total must not make the drive too weak.
-        if math.isfinite(self.detuning_cap):
+        if math.isfinite(self.detuning_cap) and not self.amplitude:
             amplitude = max(amplitude, self._least_amplitude)
         if amplitude < self._least_amplitude:
             cause = f"A spacing of {spacing:.4g} µm"
@@ -264,16 +270,18 @@ class Scales:
 
     def highest_detuning(self, spacing: float) -> float:
         """Return the user's final detuning, or else the largest allowed that keeps the blockade."""
-        return self._allowed_detuning(_MAX_DETUNING_PER_BLOCKADE * self.blockade_energy(spacing))
+        below_blockade = _MAX_DETUNING_PER_BLOCKADE * self.blockade_energy(spacing)
+        return self.detuning or self._capped_detuning(below_blockade)
 
-    def _allowed_detuning(self, wanted: float) -> float:
-        """Return the user's detuning, or else the allowed one that is nearest to ``wanted``."""
+    def _capped_detuning(self, wanted: float) -> float:
+        """Return the ``wanted`` global detuning, or the largest usable one if that is less."""
         highest = self._max_detuning
-        # If the device has a minimum local detuning, the sequence may add an offset to all atoms to
-        # reach it. Atoms off the lattice leave range for that.
+        # If an atom's local detuning is below the device's minimum, the sequence deepens all local
+        # detunings by an offset, and raises the global one to match. The default for atoms off the
+        # lattice can reach the device's limit, so it is lowered to leave room for that offset.
         if self._is_off_lattice and self.limits.weakest_local_detuning:
             highest = min(highest, USABLE_SHARE_OF_MAX_DETUNING * self.limits.max_detuning)
-        return self.detuning or min(wanted, highest)
+        return min(wanted, highest)
 
     @property
     def _least_device_spacing(self) -> float:
@@ -321,7 +329,7 @@ class Scales:
         """The least peak amplitude at which the default anneal meets the device's least mean."""
         return self.limits.channel.min_avg_amp / _MEAN_PER_PEAK_AMPLITUDE
 
-    def _allowed_spacing_near(self, blockade_energy: float) -> float:
+    def _spacing_for_interaction(self, blockade_energy: float) -> float:
         """Return the allowed spacing at which the longest bond has about this interaction.
 
         A spacing that the user set is returned as it is.
@@ -338,7 +346,7 @@ class Scales:
         """
         detuning = self.detuning or self._max_detuning
         return min(
-            self._allowed_spacing_near(detuning / detuning_per_blockade), self.preferred_spacing
+            self._spacing_for_interaction(detuning / detuning_per_blockade), self.preferred_spacing
         )
 
 

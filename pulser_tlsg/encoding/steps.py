@@ -41,7 +41,7 @@ from pulser_tlsg.problems import Problem
 from pulser_tlsg.problems.models import as_problem
 
 _Placer: TypeAlias = Callable[[Room], Traps]
-"""A function that puts one fixed arrangement of atoms into a space, once for each replica."""
+"""A function that puts one fixed arrangement of atoms into an area, once for each replica."""
 
 # Each effort is a multiple of the user's. Each ratio is of a layout's atoms to those that fit.
 _QUICK_EFFORT, _QUICK_REJECTION_RATIO = 0.05, 2.0
@@ -82,7 +82,7 @@ class PlacedEmbedding(NamedTuple):
 class Encoder:
     """The user's choices for an encoding. `attempt` makes one encoding from them."""
 
-    space: Room
+    trap_area: Room
     embed_options: EmbedOptions
     placement: str
     compensate: bool
@@ -98,14 +98,18 @@ class Encoder:
 
     def __post_init__(self) -> None:
         """Refuse options that contradict each other."""
-        limits, method = self.space.scales.limits, self.embed_options.method
+        limits, method = self.trap_area.scales.limits, self.embed_options.method
         if self.placement == "free" and method != "compact":
             raise InputError(
                 f"{option('placement', 'free')} needs atoms that can move, but "
                 f"{option('method', method)} is bound to a lattice. Leave one out.",
                 at="placement",
             )
-        bounds = self.space.layout, limits.device.max_radial_distance, limits.device.max_atom_num
+        bounds = (
+            self.trap_area.layout,
+            limits.device.max_radial_distance,
+            limits.device.max_atom_num,
+        )
         # Filling a device with as many repetitions of the atoms as fit needs some bound.
         if self.fills_device and not any(bounds):
             raise InputError(
@@ -132,27 +136,28 @@ class Encoder:
         may move or add atoms, each replica (repetition of the atoms) gets traps, and the atoms get
         their detunings. Raises `DoesNotFit` if the device's field or the given traps are too small.
         """
-        space, options = self.space, self.embed_options
+        area, options = self.trap_area, self.embed_options
         if embedding is not None:
             check_suits(embedding, problem)
         if not len(problem.reduction):
-            empty = _without_atoms(problem, space.scales, weighting, options)
+            empty = _without_atoms(problem, area.scales, weighting, options)
             return replace(empty, asked_resolution=self.resolution)
-        # One replica may be too few for a layout of traps that several will fill later.
-        first_space = replace(space, may_underfill=self.fills_device)
+        # A device may need a least share of its traps filled. If more replicas are to be added
+        # later, that rule is waived for the first.
+        first_area = replace(area, may_underfill=self.fills_device)
         if embedding is None:
-            placed = embed_to_fit(problem.reduction, options, first_space, self.placement)
+            placed = embed_to_fit(problem.reduction, options, first_area, self.placement)
         else:
-            placed = PlacedEmbedding(embedding, first_space.place(embedding))
+            placed = PlacedEmbedding(embedding, first_area.place(embedding))
         replica = Replica(
             problem=problem,
             embedding=placed.embedding,
-            scales=space.scales.suited_to(placed.embedding),
+            scales=area.scales.suited_to(placed.embedding),
             spacing=placed.traps.spacing,
             positions=placed.traps.positions[: len(placed.embedding)],
             compensate=self.compensate,
             embed_options=options,
-            replica_count=space.replica_count,
+            replica_count=area.replica_count,
             asked_resolution=self.resolution,
         )
         # A King's graph of equal weights needs no local detuning, so by default it gets none.
@@ -160,50 +165,50 @@ class Encoder:
         is_default = weighting.name == "chain" and self.asked_uniform is None
         if is_default and _is_plain_kings_graph(replica):
             weighting = UniformWeighting()
-        # `place(space)` gives the traps: the embedding's if no atom moved, else at the new points.
+        # `place(area)` gives the traps: the embedding's if no atom moved, else at the new points.
         if (arranged := weighting.arrange_atoms(replica)) is replica:
-            place = partial(_place_embedding, placed, first_space)
+            place = partial(_place_embedding, placed, first_area)
         else:
             place = partial(Room.place_points, points=arranged.positions, spacing=arranged.spacing)
         finish = _fill_with_replicas if self.fills_device else _place_and_detune
-        encoding = finish(arranged, weighting, space, place)
+        encoding = finish(arranged, weighting, area, place)
         reason = placed.off_lattice_reason
         return replace(encoding, placement_reason=reason) if reason else encoding
 
 
-def _place_embedding(placed: PlacedEmbedding, placed_in: Room, space: Room) -> Traps:
-    """Return traps for an embedding in a device's space. Its own serve if that is unchanged."""
-    return placed.traps if space == placed_in else space.place(placed.embedding)
+def _place_embedding(placed: PlacedEmbedding, placed_in: Room, area: Room) -> Traps:
+    """Return traps for an embedding in an area. Its own serve if they were made for that area."""
+    return placed.traps if area == placed_in else area.place(placed.embedding)
 
 
 def embed_to_fit(
-    graph: nx.Graph, options: EmbedOptions, space: Room, placement: str
+    graph: nx.Graph, options: EmbedOptions, area: Room, placement: str
 ) -> PlacedEmbedding:
     """Return an embedding of a nonempty graph that fits the device or its traps, and its traps.
 
     With the placement ``"auto"`` the lattice is tried first, and then free positions if they are
     likely to fit. Only the method ``"compact"`` can move atoms off the lattice.
     """
-    if len(graph) > space.atom_capacity:
-        raise _too_many_atoms(f"A graph of {len(graph)} vertices needs at least", len(graph), space)
+    if len(graph) > area.atom_capacity:
+        raise _too_many_atoms(f"A graph of {len(graph)} vertices needs at least", len(graph), area)
     if placement == "free":
-        return _embed_off_lattice(graph, options, space)
+        return _embed_off_lattice(graph, options, area)
     try:
-        return _embed_on_lattice(graph, options, space)
+        return _embed_on_lattice(graph, options, area)
     except DoesNotFit as error:
         if placement != "auto" or options.method != "compact":
             raise
-        if not may_fit_off_lattice(graph, error.atoms, space, _OFF_LATTICE_SHRINK_RATIO):
+        if not may_fit_off_lattice(graph, error.atoms, area, _OFF_LATTICE_SHRINK_RATIO):
             raise
         reason = f"it does not fit on the lattice. {error}"
-    return _embed_off_lattice(graph, options, space)._replace(off_lattice_reason=reason)
+    return _embed_off_lattice(graph, options, area)._replace(off_lattice_reason=reason)
 
 
-def difficulty(layout: Embedding, space: Room) -> float:
+def difficulty(layout: Embedding, area: Room) -> float:
     """Return a score that ranks one graph's off-lattice layouts, the easiest to anneal lowest.
 
     It is a rule of thumb from the atoms, error and energy scale that equal weights would get. It
-    sees neither the problem's weights nor its answer. ``space`` has the device's field of view and
+    sees neither the problem's weights nor its answer. ``area`` has the device's field of view and
     its rules for spacing and drive. A layout that the device cannot take scores infinity.
     """
     graph = nx.empty_graph(layout.vertices)
@@ -211,7 +216,7 @@ def difficulty(layout: Embedding, space: Room) -> float:
     has_one_detuning = layout.uniform
     weighting = UniformWeighting() if has_one_detuning else ChainWeighting()
     try:
-        traps, scales = space.place(layout), space.scales.suited_to(layout)
+        traps, scales = area.place(layout), area.scales.suited_to(layout)
         positions = traps.positions[: len(layout)]
         found = weighting.choose_detunings(
             Replica(as_problem(graph), layout, scales, traps.spacing, positions)
@@ -225,48 +230,54 @@ def difficulty(layout: Embedding, space: Room) -> float:
     return float(f"{size * (1 + relative_error) / found.energy_per_weight:.6g}")
 
 
-def _embed_off_lattice(graph: nx.Graph, options: EmbedOptions, space: Room) -> PlacedEmbedding:
+def _embed_off_lattice(graph: nx.Graph, options: EmbedOptions, area: Room) -> PlacedEmbedding:
     """Return the off-lattice layout that should be easiest to anneal, with traps on the device."""
-    found = embed_freely(graph, options, space.scales.geometry)
-    embedding = found[0] if len(found) == 1 else min(found, key=lambda e: difficulty(e, space))
-    return PlacedEmbedding(embedding, space.place(embedding))
+    found = embed_freely(graph, options, area.scales.geometry)
+    embedding = found[0] if len(found) == 1 else min(found, key=lambda e: difficulty(e, area))
+    return PlacedEmbedding(embedding, area.place(embedding))
 
 
-def _embed_on_lattice(graph: nx.Graph, options: EmbedOptions, space: Room) -> PlacedEmbedding:
+def _embed_on_lattice(graph: nx.Graph, options: EmbedOptions, area: Room) -> PlacedEmbedding:
     """Embed a graph on the lattice, and search again, harder, if it is just too large to place.
 
     The first search aims at a spacing that keeps the usual ratio of detuning to blockade, and the
     second at the least spacing allowed. Only the method ``"compact"`` is retried.
     """
-    _check_size_estimate(graph, options, space)
-    embedding = embed_within(graph, options, space.outline(space.scales.tight_spacing))
+    _check_size_estimate(graph, options, area)
+    embedding = embed_within(graph, options, area.outline(area.scales.tight_spacing))
     try:
-        return PlacedEmbedding(embedding, space.place(embedding))
+        return PlacedEmbedding(embedding, area.place(embedding))
     except DoesNotFit:
-        is_close = len(embedding) <= _RETRY_SIZE_RATIO * estimated_capacity(space, len(graph))
+        is_close = len(embedding) <= _RETRY_SIZE_RATIO * estimated_capacity(area, len(graph))
         if options.method != "compact" or not is_close:
             raise
     harder = replace(options, effort=options.effort * _RETRY_EFFORT, seed=options.seed + 1)
-    embedding = embed_within(graph, harder, space.outline(space.scales.least_spacing))
-    return PlacedEmbedding(embedding, space.place(embedding))
+    embedding = embed_within(graph, harder, area.outline(area.scales.least_spacing))
+    return PlacedEmbedding(embedding, area.place(embedding))
 
 
-def _check_size_estimate(graph: nx.Graph, options: EmbedOptions, space: Room) -> None:
-    """Raise `DoesNotFit` if a bound or a quick search shows that a full search would be wasted."""
+def _check_size_estimate(graph: nx.Graph, options: EmbedOptions, area: Room) -> None:
+    """Raise `DoesNotFit` if a bound or a quick search shows that a full search would be wasted.
+
+    A quick search finds larger layouts than a full one, so it refuses a graph only beyond a
+    multiple of the atoms that fit. Where a full search is slow, it takes more effort and allows a
+    smaller multiple. A large graph with positions is first judged by the part at its middle.
+    """
     # Cut at their crossings, the vertices' chains of atoms touch as a planar graph, so each three
-    # edges beyond 3n − 6 take a crossing, which takes three more atoms.
+    # edges beyond 3n − 6 take a crossing, which takes three more atoms. For m edges, that makes at
+    # least n + (m − 3n + 6) atoms.
     vertices, edges = len(graph), graph.number_of_edges()
-    if vertices > 2 and (least := edges - 2 * vertices + 6) > space.atom_capacity:
+    if vertices > 2 and (least := edges - 2 * vertices + 6) > area.atom_capacity:
         subject = f"A graph of {vertices} vertices and {edges} edges needs at least"
-        raise _too_many_atoms(subject, least, space)
+        raise _too_many_atoms(subject, least, area)
     # A small graph is searched in full at once.
     if options.method != "compact" or vertices + edges <= max(
-        space.atom_capacity / 2, _SMALL_GRAPH_SIZE
+        area.atom_capacity / 2, _SMALL_GRAPH_SIZE
     ):
         return
 
-    capacity = estimated_capacity(space, vertices)
-    effort_share, limit = _QUICK_EFFORT, _QUICK_REJECTION_RATIO * space.atom_capacity
+    capacity = estimated_capacity(area, vertices)
+    effort_share, limit = _QUICK_EFFORT, _QUICK_REJECTION_RATIO * area.atom_capacity
     if vertices > _SLOW_SEARCH_VERTICES and options.effort >= 1:
         effort_share, limit = _CAREFUL_EFFORT, _CAREFUL_REJECTION_RATIO * capacity
     quick = replace(options, effort=options.effort * effort_share)
@@ -277,11 +288,11 @@ def _check_size_estimate(graph: nx.Graph, options: EmbedOptions, space: Room) ->
         atoms = atoms * (vertices + edges) // (_MIDDLE_VERTICES + middle.size())
         if atoms > _MIDDLE_REJECTION_RATIO * capacity:
             subject = f"By an estimate from its middle {_MIDDLE_VERTICES} vertices, the graph takes"
-            raise _too_many_atoms(subject, atoms, space)
-    rough = embed_within(graph, quick, space.outline(space.scales.tight_spacing))
+            raise _too_many_atoms(subject, atoms, area)
+    rough = embed_within(graph, quick, area.outline(area.scales.tight_spacing))
     if len(rough) > limit:
         subject = "A quick search, which gives only an estimate, lays the graph out on"
-        raise _too_many_atoms(subject, len(rough), space, rough)
+        raise _too_many_atoms(subject, len(rough), area, rough)
 
 
 def _middle_of(graph: nx.Graph) -> nx.Graph:
@@ -295,52 +306,52 @@ def _middle_of(graph: nx.Graph) -> nx.Graph:
 
 
 def _too_many_atoms(
-    subject: str, atoms: int, space: Room, found: Embedding | None = None
+    subject: str, atoms: int, area: Room, found: Embedding | None = None
 ) -> DoesNotFit:
     """Return the error that this many atoms exceed the device or its given traps (the layout).
 
     Its message begins with ``subject``. It carries any embedding ``found``, to try remedies on.
     """
-    where = space.scales.limits.device.name if space.layout is None else "the layout"
-    each = f" for each of {space.replica_count} copies" if space.replica_count > 1 else ""
-    field = space.scales.limits.describe_field() if space.layout is None and not each else ""
+    where = area.scales.limits.device.name if area.layout is None else "the layout"
+    each = f" for each of {area.replica_count} copies" if area.replica_count > 1 else ""
+    field = area.scales.limits.describe_field() if area.layout is None and not each else ""
     error = DoesNotFit(
-        f"{subject} {atoms} atoms, but {where} has room for {space.atom_capacity}{each}{field}."
+        f"{subject} {atoms} atoms, but {where} has room for {area.atom_capacity}{each}{field}."
     )
     error.atoms, error.embedding = atoms, found
     return error
 
 
-def estimated_capacity(space: Room, vertices: int) -> float:
+def estimated_capacity(area: Room, vertices: int) -> float:
     """Estimate the most atoms that the device has room for in one layout of so many vertices.
 
     The device's number of atoms limits it, and so does the share of the field's sites that chains
     of atoms can fill. A layout with one atom for each vertex has no chains, so that share does not
     bind it.
     """
-    outline = space.outline(space.scales.least_spacing)
+    outline = area.outline(area.scales.least_spacing)
     # Sites on the border count in full, so the field is widened by half a spacing on every side.
     if isinstance(outline, Rectangle):
-        area = (outline.width + 1) * (outline.height + 1)
+        square_spacings = (outline.width + 1) * (outline.height + 1)
     else:
-        area = math.pi * (cast(Disc, outline).radius + 0.5) ** 2
+        square_spacings = math.pi * (cast(Disc, outline).radius + 0.5) ** 2
     # In squared spacings, each lattice site takes the distance between two rows.
-    sites = area / space.scales.lattice.row_step[1]
-    return min(space.atom_capacity, max(vertices, _MAX_SHARE_OF_SITES * sites))
+    sites = square_spacings / area.scales.lattice.row_step[1]
+    return min(area.atom_capacity, max(vertices, _MAX_SHARE_OF_SITES * sites))
 
 
 def may_fit_off_lattice(
-    graph: nx.Graph, atoms_on_lattice: int, space: Room, shrink_ratio: float
+    graph: nx.Graph, atoms_on_lattice: int, area: Room, shrink_ratio: float
 ) -> bool:
     """Return whether a graph that is too large on a lattice may fit with freely placed atoms.
 
     Leaving the lattice is hoped to divide the atoms by ``shrink_ratio``. A graph that is nearly
     unit-disk may fit whatever it takes on the lattice.
     """
-    most = estimated_capacity(space, len(graph))
+    most = estimated_capacity(area, len(graph))
     # A small layout is quick to search for, so a larger factor is allowed there.
     limit = max(shrink_ratio * most, min(_SMALL_SHRINK_RATIO * most, _SMALL_LAYOUT_ATOMS))
-    return len(graph) <= space.atom_capacity and (
+    return len(graph) <= area.atom_capacity and (
         atoms_on_lattice <= limit or _is_nearly_unit_disk(graph)
     )
 
@@ -373,7 +384,7 @@ def _is_plain_kings_graph(replica: Replica) -> bool:
 
 
 def _place_and_detune(
-    replica: Replica, weighting: Weighting, space: Room, place: _Placer
+    replica: Replica, weighting: Weighting, area: Room, place: _Placer
 ) -> Encoding:
     """Return the encoding with all repetitions of a problem's atoms in traps, and Δ chosen.
 
@@ -381,22 +392,22 @@ def _place_and_detune(
     most by which the ground state can miss the optimum. If it then exceeds the wanted one (the aim)
     or the problem's largest coefficient, ``weighting`` offers other detunings. They are kept if
     they meet the aim, or resolve clearly better. ``replica`` is one repetition, and ``place`` finds
-    traps in the ``space`` on the device.
+    traps for all of them within an area of the device.
     """
-    traps, scales = place(space), replica.scales
+    traps, scales = place(area), replica.scales
     allowed, asked = scales.limits.max_total_detuning, scales.detuning
     for _ in range(_MAX_DETUNING_REDUCTIONS):
         positions = traps.positions[: len(replica.positions)]
         replica = replace(replica, scales=scales, spacing=traps.spacing, positions=positions)
         detunings = weighting.choose_detunings(replica)
-        if (total := space.replica_count * detunings.total_local_detuning) <= allowed:
+        if (total := area.replica_count * detunings.total_local_detuning) <= allowed:
             break
         # The total scales about as Δ, so a margin of 1% ends this loop in a few rounds.
         lower = 0.99 * detunings.global_detuning * allowed / total
         scales = replace(scales, detuning=lower if asked else None, detuning_cap=lower)
         # A wider spacing keeps the tails in proportion, if there is room for it.
         with suppress(DoesNotFit):
-            traps = place(replace(space, scales=scales))
+            traps = place(replace(area, scales=scales))
     if asked and detunings.global_detuning != asked:
         raise InputError(
             f"At a detuning of {asked:.4g} rad/µs, the local ones add up to more than the "
@@ -405,34 +416,40 @@ def _place_and_detune(
             at="detuning",
         )
     first = best = _assemble_encoding(replica, traps, weighting, detunings)
-    enough = min(replica.aim, replica.target.largest_objective_coefficient)
+    enough = min(replica.wanted_resolution, replica.target.largest_objective_coefficient)
     if first.resolution <= enough:
         return first
     for refit in weighting.refitted_detunings(replica, detunings, energy_time_limit(scales.limits)):
-        if space.replica_count * refit.total_local_detuning <= allowed:
+        if area.replica_count * refit.total_local_detuning <= allowed:
             found = _assemble_encoding(replica, traps, weighting, refit)
             best = min(best, found, key=lambda encoding: encoding.resolution)
             if best.resolution <= enough:
                 return best
-    is_worth_it = best.resolution <= max(replica.aim, _WORTHWHILE_REFIT_SHARE * first.resolution)
+    is_worth_it = best.resolution <= max(
+        replica.wanted_resolution, _WORTHWHILE_REFIT_SHARE * first.resolution
+    )
     return best if is_worth_it else first
 
 
 def _fill_with_replicas(
-    replica: Replica, weighting: Weighting, space: Room, place: _Placer
+    replica: Replica, weighting: Weighting, area: Room, place: _Placer
 ) -> Encoding:
     """Return the encoding with the most replicas, or repeats of its atoms, that stay accurate.
 
-    The gap between replicas is widened until their tails on each other are small enough. The
-    resolution, or most by which the ground state can miss the optimum, must meet the aim. If one
-    replica alone misses the aim, 1.5 times its resolution will do.
+    The gap between replicas is widened until their tails on each other are small enough, or only
+    one fits. The resolution, or most by which the ground state can miss the optimum, must meet the
+    wanted one. If one replica alone misses that, 1.5 times its resolution will do.
     """
     resolution_alone, _ = resolution_of(replica, weighting.choose_detunings(replica))
-    enough = replica.aim if resolution_alone <= replica.aim else 1.5 * resolution_alone
+    enough = (
+        replica.wanted_resolution
+        if resolution_alone <= replica.wanted_resolution
+        else 1.5 * resolution_alone
+    )
     found = None
     # The gaps that two or more replicas may have, the narrowest first.
-    for gap in reversed(replace(space, replica_count=2).replica_gaps):
-        full = replace(space, least_replica_gap=gap)
+    for gap in reversed(replace(area, replica_count=2).replica_gaps):
+        full = replace(area, least_replica_gap=gap)
         most = full.most_replicas(place, len(replica.positions))
         full = replace(full, replica_count=max(most, 1))
         try:
@@ -441,7 +458,8 @@ def _fill_with_replicas(
             if found is None:
                 raise
             break
-        # A gap outside `GAPS` is the lattice's tightest, kept only if no wider one works.
+        # On the user's traps, a gap below the usual ones is tried first. It makes the replicas'
+        # shots depend on each other, so it is kept only if the next gap raises an error.
         if (found.resolution <= enough and gap in GAPS) or full.replica_count == 1:
             break
     assert found is not None
@@ -454,14 +472,15 @@ def _assemble_encoding(
     """Return the encoding that gives these detunings to every repetition of a problem's atoms.
 
     ``replica`` is one repetition. The resolution is the most by which the ground state can miss the
-    optimum, and the sensitivity the error of a value for each µm of error in position.
+    optimum, and the sensitivity the error of a value for each µm of error in position. The fitted
+    scale and sensitivity are rounded, as their last digits differ from one machine to another.
     """
     device, copies = replica.scales.limits.device, len(traps.trap_ids) // len(replica.positions)
     sensitivity = detunings.weight_error_per_um
     if sensitivity is not None:
         sensitivity = float(f"{sensitivity / replica.target.weight_per_value:.6g}")
-    energy_from_others = energy_between_replicas(traps.positions, copies, device)
-    resolution, is_estimate = resolution_of(replica, detunings, energy_from_others)
+    energy_from_replicas = energy_between_replicas(traps.positions, copies, device)
+    resolution, is_estimate = resolution_of(replica, detunings, energy_from_replicas)
     return Encoding(
         problem=replica.problem,
         embedding=replica.embedding,

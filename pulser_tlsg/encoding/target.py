@@ -322,7 +322,8 @@ def default_aim(problem: Problem) -> float:
     """
     if not len(problem.reduction):
         return math.inf
-    target, step = Target.of(without_couplings(problem)), least_value_step(problem) * (1 - 1e-6)
+    target = Target.of(without_couplings(problem))
+    step = least_value_step(problem) * (1 - 1e-6)  # A miss of less than one step is no miss.
     # The sum of all coefficients bounds the range, and may show without sampling that it is small.
     if _AIMED_SHARE_OF_RANGE * target.absolute_coefficient_sum / target.weight_per_value <= step:
         return step

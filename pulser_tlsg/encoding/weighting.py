@@ -24,7 +24,7 @@ from pulser_tlsg.embedding.field import enclosing_circle, largest_displacement
 from pulser_tlsg.encoding.compensation import fit_detunings, minimax_fits, tail_offsets
 from pulser_tlsg.encoding.energy import (
     Energy,
-    GroundStateProof,
+    GroundStateCandidates,
     Points,
     longest_bond_length,
     points_in_bond_lengths,
@@ -59,7 +59,7 @@ class Replica:
     asked_resolution: float | None = None
 
     @cached_property
-    def aim(self) -> float:
+    def wanted_resolution(self) -> float:
         """The most by which the ground state should miss the optimum, in the problem's value."""
         return self.asked_resolution or default_aim(self.problem)
 
@@ -113,27 +113,33 @@ class Replica:
         unit = self.bond_interaction
         return unit * self.energy_model.estimated_error(detunings / unit, energy_per_weight / unit)
 
-    def miss_bound(
+    def max_weight_below_optimum(
         self,
         detunings: Floats,
         energy_per_weight: float,
-        energy_from_others: float = 0.0,
+        energy_from_replicas: float = 0.0,
         scale_factor_by_variable: Floats | None = None,
     ) -> float | None:
-        """Return the most weight that the ground state can lose, or None if it cannot be proved.
+        """Return a proved bound on the weight by which the ground state misses the optimum.
 
-        Energies are in rad/µs. The others are the register's further repetitions of these atoms.
-        Distant parts of the layout may each have their own multiple of ``energy_per_weight``.
+        It is None if the states are too many to list. Energies are in rad/µs, and
+        ``energy_from_replicas`` bounds the total interaction with the other repetitions of these
+        atoms. Distant parts of the layout may each have their own multiple of the energy scale.
         """
         unit, energy = self.bond_interaction, self.energy_model
         if (factors := scale_factor_by_variable) is not None:
-            # Each part's loss then counts with its factor, which is at least 1.
+            # Each part's weights count with its factor, which is at least 1, so the bound still
+            # holds. Coupled variables lie in one part, and so share their factor.
             target = energy.target
             couplings = {pair: c * factors[pair[0]] for pair, c in target.couplings.items()}
             target = replace(target, weights=target.weights * factors, couplings=couplings)
             energy = replace(energy, target=target)
-        proof = GroundStateProof.of(energy, detunings / unit, energy_from_others / unit)
-        return None if proof is None else proof.miss_bound(energy_per_weight / unit)
+        candidates = GroundStateCandidates.of(energy, detunings / unit, energy_from_replicas / unit)
+        return (
+            None
+            if candidates is None
+            else candidates.max_weight_below_optimum(energy_per_weight / unit)
+        )
 
     def has_vertex_weights(self, atom_weights: Floats, tolerance: float) -> bool:
         """Return whether the weights of the atoms that each vertex excites add up to its own.
@@ -210,18 +216,20 @@ class Weighting(ABC):
         replica: Replica,
         atom_detunings: Floats,
         energy_per_weight: float,
-        stated_weight_loss: float,
+        stated_weight_below_optimum: float,
     ) -> str | None:
         """Return why the detunings in a saved encoding cannot be right, or None, as by default.
 
-        Energies are in rad/µs. The file claims that the ground state loses no more than stated.
+        Energies are in rad/µs. ``stated_weight_below_optimum`` is the file's bound on how far the
+        weight of the ground state's solution falls below that of the optimum.
         """
         return None
 
-    def position_fault(self, replica: Replica, stated_weight_loss: float) -> str | None:
+    def position_fault(self, replica: Replica, stated_weight_below_optimum: float) -> str | None:
         """Return why the positions in a saved encoding cannot be right, or None, as by default.
 
-        The file claims that the ground state loses no more weight than stated.
+        ``stated_weight_below_optimum`` is the file's bound on how far the weight of the ground
+        state's solution falls below that of the optimum.
         """
         return None
 
@@ -251,8 +259,8 @@ class _LocalWeighting(Weighting):
         amplitude, detuning = scales.amplitude_and_detuning(
             replica.spacing, has_one_detuning=has_one_detuning
         )
-        # The least local detuning may be taken off every atom below. At least as much range must
-        # then be left for the weights.
+        # The loop below may lower all atoms by the weakest local detuning that the device can
+        # apply. At least as much range must then be left for the weights.
         if (least_local := scales.least_local_detuning) > detuning / 2:
             raise InputError(
                 f"A detuning of {detuning:.3g} rad/µs leaves {scales.limits.device.name} no range "
@@ -346,10 +354,11 @@ class PaperWeighting(_LocalWeighting):
     weight_change_penalty = 2.0
 
     def ideal_weights(self, replica: Replica) -> tuple[Floats, float]:
-        """Return the gadgets' own atom weights (δ = 1), with a shift ε on one copy of each vertex.
+        """Return the gadgets' own atom weights, plus a small shift on one copy of each vertex.
 
         The shift is in proportion to the vertex's weight, and the second result is that ratio. A
-        joint is a gadget or a negating atom. A copy is excited if its vertex is chosen.
+        joint is a gadget or a negating atom. A copy is excited if its vertex is chosen. The
+        lightest copy takes the shift, so that the largest weight, which sets the scale, stays low.
         """
         embedding, heaviest = replica.embedding, replica.target.largest_coefficient
         atom_weights = np.zeros(len(embedding))
@@ -414,11 +423,14 @@ def refuse_zero_weights(replica: Replica) -> None:
 
 
 def weights_under_one_detuning(replica: Replica) -> Floats:
-    """Return each atom's weight under a perfect blockade, where anchors carry the weights."""
-    # Anchors, the always excited atoms, come last. Their weight is arbitrary.
+    """Return each atom's weight under a perfect blockade, where anchors carry the weights.
+
+    With unweighted (uniform) crossing gadgets, every atom has the largest vertex weight, except one
+    copy of each vertex, which has the vertex's own. Otherwise each chain is weighted as a whole.
+    The anchors, always excited atoms that come last, get the largest weight as a placeholder.
+    """
     embedding, weights = replica.embedding, replica.target.weights
     ideal = np.full(len(replica.positions), weights.max())
-    # Uniform crossings need equal atoms, so one copy alone carries each vertex's weight.
     if embedding.uniform and embedding.gadgets:
         ideal[[chain.copies[0] for chain in embedding.chains]] = weights
     else:
@@ -430,7 +442,8 @@ def chain_weights(embedding: Embedding, weights: Sequence[float]) -> Floats:
     """Return atom weights under which each chain gains its vertex's weight, but only if whole.
 
     A chain's copies, the atoms excited if its vertex is chosen, each weigh as much as the vertex.
-    Each joint, a negating atom or a gadget between copies, adds the least that makes them agree.
+    A joint is a negating atom or a gadget between copies. Its atoms get the least extra weight
+    under which a state with disagreeing copies gains nothing.
     """
     # The chain of a vertex of weight 0 must still hold together, so only one copy weighs 0.
     lightest = min(weight for weight in weights if weight > 0)
@@ -440,7 +453,8 @@ def chain_weights(embedding: Embedding, weights: Sequence[float]) -> Floats:
         atom_weights[list(chain.copies)] = strength
         atom_weights[chain.copies[0]] = weight
     for joint in embedding.joints:
-        # The conditions are linear, so any weights are a sum of cases with weights of 0 and 1.
+        # Those inequalities are linear in the vertices' weights. So the weights are sliced into
+        # levels, each level is solved as a case of weights 0 and 1, and the results are summed.
         levels = sorted({0.0, *(strengths[vertex] for vertex in joint.vertices)})
         for below, level in pairwise(levels):
             heavy = tuple(strengths[vertex] >= level for vertex in joint.vertices)
@@ -454,8 +468,9 @@ def _joint_weights(shape: JointShape, heavy: tuple[bool, ...]) -> Floats:
 
     A joint is a negating atom or a gadget, and a wire is the bit mask of one vertex's pins. A state
     is legal if each wire's pins agree. A linear program makes each legal state gain the weight of
-    its fully excited wires, and no other state more. Its variables are what each atom gets added,
-    and last the largest weight of an atom, which it keeps small above all.
+    its fully excited wires, and no other state more, so a partly excited wire gains nothing. Its
+    variables are what each atom gets added, and last the largest weight of an atom. That one has
+    ten times the price of all the others together, so that it is kept small first.
     """
     size, heaviest_by_pins = len(shape.weights), best_by_pins(shape)
     legal = [best.state for pins, best in heaviest_by_pins.items() if shape.is_consistent(pins)]
@@ -468,6 +483,7 @@ def _joint_weights(shape: JointShape, heavy: tuple[bool, ...]) -> Floats:
         state: [(state >> i & 1) - (state_without_pins >> i & 1) for i in range(size)] + [0]
         for state in (*states, *legal)
     }
+    # The pins of a heavy wire already weigh 1. That plus the added weight is at most the largest.
     own_weight = [int(any(wire >> i & 1 for wire in heavy_wires)) for i in range(size)]
     below_largest = np.column_stack([np.eye(size), -np.ones(size)])
     found = linprog(
@@ -484,9 +500,10 @@ def _joint_weights(shape: JointShape, heavy: tuple[bool, ...]) -> Floats:
 
 
 def _allowed_gain(state: int, pin_masks: Sequence[int]) -> int:
-    """Return the most that weights added to a gadget's atoms may give a state, a bit mask.
+    """Return the most extra weight that a gadget's state may collect, beyond that of its pins.
 
-    Each mask has the pins of one vertex of weight 1. Together they may gain 1 if all are excited,
-    and else 0. Each excited pin already weighs 1, so that is subtracted.
+    ``state`` is a bit mask of excited atoms. Each of the ``pin_masks`` has the atoms that copy one
+    vertex of weight 1. The vertex may earn that weight only if all of them are excited, or else
+    breaking its chain would pay. Each excited pin already weighs 1, so that is subtracted.
     """
     return sum((state & pins == pins) - (state & pins).bit_count() for pins in pin_masks)

@@ -206,6 +206,7 @@ def with_tuning_shots(sequence: pulser.Sequence[Any], shots: int) -> pulser.Sequ
     )
     new = f"{_TUNING_SUFFIX.sub('', old)}_tuned_for_{shots}_shots"
     marked = pulser.Sequence(sequence.register, sequence.device)
+    # Pulser records each call that built the sequence, after its constructor. They are replayed.
     for call in sequence._calls[1:]:
         method = getattr(marked, call.name)
         bound = inspect.signature(method).bind(*call.args, **call.kwargs)
@@ -257,6 +258,7 @@ def annealing_sequence(
         # `forecast` selected this encoding by emulation, and recorded the duration that did best.
         duration = encoding.selection.duration
     limits, embedding = Limits.of(encoding.device), encoding.embedding
+    # Aquila's atoms dephase quickly, and short chains that carry couplings need little time.
     is_brief = limits.on_braket and embedding.has_couplings and not has_long_chains(embedding)
     default = _BRIEF_DURATION if is_brief else DEFAULT_DURATION
     final, detuning_map = encoding.detuning, encoding.detuning_map
@@ -342,6 +344,7 @@ def _corner_times(schedule: Schedule, duration: int, limits: Limits) -> list[int
     # A ramp needs a sample for each of its ends, and the last corner is the last sample.
     least = max(limits.shortest_piece, 2)
     if (piece := min(b - a for a, b in pairwise([*corners[:-1], duration - 1]))) < least:
+        # A piece can lose 1 ns to the rounding of its corners, and 1 ns if it is the last.
         enough = math.ceil((least + 2) / min(b - a for a, b in pairwise(schedule.times)))
         raise InputError(
             f"At a duration of {duration} ns, the schedule's shortest piece lasts {max(piece, 0)} "

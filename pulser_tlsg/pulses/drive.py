@@ -263,7 +263,10 @@ def _argument(waveform: Any, position: int, name: str) -> Any:
 
 
 def _ramp_parameters(waveform: Any) -> tuple[Any, Any, Any]:
-    """Return the duration, start and stop of a ramp or a constant waveform."""
+    """Return the duration, start and stop of a ramp or a constant waveform.
+
+    A waveform with variables is Pulser's `ParamObj`, whose constructor's arguments are returned.
+    """
     if isinstance(waveform, Waveform):
         return waveform.duration, waveform.first_value, waveform.last_value
     duration = _argument(waveform, 0, "duration")

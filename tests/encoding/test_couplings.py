@@ -136,6 +136,13 @@ def test_aquila_does_without_local_detuning_where_that_takes_few_more_atoms():
     assert tlsg.annealing_sequence(default).get_duration() == 2600
 
 
+def test_aquila_does_without_local_detuning_after_a_comparison_with_the_reduction(monkeypatch):
+    monkeypatch.setattr("pulser_tlsg.encoding.candidates._low_estimate_of_atoms", lambda *_: 0)
+    encoding = tlsg.encode(MaxCut(nx.circular_ladder_graph(3)), device="aquila")
+    assert encoding.weighting == "couplings"
+    assert encoding.embedding.uniform
+
+
 def test_a_coarse_resolution_takes_one_atom_for_each_variable_and_bounds_the_miss():
     for seed in range(3):
         encoding = tlsg.encode(dense(6, seed, low=1), resolution=np.inf, effort=0.3)

@@ -18,7 +18,7 @@ from pulser_tlsg.encoding.anchor_fit import (
 )
 from pulser_tlsg.encoding.energy import (
     Energy,
-    GroundStateProof,
+    GroundStateCandidates,
     Transitions,
     interactions,
     points_in_bond_lengths,
@@ -96,7 +96,7 @@ def test_the_misfit_bounds_the_loss_of_the_lowest_legal_state(coupled):
         real = total_energies(energy.points, detunings, energy.layout.occupations(states))
         values = energy.target.value(states)
         losses.append(values.max() - values[real.argmin()])
-        assert 0.3 * losses[-1] <= energy.legal_misfit(detunings, 0.3) + 1e-9
+        assert 0.3 * losses[-1] <= energy.error_of_unbroken_states(detunings, 0.3) + 1e-9
     assert max(losses) > 0
 
 
@@ -112,12 +112,12 @@ def test_the_proof_bounds_the_miss_of_the_lowest_of_all_states(coupled):
     broken = fallen = 0
     for _ in range(60):
         target, detunings = random_target(graph, rng, coupled), rng.uniform(0.2, 0.9, size)
-        proof = GroundStateProof.of(Energy(target, layout, points, anchors), detunings)
+        proof = GroundStateCandidates.of(Energy(target, layout, points, anchors), detunings)
         lowest = every[(repulsion - every @ detunings).argmin()]
         readout = np.array([[lowest[list(chain.copies)].all() for chain in embedding.chains]])
         assert (proof.candidate_occupations == lowest).all(axis=1).any()
         miss = target.value(target.conflict_free_states).max() - target.value(readout)[0]
-        assert miss <= proof.miss_bound(0.4)
+        assert miss <= proof.max_weight_below_optimum(0.4)
         if (lowest[:-2] != layout.occupations(readout)).any():
             broken += 1
             assert (proof.broken_states()[0] == lowest[:-2]).all(axis=1).any()
@@ -134,7 +134,7 @@ def test_the_sampled_misfit_is_near_the_listed_one(monkeypatch):
 
     def misfit():
         energy = energy_of(Target.of(encoding.problem), embedding)
-        return energy.legal_misfit(detunings, encoding.scale / blockade)
+        return energy.error_of_unbroken_states(detunings, encoding.scale / blockade)
 
     listed = misfit()
     monkeypatch.setattr("pulser_tlsg.encoding.target._MAX_LISTED_STATES", 1)
@@ -165,4 +165,6 @@ def test_the_fit_of_positions_carries_couplings_by_distance():
     real = total_energies(fit.points, np.full(3, DETUNING_IN_FIT_UNITS), states.astype(float))
     assert real == pytest.approx(-fit.energy_scale * target.value(states), abs=0.02)
     energy = Energy(target, layout, fit.points)
-    assert energy.legal_misfit(np.full(3, DETUNING_IN_FIT_UNITS), fit.energy_scale) < 0.02
+    assert (
+        energy.error_of_unbroken_states(np.full(3, DETUNING_IN_FIT_UNITS), fit.energy_scale) < 0.02
+    )

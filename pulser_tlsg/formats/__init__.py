@@ -309,7 +309,8 @@ def read(
     if path == weights == "-":
         raise InputError("The graph and its weights cannot both come from standard input.")
     roles = {} if columns is None else parse_columns(columns)
-    # With a file of weights, these roles are those of its columns, and not of the graph's.
+    # With a file of weights, these roles are those of its columns, and not of the graph's. A table
+    # of points keeps the role "name" for itself.
     of_weights_file = ("weight",) if radius else ("name", "weight")
     weight_roles = {
         role: roles.pop(role) for role in of_weights_file if weights and roles.get(role)
@@ -337,6 +338,7 @@ def read(
             _apply_model_options(file, contents, couplings)
         if weights is not None:
             user_options = dataclasses.replace(user_options, columns=weight_roles)
+            # If one workbook is given for both, its next sheet holds the weights.
             is_same_workbook = unread_sheets and str(path) == str(weights)
             weights_sheet = unread_sheets.pop(0) if is_same_workbook else None
             weights_file = load_source(
@@ -345,6 +347,7 @@ def read(
             files.append(weights_file)
             unread_sheets += () if weights_sheet else weights_file.other_sheets
             _read_vertex_weights(weights_file, contents)
+        # A workbook's formula without a result is read as its text, which must not name a vertex.
         for each in files:
             for formula in each.uncalculated_formulas:
                 if formula in contents.vertices:
@@ -354,6 +357,7 @@ def read(
         file.warn(f"{cause} Give {option('sheet')}.")
     if not isinstance(contents, Problem):
         contents = _build_problem(file, contents, name, colors=colors, maximize=maximize)
+    # The readers recorded each message under a topic. Only those that matter here are issued.
     is_relevant: dict[WarningTopic, bool] = {
         "file": True,
         "default problem": problem is None and weights is None,
@@ -421,6 +425,7 @@ def _read_contents(file: InputFile, format: str | None) -> ParsedGraph | Formula
     if radius is not None and format in _TEXT_READERS | TABLE_LAYOUTS:
         raise file.error(f"{option('radius')} applies only to points, not to {format}.")
     if format in _TEXT_READERS:
+        # In GraphML and GML, the option ``columns`` may name the attribute with the weights.
         if file.user_options.columns and format not in ("graphml", "gml"):
             raise file.error(f"{option('columns')} does not apply to {format}.")
         return _TEXT_READERS[format](file)
@@ -454,6 +459,7 @@ def _apply_model_options(file: InputFile, graph: ParsedGraph, couplings: str | N
         line, number = file.line_at(comment.start()), comment["number"]
         # The words are cut short, so that a huge comment cannot slow the pattern down.
         words_before = comment["words_before"][-200:]
+        # "energy offset 3" is the model's offset, but "penalty constant 10" is not.
         if graph.offset is None and _WORDS_FOR_OBJECTIVE.fullmatch(words_before):
             graph.offset = file.parse_number(number, line)
         elif number != str(graph.offset):

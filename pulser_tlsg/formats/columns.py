@@ -75,15 +75,14 @@ def parse_columns(given: object) -> dict[str, str | None]:
     if isinstance(items, Mapping):
         items = [f"{role}={name}" for role, name in items.items()]
     parts = [str(item).partition("=") for item in items] if isinstance(items, list | tuple) else []
-    columns = {
-        f"-{index}"
-        if role.strip() == "-"
-        else one_of("columns", role.strip(), NAME_PATTERN_BY_ROLE): (
-            name.strip() if equals else None
-        )
-        for index, (role, equals, name) in enumerate(parts)
-    }
-    if len({equals for _, equals, _ in parts}) != 1 or len(columns) < len(parts):
+    columns: dict[str, str | None] = {}
+    for index, (role, equals, name) in enumerate(parts):
+        is_skipped = role.strip() == "-"
+        key = f"-{index}" if is_skipped else one_of("columns", role.strip(), NAME_PATTERN_BY_ROLE)
+        columns[key] = name.strip() if equals else None
+    is_in_one_style = len({equals for _, equals, _ in parts}) == 1  # All by name, or all in order.
+    repeats_role = len(columns) < len(parts)
+    if not is_in_one_style or repeats_role:
         raise refusal("columns", given, "like 'name=Site,weight=Bid', or like 'name,x,y'.")
     return columns
 
@@ -206,13 +205,13 @@ class Records:
             self.column_of_role.setdefault(role, found[0])
         return role in self.column_of_role
 
-    def drop_stray_text(self, *, may_be_vertices: bool) -> None:
+    def drop_lone_remarks(self, *, lone_cell_may_be_vertex: bool) -> None:
         """Drop the rows that are a lone cell of free text, such as a footer, with a warning.
 
-        If lone cells ``may_be_vertices``, it takes two signs of free text to drop one, and a single
-        sign only gives a warning. Each word beyond the length of the longest name is one sign, and
-        standing apart from the data is another. A lone cell made of several names or numbers is
-        refused, since it is a row with the wrong delimiter.
+        If a ``lone_cell_may_be_vertex``, it takes two signs of free text to drop one, and a single
+        sign only gives a warning. Each word more than the longest name has is one sign. Standing
+        apart from the data is another, and counts twice for a title above numbers. A lone cell made
+        of several names or numbers is refused, since it is a row with the wrong delimiter.
         """
         if 1 not in self.row_widths:
             return
@@ -230,31 +229,34 @@ class Records:
                 if is_apart and len(cells[0]) > _MAX_SHORT_NAME_LENGTH:
                     is_title_above_numbers = index == 0 and any(table.column_is_numeric)
                     signs_of_text += 2 if is_title_above_numbers else 1
-                if not may_be_vertices or (signs_of_text > 1 and names.isdisjoint(words)):
+                if not lone_cell_may_be_vertex or (signs_of_text > 1 and names.isdisjoint(words)):
                     file.warn(f"{text} was skipped as a remark.", line)
                     continue
                 if signs_of_text:
                     file.warn(f"{text} was read as a name. {_ADVICE_TO_COMMENT_OUT}", line)
             self.rows.append(rows[index])
 
-    def drop_total_rows(self, names: Container[str] = (), *, any_title: bool = False) -> None:
+    def drop_total_rows(self, names: Container[str] = (), *, allow_any_label: bool = False) -> None:
         """Drop the last rows if they hold totals or other statistics, with a warning.
 
-        A row that starts with one of ``names`` is data. A row of sums must start with a blank or a
-        word such as "Total". With ``any_title`` any longer text will do, and rows such as "Average"
-        are dropped too.
+        A row that starts with one of ``names`` is data. A row of sums needs a first cell that is
+        blank or a word such as "Total", and two rows above it to sum. With ``allow_any_label`` any
+        text longer than a short name will do, and rows such as "Average" are dropped too.
         """
-        while len(self.rows) > 2 and (cells := self.rows[-1].cells)[0] not in names:
-            above, line = Records(self.table, None, self.rows[:-1]), self.rows[-1].line
-            may_be_title = any_title and len(cells[0]) > _MAX_SHORT_NAME_LENGTH
-            has_title = not cells[0] or WORD_FOR_TOTAL.fullmatch(cells[0]) or may_be_title
-            is_sum = has_title and above._has_column_sum(cells)
-            if not is_sum and not (any_title and _WORD_FOR_STATISTIC.fullmatch(cells[0])):
-                if WORD_FOR_TOTAL.fullmatch(cells[0]):
-                    cause = f"{clipped_repr(cells[0])} was read as data."
+        while len(self.rows) > 2 and self.rows[-1].cells[0] not in names:
+            (line, cells), above = self.rows[-1], Records(self.table, None, self.rows[:-1])
+            label = cells[0]
+            says_total = WORD_FOR_TOTAL.fullmatch(label)
+            is_free_label = allow_any_label and len(label) > _MAX_SHORT_NAME_LENGTH
+            is_sum = (not label or says_total or is_free_label) and above._has_column_sum(cells)
+            is_statistic = allow_any_label and _WORD_FOR_STATISTIC.fullmatch(label)
+            if not (is_sum or is_statistic):
+                if says_total:
+                    cause = f"{clipped_repr(label)} was read as data."
                     self.file.warn(f"{cause} {_ADVICE_TO_COMMENT_OUT}", line)
                 return
-            self.file.warn(f"{self.table.quote_row(cells)} was skipped as a row of sums.", line)
+            kind = "sums" if is_sum else "sums or other statistics"
+            self.file.warn(f"{self.table.quote_row(cells)} was skipped as a row of {kind}.", line)
             self.rows = above.rows
 
     def _has_column_sum(self, cells: list[str]) -> bool:
@@ -325,6 +327,7 @@ def find_records(table: Table, is_header: HeaderTest) -> Records:
         cause = f"no header has the columns {clipped_repr(list(wanted.values()))}."
         raise file.error(f"{cause} The first row is {table.quote_row(table.rows[0].cells)}.")
     header, start = named or _header_by_names(table, is_header) or _header_by_shape(table)
+    # The data begin at the index `start`. What lies above their header must be titles.
     if _contains_table_of_weights(table.rows[: max(0, start - 1)]):
         raise file.error(_SECOND_TABLE_MESSAGE, table.rows[start - 1].line)
     table.warn_of_skipped_titles(max(0, start - bool(header)))
@@ -332,6 +335,7 @@ def find_records(table: Table, is_header: HeaderTest) -> Records:
     if header:
         rows = [row for row in rows if row.cells != header.cells]  # Joined files repeat it.
         # R and pandas' printed frames leave the column of row numbers without a name.
+        # R quotes those numbers, and pandas indents the header.
         is_from_r, is_printed_frame = '\n"1"' in file.text, file.text.startswith("  ")
         has_row_numbers = is_from_r or is_printed_frame
         if has_row_numbers and {len(row.cells) for row in rows} == {len(header.cells) + 1}:
@@ -391,7 +395,7 @@ def _header_by_shape(table: Table) -> tuple[Row | None, int]:
     if _has_numbered_header(table):
         return rows[0], 1
     start, width = 0, len(is_numeric)
-    sample = (row.cells for row in rows[1:SAMPLE_ROWS] if table.resembles_data(row.cells))
+    sample = (row.cells for row in rows[1:SAMPLE_ROWS] if table.has_shape_of_data(row.cells))
     # The data's names, such as an edge's ends, are taken from the first two columns.
     names = {cell for cells in sample for cell in cells[:2]}
     for index, (_, cells) in enumerate(rows[: min(MAX_TITLE_ROWS, len(rows) - 1)]):
@@ -400,10 +404,11 @@ def _header_by_shape(table: Table) -> tuple[Row | None, int]:
         ]
         are_words = over_numbers and all(cell and not is_number(cell) for cell in over_numbers)
         is_wider = is_spaced and len(cells) > max(width, 2)
+        # A row of data with extra cells would start with a number, or have one as its first extra.
         is_sentence = is_wider and not (is_number(cells[0]) or is_number(cells[width]))
         if (are_words or is_sentence) and names.isdisjoint(cells[:2]):
             start = index + 1
-        elif table.resembles_data(cells):
+        elif table.has_shape_of_data(cells):
             break
     is_apart = is_spaced and rows[start].line > rows[start - 1].line + 1
     if start and len(rows[start - 1].cells) == width and not is_apart:
@@ -439,7 +444,7 @@ def _has_numbered_header(table: Table) -> bool:
 def _refuse_second_table_or_wide_row(records: Records) -> None:
     """Refuse a second table, beside or below the first, and a row wider than the header."""
     file, rows, names = records.file, records.rows, records.column_names
-    # A table beside the first begins after a blank column, from the third column on.
+    # A table beside the first begins after a blank column. The first has two columns or more.
     beside = names[names.index("", 2) :] if "" in names[2:] else []
     if columns_named_for("name", beside) and columns_named_for("weight", beside):
         raise file.error(_SECOND_TABLE_MESSAGE, records.first_line)
@@ -454,6 +459,7 @@ def _refuse_second_table_or_wide_row(records: Records) -> None:
         # word "weight", which may be its header.
         is_apart = line > rows[index - 1].line + 1 or cells[-1] in ("weight", "Weight")
         if index and is_apart:
+            # Five rows are enough for a title, a header and some data.
             row_above, *next_five = (row.cells for row in rows[index - 1 : index + 5])
             if _starts_table(row_above, next_five):
                 raise file.error(_SECOND_TABLE_MESSAGE, line)

@@ -11,7 +11,7 @@ from collections.abc import Callable
 from itertools import pairwise
 from typing import NamedTuple
 
-from pulser_tlsg.errors import InputError, option, refusal
+from pulser_tlsg.errors import InputError, option
 from pulser_tlsg.formats.columns import columns_named_as_ends, columns_named_for
 from pulser_tlsg.formats.edgelist import (
     is_or_library,
@@ -20,13 +20,13 @@ from pulser_tlsg.formats.edgelist import (
     read_edgelist,
     read_rudy,
 )
-from pulser_tlsg.formats.graph_formats import is_graph6, is_metis_header, read_metis
+from pulser_tlsg.formats.graph_formats import are_graph6_rows, is_metis_header, read_metis
 from pulser_tlsg.formats.input_file import (
     QUADRATIC_PROBLEMS,
     InputFile,
     ParsedGraph,
     ReadOptions,
-    Row,
+    decode_as,
     is_number,
     is_whole,
 )
@@ -34,6 +34,7 @@ from pulser_tlsg.formats.numeric import (
     MATRIX_MARKET_BANNER,
     format_of_clauses,
     format_of_p_line,
+    has_line_of_sizes,
     read_matrix,
     read_matrix_market,
 )
@@ -85,6 +86,7 @@ _UNSUPPORTED_FORMATS = {
     "A tar archive": r"(?s)\A.{257}ustar",
 }
 _SAMPLE_CHARACTERS = 2**16
+_CELLS_IN_FULL_METIS_HEADER = 4  # No other layout has as many counts in its first row.
 _NEGATIVE_OR_FRACTION = re.compile(r"-\d.*|\d*[.,]\d*[1-9]")
 _XML_START = re.compile(r"\s*<(\?xml|!--|!doctype|(\w+:)?graphml|gexf|html|kml|gpx)", re.IGNORECASE)
 JSON_START = re.compile(r'\s*+(//.*+\s*+)*+(\{\s*["\'}]|\[\s*[\[{\]])')
@@ -116,10 +118,12 @@ def load_source(
         return InputFile(name, "", user_options, dimod_bytes=content)
     if sheet is not None:
         raise InputError(f"{name} is no workbook. Leave out {option('sheet')}.")
-    text, detected = (_decode(content, name, encoding), None) if encoding else decode_text(content)
-    # Ctrl-Z ends DOS files, and files that were joined keep their byte order marks.
-    text = re.sub(r"\r\r?\n?", "\n", text).replace("\ufeff", "").rstrip("\x1a\x00")
-    guess = None if str(detected).startswith("utf") else detected
+    text, found = (decode_as(encoding, content, name), None) if encoding else decode_text(content)
+    # A line ends in CR, in CR LF, or in CR CR LF as Python's csv module may write on Windows.
+    text = re.sub(r"\r(?:\r?\n)?", "\n", text)
+    # Files that were joined keep their byte order marks, and Ctrl-Z ends DOS files.
+    text = text.replace("\ufeff", "").rstrip("\x1a\x00")
+    guess = None if str(found).startswith("utf") else found
     file = InputFile(name, _CODE_FENCE.sub("", text), user_options, guessed_encoding=guess)
     if control := _CONTROL_CHARACTER.search(file.text):
         _refuse_unsupported(file)
@@ -138,16 +142,6 @@ def _refuse_unsupported(file: InputFile) -> None:
             raise file.error(f"{name} is not read. Convert it to a table or to GraphML.")
 
 
-def _decode(content: bytes, name: str, encoding: str) -> str:
-    """Return the bytes of the file called ``name`` as text, in the encoding that the user gave."""
-    try:
-        return content.decode(encoding)
-    except UnicodeError:
-        raise InputError(f"{name} is not valid {encoding}. Change {option('encoding')}.") from None
-    except (LookupError, TypeError, ValueError):
-        raise refusal("encoding", encoding, "the name of one, such as 'cp1250'.") from None
-
-
 class _UnknownTable:
     """A table whose layout is not known. Each layout is tried at most once, when it is needed."""
 
@@ -161,7 +155,7 @@ class _UnknownTable:
         self.has_edge_list_header = any(columns_named_as_ends(row.cells[:2]) for row in top)
         # The first row's numbers if they may be counts, as of vertices and edges, or else none.
         first = self.rows_below_titles[0].cells
-        may_be_counts = len(first) <= 4 and all(map(is_whole, first))
+        may_be_counts = len(first) <= _CELLS_IN_FULL_METIS_HEADER and all(map(is_whole, first))
         has_counts = may_be_counts and not self.has_edge_list_header
         self.first_row_counts = list(map(int, first)) if has_counts else []
 
@@ -265,8 +259,9 @@ def _declared_layout(table: Table) -> str | None:
     # networkx writes the time above an adjacency list, and people put a colon after each vertex.
     if is_dated or all(row.cells[0].endswith(":") for row in table.rows):
         return "adjlist"
-    if is_zimpl(table):
+    if is_zimpl(table):  # Zimpl writes a QUBO as rudy does a graph: its sizes, and then 'i j c'.
         return "rudy"
+    # Only an edge list has columns to name. dimod writes its vartype above a list of terms 'i j c'.
     if table.file.user_options.columns or any(line.startswith("vartype") for line in comments):
         return "edgelist"
     return None
@@ -350,7 +345,7 @@ def _as_square_matrix(unknown: _UnknownTable) -> ParsedGraph | None:
     if it is zero, or if a QUBO or Ising model is asked for.
     """
     rows = unknown.table.rows
-    # A row may also be one cell of digits, as in "011".
+    # A long table is ruled out unread. A row may also be one cell of digits, as in "011".
     widths = (max(len(cells), len(cells[0])) for _, cells in (*rows[:MAX_TITLE_ROWS], rows[-1]))
     widest = max(unknown.table.last_row_untrimmed_width, *widths)
     is_too_long = len(rows) > widest + MAX_TITLE_ROWS
@@ -358,15 +353,18 @@ def _as_square_matrix(unknown: _UnknownTable) -> ParsedGraph | None:
         return None
     names = list(map(str, matrix.vertices))
     if len(names) == 1:
-        is_alone = len(rows) == 1 or not rows[0].cells[0]
+        # A 1 by 1 matrix is a lone number, or has a blank corner before its column's name.
+        is_lone_number, has_blank_corner = len(rows) == 1, not rows[0].cells[0]
+        is_written_as_matrix = is_lone_number or has_blank_corner
         is_model = unknown.file.user_options.problem in QUADRATIC_PROBLEMS
-        return matrix if is_alone and (is_model or not matrix.edges) else None
-    # Consecutive names such as u, v and w may be vertices, unlike 'source' and 'target'.
+        return matrix if is_written_as_matrix and (is_model or not matrix.edges) else None
+    # An edge list has at most three columns. Names for them whose last letters are consecutive,
+    # such as u, v and w, may as well be vertices, unlike 'source', 'target' and 'weight'.
     is_series = all(ord(b[-1]) - ord(a[-1]) == 1 for a, b in pairwise(filter(None, names[:3])))
     is_header = not is_series and (
         columns_named_as_ends(names[:3]) or columns_named_for("weight", names[1:3])
     )
-    # From five columns on, a square is too wide to be edges below a header.
+    # From five columns on, a square is taken for a matrix whatever its names are.
     return None if "" in names or (is_header and len(names) < 5) else matrix
 
 
@@ -385,7 +383,8 @@ def _resembles_rudy(unknown: _UnknownTable) -> bool:
     are_triples = len(sizes) == 2 and max(widths) == 3 and 2 * widths.count(3) > len(widths)
     if are_triples or is_or_library(unknown.rows_below_titles):
         return True
-    may_be_first_edge = sizes[-1] <= sizes[0] + 1  # As "1 2" is, in a list without sizes.
+    # A row such as "1 2", whose m hardly exceeds its n, is more likely the first edge of a list.
+    may_be_first_edge = sizes[-1] <= sizes[0] + 1
     if not _may_start_with_sizes(unknown) or may_be_first_edge or unknown.try_read_as("rudy"):
         return False
     ends = {
@@ -445,15 +444,16 @@ def _resembles_metis(unknown: _UnknownTable) -> bool:
 def _resembles_matrix(unknown: _UnknownTable) -> bool:
     """Return whether the table should be read as a matrix, though it may not be symmetric.
 
-    A square should if it has a matrix's shape or a zero diagonal, or if a QUBO or Ising model is
-    asked for. So should a damaged table of that shape, so that the matrix reader names the fault.
+    A valid square matrix should if it is too wide for an edge list, if its diagonal is zero, or if
+    a QUBO or Ising model is asked for. A wide and nearly square table that the matrix reader
+    refuses also counts, so that the user gets that reader's error.
     """
-    matrix, has_shape = _as_square_matrix(unknown), _is_wide_and_nearly_square(unknown)
+    matrix, is_wide = _as_square_matrix(unknown), _is_wide_and_nearly_square(unknown)
     if matrix is None:
-        # If the reader accepts the table, it is not damaged, but was ruled out as implausible.
-        return has_shape and unknown.try_read_as("matrix") is None
+        # Either the reader refuses the table, or its square is rather a few edges under a header.
+        return is_wide and unknown.try_read_as("matrix") is None
     is_model = unknown.file.user_options.problem in QUADRATIC_PROBLEMS
-    return has_shape or is_model or all(u != v for u, v, _ in matrix.edges)
+    return is_wide or is_model or all(u != v for u, v, _ in matrix.edges)
 
 
 def _is_wide_and_nearly_square(unknown: _UnknownTable) -> bool:
@@ -462,10 +462,13 @@ def _is_wide_and_nearly_square(unknown: _UnknownTable) -> bool:
         return False
     table, rows = unknown.table, unknown.rows_below_titles
     width = max(len(row.cells) for row in rows[-3:])  # The very last row may be cut off.
-    # If the last row is padded with empty cells, they show how many rows a full matrix would have.
-    full_width = table.last_row_untrimmed_width
-    if table.delimiter != " " and full_width > width and len(rows) == full_width - 1:
+    # A triangle that has lost its last row is padded with empty cells to one column more than it
+    # has rows. Cells that are separated by spaces cannot be empty.
+    padded_width = table.last_row_untrimmed_width
+    if table.delimiter != " " and padded_width > width and len(rows) == padded_width - 1:
         return True
+    # A matrix's row may start with a name, so it is known by three or more cells that end in two
+    # numbers. Titles and most headers do not.
     are_numeric = (len(cells) > 2 and all(map(is_number, cells[-2:])) for _, cells in table.rows)
     return width > 3 and abs(width - sum(are_numeric)) <= 1
 
@@ -505,7 +508,7 @@ def detect_format(file: InputFile) -> str | None:
     if _XML_START.match(text):
         return "graphml"
     rows = list(itertools.islice(file.rows_of_words(comment_marks="%"), SAMPLE_ROWS))
-    if rows and _is_graph6(rows):
+    if rows and are_graph6_rows(rows):
         return "graph6"
     if JSON_START.match(text):
         return "json"
@@ -517,27 +520,7 @@ def detect_format(file: InputFile) -> str | None:
             return name
     if banner := MATRIX_MARKET_BANNER.search(start):
         is_dense = "array" in banner[1].lower()
-        return "mtx" if is_dense or _has_line_of_sizes(start, rows) else "edgelist"
+        return "mtx" if is_dense or has_line_of_sizes(start, rows) else "edgelist"
     _refuse_unsupported(file)
     # A radius means a table of points. Otherwise the rows may be SAT clauses without a header.
     return None if file.user_options.radius else format_of_clauses(file)
-
-
-def _has_line_of_sizes(text: str, rows: list[Row]) -> bool:
-    """Return whether a file with Matrix Market's banner starts its data with the matrix's sizes.
-
-    Some edge lists keep the banner, but turn that line into a comment or leave it out. The first
-    row is taken for an edge if it has two numbers or the sizes are in a comment, unless it starts
-    with two equal numbers. Any other, such as "1 2 5", counts as sizes, which the reader checks.
-    """
-    first = next((row.cells for row in rows if is_whole(row.cells[0])), [])
-    is_commented_out = re.search(r"^% ?(\d+) \1 \d+ *$", text, re.MULTILINE)
-    return first[:1] == first[1:2] or not (len(first) == 2 or is_commented_out)
-
-
-def _is_graph6(rows: list[Row]) -> bool:
-    """Return whether the rows are graph6. A file of one such word counts, even if it is damaged."""
-    first = rows[0].cells[0]
-    is_code = is_graph6(first) or (len(rows) == 1 and re.fullmatch(r"[?-~]+", first) is not None)
-    has_header = "6<<" in first  # As in ">>graph6<<" and ">>sparse6<<".
-    return has_header or (is_code and all(len(row.cells) == 1 for row in rows))

@@ -32,12 +32,13 @@ from pulser_tlsg.formats.input_file import (
     IndexedEdges,
     ParsedGraph,
     Row,
+    check_edge_count,
     clipped_repr,
     int_or_text_labels,
     is_number,
     is_whole,
+    warn_of_triangle,
 )
-from pulser_tlsg.formats.numeric import check_edge_count, warn_of_triangle
 from pulser_tlsg.formats.tables import Table
 from pulser_tlsg.problems.reduction import Number
 
@@ -83,7 +84,7 @@ def read_edgelist(table: Table) -> ParsedGraph:
         is_qubo = min(given) < 0 and any(w for u, v, w in graph.edges if u == v)
         name = records.name_of_column(records.column_of_role["weight"])
         place = f"the column {clipped_repr(name) if records.header else 'number 3'}"
-        graph.choose_default_problem(table.file, numbers_are_in=place, is_qubo=is_qubo)
+        graph.choose_default_problem(table.file, subject_of_warning=place, is_qubo=is_qubo)
     _apply_comments(table, graph)
     return graph
 
@@ -96,7 +97,7 @@ def _edge_records(table: Table) -> Records:
     records = find_records(table, functools.partial(_is_edge_header, table))
     if not records.column_of_role.keys() >= {"source", "target"}:
         (_assign_named_columns if records.header else _assign_unnamed_columns)(records)
-    records.drop_stray_text(may_be_vertices=True)
+    records.drop_lone_remarks(lone_cell_may_be_vertex=True)
     # A last row that starts blank or like "Total" may hold sums. No vertex's row is dropped.
     if records.rows and (not (last := records.rows[-1].cells[0]) or WORD_FOR_TOTAL.fullmatch(last)):
         records.drop_total_rows(_end_names(records.rows[:-1]) - {""})
@@ -145,11 +146,23 @@ def _is_edge_header(table: Table, cells: list[str], below: list[Row]) -> bool:
     # The row is an edge if vertices below have its names, or similar ones such as "x3" or "w".
     if not others.isdisjoint(cells):
         return False
-    if (stem := tail[:-1]) != head[:-1]:
-        return True  # Names that differ in more than their last letter are no series.
-    # Names with a stem, such as "x1", resemble "x3" or "B2". Bare letters resemble s, t and w to z.
-    similar_name = f"{re.escape(stem)}.|[A-Z]\\d" if stem else "[stwxyz]"
-    return not any(re.fullmatch(similar_name, name) for name in others)
+    return not _are_named_like_vertices(tail, head, others)
+
+
+def _are_named_like_vertices(tail: str, head: str, vertices: set[str]) -> bool:
+    """Return whether two headings for an edge's ends may belong to the series of these vertices.
+
+    Only names that differ in their last character alone, as "x1 x2" and "u v" do, form a series.
+    """
+    stem = tail[:-1]
+    if stem != head[:-1]:
+        return False
+    # The series "A1 A2" may go on with the same stem, as in "A3", or with another capital: "B1".
+    same_stem_or_code = rf"{re.escape(stem)}.|[A-Z]\d"
+    # A graph with vertices called u and v takes its other names from the end of the alphabet.
+    letters_near_u_and_v = "[stwxyz]"
+    next_in_series = same_stem_or_code if stem else letters_near_u_and_v
+    return any(re.fullmatch(next_in_series, name) for name in vertices)
 
 
 def _assign_named_columns(records: Records) -> None:
@@ -160,7 +173,7 @@ def _assign_named_columns(records: Records) -> None:
     """
     file, names = records.file, records.column_names
     keys = [normalize_name(name) for name in names]
-    has_row_numbers = keys[0] in ("", "unnamed0", "index")
+    has_row_numbers = keys[0] in ("", "unnamed0", "index")  # pandas gives its index these names.
     first = 1 if has_row_numbers else 0
     named_ends = columns_named_as_ends(names)
     tail, head = named_ends or (first, first + 1)
@@ -176,12 +189,13 @@ def _assign_named_columns(records: Records) -> None:
     # pandas numbers the columns that have no names, and their order is then the usual one.
     is_numbered = keys[head].isdigit()
     others = records.columns_without_role()
+    # Taking the first two columns for the ends is a guess only if there are others to choose from.
     is_guess = not named_ends and not is_numbered and any(i >= first for i in others)
     numeric = [i for i in others if records.is_numeric(i) and keys[i] not in ("", "id")]
     if len(numeric) == 1 and not has_named_weight:
         if is_numbered or file.user_options.problem in QUADRATIC_PROBLEMS:
             records.assign_role("weight", numeric)
-        elif file.user_options.problem == "maxcut":
+        elif file.user_options.problem == "maxcut":  # A cut may also be meant without weights.
             records.assign_role("weight", numeric)
             is_guess = True
     if not is_numbered and not any(records.table.column_is_numeric):
@@ -209,7 +223,7 @@ def _assign_unnamed_columns(records: Records) -> None:
     """Take the columns of an edge list without a header as 'FROM TO [WEIGHT]', or refuse it.
 
     A row is refused for more cells, for a word as its weight, or for an arrow between its ends.
-    KONECT's fourth column, a time, is dropped.
+    KONECT's fourth column, a time, is dropped. A first row that may be a header gives a warning.
     """
     table, file = records.table, records.file
     has_four_numbers = table.column_is_numeric == (True,) * 4
@@ -221,6 +235,7 @@ def _assign_unnamed_columns(records: Records) -> None:
     third_words = {
         cell for cell in third_cells if not is_number(cell) and not NAN_OR_INFINITY.fullmatch(cell)
     }
+    # A workbook's formula without a result may be a weight. `_edge_weights` reports it.
     third_words -= file.uncalculated_formulas.keys()
     has_arrows = any(arrow in file.text for arrow in _ARROWS)
     may_have_bad_row = widest > 3 or third_words or has_arrows  # Else a long file is not scanned.
@@ -232,7 +247,8 @@ def _assign_unnamed_columns(records: Records) -> None:
     edges = records.rows
     if 1 in records.row_widths:  # A row of one cell is an isolated vertex.
         edges = [row for row in edges if len(row.cells) > 1]
-    # Rows of mixed length whose third cells are all vertices may be an adjacency list.
+    # Rows of mixed length whose third cells are all vertices may be an adjacency list. The first
+    # row may be a header or the graph's sizes, so its cells are not counted as vertices.
     if {2, 3} <= records.row_widths and third_cells <= _end_names(edges[1:]):
         cause = "only some rows have a third number, which may be a weight or a neighbour."
         remedy = f"Give every edge a weight, or pass {option('format', 'adjlist')}."
@@ -246,28 +262,40 @@ def _assign_unnamed_columns(records: Records) -> None:
 
 def _warn_of_possible_header(records: Records, edges: list[Row]) -> None:
     """Warn if the first of these ``edges`` may be a header, or the first column may count rows."""
-    table = records.table
-    first, is_csv = edges[0].cells, table.delimiter == "," and len(edges) > 2
-    are_words = not is_number(first[-1]) and any(len(cell) > 2 for cell in first)
-    # A header stands out: the other names recur, or all share a style that its own names lack.
-    stands_out = are_words and not _has_end_among(edges[1:], first[:2])
-    if stands_out:
-        names = _end_names(edges[1:])
-        # Where no name recurs, only the style can tell a header apart.
-        if len(edges) == 2 or len(names) == 2 * len(edges[1:]):
-            styles = set(map(_name_style, names))
-            stands_out = len(styles) == 1 and styles.isdisjoint(map(_name_style, first[:2]))
-    # pandas heads the columns that have no names with 0, 1, 2.
-    is_numbering = is_csv and first[0] == "0" and counts_up_from_0_or_1(first)
-    if stands_out or (is_numbering and not _has_end_among(edges[1:], ["0"])):
+    table, first = records.table, edges[0].cells
+    # pandas numbers both the columns and the rows of a CSV file from 0. It takes three rows to
+    # tell that from chance.
+    may_be_from_pandas = table.delimiter == "," and len(edges) > 2 and first[0] == "0"
+    may_number_columns = (
+        may_be_from_pandas and counts_up_from_0_or_1(first) and not _has_end_among(edges[1:], ["0"])
+    )
+    if _differs_like_header(first, edges[1:]) or may_number_columns:
         header = option("columns", f"source={first[0]},target={first[1]}")
         records.warn_of_guessed_roles(
             f"{table.quote_row(first)} was read as data, and not as in {header}"
         )
-    elif is_csv and first[0] == "0" and _first_column_counts_rows(records):
+    elif may_be_from_pandas and _first_column_counts_rows(records):
         records.warn_of_guessed_roles(
             "the first column counts the rows, but was read as an end of the edges"
         )
+
+
+def _differs_like_header(first: list[str], below: list[Row]) -> bool:
+    """Return whether an edge list's ``first`` row differs from the edges below as a header would.
+
+    It must hold words that name no end of those edges. That is enough if the vertices below recur.
+    Otherwise they must all share a style of name, such as a capital letter, that its words lack.
+    """
+    # One or two characters are too few for a word, and are taken for a vertex's name.
+    are_words = not is_number(first[-1]) and any(len(cell) > 2 for cell in first)
+    if not are_words or _has_end_among(below, first[:2]):
+        return False
+    names = _end_names(below)
+    vertices_recur_between_edges = len(below) > 1 and len(names) < 2 * len(below)
+    if vertices_recur_between_edges:
+        return True
+    styles = set(map(_name_style, names))
+    return len(styles) == 1 and styles.isdisjoint(map(_name_style, first[:2]))
 
 
 def _first_column_counts_rows(records: Records) -> bool:
@@ -305,13 +333,14 @@ def _edge_weights(records: Records) -> list[Number | None]:
         return [None] * len(records.rows)
     file, cells = records.file, records.cells_for_role("weight")
     # Each spelling is parsed once, and messages name the first line that has it.
+    # Going backwards lets that line overwrite the later ones.
     lines = map(attrgetter("line"), reversed(records.rows))
     first_lines = dict(zip(reversed(cells), lines, strict=True))
-    given = []
+    given = []  # The (line, text) of each spelling that should be a number.
     for line, cell in sorted(zip(first_lines.values(), first_lines, strict=True)):
         if cell in file.uncalculated_formulas:
             file.defer_error(file.uncalculated_formula_error(cell), topic="edge weights")
-        elif not cell[-1:].isdigit() and (
+        elif not cell[-1:].isdigit() and (  # A final digit quickly rules out both.
             cell.lower() in MISSING_VALUES or NAN_OR_INFINITY.fullmatch(cell)
         ):
             fault = file.error(f"{clipped_repr(cell)} is not a finite number.", line)
@@ -344,14 +373,17 @@ def _suspicious_name(names: list[str], records: Records) -> tuple[str, str] | No
     # A few words among many numbers are more likely a footer than vertices.
     if 0 < len(words) <= 3 and len(names) > 2 * len(words):
         return words[0], "the others are numbers. If the line is no data, start it with '# '"
+    # Distinct names with one number each are more likely a table of vertex weights than edges.
     has_named_ends = columns_named_as_ends(records.column_names)
     is_name_and_number = records.table.column_is_numeric == (False, True) and not has_named_ends
     if is_name_and_number and len(set(records.column(0))) == len(records.rows) > 1:
         return records.column(1)[-1], f"each name has one number, as a file for {option('weights')}"
+    # A fraction in a bare table of numbers suggests coordinates, or the entries of a matrix.
     for name in not_digits if not words and not records.header else ():
         if isinstance(int_or_text_labels([name])[name], str):  # A number that is no plain integer.
             return name, f"it is a fraction. Points need {option('radius')}, and a matrix is square"
-    # Last, look for two words that differ only in case, spacing or a final full stop.
+    # Last, look for two words that differ only in case, spacing or a final full stop. Names of
+    # one or two letters, such as "a" and "A", often differ so on purpose.
     for word in words:
         key = " ".join(unicodedata.normalize("NFKC", word).casefold().split()).rstrip(".")
         if len(key) > 2 and spellings.setdefault(key, word) != word:
@@ -370,6 +402,7 @@ def _apply_comments(table: Table, graph: ParsedGraph) -> None:
     if vartype := re.search(r"(?im)^vartype\s*[=:]\s*(binary|spin)", comments):
         graph.possible_problems = ("qubo",) if vartype[1].lower() == "binary" else ("ising",)
         file.withdraw_warnings(topic="default problem")
+    # SNAP says "Directed graph", and KONECT "asym".
     graph.directed |= bool(re.search(r"(?m)^(Directed graph|asym )", comments))
     if not (found := _VERTEX_COUNT_COMMENT.search(comments)):
         return
@@ -411,7 +444,8 @@ def read_rudy(table: Table) -> ParsedGraph:
         graph.offset = file.parse_number(header.cells[2], header.line)
     pairs = {edge[:2] for edge in graph.edges}
     graph.couplings_count_twice = not any(u != v and (v, u) in pairs for u, v in pairs)
-    # A header of n alone does not show that the file follows this convention.
+    # A header of n alone does not show that the file follows this convention. An Ising model is
+    # not affected, since it counts each listed coupling once.
     is_doubtful = len(header.cells) == 1 and file.user_options.problem != "ising"
     if graph.couplings_count_twice and is_doubtful:
         warn_of_triangle(file, ambiguous_feature="a size alone", counted="twice")
@@ -419,7 +453,9 @@ def read_rudy(table: Table) -> ParsedGraph:
         graph.possible_problems = ("qubo",)
     elif weights:
         has_loops = any(u == v for u, v in pairs)
-        graph.choose_default_problem(file, numbers_are_in="the column number 3", is_qubo=has_loops)
+        graph.choose_default_problem(
+            file, subject_of_warning="the column number 3", is_qubo=has_loops
+        )
     return graph
 
 

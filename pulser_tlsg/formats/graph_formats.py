@@ -397,6 +397,15 @@ def is_graph6(word: str) -> bool:
     return bool(match["prefix"]) or length == (size * (size - 1) // 2 + 5) // 6
 
 
+def are_graph6_rows(rows: list[Row]) -> bool:
+    """Return whether the rows are graph6. A file of one such word counts, even if it is damaged."""
+    first = rows[0].cells[0]
+    # graph6 uses the ASCII characters from "?" to "~".
+    is_code = is_graph6(first) or (len(rows) == 1 and re.fullmatch(r"[?-~]+", first) is not None)
+    has_header = "6<<" in first  # As in ">>graph6<<" and ">>sparse6<<".
+    return has_header or (is_code and all(len(row.cells) == 1 for row in rows))
+
+
 def read_graph6(file: InputFile) -> ParsedGraph:
     """Read the first graph of a graph6 or sparse6 file, on the vertices 0 to n - 1."""
     # Skip a header such as ">>graph6<<". The prefix is ":" for sparse6, and "&" for digraph6.

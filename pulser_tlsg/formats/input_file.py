@@ -13,12 +13,12 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from pulser_tlsg.errors import InputError, option
+from pulser_tlsg.errors import InputError, option, refusal
 from pulser_tlsg.problems.reduction import Number
 
 _MAX_DIGITS = 300  # so that every number also fits a float
 _PLAIN_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,4})?", re.ASCII)
-_SHORT_DECIMAL = re.compile(r"-?\d{1,15}\.\d{1,30}", re.ASCII)
+_SHORT_NUMBER_WITH_POINT = re.compile(r"-?\d{1,15}\.\d{1,30}", re.ASCII)
 _GROUPED_NUMBER = re.compile(
     r"[+-]?[1-9]\d{0,2}(?P<separator>[., '])\d{3}(?:\1\d{3})*(?!\1)([.,]\d+)?", re.ASCII
 )
@@ -51,6 +51,16 @@ def clipped_repr(value: object) -> str:
     return text if len(text) <= 60 else f"{text[:56]}..."
 
 
+def decode_as(encoding: str, content: bytes, name: str) -> str:
+    """Return the bytes of the file called ``name`` as text, in the encoding that the user gave."""
+    try:
+        return content.decode(encoding)
+    except UnicodeError:
+        raise InputError(f"{name} is not valid {encoding}. Change {option('encoding')}.") from None
+    except (LookupError, TypeError, ValueError):
+        raise refusal("encoding", encoding, "the name of one, such as 'cp1250'.") from None
+
+
 def is_whole(text: str) -> bool:
     """Return whether the text is only ASCII digits, and few enough of them to fit a float."""
     return text.isdigit() and text.isascii() and len(text) <= _MAX_DIGITS
@@ -58,7 +68,7 @@ def is_whole(text: str) -> bool:
 
 def is_number(text: str) -> bool:
     """Return whether the text spells a number, with either decimal mark."""
-    if is_whole(text) or _SHORT_DECIMAL.fullmatch(text):
+    if is_whole(text) or _SHORT_NUMBER_WITH_POINT.fullmatch(text):
         return True
     is_plausible = len(text) <= _MAX_DIGITS and not text[:1].isalpha()
     return is_plausible and _PLAIN_NUMBER.fullmatch(_with_decimal_point(text)) is not None
@@ -70,15 +80,16 @@ def parse_number(text: str, decimal: str | None = None) -> Number:
     Text that is no number raises a ValueError, whose message completes a sentence about the text.
     An ambiguous one, such as "1,234" without a ``decimal`` mark, raises an ArithmeticError.
     """
+    # The commonest forms, such as "12" and "-1.5", need none of the checks below.
     if is_whole(text):
         return int(text)
-    if decimal != "," and _SHORT_DECIMAL.fullmatch(text):
+    if decimal != "," and _SHORT_NUMBER_WITH_POINT.fullmatch(text):
         return float(text)
     if len(text) > _MAX_DIGITS:
         raise ValueError(f"is not a number of at most {_MAX_DIGITS} digits")
-    if (ambiguous := DECIMAL_OR_THOUSANDS.fullmatch(text)) and ambiguous["mark"] != (
-        decimal or "."
-    ):
+    # In "1,234" or "1.234", a mark other than the decimal one groups thousands.
+    ambiguous = DECIMAL_OR_THOUSANDS.fullmatch(text)
+    if ambiguous and ambiguous["mark"] != (decimal or "."):
         if decimal is None:
             raise ArithmeticError(text)
         return int(text.replace(ambiguous["mark"], ""))
@@ -401,18 +412,18 @@ class ParsedGraph:
         return IndexedEdges(list(index), ends.reshape(-1, 2), [w for _, _, w in self.edges])
 
     def choose_default_problem(
-        self, file: InputFile, *, numbers_are_in: str, is_qubo: bool
+        self, file: InputFile, *, subject_of_warning: str, is_qubo: bool
     ) -> None:
         """Choose the default problem for a file with numbers on its edges, and warn of the choice.
 
         The default is put first in `possible_problems`. It is a QUBO if ``is_qubo``, which says
         that the caller saw diagonal or negative entries. Otherwise it is an independent set, and
-        the warning is given only if edge weights would be ignored. ``numbers_are_in`` is what that
-        warning calls the place of the weights, such as "the matrix".
+        the warning is given only if edge weights would be ignored. That warning starts with
+        ``subject_of_warning``, such as "the matrix".
         """
         self.possible_problems = GRAPH_PROBLEMS + QUADRATIC_PROBLEMS
         cause = (
-            f"{numbers_are_in} weighs the edges, which an independent set ignores. For vertex "
+            f"{subject_of_warning} weighs the edges, which an independent set ignores. For vertex "
             f"weights, pass {option('weights')}; for a cut, {option('problem', 'maxcut')}."
         )
         if is_qubo:
@@ -426,6 +437,25 @@ class ParsedGraph:
         """Rename each vertex v to ``labels[v]``, in the vertices and in the edges."""
         self.vertices = {labels[key]: weight for key, weight in self.vertices.items()}
         self.edges = [(labels[u], labels[v], weight) for u, v, weight in self.edges]
+
+
+def check_edge_count(file: InputFile, line: int, announced: int, graph: ParsedGraph) -> None:
+    """Check the number of edges against a header, which may count each once or twice."""
+    listed = len(graph.edges)
+    if announced == listed:
+        return
+    if announced == 2 * listed:
+        cause = f"the header announces {announced} edges, twice those listed, as some writers do."
+        file.warn(f"{cause} Check that the file is not cut off.", line)
+    elif announced != len({frozenset(edge[:2]) for edge in graph.edges}):
+        file.check_announced_count(announced, listed, "edges", line)
+
+
+def warn_of_triangle(file: InputFile, *, ambiguous_feature: str, counted: str) -> None:
+    """Warn that one triangle of a matrix was ``counted`` "once" or "twice", which was a guess."""
+    cause = f"{ambiguous_feature} does not say whether an entry off the diagonal counts"
+    remedy = f"Pass {option('couplings', 'once')} or {option('couplings', 'twice')}."
+    file.warn(f"{cause} once or twice. It was counted {counted}. {remedy}", topic="couplings")
 
 
 @dataclass

@@ -48,6 +48,7 @@ _LINEAR_KEY = re.compile(r"h|linear(_terms)?|fields")
 _PRODUCTS_KEY = re.compile(r"j|(quadratic|cubic|quartic)(_terms)?|couplings")
 _CONSTANT_KEY = re.compile(r"offset|const(ant)?")
 _VARTYPE_KEY = re.compile(r"(var(iable)?_?)?(type|domain)")
+_KEYS_THAT_ONLY_DESCRIBE_MODEL = ("metadata", "solutions", "braketschemaheader")
 _PROBLEMS_BY_VARTYPE = dict.fromkeys(("binary", "boolean", "qubo", "pubo", "hubo"), ("qubo",))
 _PROBLEMS_BY_VARTYPE |= dict.fromkeys(("spin", "ising"), ("ising",))
 # The keys of a term that is an object, as in bqpjson.
@@ -115,7 +116,8 @@ def _node_ids_by_reference(
     # Edges may write ids of digits as numbers. The limit on length keeps huge ones from `int`.
     if all(isinstance(key, str) and key.isdecimal() and len(key) < 30 for key in ids):
         spellings.append([int(str(key)) for key in ids])
-    elif not (has_ids and any(isinstance(key, int) for key in ids)):  # Else a number is an id.
+    # A number at an edge's end may be a place in the list, unless the file has numbers as ids.
+    elif not (has_ids and any(isinstance(key, int) for key in ids)):
         spellings.append(list(range(len(ids))))
     for spelling in spellings if names is None else [*spellings, names]:
         lookup = dict(zip(spelling, ids, strict=True))
@@ -224,7 +226,7 @@ def read_json(file: InputFile, read_table: Callable[[Table], ParsedGraph]) -> Pa
     keys = {key.lower() for key in first} if isinstance(first, dict) else set()
     if {"format_version", "kind"} <= keys:
         raise file.error("this is a saved file, not a problem's. Use pulser_tlsg.load.")
-    if file.dimod_bytes or "linear_biases" in keys:
+    if file.dimod_bytes or "linear_biases" in keys:  # That key marks dimod's JSON.
         return read_dimod(file, content)
     # A radius says that the file holds points, to be joined if they lie within it.
     if not user_options.radius and not keys & _GRAPH_KEYS and _is_polynomial_model(content):
@@ -310,21 +312,23 @@ def _read_polynomial_model(file: InputFile, content: Any) -> ParsedGraph:
     declared_problems: tuple[str, ...] = ()
     unused: dict[str, Any] = {}
     scale: Exact = 1
+    # Terms may be the document's own keys, as in {"(0, 1)": 4}. An "h" or "j" is then a variable.
     has_terms_at_top = _has_term_coefficients(content)
     for key, part in document.items():
         word = key.lower()
         if isinstance(part, dict | list):
             is_named_part = _LINEAR_KEY.fullmatch(word) or _PRODUCTS_KEY.fullmatch(word)
-            if word == "variable_ids":
+            if word == "variable_ids":  # bqpjson lists all variables, even those in no term.
                 terms += [([cell_text(variable)], 0) for variable in part]
             elif is_named_part or _has_term_coefficients(part):
                 terms += _terms_in_part(file, key, part)
-            elif word not in ("metadata", "solutions", "braketschemaheader"):
+            elif word not in _KEYS_THAT_ONLY_DESCRIBE_MODEL:
                 unused[key] = part
         elif _CONSTANT_KEY.fullmatch(word):
             terms.append(([], part))
         elif _VARTYPE_KEY.fullmatch(word) and isinstance(part, str):
             declared_problems = _PROBLEMS_BY_VARTYPE.get(part.strip().lower(), ())
+            # A key "type" may be about something other than the variables, so it is no error.
             if not declared_problems and word != "type":
                 raise file.error(f"{key} is {clipped_repr(part)}, but must be spin or binary.")
             if not declared_problems:
@@ -355,7 +359,8 @@ def _guess_problem_from_terms(file: InputFile, graph: ParsedGraph, terms: list[_
     if all(len(names) == 2 for names, _ in terms if names):
         has_diagonal = any(entry for u, v, entry in graph.edges if u == v)
         is_qubo = has_diagonal and any((entry or 0) < 0 for *_, entry in graph.edges)
-        graph.choose_default_problem(file, numbers_are_in="each number", is_qubo=is_qubo)
+        # Any warning then starts: "each number weighs the edges".
+        graph.choose_default_problem(file, subject_of_warning="each number", is_qubo=is_qubo)
     else:
         graph.possible_problems = QUADRATIC_PROBLEMS
         cause = "the variables were read as 0 or 1, but may be spins."
@@ -375,7 +380,7 @@ def _terms_in_part(file: InputFile, key: str, part: dict[str, Any] | list[Any]) 
         match item:
             case dict() if isinstance(part, dict):  # {first: {second: number}}
                 terms += [([str(place), other], number) for other, number in item.items()]
-            case dict():
+            case dict():  # {"i": 0, "j": 1, "coeff": 4} or {"ids": [0, 1], "c": 4}
                 numbers = [item[k] for k in item if _COEFFICIENT_KEY.fullmatch(k)]
                 names = [item[k] for k in item if _VARIABLES_KEY.fullmatch(k)]
                 if len(numbers) != 1 or len(names) != len(item) - 1:
@@ -385,7 +390,7 @@ def _terms_in_part(file: InputFile, key: str, part: dict[str, Any] | list[Any]) 
             case [*_] if _is_square_of_numbers(part):
                 cause = f"{clipped_repr(key)} may be a matrix, or a list of terms."
                 raise file.error(f"{cause} Write its terms as in {_TERMS_EXAMPLE}.")
-            case [*names, number] if isinstance(part, list):
+            case [*names, number] if isinstance(part, list):  # [0, 1, 4] or [[0, 1], 4]
                 terms.append((_variables_in_term(names[0] if len(names) == 1 else names), number))
             case _:
                 # The key names the term. In a linear part, even "a,b" is one variable's name.
@@ -401,7 +406,7 @@ def _terms_in_part(file: InputFile, key: str, part: dict[str, Any] | list[Any]) 
 
 def _is_square_of_numbers(rows: Any) -> bool:
     """Return whether a value is a list of n lists of n numbers."""
-    return all(
+    return isinstance(rows, list) and all(
         isinstance(row, list)
         and len(row) == len(rows)
         and all(isinstance(x, int | float) for x in row)
@@ -413,6 +418,7 @@ def _sum_of_terms(file: InputFile, terms: list[_Term], scale: Exact) -> ParsedGr
     """Return the model that sums these (variable names, coefficient) terms, times ``scale``.
 
     A linear term becomes a loop, a quadratic one an edge, and the constants add up to the offset.
+    Products of more variables are listed apart.
     """
     labels = int_or_text_labels(dict.fromkeys(name for names, _ in terms for name in names))
     if not labels:
@@ -426,6 +432,7 @@ def _sum_of_terms(file: InputFile, terms: list[_Term], scale: Exact) -> ParsedGr
             raise file.error(f"{cause}, but needs a finite number.")
         coefficient = file.parse_number(text)
         if scale != 1:
+            # Multiply as fractions, so that 0.1 times 3 is 0.3, and convert back to int or float.
             coefficient = plain(exact(coefficient) * scale)
         product = tuple(labels[name] for name in names)
         if len(product) > 2:

@@ -20,10 +20,12 @@ from pulser_tlsg.formats.input_file import (
     InputFile,
     ParsedGraph,
     Row,
+    check_edge_count,
     clipped_repr,
     int_or_text_labels,
     is_number,
     is_whole,
+    warn_of_triangle,
 )
 from pulser_tlsg.formats.tables import MAX_TITLE_ROWS, SAMPLE_ROWS, Table
 from pulser_tlsg.problems.reduction import Number
@@ -31,7 +33,7 @@ from pulser_tlsg.problems.reduction import Number
 # Their lines would pass for edges and weights, but mean something else.
 _NON_GRAPH_KINDS = ("cnf", "wcnf", "qubo", "hs", "min", "asn", "aux")
 # DIMACS's ``p`` line, after a line feed, which is found much faster than the start of a line.
-_P_LINE = re.compile(
+_P_LINE_WITH_COUNTS = re.compile(
     r"(?i)\n[^\S\n]*+p[^\S\n]++(?:(?P<kind>[a-z][\w-]*+)[^\S\n]++\w++|\d++)[^\S\n]++\d"
 )
 _NUMBER_FOR_WORD = {"": "0", "-": "0", "false": "0", "true": "1"}
@@ -45,14 +47,16 @@ _QBSOLV_HEADER = "p qubo TOPOLOGY VARIABLES DIAGONALS COUPLERS"
 def format_of_p_line(file: InputFile, rows: list[Row]) -> str | None:
     """Return the format that a DIMACS-like ``p`` line announces, or None.
 
-    A line such as 'p 1 2' may also be an edge, so it counts only beside rows that start with ``e``,
-    ``a`` or ``n``. A file of ``e`` rows is DIMACS even without the line.
+    ``rows`` are the file's first. A line with a well-known kind, as in 'p edge 5 4', counts
+    anywhere, and one with another kind counts above all data. 'p 1 2' may also be an edge, so it
+    needs rows such as 'e 1 2'. A file of such rows is DIMACS even without the line.
     """
-    p_line = _P_LINE.search(f"\n{file.text}")
+    p_line = _P_LINE_WITH_COUNTS.search(f"\n{file.text}")
     kind = (p_line["kind"] or "").lower() if p_line else ""  # It is empty in "p 1 2".
     if kind in ("cnf", "wcnf", "qubo"):
         return "qbsolv" if kind == "qubo" else kind
     uncommented = [row.cells for row in rows if row.cells[0][0] not in "cC"]
+    # These are the rows of edges, of arcs and of the weights of nodes.
     dimacs_rows = [
         w for w in uncommented if w[0].lower() in ("e", "a", "n") and len(w) > 2 and is_whole(w[1])
     ]
@@ -63,12 +67,14 @@ def format_of_p_line(file: InputFile, rows: list[Row]) -> str | None:
         # The last two kinds are PACE's, for tree decompositions and treewidth.
         if dimacs_rows or (kind and is_first) or kind in ("edge", "col", "td", "tw"):
             return "dimacs"
-    # A damaged or missing header counts too, so that the format's reader names the fault.
+    # A header with damaged counts, or none, is accepted too, so that the reader names the fault.
     first = uncommented[0] if uncommented else []
     if len(first) > 2 and first[:2] in (["p", "edge"], ["p", "cnf"]):
         return "cnf" if first[1] == "cnf" else "dimacs"
     edges = [words for words in dimacs_rows if words[0].lower() == "e" and is_whole(words[2])]
-    return "dimacs" if len(edges) > 1 and len(dimacs_rows) >= len(uncommented) - 1 else None
+    is_dimacs_but_for_header = len(dimacs_rows) >= len(uncommented) - 1
+    # A single row 'e 1 2' may be a weighted edge from a vertex called e.
+    return "dimacs" if is_dimacs_but_for_header and len(edges) > 1 else None
 
 
 def _read_p_line(file: InputFile, rows: Iterator[Row], example: str) -> Row:
@@ -129,23 +135,13 @@ def read_dimacs(file: InputFile) -> ParsedGraph:
     return graph
 
 
-def check_edge_count(file: InputFile, line: int, announced: int, graph: ParsedGraph) -> None:
-    """Check the number of edges against a header, which may count each once or twice."""
-    listed = len(graph.edges)
-    if announced == listed:
-        return
-    if announced == 2 * listed:
-        cause = f"the header announces {announced} edges, twice those listed, as some writers do."
-        file.warn(f"{cause} Check that the file is not cut off.", line)
-    elif announced != len({frozenset(edge[:2]) for edge in graph.edges}):
-        file.check_announced_count(announced, listed, "edges", line)
-
-
 def format_of_clauses(file: InputFile) -> str | None:
     """Return "wcnf" or "cnf" for clauses without a header: rows that end in their only 0.
 
-    The result is None for anything else. Rows that start with ``h`` are WCNF's hard clauses, and a
-    negative first number cannot be a weight. Otherwise each first number is taken for a weight.
+    Rows that start with ``h`` are WCNF's hard clauses, and one is enough if the user asks for SAT.
+    A negative first number cannot be a weight, and means CNF. Otherwise each first number is taken
+    for a weight. The result is None if the rows are not clauses, or another problem is asked for
+    and none is hard.
     """
     problem = file.user_options.problem
     rows = [row.cells for row in islice(file.rows_of_words(comment_marks="cC"), SAMPLE_ROWS)]
@@ -168,7 +164,9 @@ def format_of_clauses(file: InputFile) -> str | None:
         return None
     if any(words[0][0] == "-" for words in rows):
         return "cnf"
-    if "wcnf" not in file.name.lower() and not re.search(r"^c", file.text, re.MULTILINE):
+    # The file's name, or a comment in DIMACS's style, confirms that these are clauses.
+    has_dimacs_comment = re.search(r"^c", file.text, re.MULTILINE)
+    if "wcnf" not in file.name.lower() and not has_dimacs_comment:
         cause = "without a header, the rows were read as clauses, each after its weight."
         remedies = [option("format", name) for name in ("wcnf", "cnf", "edgelist")]
         file.warn(f"{cause} Pass {' or '.join(remedies)}.")
@@ -231,7 +229,7 @@ def _parse_clauses(
     for line, words in rows:
         for word in words:
             if not start:
-                if word.lower() == "c":
+                if word.lower() == "c":  # The rest of the line is a comment.
                     break
                 start = line
                 if weighted:
@@ -289,6 +287,7 @@ def read_matrix(table: Table) -> ParsedGraph:
         file.warn(f"{names[-1]!r} was read as a vertex. Delete any sums.", rows[-1].line)
     rows = _align_rows(table, rows)
     _warn_of_blank_cell(file, rows)
+    # Collect the entries that are not "0", and note which triangles have any cell filled.
     places, texts, triangles = [], [], set()
     for i, (line, cells) in enumerate(rows):
         triangles |= {"upper" if i < j else "lower" for j, c in enumerate(cells) if c and i != j}
@@ -304,15 +303,8 @@ def read_matrix(table: Table) -> ParsedGraph:
         warn_of_triangle(file, ambiguous_feature="a blank triangle", counted="once")
     # A graph has no negative entries, and at most ones on its diagonal.
     is_qubo = any(entry < 0 or (u == v and entry != 1) for u, v, entry in edges)
-    graph.choose_default_problem(file, numbers_are_in="the matrix", is_qubo=is_qubo)
+    graph.choose_default_problem(file, subject_of_warning="the matrix", is_qubo=is_qubo)
     return graph
-
-
-def warn_of_triangle(file: InputFile, *, ambiguous_feature: str, counted: str) -> None:
-    """Warn that one triangle of a matrix was ``counted`` "once" or "twice", which was a guess."""
-    cause = f"{ambiguous_feature} does not say whether an entry off the diagonal counts"
-    remedy = f"Pass {option('couplings', 'once')} or {option('couplings', 'twice')}."
-    file.warn(f"{cause} once or twice. It was counted {counted}. {remedy}", topic="couplings")
 
 
 def _warn_of_blank_cell(file: InputFile, rows: list[Row]) -> None:
@@ -349,7 +341,7 @@ def _find_matrix(table: Table) -> tuple[int, list[str], list[Row]]:
         # Each row near the top is tried as the first that is no title.
         rows, below = table.rows[start:], table.rows[start + 1 :]
         size, names = len(below), cells[-len(below) :]
-        # Names above the columns and before the rows.
+        # First, names above the columns and before the rows, with or without a cell in the corner.
         has_corner = len(cells) == size + 1 and not is_number(cells[0])
         lacks_corner = len(cells) == size and any(len(row.cells) > size for row in below)
         if size and (has_corner or lacks_corner):
@@ -361,26 +353,36 @@ def _find_matrix(table: Table) -> tuple[int, list[str], list[Row]]:
             # Up to two numbers after a blank, as in ",1,2", may well be a row of entries.
             if has_blank_corner and counts_up_from_0_or_1(names) and size > 2:
                 break  # The columns are numbered, but the rows do not match them.
-        # Names above the columns only.
+        # Second, names above the columns only. They are words, or count up. A blank entry is a 0.
         are_names = counts_up_from_0_or_1(names) or not any(map(is_number, names))
         if len(cells) == size > 1 and are_names and is_number(below[0].cells[0] or "0"):
             return start, names, below
+        # Third, names before the rows only.
         if _has_row_names(rows):
-            return start, [c[0] for _, c in rows], [Row(n, c[1:]) for n, c in rows]
-        # No names. This row is the matrix's size, its first row, or a title.
+            entries = [Row(row.line, row.cells[1:]) for row in rows]
+            return start, [row.cells[0] for row in rows], entries
+        # Last, no names. This row is the matrix's size ("n" or "n n"), its first row, or a title.
         is_size = size > 1 and cells in ([str(size)], [str(size)] * 2)
         if is_size and len(below[0].cells) == len(below[-1].cells):
-            continue
-        are_entries = [is_number(cell) or cell.lower() in _NUMBER_FOR_WORD for cell in cells]
-        # A first row with a typo has one entry too few. A title may hold two numbers by chance.
-        is_row_with_typo = sum(are_entries) == len(rows) - 1 and sum(are_entries) > 2
-        if are_entries[0] or is_row_with_typo:
+            continue  # The rows below are of equal width, so the matrix starts with the next.
+        if _is_first_row_of_entries(cells, size=len(rows)):
             return start, list(map(str, range(len(rows)))), _split_joined_digits(rows)
-        # In a table without numeric columns, only one or two words are surely a vertex or an edge.
+        # In a table of words, a row of three or more may be a title. A shorter one is data.
         may_be_title = not any(table.column_is_numeric) and len(cells) > 2
-        if table.resembles_data(cells) and not may_be_title:
+        if table.has_shape_of_data(cells) and not may_be_title:
             break  # This row is data, and no title, so no matrix starts below it.
     raise table.file.error("there is no square of numbers.")
+
+
+def _is_first_row_of_entries(cells: list[str], size: int) -> bool:
+    """Return whether a row starts a matrix of ``size`` rows without names, and is no title.
+
+    It does if its first cell is an entry: a number, or a word for one such as "true". It also does
+    if it has all its entries but one, since the first is then mistyped. That takes at least three
+    entries, because a title may hold two numbers by chance.
+    """
+    are_entries = [is_number(cell) or cell.lower() in _NUMBER_FOR_WORD for cell in cells]
+    return are_entries[0] or sum(are_entries) == size - 1 >= 3
 
 
 def _has_row_names(rows: list[Row]) -> bool:
@@ -428,6 +430,7 @@ def _align_rows(table: Table, rows: list[Row]) -> list[Row]:
     last_row_was_trimmed = table.last_row_untrimmed_width != len(table.rows[-1].cells)
     is_upper_triangle = widths == list(range(size, 0, -1))
     is_lower_triangle = widths == list(range(1, size + 1))
+    # The widths of a triangle count only if they are as written, and not left by trimming blanks.
     if is_upper_triangle and not last_row_was_trimmed:
         return [Row(line, [""] * i + cells) for i, (line, cells) in enumerate(rows)]
     if is_lower_triangle and not last_row_was_trimmed:
@@ -435,6 +438,18 @@ def _align_rows(table: Table, rows: list[Row]) -> list[Row]:
     usual = Counter(widths).most_common(1)[0][0]
     line, cells = next((row for row in rows if len(row.cells) != usual), rows[0])
     raise table.file.error(f"the matrix has {size} rows, but {len(cells)} entries here.", line)
+
+
+def has_line_of_sizes(text: str, rows: list[Row]) -> bool:
+    """Return whether a file with Matrix Market's banner starts its data with the matrix's sizes.
+
+    Some edge lists keep the banner, but turn that line into a comment or leave it out. The first
+    row is taken for an edge if it has two numbers or the sizes are in a comment, unless it starts
+    with two equal numbers. Any other, such as "1 2 5", counts as sizes, which the reader checks.
+    """
+    first = next((row.cells for row in rows if is_whole(row.cells[0])), [])
+    is_commented_out = re.search(r"^% ?(\d+) \1 \d+ *$", text, re.MULTILINE)
+    return first[:1] == first[1:2] or not (len(first) == 2 or is_commented_out)
 
 
 def read_matrix_market(file: InputFile) -> ParsedGraph:
@@ -458,10 +473,12 @@ def read_matrix_market(file: InputFile) -> ParsedGraph:
     is_skew = "skew-symmetric" in kind
     is_triangle = is_skew or "symmetric" in kind or "hermitian" in kind
     if "array" in kind:
+        # A triangle starts at the main diagonal, or one below it if the diagonal must be zero.
         first_diagonal = int(is_skew) if is_triangle else None
         entries = _dense_entries(file, rows, header.line, size, first_diagonal)
     else:
         announced = file.parse_count(header.cells[2], "entries", header.line)
+        # Entries may lack their values only in a "pattern" matrix, or in a file without a banner.
         widths = (3,) if kind and "pattern" not in kind else (2, 3)
         entries = [_sparse_entry(file, row, size, widths) for row in rows]
         file.check_announced_count(announced, len(entries), "entries", header.line)

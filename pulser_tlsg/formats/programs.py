@@ -100,8 +100,12 @@ def read_lp(file: InputFile) -> BinaryProgram:
     # Only a number of 16 digits or more can be rounded.
     for number in re.finditer(rf"{_STARTS_WORD}(?=[\d.]{{16}}){_NUMBER}", text):
         _refuse_rounding(file, text.count("\n", 0, number.start()) + 1, number[0])
+    # Collect the names outside the bounds. Numbers match only so that the e of 1e5 is passed over.
     used_names = set(re.findall(rf"{_NUMBER}|({_NAME})", _BOUNDS_SECTION.sub("", text)))
+    # If there is a variable called e1, then "3e1" may be 30 or 3 times that variable.
     _refuse_ambiguous_exponents(file, text, used_names)
+    # HiGHS refuses quadratic constraints. So it sees each product in one as a new variable, which
+    # becomes a product again in the model that comes back.
     model = _read_with_highs(file, _with_linear_constraints(text), "lp")
     only_in_bounds = (v for v in model.domains if v.translate(_ESCAPE_TABLE) not in used_names)
     _refuse_stray_bounds(file, only_in_bounds)
@@ -162,7 +166,11 @@ def _refuse_ambiguous_exponents(file: InputFile, text: str, names: Container[str
 
 
 def _refuse_rounding(file: InputFile, line: int, text: str) -> None:
-    """Refuse a whole number that no float holds. From 1e20 on, HiGHS reads it as infinite."""
+    """Refuse a large number whose digits would change on their way through HiGHS.
+
+    HiGHS returns a float, and this package takes a float for the decimal that its repr shows. Whole
+    numbers below 2**53 always survive that. From 1e20 on, a number stands for infinity in HiGHS.
+    """
     if 2**53 <= abs(float(text)) < 1e20 and Decimal(text) != Decimal(repr(float(text))):
         cause = f"{text} would be rounded, because HiGHS reads this format in floating point."
         raise file.error(f"{cause} Scale it down, or build a problems.BinaryProgram.", line)
@@ -235,7 +243,8 @@ def _mps_sections(file: InputFile) -> list[_MpsSection]:
                 text = clipped_repr(" ".join(after.cells))
                 file.warn(f"{text} follows 'ENDATA', and was not read.", after.line)
             return sections
-        # A set of right-hand sides or of bounds often has the name of its section.
+        # A heading stands alone, or has one argument if it is quadratic or OBJSENSE. A longer row
+        # that starts with "RHS" or "BOUNDS" is data, in a set that is named after its section.
         if (word in _MPS_SECTIONS and width == 1) or (
             word in _MPS_QUADRATIC_SECTIONS and width < 3
         ):
@@ -282,6 +291,7 @@ def _read_with_highs(file: InputFile, text: str, suffix: str) -> _ParsedProgram:
 
     highs, log = highspy.Highs(), list[str]()
     highs.setOptionValue("log_to_console", False)
+    # By default HiGHS drops tiny coefficients and refuses huge ones. These are its widest limits.
     highs.setOptionValue("small_matrix_value", 1e-12)
     highs.setOptionValue("large_matrix_value", math.inf)
     highs.cbLogging.subscribe(lambda event: log.append(event.message))
@@ -293,7 +303,9 @@ def _read_with_highs(file: InputFile, text: str, suffix: str) -> _ParsedProgram:
         for kind in ("ERROR", "WARNING")
     )
     model = highs.getModel()
-    if status.name == "kError" or not 0 < len(set(model.lp_.col_names_)) == model.lp_.num_col_:
+    variable_count = model.lp_.num_col_
+    has_distinct_names = len(set(model.lp_.col_names_)) == variable_count
+    if status.name == "kError" or not variable_count or not has_distinct_names:
         line, cause = [*errors, *warnings, (None, "it has no variables.")][0]
         raise file.error(f"HiGHS cannot read it as {suffix}: {cause}", line)
     for line, cause in warnings[:3]:
@@ -324,6 +336,7 @@ def _model_from_highs(file: InputFile, lp: Any, hessian: Any) -> _ParsedProgram:
     products = [
         () if name == _CONSTANT_COLUMN else tuple(name.split(_PRODUCT_JOINER)) for name in names
     ]
+    # HiGHS leaves this list empty if no variable is an integer.
     kinds = [kind.name for kind in lp.integrality_] or ["kContinuous"] * len(names)
     domains: dict[str, Domain] = {}
     objective: _Terms = {(): lp.offset_}
@@ -346,7 +359,7 @@ def _model_from_highs(file: InputFile, lp: Any, hessian: Any) -> _ParsedProgram:
     for i, j, entry in _sparse_entries(lp.a_matrix_):
         _add_term(sums[i], products[j], entry)
     labels: list[str | int] = [name.translate(_UNESCAPE_TABLE) for name in lp.row_names_]
-    if len(set(labels)) < lp.num_row_:
+    if len(set(labels)) < lp.num_row_:  # Some constraints have no name of their own.
         labels = list(range(lp.num_row_))
     bounds = zip(labels, lp.row_lower_, lp.row_upper_, strict=True)
     constraints = {

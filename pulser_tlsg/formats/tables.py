@@ -79,7 +79,7 @@ class Table:
         shapes = Counter(tuple(map(is_number, row.cells)) for row in reversed(rows[-50:]))
         return shapes.most_common(1)[0][0] if shapes else ()
 
-    def resembles_data(self, cells: list[str]) -> bool:
+    def has_shape_of_data(self, cells: list[str]) -> bool:
         """Return whether a row is as wide as the table's data, with numbers in the same columns."""
         numbers = itertools.compress(cells, self.column_is_numeric)
         return len(cells) == len(self.column_is_numeric) and all(map(is_number, numbers))
@@ -119,9 +119,11 @@ class Table:
                 raise self.file.error(ambiguous_number_message(text), line)
         largest_whole = max((int(text) for _, text in cells if is_whole(text)), default=0)
         may_be_spreadsheet = self.delimiter in ";\t"
-        if mark_in_column or not (largest_whole or (may_be_spreadsheet and not mark_in_table)):
+        may_be_thousands = largest_whole or (may_be_spreadsheet and not mark_in_table)
+        if mark_in_column or not may_be_thousands:
             return mark
-        # Beside whole numbers, 1.250 suggests thousands, as a fraction would be written 1.25.
+        # Refusing takes two signs of thousands. As a fraction, the number would be under a tenth of
+        # the largest whole one. And it is from a spreadsheet, or has a needless 0 as in 1.250.
         is_padded = any(text.endswith("0") for _, text in ambiguous)
         is_small_as_fraction = largest_whole > 10 * abs(float(first_text.replace(",", ".")))
         message = ambiguous_number_message(first_text)
@@ -257,9 +259,10 @@ def _content_lines(file: InputFile, comments: list[tuple[int, str]]) -> Iterator
 def _data_among_comments(table: Table, comments: Sequence[tuple[int, str]]) -> list[Row]:
     """Return the lines that start like a comment but are rows of data, such as "#2,4,1".
 
-    ``comments`` are (line, text) pairs. One is data if its first cell occurs elsewhere as a name.
-    It is also data if it looks like the table's rows and they start with names, unless it starts
-    with "# " or with a known name behind the mark. A line that looks like a row gives a warning.
+    ``comments`` are (line, text) pairs. A line is data if its first cell, with the "#", occurs
+    elsewhere as a name. Any other line that has the shape of the data gives a warning. It stays a
+    comment if the first column is numeric, or if it seems to be a row that was commented out, such
+    as "# bob,2", or "#bob,2" in a table that has a bob. Otherwise it too is data.
     """
     candidates = _split_comments(table, comments)
     if not candidates:
@@ -276,13 +279,13 @@ def _data_among_comments(table: Table, comments: Sequence[tuple[int, str]]) -> l
     for row in candidates:
         first, *others = row.cells
         # The 0 stands in for the first cell, which may then be a name or a number.
-        if first in known_names or not others or not sample.resembles_data(["0", *others]):
+        if first in known_names or not others or not sample.has_shape_of_data(["0", *others]):
             continue
         # Words above the data may be any comment, unless they are names from the data.
         is_above = row.line <= first_data_line
         if is_above and not any(sample.column_is_numeric[1:]) and table_cells.isdisjoint(row.cells):
             continue
-        if sample.column_is_numeric[0] or _is_mark_outside_name(first, table_cells):
+        if sample.column_is_numeric[0] or _is_commented_out(first, table_cells):
             first_row_by_verdict.setdefault("skipped as a comment", row)
         else:
             first_row_by_verdict.setdefault("read as data", row)
@@ -293,7 +296,7 @@ def _data_among_comments(table: Table, comments: Sequence[tuple[int, str]]) -> l
     return data
 
 
-def _is_mark_outside_name(first_cell: str, table_cells: set[str]) -> bool:
+def _is_commented_out(first_cell: str, table_cells: set[str]) -> bool:
     """Return whether the mark that starts a row's first cell is a comment's, and no part of a name.
 
     It is if it is "# ", or if the table has the same name without it. "% online" may be a name.
@@ -331,14 +334,14 @@ def _detect_delimiter(sample: list[str]) -> str:
     # A line of one word, a title or an isolated vertex, says nothing.
     unquoted = [text for text in unquoted if re.search(r"[,;|\t]|\S\s+\S", text)]
     counts = {delimiter: sum(delimiter in text for text in unquoted) for delimiter in ";\t|,"}
-    # The order of preference holds among those in nearly as many lines as the commonest. Titles
-    # come first, so the last `count` lines are taken for the data.
     for delimiter, count in counts.items():
-        is_much_rarer = count + 1 < 0.8 * max(counts.values())  # One line may be a title.
+        # Much rarer means in under 80% as many lines, even allowing one line for a title.
+        is_much_rarer = count + 1 < 0.8 * max(counts.values())
         if not count or is_much_rarer:
             continue
         if delimiter == "\t" and _tabs_are_padding(unquoted):
             continue
+        # Titles come first, so the last `count` lines are taken for the data.
         if delimiter == "," and all(map(_commas_are_decimal, unquoted[-count:])):
             continue
         if 2 * count > len(unquoted) or _is_only_below_titles(delimiter, unquoted):
@@ -474,7 +477,7 @@ def load_sheet(
         formulas = list(_uncalculated_cells(content, book.sheet_names.index(title)))
     except (LookupError, ElementTree.ParseError, zipfile.BadZipFile) as error:
         raise InputError(f"{name} is a damaged workbook: {clipped_repr(error)}.") from error
-    for line, column, formula in formulas:
+    for line, column, formula in formulas:  # The grid grows if the cell lies beyond it.
         grid += [[] for _ in range(line - len(grid))]
         grid[line - 1] += [""] * (column - len(grid[line - 1]))
         grid[line - 1][column - 1] = formula
@@ -516,6 +519,7 @@ def _uncalculated_cells(content: bytes, sheet_index: int) -> Iterator[tuple[int,
             return
         book = ElementTree.fromstring(archive.read("xl/workbook.xml"))
         links = ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels"))
+        # The workbook gives each sheet the id of a link, whose target is the sheet's XML file.
         listed = book.findall(".//{*}sheet")[sheet_index]
         link = {key.partition("}")[2]: value for key, value in listed.items()}["id"]
         target = {each.attrib["Id"]: each.attrib["Target"] for each in links}[link]
@@ -523,7 +527,7 @@ def _uncalculated_cells(content: bytes, sheet_index: int) -> Iterator[tuple[int,
     is_stale = any(
         each.get("fullCalcOnLoad") in ("1", "true") for each in book.iterfind("{*}calcPr")
     )
-    if not re.search(rb"[<:]f[ >/]", xml):
+    if not re.search(rb"[<:]f[ >/]", xml):  # A sheet without formulas need not be parsed.
         return
     # A cell <c> has its address in "r", its type in "t", its formula in <f> and its result in <v>.
     for cell in ElementTree.fromstring(xml).iterfind(".//{*}c[{*}f]"):

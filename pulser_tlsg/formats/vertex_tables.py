@@ -88,7 +88,7 @@ def read_points(table: Table, radius: float) -> ParsedGraph:
     """Read a table of points, and join those within ``radius``, which is in km for degrees."""
     file, records = table.file, find_records(table, _is_points_header)
     file.check_size_limit(len(records.rows), "points")
-    records.drop_stray_text(may_be_vertices=False)
+    records.drop_lone_remarks(lone_cell_may_be_vertex=False)
     records.drop_total_rows()
     axes = _coordinate_roles(records)
     has_weights = records.assign_role("weight")
@@ -159,7 +159,7 @@ def _coordinate_roles(records: Records) -> tuple[str, ...]:
     for column in unassigned:
         if all(map(_match_coordinate_pair, records.column(column))):
             return (_guess_kind_of_pairs(records, column),)
-    _assign_points_by_order(records, unassigned, has_given_axes=bool(given))
+    _assign_points_by_order(records, unassigned, is_axis_named=bool(given))
     return _X_AND_Y
 
 
@@ -178,10 +178,11 @@ def _guess_kind_of_pairs(records: Records, column: int) -> str:
     return role
 
 
-def _assign_points_by_order(records: Records, columns: list[int], *, has_given_axes: bool) -> None:
+def _assign_points_by_order(records: Records, columns: list[int], *, is_axis_named: bool) -> None:
     """Take these unnamed columns as 'x y' or 'name x y [weight]', and warn if that is doubtful.
 
-    Any other table is refused, as is one for which the user has given only one of two axes.
+    Any other table is refused. So is every table if ``is_axis_named``, which says that the user has
+    named a column of coordinates, since the order could contradict that choice.
     """
     file, names = records.file, records.column_names
     starts_with_names = len(columns) > 2 and (
@@ -192,7 +193,7 @@ def _assign_points_by_order(records: Records, columns: list[int], *, has_given_a
     )
     # Without evident names, three columns are ambiguous: 'name x y' or 'x y weight'.
     widths = (3, 4) if starts_with_names else (2, 4)
-    if has_given_axes or not are_unnamed_numbers or len(columns) not in widths:
+    if is_axis_named or not are_unnamed_numbers or len(columns) not in widths:
         cause = f"{option('radius')} needs a table of points, but the columns are ambiguous."
         remedy = f"Pass {option('columns', 'x=NAME,y=NAME')} or {option('columns', 'x,y,weight')}."
         raise file.error(f"{cause} {remedy}", records.first_line)
@@ -205,6 +206,7 @@ def _assign_points_by_order(records: Records, columns: list[int], *, has_given_a
         records.warn_of_guessed_roles(f"{guess}, and not as the x of 'x y weight'")
     first = records.table.rows[0].cells
     is_csv = not records.table.is_from_json and records.table.delimiter != " "
+    # pandas heads the columns that have no names with 0, 1, 2.
     if is_csv and not names and first[0] == "0" and counts_up_from_0_or_1(first):
         records.warn_of_guessed_roles(
             "the first row was read as a point, and not as pandas' header"
@@ -304,6 +306,7 @@ def geojson_records(file: InputFile, collection: dict[str, Any]) -> list[dict[st
     They are longitude and latitude, unless a ``crs`` (coordinate reference system) names a map
     projection. Projected points whose y could all be latitudes get a warning.
     """
+    # Of the collection's unknown keys, only a list or a weight could be data.
     lists = {k: v for k, v in collection.items() if isinstance(v, list) or "weight" in k}
     file.warn_of_unused_keys({k: v for k, v in lists.items() if k not in _GEOJSON_KEYS})
     features, crs = collection["features"], collection.get("crs")
@@ -326,6 +329,7 @@ def geojson_records(file: InputFile, collection: dict[str, Any]) -> list[dict[st
         | dict(zip(axes, point.coordinates, strict=True))
         for point in points
     ]
+    # There is no doubt if the points are in degrees, or if the user has named their columns.
     is_settled = not is_projected or file.user_options.columns.keys() & {"x", "longitude"}
     y_values = (file.parse_number(cell_text(place["y"]), decimal_mark=".") for place in places)
     if not is_settled and all(abs(y) <= 90 for y in y_values):
@@ -370,15 +374,16 @@ def _keys_that_repeat_coordinates(file: InputFile, points: list[_GeoJSONPoint]) 
 def add_vertex_weights(graph: ParsedGraph, table: Table) -> None:
     """Give each vertex of a parsed graph its weight from a table.
 
-    That holds names and weights, or weights alone in the vertices' order. If the graph came from a
-    list of edges, a name that it lacks becomes an isolated vertex.
+    The table holds names and weights, or weights alone in the vertices' order. If the graph came
+    from a list of edges, a name that is in no edge becomes an isolated vertex.
     """
     file, by_name = table.file, {str(vertex): vertex for vertex in graph.vertices}
     records = find_records(table, _is_weights_header)
-    records.drop_stray_text(may_be_vertices=True)
+    # Drop captions and footnotes, but keep a lone word that may be a vertex without its weight.
+    records.drop_lone_remarks(lone_cell_may_be_vertex=True)
     is_numeric = table.column_is_numeric
-    # Skip closing rows of totals. After a column of names, any title may mark such a row.
-    records.drop_total_rows(by_name, any_title=len(is_numeric) > 1 and not is_numeric[0])
+    # If the first column is text, a last row of totals may have any label, and not only "Total".
+    records.drop_total_rows(by_name, allow_any_label=len(is_numeric) > 1 and not is_numeric[0])
     names = _vertex_name_per_row(records, graph, by_name)
     labels = int_or_text_labels(names)
     all_integers = all(type(vertex) is int for vertex in graph.vertices)
@@ -445,7 +450,8 @@ def _vertex_name_per_row(
         for row in (row for row in records.rows if len(row.cells) != width):
             raise file.error("each row must be a name and a weight.", row.line)
     headed_as_names = columns_named_for("name", records.column_names)
-    # Of one or two columns, the last that is not headed as names holds the weights.
+    # Without a heading for the weights, a table of one or two columns has them in the last column
+    # that is not headed as names.
     last_unnamed = [i for i in range(width) if i not in headed_as_names][-1:] if width < 3 else []
     if not records.assign_role("weight") and not records.assign_role("weight", last_unnamed):
         remedy = f"Name one with {option('columns', 'weight=NAME')}."

@@ -373,3 +373,10 @@ def test_a_long_list_gives_the_graph_of_networkx_in_its_order(load, weights):
 
 def test_two_spellings_of_an_integer_are_one_vertex(load):
     assert shape(load("1,2\n2.0,3\n3,4\n").graph) == ({1, 2, 3, 4}, edges((1, 2), (2, 3), (3, 4)))
+
+
+@pytest.mark.parametrize("end", ["\n", "\r", "\r\n", "\r\r\n"])
+def test_blank_lines_are_counted_with_any_line_end(load, end):
+    content = end.join(["p edge 3 2", "", "e 1 2", "", "e 2 9", ""])
+    with pytest.raises(InputError, match="line 5"):
+        load(content.encode())

@@ -134,7 +134,8 @@ class WorkerPool(ExitStack):
         """Yield each task with its outcome, or with the error if the task kills its worker.
 
         After a loss, any task that was running may be the cause. So the remaining tasks run in
-        batches of 1, 2, 4 and so on, and a task is blamed only when it fails alone.
+        batches of 1, 2, 4 and so on, and a task is blamed only when it fails alone. Tasks need not
+        be hashable, so they are told apart by identity, and no object may be listed twice.
         """
         remaining = {id(task): task for task in tasks}
         batch_size = len(tasks)
@@ -152,7 +153,8 @@ class WorkerPool(ExitStack):
                 self._executor = self.enter_context(self._open_executor())
                 if len(batch) == 1:
                     yield remaining.pop(id(batch[0])), error
-                batch_size = len(tasks) if len(batch) == 1 else 1
+                # Once the culprit is found, all the rest can run together again.
+            batch_size = len(tasks) if len(batch) == 1 else 1
 
 
 @contextmanager

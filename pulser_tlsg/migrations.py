@@ -129,7 +129,11 @@ def _nest_provenance(old: Fields) -> Fields:
 
 
 def _migrate_shots(old: Fields) -> Fields:
-    """Return the fields of shots from an old file, which kept no seeds or lower-accuracy counts."""
+    """Return the fields of shots from an old file, with empty values for the two that it lacks.
+
+    These are the emulations' ``seeds``, and ``rougher``: the counts of a second emulation at a
+    lower accuracy, which show how far the first has converged.
+    """
     return {"rougher": None, "seeds": []} | _nest_provenance(old)
 
 

@@ -113,7 +113,11 @@ def to_braket(
 def braket_json(
     encoding: Encoding, sequence: pulser.Sequence[Any] | None, *, force: bool = False
 ) -> dict[str, Any]:
-    """Return the program as the content of Braket's JSON file, without needing Braket's SDK."""
+    """Return the program as the content of Braket's JSON file, without needing Braket's SDK.
+
+    Without a ``sequence`` the default anneal is used. An encoding whose ground state is proved to
+    be too far from the optimum is refused, unless ``force`` is set.
+    """
     sequence = sequence_for(encoding, sequence, force=force)
     c6, aquila_c6 = sequence.device.interaction_coeff, AQUILA.interaction_coeff
     if not math.isclose(c6, aquila_c6, rel_tol=1e-3):
@@ -134,6 +138,7 @@ def braket_json(
     warn_if_final_detunings_differ([sequence], encoding)
     warn_if_tuned(sequence)
     if features := list(_experimental_features(program, limits)):
+        # This hint is added only if one detuning for all atoms could encode the problem.
         instead = f" {option('uniform', True)} would do without local detuning for this problem."
         warn(
             f"This program uses {' and '.join(features)}, which Braket calls experimental. Ask for "
@@ -332,6 +337,7 @@ def _exact_corners(samples: NDArray[np.float64]) -> _Corners | None:
     for (start, stop), (first, last) in zip(pairwise(times), pairwise(values), strict=True):
         line = np.linspace(first, last, stop - start, endpoint=False)
         miss = np.abs(samples[start:stop] - line)
+        # Allow one nanosecond's change along the line, with a small margin for rounding.
         if miss.max() > 1.01 * abs(last - first) / (stop - start) + 10 * _ROUNDING_NOISE:
             return None
     return _Corners(times, values)
@@ -352,6 +358,7 @@ def _best_corner_times(target: NDArray[np.float64], shortest_ns: int) -> list[in
         spans = sliding_window_view(target, length + 1)
         chords = np.linspace(spans[:, 0], spans[:, -1], length + 1, axis=1)
         errors[length:, k] = ((chords - spans) ** 2).sum(axis=1)
+    # For each time: the least error of chords that end there, and where the last of them starts.
     least, previous = np.full(duration + 1, np.inf), np.zeros(duration + 1, dtype=int)
     least[0] = 0
     for time in range(shortest_ns, duration + 1):
@@ -407,7 +414,10 @@ def _least_distance_in_um(sites: list[tuple[Decimal, Decimal]]) -> Decimal:
 
 
 def _register_violations(sites: list[tuple[Decimal, Decimal]], limits: Limits) -> Iterator[str]:
-    """Yield a message for each broken limit on the atoms' number, extent and distances."""
+    """Yield a message for each broken limit on the atoms' number, extent and distances.
+
+    The ``sites`` are in metres, with the least x and y at 0.
+    """
     if len(sites) > (most := limits.max_atoms):
         yield f"It has {len(sites)} atoms, but the limit is {most}. Use fewer."
         return
@@ -435,6 +445,7 @@ def _value_violations(signal: _SignalLimits, series: _TimeSeries) -> Iterator[st
     if outside := [v for v in series.values if not signal.minimum <= v <= signal.maximum]:
         worst = signal.format_value(max(outside, key=abs))
         low, high = map(signal.format_value, (signal.minimum, signal.maximum))
+        # Pulser allows no negative amplitude or positive local detuning, so only the size is wrong.
         yield (
             f"The {name} reaches {worst} {unit}, but must stay from {low} to {high} {unit}. "
             "Scale it down."

@@ -93,8 +93,8 @@ def calibration_sequences(device: DeviceChoice) -> tuple[Encoding, dict[str, pul
     """
     limits = Limits.of(resolve_device(device))
     distance = (limits.device.interaction_coeff / _NEGLIGIBLE_INTERACTION) ** (1 / 6)
-    # Each atom is a copy of a graph of one vertex. Copies lie GAPS[0] spacings apart, so this
-    # spacing puts them at the distance where they hardly interact.
+    # Each atom is a replica of a graph of one vertex. Replicas lie GAPS[0] lattice spacings apart,
+    # so this spacing puts them at the distance where they hardly interact.
     encoding = encode(
         nx.empty_graph(1),
         device=limits.device,
@@ -130,7 +130,8 @@ def _probe_sequence(encoding: Encoding, probe: _Probe) -> pulser.Sequence[Any]:
             )
             end = probe.detuning
             if is_last:
-                # The ramp overshoots slightly, since the drive ends one sample before it does.
+                # The amplitude is already 0 at the last of the ramp's samples 0 to ramp - 1. So the
+                # ramp overshoots, in order to reach the detuning at the sample before that.
                 end += (_ENCODING_DETUNING - probe.detuning) * (ramp - 1) / (ramp - 2)
             detuning = CompositeWaveform(
                 ConstantWaveform(ramp + flat, probe.detuning),
@@ -248,7 +249,8 @@ def _runs_in_job(job: jobs.Job, path: FilePath) -> Iterator[_MeasuredRun]:
     except Exception as error:  # Pulser passes on whatever its schema checker raises.
         raise InputError("Its sequence is damaged.") from error
     entries = list({part.entry: part for part in finished}.values())
-    for entry, built in zip(entries, build_each(sequence, entries), strict=True):
+    for entry in entries:
+        (built,) = build_each(sequence, [entry])
         parts = (as_shots(p.result, built.register) for p in finished if p.entry == entry.entry)
         yield _checked_run(built, Shots(sum(parts, Shots({})), backend=job.provenance.backend))
 
@@ -298,6 +300,7 @@ def _braket_waveforms(hamiltonian: Any, filled: NDArray[np.bool_]) -> Waveforms:
         _braket_corners(field_of(drive, name)) for name in ("amplitude", "detuning")
     )
     amplitude_times, _ = amplitude
+    # Sample the middle of each ns. The factors of 1e-6 below turn rad/s into rad/µs.
     sample_times = np.arange(round(amplitude_times[-1])) + 0.5
     phase_times, phases = _braket_corners(field_of(drive, "phase"))
     local, shares = np.zeros_like(sample_times), np.zeros(filled.sum())

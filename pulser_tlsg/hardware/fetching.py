@@ -387,6 +387,7 @@ def _shots_of_entry(job: Job, entry: int, path: FilePath) -> Shots:
     # An emulator's number of noise trajectories is recorded for one part.
     if trajectories := accuracy.get("trajectories"):
         accuracy["trajectories"] = int(trajectories) * len(parts)
+    # The route is the name of the cloud. A job file that has none went to Pasqal's.
     backend = f"{job.route or 'pasqal'} ({job.provenance.backend})"
     provenance = replace(job.provenance, backend=backend, accuracy=accuracy)
     return Shots(shots, provenance=provenance, detection_errors=job.detection_errors)

@@ -142,16 +142,17 @@ def submit(
         price_per_shot: What a shot on the QPU costs you, in place of its published price.
         sequence: Your own, on the encoding's register. By default ``annealing_sequence(encoding)``.
         job_params: As in Pulser: the ``runs`` and ``variables`` of each job.
-        noise: For an emulator, a ``NoiseModel``, a `Calibration` without its offsets, or
-            ``"device"`` for its noise and modulation.
+        noise: For an emulator, a ``NoiseModel``, a `Calibration` (whose offsets are left out,
+            with a warning), or ``"device"`` for the device's noise and modulation.
         config: For an emulator, its Pulser config. The observables are replaced by the shots,
             which its ``n_trajectories`` share; by default 20 to 50 if the noise needs them.
         connection: Any Pulser ``RemoteConnection``; a warning says what it cannot promise or do.
             By default one to Pasqal's cloud is made from the environment.
         dry_run: Check everything, but send and write nothing. It needs no credentials, and checks
             against the live specification if there are some.
-        force: Go on with an encoding whose ground state is proved to miss by more than its aim,
-            or that has more atoms than a remote emulator is known to take.
+        force: Go on even if the ground state is proved to be further from the optimum than the
+            encoding's tolerance, or if there are more atoms than a remote emulator is known to
+            take.
 
     Raises:
         InputError: A check failed, and nothing was sent.
@@ -165,7 +166,7 @@ def submit(
     sequence = sequence_for(encoding, sequence, force=force)
     if not force:
         cloud_backend.check_atoms(len(encoding.trap_ids))
-    tuning_shots = tuning_shots_of(sequence)
+    tuning_shots = tuning_shots_of(sequence)  # The shots that were spent on tuning its schedule.
     config = cloud_backend.config_for_batch(
         sequence, [entry.runs or 0 for entry in entries], noise, config
     )
@@ -186,6 +187,7 @@ def submit(
 
     offline = dry_run and connection is None and not has_credentials()
     cloud = None if offline else open_cloud(connection)
+    # If the cloud gives the device's current specification, this is the sequence on that device.
     live = _check_against_live_device(cloud, sequence, entries) if cloud and on_qpu else None
     sequence = live or sequence
     if config is not None:
@@ -273,7 +275,10 @@ def _plain_variables(variables: object, index: int) -> dict[str, Any] | None:
 def build_each(
     sequence: pulser.Sequence[Any], entries: Sequence[JobPart]
 ) -> list[pulser.Sequence[Any]]:
-    """Build the sequence with each entry's variables, which checks it against its device."""
+    """Build the sequence with each entry's variables, which checks it against its device.
+
+    A sequence without variables is returned once, however many entries there are.
+    """
     if not sequence.is_parametrized():
         if any(entry.variables for entry in entries):
             raise InputError("job_params has variables, but the sequence uses none.")
@@ -296,7 +301,10 @@ def build_each(
 
 
 def _split_into_parts(entries: Sequence[JobPart], max_runs: int | None) -> tuple[JobPart, ...]:
-    """Split each job into the fewest of at most ``max_runs`` shots, as evenly as can be."""
+    """Split each job into the fewest of at most ``max_runs`` shots, as evenly as can be.
+
+    The caller has checked that every entry asks for at least one shot.
+    """
     parts: list[JobPart] = []
     for entry in entries:
         runs = entry.runs or 0
@@ -441,6 +449,7 @@ def _send(cloud: Cloud, send: SendBatch, job: Job, path: FilePath) -> str:
         interrupt.add_note(f"Interrupted while sending. {unknown_outcome_message(job, path)}")
         raise
     accepted = f"Batch {batch_id} was accepted. Do not submit it again"
+    # The jobs' ids came with the reply, if at all, so this asks nothing more of the cloud.
     if len(job_ids := cloud.job_ids(batch_id)) == len(job.parts):
         pairs = zip(job.parts, job_ids, strict=True)
         parts = tuple(replace(part, job_id=job_id) for part, job_id in pairs)

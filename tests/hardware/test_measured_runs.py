@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from support.sample_files import bloqade_batch, bloqade_task
 
-from pulser_tlsg import InputError, sample
+from pulser_tlsg import InputError, hardware, sample
 from pulser_tlsg.hardware.calibration_runs import _measured_runs
 
 
@@ -93,3 +93,9 @@ def test_a_bloqade_batch_quotes_the_same_program_as_braket(task, tmp_path):
     )
     assert dict(shots) == {"10": 2}
     assert sample(sequence, shots=1000, seed=0) == sample(expected, shots=1000, seed=0)
+
+
+def test_each_job_of_a_sequence_without_variables_is_a_run(cloud, path3, job):
+    hardware.submit(path3, job, job_params=[{"runs": 100}, {"runs": 200}])
+    hardware.fetch(job)
+    assert [shots.total() for _, shots in _measured_runs(iter([job]))] == [100, 200]

@@ -104,6 +104,7 @@ def solve(
     **options: Any,
 ) -> None:
     """Encode a problem, emulate the anneal and decode the shots."""
+    # With --pieces, a large problem is solved by annealing many small subproblems (the pieces).
     pieces_options = {o.name: value for o in PIECES if (value := options.pop(o.name)) != o.default}
     pieces_options |= {"checkpoint": checkpoint, "max_cloud_shots": max_cloud_shots, "wait": wait}
     for name, value in (pieces_options | {"workers": workers, "scheduler": scheduler}).items():
@@ -179,7 +180,11 @@ def decode(
     ],
     *,
     tuning_shots: Annotated[
-        int, typer.Option(metavar="N", help="What tuning cost, if the shots do not say so.")
+        int,
+        typer.Option(
+            metavar="N",
+            help="Shots spent on tuning the anneal, to report if the file does not record them.",
+        ),
     ] = 0,
     as_json: AsJson = False,
     output: ResultOutput = None,
@@ -225,7 +230,9 @@ def forecast(
     ] = None,
     budget: Annotated[
         float,
-        typer.Option(metavar="SECONDS", help="CPU time to emulate. 0 gives the ceiling only."),
+        typer.Option(
+            metavar="SECONDS", help="CPU time to emulate. 0 gives only a ceiling on the success."
+        ),
     ] = 150,
     as_json: AsJson = False,
     **options: Any,
@@ -234,6 +241,7 @@ def forecast(
     check_safe_to_write(output, inputs=[file, sequence, *files_in_options(options)])
     import pulser_tlsg as tlsg
 
+    # Without --noise, the forecast uses the device's own noise model.
     values = load_options(options | {"noise": options["noise"] or "device"})
     loaded = load_problem_or_encoding(file, options)
     # A flag that was typed is not varied by --recommend, even if it has its default value.

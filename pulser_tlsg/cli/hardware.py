@@ -84,7 +84,7 @@ def device(
     if output == STANDARD_STREAM:
         return
     for each in devices.values():
-        if isinstance(each, InputError):
+        if isinstance(each, InputError):  # It stands for a specification that Pulser cannot read.
             print_text(each)
             continue
         local = "with" if each.dmm_channels else "without"
@@ -134,7 +134,7 @@ def submit(
     """Send an encoding to Pasqal's cloud, at most once.
 
     Credentials are PASQAL_PROJECT_ID, and PASQAL_TOKEN or PASQAL_USERNAME and PASQAL_PASSWORD.
-    In a notebook of OVH's, its own token serves.
+    In an OVHcloud notebook, the notebook's own token is used.
     """
     refuse_reading_stdin_twice(encoding, sequence, job_params, *files_in_options(options))
     if output == STANDARD_STREAM or (output is None and encoding == STANDARD_STREAM):
@@ -167,6 +167,7 @@ def submit(
             force=force,
         )
     except KeyboardInterrupt as interrupt:
+        # The interrupt's notes say whether the batch may have been sent.
         for remark in getattr(interrupt, "__notes__", ()):
             print_to_stderr(remark)
         raise typer.Exit(EXIT_INTERRUPTED) from None
@@ -174,7 +175,8 @@ def submit(
         print_text(submission)
     forecasts, previews = [], []
     if dry_run and forecast and on_qpu:
-        job_sequences = _build_job_sequences(submission.sequence, jobs if sequence else None)
+        job_sequences = _build_job_sequences(submission.sequence, jobs)
+        # Each job of --job-params may have its own number of shots, so --shots is not forecast.
         paid_run = {"shots": None if jobs else shots, "price_per_shot": price_per_shot}
         for report in _forecast_each(
             encoded, submission.sequence.device, job_sequences, options | {"seed": seed} | paid_run
@@ -313,7 +315,10 @@ def calibrate(
     seed: int,
     as_json: AsJson = False,
 ) -> None:
-    """Fit a machine's noise to its measured runs."""
+    """Fit a machine's noise to its measured runs.
+
+    With --sequences, write the sequences to run for such a fit instead.
+    """
     if sequences is not None:
         if files or output or device is None:
             raise InputError("--sequences takes --device NAME|FILE, and no runs and no --output.")

@@ -180,7 +180,8 @@ def sequence_for(
 ) -> pulser.Sequence[Any]:
     """Return the user's sequence, checked against the encoding, or else the default anneal.
 
-    It is about to leave for a machine, so an encoding that is proved wrong needs ``force``.
+    An encoding whose ground state is proved not to solve its problem is refused unless ``force``
+    is set, since the sequence may be sent to a machine and paid for.
     """
     check_encoding(encoding)
     refuse_if_wrong(encoding, force=force)
@@ -244,13 +245,7 @@ def solve(problem: Problem | nx.Graph | Gadget, **options: Any) -> Result:
     (['a', 'c'], 2)
     """
     problem, options = as_problem(problem), checked_options(options)
-    if options["repair"] == "descent":
-        landscape_for_descent(problem)
-    if options["embedding"] is None:
-        reduced = problem.kernelized() if options["kernelize"] else problem
-        if options["placement"] != "lattice":
-            reduced = reduced._with_couplings() or reduced
-        _check_backend_size(reduced._encoded_reduction.graph, options)
+    _refuse_before_embedding(problem, options)
     encoding = encode(problem, **pick((*ENCODE, SEED), options))
     if not len(encoding.embedding):
         return decode_without_atoms(encoding, **pick(DECODE, options))
@@ -292,6 +287,19 @@ def checked_options(given: Mapping[str, Any]) -> dict[str, Any]:
 def _sampling_options(options: Mapping[str, Any]) -> dict[str, Any]:
     """Return the options of `solve` that `sample` takes."""
     return {**pick((*SAMPLE, SEED), options), "config": options["config"]}
+
+
+def _refuse_before_embedding(problem: Problem, options: Mapping[str, Any]) -> None:
+    """Refuse a problem that the repair or the backend cannot take, before the long embedding."""
+    if options["repair"] == "descent":
+        landscape_for_descent(problem)  # This raises if the problem has no value to descend on.
+    if options["embedding"] is not None:
+        return  # The atoms are given, so there is no search to spare.
+    smallest_form = problem.kernelized() if options["kernelize"] else problem
+    if options["placement"] != "lattice":
+        # Off the lattice, distances can carry any quadratic terms, which then need no extra atoms.
+        smallest_form = smallest_form._with_couplings() or smallest_form
+    _check_backend_size(smallest_form._encoded_reduction.graph, options)
 
 
 def _check_backend_size(graph: nx.Graph, options: Mapping[str, Any]) -> None:

@@ -206,8 +206,10 @@ def load_option(
     """
     named_objects: Mapping[str, Mapping[str, Any]] = {
         "device": NAMED_DEVICES,
+        # The names give lists of extra gadgets, and the library alone needs none.
         "gadgets": {"library": []} | {key: [each] for key, each in library.by_name().items()},
         "layout": getattr(device, "calibrated_register_layouts", {}),
+        # The two names of a device's own noise stay text, and are resolved when it is emulated.
         "noise": {"device": "device", "listed": "listed", "none": None},
     }
     path = absolute_path(spec_folder, text) if spec_folder and isinstance(text, str) else text

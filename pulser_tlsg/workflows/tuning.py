@@ -53,7 +53,7 @@ if TYPE_CHECKING:
 _MIN_RUNS = 4
 _DEFAULT_SHOTS = 500
 # The final comparison gets one pair of runs for each so many runs of the budget.
-_RUNS_PER_FINAL_ROUND = 25
+_BUDGET_THAT_EARNS_A_FINAL_ROUND = 25
 # One in this many of the search's runs is of the widely spread initial design.
 _RUNS_PER_INITIAL_DESIGN_RUN = 3
 
@@ -107,7 +107,8 @@ def tune_schedule(
     other runs, with infeasible shots counted worst. The optimum is never used. A Gaussian
     process picks each trial, and only sequences that the device accepts are run. At the end the
     best trial and the start are run afresh, and the start is returned unless the other leads by
-    two standard errors. Either way its ``tuning_shots``, and its results', state the cost.
+    two standard errors. Either way, the answer's ``tuning_shots`` counts the shots that tuning
+    took, and results that are later made with it report them too.
 
     Args:
         encoding: The instance. Or a list of its encodings in several layouts: then the first runs
@@ -149,6 +150,7 @@ def tune_schedule(
         refuse_given(reason, schedule=schedule, duration=duration, quench=quench or None)
         if not isinstance(encoding, Encoding):
             raise InputError(f"A list of encodings {reason}. Give the sequence's own.")
+        # Tuning goes ahead even if the encoding's ground state is proved to be wrong.
         own = sequence_for(layouts[0], sequence, force=True)
         spaces = [VariableSearchSpace(own, {} if variables is None else variables, bounds or {})]
 
@@ -181,8 +183,10 @@ def _tune(
     """
     # All parameters at zero give the untuned start.
     untuned_sequences = [space.sequence_at(np.zeros(len(space))) for space in spaces]
-    # Some runs are kept for the final comparison, which takes two in each round.
-    final_rounds = max(1, (runs - len(layouts) + 1) // _RUNS_PER_FINAL_ROUND)
+    # A share of the budget is kept for the final comparison, which takes two runs in each round.
+    # The first run of each further layout does not count towards that share.
+    further_layouts = len(layouts) - 1
+    final_rounds = max(1, (runs - further_layouts) // _BUDGET_THAT_EARNS_A_FINAL_ROUND)
     search_runs = runs - 2 * final_rounds
     index, start_counts = _choose_layout(layouts, untuned_sequences, runner, search_runs)
     chosen, space = layouts[index], spaces[index]
@@ -280,8 +284,8 @@ def _choose_layout(
 ) -> tuple[int, ValueCounts]:
     """Return the index of the best encoding by successive halving, and its shots by value.
 
-    Each runs its sequence once, then the better half runs again, and so on. The repeats stop before
-    the total would pass half of ``max_runs``.
+    Each encoding's sequence runs once, then those of the better half run again, and so on. The
+    repeats stop before they pass half of ``max_runs``, which leaves the rest for tuning the drive.
     """
     value_counts = list(map(runner.run_and_count_values, layouts, sequences))
     remaining = list(range(len(layouts)))
@@ -352,11 +356,12 @@ def _sequence_without_warnings(space: SearchSpace, parameters: Floats) -> pulser
 
 
 def mean_ranks(runs: Sequence[ValueCounts]) -> tuple[Floats, Floats]:
-    """Return each run's chance that its shot beats one of all runs, and the standard errors.
+    """Return the mean rank of each run's shots, from 0 to 1, and the means' standard errors.
 
-    Each run is its shots counted by value, higher being better. A tie counts half. Ranks, unlike
-    mean values, reward the step from the second best solution to the best however close the two
-    are, and need no number for an infeasible shot.
+    Each run is its shots counted by value, higher being better. A shot's rank is the share of the
+    shots of all runs that it beats, with a tie counting half. Ranks, unlike mean values, reward the
+    step from the second best solution to the best however close the two are, and need no number
+    for an infeasible shot.
 
     >>> mean_ranks([Counter({5: 10}), Counter({4: 5, INFEASIBLE: 5})])[0].tolist()
     [0.75, 0.25]
@@ -379,7 +384,8 @@ def clearly_better(challenger: Sequence[ValueCounts], incumbent: Sequence[ValueC
     sides = (slice(len(challenger)), slice(len(challenger), None))
     variance = sum(_variance_of_mean(scores[side], errors[side]) for side in sides)
     lead = scores[sides[0]].mean() - scores[sides[1]].mean()
-    return bool(lead > _STANDARD_ERRORS_TO_WIN * math.sqrt(variance) + 1e-12)
+    rounding_margin = 1e-12
+    return bool(lead > _STANDARD_ERRORS_TO_WIN * math.sqrt(variance) + rounding_margin)
 
 
 def _variance_of_mean(scores: Floats, errors: Floats) -> float:
@@ -399,16 +405,21 @@ class GaussianProcess:
         latest = slice(-_MAX_RUNS_FITTED, None)
         self._training_inputs = parameter_vectors[latest]
         scores, errors = scores[latest], errors[latest]
+        # The scores are standardised, since the kernel has zero mean and unit variance.
         scale = max(scores.std(), errors.mean(), 1e-9)
         targets, noise = (scores - scores.mean()) / scale, (errors / scale) ** 2
-        distances, best_likelihood = cdist(self._training_inputs, self._training_inputs), -np.inf
+        distances, best_log_likelihood = (
+            cdist(self._training_inputs, self._training_inputs),
+            -np.inf,
+        )
         for length_scale in _LENGTH_SCALES:
             for nugget in _NUGGETS:
                 cholesky = cho_factor(_matern(distances / length_scale) + np.diag(noise + nugget))
                 weights = cho_solve(cholesky, targets)
-                likelihood = -targets @ weights / 2 - np.log(np.diag(cholesky[0])).sum()
-                if likelihood > best_likelihood:
-                    best_likelihood, self._length_scale = likelihood, length_scale
+                # The log marginal likelihood is -yᵀK⁻¹y / 2 - ln(det K) / 2, up to a constant.
+                log_likelihood = -targets @ weights / 2 - np.log(np.diag(cholesky[0])).sum()
+                if log_likelihood > best_log_likelihood:
+                    best_log_likelihood, self._length_scale = log_likelihood, length_scale
                     self._covariance_cholesky, self._kernel_weights = cholesky, weights
 
     def best_parameters(self) -> Floats:
@@ -417,7 +428,10 @@ class GaussianProcess:
         return np.array(self._training_inputs[means.argmax()])
 
     def propose_parameters(self, rng: np.random.Generator, bounds: tuple[Floats, Floats]) -> Floats:
-        """Return random vectors near the best and within bounds, by upper confidence bound."""
+        """Return candidates for the next run, sorted by upper confidence bound, highest first.
+
+        They are random steps from the best parameter vector so far, clipped to the bounds.
+        """
         centre = self.best_parameters()
         directions = rng.normal(size=(_CANDIDATE_COUNT, len(centre)))
         steps = directions * rng.choice(_STEP_SIZES, (_CANDIDATE_COUNT, 1))

@@ -29,6 +29,7 @@ from pulser_tlsg.experiments.plan import (
 from pulser_tlsg.experiments.plots import choose_plots, write_table_and_plots
 from pulser_tlsg.experiments.spec import SINGLE_VALUE_SETTINGS
 from pulser_tlsg.experiments.steps import (
+    ComputeAll,
     Embed,
     FitCouplings,
     Step,
@@ -44,6 +45,7 @@ from pulser_tlsg.experiments.store import (
     PointEntry,
     PointRecord,
     PointsSharingShots,
+    Records,
     RunRecord,
     catching_errors,
     is_done,
@@ -55,6 +57,8 @@ from pulser_tlsg.experiments.table import (
     TableRow,
     describe_point,
     encoding_columns,
+    format_cost,
+    format_time,
     make_rows,
 )
 from pulser_tlsg.long_work import WorkerPool, progress
@@ -104,7 +108,7 @@ class Report(Reportable):
 
     def _rows(self) -> Iterator[Row]:
         """Yield the printed report: a table of the sweep points, their messages, and the totals."""
-        yield Row(folder=str(self.folder), rows=self.rows)
+        yield Row(folder=str(self.folder), rows=self.rows)  # Only for the report's JSON.
         if self.dry_run or len(self.rows) <= _MAX_ROWS_SHOWN:
             last_headings = ("Backend", "Cost") if self.dry_run else ("Value", "Success")
             lines = list(map(self._cells, self.names, self.rows))
@@ -128,7 +132,7 @@ class Report(Reportable):
         """
         start = f"{name or 'the only one':.100}", row["status"], _or_blank(row["atoms"], "d")
         if self.dry_run:
-            return *start, row["backend_used"] or "", _format_cost(row)
+            return *start, row["backend_used"] or "", format_cost(row)
         if row["status"] != "done":
             return *start, "", ""
         success = _or_blank(row["success_probability"], ".3g")
@@ -163,30 +167,12 @@ class Report(Reportable):
         seconds = sum(row.get("estimated_seconds") or 0 for row in distinct)
         shots = sum(row.get("cloud_shots") or 0 for row in distinct)
         cloud = f", and {shots:,} shots in the cloud" if shots else ""
-        return f"{_format_time(seconds)} of one core{cloud}"
+        return f"{format_time(seconds)} of one core{cloud}"
 
 
 def _or_blank(value: object, form: str) -> str:
     """Return a value in this format, or an empty text for None."""
     return "" if value is None else format(value, form)
-
-
-def _format_cost(row: dict[str, Any]) -> str:
-    """Return a dry run's cost of one row: its cloud shots, or its time and memory."""
-    if row.get("cloud_shots"):
-        return f"{row['cloud_shots']:,} shots"
-    if not row.get("estimated_seconds"):
-        return ""
-    return (
-        f"{_format_time(row['estimated_seconds'])}, {max(row['estimated_memory'] / 1e6, 1):,.0f} MB"
-    )
-
-
-def _format_time(seconds: float) -> str:
-    """Return a duration in seconds, minutes or hours, whichever reads best."""
-    if seconds < 120:
-        return f"{seconds:.2g} s" if seconds < 10 else f"{seconds:.0f} s"
-    return f"{seconds / 60:.0f} min" if seconds < 7200 else f"{seconds / 3600:.1f} h"
 
 
 @checks_keywords
@@ -239,19 +225,13 @@ def run(
 
     shard_groups = group_by_shots(planned_points)[shard_index::shards]
     groups = folder.load_groups(shard_groups, records)
-    to_do = {planned.hashes.point for group in groups for planned in group.points}
-    earlier_records = [record for point_hash in to_do if (record := records[point_hash])]
-    # In its own process, a point that runs out of memory ends neither the others nor its retry.
-    is_at_risk = len(groups) > 1 or bool(earlier_records)
-    isolate = workers is None and not dry_run and is_at_risk
-    if scheduler is None and workers is None and (shard or not isolate):
-        workers = 1
-    has_failed_before = any(record.status == "failed" for record in earlier_records)
-    defer_pool = isolate and scheduler is None and not has_failed_before
+    reused = finished - {planned.hashes.point for group in groups for planned in group.points}
     spending_lock = partial(
         _spending_lock, document, experiment.max_cloud_shots, planned_points, folder
     )
-    with WorkerPool(scheduler, workers, isolate=isolate) as pool:
+    with _open_workers(
+        scheduler, workers, groups, records, is_shard=bool(shard), dry_run=dry_run
+    ) as compute_all:
         run_record = RunRecord(
             description=experiment.description,
             versions=package_versions(),
@@ -260,7 +240,7 @@ def run(
             defaults=folder.defaults,
         )
         folder.begin(run_record, document.text, dry_run=dry_run)
-        compute_all = partial(_compute_here_or_in_pool, pool=pool, defer_pool=defer_pool)
+        # A dry run takes only the two steps that place the atoms.
         for step in [Embed(), FitCouplings()] if dry_run else all_steps(folder, wait):
             groups = run_step(step, groups, folder, compute_all, spending_lock)
     if dry_run:
@@ -272,7 +252,6 @@ def run(
 
     shard_hashes = {planned.hashes.point for group in shard_groups for planned in group}
     statuses = [row["status"] for row in rows if row["point"] in shard_hashes]
-    reused = finished - to_do
     return Report(
         folder=folder.path,
         rows=tuple(rows),
@@ -284,12 +263,40 @@ def run(
     )
 
 
+@contextmanager
+def _open_workers(
+    scheduler: str | None,
+    workers: int | None,
+    groups: Sequence[PointsSharingShots],
+    records: Records,
+    *,
+    is_shard: bool,
+    dry_run: bool,
+) -> Iterator[ComputeAll]:
+    """Open a pool of workers, and yield the function that computes a step for groups of points.
+
+    A Dask ``scheduler`` or a number of ``workers`` is used as given. Otherwise a dry run, or the
+    first try of a single group, stays in this process. Other work gets child processes, so that
+    running out of memory does not end the sweep: one for a shard, or else one for each core.
+    """
+    use_children = run_short_work_here = False
+    if scheduler is None and workers is None:
+        saved = (records[point.hashes.point] for group in groups for point in group.points)
+        earlier_statuses = {record.status for record in saved if record}
+        use_children = not dry_run and (len(groups) > 1 or bool(earlier_statuses))
+        workers = None if use_children and not is_shard else 1  # None is one for each core.
+        # Children are slow to start, but a point that failed before may have run out of memory.
+        run_short_work_here = use_children and "failed" not in earlier_statuses
+    with WorkerPool(scheduler, workers, isolate=use_children) as pool:
+        yield partial(_compute_here_or_in_pool, pool=pool, run_short_work_here=run_short_work_here)
+
+
 def _compute_here_or_in_pool(
-    step: Step, groups: Sequence[PointsSharingShots], *, pool: WorkerPool, defer_pool: bool
+    step: Step, groups: Sequence[PointsSharingShots], *, pool: WorkerPool, run_short_work_here: bool
 ) -> Iterator[tuple[PointsSharingShots, PointsSharingShots | Exception]]:
     """Yield each group of sweep points with a step's result, or the error that killed its worker.
 
-    With ``defer_pool``, this process computes them until the rest looks worth starting workers for.
+    With ``run_short_work_here``, the pool takes over only when the rest looks long or large.
     """
     step_start, latest_seconds = time.process_time(), 0.0
     for index, group in enumerate(groups):
@@ -297,7 +304,7 @@ def _compute_here_or_in_pool(
         # The first groups also load code, so their times say little about the others.
         measured_seconds = latest_seconds if start - step_start > _MAX_WARM_UP_SECONDS else 0
         if step.runs_on_workers and (
-            not defer_pool or _is_worth_a_pool(step, group, remaining, measured_seconds)
+            not run_short_work_here or _is_worth_a_pool(step, group, remaining, measured_seconds)
         ):
             yield from pool.completed(step.compute, groups[index:])
             return
@@ -395,7 +402,7 @@ def _check_cloud_limit(
     remote = [planned for planned in planned_points if planned.settings.in_cloud]
     if all(map(folder.has_counts_or_job, remote)):
         return  # Nothing is left to send.
-    # Points with the same hash for their counts share their shots.
+    # Points that differ only in decoding share one file of counts, and so their shots.
     requested = {planned.hashes.counts: planned.settings.total_shots for planned in remote}
     total = sum(requested.values())
     if limit is None:
@@ -423,7 +430,7 @@ def _describe_prices(planned_points: Sequence[PlannedPoint]) -> str:
     """Return a sentence and a space for each QPU with a known price, on what its shots cost."""
     shots: Counter[str] = Counter()
     tariffs = {}
-    # Points that differ only in decoding share their shots, and so the hash of their counts.
+    # Points that differ only in decoding share their shots, and one file of counts.
     for planned in {each.hashes.counts: each for each in planned_points}.values():
         if planned.settings.backend == "qpu":
             device = planned.options["device"]

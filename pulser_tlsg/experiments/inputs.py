@@ -137,6 +137,7 @@ class InputReader:
         files = [option.name for option in declared if option.takes_file]
         # The device is read first, because a layout may be named from its calibrated ones.
         for name in sorted(files, key=lambda name: name != "device"):
+            # Loaded values are cached, so name any other input that changes this one.
             depends_on = {
                 "embedding": (hashes["problem"], options["kernelize"]),
                 "layout": hashes.get("device"),
@@ -205,7 +206,7 @@ class InputReader:
             return _embedding_input(embedding, problem)
         if name == "noise" and given and not file_name:
             return _Input(_make_noise(given), content_to_hash=given)
-        if loaded is None or isinstance(loaded, str):
+        if loaded is None or isinstance(loaded, str):  # Text is a name of noise, such as "device".
             return _Input(loaded, content_to_hash=loaded)
         if isinstance(loaded, pulser.register.RegisterLayout):
             return _Input(loaded, content_to_hash=loaded.coords.tolist())
@@ -224,10 +225,11 @@ def _read_sequence(spec_folder: Path, file_name: str) -> _Input:
 def _schedule_input(
     spec: ScheduleSpec | None, from_file: Schedule | None, folder_default: Mapping[str, Any]
 ) -> _Input:
-    """Return the schedule from a file, or else from a spec's lists and the folder's default.
+    """Return the schedule from a file, or else from a spec's lists, with the content to hash.
 
-    It is None if none is given and the default is still today's, since each encoding then chooses
-    its own.
+    ``folder_default`` is the default schedule that was saved when the output folder was made. It
+    supplies the lists that the spec omits. If no schedule is given and this version of the package
+    has the same default, the schedule is None, which lets each encoding choose its own.
     """
     if from_file is not None:
         return _Input(from_file, content_to_hash=schedule_corners(from_file))
@@ -290,6 +292,7 @@ def _make_problem(spec: ProblemSpec, seed: int, spec_folder: Path) -> Problem:
     if spec.file is not None:
         options = {}
         for option in READ:
+            # An option's key in the spec may differ from its name, as "type" does from "problem".
             value = spec.value_at(setting_key(option.name).removeprefix("problem."))
             is_file = option.takes_file and value
             options[option.name] = absolute_path(spec_folder, value) if is_file else value
@@ -376,9 +379,11 @@ def generate_graph(name: str, arguments: Mapping[str, float], seed: int) -> nx.G
 
 def _add_random_weights(graph: nx.Graph, least: int, most: int, seed: int, *, edges: bool) -> None:
     """Give each vertex, or each edge, a whole weight from ``least`` to ``most``."""
-    # Up to 2**53, a float holds every whole number.
-    if not -(2**53) <= least <= most <= 2**53:
+    if least > most:
         raise InputError(f"random_weights is [{least}, {most}], but must be [least, most].")
+    # Up to 2**53, a float holds every whole number.
+    if max(-least, most) > 2**53:
+        raise InputError(f"random_weights is [{least}, {most}], but both must be within ±2**53.")
     items = list(graph.edges.values() if edges else graph.nodes.values())
     weights = np.random.default_rng(seed).integers(least, most, len(items), endpoint=True)
     for attributes, weight in zip(items, weights.tolist(), strict=True):

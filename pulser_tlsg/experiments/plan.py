@@ -65,8 +65,8 @@ from pulser_tlsg.workflows.variations import VariableSearchSpace, build_sequence
 Defaults: TypeAlias = dict[str, Any]
 """The default of each plain setting by its dotted name, and the default schedule's corners."""
 
-
 JOBS_FOLDER = "jobs"
+_EMBEDDING_PREFIX, _ENCODING_PREFIX, _COUNTS_PREFIX, _POINT_PREFIX = "m", "e", "c", "p"
 DRIVE_OPTIONS = ("spacing", "amplitude", "detuning", "weighting", "compensate")
 """The options of `encode` that apply after embedding, so their sweeps share one embedding."""
 
@@ -93,7 +93,7 @@ _OPTIONS_HASHED_SEPARATELY = {
 
 
 class PointHashes(NamedTuple):
-    """The hashes that name the files of a sweep point's encoding, counts and decoded results."""
+    """Hashes of settings, which name the files of a point's encoding, counts and results."""
 
     encoding: str
     counts: str
@@ -129,7 +129,7 @@ class PlannedPoint:
     def schedule_file(self) -> str:
         """The name of the file with this sweep point's tuned schedule or variables.
 
-        It is named by the same hash as the point's counts, which covers all that tuning depends on.
+        It is named like the file of counts, by a hash of all the settings that decide the shots.
         """
         return f"schedules/{self.hashes.counts}.json"
 
@@ -229,11 +229,9 @@ def _plan_point(
     encode_options = _non_default_options(settings, defaults, input_hashes, ENCODE)
     search_options = None
     if _needs_embedding_search(problem, options):
-        given = {
-            name: encode_options.pop(name)
-            for name in _SEARCH_OPTION_NAMES
-            if name in encode_options
-        }
+        # The search's own options are taken out of the others, and hashed in a canonical form.
+        names = [name for name in _SEARCH_OPTION_NAMES if name in encode_options]
+        given = {name: encode_options.pop(name) for name in names}
         search_options = _canonical_search_options(given, settings, options["device"], problem)
     encoding_hash = _encoding_hash(input_hashes, search_options, encode_options)
     hashes = _point_hashes(settings, defaults, input_hashes, encoding_hash)
@@ -286,7 +284,7 @@ def _encoding_hash(
     """
     atoms = input_hashes["embedding"] if search_options is None else search_options
     problem, device, traps = (input_hashes[name] for name in ("problem", "device", "layout"))
-    return json_hash(problem, device, traps, atoms, other_options, prefix="e")
+    return json_hash(problem, device, traps, atoms, other_options, prefix=_ENCODING_PREFIX)
 
 
 def _point_hashes(
@@ -303,16 +301,21 @@ def _point_hashes(
         # Repaired solutions decide the next subproblems (pieces), so shots depend on the repair.
         sampling |= non_default(PIECES) | {"pieces": True, "repair": settings.repair}
     schedule, noise, seed = input_hashes["schedule"], input_hashes["noise"], settings.seeds.shots
-    counts_hash = json_hash(encoding_hash, schedule, noise, sampling, seed, prefix="c")
+    counts_hash = json_hash(encoding_hash, schedule, noise, sampling, seed, prefix=_COUNTS_PREFIX)
     if settings.tuning:
         # Tuning may choose the layout, so points with other shots cannot share this encoding.
-        encoding_hash = json_hash(counts_hash, prefix="e")
+        encoding_hash = json_hash(counts_hash, prefix=_ENCODING_PREFIX)
 
     analyses: dict[str, Any] = {"least_gap": True} if settings.least_gap else {}
     if settings.simulated_annealing:
         analyses |= {"simulated_annealing": settings.simulated_annealing.model_dump()}
-    if_given = filter(None, [non_default(DECODE), analyses])
-    point_hash = json_hash(counts_hash, settings.repair, settings.best_known, *if_given, prefix="p")
+    # Empty parts are left out, so that a spec without such options keeps its hash.
+    decoding = [
+        settings.repair,
+        settings.best_known,
+        *filter(None, [non_default(DECODE), analyses]),
+    ]
+    point_hash = json_hash(counts_hash, *decoding, prefix=_POINT_PREFIX)
     return PointHashes(encoding=encoding_hash, counts=counts_hash, point=point_hash)
 
 
@@ -335,8 +338,8 @@ def _canonical_search_options(
 ) -> dict[str, Any]:
     """Return the options of the search for an embedding, alike for all specs that mean the same.
 
-    A device without local detuning implies ``uniform`` for an unweighted problem. A value that
-    equals leaving its option out is dropped, as is the seed 0.
+    A device without local detuning implies ``uniform``, one detuning for all atoms, if the problem
+    has an unweighted form. Values that only restate a default are dropped, as is the seed 0.
     """
     # A fixed table answers for named devices, so that no change in Pulser's can alter a hash.
     lacks_local_detuning = _NAMED_DEVICE_LACKS_LOCAL_DETUNING.get(
@@ -379,11 +382,13 @@ def embedding_hash(point: PlannedPoint) -> str | None:
     # Without local detuning (uniform), the problem's unweighted form is embedded if it has one.
     problem = (search.get("uniform") and point.problem.unweighted()) or point.problem
     problem = problem.kernelized() if search.pop("kernelize", False) else problem
-    graph, copies = saved_reduction(problem), search.pop("copies", 1)
+    graph = saved_reduction(problem)
     graph_content = graph["vertices"], graph["edges"], graph["positions"]
     graph_hash = json_hash(*graph_content, prefix=INPUT_HASH_PREFIX)
     device_and_traps = point.input_hashes["device"] + point.input_hashes["layout"]
-    return json_hash(graph_hash, search, device_and_traps, copies, prefix="m")
+    # Saved files were named with the number of replicas as a part of its own, so that must stay.
+    copies = search.pop("copies", 1)
+    return json_hash(graph_hash, search, device_and_traps, copies, prefix=_EMBEDDING_PREFIX)
 
 
 def may_couple_by_distance(planned: PlannedPoint) -> bool:
@@ -401,19 +406,19 @@ def may_couple_by_distance(planned: PlannedPoint) -> bool:
     return planned.problem._with_couplings() is not None
 
 
-def needs_own_layout(planned: PlannedPoint) -> bool:
-    """Return whether a sweep point needs its own layout, as its coefficients place its atoms.
+def can_share_embedding(planned: PlannedPoint) -> bool:
+    """Return whether a sweep point can use the one embedding that is searched for its graph.
 
-    They do if distances carry the couplings. They also do without local detuning, where extra,
-    always excited atoms (anchors) carry the weights and compensate the interactions' tails. The
-    exception there is an unweighted problem with ``compensate`` on.
+    It cannot if its coefficients decide where its atoms go: if distances carry the couplings, or
+    if there is no local detuning, so that extra, always excited atoms (anchors) carry its weights.
     """
     options = planned.options
     if may_couple_by_distance(planned):
-        return True
-    if options["device"].dmm_channels and not options["uniform"]:
         return False
-    return planned.problem.unweighted() is None or not options["compensate"]
+    if options["device"].dmm_channels and not options["uniform"]:
+        return True
+    # The shared search compensates the 1/r⁶ tails, so it may choose a layout that needs anchors.
+    return planned.problem.unweighted() is not None and bool(options["compensate"])
 
 
 def group_by_shots(planned_points: Iterable[PlannedPoint]) -> list[list[PlannedPoint]]:
@@ -439,7 +444,8 @@ def check_point(document: YamlDocument, point: SweepPoint, planned: PlannedPoint
             message = "A QPU has its own noise. Leave noise out."
             raise document.error_at(point.yaml_path_of("noise"), message)
         options |= {"backend": "auto", "config": None}
-        options |= {} if options["noise"] == "device" else {"noise": None}
+        if options["noise"] != "device":  # Whether the device states its noise can be checked here.
+            options["noise"] = None
     if (error := _find_error(options)) is not None:
         key = setting_key(_option_to_blame(error, options, point.settings))
         raise document.error_at(point.yaml_path_of(key), message_for_spec(error)) from error

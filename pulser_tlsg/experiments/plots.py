@@ -46,6 +46,7 @@ from pulser_tlsg.storage import write_atomically
 _CONFIDENCE = 0.95
 _MARKERS = "os^Dv<>Ph"
 _MAX_LEGEND_ENTRIES = 24
+_MAX_CHARACTERS_IN_HALF_A_PANEL = 24
 _MAX_LOG_TICKS = 8
 _MAX_SAFE_EXPONENT = 700  # The exponential of much more overflows a float.
 _BASELINE_DASHES: tuple[Any, ...] = ("--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)))
@@ -178,10 +179,11 @@ def choose_plots(
 
 
 def _default_plot(points: Sequence[SweepPoint], *, has_cases: bool) -> dict[str, Plot]:
-    """Return one plot by its name, against the first swept setting, with numbers preferred.
+    """Return the single plot, keyed by its name, that a spec without plots gets.
 
-    Seeds are the last choice among them. Without a sweep, x is the case or the number of atoms.
-    Points that are solved by subproblems (pieces) are plotted by value, beside classical controls.
+    Its x is the first swept setting, with numeric ones preferred and seeds last. Without a sweep,
+    x is the case (named variant) or the number of atoms. It shows success and violations, or for
+    points solved by subproblems (pieces), their value and that of classical methods (controls).
     """
     swept = [key for point in points for key in point.swept_keys]
     numeric = [key for key in swept if isinstance(setting_cell(points[0], key), int | float)]
@@ -195,7 +197,10 @@ def _default_plot(points: Sequence[SweepPoint], *, has_cases: bool) -> dict[str,
 def _check_columns_are_made(
     document: YamlDocument, name: str, plot: Plot, points: Sequence[SweepPoint]
 ) -> None:
-    """Refuse a plot that needs a column which none of the sweep's points produces."""
+    """Refuse a plot that needs a column which none of the sweep's points produces.
+
+    Some columns are made only if a setting, such as "tuning", asks for them.
+    """
     if plot.baselines and "success_probability" not in plot.y:
         raise document.error_at(
             ("plots", name, "baselines"), "Baselines stand beside success_probability. Add it to y."
@@ -233,7 +238,7 @@ def write_table_and_plots(
 ) -> list[TableRow]:
     """Write the table and plots of all sweep points in the folder, and return the table's rows."""
     written, rows = None, []
-    # Another process may finish points meanwhile, and its table must not be replaced with less.
+    # Another process may finish points meanwhile, so write again until the records stay the same.
     while (records := folder.load_records(planned_points)) != written:
         written, rows = records, make_rows(points, planned_points, records)
         write_atomically(folder.writable_path(TABLE_FILE), as_csv(rows))
@@ -267,7 +272,8 @@ def _make_series(
     for point, row, x in shown:
         name = _series_name(plot.x, point)
         label = plot.labels.get(name) or _series_name(plot.x, _with_case_label(point, plot))
-        x = x if numeric else "default" if x is None else str(x)
+        if not numeric:
+            x = "default" if x is None else str(x)  # None is a setting that was left out.
         x = plot.labels.get(x, x) if plot.x == "case" else x
         found.setdefault(name, _Series(label)).rows_with_x.append((x, row))
     return list(found.values())
@@ -287,13 +293,14 @@ def _series_name(x_key: str, point: SweepPoint) -> str:
     # A column such as "spacing_used" reports the setting "spacing" or "encoding.spacing".
     setting = x_key.removesuffix("_used")
     names_of_x = {x_key, setting, f"encoding.{setting}"}
-    swept_together = [keys for keys in point.keys_by_axis if names_of_x.isdisjoint(keys)]
+    # Each axis of the sweep is a group of settings that change together.
+    other_axes = [keys for keys in point.keys_by_axis if names_of_x.isdisjoint(keys)]
     if is_result_column(x_key):
         # A result such as the number of atoms changes with the problem, so that varies too.
-        swept_together = [
-            keys for keys in swept_together if not any(key.startswith("problem") for key in keys)
+        other_axes = [
+            keys for keys in other_axes if not any(key.startswith("problem") for key in keys)
         ]
-    named_keys = [key for keys in swept_together for key in keys if not key.startswith("seeds")]
+    named_keys = [key for keys in other_axes for key in keys if not key.startswith("seeds")]
     name = describe_point(point, named_keys)
     return name.removeprefix(point.case or "").removeprefix(", ") if x_key == "case" else name
 
@@ -366,10 +373,11 @@ def _escape_markdown(text: str) -> str:
 def _draw_plot(plot: Plot, series: Sequence[_Series]) -> Figure:
     """Return a figure with a panel of each series' means for each y. Only the first y is fitted."""
     named = [one for one in series[:_MAX_LEGEND_ENTRIES] if one.name]
-    has_long_names = any(len(one.name) > 24 for one in named)
+    has_long_names = any(len(one.name) > _MAX_CHARACTERS_IN_HALF_A_PANEL for one in named)
     legend_columns = len(plot.y) if has_long_names else 2 * len(plot.y)
     legend_rows = math.ceil((len(named) + len(plot.baselines or ())) / legend_columns)
-    # In inches, a panel is 4.4 by 3.9. A row of the legend takes 0.22, and a column at least 2.
+    # In inches, a panel is 4.4 by 3.9, and the figure is at least 6 wide. A row of the legend
+    # takes 0.22, and a column at least 2.
     width, height = plot.size or (max(4.4 * len(plot.y), 6), 3.9 + 0.22 * legend_rows)
     axes = style.make_panels(None, [width / len(plot.y)] * len(plot.y), height)
     for index, (ax, y) in enumerate(zip(axes, plot.y, strict=True)):
@@ -479,11 +487,11 @@ def _draw_series(
         at, bottoms, tops = np.reshape(bars, (-1, 3)).T
         ax.vlines(at, bottoms, tops, colour, linewidth=1)
     if curve:
-        span = [x for x, _ in means if x > 0 or law != "power"]
+        span = [x for x, _ in means if x > 0 or law != "power"]  # A power law needs x > 0.
         dense = np.linspace(span[0], span[-1], 200)
         low, middle, high = curve.band(dense)
         ax.plot(dense, middle, color=colour, linewidth=1.2)
-        # A wide band is cut off by the frame, so that it does not squeeze the data.
+        # As a bare artist, a wide confidence band does not stretch the axes and squeeze the data.
         outline = np.column_stack([[*dense, *dense[::-1]], [*low, *high[::-1]]])
         ax.add_artist(Polygon(outline, facecolor=colour, alpha=0.14, linewidth=0, in_layout=False))
     return curve is not None

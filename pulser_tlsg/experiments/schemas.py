@@ -57,7 +57,8 @@ def write_schemas(folder: Path) -> None:
 def _spec_schema() -> Schema:
     """Return the JSON Schema of an experiment's YAML file.
 
-    Any setting may also appear in a sweep, or in a case, which is a named set of settings.
+    Any setting may also appear in a sweep, or in a case, which is a named set of settings. All
+    of these also take keys such as "sequence.variables.NAME", for a Pulser sequence's variables.
     """
     _, combined = models_json_schema(
         [(model, "validation") for model in (ExperimentSettings, PointSettings, Range)]
@@ -72,15 +73,16 @@ def _spec_schema() -> Schema:
         "anyOf": [_reference("InStep"), {"type": "array", "items": _reference("InStep")}]
     }
     variable_schema = _reference("SequenceSpec/properties/variables/additionalProperties")
-    # A sweep and its in_step groups take a list or a range for any setting.
-    definitions["InStep"] = _closed_mapping(lists, _list_or_range(variable_schema))
+    swept_variable = _list_or_range(variable_schema)
+    # A sweep takes a list or a range for any setting, as do its groups that change in step.
+    definitions["InStep"] = _mapping_schema(lists, sequence_variable=swept_variable)
     definitions["InStep"]["description"] = "Settings whose values go together."
     references = {key: _reference(f"InStep/properties/{key}") for key in lists}
-    definitions["Sweep"] = _closed_mapping(references, _list_or_range(variable_schema))
+    definitions["Sweep"] = _mapping_schema(references, sequence_variable=swept_variable)
     definitions["Sweep"]["properties"][IN_STEP_KEY] = in_step_groups
-    case = _closed_mapping(settings | {"sweep": _reference("Sweep")}, variable_schema) | {
-        "type": ["object", "null"]
-    }
+    case_keys = settings | {"sweep": _reference("Sweep")}
+    case = _mapping_schema(case_keys, sequence_variable=variable_schema)
+    case["type"] = ["object", "null"]  # An empty case runs the spec's settings as they are.
 
     experiment = definitions.pop("ExperimentSettings")["properties"]
     experiment["sweep"] = _reference("Sweep") | {"description": experiment["sweep"]["description"]}
@@ -93,7 +95,7 @@ def _spec_schema() -> Schema:
     ]
     return {
         "title": "An experiment for tlsg run",
-        **_closed_mapping(settings | experiment, variable_schema),
+        **_mapping_schema(settings | experiment, sequence_variable=variable_schema),
         "anyOf": [{"required": [key]} for key in problem_sources],
         "$defs": definitions,
     }
@@ -119,15 +121,15 @@ def _list_or_range(value_schema: Schema) -> Schema:
     return {"anyOf": [{"type": "array", "items": value_schema, "minItems": 1}, _reference("Range")]}
 
 
-def _closed_mapping(properties: Schema, variable_schema: Schema) -> Schema:
+def _mapping_schema(properties: Schema, *, sequence_variable: Schema) -> Schema:
     """Return the JSON Schema of a mapping with only these properties and a sequence's variables.
 
-    The variables are keys such as "sequence.variables.t", whose values follow ``variable_schema``.
+    A variable's key is like "sequence.variables.t", and its value follows ``sequence_variable``.
     """
     return {
         "type": "object",
         "properties": properties,
-        "patternProperties": {VARIABLE_KEY_PATTERN: variable_schema},
+        "patternProperties": {VARIABLE_KEY_PATTERN: sequence_variable},
         "additionalProperties": False,
     }
 

@@ -229,7 +229,8 @@ class ProblemSpec(Section):
             raise ValueError("Give exactly one of file, edges and generator.")
         # The options for reading a file need one, except for the problem's type and its colours.
         file_only = [o.name for o in READ if o.name not in ("problem", "colors")]
-        for key in ["random_weights"] if self.file else file_only:
+        ignored_keys = ["random_weights"] if self.file else file_only
+        for key in ignored_keys:
             if getattr(self, key) != type(self).model_fields[key].default:
                 raise ValueError(f"{key} {'does not go' if self.file else 'goes only'} with file.")
         if self.arguments and not self.generator:

@@ -51,6 +51,9 @@ from pulser_tlsg.workflows.running import (
 from pulser_tlsg.workflows.tuning import tune_schedule
 from pulser_tlsg.workflows.variations import TunedVariables
 
+ComputeAll = Callable[..., Iterator[tuple[PointsSharingShots, PointsSharingShots | Exception]]]
+"""A function that computes a step for groups of points, and yields each with its outcome."""
+
 
 class Step(ABC):
     """One cached step of an experiment, which adds its result to a group of sweep points."""
@@ -92,14 +95,15 @@ def run_step(
     step: Step,
     groups: Sequence[PointsSharingShots],
     folder: OutputFolder,
-    compute_all: Callable[..., Iterator[tuple[PointsSharingShots, PointsSharingShots | Exception]]],
+    compute_all: ComputeAll,
     spending_lock: Callable[[], AbstractContextManager[None]],
 ) -> list[PointsSharingShots]:
     """Run one step, such as embedding, for all groups of sweep points, and save each result.
 
-    Groups that lack the same result share the work, and ``compute_all`` yields each with its
-    result. They are returned in their order, as the step leaves them. ``spending_lock`` must keep
-    other runs from sending batches, and refuse to go past the spec's limit on shots.
+    Of the groups that lack the same result, only the first is computed, and the others share it.
+    ``compute_all`` yields each computed group with its result, or with its worker's error.
+    All groups are returned in their order. ``spending_lock`` must keep other runs from sending
+    cloud batches, and refuse to go past the spec's limit on shots.
     """
     indices_by_hash: dict[str, list[int]] = {}
     for index, group in enumerate(groups):
@@ -213,7 +217,10 @@ class _Tune(Step):
     emulates = True
 
     def hash_of_work_due(self, group: PointsSharingShots) -> str | None:
-        """Return the hash of these sweep points' counts if tuning is due, or else None."""
+        """Return the hash of the settings that decide the shots, if tuning is due, or else None.
+
+        Tuning is due if these sweep points ask for it, have no tuned drive, and sent no batch yet.
+        """
         point = group.first_point
         is_due = point.settings.tuning and group.tuned_drive is None and not group.was_sent
         return point.hashes.counts if is_due else None
@@ -222,8 +229,7 @@ class _Tune(Step):
         """Return these sweep points with the best layout and schedule, or marked as failed.
 
         For the user's own sequence, its variables are tuned instead. Tuning has another seed than
-        the final shots, so that their noise is independent. Without a sequence, nothing is left for
-        the atoms, so there is nothing to tune.
+        the final shots, so that their noise is independent.
         """
         point = group.first_point
         tuning = point.settings.tuning
@@ -231,7 +237,7 @@ class _Tune(Step):
         with catching_errors() as attempt, on_one_thread():
             encoding, sequence = encode_group(group)
             if sequence is None:
-                return group
+                return group  # Classical reductions have left nothing for the atoms.
             options = {"runs": tuning.runs, "seed": point.sampling_seed + 1} | point.tuning_options
             if point.user_sequence is not None:
                 options |= {"variables": point.variables, "bounds": tuning.bounds}
@@ -254,7 +260,7 @@ class _Emulate(Step):
     emulates = True
 
     def hash_of_work_due(self, group: PointsSharingShots) -> str | None:
-        """Return the hash of the counts to emulate and decode for these unfinished sweep points.
+        """Return the hash of the settings that decide these unfinished sweep points' shots.
 
         It is None if other steps run them: in the cloud, or as many small subproblems (pieces).
         """
@@ -307,7 +313,7 @@ class _SendBatch(Step):
     runs_on_workers = False
 
     def hash_of_work_due(self, group: PointsSharingShots) -> str | None:
-        """Return the hash of these sweep points' counts if one cloud batch takes them, or None."""
+        """Return the hash of the settings that decide the shots, if one cloud batch takes them."""
         settings = group.first_point.settings
         is_one_batch = settings.in_cloud and not settings.pieces
         return group.first_point.hashes.counts if is_one_batch else None
@@ -349,7 +355,7 @@ class _FetchBatch(Step):
         return time.monotonic() + self.wait
 
     def hash_of_work_due(self, group: PointsSharingShots) -> str | None:
-        """Return the hash of these sweep points' counts if their batch is pending, or None.
+        """Return the hash of the settings that decide the shots, if their batch is pending.
 
         A point that is solved as many small subproblems (pieces) has no single batch to fetch.
         """
@@ -444,20 +450,8 @@ def encode_group(group: PointsSharingShots) -> tuple[Encoding, pulser.Sequence[A
         options["embedding"] = group.embedding
     if encoding is None:
         encoding = encode(point.problem, **options)
-    elif encoding.embedding.has_couplings:
-        # Encoding again would move the atoms or repeat the search, so only warnings are repeated.
-        warn_of_limits(encoding)
     else:
-        # Encoding again gives the point its warnings, and shows whether this version would differ.
-        is_same = False
-        if len(encoding.embedding):
-            options["embedding"] = encoding.embedding
-        with suppress(TLSGError):
-            todays = encode(point.problem, **options)
-            is_same = _positions_and_drive(todays) == _positions_and_drive(encoding)
-        # Tuning may have chosen the layout of another seed, so a difference is expected.
-        if not (is_same or point.settings.tuning):
-            warn("The folder's encoding is used, as counts may rest on it, though today's differs.")
+        _warn_about_stored_encoding(point, encoding, options)
     if not len(encoding.embedding):
         return encoding, None
     if point.user_sequence is not None:
@@ -466,6 +460,25 @@ def encode_group(group: PointsSharingShots) -> tuple[Encoding, pulser.Sequence[A
     if group.tuned_drive is not None:
         pulse["schedule"] = group.tuned_drive
     return encoding, annealing_sequence(encoding, **pulse)
+
+
+def _warn_about_stored_encoding(
+    point: PlannedPoint, stored: Encoding, options: dict[str, Any]
+) -> None:
+    """Repeat a stored encoding's warnings, and warn if `encode` would now make a different one."""
+    if stored.embedding.has_couplings:
+        # Distances carry the couplings, so encoding again would move the atoms or search again.
+        warn_of_limits(stored)
+        return
+    if len(stored.embedding):
+        options = options | {"embedding": stored.embedding}
+    is_same = False
+    with suppress(TLSGError):
+        fresh = encode(point.problem, **options)  # This also gives the warnings.
+        is_same = _positions_and_drive(fresh) == _positions_and_drive(stored)
+    # Tuning may have chosen the layout of another seed, so a difference is expected.
+    if not (is_same or point.settings.tuning):
+        warn("The folder's encoding is used, as counts may rest on it, though today's differs.")
 
 
 def _checked_user_sequence(group: PointsSharingShots, encoding: Encoding) -> pulser.Sequence[Any]:

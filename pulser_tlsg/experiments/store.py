@@ -27,9 +27,9 @@ from pulser_tlsg.experiments.plan import (
     JOBS_FOLDER,
     Defaults,
     PlannedPoint,
+    can_share_embedding,
     current_defaults,
     embedding_hash,
-    needs_own_layout,
 )
 from pulser_tlsg.experiments.spec import PLOT_FORMATS, message_for_spec
 from pulser_tlsg.hardware.jobs import read_job
@@ -48,6 +48,7 @@ _PLOT_SUFFIXES = (".md", *(f".{ending}" for ending in PLOT_FORMATS))
 _HASHED_FOLDERS = ("embeddings", "encodings", "counts", "hybrids", "schedules", "points")
 _OUTPUT_NAMES = {RUN_FILE, SPEC_FILE, TABLE_FILE, PLOTS_FOLDER, JOBS_FOLDER, *_HASHED_FOLDERS}
 _COUNTS_AND_POINTS_GLOB = f"*/[cp]{'[0-9a-f]' * 16}.json"
+_SHOTS_DIGEST_PREFIX = "s"
 
 Cell = bool | int | float | str | None
 
@@ -335,10 +336,10 @@ class OutputFolder:
         schedule = (
             self._load_if_sound(first.schedule_file, schedule_class) if settings.tuning else None
         )
-        tuned_files = {first.schedule_file, first.encoding_file}
-        needs_tuned_files = to_do or self._damaged_files & tuned_files
-        if settings.tuning and needs_tuned_files and (encoding is None or schedule is None):
-            # Tuning chose the two together, and the same seed chooses them again.
+        lacks_tuned_file = settings.tuning and (encoding is None or schedule is None)
+        is_tuned_file_damaged = self._damaged_files & {first.schedule_file, first.encoding_file}
+        if lacks_tuned_file and (to_do or is_tuned_file_damaged):
+            # Tuning chooses the encoding and the schedule together, so both are made again.
             encoding = schedule = None
             to_do = to_do if settings.in_cloud else points
         group = PointsSharingShots(to_do, encoding=encoding, tuned_drive=schedule)
@@ -364,14 +365,14 @@ class OutputFolder:
         """Return sweep points whose batch was sent, with the encoding from the batch's job file.
 
         ``point`` is any point of that batch, and names its files. The encoding is also saved, if
-        the folder lacked it. If the job file is lost or damaged, this warns. If saved records
-        mention the batch, no points are then returned to be run. Running them would overwrite those
-        records, which are what stops a later run from sending the batch again.
+        the folder lacked it. A lost or damaged job file gives a warning. ``is_batch_on_record``
+        says whether the saved status of some point shows that the batch was sent.
         """
         try:
             sent = read_job(self.path / point.counts_or_job_file).encoding
         except InputError as error:
             warn(f"{error} It is not sent again. Restore it, or give another seeds.shots.")
+            # Running the points would overwrite the statuses that prevent a second sending.
             to_do = () if is_batch_on_record else group.points
             return PointsSharingShots(to_do, encoding=group.encoding, was_sent=True)
         if group.encoding is None:
@@ -384,7 +385,7 @@ class OutputFolder:
         They are unchanged if they have an encoding already, or cannot share an embedding.
         """
         point, known_hashes = group.first_point, self._embedding_hash_by_encoding
-        if group.encoding is not None or needs_own_layout(point):
+        if group.encoding is not None or not can_share_embedding(point):
             return group
         if point.hashes.encoding not in known_hashes:
             known_hashes[point.hashes.encoding] = embedding_hash(point)
@@ -405,8 +406,8 @@ class OutputFolder:
     ) -> Shots | None:
         """Return a sweep point's saved shots, or None if they are missing or changed.
 
-        Their number must be the point's, their length the encoding's, and their hash that in the
-        ``records`` of the points that have decoded them.
+        There must be as many as the point asks for, each with one bit for each atom. Their hash
+        must equal the one in the ``records`` of the points that have decoded them.
         """
         shots: Shots | None = self._load_if_sound(name := point.counts_or_job_file, Shots)
         self._loaded_by_file.pop(name)  # Uncache the shots, which no other group needs.
@@ -468,7 +469,8 @@ class OutputFolder:
         that nothing of the user's is overwritten.
         """
         present = {entry.name for entry in self.path.glob("*")} & _OUTPUT_NAMES
-        # Another shard may be starting. It writes run.json first, so that is looked for last.
+        # Another process may be starting in this folder. It writes run.json before any other file,
+        # so run.json is looked for after the listing above.
         path = self.path / RUN_FILE
         if not present and not path.exists():
             return None
@@ -499,7 +501,7 @@ def decoded_or_awaits_counts(record: PointRecord | None) -> bool:
 
 def counts_digest(shots: Shots) -> str:
     """Return the hash of some counts, by which a record notices if their file is changed."""
-    return json_hash(dict(shots), prefix="s")
+    return json_hash(dict(shots), prefix=_SHOTS_DIGEST_PREFIX)
 
 
 def _embedding_file(file_hash: str) -> str:

@@ -155,8 +155,9 @@ def _points_of_cases(
 ) -> list[SweepPoint]:
     """Return a sweep point for each case, or named variant, and each combination of its values.
 
-    Each starts from the ``base`` settings at the top of the spec. The common sweep overrides those,
-    then the case's own settings, and last the case's own sweep.
+    An axis of a sweep maps the settings that change together to equally long lists of values.
+    Each point starts from the ``base`` settings at the top of the spec. Those are overridden by
+    the common sweep, then by the case's own settings, and last by the case's own sweep.
     """
     # How many values each part of the spec holds, for the limit on all points together.
     all_paths = document.line_by_path
@@ -165,10 +166,12 @@ def _points_of_cases(
     for case, (assignments, own_axes, common_axes) in cases.items():
         axes = [*own_axes, *common_axes]
         keys_by_axis = tuple(tuple(axis) for axis in axes)
-        for swept_values in itertools.product(*(zip(*axis.values(), strict=True) for axis in axes)):
+        steps_by_axis = [zip(*axis.values(), strict=True) for axis in axes]
+        for swept_values in itertools.product(*steps_by_axis):
             own, common = swept_values[: len(own_axes)], swept_values[len(own_axes) :]
             layers = [base, *common, assignments, *own]
-            given = [part for layer in layers for part in _split_merged_sections(document, layer)]
+            # Split key by key, "encoding" and "seeds" keep the earlier layers' other keys.
+            given = list(_split_encoding_and_seeds(document, itertools.chain(*layers)))
             total_values += sum(values_under[assignment.yaml_path] for assignment in given)
             if total_values > MAX_TOTAL_VALUES:
                 raise document.error_at(
@@ -198,7 +201,7 @@ def _read_assignments(
         _refuse_unknown_setting(
             document, assignment.key, assignment.yaml_path, also_suggest=other_keys
         )
-    assignments = list(_split_merged_sections(document, given))
+    assignments = list(_split_encoding_and_seeds(document, given))
     for first, second in itertools.combinations(assignments, 2):
         if _sets_key(first, second.key) or _sets_key(second, first.key):
             line = document.line_by_path[first.yaml_path]
@@ -221,7 +224,7 @@ def _refuse_unknown_setting(
     raise document.error_at(yaml_path, message)
 
 
-def _split_merged_sections(
+def _split_encoding_and_seeds(
     document: YamlDocument, assignments: Iterable[Assignment]
 ) -> Iterator[Assignment]:
     """Yield these assignments of settings, with ``encoding`` and ``seeds`` split key by key.
@@ -270,8 +273,8 @@ def _section_decides(assignment: Assignment, key: str) -> bool:
     if not key.startswith(f"{assignment.key}."):
         return False
     value = file_name_as_mapping(assignment.value)
-    # A problem's file can be combined with a type, but not with a generator's arguments, and a
-    # sequence's file with its variables. Any other file, null or none leaves nothing to set.
+    # A file decides its whole section, with two exceptions. A sequence's variables may be set
+    # beside its file, and so may a problem's keys other than the arguments of a graph generator.
     is_file = isinstance(value, dict) and "file" in value
     can_combine = assignment.key in ("problem", "sequence") and ".arguments" not in key
     if assignment.value in (None, "none") or (is_file and not can_combine):
@@ -374,13 +377,15 @@ def _axes_not_overridden(
 ) -> list[SweepAxis]:
     """Return the spec's common sweep without the settings that one case always overrides.
 
-    A case is a named variant of the experiment, whose points a sweep of those would only repeat.
+    A case is a named variant of the experiment. Sweeping a setting that it overrides would only
+    repeat the same point. Each axis maps the settings that change together to their values.
     """
     remaining_axes = []
     for axis in common_axes:
         still_swept = {}
         for swept_key, values in axis.items():
-            keys = {assignment.key for assignment in _split_merged_sections(document, values)}
+            # A swept section such as encoding: {effort: 2} sets keys such as "encoding.effort".
+            keys = {assignment.key for assignment in _split_encoding_and_seeds(document, values)}
             if not (keys and all(_case_always_sets(document, case, key) for key in keys)):
                 still_swept[swept_key] = values
         if still_swept:
@@ -391,12 +396,13 @@ def _axes_not_overridden(
 def _case_always_sets(document: YamlDocument, case: _Case, key: str) -> bool:
     """Return whether a named variant of the experiment sets a dotted key in all its points.
 
-    It does so by a fixed setting, or by every value of a setting in its own sweep.
+    It does so by a fixed setting, or by every value of a setting in its own sweep. Such a value
+    may be a whole section, as in ``encoding: {effort: 2}``, which sets the keys within it.
     """
     if any(_sets_key(assignment, key) for assignment in case.fixed_assignments):
         return True
     for values in (values for axis in case.own_axes for values in axis.values()):
-        parts_by_value = (_split_merged_sections(document, [value]) for value in values)
+        parts_by_value = (_split_encoding_and_seeds(document, [value]) for value in values)
         if all(any(_sets_key(part, key) for part in parts) for parts in parts_by_value):
             return True
     return False
@@ -473,10 +479,11 @@ def _validate(
 def _unknown_key_message(key: str, valid: Iterable[str]) -> str:
     """Return the message for an unknown key, which suggests the nearest valid one."""
     valid = list(valid)
-    nested = [name for name in SETTING_KEYS if name.endswith(f".{key}")]
-    close = [name for name in _KEYS_BY_SYNONYM.get(key, ()) if name in valid]
-    close = close or difflib.get_close_matches(key.lower(), valid, n=1, cutoff=0.8)
-    nearest = close or nested or difflib.get_close_matches(key.lower(), valid, n=1)
+    in_other_sections = [name for name in SETTING_KEYS if name.endswith(f".{key}")]
+    synonyms = [name for name in _KEYS_BY_SYNONYM.get(key, ()) if name in valid]
+    # A very similar spelling is preferred to the same key in a section, and that to a loose match.
+    close = synonyms or difflib.get_close_matches(key.lower(), valid, n=1, cutoff=0.8)
+    nearest = close or in_other_sections or difflib.get_close_matches(key.lower(), valid, n=1)
     # A valid top-level key that resembles none here is probably indented too far.
     if key in [*ExperimentSettings.model_fields, *SETTING_KEYS] and not close:
         return "This key belongs at the top of the spec. Check its indentation."
@@ -494,6 +501,7 @@ def _explain_mistake(model: type[Section], mistake: Mapping[str, Any]) -> str:
     """Return one of pydantic's errors as a sentence for the author of the spec."""
     kind, given = mistake["type"], mistake["input"]
     if kind == "extra_forbidden":
+        # Descend to the section with the unknown key, whose own keys are the ones to suggest.
         for name in mistake["loc"][:-1]:
             if field := model.model_fields.get(name):
                 model = nested_section(field.annotation) or model
@@ -508,11 +516,9 @@ def _explain_mistake(model: type[Section], mistake: Mapping[str, Any]) -> str:
         return "This takes one value, not a list. To try several, list them under sweep."
     if kind == "value_error":
         return str(mistake["ctx"]["error"])
-    if (
-        mistake["loc"][:1] == ("plots",)
-        and mistake["loc"][-1] in Plot.model_fields
-        and kind == "model_type"
-    ):
+    # In 'plots: {x: duration}', a plot's own key stands where its name should be.
+    is_plot_key = mistake["loc"][:1] == ("plots",) and mistake["loc"][-1] in Plot.model_fields
+    if is_plot_key and kind == "model_type":
         return "Each plot needs a name of its own, as in 'plots: {success: {x: duration}}'."
     if mistake["loc"][0:1] == ("noise",) and kind == "float_parsing":
         return f"This is {given!r:.60}, but must be a bare number in Pulser's units, such as µK."

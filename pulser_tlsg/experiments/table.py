@@ -247,9 +247,10 @@ def gap_and_annealing_columns(
     sequence: pulser.Sequence[Any] | None,
     gaps_by_best_known: dict[float | None, dict[str, Cell]],
 ) -> dict[str, Cell]:
-    """Return the least gap and simulated annealing's success, if a sweep point requests them.
+    """Return the least energy gap and simulated annealing's success, if a point requests them.
 
-    ``gaps_by_best_known`` caches the gap columns for the points that share this sequence.
+    There are none without a sequence, as the problem then needed no atoms. ``gaps_by_best_known``
+    caches the gaps of this sequence by the best known value, which decides what a wrong level is.
     """
     columns: dict[str, Cell] = {}
     if sequence is not None and planned.settings.least_gap:
@@ -287,7 +288,7 @@ def _annealing_columns(problem: Problem, planned: PlannedPoint) -> dict[str, Cel
     The columns also have its moves for one success at 99% confidence, or None if it never
     succeeded. There are no columns if no optimum or best known value says what a success is.
     """
-    annealing, decomposer = planned.settings.simulated_annealing, decomposer_for(problem)
+    annealing, classical_solver = planned.settings.simulated_annealing, decomposer_for(problem)
     if (
         annealing is None
         or (threshold := success_threshold(problem, planned.options["best_known"])) is None
@@ -299,8 +300,8 @@ def _annealing_columns(problem: Problem, planned: PlannedPoint) -> dict[str, Cel
     rng = np.random.default_rng([planned.settings.seeds.shots, problem_hash])
     hits = moves = 0
     for seed in rng.integers(2**32, size=annealing.repeats).tolist():
-        bits, moves = decomposer.simulated_annealing(seed, annealing.sweeps)
-        solution = decomposer.solution(bits)
+        bits, moves = classical_solver.simulated_annealing(seed, annealing.sweeps)
+        solution = classical_solver.solution(bits)
         hits += threshold.reached_by(problem.value(solution), solution)
     repeats = repeats_for_one_hit(hits / annealing.repeats)
     return {
@@ -323,9 +324,10 @@ def _time_to_solution_columns(columns: Mapping[str, Any], planned: PlannedPoint)
         return {}
     # A record without this column had the number of replicas that its settings give.
     copies = columns.get("copies_used") or planned.settings.encoding.copies
-    duration, complete_shots = columns["duration_used"], columns["decoded_shots"] / copies
+    # Each replica counts as a decoded shot. A shot with a missing atom takes time, but is not read.
+    usable_share = min(columns["decoded_shots"] / copies / planned.settings.shots, 1)
+    duration = columns["duration_used"]
     times: dict[str, Any] = {}
-    usable_share = min(complete_shots / planned.settings.shots, 1)  # Others had an atom missing.
     # The upper bound on the success gives the lower bound on the time.
     for suffix, success in (("", "probability"), ("_low", "high"), ("_high", "low")):
         repeats = repeats_for_one_hit(columns[f"success_{success}"], copies, usable_share)
@@ -336,7 +338,10 @@ def _time_to_solution_columns(columns: Mapping[str, Any], planned: PlannedPoint)
 
 
 def pieces_columns(result: HybridResult) -> dict[str, Cell]:
-    """Return the cells that a result of `solve_in_pieces` and its classical controls give."""
+    """Return the table's cells for a problem that was solved as many small subproblems (pieces).
+
+    Each control is a classical method that was run for comparison, and gets its value and its cost.
+    """
     solution = None if result.solution is None else result.to_json()["solution"]
     columns: dict[str, Cell] = {
         **{name: getattr(result, name) for name in ("atoms", "value", "optimum", "classical")},
@@ -351,6 +356,24 @@ def pieces_columns(result: HybridResult) -> dict[str, Cell]:
     for name, control in result.controls.items():
         columns |= {f"control_{name}": control.value, f"control_{name}_cost": control.cost}
     return columns
+
+
+def format_cost(row: dict[str, Any]) -> str:
+    """Return a dry run's cost of one row: its cloud shots, or its time and memory."""
+    if row.get("cloud_shots"):
+        return f"{row['cloud_shots']:,} shots"
+    if not row.get("estimated_seconds"):
+        return ""
+    return (
+        f"{format_time(row['estimated_seconds'])}, {max(row['estimated_memory'] / 1e6, 1):,.0f} MB"
+    )
+
+
+def format_time(seconds: float) -> str:
+    """Return a duration in seconds, minutes or hours, whichever reads best."""
+    if seconds < 120:
+        return f"{seconds:.2g} s" if seconds < 10 else f"{seconds:.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 7200 else f"{seconds / 3600:.1f} h"
 
 
 def axis_label(plot: Plot, key: str) -> str:
@@ -440,7 +463,7 @@ def make_rows(
     """Return the table of results, with a row for each sweep point, whether it has run or not.
 
     A row has the settings that vary, the status, the saved results and the names of its files.
-    Optional columns appear if any point needs them.
+    The columns for tuning, and for solving by subproblems (pieces), appear if any point does that.
     """
     varied_keys, rows = _varied_keys(points), []
     has_pieces = any(planned.settings.pieces for planned in planned_points)
@@ -459,15 +482,15 @@ def make_rows(
         row |= {name: results.get(name) for name in names}
         if has_pieces:
             row |= {name: results.get(name) for name in _PIECES_COLUMNS}
-            has_result = results and not is_one_anneal
-            row["hybrid_file"] = planned.pieces_result_file if has_result else None
+            has_pieces_result = results and planned.settings.pieces
+            row["hybrid_file"] = planned.pieces_result_file if has_pieces_result else None
         row["sampling_seed"] = None if planned.settings.in_cloud else planned.sampling_seed
-        has_encoding = is_one_anneal and "atoms" in results
+        has_encoding = is_one_anneal and "atoms" in results  # Encoding gives the number of atoms.
         row["encoding_file"] = planned.encoding_file if has_encoding else None
         has_counts = is_one_anneal and decoded_or_awaits_counts(record)
         row["counts_file"] = planned.counts_or_job_file if has_counts else None
         if has_tuning:
-            was_tuned = planned.settings.tuning and results.get("atoms")
+            was_tuned = planned.settings.tuning and results.get("atoms")  # No atoms, no tuning.
             row["schedule_file"] = planned.schedule_file if was_tuned else None
         row["warnings"] = (" ".join(record.warnings) or None) if record else None
         row["error"] = record.error if record else None

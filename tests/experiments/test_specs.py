@@ -172,6 +172,19 @@ def test_each_seed_moves_its_own_stage(tmp_path):
     assert base.sampling_seed != shots.sampling_seed
 
 
+@pytest.mark.parametrize(
+    ("least", "most", "message"),
+    [
+        (9, 1, r"must be \[least, most\]"),
+        (1, 2**53 + 1, "within ±2"),
+        (-(2**53) - 1, 1, "within ±2"),
+    ],
+)
+def test_refused_random_weights_are_told_the_rule_that_they_break(tmp_path, least, most, message):
+    with pytest.raises(tlsg.InputError, match=message):
+        tasks_of(tmp_path, f"problem: {{edges: [[a, b]], random_weights: [{least}, {most}]}}")
+
+
 @pytest.mark.parametrize("name", GENERATORS)
 def test_a_generator_is_networkx_with_its_own_argument_names(name):
     generator = GENERATORS[name]

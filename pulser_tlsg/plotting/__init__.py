@@ -259,11 +259,12 @@ def _draw_embedding_or_encoding(
         bits = _checked_shot(layout, shot)
         solution = thing.readout(bits[: layout.replica_size])
         title = describe_value(thing.problem.value(solution)) if thing.copies == 1 else "shot"
-        # If only the problem's reduction is drawn, its vertices are marked instead.
+        # If the side panel shows the embedded graph and not the problem's variables, the shot is
+        # marked there as a set of that graph's vertices.
         if layout.problem_graph.shows_reduction_not_variables:
             solution = thing.embedding.chosen(bits[: len(thing.embedding)])
         return atoms.draw_shot(layout, ax, bits, solution, title.capitalize(), labels)
-    # Where distances carry the couplings, the atoms' weights say little.
+    # If the atoms' interactions stand for quadratic terms, their weights alone say little.
     usual = "chain" if thing.embedding.has_couplings else "weight"
     color = one_of("color", usual if color is None else color, ["weight", "chain", "detuning"])
     if color == "chain":

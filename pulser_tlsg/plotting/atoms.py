@@ -79,7 +79,8 @@ def draw_quantity(
 ) -> Axes:
     """Draw the atoms coloured by a quantity, such as their weights, beside the problem's graph.
 
-    The graph shares their colour scale if it shows the same weights.
+    The graph shares their colour scale if it shows the same weights. The legend tells the pins,
+    which are the atoms that are read out, from the anchors, which only shift others' energies.
     """
     canvas, graph_ax = _make_canvas_and_graph_axes(layout, ax)
     scale = color_scale(amounts)
@@ -231,8 +232,9 @@ def _vertex_and_chain_colors(layout: AtomLayout) -> tuple[list[str], list[str]]:
 def _draw_chain_bonds(canvas: Canvas, layout: AtomLayout, fills: list[str]) -> dict[str, Line2D]:
     """Draw the bonds among chains of atoms, and return the legend's entries.
 
-    Bonds within a chain take its atoms' colour, and those between chains are dark. Couplings that a
-    distance carries are dotted, in place of any bond there.
+    A bond is a pair of atoms that blockade each other. Bonds within a chain take its atoms' colour,
+    those between chains are dark, and the rest are grey. Two atoms whose interaction stands for a
+    quadratic term of the problem are joined by a dotted line, in place of any bond.
     """
     chain_of, couplings = layout.chain_by_atom(), layout.coupled_atom_pairs()
     coupled = set(map(frozenset, couplings))

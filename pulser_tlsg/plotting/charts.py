@@ -157,6 +157,7 @@ def draw_diagnosis(diagnosis: Diagnosis, ax: Axes | None) -> Axes:
     if diagnosis.levels is None:
         del heights[_draw_energy_levels]
     column = left.subplots(len(heights), sharex=True, height_ratios=list(heights.values()))
+    # The gap to the first level that ends as no optimum is marked, if that level is known.
     marked_gap = diagnosis.least_wrong_gap or diagnosis.least_gap
     for panel, draw_panel in zip(column, heights, strict=True):
         draw_panel(panel, diagnosis)
@@ -193,7 +194,7 @@ def _draw_energy_levels(ax: Axes, diagnosis: Diagnosis) -> None:
     """Draw the low energy levels above the ground state against time, and mark the least gap.
 
     The lowest ``optimal_levels`` levels end as optimal solutions, and are green. The next is red.
-    The least gap to that level is marked, or to the first excited level if that count is unknown.
+    The least gap to the red level is marked, or to the first excited one if that count is unknown.
     """
     assert diagnosis.levels is not None and diagnosis.least_gap
     excitations = diagnosis.levels - diagnosis.levels[:, :1]
@@ -230,8 +231,8 @@ def _draw_energy_levels(ax: Axes, diagnosis: Diagnosis) -> None:
 def _draw_value_probabilities(ax: Axes, diagnosis: Diagnosis) -> None:
     """Draw the probabilities of the likeliest values against time, stacked.
 
-    The value None is infeasible. The values come best first, and the best of the likeliest is shown
-    however rare it ends up.
+    The diagnosis lists the objective's values best first, with None for infeasible states. Of the
+    few that are likeliest at the end, the best is always drawn, and the others unless too rare.
     """
     probabilities = dict(diagnosis.value_probabilities)
     infeasible = probabilities.pop(None, np.zeros(len(diagnosis.times)))
@@ -286,8 +287,8 @@ class _SuccessBar(NamedTuple):
 def draw_forecast(forecast: Forecast, ax: Axes | None) -> Axes:
     """Draw the estimated success at each anneal duration as a bar with its interval.
 
-    Further bars show the ceiling that detection errors set, and how often classical guesses
-    succeed. If the method was to find that ceiling alone, no duration has an estimate.
+    Further bars show the success after a classical repair, the ceiling that detection errors set,
+    and how often classical guesses succeed. A forecast of the ceiling alone has no estimates.
     """
     bars: list[_SuccessBar] = []
     intervals = {}
@@ -523,17 +524,18 @@ def _bar_positions(
 ) -> tuple[dict[Number, float], float]:
     """Return the position of each value's bar, and the step between bars.
 
-    Where there are many values, near ones share a bar. ``best_value`` is the best that is known.
+    The ``values`` must be distinct and in ascending order. If they are too dense, they are rounded
+    to a grid through ``best_value``, the best that is known, so that near ones share a bar.
     """
     positions = np.array(values, dtype=float)
     if len(values) < 2 or not np.ptp(positions):
-        # A lone bar must stay visible, however large its value is.
+        # A lone bar is at least a thousandth of its value wide, so that it stays visible.
         return dict(zip(values, positions.tolist(), strict=True)), max([1.0, *abs(positions) / 1e3])
     step = max(np.diff(positions).min(), np.ptp(positions) / _MAX_BARS)
     if step > np.diff(positions).min():
         origin = positions[0] if best_value is None else best_value
         steps = np.round((positions - origin) / step)
-        # A near miss must not pass for a success.
+        # A near miss must not pass for a success, so it moves one bar to the worse side.
         missed = [best_value is not None and not result.is_success(value) for value in values]
         steps[(steps == 0) & missed] = -1 if result.problem.maximize else 1
         positions = origin + step * steps

@@ -27,6 +27,7 @@ from pulser_tlsg.problems import (
     DominatingSet,
     Ising,
     MaxCut,
+    Polynomial,
     Problem,
 )
 from pulser_tlsg.problems.graphs import GraphProblem, WeightedSubsetProblem
@@ -122,6 +123,7 @@ class ProblemGraph:
         The vertices that stand for variables get their names. ``problem`` is None if it is unknown.
         """
         roles = dict(zip(graph, vertex_roles(list(graph), problem), strict=True))
+        # The title says "Graph" if each vertex is simply a variable under its own name.
         is_users_graph = problem is None and all(role.variable == v for v, role in roles.items())
         named = {vertex: role for vertex, role in roles.items() if role.kind == "variable"}
         variables = dict.fromkeys(role.variable for role in named.values())
@@ -209,17 +211,24 @@ def _short_names(
 def _terms_by_degree(
     model: AlgebraicModel | SAT,
 ) -> tuple[dict[Hashable, float], dict[Any, float], dict[Any, float]]:
-    """Return a model's coefficients of single variables, of pairs, and of other products."""
-    linear: defaultdict[Hashable, float] = defaultdict(float, getattr(model, "h", {}))
+    """Return a model's coefficients of single variables, of pairs, and of other products.
+
+    The square of a bit is the bit itself, that of a spin is constant, and that of an integer is
+    another product. The two orders of a pair are added up. A formula of clauses has no terms.
+    """
+    fields = model.h if isinstance(model, Ising) else {}
+    integers = model.integers if isinstance(model, BinaryProgram) else {}
+    has_spins = isinstance(model, Ising) or (isinstance(model, Polynomial) and model.spins)
+    linear: defaultdict[Hashable, float] = defaultdict(float, fields)
     pairs: defaultdict[Any, float] = defaultdict(float)
     products = {}
     for term, coefficient in ({} if isinstance(model, SAT) else model._terms).items():
         is_square = len(term) == 2 and term[0] == term[1]
-        if len(term) > 2 or (is_square and term[0] in getattr(model, "integers", ())):
+        if len(term) > 2 or (is_square and term[0] in integers):
             products[term] = coefficient
         elif len(term) == 2 and not is_square:
             pairs[term[::-1] if term[::-1] in pairs else term] += coefficient
-        elif term and not isinstance(model, Ising):  # The square of a spin is constant.
+        elif len(term) == 1 or (is_square and not has_spins):
             linear[term[0]] += coefficient
     return linear, {pair: coupling for pair, coupling in pairs.items() if coupling}, products
 
@@ -229,12 +238,13 @@ def vertex_roles(vertices: Sequence[Any], problem: Problem | None) -> list[Verte
 
     Most vertices are recognised by the tuples that label them. In SAT these end with a variable's
     value or a clause's DIMACS literal, and in a dominating set ("points", u, v) and ("out", u) both
-    mean that u is left out. Without the problem, the labels alone must tell.
+    mean that u is left out. Any other vertex is a variable if it sets or clears a solution's bit.
+    Without the problem, the labels alone must tell.
     """
     if problem is None:
         return list(map(_role_from_label, vertices))
-    is_own_graph = isinstance(problem, WeightedSubsetProblem | GadgetProblem)
-    if is_own_graph and not isinstance(problem, DominatingSet):
+    vertices_are_variables = isinstance(problem, WeightedSubsetProblem | GadgetProblem)
+    if vertices_are_variables and not isinstance(problem, DominatingSet):
         return [VertexRole("variable", vertex) for vertex in vertices]
     bit_roles, roles = _roles_of_bit_vertices(problem), []
     for vertex in vertices:
@@ -288,10 +298,8 @@ def _roles_of_bit_vertices(problem: Problem) -> dict[Hashable, VertexRole]:
             change_by_bit[bit] = changes[0]
     bit_counts = Counter(variable for variable, _ in change_by_bit.values())
 
-    vertices, solution_map = (
-        list(problem._encoded_reduction.graph),
-        problem._encoded_reduction.solution_map,
-    )
+    reduction = problem._encoded_reduction
+    vertices, solution_map = list(reduction.graph), reduction.solution_map
     # In a program, a knapsack's item may have several vertices, and its bit is the OR of them.
     follow_ors = isinstance(problem, BinaryProgram)
     roles: dict[Hashable, VertexRole] = {}
@@ -316,16 +324,16 @@ def _vertices_setting(
     The output ±k of a Boolean circuit is ``signals[k - 1]`` or its negation. A signal is a vertex's
     index, or the AND of a tuple of such signed numbers. The search descends into an AND of one
     operand. With ``follow_ors`` it also descends into an AND of negated operands alone, which is a
-    negated OR. Any other AND yields nothing.
+    negated OR. There only a vertex that makes an operand false decides the result.
     """
     signal = signals[abs(output) - 1]
     if isinstance(signal, int):
         yield signal, output > 0
     elif len(signal) == 1 or (follow_ors and all(operand < 0 for operand in signal)):
         for operand in signal:
-            yield from _vertices_setting(
-                operand if output > 0 else -operand, signals, follow_ors=follow_ors
-            )
+            for vertex, is_true in _vertices_setting(operand, signals, follow_ors=follow_ors):
+                if len(signal) == 1 or not is_true:
+                    yield vertex, is_true if output > 0 else not is_true
 
 
 def _values_by_variable(solution: Any) -> Mapping[Any, Any]:

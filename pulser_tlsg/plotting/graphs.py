@@ -383,6 +383,7 @@ def _solution_legend(problem_graph: ProblemGraph, solution: Any) -> dict[str, Ar
     elif isinstance(problem_graph.problem, SAT):
         fills = {"true": BLUE, "false": "white"}
     elif set(solution.values()) <= {-1, 0, 1}:
+        # The variables are bits or spins, and white stands for whichever of 0 and -1 occur.
         low = {value for value in solution.values() if value < 1}
         fills = {"1": BLUE} | ({" or ".join(map(str, sorted(low))): "white"} if low else {})
     else:
@@ -401,7 +402,11 @@ def _given_positions(graph: nx.Graph) -> Points | None:
 
 
 def _kamada_kawai_layout(graph: nx.Graph, hint: Points | None) -> Points:
-    """Return the Kamada-Kawai layout, of several starts, that best keeps vertices off edges."""
+    """Return the Kamada-Kawai layout, of several starts, that best keeps vertices off edges.
+
+    The starts are any positions in ``hint``, a planar or circular drawing, and for a small graph
+    some random ones. The vertices must be numbered from 0.
+    """
     hops = nx.floyd_warshall_numpy(graph, weight=None)
     # Separate components are put the widest one's radius apart, plus a margin.
     widest_radius, margin_in_edges = hops[np.isfinite(hops)].max() / 2, 1.5
@@ -438,7 +443,8 @@ def _vertex_edge_clearance(graph: nx.Graph, positions: Points) -> float:
         along = positions[v] - positions[u]
         others = np.delete(positions, [u, v], axis=0) - positions[u]
         shares = np.clip(others @ along / (along @ along or 1), 0, 1)
-        nearest = min(nearest, np.linalg.norm(others - shares[:, None] * along, axis=1).min())
+        distances = np.linalg.norm(others - shares[:, None] * along, axis=1)
+        nearest = distances.min(initial=nearest)
     return float(nearest / typical_spacing(positions))
 
 

@@ -14,7 +14,7 @@ import pulser_tlsg as tlsg
 from pulser_tlsg import problems
 from pulser_tlsg.gadgets import library
 from pulser_tlsg.plotting import style
-from pulser_tlsg.plotting.contents import ProblemGraph, vertex_roles
+from pulser_tlsg.plotting.contents import ProblemGraph, _vertices_setting, vertex_roles
 
 NAMES = [f"warehouse at the {side} gate" for side in ("north", "east", "south", "west")]
 N, E, S, W = NAMES
@@ -123,3 +123,25 @@ def test_a_chain_has_its_variables_colour_and_no_texts_overlap(placement):
     written = [*(text for ax in figure.axes for text in ax.texts), *figure.legends[0].get_texts()]
     boxes = [text.get_window_extent() for text in written]
     assert not any(first.overlaps(second) for first, second in combinations(boxes, 2))
+
+
+def test_a_kernels_vertex_is_linked_only_to_bits_that_it_decides() -> None:
+    values = {"a": 2, "b": 4, "c": 3, "d": 4, "e": 1, "f": 5}
+    sizes = {"a": 5, "b": 3, "c": 2, "d": 4, "e": 2, "f": 3}
+    kernel = tlsg.BinaryProgram(values, {"fit": (sizes, None, 7)}, maximize=True).kernelized()
+    solution_map = kernel._encoded_reduction.solution_map
+    links = [
+        (bit, vertex, value)
+        for bit, output in enumerate(solution_map.outputs)
+        for vertex, value in _vertices_setting(output, solution_map.signals, follow_ors=True)
+    ]
+    assert links
+    for bit, vertex, value in links:
+        for other in range(len(kernel.reduction)):
+            assert solution_map.bits({vertex, other})[bit] == value
+
+
+@pytest.mark.parametrize(("spins", "weight"), [(True, 1), (False, 6)])
+def test_the_square_of_a_spin_is_no_linear_coefficient(spins: bool, weight: int) -> None:
+    problem = tlsg.Polynomial({("a",): 1, ("a", "a"): 5}, spins)
+    assert ProblemGraph.of(problem).graph.nodes["a"]["weight"] == weight

@@ -109,11 +109,11 @@ class Circuit(Problem):
         The wires that the fixed ones force are set first. Equal weights stay equal.
         """
         forced = _forced_wires(self._gates, self._fixed)
-        keep_equal = self._plain_reduction.has_equal_weights
+        current = self._plain_reduction
         smaller = self._reduce_as_gadgets(forced)
-        if keep_equal and not smaller.has_equal_weights:
-            smaller = self._reduce_as_clauses(forced)
-        removed = len(self.reduction) - len(smaller.graph)
+        if current.has_equal_weights and not smaller.has_equal_weights:
+            smaller = self._reduce_as_clauses(forced)  # Clauses always give equal weights.
+        removed = len(current.graph) - len(smaller.graph)
         if removed <= 0:  # Setting the forced wires saves nothing, so only the graph rules apply.
             return super().kernelized()
         smaller = replace(smaller, decided_classically=self.decided_classically + removed)
@@ -155,8 +155,11 @@ class Circuit(Problem):
         }
         for u, v in edges:
             builder.add_edge(chosen[u], chosen[v])
+        # A wire fixed to 0 has no vertex, so the signal that it is chosen is the constant false.
         return builder.finish(
-            [builder.true if fixed.get(wire) else chosen["wire", wire] for wire in self._wires]
+            solution_bits=[
+                builder.true if fixed.get(wire) else chosen["wire", wire] for wire in self._wires
+            ]
         )
 
     def _reduce_as_clauses(self, fixed: _FixedBits) -> Reduction:
@@ -315,7 +318,8 @@ class Multiplier:
         self.gates: list[tuple[Gadget, list[str]]] = []
         self.output_wire_by_place: dict[int, str] = {}
         self._half_adder_numbers = count()
-        # Column k lists the wires whose bits are worth 2**k.
+        # Column k lists the wires whose bits are worth 2**k. The product gadget is an AND gate that
+        # takes its inputs negated.
         columns = defaultdict(list)
         for i in range(p_bits):
             for j in range(q_bits):
@@ -443,9 +447,10 @@ class Factoring(Problem):
     @cached_property
     def _multiplier_circuit(self) -> Circuit:
         """The multiplier circuit, with its outputs fixed to the bits of ``n``."""
-        # An odd number has odd factors. A factor of one bit keeps its wire, to leave some gates.
-        odd = self._n % 2 == 1 and min(self._factor_widths) > 1
-        multiplier = Multiplier(*self._factor_widths, odd=odd)
+        # If n is odd, the lowest bit of each factor is 1 and needs no wire. The wires are kept if a
+        # factor has only that bit, because the circuit would otherwise have no gates.
+        omit_lowest_bits = self._n % 2 == 1 and min(self._factor_widths) > 1
+        multiplier = Multiplier(*self._factor_widths, odd=omit_lowest_bits)
         # A wire that starts with ~ carries the negation of its bit.
         digits = {
             wire: (self._n >> place & 1) ^ wire.startswith("~")

@@ -27,6 +27,7 @@ from pulser_tlsg.problems.constraints import (
     bit_of,
     interval_conflicts,
     literal_of,
+    negated,
     value_required_by,
 )
 from pulser_tlsg.problems.penalty_graphs import (
@@ -34,7 +35,7 @@ from pulser_tlsg.problems.penalty_graphs import (
     Node,
     PenaltyGraph,
     cheapest_penalty_graphs,
-    graph_of_cost,
+    disjunction_graph,
     squared_penalty_terms,
 )
 from pulser_tlsg.problems.presolve import PresolvedModel, presolve
@@ -112,7 +113,7 @@ def compile_model(
     quadratic, cost_by_cube = _split_off_long_terms(presolved.objective)
     constraint_graphs = _constraint_graphs(presolved.objective, presolved.constraints)
     term_graphs = [
-        _WeightedGraph(graph_of_cost(cube, cost), _magnitude(cost))
+        _WeightedGraph(_graph_of_cost(cube, cost), _magnitude(cost))
         for cube, cost in cost_by_cube.items()
     ]
     all_graphs = [*constraint_graphs, *(term.graph for term in term_graphs)]
@@ -141,6 +142,17 @@ def compile_model(
     return CompiledModel(builder.function, presolved, negated_bits, copies_by_bit, used_truth_table)
 
 
+def _graph_of_cost(cube: Cube, cost: Exact) -> PenaltyGraph:
+    """Return the weighted graph for a term that has this cost if all literals of a cube hold.
+
+    Weights are in units of the cost's magnitude. A negative cost is a gain, so the graph earns one
+    unit if all the literals hold. Otherwise it earns one unit if any of them fails.
+    """
+    if cost < 0:
+        return disjunction_graph([cube])
+    return disjunction_graph([(literal,) for literal in negated(cube)])
+
+
 def _magnitude(number: Exact) -> Exact:
     """Return the absolute value of an exact number, whose type `abs` would lose."""
     return max(number, -number)
@@ -157,7 +169,8 @@ def _split_off_long_terms(objective: BitPolynomial) -> tuple[BitPolynomial, dict
     for degree in range(max(map(len, rest), default=0), 2, -1):
         bit_values = (1, 0) if degree <= _MAX_DEGREE_TO_NEGATE else (1,)
         for bits in [bits for bits, each in rest.items() if each and len(bits) == degree]:
-            # Adding any of these cancels the term. Each negated bit turns the sign that it needs.
+            # A candidate is a cube on these bits, with the coefficient at which adding it cancels
+            # the term. A negated bit enters the product as 1 - x, so each one flips the sign.
             candidates = (
                 (tuple(map(literal_of, bits, values)), -rest[bits] * (-1) ** values.count(0))
                 for values in product(bit_values, repeat=degree)
@@ -204,8 +217,8 @@ def _constraint_graphs(
     bits that earlier diagrams took are tracked.
     """
     products = {bits for bits, coefficient in objective.items() if coefficient and len(bits) > 1}
-    degrees = Counter(chain(*products, *(constraint.bits for constraint in constraints)))
-    context, graphs = ModelContext(products, degrees, bits_in_diagrams=set()), []
+    use_counts = Counter(chain(*products, *(constraint.bits for constraint in constraints)))
+    context, graphs = ModelContext(products, use_counts, bits_in_diagrams=set()), []
     for constraint in constraints:
         for graph in cheapest_penalty_graphs(constraint, context):
             context.bits_in_diagrams.update(map(bit_of, graph.intervals_by_knapsack_item.keys()))
@@ -289,7 +302,8 @@ class _QuadraticBuilder:
             self.function.conflicts += combinations(sorted(map(self._vertex_of, clique)), 2)
         for literal in graph.literals:
             if _opposes_own_vertex(literal, self._negated_bits):
-                # Both of the bit's vertices earn the weight, so that one of them is chosen.
+                # Both of the bit's vertices earn the weight, so that one of them is chosen. The
+                # first one has the bit's own index.
                 self.function.add_linear(bit_of(literal), weight)
                 self.function.add_linear(self._vertex_of(literal), weight)
         if graph.squared_inequality is not None:
@@ -415,9 +429,10 @@ class _PenaltyBounds:
         self._objective_range_by_component: defaultdict[int, Exact] = defaultdict(int)
 
         linear = {bits[0]: each for bits, each in quadratic.items() if len(bits) == 1}
-        # At most one literal of such a clique is ever true, which narrows the objective's range.
+        # Some constraints are a clique of conflicting literals. At most one literal of each is ever
+        # true, which narrows the objective's range.
         cliques = [
-            graph.literals for graph in constraint_graphs if self._is_kept_by_edges_alone(graph)
+            graph.literals for graph in constraint_graphs if self._edges_enforce_at_most_one(graph)
         ]
         self._add_linear_terms(linear, cliques)
         for bits, coupling in quadratic.items():
@@ -439,14 +454,16 @@ class _PenaltyBounds:
         """
         any_own_bit = bit_of(min(graph.literals_that_can_violate))
         objective_range = self._objective_range_by_component[self._component_of_bit[any_own_bit]]
-        cases = list(graph.violation_cases)
-        if not self._is_kept_by_edges_alone(graph):
-            cases += graph.cases_of_two_true
+        violations = list(graph.ways_to_violate)
+        # An "at most one" constraint is also violated by two true literals, unless the edges
+        # between their vertices make that impossible. Other constraints list no such violation.
+        if not self._edges_enforce_at_most_one(graph):
+            violations += graph.ways_to_have_two_true
         bound: Exact = 0
-        for case in cases:
+        for violation in violations:
             losses = (
                 sum(max(self._greatest_loss_by_literal[literal], 0) for literal in repair)
-                for repair in case.lessened_by_any_of
+                for repair in violation.repairs
                 if not any(self._worsens_another(literal, graph) for literal in repair)
             )
             bound = max(bound, min([objective_range, *losses]))
@@ -460,7 +477,7 @@ class _PenaltyBounds:
         own_count = 1 if literal in graph.literals_that_can_violate else 0
         return self._constraints_worsened_by[literal] > own_count
 
-    def _is_kept_by_edges_alone(self, graph: PenaltyGraph) -> bool:
+    def _edges_enforce_at_most_one(self, graph: PenaltyGraph) -> bool:
         """Return whether a constraint is "at most one literal", and edges alone enforce that.
 
         That is so if each literal is true exactly when its bit's vertex is chosen. A literal of the

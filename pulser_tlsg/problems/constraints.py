@@ -102,7 +102,7 @@ class ForbiddenCubes(NamedTuple):
         assignments = [
             dict(zip(bits, values, strict=True)) for values in product((0, 1), repeat=len(bits))
         ]
-        # Each set of assignments is a bit mask.
+        # A set of assignments is held as an integer, whose kth binary digit marks the kth of them.
         allowed, everything = _bit_mask(map(is_allowed, assignments)), (1 << len(assignments)) - 1
         literal_masks = {
             literal_of(bit, value): _bit_mask(each[bit] == value for each in assignments)
@@ -231,7 +231,9 @@ def knapsack_intervals(knapsack: Knapsack) -> dict[BitLiteral, list[Interval]] |
 def _order_with_few_conflicts(weights: tuple[int, ...], capacity: int) -> tuple[int, ...]:
     """Return a knapsack's weights in an order that keeps its decision diagram's graph small.
 
-    One weight at a time is moved to another position, for as long as that leaves fewer conflicts.
+    That graph has a vertex for each interval of the capacity that an item may occupy. A conflict is
+    an edge, between intervals that overlap or belong to one item. One weight at a time is moved to
+    the best other position, for as long as that leaves fewer conflicts.
     """
     if not 2 <= len(weights) <= _MAX_ITEMS_REORDERED:
         return weights
@@ -362,7 +364,7 @@ class Inequality(NamedTuple):
         return [knapsack for knapsack in both if knapsack.capacity < largest - smallest]
 
     @property
-    def cardinality(self) -> int | None:
+    def exact_count_of_set_bits(self) -> int | None:
         """The k of a constraint that exactly k of its bits are set, or None for any other."""
         signs = set(self.coefficients.values())
         return abs(self.low) if signs in ({1}, {-1}) and self.low == self.high else None
@@ -424,7 +426,8 @@ def without_products(
             constraints.append(ForbiddenCubes.allowing(bits, is_allowed))
     for bit, own_factors in sorted(factors_by_product_bit.items()):
         is_set, is_clear = literal_of(bit, 1), literal_of(bit, 0)
-        # A wrong value of the product's bit is forbidden only if it would free some capacity.
+        # A wrong value of the product's bit is forbidden only if it would free some capacity: being
+        # clear although all factors are set, or being set although a factor is clear.
         cubes: list[Cube] = []
         if is_set in literals_using_capacity:
             cubes.append((*(literal_of(factor, 1) for factor in own_factors), is_clear))
@@ -443,7 +446,7 @@ def _holds_for_products(
     return inequality.holds(products)
 
 
-def exact_constraint(
+def constraint_as_fractions(
     coefficients: Sequence[Number], lower: Number | None, upper: Number | None
 ) -> ExactConstraint:
     """Return the exact numbers that a constraint's coefficients and bounds stand for.
@@ -508,7 +511,8 @@ def checked_ranges(integers: Any, variables: Mapping[Hashable, range]) -> dict[H
                     f"The integer {variable!r} has the values {given!r}, but they must be "
                     "(least, greatest) or a range."
                 )
-        if not values or values[MAX_INTEGER_VALUES:]:
+        too_many = values[MAX_INTEGER_VALUES:]  # len() would overflow on a huge range.
+        if not values or too_many:
             raise InputError(
                 f"The integer {variable!r} runs from {values.start} to {values.stop - 1}, but must "
                 f"have between 1 and {MAX_INTEGER_VALUES:,} values. Change its bounds."

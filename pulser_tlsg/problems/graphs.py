@@ -228,8 +228,8 @@ class IndependentSet(WeightedSubsetProblem):
 
     def _build_reduction(self) -> Reduction:
         """Return the problem as a maximum-weight independent set, which is the graph itself."""
-        builder, chosen = self._builder_with_edges(self._graph.edges)
-        return builder.finish(list(chosen.values()))
+        builder, is_chosen_signals = self._builder_with_edges(self._graph.edges)
+        return builder.finish(solution_bits=list(is_chosen_signals.values()))
 
 
 class Clique(WeightedSubsetProblem):
@@ -265,10 +265,10 @@ class Clique(WeightedSubsetProblem):
             "edges",
             "It is the graph's complement. Solve each vertex's neighbourhood on its own.",
         )
-        builder, chosen = self._builder_with_edges(
+        builder, is_chosen_signals = self._builder_with_edges(
             pair for pair in combinations(positive, 2) if not graph.has_edge(*pair)
         )
-        return builder.finish(list(chosen.values()))
+        return builder.finish(solution_bits=list(is_chosen_signals.values()))
 
 
 class VertexCover(WeightedSubsetProblem):
@@ -295,7 +295,9 @@ class VertexCover(WeightedSubsetProblem):
     def _build_reduction(self) -> Reduction:
         """Return the problem as a maximum-weight independent set, whose complement is the cover."""
         builder, is_left_out = self._builder_with_edges(self._graph.edges)
-        return builder.finish([builder.negation(signal) for signal in is_left_out.values()])
+        return builder.finish(
+            solution_bits=[builder.negation(signal) for signal in is_left_out.values()]
+        )
 
 
 class DominatingSet(WeightedSubsetProblem):
@@ -341,7 +343,7 @@ class DominatingSet(WeightedSubsetProblem):
             incoming = [pointers[neighbour, vertex] for neighbour in graph[vertex]]
             points = self._add_pointer_rules(builder, vertex, outgoing, incoming)
             members.append(builder.negation(points))
-        return builder.finish(members)
+        return builder.finish(solution_bits=members)
 
     def _add_pointer_rules(
         self,
@@ -466,7 +468,9 @@ class Coloring(GraphProblem):
             if u not in fixed and v not in fixed:
                 for first, second in zip(bits[u], bits[v], strict=False):
                     builder.add_edge(first, second)
-        return builder.finish([bit for colour_bits in bits.values() for bit in colour_bits])
+        return builder.finish(
+            solution_bits=[bit for colour_bits in bits.values() for bit in colour_bits]
+        )
 
     @property
     def _bit_count(self) -> int:

@@ -104,7 +104,7 @@ class GadgetProblem(Problem):
         ]
         for first, second in self._gadget.edges:
             builder.add_edge(atoms[first], atoms[second])
-        return builder.finish([atoms[pin] for pin in self._gadget.pins])
+        return builder.finish(solution_bits=[atoms[pin] for pin in self._gadget.pins])
 
     @property
     def _bit_count(self) -> int:
@@ -290,7 +290,8 @@ def _from_cqm(cqm: Any) -> Problem:
                 f"The constraint {name!r} is soft, but must be hard. Move it into the objective."
             )
         sense, bound = given.sense.value, total([float(given.rhs), -float(given.lhs.offset)])
-        lower, upper = (None if sense == open_end else bound for open_end in ("<=", ">="))
+        lower = None if sense == "<=" else bound
+        upper = None if sense == ">=" else bound
         is_linear = given.lhs.is_linear()
         left = dict(given.lhs.linear) if is_linear else Polynomial(_dimod_terms(given.lhs))
         constraints[name] = Constraint(left, lower, upper)
@@ -328,7 +329,8 @@ def _from_pulp(model: Any) -> Problem:
     objective = {} if model.objective is None else model.objective
     terms = {(name,): a for name, a in _pulp_coefficients(objective, domains).items()}
     offset = getattr(objective, "constant", 0)
-    return program_of(domains, terms, constraints, maximize=model.sense < 0, offset=offset)
+    maximize = model.sense < 0  # PuLP writes -1 to maximise, and 1 to minimise.
+    return program_of(domains, terms, constraints, maximize=maximize, offset=offset)
 
 
 def _pulp_coefficients(expression: Any, names: Container[str]) -> dict[str, Number]:

@@ -54,11 +54,19 @@ _EDGE_PAIRS_PER_ATOM = 45
 _ATOMS_PER_EDGE = 0.5
 
 
-class ViolationCase(NamedTuple):
+class WayToViolate(NamedTuple):
     """One way to violate a constraint. The cost of its cheapest repair bounds the penalty."""
 
-    lessened_by_any_of: Sequence[Cube]
-    """The alternative repairs, each some literals to make true. It is empty if none is known."""
+    repairs: Sequence[Cube]
+    """Alternative sets of literals. Making all those of one set true lessens the violation."""
+
+    @classmethod
+    def repaired_by_any_of(cls, *literals: BitLiteral) -> WayToViolate:
+        """Return a constraint's violation that is lessened by making any one such literal true."""
+        return cls(repairs=[(literal,) for literal in literals])
+
+
+_VIOLATION_WITH_NO_KNOWN_REPAIR = WayToViolate(repairs=[])
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -67,11 +75,11 @@ class PenaltyGraph:
 
     literals_that_can_violate: frozenset[BitLiteral]
     """The literals that can make the violation worse by becoming true."""
-    violation_cases: Sequence[ViolationCase]
+    ways_to_violate: Sequence[WayToViolate]
     """The violations that the graph's edges allow, and only its penalty discourages."""
     is_at_most_one: bool = False
     """Whether it is one clique of literals, of which at most one may hold."""
-    cases_of_two_true: Sequence[ViolationCase] = ()
+    ways_to_have_two_true: Sequence[WayToViolate] = ()
     """The violations of "at most one", which count only if edges alone do not prevent them."""
     cliques: Sequence[Sequence[Node]] = ()
     """Sets of nodes of which at most one is chosen."""
@@ -102,7 +110,7 @@ class ModelContext(NamedTuple):
 
     objective_products: Container[tuple[int, ...]]
     """The bits that the objective multiplies, so that a square adds no coupling there."""
-    degree_by_bit: Mapping[int, int]
+    use_count_by_bit: Mapping[int, int]
     """The number of constraints and products that each bit is in."""
     bits_in_diagrams: set[int]
     """The bits that are in some decision diagram already, and so cannot be in another."""
@@ -122,7 +130,7 @@ def cheapest_penalty_graphs(constraint: BitConstraint, context: ModelContext) ->
     table are ruled out if listing that table would solve the whole model classically.
     """
     candidates = list(penalty_graphs_by_method(constraint, context.bits_in_diagrams).values())
-    model_bit_count = len(context.degree_by_bit)
+    model_bit_count = len(context.use_count_by_bit)
     if isinstance(constraint, Inequality) and _is_solved_by_table(constraint, model_bit_count):
         candidates = [
             graphs for graphs in candidates if not any(graph.used_truth_table for graph in graphs)
@@ -147,10 +155,10 @@ def penalty_graphs_by_method(
 ) -> dict[str, list[PenaltyGraph]]:
     """Return the alternative ways to enforce a constraint, each a list of small weighted graphs.
 
-    Each bound of an inequality is written as a knapsack of literals. It becomes a clique of
-    conflicts, clauses that forbid its minimal covers, a decision diagram, or a squared penalty. A
-    bit can be in only one diagram. A small inequality with two bounds may be enforced through its
-    truth table too. A list of forbidden assignments becomes clauses or a gadget.
+    Each bound of an inequality is written as a knapsack of literals. "At most one", "exactly one"
+    and a single clause have one obvious graph. Any other offers clauses that forbid its minimal
+    covers, a squared penalty, and a decision diagram if none of its bits is in one yet. A list of
+    forbidden assignments, or a small inequality's truth table, becomes clauses or a gadget.
     """
     if isinstance(constraint, ForbiddenCubes):
         return _clause_and_gadget_graphs(constraint)
@@ -168,7 +176,7 @@ def penalty_graphs_by_method(
     if None not in covers:
         candidates["covers"] = _graphs_forbidding(cover for each in covers for cover in each or ())
     is_small = len(constraint.bits) <= MAX_TABLE_BITS
-    # Such a sum can jump over both bounds, so its square or diagram may need a heavy penalty.
+    # If one flip can jump over both bounds, the other ways may need a heavier penalty than a table.
     if is_small and len(knapsacks) == 2 and constraint.has_non_unit_coefficient:
         forbidden = ForbiddenCubes.allowing(constraint.bits, constraint.holds)
         candidates |= _clause_and_gadget_graphs(forbidden)
@@ -194,17 +202,6 @@ def _clause_and_gadget_graphs(constraint: ForbiddenCubes) -> dict[str, list[Pena
     }
 
 
-def graph_of_cost(cube: Cube, cost: Exact) -> PenaltyGraph:
-    """Return the weighted graph for a term that has this cost if all literals of a cube hold.
-
-    Weights are in units of the cost's magnitude. A negative cost is a gain, so the graph earns one
-    unit if all the literals hold. Otherwise it earns one unit if any of them fails.
-    """
-    if cost < 0:
-        return _disjunction_graph([cube])
-    return _disjunction_graph([(literal,) for literal in negated(cube)])
-
-
 def _vertex_count(graphs: Sequence[PenaltyGraph]) -> int:
     """Return the number of vertices in some penalty graphs, apart from slack bits.
 
@@ -226,12 +223,12 @@ def _estimated_cost(graphs: Sequence[PenaltyGraph], context: ModelContext) -> fl
 
 
 def _estimated_atoms(graphs: Sequence[PenaltyGraph], context: ModelContext) -> float:
-    """Return about how many atoms the vertices, edges and crossings of penalty graphs take.
+    """Estimate the atoms for the small weighted graphs that together enforce one constraint.
 
-    A gadget is laid out already, so its edges take none. A knapsack's item has a vertex for each
+    Vertices, edges and crossings take atoms, and crossings grow as the square of the edges. A
+    gadget is laid out already, so its edges take none. A knapsack's item has a vertex for each
     interval of the capacity that it may occupy, and overlapping intervals have an edge. A squared
-    penalty's couplings count as edges unless the objective has them already. Crossings grow as the
-    square of the edges.
+    penalty's couplings count as edges unless the objective has them already.
     """
     vertices, edges = _vertex_count(graphs), 0.0
     for graph in graphs:
@@ -239,9 +236,10 @@ def _estimated_atoms(graphs: Sequence[PenaltyGraph], context: ModelContext) -> f
             edges += sum(math.comb(len(clique), 2) for clique in graph.cliques)
         edges += sum(1 for _ in interval_conflicts(graph.intervals_by_knapsack_item))
         for literal, intervals in graph.intervals_by_knapsack_item.items():
-            # Each further interval is a vertex that repeats the bit's edges to its other terms.
+            # Each further vertex needs an edge for every other product or constraint with the bit.
+            other_uses = context.use_count_by_bit[bit_of(literal)] - 1
             vertices += len(intervals) - 1
-            edges += (len(intervals) - 1) * (context.degree_by_bit[bit_of(literal)] - 1)
+            edges += (len(intervals) - 1) * other_uses
         if (inequality := graph.squared_inequality) is not None:
             bit_count = len(_coefficients_with_slack(inequality))
             pairs = combinations(sorted(inequality.bits), 2)
@@ -262,7 +260,7 @@ def _estimated_heaviest_weight(graph: PenaltyGraph) -> int:
     else:
         magnitudes = sorted(map(abs, _coefficients_with_slack(graph.squared_inequality).values()))
         weight = 2 * magnitudes[-1] * magnitudes[-2]  # The largest cross term of the square.
-    is_repairable = all(case.lessened_by_any_of for case in graph.violation_cases)
+    is_repairable = all(case.repairs for case in graph.ways_to_violate)
     penalty = 1 if is_repairable else len(graph.literals_that_can_violate)
     return weight * penalty
 
@@ -270,29 +268,25 @@ def _estimated_heaviest_weight(graph: PenaltyGraph) -> int:
 def _at_most_one_graph(literals: Cube, *, exactly_one: bool = False) -> PenaltyGraph:
     """Return the penalty graph that allows at most one of the literals, which is a clique.
 
-    With ``exactly_one`` each literal weighs 1, so that it pays to choose one. The graph also lists
-    the flips that lessen each violation, whose cost later sets the size of the penalty.
+    With ``exactly_one`` each literal weighs 1, so that it pays to choose one. The graph lists the
+    flips that repair each violation, as the penalty must exceed their cost. Having two literals
+    true is listed apart, because the clique's edges usually prevent it with no penalty at all.
     """
-    none_true = ViolationCase(lessened_by_any_of=[(literal,) for literal in literals])
+    none_true = WayToViolate.repaired_by_any_of(*literals)
     if len(literals) == 2:  # Both literals are true, and either can be cleared.
-        two_true = [ViolationCase(lessened_by_any_of=[(each,) for each in negated(literals)])]
+        two_true = [WayToViolate.repaired_by_any_of(*negated(literals))]
     else:  # Which literals are true is unknown, so each is a case of its own.
-        two_true = _cases_lessened_by_each(negated(literals))
+        two_true = [WayToViolate.repaired_by_any_of(each) for each in negated(literals)]
     return PenaltyGraph(
         cliques=[literals],
         node_weights=dict.fromkeys(literals if exactly_one else (), 1),
         literals_that_can_violate=frozenset(
             literals + negated(literals) if exactly_one else literals
         ),
-        violation_cases=[none_true] if exactly_one else [],
+        ways_to_violate=[none_true] if exactly_one else [],
         is_at_most_one=True,
-        cases_of_two_true=two_true,
+        ways_to_have_two_true=two_true,
     )
-
-
-def _cases_lessened_by_each(literals: Iterable[BitLiteral]) -> list[ViolationCase]:
-    """Return one case of violation for each literal, in which making that literal true helps."""
-    return [ViolationCase(lessened_by_any_of=[(literal,)]) for literal in literals]
 
 
 def _graphs_forbidding(cubes: Iterable[Cube]) -> list[PenaltyGraph]:
@@ -311,7 +305,7 @@ def _graphs_forbidding(cubes: Iterable[Cube]) -> list[PenaltyGraph]:
             disjunctions.append(frozenset(frozenset([literal]) for literal in negated(cube)))
     for disjunction in _merged_disjunctions(disjunctions):
         in_fixed_order = sorted(tuple(sorted(disjunct, key=bit_of)) for disjunct in disjunction)
-        graphs.append(_disjunction_graph(in_fixed_order))
+        graphs.append(disjunction_graph(in_fixed_order))
     return graphs
 
 
@@ -319,14 +313,17 @@ def _merged_disjunctions(disjunctions: list[_Disjunction]) -> list[_Disjunction]
     """Return disjunctions that must all hold, with pairs multiplied out where that is smaller.
 
     Each is a set of cubes, and a cube is a set of literals that all hold. So (a or b or c) and
-    (a or b or d) becomes a or b or (c and d).
+    (a or b or d) becomes a or b or (c and d). Each is merged with the earlier one that shares a
+    cube with it and saves the most, and the result is then tried again.
     """
     merged: list[_Disjunction] = []
     waiting = disjunctions[::-1]
     while waiting:
         current = waiting.pop()
         savings = {
-            (other, both): _graph_size(current) + _graph_size(other) - _graph_size(both)
+            (other, both): _disjunction_graph_size(current)
+            + _disjunction_graph_size(other)
+            - _disjunction_graph_size(both)
             for other in merged
             if current & other and (both := _conjunction(current, other))
         }
@@ -340,7 +337,7 @@ def _merged_disjunctions(disjunctions: list[_Disjunction]) -> list[_Disjunction]
     return merged
 
 
-def _graph_size(cubes: _Disjunction) -> int:
+def _disjunction_graph_size(cubes: _Disjunction) -> int:
     """Return a rough cost of a disjunction's graph, in which a vertex counts as two edges.
 
     Each cube (a conjunction of literals) becomes a vertex, with an edge for each of its literals.
@@ -359,12 +356,13 @@ def _conjunction(first: _Disjunction, second: _Disjunction) -> _Disjunction:
     return frozenset(cube for cube in possible if not any(other < cube for other in possible))
 
 
-def _disjunction_graph(cubes: Sequence[Cube]) -> PenaltyGraph:
+def disjunction_graph(cubes: Sequence[Cube]) -> PenaltyGraph:
     """Return the weighted graph whose best weight is 1 higher if all literals of some cube hold.
 
     Each cube gets a witness: an auxiliary vertex of weight 1 that conflicts with the negations of
     its literals. The witnesses exclude each other, so that only one counts. Many witnesses are
-    joined by a planar row of linked triangles in place of one clique.
+    joined by a planar row of linked triangles in place of one clique. The disjunction is violated
+    if no cube holds. The graph records which literals can cause that, and that any cube repairs it.
     """
     witnesses: list[Node] = [("witness", place) for place in range(len(cubes))]
     weights: dict[Node, Exact] = dict.fromkeys(witnesses, 1)
@@ -384,7 +382,7 @@ def _disjunction_graph(cubes: Sequence[Cube]) -> PenaltyGraph:
         cliques=[*cliques, witnesses],
         node_weights=weights,
         literals_that_can_violate=frozenset(negated(chain(*cubes))),
-        violation_cases=[ViolationCase(lessened_by_any_of=cubes)],
+        ways_to_violate=[WayToViolate(repairs=cubes)],
     )
 
 
@@ -397,16 +395,14 @@ def _library_gadgets_by_table() -> dict[frozenset[tuple[int, ...]], _WiredGadget
     """
     gates: dict[frozenset[tuple[int, ...]], _WiredGadget] = {}
     gadgets = (library.AND, library.NOR, library.NAND, library.OR, library.XOR)
-    for is_positive, gadget, order in product(
-        sorted(product((True, False), repeat=3), key=sum, reverse=True),
-        gadgets,
-        permutations(range(3)),
-    ):
+    fewest_negated_first = sorted(product((True, False), repeat=3), key=sum, reverse=True)
+    wirings = product(fewest_negated_first, gadgets, permutations(range(3)))
+    for is_positive, gadget, bit_by_pin in wirings:
         rows = frozenset(
-            tuple(int((row[order.index(bit)] == "1") == is_positive[bit]) for bit in range(3))
+            tuple(int((row[bit_by_pin.index(bit)] == "1") == is_positive[bit]) for bit in range(3))
             for row in gadget.ground_states
         )
-        pin_literals = tuple(literal_of(bit, is_positive[bit]) for bit in order)
+        pin_literals = tuple(literal_of(bit, is_positive[bit]) for bit in bit_by_pin)
         gates.setdefault(rows, _WiredGadget(gadget, pin_literals))
     return gates
 
@@ -427,8 +423,8 @@ def _gadget_graph(constraint: ForbiddenCubes, *, may_search: bool) -> PenaltyGra
     """Return a gadget with a constraint's truth table as its penalty graph, or None.
 
     It comes from the library, or with ``may_search`` from a search. The gadget's pins become
-    literals of the constraint's bits, and its other atoms auxiliary bits. Any literal can cause a
-    violation, and any allowed row repairs it.
+    literals of the constraint's bits, and its other atoms auxiliary bits. Any literal can violate
+    the constraint, and setting the bits to any allowed row repairs it.
     """
     if len(bits := constraint.bits) not in _GADGET_PIN_COUNTS:
         return None
@@ -451,7 +447,7 @@ def _gadget_graph(constraint: ForbiddenCubes, *, may_search: bool) -> PenaltyGra
         literals_that_can_violate=frozenset(
             literal_of(bit, value) for bit in bits for value in (0, 1)
         ),
-        violation_cases=[ViolationCase(lessened_by_any_of=allowed_cubes)],
+        ways_to_violate=[WayToViolate(repairs=allowed_cubes)],
         is_gadget=True,
     )
 
@@ -463,32 +459,32 @@ def _decision_diagram_graphs(inequality: Inequality) -> dict[str, list[PenaltyGr
     capacity that it may occupy. Overlapping intervals conflict, which keeps the bound without a
     penalty. In an equation each item earns its weight, so that the capacity is filled. Otherwise a
     second bound is enforced by forbidding its minimal covers. Each graph also lists the flips that
-    lessen a violation, whose cost later sets the size of the penalty.
+    repair a violation, because the penalty must exceed their cost.
     """
     candidates = {}
-    for number, (knapsack, *others) in enumerate(permutations(inequality.knapsacks)):
+    for number, (knapsack, *other_bounds) in enumerate(permutations(inequality.knapsacks)):
         if (intervals := knapsack_intervals(knapsack)) is None:
             continue
         literals, cover_graphs = knapsack.literals, []
         diagram = PenaltyGraph(
             intervals_by_knapsack_item=intervals,
             literals_that_can_violate=frozenset(literals),
-            violation_cases=[],  # The conflicts alone keep the bound.
+            ways_to_violate=[],  # The conflicts alone keep the bound.
         )
         if inequality.low == inequality.high:
             # The sum can fall short. Packing one more item is sure to help only if all weigh 1.
             if inequality.has_non_unit_coefficient:
-                shortfalls = [ViolationCase(lessened_by_any_of=[])]
+                shortfalls = [_VIOLATION_WITH_NO_KNOWN_REPAIR]
             else:
-                shortfalls = _cases_lessened_by_each(literals)
+                shortfalls = [WayToViolate.repaired_by_any_of(each) for each in literals]
             diagram = replace(
                 diagram,
                 node_weights=dict(knapsack.weight_by_literal.items()),
                 literals_that_can_violate=frozenset(literals + negated(literals)),
-                violation_cases=shortfalls,
+                ways_to_violate=shortfalls,
             )
-        elif others:
-            if (covers := others[0].minimal_covers(_MAX_COVERS)) is None:
+        elif other_bounds:
+            if (covers := other_bounds[0].minimal_covers(_MAX_COVERS)) is None:
                 continue
             cover_graphs = _graphs_forbidding(covers)
         candidates["other diagram" if number else "diagram"] = [diagram, *cover_graphs]
@@ -499,17 +495,19 @@ def _squared_penalty_graph(inequality: Inequality) -> PenaltyGraph:
     """Return the penalty that squares an inequality's violation, and so couples all its bits.
 
     Each bound is written as a knapsack, whose literals move the sum towards that bound when true.
-    So clearing one lessens a violation. The cost of such flips later sets the size of the penalty.
+    So a violation is repaired step by step by clearing whichever of them is true. The graph lists
+    those flips, because the penalty must exceed the cost of each, or with no known repair the whole
+    range of the objective.
     """
     literals = [literal for knapsack in inequality.knapsacks for literal in knapsack.literals]
     if len(inequality.knapsacks) == 2 and inequality.has_non_unit_coefficient:
-        cases = [ViolationCase(lessened_by_any_of=[])]  # One flip may jump over both bounds.
+        violations = [_VIOLATION_WITH_NO_KNOWN_REPAIR]  # One flip may jump over both bounds.
     else:
-        cases = _cases_lessened_by_each(negated(literals))
+        violations = [WayToViolate.repaired_by_any_of(each) for each in negated(literals)]
     return PenaltyGraph(
         squared_inequality=inequality,
         literals_that_can_violate=frozenset(literals),
-        violation_cases=cases,
+        ways_to_violate=violations,
     )
 
 

@@ -40,11 +40,12 @@ class PresolvedModel(NamedTuple):
 def presolve(objective: BitPolynomial, constraints: Sequence[BitConstraint]) -> PresolvedModel:
     """Return a simpler model of maximising a polynomial of bits under constraints.
 
-    Bits that a constraint forces are fixed. Then three rules use the "exactly one" constraints. If
-    the bits of one are interchangeable by symmetry, its first bit is set. Couplings between two
-    such sets are moved into linear terms, which is exact since each set sums to 1. Bits that follow
-    from the others of their set are removed. Last, the linear terms of each "exactly k" constraint
-    are shifted alike, which keeps the optimum and lowers the penalty that it needs.
+    Bits that a constraint forces are fixed. Then three rules use the one-hot sets, the bits of each
+    "exactly one" constraint, unless the model is too large for any device. If the bits of a set are
+    interchangeable by symmetry, its first bit is fixed to 1. Couplings between two sets are moved
+    into linear terms, which is exact since each set sums to 1. Bits that follow from the others of
+    their set are removed. Last, the linear terms of each "exactly k" constraint are shifted alike,
+    which keeps the optimum and lowers the penalty that it needs.
     """
     implied: dict[int, list[int]] = {}
     fixed: dict[int, int] = {}
@@ -64,7 +65,7 @@ def presolve(objective: BitPolynomial, constraints: Sequence[BitConstraint]) -> 
 
 def _is_exactly_one(constraint: BitConstraint) -> bool:
     """Return whether a constraint says that exactly one of its bits is set."""
-    return isinstance(constraint, Inequality) and constraint.cardinality == 1
+    return isinstance(constraint, Inequality) and constraint.exact_count_of_set_bits == 1
 
 
 def _one_hot_sets(constraints: Sequence[BitConstraint]) -> list[list[int]]:
@@ -106,8 +107,9 @@ def _symmetric_bit(objective: BitPolynomial, constraints: Sequence[BitConstraint
     """Return a bit that can be fixed to 1 without losing the optimum, or None if none is found.
 
     It is the first bit of an "exactly one" constraint, if symmetries of the model take it to each
-    of the others. So a tour may start at its first city. To save time, only a bit that occurs in a
-    product of the objective is tested. A model with other constraints than inequalities gets None.
+    of the others, as a travelling salesman's tour can be rotated to start at any city. To save
+    time, only a bit that occurs in a product of the objective is tested. A model with other
+    constraints than inequalities gets None.
     """
     # The model's symmetries are the automorphisms of this coloured graph of its bits, terms and
     # constraints.
@@ -208,8 +210,8 @@ def _drop_implied_bits(
     """Remove one "exactly one" constraint and its bits from each assignment problem, in place.
 
     Such constraints match n workers to n jobs. The last worker gets the job that the others leave,
-    so each job only needs at most one of those. The result maps each removed bit to the other bits
-    of its job: it is 1 exactly if all of them are 0.
+    so it is enough that each job has at most one of the other workers. The result maps each removed
+    bit to the other bits of its job: it is 1 exactly if all of them are 0.
     """
     constraints_of_bit = _constraints_by_bit(constraints)
     # The vertices are the "exactly one" constraints, and each bit in two of them is an edge.
@@ -237,13 +239,14 @@ def _drop_implied_bits(
         ]
         if len(workers) != len(jobs) or not droppable:
             continue
-        for _, job, bit in graph.edges(droppable[-1], data="bit"):
+        last_worker = droppable[-1]  # The two sides are alike, so either may be called the workers.
+        for _, job, bit in graph.edges(last_worker, data="bit"):
             implied[bit] = [other for other in constraints[job].bits if other != bit]
             constraints[job] = Inequality(dict.fromkeys(implied[bit], 1), low=0, high=1)
             # Substitute 1 - (sum of the job's other bits) for the bit in the objective.
             gain = objective.pop((bit,), 0)
             objective.update({(i,): objective.get((i,), 0) - gain for i in implied[bit]})
-        constraints[droppable[-1]] = Inequality({}, low=0, high=0)  # This always holds.
+        constraints[last_worker] = Inequality({}, low=0, high=0)  # This always holds.
     return implied
 
 
@@ -260,13 +263,13 @@ def _centre_linear_terms(objective: BitPolynomial, constraints: Sequence[BitCons
         for bit in bits if len(bits) > 1 else ():
             (positive_couplings if coefficient > 0 else negative_couplings)[bit] += coefficient
     for constraint in constraints:
-        if isinstance(constraint, Inequality) and constraint.cardinality:
+        if isinstance(constraint, Inequality) and constraint.exact_count_of_set_bits:
             gains = {bit: objective.get((bit,), 0) for bit in constraint.bits}
             shift = min(gains.values())
-            if constraint.cardinality > 1:
+            if constraint.exact_count_of_set_bits > 1:
                 highest = max(gain + positive_couplings[bit] for bit, gain in gains.items())
                 lowest = min(gain + negative_couplings[bit] for bit, gain in gains.items())
-                extremes = highest + lowest
+                extremes = highest + lowest  # Its half is rounded, to keep whole terms whole.
                 shift = extremes // 2 if isinstance(extremes, int) else Fraction(extremes, 2)
             objective.update({(bit,): gain - shift for bit, gain in gains.items()})
 
@@ -303,7 +306,7 @@ def kernel_of(reduction: Reduction) -> Reduction:
         chosen[removal.vertex] = (
             builder.all_of(signals) if signals else builder.constant(removal.may_be_chosen)
         )
-    kernel = builder.finish([chosen[vertex] for vertex in range(len(nodes))])
+    kernel = builder.finish(solution_bits=[chosen[vertex] for vertex in range(len(nodes))])
     return replace(
         reduction,
         graph=kernel.graph,

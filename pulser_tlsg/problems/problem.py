@@ -31,16 +31,16 @@ PROBLEM_CLASS_BY_NAME: dict[str, Any] = {}
 """The classes of this package's problems by their names, which saved files refer to."""
 
 
-class Assignment(Mapping[Any, Any]):
-    """A hashable read-only mapping from variables to their values. It equals the same dict."""
+class FrozenMapping(Mapping[Any, Any]):
+    """A hashable read-only mapping, which equals a dict with the same items."""
 
     __slots__ = ("_values",)
 
     def __init__(self, values: Mapping[Any, Any] | Iterable[tuple[Hashable, Any]]) -> None:
         self._values = dict(values)
 
-    def __getitem__(self, variable: Hashable) -> Any:
-        return self._values[variable]
+    def __getitem__(self, key: Hashable) -> Any:
+        return self._values[key]
 
     def __iter__(self) -> Iterator[Any]:
         return iter(self._values)
@@ -55,7 +55,13 @@ class Assignment(Mapping[Any, Any]):
         return repr(self._values)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Assignment, (self._values,)
+        return type(self), (self._values,)
+
+
+class Assignment(FrozenMapping):
+    """A hashable read-only mapping from variables to their values. It equals the same dict."""
+
+    __slots__ = ()
 
 
 def label_to_json(label: object) -> JsonValue:
@@ -284,7 +290,7 @@ class Problem(ABC):
         """Return the problem set to be encoded from ``coupled``, a reduction with couplings.
 
         A reduction is a weighted graph, and couplings are weights on pairs of its vertices. With
-        None, it is encoded from its plain weighted graph. A copy is made if anything changes.
+        None, it is encoded from its graph without couplings. A copy is made if anything changes.
         """
         if coupled is self._coupled_reduction:
             return self
@@ -294,9 +300,9 @@ class Problem(ABC):
 
     @property
     def _encoded_reduction(self) -> Reduction:
-        """The graph that the atoms encode: the one with couplings if set, else the plain one.
+        """The graph that the atoms encode: the one with couplings if set, else the MWIS graph.
 
-        The plain one has weights on its vertices. Couplings are further weights on pairs of them.
+        Both have weights on their vertices. Couplings are further weights on pairs of vertices.
         """
         return self._coupled_reduction or self._plain_reduction
 
@@ -391,12 +397,18 @@ class Problem(ABC):
         super().__setattr__(name, value)
 
     def __eq__(self, other: object) -> bool:
-        """Return whether two problems have equal data and, if one is built, equal reductions."""
+        """Return whether two problems have equal data and, if one is built, equal reductions.
+
+        Equal data are not enough once a reduction to a weighted graph exists, because it may have
+        been shrunk to a kernel. If only one of the two has a reduction, and the other is too large
+        to build its own, they differ.
+        """
         if not isinstance(other, Problem) or type(self) is not type(other):
             return NotImplemented
-        # Equal data are not enough once a reduction exists, because it may be a kernel.
-        if self is other or self._compared_data() != other._compared_data():
-            return self is other
+        if self is other:
+            return True
+        if self._compared_data() != other._compared_data():
+            return False
         if not (self._is_reduction_built or other._is_reduction_built):
             return True
         are_reducible = self._is_reducible and other._is_reducible
@@ -420,7 +432,7 @@ class AlgebraicModel(Problem):
         if not isinstance(maximize, bool | np.bool_):
             raise InputError(f"maximize is {maximize!r}, but must be True or False.")
         self._variables = tuple(dict.fromkeys(variables))
-        self._terms = Assignment(terms)
+        self._terms = FrozenMapping(terms)
         self._maximize = bool(maximize)
         self._offset = checked_number(offset, "option", "offset")
 

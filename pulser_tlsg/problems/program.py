@@ -9,7 +9,7 @@ import copy
 import math
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import product
 from typing import Any, NamedTuple, Self, TypeAlias
 
@@ -27,10 +27,10 @@ from pulser_tlsg.problems.constraints import (
     add_expanded,
     bounded_binary_weights,
     checked_ranges,
-    exact_constraint,
+    constraint_as_fractions,
     without_products,
 )
-from pulser_tlsg.problems.problem import AlgebraicModel, Assignment, values_of
+from pulser_tlsg.problems.problem import AlgebraicModel, Assignment, FrozenMapping, values_of
 from pulser_tlsg.problems.quadratic import QUBO
 from pulser_tlsg.problems.reduction import (
     Exact,
@@ -91,7 +91,7 @@ class PolynomialModel(AlgebraicModel):
         return list(map(int, values))
 
     @cached_property
-    def _bit_weights(self) -> dict[Hashable, dict[int, int]]:
+    def _place_values(self) -> dict[Hashable, dict[int, int]]:
         """For each variable, what each bit of its binary expansion adds, by the bit's index."""
         digits, first = {}, 0
         for variable, values in self._ranges.items():
@@ -103,13 +103,13 @@ class PolynomialModel(AlgebraicModel):
     @property
     def _bit_count(self) -> int:
         """The number of bits in the binary expansions of all the variables."""
-        return sum(map(len, self._bit_weights.values()))
+        return sum(map(len, self._place_values.values()))
 
     def _solution(self, bits: Sequence[bool]) -> Assignment:
         """Return each variable's value: its least one, plus what its bits that are set add."""
         return Assignment(
             (variable, self._ranges[variable].start + sum(a for i, a in digits.items() if bits[i]))
-            for variable, digits in self._bit_weights.items()
+            for variable, digits in self._place_values.items()
         )
 
     def _bits_of_solution(self, solution: Mapping[Any, int]) -> list[bool]:
@@ -117,7 +117,7 @@ class PolynomialModel(AlgebraicModel):
         bits = [False] * self._bit_count
         for variable, value in zip(self._variables, self._checked_values(solution), strict=True):
             rest = value - self._ranges[variable].start
-            for bit, size in reversed(self._bit_weights[variable].items()):
+            for bit, size in reversed(self._place_values[variable].items()):
                 bits[bit] = rest >= size
                 rest -= size * bits[bit]
         return bits
@@ -137,18 +137,18 @@ class PolynomialModel(AlgebraicModel):
         shares = zip(self._ranges.items(), rng.random(len(self._ranges)).tolist(), strict=True)
         return Assignment((v, values[int(share * len(values))]) for (v, values), share in shares)
 
+    def _as_sum_of_bits(self, variable: Hashable) -> list[tuple[tuple[int, ...], int]]:
+        """Return a variable as terms (bits, coefficient): its least value and its binary digits."""
+        least = self._ranges[variable].start
+        digits = [((bit,), size) for bit, size in self._place_values[variable].items()]
+        return [((), least), *digits] if least else digits
+
     def _expanded_in_bits(self, terms: Iterable[tuple[Monomial, Exact]]) -> BitPolynomial:
         """Return terms of the variables, multiplied out into products of their bits."""
-        sums = {}
+        as_sum_of_bits = cache(self._as_sum_of_bits)
         polynomial: BitPolynomial = {}
         for monomial, coefficient in terms:
-            for variable in monomial:
-                if variable not in sums:
-                    start, digits = self._ranges[variable].start, self._bit_weights[variable]
-                    # The variable as a sum of terms (bits, number): its least value and its digits.
-                    parts = [((), start), *(((bit,), size) for bit, size in digits.items())]
-                    sums[variable] = parts if start else parts[1:]
-            factors = [sums[variable] for variable in monomial]
+            factors = [as_sum_of_bits(variable) for variable in monomial]
             remedy = "Split that term with an auxiliary variable."
             size = math.prod(map(len, factors))
             check_size(size, "products of bits for one term", remedy, limit=_MAX_PRODUCTS_PER_TERM)
@@ -173,7 +173,7 @@ class PolynomialModel(AlgebraicModel):
         """
         constraints = self._bit_constraints()
         labels: list[Hashable] = []
-        for variable, digits in self._bit_weights.items():
+        for variable, digits in self._place_values.items():
             places = (("digit", variable, place) for place in range(len(digits)))
             labels += [("variable", variable)] if len(digits) == 1 else places
         # Any bit of a constraint past the variables' own stands for a product of those.
@@ -195,9 +195,8 @@ class PolynomialModel(AlgebraicModel):
         It is reduced from the compiled quadratic function, whose auxiliary bits are not read out.
         """
         compiled = self._compiled_model
-        return compiled.with_readout_of_model_bits(
-            compiled.function.reduce_coupled(), self._bit_count
-        )
+        reduction = compiled.function.reduce_coupled()
+        return compiled.with_readout_of_model_bits(reduction, self._bit_count)
 
     def _compared_data(self) -> tuple[object, ...]:
         """Return the data by which two models are compared, with the variables' ranges."""
@@ -260,7 +259,7 @@ class Polynomial(PolynomialModel):
         super().__init__(variables, _sorted_terms(summed, variables), maximize, constant)
         self._spins = bool(spins)
         values = _SPIN_VALUES if spins else _BIT_VALUES
-        self._ranges = Assignment(dict.fromkeys(self._variables, values))
+        self._ranges = FrozenMapping(dict.fromkeys(self._variables, values))
 
     @property
     def terms(self) -> Mapping[Any, Number]:
@@ -287,9 +286,8 @@ class Polynomial(PolynomialModel):
     ) -> Self:
         """Build a saved polynomial. A term is the indices of its variables and its coefficient."""
         zeros: dict[Monomial, Number] = {(variable,): 0 for variable in variables}
-        return cls(
-            zeros | labelled_terms(variables, terms), spins, maximize=maximize, offset=offset
-        )
+        every_variable_kept = zeros | labelled_terms(variables, terms)
+        return cls(every_variable_kept, spins, maximize=maximize, offset=offset)
 
 
 class Constraint(NamedTuple):
@@ -356,7 +354,7 @@ class BinaryProgram(PolynomialModel):
         maximize: bool | None = None,
         offset: Number = 0,
     ) -> None:
-        """Check the objective and the constraints, and give each variable its range of values."""
+        """Check the objective and constraints. A variable is a bit, unless a spin or an integer."""
         is_objective = isinstance(objective, Mapping | QUBO | Polynomial)
         if not is_objective or not isinstance(constraints, Mapping):
             raise InputError(
@@ -365,7 +363,7 @@ class BinaryProgram(PolynomialModel):
             )
         if isinstance(objective, Mapping):
             objective = Polynomial({(v,): coefficient for v, coefficient in objective.items()})
-        self._constraints = Assignment(
+        self._constraints = FrozenMapping(
             {name: _checked_constraint(name, given) for name, given in constraints.items()}
         )
         constrained = (v for each in self._constraints.values() for key in each.terms for v in key)
@@ -378,14 +376,14 @@ class BinaryProgram(PolynomialModel):
         parts: defaultdict[Monomial, list[Number]] = defaultdict(list)
         for key, coefficient in objective._terms.items():
             is_diagonal = len(key) == 1 and ranges[key[0]] == _BIT_VALUES
-            parts[key * 2 if is_diagonal else key].append(coefficient)
+            parts[(*key, *key) if is_diagonal else key].append(coefficient)
         super().__init__(
             ranges,
             _sorted_terms({key: total(numbers) for key, numbers in parts.items()}, ranges),
             objective.maximize if maximize is None else maximize,
             total([objective.offset, checked_number(offset, "option", "offset")]),
         )
-        self._ranges = Assignment(ranges)
+        self._ranges = FrozenMapping(ranges)
 
     @property
     def coefficients(self) -> Mapping[Any, Number]:
@@ -400,7 +398,7 @@ class BinaryProgram(PolynomialModel):
     @property
     def integers(self) -> Mapping[Any, range]:
         """The values of each variable that is not just 0 or 1."""
-        return Assignment((v, each) for v, each in self._ranges.items() if each != _BIT_VALUES)
+        return FrozenMapping((v, each) for v, each in self._ranges.items() if each != _BIT_VALUES)
 
     def broken(self, solution: Mapping[Any, int]) -> list[Hashable]:
         """Return the names of the constraints that a solution violates."""
@@ -416,8 +414,8 @@ class BinaryProgram(PolynomialModel):
 
     @cached_property
     def _linearized(self) -> _LinearizedConstraints:
-        """The constraints as inequalities on bits, with an auxiliary bit for each product."""
-        return self._linearize_constraints(exact_constraint)
+        """The constraints in exact numbers, as inequalities on bits and on bits for products."""
+        return self._linearize_constraints(to_exact=constraint_as_fractions)
 
     def _linearize_constraints(
         self, to_exact: Callable[..., ExactConstraint]
@@ -460,7 +458,7 @@ class BinaryProgram(PolynomialModel):
         """
         if version != 1:
             return self
-        linearized = self._linearize_constraints(first_constraint_numbers)
+        linearized = self._linearize_constraints(to_exact=first_constraint_numbers)
         if linearized == self._linearized:
             return self
         other = copy.copy(self)
@@ -526,7 +524,7 @@ def _checked_constraint(name: Hashable, given: Any) -> Constraint:
     left: Mapping[Any, Number] | Polynomial
     match given:
         case (Mapping() as coefficients, lower, upper):
-            left = Assignment(
+            left = FrozenMapping(
                 (v, checked_number(a, "coefficient of", v)) for v, a in coefficients.items()
             )
         case (Polynomial() as left, lower, upper):

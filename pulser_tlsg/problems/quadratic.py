@@ -12,7 +12,7 @@ import numpy as np
 from pulser_tlsg.errors import InputError, warn
 from pulser_tlsg.problems.constraints import literal_of
 from pulser_tlsg.problems.graphs import SubsetProblem
-from pulser_tlsg.problems.problem import AlgebraicModel, Assignment, values_of
+from pulser_tlsg.problems.problem import AlgebraicModel, Assignment, FrozenMapping, values_of
 from pulser_tlsg.problems.reduction import (
     Exact,
     Number,
@@ -58,8 +58,9 @@ class Quadratic:
     def reduce(self) -> Reduction:
         """Return a reduction with one vertex for each bit, and at most two for each coupling.
 
-        A bit's vertex weighs the most that setting the bit can gain. The vertices of its couplings
-        correct that weight for the actual values of the other bits.
+        The function is to be maximised, and bits in conflict get an edge. A bit's vertex weighs the
+        most that setting the bit can gain. The vertices of its couplings correct that weight for
+        the actual values of the other bits, and are placed between the two bits.
         """
         gains = [self.linear.get(i, 0) for i in range(len(self.labels))]
         blocked = set(self.conflicts)
@@ -78,21 +79,21 @@ class Quadratic:
             label = ("coupling", self.labels[i], self.labels[j])
             weight = abs(plain(coupling))
             if coupling > 0:
-                # x·y = x + y - 1 + (1 - x)(1 - y)
+                # x·y = x + y - 1 + (1 - x)(1 - y). The gains hold x + y, and this is the last term.
                 neither = builder.add_vertex(label, weight, self._position_between(i, j, 1 / 2))
                 builder.add_edges_between([neither], [bits[i], bits[j]])
             elif coupling < 0 and -coupling >= min(gains[i], gains[j]):
                 # Setting both bits never gains anything, so an edge can forbid it.
                 builder.add_edge(bits[i], bits[j])
             elif coupling < 0:
-                # -x·y = max(1 - x, 1 - y) - 1
+                # -x·y = max(1 - x, 1 - y) - 1, so one of two vertices earns unless both bits are 1.
                 first = builder.add_vertex((*label, 0), weight, self._position_between(i, j, 1 / 3))
                 second = builder.add_vertex(
                     (*label, 1), weight, self._position_between(i, j, 2 / 3)
                 )
                 builder.add_edges_between([first], [bits[i], second])
                 builder.add_edge(second, bits[j])
-        return builder.finish(bits)
+        return builder.finish(solution_bits=bits)
 
     def reduce_coupled(self) -> Reduction:
         """Return a reduction with a vertex for each bit, which keeps the couplings as they are.
@@ -111,7 +112,7 @@ class Quadratic:
             builder.add_edge(bits[i], bits[j])
         for (i, j), coupling in self.couplings.items():
             builder.add_coupling(bits[i], bits[j], coupling)
-        return builder.finish(bits)
+        return builder.finish(solution_bits=bits)
 
     def _bits_fixed_by_symmetry(self) -> set[int]:
         """Return the bit of highest degree in each component whose spins feel no field.
@@ -119,7 +120,7 @@ class Quadratic:
         Flipping all bits of such a component changes no value, so one of them may stay 0.
         """
         graph = nx.Graph(pair for pair, coupling in self.couplings.items() if coupling)
-        fields = self._spin_fields()
+        fields = self._spin_fields_times_four()
         in_conflict = {i for pair in self.conflicts for i in pair}
         return {
             max(component, key=lambda i: (len(graph[i]), -i))
@@ -127,7 +128,7 @@ class Quadratic:
             if in_conflict.isdisjoint(component) and not any(fields[i] for i in component)
         }
 
-    def _spin_fields(self) -> dict[int, Exact]:
+    def _spin_fields_times_four(self) -> dict[int, Exact]:
         """Return four times the field on each spin, with the function written in s = 2x - 1."""
         fields = {i: 2 * coefficient for i, coefficient in self.linear.items()}
         for pair, coupling in self.couplings.items():
@@ -138,10 +139,12 @@ class Quadratic:
     def reduce_unweighted(self) -> Reduction | None:
         """Return a reduction with equal weights, or None if the terms do not allow one.
 
-        In the spins 2x - 1, all nonzero fields and couplings must be equally strong. Each becomes a
-        soft constraint, with a vertex for each witness: values of its bits that satisfy it.
+        The function is to be maximised. Written in the spins 2x - 1, all its nonzero fields and
+        couplings must be equally strong. Each becomes a soft constraint, with a vertex for each
+        witness: values of its bits that make the term positive.
         """
-        fields = self._spin_fields()
+        fields = self._spin_fields_times_four()
+        # A coupling of two bits is also four times that of their spins, so the two compare.
         terms = [*fields.values(), *self.couplings.values()]
         strengths = {max(term, -term) for term in terms if term}
         if len(strengths) != 1:
@@ -163,12 +166,12 @@ class Quadratic:
                     witnesses.append(Witness(vertex_label=(*label, x_i), literals=literals))
                 constraints.append(SoftConstraint(label, weight, witnesses))
         builder = ReductionBuilder()
-        # Extra vertices for the bits' values would save edges, but have other weights.
+        # A true and a false vertex for a bit would save edges, but have other weights.
         bits = add_soft_constraints(
-            builder, constraints, len(self.labels), allow_value_vertices=False
+            builder, constraints, len(self.labels), allow_true_false_vertices=False
         )
         # The weight is 4 times a spin term's strength, and satisfying the term gains 2 times it.
-        return builder.finish(bits, weight_per_value=2)
+        return builder.finish(solution_bits=bits, weight_per_value=2)
 
     def _position(self, i: int) -> Position | None:
         """Return the point in the plane of bit i, or None if it has none."""
@@ -307,6 +310,7 @@ class Ising(QuadraticModel):
             )
         fields = {} if h is None else _read_fields(h)
         coupled, couplings = _read_pair_coefficients("J", J)
+        # Fields in a list number the spins, so J must name no other, and a matrix must be as large.
         if fields and not hasattr(h, "items"):
             is_matrix = not isinstance(J, Mapping)
             if any(v not in fields for v in coupled) or (is_matrix and 0 < len(coupled) < len(h)):
@@ -315,7 +319,7 @@ class Ising(QuadraticModel):
                     "one field for each spin, or give h as a dict."
                 )
         super().__init__([*fields, *coupled], couplings, maximize, offset)
-        self._fields = Assignment({spin: fields.get(spin, 0) for spin in self._variables})
+        self._fields = FrozenMapping({spin: fields.get(spin, 0) for spin in self._variables})
 
     @property
     def h(self) -> Mapping[Any, Number]:

@@ -161,21 +161,25 @@ def frozen_graph(
     # which keeps that dict in the processor's cache.
     tails, heads = ends.ravel(), ends[:, ::-1].ravel()
     order = np.argsort(tails, kind="stable")
-    order = order[np.repeat(ends[:, 0] != ends[:, 1], 2)[order]]
+    is_loop = tails == heads
+    order = order[~is_loop[order]]
     degrees = np.bincount(tails[order], minlength=len(vertices)).tolist()
     neighbours = np.fromiter(vertices, object, len(vertices))[heads[order]]
 
     empty = _ReadOnlyDict()
     attributes: Iterable[_ReadOnlyDict] = repeat(empty)
     if weights.count(None) < len(weights):
-        # Edges with the very same weight share one dict. Equal weights may differ in type.
+        # Edges whose weight is the same object share one dict. Weights are told apart by id(),
+        # because 1 and 1.0 are equal but must keep their types.
         shared = {
             identity: empty if weight is None else _ReadOnlyDict(weight=weight)
             for identity, weight in dict(zip(map(id, weights), weights, strict=True)).items()
         }
-        attributes = np.fromiter(map(shared.get, map(id, weights)), object)[order // 2]
+        edge_of_arc = order // 2
+        attributes = np.fromiter(map(shared.get, map(id, weights)), object)[edge_of_arc]
     arcs = zip(neighbours, attributes, strict=False)
 
+    # The dicts in which networkx keeps vertices and neighbours are filled directly, for speed.
     graph = nx.Graph()
     graph._node = {vertex: _ReadOnlyDict(own) if own else empty for vertex, own in vertices.items()}
     graph._adj = {v: dict(islice(arcs, d)) for v, d in zip(vertices, degrees, strict=True)}
@@ -367,12 +371,13 @@ class ReductionBuilder:
     def add_vertex_of_any_weight(
         self, label: Hashable, weight: Number, pos: Position | None = None
     ) -> Signal:
-        """Add a vertex, and return the Boolean signal that says that it is chosen.
+        """Add a vertex even if it weighs 0 or less, and return the signal that it is chosen.
 
-        The circuit that reads a solution gets an input for it, which is listed as the vertex's
-        index. A signal is known by its place in that list, from 1.
+        ``_circuit_signals`` lists the inputs and gates of the circuit that reads out a solution.
+        A signal is the number of an entry, counted from 1. An input's entry is its vertex's index.
         """
-        self._circuit_signals.append(len(self._graph))
+        vertex_index = len(self._graph)
+        self._circuit_signals.append(vertex_index)
         signal = len(self._circuit_signals)
         self._label_by_signal[signal] = label
         self._graph.add_node(label, weight=weight, **({} if pos is None else {"pos": pos}))
@@ -443,8 +448,8 @@ class ReductionBuilder:
     def all_of(self, signals: Iterable[Signal]) -> Signal:
         """Return the AND of some Boolean signals of the circuit that reads a solution.
 
-        An AND gate is listed as the tuple of its operands. A signal is known by its place in that
-        list, from 1.
+        ``_circuit_signals`` lists that circuit's inputs and gates. A signal is the number of an
+        entry, counted from 1. An AND gate's entry is the tuple of its operands.
         """
         operands = tuple(signals)
         if len(operands) == 1:
@@ -456,14 +461,14 @@ class ReductionBuilder:
         """Return the OR of some Boolean signals, by De Morgan's law."""
         return self.negation(self.all_of(map(self.negation, signals)))
 
-    def finish(self, outputs: Sequence[Signal], weight_per_value: Number = 1) -> Reduction:
+    def finish(self, *, solution_bits: Sequence[Signal], weight_per_value: Number = 1) -> Reduction:
         """Return the finished graph, with the Boolean circuit that reads a solution from it.
 
-        ``outputs`` are the circuit's signals for the problem's bits. ``weight_per_value`` is the
-        weight that one unit of the problem's value is worth. A coupling across an edge can never
-        count, and is dropped.
+        ``solution_bits`` has the circuit's signal for each of the problem's bits. One unit of the
+        problem's value is worth the weight ``weight_per_value``. A coupling across an edge can
+        never count, and is dropped.
         """
-        solution_map = SolutionMap(tuple(self._circuit_signals), tuple(outputs))
+        solution_map = SolutionMap(tuple(self._circuit_signals), tuple(solution_bits))
         labels = self._label_by_signal
         vertex_index = {signal: place for place, signal in enumerate(labels)}
         couplings = tuple(

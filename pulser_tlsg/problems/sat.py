@@ -1,8 +1,8 @@
 """Satisfiability and weighted MaxSAT, and the reductions of clauses that other problems share.
 
 Each way to satisfy a constraint is a vertex, its *witness*. The witnesses of one constraint exclude
-each other, and so do witnesses that disagree on a bit. A bit that many disagree on gets *value
-vertices* instead: two adjacent ones, each of which excludes the witnesses that need the other.
+each other, and so do witnesses that disagree on a bit. A bit that many disagree on gets a true
+and a false vertex instead. They are adjacent, and each excludes the witnesses that need the other.
 """
 
 from __future__ import annotations
@@ -40,9 +40,9 @@ from pulser_tlsg.reports import counted
 Clause: TypeAlias = tuple[BitLiteral, ...]
 """Literals of which one must hold. Bit i is the variable i + 1, so they are those of DIMACS."""
 
-# A bit gets value vertices if each of its values is needed by this many witnesses. With fewer,
-# direct edges between the witnesses take fewer atoms.
-_MIN_USES_FOR_VALUE_VERTICES = 2
+# A bit gets a true and a false vertex if each of its values is needed by this many witnesses. With
+# fewer, direct edges between the witnesses take fewer atoms.
+_MIN_USES_FOR_TRUE_FALSE_VERTICES = 2
 
 
 class Witness(NamedTuple):
@@ -70,15 +70,15 @@ def add_soft_constraints(
     constraints: Sequence[SoftConstraint],
     bit_count: int,
     *,
-    allow_value_vertices: bool,
+    allow_true_false_vertices: bool,
 ) -> list[Signal]:
     """Add soft constraints to a weighted graph, and return the signal that reads each bit from it.
 
     Each witness, a set of literals that satisfies its constraint, becomes a vertex with the
     constraint's weight. Those of one constraint are joined so that only one counts. Witnesses that
-    need opposite values of a bit conflict. With ``allow_value_vertices``, a bit that many disagree
-    on gets a vertex for each value instead, which conflicts with the witnesses of the other value.
-    That saves edges, but makes the graph's weights unequal.
+    need opposite values of a bit conflict. With ``allow_true_false_vertices``, a bit that many
+    disagree on gets a vertex for each value instead, which conflicts with the witnesses of the
+    other value. That saves edges, but makes the graph's weights unequal.
     """
     vertices_needing: defaultdict[BitLiteral, list[Signal]] = defaultdict(list)
     weights_needing: defaultdict[BitLiteral, list[Number]] = defaultdict(list)
@@ -89,7 +89,7 @@ def add_soft_constraints(
         for vertex, witness in zip(vertices, witnesses, strict=True):
             for literal in witness.literals:
                 vertices_needing[literal].append(vertex)
-        for literal in constraint.literals if allow_value_vertices else ():
+        for literal in constraint.literals if allow_true_false_vertices else ():
             weights_needing[literal].append(weight)
 
     needing_set = [vertices_needing[literal_of(bit, 1)] for bit in range(bit_count)]
@@ -97,7 +97,8 @@ def add_soft_constraints(
     direct_edges_by_bit = {
         bit: len(ones) * len(zeros)
         for bit, (ones, zeros) in enumerate(zip(needing_set, needing_clear, strict=True))
-        if not allow_value_vertices or min(len(ones), len(zeros)) < _MIN_USES_FOR_VALUE_VERTICES
+        if not allow_true_false_vertices
+        or min(len(ones), len(zeros)) < _MIN_USES_FOR_TRUE_FALSE_VERTICES
     }
     check_size(sum(direct_edges_by_bit.values()), "edges")
     bit_signals = []
@@ -106,9 +107,9 @@ def add_soft_constraints(
             builder.add_edges_between(needing_set[bit], needing_clear[bit])
             bit_signals.append(builder.any_of(needing_set[bit]))
             continue
-        # The value vertices weigh the most that could be gained by using both values at once.
+        # Each of the two weighs the most that could be gained by using both values at once.
         if_set, if_clear = (total(weights_needing[literal_of(bit, value)]) for value in (1, 0))
-        is_set, is_clear = _add_value_vertices(builder, bit, weight=min(if_set, if_clear))
+        is_set, is_clear = _add_true_false_vertices(builder, bit, weight=min(if_set, if_clear))
         builder.add_edges_between([is_set], needing_clear[bit])
         builder.add_edges_between([is_clear], needing_set[bit])
         # With neither vertex chosen, witnesses of both values can earn, but the smaller total is
@@ -117,7 +118,7 @@ def add_soft_constraints(
     return bit_signals
 
 
-def _add_value_vertices(
+def _add_true_false_vertices(
     builder: ReductionBuilder, bit: int, *, weight: Number
 ) -> tuple[Signal, Signal]:
     """Add two adjacent vertices that say that a bit is 1 and that it is 0, and return them."""
@@ -135,8 +136,9 @@ def reduce_hard_clauses(
     A clause gets a vertex for each literal. These form a clique, or for a long clause a planar
     gadget in which likewise only one counts. Vertices of opposite literals conflict. A bit that is
     much used, or in a clause of two, gets two adjacent vertices, one for each value, which carry
-    those conflicts. An independent set with a vertex from each clause and pair satisfies every
-    clause. The bits of ``true_literals`` are read as constants, and no clause may mention them.
+    those conflicts. An independent set that gives each such bit a value, and has a vertex from each
+    clause, satisfies them all. The bits of ``true_literals`` are read as constants, and no clause
+    may mention them.
     """
     builder = ReductionBuilder()
     uses = Counter(literal for clause in clauses for literal in clause)
@@ -144,8 +146,8 @@ def reduce_hard_clauses(
     value_vertex: dict[BitLiteral, Signal] = {}
     for bit in range(bit_count):
         one, zero = literal_of(bit, 1), literal_of(bit, 0)
-        if bit in in_pairs or min(uses[one], uses[zero]) >= _MIN_USES_FOR_VALUE_VERTICES:
-            value_vertex[one], value_vertex[zero] = _add_value_vertices(builder, bit, weight=1)
+        if bit in in_pairs or min(uses[one], uses[zero]) >= _MIN_USES_FOR_TRUE_FALSE_VERTICES:
+            value_vertex[one], value_vertex[zero] = _add_true_false_vertices(builder, bit, weight=1)
     vertices_needing: defaultdict[BitLiteral, list[Signal]] = defaultdict(list)
     for place, clause in enumerate(clauses):
         if len(clause) == 2:
@@ -168,7 +170,7 @@ def reduce_hard_clauses(
             bit_signals.append(builder.any_of(vertices_needing[one]))
     for literal in true_literals:
         bit_signals[bit_of(literal)] = builder.constant(value_required_by(literal))
-    return builder.finish(bit_signals)
+    return builder.finish(solution_bits=bit_signals)
 
 
 def clauses_allowing(rows: Sequence[Mapping[int, int]]) -> list[Clause]:
@@ -201,7 +203,7 @@ def _hard_clause_penalties(hard: Sequence[Clause], soft: Sequence[SoftConstraint
     literal that no hard clause negates loses at most the soft clauses that need its negation.
     Copying a feasible solution onto its component, the bits that hard clauses link to it, loses at
     most the soft clauses that mention those. The penalty is that loss plus the smallest soft
-    weight, since more would use up the atoms' resolution. Nothing here searches for a solution.
+    weight. A larger one would crowd the soft weights into less of the device's range of detunings.
     """
     component_of = UnionFind()
     for clause in hard:
@@ -214,7 +216,7 @@ def _hard_clause_penalties(hard: Sequence[Clause], soft: Sequence[SoftConstraint
     margin = min(constraint.weight for constraint in soft)
     penalties: list[Number] = []
     for clause in hard:
-        if not clause:
+        if not clause:  # Fixed variables have decided it already.
             penalties.append(0)
             continue
         # Making a literal true gives up its negation, which is safe if no hard clause has that.
@@ -316,17 +318,21 @@ class SAT(Problem):
         return [any(truth[abs(k) - 1] == (k > 0) for k in clause) for clause in clauses]
 
     def _build_reduction(self) -> Reduction:
-        """Return the reduction in which much-used variables get vertices, which saves edges."""
-        return self._reduce_clauses(allow_value_vertices=True)
+        """Return the formula as a weighted graph, with a vertex for each literal of each clause.
+
+        A much-used variable also gets a true and a false vertex. Its literals conflict with those
+        in place of each other, which saves edges.
+        """
+        return self._reduce_clauses(allow_true_false_vertices=True)
 
     def _build_unweighted_reduction(self) -> Reduction:
         """Return the reduction with vertices for clauses only, so equal weights stay equal.
 
-        Vertices for the two values of a much-used variable would have weights of their own.
+        A true and a false vertex for a much-used variable would have weights of their own.
         """
-        return self._reduce_clauses(allow_value_vertices=False)
+        return self._reduce_clauses(allow_true_false_vertices=False)
 
-    def _reduce_clauses(self, *, allow_value_vertices: bool) -> Reduction:
+    def _reduce_clauses(self, *, allow_true_false_vertices: bool) -> Reduction:
         """Return the reduction, with a clique for each clause that earns its weight if it holds.
 
         A hard clause weighs more than violating it can gain. If allowed, a much-used variable gets
@@ -349,11 +355,14 @@ class SAT(Problem):
                 constraints.append(_as_soft_constraint(("hard", place), hard[place], penalty))
         builder = ReductionBuilder()
         bit_signals = add_soft_constraints(
-            builder, constraints, self._bit_count, allow_value_vertices=allow_value_vertices
+            builder,
+            constraints,
+            self._bit_count,
+            allow_true_false_vertices=allow_true_false_vertices,
         )
         for literal in sorted(true_literals):
             bit_signals[bit_of(literal)] = builder.constant(value_required_by(literal))
-        return builder.finish(bit_signals)
+        return builder.finish(solution_bits=bit_signals)
 
     @property
     def _bit_count(self) -> int:

@@ -320,11 +320,11 @@ def problem_content(problem: Problem, *, saved: bool) -> object:
 
     It is the user's data. A problem that came from a ``saved`` file adds its reduction, which may
     be a kernel. The keys must never change, so this keeps the layout of the first release: fields
-    that were added later are deleted, and the solution map has its old name.
+    that were added later are deleted, and the solution map has its old name, "way_back".
     """
     definition = _definition_to_json(problem)
     if problem.name in ("circuit", "coloring", "factoring", "gadget", "program", "sat"):
-        # The keys of these kinds hold the name only once.
+        # The result begins with the name. The first release repeated it for the other kinds only.
         del definition["name"]
     if definition.get("integers") == []:
         del definition["integers"]
@@ -404,10 +404,10 @@ def _parse_int_if_whole(text: str) -> float:
 def _is_reduction_of(problem: Problem, saved: Reduction) -> bool:
     """Return whether a reduction that was saved without a checksum suits a problem.
 
-    A reduction is a weighted graph whose heaviest independent sets solve the problem. Whichever
-    version saved it, it must give the same optimum as today's, so that no false one is ever proved.
-    One of the current version must also have the same weights, unless kernelization shrank it. If
-    the problem is too large to reduce or to solve exactly, the saved reduction is accepted.
+    A reduction is a weighted graph whose heaviest independent sets solve the problem. The saved one
+    must give the same optimal value as one that is built now. If the current version of the code
+    saved it, it must also have the same weights, unless kernelization shrank it. If the problem is
+    too large to reduce or to solve exactly, the saved reduction is accepted.
     """
     if not problem._is_reducible or saved == problem._plain_reduction:
         return True

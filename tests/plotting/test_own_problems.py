@@ -128,7 +128,7 @@ def test_a_chain_has_its_variables_colour_and_no_texts_overlap(placement):
 def test_a_kernels_vertex_is_linked_only_to_bits_that_it_decides() -> None:
     values = {"a": 2, "b": 4, "c": 3, "d": 4, "e": 1, "f": 5}
     sizes = {"a": 5, "b": 3, "c": 2, "d": 4, "e": 2, "f": 3}
-    kernel = tlsg.BinaryProgram(values, {"fit": (sizes, None, 7)}, maximize=True).kernelized()
+    kernel = problems.BinaryProgram(values, {"fit": (sizes, None, 7)}, maximize=True).kernelized()
     solution_map = kernel._encoded_reduction.solution_map
     links = [
         (bit, vertex, value)
@@ -143,5 +143,5 @@ def test_a_kernels_vertex_is_linked_only_to_bits_that_it_decides() -> None:
 
 @pytest.mark.parametrize(("spins", "weight"), [(True, 1), (False, 6)])
 def test_the_square_of_a_spin_is_no_linear_coefficient(spins: bool, weight: int) -> None:
-    problem = tlsg.Polynomial({("a",): 1, ("a", "a"): 5}, spins)
+    problem = problems.Polynomial({("a",): 1, ("a", "a"): 5}, spins)
     assert ProblemGraph.of(problem).graph.nodes["a"]["weight"] == weight

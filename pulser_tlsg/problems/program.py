@@ -137,7 +137,7 @@ class PolynomialModel(AlgebraicModel):
         shares = zip(self._ranges.items(), rng.random(len(self._ranges)).tolist(), strict=True)
         return Assignment((v, values[int(share * len(values))]) for (v, values), share in shares)
 
-    def _as_sum_of_bits(self, variable: Hashable) -> list[tuple[tuple[int, ...], int]]:
+    def _as_sum_of_bits(self, variable: Hashable) -> Sequence[tuple[tuple[int, ...], int]]:
         """Return a variable as terms (bits, coefficient): its least value and its binary digits."""
         least = self._ranges[variable].start
         digits = [((bit,), size) for bit, size in self._place_values[variable].items()]

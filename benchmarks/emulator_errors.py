@@ -43,7 +43,7 @@ class Distributions(Observable):
 
 def forced(*, full: bool) -> AbstractContextManager[Any]:
     limit = 99 if full else 0
-    return mock.patch.multiple(workload, FULL_ATOMS=limit, MAX_FULL_STATE_ATOMS=limit)
+    return mock.patch.multiple(workload, MAX_ATOMS_WITHOUT_MPS=limit, MAX_FULL_STATE_ATOMS=limit)
 
 
 def run(sequence: pulser.Sequence[Any], *, full: bool, **options: Any) -> tuple[list[Any], float]:

@@ -29,7 +29,7 @@ import pulser_tlsg as tlsg
 from pulser_tlsg.embedding import EmbedOptions, embed_freely
 from pulser_tlsg.encoding.devices import Limits
 from pulser_tlsg.encoding.machines import AQUILA, FRESNEL
-from pulser_tlsg.encoding.placement import Room
+from pulser_tlsg.encoding.placement import TrapArea
 from pulser_tlsg.encoding.scales import Scales
 from pulser_tlsg.encoding.steps import difficulty
 from pulser_tlsg.lattice import TRIANGULAR
@@ -136,7 +136,7 @@ def _features_and_failure(encodings: list[tlsg.Encoding]) -> list[float]:
     """The floors keep a hopeless case, or a perfect one, from deciding the fit."""
     unit, successes = encodings[0], np.array([success(encoding) for encoding in encodings])
     failure = 0.03 - float(np.log((successes + 0.03) / 1.03).mean())
-    room = Room(Scales(Limits.of(unit.device), TRIANGULAR, unit.spacing))
+    room = TrapArea(Scales(Limits.of(unit.device), TRIANGULAR, unit.spacing))
     features = [len(unit.atoms), unit.embedding.quality_factor, unit.resolution, unit.scale]
     return [*features, difficulty(unit.embedding, room), failure]
 
@@ -171,7 +171,7 @@ def _sparse_graph(seed: int) -> nx.Graph:
 
 def choice() -> bool:
     """Up to four sizes of each layout, with three weightings. Seeds below 28 set the rule."""
-    room = Room(Scales(Limits.of(pulser.WeightedAnalogDevice), TRIANGULAR))
+    room = TrapArea(Scales(Limits.of(pulser.WeightedAnalogDevice), TRIANGULAR))
     chosen: dict[str, list[list[float]]] = {"difficulty": [], "fewest atoms": [], "hindsight": []}
     for seed in range(100, 124):
         graph, found = _sparse_graph(seed), dict[int, list[float]]()

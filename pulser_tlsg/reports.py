@@ -30,6 +30,11 @@ class Row:
         self.text = text
         self.facts = facts
 
+    @classmethod
+    def json_only(cls, /, **facts: object) -> Self:
+        """Return a row that prints nothing, and only adds ``facts`` to the report's JSON."""
+        return cls(**facts)
+
 
 class Verbatim(str):
     """The text of a row that is never wrapped, such as a solution or a path that users copy."""

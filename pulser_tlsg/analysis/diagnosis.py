@@ -28,7 +28,7 @@ from pulser_tlsg.analysis.success import Threshold
 from pulser_tlsg.emulation import FastBackend, FastConfig, drives
 from pulser_tlsg.emulation.backends import Request
 from pulser_tlsg.emulation.drives import Floats
-from pulser_tlsg.emulation.fast.backend import FEW_SHOTS, tolerance_of
+from pulser_tlsg.emulation.fast.backend import MIN_SHOTS_FOR_TOLERANCE, tolerance_of
 from pulser_tlsg.emulation.fast.state import occupations
 from pulser_tlsg.emulation.levels import MAX_LEVELS, Gap, Spectrum, spectrum_of
 from pulser_tlsg.emulation.sampling import estimate
@@ -166,8 +166,10 @@ class Diagnosis(HasProvenance, Reportable):
         adds to the JSON.
         """
         optimal_count, wrong_gap = self.optimal_levels, self.least_wrong_gap
-        yield Row(levels=self.levels, gaps=self.gaps, wrong_gaps=self.wrong_gaps)
-        yield Row(optimal_levels=optimal_count, least_gap=self.least_gap, least_wrong_gap=wrong_gap)
+        yield Row.json_only(levels=self.levels, gaps=self.gaps, wrong_gaps=self.wrong_gaps)
+        yield Row.json_only(
+            optimal_levels=optimal_count, least_gap=self.least_gap, least_wrong_gap=wrong_gap
+        )
         if self.least_gap is None or self.levels is None:
             return
         if optimal_count != 1:
@@ -214,7 +216,7 @@ class Diagnosis(HasProvenance, Reportable):
                 # From `wrong.time` on, it has at least half of its final probability.
                 text = f"{percent(wrong.probability)} from {wrong.time} ns, {value}"
                 yield Row("" if index else label, f"{text}: {problem.describe(wrong.solution)}")
-        yield Row(wrong_solutions=entries)
+        yield Row.json_only(wrong_solutions=entries)
 
     def _describe_broken_chains(self) -> str:
         """Name the three vertices whose atoms (their chain) most often disagree at the end."""
@@ -467,7 +469,9 @@ def _checked_config(config: FastConfig | None, sequence: pulser.Sequence[Any]) -
     """Return the default config, or the user's if it is free of noise and can be emulated."""
     if config is None:
         # No shots are taken, but their number sets the default tolerance.
-        request = Request(sequence, FEW_SHOTS, pulser.NoiseModel(), modulation=False, config=None)
+        request = Request(
+            sequence, MIN_SHOTS_FOR_TOLERANCE, pulser.NoiseModel(), modulation=False, config=None
+        )
         config = FastConfig(tolerance=tolerance_of(request))
     if not isinstance(config, FastConfig):
         raise InputError(f"config is of type {type(config).__name__}, but must be a FastConfig.")

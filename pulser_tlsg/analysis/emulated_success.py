@@ -38,7 +38,7 @@ from pulser_tlsg.analysis.success import (
 from pulser_tlsg.emulation.calibration import Calibration
 from pulser_tlsg.emulation.drives import restrict_to_groups
 from pulser_tlsg.emulation.fast.backend import FastConfig
-from pulser_tlsg.emulation.fast.workload import FULL_ATOMS
+from pulser_tlsg.emulation.fast.workload import MAX_ATOMS_WITHOUT_MPS
 from pulser_tlsg.emulation.noise import (
     NoiseChoice,
     Playback,
@@ -397,12 +397,12 @@ class ReplicaEmulation:
 
         A batch is an independent run of some noise trajectories. The emulator's tolerance is kept
         well below the statistical error of all batches, unless there are too many atoms for that:
-        past ``FULL_ATOMS`` the state is a tensor network, and no longer a full vector.
+        past ``MAX_ATOMS_WITHOUT_MPS`` the state is a tensor network, and no longer a full vector.
         """
         varies, atoms = self.noise_setting.varies_by_trajectory, self.reader.atoms_per_replica
         trials = batches.total_trajectories if varies else _SHOTS_PER_DURATION
         tolerance = min(round(_TOLERANCE_FOR_ONE_TRIAL / math.sqrt(trials), 3), _MEDIUM_TOLERANCE)
-        if atoms > FULL_ATOMS and varies:
+        if atoms > MAX_ATOMS_WITHOUT_MPS and varies:
             tolerance = _MEDIUM_TOLERANCE
         if atoms > _MAX_MEDIUM_ATOMS:
             tolerance = _LARGE_TOLERANCE
@@ -422,8 +422,10 @@ class ReplicaEmulation:
         """Estimate the CPU seconds to emulate these batches of trajectories for each sequence."""
         options = self._sample_options(batches)
         seconds = batches.batch_count * sum(estimate(each, **options).seconds for each in sequences)
-        # Past `FULL_ATOMS` the state is a tensor network, which noise entangles and so slows.
-        return seconds * (_NOISY_COST_FACTOR if self.reader.atoms_per_replica > FULL_ATOMS else 1)
+        # A larger register takes a tensor network, which noise entangles and so slows.
+        return seconds * (
+            _NOISY_COST_FACTOR if self.reader.atoms_per_replica > MAX_ATOMS_WITHOUT_MPS else 1
+        )
 
     def _sample_batch(
         self, sequence: pulser.Sequence[Any], batches: _Batches, shots: int, seed: int

@@ -332,7 +332,7 @@ class Forecast(HasProvenance, Reportable):
         yield from self._success_rows()
         yield from self._shots_needed_rows()
         yield from self._outlook_rows()
-        yield Row(hints=self.hints)
+        yield Row.json_only(hints=self.hints)
         yield from (Row("Hint", hint) for hint in self.hints)
         yield from self._method_rows()
 
@@ -342,7 +342,7 @@ class Forecast(HasProvenance, Reportable):
         A setting is one compared encoding, and copies are repetitions of its layout in the
         register. The ceiling is the success that detection errors would leave to a perfect anneal.
         """
-        yield Row(settings=self.settings)
+        yield Row.json_only(settings=self.settings)
         for index, setting in enumerate(self.settings):
             yield Row("" if index else "Compared", setting.describe())
         replicas = f" in {self.copies} copies" if self.copies > 1 else ""
@@ -440,7 +440,7 @@ class Forecast(HasProvenance, Reportable):
         descent from random starts where that applies, and else a random greedy one. If nothing was
         emulated, the chance of a hit is only an upper bound, which detection errors set.
         """
-        yield Row(
+        yield Row.json_only(
             shots=self.shots,
             hit_probability=self.hit_probability,
             hit_interval=self.hit_interval,

@@ -38,7 +38,7 @@ def result_rows(result: Result) -> Iterator[Row]:
     yield from _truth_table_rows(result)
     yield from _fault_rows(result)
     yield Row("Hint", _placement_hint(result), placement=result.placement)
-    yield Row(repaired=result.repaired)
+    yield Row.json_only(repaired=result.repaired)
     if result.repaired:
         yield BLANK_LINE
         # Only the text is repeated here, since the facts are under the key "repaired".
@@ -95,7 +95,7 @@ def _answer_rows(result: Result) -> Iterator[Row]:
     if result.repair:
         kept = percent(result.kept_share)
         repair = f"{result.repair}, a classical step, which keeps {kept} of the shots"
-    yield Row(problem=problem.name)
+    yield Row.json_only(problem=problem.name)
     yield Row("Repair", repair, repair=result.repair, kept_share=result.kept_share)
     # This repair needs the false positive and false negative rates, and has defaults for them.
     # `violation_floor` is computed from those rates, so a positive one shows that they are known.
@@ -193,7 +193,7 @@ def _caveat_rows(result: Result) -> Iterator[Row]:
 def _distribution_row(result: Result) -> Row:
     """Return a row for the JSON alone, with each solution's and value's share."""
     values = {each.solution: each.value for each in result._counted_readouts}
-    return Row(
+    return Row.json_only(
         distribution=[
             {
                 "solution": result.problem._solution_to_json(solution),
@@ -213,7 +213,7 @@ def _distribution_row(result: Result) -> Row:
 def _truth_table_rows(result: Result) -> Iterator[Row]:
     """Yield, for a gadget, the probability of each row of its truth table and of all others."""
     rows = result.row_probabilities
-    yield Row(row_probabilities=rows)
+    yield Row.json_only(row_probabilities=rows)
     if rows is None:
         return
     shares, describe = result.distribution, result.problem.describe

@@ -101,7 +101,7 @@ class Verification(Reportable):
         )
         text = self._describe_model(self.real, self.real_value, "all 1/r^6 interactions")
         yield Row("Real", text, real=self.real, real_value=self.real_value)
-        yield Row(ground_state=self.ground_state)
+        yield Row.json_only(ground_state=self.ground_state)
         yield Row(
             "Margin",
             self._describe_margin(),

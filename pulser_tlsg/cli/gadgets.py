@@ -222,7 +222,7 @@ class _Verdict(Reportable):
         is_valid = self.gadget is not None
         text = "yes" if is_valid else f"no: {self.name}. {self.reason}"
         yield Row("Valid", text, name=self.name, valid=is_valid, reason=self.reason)
-        yield Row(gadget=self.gadget)
+        yield Row.json_only(gadget=self.gadget)
         if self.gadget is not None:
             yield from (Row(row.label, row.text) for row in self.gadget._rows())
 

@@ -17,7 +17,7 @@ from pulser_tlsg.embedding.checker import Chain
 from pulser_tlsg.embedding.embedding import Blueprint, assemble, numbered_edges
 from pulser_tlsg.embedding.embedding import Embedding as Embedding
 from pulser_tlsg.embedding.field import Geometry, Outline
-from pulser_tlsg.embedding.own_gadgets import check_gadgets, check_use, gadget_tuple
+from pulser_tlsg.embedding.own_gadgets import check_gadgets, check_gadgets_are_used, gadget_tuple
 from pulser_tlsg.embedding.tiles import tile_set_with
 from pulser_tlsg.errors import (
     InputError,
@@ -114,7 +114,7 @@ def embed(
         problem = as_problem(graph)
         shape = ((uniform and problem.unweighted()) or problem).reduction
     embedding = embed_within(shape, options, outline=None)
-    check_use(embedding, own)
+    check_gadgets_are_used(embedding, own)
     return embedding
 
 

@@ -60,17 +60,17 @@ class JointShape(NamedTuple):
 
     neighbour_masks: tuple[int, ...]
     weights: tuple[int, ...]
-    wires: tuple[int, ...]
+    vertex_pin_masks: tuple[int, ...]
     """The bit mask of the pins of each vertex. These pins together are called a wire."""
 
     @property
     def pins(self) -> int:
         """The bit mask of all the gadget's pins."""
-        return sum(self.wires)
+        return sum(self.vertex_pin_masks)
 
     def is_consistent(self, state: int) -> bool:
         """Return whether a bit mask of excited atoms has all or none of each vertex's pins."""
-        return all(state & wire in (0, wire) for wire in self.wires)
+        return all(state & wire in (0, wire) for wire in self.vertex_pin_masks)
 
 
 @lru_cache(maxsize=512)
@@ -161,7 +161,7 @@ class Joint:
                 for atom in gadget.atoms
             ),
             weights=gadget.weights,
-            wires=tuple(
+            vertex_pin_masks=tuple(
                 sum(1 << local[pin] for pin in gadget.pins if vertex_of_copy[pin] == vertex)
                 for vertex in vertices
             ),
@@ -174,7 +174,7 @@ class Joint:
 
     def vertices_in(self, state: int) -> list[int]:
         """Return the vertices that have a pin in a bit mask over this gadget's own atoms."""
-        wires = zip(self.vertices, self.shape.wires, strict=True)
+        wires = zip(self.vertices, self.shape.vertex_pin_masks, strict=True)
         return [vertex for vertex, wire in wires if state & wire]
 
 
@@ -425,7 +425,7 @@ def _check_trees(embedding: Embedding) -> Iterator[str]:
     """
     connected = UnionFind()
     for joint in embedding.joints:
-        for vertex, wire in zip(joint.vertices, joint.shape.wires, strict=True):
+        for vertex, wire in zip(joint.vertices, joint.shape.vertex_pin_masks, strict=True):
             pins = joint.atoms_in(wire)
             if len({connected[pin] for pin in pins}) < len(pins):
                 yield f"the chain of vertex {embedding.vertices[vertex]!r} has a loop"
@@ -455,7 +455,7 @@ def _check_gadget_logic(embedding: Embedding) -> Iterator[str]:
         if embedding.uniform:
             fault = _unweighted_fault(joint.shape)
         elif embedding.method == "custom":
-            pin_mask_of = dict(zip(joint.vertices, joint.shape.wires, strict=True))
+            pin_mask_of = dict(zip(joint.vertices, joint.shape.vertex_pin_masks, strict=True))
             conflicts = tuple((pin_mask_of[u], pin_mask_of[v]) for u, v in edges)
             fault = _weighted_fault(joint.shape, conflicts)
         else:
@@ -490,7 +490,7 @@ def _weighted_fault(shape: JointShape, conflicts: tuple[tuple[int, int], ...]) -
                 return f"lacks the ground state {_pin_bits(shape, row)} on its pins"
         else:
             deselections[row] = 1 + min(
-                deselections[row & ~wire] for wire in shape.wires if row & wire
+                deselections[row & ~wire] for wire in shape.vertex_pin_masks if row & wire
             )
             if ground_weight - best.weight <= LARGEST_SHIFT * deselections[row]:
                 return f"does not rule out {_pin_bits(shape, row)} on its pins"
@@ -509,7 +509,7 @@ def _unweighted_fault(shape: JointShape) -> str | None:
         return "has weights, but the embedding is uniform"
     table = best_by_pins(shape)
     for excited_pins, best in table.items():
-        whole_wires = sum(excited_pins & wire == wire for wire in shape.wires)
+        whole_wires = sum(excited_pins & wire == wire for wire in shape.vertex_pin_masks)
         excess = best.weight - table[0].weight - whole_wires
         if excess > 0 or (excess < 0 and shape.is_consistent(excited_pins)):
             return f"counts {_pin_bits(shape, excited_pins)} on its pins wrongly"

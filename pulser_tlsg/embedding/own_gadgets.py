@@ -267,7 +267,7 @@ def _role_in(embedding: Embedding, placed: PlacedGadget) -> str:
     return CROSSING_WITH_EDGE if has_contact else CROSSING
 
 
-def check_use(embedding: Embedding, gadgets: Iterable[Gadget]) -> None:
+def check_gadgets_are_used(embedding: Embedding, gadgets: Iterable[Gadget]) -> None:
     """Refuse a layout that uses another gadget for the job, such as crossing, of one of these.
 
     Gadgets are compared by name and inner weights. One whose job does not occur gives a warning.

@@ -394,7 +394,7 @@ def from_lattice(
     # The new joints may have more atoms than the old ones, so the table gets ample room.
     layout = new_layout(task, templates, copies, rng, spare=3 * len(embedding))
     for joint in embedding.joints:
-        wires = [joint.atoms_in(mask) for mask in joint.shape.wires]
+        wires = [joint.atoms_in(mask) for mask in joint.shape.vertex_pin_masks]
         if list(map(len, wires)) == [2, 2]:
             kind = _crossing_kind(task, *joint.vertices)
             pins = _best_pin_order(templates[kind], points, *wires)

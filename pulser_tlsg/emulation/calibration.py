@@ -226,7 +226,7 @@ class Calibration(Reportable):
         A row's label and text are printed, and its keyword arguments go into the JSON report.
         """
         intervals = self.fit.intervals if self.fit else {}
-        yield Row(**self.parameters)
+        yield Row.json_only(**self.parameters)
         yield Row("Source", self.source, source=self.source)
         for name, value in self.parameters.items():
             text = f"{value:.3g} {PARAMETERS[name].unit}"
@@ -235,7 +235,7 @@ class Calibration(Reportable):
                 yield Row(name, f"{text:16} 95% interval {low:.3g} to {high:.3g}")
             elif value:
                 yield Row(name, f"{text:16} not fitted" if self.fit else text)
-        yield Row(fit=_fit_facts(self.fit) if self.fit else None)
+        yield Row.json_only(fit=_fit_facts(self.fit) if self.fit else None)
         if self.fit:
             yield from _goodness_rows(self.fit)
             yield from _ambiguity_rows(self.fit)

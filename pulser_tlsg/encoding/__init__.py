@@ -15,7 +15,12 @@ import networkx as nx
 from pulser.register.register_layout import RegisterLayout
 
 from pulser_tlsg.embedding import Embedding, EmbedOptions, embed_in_place
-from pulser_tlsg.embedding.own_gadgets import UNWEIGHTED_CROSSING, check_use, gadget_tuple, role_of
+from pulser_tlsg.embedding.own_gadgets import (
+    UNWEIGHTED_CROSSING,
+    check_gadgets_are_used,
+    gadget_tuple,
+    role_of,
+)
 from pulser_tlsg.encoding.candidates import find_encoding, on_calibrated_layout
 from pulser_tlsg.encoding.devices import (
     NAMED_DEVICES,
@@ -26,7 +31,7 @@ from pulser_tlsg.encoding.devices import (
     usable_layout,
 )
 from pulser_tlsg.encoding.encoding import WEIGHTINGS, Encoding
-from pulser_tlsg.encoding.placement import Room
+from pulser_tlsg.encoding.placement import TrapArea
 from pulser_tlsg.encoding.resolution import refuse_if_too_coarse, warn_of_limits
 from pulser_tlsg.encoding.scales import Scales
 from pulser_tlsg.encoding.steps import Encoder, estimated_capacity, may_fit_off_lattice
@@ -159,7 +164,7 @@ def encode(
     scales = Scales(limits, embedding_lattice, spacing, amplitude, detuning)
     # Scales that contradict each other are refused before any search.
     scales.amplitude_and_detuning(scales.preferred_spacing)
-    area = Room(scales, usable_layout(layout, limits), count)
+    area = TrapArea(scales, usable_layout(layout, limits), count)
     can_move = embedding is None and area.layout is None and not own_gadgets
     is_default_weighting = weighting == "chain" and compensate
     is_on_lattice = placement == "lattice" or options.method != "compact" or lattice is not None
@@ -184,7 +189,7 @@ def encode(
         encoded = problem.kernelized() if kernelize else problem
         advice = _remedies(error, encoded, area, may_leave_lattice=may_leave_lattice)
         raise InputError(" ".join([error.quoted, *advice])) from None
-    check_use(encoding.embedding, own_gadgets)
+    check_gadgets_are_used(encoding.embedding, own_gadgets)
     encoding = on_calibrated_layout(encoder, encoding)
     is_searched = embedding is None and options.method == "compact"
     has_own_scales = any((spacing, amplitude, detuning))
@@ -295,7 +300,7 @@ def _choose_weighting(
 
 
 def _remedies(
-    error: DoesNotFit, problem: Problem, area: Room, *, may_leave_lattice: bool
+    error: DoesNotFit, problem: Problem, area: TrapArea, *, may_leave_lattice: bool
 ) -> Iterator[str]:
     """Yield sentences of advice for a problem that does not fit the device or its given traps.
 
@@ -324,7 +329,7 @@ def _remedies(
         yield IN_PIECES
 
 
-def _tested_remedies(embedding: Embedding, area: Room) -> Iterator[str]:
+def _tested_remedies(embedding: Embedding, area: TrapArea) -> Iterator[str]:
     """Yield advice on each change of options with which an embedding was found to fit after all.
 
     The changes are fewer repetitions, the default spacing and drive, new traps, and another device.
@@ -347,7 +352,7 @@ def _tested_remedies(embedding: Embedding, area: Room) -> Iterator[str]:
             limits = Limits.of(NAMED_DEVICES[name])
             # A machine on Braket is advised only to a user who is on Braket already.
             is_reachable = scales.limits.on_braket or not limits.on_braket
-            if is_reachable and Room(Scales(limits, embedding.lattice)).holds(embedding):
+            if is_reachable and TrapArea(Scales(limits, embedding.lattice)).holds(embedding):
                 kind = "A larger field" if limits.on_braket else "A model without bounds"
                 yield f"{kind} holds it: {option('device', name)}."
                 break

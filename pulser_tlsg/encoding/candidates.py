@@ -178,7 +178,7 @@ def _coupled_candidates(
     device. ``given`` is a layout to start from, and ``uniform`` asks for one detuning on all atoms.
     """
     target, variable_labels = Target.of(problem), tuple(problem._encoded_reduction.graph)
-    if len(target) > min(encoder.trap_area.atom_capacity, _MAX_COUPLED_VARIABLES):
+    if len(target) > min(encoder.trap_area.max_replica_atoms, _MAX_COUPLED_VARIABLES):
         return
     tolerance = (encoder.resolution or default_aim(problem)) * target.weight_per_value
     route = CouplingRoute(
@@ -358,7 +358,7 @@ def _one_detuning_candidates(
         plain = encoder.with_uniform_layout().attempt(unweighted, _ONE_DETUNING, embedding)
     except DoesNotFit as error:
         # Anchors allow weights, which give a smaller reduction or smaller crossings.
-        is_near = error.atoms < _SMALL_CROSSING_RATIO * encoder.trap_area.atom_capacity
+        is_near = error.atoms < _SMALL_CROSSING_RATIO * encoder.trap_area.max_replica_atoms
         may_shrink = has_weighted_form or (is_near and not nx.is_planar(unweighted.reduction))
         if may_anchor and embedding is None and may_shrink:
             with suppress(DoesNotFit):
@@ -428,7 +428,7 @@ def _is_short_of_atoms(encoder: Encoder, encoding: Encoding) -> bool:
     """Return whether the device lacks the atoms for an extra excited one (anchor) per vertex."""
     # Making space for an anchor beside a vertex takes a few atoms.
     more = _ATOMS_PER_ANCHOR_SPACE * len(encoding.problem.reduction)
-    return len(encoding.embedding) + more > encoder.trap_area.atom_capacity
+    return len(encoding.embedding) + more > encoder.trap_area.max_replica_atoms
 
 
 def _with_space_for_anchors(encoder: Encoder, first: Encoding) -> Iterator[Encoding]:
@@ -447,7 +447,7 @@ def _with_space_for_anchors(encoder: Encoder, first: Encoding) -> Iterator[Encod
         wanted = math.ceil(share * len(problem.reduction))
         if (
             len(first.embedding) + _ATOMS_PER_ANCHOR_SPACE * wanted
-            > encoder.trap_area.atom_capacity
+            > encoder.trap_area.max_replica_atoms
         ):
             return
         if wanted == len(spaced_vertices):

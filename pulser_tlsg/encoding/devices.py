@@ -302,7 +302,7 @@ def layout_row(device: AnyDevice, layout: RegisterLayout | None) -> Row:
     calibrated = Limits.of(device).calibrated_layouts
     is_model = device.name in [model.name for model in MODELS.values()]
     if layout is None or not device.requires_layout or (is_model and not calibrated):
-        return Row(layout_is_calibrated=None)
+        return Row.json_only(layout_is_calibrated=None)
     traps = f"{layout.number_of_traps} traps"
     if layout in calibrated:
         return Row("Layout", f"{traps}, calibrated already", layout_is_calibrated=True)

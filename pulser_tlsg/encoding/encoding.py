@@ -213,7 +213,7 @@ class Encoding(Reportable):
             placement=self.embedding.placement,
             quality_factor=quality if math.isfinite(quality) else None,
         )
-        yield Row(
+        yield Row.json_only(
             device=device,
             spacing=self.spacing,
             amplitude=self.amplitude,
@@ -274,7 +274,7 @@ class Encoding(Reportable):
         if self.weighting == "anchors":
             return f"one for all atoms, tails {tails}"
         text = f"{self.weighting} weighting, tails {tails}"
-        if self._needless_map:
+        if self._could_avoid_local_detuning:
             text += "; the option uniform would do without local detuning"
         return text
 
@@ -404,7 +404,7 @@ class Encoding(Reportable):
         return max(len(self.trap_ids) // self.copies, len(self.embedding))
 
     @cached_property
-    def _needless_map(self) -> bool:
+    def _could_avoid_local_detuning(self) -> bool:
         """Whether Aquila's experimental local detuning is used where equal weights would do.
 
         This applies only to the weighting "chain", which spreads a weight over its vertex's atoms.

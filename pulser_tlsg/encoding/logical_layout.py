@@ -264,7 +264,7 @@ class _BreakFinder:
             for pin in joint.atoms_in(shape.pins)
         }
         for state in saturated_states(shape):
-            whole_wires = sum(wire for wire in shape.wires if state & wire == wire)
+            whole_wires = sum(wire for wire in shape.vertex_pin_masks if state & wire == wire)
             chosen = frozenset(joint.vertices_in(whole_wires))
             if chosen not in legal_states or legal_states[chosen] == state:
                 continue

@@ -31,7 +31,7 @@ from pulser_tlsg.encoding.scales import (
 from pulser_tlsg.errors import InputError, option
 from pulser_tlsg.lattice import Lattice, Site, transform
 
-GAPS = (4.0, 3.0, 2.2, 2.0)
+REPLICA_GAPS = (4.0, 3.0, 2.2, 2.0)
 """The distances between replicas to try, in spacings. At 3 they feel V/729, and at 2, V/64."""
 
 _PULSER_COORDINATE_STEP = 1e-6
@@ -61,7 +61,7 @@ class Traps(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Room:
+class TrapArea:
     """Where some replicas' atoms may stand: a device's field or given traps, with the scales."""
 
     scales: Scales
@@ -83,7 +83,7 @@ class Room:
         return min(limits.max_atoms, int(self.layout.number_of_traps * filling))
 
     @property
-    def atom_capacity(self) -> int:
+    def max_replica_atoms(self) -> int:
         """The most atoms that each repetition of an embedding in the register can have."""
         return self.max_atoms // self.replica_count
 
@@ -102,9 +102,15 @@ class Room:
     def replica_gaps(self) -> tuple[float, ...]:
         """The distances to try between copies of an embedding, in spacings and the widest first."""
         # On the user's own traps, copies may even come as near as second neighbours.
-        gaps = GAPS if self.layout is None else (*GAPS, self.scales.lattice.shortest_gap)
+        gaps = (
+            REPLICA_GAPS
+            if self.layout is None
+            else (*REPLICA_GAPS, self.scales.lattice.shortest_gap)
+        )
         allowed = tuple(g for g in gaps if self.least_replica_gap <= g <= self.widest_replica_gap)
-        return allowed if self.replica_count > 1 else GAPS[:1]  # For one copy any gap will do.
+        return (
+            allowed if self.replica_count > 1 else REPLICA_GAPS[:1]
+        )  # For one copy any gap will do.
 
     def outline(self, spacing: float) -> Outline:
         """Return the field of view, or a disc just within the given traps, in lattice spacings."""
@@ -162,7 +168,7 @@ class Room:
             return False
         return True
 
-    def most_replicas(self, place: Callable[[Room], Traps], atoms: int) -> int:
+    def most_replicas(self, place: Callable[[TrapArea], Traps], atoms: int) -> int:
         """Return the most repetitions of a layout of ``atoms`` that ``place`` finds traps for."""
 
         def overflows(count: int) -> bool:
@@ -176,12 +182,16 @@ class Room:
                 return True
             return False
 
-        counts = range(1, self.atom_capacity * self.replica_count // atoms + 1)
+        counts = range(1, self.max_replica_atoms * self.replica_count // atoms + 1)
         return bisect(counts, False, key=overflows)  # This is how many of them do not overflow.
 
 
 def place_freely(
-    points: Points, limits: Limits, spacing: float, copies: int, gaps: Sequence[float] = GAPS
+    points: Points,
+    limits: Limits,
+    spacing: float,
+    copies: int,
+    gaps: Sequence[float] = REPLICA_GAPS,
 ) -> Traps:
     """Return traps for copies of ``points`` in µm, at the first of the ``gaps`` that fits.
 
@@ -279,7 +289,7 @@ def _with_spare_traps(atoms: Points, limits: Limits) -> Points | None:
     return traps if len(traps) >= limits.traps_needed(len(atoms)) else None
 
 
-def _place_off_lattice(embedding: Embedding, area: Room) -> Traps:
+def _place_off_lattice(embedding: Embedding, area: TrapArea) -> Traps:
     """Return traps for an embedding with no lattice, at the widest spacing at which it fits.
 
     Several replicas are tried at two spacings only: the preferred one, and ``tight_spacing``, the
@@ -304,7 +314,7 @@ def _place_off_lattice(embedding: Embedding, area: Room) -> Traps:
     return area.place_points(points * spacing, spacing)
 
 
-def _place_on_new_traps(embedding: Embedding, area: Room) -> Traps:
+def _place_on_new_traps(embedding: Embedding, area: TrapArea) -> Traps:
     """Return a new layout of traps on the embedding's lattice, shrunk to fit the field of view.
 
     The atoms of all replicas are turned and centred, and empty traps added as the device asks. A
@@ -359,12 +369,12 @@ def _spare_sites(
     return [site for site in nearest_first if site not in used][: traps - len(sites)]
 
 
-def _replica_sites(embedding: Embedding, area: Room) -> list[Site] | None:
+def _replica_sites(embedding: Embedding, area: TrapArea) -> list[Site] | None:
     """Return the sites of all copies at the widest gap, then spacing, that fits, or None."""
     lattice, scales, replicas = embedding.lattice, area.scales, area.replica_count
     span = Disc(1.0).pose(lattice, embedding.sites).extent
     # This radius holds a square grid of all copies at the widest gap, so no more sites are needed.
-    ample_radius = (span + GAPS[0]) * (math.sqrt(replicas) + 1)
+    ample_radius = (span + REPLICA_GAPS[0]) * (math.sqrt(replicas) + 1)
     spacings = sorted({scales.preferred_spacing, scales.tight_spacing}, reverse=True)
     for gap, spacing in product(area.replica_gaps, spacings):
         outline = scales.limits.outline(spacing)
@@ -377,7 +387,7 @@ def _replica_sites(embedding: Embedding, area: Room) -> list[Site] | None:
     return None
 
 
-def _place_on_given_traps(embedding: Embedding, area: Room, layout: RegisterLayout) -> Traps:
+def _place_on_given_traps(embedding: Embedding, area: TrapArea, layout: RegisterLayout) -> Traps:
     """Return the traps of the user's layout that form all repetitions of the embedding."""
     device, traps = area.scales.limits.device, layout.number_of_traps
     replicas, least = area.replica_count, area.least_atoms
@@ -385,7 +395,7 @@ def _place_on_given_traps(embedding: Embedding, area: Room, layout: RegisterLayo
         f"On {device.name}, a layout of {traps} traps takes {least} to "
         f"{area.max_atoms} atoms, but this has {len(embedding) * replicas}."
     )
-    if len(embedding) > area.atom_capacity:
+    if len(embedding) > area.max_replica_atoms:
         raise DoesNotFit(filling)
     if len(embedding) * replicas < least and not area.may_underfill:
         # Advise more copies only if enough of them fit, with no lower limit on their distance.

@@ -21,7 +21,7 @@ from pulser_tlsg.embedding.embedding import numbered_edges
 from pulser_tlsg.embedding.field import Disc, Rectangle
 from pulser_tlsg.encoding.devices import DoesNotFit
 from pulser_tlsg.encoding.encoding import Encoding, check_suits
-from pulser_tlsg.encoding.placement import GAPS, Room, Traps
+from pulser_tlsg.encoding.placement import REPLICA_GAPS, TrapArea, Traps
 from pulser_tlsg.encoding.resolution import (
     energy_between_replicas,
     energy_time_limit,
@@ -40,7 +40,7 @@ from pulser_tlsg.lattice import KINGS
 from pulser_tlsg.problems import Problem
 from pulser_tlsg.problems.models import as_problem
 
-_Placer: TypeAlias = Callable[[Room], Traps]
+_Placer: TypeAlias = Callable[[TrapArea], Traps]
 """A function that puts one fixed arrangement of atoms into an area, once for each replica."""
 
 # Each effort is a multiple of the user's. Each ratio is of a layout's atoms to those that fit.
@@ -82,7 +82,7 @@ class PlacedEmbedding(NamedTuple):
 class Encoder:
     """The user's choices for an encoding. `attempt` makes one encoding from them."""
 
-    trap_area: Room
+    trap_area: TrapArea
     embed_options: EmbedOptions
     placement: str
     compensate: bool
@@ -169,27 +169,29 @@ class Encoder:
         if (arranged := weighting.arrange_atoms(replica)) is replica:
             place = partial(_place_embedding, placed, first_area)
         else:
-            place = partial(Room.place_points, points=arranged.positions, spacing=arranged.spacing)
+            place = partial(
+                TrapArea.place_points, points=arranged.positions, spacing=arranged.spacing
+            )
         finish = _fill_with_replicas if self.fills_device else _place_and_detune
         encoding = finish(arranged, weighting, area, place)
         reason = placed.off_lattice_reason
         return replace(encoding, placement_reason=reason) if reason else encoding
 
 
-def _place_embedding(placed: PlacedEmbedding, placed_in: Room, area: Room) -> Traps:
+def _place_embedding(placed: PlacedEmbedding, placed_in: TrapArea, area: TrapArea) -> Traps:
     """Return traps for an embedding in an area. Its own serve if they were made for that area."""
     return placed.traps if area == placed_in else area.place(placed.embedding)
 
 
 def embed_to_fit(
-    graph: nx.Graph, options: EmbedOptions, area: Room, placement: str
+    graph: nx.Graph, options: EmbedOptions, area: TrapArea, placement: str
 ) -> PlacedEmbedding:
     """Return an embedding of a nonempty graph that fits the device or its traps, and its traps.
 
     With the placement ``"auto"`` the lattice is tried first, and then free positions if they are
     likely to fit. Only the method ``"compact"`` can move atoms off the lattice.
     """
-    if len(graph) > area.atom_capacity:
+    if len(graph) > area.max_replica_atoms:
         raise _too_many_atoms(f"A graph of {len(graph)} vertices needs at least", len(graph), area)
     if placement == "free":
         return _embed_off_lattice(graph, options, area)
@@ -204,7 +206,7 @@ def embed_to_fit(
     return _embed_off_lattice(graph, options, area)._replace(off_lattice_reason=reason)
 
 
-def difficulty(layout: Embedding, area: Room) -> float:
+def difficulty(layout: Embedding, area: TrapArea) -> float:
     """Return a score that ranks one graph's off-lattice layouts, the easiest to anneal lowest.
 
     It is a rule of thumb from the atoms, error and energy scale that equal weights would get. It
@@ -230,14 +232,14 @@ def difficulty(layout: Embedding, area: Room) -> float:
     return float(f"{size * (1 + relative_error) / found.energy_per_weight:.6g}")
 
 
-def _embed_off_lattice(graph: nx.Graph, options: EmbedOptions, area: Room) -> PlacedEmbedding:
+def _embed_off_lattice(graph: nx.Graph, options: EmbedOptions, area: TrapArea) -> PlacedEmbedding:
     """Return the off-lattice layout that should be easiest to anneal, with traps on the device."""
     found = embed_freely(graph, options, area.scales.geometry)
     embedding = found[0] if len(found) == 1 else min(found, key=lambda e: difficulty(e, area))
     return PlacedEmbedding(embedding, area.place(embedding))
 
 
-def _embed_on_lattice(graph: nx.Graph, options: EmbedOptions, area: Room) -> PlacedEmbedding:
+def _embed_on_lattice(graph: nx.Graph, options: EmbedOptions, area: TrapArea) -> PlacedEmbedding:
     """Embed a graph on the lattice, and search again, harder, if it is just too large to place.
 
     The first search aims at a spacing that keeps the usual ratio of detuning to blockade, and the
@@ -256,7 +258,7 @@ def _embed_on_lattice(graph: nx.Graph, options: EmbedOptions, area: Room) -> Pla
     return PlacedEmbedding(embedding, area.place(embedding))
 
 
-def _check_size_estimate(graph: nx.Graph, options: EmbedOptions, area: Room) -> None:
+def _check_size_estimate(graph: nx.Graph, options: EmbedOptions, area: TrapArea) -> None:
     """Raise `DoesNotFit` if a bound or a quick search shows that a full search would be wasted.
 
     A quick search finds larger layouts than a full one, so it refuses a graph only beyond a
@@ -267,17 +269,17 @@ def _check_size_estimate(graph: nx.Graph, options: EmbedOptions, area: Room) -> 
     # edges beyond 3n − 6 take a crossing, which takes three more atoms. For m edges, that makes at
     # least n + (m − 3n + 6) atoms.
     vertices, edges = len(graph), graph.number_of_edges()
-    if vertices > 2 and (least := edges - 2 * vertices + 6) > area.atom_capacity:
+    if vertices > 2 and (least := edges - 2 * vertices + 6) > area.max_replica_atoms:
         subject = f"A graph of {vertices} vertices and {edges} edges needs at least"
         raise _too_many_atoms(subject, least, area)
     # A small graph is searched in full at once.
     if options.method != "compact" or vertices + edges <= max(
-        area.atom_capacity / 2, _SMALL_GRAPH_SIZE
+        area.max_replica_atoms / 2, _SMALL_GRAPH_SIZE
     ):
         return
 
     capacity = estimated_capacity(area, vertices)
-    effort_share, limit = _QUICK_EFFORT, _QUICK_REJECTION_RATIO * area.atom_capacity
+    effort_share, limit = _QUICK_EFFORT, _QUICK_REJECTION_RATIO * area.max_replica_atoms
     if vertices > _SLOW_SEARCH_VERTICES and options.effort >= 1:
         effort_share, limit = _CAREFUL_EFFORT, _CAREFUL_REJECTION_RATIO * capacity
     quick = replace(options, effort=options.effort * effort_share)
@@ -306,7 +308,7 @@ def _middle_of(graph: nx.Graph) -> nx.Graph:
 
 
 def _too_many_atoms(
-    subject: str, atoms: int, area: Room, found: Embedding | None = None
+    subject: str, atoms: int, area: TrapArea, found: Embedding | None = None
 ) -> DoesNotFit:
     """Return the error that this many atoms exceed the device or its given traps (the layout).
 
@@ -316,13 +318,13 @@ def _too_many_atoms(
     each = f" for each of {area.replica_count} copies" if area.replica_count > 1 else ""
     field = area.scales.limits.describe_field() if area.layout is None and not each else ""
     error = DoesNotFit(
-        f"{subject} {atoms} atoms, but {where} has room for {area.atom_capacity}{each}{field}."
+        f"{subject} {atoms} atoms, but {where} has room for {area.max_replica_atoms}{each}{field}."
     )
     error.atoms, error.embedding = atoms, found
     return error
 
 
-def estimated_capacity(area: Room, vertices: int) -> float:
+def estimated_capacity(area: TrapArea, vertices: int) -> float:
     """Estimate the most atoms that the device has room for in one layout of so many vertices.
 
     The device's number of atoms limits it, and so does the share of the field's sites that chains
@@ -337,11 +339,11 @@ def estimated_capacity(area: Room, vertices: int) -> float:
         square_spacings = math.pi * (cast(Disc, outline).radius + 0.5) ** 2
     # In squared spacings, each lattice site takes the distance between two rows.
     sites = square_spacings / area.scales.lattice.row_step[1]
-    return min(area.atom_capacity, max(vertices, _MAX_SHARE_OF_SITES * sites))
+    return min(area.max_replica_atoms, max(vertices, _MAX_SHARE_OF_SITES * sites))
 
 
 def may_fit_off_lattice(
-    graph: nx.Graph, atoms_on_lattice: int, area: Room, shrink_ratio: float
+    graph: nx.Graph, atoms_on_lattice: int, area: TrapArea, shrink_ratio: float
 ) -> bool:
     """Return whether a graph that is too large on a lattice may fit with freely placed atoms.
 
@@ -351,7 +353,7 @@ def may_fit_off_lattice(
     most = estimated_capacity(area, len(graph))
     # A small layout is quick to search for, so a larger factor is allowed there.
     limit = max(shrink_ratio * most, min(_SMALL_SHRINK_RATIO * most, _SMALL_LAYOUT_ATOMS))
-    return len(graph) <= area.atom_capacity and (
+    return len(graph) <= area.max_replica_atoms and (
         atoms_on_lattice <= limit or _is_nearly_unit_disk(graph)
     )
 
@@ -384,7 +386,7 @@ def _is_plain_kings_graph(replica: Replica) -> bool:
 
 
 def _place_and_detune(
-    replica: Replica, weighting: Weighting, area: Room, place: _Placer
+    replica: Replica, weighting: Weighting, area: TrapArea, place: _Placer
 ) -> Encoding:
     """Return the encoding with all repetitions of a problem's atoms in traps, and Δ chosen.
 
@@ -432,7 +434,7 @@ def _place_and_detune(
 
 
 def _fill_with_replicas(
-    replica: Replica, weighting: Weighting, area: Room, place: _Placer
+    replica: Replica, weighting: Weighting, area: TrapArea, place: _Placer
 ) -> Encoding:
     """Return the encoding with the most replicas, or repeats of its atoms, that stay accurate.
 
@@ -460,7 +462,7 @@ def _fill_with_replicas(
             break
         # On the user's traps, a gap below the usual ones is tried first. It makes the replicas'
         # shots depend on each other, so it is kept only if the next gap raises an error.
-        if (found.resolution <= enough and gap in GAPS) or full.replica_count == 1:
+        if (found.resolution <= enough and gap in REPLICA_GAPS) or full.replica_count == 1:
             break
     assert found is not None
     return found

@@ -474,7 +474,9 @@ def _joint_weights(shape: JointShape, heavy: tuple[bool, ...]) -> Floats:
     """
     size, heaviest_by_pins = len(shape.weights), best_by_pins(shape)
     legal = [best.state for pins, best in heaviest_by_pins.items() if shape.is_consistent(pins)]
-    heavy_wires = [wire for wire, is_heavy in zip(shape.wires, heavy, strict=True) if is_heavy]
+    heavy_wires = [
+        wire for wire, is_heavy in zip(shape.vertex_pin_masks, heavy, strict=True) if is_heavy
+    ]
     states, state_without_pins = saturated_states(shape), heaviest_by_pins[0].state
     # A state is saturated if no further inner atom can be excited. Added weights are not negative,
     # so every other state gains no more than a saturated one with the same pins.

@@ -108,7 +108,7 @@ class Report(Reportable):
 
     def _rows(self) -> Iterator[Row]:
         """Yield the printed report: a table of the sweep points, their messages, and the totals."""
-        yield Row(folder=str(self.folder), rows=self.rows)  # Only for the report's JSON.
+        yield Row.json_only(folder=str(self.folder), rows=self.rows)  # Only for the report's JSON.
         if self.dry_run or len(self.rows) <= _MAX_ROWS_SHOWN:
             last_headings = ("Backend", "Cost") if self.dry_run else ("Value", "Success")
             lines = list(map(self._cells, self.names, self.rows))

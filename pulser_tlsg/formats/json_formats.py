@@ -31,7 +31,7 @@ from pulser_tlsg.formats.programs import read_dimod
 from pulser_tlsg.formats.tables import Table, make_table
 from pulser_tlsg.formats.vertex_tables import geojson_records
 from pulser_tlsg.problems.problem import Problem
-from pulser_tlsg.problems.reduction import Exact, exact, plain, total
+from pulser_tlsg.problems.reduction import Exact, exact, int_or_float, total
 from pulser_tlsg.storage import unique_keys
 
 # What is read, and what the writers add about the graph as a whole.
@@ -433,7 +433,7 @@ def _sum_of_terms(file: InputFile, terms: list[_Term], scale: Exact) -> ParsedGr
         coefficient = file.parse_number(text)
         if scale != 1:
             # Multiply as fractions, so that 0.1 times 3 is 0.3, and convert back to int or float.
-            coefficient = plain(exact(coefficient) * scale)
+            coefficient = int_or_float(exact(coefficient) * scale)
         product = tuple(labels[name] for name in names)
         if len(product) > 2:
             graph.higher_order_terms.append((product, coefficient))

@@ -144,7 +144,7 @@ def braket_json(
             f"This program uses {' and '.join(features)}, which Braket calls experimental. Ask for "
             "access through Braket Direct, and enable it for each task: "
             'device.run(program, shots=..., experimental_capabilities="ALL").'
-            + (instead if encoding._needless_map else "")
+            + (instead if encoding._could_avoid_local_detuning else "")
         )
     return _as_json(program)
 

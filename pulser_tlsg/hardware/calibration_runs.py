@@ -24,7 +24,7 @@ from pulser_tlsg.emulation.drives import Waveforms, check_sequence, split_channe
 from pulser_tlsg.encoding import Encoding, encode
 from pulser_tlsg.encoding.devices import DeviceChoice, Limits, resolve_device
 from pulser_tlsg.encoding.machines import AQUILA
-from pulser_tlsg.encoding.placement import GAPS
+from pulser_tlsg.encoding.placement import REPLICA_GAPS
 from pulser_tlsg.errors import InputError, checks_keywords, warn
 from pulser_tlsg.hardware import jobs
 from pulser_tlsg.hardware.submitting import build_each
@@ -93,13 +93,13 @@ def calibration_sequences(device: DeviceChoice) -> tuple[Encoding, dict[str, pul
     """
     limits = Limits.of(resolve_device(device))
     distance = (limits.device.interaction_coeff / _NEGLIGIBLE_INTERACTION) ** (1 / 6)
-    # Each atom is a replica of a graph of one vertex. Replicas lie GAPS[0] lattice spacings apart,
-    # so this spacing puts them at the distance where they hardly interact.
+    # Each atom is a replica of a graph of one vertex. Replicas lie REPLICA_GAPS[0] lattice
+    # spacings apart, so this spacing puts them at the distance where they hardly interact.
     encoding = encode(
         nx.empty_graph(1),
         device=limits.device,
         copies=_PROBE_ATOMS,
-        spacing=max(round(distance / GAPS[0], 1), limits.device.min_atom_distance),
+        spacing=max(round(distance / REPLICA_GAPS[0], 1), limits.device.min_atom_distance),
         amplitude=min(_PEAK_AMPLITUDE, limits.max_amplitude),
         detuning=_ENCODING_DETUNING,
         uniform=True,

@@ -104,7 +104,7 @@ class Submission(Reportable):
             price=self.price,
             currency=self.tariff.currency if self.tariff else None,
         )
-        yield Row(checked_live=self.checked_live, caveats=self.caveats)
+        yield Row.json_only(checked_live=self.checked_live, caveats=self.caveats)
         for caveat in self.caveats:
             yield Row("Caveat", caveat)
         if self.batch_id:

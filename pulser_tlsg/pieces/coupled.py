@@ -25,7 +25,7 @@ from pulser_tlsg.embedding.embedding import Blueprint
 from pulser_tlsg.encoding import Encoding
 from pulser_tlsg.encoding.devices import DoesNotFit, Limits
 from pulser_tlsg.encoding.energy import Points, interactions
-from pulser_tlsg.encoding.placement import Room, place_freely
+from pulser_tlsg.encoding.placement import TrapArea, place_freely
 from pulser_tlsg.encoding.resolution import energy_time_limit
 from pulser_tlsg.encoding.scales import USABLE_SHARE_OF_MAX_DETUNING, Scales, round_spacing
 from pulser_tlsg.encoding.target import Floats
@@ -118,7 +118,7 @@ class CoupledPlanner(RegisterPlanner):
         self._gap_in_spacings = (
             _SUBPROBLEM_GAP_IN_UNITS * self._length_unit_um / self._site_spacing_um
         )
-        field = Room(Scales(self._limits, TRIANGULAR, self._site_spacing_um))
+        field = TrapArea(Scales(self._limits, TRIANGULAR, self._site_spacing_um))
         self._usable_sites = field.sites_to_fill(
             self._max_atoms_per_run, margin=_FIELD_MARGIN_IN_SPACINGS
         )

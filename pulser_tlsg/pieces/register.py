@@ -30,7 +30,7 @@ from pulser_tlsg.encoding import Encoding
 from pulser_tlsg.encoding.candidates import find_encoding
 from pulser_tlsg.encoding.devices import DoesNotFit, Limits, usable_layout
 from pulser_tlsg.encoding.encoding import WEIGHTINGS
-from pulser_tlsg.encoding.placement import Room
+from pulser_tlsg.encoding.placement import TrapArea
 from pulser_tlsg.encoding.resolution import warn_if_blockade_breaks
 from pulser_tlsg.encoding.scales import Scales
 from pulser_tlsg.encoding.steps import Encoder
@@ -202,7 +202,7 @@ class RegisterPlanner:
         """Work out the gap between subproblems, and the sites and atoms that one run may use.
 
         With one detuning for all atoms, unequal weights need extra atoms, the anchors, and so a
-        wider gap and a margin of one spacing. A `Room` is the device with a spacing and its traps.
+        wider gap and a margin of one spacing.
         """
         self._encode_options = pick(ENCODE, options)
         self._max_subproblem_atoms = options["piece_atoms"]
@@ -215,7 +215,7 @@ class RegisterPlanner:
         self._gap_in_spacings = bonds * lattice.longest_bond
         drive = (options[name] for name in ("spacing", "amplitude", "detuning"))
         scales = Scales(limits, lattice, *drive)
-        self._device_room = room = Room(scales, usable_layout(options["layout"], limits))
+        self._device_room = room = TrapArea(scales, usable_layout(options["layout"], limits))
         _check_layout_filling(room)
         # Anchors move every atom off its site, so their runs cannot share a layout.
         can_share = shares_layouts and not self._needs_anchors
@@ -225,7 +225,7 @@ class RegisterPlanner:
         self._usable_sites = widest.sites_to_fill(_MAX_REGISTER_ATOMS, margin=margin)
         self._symmetries: Sequence[Symmetry] = lattice.symmetries
         self._max_atoms_per_run = int(
-            min(room.atom_capacity, _MAX_REGISTER_ATOMS, self._backend_max_atoms)
+            min(room.max_replica_atoms, _MAX_REGISTER_ATOMS, self._backend_max_atoms)
         )
 
     def fill(self, search: LocalSearch, rng: Random) -> tuple[list[LaidOutSubproblem], list[int]]:
@@ -288,7 +288,7 @@ class RegisterPlanner:
         return _FreeSites(self._lattice, sites, self._gap_in_spacings, self._symmetries)
 
     def _repacked_on(
-        self, subproblems: Sequence[LaidOutSubproblem], room: Room
+        self, subproblems: Sequence[LaidOutSubproblem], room: TrapArea
     ) -> list[LaidOutSubproblem]:
         """Return the subproblems that fit on a layout of traps, moved to their new sites.
 
@@ -298,7 +298,7 @@ class RegisterPlanner:
         free_sites = self._free_sites(room.sites_to_fill(_MAX_REGISTER_ATOMS, margin=0))
         placed, atoms = [], 0
         for subproblem in subproblems:
-            fits = atoms + self._atom_count(subproblem) <= room.atom_capacity
+            fits = atoms + self._atom_count(subproblem) <= room.max_replica_atoms
             if fits and (moved := free_sites.claim_place_for(subproblem)):
                 placed.append(moved)
                 atoms += self._atom_count(moved)
@@ -412,10 +412,10 @@ class RegisterPlanner:
         return encoding
 
 
-def _rooms_for_all_runs(room: Room, gap: float) -> list[Room]:
+def _rooms_for_all_runs(room: TrapArea, gap: float) -> list[TrapArea]:
     """Return a few trap layouts for all runs to share, since each new one must be calibrated.
 
-    A `Room` is a device with a lattice spacing and, optionally, a trap layout. The first layout
+    A `TrapArea` is a device with a spacing and, optionally, a trap layout. The first layout
     covers the field of view. If the device demands that a minimum share of traps be filled, it has
     only strips of rows, ``gap`` spacings apart as subproblems must be. Next come the device's
     calibrated layouts of the same spacing, if the lattice is triangular. If all of those have a
@@ -431,7 +431,7 @@ def _rooms_for_all_runs(room: Room, gap: float) -> list[Room]:
     spacing = scales.preferred_spacing if scales.amplitude else scales.tight_spacing
     scales = replace(scales, spacing=spacing)
     # With no margin, the sites reach the very edge of the field of view.
-    field = Room(scales).sites_to_fill(_MAX_REGISTER_ATOMS, margin=0)
+    field = TrapArea(scales).sites_to_fill(_MAX_REGISTER_ATOMS, margin=0)
     if len(field) < device.min_layout_traps:
         return []
     # The strips repeat every ``period`` rows, and one of them is centred on the row r = 0.
@@ -439,16 +439,16 @@ def _rooms_for_all_runs(room: Room, gap: float) -> list[Room]:
     strips = [(q, r) for q, r in field if (r + _STRIP_ROWS // 2) % period < _STRIP_ROWS]
     has_strips = device.min_layout_filling and len(strips) >= device.min_layout_traps
     sites = (strips if has_strips else field)[: device.max_layout_traps]
-    widest = Room(scales, _trap_layout(lattice, sites, spacing))
+    widest = TrapArea(scales, _trap_layout(lattice, sites, spacing))
     others = [
-        Room(scales, layout)
+        TrapArea(scales, layout)
         for layout in calibrated
         if lattice is TRIANGULAR and math.isclose(pdist(layout.coords).min(), spacing, rel_tol=1e-3)
     ]
     all_have_minimum_filling = all(other.least_atoms > 1 for other in (widest, *others))
     if all_have_minimum_filling:
         smallest = _trap_layout(lattice, field[: device.min_layout_traps], spacing)
-        others.append(Room(scales, smallest))
+        others.append(TrapArea(scales, smallest))
     return [widest, *others]
 
 
@@ -458,7 +458,7 @@ def _trap_layout(lattice: Lattice, sites: Sequence[Site], spacing: float) -> Reg
     return RegisterLayout(lattice.positions(sites) * spacing, slug=slug)
 
 
-def _check_layout_filling(room: Room) -> None:
+def _check_layout_filling(room: TrapArea) -> None:
     """Refuse a user's trap layout with a minimum filling, which spaced subproblems may miss."""
     if room.layout is not None and room.least_atoms > 1:
         raise InputError(

@@ -162,7 +162,9 @@ class HybridResult(Reportable, HasProvenance):
 
     def _rows(self) -> Iterator[Row]:
         """Yield the report: the answer, what the atoms ran, and the classical controls."""
-        yield Row(problem=self.problem.name, optimum=self.optimum, best_known=self.best_known)
+        yield Row.json_only(
+            problem=self.problem.name, optimum=self.optimum, best_known=self.best_known
+        )
         yield from self._answer_rows()
         yield from self._run_rows()
         yield from self._control_rows()
@@ -184,7 +186,7 @@ class HybridResult(Reportable, HasProvenance):
         ``history`` has the best value after each run. ``optimum`` is None unless it was proved, and
         ``best_known`` is a value that the user gave to compare with.
         """
-        yield Row(value=self.value, history=self.history)
+        yield Row.json_only(value=self.value, history=self.history)
         if self.solution is None:
             text = "none found, which does not prove that there is none"
             yield Row("Solution", text, solution=None)
@@ -216,8 +218,8 @@ class HybridResult(Reportable, HasProvenance):
         """
         loop = "a classical loop cut the problem into pieces, and kept their best shots"
         yield Row("Hybrid", loop, hybrid=self.hybrid)
-        yield Row(runs=self.runs, atoms=self.atoms, pieces=self.pieces, shots=self.shots)
-        yield Row(crosstalk=self.crosstalk, coverage=self.coverage, repair=self.repair)
+        yield Row.json_only(runs=self.runs, atoms=self.atoms, pieces=self.pieces, shots=self.shots)
+        yield Row.json_only(crosstalk=self.crosstalk, coverage=self.coverage, repair=self.repair)
         if self.shots:
             runs = f"{counted(self.runs, 'run')} of up to {counted(self.atoms, 'atom')}"
             totals = f"{counted(self.pieces, 'piece')} and {counted(self.shots, 'shot')} in all"

@@ -517,7 +517,7 @@ def _hybrid_result(loop: Loop, records: Sequence[PieceRunRecord]) -> HybridResul
     tuning_shots = options["schedule"].tuning_shots if options["schedule"] else 0
     # Only subproblems of the problem's weighted graph have passed through its presolve.
     cuts_graph = isinstance(loop.decomposer, SubgraphDecomposer)
-    presolve = problem._plain_reduction.presolve if cuts_graph else ""
+    presolve = problem._mwis_reduction.presolve if cuts_graph else ""
     provenance = combined_provenance(records)
     return HybridResult(
         problem=problem,

@@ -25,7 +25,7 @@ from pulser_tlsg.problems.reduction import (
     ReductionBuilder,
     check_size,
     exact,
-    plain,
+    int_or_float,
 )
 from pulser_tlsg.problems.sat import clauses_allowing, reduce_hard_clauses
 from pulser_tlsg.problems.saved import Index, entry_at
@@ -109,7 +109,7 @@ class Circuit(Problem):
         The wires that the fixed ones force are set first. Equal weights stay equal.
         """
         forced = _forced_wires(self._gates, self._fixed)
-        current = self._plain_reduction
+        current = self._mwis_reduction
         smaller = self._reduce_as_gadgets(forced)
         if current.has_equal_weights and not smaller.has_equal_weights:
             smaller = self._reduce_as_clauses(forced)  # Clauses always give equal weights.
@@ -150,7 +150,7 @@ class Circuit(Problem):
             left_out.update(label for atom, label in enumerate(labels) if atom not in used)
         builder = ReductionBuilder()
         chosen = {
-            label: builder.add_vertex(label, 0 if label in left_out else plain(weight))
+            label: builder.add_vertex(label, 0 if label in left_out else int_or_float(weight))
             for label, weight in weights.items()
         }
         for u, v in edges:
@@ -438,7 +438,7 @@ class Factoring(Problem):
         if self.decided_classically:
             return super().kernelized()
         circuit = self._multiplier_circuit
-        if self._plain_reduction.has_equal_weights:
+        if self._mwis_reduction.has_equal_weights:
             # This is never None, because any circuit can be written as clauses of equal weight.
             circuit = circuit.unweighted() or circuit
         shrunk = circuit.kernelized()  # This propagates the bits of n through the gates.
@@ -463,7 +463,7 @@ class Factoring(Problem):
 
         Its solution map has an output for each wire: a Boolean formula of the chosen vertices.
         """
-        reduction = circuit._plain_reduction
+        reduction = circuit._mwis_reduction
         output_by_wire = dict(zip(circuit.wires, reduction.solution_map.outputs, strict=True))
         # The wires carry negated bits. Only the lowest bit of an odd factor has none, and is 1.
         outputs = tuple(

@@ -20,7 +20,7 @@ from typing import NamedTuple
 import networkx as nx
 
 from pulser_tlsg.problems.constraints import BitConstraint, BitPolynomial, Inequality
-from pulser_tlsg.problems.reduction import Exact, Reduction, ReductionBuilder, exact, plain
+from pulser_tlsg.problems.reduction import Exact, Reduction, ReductionBuilder, exact, int_or_float
 
 # A model with more bits in "exactly one" constraints fits no device, so it is left as it is.
 _MAX_ONE_HOT_BITS = 100
@@ -296,7 +296,7 @@ def kernel_of(reduction: Reduction) -> Reduction:
     builder, chosen = ReductionBuilder(), {}
     for vertex in kernelizer.neighbours:
         label, position = nodes[vertex]
-        weight = plain(kernelizer.weights[vertex])
+        weight = int_or_float(kernelizer.weights[vertex])
         chosen[vertex] = builder.add_vertex(label, weight, position)
     for vertex, neighbours in kernelizer.neighbours.items():
         builder.add_edges_between([chosen[vertex]], (chosen[u] for u in sorted(neighbours)))

@@ -152,29 +152,29 @@ class Problem(ABC):
     @property
     def reduction(self) -> nx.Graph:
         """The graph, with positive weights, whose heaviest independent sets give the optima."""
-        return self._plain_reduction.graph
+        return self._mwis_reduction.graph
 
     @property
     def _weight_per_value(self) -> Number:
         """The weight in the reduced graph that one unit of the problem's objective is worth."""
-        return self._plain_reduction.weight_per_value
+        return self._mwis_reduction.weight_per_value
 
     @property
     def decided_classically(self) -> int:
         """The number of the reduction's vertices that `kernelized` has removed."""
         # A kernel is always built already, so asking never builds a reduction.
-        return self._plain_reduction.decided_classically if self._is_reduction_built else 0
+        return self._mwis_reduction.decided_classically if self._is_reduction_built else 0
 
     @property
     def _is_reduction_built(self) -> bool:
         """Whether the reduction, which is a cached property, has been built or loaded yet."""
-        return "_plain_reduction" in vars(self)
+        return "_mwis_reduction" in vars(self)
 
     @property
     def _is_reducible(self) -> bool:
         """Whether the problem is small enough to be reduced to one weighted graph."""
         try:
-            return self._plain_reduction is not None
+            return self._mwis_reduction is not None
         except ReductionTooLarge:
             return False
 
@@ -191,7 +191,7 @@ class Problem(ABC):
 
         This is a fixed rule. It never searches or repairs, so its answer may be infeasible.
         """
-        return self._interpret_in(self._plain_reduction, chosen)
+        return self._interpret_in(self._mwis_reduction, chosen)
 
     def _interpret_encoded(self, chosen: Iterable[Hashable]) -> Any:
         """Return the solution that a set of vertices stands for in the encoded reduction.
@@ -255,7 +255,7 @@ class Problem(ABC):
 
         Such a reduction runs without local detuning, often at the price of more atoms.
         """
-        if self._plain_reduction.has_equal_weights:
+        if self._mwis_reduction.has_equal_weights:
             return self
         reduction = self._build_unweighted_reduction()
         if reduction is None or not reduction.has_equal_weights:
@@ -269,7 +269,7 @@ class Problem(ABC):
 
         `interpret` undoes them. Equal weights stay equal.
         """
-        return self._with_reduction(kernel_of(self._plain_reduction))
+        return self._with_reduction(kernel_of(self._mwis_reduction))
 
     def _with_couplings(self) -> Self | None:
         """Return an equal problem that is set to be encoded with couplings between its vertices.
@@ -304,7 +304,7 @@ class Problem(ABC):
 
         Both have weights on their vertices. Couplings are further weights on pairs of vertices.
         """
-        return self._coupled_reduction or self._plain_reduction
+        return self._coupled_reduction or self._mwis_reduction
 
     def _build_coupled_reduction(self) -> Reduction | None:
         """Build a reduction in which pairs of vertices have weights too, or None if none exists."""
@@ -351,7 +351,7 @@ class Problem(ABC):
         return self._solution([bool(index) for index in indices])
 
     @cached_property
-    def _plain_reduction(self) -> Reduction:
+    def _mwis_reduction(self) -> Reduction:
         """The problem's weighted graph, with the map from its independent sets to solutions.
 
         It is built on first use, unless it was loaded from a file.
@@ -374,11 +374,11 @@ class Problem(ABC):
         by a version that read its data differently. Then it is a copy that builds the reduction
         anew.
         """
-        reduction = vars(self).get("_plain_reduction")
+        reduction = vars(self).get("_mwis_reduction")
         if reduction is None or self._as_read_by_version(reduction.saved_version) is self:
             return self
         other = copy.copy(self)
-        del other._plain_reduction
+        del other._mwis_reduction
         return other
 
     def _with_reduction(self, reduction: Reduction, coupled: Reduction | None = None) -> Self:
@@ -387,7 +387,7 @@ class Problem(ABC):
         ``coupled`` is an alternative with weights on pairs of vertices, which atoms then encode.
         """
         other = copy.copy(self)
-        other._plain_reduction, other._coupled_reduction = reduction, coupled
+        other._mwis_reduction, other._coupled_reduction = reduction, coupled
         return other
 
     def __setattr__(self, name: str, value: object) -> None:
@@ -412,7 +412,7 @@ class Problem(ABC):
         if not (self._is_reduction_built or other._is_reduction_built):
             return True
         are_reducible = self._is_reducible and other._is_reducible
-        return are_reducible and self._plain_reduction == other._plain_reduction
+        return are_reducible and self._mwis_reduction == other._mwis_reduction
 
     def __hash__(self) -> int:
         return hash((self.name, self._bit_count))

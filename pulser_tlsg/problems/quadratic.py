@@ -22,7 +22,7 @@ from pulser_tlsg.problems.reduction import (
     check_size,
     checked_number,
     exact,
-    plain,
+    int_or_float,
     total,
 )
 from pulser_tlsg.problems.sat import SoftConstraint, Witness, add_soft_constraints
@@ -70,14 +70,14 @@ class Quadratic:
                 gains[i] += max(coupling, 0)
         builder = ReductionBuilder()
         bits = [
-            builder.add_vertex(("bit", label), plain(gain), self._position(i))
+            builder.add_vertex(("bit", label), int_or_float(gain), self._position(i))
             for i, (label, gain) in enumerate(zip(self.labels, gains, strict=True))
         ]
         for i, j in self.conflicts:
             builder.add_edge(bits[i], bits[j])
         for (i, j), coupling in couplings.items():
             label = ("coupling", self.labels[i], self.labels[j])
-            weight = abs(plain(coupling))
+            weight = abs(int_or_float(coupling))
             if coupling > 0:
                 # x·y = x + y - 1 + (1 - x)(1 - y). The gains hold x + y, and this is the last term.
                 neither = builder.add_vertex(label, weight, self._position_between(i, j, 1 / 2))
@@ -106,7 +106,7 @@ class Quadratic:
         bits = []
         for i, label in enumerate(self.labels):
             add = builder.add_vertex_of_any_weight if i in coupled else builder.add_vertex
-            weight, position = plain(self.linear.get(i, 0)), self._position(i)
+            weight, position = int_or_float(self.linear.get(i, 0)), self._position(i)
             bits.append(builder.false if i in fixed else add(("bit", label), weight, position))
         for i, j in self.conflicts:
             builder.add_edge(bits[i], bits[j])
@@ -149,7 +149,7 @@ class Quadratic:
         strengths = {max(term, -term) for term in terms if term}
         if len(strengths) != 1:
             return None
-        weight, constraints = plain(strengths.pop()), []
+        weight, constraints = int_or_float(strengths.pop()), []
         for i, spin_field in fields.items():
             if spin_field:
                 label: tuple[Hashable, ...] = ("field", self.labels[i])

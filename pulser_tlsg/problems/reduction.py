@@ -98,7 +98,7 @@ def exact(number: Number) -> Exact:
     return Fraction(repr(number)) if isinstance(number, float) else number
 
 
-def plain(number: Exact) -> Number:
+def int_or_float(number: Exact) -> Number:
     """Return an int as it is, and a fraction as a float."""
     return number if isinstance(number, int) else float(number)
 
@@ -472,7 +472,7 @@ class ReductionBuilder:
         labels = self._label_by_signal
         vertex_index = {signal: place for place, signal in enumerate(labels)}
         couplings = tuple(
-            (vertex_index[first], vertex_index[second], plain(weight))
+            (vertex_index[first], vertex_index[second], int_or_float(weight))
             for (first, second), weight in sorted(self._couplings.items())
             if weight and not self._graph.has_edge(labels[first], labels[second])
         )

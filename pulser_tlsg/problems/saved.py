@@ -183,7 +183,7 @@ class _CoupledFields(Record):
 
 def saved_reduction(problem: Problem, reduction: Reduction | None = None) -> dict[str, Any]:
     """Return the JSON fields of a reduction's graph, which is by default the problem's own."""
-    reduction = reduction or problem._plain_reduction
+    reduction = reduction or problem._mwis_reduction
     graph, index = reduction.graph, reduction.index
     fields = _ReductionFields.model_construct(
         version=reduction.saved_version or problem._reduction_version,
@@ -305,7 +305,7 @@ def _pack_problem(problem: Problem) -> dict[str, Any]:
     fields |= {"reduction": None, "solution_map": None}
     if problem._is_reducible:
         fields["reduction"] = saved_reduction(problem)
-        fields["solution_map"] = to_fields(problem._plain_reduction.solution_map)
+        fields["solution_map"] = to_fields(problem._mwis_reduction.solution_map)
     if coupled := problem._coupled_reduction:
         fields["coupled"] = {
             "reduction": saved_reduction(problem, coupled),
@@ -331,7 +331,7 @@ def problem_content(problem: Problem, *, saved: bool) -> object:
     if not saved or not problem._is_reducible:
         return problem.name, definition
     reduction = saved_reduction(problem)
-    solution_map = to_fields(problem._plain_reduction.solution_map)
+    solution_map = to_fields(problem._mwis_reduction.solution_map)
     del reduction["version"], reduction["is_tabulated"]
     return problem.name, {
         "definition": definition,
@@ -409,16 +409,16 @@ def _is_reduction_of(problem: Problem, saved: Reduction) -> bool:
     saved it, it must also have the same weights, unless kernelization shrank it. If the problem is
     too large to reduce or to solve exactly, the saved reduction is accepted.
     """
-    if not problem._is_reducible or saved == problem._plain_reduction:
+    if not problem._is_reducible or saved == problem._mwis_reduction:
         return True
     if saved.saved_version == problem._reduction_version and not saved.decided_classically:
         # An encoding without local detuning saves the problem's variant with equal weights.
         variants = filter(None, (problem, problem.unweighted()))
         weights = dict(saved.graph.nodes(data="weight"))
-        if all(weights != dict(v._plain_reduction.graph.nodes(data="weight")) for v in variants):
+        if all(weights != dict(v._mwis_reduction.graph.nodes(data="weight")) for v in variants):
             return False
     values = []
-    for reduction in (saved, problem._plain_reduction):
+    for reduction in (saved, problem._mwis_reduction):
         if (heaviest := heaviest_independent_set(reduction.graph)) is None:
             return True
         values.append(problem.value(problem._interpret_in(reduction, heaviest)))

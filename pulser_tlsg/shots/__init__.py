@@ -144,7 +144,7 @@ class Provenance:
             if value is not None
         ]
         # In JSON, null stands for what is unknown.
-        yield Row(
+        yield Row.json_only(
             backend=None if self.backend == UNKNOWN else self.backend,
             noise={None: "none", UNKNOWN: None}.get(self.noise, self.noise),
         )

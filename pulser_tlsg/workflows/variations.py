@@ -258,7 +258,7 @@ class TunedVariables(Reportable):
 
         The rows make a report. A row's keywords go into its JSON, and the first prints nothing.
         """
-        yield Row(values=self.values)
+        yield Row.json_only(values=self.values)
         for name, value in self.values.items():
             yield Row(name, ", ".join(map(number, value if isinstance(value, tuple) else [value])))
         cost = f"by decoded values, for {counted(self.tuning_shots, 'shot')}"

@@ -42,7 +42,7 @@ def as_network(monkeypatch):
     """Call this to treat small registers as if their full state were too large."""
 
     def switch():
-        monkeypatch.setattr(workload, "FULL_ATOMS", 0)
+        monkeypatch.setattr(workload, "MAX_ATOMS_WITHOUT_MPS", 0)
         monkeypatch.setattr(workload, "MAX_FULL_STATE_ATOMS", 0)
 
     return switch

@@ -251,7 +251,7 @@ def test_a_subset_sum_is_not_solved_by_listing_its_assignments():
     sizes = dict(enumerate([3, 5, 6, 10, 12]))
     program = BinaryProgram({}, {"sum": (sizes, 19, 19)})
     assert program.reduction.number_of_edges() > 0
-    assert program._plain_reduction.presolve == ""
+    assert program._mwis_reduction.presolve == ""
     chosen = program.interpret(heaviest_independent_set(program.reduction))
     assert chosen == {0: 1, 1: 0, 2: 1, 3: 1, 4: 0}
 

@@ -53,7 +53,7 @@ def later_release(monkeypatch):
     def upgrade():
         for kind in PROBLEM_CLASS_BY_NAME.values():
             monkeypatch.setattr(kind, "_reduction_version", 9)
-        monkeypatch.setattr(Problem._plain_reduction, "func", build)
+        monkeypatch.setattr(Problem._mwis_reduction, "func", build)
 
     return upgrade
 
@@ -166,7 +166,7 @@ def test_a_problem_keeps_its_own_reduction_in_a_later_release(name, later_releas
     later_release()
     for form, fields in zip(forms, files, strict=True):
         for again in (loaded(fields), loaded(fields | {"checksum": None})):
-            assert again._plain_reduction == form._plain_reduction
+            assert again._mwis_reduction == form._mwis_reduction
             assert saved(again)["reduction"] == fields["reduction"]
     assert saved(random_case(name, 0, size=5)[0])["reduction"]["version"] == 9
 

@@ -49,7 +49,7 @@ from pulser_tlsg.emulation.fast.state import (
 )
 from pulser_tlsg.emulation.fast.workload import (
     DEFAULT_TOLERANCE,
-    FULL_ATOMS,
+    MAX_ATOMS_WITHOUT_MPS,
     DriveScales,
     Workload,
     groupings,
@@ -81,7 +81,7 @@ MAX_ATOMS_BY_SIZE_CLASS = (19, 27, 44)
 SHOT_NOISE_FACTOR_BY_SIZE_CLASS = (0, 0.75, 2.0, 3.0)
 NOISY_TOLERANCE_BY_SIZE_CLASS = (0.02, 0.05, 0.1, 0.12)
 # Fewer shots than this do not loosen the tolerance further.
-FEW_SHOTS = 625
+MIN_SHOTS_FOR_TOLERANCE = 625
 # What all trial runs together cost, in trajectories at the final accuracy.
 TRIAL_COST_IN_TRAJECTORIES = 0.7
 
@@ -516,11 +516,12 @@ def tolerance_of(request: Request) -> float:
     """
     atoms = len(request.sequence.register.qubit_ids)
     size_class = bisect_left(MAX_ATOMS_BY_SIZE_CLASS, atoms)
-    shots = max(request.shots, FEW_SHOTS)  # Very few shots must not make the emulation crude.
+    # Very few shots must not make the emulation crude.
+    shots = max(request.shots, MIN_SHOTS_FOR_TOLERANCE)
     statistical = SHOT_NOISE_FACTOR_BY_SIZE_CLASS[size_class] / shots**0.5
     default = max(DEFAULT_TOLERANCE, round(statistical, 3))
     is_random = _is_random(request.noise, request.random_calibrated_drive)
-    if is_random and atoms > FULL_ATOMS:
+    if is_random and atoms > MAX_ATOMS_WITHOUT_MPS:
         # So many atoms usually take a matrix product state. Under noise its time is better spent
         # on more trajectories, so the tolerance is looser.
         default = NOISY_TOLERANCE_BY_SIZE_CLASS[size_class]

@@ -37,7 +37,7 @@ Occupation: TypeAlias = float | Floats
 DEFAULT_TOLERANCE = 1e-3
 
 # Up to the first size, the full state is always the cheaper one. Past the second, it never is.
-FULL_ATOMS, MAX_FULL_STATE_ATOMS = 14, 32
+MAX_ATOMS_WITHOUT_MPS, MAX_FULL_STATE_ATOMS = 14, 32
 # The phase by which the fastest frequency may turn in one unrefined step. Flipping an atom may cost
 # a few times that energy, and in a full state's step its phase must stay below 2π.
 FULL_STEP_MILLIRADIANS, MPS_STEP_MILLIRADIANS = 850, 3500
@@ -167,7 +167,7 @@ class Workload:
         until a run costs about `seconds`.
         """
         full_state_plan = full_state_settings(step_divisor=1.0), self._typical_full_state_settings
-        if self._has_initial_state or self.atom_count <= FULL_ATOMS:
+        if self._has_initial_state or self.atom_count <= MAX_ATOMS_WITHOUT_MPS:
             return full_state_plan
         # The error is estimated by comparing two levels. Levels 0 and 1 share much of theirs, which
         # a comparison would miss, so the aim is at least level 2.

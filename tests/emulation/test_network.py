@@ -338,3 +338,25 @@ def test_a_field_that_shifts_rivals_alike_still_counts_as_neglected():
     missed = distance(chances_of(results.final_state), exact_chances(sequence))
     assert "6 groups" in results.accuracy[-1]["truncation"]
     assert 0.005 < missed <= results.accuracy[-1]["error"]
+
+
+@pytest.mark.parametrize(("trajectories", "level", "error"), [(8, 4, 0.013), (75, 3, 0.023)])
+def test_many_trajectories_keep_a_level_that_the_next_one_vouches_for(
+    trajectories, level, error, monkeypatch
+):
+    changes = {2: 0.06, 3: 0.04, 4: 0.01}
+    monkeypatch.setattr(
+        workload, "trial_distance", lambda _, fine, __: changes[fine.settings.accuracy_level]
+    )
+
+    def run_trial(settings, expected_seconds):
+        bond = workload.BOND_LIMIT_BY_LEVEL[settings.accuracy_level]
+        return workload.Trial(settings, [[]] * 8, 0.01, bond)
+
+    sequence = anneal(40)
+    scales = workload.DriveScales.of(sample_channels(sequence))
+    load = workload.Workload(scales, interactions(sequence), 0.05, has_initial_state=False)
+    check = workload.refine(load, run_trial, 300, trajectories, trajectories - 8)
+    assert check.chosen_trial.settings.accuracy_level == level
+    assert check.rougher_trial.settings.accuracy_level == level - 1
+    assert check.error == pytest.approx(error)

@@ -407,6 +407,11 @@ def refine(
     return _refine_full_state(workload, run_trial, trajectories)
 
 
+def _most_are_still_to_run(trajectories: int, trial: Trial) -> bool:
+    """Return whether a trial has run fewer than half of all the trajectories."""
+    return trajectories > 2 * len(trial.states_by_trajectory)
+
+
 def _refine_full_state(
     workload: Workload, run_trial: RunTrial, trajectories: int
 ) -> ConvergenceCheck:
@@ -424,8 +429,8 @@ def _refine_full_state(
         # This is Richardson's estimate for a method of second order.
         error = RICHARDSON_MARGIN * trial_distance(rough, fine, workload.tolerance) / (ratio**2 - 1)
         rough_error = error * ratio**2
-        most_remain = trajectories > 2 * len(fine.states_by_trajectory)
-        if most_remain and rough_error <= workload.tolerance / 2 and not workload.has_step_limit:
+        rough_suffices = rough_error <= workload.tolerance / 2 and not workload.has_step_limit
+        if rough_suffices and _most_are_still_to_run(trajectories, fine):
             return ConvergenceCheck(chosen_trial=rough, error=rough_error, rougher_trial=rough)
         if error <= workload.tolerance:
             return ConvergenceCheck(fine, error, rough)
@@ -448,8 +453,10 @@ def _refine_mps(
     Return None once the full state would be cheaper. A trial emulates a few trajectories, at first
     with the settings `first`. The `budget`, in CPU seconds, must also pay for the later runs: a
     number of `trajectories` at the last level, and of `reruns`, which repeat trajectories one level
-    lower to show the results' error.
+    lower to show the results' error. If the last trial shows that the level before it met the
+    tolerance too, and most trajectories are still to run, that level is chosen to save time.
     """
+    previous_check: ConvergenceCheck | None = None
     fine = run_trial(first, expected_seconds=workload.cost(first).seconds)
     level, trial_trajectories, change = first.accuracy_level, len(fine.states_by_trajectory), None
     while True:
@@ -458,8 +465,13 @@ def _refine_mps(
         fine = run_trial(mps_settings(level), rough.seconds_per_trajectory * COST_RATIO_PER_LEVEL)
         previous_change, change = change, trial_distance(rough, fine, workload.tolerance)
         error = _mps_error(change, previous_change, fine.bond_dimension, BOND_LIMIT_BY_LEVEL[level])
+        rough_error = error + change  # by the triangle inequality
+        rough_suffices = rough_error <= workload.tolerance
+        if previous_check and rough_suffices and _most_are_still_to_run(trajectories, fine):
+            return previous_check._replace(error=rough_error)
+        check = ConvergenceCheck(chosen_trial=fine, error=error, rougher_trial=rough)
         if error <= workload.tolerance:
-            return ConvergenceCheck(fine, error, rough)
+            return check
         seconds = fine.seconds_per_trajectory
         levels_needed = math.ceil(math.log(workload.tolerance / error, ERROR_RATIO_PER_LEVEL))
         # After one more level, the present one would serve for the reruns. `affordable` is what is
@@ -474,7 +486,8 @@ def _refine_mps(
             or seconds * COST_RATIO_PER_LEVEL > affordable
             or workload.cost(mps_settings(level + 1)).why_infeasible(max_seconds=math.inf)
         ):
-            return ConvergenceCheck(fine, error, rough)
+            return check
+        previous_check = check
 
 
 def _mps_error(change: float, previous_change: float | None, bond: int, bond_limit: int) -> float:

@@ -33,6 +33,7 @@ from pulser_tlsg.encoding.energy import (
     Points,
     Transitions,
     interaction,
+    squared_distance_matrix,
 )
 from pulser_tlsg.encoding.logical_layout import LogicalLayout
 from pulser_tlsg.encoding.target import Floats, Target
@@ -81,25 +82,23 @@ class EnergyConditions:
     def __init__(self, target: Target, layout: LogicalLayout) -> None:
         """List the transitions between correctly encoded (legal) states, and the chain breaks.
 
-        A break flips a few atoms of a legal state, so that those of one variable disagree. A
-        transition is given by its change of the occupations, and by its midpoint: the mean of the
-        occupations before and after. Occupations are linear in the terms, which are the variables
-        and their products. The sample states are those at both ends of each legal transition, and
-        those just after each break.
+        A break flips a few atoms of a legal state, so that those of one variable disagree. The
+        atoms' occupations are linear in the terms, which are the variables and their products.
+        The sample states are both ends of each legal transition, and a state after each break.
         """
         self.target, self.layout = target, layout
         self.legal = legal = LegalTransitions.of(target, layout)
         self._breaks = breaks = layout.breaks.dense()
         self._occupation_by_term = layout.occupation_by_term.toarray()
-        self._break_midpoints_at_zero_terms = layout.base_occupations + breaks.occupation_change / 2
         self.break_changes = breaks.occupation_change
         # As in a cutting-plane method, more breaks (cuts) are added if a fit leaves them too low.
         self._cut_midpoints = np.empty((0, len(layout)))
+        # A break needs certain terms to be 1, and here all others are 0. That may be no real state
+        # of the variables, so the occupations can leave the range 0 to 1, and are clipped.
         unbroken = layout.base_occupations + breaks.terms_set_to_one @ self._occupation_by_term.T
         midpoint, half_change = legal.midpoint_occupation, legal.occupation_change / 2
         before, after = midpoint - half_change, midpoint + half_change
         states = np.vstack([before, after, unbroken + self.break_changes])
-        # A break's start sets only the terms that it needs, so the clip guards the range 0 to 1.
         self.sample_states = np.unique(states.clip(0, 1), axis=0)
         self.bonded = adjacency_matrix(len(layout), layout.embedding.bonds)
 
@@ -127,7 +126,8 @@ class EnergyConditions:
         states, whose midpoints are therefore fixed.
         """
         cheapest = self._breaks.cheapest_term_values(pair_energies, self._occupation_by_term)
-        midpoints = self._break_midpoints_at_zero_terms + cheapest @ self._occupation_by_term.T
+        constant_part = self.layout.base_occupations + self._breaks.occupation_change / 2
+        midpoints = constant_part + cheapest @ self._occupation_by_term.T
         return np.vstack([midpoints, self._cut_midpoints])
 
 
@@ -161,7 +161,7 @@ class FitGoal:
         Only bonded atoms, which must blockade each other, have a largest. Unless the fit is to
         cancel the 1/r⁶ tails, the atoms stay at their starting distances.
         """
-        bonded, apart = self.conditions.bonded, _squared_distances(self.start_points) ** 0.5
+        bonded, apart = self.conditions.bonded, squared_distance_matrix(self.start_points) ** 0.5
         if not self.moves_embedded_atoms:
             return apart, apart
         least = least_distances(apart, bonded, _SHORTEST_BOND, _LEAST_UNBONDED_DISTANCE)
@@ -218,8 +218,8 @@ class AnchorFit:
         energy_scale: The energy of the target's largest coefficient. Errors are measured
             in this unit, so shrinking it hides none.
         limit_weight: The weight of the residuals for violating a limit on positions.
-        errors: By how much each transition costs more than it should.
-        error_caps: Errors count up to this: 0 for an inequality, and infinity for an equation.
+        excess_energies: Each transition's energy less its target, in units of the energy scale.
+        excess_caps: An excess counts up to this: 0 for a lower bound, and infinity for an equation.
         anchor_deexcitation_costs: The least energy that de-exciting each anchor costs.
         position_violation: The most by which a limit on positions is violated.
         cost: The sum of all squared residuals.
@@ -243,12 +243,13 @@ class AnchorFit:
         self.energy_scale, self.limit_weight = energy_scale, limit_weight
         self.embedded_count = embedded = len(goal.start_points)
         self.anchor_count = len(points) - embedded
-        self._squared_distances = _squared_distances(points)
+        self._squared_distances = squared_distance_matrix(points)
         self.interactions = interaction(self._squared_distances)
         # Bonded atoms count as perfectly blockaded. The 1/r⁶ tails between the others count only if
         # the fit is to cancel them.
         self.interactions[:embedded, :embedded] *= ~goal.conditions.bonded & goal.includes_tails
-        self._evaluate_transitions()
+        legal_rows, break_rows, deexcitation_rows = self._stack_transitions()
+        self._evaluate_energies(legal_rows, break_rows, deexcitation_rows)
         self._evaluate_distances()
         self.cost = float(
             self.residuals @ self.residuals
@@ -258,9 +259,9 @@ class AnchorFit:
         )
 
     @property
-    def unbroken_rows(self) -> NDArray[np.intp]:
-        """The rows of the transitions between correctly encoded states, which come first."""
-        return np.arange(len(self.goal.conditions.legal.value_gain))
+    def legal_transition_rows(self) -> NDArray[np.intp]:
+        """The first rows of the fit's arrays: transitions between states with no broken chain."""
+        return np.arange(len(self.goal.conditions.legal.occupation_change))
 
     @property
     def interactions_with_anchors(self) -> Floats:
@@ -287,51 +288,55 @@ class AnchorFit:
         energy = Energy(conditions.target, conditions.layout, atoms, anchors)
         return GroundStateCandidates.of(energy, np.full(len(self.points), DETUNING_IN_FIT_UNITS))
 
-    def _evaluate_transitions(self) -> None:
-        """Set the energy and the residual of every transition between two states of the atoms.
+    def _stack_transitions(self) -> tuple[slice, slice, slice]:
+        """Store the changes of the atoms' state that are fitted, and return the rows of each kind.
 
-        A transition is each atom's change of occupation, and the midpoint of its occupations before
-        and after. The rows are the transitions between legal (correctly encoded) states, the chain
-        breaks in the states where they cost least, and the de-excitation of each anchor, an atom
-        that must stay excited. A legal one should cost the value that it loses. The others need
-        only cost enough, so their errors are capped at 0. So are those of removals, which only drop
-        a variable that is always worth choosing.
+        The kinds go from one correctly encoded (legal) state to another, break a chain, or
+        de-excite an anchor, an extra atom that must stay excited. A row holds each atom's change of
+        occupation, and the midpoint of its occupations before and after.
         """
         conditions, embedded = self.goal.conditions, self.embedded_count
-        first_break = len(conditions.legal.value_gain)
-        first_deexcitation = first_break + len(conditions.break_changes)
-        rows = first_deexcitation + self.anchor_count
-        legal, breaks = slice(first_break), slice(first_break, first_deexcitation)
-        deexcitations = slice(first_deexcitation, rows)
-
-        # Anchors are excited throughout, so their columns have the change 0 and the midpoint 1.
-        change, midpoint = np.zeros((rows, len(self.points))), np.ones((rows, len(self.points)))
+        legal = slice(len(conditions.legal.occupation_change))
+        breaks = slice(legal.stop, legal.stop + len(conditions.break_changes))
+        deexcitations = slice(breaks.stop, breaks.stop + self.anchor_count)
+        # Anchors come after the embedded atoms. Being excited, they have change 0 and midpoint 1.
+        shape = deexcitations.stop, len(self.points)
+        change, midpoint = np.zeros(shape), np.ones(shape)
         change[legal, :embedded] = conditions.legal.occupation_change
         midpoint[legal, :embedded] = conditions.legal.midpoint_occupation
         change[breaks, :embedded] = conditions.break_changes
-        midpoint[breaks, :embedded] = conditions.break_midpoints(
-            self.interactions[:embedded, :embedded]
-        )
+        among_embedded = self.interactions[:embedded, :embedded]
+        midpoint[breaks, :embedded] = conditions.break_midpoints(among_embedded)
         # Each anchor is de-excited in the state in which it feels the strongest interaction.
         felt = conditions.sample_states @ self.interactions[:embedded, embedded:]
         change[deexcitations, embedded:] = -np.eye(self.anchor_count)
         midpoint[deexcitations, :embedded] = conditions.sample_states[felt.argmax(axis=0)]
         self.occupation_change, self._midpoint_occupation = change, midpoint
+        return legal, breaks, deexcitations
 
-        energies = Transitions(change, midpoint).energies(self.interactions, DETUNING_IN_FIT_UNITS)
+    def _evaluate_energies(self, legal: slice, breaks: slice, deexcitations: slice) -> None:
+        """Set each transition's residual: its weighted excess of energy over its target.
+
+        The ``legal`` rows join correctly encoded states, and should cost the objective value that
+        they lose. The rest are defects: broken chains, and de-excited anchors (atoms that must stay
+        excited). Their targets are lower bounds, so their excess is capped at 0.
+        """
+        wanted, defect_weight = self.goal.conditions.legal, self.goal.defect_weight
+        transitions = Transitions(self.occupation_change, self._midpoint_occupation)
+        energies = transitions.energies(self.interactions, DETUNING_IN_FIT_UNITS)
         self.anchor_deexcitation_costs = energies[deexcitations].copy()
-        self.all_defects_cost_energy = bool((energies[first_break:] > 0).all())
+        self.all_defects_cost_energy = bool((energies[legal.stop :] > 0).all())
         energies[breaks] -= _LEAST_BREAK_COST
         energies[deexcitations] -= LEAST_DEEXCITATION_COST
-        self.relative_energies = energies / self.energy_scale
-        self.errors = self.relative_energies.copy()
-        self.errors[legal] += conditions.legal.value_gain
-        self.row_weights = np.full(rows, DEEXCITATION_WEIGHT * self.goal.defect_weight)
-        self.row_weights[legal] = conditions.legal.row_weights
-        self.row_weights[breaks] = _BREAK_WEIGHT * self.goal.defect_weight
-        self.error_caps = np.zeros(rows)
-        self.error_caps[legal][~conditions.legal.is_removal] = np.inf
-        self.residuals = self.row_weights * np.minimum(self.errors, self.error_caps)
+        self.energies_over_scale = energies / self.energy_scale
+        self.excess_energies = self.energies_over_scale.copy()
+        self.excess_energies[legal] += wanted.value_gain
+        self.row_weights = np.full(len(energies), DEEXCITATION_WEIGHT * defect_weight)
+        self.row_weights[legal] = wanted.row_weights
+        self.row_weights[breaks] = _BREAK_WEIGHT * defect_weight
+        self.excess_caps = np.zeros(len(energies))
+        self.excess_caps[legal] = np.where(wanted.target_is_lower_bound, 0, np.inf)
+        self.residuals = self.row_weights * np.minimum(self.excess_energies, self.excess_caps)
 
     def _evaluate_distances(self) -> None:
         """Set the residuals for the limits on positions, and for sensitivity to their errors.
@@ -341,12 +346,13 @@ class AnchorFit:
         then each distance's excess over its allowed range. The unit of length is about one bond.
         """
         goal, embedded, weight = self.goal, self.embedded_count, self.limit_weight
-        # No limit binds beyond this distance, and no bond stretches so far.
+        # Farther pairs are skipped: they keep every least distance, and no bond stretches so far.
         cutoff = max(_LEAST_PAIR_CUTOFF, goal.longest_bond + _MAX_BOND_STRETCH)
         first, second = np.nonzero(self._squared_distances < cutoff**2)
         first, second = first[first < second], second[first < second]
         apart, is_inner = np.sqrt(self._squared_distances[first, second]), second < embedded
         device_limit = goal.geometry.least_distance + DISTANCE_MARGIN
+        # For each pair, this is the allowed distance that is nearest to its actual one.
         allowed = np.maximum(apart, max(LEAST_ANCHOR_DISTANCE, device_limit))
         least, most = (bound[first[is_inner], second[is_inner]] for bound in goal.distance_bounds)
         allowed[is_inner] = np.minimum(np.maximum(apart[is_inner], least), most)
@@ -397,11 +403,12 @@ class AnchorFit:
 
     @cached_property
     def active_rows(self) -> NDArray[np.intp]:
-        """The rows of the fit whose condition is an equation, or an inequality that is violated.
+        """The rows of the fit that are equations, or lower bounds on an energy that are violated.
 
-        An error is capped at infinity for an equation, and at 0 if an energy need only be large.
+        An excess is an energy less its target. Its cap is infinite for an equation, and 0 for a
+        lower bound, which is therefore active only when the excess is negative.
         """
-        return np.flatnonzero(self.errors < self.error_caps)
+        return np.flatnonzero(self.excess_energies < self.excess_caps)
 
     @cached_property
     def linearised(self) -> tuple[Floats, Floats]:
@@ -413,11 +420,13 @@ class AnchorFit:
         """
         active, pairs, scale = self.active_rows, self._pair_residuals, self.energy_scale
         outside, weights = np.flatnonzero(self._boundary_residuals), self.row_weights[active]
-        count = len(active)
-        jacobian = np.zeros((count + len(pairs.first) + len(outside) + 1, self.points.size + 1))
-        jacobian[:count, :-1] = self.position_gradients(active) * (weights / scale)[:, None]
-        jacobian[:count, -1] = -weights * self.relative_energies[active]
-        rows = count + np.arange(len(pairs.first))
+        energy_rows = len(active)
+        row_count = energy_rows + len(pairs.first) + len(outside) + 1
+        jacobian = np.zeros((row_count, self.points.size + 1))
+        jacobian[:energy_rows, :-1] = self.position_gradients(active) * (weights / scale)[:, None]
+        # An energy E enters as E/scale, whose derivative by ln(scale) is −E/scale.
+        jacobian[:energy_rows, -1] = -weights * self.energies_over_scale[active]
+        rows = energy_rows + np.arange(len(pairs.first))
         lengths = np.sqrt(self._squared_distances[pairs.first, pairs.second])
         for axis, offsets in enumerate((self.points[pairs.first] - self.points[pairs.second]).T):
             slopes = pairs.slopes_by_distance * offsets / lengths
@@ -426,7 +435,7 @@ class AnchorFit:
         # The first pair rows penalise sensitivity to errors of position, which goes as 1/scale.
         jacobian[rows[: len(self._sensitivity_residuals)], -1] = -self._sensitivity_residuals
         # The slopes of the violations of the boundary are finite differences.
-        for row, atom in enumerate(outside, count + len(rows)):
+        for row, atom in enumerate(outside, energy_rows + len(rows)):
             nudged = self.goal.boundary_violation(self.points[atom] + _FINITE_STEP * np.eye(2))
             difference = self.limit_weight * nudged - self._boundary_residuals[atom]
             jacobian[row, 2 * atom : 2 * atom + 2] = difference / _FINITE_STEP
@@ -523,13 +532,6 @@ def solve_damped(curvature: Floats, damping: float, right: Floats) -> Floats:
     """
     damped = curvature + damping * np.eye(len(curvature))
     return np.asarray(dposv(damped.T, right, lower=True, overwrite_a=True)[1])
-
-
-def _squared_distances(points: Points) -> Floats:
-    """Return the matrix of squared distances, which is huge on the diagonal."""
-    squares = cdist(points, points, "sqeuclidean")
-    np.fill_diagonal(squares, 1e12)
-    return np.asarray(squares)
 
 
 def one_blas_thread() -> AbstractContextManager[object]:

@@ -12,7 +12,6 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize_scalar
 from scipy.spatial.distance import cdist, pdist, squareform
 
 from pulser_tlsg.embedding import EmbedOptions
@@ -33,12 +32,7 @@ from pulser_tlsg.encoding.anchor_fit import (
     solve_damped,
 )
 from pulser_tlsg.encoding.devices import DoesNotFit
-from pulser_tlsg.encoding.energy import (
-    Points,
-    distant_clusters,
-    energies_between,
-    interaction,
-)
+from pulser_tlsg.encoding.energy import Points, distant_clusters, energies_between, interaction
 from pulser_tlsg.encoding.logical_layout import SubEmbedding
 from pulser_tlsg.encoding.target import Floats, Target, default_aim
 from pulser_tlsg.encoding.weighting import (
@@ -73,13 +67,13 @@ _MANY_ATOMS, _MAX_ATOMS_WITH_RINGS = 64, 24
 """In a cluster of more atoms than the first, only this many get rings: the ones most in need."""
 
 _INITIAL_SCALES = (0.65, 0.5, 0.75, 0.35)
-_INVERSE_SCALE_RANGE, _SCALE_DECIMALS, _SCALE_TIE_BREAK = (0.5, 100), 4, 300
 _STARTS, _MAX_FAILED_TRIES, _FAILED_TRIES_AFTER_CUTS = 4, 6, 2
 _WORK_BUDGET = 1e9
 """The budget of one search at effort 1."""
 _DAMPING = 0.05
 _RELAX_STEPS = 8
 _LEAST_DISTANCE_BEFORE_RELAXING = 0.9
+_SAVED_WEIGHT_TOLERANCE, _BOND_ALLOWANCE_FOR_ROUNDING = 1e-5, 1.03
 
 
 class _Accuracy(NamedTuple):
@@ -142,8 +136,9 @@ class AnchorWeighting(Weighting):
         # The weights of distant clusters do not compete, so each has its own energy scale.
         scale = min(accuracy.energy_per_weight for accuracy in found)
         error = scale * sum(accuracy.weight_below_optimum for accuracy in found)
-        points_in_bonds = replica.energy_model.points
-        mutual = energies_between([points_in_bonds[cluster.atoms] for cluster in clusters])
+        # These points are in units of the longest bond, so energies are in that bond's interaction.
+        points = replica.energy_model.points
+        mutual = energies_between([points[cluster.atoms] for cluster in clusters])
         error += replica.bond_interaction * float(mutual.sum())
         factors = {
             vertex: accuracy.energy_per_weight / scale
@@ -165,26 +160,25 @@ class AnchorWeighting(Weighting):
     def matches_problem(
         self, replica: Replica, atom_weights: Floats, atom_detunings: Floats
     ) -> bool:
-        """Return whether a file's detunings are equal, and its atoms' weights give the graph's."""
+        """Return whether all atoms share one detuning, and their weights sum to the vertices'."""
         is_uniform = np.ptp(atom_detunings) == 0
-        return is_uniform and replica.has_vertex_weights(atom_weights, tolerance=1e-5)
+        return is_uniform and replica.has_vertex_weights(atom_weights, _SAVED_WEIGHT_TOLERANCE)
 
     def position_fault(self, replica: Replica, stated_weight_below_optimum: float) -> str | None:
         """Return why saved positions break the layout or exceed their stated error, or None.
 
-        Always excited anchors follow the embedded atoms. A bond may stretch by 3%. The file states
-        the most weight by which the atoms' ground state can fall below the optimum.
+        The positions list the embedded atoms, and then the anchors, which must stay excited. The
+        stated error is the most weight by which the atoms' ground state can fall below the optimum.
         """
         apart, embedded_count = squareform(pdist(replica.positions)), len(replica.embedding)
-        if any(apart[bond] > 1.03 * replica.bond_length for bond in replica.embedding.bonds):
+        longest_allowed = _BOND_ALLOWANCE_FOR_ROUNDING * replica.bond_length
+        if any(apart[bond] > longest_allowed for bond in replica.embedding.bonds):
             return "two that must blockade each other stand too far apart"
         if (np.triu(apart < _blockade_distance_um(replica), k=1)[:, embedded_count:]).any():
             return "an anchor blockades another atom"
         # The error is sampled, so another release may find a larger one.
-        if (
-            self.choose_detunings(replica).weight_error
-            > SAVED_ERROR_ALLOWANCE * stated_weight_below_optimum
-        ):
+        allowed_error = SAVED_ERROR_ALLOWANCE * stated_weight_below_optimum
+        if self.choose_detunings(replica).weight_error > allowed_error:
             return "the anchors do not carry the problem's weights to the stated resolution"
         return None
 
@@ -202,13 +196,18 @@ def vertices_by_need_of_anchor(replica: Replica) -> list[int]:
 
 
 def _cluster_atoms(cluster: SubEmbedding, whole: Replica) -> Replica:
-    """Return the atoms cut down to one cluster of the layout and all always excited anchors."""
+    """Return the placed atoms of one cluster of a layout, followed by all of the anchors."""
+    # Anchors are extra atoms that stay excited. Their positions come after the embedding's.
     positions = np.vstack([whole.positions[cluster.atoms], whole.positions[len(whole.embedding) :]])
     return replace(whole, embedding=cluster.embedding, positions=positions)
 
 
 def _blockade_distance_um(replica: Replica) -> float:
-    """Return the distance in µm at which two atoms interact with Δ/0.8, the fit's unit energy."""
+    """Return the distance in µm within which two atoms count as blockading each other.
+
+    Anchors are fitted in units in which that distance and its 1/r⁶ interaction are 1, and the
+    global detuning is `DETUNING_IN_FIT_UNITS`, somewhat less than 1.
+    """
     _, detuning = replica.uniform_drive
     bond_interaction_in_fit_units = DETUNING_IN_FIT_UNITS * replica.bond_interaction / detuning
     return float(replica.bond_length * bond_interaction_in_fit_units ** (1 / 6))
@@ -238,36 +237,24 @@ def _fit_goal(replica: Replica, start_points: Points, obstacle_points: Points) -
 def _relative_tolerance(whole: Replica, cluster: Target) -> float:
     """Return the error allowed in one cluster of atoms, as a share of its largest coefficient."""
     # The aim is the most by which the ground state should miss the optimum, in the problem's value.
-    aim = (
-        whole.wanted_resolution
-        if whole.wanted_resolution < math.inf
-        else default_aim(whole.problem)
-    )
+    wanted = whole.wanted_resolution
+    aim = wanted if wanted < math.inf else default_aim(whole.problem)
     share = aim * cluster.weight_per_value / cluster.largest_coefficient
     return float(np.clip(share, _FINEST_TOLERANCE, _COARSEST_TOLERANCE))
 
 
 def _fit_as_placed(replica: Replica) -> AnchorFit:
-    """Return the fit of the atoms as they stand, with all 1/r⁶ tails, at the best energy scale."""
+    """Return how well the unmoved atoms' energies, with all 1/r⁶ tails, match the objective.
+
+    Only the energy scale is fitted: the energy that stands for the objective's largest coefficient.
+    The positions list the embedding's atoms, and then any anchors, which stay excited.
+    """
     points = replica.positions / _blockade_distance_um(replica)
     goal = _fit_goal(replica, points[: len(replica.embedding)], obstacle_points=points[:0])
     goal = replace(goal, includes_tails=True)
     unscaled = AnchorFit(goal, points, energy_scale=1.0)
-    # The errors are linear in 1/scale, so that is searched for. Rounding drops the solver's noise.
-    best = minimize_scalar(
-        _misfit_at_scale, args=(unscaled,), bounds=_INVERSE_SCALE_RANGE, method="bounded"
-    )
-    return AnchorFit(goal, points, energy_scale=1 / round(best.x, _SCALE_DECIMALS))
-
-
-def _misfit_at_scale(inverse_scale: float, unscaled: AnchorFit) -> float:
-    """Return the squared misfit of scaled energy to value, over transitions of unbroken states."""
-    legal, rows = unscaled.goal.conditions.legal, unscaled.unbroken_rows
-    # Each should cost the value that it loses. One whose error is capped at 0 may also cost more.
-    errors = unscaled.relative_energies[rows] * inverse_scale + legal.value_gain
-    residuals = legal.row_weights * np.minimum(errors, unscaled.error_caps[rows])
-    # Where they leave the scale open, as with equal weights, the last term favours the largest.
-    return float((residuals**2).sum() + (inverse_scale / _SCALE_TIE_BREAK) ** 2)
+    energies = unscaled.energies_over_scale[unscaled.legal_transition_rows]
+    return AnchorFit(goal, points, goal.conditions.legal.best_energy_scale(energies))
 
 
 def _measure_accuracy(replica: Replica, detuning: float) -> _Accuracy:
@@ -276,16 +263,18 @@ def _measure_accuracy(replica: Replica, detuning: float) -> _Accuracy:
     They are the energy of a unit of weight in rad/µs, the most weight by which the ground state can
     miss the optimum, and the largest error in weight per µm of error in the atoms' positions.
     """
-    unit, fit = _blockade_distance_um(replica), _fit_as_placed(replica)
-    unit_energy = detuning / DETUNING_IN_FIT_UNITS
+    fit = _fit_as_placed(replica)
+    # The fit has units of its own, which these two convert to µm and rad/µs.
+    length_unit, energy_unit = _blockade_distance_um(replica), detuning / DETUNING_IN_FIT_UNITS
     # The fit's energy scale is the energy that stands for the objective's largest coefficient.
-    energy_per_weight = fit.energy_scale * unit_energy / replica.target.largest_coefficient
+    energy_per_weight = fit.energy_scale * energy_unit / replica.target.largest_coefficient
     detunings = np.full(len(replica.embedding), detuning)
     # An anchor, an atom that must stay excited, adds to the error what de-exciting it would gain.
-    deexcitation_gains = -unit_energy * fit.anchor_deexcitation_costs.clip(None, 0).sum()
+    deexcitation_gains = -energy_unit * fit.anchor_deexcitation_costs.clip(None, 0).sum()
     error = replica.estimated_error(detunings, energy_per_weight) + deexcitation_gains
-    slope = np.linalg.norm(fit.position_gradients(fit.unbroken_rows), axis=1).max()
-    weight_error_per_um = float(slope * unit_energy / unit / energy_per_weight)
+    # Only the energy differences between correctly encoded (legal) states stand for weights.
+    slope = np.linalg.norm(fit.position_gradients(fit.legal_transition_rows), axis=1).max()
+    weight_error_per_um = float(slope * energy_unit / length_unit / energy_per_weight)
     return _Accuracy(energy_per_weight, error / energy_per_weight, weight_error_per_um)
 
 
@@ -330,6 +319,7 @@ def _is_good_enough(fit: AnchorFit) -> bool:
 
 def _has_small_errors(fit: AnchorFit) -> bool:
     """Return whether all fitted energies are so near their targets that answers hardly change."""
+    # A residual is a weighted error in an energy. The tolerance is in the error's units.
     largest_error = np.abs(fit.residuals / fit.row_weights).max()
     return bool(largest_error < _GOOD_SHARE_OF_TOLERANCE * fit.goal.tolerance)
 
@@ -340,11 +330,15 @@ class _AnchorSearch:
     def __init__(
         self, goal: FitGoal, max_anchors: int, work_budget: float, rng: np.random.Generator
     ) -> None:
-        """Begin to place anchors: always excited atoms, each worth a price in squared error."""
+        """Set up a search for the places of anchors, which are extra atoms that stay excited.
+
+        An anchor is kept only if it lowers the fit's squared error by more than its price, which is
+        the square of a share of the error that the goal tolerates.
+        """
         self.goal, self.max_anchors, self.work_left, self.rng = goal, max_anchors, work_budget, rng
         self.price_per_anchor = (_ANCHOR_PRICE * goal.tolerance) ** 2
 
-    def priced_cost(self, fit: AnchorFit) -> float:
+    def error_plus_price(self, fit: AnchorFit) -> float:
         """Return the fit's squared errors plus a price for each anchor, or always excited atom."""
         return fit.cost + self.price_per_anchor * fit.anchor_count
 
@@ -355,7 +349,7 @@ class _AnchorSearch:
         equal, and then by their squared errors plus a price for each extra atom. Fits without a
         proof come last, and are penalised if a defect, such as a broken chain, can gain energy.
         """
-        loss, cost = _proved_miss_per_tolerance(fit), self.priced_cost(fit)
+        loss, cost = _proved_miss_per_tolerance(fit), self.error_plus_price(fit)
         if loss is None:
             return math.inf, cost * (1 if fit.all_defects_cost_energy else _UNSTABLE_PENALTY)
         return max(loss, _GOOD_PROVED_SHARE), cost
@@ -372,13 +366,10 @@ class _AnchorSearch:
             fits = list(pushed_within_limits(self.improved(fit, max_failed_tries)))
             yield from (fit for fit in fits if fit.position_violation < TOLERATED_VIOLATION)
             fit, max_failed_tries = fits[-1], _FAILED_TRIES_AFTER_CUTS
-            if (
-                not self.goal.includes_tails
-                or fit.ground_state_candidates is None
-                or _is_good_enough(fit)
-            ):
+            candidates = fit.ground_state_candidates if self.goal.includes_tails else None
+            if candidates is None or _is_good_enough(fit):
                 return
-            broken, legal = fit.ground_state_candidates.broken_states()
+            broken, legal = candidates.broken_states()
             if not len(broken):
                 return
             conditions = self.goal.conditions.excluding(broken[:_MAX_CUTS], legal[:_MAX_CUTS])
@@ -388,14 +379,14 @@ class _AnchorSearch:
     def greedy_start(self, energy_scale: float) -> AnchorFit:
         """Add anchors (always excited atoms) one by one, and then relax all positions.
 
-        Each must lower the fit's squared error by more than a fixed price. The argument is the
+        Each must lower the fit's squared error by more than a fixed price. ``energy_scale`` is the
         energy that stands for the objective's largest coefficient at the start.
         """
         fit = AnchorFit(self.goal, self.goal.start_points, energy_scale)
         spots = self._candidate_spots(fit)
         while fit.anchor_count < self.max_anchors:
-            trial = self._with_anchor(fit, spots, atoms_will_move=False)
-            if trial is None or self.priced_cost(trial) >= self.priced_cost(fit):
+            trial = self._with_anchor(fit, spots, after_refit=False)
+            if trial is None or self.error_plus_price(trial) >= self.error_plus_price(fit):
                 break
             fit = trial
             if fit.embedded_count > _MANY_ATOMS:
@@ -404,27 +395,34 @@ class _AnchorSearch:
         return relax(fit, 2 * _RELAX_STEPS)
 
     def improved(self, fit: AnchorFit, max_failed_tries: int) -> AnchorFit:
-        """Change the always excited atoms until some tries in a row each gain under 3%."""
+        """Return the fit after a local search over its anchors, which are always excited atoms.
+
+        The search lowers the squared error plus a price for each anchor. A try fails if it gains
+        under 3%. Tries add an anchor, after one failure remove one, and after more move one.
+        """
         failures = 0
         while failures < max_failed_tries and self.work_left > 0:
             # A try takes work in proportion to its energy conditions times its atoms squared.
             self.work_left -= fit.occupation_change.size * len(fit.points)
-            before = self.priced_cost(fit)
+            before = self.error_plus_price(fit)
             if (trial := self._proposed_change(fit, failures)) is not None:
                 trial = relax(trial, _RELAX_STEPS)
-                if self.priced_cost(trial) < before:
+                if self.error_plus_price(trial) < before:
                     fit = trial
-            failures = 0 if self.priced_cost(fit) < 0.97 * before else failures + 1
+            failures = 0 if self.error_plus_price(fit) < 0.97 * before else failures + 1
             # Two failures mean that neither adding nor removing one has helped.
             if failures >= 2 and _has_small_errors(fit):
                 break
         return fit
 
     def _proposed_change(self, fit: AnchorFit, failures: int) -> AnchorFit | None:
-        """Return the fit with an anchor, an always excited atom, added, removed or moved."""
-        # The `failures` in a row so far decide which. The result is None if no spot is allowed.
+        """Return the fit with an anchor, an always excited atom, added, removed or moved.
+
+        ``failures`` counts the tries in a row that gained too little. After none an anchor is
+        added, after one removed, and after more moved. The result is None if no spot is allowed.
+        """
         if failures == 0 or not fit.anchor_count:
-            return self._with_anchor(fit, self._candidate_spots(fit), atoms_will_move=True)
+            return self._with_anchor(fit, self._candidate_spots(fit), after_refit=True)
         if failures == 1:
             return fit.without_anchor(self._least_useful_anchor(fit))
         # An anchor is likelier to be moved if it is near atoms with large energy residuals.
@@ -434,31 +432,30 @@ class _AnchorSearch:
         fewer = fit.without_anchor(int(self.rng.choice(fit.anchor_count, p=odds / odds.sum())))
         spots = self._candidate_spots(fewer)
         # Only a random half is offered, so that the anchor does not always return to its old spot.
-        return self._with_anchor(
-            fewer, spots[self.rng.random(len(spots)) < 0.5], atoms_will_move=True
-        )
+        return self._with_anchor(fewer, spots[self.rng.random(len(spots)) < 0.5], after_refit=True)
 
     def _least_useful_anchor(self, fit: AnchorFit) -> int:
-        """Return the anchor, or always excited atom, whose removal should leave the least cost."""
+        """Return the anchor (always excited atom) whose removal should leave the least misfit.
+
+        The misfit is predicted for the time when the other atoms' positions have been fitted again.
+        """
         # Column k has the energy that removing anchor k adds to each transition between two states.
         shifts = -fit.occupation_change @ fit.interactions_with_anchors
-        # Each of the last rows demands that de-exciting one anchor costs energy. Removing an anchor
-        # cancels the shortfall in its own row. Errors are in units of the energy scale.
+        # Each of the last rows sets a least energy for de-exciting one anchor. A negative excess
+        # over it, in units of the energy scale, is a shortfall that vanishes with that anchor.
         own_rows = slice(-fit.anchor_count, None)
-        shortfalls = np.maximum(-fit.errors[own_rows], 0)
+        shortfalls = np.maximum(-fit.excess_energies[own_rows], 0)
         shifts[own_rows] += np.diag(shortfalls) * fit.energy_scale
-        return int(self._predicted_costs(fit, shifts, atoms_will_move=True).argmin())
+        return int(self._predicted_costs(fit, shifts, after_refit=True).argmin())
 
-    def _with_anchor(
-        self, fit: AnchorFit, spots: Points, *, atoms_will_move: bool
-    ) -> AnchorFit | None:
+    def _with_anchor(self, fit: AnchorFit, spots: Points, *, after_refit: bool) -> AnchorFit | None:
         """Return the fit with one more always excited atom, on the best allowed spot, or None.
 
-        If ``atoms_will_move``, spots are judged as if the other atoms had already adapted.
+        If ``after_refit``, spots are judged as if all positions had been fitted again.
         """
         squares = cdist(fit.points, spots, "sqeuclidean")
         # A spot may be slightly too near to an atom if relaxing can still push them apart.
-        may_be_pushed = atoms_will_move and self.goal.moves_embedded_atoms
+        may_be_pushed = after_refit and self.goal.moves_embedded_atoms
         nearest = _LEAST_DISTANCE_BEFORE_RELAXING if may_be_pushed else LEAST_ANCHOR_DISTANCE
         clear = squares.min(axis=0, initial=np.inf) > nearest**2
         if gap := self.goal.geometry.row_gap:
@@ -476,22 +473,22 @@ class _AnchorSearch:
         excess = np.maximum(felt + LEAST_DEEXCITATION_COST - DETUNING_IN_FIT_UNITS, 0)
         # Each row of the fit compares two states. This is how each spot shifts their energy gap.
         shifts = fit.occupation_change @ interactions
-        costs = self._predicted_costs(fit, shifts, atoms_will_move=atoms_will_move)
+        costs = self._predicted_costs(fit, shifts, after_refit=after_refit)
         costs += (excess * DEEXCITATION_WEIGHT / fit.energy_scale) ** 2
         return fit.with_points(np.vstack([fit.points, spots[clear][costs.argmin()]]))
 
-    def _predicted_costs(self, fit: AnchorFit, shifts: Floats, *, atoms_will_move: bool) -> Floats:
+    def _predicted_costs(self, fit: AnchorFit, shifts: Floats, *, after_refit: bool) -> Floats:
         """Return the fit's squared error after adding each column of ``shifts`` to its energies.
 
-        A row is a transition between two states, with an error in units of the energy scale. Where
-        only too low an energy is a fault, the error is capped at 0. If ``atoms_will_move``, the
+        A row is a transition between two states. Its excess is its energy less its target, over the
+        energy scale, and is capped at 0 if the target is a lower bound. If ``after_refit``, the
         gain of one damped Gauss-Newton step is subtracted. The Jacobian begins with the active
-        rows, whose errors are below their caps. Its other rows, such as limits, do not shift.
+        rows, whose excess is below its cap. Its other rows, for limits on positions, do not shift.
         """
-        errors = fit.errors[:, None] + shifts / fit.energy_scale
-        residuals = fit.row_weights[:, None] * np.minimum(errors, fit.error_caps[:, None])
+        excesses = fit.excess_energies[:, None] + shifts / fit.energy_scale
+        residuals = fit.row_weights[:, None] * np.minimum(excesses, fit.excess_caps[:, None])
         costs = np.einsum("rk,rk->k", residuals, residuals)
-        if atoms_will_move:
+        if after_refit:
             jacobian, current = fit.linearised
             active_count = len(fit.active_rows)
             slopes = jacobian[:active_count].T @ residuals[fit.active_rows]
@@ -516,16 +513,17 @@ class _AnchorSearch:
             by_need = np.argsort(-fit.detuning_gradient[: fit.embedded_count], kind="stable")
             centres = atoms[by_need[:_MAX_ATOMS_WITH_RINGS]]
         # The axes are atom, ring and angle. Each ring is turned by a random part of a step.
-        turns = np.arange(_RING_ANGLES) + self.rng.random(
-            (len(centres), len(_ANCHOR_RING_RADII), 1)
-        )
+        random_offsets = self.rng.random((len(centres), len(_ANCHOR_RING_RADII), 1))
+        turns = np.arange(_RING_ANGLES) + random_offsets
         rings = np.exp(2j * np.pi * turns / _RING_ANGLES) * np.array(_ANCHOR_RING_RADII)[:, None]
-        spots = (centres @ (1, 1j))[:, None, None] + rings
+        complex_centres = centres @ (1, 1j)
+        spots = complex_centres[:, None, None] + rings
         spots = np.column_stack([spots.real.ravel(), spots.imag.ravel()])
         # A spot that is much closer to another atom is covered by that atom's rings.
         radii = np.broadcast_to(np.abs(rings), turns.shape).ravel()
         spots = spots[cdist(atoms, spots).min(axis=0) > radii - _RING_OVERLAP]
         if geometry.row_gap:
+            # The device needs atoms in rows at least this gap apart, so spots snap to such rows.
             rows = _allowed_row_ys(self._y_of_all_atoms(fit), geometry.row_gap + DISTANCE_MARGIN)
             spots[:, 1] = rows[np.abs(spots[:, 1, None] - rows).argmin(axis=1)]
         return np.asarray(spots[self.goal.boundary_violation(spots) == 0])
@@ -534,7 +532,8 @@ class _AnchorSearch:
 def _allowed_row_ys(atom_ys: Floats, gap: float) -> Floats:
     """Return the y of each row of atoms, and of some new rows at least ``gap`` from them all."""
     rows = np.unique(atom_ys)
-    # New rows are tried at the least gap, and at each distance at which an anchor may be placed.
+    # New rows are tried at the least gap, and at each distance from an atom that suits an anchor,
+    # which is an extra atom that stays excited.
     steps = (gap, *_ANCHOR_RING_RADII)
     new = np.concatenate([rows + sign * step for sign in (-1, 1) for step in steps])
     return np.append(rows, new[np.abs(new[:, None] - rows).min(axis=1) > gap - 1e-9])

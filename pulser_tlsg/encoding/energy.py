@@ -25,6 +25,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
+from scipy.optimize import minimize_scalar
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist, pdist, squareform
@@ -46,6 +47,7 @@ ROUNDING_ERROR_PER_ATOM = 1e-5
 _FLIPS_PER_VARIABLE, _DRAWS_PER_FLIP = 24, 4
 _TIE_WEIGHT = 3.0
 """The weight of an error between states that must tie, relative to one in a variable's value."""
+_INVERSE_SCALE_RANGE, _SCALE_TIE_BREAK = (0.5, 100), 300
 _CHECK_SAMPLE_DIVISOR = 4
 """Checking a fit takes this many times fewer samples than making it."""
 
@@ -168,8 +170,8 @@ class Energy:
         """The tail energy that each break (a local defect) adds, as a constant and a linear part.
 
         A change d of the occupations n adds d·T·n + d·T·d/2, where T is `tail_interactions`. And n
-        is linear in the terms: the variables and their products. The linear part is breaks by
-        terms.
+        is linear in the terms: the variables and their products. The linear part has a row for each
+        break and a column for each term.
         """
         layout, change = self.layout, self.layout.breaks.occupation_change
         fields = change @ self.tail_interactions
@@ -240,16 +242,20 @@ class Energy:
         gains = np.zeros(len(self.layout.embedding.joints) + len(self.layout))
         np.maximum.at(gains, self.layout.break_locations, self.break_gains(detunings))
         rounding = ROUNDING_ERROR_PER_ATOM * len(self.layout)
-        return (
-            self.error_of_unbroken_states(detunings, energy_per_weight)
-            + float(gains.sum())
-            + rounding
-        )
+        unbroken_error = self.error_of_unbroken_states(detunings, energy_per_weight)
+        return unbroken_error + float(gains.sum()) + rounding
 
 
 def interaction(squared_distances: Floats) -> Floats:
     """Return the interaction 1/r⁶ at each squared distance r²."""
     return 1 / (squared_distances * squared_distances * squared_distances)
+
+
+def squared_distance_matrix(points: Points) -> Floats:
+    """Return the squared distances, with a huge diagonal so that no atom interacts with itself."""
+    squares = cdist(points, points, "sqeuclidean")
+    np.fill_diagonal(squares, 1e12)
+    return np.asarray(squares)
 
 
 def interactions(points: Points, others: Points | None = None) -> Floats:
@@ -316,8 +322,8 @@ class LegalTransitions(NamedTuple):
     midpoint_occupation: Floats
     value_gain: Floats
     """The value that each one gains, in units of the target's largest coefficient."""
-    is_removal: Mask
-    """Whether it may cost more than its value, as in `Flips`."""
+    target_is_lower_bound: Mask
+    """Whether it may cost more than the value that it loses."""
     row_weights: Floats
     """The weight of each one's residual."""
 
@@ -326,8 +332,9 @@ class LegalTransitions(NamedTuple):
         """Return sampled transitions between correctly encoded states of the objective ``target``.
 
         They are distinct flips of a variable in random states, and a cycle through the states that
-        must tie, such as a gadget's rows. ``is_removal`` marks those that only drop a variable that
-        is always worth choosing. ``row_weights`` weighs each one's error in a least-squares fit.
+        must tie, such as a gadget's rows. A removal only drops a variable that never lowers the
+        value, so it leads to no better state, and may cost too much energy without harm.
+        ``row_weights`` weighs each one's error in a least-squares fit.
         """
         most = _FLIPS_PER_VARIABLE * len(target)
         starts, ends, is_removal = target.draw_flips(_DRAWS_PER_FLIP * most, seed=0)
@@ -345,6 +352,20 @@ class LegalTransitions(NamedTuple):
         before, after = layout.occupations(starts), layout.occupations(ends)
         gain = (target.value(ends) - target.value(starts)) / target.largest_coefficient
         return cls(*Transitions.between(before, after), gain, is_removal, row_weights)
+
+    def best_energy_scale(self, energies: Floats) -> float:
+        """Return the scale at which these transitions' energies best match the values they lose."""
+
+        def misfit(inverse_scale: float) -> float:
+            """Return the weighted squares of each energy over the scale, less its loss of value."""
+            excess = energies * inverse_scale + self.value_gain
+            errors = np.where(self.target_is_lower_bound, np.minimum(excess, 0), excess)
+            # If the errors leave the scale open, the last term favours the largest.
+            tie_break = (inverse_scale / _SCALE_TIE_BREAK) ** 2
+            return float(((self.row_weights * errors) ** 2).sum() + tie_break)
+
+        best = minimize_scalar(misfit, bounds=_INVERSE_SCALE_RANGE, method="bounded")
+        return float(1 / round(best.x, 4))  # Further digits are the solver's noise.
 
 
 def trial_scales(energy_per_weight: float, *, highest_factor: float, count: int) -> Floats:
@@ -416,8 +437,9 @@ class GroundStateCandidates:
 
         A readout is the set of variables that a state of the atoms reads as chosen. An exact solver
         finds the lowest state of each readout. It is kept unless a readout that differs in one
-        variable has a state that is lower by more than the slack. The correctly encoded (legal)
-        states take part in that comparison too. Anchors are extra atoms that should stay excited.
+        variable has a state, correctly encoded (legal) or not, that is lower by more than a slack.
+        The slack is rounding plus ``energy_from_replicas``, the most that other repetitions of the
+        layout in the register can add. Anchors are extra atoms that should stay excited.
         """
         if (states := energy.target.conflict_free_states) is None:
             return None

@@ -21,7 +21,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from itertools import product
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -40,6 +40,8 @@ from pulser_tlsg.encoding.energy import (
 )
 from pulser_tlsg.encoding.target import USUAL_FLIP_SAMPLES, Floats, Mask, States, flip_sample_size
 from pulser_tlsg.errors import InputError, RunError, option
+
+_Rows: TypeAlias = tuple[sparse.csr_array, Floats]
 
 _VIOLATION_PENALTY = 10.0
 """The cost of violating a condition. Conditions are soft, so the linear program always solves."""
@@ -73,11 +75,10 @@ _SHORTER_BOND_SHARE, _SPACING_MARGIN = 0.95, 1.01
 def tail_offsets(energy: Energy) -> Floats:
     """Return the detuning that each atom needs to cancel the 1/r⁶ tails.
 
-    Each pair's tail is first shared equally between its two atoms. The tails' energy is a
-    polynomial in terms: the variables and their products. The least change of detunings is added
-    that cancels its linear part, and a linear fit to its quadratic part, the crosstalk. That fit is
-    made over the states that must tie, such as a gadget's truth table, or else over random flips of
-    one variable.
+    Each atom's occupation is linear in the terms: the variables and some of their products. So
+    detunings can cancel only energy that is linear in the terms. The tails also couple pairs of
+    terms, and this crosstalk is replaced by a linear fit. The fit is made over the states that must
+    tie, such as a gadget's truth table, or else over random flips of one variable.
     """
     target, by_term = energy.target, energy.layout.occupation_by_term.T
     if target.tied_states is not None:
@@ -86,9 +87,10 @@ def tail_offsets(energy: Energy) -> Floats:
         # The quick embedding must stay fast, so it gets no minimum number of sampled flips.
         least_samples = 0 if energy.layout.embedding.method == "quick" else USUAL_FLIP_SAMPLES
         crosstalk = _crosstalk_fit_over_flips(energy, flip_sample_size(target, least_samples))
-    half = energy.tail_interactions.sum(axis=1) / 2
-    missing = energy.tail_polynomial.linear + crosstalk - by_term @ half
-    return np.asarray(half + lsqr(by_term, missing, atol=1e-12, btol=1e-12)[0])
+    # Each atom gets half of each of its tails, and then the least change that cancels the rest.
+    half_tails = energy.tail_interactions.sum(axis=1) / 2
+    rest_by_term = energy.tail_polynomial.linear + crosstalk - by_term @ half_tails
+    return np.asarray(half_tails + lsqr(by_term, rest_by_term, atol=1e-12, btol=1e-12)[0])
 
 
 def _crosstalk_fit_over_flips(energy: Energy, samples: int) -> Floats:
@@ -101,8 +103,9 @@ def _crosstalk_fit_over_flips(energy: Energy, samples: int) -> Floats:
     starts, ends = energy.layout.term_values(flips.starts), energy.layout.term_values(flips.ends)
     term_changes, mean_field = sparse.csr_array(starts - ends), _crosstalk_mean_field(energy)
     errors = tails.crosstalk_of(starts) - tails.crosstalk_of(ends) - term_changes @ mean_field
-    # The loss is a high power of the errors, so they are scaled to be near 1. A flip that only
-    # removes a useful variable may cost too much, so its error counts on one side only.
+    # The loss is a high power of the errors, so they are scaled to be near 1. A removal, which
+    # drops a variable that never lowers the value, need only cost enough energy. Its error counts
+    # only if positive, when it costs too little.
     data = errors / _STRONGEST_LATTICE_TAIL, term_changes, flips.is_removal
     found = minimize(
         _high_power_regression_loss, np.zeros_like(mean_field), data, jac=True, method="L-BFGS-B"
@@ -116,7 +119,7 @@ def _high_power_regression_loss(
 ) -> tuple[float, Floats]:
     """Return a linear regression's mean high power of its errors, plus a ridge, and the gradient.
 
-    One-sided rows count only positive errors: dropping a variable may cost more than it should.
+    In the rows that ``is_one_sided`` marks, only an observation above the prediction is an error.
     """
     errors = observed - features @ coefficients
     errors[is_one_sided] = np.maximum(errors[is_one_sided], 0)
@@ -144,7 +147,7 @@ def _crosstalk_fit_over_ties(energy: Energy, tied_states: States) -> Floats:
 def _crosstalk_mean_field(energy: Energy) -> Floats:
     """Return the mean field of the tails' quadratic part on each variable or product of them.
 
-    ``crosstalk`` is the matrix of that part. Each of the others is taken to have the mean 1/2.
+    ``crosstalk`` is the matrix of that part. Every variable or product is taken to average 1/2.
     """
     return np.asarray(energy.tail_polynomial.crosstalk.sum(axis=1) / 2)
 
@@ -225,15 +228,16 @@ def minimax_fits(
 ) -> Iterator[MinimaxFit]:
     """Yield local detunings that minimise the worst error in energy, and stay near ``start``.
 
-    The error is a correctly encoded state's energy plus its scaled value. Each detuning is the
-    global one, or at least ``least_local_detuning`` below it. ``unresolved_energy`` is ħ/T for an
-    anneal of duration T, and counts as error too. After each solution, the states with broken
-    chains (whose atoms of one variable disagree) that still gain energy become new constraints, as
-    in a cutting-plane method. Nothing is yielded if there are too many states to list.
+    A state's energy should be minus its objective value times a fitted scale, up to a constant. The
+    fit minimises the deviation plus ``unresolved_energy`` (ħ/T for an anneal of duration T), over
+    that scale. Each detuning is the global one, or at least ``least_local_detuning`` below it. No
+    break, which makes one variable's atoms disagree, may lower the energy. Each solution's broken
+    states that still do become new constraints. With too many states to list, nothing is yielded.
     """
     states = energy.target.conflict_free_states
     if states is None or energy.target.may_be_optimal(states).sum() > _MAX_MINIMAX_STATES:
         return
+    # Each single break has its change of the occupations, and the least 1/r⁶ energy that it adds.
     changes, costs = energy.layout.breaks.occupation_change, energy.break_tail_costs_over(states)
     for _ in range(_CUTTING_PLANE_ROUNDS):
         solve = partial(_solve_minimax, energy, states, changes, costs, start, unresolved_energy)
@@ -321,11 +325,11 @@ def _solve_minimax(
     unresolved_energy: float,
     bounds: _DetuningBounds,
 ) -> MinimaxFit | None:
-    """Return the optimal detunings and scale, or None if the conditions contradict each other.
+    """Return the detunings and scale at which energies best follow values, or None if infeasible.
 
-    A linear program narrows the band that holds the errors (energy plus scaled value) of all states
-    that may be optimal. Every other state has room for one more useful variable. Adding it must
-    lower the energy, so that such a state is never the ground state.
+    A linear program narrows the band that holds the error (energy plus scaled value) of each
+    maximal state: one to which no variable that never lowers the value can be added. In any other
+    state, adding such a variable must lower the energy, so that it is never the ground state.
 
     A break makes one variable's atoms disagree. Each has a row of ``break_changes`` to the atoms'
     occupations, and may gain no more from the detunings than its ``break_costs`` in interaction.
@@ -336,12 +340,12 @@ def _solve_minimax(
     gain is the detuning that its atoms collect.
     """
     target, layout, largest = energy.target, energy.layout, energy.target.largest_coefficient
-    states = all_states[target.may_be_optimal(all_states)]
-    terms, tails = layout.term_values(states), energy.legal_energies(states, detunings=0.0)
-    values = target.value(states) / largest
+    maximal = all_states[target.may_be_optimal(all_states)]
+    terms, tails = layout.term_values(maximal), energy.legal_energies(maximal, detunings=0.0)
+    values = target.value(maximal) / largest
     added = _variable_additions(energy, all_states)
     lightest = np.abs(target.weights[target.weights != 0]).min(initial=largest)
-    atoms, count, identity = len(layout), len(states), sparse.eye_array
+    atoms, count, identity = len(layout), len(maximal), sparse.eye_array
     additions = len(added.value_gains)
     # These are the program's blocks of unknowns in order, each with its prices in the objective.
     prices = {
@@ -349,7 +353,7 @@ def _solve_minimax(
         "inverse_scale": np.array([unresolved_energy + _ASSUMED_NOISE_ENERGY]),
         "term_gain": np.zeros(len(layout.terms)),
         "band_middle": np.zeros(1),
-        "band_half_width": np.array([2.0]),
+        "band_half_width": np.array([2.0]),  # This gives the full width a price of 1.
         "error": np.full(count, _MEAN_ERROR_PRICE / count),
         "shortfall": np.full(additions, _SHORTFALL_PRICE / max(additions, 1)),
         "change": np.full(atoms, _DETUNING_CHANGE_PRICE / atoms),
@@ -366,7 +370,7 @@ def _solve_minimax(
         rows(-added.value_gains / largest, **addition, shortfall=-identity(additions)),
         rows(np.zeros(count), error=identity(count), band_half_width=-ones),
     ]
-    # "error" bounds each state's distance from the band's middle, and "change" that from `start`.
+    # "error" bounds each state's distance from the middle, "change" each detuning's from `start`.
     for sign in (1, -1):
         error = {"term_gain": -sign * terms, "inverse_scale": sign * tails}
         change = {"detuning": sign * identity(atoms), "inverse_scale": -sign * start}
@@ -375,28 +379,30 @@ def _solve_minimax(
             rows(zeros, **change, change=-identity(atoms)),
         ]
     gains = {"detuning": layout.occupation_by_term.T, "term_gain": -identity(len(layout.terms))}
-    matrices, right_sides = zip(*inequalities, strict=True)
-    signed = ("term_gain", "band_middle")
-    found = linprog(
-        np.concatenate(list(prices.values())),
-        sparse.vstack(matrices),
-        np.concatenate(right_sides),
-        *rows(np.zeros(len(layout.terms)), **gains),
-        bounds=[(-np.inf if name in signed else 0, None) for name in prices for _ in prices[name]],
-    )
-    if not found.success:
-        return None
-    block_ends = np.cumsum([len(price) for price in prices.values()])
-    solution = dict(zip(prices, np.split(found.x, block_ends[:-1]), strict=True))
-    if (inverse_scale := solution["inverse_scale"].item()) <= 0:
+    equations = rows(np.zeros(len(layout.terms)), **gains)
+    solution, cost = _solve_program(prices, inequalities, equations, ("term_gain", "band_middle"))
+    if not solution or (inverse_scale := solution["inverse_scale"].item()) <= 0:
         return None
     scale = float(1 / inverse_scale)
-    return MinimaxFit(np.clip(scale * solution["detuning"], *bounds), scale / largest, found.fun)
+    return MinimaxFit(np.clip(scale * solution["detuning"], *bounds), scale / largest, cost)
 
 
-def _constraint_rows(
-    prices: dict[str, Floats], right_side: Floats, **coefficients: Any
-) -> tuple[sparse.csr_array, Floats]:
+def _solve_program(
+    prices: dict[str, Floats], inequalities: list[_Rows], equations: _Rows, signed: tuple[str, ...]
+) -> tuple[dict[str, Floats], float]:
+    """Return a linear program's named blocks of unknowns and its cost, or no blocks on failure."""
+    # Constraints are matrices with right-hand sides. Only the `signed` blocks may be negative.
+    bounds = [(-np.inf if name in signed else 0, None) for name in prices for _ in prices[name]]
+    matrices, right_sides = zip(*inequalities, strict=True)
+    objective, matrix = np.concatenate(list(prices.values())), sparse.vstack(matrices)
+    found = linprog(objective, matrix, np.concatenate(right_sides), *equations, bounds=bounds)
+    if not found.success:
+        return {}, np.inf
+    block_ends = np.cumsum([len(price) for price in prices.values()])
+    return dict(zip(prices, np.split(found.x, block_ends[:-1]), strict=True)), found.fun
+
+
+def _constraint_rows(prices: dict[str, Floats], right_side: Floats, **coefficients: Any) -> _Rows:
     """Return constraints of a linear program, as a sparse matrix and its right-hand side.
 
     ``prices`` has the objective's entries for each named block of unknowns, in the columns' order.

@@ -55,10 +55,12 @@ class ChainBreaks(NamedTuple):
     """The terms whose value in that state is known. Any other term may be 0 or 1."""
 
     def cheapest_term_values(self, pair_energies: _Matrix, occupation_by_term: _Matrix) -> _Matrix:
-        """Return for each break (a local defect) the values of the terms at which it costs least.
+        """Return for each chain break (a row) the values of the terms at which it costs least.
 
-        A term is a variable or a product of them. One that the break does not fix is set to 1 if
-        the atoms that it excites lower the break's interaction energy.
+        A term is a variable or a product of them, and adds ``occupation_by_term[atom, term]`` to an
+        atom's occupation. A break flips a few atoms of a correctly encoded state, and can occur
+        only at given values of some terms, its fixed ones. Each other term is set to 1 if that
+        lowers the break's interaction energy. ``pair_energies`` is the atoms' interaction matrix.
         """
         lowers_cost = self.occupation_change @ pair_energies @ occupation_by_term < 0
         # On booleans, + is "or" and > is "and not". Unlike | and ~, these keep a matrix sparse.
@@ -95,11 +97,14 @@ class LogicalLayout:
             self.conflicting_variables[u].add(v)
             self.conflicting_variables[v].add(u)
         self.legal_joint_states = [self._legal_states_of_joint(joint) for joint in embedding.joints]
-        columns = self._expand_occupations()
+        # Each term, a set of variables, maps to {atom: coefficient}. The empty set is the constant,
+        # which is 1 for the atoms that are excited when no variable is chosen.
+        coefficients_by_term = self._expand_occupations()
         self.base_occupations = np.zeros(len(embedding))
-        self.base_occupations[list(columns.pop(frozenset(), {}))] = 1
-        self.terms = tuple(columns)
-        self.occupation_by_term = _sparse_rows(columns.values(), len(embedding)).T.tocsr()
+        self.base_occupations[list(coefficients_by_term.pop(frozenset(), {}))] = 1
+        self.terms = tuple(coefficients_by_term)
+        term_rows = _sparse_rows(coefficients_by_term.values(), len(embedding))
+        self.occupation_by_term = term_rows.T.tocsr()
 
     def __len__(self) -> int:
         return len(self.embedding)
@@ -127,7 +132,8 @@ class LogicalLayout:
         atom. It can occur only if a few variables have given values. These are its fixed variables,
         and those at 1 are its chosen ones. The matrices restate this for the terms, which are
         products of variables. A term with any fixed variable counts as fixed: at 1 if all its
-        variables are chosen, and else at 0.
+        variables are chosen, and else at 0. For a chosen variable times a free one that is an
+        approximation, as such a product arises only at another gadget than the broken one.
         """
         breaks, variable_count = self._break_list, len(self.embedding.vertices)
         chosen = _indicator_rows((each.chosen_variables for each in breaks), variable_count)
@@ -186,16 +192,17 @@ class LogicalLayout:
         }
         for joint, states in zip(self.embedding.joints, self.legal_joint_states, strict=True):
             inner = [i for i in range(len(joint.atoms)) if not joint.shape.pins >> i & 1]
-            change = {
+            # These start as the inner atoms' occupations for each set of chosen variables. A Möbius
+            # transform turns them into the coefficients of the product of that set.
+            coefficients = {
                 chosen: np.array([state >> i & 1 for i in inner], dtype=int)
                 for chosen, state in states.items()
             }
-            # A Möbius transform turns the occupations into the coefficients of a polynomial.
             for variable in joint.vertices:
-                for chosen in change:
+                for chosen in coefficients:
                     if variable in chosen:
-                        change[chosen] = change[chosen] - change[chosen - {variable}]
-            for term, amounts in change.items():
+                        coefficients[chosen] -= coefficients[chosen - {variable}]
+            for term, amounts in coefficients.items():
                 for i in np.flatnonzero(amounts):
                     columns.setdefault(term, {})[joint.atoms[inner[i]]] = int(amounts[i])
         return columns
@@ -250,13 +257,11 @@ class _BreakFinder:
         """Yield the wrong states of one negation or gadget, as changes from its correct ones.
 
         A state is a bit mask, and counts only if it has no room to excite another inner atom. Pins
-        are the atoms that copy variables. A wire is the mask of one variable's pins, and the
-        variable counts as chosen if all of them are excited.
+        are the atoms that copy variables, and a variable is chosen if all its pins are excited.
 
-        If only some are, the chain is broken here. The branch of the chain behind each excited pin
-        then switches to the pattern that it has when its variable is chosen. The branch *touches*
-        the variables that it has a bond or a gadget in common with. If one of those is chosen, the
-        state is left out. Each break also lists the (fixed) variables whose values it requires.
+        If only some are, its chain is broken here. The branch of the chain behind each excited pin
+        then switches to the pattern that it has when its variable is chosen. This needs the
+        variables that share a bond or a gadget with the branch (the touched ones) to be unchosen.
         """
         shape, legal_states = joint.shape, self.layout.legal_joint_states[joint_index]
         branches = {
@@ -264,22 +269,21 @@ class _BreakFinder:
             for pin in joint.atoms_in(shape.pins)
         }
         for state in saturated_states(shape):
-            whole_wires = sum(wire for wire in shape.vertex_pin_masks if state & wire == wire)
-            chosen = frozenset(joint.vertices_in(whole_wires))
+            chosen_pins = sum(pins for pins in shape.vertex_pin_masks if state & pins == pins)
+            chosen = frozenset(joint.vertices_in(chosen_pins))
+            # A choice with a conflict has no correct state for a break to start from.
             if chosen not in legal_states or legal_states[chosen] == state:
                 continue
             change = _change_of_inner_atoms(joint, legal_states[chosen], state)
-            touched_variables: set[int] = set()
-            for pin in joint.atoms_in(state & shape.pins & ~whole_wires):
+            touched: set[int] = set()
+            for pin in joint.atoms_in(state & shape.pins & ~chosen_pins):
                 branch_change, branch_variables = branches[pin]
                 change.update(branch_change)
-                touched_variables |= branch_variables
-            if touched_variables.isdisjoint(chosen):
-                fixed = (
-                    touched_variables
-                    | self._with_conflicting_variables(chosen)
-                    | set(joint.vertices)
-                )
+                touched |= branch_variables
+            if touched.isdisjoint(chosen):
+                # Before the break the chosen variables are 1. Those in conflict with them, the
+                # touched ones and the rest of the joint's own are 0. All of these are thus fixed.
+                fixed = touched | self._with_conflicting_variables(chosen) | set(joint.vertices)
                 yield _ChainBreak(joint_index, dict(change), chosen, fixed)
 
     def _switch_branch_to_chosen(self, start_joint: int, pin: int) -> tuple[Counter[int], set[int]]:
@@ -327,7 +331,8 @@ def _expand_excitation_conditions(embedding: Embedding) -> dict[Term, dict[int, 
     term is a set of variables, which stands for their product.
     """
     columns: dict[Term, dict[int, int]] = {frozenset([v]): {} for v in range(len(embedding.chains))}
-    for atom, ((chosen, unchosen),) in enumerate(excitation_conditions(embedding)):
+    for atom, conditions in enumerate(excitation_conditions(embedding)):
+        [(chosen, unchosen)] = conditions  # With couplings, each atom has exactly one condition.
         for count in range(len(unchosen) + 1):
             for some in combinations(sorted(unchosen), count):
                 columns.setdefault(frozenset([*chosen, *some]), {})[atom] = (-1) ** count
@@ -335,9 +340,11 @@ def _expand_excitation_conditions(embedding: Embedding) -> dict[Term, dict[int, 
 
 
 def _change_of_inner_atoms(joint: Joint, before: int, after: int) -> Counter[int]:
-    """Return the change of a gadget's occupations, but for the atoms that copy variables (pins).
+    """Return how the occupations of a joint (a placed gadget or negating atom) change.
 
-    The two states are bit masks. An atom maps to 1 if it gets excited, and to −1 if de-excited.
+    The two states are bit masks over the joint's own atoms. The result is keyed by the layout's
+    atom numbers, with 1 for an atom that gets excited and −1 for one that is de-excited. It leaves
+    out the pins, which are the atoms that copy variables.
     """
     inner = ~joint.shape.pins
     change = Counter(joint.atoms_in(after & ~before & inner))
@@ -375,13 +382,14 @@ def local_defects(
 
     ``states`` are rows of the variables' bits, and ``legal`` the occupations that encode them: of
     the embedding's atoms, and then of any anchors, which are extra atoms that should stay excited.
-    Each flip is given by a mask of the legal states that it can lead to, and by the atoms to flip.
+    Each flip holds a mask of the legal states that it can lead to, and the broken form of each.
     A link joins two neighbouring atoms of a chain, of which exactly one should be excited.
     """
     chain_trees = nx.Graph(embedding.links)
-    # A bond within a chain whose two atoms are equal. Either side can be flipped to mend it.
-    # The last two links for each crossing gadget pass through it, and are no bonds.
-    for a, b in embedding.links[: len(embedding.links) - 2 * len(embedding.gadgets)]:
+    # The list of links ends with two for each crossing gadget, which pass through it.
+    links_outside_gadgets = embedding.links[: len(embedding.links) - 2 * len(embedding.gadgets)]
+    # A link whose atoms are both excited, or neither. The chain on either side can be flipped.
+    for a, b in links_outside_gadgets:
         sides = {a: _atoms_beyond(chain_trees, a, b), b: _atoms_beyond(chain_trees, b, a)}
         for excited in (0, 1):
             yield [
@@ -441,13 +449,17 @@ def _wrong_crossing_states() -> Iterator[tuple[tuple[int, ...], tuple[int, ...]]
 
     A state is the occupations of the four pins, where the chains enter, and of the four inner
     atoms, both in cyclic order. In a right one, an inner atom and the two pins that it does not
-    blockade are excited. Inner atom k blockades the other inner atoms, pin k, and the next pin,
-    which has the index k − 3. Adjacent inner atoms are so near that they are never both excited.
+    blockade are excited. Inner atom k blockades the other inner atoms, and the pins k and k + 1.
+    Adjacent inner atoms are so near that they are never both excited.
     """
     for pins, inner in product(product((0, 1), repeat=4), repeat=2):
-        violated = sum(inner[k] * (pins[k] + pins[k - 3]) for k in range(4)) + (sum(inner) == 2)
-        is_legal = not violated and sum(pins) == 2 and sum(inner) == 1
-        if violated <= 1 and not is_legal and not any(inner[k] * inner[k - 1] for k in range(4)):
+        if any(inner[k] and inner[k - 1] for k in range(4)):
+            continue
+        pin_violations = sum(inner[k] * (pins[k] + pins[(k + 1) % 4]) for k in range(4))
+        has_opposite_inner_pair = sum(inner) == 2
+        violations = pin_violations + has_opposite_inner_pair
+        is_right = not violations and sum(pins) == 2 and sum(inner) == 1
+        if violations <= 1 and not is_right:
             yield pins, inner
 
 
@@ -473,7 +485,10 @@ def atoms_in_longest_chain(embedding: Embedding) -> int:
 
 
 def has_long_chains(embedding: Embedding) -> bool:
-    """Return whether some chain freezes under a strong drive, being long or part of a crossing."""
+    """Return whether a layout has crossing gadgets, or a variable with a long chain of atoms.
+
+    In either case a chain tends to freeze in one state under a strong drive.
+    """
     return bool(embedding.gadgets) or atoms_in_longest_chain(embedding) > _MAX_ATOMS_IN_SHORT_CHAIN
 
 

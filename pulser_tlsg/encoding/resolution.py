@@ -34,13 +34,15 @@ _LEAST_INDEPENDENT_GAP = 1.99
 _MAX_LISTED_SOLUTIONS = 1024
 _SOLVER_BUDGET = DEFAULT_WORK // 4
 """The budget of each exact solver that a warning uses."""
+_TIE_LISTING_BUDGET = 2 * _SOLVER_BUDGET
+"""Listing all tied ground states takes more work than finding one."""
 TIE_SHARE = 1e-10
 """States tie if their energies differ by less than this share of the largest detuning."""
 
 
 def energy_time_limit(limits: Limits) -> float:
     """Return ħ/T in rad/µs: the least energy that a device's longest sequence can resolve."""
-    return 1000 / limits.max_duration
+    return 1000 / limits.max_duration  # The duration is in ns.
 
 
 def energy_between_replicas(positions: Points, copies: int, device: AnyDevice) -> float:
@@ -63,16 +65,18 @@ def resolution_of(
     )
     loss = (detunings.energy_error + energy_from_replicas) / scale if bound is None else bound
     loss += energy_time_limit(replica.scales.limits) / scale
-    return float(f"{loss / replica.target.weight_per_value:.6g}"), bound is None
+    rounded_resolution = float(f"{loss / replica.target.weight_per_value:.6g}")
+    return rounded_resolution, bound is None
 
 
 def first_good_enough(candidates: Iterable[Encoding]) -> Encoding:
     """Return the first candidate whose resolution meets its aim, or else the finest.
 
-    The resolution is the least difference in value that the atoms tell apart, and the aim the one
-    wanted. If the first to meet it is very sensitive to errors of position, the next replaces it,
-    provided that it meets the aim too and is much less sensitive. That sensitivity also decides
-    among near ties that miss the aim. The search ends early where the aim is out of reach.
+    The resolution is the most by which the ground state can miss the optimum, and the aim is the
+    resolution wanted. If the first candidate to meet it is very sensitive to errors of position,
+    the next replaces it, provided that it meets the aim too and is much less sensitive. That
+    sensitivity also decides among near ties that miss the aim. The search ends early where the aim
+    is out of reach.
     """
     tried: list[Encoding] = []
     remaining = iter(candidates)
@@ -97,7 +101,8 @@ def first_good_enough(candidates: Iterable[Encoding]) -> Encoding:
 
 def value_error_from_positions(encoding: Encoding) -> float:
     """Return the standard deviation that errors of position add to a solution's value."""
-    # The sensitivity is per µm of error, and None unless distances carry weights or couplings.
+    # The sensitivity is the error in value per µm. It is None unless the atoms' distances encode
+    # the weights or couplings.
     return _POSITION_ERROR_UM * (encoding.sensitivity or 0.0)
 
 
@@ -109,17 +114,20 @@ def is_far_too_inaccurate(encoding: Encoding) -> bool:
 def _is_limited_by_device(encoding: Encoding) -> bool:
     """Return whether the longest sequence's duration T, not the layout, limits the resolution.
 
-    The resolution is the least difference in the problem's value that the atoms tell apart, and the
-    aim is the one wanted. With ħ/T converted to that value, the result is True if the resolution is
-    below 2ħ/T and the aim is below ħ/2T. ``scale`` is the energy of one unit of weight.
+    The resolution is the most by which the ground state can miss the optimum, plus ħ/T converted to
+    the problem's value. The aim is the resolution wanted. If ħ/T is over half of the resolution and
+    far exceeds the aim, no other layout will help. That "far" means twice is a rule of thumb.
     """
     has_fitted_local_detunings = encoding.weighting == "chain"
     if has_fitted_local_detunings and encoding.embedding.positions is not None:
         # Off the lattice, another layout may have a larger energy scale.
         return False
-    limit = energy_time_limit(Limits.of(encoding.device)) / encoding.scale
-    limit /= encoding._target.weight_per_value
-    return encoding.resolution < 2 * limit and limit > 2 * encoding.aim
+    energy_per_weight = encoding.scale
+    unresolved_weight = energy_time_limit(Limits.of(encoding.device)) / energy_per_weight
+    unresolved_value = unresolved_weight / encoding._target.weight_per_value
+    duration_dominates = unresolved_value > encoding.resolution / 2
+    aim_is_out_of_reach = unresolved_value > 2 * encoding.aim
+    return duration_dominates and aim_is_out_of_reach
 
 
 def warn_of_limits(encoding: Encoding) -> None:
@@ -147,18 +155,25 @@ def warn_of_limits(encoding: Encoding) -> None:
         or warn_if_nothing_is_resolved(encoding)
     ):
         return
-    # None, for a miss that is not known, warns too.
-    if (miss := _miss_of_ground_state(encoding)) != 0:
-        cause = "The weights differ in finer steps than"
-        if encoding._target.has_equal_weights:
-            cause = "The tails can outweigh a vertex at"
-        effect = "may miss the optimum by that much. verify may tell whether it does"
-        if miss is not None:
-            effect = "misses the optimum" + (f" by {miss:.3g}" if miss < math.inf else "")
-        warn(
-            f"{cause} this encoding's resolution of {_describe_resolution(encoding)}, and its "
-            f"lowest state {effect}."
-        )
+    _warn_unless_ground_state_is_optimal(encoding)
+
+
+def _warn_unless_ground_state_is_optimal(encoding: Encoding) -> None:
+    """Solve for the atoms' ground state, and warn if it misses the optimum or cannot be found."""
+    # The miss is in value. It is None if unknown, and infinite for an infeasible solution.
+    miss = _miss_of_ground_state(encoding)
+    if miss == 0:
+        return
+    cause = "The weights differ in finer steps than"
+    if encoding._target.has_equal_weights:
+        cause = "The tails can outweigh a vertex at"
+    effect = "may miss the optimum by that much. verify may tell whether it does"
+    if miss is not None:
+        effect = "misses the optimum" + (f" by {miss:.3g}" if miss < math.inf else "")
+    warn(
+        f"{cause} this encoding's resolution of {_describe_resolution(encoding)}, and its "
+        f"lowest state {effect}."
+    )
 
 
 def refuse_if_too_coarse(encoding: Encoding, *, is_prescribed: bool) -> None:
@@ -187,8 +202,12 @@ def refuse_if_too_coarse(encoding: Encoding, *, is_prescribed: bool) -> None:
 
 
 def _advice_on_resolution(finest: Encoding) -> str:
-    """Return which resolution to ask for, given the finest encoding that a refused search found."""
-    # The factor keeps the figure from being rounded to below the resolution.
+    """Return advice on which resolution to ask for, given the finest encoding that was found.
+
+    The resolution is the most by which the ground state can miss the optimum. A layout with
+    couplings changes with the request, so twice its resolution is advised as a safety margin.
+    """
+    # Rounding to three digits loses at most 0.5%, so this figure is never below the resolution.
     enough = float(f"{1.005 * finest.resolution:.3g}")
     if finest.embedding.has_couplings:
         return (
@@ -295,7 +314,7 @@ def _tied_ground_states(encoding: Encoding) -> tuple[list[str], bool]:
     hamiltonian = encoding.positions, encoding.device.interaction_coeff, detunings
     groups = readout_groups(encoding.embedding, len(detunings), encoding._replica_size)
     # The solver yields ever longer lists of the lowest states, until its work is used up.
-    for low in low_states(*hamiltonian, groups, work=2 * _SOLVER_BUDGET):
+    for low in low_states(*hamiltonian, groups, work=_TIE_LISTING_BUDGET):
         highest_tied = min(low.energies, default=math.inf) + TIE_SHARE * max(detunings)
         # Each list is complete up to the energy of its horizon.
         if highest_tied < low.horizon:

@@ -105,6 +105,7 @@ def solve(
 ) -> None:
     """Encode a problem, emulate the anneal and decode the shots."""
     # With --pieces, a large problem is solved by annealing many small subproblems (the pieces).
+    # Their options are taken out of the others, and kept only if they differ from the defaults.
     pieces_options = {o.name: value for o in PIECES if (value := options.pop(o.name)) != o.default}
     pieces_options |= {"checkpoint": checkpoint, "max_cloud_shots": max_cloud_shots, "wait": wait}
     for name, value in (pieces_options | {"workers": workers, "scheduler": scheduler}).items():

@@ -136,7 +136,7 @@ def search(
             workers=workers,
             executor=executor,
         )
-    found = results[0].gadgets
+    found = results[0].gadgets  # With --output, there is only one target.
     if output is not None and to_save <= len(found):
         _save(found[to_save - 1], output)
     _print_search_results(

@@ -140,6 +140,7 @@ def submit(
     if output == STANDARD_STREAM or (output is None and encoding == STANDARD_STREAM):
         raise InputError("The job file needs a name, such as -o run.job.json.")
     wants_preview = dry_run and options["noise"] is not None
+    # Only a dry run decodes anything, for its forecast or for its preview, an emulated run.
     if not dry_run and any(options[o.name] != o.default for o in DECODE):
         raise InputError("--repair and --best-known belong to 'tlsg fetch', or to --dry-run.")
     import pulser_tlsg as tlsg

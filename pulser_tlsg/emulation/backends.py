@@ -88,7 +88,7 @@ class Request:
     noise: pulser.NoiseModel
     modulation: bool
     config: Config | None
-    random_calibrated_drive: Playback | None = None
+    calibration_error_sampler: Playback | None = None
     """What draws a calibration's errors for each trajectory, or None if none are random."""
 
     @cached_property
@@ -214,7 +214,7 @@ class PulserEmulator(Emulator):
 
     def run(self, request: Request, trajectories: int, generator: np.random.Generator) -> Shots:
         """Run the Pulser backend until it has given the requested shots, and return just those."""
-        calibrated = request.random_calibrated_drive
+        calibrated = request.calibration_error_sampler
         if calibrated and not self.draws_calibration_errors:
             # A calibration's random errors then need a sequence of their own for each trajectory.
             return self._run_drawn_sequences(request, calibrated, trajectories, generator)
@@ -246,7 +246,7 @@ class PulserEmulator(Emulator):
             for shots, errors in zip(shots_per_run, errors_per_run, strict=True):
                 sequence = calibrated.sequence(errors)
                 drawn = replace(
-                    request, sequence=sequence, shots=shots, random_calibrated_drive=None
+                    request, sequence=sequence, shots=shots, calibration_error_sampler=None
                 )
                 parts.append(self.run(drawn, trajectories=1, generator=generator))
                 advance(1)
@@ -504,8 +504,8 @@ class MPSEmulator(PulserEmulator):
         # state needs more than 2^(atoms/2).
         bond = min(getattr(request.config, "max_bond_dim", _DEFAULT_MPS_BOND), 64, 1 << atoms // 2)
         operator_width = 1 + atoms / 60  # the operator grows with the pairs across a cut
-        # Each atom's update has an overhead and a part that grows with the bond. The memory is a
-        # fixed amount for the process, plus the tensors' bytes.
+        # An atom's update takes 6 ms, plus as much again at a bond of 32 for each unit of the
+        # operator's width. The memory is 400 MB for the process, plus the tensors' bytes.
         seconds = steps * atoms * (0.006 + 0.006 * operator_width * (bond / 32) ** 2)
         return Cost(seconds, memory=4e8 + 32.0 * atoms**2 * (bond**2 + atoms))
 

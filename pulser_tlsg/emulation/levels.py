@@ -251,12 +251,12 @@ def _lowest_states(
     right_terms = np.tensordot(cut.right_weights, right.number_operators, 1)
     left_terms = left_basis.T @ left_terms @ left_basis
     right_terms = right_basis.T @ right_terms @ right_basis
-    uncoupled, rank = left_energies[:, None] + right_energies, len(left_terms)
+    uncoupled, term_count = left_energies[:, None] + right_energies, len(left_terms)
     height, width = uncoupled.shape
     diagonal = uncoupled + left_terms.diagonal(0, 1, 2).T @ right_terms.diagonal(0, 1, 2)
     # Lay each block's operators side by side, so that two matrix products apply all terms.
-    left_terms = left_terms.transpose(1, 2, 0).reshape(height, height * rank)
-    right_terms = right_terms.transpose(1, 0, 2).reshape(width, rank * width)
+    left_terms = left_terms.transpose(1, 2, 0).reshape(height, height * term_count)
+    right_terms = right_terms.transpose(1, 0, 2).reshape(width, term_count * width)
     apply = partial(_apply_superblock, uncoupled, left_terms, right_terms)
     starts = (left_basis.T @ guesses @ right_basis).reshape(len(guesses), -1)
     energies, rows = _davidson(apply, diagonal.ravel(), starts, count, residual)
@@ -378,7 +378,7 @@ def spectrum_of(
     final_states = tracker.lowest_bitstrings(tracker.drive_end, MAX_LEVELS)
     optimal_levels = count_optima(final_states)
     if count is None:
-        # Include the first level that does not end in an optimum, and one above it.
+        # Include the first level that does not end in an optimum, and one above it, if known.
         past_optima = optimal_levels + 2 if optimal_levels and optimal_levels < MAX_LEVELS else 0
         count = min(max(_DEFAULT_LEVELS, past_optima), MAX_LEVELS)
     count = min(count, 2**atoms)
@@ -393,8 +393,10 @@ def spectrum_of(
         error = max(map(tracker.gap_error, (gap.time for gap in gaps), gap_levels))
     solved_times = sorted(tracker.energies_by_time)
     levels = np.array([tracker.energies_by_time[time] for time in solved_times])
-    wrong_gap = gaps[-1] if gap_levels[-1] == optimal_levels else None
-    return Spectrum(np.array(solved_times), levels, optimal_levels, gaps[0], wrong_gap, error)
+    gap_to_non_optimal = gaps[-1] if gap_levels[-1] == optimal_levels else None
+    return Spectrum(
+        np.array(solved_times), levels, optimal_levels, gaps[0], gap_to_non_optimal, error
+    )
 
 
 class _LevelTracker:
@@ -411,10 +413,12 @@ class _LevelTracker:
         driven = np.flatnonzero(rabi.any(axis=1))
         # Nothing moves the atoms outside the drive, so no gap there matters.
         self.drive_start, self.drive_end = int(driven[0]) - 1, int(driven[-1]) + 1
+        # A final ramp reaches Ω = 0 in its last sample, which lasts 1 ns. The drive then counts as
+        # lasting to the sequence's end, so that the levels at that time are not left out.
         if self.drive_end == len(rabi) - 1:
-            self.drive_end += 1  # The last sample stands for the end of the sequence.
-        scale = max(self._amplitude.max(), np.abs(self._detuning).max())
-        self._solver = LevelSolver(interactions(sequence), float(scale))
+            self.drive_end = len(rabi)
+        energy_scale = max(self._amplitude.max(), np.abs(self._detuning).max())
+        self._solver = LevelSolver(interactions(sequence), float(energy_scale))
         self.energies_by_time: dict[int, Floats] = {}
         self._states_by_time: dict[int, BlockMPS] = {}
 

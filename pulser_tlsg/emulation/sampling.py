@@ -380,7 +380,7 @@ def _estimate_on(emulator: Emulator, request: Request, max_seconds: float) -> Es
     emulator.check(request.noise, atoms)
     cost = emulator.cost(request)
     trajectories = 1
-    if request.random_calibrated_drive or emulator.needs_trajectories(request.noise):
+    if request.calibration_error_sampler or emulator.needs_trajectories(request.noise):
         trajectories = _trajectory_count(request, cost.seconds if cost else math.inf)
     if cost is None:
         return Estimate(emulator, seconds=0.0, memory=0.0, trajectories=trajectories)

@@ -403,7 +403,7 @@ def _check_cloud_limit(
     if all(map(folder.has_counts_or_job, remote)):
         return  # Nothing is left to send.
     # Points that differ only in decoding share one file of counts, and so their shots.
-    requested = {planned.hashes.counts: planned.settings.total_shots for planned in remote}
+    requested = {planned.hashes.shot_settings: planned.settings.total_shots for planned in remote}
     total = sum(requested.values())
     if limit is None:
         raise InputError(
@@ -431,7 +431,7 @@ def _describe_prices(planned_points: Sequence[PlannedPoint]) -> str:
     shots: Counter[str] = Counter()
     tariffs = {}
     # Points that differ only in decoding share their shots, and one file of counts.
-    for planned in {each.hashes.counts: each for each in planned_points}.values():
+    for planned in {each.hashes.shot_settings: each for each in planned_points}.values():
         if planned.settings.backend == "qpu":
             device = planned.options["device"]
             shots[device.name] += planned.settings.total_shots

@@ -96,7 +96,7 @@ class PointHashes(NamedTuple):
     """Hashes of settings, which name the files of a point's encoding, counts and results."""
 
     encoding: str
-    counts: str
+    shot_settings: str
     point: str
 
 
@@ -123,7 +123,8 @@ class PlannedPoint:
     @property
     def counts_or_job_file(self) -> str:
         """The name of the file with this sweep point's shots, or with its cloud job."""
-        return f"{JOBS_FOLDER if self.settings.in_cloud else 'counts'}/{self.hashes.counts}.json"
+        folder = JOBS_FOLDER if self.settings.in_cloud else "counts"
+        return f"{folder}/{self.hashes.shot_settings}.json"
 
     @property
     def schedule_file(self) -> str:
@@ -131,7 +132,7 @@ class PlannedPoint:
 
         It is named like the file of counts, by a hash of all the settings that decide the shots.
         """
-        return f"schedules/{self.hashes.counts}.json"
+        return f"schedules/{self.hashes.shot_settings}.json"
 
     @property
     def pieces_result_file(self) -> str:
@@ -145,7 +146,7 @@ class PlannedPoint:
         It is the 12 hexadecimal digits after the hash's letter: 48 bits, which a spreadsheet keeps
         exactly.
         """
-        return int(self.hashes.counts[1:13], 16)
+        return int(self.hashes.shot_settings[1:13], 16)
 
     @property
     def encode_options(self) -> dict[str, Any]:
@@ -316,7 +317,7 @@ def _point_hashes(
         *filter(None, [non_default(DECODE), analyses]),
     ]
     point_hash = json_hash(counts_hash, *decoding, prefix=_POINT_PREFIX)
-    return PointHashes(encoding=encoding_hash, counts=counts_hash, point=point_hash)
+    return PointHashes(encoding=encoding_hash, shot_settings=counts_hash, point=point_hash)
 
 
 def _non_default_options(
@@ -417,7 +418,8 @@ def can_share_embedding(planned: PlannedPoint) -> bool:
         return False
     if options["device"].dmm_channels and not options["uniform"]:
         return True
-    # The shared search compensates the 1/r⁶ tails, so it may choose a layout that needs anchors.
+    # An unweighted form has no weights to carry. But the shared layout may rely on compensating
+    # the 1/r⁶ tails, so a point that turns compensation off must search by itself.
     return planned.problem.unweighted() is not None and bool(options["compensate"])
 
 
@@ -425,7 +427,9 @@ def group_by_shots(planned_points: Iterable[PlannedPoint]) -> list[list[PlannedP
     """Return the distinct sweep points, in groups that share shots and differ in decoding."""
     groups: dict[str, dict[str, PlannedPoint]] = {}
     for planned in planned_points:
-        groups.setdefault(planned.hashes.counts, {}).setdefault(planned.hashes.point, planned)
+        groups.setdefault(planned.hashes.shot_settings, {}).setdefault(
+            planned.hashes.point, planned
+        )
     return [list(group.values()) for group in groups.values()]
 
 
@@ -462,6 +466,7 @@ def _option_to_blame(error: InputError, options: dict[str, Any], settings: Point
 
     That is the option that the error itself is ``at``. Otherwise it is the last one with a value
     whose default would change or remove the error, with the device tried after all others.
+    If there is none, the fault lies with no single option, and "backend" is a last resort.
     """
     if setting_key(error.at or "") in SETTING_KEYS:
         return str(error.at)

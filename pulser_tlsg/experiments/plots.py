@@ -27,7 +27,7 @@ from pulser_tlsg.experiments.spec import FIT_FORMULAS, SETTING_KEYS, ExperimentS
 from pulser_tlsg.experiments.store import PLOTS_FOLDER, TABLE_FILE, OutputFolder
 from pulser_tlsg.experiments.sweeps import SweepPoint
 from pulser_tlsg.experiments.table import (
-    COLUMNS_BY_SETTING,
+    COLUMNS_BY_OPT_IN_SETTING,
     NUMERIC_COLUMNS,
     TableRow,
     as_csv,
@@ -98,23 +98,25 @@ def fit_law(law: str, xs: Sequence[float], ys: Sequence[float]) -> FittedLaw | N
     x = np.asarray(xs, float)
     with np.errstate(divide="ignore", invalid="ignore"):
         both = np.array([np.log(x) if law == "power" else x, np.log(np.asarray(ys, float))])
-    u, logs = both[:, np.isfinite(both).all(axis=0)]
-    if len(u) < 3 or u.min() == u.max():
+    regressor, log_ys = both[:, np.isfinite(both).all(axis=0)]
+    if len(regressor) < 3 or regressor.min() == regressor.max():
         return None
     # The margins are the usual standard errors of a linear regression, times Student's t.
-    spread = ((u - u.mean()) ** 2).sum()
-    slope = ((u - u.mean()) * logs).sum() / spread
-    intercept = logs.mean() - slope * u.mean()
-    scatter = np.sqrt(((logs - intercept - slope * u) ** 2).sum() / (len(u) - 2))
-    margin = scatter * stats.t.ppf((1 + _CONFIDENCE) / 2, len(u) - 2)
+    sum_of_squares = ((regressor - regressor.mean()) ** 2).sum()
+    slope = ((regressor - regressor.mean()) * log_ys).sum() / sum_of_squares
+    intercept = log_ys.mean() - slope * regressor.mean()
+    residual_deviation = np.sqrt(
+        ((log_ys - intercept - slope * regressor) ** 2).sum() / (len(regressor) - 2)
+    )
+    margin = residual_deviation * stats.t.ppf((1 + _CONFIDENCE) / 2, len(regressor) - 2)
     return FittedLaw(
         law=law,
         intercept=intercept,
         slope=slope,
-        slope_margin=margin / spread**0.5,
-        mean_u=u.mean(),
-        margin_at_mean=margin / len(u) ** 0.5,
-        point_count=len(u),
+        slope_margin=margin / sum_of_squares**0.5,
+        mean_u=regressor.mean(),  # the mean of x, or of ln x for a power law
+        margin_at_mean=margin / len(regressor) ** 0.5,
+        point_count=len(regressor),
     )
 
 
@@ -206,7 +208,7 @@ def _check_columns_are_made(
             ("plots", name, "baselines"), "Baselines stand beside success_probability. Add it to y."
         )
     used = {plot.x, *plot.y, *(f"baseline_{each}" for each in plot.baselines or ())}
-    for key, columns in COLUMNS_BY_SETTING.items():
+    for key, columns in COLUMNS_BY_OPT_IN_SETTING.items():
         # A schedule from a file may have been tuned too.
         sources = (key, "schedule.file") if key == "tuning" else (key,)
         is_made = any(point.settings.value_at(source) for point in points for source in sources)
@@ -274,7 +276,7 @@ def _make_series(
         label = plot.labels.get(name) or _series_name(plot.x, _with_case_label(point, plot))
         if not numeric:
             x = "default" if x is None else str(x)  # None is a setting that was left out.
-        x = plot.labels.get(x, x) if plot.x == "case" else x
+        x = plot.labels.get(x, x) if plot.x == "case" else x  # The spec may relabel its cases.
         found.setdefault(name, _Series(label)).rows_with_x.append((x, row))
     return list(found.values())
 
@@ -408,12 +410,12 @@ def _draw_panel(ax: Axes, plot: Plot, series: Sequence[_Series], y: str, law: st
     ]
     if y == "success_probability" and plot.baselines:
         _draw_baselines(ax, series, plot.baselines, x_positions)
-    hidden = sum(value <= 0 for value in values) if log else 0
+    hidden_by_log_axis = sum(value <= 0 for value in values) if log else 0
     remarks = [f"{law} fits, 95% confidence bands"] if any(fitted) else []
     if law and not all(fitted):
         remarks.append(f"{fitted.count(False)} series too short to fit")
-    if hidden:
-        remarks.append(f"{hidden} at or below zero not shown")
+    if hidden_by_log_axis:
+        remarks.append(f"{hidden_by_log_axis} at or below zero not shown")
     _label_panel(ax, plot, y, "; ".join(remarks if values else ["not known"]))
     if log and max(values) < 10 * min(value for value in values if value > 0):
         # Within one decade, plain numbers read better than powers of ten.

@@ -223,7 +223,7 @@ class _Tune(Step):
         """
         point = group.first_point
         is_due = point.settings.tuning and group.tuned_drive is None and not group.was_sent
-        return point.hashes.counts if is_due else None
+        return point.hashes.shot_settings if is_due else None
 
     def compute(self, group: PointsSharingShots) -> PointsSharingShots:
         """Return these sweep points with the best layout and schedule, or marked as failed.
@@ -265,7 +265,9 @@ class _Emulate(Step):
         It is None if other steps run them: in the cloud, or as many small subproblems (pieces).
         """
         settings = group.first_point.settings
-        return None if settings.in_cloud or settings.pieces else group.first_point.hashes.counts
+        return (
+            None if settings.in_cloud or settings.pieces else group.first_point.hashes.shot_settings
+        )
 
     def compute(self, group: PointsSharingShots) -> PointsSharingShots:
         """Emulate the shots that these sweep points share, unless they are saved, and decode them.
@@ -316,7 +318,7 @@ class _SendBatch(Step):
         """Return the hash of the settings that decide the shots, if one cloud batch takes them."""
         settings = group.first_point.settings
         is_one_batch = settings.in_cloud and not settings.pieces
-        return group.first_point.hashes.counts if is_one_batch else None
+        return group.first_point.hashes.shot_settings if is_one_batch else None
 
     def compute(self, group: PointsSharingShots) -> PointsSharingShots:
         """Send the cloud batch that these sweep points share, once, and mark them as pending."""
@@ -361,7 +363,7 @@ class _FetchBatch(Step):
         """
         # Points that are done or have failed never get here, so any record is a pending one.
         is_pending, point = bool(group.records), group.first_point
-        return point.hashes.counts if is_pending and not point.settings.pieces else None
+        return point.hashes.shot_settings if is_pending and not point.settings.pieces else None
 
     def compute(self, group: PointsSharingShots) -> PointsSharingShots:
         """Fetch and decode the shots that these sweep points share, unless still pending.
@@ -431,7 +433,7 @@ class _SolveInPiecesOnCloud(Step):
         """Solve the group's only sweep point by subproblems on the cloud, from any checkpoint."""
         return _solve_in_pieces(
             group,
-            checkpoint=self.folder.path / JOBS_FOLDER / group.first_point.hashes.counts,
+            checkpoint=self.folder.path / JOBS_FOLDER / group.first_point.hashes.shot_settings,
             max_cloud_shots=group.first_point.settings.total_shots,
             wait=self.wait,
         )

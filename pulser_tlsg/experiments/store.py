@@ -332,6 +332,7 @@ class OutputFolder:
         saved_records = [record for point in points if (record := records[point.hashes.point])]
         to_do = tuple(point for point in points if not is_done(records[point.hashes.point]))
         encoding = self._load_if_sound(first.encoding_file, Encoding)
+        # For the user's own sequence, tuning saves the values of its variables as the schedule.
         schedule_class = TunedVariables if settings.sequence else Schedule
         schedule = (
             self._load_if_sound(first.schedule_file, schedule_class) if settings.tuning else None
@@ -344,18 +345,20 @@ class OutputFolder:
             to_do = to_do if settings.in_cloud else points
         group = PointsSharingShots(to_do, encoding=encoding, tuned_drive=schedule)
         # Any record that has decoded these counts, or awaits them, shows that they were asked for.
-        is_on_record = first.counts_or_job_file in self._counts_files_on_record or any(
+        were_shots_requested = first.counts_or_job_file in self._counts_files_on_record or any(
             map(decoded_or_awaits_counts, saved_records)
         )
         if settings.in_cloud:
-            if is_on_record or self.has_counts_or_job(first):
+            if were_shots_requested or self.has_counts_or_job(first):
                 # The batch was sent, so its shots must be decoded with the encoding that was sent.
-                return self._with_encoding_from_job(group, first, is_batch_on_record=is_on_record)
+                return self._with_encoding_from_job(
+                    group, first, is_batch_on_record=were_shots_requested
+                )
             return group
         shots = self._load_shots(first, encoding, saved_records)
         if self._damaged_files & {first.encoding_file, first.counts_or_job_file}:
             to_do = points
-        elif is_on_record and not to_do and shots is None:
+        elif were_shots_requested and not to_do and shots is None:
             warn(f"{self.path} lacks the counts or the encoding of some finished points.")
         return group._replace(points=to_do, shots=shots)
 

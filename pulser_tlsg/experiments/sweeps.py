@@ -155,11 +155,12 @@ def _points_of_cases(
 ) -> list[SweepPoint]:
     """Return a sweep point for each case, or named variant, and each combination of its values.
 
-    An axis of a sweep maps the settings that change together to equally long lists of values.
+    An axis maps the settings that change together to equally long lists of assignments, each of
+    which gives its setting one value.
     Each point starts from the ``base`` settings at the top of the spec. Those are overridden by
     the common sweep, then by the case's own settings, and last by the case's own sweep.
     """
-    # How many values each part of the spec holds, for the limit on all points together.
+    # The YAML values under each path of the spec are counted, since their total has a limit.
     all_paths = document.line_by_path
     values_under = Counter(path[:k] for path in all_paths for k in range(1, len(path) + 1))
     points, total_values = [], 0
@@ -170,7 +171,8 @@ def _points_of_cases(
         for swept_values in itertools.product(*steps_by_axis):
             own, common = swept_values[: len(own_axes)], swept_values[len(own_axes) :]
             layers = [base, *common, assignments, *own]
-            # Split key by key, "encoding" and "seeds" keep the earlier layers' other keys.
+            # The sections "encoding" and "seeds" become one assignment for each of their keys, so
+            # that a later layer overrides only the keys that it gives.
             given = list(_split_encoding_and_seeds(document, itertools.chain(*layers)))
             total_values += sum(values_under[assignment.yaml_path] for assignment in given)
             if total_values > MAX_TOTAL_VALUES:

@@ -148,7 +148,7 @@ _PIECES_COLUMNS = (
     *(f"control_{name}{part}" for name in CONTROLS for part in ("", "_cost")),
 )
 """The columns that appear only if some point is solved in pieces."""
-COLUMNS_BY_SETTING = {
+COLUMNS_BY_OPT_IN_SETTING = {
     "tuning": ("tuning_shots", "time_to_solution_with_tuning"),
     "simulated_annealing": (
         "baseline_simulated_annealing",
@@ -162,7 +162,7 @@ COLUMNS_BY_SETTING = {
 """The columns that appear only on request, by the setting that requests them."""
 NUMERIC_COLUMNS = [
     name
-    for name in chain(_STANDARD_COLUMNS, _PIECES_COLUMNS, *COLUMNS_BY_SETTING.values())
+    for name in chain(_STANDARD_COLUMNS, _PIECES_COLUMNS, *COLUMNS_BY_OPT_IN_SETTING.values())
     if name not in _TEXT_COLUMNS
 ]
 """The columns that hold numbers."""
@@ -218,10 +218,10 @@ def result_columns(result: Result) -> dict[str, Cell]:
         "baseline_methods": json.dumps(dict(result.baseline_methods)),
         "accuracy": json.dumps(dict(result.accuracy)) if result.accuracy else None,
     }
-    if (rows := result.row_probabilities) is not None:
+    if (row_shares := result.row_probabilities) is not None:
         # A gadget gets the share of each row of its truth table, and of all other pin states.
-        others = (share for row, share in result.distribution.items() if row not in rows)
-        shares = [*rows.values(), math.fsum(others)]
+        others = (share for row, share in result.distribution.items() if row not in row_shares)
+        shares = [*row_shares.values(), math.fsum(others)]
         columns |= dict(zip(truth_table_columns(result.problem), shares, strict=True))
     if result.solution is not None:
         solution = result.problem._solution_to_json(result.solution)
@@ -247,10 +247,11 @@ def gap_and_annealing_columns(
     sequence: pulser.Sequence[Any] | None,
     gaps_by_best_known: dict[float | None, dict[str, Cell]],
 ) -> dict[str, Cell]:
-    """Return the least energy gap and simulated annealing's success, if a point requests them.
+    """Return the least energy gaps and simulated annealing's success, if a point requests them.
 
-    There are none without a sequence, as the problem then needed no atoms. ``gaps_by_best_known``
-    caches the gaps of this sequence by the best known value, which decides what a wrong level is.
+    There are none without a sequence, as the problem then needed no atoms. One of the gaps is to
+    the lowest level that ends in a non-optimal solution, and the best known value may decide which
+    that is. So ``gaps_by_best_known`` caches this sequence's gaps by that value.
     """
     columns: dict[str, Cell] = {}
     if sequence is not None and planned.settings.least_gap:
@@ -298,15 +299,15 @@ def _annealing_columns(problem: Problem, planned: PlannedPoint) -> dict[str, Cel
     # sweep of the drive get the same baseline.
     problem_hash = int(planned.input_hashes["problem"].removeprefix(INPUT_HASH_PREFIX), 16)
     rng = np.random.default_rng([planned.settings.seeds.shots, problem_hash])
-    hits = moves = 0
+    hits = moves_per_run = 0
     for seed in rng.integers(2**32, size=annealing.repeats).tolist():
-        bits, moves = classical_solver.simulated_annealing(seed, annealing.sweeps)
+        bits, moves_per_run = classical_solver.simulated_annealing(seed, annealing.sweeps)
         solution = classical_solver.solution(bits)
         hits += threshold.reached_by(problem.value(solution), solution)
-    repeats = repeats_for_one_hit(hits / annealing.repeats)
+    runs = repeats_for_one_hit(hits / annealing.repeats)
     return {
         "baseline_simulated_annealing": hits / annealing.repeats,
-        "simulated_annealing_moves_to_solution": repeats and repeats * moves,
+        "simulated_annealing_moves_to_solution": None if runs is None else runs * moves_per_run,
     }
 
 
@@ -331,7 +332,7 @@ def _time_to_solution_columns(columns: Mapping[str, Any], planned: PlannedPoint)
     # The upper bound on the success gives the lower bound on the time.
     for suffix, success in (("", "probability"), ("_low", "high"), ("_high", "low")):
         repeats = repeats_for_one_hit(columns[f"success_{success}"], copies, usable_share)
-        times[f"time_to_solution{suffix}"] = repeats and repeats * duration
+        times[f"time_to_solution{suffix}"] = None if repeats is None else repeats * duration
     tuning_ns = (columns.get("tuning_shots") or 0) * duration
     without_tuning = times["time_to_solution"]
     return times | {"time_to_solution_with_tuning": without_tuning and without_tuning + tuning_ns}
@@ -422,14 +423,17 @@ def describe_point(point: SweepPoint, keys: Sequence[str]) -> str:
 
 
 def _describe_setting(point: SweepPoint, key: str) -> str:
-    """Return one setting of a sweep point in words, such as "duration 200 ns"."""
+    """Return one setting of a sweep point in words, such as "duration 200 ns".
+
+    A setting that was left out reads "none" if it is off unless given, and otherwise "default".
+    """
     cell, value = setting_cell(point, key), point.settings.value_at(key)
     unit = f" {SETTING_UNITS[key].base_unit}" if key in SETTING_UNITS and cell is not None else ""
     if isinstance(value, Section) and not getattr(value, "file", None):
         given = value.model_dump(mode="json", exclude_defaults=True)
         cell = " ".join(f"{name}={part}" for name, part in given.items()) or None
     if cell is None:
-        is_off_by_default = key.partition(".")[0] in (*COLUMNS_BY_SETTING, "sequence")
+        is_off_by_default = key.partition(".")[0] in (*COLUMNS_BY_OPT_IN_SETTING, "sequence")
         cell = "none" if is_off_by_default else "default"
     elif isinstance(cell, bool):
         cell = str(cell).lower()
@@ -501,13 +505,13 @@ def make_rows(
 def _result_column_names(planned_points: Sequence[PlannedPoint], records: Records) -> list[str]:
     """Return the standard columns of results, and the optional ones that some sweep point has."""
     names = list(_STANDARD_COLUMNS)
-    for key, columns in COLUMNS_BY_SETTING.items():
+    for key, columns in COLUMNS_BY_OPT_IN_SETTING.items():
         if any(planned.settings.value_at(key) for planned in planned_points):
             names += columns
     names += truth_table_columns(*(planned.problem for planned in planned_points))
     if any(record and record.columns.get("tuning_shots") for record in records.values()):
         # A schedule that was read from a file may also have been tuned.
-        names += COLUMNS_BY_SETTING["tuning"]
+        names += COLUMNS_BY_OPT_IN_SETTING["tuning"]
     return names
 
 

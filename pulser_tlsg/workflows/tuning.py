@@ -188,14 +188,18 @@ def _tune(
     further_layouts = len(layouts) - 1
     final_rounds = max(1, (runs - further_layouts) // _BUDGET_THAT_EARNS_A_FINAL_ROUND)
     search_runs = runs - 2 * final_rounds
-    index, start_counts = _choose_layout(layouts, untuned_sequences, runner, search_runs)
-    chosen, space = layouts[index], spaces[index]
+    layout_index, untuned_value_counts = _choose_layout(
+        layouts, untuned_sequences, runner, search_runs
+    )
+    chosen, space = layouts[layout_index], spaces[layout_index]
     if with_quench and isinstance(space, ScheduleSearchSpace):
-        duration = untuned_sequences[index].get_duration()
+        duration = untuned_sequences[layout_index].get_duration()
         space = replace(space, quench=Quench.of(chosen, duration))
-    best, best_sequence = _bayesian_search(chosen, space, start_counts, runner, search_runs, rng)
+    best, best_sequence = _bayesian_search(
+        chosen, space, untuned_value_counts, runner, search_runs, rng
+    )
     untuned = spaces[0].drive_at(np.zeros(len(spaces[0])))
-    if index != 0 or best != untuned:
+    if layout_index != 0 or best != untuned:
         # The best of many runs is partly lucky, so both run afresh, in turns to cancel drift.
         best_runs, untuned_runs = [], []
         for _ in range(final_rounds):
@@ -319,7 +323,7 @@ def _bayesian_search(
     for parameters, sequence in _accepted_sequences(space, space.initial_design(design_size, rng)):
         tried_parameters.append(parameters)
         value_counts.append(runner.run_and_count_values(encoding, sequence))
-    if len(value_counts) > 1 and (smaller_space := space.fallback_space()) is not None:
+    if len(value_counts) > 1 and (smaller_space := space.smaller_space()) is not None:
         scores, _ = mean_ranks(value_counts)
         best_of_design = 1 + int(scores[1:].argmax())  # The first run is the start.
         if not clearly_better([value_counts[best_of_design]], [start_counts]):
@@ -408,10 +412,8 @@ class GaussianProcess:
         # The scores are standardised, since the kernel has zero mean and unit variance.
         scale = max(scores.std(), errors.mean(), 1e-9)
         targets, noise = (scores - scores.mean()) / scale, (errors / scale) ** 2
-        distances, best_log_likelihood = (
-            cdist(self._training_inputs, self._training_inputs),
-            -np.inf,
-        )
+        distances = cdist(self._training_inputs, self._training_inputs)
+        best_log_likelihood = -np.inf
         for length_scale in _LENGTH_SCALES:
             for nugget in _NUGGETS:
                 cholesky = cho_factor(_matern(distances / length_scale) + np.diag(noise + nugget))

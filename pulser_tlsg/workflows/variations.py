@@ -73,7 +73,7 @@ class SearchSpace(ABC):
         """The lower and upper bounds on the parameters that tuning varies. By default, none."""
         return np.full(len(self), -np.inf), np.full(len(self), np.inf)
 
-    def fallback_space(self) -> SearchSpace | None:
+    def smaller_space(self) -> SearchSpace | None:
         """Return a smaller search space to fall back on, or None if there is none.
 
         It is used when none of the first, widely spread parameter vectors beats the start.
@@ -126,7 +126,10 @@ class Quench:
         new_corners = np.array([np.interp(new_times, times, row) for row in corners])
         later = min(start + drive_end * _QUENCH_LEAD_PER_UNIT * lead, drive_end)
         # Between the two jumps, both detunings hold the values that they have at the later time.
-        new_corners[2:, 1:3] = [[np.interp(later, times, row)] for row in detunings]
+        detuning_rows, held_corners = slice(2, None), slice(1, 3)
+        held_values = [[np.interp(later, times, row)] for row in detunings]
+        new_corners[detuning_rows, held_corners] = held_values
+        # Old corners within one rise time of the jumps are dropped.
         before, after = times <= new_times[0] - rise, times >= new_times[-1] + rise
         return np.hstack([corners[:, before], new_corners, corners[:, after]])
 
@@ -159,8 +162,11 @@ class ScheduleSearchSpace(SearchSpace):
             vectors[:, -_QUENCH_PARAMETER_COUNT:] = qmc.scale(in_unit_cube, *_INITIAL_QUENCH_BOUNDS)
         return vectors
 
-    def fallback_space(self) -> ScheduleSearchSpace:
-        """Return these deformations without the brief jump of the detunings in mid-sweep."""
+    def smaller_space(self) -> ScheduleSearchSpace:
+        """Return this space of schedules without the quench, a brief jump of the detunings.
+
+        Tuning goes on in it if none of its first, widely spread trials beats the starting schedule.
+        """
         return replace(self, quench=None)
 
     def sequence_at(self, parameters: Floats) -> pulser.Sequence[Any]:

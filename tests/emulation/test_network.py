@@ -26,7 +26,7 @@ from pulser_tlsg.emulation.drives import (
 )
 from pulser_tlsg.emulation.fast import ensemble, matrices, tdvp, workload
 from pulser_tlsg.emulation.fast.mps import (
-    HAMILTONIAN_COUNT,
+    HAMILTONIAN_SLOTS,
     MEAN_OCCUPATION,
     choose_sites,
     make_chain,
@@ -104,7 +104,7 @@ def test_the_chain_gives_each_configuration_its_energy_both_ways(way):
     ]
     found = []
     for bits in np.random.default_rng(0).integers(2, size=(20, 12)):
-        sums, energy = np.zeros(HAMILTONIAN_COUNT), -bits @ couplings @ bits / 2
+        sums, energy = np.zeros(HAMILTONIAN_SLOTS), -bits @ couplings @ bits / 2
         for site in chain:
             mask = bits[site.atoms] @ (1 << np.arange(len(site.atoms)))
             energy += site.interaction_of_mask[mask] + site.coupling_to_left[mask] @ sums

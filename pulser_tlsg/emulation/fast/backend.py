@@ -152,7 +152,7 @@ class FastBackend(EmulatorBackend):
 
     default_config = FastConfig(observables=[BitStrings(evaluation_times=[1.0]), StateResult()])
     _config: FastConfig
-    _random_calibrated_drive: Playback | None = None
+    _calibration_error_sampler: Playback | None = None
 
     def __init__(
         self,
@@ -189,22 +189,22 @@ class FastBackend(EmulatorBackend):
         made. That may hold ``rougher``: shots of a less accurate run, which show the error.
         """
         config = self._config
-        is_random = _is_random(self._noise, self._random_calibrated_drive)
-        count = config.n_trajectories if is_random else 1
+        is_random = _is_random(self._noise, self._calibration_error_sampler)
+        trajectory_count = config.n_trajectories if is_random else 1
         # A single trajectory is a fair sample only if a single shot is taken from it.
-        if is_random and count == 1 and config.default_num_shots > 1:
+        if is_random and trajectory_count == 1 and config.default_num_shots > 1:
             warn("One trajectory does not average the noise. Raise the config's n_trajectories.")
         seeds = np.random.SeedSequence(config.seed)
-        ensemble = self._prepare_ensemble(count, seeds)
+        ensemble = self._prepare_ensemble(trajectory_count, seeds)
         generator = np.random.default_rng(seeds.spawn(1)[0])
         observed = []
         for states, repeats in ensemble.run():
             observed += self._observe(states, repeats, generator)
-        results = Results.aggregate(observed) if count > 1 else observed[0]
+        results = Results.aggregate(observed) if trajectory_count > 1 else observed[0]
         accuracy = self._checked_accuracy(ensemble)
         if is_random:
-            accuracy["trajectories"] = count
-            if count == 1:
+            accuracy["trajectories"] = trajectory_count
+            if trajectory_count == 1:
                 accuracy["independent_shots"] = 1  # All shots share one draw of the noise.
         noise = describe_noise(self._noise, config.with_modulation)
         provenance = Provenance(backend=FastEmulator.name, noise=noise, accuracy=accuracy)
@@ -214,8 +214,8 @@ class FastBackend(EmulatorBackend):
             "detection_errors": [self._noise.p_false_pos, self._noise.p_false_neg],
         }
         if is_random and ensemble.needs_rougher_run:
-            # The same seeds give the same trajectories again.
-            redrawn = self._draw_trajectories(count, np.random.default_rng(seeds))
+            # The same seeds give the same trajectories again, so only the accuracy differs.
+            redrawn = self._draw_trajectories(trajectory_count, np.random.default_rng(seeds))
             origin["rougher"] = self._final_shots(ensemble.run_rougher(redrawn), generator)
         for tag, facts in (("accuracy", accuracy), ("origin", origin)):
             # Calling an observable stores its value in the results, here at the final time.
@@ -247,29 +247,30 @@ class FastBackend(EmulatorBackend):
         fewer groups are tried. If the CPU budget runs out first, return the most accurate split
         that was tried.
         """
-        config, best = self._config, None
+        config, most_accurate = self._config, None
         scales = DriveScales.of(self._samples, config.time_step)
         for groups in groupings(
             scales, self._couplings, config.tolerance, has_initial_state=bool(self._initial_state)
         ):
             # This is what meeting the tolerance would cost, without a limit on the time.
-            seconds = (_planned_cost(group.workload, math.inf).seconds for group in groups)
-            if best and count * sum(seconds) > config.budget:
+            seconds_by_group = (_planned_cost(group.workload, math.inf).seconds for group in groups)
+            if most_accurate and count * sum(seconds_by_group) > config.budget:
                 break
             ensemble = Ensemble(
                 groups,
                 self._draw_trajectories(count, np.random.default_rng(seeds)),
                 trajectory_count=count,
                 evaluation_times=self._evaluation_fractions * scales.duration,
-                drive_corners=self._drive_integrals.corners,
-                budget=config.budget,
+                drive_kink_times=self._drive_integrals.corners,
+                budget_seconds=config.budget,
                 initial_state=self._initial_state,
             )
-            best = best if best and best.error < ensemble.error else ensemble
+            if not (most_accurate and most_accurate.error < ensemble.error):
+                most_accurate = ensemble
             if not ensemble.needs_fewer_groups(config.tolerance):
                 break
-        assert best
-        return best
+        assert most_accurate
+        return most_accurate
 
     def _draw_trajectories(
         self, count: int, generator: np.random.Generator
@@ -295,15 +296,16 @@ class FastBackend(EmulatorBackend):
         samples, couplings, noise = self._samples, self._couplings, self._noise
         # An interaction matrix of the user's own does not depend on the positions.
         couplings_follow_positions = self._config.interaction_matrix is None
-        if calibrated := self._random_calibrated_drive:
-            for errors in calibrated.draw_errors(count, generator):
+        if sampler := self._calibration_error_sampler:
+            for errors in sampler.draw_errors(count, generator):
                 moved_couplings = (
-                    calibrated.couplings(errors) if couplings_follow_positions else couplings
+                    sampler.couplings(errors) if couplings_follow_positions else couplings
                 )
-                yield calibrated.drives(errors), moved_couplings, 1
+                yield sampler.drives(errors), moved_couplings, 1
             return
         register, device = self._sequence.register, self._sequence.device
-        # Of the SPAM errors, only a failed preparation changes the Hamiltonian.
+        # Of the SPAM errors, only a failed preparation changes the Hamiltonian. Dephasing and
+        # relaxation are emulated by quantum jumps instead.
         hamiltonian_noise = set(noise.noise_types) - {"SPAM", "dephasing", "relaxation"}
         if not (hamiltonian_noise or noise.state_prep_error):
             yield self._drive_integrals.drives, couplings, count
@@ -375,8 +377,12 @@ class _RequestBackend(FastBackend):
     """The backend for a request of `sample`, which brings its samples and its calibration."""
 
     def __init__(self, request: Request, config: Config) -> None:
-        """Set up the fast backend for the sequence and the calibration of a requested run."""
-        self._request, self._random_calibrated_drive = request, request.random_calibrated_drive
+        """Set up the fast backend for the sequence of a requested run.
+
+        If the run's noise is a machine's calibration with random errors, the request has a sampler
+        that draws those anew for each trajectory. Otherwise that sampler is None.
+        """
+        self._request, self._calibration_error_sampler = request, request.calibration_error_sampler
         super().__init__(request.sequence, config=config)
 
     def _sample_channels(self) -> SequenceSamples:
@@ -456,14 +462,15 @@ class FastEmulator(PulserEmulator):
         scales = DriveScales.of(request.samples, getattr(config, "time_step", None))
         couplings = interactions(sequence, config)
         has_initial_state = bool(config and config.initial_state)
-        has_calibration_errors = request.random_calibrated_drive is not None
-        # A noisy drive takes about this many seconds to draw, for each atom and nanosecond.
+        has_calibration_errors = request.calibration_error_sampler is not None
+        # Drawing a noisy drive takes about this many seconds for each atom and nanosecond: the
+        # first figure if Pulser draws it from a NoiseModel, and the second from a calibration.
         draw_seconds = 2e-7 * varies_by_shot(request.noise) + 1e-8 * has_calibration_errors
         seconds = draw_seconds * len(couplings) * scales.duration
         memory, budget_per_atom = 0.0, getattr(config, "budget", DEFAULT_BUDGET) / len(couplings)
         asked_trajectories = config.n_trajectories if config else 1
         trajectories = 1
-        if _is_random(request.noise, request.random_calibrated_drive):
+        if _is_random(request.noise, request.calibration_error_sampler):
             trajectories = asked_trajectories if asked_trajectories > 1 else MIN_TRAJECTORIES
         smallest_groups = next(
             groupings(scales, couplings, tolerance_of(request), has_initial_state=has_initial_state)
@@ -502,9 +509,9 @@ def _check_noise_is_modelled(noise: pulser.NoiseModel) -> None:
         )
 
 
-def _is_random(noise: pulser.NoiseModel, random_calibrated_drive: Playback | None) -> bool:
+def _is_random(noise: pulser.NoiseModel, calibration_error_sampler: Playback | None) -> bool:
     """Return whether a run's trajectories differ, by its noise model or a calibration's errors."""
-    return bool(random_calibrated_drive) or varies_by_shot(noise) or dissipates(noise)
+    return bool(calibration_error_sampler) or varies_by_shot(noise) or dissipates(noise)
 
 
 def tolerance_of(request: Request) -> float:
@@ -520,7 +527,7 @@ def tolerance_of(request: Request) -> float:
     shots = max(request.shots, MIN_SHOTS_FOR_TOLERANCE)
     statistical = SHOT_NOISE_FACTOR_BY_SIZE_CLASS[size_class] / shots**0.5
     default = max(DEFAULT_TOLERANCE, round(statistical, 3))
-    is_random = _is_random(request.noise, request.random_calibrated_drive)
+    is_random = _is_random(request.noise, request.calibration_error_sampler)
     if is_random and atoms > MAX_ATOMS_WITHOUT_MPS:
         # So many atoms usually take a matrix product state. Under noise its time is better spent
         # on more trajectories, so the tolerance is looser.

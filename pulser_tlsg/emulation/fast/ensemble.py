@@ -74,8 +74,8 @@ class Ensemble:
         trajectories: The distinct draws of the noise.
         trajectory_count: The number of all draws, equal ones included.
         evaluation_times: When the state is needed, in ns.
-        drive_corners: The times in ns at which the drive jumps or kinks.
-        budget: The estimated CPU seconds that matrix product states may take.
+        drive_kink_times: The times in ns at which the drive jumps or kinks.
+        budget_seconds: The estimated CPU seconds that matrix product states may take.
         initial_state: The initial state, or None for all atoms in the ground state.
 
     Attributes:
@@ -90,20 +90,22 @@ class Ensemble:
         *,
         trajectory_count: int,
         evaluation_times: Floats,
-        drive_corners: Floats,
-        budget: float,
+        drive_kink_times: Floats,
+        budget_seconds: float,
         initial_state: VectorState | None,
     ) -> None:
         """Find the time step and the truncation at which each group of atoms meets its tolerance.
 
-        The groups are emulated separately. The first few trajectories of the noise are run as
-        trials at rising accuracy, and compared at a few of the times. A group's share of the CPU
-        budget goes by its atoms. The whole error is that of all groups, plus that of the split.
+        Each group is emulated by itself, and feels the others only as a mean field. The first few
+        trajectories of the noise are run as trials at rising accuracy, and compared at a few of the
+        evaluation times. The groups share the CPU budget in proportion to their atoms. The whole
+        error, a total variation distance, is the sum of the groups' own and that of the mean field.
         """
         self._groups, self._initial_state = groups, initial_state
-        self._evaluation_times, self._drive_corners = evaluation_times, drive_corners
+        self._evaluation_times, self._drive_kink_times = evaluation_times, drive_kink_times
+        # The trials' times are spread evenly from the last evaluation time, which is always one.
         picks = np.linspace(len(evaluation_times) - 1, 0, MAX_ERROR_CHECK_TIMES).round().astype(int)
-        self._error_check_times = evaluation_times[np.unique(picks)]
+        self._trial_times = evaluation_times[np.unique(picks)]
         self._trial_trajectories = list(islice(trajectories, TRIAL_TRAJECTORY_COUNT))
         self._later_trajectories, self._trajectory_count = trajectories, trajectory_count
         self._atom_count = sum(len(group.atoms) for group in groups)
@@ -114,7 +116,7 @@ class Ensemble:
             refine(
                 group.workload,
                 partial(self._run_trial, group),
-                budget=budget * len(group.atoms) / self._atom_count,
+                budget=budget_seconds * len(group.atoms) / self._atom_count,
                 trajectories=trajectory_count,
                 reruns=reruns,
             )
@@ -156,7 +158,9 @@ class Ensemble:
         trials held the first few trajectories, so only the later ones are still to be drawn.
         """
         trials = [check.chosen_trial for check in self._convergence_by_group]
-        return self._run_like_trials(trials, self._later_trajectories, self._evaluation_times)
+        return self._reuse_trials_and_evolve_rest(
+            trials, self._later_trajectories, self._evaluation_times
+        )
 
     @property
     def needs_rougher_run(self) -> bool:
@@ -173,27 +177,32 @@ class Ensemble:
     def run_rougher(self, redrawn: Iterator[Trajectory]) -> Iterator[tuple[FastState, int]]:
         """Yield each trajectory's final state at a lower accuracy, and how often it was drawn.
 
-        That accuracy is the last but one that the trial runs tried. `redrawn` are the same
-        trajectories once more. The first few are skipped, since the trials hold their states.
+        The accuracy was chosen for each weakly coupled group of atoms by trials, which ran the
+        first few trajectories at ever finer settings. This takes the last settings but one.
+        The states that those trials stored are yielded first. `redrawn` has all the trajectories
+        once more, and only those that the trials did not cover are evolved.
         """
         trials = [check.rougher_trial for check in self._convergence_by_group]
-        later = islice(redrawn, TRIAL_TRAJECTORY_COUNT, None)
-        for (*_, final), count in self._run_like_trials(trials, later, self._error_check_times):
+        after_trials = islice(redrawn, TRIAL_TRAJECTORY_COUNT, None)
+        for (*_, final), count in self._reuse_trials_and_evolve_rest(
+            trials, after_trials, self._trial_times
+        ):
             yield final, count
 
-    def _run_like_trials(
-        self, trials: list[Trial], waiting: Iterator[Trajectory], times: Floats
+    def _reuse_trials_and_evolve_rest(
+        self, trials: list[Trial], to_evolve: Iterator[Trajectory], times: Floats
     ) -> Iterator[tuple[Iterable[FastState], int]]:
         """Yield each trajectory's states at the times, and how often it was drawn.
 
         The atoms are emulated in separate groups. For each group, `trials` has the time step and
         the truncation to use, and the states that a trial run found for the first few trajectories.
-        Those are reused if they cover all the times. `waiting` are the trajectories after them.
+        `to_evolve` are the trajectories after those. The trials' times are all or some of `times`.
+        If they are all, the trials' states are reused, and otherwise they too are evolved again.
         """
         remaining = self._trajectory_count
-        trials_lack_some_times = len(self._error_check_times) < len(times)
+        trials_lack_some_times = len(self._trial_times) < len(times)
         if trials_lack_some_times:
-            waiting = chain(self._trial_trajectories, waiting)
+            to_evolve = chain(self._trial_trajectories, to_evolve)
         else:
             for k, trajectory in enumerate(self._trial_trajectories):
                 remaining -= trajectory.multiplicity
@@ -208,7 +217,7 @@ class Ensemble:
         with _workers_with_progress(task, remaining * len(trials), threads) as workers:
             emulate = partial(self._emulate_all_groups, trials, times, workers)
             # Two trajectories for each thread even out their times, and few states are held.
-            while batch := list(islice(waiting, threads * (2 if threads > 1 else 1))):
+            while batch := list(islice(to_evolve, threads * (2 if threads > 1 else 1))):
                 counts = [trajectory.multiplicity for trajectory in batch]
                 yield from zip(workers.map(emulate, batch), counts, strict=True)
 
@@ -232,11 +241,12 @@ class Ensemble:
 
         Each group of atoms is emulated by itself, and `trials` has a test run of each.
         """
-        # A trial's time is scaled by the number of steps, which further times may raise.
+        # Every evaluation time ends a step, and the trials were evaluated at only a few times. So
+        # a trial's seconds are scaled by the ratio of the numbers of steps.
         seconds = sum(
             trial.seconds_per_trajectory
             * len(self._step_edges(group, trial.settings, times))
-            / len(self._step_edges(group, trial.settings, self._error_check_times))
+            / len(self._step_edges(group, trial.settings, self._trial_times))
             for group, trial in zip(self._groups, trials, strict=True)
         )
         memory = sum(
@@ -272,7 +282,7 @@ class Ensemble:
             )
         if settings.step_divisor > MAX_STEP_DIVISOR:
             raise RunError(f"No step meets the {option('tolerance')}. Raise it.")
-        memory = cost.memory * len(self._error_check_times)
+        memory = cost.memory * len(self._trial_times)
         threads = _thread_count_for(count, expected_seconds, memory)
         task = f"Emulating {atoms} atoms, and checking the error"
         if not settings.is_full_state:
@@ -305,7 +315,7 @@ class Ensemble:
         A matrix product state's evolution is returned too, since it has counted its work.
         """
         states, mps_evolution = self._start_evolution(
-            group, settings, trajectory, self._error_check_times, workers, outside_occupation
+            group, settings, trajectory, self._trial_times, workers, outside_occupation
         )
         return list(states), mps_evolution
 
@@ -358,11 +368,12 @@ class Ensemble:
         """
         # Marks are the times that must be edges. They are rounded, since two that differ only by
         # a rounding error would make a step of no length.
-        marks = np.unique(np.round([0, *self._drive_corners, *self._error_check_times], 6))
+        marks = np.unique(np.round([0, *self._drive_kink_times, *self._trial_times], 6))
         trial_edges = group.workload.step_edges(settings, marks)
         marks = np.union1d(marks, times.round(6))
         # Each interval between marks takes the length of the trial's step at its midpoint.
-        steps = np.diff(trial_edges)[trial_edges.searchsorted((marks[:-1] + marks[1:]) / 2) - 1]
+        midpoints = (marks[:-1] + marks[1:]) / 2
+        steps = np.diff(trial_edges)[trial_edges.searchsorted(midpoints) - 1]
         # The tiny excess keeps rounding from adding a step to an interval.
         return step_edges(marks, steps * (1 + 1e-9), refinement=1)
 
@@ -381,9 +392,10 @@ class Ensemble:
         is_negligible = bound <= workload.tolerance / 10
         if is_negligible:
             return bound
-        # Each atom of the group sees the outside at an occupation of its own. One pattern raises
-        # all of these, and the other raises and lowers them in turn, in order of the atoms' shifts.
-        # Competing solutions may move equally under one pattern, but hardly under both.
+        # The mean field is perturbed in two ways. First it is raised for every atom of the group.
+        # Then it is raised for every other atom, in order of their shifts, and lowered for the
+        # rest. The energies of two competing solutions may move equally in one of these trials,
+        # which would hide the error, but hardly in both.
         ranks = np.argsort(np.argsort(shift_by_group_atom, kind="stable"))
         alternating = 1 - 2 * (ranks % 2)
         changes = []

@@ -180,7 +180,10 @@ def _store_four_rows(
 
 @kernel(_nrt=False, forceinline=True)
 def add_scaled(out: Tensor, source: Tensor, factor: complex) -> None:
-    """Add factor · source to the vector `out`, whose length must fill whole SIMD vectors."""
+    """Add factor · source to the complex vector `out`, whose length must fill whole SIMD vectors.
+
+    Both are read as interleaved real and imaginary parts, two real numbers for each entry.
+    """
     target, numbers = real_pointer(out), real_pointer(source)
     for offset in range(0, 2 * len(out), SIMD_LANES):
         lanes = simd_load(numbers, offset)
@@ -193,7 +196,10 @@ def add_scaled(out: Tensor, source: Tensor, factor: complex) -> None:
 
 @kernel(_nrt=False, forceinline=True)
 def set_scaled(out: Tensor, source: Tensor, factor: float) -> None:
-    """Set the vector `out`, whose length must fill whole SIMD vectors, to factor · source."""
+    """Set the complex vector `out`, whose length must fill whole SIMD vectors, to factor · source.
+
+    Both are read as interleaved real and imaginary parts, two real numbers for each entry.
+    """
     target, numbers = real_pointer(out), real_pointer(source)
     for offset in range(0, 2 * len(out), SIMD_LANES):
         simd_store(target, offset, simd_load(numbers, offset) * factor)
@@ -201,9 +207,9 @@ def set_scaled(out: Tensor, source: Tensor, factor: float) -> None:
 
 @kernel(_nrt=False, forceinline=True)
 def inner_product(bra: Tensor, ket: Tensor) -> complex:
-    """Return ⟨bra|ket⟩, for a length that fills whole SIMD vectors.
+    """Return ⟨bra|ket⟩ of two complex vectors, whose length must fill whole SIMD vectors.
 
-    A SIMD vector holds interleaved real and imaginary parts.
+    Both are read as interleaved real and imaginary parts, two real numbers for each entry.
     """
     first, second = real_pointer(bra), real_pointer(ket)
     real = imaginary = simd_zeros(first)
@@ -278,14 +284,14 @@ def orthonormalise(rows: Tensor, used: int) -> None:
         if row >= configurations * used:
             clear(vector)
             continue
-        previous_weight, weight = math.inf, inner_product(vector, vector).real
-        # A projection that takes most of the norm leaves rounding errors, so it is repeated.
-        while weight < previous_weight / 4:
-            if weight < NEGLIGIBLE_SQUARED_NORM:
+        previous_squared_norm, squared_norm = math.inf, inner_product(vector, vector).real
+        # A projection that takes over half of the norm leaves rounding errors, so it is repeated.
+        while squared_norm < previous_squared_norm / 4:
+            if squared_norm < NEGLIGIBLE_SQUARED_NORM:
                 _fill_randomly(rows[row], used, row)
-            previous_weight = inner_product(vector, vector).real
-            weight = project_out(vector, flat[:row])
-        set_scaled(vector, vector, 1 / math.sqrt(weight))
+            previous_squared_norm = inner_product(vector, vector).real
+            squared_norm = project_out(vector, flat[:row])
+        set_scaled(vector, vector, 1 / math.sqrt(squared_norm))
 
 
 @kernel(_nrt=False)
@@ -332,10 +338,11 @@ def _apply_hamiltonian(
 ) -> None:
     """Set `out` to TDVP's effective Hamiltonian times a tensor (bond, configuration, bond).
 
-    The Hamiltonian has a matrix on the site, one on each bond for each configuration of the site,
-    and Σ_k left_factors[k] ⊗ right_factors[k] on both bonds. Only the first ``len(scratch)`` terms
-    of that sum are applied, which are the strongest. Their right factors are applied into
-    `scratch`, so that one matrix product applies all left factors and sums the terms.
+    A configuration is a basis state of the site's atoms. The Hamiltonian has a matrix on the site,
+    one on each bond for each configuration, and Σ_k left_factors[k] ⊗ right_factors[k] on both
+    bonds. The matrices on bonds are stored transposed. Only the first ``len(scratch)`` terms of the
+    sum are applied, which are the strongest. Their right factors are applied into `scratch`, so
+    that one matrix product applies all left factors and sums the terms.
     """
     terms, rows, columns = scratch.shape
     left_factors = hamiltonian.left_factors[:terms].reshape(terms * rows, rows).T
@@ -365,39 +372,44 @@ def lanczos_exponential(
     out = aligned_empty(shape, tensor)
     storage = aligned_empty((MAX_LANCZOS_VECTORS + 1, 1, tensor.size), tensor)
     basis = storage.reshape(-1, tensor.size)
-    tensors, result = basis.reshape(-1, rows, configurations, columns), out.reshape(-1)
+    basis_tensors, result = basis.reshape(-1, rows, configurations, columns), out.reshape(-1)
     diagonal, off_diagonal = np.zeros(len(basis)), np.zeros(len(basis))
     set_scaled(result, tensor.reshape(-1), 1.0)
     terms_applied = 0
     while step != 0:
         set_scaled(basis[0], result, 1 / math.sqrt(inner_product(result, result).real))
-        # `amplitudes` are the result's coefficients on the Lanczos vectors. `amplitude` is a
-        # cautious estimate of the newest one's size, and so of the error that remains.
-        amplitude, count, terms, substep = 1.0, 0, len(strengths), step
-        amplitudes = np.ones(1, np.complex128)
-        while amplitude > tolerance and count < MAX_LANCZOS_VECTORS:
-            # A term changes the result by about its fluctuation (a fixed share of its strength)
-            # times the step times `amplitude`. It is dropped once that is below the tolerance.
-            weakest = STRENGTH_PER_FLUCTUATION * tolerance / (abs(step) * amplitude)
-            while terms and strengths[terms - 1] < weakest:
-                terms -= 1
-            _apply_hamiltonian(tensors[count + 1], hamiltonian, tensors[count], scratch[:terms])
-            terms_applied += terms + 1  # H's parts on a single bond cost as much as one term.
-            _lanczos_step(basis, count, diagonal, off_diagonal)
-            count += 1
+        # The result is a sum of the Lanczos vectors, with these coefficients. The size of the
+        # newest one's coefficient estimates the error that remains.
+        error_estimate, newest, kept_terms, substep = 1.0, 0, len(strengths), step
+        coefficients = np.ones(1, np.complex128)
+        while error_estimate > tolerance and newest < MAX_LANCZOS_VECTORS:
+            # Later vectors matter less, so they can do without H's weakest terms. A term changes
+            # the result by about its fluctuation (a fixed share of its strength) times the step
+            # times the newest coefficient. It is dropped once that is below the tolerance.
+            min_strength = STRENGTH_PER_FLUCTUATION * tolerance / (abs(step) * error_estimate)
+            while kept_terms and strengths[kept_terms - 1] < min_strength:
+                kept_terms -= 1
+            _apply_hamiltonian(
+                basis_tensors[newest + 1], hamiltonian, basis_tensors[newest], scratch[:kept_terms]
+            )
+            terms_applied += kept_terms + 1  # H's parts on a single bond cost as much as one term.
+            _lanczos_step(basis, newest, diagonal, off_diagonal)
+            newest += 1
             # The newest diagonal entry would need H applied again, so the one before stands in.
-            diagonal[count] = diagonal[count - 1]
-            amplitudes = _tridiagonal_exponential(diagonal, off_diagonal, count + 1, step)
-            # An amplitude oscillates, and may be near a zero at the end of the step by chance. So
+            diagonal[newest] = diagonal[newest - 1]
+            coefficients = _tridiagonal_exponential(diagonal, off_diagonal, newest + 1, step)
+            # A coefficient oscillates, and may be near a zero at the end of the step by chance. So
             # it is not trusted to fall by more than a factor of 4 from one vector to the next.
-            amplitude = max(abs(amplitudes[count]), min(amplitude, abs(amplitudes[count - 1])) / 4)
+            error_estimate = max(
+                abs(coefficients[newest]), min(error_estimate, abs(coefficients[newest - 1])) / 4
+            )
         # If the basis filled up before it converged, shrink the substep until that basis suffices.
-        while count == MAX_LANCZOS_VECTORS and abs(amplitudes[count]) > tolerance:
+        while newest == MAX_LANCZOS_VECTORS and abs(coefficients[newest]) > tolerance:
             substep *= 0.8
-            amplitudes = _tridiagonal_exponential(diagonal, off_diagonal, count + 1, substep)
+            coefficients = _tridiagonal_exponential(diagonal, off_diagonal, newest + 1, substep)
         clear(result)
-        for k in range(count + 1):
-            add_scaled(result, basis[k], amplitudes[k])
+        for k in range(newest + 1):
+            add_scaled(result, basis[k], coefficients[k])
         step -= substep
     # Each term is one matrix product on the left bond, and one on the right.
     return out, terms_applied * tensor.size * (rows + columns)
@@ -442,15 +454,15 @@ def _tridiagonal_exponential(
         for k in range(size):
             term[k] = column[k]
         # Sum the Taylor series until the squared entries of a term are negligible.
-        order, largest = 0, 1.0
-        while largest > 1e-16:
+        order, largest_square = 0, 1.0
+        while largest_square > 1e-16:
             order += 1
-            factor, previous, largest = -1j * (step / substeps / order), 0j, 0.0
+            factor, entry_above, largest_square = -1j * (step / substeps / order), 0j, 0.0
             for k in range(size):
-                value = (diagonal[k] - middle) * term[k] + off_diagonal[k] * previous
+                value = (diagonal[k] - middle) * term[k] + off_diagonal[k] * entry_above
                 if k + 1 < size:
                     value += off_diagonal[k + 1] * term[k + 1]
-                previous, term[k] = term[k], value * factor
+                entry_above, term[k] = term[k], value * factor
                 column[k] += term[k]
-                largest = max(largest, term[k].real ** 2 + term[k].imag ** 2)
+                largest_square = max(largest_square, term[k].real ** 2 + term[k].imag ** 2)
     return column

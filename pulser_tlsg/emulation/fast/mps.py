@@ -31,8 +31,8 @@ from pulser_tlsg.errors import InputError
 NEGLIGIBLE_PROBABILITY, MAX_AMPLITUDES = 1e-14, 1 << 24
 # Couplings act on n minus this, so dropping a weak one neglects only the fluctuation of n.
 MEAN_OCCUPATION = 0.35
-# An environment's operators begin with this many Hamiltonians, and its couplings follow.
-HAMILTONIAN_COUNT = 2
+# An environment begins with its Hamiltonians for this time step and the next. Its couplings follow.
+HAMILTONIAN_SLOTS = 2
 # The physical index of a mask that excites both atoms of a fully blockaded pair.
 BLOCKADED = -1
 MAX_SITE_ATOMS = 3
@@ -363,6 +363,14 @@ class ChainSite(NamedTuple):
     right_space_dimension: int  # of the Hilbert space of the atoms to the right
 
 
+class _BondOperators(NamedTuple):
+    """The weighted sums of occupations through which the atoms left of a bond act across it."""
+
+    carry_over: Weights  # (operator, operator of the previous bond)
+    occupation_weights: Weights  # (atom of the site just left of the bond, operator)
+    couplings_ahead: Weights  # (operator, atom right of the bond), in rad/µs
+
+
 def make_chain(
     sites: list[Atoms],
     couplings: NDArray[np.float64],
@@ -372,16 +380,12 @@ def make_chain(
 ) -> tuple[list[ChainSite], list[ChainSite]]:
     """Return the interaction as a matrix product operator, for a forward and a backward sweep.
 
-    The couplings across a bond are a matrix of low rank. An SVD, without the singular values below
-    `cutoff` in rad/µs, turns them into a few products of a left and a right operator. Each operator
-    is a weighted sum of occupations, and a bond's operators are built from those of the last bond.
+    Each site is a few atoms. The couplings across each bond are compressed by an SVD, which drops
+    singular values below `cutoff` in rad/µs.
 
     The work of a time step grows with the highest energy, so couplings above `blockade` count as a
     full blockade. Within a site, no state excites both atoms of such a pair. Between sites, the
-    coupling is lowered to `blockade`. A mask has a bit for each excited atom of a site.
-
-    A TDVP environment stacks the Hamiltonians of the atoms on its side before the bond's operators.
-    So all weights are padded with zeros for those Hamiltonians.
+    coupling is lowered to `blockade`.
     """
     order = np.concatenate(sites)
     ordered = couplings[np.ix_(order, order)]
@@ -389,53 +393,97 @@ def make_chain(
     ordered = np.where(site_of[:, None] == site_of, ordered, np.minimum(ordered, blockade))
     ends = np.cumsum([0, *map(len, sites)]).tolist()
     forward, backward = [], []
-    # The coupling of each operator of the site's left bond to each atom past that bond. `outgoing`
-    # is the same for its right bond.
-    incoming: Weights = np.zeros((0, len(order)))
+    # No atoms lie left of the first bond, so it has no operators.
+    left_bond = _BondOperators(np.zeros((0, 0)), np.zeros((0, 0)), np.zeros((0, len(order))))
     for atoms, (start, end) in zip(sites, pairwise(ends), strict=True):
-        count, left_rank, site_couplings = len(atoms), len(incoming), ordered[start:end]
-        within = site_couplings[:, start:end]
-        energies = _mean_field_energies(within, total_couplings=site_couplings.sum(axis=1))
-        allowed_masks, physical_indices = _states_allowed_by_blockade(within > blockade)
-        # The mean field is in the energies, so only the deviations from the mean cross a bond.
-        fluctuations = bits_lowest_first(allowed_masks, count) - MEAN_OCCUPATION
-        # Compress the old operators and this site's occupations into the next bond's operators.
-        across_right_bond = np.vstack([incoming[:, count:], site_couplings[:, end:]])
-        basis, outgoing = _truncated_svd(across_right_bond, cutoff)
-        # Each new operator is a sum of old operators plus a sum of this site's occupations.
-        carry_over, occupation_weights = basis[:left_rank].T, basis[left_rank:]
-        # Compress the couplings that pass over this site, from its left to its right.
-        passing_left, passing = _truncated_svd(carry_over.T @ outgoing, cutoff)
-        site = ChainSite(
-            atoms=atoms,
-            allowed_masks=allowed_masks,
-            physical_index_of_mask=physical_indices,
-            interaction_of_mask=energies.astype(dtype),
-            coupling_to_left=_pad_to_environment(fluctuations @ incoming[:, :count].T, dtype),
-            coupling_to_right=_pad_to_environment(fluctuations @ occupation_weights, dtype),
-            passing_left_weights=_pad_to_environment(passing_left.T, dtype),
-            passing_right_weights=_pad_to_environment((carry_over @ passing_left).T, dtype),
-            passing_strengths=_row_norms(passing, dtype),
-            right_bond_strengths=_row_norms(outgoing, dtype),
-            carry_over_weights=_pad_to_environment(
-                np.pad(carry_over, ((HAMILTONIAN_COUNT, 0), (0, 0))), dtype
-            ),
-            right_space_dimension=_hilbert_dimension(len(order) - end),
-        )
-        # The backward sweep sees the same site with left and right exchanged.
-        mirrored = site._replace(
-            coupling_to_left=site.coupling_to_right,
-            coupling_to_right=site.coupling_to_left,
-            passing_left_weights=site.passing_right_weights,
-            passing_right_weights=site.passing_left_weights,
-            right_bond_strengths=_row_norms(incoming, dtype),
-            carry_over_weights=site.carry_over_weights.T.copy(),
-            right_space_dimension=_hilbert_dimension(start),
-        )
+        within_site, site_totals = ordered[start:end, start:end], ordered[start:end].sum(axis=1)
+        energies = _mean_field_energies(within_site, site_totals)
+        is_blockaded_pair = within_site > blockade
+        right_bond = _next_bond_operators(left_bond, ordered[start:end, end:], cutoff)
+        site = _make_site(atoms, energies, is_blockaded_pair, left_bond, right_bond, cutoff, dtype)
         forward.append(site)
-        backward.append(mirrored)
-        incoming = outgoing
+        backward.append(_mirrored_site(site, left_bond, atoms_to_left=start, dtype=dtype))
+        left_bond = right_bond
     return forward, backward[::-1]
+
+
+def _next_bond_operators(
+    left_bond: _BondOperators, site_to_later_atoms: Floats, cutoff: float
+) -> _BondOperators:
+    """Return the few sums of occupations that carry all couplings across a site's right bond.
+
+    The later atoms couple to the operators of the site's left bond, and to the site's own atoms.
+    An SVD of these couplings, without singular values below `cutoff`, gives the new operators. Each
+    is a weighted sum of the left bond's operators (carried over) and of the site's occupations.
+    """
+    site_size, left_operator_count = len(site_to_later_atoms), len(left_bond.couplings_ahead)
+    left_to_later_atoms = left_bond.couplings_ahead[:, site_size:]
+    across = np.vstack([left_to_later_atoms, site_to_later_atoms])
+    weights, couplings_ahead = _truncated_svd(across, cutoff)
+    return _BondOperators(
+        carry_over=weights[:left_operator_count].T,
+        occupation_weights=weights[left_operator_count:],
+        couplings_ahead=couplings_ahead,
+    )
+
+
+def _make_site(
+    atoms: Atoms,
+    energies: Floats,
+    is_blockaded_pair: NDArray[np.bool_],
+    left_bond: _BondOperators,
+    right_bond: _BondOperators,
+    cutoff: float,
+    dtype: type,
+) -> ChainSite:
+    """Return one site's part of the interaction, as weights on the operators of its two bonds.
+
+    A bond's operators are sums of occupations, and those of the right bond carry over those of the
+    left one. `energies` has the interaction energy of each bit mask of excited `atoms`.
+
+    Couplings that pass over the site, between its left and its right, cost the most to apply when
+    TDVP evolves the site. So a further SVD compresses them into few terms. Each term gets a
+    strength, by which the evolution skips the weak ones. A TDVP environment begins with two
+    Hamiltonians, for this time step and the next, so all weights are padded with zeros for those.
+    """
+    allowed_masks, physical_indices = _states_allowed_by_blockade(is_blockaded_pair)
+    # The mean field is in the energies, so only the deviations from the mean cross a bond.
+    fluctuations = bits_lowest_first(allowed_masks, len(atoms)) - MEAN_OCCUPATION
+    left_to_site = left_bond.couplings_ahead[:, : len(atoms)]
+    carry_over, couplings_ahead = right_bond.carry_over, right_bond.couplings_ahead
+    passing_left, passing_ahead = _truncated_svd(carry_over.T @ couplings_ahead, cutoff)
+    return ChainSite(
+        atoms=atoms,
+        allowed_masks=allowed_masks,
+        physical_index_of_mask=physical_indices,
+        interaction_of_mask=energies.astype(dtype),
+        coupling_to_left=_pad_to_environment(fluctuations @ left_to_site.T, dtype),
+        coupling_to_right=_pad_to_environment(fluctuations @ right_bond.occupation_weights, dtype),
+        passing_left_weights=_pad_to_environment(passing_left.T, dtype),
+        passing_right_weights=_pad_to_environment((carry_over @ passing_left).T, dtype),
+        passing_strengths=_row_norms(passing_ahead, dtype),
+        right_bond_strengths=_row_norms(couplings_ahead, dtype),
+        # This maps one environment to the next, so its rows are padded as well.
+        carry_over_weights=_pad_to_environment(
+            np.pad(carry_over, ((HAMILTONIAN_SLOTS, 0), (0, 0))), dtype
+        ),
+        right_space_dimension=_hilbert_dimension(couplings_ahead.shape[1]),
+    )
+
+
+def _mirrored_site(
+    site: ChainSite, left_bond: _BondOperators, atoms_to_left: int, dtype: type
+) -> ChainSite:
+    """Return a site of a matrix product operator with left and right exchanged, to sweep back."""
+    return site._replace(
+        coupling_to_left=site.coupling_to_right,
+        coupling_to_right=site.coupling_to_left,
+        passing_left_weights=site.passing_right_weights,
+        passing_right_weights=site.passing_left_weights,
+        right_bond_strengths=_row_norms(left_bond.couplings_ahead, dtype),
+        carry_over_weights=site.carry_over_weights.T.copy(),
+        right_space_dimension=_hilbert_dimension(atoms_to_left),
+    )
 
 
 def _mean_field_energies(within: Floats, total_couplings: Floats) -> Floats:
@@ -485,7 +533,7 @@ def _pad_to_environment(weights: Weights, dtype: type) -> Weights:
     for this time step and the next, and then the operators that couple across the bond. Each row
     of `weights` is a linear combination of the latter alone, so the Hamiltonians get a weight of 0.
     """
-    return np.ascontiguousarray(np.pad(weights, ((0, 0), (HAMILTONIAN_COUNT, 0))), dtype)
+    return np.ascontiguousarray(np.pad(weights, ((0, 0), (HAMILTONIAN_SLOTS, 0))), dtype)
 
 
 def _hilbert_dimension(atoms: int) -> int:

@@ -70,9 +70,10 @@ class Stages(NamedTuple):
         return len(self.rotations) - 1
 
     def with_idle_stage(self) -> Stages:
-        """Return these stages and one more, which has no phases and so leaves the state alone.
+        """Return these split-operator stages and one more, which leaves the state alone.
 
-        The list of rotations ends with the identity, which is repeated.
+        A stage applies diagonal phases, in turns of 2π, between two Rabi rotations. The new one
+        has phases of zero, and repeats the last rotation, which is always the identity.
         """
         return Stages(
             np.concatenate([self.rotations, self.rotations[-1:]]),
@@ -287,18 +288,18 @@ class FullEvolution:
         ]
         pauses += [(int(edge), None) for edge in midpoints.searchsorted(times)]
         self.reset()
-        reached = 0
+        current_edge = 0
         for pause_edge, decay in sorted(pauses, key=lambda pause: pause[0]):
-            while reached < pause_edge:
-                end = min(pause_edge, reached + STEPS_PER_BATCH)
-                span = edges[reached : end + 1]
+            while current_edge < pause_edge:
+                end = min(pause_edge, current_edge + STEPS_PER_BATCH)
+                span = edges[current_edge : end + 1]
                 stages = split_drive(drive, span, jumps.relaxation_rate, self.dtype)
                 for edge, atom in flips:
-                    if reached < edge <= end:
-                        # Half a turn of phase on the excited state flips its sign.
-                        stages.turns[edge - reached, atom] += 0.5
+                    if current_edge < edge <= end:
+                        # Phases count turns of 2π, and half a turn flips the excited state's sign.
+                        stages.turns[edge - current_edge, atom] += 0.5
                 self.run(stages, report_steps)
-                reached = end
+                current_edge = end
             state = self.snapshot()
             if decay is None:
                 yield state
@@ -348,21 +349,21 @@ def _interaction_energies(
     It is a matrix whose rows are the configurations of `atoms`, and whose columns, or lanes, are
     those of `others`. It is stored in panels of 16 lanes, each of them row by row.
     """
-    rows, lanes = (
+    row_bits, lane_bits = (
         bits_lowest_first(np.arange(max(SIMD_LANES, 1 << len(half))), len(half))
         for half in (atoms, others)
     )
-    row_energies = (rows @ couplings[np.ix_(atoms, atoms)] * rows).sum(axis=1) / 2
-    lane_energies = (lanes @ couplings[np.ix_(others, others)] * lanes).sum(axis=1) / 2
-    fields = rows @ couplings[np.ix_(atoms, others)]
+    row_energies = (row_bits @ couplings[np.ix_(atoms, atoms)] * row_bits).sum(axis=1) / 2
+    lane_energies = (lane_bits @ couplings[np.ix_(others, others)] * lane_bits).sum(axis=1) / 2
+    fields = row_bits @ couplings[np.ix_(atoms, others)]
     # One product of matrices gives fields·lane + the row's own energy + the lane's own energy.
     by_row: StateFloats
     by_lane: StateFloats
-    by_row = np.column_stack([fields, row_energies, np.ones(len(rows))]).astype(dtype)
-    by_lane = np.column_stack([lanes, np.ones(len(lanes)), lane_energies]).astype(dtype)
+    by_row = np.column_stack([fields, row_energies, np.ones(len(row_bits))]).astype(dtype)
+    by_lane = np.column_stack([lane_bits, np.ones(len(lane_bits)), lane_energies]).astype(dtype)
     panels = by_lane.reshape(-1, SIMD_LANES, by_lane.shape[1]).transpose(0, 2, 1).copy()
-    table = _aligned_zeros(len(rows) * len(lanes), dtype)
-    np.matmul(by_row, panels, out=table.reshape(-1, len(rows), SIMD_LANES))
+    table = _aligned_zeros(len(row_bits) * len(lane_bits), dtype)
+    np.matmul(by_row, panels, out=table.reshape(-1, len(row_bits), SIMD_LANES))
     return table
 
 
@@ -381,6 +382,7 @@ def _run_stages(
 
     The state is a matrix between the configurations of two halves of the atoms, stored in tiles of
     16 by 16 amplitudes. A panel is all the rows of 16 columns. The threads take the panels in turn.
+    All must finish a stage before any starts the next, so with several, `stop` must be `start` + 1.
 
     Each stage is one pass over the memory, panel by panel. It finishes the previous rotation for
     the half of the atoms that the rows belong to, applies the diagonal's phases (in turns of 2π),

@@ -40,7 +40,7 @@ from pulser_tlsg.emulation.fast.matrices import (
 )
 from pulser_tlsg.emulation.fast.mps import (
     BLOCKADED,
-    HAMILTONIAN_COUNT,
+    HAMILTONIAN_SLOTS,
     ChainSite,
     MatrixProductState,
     make_chain,
@@ -56,9 +56,9 @@ RABI, DETUNING = 0, 1
 # The drives of this many steps are integrated at a time, to bound their memory.
 STEPS_PER_BATCH = 1000
 # The weight of this many last Schmidt vectors shows whether a bond needs more.
-TAIL_VECTOR_COUNT = 2
+TESTED_VECTOR_COUNT = 2
 # A bond's first vectors are never replaced, so that enough remain for that test.
-PROTECTED_VECTOR_COUNT = TAIL_VECTOR_COUNT
+PROTECTED_VECTOR_COUNT = TESTED_VECTOR_COUNT
 # A coupling gets a vector if a bond lacks this share of its variance. With less, the vectors
 # would be replaced again and again before they gain any weight.
 MIN_MISSING_SHARE = 0.15
@@ -71,7 +71,7 @@ class SweepLimits(NamedTuple):
     """The thresholds of what a sweep may neglect."""
 
     lanczos_tolerance: float  # the error of an amplitude in each exponential
-    tail_weight_per_block: float  # the Schmidt weight that a bond's last vectors may have
+    schmidt_weight_to_grow_bond: float  # of its last vectors, for each block that it has
     max_bond_dimension: int
     coupling_cutoff: float  # rad/µs: smaller singular values across a bond are dropped
     full_blockade_coupling: float = math.inf  # rad/µs: past it, a pair is never excited together
@@ -210,20 +210,20 @@ def _apply_jumps(
     """
     atoms = site.atoms.tolist()
     bits = bits_lowest_first(site.allowed_masks, len(atoms))  # by physical index and atom
-    factors = np.exp(-decay / 2 * bits.sum(axis=1))
+    amplitude_factors = np.exp(-decay / 2 * bits.sum(axis=1))
     for jump in jumps:
         if jump.atom not in atoms:
             continue
         bit = atoms.index(jump.atom)
-        weights = np.square(np.abs(centre)).sum(axis=(0, 2))
+        probabilities = np.square(np.abs(centre)).sum(axis=(0, 2))
         if isinstance(jump, SignFlip):
-            factors *= 1 - 2 * bits[:, bit]
-        elif jump.uniform_draw * weights.sum() < weights @ bits[:, bit]:
+            amplitude_factors *= 1 - 2 * bits[:, bit]  # −1 where the atom is excited
+        elif jump.uniform_draw * probabilities.sum() < probabilities @ bits[:, bit]:
             # Apply |g⟩⟨r|: move each amplitude with the atom excited to the state without it.
             excited = site.physical_index_of_mask[site.allowed_masks | 1 << bit]
             is_reached = (bits[:, bit] == 0) & (excited != BLOCKADED)
             centre = centre[:, excited] * is_reached[:, None]
-    return np.ascontiguousarray(centre * factors[:, None], centre.dtype)
+    return np.ascontiguousarray(centre * amplitude_factors[:, None], centre.dtype)
 
 
 @kernel()
@@ -238,10 +238,11 @@ def _evolve_site(
 ) -> tuple[Tensor, int]:
     """Return an MPS's centre tensor `step` µs later, and the multiply-adds that this took.
 
-    `drives` has the atoms' Ω and Δ for this time step and the next. `left` and `right` are the
-    environments, each a stack of operators on the atoms to one side. A stack begins with two
-    Hamiltonians: for the time step in which it was built, and for the one after. The couplings
-    between the two sides pass over the site, and act on both bonds.
+    A site is a few atoms, and a configuration one of their basis states. `drives` has Ω and Δ for
+    this time step and the next. The environments `left` and `right` are stacks of operators on the
+    atoms to one side. Each begins with two Hamiltonians: for the time step in which it was built,
+    and for the one after. The couplings between the two sides pass over the site, and are a sum of
+    products of a left and a right factor.
     """
     own = _site_hamiltonian(site, drives[THIS_STEP])
     hamiltonian = EffectiveHamiltonian(
@@ -251,7 +252,7 @@ def _evolve_site(
         left_by_configuration=_left_hamiltonians(left, site, own, THIS_STEP),
         # `right` was built one time step ago, so its second Hamiltonian is the one for now.
         right_by_configuration=_bond_hamiltonians(right, site.coupling_to_right, NEXT_STEP),
-        site_matrix=own,
+        site_matrix=own,  # Only its off-diagonal part is read. The left part has its diagonal.
     )
     return lanczos_exponential(hamiltonian, centre, step, limits.lanczos_tolerance)
 
@@ -286,8 +287,8 @@ def _move_centre(
     mirrored, bond = _split_centre(centre, unpadded_rank, carried_operators, site, limits)
     grown = _grow_environment(left, carried_operators, mirrored, site, drives)
     hamiltonian = EffectiveHamiltonian(
-        left_factors=grown[HAMILTONIAN_COUNT:],
-        right_factors=right[HAMILTONIAN_COUNT:],
+        left_factors=grown[HAMILTONIAN_SLOTS:],
+        right_factors=right[HAMILTONIAN_SLOTS:],
         factor_strengths=site.right_bond_strengths,
         left_by_configuration=grown[THIS_STEP : THIS_STEP + 1],
         # `right` was built one time step ago, so its second Hamiltonian is the one for now.
@@ -411,8 +412,10 @@ def _split_centre(
     max_rank = min(site.right_space_dimension, limits.max_bond_dimension, left_dimension)
     # The squared norm of a row of the bond matrix is its vector's weight. Replaced rows are 0.
     flat = bond.reshape(-1)
-    tail = flat[(rank - replaced - TAIL_VECTOR_COUNT) * rank : rank * rank]
-    if rank < max_rank and inner_product(tail, tail).real > _allowed_tail_weight(limits, rank):
+    last_rows = flat[(rank - replaced - TESTED_VECTOR_COUNT) * rank : rank * rank]
+    if rank < max_rank and inner_product(last_rows, last_rows).real > _growth_threshold(
+        limits, rank
+    ):
         # The added vectors have no weight yet. Orthonormalising turns zeros into new directions.
         clear(flat[rank * rank :])
         clear(mirrored[rank:].reshape(-1))
@@ -420,19 +423,22 @@ def _split_centre(
         return mirrored, bond
     if rank > BOND_BLOCK and not replaced:
         # Shrink only at half the weight at which the smaller bond would grow again.
-        tail = flat[(rank - BOND_BLOCK - TAIL_VECTOR_COUNT) * rank : rank * rank]
-        if inner_product(tail, tail).real < _allowed_tail_weight(limits, rank - BOND_BLOCK) / 2:
+        last_rows = flat[(rank - BOND_BLOCK - TESTED_VECTOR_COUNT) * rank : rank * rank]
+        if (
+            inner_product(last_rows, last_rows).real
+            < _growth_threshold(limits, rank - BOND_BLOCK) / 2
+        ):
             rank -= BOND_BLOCK
     return mirrored[:rank], bond[:rank]
 
 
 @kernel(_nrt=False)
-def _allowed_tail_weight(limits: SweepLimits, bond_dimension: int) -> float:
-    """Return the Schmidt weight that the last vectors of a bond of this dimension may have.
+def _growth_threshold(limits: SweepLimits, bond_dimension: int) -> float:
+    """Return the Schmidt weight of a bond's last vectors above which it gets another block of them.
 
-    A bond grows by blocks of vectors. Those cost more in a large bond, so they must gain more.
+    The threshold rises with the bond dimension, since a further block then costs more time.
     """
-    return limits.tail_weight_per_block * bond_dimension / BOND_BLOCK
+    return limits.schmidt_weight_to_grow_bond * bond_dimension / BOND_BLOCK
 
 
 @kernel()
@@ -460,7 +466,7 @@ def _expand_subspace(
     acted = aligned_empty((1, configurations, rows), vectors)[0]
     new_vector, first_weight = acted.reshape(-1), inner_product(bond[0, 0], bond[0, 0]).real
     for k, strength in enumerate(site.right_bond_strengths):
-        operator = HAMILTONIAN_COUNT + k  # The first places of a stack are for Hamiltonians.
+        operator = HAMILTONIAN_SLOTS + k  # The first places of a stack are for Hamiltonians.
         for s in range(configurations):
             set_scaled(acted[s], first[s], site.coupling_to_right[s, operator])
             for row in range(rows):
@@ -468,13 +474,13 @@ def _expand_subspace(
         # The squared norms that remain are the coupling's variance in the first vector, and the
         # part of it that the bond's other vectors do not span.
         variance = project_out(new_vector, basis[:1])
-        missing = project_out(new_vector, basis[1:])
+        unspanned = project_out(new_vector, basis[1:])
         # In a time t, the new vector's amplitude grows to about strength · t (at most 1) times the
-        # standard deviations on both sides of the bond. Each is taken to be √missing. The gain in
-        # weight is compared with the loss of the last vector, which the new one would replace.
-        gain = first_weight * (min(strength * LOOKAHEAD_MICROSECONDS, 1.0) * missing) ** 2
+        # standard deviations on both sides of the bond. Each is taken to be √unspanned. The gain
+        # in weight is compared with the loss of the last vector, which the new one would replace.
+        gain = first_weight * (min(strength * LOOKAHEAD_MICROSECONDS, 1.0) * unspanned) ** 2
         loss = max(inner_product(bond[last, 0], bond[last, 0]).real, ROUNDING_ERROR_WEIGHT)
-        is_poorly_spanned = missing > MIN_MISSING_SHARE * variance
+        is_poorly_spanned = unspanned > MIN_MISSING_SHARE * variance
         if last >= PROTECTED_VECTOR_COUNT and is_poorly_spanned and gain > loss:
             set_scaled(basis[last], new_vector, 1 / math.sqrt(project_out(new_vector, basis)))
             clear(bond[last, 0])
@@ -499,12 +505,13 @@ def _grow_environment(
     site: ChainSite,
     drives: NDArray[np.complex128],
 ) -> Tensor:
-    """Return the left environment with this site absorbed into it.
+    """Return the next left environment: the old one, `left`, with this site absorbed into it.
 
-    Each operator O on the left bond and the site is projected to A†·O·A, where A is the isometry
-    that `mirrored` holds with its bonds exchanged. The first operators are the Hamiltonians for
-    this time step and the next. Each later one is a sum of occupations: ``carried_operators[k]``
-    from the old environment, plus the site's own. All environments hold their operators transposed.
+    An environment is a stack of transposed operators. The first two are the Hamiltonians for this
+    time step and the next. Each later one, k, is a sum of occupations that couples to the atoms on
+    the right. Its part left of the site is ``carried_operators[k]``, and its value on each of the
+    site's basis states is ``site.coupling_to_right[:, k]``. Each operator O is projected to A†·O·A,
+    where A is the site's isometry, which `mirrored` holds with its bonds exchanged.
     """
     rank, configurations, rows = mirrored.shape
     shape = rows, configurations, rank
@@ -517,14 +524,15 @@ def _grow_environment(
     transposed_acted, tall_conjugate = acted.reshape(-1, rank).T, conjugate.reshape(-1, rank)
     grown = aligned_empty((len(carried_operators), rank, rank), left)
     for k in range(len(grown)):
-        if k < HAMILTONIAN_COUNT:
+        if k < HAMILTONIAN_SLOTS:
+            # The left part takes the diagonal of the site's Hamiltonian, and the rest is added.
             own = _site_hamiltonian(site, drives[k])
             apply_left_and_site(acted, _left_hamiltonians(left, site, own, k), own, isometry)
         else:
             multiply(wide_acted, carried_operators[k].T, wide_isometry, add=False)
             _add_scaled_by_configuration(acted, isometry, site.coupling_to_right[:, k])
         multiply(grown[k], transposed_acted, tall_conjugate, add=False)  # (A†·O·A)ᵀ
-        if k < HAMILTONIAN_COUNT:  # A constant is only a phase, but a large one would cost digits.
+        if k < HAMILTONIAN_SLOTS:  # A constant energy has no effect, but would cost precision.
             add_identity(grown[k], -grown[k, 0, 0].real)
     return grown
 

@@ -238,12 +238,13 @@ class Workload:
         """Return what a matrix product state may neglect at a level of accuracy, from 0 up.
 
         Each level tightens the limits by empirical factors. At level 0, a coupling that is dropped
-        is at most 0.3 rad/µs, and gives a phase of at most 1.2 rad over the sequence.
+        is at most 0.3 rad/µs, and gives a phase of at most 1.2 rad over the sequence. A pair whose
+        coupling exceeds ``full_blockade_coupling`` is taken never to be excited together.
         """
         roughest_cutoff = min(0.3, 1.2 / (self.duration * MICROSECONDS))
         return SweepLimits(
             lanczos_tolerance=3e-4 / 1.8**accuracy_level,
-            tail_weight_per_block=5e-4 / 4.2**accuracy_level,
+            schmidt_weight_to_grow_bond=5e-4 / 4.2**accuracy_level,
             max_bond_dimension=BOND_LIMIT_BY_LEVEL[accuracy_level],
             coupling_cutoff=roughest_cutoff / 1.8**accuracy_level,
             full_blockade_coupling=self._full_blockade_coupling(accuracy_level),
@@ -261,10 +262,12 @@ class Workload:
             return math.inf
         off_resonant = 3 * self._drive_scales.max_frequency
         rise_per_level, allowed_chance = 1.5, self.tolerance / 5  # Both are empirical choices.
-        pairs = np.count_nonzero(np.triu(self.couplings) > off_resonant)
+        strong_pairs = np.count_nonzero(np.triu(self.couplings) > off_resonant)
         # A pair is doubly excited with a chance of about 2·(Ω/2V)². Solve the pairs' total for V.
-        rarely_excited = self._drive_scales.max_rabi * math.sqrt(pairs / 2 / allowed_chance)
-        at_level_two = max(rise_per_level * off_resonant, rarely_excited)
+        coupling_for_allowed_chance = self._drive_scales.max_rabi * math.sqrt(
+            strong_pairs / 2 / allowed_chance
+        )
+        at_level_two = max(rise_per_level * off_resonant, coupling_for_allowed_chance)
         return max(off_resonant, at_level_two * rise_per_level ** (accuracy_level - 2))
 
     def cost(self, settings: Settings) -> Cost:
@@ -428,7 +431,7 @@ def _refine_full_state(
         rough, fine = fine, run_trial(settings, expected_seconds=workload.cost(settings).seconds)
         # This is Richardson's estimate for a method of second order.
         error = RICHARDSON_MARGIN * trial_distance(rough, fine, workload.tolerance) / (ratio**2 - 1)
-        rough_error = error * ratio**2
+        rough_error = error * ratio**2  # The rougher step is `ratio` times as long.
         rough_suffices = rough_error <= workload.tolerance / 2 and not workload.has_step_limit
         if rough_suffices and _most_are_still_to_run(trajectories, fine):
             return ConvergenceCheck(chosen_trial=rough, error=rough_error, rougher_trial=rough)
@@ -444,23 +447,23 @@ def _refine_mps(
     workload: Workload,
     first: Settings,
     run_trial: RunTrial,
-    budget: float,
+    budget_seconds: float,
     trajectories: int,
     reruns: int,
 ) -> ConvergenceCheck | None:
     """Raise the level of accuracy of a matrix product state until the tolerance or budget is met.
 
     Return None once the full state would be cheaper. A trial emulates a few trajectories, at first
-    with the settings `first`. The `budget`, in CPU seconds, must also pay for the later runs: a
-    number of `trajectories` at the last level, and of `reruns`, which repeat trajectories one level
-    lower to show the results' error. If the last trial shows that the level before it met the
-    tolerance too, and most trajectories are still to run, that level is chosen to save time.
+    with the settings `first`. The budget of CPU time must also pay for the later runs: a number of
+    `trajectories` at the last level, and of `reruns`, which repeat trajectories one level lower to
+    show the results' error. If the last trial shows that the level before it met the tolerance too,
+    and most trajectories are still to run, that level is chosen to save time.
     """
     previous_check: ConvergenceCheck | None = None
     fine = run_trial(first, expected_seconds=workload.cost(first).seconds)
     level, trial_trajectories, change = first.accuracy_level, len(fine.states_by_trajectory), None
     while True:
-        budget -= fine.seconds_per_trajectory * trial_trajectories
+        budget_seconds -= fine.seconds_per_trajectory * trial_trajectories
         rough, level = fine, level + 1
         fine = run_trial(mps_settings(level), rough.seconds_per_trajectory * COST_RATIO_PER_LEVEL)
         previous_change, change = change, trial_distance(rough, fine, workload.tolerance)
@@ -474,16 +477,18 @@ def _refine_mps(
             return check
         seconds = fine.seconds_per_trajectory
         levels_needed = math.ceil(math.log(workload.tolerance / error, ERROR_RATIO_PER_LEVEL))
-        # After one more level, the present one would serve for the reruns. `affordable` is what is
-        # then left for each trajectory, and `needed` is what each would cost at the tolerance.
-        affordable = (budget - seconds * (trial_trajectories + reruns)) / trajectories
-        needed = seconds * COST_RATIO_PER_LEVEL**levels_needed
-        if workload.full_state_fits(min(affordable, needed)):
+        # If one more level is taken, the budget must pay for this level's trial and for the reruns
+        # at this level. The rest is shared among the trajectories.
+        affordable_seconds_each = (
+            budget_seconds - seconds * (trial_trajectories + reruns)
+        ) / trajectories
+        seconds_at_tolerance = seconds * COST_RATIO_PER_LEVEL**levels_needed
+        if workload.full_state_fits(min(affordable_seconds_each, seconds_at_tolerance)):
             return None
         # Give up if there is no next level, or it exceeds the budget or the memory.
         if (
             level == len(BOND_LIMIT_BY_LEVEL) - 1
-            or seconds * COST_RATIO_PER_LEVEL > affordable
+            or seconds * COST_RATIO_PER_LEVEL > affordable_seconds_each
             or workload.cost(mps_settings(level + 1)).why_infeasible(max_seconds=math.inf)
         ):
             return check

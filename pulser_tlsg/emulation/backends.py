@@ -235,16 +235,16 @@ class PulserEmulator(Emulator):
         )
 
     def _run_drawn_sequences(
-        self, request: Request, calibrated: Playback, count: int, generator: np.random.Generator
+        self, request: Request, drive: Playback, count: int, generator: np.random.Generator
     ) -> Shots:
         """Take the shots in `count` runs, each on a sequence with new errors of a calibration."""
         parts, count = [], min(count, request.shots)
         with progress(f"Emulating on {self.name}", count) as advance:
             # The shots are divided among the runs as evenly as possible.
             shots_per_run = np.diff(np.arange(count + 1) * request.shots // count).tolist()
-            errors_per_run = calibrated.draw_errors(count, generator)
+            errors_per_run = drive.draw_errors(count, generator)
             for shots, errors in zip(shots_per_run, errors_per_run, strict=True):
-                sequence = calibrated.sequence(errors)
+                sequence = drive.sequence(errors)
                 drawn = replace(
                     request, sequence=sequence, shots=shots, calibration_error_sampler=None
                 )

@@ -126,10 +126,9 @@ def fit_runs(
     devices = list(dict.fromkeys(run.sequence.device.name for run in runs))
     if len(devices) > 1:
         warn(f"The runs are of {' and '.join(devices)}, but get one calibration together.")
-    trajectories = _allocate_trajectories(
-        [cluster for run in runs for cluster in run.clusters], effort
-    )
-    runs = list(dict.fromkeys(c.run for run in runs for c in run.clusters if c in trajectories))
+    clusters = [cluster for run in runs for cluster in run.clusters]
+    trajectories = _allocate_trajectories(clusters, effort)
+    runs = list(dict.fromkeys(cluster.run for cluster in trajectories))
     unfitted = _unfitted_parameters(list(trajectories))
     names = [name for name in _PRIORS if name not in unfitted]
     with progress("Fitting the noise", _EVOLUTIONS_PER_TRAJECTORY) as advance:
@@ -213,8 +212,9 @@ def _report_dropped_clusters(dropped: list[Cluster], kept: list[Cluster]) -> Non
     sizes = ", ".join(map(str, sorted({cluster.atom_count for cluster in dropped})))
     remedy = _SMALL_RUNS_HINT
     if cheapest.atom_count <= _MAX_ATOMS:
-        # Each cluster gets scale·√(sample size / seconds) trajectories, so one evolution of them
-        # all takes scale·roots seconds. Find the effort at which this cluster gets its minimum.
+        # Find the effort, a multiple of the CPU budget, at which this cluster gets enough noise
+        # draws. Each cluster gets scale·√(sample size / seconds) draws, so emulating all of them
+        # once takes scale·roots seconds. The fit does so `_EVOLUTIONS_PER_TRAJECTORY` times.
         roots = sum(math.sqrt(c.sample_size * c.seconds_per_trajectory) for c in [*kept, cheapest])
         seconds_per_sample = cheapest.seconds_per_trajectory / cheapest.sample_size
         scale = _MIN_TRAJECTORIES * math.sqrt(seconds_per_sample)
@@ -238,13 +238,13 @@ class _Estimator:
         """Start the named noise parameters at their priors' means. The fit fills in the rest.
 
         ``trajectories`` is the number of noise draws allocated to each cluster of interacting
-        atoms. The fit's last round takes a multiple of that, and the clusters are weighted for it.
+        atoms. Its counts weigh less the more they scatter beyond shot noise, as in the last round.
         """
         self._allocated_trajectories, self._parameter_names, self._rng = trajectories, names, rng
         self._priors = _Prior(*np.array([_PRIORS[name] for name in names]).T)
         self._estimates: Floats = np.array(self._priors.mean)
-        self._cluster_weights = {
-            cluster: cluster.weight_in_fit(count * _LAST_ROUND_MULTIPLE)
+        self._inverse_overdispersions = {
+            cluster: cluster.inverse_overdispersion(count * _LAST_ROUND_MULTIPLE)
             for cluster, count in trajectories.items()
         }
         self._site_sigmas: dict[str, SigmaPosterior] = {}
@@ -283,7 +283,7 @@ class _Estimator:
         """
         predictions = {}
         for cluster in self._allocated_trajectories:
-            group_size = self._trajectory_count(cluster, multiple / TRAJECTORY_GROUPS)
+            group_size = self._scaled_trajectory_count(cluster, multiple / TRAJECTORY_GROUPS)
             predictions[cluster] = cluster.predict(self._current_noise, group_size, self._rng)
         gradient = sum(
             self._scores[c] @ (c.counts - c.sample_size * prediction.probabilities)
@@ -294,8 +294,8 @@ class _Estimator:
     def _posterior(self, predictions: dict[Cluster, Prediction], last_step: Floats) -> _Posterior:
         """Return the fitted parameters with their covariance. A last step within 4σ has converged.
 
-        The predictions were made before that step, so they are moved along it to first order. No
-        probability is lowered by more than half, which keeps all of them positive.
+        The clusters' predicted distributions date from before that step, so they are moved along it
+        to first order. No probability is lowered by more than half, so all stay positive.
         """
         prior_precision = np.diag(np.asarray(self._priors.width) ** -2.0)
         inverse = np.linalg.inv(self._fisher_information + prior_precision)
@@ -320,25 +320,25 @@ class _Estimator:
         sites = {name: spread.median**2 for name, spread in self._site_sigmas.items()}
         return dict(zip(self._parameter_names, self._estimates.tolist(), strict=True)) | sites
 
-    def _trajectory_count(self, cluster: Cluster, multiple: float) -> int:
-        """Return this multiple of the noise draws allocated to a cluster of atoms, at least two."""
+    def _scaled_trajectory_count(self, cluster: Cluster, multiple: float) -> int:
+        """Return this multiple of a cluster of atoms' usual number of noise draws, at least two."""
         return max(round(self._allocated_trajectories[cluster] * multiple), 2)
 
     def _start_at_best_offsets(self) -> None:
         """Set the offsets of the detuning and the amplitude to the likeliest point of a grid.
 
-        Each cluster of interacting atoms is emulated there. Blurring over the grid stands in for
-        the shot-to-shot spreads and the dephasing. Several blurs are tried, so the log-posterior
-        has the axes (blur, detuning offset, amplitude offset).
+        Each cluster of interacting atoms is emulated there, and its log-likelihood is discounted as
+        far as its counts scatter beyond shot noise. Blurring over the grid stands in for the
+        shot-to-shot spreads and the dephasing. Several blurs are tried, so the log-posterior has
+        the axes (blur, detuning offset, amplitude offset).
         """
         from scipy.ndimage import gaussian_filter  # Only calibration pays for its memory.
 
         grid = np.stack(np.meshgrid(*_OFFSET_GRID.values(), indexing="ij"))
         widths = np.array([_PRIORS[name].width for name in _OFFSET_GRID])
-        posterior = np.tile(
-            -0.5 * np.square(grid.T / widths).T.sum(axis=0), (len(_BLURS_IN_GRID_STEPS), 1, 1)
-        )
-        for cluster, weight in self._cluster_weights.items():
+        log_prior = -0.5 * np.square(grid.T / widths).T.sum(axis=0)
+        posterior = np.tile(log_prior, (len(_BLURS_IN_GRID_STEPS), 1, 1))
+        for cluster, weight in self._inverse_overdispersions.items():
             measured = np.flatnonzero(cluster.counts)
             table = [
                 cluster.distribution_at_offsets(self._current_noise, *point)[measured]
@@ -357,24 +357,26 @@ class _Estimator:
     def _linearise(self, multiple: float, *, cautious: bool) -> Floats:
         """Update the scores and the Fisher information, and return the log-likelihood's gradient.
 
-        Each cluster of atoms is emulated with this multiple of its allocated trajectories. A score
-        is the derivative of a bitstring's log-probability by a parameter, times its cluster's
-        weight, which discounts counts that scatter more than by shot noise. Noise in the
-        derivatives inflates the information, unless each product takes its factors from separate
-        halves of the trajectories. A ``cautious`` round keeps it inflated, so its step is shorter.
+        Each cluster of atoms is emulated in two independent halves, with this multiple of its usual
+        noise draws in all. A score is the derivative of a bitstring's log-probability by a
+        parameter, times a weight that discounts counts which scatter beyond shot noise. Two factors
+        from the same draws would bias their product, so each is taken from another half. Only a
+        ``cautious`` round pools them for the information, which inflates it and shortens the step.
         """
         gradient = np.zeros(len(self._parameter_names))
         information = np.zeros_like(self._fisher_information)
-        for cluster, weight in self._cluster_weights.items():
-            count = self._trajectory_count(cluster, multiple / 2)
+        for cluster, weight in self._inverse_overdispersions.items():
+            count = self._scaled_trajectory_count(cluster, multiple / 2)
             floor = _PSEUDOCOUNT / cluster.sample_size
             halves = [cluster.derivatives(self._current_noise, count, self._rng) for _ in range(2)]
             probabilities, derivatives = (np.mean(x, axis=0) for x in zip(*halves, strict=True))
             self._probability_derivatives[cluster] = derivatives
             self._scores[cluster] = weight * derivatives / (probabilities + floor)
             for (own, own_derivatives), (other, other_derivatives) in (halves, halves[::-1]):
+                # The gradient sets the estimate, so its scores use no draw of the expected counts.
                 scores = weight * other_derivatives / (other + floor)
                 gradient += scores @ (cluster.counts - cluster.sample_size * own) / 2
+                # The information only weighs the step, so it can divide by the pooled probability.
                 crossed = weight * other_derivatives / (probabilities + floor) @ own_derivatives.T
                 product = self._scores[cluster] @ derivatives.T if cautious else crossed
                 information += cluster.sample_size * product / 2
@@ -398,32 +400,33 @@ class _Estimator:
         mean, width, lower, upper, max_step = map(np.asarray, self._priors)
         # In these units the priors' curvature is the identity.
         curvature = self._fisher_information * np.outer(width, width) + np.eye(len(width))
+        # With curvature = root·rootᵀ, Newton's step minimises |rootᵀ·step − root⁻¹·gradient|².
         root = np.linalg.cholesky(curvature)
         right_side = np.linalg.solve(root, gradient * width - (self._estimates - mean) / width)
         low = np.maximum(lower - self._estimates, -max_step)
         high = np.minimum(upper - self._estimates, max_step)
-        step: Floats = (
-            lsq_linear(root.T, right_side, (low / width, high / width), method="bvls").x * width
-        )
+        solved = lsq_linear(root.T, right_side, (low / width, high / width), method="bvls")
+        step: Floats = solved.x * width
         self._estimates = np.clip(self._estimates + step, lower, upper)
         return step
 
     def _fit_site_sigmas(self, predictions: Mapping[Cluster, Prediction]) -> None:
         """Fit how much the atoms' fixed errors of detuning and position vary between sites.
 
-        They are fitted to the residual between the measured and the predicted counts of each
-        cluster of interacting atoms, within a fixed number of evolutions per allocated trajectory.
+        They are fitted to the measured less the predicted counts of each cluster of interacting
+        atoms. Each noise draw needs an evolution for each error, so a larger cluster takes a
+        smaller multiple of its usual draws. Counts that scatter beyond shot noise weigh less.
         """
         responses = []
         for cluster in (cluster for cluster in predictions if cluster.atom_count > 1):
             evolutions = 3 * cluster.atom_count + 1  # each atom's detuning, x and y, and no shift
-            count = self._trajectory_count(cluster, _SITE_FIT_EVOLUTIONS / 2 / evolutions)
-            # Two independent estimates keep the derivatives' noise out of their products.
+            # Two independent estimates share the work. Their product has no bias from their noise.
+            count = self._scaled_trajectory_count(cluster, _SITE_FIT_EVOLUTIONS / 2 / evolutions)
             first, second = (
                 cluster.site_derivatives(self._current_noise, count, self._rng) for _ in range(2)
             )
-            mean = predictions[cluster].probabilities
-            weights = self._cluster_weights[cluster] / (mean + _PSEUDOCOUNT / cluster.sample_size)
+            mean, floor = predictions[cluster].probabilities, _PSEUDOCOUNT / cluster.sample_size
+            weights = self._inverse_overdispersions[cluster] / (mean + floor)
             residuals = cluster.counts - cluster.sample_size * mean
             gradient = (first + second) / 2 * weights @ residuals
             information = cluster.sample_size * first * weights @ second.T

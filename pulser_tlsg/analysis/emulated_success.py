@@ -60,20 +60,21 @@ from pulser_tlsg.shots import Shots
 DEFAULT_BUDGET = 150.0
 # The least that gives an interval may take the whole budget. More is bought only with this share.
 _USUAL_BUDGET_SHARE = 1 / 3
-_SHOTS_PER_DURATION, _COMPARISON_SHOTS = 6000, 2000
+_SHOTS_PER_SEQUENCE, _COMPARISON_SHOTS = 6000, 2000
 _MIN_BATCHES, _BATCHES_AT_DEFAULT_BUDGET = 5, 6
 # The trajectories in a batch, the most first. The emulator checks its error on eight of them.
 _TRAJECTORIES_PER_BATCH = (16, 12, 8, 6, 4, 3, 2)
 # A comparison has one batch, which may be larger.
 _COMPARISON_BATCH_SIZES = (48, 24, *_TRAJECTORIES_PER_BATCH)
-_MAX_MEDIUM_ATOMS = 19
+_MAX_ATOMS_OF_MEDIUM_REGISTER = 19
 # The emulator's tolerance is this over the root of the independent trials, which is a fifth of the
 # half-width of their interval at worst. Larger registers cannot afford it.
-_TOLERANCE_FOR_ONE_TRIAL, _MEDIUM_TOLERANCE, _LARGE_TOLERANCE = 0.2, 0.05, 0.1
+_TOLERANCE_FOR_ONE_TRIAL = 0.2
+_TOLERANCE_FOR_MEDIUM_REGISTER, _TOLERANCE_FOR_LARGE_REGISTER = 0.05, 0.1
 # The emulator may spend the budget over one of these on raising its accuracy.
 _REFINEMENT_DIVISOR, _NOISY_REFINEMENT_DIVISOR = 6, 100
-# Noise entangles a tensor network, which then takes this many times as long to emulate.
-_NOISY_COST_FACTOR = 4
+# Noise can entangle a tensor network, which then takes this many times as long to emulate.
+_TENSOR_NETWORK_COST_FACTOR = 4
 
 _SequencesByDuration: TypeAlias = dict[int, pulser.Sequence[Any]]
 
@@ -123,12 +124,14 @@ def _most_robust_low_state(
     """Return the chosen vertices of the optimum that detection errors spoil least, or None.
 
     It is sought among the lowest states of one repetition of the problem's atoms, since a layout
-    whose distances carry couplings has no graph of atoms to solve.
+    whose distances carry couplings has no graph of atoms to solve. Each vertex is read from a group
+    of atoms, some that copy it and some that negate it. Of the states in which the same groups are
+    wholly excited, only the lowest need be listed.
     """
     own = slice(reader.atoms_per_replica)
     c6, detunings = encoding.device.interaction_coeff, encoding.atom_detunings[own]
-    read_atoms = [on + off for on, off in reader.readout_chains]
-    low = next(low_states(encoding.positions[own], c6, detunings, read_atoms), None)
+    atoms_by_vertex = [(*chain.copies, *chain.negations) for chain in reader.readout_chains]
+    low = next(low_states(encoding.positions[own], c6, detunings, groups=atoms_by_vertex), None)
     if low is None or not low.bits or threshold is None:
         return None
     chosen = reader.unrepaired_vertices(as_rows(low.bits))
@@ -139,8 +142,9 @@ def _most_robust_low_state(
 def _most_robust_optimum(reader: Reader) -> Rows:
     """Return, as a flag for each vertex, the optimum that detection errors spoil least.
 
-    That is the heaviest independent set with the fewest excited atoms to read, which are the
-    ``copies`` in its vertices' chains. Past the solver's budget, a greedy set stands in for it.
+    That is the heaviest independent set with the fewest excited atoms to read. A vertex's chain is
+    its atoms, and the ``copies`` among them are excited if it is chosen. Past the exact solver's
+    budget, a greedy set stands in for it.
     """
     graph = reader.problem.reduction
     if (any_optimum := heaviest_set(graph)) is None:
@@ -287,8 +291,10 @@ class ReplicaEmulation:
     def run(self, sequences: list[pulser.Sequence[Any]]) -> SuccessEstimate:
         """Emulate anneals of several durations, with as much of the noise as the budget allows.
 
-        If all noise at all durations is too slow, only the longest is emulated, and then only with
-        detection errors. If even that is too slow, an `InputError` says so.
+        Three plans are priced in turn: all noise at all durations, all noise at the longest, and
+        only detection errors at the longest. The first whose smallest batches of noise trajectories
+        fit the budget is run, and its batches are enlarged within a share of the budget. The
+        remarks say which budget the first plan needs. If none fits, an `InputError` says so.
         """
         by_duration = {
             each.get_duration(): self._sequence_on_first_replica(each) for each in sequences
@@ -392,40 +398,51 @@ class ReplicaEmulation:
         atoms = range(self.reader.atoms_per_replica)
         return next(restrict_to_groups(sequence, [atoms], modulation=self.noise_setting.modulation))
 
+    def _emulator_tolerance(self, batches: _Batches) -> float:
+        """Return the total variation distance that the emulator may err by in these batches.
+
+        A small register's is well below the statistical error, which falls with the root of the
+        independent trials. More atoms need a matrix product state (MPS), and cannot afford that. So
+        a medium register gets a fixed, looser tolerance if its noise varies between trajectories,
+        and a large one always gets the loosest.
+        """
+        varies, atoms = self.noise_setting.varies_by_trajectory, self.reader.atoms_per_replica
+        if atoms > _MAX_ATOMS_OF_MEDIUM_REGISTER:
+            return _TOLERANCE_FOR_LARGE_REGISTER
+        if atoms > MAX_ATOMS_WITHOUT_MPS and varies:
+            return _TOLERANCE_FOR_MEDIUM_REGISTER
+        trials = batches.total_trajectories if varies else _SHOTS_PER_SEQUENCE
+        below_statistical_error = round(_TOLERANCE_FOR_ONE_TRIAL / math.sqrt(trials), 3)
+        return min(below_statistical_error, _TOLERANCE_FOR_MEDIUM_REGISTER)
+
     def _sample_options(self, batches: _Batches) -> dict[str, Any]:
         """Return the ``noise`` and ``config`` with which `sample` emulates one of these batches.
 
-        A batch is an independent run of some noise trajectories. The emulator's tolerance is kept
-        well below the statistical error of all batches, unless there are too many atoms for that:
-        past ``MAX_ATOMS_WITHOUT_MPS`` the state is a tensor network, and no longer a full vector.
+        A batch is an independent run of some noise trajectories. The emulator gets a small share of
+        the forecast's CPU seconds for raising its accuracy. If the noise varies from shot to shot,
+        the share is far smaller, since more trajectories then help more than finer ones.
         """
-        varies, atoms = self.noise_setting.varies_by_trajectory, self.reader.atoms_per_replica
-        trials = batches.total_trajectories if varies else _SHOTS_PER_DURATION
-        tolerance = min(round(_TOLERANCE_FOR_ONE_TRIAL / math.sqrt(trials), 3), _MEDIUM_TOLERANCE)
-        if atoms > MAX_ATOMS_WITHOUT_MPS and varies:
-            tolerance = _MEDIUM_TOLERANCE
-        if atoms > _MAX_MEDIUM_ATOMS:
-            tolerance = _LARGE_TOLERANCE
-        # The emulator gets only a small share of the CPU seconds for raising its accuracy. Under
-        # varying noise the share is far smaller, since more trajectories help more than finer ones.
-        budget = self.budget_seconds / (
-            _NOISY_REFINEMENT_DIVISOR if varies else _REFINEMENT_DIVISOR
-        )
+        varies = self.noise_setting.varies_by_trajectory
+        divisor = _NOISY_REFINEMENT_DIVISOR if varies else _REFINEMENT_DIVISOR
         config = FastConfig(
-            tolerance=tolerance, budget=budget, n_trajectories=batches.trajectories_each
+            tolerance=self._emulator_tolerance(batches),
+            budget=self.budget_seconds / divisor,
+            n_trajectories=batches.trajectories_each,
         )
         return {"noise": self.noise_setting.noise, "config": config}
 
     def _estimated_seconds(
         self, sequences: Collection[pulser.Sequence[Any]], batches: _Batches
     ) -> float:
-        """Estimate the CPU seconds to emulate these batches of trajectories for each sequence."""
+        """Estimate the CPU seconds to emulate these batches of trajectories for each sequence.
+
+        Many atoms need a tensor network, whose time grows with an entanglement that is not known
+        beforehand. Its estimate gets a safety factor, whatever the noise.
+        """
         options = self._sample_options(batches)
         seconds = batches.batch_count * sum(estimate(each, **options).seconds for each in sequences)
-        # A larger register takes a tensor network, which noise entangles and so slows.
-        return seconds * (
-            _NOISY_COST_FACTOR if self.reader.atoms_per_replica > MAX_ATOMS_WITHOUT_MPS else 1
-        )
+        needs_tensor_network = self.reader.atoms_per_replica > MAX_ATOMS_WITHOUT_MPS
+        return seconds * _TENSOR_NETWORK_COST_FACTOR if needs_tensor_network else seconds
 
     def _sample_batch(
         self, sequence: pulser.Sequence[Any], batches: _Batches, shots: int, seed: int
@@ -444,8 +461,8 @@ class ReplicaEmulation:
         """Emulate the anneal of one duration in independent batches, and return its success.
 
         A shot succeeds if its value reaches the threshold. The 95% interval comes from the batches'
-        scatter, and is widened by the emulator's own error, a total variation distance. The shots
-        may carry a second, less accurate emulation, which can show that error to matter less.
+        scatter, and is widened by the emulator's own error, a total variation distance. If the
+        emulator also ran at a lower accuracy and found nearly the same success, it is widened less.
         """
         reader, threshold = self.reader, self.threshold
         assert threshold is not None
@@ -453,7 +470,7 @@ class ReplicaEmulation:
         seeds = (
             np.random.default_rng(self.seed).integers(1 << 62, size=batches.batch_count).tolist()
         )
-        shots_per_batch, batch_shots = math.ceil(_SHOTS_PER_DURATION / batches.batch_count), []
+        shots_per_batch, batch_shots = math.ceil(_SHOTS_PER_SEQUENCE / batches.batch_count), []
         for seed in seeds:
             batch_shots.append(self._sample_batch(sequence, batches, shots_per_batch, seed))
             report_progress(1)
@@ -467,8 +484,8 @@ class ReplicaEmulation:
         error = fmean(float(shots.accuracy["error"] or 0) for shots in batch_shots)
         successes = Successes(sum(s.hits for s in by_batch), sum(s.shots for s in by_batch))
         less_accurate = less_accurate_successes(reader, pooled, repair=None, threshold=threshold)
-        # The emulator puts the probability ``error`` on the wrong states. Detection errors limit
-        # the success of any state, so the success can be off by only that share of it.
+        # Under detection errors no state succeeds more often than a perfect anneal does. So
+        # misplacing the probability ``error`` changes the success by at most their product.
         margin = error * self.success_of_perfect_anneal
         interval = widen_interval(sampling_interval, margin, successes, less_accurate)
         repaired = None

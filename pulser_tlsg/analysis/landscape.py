@@ -44,21 +44,22 @@ class Landscape:
     def __init__(self, terms: Terms) -> None:
         """Convert exact terms to float arrays, divided by powers of two if they are too large.
 
-        The terms' rows are linear conditions: hard constraints, or soft clauses that earn a reward
-        if they hold. ``entries_per_step`` estimates the work of one step of a steepest descent, in
-        array entries read.
+        Each linear condition is a row of coefficients by bit, with bounds on their sum. It is a
+        hard constraint, or a soft clause that earns a reward if it holds. The whole objective
+        shares one divisor, and each row has its own. A divisor of 1 means that floats are exact.
+        ``entries_per_step`` estimates the array entries that one step of a steepest descent reads.
         """
-        self._terms, self.bit_count, rows = terms, len(terms.linear), terms.rows
+        self._terms, self.bit_count, rows = terms, len(terms.linear), terms.linear_conditions
         couplings = [coupling for each in terms.couplings for coupling in each.values()]
         rewards = [row.reward or 0 for row in rows]
         magnitude = sum(map(abs, [*terms.linear, *couplings, *rewards]))
         self._objective_divisor = divisor = _divisor_to_fit_floats(magnitude)
         self._tie_tolerance = 0.0 if divisor == 1 else _RELATIVE_ROUNDING * (magnitude / divisor)
-        self._linear = np.array([each / divisor for each in terms.linear])
-        self._couplings = _scaled_matrix(
+        self._scaled_linear = np.array([each / divisor for each in terms.linear])
+        self._scaled_couplings = _scaled_matrix(
             terms.couplings, [divisor] * self.bit_count, self.bit_count
         )
-        self._rewards = np.array([reward / divisor for reward in rewards])
+        self._scaled_rewards = np.array([reward / divisor for reward in rewards])
 
         coefficients = [row.coefficients for row in rows]
         row_divisors = [_divisor_to_fit_floats(sum(map(abs, row.values()))) for row in coefficients]
@@ -72,7 +73,7 @@ class Landscape:
         # is the exception, since its values count as tied up to rounding anyway.
         had_fractions = terms.unit != 1
         self._ties_are_reliable = set(row_divisors) <= {1} and (divisor == 1 or had_fractions)
-        coupling_work = self._couplings.nnz // _MATRIX_PRODUCT_SPEEDUP
+        coupling_work = self._scaled_couplings.nnz // _MATRIX_PRODUCT_SPEEDUP
         self.entries_per_step = self.bit_count + self._condition_matrix.nnz + coupling_work
 
     def descend(self, starts: _Bits) -> _Bits:
@@ -98,12 +99,13 @@ class Landscape:
         condition earns a reward while it holds, so its relief times that reward adds to the gain.
         """
         bits, entries = starts.astype(np.float64), self._condition_matrix.tocoo()
+        # These matrices add up the entries of each bit: all, the hard ones, or each by its reward.
         sum_by_bit = csr_array(
             (np.ones(entries.nnz), (entries.col, np.arange(entries.nnz))),
             shape=(self.bit_count, entries.nnz),
         )
         sum_over_constraints = sum_by_bit @ diags_array(self._is_hard[entries.row].astype(float))
-        sum_with_rewards = sum_by_bit @ diags_array(self._rewards[entries.row])
+        sum_with_rewards = sum_by_bit @ diags_array(self._scaled_rewards[entries.row])
         moving = np.arange(bits.shape[1] if self.bit_count else 0)
         while len(moving):
             state = bits[:, moving]
@@ -113,12 +115,12 @@ class Landscape:
             relief_by_entry = violations - self._violations(totals_if_flipped, entries.row)
             # Rounding lets reliefs tie that differ only by floating-point error.
             relief = np.round(sum_over_constraints @ relief_by_entry, 9)
-            gains = signs * (self._linear[:, None] + self._couplings @ state)
+            gains = signs * (self._scaled_linear[:, None] + self._scaled_couplings @ state)
             gains += sum_with_rewards @ relief_by_entry
             most_relief = relief.max(axis=0)
             gains[relief < most_relief] = -np.inf
-            gains_value = (most_relief == 0) & (gains.max(axis=0) > self._tie_tolerance)
-            improves = (most_relief > 0) | gains_value
+            improves_value = (most_relief == 0) & (gains.max(axis=0) > self._tie_tolerance)
+            improves = (most_relief > 0) | improves_value
             moving, best = moving[improves], gains.argmax(axis=0)[improves]
             bits[best, moving] = 1 - bits[best, moving]
         return bits.astype(bool)
@@ -138,9 +140,11 @@ class Landscape:
     def share_of_optima(self) -> float | None:
         """Return the share of all assignments that are optimal, counted by variable elimination.
 
-        It is None if that is costly, or if rounding to floats could fake ties.
+        Each linear condition bounds a weighted sum of bits, and becomes a table with an entry for
+        each assignment of those bits, which are thus all neighbours. The answer is None if the
+        tables are too large, or if rounding to floats could fake ties.
         """
-        conditions = self._terms.rows
+        conditions = self._terms.linear_conditions
         table_entries = sum(1 << len(condition.coefficients) for condition in conditions)
         if not self._ties_are_reliable or table_entries > MAX_TABLE_ENTRIES:
             return None
@@ -153,14 +157,17 @@ class Landscape:
     def _objective_tables(self) -> Iterator[tuple[tuple[int, ...], Floats]]:
         """Yield the bits of each term, and a table of what it adds, with an axis for each bit.
 
-        A linear condition adds its reward where it holds, and a hard one −∞ where it is broken.
+        A linear condition bounds a weighted sum of bits. It adds its reward where it holds, and a
+        hard one adds −∞ where it is broken. All values are divided by one divisor, so that their
+        sums fit a float. The scaled arrays are divided already, but the exact couplings are not.
         """
         for bit, coupled in enumerate(self._terms.couplings):
-            yield (bit,), np.array([0, self._linear[bit]])
+            yield (bit,), np.array([0, self._scaled_linear[bit]])
             for other, coupling in coupled.items():
                 if bit < other:
                     yield (bit, other), np.array([[0, 0], [0, coupling / self._objective_divisor]])
-        for condition, reward in zip(self._terms.rows, self._rewards, strict=True):
+        conditions = self._terms.linear_conditions
+        for condition, reward in zip(conditions, self._scaled_rewards, strict=True):
             totals = np.zeros((), np.int64)
             for coefficient in condition.coefficients.values():
                 totals = np.add.outer(totals, [0, coefficient])
@@ -255,17 +262,18 @@ def anneal_independent_set(
 def anneal_terms(terms: Terms, seed: int, sweeps: int | None = None) -> AnnealingResult:
     """Return the best feasible bits that simulated annealing finds, and the flips tried.
 
-    Each of the terms' rows is a linear condition, and is divided by its ``largest`` coefficient. A
+    Each linear condition is a row of coefficients, and is divided by the ``largest`` of them. A
     soft one earns its reward if it holds. A hard one has the reward None, which the annealer gets
     as infinity, and breaking it costs at least 1. The objective is scaled so that no flip gains
     more than 1. The temperatures follow from the sizes of all these changes of energy.
     """
+    rows = terms.linear_conditions
     max_gains = [
         abs(linear) + sum(map(abs, couplings.values()))
         for linear, couplings in zip(terms.linear, terms.couplings, strict=True)
     ]
     coefficients_by_bit: list[dict[int, float]] = [{} for _ in max_gains]
-    for number, row in enumerate(terms.rows):
+    for number, row in enumerate(rows):
         for bit, coefficient in row.coefficients.items():
             coefficients_by_bit[bit][number] = coefficient / row.largest
             max_gains[bit] += abs(row.reward or 0)
@@ -274,12 +282,13 @@ def anneal_terms(terms: Terms, seed: int, sweeps: int | None = None) -> Annealin
     couplings = _sparse_rows([{j: c / scale for j, c in each.items()} for each in terms.couplings])
     # The sums are integers, so widening the bounds by 1/2 only guards against rounding errors.
     conditions = _Conditions(
-        lower_bounds=np.array([(row.low - 0.5) / row.largest for row in terms.rows]),
-        upper_bounds=np.array([(row.high + 0.5) / row.largest for row in terms.rows]),
-        rewards=np.array([math.inf if r.reward is None else r.reward / scale for r in terms.rows]),
+        lower_bounds=np.array([(row.low - 0.5) / row.largest for row in rows]),
+        upper_bounds=np.array([(row.high + 0.5) / row.largest for row in rows]),
+        rewards=np.array([math.inf if r.reward is None else r.reward / scale for r in rows]),
     )
     conditions_by_bit = _sparse_rows(coefficients_by_bit)
-    least_penalties = conditions.rewards.clip(max=1)  # This changes only the hard constraints'.
+    # Scaled rewards are at most 1, so this only turns each hard constraint's ∞ into its least cost.
+    least_penalties = conditions.rewards.clip(max=1)
     energy_steps = np.abs(np.concatenate([linear, couplings.values, least_penalties]))
     visits_per_sweep = len(linear) + len(couplings.values) + len(conditions_by_bit.values)
     temperatures = _temperatures(energy_steps.tolist(), visits_per_sweep, sweeps)

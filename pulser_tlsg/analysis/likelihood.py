@@ -164,7 +164,7 @@ class Cluster:
         self._duration_us = len(waveforms.amplitude) * MICROSECONDS
         detunings = np.abs(waveforms.detuning).max() + np.abs(waveforms.local_detuning).max()
         drive_energy = max(detunings, 2 * waveforms.amplitude.max(), _MIN_DRIVE_ENERGY)
-        # Pairs past twice the drive's largest energy (Δ or 2Ω) are hardly ever excited together.
+        # Pairs coupled by over twice the drive's largest energy (Δ or 2Ω) are rarely both excited.
         # The time step resolves the drive, and every coupling that is not blockaded in this way.
         self._blockade_coupling = 2 * drive_energy
         fastest = float(np.clip(couplings.max(), drive_energy, self._blockade_coupling))
@@ -210,13 +210,14 @@ class Cluster:
         frequencies = self.counts / self.sample_size
         matching_replicas = (outcomes[:, :, None] == outcomes[:, None]).sum(axis=2)
         # Among one shot's replicas, Pearson's χ² is Σ count² / (replicas·frequency) − replicas.
+        # If they were independent, its mean would be the degrees of freedom.
         squares = (matching_replicas / frequencies[outcomes]).sum(axis=1)
         shots = self.run.distinct_shot_counts
         mean_chi_square = float(shots @ squares / (shots.sum() * replicas) - replicas)
         freedom = np.count_nonzero(frequencies) - 1
         return max(mean_chi_square / freedom, 1.0) if freedom else 1.0
 
-    def weight_in_fit(self, trajectories: int) -> float:
+    def inverse_overdispersion(self, trajectories: int) -> float:
         """Return the weight of these atoms' counts in a fit, which is 1 under pure shot noise.
 
         Their variance is larger by its inverse, because the atoms' repetitions in a register share
@@ -235,7 +236,8 @@ class Cluster:
         """Return Pearson's χ² of the measured bitstrings' counts, and its degrees of freedom.
 
         It has Rao and Scott's correction, for the noise that a shot's repetitions of these atoms
-        share, and for the prediction's own error, whose variance is Σ ``deviations``².
+        share (the design effect), and for the prediction's own error, whose variance is
+        Σ ``deviations``². Rare bitstrings are pooled into bins that each expect enough counts.
         """
         order = np.argsort(prediction.probabilities, kind="stable")
         expected = self.sample_size * prediction.probabilities[order]
@@ -266,12 +268,12 @@ class Cluster:
     ) -> tuple[Floats, Floats]:
         """Return the distribution, and a row with its derivative by each noise parameter.
 
-        Both are averaged over ``count`` trajectories. Each source of errors is shifted up and down,
-        with a random sign for each of its independent components, and half the second difference is
-        the derivative by its variance. Only a source with one component, common to all atoms, has
-        an offset, whose derivative is the first difference. That by the dephasing rate is the
-        change from one more phase flip, at a random time and atom. The errors that each site keeps
-        from shot to shot get no row, since they are fitted separately.
+        Both are averaged over ``count`` trajectories. For a variance (``x_sigma``), the error x is
+        shifted up and down, with a random sign for each independent component, and the derivative
+        is half the second difference. For the mean (``x_offset``) of an error that all atoms share,
+        it is the first difference. For the dephasing rate, it follows from the change that one more
+        phase flip makes, at a random time and atom. The errors that each site keeps from shot to
+        shot get no row, since they are fitted separately.
         """
         evolve, total = self._integrator.evolve, np.zeros(1 << self.atom_count)
         sums = {name: np.zeros_like(total) for name in noise if name not in _SITE_SIGMA_SCALES}
@@ -415,28 +417,27 @@ class _Integrator:
         step: float,
         refinement: float,
     ) -> None:
-        """Cut the drive of these atoms into steps of about ``step / refinement`` ns.
+        """Cut the drive of these atoms into split-operator steps of about ``step / refinement`` ns.
 
-        The Rabi angles and the local detuning's phases are kept apart, so that noise can scale each
-        of them. The steps are too long to resolve interactions above ``blockade`` rad/µs, so the
-        solver corrects those energies for a typical step's length, which avoids false resonances.
+        `split_drive` alternates Rabi rotations with detuning phases, in turns of 2π, and puts an
+        identity rotation at each end. The angles and the local detuning's phases are also kept
+        apart, so that each trajectory can add its errors. The steps cannot resolve interactions
+        above ``blockade`` rad/µs, so the solver corrects those to avoid false resonances.
         """
         waveforms = run.waveforms
         local, rabi = waveforms.local_detuning, waveforms.amplitude * np.exp(1j * waveforms.phase)
-        # ``shares`` are the atoms' weights in the detuning map.
-        detunings = waveforms.detuning[:, None] + local[:, None] * waveforms.shares[atoms]
+        detuning_map_weights = waveforms.shares[atoms]
+        detunings = waveforms.detuning[:, None] + local[:, None] * detuning_map_weights
         pulse = DriveIntegrals(Drives(np.broadcast_to(rabi[:, None], detunings.shape), detunings))
         edges = step_edges(np.unique([0, *pulse.corners, pulse.duration]), step, refinement)
-        # The 0 is the relaxation rate: decay is not modelled here. Phases are in turns of 2π.
-        self._noiseless_stages = split_drive(pulse, edges, 0, np.float32)
+        self._noiseless_stages = split_drive(pulse, edges, relaxation_rate=0, dtype=np.float32)
         self._step_midpoint_fractions = (edges[:-1] + edges[1:]) / 2 / pulse.duration
-        half_areas = np.abs(pulse.areas(edges)[:, :1]) / 2
-        # The rotations begin and end with an identity, of angle 0.
-        self._half_pulse_areas = np.pad(half_areas, ((1, 1), (0, 0)))
+        half_areas = np.abs(pulse.areas(edges)[:, :1]) / 2  # All atoms have the first one's Ω.
+        self._half_pulse_areas = np.pad(half_areas, ((1, 1), (0, 0)))  # 0 for the two identities
         local_only = DriveIntegrals(Drives(np.zeros((len(local), 1), complex), local[:, None]))
-        has_local_detuning = waveforms.shares[atoms] > 0
-        local_stages = split_drive(local_only, edges, 0, np.float32)
-        self._turns_per_local_weight = local_stages.turns * has_local_detuning
+        local_stages = split_drive(local_only, edges, relaxation_rate=0, dtype=np.float32)
+        # A trajectory multiplies these by the errors of the weights. A weight of 0 has no error.
+        self._turns_per_local_weight = local_stages.turns * (detuning_map_weights > 0)
         self._positions = atom_positions(run.sequence.register)[atoms]
         self._c6 = run.sequence.device.interaction_coeff
         self._blockade_correction = BlockadeCorrection(

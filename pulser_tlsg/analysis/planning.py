@@ -138,32 +138,36 @@ def forecast(
 
     threshold = success_threshold(problem, best_known)
     emulation_options = _EmulationOptions(noise, duration, schedule, threshold, budget, seed)
-    settings: tuple[Setting, ...] = ()
+    compared_encodings: tuple[Setting, ...] = ()
     if recommend:
-        encoding, settings = _recommend_encoding(problem, options, emulation_options)
+        encoding, compared_encodings = _recommend_encoding(problem, options, emulation_options)
     elif not isinstance(encoding, Encoding):
         encoding = encode(problem, **options)
     sequences = emulation_options.anneals_of(encoding) if sequence is None else [sequence]
     longest_anneal = sequences[-1]
     verification = verify(encoding, sequence=sequence)
+    # `agree` says whether the atoms' ground state is an optimum, and is None if that is undecided.
     ground_state_is_wrong = verification.agree is False
     emulation = emulation_options.emulation_of(
         encoding, longest_anneal, repair=repair, ground_state_is_wrong=ground_state_is_wrong
     )
-    method, candidates, remarks = _emulate_or_bound(emulation, sequences)
+    method, success_by_duration, remarks = _emulate_or_bound(emulation, sequences)
     was_only_bounded = method == CEILING_ONLY
     has_position_errors = method == EMULATED and emulation.noise_setting.moves_atoms
-    # This is how far the values shift for each µm of error in the positions.
+    # The sensitivity is how far the problem's values shift for each µm of error in the positions.
+    # It is remarked on if the encoding states one, and such errors were not emulated.
     sensitivity = None if has_position_errors else encoding.sensitivity
     if sensitivity is not None:
         remarks.append(
             "this is optimistic: atoms and anchors stand exactly, while errors of 0.1 to 0.2 µm "
             f"would shift values by {0.1 * sensitivity:.2g} to {0.2 * sensitivity:.2g}"
         )
-    emulated_shots = sum(each.shots for each in settings) + sum(each.shots for each in candidates)
+    emulated_shots = sum(each.shots for each in compared_encodings)
+    emulated_shots += sum(each.shots for each in success_by_duration)
     if recommend and emulated_shots:
         # The encoding records that emulated shots selected it, so that later results can say so.
-        selection = Selection(shots=emulated_shots, duration=Candidate.best(candidates).duration)
+        best_duration = Candidate.best(success_by_duration).duration
+        selection = Selection(shots=emulated_shots, duration=best_duration)
         encoding = replace(encoding, selection=selection)
     provenance = Provenance(
         backend=UNKNOWN if was_only_bounded else "fast",
@@ -178,8 +182,8 @@ def forecast(
         optimistic=method != EMULATED or sensitivity is not None,
         remarks=(*emulation.noise_setting.remarks, *remarks),
         ceiling=None if ground_state_is_wrong else emulation.success_of_perfect_anneal,
-        candidates=tuple(candidates),
-        settings=settings,
+        candidates=tuple(success_by_duration),
+        settings=compared_encodings,
         repair=repair,
         guesses=BaselineEstimator(emulation.reader, threshold).classical_baselines(),
         loaded_share=_share_with_no_missing_atom(encoding, encoding.copies),
@@ -318,9 +322,9 @@ class _ComparedEncoding:
     def emulate(self, seconds: float, success_to_beat: float, seed: int) -> None:
         """Add emulated shots of this encoding for about these CPU seconds, or note why not.
 
-        It is skipped if that is too slow, if the emulator refuses it, or if detection errors alone
-        keep it below the success to beat, which is the best of the encodings compared. A reason is
-        kept only while it has no shots at all.
+        Nothing is added if even the smallest emulation is too slow, or if the emulator refuses. An
+        encoding without shots is also skipped if detection errors alone keep it below
+        ``success_to_beat``. The reason is noted only while the encoding has no shots at all.
         """
         if self._emulation.success_of_perfect_anneal < success_to_beat and not self.successes.shots:
             self.why_not_emulated = "not emulated: detection errors alone leave it behind"

@@ -264,7 +264,7 @@ def chosen_vertices(reader: Reader, bits: Rows, repair: str | None) -> Rows:
     # follow by their share of votes, and then by weight.
     orders = np.lexsort((-weights, -reader.vote_shares(bits), ~raw))
     if reader.embedding.has_couplings:
-        return greedy_states(Target.of(reader.problem), orders, kept=raw)
+        return greedy_states(Target.of(reader.problem), orders, preferred=raw)
     return greedy_independent_sets(reader.edges, orders)
 
 
@@ -302,11 +302,16 @@ def _likeliest_vertices(reader: Reader, bits: Rows) -> Rows:
     return _chosen_by_evidence(reader, bits, log_odds)
 
 
-def greedy_states(target: Target, orders: NDArray[np.intp], kept: Rows) -> Rows:
+def all_bitstrings(size: int) -> Rows:
+    """Return all 2**size bitstrings as Boolean rows, with the lowest bit first."""
+    return np.asarray(np.arange(1 << size)[:, None] >> np.arange(size) & 1, bool)
+
+
+def greedy_states(target: Target, orders: NDArray[np.intp], preferred: Rows) -> Rows:
     """Return a state without conflicts for each row of ``orders``, a permutation of the variables.
 
     They are visited in that order. Unless it conflicts with an earlier one, each is set if it is
-    among that row's ``kept``, or if setting it gains value.
+    among that row's ``preferred``, or if setting it gains value.
     """
     couplings = np.zeros((len(target), len(target)))
     for (u, v), coupling in target.couplings.items():
@@ -315,7 +320,7 @@ def greedy_states(target: Target, orders: NDArray[np.intp], kept: Rows) -> Rows:
     for variables in orders.T:
         gains = target.weights[variables] + (couplings[variables] * chosen).sum(axis=1)
         is_free = ~(target.adjacency[variables] & chosen).any(axis=1)
-        chosen[rows, variables] = is_free & (kept[rows, variables] | (gains > 0))
+        chosen[rows, variables] = is_free & (preferred[rows, variables] | (gains > 0))
     return chosen
 
 
@@ -430,16 +435,18 @@ class ReadoutProbabilities(Observable):
         return self._full_basis_readouts
 
     def _sample(self, state: FastState, draws: int) -> tuple[Rows, Floats, Floats]:
-        """Return drawn bitstrings, weights that sum to any readout's probability, and variances.
+        """Return the distinct bitstrings drawn from a state, a weight for each, and its variance.
 
-        A matrix product state has too many bitstrings to list. Each one that is drawn counts with
-        its exact probability, over its chance of being drawn at all (Horvitz and Thompson). That
-        chance is 1 for all but the rarest, so little sampling noise is left.
+        A matrix product state has too many bitstrings to list. The weights add up to 1, and their
+        sum over any subset estimates its probability. Each is the bitstring's exact probability,
+        over its chance of being drawn at all (Horvitz and Thompson). That chance is 1 for all but
+        the rarest, so little sampling noise is left.
         """
         drawn = np.ascontiguousarray(state.draw(draws, np.random.default_rng(self._seed)))
         # Each row is viewed as one value, which finds the distinct ones quickly.
         bits = np.unique(drawn.view(f"V{drawn.shape[1]}")).view(np.uint8)
         bits = bits.reshape(-1, drawn.shape[1])
+        # The clipping keeps the logarithm and the quotient below finite.
         exact = probabilities(state.amplitudes_of(bits)).clip(1e-300, 1 - 1e-16)
         inclusion = -np.expm1(draws * np.log1p(-exact))
         weights = exact / inclusion

@@ -169,7 +169,7 @@ class Result(HasProvenance, Reportable):
             return None if self.problem.value(decided) is None else decided
         sign, shares = 1 if self.problem.maximize else -1, self.distribution
         sort_keys = {
-            solution: (self._reaches_target(value, solution), sign * value, shares[solution])
+            solution: (self._reaches_threshold(value, solution), sign * value, shares[solution])
             for solution, value, _ in self._counted_readouts
             if value is not None
         }
@@ -187,11 +187,14 @@ class Result(HasProvenance, Reportable):
 
     @cached_property
     def success_probability(self) -> float | None:
-        """The share of all shots, infeasible ones included, that are optimal."""
-        if self._threshold is None:
+        """The share of all shots, infeasible ones included, that are optimal.
+
+        Without a proved `optimum` they must reach `best_known`, and without either it is None.
+        """
+        if self._success_threshold is None:
             return None
         readouts = self._counted_readouts
-        return _mean_over_shots(readouts, lambda r: self._reaches_target(r.value, r.solution))
+        return _mean_over_shots(readouts, lambda r: self._reaches_threshold(r.value, r.solution))
 
     @property
     def success_interval(self) -> tuple[float, float] | None:
@@ -215,7 +218,7 @@ class Result(HasProvenance, Reportable):
 
         An optimal shot counts 1. An infeasible one, or one without the optimum's sign, counts 0.
         """
-        if (threshold := self._threshold) is None:
+        if (threshold := self._success_threshold) is None:
             return None
         readouts = self._counted_readouts
         return _mean_over_shots(readouts, lambda r: threshold.ratio(r.value, r.solution))
@@ -311,10 +314,11 @@ class Result(HasProvenance, Reportable):
 
     @property
     def row_probabilities(self) -> dict[str, float] | None:
-        """For a gadget, the share of the shots that show each row of its truth table."""
-        if (states := self.problem._reference_states) is None or not self.shots:
+        """The share of the shots that show each row of a gadget's truth table, or else None."""
+        excited_atoms_by_row = self.problem._reference_states  # None unless it is a lone gadget
+        if excited_atoms_by_row is None or not self.shots:
             return None
-        shares, rows = self.distribution, map(self.problem.interpret, states)
+        shares, rows = self.distribution, map(self.problem.interpret, excited_atoms_by_row)
         return {self.problem.describe(row): shares.get(row, 0.0) for row in rows}
 
     @property
@@ -330,7 +334,7 @@ class Result(HasProvenance, Reportable):
                 "feasible": outcome.value is not None,
                 "optimal": None
                 if self.optimum is None
-                else self._reaches_target(outcome.value, outcome.solution),
+                else self._reaches_threshold(outcome.value, outcome.solution),
                 "violations": outcome.violations,
                 "broken_chains": outcome.broken_chains,
             }
@@ -339,11 +343,12 @@ class Result(HasProvenance, Reportable):
 
     def is_success(self, value: Number | None) -> bool:
         """Return whether a value reaches the optimum, or else `best_known`, up to rounding."""
-        return self._reaches_target(value, solution=None)
+        return self._reaches_threshold(value, solution=None)
 
-    def _reaches_target(self, value: Number | None, solution: Any) -> bool:
+    def _reaches_threshold(self, value: Number | None, solution: Any) -> bool:
         """Return whether a solution with this value reaches the optimum, or else the best known."""
-        return self._threshold is not None and self._threshold.reached_by(value, solution)
+        threshold = self._success_threshold
+        return threshold is not None and threshold.reached_by(value, solution)
 
     def _rows(self) -> Iterator[Row]:
         """Return the rows of the printed summary and of the JSON."""
@@ -369,7 +374,7 @@ class Result(HasProvenance, Reportable):
         return count_readouts(self.problem, self._reading.observations)
 
     @cached_property
-    def _threshold(self) -> Threshold | None:
+    def _success_threshold(self) -> Threshold | None:
         """The value that a success must reach: the optimum, else the best known, else None."""
         return Threshold.of_optimum_or_best_known(self.problem, self.optimum, self.best_known)
 
@@ -377,7 +382,8 @@ class Result(HasProvenance, Reportable):
     def _independent_trials(self) -> float:
         """The number of independent trials: shots that share a noise trajectory count as one.
 
-        Each copy of the layout in the register adds its own trials.
+        ``accuracy`` is the emulator's record, which has the number of its trajectories. Without
+        random trajectories it sets no limit. Each copy of the layout adds its own trials.
         """
         return min(self.shots, independent_shots(self.accuracy) * self.copies)
 
@@ -396,10 +402,8 @@ class Result(HasProvenance, Reportable):
         each vertex needs another atom. ``readings`` has the raw shots, and then any post-processed
         ones.
         """
-        if (
-            len(self.problem._encoded_reduction.graph) > self.atoms - self.anchors
-            or self.anchors % self.copies
-        ):
+        vertex_count = len(self.problem._encoded_reduction.graph)
+        if vertex_count > self.atoms - self.anchors or self.anchors % self.copies:
             raise InputError(f"The saved result's {self.atoms} atoms do not suit its problem.")
         if self.optimum is not None:
             object.__setattr__(self, "optimum", check_saved_optimum(self.problem, self.optimum))
@@ -466,9 +470,8 @@ def with_kernelization(provenance: Provenance, problem: Problem) -> Provenance:
 
 def with_presolve(provenance: Provenance, problem: Problem) -> Provenance:
     """Return a provenance that also names what kernelization and presolve settled classically."""
-    return replace(
-        with_kernelization(provenance, problem), presolve=problem._encoded_reduction.presolve
-    )
+    presolve = problem._encoded_reduction.presolve
+    return replace(with_kernelization(provenance, problem), presolve=presolve)
 
 
 def with_classical_steps(provenance: Provenance, encoding: Encoding) -> Provenance:

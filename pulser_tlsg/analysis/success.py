@@ -21,6 +21,7 @@ from pulser_tlsg.analysis.readout import (
     Reader,
     Readout,
     Rows,
+    all_bitstrings,
     chosen_vertices,
     distinct_rows,
     greedy_independent_sets,
@@ -56,7 +57,8 @@ _VERTICES_PER_BASELINE = 1_000_000
 # With up to this many cases for each draw, a baseline enumerates them all instead.
 _CASES_PER_DRAW = 2.1
 _COUNTING_BUDGET = 40_000_000
-_GIBBS_SWEEPS = 40
+# A Gibbs draw takes many sweeps, so it is worth listing this many states in its place.
+_GIBBS_SWEEPS, _STATES_PER_GIBBS_DRAW = 40, 16 * _CASES_PER_DRAW
 # The work of all descents together, in array entries read: what is usually spent, and the limit.
 _USUAL_DESCENT_WORK, _MAX_DESCENT_WORK = 20_000_000, 500_000_000
 
@@ -166,8 +168,11 @@ def _optimal_solution(problem: Problem) -> Any:
 
 
 def was_rounded_by_earlier_release(problem: Problem) -> bool:
-    """Return whether a saved problem's graph was built from constraints rounded in an old way."""
-    # Only then does this property return a copy, which builds the weighted graph anew.
+    """Return whether a loaded problem's weighted graph rests on constraints that were rounded.
+
+    An early release rounded the constraints' decimals, which are now read exactly. The property
+    below returns a copy with a new graph if that changed a constraint, and else the problem itself.
+    """
     return problem._with_current_reduction is not problem
 
 
@@ -315,14 +320,13 @@ class BaselineEstimator:
     def uniform_guess(self) -> Baseline:
         """Return how often a uniform guess at the problem's own variables succeeds.
 
-        Few solutions are enumerated. Otherwise guesses are sampled, and their success is replaced
-        by an exact count of the optima if that is affordable, or else bounded by a single optimum.
+        If the solutions are few, all are tried. Otherwise they are sampled, and the success is
+        replaced by an exact count of the optima if affordable, or else bounded by one optimum.
         """
         problem, cases = self.reader.problem, self.reader.problem._solution_count
         if self._can_enumerate(cases):
-            return self._baseline_of(
-                ((problem.value(s), s) for s in problem._all_solutions()), "exact"
-            )
+            guesses = ((problem.value(s), s) for s in problem._all_solutions())
+            return self._baseline_of(guesses, "exact")
         rng = np.random.default_rng(1)
         solutions = (problem._random_solution(rng) for _ in range(self.sample_size))
         sampled = self._baseline_of(((problem.value(s), s) for s in solutions), "sampled")
@@ -355,7 +359,7 @@ class BaselineEstimator:
             return None
         method: _Method
         if self._can_enumerate(1 << size):
-            starts, method = _all_bitstrings(size), "exact"
+            starts, method = all_bitstrings(size), "exact"
         else:
             affordable = max(_MIN_DRAWS, _USUAL_DESCENT_WORK // (work_per_descent or 1))
             count = min(self.sample_size, affordable)
@@ -367,11 +371,8 @@ class BaselineEstimator:
     def random_greedy(self) -> Baseline:
         """Return the baseline of a greedy independent set of the reduction, in a random order."""
         # Greedy choice needs the plain weighted graph, even if the atoms carry couplings.
-        problem, rng = (
-            self.reader.problem._with_coupled_reduction(coupled=None),
-            np.random.default_rng(2),
-        )
-        vertices = list(problem.reduction)
+        problem = self.reader.problem._with_coupled_reduction(coupled=None)
+        vertices, rng = list(problem.reduction), np.random.default_rng(2)
         orders = rng.random((self.sample_size, len(vertices))).argsort(axis=1)
         chosen = greedy_independent_sets(numbered_edges(problem.reduction), orders)
         distinct, indices = distinct_rows(chosen)
@@ -392,7 +393,7 @@ class BaselineEstimator:
         if repair == "discard":
             bits, method = _blockaded_states(embedding, self.sample_size, rng)
         elif self._can_enumerate(1 << len(embedding)):
-            bits, method = _all_bitstrings(len(embedding)), "exact"
+            bits, method = all_bitstrings(len(embedding)), "exact"
         else:
             bits, method = rng.random((self.sample_size, len(embedding))) < 0.5, "sampled"
         chosen = chosen_vertices(self.reader, bits, repair)
@@ -419,7 +420,8 @@ class BaselineEstimator:
         heaviest = heaviest_set(reader.problem.reduction)
         if heaviest is None or embedding.method == "custom" or embedding.has_couplings:
             return 0.0
-        # With no weight anywhere, every independent set is a heaviest one.
+        # `chance_of_heaviest` gives the chance that atoms, each excited at its own rate, form a
+        # heaviest independent set. With no weight anywhere, every independent set is one.
         atoms = nx.Graph(embedding.bonds)
         atoms.add_nodes_from(range(len(embedding)), weight=0)
         chains = zip(reader.vertices, reader.chains, strict=True)
@@ -437,8 +439,9 @@ class BaselineEstimator:
 
         A chain is one vertex's atoms, and a vote counts them all. A raw readout looks only at those
         in ``readout_chains``, which must all say that the vertex is chosen. Chains share no atom,
-        so either way each vertex is an independent, biased coin. Few vertices are enumerated. More
-        are sampled, and the result is improved by counting optima.
+        so either way each vertex is an independent, biased coin. With few vertices, all choices are
+        enumerated. Otherwise they are sampled, and the summed chance of the heaviest independent
+        sets then replaces the sampled success, or bounds it from below.
         """
         problem = self.reader.problem
         # Where distances carry couplings, a raw readout looks at one atom of each chain. That atom
@@ -448,7 +451,7 @@ class BaselineEstimator:
         sizes = [len(copies) + len(negations) for copies, negations in chains]
         chances = np.array([_chance_of_majority(size) if by_vote else 0.5**size for size in sizes])
         if self._can_enumerate(1 << len(chances)):
-            chosen = _all_bitstrings(len(chances))
+            chosen = all_bitstrings(len(chances))
             shares = np.where(chosen, chances, 1 - chances).prod(axis=1)
             return self._baseline_of(self._values_and_solutions(chosen), "exact", shares.tolist())
         chosen = np.random.default_rng(4).random((self.sample_size, len(chances))) < chances
@@ -457,7 +460,7 @@ class BaselineEstimator:
             # An optimum is at least as likely as the least likely choice of vertices.
             return self._with_lower_bound(sampled, float(np.minimum(chances, 1 - chances).prod()))
         by_vertex = dict(zip(self.reader.vertices, chances.tolist(), strict=True))
-        # The heaviest sets are the only optima just for an MWIS, cover or clique, not kernelized.
+        # That sum is exact for an MWIS, cover or clique in which no vertex was decided classically.
         is_exact = problem.name in SET_PROBLEMS and not problem.decided_classically
         return self._with_counted_optima(sampled, problem.reduction, by_vertex, is_exact=is_exact)
 
@@ -519,11 +522,6 @@ class BaselineEstimator:
         return sampled
 
 
-def _all_bitstrings(size: int) -> Rows:
-    """Return all 2**size bitstrings as Boolean rows, with the lowest bit first."""
-    return np.asarray(np.arange(1 << size)[:, None] >> np.arange(size) & 1, bool)
-
-
 def _chance_of_majority(voters: int) -> float:
     """Return the probability that more than half of this many fair coins show heads."""
     tie = 0 if voters % 2 else math.comb(voters, voters // 2) / (1 << voters)
@@ -535,9 +533,8 @@ def _blockaded_states(
 ) -> tuple[Rows, _Method]:
     """Return the states that keep the blockade: all ("exact"), or uniform draws ("sampled")."""
     adjacency = adjacency_matrix(len(embedding), embedding.bonds)
-    # A sampled state costs many sweeps, so listing them all pays up to more cases than usual.
-    states = all_independent_sets(adjacency, int(16 * _CASES_PER_DRAW * draws))
-    if states is not None:
+    most_worth_listing = int(_STATES_PER_GIBBS_DRAW * draws)
+    if (states := all_independent_sets(adjacency, most_worth_listing)) is not None:
         return states, "exact"
     neighbours = [np.flatnonzero(row) for row in adjacency]
     # Hardly any random bitstring keeps the blockade, so they are drawn by Gibbs sampling.

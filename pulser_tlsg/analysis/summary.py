@@ -119,7 +119,7 @@ def _answer_rows(result: Result) -> Iterator[Row]:
 
 def _describe_optimality(result: Result) -> str:
     """Return how the best solution compares with the optimum, or else the best known value."""
-    reached = result._reaches_target(result.value, result.solution)
+    reached = result._reaches_threshold(result.value, result.solution)
     if result.optimum is not None:
         return "optimal" if reached else f"not optimal: the optimum is {number(result.optimum)}"
     unproved = "the optimum is past the exact solver's budget"

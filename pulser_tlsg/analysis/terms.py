@@ -66,6 +66,11 @@ class Terms(NamedTuple):
     inverted: bool
     """Whether each bit is the negation of the problem's variable."""
 
+    @property
+    def linear_conditions(self) -> list[LinearRow]:
+        """The hard constraints and the soft clauses, each with bounds on a weighted sum of bits."""
+        return self.rows
+
 
 class _ExactCondition(NamedTuple):
     """A `LinearRow` before it is scaled to integers. A bound of None is open."""
@@ -79,9 +84,10 @@ class _ExactCondition(NamedTuple):
 def terms_of(problem: Problem) -> Terms | None:
     """Return a problem as a quadratic function of its own bits with linear conditions, or None.
 
-    A condition with a reward is soft, and any other is a hard constraint. The function is to be
-    maximised, and a model's own objective comes with the sign for that already. Not every problem
-    can be stated so. A clause is a list of DIMACS literals.
+    A condition bounds a weighted sum of bits. A soft one adds its reward to the function if it
+    holds, and one without a reward is a hard constraint. The function is to be maximised, and the
+    models' private objectives are signed for that already. The answer is None for a problem that
+    cannot be stated so. A clause is a list of DIMACS literals.
     """
     function = Quadratic(range(problem._bit_count))
     conditions: list[_ExactCondition] = []

@@ -91,12 +91,14 @@ class Subproblem(NamedTuple):
         """Return this many greedy solutions, each a row of flags for the vertices.
 
         In a random order, each vertex is chosen if it adds value and conflicts with no earlier one.
+        A subproblem has either edges, which are conflicts, or couplings, which add value in pairs.
         """
         orders = rng.random((count, len(self.weights))).argsort(axis=1)
         if not self.couplings:
             return greedy_independent_sets(self.edges, orders)
         target = Target(np.array(self.weights), couplings=self.couplings)
-        return greedy_states(target, orders, kept=np.zeros(orders.shape, bool))
+        chosen_even_at_a_loss = np.zeros(orders.shape, bool)
+        return greedy_states(target, orders, preferred=chosen_even_at_a_loss)
 
 
 class LaidOutSubproblem(NamedTuple):

@@ -67,11 +67,11 @@ def check_free_pieces(problem: Problem, options: Mapping[str, Any]) -> None:
     """Refuse free placement in `solve_in_pieces`, unless each variable can be a single atom.
 
     That function anneals small subproblems (pieces). Off the lattice, the distances carry their
-    couplings, so the problem must be quadratic with no linear constraints (``rows``).
+    couplings, so the problem must be quadratic with no linear conditions.
     """
     limits, terms = Limits.of(options["device"]), terms_of(problem)
     given = [name for name in _LATTICE_OPTIONS if options[name] != DEFAULTS[name]]
-    if terms is None or terms.rows or not any(terms.couplings):
+    if terms is None or terms.linear_conditions or not any(terms.couplings):
         reason = f"this {problem.name} problem is no quadratic model with couplings"
     elif limits.dmm is None:
         reason = f"{limits.device.name} has no local detuning"
@@ -100,7 +100,7 @@ class CoupledPlanner(RegisterPlanner):
         detunings allow, unless its atoms would then stand too close.
         """
         super().__init__(options, equal_weights=False, max_atoms=max_atoms, shares_layouts=False)
-        scales = self._device_room.scales
+        scales = self._trap_area.scales
         self._limits = scales.limits
         c6 = self._limits.device.interaction_coeff
         amplitude = scales.amplitude or scales.max_default_amplitude
@@ -124,10 +124,12 @@ class CoupledPlanner(RegisterPlanner):
         )
         # Atoms that must stand in rows allow only the symmetries that keep rows horizontal.
         if self._limits.row_gap:
+            # A symmetry is the images of the lattice's two axes. That of q must have no step in r.
             self._symmetries = [
                 (q_axis, r_axis) for q_axis, r_axis in self._symmetries if not q_axis[1]
             ]
-        # The trial rows' spacing divides the lattice's evenly, so all subproblems' rows line up.
+        # The rows of places to try divide the lattice's row spacing evenly, so all subproblems'
+        # rows line up. They are as close as the device's least gap between rows allows.
         lattice_rows = TRIANGULAR.row_step[1] * self._site_spacing_um / self._length_unit_um
         row_gap = (self._limits.row_gap + self._limits.position_step) / self._length_unit_um
         row_step = lattice_rows / max(lattice_rows // max(_MIN_TRIAL_Y_STEP, row_gap), 1)
@@ -316,6 +318,9 @@ def _realised_subproblem(
     rest has the extra gain from flipping two. A sign is +1 if an excited atom means a flip, and −1
     if it means none. The interactions carry the couplings, and the detunings the linear terms.
     Reversing all signs keeps the couplings, so that is done if fewer detunings are then negative.
+
+    All energies are in units of the strongest coupling, and the points in units of its distance, so
+    an interaction is 1/r⁶. A vertex's weight must be positive, so the detunings have a tiny floor.
     """
     repulsions, linear = interactions(points), gains.diagonal()
     couplings = gains - np.diag(linear)

@@ -52,29 +52,30 @@ class VariableDecomposer(Decomposer):
     def __init__(self, problem: Problem, terms: Terms) -> None:
         """Start with all bits at 0, and index the couplings and the linear conditions by bit.
 
-        ``terms`` is the problem in integers: a quadratic objective, and rows, which are the
-        conditions. A soft row adds its reward to the objective while it holds, and a hard one is
+        ``terms`` is the problem in integers: a quadratic objective, and conditions that bound sums
+        of bits. A soft one adds its reward to the objective while it holds, and a hard one is
         penalised while it does not. A solution's merit is its objective less those penalties,
         counted from the start's. One integer step is worth ``terms.unit`` in the problem's value.
         """
+        conditions = terms.linear_conditions
         coupling_count = sum(map(len, terms.couplings)) // 2
-        coupling_count += sum(len(condition.coefficients) for condition in terms.rows)
+        coupling_count += sum(len(condition.coefficients) for condition in conditions)
         super().__init__(problem, len(terms.linear), coupling_count)
-        self.terms, self._conditions = terms, terms.rows
+        self.terms, self._conditions = terms, conditions
         # A bit's local field is the gain from setting it.
         self._local_fields = list(terms.linear)
-        self._condition_sums = [0] * len(terms.rows)
+        self._condition_sums = [0] * len(conditions)
         self._conditions_of_bit: list[list[int]] = [[] for _ in self.bits]
-        for number, condition in enumerate(terms.rows):
+        for number, condition in enumerate(conditions):
             for bit in condition.coefficients:
                 self._conditions_of_bit[bit].append(number)
         self._coupled_bits = [list(couplings) for couplings in terms.couplings]
-        self._bits_of_condition = [list(condition.coefficients) for condition in terms.rows]
-        numbers = [*terms.linear, *(condition.reward or 0 for condition in terms.rows)]
+        self._bits_of_condition = [list(condition.coefficients) for condition in conditions]
+        numbers = [*terms.linear, *(condition.reward or 0 for condition in conditions)]
         numbers += (coupling for each in terms.couplings for coupling in each.values())
         # No two feasible solutions differ in merit by more than this span.
         self._objective_span = sum(map(abs, numbers))
-        constraints = (condition for condition in terms.rows if condition.is_hard)
+        constraints = (condition for condition in conditions if condition.is_hard)
         self._penalty_at_start = sum(self._penalty(each, total=0) for each in constraints)
         summands = problem._summands(self.solution(self.bits))
         self._start_value = sum(map(exact, summands), Fraction())
@@ -145,7 +146,8 @@ class VariableDecomposer(Decomposer):
     ) -> Sequence[int]:
         """Draw a few neighbours of the freed bits, and return the most strongly coupled, or [].
 
-        A neighbour shares a coupling or a linear condition. The ``barred`` bits are passed over.
+        The freed bits are those that a subproblem may change. Each draw picks one of them, then its
+        couplings or one of its linear conditions, and then a bit of that group, unless ``barred``.
         """
         drawn: list[int] = []
         strengths: list[int] = []
@@ -181,8 +183,9 @@ class VariableDecomposer(Decomposer):
     def flip_gains(self, freed_bits: Sequence[int]) -> tuple[list[int], NDArray[np.float64]]:
         """Return those of these bits that are worth flipping, and a symmetric matrix of gains.
 
-        Entry (i, i) is the gain from flipping bit i, and (i, j) the extra gain from flipping both.
-        The matrix is divided by its largest off-diagonal magnitude.
+        A bit is kept if flipping it in the current solution can gain, alone or with some flips of
+        the others. Entry (i, i) is the gain from flipping the i-th kept bit, and (i, j) the extra
+        gain from flipping both. The matrix is divided by its largest off-diagonal magnitude.
         """
         free = _worth_flipping(freed_bits, self._quadratic_gains(freed_bits)) if freed_bits else []
         index, matrix = {bit: k for k, bit in enumerate(free)}, np.zeros((len(free), len(free)))
@@ -300,10 +303,12 @@ class VariableDecomposer(Decomposer):
 def _violation_reductions(
     condition: LinearRow, total: int, sum_changes: dict[int, int]
 ) -> Iterator[tuple[tuple[int, int], float]]:
-    """Yield a quadratic model of how flips reduce a linear condition's violation.
+    """Yield a pessimistic quadratic model of how flips reduce a linear condition's violation.
 
-    The key (i, i) has the effect of flipping bit i, and (i, j) the extra effect of flipping both.
-    ``total`` is the current sum, and ``sum_changes`` holds what flipping each bit adds to it.
+    ``total`` is the current sum, and ``sum_changes`` holds what flipping each bit adds to it. The
+    key (i, i) has the effect of flipping bit i, and (i, j) the extra effect of flipping both. Exact
+    pair terms would promise too much for three or more flips, so those of two flips that move the
+    sum the same way may be lowered.
     """
     violation = condition.violation(total)
     alone = {bit: violation - condition.violation(total + x) for bit, x in sum_changes.items()}
@@ -313,7 +318,8 @@ def _violation_reductions(
         (u, v): violation - condition.violation(total + change_u + change_v) - alone[u] - alone[v]
         for (u, change_u), (v, change_v) in permutations(sum_changes.items(), 2)
     }
-    # Any two of these flips are charged at least 1, as several together could break the condition.
+    # Some flips each keep the sum within its bounds, but would not all together. Any two of those
+    # are charged at least 1, the size of one violation, so that at most one is made.
     exclusive = _exclusive_flips(condition, total, sum_changes)
     for u, v in combinations(sorted(sum_changes), 2):
         reduction = together[u, v]

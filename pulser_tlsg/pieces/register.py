@@ -22,7 +22,7 @@ from scipy.spatial.distance import pdist
 
 from pulser_tlsg import emulation
 from pulser_tlsg.analysis.readout import Reader, Rows, as_rows, chosen_vertices
-from pulser_tlsg.embedding import EmbedOptions, crossing, quick
+from pulser_tlsg.embedding import Embedding, EmbedOptions, crossing, quick
 from pulser_tlsg.embedding.embedding import Blueprint, assemble, joined
 from pulser_tlsg.emulation.backends import on_one_thread
 from pulser_tlsg.emulation.drives import restrict_to_groups
@@ -111,7 +111,7 @@ class PackedRegister:
             yield chosen[rows, start:stop]
 
 
-class _FreeSites:
+class _SiteTracker:
     """The lattice sites that are still free. A subproblem bars all those within ``gap``."""
 
     def __init__(
@@ -202,10 +202,12 @@ class RegisterPlanner:
         """Work out the gap between subproblems, and the sites and atoms that one run may use.
 
         With one detuning for all atoms, unequal weights need extra atoms, the anchors, and so a
-        wider gap and a margin of one spacing.
+        wider gap and a margin of one spacing. A trap area is a device with a spacing and perhaps a
+        trap layout. With ``shares_layouts``, all runs reuse a few of them, listed widest first.
         """
         self._encode_options = pick(ENCODE, options)
         self._max_subproblem_atoms = options["piece_atoms"]
+        self._layout_method = self._encode_options["method"] or "quick"  # the fastest search
         self._backend_max_atoms = max_atoms or math.inf
         limits = Limits.of(options["device"])
         self._lattice = lattice = lattice_named(options["lattice"] or "triangular")
@@ -215,17 +217,17 @@ class RegisterPlanner:
         self._gap_in_spacings = bonds * lattice.longest_bond
         drive = (options[name] for name in ("spacing", "amplitude", "detuning"))
         scales = Scales(limits, lattice, *drive)
-        self._device_room = room = TrapArea(scales, usable_layout(options["layout"], limits))
-        _check_layout_filling(room)
+        self._trap_area = area = TrapArea(scales, usable_layout(options["layout"], limits))
+        _check_layout_filling(area)
         # Anchors move every atom off its site, so their runs cannot share a layout.
         can_share = shares_layouts and not self._needs_anchors
-        self._shared_rooms = _rooms_for_all_runs(room, self._gap_in_spacings) if can_share else []
-        widest = self._shared_rooms[0] if self._shared_rooms else room
+        shared = _trap_areas_for_all_runs(area, self._gap_in_spacings) if can_share else []
+        self._shared_trap_areas, widest = shared, shared[0] if shared else area
         margin = 1.0 if self._needs_anchors else 0.0
         self._usable_sites = widest.sites_to_fill(_MAX_REGISTER_ATOMS, margin=margin)
         self._symmetries: Sequence[Symmetry] = lattice.symmetries
         self._max_atoms_per_run = int(
-            min(room.max_replica_atoms, _MAX_REGISTER_ATOMS, self._backend_max_atoms)
+            min(area.max_replica_atoms, _MAX_REGISTER_ATOMS, self._backend_max_atoms)
         )
 
     def fill(self, search: LocalSearch, rng: Random) -> tuple[list[LaidOutSubproblem], list[int]]:
@@ -234,10 +236,10 @@ class RegisterPlanner:
         Each subproblem frees some bits of the search's solution. It is grown in stages around the
         least visited bit, and an earlier stage is used if the last finds no place. If none does,
         the register is full, and those bits are left for the next run. The bits of an empty or a
-        repeated subproblem do count as tried. If all runs share a few rooms, which are layouts of
-        traps, the subproblems are then repacked on the one that holds the most atoms.
+        repeated subproblem do count as tried. If all runs share a few layouts of traps, the
+        subproblems are then repacked on the one that holds the most atoms.
         """
-        free_sites = self._free_sites(self._usable_sites)
+        free_sites = self._site_tracker(self._usable_sites)
         atoms_left = self._max_atoms_per_run
         placed: list[LaidOutSubproblem] = []
         visited: list[int] = []
@@ -261,8 +263,8 @@ class RegisterPlanner:
             visited += bits
             if atoms_left < min(_MIN_VERTICES, self._max_subproblem_atoms):
                 break
-        if self._shared_rooms:
-            repacked = (self._repacked_on(placed, room) for room in self._shared_rooms)
+        if self._shared_trap_areas:
+            repacked = (self._repacked_on(placed, area) for area in self._shared_trap_areas)
             placed = max(repacked, key=lambda each: sum(map(self._atom_count, each))) or placed
         return placed, visited
 
@@ -283,26 +285,26 @@ class RegisterPlanner:
                 laid_out = laid_out[: len(laid_out) * 2 // 3]
         return None
 
-    def _free_sites(self, sites: Sequence[Site]) -> _FreeSites:
-        """Return these lattice sites, all free, for subproblems that must keep the gap."""
-        return _FreeSites(self._lattice, sites, self._gap_in_spacings, self._symmetries)
+    def _site_tracker(self, sites: Sequence[Site]) -> _SiteTracker:
+        """Return a tracker of these sites, all still free, that places subproblems a gap apart."""
+        return _SiteTracker(self._lattice, sites, self._gap_in_spacings, self._symmetries)
 
     def _repacked_on(
-        self, subproblems: Sequence[LaidOutSubproblem], room: TrapArea
+        self, subproblems: Sequence[LaidOutSubproblem], area: TrapArea
     ) -> list[LaidOutSubproblem]:
         """Return the subproblems that fit on a layout of traps, moved to their new sites.
 
-        ``room`` is the device with that layout, which may be used to its very edge. The list is
+        ``area`` is the device with that layout, which may be used to its very edge. The list is
         empty if they fill fewer of its traps than the device demands.
         """
-        free_sites = self._free_sites(room.sites_to_fill(_MAX_REGISTER_ATOMS, margin=0))
+        free_sites = self._site_tracker(area.sites_to_fill(_MAX_REGISTER_ATOMS, margin=0))
         placed, atoms = [], 0
         for subproblem in subproblems:
-            fits = atoms + self._atom_count(subproblem) <= room.max_replica_atoms
+            fits = atoms + self._atom_count(subproblem) <= area.max_replica_atoms
             if fits and (moved := free_sites.claim_place_for(subproblem)):
                 placed.append(moved)
                 atoms += self._atom_count(moved)
-        return placed if atoms >= room.least_atoms else []
+        return placed if atoms >= area.least_atoms else []
 
     def _grow(
         self, search: LocalSearch, root: int, atoms: int, rng: Random
@@ -340,14 +342,15 @@ class RegisterPlanner:
     ) -> LaidOutSubproblem | None:
         """Lay out on the lattice the subproblem in which only these bits may change.
 
-        The answer is None if it needs more than ``atoms``, with its anchors, which set weights.
+        The answer is None if it needs more than ``atoms``. Those include an estimate of its
+        anchors, the extra atoms that set weights where there is no local detuning.
         """
         subproblem = search.decomposer.subproblem(freed_bits)
         vertex_count, edges = len(subproblem.weights), subproblem.edges
         atoms, effort = atoms - self._anchor_count(subproblem), self._encode_options["effort"]
         if not vertex_count:
             return LaidOutSubproblem(freed_bits, subproblem, Blueprint({}, {}))
-        if self._encode_options["method"] != "crossing":
+        if self._layout_method != "crossing":
             layout = quick.without_gadgets(vertex_count, edges, atoms=atoms, effort=effort)
         else:
             layout = crossing.lay_out(
@@ -372,11 +375,9 @@ class RegisterPlanner:
     def _encode_union(self, laid_out: Sequence[LaidOutSubproblem]) -> Encoding:
         """Return one encoding of all these subproblems' graphs, with each atom at its site.
 
-        The graphs are joined without edges between them. A room is the device with one layout of
-        traps. One of the rooms that all runs share is used if it holds the atoms, by preference a
-        calibrated one. ``keep_sites`` keeps atoms of equal weight on the lattice. Unequal weights
-        may need anchors, extra atoms whose places are sought with a reduced effort. "Uniform" means
-        one detuning for all atoms, which the user may ask for, or the device may demand.
+        The graphs are joined without edges between them, and their finished layouts are assembled
+        as they lie. If all atoms must have one detuning, the "uniform" weighting sets the weights.
+        It raises `DoesNotFit` if the register has more atoms than the backend takes.
         """
         graph, layouts = nx.Graph(), []
         for each in laid_out:
@@ -385,34 +386,44 @@ class RegisterPlanner:
             graph.add_nodes_from((v, {"weight": weights[v - vertices[0]]}) for v in vertices)
             graph.add_edges_from((vertices[u], vertices[v]) for u, v in each.subproblem.edges)
             layouts.append(each.layout.renumbered(vertices))
-        options, method = self._encode_options, self._encode_options["method"] or "quick"
         embedding = assemble(
             joined(layouts),
             self._lattice,
             list(graph),
             list(graph.edges),
-            method=method,
+            method=self._layout_method,
             uniform=self._one_detuning,
         )
-        effort, problem = options["effort"] * _ANCHOR_EFFORT_SHARE, IndependentSet(graph)
-        # The layout is made already, so these options need not ask for one with equal weights.
-        embed_options = EmbedOptions(method, self._lattice.name, uniform=False, effort=effort)
-        compensate, asked_uniform = options["compensate"], options["uniform"]
-        calibrated = self._device_room.scales.limits.calibrated_layouts
-        shared = sorted(self._shared_rooms, key=lambda room: room.layout not in calibrated)
-        room = next((room for room in shared if room.holds(embedding)), self._device_room)
-        encoder = Encoder(room, embed_options, "lattice", compensate, asked_uniform)
-        # Shots are judged by their true values, so a coarse resolution needs no refit or warning.
-        encoder = replace(encoder, keep_sites=True, resolution=math.inf)
-        weighting = WEIGHTINGS["uniform" if self._one_detuning else options["weighting"]]
-        encoding = find_encoding(encoder, problem, weighting, embedding)
+        weighting = "uniform" if self._one_detuning else self._encode_options["weighting"]
+        encoder, problem = self._encoder_for(embedding), IndependentSet(graph)
+        encoding = find_encoding(encoder, problem, WEIGHTINGS[weighting], embedding)
         if (atoms := len(encoding.trap_ids)) > (limit := self._backend_max_atoms):
             raise DoesNotFit(f"It has {atoms} atoms, but the backend takes {limit}.")
         warn_if_blockade_breaks(encoding)
         return encoding
 
+    def _encoder_for(self, embedding: Embedding) -> Encoder:
+        """Return the choices for encoding a finished embedding, with its atoms left on their sites.
 
-def _rooms_for_all_runs(room: TrapArea, gap: float) -> list[TrapArea]:
+        It takes a trap layout that all runs share if one holds the atoms, a calibrated one first.
+        Shots are judged by their true values, so any resolution (error of the ground state) will
+        do, and the anchors, extra atoms that set weights, are placed with a reduced effort.
+        """
+        options, calibrated = self._encode_options, self._trap_area.scales.limits.calibrated_layouts
+        shared = sorted(self._shared_trap_areas, key=lambda area: area.layout not in calibrated)
+        effort = options["effort"] * _ANCHOR_EFFORT_SHARE
+        return Encoder(
+            trap_area=next((area for area in shared if area.holds(embedding)), self._trap_area),
+            embed_options=EmbedOptions(self._layout_method, self._lattice.name, effort=effort),
+            placement="lattice",
+            compensate=options["compensate"],
+            asked_uniform=options["uniform"],
+            keep_sites=True,
+            resolution=math.inf,
+        )
+
+
+def _trap_areas_for_all_runs(area: TrapArea, gap: float) -> list[TrapArea]:
     """Return a few trap layouts for all runs to share, since each new one must be calibrated.
 
     A `TrapArea` is a device with a spacing and, optionally, a trap layout. The first layout
@@ -422,9 +433,9 @@ def _rooms_for_all_runs(room: TrapArea, gap: float) -> list[TrapArea]:
     minimum filling, the last has the fewest traps allowed. The list is empty if the device
     calibrates no layouts, if the user gave one, or if the field holds too few traps.
     """
-    scales, device = room.scales, room.scales.limits.device
+    scales, device = area.scales, area.scales.limits.device
     calibrated, lattice = scales.limits.calibrated_layouts, scales.lattice
-    if room.layout is not None or not calibrated:
+    if area.layout is not None or not calibrated:
         return []
     # A user's amplitude gets the spacing that suits that drive. Otherwise the traps are as close as
     # the largest detuning allows.
@@ -458,19 +469,19 @@ def _trap_layout(lattice: Lattice, sites: Sequence[Site], spacing: float) -> Reg
     return RegisterLayout(lattice.positions(sites) * spacing, slug=slug)
 
 
-def _check_layout_filling(room: TrapArea) -> None:
+def _check_layout_filling(area: TrapArea) -> None:
     """Refuse a user's trap layout with a minimum filling, which spaced subproblems may miss."""
-    if room.layout is not None and room.least_atoms > 1:
+    if area.layout is not None and area.least_atoms > 1:
         raise InputError(
-            f"On {room.scales.limits.device.name}, a layout of {room.layout.number_of_traps} traps "
-            f"takes at least {room.least_atoms} atoms, but pieces that keep apart leave more traps "
+            f"On {area.scales.limits.device.name}, a layout of {area.layout.number_of_traps} traps "
+            f"takes at least {area.least_atoms} atoms, but pieces that keep apart leave more traps "
             f"empty. Leave {option('layout')} out, on a device that takes new layouts.",
             at="layout",
         )
 
 
 def _place_largest(
-    stages: Sequence[LaidOutSubproblem], free_sites: _FreeSites, min_vertices: int
+    stages: Sequence[LaidOutSubproblem], free_sites: _SiteTracker, min_vertices: int
 ) -> LaidOutSubproblem | None:
     """Place the largest version of a subproblem that fits, and return it moved to its sites.
 

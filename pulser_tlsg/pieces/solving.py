@@ -297,9 +297,10 @@ class Loop:
     def run_on_atoms(self, runner: Runner, job_file: Path | None = None) -> PieceRunRecord:
         """Cut subproblems, anneal them in one register, and apply the best shot of each.
 
-        The answer is its record for a checkpoint, with the bits that were tried (``visited``),
-        those flipped (``moves``) and the best integer score (``merit``). A cloud keeps its batch in
-        ``job_file``, and if that exists already, its batch is fetched instead of being sent again.
+        Return the run's record for a checkpoint. It has the bits that were tried (``visited``),
+        those flipped (``moves``) and the best integer score (``merit``), which is hexadecimal text
+        because it may be too large for a JSON number. A cloud keeps its batch in ``job_file``, and
+        if that exists already, the batch is fetched instead of being sent again.
         """
         run, rng = self._begin_run()
         laid_out, visited = self.planner.fill(self.search, rng)
@@ -364,8 +365,11 @@ class Loop:
         return hex(self.search.best_merit) == record.merit
 
     def outcome(self) -> tuple[Any, Number | None, tuple[Number | None, ...]]:
-        """Return the best feasible solution or None, its value, and the best value by each run."""
-        # The best is tracked during the runs only where the search's own ranking is not enough.
+        """Return the best feasible solution or None, its value, and the best value by each run.
+
+        The search ranks solutions by an integer score. If that score gives the problem's value, the
+        search's best bits are evaluated now. Otherwise the best by value was tracked in the runs.
+        """
         solution, value = self._tracked_best or self._evaluate_best()
         # The problem's own sum of floats may round differently from the exact sum in the history.
         history = tuple(value if each == self.history[-1] else each for each in self.history)
@@ -405,8 +409,8 @@ class Loop:
         """End the run, and add the best value so far to the history.
 
         The search ranks solutions by an integer score, the merit, which usually gives their value.
-        Where it does not, as for a set's weight in a reduction, the best solution is kept apart.
-        The search's best is then evaluated whenever the merit rises, and replaces it if better.
+        Otherwise, as for a set's weight in a reduction, the best solution by value is tracked too.
+        The search's best is then evaluated whenever the merit rises, and replaces that if better.
         """
         self.search.end_run()
         if self._tracked_best is None:  # The merit gives the value.

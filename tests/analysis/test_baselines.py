@@ -38,6 +38,7 @@ def test_counts_and_draws_agree_with_listing(monkeypatch, kind, repair):
     encoding = laid_out(kind(weighted(nx.path_graph(6), [1, 2, 1, 0, -1, 2])))
     listed = chance(encoding, repair).baselines
     monkeypatch.setattr(success, "_CASES_PER_DRAW", 0)
+    monkeypatch.setattr(success, "_STATES_PER_GIBBS_DRAW", 0)
     found = chance(encoding, repair).baselines
     assert found["uniform_guess"] == pytest.approx(listed["uniform_guess"])
     tolerance = 1e-12 if repair in (None, "majority") else 0.04

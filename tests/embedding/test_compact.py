@@ -14,7 +14,7 @@ from pulser_tlsg.embedding import compact
 from pulser_tlsg.embedding.compact import annealing, planarizer
 from pulser_tlsg.embedding.embedding import assemble
 from pulser_tlsg.embedding.field import Disc, Rectangle
-from pulser_tlsg.embedding.search_tools import LayoutTask, workers
+from pulser_tlsg.embedding.search_tools import LayoutTask, Workers, workers
 from pulser_tlsg.lattice import TRIANGULAR
 
 AQUILA = Rectangle(10, 10)
@@ -216,3 +216,16 @@ def test_an_interrupt_stops_the_searches():
 def test_a_graph_past_the_limits_is_sent_to_the_crossing_method(graph):
     with pytest.raises(tlsg.InputError, match=rf"{len(graph)} vertices.*method='crossing'"):
         tlsg.embed(graph)
+
+
+@pytest.mark.parametrize("graph", [nx.cycle_graph(4), nx.complete_graph(8)])
+@pytest.mark.parametrize(
+    "failing", [None, (planarizer, "first_drawing"), (annealing, "tile_drawing")]
+)
+def test_progress_counts_skipped_work_as_done(graph, failing, monkeypatch):
+    if failing:
+        monkeypatch.setattr(*failing, lambda *_: None)
+    task, effort, reported = LayoutTask(len(graph), tuple(graph.edges)), 0.2, []
+    with workers(0) as pool:
+        compact._Search(task, effort, 0, Workers(pool.threads, reported.append)).best_layout()
+    assert sum(reported) == pytest.approx(compact._work_budget(task, effort), rel=0.01)

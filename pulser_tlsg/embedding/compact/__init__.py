@@ -202,6 +202,7 @@ class _Search:
         layout_count = _round_down_to_power_of_two(affordable_layouts, limit=MAX_LAYOUTS)
         tiled = (annealing.tile_drawing(self.task, drawing) for drawing in drawings[:layout_count])
         if not (population := [atoms for atoms in tiled if atoms is not None]):
+            self.pool.report(work)
             return None
         layouts = self._successive_halving(population, work)
         best = self._fit_to_outline(layouts, work=int(_FITTING_WORK_SHARE * work))
@@ -243,12 +244,14 @@ class _Search:
         half of the drawings of the round before.
         """
         task = self.task
+        # Heuristically, one anneal of a drawing gains nothing from more work than this.
         useful_work = _USEFUL_DRAWING_WORK_PER_SQUARED_EDGE * len(task.edges) ** 2
         # A small drawing is as good after one round as it will get.
         rounds = 1 if len(task.edges) <= _MAX_EDGES_FOR_ONE_ROUND else _DRAWING_ROUNDS
         # With the factor 1.5, rounding down gives about the nearest power of two.
         count = _round_down_to_power_of_two(1.5 * work / rounds / useful_work, limit=MAX_DRAWINGS)
         work_each = min(work // rounds // count, useful_work)
+        round_work = count * work_each
         population: list[Structs] = []
         for done in range(0, count, _DRAWINGS_PER_BATCH):
             starts = range(done, min(done + _DRAWINGS_PER_BATCH, count))
@@ -256,13 +259,13 @@ class _Search:
             population += [drawing for drawing in batch if drawing is not None]
             if self._have_converged(population):
                 return self._rank_for_diversity(population), starts.stop * work_each
-        for round_number in range(1, rounds if population else 0):
+        if not population:
+            return [], round_work
+        for round_number in range(1, rounds):
             population.sort(key=partial(planarizer.drawing_cost, task))
-            kept = max(2, count >> round_number)
-            population[:kept] = self._anneal_again(
-                population[:kept], round_number, count * work_each
-            )
-        return self._rank_for_diversity(population), rounds * count * work_each
+            kept = max(2, count // 2**round_number)
+            population[:kept] = self._anneal_again(population[:kept], round_number, round_work)
+        return self._rank_for_diversity(population), rounds * round_work
 
     def _new_drawing(self, start: int, work: int) -> Structs | None:
         """Draw the graph on the coarse grid and anneal it for ``work`` steps, or return None.
@@ -271,6 +274,7 @@ class _Search:
         """
         rng = self._rng(_SEED_OF_FIRST_DRAWINGS, start)
         if (drawing := planarizer.first_drawing(self.task, start, rng)) is None:
+            self.pool.report(work)  # The progress bar counts skipped work as done.
             return None
         return self._annealed_drawing(drawing, work, round_number=0, index=start)
 
@@ -353,6 +357,8 @@ class _Search:
             earlier_cost = min((layout.cost for layout in results), default=math.inf)
             results += by_cost
             if is_last or (round_number > 0 and len(by_cost[0].atoms) <= fewest_atoms):
+                skipped_rounds = rounds - 1 - round_number
+                self.pool.report(skipped_rounds * (work // rounds))  # For the progress bar.
                 break
             # After a round that gains nothing, only the last and coldest one is worth its work.
             has_settled = round_number > 1 and by_cost[0].cost > earlier_cost - _LEAST_GAIN
@@ -375,7 +381,8 @@ class _Search:
         outline = self.task.outline
         best = min(layouts, key=_fit_then_cost)
         latest = min(layouts, key=lambda layout: layout.cost)
-        # The rounds are numbered past the search's earlier ones, so that no seed repeats.
+        # A round's number seeds it. The earlier anneals had fewer than MAX_LAYOUTS rounds, so
+        # counting on from there repeats no seed.
         for round_number, boundary_penalty in enumerate(_BOUNDARY_PENALTIES, start=MAX_LAYOUTS):
             if outline is None or not 0 < best.excess_size < _MAX_REPAIRABLE_EXCESS:
                 break
@@ -418,15 +425,16 @@ def lay_out(whole: LayoutTask, effort: float, seed: int) -> Blueprint:
             f"{option('method', 'crossing')} takes larger graphs, but was not tried."
         )
     components = list(_components(whole))
-    # Components that are numbered alike are laid out once.
+    # A task is a component renumbered from 0. Those with equal tasks are laid out only once.
     tasks = list(dict.fromkeys(task for _, task in components))
     layouts: dict[LayoutTask, Blueprint] = {}
     for task in tasks:
         if found := _by_backtracking(task, effort, np.random.default_rng(seed)):
             layouts[task] = found
     tasks = [task for task in tasks if task not in layouts]
-    # The components share one cap on the work.
-    effort *= MAX_WORK / max(MAX_WORK, sum(_work_budget(task, 1) for task in tasks))
+    # The components share one cap on the work, so the effort is cut if together they exceed it.
+    work_at_default_effort = sum(_work_budget(task, effort=1) for task in tasks)
+    effort *= MAX_WORK / max(MAX_WORK, work_at_default_effort)
     with workers(sum(_work_budget(task, effort) for task in tasks)) as pool:
         for task in tasks:
             annealed = _Search(task, effort, seed, pool).best_layout()
@@ -438,11 +446,15 @@ def lay_out(whole: LayoutTask, effort: float, seed: int) -> Blueprint:
 def _by_backtracking(task: LayoutTask, effort: float, rng: np.random.Generator) -> Blueprint | None:
     """Return a connected graph's layout if backtracking finds one that no anneal would improve.
 
-    It seeks one atom for each vertex, and then the fewest atoms, unless the user gave gadgets. A
+    It first seeks a layout with one atom for each vertex. Failing that, it seeks the one with the
+    fewest atoms, but not if the user gave gadgets, since that search uses only the library's. A
     ``tail_penalty`` above 1 asks for a looser layout, with weaker interactions beyond the blockade.
     """
-    if task.tail_penalty > 1 and task.vertex_count > 3:
-        return None  # The fewest atoms leave no way to weaken the tails.
+    # A connected graph of up to three vertices has at most one pair without an edge, so there are
+    # hardly any unwanted interactions to weaken.
+    is_worth_loosening = task.vertex_count > 3
+    if task.tail_penalty > 1 and is_worth_loosening:
+        return None  # Backtracking packs tightly, so this is left to the anneal.
     if sites := induced_patch(task, effort, rng):
         return Blueprint({site: vertex for vertex, site in enumerate(sites)}, {})
     return None if task.gadgets else smallest_layout(task, effort, rng)

@@ -45,7 +45,7 @@ _FIRST_BEAM_WIDTH, _BEAM_GROWTH = 64, 5
 # The limit on memory in array entries, and what the steps cost in units of the budget.
 _MAX_ENTRIES = 20_000_000
 _WORK_PER_PAIR = 20
-_WORK_PER_STATE = 20
+_OVERHEAD_ENTRIES_PER_STATE = 20
 _WORK_PER_LISTED_STATE = 5_000
 
 
@@ -173,8 +173,8 @@ def low_states(
         atoms = _ordered_atoms(positions, c6, detunings, budget)
         group_of = atoms.group_numbers([[i] for i in range(size)] if groups is None else groups)
         # Layer k holds the states of the atoms up to k that no other state is sure to beat. They
-        # give the beam search its lower bounds on the final energy. A state is dropped only if it
-        # lags by the factor times what it could still catch up, and over 1 that tightens them.
+        # give the beam search its lower bounds on the final energy. The cautious factor also keeps
+        # the states that are only narrowly beaten, which makes those bounds tighter.
         layers = list(_undominated_layers(atoms, _CAUTIOUS_CATCH_UP_FACTOR, budget))
         lower_bounds = _lower_bounds(layers)
         width, horizon = _FIRST_BEAM_WIDTH, -np.inf
@@ -282,9 +282,7 @@ def _undominated_layers(
     # Each array has a row for each partial state. Column 0 of `gains` is the next atom to decide.
     energies, gains = np.zeros(1), np.maximum(atoms.detunings, 0)[None, :]
     packed = np.zeros((1, (size + 7) // 8), np.uint8)  # The occupations, eight atoms to a byte.
-    # The front is the undecided atoms that a decided one can blockade. A state's class is the sum
-    # of the random hashes of those that it does blockade.
-    on_front = np.zeros(size, bool)
+    near_decided_atom = np.zeros(size, bool)
     # Hashes of 48 bits leave room for their sum in a 64-bit integer.
     hashes = np.random.default_rng(0).integers(1 << 48, size=size)
     for k in range(size):
@@ -300,12 +298,12 @@ def _undominated_layers(
         packed = np.concatenate([packed, packed[excited]])
         packed[count:, k // 8] |= 1 << k % 8
 
-        # Only states that blockade the same atoms are worth comparing. As this only picks what to
-        # compare, a rough test will do: an atom is blockaded if repulsion takes half its detuning.
-        on_front |= atoms.couplings[k] > _BLOCKADE_PER_DETUNING * atoms.max_detuning
-        front = k + 1 + np.flatnonzero(on_front[k + 1 :])
-        is_blockaded = gains[:, front - k - 1] < atoms.detunings[front] / 2
-        classes = is_blockaded @ hashes[front]
+        # Only states that blockade the same undecided atoms are worth comparing.
+        near_decided_atom |= atoms.couplings[k] > _BLOCKADE_PER_DETUNING * atoms.max_detuning
+        undecided = slice(k + 1, size)
+        classes = _hash_blockaded_atoms(
+            gains, atoms.detunings[undecided], near_decided_atom[undecided], hashes[undecided]
+        )
         intact = np.concatenate([intact, intact[excited]])
         intact[:count, group_of[k]] = False
         if groups:
@@ -328,12 +326,27 @@ def _undominated_layers(
         )
 
 
+def _hash_blockaded_atoms(
+    gains: Floats, detunings: Floats, may_be_blockaded: NDArray[np.bool_], hashes: NDArray[np.int64]
+) -> NDArray[np.int64]:
+    """Return for each partial state the sum of the ``hashes`` of the undecided atoms it blockades.
+
+    ``gains[state, atom]`` is an undecided atom's detuning less the repulsion that it feels. The
+    hash only picks which states to compare, so a rough test will do: an atom counts as blockaded if
+    the repulsion takes over half of its detuning.
+    """
+    tested = np.flatnonzero(may_be_blockaded)
+    is_blockaded = gains[:, tested] < detunings[tested] / 2
+    return np.asarray(is_blockaded @ hashes[tested])
+
+
 def _spend_on_states(count: int, undecided_atoms: int, budget: Budget) -> None:
     """Charge the budget for one pass over ``count`` partial states, if they fit in memory.
 
-    Each state holds one number for each undecided atom.
+    Each state takes one array entry for each undecided atom, plus a fixed overhead. Each entry
+    costs one unit of the budget.
     """
-    entries = count * (undecided_atoms + _WORK_PER_STATE)
+    entries = count * (undecided_atoms + _OVERHEAD_ENTRIES_PER_STATE)
     if entries > _MAX_ENTRIES:
         raise OverBudget
     budget.spend(entries)
@@ -371,7 +384,8 @@ def _dominating_states(
         # The lowest remaining state of each class is its leader, and is kept. The others are
         # compared with their leader, and those that it does not dominate go on to the next round.
         is_leader = np.diff(classes[remaining], prepend=-1) != 0
-        leaders = remaining[is_leader][np.cumsum(is_leader) - 1][~is_leader]
+        class_rank = np.cumsum(is_leader) - 1
+        leaders = remaining[is_leader][class_rank[~is_leader]]
         remaining = remaining[~is_leader]
         if not len(remaining):
             break
@@ -426,7 +440,8 @@ def _beam_search(
     intact = np.ones((1, group_of.max() + 2), bool)
     for k, (layer, lower_bound) in enumerate(zip(layers, lower_bounds, strict=True)):
         count = len(energies)
-        # Each state has two children, and each of those a row of its dominating state's gains.
+        # Each state has two children, with atom k left out or excited. Each child needs two rows
+        # of gains, its own and those of its dominating state, which makes four rows.
         _spend_on_states(4 * count, size - k, budget)
         energies = np.concatenate([energies, energies - gains[:, 0]])
         gains = np.concatenate([gains[:, 1:], gains[:, 1:] - atoms.couplings[k, k + 1 :]])
@@ -444,6 +459,7 @@ def _beam_search(
 
         # Drop each state that lies above another by all that it can catch up (a factor of 1). Gains
         # may be negative here, so this holds even for completions that excite an atom at a loss.
+        # Only states with the same readout and the same dominating state are compared.
         classes = _readout_classes(intact[ranked, :-1], dominant[ranked])
         rounding = _RELATIVE_TOLERANCE * atoms.max_detuning
         winners, _ = _dominating_states(
@@ -454,7 +470,8 @@ def _beam_search(
             rounding=rounding,
             budget=budget,
         )
-        ranked = ranked[winners == np.arange(len(ranked))]
+        is_undominated = winners == np.arange(len(ranked))
+        ranked = ranked[is_undominated]
         # The horizon is the lowest bound discarded, below which no state can have been missed.
         if len(ranked) > width:
             horizon = float(bounds[ranked[width]])

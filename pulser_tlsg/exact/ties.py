@@ -71,9 +71,9 @@ def distinct_optima(
 ) -> list[frozenset[int]] | None:
     """Return one heaviest independent set for each distinct readout that such a set can have.
 
-    Each of the ``groups`` has vertices, a number called its worth, and a flag ``watched``. A set
-    contains a group if it has all its vertices. Two sets have the same readout if the groups that
-    they contain have the same total worth and include the same watched groups.
+    Each of the ``groups`` has vertices, and a number called its worth. A set contains a group if it
+    has all its vertices. Two sets have the same readout if the groups that they contain have the
+    same total worth, and include the same groups among those marked ``watched``.
 
     The sets are found by variable elimination, with float weights rounded so that near ties count.
     The result is None if the budget ``work`` is not enough.
@@ -120,22 +120,23 @@ def _optimal_scope_occupations(
 ) -> dict[int, list[_Occupations]]:
     """Return, for each atom, the occupations of its scope that occur in some heaviest set.
 
-    An atom's scope is the later atoms that its optimal choice depends on, and a context is a tuple
-    with a 0 or 1 for each of them. The elimination tree is walked from its roots, and a child's
-    scope lies within its parent and the parent's scope.
+    ``decisions`` come from variable elimination. An atom's scope is the later atoms that its
+    optimal choice depends on, and an occupation of it is a tuple with a 0 or 1 for each. The
+    elimination tree is walked from its roots, whose scopes are empty. Each atom in a child's scope
+    is either the parent or in the parent's scope, so the child's occupations follow from those.
     """
-    contexts: dict[int, list[_Occupations]] = {}
+    occupations: dict[int, list[_Occupations]] = {}
     for atom, decision in reversed(decisions.items()):
-        cases = [
-            (bit, *context)
-            for context in contexts.setdefault(atom, [()])
-            for bit in _optimal_occupations(decision, context)
+        with_atom = [
+            (bit, *of_scope)
+            for of_scope in occupations.setdefault(atom, [()])
+            for bit in _optimal_occupations(decision, of_scope)
         ]
         for child in children[atom]:
-            budget.spend(_WORK_PER_CASE * len(cases))
+            budget.spend(_WORK_PER_CASE * len(with_atom))
             axes = [(atom, *decision.scope).index(other) for other in decisions[child].scope]
-            contexts[child] = sorted({tuple(case[axis] for axis in axes) for case in cases})
-    return contexts
+            occupations[child] = sorted({tuple(bits[axis] for axis in axes) for bits in with_atom})
+    return occupations
 
 
 def _optimal_readouts(
@@ -143,19 +144,20 @@ def _optimal_readouts(
 ) -> _Readouts:
     """Return the distinct readouts of the heaviest independent sets, with an example set for each.
 
-    A readout adds up the worths of the ``groups`` of atoms that are wholly excited. ``decisions``
-    come from variable elimination: an atom's scope is the later atoms that its choice depends on,
-    and the first of those is its parent in the elimination tree.
+    Each of the ``groups`` of atoms has a worth, a number that it scores if it is wholly excited. A
+    readout is the total score, and also whether each group marked ``watched`` is
+    wholly excited. ``decisions`` come from variable elimination: an atom's scope is the later atoms
+    that its choice depends on, and the first of those is its parent in the elimination tree.
 
-    Partial readouts are gathered from the leaves to the roots. A group is closed, and its worth
-    added, once all its atoms are decided. Until then it is marked as broken if one of them is not
-    excited. Equal partial readouts are merged, because no later choice can tell them apart.
+    Partial readouts are gathered from the leaves to the roots. A group is marked as broken if one
+    of its atoms is not excited. Once all its atoms are decided it is closed: its score is added and
+    its mark is dropped. Equal partial readouts are merged, as no later choice can tell them apart.
     """
     children: dict[int, list[int]] = {atom: [] for atom in decisions}
     for atom, decision in decisions.items():
         if decision.scope:
             children[decision.scope[0]].append(atom)
-    contexts = _optimal_scope_occupations(decisions, children, budget)
+    scope_occupations = _optimal_scope_occupations(decisions, children, budget)
     group_of = {atom: k for k, group in enumerate(groups) for atom in group.atoms}
     group_masks = [sum(1 << atom for atom in group.atoms) for group in groups]
 
@@ -164,9 +166,8 @@ def _optimal_readouts(
     subtree_atoms: dict[int, int] = {}
     tables: dict[int, dict[_Occupations, _Readouts]] = {}
     overall: _Readouts = {_PartialReadout(broken_groups=0, total_worth=0): 0}
-    # A watched group tells readouts apart even at equal worth, so it is never closed.
+    # A group that is read separately is never closed, so its mark stays in the final readout.
     open_groups = [k for k, group in enumerate(groups) if not group.watched]
-    # A context is an occupation of an atom's scope that occurs in some heaviest set.
     for atom, decision in decisions.items():
         decided = sum(subtree_atoms.pop(child) for child in children[atom]) | 1 << atom
         subtree_atoms[atom] = decided
@@ -174,10 +175,10 @@ def _optimal_readouts(
         open_groups = [k for k in open_groups if k not in closing]
         child_tables = [(decisions[child].scope, tables.pop(child)) for child in children[atom]]
         own_group = 1 << group_of[atom] if atom in group_of else 0
-        tables[atom] = {context: {} for context in contexts[atom]}
-        for context, found in tables[atom].items():
-            for bit in _optimal_occupations(decision, context):
-                bits = dict(zip((atom, *decision.scope), (bit, *context), strict=True))
+        tables[atom] = {of_scope: {} for of_scope in scope_occupations[atom]}
+        for of_scope, found in tables[atom].items():
+            for bit in _optimal_occupations(decision, of_scope):
+                bits = dict(zip((atom, *decision.scope), (bit, *of_scope), strict=True))
                 own = _PartialReadout(broken_groups=0 if bit else own_group, total_worth=0)
                 readouts = {own: bit << atom}
                 for scope, table in child_tables:
@@ -284,8 +285,9 @@ def share_of_maxima(
         scopes = elimination_scopes(neighbours, Budget(_ORDERING_WORK))
     except OverBudget:
         return None
-    # A bit's scope is the later bits that it is tied to. Its table has an axis for itself and each.
-    if sum(2 << len(scope) for scope in scopes.values()) > MAX_TABLE_ENTRIES:
+    # A bit's scope is the later bits that it shares a table with when it is eliminated. Its own
+    # table has an axis of length 2 for itself and for each of those.
+    if sum(2 ** (1 + len(scope)) for scope in scopes.values()) > MAX_TABLE_ENTRIES:
         return None
     # A factor waits in the bucket of the first of its bits to be eliminated. It has the largest sum
     # over the bits that are gone, and the share of their values that reach it.

@@ -267,7 +267,12 @@ def _minimise_sum_then_largest(
 def _minimise(
     program: Any, objective: Any, alternatives: Sequence[_SwitchedWeights], solver: Any
 ) -> WeightSolution:
-    """Minimise an objective, and return the values of the weight variables that are switched on."""
+    """Minimise an integer program's objective, and return the gadget weights in its solution.
+
+    Each of the ``alternatives`` is a list of variables for the atoms' weights, with a binary switch
+    that selects it. The program selects exactly one, whose values are returned, or None without a
+    solution. The result also says whether optimality, or else infeasibility, was proved.
+    """
     program.setObjective(objective)
     has_solution, proved = _solve(program, solver)
     if not has_solution:
@@ -320,6 +325,7 @@ def _run_solver(program: Any, solver: Any) -> str:
         if not isinstance(solver, pulp.HiGHS):
             raise
         # PuLP 3 has no status for HiGHS's limits on solutions and nodes, but has read the values.
+        # They may not be a solution, so the caller checks them against the constraints.
         return "feasible"
     if program.sol_status == pulp.LpSolutionOptimal:
         return "optimal"
@@ -406,23 +412,34 @@ def _weights_of(survivor: Survivor, task: ShardTask) -> WeightSolution:
     return least_weights(problem, task.solver)
 
 
+def _atoms_joined_to_pins(
+    pins: Sequence[int], neighbour_masks: Sequence[int], weights: Sequence[int]
+) -> list[int]:
+    """Return the pins, and the atoms that paths through atoms of nonzero weight lead to from them.
+
+    Each atom's neighbours are given as a bit mask.
+    """
+    found = list(pins)
+    for atom in found:  # This is a breadth-first search: the list grows while it is read.
+        neighbours = bit_positions(neighbour_masks[atom])
+        found += [near for near in neighbours if weights[near] and near not in found]
+    return found
+
+
 def _build_gadget(
     shard: Shard, candidates: Candidates, survivor: Survivor, weights: Sequence[int]
 ) -> Gadget:
     """Return the `Gadget` with these weights on the graph and pins that ``survivor`` names.
 
-    A survivor is a candidate graph with a choice of pins and a truth table. The shard is the part
-    of the search that it came from: lines of a graph file, or sets of lattice sites. The gadget
-    keeps only the atoms that are joined to a pin through atoms of nonzero weight. Lattice sites are
-    sorted and shifted to the origin, and a graph from a file is credited with its line.
+    A survivor is a candidate graph with a choice of pins. Its ``pin_order`` holds the wanted gadget
+    and the truth table to show on those pins, which is empty if the gadget is unweighted. The shard
+    is the part of the search that it came from: lines of a graph file, or sets of lattice sites.
+
+    The gadget keeps only the atoms that are joined to a pin through atoms of nonzero weight. Sites
+    are sorted and shifted to the origin, and a graph from a file is credited with its line.
     """
     neighbours = candidates.neighbour_masks[survivor.candidate_index].tolist()
-    kept = list(survivor.pins)
-    # A breadth-first search from the pins: the list grows while it is read.
-    for atom in kept:
-        kept += [
-            near for near in bit_positions(neighbours[atom]) if weights[near] and near not in kept
-        ]
+    kept = _atoms_joined_to_pins(survivor.pins, neighbours, weights)
     target = survivor.pin_order.target
     sites: list[tuple[int, int]] = []
     if isinstance(shard, GraphShard):
@@ -430,10 +447,11 @@ def _build_gadget(
         line_number, _ = shard.numbered_lines[survivor.candidate_index]
         credit = f"{SEARCH_CREDIT}, in line {line_number} of a graph6 file"
     else:
-        mask = candidates.sites[survivor.candidate_index].tolist()
-        kept.sort(key=mask.__getitem__)
-        left, bottom = (min(mask[atom][axis] for atom in kept) for axis in (0, 1))
-        sites = [(mask[atom][0] - left, mask[atom][1] - bottom) for atom in kept]
+        site_of_atom = candidates.sites[survivor.candidate_index].tolist()
+        kept.sort(key=site_of_atom.__getitem__)
+        kept_sites = [site_of_atom[atom] for atom in kept]
+        left, bottom = min(q for q, _ in kept_sites), min(r for _, r in kept_sites)
+        sites = [(q - left, r - bottom) for q, r in kept_sites]
         credit = SEARCH_CREDIT
     return Gadget(
         name=target.name,

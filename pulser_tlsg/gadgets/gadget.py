@@ -139,8 +139,8 @@ class Gadget(CheckedByInit, Reportable):
             )
             # This refuses atoms that do not stand for the edges.
             _independence_offset(neighbours, atom_weights, given_pins, replaced)
-        sweep = Sweep(neighbours, atom_weights)
-        states = _states_by_row(sweep, given_pins, may_be_degenerate=unweighted)
+        solver = Sweep(neighbours, atom_weights)
+        states = _states_by_row(solver, given_pins, may_be_degenerate=unweighted)
         if ground_states is not None and (wanted := truth_table(ground_states)) != tuple(states):
             raise DefinitionError(
                 f"The ground states show {', '.join(states)} on the pins, "
@@ -156,7 +156,7 @@ class Gadget(CheckedByInit, Reportable):
             ground_states=tuple(states),
             credit=str(credit),
             stands_for_edges_between_pins=replaced,
-            energy=sweep.heaviest_weight,
+            energy=solver.heaviest_weight,
         )
 
     @cached_property
@@ -170,9 +170,12 @@ class Gadget(CheckedByInit, Reportable):
 
     @cached_property
     def ground_sets(self) -> tuple[frozenset[int], ...]:
-        """For each row of the truth table, the excited atoms of its ground state, or of one."""
-        sweep = Sweep(neighbour_masks(len(self), self.edges), self.weights)
-        states = _states_by_row(sweep, self.pins, may_be_degenerate=True)
+        """For each row of the truth table, the excited atoms of its ground state.
+
+        If several states of an unweighted gadget tie in a row, any one of them is given.
+        """
+        solver = Sweep(neighbour_masks(len(self), self.edges), self.weights)
+        states = _states_by_row(solver, self.pins, may_be_degenerate=True)
         return tuple(frozenset(bit_positions(state)) for state in states.values())
 
     @classmethod
@@ -329,15 +332,15 @@ def _check_pins(pins: Sequence[int], count: int) -> None:
 
 
 def _states_by_row(
-    sweep: Sweep[float], pins: Sequence[int], may_be_degenerate: bool
+    solver: Sweep[float], pins: Sequence[int], may_be_degenerate: bool
 ) -> dict[str, int]:
     """Return a gadget's ground states, as bit masks of atoms, by the bits on the pins.
 
-    ``sweep`` is the exact solver of its weighted graph. The keys are the sorted rows of the truth
+    ``solver`` finds its heaviest independent sets. The keys are the sorted rows of the truth
     table. A row with two ground states is refused, unless the gadget ``may_be_degenerate``.
     """
     states: dict[str, int] = {}
-    heaviest_sets = sweep.heaviest_sets()
+    heaviest_sets = solver.heaviest_sets()
     for state in islice(heaviest_sets, _MAX_GROUND_STATES):
         row = _bits_on_pins(state, pins)
         if states.setdefault(row, state) != state and not may_be_degenerate:

@@ -105,7 +105,7 @@ def _enumerate_masks(steps: Ints, symmetries: Ints, shard: int, shards: int, fou
         queued[cell] = 1
     queue = np.zeros(len(steps) * atoms + 1, np.int64)
     cursor, end = np.zeros(atoms, np.int64), np.zeros(atoms, np.int64)
-    sites, bitmaps = np.zeros((atoms, 2), np.int64), np.zeros((2, atoms), np.int64)
+    sites, scratch = np.zeros((atoms, 2), np.int64), np.zeros((2, atoms), np.int64)
     queue[0], end[0] = origin, 1
     split_depth = max(0, atoms - 1 - _ATOMS_AFTER_SPLIT)
     depth = count = branches = 0
@@ -132,7 +132,7 @@ def _enumerate_masks(steps: Ints, symmetries: Ints, shard: int, shards: int, fou
                 if not queued[near]:
                     queued[near], queue[end[depth]] = 1, near
                     end[depth] += 1
-        elif _is_canonical(sites, symmetries, bitmaps):
+        elif _is_canonical(sites, symmetries, scratch):
             if count < len(found):
                 for atom in range(atoms):
                     found[count, atom, 0], found[count, atom, 1] = sites[atom, 0], sites[atom, 1]
@@ -179,25 +179,29 @@ def _write_bitmap(sites: Ints, symmetry: Ints, bitmap: Ints) -> None:
 
 
 @kernel()
-def _fill_bonds_and_ports(cells: Ints, offsets: Ints, grid: Ints, masks: Candidates) -> None:
-    """Fill in the neighbours and the atoms beside the ports of each mask, a set of sites.
+def _fill_bonds_and_ports(cells: Ints, offsets: Ints, grid: Ints, candidates: Candidates) -> None:
+    """Fill in the neighbours and the ports of each candidate, a connected set of lattice sites.
 
-    ``cells[mask, atom]`` is an atom's index in the flat ``grid``, and ``offsets`` are the steps to
-    a cell's neighbours. The grid holds the current mask's atom numbers, and is all -1 between
-    masks. Neighbours are bit masks, and a port is an outside site that touches exactly one atom.
+    ``cells[candidate, atom]`` is an atom's index in the flat ``grid``, and ``offsets`` are the
+    steps to a cell's neighbours. The grid holds the current candidate's atom numbers, and is all -1
+    between candidates. Each atom's neighbours are written as a bit mask.
+
+    A port is an outside site that touches exactly one atom. ``port_atoms`` gets that atom for each
+    port, in the order of a walk around the boundary. The walk starts at atom 0, which must be the
+    leftmost of the lowest row.
     """
     count, atoms = cells.shape
-    for mask in range(count):
+    for candidate in range(count):
         for atom in range(atoms):
-            grid[cells[mask, atom]] = atom
+            grid[cells[candidate, atom]] = atom
         for atom in range(atoms):
             for offset in offsets:
-                other = grid[cells[mask, atom] + offset]
+                other = grid[cells[candidate, atom] + offset]
                 if other >= 0:
-                    masks.neighbour_masks[mask, atom] |= 1 << other
-        _find_ports(cells[mask, 0], offsets, grid, masks.port_atoms[mask])
+                    candidates.neighbour_masks[candidate, atom] |= 1 << other
+        _find_ports(cells[candidate, 0], offsets, grid, candidates.port_atoms[candidate])
         for atom in range(atoms):
-            grid[cells[mask, atom]] = -1
+            grid[cells[candidate, atom]] = -1
 
 
 @kernel()
@@ -313,7 +317,7 @@ def mask_space(lattice: Lattice, max_atoms: int | None) -> SearchSpace:
         rounds,
         checkpoint_identity=lattice.name,
         description_template=(
-            f"all {{count:,}} connected masks of up to {{most}} sites of the {lattice.name} "
+            f"all {{count:,}} connected masks of up to {{max_atoms}} sites of the {lattice.name} "
             "lattice, up to symmetry, with every order of pins that have a port outside the mask"
         ),
     )
@@ -358,7 +362,7 @@ def graph_space(
         rounds=[shards],
         checkpoint_identity=f"graph6 with SHA-256 {digest}, pins among {among}",
         description_template=(
-            f"all {{count:,}} graphs of up to {{most}} vertices in {shown}, "
+            f"all {{count:,}} graphs of up to {{max_atoms}} vertices in {shown}, "
             f"with every order of pins among {among}"
         ),
     )

@@ -253,7 +253,7 @@ def _search_result(
     outcome = f"{counted(len(gadgets), 'gadget') if gadgets else 'no gadget'} for {target.name}"
     if len(kept) < len(gadgets):
         outcome += " and kept the best (the option all keeps every one)"
-    searched = space.description_template.format(count=candidates, most=shards[-1].atom_count)
+    searched = space.description_template.format(count=candidates, max_atoms=shards[-1].atom_count)
     searched += _describe_conditions(target, space.on_lattice, max_weight)
     if undecided:
         programs = counted(undecided, "program")
@@ -302,6 +302,8 @@ def ranked(gadgets: Iterable[Gadget], rank: str) -> list[Gadget]:
             "atoms": len(gadget),
             "weight": max(gadget.weights),
             "total": sum(gadget.weights),
+            # This is the energy gap above the ground states, with the 1/r⁶ tails included. A wider
+            # one is better. Where it is not computed, such as off the lattice, it counts as 0.
             "gap": -(tail_gap(gadget) or 0),
         }
         return criteria[rank], *criteria.values(), gadget.sites, gadget.edges, gadget.pins
@@ -328,6 +330,7 @@ def _canonical_form(gadget: Gadget) -> Hashable:
         left, bottom = min(image)
         sites = [(q - left, r - bottom) for q, r in image]
         pins = [sites[pin] for pin in gadget.pins]
+        # Each group lists columns of the table: the ends of an edge, or the 1s of a row.
         groups = gadget.stands_for_edges_between_pins or [
             [column for column, digit in enumerate(row) if digit == "1"]
             for row in gadget.ground_states

@@ -155,6 +155,17 @@ def _allocate_scratch(atoms: int, pin_count: int) -> _Scratch:
 
 
 @kernel()
+def _bit_mask_of(atoms: Ints) -> int:
+    """Return the bit mask of the atoms in a list that is padded at its end with -1."""
+    mask = 0
+    for atom in atoms:
+        if atom < 0:
+            break
+        mask |= 1 << atom
+    return mask
+
+
+@kernel()
 def _find_hits(
     candidates: Candidates,
     required: _Requirements,
@@ -174,26 +185,20 @@ def _find_hits(
     """
     count, pins, max_sizes = 0, scratch.pins, scratch.max_size_by_pattern
     for candidate in range(len(candidates.neighbour_masks)):
-        neighbours, port_atoms = (
-            candidates.neighbour_masks[candidate],
-            candidates.port_atoms[candidate],
-        )
-        possible_pins = 0
-        for atom in port_atoms:
-            if atom < 0:  # The list is padded with -1.
-                break
-            possible_pins |= 1 << atom
+        neighbours = candidates.neighbour_masks[candidate]
+        port_atoms = candidates.port_atoms[candidate]  # Wires can attach to these atoms.
+        possible_pins = _bit_mask_of(port_atoms)
         if bit_count(possible_pins) < len(pins):
             continue
-        sets = scratch.maximal_sets[
-            : bron_kerbosch(neighbours, scratch.maximal_sets, scratch.stack)
-        ]
+        set_count = bron_kerbosch(neighbours, scratch.maximal_sets, scratch.stack)
+        sets = scratch.maximal_sets[:set_count]
         pin_mask = 0
         while pin_mask != possible_pins:
             pin_mask = (pin_mask - possible_pins) & possible_pins  # the next subset
             if bit_count(pin_mask) != len(pins):
                 continue
-            # This fills the last three arrays. A set's pattern says which of the pins it holds.
+            # This lists the pins, each set's pattern, which says which of the pins it holds, and
+            # the size of the largest set with each pattern.
             _project_on_pins(sets, pin_mask, pins, scratch.pattern_of_set, max_sizes)
             for order in range(len(required.row_of_pattern)):
                 first_hit = count
@@ -375,6 +380,7 @@ def _choose_ground_states(
     The ways go into ``hits``, as far as it has room. ``count`` is the number of hits before the
     call, and the new number is returned.
     """
+    # picks[row] is the index in `sets` that is being tried for a row, and starts before the first.
     picks, last_row = scratch.set_index_of_row, 0
     for row in row_of_pattern:
         last_row = max(last_row, row)
@@ -398,7 +404,8 @@ def _choose_ground_states(
                 if count < len(hits):
                     hits[count, _FIRST_STATE_COLUMN + each_row] = sets[picks[each_row]]
             # A way that is not counted is overwritten by the next.
-            count += not no_idle_atoms or bit_count(used_atoms) == len(neighbours)
+            uses_every_atom = bit_count(used_atoms) == len(neighbours)
+            count += uses_every_atom or not no_idle_atoms
     return count
 
 

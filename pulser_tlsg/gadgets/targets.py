@@ -60,6 +60,10 @@ class PinOrder(NamedTuple):
 def target_of(wanted: str | Iterable[str], unweighted: bool = False) -> GadgetTarget:
     """Return the target for a gate's name, rows like ``"01,10"``, or edges like ``"0-2,1-3"``.
 
+    A target is what a gadget search must find. ``unweighted`` asks for a named gate's form with
+    equal weights, and is refused for rows. If the rows are those of two independent wires, the
+    gadget must be a crossing, and so gets the cyclic order in which its pins must lie around it.
+
     >>> target_of("Nand").tables
     (('001', '011', '101', '110'),)
     """
@@ -71,7 +75,9 @@ def target_of(wanted: str | Iterable[str], unweighted: bool = False) -> GadgetTa
     if unweighted:
         raise _no_unweighted_form_error(",".join(rows))
     _check_pin_count(len(rows[0]))
-    return GadgetTarget(",".join(rows), len(rows[0]), (rows,), cyclic_order=_crossing_order(rows))
+    return GadgetTarget(
+        ",".join(rows), len(rows[0]), (rows,), cyclic_order=_pin_order_if_crossing(rows)
+    )
 
 
 def pin_orders(target: GadgetTarget) -> Iterator[PinOrder]:
@@ -131,7 +137,7 @@ def _crossing_table(first_negated: int, second_negated: int) -> tuple[str, ...]:
     return tuple(f"{a}{b}{a ^ first_negated}{b ^ second_negated}" for a, b in bits)
 
 
-def _crossing_order(rows: tuple[str, ...]) -> tuple[int, ...] | None:
+def _pin_order_if_crossing(rows: tuple[str, ...]) -> tuple[int, ...] | None:
     """Return the order in which a crossing's pins lie around it, or None for any other table.
 
     A crossing is two independent wires, each of which copies or negates. The three ways to pair up
@@ -218,7 +224,7 @@ def _has_table_of(gadget: Gadget, target: GadgetTarget) -> bool:
     the pins around the gadget, in which the ends of each wire lie opposite.
     """
     if target.name == "crossing":
-        return _crossing_order(gadget.ground_states) == target.cyclic_order
+        return _pin_order_if_crossing(gadget.ground_states) == target.cyclic_order
     return gadget.ground_states in target.tables
 
 
@@ -250,7 +256,9 @@ def confirm_by_enumeration(gadget: Gadget) -> None:
     """Check a gadget's table and energy, or its offset, against all its independent sets.
 
     A weighted gadget must reach its energy exactly once on each row of its table, and on no other
-    row. An unweighted one must add its offset for every set of free pins. Raises `RunError` if not.
+    row. An unweighted one stands for edges between its pins. Whichever pins are allowed to be
+    excited, its largest independent set must exceed that of those edges by ``gadget.offset``.
+    Raises `RunError` if the check fails.
     """
     # For each row on the pins: the largest weight, and how many sets have it.
     heaviest: dict[str, tuple[float, int]] = {}

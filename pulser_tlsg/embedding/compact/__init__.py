@@ -102,9 +102,11 @@ def _pack_with_gap(parts: Sequence[Blueprint], squared_gap: int, outline: Outlin
             middle = (image.min(axis=0) + image.max(axis=0)) // 2
             shape = tuple(sorted(map(tuple, (image - middle).tolist())))
             shapes.setdefault(shape, (symmetry, (-int(middle[0]), -int(middle[1]))))
-        _, (q, r), shape = min(
-            (*_most_central_shift(each, taken, too_near, outline), each) for each in shapes
-        )
+        extent_and_shift = {
+            shape: _most_central_shift(shape, taken, too_near, outline) for shape in sorted(shapes)
+        }
+        shape = min(extent_and_shift, key=extent_and_shift.__getitem__)
+        _extent, (q, r) = extent_and_shift[shape]
         symmetry, centring = shapes[shape]
         moved.append(part.moved(symmetry, (q + centring[0], r + centring[1])))
         taken = np.concatenate([taken, np.array(shape) + np.array([q, r])])
@@ -127,7 +129,8 @@ def _most_central_shift(
     sites = np.stack(np.meshgrid(axis, axis, indexing="ij"), axis=-1).reshape(-1, 2)
     points = np.einsum("ij,jk->ik", sites, TRIANGULAR.positions([(1, 0), (0, 1)]))
     extents = outline.reach(points).round(9).reshape(len(axis), len(axis))
-    extents[tuple((taken[:, None] + too_near + max_shift + size).reshape(-1, 2).T)] = math.inf
+    forbidden_q, forbidden_r = (taken[:, None] + too_near).reshape(-1, 2).T
+    extents[forbidden_q - axis[0], forbidden_r - axis[0]] = math.inf
     count = 2 * max_shift + 1
     # outermost[q, r] becomes the shape's extent under the shift (q - max_shift, r - max_shift).
     outermost = np.zeros((count, count))

@@ -191,8 +191,9 @@ def _set_crosstalk_and_fork_costs(board: Board, task: LayoutTask, weight: float)
 def blueprint_of(task: LayoutTask, atoms: Structs) -> Blueprint:
     """Return the anneal's table of atoms as the sites of copies, negations and placed gadgets.
 
-    An atom inside a crossing has an index into the table of crossings' atoms. That table lists the
-    four pins and then the inner atoms of each orientation, which is known by its first index.
+    A copy is excited when its vertex is chosen, and a negation when it is not. An atom inside a
+    crossing names its row in a table of offsets from the crossing's middle. That table has a block
+    for each orientation: four pins and then the inner atoms. A `Stamp` is a gadget with its sites.
     """
     orientations = orientations_by_first_index(crossing_gadgets_for(task))
     crossing_atoms = crossing_table(crossing_gadgets_for(task)).atoms
@@ -202,13 +203,13 @@ def blueprint_of(task: LayoutTask, atoms: Structs) -> Blueprint:
     for q, r, kind, vertex, second_vertex, table_index in sorted(atoms.tolist()):
         if kind != INSIDE_CROSSING:
             (copies if kind == COPY else negations)[q, r] = vertex
-        # Each crossing is placed once, at its first inner atom.
+        # Each crossing is placed once, at the inner atom that directly follows its block's pins.
         elif crossing := orientations.get(table_index - PIN_COUNT):
             offset = crossing_atoms[table_index]
             middle = q - int(offset["q"]), r - int(offset["r"])
             gadgets.append(Stamp.of(crossing.gadget, transform(crossing.sites, shift=middle)))
             # Where the gadget inverts wire 0 or 1, one of its atoms negates that wire's vertex.
-            for site, wire in crossing.negation_wires.items():
+            for site, wire in crossing.wire_of_negating_site.items():
                 negations[site[0] + middle[0], site[1] + middle[1]] = (vertex, second_vertex)[wire]
     # A negation between three copies is a fork, and becomes the centre of a branch gadget.
     for site in list(negations):
@@ -354,5 +355,6 @@ def tile_drawing(task: LayoutTask, drawing: Structs) -> Structs | None:
         placed.append(atoms)
     atoms = np.concatenate(placed)
     # Neighbouring tiles both hold the port between them, so keep one atom for each site.
-    _, distinct = np.unique(atoms["q"].astype(np.int64) << 32 | atoms["r"], return_index=True)
+    site_keys = atoms["q"].astype(np.int64) << 32 | atoms["r"]
+    _, distinct = np.unique(site_keys, return_index=True)
     return atoms[distinct]

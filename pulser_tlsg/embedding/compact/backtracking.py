@@ -8,7 +8,7 @@ so on, so the first layout found has the fewest atoms that its work can find.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -35,7 +35,7 @@ MAX_ATOMS = 30
 _BOARD_WIDTH = 2 * MAX_ATOMS + 6
 _MIDDLE_CELL = int64(_BOARD_WIDTH // 2 * (_BOARD_WIDTH + 1))
 _NEIGHBOUR_OFFSETS = np.array([q + _BOARD_WIDTH * r for q, r in TRIANGULAR.steps])
-_NO_CELL, _NO_ATOM, _NO_VERTEX = int64(0), int64(-1), int64(-2)
+_NO_CELL, _NO_VERTICES, _NO_ATOM, _NO_VERTEX = int64(0), int64(0), int64(-1), int64(-2)
 _ATOMS_PER_LINK, _BENDS = 2, 3
 _LINKS_PER_ATOM = 6 * _BENDS
 
@@ -43,7 +43,7 @@ _ATOM = np.dtype([("cell", "i8"), ("copy_of", "i8"), ("negation_of", "i8")])
 """An atom on the cell q + _BOARD_WIDTH·r. The centre of a crossing has _NO_VERTEX twice."""
 _EDGE = np.dtype([("earlier", "i8"), ("later", "i8")])
 _FRAME_FIELDS = (
-    "unmet_edge",
+    "edge_index",
     "atom_count",
     "links_left",
     "growing_vertex",  # the vertex whose chain the last step lengthened for this edge, if any
@@ -58,7 +58,7 @@ _FIRST_ATTEMPT_WORK = 400
 """The work of the first attempt. Each later one starts afresh in another order, with more."""
 _MAX_SMALL_VERTICES, _LEAST_EFFORT = 10, 0.25
 _WORK_PER_ATOM_COUNT, _LAYOUTS_COMPARED = 400_000, 2000
-_ATOMS_OF_TWO_CROSSINGS = 6
+_MAX_EXTRA_ATOMS = 6
 """The fewest atoms that two crossings add. From there on, an anneal may find a smaller layout."""
 _MAX_TINY_VERTICES, _MAX_EXTRA_ATOMS_IF_TINY = 5, 9
 """Up to this size a second crossing saves nothing, and no planar graph needs more atoms added."""
@@ -79,43 +79,49 @@ class _Search(Workspace):
 
 
 def smallest_layout(task: LayoutTask, effort: float, rng: np.random.Generator) -> Blueprint | None:
-    """Return a small connected graph's layout with the least sum of atoms and crosstalk.
+    """Return a small connected graph's lattice layout of least cost, found by backtracking.
 
-    Layouts are enumerated by rising number of extra atoms, beyond one for each vertex. A chain may
-    grow by links, each of a negation and a copy, and two adjacent vertices may cross once. The
-    result is None if the graph is large or not planar, or if no small layout fits the field.
-
-    Past the extra atoms of two crossings an anneal may do better, unless the graph is tiny.
+    The cost is the extra atoms, beyond one for each vertex, plus penalties for unwanted 1/r⁶
+    couplings and for width. Ever more extra atoms are tried, up to a limit past which simulated
+    annealing may find better layouts. The result is None if the graph is large or not planar, if
+    no layout is found, or if the best does not fit the field of view.
     """
     if task.vertex_count > _MAX_SMALL_VERTICES or not task.planar:
         return None
-    neighbour_masks = task.adjacent @ (1 << np.arange(task.vertex_count))
     work = math.ceil(_WORK_PER_ATOM_COUNT * max(effort, _LEAST_EFFORT))
     is_tiny = task.vertex_count <= _MAX_TINY_VERTICES
-    max_extra = _MAX_EXTRA_ATOMS_IF_TINY if is_tiny else _ATOMS_OF_TWO_CROSSINGS
+    max_extra = _MAX_EXTRA_ATOMS_IF_TINY if is_tiny else _MAX_EXTRA_ATOMS
     # The caller has already sought a layout with no extra atom, and none has just one.
-    best, least_cost, extra = None, math.inf, _ATOMS_PER_LINK
+    best, least_cost, extra = None, math.inf, 2
     while extra <= max_extra and extra < least_cost:
-        # A link adds two atoms and a crossing three, so an odd number needs the crossing.
-        starts = [_lone_crossing(*edge) for edge in task.edges] if extra % 2 else [_empty_layout()]
-        crossing_atoms = 3 if extra % 2 else 0
-        links = (extra - crossing_atoms) // _ATOMS_PER_LINK
-        max_layouts = _LAYOUTS_COMPARED // len(starts)
-        for start in starts:
-            layouts = _completions(neighbour_masks, start, links, work // len(starts), max_layouts)
-            layouts = layouts[:, : task.vertex_count + extra]
-            # Keep those that use the last atom too, since the smaller ones were seen before.
-            if len(layouts := rng.permutation(layouts[layouts["cell"][:, -1] != _NO_CELL])):
+        for layouts in _layouts_with_extra_atoms(task, extra, work):
+            if len(layouts := rng.permutation(layouts)):  # The shuffle breaks ties.
                 costs = extra + _crosstalk_and_spread(task, layouts)
-                # After the first find, up to two more atoms may pay off in less crosstalk.
+                # After the first find, up to two more atoms may pay off in weaker couplings.
                 max_extra = max_extra if best else extra + 2
                 if costs.min() < least_cost:
                     best, least_cost = _blueprint(layouts[costs.argmin()]), costs.min()
-        # The crossing needs local detuning, so a layout with one detuning skips the odd numbers.
+        # An odd number needs a crossing gadget, which a uniform detuning cannot realise.
         extra += 2 if task.uniform else 1
     if best and task.outline and not task.outline.fits(TRIANGULAR, best.sites()):
         return None
     return best
+
+
+def _layouts_with_extra_atoms(task: LayoutTask, extra: int, work: int) -> Iterator[Structs]:
+    """Yield batches of a graph's layouts, each a row of one atom per vertex and ``extra`` more.
+
+    A link lengthens a vertex's chain by two atoms, and a crossing of two adjacent vertices adds
+    three. So an odd number needs a crossing, and has a batch for each edge as the one that crosses.
+    """
+    neighbour_masks = task.adjacent @ (1 << np.arange(task.vertex_count))
+    starts = [_lone_crossing(*edge) for edge in task.edges] if extra % 2 else [_empty_layout()]
+    links = (extra - 3 if extra % 2 else extra) // _ATOMS_PER_LINK
+    max_layouts = _LAYOUTS_COMPARED // len(starts)
+    for start in starts:
+        layouts = _completions(neighbour_masks, start, links, work // len(starts), max_layouts)
+        layouts = layouts[:, : task.vertex_count + extra]
+        yield layouts[layouts["cell"][:, -1] != _NO_CELL]  # Those with fewer atoms are dropped.
 
 
 def backtrack(neighbours: Sequence[int], atoms: int, work: int) -> Blueprint | None:
@@ -222,7 +228,7 @@ def _search_with_restarts(search: _Search, max_links: int, work: int) -> None:
     At most ``max_links`` pairs of atoms may lengthen the vertices' chains. The work is spread over
     attempts of growing length, each in its own order.
     """
-    state, given_vertices = search.state, int64(0)
+    state, given_vertices = search.state, _NO_VERTICES
     # Put the atoms of any crossing that is given on the board, and note its vertices in a mask.
     while search.atoms[state.atom_count].cell != _NO_CELL:
         atom = search.atoms[state.atom_count]
@@ -271,29 +277,29 @@ def _order_edges(search: _Search, leading_vertices: int) -> None:
     neighbours, edges, attempt = search.neighbour_masks, search.edges, search.state.attempt
     vertex_count = len(neighbours)
     # Peeling off the vertices with fewer than two neighbours leaves the graph's 2-core.
-    in_cycles = (1 << vertex_count) - 1
+    two_core = (1 << vertex_count) - 1
     for _ in range(vertex_count):
         for v in range(vertex_count):
-            if _bit_count(neighbours[v] & in_cycles) < 2:
-                in_cycles &= ~(1 << v)
-    count = placed = frontier = 0
+            if _bit_count(neighbours[v] & two_core) < 2:
+                two_core &= ~(1 << v)
+    count = placed = beside_placed = 0
     for _ in range(vertex_count):
         best_score, chosen = -1, 0
         for v in range(vertex_count):
             if placed >> v & 1:
                 continue
-            touching = _bit_count(neighbours[v] & placed)
-            # The weights reward placed neighbours, the 2-core, frontier neighbours and degree.
-            score = 64 * min(touching, 1) + 16 * (in_cycles >> v & 1) + 8 * touching
-            score += 3 * _bit_count(neighbours[v] & frontier & ~placed) + _bit_count(neighbours[v])
-            score += 4096 * (leading_vertices >> v & 1)
+            placed_neighbours = _bit_count(neighbours[v] & placed)
+            degree = _bit_count(neighbours[v])
+            score = 4096 * (leading_vertices >> v & 1) + 64 * min(placed_neighbours, 1)
+            score += 16 * (two_core >> v & 1) + 8 * placed_neighbours
+            score += 3 * _bit_count(neighbours[v] & beside_placed & ~placed) + degree
             # After the first attempt, noise of under four points (1024 / 256) varies the order.
             score = 256 * score + (_hash(attempt, v) if attempt else 0)
             if score > best_score:
                 best_score, chosen = score, v
         if not neighbours[chosen] & placed:
             edges[count].earlier, edges[count].later, count = chosen, chosen, count + 1
-        # The earlier neighbours follow in the order in which they were placed.
+        # Add its edges in the order of placing, which the entries' `later` vertices give.
         waiting = neighbours[chosen] & placed
         for i in range(count):
             u = edges[i].later
@@ -301,7 +307,7 @@ def _order_edges(search: _Search, leading_vertices: int) -> None:
                 waiting &= ~(1 << u)
                 edges[count].earlier, edges[count].later, count = u, chosen, count + 1
         placed = placed | 1 << chosen
-        frontier = frontier | neighbours[chosen]
+        beside_placed = beside_placed | neighbours[chosen]
     search.state.edge_count = count
 
 
@@ -323,7 +329,7 @@ def _remove_atoms_from(search: _Search, count: int) -> None:
 
 
 @inner_kernel
-def _is_empty_and_isolated(
+def _is_empty_and_touches_only(
     search: _Search, cell: int, allowed_vertices: int, allowed_cell: int
 ) -> bool:
     """Return whether a cell is empty, and touches no atom but those that are allowed.
@@ -381,14 +387,14 @@ def _is_met(search: _Search, edge: Struct) -> bool:
 def _open_frame(search: _Search, depth: int, first_edge: int, links_left: int) -> None:
     """Set up a depth of the search's stack for the next edge without a bond, from ``first_edge``.
 
-    If all edges have bonds, the frame's ``unmet_edge`` is their number. A link is a pair of atoms
+    If all edges have bonds, the frame's ``edge_index`` is their number. A link is a pair of atoms
     that lengthens a vertex's chain, and ``links_left`` is how many may still be added. The counts
     of the placements and links that were tried at this depth start at 0.
     """
     frame, edge = search.stack[depth], first_edge
     while edge < search.state.edge_count and _is_met(search, search.edges[edge]):
         edge += 1
-    frame.unmet_edge, frame.atom_count, frame.links_left = edge, search.state.atom_count, links_left
+    frame.edge_index, frame.atom_count, frame.links_left = edge, search.state.atom_count, links_left
     frame.growing_vertex, frame.placements_tried, frame.links_tried = _NO_VERTEX, 0, 0
     if depth and edge == first_edge:
         # The last step lengthened a chain without making the bond, so that chain goes on.
@@ -399,10 +405,10 @@ def _open_frame(search: _Search, depth: int, first_edge: int, links_left: int) -
 def _may_grow_from(search: _Search, frame: Struct, atom: int) -> bool:
     """Return whether the next step towards a bond for the frame's edge may start from this atom.
 
-    It must be a copy of one of the edge's vertices. A chain that is growing for this edge goes on
-    only from its tip, the last atom, and the later vertex may not grow once the earlier one has.
+    It must be a copy of one of the edge's vertices. So that no layout is built twice, a growing
+    chain goes on only from its last atom, and the edge's later vertex grows before its earlier one.
     """
-    edge, vertex = search.edges[frame.unmet_edge], search.atoms[atom].copy_of
+    edge, vertex = search.edges[frame.edge_index], search.atoms[atom].copy_of
     if vertex != edge.earlier and vertex != edge.later:
         return False
     if vertex == frame.growing_vertex:
@@ -412,11 +418,12 @@ def _may_grow_from(search: _Search, frame: Struct, atom: int) -> bool:
 
 @inlined_kernel
 def _place_new_vertex(search: _Search, frame: Struct, first_side: int) -> bool:
-    """Put the later vertex of the frame's edge beside the earlier, and return whether that worked.
+    """Give an edge's unplaced vertex an atom beside the other vertex. Return whether that worked.
 
-    The six sides of each atom are tried in turn, and the frame remembers where to go on.
+    ``frame`` is the level of the backtracking that makes this edge. It counts the placements tried,
+    on the six sides of each atom from ``first_side`` on, so that the next call resumes there.
     """
-    vertex = search.edges[frame.unmet_edge].later
+    vertex = search.edges[frame.edge_index].later  # The edge's earlier vertex is placed already.
     while frame.placements_tried < 6 * frame.atom_count:
         atom, side = divmod(frame.placements_tried, 6)
         # Around a single atom, all sides are alike.
@@ -426,9 +433,7 @@ def _place_new_vertex(search: _Search, frame: Struct, first_side: int) -> bool:
         frame.placements_tried += 1
         search.state.tries_left -= 1
         cell = search.atoms[atom].cell + _NEIGHBOUR_OFFSETS[(first_side + side) % 6]
-        if _is_empty_and_isolated(
-            search, cell, search.neighbour_masks[vertex], allowed_cell=_NO_CELL
-        ):
+        if _is_empty_and_touches_only(search, cell, search.neighbour_masks[vertex], _NO_CELL):
             _add_atom(search, cell, copy_of=vertex, negation_of=_NO_VERTEX)
             return True
     return False
@@ -442,7 +447,7 @@ def _add_link(search: _Search, frame: Struct, first_side: int, has_both_ends: bo
     tried: on each atom's six sides from ``first_side`` on, each with three bends. If the layout
     ``has_both_ends`` of the edge, the links that may still be added must be able to join them.
     """
-    edge, reach = search.edges[frame.unmet_edge], _ATOMS_PER_LINK * frame.links_left
+    edge, reach = search.edges[frame.edge_index], _ATOMS_PER_LINK * frame.links_left
     while frame.links_tried < _LINKS_PER_ATOM * frame.atom_count:
         atom, link = divmod(frame.links_tried, _LINKS_PER_ATOM)
         side, bend = divmod(link, _BENDS)
@@ -453,15 +458,13 @@ def _add_link(search: _Search, frame: Struct, first_side: int, has_both_ends: bo
         frame.links_tried += 1
         search.state.tries_left -= 1
         start, vertex = search.atoms[atom].cell, search.atoms[atom].copy_of
-        other_end = edge.earlier + edge.later - vertex
+        other_end = edge.later if vertex == edge.earlier else edge.earlier
         middle = start + _NEIGHBOUR_OFFSETS[(first_side + side) % 6]
         # The copy lies beyond the negation: 60° to the right, straight on or 60° to the left.
         tip = middle + _NEIGHBOUR_OFFSETS[(first_side + side + bend + 5) % 6]
         if (
-            _is_empty_and_isolated(search, middle, allowed_vertices=int64(0), allowed_cell=start)
-            and _is_empty_and_isolated(
-                search, tip, search.neighbour_masks[vertex], allowed_cell=_NO_CELL
-            )
+            _is_empty_and_touches_only(search, middle, _NO_VERTICES, allowed_cell=start)
+            and _is_empty_and_touches_only(search, tip, search.neighbour_masks[vertex], _NO_CELL)
             and (not has_both_ends or _distance_to_chain(search, tip, other_end) < reach)
         ):
             _add_atom(search, middle, copy_of=_NO_VERTEX, negation_of=vertex)
@@ -481,9 +484,8 @@ def _start_component(search: _Search, vertex: int) -> bool:
         for direction in _NEIGHBOUR_OFFSETS:
             cell, is_clear = _MIDDLE_CELL + radius * direction, True
             for offset in _NEIGHBOUR_OFFSETS:
-                near = cell + offset
-                is_clear &= _is_empty_and_isolated(
-                    search, near, allowed_vertices=int64(0), allowed_cell=_NO_CELL
+                is_clear &= _is_empty_and_touches_only(
+                    search, cell + offset, _NO_VERTICES, _NO_CELL
                 )
             if is_clear:
                 _add_atom(search, cell, copy_of=vertex, negation_of=_NO_VERTEX)
@@ -499,7 +501,7 @@ def _take_next_step(search: _Search, depth: int) -> bool:
     link, which is a pair of atoms. An entry (v, v) starts a component, in just one way.
     """
     frame = search.stack[depth]
-    edge = search.edges[frame.unmet_edge]
+    edge = search.edges[frame.edge_index]
     if edge.earlier == edge.later:
         frame.placements_tried += 1
         return frame.placements_tried == 1 and _start_component(search, edge.later)
@@ -520,7 +522,7 @@ def _depth_first_search(search: _Search) -> bool:
     while depth >= 0 and state.found_count < len(search.found_layouts):
         frame = search.stack[depth]
         _remove_atoms_from(search, frame.atom_count)
-        if frame.unmet_edge == state.edge_count:
+        if frame.edge_index == state.edge_count:
             for i in range(state.atom_count):
                 atom, kept = search.atoms[i], search.found_layouts[state.found_count, i]
                 kept.cell, kept.copy_of = atom.cell, atom.copy_of
@@ -535,7 +537,7 @@ def _depth_first_search(search: _Search) -> bool:
             depth += 1
             # A step adds either a new vertex's one atom, or a link: a pair that lengthens a chain.
             links_added = (state.atom_count - frame.atom_count) // _ATOMS_PER_LINK
-            _open_frame(search, depth, frame.unmet_edge, frame.links_left - links_added)
+            _open_frame(search, depth, frame.edge_index, frame.links_left - links_added)
         else:
             depth -= 1
     return True

@@ -301,6 +301,7 @@ def update_crosstalk(board: Board) -> None:
     for i in range(state.undo_log_size):
         site = board.undo_log[i].site
         cell, counted = board.cells[site], slopes[site]
+        # A copy is excited when its vertex is chosen, and a negation when it is not.
         slope, second_slope = SLOPE_OF_COPY * ((cell.kind == COPY) - (cell.kind == NEGATION)), 0
         if cell.kind == INSIDE_CROSSING:
             slope = board.crossing_atoms[cell.crossing_atom_index].slope
@@ -321,7 +322,8 @@ def _update_totals(board: Board, site: int, sign: int) -> None:
     """Count the atom on a site in the layout's running totals, or with sign -1 take it out.
 
     They are the atoms, their position costs, each site's neighbours, the bonds between each two
-    vertices, and the forks. A fork is a negation with three neighbours, where its chain branches.
+    vertices, and the forks. A vertex's chain alternates copies, excited when it is chosen, and
+    negations, excited when it is not. A fork is a negation with three neighbours, a branch point.
     """
     state, cell = board.state, board.cells[site]
     state.atom_count += sign
@@ -333,7 +335,9 @@ def _update_totals(board: Board, site: int, sign: int) -> None:
         other = board.cells[site + state.neighbour_offsets[direction]]
         other.atoms_beside += sign
         # A negation becomes a fork with its third neighbour, and stops being one on losing it.
-        state.fork_count += sign * (other.kind == NEGATION and other.atoms_beside == 2 + (sign > 0))
+        neighbours_at_change = 3 if sign > 0 else 2
+        if other.kind == NEGATION and other.atoms_beside == neighbours_at_change:
+            state.fork_count += sign
         if cell.kind == COPY and other.kind == COPY:
             board.vertex_pairs[cell.vertex, other.vertex].bond_count += sign
             board.vertex_pairs[other.vertex, cell.vertex].bond_count += sign
@@ -392,12 +396,15 @@ def write_site(
 ) -> None:
     """Fill an empty site, or clear a full one with the kind EMPTY, and log that for undoing.
 
-    No rule of a layout is checked. The last two arguments matter only inside a crossing gadget,
-    where they are its other vertex and the atom's index in the table of crossings' atoms.
+    The last three arguments describe the atom that is added, or else the one that is removed, which
+    undoing puts back. Inside a crossing gadget, an atom has the crossing's two vertices and an
+    index in ``board.crossing_atoms``. Any other atom has its one vertex twice, and the index 0.
+
+    No rule of a layout is checked. The atom's vertices are marked for repair.
     """
     entry, old_kind = board.undo_log[board.state.undo_log_size], board.cells[site].kind
     board.state.undo_log_size += 1
-    # The log's entry first carries the new content, and then keeps the old kind.
+    # The entry is written to the site now with the new kind, and on undoing with the old one.
     entry.site, entry.kind, entry.vertex = site, kind, vertex
     entry.second_vertex, entry.crossing_atom_index = second_vertex, crossing_atom_index
     _write_unlogged(board, site, entry)

@@ -88,7 +88,7 @@ class Orientation(NamedTuple):
     sites: tuple[Site, ...]
     """The sites of the gadget's atoms, in the gadget's order."""
     pins: tuple[Site, ...]
-    negation_wires: dict[Site, int]
+    wire_of_negating_site: dict[Site, int]
     """The wire, 0 or 1, of each of the gadget's pins that is a negation."""
     inner_occupation_changes: dict[int, tuple[int, ...]]
     """For each inner atom, the change in its occupation when each of the two vertices is chosen."""
@@ -112,8 +112,9 @@ def crossing_gadgets_for(task: LayoutTask) -> tuple[Gadget, ...]:
 def orientations_by_first_index(gadgets: tuple[Gadget, ...]) -> dict[int, Orientation]:
     """Return each distinct way to put these crossing gadgets on the lattice.
 
-    That covers each choice of pins, rotation and reflection. The keys are the indices at which they
-    begin in a table that lists, for each in turn, its four pins and then its inner atoms.
+    That covers each choice of pins, rotation and reflection. The kernels keep the atoms of all
+    these orientations in one table, with a row for each pin and each inner atom. The key of an
+    orientation is the index of its first row there.
     """
     distinct: dict[Hashable, Orientation] = {}
     for gadget in gadgets:
@@ -134,9 +135,10 @@ def orientations_by_first_index(gadgets: tuple[Gadget, ...]) -> dict[int, Orient
 def crossing_table(gadgets: tuple[Gadget, ...]) -> CrossingTable:
     """Return every orientation of these crossing gadgets on the lattice, as arrays for Numba.
 
-    The table of atoms lists each orientation's four pins and then its inner atoms. An orientation
-    is known by the index of its first entry, which also names the orientations that a turn of 60°
-    gives. An atom's two slopes are the changes in its occupation when each vertex is chosen.
+    The table of atoms has a block of rows for each orientation: its four pins, and then its inner
+    atoms. The index of a block's first row serves as the orientation's number. That row also holds
+    the numbers of the two orientations that a turn of 60° gives. An atom's two slopes are the
+    changes in its occupation when the first or the second of the crossing's vertices is chosen.
     """
     orientations = orientations_by_first_index(gadgets)
     first_index_of = {_shape_key(each, IDENTITY): index for index, each in orientations.items()}
@@ -155,12 +157,12 @@ def crossing_table(gadgets: tuple[Gadget, ...]) -> CrossingTable:
         ]
         atoms["turned_clockwise"][0] = first_index_of[_shape_key(orientation, _CLOCKWISE_60)]
         blocks.append(atoms)
-    first_indexs = np.array(list(orientations), np.int64)
+    first_indices = np.array(list(orientations), np.int64)
     has_edge = np.array([_makes_edge(each.gadget) for each in orientations.values()])
     return CrossingTable(
         atoms=np.concatenate(blocks, dtype=_CROSSING_ATOM),
-        orientations_with_edge=first_indexs[has_edge],
-        orientations_without_edge=first_indexs[~has_edge],
+        orientations_with_edge=first_indices[has_edge],
+        orientations_without_edge=first_indices[~has_edge],
     )
 
 
@@ -170,27 +172,29 @@ def _makes_edge(gadget: Gadget) -> bool:
 
 
 def _unrotated_orientations(gadget: Gadget) -> Iterator[Orientation]:
-    """Yield a crossing gadget with each choice of its wires' ends, before any lattice symmetry.
+    """Yield a crossing gadget with each choice of sites for its wires' four ends, unrotated.
 
-    An `Orientation` is the gadget together with those four ends, which are copies of the two
-    vertices. It also says how each other atom's occupation changes when either vertex is chosen.
-
-    A wiring orders the gadget's pins so that wires 0 and 1 alternate, and says which pins negate
-    their vertex. Such a pin needs a copy on one of its exits, the free sites that touch only it.
-    The four copies may touch each other only in a crossing with edge.
+    A wiring lists the gadget's pins so that wires 0 and 1 alternate. A pin that copies its wire's
+    vertex is itself an end. For one that negates it, the end is a further atom on one of its exits,
+    the free sites that touch only that pin. Ends may touch only if the crossing makes an edge.
     """
     sites = gadget.sites
     for wiring in wirings(gadget):
-        # The other orders of the pins only swap the wires or their ends.
-        if wiring[0] != min(wiring) or wiring[1] > wiring[3]:
+        # Swapping the wires or their ends gives the same crossing. So keep only the order that
+        # starts at the lowest atom, and enters wire 1 at the lower of its two atoms.
+        pin_atoms = [pin.atom for pin in wiring]
+        if pin_atoms[0] != min(pin_atoms) or pin_atoms[1] > pin_atoms[3]:
             continue
-        negation_wires = {sites[p.atom]: k % 2 for k, p in enumerate(wiring) if p.is_negation}
-        places = (exits(gadget, p.atom) if p.is_negation else [sites[p.atom]] for p in wiring)
-        for pins in product(*places):
-            if len(set(pins)) == PIN_COUNT and (_makes_edge(gadget) or not TRIANGULAR.bonds(pins)):
-                yield Orientation(
-                    gadget, sites, pins, negation_wires, _inner_occupation_changes(gadget, pins)
-                )
+        wire_of_negating_site = {
+            sites[pin.atom]: place % 2 for place, pin in enumerate(wiring) if pin.is_negation
+        }
+        sites_for_each_end = (
+            exits(gadget, pin.atom) if pin.is_negation else [sites[pin.atom]] for pin in wiring
+        )
+        for ends in product(*sites_for_each_end):
+            if len(set(ends)) == PIN_COUNT and (_makes_edge(gadget) or not TRIANGULAR.bonds(ends)):
+                changes = _inner_occupation_changes(gadget, ends)
+                yield Orientation(gadget, sites, ends, wire_of_negating_site, changes)
 
 
 def _symmetric_images(crossing: Orientation) -> Iterator[Orientation]:
@@ -199,7 +203,7 @@ def _symmetric_images(crossing: Orientation) -> Iterator[Orientation]:
     The atom nearest to the centroid is moved to the origin. The pins of the two wires alternate, so
     shifting them by one place swaps the wires.
 
-    ``negation_wires`` maps the site of each atom that negates a wire to that wire, 0 or 1.
+    The wires are numbered 0 and 1, and a negating site is that of an atom which inverts its wire.
     ``inner_occupation_changes`` maps an atom's number, which no symmetry changes, to a pair with
     one value for each wire.
     """
@@ -207,18 +211,22 @@ def _symmetric_images(crossing: Orientation) -> Iterator[Orientation]:
     q, r = crossing.sites[int(((points - points.mean(axis=0)) ** 2).sum(axis=1).round(6).argmin())]
     swapped = crossing._replace(
         pins=crossing.pins[1:] + crossing.pins[:1],
-        negation_wires={site: 1 - wire for site, wire in crossing.negation_wires.items()},
+        wire_of_negating_site={
+            site: 1 - wire for site, wire in crossing.wire_of_negating_site.items()
+        },
         inner_occupation_changes={
             atom: by_wire[::-1] for atom, by_wire in crossing.inner_occupation_changes.items()
         },
     )
     for symmetry, each in product(TRIANGULAR.symmetries, (crossing, swapped)):
         (shift,) = transform([(-q, -r)], symmetry)
-        negations = transform(list(each.negation_wires), symmetry, shift)
+        negations = transform(list(each.wire_of_negating_site), symmetry, shift)
         yield each._replace(
             sites=tuple(transform(each.sites, symmetry, shift)),
             pins=tuple(transform(each.pins, symmetry, shift)),
-            negation_wires=dict(zip(negations, each.negation_wires.values(), strict=True)),
+            wire_of_negating_site=dict(
+                zip(negations, each.wire_of_negating_site.values(), strict=True)
+            ),
         )
 
 
@@ -284,23 +292,31 @@ def middle_and_orientation(board: Board, inner_site: int) -> tuple[int, int]:
 
 
 @inlined_kernel
-def pin_site(board: Board, middle: int, orientation: int, pin: int) -> int:
-    """Return the site of pin 0, 1, 2 or 3 of a crossing around the site ``middle``.
+def crossing_atom_site(board: Board, middle: int, first_row: int, atom: int) -> int:
+    """Return the site of an atom of a crossing around the site ``middle``. Atoms 0 to 3 are pins.
 
-    An orientation is the index at which its atoms begin in the table of crossings' atoms. That
-    entry and the next three are the pins.
+    ``board.crossing_atoms`` has a row for each atom of each orientation of a crossing. The rows of
+    this crossing's orientation begin at ``first_row``.
     """
-    return middle + offset_from_middle(board, orientation + pin)
+    return middle + offset_from_middle(board, first_row + atom)
+
+
+@inlined_kernel
+def _crossing_atom_count(board: Board, first_row: int) -> int:
+    """Return how many atoms a crossing has, pins included.
+
+    Its atoms are consecutive rows of ``board.crossing_atoms``, which begin at ``first_row``.
+    """
+    return int64(board.crossing_atoms[first_row].atom_count)
 
 
 @inlined_kernel
 def _inner_atom_indices(board: Board, first_index: int) -> range:
     """Return the indices of a crossing's inner atoms in the table of crossings' atoms.
 
-    Its entries begin at ``first_index``. Its pins come first, and the rest are inner atoms.
+    The crossing's rows begin at ``first_index``. Its pins come first, and the rest are inner atoms.
     """
-    atom_count = board.crossing_atoms[first_index].atom_count
-    return range(first_index + PIN_COUNT, first_index + atom_count)
+    return range(first_index + PIN_COUNT, first_index + _crossing_atom_count(board, first_index))
 
 
 @inner_kernel
@@ -327,16 +343,16 @@ def force_crossing(board: Board, middle: int, orientation: int, u: int, v: int) 
     """Put a crossing of the vertices u and v around ``middle``, and erase the atoms in its way.
 
     Its pins are copies of u and v in turn, and stay if they are already in place. Return whether it
-    worked. After a failure, the caller must undo the move. The orientation picks the crossing's
-    entries in the table of crossings' atoms, which hold their offsets from the middle.
+    worked. After a failure, the caller must undo the move. The inner atoms, which are all but the
+    pins, may touch nothing outside the crossing. A table holds their offsets from the middle.
     """
     if board.cells[middle].off_limits:
         return False
     pins = (
-        pin_site(board, middle, orientation, int64(0)),
-        pin_site(board, middle, orientation, int64(1)),
-        pin_site(board, middle, orientation, int64(2)),
-        pin_site(board, middle, orientation, int64(3)),
+        crossing_atom_site(board, middle, orientation, int64(0)),
+        crossing_atom_site(board, middle, orientation, int64(1)),
+        crossing_atom_site(board, middle, orientation, int64(2)),
+        crossing_atom_site(board, middle, orientation, int64(3)),
     )
     for table_index in _inner_atom_indices(board, orientation):
         site = middle + offset_from_middle(board, table_index)
@@ -381,7 +397,7 @@ def _squared_pin_travel(crossing_atoms: Structs, old: int, new: int) -> int:
 
 
 @inner_kernel
-def _estimate_damage(board: Board, middle: int, orientation: int, u: int, v: int) -> float:
+def _estimate_atoms_to_repair(board: Board, middle: int, orientation: int, u: int, v: int) -> float:
     """Estimate how many atoms would need repair if a crossing of u and v were forced in here.
 
     Heuristically, each atom of another vertex adds 0.7 for each atom of the crossing that covers or
@@ -389,13 +405,12 @@ def _estimate_damage(board: Board, middle: int, orientation: int, u: int, v: int
     inside of another crossing is in the way.
     """
     cells, total = board.cells, 0.0
-    # The table lists its atoms from the index `orientation` on: first the pins, of u and v in turn.
-    atom_count = board.crossing_atoms[orientation].atom_count
+    atom_count = _crossing_atom_count(board, orientation)
     for atom in range(atom_count):
-        site = middle + offset_from_middle(board, orientation + atom)
+        site = crossing_atom_site(board, middle, orientation, atom)
         if cells[site].off_limits:
             return math.inf
-        pin_vertex = v if atom & 1 else u
+        pin_vertex = v if atom % 2 else u  # The first atoms are the pins, of u and v in turn.
         if atom < PIN_COUNT and cells[site].kind == COPY and cells[site].vertex == pin_vertex:
             total -= 2
             continue
@@ -415,9 +430,10 @@ def choose_crossing_place(
 ) -> tuple[int, int]:
     """Return a middle site and an orientation for a crossing of u and v near a site.
 
-    It is the least damaging of a few random ones within two spacings of ``near``. Those that move
-    the pins little from ``old_orientation`` are preferred, unless that is NONE. Both results are
-    NONE if none can be placed. The weights in the score are heuristic.
+    A few random places within two spacings of ``near`` are scored, and the lowest wins. The score
+    is the atoms that would be displaced and need repair, plus noise. A crossing that is being moved
+    has an ``old_orientation``, and also pays for how far its pins travel. The weights are
+    heuristic. A blocked place scores infinity, and both results are NONE if all are blocked.
     """
     state, atoms = board.state, board.crossing_atoms
     chosen, best_score = (NONE, NONE), math.inf
@@ -434,8 +450,8 @@ def choose_crossing_place(
                     orientation, travel = other, other_travel
             if orientation == old_orientation and middle == near:
                 continue
-            score += 2 * math.sqrt(travel / atoms[old_orientation].atom_count)
-        score += _estimate_damage(board, middle, orientation, u, v)
+            score += 2 * math.sqrt(travel / _crossing_atom_count(board, old_orientation))
+        score += _estimate_atoms_to_repair(board, middle, orientation, u, v)
         if score < best_score:
             chosen, best_score = (middle, orientation), score
     return chosen

@@ -344,8 +344,8 @@ def prune_branch(grid: Grid, index: int) -> None:
 
 
 @inner_kernel
-def take_over_wires(grid: Grid, vertex: int) -> None:
-    """Give a vertex the wires that its neighbours have grown towards it.
+def annex_branches_leading_to(grid: Grid, vertex: int) -> None:
+    """Relabel as a vertex's own the branches of other vertices that serve only to reach it.
 
     From each link to another vertex's cell, it takes that vertex's cells one by one, for as long as
     they have just two links and lead on to a cell of that vertex that is not a crossing. The edge
@@ -365,8 +365,8 @@ def take_over_wires(grid: Grid, vertex: int) -> None:
                 beyond = near + offsets[onward]
                 if is_crossing(cells[beyond]) or _sole_vertex(cells[beyond]) != other:
                     break
-                # Each vertex's root, from which its cells are found, must stay a cell of its own:
-                # ``index`` if the move is undone, and ``beyond`` for the vertex that loses a cell.
+                # A vertex's cells are found from its root cell, which it must own. The caller may
+                # undo this and give `near` back, so both vertices get a root that they own anyway.
                 _make_root_cell(grid, index)
                 draw(grid, near, vertex, vertex, int64(cells[near].link_bits))
                 _make_root_cell(grid, beyond)
@@ -537,8 +537,9 @@ def connect_vertex(grid: Grid, vertex: int, neighbours_below: int, max_cost: int
             end = _search_nearest_target(grid, vertex, cell_count, max_cost - grid.state.cost)
             connected = end != NO_CELL
             if connected:
+                # This clears `is_target` of each vertex reached, and notes its `contact_cell`.
                 cell_count = _draw_branch(grid, vertex, end, cell_count)
-    # Contacts come last, since one would keep the vertex from crossing the cell that it touches.
+    # The noted contacts are linked last, since a link would keep later wires from crossing there.
     for i in range(degree):
         neighbour = vertices[grid.graph_neighbours[vertex, i]]
         if neighbour.contact_cell != NO_CELL:

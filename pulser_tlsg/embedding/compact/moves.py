@@ -35,9 +35,9 @@ from pulser_tlsg.embedding.compact.board import (
 from pulser_tlsg.embedding.compact.crossings import (
     PIN_COUNT,
     choose_crossing_place,
+    crossing_atom_site,
     force_crossing,
     middle_and_orientation,
-    pin_site,
     remove_inner_atoms,
 )
 from pulser_tlsg.embedding.compact.routing import prune_loose_ends, repair
@@ -59,6 +59,7 @@ _EXPECTED_FALL_AFTER_ROUTING = 1.0
 _MAX_REPAIR_RETRIES = 3
 _RESTART_AT_NEIGHBOUR_PROBABILITY = 0.3
 _OVERHEAD_PER_MOVE = 8
+_PULLING_ATOMS = 5
 _PUT_BACK_PROBABILITY = 0.8
 
 
@@ -86,7 +87,8 @@ def _select_half_disc(board: Board, centre: int, along_q: float, along_r: float)
     The half disc is the side of ``centre`` on which q·along_q + r·along_r is not negative.
     """
     state, middle = board.state, board.cells[centre]
-    # The radius is log-uniform, from √3 spacings to about the size of the whole layout.
+    # The radius is log-uniform, from √3 spacings to about the size of the whole layout, which
+    # heuristically grows as the number of atoms to the power 0.6.
     squared_radius = 3 * (1 + state.atom_count) ** (1.2 * random_float(state))
     region_size = int64(0)
     state.work += state.atom_count // 16  # Sixteen atoms count as one step of the anneal's budget.
@@ -142,8 +144,8 @@ def _select_side(board: Board, site: int) -> int:
 def _pull_of_wires(board: Board, region_size: int) -> tuple[float, float]:
     """Return the direction, in q and r, in which the wires that leave the moving region pull it.
 
-    Each wire is followed for five atoms, a heuristic length that evens out its bends, or to an
-    earlier junction or end. It contributes the vector to that atom, divided by five.
+    Each wire is followed for a fixed number of atoms, to even out its bends, or to an earlier
+    junction or end. It contributes the vector to that atom, divided by the fixed number.
     """
     state, cells = board.state, board.cells
     along_q = along_r = 0.0
@@ -153,16 +155,16 @@ def _pull_of_wires(board: Board, region_size: int) -> tuple[float, float]:
             before, site = start, start + state.neighbour_offsets[first_direction]
             if not _is_atom_outside_region(state, cells[site]):
                 continue
-            for _ in range(4):
-                if cells[site].atoms_beside != 2:
+            for _ in range(_PULLING_ATOMS - 1):
+                if cells[site].atoms_beside != 2:  # This is a junction or an end.
                     break
                 for direction in range(6):
                     near = site + state.neighbour_offsets[direction]
                     if cells[near].kind != EMPTY and near != before:
                         before, site = site, near
                         break
-            along_q += (cells[site].q - cells[start].q) / 5
-            along_r += (cells[site].r - cells[start].r) / 5
+            along_q += (cells[site].q - cells[start].q) / _PULLING_ATOMS
+            along_r += (cells[site].r - cells[start].r) / _PULLING_ATOMS
     return along_q, along_r
 
 
@@ -186,13 +188,24 @@ def _choose_shift(board: Board, region_size: int) -> Struct:
     return chosen
 
 
+@inlined_kernel
+def _orientation_of(lifted_crossing: Struct) -> int:
+    """Return the orientation of a crossing gadget that was lifted off the board as one record.
+
+    The record has the fields of a single atom, and keeps the orientation in one that it can spare.
+    """
+    return int64(lifted_crossing.crossing_atom_index)
+
+
 @inner_kernel
 def _lift_region(board: Board, region_size: int, lifted: Structs) -> int:
     """Take the moving region's atoms off the board into ``lifted``, and return the entries used.
 
-    A whole crossing takes one entry, with the coordinates of its middle. It also keeps its
-    orientation, as the index at which that orientation's atoms begin in ``board.crossing_atoms``.
     An atom that cannot be erased stays on the board, and its entry is marked EMPTY.
+
+    A whole crossing takes one entry, with its middle and its orientation. ``board.crossing_atoms``
+    has a block of rows for each orientation, which give the offsets (q, r) of its four pins and
+    then of its inner atoms from the middle. The orientation is the index of the block's first row.
     """
     count = 0
     for i in range(region_size):
@@ -209,10 +222,10 @@ def _lift_region(board: Board, region_size: int, lifted: Structs) -> int:
     for i in range(count):
         if lifted[i].kind == INSIDE_CROSSING:
             middle = site_at(board, int64(lifted[i].q), int64(lifted[i].r))
-            orientation = int64(lifted[i].crossing_atom_index)
+            orientation = _orientation_of(lifted[i])
             remove_inner_atoms(board, middle, orientation)
             for pin in range(PIN_COUNT):
-                try_erase(board, pin_site(board, middle, orientation, pin))
+                try_erase(board, crossing_atom_site(board, middle, orientation, pin))
     for i in range(count):
         site = site_at(board, int64(lifted[i].q), int64(lifted[i].r))
         if lifted[i].kind != INSIDE_CROSSING and not try_erase(board, site):
@@ -224,14 +237,14 @@ def _lift_region(board: Board, region_size: int, lifted: Structs) -> int:
 def _rotate(atom: Struct, about: Struct, crossing_atoms: Structs, clockwise: bool) -> None:
     """Rotate an atom by 60° about a cell of the triangular lattice.
 
-    If the record stands for a whole crossing, its index into the table ``crossing_atoms`` names its
-    orientation, and is replaced by that of the turned crossing.
+    A record may stand for a whole crossing gadget. Its orientation is then a row of the table
+    ``crossing_atoms``, which also gives the orientations after a turn either way.
     """
     q, r = atom.q - about.q, atom.r - about.r
     atom.q = about.q + (q + r if clockwise else -r)
     atom.r = about.r + (-q if clockwise else q + r)
     if atom.kind == INSIDE_CROSSING:
-        old = crossing_atoms[atom.crossing_atom_index]
+        old = crossing_atoms[_orientation_of(atom)]
         atom.crossing_atom_index = old.turned_clockwise if clockwise else old.turned_anticlockwise
 
 
@@ -254,11 +267,10 @@ def _fits_negation(board: Board, site: int, vertex: int) -> bool:
 def _place_region(board: Board, lifted: Structs, count: int) -> bool:
     """Put the first ``count`` atoms of ``lifted`` on the board, and return whether that worked.
 
-    What is in their way is erased. Crossings are placed first, then the copies, and last the
-    negations that still lie between copies. A copy that does not fit is left to the later repair.
-
-    A whole crossing is a single entry of ``lifted``. Its (q, r) is the crossing's middle, and its
-    index into the table of crossings' atoms names the orientation that begins there.
+    What is in their way is erased. Crossings are placed first, and each is a single entry whose
+    (q, r) is its middle. A vertex's wire alternates copies of the vertex and their negations. The
+    copies come next, and last the negations that still lie between copies. An atom of a wire that
+    does not fit is left out, for the later repair.
     """
     max_coordinate = board.state.width // 2 - 1
     for kind in (INSIDE_CROSSING, COPY, NEGATION):
@@ -270,7 +282,7 @@ def _place_region(board: Board, lifted: Structs, count: int) -> bool:
                 return False
             site, vertex = site_at(board, int64(atom.q), int64(atom.r)), int64(atom.vertex)
             if kind == INSIDE_CROSSING:
-                orientation = int64(atom.crossing_atom_index)
+                orientation = _orientation_of(atom)
                 if not force_crossing(board, site, orientation, vertex, int64(atom.second_vertex)):
                     return False
             elif kind == COPY:
@@ -288,16 +300,17 @@ def _move_region(board: Board, site: int, lifted: Structs) -> bool:
     their new place. The wires that this breaks are left for the repair. The chances are heuristic.
     """
     state, rotating = board.state, False
-    # The region is the cells marked with the newest fragment number, so a new number empties it.
+    # A cell is in the region if its `fragment_id` is the latest, so a new id empties the region.
     state.last_fragment_id += 1
     if random_float(state) < 0.5:
         region_size = _select_side(board, site)
     else:
         rotating = random_float(state) < 0.15
+        # The cluster grows from the site along bonds, and takes each atom of a wire by this chance.
         wire_probability = 0.85 * math.sqrt(random_float(state))
         region_size = _add_to_region(board, site, region_size=int64(0))
         region_size = _grow_region(board, region_size, wire_probability)
-    # Moving everything only helps to centre it.
+    # Moving the whole layout can only help to centre it, so that is mostly skipped.
     if region_size == state.atom_count and random_float(state) < 0.9:
         return False
     shift = _choose_shift(board, region_size)
@@ -358,7 +371,7 @@ def _move_crossing(board: Board, inner_site: int) -> bool:
             return False
     # Erase the old pins, but for those that are still pins of a crossing.
     for pin in range(PIN_COUNT):
-        try_erase(board, pin_site(board, old_middle, old_orientation, pin))
+        try_erase(board, crossing_atom_site(board, old_middle, old_orientation, pin))
     return True
 
 
@@ -414,7 +427,8 @@ def _ruin(board: Board, lifted: Structs, region_share: float) -> bool:
 
     This is the first half of a ruin-and-recreate move. With probability ``region_share`` a whole
     region moves, for which ``lifted`` is scratch space. Otherwise the atom's crossing moves, a
-    crossing is added, or some atoms are erased. The chances and the discs' sizes are heuristic.
+    crossing is added, or some atoms are erased. The chances and sizes are heuristic. A copy is an
+    atom of a vertex's wire that is excited when the vertex is chosen.
     """
     state, site, only_erased = board.state, _random_atom(board), False
     vertex, inner_site = int64(board.cells[site].vertex), inner_site_of_crossing_at(board, site)
@@ -424,6 +438,7 @@ def _ruin(board: Board, lifted: Structs, region_share: float) -> bool:
         damaged = _move_region(board, site, lifted)
     elif inner_site != NONE and random_float(state) < 0.8:
         if random_float(state) < 0.3:
+            # Make room for the crossing, in a disc with a random radius of 1 to 3 spacings.
             _erase_disc(board, site, DISC_SITE_COUNTS[1 + random_below(state, int64(5))])
         damaged = _move_crossing(board, inner_site)
     elif may_add_crossing and random_float(state) < 0.04:
@@ -431,6 +446,7 @@ def _ruin(board: Board, lifted: Structs, region_share: float) -> bool:
     else:
         damaged = only_erased = _erase_at_random(board, site, vertex)
     if damaged:
+        # Trim 0 to 4 copies from each loose end, mostly few, so that the wire can regrow elsewhere.
         prune_loose_ends(board, max_copies_per_end=int(5 * random_float(state) ** 2))
     if only_erased and random_float(state) < 0.3:
         # A wire can branch only at a bend, which shortest routes seldom have. A copy on a random

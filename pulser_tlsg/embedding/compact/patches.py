@@ -106,13 +106,14 @@ def _placement_order(task: LayoutTask, rng: np.random.Generator) -> list[int]:
     # A positive factor favours depth-first orders, and a negative one breadth-first orders.
     recency_factor = rng.choice([-1, 1]) * rng.random()
     placed_neighbours, last_reached_at = np.zeros(task.vertex_count), np.zeros(task.vertex_count)
+    # The vertex with the most placed neighbours wins. Any weight above the other terms would do.
+    dominant_weight = 4 * (task.vertex_count + 8)
     order = [int(tie_breaks.argmax())]
     for step in range(1, task.vertex_count):
-        placed_neighbours[order[-1]] = -math.inf
+        placed_neighbours[order[-1]] = -math.inf  # So no vertex is picked twice.
         placed_neighbours += task.adjacent[order[-1]]
         last_reached_at[task.adjacent[order[-1]]] = step
-        # The most placed neighbours win, by a factor that outweighs the rest.
-        priority = placed_neighbours * 4 * (task.vertex_count + 8) + tie_breaks
+        priority = placed_neighbours * dominant_weight + tie_breaks
         order.append(int((priority + recency_factor * last_reached_at).argmax()))
     return order
 

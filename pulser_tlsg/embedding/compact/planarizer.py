@@ -30,6 +30,7 @@ from pulser_tlsg.embedding.compact.grid import (
     X_AXIS,
     Y_AXIS,
     Grid,
+    annex_branches_leading_to,
     connect_vertex,
     draw,
     end_move,
@@ -39,7 +40,6 @@ from pulser_tlsg.embedding.compact.grid import (
     new_grid,
     prune_branch,
     remove_vertex,
-    take_over_wires,
 )
 from pulser_tlsg.embedding.search_tools import (
     LayoutTask,
@@ -57,14 +57,14 @@ _MAX_REGROWN_VERTICES = 4
 _REMOVED_VERTEX = np.dtype([("vertex", "i8"), ("restart_cell", "i8")])
 _JUNCTION_LINKS = tuple(bits for bits in range(16) if bits.bit_count() >= 3)
 _FEW_EDGES = 20
-_ATOMS_FREE_OF_CHARGE = 5
-"""A crossing takes five cells, and costs one more for each of its atoms beyond five."""
+_CELLS_PER_CROSSING = 5
 _WEIGHTED_CROSSING_SURCHARGE = 12
 """The further cost of a weighted crossing without an edge, for its crosstalk and its shape."""
 _START_TEMPERATURE, _END_TEMPERATURE = 4.5, 0.7
 _CROWDING_COST, _COST_PER_CELL_FROM_MIDDLE = 0.7, 0.1
 _MIN_TEMPERATURE_STEPS, _WORK_PER_TEMPERATURE = 20, 2_000_000
 _MAX_RESTART_WALK_STEPS = 12
+_PRUNED_CELLS_ALLOWANCE = 3
 
 Points = NDArray[np.float64]
 
@@ -133,15 +133,15 @@ def _regrow(grid: Grid, vertex: int, index: int, max_cost: int) -> bool:
     cell only while it is drawn. The odds are heuristic.
     """
     cells, state = grid.cells, grid.state
-    # Crossing an adjacent vertex is cheap, since that also makes their edge. So usually each
-    # neighbour first takes over the wires that lead to it, which makes those cheap to cross.
+    # Crossing an adjacent vertex is cheap, since that also makes their edge. So usually, branches
+    # of third vertices that serve only to reach a neighbour are first relabelled as its own.
     if random_float(state) < 0.75:
         degree = grid.graph_degrees[vertex]
         start = random_below(state, degree)
         for i in range(degree):
             neighbour = grid.graph_neighbours[vertex, (start + i) % degree]
             if grid.vertices[neighbour].root_cell != NO_CELL:
-                take_over_wires(grid, neighbour)
+                annex_branches_leading_to(grid, neighbour)
     # Take a short random walk, and restart on the first empty cell after ``min_steps``.
     min_steps = random_below(state, int64(3))
     for step in range(_MAX_RESTART_WALK_STEPS):
@@ -192,7 +192,7 @@ def _make_moves(grid: Grid, removed: Structs, temperature: float, work: int) -> 
         count = _remove_random_path(grid, removed)
         accepted, backwards = True, random_float(state) < 0.5
         # While the wires grow the bound has slack, as pruning may still remove some cells.
-        loose_bound = max_cost + 3 * CELL_COST
+        loose_bound = max_cost + _PRUNED_CELLS_ALLOWANCE * CELL_COST
         for i in range(count):
             entry = removed[count - 1 - i if backwards else i]
             accepted = accepted and _regrow(grid, entry.vertex, entry.restart_cell, loose_bound)
@@ -202,13 +202,14 @@ def _make_moves(grid: Grid, removed: Structs, temperature: float, work: int) -> 
 def _crossing_costs(task: LayoutTask) -> ByCrossingKind:
     """Return the cost in cells of a crossing of non-adjacent vertices, and of adjacent ones.
 
-    Each costs one for every atom of its gadget beyond five. The first gadget listed is the one with
-    an edge, and the last the one without. Unless the layout has a uniform detuning, the latter pays
-    more for the tails between its two wires.
+    A drawing already pays for a crossing's five cells: its own and the four around it. Counting a
+    cell as roughly one atom, only the gadget's further atoms are charged here. The first gadget
+    listed serves adjacent vertices, and the last serves the others. Unless the layout has a uniform
+    detuning, the latter pays more for the 1/r⁶ tails between its two wires.
     """
     gadgets = crossing_gadgets_for(task)
     without_edge, with_edge = (
-        max(0, len(gadget) - _ATOMS_FREE_OF_CHARGE) for gadget in (gadgets[-1], gadgets[0])
+        max(0, len(gadget) - _CELLS_PER_CROSSING) for gadget in (gadgets[-1], gadgets[0])
     )
     surcharge = 0 if task.uniform else _WEIGHTED_CROSSING_SURCHARGE
     return ByCrossingKind(non_adjacent=without_edge + surcharge, adjacent=with_edge)
@@ -300,16 +301,17 @@ def connect_vertices(
     (width, height), count = cells.max(axis=0) + 3, task.vertex_count
     drawing = blank_drawing(height, width)
     drawing["vertex_along"][cells[:, 1] + 1, cells[:, 0] + 1] = np.arange(count)[:, None]
+    # `stuck` is the first vertex that could not be wired up, or the count if all were.
     drawing, stuck = _with_vertices_connected(task, drawing, range(count), rng)
     while stuck < count:
         # Make room for the stuck vertex by tripling each row and column. Then drop the new lines
         # that it did not need, and keep the old ones, which are the middle of each three.
         just_stuck = range(stuck, stuck + 1)
-        drawing, reached = _with_vertices_connected(task, _tripled(drawing), just_stuck, rng)
-        if reached == stuck:
+        drawing, first_unwired = _with_vertices_connected(task, _tripled(drawing), just_stuck, rng)
+        if first_unwired == stuck:
             return None
         drawing = remove_idle_lines(drawing, keep=lambda line: line % 3 == 1)
-        drawing, stuck = _with_vertices_connected(task, drawing, range(reached, count), rng)
+        drawing, stuck = _with_vertices_connected(task, drawing, range(first_unwired, count), rng)
     return drawing
 
 
@@ -438,12 +440,15 @@ def start_points(task: LayoutTask, start: int, rng: np.random.Generator) -> Poin
 
 def _stress_layout(task: LayoutTask, dimensions: int, rng: np.random.Generator) -> Points:
     """Return points whose distances follow the graph's, by stress majorization from noise."""
+    # The diagonal is set to 1 to avoid dividing by 0, and is taken out of the weights again.
     distances = task.graph_distances + np.eye(task.vertex_count)
     points = rng.normal(size=(task.vertex_count, dimensions))
     # Equal weights settle the overall shape, and then weights of 1/d² the short distances.
     for power in (0, 2):
         weights = distances**-power - np.eye(task.vertex_count)
         for _ in range(_STRESS_ROUNDS // 2):
+            # Each other point proposes the place at the graph's distance from itself, along the
+            # line between the two. A point moves to the weighted mean of these proposals.
             push = weights * distances / np.maximum(cdist(points, points), 1e-9)
             # einsum rather than BLAS, whose sums depend on the number of its threads.
             moved = np.einsum("ij,jk->ik", weights - push, points) + push.sum(1)[:, None] * points

@@ -23,7 +23,11 @@ from pulser_tlsg.embedding.compact.board import (
     mark_for_repair,
     try_erase,
 )
-from pulser_tlsg.embedding.compact.crossings import PIN_COUNT, middle_and_orientation, pin_site
+from pulser_tlsg.embedding.compact.crossings import (
+    PIN_COUNT,
+    crossing_atom_site,
+    middle_and_orientation,
+)
 from pulser_tlsg.embedding.search_tools import (
     Struct,
     dequeue,
@@ -107,28 +111,28 @@ def _check_copy(board: Board, site: int, route: _Route, own_negation: int) -> _S
         # Joining its own chain at a negation forks the wire there, which not all layouts allow.
         elif other.kind == NEGATION and other.vertex == route.vertex and board.state.may_fork:
             # It would close a loop to touch the route's own start, or its goal twice.
-            if _starts_route(other, route) or completes_route:
+            if _may_start_route(other, route) or completes_route:
                 return _BLOCKED
             completes_route = True
         else:
             return _BLOCKED
-    return _SiteCheck(
-        is_allowed=True, completes_route=completes_route, new_edge_count=new_edge_count
-    )
+    is_allowed = True
+    return _SiteCheck(is_allowed, completes_route, new_edge_count)
 
 
 @inlined_kernel
 def _check_negation(board: Board, site: int, route: _Route, own_copy: int) -> _SiteCheck:
     """Return whether a new wire may put a negation of its vertex on a site, and if that ends it.
 
-    ``own_copy`` is the site of the wire's previous atom, which may not be laid yet. The site is
-    open if it touches nothing else. It is the goal if its one other neighbour is a copy in another
-    fragment of the same chain.
+    A wire alternates copies and negations. ``own_copy`` is the site of its previous atom, which may
+    not be laid yet. The site is open if it touches nothing else. A wire that rejoins a broken chain
+    also ends here if its one other neighbour is a copy in another fragment of that chain.
     """
     others = board.cells[site].atoms_beside - (board.cells[own_copy].kind != EMPTY)
     if others == 0:
         return _OPEN
-    if others == 1 and route.from_fragment != _WHOLE_CHAIN:
+    rejoins_chain = route.from_fragment != _WHOLE_CHAIN  # Otherwise it heads for another vertex.
+    if others == 1 and rejoins_chain:
         for direction in range(6):
             near = site + board.state.neighbour_offsets[direction]
             other = board.cells[near]
@@ -139,8 +143,11 @@ def _check_negation(board: Board, site: int, route: _Route, own_copy: int) -> _S
 
 
 @inlined_kernel
-def _starts_route(cell: Struct, route: _Route) -> bool:
-    """Return whether an atom of a new wire's vertex is in the part that the wire starts from."""
+def _may_start_route(cell: Struct, route: _Route) -> bool:
+    """Return whether a new wire may start at this cell, which holds an atom of the wire's vertex.
+
+    A broken chain has several connected fragments, and a route starts from one or from all.
+    """
     return bool(route.from_fragment == _WHOLE_CHAIN or cell.fragment_id == route.from_fragment)
 
 
@@ -198,15 +205,15 @@ def _enqueue_source(board: Board, site: int, goal: _Hexagon) -> None:
 def _begin_search(board: Board, route: _Route, goal: _Hexagon, max_atoms: int) -> None:
     """Begin a new A* search, and queue the atoms from which a wire can start.
 
-    Those are the copies of the route's vertex that lie within ``max_atoms`` of the goal. If the
-    route is to rejoin a split chain, only the part that it leaves from counts. If wires may fork,
-    the negations at bends beside those copies count too.
+    A vertex's chain alternates copies, excited when it is chosen, and negations. The wire starts at
+    a copy within ``max_atoms`` of the goal, in the part of the chain that the route names. If wires
+    may fork, it may also start at a negation beside one, but only a bend has room for that.
     """
     cells, state, site = board.cells, board.state, board.chains[route.vertex].first_copy
     state.current_search += 1
     state.heap_size = 0
     while site != NONE:
-        if _starts_route(cells[site], route) and _atoms_to_go(cells[site], goal) <= max_atoms:
+        if _may_start_route(cells[site], route) and _atoms_to_go(cells[site], goal) <= max_atoms:
             _enqueue_source(board, site, goal)
             for direction in range(6 if state.may_fork else 0):
                 near = site + state.neighbour_offsets[direction]
@@ -293,7 +300,7 @@ def _lay_wire(board: Board, route: _Route, max_cost: float) -> bool:
     It fails if no wire keeps the layout's cost within ``max_cost``, or if the wire touches itself.
     The caller must then undo the move, as part of the wire may have been laid.
     """
-    max_atoms = int(min(max_cost - layout_cost(board.state), _MAX_ROUTE_ATOMS))
+    max_atoms = int(min(max_cost - layout_cost(board.state), _MAX_ROUTE_ATOMS))  # Each costs 1.
     node = _find_wire(board, route, max_atoms) if max_atoms > 0 else NONE
     if node == NONE:
         return False
@@ -307,22 +314,22 @@ def _lay_wire(board: Board, route: _Route, max_cost: float) -> bool:
         if cell.kind != EMPTY:
             return False
         if is_negation:
-            # A negation may touch only the copy after it, and the source if it starts there.
-            if cell.atoms_beside != 1 + (board.route_nodes[before].came_from == NONE):
+            # A negation may touch only the copy just laid, and the atom that the wire starts from.
+            is_beside_start = board.route_nodes[before].came_from == NONE
+            if cell.atoms_beside != 1 + is_beside_start:
                 return False
             add_chain_atom(board, site, NEGATION, route.vertex)
         else:
             if not _check_copy(board, site, route, own_negation=last_laid).is_allowed:
                 return False
             add_chain_atom(board, site, COPY, route.vertex)
-            # A neighbour that now has a second bond with this chain may have an end to prune.
-            _mark_doubly_bonded_vertices(board, site)
+            _mark_doubly_bonded_for_pruning(board, site)
         node, last_laid = before, site
     return True
 
 
 @inner_kernel
-def _mark_doubly_bonded_vertices(board: Board, site: int) -> None:
+def _mark_doubly_bonded_for_pruning(board: Board, site: int) -> None:
     """Mark each vertex beside this site that has two or more bonds with the site's vertex.
 
     One bond is enough for an edge, so the repair may then prune the marked vertex's chain.
@@ -401,9 +408,9 @@ def _opposite_pin(board: Board, site: int, inner_site: int) -> int:
     """Return the pin across from the one on ``site``, in the crossing that has ``inner_site``."""
     middle, orientation = middle_and_orientation(board, inner_site)
     pin = int64(0)
-    while pin_site(board, middle, orientation, pin) != site:
+    while crossing_atom_site(board, middle, orientation, pin) != site:
         pin += 1
-    return pin_site(board, middle, orientation, (pin + 2) % PIN_COUNT)
+    return crossing_atom_site(board, middle, orientation, (pin + 2) % PIN_COUNT)
 
 
 @inner_kernel

@@ -3,8 +3,8 @@
 `heaviest_independent_set` works in integers, within a budget of work. It uses variable elimination,
 whose time is exponential only in the treewidth, or else branch and bound.
 
-`Sweep` serves gadgets, where every heaviest set is wanted, or the heaviest for each state of the
-pins. There a set of atoms is a bit mask, and a graph is the mask of each atom's neighbours.
+`Sweep` serves gadgets, where every heaviest set is wanted, or the heaviest for each state of
+the pins. There a set of atoms is a bit mask, and a graph is the mask of each atom's neighbours.
 """
 
 from __future__ import annotations

@@ -287,7 +287,7 @@ class SearchSpace:
     checkpoint_identity: str
     """The text by which a checkpoint is recognised as one of this space."""
     description_template: str
-    """A description of the candidates, with ``{count}`` and ``{most}`` atoms."""
+    """A description of the candidates, with the fields ``{count}`` and ``{max_atoms}``."""
 
     @property
     def on_lattice(self) -> bool:

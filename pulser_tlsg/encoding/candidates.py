@@ -29,7 +29,7 @@ from pulser_tlsg.encoding.resolution import (
 )
 from pulser_tlsg.encoding.scales import HIGH_DETUNING_PER_AMPLITUDE
 from pulser_tlsg.encoding.steps import Encoder, embed_to_fit
-from pulser_tlsg.encoding.target import Target, default_aim, without_couplings
+from pulser_tlsg.encoding.target import Target, default_aim, with_mwis_reduction
 from pulser_tlsg.encoding.weighting import Weighting
 from pulser_tlsg.errors import InputError, option
 from pulser_tlsg.problems.problem import Problem
@@ -38,14 +38,13 @@ _ONE_DETUNING, _ANCHORS = WEIGHTINGS["uniform"], WEIGHTINGS["anchors"]
 
 _WORTHWHILE_ANCHOR_SHARE = 0.6
 """Anchors that are not good enough must shrink a uniform layout's resolution to this share."""
-_SMALL_CROSSING_RATIO = 4.0
-"""The largest factor by which the smaller, weighted crossings could shrink a uniform layout."""
+_MAX_SHRINK_FACTOR_OF_WEIGHTED_CROSSINGS = 4.0
 _MAX_GADGET_WEIGHT = 3
 """Anchors carry a gadget badly if its weights span a larger range than this."""
 _SHARES_WITH_ANCHOR_SPACE = (0.15, 0.35, 0.6, 1.0)
 """The shares of the vertices that get space for an anchor, in turn."""
 _BRIEF_EFFORT_SHARE = 0.3
-_ATOMS_PER_ANCHOR_SPACE = 3
+_ATOMS_ADDED_PER_ANCHOR = 3
 _TAIL_PENALTIES = (3.0, 10.0, 30.0)
 """The factors on the embedder's cost of tails that give ever looser layouts."""
 _COARSE_SHARE = 0.2
@@ -55,7 +54,6 @@ _AIMED_RESOLUTION_SHARE, _KEPT_SCALE_SHARE = 0.25, 2 / 3
 
 _MAX_COUPLED_VARIABLES = 100
 _ATOMS_PER_CROSSING = 8
-"""With its vertices and half its edges, this gives a low estimate of a reduction's atoms."""
 _ONE_DETUNING_ATOM_RATIO, _MAX_ATOMS_FOR_UNIFORM = 1.25, 16
 """One detuning is worth this factor in atoms, and is tried for a layout of at most this many."""
 
@@ -76,52 +74,60 @@ def find_encoding(
     """Return the best encoding that starts from this weighting, or raise `DoesNotFit`.
 
     A weighting is a way to turn weights into atoms' energies. Distances may carry a quadratic
-    model's couplings; otherwise the problem is reduced to an independent set problem.
+    model's couplings; otherwise the problem is reduced to a weighted independent set (MWIS) graph.
     """
-    problem, uniform = without_couplings(problem), weighting is _ONE_DETUNING
+    # An earlier encoding may have set the problem to use couplings. That choice is made anew.
+    problem, uniform = with_mwis_reduction(problem), weighting is _ONE_DETUNING
     if embedding is not None and embedding.has_couplings:
         return _refitted_to_couplings(encoder, problem, embedding, uniform=uniform)
+    needs_atoms = len(problem.reduction) > 0
     may_carry_couplings = encoder.may_carry_couplings and embedding is None and not kernelize
-    coupled = problem._with_couplings() if may_carry_couplings and len(problem.reduction) else None
+    coupled = problem._with_couplings() if may_carry_couplings and needs_atoms else None
     if coupled is None:
-        return _through_reduction(encoder, problem, weighting, embedding, kernelize=kernelize)
-    return _with_or_without_couplings(encoder, coupled, weighting)
+        return _encode_as_mwis(encoder, problem, weighting, embedding, kernelize=kernelize)
+    return _better_of_coupled_and_mwis(encoder, coupled, weighting)
 
 
-def _with_or_without_couplings(
+def _better_of_coupled_and_mwis(
     encoder: Encoder, coupled: Problem, weighting: Weighting
 ) -> Encoding:
-    """Return an encoding whose distances carry the couplings, unless the reduction does better.
+    """Return an encoding whose distances carry the couplings, or a better one of the MWIS graph.
 
-    The reduction to an independent set problem does better if it reaches the wanted resolution (the
-    aim) on fewer atoms, or has the finer one where the encoding with couplings misses the aim. It
-    is not tried if even an optimistic estimate of its atoms is no smaller.
+    The resolution is the most by which the ground state can miss the optimum, and the aim is the
+    one wanted. If the coupled encoding misses the aim, the smaller resolution wins. If it meets
+    the aim, the MWIS graph is tried only if it could take fewer atoms, and wins if it does and
+    meets the aim too. Failing that, a coupled encoding with one detuning for all atoms may win.
     """
-    problem, uniform = without_couplings(coupled), weighting is _ONE_DETUNING
+    problem, uniform = with_mwis_reduction(coupled), weighting is _ONE_DETUNING
     candidates = _coupled_candidates(encoder, coupled, given=None, uniform=uniform)
     first = next(candidates, None)
     found = first and first_good_enough(chain([first], candidates))
     if found and found.meets_aim:
-        atoms = len(found.trap_ids) // found.copies
+        atoms = _atoms_per_repetition(found)
         if atoms > _low_estimate_of_atoms(problem.reduction, len(found.embedding.gadgets)):
             with suppress(InputError):
-                other = _through_reduction(encoder, problem, weighting, embedding=None)
-                if other.meets_aim and len(other.trap_ids) // other.copies < atoms:
-                    return other
+                as_mwis = _encode_as_mwis(encoder, problem, weighting, embedding=None)
+                if as_mwis.meets_aim and _atoms_per_repetition(as_mwis) < atoms:
+                    return as_mwis
         return _with_one_detuning_if_better(encoder, found)
     try:
-        other = _through_reduction(encoder, problem, weighting, embedding=None)
+        as_mwis = _encode_as_mwis(encoder, problem, weighting, embedding=None)
     except InputError:
         if found is None:
             raise
         return found
-    return found if found and found.resolution < other.resolution else other
+    return found if found and found.resolution < as_mwis.resolution else as_mwis
+
+
+def _atoms_per_repetition(encoding: Encoding) -> int:
+    """Return the atoms of one of the identical repetitions (``copies``) in a register."""
+    return len(encoding.trap_ids) // encoding.copies
 
 
 def _low_estimate_of_atoms(graph: nx.Graph, crossings: int) -> float:
     """Return an optimistic count of the atoms in a layout of a graph with so many crossings.
 
-    It is a rule of thumb: an atom for each vertex, and one to extend a chain for every other edge.
+    It is a rule of thumb: an atom for each vertex, and half an atom for each edge, in chains.
     """
     return float(len(graph) + graph.size() / 2 + _ATOMS_PER_CROSSING * crossings)
 
@@ -130,8 +136,8 @@ def _with_one_detuning_if_better(encoder: Encoder, local: Encoding) -> Encoding:
     """Return an encoding of the couplings with one detuning for all atoms, or else ``local``.
 
     One detuning is tried for a small layout without crossings, if the device's local detuning is
-    imprecise and the user left the choice open. It wins if it is as accurate as was asked (it meets
-    the aim) on few more atoms. If ``local`` has one atom for each variable, no more are allowed.
+    imprecise and the user left ``uniform`` open. It wins if it is as accurate as was asked (meets
+    the aim) on at most a few more atoms than ``local``, or on no more if that has no chains.
     """
     embedding = local.embedding
     is_imprecise = encoder.trap_area.scales.limits.has_imprecise_local_detuning
@@ -139,10 +145,10 @@ def _with_one_detuning_if_better(encoder: Encoder, local: Encoding) -> Encoding:
     if not (is_imprecise and may_change and len(embedding) <= _MAX_ATOMS_FOR_UNIFORM):
         return local
     has_chains = bool(embedding.links)
-    most = len(embedding) * (_ONE_DETUNING_ATOM_RATIO if has_chains else 1)
+    most_atoms = len(embedding) * (_ONE_DETUNING_ATOM_RATIO if has_chains else 1)
     # Later candidates grow longer chains, so the search ends at the first that is too large.
     for found in _coupled_candidates(encoder, local.problem, given=None, uniform=True):
-        if len(found.trap_ids) // found.copies > most:
+        if _atoms_per_repetition(found) > most_atoms:
             break
         if found.meets_aim:
             return found
@@ -196,7 +202,7 @@ def _coupled_candidates(
             break
 
 
-def _through_reduction(
+def _encode_as_mwis(
     encoder: Encoder,
     problem: Problem,
     weighting: Weighting,
@@ -206,7 +212,7 @@ def _through_reduction(
 ) -> Encoding:
     """Return the best encoding of the problem's reduction, as an independent set problem.
 
-    The uniform weighting gives all atoms one detuning, so it prefers a form with equal weights.
+    With one detuning for all atoms, a form of the problem with equal weights is tried too.
     """
     weighted = problem.kernelized() if kernelize else problem
     if weighting is not _ONE_DETUNING:
@@ -262,17 +268,17 @@ def on_calibrated_layout(encoder: Encoder, encoding: Encoding) -> Encoding:
 def _local_detuning_candidates(
     encoder: Encoder, problem: Problem, weighting: Weighting
 ) -> Iterator[Encoding]:
-    """Yield at most two encodings that carry the weights by local detuning.
+    """Yield one or two encodings that carry the weights by local detuning.
 
-    Unless the weighting is "chain" and compensates the 1/r⁶ tails, there is only the first attempt.
-    Otherwise the best of a series of layouts with ever weaker tails is yielded. A fallback on the
-    lattice then follows, if placement off the lattice ("free") was asked for.
+    Only the default weighting, "chain", searches further than a first attempt, and only if it is to
+    cancel the 1/r⁶ tails. It takes the first accurate enough of some layouts with ever weaker
+    tails. If placement off the lattice ("free") was asked for, one on it follows as a fallback.
     """
     first = encoder.attempt(problem, weighting)
     if first.weighting != "chain" or not encoder.compensate:
         yield first
         return
-    # The series gets its own selection, whose early stop then cannot skip the fallback below.
+    # The caller gives up after a few poor candidates. It gets just one, to reach the fallback.
     ever_looser = chain([first], _with_weaker_tails(encoder, first))
     yield first_good_enough(_with_fitted_positions(encoder, each) for each in ever_looser)
     if encoder.placement == "free":
@@ -287,7 +293,7 @@ def _with_fitted_positions(encoder: Encoder, first: Encoding) -> Encoding:
     The resolution is the most by which the ground state can miss the optimum, and the aim is the
     one wanted. The atoms move only if that lowers the resolution. A layout that meets the aim is
     still refitted if its resolution is a large share of the largest coefficient, since it may be
-    reused for finer weights. It must then keep most of its energy scale.
+    reused for finer weights. It must then keep most of its ``scale``, the energy per weight.
     """
     if first.embedding.positions is None:
         return first
@@ -313,8 +319,8 @@ def _with_fitted_positions(encoder: Encoder, first: Encoding) -> Encoding:
 
 
 def _with_weaker_tails(encoder: Encoder, first: Encoding) -> Iterator[Encoding]:
-    """Yield encodings like ``first``, from "compact" searches that penalise 1/r⁶ tails more."""
-    if encoder.embed_options.method != "compact":
+    """Yield encodings like ``first``, from brief new searches that penalise 1/r⁶ tails more."""
+    if encoder.embed_options.method != "compact":  # No other search method has such a penalty.
         return
     quick = encoder.with_effort_times(_BRIEF_EFFORT_SHARE).embed_options
     for seed, tail_penalty in enumerate(_TAIL_PENALTIES, start=quick.seed + 1):
@@ -330,51 +336,56 @@ def _with_weaker_tails(encoder: Encoder, first: Encoding) -> Iterator[Encoding]:
 def _one_detuning_candidates(
     encoder: Encoder, problem: Problem, unweighted: Problem | None, embedding: Embedding | None
 ) -> Iterator[Encoding]:
-    """Yield encodings without local detuning: a uniform layout if one serves, then anchored ones.
+    """Yield encodings without local detuning, with anchors at once if some weights are unequal.
 
-    A uniform layout has atoms of equal weight. In an anchored one, extra excited atoms carry the
-    weights by their distances. ``unweighted`` is the problem with equal weights, if it has that
-    form. Anchors follow a uniform layout only if their resolution (the most by which the ground
-    state can miss the optimum) is as small as was wanted (the aim), or much smaller than before.
+    Anchors are extra excited atoms that carry weights by their distances. ``unweighted`` is the
+    problem in a form with equal weights, if it has one. "Uniform" means that atoms weigh the same.
     """
     if encoder.embed_options.gadgets and not encoder.embed_options.uniform:
-        # The user's gadgets have weights, which only anchors can carry here.
+        # The user gave gadgets, and their atoms have unequal weights.
         yield _best_with_anchors(encoder, problem, embedding=None)
-        return
-    if unweighted is None or (
-        embedding is not None and not _embeds_reduction(embedding, unweighted)
-    ):
+    elif unweighted is None or not (embedding is None or _embeds_reduction(embedding, unweighted)):
         # There is no form with equal weights, or the given embedding is not of that form.
         yield _best_with_anchors(encoder, problem, embedding)
-        return
-    if embedding is not None and embedding.gadgets and not embedding.uniform:
+    elif embedding is not None and embedding.gadgets and not embedding.uniform:
         # The problem's weights are equal, but those of the given embedding's gadgets are not.
         yield _best_with_anchors(encoder, unweighted, embedding)
-        return
+    else:
+        yield from _uniform_then_anchored(encoder, problem, unweighted, embedding)
 
+
+def _uniform_then_anchored(
+    encoder: Encoder, problem: Problem, unweighted: Problem, embedding: Embedding | None
+) -> Iterator[Encoding]:
+    """Yield an encoding of ``unweighted`` on atoms of equal weight, then better ones with anchors.
+
+    Anchors are extra excited atoms that cancel 1/r⁶ tails and carry weights, so they can encode
+    ``problem``, the same one in a weighted form. They also take over if the first does not fit.
+    The resolution is the most by which the ground state can miss the optimum; the aim is its goal.
+    """
+    # The user may rule anchors out: by no compensation, fixed traps, or atoms kept on the lattice.
     may_anchor = encoder.compensate and encoder.trap_area.layout is None and not encoder.keep_sites
     has_weighted_form = not nx.utils.graphs_equal(problem.reduction, unweighted.reduction)
     try:
         plain = encoder.with_uniform_layout().attempt(unweighted, _ONE_DETUNING, embedding)
     except DoesNotFit as error:
-        # Anchors allow weights, which give a smaller reduction or smaller crossings.
-        is_near = error.atoms < _SMALL_CROSSING_RATIO * encoder.trap_area.max_replica_atoms
-        may_shrink = has_weighted_form or (is_near and not nx.is_planar(unweighted.reduction))
-        if may_anchor and embedding is None and may_shrink:
+        # Weights give a smaller graph, or smaller crossing gadgets if the graph needs any.
+        fewest_atoms = error.atoms / _MAX_SHRINK_FACTOR_OF_WEIGHTED_CROSSINGS
+        is_in_reach = fewest_atoms < encoder.trap_area.max_replica_atoms
+        may_fit = has_weighted_form or (is_in_reach and not nx.is_planar(unweighted.reduction))
+        if may_anchor and embedding is None and may_fit:
             with suppress(DoesNotFit):
                 yield _best_with_anchors(encoder, problem, embedding=None)
                 return
         raise
     yield plain
-    # Freely placed atoms without chains are the graph itself, and are left without anchors.
-    if not may_anchor or _has_free_atom_per_vertex(plain.embedding):
-        return
-
-    alternatives: list[tuple[Problem, Embedding | None]] = []
+    is_off_lattice = plain.embedding.positions is not None
+    if not may_anchor or (is_off_lattice and len(plain.embedding) == len(plain.embedding.vertices)):
+        return  # One freely placed atom for each vertex is the graph itself, and gets no anchors.
+    alternatives: list[tuple[Problem, Embedding | None]] = [(unweighted, plain.embedding)]
     if embedding is None and (has_weighted_form or plain.embedding.gadgets):
-        # A weighted layout takes far fewer atoms, so it goes first.
-        alternatives.append((problem, None))
-    alternatives.append((unweighted, plain.embedding))
+        # A new, weighted layout takes far fewer atoms, so it goes first.
+        alternatives.insert(0, (problem, None))
     for form, layout in alternatives:
         with suppress(DoesNotFit):
             found = _best_with_anchors(encoder, form, layout)
@@ -401,15 +412,17 @@ def _anchor_candidates(
 ) -> Iterator[Encoding]:
     """Yield encodings in which extra excited atoms (anchors) carry the weights.
 
-    The first is on the given embedding, or else on a compact one. If the device has too few atoms
-    left for anchors, freely placed layouts may come last. Without a given embedding, layouts with
-    more space for anchors come second, and ones with weaker 1/r⁶ tails last if no free ones do.
+    The first is on the given embedding. Without one it is on a new layout, and layouts with more
+    space for anchors follow. If the first is on the lattice and leaves too few atoms for anchors,
+    all this is repeated off the lattice ("free"), where the options allow that. Otherwise, if no
+    embedding was given, layouts with weaker 1/r⁶ tails come last.
     """
     if embedding is None:
         yield (first := _anchored_with_best_crossings(encoder, problem))
         yield from _with_space_for_anchors(encoder, first)
     else:
         yield (first := encoder.attempt(problem, _ANCHORS, embedding))
+    # Only the search method "compact" can place atoms off the lattice.
     may_be_free = encoder.placement == "auto" and encoder.embed_options.method == "compact"
     if may_be_free and first.embedding.positions is None and _is_short_of_atoms(encoder, first):
         reason = "the lattice's layout leaves too few atoms for anchors."
@@ -425,10 +438,9 @@ def _anchor_candidates(
 
 
 def _is_short_of_atoms(encoder: Encoder, encoding: Encoding) -> bool:
-    """Return whether the device lacks the atoms for an extra excited one (anchor) per vertex."""
-    # Making space for an anchor beside a vertex takes a few atoms.
-    more = _ATOMS_PER_ANCHOR_SPACE * len(encoding.problem.reduction)
-    return len(encoding.embedding) + more > encoder.trap_area.max_replica_atoms
+    """Return whether too few atoms are left to give each vertex an extra excited one (anchor)."""
+    atoms_for_anchors = _ATOMS_ADDED_PER_ANCHOR * len(encoding.problem.reduction)
+    return len(encoding.embedding) + atoms_for_anchors > encoder.trap_area.max_replica_atoms
 
 
 def _with_space_for_anchors(encoder: Encoder, first: Encoding) -> Iterator[Encoding]:
@@ -445,17 +457,14 @@ def _with_space_for_anchors(encoder: Encoder, first: Encoding) -> Iterator[Encod
     spaced_vertices: list[int] = []
     for share in _SHARES_WITH_ANCHOR_SPACE:
         wanted = math.ceil(share * len(problem.reduction))
-        if (
-            len(first.embedding) + _ATOMS_PER_ANCHOR_SPACE * wanted
-            > encoder.trap_area.max_replica_atoms
-        ):
+        atoms_with_space = len(first.embedding) + _ATOMS_ADDED_PER_ANCHOR * wanted
+        if atoms_with_space > encoder.trap_area.max_replica_atoms:
             return
         if wanted == len(spaced_vertices):
             continue
-        replica = replace(
-            last._replica(), scales=encoder.trap_area.scales.suited_to(last.embedding)
-        )
-        in_need = [v for v in vertices_by_need_of_anchor(replica) if v not in spaced_vertices]
+        scales = encoder.trap_area.scales.suited_to(last.embedding)
+        last_atoms = replace(last._replica(), scales=scales)
+        in_need = [v for v in vertices_by_need_of_anchor(last_atoms) if v not in spaced_vertices]
         spaced_vertices += in_need[: wanted - len(spaced_vertices)]
         try:
             looser = _embed_with_space_beside(spaced_vertices, first.embedding, encoder)
@@ -498,14 +507,10 @@ def _embed_with_space_beside(
     quick = encoder.with_effort_times(_BRIEF_EFFORT_SHARE).embed_options
     whole = embed_to_fit(graph, quick, encoder.trap_area, embedding.placement).embedding
     for gadget in whole.gadgets:
-        if len({whole.vertex_of_copy[pin] < order for pin in gadget.pins}) > 1:
+        is_real = [whole.vertex_of_copy[pin] < order for pin in gadget.pins]
+        if any(is_real) and not all(is_real):
             return None
     return replace(sub_embedding(whole, range(order)).embedding, vertices=embedding.vertices)
-
-
-def _has_free_atom_per_vertex(embedding: Embedding) -> bool:
-    """Return whether a layout is off the lattice and has just one atom for each vertex."""
-    return embedding.positions is not None and len(embedding) == len(embedding.vertices)
 
 
 def _embeds_reduction(embedding: Embedding, problem: Problem) -> bool:

@@ -37,15 +37,15 @@ if TYPE_CHECKING:
     from pulser_tlsg.embedding.coupled import CoupledSearch
     from pulser_tlsg.embedding.coupled_fit import Draft
 
-_BLOCKADE_PER_AMPLITUDE, _EXTRA_FOR_SHORT_CHAINS = 1.3, 1.2
+_LONG_CHAIN_V_PER_AMPLITUDE, _EXTRA_FOR_SHORT_CHAINS = 1.3, 1.2
 """The best V/Ω is the first plus the second over the atoms of the longest chain."""
-_MAX_DETUNING_PER_BLOCKADE = 2.5
+_MAX_DETUNING_IN_V = 2.5
 """In units of V. Stronger chains would freeze too early in the sweep."""
 _DETUNING_VARIANCE_WEIGHT = 1.5
 """The weight of unequal detunings, on a device whose errors grow with their range."""
 _SHORTEST_BOND, _CLOSEST_ROWS = 0.84, 0.535
 """V is lowered until the device allows bonds this short, and the rows of a crossing this close."""
-_USUAL_COUPLING_PER_BLOCKADE = 0.7
+_USUAL_COUPLING_IN_V = 0.7
 """The usual size of the largest coupling, in V."""
 _GROWTH_STAGES, _MAX_ATOMS_TO_RETRY = 3, 70
 """A layout of more atoms than this takes so long that a poor one is not searched for again."""
@@ -79,36 +79,31 @@ class CouplingWeighting(Weighting):
         return replace(replica, spacing=spacing, positions=points * spacing)
 
     def choose_detunings(self, replica: Replica) -> Detunings:
-        """Return the fitted detunings in rad/µs, with the most energy by which they can mislead.
+        """Return the drive and the fitted detunings in rad/µs, with estimates of their errors.
 
-        ``replica`` is one set of the problem's atoms, and the fit's energies are in units of its
-        interaction across a bond. The error has two parts. First, the energies of unbroken states
-        do not follow their values exactly. Second, a defect, such as a broken chain, may lower the
-        energy instead of raising it. All such gains are added up.
+        ``replica`` is one set of the problem's atoms. This weighting stores its energies in units
+        of the interaction across a bond. Detunings above what the device allows are clipped.
         """
         scales, energy, unit = replica.scales, replica.energy_model, replica.bond_interaction
-        uniform, size = replica.embedding.uniform, len(replica.embedding)
-        scale = self.energy_per_weight
-        atom_detunings = self.detunings.clip(max=_highest_detuning(scales, uniform) / unit)
-        points, defects = energy.points_with_anchors, LocalDefects.of(energy, scale)
-        # A defect can be mended in several ways. Its cost is the energy that the best way saves.
-        costs, _ = defects.by_best_undoing_flip(defects.costs(interactions(points), atom_detunings))
-        defect_gains = -costs.clip(max=0).sum()
-        error = energy.error_of_unbroken_states(atom_detunings[:size], scale) + defect_gains
-        atom_detunings, energy_per_weight = (atom_detunings * unit).round(9), scale * unit
-        detuning = float(atom_detunings.max())
+        uniform = replica.embedding.uniform
+        clipped = self.detunings.clip(max=_highest_detuning(scales, uniform) / unit)
+        atom_detunings = (clipped * unit).round(9)  # This removes floating-point noise.
+        energy_per_weight = self.energy_per_weight * unit
+        global_detuning = float(atom_detunings.max())
         if not uniform:
-            # Unless the user set it, the global detuning leaves room for the least local one.
-            detuning = scales.detuning or detuning + scales.least_local_detuning
+            # The device cannot apply a very weak local detuning. Unless the user set the global
+            # one, it is raised so that even the highest atom needs the weakest that is possible.
+            global_detuning = scales.detuning or global_detuning + scales.least_local_detuning
+        weight_error_per_bond_length = _position_sensitivity(energy) / self.energy_per_weight
         return Detunings(
             amplitude=scales.preferred_amplitude,
-            global_detuning=detuning,
+            global_detuning=global_detuning,
             atom_weights=atom_detunings / energy_per_weight,
             atom_detunings=atom_detunings,
             energy_per_weight=energy_per_weight,
-            energy_error=float((error + ROUNDING_ERROR_PER_ATOM * size) * unit),
+            energy_error=_energy_error(energy, clipped, self.energy_per_weight) * unit,
             compensated=True,
-            weight_error_per_um=_position_sensitivity(energy) / scale / replica.bond_length,
+            weight_error_per_um=weight_error_per_bond_length / replica.bond_length,
         )
 
     def matches_problem(
@@ -127,18 +122,19 @@ class CouplingWeighting(Weighting):
     ) -> str | None:
         """Return why a saved file's detunings, in rad/µs, are wrong, or None if they are not.
 
-        They are wrong if the ground state of the atoms in ``replica`` may fall clearly further
-        below the optimum than the file states. That weight is estimated from the states without
-        broken chains, in units of V across a bond. A proved bound replaces it if that is smaller.
+        The file states by how much weight the ground state's solution may fall below the optimum.
+        This shortfall is computed again for the atoms in ``replica``, and must not be much larger.
+        It is estimated from the error in energy of the states with unbroken chains. A proved bound
+        replaces the estimate if there is one and it is smaller.
         """
+        # The model of the energy works in units of the interaction across a bond.
         unit, size = replica.bond_interaction, len(replica.embedding)
         energy_error = replica.energy_model.error_of_unbroken_states(
             atom_detunings[:size] / unit, energy_per_weight / unit
         )
         weight_below_optimum = energy_error * unit / energy_per_weight
-        if (
-            bound := replica.max_weight_below_optimum(atom_detunings, energy_per_weight)
-        ) is not None:
+        bound = replica.max_weight_below_optimum(atom_detunings, energy_per_weight)
+        if bound is not None:
             weight_below_optimum = min(weight_below_optimum, bound)
         if weight_below_optimum > SAVED_ERROR_ALLOWANCE * stated_weight_below_optimum:
             return "they do not carry the problem's coefficients to the stated resolution"
@@ -153,19 +149,17 @@ class CouplingWeighting(Weighting):
         scales = replica.scales
         wanted = _best_annealing_interaction(scales, atoms_in_longest_chain(replica.embedding))
         if replica.embedding.uniform and scales.detuning:
-            # The user set the one detuning of all atoms. It is `highest` below, which must then be
-            # reached, so that bound alone sets a bond's interaction V.
+            # The user set the detuning that all atoms share. The fit fixed its ratio to a bond's
+            # interaction V, so V follows from it below, and what anneals best does not count.
             wanted = np.inf
         highest = _highest_detuning(scales, replica.embedding.uniform)
         # The fitted detunings are in units of V, so the highest allowed one bounds V.
         bond_interaction = min(wanted, highest / self.detunings.max())
         spacing = round_spacing(scales.spacing_at(bond_interaction), up=True)
-        # At a spacing of 1 µm, the allowed stretch factors are the allowed spacings in µm. The
-        # range from 0 to 1e6 leaves only the device's rules to limit them.
-        least, most = replace(
-            scales.geometry_at(1.0), narrowest=0, widest=1e6
-        ).spacing_factor_range(points)
-        # The field keeps a margin of 0.02 µm in the spacing, as positions are rounded later.
+        # These are the device's rules in µm, with no bounds of our own on stretching the points.
+        rules = replace(scales.geometry_at(1.0), narrowest=0, widest=1e6)
+        least, most = rules.spacing_factor_range(points)  # the allowed spacings, in µm
+        # Positions are rounded later, so 0.02 µm less spacing keeps them in the field of view.
         return max(min(spacing, round_spacing(most - 0.02)), round_spacing(least, up=True))
 
 
@@ -198,33 +192,40 @@ class CouplingRoute:
         1. The ``given`` layout, if any, gets new detunings alone.
         2. Atoms move but none is added, from that layout or from one atom for each variable.
         3. Atoms are added to the given layout's chains.
-        4. The search starts anew with growing chains, a few times, at an ever tighter tolerance.
-           Each time it goes on from the last drafts if the best of them was a good fit.
+        4. A few further stages search anew, and may give any variable a chain of atoms.
 
         A draft is a rough layout, and is a good fit if its interactions match the couplings. If the
         second stage has no good fit, its best draft is refined, and kept if the states' energies
-        then follow their values. A uniform layout has one detuning for all atoms.
+        then follow the objective. A uniform layout has one detuning for all atoms.
         """
         from pulser_tlsg.embedding.coupled_moves import as_draft
 
         search, start = self._layout_search, None
-        # Crossings need local detuning, so a layout that has some is no start for a uniform one.
+        # Gadgets need local detuning, so a layout that has some is no start for a uniform one.
         if given is not None and not (self.uniform and given.gadgets):
             yield self._with_new_detunings_only(given)
             start = as_draft(given, self.variable_labels)
         drafts = search.without_growth(start)
-        good = [draft for draft in drafts if draft.is_good_fit]
-        yield (
-            self._refined_drafts(good)
-            if good
-            else filter(self._is_within_tolerance, self._refined_drafts(drafts[:1]))
-        )
+        if good := [draft for draft in drafts if draft.is_good_fit]:
+            yield self._refined_drafts(good)
+        else:
+            yield filter(self._is_within_tolerance, self._refined_drafts(drafts[:1]))
         # Without couplings this is an independent set problem, which other layouts serve better.
         if not (self.target.couplings or given):
             return
         if start is not None:
             grown = search.with_growth(drafts)
             yield self._refined_drafts(draft for draft in grown if draft.is_good_fit)
+        yield from self._stages_with_growing_chains()
+
+    def _stages_with_growing_chains(self) -> Iterator[Iterator[_FittedLayout]]:
+        """Yield the layouts of each of a few searches that add atoms, at ever tighter tolerances.
+
+        A search returns rough layouts (drafts), the best first. If the best one's interactions
+        match the couplings (a good fit), the next search goes on from these drafts. Otherwise it
+        starts from scratch, or is not run at all if the layout is so large that it would be slow.
+        """
+        search = self._layout_search
         starts: list[Draft] = []
         for _ in range(_GROWTH_STAGES):
             drafts = search.with_growth(starts)
@@ -240,15 +241,17 @@ class CouplingRoute:
     def _layout_search(self) -> CoupledSearch:
         """The search for positions at which the atoms' energy is minus the objective's value.
 
-        All coefficients are negated, and divided by the largest coupling. The tolerance, the most
-        value that the fit should lose, is then at most 2, the whole range of a coupling.
+        A conflict, a pair that must not both be chosen, counts as a negative coupling. Values are
+        to be large and energies low, so all coefficients are negated. They are also divided by
+        the largest coupling, and so is the tolerance, the most value that the fit should lose.
+        That is capped at 2, the width of the range from −1 to 1 in which the couplings then lie.
         """
         # Imported here, so that loading and decoding do without Numba.
         from pulser_tlsg.embedding.coupled import CoupledSearch, CouplingTask
 
         target, largest = self.target, self._largest_coupling_weight
         couplings = np.zeros((len(target), len(target)))
-        for (u, v), weight in (*target.couplings.items(), *target.conflict_penalties.items()):
+        for (u, v), weight in (*target.couplings.items(), *target.conflict_couplings.items()):
             couplings[u, v] = couplings[v, u] = -weight / largest
         tolerance = min(self.weight_tolerance / largest, 2.0)
         task = CouplingTask(
@@ -260,10 +263,10 @@ class CouplingRoute:
     def _is_within_tolerance(self, layout: _FittedLayout) -> bool:
         """Return whether a layout's energies follow the states' values, at some energy scale.
 
-        All states count alike, except those that setting one more variable to 1 is sure to improve.
-        A test of the ground state alone could pass a poor fit by luck, and choosing by it would use
-        the answer. The energies may suit another scale than the fit intended, so 41 scales from 0.5
-        to 1.5 times that one are tried.
+        The error is the range of energy plus scaled value over the states that may be optimal: all
+        of them, or a sample. A test of the ground state alone could pass a poor fit by luck. The
+        scale is the energy per unit of weight. Another may suit better than the fit intended, so a
+        grid of 41 scales from 0.5 to 1.5 times that one is tried.
         """
         (embedding, weighting), target = layout, self.target
         if (states := target.conflict_free_states) is None:  # They are too many to list.
@@ -291,7 +294,7 @@ class CouplingRoute:
             # positive one fits the distances, the largest coupling gets its usual share of V.
             energy_per_weight = (
                 _best_fitting_energy_per_weight(energy)
-                or _USUAL_COUPLING_PER_BLOCKADE / self._largest_coupling_weight
+                or _USUAL_COUPLING_IN_V / self._largest_coupling_weight
             )
             yield self._refined(energy, energy_per_weight, _NO_SHARED_DETUNING, may_move=False)
 
@@ -336,7 +339,7 @@ class CouplingRoute:
             self._layout_search.geometry,
             energy_per_weight,
             uniform_detuning,
-            highest_detuning=min(highest, _MAX_DETUNING_PER_BLOCKADE),
+            highest_detuning=min(highest, _MAX_DETUNING_IN_V),
             detuning_variance_weight=_DETUNING_VARIANCE_WEIGHT if is_imprecise else 0.0,
         )
         with one_blas_thread():
@@ -347,9 +350,9 @@ class CouplingRoute:
 
     @cached_property
     def _largest_coupling_weight(self) -> float:
-        """The largest size of a coupling or of a conflict's penalty, in units of weight."""
-        couplings, penalties = self.target.couplings, self.target.conflict_penalties
-        return max(map(abs, (*couplings.values(), *penalties.values())))
+        """The largest size of a coupling in units of weight, with conflicts as couplings too."""
+        couplings, of_conflicts = self.target.couplings, self.target.conflict_couplings
+        return max(map(abs, (*couplings.values(), *of_conflicts.values())))
 
     @cached_property
     def _max_bond_interaction(self) -> float:
@@ -361,11 +364,11 @@ class CouplingRoute:
         scales = self.scales
         if scales.spacing:
             return scales.blockade_energy(scales.spacing)
-        # The largest detuning is the most that one variable can gain, in units of the largest
-        # coupling, times that coupling's usual share of V.
-        heaviest = max(abs(self.target.max_value_gains).max() / self._largest_coupling_weight, 1.0)
-        detuning_per_blockade = _USUAL_COUPLING_PER_BLOCKADE * heaviest
-        in_range = _highest_detuning(scales, self.uniform) / detuning_per_blockade
+        # A variable's detuning is about the most that choosing it can gain. That gain is measured
+        # in largest couplings, and such a coupling usually gets a fixed share of V.
+        largest_gain = abs(self.target.max_value_gains).max() / self._largest_coupling_weight
+        detuning_per_bond_interaction = _USUAL_COUPLING_IN_V * max(largest_gain, 1.0)
+        in_range = _highest_detuning(scales, self.uniform) / detuning_per_bond_interaction
         # Chains of one atom anneal best at the largest V, so this bounds the V of every layout.
         best = _best_annealing_interaction(scales, chain_atoms=1)
         return float(min(best, _largest_placeable_interaction(scales), in_range))
@@ -375,9 +378,10 @@ def _best_annealing_interaction(scales: Scales, chain_atoms: int) -> float:
     """Return a bond's interaction V in rad/µs that anneals best, given the longest chain's atoms.
 
     The drive must still flip a chain when the detunings have reached their final values. A chain
-    that freezes earlier favours the value that has fewer excited atoms, whatever the model says.
+    that freezes earlier favours its state with fewer excited atoms, whatever the objective says.
+    Longer chains flip more slowly, so the empirical ratio V/Ω falls with their length.
     """
-    ratio = _BLOCKADE_PER_AMPLITUDE + _EXTRA_FOR_SHORT_CHAINS / chain_atoms
+    ratio = _LONG_CHAIN_V_PER_AMPLITUDE + _EXTRA_FOR_SHORT_CHAINS / chain_atoms
     return scales.preferred_amplitude * ratio
 
 
@@ -397,14 +401,17 @@ def _largest_placeable_interaction(scales: Scales) -> float:
 def _highest_detuning(scales: Scales, uniform: bool) -> float:
     """Return the highest detuning that an atom may see, in rad/µs.
 
-    The global detuning is the user's, or else nearly the device's largest, within the cap that
-    limits the sum of the local ones. Unless the layout is ``uniform``, with one detuning, room is
-    left below it for the device's least local detuning. So that a small global detuning still
-    leaves a range for the weights, no more than half is given up.
+    In a ``uniform`` layout all atoms see the global detuning. In any other, local detunings lower
+    it for each atom, and the device cannot apply a very weak one. So every atom is lowered by at
+    least the weakest one possible, or by half the global detuning if that is less.
     """
-    highest = min(USABLE_SHARE_OF_MAX_DETUNING * scales.limits.max_detuning, scales.detuning_cap)
-    highest = scales.detuning or highest
-    return highest if uniform else max(highest - scales.least_local_detuning, highest / 2)
+    # A high global detuning needs deep local ones. `detuning_cap` is an upper bound on it that
+    # keeps their sum within the device's limit.
+    default = min(USABLE_SHARE_OF_MAX_DETUNING * scales.limits.max_detuning, scales.detuning_cap)
+    global_detuning = scales.detuning or default  # The user may have set it.
+    if uniform:
+        return global_detuning
+    return max(global_detuning - scales.least_local_detuning, global_detuning / 2)
 
 
 def _best_fitting_energy_per_weight(energy: Energy) -> float:
@@ -419,6 +426,23 @@ def _best_fitting_energy_per_weight(energy: Energy) -> float:
     carried = [pair for pair in couplings if frozenset(pair) not in energy.layout.terms]
     overlap = -sum(crosstalk[pair] * couplings[pair] for pair in carried)
     return max(float(overlap), 0.0) / (sum(couplings[pair] ** 2 for pair in carried) or 1.0)
+
+
+def _energy_error(energy: Energy, detunings: Floats, energy_per_weight: float) -> float:
+    """Estimate the most energy by which the atoms can favour a wrong solution.
+
+    The error has three parts. The energies of states with unbroken chains do not follow the
+    objective exactly. A defect, such as a broken chain, may lower the energy instead of raising
+    it. And each atom adds an error of rounding. Energies are in units of a bond's interaction.
+    """
+    atom_count = len(energy.layout)  # Any further detunings are those of always excited anchors.
+    misfit = energy.error_of_unbroken_states(detunings[:atom_count], energy_per_weight)
+    defects = LocalDefects.of(energy, energy_per_weight)
+    transition_costs = defects.costs(interactions(energy.points_with_anchors), detunings)
+    # A defect can be mended in several ways. Its cost is the energy that the best way saves.
+    defect_costs, _ = defects.by_best_undoing_flip(transition_costs)
+    gain_of_all_defects = -defect_costs.clip(max=0).sum()
+    return float(misfit + gain_of_all_defects + ROUNDING_ERROR_PER_ATOM * atom_count)
 
 
 def _position_sensitivity(energy: Energy) -> float:
@@ -441,8 +465,9 @@ def has_same_variables(embedding: Embedding, coupled: Problem) -> bool:
     and gets no atoms. The layout may come from other coefficients, which fixed other spins. So it
     may lack one variable of each component, and may hold as many extra ones as are fixed now.
     """
-    posed, laid_out = coupled._encoded_reduction, set(embedding.vertices)
-    graph = nx.Graph((u, v) for u, v, _ in posed.couplings)
-    fixed = max(coupled._bit_count - len(posed.graph), 0)
-    missing, extra = set(posed.graph) - laid_out, laid_out - set(posed.graph)
-    return len(missing) <= nx.number_connected_components(graph) and len(extra) <= fixed
+    reduction = coupled._encoded_reduction
+    need_atoms, have_atoms = set(reduction.graph), set(embedding.vertices)
+    components = nx.number_connected_components(nx.Graph((u, v) for u, v, _ in reduction.couplings))
+    fixed_spins = max(coupled._bit_count - len(need_atoms), 0)
+    missing, extra = need_atoms - have_atoms, have_atoms - need_atoms
+    return len(missing) <= components and len(extra) <= fixed_spins

@@ -29,7 +29,7 @@ from pulser_tlsg.encoding.target import States
 _SAMPLED_STATES, _LIGHT_SHIFT_SAMPLES, _FLIPS_PER_VARIABLE = 256, 128, 8
 _MAX_UNDOING_FLIPS = 4
 """The most ways to flip one broken state back to a legal one, as at a crossing."""
-_CONFLICT_CAP_PER_PENALTY = 1.3
+_CAP_PER_CONFLICT_COUPLING = 1.3
 _MAX_BOND_ENERGY, _INNER_ATOM_DETUNING, _PIN_DETUNING = 1.8, 1.65, 0.5
 """At the start: the most that a bond counts, and what a crossing gives its inner atoms and pins."""
 _AMPLITUDE_AT_FREEZING = 0.7
@@ -65,21 +65,15 @@ class LocalDefects(NamedTuple):
 
     @classmethod
     def of(cls, energy: Energy, energy_per_weight: float) -> LocalDefects:
-        """Return the transitions from correctly encoded states to ones with a local defect.
+        """Return the transitions from correctly encoded (legal) states to ones with one defect.
 
-        A defect, such as a broken chain, can be undone by several alternative flips. Each flip is
-        applied in reverse to the correct (legal) occupations of random states of the variables.
-        Among the results that change the same atoms, only the one that costs least is kept. Each is
-        stored as its change and its midpoint, as its cost is the change times the field there.
+        A defect, such as a broken chain, can be undone by any of several flips of groups of atoms.
+        Each flip is applied in reverse to the legal occupations of random states of the variables.
+        Among the results that change the same atoms, only the one that costs least is kept. Its
+        energy is the change of occupations times the field midway, so those two are stored.
         """
         embedding, points = energy.layout.embedding, energy.points_with_anchors
-        # The random states may choose both variables of a conflict. Any defect that de-excites one
-        # would then gain their huge repulsion, so that is capped at a multiple of the conflict's
-        # penalty. The penalty is a negative value, so the cap is positive.
-        caps = np.full((len(points), len(points)), np.inf)
-        for (u, v), penalty in energy.target.conflict_penalties.items():
-            for a, b in product(embedding.chains[u].copies, embedding.chains[v].copies):
-                caps[a, b] = caps[b, a] = -_CONFLICT_CAP_PER_PENALTY * penalty * energy_per_weight
+        caps = _caps_on_conflict_interactions(energy, energy_per_weight)
         states = _random_states(len(energy.target))
         legal = energy.occupations_with_anchors(states)
         fields = legal @ np.minimum(interactions(points), caps)
@@ -87,6 +81,7 @@ class LocalDefects(NamedTuple):
         hash_keys = np.random.default_rng(0).integers(1, 1 << 40, len(points))
         changes, starts, labels = [legal[:0]], [legal[:0]], list[tuple[int, int]]()
         for defect, flips in enumerate(local_defects(embedding, states, legal)):
+            # `rows` selects the legal states that the flip leads to, from the `broken` ones.
             for flip, (rows, broken) in enumerate(flips):
                 change = broken - legal[rows]
                 by_cost = np.argsort((change * fields[rows]).sum(axis=1), kind="stable")
@@ -121,6 +116,21 @@ class LocalDefects(NamedTuple):
         return least.max(axis=1)[np.unique(defects)], best
 
 
+def _caps_on_conflict_interactions(energy: Energy, energy_per_weight: float) -> Floats:
+    """Return the most interaction that each pair of atoms may count with in a defect's cost.
+
+    In a state that chooses both variables of a conflict, their atoms repel hugely, and any defect
+    that de-excites one would seem to gain. So those pairs count little more than the energy of the
+    (negative) coupling that would just enforce the conflict. Other pairs have no cap.
+    """
+    chains, size = energy.layout.embedding.chains, len(energy.points_with_anchors)
+    caps = np.full((size, size), np.inf)
+    for (u, v), coupling in energy.target.conflict_couplings.items():
+        for a, b in product(chains[u].copies, chains[v].copies):
+            caps[a, b] = caps[b, a] = -_CAP_PER_CONFLICT_COUPLING * coupling * energy_per_weight
+    return caps
+
+
 class _Residuals(NamedTuple):
     """Residuals of one kind, before they are multiplied by their weight."""
 
@@ -136,7 +146,7 @@ class _FitState:
 
     Attributes:
         unknowns: Each atom's x, then each one's y, and then each one's detuning.
-        free_to_all_unknowns: The matrix that maps a step in the free unknowns to a step in all.
+        expansion_matrix: The matrix that maps a step in the free unknowns to a step in all.
         constraint_weight: The factor on the weights of all that must hold.
         defects: Those that must cost energy, if any are priced yet.
         equalises_light_shifts: Whether the light shifts count.
@@ -144,7 +154,7 @@ class _FitState:
 
     fit: FinalFit
     unknowns: Floats
-    free_to_all_unknowns: Floats
+    expansion_matrix: Floats
     constraint_weight: float = 1.0
     defects: LocalDefects | None = None
     equalises_light_shifts: bool = False
@@ -165,11 +175,11 @@ class _FitState:
         """The Jacobian in the unknowns that are free to change, and the weighted residuals."""
         slopes = np.vstack([group.weight * group.slopes for group in self._residual_groups])
         residuals = np.concatenate([group.weight * group.values for group in self._residual_groups])
-        return slopes @ self.free_to_all_unknowns, residuals
+        return slopes @ self.expansion_matrix, residuals
 
     def moved(self, step: Floats) -> _FitState:
         """Return the fit's state after a step in the unknowns that are free to change."""
-        return replace(self, unknowns=self.unknowns + self.free_to_all_unknowns @ step)
+        return replace(self, unknowns=self.unknowns + self.expansion_matrix @ step)
 
     def relaxed(self) -> _FitState:
         """Return the fit's state near the cost's closest minimum, by Levenberg-Marquardt steps."""
@@ -210,17 +220,18 @@ class FinalFit:
 
         The detunings are fitted first, without and then with the demand that defects, such as a
         broken chain, cost energy. A defect's cost is what the best flip that undoes it saves, and
-        that flip is chosen again once the detunings have moved. Then all unknowns are fitted
-        together, under ever heavier constraints. Long chains freeze while the drive is strong, so
-        their light shifts are evened out too. Atoms stay put unless ``may_move``.
+        that flip is chosen again once the detunings have moved. Then positions (if ``may_move``)
+        and detunings are fitted together, under ever heavier constraints. Long chains stop flipping
+        while the drive is strong, so with those the states' light shifts are evened out too.
         """
         defects = LocalDefects.of(self.energy, self.energy_per_weight)
-        detunings_only = self._free_to_all_unknowns(may_move=False)
+        # Such a matrix maps the parameters that may vary to all x, all y and all detunings.
+        detunings_only = self._expansion_matrix(may_move=False)
         state = _FitState(self, self._initial_unknowns, detunings_only).relaxed()
         state = state.with_best_undoing_flips(defects).relaxed().with_best_undoing_flips(defects)
         state = replace(
             state,
-            free_to_all_unknowns=self._free_to_all_unknowns(may_move=may_move),
+            expansion_matrix=self._expansion_matrix(may_move=may_move),
             equalises_light_shifts=has_long_chains(self.energy.layout.embedding),
         )
         for constraint_weight in _CONSTRAINT_WEIGHTS:
@@ -233,12 +244,12 @@ class FinalFit:
         """Each atom's x, then each one's y, and then each one's detuning, before the fit.
 
         The anchors, extra atoms that stay excited, come after the others. A uniform layout has one
-        detuning for all atoms.
+        detuning for all atoms. In any other, each starts at the mean interaction on its atom.
         """
         points = self.energy.points_with_anchors
         if self.energy.layout.embedding.uniform:
             return np.append(points.T, np.full(len(points), self.uniform_detuning))
-        return np.append(points.T, _balanced_detunings(self.energy))
+        return np.append(points.T, _mean_field_detunings(self.energy))
 
     @cached_property
     def _fitted_states(self) -> States:
@@ -261,7 +272,7 @@ class FinalFit:
 
     @cached_property
     def _scaled_values(self) -> Floats:
-        """The objective's value for each fitted row of bits, as an energy and less their mean."""
+        """The objective's value in each fitted state, as an energy, with the mean subtracted."""
         values = self.energy_per_weight * self.energy.target.value(self._fitted_states)
         return np.asarray(values - values.mean())
 
@@ -293,12 +304,11 @@ class FinalFit:
                 least[min(pair), max(pair)], most[min(pair), max(pair)] = nearest, np.inf
         return np.triu(least, 1), most
 
-    def _free_to_all_unknowns(self, *, may_move: bool) -> Floats:
+    def _expansion_matrix(self, *, may_move: bool) -> Floats:
         """Return the 0/1 matrix that maps a step in the free unknowns to a step in all unknowns.
 
-        Those are all x, all y and all detunings. Atoms in one row share an unknown y if the
-        device has a row gap, and a uniform layout has one detuning. Unless ``may_move``, only the
-        detunings are free.
+        All unknowns are each atom's x, y and detuning. A device with a row gap needs atoms in rows,
+        which then share a y. A uniform layout has one detuning. Positions are free if ``may_move``.
         """
         size = self._legal_occupations.shape[1]
         atoms, atom_ys = np.arange(size), _points_in(self._initial_unknowns)[:, 1]
@@ -313,7 +323,7 @@ class FinalFit:
         """Yield each group of least-squares residuals at some positions and detunings.
 
         A legal state of the atoms has no defect, such as a broken chain. Its energy should be minus
-        its value, up to a constant. The unknowns are all x, all y and all detunings.
+        the objective's value, up to a constant. The unknowns are all x, all y and all detunings.
         ``constraint_weight`` is a penalty factor that grows from one stage of the fit to the next.
         """
         unknowns, constraint_weight = state.unknowns, state.constraint_weight
@@ -322,37 +332,46 @@ class FinalFit:
         legal = Transitions.from_empty_state(self._legal_occupations)
         errors = legal.energies(pair_energies, detunings) + self._scaled_values
         yield _variance_residuals(constraint_weight * _STRICT_WEIGHT, errors, legal.slopes(points))
-
-        # The unknowns should stay near their starting values, and the detunings near each other.
-        identity = np.eye(len(unknowns))
+        # The unknowns should stay near their starting values.
         weights = np.repeat([_POSITION_CHANGE_WEIGHT] * 2 + [_DETUNING_CHANGE_WEIGHT], len(points))
-        yield _Residuals(1.0, weights * (unknowns - self._initial_unknowns), weights * identity)
-        slopes = identity[-len(points) :]
+        yield _Residuals(1.0, weights * (unknowns - self._initial_unknowns), np.diag(weights))
+        yield from self._detuning_range_residuals(detunings, constraint_weight)
+        yield _Residuals(constraint_weight * _DISTANCE_WEIGHT, *self._distance_violations(unknowns))
+        if state.defects is not None:
+            # Each of these defects should raise the energy of a legal state by some margin.
+            yield from _defect_margin_residuals(
+                state.defects, points, pair_energies, detunings, constraint_weight
+            )
+        if state.equalises_light_shifts:
+            # The drive should lower all legal states alike, so that it keeps their order.
+            yield self._light_shift_residuals(points, detunings)
+
+    def _detuning_range_residuals(
+        self, detunings: Floats, constraint_weight: float
+    ) -> Iterator[_Residuals]:
+        """Yield how far the detunings lie from their mean, above the highest wanted, and below 0.
+
+        ``constraint_weight`` is a penalty factor on the two bounds. For the upper one it stops at
+        1, since too high a detuning only forces a lower energy scale.
+        """
+        size = len(detunings)
+        slopes = np.eye(3 * size)[-size:]  # The unknowns are all x, all y and all detunings.
         yield _variance_residuals(self.detuning_variance_weight, detunings, slopes)
-        # Too high a detuning only lowers the energy scale, so that bound gives way first.
         above, below = detunings > self.highest_detuning, detunings < 0
         weight = min(constraint_weight, 1) * _HIGH_DETUNING_WEIGHT
         yield _Residuals(weight, detunings[above] - self.highest_detuning, slopes[above])
         yield _Residuals(constraint_weight * _STRICT_WEIGHT, detunings[below], slopes[below])
-        yield _Residuals(constraint_weight * _DISTANCE_WEIGHT, *self._distance_violations(unknowns))
-
-        if state.defects is not None:
-            yield from _cheap_defect_residuals(
-                state.defects, points, pair_energies, detunings, constraint_weight
-            )
-        if state.equalises_light_shifts:
-            yield self._light_shift_residuals(points, detunings)
 
     def _light_shift_residuals(self, points: Points, detunings: Floats) -> _Residuals:
-        """Return how unevenly the drive lowers the energies of a sample of unbroken states.
+        """Return how unevenly the drive lowers the energies of a sample of legal states.
 
-        Long chains stop flipping (freeze) while the drive is still strong. Unequal light shifts at
-        that amplitude would leave them in a wrong state.
+        In a legal state the atoms of each chain agree on its bit. Long chains stop flipping
+        (freeze) while the drive is still strong, so unequal light shifts could pick a wrong state.
         """
         sample = self._light_shift_rows
         occupations = self._legal_occupations[sample]
         shifts, slopes = light_shifts(occupations, points, detunings, _AMPLITUDE_AT_FREEZING)
-        # Shifts in proportion to the values shrink all gaps alike, so that part is allowed.
+        # Shifts in proportion to the objective's values shrink all gaps alike, which is allowed.
         excess = shifts - _HARMLESS_SHRINKAGE * self._scaled_values[sample]
         return _variance_residuals(_LIGHT_SHIFT_WEIGHT, excess, slopes)
 
@@ -379,7 +398,7 @@ class FinalFit:
         return violations, np.hstack([slopes.real, slopes.imag, np.zeros(slopes.shape)])
 
 
-def _cheap_defect_residuals(
+def _defect_margin_residuals(
     defects: LocalDefects,
     points: Points,
     pair_energies: Floats,
@@ -388,12 +407,12 @@ def _cheap_defect_residuals(
 ) -> Iterator[_Residuals]:
     """Yield by how much defects, such as broken chains, cost less energy than they should.
 
-    The cost has a soft goal and a lower, firmer floor. The floor's weight grows with
-    ``constraint_weight`` only up to a limit, so that in the end the unbroken states' energies take
-    precedence. ``pair_energies`` is the matrix of the atoms' interactions.
+    There is a wanted cost with a small weight, and a lower floor. The floor's weight grows with
+    ``constraint_weight``, the penalty factor that each stage of the fit raises, but only up to a
+    limit. So in the end it gives way to the fit's other constraints, whose weights have none.
     """
     costs = defects.costs(pair_energies, detunings)
-    # The costs cap the huge repulsion of variables in conflict. A capped pair has no slope.
+    # In those costs, each pair's interaction is clipped at its cap. A clipped one has no slope.
     is_uncapped = pair_energies < defects.interaction_caps
     floor_weight = min(constraint_weight, _MAX_FLOOR_FACTOR) * _LEAST_COST_WEIGHT
     for weight, least_cost in (
@@ -427,7 +446,7 @@ def _random_states(variables: int) -> States:
     return np.random.default_rng(0).random((_SAMPLED_STATES, variables)) < 0.5
 
 
-def _balanced_detunings(energy: Energy) -> Floats:
+def _mean_field_detunings(energy: Energy) -> Floats:
     """Return starting detunings that cancel the mean interaction that each atom feels.
 
     An atom of a chain is excited half of the time, and each of a crossing's four inner atoms a
@@ -463,6 +482,7 @@ def light_shifts(
     # A flip changes an atom's occupation by its direction: +1 if it excites it, and else −1.
     pairs, directions = interactions(points), 1 - 2 * occupations
     flip_costs = directions * (occupations @ pairs - detunings)
+    # The derivative of a shift in the cost of a flip is the population of the flipped state.
     alone, flipped_alone = _shift_of_atom(flip_costs, amplitude)
 
     first, second = np.nonzero(np.triu(pairs) > _LEAST_CLUSTER_INTERACTION)
@@ -473,7 +493,7 @@ def light_shifts(
     shifts = alone.sum(axis=1) + (together - alone[:, first] - alone[:, second]).sum(axis=1)
 
     # By the Hellmann–Feynman theorem, each level's slope counts with its change of population.
-    # `flipped` is the population that the drive moves into each atom's flipped state.
+    # `flipped` sums that change for each atom: its own, and a correction from each of its pairs.
     is_first, is_second = np.eye(len(points))[first], np.eye(len(points))[second]
     flipped = flipped_alone + (only_first + flipped_both - flipped_alone[:, first]) @ is_first
     flipped += (only_second + flipped_both - flipped_alone[:, second]) @ is_second
@@ -508,14 +528,14 @@ def _shift_of_pair(levels: Floats, amplitude: float) -> tuple[Floats, Floats]:
     levels = levels - levels.min(axis=0)
     lowest = np.full(levels.shape[1:], -amplitude / 2)
     for _ in range(_NEWTON_STEPS):
-        # The eigenvector's populations, over `norm`, follow from E. `norm` is also d ln(A·B)/dE.
+        # The eigenvector's populations are `populations / norm`, and `norm` is d ln(A·B)/dE.
         poles = 1 / (levels - lowest)
         outer, inner = poles[0] + poles[3], poles[1] + poles[2]
         populations = poles * poles / np.array([outer, inner, inner, outer])
         norm = populations.sum(axis=0)
         lowest *= (amplitude**2 / 4 * outer * inner) ** (-1 / (lowest * norm))
-    # The least bare energy is rounded off as a soft minimum, so that it has slopes everywhere.
-    # Those are Boltzmann weights.
+    # The shift is measured from a soft minimum of the bare energies, which is smooth everywhere.
+    # Its derivatives are the Boltzmann weights, and those of E are the populations.
     weights = np.exp(-levels / _SMOOTHING_WIDTH)
     total = weights.sum(axis=0)
     return lowest + _SMOOTHING_WIDTH * np.log(total), populations / norm - weights / total

@@ -91,14 +91,12 @@ class Target:
         chosen) where the embedding has an edge or, without an embedding, where it is negative
         enough to rule the pair out.
         """
-        # ``_encoded_reduction`` is the problem as the atoms encode it: a weighted graph, with any
-        # couplings.
-        graph = problem._encoded_reduction.graph
+        # This is the problem as the atoms encode it: a weighted graph, with any couplings.
+        reduction = problem._encoded_reduction
+        graph = reduction.graph
         weights = dict(graph.nodes(data="weight"))
         labels = list(graph)
-        coupled = {
-            (labels[u], labels[v]): weight for u, v, weight in problem._encoded_reduction.couplings
-        }
+        coupled = {(labels[u], labels[v]): weight for u, v, weight in reduction.couplings}
         for vertex, weight in (*weights.items(), *coupled.items()):
             if weight and not 1e-150 < abs(weight) < 1e150:
                 raise InputError(
@@ -107,7 +105,8 @@ class Target:
                 )
         vertices = list(graph) if embedding is None else embedding.vertices
         tied_states = None
-        # A lone gadget has one state for each row of its truth table, and these must tie.
+        # If the problem is a single gadget, its reference states are the sets of vertices that
+        # show the rows of its truth table. They must all get the same energy (tie).
         if tied_sets := problem._reference_states:
             tied_states = np.array(
                 [[vertex in chosen for vertex in vertices] for chosen in tied_sets]
@@ -122,14 +121,14 @@ class Target:
             conflicts=numbered_edges(graph) if embedding is None else embedding.edges,
             couplings=couplings,
             tied_states=tied_states,
-            weight_per_value=float(problem._encoded_reduction.weight_per_value),
+            weight_per_value=float(reduction.weight_per_value),
         )
         if not couplings:
             return target
         conflicts = set(target.conflicts)
         if embedding is None:
             conflicts |= {
-                pair for pair, c in couplings.items() if c <= target.conflict_penalty(*pair)
+                pair for pair, c in couplings.items() if c <= target.conflict_coupling(*pair)
             }
         kept = {pair: c for pair, c in couplings.items() if pair not in conflicts}
         return replace(target, conflicts=sorted(conflicts), couplings=kept)
@@ -179,8 +178,8 @@ class Target:
     def least_weight_gap(self) -> float:
         """A lower bound on the weight by which a state that is not optimal misses the optimum.
 
-        Independent variables lose at least the smallest weight. Otherwise gains and losses can
-        cancel, down to the step of which all values are multiples.
+        Without conflicts and couplings, a wrong variable loses at least the smallest weight.
+        Otherwise gains and losses can cancel, down to the step of which all values are multiples.
         """
         if self.conflicts or self.couplings:
             return self.common_step
@@ -207,7 +206,7 @@ class Target:
             gains[list(pair)] += max(coupling, 0)
         return gains
 
-    def conflict_penalty(self, u: int, v: int) -> float:
+    def conflict_coupling(self, u: int, v: int) -> float:
         """Return the negative coupling that is strong enough to act as a conflict of two variables.
 
         Its size exceeds the most that dropping the less valuable of the two can lose, by a margin
@@ -217,9 +216,9 @@ class Target:
         return -float(gain + _CONFLICT_PENALTY_MARGIN * max(gain, self._mean_absolute_weight))
 
     @property
-    def conflict_penalties(self) -> dict[tuple[int, int], float]:
+    def conflict_couplings(self) -> dict[tuple[int, int], float]:
         """For each conflicting pair, a negative coupling that keeps both from being chosen."""
-        return {(u, v): self.conflict_penalty(u, v) for u, v in self.conflicts}
+        return {(u, v): self.conflict_coupling(u, v) for u, v in self.conflicts}
 
     @cached_property
     def conflict_free_states(self) -> States | None:
@@ -232,19 +231,21 @@ class Target:
         return np.asarray(~states & ~np.column_stack(blocked))
 
     def may_be_optimal(self, states: States) -> Mask:
-        """Return for each state whether no variable that is always worth choosing can be added.
+        """Return for each state whether it passes a simple test that some optimum always passes.
 
-        At least one optimum passes this test. Without couplings, the maximal independent sets do.
+        A state fails if a variable that never lowers the value could be added without a conflict.
+        Without couplings, the states that pass are the maximal independent sets.
         """
         return np.asarray(
             ~(self.addable_variables(states) & self.always_worth_choosing).any(axis=1)
         )
 
     def draw_states(self, count: int, rng: np.random.Generator) -> States:
-        """Return ``count`` random states that may be optimal, as rows of chosen variables.
+        """Return ``count`` random states without conflicts, as rows of the variables' bits.
 
-        Each row has no conflict, and no room for another variable that never lowers the value.
-        Every other variable is offered with probability 1/2.
+        Variables that never lower the value are always wanted, and each of the rest is wanted with
+        probability 1/2. In a random order, each wanted variable is chosen unless it conflicts with
+        one that is chosen already.
         """
         wanted = np.tile(self.always_worth_choosing, (count, 1))
         optional = np.flatnonzero(~self.always_worth_choosing)
@@ -254,19 +255,19 @@ class Target:
     def draw_flips(self, count: int, seed: int) -> Flips:
         """Return random states, each with a neighbour in which one variable is flipped.
 
-        The variables take turns. A variable that is switched on drops those in conflict with it,
-        and others that then fit are added at random if they never lower the value. The third array
-        marks the flips that only drop a variable that never lowers the value.
+        The flipped variable cycles through all of them. If it is switched on, those in conflict
+        with it are switched off. Variables that never lower the value are then added where they
+        fit. The third array marks the flips that switch off a variable of that kind.
         """
         rng = np.random.default_rng(seed)
         starts = self.draw_states(count, rng)
         rows = np.arange(count)
         flipped = rows % len(self)
-        drops = starts[rows, flipped]
+        was_on = starts[rows, flipped]
         ends = starts & ~self.adjacency[flipped]
-        ends[rows, flipped] = ~drops
-        ends[~drops] = self._greedily_filled(ends[~drops], self.always_worth_choosing, rng)
-        return Flips(starts, ends, drops & self.always_worth_choosing[flipped])
+        ends[rows, flipped] = ~was_on
+        ends[~was_on] = self._greedily_filled(ends[~was_on], self.always_worth_choosing, rng)
+        return Flips(starts, ends, was_on & self.always_worth_choosing[flipped])
 
     def _greedily_filled(self, states: States, wanted: Mask, rng: np.random.Generator) -> States:
         """Return each state after adding the ``wanted`` variables that fit, in a random order."""
@@ -299,8 +300,11 @@ def flip_sample_size(target: Target, least: int = USUAL_FLIP_SAMPLES) -> int:
     return min(max(least, _SAMPLES_PER_VARIABLE * len(target)), _MAX_SAMPLE_ENTRIES // len(target))
 
 
-def without_couplings(problem: Problem) -> Problem:
-    """Return the problem set to be encoded as a plain weighted graph, with no quadratic terms."""
+def with_mwis_reduction(problem: Problem) -> Problem:
+    """Return the same problem, set to be encoded as a maximum weight independent set (MWIS) graph.
+
+    This undoes any earlier choice to encode its quadratic terms directly, as couplings.
+    """
     return problem._with_coupled_reduction(coupled=None)
 
 
@@ -309,7 +313,7 @@ def least_value_step(problem: Problem) -> float:
 
     It is found from the weights of the problem's reduction to an independent set problem.
     """
-    target = Target.of(without_couplings(problem))
+    target = Target.of(with_mwis_reduction(problem))
     return target.least_weight_gap / target.weight_per_value
 
 
@@ -318,11 +322,11 @@ def default_aim(problem: Problem) -> float:
 
     The resolution is the most by which the ground state may miss the optimum. The aim is just below
     one step of the values, or 2% of their range if that is more. The range is estimated from the
-    mean and the spread of random solutions, so no best one is singled out.
+    mean and the spread of random solutions. Their extremes could give the optimum away.
     """
     if not len(problem.reduction):
         return math.inf
-    target = Target.of(without_couplings(problem))
+    target = Target.of(with_mwis_reduction(problem))
     step = least_value_step(problem) * (1 - 1e-6)  # A miss of less than one step is no miss.
     # The sum of all coefficients bounds the range, and may show without sampling that it is small.
     if _AIMED_SHARE_OF_RANGE * target.absolute_coefficient_sum / target.weight_per_value <= step:
@@ -341,7 +345,7 @@ def sampled_values(problem: Problem) -> list[Floats]:
     couplings, the empty set, and uniformly random guesses. Infeasible ones are left out.
     """
     rng, labels = np.random.default_rng(0), list(problem.reduction)
-    states = Target.of(without_couplings(problem)).draw_states(_SAMPLED_SOLUTIONS, rng)
+    states = Target.of(with_mwis_reduction(problem)).draw_states(_SAMPLED_SOLUTIONS, rng)
     kinds = (
         [problem.interpret(compress(labels, state)) for state in states],
         [problem.interpret(())],

@@ -12,7 +12,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from functools import cached_property, lru_cache
-from itertools import pairwise
+from itertools import compress, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -124,22 +124,21 @@ class Replica:
 
         It is None if the states are too many to list. Energies are in rad/µs, and
         ``energy_from_replicas`` bounds the total interaction with the other repetitions of these
-        atoms. Distant parts of the layout may each have their own multiple of the energy scale.
+        atoms. ``energy_per_weight`` converts weights to energies. ``scale_factor_by_variable``
+        multiplies it for each variable, by the same factor within each separate part of the graph.
         """
         unit, energy = self.bond_interaction, self.energy_model
         if (factors := scale_factor_by_variable) is not None:
-            # Each part's weights count with its factor, which is at least 1, so the bound still
-            # holds. Coupled variables lie in one part, and so share their factor.
+            # No factor is below 1, so a bound for the scaled weights holds for the true ones too.
+            # The two variables of a coupling lie in one part, and so share their factor.
             target = energy.target
             couplings = {pair: c * factors[pair[0]] for pair, c in target.couplings.items()}
             target = replace(target, weights=target.weights * factors, couplings=couplings)
             energy = replace(energy, target=target)
         candidates = GroundStateCandidates.of(energy, detunings / unit, energy_from_replicas / unit)
-        return (
-            None
-            if candidates is None
-            else candidates.max_weight_below_optimum(energy_per_weight / unit)
-        )
+        if candidates is None:
+            return None
+        return candidates.max_weight_below_optimum(energy_per_weight / unit)
 
     def has_vertex_weights(self, atom_weights: Floats, tolerance: float) -> bool:
         """Return whether the weights of the atoms that each vertex excites add up to its own.
@@ -148,7 +147,8 @@ class Replica:
         vertex's weight differently over its atoms.
         """
         target = self.target
-        # The terms are the vertices, and then products of them.
+        # An atom's occupation is a polynomial in the vertices' bits. The matrix holds its
+        # coefficients, with the linear terms first, so these sums begin with each vertex's gain.
         term_gains = atom_weights[: len(self.embedding)] @ self.logical_layout.occupation_by_term
         # A weight near 0 gets the tolerance of one that is a thousandth of the largest.
         floor = 1e-3 * tolerance * target.largest_coefficient
@@ -189,7 +189,10 @@ class Weighting(ABC):
     name: str
 
     def arrange_atoms(self, replica: Replica) -> Replica:
-        """Return the problem's atoms as they are, or with some moved or added."""
+        """Return the problem's atoms unchanged.
+
+        A subclass that sets weights through distances overrides this to move atoms or add some.
+        """
         return replica
 
     @abstractmethod
@@ -250,17 +253,17 @@ class _LocalWeighting(Weighting):
     def choose_detunings(self, replica: Replica) -> Detunings:
         """Return the drive and each atom's final detuning, which is in proportion to its weight.
 
-        Offsets cancel the tails of the interaction, unless compensation is turned off. They are
-        fitted in units of the blockade, the interaction across the longest bond.
+        Unless compensation is turned off, the detunings are adjusted to cancel the 1/r⁶ tails.
+        Local detunings lower each atom from the global one, and a device has a weakest that it
+        can apply. If some atom would need a weaker one, all atoms are lowered by at least that.
         """
-        scales, blockade, target = replica.scales, replica.bond_interaction, replica.target
+        scales, target = replica.scales, replica.target
         atom_weights, atom_per_vertex_weight = self.ideal_weights(replica)
         has_one_detuning = len(atom_weights) == len(target) and target.has_equal_weights
         amplitude, detuning = scales.amplitude_and_detuning(
             replica.spacing, has_one_detuning=has_one_detuning
         )
-        # The loop below may lower all atoms by the weakest local detuning that the device can
-        # apply. At least as much range must then be left for the weights.
+        # Lowering all atoms by the weakest local detuning must leave half the range for weights.
         if (least_local := scales.least_local_detuning) > detuning / 2:
             raise InputError(
                 f"A detuning of {detuning:.3g} rad/µs leaves {scales.limits.device.name} no range "
@@ -268,27 +271,15 @@ class _LocalWeighting(Weighting):
                 "rad/µs."
             )
         offsets = tail_offsets(replica.energy_model) if replica.compensate else None
-
-        # A device cannot apply a very weak local detuning. If one arises, all are made deeper.
         for highest in (detuning, detuning - least_local):
-            if offsets is None:
-                final = atom_weights * highest / atom_weights.max()
-                scale = highest / atom_weights.max()
-            else:
-                final, scale = fit_detunings(
-                    replica.energy_model,
-                    atom_weights,
-                    offsets,
-                    highest / blockade,
-                    self.weight_change_penalty,
-                )
-                final, scale = final * blockade, scale * blockade
+            final, per_atom_weight = self._detunings_up_to(highest, replica, atom_weights, offsets)
             final = _with_rounded_local_parts(final, detuning)
             highest_with_local = detuning - least_local + 10.0**-_DETUNING_DECIMALS
-            if not ((final < detuning) & (final > highest_with_local)).any():
+            is_local_too_weak = (highest_with_local < final) & (final < detuning)
+            if not is_local_too_weak.any():
                 break
 
-        energy_per_weight = scale * atom_per_vertex_weight
+        energy_per_weight = per_atom_weight * atom_per_vertex_weight
         return Detunings(
             amplitude=amplitude,
             global_detuning=detuning,
@@ -298,6 +289,22 @@ class _LocalWeighting(Weighting):
             energy_error=replica.estimated_error(final, energy_per_weight),
             compensated=replica.compensate,
         )
+
+    def _detunings_up_to(
+        self, highest: float, replica: Replica, atom_weights: Floats, offsets: Floats | None
+    ) -> tuple[Floats, float]:
+        """Return detunings up to ``highest`` for the atoms' weights, and the energy per weight.
+
+        All three are in rad/µs. The ``offsets``, if given, are what each detuning needs to cancel
+        the 1/r⁶ tails. They and the fit that adds them are in units of a bond's interaction.
+        """
+        if offsets is None:
+            return atom_weights * highest / atom_weights.max(), highest / atom_weights.max()
+        unit = replica.bond_interaction
+        detunings, energy_per_weight = fit_detunings(
+            replica.energy_model, atom_weights, offsets, highest / unit, self.weight_change_penalty
+        )
+        return detunings * unit, energy_per_weight * unit
 
 
 class ChainWeighting(_LocalWeighting):
@@ -423,11 +430,13 @@ def refuse_zero_weights(replica: Replica) -> None:
 
 
 def weights_under_one_detuning(replica: Replica) -> Floats:
-    """Return each atom's weight under a perfect blockade, where anchors carry the weights.
+    """Return the weight that each atom should end up with, although all share one detuning.
 
-    With unweighted (uniform) crossing gadgets, every atom has the largest vertex weight, except one
-    copy of each vertex, which has the vertex's own. Otherwise each chain is weighted as a whole.
-    The anchors, always excited atoms that come last, get the largest weight as a placeholder.
+    Anchors, extra atoms that stay excited, are to lower their neighbours to these weights by their
+    repulsion. They come last, and get the largest vertex weight as a placeholder. If the layout has
+    gadgets made for equal weights (uniform), all atoms get that largest weight too, except that one
+    atom of each chain gets its vertex's own. Otherwise all atoms of a chain are weighted, so that
+    switching the whole chain on gains its vertex's weight.
     """
     embedding, weights = replica.embedding, replica.target.weights
     ideal = np.full(len(replica.positions), weights.max())
@@ -442,8 +451,9 @@ def chain_weights(embedding: Embedding, weights: Sequence[float]) -> Floats:
     """Return atom weights under which each chain gains its vertex's weight, but only if whole.
 
     A chain's copies, the atoms excited if its vertex is chosen, each weigh as much as the vertex.
-    A joint is a negating atom or a gadget between copies. Its atoms get the least extra weight
-    under which a state with disagreeing copies gains nothing.
+    A joint is a negating atom or a gadget between copies. Its atoms get extra weight, which offsets
+    the further copies, so that the chain gains its vertex's weight only once. It is the least
+    weight under which a state whose copies disagree gains nothing.
     """
     # The chain of a vertex of weight 0 must still hold together, so only one copy weighs 0.
     lightest = min(weight for weight in weights if weight > 0)
@@ -453,8 +463,8 @@ def chain_weights(embedding: Embedding, weights: Sequence[float]) -> Floats:
         atom_weights[list(chain.copies)] = strength
         atom_weights[chain.copies[0]] = weight
     for joint in embedding.joints:
-        # Those inequalities are linear in the vertices' weights. So the weights are sliced into
-        # levels, each level is solved as a case of weights 0 and 1, and the results are summed.
+        # Each state of a joint gives a condition that is linear in the vertices' weights. So these
+        # are sliced into levels, each is solved as a case of weights 0 and 1, and all are summed.
         levels = sorted({0.0, *(strengths[vertex] for vertex in joint.vertices)})
         for below, level in pairwise(levels):
             heavy = tuple(strengths[vertex] >= level for vertex in joint.vertices)
@@ -464,36 +474,35 @@ def chain_weights(embedding: Embedding, weights: Sequence[float]) -> Floats:
 
 @lru_cache(maxsize=2048)
 def _joint_weights(shape: JointShape, heavy: tuple[bool, ...]) -> Floats:
-    """Return the least weights to add to a joint whose ``heavy`` wires weigh 1, and others 0.
+    """Return the least weights to add to a joint's atoms, if ``heavy`` vertices weigh 1, others 0.
 
-    A joint is a negating atom or a gadget, and a wire is the bit mask of one vertex's pins. A state
-    is legal if each wire's pins agree. A linear program makes each legal state gain the weight of
-    its fully excited wires, and no other state more, so a partly excited wire gains nothing. Its
-    variables are what each atom gets added, and last the largest weight of an atom. That one has
-    ten times the price of all the others together, so that it is kept small first.
+    A joint is a negating atom or a gadget, and its pins are the atoms that copy vertices. A state
+    is a bit mask of excited atoms, and is legal if each vertex's pins agree. A linear program makes
+    each legal state gain the weight of its chosen vertices, and no state gain for a vertex whose
+    pins disagree. Its variables are what each atom gets added, and last the largest weight of an
+    atom. That one has ten times the price of all the others together, to be kept small first.
     """
     size, heaviest_by_pins = len(shape.weights), best_by_pins(shape)
     legal = [best.state for pins, best in heaviest_by_pins.items() if shape.is_consistent(pins)]
-    heavy_wires = [
-        wire for wire, is_heavy in zip(shape.vertex_pin_masks, heavy, strict=True) if is_heavy
-    ]
-    states, state_without_pins = saturated_states(shape), heaviest_by_pins[0].state
+    heavy_pin_masks = list(compress(shape.vertex_pin_masks, heavy))
     # A state is saturated if no further inner atom can be excited. Added weights are not negative,
-    # so every other state gains no more than a saturated one with the same pins.
+    # so any other state gains no more than a saturated one with the same pins.
+    states, state_without_pins = saturated_states(shape), heaviest_by_pins[0].state
     # Gains count from the state with no pin excited. The last column is for the largest weight.
     changes = {
         state: [(state >> i & 1) - (state_without_pins >> i & 1) for i in range(size)] + [0]
         for state in (*states, *legal)
     }
-    # The pins of a heavy wire already weigh 1. That plus the added weight is at most the largest.
-    own_weight = [int(any(wire >> i & 1 for wire in heavy_wires)) for i in range(size)]
+    allowed_gains = {state: _allowed_gain(state, heavy_pin_masks) for state in changes}
+    # A heavy vertex's pins already weigh 1. That plus the added weight is at most the largest.
+    own_weight = [int(any(mask >> i & 1 for mask in heavy_pin_masks)) for i in range(size)]
     below_largest = np.column_stack([np.eye(size), -np.ones(size)])
     found = linprog(
         c=[1] * size + [10 * size],
         A_ub=np.vstack([[changes[state] for state in states], below_largest]),
-        b_ub=[*(_allowed_gain(state, heavy_wires) for state in states), *np.negative(own_weight)],
+        b_ub=[*(allowed_gains[state] for state in states), *np.negative(own_weight)],
         A_eq=[changes[state] for state in legal],
-        b_eq=[_allowed_gain(state, heavy_wires) for state in legal],
+        b_eq=[allowed_gains[state] for state in legal],
     )
     if not found.success:
         raise InputError('A gadget of this embedding has no chain weights. Use weighting="paper".')

@@ -89,9 +89,10 @@ def embed(
     """Lay a graph out as atoms. The result ignores weights, so it serves for any.
 
     Args:
-        graph: A graph, or a problem, which stands for its reduction. If every vertex has a
-            ``pos``, those positions are one of the starts. Distances that carry a model's
-            couplings depend on its coefficients, so that smaller layout comes from `encode`.
+        graph: A graph, or a problem, which is first reduced to an independent-set graph. If every
+            vertex has a ``pos``, the search also tries a starting layout with those positions.
+            For a quadratic model such as a QUBO, `encode` can find a smaller layout, in which the
+            distances between atoms carry the couplings.
         method: ``"compact"`` places and routes for the fewest atoms. ``"quick"`` takes
             milliseconds for a small graph, and may need more atoms. ``"crossing"`` is the
             construction of Pan, Zhou, Lu and Liu, which needs no search at any size.
@@ -109,11 +110,13 @@ def embed(
     own = gadget_tuple(gadgets)
     options = EmbedOptions(method, lattice, switch("uniform", uniform), effort, seed, gadgets=own)
     if isinstance(graph, nx.Graph):
-        shape = simple_graph(graph)
+        graph_to_embed = simple_graph(graph)
     else:
         problem = as_problem(graph)
-        shape = ((uniform and problem.unweighted()) or problem).reduction
-    embedding = embed_within(shape, options, outline=None)
+        # A uniform layout takes the problem's unweighted form, if it has one.
+        unweighted_problem = problem.unweighted() if uniform else None
+        graph_to_embed = (unweighted_problem or problem).reduction
+    embedding = embed_within(graph_to_embed, options, outline=None)
     check_gadgets_are_used(embedding, own)
     return embedding
 
@@ -159,7 +162,7 @@ def _lay_out(task: LayoutTask, options: EmbedOptions) -> Blueprint:
 
     candidates = [compact.lay_out(task, effort, seed)]
     if len(candidates[0].sites()) > _fewest_crossing_lattice_atoms(task):
-        with suppress(InputError):
+        with suppress(InputError):  # The crossing lattice may be too large to build.
             candidates.append(_crossing_lattice(task, options))
     return min(candidates, key=lambda blueprint: len(blueprint.sites()))
 
@@ -197,8 +200,8 @@ def _crossing_lattice(task: LayoutTask, options: EmbedOptions) -> Blueprint:
 def embed_freely(graph: nx.Graph, options: EmbedOptions, geometry: Geometry) -> list[Embedding]:
     """Return embeddings of a nonempty simple graph off the lattice, of several sizes.
 
-    The most promising comes first. If none obeys the device's `geometry`, it is the nearest to a
-    fit.
+    The most promising comes first. If none obeys the device's limits in ``geometry``, only the one
+    that comes nearest to obeying them is returned.
     """
     from pulser_tlsg.embedding import free
 

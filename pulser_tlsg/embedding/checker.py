@@ -181,25 +181,16 @@ class Joint:
 def excitation_conditions(embedding: Embedding) -> list[list[Condition]]:
     """Return, for each atom, the choices of vertices under which it is meant to be excited.
 
-    Any one of an atom's conditions is enough. A copy is excited when its vertex is chosen, and a
-    negation when it is not. A joint is a negation or a gadget, and its pins are the copies beside
-    it.
+    Any one of an atom's conditions is enough. A copy is an atom that is excited when its vertex is
+    chosen. Every other atom lies inside a joint, a negation or a gadget whose pins are copies. An
+    embedding whose distances carry a quadratic model's couplings follows a simpler rule.
     """
-    conditions: list[list[Condition]] = [[] for _ in range(len(embedding))]
     if embedding.has_couplings:
-        literals_of = {atom: [literal] for atom, literal in embedding.literals.items()}
-        # Inner atom k of a square crossing is excited along with the two pins that it does not
-        # touch, k - 1 and k - 2.
-        for gadget in embedding.gadgets:
-            for k, atom in enumerate(gadget.atoms[:4]):
-                literals_of[atom] = [embedding.literals[gadget.pins[k - far]] for far in (1, 2)]
-        for atom, literals in literals_of.items():
-            chosen = {vertex for vertex, is_copy in literals if is_copy}
-            conditions[atom].append(Condition(chosen, {v for v, _ in literals} - chosen))
-        return conditions
+        return [[condition] for condition in _conditions_with_couplings(embedding)]
+    conditions: list[list[Condition]] = [[] for _ in range(len(embedding))]
     for atom, vertex in embedding.vertex_of_copy.items():
         conditions[atom].append(Condition({vertex}, set()))
-    # Any other atom follows its joint's heaviest state for each consistent mask of excited pins.
+    # A joint takes its heaviest state for each mask of pins in which each vertex's copies agree.
     for joint in embedding.joints:
         for excited_pins, best in best_by_pins(joint.shape).items():
             if joint.shape.is_consistent(excited_pins):
@@ -207,6 +198,23 @@ def excitation_conditions(embedding: Embedding) -> list[list[Condition]]:
                 for atom in joint.atoms_in(best.state & ~excited_pins):
                     conditions[atom].append(Condition(chosen, set(joint.vertices) - chosen))
     return conditions
+
+
+def _conditions_with_couplings(embedding: Embedding) -> Iterator[Condition]:
+    """Yield the choice of variables that excites each atom in a quadratic model's embedding.
+
+    Such an embedding has only chains and square crossings. A chain's atom stands for one literal:
+    its variable is chosen if it is a copy, and else not. A crossing lists its four inner atoms
+    first. Inner atom k is excited along with the two pins that it does not touch, k − 1 and k − 2.
+    """
+    literals_of = {atom: [literal] for atom, literal in embedding.literals.items()}
+    for crossing in embedding.gadgets:
+        for k, atom in enumerate(crossing.atoms[:4]):
+            far_pins = crossing.pins[k - 1], crossing.pins[k - 2]
+            literals_of[atom] = [embedding.literals[pin] for pin in far_pins]
+    for atom in range(len(embedding)):
+        chosen = {vertex for vertex, is_copy in literals_of[atom] if is_copy}
+        yield Condition(chosen, not_chosen={vertex for vertex, _ in literals_of[atom]} - chosen)
 
 
 def least_excited_distance(embedding: Embedding, points: NDArray[np.float64]) -> float:
@@ -265,7 +273,10 @@ def _check_graph(embedding: Embedding) -> Iterator[str]:
 
 
 def _check_ranges(embedding: Embedding) -> Iterator[str]:
-    """Yield the faults in the sites, the atom numbers and the gadgets' weights."""
+    """Yield the faults in the sites, the atom numbers and the gadgets' weights.
+
+    A layout off the lattice has ``positions`` in place of ``sites``, and the default lattice.
+    """
     for site, count in Counter(embedding.positions or embedding.sites).items():
         if count > 1:
             yield f"{count} atoms share the site {site}"
@@ -366,7 +377,7 @@ def _check_links(embedding: Embedding) -> Iterator[str]:
         if len({connected[atom] for atom in chain.copies + chain.negations}) > 1:
             yield f"the chain of vertex {name!r} is broken"
     for bond in embedding.bonds:
-        if literals.keys() >= set(bond):
+        if all(atom in literals for atom in bond):  # Atoms inside crossings are in no chain.
             (u, first_is_copy), (v, second_is_copy) = sorted(literals[atom] for atom in bond)
             if u != v and not (first_is_copy and second_is_copy and (u, v) in embedding.edges):
                 yield f"the chains of {names[u]!r} and {names[v]!r} touch, but not in a conflict"
@@ -403,6 +414,7 @@ def _check_contacts(embedding: Embedding) -> Iterator[str]:
     its vertex is chosen.
     """
     vertex_of, names = embedding.vertex_of_copy, embedding.vertices
+    # Each pair is listed with its lower vertex first, and the default −1 skips all but copies.
     touching = {
         (vertex, vertex_of[other])
         for atom, vertex in vertex_of.items()

@@ -131,18 +131,21 @@ class CouplingTask:
         return len(self) + int(self.graph.size())
 
     @cached_property
-    def negative_detuning_signs(self) -> list[tuple[int, int]]:
-        """The pairs (term, sign) for which a variable's only atom would need a negative detuning.
+    def lone_atoms_with_negative_detuning(self) -> list[tuple[int, int]]:
+        """The variables and signs for which a chain of one atom would need a negative detuning.
 
-        Such a variable needs a second atom. Variable v has the term v + 1. The sign is 1 for an
-        atom that is excited if the bit is set, and −1 for the opposite. ``gains`` is the most
-        energy that exciting it can save, over all values of the other bits.
+        The sign is 1 for an atom that is excited if its variable is set, and −1 for the opposite.
+        Its detuning would be negative if exciting it saves no energy whatever the other bits are.
         """
-        gains = {
+        most_saved = {
             1: -self.linear - self.couplings.clip(max=0).sum(axis=1),
             -1: self.linear + self.couplings.clip(min=0).sum(axis=1),
         }
-        return [(v + 1, sign) for sign in gains for v in np.flatnonzero(gains[sign] < 0).tolist()]
+        return [
+            (variable, sign)
+            for sign, energies in most_saved.items()
+            for variable in np.flatnonzero(energies < 0).tolist()
+        ]
 
     def targets(self, layout: Draft) -> Structs:
         """Return the table of the energy that each two terms should have, and how it must be met.
@@ -232,17 +235,18 @@ class CoupledSearch:
         layouts, results = list(starts or self._starting_layouts(population_size)), []
         if not layouts:
             return []
-        # The search is harder without local detuning (uniform), and if the device keeps atoms in
-        # rows. A move's work grows with the atoms squared.
-        atoms = len(layouts[-1])
+        atoms = len(layouts[-1])  # One start stands for the size of all.
+        # By a rule of thumb, the search is harder without local detuning (uniform), and if the
+        # device keeps atoms in rows. A move's work grows with the atoms squared.
         moves = float(_MOVES_PER_ROUND * self.task.variables_plus_couplings)
-        moves *= 1 + self.task.uniform + bool(self.geometry.row_gap) / 2
+        difficulty = (2 if self.task.uniform else 1) + (0.5 if self.geometry.row_gap else 0)
+        moves *= difficulty
         moves = self.effort * min(moves, _MAX_WORK_PER_ROUND / atoms**2)
         population_size = min(population_size, round(moves / (_LEAST_MOVES_PER_ATOM * atoms)))
         with progress("Embedding", _ROUNDS) as advance:
             # Given starts skip the first round, which would distort them most.
             for stage in range(bool(starts), _ROUNDS):
-                population = list(islice(cycle(layouts), max(population_size >> stage, 2)))
+                population = list(islice(cycle(layouts), max(population_size // 2**stage, 2)))
                 share = math.ceil(moves / len(population))
                 for number, layout in enumerate(population):
                     rng = self._rng(_Stream.ROUNDS, stage, number)
@@ -281,7 +285,8 @@ class CoupledSearch:
             embedding = self._embedding(layout, points, order)
         except InputError:
             return None
-        # The blockade strength is V / largest coupling, where V is the longest bond's interaction.
+        # The result's energies are in units of V, the interaction across the longest bond. The
+        # blockade strength is V over the largest coupling.
         largest_coupling = 1 / layout.blockade_strength
         return FittedLayout(embedding, points[is_anchor], largest_coupling, layout.detuning)
 
@@ -341,8 +346,9 @@ class CoupledSearch:
     def _starting_layouts(self, count: int) -> list[Draft]:
         """Return ``count`` layouts to grow from, or none if the device cannot hold any.
 
-        They are those drawings of the plans of crossings that have the fewest atoms. If no chains
-        need to cross, a third have one atom for each variable instead.
+        A plan is a plane graph that says which variables' chains of atoms cross or touch. The plans
+        with the fewest crossings are each drawn with atoms several times, and the drawings with the
+        fewest atoms are kept. If no chains cross, a third have one atom for each variable instead.
         """
         couplings, plans = self.task.couplings, self._crossing_plans(_DRAWINGS_PER_START * count)
         if not plans:
@@ -365,17 +371,19 @@ class CoupledSearch:
         none if the device has too few atoms for those crossings.
         """
         task, field_of_view = self.task, self.geometry.outline
-        spare_atoms = min((field_of_view and field_of_view.max_atoms) or _MAX_ATOMS, _MAX_ATOMS)
-        spare_atoms -= len(task) + _ATOMS_PER_COUPLING * task.graph.size()
+        max_atoms = min((field_of_view and field_of_view.max_atoms) or _MAX_ATOMS, _MAX_ATOMS)
+        variable_count, coupling_count = len(task), task.graph.size()
+        spare_atoms = max_atoms - (variable_count + _ATOMS_PER_COUPLING * coupling_count)
         # A crossing's inner atoms need local detuning, which a `uniform` task forbids.
         most_crossings = min(spare_atoms / _ATOMS_PER_CROSSING, 0 if task.uniform else math.inf)
         # By Euler's formula a plane graph has at most 3n − 6 edges. Each crossing allows two more:
         # one edge that passes through it, and the coupling of the two chains that cross there.
-        excess_edges = task.graph.size() - (3 * len(task) - 6)
-        least_crossings = math.ceil(excess_edges / 2) if len(task) > 2 else 0
+        excess_edges = coupling_count - (3 * variable_count - 6)
+        least_crossings = math.ceil(excess_edges / 2) if variable_count > 2 else 0
         if most_crossings < max(least_crossings, 0):
             return []
-        plans = crossing_plans(len(task), list(task.graph.edges), count, self._rng(_Stream.PLANS))
+        rng = self._rng(_Stream.PLANS)
+        plans = crossing_plans(variable_count, list(task.graph.edges), count, rng)
         # The plans come with the fewest crossings first.
         return [
             plan
@@ -423,11 +431,13 @@ class CoupledSearch:
     ) -> bool:
         """Refit a layout ``near`` a point x + iy, and return whether it costs below ``limit``.
 
-        The layout's positions and cost change in place. Each atom costs 1. ``is_resized`` says
-        that a move added or removed atoms, in which case a near miss gets a fit of all atoms.
+        The layout's positions and cost change in place. The cost is 1 for each atom, the fit's
+        errors, and a penalty on atoms that need a negative detuning. ``is_resized`` says that a
+        move added or removed atoms, in which case a near miss gets a fit of all atoms.
         """
         detuning_cost = self._negative_detuning_cost(trial)
         limit -= detuning_cost
+        # The atoms alone may cost too much, or may not fit the arrays of the least-squares fit.
         if len(trial) > min(limit, fit.max_atoms):
             return False
         fit_positions(trial, fit, steps=_FIT_STEPS, near=near, cost_to_beat=limit)
@@ -444,12 +454,15 @@ class CoupledSearch:
     def _negative_detuning_cost(self, layout: Draft) -> float:
         """Return the penalty, in atoms, for variables whose only atom needs a negative detuning.
 
-        An atom's term names its variable, and its sign tells a copy from a negation.
+        Such an atom would never be excited. The need depends on its sign, which is 1 if it is
+        excited when the variable is set, and −1 for the opposite. A chain of two or more atoms
+        avoids the need, as it can raise the detuning on its atoms of the other sign instead.
         """
-        return _NEGATIVE_DETUNING_COST * sum(
-            layout.term_of.count(term) == 1 and layout.signs[layout.term_of.index(term)] == sign
-            for term, sign in self.task.negative_detuning_signs
-        )
+        count, tags = 0, layout.term_of  # The atoms of variable v are tagged v + 1.
+        for variable, sign in self.task.lone_atoms_with_negative_detuning:
+            has_one_atom = tags.count(variable + 1) == 1
+            count += has_one_atom and layout.signs[tags.index(variable + 1)] == sign
+        return _NEGATIVE_DETUNING_COST * count
 
     def _set_weights_and_limits(self, fit: Fit, stiffness: float) -> None:
         """Write the residuals' weights and the device's limits into a least-squares fit of atoms.

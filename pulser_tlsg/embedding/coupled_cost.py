@@ -217,20 +217,21 @@ def _add_repulsion(fit: Fit, atom: int, occupation: Struct, interaction: float) 
 def _distance_cost(fit: Fit) -> float:
     """Return the cost of the pairs of atoms that break a rule of distance, and add the residuals.
 
-    This also computes each pair's interaction and the repulsion on each atom, which the other costs
-    read.
+    For the other costs, this also stores each pair's 1/r⁶ interaction, and sums the repulsion on
+    each atom: the interactions times the other atoms' occupations. An occupation, and so also the
+    repulsion, is a polynomial in the variables' spins, which is stored as its coefficients.
     """
-    state, points, row, cost = fit.state, fit.points, fit.jacobian_row, 0.0
+    state, points, jacobian, cost = fit.state, fit.points, fit.jacobian_row, 0.0
     for a in range(fit.state.atom_count):
-        ours, a_column = fit.occupations[a], fit.x_column[a]
+        a_occupation, a_column = fit.occupations[a], fit.x_column[a]
         for b in range(a):
-            pair, theirs = fit.pairs[a, b], fit.occupations[b]
+            pair, b_occupation = fit.pairs[a, b], fit.occupations[b]
             x, y = points[a, 0] - points[b, 0], points[a, 1] - points[b, 1]
             squared = x * x + y * y + 1e-9
             interaction = 1 / (squared * squared * squared)
             pair.interaction = fit.pairs[b, a].interaction = interaction
-            _add_repulsion(fit, a, theirs, interaction)
-            _add_repulsion(fit, b, ours, interaction)
+            _add_repulsion(fit, a, b_occupation, interaction)
+            _add_repulsion(fit, b, a_occupation, interaction)
             distance = math.sqrt(squared)
             # Three penalties, each 0 within its bound: the hard limits on the distance, the soft
             # limit, and the attraction of a pair that must carry a coupling.
@@ -244,18 +245,18 @@ def _distance_cost(fit: Fit) -> float:
                     weight, bound = state.attraction_weight, min(distance, pair.attraction_distance)
                 if bound != distance:
                     slope = weight / distance
-                    _add_pair_derivatives(row, a_column, fit.x_column[b], slope * x, slope * y)
+                    _add_pair_derivatives(jacobian, a_column, fit.x_column[b], slope * x, slope * y)
                     cost += _add_residual(fit, weight * (distance - bound))
             if abs(y) < state.row_gap:
                 # A device with rows needs two atoms to have the same y, or to be a gap apart in it.
                 weight, is_level = state.row_weight, abs(y) < state.row_gap / 2
                 if a < 4 * len(fit.crossing_pins) and a // 4 == b // 4 and (a - b) % 2:
-                    # The first atoms form a square for each crossing, and these two are a side of
-                    # one. A square fits the rows only if its sides lie along them.
+                    # The first atoms go round a square for each crossing, four by four, and these
+                    # two are a side of one. A square fits the rows only with two sides along them.
                     weight, is_level = state.distance_weight, abs(y) < abs(x)
-                level = 0.0 if is_level else math.copysign(state.row_gap, y)
-                _add_pair_derivatives(row, a_column, fit.x_column[b], 0.0, weight)
-                cost += _add_residual(fit, weight * (y - level))
+                wanted_y = 0.0 if is_level else math.copysign(state.row_gap, y)
+                _add_pair_derivatives(jacobian, a_column, fit.x_column[b], 0.0, weight)
+                cost += _add_residual(fit, weight * (y - wanted_y))
     return cost
 
 
@@ -268,10 +269,11 @@ def _field_of_view_cost(fit: Fit) -> float:
     state, cost = fit.state, 0.0
     for atom in range(fit.state.atom_count):
         x, y = fit.points[atom, 0], fit.points[atom, 1]
-        # (x, y) becomes the vector by which the atom lies outside the disc or the rectangle.
-        beyond = max(1 - state.field_radius / math.sqrt(x * x + y * y + 1e-9), 0.0)
-        x += beyond * x - min(max(x, -state.field_half_width), state.field_half_width)
-        y += beyond * y - min(max(y, -state.field_half_height), state.field_half_height)
+        share_beyond_disc = max(1 - state.field_radius / math.sqrt(x * x + y * y + 1e-9), 0.0)
+        # (x, y) becomes the vector by which the atom lies outside: the point minus its clamp to the
+        # rectangle, plus its part beyond the disc. The shape that is infinite contributes 0.
+        x += share_beyond_disc * x - min(max(x, -state.field_half_width), state.field_half_width)
+        y += share_beyond_disc * y - min(max(y, -state.field_half_height), state.field_half_height)
         outside = math.sqrt(x * x + y * y)
         if outside:
             slope, column, no_atom = state.distance_weight / outside, fit.x_column[atom], int64(-1)
@@ -306,7 +308,8 @@ def _coupling_cost(fit: Fit) -> float:
     converts it from the atoms' unit of energy, 1/r⁶ at r = 1, to the unit of the targets.
     """
     atom_count, weight, cost = fit.state.atom_count, fit.state.coupling_weight, 0.0
-    couplings, matrix = fit.term_couplings, fit.occupation_matrix
+    # coefficient_of[term, atom] is the coefficient of a term in an atom's occupation.
+    couplings, coefficient_of = fit.term_couplings, fit.occupation_matrix
     for a in range(atom_count):
         occupation = fit.occupations[a]
         for k in range(1, occupation.term_count):
@@ -328,11 +331,12 @@ def _coupling_cost(fit: Fit) -> float:
             residual, slope = _energy_residual(fit, energy, target.energy, weight)
             # Each pair adds 4/r⁶ times the coefficients of the two terms in its occupations.
             for a in range(atom_count):
-                if not matrix[term, a]:
+                if not coefficient_of[term, a]:
                     continue
                 for b in range(atom_count):
-                    if matrix[other, b] and fit.pairs[a, b].interaction > _NEGLIGIBLE_INTERACTION:
-                        both = matrix[term, a] * matrix[other, b]
+                    of_b = coefficient_of[other, b]
+                    if of_b and fit.pairs[a, b].interaction > _NEGLIGIBLE_INTERACTION:
+                        both = coefficient_of[term, a] * of_b
                         _add_interaction_derivatives(fit, a, b, 4 * slope * both)
             cost += _add_residual(fit, residual)
     return cost

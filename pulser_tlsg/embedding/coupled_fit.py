@@ -354,7 +354,7 @@ def _set_attraction_springs(fit: Fit) -> float:
                 if needed <= 0 or target.comparison == ANY_VALUE:
                     continue
                 squared = (points[a, 0] - points[b, 0]) ** 2 + (points[a, 1] - points[b, 1]) ** 2
-                closeness = 1 / (1 + squared)
+                closeness = 1 / (1 + squared)  # This only ranks the pairs, and is never 0.
                 greatest[t, u] = greatest[u, t] = max(greatest[t, u], closeness)
                 if is_second_pass and closeness == greatest[t, u]:
                     # In the couplings' unit, the interaction is the blockade strength over r⁶.
@@ -384,6 +384,7 @@ def _mark_sides_of_chain_links(fit: Fit) -> None:
             side[atom] = 0
         side[fit.chain_links[cut, 0]], side[fit.chain_links[cut, 1]] = 1, -1
         while is_spreading:
+            # An unmarked atom takes the mark of a linked one, until no mark spreads any further.
             is_spreading = False
             for link in range(fit.state.link_count):
                 a, b = fit.chain_links[link, 0], fit.chain_links[link, 1]
@@ -432,7 +433,7 @@ def _take_limited_step(fit: Fit) -> None:
                 shift = step[column + axis] * _MAX_STEP / longest
                 points[row, axis] = fit.best_points[row, axis] + shift
     # The row after the atoms holds two more unknowns. The first is the ratio of a bond's
-    # interaction to the largest coupling, which must stay at least 1.
+    # interaction to the largest coupling. It stays at least 1, as a chain must outweigh a coupling.
     points[atom_count, 0] = max(points[atom_count, 0], 1.0)
 
 
@@ -472,7 +473,8 @@ def _levenberg_marquardt(fit: Fit, steps: int, cost_to_beat: float) -> float:
             damping *= _DAMPING_RISE
         # Gains shrink, so each remaining step is expected to gain a quarter of the last gain.
         expected_final_cost = least - gain * (steps - number) / 4
-        is_hopeless = number > 2 and expected_final_cost > cost_to_beat
+        has_trend = number > 2  # The first few gains say little about later ones.
+        is_hopeless = has_trend and expected_final_cost > cost_to_beat
         if gain * steps < _NEGLIGIBLE_GAIN or is_hopeless:
             break
         _solve_normal_equations(fit, damping)

@@ -84,10 +84,10 @@ class Column(NamedTuple):
     """The cells where its line meets a neighbour's, or turns into its own row."""
     crossed_rows: int
     """The rows whose lines it crosses without an edge."""
-    bypassing_rows: int
-    """The rows whose lines pass beyond its ends."""
-    empty_rows: int
-    """The empty rows that it runs over."""
+    row_wire_only: int
+    """The rows whose lines pass north or south of the column's own line."""
+    column_wire_only: int
+    """The rows without a line, over which the column's line runs."""
 
 
 @dataclass(frozen=True)
@@ -113,8 +113,8 @@ class LineDrawer:
             for cell in column.junctions:
                 total += atoms_per_tile[cell.tile]
             total += atoms_per_tile[CROSSING_TILE] * column.crossed_rows.bit_count()
-            total += atoms_per_tile[ROW_WIRE_TILE] * column.bypassing_rows.bit_count()
-            total += atoms_per_tile[COLUMN_WIRE_TILE] * column.empty_rows.bit_count()
+            total += atoms_per_tile[ROW_WIRE_TILE] * column.row_wire_only.bit_count()
+            total += atoms_per_tile[COLUMN_WIRE_TILE] * column.column_wire_only.bit_count()
         return total
 
     def columns(self, plan: Plan) -> Iterator[Column]:
@@ -133,7 +133,7 @@ class LineDrawer:
         row_of: dict[int, int] = {}
         # The rows start far enough north that none gets a number below 1.
         rows = _RowAllocator(len(edges_left))
-        middle = len(edges_left)
+        middle = len(edges_left)  # It is kept for a column whose neighbours have no rows yet.
         for vertex in plan.order:
             seen[vertex] = True
             earlier = [other for other in self.neighbours[vertex] if seen[other]]
@@ -176,9 +176,9 @@ class LineDrawer:
                 ending &= ~(1 << own_row)  # A reused row stays taken.
             # The mask of the rows from south to north, both included.
             span = (2 << north) - (1 << south)
-            passing = arriving & ~junction_rows
-            crossed, bypassing, empty = passing & span, passing & ~span, span & ~rows.taken
-            yield Column(vertex, junctions, crossed, bypassing, empty)
+            passing = arriving & ~junction_rows  # Those within the span cross the column's line.
+            row_wire_only, column_wire_only = passing & ~span, span & ~rows.taken
+            yield Column(vertex, junctions, passing & span, row_wire_only, column_wire_only)
             rows.taken &= ~ending
 
     def _reusable_rows(self, south: int, north: int, arriving: int, ending: int) -> int:
@@ -370,6 +370,7 @@ def _random_variation(plan: Plan, neighbours: Sequence[Sequence[int]], rng: rand
         return Plan(plan.order, tuple(row_offsets))
     order = list(plan.order)
     order.remove(vertex)
+    # It goes into one of the two gaps before the neighbour, or one of the two after it.
     place = order.index(rng.choice(neighbours[vertex])) + rng.randint(-1, 2)
     order.insert(max(place, 0), vertex)
     return Plan(tuple(order), plan.row_offsets)
@@ -458,7 +459,7 @@ def _plan_components(
         # An isolated vertex is one atom in one cell.
         if len(vertices) == 1:
             tile = TileInRow(row=0, tile=_LONE_VERTEX_TILE, vertex=0)
-            column = Column(0, [tile], crossed_rows=0, bypassing_rows=0, empty_rows=0)
+            column = Column(0, [tile], crossed_rows=0, row_wire_only=0, column_wire_only=0)
             yield _Block(vertices, [column], rows=range(1), atom_count=1)
             continue
         place = {vertex: i for i, vertex in enumerate(vertices)}
@@ -490,17 +491,18 @@ def _shelf_packed(blocks: Sequence[_Block]) -> Iterator[tuple[_Block, int, int]]
 def _tiles_in(column: Column, vertex_in_row: dict[int, int]) -> Iterator[TileInRow]:
     """Yield every tile in a column of the crossing lattice, and update ``vertex_in_row``.
 
-    That maps each row to the vertex whose line leaves eastwards along it. A junction whose tile's
-    name ends in E turns the column's line into that row. The column's sets of rows are bit masks.
+    That maps each row to the vertex whose wire leaves eastwards along it. A junction whose tile's
+    name ends in E turns the column's wire into that row. Three bit masks give the other rows: where
+    the two wires cross, where only the row's wire runs, and where only the column's does.
     """
     for cell in column.junctions:
         vertex_in_row[cell.row] = column.vertex if cell.tile.endswith("E") else cell.vertex
         yield cell
     for row in _positions_of_ones(column.crossed_rows):
         yield TileInRow(row, CROSSING_TILE, vertex_in_row[row])
-    for row in _positions_of_ones(column.bypassing_rows):
+    for row in _positions_of_ones(column.row_wire_only):
         yield TileInRow(row, ROW_WIRE_TILE, vertex_in_row[row])
-    for row in _positions_of_ones(column.empty_rows):
+    for row in _positions_of_ones(column.column_wire_only):
         yield TileInRow(row, COLUMN_WIRE_TILE, column.vertex)
 
 

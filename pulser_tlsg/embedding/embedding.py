@@ -512,8 +512,9 @@ def _extend_pins_to_copies(
 ) -> Stamp:
     """Return a placed gadget whose pins, or outer atoms, are excited if their vertex is chosen.
 
-    The checker needs that. A pin that negates its vertex becomes an inner atom, and the next atom
-    the pin. That NOT gadget adds a weight of 1 to both, unless the layout is unweighted.
+    A pin that negates its vertex becomes an inner atom, and the copy of the vertex beyond it
+    becomes the pin, with the weight 1. The old pin gains 1 too, unless the layout is unweighted. A
+    negating pin with no copy beyond it is a fault, and is left for the checker to refuse.
     """
     sites, weights, pins = list(gadget.sites), list(gadget.weights), list(gadget.pins)
     for position, pin in enumerate(gadget.pins):

@@ -84,23 +84,29 @@ class _Stream(IntEnum):
     SINGLE_ATOMS, FROM_LATTICE, VARIATIONS, ROUNDS, PLANS, SPLIT_CLIQUE = range(6)
 
 
-def _rotated_to_fit(given: Embedding, geometry: Geometry) -> Embedding | None:
-    """Return the layout rotated to obey the device's rules at the narrowest spacing.
+def _is_well_spaced(layout: Embedding) -> bool:
+    """Return whether a layout has edges, and keeps its atoms about as far apart as a King's graph.
 
-    The result is None if no rotation fits. It is also None if a bonded or an unbonded pair stands
-    nearer than in a King's graph, relative to the longest bond, since a search may then do better.
+    In units of the longest bond, a King's graph has no two atoms nearer than 1/√2. Its quality
+    factor, the least distance of two atoms that can be excited together, is √2.
+    """
+    if not layout.edges or KDTree(np.array(layout.positions)).query_pairs(_SHORTEST_BOND):
+        return False
+    return layout.quality_factor >= _MIN_QUALITY_FACTOR
+
+
+def _rotated_to_fit(given: Embedding, geometry: Geometry) -> Embedding | None:
+    """Return the layout rotated to obey the device's rules at the narrowest spacing, or None.
+
+    The rotations that are tried put its atoms in horizontal rows, which some devices need.
     """
     points = np.array(given.positions)
-    if not given.edges or KDTree(points).query_pairs(_SHORTEST_BOND):
-        return None
-    if given.quality_factor < _MIN_QUALITY_FACTOR:
-        return None
     ranges = [
         (rotated, *geometry.spacing_factor_range(rotated))
         for rotated in rotations_onto_rows(points, given.edges)
     ]
     # A rotation fits if the least factor on the spacing that it needs is within the most that the
-    # field allows. The one that needs the least widening is taken.
+    # field allows. The one that needs the least widening is taken, and the first of near ties.
     fitting = [
         (round(max(least, 1), 2), rotated) for rotated, least, most in ranges if least <= most
     ]
@@ -134,7 +140,7 @@ class FreeSearch:
         """
         # A raised penalty on 1/r⁶ tails asks for a looser layout than the user's.
         given = self._user_layout if self.task.tail_penalty <= 1 else None
-        if given and (placed := _rotated_to_fit(given, self.geometry)):
+        if given and _is_well_spaced(given) and (placed := _rotated_to_fit(given, self.geometry)):
             return [replace(placed, uniform=self.task.uniform)]
         if self.task.vertex_count > MAX_VERTICES or len(self.task.edges) > MAX_EDGES:
             raise InputError(
@@ -152,7 +158,8 @@ class FreeSearch:
             # Large layouts take long to refine and to judge.
             atoms = sum(len(layout) for _, layout in fitting)
             enough = len(fitting) == wanted or atoms > _ATOMS_PER_FINALIST * wanted
-            if is_far_worse or enough or len(others) == 2 * _FINALISTS:
+            too_many_misfits = len(others) == 2 * _FINALISTS
+            if is_far_worse or enough or too_many_misfits:
                 break
             # Skip a run if earlier ones already offer as few atoms at as good a spacing.
             if _is_outclassed(run, [other for other, _ in fitting]):
@@ -176,6 +183,7 @@ class FreeSearch:
         A run is one trial layout, and each round goes on with half as many. It is untangled if all
         its atoms can stand where their bonds need them. ``work`` is each round's number of steps.
         """
+        # One more edge is counted, so that a graph without any still needs some work.
         work, edges = self._step_budget // _ROUNDS, len(self.task.edges) + 1
         # By a rule of thumb, the work that one start needs grows with the square of the edges.
         work_per_start = 20_000 * edges * max(edges, 25)
@@ -222,6 +230,7 @@ class FreeSearch:
         if not _MAX_CLUSTER < len(clique) <= _MAX_SPLIT_CLIQUE:
             return []
         templates, rng = self._templates(small_crossings=True), self._rng(_Stream.SPLIT_CLIQUE)
+        # Four runs are annealed in each round, after which the best two go on, twice each.
         starts = [from_split_clique(self.task, templates, clique, rng) for _ in range(4)]
         runs = [
             Run(atoms, factor, small_crossings=True, stiffness=RIGID_SPRINGS) for atoms in starts
@@ -277,11 +286,12 @@ class FreeSearch:
         the short bonds of the small crossing gadgets.
         """
         geometry = self.geometry
-        # Distances are in spacings. No layout gains from bonds under 0.45, at which seven atoms all
-        # blockade each other with room to spare.
-        useful = max(geometry.least_distance, geometry.row_gap) / 0.45
+        # A wider spacing makes the device's least distance a smaller share of the longest bond. No
+        # layout gains below this share, at which seven atoms easily all blockade each other.
+        least_useful_share = 0.45
+        widest_useful = max(geometry.least_distance, geometry.row_gap) / least_useful_share
         # The margin leaves room to widen a finished layout whose atoms are slightly too near.
-        widest = max(min(geometry.widest / _WIDEST_SPACING_MARGIN, useful), 1)
+        widest = max(min(geometry.widest / _WIDEST_SPACING_MARGIN, widest_useful), 1)
         steps = [_SPACING_RATIO**exponent for exponent in _SPACING_EXPONENTS]
         steps += [max(self._spacing_factor_for_small_crossings, 1), widest, geometry.narrowest]
         return sorted({step for step in steps if geometry.narrowest <= step <= widest})
@@ -363,10 +373,10 @@ class FreeSearch:
         atoms in rows. Otherwise every second start does, if the device allows that spacing.
         """
         runs, needed_factor = [], max(self._spacing_factor_for_small_crossings, 1)
-        is_easy = needed_factor == 1 and not self.geometry.row_gap
+        all_use_small = needed_factor == 1 and not self.geometry.row_gap
         device_allows_small = needed_factor in self._allowed_spacing_factors
         for start, layout in enumerate(self._lattice_layouts):
-            small = device_allows_small and (is_easy or start % 2 == 1)
+            small = device_allows_small and (all_use_small or start % 2 == 1)
             rng = self._rng(_Stream.FROM_LATTICE, start)
             atoms = from_lattice(self.task, self._templates(small_crossings=small), layout, rng)
             runs.append(self._run_with_crossings(atoms, small_crossings=small))
@@ -451,14 +461,15 @@ class FreeSearch:
         return replace(layout, sites=(), positions=tuple(map(tuple, points)))
 
 
-def _is_outclassed(run: Run, better: Sequence[Run]) -> bool:
-    """Return whether the trial layouts of ``better`` score leave no reason to finish this one.
+def _is_outclassed(run: Run, finished: Sequence[Run]) -> bool:
+    """Return whether a trial layout is not worth refining, given those already ``finished``.
 
-    That is so if one has fewer atoms at no wider a spacing, or as many at a narrower one, or if two
-    have its number of atoms.
+    Those were ranked ahead of it. It adds nothing if one of them has fewer atoms at no wider a
+    spacing, or as many at a narrower one. It is also skipped if two have its number of atoms, so
+    that the few results span several sizes.
     """
-    smaller = [other for other in better if len(other.atoms) < len(run.atoms)]
-    equal = [other for other in better if len(other.atoms) == len(run.atoms)]
+    smaller = [other for other in finished if len(other.atoms) < len(run.atoms)]
+    equal = [other for other in finished if len(other.atoms) == len(run.atoms)]
     return (
         any(other.spacing_factor <= run.spacing_factor for other in smaller)
         or any(other.spacing_factor < run.spacing_factor for other in equal)

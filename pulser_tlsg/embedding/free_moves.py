@@ -123,6 +123,7 @@ def _square_crossing_template() -> Template:
     # The two NOT atoms, which are inner atoms, and then the two pins of u and the two of v.
     arms = [(near, 0), (0, near), (-near, 0), (far, 0), (0, -near), (0, far)]
     literals = (NOT_U, NOT_V), (U, NOT_V), (NOT_U, V), (U, V), (NOT_U, NOT_U), (NOT_V, NOT_V)
+    # These are the library gadget's weights, to which each NOT adds 1 on both of its atoms.
     weights = (3, 3, 3, 3, 2, 2, 1, 1, 1, 1)
     return Template("square_crossing", np.vstack([corners, arms]), weights, literals)
 
@@ -135,7 +136,7 @@ def _lattice_template(gadget: Gadget) -> Template:
     """
     # A gadget lists its pins in cyclic order, and a template lists them wire by wire.
     sites, pins = list(gadget.sites), [gadget.pins[i] for i in (0, 2, 1, 3)]
-    # The wires of the unweighted crossing invert, so each takes a NOT on its far end.
+    # The unweighted crossing's wires invert, so each gets one more atom beyond its second pin.
     for far in (1, 3) if gadget == library.UNWEIGHTED_CROSSING else ():
         beyond = TRIANGULAR.neighbours(sites[pins[far]])
         distances = cdist(TRIANGULAR.positions(beyond), TRIANGULAR.positions(sites))
@@ -393,6 +394,7 @@ def _remove_gadget(layout: SpringLayout, start: int) -> None:
         share = min(max(2 * random_float(state) - 0.5, 0.0), 1.0)
         atoms[kept].x += share * (atoms[merged].x - atoms[kept].x)
         atoms[kept].y += share * (atoms[merged].y - atoms[kept].y)
+        # Every gadget that had the merged copy as a pin now has the kept one.
         for i in range(state.atom_count):
             for k in range(_MAX_PINS):
                 if atoms[i].pins[k] == merged:

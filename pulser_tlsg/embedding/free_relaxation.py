@@ -20,6 +20,8 @@ from pulser_tlsg.embedding.search_tools import (
     Struct,
     Structs,
     Workspace,
+    add_scaled,
+    dot,
     inlined_kernel,
     inner_kernel,
     new_state,
@@ -53,7 +55,8 @@ _REPULSION = np.dtype(
     _PAIR.descr
     + [(name, "f8") for name in ("hard_distance", "stiffness", "soft_distance", "soft_stiffness")]
 )
-_MAX_NEW_ATOMS = 1500
+_NEW_ATOMS_PER_EDGE, _MAX_NEW_ATOMS, _RESERVE_ATOMS = 12, 1500, 100
+_BONDS_PER_ATOM, _NEAR_PAIRS_PER_ATOM = 8, 100
 _LBFGS_MEMORY, _WORK_PER_MOVING_ATOM = 4, 8
 _STATE_FIELDS = [
     ("temperature", "f8"),
@@ -142,19 +145,20 @@ def new_layout(
     ``templates`` are the gadgets' shapes. The caller must set the device's rules and the springs'
     stiffnesses in the result's state.
     """
-    # Allow roughly 12 new atoms for each edge, and 8 bonds and 100 near pairs for each atom.
-    capacity = spare + len(atoms) + min(len(atoms) + 12 * len(task.edges), _MAX_NEW_ATOMS) + 100
-    pairs = min(capacity * capacity // 2, 100 * capacity)
+    # The layout may double, and gain a wire for each edge. A fixed reserve serves tiny layouts.
+    growth = min(len(atoms) + _NEW_ATOMS_PER_EDGE * len(task.edges), _MAX_NEW_ATOMS)
+    capacity = len(atoms) + spare + growth + _RESERVE_ATOMS
+    pairs = min(capacity * capacity // 2, _NEAR_PAIRS_PER_ATOM * capacity)
     state = new_state(_STATE_FIELDS, rng)
     state["atom_count"] = len(atoms)
     return SpringLayout(
         state,
         np.concatenate([atoms, np.zeros(capacity - len(atoms), ATOM)]),
         templates,
-        literal_relations(task),
+        literal_relations(task),  # Whether two atoms exclude each other, or else leave a tail.
         edges=np.array(task.edges, dtype=np.int64).reshape(-1, 2),
         repulsions=np.zeros(pairs, _REPULSION),
-        bonds=np.zeros(len(task.edges) + 8 * capacity, _PAIR),
+        bonds=np.zeros(len(task.edges) + _BONDS_PER_ATOM * capacity, _PAIR),
         row_springs=np.zeros(pairs, _PAIR),
         x_column=np.zeros(capacity, np.int64),
         first_copy=np.zeros(task.vertex_count, np.int64),
@@ -195,6 +199,20 @@ def _bonded_in_gadget(atoms: Structs, templates: Structs, i: int, j: int) -> boo
         if atoms[start].pins[pin] == j:
             return bool(mask >> (template.inner_count + pin) & 1)
     return False
+
+
+@inlined_kernel
+def _may_blockade(atoms: Structs, templates: Structs, i: int, j: int, exclusive: bool) -> bool:
+    """Return whether atoms i and j may stand within each other's blockade radius.
+
+    Two of the kind `COPY`, each excited when its vertex is chosen, may do so if they are
+    ``exclusive``: never excited together. Any other atom lies inside a negation or a crossing, and
+    may blockade only the atoms to which that gadget's template bonds it.
+    """
+    if atoms[i].kind == COPY and atoms[j].kind == COPY:
+        return exclusive
+    inner, other = (j, i) if atoms[i].kind == COPY else (i, j)
+    return _bonded_in_gadget(atoms, templates, inner, other)
 
 
 @inlined_kernel
@@ -282,14 +300,11 @@ def _list_repulsions(layout: SpringLayout) -> None:
                 max(relations[of_a[1], of_b[0]], relations[of_a[1], of_b[1]]),
             )
             exclusive = relation == EXCLUSIVE  # The two are never excited together.
-            if a.kind == COPY and b.kind == COPY:
-                may_touch = exclusive
-            else:
-                inner, other = (j, i) if a.kind == COPY else (i, j)
-                may_touch = _bonded_in_gadget(atoms, layout.templates, inner, other)
+            may_blockade = _may_blockade(atoms, layout.templates, i, j, exclusive)
+            least = _least_pair_distance(may_blockade, exclusive, state.min_distance)
             repulsion = repulsions[listed]
-            repulsion.hard_distance = _least_pair_distance(may_touch, exclusive, state.min_distance)
-            if may_touch or exclusive:
+            repulsion.hard_distance = least
+            if may_blockade or exclusive:  # Such a pair has no tail to pay for.
                 repulsion.soft_distance = repulsion.hard_distance
                 repulsion.stiffness, repulsion.soft_stiffness = state.stiffness, 0.0
             else:
@@ -312,7 +327,7 @@ def _list_repulsions(layout: SpringLayout) -> None:
                 repulsion.i, repulsion.j = x_column[i], x_column[j]
                 listed += 1
     state.repulsion_count = listed
-    # The search's budget counts this rough time, for the pairs and the atoms, to be reproducible.
+    # The search's budget counts this empirical estimate of the time taken, to be reproducible.
     state.work += state.atom_count * (state.atom_count // 8 + 24)
 
 
@@ -457,23 +472,6 @@ def _add_pair_gradient(
     gradient[j + np.uint32(1)] -= scale * dy
 
 
-@inlined_kernel
-def _dot(first: Floats, second: Floats, size: int) -> float:
-    """Return the dot product of the first ``size`` entries, which must be an even number."""
-    along_x = along_y = 0.0
-    for atom in range(size // 2):
-        along_x += first[2 * atom] * second[2 * atom]
-        along_y += first[2 * atom + 1] * second[2 * atom + 1]
-    return along_x + along_y
-
-
-@inlined_kernel
-def _add_scaled(out: Floats, first: Floats, factor: float, second: Floats, size: int) -> None:
-    """Set the first ``size`` entries of ``out`` to first + factor·second."""
-    for i in range(size):
-        out[i] = first[i] + factor * second[i]
-
-
 @inner_kernel
 def _lbfgs_direction(layout: SpringLayout, size: int, steps: int, scale: float) -> None:
     """Set the direction to the inverse Hessian times the gradient, by the two loops of L-BFGS.
@@ -486,14 +484,14 @@ def _lbfgs_direction(layout: SpringLayout, size: int, steps: int, scale: float) 
         direction[i] = layout.gradient[i]
     for step in range(steps - 1, max(steps - _LBFGS_MEMORY, 0) - 1, -1):
         k = step % _LBFGS_MEMORY
-        layout.alpha[k] = layout.rho[k] * _dot(s[k], direction, size)
-        _add_scaled(direction, direction, -layout.alpha[k], y[k], size)
+        layout.alpha[k] = layout.rho[k] * dot(s[k], direction, size)
+        add_scaled(direction, direction, -layout.alpha[k], y[k], size)
     for i in range(size):
         direction[i] *= scale
     for step in range(max(steps - _LBFGS_MEMORY, 0), steps):
         k = step % _LBFGS_MEMORY
-        beta = layout.rho[k] * _dot(y[k], direction, size)
-        _add_scaled(direction, direction, layout.alpha[k] - beta, s[k], size)
+        beta = layout.rho[k] * dot(y[k], direction, size)
+        add_scaled(direction, direction, layout.alpha[k] - beta, s[k], size)
 
 
 @inner_kernel
@@ -518,7 +516,7 @@ def relax(layout: SpringLayout, radius: float, iterations: int, limit: float) ->
             for i in range(size):
                 longest = max(longest, abs(layout.direction[i]))
             length = _MAX_STEP / longest
-        _add_scaled(trial, point, -length, layout.direction, size)
+        add_scaled(trial, point, -length, layout.direction, size)
         trial_cost = _cost_and_gradient(layout, trial, trial_gradient)
         if trial_cost > cost:
             length *= _BACKTRACKING_FACTOR
@@ -529,11 +527,11 @@ def relax(layout: SpringLayout, radius: float, iterations: int, limit: float) ->
             step[i], change[i] = trial[i] - point[i], trial_gradient[i] - gradient[i]
             point[i], gradient[i] = trial[i], trial_gradient[i]
         cost, length = trial_cost, 0.0
-        curvature = _dot(step, change, size)
+        curvature = dot(step, change, size)
         # Without positive curvature the update is invalid, so the memory is cleared.
         if curvature > 1e-12:
             layout.rho[steps % _LBFGS_MEMORY] = 1 / curvature
-            scale = curvature / _dot(change, change, size)
+            scale = curvature / dot(change, change, size)
             steps += 1
         else:
             steps = 0

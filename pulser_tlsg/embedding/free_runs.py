@@ -174,6 +174,7 @@ class TailMinimisation:
             for implied_literals in self.atoms["implied_literals"].tolist()
         ]
         pairs = self._near_pairs
+        # Each pair of vertices gets the next row when it is first met.
         rows: dict[frozenset[int], int] = defaultdict(lambda: len(rows))
         entries = [
             (a * b, rows[frozenset((u, v))], pair)
@@ -242,10 +243,11 @@ class TailMinimisation:
         tail_sums = np.bincount(i, tails, count) + np.bincount(j, tails, count)
         cost = (crosstalk**2).sum() + weight * (tail_sums**2).sum() + (springs * violations).sum()
 
-        # Half the derivative in each pair's tail, and from it the derivative in its distance.
+        # This is half the cost's derivative in each pair's tail. A tail's own derivative in the
+        # distance r is −6·tail/r, which gives the factor 12.
         by_tail = self._crosstalk_to_tails @ crosstalk + weight * (tail_sums[i] + tail_sums[j])
-        slopes = (2 * springs - 12 * by_tail * tails / distances) / distances
-        forces = dx * slopes, dy * slopes
+        by_distance = 2 * springs - 12 * by_tail * tails / distances
+        forces = dx * (by_distance / distances), dy * (by_distance / distances)
         gradient = np.array([np.bincount(i, f, count) - np.bincount(j, f, count) for f in forces])
         outside = self._boundary_violation(points)
         gradient = gradient + 2 * stiffness * outside.T
@@ -359,8 +361,10 @@ class Annealer:
     def _scored(self, run: Run) -> Run:
         """Return an annealed layout with its score, and whether it exceeds the field of view.
 
-        The score is its cost under rigid springs. That is raised if the spacing is not the device's
-        best, and for gadgets with heavy weights, since both lower the usable energy scale.
+        The score starts from the layout's cost: 1 for each atom, plus penalties on the 1/r⁶ tails,
+        and on broken bounds of distance, which act as very stiff springs. It is raised if the
+        spacing is not the device's best, and for gadgets with heavy weights, since both lower the
+        usable energy scale. A lower score is better.
         """
         layout = self._rigidly_relaxed(run)
         atoms = layout.atoms[: len(run.atoms)].copy()
@@ -447,7 +451,8 @@ class Annealer:
         in_crossing, gadgets = (kinds != COPY) & (kinds != NEGATION), []
         for start in np.flatnonzero(in_crossing & (atoms["index_in_gadget"] == 0)):
             template = templates[kinds[start]]
-            inner = number[start : start + len(template.implied_literals)]
+            inner_count = len(template.implied_literals)  # It has an entry for each inner atom.
+            inner = number[start : start + inner_count]
             pins = number[atoms["pins"][start]]
             members = (*inner.tolist(), *pins.tolist())
             # The pins are stored wire by wire, but a gadget lists them in order around it.

@@ -165,10 +165,11 @@ def _why_unusable(gadget: Gadget, lattice: Lattice) -> str | None:
         return "it has edges but no sites, so its atoms have no positions"
     if gadget.lattice != lattice.name:
         remedy = option("lattice", gadget.lattice)
-        if gadget.lattice == "kings":
+        if gadget.lattice == "kings":  # Only the crossing method works on that lattice.
             remedy = f"{option('method', 'crossing')} and {remedy}"
         return f"its sites are on the {gadget.lattice!r} lattice. Give {remedy}"
-    if role is None and gadget.stands_for_edges_between_pins is not None:
+    is_unweighted = gadget.stands_for_edges_between_pins is not None
+    if role is None and is_unweighted:
         return "the only unweighted gadget in a layout is the crossing of the edges 0-2 and 1-3"
     if role is None:
         tables = _TRUTH_TABLE_OF_ROLE.items()
@@ -198,7 +199,7 @@ def _wires_can_cross(gadget: Gadget) -> bool:
     turn. An extra vertex joined to the whole ring stands for the outside, and keeps the bonds
     inside.
     """
-    # A wiring lists the pins of the two wires in turn.
+    # Each wiring lists the pins of the two wires in turn, and all of them give the same ring.
     graph, ring = nx.Graph(gadget.edges), [pin.atom for pin in wirings(gadget)[0]]
     nx.add_cycle(graph, ring)
     nx.add_star(graph, ["outside", *ring])
@@ -208,7 +209,9 @@ def _wires_can_cross(gadget: Gadget) -> bool:
 def _has_contact(gadget: Gadget) -> bool:
     """Return whether a pin of one of the gadget's two vertices touches a pin of the other.
 
-    Pins that negate their vertex do not count. In a wiring, the two vertices' pins alternate.
+    Pins that negate their vertex do not count. A wiring lists the pins of the two vertices in turn,
+    each marked as a copy or a negation. Any one will do, since the truth table of two adjacent
+    vertices fixes which pins belong together and which negate.
     """
     wiring = wirings(gadget)[0]
     return any(
@@ -218,11 +221,20 @@ def _has_contact(gadget: Gadget) -> bool:
     )
 
 
+def _needs_negating_pin(gadget: Gadget) -> bool:
+    """Return whether a gadget does its job only if some pin shows the opposite of its vertex.
+
+    A wiring is one way to connect its pins to the vertices' chains, each as a copy or a negation.
+    """
+    return all(any(pin.is_negation for pin in wiring) for wiring in wirings(gadget))
+
+
 def _why_unsuited(gadget: Gadget, method: str, lattice: Lattice, *, uniform: bool) -> str | None:
     """Return why the layouts of this method have no place for a valid gadget, or None.
 
     Its role is the job that its truth table fits, such as crossing two wires. In a ``uniform``
-    layout all atoms share one detuning.
+    layout all atoms share one detuning. A branch forks a wire, and the only one that fits is a
+    central atom with three pins that all copy the vertex.
     """
     role = role_of(gadget)
     if uniform and role != UNWEIGHTED_CROSSING:
@@ -236,7 +248,7 @@ def _why_unsuited(gadget: Gadget, method: str, lattice: Lattice, *, uniform: boo
         )
     if role == BRANCH and method == "crossing":
         return f"the crossing lattice has no branch. Leave {option('method')} out"
-    if role == BRANCH and (len(gadget) != 4 or any(p.is_negation for p in wirings(gadget)[0])):
+    if role == BRANCH and (len(gadget) != 4 or _needs_negating_pin(gadget)):
         return (
             "a branch must be one atom between three pins. A larger one has no place in a compact "
             "layout, whose chains can branch at any copy without a gadget"
@@ -270,13 +282,19 @@ def _role_in(embedding: Embedding, placed: PlacedGadget) -> str:
 def check_gadgets_are_used(embedding: Embedding, gadgets: Iterable[Gadget]) -> None:
     """Refuse a layout that uses another gadget for the job, such as crossing, of one of these.
 
-    Gadgets are compared by name and inner weights. One whose job does not occur gives a warning.
+    Gadgets are compared by name and by the weights of their inner atoms, as placing a gadget may
+    change those of its pins. One whose job does not occur gives a warning.
     """
-    for gadget in gadgets if len(embedding) else ():
-        inner = {k: weight for k, weight in enumerate(gadget.weights) if k not in gadget.pins}
+    if not len(embedding):
+        return
+    for gadget in gadgets:
+        inner_weights = {
+            k: weight for k, weight in enumerate(gadget.weights) if k not in gadget.pins
+        }
         if not (found := _placed_in_role(embedding, gadget)):
             warn(f"The layout has no {role_of(gadget)}, so the gadget {gadget.name!r} is unused.")
         for placed in found:
-            if placed.name != gadget.name or inner.items() - enumerate(placed.weights):
+            has_same_weights = inner_weights.items() <= set(enumerate(placed.weights))
+            if placed.name != gadget.name or not has_same_weights:
                 reason = f"the embedding has another {role_of(gadget)}. Leave one out"
                 raise cannot_serve(gadget, reason)

@@ -31,7 +31,7 @@ def lay_out(task: LayoutTask, effort: float, seed: int) -> Blueprint:
     """Return a lattice layout by backtracking, or else by a short run of simulated annealing.
 
     Both stages work on a canonical numbering of the vertices, so that their caches serve isomorphic
-    graphs too.
+    graphs too. The backtracking gives up beyond a limit on the atoms, and a budget of ``work``.
     """
     vertex_count, edges = task.vertex_count, task.edges
     if vertex_count > MAX_VERTICES:

@@ -244,13 +244,17 @@ class _LengthType(AbstractTemplate):  # type: ignore[misc]
 
 @lower_builtin(operator.getitem, _RowsType, types.Any)  # type: ignore[untyped-decorator]
 def _get_item(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    """Emit Numba's code for ``array[index]``: an element, or a row as (address, length, 1)."""
+    """Emit Numba's code for ``array[index]``, which is an element or a row of a matrix.
+
+    An array is the structure (address, length, width). A row is such an array too: its length is
+    the matrix's width, and its own width is 1.
+    """
     pointer = _element_pointer(context, builder, signature, arguments)
     if not isinstance(signature.return_type, _RowsType):
         return context.unpack_value(builder, signature.return_type, pointer)
-    width = builder.extract_value(arguments[0], _WIDTH)
-    data = builder.bitcast(pointer, cgutils.voidptr_t)
-    return cgutils.make_anonymous_struct(builder, [data, width, cgutils.intp_t(1)])
+    address = builder.bitcast(pointer, cgutils.voidptr_t)
+    row_length, row_width = builder.extract_value(arguments[0], _WIDTH), cgutils.intp_t(1)
+    return cgutils.make_anonymous_struct(builder, [address, row_length, row_width])
 
 
 @lower_builtin(operator.setitem, _RowsType, types.Any, types.Any)  # type: ignore[untyped-decorator]
@@ -272,6 +276,7 @@ Struct: TypeAlias = Any
 Structs: TypeAlias = Any
 """A structured array."""
 Integers: TypeAlias = NDArray[np.int64]
+Floats: TypeAlias = NDArray[np.float64]
 
 # These kernels never allocate. Without reference counting they run several times faster.
 _OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
@@ -336,6 +341,23 @@ def shuffle(state: Struct, items: Integers, count: int) -> None:
     for i in range(1, count):
         j = random_below(state, i + 1)
         items[i], items[j] = items[j], items[i]
+
+
+@inlined_kernel
+def dot(first: Floats, second: Floats, size: int) -> float:
+    """Return the dot product of the first ``size`` entries of two vectors x, y, x, y, …"""
+    along_x = along_y = 0.0
+    for atom in range(size // 2):
+        along_x += first[2 * atom] * second[2 * atom]
+        along_y += first[2 * atom + 1] * second[2 * atom + 1]
+    return along_x + along_y
+
+
+@inlined_kernel
+def add_scaled(out: Floats, first: Floats, factor: float, second: Floats, size: int) -> None:
+    """Set the first ``size`` entries of ``out`` to first + factor·second."""
+    for i in range(size):
+        out[i] = first[i] + factor * second[i]
 
 
 @inner_kernel

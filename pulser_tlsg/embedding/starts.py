@@ -133,7 +133,7 @@ class CrossingPlan:
             stretches = abs(places[first] - places[second]) / lengths + 1e-3
             weights = weights * np.sqrt(stretches / stretches.mean())
         places = places[:count] / abs(places[first] - places[second])[: len(edges)].mean()
-        places *= np.exp(2j * np.pi * rng.random())
+        places *= np.exp(2j * np.pi * rng.random())  # a random rotation
         # The search is chaotic, so a last digit that differs between machines must not reach it.
         return np.column_stack([places.real, places.imag]).round(3)
 
@@ -185,10 +185,14 @@ def _random_plans(graph: nx.Graph, rng: random.Random) -> Iterator[CrossingPlan 
 class _EdgeRouter:
     """A plan under construction, to which edges are added."""
 
-    def __init__(self, graph: nx.Graph, plan: CrossingPlan, rng: random.Random) -> None:
-        """Prepare to add a graph's edges to a plane graph of its chains, which changes in place."""
-        self.graph, self.plan, self.rng = graph, plan, rng
-        self.crossed_pairs: set[frozenset[int]] = set()
+    def __init__(self, problem_graph: nx.Graph, plan: CrossingPlan, rng: random.Random) -> None:
+        """Prepare to add the missing edges of ``problem_graph`` to ``plan``, which will change.
+
+        Each vertex of the problem's graph becomes a chain of atoms. The plan is a plane graph that
+        says which of those chains cross or touch, and begins without crossings.
+        """
+        self.problem_graph, self.plan, self.rng = problem_graph, plan, rng
+        self.crossed_pairs: set[frozenset[int]] = set()  # the vertices whose chains cross
 
     @cached_property
     def _faces(self) -> list[list[_Corner]]:
@@ -258,7 +262,7 @@ class _EdgeRouter:
                 if vertex in passed or frozenset((u, vertex)) in self.crossed_pairs:
                     continue
                 # A crossing is cheaper if it also carries an edge. Noise varies the routes.
-                step = 1 - _EDGE_DISCOUNT * self.graph.has_edge(u, vertex)
+                step = 1 - _EDGE_DISCOUNT * self.problem_graph.has_edge(u, vertex)
                 for other in self.plan.cyclic_neighbours[entry.node]:
                     total, exit_ = cost + step + 0.3 * self.rng.random(), _Corner(entry.node, other)
                     heapq.heappush(heap, (total, face_of[exit_], (*path, entry, exit_)))
@@ -288,6 +292,8 @@ class _EdgeRouter:
         neighbours[cut] = [*around[:split], crossing]
         for node in around[split:]:
             neighbours[node][neighbours[node].index(cut)] = half
+        # The new nodes are appended in the order crossing, tip, half. Around the crossing, the two
+        # chains alternate.
         neighbours += [[start.node, cut, tip, half], [crossing], [*around[split:], crossing]]
         vertex_of += [CROSSING_NODE, vertex_of[start.node], vertex_of[cut]]
         pair = frozenset((vertex_of[tip], vertex_of[half]))
@@ -352,8 +358,8 @@ def from_positions(task: LayoutTask, rng: np.random.Generator) -> Structs:
 def from_distances(task: LayoutTask, start: int, rng: np.random.Generator) -> Structs:
     """Return a table of one atom for each vertex, placed by graph distances, components in rows.
 
-    ``start`` numbers the attempt. An even one takes a stress layout in the plane, and an odd one
-    projects one from space.
+    ``start`` numbers the attempt. An even one draws each component by minimising its stress in two
+    dimensions. An odd one does so in three, and projects the drawing onto a plane.
     """
     graph = task.to_networkx()
     parts = sorted(map(sorted, nx.connected_components(graph)), key=len, reverse=True)

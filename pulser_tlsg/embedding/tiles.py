@@ -228,7 +228,7 @@ class _TileRouter:
         A tile is the atoms in one cell of a grid of wires. If the user's gadget has the shape of
         the built-in one, the built-in tile is reused. None means that no way was found.
         """
-        if (same := self._library_tile_reweighted()) is not None:
+        if (same := self._library_tile_if_same_shape()) is not None:
             return same
         tiles = (self._wired_tile(*placement) for placement in self._placements())
         return min(filter(None, tiles), key=lambda tile: len(tile.roles), default=None)
@@ -259,13 +259,14 @@ class _TileRouter:
         other_tiles = (tile for name, tile in tile_set.tiles.items() if name != self.tile_name)
         others = {site for tile in other_tiles for site in tile.roles}
         points = tile_set.lattice.positions(ports)
-        radius = round(np.ptp(points, axis=0).max())
-        square = list(product(range(-radius, radius + 1), range(-radius, radius + 1)))
+        span = round(np.ptp(points, axis=0).max())
+        square = list(product(range(-span, span + 1), range(-span, span + 1)))
         q, r = np.mean(list(ports), axis=0).round().astype(int).tolist()
         sites = transform(square, shift=(q, r))
         distances = np.hypot(*(tile_set.lattice.positions(sites) - points.mean(axis=0)).T)
-        # A disc about the middle of the ports, of 0.7 times their span, stands in for the cell.
-        inside = {site for site, far in zip(sites, distances, strict=True) if far < 0.7 * radius}
+        # A disc about the middle of the ports stands in for the cell. Its radius is about half the
+        # diagonal of a square with their span.
+        inside = {site for site, far in zip(sites, distances, strict=True) if far < 0.7 * span}
         return inside - ports - self._with_neighbours(tile_set.in_cells_around(others) - ports)
 
     def _with_neighbours(self, sites: Iterable[Site]) -> set[Site]:
@@ -285,20 +286,22 @@ class _TileRouter:
             roles[sites[pin.atom]] = end.negation_letter if pin.is_negation else copy_letter
         return roles
 
-    def _library_tile_reweighted(self) -> Tile | None:
+    def _library_tile_if_same_shape(self) -> Tile | None:
         """Return the library's tile with the user's gadget in it, or None if their shapes differ.
 
-        Some rotation or reflection must map the user's gadget onto the library's, atom for atom,
-        with each pin on a pin of the same wire and parity. A wiring is one assignment of the pins
-        to the wires.
+        Some rotation or reflection must map the user's gadget onto the library's, so that each atom
+        lands on one with the same role. Only the weights may differ. A role says that an atom is an
+        inner one, or else which of the two wires its pin is on and whether it copies or negates
+        that wire's vertex. A wiring is one way to give the pins their roles.
         """
         old = self.tile_set.tiles[self.tile_name]
-        wanted, (q, r) = {s: old.roles[s] for s in old.gadget_sites}, min(old.gadget_sites)
+        wanted_roles = {site: old.roles[site] for site in old.gadget_sites}
+        q, r = min(old.gadget_sites)
         for symmetry, wiring in product(self.tile_set.lattice.symmetries, wirings(self.gadget)):
             turned = transform(self.gadget.sites, symmetry)
             # Align the least site of the turned gadget with the least site of the library's.
             sites = transform(turned, shift=(q - min(turned)[0], r - min(turned)[1]))
-            if self._gadget_roles(sites, wiring) == wanted:
+            if self._gadget_roles(sites, wiring) == wanted_roles:
                 return Tile(old.roles, self.gadget, tuple(sites))
         return None
 
@@ -340,8 +343,10 @@ class _TileRouter:
             if path is None:
                 return None
             roles |= _wire_roles([port, *reversed(path)], negation_letter)
-        if "+" in self.tile_name and self.gadget.stands_for_edges_between_pins is not None:
-            # An unweighted crossing makes no edge, so a spur of the row touches the column.
+        is_unweighted = self.gadget.stands_for_edges_between_pins is not None
+        if "+" in self.tile_name and is_unweighted:
+            # An unweighted crossing makes no edge, so a side branch (spur) of the row's wire must.
+            # With an even number of atoms it ends on a copy, which touches a copy in the column.
             copies = ([site for site in roles if roles[site] == line] for line in "HV")
             spurs = (self._wire_between(roles, *ends, odd=False) for ends in product(*copies))
             if (spur := min(filter(None, spurs), key=len, default=None)) is None:

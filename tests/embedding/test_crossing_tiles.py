@@ -92,5 +92,5 @@ def test_a_complete_graph_has_the_papers_triangle_of_cells():
     meetings = [sum("+" in cell.tile for cell in column.junctions) for column in columns]
     assert meetings == [1, 2, 3, 4, 5]
     assert not any(
-        column.crossed_rows or column.bypassing_rows or column.empty_rows for column in columns
+        column.crossed_rows or column.row_wire_only or column.column_wire_only for column in columns
     )

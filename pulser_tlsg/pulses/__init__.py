@@ -181,6 +181,8 @@ def _schedule_for_couplings(encoding: Encoding) -> Schedule:
     detunings.
     """
     corners = _LONG_CHAIN_CORNERS if has_long_chains(encoding.embedding) else _SHORT_CHAIN_CORNERS
+    # An atom sees the global detuning less its fraction of the local one. With the local waveform
+    # at −share, that is the share times its own final detuning, less the offset.
     shares = np.array(corners["detuning_shares"])
     offsets = np.array(corners["offsets_per_amplitude"]) * encoding.amplitude
     deepest = 0.95 * Limits.of(encoding.device).max_detuning
@@ -280,7 +282,8 @@ def annealing_sequence(
         below_global = final - np.array(encoding.atom_detunings)
         # A device may refuse a local detuning that is too weak. All are then deepened by an offset.
         if offset := _local_offset(below_global, _piecewise_linear(corners, shape), limits):
-            # What the global detuning gains here, every atom's local detuning takes back.
+            # The shape is negative, so the global detuning rises by as much as each local one
+            # deepens, and every atom sees the same total as before.
             detuning_map = DetuningMap(
                 encoding.positions, (below_global + offset) / (final + offset)
             )

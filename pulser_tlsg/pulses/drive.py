@@ -84,11 +84,12 @@ def add_drive(
     durations = {w.duration for w in (*given.values(), phase) if isinstance(w, Waveform)}
     if len(durations) > 1:
         raise InputError(f"The waveforms must last equally long, but last {sorted(durations)} ns.")
-    given["detuning"], offset = _with_phase(detuning, phase)
+    given["detuning"], constant_phase = _with_phase(detuning, phase)
     with refusals_of(encoding):
-        pulse = pulser.Pulse(amplitude, given["detuning"], offset)
+        pulse = pulser.Pulse(amplitude, given["detuning"], constant_phase)
         if isinstance(pulse, pulser.Pulse) and isinstance(local, Waveform | None):
-            # A refused pulse must not leave half of the drive in the user's sequence.
+            # A drive without variables is first tried on a spare sequence, so that a refusal does
+            # not leave half of it in the user's.
             with warnings.catch_warnings(action="ignore"):
                 play(empty_sequence(encoding), encoding, pulse, local)
         play(sequence, encoding, pulse, local)
@@ -195,7 +196,7 @@ def _least_local_waveform(encoding: Encoding) -> float:
     """Return the least size of the local waveform that the device accepts with this map.
 
     Each atom gets a share of the waveform, and the least nonzero share must still reach the
-    device's weakest local detuning, with a margin for rounding.
+    device's weakest local detuning, with a margin of 0.1% for rounding.
     """
     # An atom's share is its depth below the global detuning, as a fraction of that detuning.
     depths = encoding.detuning - np.array(encoding.atom_detunings)
@@ -224,8 +225,15 @@ def _negated_waveform(waveform: Any, floor: float) -> Any:
         if times is None and isinstance(values, Sized):
             # Without them Pulser cannot serialize values that are computed from a variable.
             times = np.linspace(0, 1, len(values))
+        # Any further arguments choose the interpolator and its settings, which are kept.
+        replaced = ("duration", "values", "times")
+        settings = {key: value for key, value in waveform.kwargs.items() if key not in replaced}
         return InterpolatedWaveform(
-            _argument(waveform, 0, "duration"), _negated_values(values, floor), times
+            _argument(waveform, 0, "duration"),
+            _negated_values(values, floor),
+            times,
+            *waveform.args[3:],
+            **settings,
         )
     raise InputError(
         "No local detuning follows from this parametrized detuning. Make it of constant, ramp, "
@@ -244,6 +252,7 @@ def _final_value(amplitude: Any, waveform: Any) -> float | None:
         last = waveform.duration - 1
         if isinstance(amplitude, Waveform):
             driven = np.flatnonzero(amplitude.samples.as_array(detach=True))
+            # The amplitude is back at zero one sample after its last nonzero one.
             last = min(last, driven.max(initial=0) + 1)
         return float(waveform.samples.as_array(detach=True)[last])
     if waveform.cls is CompositeWaveform:
@@ -298,7 +307,7 @@ def _negated_ramp(duration: Any, start: Any, stop: Any, floor: float) -> Any:
     long_enough = isinstance(duration, Parametrized) or duration >= _LEAST_DURATION_TO_CUT
     if not (long_enough and _LEAST_SHARE_TO_CUT < share < 1 - _LEAST_SHARE_TO_CUT):
         return RampWaveform(duration, first, last)
-    before = duration * share // 1
+    before = duration * share // 1  # Unlike int(), this also rounds a variable down.
     return CompositeWaveform(
         RampWaveform(before, first, -floor), RampWaveform(duration - before, -floor, last)
     )

@@ -288,3 +288,15 @@ def test_a_detuning_through_the_points_of_a_variable_can_be_serialized(encoding)
     loaded = pulser.Sequence.from_abstract_repr(sequence.to_abstract_repr())
     played = played_detunings(loaded.build(points=[-10, 5, encoding.detuning]))
     assert played[-1] == pytest.approx(encoding.atom_detunings, abs=MAP_ROUNDING)
+
+
+@pytest.mark.filterwarnings("ignore:Setting 'interpolator'", "ignore:Passing extra keyword")
+def test_the_local_detuning_keeps_the_interpolator_of_a_parametrized_detuning(encoding):
+    sequence, final = tlsg.empty_sequence(encoding), encoding.detuning
+    points = sequence.declare_variable("points", size=3)
+    detuning = pulser.InterpolatedWaveform(1000, points, interpolator="interp1d", kind="quadratic")
+    tlsg.add_drive(sequence, encoding, **waveforms(encoding) | {"detuning": detuning})
+    played = played_detunings(sequence.build(points=[0.9 * final, 0.6 * final, final]))
+    proportions = np.array(encoding.atom_detunings) / final
+    overall = played[:, [proportions.argmax()]] / proportions.max()
+    assert played == pytest.approx(overall * proportions, abs=MAP_ROUNDING)

@@ -31,10 +31,10 @@ from pulser_tlsg.encoding.devices import (
     usable_layout,
 )
 from pulser_tlsg.encoding.encoding import WEIGHTINGS, Encoding
-from pulser_tlsg.encoding.placement import TrapArea
+from pulser_tlsg.encoding.placement import TrapArea, estimated_capacity
 from pulser_tlsg.encoding.resolution import refuse_if_too_coarse, warn_of_limits
 from pulser_tlsg.encoding.scales import Scales
-from pulser_tlsg.encoding.steps import Encoder, estimated_capacity, may_fit_off_lattice
+from pulser_tlsg.encoding.steps import Encoder, may_fit_off_lattice
 from pulser_tlsg.encoding.weighting import Weighting
 from pulser_tlsg.errors import (
     InputError,
@@ -110,20 +110,23 @@ def encode(
         weighting: ``"chain"`` weighs each chain by its vertex. ``"paper"`` holds all chains
             together equally strongly and adds the weights as small shifts, as a layout of your own
             always does.
-        compensate: Cancel the tails of the interaction, by the local detunings or by anchors.
+        compensate: Cancel the tails of the interaction, by the local detunings or by anchors,
+            which are extra atoms that stay excited and shift their neighbours' energies.
         layout: Traps to use. By default a calibrated layout of the device that takes the encoding
             as it is, and otherwise a new one.
         copies: How many distant replicas to place. Each is decoded by itself. ``"max"``
             fills the device, as closely as the resolution allows.
         kernelize: Shrink the problem by exact classical reductions first.
-        method: As for `embed`; ``"compact"`` unless an embedding is given.
+        method: As for `embed`. Unless an embedding is given it is ``"compact"``, which searches
+            for the fewest atoms and is the only one that can leave the lattice.
         lattice: As for `embed`; ``"triangular"`` unless an embedding is given.
         uniform: Give all atoms one detuning, and let anchors carry any weights. By default, only
             if the device has no local detuning, for a King's graph with equal weights, and on
             Aquila for a small quadratic model, if that costs few extra atoms.
-        gadgets: As for `embed`. They keep the chains on the lattice.
-        effort: As for `embed`.
-        seed: As for `embed`.
+        gadgets: Your own crossings or junctions, as for `embed`. They keep the chains on the
+            lattice.
+        effort: How long the search for a layout takes, relative to its default.
+        seed: The seed of that search.
 
     >>> encoding = encode(nx.path_graph("abc"))
     >>> sorted(encoding.readout("111"))
@@ -132,8 +135,8 @@ def encode(
     limits = Limits.of(resolve_device(device))
     one_of("weighting", weighting, WEIGHTING_CHOICES)
     one_of("placement", placement, PLACEMENTS)
-    fill = isinstance(copies, str) and copies == "max"
-    count = 1 if fill else whole_number("copies", copies, least=1)
+    fills_device = isinstance(copies, str) and copies == "max"
+    replica_count = 1 if fills_device else whole_number("copies", copies, least=1)
     compensate, kernelize = switch("compensate", compensate), switch("kernelize", kernelize)
     uniform = None if uniform is None else switch("uniform", uniform)
     options = EmbedOptions(method or "compact", lattice or "triangular", effort=effort, seed=seed)
@@ -146,7 +149,8 @@ def encode(
             at="gadgets",
         )
     if embedding is None and not (method or kernelize or placement == "free"):
-        embedding = _gadget_embedding(problem)
+        # A problem that is a gadget on a lattice brings its own layout. Others give None.
+        embedding = _own_layout_of_gadget(problem)
     if embedding is not None:
         _check_agrees(embedding, method, lattice)
         if embedding.has_couplings:
@@ -155,52 +159,58 @@ def encode(
             # Weights built into a user's layout need local detuning, so drop any that are needless.
             embedding = _without_own_weights(embedding)
 
-    chosen = _choose_weighting(limits, embedding, weighting, uniform)
+    chosen_weighting = _choose_weighting(limits, embedding, weighting, uniform)
     if own_gadgets and embedding is None:
-        # The first gadget decides the kind of layout. Any that does not suit it is refused later.
-        is_uniform = chosen.name == "uniform" and role_of(own_gadgets[0]) == UNWEIGHTED_CROSSING
+        # A layout for one shared detuning is sought only if the first gadget is a crossing made
+        # for that. Any gadget that does not suit the layout is refused later.
+        is_uniform = (
+            chosen_weighting.name == "uniform" and role_of(own_gadgets[0]) == UNWEIGHTED_CROSSING
+        )
         options = replace(options, uniform=is_uniform, gadgets=own_gadgets)
     embedding_lattice = lattice_named(options.lattice) if embedding is None else embedding.lattice
     scales = Scales(limits, embedding_lattice, spacing, amplitude, detuning)
     # Scales that contradict each other are refused before any search.
     scales.amplitude_and_detuning(scales.preferred_spacing)
-    area = TrapArea(scales, usable_layout(layout, limits), count)
-    can_move = embedding is None and area.layout is None and not own_gadgets
+    area = TrapArea(scales, usable_layout(layout, limits), replica_count)
+    atoms_can_move = embedding is None and area.layout is None and not own_gadgets
     is_default_weighting = weighting == "chain" and compensate
-    is_on_lattice = placement == "lattice" or options.method != "compact" or lattice is not None
+    method_searches = options.method == "compact"
+    is_on_lattice = placement == "lattice" or not method_searches or lattice is not None
     encoder = Encoder(
         area,
         options,
-        placement if can_move else "lattice",
+        placement if atoms_can_move else "lattice",
         compensate=compensate,
         asked_uniform=uniform,
         # Only if the user asked for the lattice do atoms keep their sites at a cost in accuracy.
         keep_sites=placement == "lattice",
-        fills_device=fill,
+        fills_device=fills_device,
         resolution=resolution,
-        may_carry_couplings=can_move and is_default_weighting and not is_on_lattice,
+        may_carry_couplings=atoms_can_move and is_default_weighting and not is_on_lattice,
     )
     try:
         with activity(f"Encoding for {limits.device.name}"):
-            encoding = find_encoding(encoder, problem, chosen, embedding, kernelize=kernelize)
+            encoding = find_encoding(
+                encoder, problem, chosen_weighting, embedding, kernelize=kernelize
+            )
     except DoesNotFit as error:
         is_free = placement == "free" or (error.embedding and error.embedding.positions)
-        may_leave_lattice = can_move and options.method == "compact" and not is_free
+        may_leave_lattice = atoms_can_move and method_searches and not is_free
         encoded = problem.kernelized() if kernelize else problem
         advice = _remedies(error, encoded, area, may_leave_lattice=may_leave_lattice)
         raise InputError(" ".join([error.quoted, *advice])) from None
     check_gadgets_are_used(encoding.embedding, own_gadgets)
     encoding = on_calibrated_layout(encoder, encoding)
-    is_searched = embedding is None and options.method == "compact"
     has_own_scales = any((spacing, amplitude, detuning))
+    has_own_layout = embedding is not None or not method_searches
     refuse_if_too_coarse(
-        encoding, is_prescribed=has_own_scales or not (is_default_weighting and is_searched)
+        encoding, is_prescribed=has_own_scales or has_own_layout or not is_default_weighting
     )
     warn_of_limits(encoding)
     return encoding
 
 
-def _gadget_embedding(problem: Problem) -> Embedding | None:
+def _own_layout_of_gadget(problem: Problem) -> Embedding | None:
     """Return a gadget's own sites as the embedding, if the problem is a gadget on a lattice."""
     gadget: Gadget | None = getattr(problem, "gadget", None)
     return embed_in_place(gadget) if gadget and gadget.lattice else None
@@ -304,8 +314,8 @@ def _remedies(
 ) -> Iterator[str]:
     """Yield sentences of advice for a problem that does not fit the device or its given traps.
 
-    ``error.atoms`` is the layout's size, or 0 if that is unknown. Shrinking the problem by
-    classical reductions, and splitting it into subproblems, are advised last.
+    ``error.atoms`` is the layout's size, or 0 if that is unknown. Shrinking the problem to its
+    kernel by classical reductions, and solving it in pieces, are advised last.
     """
     graph, is_single = problem.reduction, area.replica_count == 1
     if error.embedding is not None:
@@ -315,7 +325,7 @@ def _remedies(
     may_shrink = may_leave_lattice and error.atoms > 0
     if may_shrink and may_fit_off_lattice(graph, error.atoms, area, _ADVISED_SHRINK_RATIO):
         yield f"{option('placement', 'free')} usually takes fewer atoms, but was not tried."
-    # Some problems have no kernel.
+    # A problem that cannot be kernelized raises an error, and gets no such advice.
     with suppress(InputError):
         kernel = problem.kernelized().reduction
         # The atoms are taken to shrink in proportion to the vertices plus the edges.

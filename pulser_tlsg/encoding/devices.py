@@ -239,7 +239,9 @@ class Limits(Rules):
         device = self.device
         if not device.optimal_layout_filling:
             return self.traps_needed(atoms)
-        most = min(device.max_layout_traps or math.inf, atoms / (device.min_layout_filling or 1e-9))
+        most = device.max_layout_traps or math.inf
+        if device.min_layout_filling:
+            most = min(most, atoms / device.min_layout_filling)
         wanted = int(min(round(atoms / device.optimal_layout_filling), most))
         return max(wanted, self.traps_needed(atoms))
 

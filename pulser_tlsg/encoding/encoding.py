@@ -405,7 +405,7 @@ class Encoding(Reportable):
 
     @cached_property
     def _could_avoid_local_detuning(self) -> bool:
-        """Whether Aquila's experimental local detuning is used where equal weights would do.
+        """Whether Aquila's experimental local detuning is used though the problem needs no weights.
 
         This applies only to the weighting "chain", which spreads a weight over its vertex's atoms.
         """
@@ -442,8 +442,8 @@ class Encoding(Reportable):
             raise InputError(f"{self.device.name} refuses the register: {cause}") from error
         points = self.positions / longest_bond_length(self.embedding, self.spacing)
         replicas = points.reshape(self.copies, -1, 2)[:, : len(self.embedding)]
-        # Anchors are extra atoms that shift energies. The layout moves to suit them, so
-        # `position_fault` checks it instead.
+        # Anchors are extra atoms that shift energies. The layout moves to suit them, so it may
+        # be displaced by any amount. Loading checks its energies instead.
         allowed = np.inf if self.weighting == "anchors" else _MAX_DISPLACEMENT
         close_pairs = KDTree(points).query_pairs(_LEAST_REPLICA_GAP, output_type="ndarray")
         one_replica, other_replica = close_pairs.T // self._replica_size
@@ -482,17 +482,17 @@ def check_suits(embedding: Embedding, problem: Problem) -> None:
         raise InputError(
             "Of the embedding and the problem, only one has couplings. Leave the embedding out."
         )
-    known, given = set(labels), getattr(problem, "graph", None) or ()
+    known, optional = set(labels), getattr(problem, "graph", None) or ()
     laid_out = nx.Graph((labels[u], labels[v]) for u, v in embedding.edges)
     if embedding.has_couplings:
         # A large coupling (quadratic term) may be laid out as a blockade edge, so ignore those.
-        names, given = list(graph), ()
+        names, optional = list(graph), ()
         laid_out.remove_edges_from(
             (names[u], names[v]) for u, v, _ in problem._encoded_reduction.couplings
         )
     faults = [
         *(f"lacks the vertex {v!r}" for v in graph if v not in known),
-        *(f"has a vertex {v!r} too many" for v in labels if v not in graph and v not in given),
+        *(f"has a vertex {v!r} too many" for v in labels if v not in graph and v not in optional),
         *(f"lacks the edge {edge!r}" for edge in graph.edges if not laid_out.has_edge(*edge)),
         *(
             f"has an edge {(u, v)!r} too many"
@@ -517,7 +517,7 @@ def _check_saved_atoms(encoding: Encoding) -> Encoding:
     if not encoding.trap_ids:
         return encoding
     weighting = WEIGHTINGS[encoding.weighting]
-    stated_loss = encoding.resolution * encoding._target.weight_per_value
+    stated_miss = encoding.resolution * encoding._target.weight_per_value  # in units of weight
     weights = np.reshape(encoding.atom_weights, (encoding.copies, -1))
     detunings = np.reshape(encoding.atom_detunings, (encoding.copies, -1))
     energy_per_weight, replica_by_detunings = encoding.scale, {}
@@ -534,16 +534,16 @@ def _check_saved_atoms(encoding: Encoding) -> Encoding:
                 "The atoms' weights are not those of the saved problem, so one of them was edited. "
                 "For other weights, encode the problem again with this embedding."
             )
-        fault = weighting.detuning_fault(replica, detunings[number], energy_per_weight, stated_loss)
-        if fault := fault or weighting.position_fault(replica, stated_loss):
+        fault = weighting.detuning_fault(replica, detunings[number], energy_per_weight, stated_miss)
+        if fault := fault or weighting.position_fault(replica, stated_miss):
             raise InputError(f"The saved atoms were edited: {fault}. Encode the problem again.")
-    # With anchors the proof needs each cluster's scale, which is not saved. `position_fault` has
-    # checked their accuracy instead.
+    # With anchors the proof needs energy scales from their fit, which are not saved.
+    # `position_fault` has checked their accuracy instead.
     if encoding.resolution_is_estimate or encoding.weighting == "anchors":
         return encoding
-    # Replicas with equal detunings share one proof. The stated loss is rounded, hence the margin.
+    # Replicas with equal detunings share one proof. The stated miss is rounded, hence the margin.
     for atom_detunings, replica in replica_by_detunings.items():
         bound = replica.max_weight_below_optimum(np.array(atom_detunings), energy_per_weight)
-        if bound is None or bound > stated_loss * (1 + 1e-4):
+        if bound is None or bound > stated_miss * (1 + 1e-4):
             return replace(encoding, resolution_is_estimate=True)
     return encoding

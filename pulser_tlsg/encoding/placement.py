@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import compress, product
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,17 +16,17 @@ from pulser.register.register_layout import RegisterLayout
 from scipy.spatial import KDTree
 
 from pulser_tlsg.embedding import Embedding
-from pulser_tlsg.embedding.field import Disc, Outline, enclosing_circle
+from pulser_tlsg.embedding.field import Disc, Outline, Rectangle, enclosing_circle
 from pulser_tlsg.encoding.devices import DoesNotFit, Limits
 from pulser_tlsg.encoding.energy import Points
 from pulser_tlsg.encoding.scales import (
-    SITE_TOLERANCE,
     Scales,
+    lattices_among_traps,
     round_spacing,
+    sites_within,
     snapped_to_grid,
-    spacings_best_first,
+    spare_sites,
     trap_coordinates,
-    traps_from_middle,
 )
 from pulser_tlsg.errors import InputError, option
 from pulser_tlsg.lattice import Lattice, Site, transform
@@ -38,7 +38,8 @@ _PULSER_COORDINATE_STEP = 1e-6
 _MESH_STEPS_PER_GAP, _MAX_MESH_HALF_WIDTH, _LEAST_TRAP_GAP_UM = 6, 200, 1.0
 _TRIED_ROTATIONS, _DOUBLE_SWAP_PERIOD = 24, 50
 _MAX_SWAPS, _LEAST_SHARE_FOR_SWAPS = 4000, 0.7
-"""Swaps add only a few replicas, so they are tried only if this share is already placed."""
+_MAX_SHARE_OF_SITES = 0.7
+"""The share of a field's sites that chains can fill."""
 
 
 class Traps(NamedTuple):
@@ -99,18 +100,18 @@ class TrapArea:
         return max(least, 1) if traps > device.min_layout_traps else 1
 
     @property
+    def allowed_gaps(self) -> tuple[float, ...]:
+        """The distances allowed between copies of an embedding, in spacings and widest first."""
+        gaps: tuple[float, ...] = REPLICA_GAPS
+        if self.layout is not None:
+            # On the user's own traps, copies may even come as near as second neighbours.
+            gaps += (self.scales.lattice.shortest_gap,)
+        return tuple(g for g in gaps if self.least_replica_gap <= g <= self.widest_replica_gap)
+
+    @property
     def replica_gaps(self) -> tuple[float, ...]:
-        """The distances to try between copies of an embedding, in spacings and the widest first."""
-        # On the user's own traps, copies may even come as near as second neighbours.
-        gaps = (
-            REPLICA_GAPS
-            if self.layout is None
-            else (*REPLICA_GAPS, self.scales.lattice.shortest_gap)
-        )
-        allowed = tuple(g for g in gaps if self.least_replica_gap <= g <= self.widest_replica_gap)
-        return (
-            allowed if self.replica_count > 1 else REPLICA_GAPS[:1]
-        )  # For one copy any gap will do.
+        """The distances to try between copies of an embedding. For one copy, any one will do."""
+        return self.allowed_gaps if self.replica_count > 1 else REPLICA_GAPS[:1]
 
     def outline(self, spacing: float) -> Outline:
         """Return the field of view, or a disc just within the given traps, in lattice spacings."""
@@ -118,8 +119,9 @@ class TrapArea:
             return self.scales.limits.outline(spacing)
         # The user's own traps fix the spacing, so the argument is ignored.
         traps = np.asarray(self.layout.coords)
-        pitch = spacings_best_first(self.layout, self.scales)[0]
+        pitch = self.scales.spacings_nearest_preferred(self.layout)[0]
         radius = np.linalg.norm(traps - traps.mean(axis=0), axis=1).max() / pitch
+        # The traps' rim is ragged, so the disc stays half a spacing within the outermost one.
         return Disc(max(float(radius) - 0.5, 1.0), max_atoms=self.max_atoms)
 
     def sites_to_fill(self, atoms: int, margin: float) -> list[Site]:
@@ -130,11 +132,11 @@ class TrapArea:
         """
         limits, lattice = self.scales.limits, self.scales.lattice
         if self.layout is not None:
-            best_pitch, *_ = spacings_best_first(self.layout, self.scales)
+            best_pitch, *_ = self.scales.spacings_nearest_preferred(self.layout)
             # The first lattice is the one through the middle trap.
-            return list(next(_lattices_in(self.layout, lattice, best_pitch), [(0, 0)]))
+            return list(next(lattices_among_traps(self.layout, lattice, best_pitch), [(0, 0)]))
         area_per_site = lattice.row_step[1]  # Sites are 1 apart in a row, and rows this far apart.
-        disc = _sites_within(lattice, math.sqrt(2 * atoms * area_per_site / math.pi), (0, 0))
+        disc = sites_within(lattice, math.sqrt(2 * atoms * area_per_site / math.pi), (0, 0))
         points = np.abs(lattice.positions(disc))
         # The margin lies along both axes of a rectangular field, and along the radius of a disc.
         radial = points / np.hypot(*points.T).clip(1)[:, None]
@@ -186,6 +188,24 @@ class TrapArea:
         return bisect(counts, False, key=overflows)  # This is how many of them do not overflow.
 
 
+def estimated_capacity(area: TrapArea, vertices: int) -> float:
+    """Estimate the most atoms that the device has room for in one layout of so many vertices.
+
+    The device's number of atoms limits it, and so does the share of the field's sites that chains
+    of atoms can fill. A layout with one atom for each vertex has no chains, so that share does not
+    bind it.
+    """
+    outline = area.outline(area.scales.least_spacing)
+    # Sites on the border count in full, so the field is widened by half a spacing on every side.
+    if isinstance(outline, Rectangle):
+        square_spacings = (outline.width + 1) * (outline.height + 1)
+    else:
+        square_spacings = math.pi * (cast(Disc, outline).radius + 0.5) ** 2
+    # In squared spacings, each lattice site takes the distance between two rows.
+    sites = square_spacings / area.scales.lattice.row_step[1]
+    return min(area.max_replica_atoms, max(vertices, _MAX_SHARE_OF_SITES * sites))
+
+
 def place_freely(
     points: Points,
     limits: Limits,
@@ -231,6 +251,7 @@ def _replicas_in_grid(points: Points, limits: Limits, gap: float, replicas: int)
         # Put the atoms on the grid of coordinates, and then centre them by whole hundredths of a
         # µm, which keeps their distances. The second snap removes any rounding error of the shift.
         shape = snapped_to_grid(snapped_to_grid(shape, step) - middle.round(2), step)
+        # A cell is the bounding box plus the gap, which must also keep the device's rows apart.
         pitch = np.ptp(shape, axis=0) + max(gap, limits.row_gap + step)
         for shifts in _grid_shifts(shape, pitch, limits, replicas):
             placed = (snapped_to_grid(shifts, step)[:, None] + shape).reshape(-1, 2).round(6)
@@ -248,13 +269,14 @@ def _grid_shifts(shape: Points, pitch: Points, limits: Limits, replicas: int) ->
     # So many cells each way from the centre hold all copies, however elongated a cell is.
     span = math.ceil(math.sqrt(replicas * max(pitch) / min(pitch))) + 1
     cells = np.mgrid[-span : span + 1, -span : span + 1].reshape(2, -1).T
-    corners = np.array([shape.min(axis=0), shape.max(axis=0)])
-    patterns = []
+    far_corner, patterns = np.abs(shape).max(axis=0), []
     for offset in ((0, 0), (0.5, 0), (0, 0.5), (0.5, 0.5)):
         shifts = (cells + offset) * pitch
-        reach = limits.outline(spacing=1.0).reach(np.abs(shifts) + np.abs(corners).max(axis=0))
-        # The division only affects rounding, which decides between cells that tie by symmetry.
-        patterns.append(shifts[np.argsort(reach / reach.min(), kind="stable")[:replicas]])
+        reach = limits.outline(spacing=1.0).reach(np.abs(shifts) + far_corner)
+        # Rounding decides between cells that tie by symmetry, and the division affects only that.
+        # Without it, an existing seed could give another register. A lone atom has a reach of 0.
+        relative_reach = reach / (reach.min() or 1.0)
+        patterns.append(shifts[np.argsort(relative_reach, kind="stable")[:replicas]])
     return patterns
 
 
@@ -277,7 +299,7 @@ def _with_spare_traps(atoms: Points, limits: Limits) -> Points | None:
     mesh = mesh[in_view & (KDTree(atoms).query(mesh)[0] >= apart)]
     mesh = mesh[np.argsort(np.linalg.norm(mesh, axis=1).round(6), kind="stable")]
     spare: list[Points] = []
-    # The mesh is taken ring by ring, as most of it is never reached.
+    # The mesh is taken in rings of about 1000 points, as most of it is never reached.
     for ring in np.array_split(mesh, 1 + len(mesh) // 1000):
         free = ring[KDTree(spare).query(ring)[0] >= apart] if spare else ring
         while len(spare) < wanted and len(free):
@@ -292,25 +314,26 @@ def _with_spare_traps(atoms: Points, limits: Limits) -> Points | None:
 def _place_off_lattice(embedding: Embedding, area: TrapArea) -> Traps:
     """Return traps for an embedding with no lattice, at the widest spacing at which it fits.
 
-    Several replicas are tried at two spacings only: the preferred one, and ``tight_spacing``, the
-    smallest that keeps the usual ratio of detuning to interaction. One replica that is too wide is
-    shrunk in steps of 1%. If the user set a spacing, then all three named spacings equal it.
+    A spacing that the user set is the only one tried. Otherwise the preferred one comes first. One
+    replica is then shrunk in steps of 1%, down to ``least_spacing``. Several get only one more try,
+    at ``tight_spacing``, the smallest that keeps the usual ratio of detuning to interaction.
     """
     if area.layout is not None:
         raise InputError(
             "A free embedding needs traps of its own, but the layout's are fixed. Leave out "
             f"{option('layout')} or {option('embedding')}."
         )
+    # No spacing of these scales brings the embedding's atoms closer than the device allows.
     scales, points = area.scales.suited_to(embedding), np.array(embedding.positions)
     widest, is_single = scales.preferred_spacing, area.replica_count == 1
-    least = scales.least_spacing if is_single else scales.tight_spacing
-    steps = math.ceil(100 * math.log(widest / least)) if is_single else 1
-    *wider, last = np.geomspace(widest, least, steps + 1)
-    for spacing in map(round_spacing, wider if not scales.spacing else ()):
-        with suppress(DoesNotFit):
-            return area.place_points(points * spacing, spacing)
-    # The last may be the user's own, so it is not rounded down to the usual step of spacings.
-    spacing = round(float(last), 6)
+    narrowest = scales.least_spacing if is_single else scales.tight_spacing
+    if not scales.spacing:
+        steps = math.ceil(100 * math.log(widest / narrowest)) if is_single else 1
+        for spacing in map(round_spacing, np.geomspace(widest, narrowest, steps + 1)[:-1]):
+            with suppress(DoesNotFit):
+                return area.place_points(points * spacing, spacing)
+    # The last try may raise. Its spacing keeps Pulser's six decimals, as it may be the user's own.
+    spacing = round(float(scales.spacing or narrowest), 6)
     return area.place_points(points * spacing, spacing)
 
 
@@ -331,9 +354,11 @@ def _place_on_new_traps(embedding: Embedding, area: TrapArea) -> Traps:
         raise DoesNotFit(f"{needs} {atoms} atoms and need room between them, but {holds}.")
 
     field = limits.outline(spacing=1.0)
+    # A disc's size does not affect the best centre, so a unit disc stands in for it.
     alignment = (field if limits.has_rectangular_field else Disc(1.0)).pose(lattice, sites)
     sites, centre = transform(sites, alignment.symmetry), alignment.centre
-    traps = sites + _spare_sites(lattice, sites, centre, limits.traps_needed(atoms))
+    traps = sites + spare_sites(lattice, sites, centre, limits.traps_needed(atoms))
+    # This is the furthest trap's reach at a spacing of 1 µm. It grows with the spacing.
     reach = float(field.reach(lattice.positions(traps) - centre).max())
     spacing = scales.preferred_spacing
     if reach * spacing > 1:
@@ -343,44 +368,25 @@ def _place_on_new_traps(embedding: Embedding, area: TrapArea) -> Traps:
         raise DoesNotFit(f"{needs} {atoms} atoms{size}, but {holds}.")
 
     # More traps make loading more reliable, but are not worth a smaller spacing.
-    if extra := _spare_sites(lattice, traps, centre, limits.traps_wanted(atoms)):
+    if extra := spare_sites(lattice, traps, centre, limits.traps_wanted(atoms)):
         traps += compress(extra, field.reach(lattice.positions(extra) - centre) * spacing <= 1)
     coordinates = trap_coordinates(limits, lattice, traps, centre, spacing)
     return Traps.with_first_occupied(coordinates, atoms, spacing, lattice.name)
 
 
-def _sites_within(lattice: Lattice, radius: float, centre: tuple[float, float]) -> list[Site]:
-    """Return the lattice sites of a disc, from its centre outwards."""
-    row = round(centre[1] / lattice.row_step[1])
-    # Rows may be only √3/2 spacings apart, so the radius spans up to 1.2 times as many.
-    column, steps = round(centre[0] - row * lattice.row_step[0]), math.ceil(1.2 * radius) + 2
-    sites = [(column + q, row + r) for q, r in product(range(-steps, steps + 1), repeat=2)]
-    distances = np.linalg.norm(lattice.positions(sites) - centre, axis=1).round(9)
-    return [sites[i] for i in np.argsort(distances, kind="stable") if distances[i] <= radius]
-
-
-def _spare_sites(
-    lattice: Lattice, sites: Sequence[Site], centre: tuple[float, float], traps: int
-) -> list[Site]:
-    """Return the unused sites nearest to the centre that bring the total to ``traps``."""
-    # A lattice has at least one site per unit area. Two more spacings allow for the disc's rim.
-    radius_holding_all_traps = math.sqrt(traps / math.pi) + 2
-    used, nearest_first = set(sites), _sites_within(lattice, radius_holding_all_traps, centre)
-    return [site for site in nearest_first if site not in used][: traps - len(sites)]
-
-
 def _replica_sites(embedding: Embedding, area: TrapArea) -> list[Site] | None:
     """Return the sites of all copies at the widest gap, then spacing, that fits, or None."""
     lattice, scales, replicas = embedding.lattice, area.scales, area.replica_count
-    span = Disc(1.0).pose(lattice, embedding.sites).extent
-    # This radius holds a square grid of all copies at the widest gap, so no more sites are needed.
-    ample_radius = (span + REPLICA_GAPS[0]) * (math.sqrt(replicas) + 1)
+    _, replica_radius = enclosing_circle(lattice.positions(embedding.sites))
+    # At the widest gap, each copy keeps a disc of at most the sum below to itself. About √n times
+    # that radius holds n such discs, so no sites further out are needed. Lengths are in spacings.
+    ample_radius = (replica_radius + max(REPLICA_GAPS)) * (math.sqrt(replicas) + 1)
     spacings = sorted({scales.preferred_spacing, scales.tight_spacing}, reverse=True)
     for gap, spacing in product(area.replica_gaps, spacings):
         outline = scales.limits.outline(spacing)
         radius = (scales.limits.device.max_radial_distance or math.inf) / spacing
-        disc = _sites_within(lattice, min(radius, ample_radius), (0.0, 0.0))
-        inside = outline.reach(lattice.positions(disc)) <= 1
+        disc = sites_within(lattice, min(radius, ample_radius), (0.0, 0.0))
+        inside = outline.reach(lattice.positions(disc)) <= 1  # The reach is 1 on the border.
         allowed = list(compress(disc, inside))
         if packed := _pack_replicas(lattice, embedding.sites, allowed, replicas, gap):
             return packed
@@ -404,9 +410,9 @@ def _place_on_given_traps(embedding: Embedding, area: TrapArea, layout: Register
         more = f"Use {option('copies', count)}, or leave"
         advice = more if enough.holds(embedding) else "Leave"
         raise InputError(f"{filling} {advice} the layout out to have one made.")
-    lattice, pitches = embedding.lattice, spacings_best_first(layout, area.scales)
+    lattice, pitches = embedding.lattice, area.scales.spacings_nearest_preferred(layout)
     for pitch, gap in product(pitches, area.replica_gaps):
-        for trap_at in _lattices_in(layout, lattice, pitch):
+        for trap_at in lattices_among_traps(layout, lattice, pitch):
             if packed := _pack_replicas(lattice, embedding.sites, list(trap_at), replicas, gap):
                 return Traps(layout, tuple(trap_at[site] for site in packed), pitch)
     what = "the graph's" if replicas == 1 else f"{replicas} separate copies of the graph's"
@@ -414,36 +420,6 @@ def _place_on_given_traps(embedding: Embedding, area: TrapArea, layout: Register
         f"The layout's {traps} traps have no room for {what} {len(embedding)} atoms on a "
         f"{lattice.name} lattice of {pitches[0]:.4g} µm."
     )
-
-
-def _lattices_in(
-    layout: RegisterLayout, lattice: Lattice, pitch: float
-) -> Iterator[dict[Site, int]]:
-    """Yield a map from sites to trap ids for each lattice of this pitch in a layout.
-
-    Points are complex numbers. The rows run along the most horizontal step of this length from the
-    middle trap, and dividing by that step turns and scales the traps into the lattice's frame.
-    """
-    traps, order = traps_from_middle(layout)
-    steps = traps - traps[order[0]]
-    steps = steps[np.abs(np.abs(steps) / pitch - 1) < SITE_TOLERANCE]
-    if not len(steps):
-        return
-    along_row = steps[np.abs(np.angle(steps)).round(6).argmin()]
-    seen: set[int] = set()
-    # A layout may hold several shifted lattices, so the middle trap and the six nearest to it
-    # each serve as an origin, unless an earlier lattice contains them.
-    for origin in order[:7].tolist():
-        if origin in seen:
-            continue
-        points = (traps - traps[origin]) / along_row
-        rows = np.rint(points.imag / lattice.row_step[1]).astype(int)
-        columns = np.rint(points.real - rows * lattice.row_step[0]).astype(int)
-        sites = list(zip(columns.tolist(), rows.tolist(), strict=True))
-        on_site = np.abs(lattice.positions(sites) @ (1, 1j) - points) < SITE_TOLERANCE
-        trap_at = {sites[trap]: trap for trap in np.flatnonzero(on_site).tolist()}
-        seen.update(trap_at.values())
-        yield trap_at
 
 
 def _pack_replicas(
@@ -456,22 +432,24 @@ def _pack_replicas(
     """
     if replicas * len(sites) > len(allowed):
         return None
-    if not len(choices := np.array([*_ways_to_place(lattice, sites, allowed)])):
+    if not len(placements := np.array([*_ways_to_place(lattice, sites, allowed)])):
         return None
     points = lattice.positions(allowed)
     too_near = KDTree(points).query_ball_point(points, gap - 1e-6)
-    from_middle = np.linalg.norm(points - points.mean(axis=0), axis=1).round(9)[choices]
-    for rank in (from_middle.max(axis=1), -from_middle.sum(axis=1).round(6)):
-        packing = _Packing(choices, too_near)
+    from_middle = np.linalg.norm(points - points.mean(axis=0), axis=1).round(9)[placements]
+    middle_first, edge_first = from_middle.max(axis=1), -from_middle.sum(axis=1).round(6)
+    for rank in (middle_first, edge_first):
+        packing = _Packing(placements, too_near)
         packing.fill(rank, replicas)
         if len(packing.taken) == replicas:
             break
-    # Random swaps can add only a few replicas, so they are tried only if most are placed.
+    # Random swaps gain little, so they are tried only if one more replica would complete most of
+    # the packing. Thus a packing that is one short always gets them, however small it is.
     if len(packing.taken) + 1 >= _LEAST_SHARE_FOR_SWAPS * replicas:
         packing.swap_until(replicas)
     if len(packing.taken) < replicas:
         return None
-    return [allowed[site] for choice in packing.taken for site in choices[choice]]
+    return [allowed[site] for placement in packing.taken for site in placements[placement]]
 
 
 def _ways_to_place(
@@ -495,16 +473,19 @@ def _ways_to_place(
 
 
 class _Packing:
-    """A selection of choices, each a set of lattice sites for one replica, that keep apart."""
+    """A selection of placements, each a set of lattice sites for one replica, that keep apart."""
 
-    def __init__(self, sites_of_choice: NDArray[np.intp], too_near: Sequence[list[int]]) -> None:
-        """Start an empty packing of an embedding's repetitions, each on one choice's sites.
+    def __init__(self, placements: NDArray[np.intp], too_near: Sequence[list[int]]) -> None:
+        """Start an empty packing of an embedding's repetitions on lattice sites.
 
+        Each row of ``placements`` is one way to place a repetition, as the indices of its sites.
         ``too_near`` lists, for each site, those that no other repetition may use once it is taken.
         """
-        self.sites_of_choice, self.too_near = sites_of_choice, too_near
-        self.blocked_by_taken: dict[int, NDArray[np.bool_]] = {}  # masks of choices, by choice
-        self.blocker_counts = np.zeros(len(sites_of_choice), dtype=np.intp)
+        self.sites_of_placement, self.too_near = placements, too_near
+        # For each taken placement, this has the mask of the placements that it rules out.
+        self.blocked_by_taken: dict[int, NDArray[np.bool_]] = {}
+        # For each placement, this counts the taken ones that rule it out.
+        self.blocker_counts = np.zeros(len(placements), dtype=np.intp)
 
     @property
     def taken(self) -> list[int]:
@@ -523,26 +504,28 @@ class _Packing:
     def swap_until(self, wanted: int) -> None:
         """Try to reach ``wanted`` replicas that keep apart, by random swaps of their placements.
 
-        A choice is a placement of one replica. Once taken, it blocks itself and those too near it.
+        A taken placement blocks itself and those too near it. A new one displaces its blockers.
         """
         rng = np.random.default_rng(0)
         for swap in range(_MAX_SWAPS):
             if len(self.taken) == wanted:
                 return
-            # Now and then two taken choices make way for one, to leave a dead end.
+            # Now and then two taken placements make way for one, to leave a dead end.
             displaced = 2 if swap % _DOUBLE_SWAP_PERIOD == 0 else 1
-            # An unblocked choice is a gain. Only if there is none are others displaced.
+            # An unblocked placement is a gain. Only if there is none are others displaced.
             max_blockers = displaced if self.blocker_counts.all() else 0
             candidates = np.flatnonzero(self.blocker_counts <= max_blockers)
-            choice = int(candidates[rng.integers(len(candidates))])
-            for taken in [each for each, mask in self.blocked_by_taken.items() if mask[choice]]:
-                self.blocker_counts -= self.blocked_by_taken.pop(taken)
-            self._take(choice)
+            placement = int(candidates[rng.integers(len(candidates))])
+            for taken in self.taken:
+                if self.blocked_by_taken[taken][placement]:
+                    self.blocker_counts -= self.blocked_by_taken.pop(taken)
+            self._take(placement)
 
-    def _take(self, choice: int) -> None:
-        """Put an embedding on one choice's sites, and block every choice that comes too near."""
+    def _take(self, placement: int) -> None:
+        """Put a replica on one placement's sites, and block every placement too near it."""
         is_too_near = np.zeros(len(self.too_near), dtype=bool)
-        for site in self.sites_of_choice[choice]:
+        for site in self.sites_of_placement[placement]:
             is_too_near[self.too_near[site]] = True
-        self.blocked_by_taken[choice] = np.asarray(is_too_near[self.sites_of_choice].any(axis=1))
-        self.blocker_counts += self.blocked_by_taken[choice]
+        is_blocked = np.asarray(is_too_near[self.sites_of_placement].any(axis=1))
+        self.blocked_by_taken[placement] = is_blocked
+        self.blocker_counts += is_blocked

@@ -1,10 +1,14 @@
-"""Choose the spacing, the amplitude and the final detuning from each other and the device."""
+"""Choose the spacing, the amplitude and the final detuning from each other and the device.
+
+The spacing also converts between lattice sites and the coordinates of traps, in both directions.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,13 +22,13 @@ from pulser_tlsg.encoding.energy import Points
 from pulser_tlsg.errors import InputError, option, positive_number
 from pulser_tlsg.lattice import Lattice, Site
 
-_DETUNING_PER_BLOCKADE = 0.9
+_DETUNING_PER_INTERACTION = 0.9
 """The usual Δ/V. While it is below 1, the ground state cannot violate the blockade."""
-_MAX_DETUNING_PER_BLOCKADE = 0.98
+_MAX_DETUNING_PER_INTERACTION = 0.98
 """Δ/V where the resolution needs the whole range."""
-_UNIFORM_DETUNING_PER_BLOCKADE = 0.8
+_UNIFORM_DETUNING_PER_INTERACTION = 0.8
 """Δ/V where all atoms share one detuning. Every bond then feels all of it, so it is lower."""
-_LEAST_DETUNING_PER_BLOCKADE = 0.35
+_LEAST_DETUNING_PER_INTERACTION = 0.35
 """Below this Δ/V the tails use up the range of detunings, so a layout is not shrunk further."""
 
 DETUNING_PER_AMPLITUDE = 3.0
@@ -47,7 +51,7 @@ _MEAN_PER_FINAL_LOCAL_DETUNING = 0.5
 """A map must suit any local waveform whose mean is at least this share of its final value."""
 _MAX_WIDENING = 1.5
 """The largest factor by which a free layout's spacing is widened, for a drive 11 times weaker."""
-SITE_TOLERANCE = 0.01
+_SITE_TOLERANCE = 0.01
 """How far a given trap may lie from its lattice site, in spacings."""
 _SPACING_STEP = 0.02
 """Spacings are multiples of this, in µm, so that half a spacing lies on Aquila's grid."""
@@ -107,9 +111,12 @@ class Scales:
         if embedding.positions is None:
             return self
         points, (distance, gap) = np.array(embedding.positions), self._least_distance_and_row_gap
+        # The points are in units of the spacing, and atoms of equal y form a row.
         closest_rows = np.diff(np.unique(points[:, 1].round(9))).min(initial=np.inf)
+        closest_pair = KDTree(points).query(points, k=2)[0][:, 1].min()
         spacing_for_rows = gap / closest_rows
-        spacing_for_pair = distance / KDTree(points).query(points, k=2)[0][:, 1].min()
+        spacing_for_pair = distance / closest_pair
+        # Doubling the spacing already makes all energies 64 times weaker.
         widest_acceptable = self.spacing or 2 * self.preferred_spacing
         if spacing_for_rows > max(spacing_for_pair, widest_acceptable):
             raise InputError(
@@ -129,20 +136,28 @@ class Scales:
         They are the least distance, the least gap between rows, the field of view, and the factors
         by which the spacing may still widen or narrow.
         """
-        distance, _ = self._least_distance_and_row_gap
-        # A positive least spacing selects the defaults for atoms off the lattice. The floor keeps
-        # it positive on a device that has no least distance.
-        least = max(min(distance, self.spacing or distance), _SPACING_STEP)
-        off_lattice = replace(self, least_off_lattice_spacing=least)
+        off_lattice = self._for_atoms_off_lattice()
         spacing, widest = off_lattice.preferred_spacing, 1.0
         # If the user set no scale, the spacing may widen until the drive is the weakest allowed.
         if not (self.spacing or self.amplitude or self.detuning):
             least_detuning = DETUNING_PER_AMPLITUDE * self._least_amplitude
             # A device without a least amplitude gives 0, which no finite spacing has.
-            least_blockade = least_detuning / self._detuning_per_blockade or 1e-9
-            widest = min(_MAX_WIDENING, self._spacing_for_interaction(least_blockade) / spacing)
+            least_interaction = least_detuning / self._detuning_per_interaction or 1e-9
+            widest = min(_MAX_WIDENING, self._spacing_for_interaction(least_interaction) / spacing)
         narrowest = off_lattice.least_spacing / spacing
         return replace(self.geometry_at(spacing), widest=max(widest, 1.0), narrowest=narrowest)
+
+    def _for_atoms_off_lattice(self) -> Scales:
+        """Return these settings for freely placed atoms whose positions are not yet known.
+
+        The spacing is their longest bond, so it is at least the device's least distance of atoms.
+        """
+        least, _ = self._least_distance_and_row_gap
+        if self.spacing:
+            # That distance includes a margin for rounding, which must not refuse the user's value.
+            least = min(least, self.spacing)
+        # It must be positive even on a device without limits, as 0 means "on a lattice".
+        return replace(self, least_off_lattice_spacing=max(least, _SPACING_STEP))
 
     def geometry_at(self, spacing: float) -> Geometry:
         """Return the limits on atoms placed off the lattice, in units of this fixed spacing.
@@ -194,7 +209,7 @@ class Scales:
                 detuning_per_amplitude = HIGH_DETUNING_PER_AMPLITUDE
         detuning = min(detuning_per_amplitude * self.preferred_amplitude, self._max_detuning)
         return self._spacing_for_interaction(
-            (self.detuning or detuning) / self._detuning_per_blockade
+            (self.detuning or detuning) / self._detuning_per_interaction
         )
 
     @property
@@ -203,7 +218,7 @@ class Scales:
 
         V is the interaction across the longest bond.
         """
-        return self._least_spacing_at(self._detuning_per_blockade)
+        return self._least_spacing_at(self._detuning_per_interaction)
 
     @property
     def least_spacing(self) -> float:
@@ -211,23 +226,27 @@ class Scales:
 
         Any closer, the 1/r⁶ tails would use up the range of detunings.
         """
-        return self._least_spacing_at(_LEAST_DETUNING_PER_BLOCKADE)
+        return self._least_spacing_at(_LEAST_DETUNING_PER_INTERACTION)
 
-    def usable_spacings(self, trap_distances: Sequence[float]) -> list[float]:
-        """Return those distances between given traps that can serve as the spacing, the best first.
+    def spacings_nearest_preferred(self, layout: RegisterLayout) -> list[float]:
+        """Return up to three spacings in µm to try on given traps, nearest to the preferred first.
 
-        The best is the nearest to the preferred spacing. The next two follow if they lie between
-        the least and the preferred spacing, and the user set none.
+        They are distances from the middle trap to the others, ranked by their ratio to the
+        preferred spacing. The second and third are kept only if the user set no spacing, and if
+        they lie between the least and the preferred one. A single trap gives the preferred spacing.
         """
-        wanted = self.preferred_spacing
-        found = sorted(trap_distances, key=lambda distance: abs(math.log(distance / wanted)))
-        if self.spacing and found and abs(found[0] / wanted - 1) > SITE_TOLERANCE:
+        traps, ids_from_middle = _traps_from_middle(layout)
+        middle_trap, wanted = traps[ids_from_middle[0]], self.preferred_spacing
+        # The first distance is 0, from the middle trap to itself.
+        distances: list[float] = np.unique(np.abs(traps - middle_trap).round(4))[1:].tolist()
+        ranked = sorted(distances, key=lambda distance: abs(math.log(distance / wanted)))
+        if self.spacing and ranked and abs(ranked[0] / wanted - 1) > _SITE_TOLERANCE:
             raise InputError(
                 f"spacing is {wanted:g} µm, but the nearest distance between the layout's traps is "
-                f"{found[0]:g} µm. Leave the spacing out to have it read from the layout."
+                f"{ranked[0]:g} µm. Leave the spacing out to have it read from the layout."
             )
-        others = [] if self.spacing else found[1:3]
-        return [*found[:1], *(d for d in others if self.least_spacing <= d <= wanted)] or [wanted]
+        others = [] if self.spacing else ranked[1:3]
+        return [*ranked[:1], *(d for d in others if self.least_spacing <= d <= wanted)] or [wanted]
 
     def amplitude_and_detuning(
         self, spacing: float, *, has_one_detuning: bool = False
@@ -239,9 +258,10 @@ class Scales:
         detuning, every bond feels all of it, so it is kept further below V.
         """
         blockade_energy = self.blockade_energy(spacing)
-        usual_detuning = self._detuning_per_blockade * blockade_energy
+        usual_detuning = self._detuning_per_interaction * blockade_energy
         detuning = self.detuning or self._capped_detuning(usual_detuning)
-        # On a device without a limit, only the user's scales may pass the default amplitude.
+        # The two maxima differ only on a device without a limit. There the amplitude may exceed
+        # the usual value only if it follows from a spacing or a detuning that the user set.
         most = (
             self.limits.max_amplitude
             if self.spacing or self.detuning
@@ -265,23 +285,26 @@ class Scales:
                 + remedy
             )
         if has_one_detuning and not self.detuning:
-            detuning = min(detuning, _UNIFORM_DETUNING_PER_BLOCKADE * blockade_energy)
+            detuning = min(detuning, _UNIFORM_DETUNING_PER_INTERACTION * blockade_energy)
         return amplitude, detuning
 
     def highest_detuning(self, spacing: float) -> float:
         """Return the user's final detuning, or else the largest allowed that keeps the blockade."""
-        below_blockade = _MAX_DETUNING_PER_BLOCKADE * self.blockade_energy(spacing)
+        below_blockade = _MAX_DETUNING_PER_INTERACTION * self.blockade_energy(spacing)
         return self.detuning or self._capped_detuning(below_blockade)
 
     def _capped_detuning(self, wanted: float) -> float:
-        """Return the ``wanted`` global detuning, or the largest usable one if that is less."""
-        highest = self._max_detuning
-        # If an atom's local detuning is below the device's minimum, the sequence deepens all local
-        # detunings by an offset, and raises the global one to match. The default for atoms off the
-        # lattice can reach the device's limit, so it is lowered to leave room for that offset.
+        """Return the ``wanted`` global detuning in rad/µs, or the largest usable one if less.
+
+        A device may have a minimum for local detunings. To meet it, a sequence may later deepen all
+        of them by an offset, and raise the global detuning to match. Atoms off the lattice stand
+        close enough to want the device's whole range, so some of it is reserved for that offset.
+        """
+        device_limit = self.limits.max_detuning
         if self._is_off_lattice and self.limits.weakest_local_detuning:
-            highest = min(highest, USABLE_SHARE_OF_MAX_DETUNING * self.limits.max_detuning)
-        return min(wanted, highest)
+            device_limit *= USABLE_SHARE_OF_MAX_DETUNING
+        # The cap keeps the sum of all local detunings within the device's total.
+        return min(wanted, device_limit, self.detuning_cap)
 
     @property
     def _least_device_spacing(self) -> float:
@@ -311,12 +334,12 @@ class Scales:
         return min(self.limits.max_detuning, self.detuning_cap)
 
     @property
-    def _detuning_per_blockade(self) -> float:
+    def _detuning_per_interaction(self) -> float:
         """The usual ratio of the final detuning to the interaction across the longest bond.
 
         It is lower on a device without local detuning, where every atom feels the whole detuning.
         """
-        return _DETUNING_PER_BLOCKADE if self.limits.dmm else _UNIFORM_DETUNING_PER_BLOCKADE
+        return _DETUNING_PER_INTERACTION if self.limits.dmm else _UNIFORM_DETUNING_PER_INTERACTION
 
     @property
     def max_default_amplitude(self) -> float:
@@ -338,15 +361,16 @@ class Scales:
         least = round_spacing(self._least_device_spacing, up=True)
         return self.spacing or max(round_spacing(exact), least, _SPACING_STEP)
 
-    def _least_spacing_at(self, detuning_per_blockade: float) -> float:
-        """Return the spacing in µm at which the detuning is this share of the blockade V.
+    def _least_spacing_at(self, detuning_per_interaction: float) -> float:
+        """Return the spacing in µm at which the detuning is this share of the interaction V.
 
-        V is the interaction across the longest bond. The detuning is the user's, or else the
-        largest allowed. The result is never wider than the default, ``preferred_spacing``.
+        V is taken across the longest bond. The detuning is the user's, or else the largest
+        allowed. The result is never wider than the default, ``preferred_spacing``.
         """
         detuning = self.detuning or self._max_detuning
         return min(
-            self._spacing_for_interaction(detuning / detuning_per_blockade), self.preferred_spacing
+            self._spacing_for_interaction(detuning / detuning_per_interaction),
+            self.preferred_spacing,
         )
 
 
@@ -371,21 +395,70 @@ def trap_coordinates(
     if not (step := limits.position_step):
         # Pulser keeps 6 decimals. The shift has fewer, so that it does not change their rounding.
         return np.round(points * spacing - np.round(np.multiply(centre, spacing), 3), 6)
-    # One rounded pitch keeps the atoms of a row at exactly one height.
-    pitch = round(spacing * lattice.row_step[1] / step) * step
-    points *= (spacing, pitch / lattice.row_step[1])
+    # The distance between rows is put on the grid once, so that all rows stay equally far apart.
+    _, row_height_in_spacings = lattice.row_step
+    row_height = round(spacing * row_height_in_spacings / step) * step
+    points *= (spacing, row_height / row_height_in_spacings)
     return snapped_to_grid(
         points - snapped_to_grid((points.min(axis=0) + points.max(axis=0)) / 2, step), step
     )
 
 
-def traps_from_middle(layout: RegisterLayout) -> tuple[NDArray[np.complex128], NDArray[np.intp]]:
+def _traps_from_middle(layout: RegisterLayout) -> tuple[NDArray[np.complex128], NDArray[np.intp]]:
     """Return the traps as complex numbers, and their ids from the middle outwards."""
     traps = np.asarray(layout.coords) @ (1, 1j)
     return traps, np.argsort(np.abs(traps - traps.mean()).round(6), kind="stable")
 
 
-def spacings_best_first(layout: RegisterLayout, scales: Scales) -> list[float]:
-    """Return the distances from the middle trap that can serve as the spacing, the best first."""
-    traps, order = traps_from_middle(layout)
-    return scales.usable_spacings(np.unique(np.abs(traps - traps[order[0]]).round(4))[1:].tolist())
+def lattices_among_traps(
+    layout: RegisterLayout, lattice: Lattice, pitch: float
+) -> Iterator[dict[Site, int]]:
+    """Yield a map from sites to trap ids for each lattice of this pitch in a layout.
+
+    Points are complex numbers. The rows run along the most horizontal step of this length from the
+    middle trap, and dividing by that step turns and scales the traps into the lattice's frame.
+    """
+    traps, ids_from_middle = _traps_from_middle(layout)
+    steps = traps - traps[ids_from_middle[0]]
+    steps = steps[np.abs(np.abs(steps) / pitch - 1) < _SITE_TOLERANCE]
+    if not len(steps):
+        return
+    along_row = steps[np.abs(np.angle(steps)).round(6).argmin()]
+    shift_per_row, row_height = lattice.row_step
+    seen: set[int] = set()
+    # A layout may hold several shifted lattices, so the middle trap and the six nearest to it
+    # each serve as an origin, unless an earlier lattice contains them.
+    for origin in ids_from_middle[:7].tolist():
+        if origin in seen:
+            continue
+        points = (traps - traps[origin]) / along_row
+        rows = np.rint(points.imag / row_height).astype(int)
+        columns = np.rint(points.real - rows * shift_per_row).astype(int)
+        sites = list(zip(columns.tolist(), rows.tolist(), strict=True))
+        on_site = np.abs(lattice.positions(sites) @ (1, 1j) - points) < _SITE_TOLERANCE
+        trap_at = {sites[trap]: trap for trap in np.flatnonzero(on_site).tolist()}
+        seen.update(trap_at.values())
+        yield trap_at
+
+
+def sites_within(lattice: Lattice, radius: float, centre: tuple[float, float]) -> list[Site]:
+    """Return the lattice sites of a disc, from its centre outwards. Lengths are in spacings."""
+    (x, y), (shift_per_row, row_height) = centre, lattice.row_step
+    row = round(y / row_height)
+    column = round(x - row * shift_per_row)
+    # Rows may be only √3/2 spacings apart, so the radius spans up to 1.2 times as many. Two more
+    # allow for the rounding of the centre to a site.
+    steps = math.ceil(1.2 * radius) + 2
+    sites = [(column + q, row + r) for q, r in product(range(-steps, steps + 1), repeat=2)]
+    distances = np.linalg.norm(lattice.positions(sites) - centre, axis=1).round(9)
+    return [sites[i] for i in np.argsort(distances, kind="stable") if distances[i] <= radius]
+
+
+def spare_sites(
+    lattice: Lattice, sites: Sequence[Site], centre: tuple[float, float], traps: int
+) -> list[Site]:
+    """Return the unused sites nearest to the centre that bring the total to ``traps``."""
+    # A lattice has at least one site per unit area. Two more spacings allow for the disc's rim.
+    radius_holding_all_traps = math.sqrt(traps / math.pi) + 2
+    used, nearest_first = set(sites), sites_within(lattice, radius_holding_all_traps, centre)
+    return [site for site in nearest_first if site not in used][: traps - len(sites)]

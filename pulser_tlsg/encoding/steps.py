@@ -10,7 +10,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple, TypeAlias, cast
+from typing import NamedTuple, TypeAlias
 
 import networkx as nx
 import numpy as np
@@ -18,10 +18,9 @@ from scipy.spatial import KDTree
 
 from pulser_tlsg.embedding import Embedding, EmbedOptions, embed_freely, embed_within, positions_of
 from pulser_tlsg.embedding.embedding import numbered_edges
-from pulser_tlsg.embedding.field import Disc, Rectangle
 from pulser_tlsg.encoding.devices import DoesNotFit
 from pulser_tlsg.encoding.encoding import Encoding, check_suits
-from pulser_tlsg.encoding.placement import REPLICA_GAPS, TrapArea, Traps
+from pulser_tlsg.encoding.placement import REPLICA_GAPS, TrapArea, Traps, estimated_capacity
 from pulser_tlsg.encoding.resolution import (
     energy_between_replicas,
     energy_time_limit,
@@ -54,12 +53,10 @@ _MIDDLE_VERTICES, _MIDDLE_REJECTION_RATIO = 32, 3.0
 _RETRY_EFFORT, _RETRY_SIZE_RATIO = 3.0, 1.2
 _OFF_LATTICE_SHRINK_RATIO, _SMALL_SHRINK_RATIO, _SMALL_LAYOUT_ATOMS = 1.4, 3.0, 250
 """Up to these ratios free placement is tried unasked. The second is for small, quick layouts."""
-_MAX_SHARE_OF_SITES = 0.7
-"""The share of a field's sites that chains can fill."""
 _CLOSE_PAIRS_PER_EDGE = 2.5
 """Up to this, a graph with positions is nearly a unit-disk graph."""
 
-_MAX_DETUNING_REDUCTIONS = 20
+_MAX_DETUNING_REDUCTIONS, _TOLERATED_LOSS_FROM_REPLICAS = 20, 1.5
 _WORTHWHILE_REFIT_SHARE = 0.9
 """A refit that misses the aim too must shrink the resolution to this share."""
 
@@ -209,9 +206,9 @@ def embed_to_fit(
 def difficulty(layout: Embedding, area: TrapArea) -> float:
     """Return a score that ranks one graph's off-lattice layouts, the easiest to anneal lowest.
 
-    It is a rule of thumb from the atoms, error and energy scale that equal weights would get. It
-    sees neither the problem's weights nor its answer. ``area`` has the device's field of view and
-    its rules for spacing and drive. A layout that the device cannot take scores infinity.
+    It is a rule of thumb: it grows with the atoms and with the error that tails leave in equal
+    weights, and falls with the energy of a unit weight. It sees neither the problem's weights nor
+    its answer. A layout that the device's ``area`` cannot take scores infinity.
     """
     graph = nx.empty_graph(layout.vertices)
     graph.add_edges_from((layout.vertices[u], layout.vertices[v]) for u, v in layout.edges)
@@ -227,9 +224,9 @@ def difficulty(layout: Embedding, area: TrapArea) -> float:
         return math.inf
     tolerated = _TOLERATED_UNIFORM_ERROR if has_one_detuning else _TOLERATED_ERROR
     relative_error = found.weight_error / tolerated
-    size = 1 + (len(layout) / _FEW_ATOMS) ** _SIZE_POWER
+    size_factor = 1 + (len(layout) / _FEW_ATOMS) ** _SIZE_POWER
     # Rounding to six digits makes layouts tie alike on every machine.
-    return float(f"{size * (1 + relative_error) / found.energy_per_weight:.6g}")
+    return float(f"{size_factor * (1 + relative_error) / found.energy_per_weight:.6g}")
 
 
 def _embed_off_lattice(graph: nx.Graph, options: EmbedOptions, area: TrapArea) -> PlacedEmbedding:
@@ -245,6 +242,7 @@ def _embed_on_lattice(graph: nx.Graph, options: EmbedOptions, area: TrapArea) ->
     The first search aims at a spacing that keeps the usual ratio of detuning to blockade, and the
     second at the least spacing allowed. Only the method ``"compact"`` is retried.
     """
+    _check_planar_bound(graph, area)
     _check_size_estimate(graph, options, area)
     embedding = embed_within(graph, options, area.outline(area.scales.tight_spacing))
     try:
@@ -258,24 +256,31 @@ def _embed_on_lattice(graph: nx.Graph, options: EmbedOptions, area: TrapArea) ->
     return PlacedEmbedding(embedding, area.place(embedding))
 
 
+def _check_planar_bound(graph: nx.Graph, area: TrapArea) -> None:
+    """Raise `DoesNotFit` if the crossings that a graph's edges force take too many atoms.
+
+    Each of the n vertices is a chain of atoms, and each of the m edges a contact of two chains.
+    Cutting one chain at each of c crossings leaves n + c parts that touch as a planar graph, so
+    Euler's formula gives m ≤ 3(n + c) − 6. A crossing takes at least three more atoms, so there
+    are at least n + 3c ≥ m − 2n + 6 of them.
+    """
+    vertices, edges = len(graph), graph.number_of_edges()
+    if vertices > 2 and (least := edges - 2 * vertices + 6) > area.max_replica_atoms:
+        subject = f"A graph of {vertices} vertices and {edges} edges needs at least"
+        raise _too_many_atoms(subject, least, area)
+
+
 def _check_size_estimate(graph: nx.Graph, options: EmbedOptions, area: TrapArea) -> None:
-    """Raise `DoesNotFit` if a bound or a quick search shows that a full search would be wasted.
+    """Raise `DoesNotFit` if a quick search for a layout shows that a full one would be wasted.
 
     A quick search finds larger layouts than a full one, so it refuses a graph only beyond a
     multiple of the atoms that fit. Where a full search is slow, it takes more effort and allows a
     smaller multiple. A large graph with positions is first judged by the part at its middle.
     """
-    # Cut at their crossings, the vertices' chains of atoms touch as a planar graph, so each three
-    # edges beyond 3n − 6 take a crossing, which takes three more atoms. For m edges, that makes at
-    # least n + (m − 3n + 6) atoms.
     vertices, edges = len(graph), graph.number_of_edges()
-    if vertices > 2 and (least := edges - 2 * vertices + 6) > area.max_replica_atoms:
-        subject = f"A graph of {vertices} vertices and {edges} edges needs at least"
-        raise _too_many_atoms(subject, least, area)
-    # A small graph is searched in full at once.
-    if options.method != "compact" or vertices + edges <= max(
-        area.max_replica_atoms / 2, _SMALL_GRAPH_SIZE
-    ):
+    # Only the method "compact" makes a long search, and for a small graph even that is cheap.
+    is_small = vertices + edges <= max(area.max_replica_atoms / 2, _SMALL_GRAPH_SIZE)
+    if options.method != "compact" or is_small:
         return
 
     capacity = estimated_capacity(area, vertices)
@@ -322,24 +327,6 @@ def _too_many_atoms(
     )
     error.atoms, error.embedding = atoms, found
     return error
-
-
-def estimated_capacity(area: TrapArea, vertices: int) -> float:
-    """Estimate the most atoms that the device has room for in one layout of so many vertices.
-
-    The device's number of atoms limits it, and so does the share of the field's sites that chains
-    of atoms can fill. A layout with one atom for each vertex has no chains, so that share does not
-    bind it.
-    """
-    outline = area.outline(area.scales.least_spacing)
-    # Sites on the border count in full, so the field is widened by half a spacing on every side.
-    if isinstance(outline, Rectangle):
-        square_spacings = (outline.width + 1) * (outline.height + 1)
-    else:
-        square_spacings = math.pi * (cast(Disc, outline).radius + 0.5) ** 2
-    # In squared spacings, each lattice site takes the distance between two rows.
-    sites = square_spacings / area.scales.lattice.row_step[1]
-    return min(area.max_replica_atoms, max(vertices, _MAX_SHARE_OF_SITES * sites))
 
 
 def may_fit_off_lattice(
@@ -390,11 +377,8 @@ def _place_and_detune(
 ) -> Encoding:
     """Return the encoding with all repetitions of a problem's atoms in traps, and Δ chosen.
 
-    Δ is lowered until the device allows the total of the local detunings. The resolution is the
-    most by which the ground state can miss the optimum. If it then exceeds the wanted one (the aim)
-    or the problem's largest coefficient, ``weighting`` offers other detunings. They are kept if
-    they meet the aim, or resolve clearly better. ``replica`` is one repetition, and ``place`` finds
-    traps for all of them within an area of the device.
+    Δ is lowered until the device allows the total of the local detunings. ``replica`` is one
+    repetition, and ``place`` finds traps for all of them within an area of the device.
     """
     traps, scales = place(area), replica.scales
     allowed, asked = scales.limits.max_total_detuning, scales.detuning
@@ -417,12 +401,25 @@ def _place_and_detune(
             f"{option('detuning')} out to have one chosen that fits.",
             at="detuning",
         )
+    return _encoding_refitted_if_coarse(replica, traps, weighting, detunings, area.replica_count)
+
+
+def _encoding_refitted_if_coarse(
+    replica: Replica, traps: Traps, weighting: Weighting, detunings: Detunings, replica_count: int
+) -> Encoding:
+    """Return the encoding with these detunings, or with refitted ones if it is too coarse.
+
+    Its resolution is the most by which the ground state can miss the optimum. If that exceeds the
+    wanted one or the problem's largest coefficient, ``weighting`` offers other detunings. The best
+    that the device allows are kept if they reach the wanted resolution, or a clearly finer one.
+    """
+    limits = replica.scales.limits
     first = best = _assemble_encoding(replica, traps, weighting, detunings)
     enough = min(replica.wanted_resolution, replica.target.largest_objective_coefficient)
     if first.resolution <= enough:
         return first
-    for refit in weighting.refitted_detunings(replica, detunings, energy_time_limit(scales.limits)):
-        if area.replica_count * refit.total_local_detuning <= allowed:
+    for refit in weighting.refitted_detunings(replica, detunings, energy_time_limit(limits)):
+        if replica_count * refit.total_local_detuning <= limits.max_total_detuning:
             found = _assemble_encoding(replica, traps, weighting, refit)
             best = min(best, found, key=lambda encoding: encoding.resolution)
             if best.resolution <= enough:
@@ -440,17 +437,13 @@ def _fill_with_replicas(
 
     The gap between replicas is widened until their tails on each other are small enough, or only
     one fits. The resolution, or most by which the ground state can miss the optimum, must meet the
-    wanted one. If one replica alone misses that, 1.5 times its resolution will do.
+    wanted one. If even one replica misses that, the others may worsen it by a tolerated factor.
     """
     resolution_alone, _ = resolution_of(replica, weighting.choose_detunings(replica))
-    enough = (
-        replica.wanted_resolution
-        if resolution_alone <= replica.wanted_resolution
-        else 1.5 * resolution_alone
-    )
-    found = None
-    # The gaps that two or more replicas may have, the narrowest first.
-    for gap in reversed(replace(area, replica_count=2).replica_gaps):
+    enough, found = replica.wanted_resolution, None
+    if resolution_alone > enough:
+        enough = _TOLERATED_LOSS_FROM_REPLICAS * resolution_alone
+    for gap in sorted(area.allowed_gaps):
         full = replace(area, least_replica_gap=gap)
         most = full.most_replicas(place, len(replica.positions))
         full = replace(full, replica_count=max(most, 1))
@@ -460,9 +453,10 @@ def _fill_with_replicas(
             if found is None:
                 raise
             break
-        # On the user's traps, a gap below the usual ones is tried first. It makes the replicas'
-        # shots depend on each other, so it is kept only if the next gap raises an error.
-        if (found.resolution <= enough and gap in REPLICA_GAPS) or full.replica_count == 1:
+        # The user's own traps also allow a gap below the usual ones. It makes the replicas' shots
+        # depend on each other, so its encoding is kept only if the next gap raises an error.
+        is_usual_gap = gap in REPLICA_GAPS
+        if (found.resolution <= enough and is_usual_gap) or full.replica_count == 1:
             break
     assert found is not None
     return found

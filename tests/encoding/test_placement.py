@@ -135,3 +135,12 @@ def test_a_new_layout_has_as_many_traps_as_pulsers_own(atoms):
 def test_a_new_lattice_keeps_to_the_optimal_filling():
     encoding = tlsg.encode(nx.path_graph(5), device="fresnel-can1", copies=9, effort=0.2)
     assert (len(encoding.trap_ids), encoding.layout.number_of_traps) == (45, 100)
+
+
+@pytest.mark.parametrize(
+    ("copies", "expected"),
+    [(1, {(0, 0)}), (5, {(0, 0), (20, 0), (-20, 0), (0, 20), (0, -20)})],
+)
+def test_free_copies_of_a_lone_atom_gather_round_the_centre(copies, expected):
+    traps = place_freely(np.zeros((1, 2)), Limits.of(pulser.AnalogDevice), 5.0, copies)
+    assert set(map(tuple, traps.positions.tolist())) == expected

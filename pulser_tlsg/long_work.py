@@ -82,8 +82,8 @@ def completed(
 ) -> Generator[tuple[Task, Outcome], None, None]:
     """Yield each task with ``function(task)``, in the order in which they finish.
 
-    Without an executor they run in this process, one for each item that is taken. Closing the
-    generator cancels the tasks that have not started.
+    Without an executor, each task runs in this process when the caller asks for the next result.
+    Closing the generator cancels the tasks that have not started.
     """
     if executor is None:
         yield from ((task, function(task)) for task in tasks)
@@ -153,8 +153,9 @@ class WorkerPool(ExitStack):
                 self._executor = self.enter_context(self._open_executor())
                 if len(batch) == 1:
                     yield remaining.pop(id(batch[0])), error
-                # Once the culprit is found, all the rest can run together again.
-            batch_size = len(tasks) if len(batch) == 1 else 1
+                    batch_size = len(tasks)  # The culprit is found, so the rest run together.
+                else:
+                    batch_size = 1
 
 
 @contextmanager

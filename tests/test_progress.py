@@ -1,6 +1,7 @@
 import io
 import sys
 import threading
+from contextlib import nullcontext
 
 from pulser_tlsg import long_work
 
@@ -44,3 +45,20 @@ def test_long_work_says_what_it_does_off_a_terminal(monkeypatch):
         log.shown.clear()
         assert log.shown.wait(timeout=60)
     assert "Encoding: Waiting (25%), " in log.getvalue()
+
+
+def test_batches_double_until_the_task_that_kills_its_worker_fails_alone(monkeypatch):
+    batches = []
+
+    def run_until_the_culprit(executor, function, batch):
+        batches.append(batch)
+        if 6 in batch:
+            raise RuntimeError("The worker was lost.")
+        yield from ((task, function(task)) for task in batch)
+
+    monkeypatch.setattr(long_work, "open_executor", lambda **_: nullcontext("an executor"))
+    monkeypatch.setattr(long_work, "completed", run_until_the_culprit)
+    with long_work.WorkerPool(None, 2, isolate=False) as pool:
+        outcomes = dict(pool.completed(str, range(9)))
+    assert [task for task, outcome in outcomes.items() if outcome != str(task)] == [6]
+    assert [len(batch) for batch in batches] == [9, 1, 2, 4, 1, 2, 3, 1, 2]

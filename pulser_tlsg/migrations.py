@@ -69,28 +69,33 @@ def _migrate_problem(old: Fields) -> Fields:
     return new
 
 
-def first_constraint_numbers(
+def constraint_rounded_as_in_version_1(
     coefficients: list[float], lower: float | None, upper: float | None
 ) -> tuple[list[Any], Any, Any]:
     """Return a constraint's coefficients and bounds as exact fractions, rounded as old files were.
 
-    Version 1 of a program's reduction replaced each number by a fraction with a denominator of up
-    to 10,000, if that agreed to 11 digits. This could change what is feasible.
+    Version 1 of a program's reduction replaced each number by a simple fraction, if one was very
+    near. This could change what is feasible.
     """
     return (
-        list(map(_nearby_fraction, coefficients)),
-        _nearby_fraction(lower),
-        _nearby_fraction(upper),
+        list(map(_rounded_as_in_version_1, coefficients)),
+        _rounded_as_in_version_1(lower),
+        _rounded_as_in_version_1(upper),
     )
 
 
-def _nearby_fraction(number: float | None) -> Fraction | None:
-    """Return the simple fraction within 11 digits of a number, or else its exact decimal."""
+def _rounded_as_in_version_1(number: float | None) -> Fraction | None:
+    """Return a number as the fraction that version 1 of a program's reduction took it for.
+
+    That version took a float such as 0.333333333333 for 1/3, and kept the exact decimal if no
+    simple fraction was near. The two limits are its own, so that its files read as they did then.
+    """
+    max_denominator, relative_tolerance = 10_000, Fraction(1, 10**11)
     if number is None:
         return None
     value = Fraction(repr(number))
-    simple = value.limit_denominator(10_000)
-    return simple if abs(simple - value) <= abs(value) / 10**11 else value
+    simple = value.limit_denominator(max_denominator)
+    return simple if abs(simple - value) <= relative_tolerance * abs(value) else value
 
 
 def _migrate_encoding(old: Fields) -> Fields:

@@ -118,8 +118,9 @@ class TLSGSampler(dimod.Sampler):  # type: ignore[misc]
             # Copies of the loop's one answer would pass for independent successes.
             solutions, info = [] if found.solution is None else [found.solution], found.to_json()
         else:
-            if unused := [name for name in options if name not in DEFAULTS]:
-                raise InputError(f"{unused[0]} applies only in pieces. Give runs too.")
+            # `DEFAULTS` has every option of `solve`, so any other belongs to the loop.
+            if loop_options := [name for name in options if name not in DEFAULTS]:
+                raise InputError(f"{loop_options[0]} applies only in pieces. Give runs too.")
             result = solve(problem, **options)
             info = result.to_json()
             if result.atoms:

@@ -204,4 +204,4 @@ def percent(share: float) -> str:
         return f"{share:.0%}"
     if share < 0.01:
         return f"{share:.1e}" if share < 1e-4 else f"{100 * share:.2g}%"
-    return ">99.9%" if share > 0.9995 else f"{share:.1%}"
+    return ">99.9%" if share >= 0.9995 else f"{share:.1%}"

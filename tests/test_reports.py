@@ -11,7 +11,7 @@ from pulser import NoiseModel
 
 import pulser_tlsg as tlsg
 from pulser_tlsg.gadgets import Gadget
-from pulser_tlsg.reports import BLANK_LINE, Reportable, Row, Table, Verbatim, format_rows
+from pulser_tlsg.reports import BLANK_LINE, Reportable, Row, Table, Verbatim, format_rows, percent
 
 
 class Interval(NamedTuple):
@@ -85,3 +85,7 @@ def test_a_notebook_shows_the_summary_as_text_and_one_picture(kind):
     (picture,) = page.iter("img")
     assert base64.b64decode(picture.get("src").partition(",")[2]).startswith(b"\x89PNG")
     assert pyplot.get_fignums() == open_figures
+
+
+def test_one_failure_in_2000_is_not_rounded_to_certainty():
+    assert percent(1999 / 2000) == ">99.9%"

@@ -174,7 +174,7 @@ def _quadratic_terms(graph: ParsedGraph, coupling_factor: int) -> dict[Pair, Num
 
 def _simple_graph(file: InputFile, parsed: ParsedGraph, *, uses_edge_weights: bool) -> nx.Graph:
     """Return the graph without loops, repeats and directions, and warn of what that changes."""
-    graph, edges = _frozen_graph_of(parsed), parsed.edges
+    graph, edges = _frozen_graph_of(parsed), parsed.edges  # The graph has each edge once.
     distinct = sum(len(neighbours) for _, neighbours in graph.adjacency()) // 2
     if len(edges) > distinct:  # Only then can there be loops or repeats.
         edges = [edge for edge in edges if edge[0] != edge[1]]
@@ -416,8 +416,9 @@ def _raise_or_warn(messages: list[str | InputError]) -> None:
 def _read_contents(file: InputFile, format: str | None) -> ParsedGraph | Formula | Problem:
     """Return what the reader of this format, or of the detected one, finds in the file.
 
-    A file whose format has no reader of its own text is JSON, or is split into a table, which is
-    read as points or in a layout such as an edge list or a matrix.
+    Formats such as GraphML have their own readers. Any other file is parsed as JSON or split into a
+    table. A table is read as points if the user gave a radius, and else as an edge list, a matrix
+    or the like.
     """
     format, radius = format or detect_format(file) or "csv", file.user_options.radius
     if radius is None and format == "points":
@@ -449,8 +450,9 @@ def _read_contents(file: InputFile, format: str | None) -> ParsedGraph | Formula
 def _apply_model_options(file: InputFile, graph: ParsedGraph, couplings: str | None) -> None:
     """Apply the option ``couplings``, and any offset in a comment, to a QUBO or an Ising model.
 
-    ``couplings`` says whether an entry off the diagonal counts "once" or "twice". Only the first
-    five comments with an offset are read. One that speaks of maximising only causes a warning.
+    ``couplings`` says whether an entry off the diagonal counts "once" or "twice". To bound the time
+    and the warnings, only the first five comments with an offset are read. A comment that speaks of
+    maximising changes nothing, and gives a warning.
     """
     if couplings is not None:
         # Marking it as a matrix makes the option hold for an Ising model's edge list too.

@@ -53,6 +53,7 @@ USUAL_END_NAMES = (
     ("quelle", "ziel"), ("source", "cible"), ("origen", "destino"),
 )  # fmt: skip
 FILLER_WORDS = re.compile(r"(?:node|vertex|id|name)*(.*?)(?:node|vertex|id|name)*")
+_MAX_HEADER_CELLS_SEARCHED = 100
 _MAX_SHORT_NAME_LENGTH = 3  # Text as short as "A12" is a name, and never a remark.
 _ADVICE_TO_COMMENT_OUT = "If the line is no data, start it with '# '."
 _SECOND_TABLE_MESSAGE = (
@@ -208,33 +209,45 @@ class Records:
     def drop_lone_remarks(self, *, lone_cell_may_be_vertex: bool) -> None:
         """Drop the rows that are a lone cell of free text, such as a footer, with a warning.
 
-        If a ``lone_cell_may_be_vertex``, it takes two signs of free text to drop one, and a single
-        sign only gives a warning. Each word more than the longest name has is one sign. Standing
-        apart from the data is another, and counts twice for a title above numbers. A lone cell made
-        of several names or numbers is refused, since it is a row with the wrong delimiter.
+        A number, or a name that occurs in a longer row, is no remark. A cell made of several such
+        is refused, as a row with the wrong delimiter. If a ``lone_cell_may_be_vertex``, it is
+        dropped only if it shows two signs of free text and has no known name among its words.
+        Otherwise it stays, with a warning if it shows any sign.
         """
         if 1 not in self.row_widths:
             return
-        table, rows, self.rows = self.table, self.rows, []
-        file = table.file
-        names = {cell for row in rows if len(row.cells) > 1 for cell in row.cells}
+        table, file, kept = self.table, self.table.file, []
+        names = {cell for row in self.rows if len(row.cells) > 1 for cell in row.cells}
         most_words = max((len(name.split()) for name in names), default=0)
-        for index, (line, cells) in enumerate(rows):
+        for index, (line, cells) in enumerate(self.rows):
             if len(cells) == 1 and names and cells[0] not in names and not is_number(cells[0]):
                 words, text = re.split(r"[\s,;]+", cells[0]), table.quote_row(cells)
                 if len(words) > 1 and all(word in names or is_number(word) for word in words):
                     raise file.error(f"only {table.delimiter!r} may separate cells.", line)
-                is_apart = line > rows[index - 1].line + 1 if index else not self.header
-                signs_of_text = max(len(words) - most_words, 0)
-                if is_apart and len(cells[0]) > _MAX_SHORT_NAME_LENGTH:
-                    is_title_above_numbers = index == 0 and any(table.column_is_numeric)
-                    signs_of_text += 2 if is_title_above_numbers else 1
+                # Each word more than the longest name has is one sign.
+                signs_of_text = max(len(words) - most_words, 0) + self._signs_of_caption(index)
                 if not lone_cell_may_be_vertex or (signs_of_text > 1 and names.isdisjoint(words)):
                     file.warn(f"{text} was skipped as a remark.", line)
                     continue
                 if signs_of_text:
                     file.warn(f"{text} was read as a name. {_ADVICE_TO_COMMENT_OUT}", line)
-            self.rows.append(rows[index])
+            kept.append(self.rows[index])
+        self.rows = kept
+
+    def _signs_of_caption(self, index: int) -> int:
+        """Return 0, 1 or 2 for how strongly the place of a one-cell row suggests a title or footer.
+
+        A row after a skipped line scores 1, and so does a first row with no header above it, or 2
+        if the table has a column of numbers. A very short cell, such as "A12", is a name anywhere.
+        """
+        line, (cell,) = self.rows[index]
+        if len(cell) <= _MAX_SHORT_NAME_LENGTH:
+            return 0
+        if index > 0:
+            return 1 if line > self.rows[index - 1].line + 1 else 0
+        if self.header:
+            return 0
+        return 2 if any(self.table.column_is_numeric) else 1
 
     def drop_total_rows(self, names: Container[str] = (), *, allow_any_label: bool = False) -> None:
         """Drop the last rows if they hold totals or other statistics, with a warning.
@@ -448,11 +461,12 @@ def _refuse_second_table_or_wide_row(records: Records) -> None:
     beside = names[names.index("", 2) :] if "" in names[2:] else []
     if columns_named_for("name", beside) and columns_named_for("weight", beside):
         raise file.error(_SECOND_TABLE_MESSAGE, records.first_line)
-    # Rows of one width, with no gap and no last cell "weight", are checked by the first alone.
+    # To save time, only the first row is checked if no other could fail the tests below: all have
+    # one width, no line is skipped, and none ends in the word "weight".
     is_one_block = bool(rows) and rows[-1].line - rows[0].line == len(rows) - 1
     is_regular = is_one_block and len(records.row_widths) == 1
     if is_regular and {"weight", "Weight"}.isdisjoint(records.column(len(rows[0].cells) - 1)):
-        rows = rows[:1]  # The others are alike.
+        rows = rows[:1]
     for index, (line, cells) in enumerate(rows):
         file.check_size_limit(len(cells), "columns", line)
         # A second table is looked for only after skipped lines, or at a row whose last cell is the
@@ -489,8 +503,9 @@ def columns_named_as_ends(cells: list[str]) -> tuple[int, int] | None:
     """Return the two columns that a header names as the ends of an edge, or None.
 
     The names may be a known pair such as "from" and "to", or differ as "node1" and "node2" do.
+    Only the first cells are searched, so that the long rows of a matrix take little time.
     """
-    keys = [normalize_name(cell) for cell in cells[:100]]
+    keys = [normalize_name(cell) for cell in cells[:_MAX_HEADER_CELLS_SEARCHED]]
     # The second try drops words such as "node" and "id", as in "from_node_id".
     for names in (keys, [FILLER_WORDS.sub(r"\1", key, count=1) for key in keys]):
         for tail, head in USUAL_END_NAMES:

@@ -15,7 +15,7 @@ from pulser_tlsg.errors import InputError, option
 from pulser_tlsg.formats.columns import columns_named_as_ends, columns_named_for
 from pulser_tlsg.formats.edgelist import (
     is_or_library,
-    is_zimpl,
+    is_qubo_from_zimpl,
     read_adjlist,
     read_edgelist,
     read_rudy,
@@ -259,7 +259,8 @@ def _declared_layout(table: Table) -> str | None:
     # networkx writes the time above an adjacency list, and people put a colon after each vertex.
     if is_dated or all(row.cells[0].endswith(":") for row in table.rows):
         return "adjlist"
-    if is_zimpl(table):  # Zimpl writes a QUBO as rudy does a graph: its sizes, and then 'i j c'.
+    # Zimpl writes a QUBO as rudy does a graph: its sizes, and then 'i j c'.
+    if is_qubo_from_zimpl(table):
         return "rudy"
     # Only an edge list has columns to name. dimod writes its vartype above a list of terms 'i j c'.
     if table.file.user_options.columns or any(line.startswith("vartype") for line in comments):
@@ -341,8 +342,9 @@ def _is_symmetric_square(unknown: _UnknownTable) -> bool:
 def _as_square_matrix(unknown: _UnknownTable) -> ParsedGraph | None:
     """Return the table read as a square matrix, or None if it is not plausibly one.
 
-    A few edges under a header may also form a square, and are ruled out. A single entry counts only
-    if it is zero, or if a QUBO or Ising model is asked for.
+    Every vertex needs a name or a number. A few edges under a header may also form a square, and
+    are ruled out. A single entry counts only if it is zero, or if a QUBO or Ising model is asked
+    for.
     """
     rows = unknown.table.rows
     # A long table is ruled out unread. A row may also be one cell of digits, as in "011".
@@ -358,14 +360,23 @@ def _as_square_matrix(unknown: _UnknownTable) -> ParsedGraph | None:
         is_written_as_matrix = is_lone_number or has_blank_corner
         is_model = unknown.file.user_options.problem in QUADRATIC_PROBLEMS
         return matrix if is_written_as_matrix and (is_model or not matrix.edges) else None
-    # An edge list has at most three columns. Names for them whose last letters are consecutive,
-    # such as u, v and w, may as well be vertices, unlike 'source', 'target' and 'weight'.
-    is_series = all(ord(b[-1]) - ord(a[-1]) == 1 for a, b in pairwise(filter(None, names[:3])))
-    is_header = not is_series and (
-        columns_named_as_ends(names[:3]) or columns_named_for("weight", names[1:3])
-    )
-    # From five columns on, a square is taken for a matrix whatever its names are.
-    return None if "" in names or (is_header and len(names) < 5) else matrix
+    has_unnamed_vertex = "" in names
+    return None if has_unnamed_vertex or _may_be_header_of_edges(names) else matrix
+
+
+def _may_be_header_of_edges(names: list[str]) -> bool:
+    """Return whether the names above a square table are more likely an edge list's headings.
+
+    That is so if they name an edge's ends or its weight, in a table narrow enough to be such a list
+    with one column to spare. Names whose last letters are consecutive, such as u, v and w, may as
+    well be the vertices of a matrix, and do not count.
+    """
+    first_three = names[:3]  # These would head the source, the target and the weight.
+    if len(names) > len(first_three) + 1:
+        return False
+    if all(ord(b[-1]) - ord(a[-1]) == 1 for a, b in pairwise(first_three)):
+        return False
+    return bool(columns_named_as_ends(first_three) or columns_named_for("weight", first_three[1:]))
 
 
 def _resembles_rudy(unknown: _UnknownTable) -> bool:

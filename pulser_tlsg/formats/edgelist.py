@@ -69,7 +69,9 @@ def read_edgelist(table: Table) -> ParsedGraph:
     labels = list(int_or_text_labels(names).values())
     edges = IndexedEdges(labels, ends, weights)
     graph = ParsedGraph(dict.fromkeys(labels), edges, may_omit_isolated_vertices=True)
-    if len(graph.vertices) < len(labels):  # Two names, such as 1 and 1.0, are one vertex.
+    if len(graph.vertices) < len(labels):
+        # Two names, such as 1 and 1.0, are one vertex. The indices in `ends` then no longer match
+        # the graph's vertices, so the edges are listed by their labels.
         graph.edges = list(edges)
     if not graph.edges and not (records.header and graph.vertices):
         cause = "Each row must be 'FROM TO [WEIGHT]', with spaces, tabs, commas or semicolons."
@@ -85,7 +87,7 @@ def read_edgelist(table: Table) -> ParsedGraph:
         name = records.name_of_column(records.column_of_role["weight"])
         place = f"the column {clipped_repr(name) if records.header else 'number 3'}"
         graph.choose_default_problem(table.file, subject_of_warning=place, is_qubo=is_qubo)
-    _apply_comments(table, graph)
+    _apply_vartype_direction_and_size_comments(table, graph)
     return graph
 
 
@@ -168,8 +170,10 @@ def _are_named_like_vertices(tail: str, head: str, vertices: set[str]) -> bool:
 def _assign_named_columns(records: Records) -> None:
     """Find the columns of an edge list's source, target and weight from its header.
 
-    Without known names, the ends are the first two columns after any row numbers. A lone numeric
-    column is the weight if the problem needs one. A doubtful header gives a warning.
+    Without known names, the ends are the first two columns after any row numbers. If just one other
+    column is numeric, it is the weight when the problem has weights on its edges, or when the
+    header only numbers the columns. A warning is given if the roles are a guess, or if the header
+    may itself be an edge.
     """
     file, names = records.file, records.column_names
     keys = [normalize_name(name) for name in names]
@@ -392,7 +396,7 @@ def _suspicious_name(names: list[str], records: Records) -> tuple[str, str] | No
     return None
 
 
-def _apply_comments(table: Table, graph: ParsedGraph) -> None:
+def _apply_vartype_direction_and_size_comments(table: Table, graph: ParsedGraph) -> None:
     """Apply what the comments above an edge list say of it.
 
     dimod's ``vartype`` makes it a QUBO or an Ising model. The comments of SNAP and KONECT may say
@@ -449,18 +453,18 @@ def read_rudy(table: Table) -> ParsedGraph:
     is_doubtful = len(header.cells) == 1 and file.user_options.problem != "ising"
     if graph.couplings_count_twice and is_doubtful:
         warn_of_triangle(file, ambiguous_feature="a size alone", counted="twice")
-    if is_zimpl(table):
+    if is_qubo_from_zimpl(table):
         graph.possible_problems = ("qubo",)
     elif weights:
-        has_loops = any(u == v for u, v in pairs)
+        has_loops = any(u == v for u, v in pairs)  # Loops suggest a QUBO's linear terms.
         graph.choose_default_problem(
             file, subject_of_warning="the column number 3", is_qubo=has_loops
         )
     return graph
 
 
-def is_zimpl(table: Table) -> bool:
-    """Return whether the table is a ``.qs`` file, as Zimpl writes them for QOBLIB."""
+def is_qubo_from_zimpl(table: Table) -> bool:
+    """Return whether the table is a ``.qs`` file, in which Zimpl writes QOBLIB's QUBOs."""
     return any(
         line.startswith(("Vars Non-zeros", "ObjectiveOffset")) for line in table.comments_above
     )
@@ -482,7 +486,7 @@ def _first_instance(table: Table, rows: list[Row]) -> tuple[Row, list[Row]]:
     elif body and len(header.cells) == len(body[0].cells) == 1:
         # The two sizes are on lines of their own.
         header, body = Row(header.line, header.cells + body[0].cells), body[1:]
-    if len(header.cells) > (3 if is_zimpl(table) else 2):
+    if len(header.cells) > (3 if is_qubo_from_zimpl(table) else 2):
         raise table.file.error("the header must be 'VERTICES EDGES'.", header.line)
     return header, body
 

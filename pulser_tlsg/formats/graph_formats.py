@@ -185,9 +185,9 @@ def _gml_blocks(file: InputFile) -> Iterator[tuple[int, list[str], dict[str, str
     key, line = None, 1
     for match in _GML_TOKEN.finditer(file.text):
         line += (token := match[0]).count("\n")
-        if token[0] in "#\n":
+        if token[0] in "#\n":  # A comment or a line break.
             continue
-        if token == '"':
+        if token == '"':  # A whole quoted string would be one token.
             raise file.error("a quote is opened and never closed.", line)
         if token == "[" and key is not None:
             path.append(key)
@@ -216,7 +216,8 @@ def _gml_blocks(file: InputFile) -> Iterator[tuple[int, list[str], dict[str, str
 def read_graphml(file: InputFile) -> ParsedGraph:
     """Read a GraphML graph, on its nodes' ids, or on their labels if the ids are n0, n1, ...
 
-    networkx's reader expands entities, drops nested graphs and keys' defaults, and names no lines.
+    networkx's reader is not used, because it expands XML entities, drops nested graphs and the
+    defaults of attributes, and gives no line numbers in its errors.
     """
     root, builder = _parse_xml(file), GraphBuilder(file)
     graphs = root.findall("graph")
@@ -285,7 +286,9 @@ def _parse_xml(file: InputFile) -> Element:
 def read_pajek(file: InputFile) -> ParsedGraph:
     """Read a Pajek network, on its labels if they are distinct, and else on the numbers 1 to n.
 
-    networkx's reader takes one section of edges, no comments and no lists, and merges equal labels.
+    The file is a series of sections, such as '*Vertices N' and '*Edges'. Only its first network is
+    read, and a project file's other data, such as partitions, are skipped. networkx's reader is not
+    used, as it takes one section of edges, no comments and no lists, and merges equal labels.
     """
     graph: ParsedGraph | None = None
     names: dict[Hashable, str] = {}

@@ -24,7 +24,7 @@ _GROUPED_NUMBER = re.compile(
 )
 DECIMAL_OR_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}(?P<mark>[.,])\d{3}", re.ASCII)
 # Typeset signs and spaces, and Fortran's exponents.
-_TO_ASCII = str.maketrans("−–\xa0\u202f\u2009’dD", "--   'ee")
+_TO_PLAIN_SIGNS_AND_EXPONENT = str.maketrans("−–\xa0\u202f\u2009’dD", "--   'ee")
 NAN_OR_INFINITY = re.compile(r"[+-]?(nan|inf|infinity)", re.IGNORECASE)
 _INTEGER_LABEL = re.compile(r"(0|-?[1-9]\d{0,99})(\.0+)?|\d(\.\d{1,18})?[eE]\+0\d", re.ASCII)
 
@@ -108,10 +108,16 @@ def parse_number(text: str, decimal: str | None = None) -> Number:
 
 
 def _with_decimal_point(text: str) -> str:
-    """Return a number's text in ASCII, with a decimal point and no thousands separators."""
+    """Return a number's text in ASCII, with a decimal point and no thousands separators.
+
+    Fortran's exponent, as in "1.5d3", becomes an e. In text such as "1,234", whose one mark could
+    be either a decimal mark or a separator, it is taken for the decimal mark.
+    """
     # Digits around a bare "d", as in "1d2", are taken for a name and not for Fortran's exponent.
-    text = text.translate(_TO_ASCII) if not re.fullmatch(r"\d+[dD]\d+", text) else text
-    if not DECIMAL_OR_THOUSANDS.fullmatch(text) and (grouped := _GROUPED_NUMBER.fullmatch(text)):
+    if not re.fullmatch(r"\d+[dD]\d+", text):
+        text = text.translate(_TO_PLAIN_SIGNS_AND_EXPONENT)
+    is_ambiguous = DECIMAL_OR_THOUSANDS.fullmatch(text)
+    if not is_ambiguous and (grouped := _GROUPED_NUMBER.fullmatch(text)):
         text = text.replace(grouped["separator"], "")
     return text.replace(",", ".")
 

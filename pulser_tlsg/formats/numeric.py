@@ -455,7 +455,8 @@ def has_line_of_sizes(text: str, rows: list[Row]) -> bool:
 def read_matrix_market(file: InputFile) -> ParsedGraph:
     """Read a square Matrix Market file, whose rows count from 1. A zero entry is no edge.
 
-    SciPy's reader rounds large integers, and refuses the Network Repository's banners.
+    SciPy's reader is not used, because it rounds large integers, and refuses the banners (first
+    lines) of the Network Repository's files.
     """
     banner = MATRIX_MARKET_BANNER.search(file.text)
     kind = banner[1].lower().split() if banner else []

@@ -50,7 +50,7 @@ _BOUNDS_SECTION = re.compile(
 _BRACKETED_TERMS = re.compile(r"(-?)(\s*+)\[([^\[\]]*+)\]")
 _PRODUCT = re.compile(rf"({_NAME})(\s*+)(?:\*(\s*+)({_NAME})|\^(\s*+)2(?![\d.]))")
 # Names and numbers match too, so that the sign of an exponent is passed over.
-_SIGNS_BEFORE_TERM = re.compile(rf"{_NAME}|{_NUMBER}|(?P<signs>[-+][-+\s]*+)")
+_NAME_NUMBER_OR_SIGNS = re.compile(rf"{_NAME}|{_NUMBER}|(?P<signs>[-+][-+\s]*+)")
 _RIGHT_SIDE = rf"[<>=][-+\s]*+{_NUMBER}"
 _LEFT_CONSTANT = re.compile(rf"{_RIGHT_SIDE}|{_STARTS_WORD}(?P<constant>{_NUMBER})(?=\s*+[-+<>=])")
 # The groups are the 3 and the e1 of 3e1 where no variable follows, or the 3 and the e of 3e+1.
@@ -139,8 +139,9 @@ def _bracket_as_linear_terms(bracket: re.Match[str]) -> str:
     minus, space, terms = bracket.groups()
     terms = _PRODUCT.sub(_product_as_one_name, terms)
     if minus:
-        # Names and numbers match too, without the group, and stay as they are.
-        terms = _SIGNS_BEFORE_TERM.sub(lambda m: f"-{m[0]}" if m["signs"] else m[0], f"+{terms}")
+        # Each run of signs gets a minus, and the added "+" gives the first term such a run. Names
+        # and numbers are matched only to skip them, so that the sign in 1e-3 is left alone.
+        terms = _NAME_NUMBER_OR_SIGNS.sub(lambda m: f"-{m[0]}" if m["signs"] else m[0], f"+{terms}")
     return f"{space} {terms} "
 
 
@@ -308,10 +309,11 @@ def _read_with_highs(file: InputFile, text: str, suffix: str) -> _ParsedProgram:
     if status.name == "kError" or not variable_count or not has_distinct_names:
         line, cause = [*errors, *warnings, (None, "it has no variables.")][0]
         raise file.error(f"HiGHS cannot read it as {suffix}: {cause}", line)
-    for line, cause in warnings[:3]:
+    max_warnings_shown = 3
+    for line, cause in warnings[:max_warnings_shown]:
         file.warn(f"HiGHS says: {cause}", line)
-    if warnings[3:]:
-        file.warn(f"HiGHS has {len(warnings) - 3} more warnings. Mend these to see them.")
+    if not_shown := warnings[max_warnings_shown:]:
+        file.warn(f"HiGHS has {len(not_shown)} more warnings. Mend these to see them.")
     return _model_from_highs(file, model.lp_, model.hessian_)
 
 

@@ -297,9 +297,10 @@ def _data_among_comments(table: Table, comments: Sequence[tuple[int, str]]) -> l
 
 
 def _is_commented_out(first_cell: str, table_cells: set[str]) -> bool:
-    """Return whether the mark that starts a row's first cell is a comment's, and no part of a name.
+    """Return whether a row whose first cell starts with #, % or / is a comment, and not data.
 
-    It is if it is "# ", or if the table has the same name without it. "% online" may be a name.
+    A row is a comment if it starts with "# ", or if its name also occurs without the mark, as with
+    "#bob" and "bob". Digits are excepted, since "#1" is a common name and 1 a common number.
     """
     without_mark = first_cell.lstrip("#%/")
     is_known_name = without_mark.lstrip() in table_cells and not without_mark.isdigit()
@@ -350,13 +351,15 @@ def _detect_delimiter(sample: list[str]) -> str:
 
 
 def _is_only_below_titles(delimiter: str, lines: list[str]) -> bool:
-    """Return whether a delimiter is in few lines only because a very short file is mostly titles.
+    """Return whether a very short file consists of title lines and then rows with this delimiter.
 
-    The lines that hold it must come last, below a title that does not start with a number. If it is
-    in one line alone, that must differ from the line above in its number of words.
+    The first title must not start with a number. A single such row with as many words as the line
+    above does not count, since both are more likely rows of a table that spaces separate.
     """
     count = sum(delimiter in text for text in lines)
-    if len(lines) > 6 or not all(delimiter in text for text in lines[-count:]):
+    max_lines_of_short_file = 6
+    is_in_last_lines = all(delimiter in text for text in lines[-count:])
+    if len(lines) > max_lines_of_short_file or not is_in_last_lines:
         return False
     stands_out = count > 1 or len({len(text.split()) for text in lines[-2:]}) > 1
     return stands_out and not is_number(lines[0].split()[0])

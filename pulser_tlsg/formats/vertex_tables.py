@@ -151,7 +151,7 @@ def _coordinate_roles(records: Records) -> tuple[str, ...]:
     if not given and _X_AND_Y in named and _LONGITUDE_AND_LATITUDE in named:
         cause = "there are both x and y, and latitude and longitude."
         raise file.error(f"{cause} Choose a pair with {option('columns')}.", records.first_line)
-    for axes in given or named if records.rows else ():
+    for axes in (given or named) if records.rows else ():
         if all(records.assign_role(role) for role in axes):
             return axes
     # A first column under a blank corner holds row numbers.
@@ -164,13 +164,19 @@ def _coordinate_roles(records: Records) -> tuple[str, ...]:
 
 
 def _guess_kind_of_pairs(records: Records, column: int) -> str:
-    """Assign a column of coordinate pairs the role "xy", "latlon" or "lonlat", and return that."""
-    text = " ".join(records.column(column))
+    """Assign a column of coordinate pairs the role "xy", "latlon" or "lonlat", and return that.
+
+    If the numbers are small enough to be degrees, the role is a guess, and a warning says so.
+    """
+    cells = records.column(column)
+    pairs = filter(None, map(_match_coordinate_pair, cells))
+    numbers = " ".join(number for pair in pairs for number in pair.groups()).replace(",", ".")
     # Degrees stay below 200, and are usually given to three decimals or more.
-    may_be_degrees = not re.search(r"(?<![.\d])([2-9]\d\d|\d{4})", text)
+    may_be_degrees = not re.search(r"(?<![.\d])([2-9]\d\d|\d{4})", numbers)
     role = "xy"
-    if may_be_degrees and re.search(r"\d[.,]\d{3}", text):
-        role = "lonlat" if "POINT" in text.upper() else "latlon"  # WKT has the longitude first.
+    if may_be_degrees and re.search(r"\.\d{3}", numbers):
+        is_wkt = any("POINT" in cell.upper() for cell in cells)  # WKT has the longitude first.
+        role = "lonlat" if is_wkt else "latlon"
     records.assign_role(role, [column])
     if may_be_degrees:
         cause = f"the pairs may be 'xy', 'latlon' or 'lonlat', and were read as {role}"
@@ -224,8 +230,9 @@ def _point_names(records: Records) -> list[str]:
     headed = [i for i in columns_named_for("name", records.column_names) if i in unassigned]
     others = [i for i in unassigned if not records.is_numeric(i)]
     others += [0] if 0 in unassigned and all(map(str.isdigit, records.column(0))) else []
-    # With "" added, the set is larger than the table only if all cells are distinct and filled.
-    distinct = [i for i in headed + others if len({"", *records.column(i)}) > len(records.rows)]
+    # A column tells the points apart if it has as many different non-blank cells as there are rows.
+    row_count = len(records.rows)
+    distinct = [i for i in headed + others if len(set(records.column(i)) - {""}) == row_count]
     if records.assign_role("name", distinct + headed):
         column = records.column_of_role["name"]
         is_guess = column not in headed and records.name_of_column(column)

@@ -103,7 +103,8 @@ def to_braket(
             task's result with it.
         sequence: Your own, on the encoding's register. By default
             ``annealing_sequence(encoding)``.
-        force: Go on with an encoding whose ground state is proved to miss by more than its aim.
+        force: Go on even if the ground state is proved to be further from the optimum than the
+            tolerance ``encoding.aim``.
     """
     content = braket_json(encoding, sequence, force=force)
     program = import_extra("braket.ir.ahs", "braket").Program.parse_obj(content)
@@ -159,10 +160,10 @@ def _program_from_sequence(sequence: pulser.Sequence[Any], limits: Limits) -> Pr
     shares = drive.shares.tolist() if drive.shares.any() else []
     local_samples = drive.local_detuning
     # The local detuning must start and end at zero, so it gets a ramp wherever it does not.
-    before = limits.local_ramp if shares and local_samples[0] else 0
-    after = limits.local_ramp if shares and local_samples[-1] else 0
-    if (duration := len(drive.amplitude) + before + after) > limits.max_duration:
-        ramps = " with the ramps of the local detuning" if before or after else ""
+    start_ramp_ns = limits.local_ramp if shares and local_samples[0] else 0
+    end_ramp_ns = limits.local_ramp if shares and local_samples[-1] else 0
+    if (duration := len(drive.amplitude) + start_ramp_ns + end_ramp_ns) > limits.max_duration:
+        ramps = " with the ramps of the local detuning" if start_ramp_ns or end_ramp_ns else ""
         raise InputError(
             f"Aquila cannot run this sequence. It lasts {duration} ns{ramps}, but the limit is "
             f"{limits.max_duration} ns. Shorten it by {duration - limits.max_duration} ns."
@@ -175,10 +176,15 @@ def _program_from_sequence(sequence: pulser.Sequence[Any], limits: Limits) -> Pr
         phase: _piecewise_constant(drive.phase - drive.phase[0]),
         detuning: linear_corners(detuning.name, drive.detuning),
     }
-    series = {signal: _padded(corners, before, after) for signal, corners in series.items()}
+    series = {
+        signal: _padded(corners, start_ramp_ns, end_ramp_ns) for signal, corners in series.items()
+    }
     if shares:
         series[local_detuning] = _padded(
-            linear_corners(local_detuning.name, local_samples), before, after, value=0.0
+            linear_corners(local_detuning.name, local_samples),
+            start_ramp_ns,
+            end_ramp_ns,
+            value=0.0,
         )
     return Program(
         sites=_sites_in_metres(sequence, _to_si(limits.position_step, _MICROMETRE)),
@@ -321,8 +327,9 @@ def _piecewise_linear(
 def _exact_corners(samples: NDArray[np.float64]) -> _Corners | None:
     """Return the corners of a continuous, piecewise-linear waveform, and None for any other.
 
-    It is sampled every ns. Three bends in a row make a curve. The straight lines must then follow
-    the samples to within about one nanosecond's change, which rules out a jump.
+    It is sampled every ns, and a bend is a sample at which the slope changes. Three bends in a row
+    show a curve, and give None. So does a jump, which shows as a straight line between corners that
+    misses a sample by more than the line's change in one nanosecond.
     """
     slopes = np.diff(samples)
     bends = (np.flatnonzero(np.abs(np.diff(slopes)) > _ROUNDING_NOISE) + 1).tolist()

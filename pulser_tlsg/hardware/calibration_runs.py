@@ -182,9 +182,10 @@ def _measured_runs(items: Iterator[Any]) -> Iterator[_MeasuredRun]:
 
     A path to a bare sequence also consumes the next item, which is the path of its shots.
     """
-    for k, item in enumerate(items):
+    numbered_items = enumerate(items)
+    for k, item in numbered_items:
         if isinstance(item, str | os.PathLike):
-            yield from _runs_in_file(item, items)
+            yield from _runs_in_file(item, later_paths=(later for _, later in numbered_items))
             continue
         try:
             if _is_sequence_and_shots(item):

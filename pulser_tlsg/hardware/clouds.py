@@ -390,7 +390,7 @@ class Cloud:
         return redact(text)
 
     def _make_request(self, task: str, request: Callable[[], Answer]) -> Answer:
-        """Make a request and return its answer, or raise a `CloudError` without credentials.
+        """Return a request's answer. If it fails, raise a `CloudError` that hides the credentials.
 
         The ``task`` completes the sentence "The request to ... failed".
         """

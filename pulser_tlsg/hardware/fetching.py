@@ -341,6 +341,7 @@ def _poll(cloud: Cloud, job: Job, path: FilePath, deadline: float | None) -> Job
             except CloudError as error:
                 if not error.is_transient or time.monotonic() >= deadline:
                     raise
+                # The refresh may have saved some counts in the file before it failed.
                 job = jobs.merged_with_file(path, job)
             advance(1)
             time.sleep(max(min(pause, deadline - time.monotonic()), 0))

@@ -29,7 +29,7 @@ from pulser_tlsg.plotting.style import (
     Points,
     describe_origin,
     describe_value,
-    figure_bytes,
+    render_and_close,
     set_title,
 )
 from pulser_tlsg.problems.models import as_problem
@@ -170,7 +170,7 @@ def preview(thing: Any) -> bytes | None:
     if isinstance(thing, Encoding) and not 0 < len(thing.atoms) <= _MAX_PREVIEW_ATOMS:
         return None
     figure = draw(thing, color="chain" if isinstance(thing, Encoding) else None)
-    return figure_bytes(figure, "png", _PREVIEW_DPI)
+    return render_and_close(figure, "png", _PREVIEW_DPI)
 
 
 def _check_options(thing: object, **options: object) -> None:

@@ -37,6 +37,7 @@ from pulser_tlsg.plotting.style import (
     PALE,
     RED,
     SMALL_FONT,
+    TICK_FONT,
     VALUE_COLORMAP,
     Canvas,
     Points,
@@ -464,7 +465,7 @@ def draw_shots(shots: Shots, ax: Axes | None) -> Axes:
         )
     raster.set(yticks=[], xlabel="atom (filled: Rydberg)", frame_on=False)
     raster.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    raster.tick_params(labelsize=9)
+    raster.tick_params(labelsize=TICK_FONT)
 
     drawn = bars.barh(range(len(rows)), [count / shots.total() for _, count in rows], color=GREY)
     bars.bar_label(drawn, [f"{count:,}" for _, count in rows], padding=2, size=SMALL_FONT)
@@ -497,8 +498,8 @@ def _named_atom_groups(layout: AtomLayout, atom_count: int) -> list[tuple[str, S
 def draw_occupations(ax: Axes, diagnosis: Diagnosis, layout: AtomLayout) -> None:
     """Draw each atom's probability of being excited against time, as one row of a heat map.
 
-    The rows are grouped by the chain of each vertex. The atoms that copy the vertex come before
-    those that negate it, and the atoms of gadgets and the anchors come last.
+    The rows are grouped by vertex. Its atoms that are excited when it is chosen (copies) come
+    before those that are excited when it is not (negations). Atoms of no vertex come last.
     """
     size = diagnosis.occupations.shape[1]
     groups = _named_atom_groups(layout, size)

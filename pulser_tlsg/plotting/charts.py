@@ -34,6 +34,7 @@ from pulser_tlsg.plotting.style import (
     RED,
     SMALL_FONT,
     TEXT_BACKGROUND,
+    TICK_FONT,
     NotebookFigure,
     add_ylabel_and_legend,
     describe_origin,
@@ -121,7 +122,7 @@ def _draw_schedule_on_encoding(
             times, lowest, highest, color=BLUE, alpha=0.25, lw=0, label="Δ of the other atoms"
         )
 
-    blockade = encoding._replica().bond_interaction
+    blockade = encoding._replica().bond_interaction  # Across the longest blockaded distance.
     # The quality factor is the least distance between atoms that may both be excited, over the
     # longest blockaded distance. Interactions fall as 1/r⁶.
     tail = blockade / encoding.embedding.quality_factor**6
@@ -254,7 +255,8 @@ def _draw_value_probabilities(ax: Axes, diagnosis: Diagnosis) -> None:
 def _draw_solutions(ax: Axes, diagnosis: Diagnosis) -> None:
     """Draw the probabilities of success and of the likeliest wrong solutions against time.
 
-    Rare wrong solutions are left out, unless the success is unknown because the optimum is.
+    Rare wrong solutions are left out. If the optimum is unknown, there is no curve of success, and
+    the rare ones are drawn too.
     """
     times, problem = diagnosis.times / 1000, diagnosis.encoding.problem
     problem_graph = ProblemGraph.of(problem)
@@ -288,7 +290,7 @@ def draw_forecast(forecast: Forecast, ax: Axes | None) -> Axes:
     """Draw the estimated success at each anneal duration as a bar with its interval.
 
     Further bars show the success after a classical repair, the ceiling that detection errors set,
-    and how often classical guesses succeed. A forecast of the ceiling alone has no estimates.
+    and how often classical guesses succeed. If nothing was emulated, only the last two are drawn.
     """
     bars: list[_SuccessBar] = []
     intervals = {}
@@ -389,7 +391,7 @@ class _BarRow(NamedTuple):
 
 
 def draw_result(result: Result, ax: Axes | None) -> Axes:
-    """Draw the distribution of values, and in a new figure the best solution on its graph."""
+    """Draw the distribution of the shots' values, and in a new figure also the best solution."""
     rows, problem_graph = _bar_rows(result), ProblemGraph.of(result.problem)
     has_graph = (
         not problem_graph.shows_reduction_not_variables
@@ -505,7 +507,7 @@ def _draw_value_histograms(ax: Axes, result: Result, rows: list[_BarRow]) -> Non
     ax.set_ylim(1 - len(rows), 1)
     ax.set_xlabel(f"value ({'higher' if result.problem.maximize else 'lower'} is better)")
     ax.spines[["top", "right", "left"]].set_visible(False)
-    ax.tick_params(labelsize=9, left=False)
+    ax.tick_params(labelsize=TICK_FONT, left=False)
 
 
 def _value_ticks(positions: Mapping[Number, float], step: float) -> list[float]:

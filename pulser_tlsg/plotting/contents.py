@@ -147,7 +147,11 @@ class ProblemGraph:
         if isinstance(self.problem, Coloring):
             return " ".join("?" if color is None else str(color) for color in values.values())
         # Bits and spins are listed by their short names if 1, and integers if not 0.
-        is_binary = set(values.values()) <= {-1, 0, 1}
+        spin_values = range(-1, 2, 2)
+        ranges = self.problem.integers if isinstance(self.problem, BinaryProgram) else {}
+        integers = [variable for variable, allowed in ranges.items() if allowed != spin_values]
+        has_negative_integer = any(values.get(variable, 0) < 0 for variable in integers)
+        is_binary = set(values.values()) <= {-1, 0, 1} and not has_negative_integer
         shown = (
             name if is_binary else f"{name}={values[variable]}"
             for variable, name in self.short_names.items()

@@ -49,6 +49,7 @@ CATEGORY_COLORS = (
     *("#a31545", "#2fd3c6"),
 )
 SMALL_FONT = 8.5
+TICK_FONT = 9
 # Behind text that may lie over lines.
 TEXT_BACKGROUND = {"facecolor": "white", "alpha": 0.8, "linewidth": 0, "pad": 0.6}
 
@@ -149,9 +150,9 @@ def list_abbreviations(ax: Axes, name_by_letter: Mapping[str, str]) -> None:
 
 
 def hide_top_and_right(ax: Axes) -> None:
-    """Hide the top and right borders of a chart."""
+    """Give a chart the common style: no top or right border, and tick labels of one size."""
     ax.spines[["top", "right"]].set_visible(False)
-    ax.tick_params(labelsize=9)
+    ax.tick_params(labelsize=TICK_FONT)
 
 
 def add_ylabel_and_legend(ax: Axes, label: str, *, corner: Any, columns: int = 1) -> None:
@@ -195,7 +196,7 @@ def picture_format(path: FilePath) -> str:
     return image_format
 
 
-def figure_bytes(figure: Figure, image_format: str, dpi: int) -> bytes:
+def render_and_close(figure: Figure, image_format: str, dpi: int) -> bytes:
     """Return a figure as the bytes of a file of this format, and close it.
 
     The metadata and settings leave out dates and random ids, so that the bytes are reproducible.
@@ -211,7 +212,7 @@ def figure_bytes(figure: Figure, image_format: str, dpi: int) -> bytes:
 
 def write_picture(figure: Figure, path: FilePath, *, dpi: int = 200) -> None:
     """Write a figure atomically, and close it."""
-    write_atomically(path, figure_bytes(figure, picture_format(path), dpi))
+    write_atomically(path, render_and_close(figure, picture_format(path), dpi))
 
 
 class Canvas:

@@ -353,7 +353,8 @@ class Multiplier:
     def _add_half_adder(self, first: str, second: str) -> tuple[str, str]:
         """Add a half adder of two wires' bits, and return the wires of its carry and its sum.
 
-        Its gadget takes its inputs, and gives its sum, negated, which ``~`` marks in a wire's name.
+        The gadget's two inputs and its sum are negated, and its carry is not. A ``~`` in front of a
+        wire's name marks it as negated.
         """
         number = next(self._half_adder_numbers)
         carry, digit = f"carry{number}", f"~sum{number}"

@@ -130,7 +130,8 @@ def compile_model(
         builder.add_penalty_graph(graph, penalty_bounds.penalty_of(graph))
     for graph, weight in term_graphs:
         builder.add_penalty_graph(graph, weight)
-    # A knapsack's item gets one copy of its bit for each place in the capacity that it may take.
+    # In a knapsack, an item of size s fills some interval of length s within [0, capacity]. Each
+    # such interval gets a copy of the item's bit. Overlaps conflict, so the chosen items fit.
     copies_by_bit = builder.split_by_intervals(
         [
             graph.intervals_by_knapsack_item
@@ -291,21 +292,21 @@ class _QuadraticBuilder:
     def add_penalty_graph(self, graph: PenaltyGraph, weight: Exact) -> None:
         """Add ``weight`` times a penalty graph to the function, with auxiliary bits of its own.
 
-        Its nodes' weights become linear terms, its cliques conflicts, and its squared inequality
-        couplings. Each bit has one vertex, which stands for one of its two literals. If the graph
-        uses the other literal, that gets a second vertex, in conflict with the first.
+        A penalty graph expresses one constraint or term, by weights and cliques on literals and
+        auxiliary bits, or by an inequality whose violation is to be squared. The weights become
+        linear terms, the cliques become conflicts, and the square becomes quadratic terms.
         """
         self._vertex_by_auxiliary_bit = {}
         for node, node_weight in graph.node_weights.items():
-            self.function.add_linear(self._vertex_of(node), weight * node_weight)
+            self.function.add_linear(self._get_or_add_vertex(node), weight * node_weight)
         for clique in graph.cliques:
-            self.function.conflicts += combinations(sorted(map(self._vertex_of, clique)), 2)
+            self.function.conflicts += combinations(sorted(map(self._get_or_add_vertex, clique)), 2)
         for literal in graph.literals:
             if _opposes_own_vertex(literal, self._negated_bits):
-                # Both of the bit's vertices earn the weight, so that one of them is chosen. The
-                # first one has the bit's own index.
-                self.function.add_linear(bit_of(literal), weight)
-                self.function.add_linear(self._vertex_of(literal), weight)
+                # Vertex k stands for the other literal of bit k, so this one has a second vertex.
+                # The two were made to conflict. Both earn the weight, so that one is chosen.
+                for vertex in (bit_of(literal), self._get_or_add_vertex(literal)):
+                    self.function.add_linear(vertex, weight)
         if graph.squared_inequality is not None:
             for first, second, coefficient in squared_penalty_terms(graph.squared_inequality):
                 self.add_product(first, second, weight * coefficient)
@@ -327,9 +328,10 @@ class _QuadraticBuilder:
     ) -> dict[int, list[int]]:
         """Split each knapsack item's vertex into one for each interval, and return them by bit.
 
-        An interval is a stretch of the knapsack's capacity that the item, a literal, may fill, and
-        those that overlap conflict. At most one of a bit's vertices is chosen, so each takes over
-        all the terms and conflicts of the bit. A bit's first vertex has the bit's own index.
+        An item is a literal of some bit k, and vertex k already stands for that literal. An
+        interval is a stretch of the knapsack's capacity that the item may fill. Two intervals
+        conflict if they overlap or belong to one item. So at most one of an item's copies is
+        chosen, and each takes over all the terms and conflicts of vertex k, the first copy.
         """
         copies = {
             bit_of(literal): [bit_of(literal), *(self._new_vertex(kind="place") for _ in own[1:])]
@@ -361,13 +363,14 @@ class _QuadraticBuilder:
         """
         if isinstance(node, int) and _opposes_own_vertex(node, self._negated_bits):
             return bit_of(node), 1, -1
-        return self._vertex_of(node), 0, 1
+        return self._get_or_add_vertex(node), 0, 1
 
-    def _vertex_of(self, node: Node) -> int:
+    def _get_or_add_vertex(self, node: Node) -> int:
         """Return the index of the vertex for a literal or an auxiliary bit, adding it if new.
 
         An auxiliary bit is named by a tuple that begins with its kind. A literal is a signed int.
-        If it is the opposite of its bit's own vertex, it gets a second one in conflict with that.
+        Vertex k stands for bit k, or for its negation if k is in `_negated_bits`. The bit's other
+        literal gets a new vertex, in conflict with vertex k.
         """
         if not isinstance(node, int):
             if node not in self._vertex_by_auxiliary_bit:

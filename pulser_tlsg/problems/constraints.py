@@ -291,7 +291,7 @@ def _intervals_in_order(weights: Sequence[int], capacity: int) -> list[list[Inte
 
 
 def _round_down_to(rising_numbers: Sequence[int], limit: int) -> int:
-    """Return the largest of some sorted numbers that is at most ``limit``."""
+    """Return the largest of some sorted numbers that is at most ``limit``. There must be one."""
     return rising_numbers[bisect_right(rising_numbers, limit) - 1]
 
 

@@ -443,8 +443,8 @@ class Coloring(GraphProblem):
     def _build_reduction(self) -> Reduction:
         """Return a reduction with a vertex for each pair of a vertex and a colour it may take.
 
-        Edges join the colours of one vertex, and the same colour of two neighbours. A few vertices
-        have their colours fixed by symmetry, and their neighbours are not offered those.
+        Edges join the colours of one vertex, and the same colour of two neighbours. Colours are
+        interchangeable, so a few vertices have theirs fixed, and their neighbours cannot take it.
         """
         graph = self._graph
         palettes = {vertex: self._palette_size(vertex) for vertex in graph}

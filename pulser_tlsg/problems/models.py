@@ -225,7 +225,8 @@ def _integer_values(
 ) -> range | None:
     """Return the values of an integer variable, or None if they are too many.
 
-    Where its own bounds are far apart, those that the linear constraints imply count too.
+    Where its own bounds are far apart, those that the linear constraints imply count too. Only a
+    spin has a step above 1, and its bounds are close, so they never move off that step.
     """
     domain = domains[name]
     lower, upper = _with_infinities(domain.lower, domain.upper)

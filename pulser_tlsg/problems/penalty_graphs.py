@@ -62,7 +62,7 @@ class WayToViolate(NamedTuple):
 
     @classmethod
     def repaired_by_any_of(cls, *literals: BitLiteral) -> WayToViolate:
-        """Return a constraint's violation that is lessened by making any one such literal true."""
+        """Return a violation of a constraint that is lessened if any of these literals holds."""
         return cls(repairs=[(literal,) for literal in literals])
 
 
@@ -120,7 +120,7 @@ class _WiredGadget(NamedTuple):
     """A gadget, and the literal of a truth table's column that stands on each of its pins."""
 
     gadget: Gadget
-    pin_literals: Cube
+    column_literal_by_pin: Cube
 
 
 def cheapest_penalty_graphs(constraint: BitConstraint, context: ModelContext) -> list[PenaltyGraph]:
@@ -176,7 +176,8 @@ def penalty_graphs_by_method(
     if None not in covers:
         candidates["covers"] = _graphs_forbidding(cover for each in covers for cover in each or ())
     is_small = len(constraint.bits) <= MAX_TABLE_BITS
-    # If one flip can jump over both bounds, the other ways may need a heavier penalty than a table.
+    # With two bounds and a coefficient above 1, a flip can jump from too low a sum to too high. The
+    # other methods may then need a heavy penalty, so graphs from the truth table are offered too.
     if is_small and len(knapsacks) == 2 and constraint.has_non_unit_coefficient:
         forbidden = ForbiddenCubes.allowing(constraint.bits, constraint.holds)
         candidates |= _clause_and_gadget_graphs(forbidden)
@@ -190,7 +191,8 @@ def _clause_and_gadget_graphs(constraint: ForbiddenCubes) -> dict[str, list[Pena
 
     Clauses are always one way. The other is a gadget with the constraint's truth table, if the
     library has one or a search finds one. The search runs only if the clauses take more vertices
-    than the largest gadget that it would try.
+    than the largest gadget that it would try. If the constraint's cubes were found by listing all
+    assignments, every graph records so, since that classical work is reported to the user.
     """
     candidates = {"clauses": _graphs_forbidding(constraint.cubes)}
     may_search = _vertex_count(candidates["clauses"]) > _MAX_GADGET_ATOMS
@@ -203,9 +205,10 @@ def _clause_and_gadget_graphs(constraint: ForbiddenCubes) -> dict[str, list[Pena
 
 
 def _vertex_count(graphs: Sequence[PenaltyGraph]) -> int:
-    """Return the number of vertices in some penalty graphs, apart from slack bits.
+    """Return the number of literals and weighted auxiliary nodes in the graphs of a constraint.
 
-    Literals, which are ints, are shared among the graphs. Auxiliary bits are each graph's own.
+    A literal, which is an int, counts once however many graphs have it. Any other node is an
+    auxiliary bit that belongs to one graph alone.
     """
     literals = {literal for graph in graphs for literal in graph.literals}
     nodes = (node for graph in graphs for node in graph.node_weights)
@@ -273,9 +276,10 @@ def _at_most_one_graph(literals: Cube, *, exactly_one: bool = False) -> PenaltyG
     true is listed apart, because the clique's edges usually prevent it with no penalty at all.
     """
     none_true = WayToViolate.repaired_by_any_of(*literals)
-    if len(literals) == 2:  # Both literals are true, and either can be cleared.
+    # The penalty must exceed the cheapest repair of every listed violation.
+    if len(literals) == 2:  # Both literals are true, so the cheaper of the two can be cleared.
         two_true = [WayToViolate.repaired_by_any_of(*negated(literals))]
-    else:  # Which literals are true is unknown, so each is a case of its own.
+    else:  # The true ones may be the dearest to clear, so each is listed as a violation of its own.
         two_true = [WayToViolate.repaired_by_any_of(each) for each in negated(literals)]
     return PenaltyGraph(
         cliques=[literals],
@@ -422,9 +426,10 @@ def _searched_gadget(rows: tuple[tuple[int, ...], ...]) -> _WiredGadget | None:
 def _gadget_graph(constraint: ForbiddenCubes, *, may_search: bool) -> PenaltyGraph | None:
     """Return a gadget with a constraint's truth table as its penalty graph, or None.
 
-    It comes from the library, or with ``may_search`` from a search. The gadget's pins become
-    literals of the constraint's bits, and its other atoms auxiliary bits. Any literal can violate
-    the constraint, and setting the bits to any allowed row repairs it.
+    The gadget comes from the library, or with ``may_search`` from a search. Its pins become
+    literals of the constraint's bits, and its other atoms auxiliary bits. A penalty graph must lose
+    at least 1 on a forbidden row, which the gadget's whole weights ensure. It also records that any
+    literal can violate the constraint, and that setting the bits to any allowed row repairs it.
     """
     if len(bits := constraint.bits) not in _GADGET_PIN_COUNTS:
         return None
@@ -436,11 +441,10 @@ def _gadget_graph(constraint: ForbiddenCubes, *, may_search: bool) -> PenaltyGra
         return None
     gadget = found.gadget
     nodes: list[Node] = [("gadget", atom) for atom in range(len(gadget))]
-    for atom, literal in zip(gadget.pins, found.pin_literals, strict=True):
-        column = bit_of(literal)
-        nodes[atom] = literal_of(bits[column], value_required_by(literal))
+    for atom, column_literal in zip(gadget.pins, found.column_literal_by_pin, strict=True):
+        table_column = bit_of(column_literal)
+        nodes[atom] = literal_of(bits[table_column], value_required_by(column_literal))
     allowed_cubes = [tuple(map(literal_of, bits, row)) for row in rows]
-    # The weights are whole, so any other row weighs at least 1 less.
     return PenaltyGraph(
         cliques=[(nodes[first], nodes[second]) for first, second in gadget.edges],
         node_weights=dict(zip(nodes, map(int, gadget.weights), strict=True)),
@@ -495,9 +499,9 @@ def _squared_penalty_graph(inequality: Inequality) -> PenaltyGraph:
     """Return the penalty that squares an inequality's violation, and so couples all its bits.
 
     Each bound is written as a knapsack, whose literals move the sum towards that bound when true.
-    So a violation is repaired step by step by clearing whichever of them is true. The graph lists
-    those flips, because the penalty must exceed the cost of each, or with no known repair the whole
-    range of the objective.
+    Clearing a true one lessens a violation. Any literal may be the only true one, so each is listed
+    as a violation of its own. The penalty is later set above the cost of repairing each listed one,
+    or above the objective's whole range where no repair is known.
     """
     literals = [literal for knapsack in inequality.knapsacks for literal in knapsack.literals]
     if len(inequality.knapsacks) == 2 and inequality.has_non_unit_coefficient:

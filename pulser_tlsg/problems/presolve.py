@@ -384,7 +384,8 @@ class _Kernelizer:
         """Remove the neighbours that are adjacent to all the vertex's others, and weigh no more.
 
         If every neighbour is adjacent to all the others, they form a clique. The vertex is then
-        removed, to be chosen whenever none of them is, and its weight is subtracted from theirs.
+        removed, to be chosen whenever none of them is. Its weight is subtracted from those of the
+        neighbours that remain.
         """
         adjacent = self.neighbours[vertex]
         covering = [u for u in sorted(adjacent) if self._is_adjacent_to_other_neighbours(u, vertex)]
@@ -393,9 +394,10 @@ class _Kernelizer:
             if self.weights[neighbour] <= self.weights[vertex]:
                 self._remove(neighbour, may_be_chosen=False)
         if is_clique:
-            for neighbour in adjacent:
+            heavier = sorted(self.neighbours[vertex])  # The others were just removed.
+            for neighbour in heavier:
                 self.weights[neighbour] -= self.weights[vertex]
-            self._remove(vertex, if_none_chosen=sorted(adjacent))
+            self._remove(vertex, if_none_chosen=heavier)
 
     def _is_adjacent_to_other_neighbours(self, neighbour: int, vertex: int) -> bool:
         """Return whether ``neighbour`` is adjacent to every other neighbour of ``vertex``."""

@@ -196,8 +196,9 @@ class Problem(ABC):
     def _interpret_encoded(self, chosen: Iterable[Hashable]) -> Any:
         """Return the solution that a set of vertices stands for in the encoded reduction.
 
-        That is the reduction with couplings if the problem was given one, and else the weighted
-        graph.
+        That is the graph that the atoms encode. Usually it is an instance of the maximum-weight
+        independent set. If distances between atoms carry the problem's quadratic terms, it is the
+        graph that keeps those terms as weights on pairs of vertices.
         """
         return self._interpret_in(self._encoded_reduction, chosen)
 
@@ -347,7 +348,11 @@ class Problem(ABC):
         return self._bit_count, 2
 
     def _solution_from_indices(self, indices: Sequence[int]) -> Any:
-        """Return the solution in which free variable i takes its value number ``indices[i]``."""
+        """Return the solution in which variable i takes the value numbered ``indices[i]``.
+
+        By default each variable is a bit, whose values are numbered 0 and 1. Problems with more
+        values, or with variables that follow from others, override this.
+        """
         return self._solution([bool(index) for index in indices])
 
     @cached_property

@@ -17,7 +17,7 @@ import numpy as np
 from pydantic import StrictInt
 
 from pulser_tlsg.errors import InputError, whole_number
-from pulser_tlsg.migrations import first_constraint_numbers
+from pulser_tlsg.migrations import constraint_rounded_as_in_version_1
 from pulser_tlsg.problems.compiling import CompiledModel, compile_model
 from pulser_tlsg.problems.constraints import (
     BitConstraint,
@@ -458,7 +458,7 @@ class BinaryProgram(PolynomialModel):
         """
         if version != 1:
             return self
-        linearized = self._linearize_constraints(to_exact=first_constraint_numbers)
+        linearized = self._linearize_constraints(to_exact=constraint_rounded_as_in_version_1)
         if linearized == self._linearized:
             return self
         other = copy.copy(self)

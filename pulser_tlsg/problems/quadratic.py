@@ -217,7 +217,10 @@ class QuadraticModel(AlgebraicModel):
         return self._objective().reduce()
 
     def _build_unweighted_reduction(self) -> Reduction | None:
-        """Return the objective as a graph of equal weights, or None if its terms differ."""
+        """Return an independent-set instance whose vertices all weigh the same, or None.
+
+        One is built only if, written in spins, all nonzero fields and couplings are equally strong.
+        """
         return self._objective().reduce_unweighted()
 
     def _build_coupled_reduction(self) -> Reduction:
@@ -514,7 +517,10 @@ class MaxCut(SubsetProblem):
         return self._cut_function().reduce()
 
     def _build_unweighted_reduction(self) -> Reduction | None:
-        """Return the cut's weight as a graph of equal weights, or None if its terms differ."""
+        """Return an independent-set instance whose vertices all weigh the same, or None.
+
+        One is built only if all the nonzero weights of the cut's edges have the same magnitude.
+        """
         return self._cut_function().reduce_unweighted()
 
     def _build_coupled_reduction(self) -> Reduction:

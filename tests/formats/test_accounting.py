@@ -81,6 +81,11 @@ def in_one_cell(column, template):
         ),
         (in_one_cell("lat/lon", "{}, {}"), {}, None),
         (in_one_cell("place", "{:.4f}, {:.4f}"), {}, "read as latlon.*latlon=place"),
+        (
+            in_one_cell("place", "{:.3f} {:.3f}").replace(".", ","),
+            {},
+            "read as latlon.*latlon=place",
+        ),
         (in_one_cell("place", "{1} {0}"), {"columns": "lonlat=place"}, None),
         (in_one_cell("WKT", "POINT ({1:.4f} {0:.4f})"), {}, "read as lonlat"),
         ("name;x;y;weight\na;0;0;950\nb;1;0;1.250\nc;9;0;8\n", {"decimal": ","}, None),

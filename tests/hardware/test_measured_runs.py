@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from support.sample_files import bloqade_batch, bloqade_task
 
-from pulser_tlsg import InputError, hardware, sample
+from pulser_tlsg import InputError, annealing_sequence, hardware, sample
 from pulser_tlsg.hardware.calibration_runs import _measured_runs
 
 
@@ -99,3 +99,12 @@ def test_each_job_of_a_sequence_without_variables_is_a_run(cloud, path3, job):
     hardware.submit(path3, job, job_params=[{"runs": 100}, {"runs": 200}])
     hardware.fetch(job)
     assert [shots.total() for _, shots in _measured_runs(iter([job]))] == [100, 200]
+
+
+def test_a_wrong_run_is_numbered_by_its_place_among_the_paths(path3, tmp_path):
+    sequence, shots = tmp_path / "sequence.json", tmp_path / "shots.json"
+    anneal = annealing_sequence(path3)
+    sequence.write_text(anneal.to_abstract_repr())
+    shots.write_text(json.dumps({"0" * len(anneal.register.qubits): 5}))
+    with pytest.raises(InputError, match=r"runs\[2\]"):
+        list(_measured_runs(iter([sequence, shots, 7])))

@@ -145,3 +145,10 @@ def test_a_kernels_vertex_is_linked_only_to_bits_that_it_decides() -> None:
 def test_the_square_of_a_spin_is_no_linear_coefficient(spins: bool, weight: int) -> None:
     problem = problems.Polynomial({("a",): 1, ("a", "a"): 5}, spins)
     assert ProblemGraph.of(problem).graph.nodes["a"]["weight"] == weight
+
+
+def test_an_integer_of_minus_one_is_not_described_as_a_spin():
+    program = problems.BinaryProgram({"a": 1, "n": 1}, {}, integers={"n": (-1, 1)})
+    assert ProblemGraph.of(program).describe({"a": 1, "n": -1}) == "{a=1, n=-1}"
+    spins = problems.BinaryProgram(problems.Polynomial({("a", "n"): 1}, spins=True), {})
+    assert ProblemGraph.of(spins).describe({"a": 1, "n": -1}) == "{a}"

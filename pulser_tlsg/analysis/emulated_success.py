@@ -40,8 +40,8 @@ from pulser_tlsg.emulation.drives import restrict_to_groups
 from pulser_tlsg.emulation.fast.backend import FastConfig
 from pulser_tlsg.emulation.fast.workload import MAX_ATOMS_WITHOUT_MPS
 from pulser_tlsg.emulation.noise import (
+    CalibratedDrive,
     NoiseChoice,
-    Playback,
     describe_noise,
     dissipates,
     known_noise,
@@ -180,7 +180,7 @@ class NoiseSetting(NamedTuple):
 
         The choice is a noise model, a calibration, None, or a name such as "device". A name or a
         calibration stands for a real machine, so it includes the channels' output modulation, if
-        they have a bandwidth. A `Playback` is the sequence as a calibrated machine plays it: it
+        they have a bandwidth. A `CalibratedDrive` is the sequence as a machine plays it: it
         varies the drive itself, and leaves the other errors to a Pulser noise model.
         """
         device, remarks, has_site_errors = sequence.device, [], False
@@ -188,8 +188,12 @@ class NoiseSetting(NamedTuple):
         noise = found or pulser.NoiseModel()
         modulation = modulates(sequence) and isinstance(choice, str | Calibration)
         if isinstance(noise, Calibration):
-            playback = Playback(sequence, noise)
-            model, drive_varies, description = playback.noise, playback.varies, playback.description
+            playback = CalibratedDrive(sequence, noise)
+            model, drive_varies, description = (
+                playback.noise,
+                playback.has_random_errors,
+                playback.description,
+            )
             has_site_errors = playback.has_site_errors
         else:
             model, drive_varies, description = noise, False, describe_noise(noise, modulation)

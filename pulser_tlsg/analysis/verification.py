@@ -421,7 +421,7 @@ def _hard_blockade_verdict(
     # The ground states may be too many to list. One stands for all whose chosen vertices have the
     # same total weight and that agree on each watched vertex, since those get the same verdict.
     groups = [
-        ReadoutGroup(c.copies, integer_weights[k], watched=k in unprotected)
+        ReadoutGroup(c.copies, integer_weights[k], read_separately=k in unprotected)
         for k, c in enumerate(reader.chains)
     ]
     neighbours = [set(around) for around in embedding.neighbours]

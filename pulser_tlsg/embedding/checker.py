@@ -32,7 +32,7 @@ from networkx.utils import UnionFind
 from numpy.typing import NDArray
 from scipy.spatial.distance import pdist
 
-from pulser_tlsg.exact.mwis import Sweep, WeightedSet, all_independent_sets
+from pulser_tlsg.exact.mwis import MwisSolver, WeightedSet, all_independent_sets
 from pulser_tlsg.lattice import TRIANGULAR, Site
 
 if TYPE_CHECKING:
@@ -79,7 +79,7 @@ def best_by_pins(shape: JointShape) -> Mapping[int, WeightedSet[int]]:
 
     Masks of pins that blockade each other are left out.
     """
-    return Sweep(shape.neighbour_masks, shape.weights, shape.pins).heaviest_by_pins()
+    return MwisSolver(shape.neighbour_masks, shape.weights, shape.pins).heaviest_by_pins()
 
 
 @lru_cache(maxsize=512)

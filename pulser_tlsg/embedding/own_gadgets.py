@@ -59,7 +59,7 @@ def wirings(gadget: Gadget) -> tuple[Wiring, ...]:
     return pin_matchings
 
 
-def in_place_of(library_gadget: Gadget, own: Iterable[Gadget]) -> Gadget:
+def users_or_library_gadget(library_gadget: Gadget, own: Iterable[Gadget]) -> Gadget:
     """Return the user's gadget that does the job of a library gadget, or else the library's."""
     return next(
         (gadget for gadget in own if role_of(gadget) == role_of(library_gadget)), library_gadget

@@ -26,7 +26,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pulser_tlsg.embedding.own_gadgets import Wiring, cannot_serve, in_place_of, wirings
+from pulser_tlsg.embedding.own_gadgets import Wiring, cannot_serve, users_or_library_gadget, wirings
 from pulser_tlsg.gadgets import Gadget, library
 from pulser_tlsg.lattice import KINGS, TRIANGULAR, Lattice, Site, transform
 
@@ -189,7 +189,7 @@ def tile_set_with(name: str, gadgets: tuple[Gadget, ...]) -> TileSet:
     replaced = {
         key: own
         for key, tile in tile_set.tiles.items()
-        if tile.gadget and (own := in_place_of(tile.gadget, gadgets)) is not tile.gadget
+        if tile.gadget and (own := users_or_library_gadget(tile.gadget, gadgets)) is not tile.gadget
     }
     for widening in range(_MAX_WIDENINGS + 1):
         filled = tile_set

@@ -42,7 +42,7 @@ from pulser_tlsg.emulation.drives import (
     sample_channels,
 )
 from pulser_tlsg.emulation.noise import (
-    Playback,
+    CalibratedDrive,
     describe_noise,
     detected_correlations,
     dissipates,
@@ -88,7 +88,7 @@ class Request:
     noise: pulser.NoiseModel
     modulation: bool
     config: Config | None
-    calibration_error_sampler: Playback | None = None
+    calibration_error_sampler: CalibratedDrive | None = None
     """What draws a calibration's errors for each trajectory, or None if none are random."""
 
     @cached_property
@@ -235,7 +235,7 @@ class PulserEmulator(Emulator):
         )
 
     def _run_drawn_sequences(
-        self, request: Request, drive: Playback, count: int, generator: np.random.Generator
+        self, request: Request, drive: CalibratedDrive, count: int, generator: np.random.Generator
     ) -> Shots:
         """Take the shots in `count` runs, each on a sequence with new errors of a calibration."""
         parts, count = [], min(count, request.shots)

@@ -306,7 +306,7 @@ def _join_parameters(parts: list[str], modulation: bool) -> str | None:
     return ", ".join([*parts, "modulation"] if modulation else parts) or None
 
 
-class Playback:
+class CalibratedDrive:
     """A sequence as a calibrated machine really plays it, so that any backend can emulate it.
 
     Attributes:
@@ -320,9 +320,8 @@ class Playback:
         """Apply the modulation and the detuning's lag to a sequence, and sort the other errors.
 
         Detection errors and dissipation go into ``noise``, for the backend to emulate. The errors
-        of the drive and of the positions are drawn later, for each trajectory. ``varies`` says
-        whether any such error is random, and ``has_site_errors`` whether some would stay fixed at
-        each site for a whole run of a real machine.
+        of the drive and of the positions are drawn later, for each trajectory. ``has_site_errors``
+        says whether some would stay fixed at each site for a whole run of a real machine.
         """
         self._ideal_sequence, modulation = sequence, modulates(sequence)
         waveforms = split_channels(sequence, modulation=modulation)
@@ -338,7 +337,7 @@ class Playback:
             relaxation_rate=calibration.relaxation_rate,
         )
         sigma_names = error_sources(atoms=1).keys()  # They are the same for any number of atoms.
-        self.varies = any(getattr(calibration, name) for name in sigma_names)
+        self.has_random_errors = any(getattr(calibration, name) for name in sigma_names)
         self.has_site_errors = bool(
             calibration.position_sigma
             or calibration.site_detuning_sigma

@@ -32,8 +32,8 @@ from pulser_tlsg.emulation.calibration import Calibration
 from pulser_tlsg.emulation.drives import check_sequence
 from pulser_tlsg.emulation.fast.backend import FastEmulator
 from pulser_tlsg.emulation.noise import (
+    CalibratedDrive,
     NoiseChoice,
-    Playback,
     check_noise_choice,
     configured_noise,
     device_noise,
@@ -90,7 +90,7 @@ class _PreparedRun(NamedTuple):
 
     request: Request
     estimate: Estimate
-    calibrated_drive: Playback | None
+    calibrated_drive: CalibratedDrive | None
 
 
 @checks_keywords
@@ -321,12 +321,12 @@ def _prepare_run(
 
 def _resolve_noise(
     sequence: pulser.Sequence[Any], shots: int, noise: NoiseChoice, config: Config | None
-) -> tuple[Request, Playback | None]:
+) -> tuple[Request, CalibratedDrive | None]:
     """Return the request for a run, with the noise of `noise` or of the config as one NoiseModel.
 
-    A calibration has errors that no NoiseModel can express. So it is split into a `Playback`, the
-    drive as the machine really plays it, and a NoiseModel for the rest. That drive is returned too,
-    or None without a calibration. The request holds the drive only if it varies from shot to shot.
+    A calibration has errors that no NoiseModel can express. So it is split into the drive as the
+    machine really plays it, and a NoiseModel for the rest. That drive is returned too, or None
+    without a calibration. The request holds the drive only if it varies from shot to shot.
     """
     config_noise = configured_noise(sequence, config) if config else pulser.NoiseModel()
     model = device_noise(sequence.device, noise) if isinstance(noise, str) else noise
@@ -340,9 +340,9 @@ def _resolve_noise(
     modulation |= bool(config and config.with_modulation)
     calibrated = None
     if isinstance(model, Calibration):
-        calibrated = Playback(sequence, model)  # Its sequence is already modulated.
+        calibrated = CalibratedDrive(sequence, model)  # Its sequence is already modulated.
         sequence, model, modulation = calibrated.sequence(), calibrated.noise, False
-    random_drive = calibrated if calibrated and calibrated.varies else None
+    random_drive = calibrated if calibrated and calibrated.has_random_errors else None
     return Request(sequence, int(shots), model, modulation, config, random_drive), calibrated
 
 

@@ -462,7 +462,7 @@ def _with_space_for_anchors(encoder: Encoder, first: Encoding) -> Iterator[Encod
             return
         if wanted == len(spaced_vertices):
             continue
-        scales = encoder.trap_area.scales.suited_to(last.embedding)
+        scales = encoder.trap_area.scales.with_least_spacing_for(last.embedding)
         last_atoms = replace(last._replica(), scales=scales)
         in_need = [v for v in vertices_by_need_of_anchor(last_atoms) if v not in spaced_vertices]
         spaced_vertices += in_need[: wanted - len(spaced_vertices)]

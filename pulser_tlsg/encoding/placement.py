@@ -324,7 +324,7 @@ def _place_off_lattice(embedding: Embedding, area: TrapArea) -> Traps:
             f"{option('layout')} or {option('embedding')}."
         )
     # No spacing of these scales brings the embedding's atoms closer than the device allows.
-    scales, points = area.scales.suited_to(embedding), np.array(embedding.positions)
+    scales, points = area.scales.with_least_spacing_for(embedding), np.array(embedding.positions)
     widest, is_single = scales.preferred_spacing, area.replica_count == 1
     narrowest = scales.least_spacing if is_single else scales.tight_spacing
     if not scales.spacing:

@@ -101,7 +101,7 @@ class Scales:
                 )
             object.__setattr__(self, setting, value)
 
-    def suited_to(self, embedding: Embedding) -> Scales:
+    def with_least_spacing_for(self, embedding: Embedding) -> Scales:
         """Return these settings with the least spacing that an off-lattice embedding allows.
 
         Its closest pair and its closest two rows must each keep the device's distances. It is

@@ -149,7 +149,7 @@ class Encoder:
         replica = Replica(
             problem=problem,
             embedding=placed.embedding,
-            scales=area.scales.suited_to(placed.embedding),
+            scales=area.scales.with_least_spacing_for(placed.embedding),
             spacing=placed.traps.spacing,
             positions=placed.traps.positions[: len(placed.embedding)],
             compensate=self.compensate,
@@ -215,7 +215,7 @@ def difficulty(layout: Embedding, area: TrapArea) -> float:
     has_one_detuning = layout.uniform
     weighting = UniformWeighting() if has_one_detuning else ChainWeighting()
     try:
-        traps, scales = area.place(layout), area.scales.suited_to(layout)
+        traps, scales = area.place(layout), area.scales.with_least_spacing_for(layout)
         positions = traps.positions[: len(layout)]
         found = weighting.choose_detunings(
             Replica(as_problem(graph), layout, scales, traps.spacing, positions)

@@ -3,7 +3,7 @@
 `heaviest_independent_set` works in integers, within a budget of work. It uses variable elimination,
 whose time is exponential only in the treewidth, or else branch and bound.
 
-`Sweep` serves gadgets, where every heaviest set is wanted, or the heaviest for each state of
+`MwisSolver` serves gadgets, where every heaviest set is wanted, or the heaviest for each state of
 the pins. There a set of atoms is a bit mask, and a graph is the mask of each atom's neighbours.
 """
 
@@ -370,7 +370,7 @@ def bit_positions(mask: int) -> list[int]:
     return positions
 
 
-class Sweep(Generic[Weight]):
+class MwisSolver(Generic[Weight]):
     """A pass over a weighted graph that decides for one atom after another whether it is excited.
 
     A partial state keeps only what matters later, in one mask: which of the undecided atoms are
@@ -510,7 +510,7 @@ def independence_by_pins(neighbours: Sequence[int], pins: Sequence[int]) -> list
     for allowed in range(1 << len(pins)):
         barred = {pin for i, pin in enumerate(pins) if not allowed >> i & 1}
         weights = [int(atom not in barred) for atom in range(len(neighbours))]
-        sizes.append(Sweep(neighbours, weights).heaviest_weight)
+        sizes.append(MwisSolver(neighbours, weights).heaviest_weight)
     return sizes
 
 

@@ -58,7 +58,7 @@ class ReadoutGroup(NamedTuple):
 
     atoms: Collection[int]
     worth: int
-    watched: bool = False
+    read_separately: bool = False
     """Whether two sets that differ in this group count as distinct, even at equal total worth."""
 
 
@@ -73,7 +73,7 @@ def distinct_optima(
 
     Each of the ``groups`` has vertices, and a number called its worth. A set contains a group if it
     has all its vertices. Two sets have the same readout if the groups that they contain have the
-    same total worth, and include the same groups among those marked ``watched``.
+    same total worth, and include the same groups among those marked ``read_separately``.
 
     The sets are found by variable elimination, with float weights rounded so that near ties count.
     The result is None if the budget ``work`` is not enough.
@@ -145,7 +145,7 @@ def _optimal_readouts(
     """Return the distinct readouts of the heaviest independent sets, with an example set for each.
 
     Each of the ``groups`` of atoms has a worth, a number that it scores if it is wholly excited. A
-    readout is the total score, and also whether each group marked ``watched`` is
+    readout is the total score, and also whether each group marked ``read_separately`` is
     wholly excited. ``decisions`` come from variable elimination: an atom's scope is the later atoms
     that its choice depends on, and the first of those is its parent in the elimination tree.
 
@@ -167,7 +167,7 @@ def _optimal_readouts(
     tables: dict[int, dict[_Occupations, _Readouts]] = {}
     overall: _Readouts = {_PartialReadout(broken_groups=0, total_worth=0): 0}
     # A group that is read separately is never closed, so its mark stays in the final readout.
-    open_groups = [k for k, group in enumerate(groups) if not group.watched]
+    open_groups = [k for k, group in enumerate(groups) if not group.read_separately]
     for atom, decision in decisions.items():
         decided = sum(subtree_atoms.pop(child) for child in children[atom]) | 1 << atom
         subtree_atoms[atom] = decided

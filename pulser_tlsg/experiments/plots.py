@@ -514,7 +514,7 @@ def _draw_baselines(
 
 def _label_panel(ax: Axes, plot: Plot, y: str, remark: str) -> None:
     """Give a panel its frame, its grid, its axis labels, and a remark above it."""
-    style.hide_top_and_right(ax)
+    style.style_chart_axes(ax)
     ax.grid(color=style.PALE, linewidth=0.5)
     ax.set_xlabel(style.literal_text(axis_label(plot, plot.x), longest=100))
     ax.set_ylabel(style.literal_text(axis_label(plot, y), longest=100), wrap=True)

@@ -14,7 +14,7 @@ import numpy as np
 from pydantic import StrictFloat, StrictInt
 
 from pulser_tlsg.errors import InputError, one_of, positive_number
-from pulser_tlsg.exact.mwis import Sweep, bit_positions, independence_by_pins, neighbour_masks
+from pulser_tlsg.exact.mwis import MwisSolver, bit_positions, independence_by_pins, neighbour_masks
 from pulser_tlsg.lattice import Site, lattice_named
 from pulser_tlsg.reports import Reportable, Row, counted
 from pulser_tlsg.storage import CheckedByInit
@@ -139,7 +139,7 @@ class Gadget(CheckedByInit, Reportable):
             )
             # This refuses atoms that do not stand for the edges.
             _independence_offset(neighbours, atom_weights, given_pins, replaced)
-        solver = Sweep(neighbours, atom_weights)
+        solver = MwisSolver(neighbours, atom_weights)
         states = _states_by_row(solver, given_pins, may_be_degenerate=unweighted)
         if ground_states is not None and (wanted := truth_table(ground_states)) != tuple(states):
             raise DefinitionError(
@@ -174,7 +174,7 @@ class Gadget(CheckedByInit, Reportable):
 
         If several states of an unweighted gadget tie in a row, any one of them is given.
         """
-        solver = Sweep(neighbour_masks(len(self), self.edges), self.weights)
+        solver = MwisSolver(neighbour_masks(len(self), self.edges), self.weights)
         states = _states_by_row(solver, self.pins, may_be_degenerate=True)
         return tuple(frozenset(bit_positions(state)) for state in states.values())
 
@@ -332,7 +332,7 @@ def _check_pins(pins: Sequence[int], count: int) -> None:
 
 
 def _states_by_row(
-    solver: Sweep[float], pins: Sequence[int], may_be_degenerate: bool
+    solver: MwisSolver[float], pins: Sequence[int], may_be_degenerate: bool
 ) -> dict[str, int]:
     """Return a gadget's ground states, as bit masks of atoms, by the bits on the pins.
 

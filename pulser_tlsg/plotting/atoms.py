@@ -43,13 +43,13 @@ from pulser_tlsg.plotting.style import (
     Points,
     color_scale,
     describe_origin,
-    hide_top_and_right,
     legend_disc,
     list_abbreviations,
     literal_text,
     make_panels,
     panel_size,
     set_title,
+    style_chart_axes,
 )
 from pulser_tlsg.problems import IndependentSet, VertexCover
 from pulser_tlsg.reports import counted, percent
@@ -473,7 +473,7 @@ def draw_shots(shots: Shots, ax: Axes | None) -> Axes:
     bars.margins(x=0.25)
     bars.xaxis.set_major_locator(MaxNLocator(3))
     bars.xaxis.set_major_formatter(PercentFormatter(1))
-    hide_top_and_right(bars)
+    style_chart_axes(bars)
     part = f"The commonest {len(rows)} of " if len(rows) < len(shots) else ""
     origin = describe_origin(shots.total(), shots.backend, shots.noise, shots.classical)
     set_title(ax, f"{part}{counted(len(shots), 'bitstring')}\n{origin}")

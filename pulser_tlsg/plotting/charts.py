@@ -39,11 +39,11 @@ from pulser_tlsg.plotting.style import (
     add_ylabel_and_legend,
     describe_origin,
     describe_value,
-    hide_top_and_right,
     list_abbreviations,
     literal_text,
     make_panels,
     set_title,
+    style_chart_axes,
     write_in_margin,
 )
 from pulser_tlsg.problems.reduction import Number
@@ -81,7 +81,7 @@ def draw_schedule(
         fontsize=SMALL_FONT,
         columnspacing=1.2,
     )
-    hide_top_and_right(ax)
+    style_chart_axes(ax)
     return ax
 
 
@@ -326,7 +326,7 @@ def draw_forecast(forecast: Forecast, ax: Axes | None) -> Axes:
     noise = "with noise" if forecast.noise else "without noise"
     tuned = f", tuned with {forecast.tuning_shots:,} shots" if forecast.tuning_shots else ""
     set_title(ax, f"Estimate for {size}, {noise}\n{method}{tuned}")
-    hide_top_and_right(ax)
+    style_chart_axes(ax)
     return ax
 
 
@@ -372,7 +372,7 @@ def draw_history(result: HybridResult, ax: Axes | None) -> Axes:
     origin = describe_origin(result.shots, result.backend, result.noise, result.classical)
     repair = f", {result.repair} repair" if result.repair else ""
     set_title(ax, f"Hybrid loop, {origin}{repair}")
-    hide_top_and_right(ax)
+    style_chart_axes(ax)
     return ax
 
 

@@ -149,7 +149,7 @@ def list_abbreviations(ax: Axes, name_by_letter: Mapping[str, str]) -> None:
         ax.add_artist(below).set_clip_on(False)
 
 
-def hide_top_and_right(ax: Axes) -> None:
+def style_chart_axes(ax: Axes) -> None:
     """Give a chart the common style: no top or right border, and tick labels of one size."""
     ax.spines[["top", "right"]].set_visible(False)
     ax.tick_params(labelsize=TICK_FONT)
@@ -163,7 +163,7 @@ def add_ylabel_and_legend(ax: Axes, label: str, *, corner: Any, columns: int = 1
     # Older releases of matplotlib hide a label that begins with an underscore.
     ax.legend(entries.values(), [f" {n}" for n in entries], loc=corner, ncols=columns, **style)
     ax.set_ylabel(label)
-    hide_top_and_right(ax)
+    style_chart_axes(ax)
 
 
 def write_in_margin(ax: Axes, height: float, text: str, va: str = "center") -> None:

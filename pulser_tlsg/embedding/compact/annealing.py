@@ -41,7 +41,7 @@ from pulser_tlsg.embedding.compact.grid import NO_VERTEX, X_AXIS, Y_AXIS
 from pulser_tlsg.embedding.compact.moves import make_moves
 from pulser_tlsg.embedding.compact.routing import repair
 from pulser_tlsg.embedding.embedding import Blueprint, Stamp
-from pulser_tlsg.embedding.own_gadgets import in_place_of
+from pulser_tlsg.embedding.own_gadgets import users_or_library_gadget
 from pulser_tlsg.embedding.search_tools import (
     FALSE,
     LayoutTask,
@@ -216,7 +216,7 @@ def blueprint_of(task: LayoutTask, atoms: Structs) -> Blueprint:
         pins = [near for near in TRIANGULAR.neighbours(site) if near in copies]
         if len(pins) == 3:
             del negations[site]
-            branch = in_place_of(BRANCH, task.gadgets)
+            branch = users_or_library_gadget(BRANCH, task.gadgets)
             sites = [pins.pop() if atom in branch.pins else site for atom in range(4)]
             gadgets.append(Stamp.of(branch, sites))
     return Blueprint(copies, negations, gadgets)

@@ -35,8 +35,8 @@ from pulser_tlsg.embedding.own_gadgets import (
     CROSSING_WITH_EDGE,
     cannot_serve,
     exits,
-    in_place_of,
     role_of,
+    users_or_library_gadget,
     wirings,
 )
 from pulser_tlsg.embedding.search_tools import (
@@ -105,7 +105,7 @@ def crossing_gadgets_for(task: LayoutTask) -> tuple[Gadget, ...]:
     The last one is the plain crossing, which puts no edge between its two vertices.
     """
     known = UNIFORM_CROSSINGS if task.uniform else WEIGHTED_CROSSINGS
-    return tuple(in_place_of(gadget, task.gadgets) for gadget in known)
+    return tuple(users_or_library_gadget(gadget, task.gadgets) for gadget in known)
 
 
 @cache

@@ -55,7 +55,7 @@ from pulser_tlsg.emulation.fast.workload import (
     groupings,
 )
 from pulser_tlsg.emulation.noise import (
-    Playback,
+    CalibratedDrive,
     configured_noise,
     describe_noise,
     dissipates,
@@ -152,7 +152,7 @@ class FastBackend(EmulatorBackend):
 
     default_config = FastConfig(observables=[BitStrings(evaluation_times=[1.0]), StateResult()])
     _config: FastConfig
-    _calibration_error_sampler: Playback | None = None
+    _calibration_error_sampler: CalibratedDrive | None = None
 
     def __init__(
         self,
@@ -509,7 +509,7 @@ def _check_noise_is_modelled(noise: pulser.NoiseModel) -> None:
         )
 
 
-def _is_random(noise: pulser.NoiseModel, calibration_error_sampler: Playback | None) -> bool:
+def _is_random(noise: pulser.NoiseModel, calibration_error_sampler: CalibratedDrive | None) -> bool:
     """Return whether a run's trajectories differ, by its noise model or a calibration's errors."""
     return bool(calibration_error_sampler) or varies_by_shot(noise) or dissipates(noise)
 

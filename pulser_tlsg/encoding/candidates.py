@@ -18,7 +18,7 @@ import networkx as nx
 from pulser_tlsg.embedding import Embedding
 from pulser_tlsg.encoding.anchors import vertices_by_need_of_anchor
 from pulser_tlsg.encoding.compensation import layouts_with_less_crosstalk
-from pulser_tlsg.encoding.couplings import CouplingRoute, has_same_variables
+from pulser_tlsg.encoding.couplings import CouplingLayoutFinder, has_same_variables
 from pulser_tlsg.encoding.devices import DoesNotFit
 from pulser_tlsg.encoding.encoding import WEIGHTINGS, Encoding, check_suits
 from pulser_tlsg.encoding.logical_layout import sub_embedding
@@ -34,7 +34,7 @@ from pulser_tlsg.encoding.weighting import Weighting
 from pulser_tlsg.errors import InputError, option
 from pulser_tlsg.problems.problem import Problem
 
-_ONE_DETUNING, _ANCHORS = WEIGHTINGS["uniform"], WEIGHTINGS["anchors"]
+_ONE_DETUNING_WEIGHTING, _ANCHOR_WEIGHTING = WEIGHTINGS["uniform"], WEIGHTINGS["anchors"]
 
 _WORTHWHILE_ANCHOR_SHARE = 0.6
 """Anchors that are not good enough must shrink a uniform layout's resolution to this share."""
@@ -47,7 +47,7 @@ _BRIEF_EFFORT_SHARE = 0.3
 _ATOMS_ADDED_PER_ANCHOR = 3
 _TAIL_PENALTIES = (3.0, 10.0, 30.0)
 """The factors on the embedder's cost of tails that give ever looser layouts."""
-_COARSE_SHARE = 0.2
+_COARSE_RESOLUTION_SHARE = 0.2
 """A layout is coarse if it resolves no finer than this share of the largest weight."""
 _AIMED_RESOLUTION_SHARE, _KEPT_SCALE_SHARE = 0.25, 2 / 3
 """The shares of its resolution that moving its atoms aims for, and of its scale that must stay."""
@@ -71,15 +71,15 @@ def find_encoding(
     *,
     kernelize: bool = False,
 ) -> Encoding:
-    """Return the best encoding that starts from this weighting, or raise `DoesNotFit`.
+    """Return an encoding of the problem, trying this weighting first, or raise `DoesNotFit`.
 
     A weighting is a way to turn weights into atoms' energies. Distances may carry a quadratic
     model's couplings; otherwise the problem is reduced to a weighted independent set (MWIS) graph.
     """
     # An earlier encoding may have set the problem to use couplings. That choice is made anew.
-    problem, uniform = with_mwis_reduction(problem), weighting is _ONE_DETUNING
+    problem, one_detuning = with_mwis_reduction(problem), weighting is _ONE_DETUNING_WEIGHTING
     if embedding is not None and embedding.has_couplings:
-        return _refitted_to_couplings(encoder, problem, embedding, uniform=uniform)
+        return _refitted_to_couplings(encoder, problem, embedding, one_detuning=one_detuning)
     needs_atoms = len(problem.reduction) > 0
     may_carry_couplings = encoder.may_carry_couplings and embedding is None and not kernelize
     coupled = problem._with_couplings() if may_carry_couplings and needs_atoms else None
@@ -98,8 +98,8 @@ def _better_of_coupled_and_mwis(
     the aim, the MWIS graph is tried only if it could take fewer atoms, and wins if it does and
     meets the aim too. Failing that, a coupled encoding with one detuning for all atoms may win.
     """
-    problem, uniform = with_mwis_reduction(coupled), weighting is _ONE_DETUNING
-    candidates = _coupled_candidates(encoder, coupled, given=None, uniform=uniform)
+    problem, one_detuning = with_mwis_reduction(coupled), weighting is _ONE_DETUNING_WEIGHTING
+    candidates = _coupled_candidates(encoder, coupled, given=None, one_detuning=one_detuning)
     first = next(candidates, None)
     found = first and first_good_enough(chain([first], candidates))
     if found and found.meets_aim:
@@ -120,7 +120,7 @@ def _better_of_coupled_and_mwis(
 
 
 def _atoms_per_repetition(encoding: Encoding) -> int:
-    """Return the atoms of one of the identical repetitions (``copies``) in a register."""
+    """Return the number of atoms in one of the identical repetitions in a register."""
     return len(encoding.trap_ids) // encoding.copies
 
 
@@ -147,7 +147,7 @@ def _with_one_detuning_if_better(encoder: Encoder, local: Encoding) -> Encoding:
     has_chains = bool(embedding.links)
     most_atoms = len(embedding) * (_ONE_DETUNING_ATOM_RATIO if has_chains else 1)
     # Later candidates grow longer chains, so the search ends at the first that is too large.
-    for found in _coupled_candidates(encoder, local.problem, given=None, uniform=True):
+    for found in _coupled_candidates(encoder, local.problem, given=None, one_detuning=True):
         if _atoms_per_repetition(found) > most_atoms:
             break
         if found.meets_aim:
@@ -156,16 +156,20 @@ def _with_one_detuning_if_better(encoder: Encoder, local: Encoding) -> Encoding:
 
 
 def _refitted_to_couplings(
-    encoder: Encoder, problem: Problem, embedding: Embedding, *, uniform: bool
+    encoder: Encoder, problem: Problem, embedding: Embedding, *, one_detuning: bool
 ) -> Encoding:
-    """Return the best encoding that moves a given layout's atoms to carry new couplings."""
+    """Return an encoding of the problem's couplings, searched for from a given layout's atoms.
+
+    It is the first candidate that is accurate enough, or else the most accurate. With
+    ``one_detuning``, all atoms share one detuning.
+    """
     coupled = problem._with_couplings()
     if coupled is None or not has_same_variables(embedding, coupled):
         raise InputError(
             "The embedding carries the couplings of a model with other variables. Leave it out."
         )
     _refuse_fixed_traps(encoder, "The embedding carries the couplings by its atoms' distances.")
-    candidates = _coupled_candidates(encoder, coupled, embedding, uniform=uniform)
+    candidates = _coupled_candidates(encoder, coupled, embedding, one_detuning=one_detuning)
     if (first := next(candidates, None)) is None:
         raise InputError(
             f"The embedding cannot be fitted to these coefficients on "
@@ -175,22 +179,21 @@ def _refitted_to_couplings(
 
 
 def _coupled_candidates(
-    encoder: Encoder, problem: Problem, given: Embedding | None, *, uniform: bool
+    encoder: Encoder, problem: Problem, given: Embedding | None, *, one_detuning: bool
 ) -> Iterator[Encoding]:
     """Yield encodings whose distances carry the couplings, until one meets the aim.
 
     The aim is the most by which the ground state should miss the optimum: the user's
     ``resolution``, or a default. Each stage of the search gives its best layout that fits the
-    device. ``given`` is a layout to start from, and ``uniform`` asks for one detuning on all atoms.
+    device. ``given`` is a layout to start from, and ``one_detuning`` rules out local detuning.
     """
     target, variable_labels = Target.of(problem), tuple(problem._encoded_reduction.graph)
     if len(target) > min(encoder.trap_area.max_replica_atoms, _MAX_COUPLED_VARIABLES):
         return
     tolerance = (encoder.resolution or default_aim(problem)) * target.weight_per_value
-    route = CouplingRoute(
-        target, variable_labels, encoder.trap_area.scales, encoder.embed_options, tolerance, uniform
-    )
-    for layouts in route.stages(given):
+    scales, options = encoder.trap_area.scales, encoder.embed_options
+    finder = CouplingLayoutFinder(target, variable_labels, scales, options, tolerance, one_detuning)
+    for layouts in finder.stages(given):
         for embedding, weighting in layouts:
             try:
                 found = encoder.attempt(problem, weighting, embedding)
@@ -210,12 +213,14 @@ def _encode_as_mwis(
     *,
     kernelize: bool = False,
 ) -> Encoding:
-    """Return the best encoding of the problem's reduction, as an independent set problem.
+    """Return an encoding of the maximum weight independent set graph that a problem reduces to.
 
-    With one detuning for all atoms, a form of the problem with equal weights is tried too.
+    It is the first candidate that is accurate enough, or else the most accurate. With local
+    detuning, a given embedding is the only candidate. With one detuning for all atoms, a form of
+    the problem with equal weights is tried too. ``kernelize`` first shrinks the graph classically.
     """
     weighted = problem.kernelized() if kernelize else problem
-    if weighting is not _ONE_DETUNING:
+    if weighting is not _ONE_DETUNING_WEIGHTING:
         if len(weighted.reduction) + weighted.reduction.size() > _LARGE_GRAPH_SIZE:
             # The graph may fill the field of view, and a larger Δ/Ω shortens the spacing.
             scales = replace(
@@ -297,7 +302,8 @@ def _with_fitted_positions(encoder: Encoder, first: Encoding) -> Encoding:
     """
     if first.embedding.positions is None:
         return first
-    is_coarse = first.resolution > _COARSE_SHARE * first._target.largest_objective_coefficient
+    largest_coefficient = first._target.largest_objective_coefficient
+    is_coarse = first.resolution > _COARSE_RESOLUTION_SHARE * largest_coefficient
     # If the device is to hold as many repetitions as possible, the layout is kept.
     if first.meets_aim and (encoder.fills_device or not is_coarse):
         return first
@@ -336,7 +342,7 @@ def _with_weaker_tails(encoder: Encoder, first: Encoding) -> Iterator[Encoding]:
 def _one_detuning_candidates(
     encoder: Encoder, problem: Problem, unweighted: Problem | None, embedding: Embedding | None
 ) -> Iterator[Encoding]:
-    """Yield encodings without local detuning, with anchors at once if some weights are unequal.
+    """Yield encodings without local detuning. Unequal weights leave only those with anchors.
 
     Anchors are extra excited atoms that carry weights by their distances. ``unweighted`` is the
     problem in a form with equal weights, if it has one. "Uniform" means that atoms weigh the same.
@@ -367,7 +373,9 @@ def _uniform_then_anchored(
     may_anchor = encoder.compensate and encoder.trap_area.layout is None and not encoder.keep_sites
     has_weighted_form = not nx.utils.graphs_equal(problem.reduction, unweighted.reduction)
     try:
-        plain = encoder.with_uniform_layout().attempt(unweighted, _ONE_DETUNING, embedding)
+        plain = encoder.with_uniform_layout().attempt(
+            unweighted, _ONE_DETUNING_WEIGHTING, embedding
+        )
     except DoesNotFit as error:
         # Weights give a smaller graph, or smaller crossing gadgets if the graph needs any.
         fewest_atoms = error.atoms / _MAX_SHRINK_FACTOR_OF_WEIGHTED_CROSSINGS
@@ -395,15 +403,16 @@ def _uniform_then_anchored(
 
 
 def _best_with_anchors(encoder: Encoder, problem: Problem, embedding: Embedding | None) -> Encoding:
-    """Return the best encoding whose weights are carried by anchors: extra excited atoms.
+    """Return an encoding whose weights are carried by anchors: extra excited atoms.
 
-    It uses the given embedding, or else tries new ones: just one if tails are not to be cancelled.
+    It is the first candidate that is accurate enough, or else the most accurate. If the 1/r⁶ tails
+    are not to be cancelled, there is just one, on the given embedding or else on a new one.
     """
     if len(problem.reduction):
         why = "Without local detuning this needs anchors, which carry the weights by distance."
         _refuse_fixed_traps(encoder, why)
     if not encoder.compensate:
-        return encoder.attempt(problem, _ANCHORS, embedding)
+        return encoder.attempt(problem, _ANCHOR_WEIGHTING, embedding)
     return first_good_enough(_anchor_candidates(encoder, problem, embedding))
 
 
@@ -421,7 +430,7 @@ def _anchor_candidates(
         yield (first := _anchored_with_best_crossings(encoder, problem))
         yield from _with_space_for_anchors(encoder, first)
     else:
-        yield (first := encoder.attempt(problem, _ANCHORS, embedding))
+        yield (first := encoder.attempt(problem, _ANCHOR_WEIGHTING, embedding))
     # Only the search method "compact" can place atoms off the lattice.
     may_be_free = encoder.placement == "auto" and encoder.embed_options.method == "compact"
     if may_be_free and first.embedding.positions is None and _is_short_of_atoms(encoder, first):
@@ -462,6 +471,7 @@ def _with_space_for_anchors(encoder: Encoder, first: Encoding) -> Iterator[Encod
             return
         if wanted == len(spaced_vertices):
             continue
+        # `_replica()` forgets the user's settings and the layout's least spacing, so restore them.
         scales = encoder.trap_area.scales.with_least_spacing_for(last.embedding)
         last_atoms = replace(last._replica(), scales=scales)
         in_need = [v for v in vertices_by_need_of_anchor(last_atoms) if v not in spaced_vertices]
@@ -470,7 +480,7 @@ def _with_space_for_anchors(encoder: Encoder, first: Encoding) -> Iterator[Encod
             looser = _embed_with_space_beside(spaced_vertices, first.embedding, encoder)
             if looser is None:
                 continue
-            last = encoder.attempt(problem, _ANCHORS, looser)
+            last = encoder.attempt(problem, _ANCHOR_WEIGHTING, looser)
         except InputError:
             return
         yield replace(last, placement_reason=first.placement_reason)
@@ -483,13 +493,13 @@ def _anchored_with_best_crossings(encoder: Encoder, problem: Problem) -> Encodin
     of equal (uniform) weights is tried too, unless the user gave the gadgets. Of those whose ground
     state is near enough to the optimum, the one less sensitive to errors of position is preferred.
     """
-    found = [encoder.attempt(problem, _ANCHORS)]
+    found = [encoder.attempt(problem, _ANCHOR_WEIGHTING)]
     is_heavy = any(max(each.weights) > _MAX_GADGET_WEIGHT for each in found[0].embedding.gadgets)
     # Uniform crossings take more atoms, so they leave even fewer for anchors.
     is_hopeless = is_far_too_inaccurate(found[0]) and _is_short_of_atoms(encoder, found[0])
     if is_heavy and not (encoder.embed_options.gadgets or is_hopeless):
         with suppress(InputError):
-            found.append(encoder.with_uniform_layout().attempt(problem, _ANCHORS))
+            found.append(encoder.with_uniform_layout().attempt(problem, _ANCHOR_WEIGHTING))
     return first_good_enough(sorted(found, key=value_error_from_positions))
 
 
@@ -523,7 +533,7 @@ def _embeds_reduction(embedding: Embedding, problem: Problem) -> bool:
 
 
 def _refuse_fixed_traps(encoder: Encoder, why: str) -> None:
-    """Refuse a layout of traps that is fixed in advance. ``why`` says why the atoms must move."""
+    """Raise an error if the traps are fixed in advance. ``why`` says why the atoms must move."""
     if encoder.trap_area.layout is None:
         return
     device = encoder.trap_area.scales.limits.device

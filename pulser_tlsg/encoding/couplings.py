@@ -43,7 +43,7 @@ _MAX_DETUNING_IN_V = 2.5
 """In units of V. Stronger chains would freeze too early in the sweep."""
 _DETUNING_VARIANCE_WEIGHT = 1.5
 """The weight of unequal detunings, on a device whose errors grow with their range."""
-_SHORTEST_BOND, _CLOSEST_ROWS = 0.84, 0.535
+_SHORTEST_BOND_IN_SPACINGS, _CLOSEST_ROWS_IN_SPACINGS = 0.84, 0.535
 """V is lowered until the device allows bonds this short, and the rows of a crossing this close."""
 _USUAL_COUPLING_IN_V = 0.7
 """The usual size of the largest coupling, in V."""
@@ -85,15 +85,17 @@ class CouplingWeighting(Weighting):
         of the interaction across a bond. Detunings above what the device allows are clipped.
         """
         scales, energy, unit = replica.scales, replica.energy_model, replica.bond_interaction
-        uniform = replica.embedding.uniform
-        clipped = self.detunings.clip(max=_highest_detuning(scales, uniform) / unit)
+        one_detuning = replica.embedding.uniform
+        clipped = self.detunings.clip(max=_highest_detuning(scales, one_detuning) / unit)
         atom_detunings = (clipped * unit).round(9)  # This removes floating-point noise.
         energy_per_weight = self.energy_per_weight * unit
         global_detuning = float(atom_detunings.max())
-        if not uniform:
-            # The device cannot apply a very weak local detuning. Unless the user set the global
-            # one, it is raised so that even the highest atom needs the weakest that is possible.
+        if not one_detuning:
+            # Local detunings lower each atom from the global detuning, and a device has a weakest
+            # one that it can apply. Unless the user set the global detuning, it is put that far
+            # above the highest atom's, so that no atom needs a weaker one.
             global_detuning = scales.detuning or global_detuning + scales.least_local_detuning
+        # This is the error in a solution's weight if the atoms are misplaced by one bond length.
         weight_error_per_bond_length = _position_sensitivity(energy) / self.energy_per_weight
         return Detunings(
             amplitude=scales.preferred_amplitude,
@@ -109,7 +111,11 @@ class CouplingWeighting(Weighting):
     def matches_problem(
         self, replica: Replica, atom_weights: Floats, atom_detunings: Floats
     ) -> bool:
-        """Return whether a file's weights of atoms are proportional to its detunings, as fitted."""
+        """Return whether a saved file's atom weights are proportional to its atoms' detunings.
+
+        This weighting defines an atom's weight as its detuning over a common energy scale, so the
+        proportion must hold whatever the problem. Weights that are all 0 do not match.
+        """
         cross_products = atom_weights * atom_detunings.max(), atom_detunings * atom_weights.max()
         return bool(atom_weights.any() and np.allclose(*cross_products))
 
@@ -156,11 +162,13 @@ class CouplingWeighting(Weighting):
         # The fitted detunings are in units of V, so the highest allowed one bounds V.
         bond_interaction = min(wanted, highest / self.detunings.max())
         spacing = round_spacing(scales.spacing_at(bond_interaction), up=True)
-        # These are the device's rules in µm, with no bounds of our own on stretching the points.
-        rules = replace(scales.geometry_at(1.0), narrowest=0, widest=1e6)
-        least, most = rules.spacing_factor_range(points)  # the allowed spacings, in µm
+        # At a spacing of 1 µm, a factor on the spacing is itself a spacing in µm. The layout
+        # search's bounds on that factor are lifted, so that only the device's limits remain.
+        device_limits = replace(scales.geometry_at(1.0), narrowest=0, widest=1e6)
+        least_spacing, most_spacing = device_limits.spacing_factor_range(points)
         # Positions are rounded later, so 0.02 µm less spacing keeps them in the field of view.
-        return max(min(spacing, round_spacing(most - 0.02)), round_spacing(least, up=True))
+        spacing = min(spacing, round_spacing(most_spacing - 0.02))
+        return max(spacing, round_spacing(least_spacing, up=True))
 
 
 class _FittedLayout(NamedTuple):
@@ -171,12 +179,13 @@ class _FittedLayout(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class CouplingRoute:
-    """The way from a target to its layouts on one device.
+class CouplingLayoutFinder:
+    """The search for layouts on one device whose distances carry a target's couplings.
 
     Attributes:
         variable_labels: The names of the target's variables, which become the embeddings' vertices.
         weight_tolerance: The most weight that the fit should lose.
+        one_detuning: Whether all atoms must share one detuning.
     """
 
     target: Target
@@ -184,7 +193,7 @@ class CouplingRoute:
     scales: Scales
     embed_options: EmbedOptions
     weight_tolerance: float
-    uniform: bool
+    one_detuning: bool
 
     def stages(self, given: Embedding | None) -> Iterator[Iterator[_FittedLayout]]:
         """Yield for each stage of the search an iterator of its layouts, the best first.
@@ -202,7 +211,7 @@ class CouplingRoute:
 
         search, start = self._layout_search, None
         # Gadgets need local detuning, so a layout that has some is no start for a uniform one.
-        if given is not None and not (self.uniform and given.gadgets):
+        if given is not None and not (self.one_detuning and given.gadgets):
             yield self._with_new_detunings_only(given)
             start = as_draft(given, self.variable_labels)
         drafts = search.without_growth(start)
@@ -255,18 +264,19 @@ class CouplingRoute:
             couplings[u, v] = couplings[v, u] = -weight / largest
         tolerance = min(self.weight_tolerance / largest, 2.0)
         task = CouplingTask(
-            -target.weights / largest, couplings, target.adjacency, tolerance, self.uniform
+            -target.weights / largest, couplings, target.adjacency, tolerance, self.one_detuning
         )
+        # The device's limits on distances are checked at the least spacing that a layout may get.
         geometry = self.scales.geometry_at(self.scales.spacing_at(self._max_bond_interaction))
         return CoupledSearch(task, geometry, self.embed_options.effort, self.embed_options.seed)
 
     def _is_within_tolerance(self, layout: _FittedLayout) -> bool:
         """Return whether a layout's energies follow the states' values, at some energy scale.
 
-        The error is the range of energy plus scaled value over the states that may be optimal: all
-        of them, or a sample. A test of the ground state alone could pass a poor fit by luck. The
-        scale is the energy per unit of weight. Another may suit better than the fit intended, so a
-        grid of 41 scales from 0.5 to 1.5 times that one is tried.
+        The scale is the energy per unit of weight. In a perfect fit, energy + scale·value is the
+        same in every state. The error is the range of that sum, in units of weight, over all or a
+        sample of the states that may be optimal. Another scale may suit better than the intended
+        one, so a grid of 41 scales from 0.5 to 1.5 times the intended one is tried.
         """
         (embedding, weighting), target = layout, self.target
         if (states := target.conflict_free_states) is None:  # They are too many to list.
@@ -285,10 +295,11 @@ class CouplingRoute:
         """
         # The least and the largest factor on the spacing at which the device takes the atoms.
         least, most = self._layout_search.geometry.spacing_factor_range(given.points)
+        fits_device = least <= most
         is_same = (
             given.vertices == self.variable_labels and list(given.edges) == self.target.conflicts
         )
-        if is_same and not (self.uniform or given.uniform) and least <= most:
+        if is_same and not (self.one_detuning or given.uniform) and fits_device:
             energy = Energy(self.target, LogicalLayout(given), given.points)
             # This is the energy of a unit of weight, in units of a bond's interaction V. If no
             # positive one fits the distances, the largest coupling gets its usual share of V.
@@ -327,11 +338,11 @@ class CouplingRoute:
         best = _best_annealing_interaction(
             self.scales, atoms_in_longest_chain(energy.layout.embedding)
         )
-        # This is V in rad/µs, which a user's spacing fixes.
+        # This is V in rad/µs. If the user set the spacing, V is fixed, however well it anneals.
         bond_interaction = self._max_bond_interaction
         if not self.scales.spacing:
             bond_interaction = min(bond_interaction, best)
-        highest = _highest_detuning(self.scales, self.uniform) / bond_interaction
+        highest = _highest_detuning(self.scales, self.one_detuning) / bond_interaction
         # Where the errors of local detuning grow with its range, unequal detunings are penalised.
         is_imprecise = self.scales.limits.has_imprecise_local_detuning
         fit = FinalFit(
@@ -350,7 +361,10 @@ class CouplingRoute:
 
     @cached_property
     def _largest_coupling_weight(self) -> float:
-        """The largest size of a coupling in units of weight, with conflicts as couplings too."""
+        """The largest absolute coefficient of a product of two variables, in units of weight.
+
+        A conflict, a pair that must not both be chosen, counts as the coupling that enforces it.
+        """
         couplings, of_conflicts = self.target.couplings, self.target.conflict_couplings
         return max(map(abs, (*couplings.values(), *of_conflicts.values())))
 
@@ -358,20 +372,23 @@ class CouplingRoute:
     def _max_bond_interaction(self) -> float:
         """The largest interaction V across a bond that a layout may get, in rad/µs.
 
-        The search keeps the device's rules at the spacing of this V. Heavy weights lower it, so
-        that their detunings stay within the device's range.
+        A bond is a pair of atoms that blockade each other. If the user set the spacing, that fixes
+        V. Otherwise V is the least of three limits: the V that anneals best, the largest at which
+        the device can place the atoms, and the largest at which it can reach their detunings.
         """
         scales = self.scales
-        if scales.spacing:
-            return scales.blockade_energy(scales.spacing)
+        if user_spacing := scales.spacing:
+            return scales.blockade_energy(user_spacing)
         # A variable's detuning is about the most that choosing it can gain. That gain is measured
-        # in largest couplings, and such a coupling usually gets a fixed share of V.
+        # in largest couplings, and such a coupling usually gets a fixed share of V. The gain counts
+        # as at least one coupling, so that the limit stays finite if no variable gains anything.
         largest_gain = abs(self.target.max_value_gains).max() / self._largest_coupling_weight
         detuning_per_bond_interaction = _USUAL_COUPLING_IN_V * max(largest_gain, 1.0)
-        in_range = _highest_detuning(scales, self.uniform) / detuning_per_bond_interaction
+        highest_detuning = _highest_detuning(scales, self.one_detuning)
+        limit_from_detuning = highest_detuning / detuning_per_bond_interaction
         # Chains of one atom anneal best at the largest V, so this bounds the V of every layout.
         best = _best_annealing_interaction(scales, chain_atoms=1)
-        return float(min(best, _largest_placeable_interaction(scales), in_range))
+        return float(min(best, _largest_placeable_interaction(scales), limit_from_detuning))
 
 
 def _best_annealing_interaction(scales: Scales, chain_atoms: int) -> float:
@@ -391,17 +408,17 @@ def _largest_placeable_interaction(scales: Scales) -> float:
     A larger V means a smaller spacing, at which a layout's shortest bonds or closest rows would be
     nearer than the device can place atoms.
     """
-    # At a spacing of 1 µm, the rules' distances are in µm.
-    rules = scales.geometry_at(1.0)
-    return scales.blockade_energy(
-        max(rules.least_distance / _SHORTEST_BOND, rules.row_gap / _CLOSEST_ROWS)
-    )
+    # The device's limits are given in spacings, so at a spacing of 1 µm they are in µm.
+    limits_um = scales.geometry_at(1.0)
+    spacing_for_bonds = limits_um.least_distance / _SHORTEST_BOND_IN_SPACINGS
+    spacing_for_rows = limits_um.row_gap / _CLOSEST_ROWS_IN_SPACINGS
+    return scales.blockade_energy(max(spacing_for_bonds, spacing_for_rows))
 
 
-def _highest_detuning(scales: Scales, uniform: bool) -> float:
+def _highest_detuning(scales: Scales, one_detuning: bool) -> float:
     """Return the highest detuning that an atom may see, in rad/µs.
 
-    In a ``uniform`` layout all atoms see the global detuning. In any other, local detunings lower
+    With ``one_detuning``, all atoms see the global detuning. Otherwise local detunings lower
     it for each atom, and the device cannot apply a very weak one. So every atom is lowered by at
     least the weakest one possible, or by half the global detuning if that is less.
     """
@@ -409,7 +426,7 @@ def _highest_detuning(scales: Scales, uniform: bool) -> float:
     # keeps their sum within the device's limit.
     default = min(USABLE_SHARE_OF_MAX_DETUNING * scales.limits.max_detuning, scales.detuning_cap)
     global_detuning = scales.detuning or default  # The user may have set it.
-    if uniform:
+    if one_detuning:
         return global_detuning
     return max(global_detuning - scales.least_local_detuning, global_detuning / 2)
 
@@ -423,7 +440,8 @@ def _best_fitting_energy_per_weight(energy: Energy) -> float:
     stands for the product of its two variables, as in a crossing gadget.
     """
     crosstalk, couplings = energy.tail_polynomial.crosstalk.toarray(), energy.target.couplings
-    carried = [pair for pair in couplings if frozenset(pair) not in energy.layout.terms]
+    products_with_atoms = energy.layout.terms
+    carried = [pair for pair in couplings if frozenset(pair) not in products_with_atoms]
     overlap = -sum(crosstalk[pair] * couplings[pair] for pair in carried)
     return max(float(overlap), 0.0) / (sum(couplings[pair] ** 2 for pair in carried) or 1.0)
 
@@ -459,7 +477,7 @@ def _position_sensitivity(energy: Energy) -> float:
 
 
 def has_same_variables(embedding: Embedding, coupled: Problem) -> bool:
-    """Return whether a layout with couplings has a model's variables, but for fixed spins.
+    """Return whether a layout has the variables of a quadratic model, apart from fixed spins.
 
     A component without fields is symmetric under a flip of all spins, so one of its spins is fixed
     and gets no atoms. The layout may come from other coefficients, which fixed other spins. So it
@@ -468,6 +486,7 @@ def has_same_variables(embedding: Embedding, coupled: Problem) -> bool:
     reduction = coupled._encoded_reduction
     need_atoms, have_atoms = set(reduction.graph), set(embedding.vertices)
     components = nx.number_connected_components(nx.Graph((u, v) for u, v, _ in reduction.couplings))
-    fixed_spins = max(coupled._bit_count - len(need_atoms), 0)
+    model_variable_count = coupled._bit_count
+    fixed_spins = max(model_variable_count - len(need_atoms), 0)
     missing, extra = need_atoms - have_atoms, have_atoms - need_atoms
     return len(missing) <= components and len(extra) <= fixed_spins

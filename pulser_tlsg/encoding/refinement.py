@@ -34,7 +34,7 @@ _MAX_BOND_ENERGY, _INNER_ATOM_DETUNING, _PIN_DETUNING = 1.8, 1.65, 0.5
 """At the start: the most that a bond counts, and what a crossing gives its inner atoms and pins."""
 _AMPLITUDE_AT_FREEZING = 0.7
 """Ω at about the time when long chains freeze."""
-_HARMLESS_SHRINKAGE = 0.17
+_HARMLESS_GAP_SHRINKAGE = 0.17
 """The share by which the light shifts shrink all differences of energy alike."""
 _LEAST_CLUSTER_INTERACTION = 0.2
 """In the light shifts, a weaker interaction acts only as a fixed field."""
@@ -69,8 +69,11 @@ class LocalDefects(NamedTuple):
 
         A defect, such as a broken chain, can be undone by any of several flips of groups of atoms.
         Each flip is applied in reverse to the legal occupations of random states of the variables.
-        Among the results that change the same atoms, only the one that costs least is kept. Its
-        energy is the change of occupations times the field midway, so those two are stored.
+        Among the results that change the same atoms, only the one that costs least is kept.
+
+        Atoms of mutually exclusive variables repel so much that any defect removing one would seem
+        to gain. So their interaction is capped near the penalty that enforces the exclusion, which
+        ``energy_per_weight`` converts to an energy. The caps are returned for later costs too.
         """
         embedding, points = energy.layout.embedding, energy.points_with_anchors
         caps = _caps_on_conflict_interactions(energy, energy_per_weight)
@@ -81,7 +84,7 @@ class LocalDefects(NamedTuple):
         hash_keys = np.random.default_rng(0).integers(1, 1 << 40, len(points))
         changes, starts, labels = [legal[:0]], [legal[:0]], list[tuple[int, int]]()
         for defect, flips in enumerate(local_defects(embedding, states, legal)):
-            # `rows` selects the legal states that the flip leads to, from the `broken` ones.
+            # `rows` selects the legal states that have a `broken` form, which the flip mends.
             for flip, (rows, broken) in enumerate(flips):
                 change = broken - legal[rows]
                 by_cost = np.argsort((change * fields[rows]).sum(axis=1), kind="stable")
@@ -89,13 +92,16 @@ class LocalDefects(NamedTuple):
                 changes.append(change[cheapest])
                 starts.append(legal[rows][cheapest])
                 labels += [(defect, flip)] * len(cheapest)
-        change = np.vstack(changes)
         defect_of_row, flip_of_row = np.array(labels, np.intp).reshape(-1, 2).T
-        transitions = Transitions(change, midpoint_occupation=np.vstack(starts) + change / 2)
+        before = np.vstack(starts)
+        transitions = Transitions.between(before, before + np.vstack(changes))
         return cls(transitions, defect_of_row, flip_of_row, caps)
 
     def costs(self, pair_energies: Floats, detunings: Floats) -> Floats:
-        """Return the energy of each transition to a defective state, with interactions capped."""
+        """Return the energy of each state with a defect (say, a broken chain) above its mended one.
+
+        The huge repulsion of mutually exclusive variables is capped, as it would swamp the result.
+        """
         capped = np.minimum(pair_energies, self.interaction_caps)
         return self.transitions.energies(capped, detunings)
 
@@ -255,8 +261,8 @@ class FinalFit:
     def _fitted_states(self) -> States:
         """The rows of the variables' bits that the fit uses: all allowed ones, or a sample.
 
-        A row is allowed if it sets no two variables in conflict. The sample is of pairs of rows
-        that differ by a flip.
+        A row is allowed if it chooses no two mutually exclusive variables. The sample is of pairs
+        of rows that differ by a flip, so each draw gives two rows.
         """
         target = self.energy.target
         states = target.conflict_free_states
@@ -271,7 +277,7 @@ class FinalFit:
         return self.energy.occupations_with_anchors(self._fitted_states)
 
     @cached_property
-    def _scaled_values(self) -> Floats:
+    def _value_energies(self) -> Floats:
         """The objective's value in each fitted state, as an energy, with the mean subtracted."""
         values = self.energy_per_weight * self.energy.target.value(self._fitted_states)
         return np.asarray(values - values.mean())
@@ -330,7 +336,7 @@ class FinalFit:
         points = _points_in(unknowns)
         pair_energies, detunings = _interactions_and_detunings_in(unknowns)
         legal = Transitions.from_empty_state(self._legal_occupations)
-        errors = legal.energies(pair_energies, detunings) + self._scaled_values
+        errors = legal.energies(pair_energies, detunings) + self._value_energies
         yield _variance_residuals(constraint_weight * _STRICT_WEIGHT, errors, legal.slopes(points))
         # The unknowns should stay near their starting values.
         weights = np.repeat([_POSITION_CHANGE_WEIGHT] * 2 + [_DETUNING_CHANGE_WEIGHT], len(points))
@@ -351,8 +357,8 @@ class FinalFit:
     ) -> Iterator[_Residuals]:
         """Yield how far the detunings lie from their mean, above the highest wanted, and below 0.
 
-        ``constraint_weight`` is a penalty factor on the two bounds. For the upper one it stops at
-        1, since too high a detuning only forces a lower energy scale.
+        Unequal detunings add errors on some devices. ``constraint_weight`` is a penalty factor on
+        the bounds. For the upper one it stops at 1, as exceeding it only lowers the energy scale.
         """
         size = len(detunings)
         slopes = np.eye(3 * size)[-size:]  # The unknowns are all x, all y and all detunings.
@@ -372,14 +378,14 @@ class FinalFit:
         occupations = self._legal_occupations[sample]
         shifts, slopes = light_shifts(occupations, points, detunings, _AMPLITUDE_AT_FREEZING)
         # Shifts in proportion to the objective's values shrink all gaps alike, which is allowed.
-        excess = shifts - _HARMLESS_SHRINKAGE * self._scaled_values[sample]
+        excess = shifts - _HARMLESS_GAP_SHRINKAGE * self._value_energies[sample]
         return _variance_residuals(_LIGHT_SHIFT_WEIGHT, excess, slopes)
 
     def _distance_violations(self, unknowns: Floats) -> tuple[Floats, Floats]:
-        """Return by how much distances and gaps between rows miss their bounds, and the slopes.
+        """Return by how much the atoms' distances miss their bounds, signed, and the derivatives.
 
-        Each violation is signed, and has a row of slopes in all x, all y and all detunings. Points
-        in the plane are complex numbers here.
+        Some devices also need a least gap between rows, the groups of atoms that share a y. The
+        derivatives are in the unknowns: all x, all y and all detunings. Points are complex numbers.
         """
         x, y, _ = unknowns.reshape(3, -1)
         apart = (x + 1j * y)[:, None] - (x + 1j * y)
@@ -407,9 +413,9 @@ def _defect_margin_residuals(
 ) -> Iterator[_Residuals]:
     """Yield by how much defects, such as broken chains, cost less energy than they should.
 
-    There is a wanted cost with a small weight, and a lower floor. The floor's weight grows with
-    ``constraint_weight``, the penalty factor that each stage of the fit raises, but only up to a
-    limit. So in the end it gives way to the fit's other constraints, whose weights have none.
+    Falling below the wanted cost has a small fixed weight. Falling below a lower cost, the floor,
+    has a weight that grows with ``constraint_weight``, which each stage of the fit raises. That
+    growth is capped, so that in the end the floor gives way to the fit's hard constraints.
     """
     costs = defects.costs(pair_energies, detunings)
     # In those costs, each pair's interaction is clipped at its cap. A clipped one has no slope.
@@ -449,25 +455,26 @@ def _random_states(variables: int) -> States:
 def _mean_field_detunings(energy: Energy) -> Floats:
     """Return starting detunings that cancel the mean interaction that each atom feels.
 
-    An atom of a chain is excited half of the time, and each of a crossing's four inner atoms a
-    quarter. Pairs between mutually exclusive variables are left out, and so are the bonds
-    (blockaded pairs) of inner atoms. For those, each crossing adds fixed detunings to its inner
-    atoms and to its pins, where the chains enter it.
+    An atom of a chain is excited half of the time, and each of a crossing gadget's four inner atoms
+    a quarter. Pairs between mutually exclusive variables are left out, and so are the bonds
+    (blockaded pairs) of inner atoms. In their place, each crossing adds fixed detunings to its
+    inner atoms and its pins, where chains enter. Energies are in units of the weakest bond allowed.
     """
     embedding, pairs = energy.layout.embedding, interactions(energy.points)
-    means = np.full(len(pairs), 0.5)
+    mean_occupations = np.full(len(pairs), 0.5)
     for u, v in embedding.edges:
         ours, theirs = (list(embedding.chains[each].copies) for each in (u, v))
         pairs[np.ix_(ours, theirs)] = pairs[np.ix_(theirs, ours)] = 0
     for_crossings = np.zeros(len(pairs))
     for gadget in embedding.gadgets:
         inner, pins = list(gadget.atoms[:4]), list(gadget.pins)
-        # An interaction of 1 or more is a bond.
-        pairs[np.ix_(inner, gadget.atoms)] *= pairs[np.ix_(inner, gadget.atoms)] < 1
-        pairs[:, inner], means[inner] = pairs[inner].T, 0.25
+        is_unbonded = pairs[np.ix_(inner, gadget.atoms)] < 1
+        pairs[np.ix_(inner, gadget.atoms)] *= is_unbonded
+        pairs[:, inner] = pairs[inner].T  # This keeps the matrix symmetric.
+        mean_occupations[inner] = 0.25
         for_crossings[inner] += _INNER_ATOM_DETUNING
         for_crossings[pins] += _PIN_DETUNING
-    return np.asarray(for_crossings + pairs.clip(max=_MAX_BOND_ENERGY) @ means)
+    return np.asarray(for_crossings + pairs.clip(max=_MAX_BOND_ENERGY) @ mean_occupations)
 
 
 def light_shifts(
@@ -483,14 +490,15 @@ def light_shifts(
     pairs, directions = interactions(points), 1 - 2 * occupations
     flip_costs = directions * (occupations @ pairs - detunings)
     # The derivative of a shift in the cost of a flip is the population of the flipped state.
-    alone, flipped_alone = _shift_of_atom(flip_costs, amplitude)
+    atom_shifts, flipped_alone = _shift_of_atom(flip_costs, amplitude)
 
     first, second = np.nonzero(np.triu(pairs) > _LEAST_CLUSTER_INTERACTION)
     signs = directions[:, first] * directions[:, second]
     both = flip_costs[:, first] + flip_costs[:, second] + signs * pairs[first, second]
     levels = np.array([np.zeros_like(both), flip_costs[:, first], flip_costs[:, second], both])
-    together, (_, only_first, only_second, flipped_both) = _shift_of_pair(levels, amplitude)
-    shifts = alone.sum(axis=1) + (together - alone[:, first] - alone[:, second]).sum(axis=1)
+    pair_shifts, (_, only_first, only_second, flipped_both) = _shift_of_pair(levels, amplitude)
+    pair_corrections = pair_shifts - atom_shifts[:, first] - atom_shifts[:, second]
+    shifts = atom_shifts.sum(axis=1) + pair_corrections.sum(axis=1)
 
     # By the Hellmann–Feynman theorem, each level's slope counts with its change of population.
     # `flipped` sums that change for each atom: its own, and a correction from each of its pairs.
@@ -501,10 +509,8 @@ def light_shifts(
     changes = flipped * directions
     slopes = Transitions(occupation_change=changes, midpoint_occupation=occupations).slopes(points)
     # With one atom as the change and the other as the midpoint, that gives the slopes of their V.
-    of_pairs = Transitions(
-        occupation_change=is_first, midpoint_occupation=is_second
-    ).position_slopes(points)
-    slopes[:, : 2 * len(points)] += (flipped_both * signs) @ of_pairs
+    pair_terms = Transitions(occupation_change=is_first, midpoint_occupation=is_second)
+    slopes[:, : 2 * len(points)] += (flipped_both * signs) @ pair_terms.position_slopes(points)
     return shifts, slopes
 
 

@@ -165,7 +165,11 @@ class Target:
 
     @cached_property
     def common_step(self) -> float:
-        """The largest step of which every value is a multiple, or 0 if there is none."""
+        """The greatest common divisor of all weights and couplings, or 0 if it is too fine to find.
+
+        Each is written as a fraction of the largest. The least common multiple of the denominators
+        is the number of steps in the largest. Every value of the objective is a multiple of a step.
+        """
         largest, steps = self.largest_coefficient, 1
         for size in self._absolute_coefficients:
             ratio = Fraction(size / largest).limit_denominator(_MAX_COMMON_STEPS)
@@ -187,7 +191,7 @@ class Target:
 
     @cached_property
     def adjacency(self) -> Mask:
-        """The adjacency matrix of the conflicts."""
+        """The adjacency matrix of the pairs of variables that cannot both be chosen."""
         return adjacency_matrix(len(self), self.conflicts)
 
     @cached_property
@@ -209,8 +213,9 @@ class Target:
     def conflict_coupling(self, u: int, v: int) -> float:
         """Return the negative coupling that is strong enough to act as a conflict of two variables.
 
-        Its size exceeds the most that dropping the less valuable of the two can lose, by a margin
-        that never vanishes.
+        A conflict forbids choosing both. The coupling's size exceeds the most that dropping the
+        less valuable of the two can lose, so that dropping it always pays. The margin is a share of
+        that loss, or of a typical weight if that is more, so it is never 0.
         """
         gain = max(min(self.max_value_gains[u], self.max_value_gains[v]), 0.0)
         return -float(gain + _CONFLICT_PENALTY_MARGIN * max(gain, self._mean_absolute_weight))
@@ -257,7 +262,8 @@ class Target:
 
         The flipped variable cycles through all of them. If it is switched on, those in conflict
         with it are switched off. Variables that never lower the value are then added where they
-        fit. The third array marks the flips that switch off a variable of that kind.
+        fit, but only after a switch on. The third array marks the flips that switch off a variable
+        that never lowers the value.
         """
         rng = np.random.default_rng(seed)
         starts = self.draw_states(count, rng)
@@ -282,7 +288,11 @@ class Target:
 
     @cached_property
     def _mean_absolute_weight(self) -> float:
-        """The mean size of the variables' weights and largest possible gains, which is never 0."""
+        """A typical size of a weight, which is never 0, so that it can set the scale of a margin.
+
+        It is the mean absolute value of the weights and of the most that each variable can gain
+        with its couplings. If that is 0, the largest coefficient stands in, or else 1.
+        """
         return (
             float(np.abs([self.weights, self.max_value_gains]).mean())
             or self.largest_coefficient
@@ -321,11 +331,12 @@ def default_aim(problem: Problem) -> float:
     """Return the resolution that `encode` aims for by default, in the problem's value.
 
     The resolution is the most by which the ground state may miss the optimum. The aim is just below
-    one step of the values, or 2% of their range if that is more. The range is estimated from the
-    mean and the spread of random solutions. Their extremes could give the optimum away.
+    the least amount by which any solution can miss it (one step), or 2% of the range of values if
+    that is more, to three digits. The range is estimated as the mean ± one standard deviation of
+    random solutions. Their best value is not used, since the encoder must not search for optima.
     """
     if not len(problem.reduction):
-        return math.inf
+        return math.inf  # The problem was solved classically, so any resolution will do.
     target = Target.of(with_mwis_reduction(problem))
     step = least_value_step(problem) * (1 - 1e-6)  # A miss of less than one step is no miss.
     # The sum of all coefficients bounds the range, and may show without sampling that it is small.

@@ -79,7 +79,7 @@ class Replica:
         points = self.positions
         if self.scales.limits.has_rectangular_field:
             return np.asarray(points - (points.min(axis=0) + points.max(axis=0)) / 2)
-        centre = enclosing_circle(points)[0]
+        centre = enclosing_circle(points)[0]  # as the complex number x + iy
         return points - (centre.real, centre.imag)
 
     @property
@@ -109,7 +109,10 @@ class Replica:
         return Energy(self.target, self.logical_layout, points, anchors)
 
     def estimated_error(self, detunings: Floats, energy_per_weight: float) -> float:
-        """Estimate the most energy by which a wrong readout can be favoured. All is in rad/µs."""
+        """Estimate the most energy by which these detunings can favour a wrong solution.
+
+        The arguments and the result are in rad/µs. The model's unit is a bond's interaction.
+        """
         unit = self.bond_interaction
         return unit * self.energy_model.estimated_error(detunings / unit, energy_per_weight / unit)
 
@@ -179,7 +182,7 @@ class Detunings(NamedTuple):
 
     @property
     def weight_error(self) -> float:
-        """An estimate of the most weight by which a wrong readout can be favoured."""
+        """An estimate of the most by which a wrong solution is favoured, in units of weight."""
         return self.energy_error / self.energy_per_weight
 
 
@@ -204,7 +207,7 @@ class Weighting(ABC):
     ) -> Iterator[Detunings]:
         """Yield other detunings to try if the ``first`` may miss the optimum; by default none.
 
-        ``unresolved_energy`` is ħ/T for the longest sequence, in rad/µs.
+        ``unresolved_energy`` is ħ/T in rad/µs, the least gap that the longest sequence resolves.
         """
         return iter(())
 
@@ -245,9 +248,10 @@ class _LocalWeighting(Weighting):
 
     @abstractmethod
     def ideal_weights(self, replica: Replica) -> tuple[Floats, float]:
-        """Return each atom's weight under a perfect blockade, and their unit.
+        """Return each atom's weight under a perfect blockade, and a conversion factor.
 
-        The unit is what an excited chain gains for each unit of its vertex's weight.
+        Each vertex is a chain of atoms. The factor is the atom weight that choosing the vertex
+        gains, divided by the vertex's own weight.
         """
 
     def choose_detunings(self, replica: Replica) -> Detunings:
@@ -274,6 +278,8 @@ class _LocalWeighting(Weighting):
         for highest in (detuning, detuning - least_local):
             final, per_atom_weight = self._detunings_up_to(highest, replica, atom_weights, offsets)
             final = _with_rounded_local_parts(final, detuning)
+            # An atom between this and the global detuning needs too weak a local detuning. The
+            # last term allows for the rounding.
             highest_with_local = detuning - least_local + 10.0**-_DETUNING_DECIMALS
             is_local_too_weak = (highest_with_local < final) & (final < detuning)
             if not is_local_too_weak.any():
@@ -295,8 +301,9 @@ class _LocalWeighting(Weighting):
     ) -> tuple[Floats, float]:
         """Return detunings up to ``highest`` for the atoms' weights, and the energy per weight.
 
-        All three are in rad/µs. The ``offsets``, if given, are what each detuning needs to cancel
-        the 1/r⁶ tails. They and the fit that adds them are in units of a bond's interaction.
+        ``highest`` and both results are in rad/µs. Without ``offsets``, the detunings are in
+        proportion to the weights. The offsets are what each detuning needs to cancel the 1/r⁶
+        tails. They and the fit that adds them are in units of the interaction across a bond.
         """
         if offsets is None:
             return atom_weights * highest / atom_weights.max(), highest / atom_weights.max()
@@ -325,9 +332,10 @@ class ChainWeighting(_LocalWeighting):
     ) -> Iterator[Detunings]:
         """Yield detunings that minimise the worst error in energy, starting from the ``first``.
 
-        There are none if the tails stay uncompensated, or the rows of a gadget's truth table must
-        tie. ``unresolved_energy`` is ħ/T for the longest sequence, in rad/µs. The fit works in
-        units of the blockade, the interaction across the longest bond.
+        Nothing is yielded if the 1/r⁶ tails are not to be cancelled, or if some states must get
+        equal energies, as the rows of a gadget's truth table must. ``unresolved_energy`` is ħ/T in
+        rad/µs, the least gap that the device's longest sequence can resolve. The fit works in units
+        of the interaction across the longest bond.
         """
         if not replica.compensate or replica.target.tied_states is not None:
             return
@@ -355,7 +363,7 @@ class ChainWeighting(_LocalWeighting):
 
 
 class PaperWeighting(_LocalWeighting):
-    """The paper's weights, for comparison. They are changed only where a break would gain."""
+    """The weights of Pan, Zhou, Lu and Liu, for comparison. They change only if a break gains."""
 
     name = "paper"
     weight_change_penalty = 2.0
@@ -379,8 +387,9 @@ class PaperWeighting(_LocalWeighting):
     def matches_problem(
         self, replica: Replica, atom_weights: Floats, atom_detunings: Floats
     ) -> bool:
-        """Return whether the atoms' weights are those of Pan, Zhou, Lu and Liu's construction."""
-        return np.allclose(atom_weights, self.ideal_weights(replica)[0], rtol=1e-9, atol=0)
+        """Return whether a file's atom weights equal those computed again from its problem."""
+        expected_weights, _ = self.ideal_weights(replica)
+        return np.allclose(atom_weights, expected_weights, rtol=1e-9, atol=0)
 
 
 class UniformWeighting(Weighting):
@@ -412,7 +421,11 @@ class UniformWeighting(Weighting):
 
 
 def _with_rounded_local_parts(atom_detunings: Floats, global_detuning: float) -> Floats:
-    """Return the atoms' detunings, rounded in their distance below the global one."""
+    """Return the atoms' detunings, each rounded in its distance below the global detuning.
+
+    That distance is the atom's local detuning, and rounding keeps floating-point noise from
+    counting as one. The results are clipped to lie between 0 and the global detuning.
+    """
     return np.clip(
         global_detuning - np.round(global_detuning - atom_detunings, _DETUNING_DECIMALS),
         0,
@@ -463,8 +476,9 @@ def chain_weights(embedding: Embedding, weights: Sequence[float]) -> Floats:
         atom_weights[list(chain.copies)] = strength
         atom_weights[chain.copies[0]] = weight
     for joint in embedding.joints:
-        # Each state of a joint gives a condition that is linear in the vertices' weights. So these
-        # are sliced into levels, each is solved as a case of weights 0 and 1, and all are summed.
+        # The conditions on a joint are linear in the vertices' weights, so solutions can be added.
+        # The weights are split into layers: weights (5, 2) are 2·(1, 1) + 3·(1, 0). Each layer is
+        # solved for weights of 0 and 1, and counts with its thickness.
         levels = sorted({0.0, *(strengths[vertex] for vertex in joint.vertices)})
         for below, level in pairwise(levels):
             heavy = tuple(strengths[vertex] >= level for vertex in joint.vertices)
@@ -517,4 +531,6 @@ def _allowed_gain(state: int, pin_masks: Sequence[int]) -> int:
     vertex of weight 1. The vertex may earn that weight only if all of them are excited, or else
     breaking its chain would pay. Each excited pin already weighs 1, so that is subtracted.
     """
-    return sum((state & pins == pins) - (state & pins).bit_count() for pins in pin_masks)
+    chosen_vertices = sum(state & pins == pins for pins in pin_masks)
+    excited_pins = sum((state & pins).bit_count() for pins in pin_masks)
+    return chosen_vertices - excited_pins

@@ -186,10 +186,10 @@ def _simple_graph(file: InputFile, parsed: ParsedGraph, *, uses_edge_weights: bo
         if any((v, u) not in arcs for u, v in arcs):
             file.warn("the graph is directed. The directions of its edges were dropped.")
     if len(edges) > distinct and (uses_edge_weights or any(weight for _, _, weight in edges)):
-        sums, repeated = _merge_repeats(graph, parsed)
-        if sums:  # They come last, so they replace the repeats.
+        summed_edges, repeated = _merge_repeats(graph, parsed)
+        if summed_edges:  # Of repeated edges the graph keeps the last, so the sums are appended.
             graph = _frozen_graph_of(
-                ParsedGraph(parsed.vertices, [*edges, *sums], positions=parsed.positions)
+                ParsedGraph(parsed.vertices, [*edges, *summed_edges], positions=parsed.positions)
             )
         if repeated and uses_edge_weights:
             rule = "Repeats add up, but the same weight in both directions counts once."

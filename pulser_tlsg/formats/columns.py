@@ -209,10 +209,10 @@ class Records:
     def drop_lone_remarks(self, *, lone_cell_may_be_vertex: bool) -> None:
         """Drop the rows that are a lone cell of free text, such as a footer, with a warning.
 
-        A number, or a name that occurs in a longer row, is no remark. A cell made of several such
-        is refused, as a row with the wrong delimiter. If a ``lone_cell_may_be_vertex``, it is
-        dropped only if it shows two signs of free text and has no known name among its words.
-        Otherwise it stays, with a warning if it shows any sign.
+        A number, or a name that occurs in a longer row, is no remark. A cell of several numbers or
+        such names is refused, as a row with the wrong delimiter. With ``lone_cell_may_be_vertex``,
+        a cell is dropped only if it shows two signs of being a caption and has no known name among
+        its words. Otherwise it stays as a vertex, with a warning if it shows any such sign.
         """
         if 1 not in self.row_widths:
             return
@@ -405,7 +405,7 @@ def _header_by_shape(table: Table) -> tuple[Row | None, int]:
     the data and, where spaces separate the cells, stands directly above them.
     """
     rows, is_numeric, is_spaced = table.rows, table.column_is_numeric, table.delimiter == " "
-    if _has_numbered_header(table):
+    if _first_row_numbers_columns(table):  # The one header without words is pandas' "0,1,2".
         return rows[0], 1
     start, width = 0, len(is_numeric)
     sample = (row.cells for row in rows[1:SAMPLE_ROWS] if table.has_shape_of_data(row.cells))
@@ -416,6 +416,7 @@ def _header_by_shape(table: Table) -> tuple[Row | None, int]:
             c for c in itertools.compress(cells, is_numeric) if c.lower() not in MISSING_VALUES
         ]
         are_words = over_numbers and all(cell and not is_number(cell) for cell in over_numbers)
+        # Two words may be an edge, even if the other rows have one cell.
         is_wider = is_spaced and len(cells) > max(width, 2)
         # A row of data with extra cells would start with a number, or have one as its first extra.
         is_sentence = is_wider and not (is_number(cells[0]) or is_number(cells[width]))
@@ -423,13 +424,13 @@ def _header_by_shape(table: Table) -> tuple[Row | None, int]:
             start = index + 1
         elif table.has_shape_of_data(cells):
             break
-    is_apart = is_spaced and rows[start].line > rows[start - 1].line + 1
-    if start and len(rows[start - 1].cells) == width and not is_apart:
+    has_gap_above_data = is_spaced and rows[start].line > rows[start - 1].line + 1
+    if start and len(rows[start - 1].cells) == width and not has_gap_above_data:
         return rows[start - 1], start
     return None, start
 
 
-def _has_numbered_header(table: Table) -> bool:
+def _first_row_numbers_columns(table: Table) -> bool:
     """Return whether the first row is 0, 1, 2, …, as pandas heads columns that have no names.
 
     That is certain after a blank corner. Otherwise it is assumed, with a warning, in a file with

@@ -118,12 +118,14 @@ def load_source(
         return InputFile(name, "", user_options, dimod_bytes=content)
     if sheet is not None:
         raise InputError(f"{name} is no workbook. Leave out {option('sheet')}.")
-    text, found = (decode_as(encoding, content, name), None) if encoding else decode_text(content)
+    text, detected_encoding = (
+        (decode_as(encoding, content, name), None) if encoding else decode_text(content)
+    )
     # A line ends in CR, in CR LF, or in CR CR LF as Python's csv module may write on Windows.
     text = re.sub(r"\r(?:\r?\n)?", "\n", text)
     # Files that were joined keep their byte order marks, and Ctrl-Z ends DOS files.
     text = text.replace("\ufeff", "").rstrip("\x1a\x00")
-    guess = None if str(found).startswith("utf") else found
+    guess = None if str(detected_encoding).startswith("utf") else detected_encoding
     file = InputFile(name, _CODE_FENCE.sub("", text), user_options, guessed_encoding=guess)
     if control := _CONTROL_CHARACTER.search(file.text):
         _refuse_unsupported(file)
@@ -157,7 +159,7 @@ class _UnknownTable:
         first = self.rows_below_titles[0].cells
         may_be_counts = len(first) <= _CELLS_IN_FULL_METIS_HEADER and all(map(is_whole, first))
         has_counts = may_be_counts and not self.has_edge_list_header
-        self.first_row_counts = list(map(int, first)) if has_counts else []
+        self.header_integers = list(map(int, first)) if has_counts else []
 
     @functools.cached_property
     def numeric_body_rows(self) -> list[list[str]]:
@@ -242,7 +244,7 @@ def _layouts_that_fit(unknown: _UnknownTable) -> list[str]:
         return list(dict.fromkeys(layouts))
     readable = {
         "edgelist": _as_edge_list(unknown),
-        "rudy": _may_start_with_sizes(unknown) and unknown.try_read_as("rudy"),
+        "rudy": _row_count_suits_size_header(unknown) and unknown.try_read_as("rudy"),
         "matrix": _as_square_matrix(unknown),
     }
     # Of several readers that accept the table, a consistent list of edges wins alone.
@@ -270,7 +272,7 @@ def _declared_layout(table: Table) -> str | None:
 
 def _is_matrix_market(unknown: _UnknownTable) -> bool:
     """Return whether a table is Matrix Market without its banner: ``n n k`` above k entries."""
-    sizes = unknown.first_row_counts
+    sizes = unknown.header_integers
     is_square = len(sizes) == 3 and sizes[0] == sizes[1] and unknown.table.delimiter in " \t"
     return (
         is_square
@@ -281,13 +283,13 @@ def _is_matrix_market(unknown: _UnknownTable) -> bool:
 
 def _may_be_metis(unknown: _UnknownTable) -> bool:
     """Return whether the first row can be a METIS header ``n m``, with at most n rows below."""
-    if unknown.table.delimiter not in " \t" or not unknown.first_row_counts:
+    if unknown.table.delimiter not in " \t" or not unknown.header_integers:
         return False
-    size, text = unknown.first_row_counts[0], unknown.file.text
+    vertex_count, text = unknown.header_integers[0], unknown.file.text
     first_row = unknown.rows_below_titles[0].cells
-    is_header = is_metis_header(first_row) and unknown.has_body_rows_at_most(size)
+    is_header = is_metis_header(first_row) and unknown.has_body_rows_at_most(vertex_count)
     # Without rows of neighbours, each of the n vertices needs a blank line.
-    return is_header and (bool(unknown.numeric_body_rows) or 0 < size < text.count("\n"))
+    return is_header and (bool(unknown.numeric_body_rows) or 0 < vertex_count < text.count("\n"))
 
 
 def _is_valid_metis(unknown: _UnknownTable) -> bool:
@@ -295,13 +297,13 @@ def _is_valid_metis(unknown: _UnknownTable) -> bool:
     return _may_be_metis(unknown) and unknown.try_read_as("metis") is not None
 
 
-def _may_start_with_sizes(unknown: _UnknownTable) -> bool:
+def _row_count_suits_size_header(unknown: _UnknownTable) -> bool:
     """Return whether the first row can give the sizes of an edge list, as in rudy and Gset files.
 
     For n vertices and m edges, that row is ``n m`` and is followed by between 1 and m rows, or it
     is n alone and is followed by at least one row.
     """
-    sizes = unknown.first_row_counts
+    sizes = unknown.header_integers
     if len(sizes) not in (1, 2) or not sizes[0] or unknown.has_body_rows_at_most(0):
         return False
     return len(sizes) == 1 or unknown.has_body_rows_at_most(sizes[1])
@@ -312,9 +314,9 @@ def _is_valid_rudy(unknown: _UnknownTable) -> bool:
 
     If the first row is n alone, any number of different edges may follow.
     """
-    if not _may_start_with_sizes(unknown):
+    if not _row_count_suits_size_header(unknown):
         return False
-    _, *edge_count = unknown.first_row_counts
+    _, *edge_count = unknown.header_integers
     agrees = edge_count in ([], [len(unknown.numeric_body_rows)])
     if not agrees or not (graph := unknown.try_read_as("rudy")):
         return False
@@ -382,11 +384,12 @@ def _may_be_header_of_edges(names: list[str]) -> bool:
 def _resembles_rudy(unknown: _UnknownTable) -> bool:
     """Return whether the table looks like a rudy edge list, even if its counts do not agree.
 
-    Such a list starts with ``n m``, its numbers of vertices and edges. The signs are rows of mostly
-    three cells below that, or the OR-Library's count of instances. A table that the rudy reader
-    refuses also counts if its vertices are numbered up to n, so that this reader names the fault.
+    Such a list starts with ``n m``, its numbers of vertices and edges. A table counts as one if
+    most rows below that have three cells, or if a line with the number of instances comes first, as
+    in OR-Library files. It also counts if the rudy reader refuses it although its vertices are
+    numbered up to n, so that the user gets that reader's error.
     """
-    sizes = unknown.first_row_counts
+    sizes = unknown.header_integers
     if len(sizes) not in (1, 2) or not sizes[0]:
         return False
     top = unknown.rows_below_titles[1:SAMPLE_ROWS]
@@ -396,7 +399,11 @@ def _resembles_rudy(unknown: _UnknownTable) -> bool:
         return True
     # A row such as "1 2", whose m hardly exceeds its n, is more likely the first edge of a list.
     may_be_first_edge = sizes[-1] <= sizes[0] + 1
-    if not _may_start_with_sizes(unknown) or may_be_first_edge or unknown.try_read_as("rudy"):
+    if (
+        not _row_count_suits_size_header(unknown)
+        or may_be_first_edge
+        or unknown.try_read_as("rudy")
+    ):
         return False
     ends = {
         int(cell) for cells in unknown.numeric_body_rows for cell in cells[:2] if is_whole(cell)
@@ -449,7 +456,7 @@ def _resembles_metis(unknown: _UnknownTable) -> bool:
     Such a table is taken for METIS even if it is damaged, so that its reader names the fault.
     """
     is_ragged = _may_be_metis(unknown) and len(set(map(len, unknown.numeric_body_rows))) > 1
-    return is_ragged and len(unknown.numeric_body_rows) == unknown.first_row_counts[0]
+    return is_ragged and len(unknown.numeric_body_rows) == unknown.header_integers[0]
 
 
 def _resembles_matrix(unknown: _UnknownTable) -> bool:
@@ -461,8 +468,9 @@ def _resembles_matrix(unknown: _UnknownTable) -> bool:
     """
     matrix, is_wide = _as_square_matrix(unknown), _is_wide_and_nearly_square(unknown)
     if matrix is None:
-        # Either the reader refuses the table, or its square is rather a few edges under a header.
-        return is_wide and unknown.try_read_as("matrix") is None
+        # The table is either refused by the reader, or readable but implausible as a matrix.
+        is_refused = unknown.try_read_as("matrix") is None
+        return is_wide and is_refused
     is_model = unknown.file.user_options.problem in QUADRATIC_PROBLEMS
     return is_wide or is_model or all(u != v for u, v, _ in matrix.edges)
 

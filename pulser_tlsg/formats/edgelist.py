@@ -84,8 +84,9 @@ def read_edgelist(table: Table) -> ParsedGraph:
     if given := [weight for weight in weights if weight is not None]:
         # Negative numbers with a diagonal are the signs of a QUBO.
         is_qubo = min(given) < 0 and any(w for u, v, w in graph.edges if u == v)
-        name = records.name_of_column(records.column_of_role["weight"])
-        place = f"the column {clipped_repr(name) if records.header else 'number 3'}"
+        column = records.column_of_role["weight"]
+        name = records.name_of_column(column)
+        place = f"the column {clipped_repr(name) if records.header else f'number {column + 1}'}"
         graph.choose_default_problem(table.file, subject_of_warning=place, is_qubo=is_qubo)
     _apply_vartype_direction_and_size_comments(table, graph)
     return graph
@@ -152,19 +153,21 @@ def _is_edge_header(table: Table, cells: list[str], below: list[Row]) -> bool:
 
 
 def _are_named_like_vertices(tail: str, head: str, vertices: set[str]) -> bool:
-    """Return whether two headings for an edge's ends may belong to the series of these vertices.
+    """Return whether two supposed column headings are named like some of the ``vertices``.
 
-    Only names that differ in their last character alone, as "x1 x2" and "u v" do, form a series.
+    If so, their row may be an edge and no header. Only headings that differ in their last character
+    alone, such as "x1 x2" or "u v", are compared.
     """
     stem = tail[:-1]
     if stem != head[:-1]:
         return False
-    # The series "A1 A2" may go on with the same stem, as in "A3", or with another capital: "B1".
-    same_stem_or_code = rf"{re.escape(stem)}.|[A-Z]\d"
-    # A graph with vertices called u and v takes its other names from the end of the alphabet.
-    letters_near_u_and_v = "[stwxyz]"
-    next_in_series = same_stem_or_code if stem else letters_near_u_and_v
-    return any(re.fullmatch(next_in_series, name) for name in vertices)
+    if not stem:
+        # All single letters are treated like the header "u v". Vertices a and b may well stand
+        # under that, but letters near u and v in the alphabet suggest that those are vertices too.
+        return any(re.fullmatch("[stwxyz]", name) for name in vertices)
+    # A vertex is alike if it has the same stem, or is a capital and a digit, as "B1" after "A1 A2".
+    similar_name = rf"{re.escape(stem)}.|[A-Z]\d"
+    return any(re.fullmatch(similar_name, name) for name in vertices)
 
 
 def _assign_named_columns(records: Records) -> None:

@@ -48,7 +48,8 @@ class GraphBuilder:
         self.graph = ParsedGraph({})
         self._name_by_id: dict[Hashable, str] = {}
         self._weight_key = (file.user_options.columns.get("weight") or "weight").lower()
-        self._possible_weight_keys: dict[str, None] = {}
+        self._numeric_node_attributes: dict[str, None] = {}  # An ordered set of their names.
+        # An edge may name a node before that is declared. Its line is kept for an error message.
         self._line_of_undeclared_end: dict[Hashable, int | None] = {}
 
     def add_node(
@@ -67,7 +68,7 @@ class GraphBuilder:
         for name, value in attributes.items():
             repeats_id = name == "value" and str(value) == str(key)  # As Cytoscape writes it.
             if _may_be_weight(name, value) and not repeats_id:
-                self._possible_weight_keys[name.lower()] = None
+                self._numeric_node_attributes[name.lower()] = None
         if isinstance(label := attributes.get("label"), str) and label:
             self._name_by_id[key] = label
 
@@ -104,7 +105,7 @@ class GraphBuilder:
         is_unweighted = all(weight is None for weight in self.graph.vertices.values())
         if is_unweighted and self.file.user_options.columns:
             raise self.file.error(f"no node has a {clipped_repr(self._weight_key)}.")
-        if is_unweighted and (unused := list(self._possible_weight_keys)):
+        if is_unweighted and (unused := list(self._numeric_node_attributes)):
             cause = f"no use was made of the nodes' numbers {clipped_repr(unused)}."
             remedy = f"For weights, pass {option('columns', f'weight={unused[0]}')}."
             self.file.warn(f"{cause} {remedy}", topic="vertex weights")

@@ -163,8 +163,8 @@ def _edges_as_dicts(file: InputFile, graph: dict[str, Any]) -> list[dict[str, An
     found = [key for key in ("edges", "links", "adjacency") if key in graph]
     if not found or not all(isinstance(graph[key], list) for key in found):
         raise file.error(f"there is no list of edges. It must look like {_GRAPH_EXAMPLE}.")
-    if sum(bool(graph[key]) for key in found) > 1:
-        raise file.error(f"there are both {found[0]} and {found[1]}. Keep one.")
+    if len(filled := [key for key in found if graph[key]]) > 1:
+        raise file.error(f"there are both {filled[0]} and {filled[1]}. Keep one.")
     if graph.get("adjacency"):
         nodes, lists = _nodes_as_dicts(file, graph), graph["adjacency"]
         if len(lists) != len(nodes) or not all(isinstance(others, list) for others in lists):
@@ -312,7 +312,8 @@ def _read_polynomial_model(file: InputFile, content: Any) -> ParsedGraph:
     declared_problems: tuple[str, ...] = ()
     unused: dict[str, Any] = {}
     scale: Exact = 1
-    # Terms may be the document's own keys, as in {"(0, 1)": 4}. An "h" or "j" is then a variable.
+    # Terms may be the document's own keys, as in {"(0, 1)": 4}. An "h" or "j" is then a variable,
+    # but "offset" and "scale" keep their meanings.
     has_terms_at_top = _has_term_coefficients(content)
     for key, part in document.items():
         word = key.lower()

@@ -145,8 +145,8 @@ def format_of_clauses(file: InputFile) -> str | None:
     """
     problem = file.user_options.problem
     rows = [row.cells for row in islice(file.rows_of_words(comment_marks="cC"), SAMPLE_ROWS)]
-    if len(rows) > 1 and rows[-1][-1] != "0" and any(words[0] == "h" for words in rows):
-        rows.pop()  # The reader will say that it is cut off.
+    if len(rows) > 1 and rows[-1][-1] != "0" and any(words[0] in ("h", "H") for words in rows):
+        rows.pop()  # The last clause is cut off, which the reader will report.
     are_clauses = all(
         len(words) > 1
         and words[-1] == "0"
@@ -177,7 +177,8 @@ def read_clauses(file: InputFile, *, weighted: bool) -> Formula:
     """Read DIMACS CNF, or WCNF in its old form with a header or its new one without.
 
     If there is no header, ``weighted`` says whether each clause starts with a weight or with ``h``.
-    In the old form, a clause is hard if it weighs as much as the header's last number.
+    A clause is hard if it starts with ``h``, or weighs at least the old header's last number. All
+    others are soft, including those of plain CNF, which weigh 1.
     """
     # SATLIB's files end in a line with % and one with 0.
     rows: Iterator[Row] = takewhile(
@@ -203,6 +204,7 @@ def read_clauses(file: InputFile, *, weighted: bool) -> Formula:
             raise file.error(f"variable {largest} exceeds the header's {variable_count}.", line)
         file.check_size_limit(largest, "variables", line)
         formula.variable_count = max(formula.variable_count, largest)
+        # A clause that starts with h has None for its weight.
         if weight is None or (hard_weight is not None and weight >= hard_weight):
             formula.hard_clauses.append(literals)
         else:

@@ -73,7 +73,8 @@ class Table:
     def column_is_numeric(self) -> tuple[bool, ...]:
         """Return whether each column holds numbers, judged by the most common kind of row.
 
-        The sample is the last 50 rows with several cells near the top, which lie below any titles.
+        Of the first `_SAMPLE_LINES` rows, the last 50 with several cells are used, so as to skip
+        any titles. A tie goes to the later row.
         """
         rows = [row for row in self.rows[:_SAMPLE_LINES] if len(row.cells) > 1] or self.rows
         shapes = Counter(tuple(map(is_number, row.cells)) for row in reversed(rows[-50:]))
@@ -218,7 +219,10 @@ def make_table(
     first row are kept without their marks.
     """
     last_row_untrimmed_width = len(rows[-1].cells) if rows else 0
-    rows = [row for row in rows if row.cells and (row.cells[-1] or _trim_empty_cells(row.cells))]
+    for row in rows:
+        if row.cells and not row.cells[-1]:
+            _pop_trailing_blanks(row.cells)
+    rows = [row for row in rows if row.cells]
     table = Table(file, delimiter, rows, last_row_untrimmed_width=last_row_untrimmed_width)
     data = _data_among_comments(table, comments)
     rows = sorted(table.rows + data) if data else table.rows
@@ -233,7 +237,7 @@ def make_table(
     return Table(file, delimiter, rows, comments_above, last_row_untrimmed_width)
 
 
-def _trim_empty_cells(cells: list[str]) -> list[str]:
+def _pop_trailing_blanks(cells: list[str]) -> list[str]:
     """Remove the empty cells at the end of a row in place, and return it."""
     while cells and not cells[-1]:
         cells.pop()
@@ -319,7 +323,7 @@ def _split_comments(table: Table, comments: Sequence[tuple[int, str]]) -> list[R
         if not re.match(lone_mark, text):
             with contextlib.suppress(InputError):
                 cells = _split_row(table.file, line, text, table.delimiter)
-                rows.append(Row(line, _trim_empty_cells(cells)))
+                rows.append(Row(line, _pop_trailing_blanks(cells)))
     return rows
 
 
@@ -415,10 +419,11 @@ def _split_cells(file: InputFile, line: int, text: str, delimiter: str) -> list[
         return text.split() if delimiter == " " else [c.strip() for c in text.split(delimiter)]
     if delimiter == " ":
         return _split_words(file, line, text)
-    # A cell's text may hold " # ", so that starts a comment only after a number.
+    # A cell's text may hold " # ", so that starts a comment only after a number in a later column.
+    # Even then, in a row with words, further delimiters suggest that the cells go on.
     data, _, remark = text.partition(" # ")
     are_numbers = [is_number(cell.strip()) for cell in data.split(delimiter)]
-    if are_numbers[1:] and are_numbers[-1] and (all(are_numbers) or delimiter not in remark):
+    if len(are_numbers) > 1 and are_numbers[-1] and (all(are_numbers) or delimiter not in remark):
         text = data
     try:
         cells = next(csv.reader([text], delimiter=delimiter, skipinitialspace=True))

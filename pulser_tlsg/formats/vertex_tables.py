@@ -72,6 +72,7 @@ def holds_points(table: Table) -> bool:
     rows = table.rows
     possible_headers = [table.split_last_comment()] if table.comments_above else []
     possible_headers += [row.cells for row in rows[:-1][:MAX_TITLE_ROWS]]
+    # A cell with a decimal point also counts, since it may be a pair such as "(1.5, 2.5)".
     numeric_rows = [
         Row(n, [c for c in cells if "." in c or is_number(c)]) for n, cells in rows[-5:]
     ]
@@ -100,16 +101,18 @@ def read_points(table: Table, radius: float) -> ParsedGraph:
             raise file.error(f"each point needs a name of its own: {clipped_repr(name)}.", row.line)
         graph.vertices[labels[name]] = weight
     records.warn_of_unused_columns(needed_roles=axes)
-    points = flat = _coordinates(records, axes)
+    points = drawing_positions = _coordinates(records, axes)
     if axes not in _PLANAR_ROLES:
-        points, flat = _project_from_globe(points)
-        # The points are now in space, so the distance along the surface becomes its chord.
+        points, drawing_positions = _project_from_globe(points)
+        # The points are now in three dimensions, so the radius, an arc, becomes its chord.
         radius = 2 * EARTH_RADIUS_KM * math.sin(min(radius / EARTH_RADIUS_KM, math.pi) / 2)
     vertices = list(graph.vertices)
     graph.edges = [
         (vertices[i], vertices[j], None) for i, j in _pairs_within(table, points, radius)
     ]
-    graph.positions = {v: (x, y) for v, (x, y) in zip(vertices, flat.tolist(), strict=True)}
+    graph.positions = {
+        v: (x, y) for v, (x, y) in zip(vertices, drawing_positions.tolist(), strict=True)
+    }
     return graph
 
 
@@ -329,10 +332,10 @@ def geojson_records(file: InputFile, collection: dict[str, Any]) -> list[dict[st
         raise file.error("the points differ in their 'crs'. Convert them to one.")
     axes = ("x", "y") if is_projected else ("longitude", "latitude")
     points = [_geojson_point(file, feature) for feature in features]
-    copies = _keys_that_repeat_coordinates(file, points)
+    redundant_keys = _keys_that_repeat_coordinates(file, points)
     places = [
         point.feature_id
-        | {key: value for key, value in point.properties.items() if key not in copies}
+        | {key: value for key, value in point.properties.items() if key not in redundant_keys}
         | dict(zip(axes, point.coordinates, strict=True))
         for point in points
     ]

@@ -231,3 +231,20 @@ def test_what_is_dropped_is_said(load, content, message):
 def test_damage_is_named_with_its_line(load, content, message):
     with pytest.raises(InputError, match=message):
         load(content)
+
+
+@pytest.mark.parametrize("mark", ["h", "H"])
+def test_cut_off_clauses_are_recognised_by_either_hard_mark(load, mark):
+    with pytest.raises(InputError, match="the last clause does not end in 0"):
+        load(f"{mark} 1 2 0\n3 -1 0\n4 -2\n")
+
+
+def test_two_lists_of_edges_are_named_without_an_empty_third(load):
+    content = {"nodes": [{"id": 0}, {"id": 1}], "edges": [], "links": [[0, 1]], "adjacency": [[]]}
+    with pytest.raises(InputError, match="both links and adjacency"):
+        load(json.dumps(content))
+
+
+def test_ignored_edge_weights_are_located_in_their_own_column(load):
+    with pytest.warns(TLSGWarning, match="the column number 1 weighs the edges"):
+        load("5,a,b\n7,b,c\n", columns="weight,source,target")

@@ -414,7 +414,8 @@ class Cloud:
 def _serialized_counts(results: Results) -> dict[str, Any]:
     """Return a job's final counts in Pulser's serialized form, which names the atoms."""
     order, counts = results.atom_order, results.final_bitstrings
-    plain = Results.from_final_bitstrings(order, results.total_duration or 1, counts)
+    duration_ns = results.total_duration or 1  # Only the counts are read, so a placeholder will do.
+    plain = Results.from_final_bitstrings(order, duration_ns, counts)
     return {"serialised_results": plain.to_abstract_repr(skip_validation=True)}
 
 

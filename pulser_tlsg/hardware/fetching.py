@@ -216,8 +216,9 @@ def _fetch_shots(
 ) -> tuple[Encoding, list[Shots]]:
     """Fetch a batch, and return its encoding and each ``job_params`` entry's shots.
 
-    ``job`` is a job file or a batch id. It waits up to ``wait`` seconds for the batch. Missing
-    counts are an error, unless ``partial`` allows some to be missing.
+    ``job`` is a job file or a batch id. A batch without a file needs its ``encoding``, and
+    ``batch_id`` supplies the id that a file lacks. The batch is polled for up to ``wait`` seconds.
+    Missing counts are an error, unless ``partial`` allows some to be missing.
     """
     deadline = time.monotonic() + (0 if wait == 0 else positive_number("wait", wait, "seconds"))
     cloud = _LazyCloud(connection)
@@ -270,7 +271,8 @@ def _open_job(
     """Return the path and the content of the job file that `fetch` was given.
 
     The file is created if the batch has none, and is given the ``batch_id`` if it lacks one.
-    An ``expected`` encoding must be the file's, and is needed to create one.
+    An ``expected`` encoding must be the file's, and is needed to create one. The id's form is
+    checked according to the job's route, which is the cloud that the batch was sent through.
     """
     jobs.check_is_path(job)
     if batch_id is None and _is_bare_id(job):
@@ -289,7 +291,7 @@ def _open_job(
     if expected is not None and _decoding_key(expected) != _decoding_key(record.encoding):
         raise InputError(f"{job} holds another encoding than the given one. Leave that out.")
     try:
-        _check_same_atoms(record)
+        _check_encoding_matches_sequence(record)
     except (ArithmeticError, LookupError, TypeError, ValueError) as error:
         raise InputError(f"{job} is damaged. {error}") from error
     if batch_id is not None and record.batch_id is None:
@@ -314,7 +316,7 @@ def _check_batch_id(batch_id: str, route: str | None) -> None:
         raise InputError(f"batch_id is {batch_id!r}, but must be letters, digits and hyphens.")
 
 
-def _check_same_atoms(job: Job) -> None:
+def _check_encoding_matches_sequence(job: Job) -> None:
     """Refuse a job file whose encoding and sequence have their atoms in different places."""
     register: Any = job.sequence["register"]
     sent = np.array([(atom["x"], atom["y"]) for atom in register])

@@ -190,7 +190,10 @@ def update_job(path: FilePath, job: Job) -> Job:
 
 
 def merged_with_file(path: FilePath, job: Job) -> Job:
-    """Return the job with any counts that another process has meanwhile saved in its file."""
+    """Return the job with any counts that another process has meanwhile saved in its file.
+
+    A `Job` records one whole batch, and each of its parts is one task that the cloud runs.
+    """
     if not os.path.lexists(path):
         return job
     saved = read_job(path)
@@ -205,7 +208,7 @@ def merged_with_file(path: FilePath, job: Job) -> Job:
             f"{path} now holds another batch, and is left as it is. For the earlier one, run "
             f"'tlsg fetch {job.batch_id} --encoding FILE'."
         )
-    # The file's version of a job is kept if that has counts, or another id in the cloud.
+    # The file's version of a part is kept if that has counts, or another id in the cloud.
     parts = (
         new if not old.has_counts and old.job_id in (None, new.job_id) else old
         for old, new in zip(saved.parts, job.parts, strict=True)

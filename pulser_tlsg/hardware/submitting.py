@@ -352,7 +352,11 @@ def _check_qpu_accepts(sequence: pulser.Sequence[Any]) -> None:
 def _check_against_live_device(
     cloud: Cloud, sequence: pulser.Sequence[Any], entries: list[JobPart]
 ) -> pulser.Sequence[Any] | None:
-    """Return the sequence on its device's live specification, or None if the cloud has none."""
+    """Return the sequence on its device's live specification, or None if the cloud has none.
+
+    It is built with the variables of each of the ``entries`` of ``job_params``, so that values
+    which the device refuses raise an error before anything is sent.
+    """
     try:
         devices = cloud.download_devices()
     except CloudError as error:

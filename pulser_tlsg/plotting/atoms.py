@@ -283,7 +283,8 @@ def draw_shot(
     # The marks keep a size that can be found among thousands of atoms.
     in_broken = [atom for chain in broken for atom in chain]
     min_rim_pt, min_line_pt = 4, 8
-    rim = max(0.24, min_rim_pt / canvas.pt_per_spacing)  # In spacings, as are the widths below.
+    # A larger disc behind an atom shows as a rim. It and the widths below are in spacings.
+    rim = max(0.24, min_rim_pt / canvas.pt_per_spacing)
     canvas.draw_discs(
         layout.positions[in_broken],
         layout.diameters()[in_broken] + rim,
@@ -336,7 +337,7 @@ def _make_canvas_and_graph_axes(
     """Return the canvas for the atoms, and any panel for the problem's graph to its left.
 
     The graph's panel grows with the root of its number of vertices. It is no wider than the atoms'
-    panel is high, within fixed limits. The canvas gets its empty sites, title and scale bar.
+    panel is high, within fixed limits. The canvas gets its lattice sites, title and scale bar.
     """
     disc_gap_in_spacings, margin_in_spacings = 0.1, 1.1
     graph_padding_inches, color_bar_inches, title_and_legend_inches = 0.4, 0.7, 0.8
@@ -350,13 +351,15 @@ def _make_canvas_and_graph_axes(
     wanted_inches, limit_inches = 2 + 0.45 * vertex_count**0.5, float(np.clip(height, 3, 6))
     graph_width = min(wanted_inches, limit_inches) + graph_padding_inches
     widths = [width + color_bar_inches]
-    # An embedding alone does not hold the couplings, which would be the edges of its graph.
-    with_graph &= bool(layout.coupled_chains) or not layout.embedding.has_couplings
+    # If the graph's edges are couplings, they can be drawn only if the coupled pairs are listed.
+    # A layout that was made from a bare embedding does not list them.
+    knows_graph_edges = not layout.embedding.has_couplings or bool(layout.coupled_chains)
+    with_graph &= knows_graph_edges
     if with_graph and len(layout.positions) and 0 < vertex_count <= _MAX_VERTICES_IN_SIDE_PANEL:
         widths.insert(0, graph_width)
     *left_panels, ax = make_panels(ax, widths, height + title_and_legend_inches)
     canvas = Canvas(ax, layout.positions, spacing, margin=margin_in_spacings)
-    canvas.draw_empty_sites(layout.empty_sites)
+    canvas.draw_empty_sites(layout.background_sites)
     set_title(ax, layout.title)
     if layout.spacing and len(layout.positions):
         canvas.add_scale_bar("µm")

@@ -232,8 +232,8 @@ def _draw_energy_levels(ax: Axes, diagnosis: Diagnosis) -> None:
 def _draw_value_probabilities(ax: Axes, diagnosis: Diagnosis) -> None:
     """Draw the probabilities of the likeliest values against time, stacked.
 
-    The diagnosis lists the objective's values best first, with None for infeasible states. Of the
-    few that are likeliest at the end, the best is always drawn, and the others unless too rare.
+    The diagnosis lists the objective's values best first, with None for infeasible states. The few
+    that are likeliest at the end get a layer each. Rare ones are left out, except for the best.
     """
     probabilities = dict(diagnosis.value_probabilities)
     infeasible = probabilities.pop(None, np.zeros(len(diagnosis.times)))

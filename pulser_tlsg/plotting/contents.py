@@ -372,7 +372,7 @@ class AtomLayout:
     chain_roles: Sequence[VertexRole]
     positions: Points
     bonds: Sequence[tuple[int, int]]
-    empty_sites: Points
+    background_sites: Points
     title: str
     spacing: float | None = None
     anchors: Sequence[int] = ()
@@ -396,13 +396,13 @@ class AtomLayout:
             chain_roles=vertex_roles(embedding.vertices, problem=None),
             positions=embedding.points,
             bonds=embedding.bonds,
-            empty_sites=sites_around(embedding.lattice, embedding.sites),
+            background_sites=sites_around(embedding.lattice, embedding.sites),
             title=f"{counted(len(embedding), 'atom')} {where}",
         )
 
     @classmethod
     def of_encoding(cls, encoding: Encoding) -> AtomLayout:
-        """Return the atoms, bonds, problem and empty traps to draw for an encoding, in µm."""
+        """Return the atoms, bonds, problem and traps to draw for an encoding, in µm."""
         layout, problem = cls.of_embedding(encoding.embedding), encoding.problem
         positions = np.reshape(encoding.positions, (-1, 2))
         traps = encoding.register.layout if len(positions) else None
@@ -413,7 +413,7 @@ class AtomLayout:
             layout,
             positions=positions,
             bonds=encoding.bonds,
-            empty_sites=np.zeros((0, 2)) if traps is None else traps.coords,
+            background_sites=np.zeros((0, 2)) if traps is None else traps.coords,
             title=f"{counted(len(positions), 'atom')}{anchors} on {device}",
             problem_graph=ProblemGraph.of(problem),
             chain_roles=vertex_roles(encoding.embedding.vertices, problem),

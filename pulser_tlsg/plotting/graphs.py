@@ -424,7 +424,8 @@ def _kamada_kawai_layout(graph: nx.Graph, hint: Points | None) -> Points:
             perturbed = start / (np.ptp(start) or 1) + rng.normal(scale=1e-3, size=start.shape)
             layout = nx.kamada_kawai_layout(graph, dist=distances, pos=dict(enumerate(perturbed)))
             layouts.append(np.array(list(layout.values())))
-    # Half a spacing is clear enough, and among those layouts the earliest start wins.
+    # Clearance is in units of the typical distance between neighbouring vertices. Half of that is
+    # enough, and among the layouts that reach it the earliest start wins.
     return max(layouts, key=lambda positions: min(_vertex_edge_clearance(graph, positions), 0.5))
 
 

@@ -429,7 +429,8 @@ class Canvas:
     def _font_size_inside(self, text: str, diameter: float) -> float:
         """Return the largest font size in points at which a text fits in a disc, up to 12."""
         diameter_pt = diameter * self.pt_per_spacing
-        # A text's box fits in the circle if it keeps to these shares of the diameter.
+        # Digits and capitals are only about 0.7 of the font size high. So a text that keeps to
+        # these shares of the diameter has a diagonal of about 0.94 diameters, and fits.
         usable_height, usable_width = 0.58 * diameter_pt, 0.85 * diameter_pt
         return min(12, usable_height, usable_width / (_LETTER_WIDTH_IN_EM * max(len(text), 1)))
 

@@ -77,7 +77,7 @@ class Circuit(Problem):
                 raise InputError(f"The fixed wire {wire!r} is on no gate. Check its spelling.")
             if np.ndim(bit) or bit not in (0, 1):
                 raise InputError(f"The wire {wire!r} is fixed to {bit!r}, but must be 0 or 1.")
-        self._fixed = Assignment({wire: int(bit) for wire, bit in fixed.items()})
+        self._fixed_bit_by_wire = Assignment({wire: int(bit) for wire, bit in fixed.items()})
 
     @property
     def gates(self) -> tuple[Gate, ...]:
@@ -92,12 +92,13 @@ class Circuit(Problem):
     @property
     def fixed(self) -> Mapping[Any, int]:
         """The bits of the wires that are given."""
-        return self._fixed
+        return self._fixed_bit_by_wire
 
     def value(self, solution: Mapping[Any, int]) -> Number | None:
         """Return the number of gates if all gates and fixed wires are satisfied, or else None."""
         bits = dict(zip(self._wires, values_of(solution, self._wires, (0, 1)), strict=True))
-        is_satisfied = all(bits[wire] == bit for wire, bit in self._fixed.items()) and all(
+        keeps_fixed_bits = all(bits[wire] == bit for wire, bit in self._fixed_bit_by_wire.items())
+        is_satisfied = keeps_fixed_bits and all(
             "".join(str(bits[wire]) for wire in wires) in gadget.ground_states
             for gadget, wires in self._gates
         )
@@ -108,7 +109,7 @@ class Circuit(Problem):
 
         The wires that the fixed ones force are set first. Equal weights stay equal.
         """
-        forced = _forced_wires(self._gates, self._fixed)
+        forced = _forced_wires(self._gates, self._fixed_bit_by_wire)
         current = self._mwis_reduction
         smaller = self._reduce_as_gadgets(forced)
         if current.has_equal_weights and not smaller.has_equal_weights:
@@ -121,11 +122,11 @@ class Circuit(Problem):
 
     def _build_reduction(self) -> Reduction:
         """Return the reduction in which each gate is its gadget's weighted graph."""
-        return self._reduce_as_gadgets(self._fixed)
+        return self._reduce_as_gadgets(self._fixed_bit_by_wire)
 
     def _build_unweighted_reduction(self) -> Reduction:
         """Return a reduction with equal weights, in which each gate is a set of clauses."""
-        return self._reduce_as_clauses(self._fixed)
+        return self._reduce_as_clauses(self._fixed_bit_by_wire)
 
     def _reduce_as_gadgets(self, fixed: _FixedBits) -> Reduction:
         """Return the union of the gadgets' graphs, with the pins on each wire merged.
@@ -190,23 +191,23 @@ class Circuit(Problem):
     @property
     def _search_space_shape(self) -> tuple[int, int]:
         """The number of wires that are not fixed, and the two values that each can take."""
-        return len(self._wires) - len(self._fixed), 2
+        return len(self._wires) - len(self._fixed_bit_by_wire), 2
 
     def _solution_from_indices(self, indices: Sequence[int]) -> Assignment:
         """Return the assignment with the bits ``indices``, in order, on the wires not fixed."""
-        free, fixed = iter(indices), self._fixed
+        free, fixed = iter(indices), self._fixed_bit_by_wire
         return Assignment({w: fixed[w] if w in fixed else next(free) for w in self._wires})
 
     def _compared_data(self) -> tuple[object, ...]:
         """Return the data by which two circuits are compared."""
-        return self._gates, self._fixed
+        return self._gates, self._fixed_bit_by_wire
 
     def _to_saved(self) -> dict[str, Any]:
         """Return the arguments of `_from_saved`, with each distinct gadget listed once."""
         gadgets = list(dict.fromkeys(gadget for gadget, _ in self._gates))
         index = {gadget: place for place, gadget in enumerate(gadgets)}
         gates = [(index[gadget], list(wires)) for gadget, wires in self._gates]
-        return {"gadgets": gadgets, "gates": gates, "fixed": list(self._fixed.items())}
+        return {"gadgets": gadgets, "gates": gates, "fixed": list(self._fixed_bit_by_wire.items())}
 
     @classmethod
     def _from_saved(
@@ -220,7 +221,7 @@ class Circuit(Problem):
 
     def __repr__(self) -> str:
         gates, wires = counted(len(self._gates), "gate"), counted(len(self._wires), "wire")
-        return f"<Circuit: {gates}, {wires}, {len(self._fixed)} fixed>"
+        return f"<Circuit: {gates}, {wires}, {len(self._fixed_bit_by_wire)} fixed>"
 
 
 def _read_gate(place: int, gate: Any) -> Gate:
@@ -358,14 +359,14 @@ class Multiplier:
         """
         number = next(self._half_adder_numbers)
         carry, digit = f"carry{number}", f"~sum{number}"
-        inputs = [self._negated_wire(first), self._negated_wire(second)]
+        inputs = [self._wire_in_negated_form(first), self._wire_in_negated_form(second)]
         self.gates.append((_HALF_ADDER_GADGET, [*inputs, carry, digit]))
         return carry, digit
 
-    def _negated_wire(self, wire: str) -> str:
-        """Return the wire that carries the negation of a bit, adding a NOT gate if needed.
+    def _wire_in_negated_form(self, wire: str) -> str:
+        """Return the wire "~x", given either "x" or "~x", and add a NOT gate if that is needed.
 
-        A name that starts with ``~`` marks such a wire, so that one is returned as it is.
+        A bit x is carried either plainly, on a wire "x", or negated, on a wire "~x".
         """
         if wire.startswith("~"):
             return wire

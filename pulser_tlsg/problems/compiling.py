@@ -106,8 +106,9 @@ def compile_model(
 
     The model is to maximise the polynomial ``objective``. After presolve, each constraint and each
     term of more than two bits becomes a small weighted graph, which is added to the function. A
-    constraint's graph is scaled by its penalty, and a term's by its coefficient. The result also
-    holds what is needed to read the model's bits back.
+    constraint's graph is scaled by its penalty. A long term is written as a cube (an AND of
+    literals) with a cost, which the objective loses if the cube holds, and its graph is scaled by
+    the size of that cost. The result also holds what is needed to read the model's bits back.
     """
     presolved = presolve(objective, constraints)
     quadratic, cost_by_cube = _split_off_long_terms(presolved.objective)
@@ -424,8 +425,8 @@ class _PenaltyBounds:
         self._constraints_worsened_by = Counter[BitLiteral]()
         self._component_of_bit = UnionFind()
         for graph in constraint_graphs:
-            self._constraints_worsened_by.update(graph.literals_that_can_violate)
-            self._component_of_bit.union(*map(bit_of, graph.literals_that_can_violate))
+            self._constraints_worsened_by.update(graph.literals_violating_if_true)
+            self._component_of_bit.union(*map(bit_of, graph.literals_violating_if_true))
         sizes = [*map(_magnitude, quadratic.values()), *(term.weight for term in term_graphs)]
         self._smallest_coefficient: Exact = min(sizes, default=1)
         self._greatest_loss_by_literal: defaultdict[BitLiteral, Exact] = defaultdict(int)
@@ -446,7 +447,7 @@ class _PenaltyBounds:
                     [literal_of(bit, losing_value) for bit in bits], _magnitude(coupling)
                 )
         for graph, weight in term_graphs:
-            self._add_term(graph.literals_that_can_violate, weight)
+            self._add_term(graph.literals_violating_if_true, weight)
 
     def penalty_of(self, graph: PenaltyGraph) -> Exact:
         """Return a constraint's penalty: the most that repairing it can lose, plus a margin.
@@ -455,7 +456,7 @@ class _PenaltyBounds:
         lessen the violation when made true. The cheapest that worsens no other constraint counts,
         but never more than the objective's range over all bits that constraints link to this one.
         """
-        any_own_bit = bit_of(min(graph.literals_that_can_violate))
+        any_own_bit = bit_of(min(graph.literals_violating_if_true))
         objective_range = self._objective_range_by_component[self._component_of_bit[any_own_bit]]
         violations = list(graph.ways_to_violate)
         # An "at most one" constraint is also violated by two true literals, unless the edges
@@ -477,7 +478,7 @@ class _PenaltyBounds:
 
     def _worsens_another(self, literal: BitLiteral, graph: PenaltyGraph) -> bool:
         """Return whether making a literal true can worsen a constraint other than this graph's."""
-        own_count = 1 if literal in graph.literals_that_can_violate else 0
+        own_count = 1 if literal in graph.literals_violating_if_true else 0
         return self._constraints_worsened_by[literal] > own_count
 
     def _edges_enforce_at_most_one(self, graph: PenaltyGraph) -> bool:

@@ -78,7 +78,10 @@ def simple_graph(graph: nx.Graph) -> nx.Graph:
 
 
 def _copy_attributes(attributes: Mapping[Any, Any]) -> dict[Any, Any]:
-    """Return a copy of a graph's, vertex's or edge's attributes that shares no container."""
+    """Return a copy of a graph's, vertex's or edge's attributes.
+
+    Values that are lists, dicts, sets or arrays are copied deeply, and all others are shared.
+    """
     containers = (list, dict, set, np.ndarray)
     return {
         key: copy.deepcopy(value) if isinstance(value, containers) else value

@@ -60,10 +60,14 @@ class WayToViolate(NamedTuple):
     repairs: Sequence[Cube]
     """Alternative sets of literals. Making all those of one set true lessens the violation."""
 
-    @classmethod
-    def repaired_by_any_of(cls, *literals: BitLiteral) -> WayToViolate:
-        """Return a violation of a constraint that is lessened if any of these literals holds."""
-        return cls(repairs=[(literal,) for literal in literals])
+
+def _one_violation_per_repair(literals: Cube) -> list[WayToViolate]:
+    """Return a violation for each literal, whose only repair is to make that literal true.
+
+    Use this if it is unknown which of these flips will be available. A constraint's penalty must
+    exceed the cost of repairing every listed violation, and so it covers the costliest flip.
+    """
+    return [WayToViolate(repairs=[(literal,)]) for literal in literals]
 
 
 _VIOLATION_WITH_NO_KNOWN_REPAIR = WayToViolate(repairs=[])
@@ -73,7 +77,7 @@ _VIOLATION_WITH_NO_KNOWN_REPAIR = WayToViolate(repairs=[])
 class PenaltyGraph:
     """A constraint as conflicts, weights and couplings, in units of its penalty."""
 
-    literals_that_can_violate: frozenset[BitLiteral]
+    literals_violating_if_true: frozenset[BitLiteral]
     """The literals that can make the violation worse by becoming true."""
     ways_to_violate: Sequence[WayToViolate]
     """The violations that the graph's edges allow, and only its penalty discourages."""
@@ -264,27 +268,27 @@ def _estimated_heaviest_weight(graph: PenaltyGraph) -> int:
         magnitudes = sorted(map(abs, _coefficients_with_slack(graph.squared_inequality).values()))
         weight = 2 * magnitudes[-1] * magnitudes[-2]  # The largest cross term of the square.
     is_repairable = all(case.repairs for case in graph.ways_to_violate)
-    penalty = 1 if is_repairable else len(graph.literals_that_can_violate)
+    penalty = 1 if is_repairable else len(graph.literals_violating_if_true)
     return weight * penalty
 
 
 def _at_most_one_graph(literals: Cube, *, exactly_one: bool = False) -> PenaltyGraph:
     """Return the penalty graph that allows at most one of the literals, which is a clique.
 
-    With ``exactly_one`` each literal weighs 1, so that it pays to choose one. The graph lists the
-    flips that repair each violation, as the penalty must exceed their cost. Having two literals
-    true is listed apart, because the clique's edges usually prevent it with no penalty at all.
+    With ``exactly_one`` each literal weighs 1, so that it pays to choose one, and making a literal
+    false can then violate the constraint too. The graph lists the flips that repair each violation,
+    as the penalty must exceed their cost. Having two literals true is listed apart, because the
+    clique's edges usually prevent it with no penalty at all.
     """
-    none_true = WayToViolate.repaired_by_any_of(*literals)
-    # The penalty must exceed the cheapest repair of every listed violation.
-    if len(literals) == 2:  # Both literals are true, so the cheaper of the two can be cleared.
-        two_true = [WayToViolate.repaired_by_any_of(*negated(literals))]
-    else:  # The true ones may be the dearest to clear, so each is listed as a violation of its own.
-        two_true = [WayToViolate.repaired_by_any_of(each) for each in negated(literals)]
+    none_true = WayToViolate(repairs=[(literal,) for literal in literals])
+    if len(literals) == 2:  # Both are true, so whichever is cheaper can be made false.
+        two_true = [WayToViolate(repairs=[(literal,) for literal in negated(literals)])]
+    else:  # Any two may be true, so the penalty must pay for making the costliest one false.
+        two_true = _one_violation_per_repair(negated(literals))
     return PenaltyGraph(
         cliques=[literals],
         node_weights=dict.fromkeys(literals if exactly_one else (), 1),
-        literals_that_can_violate=frozenset(
+        literals_violating_if_true=frozenset(
             literals + negated(literals) if exactly_one else literals
         ),
         ways_to_violate=[none_true] if exactly_one else [],
@@ -385,7 +389,7 @@ def disjunction_graph(cubes: Sequence[Cube]) -> PenaltyGraph:
     return PenaltyGraph(
         cliques=[*cliques, witnesses],
         node_weights=weights,
-        literals_that_can_violate=frozenset(negated(chain(*cubes))),
+        literals_violating_if_true=frozenset(negated(chain(*cubes))),
         ways_to_violate=[WayToViolate(repairs=cubes)],
     )
 
@@ -424,12 +428,12 @@ def _searched_gadget(rows: tuple[tuple[int, ...], ...]) -> _WiredGadget | None:
 
 
 def _gadget_graph(constraint: ForbiddenCubes, *, may_search: bool) -> PenaltyGraph | None:
-    """Return a gadget with a constraint's truth table as its penalty graph, or None.
+    """Return a weighted graph that penalises a constraint's forbidden rows by a gadget, or None.
 
     The gadget comes from the library, or with ``may_search`` from a search. Its pins become
-    literals of the constraint's bits, and its other atoms auxiliary bits. A penalty graph must lose
-    at least 1 on a forbidden row, which the gadget's whole weights ensure. It also records that any
-    literal can violate the constraint, and that setting the bits to any allowed row repairs it.
+    literals of the constraint's bits, and its other atoms auxiliary bits. Its weights are integers,
+    so its best independent set is at least 1 lighter on a forbidden row than on an allowed one.
+    The graph is later scaled by a penalty above the cost of a repair: a move to any allowed row.
     """
     if len(bits := constraint.bits) not in _GADGET_PIN_COUNTS:
         return None
@@ -448,7 +452,7 @@ def _gadget_graph(constraint: ForbiddenCubes, *, may_search: bool) -> PenaltyGra
     return PenaltyGraph(
         cliques=[(nodes[first], nodes[second]) for first, second in gadget.edges],
         node_weights=dict(zip(nodes, map(int, gadget.weights), strict=True)),
-        literals_that_can_violate=frozenset(
+        literals_violating_if_true=frozenset(
             literal_of(bit, value) for bit in bits for value in (0, 1)
         ),
         ways_to_violate=[WayToViolate(repairs=allowed_cubes)],
@@ -472,19 +476,20 @@ def _decision_diagram_graphs(inequality: Inequality) -> dict[str, list[PenaltyGr
         literals, cover_graphs = knapsack.literals, []
         diagram = PenaltyGraph(
             intervals_by_knapsack_item=intervals,
-            literals_that_can_violate=frozenset(literals),
+            literals_violating_if_true=frozenset(literals),
             ways_to_violate=[],  # The conflicts alone keep the bound.
         )
         if inequality.low == inequality.high:
-            # The sum can fall short. Packing one more item is sure to help only if all weigh 1.
+            # A sum that falls short is repaired by packing an item, which makes its literal true.
+            # That is sure to fit only if all items weigh 1.
             if inequality.has_non_unit_coefficient:
                 shortfalls = [_VIOLATION_WITH_NO_KNOWN_REPAIR]
             else:
-                shortfalls = [WayToViolate.repaired_by_any_of(each) for each in literals]
+                shortfalls = _one_violation_per_repair(literals)
             diagram = replace(
                 diagram,
                 node_weights=dict(knapsack.weight_by_literal.items()),
-                literals_that_can_violate=frozenset(literals + negated(literals)),
+                literals_violating_if_true=frozenset(literals + negated(literals)),
                 ways_to_violate=shortfalls,
             )
         elif other_bounds:
@@ -499,18 +504,18 @@ def _squared_penalty_graph(inequality: Inequality) -> PenaltyGraph:
     """Return the penalty that squares an inequality's violation, and so couples all its bits.
 
     Each bound is written as a knapsack, whose literals move the sum towards that bound when true.
-    Clearing a true one lessens a violation. Any literal may be the only true one, so each is listed
-    as a violation of its own. The penalty is later set above the cost of repairing each listed one,
-    or above the objective's whole range where no repair is known.
+    So a violation is lessened by making a true literal false. The graph lists these repairs,
+    because its penalty is later set above their cost, or above the objective's whole range if no
+    repair is known.
     """
-    literals = [literal for knapsack in inequality.knapsacks for literal in knapsack.literals]
+    literals = tuple(literal for knapsack in inequality.knapsacks for literal in knapsack.literals)
     if len(inequality.knapsacks) == 2 and inequality.has_non_unit_coefficient:
         violations = [_VIOLATION_WITH_NO_KNOWN_REPAIR]  # One flip may jump over both bounds.
     else:
-        violations = [WayToViolate.repaired_by_any_of(each) for each in negated(literals)]
+        violations = _one_violation_per_repair(negated(literals))
     return PenaltyGraph(
         squared_inequality=inequality,
-        literals_that_can_violate=frozenset(literals),
+        literals_violating_if_true=frozenset(literals),
         ways_to_violate=violations,
     )
 

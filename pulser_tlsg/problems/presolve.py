@@ -197,9 +197,9 @@ def _cancel_couplings(objective: BitPolynomial, one_hot_sets: Sequence[Sequence[
         shares: defaultdict[int, Exact] = defaultdict(int)
         for known, new in nx.dfs_edges(nx.Graph(list(couplings))):
             shares[new] = couplings[min(known, new), max(known, new)] - shares[known]
-        left = {(i, j): each - shares[i] - shares[j] for (i, j), each in couplings.items()}
-        if sum(map(bool, left.values())) < sum(map(bool, couplings.values())):
-            objective.update(left.items())
+        remaining = {(i, j): each - shares[i] - shares[j] for (i, j), each in couplings.items()}
+        if sum(map(bool, remaining.values())) < sum(map(bool, couplings.values())):
+            objective.update(remaining.items())
             for bit, share in shares.items():
                 objective[bit,] = objective.get((bit,), 0) + share
 

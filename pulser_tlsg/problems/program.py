@@ -414,7 +414,7 @@ class BinaryProgram(PolynomialModel):
 
     @cached_property
     def _linearized(self) -> _LinearizedConstraints:
-        """The constraints in exact numbers, as inequalities on bits and on bits for products."""
+        """The constraints as exact linear inequalities, with an extra bit for each product."""
         return self._linearize_constraints(to_exact=constraint_as_fractions)
 
     def _linearize_constraints(

@@ -95,7 +95,7 @@ def has_few_digits(number: Number) -> bool:
 
 def exact(number: Number) -> Exact:
     """Return a float as the decimal that it prints as, so that 0.1 + 0.2 - 0.3 is exactly zero."""
-    return Fraction(repr(number)) if isinstance(number, float) else number
+    return Fraction(str(number)) if isinstance(number, float) else number
 
 
 def int_or_float(number: Exact) -> Number:
@@ -251,7 +251,10 @@ class SolutionMap:
 
 
 def _renumbered(signed_numbers: tuple[Signal, ...], shift: int) -> tuple[Signal, ...]:
-    """Return the signed numbers of some signals, once ``shift`` others are put in front of all."""
+    """Return the numbers of some signals after ``shift`` new signals are inserted before them.
+
+    A signal is a wire of a Boolean circuit. They are numbered from 1, and -k is the negation of k.
+    """
     return tuple(k + shift if k > 0 else k - shift for k in signed_numbers)
 
 

@@ -78,7 +78,8 @@ def add_soft_constraints(
     constraint's weight. Those of one constraint are joined so that only one counts. Witnesses that
     need opposite values of a bit conflict. With ``allow_true_false_vertices``, a bit that many
     disagree on gets a vertex for each value instead, which conflicts with the witnesses of the
-    other value. That saves edges, but makes the graph's weights unequal.
+    other value. That saves edges, but makes the graph's weights unequal. A signal is a Boolean
+    formula of the chosen vertices.
     """
     vertices_needing: defaultdict[BitLiteral, list[Signal]] = defaultdict(list)
     weights_needing: defaultdict[BitLiteral, list[Number]] = defaultdict(list)
@@ -107,14 +108,20 @@ def add_soft_constraints(
             builder.add_edges_between(needing_set[bit], needing_clear[bit])
             bit_signals.append(builder.any_of(needing_set[bit]))
             continue
-        # Each of the two weighs the most that could be gained by using both values at once.
-        if_set, if_clear = (total(weights_needing[literal_of(bit, value)]) for value in (1, 0))
-        is_set, is_clear = _add_true_false_vertices(builder, bit, weight=min(if_set, if_clear))
+        weight_if_set, weight_if_clear = (
+            total(weights_needing[literal_of(bit, value)]) for value in (1, 0)
+        )
+        # Choosing neither of the two vertices allows witnesses of both values. That gains at most
+        # the smaller total over the better value, so each vertex weighs as much, to cancel it.
+        is_set, is_clear = _add_true_false_vertices(
+            builder, bit, weight=min(weight_if_set, weight_if_clear)
+        )
         builder.add_edges_between([is_set], needing_clear[bit])
         builder.add_edges_between([is_clear], needing_set[bit])
-        # With neither vertex chosen, witnesses of both values can earn, but the smaller total is
-        # lost. That is never better than the value with the larger total, so it reads as that.
-        bit_signals.append(builder.negation(is_clear) if if_set >= if_clear else is_set)
+        # If neither is chosen, the bit reads as the value whose witnesses weigh more.
+        bit_signals.append(
+            builder.negation(is_clear) if weight_if_set >= weight_if_clear else is_set
+        )
     return bit_signals
 
 
@@ -417,8 +424,9 @@ def _free_literals(clause: Clause, true_literals: set[BitLiteral]) -> Clause:
 def _as_soft_constraint(label: tuple[str, int], clause: Clause, weight: Number) -> SoftConstraint:
     """Return a weighted clause as a positive weight and its witnesses, the ways to earn that.
 
-    Each literal is a witness, and ends its vertex's label. A clause of negative weight earns by
-    being violated, so its one witness negates them all. That label ends in 0, which is no literal.
+    Any one literal satisfies the clause, so each is a witness. A clause of negative weight earns by
+    being violated, so its only witness negates all its literals. Each witness will become a vertex,
+    whose label is the clause's ``label`` followed by the literal, or by 0 for a violated clause.
     """
     if weight < 0:
         return SoftConstraint(label, -weight, [Witness((*label, 0), negated(clause))])

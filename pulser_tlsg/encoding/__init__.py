@@ -194,6 +194,7 @@ def encode(
                 encoder, problem, chosen_weighting, embedding, kernelize=kernelize
             )
     except DoesNotFit as error:
+        # Only an embedding that is off the lattice has positions of its own.
         is_free = placement == "free" or (error.embedding and error.embedding.positions)
         may_leave_lattice = atoms_can_move and method_searches and not is_free
         encoded = problem.kernelized() if kernelize else problem
@@ -201,6 +202,7 @@ def encode(
         raise InputError(" ".join([error.quoted, *advice])) from None
     check_gadgets_are_used(encoding.embedding, own_gadgets)
     encoding = on_calibrated_layout(encoder, encoding)
+    # A coarse resolution is tolerated where the user prescribed the scales, layout or weighting.
     has_own_scales = any((spacing, amplitude, detuning))
     has_own_layout = embedding is not None or not method_searches
     refuse_if_too_coarse(

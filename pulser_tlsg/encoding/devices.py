@@ -253,8 +253,8 @@ class Limits(Rules):
 
     def outline(self, spacing: float) -> Outline:
         """Return the field of view in units of ``spacing``, less a margin for rounding."""
-        # The field is a rectangle's sides, or else a disc. The margins are in µm, and 1e9 means no
-        # limit.
+        # `field` holds a rectangle's sides. Without it the field is a disc, for which a radius of
+        # 1e9 stands for no limit. The margins, 0.1 and 0.002, are in µm.
         if self.field:
             width, height = ((side - 0.1) / spacing for side in self.field)
             return Rectangle(width, height, max_atoms=self.max_atoms)
@@ -422,19 +422,20 @@ def _device_from_specification(content: Any, source: str) -> AnyDevice:
                 f"them ({error!r:.100}). Save AwsDevice(arn).properties.json()."
             ) from error
     # An entry of a listing is a device, or a specification, which mentions its channels.
-    if not any(
+    is_listing = any(
         "channel" in str(given) or isinstance(given, Device | VirtualDevice)
         for given in _listing_entries(content).values()
-    ):
+    )
+    if not is_listing:
         return parse_device(content, source)
-    # Unpacking the mapping gives the devices' names.
-    first, *others = devices = listed_devices(content)
-    if others:
+    devices = listed_devices(content)
+    first_name, *other_names = devices
+    if other_names:
         raise InputError(
             f"{source} lists several devices: {', '.join(devices)}. Give one entry of it, or save "
-            f"one with 'tlsg device {first} --specs FILE -o OUT'."
+            f"one with 'tlsg device {first_name} --specs FILE -o OUT'."
         )
-    return offered(devices, first)
+    return offered(devices, first_name)
 
 
 def _braket_device(capabilities: Mapping[str, Any], source: str) -> AnyDevice:

@@ -231,6 +231,7 @@ class Encoding(Reportable):
         yield Row("Drive", f"Ω {self.amplitude:.4g} rad/µs, final Δ {self.detuning:.4g} rad/µs")
         yield Row("Detunings", self._describe_detunings())
         yield Row("Resolution", self._describe_resolution())
+        # `forecast` may have selected this encoding, and a duration for it, by emulating shots.
         yield selection_row(self.selection.shots if self.selection else 0)
         if self.selection:
             yield Row("", f"its anneal lasts {self.selection.duration} ns by default")
@@ -257,6 +258,7 @@ class Encoding(Reportable):
 
     def _describe_origin(self) -> str:
         """Return the summary's words on where a layout on the lattice came from."""
+        # Only a problem that poses a gadget's truth table has a gadget.
         embedding, gadget = self.embedding, getattr(self.problem, "gadget", None)
         if gadget is not None and gadget.sites == embedding.sites:
             return "the gadget's own sites"
@@ -286,10 +288,8 @@ class Encoding(Reportable):
         if not self.meets_aim:
             text += f", which misses the aim of {self.aim:.3g}"
         if self.sensitivity is not None:
-            text += (
-                f"; each 0.1 µm of position error adds {0.1 * self.sensitivity:.2g} "
-                "(one standard deviation)"
-            )
+            added = 0.1 * self.sensitivity  # The sensitivity is the error in value for each µm.
+            text += f"; each 0.1 µm of position error adds {added:.2g} (one standard deviation)"
         return text
 
     @cached_property
@@ -349,10 +349,8 @@ class Encoding(Reportable):
         for vertex, chain in zip(embedding.vertices, embedding.chains, strict=True):
             for atom in chain.copies + chain.negations:
                 roles[atom] = "copy" if atom in chain.copies else "negation", vertex
-        return tuple(
-            Atom((x, y), roles[i % size][0], i // size, roles[i % size][1])
-            for i, (x, y) in enumerate(self.positions.tolist())
-        )
+        atoms = enumerate(zip(self.positions.tolist(), roles * self.copies, strict=True))
+        return tuple(Atom((x, y), role, i // size, vertex) for i, ((x, y), (role, vertex)) in atoms)
 
     @property
     def anchors(self) -> tuple[int, ...]:
@@ -486,6 +484,7 @@ def check_suits(embedding: Embedding, problem: Problem) -> None:
     laid_out = nx.Graph((labels[u], labels[v]) for u, v in embedding.edges)
     if embedding.has_couplings:
         # A large coupling (quadratic term) may be laid out as a blockade edge, so ignore those.
+        # A layout with couplings may have no extra vertices.
         names, optional = list(graph), ()
         laid_out.remove_edges_from(
             (names[u], names[v]) for u, v, _ in problem._encoded_reduction.couplings
@@ -522,7 +521,8 @@ def _check_saved_atoms(encoding: Encoding) -> Encoding:
     detunings = np.reshape(encoding.atom_detunings, (encoding.copies, -1))
     energy_per_weight, replica_by_detunings = encoding.scale, {}
     for number in range(encoding.copies):
-        replica = replica_by_detunings[tuple(detunings[number])] = encoding._replica(number)
+        replica = encoding._replica(number)
+        replica_by_detunings[tuple(detunings[number])] = replica
         # Anchors, extra atoms that shift energies, give the weights only at the saved drive.
         if encoding.weighting == "anchors":
             drive = replace(

@@ -36,6 +36,7 @@ REPLICA_GAPS = (4.0, 3.0, 2.2, 2.0)
 
 _PULSER_COORDINATE_STEP = 1e-6
 _MESH_STEPS_PER_GAP, _MAX_MESH_HALF_WIDTH, _LEAST_TRAP_GAP_UM = 6, 200, 1.0
+_SPARE_TRAP_MARGIN_UM, _MESH_POINTS_PER_RING = 1e-3, 1000
 _TRIED_ROTATIONS, _DOUBLE_SWAP_PERIOD = 24, 50
 _MAX_SWAPS, _LEAST_SHARE_FOR_SWAPS = 4000, 0.7
 _MAX_SHARE_OF_SITES = 0.7
@@ -141,8 +142,10 @@ class TrapArea:
         # The margin lies along both axes of a rectangular field, and along the radius of a disc.
         radial = points / np.hypot(*points.T).clip(1)[:, None]
         outwards = np.ones(2) if limits.has_rectangular_field else radial
-        # A point's reach is 0 at the centre of the field and 1 on its edge.
-        inside = limits.outline(self.scales.tight_spacing).reach(points + margin * outwards) <= 1
+        # The field holds the most sites at the narrowest spacing that the detuning can keep up
+        # with. A point's reach is 0 at the centre of the field and 1 on its edge.
+        field = limits.outline(self.scales.tight_spacing)
+        inside = field.reach(points + margin * outwards) <= 1
         return list(compress(disc, inside)) or disc[:1]
 
     def place(self, embedding: Embedding) -> Traps:
@@ -175,16 +178,17 @@ class TrapArea:
 
         def overflows(count: int) -> bool:
             """Return whether ``place`` finds no traps for so many repetitions of an embedding."""
-            # Too few atoms for the device's least filling of its traps are no overflow.
+            # A device may require a least share of its traps to be filled, which is ignored here.
             area = replace(self, replica_count=count, may_underfill=True)
             try:
-                # Only the narrowest gap between them is tried. Wider ones would fail more slowly.
-                place(replace(area, widest_replica_gap=area.replica_gaps[-1]))
+                # The narrowest gap between them leaves the most room, so only that one is tried.
+                place(replace(area, widest_replica_gap=min(area.replica_gaps)))
             except DoesNotFit:
                 return True
             return False
 
-        counts = range(1, self.max_replica_atoms * self.replica_count // atoms + 1)
+        max_register_atoms = self.max_replica_atoms * self.replica_count
+        counts = range(1, max_register_atoms // atoms + 1)
         return bisect(counts, False, key=overflows)  # This is how many of them do not overflow.
 
 
@@ -201,8 +205,8 @@ def estimated_capacity(area: TrapArea, vertices: int) -> float:
         square_spacings = (outline.width + 1) * (outline.height + 1)
     else:
         square_spacings = math.pi * (cast(Disc, outline).radius + 0.5) ** 2
-    # In squared spacings, each lattice site takes the distance between two rows.
-    sites = square_spacings / area.scales.lattice.row_step[1]
+    _, row_height = area.scales.lattice.row_step
+    sites = square_spacings / row_height  # Each site takes an area of one spacing by one row.
     return min(area.max_replica_atoms, max(vertices, _MAX_SHARE_OF_SITES * sites))
 
 
@@ -217,9 +221,10 @@ def place_freely(
 
     The gaps lie between the copies, in spacings. Where the device has rows, they stay horizontal.
     """
-    atoms = copies * len(points)
-    found = (_replicas_in_grid(points, limits, gap * spacing, copies) for gap in gaps)
-    placed = next((p for p in found if p is not None), None) if atoms <= limits.max_atoms else None
+    atoms, placed = copies * len(points), None
+    if atoms <= limits.max_atoms:
+        grids = (_replicas_in_grid(points, limits, gap * spacing, copies) for gap in gaps)
+        placed = next((grid for grid in grids if grid is not None), None)
     traps = None if placed is None else _with_spare_traps(placed, limits)
     if traps is None:
         width = 2 * enclosing_circle(points)[1]
@@ -247,7 +252,8 @@ def _replicas_in_grid(points: Points, limits: Limits, gap: float, replicas: int)
         shape = np.column_stack([turned.real, turned.imag])
         middle = (shape.min(axis=0) + shape.max(axis=0)) / 2
         if is_alone_in_disc:
-            middle = np.array([(centre := enclosing_circle(shape)[0]).real, centre.imag])
+            centre, _ = enclosing_circle(shape)
+            middle = np.array([centre.real, centre.imag])
         # Put the atoms on the grid of coordinates, and then centre them by whole hundredths of a
         # µm, which keeps their distances. The second snap removes any rounding error of the shift.
         shape = snapped_to_grid(snapped_to_grid(shape, step) - middle.round(2), step)
@@ -273,8 +279,8 @@ def _grid_shifts(shape: Points, pitch: Points, limits: Limits, replicas: int) ->
     for offset in ((0, 0), (0.5, 0), (0, 0.5), (0.5, 0.5)):
         shifts = (cells + offset) * pitch
         reach = limits.outline(spacing=1.0).reach(np.abs(shifts) + far_corner)
-        # Rounding decides between cells that tie by symmetry, and the division affects only that.
-        # Without it, an existing seed could give another register. A lone atom has a reach of 0.
+        # Dividing changes only the floating-point ties between symmetric cells. It is kept so that
+        # registers stay the same as in earlier versions. The divisor would be 0 for a lone atom.
         relative_reach = reach / (reach.min() or 1.0)
         patterns.append(shifts[np.argsort(relative_reach, kind="stable")[:replicas]])
     return patterns
@@ -286,7 +292,7 @@ def _with_spare_traps(atoms: Points, limits: Limits) -> Points | None:
     The result is None if there is no room even for those that it needs.
     """
     wanted = limits.traps_wanted(len(atoms)) - len(atoms)
-    apart = max(limits.device.min_atom_distance, _LEAST_TRAP_GAP_UM) + 1e-3  # with a margin
+    apart = max(limits.device.min_atom_distance, _LEAST_TRAP_GAP_UM) + _SPARE_TRAP_MARGIN_UM
     # A band this wide around the atoms has ample room for all spare traps.
     radius = float(np.linalg.norm(atoms, axis=1).max()) + apart * (math.sqrt(wanted) + 1)
     # Pick greedily from the centre outwards, on a fine mesh within the field of view.
@@ -299,8 +305,8 @@ def _with_spare_traps(atoms: Points, limits: Limits) -> Points | None:
     mesh = mesh[in_view & (KDTree(atoms).query(mesh)[0] >= apart)]
     mesh = mesh[np.argsort(np.linalg.norm(mesh, axis=1).round(6), kind="stable")]
     spare: list[Points] = []
-    # The mesh is taken in rings of about 1000 points, as most of it is never reached.
-    for ring in np.array_split(mesh, 1 + len(mesh) // 1000):
+    # The mesh is searched ring by ring for speed, as most of it is never reached.
+    for ring in np.array_split(mesh, 1 + len(mesh) // _MESH_POINTS_PER_RING):
         free = ring[KDTree(spare).query(ring)[0] >= apart] if spare else ring
         while len(spare) < wanted and len(free):
             spare.append(free[0])
@@ -315,8 +321,8 @@ def _place_off_lattice(embedding: Embedding, area: TrapArea) -> Traps:
     """Return traps for an embedding with no lattice, at the widest spacing at which it fits.
 
     A spacing that the user set is the only one tried. Otherwise the preferred one comes first. One
-    replica is then shrunk in steps of 1%, down to ``least_spacing``. Several get only one more try,
-    at ``tight_spacing``, the smallest that keeps the usual ratio of detuning to interaction.
+    replica (repetition of the atoms) is then shrunk in steps of 1%, down to the least spacing.
+    Several get only one more try, at the smallest spacing with the usual ratio of Δ to blockade.
     """
     if area.layout is not None:
         raise InputError(
@@ -375,7 +381,11 @@ def _place_on_new_traps(embedding: Embedding, area: TrapArea) -> Traps:
 
 
 def _replica_sites(embedding: Embedding, area: TrapArea) -> list[Site] | None:
-    """Return the sites of all copies at the widest gap, then spacing, that fits, or None."""
+    """Return the lattice sites of all repetitions of an embedding, or None if they do not fit.
+
+    The gaps between them are tried from the widest down. Each is tried at the preferred spacing,
+    and then at a narrower one, at which the field of view holds more sites.
+    """
     lattice, scales, replicas = embedding.lattice, area.scales, area.replica_count
     _, replica_radius = enclosing_circle(lattice.positions(embedding.sites))
     # At the widest gap, each copy keeps a disc of at most the sum below to itself. About √n times
@@ -443,8 +453,8 @@ def _pack_replicas(
         packing.fill(rank, replicas)
         if len(packing.taken) == replicas:
             break
-    # Random swaps gain little, so they are tried only if one more replica would complete most of
-    # the packing. Thus a packing that is one short always gets them, however small it is.
+    # Random swaps gain little, so they are tried only if most replicas are placed already.
+    # The + 1 lets a packing that is one replica short always qualify.
     if len(packing.taken) + 1 >= _LEAST_SHARE_FOR_SWAPS * replicas:
         packing.swap_until(replicas)
     if len(packing.taken) < replicas:
@@ -495,7 +505,7 @@ class _Packing:
     def fill(self, rank: NDArray[np.float64], wanted: int) -> None:
         """Take up to ``wanted`` candidate placements of a replica, the lowest ``rank`` first.
 
-        A taken placement blocks itself and all that come too near it. It ends if all are blocked.
+        A taken placement blocks itself and those too near it. Filling stops once all are blocked.
         """
         while len(self.taken) < wanted and not self.blocker_counts.all():
             unblocked = np.flatnonzero(self.blocker_counts == 0)
@@ -504,7 +514,8 @@ class _Packing:
     def swap_until(self, wanted: int) -> None:
         """Try to reach ``wanted`` replicas that keep apart, by random swaps of their placements.
 
-        A taken placement blocks itself and those too near it. A new one displaces its blockers.
+        A placement is a set of sites for one replica. Once taken, it blocks itself and those too
+        near it. A newly taken one displaces its blockers.
         """
         rng = np.random.default_rng(0)
         for swap in range(_MAX_SWAPS):
@@ -516,10 +527,15 @@ class _Packing:
             max_blockers = displaced if self.blocker_counts.all() else 0
             candidates = np.flatnonzero(self.blocker_counts <= max_blockers)
             placement = int(candidates[rng.integers(len(candidates))])
-            for taken in self.taken:
-                if self.blocked_by_taken[taken][placement]:
-                    self.blocker_counts -= self.blocked_by_taken.pop(taken)
+            self._remove_blockers_of(placement)
             self._take(placement)
+
+    def _remove_blockers_of(self, placement: int) -> None:
+        """Give up every taken placement of a replica that rules this placement out."""
+        for taken, is_blocked in list(self.blocked_by_taken.items()):
+            if is_blocked[placement]:
+                del self.blocked_by_taken[taken]
+                self.blocker_counts -= is_blocked
 
     def _take(self, placement: int) -> None:
         """Put a replica on one placement's sites, and block every placement too near it."""

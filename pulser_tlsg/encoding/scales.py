@@ -141,7 +141,7 @@ class Scales:
         # If the user set no scale, the spacing may widen until the drive is the weakest allowed.
         if not (self.spacing or self.amplitude or self.detuning):
             least_detuning = DETUNING_PER_AMPLITUDE * self._least_amplitude
-            # A device without a least amplitude gives 0, which no finite spacing has.
+            # Without a least amplitude this is 0, so a tiny value stands in to avoid dividing by 0.
             least_interaction = least_detuning / self._detuning_per_interaction or 1e-9
             widest = min(_MAX_WIDENING, self._spacing_for_interaction(least_interaction) / spacing)
         narrowest = off_lattice.least_spacing / spacing
@@ -200,17 +200,18 @@ class Scales:
 
         The amplitude Ω gives the detuning Δ, and Δ gives the interaction V across the longest bond,
         each by its usual ratio. Δ/Ω is larger for atoms off the lattice that have local detuning (a
-        DMM). If the user set Ω, Δ or the spacing, that value replaces the derived one.
+        DMM), most of all on Aquila. If the user set Ω, Δ or the spacing, that value is used.
         """
+        if self.spacing:
+            return self.spacing
         detuning_per_amplitude = DETUNING_PER_AMPLITUDE
         if self._is_off_lattice and self.limits.dmm:
             detuning_per_amplitude = self.off_lattice_detuning_per_amplitude
             if self.limits.on_braket:  # On Aquila a larger energy scale resists the noise.
                 detuning_per_amplitude = HIGH_DETUNING_PER_AMPLITUDE
-        detuning = min(detuning_per_amplitude * self.preferred_amplitude, self._max_detuning)
-        return self._spacing_for_interaction(
-            (self.detuning or detuning) / self._detuning_per_interaction
-        )
+        usual_detuning = detuning_per_amplitude * self.preferred_amplitude
+        detuning = self.detuning or min(usual_detuning, self._max_detuning)
+        return self._spacing_for_interaction(detuning / self._detuning_per_interaction)
 
     @property
     def tight_spacing(self) -> float:
@@ -260,15 +261,13 @@ class Scales:
         blockade_energy = self.blockade_energy(spacing)
         usual_detuning = self._detuning_per_interaction * blockade_energy
         detuning = self.detuning or self._capped_detuning(usual_detuning)
-        # The two maxima differ only on a device without a limit. There the amplitude may exceed
-        # the usual value only if it follows from a spacing or a detuning that the user set.
-        most = (
-            self.limits.max_amplitude
-            if self.spacing or self.detuning
-            else self.max_default_amplitude
-        )
-        amplitude = self.amplitude or min(detuning / DETUNING_PER_AMPLITUDE, most)
-        # A detuning that was capped to fit the device's total must not make the drive too weak.
+        # A device without a limit on the amplitude gets a default one, unless the amplitude
+        # follows from a spacing or a detuning that the user set.
+        follows_user = bool(self.spacing or self.detuning)
+        max_amplitude = self.limits.max_amplitude if follows_user else self.max_default_amplitude
+        amplitude = self.amplitude or min(detuning / DETUNING_PER_AMPLITUDE, max_amplitude)
+        # The cap is finite once the detuning was lowered to keep the sum of all local detunings
+        # within the device's limit. That must not make the drive too weak for the device.
         if math.isfinite(self.detuning_cap) and not self.amplitude:
             amplitude = max(amplitude, self._least_amplitude)
         if amplitude < self._least_amplitude:
@@ -276,7 +275,7 @@ class Scales:
             if self.detuning:
                 cause = f"A detuning of {detuning:.4g} rad/µs"
             remedy = "Leave it out to have it chosen, or set the amplitude too."
-            if self._is_off_lattice and not (self.spacing or self.detuning):
+            if self._is_off_lattice and not follows_user:
                 cause = f"The embedding's closest atoms need a spacing of {spacing:.4g} µm, which"
                 remedy = "Leave the embedding out to have one made for the device."
             raise InputError(
@@ -309,16 +308,17 @@ class Scales:
     @property
     def _least_device_spacing(self) -> float:
         """The least spacing that the device's distances between atoms and rows allow."""
-        # ``row_step[1]`` is the distance between the lattice's rows, in units of the spacing.
-        rows = self.limits.row_gap / self.lattice.row_step[1]
+        _, row_height_in_spacings = self.lattice.row_step
+        for_rows = self.limits.row_gap / row_height_in_spacings
         # The least spacing off the lattice replaces both bounds. It is 0 for atoms on a lattice.
-        return self.least_off_lattice_spacing or max(self.limits.min_distance, rows)
+        return self.least_off_lattice_spacing or max(self.limits.min_distance, for_rows)
 
     @property
     def _least_distance_and_row_gap(self) -> tuple[float, float]:
         """The least distance and the least gap between rows in µm, with room for rounding.
 
-        Rounding two atoms to the device's grid brings them at most √2 steps closer. A limit that
+        Rounding two atoms to the device's grid brings them at most √2 < 1.5 steps closer, and two
+        rows at most one step. The 1e-5 covers Pulser's own rounding to six decimals. A limit that
         the device does not have is 0.
         """
         limits, step = self.limits, self.limits.position_step

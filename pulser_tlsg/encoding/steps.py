@@ -162,15 +162,19 @@ class Encoder:
         is_default = weighting.name == "chain" and self.asked_uniform is None
         if is_default and _is_plain_kings_graph(replica):
             weighting = UniformWeighting()
-        # `place(area)` gives the traps: the embedding's if no atom moved, else at the new points.
-        if (arranged := weighting.arrange_atoms(replica)) is replica:
+        arranged = weighting.arrange_atoms(replica)
+        no_atom_moved = arranged is replica
+        # `place` is the function that finds traps for the arranged atoms within a given area.
+        if no_atom_moved:
             place = partial(_place_embedding, placed, first_area)
         else:
             place = partial(
                 TrapArea.place_points, points=arranged.positions, spacing=arranged.spacing
             )
-        finish = _fill_with_replicas if self.fills_device else _place_and_detune
-        encoding = finish(arranged, weighting, area, place)
+        if self.fills_device:
+            encoding = _fill_with_replicas(arranged, weighting, area, place)
+        else:
+            encoding = _place_and_detune(arranged, weighting, area, place)
         reason = placed.off_lattice_reason
         return replace(encoding, placement_reason=reason) if reason else encoding
 
@@ -225,7 +229,7 @@ def difficulty(layout: Embedding, area: TrapArea) -> float:
     tolerated = _TOLERATED_UNIFORM_ERROR if has_one_detuning else _TOLERATED_ERROR
     relative_error = found.weight_error / tolerated
     size_factor = 1 + (len(layout) / _FEW_ATOMS) ** _SIZE_POWER
-    # Rounding to six digits makes layouts tie alike on every machine.
+    # Rounding to six digits makes the ranking the same on every computer.
     return float(f"{size_factor * (1 + relative_error) / found.energy_per_weight:.6g}")
 
 
@@ -284,9 +288,11 @@ def _check_size_estimate(graph: nx.Graph, options: EmbedOptions, area: TrapArea)
         return
 
     capacity = estimated_capacity(area, vertices)
-    effort_share, limit = _QUICK_EFFORT, _QUICK_REJECTION_RATIO * area.max_replica_atoms
-    if vertices > _SLOW_SEARCH_VERTICES and options.effort >= 1:
-        effort_share, limit = _CAREFUL_EFFORT, _CAREFUL_REJECTION_RATIO * capacity
+    full_search_is_slow = vertices > _SLOW_SEARCH_VERTICES and options.effort >= 1
+    if full_search_is_slow:
+        effort_share, atom_limit = _CAREFUL_EFFORT, _CAREFUL_REJECTION_RATIO * capacity
+    else:
+        effort_share, atom_limit = _QUICK_EFFORT, _QUICK_REJECTION_RATIO * area.max_replica_atoms
     quick = replace(options, effort=options.effort * effort_share)
     if vertices >= 2 * _MIDDLE_VERTICES and _is_nearly_unit_disk(graph):
         middle = _middle_of(graph)
@@ -297,7 +303,7 @@ def _check_size_estimate(graph: nx.Graph, options: EmbedOptions, area: TrapArea)
             subject = f"By an estimate from its middle {_MIDDLE_VERTICES} vertices, the graph takes"
             raise _too_many_atoms(subject, atoms, area)
     rough = embed_within(graph, quick, area.outline(area.scales.tight_spacing))
-    if len(rough) > limit:
+    if len(rough) > atom_limit:
         subject = "A quick search, which gives only an estimate, lays the graph out on"
         raise _too_many_atoms(subject, len(rough), area, rough)
 
@@ -306,7 +312,7 @@ def _middle_of(graph: nx.Graph) -> nx.Graph:
     """Return the subgraph of the vertices nearest to the graph's median position."""
     points, vertices = np.array(positions_of(graph)), list(graph)
     outwards = np.argsort(np.linalg.norm(points - np.median(points, axis=0), axis=1), kind="stable")
-    # The order of a subgraph's vertices would depend on the hash seed.
+    # `graph.subgraph` is avoided, as the order of its vertices would depend on the hash seed.
     middle = graph.copy()
     middle.remove_nodes_from(vertices[i] for i in outwards[_MIDDLE_VERTICES:])
     return middle
@@ -365,11 +371,14 @@ def _is_plain_kings_graph(replica: Replica) -> bool:
     embedding, points = replica.embedding, replica.embedding.points
     if embedding.positions is None or len(embedding) > len(embedding.vertices):
         return False
-    squares = {round(float(((points[i] - points[j]) ** 2).sum()), 4) for i, j in embedding.bonds}
-    # In units of the diagonal, a square's side and diagonal have the squared lengths 1/2 and 1.
+    bond_vectors = (points[i] - points[j] for i, j in embedding.bonds)
+    squared_lengths = {round(float((vector**2).sum()), 4) for vector in bond_vectors}
+    # Lengths are in longest bonds, so a square's side and diagonal have the squares 1/2 and 1.
+    if squared_lengths != {0.5, 1.0}:
+        return False
     # The quality factor is the least distance of unbonded atoms, over the longest bond.
-    is_square = squares == {0.5, 1.0} and embedding.quality_factor > KINGS.quality_factor - 1e-4
-    return is_square and replica.target.has_equal_weights
+    unbonded_keep_apart = embedding.quality_factor > KINGS.quality_factor - 1e-4
+    return unbonded_keep_apart and replica.target.has_equal_weights
 
 
 def _place_and_detune(
@@ -378,7 +387,9 @@ def _place_and_detune(
     """Return the encoding with all repetitions of a problem's atoms in traps, and Δ chosen.
 
     Δ is lowered until the device allows the total of the local detunings. ``replica`` is one
-    repetition, and ``place`` finds traps for all of them within an area of the device.
+    repetition, and ``place`` finds traps for all of them within an area of the device. If the total
+    is still too large after the last round, `Encoding` refuses it. A Δ that the user set is kept,
+    or else refused.
     """
     traps, scales = place(area), replica.scales
     allowed, asked = scales.limits.max_total_detuning, scales.detuning
@@ -418,7 +429,8 @@ def _encoding_refitted_if_coarse(
     enough = min(replica.wanted_resolution, replica.target.largest_objective_coefficient)
     if first.resolution <= enough:
         return first
-    for refit in weighting.refitted_detunings(replica, detunings, energy_time_limit(limits)):
+    least_resolvable_energy = energy_time_limit(limits)  # ħ/T for the longest sequence
+    for refit in weighting.refitted_detunings(replica, detunings, least_resolvable_energy):
         if replica_count * refit.total_local_detuning <= limits.max_total_detuning:
             found = _assemble_encoding(replica, traps, weighting, refit)
             best = min(best, found, key=lambda encoding: encoding.resolution)
@@ -468,8 +480,8 @@ def _assemble_encoding(
     """Return the encoding that gives these detunings to every repetition of a problem's atoms.
 
     ``replica`` is one repetition. The resolution is the most by which the ground state can miss the
-    optimum, and the sensitivity the error of a value for each µm of error in position. The fitted
-    scale and sensitivity are rounded, as their last digits differ from one machine to another.
+    optimum. The sensitivity is the error in the problem's value for each µm of error in position.
+    It and the scale are rounded, as their last digits differ from one computer to another.
     """
     device, copies = replica.scales.limits.device, len(traps.trap_ids) // len(replica.positions)
     sensitivity = detunings.weight_error_per_um

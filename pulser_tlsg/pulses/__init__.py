@@ -119,9 +119,16 @@ class Schedule(CheckedByInit):
         A series that is left out takes its default. With new ``times`` the defaults no longer fit,
         so only the local detuning may be left out: it then stays at −1, its full strength.
         """
-        given = zip(_LATTICE_CORNERS, (times, amplitude, detuning, local_detuning), strict=True)
+        given = {
+            "times": times,
+            "amplitude": amplitude,
+            "detuning": detuning,
+            "local_detuning": local_detuning,
+        }
         series = {
-            name: _finite_numbers(name, values) for name, values in given if values is not None
+            name: _finite_numbers(name, values)
+            for name, values in given.items()
+            if values is not None
         }
         if "times" in series:
             if not {"amplitude", "detuning"} <= set(series):
@@ -146,7 +153,8 @@ class Schedule(CheckedByInit):
         is_free = encoding.embedding.placement == "free" and not encoding.anchors
         if not (is_free and Limits.of(encoding.device).dmm):
             return cls()
-        # With few atoms and a strong drive, chains still flip late, so the drive falls sooner.
+        # With few atoms and a strong drive, the chain of atoms that stands for a vertex can still
+        # flip late in the sweep. Such a layout gets a schedule whose drive falls sooner.
         flips_late = (
             len(encoding.embedding) <= _FEW_ATOMS and encoding.amplitude > _STRONG_AMPLITUDE
         )
@@ -185,11 +193,11 @@ def _schedule_for_couplings(encoding: Encoding) -> Schedule:
     # at −share, that is the share times its own final detuning, less the offset.
     shares = np.array(corners["detuning_shares"])
     offsets = np.array(corners["offsets_per_amplitude"]) * encoding.amplitude
-    deepest = 0.95 * Limits.of(encoding.device).max_detuning
+    max_offset = 0.95 * Limits.of(encoding.device).max_detuning
     return Schedule(
         times=_COUPLED_TIMES,
         amplitude=corners["amplitude"],
-        detuning=(shares - offsets.clip(max=deepest) / encoding.detuning).round(3),
+        detuning=(shares - offsets.clip(max=max_offset) / encoding.detuning).round(3),
         # The local detuning is a negative fraction. Subtracting from 0.0 avoids a -0.0.
         local_detuning=0.0 - shares,
     )
@@ -380,4 +388,7 @@ def _local_offset(depths: NDArray[np.float64], shape: Waveform, limits: Limits) 
     if not mean:
         raise InputError("The schedule has no local detuning, but the encoding's weights need it.")
     needed = 1.001 * limits.weakest_local_detuning / mean
-    return 0.0 if depths[depths > 0].min() >= needed else needed - float(depths.min())
+    if depths[depths > 0].min() >= needed:
+        return 0.0
+    # An offset also gives a local detuning to atoms that had none, so these must reach it too.
+    return needed - float(depths.min())

@@ -78,24 +78,28 @@ def add_drive(
                 f"{name} is of type {type(waveform).__name__}, but must be a Pulser "
                 "waveform, such as pulser.RampWaveform(duration, start, stop)."
             )
-    local: Any = None if encoding.detuning_map is None else local_detuning
-    if encoding.detuning_map is not None and local is None:
-        local = _negated_waveform(detuning, _least_local_waveform(encoding))
+    local: Any = local_detuning
+    if encoding.detuning_map is None:
+        local = None
+    elif local_detuning is None:
+        local = _negated_waveform(detuning, floor=_least_local_waveform(encoding))
     durations = {w.duration for w in (*given.values(), phase) if isinstance(w, Waveform)}
     if len(durations) > 1:
         raise InputError(f"The waveforms must last equally long, but last {sorted(durations)} ns.")
     given["detuning"], constant_phase = _with_phase(detuning, phase)
     with refusals_of(encoding):
         pulse = pulser.Pulse(amplitude, given["detuning"], constant_phase)
+        # Given variables, Pulser's constructors return a `ParamObj` instead of their own class.
         if isinstance(pulse, pulser.Pulse) and isinstance(local, Waveform | None):
             # A drive without variables is first tried on a spare sequence, so that a refusal does
             # not leave half of it in the user's.
             with warnings.catch_warnings(action="ignore"):
                 play(empty_sequence(encoding), encoding, pulse, local)
         play(sequence, encoding, pulse, local)
-    for name, sign in (("detuning", 1), ("local_detuning", -1)):
+    wanted_ends = {"detuning": encoding.detuning, "local_detuning": -encoding.detuning}
+    for name, wanted in wanted_ends.items():
         if name in given and (end := _final_value(amplitude, given[name])) is not None:
-            warn_unless_ends_at(encoding, name.replace("_", " "), end, sign * encoding.detuning)
+            warn_unless_ends_at(encoding, name.replace("_", " "), end, wanted)
 
 
 def check_encoding(encoding: Encoding) -> None:
@@ -288,8 +292,8 @@ def _negated_values(values: Any, floor: float) -> Any:
     """Return −max(values, floor), for numbers or Pulser variables."""
     if isinstance(values, Parametrized):
         # Pulser's variables have no maximum, but max(x, 0) is (x + |x|) / 2.
-        excess: Any = values
-        return -floor - (excess - floor + abs(excess - floor)) / 2
+        variable: Any = values
+        return -floor - (variable - floor + abs(variable - floor)) / 2
     return -np.maximum(values, floor)
 
 

@@ -122,7 +122,8 @@ def _most_central_shift(
     lie at one of the offsets ``too_near`` from a site that is ``taken``.
     """
     size = int(np.abs(shape).max())
-    # The shifts go far enough to clear every taken site and the sites too near it.
+    # The shifts go far enough to clear every taken site and the sites too near it, which lie at
+    # most _WIDEST_GAP from it in q and in r.
     max_shift = int(np.abs(taken).max(initial=0)) + size + _WIDEST_GAP + 1
     # Tabulate the extent of every site that a shifted atom can reach. Forbidden ones get infinity.
     axis = np.arange(-max_shift - size, max_shift + size + 1)

@@ -153,7 +153,7 @@ def _board_with(
     radius = int(max(np.abs(atoms["q"]).max(), np.abs(atoms["r"]).max())) + _BOARD_MARGIN
     board = new_board(task, crossing_table(crossing_gadgets_for(task)), radius, rng)
     q, r = board.cells["q"][:, None], board.cells["r"][:, None]
-    along_q, along_r = TRIANGULAR.positions(IDENTITY)
+    along_q, along_r = TRIANGULAR.positions(IDENTITY)  # The unit steps in q and r, as (x, y).
     distances = np.hypot(*(q * along_q + r * along_r).T)
     board.cells["position_cost"] = _COST_PER_SPACING_FROM_MIDDLE * distances
     if task.outline and settings.boundary_penalty:
@@ -175,8 +175,9 @@ def _set_crosstalk_and_fork_costs(board: Board, task: LayoutTask, weight: float)
     """Set what the anneal pays for crosstalk and for forks, both scaled by ``weight``.
 
     Crosstalk is the coupling by 1/r⁶ tails of vertices without an edge, and a fork is where a chain
-    branches. Forks and weighted crossings have heavier atoms than a plain wire. The largest
-    detuning is fixed, so the first such atom about halves the detuning for each unit of weight.
+    branches. Forks and weighted crossings have heavy atoms, which need about twice the detuning of
+    those in a plain wire. The largest detuning is fixed, so the first heavy atom about halves the
+    detuning of all the others.
     """
     # Crosstalk matters more against that smaller detuning. A planar graph needs no crossing, and
     # a uniform layout has one detuning for all atoms, and so no heavy ones.
@@ -268,7 +269,8 @@ def tile(kind: _TileKind, width: int, height: int) -> Structs | None:
     its ports, the copies that it shares with its neighbours, in the middle of its sides +x, +y, -x
     and -y.
     """
-    # The tile is routed as a tiny graph of its own, on the vertices of its ports and at least two.
+    # The tile is routed as a tiny graph of its own. That has the vertices of the ports, which are
+    # numbered from 0, and is padded to at least two vertices.
     task = LayoutTask(max(1, *kind.port_vertices) + 1, kind.edges)
     crossings, radius = crossing_table(kind.crossing_gadgets), (width + height) // 2
     board = new_board(task, crossings, radius, np.random.default_rng(0))
@@ -298,9 +300,9 @@ def _tile_kind_at(
 ) -> tuple[_TileKind, list[int]]:
     """Return the kind of tile that a drawing's cell needs, and the vertices in its numbering.
 
-    A drawing lays the graph out on a coarse grid, and a tile is the atoms for one cell. It numbers
-    the cell's own vertex 0. A port is the copy that it shares with a linked tile, on one of its
-    sides +x, +y, -x and -y.
+    A drawing lays the graph out on a coarse grid, and a tile is the atoms for one cell. Within a
+    tile the vertices are renumbered, with the cell's own vertex as 0. A port is the atom that two
+    linked tiles share. The ports are listed by side, in the order +x, +y, -x and -y.
     """
     vertex_along, link_bits = drawing["vertex_along"], drawing["link_bits"][y, x]
     # A cell stores the vertex that runs along x and the one along y. They differ in a crossing.
@@ -310,8 +312,8 @@ def _tile_kind_at(
         vertices, ports = [u, v], [u, v, u, v]
         edges = [(0, 1)] if task.adjacent[u, v] else []
     else:
-        # The port between two cells is a copy of the vertex with the lower x or y, so the bond
-        # between two vertices is made in the tile with the higher one.
+        # A port stands for the vertex of the left or lower of its two cells. If the right or upper
+        # cell has another vertex, its tile makes the bond between the two.
         sides = [u, u, int(vertex_along[y, x - 1, X_AXIS]), int(vertex_along[y - 1, x, Y_AXIS])]
         ports = [vertex if link_bits >> k & 1 else NO_VERTEX for k, vertex in enumerate(sides)]
         vertices = list(dict.fromkeys([u, *(vertex for vertex in ports if vertex != NO_VERTEX)]))

@@ -91,7 +91,8 @@ def smallest_layout(task: LayoutTask, effort: float, rng: np.random.Generator) -
     work = math.ceil(_WORK_PER_ATOM_COUNT * max(effort, _LEAST_EFFORT))
     is_tiny = task.vertex_count <= _MAX_TINY_VERTICES
     max_extra = _MAX_EXTRA_ATOMS_IF_TINY if is_tiny else _MAX_EXTRA_ATOMS
-    # The caller has already sought a layout with no extra atom, and none has just one.
+    # The caller has already sought a layout with no extra atom. A vertex's chain grows by two atoms
+    # at a time, so two is the next number. A crossing adds three, and may save a longer detour.
     best, least_cost, extra = None, math.inf, 2
     while extra <= max_extra and extra < least_cost:
         for layouts in _layouts_with_extra_atoms(task, extra, work):
@@ -101,7 +102,7 @@ def smallest_layout(task: LayoutTask, effort: float, rng: np.random.Generator) -
                 max_extra = max_extra if best else extra + 2
                 if costs.min() < least_cost:
                     best, least_cost = _blueprint(layouts[costs.argmin()]), costs.min()
-        # An odd number needs a crossing gadget, which a uniform detuning cannot realise.
+        # Only a crossing gives an odd number, and that gadget needs non-uniform detunings.
         extra += 2 if task.uniform else 1
     if best and task.outline and not task.outline.fits(TRIANGULAR, best.sites()):
         return None
@@ -271,8 +272,8 @@ def _order_edges(search: _Search, leading_vertices: int) -> None:
     """Write the graph's edges into ``search.edges``, in the order in which backtracking lays them.
 
     Vertices are picked greedily, each with its edges to earlier ones, or the entry (v, v) if it has
-    none. The ``leading_vertices`` go first. Then a heuristic score favours the most constrained,
-    since they reveal a dead end soonest. Sets of vertices are bit masks.
+    none. A sum of criteria with heuristic weights favours those that are hard to place, since they
+    reveal a dead end soonest. Sets of vertices are bit masks.
     """
     neighbours, edges, attempt = search.neighbour_masks, search.edges, search.state.attempt
     vertex_count = len(neighbours)
@@ -289,10 +290,12 @@ def _order_edges(search: _Search, leading_vertices: int) -> None:
             if placed >> v & 1:
                 continue
             placed_neighbours = _bit_count(neighbours[v] & placed)
-            degree = _bit_count(neighbours[v])
-            score = 4096 * (leading_vertices >> v & 1) + 64 * min(placed_neighbours, 1)
-            score += 16 * (two_core >> v & 1) + 8 * placed_neighbours
-            score += 3 * _bit_count(neighbours[v] & beside_placed & ~placed) + degree
+            cycles_soon_closed = _bit_count(neighbours[v] & beside_placed & ~placed)
+            score = 4096 * (leading_vertices >> v & 1)  # These go before all others.
+            score += 64 * min(placed_neighbours, 1)  # The placed vertices should stay connected.
+            score += 16 * (two_core >> v & 1)  # Cycles are harder to lay out than trees.
+            score += 8 * placed_neighbours  # Each of these needs a bond at once.
+            score += 3 * cycles_soon_closed + _bit_count(neighbours[v])  # The degree counts least.
             # After the first attempt, noise of under four points (1024 / 256) varies the order.
             score = 256 * score + (_hash(attempt, v) if attempt else 0)
             if score > best_score:
@@ -350,7 +353,7 @@ def _is_empty_and_touches_only(
 
 
 @inner_kernel
-def _has_copy(search: _Search, vertex: int) -> bool:
+def _is_placed(search: _Search, vertex: int) -> bool:
     """Return whether the layout so far has an atom that copies this vertex."""
     found = False
     for i in range(search.state.atom_count):
@@ -372,15 +375,15 @@ def _distance_to_chain(search: _Search, cell: int, vertex: int) -> int:
 
 
 @inner_kernel
-def _is_met(search: _Search, edge: Struct) -> bool:
+def _has_bond(search: _Search, edge: Struct) -> bool:
     """Return whether copies of an edge's vertices touch. An entry (v, v) needs only a copy of v."""
-    is_met = False
+    has_bond = False
     for i in range(search.state.atom_count):
         if search.atoms[i].copy_of == edge.later:
-            is_met |= edge.earlier == edge.later
+            has_bond |= edge.earlier == edge.later
             for offset in _NEIGHBOUR_OFFSETS:
-                is_met |= search.vertex_copied_at[search.atoms[i].cell + offset] == edge.earlier
-    return is_met
+                has_bond |= search.vertex_copied_at[search.atoms[i].cell + offset] == edge.earlier
+    return has_bond
 
 
 @inner_kernel
@@ -392,7 +395,7 @@ def _open_frame(search: _Search, depth: int, first_edge: int, links_left: int) -
     of the placements and links that were tried at this depth start at 0.
     """
     frame, edge = search.stack[depth], first_edge
-    while edge < search.state.edge_count and _is_met(search, search.edges[edge]):
+    while edge < search.state.edge_count and _has_bond(search, search.edges[edge]):
         edge += 1
     frame.edge_index, frame.atom_count, frame.links_left = edge, search.state.atom_count, links_left
     frame.growing_vertex, frame.placements_tried, frame.links_tried = _NO_VERTEX, 0, 0
@@ -417,11 +420,11 @@ def _may_grow_from(search: _Search, frame: Struct, atom: int) -> bool:
 
 
 @inlined_kernel
-def _place_new_vertex(search: _Search, frame: Struct, first_side: int) -> bool:
+def _place_new_vertex(search: _Search, frame: Struct, first_direction: int) -> bool:
     """Give an edge's unplaced vertex an atom beside the other vertex. Return whether that worked.
 
     ``frame`` is the level of the backtracking that makes this edge. It counts the placements tried,
-    on the six sides of each atom from ``first_side`` on, so that the next call resumes there.
+    in six directions from each atom, starting at ``first_direction``, so the next call can resume.
     """
     vertex = search.edges[frame.edge_index].later  # The edge's earlier vertex is placed already.
     while frame.placements_tried < 6 * frame.atom_count:
@@ -432,7 +435,7 @@ def _place_new_vertex(search: _Search, frame: Struct, first_side: int) -> bool:
             continue
         frame.placements_tried += 1
         search.state.tries_left -= 1
-        cell = search.atoms[atom].cell + _NEIGHBOUR_OFFSETS[(first_side + side) % 6]
+        cell = search.atoms[atom].cell + _NEIGHBOUR_OFFSETS[(first_direction + side) % 6]
         if _is_empty_and_touches_only(search, cell, search.neighbour_masks[vertex], _NO_CELL):
             _add_atom(search, cell, copy_of=vertex, negation_of=_NO_VERTEX)
             return True
@@ -440,12 +443,12 @@ def _place_new_vertex(search: _Search, frame: Struct, first_side: int) -> bool:
 
 
 @inlined_kernel
-def _add_link(search: _Search, frame: Struct, first_side: int, has_both_ends: bool) -> bool:
+def _add_link(search: _Search, frame: Struct, first_direction: int, both_placed: bool) -> bool:
     """Lengthen a chain of the frame's edge by a negation and a copy, and return if that worked.
 
-    Such a pair is a link, and the frame is one depth of the backtracking. It counts the links
-    tried: on each atom's six sides from ``first_side`` on, each with three bends. If the layout
-    ``has_both_ends`` of the edge, the links that may still be added must be able to join them.
+    Such a pair of atoms is a link. The frame, one depth of the backtracking, counts those tried:
+    from each atom in six directions, starting at ``first_direction``, each with three bends. If the
+    edge's vertices are ``both_placed``, the links still allowed must be able to join them.
     """
     edge, reach = search.edges[frame.edge_index], _ATOMS_PER_LINK * frame.links_left
     while frame.links_tried < _LINKS_PER_ATOM * frame.atom_count:
@@ -459,13 +462,13 @@ def _add_link(search: _Search, frame: Struct, first_side: int, has_both_ends: bo
         search.state.tries_left -= 1
         start, vertex = search.atoms[atom].cell, search.atoms[atom].copy_of
         other_end = edge.later if vertex == edge.earlier else edge.earlier
-        middle = start + _NEIGHBOUR_OFFSETS[(first_side + side) % 6]
+        middle = start + _NEIGHBOUR_OFFSETS[(first_direction + side) % 6]
         # The copy lies beyond the negation: 60° to the right, straight on or 60° to the left.
-        tip = middle + _NEIGHBOUR_OFFSETS[(first_side + side + bend + 5) % 6]
+        tip = middle + _NEIGHBOUR_OFFSETS[(first_direction + side + bend + 5) % 6]
         if (
             _is_empty_and_touches_only(search, middle, _NO_VERTICES, allowed_cell=start)
             and _is_empty_and_touches_only(search, tip, search.neighbour_masks[vertex], _NO_CELL)
-            and (not has_both_ends or _distance_to_chain(search, tip, other_end) < reach)
+            and (not both_placed or _distance_to_chain(search, tip, other_end) < reach)
         ):
             _add_atom(search, middle, copy_of=_NO_VERTEX, negation_of=vertex)
             _add_atom(search, tip, copy_of=vertex, negation_of=_NO_VERTEX)
@@ -497,18 +500,20 @@ def _start_component(search: _Search, vertex: int) -> bool:
 def _take_next_step(search: _Search, depth: int) -> bool:
     """Add the next untried atoms for the edge at this depth of the stack, or return False if none.
 
-    A vertex without atoms is first placed beside its neighbour, and then chains are lengthened by a
-    link, which is a pair of atoms. An entry (v, v) starts a component, in just one way.
+    If the edge's later vertex has no atom, each place beside the earlier one is tried first. Then
+    each link is tried: a pair of atoms that lengthens a chain. An entry (v, v) starts a component.
     """
     frame = search.stack[depth]
     edge = search.edges[frame.edge_index]
     if edge.earlier == edge.later:
-        frame.placements_tried += 1
+        frame.placements_tried += 1  # There is just one way to start it.
         return frame.placements_tried == 1 and _start_component(search, edge.later)
-    first_side, has_both_ends = _hash(search.state.attempt, depth), _has_copy(search, edge.later)
-    if not has_both_ends and _place_new_vertex(search, frame, first_side):
+    # Each restart tries the six lattice directions in another order, which is fixed for a depth.
+    first_direction = _hash(search.state.attempt, depth) % 6
+    both_placed = _is_placed(search, edge.later)
+    if not both_placed and _place_new_vertex(search, frame, first_direction):
         return True
-    return frame.links_left > 0 and _add_link(search, frame, first_side, has_both_ends)
+    return frame.links_left > 0 and _add_link(search, frame, first_direction, both_placed)
 
 
 @inner_kernel

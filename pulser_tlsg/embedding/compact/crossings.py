@@ -177,6 +177,9 @@ def _unrotated_orientations(gadget: Gadget) -> Iterator[Orientation]:
     A wiring lists the gadget's pins so that wires 0 and 1 alternate. A pin that copies its wire's
     vertex is itself an end. For one that negates it, the end is a further atom on one of its exits,
     the free sites that touch only that pin. Ends may touch only if the crossing makes an edge.
+
+    Each result also says, for every atom that is not an end, how its occupation changes when the
+    vertex of either wire is chosen.
     """
     sites = gadget.sites
     for wiring in wirings(gadget):
@@ -193,8 +196,8 @@ def _unrotated_orientations(gadget: Gadget) -> Iterator[Orientation]:
         )
         for ends in product(*sites_for_each_end):
             if len(set(ends)) == PIN_COUNT and (_makes_edge(gadget) or not TRIANGULAR.bonds(ends)):
-                changes = _inner_occupation_changes(gadget, ends)
-                yield Orientation(gadget, sites, ends, wire_of_negating_site, changes)
+                occupation_changes = _inner_occupation_changes(gadget, ends)
+                yield Orientation(gadget, sites, ends, wire_of_negating_site, occupation_changes)
 
 
 def _symmetric_images(crossing: Orientation) -> Iterator[Orientation]:
@@ -240,10 +243,11 @@ def _shape_key(crossing: Orientation, symmetry: Symmetry) -> Hashable:
 def _inner_occupation_changes(gadget: Gadget, pins: tuple[Site, ...]) -> dict[int, tuple[int, ...]]:
     """Return how a crossing's inner atoms change their occupation as each vertex is chosen.
 
-    The result has two slopes for each atom that is not on one of the ``pins``, which belong to the
-    two vertices in turn. A slope is summed over both states of the other vertex, so an atom that
-    copies a vertex would have 2. A crossing with edge forbids choosing both, so its one change
-    counts twice.
+    The ``pins`` belong to the two vertices in turn, and the other atoms are inner. Each inner atom
+    gets two slopes, one for each vertex: its occupation with the vertex chosen, less that without.
+    A slope is summed over both states of the other vertex, so an atom that copies a vertex has 2.
+    If the crossing also makes an edge, the two are never both chosen, so the change with the other
+    vertex left out counts twice.
     """
     neither = _inner_ground_state(gadget, pins, excited_pins=())
     first = _inner_ground_state(gadget, pins, excited_pins=pins[::2])

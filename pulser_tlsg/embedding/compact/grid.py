@@ -196,8 +196,8 @@ def _cost_at(grid: Grid, index: int) -> int:
         total += state.crossing_cost_by_adjacency[int(adjacent)]
     for direction in range(4):
         other = grid.cells[index + state.neighbour_offsets[direction]]
-        # Both cells read their link from the one with the lower x or y, so the total stays right
-        # while only one end has been redrawn.
+        # Both cells of a link store it, and an edit changes them one at a time. To keep the total
+        # right in between, the link is always read from the cell with the lower x or y.
         if direction in (PLUS_X, PLUS_Y):
             linked = _has_link(cell, direction)
         else:
@@ -211,9 +211,10 @@ def _cost_at(grid: Grid, index: int) -> int:
 def _draw_unlogged(grid: Grid, index: int, along_x: int, along_y: int, link_bits: int) -> None:
     """Overwrite a cell and update the drawing's cost, without recording that in the undo log.
 
-    The cell gets a vertex along each axis, and a bit for each neighbouring cell it is joined to.
-    It becomes the root of its vertices, from which their other cells are found. A vertex that
-    loses its root always has another cell drawn afterwards.
+    The cell gets a vertex along each axis. The two are the same except at a crossing, and both are
+    NO_VERTEX in an empty cell. ``link_bits`` has a bit for each neighbouring cell it is joined to.
+    The cell becomes the root of its vertices, from which their other cells are found. A vertex
+    that loses its root always has another cell drawn afterwards.
     """
     cell = grid.cells[index]
     grid.state.cost -= _cost_at(grid, index)
@@ -347,9 +348,9 @@ def prune_branch(grid: Grid, index: int) -> None:
 def annex_branches_leading_to(grid: Grid, vertex: int) -> None:
     """Relabel as a vertex's own the branches of other vertices that serve only to reach it.
 
-    From each link to another vertex's cell, it takes that vertex's cells one by one, for as long as
-    they have just two links and lead on to a cell of that vertex that is not a crossing. The edge
-    between the two vertices is kept, and only the place where they meet moves.
+    Each link to a neighbour's wire is followed, and the wire's cells are taken over one by one. A
+    cell is taken if it has just two links, and the next cell is the neighbour's and no crossing.
+    The edge between the two vertices is kept, and only the place where they meet moves.
     """
     cells, offsets = grid.cells, grid.state.neighbour_offsets
     for i in range(list_cells(grid, vertex)):
@@ -415,12 +416,12 @@ def _step_cost(grid: Grid, index: int, direction: int, vertex: int) -> int:
             near = index + state.neighbour_offsets[side]
             occupied_beside += side != _opposite(direction) and not is_empty(cells[near])
         return int(CELL_COST + cell.position_cost + state.crowding_cost * occupied_beside)
-    other, across = _sole_vertex(cell), 1 - _axis_of(direction)
-    if other == vertex or cell.link_bits != STRAIGHT_LINKS[across]:
+    other, other_axis = _sole_vertex(cell), 1 - _axis_of(direction)
+    if other == vertex or cell.link_bits != STRAIGHT_LINKS[other_axis]:
         return _IMPASSABLE
-    step = state.neighbour_offsets[across]  # An axis has the number of its positive direction.
+    step = state.neighbour_offsets[other_axis]  # The directions 0 and 1 are +x and +y.
     ahead, behind = cells[index + step], cells[index - step]
-    if ahead.vertex_along[across] != other or behind.vertex_along[across] != other:
+    if ahead.vertex_along[other_axis] != other or behind.vertex_along[other_axis] != other:
         return _IMPASSABLE
     return int(state.crossing_cost_by_adjacency[int(grid.adjacent[vertex, other])])
 
@@ -481,7 +482,7 @@ def _search_nearest_target(grid: Grid, vertex: int, cell_count: int, max_cost: i
             step_cost = _step_cost(grid, near, direction, vertex)
             if step_cost == _IMPASSABLE:
                 continue
-            # The noise averages to nothing, so that the bound holds for long branches too.
+            # The noise is centred near 0, so that it does not push long branches over the limit.
             noise = random_below(state, _COST_NOISE) - _COST_NOISE // 2
             path_cost = here.path_cost + max(1, step_cost + noise)
             if path_cost <= max_cost:
@@ -505,7 +506,7 @@ def _draw_branch(grid: Grid, vertex: int, end: int, cell_count: int) -> int:
     while cells[index].arrival_direction != _NO_DIRECTION:
         direction, across = int64(cells[index].arrival_direction), vertex
         if not is_empty(cells[index]):
-            across = _sole_vertex(cells[index])
+            across = _sole_vertex(cells[index])  # This vertex runs at a right angle to the wire.
             grid.vertices[across].is_target, grid.vertices[across].contact_cell = False, NO_CELL
         along_x, along_y = (across, vertex) if _axis_of(direction) == Y_AXIS else (vertex, across)
         draw(grid, index, along_x, along_y, int64(cells[index].link_bits))
@@ -519,10 +520,10 @@ def _draw_branch(grid: Grid, vertex: int, end: int, cell_count: int) -> int:
 
 
 @inner_kernel
-def connect_vertex(grid: Grid, vertex: int, neighbours_below: int, max_cost: int) -> bool:
+def connect_vertex(grid: Grid, vertex: int, vertex_number_limit: int, max_cost: int) -> bool:
     """Grow wires from a vertex's one cell to its neighbours that are drawn, the nearest first.
 
-    Only neighbours with a number under ``neighbours_below`` count. Return whether all were reached
+    Only neighbours numbered below ``vertex_number_limit`` count. Return whether all were reached
     with the drawing's cost at most ``max_cost``. An edge is made by a crossing, or by a contact: a
     link between the two vertices' cells.
     """
@@ -530,7 +531,7 @@ def connect_vertex(grid: Grid, vertex: int, neighbours_below: int, max_cost: int
     for i in range(degree):
         other = grid.graph_neighbours[vertex, i]
         is_drawn = vertices[other].root_cell != NO_CELL
-        vertices[other].is_target = other < neighbours_below and is_drawn
+        vertices[other].is_target = other < vertex_number_limit and is_drawn
     grid.cell_list[0], cell_count, connected = vertices[vertex].root_cell, int64(1), True
     for i in range(degree):
         while connected and vertices[grid.graph_neighbours[vertex, i]].is_target:

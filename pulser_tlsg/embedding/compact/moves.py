@@ -67,7 +67,7 @@ _PUT_BACK_PROBABILITY = 0.8
 def _add_to_region(board: Board, site: int, region_size: int) -> int:
     """Append a site to the region of atoms that are to move together, and return its new size.
 
-    Its cell is marked as a member with the newest fragment number, which is the region's.
+    A move tags the atoms of its region with a fresh number, the last one that was given out.
     """
     board.cells[site].fragment_id = board.state.last_fragment_id
     board.region_sites[region_size] = site
@@ -76,7 +76,10 @@ def _add_to_region(board: Board, site: int, region_size: int) -> int:
 
 @inlined_kernel
 def _is_atom_outside_region(state: Struct, cell: Struct) -> bool:
-    """Return whether a cell has an atom that is not in the moving region, the newest fragment."""
+    """Return whether a cell has an atom that is not among those which this move shifts together.
+
+    The move has tagged those with a fresh ``fragment_id``, the last one that was given out.
+    """
     return bool(cell.kind != EMPTY and cell.fragment_id != state.last_fragment_id)
 
 
@@ -144,8 +147,9 @@ def _select_side(board: Board, site: int) -> int:
 def _pull_of_wires(board: Board, region_size: int) -> tuple[float, float]:
     """Return the direction, in q and r, in which the wires that leave the moving region pull it.
 
-    Each wire is followed for a fixed number of atoms, to even out its bends, or to an earlier
-    junction or end. It contributes the vector to that atom, divided by the fixed number.
+    The region is the first ``region_size`` of ``board.region_sites``, the atoms that a move shifts
+    together. Each wire is followed for a fixed number of atoms, to even out its bends, or to an
+    earlier junction or end. It contributes the vector to that atom, divided by the fixed number.
     """
     state, cells = board.state, board.cells
     along_q = along_r = 0.0
@@ -234,15 +238,15 @@ def _lift_region(board: Board, region_size: int, lifted: Structs) -> int:
 
 
 @inner_kernel
-def _rotate(atom: Struct, about: Struct, crossing_atoms: Structs, clockwise: bool) -> None:
+def _rotate(atom: Struct, pivot: Struct, crossing_atoms: Structs, clockwise: bool) -> None:
     """Rotate an atom by 60° about a cell of the triangular lattice.
 
     A record may stand for a whole crossing gadget. Its orientation is then a row of the table
     ``crossing_atoms``, which also gives the orientations after a turn either way.
     """
-    q, r = atom.q - about.q, atom.r - about.r
-    atom.q = about.q + (q + r if clockwise else -r)
-    atom.r = about.r + (-q if clockwise else q + r)
+    q, r = atom.q - pivot.q, atom.r - pivot.r
+    atom.q = pivot.q + (q + r if clockwise else -r)
+    atom.r = pivot.r + (-q if clockwise else q + r)
     if atom.kind == INSIDE_CROSSING:
         old = crossing_atoms[_orientation_of(atom)]
         atom.crossing_atom_index = old.turned_clockwise if clockwise else old.turned_anticlockwise
@@ -267,12 +271,14 @@ def _fits_negation(board: Board, site: int, vertex: int) -> bool:
 def _place_region(board: Board, lifted: Structs, count: int) -> bool:
     """Put the first ``count`` atoms of ``lifted`` on the board, and return whether that worked.
 
-    What is in their way is erased. Crossings are placed first, and each is a single entry whose
-    (q, r) is its middle. A vertex's wire alternates copies of the vertex and their negations. The
-    copies come next, and last the negations that still lie between copies. An atom of a wire that
-    does not fit is left out, for the later repair.
+    A vertex's wire alternates atoms that copy the vertex and atoms that negate it. A whole crossing
+    gadget is a single entry, of the kind INSIDE_CROSSING, whose (q, r) is its middle.
+
+    The crossings are placed first and the copies next, and both erase what is in their way. Last
+    come the negations that still lie between copies. An atom of a wire that does not fit is left
+    out, for the later repair, but a crossing that does not fit is a failure.
     """
-    max_coordinate = board.state.width // 2 - 1
+    max_coordinate = board.state.width // 2 - 1  # Further out, a site's neighbours leave the board.
     for kind in (INSIDE_CROSSING, COPY, NEGATION):
         for i in range(count):
             atom = lifted[i]
@@ -315,12 +321,12 @@ def _move_region(board: Board, site: int, lifted: Structs) -> bool:
         return False
     shift = _choose_shift(board, region_size)
     shifting = not rotating or random_float(state) < 0.5
-    about = board.cells[board.region_sites[random_below(state, region_size)]]
+    pivot = board.cells[board.region_sites[random_below(state, region_size)]]
     clockwise = random_float(state) < 0.5
     count = _lift_region(board, region_size, lifted)
     for i in range(count):
         if rotating:
-            _rotate(lifted[i], about, board.crossing_atoms, clockwise)
+            _rotate(lifted[i], pivot, board.crossing_atoms, clockwise)
         if shifting:
             lifted[i].q += shift.q
             lifted[i].r += shift.r

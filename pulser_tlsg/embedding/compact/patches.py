@@ -56,7 +56,7 @@ def _site_cost(state: Struct, graph_distances: Integers, vertices: Structs, vert
         lattice_steps = max(abs(q), abs(r), abs(q + r))
         too_far = lattice_steps > graph_distance or squared > state.max_diameter**2
         # Atoms may not coincide, and may touch only if their vertices are adjacent.
-        if too_far or (squared <= 1 and squared != graph_distance):
+        if too_far or squared == 0 or (squared == 1 and graph_distance != 1):
             return math.inf
         # Second neighbours have the squared distance 3, so 3³ = 27 makes their tail 1. Dividing by
         # the number of earlier vertices makes the attraction act on the mean distance.

@@ -105,7 +105,7 @@ def _connect_in_turn(grid: Grid, first: int, stop: int) -> int:
     Return the first vertex that cannot reach them all, or ``stop`` if every one can.
     """
     for vertex in range(first, stop):
-        is_connected = connect_vertex(grid, vertex, neighbours_below=vertex, max_cost=_UNLIMITED)
+        is_connected = connect_vertex(grid, vertex, vertex_number_limit=vertex, max_cost=_UNLIMITED)
         end_move(grid, accepted=is_connected)
         if not is_connected:
             return vertex
@@ -130,11 +130,11 @@ def _regrow(grid: Grid, vertex: int, index: int, max_cost: int) -> bool:
     """Restart a removed vertex on an empty cell near cell ``index``, and wire up its edges.
 
     Return whether that succeeded with the drawing's cost at most ``max_cost``. A vertex has a root
-    cell only while it is drawn. The odds are heuristic.
+    cell only while it is drawn. Needless ends of its wires are pruned. The odds are heuristic.
     """
     cells, state = grid.cells, grid.state
-    # Crossing an adjacent vertex is cheap, since that also makes their edge. So usually, branches
-    # of third vertices that serve only to reach a neighbour are first relabelled as its own.
+    # Usually each neighbour first takes over the wires of other vertices that lead only to it. That
+    # makes the neighbour larger, and so easier for the new wires to touch or cross.
     if random_float(state) < 0.75:
         degree = grid.graph_degrees[vertex]
         start = random_below(state, degree)
@@ -147,7 +147,8 @@ def _regrow(grid: Grid, vertex: int, index: int, max_cost: int) -> bool:
     for step in range(_MAX_RESTART_WALK_STEPS):
         if step >= min_steps and is_empty(cells[index]):
             draw(grid, index, along_x=vertex, along_y=vertex, link_bits=int64(0))
-            if not connect_vertex(grid, vertex, neighbours_below=_UNLIMITED, max_cost=max_cost):
+            # With no limit on their numbers, all neighbours that are drawn get a wire.
+            if not connect_vertex(grid, vertex, vertex_number_limit=_UNLIMITED, max_cost=max_cost):
                 return False
             for i in range(list_cells(grid, vertex)):
                 prune_branch(grid, grid.cell_list[i])

@@ -152,10 +152,11 @@ def _may_start_route(cell: Struct, route: _Route) -> bool:
 
 
 @inlined_kernel
-def _goal_hexagon(board: Board, route: _Route) -> _Hexagon:
-    """Return the smallest hexagon around the copies that a new wire may lead to.
+def _hexagon_around_target(board: Board, route: _Route) -> _Hexagon:
+    """Return the smallest hexagon around the atoms that a new wire may lead to.
 
-    Those are the target vertex's, but for any in the fragment that the wire starts from.
+    Those are the target vertex's copies, the atoms excited when it is chosen. A wire that rejoins a
+    cut chain starts from one connected piece of it, ``from_fragment``, whose atoms are left out.
     """
     min_q = min_r = min_s = _INFINITY
     max_q = max_r = max_s = -_INFINITY
@@ -207,7 +208,7 @@ def _begin_search(board: Board, route: _Route, goal: _Hexagon, max_atoms: int) -
 
     A vertex's chain alternates copies, excited when it is chosen, and negations. The wire starts at
     a copy within ``max_atoms`` of the goal, in the part of the chain that the route names. If wires
-    may fork, it may also start at a negation beside one, but only a bend has room for that.
+    may fork, it may also start at a negation where the chain bends, as only there is room for it.
     """
     cells, state, site = board.cells, board.state, board.chains[route.vertex].first_copy
     state.current_search += 1
@@ -217,7 +218,7 @@ def _begin_search(board: Board, route: _Route, goal: _Hexagon, max_atoms: int) -
             _enqueue_source(board, site, goal)
             for direction in range(6 if state.may_fork else 0):
                 near = site + state.neighbour_offsets[direction]
-                # A bend turns left from just one of its two copies, so it is queued once.
+                # Only left turns count, since from its other end the same bend is a right turn.
                 left = (direction + 1) % 6  # The six directions run anticlockwise.
                 bends = cells[near + state.neighbour_offsets[left]].kind == COPY
                 is_unforked = cells[near].atoms_beside == 2  # It touches only its two copies.
@@ -273,10 +274,11 @@ def _expand_node(board: Board, node: int, route: _Route, goal: _Hexagon, max_ato
 def _find_wire(board: Board, route: _Route, max_atoms: int) -> int:
     """Return the last node of a short wire of at most ``max_atoms`` atoms, or NONE, by A* search.
 
-    A node is 2·site, plus 1 for a negation. The search gives up when it stops coming nearer to the
-    goal, and leaves the nearest site in ``state.route_stuck_at``.
+    The wire runs from atoms of the route's vertex to those of its target, whose bounding hexagon
+    gives the estimate of the atoms to go. A node is 2·site, plus 1 if the atom negates the vertex.
+    The search gives up when it stops coming nearer, and leaves its best site in ``route_stuck_at``.
     """
-    state, goal, fewest_to_go = board.state, _goal_hexagon(board, route), _INFINITY
+    state, goal, fewest_to_go = board.state, _hexagon_around_target(board, route), _INFINITY
     _begin_search(board, route, goal, max_atoms)
     give_up_at = state.work + _NODES_WITHOUT_PROGRESS  # Each node that is dequeued counts one.
     while state.heap_size and state.work < give_up_at:
@@ -343,11 +345,11 @@ def _mark_doubly_bonded_for_pruning(board: Board, site: int) -> None:
 
 @inlined_kernel
 def _copy_behind_loose_end(board: Board, site: int) -> int:
-    """Return the copy that would end a chain if its loose end on this site were erased.
+    """Return where a chain would end without this site, or NONE if the site is no loose end.
 
-    That is the site itself if no other copy would. The result is NONE unless the site is a loose
-    end: a copy with at most one negation beside it, which no edge needs, and which is neither a
-    crossing's pin nor the last copy of its vertex.
+    A chain alternates copies of a vertex and negations. A loose end is a copy that no edge needs,
+    has at most one negation beside it, and is neither a crossing's pin nor the vertex's only copy.
+    If erasing it would leave no new end, as at a fork, the result is the site itself.
     """
     cells, offsets, vertex = board.cells, board.state.neighbour_offsets, board.cells[site].vertex
     if cells[site].kind != COPY or board.chains[vertex].copy_count == 1:
@@ -473,10 +475,10 @@ def _label_fragments(board: Board, vertex: int) -> tuple[int, int]:
 def _restart_chain(board: Board, vertex: int) -> bool:
     """Give a vertex without atoms one near its last edited site, and return whether there was room.
 
-    Sites beside adjacent vertices are preferred, since a copy there makes their edges.
+    The atom may touch only atoms that copy adjacent vertices. The more edges it makes, the better.
     """
     state, chosen, best_score = board.state, NONE, -1.0
-    # The copy stands alone. It is checked as a wire with no target and no negation before it.
+    # `_check_copy` tests that rule. Its arguments about a wire are blank, as this atom is on none.
     no_route = _Route(vertex, from_fragment=_WHOLE_CHAIN, target_vertex=NONE)
     for k in range(SITES_WITHIN_TWO_SPACINGS):
         site = board.chains[vertex].last_edited_site + state.offsets_by_distance[k]

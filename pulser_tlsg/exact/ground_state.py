@@ -199,14 +199,15 @@ def _ordered_atoms(
             "match. Give one point and one detuning for each atom."
         )
     budget.spend(_WORK_PER_PAIR * len(points) ** 2)
-    squares = sum(np.subtract.outer(axis, axis) ** 2 for axis in points.T)
-    squares = squares + np.diag(np.full(len(points), np.inf))
-    if not (c6 >= 0 and (squares > 0).all() and np.isfinite(deltas).all()):
+    squared_distances = sum(np.subtract.outer(axis, axis) ** 2 for axis in points.T)
+    # An infinite distance from itself keeps an atom from interacting with itself.
+    squared_distances = squared_distances + np.diag(np.full(len(points), np.inf))
+    if not (c6 >= 0 and (squared_distances > 0).all() and np.isfinite(deltas).all()):
         raise InputError(
             "An exact ground state needs distinct positions, finite detunings and a repulsive "
             f"interaction (C6 is {c6} rad·µm⁶/µs)."
         )
-    couplings, max_detuning = c6 / squares**3, float(np.abs(deltas).max())
+    couplings, max_detuning = c6 / squared_distances**3, float(np.abs(deltas).max())
     order = _sweep_order(points, couplings, max_detuning)
     return _OrderedAtoms(order, couplings[np.ix_(order, order)], deltas[order], max_detuning)
 
@@ -214,8 +215,9 @@ def _ordered_atoms(
 def _sweep_order(positions: Floats, couplings: Floats, max_detuning: float) -> _Indices:
     """Return an order of the atoms in which few decided ones interact with undecided ones.
 
+    An exact search decides the atoms' occupations in that order, and keeps a set of partial states.
     The atoms fall into clusters with negligible couplings between them. Each cluster is sorted
-    along the direction that is estimated to need the fewest partial states.
+    along the direction that is estimated to need the fewest such states.
     """
     is_coupled = couplings > _NEGLIGIBLE_PER_DETUNING * max_detuning
     count, cluster = connected_components(is_coupled, directed=False)
@@ -226,9 +228,9 @@ def _sweep_order(positions: Floats, couplings: Floats, max_detuning: float) -> _
     for k in range(count):
         atoms = np.flatnonzero(cluster == k)
         bonds = np.nonzero(couplings[np.ix_(atoms, atoms)] > _BLOCKADE_PER_DETUNING * max_detuning)
-        directions = np.argsort(heights[:, atoms], axis=1, kind="stable")
-        costs = [_estimated_state_count(direction, *bonds) for direction in directions]
-        order.append(atoms[directions[np.argmin(costs)]])
+        order_by_direction = np.argsort(heights[:, atoms], axis=1, kind="stable")
+        state_counts = [_estimated_state_count(each, *bonds) for each in order_by_direction]
+        order.append(atoms[order_by_direction[np.argmin(state_counts)]])
     return np.concatenate(order)
 
 
@@ -250,9 +252,12 @@ def _estimated_state_count(order: _Indices, first: _Indices, second: _Indices) -
 def _lowest_complete_states(
     atoms: _OrderedAtoms, budget: Budget, groups: Sequence[Collection[int]] = ()
 ) -> _Layer:
-    """Return the ground state, or the lowest for each pattern of wholly excited ``groups``."""
-    # A partial state is dropped once it lies above another by the factor times the most energy that
-    # it could still catch up. So 1 drops it as soon as it cannot win.
+    """Return the ground state, or the lowest for each pattern of wholly excited ``groups``.
+
+    The atoms are decided one by one, and a layer is the partial states that survive one such step.
+    So the last layer holds complete states.
+    """
+    # With the factor 1, a partial state is dropped as soon as it is sure not to end below another.
     for layer in _undominated_layers(atoms, catch_up_factor=1.0, budget=budget, groups=groups):
         last = layer
     return last
@@ -267,10 +272,11 @@ def _undominated_layers(
     """Decide each atom's occupation in turn, and yield the partial states that can end lowest.
 
     A partial state has an energy, and a gain for each undecided atom: the energy that exciting it
-    would save, or 0. A state is dominated, and dropped, if it lies above another by
-    ``catch_up_factor`` times the most that its gains let it catch up. The last layer holds only the
-    ground state, or else the lowest state for each pattern of which ``groups`` of atoms are wholly
-    excited.
+    would save, or 0. State b can catch up on state a by at most C = Σ max(0, gain_b − gain_a). So b
+    is dominated, and dropped, if E_b − E_a ≥ ``catch_up_factor``·C.
+
+    A layer is the states that survive one step. The last holds only the ground state, or else the
+    lowest state for each pattern of which ``groups`` of atoms are wholly excited.
 
     Each state has two children, one for each occupation of the next atom. For each child, a layer
     also gives the kept state that dominates it, and its excess: the least energy by which it will
@@ -283,7 +289,8 @@ def _undominated_layers(
     energies, gains = np.zeros(1), np.maximum(atoms.detunings, 0)[None, :]
     packed = np.zeros((1, (size + 7) // 8), np.uint8)  # The occupations, eight atoms to a byte.
     near_decided_atom = np.zeros(size, bool)
-    # Hashes of 48 bits leave room for their sum in a 64-bit integer.
+    # A set of atoms is hashed as the sum of its atoms' random numbers. With 48 bits for each, the
+    # sum fits in a 64-bit integer.
     hashes = np.random.default_rng(0).integers(1 << 48, size=size)
     for k in range(size):
         count, excited = len(energies), np.flatnonzero(gains[:, 0] > 0)
@@ -372,11 +379,13 @@ def _dominating_states(
 ) -> tuple[_Indices, Floats]:
     """Return for each partial state the index of one that dominates it, and by how much.
 
-    Each has a row of ``gains``: the energy that exciting each undecided atom would save. A state is
-    dominated if it lies above another by ``catch_up_factor`` times what its gains let it catch up,
-    to within ``rounding``. The amount is the least by which it still lies above that one once all
-    atoms are decided. Only states with equal ``classes`` are compared. One that is not dominated
-    gets its own index, and 0.
+    Each has a row of ``gains``: the energy that exciting each undecided atom would save. State b
+    can catch up on state a by at most C = Σ max(0, gain_b − gain_a). So a dominates b if
+    E_b − E_a ≥ ``catch_up_factor``·C, to within ``rounding``. The amount is E_b − E_a − C, the
+    least by which b still lies above a once all atoms are decided.
+
+    Only states with equal ``classes`` are compared, and each with a limited number of others. One
+    that is not found to be dominated gets its own index, and 0.
     """
     dominant, excesses = np.arange(len(energies)), np.zeros(len(energies))
     remaining = np.lexsort((energies, classes))
@@ -422,13 +431,14 @@ def _beam_search(
     width: int,
     budget: Budget,
 ) -> LowStates:
-    """Return low states of the atoms, by a beam search that keeps the ``width`` of lowest bound.
+    """Return low-energy states of the atoms, by a beam search that decides one atom at a time.
 
-    ``layers`` are the undominated partial states of an exact search after each atom, and
-    ``lower_bounds`` the least final energy of each. One state dominates another if it is sure
-    to end at least as low. A state in the beam tracks the state of the layer that dominates it, and
-    takes its bound from that and from its gains: the energy that exciting each undecided atom would
-    save.
+    Each step keeps the ``width`` partial states with the lowest bounds on their final energy. A
+    state's gains are the energies that exciting each undecided atom would save.
+
+    The bounds come from an earlier exact search. ``layers[k]`` holds the partial states that it
+    kept after atom k, and ``lower_bounds[k]`` bounds the final energy of each. Every state in the
+    beam tracks one of those that dominates it, which means that it is sure to end at least as low.
 
     A group is a set of atoms that reads as 1 if all are excited, and ``group_of`` is each atom's
     group, or -1. A state is dropped for a better one only if their groups read the same so far.

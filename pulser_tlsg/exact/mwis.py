@@ -76,8 +76,9 @@ def heaviest_independent_set(
     >>> sorted(heaviest_independent_set(nx.complete_bipartite_graph(2, 3)))
     [2, 3, 4]
     """
+    # A vertex without a positive weight cannot make a set heavier, so it is left out.
     given = {label: w for label, w in graph.nodes(data="weight", default=1) if w > 0}
-    # A float counts as the decimal that it prints as, like the values of a problem.
+    # A float counts as the decimal that it prints as, so that 0.1 + 0.2 ties with 0.3.
     decimals = (Fraction(str(w)) if isinstance(w, float) else w for w in given.values())
     weights = dict(zip(given, whole_weights(decimals), strict=True))
     place = {label: k for k, label in enumerate(given)}

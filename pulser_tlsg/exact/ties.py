@@ -277,9 +277,9 @@ def share_of_maxima(
 ) -> float | None:
     """Return the share of all bitstrings that maximise a sum of tables, or None if that is costly.
 
-    Each table is a tuple of bits and an array with an axis for each. ``neighbours`` lists the bits
-    that share a table with each bit. Sums within ``tolerance`` are tied. This is bucket
-    elimination, so a sparse sum may have hundreds of bits.
+    Each table is a pair: the numbers of the bits that it depends on, and an array of values with an
+    axis for each. ``neighbours`` lists the bits that share a table with each bit. Sums within
+    ``tolerance`` are tied. This is bucket elimination, so a sparse sum may have hundreds of bits.
     """
     try:
         scopes = elimination_scopes(neighbours, Budget(_ORDERING_WORK))

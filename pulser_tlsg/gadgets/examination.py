@@ -204,12 +204,13 @@ def _solve_disjunctive(problem: WeightProblem, solver: Any) -> WeightSolution:
         weights = _integer_variables(
             program, f"weight_{index}", problem.atom_count, problem.max_weight
         )
+        ground = choice[0]  # All the ground states tie, so every set is compared with the first.
         for other in problem.maximal_sets:
-            if other != choice[0]:
-                only_ground, only_other = choice[0] & ~other, other & ~choice[0]
+            if other != ground:
+                only_ground, only_other = ground & ~other, other & ~ground
                 lead = _weight_of_set(weights, only_ground) - _weight_of_set(weights, only_other)
                 program += lead == 0 if other in choice else lead >= switch
-        for atom in problem.positive_atoms:
+        for atom in problem.positive_atoms:  # These atoms may not weigh zero.
             program += weights[atom] >= switch
         copies.append(_SwitchedWeights(switch, weights))
     program += pulp.lpSum(switches) == 1
@@ -237,7 +238,7 @@ def _solve_big_m(problem: WeightProblem, max_sum: int, solver: Any) -> WeightSol
         program += shortfall >= 1 - switches.get(maximal_set, 0)
         if maximal_set in switches:
             program += shortfall <= max_sum * (1 - switches[maximal_set])
-    for atom in problem.positive_atoms:
+    for atom in problem.positive_atoms:  # These atoms may not weigh zero.
         program += weights[atom] >= 1
     program += pulp.lpSum(weights) <= max_sum
     always_on = _SwitchedWeights(switch=1, weights=weights)

@@ -328,9 +328,12 @@ def graph_space(
 ) -> SearchSpace:
     """Return the space of a gadget search over the graphs of a graph6 file, cut into shards.
 
-    A shard is a batch of graphs of one size for one worker. All form one round, so the search
-    cannot stop early, since a large graph may hold a small gadget. ``pins`` are the vertices that
-    may be a gadget's inputs and outputs, of which the wanted gadgets need ``pins_needed``.
+    A shard is a batch of graphs of one size for one worker. A search may stop after any round of
+    shards. Here they all form one round, since even a large graph may give a small gadget once its
+    vertices of weight zero are dropped.
+
+    ``pins`` are the vertices that may be a gadget's inputs and outputs, of which the wanted gadgets
+    need ``pins_needed``.
     """
     content = read_bytes(path)
     by_size: dict[int, list[tuple[int, bytes]]] = {}

@@ -77,7 +77,8 @@ def search(
         targets: Each is a gate's name, a truth table (``"01,10"`` or ``["01", "10"]``), or the
             edges between pins that an unweighted gadget is to stand for (``"0-2,1-3"``).
         lattice: ``"triangular"``, the default, or ``"kings"``.
-        graphs: A graph6 file, whose graphs are the candidates in place of a lattice's masks.
+        graphs: A graph6 file of the candidate graphs. By default, the candidates are the connected
+            sets of the lattice's sites.
         pins: The vertices of those graphs that may be pins; all by default.
         unweighted: Look for the unweighted form of each named gate.
         max_atoms: The largest candidates; by default 12 triangular sites or 9 King's. A lattice
@@ -85,9 +86,11 @@ def search(
             ``all`` or with a rank other than ``"atoms"``.
         max_weight: The largest whole weight; unbounded by default.
         all: Keep every gadget, not only the best.
-        rank: Fewest ``"atoms"``, least largest ``"weight"``, or widest ``"gap"`` under real tails.
+        rank: Fewest ``"atoms"``, least largest ``"weight"``, or widest energy ``"gap"`` above the
+            ground states with the full 1/r⁶ interactions.
         solver: A PuLP solver, or the name of one.
-        time_limit: Seconds for each program. One that runs out is reported as undecided.
+        time_limit: Seconds for each integer program that seeks a candidate's weights. One that runs
+            out is reported as undecided.
         checkpoint: A file in which to keep the progress, and from which to resume.
         workers: The number of local processes; one for each core by default.
         executor: Any executor to run on instead, such as a Dask client's ``get_executor()``.

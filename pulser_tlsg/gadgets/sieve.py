@@ -74,7 +74,7 @@ def sieve(
 ) -> Iterator[Survivor]:
     """Yield the candidate graphs and pins that pass cheap necessary tests for being a gadget.
 
-    Each of ``orders`` assigns a wanted truth table's columns to pins, and all have equally many.
+    Each of ``orders`` assigns a wanted truth table's columns to pins. All have the same pin count.
     ``no_idle_atoms`` also drops graphs that work only with atoms that weigh zero or are in no
     ground state. That loses nothing if the graphs without these atoms are searched too.
     """
@@ -111,9 +111,12 @@ def _requirements(orders: tuple[PinOrder, ...]) -> _Requirements:
     Entry k of each array belongs to ``orders[k]``, which is one way to match the columns of a
     wanted truth table to the candidate's pins.
 
-    A pattern is a row of the truth table as an integer, whose bit i belongs to the i-th lowest pin.
-    An unweighted gadget must match the independence numbers of the edges that it replaces, by
-    pattern of free pins. A crossing has its four pins in a cyclic order. Unused entries are -1.
+    A pattern is a set of pins as an integer, whose bit i belongs to the i-th lowest pin. Each row
+    of the truth table has the pattern of its excited pins.
+
+    An unweighted gadget has no table, and stands in for a small graph on its pins. For each subset
+    of the pins, it needs the size of that graph's largest independent set within the subset. A
+    crossing needs the order of its four pins around its boundary. Unused entries are -1.
     """
     pin_count = orders[0].target.pin_count
     by_pattern = np.full((len(orders), 1 << pin_count), -1, dtype=np.int64)
@@ -140,7 +143,11 @@ def _requirements(orders: tuple[PinOrder, ...]) -> _Requirements:
 
 
 def _allocate_scratch(atoms: int, pin_count: int) -> _Scratch:
-    """Return working arrays for Numba that suffice for any graph of so many atoms and pins."""
+    """Return working arrays for Numba to test any graph of so many atoms and pins as a gadget.
+
+    The test lists the graph's maximal independent sets, and picks one as the ground state of each
+    row of a truth table. A set's pattern is its bits on the pins.
+    """
     most_sets = int(3 ** (atoms / 3)) + 2  # Moon and Moser's bound on maximal independent sets
     patterns = 1 << pin_count
     return _Scratch(
@@ -148,8 +155,9 @@ def _allocate_scratch(atoms: int, pin_count: int) -> _Scratch:
         pattern_of_set=np.zeros(most_sets, np.int64),
         max_size_by_pattern=np.zeros(patterns, np.int64),
         pins=np.zeros(pin_count, np.int64),
-        set_index_of_row=np.zeros(patterns, np.int64),  # Each row has a pattern of its own.
-        # The search is at most `atoms` deep, and each level leaves at most `atoms` branches open.
+        set_index_of_row=np.zeros(patterns, np.int64),  # A table has at most one row per pattern.
+        # The Bron-Kerbosch search is at most `atoms` deep, and each level leaves at most `atoms`
+        # branches open. Each branch has three bit masks: its chosen, free and tried atoms.
         stack=np.zeros((atoms * atoms + 1, 3), np.int64),
     )
 
@@ -316,14 +324,15 @@ def _has_every_row(max_size_by_pattern: Ints, patterns: Ints) -> bool:
 
 @kernel()
 def _adds_constant_to_optimum(max_size_by_pattern: Ints, optima: Ints) -> bool:
-    """Return whether a graph adds a constant to the independence number of the edges it replaces.
+    """Return whether a gadget can stand in for a small graph on its pins, up to a constant.
 
-    That must hold whichever pins are free to be excited. Both arrays are indexed by a bit mask of
-    pins. ``optima`` is the independence number of the replaced edges with those pins free, and the
-    other is the size of the graph's largest maximal independent set with exactly those pins, or 0.
+    Whichever pins are free to be excited, the gadget's independence number must exceed the small
+    graph's by the same amount. Both arrays are indexed by a bit mask of pins. ``optima`` is the
+    small graph's independence number with those pins free. ``max_size_by_pattern`` is the size of
+    the gadget's largest maximal independent set with exactly those pins, or 0.
 
     A maximal set stays independent without the pins that are not free, so the best of these reduced
-    sets gives the graph's independence number.
+    sets gives the gadget's independence number.
     """
     offset = 0
     for free in range(len(max_size_by_pattern)):
@@ -373,9 +382,11 @@ def _choose_ground_states(
     """Record each viable way to pick a ground state from ``sets`` for each row of a truth table.
 
     ``sets`` are a graph's maximal independent sets, as bit masks. A set's pattern is its bits on
-    the pins, and belongs to one row or to none (-1). A way is viable if swapping parts of two
-    picked sets gives only picked sets and, with ``no_idle_atoms``, every atom is a pin or in some
-    ground state. The search backtracks over the rows.
+    the pins, and belongs to one row or to none (-1). The search backtracks over the rows.
+
+    Swapping a connected component of the difference of two ground states gives ground states again.
+    So a way is viable only if no such swap leads outside the picked sets. With ``no_idle_atoms``,
+    every atom must also be a pin or in some ground state.
 
     The ways go into ``hits``, as far as it has room. ``count`` is the number of hits before the
     call, and the new number is returned.

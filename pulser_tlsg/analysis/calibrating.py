@@ -212,13 +212,15 @@ def _report_dropped_clusters(dropped: list[Cluster], kept: list[Cluster]) -> Non
     sizes = ", ".join(map(str, sorted({cluster.atom_count for cluster in dropped})))
     remedy = _SMALL_RUNS_HINT
     if cheapest.atom_count <= _MAX_ATOMS:
-        # Find the effort, a multiple of the CPU budget, at which this cluster gets enough noise
-        # draws. Each cluster gets scale·√(sample size / seconds) draws, so emulating all of them
-        # once takes scale·roots seconds. The fit does so `_EVOLUTIONS_PER_TRAJECTORY` times.
-        roots = sum(math.sqrt(c.sample_size * c.seconds_per_trajectory) for c in [*kept, cheapest])
+        # Each cluster gets scale·√(sample size / seconds per draw) noise draws. Find the scale that
+        # gives this one enough, and the effort (a multiple of the CPU budget) that the scale takes.
         seconds_per_sample = cheapest.seconds_per_trajectory / cheapest.sample_size
         scale = _MIN_TRAJECTORIES * math.sqrt(seconds_per_sample)
-        needed = math.ceil(_EVOLUTIONS_PER_TRAJECTORY * scale * roots / _BUDGET_SECONDS)
+        seconds_at_scale_1 = sum(
+            math.sqrt(c.sample_size * c.seconds_per_trajectory) for c in [*kept, cheapest]
+        )
+        fit_seconds = _EVOLUTIONS_PER_TRAJECTORY * scale * seconds_at_scale_1
+        needed = math.ceil(fit_seconds / _BUDGET_SECONDS)
         remedy = f"{option('effort', needed)} takes in {cheapest.atom_count} atoms, and {remedy}"
     if not kept:
         raise InputError(f"Runs of {sizes} interacting atoms are too large to fit. {remedy}.")
@@ -238,7 +240,8 @@ class _Estimator:
         """Start the named noise parameters at their priors' means. The fit fills in the rest.
 
         ``trajectories`` is the number of noise draws allocated to each cluster of interacting
-        atoms. Its counts weigh less the more they scatter beyond shot noise, as in the last round.
+        atoms. A finite number adds scatter beyond shot noise, so each cluster's counts get a lower
+        weight. That weight is set for the fit's final round, which takes a multiple of those draws.
         """
         self._allocated_trajectories, self._parameter_names, self._rng = trajectories, names, rng
         self._priors = _Prior(*np.array([_PRIORS[name] for name in names]).T)
@@ -357,11 +360,11 @@ class _Estimator:
     def _linearise(self, multiple: float, *, cautious: bool) -> Floats:
         """Update the scores and the Fisher information, and return the log-likelihood's gradient.
 
-        Each cluster of atoms is emulated in two independent halves, with this multiple of its usual
-        noise draws in all. A score is the derivative of a bitstring's log-probability by a
-        parameter, times a weight that discounts counts which scatter beyond shot noise. Two factors
-        from the same draws would bias their product, so each is taken from another half. Only a
-        ``cautious`` round pools them for the information, which inflates it and shortens the step.
+        A score is the derivative of a bitstring's log-probability by a parameter, times a weight
+        that discounts counts which scatter beyond shot noise. Each cluster of atoms is emulated
+        with this multiple of its usual noise draws, in two independent halves. Every product takes
+        one factor from each half, since shared draws would bias it. A ``cautious`` round pools the
+        halves for the information, because the bias inflates it and so shortens the Newton step.
         """
         gradient = np.zeros(len(self._parameter_names))
         information = np.zeros_like(self._fisher_information)
@@ -413,9 +416,9 @@ class _Estimator:
     def _fit_site_sigmas(self, predictions: Mapping[Cluster, Prediction]) -> None:
         """Fit how much the atoms' fixed errors of detuning and position vary between sites.
 
-        They are fitted to the measured less the predicted counts of each cluster of interacting
-        atoms. Each noise draw needs an evolution for each error, so a larger cluster takes a
-        smaller multiple of its usual draws. Counts that scatter beyond shot noise weigh less.
+        Each cluster of interacting atoms gives the gradient and the curvature of its log-likelihood
+        in those errors. Counts that scatter beyond shot noise weigh less. The work is a fixed
+        number of evolutions for each allocated trajectory, so a larger cluster gets fewer draws.
         """
         responses = []
         for cluster in (cluster for cluster in predictions if cluster.atom_count > 1):

@@ -162,8 +162,9 @@ class Diagnosis(HasProvenance, Reportable):
     def _gap_rows(self) -> Iterator[Row]:
         """Yield report rows on the least gap, and the least to a level that ends as no optimum.
 
-        ``optimal_levels`` counts the lowest levels that end as optima. A row without text only
-        adds to the JSON.
+        ``levels`` has the lowest energies, with a row for each time of the anneal and a column for
+        each level. ``optimal_levels`` counts the lowest levels that end as optima, and a wrong gap
+        is that from the ground state to the first level that does not.
         """
         optimal_count, wrong_gap = self.optimal_levels, self.least_wrong_gap
         yield Row.json_only(levels=self.levels, gaps=self.gaps, wrong_gaps=self.wrong_gaps)
@@ -222,7 +223,8 @@ class Diagnosis(HasProvenance, Reportable):
         """Name the three vertices whose atoms (their chain) most often disagree at the end."""
         vertices, broken = self.encoding.embedding.vertices, self.faults.broken
         if self.encoding.embedding.has_couplings:
-            vertices = tuple(map(_variable_of, vertices))
+            # Each vertex then stands for one variable, and the user knows it by that name.
+            vertices = tuple(map(_variable_name_in_label, vertices))
         chains = ", ".join(
             f"of {vertices[chain]!r} in {percent(broken[chain])}"
             for chain in np.argsort(-broken, kind="stable")[:3]
@@ -252,7 +254,7 @@ class Diagnosis(HasProvenance, Reportable):
         return f"estimated: {', and '.join(errors)}" if errors else ""
 
 
-def _variable_of(vertex: Hashable) -> Hashable:
+def _variable_name_in_label(vertex: Hashable) -> Hashable:
     """Return the user's variable in a vertex label such as ("bit", name), or else the label."""
     variable: Hashable = vertex
     match vertex:
@@ -414,7 +416,12 @@ def _value_probabilities(
 def _wrong_solutions(
     history: _ReadoutHistory, threshold: Threshold | None, times: NDArray[np.int64]
 ) -> tuple[WrongSolution, ...]:
-    """Return the likeliest final solutions that miss the target value; all miss without one."""
+    """Return the likeliest final solutions that miss the threshold, the value that is a success.
+
+    Without a threshold, every solution counts as a miss. Each comes with its probability at all
+    ``times``, and the time from which it has half of its final probability.
+    """
+    # The matrix has a row for each time, and a column for each distinct solution.
     column_of, summed = history.summed_by(lambda readout: (readout.solution, readout.value))
     final, keys = summed[[-1]].toarray().ravel(), list(column_of)
     wrong: list[WrongSolution] = []

@@ -123,18 +123,20 @@ def _most_robust_low_state(
 ) -> Rows | None:
     """Return the chosen vertices of the optimum that detection errors spoil least, or None.
 
-    It is sought among the lowest states of one repetition of the problem's atoms, since a layout
-    whose distances carry couplings has no graph of atoms to solve. Each vertex is read from a group
-    of atoms, some that copy it and some that negate it. Of the states in which the same groups are
-    wholly excited, only the lowest need be listed.
+    A layout whose distances carry couplings has no graph of atoms to solve. So the lowest states of
+    one repetition of the layout are listed and decoded, and those whose value reaches ``threshold``
+    are the optima. The answer is None if there is no threshold, or no listed state reaches it.
     """
     own = slice(reader.atoms_per_replica)
     c6, detunings = encoding.device.interaction_coeff, encoding.atom_detunings[own]
-    atoms_by_vertex = [(*chain.copies, *chain.negations) for chain in reader.readout_chains]
-    low = next(low_states(encoding.positions[own], c6, detunings, groups=atoms_by_vertex), None)
-    if low is None or not low.bits or threshold is None:
+    # Each vertex is read from one atom. States that agree on those atoms decode alike, so the
+    # solver lists only the lowest of them.
+    readout_atoms = [(*chain.copies, *chain.negations) for chain in reader.readout_chains]
+    ever_longer_lists = low_states(encoding.positions[own], c6, detunings, groups=readout_atoms)
+    first_list = next(ever_longer_lists, None)
+    if first_list is None or not first_list.bits or threshold is None:
         return None
-    chosen = reader.unrepaired_vertices(as_rows(low.bits))
+    chosen = reader.unrepaired_vertices(as_rows(first_list.bits))
     optima = chosen[[threshold.reached_by(r.value, r.solution) for r in reader.interpret(chosen)]]
     return optima[_chance_of_no_misreading(reader, optima).argmax()] if len(optima) else None
 
@@ -321,6 +323,7 @@ class ReplicaEmulation:
                 for duration, sequence in chosen.items()
             ]
         remedy = f"a budget of {math.ceil(costs[0])} s would"
+        # Only the last plan runs on a copy of this emulation, which has less noise.
         has_only_detection_errors = emulation is not self
         if has_only_detection_errors:
             remarks = [f"this is optimistic: {remedy} emulate all noise"]

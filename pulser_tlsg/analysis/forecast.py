@@ -193,13 +193,17 @@ class Forecast(HasProvenance, Reportable):
     def baselines(self) -> dict[str, float | None]:
         """The chance that one try of each classical baseline is optimal, or None if unknown.
 
-        The keys are ``descent``, ``random_greedy`` and ``uniform_guess``.
+        The baselines are the ways to guess a solution that ``guesses`` holds. The keys are
+        ``descent``, ``random_greedy`` and ``uniform_guess``.
         """
         return {name: baseline.success for name, baseline in self.guesses.items()}
 
     @property
     def baseline_methods(self) -> dict[str, str]:
-        """How each of the `baselines` was found: "exact", "sampled" or "lower bound"."""
+        """How each classical baseline's success was found: "exact", "sampled" or "lower bound".
+
+        The baselines are classical ways to guess a solution, and ``guesses`` holds them by name.
+        """
         return {name: baseline.method for name, baseline in self.guesses.items()}
 
     @property
@@ -463,8 +467,8 @@ class Forecast(HasProvenance, Reportable):
             span = " to ".join(map(percent, interval))
             outlook = _describe_outlook(hit, self.expected_best, f" (95% interval {span})")
         yield Row("Outlook", f"{counted(self.shots, 'shot')}: {outlook}")
-        # `guesses` has the classical baselines by name. One gets a start for each of the
-        # register's `copies` of the layout in each shot.
+        # `guesses` has the classical baselines by name. A shot tries once in each of the register's
+        # `copies` of the layout, so the baseline gets as many starts.
         baseline_name = "descent" if "descent" in self.guesses else "random_greedy"
         starts = counted(self.shots * self.copies, "start")
         tries = f"{baseline_name.replace('_', ' ')} from {starts}"

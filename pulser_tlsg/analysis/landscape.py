@@ -84,7 +84,7 @@ class Landscape:
         improves either, so a feasible state stays feasible and never gets worse.
         """
         # The objective may be stated in the negations of the problem's variables.
-        bits_are_negated = self._terms.inverted
+        bits_are_negated = self._terms.bits_are_negated
         # The starts are split into blocks to limit the memory.
         block_count = math.ceil(len(starts) * self.entries_per_step / _ENTRIES_PER_BLOCK)
         blocks = np.array_split(starts ^ bits_are_negated, min(block_count, len(starts)) or 1)
@@ -93,10 +93,12 @@ class Landscape:
     def _descend_block(self, starts: _Bits) -> _Bits:
         """Return the ends of steepest descents, given a column of bits for each start.
 
-        All descents that still move take their step at once. An entry is one nonzero coefficient of
-        a linear condition, and its relief is how much flipping its bit lessens the violation. The
-        flip with the most relief of hard constraints wins, and then that with the most gain. A soft
-        condition earns a reward while it holds, so its relief times that reward adds to the gain.
+        All descents that still move take their step at once. Each takes the flip that most lessens
+        the violation of the hard constraints, and among equals the one that gains the most value.
+
+        Each condition bounds a weighted sum of bits, and is a row of a sparse matrix. For each
+        entry of that matrix, the relief is how much flipping its bit lessens its row's violation.
+        A soft condition earns a reward while it holds, so its relief times that reward is a gain.
         """
         bits, entries = starts.astype(np.float64), self._condition_matrix.tocoo()
         # These matrices add up the entries of each bit: all, the hard ones, or each by its reward.
@@ -313,9 +315,11 @@ def _temperatures(term_sizes: Iterable[float], visits_per_sweep: int, sweeps: in
     ``term_sizes`` are the magnitudes of the objective's coefficients, at most 1. Unless ``sweeps``
     is given, there are as many as a budget of visits to coefficients allows.
     """
-    # A loss of 1 is accepted half of the time at first, and the smallest 1% of the time at last.
-    hot, smallest = 1 / math.log(2), min(filter(None, term_sizes), default=1)
-    cold = max(smallest / math.log(100), _MIN_TEMPERATURE_RATIO * hot)
+    # In the first sweep, a loss of 1 is accepted half of the time.
+    hot = 1 / math.log(2)
+    # In the last sweep, the smallest loss is accepted 1% of the time, unless that is too cold.
+    smallest_loss = min(filter(None, term_sizes), default=1)
+    cold = max(smallest_loss / math.log(100), _MIN_TEMPERATURE_RATIO * hot)
     affordable = _COEFFICIENT_VISITS // max(visits_per_sweep, 1)
     count = sweeps or min(_MAX_SWEEPS, max(_MIN_SWEEPS, affordable))
     return np.geomspace(hot, cold, count) if count > 1 else np.array([cold])
@@ -331,14 +335,15 @@ def _metropolis_accepts(gain: float, temperature: float) -> bool:
 def _anneal_set(edges: _SparseRows, weights: Floats, temperatures: Floats, seed: int) -> _Bytes:
     """Anneal from the empty set with one sweep for each temperature, and return the best set.
 
-    ``edges`` is the adjacency matrix in CSR form. ``chosen`` always stays an independent set.
+    ``edges`` is the adjacency matrix in CSR form. A move drops a chosen vertex, or adds a vertex
+    and drops its chosen neighbours. So ``chosen`` always stays an independent set.
     """
     np.random.seed(seed)
     starts, neighbours = edges.row_starts, edges.columns
     chosen = np.zeros(len(weights), np.uint8)
     best, weight, best_weight = chosen.copy(), 0.0, 0.0
     for temperature in temperatures:
-        # In a fixed order, each vertex of a path would displace the one before it.
+        # The order is random, or else each vertex of a path would displace the one before it.
         for vertex in np.random.permutation(len(weights)):
             adjacent_to = neighbours[starts[vertex] : starts[vertex + 1]]
             gain = -weights[vertex] if chosen[vertex] else weights[vertex]

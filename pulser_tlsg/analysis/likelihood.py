@@ -74,8 +74,8 @@ _STEP_PER_SIGMA = 0.4
 _SITE_DETUNING_STEP, _SITE_POSITION_STEP = 0.05, 0.01
 # A prediction averages this many independent groups of trajectories, whose scatter is its error.
 TRAJECTORY_GROUPS = 16
-# About this share of one shot's variance lies between trajectories.
-_TRAJECTORY_VARIANCE_SHARE = 0.2
+# One trajectory's probabilities have about this share of the variance of one shot's counts.
+_TRAJECTORY_VARIANCE_OVER_SHOT_VARIANCE = 0.2
 # Bitstrings that are expected less often than this share a bin of the χ² test.
 _MIN_EXPECTED_COUNT = 5
 
@@ -209,8 +209,9 @@ class Cluster:
         outcomes, replicas = self.outcomes_by_shot, len(self._atoms_by_replica)  # (shot, replica)
         frequencies = self.counts / self.sample_size
         matching_replicas = (outcomes[:, :, None] == outcomes[:, None]).sum(axis=2)
-        # Among one shot's replicas, Pearson's χ² is Σ count² / (replicas·frequency) − replicas.
-        # If they were independent, its mean would be the degrees of freedom.
+        # In one shot, Pearson's χ² is Σ count² / (replicas·frequency) − replicas, over outcomes.
+        # Summing over replicas instead meets each outcome `count` times, which gives the square.
+        # If the replicas were independent, the mean χ² would be the degrees of freedom.
         squares = (matching_replicas / frequencies[outcomes]).sum(axis=1)
         shots = self.run.distinct_shot_counts
         mean_chi_square = float(shots @ squares / (shots.sum() * replicas) - replicas)
@@ -218,13 +219,14 @@ class Cluster:
         return max(mean_chi_square / freedom, 1.0) if freedom else 1.0
 
     def inverse_overdispersion(self, trajectories: int) -> float:
-        """Return the weight of these atoms' counts in a fit, which is 1 under pure shot noise.
+        """Return the weight of these atoms' counts in a fit: shot noise over their whole variance.
 
-        Their variance is larger by its inverse, because the atoms' repetitions in a register share
-        laser noise (the design effect), and the prediction averages only this many trajectories.
+        The measured frequencies have the variance design_effect / sample_size, in units of one
+        shot's. The predicted ones are a mean over ``trajectories``, which adds one trajectory's
+        variance over that number. Shot noise alone is 1 / sample_size, and both are divided by it.
         """
-        from_trajectories = _TRAJECTORY_VARIANCE_SHARE * self.sample_size / trajectories
-        return 1 / (self.design_effect + from_trajectories)
+        from_prediction = _TRAJECTORY_VARIANCE_OVER_SHOT_VARIANCE * self.sample_size / trajectories
+        return 1 / (self.design_effect + from_prediction)
 
     def predict(self, noise: NoiseParameters, count: int, rng: np.random.Generator) -> Prediction:
         """Return the mean distribution of groups of ``count`` trajectories, and its error."""
@@ -235,9 +237,9 @@ class Cluster:
     def chi_square(self, prediction: Prediction) -> tuple[float, int]:
         """Return Pearson's χ² of the measured bitstrings' counts, and its degrees of freedom.
 
-        It has Rao and Scott's correction, for the noise that a shot's repetitions of these atoms
-        share (the design effect), and for the prediction's own error, whose variance is
-        Σ ``deviations``². Rare bitstrings are pooled into bins that each expect enough counts.
+        Rare bitstrings are pooled into bins. Following Rao and Scott, χ² is divided by the counts'
+        variance over shot noise. That comes from noise that these atoms' repetitions in a register
+        share (the design effect), and from the prediction, whose variance is Σ ``deviations``².
         """
         order = np.argsort(prediction.probabilities, kind="stable")
         expected = self.sample_size * prediction.probabilities[order]

@@ -435,10 +435,13 @@ def _cached_interpreter(problem: Problem) -> Callable[[tuple[int, ...], tuple[in
 def interpret_observations(
     problem: Problem, observations: Iterable[Observation]
 ) -> tuple[Outcome, ...]:
-    """Return each observed bitstring with its solution and value. Equal readouts are read once."""
-    read = _cached_interpreter(problem)
+    """Return each observed bitstring with its count, its solution and value, and its faults.
+
+    The solution is that of the ``chosen`` vertices, with the bits that a repair ``flips`` in it.
+    """
+    interpret = _cached_interpreter(problem)
     return tuple(
-        Outcome(s.bits, s.shots, *read(s.chosen, s.flips), s.violations, s.broken_chains)
+        Outcome(s.bits, s.shots, *interpret(s.chosen, s.flips), s.violations, s.broken_chains)
         for s in observations
     )
 

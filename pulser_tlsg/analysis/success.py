@@ -80,14 +80,15 @@ class Threshold:
 
     @classmethod
     def of(cls, problem: Problem, value: Number, *, proved: bool = False) -> Threshold:
-        """Return the threshold at a value of a problem. ``proved`` says that it is the optimum.
+        """Return the test that a solution succeeds if it reaches ``value``, up to rounding.
 
-        Its tolerance for rounding scales with the value less its constant offset, or with the
-        reduction's total weight in units of the value if that is larger. A proved threshold keeps
-        an optimal solution, so that other solutions can be compared with it term by term.
+        Rounding errors grow with the terms of the objective, even if those cancel. The total weight
+        of the problem's graph measures their size, unless the value's variable part is larger. If
+        the value is the ``proved`` optimum, an optimal solution is kept, to compare term by term.
         """
         weight = total(w for _, w in problem.reduction.nodes(data="weight"))
-        magnitude = max(abs(value - problem._constant_term), weight / problem._weight_per_value)
+        variable_part = abs(value - problem._constant_term)
+        magnitude = max(variable_part, weight / problem._weight_per_value)
         best = _optimal_solution(problem) if proved else None
         optimal = None if best is None else (problem, best)
         tolerance = rounding_tolerance(magnitude)
@@ -108,10 +109,11 @@ class Threshold:
         return cls(weight, maximize=True, tolerance=rounding_tolerance(weight))
 
     def reached_by(self, value: Number | None, solution: Any = None) -> bool:
-        """Return whether a value is as good. Integers are exact, and floats may differ by rounding.
+        """Return whether a value is as good as this threshold's. None is infeasible, and is not.
 
-        Given the value's solution, only the terms in which it differs from an optimal one count.
-        So neither an offset nor a heavy term that both have can hide a difference.
+        Integers are compared exactly, and floats up to rounding. If the value's solution and an
+        optimal one are known, the objective's terms that both share are cancelled first. A large
+        shared term then cannot make a real shortfall look like rounding.
         """
         if value is None:
             return False
@@ -382,10 +384,9 @@ class BaselineEstimator:
     def random_atoms(self, repair: str | None) -> Baseline:
         """Return how often a fair coin for each atom succeeds, after the same repair as the shots.
 
-        ``repair`` names the classical step after the readout. Without one, or with a "majority"
-        vote of each vertex's atoms, the vertices are independent and are drawn directly. "discard"
-        drops shots that break the blockade, so its guesses are uniform among the states that keep
-        it.
+        ``repair`` names the classical step after the readout. With none, or a "majority" vote of
+        each vertex's atoms, the vertices are independent and are drawn directly. "discard" drops
+        shots that break the blockade, so its guesses are uniform among the states that keep it.
         """
         if repair in (None, "majority"):
             return self._random_chains(repair)

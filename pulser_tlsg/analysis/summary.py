@@ -86,6 +86,16 @@ def baselines_row(baselines: Mapping[str, Baseline], remark: str = "") -> Row:
     )
 
 
+def _has_known_detection_errors(result: Result) -> bool:
+    """Return whether the rates of false positives and false negatives were known for these shots.
+
+    They are known if the shots' noise is. Otherwise the device's model may have supplied them. A
+    result does not keep those rates, but it keeps the rate of blockade violations that they alone
+    would cause (``violation_floor``), which is positive only if they were known.
+    """
+    return result.noise != UNKNOWN or bool(result.violation_floor)
+
+
 def _answer_rows(result: Result) -> Iterator[Row]:
     """Yield the report's rows on the best solution, and on any classical repair of the shots.
 
@@ -97,10 +107,8 @@ def _answer_rows(result: Result) -> Iterator[Row]:
         repair = f"{result.repair}, a classical step, which keeps {kept} of the shots"
     yield Row.json_only(problem=problem.name)
     yield Row("Repair", repair, repair=result.repair, kept_share=result.kept_share)
-    # This repair needs the false positive and false negative rates, and has defaults for them.
-    # `violation_floor` is computed from those rates, so a positive one shows that they are known.
-    has_known_errors = result.noise != UNKNOWN or bool(result.violation_floor)
-    if result.repair == "likeliest" and not has_known_errors:
+    # The repair "likeliest" needs the rates of detection errors, and has defaults for them.
+    if result.repair == "likeliest" and not _has_known_detection_errors(result):
         defaults = " and ".join(map(str, Reader.detection_errors))
         yield Row("", f"where the detection errors are not known, it assumes {defaults}")
     values = {"value": result.value, "optimum": result.optimum, "best_known": result.best_known}

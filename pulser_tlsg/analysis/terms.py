@@ -63,7 +63,7 @@ class Terms(NamedTuple):
     """For each bit, a mapping from each coupled bit to the coupling."""
     rows: list[LinearRow]
     unit: Fraction
-    inverted: bool
+    bits_are_negated: bool
     """Whether each bit is the negation of the problem's variable."""
 
     @property
@@ -84,10 +84,10 @@ class _ExactCondition(NamedTuple):
 def terms_of(problem: Problem) -> Terms | None:
     """Return a problem as a quadratic function of its own bits with linear conditions, or None.
 
-    A condition bounds a weighted sum of bits. A soft one adds its reward to the function if it
-    holds, and one without a reward is a hard constraint. The function is to be maximised, and the
-    models' private objectives are signed for that already. The answer is None for a problem that
-    cannot be stated so. A clause is a list of DIMACS literals.
+    The function is to be maximised, as the problems' ``_objective`` and ``_bit_objective`` are. A
+    condition bounds a weighted sum of bits. A soft one adds its reward to the function if it holds,
+    and one without a reward is a hard constraint. A clause, a list of DIMACS literals, becomes the
+    condition that at least one is true. The answer is None if the problem cannot be stated so.
     """
     function = Quadratic(range(problem._bit_count))
     conditions: list[_ExactCondition] = []
@@ -156,7 +156,12 @@ def _clause_condition(literals: Iterable[int], reward: Exact | None = None) -> _
 def _integer_terms(
     function: Quadratic, conditions: list[_ExactCondition], *, bits_are_negated: bool
 ) -> Terms:
-    """Return a quadratic function and its linear conditions, scaled so that all are integers."""
+    """Return a quadratic function and its linear conditions, scaled so that all are integers.
+
+    A soft condition adds its reward to the function if it holds, so the rewards share the
+    function's scale. A hard one has the reward None. ``bits_are_negated`` is only recorded: it
+    says that the function and the conditions are stated in the negations of the problem's bits.
+    """
     rewards = (condition.reward or 0 for condition in conditions)
     scale = _common_denominator([*function.linear.values(), *function.couplings.values(), *rewards])
     size = len(function.labels)
@@ -166,7 +171,9 @@ def _integer_terms(
             couplings[i][j] = couplings[j][i] = int(coupling * scale)
     linear = [int(function.linear.get(bit, 0) * scale) for bit in range(size)]
     rows = [_integer_row(condition, reward_scale=scale) for condition in conditions]
-    return Terms(linear, couplings, rows, unit=Fraction(1, scale), inverted=bits_are_negated)
+    return Terms(
+        linear, couplings, rows, unit=Fraction(1, scale), bits_are_negated=bits_are_negated
+    )
 
 
 def _integer_row(condition: _ExactCondition, reward_scale: int) -> LinearRow:
@@ -206,12 +213,16 @@ def conflict_graph(problem: Problem) -> nx.Graph:
 
 
 def set_problem_terms(problem: Problem) -> Terms:
-    """Return an MWIS, cover or clique problem as its weights, with x_u + x_v ≤ 1 for conflicts."""
+    """Return an MWIS, cover or clique problem as a linear objective with linear constraints.
+
+    Each is a search for a heaviest independent set of a conflict graph: maximise Σ weight·x, with
+    x_u + x_v ≤ 1 on each edge. A cover is the complement of that set, so its x = 1 means "left
+    out". The result records this, so that the bits are negated when a solution is read from them.
+    """
     graph, weights = conflict_graph(problem), problem._weights  # type: ignore[attr-defined]
     index = {vertex: k for k, vertex in enumerate(weights)}
     function = Quadratic(list(index))
     for vertex, k in index.items():
         function.add(k, k, exact(weights[vertex]))
     conflicts = [_ExactCondition({index[u]: 1, index[v]: 1}, high=1) for u, v in graph.edges]
-    # A cover is the complement of an independent set.
     return _integer_terms(function, conflicts, bits_are_negated=problem.name == "cover")

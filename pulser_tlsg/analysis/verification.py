@@ -352,10 +352,10 @@ def _with_all_pairs_verdict(
 ) -> Verification:
     """Return the findings so far, with those on the ground state under all 1/r⁶ pairs added.
 
-    A state is wrong if it decodes to no optimum. The verdict ``real`` is True if all of those lie
-    higher by more than rounding, and undecided (None) if this is not proved but no wrong state was
-    found. The margin is that energy in rad/µs. Unless the caller ``needs_margin``, it may be only a
-    bound.
+    A state is wrong if it decodes to no optimum. The margin is how far the lowest wrong state lies
+    above the lowest right one, in rad/µs, and may be only a bound unless the caller
+    ``needs_margin``. The verdict ``real`` is True if the margin exceeds rounding. Otherwise it is
+    False if a wrong state was found, and else undecided (None).
     """
     # If the register repeats one layout, first try a proof for each repetition alone.
     state = _solve_by_replica(checker, hamiltonian)
@@ -418,8 +418,8 @@ def _hard_blockade_verdict(
         end for edge in reader.edges if frozenset(edge) not in bonded_vertices for end in edge
     }
     integer_weights = whole_weights(reader.weights)
-    # The ground states may be too many to list. One stands for all whose chosen vertices have the
-    # same total weight and that agree on each watched vertex, since those get the same verdict.
+    # The ground states may be too many to list. Two get the same verdict if their chosen vertices
+    # have the same total weight and include the same unprotected ones, so only one of them is kept.
     groups = [
         ReadoutGroup(c.copies, integer_weights[k], read_separately=k in unprotected)
         for k, c in enumerate(reader.chains)
@@ -440,13 +440,14 @@ def _solve_ground_state(
     """Return the ground state and its margin, or None past the solver's budget.
 
     The margin is the energy of the lowest state that is no optimum, less that of the lowest that is
-    one. Ever more low states are listed until both are among them, and each list holds all states
-    up to the energy ``horizon``. Unless the caller ``needs_margin``, the search ends once the
-    margin is known to exceed rounding. The result also says whether the margin is exact, and has
-    the lowest wrong state if that is known.
+    one. Ever more low states are listed until both are among them. Unless the caller
+    ``needs_margin``, the search ends once the margin is known to exceed rounding. The result also
+    says whether the margin is exact, and has the lowest wrong state if that is known.
     """
     state, tie = None, hamiltonian.tie_tolerance
     reader, atoms = checker.reader, len(hamiltonian.detunings)
+    # Each vertex is read from a group of atoms, and states that read alike are one solution. Each
+    # list has the lowest state of every solution, but is complete only up to its energy `horizon`.
     atoms_by_vertex = readout_groups(reader.embedding, atoms, reader.atoms_per_replica)
     for low in low_states(*hamiltonian, atoms_by_vertex):
         # A list proves nothing if a state below its lowest may be missing from it.

@@ -149,7 +149,8 @@ class CoupledPlanner(RegisterPlanner):
         worth flipping become atoms, each at the best of a grid of offsets from an earlier atom. An
         atom's sign is +1 if its excitation means a flip, and −1 if it means none.
 
-        Each returned stage has one atom more than the last, up to ``atoms``. Its ``freed_bits``,
+        Each returned stage has one atom more than the last, up to ``atoms``. Its couplings are the
+        interactions at those positions, which only approximate the problem's. Its ``freed_bits``,
         the variables that count as tried, are those selected so far, less any that fit nowhere. If
         no variable is worth flipping, the only stage is an empty subproblem.
         """
@@ -177,9 +178,10 @@ class CoupledPlanner(RegisterPlanner):
             )
             freed_bits = [bit for bit in selected[:end] if bit not in left_out]
             points = np.column_stack([positions[:count].real, positions[:count].imag])
-            subproblem = _realised_subproblem(
+            subproblem = _subproblem_of_atoms_at(
                 decomposer, bits, gain_matrix[np.ix_(indices, indices)], signs[:count], points
             )
+            # The atoms stay at these points. Their nearest sites only reserve room in the register.
             stages.append(self._with_nearest_sites(freed_bits, subproblem, points))
         return stages
 
@@ -309,10 +311,10 @@ def _place_in_turn(
     return placed, signs, positions
 
 
-def _realised_subproblem(
+def _subproblem_of_atoms_at(
     decomposer: Decomposer, bits: Sequence[int], gains: Floats, signs: Floats, points: Points
 ) -> Subproblem:
-    """Return the subproblem that atoms at these points realise, with their detunings as weights.
+    """Return the subproblem that atoms at these points solve, with their detunings as weights.
 
     The diagonal of ``gains`` has the objective's gain from flipping each of the ``bits``, and the
     rest has the extra gain from flipping two. A sign is +1 if an excited atom means a flip, and −1
@@ -324,7 +326,8 @@ def _realised_subproblem(
     """
     repulsions, linear = interactions(points), gains.diagonal()
     couplings = gains - np.diag(linear)
-    # Half of each coupling's error goes to each of its atoms, so that it adds no Ising field.
+    # A repulsion only approximates its coupling. Adding half of the difference to both atoms'
+    # detunings makes the error a pure Ising coupling, which favours neither state of one atom.
     errors = (repulsions + couplings * np.outer(signs, signs)).sum(axis=1) / 2
     alternatives = (signs, -signs)
     # A detuning is the linear gain from exciting an atom. An atom of sign −1 flips its bit unless

@@ -101,11 +101,11 @@ class VariableDecomposer(Decomposer):
         return as_int_or_float(value, is_integer=self._values_are_integers)
 
     def solution(self, bits: Sequence[int]) -> Any:
-        """Return the problem's solution for these bits, negating each if ``terms`` is inverted.
+        """Return the problem's solution for these bits of the objective, ``terms``.
 
-        Inverted terms state the objective in the negations of the problem's variables.
+        If the objective is stated in the negations of the problem's variables, each bit is negated.
         """
-        return self.problem._solution([bool(bit) != self.terms.inverted for bit in bits])
+        return self.problem._solution([bool(bit) != self.terms.bits_are_negated for bit in bits])
 
     def simulated_annealing(self, seed: int, sweeps: int | None = None) -> AnnealingResult:
         """Return the best bits that simulated annealing finds, and the flips that it tried."""

@@ -426,12 +426,11 @@ class RegisterPlanner:
 def _trap_areas_for_all_runs(area: TrapArea, gap: float) -> list[TrapArea]:
     """Return a few trap layouts for all runs to share, since each new one must be calibrated.
 
-    A `TrapArea` is a device with a spacing and, optionally, a trap layout. The first layout
-    covers the field of view. If the device demands that a minimum share of traps be filled, it has
-    only strips of rows, ``gap`` spacings apart as subproblems must be. Next come the device's
-    calibrated layouts of the same spacing, if the lattice is triangular. If all of those have a
-    minimum filling, the last has the fewest traps allowed. The list is empty if the device
-    calibrates no layouts, if the user gave one, or if the field holds too few traps.
+    A `TrapArea` is a device with a spacing and, optionally, a trap layout. The first layout covers
+    the field of view. If the device demands that a share of the traps be filled, it has only strips
+    of rows, ``gap`` spacings apart as subproblems must be. On a triangular lattice, the device's
+    calibrated layouts of the same spacing follow. The list is empty if the device calibrates no
+    layouts, if the user gave one, or if the field holds too few traps.
     """
     scales, device = area.scales, area.scales.limits.device
     calibrated, lattice = scales.limits.calibrated_layouts, scales.lattice
@@ -456,8 +455,8 @@ def _trap_areas_for_all_runs(area: TrapArea, gap: float) -> list[TrapArea]:
         for layout in calibrated
         if lattice is TRIANGULAR and math.isclose(pdist(layout.coords).min(), spacing, rel_tol=1e-3)
     ]
-    all_have_minimum_filling = all(other.least_atoms > 1 for other in (widest, *others))
-    if all_have_minimum_filling:
+    if all(other.least_atoms > 1 for other in (widest, *others)):
+        # Runs with few atoms need one more layout. Pulser's filling rule exempts the smallest size.
         smallest = _trap_layout(lattice, field[: device.min_layout_traps], spacing)
         others.append(TrapArea(scales, smallest))
     return [widest, *others]

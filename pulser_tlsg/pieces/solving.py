@@ -290,8 +290,9 @@ class Loop:
                 shares_layouts=not fills_field,
             )
         self.history: list[Number | None] = []
-        # A best solution is kept apart only if the search's integer score does not give its value.
-        self._tracked_best = None if self.decomposer.merit_gives_value else self._evaluate_best()
+        # The search ranks solutions by an integer score, the merit. If that does not give their
+        # value, the best by value is kept too, and is updated whenever the merit has risen.
+        self._best_by_value = None if self.decomposer.merit_gives_value else self._evaluate_best()
         self._last_evaluated_merit = 0
 
     def run_on_atoms(self, runner: Runner, job_file: Path | None = None) -> PieceRunRecord:
@@ -317,6 +318,7 @@ class Loop:
             piece_of_atom=register.subproblem_of_atom,
         )
         if isinstance(runner, CloudRunner) and job_file and os.path.lexists(job_file):
+            # The batch is refused unless it holds these same subproblems, so `visited` still holds.
             register, shots = _collect_sent_batch(runner, job_file, register)
         else:
             shots = runner.run(task)
@@ -370,7 +372,7 @@ class Loop:
         The search ranks solutions by an integer score. If that score gives the problem's value, the
         search's best bits are evaluated now. Otherwise the best by value was tracked in the runs.
         """
-        solution, value = self._tracked_best or self._evaluate_best()
+        solution, value = self._best_by_value or self._evaluate_best()
         # The problem's own sum of floats may round differently from the exact sum in the history.
         history = tuple(value if each == self.history[-1] else each for each in self.history)
         return None if value is None else solution, value, history
@@ -409,19 +411,20 @@ class Loop:
         """End the run, and add the best value so far to the history.
 
         The search ranks solutions by an integer score, the merit, which usually gives their value.
-        Otherwise, as for a set's weight in a reduction, the best solution by value is tracked too.
-        The search's best is then evaluated whenever the merit rises, and replaces that if better.
+        If it does not, ``_best_by_value`` holds the solution with the best true value so far. Each
+        time that the best merit rises, its solution is evaluated, and kept if its value is better.
         """
         self.search.end_run()
-        if self._tracked_best is None:  # The merit gives the value.
+        if self._best_by_value is None:  # The merit gives the value.
             self.history.append(self.decomposer.value(self.search.best_merit))
             return
         if self.search.best_merit > self._last_evaluated_merit:
-            self._last_evaluated_merit, found = self.search.best_merit, self._evaluate_best()
-            sign, old = 1 if self.decomposer.problem.maximize else -1, self._tracked_best.value
+            self._last_evaluated_merit = self.search.best_merit
+            found, old = self._evaluate_best(), self._best_by_value.value
+            sign = 1 if self.decomposer.problem.maximize else -1
             if found.value is not None and (old is None or sign * found.value > sign * old):
-                self._tracked_best = found
-        self.history.append(self._tracked_best.value)
+                self._best_by_value = found
+        self.history.append(self._best_by_value.value)
 
     def _evaluate_best(self) -> _Incumbent:
         """Return the search's best solution in the problem's own terms, and its value."""

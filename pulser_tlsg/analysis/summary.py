@@ -68,16 +68,22 @@ def describe_baseline(baseline: Baseline) -> str:
     return f"{found or 'none'} in {counted(baseline.draws, 'draw')}"
 
 
-def baselines_row(baselines: Mapping[str, Baseline], remark: str = "") -> Row:
+def baselines_row(
+    baselines: Mapping[str, Baseline], *, is_repaired: bool = False, remark: str = ""
+) -> Row:
     """Return the report's row on how often classical guesses succeed, with the strongest first.
 
-    ``remark`` is appended to its text.
+    If the shots are repaired, so are the guesses of random atoms, and that baseline alone is marked
+    so. ``remark`` is appended to the row's text.
     """
     known = sorted(
         (name for name, each in baselines.items() if each.success is not None),
         key=lambda name: -(baselines[name].success or 0),
     )
-    texts = (f"{name.replace('_', ' ')} {describe_baseline(baselines[name])}" for name in known)
+    texts = []
+    for name in known:
+        mark = " (repaired)" if is_repaired and name == "random_atoms" else ""
+        texts.append(f"{name.replace('_', ' ')} {describe_baseline(baselines[name])}{mark}")
     return Row(
         "By chance",
         ", ".join(texts) + remark,
@@ -176,8 +182,8 @@ def _success_rows(result: Result) -> Iterator[Row]:
         success = f"unknown without an optimum or best_known; {feasible} are feasible"
     yield Row("Success", success, success_probability=share, success_interval=interval)
     yield Row("", quality, approximation_ratio=ratio, shots_needed=needed)
-    is_repaired = result.repair and share is not None
-    yield baselines_row(result._reading.baselines, remark=" (repaired)" if is_repaired else "")
+    is_repaired = bool(result.repair) and share is not None
+    yield baselines_row(result._reading.baselines, is_repaired=is_repaired)
 
 
 def _caveat_rows(result: Result) -> Iterator[Row]:

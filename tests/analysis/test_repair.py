@@ -44,3 +44,13 @@ def test_likeliest_does_not_lose_where_the_majority_does():
         for way in (None, "majority", "likeliest")
     )
     assert majority < raw < likeliest - 0.04
+
+
+def test_the_report_marks_only_the_baseline_that_was_repaired():
+    encoding = encode(nx.path_graph(3), method="crossing")
+    result = decode(encoding, {"0" * len(encoding.trap_ids): 3}, repair="greedy")
+    report = " ".join(str(result.repaired).split())
+    assert "random atoms 75.0% (repaired), random greedy" in report
+    assert report.count("(repaired)") == 1
+    # The full report has the raw baselines too, which get no mark.
+    assert str(result).count("(repaired)") == 1

@@ -78,7 +78,8 @@ def device(
     if not (devices := live_devices() if specs is None else listed_devices(_read_json(specs))):
         raise InputError(f"{specs} is not a dictionary from names to specifications.")
     if name is not None:
-        devices = {name: (chosen := offered(devices, name))}
+        chosen = offered(devices, name)  # This refuses a name that is not among the devices.
+        devices = {name: chosen}
         if output is not None:
             _write_text(output, chosen.to_abstract_repr())
     if output == STANDARD_STREAM:
@@ -287,7 +288,7 @@ def export(
         _write_text(output, json.dumps(braket_json(encoded, chosen, force=force)))
     else:
         checked = sequence_for(encoded, chosen, force=force)
-        warn_if_tuned(checked)
+        warn_if_tuned(checked)  # Pulser's JSON cannot record the shots that tuning took.
         _write_text(output, checked.to_abstract_repr())
 
 
@@ -465,7 +466,10 @@ def _print_fetched(result: Result | None, entry: int | None, *, as_json: bool) -
 
 
 def _write_text(output: str, text: str) -> None:
-    """Write a line of text to a file, or to standard output."""
+    """Write a line of text to the file named `output`, or to standard output if that is "-".
+
+    For "-", the path that is written is a temporary file, which is printed when the block ends.
+    """
     from pulser_tlsg.storage import write_atomically
 
     with output_path(output) as path:

@@ -266,17 +266,18 @@ def restrict_to_groups(
     """Yield the same drive on each group of atoms alone. They keep their names and positions.
 
     Args:
-        sequence: A sequence that `split_channels` takes.
+        sequence: A built sequence with one global drive and at most one local detuning.
         groups: For each group, the indices of its atoms in the register.
         modulation: Whether to apply the device's modulation now. If not, a backend still can.
     """
     qubits = list(sequence.register.qubits.items())
     remedy = "Only such a sequence can be emulated on a part of its atoms."
-    on_all_atoms = split_channels(sequence, modulation=modulation, remedy=remedy)
+    # Any other sequence is refused here, by an error that states the rule and then the remedy.
+    all_waveforms = split_channels(sequence, modulation=modulation, remedy=remedy)
     modulating_channels = () if modulation else sequence.declared_channels.values()
     for indices in map(list, groups):
         # An atom's share is the fraction of the local detuning that it feels.
-        waveforms = on_all_atoms._replace(shares=on_all_atoms.shares[indices])
+        waveforms = all_waveforms._replace(shares=all_waveforms.shares[indices])
         if not waveforms.shares.any():
             waveforms = waveforms._replace(local_detuning=np.zeros_like(waveforms.local_detuning))
         register = type(sequence.register)(dict(qubits[index] for index in indices))

@@ -423,7 +423,10 @@ class _LevelTracker:
         self._states_by_time: dict[int, BlockMPS] = {}
 
     def lowest_bitstrings(self, time: int, count: int) -> list[str]:
-        """Return up to ``count + 1`` lowest bitstrings of the Hamiltonian at a time, with Ω = 0."""
+        """Return up to ``count + 1`` lowest bitstrings of the Hamiltonian at a time, with Ω = 0.
+
+        If the search's budget ends before they are proved lowest, they are the lowest it found.
+        """
         positions = atom_positions(self._sequence.register)
         c6, states = self._sequence.device.interaction_coeff, []
         for low in low_states(positions, c6, self._drive_at(time).detuning):

@@ -225,7 +225,7 @@ def candidates(backend: BackendChoice, config: Config | None = None) -> list[Emu
         chosen = _emulator_for_class(backend)
     elif one_of("backend", backend, BACKENDS) in EMULATORS:
         chosen = EMULATORS[backend]
-    else:
+    else:  # The backend is "auto", which never chooses a classical stand-in by itself.
         return config_owners or [
             emulator for emulator in EMULATORS.values() if not emulator.classical
         ]

@@ -83,7 +83,11 @@ class YamlDocument:
 
 
 def load_document(path: FilePath) -> YamlDocument:
-    """Read a YAML file. The limits on its size count aliases as if they were written out."""
+    """Read a YAML file into plain data, with the line on which each of its values stands.
+
+    A text that is too long is refused here. The converter then refuses one that is too large or
+    too deeply nested once its aliases are written out.
+    """
     source = load_source(path)
     # Text that was pasted from a web page has non-breaking spaces where plain ones were typed.
     name, text = source.name, re.sub("[\u00a0\u202f]", " ", source.text)

@@ -114,7 +114,12 @@ class InputReader:
     def __init__(
         self, document: YamlDocument, spec_folder: Path, default_schedule: Mapping[str, Any]
     ) -> None:
-        """Start with an empty cache. ``default_schedule`` has the lists that a spec may omit."""
+        """Prepare to load the problems and files that an experiment's spec names, each only once.
+
+        Paths are relative to ``spec_folder``. ``default_schedule`` has the times, amplitudes and
+        detunings of the anneal, for a spec that omits any of them. The size of the problems is
+        counted as they are read, since their total has a limit.
+        """
         self._document = document
         self._spec_folder = spec_folder
         self._default_schedule = default_schedule

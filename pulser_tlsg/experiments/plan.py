@@ -410,16 +410,16 @@ def may_couple_by_distance(planned: PlannedPoint) -> bool:
 def can_share_embedding(planned: PlannedPoint) -> bool:
     """Return whether a sweep point can use the one embedding that is searched for its graph.
 
-    It cannot if its coefficients decide where its atoms go: if distances carry the couplings, or
-    if there is no local detuning, so that extra, always excited atoms (anchors) carry its weights.
+    It cannot if distances carry its couplings. Otherwise it can if local detuning carries its
+    weights. Without that, it needs an equivalent graph of equal weights (its unweighted form).
     """
     options = planned.options
     if may_couple_by_distance(planned):
         return False
     if options["device"].dmm_channels and not options["uniform"]:
         return True
-    # An unweighted form has no weights to carry. But the shared layout may rely on compensating
-    # the 1/r⁶ tails, so a point that turns compensation off must search by itself.
+    # Unequal weights would be carried by extra atoms, placed for this point alone. And the shared
+    # layout may rely on compensating the 1/r⁶ tails, so the point must not turn compensation off.
     return planned.problem.unweighted() is not None and bool(options["compensate"])
 
 

@@ -74,7 +74,7 @@ class FittedLaw(NamedTuple):
     intercept: float
     slope: float
     slope_margin: float
-    mean_u: float
+    regressor_mean: float
     margin_at_mean: float
     point_count: int
 
@@ -85,7 +85,7 @@ class FittedLaw(NamedTuple):
         """
         u = np.log(x) if self.law == "power" else x
         line = self.intercept + self.slope * u
-        margin = np.hypot(self.margin_at_mean, self.slope_margin * (u - self.mean_u))
+        margin = np.hypot(self.margin_at_mean, self.slope_margin * (u - self.regressor_mean))
         return np.exp(line - margin), np.exp(line), np.exp(line + margin)
 
 
@@ -114,7 +114,7 @@ def fit_law(law: str, xs: Sequence[float], ys: Sequence[float]) -> FittedLaw | N
         intercept=intercept,
         slope=slope,
         slope_margin=margin / sum_of_squares**0.5,
-        mean_u=regressor.mean(),  # the mean of x, or of ln x for a power law
+        regressor_mean=regressor.mean(),
         margin_at_mean=margin / len(regressor) ** 0.5,
         point_count=len(regressor),
     )

@@ -84,9 +84,9 @@ class Step(ABC):
     def share_result(
         self, group: PointsSharingShots, computed: PointsSharingShots
     ) -> PointsSharingShots:
-        """Return these sweep points with the result that was computed for the same hash.
+        """Return `computed`, which holds this step's result, with the sweep points of `group`.
 
-        A step overrides this if several groups of points can share one piece of work.
+        The two groups needed the same work. A step overrides this to share only part of `computed`.
         """
         return computed._replace(points=group.points)
 
@@ -167,8 +167,8 @@ class Embed(Step):
     def share_result(
         self, group: PointsSharingShots, computed: PointsSharingShots
     ) -> PointsSharingShots:
-        """Give these sweep points the embedding that was found for their hash, or the failure."""
-        if not computed.is_done_or_failed:
+        """Give `group` the embedding that was found for `computed`, or that search's failure."""
+        if computed.embedding is not None:
             return group._replace(embedding=computed.embedding)
         # The search failed with the default drive and one set of weights. Another drive or other
         # weights may still fit, so such a point is left to search by itself when it is encoded.
@@ -204,8 +204,8 @@ class FitCouplings(Step):
     def share_result(
         self, group: PointsSharingShots, computed: PointsSharingShots
     ) -> PointsSharingShots:
-        """Give these sweep points the encoding that was found for their hash, or the failure."""
-        if computed.is_done_or_failed:
+        """Give `group` the encoding that was found for `computed`, or that search's failure."""
+        if computed.encoding is None:
             return group.with_record_for_all(computed.records[0])
         return group._replace(encoding=computed.encoding)
 
@@ -477,7 +477,7 @@ def _warn_about_stored_encoding(
     is_same = False
     with suppress(TLSGError):
         fresh = encode(point.problem, **options)  # This also gives the warnings.
-        is_same = _positions_and_drive(fresh) == _positions_and_drive(stored)
+        is_same = _spacing_traps_and_drive(fresh) == _spacing_traps_and_drive(stored)
     # Tuning may have chosen the layout of another seed, so a difference is expected.
     if not (is_same or point.settings.tuning):
         warn("The folder's encoding is used, as counts may rest on it, though today's differs.")
@@ -513,8 +513,8 @@ def cloud_runner(point: PlannedPoint, wait: float = 0) -> CloudRunner:
     return CloudRunner(**point.runner_options, wait=wait, force=point.settings.force)
 
 
-def _positions_and_drive(encoding: Encoding) -> object:
-    """Return what the atoms experience under an encoding: their positions and their drive."""
+def _spacing_traps_and_drive(encoding: Encoding) -> object:
+    """Return a key that is equal for two encodings of one embedding if they run the same way."""
     drive = encoding.amplitude, encoding.detuning, encoding.atom_detunings
     return encoding.spacing, encoding.trap_ids, drive
 

@@ -429,6 +429,8 @@ def _describe_setting(point: SweepPoint, key: str) -> str:
     """
     cell, value = setting_cell(point, key), point.settings.value_at(key)
     unit = f" {SETTING_UNITS[key].base_unit}" if key in SETTING_UNITS and cell is not None else ""
+    # A group of settings that names a file keeps its table cell, which shows the file's name. Any
+    # other group is spelt out by the fields that were given.
     if isinstance(value, Section) and not getattr(value, "file", None):
         given = value.model_dump(mode="json", exclude_defaults=True)
         cell = " ".join(f"{name}={part}" for name, part in given.items()) or None

@@ -256,8 +256,9 @@ def atom_indices(results: Results, register: BaseRegister) -> list[int]:
 def _in_register_order(shots: Shots, results: Results, register: BaseRegister) -> Shots:
     """Return shots from Pulser's results, permuted from their order of atoms into the register's.
 
-    This package's fast backend adds the observables "origin" and "accuracy" to its results. From
-    those the shots get their provenance, detection errors, and counts at a lower accuracy.
+    Results of this package's fast backend are recognised by their observables "origin" and
+    "accuracy". The shots then take three things from "origin": their provenance, the detection
+    errors, and any counts of the same emulation at a lower accuracy, which are called "rougher".
     """
     if (basis := getattr(results, "meas_basis", "ground-rydberg")) != "ground-rydberg":
         raise InputError(f"The atoms were measured in the {basis} basis, not in ground-rydberg.")

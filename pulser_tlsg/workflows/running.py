@@ -285,7 +285,10 @@ def checked_options(given: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _sampling_options(options: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the options of `solve` that `sample` takes."""
+    """Return the options of `solve` that `sample` takes.
+
+    ``config`` is added by name: it is a Python object, so no table of the flags' options lists it.
+    """
     return {**pick((*SAMPLE, SEED), options), "config": options["config"]}
 
 

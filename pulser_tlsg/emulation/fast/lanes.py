@@ -46,6 +46,10 @@ _Function: TypeAlias = Callable[..., Any]
 
 SIMD_LANES = 16
 
+# The alignment in bytes that LLVM may assume. It is that of one float32, so that a vector can start
+# at any number of an array.
+_ONE_FLOAT_ALIGNMENT = 4
+
 _INT32 = ir.IntType(32)
 _intrinsic = cast(Callable[[_Function], _Function], intrinsic)
 
@@ -101,7 +105,7 @@ def simd_load(typing: Any, memory: Any, offset: Any) -> Any:
         """Emit the LLVM that loads one SIMD vector from an offset in an array or a pointer."""
         memory, offset = arguments
         address = _vector_address(context, builder, signature.args[0], memory, offset)
-        return builder.load(address, align=4)
+        return builder.load(address, align=_ONE_FLOAT_ALIGNMENT)
 
     return _VectorType(memory.dtype)(memory, types.intp), codegen
 
@@ -114,7 +118,7 @@ def simd_store(typing: Any, memory: Any, offset: Any, lanes: Any) -> Any:
         """Emit the LLVM that stores one SIMD vector at an offset in an array or a pointer."""
         memory, offset, vector = arguments
         address = _vector_address(context, builder, signature.args[0], memory, offset)
-        builder.store(vector, address, align=4)
+        builder.store(vector, address, align=_ONE_FLOAT_ALIGNMENT)
 
     return types.void(memory, types.intp, lanes), codegen
 
@@ -130,10 +134,12 @@ def transpose_tile(
         source, source_start, target, target_start, stride = arguments
         memory_type = signature.args[0]
         addresses = _row_addresses(context, builder, memory_type, source, source_start, stride)
-        rows = _transposed(builder, [builder.load(address, align=4) for address in addresses])
+        rows = _transposed(
+            builder, [builder.load(address, align=_ONE_FLOAT_ALIGNMENT) for address in addresses]
+        )
         addresses = _row_addresses(context, builder, memory_type, target, target_start, stride)
         for row, address in zip(rows, addresses, strict=True):
-            builder.store(row, address, align=4)
+            builder.store(row, address, align=_ONE_FLOAT_ALIGNMENT)
 
     return types.void(source, types.intp, target, types.intp, types.intp), codegen
 

@@ -368,7 +368,7 @@ class _BondOperators(NamedTuple):
 
     carry_over: Weights  # (operator, operator of the previous bond)
     occupation_weights: Weights  # (atom of the site just left of the bond, operator)
-    couplings_ahead: Weights  # (operator, atom right of the bond), in rad/µs
+    couplings_to_later_atoms: Weights  # (operator, atom right of the bond), in rad/µs
 
 
 def make_chain(
@@ -381,7 +381,8 @@ def make_chain(
     """Return the interaction as a matrix product operator, for a forward and a backward sweep.
 
     Each site is a few atoms. The couplings across each bond are compressed by an SVD, which drops
-    singular values below `cutoff` in rad/µs.
+    singular values below `cutoff` in rad/µs. To make that loss small, the mean field of all other
+    atoms is put into each site's own energies, and only fluctuations are coupled across the bonds.
 
     The work of a time step grows with the highest energy, so couplings above `blockade` count as a
     full blockade. Within a site, no state excites both atoms of such a pair. Between sites, the
@@ -397,7 +398,7 @@ def make_chain(
     left_bond = _BondOperators(np.zeros((0, 0)), np.zeros((0, 0)), np.zeros((0, len(order))))
     for atoms, (start, end) in zip(sites, pairwise(ends), strict=True):
         within_site, site_totals = ordered[start:end, start:end], ordered[start:end].sum(axis=1)
-        energies = _mean_field_energies(within_site, site_totals)
+        energies = _site_energies_in_mean_field(within_site, site_totals)
         is_blockaded_pair = within_site > blockade
         right_bond = _next_bond_operators(left_bond, ordered[start:end, end:], cutoff)
         site = _make_site(atoms, energies, is_blockaded_pair, left_bond, right_bond, cutoff, dtype)
@@ -416,14 +417,14 @@ def _next_bond_operators(
     An SVD of these couplings, without singular values below `cutoff`, gives the new operators. Each
     is a weighted sum of the left bond's operators (carried over) and of the site's occupations.
     """
-    site_size, left_operator_count = len(site_to_later_atoms), len(left_bond.couplings_ahead)
-    left_to_later_atoms = left_bond.couplings_ahead[:, site_size:]
+    left_to_later_atoms = left_bond.couplings_to_later_atoms[:, len(site_to_later_atoms) :]
+    left_operator_count = len(left_to_later_atoms)
     across = np.vstack([left_to_later_atoms, site_to_later_atoms])
-    weights, couplings_ahead = _truncated_svd(across, cutoff)
+    weights, couplings_to_later_atoms = _truncated_svd(across, cutoff)
     return _BondOperators(
         carry_over=weights[:left_operator_count].T,
         occupation_weights=weights[left_operator_count:],
-        couplings_ahead=couplings_ahead,
+        couplings_to_later_atoms=couplings_to_later_atoms,
     )
 
 
@@ -438,8 +439,10 @@ def _make_site(
 ) -> ChainSite:
     """Return one site's part of the interaction, as weights on the operators of its two bonds.
 
-    A bond's operators are sums of occupations, and those of the right bond carry over those of the
-    left one. `energies` has the interaction energy of each bit mask of excited `atoms`.
+    A bond's operators are weighted sums of the occupations to its left. Their couplings have a row
+    for each operator, and a column for each atom right of the bond, in the chain's order. The right
+    bond's operators are sums of the left bond's, with the weights `carry_over`, and of the site's
+    occupations. `energies` has the interaction energy of each bit mask of excited `atoms`.
 
     Couplings that pass over the site, between its left and its right, cost the most to apply when
     TDVP evolves the site. So a further SVD compresses them into few terms. Each term gets a
@@ -449,9 +452,9 @@ def _make_site(
     allowed_masks, physical_indices = _states_allowed_by_blockade(is_blockaded_pair)
     # The mean field is in the energies, so only the deviations from the mean cross a bond.
     fluctuations = bits_lowest_first(allowed_masks, len(atoms)) - MEAN_OCCUPATION
-    left_to_site = left_bond.couplings_ahead[:, : len(atoms)]
-    carry_over, couplings_ahead = right_bond.carry_over, right_bond.couplings_ahead
-    passing_left, passing_ahead = _truncated_svd(carry_over.T @ couplings_ahead, cutoff)
+    left_to_site = left_bond.couplings_to_later_atoms[:, : len(atoms)]
+    carry_over, to_later_atoms = right_bond.carry_over, right_bond.couplings_to_later_atoms
+    passing_left, passing_to_later_atoms = _truncated_svd(carry_over.T @ to_later_atoms, cutoff)
     return ChainSite(
         atoms=atoms,
         allowed_masks=allowed_masks,
@@ -461,32 +464,37 @@ def _make_site(
         coupling_to_right=_pad_to_environment(fluctuations @ right_bond.occupation_weights, dtype),
         passing_left_weights=_pad_to_environment(passing_left.T, dtype),
         passing_right_weights=_pad_to_environment((carry_over @ passing_left).T, dtype),
-        passing_strengths=_row_norms(passing_ahead, dtype),
-        right_bond_strengths=_row_norms(couplings_ahead, dtype),
+        passing_strengths=_row_norms(passing_to_later_atoms, dtype),
+        right_bond_strengths=_row_norms(to_later_atoms, dtype),
         # This maps one environment to the next, so its rows are padded as well.
         carry_over_weights=_pad_to_environment(
             np.pad(carry_over, ((HAMILTONIAN_SLOTS, 0), (0, 0))), dtype
         ),
-        right_space_dimension=_hilbert_dimension(couplings_ahead.shape[1]),
+        right_space_dimension=_hilbert_dimension(to_later_atoms.shape[1]),
     )
 
 
 def _mirrored_site(
     site: ChainSite, left_bond: _BondOperators, atoms_to_left: int, dtype: type
 ) -> ChainSite:
-    """Return a site of a matrix product operator with left and right exchanged, to sweep back."""
+    """Return a site of a matrix product operator with left and right exchanged, to sweep back.
+
+    The left bond becomes the right one. Each operator of that bond has a row of couplings to the
+    atoms across it, whose norm is its strength. The passing weights are the two sides of the
+    couplings that skip the site. The carry-over weights map one bond's operators to the other's.
+    """
     return site._replace(
         coupling_to_left=site.coupling_to_right,
         coupling_to_right=site.coupling_to_left,
         passing_left_weights=site.passing_right_weights,
         passing_right_weights=site.passing_left_weights,
-        right_bond_strengths=_row_norms(left_bond.couplings_ahead, dtype),
+        right_bond_strengths=_row_norms(left_bond.couplings_to_later_atoms, dtype),
         carry_over_weights=site.carry_over_weights.T.copy(),
         right_space_dimension=_hilbert_dimension(atoms_to_left),
     )
 
 
-def _mean_field_energies(within: Floats, total_couplings: Floats) -> Floats:
+def _site_energies_in_mean_field(within: Floats, total_couplings: Floats) -> Floats:
     """Return the interaction energy of each configuration of a few atoms, in the rest's mean field.
 
     `within` has their couplings to each other, and `total_couplings` each one's sum over the whole

@@ -30,6 +30,7 @@ IDENTITY = np.eye(2, dtype=complex)
 NUMBER_OPERATOR = np.array([[0, 0], [0, 1]], dtype=complex)
 # This many basis states are expanded into rows at a time, to bound the memory.
 ROWS_PER_CHUNK = 1 << 13
+_MEASUREMENTS_FOR_DISTANCE = 20_000
 
 
 class FastState(State[complex, float]):
@@ -57,8 +58,12 @@ class FastState(State[complex, float]):
         return self.amplitudes_of(occupations(masks, self._atom_count).astype(np.uint8))
 
     def distance(self, other: FastState) -> float:
-        """Return the total variation distance between the two distributions of bitstrings."""
-        return mixture_distance([self], [other], samples=20_000)
+        """Return the total variation distance between the two distributions of bitstrings.
+
+        It is exact for two full state vectors. Otherwise it is estimated from measurements of
+        `other`, with a statistical error below 0.004.
+        """
+        return mixture_distance([self], [other], samples=_MEASUREMENTS_FOR_DISTANCE)
 
     @abstractmethod
     def amplitudes_of(self, bits: Bits) -> NDArray[Any]:
@@ -82,7 +87,10 @@ class FastState(State[complex, float]):
 
     @abstractmethod
     def draw(self, count: int, generator: np.random.Generator) -> Bits:
-        """Return a row of bits for each of `count` measurements. Equal rows may be adjacent."""
+        """Return a row of bits for each of `count` measurements.
+
+        The rows may be grouped by outcome, so their order is not random.
+        """
 
     @abstractmethod
     def _compute_correlations(self) -> NDArray[np.float64]:

@@ -329,8 +329,10 @@ def _step_corrected_energies(
 
     A split-operator step of length h makes a far-detuned energy E act like (2/h)·tan(E·h/2). So the
     strong couplings' energy E is replaced by (2/h)·arctan(E·h/2). That gives the right light shifts
-    at any step, and no false resonance where E·h is a multiple of 2π. The table is a matrix between
-    the configurations of `atoms` and of `others`, stored 16 columns at a time.
+    at any step, and no false resonance where E·h is a multiple of 2π.
+
+    The register is split into `atoms` and `others`, and a basis state is one configuration of each.
+    The result is a flat array in the order of the uncorrected energies.
     """
     if blockade is None or couplings.max() <= blockade.min_coupling:
         return _interaction_energies(atoms, others, couplings, dtype)
@@ -355,7 +357,7 @@ def _interaction_energies(
     )
     row_energies = (row_bits @ couplings[np.ix_(atoms, atoms)] * row_bits).sum(axis=1) / 2
     lane_energies = (lane_bits @ couplings[np.ix_(others, others)] * lane_bits).sum(axis=1) / 2
-    fields = row_bits @ couplings[np.ix_(atoms, others)]
+    fields = row_bits @ couplings[np.ix_(atoms, others)]  # each row's shift of each other atom
     # One product of matrices gives fields·lane + the row's own energy + the lane's own energy.
     by_row: StateFloats
     by_lane: StateFloats

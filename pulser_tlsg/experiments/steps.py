@@ -264,10 +264,8 @@ class _Emulate(Step):
 
         It is None if other steps run them: in the cloud, or as many small subproblems (pieces).
         """
-        settings = group.first_point.settings
-        return (
-            None if settings.in_cloud or settings.pieces else group.first_point.hashes.shot_settings
-        )
+        settings, hashes = group.first_point.settings, group.first_point.hashes
+        return None if settings.in_cloud or settings.pieces else hashes.shot_settings
 
     def compute(self, group: PointsSharingShots) -> PointsSharingShots:
         """Emulate the shots that these sweep points share, unless they are saved, and decode them.
@@ -286,7 +284,8 @@ class _Emulate(Step):
         records = []
         gaps_by_best_known: dict[float | None, dict[str, Cell]] = {}
         for point in group.points:
-            columns, options = encoding_columns(encoding, sequence), pick(DECODE, point.options)
+            columns = encoding_columns(encoding, sequence)
+            options = pick(DECODE, point.options)
             with catching_errors() as decoding:
                 decoding.warnings += [*preparing.warnings, *sampling.warnings]
                 if sampling.error:
@@ -372,10 +371,9 @@ class _FetchBatch(Step):
         into the final one.
         """
         runner = cloud_runner(group.first_point, wait=max(self._deadline - time.monotonic(), 0))
+        job_file = self.folder.path / group.first_point.counts_or_job_file
         with catching_errors() as fetching:
-            encoding, shots = runner.collect(
-                self.folder.path / group.first_point.counts_or_job_file
-            )
+            encoding, shots = runner.collect(job_file)
         if isinstance(fetching.error, BatchPending):
             return group
         records = []
@@ -386,7 +384,8 @@ class _FetchBatch(Step):
                 decoding.warnings += [*pending.warnings, *fetching.warnings]
                 if fetching.error:
                     raise fetching.error
-                columns |= result_columns(decode(encoding, shots, **pick(DECODE, point.options)))
+                result = decode(encoding, shots, **pick(DECODE, point.options))
+                columns |= result_columns(result)
                 if point.settings.least_gap or point.settings.simulated_annealing:
                     columns |= gap_and_annealing_columns(
                         point, *encode_group(group), gaps_by_best_known

@@ -61,7 +61,7 @@ class FastState(State[complex, float]):
         """Return the total variation distance between the two distributions of bitstrings.
 
         It is exact for two full state vectors. Otherwise it is estimated from measurements of
-        `other`, with a statistical error below 0.004.
+        `other`, with a standard error below 0.004.
         """
         return mixture_distance([self], [other], samples=_MEASUREMENTS_FOR_DISTANCE)
 

@@ -411,7 +411,7 @@ def can_share_embedding(planned: PlannedPoint) -> bool:
     """Return whether a sweep point can use the one embedding that is searched for its graph.
 
     It cannot if distances carry its couplings. Otherwise it can if local detuning carries its
-    weights. Without that, it needs an equivalent graph of equal weights (its unweighted form).
+    weights. With no local detuning, it needs an unweighted form: an equivalent equal-weight graph.
     """
     options = planned.options
     if may_couple_by_distance(planned):

@@ -1,43 +1,30 @@
 """The fit of anchors: move them and the atoms by damped least squares until the energy is right.
 
-Each condition concerns one transition between two states of the atoms. There are three kinds:
-
-- From a legal state to a neighbouring one. It must cost the value that it loses.
-- A break of a chain. It must cost something.
-- The de-excitation of an anchor. It must cost something too.
-
-The unit of energy is Δ/0.8, and the unit of length is the distance at which atoms interact with
-that energy. By default these are the blockade V and the longest bond.
+`anchor_goal.py` states the conditions on energies and positions, and defines the units.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import AbstractContextManager
-from copy import copy
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cache, cached_property
 from typing import NamedTuple, Protocol, Self, TypeVar, cast
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg.lapack import dposv
-from scipy.spatial.distance import cdist
 from threadpoolctl import ThreadpoolController
 
-from pulser_tlsg.embedding.field import Geometry, least_distances
+from pulser_tlsg.encoding.anchor_goal import DISTANCE_MARGIN, FitGoal, squared_distance_matrix
 from pulser_tlsg.encoding.energy import (
     Energy,
     GroundStateCandidates,
-    LegalTransitions,
     Points,
     Transitions,
     interaction,
-    squared_distance_matrix,
 )
-from pulser_tlsg.encoding.logical_layout import LogicalLayout
-from pulser_tlsg.encoding.target import Floats, Target
-from pulser_tlsg.exact.mwis import adjacency_matrix
+from pulser_tlsg.encoding.target import Floats
 
 DETUNING_IN_FIT_UNITS = 0.8
 """The global detuning in the fit's unit of energy."""
@@ -48,15 +35,11 @@ _LEAST_BREAK_COST = 0.02
 
 LEAST_ANCHOR_DISTANCE = 1.05
 """The least distance from an anchor to another atom. Any closer, it would blockade."""
-_LEAST_UNBONDED_DISTANCE = 1.15
-"""Atoms without a bond come no closer than this, unless they started closer."""
-_OBSTACLE_DISTANCE, _SENSITIVE_DISTANCE = 2.0, 2.0
-_SHORTEST_BOND = 0.7
+_SENSITIVE_DISTANCE = 2.0
 _LEAST_PAIR_CUTOFF, _MAX_BOND_STRETCH = 2, 1
-DISTANCE_MARGIN = 0.002
-"""The margin that is kept from the device's limits, because a penalty only nearly enforces them."""
 _LONGEST_STEP, _FIRST_DAMPING, _FINITE_STEP = 0.15, 0.3, 1e-6
 _DAMPING_TRIES, _DAMPING_GROWTH, _LEAST_DAMPING = 6, 5, 1e-5
+_PREDICTION_DAMPING = 0.05
 _USUAL_LIMIT_WEIGHT = 2.0
 TOLERATED_VIOLATION = DISTANCE_MARGIN / 2
 """The fit's limits include the margin, so this violation still keeps the device's own."""
@@ -69,135 +52,12 @@ _BREAK_WEIGHT, DEEXCITATION_WEIGHT = 1.0, 0.5
 _SENSITIVITY_WEIGHT, _SMALL_SCALE_WEIGHT = 0.025, 0.025
 
 
-class EnergyConditions:
-    """The transitions that a target and a layout require, wherever the atoms stand.
+class _Pairs(NamedTuple):
+    """Pairs of atoms, each with the lower index first, and their distances."""
 
-    Attributes:
-        legal: The transitions between legal states.
-        break_changes: The change that each break makes: the layout's, then any that were added.
-        sample_states: States, legal and not, in all of which each anchor must stay excited.
-        bonded: The adjacency matrix of the bonds.
-    """
-
-    def __init__(self, target: Target, layout: LogicalLayout) -> None:
-        """List the transitions between correctly encoded (legal) states, and the chain breaks.
-
-        A break flips a few atoms of a legal state, so that those of one variable disagree. The
-        atoms' occupations are linear in the terms, which are the variables and their products.
-        The sample states are both ends of each legal transition, and a state after each break.
-        """
-        self.target, self.layout = target, layout
-        self.legal = legal = LegalTransitions.of(target, layout)
-        self._breaks = breaks = layout.breaks.dense()
-        self._occupation_by_term = layout.occupation_by_term.toarray()
-        self.break_changes = breaks.occupation_change
-        # As in a cutting-plane method, more breaks (cuts) are added if a fit leaves them too low.
-        self._cut_midpoints = np.empty((0, len(layout)))
-        # A break needs certain terms to be 1, and here all others are 0. That may be no real state
-        # of the variables, so the occupations can leave the range 0 to 1, and are clipped.
-        unbroken = layout.base_occupations + breaks.terms_set_to_one @ self._occupation_by_term.T
-        midpoint, half_change = legal.midpoint_occupation, legal.occupation_change / 2
-        before, after = midpoint - half_change, midpoint + half_change
-        states = np.vstack([before, after, unbroken + self.break_changes])
-        self.sample_states = np.unique(states.clip(0, 1), axis=0)
-        self.bonded = adjacency_matrix(len(layout), layout.embedding.bonds)
-
-    def excluding(self, broken: Floats, legal: Floats) -> EnergyConditions:
-        """Return the fit's conditions, plus that each ``broken`` state lies above a ``legal`` one.
-
-        Both hold a row of occupations for each state: a faulty one, and its correctly encoded
-        partner. Each pair becomes a transition, stored as its change and its midpoint. The broken
-        states also join the sample in which the auxiliary atoms (anchors) must stay excited.
-        """
-        stricter, differs = copy(self), (broken != legal).any(axis=1)
-        changes, midpoints = Transitions.between(legal, broken).select(differs)
-        stricter.break_changes = np.vstack([self.break_changes, changes])
-        stricter._cut_midpoints = np.vstack([self._cut_midpoints, midpoints])
-        stricter.sample_states = np.vstack([self.sample_states, broken])
-        return stricter
-
-    def break_midpoints(self, pair_energies: Floats) -> Floats:
-        """Return for each chain break the mean of the atoms' occupations before and after it.
-
-        A break flips some atoms, so that those of one variable disagree. ``pair_energies`` is the
-        atoms' interaction matrix. Occupations are linear in the terms (the variables and their
-        products), and the terms that a break does not involve take the values at which it costs
-        least. Last come the cuts: breaks that a cutting-plane search added as explicit pairs of
-        states, whose midpoints are therefore fixed.
-        """
-        cheapest = self._breaks.cheapest_term_values(pair_energies, self._occupation_by_term)
-        constant_part = self.layout.base_occupations + self._breaks.occupation_change / 2
-        midpoints = constant_part + cheapest @ self._occupation_by_term.T
-        return np.vstack([midpoints, self._cut_midpoints])
-
-
-@dataclass(frozen=True)
-class FitGoal:
-    """The conditions that a fit is to meet, and the limits on the atoms' positions."""
-
-    conditions: EnergyConditions
-    start_points: Points
-    """The initial positions of the embedding's atoms."""
-    obstacle_points: Points
-    """The positions of the atoms that belong to other fits."""
-    longest_bond: float
-    geometry: Geometry
-    tolerance: float = 0.1
-    """The error that begins to change answers, in units of the target's largest coefficient."""
-    includes_tails: bool = True
-    """If False, the embedding's atoms do not move, and their tails are left out of the energies."""
-    defect_weight: float = 1.0
-    """A factor on the residuals of breaks and of de-excited anchors."""
-
-    @property
-    def moves_embedded_atoms(self) -> bool:
-        """Whether the layout's own atoms may move, which they do only to cancel the 1/r⁶ tails."""
-        return self.includes_tails
-
-    @cached_property
-    def distance_bounds(self) -> tuple[Floats, Floats]:
-        """The least and the largest distance allowed for each pair of the embedding's atoms.
-
-        Only bonded atoms, which must blockade each other, have a largest. Unless the fit is to
-        cancel the 1/r⁶ tails, the atoms stay at their starting distances.
-        """
-        bonded, apart = self.conditions.bonded, squared_distance_matrix(self.start_points) ** 0.5
-        if not self.moves_embedded_atoms:
-            return apart, apart
-        least = least_distances(apart, bonded, _SHORTEST_BOND, _LEAST_UNBONDED_DISTANCE)
-        least = np.maximum(least, self.geometry.least_distance + DISTANCE_MARGIN)
-        np.fill_diagonal(least, 0)
-        most_if_bonded = np.maximum(least + DISTANCE_MARGIN, self.longest_bond)
-        return least, np.where(bonded, most_if_bonded, np.inf)
-
-    @cached_property
-    def detuning_influence(self) -> Floats:
-        """How strongly an error in each atom's detuning enters the residuals of the fit.
-
-        It is the norm of the atom's weighted changes of occupation, over sampled transitions from
-        one correctly encoded state to another.
-        """
-        legal = self.conditions.legal
-        return np.asarray(np.sqrt(legal.row_weights**2 @ legal.occupation_change**2))
-
-    def boundary_violation(self, points: Points) -> Floats:
-        """Return about how far each point is outside the field of view or too near an obstacle.
-
-        An obstacle is an atom that belongs to another fit.
-        """
-        depth = np.zeros(len(points))
-        if self.geometry.outline is not None:
-            # The reach is 0 at the centre of the field and 1 on its border. The safety margin
-            # applies only near the border, or it would count at the centre too.
-            reach = self.geometry.outline.reach(points)
-            depth = np.maximum(
-                (reach - 1) * np.hypot(*points.T) + DISTANCE_MARGIN * (reach > 0.9), 0
-            )
-        if len(self.obstacle_points):
-            depth += np.maximum(
-                _OBSTACLE_DISTANCE - cdist(points, self.obstacle_points).min(axis=1), 0
-            )
-        return depth
+    first: NDArray[np.intp]
+    second: NDArray[np.intp]
+    distances: Floats
 
 
 class _PairResiduals(NamedTuple):
@@ -207,6 +67,14 @@ class _PairResiduals(NamedTuple):
     second: NDArray[np.intp]
     values: Floats
     slopes_by_distance: Floats
+
+
+class _RowsByKind(NamedTuple):
+    """The rows that each kind of transition takes in a fit's arrays."""
+
+    legal: slice
+    breaks: slice
+    deexcitations: slice
 
 
 class AnchorFit:
@@ -232,12 +100,13 @@ class AnchorFit:
         energy_scale: float,
         limit_weight: float = _USUAL_LIMIT_WEIGHT,
     ) -> None:
-        """Evaluate a least-squares fit for the embedded atoms, then the anchors, at these points.
+        """Evaluate the least-squares cost of the embedded atoms and then anchors at these points.
 
-        Anchors are extra atoms that stay excited. ``energy_scale`` is the energy that stands for
-        the objective's largest coefficient, and ``limit_weight`` weighs violated limits on
-        positions. The cost adds the squared errors of the energies, of the pairs' distances and of
-        atoms out of bounds, and a penalty on a small energy scale.
+        Anchors are extra atoms that stay excited, so that their repulsion sets the others' weights.
+        Changes of the atoms' state should cost the objective value that they lose, times a scale:
+        ``energy_scale`` is the energy of the objective's largest coefficient. The cost adds the
+        squared errors of those energies, penalties on distances and on atoms out of bounds, and one
+        on a small scale. ``limit_weight`` weighs the violated limits on positions.
         """
         self.goal, self.points = goal, points
         self.energy_scale, self.limit_weight = energy_scale, limit_weight
@@ -248,9 +117,8 @@ class AnchorFit:
         # Bonded atoms count as perfectly blockaded. The 1/r⁶ tails between the others count only if
         # the fit is to cancel them.
         self.interactions[:embedded, :embedded] *= ~goal.conditions.bonded & goal.includes_tails
-        legal_rows, break_rows, deexcitation_rows = self._stack_transitions()
-        self._evaluate_energies(legal_rows, break_rows, deexcitation_rows)
-        self._evaluate_distances()
+        self._set_energy_residuals(self._list_state_changes())
+        self._set_position_residuals()
         self.cost = float(
             self.residuals @ self.residuals
             + self._pair_residuals.values @ self._pair_residuals.values
@@ -280,15 +148,32 @@ class AnchorFit:
     def ground_state_candidates(self) -> GroundStateCandidates | None:
         """The states that may be the atoms' ground state, or None if they are too many to list.
 
-        They serve to bound by how much the ground state can miss the optimum. Anchors, the extra
-        atoms that stay excited, come after the embedded atoms.
+        The points are the embedded atoms and then the anchors, extra atoms that stay excited. All
+        share the global detuning. The fit measures energy in a fixed multiple of that detuning,
+        which is therefore the constant `DETUNING_IN_FIT_UNITS`.
         """
         conditions = self.goal.conditions
         atoms, anchors = np.split(self.points, [self.embedded_count])
         energy = Energy(conditions.target, conditions.layout, atoms, anchors)
         return GroundStateCandidates.of(energy, np.full(len(self.points), DETUNING_IN_FIT_UNITS))
 
-    def _stack_transitions(self) -> tuple[slice, slice, slice]:
+    @property
+    def shortfall_bound_over_tolerance(self) -> float | None:
+        """An upper bound on the optimum's value less the ground state's, over the tolerated error.
+
+        The tolerance is a share of the objective's largest coefficient, whose energy is
+        ``energy_scale``. There is no bound (None) if the fit leaves out the 1/r⁶ tails, or if the
+        possible ground states are too many to list.
+        """
+        if not self.goal.includes_tails or self.ground_state_candidates is None:
+            return None
+        largest = self.goal.conditions.target.largest_coefficient
+        lost_weight = self.ground_state_candidates.max_weight_below_optimum(
+            energy_per_weight=self.energy_scale / largest
+        )
+        return lost_weight / largest / self.goal.tolerance
+
+    def _list_state_changes(self) -> _RowsByKind:
         """Store the changes of the atoms' state that are fitted, and return the rows of each kind.
 
         The kinds go from one correctly encoded (legal) state to another, break a chain, or
@@ -296,31 +181,34 @@ class AnchorFit:
         occupation, and the midpoint of its occupations before and after.
         """
         conditions, embedded = self.goal.conditions, self.embedded_count
+        cheapest_breaks = conditions.cheapest_breaks(self.interactions[:embedded, :embedded])
         legal = slice(len(conditions.legal.occupation_change))
-        breaks = slice(legal.stop, legal.stop + len(conditions.break_changes))
+        breaks = slice(legal.stop, legal.stop + len(cheapest_breaks.occupation_change))
         deexcitations = slice(breaks.stop, breaks.stop + self.anchor_count)
         # Anchors come after the embedded atoms. Being excited, they have change 0 and midpoint 1.
         shape = deexcitations.stop, len(self.points)
         change, midpoint = np.zeros(shape), np.ones(shape)
         change[legal, :embedded] = conditions.legal.occupation_change
         midpoint[legal, :embedded] = conditions.legal.midpoint_occupation
-        change[breaks, :embedded] = conditions.break_changes
-        among_embedded = self.interactions[:embedded, :embedded]
-        midpoint[breaks, :embedded] = conditions.break_midpoints(among_embedded)
+        change[breaks, :embedded] = cheapest_breaks.occupation_change
+        midpoint[breaks, :embedded] = cheapest_breaks.midpoint_occupation
         # Each anchor is de-excited in the state in which it feels the strongest interaction.
         felt = conditions.sample_states @ self.interactions[:embedded, embedded:]
         change[deexcitations, embedded:] = -np.eye(self.anchor_count)
         midpoint[deexcitations, :embedded] = conditions.sample_states[felt.argmax(axis=0)]
         self.occupation_change, self._midpoint_occupation = change, midpoint
-        return legal, breaks, deexcitations
+        return _RowsByKind(legal, breaks, deexcitations)
 
-    def _evaluate_energies(self, legal: slice, breaks: slice, deexcitations: slice) -> None:
-        """Set each transition's residual: its weighted excess of energy over its target.
+    def _set_energy_residuals(self, rows: _RowsByKind) -> None:
+        """Set the residual of each change of state: its energy less the wanted one, weighted.
 
-        The ``legal`` rows join correctly encoded states, and should cost the objective value that
-        they lose. The rest are defects: broken chains, and de-excited anchors (atoms that must stay
-        excited). Their targets are lower bounds, so their excess is capped at 0.
+        A legal row goes from one correctly encoded state to another. Its energy, over the energy
+        scale, should equal the objective value that it loses. The other rows are defects: they
+        break a chain, or de-excite an anchor (an atom that must stay excited), and should cost at
+        least a small constant. Where the wanted energy is only a lower bound, the excess over it is
+        capped at 0, so that only a shortfall counts.
         """
+        legal, breaks, deexcitations = rows
         wanted, defect_weight = self.goal.conditions.legal, self.goal.defect_weight
         transitions = Transitions(self.occupation_change, self._midpoint_occupation)
         energies = transitions.energies(self.interactions, DETUNING_IN_FIT_UNITS)
@@ -338,45 +226,68 @@ class AnchorFit:
         self.excess_caps[legal] = np.where(wanted.target_is_lower_bound, 0, np.inf)
         self.residuals = self.row_weights * np.minimum(self.excess_energies, self.excess_caps)
 
-    def _evaluate_distances(self) -> None:
-        """Set the residuals for the limits on positions, and for sensitivity to their errors.
+    def _set_position_residuals(self) -> None:
+        """Set the least-squares residuals that judge the atoms' positions, not their energies.
 
-        The embedded atoms are followed by anchors, which stay excited. A pair is *inner* if it has
-        no anchor. The pair residuals are the sensitivity of each atom to each nearby anchor, and
-        then each distance's excess over its allowed range. The unit of length is about one bond.
+        Pairs of atoms give two kinds. The first penalises an anchor (an always excited atom) whose
+        effect is sensitive to errors of position, and the second a distance outside its allowed
+        range. Single atoms are penalised for leaving the allowed area. ``position_violation`` is
+        set to the largest length by which any limit is broken.
         """
-        goal, embedded, weight = self.goal, self.embedded_count, self.limit_weight
+        goal, weight = self.goal, self.limit_weight
         # Farther pairs are skipped: they keep every least distance, and no bond stretches so far.
         cutoff = max(_LEAST_PAIR_CUTOFF, goal.longest_bond + _MAX_BOND_STRETCH)
         first, second = np.nonzero(self._squared_distances < cutoff**2)
         first, second = first[first < second], second[first < second]
-        apart, is_inner = np.sqrt(self._squared_distances[first, second]), second < embedded
-        device_limit = goal.geometry.least_distance + DISTANCE_MARGIN
-        # For each pair, this is the allowed distance that is nearest to its actual one.
-        allowed = np.maximum(apart, max(LEAST_ANCHOR_DISTANCE, device_limit))
-        least, most = (bound[first[is_inner], second[is_inner]] for bound in goal.distance_bounds)
-        allowed[is_inner] = np.minimum(np.maximum(apart[is_inner], least), most)
-        violated = np.flatnonzero(apart != allowed)
-        excess = (apart - allowed)[violated]
-        # An anchor's shift of a nearby atom's detuning changes with their distance r as 1/r⁷. The
-        # influence is how strongly an error in that detuning enters the fitted energies.
-        near_anchor = np.flatnonzero(~is_inner & (first < embedded) & (apart < _SENSITIVE_DISTANCE))
-        influence, distance = goal.detuning_influence[first[near_anchor]], apart[near_anchor]
-        sensitivity = _SENSITIVITY_WEIGHT * influence / (distance**7 * self.energy_scale)
-        self._sensitivity_residuals = sensitivity
-        pairs = np.concatenate([near_anchor, violated])
+        pairs = _Pairs(first, second, np.sqrt(self._squared_distances[first, second]))
+        sensitivity = self._sensitivity_to_anchor_distances(pairs)
+        violated, excess = self._violated_distance_limits(pairs)
+        self._sensitivity_residuals = sensitivity.values
         self._pair_residuals = _PairResiduals(
-            first[pairs],
-            second[pairs],
-            values=np.concatenate([sensitivity, weight * excess]),
-            slopes_by_distance=np.append(-7 * sensitivity / distance, np.full(len(excess), weight)),
+            np.append(sensitivity.first, first[violated]),
+            np.append(sensitivity.second, second[violated]),
+            np.append(sensitivity.values, weight * excess),
+            np.append(sensitivity.slopes_by_distance, np.full(len(excess), weight)),
         )
         self._boundary_residuals = weight * goal.boundary_violation(self.points)
         if not goal.moves_embedded_atoms:
-            self._boundary_residuals[:embedded] = 0
+            self._boundary_residuals[: self.embedded_count] = 0
         self.position_violation = max(
             float(np.abs(excess).max(initial=0)), float(self._boundary_residuals.max()) / weight
         )
+
+    def _violated_distance_limits(self, pairs: _Pairs) -> tuple[NDArray[np.intp], Floats]:
+        """Return the indices of the pairs whose distance is not allowed, and by how much.
+
+        The amount is negative if the atoms are too near. Two embedded atoms have a range of their
+        own. A pair with an anchor, an extra atom, has only a least distance. Anchors are numbered
+        after the embedded atoms, and each pair has its lower number first.
+        """
+        first, second, apart = pairs
+        device_limit = self.goal.geometry.least_distance + DISTANCE_MARGIN
+        nearest_allowed = np.maximum(apart, max(LEAST_ANCHOR_DISTANCE, device_limit))
+        no_anchor = second < self.embedded_count
+        embedded_pairs = first[no_anchor], second[no_anchor]
+        least, most = (bound[embedded_pairs] for bound in self.goal.distance_bounds)
+        nearest_allowed[no_anchor] = np.minimum(np.maximum(apart[no_anchor], least), most)
+        violated = np.flatnonzero(apart != nearest_allowed)
+        return violated, (apart - nearest_allowed)[violated]
+
+    def _sensitivity_to_anchor_distances(self, pairs: _Pairs) -> _PairResiduals:
+        """Return a penalty for each atom near an anchor, for what an error of position would do.
+
+        An anchor stays excited, and lowers the atom's detuning by 1/r⁶. An error in r changes that
+        in proportion to 1/r⁷. The penalty multiplies this by the influence of the atom's detuning
+        on the fitted energies, and divides by their scale. Anchors are numbered last.
+        """
+        first, second, apart = pairs
+        is_atom_and_anchor = (first < self.embedded_count) & (second >= self.embedded_count)
+        near = np.flatnonzero(is_atom_and_anchor & (apart < _SENSITIVE_DISTANCE))
+        atoms, anchors, distance = first[near], second[near], apart[near]
+        influence = self.goal.detuning_influence[atoms]
+        residuals = _SENSITIVITY_WEIGHT * influence / (distance**7 * self.energy_scale)
+        slopes_by_distance = -7 * residuals / distance
+        return _PairResiduals(atoms, anchors, residuals, slopes_by_distance)
 
     def position_gradients(self, rows: NDArray[np.intp]) -> Floats:
         """Return the derivatives of some transitions' energies by x and y of each atom in turn.
@@ -412,41 +323,99 @@ class AnchorFit:
 
     @cached_property
     def linearised(self) -> tuple[Floats, Floats]:
-        """The Jacobian and the residuals.
+        """The Jacobian and the residuals of the least-squares fit of the atoms' positions.
 
-        The rows are the energies of the transitions between states (without inequalities that
-        hold), the pairs' distances, the atoms out of bounds, and last a penalty on a small energy
-        scale. The columns are x and y of each atom in turn, and last the logarithm of the scale.
+        The rows are the errors in energy (without lower bounds that already hold), the penalties on
+        pairs' distances and on atoms outside the allowed area, and one on a small energy scale. The
+        columns are x and y of each atom in turn, and last the logarithm of the scale.
         """
-        active, pairs, scale = self.active_rows, self._pair_residuals, self.energy_scale
-        outside, weights = np.flatnonzero(self._boundary_residuals), self.row_weights[active]
-        energy_rows = len(active)
-        row_count = energy_rows + len(pairs.first) + len(outside) + 1
-        jacobian = np.zeros((row_count, self.points.size + 1))
-        jacobian[:energy_rows, :-1] = self.position_gradients(active) * (weights / scale)[:, None]
-        # An energy E enters as E/scale, whose derivative by ln(scale) is −E/scale.
-        jacobian[:energy_rows, -1] = -weights * self.energies_over_scale[active]
-        rows = energy_rows + np.arange(len(pairs.first))
+        energy_rows, outside = self.active_rows, np.flatnonzero(self._boundary_residuals)
+        small_scale_penalty = _SMALL_SCALE_WEIGHT / self.energy_scale
+        residuals = (
+            self.residuals[energy_rows],
+            self._pair_residuals.values,
+            self._boundary_residuals[outside],
+            np.array([small_scale_penalty]),
+        )
+        jacobian = np.zeros((sum(map(len, residuals)), self.points.size + 1))
+        pairs_start = len(energy_rows)
+        boundary_start = pairs_start + len(self._pair_residuals.values)
+        self._write_energy_derivatives(jacobian[:pairs_start], energy_rows)
+        self._write_pair_derivatives(jacobian[pairs_start:boundary_start])
+        self._write_boundary_derivatives(jacobian[boundary_start:-1], outside)
+        jacobian[-1, -1] = -small_scale_penalty  # This is the derivative of c/scale by ln(scale).
+        if self.goal.geometry.row_gap:
+            # On a device that needs atoms in rows they keep their y, so those columns are cleared.
+            jacobian[:, 1:-1:2] = 0
+        if not self.goal.moves_embedded_atoms:
+            jacobian[:, : 2 * self.embedded_count] = 0
+        return jacobian, np.concatenate(residuals)
+
+    def _write_energy_derivatives(self, jacobian: Floats, rows: NDArray[np.intp]) -> None:
+        """Fill a block of the Jacobian with the derivatives of some rows' errors in energy.
+
+        Each residual is weight·E/scale less a constant, where E is the energy of a change of state.
+        The columns are each atom's x and y, and last ln(scale), by which E/scale has the derivative
+        −E/scale.
+        """
+        weights = self.row_weights[rows]
+        jacobian[:, :-1] = self.position_gradients(rows) * (weights / self.energy_scale)[:, None]
+        jacobian[:, -1] = -weights * self.energies_over_scale[rows]
+
+    def _write_pair_derivatives(self, jacobian: Floats) -> None:
+        """Fill a zeroed block of the Jacobian for the residuals that depend on a pair's distance.
+
+        The columns are each atom's x and y, and last ln(energy scale). Only the first rows, which
+        penalise sensitivity to errors of position, depend on that scale, as 1/scale.
+        """
+        pairs, rows = self._pair_residuals, np.arange(len(jacobian))
         lengths = np.sqrt(self._squared_distances[pairs.first, pairs.second])
         for axis, offsets in enumerate((self.points[pairs.first] - self.points[pairs.second]).T):
             slopes = pairs.slopes_by_distance * offsets / lengths
             jacobian[rows, 2 * pairs.first + axis] = slopes
             jacobian[rows, 2 * pairs.second + axis] = -slopes
-        # The first pair rows penalise sensitivity to errors of position, which goes as 1/scale.
-        jacobian[rows[: len(self._sensitivity_residuals)], -1] = -self._sensitivity_residuals
-        # The slopes of the violations of the boundary are finite differences.
-        for row, atom in enumerate(outside, energy_rows + len(rows)):
+        jacobian[: len(self._sensitivity_residuals), -1] = -self._sensitivity_residuals
+
+    def _write_boundary_derivatives(self, jacobian: Floats, atoms: NDArray[np.intp]) -> None:
+        """Fill a zeroed block of the Jacobian, with a row for each atom outside the allowed area.
+
+        The residual is a weight times the atom's distance outside. Its derivatives are finite
+        differences, and go in the columns of that atom's x and y.
+        """
+        for row, atom in enumerate(atoms):
             nudged = self.goal.boundary_violation(self.points[atom] + _FINITE_STEP * np.eye(2))
             difference = self.limit_weight * nudged - self._boundary_residuals[atom]
             jacobian[row, 2 * atom : 2 * atom + 2] = difference / _FINITE_STEP
-        jacobian[-1, -1] = -_SMALL_SCALE_WEIGHT / scale
-        if self.goal.geometry.row_gap:
-            # Atoms stay in their rows, so the columns of y are cleared.
-            jacobian[:, 1:-1:2] = 0
-        if not self.goal.moves_embedded_atoms:
-            jacobian[:, : 2 * self.embedded_count] = 0
-        parts = self.residuals[active], pairs.values, self._boundary_residuals[outside]
-        return jacobian, np.concatenate([*parts, [_SMALL_SCALE_WEIGHT / scale]])
+
+    def predicted_costs(self, energy_shifts: Floats, *, after_refit: bool) -> Floats:
+        """Return the sum of squared errors in energy that each trial change would leave.
+
+        ``energy_shifts[r, k]`` is what trial k adds to the energy of the fit's r-th change of
+        state. An excess is an energy less the wanted one, over the energy scale. It is capped at 0
+        if the wanted energy is only a lower bound. With ``after_refit``, the result is lowered by
+        what moving the atoms afterwards should gain. Only the rows that now count enter that
+        estimate.
+        """
+        excesses = self.excess_energies[:, None] + energy_shifts / self.energy_scale
+        residuals = self.row_weights[:, None] * np.minimum(excesses, self.excess_caps[:, None])
+        costs = np.einsum("rk,rk->k", residuals, residuals)
+        if after_refit:
+            costs -= self._gains_of_one_step(residuals[self.active_rows])
+        return np.asarray(costs)
+
+    def _gains_of_one_step(self, energy_residuals: Floats) -> Floats:
+        """Return by about how much a damped Gauss-Newton step would lower each trial's cost.
+
+        Each column of ``energy_residuals`` is a trial, and replaces the residuals of the Jacobian's
+        first rows, the errors in energy. The other rows keep their present residuals. With the
+        gradient g = Jᵀr, the gain is g·(JᵀJ + damping·I)⁻¹·g.
+        """
+        jacobian, present_residuals = self.linearised
+        energy_rows = len(energy_residuals)
+        gradients = jacobian[:energy_rows].T @ energy_residuals
+        gradients += (jacobian[energy_rows:].T @ present_residuals[energy_rows:])[:, None]
+        steps = solve_damped(jacobian.T @ jacobian, _PREDICTION_DAMPING, gradients)
+        return np.asarray((gradients * steps).sum(axis=0))
 
     def moved(self, step: Floats) -> AnchorFit:
         """Return the fit after a step in each atom's x and y, and last in ln(energy scale)."""

@@ -1,7 +1,7 @@
 """Weights without local detuning: anchors stay excited, and lower their neighbours' detunings.
 
 This module decides how many anchors there are and where they start, and measures how accurate they
-are. `anchor_fit.py` moves them, and defines the units.
+are. `anchor_fit.py` moves them, and `anchor_goal.py` defines the units.
 """
 
 from __future__ import annotations
@@ -19,18 +19,15 @@ from pulser_tlsg.embedding.field import Geometry
 from pulser_tlsg.encoding.anchor_fit import (
     DEEXCITATION_WEIGHT,
     DETUNING_IN_FIT_UNITS,
-    DISTANCE_MARGIN,
     LEAST_ANCHOR_DISTANCE,
     LEAST_DEEXCITATION_COST,
     TOLERATED_VIOLATION,
     AnchorFit,
-    EnergyConditions,
-    FitGoal,
     one_blas_thread,
     pushed_within_limits,
     relax,
-    solve_damped,
 )
+from pulser_tlsg.encoding.anchor_goal import DISTANCE_MARGIN, EnergyConditions, FitGoal
 from pulser_tlsg.encoding.devices import DoesNotFit
 from pulser_tlsg.encoding.energy import Points, distant_clusters, energies_between, interaction
 from pulser_tlsg.encoding.logical_layout import SubEmbedding
@@ -70,8 +67,7 @@ _INITIAL_SCALES = (0.65, 0.5, 0.75, 0.35)
 _STARTS, _MAX_FAILED_TRIES, _FAILED_TRIES_AFTER_CUTS = 4, 6, 2
 _WORK_BUDGET = 1e9
 """The budget of one search at effort 1."""
-_DAMPING = 0.05
-_RELAX_STEPS = 8
+_RELAX_STEPS, _FIRST_RELAX_STEPS = 8, 16
 _LEAST_DISTANCE_BEFORE_RELAXING = 0.9
 _SAVED_WEIGHT_TOLERANCE, _BOND_ALLOWANCE_FOR_ROUNDING = 1e-5, 1.03
 
@@ -125,23 +121,24 @@ class AnchorWeighting(Weighting):
     def choose_detunings(self, replica: Replica) -> Detunings:
         """Return the global detuning for every atom, with the accuracy that the positions give.
 
-        The error is the weight by which each distant cluster's ground state can miss its optimum,
-        summed and converted to rad/µs, plus the clusters' 1/r⁶ interaction with each other.
+        Distant clusters of atoms are independent, so each has its own scale of energy per weight.
+        The least scale is reported, as it is the hardest to resolve, and each variable records its
+        cluster's multiple of it. The error, in rad/µs, is that scale times the total weight by
+        which the clusters' ground states can miss their optima, plus their mutual 1/r⁶ energy.
         """
         amplitude, detuning = replica.uniform_drive
         clusters = distant_clusters(replica.embedding)
         found = [
             _measure_accuracy(_cluster_atoms(cluster, replica), detuning) for cluster in clusters
         ]
-        # The weights of distant clusters do not compete, so each has its own energy scale.
-        scale = min(accuracy.energy_per_weight for accuracy in found)
-        error = scale * sum(accuracy.weight_below_optimum for accuracy in found)
+        least_scale = min(accuracy.energy_per_weight for accuracy in found)
+        error = least_scale * sum(accuracy.weight_below_optimum for accuracy in found)
         # These points are in units of the longest bond, so energies are in that bond's interaction.
         points = replica.energy_model.points
         mutual = energies_between([points[cluster.atoms] for cluster in clusters])
         error += replica.bond_interaction * float(mutual.sum())
-        factors = {
-            vertex: accuracy.energy_per_weight / scale
+        scale_over_least = {
+            vertex: accuracy.energy_per_weight / least_scale
             for cluster, accuracy in zip(clusters, found, strict=True)
             for vertex in cluster.embedding.vertices
         }
@@ -150,17 +147,22 @@ class AnchorWeighting(Weighting):
             detuning,
             atom_weights=weights_under_one_detuning(replica),
             atom_detunings=np.full(len(replica.positions), detuning),
-            energy_per_weight=scale,
+            energy_per_weight=least_scale,
             energy_error=error,
             compensated=replica.compensate,
             weight_error_per_um=max(accuracy.weight_error_per_um for accuracy in found),
-            scale_factor_by_variable=np.array([factors[v] for v in replica.embedding.vertices]),
+            scale_factor_by_variable=np.array(
+                [scale_over_least[v] for v in replica.embedding.vertices]
+            ),
         )
 
     def matches_problem(
         self, replica: Replica, atom_weights: Floats, atom_detunings: Floats
     ) -> bool:
-        """Return whether all atoms share one detuning, and their weights sum to the vertices'."""
+        """Return whether all atoms share one detuning, and carry the problem's weights.
+
+        The weights of the atoms that choosing a vertex excites must add up to the vertex's weight.
+        """
         is_uniform = np.ptp(atom_detunings) == 0
         return is_uniform and replica.has_vertex_weights(atom_weights, _SAVED_WEIGHT_TOLERANCE)
 
@@ -247,6 +249,7 @@ def _fit_as_placed(replica: Replica) -> AnchorFit:
     """Return how well the unmoved atoms' energies, with all 1/r⁶ tails, match the objective.
 
     Only the energy scale is fitted: the energy that stands for the objective's largest coefficient.
+    It is fitted to the energy differences between correctly encoded states (the legal transitions).
     The positions list the embedding's atoms, and then any anchors, which stay excited.
     """
     points = replica.positions / _blockade_distance_um(replica)
@@ -279,41 +282,32 @@ def _measure_accuracy(replica: Replica, detuning: float) -> _Accuracy:
 
 
 def _fit_anchors(goal: FitGoal, max_anchors: int, options: EmbedOptions) -> AnchorFit | None:
-    """Return the best fit of always excited atoms, or None if none keeps the device's limits."""
+    """Return the best placement of anchors, or None if none keeps the device's limits.
+
+    Anchors are always excited atoms, placed so that their repulsion gives the other atoms the
+    weights that the goal asks for. Each of several greedy starts is improved by a local search,
+    which adds a constraint (a cutting plane) for each wrong low state that it finds.
+    """
     effort, rng = options.effort, np.random.default_rng(options.seed)
     search = _AnchorSearch(goal, max_anchors, _WORK_BUDGET * effort, rng)
+    max_failed_tries = max(2, round(_MAX_FAILED_TRIES * effort))
     found: list[AnchorFit] = []
     with one_blas_thread():
         for start in range(max(1, round(_STARTS * effort))):
-            # Starts differ in the energy of the largest weight.
+            # Starts differ in the energy that stands for the largest weight.
             fit = search.greedy_start(_INITIAL_SCALES[start % len(_INITIAL_SCALES)])
-            found += search.improved_with_cuts(fit, max(2, round(_MAX_FAILED_TRIES * effort)))
+            found += search.improved_by_cutting_planes(fit, max_failed_tries)
             if search.work_left <= 0 or any(_is_good_enough(fit) for fit in found):
                 break
     return min(found, key=search.sort_key, default=None)
 
 
-def _proved_miss_per_tolerance(fit: AnchorFit) -> float | None:
-    """Return a proved bound on how far the ground state misses the optimum, over the tolerance.
-
-    The tolerance is a share of the objective's largest coefficient, whose energy is the fit's
-    energy scale. The result is None if the fit leaves out the 1/r⁶ tails, or is too large.
-    """
-    if not fit.goal.includes_tails or fit.ground_state_candidates is None:
-        return None
-    largest = fit.goal.conditions.target.largest_coefficient
-    lost_weight = fit.ground_state_candidates.max_weight_below_optimum(
-        energy_per_weight=fit.energy_scale / largest
-    )
-    return lost_weight / largest / fit.goal.tolerance
-
-
 def _is_good_enough(fit: AnchorFit) -> bool:
     """Return whether the atoms' fitted positions give the weights well enough to end the search."""
-    # The miss is a proved bound on how far the ground state falls short of the optimum.
-    if (miss_per_tolerance := _proved_miss_per_tolerance(fit)) is not None:
-        return miss_per_tolerance < _GOOD_PROVED_SHARE
-    # Without a proof, errors must be small, and no wrongly flipped atoms may lower the energy.
+    # This bounds the optimum's value less the ground state's, as a share of the tolerated error.
+    if (bound := fit.shortfall_bound_over_tolerance) is not None:
+        return bound < _GOOD_PROVED_SHARE
+    # Without a bound, errors must be small, and no wrongly flipped atoms may lower the energy.
     return fit.all_defects_cost_energy and _has_small_errors(fit)
 
 
@@ -345,16 +339,19 @@ class _AnchorSearch:
     def sort_key(self, fit: AnchorFit) -> tuple[float, float]:
         """Return the key that sorts fits of the atoms' positions, with the best first.
 
-        Fits sort by their proved miss of the optimum, where all that are good enough count as
-        equal, and then by their squared errors plus a price for each extra atom. Fits without a
-        proof come last, and are penalised if a defect, such as a broken chain, can gain energy.
+        Fits sort by an upper bound on how far their ground state's value lies below the optimum, as
+        a share of the tolerated error. All bounds that are good enough count as equal. Ties go by
+        the squared errors plus a price for each extra atom. Fits without a bound come last, and are
+        penalised if a defect, such as a broken chain, can lower the energy.
         """
-        loss, cost = _proved_miss_per_tolerance(fit), self.error_plus_price(fit)
-        if loss is None:
+        bound, cost = fit.shortfall_bound_over_tolerance, self.error_plus_price(fit)
+        if bound is None:
             return math.inf, cost * (1 if fit.all_defects_cost_energy else _UNSTABLE_PENALTY)
-        return max(loss, _GOOD_PROVED_SHARE), cost
+        return max(bound, _GOOD_PROVED_SHARE), cost
 
-    def improved_with_cuts(self, fit: AnchorFit, max_failed_tries: int) -> Iterator[AnchorFit]:
+    def improved_by_cutting_planes(
+        self, fit: AnchorFit, max_failed_tries: int
+    ) -> Iterator[AnchorFit]:
         """Yield improved fits within the device's limits, in rounds of a cutting-plane method.
 
         After each round an exact search lists the states that may be the ground state. Each one
@@ -372,27 +369,28 @@ class _AnchorSearch:
             broken, legal = candidates.broken_states()
             if not len(broken):
                 return
-            conditions = self.goal.conditions.excluding(broken[:_MAX_CUTS], legal[:_MAX_CUTS])
-            self.goal = replace(self.goal, conditions=conditions)
+            stricter = self.goal.conditions.with_added_breaks(broken[:_MAX_CUTS], legal[:_MAX_CUTS])
+            self.goal = replace(self.goal, conditions=stricter)
             fit = relax(AnchorFit(self.goal, fit.points, fit.energy_scale), _RELAX_STEPS)
 
     def greedy_start(self, energy_scale: float) -> AnchorFit:
-        """Add anchors (always excited atoms) one by one, and then relax all positions.
+        """Add anchors (always excited atoms) one by one, and then optimise all positions.
 
-        Each must lower the fit's squared error by more than a fixed price. ``energy_scale`` is the
-        energy that stands for the objective's largest coefficient at the start.
+        The fit's error is the squared mismatch between the atoms' energies and the objective. Each
+        anchor must lower it by more than a fixed price, with no atom moved. ``energy_scale`` is the
+        starting value of the energy that stands for the objective's largest coefficient.
         """
         fit = AnchorFit(self.goal, self.goal.start_points, energy_scale)
         spots = self._candidate_spots(fit)
         while fit.anchor_count < self.max_anchors:
-            trial = self._with_anchor(fit, spots, after_refit=False)
+            trial = self._with_anchor(fit, spots, allow_for_later_moves=False)
             if trial is None or self.error_plus_price(trial) >= self.error_plus_price(fit):
                 break
             fit = trial
             if fit.embedded_count > _MANY_ATOMS:
                 # Here spots surround only the atoms most in need of an anchor, which have changed.
                 spots = self._candidate_spots(fit)
-        return relax(fit, 2 * _RELAX_STEPS)
+        return relax(fit, _FIRST_RELAX_STEPS)
 
     def improved(self, fit: AnchorFit, max_failed_tries: int) -> AnchorFit:
         """Return the fit after a local search over its anchors, which are always excited atoms.
@@ -422,7 +420,7 @@ class _AnchorSearch:
         added, after one removed, and after more moved. The result is None if no spot is allowed.
         """
         if failures == 0 or not fit.anchor_count:
-            return self._with_anchor(fit, self._candidate_spots(fit), after_refit=True)
+            return self._with_anchor(fit, self._candidate_spots(fit), allow_for_later_moves=True)
         if failures == 1:
             return fit.without_anchor(self._least_useful_anchor(fit))
         # An anchor is likelier to be moved if it is near atoms with large energy residuals.
@@ -432,7 +430,8 @@ class _AnchorSearch:
         fewer = fit.without_anchor(int(self.rng.choice(fit.anchor_count, p=odds / odds.sum())))
         spots = self._candidate_spots(fewer)
         # Only a random half is offered, so that the anchor does not always return to its old spot.
-        return self._with_anchor(fewer, spots[self.rng.random(len(spots)) < 0.5], after_refit=True)
+        offered = spots[self.rng.random(len(spots)) < 0.5]
+        return self._with_anchor(fewer, offered, allow_for_later_moves=True)
 
     def _least_useful_anchor(self, fit: AnchorFit) -> int:
         """Return the anchor (always excited atom) whose removal should leave the least misfit.
@@ -446,16 +445,19 @@ class _AnchorSearch:
         own_rows = slice(-fit.anchor_count, None)
         shortfalls = np.maximum(-fit.excess_energies[own_rows], 0)
         shifts[own_rows] += np.diag(shortfalls) * fit.energy_scale
-        return int(self._predicted_costs(fit, shifts, after_refit=True).argmin())
+        return int(fit.predicted_costs(shifts, after_refit=True).argmin())
 
-    def _with_anchor(self, fit: AnchorFit, spots: Points, *, after_refit: bool) -> AnchorFit | None:
-        """Return the fit with one more always excited atom, on the best allowed spot, or None.
+    def _with_anchor(
+        self, fit: AnchorFit, spots: Points, *, allow_for_later_moves: bool
+    ) -> AnchorFit | None:
+        """Return the fit with one more anchor (always excited atom), or None if there is no room.
 
-        If ``after_refit``, spots are judged as if all positions had been fitted again.
+        It takes the spot that should leave the least squared error in the energies. With
+        ``allow_for_later_moves``, that error is predicted as if all positions were then refitted.
         """
         squares = cdist(fit.points, spots, "sqeuclidean")
-        # A spot may be slightly too near to an atom if relaxing can still push them apart.
-        may_be_pushed = after_refit and self.goal.moves_embedded_atoms
+        # A spot may be slightly too near to an atom if later moves can still push them apart.
+        may_be_pushed = allow_for_later_moves and self.goal.moves_embedded_atoms
         nearest = _LEAST_DISTANCE_BEFORE_RELAXING if may_be_pushed else LEAST_ANCHOR_DISTANCE
         clear = squares.min(axis=0, initial=np.inf) > nearest**2
         if gap := self.goal.geometry.row_gap:
@@ -464,37 +466,25 @@ class _AnchorSearch:
             clear &= (y_differences == 0).any(axis=0) | (y_differences >= gap).all(axis=0)
         if fit.anchor_count >= self.max_anchors or not clear.any():
             return None
-        # A spot is penalised if, in some state, an atom there would feel too much to stay excited.
         interactions = interaction(np.maximum(squares[:, clear], LEAST_ANCHOR_DISTANCE**2))
-        from_embedded, from_anchors = np.split(interactions, [fit.embedded_count])
-        felt = (self.goal.conditions.sample_states @ from_embedded).max(axis=0)
-        felt += from_anchors.sum(axis=0)
-        # De-exciting it costs the detuning less what it feels, and must cost a least amount.
-        excess = np.maximum(felt + LEAST_DEEXCITATION_COST - DETUNING_IN_FIT_UNITS, 0)
-        # Each row of the fit compares two states. This is how each spot shifts their energy gap.
+        # The fit compares pairs of states. This is how each spot shifts each pair's energy gap.
         shifts = fit.occupation_change @ interactions
-        costs = self._predicted_costs(fit, shifts, after_refit=after_refit)
-        costs += (excess * DEEXCITATION_WEIGHT / fit.energy_scale) ** 2
+        costs = fit.predicted_costs(shifts, after_refit=allow_for_later_moves)
+        costs += self._deexcitation_penalties(fit, interactions)
         return fit.with_points(np.vstack([fit.points, spots[clear][costs.argmin()]]))
 
-    def _predicted_costs(self, fit: AnchorFit, shifts: Floats, *, after_refit: bool) -> Floats:
-        """Return the fit's squared error after adding each column of ``shifts`` to its energies.
+    def _deexcitation_penalties(self, fit: AnchorFit, interactions: Floats) -> Floats:
+        """Return for each spot a squared penalty if an anchor there might not stay excited.
 
-        A row is a transition between two states. Its excess is its energy less its target, over the
-        energy scale, and is capped at 0 if the target is a lower bound. If ``after_refit``, the
-        gain of one damped Gauss-Newton step is subtracted. The Jacobian begins with the active
-        rows, whose excess is below its cap. Its other rows, for limits on positions, do not shift.
+        ``interactions`` has a column for each spot, and a row for each embedded atom and then each
+        anchor (always excited atom). De-exciting the new anchor costs the detuning less the
+        repulsion that it feels. In the worst sampled state, that must still reach a least cost.
         """
-        excesses = fit.excess_energies[:, None] + shifts / fit.energy_scale
-        residuals = fit.row_weights[:, None] * np.minimum(excesses, fit.excess_caps[:, None])
-        costs = np.einsum("rk,rk->k", residuals, residuals)
-        if after_refit:
-            jacobian, current = fit.linearised
-            active_count = len(fit.active_rows)
-            slopes = jacobian[:active_count].T @ residuals[fit.active_rows]
-            slopes += (jacobian[active_count:].T @ current[active_count:])[:, None]
-            costs -= (slopes * solve_damped(jacobian.T @ jacobian, _DAMPING, slopes)).sum(axis=0)
-        return np.asarray(costs)
+        from_embedded, from_anchors = np.split(interactions, [fit.embedded_count])
+        repulsion = (self.goal.conditions.sample_states @ from_embedded).max(axis=0)
+        repulsion += from_anchors.sum(axis=0)
+        shortfall = np.maximum(repulsion + LEAST_DEEXCITATION_COST - DETUNING_IN_FIT_UNITS, 0)
+        return np.asarray((shortfall * DEEXCITATION_WEIGHT / fit.energy_scale) ** 2)
 
     def _y_of_all_atoms(self, fit: AnchorFit) -> Floats:
         """Return the y coordinates of the fitted atoms, and then of the register's other atoms.

@@ -37,6 +37,7 @@ from pulser_tlsg.encoding.energy import (
     Points,
     Transitions,
     interaction,
+    variable_additions,
 )
 from pulser_tlsg.encoding.target import USUAL_FLIP_SAMPLES, Floats, Mask, States, flip_sample_size
 from pulser_tlsg.errors import InputError, RunError, option
@@ -66,7 +67,7 @@ _LEAST_UNBONDED_DISTANCE, _CONSTRAINED_DISTANCE = 1.2, 2.2
 _OFFSET_RIDGE = 5e-4
 """The penalty on the offsets, without which they could grow past the range of detunings."""
 _NEGLIGIBLE_CROSSTALK = 0.003
-_MEAN_TAIL_PRICES, _MEAN_TAIL_NORM = (1.0, 2.5), 6
+_MEAN_TAIL_PRICES, _TAIL_NORM_ORDER = (1.0, 2.5), 6
 """The prices of the mean tails on the atoms, which use up that range. The largest count most."""
 _SHORTER_BOND_SHARE, _SPACING_MARGIN = 0.95, 1.01
 """A second fit may shrink the least distance to this share, which widens the spacing."""
@@ -82,7 +83,8 @@ def tail_offsets(energy: Energy) -> Floats:
     """
     target, by_term = energy.target, energy.layout.occupation_by_term.T
     if target.tied_states is not None:
-        crosstalk = _crosstalk_fit_over_ties(energy, target.tied_states)
+        term_values = energy.layout.term_values(target.tied_states)
+        crosstalk = energy.tail_polynomial.fit_over_ties(term_values)
     else:
         # The quick embedding must stay fast, so it gets no minimum number of sampled flips.
         least_samples = 0 if energy.layout.embedding.method == "quick" else USUAL_FLIP_SAMPLES
@@ -101,11 +103,11 @@ def _crosstalk_fit_over_flips(energy: Energy, samples: int) -> Floats:
     """
     flips, tails = energy.target.draw_flips(samples, seed=0), energy.tail_polynomial
     starts, ends = energy.layout.term_values(flips.starts), energy.layout.term_values(flips.ends)
-    term_changes, mean_field = sparse.csr_array(starts - ends), _crosstalk_mean_field(energy)
+    term_changes, mean_field = sparse.csr_array(starts - ends), tails.crosstalk_mean_field
     errors = tails.crosstalk_of(starts) - tails.crosstalk_of(ends) - term_changes @ mean_field
-    # The loss is a high power of the errors, so they are scaled to be near 1. A removal, which
-    # drops a variable that never lowers the value, need only cost enough energy. Its error counts
-    # only if positive, when it costs too little.
+    # A removal deselects a variable that is always worth choosing, and must raise the energy.
+    # Errors are start less end: a positive one shrinks that rise, and a negative one is harmless.
+    # The loss is a high power of the errors, so they are scaled to be near 1.
     data = errors / _STRONGEST_LATTICE_TAIL, term_changes, flips.is_removal
     found = minimize(
         _high_power_regression_loss, np.zeros_like(mean_field), data, jac=True, method="L-BFGS-B"
@@ -128,28 +130,6 @@ def _high_power_regression_loss(
         float((slopes * errors).sum() + _CROSSTALK_RIDGE * (coefficients**2).sum()),
         2 * _CROSSTALK_RIDGE * coefficients - _LOSS_POWER * (slopes @ features),
     )
-
-
-def _crosstalk_fit_over_ties(energy: Energy, tied_states: States) -> Floats:
-    """Return a linear fit to the tails' quadratic part that errs equally in all states that tie.
-
-    ``tied_states`` are states that must have equal energies, such as a gadget's rows. The fit has
-    an energy for each term (a variable or a product of variables). It is the mean field plus a
-    least-squares correction.
-    """
-    values, mean_field = energy.layout.term_values(tied_states), _crosstalk_mean_field(energy)
-    excess = energy.tail_polynomial.crosstalk_of(values) - values @ mean_field
-    centred_values, centred_excess = values - values.mean(axis=0), excess - excess.mean()
-    correction = lsqr(centred_values, centred_excess, atol=1e-12, btol=1e-12)[0]
-    return np.asarray(mean_field + correction)
-
-
-def _crosstalk_mean_field(energy: Energy) -> Floats:
-    """Return the mean field of the tails' quadratic part on each variable or product of them.
-
-    ``crosstalk`` is the matrix of that part. Every variable or product is taken to average 1/2.
-    """
-    return np.asarray(energy.tail_polynomial.crosstalk.sum(axis=1) / 2)
 
 
 def fit_detunings(
@@ -230,17 +210,20 @@ def minimax_fits(
 
     A state's energy should be minus its objective value times a fitted scale, up to a constant. The
     fit minimises the deviation plus ``unresolved_energy`` (ħ/T for an anneal of duration T), over
-    that scale. Each detuning is the global one, or at least ``least_local_detuning`` below it. No
-    break, which makes one variable's atoms disagree, may lower the energy. Each solution's broken
-    states that still do become new constraints. With too many states to list, nothing is yielded.
+    that scale. Each detuning is the global one, or at least ``least_local_detuning`` below it.
+
+    No break, which makes one variable's atoms disagree, may lower the energy. After each fit, the
+    broken states that still lower it become constraints of the next. Each state that may be optimal
+    adds rows to the linear program, so nothing is yielded if there are too many of those.
     """
     states = energy.target.conflict_free_states
     if states is None or energy.target.may_be_optimal(states).sum() > _MAX_MINIMAX_STATES:
         return
-    # Each single break has its change of the occupations, and the least 1/r⁶ energy that it adds.
+    program = _MinimaxProgram(energy, states, start, unresolved_energy)
+    # Each break has its change of the occupations, and the least 1/r⁶ (tail) energy that it adds.
     changes, costs = energy.layout.breaks.occupation_change, energy.break_tail_costs_over(states)
     for _ in range(_CUTTING_PLANE_ROUNDS):
-        solve = partial(_solve_minimax, energy, states, changes, costs, start, unresolved_energy)
+        solve = partial(program.solve, changes, costs)
         found = _solve_with_least_local_detuning(
             solve, len(start), global_detuning, least_local_detuning
         )
@@ -285,114 +268,127 @@ def _solve_with_least_local_detuning(
     return found
 
 
-class _Additions(NamedTuple):
-    """Steps that each choose one more variable in a state that is not optimal, one in each row."""
+class _MinimaxProgram:
+    """The linear program of `minimax_fits`, made linear as by Charnes and Cooper (1962)."""
 
-    term_changes: Floats
-    tail_costs: Floats
-    value_gains: Floats
+    def __init__(
+        self, energy: Energy, states: States, start: Floats, unresolved_energy: float
+    ) -> None:
+        """Name the linear program's blocks of unknowns, each with its prices in the objective.
 
+        The error of a state that may be optimal is its energy plus its scaled value. The program
+        narrows the band that holds these errors. To stay linear, it divides all energies by the
+        fitted energy of the largest coefficient (the scale), whose inverse is an unknown.
+        ``unresolved_energy``, ħ/T for an anneal of duration T, is the price of a small scale.
+        """
+        self.energy, self.start = energy, start
+        self.possible_optima = states[energy.target.may_be_optimal(states)]
+        self.additions = variable_additions(energy, states)
+        atoms, optima = len(energy.layout), len(self.possible_optima)
+        additions = len(self.additions.value_gains)
+        self.prices = {
+            "detuning": np.zeros(atoms),
+            "inverse_scale": np.array([unresolved_energy + _ASSUMED_NOISE_ENERGY]),
+            "term_detuning": np.zeros(len(energy.layout.terms)),  # Summed over a term's atoms.
+            "band_middle": np.zeros(1),
+            "band_half_width": np.array([2.0]),  # This gives the full width a price of 1.
+            "error": np.full(optima, _MEAN_ERROR_PRICE / optima),  # From the band's middle.
+            # How much less than its value the choice of one more variable gains.
+            "shortfall": np.full(additions, _SHORTFALL_PRICE / max(additions, 1)),
+            "change": np.full(atoms, _DETUNING_CHANGE_PRICE / atoms),  # From the `start` detunings.
+        }
 
-def _variable_additions(energy: Energy, states: States) -> _Additions:
-    """Return the steps that add the heaviest variable that fits to each state with room for one.
+    def solve(
+        self, break_changes: sparse.csr_array, break_costs: Floats, bounds: _DetuningBounds
+    ) -> MinimaxFit | None:
+        """Return the detunings at which energies best follow the objective, or None on failure.
 
-    Steps are merged if they make the same change to the terms (the variables and some of their
-    products). The three arrays have a row for each merged step: its change of the terms, its
-    largest cost in 1/r⁶ tail energy, and its least gain in value.
-    """
-    target, layout = energy.target, energy.layout
-    # Only a variable that never lowers the value is added. A state with room for one is no optimum.
-    has_room = ~target.may_be_optimal(states)
-    starts = states[has_room]
-    addable, ends = target.addable_variables(starts) & target.always_worth_choosing, starts.copy()
-    ends[np.arange(len(ends)), np.where(addable, target.weights, -1).argmax(axis=1)] = True
-    changes, merged_into = np.unique(
-        layout.term_values(ends) - layout.term_values(starts), axis=0, return_inverse=True
-    )
-    tails, values = np.full(len(changes), -np.inf), np.full(len(changes), np.inf)
-    before, after = (energy.legal_energies(each, detunings=0.0) for each in (starts, ends))
-    np.maximum.at(tails, merged_into, after - before)
-    np.minimum.at(values, merged_into, target.value(ends) - target.value(starts))
-    return _Additions(term_changes=changes, tail_costs=tails, value_gains=values)
-
-
-def _solve_minimax(
-    energy: Energy,
-    all_states: States,
-    break_changes: sparse.csr_array,
-    break_costs: Floats,
-    start: Floats,
-    unresolved_energy: float,
-    bounds: _DetuningBounds,
-) -> MinimaxFit | None:
-    """Return the detunings and scale at which energies best follow values, or None if infeasible.
-
-    A linear program narrows the band that holds the error (energy plus scaled value) of each
-    maximal state: one to which no variable that never lowers the value can be added. In any other
-    state, adding such a variable must lower the energy, so that it is never the ground state.
-
-    A break makes one variable's atoms disagree. Each has a row of ``break_changes`` to the atoms'
-    occupations, and may gain no more from the detunings than its ``break_costs`` in interaction.
-
-    The scale is the energy that stands for the largest coefficient. Dividing all energies by it
-    keeps the program linear (Charnes and Cooper, 1962). ``unresolved_energy``, ħ/T for an anneal of
-    duration T, is the price of a small scale. A term is a variable or a product of them, and its
-    gain is the detuning that its atoms collect.
-    """
-    target, layout, largest = energy.target, energy.layout, energy.target.largest_coefficient
-    maximal = all_states[target.may_be_optimal(all_states)]
-    terms, tails = layout.term_values(maximal), energy.legal_energies(maximal, detunings=0.0)
-    values = target.value(maximal) / largest
-    added = _variable_additions(energy, all_states)
-    lightest = np.abs(target.weights[target.weights != 0]).min(initial=largest)
-    atoms, count, identity = len(layout), len(maximal), sparse.eye_array
-    additions = len(added.value_gains)
-    # These are the program's blocks of unknowns in order, each with its prices in the objective.
-    prices = {
-        "detuning": np.zeros(atoms),
-        "inverse_scale": np.array([unresolved_energy + _ASSUMED_NOISE_ENERGY]),
-        "term_gain": np.zeros(len(layout.terms)),
-        "band_middle": np.zeros(1),
-        "band_half_width": np.array([2.0]),  # This gives the full width a price of 1.
-        "error": np.full(count, _MEAN_ERROR_PRICE / count),
-        "shortfall": np.full(additions, _SHORTFALL_PRICE / max(additions, 1)),
-        "change": np.full(atoms, _DETUNING_CHANGE_PRICE / atoms),
-    }
-    rows, ones, zeros = partial(_constraint_rows, prices), np.ones(count), np.zeros(atoms)
-    addition = {"term_gain": -added.term_changes, "inverse_scale": added.tail_costs}
-    inequalities = [
-        rows(zeros, detuning=identity(atoms), inverse_scale=-bounds.highest),
-        rows(zeros, detuning=-identity(atoms), inverse_scale=bounds.lowest),
-        rows(np.zeros(len(break_costs)), detuning=break_changes, inverse_scale=-break_costs),
-        # Choosing one more variable must lower the energy by a share of the lightest weight. Any
-        # shortfall from the full value that it gains is penalised.
-        rows(np.full(additions, -_LEAST_SHARE_GAINED * lightest / largest), **addition),
-        rows(-added.value_gains / largest, **addition, shortfall=-identity(additions)),
-        rows(np.zeros(count), error=identity(count), band_half_width=-ones),
-    ]
-    # "error" bounds each state's distance from the middle, "change" each detuning's from `start`.
-    for sign in (1, -1):
-        error = {"term_gain": -sign * terms, "inverse_scale": sign * tails}
-        change = {"detuning": sign * identity(atoms), "inverse_scale": -sign * start}
-        inequalities += [
-            rows(-sign * values, **error, band_middle=-sign * ones, error=-identity(count)),
-            rows(zeros, **change, change=-identity(atoms)),
+        Each ``rows(b, name=A, ...)`` says that the sum of A times the named unknowns is at most b.
+        The unknown detunings are divided by the energy scale, so constant energies multiply
+        ``inverse_scale``. The rows keep the detunings within bounds, and each state's error within
+        a band. They also keep each break (a few wrongly flipped atoms) from gaining more detuning
+        than the interaction that it costs. ``break_changes`` has each one's change of occupations.
+        """
+        rows, eye = partial(_constraint_rows, self.prices), sparse.eye_array
+        layout = self.energy.layout
+        atoms, terms, optima = len(layout), len(layout.terms), len(self.possible_optima)
+        inequalities = [
+            rows(np.zeros(atoms), detuning=eye(atoms), inverse_scale=-bounds.highest),
+            rows(np.zeros(atoms), detuning=-eye(atoms), inverse_scale=bounds.lowest),
+            rows(np.zeros(len(break_costs)), detuning=break_changes, inverse_scale=-break_costs),
+            *self._additions_lower_energy(),
+            rows(np.zeros(optima), error=eye(optima), band_half_width=-np.ones(optima)),
+            *self._absolute_value_bounds(sign=1),
+            *self._absolute_value_bounds(sign=-1),
         ]
-    gains = {"detuning": layout.occupation_by_term.T, "term_gain": -identity(len(layout.terms))}
-    equations = rows(np.zeros(len(layout.terms)), **gains)
-    solution, cost = _solve_program(prices, inequalities, equations, ("term_gain", "band_middle"))
-    if not solution or (inverse_scale := solution["inverse_scale"].item()) <= 0:
-        return None
-    scale = float(1 / inverse_scale)
-    return MinimaxFit(np.clip(scale * solution["detuning"], *bounds), scale / largest, cost)
+        # A term (a variable or a product of some) collects the detunings of the atoms it excites.
+        sums = rows(
+            np.zeros(terms), detuning=layout.occupation_by_term.T, term_detuning=-eye(terms)
+        )
+        solution, cost = _solve_program(
+            self.prices,
+            inequalities,
+            equations=sums,
+            may_be_negative=("term_detuning", "band_middle"),
+        )
+        if not solution or (inverse_scale := solution["inverse_scale"].item()) <= 0:
+            return None
+        scale, largest = float(1 / inverse_scale), self.energy.target.largest_coefficient
+        return MinimaxFit(np.clip(scale * solution["detuning"], *bounds), scale / largest, cost)
+
+    def _additions_lower_energy(self) -> list[_Rows]:
+        """Return the constraints that choosing one more variable lowers the energy.
+
+        Each ``rows(b, ...)`` says that the change in energy is at most b. That is the added 1/r⁶
+        tails less the detuning gained, over the largest coefficient's energy. The energy must fall
+        by a share of the lightest weight, and by the full value gained less a penalised shortfall.
+        """
+        target, added = self.energy.target, self.additions
+        largest, count = target.largest_coefficient, len(added.value_gains)
+        lightest = np.abs(target.weights[target.weights != 0]).min(initial=largest)
+        energy_change = {"term_detuning": -added.term_changes, "inverse_scale": added.tail_costs}
+        rows = partial(_constraint_rows, self.prices)
+        return [
+            rows(np.full(count, -_LEAST_SHARE_GAINED * lightest / largest), **energy_change),
+            rows(-added.value_gains / largest, **energy_change, shortfall=-sparse.eye_array(count)),
+        ]
+
+    def _absolute_value_bounds(self, sign: int) -> list[_Rows]:
+        """Return two sets of linear constraints, which for both signs bound absolute values.
+
+        For each state, sign·(energy + value − band_middle) ≤ error, where the energy is the 1/r⁶
+        tails less the detunings of the terms (variables and their products) that are 1. For each
+        atom, sign·(detuning − start) ≤ change. ``inverse_scale`` converts energies to values.
+        """
+        energy, states, eye = self.energy, self.possible_optima, sparse.eye_array
+        values = energy.target.value(states) / energy.target.largest_coefficient
+        terms = energy.layout.term_values(states)
+        tails = energy.legal_energies(states, detunings=0.0)
+        rows, atoms, count = partial(_constraint_rows, self.prices), len(self.start), len(states)
+        state_energy = {"term_detuning": -sign * terms, "inverse_scale": sign * tails}
+        from_start = {"detuning": sign * eye(atoms), "inverse_scale": -sign * self.start}
+        return [
+            rows(
+                -sign * values,
+                **state_energy,
+                band_middle=-sign * np.ones(count),
+                error=-eye(count),
+            ),
+            rows(np.zeros(atoms), **from_start, change=-eye(atoms)),
+        ]
 
 
 def _solve_program(
-    prices: dict[str, Floats], inequalities: list[_Rows], equations: _Rows, signed: tuple[str, ...]
+    prices: dict[str, Floats],
+    inequalities: list[_Rows],
+    equations: _Rows,
+    may_be_negative: tuple[str, ...],
 ) -> tuple[dict[str, Floats], float]:
     """Return a linear program's named blocks of unknowns and its cost, or no blocks on failure."""
-    # Constraints are matrices with right-hand sides. Only the `signed` blocks may be negative.
-    bounds = [(-np.inf if name in signed else 0, None) for name in prices for _ in prices[name]]
+    # `prices` is the objective, block by block. Constraints are matrices with right-hand sides.
+    bounds = [
+        (-np.inf if name in may_be_negative else 0, None) for name in prices for _ in prices[name]
+    ]
     matrices, right_sides = zip(*inequalities, strict=True)
     objective, matrix = np.concatenate(list(prices.values())), sparse.vstack(matrices)
     found = linprog(objective, matrix, np.concatenate(right_sides), *equations, bounds=bounds)
@@ -510,17 +506,18 @@ class _PositionFit:
     def _cost(self, coordinates: Floats, mean_tail_price: float) -> tuple[float, Floats]:
         """Return ln(crosstalk) plus a price on the mean tails that atoms feel, and the gradient.
 
-        ``coordinates`` holds x and y of each atom in turn. The crosstalk is the tail energy that no
-        detunings can cancel, as a root mean square over the states.
+        ``coordinates`` holds x and y of each atom in turn. The crosstalk is the 1/r⁶ energy that no
+        detunings can cancel, as a root mean square over the states. An atom's mean tail is its 1/r⁶
+        energy, averaged over the states that excite it. A p-norm stands in for the largest of them.
         """
         apart = self._pair_incidence @ coordinates.reshape(-1, 2)
         squares = (apart**2).sum(axis=1)
         pairs = interaction(squares)
         errors, mean_tails = self._crosstalk_by_pair @ pairs, self._mean_tail_by_pair @ pairs
         variance = errors @ errors + _NEGLIGIBLE_CROSSTALK**2
-        tail_norm = np.linalg.norm(mean_tails, _MEAN_TAIL_NORM) + 1e-9
+        tail_norm = np.linalg.norm(mean_tails, _TAIL_NORM_ORDER) + 1e-9
         slopes = errors @ self._crosstalk_by_pair / variance
-        norm_slopes = (mean_tails / tail_norm) ** (_MEAN_TAIL_NORM - 1)
+        norm_slopes = (mean_tails / tail_norm) ** (_TAIL_NORM_ORDER - 1)
         slopes += mean_tail_price * norm_slopes @ self._mean_tail_by_pair
         gradient = self._pair_incidence.T @ (apart * (-6 * slopes * pairs / squares)[:, None])
         return float(np.log(variance) / 2 + mean_tail_price * tail_norm), gradient.ravel()

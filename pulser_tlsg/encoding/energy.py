@@ -25,8 +25,8 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
-from scipy.optimize import minimize_scalar
 from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import lsqr
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist, pdist, squareform
 
@@ -44,10 +44,6 @@ _CLUSTER_SEPARATION = 4.5
 """Clusters this many bonds apart hardly feel each other's anchors, and are fitted apart."""
 ROUNDING_ERROR_PER_ATOM = 1e-5
 """An allowance for the tails that are left out, and for Pulser's rounding of traps and maps."""
-_FLIPS_PER_VARIABLE, _DRAWS_PER_FLIP = 24, 4
-_TIE_WEIGHT = 3.0
-"""The weight of an error between states that must tie, relative to one in a variable's value."""
-_INVERSE_SCALE_RANGE, _SCALE_TIE_BREAK = (0.5, 100), 300
 _CHECK_SAMPLE_DIVISOR = 4
 """Checking a fit takes this many times fewer samples than making it."""
 
@@ -63,6 +59,24 @@ class TailPolynomial(NamedTuple):
     def crosstalk_of(self, term_values: Floats) -> Floats:
         """Return the quadratic part x·C·x/2 of the tails' energy, for each row x of values."""
         return np.asarray(((term_values @ self.crosstalk) * term_values).sum(axis=1) / 2)
+
+    @property
+    def crosstalk_mean_field(self) -> Floats:
+        """The gradient of the tails' quadratic part x·C·x/2, with every x at its average of 1/2."""
+        return np.asarray(self.crosstalk.sum(axis=1) / 2)
+
+    def fit_over_ties(self, term_values: Floats) -> Floats:
+        """Return a linear fit to the tails' quadratic part that errs equally in some states.
+
+        The states must have equal energies, as a gadget's truth table does. Each is a row with the
+        value of each term (a variable or a product of variables). The fit has an energy for each
+        term: the mean field plus a least-squares correction.
+        """
+        mean_field = self.crosstalk_mean_field
+        excess = self.crosstalk_of(term_values) - term_values @ mean_field
+        centred_values = term_values - term_values.mean(axis=0)
+        correction = lsqr(centred_values, excess - excess.mean(), atol=1e-12, btol=1e-12)[0]
+        return np.asarray(mean_field + correction)
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,11 +163,11 @@ class Energy:
         return np.asarray(constant_costs + costs_by_term.multiply(cheapest).sum(axis=1))
 
     def break_tail_costs_over(self, states: States) -> Floats:
-        """Return the least 1/r⁶ tail energy that each break (a local defect) adds in these states.
+        """Return the least 1/r⁶ tail energy that each break adds, over these states.
 
-        The energy is linear in the terms, which are the variables and their products. A break can
-        occur only in a state that has the values that it needs on the terms that it fixes. Given
-        all states, this is tighter than `break_tail_costs`, which lets the other terms vary freely.
+        A break flips a few atoms of a correctly encoded state. Its energy is linear in the terms,
+        which are the variables and their products. Each break presupposes given values of a few
+        terms (``terms_fixed``), so only the states with those values count.
         """
         constant_costs, costs_by_term = self._break_tail_polynomials
         breaks, term_values = self.layout.breaks.dense(), self.layout.term_values(states) > 0
@@ -179,8 +193,12 @@ class Energy:
         return np.asarray(constant_costs), fields @ layout.occupation_by_term
 
     def break_gains(self, detunings: Floats) -> Floats:
-        """Return the most energy that each break (a local defect) gains. All should be negative."""
-        # Anchors are extra atoms that stay excited, and so lower their neighbours' detunings.
+        """Return the most by which each break can lower the energy. All should be negative.
+
+        A break flips a few atoms of a correctly encoded state. It gains the detunings of the atoms
+        that it excites, and loses those of the atoms that it de-excites. Its tail cost is the least
+        1/r⁶ energy that it adds in any state. Always excited anchors lower the detunings.
+        """
         felt = detunings - self.anchor_shifts
         return np.asarray(self.layout.breaks.occupation_change @ felt - self.break_tail_costs)
 
@@ -233,11 +251,11 @@ class Energy:
         return np.asarray(np.ptp(self.legal_energies(states, detunings) + scaled_values, axis=-1))
 
     def estimated_error(self, detunings: Floats, energy_per_weight: float) -> float:
-        """Estimate the most energy by which a wrong readout can be favoured.
+        """Estimate the most energy by which a wrong solution can lie below the optimal one.
 
-        It is that of the correctly encoded states, plus the gain of the worst break (local defect)
-        at each location, as if no two interacted. A location is a joint (a negation or a gadget) or
-        an atom.
+        The estimate adds the error among correctly encoded states to the gains of the breaks, which
+        flip a few atoms of such a state. Each location (a negating atom, a gadget or a single atom)
+        counts with its worst break, or with 0, as if breaks did not interact.
         """
         gains = np.zeros(len(self.layout.embedding.joints) + len(self.layout))
         np.maximum.at(gains, self.layout.break_locations, self.break_gains(detunings))
@@ -249,13 +267,6 @@ class Energy:
 def interaction(squared_distances: Floats) -> Floats:
     """Return the interaction 1/r⁶ at each squared distance r²."""
     return 1 / (squared_distances * squared_distances * squared_distances)
-
-
-def squared_distance_matrix(points: Points) -> Floats:
-    """Return the squared distances, with a huge diagonal so that no atom interacts with itself."""
-    squares = cdist(points, points, "sqeuclidean")
-    np.fill_diagonal(squares, 1e12)
-    return np.asarray(squares)
 
 
 def interactions(points: Points, others: Points | None = None) -> Floats:
@@ -283,12 +294,22 @@ class Transitions(NamedTuple):
 
     @classmethod
     def from_empty_state(cls, occupations: Floats) -> Transitions:
-        """Return the transitions from no excited atom, whose energies are the states' own."""
+        """Return the transitions that lead from all atoms unexcited to each row of occupations.
+
+        A transition is stored as the difference and the mean of its two states.
+        """
         return cls(occupation_change=occupations, midpoint_occupation=occupations / 2)
 
     def select(self, rows: Mask) -> Transitions:
         """Return the transitions that a mask selects."""
         return Transitions(self.occupation_change[rows], self.midpoint_occupation[rows])
+
+    def followed_by(self, others: Transitions) -> Transitions:
+        """Return these transitions in the first rows, and the ``others`` in the rows after them."""
+        return Transitions(
+            np.vstack([self.occupation_change, others.occupation_change]),
+            np.vstack([self.midpoint_occupation, others.midpoint_occupation]),
+        )
 
     def energies(self, pair_energies: Floats, detunings: Floats | float) -> Floats:
         """Return the energy that each change of state costs, given the matrix of interactions."""
@@ -315,57 +336,35 @@ class Transitions(NamedTuple):
         return np.hstack([self.position_slopes(points, counted_pairs), -self.occupation_change])
 
 
-class LegalTransitions(NamedTuple):
-    """Transitions between legal states, one in each row, whose energies must match their values."""
+class VariableAdditions(NamedTuple):
+    """Steps that each choose one more variable in a state that is not optimal, one in each row."""
 
-    occupation_change: Floats
-    midpoint_occupation: Floats
-    value_gain: Floats
-    """The value that each one gains, in units of the target's largest coefficient."""
-    target_is_lower_bound: Mask
-    """Whether it may cost more than the value that it loses."""
-    row_weights: Floats
-    """The weight of each one's residual."""
+    term_changes: Floats
+    tail_costs: Floats
+    value_gains: Floats
 
-    @classmethod
-    def of(cls, target: Target, layout: LogicalLayout) -> LegalTransitions:
-        """Return sampled transitions between correctly encoded states of the objective ``target``.
 
-        They are distinct flips of a variable in random states, and a cycle through the states that
-        must tie, such as a gadget's rows. A removal only drops a variable that never lowers the
-        value, so it leads to no better state, and may cost too much energy without harm.
-        ``row_weights`` weighs each one's error in a least-squares fit.
-        """
-        most = _FLIPS_PER_VARIABLE * len(target)
-        starts, ends, is_removal = target.draw_flips(_DRAWS_PER_FLIP * most, seed=0)
-        # A flip and its reverse are one condition.
-        keys = np.packbits(np.hstack([starts & ends, starts ^ ends]), axis=1)
-        kept = np.sort(np.unique(keys, axis=0, return_index=True)[1])[:most]
-        starts, ends, is_removal = starts[kept], ends[kept], is_removal[kept]
-        # Together the drawn flips weigh as much as one condition for each variable.
-        row_weights = np.full(len(kept), np.sqrt(len(target) / len(kept)))
-        if (tied_states := target.tied_states) is not None:
-            starts = np.vstack([starts, tied_states])
-            ends = np.vstack([ends, np.roll(tied_states, 1, axis=0)])
-            is_removal = np.append(is_removal, np.zeros(len(tied_states), dtype=bool))
-            row_weights = np.append(row_weights, np.full(len(tied_states), _TIE_WEIGHT))
-        before, after = layout.occupations(starts), layout.occupations(ends)
-        gain = (target.value(ends) - target.value(starts)) / target.largest_coefficient
-        return cls(*Transitions.between(before, after), gain, is_removal, row_weights)
+def variable_additions(energy: Energy, states: States) -> VariableAdditions:
+    """Return the steps that add the heaviest variable that fits to each state with room for one.
 
-    def best_energy_scale(self, energies: Floats) -> float:
-        """Return the scale at which these transitions' energies best match the values they lose."""
-
-        def misfit(inverse_scale: float) -> float:
-            """Return the weighted squares of each energy over the scale, less its loss of value."""
-            excess = energies * inverse_scale + self.value_gain
-            errors = np.where(self.target_is_lower_bound, np.minimum(excess, 0), excess)
-            # If the errors leave the scale open, the last term favours the largest.
-            tie_break = (inverse_scale / _SCALE_TIE_BREAK) ** 2
-            return float(((self.row_weights * errors) ** 2).sum() + tie_break)
-
-        best = minimize_scalar(misfit, bounds=_INVERSE_SCALE_RANGE, method="bounded")
-        return float(1 / round(best.x, 4))  # Further digits are the solver's noise.
+    Steps are merged if they make the same change to the terms (the variables and some of their
+    products). The three arrays have a row for each merged step: its change of the terms, its
+    largest cost in 1/r⁶ tail energy, and its least gain in value.
+    """
+    target, layout = energy.target, energy.layout
+    # Only a variable that never lowers the value is added. A state with room for one is no optimum.
+    has_room = ~target.may_be_optimal(states)
+    starts = states[has_room]
+    addable, ends = target.addable_variables(starts) & target.always_worth_choosing, starts.copy()
+    ends[np.arange(len(ends)), np.where(addable, target.weights, -1).argmax(axis=1)] = True
+    changes, merged_into = np.unique(
+        layout.term_values(ends) - layout.term_values(starts), axis=0, return_inverse=True
+    )
+    tails, values = np.full(len(changes), -np.inf), np.full(len(changes), np.inf)
+    before, after = (energy.legal_energies(each, detunings=0.0) for each in (starts, ends))
+    np.maximum.at(tails, merged_into, after - before)
+    np.minimum.at(values, merged_into, target.value(ends) - target.value(starts))
+    return VariableAdditions(term_changes=changes, tail_costs=tails, value_gains=values)
 
 
 def trial_scales(energy_per_weight: float, *, highest_factor: float, count: int) -> Floats:

@@ -15,7 +15,8 @@ from support.fake_cloud import FakeCloud
 import pulser_tlsg as tlsg
 from pulser_tlsg import problems
 from pulser_tlsg.embedding.field import Disc, Geometry
-from pulser_tlsg.encoding.anchor_fit import AnchorFit, EnergyConditions, FitGoal
+from pulser_tlsg.encoding.anchor_fit import AnchorFit
+from pulser_tlsg.encoding.anchor_goal import EnergyConditions, FitGoal
 from pulser_tlsg.encoding.logical_layout import LogicalLayout
 from pulser_tlsg.encoding.target import Target
 from pulser_tlsg.gadgets import library

@@ -12,10 +12,9 @@ from pulser_tlsg.embedding.field import Geometry
 from pulser_tlsg.encoding.anchor_fit import (
     DETUNING_IN_FIT_UNITS,
     AnchorFit,
-    EnergyConditions,
-    FitGoal,
     relax,
 )
+from pulser_tlsg.encoding.anchor_goal import EnergyConditions, FitGoal
 from pulser_tlsg.encoding.energy import (
     Energy,
     GroundStateCandidates,

@@ -129,11 +129,11 @@ class LogicalLayout:
         """The smallest departures from a correctly encoded state, as sparse matrices.
 
         Each row is a break, which puts one negation or gadget in a wrong state, or de-excites one
-        atom. It can occur only if a few variables have given values. These are its fixed variables,
-        and those at 1 are its chosen ones. The matrices restate this for the terms, which are
-        products of variables. A term with any fixed variable counts as fixed: at 1 if all its
-        variables are chosen, and else at 0. For a chosen variable times a free one that is an
-        approximation, as such a product arises only at another gadget than the broken one.
+        atom. It presupposes the values of a few (fixed) variables, of which the chosen ones are 1.
+        The matrices restate this for the terms, which are products of variables. A term with any
+        fixed variable is taken as 1 if all its variables are chosen, and else as 0. So a chosen
+        variable times a free one is taken as 0, though it may be 1. This approximation affects only
+        the atoms of other gadgets than the broken one.
         """
         breaks, variable_count = self._break_list, len(self.embedding.vertices)
         chosen = _indicator_rows((each.chosen_variables for each in breaks), variable_count)
@@ -178,11 +178,11 @@ class LogicalLayout:
         return {chosen: state for chosen, state in states.items() if self.is_conflict_free(chosen)}
 
     def _expand_occupations(self) -> dict[Term, dict[int, int]]:
-        """Return what each term adds to each atom's occupation, by inclusion and exclusion.
+        """Return each atom's occupation as a polynomial: {term: {atom: coefficient}}.
 
-        It maps each term, a set of variables, to each atom's nonzero coefficient. The empty term is
-        the constant. A joint is a gadget or a negating atom, whose inner atoms copy no variable.
-        Its legal states are bit masks of excited atoms, by the set of chosen variables.
+        A term is a set of variables, and stands for their product. If distances carry couplings,
+        each occupation is a product of literals, which is multiplied out. Otherwise a copy equals
+        its variable, and the atoms inside a joint (a gadget or negation) follow its truth table.
         """
         if self.embedding.has_couplings:
             return _expand_excitation_conditions(self.embedding)
@@ -191,21 +191,30 @@ class LogicalLayout:
             for variable, chain in enumerate(self.embedding.chains)
         }
         for joint, states in zip(self.embedding.joints, self.legal_joint_states, strict=True):
-            inner = [i for i in range(len(joint.atoms)) if not joint.shape.pins >> i & 1]
-            # These start as the inner atoms' occupations for each set of chosen variables. A Möbius
-            # transform turns them into the coefficients of the product of that set.
-            coefficients = {
-                chosen: np.array([state >> i & 1 for i in inner], dtype=int)
-                for chosen, state in states.items()
-            }
-            for variable in joint.vertices:
-                for chosen in coefficients:
-                    if variable in chosen:
-                        coefficients[chosen] -= coefficients[chosen - {variable}]
-            for term, amounts in coefficients.items():
-                for i in np.flatnonzero(amounts):
-                    columns.setdefault(term, {})[joint.atoms[inner[i]]] = int(amounts[i])
+            for term, atom, coefficient in _expand_inner_atoms(joint, states):
+                columns.setdefault(term, {})[atom] = coefficient
         return columns
+
+
+def _expand_inner_atoms(joint: Joint, states: dict[Term, int]) -> Iterator[tuple[Term, int, int]]:
+    """Yield (variables, atom, coefficient) for the polynomials of a gadget's inner occupations.
+
+    ``states`` maps each set of chosen variables to a bit mask of the gadget's excited atoms. Inner
+    atoms are those that are not pins, which copy the variables. A Möbius transform turns this truth
+    table into the coefficient of each product of variables.
+    """
+    inner = [i for i in range(len(joint.atoms)) if not joint.shape.pins >> i & 1]
+    coefficients = {
+        chosen: np.array([state >> i & 1 for i in inner], dtype=int)
+        for chosen, state in states.items()
+    }
+    for variable in joint.vertices:
+        for chosen in coefficients:
+            if variable in chosen:
+                coefficients[chosen] -= coefficients[chosen - {variable}]
+    for term, amounts in coefficients.items():
+        for i in np.flatnonzero(amounts):
+            yield term, joint.atoms[inner[i]], int(amounts[i])
 
 
 class _ChainBreak(NamedTuple):
@@ -223,7 +232,10 @@ class _BreakFinder:
     """A walk over a layout's joints and chains that lists their breaks."""
 
     def __init__(self, layout: LogicalLayout) -> None:
-        """List, for each atom that copies a variable, the gadgets and negating atoms it joins."""
+        """Index the layout's joints, which are its gadgets and negating atoms, by their pins.
+
+        A joint's pins are the atoms that it ties together, each of which copies a variable.
+        """
         self.layout, self.embedding = layout, layout.embedding
         self.joints_at_pin: dict[int, list[int]] = defaultdict(list)
         for joint_index, joint in enumerate(self.embedding.joints):

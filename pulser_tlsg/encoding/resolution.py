@@ -107,7 +107,11 @@ def value_error_from_positions(encoding: Encoding) -> float:
 
 
 def is_far_too_inaccurate(encoding: Encoding) -> bool:
-    """Return whether the resolution is too far above the one wanted for a new layout to mend."""
+    """Return whether an encoding's error bound is so large that no other layout will mend it.
+
+    The resolution is the most by which the ground state's value can miss the optimum, so smaller is
+    better. The aim is the largest resolution that is wanted.
+    """
     return encoding.resolution > _HOPELESS_MULTIPLE_OF_AIM * encoding.aim
 
 
@@ -244,8 +248,10 @@ def warn_if_nothing_is_resolved(encoding: Encoding) -> bool:
 def _why_useless(encoding: Encoding) -> str:
     """Return why an encoding cannot tell the best solution from the worst, or "" if it can.
 
-    It cannot if its resolution, the most by which its ground state can miss the optimum, exceeds
-    one step and covers the whole range of the problem's values. One without atoms always can.
+    The resolution is the most by which the ground state can miss the optimum. The encoding is
+    useless if that exceeds the least difference between two of the problem's values, and also
+    covers their whole range. An encoding without atoms was solved classically, and is never
+    useless.
     """
     if not (encoding.trap_ids and _exceeds_one_value_step(encoding)):
         return ""
